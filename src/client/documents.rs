@@ -1,25 +1,9 @@
 //! Reads the configuration documents of TS 24.484 into a client's configuration.
 
-use std::collections::BTreeMap;
-
 use roxmltree::Document;
 
-use super::{ClientConfig, ClientError};
-use crate::wire::identity::Identity;
-use crate::wire::rights::{Lack, Rights};
-use crate::wire::service::Service;
-use crate::wire::urgency::ResourcePriorities;
+use super::ClientConfig;
 use crate::wire::xml::documents::{self, Flaw, Kind};
-
-/// The values that a client has read from its configuration documents. The arrays are indexed by [`Service::index`].
-#[derive(Clone, Debug, Default)]
-pub struct Documents {
-    rights: [Option<Rights>; 2],
-    pub priorities: [ResourcePriorities; 2],
-    kms_of_users: [BTreeMap<Identity, String>; 2],
-    /// The default KMS. One UE initial configuration serves both services.
-    kms: Option<String>,
-}
 
 /// The reason why [`ClientConfig::read_document`] cannot use a document. The text names the faulty line, if there is
 /// one.
@@ -61,17 +45,5 @@ impl ClientConfig {
             }
         }
         Ok(())
-    }
-}
-
-impl Documents {
-    pub fn kms_of(&self, service: Service, user: &Identity) -> Option<&str> {
-        self.kms_of_users[service.index()].get(user).or(self.kms.as_ref()).map(String::as_str)
-    }
-
-    /// Checks a right in the user profile (TS 24.281 6.2.8.3.1). Without a user profile, everything is allowed.
-    pub fn check(&self, service: Service, rule: impl FnOnce(&Rights) -> Result<(), Lack>) -> Result<(), ClientError> {
-        let outcome = self.rights[service.index()].as_ref().map_or(Ok(()), rule);
-        outcome.map_err(|lack| ClientError::NotAllowed(format!("the user profile {lack}")))
     }
 }

@@ -15,17 +15,16 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 
 use super::backlog::Backlog;
-use super::core::{Action, Agent, AlertAction, CallId, Channel, Declaration, Output, Particulars, Ticket};
+use super::core::{Agent, CallId, Channel, Output, Particulars, Ticket};
+use super::handle::{Reply, Request};
 use super::sockets::{Sockets, unix_time_at_start};
-use super::{AlertOptions, Call, CallOptions, ClientError, Event, Update};
+use super::{Call, Event, Update};
 use crate::keys::Keys;
-use crate::security::digest::Secret;
 use crate::sip::{Hop, Inbound, Transport};
 use crate::time::{Moment, earliest};
 use crate::transport::clock::{self, Alarm};
 use crate::transport::marking::send_marked;
 use crate::transport::{Inbox, Network};
-use crate::wire::service::Service;
 use crate::wire::xml::presence::Topic;
 
 const INBOX_LENGTH: usize = 1024;
@@ -39,17 +38,6 @@ const PARTING_TIME: Duration = Duration::from_secs(2);
 /// The longest time that `connect` waits for the first registration in an emergency. After this time `connect` returns,
 /// so that the user can be told about the delay.
 const URGENT_LOG_ON_TIME: Duration = Duration::from_secs(2);
-
-/// A request from a [`Client`](super::Client) or a [`Call`] to the driver task.
-pub enum Request {
-    Place(CallOptions, oneshot::Sender<Result<Call, ClientError>>),
-    Act(CallId, Action, oneshot::Sender<Result<(), ClientError>>),
-    Declare(Service, Declaration, oneshot::Sender<Result<(), ClientError>>),
-    Alert(AlertAction, AlertOptions, oneshot::Sender<Result<(), ClientError>>),
-    ClearEmergencyState,
-    RenewToken(Secret),
-    RenewKeys(Keys),
-}
 
 /// A SIP message or a media packet that the client has sent or received.
 #[derive(Clone, Debug)]
@@ -73,7 +61,7 @@ pub struct Links {
     pub requester: mpsc::Sender<Request>,
     pub backlog: Backlog,
     /// Receives the outcome of the first registration.
-    pub connected: Option<oneshot::Sender<Result<(), ClientError>>>,
+    pub connected: Option<Reply<()>>,
     /// Fires when the client is closed or dropped.
     pub closed: oneshot::Receiver<()>,
     pub tap: Option<Tap>,
@@ -90,7 +78,7 @@ pub struct Driver {
     buffer: Vec<u8>,
     calls: HashMap<CallId, Call>,
     /// The reply channels of the publications and alerts that await their outcome.
-    replies: HashMap<Ticket, oneshot::Sender<Result<(), ClientError>>>,
+    replies: HashMap<Ticket, Reply<()>>,
     alarm: Alarm,
     has_logged_on: bool,
     /// For a client that starts in an emergency: the time at which `connect` returns at the latest.
@@ -290,12 +278,10 @@ impl Driver {
                         let _ = reply.send(outcome);
                     }
                 }
-                Output::Holdings(service, Topic::Groups, groups) => {
-                    self.links.backlog.push(Update::Affiliations(service, groups))
-                }
-                Output::Holdings(service, Topic::Aliases, aliases) => {
-                    self.links.backlog.push(Update::Aliases(service, aliases))
-                }
+                Output::Holdings(service, topic, ids) => self.links.backlog.push(match topic {
+                    Topic::Groups => Update::Affiliations(service, ids),
+                    Topic::Aliases => Update::Aliases(service, ids),
+                }),
                 Output::Update(update) => self.links.backlog.push(update),
                 Output::Disconnect => self.network.close(),
             }
@@ -321,13 +307,7 @@ impl Inbox for TappedInbox {
 
 fn capture(tap: &Option<Tap>, transport: Transport, source: SocketAddr, destination: SocketAddr, bytes: &[u8]) {
     if let Some(tap) = tap {
-        tap(Captured {
-            at: clock::now(),
-            transport,
-            source,
-            destination,
-            bytes: Bytes::copy_from_slice(bytes),
-            clear: None,
-        });
+        let bytes = Bytes::copy_from_slice(bytes);
+        tap(Captured { at: clock::now(), transport, source, destination, bytes, clear: None });
     }
 }

@@ -3,116 +3,12 @@
 use std::fmt;
 use std::time::Duration;
 
-use bytes::Bytes;
-
-use super::{Alert, Call, ClientError, EmergencyStates};
-use crate::control::Subject;
-use crate::control::client as control;
-use crate::wire::h264;
+use super::{Frame, Refusal, Track};
+use crate::control::{Subject, client as control};
 use crate::wire::identity::Identity;
 use crate::wire::rtp::Ssrc;
-use crate::wire::service::Service;
-use crate::wire::sip::{AnswerMode, Message, Name, Status};
+use crate::wire::sip::AnswerMode;
 use crate::wire::urgency::Urgency;
-use crate::wire::warning::{Warning, WarningCode};
-
-/// Something that has happened to a client. [`Events::next`](super::Events::next) returns the updates in order.
-#[derive(Debug)]
-#[non_exhaustive]
-pub enum Update {
-    /// An event in one of the client's calls.
-    Call(Call, Event),
-    /// The client is no longer logged on, for this reason. The client keeps trying to log on, unless an operator has
-    /// logged the device off. Calls in progress continue if they can.
-    LoggedOff(ClientError),
-    /// The client is logged on again, after [`Update::LoggedOff`].
-    LoggedOn,
-    /// The complete list of the groups to which this device is affiliated. The update comes after
-    /// [`Client::affiliate`](super::Client::affiliate), and whenever the list changes.
-    Affiliations(Service, Vec<Identity>),
-    /// The complete list of this device's active functional aliases. The update comes after
-    /// [`Client::activate_aliases`](super::Client::activate_aliases), and whenever the list changes.
-    Aliases(Service, Vec<Identity>),
-    /// A pre-established session is ready for calls.
-    SessionReady(Service),
-    /// A pre-established session has ended or was rejected. Calls are made on demand until the client has set up a new
-    /// session.
-    SessionLost(Service, EndReason),
-    /// An emergency alert has been raised or cancelled, either on its own or together with a call.
-    Alert(Box<Alert>),
-    /// A group's emergency or imminent peril has started or ended while we are not in the group's call.
-    #[non_exhaustive]
-    GroupUrgency {
-        /// MCVideo or MCPTT.
-        service: Service,
-        /// The group.
-        group: Identity,
-        /// The group's urgency now.
-        urgency: Urgency,
-        /// The user who made the change. `None` if the state has ended because its timer expired.
-        by: Option<Identity>,
-    },
-    /// A private emergency was raised while we could not accept its call, or a private emergency has ended.
-    #[non_exhaustive]
-    PrivateEmergency {
-        /// MCVideo or MCPTT.
-        service: Service,
-        /// The other party.
-        peer: Identity,
-        /// Whether the emergency is in progress.
-        stands: bool,
-        /// The user who raised or ended the emergency. `None` if the emergency has ended without a user's action.
-        by: Option<Identity>,
-    },
-    /// The server has not yet accepted our alert or our cancellation. The client keeps sending the request.
-    #[non_exhaustive]
-    AlertDelayed {
-        /// MCVideo or MCPTT.
-        service: Service,
-        /// The group or user that the alert is for. `None` for an ad hoc alert.
-        to: Option<Identity>,
-        /// Whether the request cancels an alert. Otherwise the request raises an alert.
-        is_cancellation: bool,
-        /// The cause of the delay.
-        delay: Delay,
-    },
-    /// Our alert has reached another user's device. Until this update, only the server has the alert. Only a Callout
-    /// server reports the delivery.
-    #[non_exhaustive]
-    AlertDelivered {
-        /// MCVideo or MCPTT.
-        service: Service,
-        /// The group or user that the alert is for.
-        to: Identity,
-    },
-    /// The outcome of a cancellation that was still unfinished when its call ended. After an error, our emergency may
-    /// still be in progress.
-    CancellationSettled(Result<(), ClientError>),
-    /// The client has rejected an incoming call, because the client lacks the call's key or may not accept media in
-    /// clear.
-    #[non_exhaustive]
-    MissedCall {
-        /// MCVideo or MCPTT.
-        service: Service,
-        /// The caller. `None` if the server withholds the identity.
-        peer: Option<Identity>,
-        /// The group, if the call was a group call.
-        group: Option<Identity>,
-        /// The urgency of the call.
-        urgency: Urgency,
-        /// The reason for the rejection.
-        reason: EndReason,
-    },
-    /// The server has left these groups out of our affiliations. The groups do not exist, or our user may not affiliate
-    /// to them.
-    AffiliationsRefused(Service, Vec<Identity>),
-    /// The user's emergency state has been set (`true`) or cleared (`false`). While the state is set, each call that we
-    /// make is an emergency call, provided that the user has the right.
-    InEmergency(bool),
-    /// The emergency state machines for a user or a group have changed. The identity is `None` for an ad hoc group that
-    /// the server has not named yet.
-    States(Service, Option<Identity>, EmergencyStates),
-}
 
 /// Something that has happened in a call. [`Event::Ended`] is always the last event of a call.
 ///
@@ -193,44 +89,6 @@ pub enum Event {
     Ended(EndReason),
 }
 
-/// The kind of media in a stream or a [`Frame`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum Track {
-    /// Speech, encoded as AMR-WB.
-    Speech,
-    /// Video, encoded as H.264.
-    Video,
-}
-
-/// One picture, or 20 ms of speech, in encoded form. The client does not encode or decode media.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Frame {
-    /// Whether `data` is speech or video.
-    pub track: Track,
-    /// For video, one H.264 access unit in Annex B form. For speech, one AMR-WB frame as stored in an `.awb` file.
-    pub data: Bytes,
-    /// The time at which the frame is to be played. When sending, use any clock that keeps running through the call.
-    /// When receiving, the time counts from the first frame of the stream.
-    pub time: Duration,
-    /// The user who sent the frame. It is set only on frames received in a group call, where several users may send at
-    /// once.
-    pub sender: Option<Identity>,
-}
-
-impl Frame {
-    /// Creates a frame to send.
-    pub fn new(track: Track, data: impl Into<Bytes>, time: Duration) -> Self {
-        Self { track, data: data.into(), time, sender: None }
-    }
-
-    /// Whether a decoder can start with this frame. That is true for all speech frames.
-    pub fn is_key_frame(&self) -> bool {
-        self.track == Track::Speech || h264::is_key_frame(&self.data)
-    }
-}
-
 /// Another user's speech or video transmission. Pass the value to
 /// [`Call::start_receiving`](super::Call::start_receiving) or [`Call::stop_receiving`](super::Call::stop_receiving).
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -262,7 +120,10 @@ impl Reason {
     }
 
     pub(super) fn new(reason: Option<control::Reason>, otherwise: &str) -> Self {
-        let Some((kind, cause)) = reason else { return Self { code: None, text: otherwise.to_owned() } };
+        reason.map_or_else(|| Self { code: None, text: otherwise.to_owned() }, Self::of)
+    }
+
+    pub(super) fn of((kind, cause): control::Reason) -> Self {
         let phrase = if cause.phrase.is_empty() { String::new() } else { format!(" ({})", cause.phrase) };
         Self { code: Some(cause.code), text: format!("{}{phrase}", cause.meaning(kind)) }
     }
@@ -329,69 +190,4 @@ pub enum EndReason {
     /// The call's media is protected with a key that we lack or cannot decrypt, or is in clear against our policy.
     #[error("a key is lacking: {0}")]
     NoKey(String),
-}
-
-/// A final SIP error response to one of our requests.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Refusal {
-    status: u16,
-    phrase: String,
-    warning: Option<Warning>,
-}
-
-impl Refusal {
-    /// The SIP status code.
-    pub fn status(&self) -> u16 {
-        self.status
-    }
-
-    /// The 3GPP warning code of the response (clause 4.4 of TS 24.281 and of TS 24.379).
-    pub fn warning_code(&self) -> Option<u16> {
-        self.warning.as_ref()?.code.map(|WarningCode(code)| code)
-    }
-
-    /// The text of the Warning header, without the warning code.
-    pub fn warning_text(&self) -> Option<&str> {
-        self.warning.as_ref().map(|warning| warning.text.as_str())
-    }
-
-    /// An explanation that can be shown to the user. `None` if there is no explanation for this response.
-    pub fn meaning(&self) -> Option<&'static str> {
-        self.warning.as_ref().and_then(|warning| warning.code?.meaning()).or(match self.status {
-            401 | 407 => Some("The server asks for a password, and has not been given one that it takes."),
-            404 if self.warning.is_none() => Some("The user you called is unknown or has not logged on."),
-            408 | 480 => Some("Nobody whom you called can take the call now."),
-            486 | 600 => Some("The person you called is busy."),
-            488 => Some("The two sides have no way of sending media in common."),
-            500 | 503 => Some("The server cannot take the call now. Try again shortly."),
-            _ => None,
-        })
-    }
-
-    /// Whether the server has lost our binding or our CSK, so that a new registration would help.
-    pub(super) fn shows_us_forgotten(&self) -> bool {
-        let codes = [WarningCode::USER_UNKNOWN, WarningCode::INTEGRITY_CHECK_FAILED, WarningCode::CANNOT_DECRYPT];
-        self.warning.as_ref().and_then(|warning| warning.code).is_some_and(|code| codes.contains(&code))
-    }
-
-    /// Creates the refusal for a Disconnect message, which has no SIP status of its own.
-    pub(super) fn new(status: Status, warning: Option<Warning>) -> Self {
-        Self { status: status.0, phrase: status.phrase().to_owned(), warning }
-    }
-
-    pub(super) fn of(response: &Message) -> Self {
-        let warnings = || response.list(Name::Warning).filter_map(Warning::parse);
-        Self {
-            status: response.status().map_or(0, |status| status.0),
-            phrase: response.reason_phrase().to_owned(),
-            warning: warnings().find(|warning| warning.code.is_some()).or_else(|| warnings().next()),
-        }
-    }
-}
-
-impl fmt::Display for Refusal {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {}", self.status, self.phrase)?;
-        self.warning.as_ref().map_or(Ok(()), |warning| write!(f, ", warning \"{warning}\""))
-    }
 }

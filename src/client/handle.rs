@@ -1,4 +1,4 @@
-//! The handle through which an application controls one call.
+//! The handle through which an application controls one call, and the requests that handles send to the driver.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
@@ -6,9 +6,12 @@ use std::sync::{Arc, OnceLock};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep_until};
 
-use super::core::{Action, CallId, Focus, GroupAction, MediaAction, Particulars, UrgencyAction};
-use super::driver::Request;
-use super::{CallKind, ClientError, Clip, Frame, Sender};
+use super::core::{
+    Action, AlertAction, CallId, Declaration, Focus, GroupAction, MediaAction, Particulars, UrgencyAction,
+};
+use super::{AlertOptions, CallKind, CallOptions, ClientError, Clip, Frame, Sender};
+use crate::keys::Keys;
+use crate::security::digest::Secret;
 use crate::wire::control::Priority;
 use crate::wire::identity::Identity;
 use crate::wire::location::Location;
@@ -263,9 +266,7 @@ impl Call {
     }
 
     async fn act(&self, action: Action) -> Result<(), ClientError> {
-        let (reply, outcome) = oneshot::channel();
-        self.0.driver.send(Request::Act(self.0.id, action, reply)).await.map_err(|_| ClientError::Ended)?;
-        outcome.await.unwrap_or(Err(ClientError::Ended))
+        ask(&self.0.driver, |reply| Request::Act(self.0.id, action, reply)).await
     }
 }
 
@@ -276,3 +277,27 @@ impl PartialEq for Call {
 }
 
 impl Eq for Call {}
+
+/// A request from a [`Client`](super::Client) or a [`Call`] to the driver task.
+pub enum Request {
+    Place(CallOptions, Reply<Call>),
+    Act(CallId, Action, Reply<()>),
+    Declare(Service, Declaration, Reply<()>),
+    Alert(AlertAction, AlertOptions, Reply<()>),
+    ClearEmergencyState,
+    RenewToken(Secret),
+    RenewKeys(Keys),
+}
+
+/// The channel on which the driver returns the result of a [`Request`].
+pub type Reply<T> = oneshot::Sender<Result<T, ClientError>>;
+
+/// Sends a request to the driver task, and waits for the reply.
+pub async fn ask<T>(
+    driver: &mpsc::Sender<Request>,
+    request: impl FnOnce(Reply<T>) -> Request,
+) -> Result<T, ClientError> {
+    let (reply, outcome) = oneshot::channel();
+    driver.send(request(reply)).await.map_err(|_| ClientError::Ended)?;
+    outcome.await.unwrap_or(Err(ClientError::Ended))
+}

@@ -3,17 +3,21 @@
 mod alert;
 mod backlog;
 mod clip;
+mod config;
 pub mod core;
 mod documents;
 mod driver;
 mod error;
 mod event;
+mod frame;
 mod handle;
 pub mod media;
 mod options;
 pub mod protection;
+mod refusal;
 pub mod sockets;
 pub mod states;
+mod update;
 
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
@@ -22,16 +26,20 @@ pub use self::alert::{Alert, AlertOptions};
 use self::backlog::Backlog;
 pub use self::backlog::Events;
 pub use self::clip::{Clip, ClipError};
+pub use self::config::{ClientConfig, MediaProtection, Protection, TlsOptions};
 use self::core::{Agent, AlertAction, Declaration};
 pub use self::documents::InvalidDocument;
 pub use self::driver::{Captured, Tap};
-use self::driver::{Driver, Links, Request};
+use self::driver::{Driver, Links};
 pub use self::error::ClientError;
-pub use self::event::{Delay, EndReason, Event, Frame, Reason, Refusal, Sender, Track, Update};
+pub use self::event::{Delay, EndReason, Event, Reason, Sender};
+pub use self::frame::{Frame, Track};
 pub use self::handle::Call;
-pub use self::options::{CallKind, CallOptions, ClientConfig, TlsOptions};
-pub use self::protection::{MediaProtection, Protection};
+use self::handle::{Request, ask};
+pub use self::options::{CallKind, CallOptions};
+pub use self::refusal::Refusal;
 pub use self::states::{AlertState, CallState, EmergencyStates, PriorityState};
+pub use self::update::Update;
 use crate::keys::Keys;
 use crate::security::digest::Secret;
 use crate::wire::identity::Identity;
@@ -78,7 +86,7 @@ impl Client {
     /// Places a call, and returns without waiting for the callee. [`Event::Connected`] or [`Event::Ended`] gives the
     /// result.
     pub async fn call(&self, options: CallOptions) -> Result<Call, ClientError> {
-        self.ask(|reply| Request::Place(options, reply)).await
+        ask(&self.driver, |reply| Request::Place(options, reply)).await
     }
 
     /// Sends an emergency alert with our location, and sets the user's emergency state.
@@ -87,7 +95,7 @@ impl Client {
     /// [`Update::AlertDelayed`] reports a delay. The server's receipt follows as an [`Update::Alert`].
     /// [`Update::AlertDelivered`] follows once the alert has reached another user.
     pub async fn alert(&self, options: AlertOptions) -> Result<(), ClientError> {
-        self.ask(|reply| Request::Alert(AlertAction::Raise, options, reply)).await
+        ask(&self.driver, |reply| Request::Alert(AlertAction::Raise, options, reply)).await
     }
 
     /// Cancels an emergency alert. If the alert is our own, also clears the user's emergency state.
@@ -95,7 +103,7 @@ impl Client {
     /// The server's receipt follows as an [`Update::Alert`]. The method fails with [`ClientError::NoAlert`] if there
     /// was no alert to cancel.
     pub async fn cancel_alert(&self, options: AlertOptions) -> Result<(), ClientError> {
-        self.ask(|reply| Request::Alert(AlertAction::Cancel, options, reply)).await
+        ask(&self.driver, |reply| Request::Alert(AlertAction::Cancel, options, reply)).await
     }
 
     /// Clears the user's emergency state, so that later calls are ordinary calls again. Use this method after another
@@ -164,16 +172,7 @@ impl Client {
     }
 
     async fn declare(&self, service: Service, declaration: Declaration) -> Result<(), ClientError> {
-        self.ask(|reply| Request::Declare(service, declaration, reply)).await
-    }
-
-    async fn ask<T>(
-        &self,
-        request: impl FnOnce(oneshot::Sender<Result<T, ClientError>>) -> Request,
-    ) -> Result<T, ClientError> {
-        let (reply, outcome) = oneshot::channel();
-        self.driver.send(request(reply)).await.map_err(|_| ClientError::Ended)?;
-        outcome.await.unwrap_or(Err(ClientError::Ended))
+        ask(&self.driver, |reply| Request::Declare(service, declaration, reply)).await
     }
 
     pub(crate) async fn connect_with_tap(

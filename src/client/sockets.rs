@@ -74,12 +74,8 @@ fn load_tls(config: &ClientConfig) -> Result<Tls, String> {
     if config.transport != Transport::Tls {
         return Ok(Tls::default());
     }
-    let own = config
-        .tls
-        .certificate_and_key_files
-        .as_ref()
-        .map(|(chain, key)| OwnCertificate::load(chain, key))
-        .transpose()?;
+    let files = config.tls.certificate_and_key_files.as_ref();
+    let own = files.map(|(chain, key)| OwnCertificate::load(chain, key)).transpose()?;
     let authorities = config.tls.ca_file.as_deref().map(Authorities::load).transpose()?;
     Tls::new(own, &authorities.unwrap_or_default(), &ClientCertificates::NotAsked)
 }

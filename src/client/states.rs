@@ -82,6 +82,13 @@ pub enum Acceptance {
     InfoPending,
 }
 
+/// The server's decision on a request.
+#[derive(PartialEq, Eq)]
+enum Outcome {
+    Accepted,
+    Rejected,
+}
+
 /// The transitions of the state machines for one scope: private, group or ad hoc. A cancellation that is passed in here
 /// names an alert only if the alert is our own.
 pub struct Machines<'a> {
@@ -200,7 +207,7 @@ impl Machines<'_> {
             Claim::Cancel { alarm, .. } => self.end(alarm),
         }
         if acceptance == Acceptance::Whole {
-            self.conclude_alert(claim, true);
+            self.conclude_alert(claim, Outcome::Accepted);
         }
     }
 
@@ -217,7 +224,7 @@ impl Machines<'_> {
         if let Claim::Raise { .. } = claim {
             *call = CallState::Capable;
         }
-        self.conclude_alert(claim, false);
+        self.conclude_alert(claim, Outcome::Rejected);
     }
 
     /// We receive an INFO (6.2.8.3.7 and 6.2.8.1.13). `urgency` is an emergency, unless a later statement has arrived
@@ -261,7 +268,8 @@ impl Machines<'_> {
         }
     }
 
-    fn conclude_alert(&mut self, claim: &Claim, is_granted: bool) {
+    fn conclude_alert(&mut self, claim: &Claim, outcome: Outcome) {
+        let is_granted = outcome == Outcome::Accepted;
         match (claim, *self.alert()) {
             (Claim::Raise { with_alert: true, .. }, AlertState::ConfirmPending) => self.alert().set(is_granted),
             (Claim::Cancel { alert_of: Some(_), .. }, AlertState::CancelPending) => self.alert().set(!is_granted),

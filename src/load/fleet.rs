@@ -21,6 +21,15 @@ use crate::transport::clock;
 const SIP: usize = Channel::ALL.len();
 const SOCKETS: usize = SIP + 1;
 
+/// Identifies a call in a fleet.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct CallKey {
+    /// The number of the device.
+    pub device: usize,
+    /// The call's number on that device.
+    pub id: CallId,
+}
+
 /// The simulated devices of a load test.
 pub struct Fleet {
     devices: Vec<Device>,
@@ -29,7 +38,7 @@ pub struct Fleet {
     buffer: Vec<u8>,
     deadlines: BTreeSet<(Moment, usize)>,
     /// The call events that the generator has not handled yet.
-    pub events: Vec<(usize, CallId, Event)>,
+    pub events: Vec<(CallKey, Event)>,
     /// Whether the server has responded. `None` until that is known.
     pub is_server_there: Option<bool>,
     pub log_ons: usize,
@@ -69,16 +78,8 @@ impl Fleet {
             devices.push(Device { agent: Agent::new(device, random), sockets, sip: address, deadline: None });
         }
         let (ready, buffer) = (vec![EpollEvent::empty(); 256], vec![0; u16::MAX.into()]);
-        Ok(Self {
-            devices,
-            epoll,
-            ready,
-            buffer,
-            deadlines: BTreeSet::new(),
-            events: Vec::new(),
-            is_server_there: None,
-            log_ons: 0,
-        })
+        let (deadlines, events) = (BTreeSet::new(), Vec::new());
+        Ok(Self { devices, epoll, ready, buffer, deadlines, events, is_server_there: None, log_ons: 0 })
     }
 
     pub fn agent(&self, device: usize) -> &Agent {
@@ -107,8 +108,7 @@ impl Fleet {
         for device in 0..self.devices.len() {
             self.with(clock::now(), device, |agent| agent.open_lines(clock::now()));
             while self.agent(device).is_opening_lines() {
-                let ready = self.wait(Duration::from_millis(20));
-                self.turn(clock::now(), ready);
+                self.wait_and_turn();
             }
         }
     }
@@ -154,6 +154,12 @@ impl Fleet {
         }
     }
 
+    /// Waits briefly for input, and handles the input and the expired timers.
+    pub fn wait_and_turn(&mut self) {
+        let ready = self.wait(Duration::from_millis(20));
+        self.turn(clock::now(), ready);
+    }
+
     fn flush(&mut self, now: Moment, number: usize) {
         let Device { agent, sockets, deadline, .. } = &mut self.devices[number];
         // A failed send counts as packet loss.
@@ -162,19 +168,13 @@ impl Fleet {
             match output {
                 Output::Sip(transmit) => send(SIP, &transmit.bytes, transmit.hop.remote),
                 Output::Media { channel, to, bytes, .. } => send(channel.index(), &bytes, to),
-                Output::Event(call, event) => self.events.push((number, call, event)),
+                Output::Event(id, event) => self.events.push((CallKey { device: number, id }, event)),
                 Output::LogOn(outcome) => {
                     self.is_server_there = Some(outcome.is_ok());
                     self.log_ons += usize::from(outcome.is_ok());
                 }
-                Output::Opened(..)
-                | Output::Identified(..)
-                | Output::EndToEnd(..)
-                | Output::KeysWanted
-                | Output::Declared(..)
-                | Output::Holdings(..)
-                | Output::Update(..)
-                | Output::Disconnect => {}
+                // The other outputs matter only to an application.
+                _ => {}
             }
         }
         if let Some(next) = agent.deadline().filter(|next| deadline.is_none_or(|armed| *next < armed)) {

@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::fleet::Fleet;
+use super::fleet::{CallKey, Fleet};
 use super::{Plan, Pump, Statistics, Target};
-use crate::client::core::{Action, CallId, GroupAction, MediaAction};
+use crate::client::core::{Action, GroupAction, MediaAction};
 use crate::client::{CallOptions, ClientConfig, EndReason, Event, MediaProtection, Protection};
 use crate::config::Config;
 use crate::keys::Keys;
@@ -27,9 +27,6 @@ const TRAILING_TIME: Duration = Duration::from_millis(50);
 /// The most calls that are placed in one pass. A generator that is behind schedule must still serve its running calls.
 const MAX_CALLS_AT_ONCE: usize = 32;
 
-/// Identifies a call: the number of the device, and the call's number on that device.
-type Key = (usize, CallId);
-
 /// Places calls according to a [`Plan`], and measures them.
 pub struct Generator {
     pub plan: Plan,
@@ -37,11 +34,18 @@ pub struct Generator {
     pub pump: Option<Pump>,
     pub statistics: Statistics,
     /// The reference point of the schedule. Later calls follow at the plan's rate.
-    schedule: (Moment, u64),
-    calls: HashMap<Key, Call>,
+    schedule: Schedule,
+    calls: HashMap<CallKey, Call>,
     /// The members of each ad hoc group call, by group.
     audiences: HashMap<Identity, Audience>,
-    steps: BinaryHeap<Reverse<(Moment, Key, Step)>>,
+    steps: BinaryHeap<Reverse<(Moment, CallKey, Step)>>,
+}
+
+/// The time at which one call was due, and the number of that call.
+#[derive(Clone, Copy)]
+struct Schedule {
+    start: Moment,
+    first_call: u64,
 }
 
 /// The progress of one call that the generator has placed.
@@ -61,7 +65,7 @@ struct Call {
 /// every packet.
 #[derive(Default)]
 struct Audience {
-    caller: Option<Key>,
+    caller: Option<CallKey>,
     connected: usize,
     /// The number of members who receive the current transmission.
     receiving: usize,
@@ -90,13 +94,9 @@ impl Generator {
     /// the first user of each group calls the others.
     pub fn new(plan: Plan, config: &Config) -> io::Result<Self> {
         crate::server::raise_descriptor_limit();
-        let clients = config
-            .users
-            .iter()
-            .filter_map(|user| ClientConfig::of_user(config, user))
-            .filter(|client| client.listen.is_some());
+        let clients = config.users.iter().filter_map(|user| ClientConfig::of_user(config, user));
         let media = if plan.is_end_to_end { MediaProtection::Required } else { MediaProtection::Off };
-        let clients = clients.map(|client| {
+        let clients = clients.filter(|client| client.listen.is_some()).map(|client| {
             Ok(ClientConfig {
                 max_calls: usize::MAX,
                 probes_ordinary_calls: false,
@@ -109,10 +109,8 @@ impl Generator {
         });
         let clients = clients.collect::<io::Result<Vec<_>>>()?;
         let Some(&ClientConfig { server, .. }) = clients.get(plan.group_size - 1) else {
-            return Err(io::Error::other(format!(
-                "the configuration needs at least {} users with a contact",
-                plan.group_size
-            )));
+            let cause = format!("the configuration needs at least {} users with a contact", plan.group_size);
+            return Err(io::Error::other(cause));
         };
         let mut pump = plan.media.map(Pump::new).transpose()?;
         let mut fleet = Fleet::new(clients, pump.as_mut().zip(plan.media.map(|profile| profile.track())))?;
@@ -120,8 +118,7 @@ impl Generator {
         let start = clock::now();
         fleet.with(start, 0, |agent| agent.log_on(start));
         while fleet.is_server_there.is_none() && clock::now().since(start) < CONNECT_TIME {
-            let ready = fleet.wait(Duration::from_millis(20));
-            fleet.turn(clock::now(), ready);
+            fleet.wait_and_turn();
         }
         if fleet.is_server_there != Some(true) {
             return Err(io::Error::other(format!("no server answers at {server}")));
@@ -130,12 +127,14 @@ impl Generator {
             fleet.open_lines();
         }
         let (statistics, calls, audiences, steps) = Default::default();
-        Ok(Self { plan, fleet, pump, statistics, schedule: (clock::now(), 0), calls, audiences, steps })
+        let schedule = Schedule { start: clock::now(), first_call: 0 };
+        Ok(Self { plan, fleet, pump, statistics, schedule, calls, audiences, steps })
     }
 
     /// Raises the total number of calls to offer. The schedule of the remaining calls starts now.
     pub fn extend_to(&mut self, calls: u64) {
-        (self.plan.calls, self.schedule) = (calls, (clock::now(), self.statistics.offered));
+        self.plan.calls = calls;
+        self.schedule = Schedule { start: clock::now(), first_call: self.statistics.offered };
     }
 
     /// Stops offering calls, and hangs up the remaining calls at the plan's rate, or at 1,000 a second if that is
@@ -197,8 +196,8 @@ impl Generator {
                 self.place(due);
             }
             while !self.fleet.events.is_empty() {
-                for (device, call, event) in std::mem::take(&mut self.fleet.events) {
-                    self.handle_event(clock::now(), (device, call), event);
+                for (key, event) in std::mem::take(&mut self.fleet.events) {
+                    self.handle_event(clock::now(), key, event);
                 }
             }
             let media = self.pump.as_mut().map(|pump| pump.turn(now));
@@ -212,7 +211,7 @@ impl Generator {
     }
 
     fn next_call_due(&self) -> Option<Moment> {
-        let ((start, first_call), number) = (self.schedule, self.statistics.offered);
+        let (Schedule { start, first_call }, number) = (self.schedule, self.statistics.offered);
         (number < self.plan.calls)
             .then(|| start + Duration::from_secs_f64((number - first_call) as f64 / self.plan.calls_a_second))
     }
@@ -233,33 +232,31 @@ impl Generator {
             Ok((id, _)) => id,
             Err(error) => return self.statistics.count_failure(error.to_string()),
         };
-        self.calls.insert(
-            (caller, id),
-            Call {
-                due,
-                hang_up_at: None,
-                asked_at: None,
-                was_granted: false,
-                unwatched_since: None,
-                flow: None,
-                group: None,
-                has_failed: false,
-            },
-        );
+        let call = Call {
+            due,
+            hang_up_at: None,
+            asked_at: None,
+            was_granted: false,
+            unwatched_since: None,
+            flow: None,
+            group: None,
+            has_failed: false,
+        };
+        self.calls.insert(CallKey { device: caller, id }, call);
         self.statistics.lateness.record(now.since(due));
     }
 
-    fn handle_event(&mut self, now: Moment, key: Key, event: Event) {
+    fn handle_event(&mut self, now: Moment, key: CallKey, event: Event) {
         let Some(call) = self.calls.get_mut(&key) else { return self.handle_callees_event(now, key, &event) };
         match event {
-            Event::Connected if self.plan.pre_established > 0 && !self.fleet.agent(key.0).is_on_line(key.1) => {
+            Event::Connected if self.plan.pre_established > 0 && !self.fleet.agent(key.device).is_on_line(key.id) => {
                 self.fail(now, key, "no pre-established session was free".into())
             }
             Event::Connected => {
                 self.statistics.connected += 1;
                 self.statistics.set_up.record(now.since(call.due));
                 call.hang_up_at.get_or_insert(now + self.plan.hold);
-                call.group = self.fleet.agent(key.0).group_of(key.1).cloned();
+                call.group = self.fleet.agent(key.device).group_of(key.id).cloned();
                 if let Some(group) = call.group.clone() {
                     self.count_audience(now, group, |audience| audience.caller = Some(key));
                 }
@@ -302,8 +299,8 @@ impl Generator {
         }
     }
 
-    fn handle_callees_event(&mut self, now: Moment, key @ (device, id): Key, event: &Event) {
-        match (event, self.fleet.agent(device).group_of(id).cloned()) {
+    fn handle_callees_event(&mut self, now: Moment, key: CallKey, event: &Event) {
+        match (event, self.fleet.agent(key.device).group_of(key.id).cloned()) {
             (Event::Incoming(AnswerMode::Manual), _) => self.act(now, key, Action::Answer),
             (Event::Connected, Some(group)) => self.count_audience(now, group, |audience| audience.connected += 1),
             (Event::Receiving(_), Some(group)) => self.count_audience(now, group, |audience| audience.receiving += 1),
@@ -329,12 +326,12 @@ impl Generator {
         }
     }
 
-    fn hang_up(&mut self, now: Moment, key: Key) {
+    fn hang_up(&mut self, now: Moment, key: CallKey) {
         let is_group = self.calls.get(&key).is_some_and(|call| call.group.is_some());
         self.act(now, key, if is_group { Action::Group(GroupAction::EndForAll) } else { Action::HangUp });
     }
 
-    fn ask(&mut self, now: Moment, key: Key) {
+    fn ask(&mut self, now: Moment, key: CallKey) {
         if let Some(call) = self.calls.get_mut(&key) {
             call.asked_at = Some(now);
         }
@@ -342,7 +339,7 @@ impl Generator {
     }
 
     /// Sends media until the end of the transmission or the end of the call, whichever comes first.
-    fn start_turn(&mut self, now: Moment, key @ (device, id): Key) {
+    fn start_turn(&mut self, now: Moment, key: CallKey) {
         let Some(call) = self.calls.get_mut(&key) else { return };
         call.unwatched_since = None;
         let hang_up_at = call.hang_up_at.unwrap_or(now).max(now);
@@ -350,12 +347,13 @@ impl Generator {
             Some(end) if end < hang_up_at => (end, Step::Release),
             _ => (hang_up_at, Step::HangUp),
         };
-        let outlet = self.plan.media.and_then(|profile| self.fleet.agent(device).outlet(id, profile.track()).ok());
+        let agent = self.fleet.agent(key.device);
+        let outlet = self.plan.media.and_then(|profile| agent.outlet(key.id, profile.track()).ok());
         let Some(((address, sender), pump)) = outlet.zip(self.pump.as_mut()) else {
             return self.steps.push(Reverse((end, key, step)));
         };
         let target = Target {
-            socket: device,
+            socket: key.device,
             address,
             ssrc: sender.ssrc,
             payload_type: sender.payload().payload_type,
@@ -382,7 +380,7 @@ impl Generator {
         }
     }
 
-    fn stop_sending(&mut self, key: Key) {
+    fn stop_sending(&mut self, key: CallKey) {
         let flow = self.calls.get_mut(&key).and_then(|call| call.flow.take());
         if let (Some(pump), Some(flow)) = (&mut self.pump, flow) {
             pump.stop(flow);
@@ -390,7 +388,7 @@ impl Generator {
     }
 
     /// Counts a call as failed and hangs up. A call is counted only once, with its first failure.
-    fn fail(&mut self, now: Moment, key: Key, cause: String) {
+    fn fail(&mut self, now: Moment, key: CallKey, cause: String) {
         if self.calls.get_mut(&key).is_some_and(|call| !std::mem::replace(&mut call.has_failed, true)) {
             self.statistics.count_failure(cause);
             self.hang_up(now, key);
@@ -398,7 +396,7 @@ impl Generator {
     }
 
     /// Errors are ignored. If the call has ended meanwhile, an event reports that.
-    fn act(&mut self, now: Moment, (device, id): Key, action: Action) {
-        let _ = self.fleet.with(now, device, |agent| agent.act(now, id, action));
+    fn act(&mut self, now: Moment, key: CallKey, action: Action) {
+        let _ = self.fleet.with(now, key.device, |agent| agent.act(now, key.id, action));
     }
 }

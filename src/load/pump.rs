@@ -238,9 +238,8 @@ impl Pump {
             });
             if let Some((due, arrival)) = due.zip(arrival) {
                 self.statistics.received += 1;
-                self.statistics
-                    .delay
-                    .record(arrival.saturating_sub(self.unix_time_at_start + due.since(Moment::START)));
+                let due = self.unix_time_at_start + due.since(Moment::START);
+                self.statistics.delay.record(arrival.saturating_sub(due));
             }
         }
         count

@@ -9,27 +9,35 @@ use crate::client::ClientConfig;
 use crate::security::digest::{Challenge, Credentials, Password};
 use crate::wire::sip::{Content, Message, Method, Name, Status};
 
-/// For 401 and for 407: the status, the header that carries the challenge, and the header for the credentials.
-const KINDS: [(Status, Name, Name); 2] = [
-    (Status::UNAUTHORIZED, Name::WwwAuthenticate, Name::Authorization),
-    (Status::PROXY_AUTHENTICATION_REQUIRED, Name::ProxyAuthenticate, Name::ProxyAuthorization),
-];
+/// The most digest challenges for one request: one from an IMS core, one from the server, and one for a stale nonce.
+pub const MAX_CHALLENGES: u8 = 3;
 
-/// The digest state of a client. For each of [`KINDS`], holds the last challenge and its nonce count.
+/// The digest state of a client.
 #[derive(Default)]
-pub struct Authenticator([Option<(Challenge, u32)>; KINDS.len()]);
+pub struct Authenticator {
+    /// The last challenge in a 401 response.
+    server: Option<LastChallenge>,
+    /// The last challenge in a 407 response.
+    proxy: Option<LastChallenge>,
+}
+
+struct LastChallenge {
+    challenge: Challenge,
+    nonce_count: u32,
+}
 
 impl Authenticator {
     /// Stores the challenge of a 401 or 407 response. Returns whether we can respond to the challenge. If there are
     /// several challenges, the first supported challenge is used (RFC 8760 2.4).
     pub fn learn(&mut self, config: &ClientConfig, response: &Message) -> bool {
-        let Some(kind) =
-            KINDS.iter().position(|(status, ..)| response.status() == Some(*status) && config.password.is_some())
-        else {
-            return false;
+        let (last, header) = match response.status().filter(|_| config.password.is_some()) {
+            Some(Status::UNAUTHORIZED) => (&mut self.server, Name::WwwAuthenticate),
+            Some(Status::PROXY_AUTHENTICATION_REQUIRED) => (&mut self.proxy, Name::ProxyAuthenticate),
+            _ => return false,
         };
-        self.0[kind] = response.headers(KINDS[kind].1).find_map(Challenge::parse).map(|challenge| (challenge, 0));
-        self.0[kind].is_some()
+        let challenge = response.headers(header).find_map(Challenge::parse);
+        *last = challenge.map(|challenge| LastChallenge { challenge, nonce_count: 0 });
+        last.is_some()
     }
 
     /// Adds an Authorization or Proxy-Authorization header for each stored challenge.
@@ -41,14 +49,14 @@ impl Authenticator {
         mut content: Content,
         random: &mut StdRng,
     ) -> Content {
-        for ((.., header), known) in KINDS.into_iter().zip(&mut self.0) {
-            let Some(((challenge, count), password)) = known.as_mut().zip(config.password.clone()) else { continue };
-            *count = count.wrapping_add(1);
+        for (header, last) in [(Name::Authorization, &mut self.server), (Name::ProxyAuthorization, &mut self.proxy)] {
+            let Some((last, password)) = last.as_mut().zip(config.password.clone()) else { continue };
+            last.nonce_count = last.nonce_count.wrapping_add(1);
             let mut credentials = Credentials {
-                challenge: challenge.clone(),
+                challenge: last.challenge.clone(),
                 name: config.public_identity.name().into(),
                 uri: uri.into(),
-                count: *count,
+                count: last.nonce_count,
                 client_nonce: format!("{:016x}", random.random::<u64>()),
                 response: String::new(),
             };

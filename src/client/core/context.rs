@@ -8,13 +8,16 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 
 use super::authenticator::Authenticator;
-use super::{CallId, Channel, Device, LEG, Output, SESSION_INTERVAL};
+use super::{CallId, Channel, Device, LEG, Output};
 use crate::client::Event;
 use crate::sip::{self, Addressing, Branch, Command, Dialog, Leg, RequestKind, Session};
 use crate::time::Moment;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Method};
 use crate::wire::urgency::Urgency;
+
+/// The session interval that the client asks for (RFC 4028).
+pub const SESSION_INTERVAL: Duration = Duration::from_secs(1800);
 
 /// The shared state and the output queues that a procedure may use while it handles one input.
 pub struct Context<'a> {
@@ -70,21 +73,15 @@ impl Context<'_> {
 
     pub fn outgoing_session(&mut self, service: Service, target: &str) -> Session {
         let (call_id, tag) = (self.new_call_id(), self.new_tag());
-        Session::outgoing(
-            LEG,
-            self.addressing(call_id, &tag, target, target),
-            self.device.contact(service),
-            SESSION_INTERVAL,
-        )
+        let addressing = self.addressing(call_id, &tag, target, target);
+        Session::outgoing(LEG, addressing, self.device.contact(service), SESSION_INTERVAL)
     }
 
     /// Sends a request other than INVITE, with credentials. Returns the branch of its transaction.
     pub fn request(&mut self, dialog: &mut Dialog, method: Method, content: Content) -> Branch {
         let (branch, content) = (Branch::new(self.random), self.authorise(method, dialog.remote_target(), content));
-        self.commands.push((
-            LEG,
-            Command::Request { branch, kind: RequestKind::Other, transmit: dialog.request(method, branch, &content) },
-        ));
+        let transmit = dialog.request(method, branch, &content);
+        self.commands.push((LEG, Command::Request { branch, kind: RequestKind::Other, transmit }));
         branch
     }
 

@@ -7,13 +7,14 @@ use bytes::Bytes;
 use rand::RngExt;
 
 use super::{Channel, Context, Output};
-use crate::sip::{Hop, Routing, Transmit};
+use crate::sip::{Hop, Routing, Session, Transmit, URGENT_PROBE_INTERVAL};
 use crate::time::Moment;
 use crate::wire::rtcp::Compound;
 use crate::wire::rtp::{Header, Ssrc};
 use crate::wire::service::Service;
-use crate::wire::sip::{Message, Name, PING};
+use crate::wire::sip::{Content, Message, Name, PING, parse_ip};
 use crate::wire::stun;
+use crate::wire::urgency::Urgency;
 
 const UDP_INTERVAL: Duration = Duration::from_secs(25);
 const CONNECTION_INTERVAL: Duration = Duration::from_secs(90);
@@ -30,6 +31,9 @@ const MEDIA_INTERVALS: [Duration; 5] = [
     Duration::from_secs(2),
     Duration::from_secs(15),
 ];
+/// The interval at which an ordinary call is probed. Without probes, a device that has missed the BYE would seem busy,
+/// and would hear nothing, until the session expires.
+const PROBE_INTERVAL: Duration = Duration::from_secs(30);
 const UNASSIGNED_PAYLOAD_TYPE: u8 = 20;
 
 /// Keeps the registered SIP flow open with CRLF or STUN pings, and detects its failure.
@@ -89,10 +93,7 @@ impl FlowKeepAlive {
 /// The source address of our request as the next hop saw it, from the Via header of the response (RFC 3581).
 pub fn seen_as(response: &Message) -> Option<SocketAddr> {
     let parameters = response.top_via()?.parameters;
-    Some(SocketAddr::new(
-        crate::wire::sip::parse_ip(parameters.get("received")?)?,
-        parameters.get("rport")?.parse().ok()?,
-    ))
+    Some(SocketAddr::new(parse_ip(parameters.get("received")?)?, parameters.get("rport")?.parse().ok()?))
 }
 
 fn next_after(context: &mut Context<'_>, interval: Duration) -> Moment {
@@ -133,5 +134,18 @@ impl MediaKeepAlive {
         }
         self.due = Some(context.now + MEDIA_INTERVALS[usize::from(self.sent).min(MEDIA_INTERVALS.len() - 1)]);
         self.sent = self.sent.saturating_add(1);
+    }
+}
+
+/// Starts the periodic probes which find out whether the server still has a call. The probes of an urgent call carry
+/// Resource-Priority, so that a restarted server can record the loss of an urgent call that was not yet saved.
+pub fn keep_probing(context: &Context<'_>, session: &mut Session, service: Service, urgency: Urgency) {
+    let config = &context.device.config;
+    if urgency.is_raised() {
+        let priority = config.documents.priorities[service.index()].of(urgency);
+        let content = Content::new().header(Name::ResourcePriority, priority);
+        session.probe_every(context.now, URGENT_PROBE_INTERVAL, content);
+    } else if config.probes_ordinary_calls {
+        session.probe_every(context.now, PROBE_INTERVAL, Content::new());
     }
 }

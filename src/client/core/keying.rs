@@ -174,11 +174,8 @@ impl KeyingError {
     pub fn refusal_of(&self, service: Service, info: &Info, key_message: Option<&[u8]>) -> Rejection {
         let is_intact = info.callout.media == Some(MediaStatement::Protected(key_message.map(digest_of)));
         let is_replay = matches!(self, Self::Mikey(MikeyError::Replayed));
-        let callout = Extension {
-            request_id: info.callout.request_id,
-            media: Some(MediaStatement::NoKey),
-            ..Extension::default()
-        };
+        let request_id = info.callout.request_id;
+        let callout = Extension { request_id, media: Some(MediaStatement::NoKey), ..Extension::default() };
         let statement = (is_intact && !is_replay).then(|| Info { callout, ..Info::default() }.to_part(service));
         Rejection { content: Content::new().parts(statement), ..self.rejection() }
     }

@@ -39,6 +39,12 @@ struct Held {
     packets: Vec<(Track, Vec<u8>)>,
 }
 
+/// A report that we lack the key of a sender's media.
+pub struct MissingKey {
+    /// `None` if the sender is unknown.
+    pub sender: Option<Identity>,
+}
+
 impl CallProtection {
     pub fn new(context: &mut Context<'_>, service: Service, cipher: Cipher, group: Option<Identity>) -> Self {
         let mut protection =
@@ -104,12 +110,12 @@ impl CallProtection {
 
     /// Drops the buffered packets once their time is up, and returns the report to make. Returns `None` if the same
     /// sender was reported recently.
-    pub fn take_missing(&mut self, now: Moment) -> Option<Option<Identity>> {
+    pub fn take_missing(&mut self, now: Moment) -> Option<MissingKey> {
         let Held { sender, .. } = *self.held.take_if(|held| held.until <= now)?;
         self.reported.retain(|(_, at)| now.since(*at) < REPORT_INTERVAL);
         let is_news = self.reported.len() < MAX_REPORTED && self.reported.iter().all(|(known, _)| *known != sender);
         self.reported.extend(is_news.then(|| (sender.clone(), now)));
-        is_news.then_some(sender)
+        is_news.then_some(MissingKey { sender })
     }
 
     pub fn newest_key(&self) -> Option<KeyId> {

@@ -1,6 +1,7 @@
 //! Builds the client's SDP offers and answers (6.2.1 and 6.2.2 of TS 24.281 and of TS 24.379).
 
 use std::fmt::Write;
+use std::net::SocketAddr;
 
 use rand::RngExt;
 use rand::rngs::StdRng;
@@ -25,11 +26,9 @@ const VIDEO_PARAMETERS: &str = "profile-level-id=640c1f;packetization-mode=1";
 /// Parses the server's offer or answer. The client never accepts `a=rtcp-mux`, so RTCP always has its own port.
 pub fn read(service: Service, sdp: &Part) -> Result<Description, SdpError> {
     let mut description = Description::parse(service, &sdp.content)?;
-    description
-        .media
-        .iter_mut()
-        .filter(|media| media.rtcp == Rtcp::Multiplexed)
-        .for_each(|media| media.rtcp = Rtcp::NextPort);
+    for media in description.media.iter_mut().filter(|media| media.rtcp == Rtcp::Multiplexed) {
+        media.rtcp = Rtcp::NextPort;
+    }
     Ok(description)
 }
 
@@ -80,10 +79,8 @@ pub fn answer(device: &Device, service: Service, offer: &Description, random: &m
         // The `sprop-` parameters describe the offerer's stream, so the answer leaves them out.
         let kept = format.parameters.split(';').filter(|parameter| !parameter.trim().starts_with("sprop-"));
         let format = Format { parameters: &kept.collect::<Vec<_>>().join(";"), ..format };
-        Some(Media {
-            direction: offered.direction.reversed(),
-            ..rtp_section(device, service, track, protocol, format, random)
-        })
+        let direction = offered.direction.reversed();
+        Some(Media { direction, ..rtp_section(device, service, track, protocol, format, random) })
     };
     let sections = offer
         .sections()
@@ -93,12 +90,10 @@ pub fn answer(device: &Device, service: Service, offer: &Description, random: &m
 }
 
 fn control_answer(device: &Device, offered: ControlParameters, random: &mut StdRng) -> ControlParameters {
+    let priority = offered.priority.map(|offered| offered.min(device.config.max_priority));
     ControlParameters {
         queueing: offered.queueing && device.config.queueing,
-        priority: offered
-            .priority
-            .map(|offered| offered.min(device.config.max_priority))
-            .filter(|priority| priority.0 > 0),
+        priority: priority.filter(|priority| priority.0 > 0),
         reception_priority: offered.reception_priority,
         header_ssrc: offered.header_ssrc.map(|_| Ssrc(random.random())),
         ..Default::default()
@@ -137,4 +132,16 @@ fn rtp_section(
 fn description(device: &Device, media: Vec<Media>, random: &mut StdRng) -> Description {
     let address = device.address(Channel::Control);
     Description { origin: Origin { id: random.random(), version: 1, address: address.ip() }, lines: None, media }
+}
+
+/// The server's address for each of our media channels. The server sends from these addresses too.
+pub fn sources_in(theirs: &Description) -> Vec<(Channel, SocketAddr)> {
+    let of_stream = |(kind, media): (_, &Media)| match Track::of(kind) {
+        Some(track) => [
+            media.address.map(|rtp| (Channel::Rtp(track), rtp)),
+            media.rtcp_address().map(|rtcp| (Channel::Rtcp(track), rtcp)),
+        ],
+        None => [media.address.map(|address| (Channel::Control, address)), None],
+    };
+    theirs.streams().flat_map(of_stream).flatten().collect()
 }

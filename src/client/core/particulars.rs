@@ -1,16 +1,13 @@
 //! The facts about a call that the user learns when the call begins.
 
-use super::Context;
-use super::emergency::{Stake, location_among};
-use crate::client::{CallKind, CallOptions};
+use super::messages::{Bodies, location_among};
+use crate::client::{CallKind, CallOptions, ClientConfig};
 use crate::sip::Rejection;
 use crate::wire::identity::Identity;
 use crate::wire::location::Location;
-use crate::wire::multipart::{self, Part};
 use crate::wire::service::Service;
 use crate::wire::sip::{Message, Name, Status};
 use crate::wire::urgency::Urgency;
-use crate::wire::xml::info::Info;
 
 /// The facts about a call that do not change during the call.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -38,16 +35,11 @@ pub struct Focus {
 
 impl Particulars {
     pub(super) fn of(options: &CallOptions) -> Self {
-        let CallOptions { service, kind, is_broadcast, .. } = *options;
+        let peer = options.callee().cloned();
         Self {
-            service,
-            kind,
-            peer: options.callee().cloned(),
             is_outgoing: true,
-            is_broadcast,
-            urgency: Urgency::Normal,
-            alias: None,
-            location: None,
+            is_broadcast: options.is_broadcast,
+            ..Self::incoming(options.service, options.kind, peer)
         }
     }
 
@@ -66,31 +58,20 @@ impl Particulars {
     }
 
     /// Reads an INVITE, or the re-INVITE that offers a call on a pre-established session.
-    pub(super) fn read(
-        context: &Context<'_>,
-        invite: &Message,
-    ) -> Result<(Self, Option<Identity>, Vec<Part>), Rejection> {
+    pub(super) fn read(config: &ClientConfig, invite: &Message) -> Result<(Self, Bodies), Rejection> {
         let unacceptable = |cause| Rejection::because(Status::NOT_ACCEPTABLE_HERE, cause);
-        let malformed = |cause: String| Rejection::because(Status::BAD_REQUEST, cause);
-        let parts = multipart::parts_of(invite).map_err(|error| malformed(error.to_string()))?;
-        let info_of = |service| Some((service, Info::among(&parts, service).transpose()?));
-        let (service, info) =
-            Service::ALL.into_iter().find_map(info_of).ok_or_else(|| unacceptable("this is not an MC call"))?;
-        let info = info.map_err(|error| malformed(format!("malformed info body: {error}")))?;
+        let bodies = Bodies::read(invite)?.ok_or_else(|| unacceptable("this is not an MC call"))?;
+        let Bodies { service, ref info, ref parts } = bodies;
         let kind = info.session_type.as_ref().map_or(Some(CallKind::Private), CallKind::of);
         let kind = kind.ok_or_else(|| unacceptable("this client does not know that session type"))?;
-        let priorities = &context.device.config.documents.priorities[service.index()];
+        let priorities = &config.documents.priorities[service.index()];
         let particulars = Self {
             urgency: info.urgency().max(priorities.urgency_of(invite.list(Name::ResourcePriority))),
             is_broadcast: info.broadcast == Some(true),
-            alias: info.alias,
-            location: location_among(&parts, service),
-            ..Self::incoming(service, kind, info.calling_user)
+            alias: info.alias.clone(),
+            location: location_among(parts, service),
+            ..Self::incoming(service, kind, info.calling_user.clone())
         };
-        Ok((particulars, info.calling_group, parts))
-    }
-
-    pub(super) fn stake(&self, group: Option<Identity>) -> Stake {
-        Stake::new(self.service, self.kind, if self.kind.is_group() { group } else { self.peer.clone() })
+        Ok((particulars, bodies))
     }
 }

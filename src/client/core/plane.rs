@@ -64,8 +64,10 @@ impl Plane {
     /// Creates the media plane from the negotiated SDP, and tells the user that the call is connected.
     pub fn new(
         context: &mut Context<'_>,
-        (service, kind): (Service, CallKind),
-        [ours, theirs]: [&Description; 2],
+        service: Service,
+        kind: CallKind,
+        ours: &Description,
+        theirs: &Description,
         protection: CallProtection,
         opening: Opening,
     ) -> Self {
@@ -82,23 +84,15 @@ impl Plane {
             };
             let header_ssrc =
                 theirs.control.header_ssrc.or(ours.header_ssrc).unwrap_or_else(|| Ssrc(context.random.random()));
-            Some(Control {
-                participant: Participant::new(context.now, terms, opening),
-                server: theirs.address?,
-                header_ssrc,
-            })
+            let participant = Participant::new(context.now, terms, opening);
+            Some(Control { participant, server: theirs.address?, header_ssrc })
         });
         let tracks = Track::ALL.map(|track| {
             let (ours, theirs) = ours.stream(track.kind()).zip(theirs.stream(track.kind()))?;
             let sender = Sender::new(ours.ssrc()?, Payload::choose(track, theirs)?.0, context.random);
             let may_send = ours.direction.sends() && theirs.direction.receives();
-            Some(Box::new(Stream {
-                rtp: theirs.address?,
-                rtcp: theirs.rtcp_address(),
-                may_send,
-                sender,
-                receivers: Vec::new(),
-            }))
+            let (rtp, rtcp) = (theirs.address?, theirs.rtcp_address());
+            Some(Box::new(Stream { rtp, rtcp, may_send, sender, receivers: Vec::new() }))
         });
         if protection.is_on || context.urgency.is_raised() {
             context.outputs.push_back(super::Output::EndToEnd(context.call, protection.is_on));
@@ -123,10 +117,8 @@ impl Plane {
 
     /// Applies the addresses and directions of a later SDP from the server.
     pub fn redirect(&mut self, theirs: &Description) {
-        if let Some((control, server)) =
-            self.control.as_mut().zip(theirs.stream(MediaKind::Control).and_then(|media| media.address))
-        {
-            control.server = server;
+        if let Some((control, media)) = self.control.as_mut().zip(theirs.stream(MediaKind::Control)) {
+            control.server = media.address.unwrap_or(control.server);
         }
         for (track, stream) in Track::ALL.into_iter().zip(&mut self.tracks) {
             if let Some((stream, media)) = stream.as_mut().zip(theirs.stream(track.kind())) {
@@ -327,8 +319,8 @@ impl Plane {
 
     /// Sends the participant's control messages, and reports its notices to the user.
     fn relay_control(&mut self, context: &mut Context<'_>) {
-        while let Some((output, control)) =
-            self.control.as_mut().and_then(|control| Some((control.participant.poll()?, control)))
+        while let Some(control) = &mut self.control
+            && let Some(output) = control.participant.poll()
         {
             match output {
                 Output::Send(message) => {
@@ -371,7 +363,7 @@ impl Plane {
             Notice::SenderStopped(subject) => Event::SenderStopped(client::Sender(subject)),
             Notice::Receiving(subject) => Event::Receiving(client::Sender(subject)),
             Notice::ReceptionEnded(subject, reason) => {
-                Event::ReceptionEnded(client::Sender(subject), reason.is_some().then(|| Reason::new(reason, "")))
+                Event::ReceptionEnded(client::Sender(subject), reason.map(Reason::of))
             }
         }
     }

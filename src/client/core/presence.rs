@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 
 use super::subscriber::{Heard, RETRY_TIME, Subscriber, may_pass};
-use super::{Context, LEG, MAX_CHALLENGES, Output, Ticket};
+use super::{Context, Declaration, LEG, MAX_CHALLENGES, Output, Ticket};
 use crate::client::{ClientError, Refusal, Update};
 use crate::sip::{Branch, Event};
 use crate::time::{Moment, earliest};
@@ -19,14 +19,6 @@ use crate::wire::xml::info::Info;
 use crate::wire::xml::location::Report;
 use crate::wire::xml::presence::{self, Statement, Topic};
 
-/// Information that a user sends to the server for one service.
-#[derive(Clone, Debug)]
-pub enum Declaration {
-    /// The complete list of the groups to affiliate to, or of the functional aliases to activate.
-    Holdings { topic: Topic, ids: Vec<Identity>, takes_over: bool },
-    Location(Location),
-}
-
 /// Sends the user's publications, and sends them again after each registration.
 #[derive(Default)]
 pub struct Presence {
@@ -38,7 +30,7 @@ pub struct Presence {
     /// may show an incomplete state.
     retry_at: Option<Moment>,
     /// Indexed by [`Service::index`].
-    services: [Standing; 2],
+    services: [Standing; Service::ALL.len()],
 }
 
 /// A publication that is queued or in progress.
@@ -54,9 +46,9 @@ struct Errand {
 #[derive(Default)]
 struct Standing {
     /// For each topic, the list to publish again after a registration. `None` until the user has published a list.
-    wanted: [Option<Vec<Identity>>; 2],
+    wanted: [Option<Vec<Identity>>; Topic::ALL.len()],
     /// For each topic, the list that was last reported to the user.
-    told: [Option<Vec<Identity>>; 2],
+    told: [Option<Vec<Identity>>; Topic::ALL.len()],
     location: Option<Location>,
     subscriber: Option<Subscriber>,
 }
@@ -78,22 +70,13 @@ impl Presence {
                 .zip(standing.wanted.clone())
                 .filter_map(|(topic, ids)| Some(Declaration::Holdings { topic, ids: ids?, takes_over: false }));
             // A queued publication on the same topic is newer than the stored list.
-            let is_replaced = |earlier: &Declaration| {
-                self.errands
-                    .iter()
-                    .any(|errand| errand.service == service && errand.declaration.topic() == earlier.topic())
-            };
-            let repeats = Vec::from_iter(
-                holdings
-                    .chain(standing.location.map(Declaration::Location))
-                    .filter(|declaration| !is_replaced(declaration)),
-            );
-            self.errands.extend(repeats.into_iter().map(|declaration| Errand {
-                ticket: None,
-                service,
-                declaration,
-                challenges: 0,
-            }));
+            let is_replaced =
+                |earlier: &Declaration| self.errands.iter().any(|it| it.is_about(service, earlier.topic()));
+            let stored = holdings.chain(standing.location.map(Declaration::Location));
+            let repeats = Vec::from_iter(stored.filter(|declaration| !is_replaced(declaration)));
+            for declaration in repeats {
+                self.errands.push_back(Errand { ticket: None, service, declaration, challenges: 0 });
+            }
         }
         self.send_next(context);
     }
@@ -106,10 +89,8 @@ impl Presence {
         });
         match (owner, event) {
             (Some(service), event) => {
-                let heard = self.services[service.index()]
-                    .subscriber
-                    .as_mut()
-                    .and_then(|subscriber| subscriber.handle_event(context, event));
+                let subscriber = self.services[service.index()].subscriber.as_mut();
+                let heard = subscriber.and_then(|subscriber| subscriber.handle_event(context, event));
                 let is_believed = !is_logging_on && self.retry_at.is_none();
                 if is_believed && let Some(Heard::Notice(parts)) = heard {
                     self.follow(context, service, &parts);
@@ -126,10 +107,9 @@ impl Presence {
     }
 
     pub fn handle_timeout(&mut self, context: &mut Context<'_>) {
-        self.services
-            .iter_mut()
-            .flat_map(|standing| &mut standing.subscriber)
-            .for_each(|subscriber| subscriber.handle_timeout(context));
+        for subscriber in self.services.iter_mut().flat_map(|standing| &mut standing.subscriber) {
+            subscriber.handle_timeout(context);
+        }
         if self.errands.is_empty() && context.now.expires(&mut self.retry_at) {
             self.repeat(context);
         }
@@ -141,22 +121,18 @@ impl Presence {
     }
 
     fn send_next(&mut self, context: &mut Context<'_>) {
-        let Some(Errand { service, declaration, .. }) = self.errands.front().filter(|_| self.under_way.is_none())
-        else {
-            return;
-        };
+        let next = self.errands.front().filter(|_| self.under_way.is_none());
+        let Some(Errand { service, declaration, .. }) = next else { return };
         let (device, target) = (&*context.device, context.device.service_identity(*service));
         let content = device
             .identity()
             .header(Name::PPreferredService, service.names().icsi)
             .parts([about_us(context, *service)]);
         let (method, content) = match declaration {
-            Declaration::Location(place) => (
-                Method::Message,
-                content
-                    .headers(Name::AcceptContact, service.accept_contact())
-                    .parts([Report::of(*service, *place).body]),
-            ),
+            Declaration::Location(place) => {
+                let content = content.headers(Name::AcceptContact, service.accept_contact());
+                (Method::Message, content.parts([Report::of(*service, *place).body]))
+            }
             Declaration::Holdings { topic, ids, takes_over } => {
                 let statement = Statement {
                     clients: vec![(device.client_id.clone(), ids.clone())],
@@ -164,16 +140,10 @@ impl Presence {
                     takes_over: *takes_over,
                     unsettled: Vec::new(),
                 };
-                let document = presence::to_part(
-                    *service,
-                    &device.config.user,
-                    &Topic::ALL.map(|other| (other == *topic).then(|| statement.clone())),
-                    false,
-                );
-                (
-                    Method::Publish,
-                    content.header(Name::Event, presence::EVENT).header(Name::Expires, u32::MAX).parts([document]),
-                )
+                let statements = Topic::ALL.map(|other| (other == *topic).then(|| statement.clone()));
+                let document = presence::to_part(*service, &device.config.user, &statements, false);
+                let content = content.header(Name::Event, presence::EVENT).header(Name::Expires, u32::MAX);
+                (Method::Publish, content.parts([document]))
             }
         };
         let mut dialog = context.outside_dialog(&target, &target);
@@ -181,20 +151,15 @@ impl Presence {
     }
 
     fn handle_response(&mut self, context: &mut Context<'_>, response: &Message) {
-        let (Some(errand), Some(status)) =
-            (self.errands.front_mut(), response.status().filter(|status| !status.is_provisional()))
-        else {
-            return;
-        };
+        let Some(status) = response.status().filter(|status| !status.is_provisional()) else { return };
+        let Some(errand) = self.errands.front_mut() else { return };
         errand.challenges += 1;
         if errand.challenges <= MAX_CHALLENGES && context.authenticator.learn(&context.device.config, response) {
             self.under_way = None;
             return self.send_next(context);
         }
-        self.conclude(
-            context,
-            if status.is_success() { Ok(()) } else { Err(ClientError::Refused(Refusal::of(response))) },
-        );
+        let outcome = if status.is_success() { Ok(()) } else { Err(ClientError::Refused(Refusal::of(response))) };
+        self.conclude(context, outcome);
     }
 
     fn conclude(&mut self, context: &mut Context<'_>, outcome: Result<(), ClientError>) {
@@ -219,17 +184,10 @@ impl Presence {
                 match &mut standing.subscriber {
                     Some(subscriber) => subscriber.refresh(context),
                     None => {
-                        let content = context
-                            .device
-                            .identity()
-                            .header(Name::Accept, presence::CONTENT_TYPE)
-                            .parts([about_us(context, service)]);
-                        standing.subscriber = Some(Subscriber::start(
-                            context,
-                            context.device.service_identity(service),
-                            presence::EVENT,
-                            content,
-                        ));
+                        let content = context.device.identity().header(Name::Accept, presence::CONTENT_TYPE);
+                        let content = content.parts([about_us(context, service)]);
+                        let target = context.device.service_identity(service);
+                        standing.subscriber = Some(Subscriber::start(context, target, presence::EVENT, content));
                     }
                 }
             }
@@ -240,25 +198,16 @@ impl Presence {
 
     /// Applies the presence document of a NOTIFY, and tells the user about changes.
     fn follow(&mut self, context: &mut Context<'_>, service: Service, parts: &[Part]) {
-        let Some(Ok(document)) =
-            parts.iter().find(|part| part.is(presence::CONTENT_TYPE)).map(|part| presence::parse(&part.content))
-        else {
-            return;
-        };
+        let body = parts.iter().find(|part| part.is(presence::CONTENT_TYPE));
+        let Some(Ok(document)) = body.map(|body| presence::parse(&body.content)) else { return };
         let (standing, device) = (&mut self.services[service.index()], &*context.device);
-        for (topic, statement) in
-            Topic::ALL.into_iter().zip(document).filter_map(|(topic, statement)| Some((topic, statement?)))
-        {
-            let is_overtaken = self
-                .errands
-                .iter()
-                .any(|errand| errand.service == service && errand.declaration.topic() == Some(topic));
+        for (topic, statement) in Topic::ALL.into_iter().zip(document) {
+            let Some(statement) = statement else { continue };
+            let is_overtaken = self.errands.iter().any(|errand| errand.is_about(service, Some(topic)));
             let Some(wanted) = standing.wanted[topic.index()].as_mut().filter(|_| !is_overtaken) else { continue };
             // The server does not know the client ID of a fixed position, so all entries count as ours.
-            let own = statement
-                .clients
-                .into_iter()
-                .filter(|(client, _)| *client == device.client_id || !device.config.logs_on());
+            let is_own = |client: &String| *client == device.client_id || !device.config.logs_on();
+            let own = statement.clients.into_iter().filter(|(client, _)| is_own(client));
             let mut refused = std::mem::replace(wanted, own.flat_map(|(_, ids)| ids).collect());
             refused.retain(|id| !wanted.contains(id));
             if topic == Topic::Groups && !refused.is_empty() {
@@ -272,7 +221,14 @@ impl Presence {
     }
 }
 
+impl Errand {
+    fn is_about(&self, service: Service, topic: Option<Topic>) -> bool {
+        self.service == service && self.declaration.topic() == topic
+    }
+}
+
 impl Declaration {
+    /// `None` for a location report.
     fn topic(&self) -> Option<Topic> {
         if let Self::Holdings { topic, .. } = self { Some(*topic) } else { None }
     }

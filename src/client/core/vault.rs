@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use rand::rngs::StdRng;
 
-use super::Context;
 use crate::client::{ClientConfig, ClientError};
 use crate::security::hop::{End, HopKey, Indexes, Origin, Shield};
 use crate::security::key::{Key, Purpose};
@@ -38,10 +37,7 @@ enum Standing {
     /// The server has no CSK of ours.
     Unknown,
     /// The server has accepted a CSK. The key is replaced at `until`, or when the key period changes.
-    Accepted {
-        until: Moment,
-        period: u64,
-    },
+    Accepted { until: Moment, period: u64 },
 }
 
 /// The upload of a new CSK to the server.
@@ -77,25 +73,21 @@ impl Vault {
         uploads
     }
 
-    pub fn accept(&mut self, now: Moment, Upload { shield, period, .. }: Upload) {
-        if let Some(key) = shield.key() {
-            self.shield.switch_to(key);
-        }
-        (self.standing, self.offered) = (Standing::Accepted { until: now + LIFETIME, period }, None);
-    }
-}
-
-impl Upload {
     /// Prepares the upload of a new CSK, if one is due. Returns `None` if the current CSK is still good, or must stay
     /// in use because we have no key set for this key period.
-    pub fn if_due(context: &mut Context<'_>) -> Result<Option<Self>, ClientError> {
-        let (unix_time, config, vault) = (context.unix_time(), &context.device.config, &mut context.device.vault);
-        let Some(keys) = config.keys.as_ref().filter(|_| !matches!(vault.standing, Standing::Settled)) else {
+    pub fn upload_if_due(
+        &mut self,
+        config: &ClientConfig,
+        now: Moment,
+        unix_time: Duration,
+        random: &mut StdRng,
+    ) -> Result<Option<Upload>, ClientError> {
+        let Some(keys) = config.keys.as_ref().filter(|_| !matches!(self.standing, Standing::Settled)) else {
             return Ok(None);
         };
-        let period = match (keys.ring.key_set(config.user.as_str(), unix_time), &vault.standing) {
-            (Ok((_, set)), Standing::Accepted { until, period }) if set.period == *period && context.now < *until => {
-                if !vault.shield.key().is_some_and(|key| key.indexes.are_running_out()) {
+        let period = match (keys.ring.key_set(config.user.as_str(), unix_time), &self.standing) {
+            (Ok((_, set)), Standing::Accepted { until, period }) if set.period == *period && now < *until => {
+                if !self.shield.key().is_some_and(|key| key.indexes.are_running_out()) {
                     return Ok(None);
                 }
                 set.period
@@ -104,26 +96,25 @@ impl Upload {
             (Err(_), Standing::Accepted { .. }) => return Ok(None),
             (Err(error), _) => return Err(ClientError::no_key(error)),
         };
-        vault.offered.take_if(|(since, _)| context.now.since(*since) >= OFFERING_TIME);
-        let (_, key) = vault.offered.get_or_insert_with(|| (context.now, new_key(config, context.random))).clone();
+        self.offered.take_if(|(since, _)| now.since(*since) >= OFFERING_TIME);
+        let (_, key) = self.offered.get_or_insert_with(|| (now, new_key(config, random))).clone();
         let server = config.server_identity();
-        let message = keys
-            .ring
-            .wrap(
-                &key.key,
-                config.user.as_str(),
-                (&server, None),
-                config.protection.naming(),
-                unix_time,
-                context.random,
-            )
-            .map_err(ClientError::no_key)?;
-        match vault.is_known_to_server() {
-            true => vault.shield.expect(key.clone()),
-            false => vault.shield.switch_to(key.clone()),
+        let (user, naming) = (config.user.as_str(), config.protection.naming());
+        let message = keys.ring.wrap(&key.key, user, (&server, None), naming, unix_time, random);
+        let body = Part::new(mikey::CONTENT_TYPE, message.map_err(ClientError::no_key)?);
+        match self.is_known_to_server() {
+            true => self.shield.expect(key.clone()),
+            false => self.shield.switch_to(key.clone()),
         }
         let shield = Shield::new(config.protection.switches(), key);
-        Ok(Some(Self { body: Part::new(mikey::CONTENT_TYPE, message), shield, period }))
+        Ok(Some(Upload { body, shield, period }))
+    }
+
+    pub fn accept(&mut self, now: Moment, Upload { shield, period, .. }: Upload) {
+        if let Some(key) = shield.key() {
+            self.shield.switch_to(key);
+        }
+        (self.standing, self.offered) = (Standing::Accepted { until: now + LIFETIME, period }, None);
     }
 }
 

@@ -46,8 +46,10 @@ struct Statistics {
     /// The lowest and highest extended sequence numbers.
     range: Option<(u64, u64)>,
     received: u64,
-    /// The numbers of expected and of received packets at the time of the last report.
-    reported: (u64, u64),
+    /// The number of expected packets at the time of the last report.
+    expected_prior: u64,
+    /// The number of received packets at the time of the last report.
+    received_prior: u64,
     transit: Option<u32>,
     /// The interarrival jitter, in sixteenths of a clock tick.
     jitter: u32,
@@ -117,12 +119,11 @@ impl Receiver {
     /// The next reception report block. `None` if no packet has arrived since the last report.
     pub fn report(&mut self, now: Moment) -> Option<ReportBlock> {
         let statistics = &mut self.statistics;
-        let (lowest, highest) = statistics.range.filter(|_| statistics.received > statistics.reported.1)?;
+        let (lowest, highest) = statistics.range.filter(|_| statistics.received > statistics.received_prior)?;
         let expected = highest - lowest + 1;
-        let (expected_before, received_before) =
-            std::mem::replace(&mut statistics.reported, (expected, statistics.received));
-        let newly_expected = expected - expected_before;
-        let newly_lost = newly_expected.saturating_sub(statistics.received - received_before);
+        let newly_expected = expected - statistics.expected_prior;
+        let newly_lost = newly_expected.saturating_sub(statistics.received - statistics.received_prior);
+        (statistics.expected_prior, statistics.received_prior) = (expected, statistics.received);
         let (last_sender_report, since) =
             statistics.sender_report.map_or((0, Duration::ZERO), |(id, at)| (id, now.since(at)));
         Some(ReportBlock {

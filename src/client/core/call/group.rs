@@ -1,10 +1,10 @@
 //! The procedures that only group calls have: learning the group and session identity, changing or subscribing to the
 //! participants, and releasing the call for everyone.
 
-use super::{Call, RELEASE_FOR_ALL, Stage, info_in};
-use crate::client::core::particulars::Focus;
+use super::{Call, Stage};
+use crate::client::core::messages::{RELEASE_FOR_ALL, info_in};
 use crate::client::core::roster::Roster;
-use crate::client::core::{Context, GroupAction, Output};
+use crate::client::core::{Context, Focus, GroupAction, Output};
 use crate::client::{CallKind, ClientError, EndReason};
 use crate::wire::identity::Identity;
 use crate::wire::sip::{Message, Name};

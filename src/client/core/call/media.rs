@@ -1,17 +1,17 @@
 //! Offer and answer in a call: builds the media plane from the server's SDP and the key, and applies later SDP.
 
-use std::net::SocketAddr;
-
-use super::{Call, RELEASE_FOR_ALL, Stage, info_in, keep_probing};
+use super::{Call, Stage};
+use crate::client::EndReason;
+use crate::client::core::keep_alive::keep_probing;
 use crate::client::core::keying::{Keying, KeyingError};
+use crate::client::core::messages::{RELEASE_FOR_ALL, info_in};
 use crate::client::core::plane::Plane;
-use crate::client::core::{Channel, Context, offer};
-use crate::client::{EndReason, Track};
+use crate::client::core::{Context, offer};
 use crate::control::Ssrcs;
 use crate::control::client::Opening;
 use crate::sip::{Rejection, Reoffer};
 use crate::wire::multipart::Part;
-use crate::wire::sdp::{self, Codec, Description};
+use crate::wire::sdp::{Codec, Description};
 use crate::wire::sip::{Content, Message, Name, Status};
 use crate::wire::urgency::Urgency;
 
@@ -25,15 +25,14 @@ impl Call {
         opening: Opening,
     ) {
         let protection = self.take_protection(context);
-        self.stage = Stage::Connected(
-            Plane::new(context, (self.service, self.kind), [ours, theirs], protection, opening).into(),
-        );
+        let plane = Plane::new(context, self.service, self.kind, ours, theirs, protection, opening);
+        self.stage = Stage::Connected(plane.into());
         keep_probing(context, &mut self.session, self.service, self.stake.urgency);
     }
 
     /// Accepts media from the addresses in the server's SDP, and starts the NAT keep-alives towards these addresses.
     pub(super) fn expect_media(&mut self, context: &mut Context<'_>, theirs: &Description) {
-        self.sources = sources_in(theirs);
+        self.sources = offer::sources_in(theirs);
         self.keep_alive.start(context, self.service, &self.sources);
     }
 
@@ -46,8 +45,7 @@ impl Call {
         let protection = self.take_protection(context);
         if let (Stage::Answered { theirs }, Some(ours)) = (&self.stage, self.session.local_description()) {
             self.keep_alive.start(context, self.service, &self.sources);
-            let plane =
-                Plane::new(context, (self.service, self.kind), [ours, theirs], protection, Opening::NotRequested);
+            let plane = Plane::new(context, self.service, self.kind, ours, theirs, protection, Opening::NotRequested);
             self.stage = Stage::Connected(plane.into());
         }
     }
@@ -98,9 +96,8 @@ impl Call {
         if theirs.is_secure() != attempt.keying.is_secure() {
             return Err(EndReason::UnusableMedia);
         }
-        self.stage = Stage::Connected(
-            Plane::new(context, (self.service, self.kind), [ours, &theirs], protection, opening).into(),
-        );
+        let plane = Plane::new(context, self.service, self.kind, ours, &theirs, protection, opening);
+        self.stage = Stage::Connected(plane.into());
         Ok(())
     }
 
@@ -122,11 +119,10 @@ impl Call {
                 }
                 theirs.iter().for_each(|theirs| ours.set_secure(theirs.is_secure()));
             }),
-            Err(reason) => self.session.refuse_reoffer(
-                &mut context.sip(),
-                reoffer,
-                Rejection::because(Status::NOT_ACCEPTABLE_HERE, reason),
-            ),
+            Err(reason) => {
+                let rejection = Rejection::because(Status::NOT_ACCEPTABLE_HERE, reason);
+                self.session.refuse_reoffer(&mut context.sip(), reoffer, rejection)
+            }
         }
         None
     }
@@ -152,16 +148,4 @@ impl Call {
         };
         offer::read(self.service, sdp).ok().filter(has_codec).ok_or(EndReason::UnusableMedia)
     }
-}
-
-/// The server's address for each of our media channels. The server sends from these addresses too.
-pub fn sources_in(theirs: &Description) -> Vec<(Channel, SocketAddr)> {
-    let of_stream = |(kind, media): (_, &sdp::Media)| match Track::of(kind) {
-        Some(track) => [
-            media.address.map(|rtp| (Channel::Rtp(track), rtp)),
-            media.rtcp_address().map(|rtcp| (Channel::Rtcp(track), rtcp)),
-        ],
-        None => [media.address.map(|address| (Channel::Control, address)), None],
-    };
-    theirs.streams().flat_map(of_stream).flatten().collect()
 }

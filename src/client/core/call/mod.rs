@@ -1,43 +1,35 @@
 //! One call of a client: its state, the user's actions, its timers and its release (TS 24.281 10.2.2.2, TS 24.379
 //! 11.1.1.2).
 
+mod attempt;
 mod group;
 mod media;
 mod protection;
 mod recovery;
+mod terminating;
 
 use std::net::SocketAddr;
-use std::time::Duration;
 
-pub use self::media::sources_in;
-use self::protection::KeyState;
-pub use self::recovery::keep_probing;
-use super::attempt::Attempt;
+use self::attempt::{Attempt, RING_TIME};
 use super::emergency::{Involvement, Raising, Stake};
-use super::keep_alive::MediaKeepAlive;
-use super::keying::{Cipher, Keying, Offered};
+use super::keep_alive::{MediaKeepAlive, keep_probing};
+use super::keying::{Cipher, Keying};
 use super::logon::News;
+use super::messages::{cause_of, declined, info_in, reason_in};
 use super::particulars::{Focus, Particulars};
 use super::plane::Plane;
 use super::roster::Roster;
-use super::{Action, CallId, Channel, Context, LEG, Output, SESSION_INTERVAL, offer};
-use crate::client::{CallKind, CallOptions, ClientError, Delay, EndReason, Event, Refusal, Update};
-use crate::sip::{self, Command, Incoming, Refresher, Rejection, Report, Session};
+use super::{Action, Channel, Context, LEG};
+use crate::client::{CallKind, CallOptions, ClientError, Delay, EndReason, Event, Refusal};
+use crate::sip::{self, Command, Report, Session};
 use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
-use crate::wire::multipart;
-use crate::wire::sdp::{self, Codec, Description};
+use crate::wire::sdp::Description;
 use crate::wire::service::Service;
-use crate::wire::sip::{AnswerMode, Content, Interruption, Message, Name, Parameters, Status};
+use crate::wire::sip::{Content, Status};
 use crate::wire::urgency::Urgency;
-use crate::wire::warning::{SESSION_HAS_NO_CALL, WarningCode};
-use crate::wire::xml::info::{Info, ReleaseReason};
-
-/// The longest time that a call may ring. The server gives up much earlier, so this matters only if the server is gone.
-pub const RING_TIME: Duration = Duration::from_secs(11 * 60);
-
-/// The value of the Reason header with which the initiator releases an ad hoc group call for all participants.
-pub const RELEASE_FOR_ALL: &str = "SIP;cause=200;text=\"User requested release\"";
+use crate::wire::warning::SESSION_HAS_NO_CALL;
+use crate::wire::xml::extension::Stamp;
 
 /// The state of one private or group call, whether on demand or on a pre-established session.
 pub struct Call {
@@ -83,6 +75,20 @@ enum Stage {
     Connected(Box<Plane>),
 }
 
+/// The signalling state of a call's end-to-end protection.
+#[derive(Default)]
+struct KeyState {
+    /// The preconfigured group whose key an ad hoc call uses.
+    lender: Option<Identity>,
+    /// The timestamp of the server's last statement about the protection. It prevents the replay of an earlier
+    /// statement.
+    stated_at: Option<Stamp>,
+    /// Whether we have told the server that we lack the key.
+    has_reported: bool,
+    /// The time at which the call ends if its media is still in clear without permission.
+    clear_until: Option<Moment>,
+}
+
 impl Call {
     /// Places an on-demand call. If the call replaces a lost emergency call, `former` is the emergency of that call.
     pub fn place(
@@ -107,83 +113,9 @@ impl Call {
         Ok(Self { placed_with: Some(options.clone().into()), ..call })
     }
 
-    /// Checks an incoming INVITE and creates its call. The caller must then call [`Self::commence`].
-    pub fn receive(context: &mut Context<'_>, invite: &Incoming) -> Result<(Self, Particulars), Rejection> {
-        let unacceptable = |cause: String| Rejection::because(Status::NOT_ACCEPTABLE_HERE, cause);
-        let (mut particulars, group, parts) = Particulars::read(context, &invite.message)?;
-        let service = particulars.service;
-        let sdp = parts
-            .iter()
-            .find(|part| part.is(sdp::CONTENT_TYPE))
-            .ok_or_else(|| unacceptable("there is no SDP".into()))?;
-        let theirs = offer::read(service, sdp).map_err(|error| unacceptable(error.to_string()))?;
-        let ours = offer::answer(context.device, service, &theirs, context.random).ok_or_else(|| {
-            unacceptable(format!("the SDP has no usable stream with {}", Codec::required_by(service)))
-        })?;
-
-        let info = Info::among(&parts, service).ok().flatten().unwrap_or_default();
-        if info.callout.is_contradicted_by(&theirs) {
-            return Err(unacceptable(
-                "the SDP is in clear, but the signed body says that the media is protected".into(),
-            ));
-        }
-        let (lender, stake) = (info.preconfigured_group.clone(), particulars.stake(group.clone()));
-        particulars.urgency = context.latest_urgency(&stake.counterpart, &info, particulars.urgency);
-        let offered = match theirs.is_secure() {
-            true => Offered::secure(
-                particulars.kind,
-                lender.as_ref().filter(|_| particulars.kind.is_group()).or(stake.counterpart.id.as_ref()),
-                theirs.key_message(),
-            ),
-            false => Offered::Clear,
-        };
-        let cipher = offered.cipher(context, service, particulars.urgency).map_err(|error| {
-            let refusal = error.refusal_of(service, &info, theirs.key_message().as_deref());
-            let Particulars { urgency, .. } = particulars;
-            let (peer, reason) = (particulars.peer.clone(), error.ending());
-            context.outputs.push_back(Output::Update(Update::MissedCall { service, peer, group, urgency, reason }));
-            refusal
-        })?;
-
-        let timer = (SESSION_INTERVAL, Refresher::Local);
-        let way_back = if context.device.config.logs_on() { context.device.hop } else { invite.source };
-        let session =
-            Session::incoming(LEG, invite, way_back, &context.new_tag(), context.device.contact(service), timer)?;
-        let stage = Stage::Ringing { ours: ours.into(), theirs: theirs.into(), until: context.now + RING_TIME };
-        let replaces = invite.message.header(Name::Replaces).map(|value| Parameters::split_off(value).0.into());
-        let keys = KeyState { lender, stated_at: info.callout.stated_at, ..KeyState::default() };
-        Ok((Self { replaces, cipher, keys, ..Self::new(&particulars, session, stake, stage) }, particulars))
-    }
-
     /// Creates a call on a pre-established session. The call owns the SIP session until [`Self::finish`].
     pub fn on_line(context: &Context<'_>, particulars: &Particulars, session: Session, stake: Stake) -> Self {
         Self::new(particulars, session, stake, Stage::Waiting(context.now + RING_TIME))
-    }
-
-    /// Takes the Call-ID of the replaced session, once we have answered the call (6.2.3.1.1 step 9).
-    pub fn take_replaced(&mut self) -> Option<Box<str>> {
-        self.replaces.take_if(|_| !matches!(self.stage, Stage::Ringing { .. }))
-    }
-
-    /// Starts automatic commencement (6.2.3.1.1) or manual commencement (6.2.3.2.1).
-    pub fn commence(&mut self, context: &mut Context<'_>, urgency: Urgency, invite: &Message) {
-        self.identify(context, invite);
-        let mode_in = |name| invite.header(name).and_then(AnswerMode::parse);
-        let mode = match (mode_in(Name::PrivAnswerMode), context.device.config.answer_mode) {
-            (Some(mode), _) => mode,
-            (None, AnswerMode::Automatic) => mode_in(Name::AnswerMode).unwrap_or(AnswerMode::Manual),
-            (None, AnswerMode::Manual) => AnswerMode::Manual,
-        };
-        context.tell(Event::Incoming(mode));
-        self.stake.receive(context, urgency, invite);
-        keep_probing(context, &mut self.session, self.service, urgency);
-        match mode {
-            AnswerMode::Automatic => drop(self.answer(context)),
-            AnswerMode::Manual => {
-                let content = context.device.identity();
-                self.session.progress(&mut context.sip(), Status::RINGING, content);
-            }
-        }
     }
 
     /// Carries out an action of the user. Returns a reason if the action ends the call.
@@ -393,22 +325,12 @@ impl Call {
         }
     }
 
-    fn answer(&mut self, context: &mut Context<'_>) -> Result<(), ClientError> {
-        let Stage::Ringing { ours, theirs, .. } = &self.stage else { return Err(ClientError::NotRinging) };
-        let content = context.device.identity();
-        self.session.accept(&mut context.sip(), Description::clone(ours), content);
-        let theirs = theirs.clone();
-        self.expect_media(context, &theirs);
-        self.stage = Stage::Answered { theirs };
-        Ok(())
-    }
-
     /// Handles a report from the SIP session. Returns a reason if the call ends.
     pub fn handle_report(&mut self, context: &mut Context<'_>, report: Report) -> Option<EndReason> {
         let former = self.rank();
         let ending = self.follow_report(context, report).or_else(|| self.watch_protection(context));
-        if self.rank() != former {
-            let urgency = self.rank();
+        let urgency = self.rank();
+        if urgency != former {
             keep_probing(context, &mut self.session, self.service, urgency);
         }
         ending
@@ -467,42 +389,4 @@ impl Call {
         }
         None
     }
-}
-
-/// The service's info body in a message. `None` if the body is missing or malformed.
-pub fn info_in(message: &Message, service: Service) -> Option<Info> {
-    Info::among(&multipart::parts_of(message).ok()?, service).ok()?
-}
-
-/// The reason for the release, according to the server's BYE.
-pub fn reason_in(bye: &Message, service: Service) -> EndReason {
-    match info_in(bye, service).and_then(|info| info.release_reason) {
-        Some(ReleaseReason::PrivateCallExpiry) => EndReason::DurationLimit,
-        Some(ReleaseReason::AdministratorAction) => EndReason::Administrator,
-        None => match Interruption::of(bye) {
-            Some(Interruption::Preempted) => EndReason::Preempted,
-            Some(Interruption::Timeout | Interruption::ServerError) => EndReason::Lost,
-            Some(Interruption::Shutdown) | None => EndReason::RemoteHangUp,
-        },
-    }
-}
-
-/// The Reason header for our BYE. With the header, the server invites us back into a group call. There is no header if
-/// our user has chosen to leave.
-pub fn cause_of(reason: &EndReason) -> Content {
-    match reason {
-        EndReason::Preempted => Interruption::Preempted.content(),
-        EndReason::ServerLost | EndReason::Lost => Interruption::Timeout.content(),
-        EndReason::NoKey(_) => Interruption::ServerError.content(),
-        _ => Content::new(),
-    }
-}
-
-pub fn declined() -> Rejection {
-    Rejection::coded(Status::TEMPORARILY_UNAVAILABLE, WarningCode::DECLINED)
-}
-
-/// The number of the call that owns one of our dialog tags. See [`Context::new_tag`](super::context::Context::new_tag).
-pub fn call_of_tag(tag: &str) -> Option<CallId> {
-    u64::from_str_radix(tag.split_once('.')?.0, 16).ok().map(CallId)
 }

@@ -4,32 +4,17 @@ use std::time::Duration;
 
 use super::{Call, Stage};
 use crate::client::core::keying::KeyingError;
-use crate::client::core::media_protection::CallProtection;
+use crate::client::core::media_protection::{CallProtection, MissingKey};
 use crate::client::core::{Context, Output};
 use crate::client::{EndReason, Event};
 use crate::security::key::KeyId;
-use crate::time::Moment;
 use crate::wire::identity::Identity;
-use crate::wire::xml::extension::{Extension, MediaStatement, Stamp};
+use crate::wire::xml::extension::{Extension, MediaStatement};
 use crate::wire::xml::info::Info;
 
 /// The time that a call in clear waits for the server to turn the protection on, after the emergency has ended. The
 /// call sends no media during this time.
 const CLEAR_GRACE_TIME: Duration = Duration::from_secs(3);
-
-/// The signalling state of a call's end-to-end protection.
-#[derive(Default)]
-pub struct KeyState {
-    /// The preconfigured group whose key an ad hoc call uses.
-    pub lender: Option<Identity>,
-    /// The timestamp of the server's last statement about the protection. It prevents the replay of an earlier
-    /// statement.
-    pub stated_at: Option<Stamp>,
-    /// Whether we have told the server that we lack the key.
-    pub has_reported: bool,
-    /// The time at which the call ends if its media is still in clear without permission.
-    pub clear_until: Option<Moment>,
-}
 
 impl Call {
     pub(super) fn take_protection(&mut self, context: &mut Context<'_>) -> CallProtection {
@@ -76,7 +61,7 @@ impl Call {
     /// Tells the user and the server about a sender whose packets we cannot decrypt.
     pub(super) fn report_missing_key(&mut self, context: &mut Context<'_>) {
         let Stage::Connected(plane) = &mut self.stage else { return };
-        if let Some(sender) = plane.protection.take_missing(context.now) {
+        if let Some(MissingKey { sender }) = plane.protection.take_missing(context.now) {
             let newest_key = plane.protection.newest_key().map(|id| id.0);
             context.tell(Event::KeyMissing(sender.clone()));
             self.report_key(context, sender, Extension { lacks_key: Some(true), newest_key, ..Extension::default() });

@@ -4,9 +4,9 @@
 //! are sent one at a time, so that they arrive in order.
 
 use super::{Counterpart, Due, Pending};
-use crate::client::core::call::info_in;
-use crate::client::core::logon::News;
-use crate::client::core::{Context, LEG, MAX_CHALLENGES, MAX_LOG_ONS, Output, Ticket};
+use crate::client::core::logon::{MAX_LOG_ONS, News};
+use crate::client::core::messages::info_in;
+use crate::client::core::{AlertAction, Context, LEG, MAX_CHALLENGES, Output, Ticket};
 use crate::client::options::Target;
 use crate::client::{AlertOptions, AlertState, ClientError, Delay, EmergencyStates, Refusal, Update};
 use crate::sip::{Branch, Command, Event};
@@ -21,15 +21,6 @@ use crate::wire::xml::resource_lists;
 
 /// The most requests that may wait for the server. A further request fails.
 const MAX_WAITING: usize = 256;
-
-/// The purpose of an alert MESSAGE.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum AlertAction {
-    Raise,
-    Cancel,
-    /// Cancels our own emergency, and leaves any alert outstanding.
-    CancelEmergency,
-}
 
 /// The queue of our alerts and cancellations that have no final outcome yet.
 #[derive(Default)]
@@ -254,10 +245,9 @@ impl Alerts {
         let about = errand.counterpart();
         // A request that has waited behind a delayed request is as old as a retry, and is treated as a retry.
         let was_delayed = errand.pending.as_ref().is_some_and(Pending::is_delayed);
-        self.errands
-            .iter_mut()
-            .filter(|later| was_delayed && later.counterpart() == about)
-            .for_each(|later| later.is_retry = true);
+        for later in self.errands.iter_mut().filter(|later| was_delayed && later.counterpart() == about) {
+            later.is_retry = true;
+        }
         if errand.is_own(context) {
             context.change(&about, |machines| match (errand.action, *machines.alert(), &outcome) {
                 (AlertAction::Raise, AlertState::ConfirmPending, _) => machines.alert().set(outcome.is_ok()),
@@ -278,22 +268,19 @@ impl Alerts {
 
 impl Errand {
     fn new(context: &mut Context<'_>, ticket: Option<Ticket>, action: AlertAction, options: AlertOptions) -> Self {
-        let request_id = context.next_request_id();
-        let (pending, under_way, is_retry, challenges, log_ons, forgotten) = Default::default();
-        let (asked_at, as_of) = (context.now, (action != AlertAction::Raise).then(|| as_of(context, &options)));
         Self {
+            request_id: context.next_request_id(),
+            asked_at: context.now,
+            as_of: (action != AlertAction::Raise).then(|| as_of(context, &options)),
             ticket,
             action,
             options,
-            request_id,
-            asked_at,
-            as_of,
-            pending,
-            under_way,
-            is_retry,
-            challenges,
-            log_ons,
-            forgotten,
+            pending: None,
+            under_way: None,
+            is_retry: false,
+            challenges: 0,
+            log_ons: 0,
+            forgotten: None,
         }
     }
 
@@ -343,9 +330,8 @@ impl Errand {
     fn tell(&self, context: &mut Context<'_>, delay: Option<Delay>) {
         let (Counterpart { service, id: to, .. }, is_cancellation) =
             (self.counterpart(), self.action != AlertAction::Raise);
-        context
-            .outputs
-            .extend(delay.map(|delay| Output::Update(Update::AlertDelayed { service, to, is_cancellation, delay })));
+        let update = delay.map(|delay| Update::AlertDelayed { service, to, is_cancellation, delay });
+        context.outputs.extend(update.map(Output::Update));
     }
 
     fn counterpart(&self) -> Counterpart {

@@ -2,11 +2,12 @@
 //!
 //! The MESSAGE carries another user's alert, the receipt for our alert, or the state of a group or a private emergency.
 
-use super::{Alerts, Counterpart, location_among};
-
+use super::tracking::{Novelty, is_receipt};
+use super::{Alerts, Counterpart};
 use crate::client::core::Context;
+use crate::client::core::messages::{Bodies, location_among};
 use crate::sip::Rejection;
-use crate::wire::multipart::{self, Part};
+use crate::wire::multipart::Part;
 use crate::wire::rights::{Alarm, Scope};
 use crate::wire::service::Service;
 use crate::wire::sip::{Message, Status};
@@ -31,12 +32,8 @@ pub enum Involvement {
 
 impl Notification {
     pub fn read(message: &Message, alerts: Option<&Alerts>) -> Result<Self, Rejection> {
-        let malformed = |cause: String| Rejection::because(Status::BAD_REQUEST, cause);
-        let parts = multipart::parts_of(message).map_err(|error| malformed(error.to_string()))?;
-        let info_of = |service| Some((service, Info::among(&parts, service).transpose()?));
-        let (service, info) =
-            Service::ALL.into_iter().find_map(info_of).ok_or_else(|| malformed("there is no info body".into()))?;
-        let info = info.map_err(|error| malformed(format!("malformed info body: {error}")))?;
+        let Bodies { service, info, parts } =
+            Bodies::read(message)?.ok_or_else(|| Rejection::because(Status::BAD_REQUEST, "there is no info body"))?;
         Ok(Self { about: subject_of(service, &info, alerts.and_then(Alerts::last)), info, parts })
     }
 
@@ -78,7 +75,10 @@ fn follow_state(context: &mut Context<'_>, about: &Counterpart, info: &Info, inv
     if info.callout.stated_at.is_none() && involvement > Involvement::None && urgency != former {
         return false;
     }
-    let Some(was_heard) = context.hear_state(about, info, urgency) else { return true };
+    let novelty = context.hear_state(about, info, urgency);
+    if novelty == Novelty::Stale {
+        return true;
+    }
     let by = info.calling_user.clone();
     if about.scope == Scope::Private {
         // Only a call raises the callee's states (6.2.8.3). The states of the user who raised the emergency outlast the
@@ -87,7 +87,7 @@ fn follow_state(context: &mut Context<'_>, about: &Counterpart, info: &Info, inv
             context.change(about, |machines| machines.follow(urgency));
         }
         let is_own_raising = urgency.is_raised() && by.as_ref() == Some(&context.device.config.user);
-        let is_known = was_heard && (urgency.is_raised() || !former.is_raised());
+        let is_known = novelty == Novelty::Known && (urgency.is_raised() || !former.is_raised());
         if !is_own_raising && !is_known {
             context.tell_state(about, urgency, by);
         }
@@ -116,9 +116,4 @@ fn subject_of(service: Service, info: &Info, last: Option<&Counterpart>) -> Coun
         }
         (None, id) => Counterpart { service, scope: if is_adhoc { Scope::Adhoc } else { Scope::Group }, id },
     }
-}
-
-/// Whether the info body is the server's receipt for our own alert or cancellation.
-pub(super) fn is_receipt(info: &Info) -> bool {
-    info.alert_received.max(info.adhoc_alert_received) == Some(true)
 }

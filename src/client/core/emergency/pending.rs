@@ -4,11 +4,10 @@ use std::time::Duration;
 
 use rand::RngExt;
 
+use crate::client::Delay;
 use crate::client::core::{Context, LEG};
-use crate::client::{Delay, Refusal};
 use crate::sip::{Branch, Command};
 use crate::time::Moment;
-use crate::wire::sip::Status;
 
 /// The time after which the user is told about the delay. The request is also retransmitted at this interval. SIP's own
 /// intervals grow to 16 s, which would hold an emergency back long after radio coverage has returned.
@@ -102,13 +101,5 @@ impl Pending {
     /// Returns the delay, unless the user has already been told of a delay.
     pub fn first(&mut self, delay: Delay) -> Option<Delay> {
         (!std::mem::replace(&mut self.has_told_user, true)).then_some(delay)
-    }
-}
-
-impl Refusal {
-    /// Whether the same request may succeed later: a server is busy, is stopping, or cannot reach the next server.
-    pub(in crate::client) fn may_pass(&self) -> bool {
-        [Status::SERVER_INTERNAL_ERROR.0, 502, Status::SERVICE_UNAVAILABLE.0, Status::SERVER_TIMEOUT.0]
-            .contains(&self.status())
     }
 }

@@ -4,6 +4,7 @@
 use super::past::Key;
 use super::{Line, Phase, Room};
 use crate::client::core::call::Call;
+use crate::client::core::emergency::Stake;
 use crate::client::core::keying::{KeyingError, Offered};
 use crate::client::core::{Channel, Context, Focus, Particulars};
 use crate::client::options::Target;
@@ -31,10 +32,11 @@ impl Line {
         let Phase::Connected(Key { epoch, .. }) = running.phase else { return };
         match (control, rtp::classify(datagram)) {
             (Some((ssrc, _)), _) if epoch.is_after(ssrc) => return,
-            (Some((_, message)), _) => [message.get(field::AUDIO_SSRC), message.video_ssrc()]
-                .into_iter()
-                .flatten()
-                .for_each(|ssrc| self.past.note_sender(ssrc)),
+            (Some((_, message)), _) => {
+                for ssrc in [message.get(field::AUDIO_SSRC), message.video_ssrc()].into_iter().flatten() {
+                    self.past.note_sender(ssrc);
+                }
+            }
             (None, Class::Media(ssrc)) if !self.past.admits(context.now, ssrc) => return,
             (None, _) => {}
         }
@@ -45,6 +47,7 @@ impl Line {
     /// Handles a Connect or Disconnect message.
     fn handle_call_control(&mut self, context: &mut Context<'_>, ssrc: Ssrc, message: &ControlMessage, room: Room) {
         let Some(SessionIdentity { session_type, uri }) = message.get(session::SESSION_IDENTITY) else { return };
+        let kind = session_type.as_ref().and_then(CallKind::of);
         let key = Key { identity: uri, epoch: Epoch::of(ssrc) };
         let connected = match self.running.as_deref().map(|running| &running.phase) {
             Some(Phase::Connected(own)) => Some(own),
@@ -64,16 +67,15 @@ impl Line {
             // here too.
             Kind::Disconnect if is_of_earlier_call => self.past.add(context.now, key),
             _ if is_repeat => acknowledge(self, context, code::ACCEPTED),
-            Kind::Connect => match self
-                .find_call(context, message, session_type.as_ref().and_then(CallKind::of), room)
-                .and_then(|()| self.take_key(context, message))
-            {
-                Ok(()) => {
-                    acknowledge(self, context, code::ACCEPTED);
-                    self.connect(context, key, message);
+            Kind::Connect => {
+                match self.find_call(context, message, kind, room).and_then(|()| self.take_key(context, message)) {
+                    Ok(()) => {
+                        acknowledge(self, context, code::ACCEPTED);
+                        self.connect(context, key, message);
+                    }
+                    Err(code) => acknowledge(self, context, code),
                 }
-                Err(code) => acknowledge(self, context, code),
-            },
+            }
             // Our REFER has no response yet, so this Disconnect may belong to an earlier call. The server will
             // retransmit the Disconnect, and by then the response will have named our call.
             _ if self.awaits_response() && !is_current => {}
@@ -117,7 +119,7 @@ impl Line {
         let kind = kind.unwrap_or(if group.is_some() { CallKind::Adhoc } else { CallKind::Private });
         let particulars =
             Particulars::incoming(self.service, kind, caller.filter(|caller| caller.as_str() != ANONYMOUS));
-        let stake = particulars.stake(group);
+        let stake = Stake::incoming(&particulars, group);
         self.begin(context, particulars, stake, Phase::Ringing);
         Ok(())
     }

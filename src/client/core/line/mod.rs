@@ -9,15 +9,14 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use self::past::{Key, Past};
-use self::refer::Refer;
-use super::call::{self, Call};
+use super::call::Call;
 use super::emergency::Stake;
 use super::keep_alive::MediaKeepAlive;
 use super::keying::{Keying, ring_for_media};
 use super::logon::News;
-use super::{Action, CallId, Channel, Context, GroupAction, LEG, MAX_CHALLENGES, Output, Particulars, offer};
+use super::{Action, CallId, Channel, Context, GroupAction, LEG, MAX_CHALLENGES, Output, Particulars, messages, offer};
 use crate::client::{CallKind, CallOptions, ClientError, EndReason, Event, Refusal, Update};
-use crate::sip::{self, Rejection, Reoffer, Report, Session};
+use crate::sip::{self, Branch, Rejection, Reoffer, Report, Session};
 use crate::time::{Moment, earliest};
 use crate::wire::multipart::Part;
 use crate::wire::sdp::Description;
@@ -48,7 +47,7 @@ pub struct Line {
     refer: Option<Box<Refer>>,
     past: Past,
     /// An outgoing call that cannot use this session after all. The agent places the call on demand instead.
-    pub handover: Option<Box<(CallId, CallOptions)>>,
+    pub handover: Option<Box<Handover>>,
 }
 
 /// The call that a pre-established session currently carries.
@@ -69,6 +68,32 @@ enum Phase {
     /// We have answered the re-INVITE, and wait for the Connect.
     Answered,
     Connected(Key),
+}
+
+/// A REFER that awaits its final response.
+struct Refer {
+    branch: Branch,
+    /// The content is kept so that the REFER can be sent again after a digest challenge.
+    content: Content,
+    challenges: u8,
+    purpose: Purpose,
+    /// Whether a provisional response has arrived.
+    has_progress: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Purpose {
+    Start,
+    /// The REFER was to start a call that is no longer wanted. A REFER to leave the call could overtake this REFER, and
+    /// so waits for a response.
+    Regretted,
+    Leave,
+}
+
+/// An outgoing call that the agent must place on demand instead.
+pub struct Handover {
+    pub call: CallId,
+    pub options: CallOptions,
 }
 
 /// Whether the device can accept one more call.
@@ -170,7 +195,7 @@ impl Line {
             }
             (Action::Decline | Action::HangUp, Phase::Ringing) => {
                 if let Some(reoffer) = session.take_deferred() {
-                    session.refuse_reoffer(&mut context.sip(), reoffer, call::declined());
+                    session.refuse_reoffer(&mut context.sip(), reoffer, messages::declined());
                 }
                 self.finish_call(context, EndReason::HungUp);
             }
@@ -181,7 +206,7 @@ impl Line {
                 self.finish_call(context, EndReason::Preempted);
             }
             (Action::Group(GroupAction::EndForAll), Phase::Connected(_)) if running.call.kind == CallKind::Adhoc => {
-                self.leave(context, EndReason::HungUp, Content::new().header(Name::Reason, call::RELEASE_FOR_ALL));
+                self.leave(context, EndReason::HungUp, Content::new().header(Name::Reason, messages::RELEASE_FOR_ALL));
             }
             (action, _) => {
                 let ending = running.call.act(context, action)?;
@@ -192,10 +217,12 @@ impl Line {
     }
 
     pub fn handle_event(&mut self, context: &mut Context<'_>, event: sip::Event, room: Room) {
+        if let sip::Event::Response { branch, .. } | sip::Event::Failed { branch, .. } = &event
+            && self.refer.as_ref().is_some_and(|refer| refer.branch == *branch)
+        {
+            return self.conclude_refer(context, event);
+        }
         let report = match (&mut self.running, &mut self.session) {
-            _ if self.refer.as_ref().is_some_and(|refer| refer.owns(&event)) => {
-                return self.conclude_refer(context, event);
-            }
             (Some(running), _) => running.call.report_of(context, event),
             (_, Some(session)) => session.handle_event(&mut context.sip(), event),
             (None, None) => return context.commands.extend(event.unwanted().map(|command| (LEG, command))),
@@ -267,7 +294,7 @@ impl Line {
             }
             Report::Refused(response) => self.lose(context, EndReason::Refused(Refusal::of(&response))),
             Report::Failed(_) | Report::Lost(_) => self.lose(context, EndReason::ServerLost),
-            Report::Bye(bye) => self.lose(context, call::reason_in(&bye.message, self.service)),
+            Report::Bye(bye) => self.lose(context, messages::reason_in(&bye.message, self.service)),
             Report::ReofferWithdrawn => self.finish_call(context, EndReason::Cancelled),
             Report::Reoffered(reoffer) if is_invitation(&reoffer, self.service) => self.ring(context, reoffer, room),
             report => match (&mut self.running, &mut self.session, report) {
@@ -288,7 +315,7 @@ impl Line {
         let Some(theirs) = offer::read(self.service, sdp).ok().filter(|theirs| theirs.control().is_some()) else {
             return;
         };
-        let sources = call::sources_in(&theirs);
+        let sources = offer::sources_in(&theirs);
         if sources != self.sources {
             self.sources = sources;
             self.keep_alive.start(context, self.service, &self.sources);
@@ -299,12 +326,12 @@ impl Line {
     /// Handles the re-INVITE that offers a call with manual commencement (6.3.2.2.6.3).
     fn ring(&mut self, context: &mut Context<'_>, reoffer: Reoffer, room: Room) {
         let room = if self.make_way(context) { Room::Left } else { room };
-        let read = Particulars::read(context, reoffer.message());
+        let read = Particulars::read(&context.device.config, reoffer.message());
         let Some(session) = &mut self.session else { return };
         match read {
-            Ok((particulars, group, _)) if room == Room::Left => {
+            Ok((particulars, bodies)) if room == Room::Left => {
                 session.defer(&mut context.sip(), reoffer, Some(Status::RINGING));
-                let stake = particulars.stake(group);
+                let stake = Stake::incoming(&particulars, bodies.info.calling_group);
                 self.begin(context, particulars, stake, Phase::Ringing);
                 context.tell(Event::Incoming(AnswerMode::Manual));
             }
@@ -340,14 +367,14 @@ impl Line {
             self.running.take_if(is_referring).map(|running| *running)
         {
             self.regret_refer();
-            (self.session, self.handover) = (Some(call.session), Some((id, *options).into()));
+            (self.session, self.handover) = (Some(call.session), Some(Handover { call: id, options: *options }.into()));
         }
     }
 
     /// Leaves the active call if the call has ended. Must run after each input to the call.
     fn settle(&mut self, context: &mut Context<'_>, ending: Option<EndReason>) {
         if let Some(reason) = ending.or_else(|| self.running.as_ref()?.call.ending()) {
-            let content = call::cause_of(&reason);
+            let content = messages::cause_of(&reason);
             self.leave(context, reason, content);
         }
     }
@@ -371,6 +398,6 @@ impl Line {
 
 /// Whether a re-INVITE offers a new call. Any other re-INVITE belongs to the active call, or to the session itself.
 fn is_invitation(reoffer: &Reoffer, service: Service) -> bool {
-    let info = call::info_in(reoffer.message(), service);
+    let info = messages::info_in(reoffer.message(), service);
     info.is_some_and(|info| info.session_type.is_some() && info.calling_user.is_some())
 }

@@ -1,42 +1,16 @@
 //! Starts and leaves a call on a pre-established session, each by a REFER outside the session's dialog.
 
-use super::{Line, Phase};
-use crate::client::core::attempt::{info_for, wishes_in};
+use super::{Line, Phase, Purpose, Refer};
 use crate::client::core::emergency::Stake;
 use crate::client::core::keying::{Keying, ring_for_media};
+use crate::client::core::messages::{info_for, wishes_in};
 use crate::client::core::{Context, LEG, MAX_CHALLENGES, Particulars, offer};
 use crate::client::options::Target;
 use crate::client::{CallKind, CallOptions, EndReason, MediaProtection, Refusal};
-use crate::sip::{Branch, Command, Event};
+use crate::sip::{Command, Event};
 use crate::wire::referral::Referral;
 use crate::wire::sip::{Content, Message, Method, Name, Status};
 use crate::wire::urgency::Urgency;
-
-/// A REFER that awaits its final response.
-pub struct Refer {
-    branch: Branch,
-    /// The content is kept so that the REFER can be sent again after a digest challenge.
-    content: Content,
-    challenges: u8,
-    purpose: Purpose,
-    /// Whether a provisional response has arrived.
-    has_progress: bool,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Purpose {
-    Start,
-    /// The REFER was to start a call that is no longer wanted. A REFER to leave the call could overtake this REFER, and
-    /// so waits for a response.
-    Regretted,
-    Leave,
-}
-
-impl Refer {
-    pub fn owns(&self, event: &Event) -> bool {
-        matches!(event, Event::Response { branch, .. } | Event::Failed { branch, .. } if *branch == self.branch)
-    }
-}
 
 impl Line {
     /// Whether a call can use a pre-established session.

@@ -30,6 +30,9 @@ const PATIENCE: Duration = Duration::from_secs(5);
 const PATIENCE_WITH_FALLBACK: Duration = Duration::from_secs(2);
 /// The most retries of one request after challenges and other responses that say how to correct the request.
 const MAX_RETRIES: u8 = 4;
+/// The most new registrations for one emergency or alert. A server that keeps restarting without a store loses our
+/// registration each time.
+pub const MAX_LOG_ONS: u8 = 8;
 const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 
@@ -37,7 +40,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 pub struct LogOn {
     registration: Dialog,
     /// The SIP-ETag of the published service settings, indexed by [`Service::index`].
-    entity_tags: [Option<String>; 2],
+    entity_tags: [Option<String>; Service::ALL.len()],
     wanted_time: Duration,
     state: State,
     keep_alive: Option<FlowKeepAlive>,
@@ -229,7 +232,8 @@ impl LogOn {
     }
 
     fn begin(&mut self, context: &mut Context<'_>, steps: VecDeque<Step>) {
-        let upload = match Upload::if_due(context) {
+        let (unix_time, device) = (context.unix_time(), &mut *context.device);
+        let upload = match device.vault.upload_if_due(&device.config, context.now, unix_time, context.random) {
             Ok(upload) => upload.map(Box::new),
             Err(error) => return self.fail(context, error, None),
         };
@@ -356,11 +360,8 @@ impl LogOn {
         context.outputs.push_back(Output::Disconnect);
         (self.keep_alive, self.has_new_flow) = (None, self.is_on.is_some());
         let server = context.device.hop.remote;
-        self.fail(
-            context,
-            cause.map_or(ClientError::NoServer(server), |cause| ClientError::Connection(server, cause)),
-            None,
-        );
+        let error = cause.map_or(ClientError::NoServer(server), |cause| ClientError::Connection(server, cause));
+        self.fail(context, error, None);
     }
 
     /// Handles a failed cycle. The next server is tried at once. Once all servers have failed, the pause between
@@ -374,14 +375,12 @@ impl LogOn {
             ClientError::Refused(refusal) => refusal.status() >= 500,
             other => !matches!(other, ClientError::NoKey(_)),
         };
-        let fallbacks = config
-            .fallback_servers
-            .iter()
-            .filter(|other| is_the_servers_fault && other.is_ipv4() == config.server.is_ipv4());
+        let is_usable = |other: &&SocketAddr| is_the_servers_fault && other.is_ipv4() == config.server.is_ipv4();
+        let fallbacks = config.fallback_servers.iter().filter(is_usable);
         let servers = Vec::from_iter([&config.server].into_iter().chain(fallbacks));
         if is_the_servers_fault {
-            hop.remote = *servers
-                [servers.iter().position(|server| **server == hop.remote).map_or(0, |at| (at + 1) % servers.len())];
+            let current = servers.iter().position(|server| **server == hop.remote);
+            hop.remote = *servers[current.map_or(0, |index| (index + 1) % servers.len())];
         }
         self.failures += 1;
         let (passes, untried) = (self.failures / servers.len() as u32, self.failures % servers.len() as u32);

@@ -68,11 +68,8 @@ pub fn publish(
         .header(Name::PPreferredService, service.names().icsi)
         .headers(Name::SipIfMatch, entity_tag)
         .headers(Name::ResourcePriority, priority(device))
-        .parts(
-            [info.to_part(service), poc_settings::to_part(&device.client_id, device.config.answer_mode)]
-                .into_iter()
-                .chain(upload.map(|upload| upload.body.clone())),
-        );
+        .parts([info.to_part(service), poc_settings::to_part(&device.client_id, device.config.answer_mode)])
+        .parts(upload.map(|upload| upload.body.clone()));
     let mut dialog = context.outside_dialog(to.as_str(), &target);
     if let Some(upload) = upload {
         dialog.shield = upload.shield.clone();
@@ -89,7 +86,7 @@ pub fn granted_time(device: &Device, response: &Message) -> Option<Duration> {
 /// The Resource-Priority of a user in an emergency. RFC 4412 4.1 allows the header in any request. An overloaded server
 /// handles such a registration first.
 fn priority(device: &Device) -> Option<&ResourcePriority> {
-    let is_urgent = device.emergencies.is_in_emergency() || device.config.starts_in_emergency;
+    let is_urgent = device.emergencies.is_in_emergency || device.config.starts_in_emergency;
     Some(device.config.documents.priorities[device.config.services.first()?.index()].of(Urgency::Emergency))
         .filter(|_| is_urgent)
 }

@@ -6,11 +6,13 @@ use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::call::{self, Call};
-use super::emergency::{Counterpart, Involvement, Notification};
-use super::logon::LogOn;
-use super::{ALERTS, Agent, CallId, Channel, NO_CALL, Output, PRESENCE};
+use super::{Agent, EarlyDatagram};
 use crate::client::EndReason;
+use crate::client::core::call::Call;
+use crate::client::core::emergency::{Counterpart, Involvement, Notification};
+use crate::client::core::ids::{ALERTS, NO_CALL, PRESENCE};
+use crate::client::core::logon::LogOn;
+use crate::client::core::{CallId, Channel, Output};
 use crate::sip::{self, Inbound, Incoming, Rejection};
 use crate::time::Moment;
 use crate::wire::rtp::{self, Class};
@@ -41,7 +43,7 @@ impl Agent {
                 self.early.pop_front();
             }
             if !self.calls.is_empty() {
-                self.early.push_back((now, channel, source, datagram.to_vec()));
+                self.early.push_back(EarlyDatagram { arrived_at: now, channel, source, bytes: datagram.to_vec() });
             }
             return;
         };
@@ -52,20 +54,20 @@ impl Agent {
         let opened = srtcp.map(|srtcp| srtcp.open(datagram));
         let Some(datagram) = opened.as_ref().map_or(Some(datagram), Option::as_deref) else { return };
         if line.is_some() {
-            return self
-                .step_line(now, id, |line, context, room| line.handle_datagram(context, channel, datagram, room));
+            self.step_line(now, id, |line, context, room| line.handle_datagram(context, channel, datagram, room));
+        } else {
+            self.step(now, id, |call, context| {
+                call.handle_datagram(context, channel, datagram);
+                None
+            });
         }
-        self.step(now, id, |call, context| {
-            call.handle_datagram(context, channel, datagram);
-            None
-        });
     }
 
     /// Handles a new incoming request.
     pub(super) fn dispatch(&mut self, now: Moment, mut request: Box<Incoming>) {
         let checked = self.check(&mut request);
         let message = &request.message;
-        let answer = match (checked, message.tag_of_to().map(call::call_of_tag), message.method()) {
+        let answer = match (checked, message.tag_of_to().map(CallId::of_tag), message.method()) {
             (Err(rejection), ..) => request.reject(rejection),
             (Ok(()), Some(Some(id)), _) => return self.deliver(now, id, sip::Event::Request(request)),
             (Ok(()), None, Method::Message) => match self.receive_message(now, message) {
@@ -111,7 +113,7 @@ impl Agent {
     }
 
     fn receive(&mut self, now: Moment, invite: &Incoming) -> Result<(), Rejection> {
-        let id = self.next_id();
+        let id = self.context(now, NO_CALL).next_call();
         let (call, particulars) = Call::receive(&mut self.context(now, id), invite)?;
         let urgency = particulars.urgency;
         self.make_room(now, &call, urgency).inspect_err(|_| {
@@ -121,10 +123,7 @@ impl Agent {
         })?;
         self.calls.insert(id, call.into());
         self.outputs.push_back(Output::Opened(id, particulars));
-        self.step(now, id, |call, context| {
-            call.commence(context, urgency, &invite.message);
-            None
-        });
+        self.step_any(now, id, |call, context| call.commence(context, urgency, &invite.message));
         Ok(())
     }
 
@@ -211,14 +210,13 @@ impl Agent {
     }
 
     pub(super) fn replay_early_datagrams(&mut self, now: Moment) {
-        for (at, channel, source, datagram) in std::mem::take(&mut self.early) {
-            if now.since(at) >= EARLY_TIME {
-                continue;
-            }
-            if self.by_source.contains_key(&(channel, source)) {
-                self.handle_datagram(now, channel, source, &datagram);
+        for early in
+            std::mem::take(&mut self.early).into_iter().filter(|early| now.since(early.arrived_at) < EARLY_TIME)
+        {
+            if self.by_source.contains_key(&(early.channel, early.source)) {
+                self.handle_datagram(now, early.channel, early.source, &early.bytes);
             } else {
-                self.early.push_back((at, channel, source, datagram));
+                self.early.push_back(early);
             }
         }
     }

@@ -1,9 +1,10 @@
 //! The agent's pool of pre-established sessions, and access to the calls on these sessions.
 
-use super::call::Call;
-use super::line::{Line, Room};
-use super::{Agent, CallId, Context, Output};
-use crate::client::{CallOptions, EndReason, Event};
+use super::{Agent, Sources};
+use crate::client::CallOptions;
+use crate::client::core::call::Call;
+use crate::client::core::line::{Line, Room};
+use crate::client::core::{CallId, Context};
 use crate::time::Moment;
 
 impl Agent {
@@ -69,13 +70,10 @@ impl Agent {
         if let Some(deadline) = line.deadline() {
             self.deadlines.remove(&(deadline, id));
         }
-        let (sources, running) = (super::Sources::from_slice(&line.sources), line.running.as_ref());
+        let (sources, running) = (Sources::from_slice(&line.sources), line.running.as_ref());
         let (call, urgency) = running.map(|running| (running.id, running.call.stake.urgency)).unzip();
-        step(
-            &mut line,
-            &mut Context { urgency: urgency.unwrap_or_default(), ..self.context(now, call.unwrap_or(id)) },
-            room,
-        );
+        let context = &mut Context { urgency: urgency.unwrap_or_default(), ..self.context(now, call.unwrap_or(id)) };
+        step(&mut line, context, room);
         self.execute(now, id);
 
         let current = line.running.as_ref().map(|running| running.id);
@@ -89,12 +87,8 @@ impl Agent {
         self.deadlines.extend(line.deadline().map(|deadline| (deadline, id)));
         let handover = line.handover.take();
         self.lines.insert(id, line);
-        if let Some((call, options)) = handover.map(|handover| *handover) {
-            // Only an urgent call can lack a right, and no urgent call goes by REFER. So the cause of this error is a
-            // key that has expired since the REFER.
-            if let Err(error) = self.place_on_demand(now, call, &options, None) {
-                self.outputs.push_back(Output::Event(call, Event::Ended(EndReason::NoKey(error.to_string()))));
-            }
+        if let Some(handover) = handover {
+            self.place_again(now, handover.call, &handover.options, None);
         }
         self.take_leftovers(now);
     }

@@ -3,22 +3,26 @@
 
 use std::time::Duration;
 
-use super::call::{RING_TIME, info_in, keep_probing};
-use super::emergency::{Due, Opening, Pending, Stake};
-use super::keying::Keying;
-use super::logon::News;
-use super::{Context, Device, MAX_CHALLENGES, MAX_LOG_ONS, offer};
+use crate::client::core::emergency::{Due, Opening, Pending, Stake};
+use crate::client::core::keep_alive::keep_probing;
+use crate::client::core::keying::Keying;
+use crate::client::core::logon::{MAX_LOG_ONS, News};
+use crate::client::core::messages::{info_for, info_in, wishes_in};
+use crate::client::core::{Context, MAX_CHALLENGES, offer};
 use crate::client::options::Target;
 use crate::client::{CallKind, CallOptions, Delay, EndReason, Event, Refusal};
 use crate::sip::Session;
 use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
-use crate::wire::sip::{AnswerMode, Content, Message, Method, Name, Status};
+use crate::wire::sip::{Content, Message, Method, Name, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::WarningCode;
 use crate::wire::xml::extension::{Extension, MediaStatement, RequestId};
 use crate::wire::xml::info::Info;
 use crate::wire::xml::resource_lists;
+
+/// The longest time that a call may ring. The server gives up much earlier, so this matters only if the server is gone.
+pub const RING_TIME: Duration = Duration::from_secs(11 * 60);
 
 /// An outgoing call that has not been answered yet. One attempt may send several INVITEs.
 pub struct Attempt {
@@ -89,10 +93,9 @@ impl Attempt {
     /// Sends the INVITE again if the call was waiting for the registration. Returns a reason if the call ends.
     pub fn follow_log_on(&mut self, context: &mut Context<'_>, session: &mut Session, news: News) -> Option<EndReason> {
         let Some(refusal) = &self.forgotten else {
-            self.pending
-                .iter_mut()
-                .filter(|_| !news.is_failure())
-                .for_each(|pending| pending.hasten_retry(context.now));
+            if !news.is_failure() {
+                self.hasten_retry(context.now);
+            }
             return None;
         };
         let is_patient = self.pending.is_some() && news == News::Delayed;
@@ -118,11 +121,8 @@ impl Attempt {
     /// emergency call is retried later. Any other call ends with the returned reason.
     pub fn handle_failure(&mut self, context: &mut Context<'_>, delay: Delay) -> Option<EndReason> {
         let Some(pending) = &mut self.pending else {
-            return Some(if let Delay::Refused(refusal) = delay {
-                EndReason::Refused(refusal)
-            } else {
-                EndReason::ServerLost
-            });
+            let Delay::Refused(refusal) = delay else { return Some(EndReason::ServerLost) };
+            return Some(EndReason::Refused(refusal));
         };
         pending.fail(context, delay).into_iter().for_each(|delay| context.tell(Event::EmergencyDelayed(delay)));
         (self.has_rung, self.answer_by) = (false, context.now + UNRUNG_TIME);
@@ -269,31 +269,4 @@ impl Attempt {
         let content = context.authorise(Method::Invite, session.dialog().remote_target(), content);
         session.invite(&mut context.sip(), offer, content);
     }
-}
-
-/// The elements of the info body that are the same in an INVITE and in a REFER.
-pub fn info_for(options: &CallOptions, device: &Device) -> Info {
-    Info {
-        session_type: Some(options.kind.session_type()),
-        client_id: Some(device.client_id.clone()),
-        broadcast: options.is_broadcast.then_some(true),
-        alias: options.alias.clone(),
-        calls_alert_group: options.calls_alert_group.then_some(true),
-        participants_criteria: if let Target::Criteria(criteria) = &options.target {
-            Some(criteria.clone())
-        } else {
-            None
-        },
-        ..Info::default()
-    }
-}
-
-/// The Accept-Contact headers, which select the callee's device, and the headers for the commencement mode.
-pub fn wishes_in(options: &CallOptions) -> impl Iterator<Item = (Name, String)> {
-    let modes = [
-        (Name::AnswerMode, options.answer_mode),
-        (Name::PrivAnswerMode, options.forces_answer.then_some(AnswerMode::Automatic)),
-    ];
-    let modes = modes.into_iter().filter_map(|(name, mode)| Some((name, mode?.header_value().to_owned())));
-    options.service.accept_contact().into_iter().map(|value| (Name::AcceptContact, value.to_string())).chain(modes)
 }

@@ -1,0 +1,29 @@
+//! The numbers that identify calls, operations and the owners of SIP transactions within one client.
+
+use crate::sip::Leg;
+
+/// The number of a call within one client. This is not the SIP Call-ID.
+///
+/// The other owners of SIP transactions have reserved numbers, so that one number can route any transaction event.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct CallId(pub u64);
+
+impl CallId {
+    /// The owner of one of our dialog tags. Each tag starts with its owner's number.
+    pub fn of_tag(tag: &str) -> Option<Self> {
+        u64::from_str_radix(tag.split_once('.')?.0, 16).ok().map(Self)
+    }
+}
+
+/// Identifies a publication or an alert, so that [`Output::Completed`] can report its outcome.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Ticket(pub u64);
+
+/// The owner of the registration's transactions.
+pub const NO_CALL: CallId = CallId(0);
+/// The owner of the transactions for affiliation, functional aliases and location reports.
+pub const PRESENCE: CallId = CallId(u64::MAX);
+/// The owner of the transactions for alerts. The pre-established sessions have the numbers just below this number.
+pub const ALERTS: CallId = CallId(u64::MAX - 1);
+/// A client's call has only one SIP leg.
+pub const LEG: Leg = Leg(0);

@@ -1,0 +1,99 @@
+//! Reads and builds the headers and bodies that several of the client's procedures share.
+
+use super::Device;
+use crate::client::options::Target;
+use crate::client::{CallOptions, EndReason};
+use crate::sip::Rejection;
+use crate::wire::location::Location;
+use crate::wire::multipart::{self, Part};
+use crate::wire::service::Service;
+use crate::wire::sip::{AnswerMode, Content, Interruption, Message, Name, Status};
+use crate::wire::warning::WarningCode;
+use crate::wire::xml::info::{Info, ReleaseReason};
+use crate::wire::xml::location::Report;
+
+/// The value of the Reason header with which the initiator releases an ad hoc group call for all participants.
+pub const RELEASE_FOR_ALL: &str = "SIP;cause=200;text=\"User requested release\"";
+
+/// The bodies of a request that may belong to either service.
+pub struct Bodies {
+    /// The service of the info body.
+    pub service: Service,
+    pub info: Info,
+    /// All body parts, including the info body.
+    pub parts: Vec<Part>,
+}
+
+impl Bodies {
+    /// Returns `None` if the request has no info body of any service.
+    pub fn read(request: &Message) -> Result<Option<Self>, Rejection> {
+        let malformed = |cause: String| Rejection::because(Status::BAD_REQUEST, cause);
+        let parts = multipart::parts_of(request).map_err(|error| malformed(error.to_string()))?;
+        let info_of = |service| Some((service, Info::among(&parts, service).transpose()?));
+        let Some((service, info)) = Service::ALL.into_iter().find_map(info_of) else { return Ok(None) };
+        let info = info.map_err(|error| malformed(format!("malformed info body: {error}")))?;
+        Ok(Some(Self { service, info, parts }))
+    }
+}
+
+/// The service's info body in a message. `None` if the body is missing or malformed.
+pub fn info_in(message: &Message, service: Service) -> Option<Info> {
+    Info::among(&multipart::parts_of(message).ok()?, service).ok()?
+}
+
+/// The location in a message's location body, if there is a valid body.
+pub fn location_among(parts: &[Part], service: Service) -> Option<Location> {
+    Report::among(parts, service).ok()??.place
+}
+
+/// The reason for the release, according to the server's BYE.
+pub fn reason_in(bye: &Message, service: Service) -> EndReason {
+    match info_in(bye, service).and_then(|info| info.release_reason) {
+        Some(ReleaseReason::PrivateCallExpiry) => EndReason::DurationLimit,
+        Some(ReleaseReason::AdministratorAction) => EndReason::Administrator,
+        None => match Interruption::of(bye) {
+            Some(Interruption::Preempted) => EndReason::Preempted,
+            Some(Interruption::Timeout | Interruption::ServerError) => EndReason::Lost,
+            Some(Interruption::Shutdown) | None => EndReason::RemoteHangUp,
+        },
+    }
+}
+
+/// The Reason header for our BYE. With the header, the server invites us back into a group call. There is no header if
+/// our user has chosen to leave.
+pub fn cause_of(reason: &EndReason) -> Content {
+    match reason {
+        EndReason::Preempted => Interruption::Preempted.content(),
+        EndReason::ServerLost | EndReason::Lost => Interruption::Timeout.content(),
+        EndReason::NoKey(_) => Interruption::ServerError.content(),
+        _ => Content::new(),
+    }
+}
+
+pub fn declined() -> Rejection {
+    Rejection::coded(Status::TEMPORARILY_UNAVAILABLE, WarningCode::DECLINED)
+}
+
+/// The elements of the info body that are the same in an INVITE and in a REFER.
+pub fn info_for(options: &CallOptions, device: &Device) -> Info {
+    let criteria = if let Target::Criteria(criteria) = &options.target { Some(criteria.clone()) } else { None };
+    Info {
+        session_type: Some(options.kind.session_type()),
+        client_id: Some(device.client_id.clone()),
+        broadcast: options.is_broadcast.then_some(true),
+        alias: options.alias.clone(),
+        calls_alert_group: options.calls_alert_group.then_some(true),
+        participants_criteria: criteria,
+        ..Info::default()
+    }
+}
+
+/// The Accept-Contact headers, which select the callee's device, and the headers for the commencement mode.
+pub fn wishes_in(options: &CallOptions) -> impl Iterator<Item = (Name, String)> {
+    let modes = [
+        (Name::AnswerMode, options.answer_mode),
+        (Name::PrivAnswerMode, options.forces_answer.then_some(AnswerMode::Automatic)),
+    ];
+    let modes = modes.into_iter().filter_map(|(name, mode)| Some((name, mode?.header_value().to_owned())));
+    options.service.accept_contact().into_iter().map(|value| (Name::AcceptContact, value.to_string())).chain(modes)
+}

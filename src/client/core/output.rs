@@ -1,0 +1,43 @@
+//! The results of the client's core: packets to send, and events to report.
+
+use std::net::SocketAddr;
+
+use super::{CallId, Channel, Focus, Particulars, Ticket};
+use crate::client::{ClientError, Event, Update};
+use crate::sip::Transmit;
+use crate::wire::identity::Identity;
+use crate::wire::service::Service;
+use crate::wire::urgency::Urgency;
+use crate::wire::xml::presence::Topic;
+
+/// A result of the core, which the driver must send or report.
+#[derive(Debug)]
+pub enum Output {
+    Sip(Transmit),
+    Media {
+        channel: Channel,
+        to: SocketAddr,
+        bytes: Vec<u8>,
+        urgency: Urgency,
+    },
+    /// A new incoming call. This output comes before the call's first event.
+    Opened(CallId, Particulars),
+    /// The group and session identity of a group call. This output comes before the call rings or connects.
+    Identified(CallId, Focus),
+    /// Whether the call's media is protected. This output comes just before `Connected` and `ProtectionChanged`.
+    EndToEnd(CallId, bool),
+    /// A call has received media with a key that we lack. If newer keys exist, the driver should pass them to
+    /// [`Agent::renew_keys`](super::Agent::renew_keys) at once.
+    KeysWanted,
+    Event(CallId, Event),
+    /// The outcome of a publication or an alert.
+    Declared(Ticket, Result<(), ClientError>),
+    /// The affiliated groups or the active functional aliases, as the server has confirmed them.
+    Holdings(Service, Topic, Vec<Identity>),
+    /// An update about an alert, an emergency state or a pre-established session.
+    Update(Update),
+    /// The outcome of [`Agent::register`](super::Agent::register), and later each change of the registration state.
+    LogOn(Result<(), ClientError>),
+    /// The connection to the server is dead. The driver must close it, so that the next message opens a new connection.
+    Disconnect,
+}
