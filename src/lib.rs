@@ -1,7 +1,17 @@
-//! A 3GPP Mission Critical client and server: MCVideo (TS 24.281, TS 24.581) and MCPTT (TS 24.379,
-//! TS 24.380).
+//! A 3GPP Mission Critical client and server for MCVideo (TS 24.281, TS 24.581) and MCPTT (TS 24.379, TS 24.380).
 //!
-//! A [`Client`] places and takes calls, and tells of everything in one stream of [`Events`]:
+//! # The client
+//!
+//! 1. Describe the user and the server in a [`ClientConfig`].
+//! 2. [`Client::connect`] logs on, and returns the [`Client`] together with its [`Events`].
+//! 3. The [`Client`] places calls, sends emergency alerts and affiliates to groups.
+//! 4. [`Events`] is one stream of everything that happens. Each [`Event`] comes with the [`Call`] that it belongs to.
+//! 5. The [`Call`] answers, requests the permission to send, sends media, raises an emergency and hangs up.
+//!
+//! Media goes in and out as encoded [`Frame`]s, which are AMR-WB speech or H.264 video. The client does not capture,
+//! encode, decode or play media. The client needs a tokio runtime.
+//!
+//! This example places an MCPTT private call and requests the floor:
 //!
 //! ```no_run
 //! use callout::{CallOptions, Client, ClientConfig, Event, Keys, Service};
@@ -25,8 +35,10 @@
 //! # }
 //! ```
 //!
-//! With the feature `server`, which is on by default, `Server` runs a whole server from a `Config`.
-//! With `default-features = false` the package is the client alone.
+//! # The server
+//!
+//! The feature `server`, which is on by default, adds `Server` and `Config`. `Server` runs a complete server from a
+//! `Config`. With `default-features = false`, the crate contains only the client.
 
 // The private modules serve the binary too, so a smaller build leaves parts of them unused.
 #![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
