@@ -1,6 +1,6 @@
 //! The public types for emergency alerts: the options of an outgoing alert, and a received alert.
 
-use super::options::{CallOptions, Target};
+use super::call_options::{CallOptions, Target};
 use crate::wire::identity::Identity;
 use crate::wire::location::Location;
 use crate::wire::rights::Scope;

@@ -44,7 +44,7 @@ pub struct Call(Arc<Shared>);
 #[derive(Debug)]
 struct Shared {
     id: CallId,
-    particulars: Particulars,
+    call_info: Particulars,
     focus: OnceLock<Focus>,
     /// An index into [`Urgency::ALL`].
     urgency: AtomicUsize,
@@ -54,13 +54,13 @@ struct Shared {
 }
 
 impl Call {
-    pub(super) fn new(id: CallId, particulars: Particulars, driver: mpsc::Sender<Request>) -> Self {
-        let urgency = particulars.urgency.index().into();
+    pub(super) fn new(id: CallId, call_info: Particulars, driver: mpsc::Sender<Request>) -> Self {
+        let urgency = call_info.urgency.index().into();
         let (focus, is_end_to_end) = Default::default();
-        Self(Arc::new(Shared { id, particulars, urgency, focus, is_end_to_end, began: Instant::now(), driver }))
+        Self(Arc::new(Shared { id, call_info, urgency, focus, is_end_to_end, began: Instant::now(), driver }))
     }
 
-    pub(super) fn identify(&self, focus: Focus) {
+    pub(super) fn set_focus(&self, focus: Focus) {
         let _ = self.0.focus.set(focus);
     }
 
@@ -79,28 +79,28 @@ impl Call {
 
     /// MCVideo or MCPTT.
     pub fn service(&self) -> Service {
-        self.0.particulars.service
+        self.0.call_info.service
     }
 
     /// The kind of call: private, video push, video pull, or one of the group calls.
     pub fn kind(&self) -> CallKind {
-        self.0.particulars.kind
+        self.0.call_info.kind
     }
 
     /// In an outgoing call, the user or group that we called. In an incoming call, the caller. `None` if the server
     /// withholds the caller, or if we called a list of users, called by criteria or rejoined a session.
     pub fn peer(&self) -> Option<&Identity> {
-        self.0.particulars.peer.as_ref()
+        self.0.call_info.peer.as_ref()
     }
 
     /// The caller's functional alias, if this is an incoming call and the caller has used an alias.
     pub fn caller_alias(&self) -> Option<&Identity> {
-        self.0.particulars.alias.as_ref()
+        self.0.call_info.alias.as_ref()
     }
 
     /// The caller's location, if this is an incoming call and the invitation has a location.
     pub fn caller_location(&self) -> Option<Location> {
-        self.0.particulars.location
+        self.0.call_info.location
     }
 
     /// The group of a group call. In an outgoing call, the group is known once the call has connected.
@@ -116,7 +116,7 @@ impl Call {
 
     /// Whether this is a broadcast call, in which only the caller may send.
     pub fn is_broadcast(&self) -> bool {
-        self.0.particulars.is_broadcast
+        self.0.call_info.is_broadcast
     }
 
     /// Whether the media is protected from end to end, so that no server can read the media. The value is known once
@@ -127,7 +127,7 @@ impl Call {
 
     /// Whether we made the call.
     pub fn is_outgoing(&self) -> bool {
-        self.0.particulars.is_outgoing
+        self.0.call_info.is_outgoing
     }
 
     /// The urgency that the server has last confirmed. The value may be newer than the events that have been read so
@@ -266,7 +266,7 @@ impl Call {
     }
 
     async fn act(&self, action: Action) -> Result<(), ClientError> {
-        ask(&self.0.driver, |reply| Request::Act(self.0.id, action, reply)).await
+        send_request(&self.0.driver, |reply| Request::Act(self.0.id, action, reply)).await
     }
 }
 
@@ -293,7 +293,7 @@ pub enum Request {
 pub type Reply<T> = oneshot::Sender<Result<T, ClientError>>;
 
 /// Sends a request to the driver task, and waits for the reply.
-pub async fn ask<T>(
+pub async fn send_request<T>(
     driver: &mpsc::Sender<Request>,
     request: impl FnOnce(Reply<T>) -> Request,
 ) -> Result<T, ClientError> {

@@ -21,7 +21,7 @@ pub enum CallKind {
     Adhoc,
     /// A prearranged group call. The server invites all affiliated members of the group.
     Prearranged,
-    /// A chat group call. Nobody is invited, and each member joins when the member likes.
+    /// A chat group call. Each member of the group joins when the member likes.
     Chat,
 }
 
@@ -65,7 +65,8 @@ impl CallKind {
 /// ```
 /// use callout::{AnswerMode, CallKind, CallOptions, Service};
 ///
-/// let private = CallOptions::new(Service::McVideo, "sip:bob@mc.example.org".parse()?).answer_mode(AnswerMode::Automatic);
+/// let private = CallOptions::new(Service::McVideo, "sip:bob@mc.example.org".parse()?);
+/// let automatic = private.answer_mode(AnswerMode::Automatic);
 /// let group = CallOptions::new(Service::McPtt, "sip:fire-north@mc.example.org".parse()?);
 /// let mayday = group.kind(CallKind::Prearranged).emergency_with_alert().request_to_send();
 /// # Ok::<(), Box<dyn std::error::Error>>(())

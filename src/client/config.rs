@@ -17,7 +17,7 @@ use crate::wire::location::Location;
 use crate::wire::rights::{Lack, Rights};
 use crate::wire::service::Service;
 use crate::wire::sip::AnswerMode;
-use crate::wire::urgency::{Dscp, ResourcePriorities, Urgency};
+use crate::wire::urgency::{Dscp, ResourcePriorities, ResourcePriority, Urgency};
 
 /// The configuration of a [`Client`](super::Client): the user, the server, and the client's behaviour. Start with
 /// [`ClientConfig::new`], and then set the fields that differ from the defaults.
@@ -154,6 +154,11 @@ impl ClientConfig {
         self.documents.kms_of(service, user).or(own.map(String::as_str))
     }
 
+    /// The Resource-Priority value for a request with this urgency.
+    pub(super) fn resource_priority(&self, service: Service, urgency: Urgency) -> &ResourcePriority {
+        self.documents.priorities[service.index()].of(urgency)
+    }
+
     /// Whether the client registers. Otherwise the client is a fixed position.
     pub(crate) fn logs_on(&self) -> bool {
         self.password.is_some() || self.access_token.is_some()
@@ -212,7 +217,7 @@ pub struct TlsOptions {
     pub certificate_and_key_files: Option<(PathBuf, PathBuf)>,
 }
 
-/// The parts of a client's traffic that are protected with its [`Keys`](crate::Keys). By default, everything is
+/// The parts of a client's traffic that are protected with its [`Keys`]. By default, everything is
 /// protected.
 ///
 /// `confidentiality`, `integrity` and `control` must match the server's settings. Each end rejects a message that lacks

@@ -14,9 +14,9 @@ use tokio::net::UdpSocket;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 
-use super::backlog::Backlog;
-use super::core::{Agent, CallId, Channel, Output, Particulars, Ticket};
-use super::handle::{Reply, Request};
+use super::call_handle::{Reply, Request};
+use super::core::{Agent, CallId, Channel, OperationId, Output, Particulars};
+use super::event_queue::EventQueue;
 use super::sockets::{Sockets, unix_time_at_start};
 use super::{Call, Event, Update};
 use crate::keys::Keys;
@@ -33,11 +33,11 @@ const MAX_DATAGRAM: usize = 65_535;
 /// The most packets that are read from one socket before the next socket is served. A large picture has fewer packets.
 const BURST: usize = 512;
 /// The time that a closing client waits for the responses to its last requests.
-const PARTING_TIME: Duration = Duration::from_secs(2);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The longest time that `connect` waits for the first registration in an emergency. After this time `connect` returns,
 /// so that the user can be told about the delay.
-const URGENT_LOG_ON_TIME: Duration = Duration::from_secs(2);
+const URGENT_REGISTRATION_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A SIP message or a media packet that the client has sent or received.
 #[derive(Clone, Debug)]
@@ -55,11 +55,11 @@ pub struct Captured {
 pub type Tap = Arc<dyn Fn(Captured) + Send + Sync>;
 
 /// The channels between a driver and the application.
-pub struct Links {
+pub struct Channels {
     pub requests: mpsc::Receiver<Request>,
     /// The sending end of `requests`. Each new [`Call`] gets a clone.
-    pub requester: mpsc::Sender<Request>,
-    pub backlog: Backlog,
+    pub request_sender: mpsc::Sender<Request>,
+    pub event_queue: EventQueue,
     /// Receives the outcome of the first registration.
     pub connected: Option<Reply<()>>,
     /// Fires when the client is closed or dropped.
@@ -70,7 +70,7 @@ pub struct Links {
 /// The task that runs one [`Agent`] on real sockets and a real clock.
 pub struct Driver {
     agent: Agent,
-    links: Links,
+    channels: Channels,
     network: Arc<Network>,
     listener: JoinHandle<()>,
     inbox: mpsc::Receiver<Inbound>,
@@ -78,9 +78,9 @@ pub struct Driver {
     buffer: Vec<u8>,
     calls: HashMap<CallId, Call>,
     /// The reply channels of the publications and alerts that await their outcome.
-    replies: HashMap<Ticket, Reply<()>>,
+    replies: HashMap<OperationId, Reply<()>>,
     alarm: Alarm,
-    has_logged_on: bool,
+    is_registered: bool,
     /// For a client that starts in an emergency: the time at which `connect` returns at the latest.
     connect_by: Option<Moment>,
     closing_until: Option<Moment>,
@@ -94,11 +94,11 @@ struct TappedInbox {
 }
 
 impl Driver {
-    pub fn new(mut agent: Agent, sockets: Sockets, links: Links) -> io::Result<Self> {
+    pub fn new(mut agent: Agent, sockets: Sockets, channels: Channels) -> io::Result<Self> {
         let (sender, inbox) = mpsc::channel(INBOX_LENGTH);
         let config = &agent.device().config;
         let server_name = config.tls.server_name.clone().unwrap_or_else(|| config.domain.clone());
-        let tapped = TappedInbox { sender, tap: links.tap.clone(), server_name };
+        let tapped = TappedInbox { sender, tap: channels.tap.clone(), server_name };
         let network = Network::new(
             std::slice::from_ref(&sockets.sip),
             sockets.tls,
@@ -109,11 +109,11 @@ impl Driver {
         let media = sockets.media.into_iter().map(UdpSocket::from_std).collect::<io::Result<_>>()?;
         let listener = tokio::spawn(network.clone().serve(sockets.sip));
         agent.log_on(clock::now());
-        let connect_by = agent.device().config.starts_in_emergency.then(|| clock::now() + URGENT_LOG_ON_TIME);
+        let connect_by = agent.device().config.starts_in_emergency.then(|| clock::now() + URGENT_REGISTRATION_TIMEOUT);
         Ok(Self {
             connect_by,
             agent,
-            links,
+            channels,
             network,
             listener,
             inbox,
@@ -122,7 +122,7 @@ impl Driver {
             calls: HashMap::default(),
             replies: HashMap::default(),
             alarm: Alarm::default(),
-            has_logged_on: false,
+            is_registered: false,
             closing_until: None,
         })
     }
@@ -146,18 +146,18 @@ impl Driver {
         while let Poll::Ready(Some(inbound)) = self.inbox.poll_recv(task) {
             self.agent.handle_inbound(now, inbound);
         }
-        while let Poll::Ready(Some(request)) = self.links.requests.poll_recv(task) {
+        while let Poll::Ready(Some(request)) = self.channels.requests.poll_recv(task) {
             self.handle_request(now, request);
         }
-        if self.closing_until.is_none() && Pin::new(&mut self.links.closed).poll(task).is_ready() {
-            self.closing_until = Some(now + PARTING_TIME);
+        if self.closing_until.is_none() && Pin::new(&mut self.channels.closed).poll(task).is_ready() {
+            self.closing_until = Some(now + CLOSE_TIMEOUT);
             self.agent.close(now);
         }
         self.agent.handle_timeout(now);
         self.flush(now);
         // `connect` also waits for the pre-established sessions, so that the first call can use a session.
-        let is_ready = (self.has_logged_on && !self.agent.is_opening_lines()) || now.expires(&mut self.connect_by);
-        if let Some(connected) = self.links.connected.take_if(|_| is_ready) {
+        let is_ready = (self.is_registered && !self.agent.is_opening_sessions()) || now.expires(&mut self.connect_by);
+        if let Some(connected) = self.channels.connected.take_if(|_| is_ready) {
             let _ = connected.send(Ok(()));
         }
 
@@ -187,7 +187,7 @@ impl Driver {
     }
 
     fn capture_media(&self, source: SocketAddr, destination: SocketAddr, datagram: &[u8]) {
-        if let Some(tap) = &self.links.tap {
+        if let Some(tap) = &self.channels.tap {
             let (bytes, clear) = (Bytes::copy_from_slice(datagram), self.agent.device().peek(datagram));
             tap(Captured { at: clock::now(), transport: Transport::Udp, source, destination, bytes, clear });
         }
@@ -198,11 +198,11 @@ impl Driver {
         match request {
             Request::Place(options, reply) => {
                 let placed = self.agent.place(now, &options);
-                let _ = reply.send(placed.map(|(id, particulars)| self.open(id, particulars)));
+                let _ = reply.send(placed.map(|(id, call_info)| self.new_handle(id, call_info)));
             }
             Request::Act(id, action, reply) => drop(reply.send(self.agent.act(now, id, action))),
-            Request::Declare(service, declaration, reply) => {
-                self.replies.insert(self.agent.declare(now, service, declaration), reply);
+            Request::Declare(service, publication, reply) => {
+                self.replies.insert(self.agent.declare(now, service, publication), reply);
             }
             Request::Alert(action, options, reply) => {
                 self.replies.insert(self.agent.alert(now, action, options), reply);
@@ -221,8 +221,8 @@ impl Driver {
         }
     }
 
-    fn open(&mut self, id: CallId, particulars: Particulars) -> Call {
-        let call = Call::new(id, particulars, self.links.requester.clone());
+    fn new_handle(&mut self, id: CallId, call_info: Particulars) -> Call {
+        let call = Call::new(id, call_info, self.channels.request_sender.clone());
         self.calls.insert(id, call.clone());
         call
     }
@@ -232,7 +232,7 @@ impl Driver {
             match output {
                 Output::Sip(transmit) => {
                     let Hop { transport, local, remote, .. } = transmit.hop;
-                    capture(&self.links.tap, transport, local, remote, &transmit.bytes);
+                    capture(&self.channels.tap, transport, local, remote, &transmit.bytes);
                     self.network.send(transmit);
                 }
                 Output::Media { channel, to, bytes, urgency } => {
@@ -241,30 +241,32 @@ impl Driver {
                     // A failed send counts as packet loss.
                     let _ = send_marked(&self.media[channel.index()], class, &bytes, to);
                 }
-                Output::Opened(id, particulars) => drop(self.open(id, particulars)),
+                Output::Opened(id, call_info) => drop(self.new_handle(id, call_info)),
                 Output::Event(id, event) => {
                     let has_ended = matches!(event, Event::Ended(_));
                     let Some(call) = self.calls.get(&id) else { continue };
                     if let Event::UrgencyChanged(urgency, _) = event {
                         call.set_urgency(urgency);
                     }
-                    self.links.backlog.push(Update::Call(call.clone(), event));
+                    self.channels.event_queue.push(Update::Call(call.clone(), event));
                     if has_ended {
                         self.calls.remove(&id);
                     }
                 }
-                Output::LogOn(Ok(())) if self.links.connected.is_some() => self.has_logged_on = true,
-                Output::LogOn(Err(error)) if self.agent.device().config.starts_in_emergency && error.may_pass() => {
-                    self.links.connected.take().into_iter().for_each(|connected| drop(connected.send(Ok(()))));
-                    self.links.backlog.push(Update::LoggedOff(error));
+                Output::LogOn(Ok(())) if self.channels.connected.is_some() => self.is_registered = true,
+                Output::LogOn(Err(error)) if self.agent.device().config.starts_in_emergency && error.is_temporary() => {
+                    self.channels.connected.take().into_iter().for_each(|connected| drop(connected.send(Ok(()))));
+                    self.channels.event_queue.push(Update::LoggedOff(error));
                 }
-                Output::LogOn(outcome) => match self.links.connected.take() {
+                Output::LogOn(outcome) => match self.channels.connected.take() {
                     Some(connected) => drop(connected.send(outcome)),
-                    None => self.links.backlog.push(outcome.map_or_else(Update::LoggedOff, |()| Update::LoggedOn)),
+                    None => {
+                        self.channels.event_queue.push(outcome.map_or_else(Update::LoggedOff, |()| Update::LoggedOn))
+                    }
                 },
                 Output::Identified(id, focus) => {
                     if let Some(call) = self.calls.get(&id) {
-                        call.identify(focus);
+                        call.set_focus(focus);
                     }
                 }
                 Output::EndToEnd(id, is_protected) => {
@@ -273,16 +275,16 @@ impl Driver {
                     }
                 }
                 Output::KeysWanted => self.read_keys_again(now),
-                Output::Declared(ticket, outcome) => {
-                    if let Some(reply) = self.replies.remove(&ticket) {
+                Output::Declared(operation, outcome) => {
+                    if let Some(reply) = self.replies.remove(&operation) {
                         let _ = reply.send(outcome);
                     }
                 }
-                Output::Holdings(service, topic, ids) => self.links.backlog.push(match topic {
+                Output::Holdings(service, topic, ids) => self.channels.event_queue.push(match topic {
                     Topic::Groups => Update::Affiliations(service, ids),
                     Topic::Aliases => Update::Aliases(service, ids),
                 }),
-                Output::Update(update) => self.links.backlog.push(update),
+                Output::Update(update) => self.channels.event_queue.push(update),
                 Output::Disconnect => self.network.close(),
             }
         }

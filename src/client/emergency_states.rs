@@ -91,7 +91,7 @@ enum Outcome {
 
 /// The transitions of the state machines for one scope: private, group or ad hoc. A cancellation that is passed in here
 /// names an alert only if the alert is our own.
-pub struct Machines<'a> {
+pub struct StateMachines<'a> {
     states: &'a mut EmergencyStates,
     scope: Scope,
 }
@@ -99,9 +99,9 @@ pub struct Machines<'a> {
 impl EmergencyStates {
     /// The urgency of the call or the group, as far as the server has confirmed it.
     pub fn urgency(&self) -> Urgency {
-        if self.mvepp.stands() || self.mveg.stands() {
+        if self.mvepp.is_in_progress() || self.mveg.is_in_progress() {
             Urgency::Emergency
-        } else if self.mvig.stands() {
+        } else if self.mvig.is_in_progress() {
             Urgency::ImminentPeril
         } else {
             Urgency::Normal
@@ -117,13 +117,13 @@ impl EmergencyStates {
         (self.mvepc, self.mvegc) != (CallState::Capable, CallState::Capable)
     }
 
-    pub(crate) fn of(&mut self, scope: Scope) -> Machines<'_> {
-        Machines { states: self, scope }
+    pub(crate) fn of(&mut self, scope: Scope) -> StateMachines<'_> {
+        StateMachines { states: self, scope }
     }
 }
 
 impl PriorityState {
-    fn stands(self) -> bool {
+    fn is_in_progress(self) -> bool {
         matches!(self, Self::InProgress | Self::CancelPending)
     }
 }
@@ -143,27 +143,27 @@ impl AlertState {
     }
 
     /// Leaves a pending state as the server has decided. Any other state is unchanged.
-    pub(crate) fn settle(&mut self, is_outstanding: bool) {
+    pub(crate) fn resolve_pending(&mut self, is_outstanding: bool) {
         if matches!(self, Self::ConfirmPending | Self::CancelPending) {
-            self.set(is_outstanding);
+            self.set_outstanding(is_outstanding);
         }
     }
 
-    pub(crate) fn set(&mut self, is_outstanding: bool) {
+    pub(crate) fn set_outstanding(&mut self, is_outstanding: bool) {
         *self = if is_outstanding { Self::Initiated } else { Self::NoAlert };
     }
 }
 
-impl Machines<'_> {
+impl StateMachines<'_> {
     pub fn alert(&mut self) -> &mut AlertState {
         if self.scope == Scope::Private { &mut self.states.mvpea } else { &mut self.states.mvea }
     }
 
     /// We send a request. 6.2.8.3.2 covers raising. 6.2.8.3.6, 6.2.8.3.8 and 6.2.8.1.11 cover cancelling.
-    pub fn request(&mut self, claim: &Claim) {
+    pub fn send_request(&mut self, claim: &Claim) {
         match *claim {
             Claim::Raise { alarm, with_alert } => {
-                let (call, priority) = self.pair(alarm);
+                let (call, priority) = self.states_for(alarm);
                 *call = CallState::Requested;
                 if *priority != PriorityState::InProgress {
                     *priority = PriorityState::ConfirmPending;
@@ -173,7 +173,7 @@ impl Machines<'_> {
                 }
             }
             Claim::Cancel { alarm, ref alert_of } => {
-                let (_, priority) = self.pair(alarm);
+                let (_, priority) = self.states_for(alarm);
                 if *priority != PriorityState::None {
                     *priority = PriorityState::CancelPending;
                 }
@@ -185,10 +185,10 @@ impl Machines<'_> {
     }
 
     /// We receive a 2xx response to a request (6.2.8.3.4).
-    pub fn accept(&mut self, claim: &Claim, acceptance: Acceptance) {
+    pub fn handle_success(&mut self, claim: &Claim, acceptance: Acceptance) {
         match *claim {
             Claim::Raise { alarm, .. } => {
-                let (call, priority) = self.pair(alarm);
+                let (call, priority) = self.states_for(alarm);
                 *call = CallState::Granted;
                 // Our cancellation may already be waiting behind the accepted request.
                 if *priority != PriorityState::CancelPending {
@@ -207,15 +207,15 @@ impl Machines<'_> {
             Claim::Cancel { alarm, .. } => self.end(alarm),
         }
         if acceptance == Acceptance::Whole {
-            self.conclude_alert(claim, Outcome::Accepted);
+            self.resolve_alert(claim, Outcome::Accepted);
         }
     }
 
     /// We receive an error response to a request (6.2.8.3.5). A release before the response has the same effect
     /// (6.2.8.1.18).
-    pub fn refuse(&mut self, claim: &Claim) {
+    pub fn handle_rejection(&mut self, claim: &Claim) {
         let (Claim::Raise { alarm, .. } | Claim::Cancel { alarm, .. }) = *claim;
-        let (call, priority) = self.pair(alarm);
+        let (call, priority) = self.states_for(alarm);
         match (claim, *priority) {
             (Claim::Raise { .. }, PriorityState::ConfirmPending) => *priority = PriorityState::None,
             (Claim::Cancel { .. }, PriorityState::CancelPending) => *priority = PriorityState::InProgress,
@@ -224,26 +224,26 @@ impl Machines<'_> {
         if let Claim::Raise { .. } = claim {
             *call = CallState::Capable;
         }
-        self.conclude_alert(claim, Outcome::Rejected);
+        self.resolve_alert(claim, Outcome::Rejected);
     }
 
     /// We receive an INFO (6.2.8.3.7 and 6.2.8.1.13). `urgency` is an emergency, unless a later statement has arrived
     /// before the INFO.
-    pub fn inform(&mut self, info: &Info, urgency: Urgency) {
+    pub fn handle_info(&mut self, info: &Info, urgency: Urgency) {
         let [alert, peril, emergency] = Alarm::ALL.map(|alarm| info.indication(alarm));
         if let Some(is_outstanding) = alert {
-            self.alert().settle(is_outstanding);
+            self.alert().resolve_pending(is_outstanding);
         }
         if (peril, emergency) == (Some(false), Some(true)) && self.states.mvigc != CallState::Capable {
-            self.follow(urgency);
+            self.apply_urgency(urgency);
         }
     }
 
     /// The server has stated the urgency of the call or the group. A request of ours that awaits its response stays
     /// pending.
-    pub fn follow(&mut self, urgency: Urgency) {
+    pub fn apply_urgency(&mut self, urgency: Urgency) {
         for alarm in [Alarm::ImminentPeril, Alarm::Emergency] {
-            match self.pair(alarm) {
+            match self.states_for(alarm) {
                 _ if alarm.urgency() != urgency => self.end(alarm),
                 (_, PriorityState::CancelPending) => {}
                 (_, priority) => *priority = PriorityState::InProgress,
@@ -255,29 +255,33 @@ impl Machines<'_> {
     /// progress only for the user who raised it.
     pub fn release(&mut self) {
         if self.scope == Scope::Adhoc || (self.scope == Scope::Private && self.states.mvepc != CallState::Granted) {
-            self.follow(Urgency::Normal);
+            self.apply_urgency(Urgency::Normal);
         }
         (self.states.mvepc, self.states.mvegc, self.states.mvigc) = Default::default();
     }
 
     fn end(&mut self, alarm: Alarm) {
-        let (call, priority) = self.pair(alarm);
+        let (call, priority) = self.states_for(alarm);
         *priority = if *call == CallState::Requested { PriorityState::ConfirmPending } else { PriorityState::None };
         if *call == CallState::Granted {
             *call = CallState::Capable;
         }
     }
 
-    fn conclude_alert(&mut self, claim: &Claim, outcome: Outcome) {
+    fn resolve_alert(&mut self, claim: &Claim, outcome: Outcome) {
         let is_granted = outcome == Outcome::Accepted;
         match (claim, *self.alert()) {
-            (Claim::Raise { with_alert: true, .. }, AlertState::ConfirmPending) => self.alert().set(is_granted),
-            (Claim::Cancel { alert_of: Some(_), .. }, AlertState::CancelPending) => self.alert().set(!is_granted),
+            (Claim::Raise { with_alert: true, .. }, AlertState::ConfirmPending) => {
+                self.alert().set_outstanding(is_granted)
+            }
+            (Claim::Cancel { alert_of: Some(_), .. }, AlertState::CancelPending) => {
+                self.alert().set_outstanding(!is_granted)
+            }
             _ => {}
         }
     }
 
-    fn pair(&mut self, alarm: Alarm) -> (&mut CallState, &mut PriorityState) {
+    fn states_for(&mut self, alarm: Alarm) -> (&mut CallState, &mut PriorityState) {
         let states = &mut *self.states;
         match (alarm, self.scope) {
             (Alarm::ImminentPeril, _) => (&mut states.mvigc, &mut states.mvig),

@@ -70,9 +70,9 @@ pub enum ClientError {
 
 impl ClientError {
     /// Whether the error is temporary: the server is unreachable or busy.
-    pub(super) fn may_pass(&self) -> bool {
+    pub(super) fn is_temporary(&self) -> bool {
         matches!(self, Self::NoServer(_) | Self::Connection(..))
-            || matches!(self, Self::Refused(refusal) if refusal.may_pass())
+            || matches!(self, Self::Refused(refusal) if refusal.is_temporary())
     }
 
     pub(super) fn no_key(cause: impl std::fmt::Display) -> Self {

@@ -10,9 +10,9 @@ use tokio::sync::mpsc;
 use super::{Call, Event, Update};
 
 /// Frames are dropped while the queue holds more than this number of bytes.
-const FRAME_LIMIT: usize = 16 << 20;
+const MAX_BYTES_FOR_FRAMES: usize = 16 << 20;
 /// All updates are dropped while the queue holds more than this number of bytes.
-const LIMIT: usize = 2 * FRAME_LIMIT;
+const MAX_BYTES: usize = 2 * MAX_BYTES_FOR_FRAMES;
 
 /// The stream of everything that happens to a client, in all of its calls and outside them.
 ///
@@ -40,7 +40,7 @@ pub struct Events {
 }
 
 /// The driver's end of [`Events`].
-pub struct Backlog {
+pub struct EventQueue {
     sender: mpsc::UnboundedSender<Update>,
     /// The approximate number of bytes in the queue.
     size: Arc<AtomicUsize>,
@@ -68,14 +68,14 @@ impl Events {
     }
 }
 
-impl Backlog {
+impl EventQueue {
     pub fn new() -> (Self, Events) {
         let ((sender, receiver), size) = (mpsc::unbounded_channel(), Arc::<AtomicUsize>::default());
         (Self { sender, size: size.clone(), dropped: 0 }, Events { receiver, size })
     }
 
     pub fn push(&mut self, update: Update) {
-        let limit = if matches!(update, Update::Call(_, Event::Frame(_))) { FRAME_LIMIT } else { LIMIT };
+        let limit = if matches!(update, Update::Call(_, Event::Frame(_))) { MAX_BYTES_FOR_FRAMES } else { MAX_BYTES };
         if self.size.load(Relaxed) > limit {
             self.dropped += 1;
             return;

@@ -1,44 +1,44 @@
 //! The client library: the public API, a core without I/O in [`core`], and the tokio driver that runs the core.
 
 mod alert;
-mod backlog;
+mod call_handle;
+mod call_options;
 mod clip;
 mod config;
 pub mod core;
 mod documents;
 mod driver;
+pub mod emergency_states;
 mod error;
 mod event;
+mod event_queue;
 mod frame;
-mod handle;
 pub mod media;
-mod options;
 pub mod protection;
 mod refusal;
 pub mod sockets;
-pub mod states;
 mod update;
 
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 
 pub use self::alert::{Alert, AlertOptions};
-use self::backlog::Backlog;
-pub use self::backlog::Events;
+pub use self::call_handle::Call;
+use self::call_handle::{Request, send_request};
+pub use self::call_options::{CallKind, CallOptions};
 pub use self::clip::{Clip, ClipError};
 pub use self::config::{ClientConfig, MediaProtection, Protection, TlsOptions};
 use self::core::{Agent, AlertAction, Declaration};
 pub use self::documents::InvalidDocument;
 pub use self::driver::{Captured, Tap};
-use self::driver::{Driver, Links};
+use self::driver::{Channels, Driver};
+pub use self::emergency_states::{AlertState, CallState, EmergencyStates, PriorityState};
 pub use self::error::ClientError;
 pub use self::event::{Delay, EndReason, Event, Reason, Sender};
+use self::event_queue::EventQueue;
+pub use self::event_queue::Events;
 pub use self::frame::{Frame, Track};
-pub use self::handle::Call;
-use self::handle::{Request, ask};
-pub use self::options::{CallKind, CallOptions};
 pub use self::refusal::Refusal;
-pub use self::states::{AlertState, CallState, EmergencyStates, PriorityState};
 pub use self::update::Update;
 use crate::keys::Keys;
 use crate::security::digest::Secret;
@@ -86,7 +86,7 @@ impl Client {
     /// Places a call, and returns without waiting for the callee. [`Event::Connected`] or [`Event::Ended`] gives the
     /// result.
     pub async fn call(&self, options: CallOptions) -> Result<Call, ClientError> {
-        ask(&self.driver, |reply| Request::Place(options, reply)).await
+        send_request(&self.driver, |reply| Request::Place(options, reply)).await
     }
 
     /// Sends an emergency alert with our location, and sets the user's emergency state.
@@ -95,7 +95,7 @@ impl Client {
     /// [`Update::AlertDelayed`] reports a delay. The server's receipt follows as an [`Update::Alert`].
     /// [`Update::AlertDelivered`] follows once the alert has reached another user.
     pub async fn alert(&self, options: AlertOptions) -> Result<(), ClientError> {
-        ask(&self.driver, |reply| Request::Alert(AlertAction::Raise, options, reply)).await
+        send_request(&self.driver, |reply| Request::Alert(AlertAction::Raise, options, reply)).await
     }
 
     /// Cancels an emergency alert. If the alert is our own, also clears the user's emergency state.
@@ -103,7 +103,7 @@ impl Client {
     /// The server's receipt follows as an [`Update::Alert`]. The method fails with [`ClientError::NoAlert`] if there
     /// was no alert to cancel.
     pub async fn cancel_alert(&self, options: AlertOptions) -> Result<(), ClientError> {
-        ask(&self.driver, |reply| Request::Alert(AlertAction::Cancel, options, reply)).await
+        send_request(&self.driver, |reply| Request::Alert(AlertAction::Cancel, options, reply)).await
     }
 
     /// Clears the user's emergency state, so that later calls are ordinary calls again. Use this method after another
@@ -122,7 +122,7 @@ impl Client {
         groups: impl IntoIterator<Item = Identity>,
     ) -> Result<(), ClientError> {
         let ids = groups.into_iter().collect();
-        self.declare(service, Declaration::Holdings { topic: Topic::Groups, ids, takes_over: false }).await
+        self.publish(service, Declaration::Holdings { topic: Topic::Groups, ids, takes_over: false }).await
     }
 
     /// Replaces the list of this device's active functional aliases. If the user may not have one of the aliases,
@@ -133,7 +133,7 @@ impl Client {
         aliases: impl IntoIterator<Item = Identity>,
     ) -> Result<(), ClientError> {
         let ids = aliases.into_iter().collect();
-        self.declare(service, Declaration::Holdings { topic: Topic::Aliases, ids, takes_over: false }).await
+        self.publish(service, Declaration::Holdings { topic: Topic::Aliases, ids, takes_over: false }).await
     }
 
     /// Like [`Self::activate_aliases`], and also takes an alias over from another user where that is allowed.
@@ -143,13 +143,13 @@ impl Client {
         aliases: impl IntoIterator<Item = Identity>,
     ) -> Result<(), ClientError> {
         let ids = aliases.into_iter().collect();
-        self.declare(service, Declaration::Holdings { topic: Topic::Aliases, ids, takes_over: true }).await
+        self.publish(service, Declaration::Holdings { topic: Topic::Aliases, ids, takes_over: true }).await
     }
 
     /// Reports our location to the server. The location is used for our alerts, for the group calls that we make, and
     /// for matching the criteria of other users' ad hoc calls.
     pub async fn report_location(&self, service: Service, location: Location) -> Result<(), ClientError> {
-        self.declare(service, Declaration::Location(location)).await
+        self.publish(service, Declaration::Location(location)).await
     }
 
     /// Replaces the access token, and logs on again with the new token. Call this method before the old token expires.
@@ -171,8 +171,8 @@ impl Client {
         let _ = self.task.await;
     }
 
-    async fn declare(&self, service: Service, declaration: Declaration) -> Result<(), ClientError> {
-        ask(&self.driver, |reply| Request::Declare(service, declaration, reply)).await
+    async fn publish(&self, service: Service, publication: Declaration) -> Result<(), ClientError> {
+        send_request(&self.driver, |reply| Request::Declare(service, publication, reply)).await
     }
 
     pub(crate) async fn connect_with_tap(
@@ -182,14 +182,21 @@ impl Client {
         let (server, mut random) = (config.server, rand::make_rng());
         let (device, sockets) = sockets::open(config, &mut random)?;
         let local = device.address(core::Channel::Control);
-        let (requester, requests) = mpsc::channel(REQUEST_QUEUE_LENGTH);
-        let (backlog, events) = Backlog::new();
+        let (request_sender, requests) = mpsc::channel(REQUEST_QUEUE_LENGTH);
+        let (event_queue, events) = EventQueue::new();
         let (connected, outcome) = oneshot::channel();
         let (closer, closed) = oneshot::channel();
-        let links = Links { requests, requester: requester.clone(), backlog, connected: Some(connected), closed, tap };
-        let driver = Driver::new(Agent::new(device, random), sockets, links)
+        let channels = Channels {
+            requests,
+            request_sender: request_sender.clone(),
+            event_queue,
+            connected: Some(connected),
+            closed,
+            tap,
+        };
+        let driver = Driver::new(Agent::new(device, random), sockets, channels)
             .map_err(|error| ClientError::Listen(local, error))?;
-        let client = Self { driver: requester, closer, task: tokio::spawn(driver.run()) };
+        let client = Self { driver: request_sender, closer, task: tokio::spawn(driver.run()) };
         match outcome.await.unwrap_or(Err(ClientError::NoServer(server))) {
             Ok(()) => Ok((client, events)),
             Err(error) => {

@@ -43,13 +43,13 @@ impl Refusal {
     }
 
     /// Whether the same request may succeed later: a server is busy, is stopping, or cannot reach the next server.
-    pub(super) fn may_pass(&self) -> bool {
+    pub(super) fn is_temporary(&self) -> bool {
         [Status::SERVER_INTERNAL_ERROR.0, 502, Status::SERVICE_UNAVAILABLE.0, Status::SERVER_TIMEOUT.0]
             .contains(&self.status())
     }
 
     /// Whether the server has lost our binding or our CSK, so that a new registration would help.
-    pub(super) fn shows_us_forgotten(&self) -> bool {
+    pub(super) fn needs_registration(&self) -> bool {
         let codes = [WarningCode::USER_UNKNOWN, WarningCode::INTEGRITY_CHECK_FAILED, WarningCode::CANNOT_DECRYPT];
         self.warning.as_ref().and_then(|warning| warning.code).is_some_and(|code| codes.contains(&code))
     }

@@ -12,7 +12,7 @@ use nix::sys::socket::{MsgFlags, recv};
 
 use super::Pump;
 use crate::client::core::{Agent, CallId, Channel, Output};
-use crate::client::{ClientConfig, Event, Track, sockets};
+use crate::client::{ClientConfig, Event, sockets};
 use crate::sip::{Hop, Inbound, Transport};
 use crate::time::Moment;
 use crate::transport::clock;
@@ -40,7 +40,7 @@ pub struct Fleet {
     /// The call events that the generator has not handled yet.
     pub events: Vec<(CallKey, Event)>,
     /// Whether the server has responded. `None` until that is known.
-    pub is_server_there: Option<bool>,
+    pub has_server_responded: Option<bool>,
     pub log_ons: usize,
 }
 
@@ -56,7 +56,7 @@ struct Device {
 impl Fleet {
     /// Opens the sockets of all devices. If there is an RTP generator, it takes over each device's RTP socket for its
     /// track. The socket's number there is the device's number.
-    pub fn new(configs: Vec<ClientConfig>, mut pump: Option<(&mut Pump, Track)>) -> io::Result<Self> {
+    pub fn new(configs: Vec<ClientConfig>, mut pump: Option<&mut Pump>) -> io::Result<Self> {
         let (epoll, mut devices) = (Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?, Vec::new());
         for (number, config) in configs.into_iter().enumerate() {
             let mut random = rand::make_rng();
@@ -66,8 +66,8 @@ impl Fleet {
             };
             let address = sip.local_addr()?;
             let mut sockets: Vec<_> = opened.media.into_iter().chain([sip]).map(Some).collect();
-            if let Some((pump, track)) = &mut pump
-                && let Some(rtp) = sockets[Channel::Rtp(*track).index()].take()
+            if let Some(pump) = &mut pump
+                && let Some(rtp) = sockets[Channel::Rtp(pump.profile.track()).index()].take()
             {
                 pump.add_socket(rtp)?;
             }
@@ -79,7 +79,7 @@ impl Fleet {
         }
         let (ready, buffer) = (vec![EpollEvent::empty(); 256], vec![0; u16::MAX.into()]);
         let (deadlines, events) = (BTreeSet::new(), Vec::new());
-        Ok(Self { devices, epoll, ready, buffer, deadlines, events, is_server_there: None, log_ons: 0 })
+        Ok(Self { devices, epoll, ready, buffer, deadlines, events, has_server_responded: None, log_ons: 0 })
     }
 
     pub fn agent(&self, device: usize) -> &Agent {
@@ -107,8 +107,8 @@ impl Fleet {
     pub fn open_lines(&mut self) {
         for device in 0..self.devices.len() {
             self.with(clock::now(), device, |agent| agent.open_lines(clock::now()));
-            while self.agent(device).is_opening_lines() {
-                self.wait_and_turn();
+            while self.agent(device).is_opening_sessions() {
+                self.wait_and_process();
             }
         }
     }
@@ -155,7 +155,7 @@ impl Fleet {
     }
 
     /// Waits briefly for input, and handles the input and the expired timers.
-    pub fn wait_and_turn(&mut self) {
+    pub fn wait_and_process(&mut self) {
         let ready = self.wait(Duration::from_millis(20));
         self.turn(clock::now(), ready);
     }
@@ -170,7 +170,7 @@ impl Fleet {
                 Output::Media { channel, to, bytes, .. } => send(channel.index(), &bytes, to),
                 Output::Event(id, event) => self.events.push((CallKey { device: number, id }, event)),
                 Output::LogOn(outcome) => {
-                    self.is_server_there = Some(outcome.is_ok());
+                    self.has_server_responded = Some(outcome.is_ok());
                     self.log_ons += usize::from(outcome.is_ok());
                 }
                 // The other outputs matter only to an application.

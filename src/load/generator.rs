@@ -19,8 +19,8 @@ use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 use crate::wire::sip::AnswerMode;
 
-const CONNECT_TIME: Duration = Duration::from_secs(3);
-const VIEWER_TIME: Duration = Duration::from_secs(8);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+const RECEIVER_TIMEOUT: Duration = Duration::from_secs(8);
 /// The pause between the last packet of a transmission and the message that ends the transmission. Without the pause,
 /// the packet could be counted as lost.
 const TRAILING_TIME: Duration = Duration::from_millis(50);
@@ -35,10 +35,10 @@ pub struct Generator {
     pub statistics: Statistics,
     /// The reference point of the schedule. Later calls follow at the plan's rate.
     schedule: Schedule,
-    calls: HashMap<CallKey, Call>,
+    calls: HashMap<CallKey, PlacedCall>,
     /// The members of each ad hoc group call, by group.
-    audiences: HashMap<Identity, Audience>,
-    steps: BinaryHeap<Reverse<(Moment, CallKey, Step)>>,
+    groups: HashMap<Identity, GroupMembers>,
+    steps: BinaryHeap<Reverse<(Moment, CallKey, ScriptStep)>>,
 }
 
 /// The time at which one call was due, and the number of that call.
@@ -49,13 +49,13 @@ struct Schedule {
 }
 
 /// The progress of one call that the generator has placed.
-struct Call {
+struct PlacedCall {
     due: Moment,
     hang_up_at: Option<Moment>,
-    asked_at: Option<Moment>,
+    requested_at: Option<Moment>,
     was_granted: bool,
     /// The time of the latest grant, until the receivers are ready.
-    unwatched_since: Option<Moment>,
+    awaits_receivers_since: Option<Moment>,
     flow: Option<u64>,
     group: Option<Identity>,
     has_failed: bool,
@@ -64,7 +64,7 @@ struct Call {
 /// The members of a group call. The caller sends only once all members are there, so that every member should receive
 /// every packet.
 #[derive(Default)]
-struct Audience {
+struct GroupMembers {
     caller: Option<CallKey>,
     connected: usize,
     /// The number of members who receive the current transmission.
@@ -73,8 +73,8 @@ struct Audience {
 
 /// A scheduled step of a call's script.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Step {
-    ExpectViewer,
+enum ScriptStep {
+    CheckReceivers,
     StopSending,
     Release,
     HangUp,
@@ -113,22 +113,22 @@ impl Generator {
             return Err(io::Error::other(cause));
         };
         let mut pump = plan.media.map(Pump::new).transpose()?;
-        let mut fleet = Fleet::new(clients, pump.as_mut().zip(plan.media.map(|profile| profile.track())))?;
+        let mut fleet = Fleet::new(clients, pump.as_mut())?;
 
         let start = clock::now();
         fleet.with(start, 0, |agent| agent.log_on(start));
-        while fleet.is_server_there.is_none() && clock::now().since(start) < CONNECT_TIME {
-            fleet.wait_and_turn();
+        while fleet.has_server_responded.is_none() && clock::now().since(start) < CONNECT_TIMEOUT {
+            fleet.wait_and_process();
         }
-        if fleet.is_server_there != Some(true) {
+        if fleet.has_server_responded != Some(true) {
             return Err(io::Error::other(format!("no server answers at {server}")));
         }
         if plan.pre_established > 0 {
             fleet.open_lines();
         }
-        let (statistics, calls, audiences, steps) = Default::default();
+        let (statistics, calls, groups, steps) = Default::default();
         let schedule = Schedule { start: clock::now(), first_call: 0 };
-        Ok(Self { plan, fleet, pump, statistics, schedule, calls, audiences, steps })
+        Ok(Self { plan, fleet, pump, statistics, schedule, calls, groups, steps })
     }
 
     /// Raises the total number of calls to offer. The schedule of the remaining calls starts now.
@@ -145,15 +145,17 @@ impl Generator {
         for (number, (key, call)) in self.calls.iter_mut().enumerate() {
             let at = now + Duration::from_secs_f64(number as f64 / self.plan.calls_a_second.max(1000.0));
             call.hang_up_at = Some(at);
-            self.steps.extend([(at, *key, Step::StopSending), (at + TRAILING_TIME, *key, Step::HangUp)].map(Reverse));
+            self.steps.extend(
+                [(at, *key, ScriptStep::StopSending), (at + TRAILING_TIME, *key, ScriptStep::HangUp)].map(Reverse),
+            );
         }
     }
 
     /// Counts every call that has not ended or has not been placed as failed. Nothing more is sent.
     pub fn give_up(&mut self, cause: &str) {
-        let running = self.calls.drain().filter(|(_, call)| !call.has_failed).count() as u64;
+        let active = self.calls.drain().filter(|(_, call)| !call.has_failed).count() as u64;
         let unplaced = self.plan.calls.saturating_sub(self.statistics.offered);
-        (0..running + unplaced).for_each(|_| self.statistics.count_failure(cause.into()));
+        (0..active + unplaced).for_each(|_| self.statistics.count_failure(cause.into()));
         (self.statistics.offered, self.plan.pre_established) = (self.statistics.offered + unplaced, 0);
     }
 
@@ -190,7 +192,7 @@ impl Generator {
         loop {
             let now = clock::now();
             self.fleet.turn(now, ready);
-            self.take_steps(now);
+            self.run_due_steps(now);
             for _ in 0..MAX_CALLS_AT_ONCE {
                 let Some(due) = self.next_call_due().filter(|due| *due <= now) else { break };
                 self.place(due);
@@ -232,12 +234,12 @@ impl Generator {
             Ok((id, _)) => id,
             Err(error) => return self.statistics.count_failure(error.to_string()),
         };
-        let call = Call {
+        let call = PlacedCall {
             due,
             hang_up_at: None,
-            asked_at: None,
+            requested_at: None,
             was_granted: false,
-            unwatched_since: None,
+            awaits_receivers_since: None,
             flow: None,
             group: None,
             has_failed: false,
@@ -247,7 +249,7 @@ impl Generator {
     }
 
     fn handle_event(&mut self, now: Moment, key: CallKey, event: Event) {
-        let Some(call) = self.calls.get_mut(&key) else { return self.handle_callees_event(now, key, &event) };
+        let Some(call) = self.calls.get_mut(&key) else { return self.handle_callee_event(now, key, &event) };
         match event {
             Event::Connected if self.plan.pre_established > 0 && !self.fleet.agent(key.device).is_on_line(key.id) => {
                 self.fail(now, key, "no pre-established session was free".into())
@@ -258,31 +260,33 @@ impl Generator {
                 call.hang_up_at.get_or_insert(now + self.plan.hold);
                 call.group = self.fleet.agent(key.device).group_of(key.id).cloned();
                 if let Some(group) = call.group.clone() {
-                    self.count_audience(now, group, |audience| audience.caller = Some(key));
+                    self.update_members(now, group, |counts| counts.caller = Some(key));
                 }
                 if !self.plan.is_implicit {
-                    self.ask(now, key);
+                    self.request_to_send(now, key);
                 }
             }
             Event::Granted(_) => {
-                if let Some(asked_at) = call.asked_at.take() {
-                    self.statistics.access.record(now.since(asked_at));
+                if let Some(requested_at) = call.requested_at.take() {
+                    self.statistics.access.record(now.since(requested_at));
                 }
                 if !std::mem::replace(&mut call.was_granted, true) {
                     self.statistics.end_to_end_access.record(now.since(call.due));
                 }
                 if self.plan.service == Service::McPtt && call.group.is_none() {
-                    return self.start_turn(now, key);
+                    return self.start_transmission(now, key);
                 }
-                call.unwatched_since = Some(now);
-                self.steps.push(Reverse((now + VIEWER_TIME, key, Step::ExpectViewer)));
+                call.awaits_receivers_since = Some(now);
+                self.steps.push(Reverse((now + RECEIVER_TIMEOUT, key, ScriptStep::CheckReceivers)));
                 if let Some(group) = call.group.clone() {
                     // All members may be connected already.
-                    self.count_audience(now, group, |_| ());
+                    self.update_members(now, group, |_| ());
                 }
             }
-            Event::Watched(_) if call.unwatched_since.is_some() && call.group.is_none() => self.start_turn(now, key),
-            Event::Released if !call.has_failed => self.ask(now, key),
+            Event::Watched(_) if call.awaits_receivers_since.is_some() && call.group.is_none() => {
+                self.start_transmission(now, key)
+            }
+            Event::Released if !call.has_failed => self.request_to_send(now, key),
             Event::Denied(reason) => self.fail(now, key, format!("denied: {reason}")),
             Event::Revoked(reason) => self.fail(now, key, format!("revoked: {reason}")),
             Event::Ended(reason) => {
@@ -292,37 +296,38 @@ impl Generator {
                 }
                 self.stop_sending(key);
                 if let Some(group) = self.calls.remove(&key).and_then(|call| call.group) {
-                    self.audiences.remove(&group);
+                    self.groups.remove(&group);
                 }
             }
             _ => {}
         }
     }
 
-    fn handle_callees_event(&mut self, now: Moment, key: CallKey, event: &Event) {
+    fn handle_callee_event(&mut self, now: Moment, key: CallKey, event: &Event) {
         match (event, self.fleet.agent(key.device).group_of(key.id).cloned()) {
             (Event::Incoming(AnswerMode::Manual), _) => self.act(now, key, Action::Answer),
-            (Event::Connected, Some(group)) => self.count_audience(now, group, |audience| audience.connected += 1),
-            (Event::Receiving(_), Some(group)) => self.count_audience(now, group, |audience| audience.receiving += 1),
+            (Event::Connected, Some(group)) => self.update_members(now, group, |counts| counts.connected += 1),
+            (Event::Receiving(_), Some(group)) => self.update_members(now, group, |counts| counts.receiving += 1),
             _ => {}
         }
     }
 
     /// Updates the counts of a group call. Starts the caller's transmission if it was waiting only for the members.
-    fn count_audience(&mut self, now: Moment, group: Identity, count: impl FnOnce(&mut Audience)) {
-        let (audience, members) = (self.audiences.entry(group).or_default(), self.plan.group_size - 1);
-        let is_gathered = |audience: &Audience| audience.caller.filter(|_| audience.connected == members);
-        let was_gathered = is_gathered(audience).is_some();
-        count(audience);
-        let Some((key, call)) = is_gathered(audience).and_then(|key| Some((key, self.calls.get(&key)?))) else {
+    fn update_members(&mut self, now: Moment, group: Identity, count: impl FnOnce(&mut GroupMembers)) {
+        let (counts, members) = (self.groups.entry(group).or_default(), self.plan.group_size - 1);
+        let is_complete = |counts: &GroupMembers| counts.caller.filter(|_| counts.connected == members);
+        let was_complete = is_complete(counts).is_some();
+        count(counts);
+        let Some((key, call)) = is_complete(counts).and_then(|key| Some((key, self.calls.get(&key)?))) else {
             return;
         };
-        if !was_gathered {
+        if !was_complete {
             self.statistics.gathering.record(now.since(call.due));
         }
-        if call.unwatched_since.is_some() && (self.plan.service == Service::McPtt || audience.receiving >= members) {
-            audience.receiving = 0;
-            self.start_turn(now, key);
+        if call.awaits_receivers_since.is_some() && (self.plan.service == Service::McPtt || counts.receiving >= members)
+        {
+            counts.receiving = 0;
+            self.start_transmission(now, key);
         }
     }
 
@@ -331,25 +336,25 @@ impl Generator {
         self.act(now, key, if is_group { Action::Group(GroupAction::EndForAll) } else { Action::HangUp });
     }
 
-    fn ask(&mut self, now: Moment, key: CallKey) {
+    fn request_to_send(&mut self, now: Moment, key: CallKey) {
         if let Some(call) = self.calls.get_mut(&key) {
-            call.asked_at = Some(now);
+            call.requested_at = Some(now);
         }
         self.act(now, key, Action::Media(MediaAction::Request(None)));
     }
 
     /// Sends media until the end of the transmission or the end of the call, whichever comes first.
-    fn start_turn(&mut self, now: Moment, key: CallKey) {
+    fn start_transmission(&mut self, now: Moment, key: CallKey) {
         let Some(call) = self.calls.get_mut(&key) else { return };
-        call.unwatched_since = None;
+        call.awaits_receivers_since = None;
         let hang_up_at = call.hang_up_at.unwrap_or(now).max(now);
         let (end, step) = match self.plan.turn.map(|turn| now + turn) {
-            Some(end) if end < hang_up_at => (end, Step::Release),
-            _ => (hang_up_at, Step::HangUp),
+            Some(end) if end < hang_up_at => (end, ScriptStep::Release),
+            _ => (hang_up_at, ScriptStep::HangUp),
         };
         let agent = self.fleet.agent(key.device);
-        let outlet = self.plan.media.and_then(|profile| agent.outlet(key.id, profile.track()).ok());
-        let Some(((address, sender), pump)) = outlet.zip(self.pump.as_mut()) else {
+        let rtp_sender = self.plan.media.and_then(|profile| agent.rtp_sender(key.id, profile.track()).ok());
+        let Some(((address, sender), pump)) = rtp_sender.zip(self.pump.as_mut()) else {
             return self.steps.push(Reverse((end, key, step)));
         };
         let target = Target {
@@ -360,22 +365,22 @@ impl Generator {
             receivers: self.plan.group_size as u32 - 1,
         };
         call.flow = Some(pump.start(now, target));
-        self.steps.extend([(end, key, Step::StopSending), (end + TRAILING_TIME, key, step)].map(Reverse));
+        self.steps.extend([(end, key, ScriptStep::StopSending), (end + TRAILING_TIME, key, step)].map(Reverse));
     }
 
-    fn take_steps(&mut self, now: Moment) {
+    fn run_due_steps(&mut self, now: Moment) {
         while let Some(&Reverse((_, key, step))) = self.steps.peek().filter(|step| step.0.0 <= now) {
             self.steps.pop();
             match step {
-                Step::ExpectViewer => {
-                    let since = self.calls.get(&key).and_then(|call| call.unwatched_since);
-                    if since.is_some_and(|since| now.since(since) >= VIEWER_TIME) {
+                ScriptStep::CheckReceivers => {
+                    let since = self.calls.get(&key).and_then(|call| call.awaits_receivers_since);
+                    if since.is_some_and(|since| now.since(since) >= RECEIVER_TIMEOUT) {
                         self.fail(now, key, "not every receiver came".into());
                     }
                 }
-                Step::StopSending => self.stop_sending(key),
-                Step::Release => self.act(now, key, Action::Media(MediaAction::Release)),
-                Step::HangUp => self.hang_up(now, key),
+                ScriptStep::StopSending => self.stop_sending(key),
+                ScriptStep::Release => self.act(now, key, Action::Media(MediaAction::Release)),
+                ScriptStep::HangUp => self.hang_up(now, key),
             }
         }
     }

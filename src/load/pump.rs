@@ -83,7 +83,7 @@ struct Flow {
 
 /// Sends many RTP flows on schedule, and measures the loss and the delay of the packets that arrive.
 pub struct Pump {
-    profile: Profile,
+    pub profile: Profile,
     /// The interval between frames. The profile gives the default, which may be changed before the first flow starts.
     pub frame_time: Duration,
     sockets: Vec<UdpSocket>,

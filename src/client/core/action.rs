@@ -58,7 +58,7 @@ pub enum UrgencyAction {
     },
     /// The user has cancelled the alert outside the call, and perhaps the emergency too. A replacement call must not
     /// raise them again.
-    Disown {
+    CancelledByMessage {
         is_emergency_cancelled: bool,
     },
 }

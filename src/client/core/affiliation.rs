@@ -5,8 +5,8 @@
 
 use std::collections::VecDeque;
 
-use super::subscriber::{Heard, RETRY_TIME, Subscriber, may_pass};
-use super::{Context, Declaration, LEG, MAX_CHALLENGES, Output, Ticket};
+use super::subscriber::{RETRY_INTERVAL, Subscriber, SubscriptionEvent, is_temporary};
+use super::{Context, Declaration, LEG, MAX_CHALLENGES, OperationId, Output};
 use crate::client::{ClientError, Refusal, Update};
 use crate::sip::{Branch, Event};
 use crate::time::{Moment, earliest};
@@ -21,61 +21,66 @@ use crate::wire::xml::presence::{self, Statement, Topic};
 
 /// Sends the user's publications, and sends them again after each registration.
 #[derive(Default)]
-pub struct Presence {
+pub struct Publisher {
     /// The queue of publications. The first publication is in progress.
-    errands: VecDeque<Errand>,
-    under_way: Option<Branch>,
-    last_ticket: u64,
+    queue: VecDeque<PendingPublish>,
+    in_flight: Option<Branch>,
+    last_operation: u64,
     /// Set after a republication has failed. Until this retry, the server's NOTIFY requests are ignored, because they
     /// may show an incomplete state.
     retry_at: Option<Moment>,
     /// Indexed by [`Service::index`].
-    services: [Standing; Service::ALL.len()],
+    services: [ServiceState; Service::ALL.len()],
 }
 
 /// A publication that is queued or in progress.
-struct Errand {
+struct PendingPublish {
     /// `None` for a republication, whose outcome the user does not wait for.
-    ticket: Option<Ticket>,
+    operation: Option<OperationId>,
     service: Service,
-    declaration: Declaration,
+    publication: Declaration,
     challenges: u8,
 }
 
 /// The affiliations, functional aliases and location of the user in one service.
 #[derive(Default)]
-struct Standing {
+struct ServiceState {
     /// For each topic, the list to publish again after a registration. `None` until the user has published a list.
     wanted: [Option<Vec<Identity>>; Topic::ALL.len()],
     /// For each topic, the list that was last reported to the user.
-    told: [Option<Vec<Identity>>; Topic::ALL.len()],
+    reported: [Option<Vec<Identity>>; Topic::ALL.len()],
     location: Option<Location>,
     subscriber: Option<Subscriber>,
 }
 
-impl Presence {
-    pub fn declare(&mut self, context: &mut Context<'_>, ticket: Ticket, service: Service, declaration: Declaration) {
-        self.last_ticket = ticket.0;
-        self.errands.push_back(Errand { ticket: Some(ticket), service, declaration, challenges: 0 });
+impl Publisher {
+    pub fn publish(
+        &mut self,
+        context: &mut Context<'_>,
+        operation: OperationId,
+        service: Service,
+        publication: Declaration,
+    ) {
+        self.last_operation = operation.0;
+        self.queue.push_back(PendingPublish { operation: Some(operation), service, publication, challenges: 0 });
         self.send_next(context);
     }
 
     /// Publishes everything again, because the server may have lost its state.
-    pub fn repeat(&mut self, context: &mut Context<'_>) {
+    pub fn republish(&mut self, context: &mut Context<'_>) {
         // Nothing is added while an earlier republication is queued. The next registration cycle republishes anyway.
-        let is_behind = self.errands.iter().any(|errand| errand.ticket.is_none());
-        for (service, standing) in Service::ALL.into_iter().zip(&self.services).filter(|_| !is_behind) {
-            let holdings = Topic::ALL
+        let is_behind = self.queue.iter().any(|pending| pending.operation.is_none());
+        for (service, state) in Service::ALL.into_iter().zip(&self.services).filter(|_| !is_behind) {
+            let lists = Topic::ALL
                 .into_iter()
-                .zip(standing.wanted.clone())
+                .zip(state.wanted.clone())
                 .filter_map(|(topic, ids)| Some(Declaration::Holdings { topic, ids: ids?, takes_over: false }));
             // A queued publication on the same topic is newer than the stored list.
-            let is_replaced =
-                |earlier: &Declaration| self.errands.iter().any(|it| it.is_about(service, earlier.topic()));
-            let stored = holdings.chain(standing.location.map(Declaration::Location));
-            let repeats = Vec::from_iter(stored.filter(|declaration| !is_replaced(declaration)));
-            for declaration in repeats {
-                self.errands.push_back(Errand { ticket: None, service, declaration, challenges: 0 });
+            let is_replaced = |earlier: &Declaration| self.queue.iter().any(|it| it.is_about(service, earlier.topic()));
+            let stored = lists.chain(state.location.map(Declaration::Location));
+            let republications = Vec::from_iter(stored.filter(|publication| !is_replaced(publication)));
+            for publication in republications {
+                self.queue.push_back(PendingPublish { operation: None, service, publication, challenges: 0 });
             }
         }
         self.send_next(context);
@@ -83,52 +88,52 @@ impl Presence {
 
     /// Handles a transaction event. A NOTIFY is ignored while `is_registering`, because it may describe a new binding
     /// whose groups have not been published again yet.
-    pub fn handle_event(&mut self, context: &mut Context<'_>, event: Event, is_logging_on: bool) {
+    pub fn handle_event(&mut self, context: &mut Context<'_>, event: Event, is_registering: bool) {
         let owner = Service::ALL.into_iter().find(|service| {
             self.services[service.index()].subscriber.as_ref().is_some_and(|subscriber| subscriber.owns(&event))
         });
         match (owner, event) {
             (Some(service), event) => {
                 let subscriber = self.services[service.index()].subscriber.as_mut();
-                let heard = subscriber.and_then(|subscriber| subscriber.handle_event(context, event));
-                let is_believed = !is_logging_on && self.retry_at.is_none();
-                if is_believed && let Some(Heard::Notice(parts)) = heard {
-                    self.follow(context, service, &parts);
+                let received = subscriber.and_then(|subscriber| subscriber.handle_event(context, event));
+                let is_trusted = !is_registering && self.retry_at.is_none();
+                if is_trusted && let Some(SubscriptionEvent::Notify(parts)) = received {
+                    self.handle_notify(context, service, &parts);
                 }
             }
-            (None, Event::Response { branch, response, .. }) if self.under_way == Some(branch) => {
+            (None, Event::Response { branch, response, .. }) if self.in_flight == Some(branch) => {
                 self.handle_response(context, &response)
             }
-            (None, Event::Failed { branch, .. }) if self.under_way == Some(branch) => {
-                self.conclude(context, Err(ClientError::NoServer(context.device.hop.remote)))
+            (None, Event::Failed { branch, .. }) if self.in_flight == Some(branch) => {
+                self.complete(context, Err(ClientError::NoServer(context.device.hop.remote)))
             }
             (None, event) => context.commands.extend(event.unwanted().map(|command| (LEG, command))),
         }
     }
 
     pub fn handle_timeout(&mut self, context: &mut Context<'_>) {
-        for subscriber in self.services.iter_mut().flat_map(|standing| &mut standing.subscriber) {
+        for subscriber in self.services.iter_mut().flat_map(|state| &mut state.subscriber) {
             subscriber.handle_timeout(context);
         }
-        if self.errands.is_empty() && context.now.expires(&mut self.retry_at) {
-            self.repeat(context);
+        if self.queue.is_empty() && context.now.expires(&mut self.retry_at) {
+            self.republish(context);
         }
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        let refreshes = self.services.iter().flat_map(|standing| &standing.subscriber).map(Subscriber::deadline);
-        earliest(refreshes.chain([self.retry_at.filter(|_| self.errands.is_empty())]))
+        let refreshes = self.services.iter().flat_map(|state| &state.subscriber).map(Subscriber::deadline);
+        earliest(refreshes.chain([self.retry_at.filter(|_| self.queue.is_empty())]))
     }
 
     fn send_next(&mut self, context: &mut Context<'_>) {
-        let next = self.errands.front().filter(|_| self.under_way.is_none());
-        let Some(Errand { service, declaration, .. }) = next else { return };
+        let next = self.queue.front().filter(|_| self.in_flight.is_none());
+        let Some(PendingPublish { service, publication, .. }) = next else { return };
         let (device, target) = (&*context.device, context.device.service_identity(*service));
         let content = device
-            .identity()
+            .identity_header()
             .header(Name::PPreferredService, service.names().icsi)
-            .parts([about_us(context, *service)]);
-        let (method, content) = match declaration {
+            .parts([own_info_body(context, *service)]);
+        let (method, content) = match publication {
             Declaration::Location(place) => {
                 let content = content.headers(Name::AcceptContact, service.accept_contact());
                 (Method::Message, content.parts([Report::of(*service, *place).body]))
@@ -136,7 +141,7 @@ impl Presence {
             Declaration::Holdings { topic, ids, takes_over } => {
                 let statement = Statement {
                     clients: vec![(device.client_id.clone(), ids.clone())],
-                    id: Some(self.last_ticket.to_string()),
+                    id: Some(self.last_operation.to_string()),
                     takes_over: *takes_over,
                     unsettled: Vec::new(),
                 };
@@ -147,64 +152,63 @@ impl Presence {
             }
         };
         let mut dialog = context.outside_dialog(&target, &target);
-        self.under_way = Some(context.request(&mut dialog, method, content));
+        self.in_flight = Some(context.send_request(&mut dialog, method, content));
     }
 
     fn handle_response(&mut self, context: &mut Context<'_>, response: &Message) {
         let Some(status) = response.status().filter(|status| !status.is_provisional()) else { return };
-        let Some(errand) = self.errands.front_mut() else { return };
-        errand.challenges += 1;
-        if errand.challenges <= MAX_CHALLENGES && context.authenticator.learn(&context.device.config, response) {
-            self.under_way = None;
+        let Some(pending) = self.queue.front_mut() else { return };
+        pending.challenges += 1;
+        if pending.challenges <= MAX_CHALLENGES && context.accept_challenge(response) {
+            self.in_flight = None;
             return self.send_next(context);
         }
         let outcome = if status.is_success() { Ok(()) } else { Err(ClientError::Refused(Refusal::of(response))) };
-        self.conclude(context, outcome);
+        self.complete(context, outcome);
     }
 
-    fn conclude(&mut self, context: &mut Context<'_>, outcome: Result<(), ClientError>) {
-        self.under_way = None;
-        let Some(Errand { ticket, service, declaration, .. }) = self.errands.pop_front() else { return };
-        let is_final =
-            |error: &ClientError| matches!(error, ClientError::Refused(refusal) if !may_pass(Status(refusal.status())));
-        if ticket.is_none() && outcome.as_ref().is_err_and(|error| !is_final(error)) {
-            self.retry_at = Some(context.now + RETRY_TIME);
+    fn complete(&mut self, context: &mut Context<'_>, outcome: Result<(), ClientError>) {
+        self.in_flight = None;
+        let Some(PendingPublish { operation, service, publication, .. }) = self.queue.pop_front() else { return };
+        let is_final = matches!(&outcome, Err(ClientError::Refused(it)) if !is_temporary(Status(it.status())));
+        if operation.is_none() && outcome.is_err() && !is_final {
+            self.retry_at = Some(context.now + RETRY_INTERVAL);
         }
-        let standing = &mut self.services[service.index()];
-        match declaration {
-            Declaration::Location(place) => standing.location = Some(place),
+        let state = &mut self.services[service.index()];
+        match publication {
+            Declaration::Location(place) => state.location = Some(place),
             Declaration::Holdings { topic, ids, .. } => {
                 if outcome.is_ok() {
-                    standing.wanted[topic.index()] = Some(ids);
+                    state.wanted[topic.index()] = Some(ids);
                     // The user must be told the result of the request, even if the list has not changed.
-                    if ticket.is_some() {
-                        standing.told[topic.index()] = None;
+                    if operation.is_some() {
+                        state.reported[topic.index()] = None;
                     }
                 }
-                match &mut standing.subscriber {
+                match &mut state.subscriber {
                     Some(subscriber) => subscriber.refresh(context),
                     None => {
-                        let content = context.device.identity().header(Name::Accept, presence::CONTENT_TYPE);
-                        let content = content.parts([about_us(context, service)]);
+                        let content = context.device.identity_header().header(Name::Accept, presence::CONTENT_TYPE);
+                        let content = content.parts([own_info_body(context, service)]);
                         let target = context.device.service_identity(service);
-                        standing.subscriber = Some(Subscriber::start(context, target, presence::EVENT, content));
+                        state.subscriber = Some(Subscriber::start(context, target, presence::EVENT, content));
                     }
                 }
             }
         }
-        context.outputs.extend(ticket.map(|ticket| Output::Declared(ticket, outcome)));
+        context.outputs.extend(operation.map(|operation| Output::Declared(operation, outcome)));
         self.send_next(context);
     }
 
     /// Applies the presence document of a NOTIFY, and tells the user about changes.
-    fn follow(&mut self, context: &mut Context<'_>, service: Service, parts: &[Part]) {
+    fn handle_notify(&mut self, context: &mut Context<'_>, service: Service, parts: &[Part]) {
         let body = parts.iter().find(|part| part.is(presence::CONTENT_TYPE));
         let Some(Ok(document)) = body.map(|body| presence::parse(&body.content)) else { return };
-        let (standing, device) = (&mut self.services[service.index()], &*context.device);
+        let (state, device) = (&mut self.services[service.index()], &*context.device);
         for (topic, statement) in Topic::ALL.into_iter().zip(document) {
             let Some(statement) = statement else { continue };
-            let is_overtaken = self.errands.iter().any(|errand| errand.is_about(service, Some(topic)));
-            let Some(wanted) = standing.wanted[topic.index()].as_mut().filter(|_| !is_overtaken) else { continue };
+            let is_superseded = self.queue.iter().any(|pending| pending.is_about(service, Some(topic)));
+            let Some(wanted) = state.wanted[topic.index()].as_mut().filter(|_| !is_superseded) else { continue };
             // The server does not know the client ID of a fixed position, so all entries count as ours.
             let is_own = |client: &String| *client == device.client_id || !device.config.logs_on();
             let own = statement.clients.into_iter().filter(|(client, _)| is_own(client));
@@ -213,17 +217,17 @@ impl Presence {
             if topic == Topic::Groups && !refused.is_empty() {
                 context.outputs.push_back(Output::Update(Update::AffiliationsRefused(service, refused)));
             }
-            let held = Vec::from_iter(wanted.iter().filter(|id| !statement.unsettled.contains(id)).cloned());
-            if standing.told[topic.index()].replace(held.clone()).as_ref() != Some(&held) {
-                context.outputs.push_back(Output::Holdings(service, topic, held));
+            let active = Vec::from_iter(wanted.iter().filter(|id| !statement.unsettled.contains(id)).cloned());
+            if state.reported[topic.index()].replace(active.clone()).as_ref() != Some(&active) {
+                context.outputs.push_back(Output::Holdings(service, topic, active));
             }
         }
     }
 }
 
-impl Errand {
+impl PendingPublish {
     fn is_about(&self, service: Service, topic: Option<Topic>) -> bool {
-        self.service == service && self.declaration.topic() == topic
+        self.service == service && self.publication.topic() == topic
     }
 }
 
@@ -234,7 +238,7 @@ impl Declaration {
     }
 }
 
-fn about_us(context: &Context<'_>, service: Service) -> Part {
+fn own_info_body(context: &Context<'_>, service: Service) -> Part {
     let (request_uri, client_id) = (Some(context.device.config.user.clone()), Some(context.device.client_id.clone()));
     Info { request_uri, client_id, ..Info::default() }.to_part(service)
 }

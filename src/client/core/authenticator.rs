@@ -29,7 +29,7 @@ struct LastChallenge {
 impl Authenticator {
     /// Stores the challenge of a 401 or 407 response. Returns whether we can respond to the challenge. If there are
     /// several challenges, the first supported challenge is used (RFC 8760 2.4).
-    pub fn learn(&mut self, config: &ClientConfig, response: &Message) -> bool {
+    pub fn accept_challenge(&mut self, config: &ClientConfig, response: &Message) -> bool {
         let (last, header) = match response.status().filter(|_| config.password.is_some()) {
             Some(Status::UNAUTHORIZED) => (&mut self.server, Name::WwwAuthenticate),
             Some(Status::PROXY_AUTHENTICATION_REQUIRED) => (&mut self.proxy, Name::ProxyAuthenticate),
@@ -41,7 +41,7 @@ impl Authenticator {
     }
 
     /// Adds an Authorization or Proxy-Authorization header for each stored challenge.
-    pub fn sign(
+    pub fn add_credentials(
         &mut self,
         config: &ClientConfig,
         method: Method,

@@ -35,12 +35,8 @@ pub struct Focus {
 
 impl Particulars {
     pub(super) fn of(options: &CallOptions) -> Self {
-        let peer = options.callee().cloned();
-        Self {
-            is_outgoing: true,
-            is_broadcast: options.is_broadcast,
-            ..Self::incoming(options.service, options.kind, peer)
-        }
+        let defaults = Self::incoming(options.service, options.kind, options.callee().cloned());
+        Self { is_outgoing: true, is_broadcast: options.is_broadcast, ..defaults }
     }
 
     /// The facts about an incoming call, with defaults for everything that a Connect message does not carry.
@@ -65,13 +61,13 @@ impl Particulars {
         let kind = info.session_type.as_ref().map_or(Some(CallKind::Private), CallKind::of);
         let kind = kind.ok_or_else(|| unacceptable("this client does not know that session type"))?;
         let priorities = &config.documents.priorities[service.index()];
-        let particulars = Self {
+        let call_info = Self {
             urgency: info.urgency().max(priorities.urgency_of(invite.list(Name::ResourcePriority))),
             is_broadcast: info.broadcast == Some(true),
             alias: info.alias.clone(),
             location: location_among(parts, service),
             ..Self::incoming(service, kind, info.calling_user.clone())
         };
-        Ok((particulars, bodies))
+        Ok((call_info, bodies))
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::Context;
-use super::subscriber::{Heard, Subscriber};
+use super::subscriber::{Subscriber, SubscriptionEvent};
 use crate::client::Event;
 use crate::sip;
 use crate::time::{Moment, earliest};
@@ -21,65 +21,71 @@ const MAX_PARTICIPANTS: usize = 20_000;
 const PAGING_TIME: Duration = Duration::from_secs(2);
 
 /// Tracks the participants of one group call, and reports who joins and leaves.
-pub struct Roster {
+pub struct ConferenceSubscription {
     pub subscriber: Subscriber,
-    present: BTreeSet<Identity>,
+    participants: BTreeSet<Identity>,
     /// The known participants whom the documents since the last full document have not listed.
-    left_out: BTreeSet<Identity>,
+    unconfirmed: BTreeSet<Identity>,
     /// The time at which the unconfirmed participants count as having left.
-    judge_at: Option<Moment>,
+    prune_at: Option<Moment>,
 }
 
-impl Roster {
-    pub fn follow(context: &mut Context<'_>, service: Service, session: &str, group: Option<Identity>) -> Self {
+impl ConferenceSubscription {
+    pub fn subscribe(context: &mut Context<'_>, service: Service, session: &str, group: Option<Identity>) -> Self {
         let content = context
             .device
-            .identity()
+            .identity_header()
             .header(Name::Accept, conference::CONTENT_TYPE)
             .headers(Name::AcceptContact, service.accept_contact())
             .header(Name::PPreferredService, service.names().icsi)
             .parts([Info { request_uri: group, ..Info::default() }.to_part(service)]);
         let subscriber = Subscriber::start(context, session.to_owned(), conference::EVENT, content);
-        Self { subscriber, present: BTreeSet::new(), left_out: BTreeSet::new(), judge_at: None }
+        Self { subscriber, participants: BTreeSet::new(), unconfirmed: BTreeSet::new(), prune_at: None }
     }
 
     pub fn handle_event(&mut self, context: &mut Context<'_>, event: sip::Event) {
         let parts = match self.subscriber.handle_event(context, event) {
-            Some(Heard::Notice(parts)) => parts,
-            Some(Heard::Refusal(refusal)) => return context.tell(Event::RequestRefused(refusal)),
+            Some(SubscriptionEvent::Notify(parts)) => parts,
+            Some(SubscriptionEvent::Refusal(refusal)) => return context.emit(Event::RequestRefused(refusal)),
             None => return,
         };
         let body = parts.iter().find(|part| part.is(conference::CONTENT_TYPE));
         let Some(Ok(roster)) = body.map(|body| conference::Roster::parse(&body.content)) else { return };
-        if roster.is_full && !self.present.is_empty() {
-            (self.left_out, self.judge_at) = (self.present.clone(), Some(context.now + PAGING_TIME));
+        if roster.is_full && !self.participants.is_empty() {
+            (self.unconfirmed, self.prune_at) = (self.participants.clone(), Some(context.now + PAGING_TIME));
         }
-        roster.users.into_iter().for_each(|(user, is_present)| self.note(context, user, is_present));
+        for (user, is_present) in roster.users {
+            self.unconfirmed.remove(&user);
+            if is_present { self.add_participant(context, user) } else { self.remove_participant(context, user) }
+        }
     }
 
     pub fn handle_timeout(&mut self, context: &mut Context<'_>) {
         self.subscriber.handle_timeout(context);
-        if context.now.expires(&mut self.judge_at) {
-            std::mem::take(&mut self.left_out).into_iter().for_each(|user| self.note(context, user, false));
+        if context.now.expires(&mut self.prune_at) {
+            for user in std::mem::take(&mut self.unconfirmed) {
+                self.remove_participant(context, user);
+            }
         }
     }
 
-    pub fn present(&self) -> impl Iterator<Item = &Identity> {
-        self.present.iter()
+    pub fn participants(&self) -> impl Iterator<Item = &Identity> {
+        self.participants.iter()
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        earliest([self.subscriber.deadline(), self.judge_at])
+        earliest([self.subscriber.deadline(), self.prune_at])
     }
 
-    fn note(&mut self, context: &mut Context<'_>, user: Identity, is_present: bool) {
-        self.left_out.remove(&user);
-        match is_present {
-            true if self.present.len() < MAX_PARTICIPANTS && self.present.insert(user.clone()) => {
-                context.tell(Event::Joined(user))
-            }
-            false if self.present.remove(&user) => context.tell(Event::Left(user)),
-            _ => {}
+    fn add_participant(&mut self, context: &mut Context<'_>, user: Identity) {
+        if self.participants.len() < MAX_PARTICIPANTS && self.participants.insert(user.clone()) {
+            context.emit(Event::Joined(user));
+        }
+    }
+
+    fn remove_participant(&mut self, context: &mut Context<'_>, user: Identity) {
+        if self.participants.remove(&user) {
+            context.emit(Event::Left(user));
         }
     }
 }

@@ -13,7 +13,7 @@ use crate::client::Event;
 use crate::sip::{self, Addressing, Branch, Command, Dialog, Leg, RequestKind, Session};
 use crate::time::Moment;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Method};
+use crate::wire::sip::{Content, Message, Method};
 use crate::wire::urgency::Urgency;
 
 /// The session interval that the client asks for (RFC 4028).
@@ -60,9 +60,14 @@ impl Context<'_> {
         format!("{:032x}", self.random.random::<u128>())
     }
 
+    /// Stores the challenge of a 401 or 407 response. Returns whether the request should be sent again.
+    pub fn accept_challenge(&mut self, response: &Message) -> bool {
+        self.authenticator.accept_challenge(&self.device.config, response)
+    }
+
     /// Adds digest credentials for the last challenges.
-    pub fn authorise(&mut self, method: Method, uri: &str, content: Content) -> Content {
-        self.authenticator.sign(&self.device.config, method, uri, content, self.random)
+    pub fn add_credentials(&mut self, method: Method, uri: &str, content: Content) -> Content {
+        self.authenticator.add_credentials(&self.device.config, method, uri, content, self.random)
     }
 
     /// The addressing for a request outside a dialog, or for a request that starts a dialog.
@@ -78,29 +83,30 @@ impl Context<'_> {
     }
 
     /// Sends a request other than INVITE, with credentials. Returns the branch of its transaction.
-    pub fn request(&mut self, dialog: &mut Dialog, method: Method, content: Content) -> Branch {
-        let (branch, content) = (Branch::new(self.random), self.authorise(method, dialog.remote_target(), content));
+    pub fn send_request(&mut self, dialog: &mut Dialog, method: Method, content: Content) -> Branch {
+        let (branch, content) =
+            (Branch::new(self.random), self.add_credentials(method, dialog.remote_target(), content));
         let transmit = dialog.request(method, branch, &content);
         self.commands.push((LEG, Command::Request { branch, kind: RequestKind::Other, transmit }));
         branch
     }
 
     /// Reports an event of the current call to the user.
-    pub fn tell(&mut self, event: Event) {
+    pub fn emit(&mut self, event: Event) {
         self.outputs.push_back(Output::Event(self.call, event));
     }
 
     /// Sends a media or control packet. RTCP and control packets are protected here with the CSK, as SRTCP. RTP packets
     /// already have the call's end-to-end protection.
-    pub fn send(&mut self, service: Service, channel: Channel, to: SocketAddr, bytes: Vec<u8>) {
-        let srtcp = (!matches!(channel, Channel::Rtp(_))).then(|| self.device.vault.shield.srtcp(service)).flatten();
+    pub fn send_packet(&mut self, service: Service, channel: Channel, to: SocketAddr, bytes: Vec<u8>) {
+        let srtcp = (!matches!(channel, Channel::Rtp(_))).then(|| self.device.csk.shield.srtcp(service)).flatten();
         let bytes = if let Some(srtcp) = srtcp { srtcp.seal(&bytes) } else { Some(bytes) };
         self.outputs.extend(bytes.map(|bytes| Output::Media { channel, to, bytes, urgency: self.urgency }));
     }
 
     fn addressing<'a>(&'a self, call_id: String, tag: &'a str, to: &'a str, target: &'a str) -> Addressing<'a> {
-        let Device { config, routes, hop, vault, .. } = &*self.device;
-        let shield = vault.shield.clone();
+        let Device { config, routes, hop, csk, .. } = &*self.device;
+        let shield = csk.shield.clone();
         Addressing { call_id, from: config.public_identity.as_str(), tag, to, target, routes, hop: *hop, shield }
     }
 }

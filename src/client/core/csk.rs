@@ -18,22 +18,22 @@ use crate::wire::multipart::Part;
 const LIFETIME: Duration = Duration::from_secs(24 * 3600);
 /// The time for which the same new CSK is uploaded again. The server accepts an I_MESSAGE only within five minutes of
 /// its own clock.
-const OFFERING_TIME: Duration = Duration::from_secs(300);
+const UPLOAD_RETRY_TIME: Duration = Duration::from_secs(300);
 
 /// The client's current CSK, and whether the server has that key.
-pub struct Vault {
+pub struct CskState {
     pub shield: Shield,
-    standing: Standing,
+    upload_state: UploadState,
     /// A new CSK whose upload has not completed, and the time at which the key was made. One service may have accepted
     /// the key in a registration cycle that then failed, so the next cycle uploads the same key.
-    offered: Option<(Moment, Arc<HopKey>)>,
+    pending_key: Option<(Moment, Arc<HopKey>)>,
     /// The I_MESSAGEs of the private calls that we have accepted, for detecting replays.
     pub replays: Replays,
 }
 
-enum Standing {
+enum UploadState {
     /// No upload is needed, because the hop is in clear or its key is configured.
-    Settled,
+    NotNeeded,
     /// The server has no CSK of ours.
     Unknown,
     /// The server has accepted a CSK. The key is replaced at `until`, or when the key period changes.
@@ -48,27 +48,27 @@ pub struct Upload {
     period: u64,
 }
 
-impl Vault {
+impl CskState {
     /// Until the server has a CSK, the client uses a random key that nobody else has. So nothing is ever sent in clear.
     pub fn new(config: &ClientConfig, configured: Option<Arc<HopKey>>, random: &mut StdRng) -> Self {
         let switches = config.protection.switches();
-        let (shield, standing) = match configured {
-            _ if !switches.any() => (Shield::default(), Standing::Settled),
-            Some(key) => (Shield::new(switches, key), Standing::Settled),
-            None => (Shield::new(switches, new_key(config, random)), Standing::Unknown),
+        let (shield, upload_state) = match configured {
+            _ if !switches.any() => (Shield::default(), UploadState::NotNeeded),
+            Some(key) => (Shield::new(switches, key), UploadState::NotNeeded),
+            None => (Shield::new(switches, new_key(config, random)), UploadState::Unknown),
         };
-        Self { shield, standing, offered: None, replays: Replays::default() }
+        Self { shield, upload_state, pending_key: None, replays: Replays::default() }
     }
 
     pub fn is_known_to_server(&self) -> bool {
-        !matches!(self.standing, Standing::Unknown)
+        !matches!(self.upload_state, UploadState::Unknown)
     }
 
     /// Records that the server has lost our CSK. Returns whether a new CSK can be uploaded.
-    pub fn forget(&mut self) -> bool {
-        let uploads = !matches!(self.standing, Standing::Settled);
+    pub fn mark_lost(&mut self) -> bool {
+        let uploads = !matches!(self.upload_state, UploadState::NotNeeded);
         if uploads {
-            self.standing = Standing::Unknown;
+            self.upload_state = UploadState::Unknown;
         }
         uploads
     }
@@ -82,22 +82,22 @@ impl Vault {
         unix_time: Duration,
         random: &mut StdRng,
     ) -> Result<Option<Upload>, ClientError> {
-        let Some(keys) = config.keys.as_ref().filter(|_| !matches!(self.standing, Standing::Settled)) else {
+        let Some(keys) = config.keys.as_ref().filter(|_| !matches!(self.upload_state, UploadState::NotNeeded)) else {
             return Ok(None);
         };
-        let period = match (keys.ring.key_set(config.user.as_str(), unix_time), &self.standing) {
-            (Ok((_, set)), Standing::Accepted { until, period }) if set.period == *period && now < *until => {
+        let period = match (keys.ring.key_set(config.user.as_str(), unix_time), &self.upload_state) {
+            (Ok((_, set)), UploadState::Accepted { until, period }) if set.period == *period && now < *until => {
                 if !self.shield.key().is_some_and(|key| key.indexes.are_running_out()) {
                     return Ok(None);
                 }
                 set.period
             }
             (Ok((_, set)), _) => set.period,
-            (Err(_), Standing::Accepted { .. }) => return Ok(None),
+            (Err(_), UploadState::Accepted { .. }) => return Ok(None),
             (Err(error), _) => return Err(ClientError::no_key(error)),
         };
-        self.offered.take_if(|(since, _)| now.since(*since) >= OFFERING_TIME);
-        let (_, key) = self.offered.get_or_insert_with(|| (now, new_key(config, random))).clone();
+        self.pending_key.take_if(|(since, _)| now.since(*since) >= UPLOAD_RETRY_TIME);
+        let (_, key) = self.pending_key.get_or_insert_with(|| (now, new_key(config, random))).clone();
         let server = config.server_identity();
         let (user, naming) = (config.user.as_str(), config.protection.naming());
         let message = keys.ring.wrap(&key.key, user, (&server, None), naming, unix_time, random);
@@ -110,11 +110,11 @@ impl Vault {
         Ok(Some(Upload { body, shield, period }))
     }
 
-    pub fn accept(&mut self, now: Moment, Upload { shield, period, .. }: Upload) {
+    pub fn accept_upload(&mut self, now: Moment, Upload { shield, period, .. }: Upload) {
         if let Some(key) = shield.key() {
             self.shield.switch_to(key);
         }
-        (self.standing, self.offered) = (Standing::Accepted { until: now + LIFETIME, period }, None);
+        (self.upload_state, self.pending_key) = (UploadState::Accepted { until: now + LIFETIME, period }, None);
     }
 }
 

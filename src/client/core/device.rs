@@ -7,8 +7,8 @@ use std::time::Duration;
 use rand::RngExt;
 use rand::rngs::StdRng;
 
-use super::emergency::Memory;
-use super::vault::Vault;
+use super::csk::CskState;
+use super::emergency::DeviceEmergencies;
 use crate::client::{ClientConfig, Track};
 use crate::security::hop::HopKey;
 use crate::sip::Hop;
@@ -54,8 +54,8 @@ pub struct Device {
     /// The local ports, indexed by [`Channel::index`]. Each RTCP port is its RTP port plus one.
     ports: [u16; Channel::ALL.len()],
     pub(super) client_id: String,
-    pub(super) emergencies: Memory,
-    pub(super) vault: Vault,
+    pub(super) emergencies: DeviceEmergencies,
+    pub(super) csk: CskState,
     pub(super) cname: String,
     pub(super) unix_time_at_start: Duration,
 }
@@ -79,14 +79,14 @@ impl Device {
         // RFC 7022: a random CNAME does not reveal the user.
         let cname = format!("{:016x}", random.random::<u64>());
         Self {
-            vault: Vault::new(&config, configured_key, random),
+            csk: CskState::new(&config, configured_key, random),
             config,
             hop,
             routes: Vec::new(),
             is_behind_nat: false,
             ports,
             client_id,
-            emergencies: Memory::default(),
+            emergencies: DeviceEmergencies::default(),
             cname,
             unix_time_at_start,
         }
@@ -98,7 +98,7 @@ impl Device {
 
     /// Decrypts an SRTCP packet that we have sent or received, for display in a trace.
     pub fn peek(&self, packet: &[u8]) -> Option<Vec<u8>> {
-        Service::ALL.into_iter().find_map(|service| self.vault.shield.srtcp(service)?.peek(packet))
+        Service::ALL.into_iter().find_map(|service| self.csk.shield.srtcp(service)?.peek(packet))
     }
 
     /// The public service identity of the participating function.
@@ -116,7 +116,7 @@ impl Device {
 
     /// The identity header for our requests. A registered device sends P-Preferred-Identity. A fixed position is on a
     /// trusted address, and sends P-Asserted-Identity (RFC 3325).
-    pub(super) fn identity(&self) -> Content {
+    pub(super) fn identity_header(&self) -> Content {
         let name = if self.config.logs_on() { Name::PPreferredIdentity } else { Name::PAssertedIdentity };
         Content::new().header(name, format_args!("<{}>", self.config.public_identity))
     }

@@ -15,14 +15,14 @@ impl CallId {
     }
 }
 
-/// Identifies a publication or an alert, so that [`Output::Completed`] can report its outcome.
+/// Identifies a publication or an alert, so that `Output::Completed` can report its outcome.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Ticket(pub u64);
+pub struct OperationId(pub u64);
 
 /// The owner of the registration's transactions.
-pub const NO_CALL: CallId = CallId(0);
+pub const REGISTRATION: CallId = CallId(0);
 /// The owner of the transactions for affiliation, functional aliases and location reports.
-pub const PRESENCE: CallId = CallId(u64::MAX);
+pub const PUBLISHER: CallId = CallId(u64::MAX);
 /// The owner of the transactions for alerts. The pre-established sessions have the numbers just below this number.
 pub const ALERTS: CallId = CallId(u64::MAX - 1);
 /// A client's call has only one SIP leg.

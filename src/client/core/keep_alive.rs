@@ -18,7 +18,7 @@ use crate::wire::urgency::Urgency;
 
 const UDP_INTERVAL: Duration = Duration::from_secs(25);
 const CONNECTION_INTERVAL: Duration = Duration::from_secs(90);
-const PONG_TIME: Duration = Duration::from_secs(2);
+const PONG_TIMEOUT: Duration = Duration::from_secs(2);
 /// With [`PONG_TIMEOUT`], this means that a flow is given up after ten seconds.
 const MAX_UNANSWERED: u8 = 5;
 
@@ -54,9 +54,15 @@ impl FlowKeepAlive {
     /// `registered` is the 200 response to our REGISTER.
     pub fn new(context: &mut Context<'_>, registered: &Message) -> Self {
         let usual = if context.device.hop.transport.is_reliable() { CONNECTION_INTERVAL } else { UDP_INTERVAL };
-        let interval = registered.seconds_in(Name::FlowTimer).unwrap_or(usual).max(PONG_TIME);
+        let interval = registered.seconds_in(Name::FlowTimer).unwrap_or(usual).max(PONG_TIMEOUT);
         let expects_pongs = registered.lists(Name::Require, "outbound");
-        Self { interval, expects_pongs, unanswered: 0, mapped: seen_as(registered), due: next_after(context, interval) }
+        Self {
+            interval,
+            expects_pongs,
+            unanswered: 0,
+            mapped: mapped_address(registered),
+            due: next_after(context, interval),
+        }
     }
 
     pub fn deadline(&self) -> Moment {
@@ -77,7 +83,7 @@ impl FlowKeepAlive {
             context.outputs.push_back(Output::Sip(Transmit { hop, bytes }));
         }
         self.unanswered += u8::from(self.expects_pongs);
-        self.due = if self.expects_pongs { context.now + PONG_TIME } else { next_after(context, self.interval) };
+        self.due = if self.expects_pongs { context.now + PONG_TIMEOUT } else { next_after(context, self.interval) };
         Ok(())
     }
 
@@ -91,7 +97,7 @@ impl FlowKeepAlive {
 }
 
 /// The source address of our request as the next hop saw it, from the Via header of the response (RFC 3581).
-pub fn seen_as(response: &Message) -> Option<SocketAddr> {
+pub fn mapped_address(response: &Message) -> Option<SocketAddr> {
     let parameters = response.top_via()?.parameters;
     Some(SocketAddr::new(parse_ip(parameters.get("received")?)?, parameters.get("rport")?.parse().ok()?))
 }
@@ -130,7 +136,7 @@ impl MediaKeepAlive {
                 }
                 Channel::Rtcp(_) | Channel::Control => Compound::new(ssrc, &context.device.cname, None, &[]).finish(),
             };
-            context.send(service, channel, to, bytes);
+            context.send_packet(service, channel, to, bytes);
         }
         self.due = Some(context.now + MEDIA_INTERVALS[usize::from(self.sent).min(MEDIA_INTERVALS.len() - 1)]);
         self.sent = self.sent.saturating_add(1);
@@ -139,10 +145,10 @@ impl MediaKeepAlive {
 
 /// Starts the periodic probes which find out whether the server still has a call. The probes of an urgent call carry
 /// Resource-Priority, so that a restarted server can record the loss of an urgent call that was not yet saved.
-pub fn keep_probing(context: &Context<'_>, session: &mut Session, service: Service, urgency: Urgency) {
+pub fn start_probing(context: &Context<'_>, session: &mut Session, service: Service, urgency: Urgency) {
     let config = &context.device.config;
     if urgency.is_raised() {
-        let priority = config.documents.priorities[service.index()].of(urgency);
+        let priority = config.resource_priority(service, urgency);
         let content = Content::new().header(Name::ResourcePriority, priority);
         session.probe_every(context.now, URGENT_PROBE_INTERVAL, content);
     } else if config.probes_ordinary_calls {

@@ -19,7 +19,7 @@ use crate::wire::xml::info::Info;
 pub type Cipher = Option<Box<MediaCipher>>;
 
 /// The key that an outgoing call offers.
-pub enum Keying {
+pub enum OutgoingKey {
     /// The call is in clear, by this client's choice or because the other side is in clear.
     Clear,
     /// The call is in clear, because this client lacks the key.
@@ -31,7 +31,7 @@ pub enum Keying {
 }
 
 /// The key that an incoming call offers.
-pub enum Offered<'a> {
+pub enum IncomingKey<'a> {
     Clear,
     Private { message: Option<Vec<u8>>, caller: Option<&'a Identity> },
     Group(Option<&'a Identity>),
@@ -39,7 +39,7 @@ pub enum Offered<'a> {
 
 /// The reason why a call's media cannot be protected as the policy requires.
 #[derive(Clone, Debug, thiserror::Error)]
-pub enum KeyingError {
+pub enum MediaKeyError {
     #[error("the call's media is in clear, and this client requires it to be protected")]
     Clear,
     #[error("this client does not protect media")]
@@ -47,12 +47,12 @@ pub enum KeyingError {
     #[error("there is no key of the group {0}")]
     NoGroupKey(Identity),
     #[error("there is no group key for an ad hoc call")]
-    NoLender,
+    NoPreconfiguredGroup,
     #[error(transparent)]
     Mikey(#[from] MikeyError),
 }
 
-impl Keying {
+impl OutgoingKey {
     /// Chooses the key for an outgoing call, or falls back to clear if the policy allows. `holder` is the user behind a
     /// called functional alias.
     pub fn choose(
@@ -60,10 +60,10 @@ impl Keying {
         options: &CallOptions,
         holder: Option<&Identity>,
         urgency: Urgency,
-    ) -> Result<Self, KeyingError> {
+    ) -> Result<Self, MediaKeyError> {
         let may_be_clear = context.device.config.protection.media.allows_clear(urgency);
-        Self::protecting(context, options, holder).or_else(|error| match error {
-            KeyingError::Off if may_be_clear => Ok(Self::Clear),
+        Self::choose_protected(context, options, holder).or_else(|error| match error {
+            MediaKeyError::Off if may_be_clear => Ok(Self::Clear),
             _ if may_be_clear => Ok(Self::NoKey),
             error => Err(error),
         })
@@ -84,7 +84,7 @@ impl Keying {
     }
 
     /// Switches the offer to SRTP and adds the I_MESSAGE, as the key requires.
-    pub fn apply(&self, mut offer: Description) -> Description {
+    pub fn apply_to_offer(&self, mut offer: Description) -> Description {
         if self.is_secure() {
             let streams = offer.media.iter_mut().filter(|media| media.kind != Some(MediaKind::Control));
             streams.for_each(|media| *media = media.with_protocol(SECURE_RTP));
@@ -100,28 +100,30 @@ impl Keying {
         &self,
         context: &mut Context<'_>,
         service: Service,
-        lender: Option<&Identity>,
-    ) -> Result<Cipher, KeyingError> {
+        preconfigured_group: Option<&Identity>,
+    ) -> Result<Cipher, MediaKeyError> {
         match self {
             Self::Clear | Self::NoKey => Ok(None),
             Self::Private(key, _) => Ok(Some(MediaCipher::private(service, key, Role::Caller).into())),
-            Self::Group(group) => Offered::Group(lender.or(group.as_ref())).cipher(context, service, Urgency::Normal),
+            Self::Group(group) => {
+                IncomingKey::Group(preconfigured_group.or(group.as_ref())).cipher(context, service, Urgency::Normal)
+            }
         }
     }
 
-    fn protecting(
+    fn choose_protected(
         context: &mut Context<'_>,
         options: &CallOptions,
         holder: Option<&Identity>,
-    ) -> Result<Self, KeyingError> {
+    ) -> Result<Self, MediaKeyError> {
         let (config, unix_time) = (&context.device.config, context.unix_time());
-        let ring = ring_for_media(config).ok_or(KeyingError::Off)?;
+        let ring = media_key_ring(config).ok_or(MediaKeyError::Off)?;
         match holder.or(options.callee()).filter(|_| options.kind != CallKind::Adhoc) {
             None if ring.shared.iter().any(|shared| shared.purpose == Purpose::Group) => Ok(Self::Group(None)),
-            None => Err(KeyingError::NoLender),
+            None => Err(MediaKeyError::NoPreconfiguredGroup),
             Some(group) if options.kind.is_group() => match ring.shared(Purpose::Group, group).next() {
                 Some(_) => Ok(Self::Group(Some(group.clone()))),
-                None => Err(KeyingError::NoGroupKey(group.clone())),
+                None => Err(MediaKeyError::NoGroupKey(group.clone())),
             },
             Some(callee) => {
                 let key = Key::new(Purpose::PrivateCall, context.random);
@@ -134,27 +136,32 @@ impl Keying {
     }
 }
 
-impl<'a> Offered<'a> {
+impl<'a> IncomingKey<'a> {
     /// `party` is the caller of a private call, or the group whose key a group call uses.
     pub fn secure(kind: CallKind, party: Option<&'a Identity>, message: Option<Vec<u8>>) -> Self {
         if kind.is_group() { Self::Group(party) } else { Self::Private { message, caller: party } }
     }
 
     /// Creates the cipher. For a private call, verifies and decrypts the I_MESSAGE and rejects a replay.
-    pub fn cipher(self, context: &mut Context<'_>, service: Service, urgency: Urgency) -> Result<Cipher, KeyingError> {
+    pub fn cipher(
+        self,
+        context: &mut Context<'_>,
+        service: Service,
+        urgency: Urgency,
+    ) -> Result<Cipher, MediaKeyError> {
         let (unix_time, device) = (context.unix_time(), &mut *context.device);
-        let (user, ring) = (device.config.user.as_str(), ring_for_media(&device.config).ok_or(KeyingError::Off));
+        let (user, ring) = (device.config.user.as_str(), media_key_ring(&device.config).ok_or(MediaKeyError::Off));
         let cipher = match self {
             Self::Clear if device.config.protection.media.allows_clear(urgency) => return Ok(None),
-            Self::Clear => return Err(KeyingError::Clear),
+            Self::Clear => return Err(MediaKeyError::Clear),
             Self::Group(group) => {
-                let (ring, group) = (ring?, group.ok_or(KeyingError::NoLender)?);
+                let (ring, group) = (ring?, group.ok_or(MediaKeyError::NoPreconfiguredGroup)?);
                 let keys = ring.shared(Purpose::Group, group).cloned().collect();
                 MediaCipher::group(service, keys, user, context.random)
-                    .ok_or_else(|| KeyingError::NoGroupKey(group.clone()))?
+                    .ok_or_else(|| MediaKeyError::NoGroupKey(group.clone()))?
             }
             Self::Private { message, caller } => {
-                let (ring, message, replays) = (ring?, message.unwrap_or_default(), &mut device.vault.replays);
+                let (ring, message, replays) = (ring?, message.unwrap_or_default(), &mut device.csk.replays);
                 let signed = screen(&message, Purpose::PrivateCall, unix_time)?;
                 replays.check(Fingerprint::of(&signed), service)?;
                 let key = ring.unwrap(&signed, caller.map(Identity::as_str), user)?;
@@ -166,7 +173,7 @@ impl<'a> Offered<'a> {
     }
 }
 
-impl KeyingError {
+impl MediaKeyError {
     /// The rejection of an INVITE that has this info body.
     ///
     /// The rejection may carry a signed statement that allows the caller to retry in clear. The statement is added only
@@ -189,13 +196,13 @@ impl KeyingError {
         }
     }
 
-    pub fn ending(self) -> EndReason {
+    pub fn end_reason(self) -> EndReason {
         EndReason::NoKey(self.to_string())
     }
 }
 
 /// The keys for end-to-end protection. `None` if this client's calls are in clear.
-pub fn ring_for_media(config: &ClientConfig) -> Option<&KeyRing> {
+pub fn media_key_ring(config: &ClientConfig) -> Option<&KeyRing> {
     config.keys.as_ref().filter(|_| config.protection.media != MediaProtection::Off).map(|keys| &*keys.ring)
 }
 

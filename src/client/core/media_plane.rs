@@ -27,7 +27,7 @@ const KEY_FRAME_INTERVAL: Duration = Duration::from_millis(500);
 const MAX_RECEIVERS: usize = 8;
 
 /// The media and the media control of one connected call.
-pub struct Plane {
+pub struct MediaPlane {
     service: Service,
     pub protection: CallProtection,
     /// `None` in a call without floor or transmission control.
@@ -35,10 +35,10 @@ pub struct Plane {
     tracks: [Option<Box<Stream>>; Track::ALL.len()],
     /// The time of the next RTCP report. The timer runs only while there is media to report on.
     report_at: Option<Moment>,
-    key_frame_asked_at: Option<Moment>,
+    key_frame_requested_at: Option<Moment>,
     senders: Senders,
     /// Whether we have had the permission to send and have released it.
-    pub has_had_turn: bool,
+    pub has_released: bool,
 }
 
 /// The users who currently send in a group call. `None` in a private call, where frames need not name their sender.
@@ -60,7 +60,7 @@ struct Stream {
     receivers: Vec<Receiver>,
 }
 
-impl Plane {
+impl MediaPlane {
     /// Creates the media plane from the negotiated SDP, and tells the user that the call is connected.
     pub fn new(
         context: &mut Context<'_>,
@@ -69,7 +69,7 @@ impl Plane {
         ours: &Description,
         theirs: &Description,
         protection: CallProtection,
-        opening: Opening,
+        implicit: Opening,
     ) -> Self {
         let config = &context.device.config;
         let control = ours.control().zip(theirs.stream(MediaKind::Control)).and_then(|(ours, theirs)| {
@@ -84,7 +84,7 @@ impl Plane {
             };
             let header_ssrc =
                 theirs.control.header_ssrc.or(ours.header_ssrc).unwrap_or_else(|| Ssrc(context.random.random()));
-            let participant = Participant::new(context.now, terms, opening);
+            let participant = Participant::new(context.now, terms, implicit);
             Some(Control { participant, server: theirs.address?, header_ssrc })
         });
         let tracks = Track::ALL.map(|track| {
@@ -103,20 +103,20 @@ impl Plane {
             control,
             tracks,
             report_at: None,
-            key_frame_asked_at: None,
+            key_frame_requested_at: None,
             senders: Senders(kind.is_group().then(Vec::new)),
-            has_had_turn: false,
+            has_released: false,
         };
-        context.tell(Event::Connected);
-        if plane.control.is_none() && Track::ALL.into_iter().any(|track| plane.outlet(track).is_ok()) {
+        context.emit(Event::Connected);
+        if plane.control.is_none() && Track::ALL.into_iter().any(|track| plane.rtp_sender(track).is_ok()) {
             plane.grant_without_control(context);
         }
-        plane.relay_control(context);
+        plane.flush_control(context);
         plane
     }
 
     /// Applies the addresses and directions of a later SDP from the server.
-    pub fn redirect(&mut self, theirs: &Description) {
+    pub fn apply_remote_sdp(&mut self, theirs: &Description) {
         if let Some((control, media)) = self.control.as_mut().zip(theirs.stream(MediaKind::Control)) {
             control.server = media.address.unwrap_or(control.server);
         }
@@ -132,29 +132,31 @@ impl Plane {
         use MediaAction::*;
         match action {
             Request(_) if self.control.is_none() => self.grant_without_control(context),
-            Release if self.control.is_none() => context.tell(Event::Released),
-            Request(priority) => self.steer(context, |participant, now| participant.request(now, priority)),
-            Release => self.steer(context, Participant::release),
-            AskPosition => self.steer(context, Participant::ask_position),
-            StartReceiving(ssrc) => self.steer(context, |participant, now| participant.start_receiving(now, ssrc)),
-            StopReceiving(ssrc) => self.steer(context, |participant, now| participant.stop_receiving(now, ssrc)),
-            AskForKeyFrame => self.ask_for_key_frames(context, |_| true),
+            Release if self.control.is_none() => context.emit(Event::Released),
+            Request(priority) => self.with_control(context, |participant, now| participant.request(now, priority)),
+            Release => self.with_control(context, Participant::release),
+            AskPosition => self.with_control(context, Participant::ask_position),
+            StartReceiving(ssrc) => {
+                self.with_control(context, |participant, now| participant.start_receiving(now, ssrc))
+            }
+            StopReceiving(ssrc) => self.with_control(context, |participant, now| participant.stop_receiving(now, ssrc)),
+            AskForKeyFrame => self.request_key_frames(context, |_| true),
             Send(frame) => self.send_frame(context, &frame)?,
         }
         Ok(())
     }
 
     /// Runs `act` on the floor or transmission participant, if the call has one, and then handles its outputs.
-    fn steer(&mut self, context: &mut Context<'_>, act: impl FnOnce(&mut Participant, Moment)) {
+    fn with_control(&mut self, context: &mut Context<'_>, act: impl FnOnce(&mut Participant, Moment)) {
         if let Some(control) = &mut self.control {
             control.participant.set_urgency(context.urgency);
             act(&mut control.participant, context.now);
-            self.relay_control(context);
+            self.flush_control(context);
         }
     }
 
     /// The destination and the sender state of a track's RTP. Fails unless we may send now.
-    pub fn outlet(&self, track: Track) -> Result<(SocketAddr, &Sender), ClientError> {
+    pub fn rtp_sender(&self, track: Track) -> Result<(SocketAddr, &Sender), ClientError> {
         let stream = self.tracks[track.index()].as_ref().ok_or(ClientError::NoTrack(track))?;
         match stream.may_send && self.control.as_ref().is_none_or(|control| control.participant.may_send()) {
             true => Ok((stream.rtp, &stream.sender)),
@@ -163,11 +165,11 @@ impl Plane {
     }
 
     fn send_frame(&mut self, context: &mut Context<'_>, frame: &Frame) -> Result<(), ClientError> {
-        let (to, _) = self.outlet(frame.track)?;
+        let (to, _) = self.rtp_sender(frame.track)?;
         let stream = self.tracks[frame.track.index()].as_mut().ok_or(ClientError::NoTrack(frame.track))?;
         for packet in stream.sender.packetise(context.now, frame).ok_or(ClientError::MalformedFrame)? {
-            if let Some(packet) = self.protection.seal(context, packet) {
-                context.send(self.service, Channel::Rtp(frame.track), to, packet);
+            if let Some(packet) = self.protection.encrypt(context, packet) {
+                context.send_packet(self.service, Channel::Rtp(frame.track), to, packet);
             }
         }
         self.start_reporting(context);
@@ -176,7 +178,9 @@ impl Plane {
 
     pub fn handle_datagram(&mut self, context: &mut Context<'_>, channel: Channel, datagram: &[u8]) {
         match (channel, rtp::classify(datagram)) {
-            (Channel::Control, _) => self.steer(context, |participant, now| participant.handle_datagram(now, datagram)),
+            (Channel::Control, _) => {
+                self.with_control(context, |participant, now| participant.handle_datagram(now, datagram))
+            }
             (Channel::Rtp(track), Class::Media(_)) => self.handle_rtp(context, track, datagram),
             (Channel::Rtp(track) | Channel::Rtcp(track), Class::Rtcp) => self.handle_rtcp(context, track, datagram),
             _ => {}
@@ -185,29 +189,29 @@ impl Plane {
 
     /// Loads new group keys and decrypts the buffered packets. Returns whether the call has a new key.
     pub fn renew_keys(&mut self, context: &mut Context<'_>) -> bool {
-        let Some(held) = self.protection.renew(context) else { return false };
-        held.into_iter().for_each(|(track, packet)| self.handle_rtp(context, track, &packet));
+        let Some(buffered) = self.protection.renew_keys(context) else { return false };
+        buffered.into_iter().for_each(|(track, packet)| self.handle_rtp(context, track, &packet));
         true
     }
 
     /// Requests a key frame for each video stream that `needs_one` selects, unless we have just made such a request.
-    fn ask_for_key_frames(&mut self, context: &mut Context<'_>, needs_one: impl Fn(&Receiver) -> bool) {
-        let is_too_soon = self.key_frame_asked_at.is_some_and(|at| context.now.since(at) < KEY_FRAME_INTERVAL);
+    fn request_key_frames(&mut self, context: &mut Context<'_>, needs_one: impl Fn(&Receiver) -> bool) {
+        let is_too_soon = self.key_frame_requested_at.is_some_and(|at| context.now.since(at) < KEY_FRAME_INTERVAL);
         let Some(stream) = self.tracks[Track::Video.index()].as_ref().filter(|_| !is_too_soon) else { return };
         let Some(to) = stream.rtcp else { return };
         for receiver in stream.receivers.iter().filter(|receiver| needs_one(receiver)) {
             let request =
                 Compound::new(stream.sender.ssrc, &context.device.cname, None, &[]).key_frame_request(receiver.ssrc);
-            context.send(self.service, Channel::Rtcp(Track::Video), to, request.finish());
-            self.key_frame_asked_at = Some(context.now);
+            context.send_packet(self.service, Channel::Rtcp(Track::Video), to, request.finish());
+            self.key_frame_requested_at = Some(context.now);
         }
     }
 
     pub fn handle_timeout(&mut self, context: &mut Context<'_>) {
-        self.steer(context, Participant::handle_timeout);
+        self.with_control(context, Participant::handle_timeout);
         self.drain(context);
         if context.now.expires(&mut self.report_at) {
-            self.report(context);
+            self.send_reports(context);
         }
     }
 
@@ -228,7 +232,7 @@ impl Plane {
             {
                 let ssrc = receiver.ssrc;
                 receiver
-                    .finish(context.now, &mut |received| context.tell(self.senders.event_of(track, ssrc, received)));
+                    .finish(context.now, &mut |received| context.emit(self.senders.event_of(track, ssrc, received)));
             }
         }
     }
@@ -236,24 +240,24 @@ impl Plane {
     /// Grants a request at once in a call without control. An application can then use the same code for calls with and
     /// without control.
     fn grant_without_control(&self, context: &mut Context<'_>) {
-        if Track::ALL.into_iter().all(|track| self.outlet(track).is_err()) {
-            return context.tell(Event::Denied(Reason::new(None, "receive only")));
+        if Track::ALL.into_iter().all(|track| self.rtp_sender(track).is_err()) {
+            return context.emit(Event::Denied(Reason::new(None, "receive only")));
         }
-        context.tell(Event::Granted(None));
-        if self.outlet(Track::Video).is_ok() {
-            context.tell(Event::Watched(None));
+        context.emit(Event::Granted(None));
+        if self.rtp_sender(Track::Video).is_ok() {
+            context.emit(Event::Watched(None));
         }
     }
 
     fn handle_rtp(&mut self, context: &mut Context<'_>, track: Track, datagram: &[u8]) {
-        let opened = self.protection.open(datagram);
-        if opened.is_none() && self.protection.is_on {
+        let decrypted = self.protection.decrypt(datagram);
+        if decrypted.is_none() && self.protection.is_on {
             let sender = Header::parse(datagram).and_then(|(header, _)| self.senders.user_of(header.ssrc));
-            return self.protection.hold(context, track, datagram, sender);
+            return self.protection.buffer(context, track, datagram, sender);
         }
-        let Some((header, payload)) = Header::parse(opened.as_deref().unwrap_or(datagram)) else { return };
+        let Some((header, payload)) = Header::parse(decrypted.as_deref().unwrap_or(datagram)) else { return };
         let mut is_admitted = true;
-        self.steer(context, |participant, now| is_admitted = participant.admit_media(now, header.ssrc));
+        self.with_control(context, |participant, now| is_admitted = participant.admit_media(now, header.ssrc));
         let Some(stream) = self.tracks[track.index()].as_mut().filter(|_| is_admitted) else { return };
         if stream.receiver_of(header.ssrc).is_none() {
             stream.receivers.truncate(MAX_RECEIVERS - 1);
@@ -274,14 +278,14 @@ impl Plane {
                 Feedback::KeyFrameRequest { media } => is_key_frame_wanted |= media == stream.sender.ssrc,
                 Feedback::SenderReport { sender, ntp_time } => {
                     if let Some(receiver) = stream.receiver_of(sender) {
-                        receiver.note_sender_report(context.now, ntp_time);
+                        receiver.record_sender_report(context.now, ntp_time);
                     }
                 }
                 Feedback::ReceiverReport | Feedback::Goodbye => {}
             }
         }
         if is_key_frame_wanted && track == Track::Video {
-            context.tell(Event::KeyFrameRequested);
+            context.emit(Event::KeyFrameRequested);
         }
     }
 
@@ -289,10 +293,10 @@ impl Plane {
         for (track, stream) in Track::ALL.into_iter().zip(&mut self.tracks) {
             for receiver in stream.iter_mut().flat_map(|stream| &mut stream.receivers) {
                 let ssrc = receiver.ssrc;
-                receiver.drain(context.now, &mut |received| context.tell(self.senders.event_of(track, ssrc, received)));
+                receiver.drain(context.now, &mut |received| context.emit(self.senders.event_of(track, ssrc, received)));
             }
         }
-        self.ask_for_key_frames(context, Receiver::needs_key_frame);
+        self.request_key_frames(context, Receiver::needs_key_frame);
     }
 
     fn start_reporting(&mut self, context: &mut Context<'_>) {
@@ -300,7 +304,7 @@ impl Plane {
             .get_or_insert_with(|| context.now + Duration::from_millis(context.random.random_range(REPORT_INTERVAL)));
     }
 
-    fn report(&mut self, context: &mut Context<'_>) {
+    fn send_reports(&mut self, context: &mut Context<'_>) {
         let (now, mut has_reported) = (context.now, false);
         for (track, stream) in Track::ALL.into_iter().zip(&mut self.tracks) {
             let Some((to, stream)) = stream.as_mut().and_then(|stream| Some((stream.rtcp?, stream))) else { continue };
@@ -308,7 +312,7 @@ impl Plane {
             let received: Vec<_> = stream.receivers.iter_mut().filter_map(|receiver| receiver.report(now)).collect();
             if sent.is_some() || !received.is_empty() {
                 let report = Compound::new(stream.sender.ssrc, &context.device.cname, sent, &received);
-                context.send(self.service, Channel::Rtcp(track), to, report.finish());
+                context.send_packet(self.service, Channel::Rtcp(track), to, report.finish());
                 has_reported = true;
             }
         }
@@ -318,31 +322,32 @@ impl Plane {
     }
 
     /// Sends the participant's control messages, and reports its notices to the user.
-    fn relay_control(&mut self, context: &mut Context<'_>) {
+    fn flush_control(&mut self, context: &mut Context<'_>) {
         while let Some(control) = &mut self.control
             && let Some(output) = control.participant.poll()
         {
             match output {
                 Output::Send(message) => {
-                    context.send(self.service, Channel::Control, control.server, message.write(control.header_ssrc))
+                    let packet = message.write(control.header_ssrc);
+                    context.send_packet(self.service, Channel::Control, control.server, packet);
                 }
                 Output::Notice(notice) => {
-                    let event = self.follow(context, notice);
-                    context.tell(event);
+                    let event = self.apply_notice(context, notice);
+                    context.emit(event);
                 }
             }
         }
     }
 
-    fn follow(&mut self, context: &mut Context<'_>, notice: Notice) -> Event {
+    fn apply_notice(&mut self, context: &mut Context<'_>, notice: Notice) -> Event {
         if let Notice::SenderStopped(subject) | Notice::ReceptionEnded(subject, _) = &notice {
             self.finish_receivers(context, |ssrc| subject.ssrcs.contains(ssrc));
         }
-        self.senders.follow(&notice);
-        self.has_had_turn |= notice == Notice::Released;
+        self.senders.apply_notice(&notice);
+        self.has_released |= notice == Notice::Released;
         match notice {
             Notice::Granted { ssrcs, duration } => {
-                self.adopt(ssrcs);
+                self.use_granted_ssrcs(ssrcs);
                 Event::Granted(duration)
             }
             Notice::GrantOffered => Event::GrantOffered,
@@ -369,7 +374,7 @@ impl Plane {
     }
 
     /// Sends with the SSRCs that the server has assigned in its grant.
-    fn adopt(&mut self, granted: Ssrcs) {
+    fn use_granted_ssrcs(&mut self, granted: Ssrcs) {
         for (stream, ssrc) in self.tracks.iter_mut().zip([granted.audio, granted.video]) {
             if let (Some(stream), Some(ssrc)) = (stream, ssrc) {
                 stream.sender.ssrc = ssrc;
@@ -385,7 +390,7 @@ impl Stream {
 }
 
 impl Senders {
-    fn follow(&mut self, notice: &Notice) {
+    fn apply_notice(&mut self, notice: &Notice) {
         match (&mut self.0, notice) {
             (Some(senders), Notice::SenderStarted(subject)) => senders.push(subject.clone()),
             (Some(senders), Notice::SenderStopped(subject)) => senders.retain(|sender| sender != subject),

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::keying::{Cipher, KeyingError, Offered, ring_for_media};
+use super::media_keys::{Cipher, IncomingKey, MediaKeyError, media_key_ring};
 use super::{Context, Output};
 use crate::client::Track;
 use crate::security::key::{KeyId, Purpose};
@@ -13,8 +13,8 @@ use crate::wire::service::Service;
 use crate::wire::urgency::Urgency;
 
 /// The time for which packets with an unknown key are buffered, in case the key folder already has the key.
-const HOLDING_TIME: Duration = Duration::from_millis(500);
-const MAX_HELD: usize = 512;
+const BUFFER_TIME: Duration = Duration::from_millis(500);
+const MAX_BUFFERED: usize = 512;
 /// The shortest interval at which the user and a sender are told that we cannot decrypt that sender's media.
 const REPORT_INTERVAL: Duration = Duration::from_secs(10);
 const MAX_REPORTED: usize = 64;
@@ -27,13 +27,13 @@ pub struct CallProtection {
     pub is_on: bool,
     /// The group whose keys a group call uses.
     group: Option<Identity>,
-    held: Option<Box<Held>>,
+    buffered: Option<Box<Buffered>>,
     /// The senders whose missing keys were reported recently, each with the time of the report.
     reported: VecDeque<(Option<Identity>, Moment)>,
 }
 
 /// Packets that wait for a key which we do not have.
-struct Held {
+struct Buffered {
     until: Moment,
     sender: Option<Identity>,
     packets: Vec<(Track, Vec<u8>)>,
@@ -48,74 +48,74 @@ pub struct MissingKey {
 impl CallProtection {
     pub fn new(context: &mut Context<'_>, service: Service, cipher: Cipher, group: Option<Identity>) -> Self {
         let mut protection =
-            Self { service, is_on: cipher.is_some(), cipher, group, held: None, reported: VecDeque::new() };
-        let _ = protection.find_cipher(context);
+            Self { service, is_on: cipher.is_some(), cipher, group, buffered: None, reported: VecDeque::new() };
+        let _ = protection.ensure_cipher(context);
         protection
     }
 
-    pub fn turn_on(&mut self, context: &mut Context<'_>) -> Result<(), KeyingError> {
-        self.find_cipher(context).map(|()| self.is_on = true)
+    pub fn turn_on(&mut self, context: &mut Context<'_>) -> Result<(), MediaKeyError> {
+        self.ensure_cipher(context).map(|()| self.is_on = true)
     }
 
     /// Encrypts an RTP packet if the protection is on. Returns `None` if the packet must not be sent.
-    pub fn seal(&mut self, context: &Context<'_>, packet: Vec<u8>) -> Option<Vec<u8>> {
+    pub fn encrypt(&mut self, context: &Context<'_>, packet: Vec<u8>) -> Option<Vec<u8>> {
         // The cipher runs in clear too, so that its packet index keeps up with the sequence numbers.
-        let sealed = self.cipher.as_mut().and_then(|cipher| cipher.seal(&packet));
-        if self.is_on { sealed } else { Some(packet).filter(|_| self.has_cause(context)) }
+        let encrypted = self.cipher.as_mut().and_then(|cipher| cipher.seal(&packet));
+        if self.is_on { encrypted } else { Some(packet).filter(|_| self.is_media_allowed(context)) }
     }
 
     /// Whether the policy allows media now: the media is protected, or may be in clear at the call's current urgency.
-    pub fn has_cause(&self, context: &Context<'_>) -> bool {
+    pub fn is_media_allowed(&self, context: &Context<'_>) -> bool {
         self.is_on || context.device.config.protection.media.allows_clear(context.urgency)
     }
 
     /// Decrypts an SRTP packet. This is tried even while the protection is off, because a sender may learn of a change
     /// of the protection before we do.
-    pub fn open(&mut self, packet: &[u8]) -> Option<Vec<u8>> {
+    pub fn decrypt(&mut self, packet: &[u8]) -> Option<Vec<u8>> {
         self.cipher.as_mut()?.open(packet)
     }
 
     /// Buffers a packet that could not be decrypted, if the cause is an unknown key. Asks the driver to reload the
     /// keys.
-    pub fn hold(&mut self, context: &mut Context<'_>, track: Track, packet: &[u8], sender: Option<&Identity>) {
+    pub fn buffer(&mut self, context: &mut Context<'_>, track: Track, packet: &[u8], sender: Option<&Identity>) {
         if !self.cipher.as_ref().is_some_and(|cipher| cipher.lacks_key_of(packet)) {
             return;
         }
-        let held = self.held.get_or_insert_with(|| {
+        let buffered = self.buffered.get_or_insert_with(|| {
             context.outputs.push_back(Output::KeysWanted);
-            Held { until: context.now + HOLDING_TIME, sender: None, packets: Vec::new() }.into()
+            Buffered { until: context.now + BUFFER_TIME, sender: None, packets: Vec::new() }.into()
         });
-        held.sender = held.sender.take().or(sender.cloned());
-        held.packets.extend((held.packets.len() < MAX_HELD).then(|| (track, packet.to_vec())));
+        buffered.sender = buffered.sender.take().or(sender.cloned());
+        buffered.packets.extend((buffered.packets.len() < MAX_BUFFERED).then(|| (track, packet.to_vec())));
     }
 
     /// Loads the client's current group keys. If there is a new key, returns the buffered packets.
-    pub fn renew(&mut self, context: &mut Context<'_>) -> Option<Vec<(Track, Vec<u8>)>> {
+    pub fn renew_keys(&mut self, context: &mut Context<'_>) -> Option<Vec<(Track, Vec<u8>)>> {
         let (known, config) = (Vec::from_iter(self.key_ids()), &context.device.config);
-        let keys = Vec::from_iter(ring_for_media(config)?.shared(Purpose::Group, self.group.as_ref()?).cloned());
+        let keys = Vec::from_iter(media_key_ring(config)?.shared(Purpose::Group, self.group.as_ref()?).cloned());
         if keys.iter().all(|key| known.contains(&key.id)) {
             return None;
         }
         match &mut self.cipher {
             Some(cipher) => cipher.renew(keys, config.user.as_str()),
-            None => self.find_cipher(context).ok()?,
+            None => self.ensure_cipher(context).ok()?,
         }
         self.reported.clear();
-        Some(self.held.take().map(|held| held.packets).unwrap_or_default())
+        Some(self.buffered.take().map(|buffered| buffered.packets).unwrap_or_default())
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        self.held.as_ref().map(|held| held.until)
+        self.buffered.as_ref().map(|buffered| buffered.until)
     }
 
     /// Drops the buffered packets once their time is up, and returns the report to make. Returns `None` if the same
     /// sender was reported recently.
     pub fn take_missing(&mut self, now: Moment) -> Option<MissingKey> {
-        let Held { sender, .. } = *self.held.take_if(|held| held.until <= now)?;
+        let Buffered { sender, .. } = *self.buffered.take_if(|buffered| buffered.until <= now)?;
         self.reported.retain(|(_, at)| now.since(*at) < REPORT_INTERVAL);
-        let is_news = self.reported.len() < MAX_REPORTED && self.reported.iter().all(|(known, _)| *known != sender);
-        self.reported.extend(is_news.then(|| (sender.clone(), now)));
-        is_news.then_some(MissingKey { sender })
+        let is_new = self.reported.len() < MAX_REPORTED && self.reported.iter().all(|(known, _)| *known != sender);
+        self.reported.extend(is_new.then(|| (sender.clone(), now)));
+        is_new.then_some(MissingKey { sender })
     }
 
     pub fn newest_key(&self) -> Option<KeyId> {
@@ -125,7 +125,7 @@ impl CallProtection {
     /// Handles a listener whose newest group key is `theirs`. Returns whether the listener still cannot decrypt our
     /// media. In an emergency we send with the listener's older key if we have that key. Being heard then matters more
     /// than shutting a former member out.
-    pub fn serve_listener(&mut self, context: &Context<'_>, theirs: Option<KeyId>) -> bool {
+    pub fn handle_listener_key(&mut self, context: &Context<'_>, theirs: Option<KeyId>) -> bool {
         let age = |id| self.key_ids().position(|own| Some(own) == id);
         let (Some(their_age), Some(our_age)) = (age(theirs), age(self.cipher.as_ref().and_then(|it| it.sending_key())))
         else {
@@ -139,7 +139,7 @@ impl CallProtection {
     }
 
     /// Goes back to the newest group key once the emergency has ended.
-    pub fn follow_urgency(&mut self, context: &Context<'_>) {
+    pub fn apply_urgency(&mut self, context: &Context<'_>) {
         let is_former = self.cipher.as_ref().is_some_and(|cipher| cipher.sending_key() != self.newest_key());
         if is_former && context.urgency != Urgency::Emergency {
             self.send_under(context, self.newest_key());
@@ -156,9 +156,9 @@ impl CallProtection {
         self.cipher.iter().flat_map(|cipher| cipher.group_keys())
     }
 
-    fn find_cipher(&mut self, context: &mut Context<'_>) -> Result<(), KeyingError> {
+    fn ensure_cipher(&mut self, context: &mut Context<'_>) -> Result<(), MediaKeyError> {
         if self.cipher.is_none() {
-            self.cipher = Offered::Group(self.group.as_ref()).cipher(context, self.service, Urgency::Normal)?;
+            self.cipher = IncomingKey::Group(self.group.as_ref()).cipher(context, self.service, Urgency::Normal)?;
         }
         Ok(())
     }

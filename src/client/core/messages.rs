@@ -1,7 +1,7 @@
 //! Reads and builds the headers and bodies that several of the client's procedures share.
 
 use super::Device;
-use crate::client::options::Target;
+use crate::client::call_options::Target;
 use crate::client::{CallOptions, EndReason};
 use crate::sip::Rejection;
 use crate::wire::location::Location;
@@ -47,7 +47,7 @@ pub fn location_among(parts: &[Part], service: Service) -> Option<Location> {
 }
 
 /// The reason for the release, according to the server's BYE.
-pub fn reason_in(bye: &Message, service: Service) -> EndReason {
+pub fn end_reason_in(bye: &Message, service: Service) -> EndReason {
     match info_in(bye, service).and_then(|info| info.release_reason) {
         Some(ReleaseReason::PrivateCallExpiry) => EndReason::DurationLimit,
         Some(ReleaseReason::AdministratorAction) => EndReason::Administrator,
@@ -61,7 +61,7 @@ pub fn reason_in(bye: &Message, service: Service) -> EndReason {
 
 /// The Reason header for our BYE. With the header, the server invites us back into a group call. There is no header if
 /// our user has chosen to leave.
-pub fn cause_of(reason: &EndReason) -> Content {
+pub fn bye_reason_header(reason: &EndReason) -> Content {
     match reason {
         EndReason::Preempted => Interruption::Preempted.content(),
         EndReason::ServerLost | EndReason::Lost => Interruption::Timeout.content(),
@@ -75,7 +75,7 @@ pub fn declined() -> Rejection {
 }
 
 /// The elements of the info body that are the same in an INVITE and in a REFER.
-pub fn info_for(options: &CallOptions, device: &Device) -> Info {
+pub fn common_info(options: &CallOptions, device: &Device) -> Info {
     let criteria = if let Target::Criteria(criteria) = &options.target { Some(criteria.clone()) } else { None };
     Info {
         session_type: Some(options.kind.session_type()),
@@ -89,7 +89,7 @@ pub fn info_for(options: &CallOptions, device: &Device) -> Info {
 }
 
 /// The Accept-Contact headers, which select the callee's device, and the headers for the commencement mode.
-pub fn wishes_in(options: &CallOptions) -> impl Iterator<Item = (Name, String)> {
+pub fn caller_preferences(options: &CallOptions) -> impl Iterator<Item = (Name, String)> {
     let modes = [
         (Name::AnswerMode, options.answer_mode),
         (Name::PrivAnswerMode, options.forces_answer.then_some(AnswerMode::Automatic)),

@@ -6,34 +6,34 @@
 //! port, just as the server tells its streams apart by the client's address and port.
 
 mod action;
+mod affiliation;
 mod agent;
 mod authenticator;
 mod call;
+mod call_info;
+mod conference;
 mod context;
+mod csk;
 mod device;
 mod emergency;
 mod ids;
 mod keep_alive;
-mod keying;
-mod line;
-mod logon;
+mod media_keys;
+mod media_plane;
 mod media_protection;
 mod messages;
 mod offer;
 mod output;
-mod particulars;
-mod plane;
-mod presence;
-mod roster;
+mod pre_established;
+mod registration;
 mod subscriber;
-mod vault;
 
 pub use self::action::{Action, AlertAction, Declaration, GroupAction, MediaAction, UrgencyAction};
 pub use self::agent::Agent;
 use self::authenticator::MAX_CHALLENGES;
+pub use self::call_info::{Focus, Particulars};
 use self::context::Context;
 pub use self::device::{Channel, Device};
 use self::ids::LEG;
-pub use self::ids::{CallId, Ticket};
+pub use self::ids::{CallId, OperationId};
 pub use self::output::Output;
-pub use self::particulars::{Focus, Particulars};

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use super::{CallId, Channel, Focus, Particulars, Ticket};
+use super::{CallId, Channel, Focus, OperationId, Particulars};
 use crate::client::{ClientError, Event, Update};
 use crate::sip::Transmit;
 use crate::wire::identity::Identity;
@@ -31,7 +31,7 @@ pub enum Output {
     KeysWanted,
     Event(CallId, Event),
     /// The outcome of a publication or an alert.
-    Declared(Ticket, Result<(), ClientError>),
+    Declared(OperationId, Result<(), ClientError>),
     /// The affiliated groups or the active functional aliases, as the server has confirmed them.
     Holdings(Service, Topic, Vec<Identity>),
     /// An update about an alert, an emergency state or a pre-established session.

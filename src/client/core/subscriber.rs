@@ -10,9 +10,9 @@ use crate::wire::multipart::{self, Part};
 use crate::wire::sip::{Content, Message, Method, Name, Parameters, Status};
 
 /// The shortest pause before a refresh or a new subscription.
-const SHORTEST: Duration = Duration::from_secs(2);
+const SHORTEST_REFRESH: Duration = Duration::from_secs(2);
 /// The pause before a retry after a temporary failure.
-pub const RETRY_TIME: Duration = Duration::from_secs(10);
+pub const RETRY_INTERVAL: Duration = Duration::from_secs(10);
 
 /// One subscription, which refreshes itself and starts again if the notifier has lost the subscription.
 pub struct Subscriber {
@@ -20,15 +20,15 @@ pub struct Subscriber {
     /// The headers and bodies of each SUBSCRIBE.
     content: Content,
     dialog: Dialog,
-    under_way: Option<Branch>,
+    in_flight: Option<Branch>,
     challenges: u8,
     refresh_at: Option<Moment>,
 }
 
 /// An event that a subscription reports to its owner.
-pub enum Heard {
+pub enum SubscriptionEvent {
     /// The bodies of a NOTIFY.
-    Notice(Vec<Part>),
+    Notify(Vec<Part>),
     /// The notifier has finally rejected the SUBSCRIBE.
     Refusal(Refusal),
 }
@@ -41,7 +41,7 @@ impl Subscriber {
             dialog: context.outside_dialog(&target, &target),
             target,
             content,
-            under_way: None,
+            in_flight: None,
             challenges: 0,
             refresh_at: None,
         };
@@ -51,9 +51,9 @@ impl Subscriber {
 
     /// Sends a SUBSCRIBE, unless one is in progress. The notifier then sends the full state.
     pub fn refresh(&mut self, context: &mut Context<'_>) {
-        if self.under_way.is_none() {
+        if self.in_flight.is_none() {
             self.dialog.redirect(context.device.hop);
-            self.under_way = Some(context.request(&mut self.dialog, Method::Subscribe, self.content.clone()));
+            self.in_flight = Some(context.send_request(&mut self.dialog, Method::Subscribe, self.content.clone()));
         }
     }
 
@@ -63,56 +63,56 @@ impl Subscriber {
                 request.message.call_id() == self.dialog.call_id()
                     && request.message.tag_of_to() == Some(self.dialog.local_tag())
             }
-            Event::Response { branch, .. } | Event::Failed { branch, .. } => self.under_way == Some(*branch),
+            Event::Response { branch, .. } | Event::Failed { branch, .. } => self.in_flight == Some(*branch),
             Event::Ack(_) | Event::Unacknowledged | Event::PeerLost => false,
         }
     }
 
     /// Handles an event for which [`Self::owns`] is true. A NOTIFY may arrive before the 200 response.
-    pub fn handle_event(&mut self, context: &mut Context<'_>, event: Event) -> Option<Heard> {
+    pub fn handle_event(&mut self, context: &mut Context<'_>, event: Event) -> Option<SubscriptionEvent> {
         let response = match event {
             Event::Request(notify) if notify.message.method() == Method::Notify => {
                 context.commands.push((LEG, notify.respond(Status::OK, &Content::new())));
-                let is_news = self.dialog.advance(&notify.message);
-                if is_news && may_be_renewed(&notify.message) {
+                let is_new = self.dialog.advance(&notify.message);
+                if is_new && may_be_renewed(&notify.message) {
                     self.dialog = context.outside_dialog(&self.target, &self.target);
-                    (self.under_way, self.refresh_at) = (None, Some(context.now + SHORTEST));
+                    (self.in_flight, self.refresh_at) = (None, Some(context.now + SHORTEST_REFRESH));
                 }
-                return is_news.then(|| Heard::Notice(multipart::parts_of(&notify.message).unwrap_or_default()));
+                return is_new
+                    .then(|| SubscriptionEvent::Notify(multipart::parts_of(&notify.message).unwrap_or_default()));
             }
             Event::Response { response, .. } if response.status()?.is_provisional() => return None,
             Event::Response { response, .. } => response,
             other => {
                 if matches!(other, Event::Failed { .. }) {
-                    (self.under_way, self.refresh_at) = (None, Some(context.now + RETRY_TIME));
+                    (self.in_flight, self.refresh_at) = (None, Some(context.now + RETRY_INTERVAL));
                 }
                 context.commands.extend(other.unwanted().map(|command| (LEG, command)));
                 return None;
             }
         };
-        (self.under_way, self.challenges) = (None, self.challenges + 1);
+        (self.in_flight, self.challenges) = (None, self.challenges + 1);
         match response.status()? {
             status if status.is_success() => {
                 if !self.dialog.is_confirmed() {
                     self.dialog.confirm(&response);
                 }
                 (self.challenges, self.refresh_at) =
-                    (0, response.seconds_in(Name::Expires).map(|time| context.now + (time / 2).max(SHORTEST)));
+                    (0, response.seconds_in(Name::Expires).map(|time| context.now + (time / 2).max(SHORTEST_REFRESH)));
                 return None;
             }
             // The notifier has lost the subscription, so a new dialog is needed.
             Status::DOES_NOT_EXIST if self.dialog.is_confirmed() => {
                 self.dialog = context.outside_dialog(&self.target, &self.target)
             }
-            _ if self.challenges <= MAX_CHALLENGES
-                && context.authenticator.learn(&context.device.config, &response) => {}
-            status if may_pass(status) => {
-                (self.challenges, self.refresh_at) = (0, Some(context.now + RETRY_TIME));
+            _ if self.challenges <= MAX_CHALLENGES && context.accept_challenge(&response) => {}
+            status if is_temporary(status) => {
+                (self.challenges, self.refresh_at) = (0, Some(context.now + RETRY_INTERVAL));
                 return None;
             }
             _ => {
                 self.challenges = 0;
-                return Some(Heard::Refusal(Refusal::of(&response)));
+                return Some(SubscriptionEvent::Refusal(Refusal::of(&response)));
             }
         }
         self.refresh(context);
@@ -130,7 +130,7 @@ impl Subscriber {
     }
 }
 
-pub fn may_pass(status: Status) -> bool {
+pub fn is_temporary(status: Status) -> bool {
     [Status::REQUEST_TIMEOUT, Status::SERVER_INTERNAL_ERROR, Status::SERVICE_UNAVAILABLE].contains(&status)
 }
 

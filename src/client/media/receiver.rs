@@ -74,7 +74,7 @@ impl Receiver {
     pub fn push(&mut self, now: Moment, header: Header, payload: &[u8]) {
         if let Some(number) = self.reorder.push(now, header.sequence, (header, payload.to_vec())) {
             let arrival = now.since(Moment::START).as_micros() * u128::from(self.clock_rate()) / 1_000_000;
-            self.statistics.note(number, (arrival as u32).wrapping_sub(header.timestamp));
+            self.statistics.record_packet(number, (arrival as u32).wrapping_sub(header.timestamp));
         }
     }
 
@@ -112,7 +112,7 @@ impl Receiver {
         self.decoding == Decoding::NeedsKeyFrame
     }
 
-    pub fn note_sender_report(&mut self, now: Moment, ntp_time: u64) {
+    pub fn record_sender_report(&mut self, now: Moment, ntp_time: u64) {
         self.statistics.sender_report = Some(((ntp_time >> 16) as u32, now));
     }
 
@@ -187,7 +187,7 @@ impl Receiver {
 }
 
 impl Statistics {
-    fn note(&mut self, number: u64, transit: u32) {
+    fn record_packet(&mut self, number: u64, transit: u32) {
         self.range =
             Some(self.range.map_or((number, number), |(lowest, highest)| (lowest.min(number), highest.max(number))));
         self.received += 1;

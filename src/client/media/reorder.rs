@@ -6,17 +6,17 @@ use std::time::Duration;
 use crate::time::Moment;
 
 /// The time for which later packets wait for a missing packet.
-const PATIENCE: Duration = Duration::from_millis(60);
+const REORDER_TIMEOUT: Duration = Duration::from_millis(60);
 /// The time for which the first packet waits, because the first packet to arrive may not be the first that was sent.
 const FIRST_WAIT: Duration = Duration::from_millis(20);
-const MAX_HELD: usize = 1024;
+const MAX_BUFFERED: usize = 1024;
 /// A larger jump of the sequence number means that the sender has restarted (RFC 3550 A.1).
 const MAX_JUMP: u64 = 3000;
 
 /// A reordering buffer.
 pub struct Reorder<Packet> {
     /// The buffered packets by extended sequence number. Each has the time until which it waits for earlier packets.
-    held: BTreeMap<u64, (Moment, Packet)>,
+    buffered: BTreeMap<u64, (Moment, Packet)>,
     next: Option<u64>,
     highest: Option<u64>,
     /// The offset between the extended sequence numbers and the sender's numbers, after the sender has restarted.
@@ -27,7 +27,7 @@ pub struct Reorder<Packet> {
 
 impl<Packet> Reorder<Packet> {
     pub fn new() -> Self {
-        Self { held: BTreeMap::new(), next: None, highest: None, shift: 0, probation: None }
+        Self { buffered: BTreeMap::new(), next: None, highest: None, shift: 0, probation: None }
     }
 
     /// Adds a packet, and returns its extended sequence number. Returns `None` if the packet is a duplicate, is too
@@ -43,25 +43,25 @@ impl<Packet> Reorder<Packet> {
             number = highest + 2;
             self.shift = (number as u16).wrapping_sub(sequence);
         }
-        if self.next.is_some_and(|next| number < next) || self.held.contains_key(&number) {
+        if self.next.is_some_and(|next| number < next) || self.buffered.contains_key(&number) {
             return None;
         }
         self.highest = Some(highest.max(number));
-        self.held.insert(number, (now + if self.next.is_some() { PATIENCE } else { FIRST_WAIT }, packet));
+        self.buffered.insert(number, (now + if self.next.is_some() { REORDER_TIMEOUT } else { FIRST_WAIT }, packet));
         Some(number)
     }
 
     /// Returns the number of packets lost before the next packet, and that packet. `None` if the packet must still
     /// wait.
     pub fn pop(&mut self, now: Moment) -> Option<(u32, Packet)> {
-        let first = *self.held.first_key_value()?.0;
-        let is_due = self.next == Some(first) || self.held.len() > MAX_HELD || self.deadline()? <= now;
-        let (_, (_, packet)) = is_due.then(|| self.held.pop_first())??;
+        let first = *self.buffered.first_key_value()?.0;
+        let is_due = self.next == Some(first) || self.buffered.len() > MAX_BUFFERED || self.deadline()? <= now;
+        let (_, (_, packet)) = is_due.then(|| self.buffered.pop_first())??;
         let expected = self.next.replace(first + 1).unwrap_or(first);
         Some(((first - expected) as u32, packet))
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        self.held.values().map(|(until, _)| *until).min()
+        self.buffered.values().map(|(until, _)| *until).min()
     }
 }

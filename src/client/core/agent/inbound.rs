@@ -9,9 +9,9 @@ use std::time::Duration;
 use super::{Agent, EarlyDatagram};
 use crate::client::EndReason;
 use crate::client::core::call::Call;
-use crate::client::core::emergency::{Counterpart, Involvement, Notification};
-use crate::client::core::ids::{ALERTS, NO_CALL, PRESENCE};
-use crate::client::core::logon::LogOn;
+use crate::client::core::emergency::{CallActivity, Counterpart, Notification};
+use crate::client::core::ids::{ALERTS, PUBLISHER, REGISTRATION};
+use crate::client::core::registration::Registration;
 use crate::client::core::{CallId, Channel, Output};
 use crate::sip::{self, Inbound, Incoming, Rejection};
 use crate::time::Moment;
@@ -22,16 +22,16 @@ use crate::wire::urgency::Urgency;
 /// Media can arrive before the 200 response that names its source. This many such packets are kept.
 const MAX_EARLY_DATAGRAMS: usize = 64;
 /// The time for which a packet from an unknown source is kept.
-const EARLY_TIME: Duration = Duration::from_secs(2);
+const EARLY_RETENTION: Duration = Duration::from_secs(2);
 
 impl Agent {
     pub fn handle_inbound(&mut self, now: Moment, inbound: Inbound) {
         match inbound {
             Inbound::Pong(source, mapped) if source.remote == self.device.hop.remote => {
-                self.step_log_on(now, |log_on, context| log_on.handle_pong(context, mapped))
+                self.with_registration(now, |registration, context| registration.handle_pong(context, mapped))
             }
             Inbound::Closed(hop, cause) if hop.remote == self.device.hop.remote => {
-                self.step_log_on(now, |log_on, context| log_on.handle_closed(context, cause))
+                self.with_registration(now, |registration, context| registration.handle_closed(context, cause))
             }
             inbound => self.transactions.handle_inbound(now, inbound),
         }
@@ -47,16 +47,18 @@ impl Agent {
             }
             return;
         };
-        let line = self.lines.get(&id).map(|line| line.service);
-        let service = line.or_else(|| Some(self.calls.get(&id)?.service));
+        let session = self.sessions.get(&id).map(|session| session.service);
+        let service = session.or_else(|| Some(self.calls.get(&id)?.service));
         let is_rtcp = !matches!(channel, Channel::Rtp(_)) || rtp::classify(datagram) == Class::Rtcp;
-        let srtcp = service.filter(|_| is_rtcp).and_then(|service| self.device.vault.shield.srtcp(service));
-        let opened = srtcp.map(|srtcp| srtcp.open(datagram));
-        let Some(datagram) = opened.as_ref().map_or(Some(datagram), Option::as_deref) else { return };
-        if line.is_some() {
-            self.step_line(now, id, |line, context, room| line.handle_datagram(context, channel, datagram, room));
+        let srtcp = service.filter(|_| is_rtcp).and_then(|service| self.device.csk.shield.srtcp(service));
+        let decrypted = srtcp.map(|srtcp| srtcp.open(datagram));
+        let Some(datagram) = decrypted.as_ref().map_or(Some(datagram), Option::as_deref) else { return };
+        if session.is_some() {
+            self.with_session(now, id, |session, context, capacity| {
+                session.handle_datagram(context, channel, datagram, capacity)
+            });
         } else {
-            self.step(now, id, |call, context| {
+            self.with_on_demand(now, id, |call, context| {
                 call.handle_datagram(context, channel, datagram);
                 None
             });
@@ -64,34 +66,34 @@ impl Agent {
     }
 
     /// Handles a new incoming request.
-    pub(super) fn dispatch(&mut self, now: Moment, mut request: Box<Incoming>) {
-        let checked = self.check(&mut request);
+    pub(super) fn handle_request(&mut self, now: Moment, mut request: Box<Incoming>) {
+        let checked = self.check_request(&mut request);
         let message = &request.message;
-        let answer = match (checked, message.tag_of_to().map(CallId::of_tag), message.method()) {
+        let response = match (checked, message.tag_of_to().map(CallId::of_tag), message.method()) {
             (Err(rejection), ..) => request.reject(rejection),
-            (Ok(()), Some(Some(id)), _) => return self.deliver(now, id, sip::Event::Request(request)),
+            (Ok(()), Some(Some(id)), _) => return self.route_event(now, id, sip::Event::Request(request)),
             (Ok(()), None, Method::Message) => match self.receive_message(now, message) {
                 Ok(()) => request.respond(Status::OK, &Content::new()),
                 Err(rejection) => request.reject(rejection),
             },
-            (Ok(()), None, Method::Invite) => match self.receive(now, &request) {
+            (Ok(()), None, Method::Invite) => match self.receive_invite(now, &request) {
                 Ok(()) => return,
                 Err(rejection) => request.reject(rejection),
             },
             (Ok(()), None, Method::Options) => request.respond(Status::OK, &sip::capabilities()),
             (Ok(()), ..) => request.reject(Rejection::new(Status::DOES_NOT_EXIST)),
         };
-        self.transactions.execute(now, None, answer);
+        self.transactions.execute(now, None, response);
     }
 
-    fn check(&self, request: &mut Incoming) -> Result<(), Rejection> {
+    fn check_request(&self, request: &mut Incoming) -> Result<(), Rejection> {
         sip::inspect(&request.message, request.source, &[Method::Notify, Method::Message])?;
-        let is_stranger = request.source.remote.ip() != self.device.hop.remote.ip();
+        let is_from_other_host = request.source.remote.ip() != self.device.hop.remote.ip();
         match (request.message.tag_of_to(), request.message.method()) {
-            (None, Method::Invite | Method::Message) if is_stranger => {
+            (None, Method::Invite | Method::Message) if is_from_other_host => {
                 Err(Rejection::because(Status::FORBIDDEN, "calls are taken from this client's server only"))
             }
-            (None, Method::Invite | Method::Message) | (_, Method::Notify) => request.open(&self.device.vault.shield),
+            (None, Method::Invite | Method::Message) | (_, Method::Notify) => request.open(&self.device.csk.shield),
             _ => Ok(()),
         }
     }
@@ -99,78 +101,77 @@ impl Agent {
     fn receive_message(&mut self, now: Moment, message: &Message) -> Result<(), Rejection> {
         let notification = Notification::read(message, self.alerts.as_deref())?;
         if let Some(cause) = notification.info.callout.log_off {
-            self.step_log_on(now, |log_on, context| log_on.follow_log_off(context, cause));
+            self.with_registration(now, |registration, context| registration.handle_log_off(context, cause));
             return Ok(());
         }
         let calls = self.calls_with(&notification.about);
-        let involvement = calls.iter().filter_map(|id| self.call(*id)).map(Call::involvement).max();
+        let activity = calls.iter().filter_map(|id| self.call(*id)).map(Call::activity).max();
         // The server notifies the participants of a call by re-INVITE. So a repeated MESSAGE suggests that the server
         // no longer counts us as a participant.
         if notification.info.callout.is_repeat {
-            calls.into_iter().for_each(|id| self.step_any(now, id, Call::doubt));
+            calls.into_iter().for_each(|id| self.with_call(now, id, Call::probe_now));
         }
-        notification.follow(&mut self.context(now, ALERTS), involvement.unwrap_or(Involvement::None))
+        notification.apply(&mut self.context(now, ALERTS), activity.unwrap_or(CallActivity::None))
     }
 
-    fn receive(&mut self, now: Moment, invite: &Incoming) -> Result<(), Rejection> {
-        let id = self.context(now, NO_CALL).next_call();
-        let (call, particulars) = Call::receive(&mut self.context(now, id), invite)?;
-        let urgency = particulars.urgency;
-        self.make_room(now, &call, urgency).inspect_err(|_| {
+    fn receive_invite(&mut self, now: Moment, invite: &Incoming) -> Result<(), Rejection> {
+        let id = self.context(now, REGISTRATION).next_call();
+        let (call, call_info) = Call::receive(&mut self.context(now, id), invite)?;
+        let urgency = call_info.urgency;
+        self.admit_call(now, &call, urgency).inspect_err(|_| {
             if urgency.is_raised() {
-                self.context(now, id).note_missed(&call.stake.counterpart);
+                self.context(now, id).record_missed(&call.priority.counterpart);
             }
         })?;
         self.calls.insert(id, call.into());
-        self.outputs.push_back(Output::Opened(id, particulars));
-        self.step_any(now, id, |call, context| call.commence(context, urgency, &invite.message));
+        self.outputs.push_back(Output::Opened(id, call_info));
+        self.with_call(now, id, |call, context| call.commence(context, urgency, &invite.message));
         Ok(())
     }
 
     /// Decides whether the device has capacity for an incoming call. Only calls that are at least as urgent as the new
     /// call count against the limit.
-    fn make_room(&mut self, now: Moment, new: &Call, urgency: Urgency) -> Result<(), Rejection> {
+    fn admit_call(&mut self, now: Moment, new: &Call, urgency: Urgency) -> Result<(), Rejection> {
         let (is_group, max_calls) = (new.kind.is_group(), self.device.config.max_calls);
         let is_full = |agent: &Self, ignored: &[CallId]| {
             let others = agent.calls().filter(|id| !ignored.contains(id)).filter_map(|id| agent.call(id));
-            agent.calls.len() + agent.on_lines.len() >= max_calls
-                && others.filter(|call| call.rank() >= urgency).count() >= max_calls
+            agent.has_max_calls() && others.filter(|call| call.effective_urgency() >= urgency).count() >= max_calls
         };
         // An existing call with the same counterpart may be a stale duplicate. A group has only one call. A caller who
         // raises an emergency while we are full has lost its earlier call with us.
-        let has_twins = is_group || (urgency == Urgency::Emergency && is_full(self, &[]));
-        let twins = if has_twins { self.calls_with(&new.stake.counterpart) } else { Vec::new() };
-        for &id in &twins {
-            let Some(twin) = self.call(id) else { continue };
+        let may_have_duplicates = is_group || (urgency == Urgency::Emergency && is_full(self, &[]));
+        let duplicates = if may_have_duplicates { self.calls_with(&new.priority.counterpart) } else { Vec::new() };
+        for &id in &duplicates {
+            let Some(duplicate) = self.call(id) else { continue };
             let is_same_session =
-                twin.focus.as_ref().is_some_and(|it| it.session == new.session.dialog().remote_target());
-            if twin.is_calling() && !is_group {
+                duplicate.focus.as_ref().is_some_and(|it| it.session == new.session.dialog().remote_target());
+            if duplicate.is_calling() && !is_group {
                 return Err(busy());
-            } else if twin.is_ringing() || !is_group {
-                self.step(now, id, |_, _| Some(EndReason::Lost));
-            } else if twin.is_calling() || is_same_session {
+            } else if duplicate.is_ringing() || !is_group {
+                self.with_on_demand(now, id, |_, _| Some(EndReason::Lost));
+            } else if duplicate.is_calling() || is_same_session {
                 // If two INVITEs cross, our own INVITE wins. If the server has lost our leg instead, the probe ends our
                 // call, and the server's next INVITE finds us free.
-                self.step_any(now, id, Call::doubt);
+                self.with_call(now, id, Call::probe_now);
                 return Err(busy().header(Name::RetryAfter, 1));
             } else {
-                self.step_any(now, id, Call::doubt);
+                self.with_call(now, id, Call::probe_now);
             }
         }
-        if !is_full(self, &twins) {
+        if !is_full(self, &duplicates) {
             return Ok(());
         }
-        BTreeSet::from_iter(self.calls()).into_iter().for_each(|id| self.step_any(now, id, Call::doubt));
+        BTreeSet::from_iter(self.calls()).into_iter().for_each(|id| self.with_call(now, id, Call::probe_now));
         Err(busy())
     }
 
     pub(super) fn calls_with(&self, about: &Counterpart) -> Vec<CallId> {
-        let is_with = |id: &CallId| self.call(*id).is_some_and(|call| call.stake.counterpart.is_same(about));
+        let is_with = |id: &CallId| self.call(*id).is_some_and(|call| call.priority.counterpart.is_same(about));
         BTreeSet::from_iter(self.calls().filter(is_with)).into_iter().collect()
     }
 
     /// Passes a transaction event to its owner: the registration, the publisher, the alerts, a session or a call.
-    pub(super) fn deliver(&mut self, now: Moment, id: CallId, mut event: sip::Event) {
+    pub(super) fn route_event(&mut self, now: Moment, id: CallId, mut event: sip::Event) {
         if let sip::Event::Response { response, .. } = &mut event
             && matches!(
                 response.method(),
@@ -178,29 +179,32 @@ impl Agent {
             )
         {
             // A response that fails verification or decryption loses its bodies, and is still processed.
-            let _ = self.device.vault.shield.open(response);
+            let _ = self.device.csk.shield.open(response);
         }
-        if id == NO_CALL && !matches!(event, sip::Event::Request(_)) {
-            return self.step_log_on(now, |log_on, context| log_on.handle_event(context, event));
+        if id == REGISTRATION && !matches!(event, sip::Event::Request(_)) {
+            return self.with_registration(now, |registration, context| registration.handle_event(context, event));
         }
-        if id == PRESENCE && self.presence.is_some() {
-            let is_logging_on = self.log_on.as_ref().is_some_and(|log_on| log_on.is_asking());
-            return self.step_presence(now, |presence, context| presence.handle_event(context, event, is_logging_on));
+        if id == PUBLISHER && self.publisher.is_some() {
+            let is_registering = self.registration.as_ref().is_some_and(|registration| registration.is_in_progress());
+            return self
+                .with_publisher(now, |publisher, context| publisher.handle_event(context, event, is_registering));
         }
         if id == ALERTS {
-            self.step_alerts(now, |alerts, context| alerts.handle_event(context, event));
-            if self.alerts.as_ref().is_some_and(|alerts| alerts.awaits_log_on()) {
-                self.step_log_on(now, LogOn::renew);
+            self.with_alerts(now, |alerts, context| alerts.handle_event(context, event));
+            if self.alerts.as_ref().is_some_and(|alerts| alerts.awaits_registration()) {
+                self.with_registration(now, Registration::renew);
             }
             return;
         }
-        if let Some(line) = self.line_of(id) {
-            return self.step_line(now, line, |line, context, room| line.handle_event(context, event, room));
+        if let Some(session) = self.session_of(id) {
+            return self.with_session(now, session, |session, context, capacity| {
+                session.handle_event(context, event, capacity)
+            });
         }
         if self.calls.contains_key(&id) {
-            self.step(now, id, |call, context| call.handle_event(context, event));
-            if self.calls.get(&id).is_some_and(|call| call.awaits_log_on()) {
-                self.step_log_on(now, LogOn::renew);
+            self.with_on_demand(now, id, |call, context| call.handle_event(context, event));
+            if self.calls.get(&id).is_some_and(|call| call.awaits_registration()) {
+                self.with_registration(now, Registration::renew);
             }
             return;
         }
@@ -210,9 +214,8 @@ impl Agent {
     }
 
     pub(super) fn replay_early_datagrams(&mut self, now: Moment) {
-        for early in
-            std::mem::take(&mut self.early).into_iter().filter(|early| now.since(early.arrived_at) < EARLY_TIME)
-        {
+        self.early.retain(|early| now.since(early.arrived_at) < EARLY_RETENTION);
+        for early in std::mem::take(&mut self.early) {
             if self.by_source.contains_key(&(early.channel, early.source)) {
                 self.handle_datagram(now, early.channel, early.source, &early.bytes);
             } else {

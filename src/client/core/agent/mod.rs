@@ -1,7 +1,7 @@
 //! The user agent of one device: it owns the calls and procedures, runs their timers, and collects their outputs.
 
 mod inbound;
-mod lines;
+mod sessions;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::SocketAddr;
@@ -11,15 +11,15 @@ use foldhash::HashMap;
 use rand::rngs::StdRng;
 use smallvec::SmallVec;
 
+use super::affiliation::Publisher;
 use super::authenticator::Authenticator;
 use super::call::Call;
-use super::emergency::{Alerts, Counterpart, Leftover, Raising};
-use super::ids::{ALERTS, NO_CALL, PRESENCE};
-use super::line::Line;
-use super::logon::LogOn;
-use super::presence::Presence;
+use super::emergency::{Alerts, Counterpart, DeferredAction, OwnEmergency};
+use super::ids::{ALERTS, PUBLISHER, REGISTRATION};
+use super::pre_established::PreEstablishedSession;
+use super::registration::Registration;
 use super::{
-    Action, AlertAction, CallId, Channel, Context, Declaration, Device, Output, Particulars, Ticket, UrgencyAction,
+    Action, AlertAction, CallId, Channel, Context, Declaration, Device, OperationId, Output, Particulars, UrgencyAction,
 };
 use crate::client::media::Sender;
 use crate::client::{AlertOptions, CallOptions, ClientError, EndReason, Event, Track};
@@ -39,18 +39,18 @@ type Sources = SmallVec<[(Channel, SocketAddr); Channel::ALL.len()]>;
 pub struct Agent {
     device: Device,
     authenticator: Authenticator,
-    /// This field and the next two are `None` until first used, and while their procedure runs.
-    log_on: Option<Box<LogOn>>,
-    presence: Option<Box<Presence>>,
+    /// `registration`, `publisher` and `alerts` are `None` until first used, and while their procedure runs.
+    registration: Option<Box<Registration>>,
+    publisher: Option<Box<Publisher>>,
     alerts: Option<Box<Alerts>>,
-    last_ticket: Ticket,
+    last_operation: OperationId,
     random: StdRng,
     transactions: Transactions<CallId>,
     /// The on-demand calls.
     calls: HashMap<CallId, Box<Call>>,
-    lines: BTreeMap<CallId, Box<Line>>,
+    sessions: BTreeMap<CallId, Box<PreEstablishedSession>>,
     /// For each call on a pre-established session, the number of that session.
-    on_lines: HashMap<CallId, CallId>,
+    session_of_call: HashMap<CallId, CallId>,
     last_call: CallId,
     /// The next timer of each on-demand call and each pre-established session.
     deadlines: BTreeSet<(Moment, CallId)>,
@@ -74,20 +74,21 @@ impl Agent {
         let config = &device.config;
         let services = config.services.iter().flat_map(|service| std::iter::repeat_n(*service, config.pre_established));
         let ids = (0..ALERTS.0).rev().map(CallId);
-        let lines = ids.zip(services).map(|(id, service)| (id, Line::new(id, service).into())).collect();
+        let sessions =
+            ids.zip(services).map(|(id, service)| (id, PreEstablishedSession::new(id, service).into())).collect();
         Self {
             device,
             authenticator: Authenticator::default(),
-            log_on: None,
-            presence: None,
+            registration: None,
+            publisher: None,
             alerts: None,
-            last_ticket: Ticket(0),
+            last_operation: OperationId(0),
             transactions: Transactions::new(MAX_TRANSACTIONS, &mut random),
             random,
             calls: HashMap::default(),
-            lines,
-            on_lines: HashMap::default(),
-            last_call: NO_CALL,
+            sessions,
+            session_of_call: HashMap::default(),
+            last_call: REGISTRATION,
             deadlines: BTreeSet::new(),
             by_source: HashMap::default(),
             early: VecDeque::new(),
@@ -102,13 +103,13 @@ impl Agent {
 
     /// Registers, and keeps the device registered. A fixed position only checks that the server responds.
     pub fn log_on(&mut self, now: Moment) {
-        self.log_on = Some(LogOn::start(&mut self.context(now, NO_CALL)).into());
-        self.execute(now, NO_CALL);
+        self.registration = Some(Registration::start(&mut self.context(now, REGISTRATION)).into());
+        self.execute_commands(now, REGISTRATION);
     }
 
     pub fn renew_token(&mut self, now: Moment, token: Secret) {
         self.device.config.access_token = Some(token);
-        self.step_log_on(now, LogOn::renew);
+        self.with_registration(now, Registration::renew);
     }
 
     /// Updates the wall clock. Otherwise a device that sleeps, or whose clock is set, would put wrong times on its
@@ -119,46 +120,46 @@ impl Agent {
 
     pub fn renew_keys(&mut self, now: Moment, keys: Keys) {
         self.device.config.keys = Some(keys);
-        BTreeSet::from_iter(self.calls()).into_iter().for_each(|id| self.step_any(now, id, Call::renew_keys));
+        BTreeSet::from_iter(self.calls()).into_iter().for_each(|id| self.with_call(now, id, Call::renew_keys));
     }
 
-    pub fn declare(&mut self, now: Moment, service: Service, declaration: Declaration) -> Ticket {
-        if let Declaration::Location(place) = declaration {
+    pub fn declare(&mut self, now: Moment, service: Service, publication: Declaration) -> OperationId {
+        if let Declaration::Location(place) = publication {
             self.device.config.location = Some(place);
         }
-        let ticket = self.next_ticket();
-        self.step_presence(now, |presence, context| presence.declare(context, ticket, service, declaration));
-        ticket
+        let operation = self.next_operation();
+        self.with_publisher(now, |publisher, context| publisher.publish(context, operation, service, publication));
+        operation
     }
 
-    pub fn alert(&mut self, now: Moment, action: AlertAction, options: AlertOptions) -> Ticket {
+    pub fn alert(&mut self, now: Moment, action: AlertAction, options: AlertOptions) -> OperationId {
         // An emergency request that is still being retried must stop, or it would arrive after its cancellation.
         if action == AlertAction::Cancel {
             for id in self.calls_with(&Counterpart::of(&options)) {
                 let action = match options.cancels_emergency {
                     true if self.call(id).is_some_and(Call::is_raising) => UrgencyAction::Cancel { alert_of: None },
-                    is_emergency_cancelled => UrgencyAction::Disown { is_emergency_cancelled },
+                    is_emergency_cancelled => UrgencyAction::CancelledByMessage { is_emergency_cancelled },
                 };
                 let _ = self.act(now, id, Action::Urgency(action));
             }
         }
-        let ticket = self.next_ticket();
-        self.step_alerts(now, |alerts, context| alerts.ask(context, ticket, action, options));
-        ticket
+        let operation = self.next_operation();
+        self.with_alerts(now, |alerts, context| alerts.submit(context, operation, action, options));
+        operation
     }
 
     pub fn clear_emergency_state(&mut self, now: Moment) {
-        self.context(now, NO_CALL).set_emergency_state(false);
+        self.context(now, REGISTRATION).set_emergency_state(false);
     }
 
     /// Hangs up every call, releases the pre-established sessions, and deregisters.
     pub fn close(&mut self, now: Moment) {
-        (self.device.config.max_calls, self.presence) = (0, None);
-        self.step_all(now, |_, _| Some(EndReason::HungUp));
-        self.step_lines(now, |line, context| line.close(context, EndReason::HungUp));
-        self.lines.clear();
+        (self.device.config.max_calls, self.publisher) = (0, None);
+        self.with_each_on_demand(now, |_, _| Some(EndReason::HungUp));
+        self.with_each_session(now, |session, context| session.close(context, EndReason::HungUp));
+        self.sessions.clear();
         self.alerts = None;
-        self.step_log_on(now, LogOn::leave);
+        self.with_registration(now, Registration::deregister);
     }
 
     /// Whether any request that we have sent still awaits its response.
@@ -167,41 +168,41 @@ impl Agent {
     }
 
     pub fn place(&mut self, now: Moment, options: &CallOptions) -> Result<(CallId, Particulars), ClientError> {
-        let id = self.context(now, NO_CALL).next_call();
-        if !self.place_on_line(now, id, options) {
+        let id = self.context(now, REGISTRATION).next_call();
+        if !self.place_on_session(now, id, options) {
             self.place_on_demand(now, id, options, None)?;
         }
-        self.take_leftovers(now);
+        self.run_deferred(now);
         Ok((id, Particulars::of(options)))
     }
 
     pub fn act(&mut self, now: Moment, id: CallId, action: Action) -> Result<(), ClientError> {
         let mut outcome = Err(ClientError::Ended);
-        if let Some(&line) = self.on_lines.get(&id) {
-            self.step_line(now, line, |line, context, _| outcome = line.act(context, action));
+        if let Some(&session) = self.session_of_call.get(&id) {
+            self.with_session(now, session, |session, context, _| outcome = session.act(context, action));
             return outcome;
         }
-        self.step(now, id, |call, context| {
+        self.with_on_demand(now, id, |call, context| {
             let acted = call.act(context, action);
-            let ending = acted.as_ref().ok().cloned().flatten();
+            let end_reason = acted.as_ref().ok().cloned().flatten();
             outcome = acted.map(drop);
-            ending
+            end_reason
         });
         outcome
     }
 
     pub fn handle_timeout(&mut self, now: Moment) {
         self.transactions.handle_timeout(now);
-        self.step_log_on(now, LogOn::handle_timeout);
+        self.with_registration(now, Registration::handle_timeout);
         if self.alerts.is_some() {
-            self.step_alerts(now, Alerts::handle_timeout);
+            self.with_alerts(now, Alerts::handle_timeout);
         }
-        if self.presence.is_some() {
-            self.step_presence(now, Presence::handle_timeout);
+        if self.publisher.is_some() {
+            self.with_publisher(now, Publisher::handle_timeout);
         }
         while let Some(&(_, id)) = self.deadlines.first().filter(|(deadline, _)| *deadline <= now) {
-            self.step(now, id, Call::handle_timeout);
-            self.step_line(now, id, |line, context, _| line.handle_timeout(context));
+            self.with_on_demand(now, id, Call::handle_timeout);
+            self.with_session(now, id, |session, context, _| session.handle_timeout(context));
         }
     }
 
@@ -212,26 +213,26 @@ impl Agent {
                 sip::Output::Transmit(Transmit { hop, bytes }) => {
                     return Some(Output::Sip(Transmit { hop: Hop { routing: Routing::Explicit, ..hop }, bytes }));
                 }
-                sip::Output::Request(request) => self.dispatch(now, request),
-                sip::Output::Event(id, event) => self.deliver(now, id, event),
+                sip::Output::Request(request) => self.handle_request(now, request),
+                sip::Output::Event(id, event) => self.route_event(now, id, event),
             }
         }
         self.outputs.pop_front()
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        let log_on = self.log_on.as_ref().and_then(|log_on| log_on.deadline());
+        let registration = self.registration.as_ref().and_then(|registration| registration.deadline());
         earliest([
             self.transactions.deadline(),
-            log_on,
-            self.presence.as_ref().and_then(|presence| presence.deadline()),
+            registration,
+            self.publisher.as_ref().and_then(|publisher| publisher.deadline()),
             self.alerts.as_ref().and_then(|alerts| alerts.deadline()),
             self.deadlines.first().map(|(deadline, _)| *deadline),
         ])
     }
 
     pub fn calls(&self) -> impl Iterator<Item = CallId> {
-        self.calls.keys().chain(self.on_lines.keys()).copied()
+        self.calls.keys().chain(self.session_of_call.keys()).copied()
     }
 
     #[cfg(feature = "internals")]
@@ -244,8 +245,8 @@ impl Agent {
     }
 
     /// The destination and the sender state of a call's RTP. The load generator uses them to make the packets itself.
-    pub fn outlet(&self, id: CallId, track: Track) -> Result<(SocketAddr, &Sender), ClientError> {
-        self.call(id).ok_or(ClientError::Ended)?.plane().ok_or(ClientError::NotConnected)?.outlet(track)
+    pub fn rtp_sender(&self, id: CallId, track: Track) -> Result<(SocketAddr, &Sender), ClientError> {
+        self.call(id).ok_or(ClientError::Ended)?.plane().ok_or(ClientError::NotConnected)?.rtp_sender(track)
     }
 
     fn place_on_demand(
@@ -253,18 +254,18 @@ impl Agent {
         now: Moment,
         id: CallId,
         options: &CallOptions,
-        former: Option<Raising>,
+        former: Option<OwnEmergency>,
     ) -> Result<(), ClientError> {
         let call = Call::place(&mut self.context(now, id), options, former)?;
         self.deadlines.extend(call.deadline().map(|deadline| (deadline, id)));
         self.calls.insert(id, call.into());
-        self.execute(now, id);
+        self.execute_commands(now, id);
         Ok(())
     }
 
     /// Places an existing call again on demand. The call passed the checks of its rights before, or is an ordinary call
     /// and needs no rights. So an error is reported as a key that has expired since the first attempt.
-    fn place_again(&mut self, now: Moment, id: CallId, options: &CallOptions, former: Option<Raising>) {
+    fn place_again(&mut self, now: Moment, id: CallId, options: &CallOptions, former: Option<OwnEmergency>) {
         if let Err(error) = self.place_on_demand(now, id, options, former) {
             self.outputs.push_back(Output::Event(id, Event::Ended(EndReason::NoKey(error.to_string()))));
         }
@@ -272,74 +273,81 @@ impl Agent {
 
     /// Does the emergency work that calls have left for the agent. Once no urgent call remains, also reminds the user
     /// of missed emergencies.
-    fn take_leftovers(&mut self, now: Moment) {
-        while let Some(leftover) = self.device.emergencies.leftovers.pop() {
-            match leftover {
-                Leftover::Raise(id, options, raising) => self.place_again(now, id, &options, Some(raising)),
-                Leftover::Raised(about) if self.alerts.is_some() => {
-                    self.step_alerts(now, |alerts, context| alerts.withdraw_cancellations(context, &about))
+    fn run_deferred(&mut self, now: Moment) {
+        while let Some(deferred) = self.device.emergencies.deferred.pop() {
+            match deferred {
+                DeferredAction::Raise(id, options, emergency) => self.place_again(now, id, &options, Some(emergency)),
+                DeferredAction::Raised(about) if self.alerts.is_some() => {
+                    self.with_alerts(now, |alerts, context| alerts.withdraw_cancellations(context, &about))
                 }
-                Leftover::Raised(_) => {}
-                Leftover::Cancel(action, options, as_of) => {
-                    self.step_alerts(now, |alerts, context| alerts.take_over(context, action, *options, as_of))
+                DeferredAction::Raised(_) => {}
+                DeferredAction::Cancel(action, options, as_of) => {
+                    self.with_alerts(now, |alerts, context| alerts.take_over(context, action, *options, as_of))
                 }
             }
         }
-        if !self.device.emergencies.missed.is_empty() && self.all_calls().all(|call| !call.rank().is_raised()) {
-            self.context(now, NO_CALL).remind();
+        if !self.device.emergencies.missed.is_empty()
+            && self.all_calls().all(|call| !call.effective_urgency().is_raised())
+        {
+            self.context(now, REGISTRATION).remind_of_missed();
         }
     }
 
     /// Runs `step` on the registration, and passes the outcome of a finished cycle to everything that depends on it.
-    fn step_log_on(&mut self, now: Moment, step: impl FnOnce(&mut LogOn, &mut Context<'_>)) {
-        let Some(mut log_on) = self.log_on.take() else { return };
-        step(&mut log_on, &mut self.context(now, NO_CALL));
-        self.execute(now, NO_CALL);
-        let news = log_on.take_news();
-        self.log_on = Some(log_on);
-        let Some(news) = news else { return };
-        if !news.is_failure() && self.presence.is_some() {
-            self.step_presence(now, Presence::repeat);
+    fn with_registration(&mut self, now: Moment, step: impl FnOnce(&mut Registration, &mut Context<'_>)) {
+        let Some(mut registration) = self.registration.take() else { return };
+        step(&mut registration, &mut self.context(now, REGISTRATION));
+        self.execute_commands(now, REGISTRATION);
+        let event = registration.take_event();
+        self.registration = Some(registration);
+        let Some(event) = event else { return };
+        if !event.is_failure() && self.publisher.is_some() {
+            self.with_publisher(now, Publisher::republish);
         }
         if self.alerts.is_some() {
-            self.step_alerts(now, |alerts, context| alerts.follow_log_on(context, news));
+            self.with_alerts(now, |alerts, context| alerts.handle_registration(context, event));
         }
-        self.step_lines(now, |line, context| line.follow_log_on(context, news));
-        self.step_all(now, |call, context| call.follow_log_on(context, news));
+        self.with_each_session(now, |session, context| session.handle_registration(context, event));
+        self.with_each_on_demand(now, |call, context| call.handle_registration(context, event));
     }
 
-    fn step_presence(&mut self, now: Moment, step: impl FnOnce(&mut Presence, &mut Context<'_>)) {
-        let mut presence = self.presence.take().unwrap_or_default();
-        step(&mut presence, &mut self.context(now, PRESENCE));
-        self.execute(now, PRESENCE);
-        self.presence = Some(presence);
+    fn with_publisher(&mut self, now: Moment, step: impl FnOnce(&mut Publisher, &mut Context<'_>)) {
+        let mut publisher = self.publisher.take().unwrap_or_default();
+        step(&mut publisher, &mut self.context(now, PUBLISHER));
+        self.execute_commands(now, PUBLISHER);
+        self.publisher = Some(publisher);
     }
 
-    fn step_alerts(&mut self, now: Moment, step: impl FnOnce(&mut Alerts, &mut Context<'_>)) {
+    fn with_alerts(&mut self, now: Moment, step: impl FnOnce(&mut Alerts, &mut Context<'_>)) {
         let mut alerts = self.alerts.take().unwrap_or_default();
         step(&mut alerts, &mut self.context(now, ALERTS));
-        self.execute(now, ALERTS);
+        self.execute_commands(now, ALERTS);
         self.alerts = Some(alerts);
     }
 
-    fn step_all(&mut self, now: Moment, step: impl Fn(&mut Call, &mut Context<'_>) -> Option<EndReason>) {
-        BTreeSet::from_iter(self.calls()).into_iter().for_each(|id| self.step(now, id, &step));
+    fn with_each_on_demand(&mut self, now: Moment, step: impl Fn(&mut Call, &mut Context<'_>) -> Option<EndReason>) {
+        BTreeSet::from_iter(self.calls()).into_iter().for_each(|id| self.with_on_demand(now, id, &step));
     }
 
     /// Runs `step` on an on-demand call, and ends the call if `step` returns a reason. Updates the indexes afterwards.
-    fn step(&mut self, now: Moment, id: CallId, step: impl FnOnce(&mut Call, &mut Context<'_>) -> Option<EndReason>) {
+    fn with_on_demand(
+        &mut self,
+        now: Moment,
+        id: CallId,
+        step: impl FnOnce(&mut Call, &mut Context<'_>) -> Option<EndReason>,
+    ) {
         let Some(mut call) = self.calls.remove(&id) else { return };
         if let Some(deadline) = call.deadline() {
             self.deadlines.remove(&(deadline, id));
         }
         let sources = Sources::from_slice(&call.sources);
-        let context = &mut Context { urgency: call.stake.urgency, ..self.context(now, id) };
-        let ending = step(&mut call, context).or_else(|| call.ending());
-        let has_ended = ending.is_some();
-        if let Some(reason) = ending {
+        let context = &mut Context { urgency: call.priority.urgency, ..self.context(now, id) };
+        let end_reason = step(&mut call, context).or_else(|| call.automatic_end());
+        let has_ended = end_reason.is_some();
+        if let Some(reason) = end_reason {
             call.end(context, reason);
         }
-        self.execute(now, id);
+        self.execute_commands(now, id);
 
         let has_moved = self.move_sources(id, &sources, &call.sources);
         let replaced = call.take_replaced();
@@ -351,9 +359,9 @@ impl Agent {
             self.replay_early_datagrams(now);
         }
         if let Some(call_id) = replaced {
-            self.step_lines(now, |line, context| line.yield_if(context, &call_id));
+            self.with_each_session(now, |session, context| session.release_if_replaced(context, &call_id));
         }
-        self.take_leftovers(now);
+        self.run_deferred(now);
     }
 
     /// Updates the index of media sources for one call or session. Returns whether the sources have changed.
@@ -375,7 +383,7 @@ impl Agent {
         // A pre-established session keeps its port. If the server has offered that port to a call, the server moves
         // the call.
         for source in current {
-            if self.by_source.get(source).is_none_or(|owner| !self.lines.contains_key(owner)) {
+            if self.by_source.get(source).is_none_or(|owner| !self.sessions.contains_key(owner)) {
                 self.by_source.insert(*source, id);
             }
         }
@@ -396,12 +404,17 @@ impl Agent {
         }
     }
 
-    fn execute(&mut self, now: Moment, id: CallId) {
+    fn execute_commands(&mut self, now: Moment, id: CallId) {
         self.commands.drain(..).for_each(|(_, command)| self.transactions.execute(now, Some(id), command));
     }
 
-    fn next_ticket(&mut self) -> Ticket {
-        self.last_ticket.0 += 1;
-        self.last_ticket
+    /// Whether the device has as many calls as its configuration allows.
+    fn has_max_calls(&self) -> bool {
+        self.calls.len() + self.session_of_call.len() >= self.device.config.max_calls
+    }
+
+    fn next_operation(&mut self) -> OperationId {
+        self.last_operation.0 += 1;
+        self.last_operation
     }
 }

@@ -1,9 +1,9 @@
 //! The procedures that only group calls have: learning the group and session identity, changing or subscribing to the
 //! participants, and releasing the call for everyone.
 
-use super::{Call, Stage};
+use super::{Call, CallPhase};
+use crate::client::core::conference::ConferenceSubscription;
 use crate::client::core::messages::{RELEASE_FOR_ALL, info_in};
-use crate::client::core::roster::Roster;
 use crate::client::core::{Context, Focus, GroupAction, Output};
 use crate::client::{CallKind, ClientError, EndReason};
 use crate::wire::identity::Identity;
@@ -13,7 +13,7 @@ use crate::wire::xml::resource_lists;
 
 impl Call {
     /// Reads the group and the session identity from the server's INVITE, or from the 200 response to our INVITE.
-    pub(super) fn identify(&mut self, context: &mut Context<'_>, message: &Message) {
+    pub(super) fn read_focus(&mut self, context: &mut Context<'_>, message: &Message) {
         if self.kind.is_group() {
             let group = self.group_in(message);
             self.set_focus(context, Focus { group, session: self.session.dialog().remote_target().to_owned() });
@@ -22,7 +22,7 @@ impl Call {
 
     pub fn set_focus(&mut self, context: &mut Context<'_>, focus: Focus) {
         if self.kind.is_group() {
-            self.stake.name(focus.group.clone().filter(|_| matches!(self.stage, Stage::Waiting(_))));
+            self.priority.set_group(focus.group.clone().filter(|_| matches!(self.phase, CallPhase::Waiting(_))));
             context.outputs.push_back(Output::Identified(context.call, focus.clone()));
             self.focus = Some(focus.into());
         }
@@ -33,11 +33,8 @@ impl Call {
         context: &mut Context<'_>,
         action: GroupAction,
     ) -> Result<Option<EndReason>, ClientError> {
-        let focus = self
-            .focus
-            .as_ref()
-            .filter(|_| self.kind == CallKind::Adhoc || matches!(action, GroupAction::Follow))
-            .ok_or(ClientError::WrongKind)?;
+        let is_allowed = self.kind == CallKind::Adhoc || matches!(action, GroupAction::Follow);
+        let focus = self.focus.as_ref().filter(|_| is_allowed).ok_or(ClientError::WrongKind)?;
         let list = |users: Vec<Identity>, method| {
             Some(resource_lists::to_part(users.iter().map(|user| format!("{user};method={method}"))))
         };
@@ -46,20 +43,20 @@ impl Call {
             GroupAction::Remove(users) => (list(users, "BYE"), None),
             GroupAction::SetCriteria(criteria) => (None, Some(criteria)),
             GroupAction::Follow => {
-                self.roster.get_or_insert_with(|| {
-                    Roster::follow(context, self.service, &focus.session, focus.group.clone()).into()
+                self.conference.get_or_insert_with(|| {
+                    ConferenceSubscription::subscribe(context, self.service, &focus.session, focus.group.clone()).into()
                 });
                 return Ok(None);
             }
             GroupAction::EndForAll => {
-                let content = context.device.identity().header(Name::Reason, RELEASE_FOR_ALL);
+                let content = context.device.identity_header().header(Name::Reason, RELEASE_FOR_ALL);
                 self.session.end(&mut context.sip(), &content);
                 return Ok(Some(EndReason::HungUp));
             }
         };
         let info = Info { session_type: Some(self.kind.session_type()), participants_criteria, ..Info::default() };
-        let content = context.device.identity().parts([info.to_part(self.service)].into_iter().chain(list));
-        self.stake.propose(context, &mut self.session, content).map(|()| None)
+        let content = context.device.identity_header().parts([info.to_part(self.service)].into_iter().chain(list));
+        self.priority.send_reinvite(context, &mut self.session, content).map(|()| None)
     }
 
     pub fn group_in(&self, message: &Message) -> Option<Identity> {

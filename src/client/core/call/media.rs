@@ -1,11 +1,11 @@
 //! Offer and answer in a call: builds the media plane from the server's SDP and the key, and applies later SDP.
 
-use super::{Call, Stage};
+use super::{Call, CallPhase};
 use crate::client::EndReason;
-use crate::client::core::keep_alive::keep_probing;
-use crate::client::core::keying::{Keying, KeyingError};
+use crate::client::core::keep_alive::start_probing;
+use crate::client::core::media_keys::{MediaKeyError, OutgoingKey};
+use crate::client::core::media_plane::MediaPlane;
 use crate::client::core::messages::{RELEASE_FOR_ALL, info_in};
-use crate::client::core::plane::Plane;
 use crate::client::core::{Context, offer};
 use crate::control::Ssrcs;
 use crate::control::client::Opening;
@@ -17,17 +17,17 @@ use crate::wire::urgency::Urgency;
 
 impl Call {
     /// Starts the media of a call on a pre-established session, after the server's Connect message.
-    pub fn connect_on_line(
+    pub fn connect_pre_established(
         &mut self,
         context: &mut Context<'_>,
         ours: &Description,
         theirs: &Description,
-        opening: Opening,
+        implicit: Opening,
     ) {
         let protection = self.take_protection(context);
-        let plane = Plane::new(context, self.service, self.kind, ours, theirs, protection, opening);
-        self.stage = Stage::Connected(plane.into());
-        keep_probing(context, &mut self.session, self.service, self.stake.urgency);
+        let plane = MediaPlane::new(context, self.service, self.kind, ours, theirs, protection, implicit);
+        self.phase = CallPhase::Connected(plane.into());
+        start_probing(context, &mut self.session, self.service, self.priority.urgency);
     }
 
     /// Accepts media from the addresses in the server's SDP, and starts the NAT keep-alives towards these addresses.
@@ -38,25 +38,26 @@ impl Call {
 
     /// Starts the media of a call that we have answered. The ACK, or any packet or SDP from the server, shows that the
     /// server has received our 200.
-    pub(super) fn confirm(&mut self, context: &mut Context<'_>) {
-        if !matches!(self.stage, Stage::Answered { .. }) {
+    pub(super) fn connect_incoming(&mut self, context: &mut Context<'_>) {
+        if !matches!(self.phase, CallPhase::Answered { .. }) {
             return;
         }
         let protection = self.take_protection(context);
-        if let (Stage::Answered { theirs }, Some(ours)) = (&self.stage, self.session.local_description()) {
+        if let (CallPhase::Answered { theirs }, Some(ours)) = (&self.phase, self.session.local_description()) {
             self.keep_alive.start(context, self.service, &self.sources);
-            let plane = Plane::new(context, self.service, self.kind, ours, theirs, protection, Opening::NotRequested);
-            self.stage = Stage::Connected(plane.into());
+            let plane =
+                MediaPlane::new(context, self.service, self.kind, ours, theirs, protection, Opening::NotRequested);
+            self.phase = CallPhase::Connected(plane.into());
         }
     }
 
     /// Creates the cipher of an outgoing call from the chosen key and from the 200 response.
-    pub(super) fn take_cipher(&mut self, context: &mut Context<'_>, answer: &Message) -> Result<(), KeyingError> {
-        if let Stage::Calling(attempt) = &self.stage {
-            let info = self.kind.is_group().then(|| info_in(answer, self.service)).flatten().unwrap_or_default();
-            (self.keys.lender, self.keys.stated_at) = (info.preconfigured_group, info.callout.stated_at);
-            self.keys.has_reported = matches!(attempt.keying, Keying::NoKey);
-            self.cipher = attempt.keying.cipher(context, self.service, self.keys.lender.as_ref())?;
+    pub(super) fn create_cipher(&mut self, context: &mut Context<'_>, response: &Message) -> Result<(), MediaKeyError> {
+        if let CallPhase::Calling(attempt) = &self.phase {
+            let info = self.kind.is_group().then(|| info_in(response, self.service)).flatten().unwrap_or_default();
+            (self.keys.preconfigured_group, self.keys.stated_at) = (info.preconfigured_group, info.callout.stated_at);
+            self.keys.has_reported = matches!(attempt.key, OutgoingKey::NoKey);
+            self.cipher = attempt.key.cipher(context, self.service, self.keys.preconfigured_group.as_ref())?;
         }
         Ok(())
     }
@@ -64,28 +65,28 @@ impl Call {
     /// Handles a 200 response for which we have no key. This happens when the server gives an ad hoc call the key of a
     /// preconfigured group to which we do not belong. If the policy allows, the call is released and placed again in
     /// clear. Otherwise the call ends with the returned reason.
-    pub(super) fn lack_key(&mut self, context: &mut Context<'_>, error: KeyingError) -> Option<EndReason> {
-        let Stage::Calling(attempt) = &mut self.stage else { return Some(error.ending()) };
-        let content = context.device.identity().header(Name::Reason, RELEASE_FOR_ALL);
+    pub(super) fn handle_missing_key(&mut self, context: &mut Context<'_>, error: MediaKeyError) -> Option<EndReason> {
+        let CallPhase::Calling(attempt) = &mut self.phase else { return Some(error.end_reason()) };
+        let content = context.device.identity_header().header(Name::Reason, RELEASE_FOR_ALL);
         // A 200 whose signed body was stripped on the path names no group at all, and gives a different error.
-        let is_authentic = matches!(error, KeyingError::NoGroupKey(_));
-        if !is_authentic || !attempt.options.starts_adhoc_call() || !attempt.may_go_in_clear(context, Urgency::Normal) {
-            return Some(error.ending());
+        let is_authentic = matches!(error, MediaKeyError::NoGroupKey(_));
+        if !is_authentic || !attempt.options.starts_adhoc_call() || !attempt.may_use_clear(context, Urgency::Normal) {
+            return Some(error.end_reason());
         }
         self.session.end(&mut context.sip(), &content);
-        attempt.go_in_clear(context, &mut self.session, Keying::NoKey);
+        attempt.retry_in_clear(context, &mut self.session, OutgoingKey::NoKey);
         None
     }
 
     /// Starts the media of an outgoing call from the SDP answer in the 200 response.
-    pub(super) fn connect(&mut self, context: &mut Context<'_>, sdp: Option<Part>) -> Result<(), EndReason> {
-        let theirs = self.read(&sdp.ok_or(EndReason::UnusableMedia)?)?;
+    pub(super) fn connect_outgoing(&mut self, context: &mut Context<'_>, sdp: Option<Part>) -> Result<(), EndReason> {
+        let theirs = self.read_sdp(&sdp.ok_or(EndReason::UnusableMedia)?)?;
         self.expect_media(context, &theirs);
         let protection = self.take_protection(context);
-        let (Stage::Calling(attempt), Some(ours)) = (&self.stage, self.session.local_description()) else {
+        let (CallPhase::Calling(attempt), Some(ours)) = (&self.phase, self.session.local_description()) else {
             return Ok(());
         };
-        let opening = match theirs.control().unwrap_or_default() {
+        let implicit = match theirs.control().unwrap_or_default() {
             _ if !attempt.options.has_implicit_request() => Opening::NotRequested,
             control if control.granted => {
                 Opening::Granted(Ssrcs { audio: control.audio_ssrc, video: control.video_ssrc })
@@ -93,25 +94,25 @@ impl Call {
             control if control.implicit_request => Opening::Pending,
             _ => Opening::Ignored,
         };
-        if theirs.is_secure() != attempt.keying.is_secure() {
+        if theirs.is_secure() != attempt.key.is_secure() {
             return Err(EndReason::UnusableMedia);
         }
-        let plane = Plane::new(context, self.service, self.kind, ours, &theirs, protection, opening);
-        self.stage = Stage::Connected(plane.into());
+        let plane = MediaPlane::new(context, self.service, self.kind, ours, &theirs, protection, implicit);
+        self.phase = CallPhase::Connected(plane.into());
         Ok(())
     }
 
     /// Handles a re-INVITE from the server. The request may change the media addresses, the urgency and the protection.
     pub(super) fn handle_reoffer(&mut self, context: &mut Context<'_>, reoffer: Reoffer) -> Option<EndReason> {
-        let followed = reoffer.sdp.as_ref().map(|sdp| self.follow(context, sdp)).transpose();
-        self.stake.handle_reinvite(context, reoffer.message());
+        let applied = reoffer.sdp.as_ref().map(|sdp| self.apply_remote_sdp(context, sdp)).transpose();
+        self.priority.handle_reinvite(context, reoffer.message());
         if let Some(Err(error)) =
-            info_in(reoffer.message(), self.service).map(|info| self.follow_statement(context, &info))
+            info_in(reoffer.message(), self.service).map(|info| self.apply_protection_change(context, &info))
         {
             self.session.refuse_reoffer(&mut context.sip(), reoffer, error.rejection());
-            return Some(error.ending());
+            return Some(error.end_reason());
         }
-        match followed {
+        match applied {
             Ok(theirs) => self.session.accept_reoffer(&mut context.sip(), reoffer, Content::new(), |ours| {
                 for (ours, offered) in ours.media.iter_mut().zip(theirs.iter().flat_map(|theirs| &theirs.media)) {
                     ours.address = ours.address.filter(|_| offered.address.is_some());
@@ -128,20 +129,20 @@ impl Call {
     }
 
     /// Applies a later SDP from the server. The SDP must have as many media sections as the first SDP.
-    pub(super) fn follow(&mut self, context: &mut Context<'_>, sdp: &Part) -> Result<Description, EndReason> {
-        let theirs = self.read(sdp)?;
+    pub(super) fn apply_remote_sdp(&mut self, context: &mut Context<'_>, sdp: &Part) -> Result<Description, EndReason> {
+        let theirs = self.read_sdp(sdp)?;
         if self.session.local_description().is_none_or(|ours| ours.media.len() != theirs.media.len()) {
             return Err(EndReason::UnusableMedia);
         }
-        self.confirm(context);
-        if let Stage::Connected(plane) = &mut self.stage {
-            plane.redirect(&theirs);
+        self.connect_incoming(context);
+        if let CallPhase::Connected(plane) = &mut self.phase {
+            plane.apply_remote_sdp(&theirs);
         }
         self.expect_media(context, &theirs);
         Ok(theirs)
     }
 
-    fn read(&self, sdp: &Part) -> Result<Description, EndReason> {
+    fn read_sdp(&self, sdp: &Part) -> Result<Description, EndReason> {
         let codec = Codec::required_by(self.service);
         let has_codec = |theirs: &Description| {
             theirs.stream(codec.kind()).is_some_and(|media| media.formats_of(codec).next().is_some())

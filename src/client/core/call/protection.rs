@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::{Call, Stage};
-use crate::client::core::keying::KeyingError;
+use super::{Call, CallPhase};
+use crate::client::core::media_keys::MediaKeyError;
 use crate::client::core::media_protection::{CallProtection, MissingKey};
 use crate::client::core::{Context, Output};
 use crate::client::{EndReason, Event};
@@ -18,58 +18,60 @@ const CLEAR_GRACE_TIME: Duration = Duration::from_secs(3);
 
 impl Call {
     pub(super) fn take_protection(&mut self, context: &mut Context<'_>) -> CallProtection {
-        let group = self.keys.lender.clone().or_else(|| self.focus.as_ref()?.group.clone());
+        let group = self.keys.preconfigured_group.clone().or_else(|| self.focus.as_ref()?.group.clone());
         CallProtection::new(context, self.service, self.cipher.take(), group.filter(|_| self.kind.is_group()))
     }
 
     /// Applies a change of the protection. Only the signed info body of a re-INVITE can change the protection. The SDP
     /// cannot, because the SDP is not signed.
-    pub(super) fn follow_statement(&mut self, context: &mut Context<'_>, info: &Info) -> Result<(), KeyingError> {
+    pub(super) fn apply_protection_change(
+        &mut self,
+        context: &mut Context<'_>,
+        info: &Info,
+    ) -> Result<(), MediaKeyError> {
         let is_current = self.kind.is_group() && info.callout.stated_at > self.keys.stated_at;
-        let (Stage::Connected(plane), Some(statement)) = (&mut self.stage, info.callout.media.filter(|_| is_current))
-        else {
-            return Ok(());
-        };
+        let CallPhase::Connected(plane) = &mut self.phase else { return Ok(()) };
+        let Some(statement) = info.callout.media.filter(|_| is_current) else { return Ok(()) };
         self.keys.stated_at = info.callout.stated_at;
         let was_on = plane.protection.is_on;
         match statement {
             MediaStatement::Protected(_) => plane.protection.turn_on(context)?,
-            MediaStatement::NoKey if context.device.config.protection.media.allows_clear(self.stake.urgency) => {
+            MediaStatement::NoKey if context.device.config.protection.media.allows_clear(self.priority.urgency) => {
                 plane.protection.is_on = false
             }
-            MediaStatement::NoKey => return Err(KeyingError::Clear),
+            MediaStatement::NoKey => return Err(MediaKeyError::Clear),
         }
         if plane.protection.is_on != was_on {
             context.outputs.push_back(Output::EndToEnd(context.call, !was_on));
-            context.tell(Event::ProtectionChanged(!was_on));
+            context.emit(Event::ProtectionChanged(!was_on));
         }
         Ok(())
     }
 
     /// Ends a call whose media stays in clear after the policy has stopped allowing that.
-    pub(super) fn watch_protection(&mut self, context: &mut Context<'_>) -> Option<EndReason> {
-        let Stage::Connected(plane) = &mut self.stage else { return None };
-        plane.protection.follow_urgency(context);
-        if plane.protection.has_cause(context) {
+    pub(super) fn enforce_protection(&mut self, context: &mut Context<'_>) -> Option<EndReason> {
+        let CallPhase::Connected(plane) = &mut self.phase else { return None };
+        plane.protection.apply_urgency(context);
+        if plane.protection.is_media_allowed(context) {
             self.keys.clear_until = None;
             return None;
         }
         (*self.keys.clear_until.get_or_insert(context.now + CLEAR_GRACE_TIME) <= context.now)
-            .then(|| KeyingError::Clear.ending())
+            .then(|| MediaKeyError::Clear.end_reason())
     }
 
     /// Tells the user and the server about a sender whose packets we cannot decrypt.
     pub(super) fn report_missing_key(&mut self, context: &mut Context<'_>) {
-        let Stage::Connected(plane) = &mut self.stage else { return };
+        let CallPhase::Connected(plane) = &mut self.phase else { return };
         if let Some(MissingKey { sender }) = plane.protection.take_missing(context.now) {
             let newest_key = plane.protection.newest_key().map(|id| id.0);
-            context.tell(Event::KeyMissing(sender.clone()));
+            context.emit(Event::KeyMissing(sender.clone()));
             self.report_key(context, sender, Extension { lacks_key: Some(true), newest_key, ..Extension::default() });
         }
     }
 
     pub fn renew_keys(&mut self, context: &mut Context<'_>) {
-        if let Stage::Connected(plane) = &mut self.stage
+        if let CallPhase::Connected(plane) = &mut self.phase
             && plane.renew_keys(context)
             && self.keys.has_reported
         {
@@ -78,10 +80,10 @@ impl Call {
     }
 
     /// Handles the server's INFO which says that a listener lacks our key.
-    pub(super) fn follow_listener(&mut self, context: &mut Context<'_>, info: Info) {
-        let (Stage::Connected(plane), Some(listener)) = (&mut self.stage, info.calling_user) else { return };
-        if plane.protection.serve_listener(context, info.callout.newest_key.map(KeyId)) {
-            context.tell(Event::ListenerLacksKey(listener));
+    pub(super) fn handle_listener_lacks_key(&mut self, context: &mut Context<'_>, info: Info) {
+        let (CallPhase::Connected(plane), Some(listener)) = (&mut self.phase, info.calling_user) else { return };
+        if plane.protection.handle_listener_key(context, info.callout.newest_key.map(KeyId)) {
+            context.emit(Event::ListenerLacksKey(listener));
         }
     }
 

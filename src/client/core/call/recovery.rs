@@ -2,17 +2,17 @@
 
 use super::Call;
 use crate::client::core::Context;
-use crate::client::core::emergency::Leftover;
+use crate::client::core::emergency::DeferredAction;
 use crate::client::{CallKind, CallOptions, EndReason};
 
 impl Call {
     /// For a call that is ending: schedules a new call if our emergency still has to be raised. Returns whether a new
     /// call will follow. The new call keeps the call number.
-    pub(super) fn leave_emergency_to_new_call(&mut self, context: &mut Context<'_>, reason: &EndReason) -> bool {
-        let Some(raising) = self.stake.leave_undone(context, reason) else { return false };
+    pub(super) fn schedule_replacement_call(&mut self, context: &mut Context<'_>, reason: &EndReason) -> bool {
+        let Some(emergency) = self.priority.hand_over_unfinished(context, reason) else { return false };
         let Some(options) = self.options_for_new_call(context) else { return false };
-        let options = if raising.with_alert { options.emergency_with_alert() } else { options.emergency() };
-        context.device.emergencies.leftovers.push(Leftover::Raise(context.call, options.into(), raising));
+        let options = if emergency.with_alert { options.emergency_with_alert() } else { options.emergency() };
+        context.device.emergencies.deferred.push(DeferredAction::Raise(context.call, options.into(), emergency));
         true
     }
 
@@ -21,11 +21,11 @@ impl Call {
     fn options_for_new_call(&self, context: &Context<'_>) -> Option<CallOptions> {
         let placed =
             self.placed_with.as_deref().filter(|options| self.kind != CallKind::Adhoc || options.starts_adhoc_call());
-        let counterpart = || self.stake.counterpart.id.clone();
+        let counterpart = || self.priority.counterpart.id.clone();
         match (placed, self.kind) {
             (Some(options), _) => Some(options.clone()),
             (None, CallKind::Adhoc) => {
-                let present = self.roster.iter().flat_map(|roster| roster.present());
+                let present = self.conference.iter().flat_map(|conference| conference.participants());
                 let known = self.peer.iter().chain(present);
                 let others = Vec::from_iter(known.filter(|user| **user != context.device.config.user).cloned());
                 let rejoin = || CallOptions::rejoin(self.service, &self.focus.as_ref()?.session);

@@ -1,12 +1,12 @@
 //! The terminating side of an on-demand call: checking the INVITE, and automatic or manual commencement
 //! (TS 24.281 10.2.2.2 and 6.2.3, TS 24.379 11.1.1.2).
 
-use super::attempt::RING_TIME;
-use super::{Call, KeyState, Stage};
+use super::originating::RING_TIMEOUT;
+use super::{Call, CallPhase, KeyState};
 use crate::client::core::context::SESSION_INTERVAL;
-use crate::client::core::emergency::Stake;
-use crate::client::core::keep_alive::keep_probing;
-use crate::client::core::keying::Offered;
+use crate::client::core::emergency::CallPriority;
+use crate::client::core::keep_alive::start_probing;
+use crate::client::core::media_keys::IncomingKey;
 use crate::client::core::messages::Bodies;
 use crate::client::core::{Context, LEG, Output, Particulars, offer};
 use crate::client::{ClientError, Event, Update};
@@ -19,7 +19,7 @@ impl Call {
     /// Checks an incoming INVITE and creates its call. The caller must then call [`Self::commence`].
     pub fn receive(context: &mut Context<'_>, invite: &Incoming) -> Result<(Self, Particulars), Rejection> {
         let unacceptable = |cause: String| Rejection::because(Status::NOT_ACCEPTABLE_HERE, cause);
-        let (mut particulars, Bodies { service, info, parts }) =
+        let (mut call_info, Bodies { service, info, parts }) =
             Particulars::read(&context.device.config, &invite.message)?;
         let sdp = parts.iter().find(|part| part.is(sdp::CONTENT_TYPE));
         let sdp = sdp.ok_or_else(|| unacceptable("there is no SDP".into()))?;
@@ -32,66 +32,72 @@ impl Call {
             let cause = "the SDP is in clear, but the signed body says that the media is protected";
             return Err(unacceptable(cause.into()));
         }
-        let (lender, stake) =
-            (info.preconfigured_group.clone(), Stake::incoming(&particulars, info.calling_group.clone()));
-        particulars.urgency = context.latest_urgency(&stake.counterpart, &info, particulars.urgency);
-        let party = lender.as_ref().filter(|_| particulars.kind.is_group()).or(stake.counterpart.id.as_ref());
+        let priority = CallPriority::incoming(&call_info, info.calling_group.clone());
+        call_info.urgency = context.latest_urgency(&priority.counterpart, &info, call_info.urgency);
+        // An ad hoc call uses the key of a preconfigured group. Other calls use the key of their group or caller.
+        let preconfigured_group = info.preconfigured_group.clone();
+        let party = preconfigured_group.as_ref().filter(|_| call_info.kind.is_group());
+        let party = party.or(priority.counterpart.id.as_ref());
         let offered = match theirs.is_secure() {
-            true => Offered::secure(particulars.kind, party, theirs.key_message()),
-            false => Offered::Clear,
+            true => IncomingKey::secure(call_info.kind, party, theirs.key_message()),
+            false => IncomingKey::Clear,
         };
-        let cipher = offered.cipher(context, service, particulars.urgency).map_err(|error| {
+        let cipher = offered.cipher(context, service, call_info.urgency).map_err(|error| {
             let refusal = error.refusal_of(service, &info, theirs.key_message().as_deref());
-            let (group, urgency) = (info.calling_group.clone(), particulars.urgency);
-            let (peer, reason) = (particulars.peer.clone(), error.ending());
+            let (group, urgency) = (info.calling_group.clone(), call_info.urgency);
+            let (peer, reason) = (call_info.peer.clone(), error.end_reason());
             context.outputs.push_back(Output::Update(Update::MissedCall { service, peer, group, urgency, reason }));
             refusal
         })?;
 
+        // 6.2.3.1.1 step 5: the client refreshes the session.
         let timer = (SESSION_INTERVAL, Refresher::Local);
-        let way_back = if context.device.config.logs_on() { context.device.hop } else { invite.source };
+        let route = if context.device.config.logs_on() { context.device.hop } else { invite.source };
         let session =
-            Session::incoming(LEG, invite, way_back, &context.new_tag(), context.device.contact(service), timer)?;
-        let stage = Stage::Ringing { ours: ours.into(), theirs: theirs.into(), until: context.now + RING_TIME };
+            Session::incoming(LEG, invite, route, &context.new_tag(), context.device.contact(service), timer)?;
+        let phase = CallPhase::Ringing { ours: ours.into(), theirs: theirs.into(), until: context.now + RING_TIMEOUT };
         let replaces = invite.message.header(Name::Replaces).map(|value| Parameters::split_off(value).0.into());
-        let keys = KeyState { lender, stated_at: info.callout.stated_at, ..KeyState::default() };
-        Ok((Self { replaces, cipher, keys, ..Self::new(&particulars, session, stake, stage) }, particulars))
+        let keys = KeyState { preconfigured_group, stated_at: info.callout.stated_at, ..KeyState::default() };
+        Ok((Self { replaces, cipher, keys, ..Self::new(&call_info, session, priority, phase) }, call_info))
     }
 
     /// Starts automatic commencement (6.2.3.1.1) or manual commencement (6.2.3.2.1).
     pub fn commence(&mut self, context: &mut Context<'_>, urgency: Urgency, invite: &Message) {
-        self.identify(context, invite);
+        self.read_focus(context, invite);
+        // Priv-Answer-Mode overrides the user's setting. Otherwise the call is answered automatically only if both the
+        // user's setting and the Answer-Mode header say so.
         let mode_in = |name| invite.header(name).and_then(AnswerMode::parse);
         let mode = match (mode_in(Name::PrivAnswerMode), context.device.config.answer_mode) {
             (Some(mode), _) => mode,
             (None, AnswerMode::Automatic) => mode_in(Name::AnswerMode).unwrap_or(AnswerMode::Manual),
             (None, AnswerMode::Manual) => AnswerMode::Manual,
         };
-        context.tell(Event::Incoming(mode));
-        self.stake.receive(context, urgency, invite);
-        keep_probing(context, &mut self.session, self.service, urgency);
+        context.emit(Event::Incoming(mode));
+        self.priority.handle_invite(context, urgency, invite);
+        start_probing(context, &mut self.session, self.service, urgency);
         match mode {
             AnswerMode::Automatic => drop(self.answer(context)),
+            // 6.2.3.2.1 steps 1 to 5: send 180 (Ringing).
             AnswerMode::Manual => {
-                let content = context.device.identity();
+                let content = context.device.identity_header();
                 self.session.progress(&mut context.sip(), Status::RINGING, content);
             }
         }
     }
 
-    /// Sends the 200 response with our SDP answer.
+    /// Sends the 200 response with our SDP answer (6.2.3.1.1 steps 1 to 8), and starts to accept media (step 10).
     pub(super) fn answer(&mut self, context: &mut Context<'_>) -> Result<(), ClientError> {
-        let Stage::Ringing { ours, theirs, .. } = &self.stage else { return Err(ClientError::NotRinging) };
-        let content = context.device.identity();
+        let CallPhase::Ringing { ours, theirs, .. } = &self.phase else { return Err(ClientError::NotRinging) };
+        let content = context.device.identity_header();
         self.session.accept(&mut context.sip(), Description::clone(ours), content);
         let theirs = theirs.clone();
         self.expect_media(context, &theirs);
-        self.stage = Stage::Answered { theirs };
+        self.phase = CallPhase::Answered { theirs };
         Ok(())
     }
 
     /// Takes the Call-ID of the replaced session, once we have answered the call (6.2.3.1.1 step 9).
     pub fn take_replaced(&mut self) -> Option<Box<str>> {
-        self.replaces.take_if(|_| !matches!(self.stage, Stage::Ringing { .. }))
+        self.replaces.take_if(|_| !matches!(self.phase, CallPhase::Ringing { .. }))
     }
 }

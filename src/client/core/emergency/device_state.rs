@@ -2,9 +2,9 @@
 
 use foldhash::HashMap;
 
-use super::heard::{Heard, Topic};
+use super::statements::{StatementKey, StatementLog};
+use crate::client::call_options::Target;
 use crate::client::core::{AlertAction, CallId};
-use crate::client::options::Target;
 use crate::client::{AlertOptions, CallOptions, EmergencyStates};
 use crate::wire::identity::Identity;
 use crate::wire::rights::Scope;
@@ -13,30 +13,30 @@ use crate::wire::xml::extension::{AsOf, RequestId};
 
 /// The most users and groups whose states are kept. Beyond this number an entry is dropped, preferably an entry without
 /// an alert of ours.
-pub(super) const MAX_REMEMBERED: usize = 1024;
+pub(super) const MAX_ENTRIES: usize = 1024;
 
 /// The emergency state that a device keeps across its calls.
 #[derive(Default)]
-pub struct Memory {
+pub struct DeviceEmergencies {
     /// The standard's "emergency state". Only an action of the user clears this state. While the state is set, a
     /// registration asks for priority at an overloaded server.
     pub is_in_emergency: bool,
     pub(super) last_request_id: Option<RequestId>,
     /// The state machines for each user and group. Entries in the initial state are left out.
     pub(super) states: HashMap<(Service, Option<Identity>), EmergencyStates>,
-    pub(super) heard: Heard,
+    pub(super) statements: StatementLog,
     /// The users and groups whose urgent calls we have rejected as busy. The user is reminded once the device is free.
     pub missed: Vec<Counterpart>,
     /// The users and groups that an alert of ours is known to have reached.
     pub(super) delivered: Vec<Counterpart>,
     /// Work that calls have left for the agent. The agent does the work after the current input.
-    pub leftovers: Vec<Leftover>,
+    pub deferred: Vec<DeferredAction>,
 }
 
 /// Emergency work that a call cannot do itself, and leaves to the agent.
-pub enum Leftover {
+pub enum DeferredAction {
     /// Raise the emergency of a lost call in a new call, which keeps the call number.
-    Raise(CallId, Box<CallOptions>, Raising),
+    Raise(CallId, Box<CallOptions>, OwnEmergency),
     /// The user has raised an emergency again, so earlier cancellations must be withdrawn.
     Raised(Counterpart),
     /// Send the cancellation of our own emergency by MESSAGE.
@@ -45,7 +45,7 @@ pub enum Leftover {
 
 /// An emergency that our user has raised. The value stays the same through all retries and replacement calls.
 #[derive(Clone, Copy, Debug)]
-pub struct Raising {
+pub struct OwnEmergency {
     pub request_id: RequestId,
     pub with_alert: bool,
 }
@@ -65,14 +65,14 @@ impl Counterpart {
         Self { service: alert.service, scope: alert.scope, id }
     }
 
-    pub(super) fn state(&self) -> Topic {
-        Topic { service: self.service, counterpart: self.id.clone(), alert_of: None }
+    pub(super) fn state_key(&self) -> StatementKey {
+        StatementKey { service: self.service, counterpart: self.id.clone(), alert_of: None }
     }
 
     /// The subjects of a cancellation: the emergency state, and a user's alert if `alert_of` is given.
-    pub(super) fn topics(&self, alert_of: Option<&Identity>) -> Vec<Topic> {
-        let alert = alert_of.map(|owner| Topic { alert_of: Some(owner.clone()), ..self.state() });
-        alert.into_iter().chain([self.state()]).collect()
+    pub(super) fn cancellation_keys(&self, alert_of: Option<&Identity>) -> Vec<StatementKey> {
+        let alert = alert_of.map(|owner| StatementKey { alert_of: Some(owner.clone()), ..self.state_key() });
+        alert.into_iter().chain([self.state_key()]).collect()
     }
 
     /// Whether both name the same group or user in one service.

@@ -1,15 +1,15 @@
 //! The client's side of emergency calls, imminent peril calls and emergency alerts (TS 24.281 6.2.8 and 11.2.1).
 
 mod alerts;
-mod heard;
-mod memory;
+mod call_priority;
+mod device_state;
 mod notification;
-mod pending;
-mod stake;
+mod retry;
+mod statements;
 mod tracking;
 
 pub use self::alerts::Alerts;
-pub use self::memory::{Counterpart, Leftover, Memory, Raising};
-pub use self::notification::{Involvement, Notification};
-pub use self::pending::{Due, Pending};
-pub use self::stake::{Opening, Stake};
+pub use self::call_priority::{CallPriority, InitialUrgency};
+pub use self::device_state::{Counterpart, DeferredAction, DeviceEmergencies, OwnEmergency};
+pub use self::notification::{CallActivity, Notification};
+pub use self::retry::{RetryAction, RetryTimer};

@@ -23,42 +23,44 @@ pub struct Notification {
 
 /// The state of our call with the group or user that a notification is about.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Involvement {
+pub enum CallActivity {
     None,
     InCall,
     /// Our request in the call awaits its response. That response may be older than the notification.
-    Asking,
+    RequestPending,
 }
 
 impl Notification {
     pub fn read(message: &Message, alerts: Option<&Alerts>) -> Result<Self, Rejection> {
         let Bodies { service, info, parts } =
             Bodies::read(message)?.ok_or_else(|| Rejection::because(Status::BAD_REQUEST, "there is no info body"))?;
-        Ok(Self { about: subject_of(service, &info, alerts.and_then(Alerts::last)), info, parts })
+        Ok(Self { about: subject_of(service, &info, alerts.and_then(Alerts::last_target)), info, parts })
     }
 
     /// Applies the notification. A notification that cannot be put in order with other statements is rejected with 500.
     /// A Callout server then sends the current state again, so nothing is lost even if a clock was wrong.
-    pub fn follow(self, context: &mut Context<'_>, involvement: Involvement) -> Result<(), Rejection> {
+    pub fn apply(self, context: &mut Context<'_>, activity: CallActivity) -> Result<(), Rejection> {
         let Self { about, mut info, parts } = self;
         if is_receipt(&info) {
             info.calling_user = Some(context.device.config.user.clone());
             if about.scope == Scope::Adhoc {
-                context.change(&Counterpart { id: None, ..about.clone() }, |machines| machines.alert().set(false));
+                context.update_states(&Counterpart { id: None, ..about.clone() }, |machines| {
+                    machines.alert().set_outstanding(false)
+                });
             }
         }
-        let mut is_in_doubt = follow_state(context, &about, &info, involvement);
+        let mut may_be_stale = apply_urgency(context, &about, &info, activity);
         if is_receipt(&info) {
             // A receipt gives the state of the alert, whoever has raised the alert and whatever the emergency state is.
             let owner = info.originated_by.clone().filter(|_| info.indication(Alarm::Alert) == Some(true));
             let calling_user = owner.or(info.calling_user);
             info = Info { calling_user, emergency: None, adhoc_emergency: None, imminent_peril: None, ..info };
         }
-        is_in_doubt |= context.hear_alert(&about, &info, location_among(&parts, about.service));
-        if let Some(is_delivered) = info.callout.is_delivered.filter(|_| !is_in_doubt) {
-            context.follow_delivery(&about, is_delivered, is_receipt(&info));
+        may_be_stale |= context.record_alert(&about, &info, location_among(&parts, about.service));
+        if let Some(is_delivered) = info.callout.is_delivered.filter(|_| !may_be_stale) {
+            context.record_delivery(&about, is_delivered, is_receipt(&info));
         }
-        match is_in_doubt && info.callout.stated_at.is_some() {
+        match may_be_stale && info.callout.stated_at.is_some() {
             true => Err(Rejection::because(Status::SERVER_INTERNAL_ERROR, "this may have been overtaken")),
             false => Ok(()),
         }
@@ -66,16 +68,16 @@ impl Notification {
 }
 
 /// Applies the emergency or imminent peril state in a notification. Returns whether the statement may be stale.
-fn follow_state(context: &mut Context<'_>, about: &Counterpart, info: &Info, involvement: Involvement) -> bool {
+fn apply_urgency(context: &mut Context<'_>, about: &Counterpart, info: &Info, activity: CallActivity) -> bool {
     let former = context.states_of(about).urgency();
     // A Callout server reports the end of an imminent peril only if no emergency is in progress.
     let assumed = if info.callout.stated_at.is_some() { Urgency::Normal } else { former };
     let Some(urgency) = info.urgency_stated(assumed) else { return false };
     // A MESSAGE without a timestamp may be late. So while there is a call, only its re-INVITEs change the state.
-    if info.callout.stated_at.is_none() && involvement > Involvement::None && urgency != former {
+    if info.callout.stated_at.is_none() && activity > CallActivity::None && urgency != former {
         return false;
     }
-    let novelty = context.hear_state(about, info, urgency);
+    let novelty = context.record_urgency(about, info, urgency);
     if novelty == Novelty::Stale {
         return true;
     }
@@ -84,21 +86,21 @@ fn follow_state(context: &mut Context<'_>, about: &Counterpart, info: &Info, inv
         // Only a call raises the callee's states (6.2.8.3). The states of the user who raised the emergency outlast the
         // call.
         if !urgency.is_raised() {
-            context.change(about, |machines| machines.follow(urgency));
+            context.update_states(about, |machines| machines.apply_urgency(urgency));
         }
         let is_own_raising = urgency.is_raised() && by.as_ref() == Some(&context.device.config.user);
         let is_known = novelty == Novelty::Known && (urgency.is_raised() || !former.is_raised());
         if !is_own_raising && !is_known {
-            context.tell_state(about, urgency, by);
+            context.report_urgency(about, urgency, by);
         }
     } else {
-        context.change(about, |machines| machines.follow(urgency));
+        context.update_states(about, |machines| machines.apply_urgency(urgency));
         // Each further user who raises an emergency in the group is reported, although the state is unchanged.
         if urgency != former || (urgency.is_raised() && !is_receipt(info) && !info.callout.is_repeat) {
-            context.tell_state(about, urgency, by);
+            context.report_urgency(about, urgency, by);
         }
     }
-    involvement == Involvement::Asking
+    activity == CallActivity::RequestPending
 }
 
 /// The group or user that a notification is about. `last` is the target of our last alert, which is assumed for a

@@ -16,14 +16,14 @@ use crate::wire::xml::extension::{AsOf, Stamp};
 
 /// The most statements that are kept. Beyond this number the oldest statement is dropped. Statements about an alert or
 /// emergency that has ended are dropped first.
-const MAX_HEARD: usize = 4096;
+const MAX_STATEMENTS: usize = 4096;
 /// The longest time by which a statement can arrive late: no request is retransmitted for longer, over two hops. After
 /// this time, a lower timestamp means that the server's clock was set back.
-const OVERTAKING_TIME: Duration = Duration::from_secs(64);
+const MAX_LATENESS: Duration = Duration::from_secs(64);
 
 /// The subject of a statement: one user's alert, or the emergency state of a group or a private call.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Topic {
+pub struct StatementKey {
     pub service: Service,
     /// The group, or the other party of a private call.
     pub counterpart: Option<Identity>,
@@ -42,16 +42,16 @@ pub struct Statement {
 }
 
 /// The result of recording a statement.
-pub enum Verdict {
+pub enum Order {
     /// A later statement has already arrived, so this statement is ignored.
-    Overtaken,
+    Stale,
     /// The statement is now the latest. Holds the statement that was replaced.
     Current(Option<Statement>),
 }
 
 /// The latest statement for each subject.
 #[derive(Default)]
-pub struct Heard(HashMap<Topic, Entry>);
+pub struct StatementLog(HashMap<StatementKey, Entry>);
 
 struct Entry {
     statement: Statement,
@@ -60,37 +60,36 @@ struct Entry {
     stamp: Option<(Stamp, Moment)>,
 }
 
-impl Heard {
-    pub fn weigh(&mut self, now: Moment, topic: Topic, statement: Statement, stamp: Option<Stamp>) -> Verdict {
-        if self.is_overtaken(now, &topic, stamp) {
-            return Verdict::Overtaken;
+impl StatementLog {
+    pub fn record(&mut self, now: Moment, key: StatementKey, statement: Statement, stamp: Option<Stamp>) -> Order {
+        if self.is_stale(now, &key, stamp) {
+            return Order::Stale;
         }
-        if self.0.len() >= MAX_HEARD && !self.0.contains_key(&topic) {
+        if self.0.len() >= MAX_STATEMENTS && !self.0.contains_key(&key) {
             let oldest = self.0.iter().min_by_key(|(_, entry)| (entry.statement.urgency.is_raised(), entry.arrived_at));
-            oldest.map(|(topic, _)| topic.clone()).and_then(|topic| self.0.remove(&topic));
+            oldest.map(|(key, _)| key.clone()).and_then(|key| self.0.remove(&key));
         }
-        let stamp = stamp.map(|stamp| (stamp, now)).or_else(|| self.0.get(&topic)?.stamp);
-        Verdict::Current(
-            self.0.insert(topic, Entry { statement, arrived_at: now, stamp }).map(|former| former.statement),
-        )
+        let stamp = stamp.map(|stamp| (stamp, now)).or_else(|| self.0.get(&key)?.stamp);
+        let former = self.0.insert(key, Entry { statement, arrived_at: now, stamp });
+        Order::Current(former.map(|former| former.statement))
     }
 
-    pub fn is_overtaken(&self, now: Moment, topic: &Topic, stamp: Option<Stamp>) -> bool {
-        let latest = self.0.get(topic).and_then(|entry| entry.stamp);
-        latest.zip(stamp).is_some_and(|((latest, at), stamp)| stamp < latest && now.since(at) < OVERTAKING_TIME)
+    pub fn is_stale(&self, now: Moment, key: &StatementKey, stamp: Option<Stamp>) -> bool {
+        let latest = self.0.get(key).and_then(|entry| entry.stamp);
+        latest.zip(stamp).is_some_and(|((latest, at), stamp)| stamp < latest && now.since(at) < MAX_LATENESS)
     }
 
-    pub fn latest(&self, topic: &Topic) -> Option<&Statement> {
-        self.0.get(topic).map(|entry| &entry.statement)
+    pub fn latest(&self, key: &StatementKey) -> Option<&Statement> {
+        self.0.get(key).map(|entry| &entry.statement)
     }
 
-    pub fn stamp_of(&self, topic: &Topic) -> Option<Stamp> {
-        Some(self.0.get(topic)?.stamp?.0)
+    pub fn stamp_of(&self, key: &StatementKey) -> Option<Stamp> {
+        Some(self.0.get(key)?.stamp?.0)
     }
 
     /// The time reference for a cancellation of these subjects, which the user requests now.
-    pub fn as_of(&self, now: Moment, topics: &[Topic]) -> AsOf {
-        let latest = topics.iter().filter_map(|topic| self.0.get(topic)?.stamp).max();
+    pub fn as_of(&self, now: Moment, keys: &[StatementKey]) -> AsOf {
+        let latest = keys.iter().filter_map(|key| self.0.get(key)?.stamp).max();
         latest.map_or(AsOf::NOTHING_HEARD, |(stamp, at)| AsOf::after(stamp, now.since(at)))
     }
 

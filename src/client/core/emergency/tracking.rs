@@ -2,10 +2,10 @@
 
 use rand::RngExt;
 
-use super::heard::{Statement, Topic, Verdict};
-use super::memory::{Counterpart, MAX_REMEMBERED};
+use super::device_state::{Counterpart, MAX_ENTRIES};
+use super::statements::{Order, Statement, StatementKey};
 use crate::client::core::{Context, Output};
-use crate::client::states::Machines;
+use crate::client::emergency_states::StateMachines;
 use crate::client::{Alert, EmergencyStates, Update};
 use crate::wire::identity::Identity;
 use crate::wire::location::Location;
@@ -48,10 +48,10 @@ impl Context<'_> {
     }
 
     /// Runs a transition of the state machines, tells the user about any change, and returns the new states.
-    pub(super) fn change(
+    pub(super) fn update_states(
         &mut self,
         counterpart: &Counterpart,
-        step: impl FnOnce(&mut Machines<'_>),
+        step: impl FnOnce(&mut StateMachines<'_>),
     ) -> EmergencyStates {
         let before = self.states_of(counterpart);
         let mut after = before;
@@ -61,7 +61,7 @@ impl Context<'_> {
         }
         let (states, key) = (&mut self.device.emergencies.states, (counterpart.service, counterpart.id.clone()));
         states.remove(&key);
-        if states.len() >= MAX_REMEMBERED {
+        if states.len() >= MAX_ENTRIES {
             let idle = states.iter().min_by_key(|(_, known)| known.has_alert()).map(|(key, _)| key.clone());
             idle.and_then(|idle| states.remove(&idle));
         }
@@ -73,35 +73,32 @@ impl Context<'_> {
     }
 
     /// Records the server's statement about the urgency of a group or a private call.
-    pub(super) fn hear_state(&mut self, about: &Counterpart, info: &Info, urgency: Urgency) -> Novelty {
-        let heard = &mut self.device.emergencies.heard;
+    pub(super) fn record_urgency(&mut self, about: &Counterpart, info: &Info, urgency: Urgency) -> Novelty {
+        let statements = &mut self.device.emergencies.statements;
         // Most calls are ordinary calls, and need no entry.
-        if !urgency.is_raised() && info.urgency_stated(urgency).is_none() && heard.latest(&about.state()).is_none() {
+        let is_ordinary = !urgency.is_raised() && info.urgency_stated(urgency).is_none();
+        if is_ordinary && statements.latest(&about.state_key()).is_none() {
             return Novelty::Known;
         }
         let statement = Statement { urgency, by: info.calling_user.clone(), location: None };
-        match heard.weigh(self.now, about.state(), statement, info.callout.stated_at) {
-            Verdict::Overtaken => Novelty::Stale,
-            Verdict::Current(former) if former.as_ref().map(|it| it.urgency).unwrap_or_default() == urgency => {
-                Novelty::Known
-            }
-            Verdict::Current(_) => Novelty::New,
-        }
+        let order = statements.record(self.now, about.state_key(), statement, info.callout.stated_at);
+        let Order::Current(former) = order else { return Novelty::Stale };
+        if former.map(|former| former.urgency).unwrap_or_default() == urgency { Novelty::Known } else { Novelty::New }
     }
 
     /// Returns `stated`, the urgency in a request. If a later statement has already arrived, returns the urgency of
     /// that statement instead.
     pub fn latest_urgency(&self, about: &Counterpart, info: &Info, stated: Urgency) -> Urgency {
-        let heard = &self.device.emergencies.heard;
-        match !heard.is_empty() && heard.is_overtaken(self.now, &about.state(), info.callout.stated_at) {
-            true => heard.latest(&about.state()).map_or(stated, |latest| latest.urgency),
+        let statements = &self.device.emergencies.statements;
+        match !statements.is_empty() && statements.is_stale(self.now, &about.state_key(), info.callout.stated_at) {
+            true => statements.latest(&about.state_key()).map_or(stated, |latest| latest.urgency),
             false => stated,
         }
     }
 
     /// Records an alert or its cancellation from a request of the server, and tells the user. Returns whether the
     /// statement was ignored because a later statement has already arrived.
-    pub(super) fn hear_alert(&mut self, about: &Counterpart, info: &Info, location: Option<Location>) -> bool {
+    pub(super) fn record_alert(&mut self, about: &Counterpart, info: &Info, location: Option<Location>) -> bool {
         let (Some(is_raised), Some(sender)) = (info.indication(Alarm::Alert), &info.calling_user) else { return false };
         // An urgent call without an alert also has a false alert indication. That is not a cancellation.
         if !is_raised && info.urgency().is_raised() && info.originated_by.is_none() {
@@ -109,24 +106,24 @@ impl Context<'_> {
         }
         let user = info.originated_by.as_ref().filter(|_| !is_raised).unwrap_or(sender).clone();
         let urgency = if is_raised { Urgency::Emergency } else { Urgency::Normal };
-        let (topic, statement) =
-            (Topic { alert_of: Some(user.clone()), ..about.state() }, Statement { urgency, by: None, location });
-        let verdict = self.device.emergencies.heard.weigh(self.now, topic, statement, info.callout.stated_at);
+        let key = StatementKey { alert_of: Some(user.clone()), ..about.state_key() };
+        let statement = Statement { urgency, by: None, location };
+        let order = self.device.emergencies.statements.record(self.now, key, statement, info.callout.stated_at);
         let is_receipt = is_receipt(info);
-        let is_known = match &verdict {
+        let is_known = match &order {
             // The receipt is reported even if it is stale, because a command may be waiting for the receipt.
-            Verdict::Overtaken if is_receipt && is_raised && self.states_of(about).has_alert() => false,
-            Verdict::Overtaken => return true,
-            Verdict::Current(None) => !is_raised,
-            Verdict::Current(Some(former)) => {
+            Order::Stale if is_receipt && is_raised && self.states_of(about).has_alert() => false,
+            Order::Stale => return true,
+            Order::Current(None) => !is_raised,
+            Order::Current(Some(former)) => {
                 former.urgency == urgency && (former.location == location || user == self.device.config.user)
             }
         };
         if user == self.device.config.user {
-            self.change(about, |machines| machines.alert().set(is_raised));
+            self.update_states(about, |machines| machines.alert().set_outstanding(is_raised));
         }
         if !(is_known && info.callout.is_repeat) {
-            let state = self.device.emergencies.heard.latest(&about.state());
+            let state = self.device.emergencies.statements.latest(&about.state_key());
             let is_emergency_standing = state.is_some_and(|state| state.urgency == Urgency::Emergency);
             self.outputs.push_back(Output::Update(Update::Alert(Box::new(Alert {
                 service: about.service,
@@ -148,49 +145,49 @@ impl Context<'_> {
 
     /// Records the state of our own alert, after the server has accepted our re-INVITE that raises or cancels the
     /// alert.
-    pub(super) fn hear_own_alert(&mut self, about: &Counterpart, claim: &Claim, stamp: Option<Stamp>) {
+    pub(super) fn record_own_alert(&mut self, about: &Counterpart, claim: &Claim, stamp: Option<Stamp>) {
         let urgency = match claim {
             Claim::Raise { with_alert: true, .. } => Urgency::Emergency,
             Claim::Cancel { alert_of: Some(_), .. } => Urgency::Normal,
             _ => return,
         };
-        let topic = Topic { alert_of: Some(self.device.config.user.clone()), ..about.state() };
-        self.device.emergencies.heard.weigh(self.now, topic, Statement { urgency, by: None, location: None }, stamp);
+        let key = StatementKey { alert_of: Some(self.device.config.user.clone()), ..about.state_key() };
+        let statement = Statement { urgency, by: None, location: None };
+        self.device.emergencies.statements.record(self.now, key, statement, stamp);
     }
 
     /// Tells the user, only once, that our alert has reached another user.
-    pub(super) fn follow_delivery(&mut self, about: &Counterpart, is_delivered: bool, is_receipt: bool) {
+    pub(super) fn record_delivery(&mut self, about: &Counterpart, is_delivered: bool, is_receipt: bool) {
         let delivered = &mut self.device.emergencies.delivered;
-        let was_told = delivered.extract_if(.., |known| known.is_same(about)).count() > 0;
-        if is_delivered && delivered.len() < MAX_REMEMBERED {
+        let was_reported = delivered.extract_if(.., |known| known.is_same(about)).count() > 0;
+        if is_delivered && delivered.len() < MAX_ENTRIES {
             delivered.push(about.clone());
         }
-        if let Some(to) = about.id.clone().filter(|_| is_delivered && (is_receipt || !was_told)) {
+        if let Some(to) = about.id.clone().filter(|_| is_delivered && (is_receipt || !was_reported)) {
             self.outputs.push_back(Output::Update(Update::AlertDelivered { service: about.service, to }));
         }
     }
 
     /// Remembers an urgent call that we have rejected as busy.
-    pub fn note_missed(&mut self, about: &Counterpart) {
+    pub fn record_missed(&mut self, about: &Counterpart) {
         let missed = &mut self.device.emergencies.missed;
-        if missed.len() < MAX_REMEMBERED && !missed.contains(about) {
+        if missed.len() < MAX_ENTRIES && !missed.contains(about) {
             missed.push(about.clone());
         }
     }
 
     /// Tells the user again about the emergencies whose calls we rejected as busy, if the emergencies are still in
     /// progress.
-    pub fn remind(&mut self) {
+    pub fn remind_of_missed(&mut self) {
         for about in std::mem::take(&mut self.device.emergencies.missed) {
-            let latest =
-                self.device.emergencies.heard.latest(&about.state()).filter(|latest| latest.urgency.is_raised());
-            if let Some(Statement { urgency, by, .. }) = latest.cloned() {
-                self.tell_state(&about, urgency, by);
+            let latest = self.device.emergencies.statements.latest(&about.state_key());
+            if let Some(Statement { urgency, by, .. }) = latest.filter(|latest| latest.urgency.is_raised()).cloned() {
+                self.report_urgency(&about, urgency, by);
             }
         }
     }
 
-    pub(super) fn tell_state(&mut self, about: &Counterpart, urgency: Urgency, by: Option<Identity>) {
+    pub(super) fn report_urgency(&mut self, about: &Counterpart, urgency: Urgency, by: Option<Identity>) {
         let (service, Some(id)) = (about.service, about.id.clone()) else { return };
         self.outputs.push_back(Output::Update(match about.scope {
             Scope::Private => Update::PrivateEmergency { service, peer: id, stands: urgency.is_raised(), by },

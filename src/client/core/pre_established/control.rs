@@ -1,13 +1,13 @@
 //! The media ports of a pre-established session: the Connect and Disconnect messages (TS 24.380 9.2.2), and the packets
 //! of the call between the two messages.
 
-use super::past::Key;
-use super::{Line, Phase, Room};
+use super::stale_filter::ConnectKey;
+use super::{Capacity, Phase, PreEstablishedSession};
+use crate::client::call_options::Target;
 use crate::client::core::call::Call;
-use crate::client::core::emergency::Stake;
-use crate::client::core::keying::{KeyingError, Offered};
+use crate::client::core::emergency::CallPriority;
+use crate::client::core::media_keys::{IncomingKey, MediaKeyError};
 use crate::client::core::{Channel, Context, Focus, Particulars};
-use crate::client::options::Target;
 use crate::client::{CallKind, CallOptions, EndReason, Event, Refusal};
 use crate::control::client::Opening;
 use crate::wire::control::session::{self, Epoch, SessionIdentity, cause, code};
@@ -20,55 +20,68 @@ use crate::wire::warning::{Warning, WarningCode};
 /// The identity that the server sends for a caller who is withheld.
 const ANONYMOUS: &str = "sip:anonymous@anonymous.invalid";
 
-impl Line {
-    pub fn handle_datagram(&mut self, context: &mut Context<'_>, channel: Channel, datagram: &[u8], room: Room) {
+impl PreEstablishedSession {
+    pub fn handle_datagram(
+        &mut self,
+        context: &mut Context<'_>,
+        channel: Channel,
+        datagram: &[u8],
+        capacity: Capacity,
+    ) {
         let control = (channel == Channel::Control).then(|| ControlMessage::parse_all(datagram).next()).flatten();
         if let Some((ssrc, message)) =
             control.as_ref().filter(|(_, message)| matches!(message.kind, Kind::Connect | Kind::Disconnect))
         {
-            return self.handle_call_control(context, *ssrc, message, room);
+            return self.handle_call_control(context, *ssrc, message, capacity);
         }
-        let Some(running) = &mut self.running else { return };
-        let Phase::Connected(Key { epoch, .. }) = running.phase else { return };
+        let Some(active) = &mut self.active else { return };
+        let Phase::Connected(ConnectKey { epoch, .. }) = active.phase else { return };
         match (control, rtp::classify(datagram)) {
             (Some((ssrc, _)), _) if epoch.is_after(ssrc) => return,
             (Some((_, message)), _) => {
                 for ssrc in [message.get(field::AUDIO_SSRC), message.video_ssrc()].into_iter().flatten() {
-                    self.past.note_sender(ssrc);
+                    self.stale_filter.record_sender(ssrc);
                 }
             }
-            (None, Class::Media(ssrc)) if !self.past.admits(context.now, ssrc) => return,
+            (None, Class::Media(ssrc)) if !self.stale_filter.admits(context.now, ssrc) => return,
             (None, _) => {}
         }
-        running.call.handle_datagram(context, channel, datagram);
-        self.settle(context, None);
+        active.call.handle_datagram(context, channel, datagram);
+        self.leave_if_ended(context, None);
     }
 
     /// Handles a Connect or Disconnect message.
-    fn handle_call_control(&mut self, context: &mut Context<'_>, ssrc: Ssrc, message: &ControlMessage, room: Room) {
+    fn handle_call_control(
+        &mut self,
+        context: &mut Context<'_>,
+        ssrc: Ssrc,
+        message: &ControlMessage,
+        capacity: Capacity,
+    ) {
         let Some(SessionIdentity { session_type, uri }) = message.get(session::SESSION_IDENTITY) else { return };
         let kind = session_type.as_ref().and_then(CallKind::of);
-        let key = Key { identity: uri, epoch: Epoch::of(ssrc) };
-        let connected = match self.running.as_deref().map(|running| &running.phase) {
+        let key = ConnectKey { identity: uri, epoch: Epoch::of(ssrc) };
+        let connected = match self.active.as_deref().map(|active| &active.phase) {
             Some(Phase::Connected(own)) => Some(own),
             _ => None,
         };
         let is_current = connected == Some(&key);
-        let is_repeat = self.past.has(context.now, &key) || (is_current && message.kind == Kind::Connect);
+        let is_retransmission =
+            self.stale_filter.is_ended_call(context.now, &key) || (is_current && message.kind == Kind::Connect);
         // A restarted server may have lost the connected call. Its next call then has a later epoch than our call.
-        let is_later_than = |own: &Key| key.epoch.is_after(own.epoch.ssrc(MediaKind::Control));
-        let is_of_earlier_call = connected.is_some_and(|own| is_repeat || !(is_current || is_later_than(own)));
+        let is_later_than = |own: &ConnectKey| key.epoch.is_after(own.epoch.ssrc(MediaKind::Control));
+        let is_of_earlier_call = connected.is_some_and(|own| is_retransmission || !(is_current || is_later_than(own)));
         // The server sends nothing else until it has the Acknowledgement. So the Acknowledgement must go before our
         // first floor or transmission request.
-        let acknowledge = |line: &Self, context: &mut Context<'_>, code| line.acknowledge(context, ssrc, message, code);
+        let acknowledge = |this: &Self, context: &mut Context<'_>, code| this.acknowledge(context, ssrc, message, code);
         match message.kind {
             // A late Disconnect needs no Acknowledgement. If the server does wait for one, the server has lost the
             // connected call in a restart. The server then releases the session when T56 expires, which ends the call
             // here too.
-            Kind::Disconnect if is_of_earlier_call => self.past.add(context.now, key),
-            _ if is_repeat => acknowledge(self, context, code::ACCEPTED),
+            Kind::Disconnect if is_of_earlier_call => self.stale_filter.add_ended_call(context.now, key),
+            _ if is_retransmission => acknowledge(self, context, code::ACCEPTED),
             Kind::Connect => {
-                match self.find_call(context, message, kind, room).and_then(|()| self.take_key(context, message)) {
+                match self.find_call(context, message, kind, capacity).and_then(|()| self.read_key(context, message)) {
                     Ok(()) => {
                         acknowledge(self, context, code::ACCEPTED);
                         self.connect(context, key, message);
@@ -81,14 +94,14 @@ impl Line {
             _ if self.awaits_response() && !is_current => {}
             _ => {
                 acknowledge(self, context, code::ACCEPTED);
-                let running = self.running.as_ref().filter(|running| match &running.phase {
+                let active = self.active.as_ref().filter(|active| match &active.phase {
                     Phase::Connected(_) => true,
-                    _ => running.identity.as_ref().is_none_or(|own| *own == key.identity),
+                    _ => active.identity.as_ref().is_none_or(|own| *own == key.identity),
                 });
-                if let Some(reason) = running.map(|running| reason_for(message, &running.phase)) {
+                if let Some(reason) = active.map(|active| reason_for(message, &active.phase)) {
                     self.finish_call(context, reason);
                 }
-                self.past.add(context.now, key);
+                self.stale_filter.add_ended_call(context.now, key);
             }
         }
     }
@@ -100,46 +113,46 @@ impl Line {
         context: &mut Context<'_>,
         connect: &ControlMessage,
         kind: Option<CallKind>,
-        room: Room,
+        capacity: Capacity,
     ) -> Result<(), u16> {
         let caller = connect.get(session::INVITING_USER);
-        match self.running.as_ref().map(|running| &running.phase) {
+        match self.active.as_ref().map(|active| &active.phase) {
             Some(Phase::Answered) => return Ok(()),
             Some(Phase::Referring(_)) if caller.is_none() => return Ok(()),
             // A Connect without a caller is for an outgoing call that we have already given up.
             _ if caller.is_none() => return Err(code::NOT_ACCEPTED),
             _ => {}
         }
-        let has_made_way = self.make_way(context);
-        let has_room = has_made_way || room == Room::Left;
-        if !has_room || self.session.as_ref().is_none_or(|session| session.has_proposals()) {
+        let has_ended_call = self.free_for_new_call(context);
+        let has_capacity = has_ended_call || capacity == Capacity::Available;
+        if !has_capacity || self.session.as_ref().is_none_or(|session| session.has_proposals()) {
             return Err(code::BUSY);
         }
         let group = connect.get(session::GROUP);
         let kind = kind.unwrap_or(if group.is_some() { CallKind::Adhoc } else { CallKind::Private });
-        let particulars =
-            Particulars::incoming(self.service, kind, caller.filter(|caller| caller.as_str() != ANONYMOUS));
-        let stake = Stake::incoming(&particulars, group);
-        self.begin(context, particulars, stake, Phase::Ringing);
+        let call_info = Particulars::incoming(self.service, kind, caller.filter(|caller| caller.as_str() != ANONYMOUS));
+        let priority = CallPriority::incoming(&call_info, group);
+        self.start_call(context, call_info, priority, Phase::Ringing);
         Ok(())
     }
 
     /// Creates the cipher of an incoming call. A call is protected if its pre-established session is protected.
-    fn take_key(&mut self, context: &mut Context<'_>, connect: &ControlMessage) -> Result<(), u16> {
-        let running = self.running.as_mut().filter(|running| !matches!(running.phase, Phase::Referring(_)));
+    fn read_key(&mut self, context: &mut Context<'_>, connect: &ControlMessage) -> Result<(), u16> {
+        let active = self.active.as_mut().filter(|active| !matches!(active.phase, Phase::Referring(_)));
         let is_secure = |call: &&mut Call| call.session.local_description().is_some_and(Description::is_secure);
-        let Some(call) = running.map(|running| &mut running.call).filter(is_secure) else { return Ok(()) };
-        let offered = Offered::secure(call.kind, call.stake.counterpart.id.as_ref(), connect.get(session::KEY_MESSAGE));
-        let taken = offered.cipher(context, self.service, call.stake.urgency).map(|cipher| call.cipher = cipher);
-        taken.map_err(KeyingError::ending).map_err(|reason| {
+        let Some(call) = active.map(|active| &mut active.call).filter(is_secure) else { return Ok(()) };
+        let offered =
+            IncomingKey::secure(call.kind, call.priority.counterpart.id.as_ref(), connect.get(session::KEY_MESSAGE));
+        let taken = offered.cipher(context, self.service, call.priority.urgency).map(|cipher| call.cipher = cipher);
+        taken.map_err(MediaKeyError::end_reason).map_err(|reason| {
             self.finish_call(context, reason);
             code::KEY_MESSAGE_REFUSED
         })
     }
 
-    fn connect(&mut self, context: &mut Context<'_>, key: Key, connect: &ControlMessage) {
-        let (Some(running), Some(mut theirs)) = (&mut self.running, self.theirs.clone()) else { return };
-        let Some(mut ours) = running.call.session.local_description().cloned() else { return };
+    fn connect(&mut self, context: &mut Context<'_>, key: ConnectKey, connect: &ControlMessage) {
+        let (Some(active), Some(mut theirs)) = (&mut self.active, self.theirs.clone()) else { return };
+        let Some(mut ours) = active.call.session.local_description().cloned() else { return };
         for media in &mut ours.media {
             match media.kind {
                 Some(MediaKind::Control) => media.control.header_ssrc = Some(key.epoch.ssrc(MediaKind::Control)),
@@ -150,17 +163,17 @@ impl Line {
         if connect.get(session::MEDIA_STREAMS).is_some_and(|streams| streams.control == 0) {
             theirs.media.retain(|media| media.kind != Some(MediaKind::Control));
         }
-        running.identity = Some(key.identity.clone());
-        running.call.set_focus(context, Focus { group: connect.get(session::GROUP), session: key.identity.clone() });
-        let opening = match std::mem::replace(&mut running.phase, Phase::Connected(key)) {
-            Phase::Referring(options) => opening_of(&options, connect),
+        active.identity = Some(key.identity.clone());
+        active.call.set_focus(context, Focus { group: connect.get(session::GROUP), session: key.identity.clone() });
+        let implicit = match std::mem::replace(&mut active.phase, Phase::Connected(key)) {
+            Phase::Referring(options) => implicit_request_state(&options, connect),
             Phase::Ringing => {
-                context.tell(Event::Incoming(AnswerMode::Automatic));
+                context.emit(Event::Incoming(AnswerMode::Automatic));
                 Opening::NotRequested
             }
             _ => Opening::NotRequested,
         };
-        running.call.connect_on_line(context, &ours, &theirs, opening);
+        active.call.connect_pre_established(context, &ours, &theirs, implicit);
     }
 
     /// Sends an Acknowledgement if the message asks for one. Unless the server's SDP names an SSRC, the Acknowledgement
@@ -171,14 +184,14 @@ impl Line {
             server.and_then(|media| Some((media.address?, media.control.header_ssrc))).filter(|_| message.ack_wanted)
         {
             let acknowledgement = ControlMessage::new(Kind::Acknowledgement).with(session::REASON_CODE, &code);
-            context.send(self.service, Channel::Control, address, acknowledgement.write(wanted.unwrap_or(ssrc)));
+            context.send_packet(self.service, Channel::Control, address, acknowledgement.write(wanted.unwrap_or(ssrc)));
         }
     }
 }
 
 /// The state of our implicit request to send. The server ignores the implicit request of a user who joins a running
 /// call.
-fn opening_of(options: &CallOptions, connect: &ControlMessage) -> Opening {
+fn implicit_request_state(options: &CallOptions, connect: &ControlMessage) -> Opening {
     let has_joined = options.kind == CallKind::Chat
         || matches!(options.target, Target::Session(_))
         || warning_in(connect).and_then(|warning| warning.code) == Some(WarningCode::ALREADY_RUNNING);

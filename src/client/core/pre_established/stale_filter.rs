@@ -9,35 +9,35 @@ use crate::wire::rtp::Ssrc;
 
 /// The time for which an ended call is remembered. The time must be limited: if a server always uses the same SSRC, a
 /// call that we join again has the same key.
-const CALL_MEMORY: Duration = Duration::from_secs(5);
+const CALL_RETENTION: Duration = Duration::from_secs(5);
 /// The time for which the SSRCs of an ended call are blocked. The time must be limited, because a talker may use the
 /// same SSRC in every call.
-const SENDER_MEMORY: Duration = Duration::from_secs(1);
-const MAX_REMEMBERED: usize = 64;
+const SENDER_RETENTION: Duration = Duration::from_secs(1);
+const MAX_ENTRIES: usize = 64;
 
 /// Identifies one call on the session. The Connect and the Disconnect of a call have the same key.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Key {
+pub struct ConnectKey {
     pub identity: String,
     pub epoch: Epoch,
 }
 
 /// The recently ended calls and their senders, each with the time until which the entry is remembered.
 #[derive(Default)]
-pub struct Past {
-    calls: VecDeque<(Key, Moment)>,
+pub struct StaleFilter {
+    calls: VecDeque<(ConnectKey, Moment)>,
     /// The senders of the active call have no expiry time yet.
     senders: VecDeque<(Ssrc, Option<Moment>)>,
 }
 
-impl Past {
-    pub fn add(&mut self, now: Moment, key: Key) {
+impl StaleFilter {
+    pub fn add_ended_call(&mut self, now: Moment, key: ConnectKey) {
         self.calls.retain(|(_, until)| *until > now);
-        self.calls.truncate(MAX_REMEMBERED - 1);
-        self.calls.push_front((key, now + CALL_MEMORY));
+        self.calls.truncate(MAX_ENTRIES - 1);
+        self.calls.push_front((key, now + CALL_RETENTION));
     }
 
-    pub fn has(&self, now: Moment, key: &Key) -> bool {
+    pub fn is_ended_call(&self, now: Moment, key: &ConnectKey) -> bool {
         self.calls.iter().any(|(known, until)| known == key && *until > now)
     }
 
@@ -46,20 +46,20 @@ impl Past {
         match self.senders.iter().find(|(known, _)| *known == ssrc) {
             Some((_, None)) => return true,
             Some((_, Some(until))) if *until > now => return false,
-            _ => self.note_sender(ssrc),
+            _ => self.record_sender(ssrc),
         }
         true
     }
 
     /// Records that this SSRC sends in the active call.
-    pub fn note_sender(&mut self, ssrc: Ssrc) {
+    pub fn record_sender(&mut self, ssrc: Ssrc) {
         self.senders.retain(|(known, _)| *known != ssrc);
-        self.senders.truncate(MAX_REMEMBERED - 1);
+        self.senders.truncate(MAX_ENTRIES - 1);
         self.senders.push_front((ssrc, None));
     }
 
     /// Starts the expiry time of the senders of the call that has just ended.
     pub fn retire_senders(&mut self, now: Moment) {
-        self.senders.retain_mut(|(_, until)| *until.get_or_insert(now + SENDER_MEMORY) > now);
+        self.senders.retain_mut(|(_, until)| *until.get_or_insert(now + SENDER_RETENTION) > now);
     }
 }

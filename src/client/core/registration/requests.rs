@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::client::core::vault::Upload;
+use crate::client::core::csk::Upload;
 use crate::client::core::{Context, Device};
 use crate::sip::{Branch, Dialog, FIXED_POSITION_START};
 use crate::wire::service::Service;
@@ -12,7 +12,7 @@ use crate::wire::xml::info::Info;
 use crate::wire::xml::poc_settings;
 
 /// The addressing that all our REGISTER requests share, because they must have one Call-ID (RFC 3261 10.2).
-pub fn registration(context: &mut Context<'_>) -> Dialog {
+pub fn register_dialog(context: &mut Context<'_>) -> Dialog {
     let to = context.device.config.public_identity.clone();
     context.outside_dialog(to.as_str(), &registrar(context.device))
 }
@@ -20,10 +20,10 @@ pub fn registration(context: &mut Context<'_>) -> Dialog {
 pub fn probe(context: &mut Context<'_>) -> Branch {
     let target = format!("sip:{}", context.device.config.domain);
     let mut dialog = context.outside_dialog(&target, &target);
-    context.request(&mut dialog, Method::Options, Content::new().header(Name::Supported, FIXED_POSITION_START))
+    context.send_request(&mut dialog, Method::Options, Content::new().header(Name::Supported, FIXED_POSITION_START))
 }
 
-pub fn register(context: &mut Context<'_>, registration: &mut Dialog, time: Duration) -> Branch {
+pub fn register(context: &mut Context<'_>, register_dialog: &mut Dialog, expires: Duration) -> Branch {
     let (device, services) = (&*context.device, &context.device.config.services);
     let tags = services.iter().map(|service| service.names().feature_tag).collect::<Vec<_>>().join(";");
     let icsis = services.iter().map(|service| service.names().icsi.replace(':', "%3A")).collect::<Vec<_>>().join(",");
@@ -34,16 +34,16 @@ pub fn register(context: &mut Context<'_>, registration: &mut Dialog, time: Dura
     );
     // A new CSK goes with the PUBLISH and not with the REGISTER, because only the response to the PUBLISH says whether
     // the server has accepted the key. Until then the server could not decrypt a body here.
-    let has_bodies = device.config.access_token.is_some() && device.vault.is_known_to_server();
+    let has_bodies = device.config.access_token.is_some() && device.csk.is_known_to_server();
     let infos = services.iter().filter(|_| has_bodies).map(|service| info(device).to_part(*service));
     let content = Content::new()
         .header(Name::Contact, contact)
-        .header(Name::Expires, time.as_secs())
+        .header(Name::Expires, expires.as_secs())
         .header(Name::Supported, "path, outbound")
         .headers(Name::ResourcePriority, priority(device))
         .parts(infos);
-    registration.redirect(device.hop);
-    context.request(registration, Method::Register, content)
+    register_dialog.redirect(device.hop);
+    context.send_request(register_dialog, Method::Register, content)
 }
 
 /// Publishes the service settings. With an access token, the PUBLISH also requests service authorisation. Its response
@@ -53,18 +53,16 @@ pub fn publish(
     service: Service,
     entity_tag: Option<&str>,
     upload: Option<&Upload>,
-    time: Duration,
+    expires: Duration,
 ) -> Branch {
     let device = &*context.device;
     let (to, target) = (device.config.public_identity.clone(), device.service_identity(service));
-    let info = Info {
-        request_uri: Some(device.config.user.clone()).filter(|_| device.config.access_token.is_none()),
-        ..info(device)
-    };
+    let request_uri = Some(device.config.user.clone()).filter(|_| device.config.access_token.is_none());
+    let info = Info { request_uri, ..info(device) };
     let content = device
-        .identity()
+        .identity_header()
         .header(Name::Event, poc_settings::EVENT)
-        .header(Name::Expires, time.as_secs())
+        .header(Name::Expires, expires.as_secs())
         .header(Name::PPreferredService, service.names().icsi)
         .headers(Name::SipIfMatch, entity_tag)
         .headers(Name::ResourcePriority, priority(device))
@@ -74,11 +72,11 @@ pub fn publish(
     if let Some(upload) = upload {
         dialog.shield = upload.shield.clone();
     }
-    context.request(&mut dialog, Method::Publish, content)
+    context.send_request(&mut dialog, Method::Publish, content)
 }
 
 /// The expiry that a 200 response grants: that of our own Contact if the response lists it, or else the Expires header.
-pub fn granted_time(device: &Device, response: &Message) -> Option<Duration> {
+pub fn granted_expires(device: &Device, response: &Message) -> Option<Duration> {
     let own = response.list(Name::Contact).filter_map(NameAddr::parse).find(|contact| contact.uri == device.own_uri());
     own.and_then(|contact| seconds(contact.parameters.get("expires")?)).or(response.seconds_in(Name::Expires))
 }
@@ -87,8 +85,7 @@ pub fn granted_time(device: &Device, response: &Message) -> Option<Duration> {
 /// handles such a registration first.
 fn priority(device: &Device) -> Option<&ResourcePriority> {
     let is_urgent = device.emergencies.is_in_emergency || device.config.starts_in_emergency;
-    Some(device.config.documents.priorities[device.config.services.first()?.index()].of(Urgency::Emergency))
-        .filter(|_| is_urgent)
+    Some(device.config.resource_priority(*device.config.services.first()?, Urgency::Emergency)).filter(|_| is_urgent)
 }
 
 fn info(device: &Device) -> Info {

@@ -1,9 +1,9 @@
 //! Our own re-INVITEs that raise or cancel the urgency of a call, and their retries (TS 24.281 6.2.8).
 
-use super::{Cancellation, Stake, Unacknowledged, acceptance_in, express};
-use crate::client::core::emergency::{Counterpart, Due, Leftover, Pending, Raising};
+use super::{CallPriority, Cancellation, Unacknowledged, acceptance_in, add_indications};
+use crate::client::call_options::Target;
+use crate::client::core::emergency::{Counterpart, DeferredAction, OwnEmergency, RetryAction, RetryTimer};
 use crate::client::core::{AlertAction, Context, LEG, Output, UrgencyAction};
-use crate::client::options::Target;
 use crate::client::{AlertOptions, CallKind, ClientError, Delay, EndReason, Event, Refusal, Update};
 use crate::sip::{Command, MAX_PROPOSALS, Session};
 use crate::time::Moment;
@@ -14,7 +14,7 @@ use crate::wire::urgency::Urgency;
 use crate::wire::xml::extension::{AsOf, Extension};
 use crate::wire::xml::info::Info;
 
-impl Stake {
+impl CallPriority {
     /// Raises or cancels the urgency of a connected call, by re-INVITE.
     pub fn act(
         &mut self,
@@ -24,24 +24,24 @@ impl Stake {
         action: UrgencyAction,
     ) -> Result<(), ClientError> {
         let claim = match action {
-            UrgencyAction::Disown { is_emergency_cancelled } => {
-                let kept = self.raising.filter(|_| !is_emergency_cancelled);
-                self.raising = kept.map(|raising| Raising { with_alert: false, ..raising });
+            UrgencyAction::CancelledByMessage { is_emergency_cancelled } => {
+                let kept = self.own_emergency.filter(|_| !is_emergency_cancelled);
+                self.own_emergency = kept.map(|own| OwnEmergency { with_alert: false, ..own });
                 return Ok(());
             }
-            _ if self.asked.len() >= MAX_PROPOSALS => return Err(ClientError::TooManyRequests),
+            _ if self.reinvites.len() >= MAX_PROPOSALS => return Err(ClientError::TooManyRequests),
             UrgencyAction::Raise { urgency, with_alert } => {
-                self.raising(context, Alarm::of(urgency).ok_or(ClientError::WrongKind)?, with_alert)?
+                self.authorise_raise(context, Alarm::of(urgency).ok_or(ClientError::WrongKind)?, with_alert)?
             }
-            UrgencyAction::Cancel { alert_of } => self.cancelling(context, alert_of)?,
+            UrgencyAction::Cancel { alert_of } => self.authorise_cancel(context, alert_of)?,
         };
-        self.note_raising(context, &claim);
+        self.record_own_emergency(context, &claim);
         let (Claim::Raise { alarm, .. } | Claim::Cancel { alarm, .. }) = claim;
-        if alarm == Alarm::Emergency && self.raising.is_some() {
+        if alarm == Alarm::Emergency && self.own_emergency.is_some() {
             self.unacknowledged =
-                Some(Unacknowledged { claim: claim.clone(), pending: Pending::new(context.now) }.into());
+                Some(Unacknowledged { claim: claim.clone(), retry: RetryTimer::new(context.now) }.into());
         }
-        self.send(context, session, kind, &claim);
+        self.send_request(context, session, kind, &claim);
         Ok(())
     }
 
@@ -53,94 +53,96 @@ impl Stake {
         context: &mut Context<'_>,
         action: UrgencyAction,
     ) -> Result<EndReason, ClientError> {
-        let (claim, reason) = match (action, self.raising) {
+        let (claim, reason) = match (action, self.own_emergency) {
             (UrgencyAction::Raise { urgency: Urgency::Emergency, with_alert }, None) => {
-                (self.raising(context, Alarm::Emergency, with_alert)?, EndReason::Cancelled)
+                (self.authorise_raise(context, Alarm::Emergency, with_alert)?, EndReason::Cancelled)
             }
-            (UrgencyAction::Cancel { alert_of }, Some(_)) => (self.cancelling(context, alert_of)?, EndReason::HungUp),
+            (UrgencyAction::Cancel { alert_of }, Some(_)) => {
+                (self.authorise_cancel(context, alert_of)?, EndReason::HungUp)
+            }
             _ => return Err(ClientError::NotConnected),
         };
-        self.note_raising(context, &claim);
-        self.unacknowledged = Some(Unacknowledged { claim, pending: Pending::new(context.now) }.into());
+        self.record_own_emergency(context, &claim);
+        self.unacknowledged = Some(Unacknowledged { claim, retry: RetryTimer::new(context.now) }.into());
         Ok(reason)
     }
 
     /// Sends a re-INVITE that does not change the urgency.
-    pub fn propose(
+    pub fn send_reinvite(
         &mut self,
         context: &mut Context<'_>,
         session: &mut Session,
         content: Content,
     ) -> Result<(), ClientError> {
-        if self.asked.len() >= MAX_PROPOSALS {
+        if self.reinvites.len() >= MAX_PROPOSALS {
             return Err(ClientError::TooManyRequests);
         }
-        self.asked.push_back(None);
+        self.reinvites.push_back(None);
         session.propose(&mut context.sip(), content);
         Ok(())
     }
 
     /// Handles the final response to one of our re-INVITEs. Returns whether the request will be retried.
-    pub fn conclude(&mut self, context: &mut Context<'_>, response: &Message) -> bool {
-        let Some(Some(claim)) = self.asked.pop_front() else { return false };
+    pub fn handle_reinvite_response(&mut self, context: &mut Context<'_>, response: &Message) -> bool {
+        let Some(Some(claim)) = self.reinvites.pop_front() else { return false };
         let (is_accepted, refusal) =
             (response.status().is_some_and(|status| status.is_success()), Refusal::of(response));
         let mut is_retried = false;
-        if !self.is_asking()
-            && let Some(Unacknowledged { claim: wanted, pending }) = self.unacknowledged.as_deref_mut()
+        if !self.has_pending_request()
+            && let Some(Unacknowledged { claim: wanted, retry }) = self.unacknowledged.as_deref_mut()
         {
             // A re-INVITE gets 488 if it crosses a change of the protection, and 487 if it crosses the release.
             let has_crossed = [Status::NOT_ACCEPTABLE_HERE.0, Status::REQUEST_TERMINATED.0].contains(&refusal.status());
-            is_retried = has_crossed || refusal.may_pass() || refusal.shows_us_forgotten();
+            is_retried = has_crossed || refusal.is_temporary() || refusal.needs_registration();
             if is_retried {
-                let delay = pending.fail(context, Delay::Refused(refusal));
-                tell_of_delay(context, wanted, delay);
+                let delay = retry.schedule_retry(context, Delay::Refused(refusal));
+                report_delay(context, wanted, delay);
             } else {
                 self.unacknowledged = None;
             }
         }
-        if let Some((info, _)) = self.read(response).filter(|_| is_accepted) {
+        if let Some((info, _)) = self.read_bodies(response).filter(|_| is_accepted) {
             let (Claim::Raise { alarm, .. } | Claim::Cancel { alarm, .. }) = claim;
             let is_raising = matches!(claim, Claim::Raise { .. });
             let info = Info { calling_user: Some(context.device.config.user.clone()), ..info };
             let info = info.indicating(alarm, self.counterpart.scope, is_raising);
             let urgency = info.urgency_stated(self.urgency).unwrap_or(self.urgency);
-            context.hear_state(&self.counterpart, &info, urgency);
+            context.record_urgency(&self.counterpart, &info, urgency);
             self.accepted_at = info.callout.stated_at;
-            context.hear_own_alert(&self.counterpart, &claim, info.callout.stated_at);
+            context.record_own_alert(&self.counterpart, &claim, info.callout.stated_at);
         }
         let by = Some(context.device.config.user.clone());
-        self.step(context, by, |machines| match is_accepted {
-            true => machines.accept(&claim, acceptance_in(response)),
-            false => machines.refuse(&claim),
+        self.transition(context, by, |machines| match is_accepted {
+            true => machines.handle_success(&claim, acceptance_in(response)),
+            false => machines.handle_rejection(&claim),
         });
         is_retried
     }
 
     /// Retransmits our unacknowledged request at once, because there is a sign that the server can be reached again.
-    pub fn hasten(&self, context: &mut Context<'_>, session: &Session) {
+    pub fn retransmit_now(&self, context: &mut Context<'_>, session: &Session) {
         let outstanding = session.outstanding_request().filter(|_| self.unacknowledged.is_some());
         context.commands.extend(outstanding.map(|branch| (LEG, Command::Repeat(branch))));
     }
 
     pub fn handle_timeout(&mut self, context: &mut Context<'_>, session: &mut Session, kind: CallKind) {
-        let Some(Unacknowledged { claim, pending }) = self.unacknowledged.as_deref_mut() else { return };
+        let Some(Unacknowledged { claim, retry }) = self.unacknowledged.as_deref_mut() else { return };
         let claim = claim.clone();
-        match pending.poll(context, session.outstanding_request()) {
-            Some(Due::Retry(_)) => self.send(context, session, kind, &claim),
-            Some(Due::Waiting(delay)) => tell_of_delay(context, &claim, delay),
+        match retry.poll(context, session.outstanding_request()) {
+            Some(RetryAction::Retry(_)) => self.send_request(context, session, kind, &claim),
+            Some(RetryAction::Retransmitted(delay)) => report_delay(context, &claim, delay),
             None => {}
         }
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        self.unacknowledged.as_ref()?.pending.deadline()
+        self.unacknowledged.as_ref()?.retry.deadline()
     }
 
     /// Hands over the unfinished work of a call that is ending. Returns the emergency that a new call must raise,
     /// either because the server has not acknowledged the emergency or because the call was lost. An unacknowledged
     /// cancellation is scheduled to go by MESSAGE.
-    pub fn leave_undone(&mut self, context: &mut Context<'_>, reason: &EndReason) -> Option<Raising> {
+    pub fn hand_over_unfinished(&mut self, context: &mut Context<'_>, reason: &EndReason) -> Option<OwnEmergency> {
         let Counterpart { service, scope, ref id } = self.counterpart;
         let is_lost = matches!(reason, EndReason::ServerLost | EndReason::Lost);
         match self.unacknowledged.take().map(|unacknowledged| *unacknowledged) {
@@ -154,49 +156,50 @@ impl Stake {
                 };
                 let options = AlertOptions::to(service, scope, Target::One(id)).and_emergency();
                 let as_of = self.cancellation.map_or(AsOf::NOTHING_HEARD, |cancellation| cancellation.as_of);
-                context.tell(Event::CancellationDelayed(Delay::CallLost));
-                context.device.emergencies.leftovers.push(Leftover::Cancel(action, options.into(), as_of));
+                context.emit(Event::CancellationDelayed(Delay::CallLost));
+                context.device.emergencies.deferred.push(DeferredAction::Cancel(action, options.into(), as_of));
                 None
             }
-            Some(Unacknowledged { claim, mut pending }) if *reason == EndReason::HungUp => {
-                let delay = pending.fail(context, Delay::NoAnswer);
-                tell_of_delay(context, &claim, delay);
+            Some(Unacknowledged { claim, mut retry }) if *reason == EndReason::HungUp => {
+                let delay = retry.schedule_retry(context, Delay::NoAnswer);
+                report_delay(context, &claim, delay);
                 None
             }
-            Some(_) => self.raising,
-            None => self.raising.filter(|_| is_lost && self.urgency == Urgency::Emergency),
+            Some(_) => self.own_emergency,
+            None => self.own_emergency.filter(|_| is_lost && self.urgency == Urgency::Emergency),
         }
     }
 
-    fn send(&mut self, context: &mut Context<'_>, session: &mut Session, kind: CallKind, claim: &Claim) {
+    fn send_request(&mut self, context: &mut Context<'_>, session: &mut Session, kind: CallKind, claim: &Claim) {
         let own = self.as_own(context, claim);
-        let urgency = self.request(context, Some(&own));
+        let urgency = self.record_request(context, Some(&own));
         let Counterpart { service, scope, ref id } = self.counterpart;
         let request_uri = id.clone().filter(|_| scope != Scope::Private);
         let client_id = Some(context.device.client_id.clone());
-        let (request_id, as_of) = match (claim, self.cancellation, self.raising) {
+        let (request_id, as_of) = match (claim, self.cancellation, self.own_emergency) {
             (Claim::Cancel { .. }, Some(Cancellation { request_id, as_of }), _) => (request_id, Some(as_of)),
-            (Claim::Raise { alarm: Alarm::Emergency, .. }, _, Some(raising)) => (raising.request_id, None),
+            (Claim::Raise { alarm: Alarm::Emergency, .. }, _, Some(own_emergency)) => (own_emergency.request_id, None),
             _ => (context.next_request_id(), None),
         };
         let callout = Extension { request_id: Some(request_id), as_of, ..Extension::default() };
         let info = Info { session_type: Some(kind.session_type()), request_uri, client_id, callout, ..Info::default() };
-        let (info, content) = express(context, service, scope, Some(claim), urgency, info);
-        let content = context.device.identity().merge(content).first_part(info.to_part(service));
-        self.asked.push_back(Some(own));
+        let (info, content) = add_indications(context, service, scope, Some(claim), urgency, info);
+        let content = context.device.identity_header().merge(content).first_part(info.to_part(service));
+        self.reinvites.push_back(Some(own));
         session.propose(&mut context.sip(), content);
     }
 
     /// Checks the user's right to cancel, and returns the indications to send (6.2.8.3.6 and 6.2.8.3.8).
-    fn cancelling(&mut self, context: &mut Context<'_>, alert_of: Option<Identity>) -> Result<Claim, ClientError> {
+    fn authorise_cancel(
+        &mut self,
+        context: &mut Context<'_>,
+        alert_of: Option<Identity>,
+    ) -> Result<Claim, ClientError> {
         let Counterpart { service, scope, .. } = self.counterpart;
-        let raised = self
-            .asked
-            .iter()
-            .rev()
-            .find_map(|claim| if let Some(Claim::Raise { alarm, .. }) = claim { Some(*alarm) } else { None });
-        let own =
-            if self.raising.is_some() { Urgency::Emergency } else { raised.map(Alarm::urgency).unwrap_or_default() };
+        let raised_by = |claim: &Claim| if let Claim::Raise { alarm, .. } = claim { Some(*alarm) } else { None };
+        let in_flight = self.reinvites.iter().flatten().rev().find_map(raised_by);
+        let raised = self.own_emergency.map(|_| Alarm::Emergency).or(in_flight);
+        let own = raised.map(Alarm::urgency).unwrap_or_default();
         let alarm = Alarm::of(self.urgency.max(own)).ok_or(ClientError::NotUrgent)?;
         let config = &context.device.config;
         let check = |alarm| config.documents.check(service, |rights| rights.may_cancel(alarm, scope));
@@ -204,15 +207,15 @@ impl Stake {
         let alert_of = alert_of.filter(|_| alarm == Alarm::Emergency);
         let is_refused = alert_of.is_some() && check(Alarm::Alert).is_err();
         let keeps_alert = context.states_of(&self.counterpart).has_alert() && alert_of.as_ref() != Some(&config.user);
-        let has_raised =
-            raised.is_some() || self.raising.is_some() || context.states_of(&self.counterpart).has_raised_emergency();
+        let has_raised = raised.is_some() || context.states_of(&self.counterpart).has_raised_emergency();
         if alarm == Alarm::Emergency && has_raised && !keeps_alert {
             context.set_emergency_state(false);
         }
         if is_refused {
-            context.tell(Event::AlertRefused);
+            context.emit(Event::AlertRefused);
         }
-        let as_of = context.device.emergencies.heard.as_of(context.now, &self.counterpart.topics(alert_of.as_ref()));
+        let keys = self.counterpart.cancellation_keys(alert_of.as_ref());
+        let as_of = context.device.emergencies.statements.as_of(context.now, &keys);
         self.cancellation = Some(Cancellation { request_id: context.next_request_id(), as_of });
         Ok(Claim::Cancel { alarm, alert_of: alert_of.filter(|_| !is_refused) })
     }
@@ -228,7 +231,7 @@ impl Stake {
     }
 }
 
-fn tell_of_delay(context: &mut Context<'_>, claim: &Claim, delay: Option<Delay>) {
+fn report_delay(context: &mut Context<'_>, claim: &Claim, delay: Option<Delay>) {
     let event = if matches!(claim, Claim::Raise { .. }) { Event::EmergencyDelayed } else { Event::CancellationDelayed };
-    delay.into_iter().for_each(|delay| context.tell(event(delay)));
+    delay.into_iter().for_each(|delay| context.emit(event(delay)));
 }
