@@ -1,4 +1,4 @@
-//! The tokio task that joins a client's core to its sockets and its user.
+//! The tokio task that connects the client's core to its sockets and to the application.
 
 use std::future::poll_fn;
 use std::io;
@@ -14,42 +14,32 @@ use tokio::net::UdpSocket;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 
-use super::backlog::Backlog;
-use super::core::{Action, Agent, AlertAction, CallId, Channel, Declaration, Output, Particulars, Ticket};
+use super::call_handle::{Reply, Request};
+use super::core::{Agent, CallId, Channel, OperationId, Output, Particulars};
+use super::event_queue::EventQueue;
 use super::sockets::{Sockets, unix_time_at_start};
-use super::{AlertOptions, Call, CallOptions, ClientError, Event, Update};
+use super::{Call, Event, Update};
 use crate::keys::Keys;
-use crate::security::digest::Secret;
 use crate::sip::{Hop, Inbound, Transport};
 use crate::time::{Moment, earliest};
 use crate::transport::clock::{self, Alarm};
 use crate::transport::marking::send_marked;
 use crate::transport::{Inbox, Network};
-use crate::wire::service::Service;
 use crate::wire::xml::presence::Topic;
 
 const INBOX_LENGTH: usize = 1024;
 const MAX_CONNECTIONS: usize = 16;
 const MAX_DATAGRAM: usize = 65_535;
-/// From one socket before the others have their turn: more than the packets of a large picture.
+/// The most packets that are read from one socket before the next socket is served. A large picture has fewer packets.
 const BURST: usize = 512;
-/// How long a closing client waits for the answers to its BYEs.
-const PARTING_TIME: Duration = Duration::from_secs(2);
+/// The time that a closing client waits for the responses to its last requests.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// An emergency waits no longer for the first log-on before the user can be told of the delay.
-const URGENT_LOG_ON_TIME: Duration = Duration::from_secs(2);
+/// The longest time that `connect` waits for the first registration in an emergency. After this time `connect` returns,
+/// so that the user can be told about the delay.
+const URGENT_REGISTRATION_TIMEOUT: Duration = Duration::from_secs(2);
 
-pub enum Request {
-    Place(CallOptions, oneshot::Sender<Result<Call, ClientError>>),
-    Act(CallId, Action, oneshot::Sender<Result<(), ClientError>>),
-    Declare(Service, Declaration, oneshot::Sender<Result<(), ClientError>>),
-    Alert(AlertAction, AlertOptions, oneshot::Sender<Result<(), ClientError>>),
-    ClearEmergencyState,
-    RenewToken(Secret),
-    RenewKeys(Keys),
-}
-
-/// A message or a packet that the client has sent or received.
+/// A SIP message or a media packet that the client has sent or received.
 #[derive(Clone, Debug)]
 pub struct Captured {
     pub at: Moment,
@@ -57,43 +47,46 @@ pub struct Captured {
     pub source: SocketAddr,
     pub destination: SocketAddr,
     pub bytes: Bytes,
-    /// What SRTCP holds. It is for showing, and never for a file.
+    /// The decrypted content of an SRTCP packet. It is only for display, and must never be written to a file.
     pub clear: Option<Vec<u8>>,
 }
 
+/// A callback that receives a copy of everything that the client sends or receives.
 pub type Tap = Arc<dyn Fn(Captured) + Send + Sync>;
 
-/// The user's side of a driver.
-pub struct Links {
+/// The channels between a driver and the application.
+pub struct Channels {
     pub requests: mpsc::Receiver<Request>,
-    /// For the calls that the driver hands out.
-    pub requester: mpsc::Sender<Request>,
-    pub backlog: Backlog,
-    /// Takes the outcome of the first log-on.
-    pub connected: Option<oneshot::Sender<Result<(), ClientError>>>,
+    /// The sending end of `requests`. Each new [`Call`] gets a clone.
+    pub request_sender: mpsc::Sender<Request>,
+    pub event_queue: EventQueue,
+    /// Receives the outcome of the first registration.
+    pub connected: Option<Reply<()>>,
     /// Fires when the client is closed or dropped.
     pub closed: oneshot::Receiver<()>,
     pub tap: Option<Tap>,
 }
 
+/// The task that runs one [`Agent`] on real sockets and a real clock.
 pub struct Driver {
     agent: Agent,
-    links: Links,
+    channels: Channels,
     network: Arc<Network>,
     listener: JoinHandle<()>,
     inbox: mpsc::Receiver<Inbound>,
     media: Vec<UdpSocket>,
     buffer: Vec<u8>,
     calls: HashMap<CallId, Call>,
-    /// For the declarations and alerts that await their outcome.
-    replies: HashMap<Ticket, oneshot::Sender<Result<(), ClientError>>>,
+    /// The reply channels of the publications and alerts that await their outcome.
+    replies: HashMap<OperationId, Reply<()>>,
     alarm: Alarm,
-    has_logged_on: bool,
-    /// For a client that starts in an emergency.
+    is_registered: bool,
+    /// For a client that starts in an emergency: the time at which `connect` returns at the latest.
     connect_by: Option<Moment>,
     closing_until: Option<Moment>,
 }
 
+/// Passes SIP messages from the transport to the driver, and copies them to the tap.
 struct TappedInbox {
     sender: mpsc::Sender<Inbound>,
     tap: Option<Tap>,
@@ -101,11 +94,11 @@ struct TappedInbox {
 }
 
 impl Driver {
-    pub fn new(mut agent: Agent, sockets: Sockets, links: Links) -> io::Result<Self> {
+    pub fn new(mut agent: Agent, sockets: Sockets, channels: Channels) -> io::Result<Self> {
         let (sender, inbox) = mpsc::channel(INBOX_LENGTH);
         let config = &agent.device().config;
         let server_name = config.tls.server_name.clone().unwrap_or_else(|| config.domain.clone());
-        let tapped = TappedInbox { sender, tap: links.tap.clone(), server_name };
+        let tapped = TappedInbox { sender, tap: channels.tap.clone(), server_name };
         let network = Network::new(
             std::slice::from_ref(&sockets.sip),
             sockets.tls,
@@ -116,11 +109,11 @@ impl Driver {
         let media = sockets.media.into_iter().map(UdpSocket::from_std).collect::<io::Result<_>>()?;
         let listener = tokio::spawn(network.clone().serve(sockets.sip));
         agent.log_on(clock::now());
-        let connect_by = agent.device().config.starts_in_emergency.then(|| clock::now() + URGENT_LOG_ON_TIME);
+        let connect_by = agent.device().config.starts_in_emergency.then(|| clock::now() + URGENT_REGISTRATION_TIMEOUT);
         Ok(Self {
             connect_by,
             agent,
-            links,
+            channels,
             network,
             listener,
             inbox,
@@ -129,7 +122,7 @@ impl Driver {
             calls: HashMap::default(),
             replies: HashMap::default(),
             alarm: Alarm::default(),
-            has_logged_on: false,
+            is_registered: false,
             closing_until: None,
         })
     }
@@ -138,14 +131,14 @@ impl Driver {
         poll_fn(|task| self.poll(task)).await;
         self.network.close();
         self.listener.abort();
-        // So that its port is free by the time the client has closed.
+        // Waiting ensures that the SIP port is free by the time the client has closed.
         let _ = self.listener.await;
     }
 
     fn poll(&mut self, task: &mut Context<'_>) -> Poll<()> {
         let now = clock::now();
         self.agent.follow_wall_clock(unix_time_at_start());
-        // Media first: what ends a stream or a call must not overtake the packets before it.
+        // Media is read first, so that a message which ends a stream or a call does not overtake earlier packets.
         let mut is_busy = false;
         for channel in Channel::ALL {
             is_busy |= (0..BURST).all(|_| self.receive(task, now, channel));
@@ -153,18 +146,18 @@ impl Driver {
         while let Poll::Ready(Some(inbound)) = self.inbox.poll_recv(task) {
             self.agent.handle_inbound(now, inbound);
         }
-        while let Poll::Ready(Some(request)) = self.links.requests.poll_recv(task) {
+        while let Poll::Ready(Some(request)) = self.channels.requests.poll_recv(task) {
             self.handle_request(now, request);
         }
-        if self.closing_until.is_none() && Pin::new(&mut self.links.closed).poll(task).is_ready() {
-            self.closing_until = Some(now + PARTING_TIME);
+        if self.closing_until.is_none() && Pin::new(&mut self.channels.closed).poll(task).is_ready() {
+            self.closing_until = Some(now + CLOSE_TIMEOUT);
             self.agent.close(now);
         }
         self.agent.handle_timeout(now);
         self.flush(now);
-        // So that the first call finds its session.
-        let is_ready = (self.has_logged_on && !self.agent.is_opening_lines()) || now.expires(&mut self.connect_by);
-        if let Some(connected) = self.links.connected.take_if(|_| is_ready) {
+        // `connect` also waits for the pre-established sessions, so that the first call can use a session.
+        let is_ready = (self.is_registered && !self.agent.is_opening_sessions()) || now.expires(&mut self.connect_by);
+        if let Some(connected) = self.channels.connected.take_if(|_| is_ready) {
             let _ = connected.send(Ok(()));
         }
 
@@ -179,7 +172,7 @@ impl Driver {
         Poll::Pending
     }
 
-    /// Says whether there may be more.
+    /// Reads one packet from a media socket. Returns whether the socket may have more packets.
     fn receive(&mut self, task: &mut Context<'_>, now: Moment, channel: Channel) -> bool {
         let socket = &self.media[channel.index()];
         match socket.try_recv_from(&mut self.buffer) {
@@ -194,22 +187,22 @@ impl Driver {
     }
 
     fn capture_media(&self, source: SocketAddr, destination: SocketAddr, datagram: &[u8]) {
-        if let Some(tap) = &self.links.tap {
+        if let Some(tap) = &self.channels.tap {
             let (bytes, clear) = (Bytes::copy_from_slice(datagram), self.agent.device().peek(datagram));
             tap(Captured { at: clock::now(), transport: Transport::Udp, source, destination, bytes, clear });
         }
     }
 
     fn handle_request(&mut self, now: Moment, request: Request) {
-        // A user who no longer waits for the outcome still meant the request.
+        // A request is carried out even if the application no longer waits for the reply.
         match request {
             Request::Place(options, reply) => {
                 let placed = self.agent.place(now, &options);
-                let _ = reply.send(placed.map(|(id, particulars)| self.open(id, particulars)));
+                let _ = reply.send(placed.map(|(id, call_info)| self.new_handle(id, call_info)));
             }
             Request::Act(id, action, reply) => drop(reply.send(self.agent.act(now, id, action))),
-            Request::Declare(service, declaration, reply) => {
-                self.replies.insert(self.agent.declare(now, service, declaration), reply);
+            Request::Declare(service, publication, reply) => {
+                self.replies.insert(self.agent.declare(now, service, publication), reply);
             }
             Request::Alert(action, options, reply) => {
                 self.replies.insert(self.agent.alert(now, action, options), reply);
@@ -220,15 +213,16 @@ impl Driver {
         }
     }
 
-    /// A folder that is being written may not read. The core asks again for as long as it lacks the key.
+    /// Reloads the key folder. Loading may fail while the folder is being written. That is harmless, because the core
+    /// asks again for as long as the key is missing.
     fn read_keys_again(&mut self, now: Moment) {
         if let Some(Ok(keys)) = self.agent.device().config.keys.as_ref().map(|keys| Keys::load(&keys.folder)) {
             self.agent.renew_keys(now, keys);
         }
     }
 
-    fn open(&mut self, id: CallId, particulars: Particulars) -> Call {
-        let call = Call::new(id, particulars, self.links.requester.clone());
+    fn new_handle(&mut self, id: CallId, call_info: Particulars) -> Call {
+        let call = Call::new(id, call_info, self.channels.request_sender.clone());
         self.calls.insert(id, call.clone());
         call
     }
@@ -238,39 +232,41 @@ impl Driver {
             match output {
                 Output::Sip(transmit) => {
                     let Hop { transport, local, remote, .. } = transmit.hop;
-                    capture(&self.links.tap, transport, local, remote, &transmit.bytes);
+                    capture(&self.channels.tap, transport, local, remote, &transmit.bytes);
                     self.network.send(transmit);
                 }
                 Output::Media { channel, to, bytes, urgency } => {
                     self.capture_media(self.agent.device().address(channel), to, &bytes);
                     let class = urgency.is_raised().then(|| self.agent.device().config.dscp.of_media(urgency));
-                    // Like any datagram, it may be lost.
+                    // A failed send counts as packet loss.
                     let _ = send_marked(&self.media[channel.index()], class, &bytes, to);
                 }
-                Output::Opened(id, particulars) => drop(self.open(id, particulars)),
+                Output::Opened(id, call_info) => drop(self.new_handle(id, call_info)),
                 Output::Event(id, event) => {
                     let has_ended = matches!(event, Event::Ended(_));
                     let Some(call) = self.calls.get(&id) else { continue };
                     if let Event::UrgencyChanged(urgency, _) = event {
                         call.set_urgency(urgency);
                     }
-                    self.links.backlog.push(Update::Call(call.clone(), event));
+                    self.channels.event_queue.push(Update::Call(call.clone(), event));
                     if has_ended {
                         self.calls.remove(&id);
                     }
                 }
-                Output::LogOn(Ok(())) if self.links.connected.is_some() => self.has_logged_on = true,
-                Output::LogOn(Err(error)) if self.agent.device().config.starts_in_emergency && error.may_pass() => {
-                    self.links.connected.take().into_iter().for_each(|connected| drop(connected.send(Ok(()))));
-                    self.links.backlog.push(Update::LoggedOff(error));
+                Output::LogOn(Ok(())) if self.channels.connected.is_some() => self.is_registered = true,
+                Output::LogOn(Err(error)) if self.agent.device().config.starts_in_emergency && error.is_temporary() => {
+                    self.channels.connected.take().into_iter().for_each(|connected| drop(connected.send(Ok(()))));
+                    self.channels.event_queue.push(Update::LoggedOff(error));
                 }
-                Output::LogOn(outcome) => match self.links.connected.take() {
+                Output::LogOn(outcome) => match self.channels.connected.take() {
                     Some(connected) => drop(connected.send(outcome)),
-                    None => self.links.backlog.push(outcome.map_or_else(Update::LoggedOff, |()| Update::LoggedOn)),
+                    None => {
+                        self.channels.event_queue.push(outcome.map_or_else(Update::LoggedOff, |()| Update::LoggedOn))
+                    }
                 },
                 Output::Identified(id, focus) => {
                     if let Some(call) = self.calls.get(&id) {
-                        call.identify(focus);
+                        call.set_focus(focus);
                     }
                 }
                 Output::EndToEnd(id, is_protected) => {
@@ -279,18 +275,16 @@ impl Driver {
                     }
                 }
                 Output::KeysWanted => self.read_keys_again(now),
-                Output::Declared(ticket, outcome) => {
-                    if let Some(reply) = self.replies.remove(&ticket) {
+                Output::Declared(operation, outcome) => {
+                    if let Some(reply) = self.replies.remove(&operation) {
                         let _ = reply.send(outcome);
                     }
                 }
-                Output::Holdings(service, Topic::Groups, groups) => {
-                    self.links.backlog.push(Update::Affiliations(service, groups))
-                }
-                Output::Holdings(service, Topic::Aliases, aliases) => {
-                    self.links.backlog.push(Update::Aliases(service, aliases))
-                }
-                Output::Update(update) => self.links.backlog.push(update),
+                Output::Holdings(service, topic, ids) => self.channels.event_queue.push(match topic {
+                    Topic::Groups => Update::Affiliations(service, ids),
+                    Topic::Aliases => Update::Aliases(service, ids),
+                }),
+                Output::Update(update) => self.channels.event_queue.push(update),
                 Output::Disconnect => self.network.close(),
             }
         }
@@ -304,7 +298,7 @@ impl Inbox for TappedInbox {
     }
 
     fn report(&self, inbound: Inbound) {
-        // Only a flood fills it.
+        // The inbox is full only during a flood, and the message is then dropped.
         let _ = self.sender.try_send(inbound);
     }
 
@@ -315,13 +309,7 @@ impl Inbox for TappedInbox {
 
 fn capture(tap: &Option<Tap>, transport: Transport, source: SocketAddr, destination: SocketAddr, bytes: &[u8]) {
     if let Some(tap) = tap {
-        tap(Captured {
-            at: clock::now(),
-            transport,
-            source,
-            destination,
-            bytes: Bytes::copy_from_slice(bytes),
-            clear: None,
-        });
+        let bytes = Bytes::copy_from_slice(bytes);
+        tap(Captured { at: clock::now(), transport, source, destination, bytes, clear: None });
     }
 }

@@ -1,37 +1,45 @@
-//! The client library: a core without I/O, and its tokio driver.
+//! The client library: the public API, a core without I/O in [`core`], and the tokio driver that runs the core.
 
 mod alert;
-mod backlog;
+mod call_handle;
+mod call_options;
 mod clip;
+mod config;
 pub mod core;
 mod documents;
 mod driver;
+pub mod emergency_states;
 mod error;
 mod event;
-mod handle;
+mod event_queue;
+mod frame;
 pub mod media;
-mod options;
 pub mod protection;
+mod refusal;
 pub mod sockets;
-pub mod states;
+mod update;
 
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 
 pub use self::alert::{Alert, AlertOptions};
-use self::backlog::Backlog;
-pub use self::backlog::Events;
+pub use self::call_handle::Call;
+use self::call_handle::{Request, send_request};
+pub use self::call_options::{CallKind, CallOptions};
 pub use self::clip::{Clip, ClipError};
+pub use self::config::{ClientConfig, MediaProtection, Protection, TlsOptions};
 use self::core::{Agent, AlertAction, Declaration};
 pub use self::documents::InvalidDocument;
 pub use self::driver::{Captured, Tap};
-use self::driver::{Driver, Links, Request};
+use self::driver::{Channels, Driver};
+pub use self::emergency_states::{AlertState, CallState, EmergencyStates, PriorityState};
 pub use self::error::ClientError;
-pub use self::event::{Delay, EndReason, Event, Frame, Reason, Refusal, Sender, Track, Update};
-pub use self::handle::Call;
-pub use self::options::{CallKind, CallOptions, ClientConfig, TlsOptions};
-pub use self::protection::{MediaProtection, Protection};
-pub use self::states::{AlertState, CallState, EmergencyStates, PriorityState};
+pub use self::event::{Delay, EndReason, Event, Reason, Sender};
+use self::event_queue::EventQueue;
+pub use self::event_queue::Events;
+pub use self::frame::{Frame, Track};
+pub use self::refusal::Refusal;
+pub use self::update::Update;
 use crate::keys::Keys;
 use crate::security::digest::Secret;
 use crate::wire::identity::Identity;
@@ -41,7 +49,10 @@ use crate::wire::xml::presence::Topic;
 
 const REQUEST_QUEUE_LENGTH: usize = 64;
 
-/// One user's device. Dropping it hangs its calls up and logs off; [`Client::close`] also waits for that.
+/// An MCVideo and MCPTT client for one user's device.
+///
+/// [`Client::connect`] returns the client together with its [`Events`]. Dropping the client hangs up its calls and logs
+/// off in the background. [`Client::close`] does the same, and waits until that is done.
 ///
 /// ```
 /// # use callout::{Client, ClientConfig, Service};
@@ -61,102 +72,107 @@ pub struct Client {
 }
 
 impl Client {
-    /// Opens the sockets and logs on; a fixed position only checks that the server answers.
+    /// Opens the sockets and logs on, which is SIP registration and service authorisation. A fixed position (see
+    /// [`ClientConfig`]) only checks that the server responds.
     ///
-    /// From then on it stays logged on by itself. With [`ClientConfig::starts_in_emergency`], a server that is busy or
-    /// away is no error either. It must be called within a tokio runtime.
+    /// The client then stays logged on by itself. With [`ClientConfig::starts_in_emergency`], the method succeeds even
+    /// if the server is busy or unreachable.
+    ///
+    /// The method must be called within a tokio runtime.
     pub async fn connect(config: ClientConfig) -> Result<(Self, Events), ClientError> {
         Self::connect_with_tap(config, None).await
     }
 
-    /// Places a call. Whether it connects or is refused arrives as an [`Event`].
+    /// Places a call, and returns without waiting for the callee. [`Event::Connected`] or [`Event::Ended`] gives the
+    /// result.
     pub async fn call(&self, options: CallOptions) -> Result<Call, ClientError> {
-        self.ask(|reply| Request::Place(options, reply)).await
+        send_request(&self.driver, |reply| Request::Place(options, reply)).await
     }
 
-    /// Sends an emergency alert with our location, and sets the emergency state. It returns once the server has
-    /// taken or refused the alert, however long that takes, and [`Update::AlertDelayed`] tells of a delay. The server's
-    /// receipt follows as an [`Update::Alert`], and [`Update::AlertDelivered`] once somebody has the alert.
+    /// Sends an emergency alert with our location, and sets the user's emergency state.
+    ///
+    /// The method returns once the server has accepted or finally rejected the alert, however long that takes.
+    /// [`Update::AlertDelayed`] reports a delay. The server's receipt follows as an [`Update::Alert`].
+    /// [`Update::AlertDelivered`] follows once the alert has reached another user.
     pub async fn alert(&self, options: AlertOptions) -> Result<(), ClientError> {
-        self.ask(|reply| Request::Alert(AlertAction::Raise, options, reply)).await
+        send_request(&self.driver, |reply| Request::Alert(AlertAction::Raise, options, reply)).await
     }
 
-    /// Cancels an alert, and if it is our own clears the emergency state. A receipt follows here too.
-    /// It fails with [`ClientError::NoAlert`] if there was nothing to cancel.
+    /// Cancels an emergency alert. If the alert is our own, also clears the user's emergency state.
+    ///
+    /// The server's receipt follows as an [`Update::Alert`]. The method fails with [`ClientError::NoAlert`] if there
+    /// was no alert to cancel.
     pub async fn cancel_alert(&self, options: AlertOptions) -> Result<(), ClientError> {
-        self.ask(|reply| Request::Alert(AlertAction::Cancel, options, reply)).await
+        send_request(&self.driver, |reply| Request::Alert(AlertAction::Cancel, options, reply)).await
     }
 
-    /// Makes our later calls ordinary again, after someone else has cancelled our emergency. It cancels nothing.
+    /// Clears the user's emergency state, so that later calls are ordinary calls again. Use this method after another
+    /// user has cancelled our emergency. The method sends nothing to the server, and cancels nothing.
     pub async fn clear_emergency_state(&self) -> Result<(), ClientError> {
         self.driver.send(Request::ClearEmergencyState).await.map_err(|_| ClientError::Ended)
     }
 
-    /// Makes these the groups to which this device is affiliated, and keeps them so after logging on again.
-    /// The server leaves out any that the user may not have: [`Update::Affiliations`] tells what holds, and
-    /// [`Update::AffiliationsRefused`] what does not.
+    /// Replaces the list of groups to which this device is affiliated. The client restores the list after each log-on.
+    ///
+    /// The server leaves out any group to which the user may not affiliate. [`Update::Affiliations`] reports the
+    /// accepted groups, and [`Update::AffiliationsRefused`] reports the other groups.
     pub async fn affiliate(
         &self,
         service: Service,
         groups: impl IntoIterator<Item = Identity>,
     ) -> Result<(), ClientError> {
         let ids = groups.into_iter().collect();
-        self.declare(service, Declaration::Holdings { topic: Topic::Groups, ids, takes_over: false }).await
+        self.publish(service, Declaration::Holdings { topic: Topic::Groups, ids, takes_over: false }).await
     }
 
-    /// Makes these the device's active functional aliases. If it may not have one of them, nothing changes.
+    /// Replaces the list of this device's active functional aliases. If the user may not have one of the aliases,
+    /// nothing changes. [`Update::Aliases`] reports the result.
     pub async fn activate_aliases(
         &self,
         service: Service,
         aliases: impl IntoIterator<Item = Identity>,
     ) -> Result<(), ClientError> {
         let ids = aliases.into_iter().collect();
-        self.declare(service, Declaration::Holdings { topic: Topic::Aliases, ids, takes_over: false }).await
+        self.publish(service, Declaration::Holdings { topic: Topic::Aliases, ids, takes_over: false }).await
     }
 
-    /// The same, taking an alias from another user where that is allowed.
+    /// Like [`Self::activate_aliases`], and also takes an alias over from another user where that is allowed.
     pub async fn take_over_aliases(
         &self,
         service: Service,
         aliases: impl IntoIterator<Item = Identity>,
     ) -> Result<(), ClientError> {
         let ids = aliases.into_iter().collect();
-        self.declare(service, Declaration::Holdings { topic: Topic::Aliases, ids, takes_over: true }).await
+        self.publish(service, Declaration::Holdings { topic: Topic::Aliases, ids, takes_over: true }).await
     }
 
-    /// Tells the server where we are, for our alerts, for the group calls that we make and for others' criteria.
+    /// Reports our location to the server. The location is used for our alerts, for the group calls that we make, and
+    /// for matching the criteria of other users' ad hoc calls.
     pub async fn report_location(&self, service: Service, location: Location) -> Result<(), ClientError> {
-        self.declare(service, Declaration::Location(location)).await
+        self.publish(service, Declaration::Location(location)).await
     }
 
-    /// Logs on with this token from now on. Call it before the last one expires.
+    /// Replaces the access token, and logs on again with the new token. Call this method before the old token expires.
     pub async fn renew_token(&self, token: impl Into<Secret>) -> Result<(), ClientError> {
         self.driver.send(Request::RenewToken(token.into())).await.map_err(|_| ClientError::Ended)
     }
 
-    /// Uses these keys from now on. Call it when a key period or a group has new ones. Group calls in
-    /// progress follow. The client also reads its folder again by itself when it meets a key that it lacks.
+    /// Replaces the keys. Call this method when there are new keys for a key period or for a group. Group calls in
+    /// progress switch to the new keys.
+    ///
+    /// The client also reloads its key folder by itself when it receives media with a key that it lacks.
     pub async fn renew_keys(&self, keys: Keys) -> Result<(), ClientError> {
         self.driver.send(Request::RenewKeys(keys)).await.map_err(|_| ClientError::Ended)
     }
 
-    /// Hangs every call up and logs off, and waits up to two seconds for the server to confirm it.
+    /// Hangs up every call and logs off. Waits up to two seconds for the server's responses.
     pub async fn close(self) {
         drop(self.closer);
         let _ = self.task.await;
     }
 
-    async fn declare(&self, service: Service, declaration: Declaration) -> Result<(), ClientError> {
-        self.ask(|reply| Request::Declare(service, declaration, reply)).await
-    }
-
-    async fn ask<T>(
-        &self,
-        request: impl FnOnce(oneshot::Sender<Result<T, ClientError>>) -> Request,
-    ) -> Result<T, ClientError> {
-        let (reply, outcome) = oneshot::channel();
-        self.driver.send(request(reply)).await.map_err(|_| ClientError::Ended)?;
-        outcome.await.unwrap_or(Err(ClientError::Ended))
+    async fn publish(&self, service: Service, publication: Declaration) -> Result<(), ClientError> {
+        send_request(&self.driver, |reply| Request::Declare(service, publication, reply)).await
     }
 
     pub(crate) async fn connect_with_tap(
@@ -166,14 +182,21 @@ impl Client {
         let (server, mut random) = (config.server, rand::make_rng());
         let (device, sockets) = sockets::open(config, &mut random)?;
         let local = device.address(core::Channel::Control);
-        let (requester, requests) = mpsc::channel(REQUEST_QUEUE_LENGTH);
-        let (backlog, events) = Backlog::new();
+        let (request_sender, requests) = mpsc::channel(REQUEST_QUEUE_LENGTH);
+        let (event_queue, events) = EventQueue::new();
         let (connected, outcome) = oneshot::channel();
         let (closer, closed) = oneshot::channel();
-        let links = Links { requests, requester: requester.clone(), backlog, connected: Some(connected), closed, tap };
-        let driver = Driver::new(Agent::new(device, random), sockets, links)
+        let channels = Channels {
+            requests,
+            request_sender: request_sender.clone(),
+            event_queue,
+            connected: Some(connected),
+            closed,
+            tap,
+        };
+        let driver = Driver::new(Agent::new(device, random), sockets, channels)
             .map_err(|error| ClientError::Listen(local, error))?;
-        let client = Self { driver: requester, closer, task: tokio::spawn(driver.run()) };
+        let client = Self { driver: request_sender, closer, task: tokio::spawn(driver.run()) };
         match outcome.await.unwrap_or(Err(ClientError::NoServer(server))) {
             Ok(()) => Ok((client, events)),
             Err(error) => {

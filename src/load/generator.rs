@@ -1,4 +1,4 @@
-//! The script of every call: invite, ask to send, send, and hang up.
+//! Runs the script of each call in a load test: invite, request to send, send, and hang up.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::fleet::Fleet;
+use super::fleet::{CallKey, Fleet};
 use super::{Plan, Pump, Statistics, Target};
-use crate::client::core::{Action, CallId, GroupAction, MediaAction};
+use crate::client::core::{Action, GroupAction, MediaAction};
 use crate::client::{CallOptions, ClientConfig, EndReason, Event, MediaProtection, Protection};
 use crate::config::Config;
 use crate::keys::Keys;
@@ -19,60 +19,69 @@ use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 use crate::wire::sip::AnswerMode;
 
-const CONNECT_TIME: Duration = Duration::from_secs(3);
-const VIEWER_TIME: Duration = Duration::from_secs(8);
-/// Between a turn's last packet and the message that ends it, so that the packet is not counted as lost.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+const RECEIVER_TIMEOUT: Duration = Duration::from_secs(8);
+/// The pause between the last packet of a transmission and the message that ends the transmission. Without the pause,
+/// the packet could be counted as lost.
 const TRAILING_TIME: Duration = Duration::from_millis(50);
-/// A generator that is behind must still serve the calls that it has.
+/// The most calls that are placed in one pass. A generator that is behind schedule must still serve its running calls.
 const MAX_CALLS_AT_ONCE: usize = 32;
 
-/// A caller's device and its call.
-type Key = (usize, CallId);
-
+/// Places calls according to a [`Plan`], and measures them.
 pub struct Generator {
     pub plan: Plan,
     fleet: Fleet,
     pub pump: Option<Pump>,
     pub statistics: Statistics,
-    /// When a call was due, and its number. The later ones follow at the plan's rate.
-    schedule: (Moment, u64),
-    calls: HashMap<Key, Call>,
-    /// By ad hoc group.
-    audiences: HashMap<Identity, Audience>,
-    steps: BinaryHeap<Reverse<(Moment, Key, Step)>>,
+    /// The reference point of the schedule. Later calls follow at the plan's rate.
+    schedule: Schedule,
+    calls: HashMap<CallKey, PlacedCall>,
+    /// The members of each ad hoc group call, by group.
+    groups: HashMap<Identity, GroupMembers>,
+    steps: BinaryHeap<Reverse<(Moment, CallKey, ScriptStep)>>,
 }
 
-struct Call {
+/// The time at which one call was due, and the number of that call.
+#[derive(Clone, Copy)]
+struct Schedule {
+    start: Moment,
+    first_call: u64,
+}
+
+/// The progress of one call that the generator has placed.
+struct PlacedCall {
     due: Moment,
     hang_up_at: Option<Moment>,
-    asked_at: Option<Moment>,
+    requested_at: Option<Moment>,
     was_granted: bool,
-    /// When the latest grant came, until someone receives.
-    unwatched_since: Option<Moment>,
+    /// The time of the latest grant, until the receivers are ready.
+    awaits_receivers_since: Option<Moment>,
     flow: Option<u64>,
     group: Option<Identity>,
     has_failed: bool,
 }
 
-/// A group call's members. Its caller sends once all are there, so that every packet is due at each.
+/// The members of a group call. The caller sends only once all members are there, so that every member should receive
+/// every packet.
 #[derive(Default)]
-struct Audience {
-    caller: Option<Key>,
+struct GroupMembers {
+    caller: Option<CallKey>,
     connected: usize,
-    /// In the present turn.
+    /// The number of members who receive the current transmission.
     receiving: usize,
 }
 
+/// A scheduled step of a call's script.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Step {
-    ExpectViewer,
+enum ScriptStep {
+    CheckReceivers,
     StopSending,
     Release,
     HangUp,
 }
 
 impl Plan {
-    /// Until the last call has ended, if its INVITE and its BYE each take as long as SIP allows.
+    /// The time until the last call has ended, if its INVITE and its BYE each take as long as SIP allows.
     pub fn longest_time(&self) -> Duration {
         let placing_time =
             Duration::try_from_secs_f64(self.calls as f64 / self.calls_a_second).unwrap_or(Duration::MAX);
@@ -81,16 +90,13 @@ impl Plan {
 }
 
 impl Generator {
-    /// Plays every user of `config` that has a contact: the first of each group calls the others.
+    /// Simulates every user in `config` who has a contact. The users are divided into groups of the plan's size, and
+    /// the first user of each group calls the others.
     pub fn new(plan: Plan, config: &Config) -> io::Result<Self> {
         crate::server::raise_descriptor_limit();
-        let clients = config
-            .users
-            .iter()
-            .filter_map(|user| ClientConfig::of_user(config, user))
-            .filter(|client| client.listen.is_some());
+        let clients = config.users.iter().filter_map(|user| ClientConfig::of_user(config, user));
         let media = if plan.is_end_to_end { MediaProtection::Required } else { MediaProtection::Off };
-        let clients = clients.map(|client| {
+        let clients = clients.filter(|client| client.listen.is_some()).map(|client| {
             Ok(ClientConfig {
                 max_calls: usize::MAX,
                 probes_ordinary_calls: false,
@@ -103,51 +109,53 @@ impl Generator {
         });
         let clients = clients.collect::<io::Result<Vec<_>>>()?;
         let Some(&ClientConfig { server, .. }) = clients.get(plan.group_size - 1) else {
-            return Err(io::Error::other(format!(
-                "the configuration needs at least {} users with a contact",
-                plan.group_size
-            )));
+            let cause = format!("the configuration needs at least {} users with a contact", plan.group_size);
+            return Err(io::Error::other(cause));
         };
         let mut pump = plan.media.map(Pump::new).transpose()?;
-        let mut fleet = Fleet::new(clients, pump.as_mut().zip(plan.media.map(|profile| profile.track())))?;
+        let mut fleet = Fleet::new(clients, pump.as_mut())?;
 
         let start = clock::now();
         fleet.with(start, 0, |agent| agent.log_on(start));
-        while fleet.is_server_there.is_none() && clock::now().since(start) < CONNECT_TIME {
-            let ready = fleet.wait(Duration::from_millis(20));
-            fleet.turn(clock::now(), ready);
+        while fleet.has_server_responded.is_none() && clock::now().since(start) < CONNECT_TIMEOUT {
+            fleet.wait_and_process();
         }
-        if fleet.is_server_there != Some(true) {
+        if fleet.has_server_responded != Some(true) {
             return Err(io::Error::other(format!("no server answers at {server}")));
         }
         if plan.pre_established > 0 {
             fleet.open_lines();
         }
-        let (statistics, calls, audiences, steps) = Default::default();
-        Ok(Self { plan, fleet, pump, statistics, schedule: (clock::now(), 0), calls, audiences, steps })
+        let (statistics, calls, groups, steps) = Default::default();
+        let schedule = Schedule { start: clock::now(), first_call: 0 };
+        Ok(Self { plan, fleet, pump, statistics, schedule, calls, groups, steps })
     }
 
-    /// Offers this many calls in all, those still to come from now on.
+    /// Raises the total number of calls to offer. The schedule of the remaining calls starts now.
     pub fn extend_to(&mut self, calls: u64) {
-        (self.plan.calls, self.schedule) = (calls, (clock::now(), self.statistics.offered));
+        self.plan.calls = calls;
+        self.schedule = Schedule { start: clock::now(), first_call: self.statistics.offered };
     }
 
-    /// Offers no more calls, and hangs up those that are left, at the rate at which they were made.
+    /// Stops offering calls, and hangs up the remaining calls at the plan's rate, or at 1,000 a second if that is
+    /// higher.
     pub fn wind_down(&mut self) {
         self.plan.calls = self.statistics.offered;
         let now = clock::now();
         for (number, (key, call)) in self.calls.iter_mut().enumerate() {
             let at = now + Duration::from_secs_f64(number as f64 / self.plan.calls_a_second.max(1000.0));
             call.hang_up_at = Some(at);
-            self.steps.extend([(at, *key, Step::StopSending), (at + TRAILING_TIME, *key, Step::HangUp)].map(Reverse));
+            self.steps.extend(
+                [(at, *key, ScriptStep::StopSending), (at + TRAILING_TIME, *key, ScriptStep::HangUp)].map(Reverse),
+            );
         }
     }
 
     /// Counts every call that has not ended or has not been placed as failed. Nothing more is sent.
     pub fn give_up(&mut self, cause: &str) {
-        let running = self.calls.drain().filter(|(_, call)| !call.has_failed).count() as u64;
+        let active = self.calls.drain().filter(|(_, call)| !call.has_failed).count() as u64;
         let unplaced = self.plan.calls.saturating_sub(self.statistics.offered);
-        (0..running + unplaced).for_each(|_| self.statistics.count_failure(cause.into()));
+        (0..active + unplaced).for_each(|_| self.statistics.count_failure(cause.into()));
         (self.statistics.offered, self.plan.pre_established) = (self.statistics.offered + unplaced, 0);
     }
 
@@ -172,7 +180,7 @@ impl Generator {
         self.calls.len()
     }
 
-    /// Every call has been offered and has ended, and its BYE has been answered.
+    /// Whether every call has been offered and has ended, and every BYE has had its response.
     pub fn is_finished(&self) -> bool {
         self.next_call_due().is_none()
             && self.calls.is_empty()
@@ -184,14 +192,14 @@ impl Generator {
         loop {
             let now = clock::now();
             self.fleet.turn(now, ready);
-            self.take_steps(now);
+            self.run_due_steps(now);
             for _ in 0..MAX_CALLS_AT_ONCE {
                 let Some(due) = self.next_call_due().filter(|due| *due <= now) else { break };
                 self.place(due);
             }
             while !self.fleet.events.is_empty() {
-                for (device, call, event) in std::mem::take(&mut self.fleet.events) {
-                    self.handle_event(clock::now(), (device, call), event);
+                for (key, event) in std::mem::take(&mut self.fleet.events) {
+                    self.handle_event(clock::now(), key, event);
                 }
             }
             let media = self.pump.as_mut().map(|pump| pump.turn(now));
@@ -205,7 +213,7 @@ impl Generator {
     }
 
     fn next_call_due(&self) -> Option<Moment> {
-        let ((start, first_call), number) = (self.schedule, self.statistics.offered);
+        let (Schedule { start, first_call }, number) = (self.schedule, self.statistics.offered);
         (number < self.plan.calls)
             .then(|| start + Duration::from_secs_f64((number - first_call) as f64 / self.plan.calls_a_second))
     }
@@ -226,59 +234,59 @@ impl Generator {
             Ok((id, _)) => id,
             Err(error) => return self.statistics.count_failure(error.to_string()),
         };
-        self.calls.insert(
-            (caller, id),
-            Call {
-                due,
-                hang_up_at: None,
-                asked_at: None,
-                was_granted: false,
-                unwatched_since: None,
-                flow: None,
-                group: None,
-                has_failed: false,
-            },
-        );
+        let call = PlacedCall {
+            due,
+            hang_up_at: None,
+            requested_at: None,
+            was_granted: false,
+            awaits_receivers_since: None,
+            flow: None,
+            group: None,
+            has_failed: false,
+        };
+        self.calls.insert(CallKey { device: caller, id }, call);
         self.statistics.lateness.record(now.since(due));
     }
 
-    fn handle_event(&mut self, now: Moment, key: Key, event: Event) {
-        let Some(call) = self.calls.get_mut(&key) else { return self.handle_callees_event(now, key, &event) };
+    fn handle_event(&mut self, now: Moment, key: CallKey, event: Event) {
+        let Some(call) = self.calls.get_mut(&key) else { return self.handle_callee_event(now, key, &event) };
         match event {
-            Event::Connected if self.plan.pre_established > 0 && !self.fleet.agent(key.0).is_on_line(key.1) => {
+            Event::Connected if self.plan.pre_established > 0 && !self.fleet.agent(key.device).is_on_line(key.id) => {
                 self.fail(now, key, "no pre-established session was free".into())
             }
             Event::Connected => {
                 self.statistics.connected += 1;
                 self.statistics.set_up.record(now.since(call.due));
                 call.hang_up_at.get_or_insert(now + self.plan.hold);
-                call.group = self.fleet.agent(key.0).group_of(key.1).cloned();
+                call.group = self.fleet.agent(key.device).group_of(key.id).cloned();
                 if let Some(group) = call.group.clone() {
-                    self.count_audience(now, group, |audience| audience.caller = Some(key));
+                    self.update_members(now, group, |counts| counts.caller = Some(key));
                 }
                 if !self.plan.is_implicit {
-                    self.ask(now, key);
+                    self.request_to_send(now, key);
                 }
             }
             Event::Granted(_) => {
-                if let Some(asked_at) = call.asked_at.take() {
-                    self.statistics.access.record(now.since(asked_at));
+                if let Some(requested_at) = call.requested_at.take() {
+                    self.statistics.access.record(now.since(requested_at));
                 }
                 if !std::mem::replace(&mut call.was_granted, true) {
                     self.statistics.end_to_end_access.record(now.since(call.due));
                 }
                 if self.plan.service == Service::McPtt && call.group.is_none() {
-                    return self.start_turn(now, key);
+                    return self.start_transmission(now, key);
                 }
-                call.unwatched_since = Some(now);
-                self.steps.push(Reverse((now + VIEWER_TIME, key, Step::ExpectViewer)));
+                call.awaits_receivers_since = Some(now);
+                self.steps.push(Reverse((now + RECEIVER_TIMEOUT, key, ScriptStep::CheckReceivers)));
                 if let Some(group) = call.group.clone() {
-                    // The audience may be there already.
-                    self.count_audience(now, group, |_| ());
+                    // All members may be connected already.
+                    self.update_members(now, group, |_| ());
                 }
             }
-            Event::Watched(_) if call.unwatched_since.is_some() && call.group.is_none() => self.start_turn(now, key),
-            Event::Released if !call.has_failed => self.ask(now, key),
+            Event::Watched(_) if call.awaits_receivers_since.is_some() && call.group.is_none() => {
+                self.start_transmission(now, key)
+            }
+            Event::Released if !call.has_failed => self.request_to_send(now, key),
             Event::Denied(reason) => self.fail(now, key, format!("denied: {reason}")),
             Event::Revoked(reason) => self.fail(now, key, format!("revoked: {reason}")),
             Event::Ended(reason) => {
@@ -288,110 +296,112 @@ impl Generator {
                 }
                 self.stop_sending(key);
                 if let Some(group) = self.calls.remove(&key).and_then(|call| call.group) {
-                    self.audiences.remove(&group);
+                    self.groups.remove(&group);
                 }
             }
             _ => {}
         }
     }
 
-    fn handle_callees_event(&mut self, now: Moment, key @ (device, id): Key, event: &Event) {
-        match (event, self.fleet.agent(device).group_of(id).cloned()) {
+    fn handle_callee_event(&mut self, now: Moment, key: CallKey, event: &Event) {
+        match (event, self.fleet.agent(key.device).group_of(key.id).cloned()) {
             (Event::Incoming(AnswerMode::Manual), _) => self.act(now, key, Action::Answer),
-            (Event::Connected, Some(group)) => self.count_audience(now, group, |audience| audience.connected += 1),
-            (Event::Receiving(_), Some(group)) => self.count_audience(now, group, |audience| audience.receiving += 1),
+            (Event::Connected, Some(group)) => self.update_members(now, group, |counts| counts.connected += 1),
+            (Event::Receiving(_), Some(group)) => self.update_members(now, group, |counts| counts.receiving += 1),
             _ => {}
         }
     }
 
-    /// Starts the caller's turn, if that has only been waiting for the audience.
-    fn count_audience(&mut self, now: Moment, group: Identity, count: impl FnOnce(&mut Audience)) {
-        let (audience, members) = (self.audiences.entry(group).or_default(), self.plan.group_size - 1);
-        let is_gathered = |audience: &Audience| audience.caller.filter(|_| audience.connected == members);
-        let was_gathered = is_gathered(audience).is_some();
-        count(audience);
-        let Some((key, call)) = is_gathered(audience).and_then(|key| Some((key, self.calls.get(&key)?))) else {
+    /// Updates the counts of a group call. Starts the caller's transmission if it was waiting only for the members.
+    fn update_members(&mut self, now: Moment, group: Identity, count: impl FnOnce(&mut GroupMembers)) {
+        let (counts, members) = (self.groups.entry(group).or_default(), self.plan.group_size - 1);
+        let is_complete = |counts: &GroupMembers| counts.caller.filter(|_| counts.connected == members);
+        let was_complete = is_complete(counts).is_some();
+        count(counts);
+        let Some((key, call)) = is_complete(counts).and_then(|key| Some((key, self.calls.get(&key)?))) else {
             return;
         };
-        if !was_gathered {
+        if !was_complete {
             self.statistics.gathering.record(now.since(call.due));
         }
-        if call.unwatched_since.is_some() && (self.plan.service == Service::McPtt || audience.receiving >= members) {
-            audience.receiving = 0;
-            self.start_turn(now, key);
+        if call.awaits_receivers_since.is_some() && (self.plan.service == Service::McPtt || counts.receiving >= members)
+        {
+            counts.receiving = 0;
+            self.start_transmission(now, key);
         }
     }
 
-    fn hang_up(&mut self, now: Moment, key: Key) {
+    fn hang_up(&mut self, now: Moment, key: CallKey) {
         let is_group = self.calls.get(&key).is_some_and(|call| call.group.is_some());
         self.act(now, key, if is_group { Action::Group(GroupAction::EndForAll) } else { Action::HangUp });
     }
 
-    fn ask(&mut self, now: Moment, key: Key) {
+    fn request_to_send(&mut self, now: Moment, key: CallKey) {
         if let Some(call) = self.calls.get_mut(&key) {
-            call.asked_at = Some(now);
+            call.requested_at = Some(now);
         }
         self.act(now, key, Action::Media(MediaAction::Request(None)));
     }
 
-    /// Sends until the turn or the call is over.
-    fn start_turn(&mut self, now: Moment, key @ (device, id): Key) {
+    /// Sends media until the end of the transmission or the end of the call, whichever comes first.
+    fn start_transmission(&mut self, now: Moment, key: CallKey) {
         let Some(call) = self.calls.get_mut(&key) else { return };
-        call.unwatched_since = None;
+        call.awaits_receivers_since = None;
         let hang_up_at = call.hang_up_at.unwrap_or(now).max(now);
         let (end, step) = match self.plan.turn.map(|turn| now + turn) {
-            Some(end) if end < hang_up_at => (end, Step::Release),
-            _ => (hang_up_at, Step::HangUp),
+            Some(end) if end < hang_up_at => (end, ScriptStep::Release),
+            _ => (hang_up_at, ScriptStep::HangUp),
         };
-        let outlet = self.plan.media.and_then(|profile| self.fleet.agent(device).outlet(id, profile.track()).ok());
-        let Some(((address, sender), pump)) = outlet.zip(self.pump.as_mut()) else {
+        let agent = self.fleet.agent(key.device);
+        let rtp_sender = self.plan.media.and_then(|profile| agent.rtp_sender(key.id, profile.track()).ok());
+        let Some(((address, sender), pump)) = rtp_sender.zip(self.pump.as_mut()) else {
             return self.steps.push(Reverse((end, key, step)));
         };
         let target = Target {
-            socket: device,
+            socket: key.device,
             address,
             ssrc: sender.ssrc,
             payload_type: sender.payload().payload_type,
             receivers: self.plan.group_size as u32 - 1,
         };
         call.flow = Some(pump.start(now, target));
-        self.steps.extend([(end, key, Step::StopSending), (end + TRAILING_TIME, key, step)].map(Reverse));
+        self.steps.extend([(end, key, ScriptStep::StopSending), (end + TRAILING_TIME, key, step)].map(Reverse));
     }
 
-    fn take_steps(&mut self, now: Moment) {
+    fn run_due_steps(&mut self, now: Moment) {
         while let Some(&Reverse((_, key, step))) = self.steps.peek().filter(|step| step.0.0 <= now) {
             self.steps.pop();
             match step {
-                Step::ExpectViewer => {
-                    let since = self.calls.get(&key).and_then(|call| call.unwatched_since);
-                    if since.is_some_and(|since| now.since(since) >= VIEWER_TIME) {
+                ScriptStep::CheckReceivers => {
+                    let since = self.calls.get(&key).and_then(|call| call.awaits_receivers_since);
+                    if since.is_some_and(|since| now.since(since) >= RECEIVER_TIMEOUT) {
                         self.fail(now, key, "not every receiver came".into());
                     }
                 }
-                Step::StopSending => self.stop_sending(key),
-                Step::Release => self.act(now, key, Action::Media(MediaAction::Release)),
-                Step::HangUp => self.hang_up(now, key),
+                ScriptStep::StopSending => self.stop_sending(key),
+                ScriptStep::Release => self.act(now, key, Action::Media(MediaAction::Release)),
+                ScriptStep::HangUp => self.hang_up(now, key),
             }
         }
     }
 
-    fn stop_sending(&mut self, key: Key) {
+    fn stop_sending(&mut self, key: CallKey) {
         let flow = self.calls.get_mut(&key).and_then(|call| call.flow.take());
         if let (Some(pump), Some(flow)) = (&mut self.pump, flow) {
             pump.stop(flow);
         }
     }
 
-    /// A call counts once, under the first thing that went wrong.
-    fn fail(&mut self, now: Moment, key: Key, cause: String) {
+    /// Counts a call as failed and hangs up. A call is counted only once, with its first failure.
+    fn fail(&mut self, now: Moment, key: CallKey, cause: String) {
         if self.calls.get_mut(&key).is_some_and(|call| !std::mem::replace(&mut call.has_failed, true)) {
             self.statistics.count_failure(cause);
             self.hang_up(now, key);
         }
     }
 
-    /// If the call has ended meanwhile, an event says so.
-    fn act(&mut self, now: Moment, (device, id): Key, action: Action) {
-        let _ = self.fleet.with(now, device, |agent| agent.act(now, id, action));
+    /// Errors are ignored. If the call has ended meanwhile, an event reports that.
+    fn act(&mut self, now: Moment, key: CallKey, action: Action) {
+        let _ = self.fleet.with(now, key.device, |agent| agent.act(now, key.id, action));
     }
 }

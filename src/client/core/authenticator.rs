@@ -1,4 +1,6 @@
-//! Answering digest challenges. The last nonce is used again, so a call costs no extra round trip.
+//! The client side of digest authentication (RFC 3261 22, RFC 8760).
+//!
+//! The last nonce is reused, so that a call needs no extra round trip for a challenge.
 
 use rand::RngExt;
 use rand::rngs::StdRng;
@@ -7,29 +9,39 @@ use crate::client::ClientConfig;
 use crate::security::digest::{Challenge, Credentials, Password};
 use crate::wire::sip::{Content, Message, Method, Name, Status};
 
-/// A response, the header with its challenge, and the header that answers it.
-const KINDS: [(Status, Name, Name); 2] = [
-    (Status::UNAUTHORIZED, Name::WwwAuthenticate, Name::Authorization),
-    (Status::PROXY_AUTHENTICATION_REQUIRED, Name::ProxyAuthenticate, Name::ProxyAuthorization),
-];
+/// The most digest challenges for one request: one from an IMS core, one from the server, and one for a stale nonce.
+pub const MAX_CHALLENGES: u8 = 3;
 
-/// For each kind, the last challenge and how often it has been answered.
+/// The digest state of a client.
 #[derive(Default)]
-pub struct Authenticator([Option<(Challenge, u32)>; KINDS.len()]);
+pub struct Authenticator {
+    /// The last challenge in a 401 response.
+    server: Option<LastChallenge>,
+    /// The last challenge in a 407 response.
+    proxy: Option<LastChallenge>,
+}
+
+struct LastChallenge {
+    challenge: Challenge,
+    nonce_count: u32,
+}
 
 impl Authenticator {
-    /// Says whether the response is a challenge that we can answer. RFC 8760 2.4: we take the first.
-    pub fn learn(&mut self, config: &ClientConfig, response: &Message) -> bool {
-        let Some(kind) =
-            KINDS.iter().position(|(status, ..)| response.status() == Some(*status) && config.password.is_some())
-        else {
-            return false;
+    /// Stores the challenge of a 401 or 407 response. Returns whether we can respond to the challenge. If there are
+    /// several challenges, the first supported challenge is used (RFC 8760 2.4).
+    pub fn accept_challenge(&mut self, config: &ClientConfig, response: &Message) -> bool {
+        let (last, header) = match response.status().filter(|_| config.password.is_some()) {
+            Some(Status::UNAUTHORIZED) => (&mut self.server, Name::WwwAuthenticate),
+            Some(Status::PROXY_AUTHENTICATION_REQUIRED) => (&mut self.proxy, Name::ProxyAuthenticate),
+            _ => return false,
         };
-        self.0[kind] = response.headers(KINDS[kind].1).find_map(Challenge::parse).map(|challenge| (challenge, 0));
-        self.0[kind].is_some()
+        let challenge = response.headers(header).find_map(Challenge::parse);
+        *last = challenge.map(|challenge| LastChallenge { challenge, nonce_count: 0 });
+        last.is_some()
     }
 
-    pub fn sign(
+    /// Adds an Authorization or Proxy-Authorization header for each stored challenge.
+    pub fn add_credentials(
         &mut self,
         config: &ClientConfig,
         method: Method,
@@ -37,14 +49,14 @@ impl Authenticator {
         mut content: Content,
         random: &mut StdRng,
     ) -> Content {
-        for ((.., header), known) in KINDS.into_iter().zip(&mut self.0) {
-            let Some(((challenge, count), password)) = known.as_mut().zip(config.password.clone()) else { continue };
-            *count = count.wrapping_add(1);
+        for (header, last) in [(Name::Authorization, &mut self.server), (Name::ProxyAuthorization, &mut self.proxy)] {
+            let Some((last, password)) = last.as_mut().zip(config.password.clone()) else { continue };
+            last.nonce_count = last.nonce_count.wrapping_add(1);
             let mut credentials = Credentials {
-                challenge: challenge.clone(),
+                challenge: last.challenge.clone(),
                 name: config.public_identity.name().into(),
                 uri: uri.into(),
-                count: *count,
+                count: last.nonce_count,
                 client_nonce: format!("{:016x}", random.random::<u64>()),
                 response: String::new(),
             };

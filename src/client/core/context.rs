@@ -1,4 +1,4 @@
-//! What each part of a client's core is given for one step.
+//! The context that each procedure of the client's core receives: the time, the shared state and the output queues.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -8,23 +8,30 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 
 use super::authenticator::Authenticator;
-use super::{CallId, Channel, Device, LEG, Output, SESSION_INTERVAL};
+use super::{CallId, Channel, Device, LEG, Output};
 use crate::client::Event;
 use crate::sip::{self, Addressing, Branch, Command, Dialog, Leg, RequestKind, Session};
 use crate::time::Moment;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Method};
+use crate::wire::sip::{Content, Message, Method};
 use crate::wire::urgency::Urgency;
 
+/// The session interval that the client asks for (RFC 4028).
+pub const SESSION_INTERVAL: Duration = Duration::from_secs(1800);
+
+/// The shared state and the output queues that a procedure may use while it handles one input.
 pub struct Context<'a> {
     pub now: Moment,
+    /// The call that is being processed. Events are reported for this call.
     pub call: CallId,
-    /// The call's, for marking its packets.
+    /// The urgency of that call, which selects the DSCP of its packets.
     pub urgency: Urgency,
+    /// The last call number that was allocated.
     pub last_call: &'a mut CallId,
     pub device: &'a mut Device,
     pub authenticator: &'a mut Authenticator,
     pub random: &'a mut StdRng,
+    /// Commands for the SIP transaction layer.
     pub commands: &'a mut Vec<(Leg, Command)>,
     pub outputs: &'a mut VecDeque<Output>,
 }
@@ -38,6 +45,7 @@ impl Context<'_> {
         self.device.unix_time_at_start + self.now.since(Moment::START)
     }
 
+    /// A new dialog tag. The tag starts with the call number, so that requests in the dialog can be routed to the call.
     pub fn new_tag(&mut self) -> String {
         format!("{:x}.{:x}", self.call.0, self.random.random::<u64>())
     }
@@ -47,16 +55,22 @@ impl Context<'_> {
         *self.last_call
     }
 
+    /// A new SIP Call-ID.
     pub fn new_call_id(&mut self) -> String {
         format!("{:032x}", self.random.random::<u128>())
     }
 
-    /// Adds what the last challenges have asked for.
-    pub fn authorise(&mut self, method: Method, uri: &str, content: Content) -> Content {
-        self.authenticator.sign(&self.device.config, method, uri, content, self.random)
+    /// Stores the challenge of a 401 or 407 response. Returns whether the request should be sent again.
+    pub fn accept_challenge(&mut self, response: &Message) -> bool {
+        self.authenticator.accept_challenge(&self.device.config, response)
     }
 
-    /// For a request outside any dialog, or one that is to start one.
+    /// Adds digest credentials for the last challenges.
+    pub fn add_credentials(&mut self, method: Method, uri: &str, content: Content) -> Content {
+        self.authenticator.add_credentials(&self.device.config, method, uri, content, self.random)
+    }
+
+    /// The addressing for a request outside a dialog, or for a request that starts a dialog.
     pub fn outside_dialog(&mut self, to: &str, target: &str) -> Dialog {
         let (call_id, tag) = (self.new_call_id(), self.new_tag());
         Dialog::proposed(self.addressing(call_id, &tag, to, target))
@@ -64,38 +78,35 @@ impl Context<'_> {
 
     pub fn outgoing_session(&mut self, service: Service, target: &str) -> Session {
         let (call_id, tag) = (self.new_call_id(), self.new_tag());
-        Session::outgoing(
-            LEG,
-            self.addressing(call_id, &tag, target, target),
-            self.device.contact(service),
-            SESSION_INTERVAL,
-        )
+        let addressing = self.addressing(call_id, &tag, target, target);
+        Session::outgoing(LEG, addressing, self.device.contact(service), SESSION_INTERVAL)
     }
 
-    /// For any but an INVITE.
-    pub fn request(&mut self, dialog: &mut Dialog, method: Method, content: Content) -> Branch {
-        let (branch, content) = (Branch::new(self.random), self.authorise(method, dialog.remote_target(), content));
-        self.commands.push((
-            LEG,
-            Command::Request { branch, kind: RequestKind::Other, transmit: dialog.request(method, branch, &content) },
-        ));
+    /// Sends a request other than INVITE, with credentials. Returns the branch of its transaction.
+    pub fn send_request(&mut self, dialog: &mut Dialog, method: Method, content: Content) -> Branch {
+        let (branch, content) =
+            (Branch::new(self.random), self.add_credentials(method, dialog.remote_target(), content));
+        let transmit = dialog.request(method, branch, &content);
+        self.commands.push((LEG, Command::Request { branch, kind: RequestKind::Other, transmit }));
         branch
     }
 
-    pub fn tell(&mut self, event: Event) {
+    /// Reports an event of the current call to the user.
+    pub fn emit(&mut self, event: Event) {
         self.outputs.push_back(Output::Event(self.call, event));
     }
 
-    /// RTCP and control packets get the hop's protection here. RTP has the call's already.
-    pub fn send(&mut self, service: Service, channel: Channel, to: SocketAddr, bytes: Vec<u8>) {
-        let srtcp = (!matches!(channel, Channel::Rtp(_))).then(|| self.device.vault.shield.srtcp(service)).flatten();
+    /// Sends a media or control packet. RTCP and control packets are protected here with the CSK, as SRTCP. RTP packets
+    /// already have the call's end-to-end protection.
+    pub fn send_packet(&mut self, service: Service, channel: Channel, to: SocketAddr, bytes: Vec<u8>) {
+        let srtcp = (!matches!(channel, Channel::Rtp(_))).then(|| self.device.csk.shield.srtcp(service)).flatten();
         let bytes = if let Some(srtcp) = srtcp { srtcp.seal(&bytes) } else { Some(bytes) };
         self.outputs.extend(bytes.map(|bytes| Output::Media { channel, to, bytes, urgency: self.urgency }));
     }
 
     fn addressing<'a>(&'a self, call_id: String, tag: &'a str, to: &'a str, target: &'a str) -> Addressing<'a> {
-        let Device { config, routes, hop, vault, .. } = &*self.device;
-        let shield = vault.shield.clone();
+        let Device { config, routes, hop, csk, .. } = &*self.device;
+        let shield = csk.shield.clone();
         Addressing { call_id, from: config.public_identity.as_str(), tag, to, target, routes, hop: *hop, shield }
     }
 }

@@ -1,4 +1,4 @@
-//! Holding a NAT's mappings open: that of the SIP flow (RFC 5626 4.4) and those of a call's media (RFC 6263).
+//! Keep-alives: for the SIP flow (RFC 5626 4.4), for a call's media behind a NAT (RFC 6263), and for a call's dialog.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -7,21 +7,23 @@ use bytes::Bytes;
 use rand::RngExt;
 
 use super::{Channel, Context, Output};
-use crate::sip::{Hop, Routing, Transmit};
+use crate::sip::{Hop, Routing, Session, Transmit, URGENT_PROBE_INTERVAL};
 use crate::time::Moment;
 use crate::wire::rtcp::Compound;
 use crate::wire::rtp::{Header, Ssrc};
 use crate::wire::service::Service;
-use crate::wire::sip::{Message, Name, PING};
+use crate::wire::sip::{Content, Message, Name, PING, parse_ip};
 use crate::wire::stun;
+use crate::wire::urgency::Urgency;
 
 const UDP_INTERVAL: Duration = Duration::from_secs(25);
 const CONNECTION_INTERVAL: Duration = Duration::from_secs(90);
-const PONG_TIME: Duration = Duration::from_secs(2);
-/// So a flow is given up after ten seconds.
+const PONG_TIMEOUT: Duration = Duration::from_secs(2);
+/// With [`PONG_TIMEOUT`], this means that a flow is given up after ten seconds.
 const MAX_UNANSWERED: u8 = 5;
 
-/// The first ones come quickly: the server sends no media our way until one has got through.
+/// The intervals between media keep-alives. The last interval repeats. The first intervals are short, because the
+/// server sends us no media until a keep-alive has arrived.
 const MEDIA_INTERVALS: [Duration; 5] = [
     Duration::from_millis(20),
     Duration::from_millis(100),
@@ -29,28 +31,38 @@ const MEDIA_INTERVALS: [Duration; 5] = [
     Duration::from_secs(2),
     Duration::from_secs(15),
 ];
+/// The interval at which an ordinary call is probed. Without probes, a device that has missed the BYE would seem busy,
+/// and would hear nothing, until the session expires.
+const PROBE_INTERVAL: Duration = Duration::from_secs(30);
 const UNASSIGNED_PAYLOAD_TYPE: u8 = 20;
 
+/// Keeps the registered SIP flow open with CRLF or STUN pings, and detects its failure.
 pub struct FlowKeepAlive {
     interval: Duration,
-    /// Only a registrar that has agreed to RFC 5626 is bound to answer.
+    /// Whether the registrar has agreed to RFC 5626. Other registrars need not respond to pings.
     expects_pongs: bool,
     unanswered: u8,
-    /// Our address, as the server has last seen it.
+    /// Our public address, as the server last saw it.
     mapped: Option<SocketAddr>,
     due: Moment,
 }
 
-/// The flow has failed, or is another one now.
+/// The flow has failed, or the NAT has given the flow a new address.
 pub struct FlowLost;
 
 impl FlowKeepAlive {
-    /// `registered` is the 200 to our REGISTER.
+    /// `registered` is the 200 response to our REGISTER.
     pub fn new(context: &mut Context<'_>, registered: &Message) -> Self {
         let usual = if context.device.hop.transport.is_reliable() { CONNECTION_INTERVAL } else { UDP_INTERVAL };
-        let interval = registered.seconds_in(Name::FlowTimer).unwrap_or(usual).max(PONG_TIME);
+        let interval = registered.seconds_in(Name::FlowTimer).unwrap_or(usual).max(PONG_TIMEOUT);
         let expects_pongs = registered.lists(Name::Require, "outbound");
-        Self { interval, expects_pongs, unanswered: 0, mapped: seen_as(registered), due: next_after(context, interval) }
+        Self {
+            interval,
+            expects_pongs,
+            unanswered: 0,
+            mapped: mapped_address(registered),
+            due: next_after(context, interval),
+        }
     }
 
     pub fn deadline(&self) -> Moment {
@@ -71,7 +83,7 @@ impl FlowKeepAlive {
             context.outputs.push_back(Output::Sip(Transmit { hop, bytes }));
         }
         self.unanswered += u8::from(self.expects_pongs);
-        self.due = if self.expects_pongs { context.now + PONG_TIME } else { next_after(context, self.interval) };
+        self.due = if self.expects_pongs { context.now + PONG_TIMEOUT } else { next_after(context, self.interval) };
         Ok(())
     }
 
@@ -84,20 +96,17 @@ impl FlowKeepAlive {
     }
 }
 
-/// Where the request that this answers came from, as the next hop saw it (RFC 3581).
-pub fn seen_as(response: &Message) -> Option<SocketAddr> {
+/// The source address of our request as the next hop saw it, from the Via header of the response (RFC 3581).
+pub fn mapped_address(response: &Message) -> Option<SocketAddr> {
     let parameters = response.top_via()?.parameters;
-    Some(SocketAddr::new(
-        crate::wire::sip::parse_ip(parameters.get("received")?)?,
-        parameters.get("rport")?.parse().ok()?,
-    ))
+    Some(SocketAddr::new(parse_ip(parameters.get("received")?)?, parameters.get("rport")?.parse().ok()?))
 }
 
 fn next_after(context: &mut Context<'_>, interval: Duration) -> Moment {
     context.now + interval.mul_f64(context.random.random_range(0.8..1.0))
 }
 
-/// It runs only behind a NAT.
+/// Keeps the NAT mappings of the media ports open. The timer runs only if the device is behind a NAT.
 #[derive(Default)]
 pub struct MediaKeepAlive {
     due: Option<Moment>,
@@ -127,9 +136,22 @@ impl MediaKeepAlive {
                 }
                 Channel::Rtcp(_) | Channel::Control => Compound::new(ssrc, &context.device.cname, None, &[]).finish(),
             };
-            context.send(service, channel, to, bytes);
+            context.send_packet(service, channel, to, bytes);
         }
         self.due = Some(context.now + MEDIA_INTERVALS[usize::from(self.sent).min(MEDIA_INTERVALS.len() - 1)]);
         self.sent = self.sent.saturating_add(1);
+    }
+}
+
+/// Starts the periodic probes which find out whether the server still has a call. The probes of an urgent call carry
+/// Resource-Priority, so that a restarted server can record the loss of an urgent call that was not yet saved.
+pub fn start_probing(context: &Context<'_>, session: &mut Session, service: Service, urgency: Urgency) {
+    let config = &context.device.config;
+    if urgency.is_raised() {
+        let priority = config.resource_priority(service, urgency);
+        let content = Content::new().header(Name::ResourcePriority, priority);
+        session.probe_every(context.now, URGENT_PROBE_INTERVAL, content);
+    } else if config.probes_ordinary_calls {
+        session.probe_every(context.now, PROBE_INTERVAL, Content::new());
     }
 }

@@ -1,6 +1,7 @@
-//! A client's SDP (6.2.1 and 6.2.2 of TS 24.281 and of TS 24.379).
+//! Builds the client's SDP offers and answers (6.2.1 and 6.2.2 of TS 24.281 and of TS 24.379).
 
 use std::fmt::Write;
+use std::net::SocketAddr;
 
 use rand::RngExt;
 use rand::rngs::StdRng;
@@ -19,17 +20,15 @@ use crate::wire::service::Service;
 
 const SPEECH_TYPE: u8 = 96;
 const VIDEO_TYPE: u8 = 97;
-/// Constrained High, level 3.1 (TS 26.281).
+/// H.264 Constrained High profile, level 3.1 (TS 26.281).
 const VIDEO_PARAMETERS: &str = "profile-level-id=640c1f;packetization-mode=1";
 
-/// The server's offer or answer. We never take up `a=rtcp-mux`.
+/// Parses the server's offer or answer. The client never accepts `a=rtcp-mux`, so RTCP always has its own port.
 pub fn read(service: Service, sdp: &Part) -> Result<Description, SdpError> {
     let mut description = Description::parse(service, &sdp.content)?;
-    description
-        .media
-        .iter_mut()
-        .filter(|media| media.rtcp == Rtcp::Multiplexed)
-        .for_each(|media| media.rtcp = Rtcp::NextPort);
+    for media in description.media.iter_mut().filter(|media| media.rtcp == Rtcp::Multiplexed) {
+        media.rtcp = Rtcp::NextPort;
+    }
     Ok(description)
 }
 
@@ -66,24 +65,22 @@ pub fn offer(device: &Device, options: &CallOptions, random: &mut StdRng) -> Des
     description(device, media, random)
 }
 
-/// `None` if the offer lacks the service's codec in a form that we read.
+/// Builds the answer to an offer. Returns `None` if the offer lacks the service's codec in a format that we support.
 pub fn answer(device: &Device, service: Service, offer: &Description, random: &mut StdRng) -> Option<Description> {
     let mut accept = |kind: MediaKind, offered: &Media| {
         let Some(track) = Track::of(kind) else {
             let control = control_answer(device, offered.control, random);
             return Some(Media::control_channel(service, device.address(Channel::Control), control));
         };
-        // One key protects all of a call's streams or none.
+        // One key protects all streams of a call, so the streams must be all SRTP or all RTP.
         let profile = if offer.is_secure() { SECURE_RTP } else { CLEAR_RTP };
         let protocol = Some(offered.content.fields().protocol).filter(|protocol| protocol.starts_with(profile))?;
         let (_, format) = Payload::choose(track, offered)?;
-        // Those describe the offerer's stream, not ours.
+        // The `sprop-` parameters describe the offerer's stream, so the answer leaves them out.
         let kept = format.parameters.split(';').filter(|parameter| !parameter.trim().starts_with("sprop-"));
         let format = Format { parameters: &kept.collect::<Vec<_>>().join(";"), ..format };
-        Some(Media {
-            direction: offered.direction.reversed(),
-            ..rtp_section(device, service, track, protocol, format, random)
-        })
+        let direction = offered.direction.reversed();
+        Some(Media { direction, ..rtp_section(device, service, track, protocol, format, random) })
     };
     let sections = offer
         .sections()
@@ -93,12 +90,10 @@ pub fn answer(device: &Device, service: Service, offer: &Description, random: &m
 }
 
 fn control_answer(device: &Device, offered: ControlParameters, random: &mut StdRng) -> ControlParameters {
+    let priority = offered.priority.map(|offered| offered.min(device.config.max_priority));
     ControlParameters {
         queueing: offered.queueing && device.config.queueing,
-        priority: offered
-            .priority
-            .map(|offered| offered.min(device.config.max_priority))
-            .filter(|priority| priority.0 > 0),
+        priority: priority.filter(|priority| priority.0 > 0),
         reception_priority: offered.reception_priority,
         header_ssrc: offered.header_ssrc.map(|_| Ssrc(random.random())),
         ..Default::default()
@@ -137,4 +132,16 @@ fn rtp_section(
 fn description(device: &Device, media: Vec<Media>, random: &mut StdRng) -> Description {
     let address = device.address(Channel::Control);
     Description { origin: Origin { id: random.random(), version: 1, address: address.ip() }, lines: None, media }
+}
+
+/// The server's address for each of our media channels. The server sends from these addresses too.
+pub fn sources_in(theirs: &Description) -> Vec<(Channel, SocketAddr)> {
+    let of_stream = |(kind, media): (_, &Media)| match Track::of(kind) {
+        Some(track) => [
+            media.address.map(|rtp| (Channel::Rtp(track), rtp)),
+            media.rtcp_address().map(|rtcp| (Channel::Rtcp(track), rtcp)),
+        ],
+        None => [media.address.map(|address| (Channel::Control, address)), None],
+    };
+    theirs.streams().flat_map(of_stream).flatten().collect()
 }

@@ -1,209 +1,154 @@
-//! One call of a client: its signalling (TS 24.281 10.2.2.2 and 6.2.3; TS 24.379 11.1.1.2).
+//! One call of a client: its state, the user's actions, its timers and its release (TS 24.281 10.2.2.2, TS 24.379
+//! 11.1.1.2).
 
 mod group;
 mod media;
+mod originating;
 mod protection;
 mod recovery;
+mod terminating;
 
 use std::net::SocketAddr;
-use std::time::Duration;
 
-pub use self::media::sources_in;
-use self::protection::KeyState;
-pub use self::recovery::keep_probing;
-use super::attempt::Attempt;
-use super::emergency::{Involvement, Raising, Stake};
-use super::keep_alive::MediaKeepAlive;
-use super::keying::{Cipher, Keying, Offered};
-use super::logon::News;
-use super::particulars::{Focus, Particulars};
-use super::plane::Plane;
-use super::roster::Roster;
-use super::{Action, CallId, Channel, Context, LEG, Output, SESSION_INTERVAL, offer};
-use crate::client::{CallKind, CallOptions, ClientError, Delay, EndReason, Event, Refusal, Update};
-use crate::sip::{self, Command, Incoming, Refresher, Rejection, Report, Session};
+use self::originating::{CallAttempt, RING_TIMEOUT};
+use super::call_info::{Focus, Particulars};
+use super::conference::ConferenceSubscription;
+use super::emergency::{CallActivity, CallPriority, OwnEmergency};
+use super::keep_alive::{MediaKeepAlive, start_probing};
+use super::media_keys::{Cipher, OutgoingKey};
+use super::media_plane::MediaPlane;
+use super::messages::{bye_reason_header, declined, end_reason_in, info_in};
+use super::registration::RegistrationEvent;
+use super::{Action, Channel, Context, LEG};
+use crate::client::{CallKind, CallOptions, ClientError, Delay, EndReason, Event, Refusal};
+use crate::sip::{self, Command, Report, Session};
 use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
-use crate::wire::multipart;
-use crate::wire::sdp::{self, Codec, Description};
+use crate::wire::sdp::Description;
 use crate::wire::service::Service;
-use crate::wire::sip::{AnswerMode, Content, Interruption, Message, Name, Parameters, Status};
+use crate::wire::sip::{Content, Status};
 use crate::wire::urgency::Urgency;
-use crate::wire::warning::{SESSION_HAS_NO_CALL, WarningCode};
-use crate::wire::xml::info::{Info, ReleaseReason};
+use crate::wire::warning::SESSION_HAS_NO_CALL;
+use crate::wire::xml::extension::Stamp;
 
-/// The server gives up long before; this covers a server that has gone.
-pub const RING_TIME: Duration = Duration::from_secs(11 * 60);
-
-pub const RELEASE_FOR_ALL: &str = "SIP;cause=200;text=\"User requested release\"";
-
+/// The state of one private or group call, whether on demand or on a pre-established session.
 pub struct Call {
     pub service: Service,
     pub kind: CallKind,
-    /// The user or group that we have called, or else the caller.
+    /// The user or group that we have called. In an incoming call, the caller.
     peer: Option<Identity>,
-    /// For a call of ours on demand.
+    /// The options of an outgoing on-demand call. They are needed to place the call again if an emergency call is lost.
     placed_with: Option<Box<CallOptions>>,
-    /// It is a broadcast of ours.
-    ends_with_turn: bool,
+    /// Whether this is our own broadcast call, which ends when we release the permission to send.
+    is_own_broadcast: bool,
     pub focus: Option<Box<Focus>>,
-    roster: Option<Box<Roster>>,
+    conference: Option<Box<ConferenceSubscription>>,
     pub session: Session,
-    /// The Call-ID of the pre-established session whose place it takes.
+    /// The SIP Call-ID from the Replaces header: the pre-established session that this call replaces.
     replaces: Option<Box<str>>,
-    pub stake: Stake,
-    /// Until its plane takes it.
+    pub priority: CallPriority,
+    /// The end-to-end cipher. It moves into the media plane when the call connects.
     pub cipher: Cipher,
     keys: KeyState,
-    stage: Stage,
+    phase: CallPhase,
     keep_alive: MediaKeepAlive,
-    /// Where the server's media comes from.
+    /// The addresses from which the server sends this call's media.
     pub sources: Vec<(Channel, SocketAddr)>,
 }
 
-enum Stage {
-    Calling(Box<Attempt>),
+/// The progress of a call's set-up.
+enum CallPhase {
+    /// We have sent an INVITE and wait for the final response.
+    Calling(Box<CallAttempt>),
+    /// We have received an INVITE and wait for the user to answer.
     Ringing {
         ours: Box<Description>,
         theirs: Box<Description>,
         until: Moment,
     },
-    /// Our 200 is on its way. Until the server has it, what we sent would be dropped.
+    /// We have sent 200. The server would drop our media until the server has received the 200.
     Answered {
         theirs: Box<Description>,
     },
-    /// On a pre-established session, until the Connect or this time.
+    /// The call is on a pre-established session, and waits for the Connect message until this time.
     Waiting(Moment),
-    Connected(Box<Plane>),
+    Connected(Box<MediaPlane>),
+}
+
+/// The signalling state of a call's end-to-end protection.
+#[derive(Default)]
+struct KeyState {
+    /// The preconfigured group whose key an ad hoc call uses.
+    preconfigured_group: Option<Identity>,
+    /// The timestamp of the server's last statement about the protection. It prevents the replay of an earlier
+    /// statement.
+    stated_at: Option<Stamp>,
+    /// Whether we have told the server that we lack the key.
+    has_reported: bool,
+    /// The time at which the call ends if its media is still in clear without permission.
+    clear_until: Option<Moment>,
 }
 
 impl Call {
-    /// `former` is the emergency of a lost call, whose place this one takes.
+    /// Places an on-demand call. If the call replaces a lost emergency call, `former` is the emergency of that call.
     pub fn place(
         context: &mut Context<'_>,
         options: &CallOptions,
-        former: Option<Raising>,
+        former: Option<OwnEmergency>,
     ) -> Result<Self, ClientError> {
-        let mut stake = Stake::of(options);
-        let opening = stake.open(context, options, former)?;
-        let keying = match Keying::choose(context, options, None, opening.urgency) {
-            Ok(keying) => keying,
+        let mut priority = CallPriority::of(options);
+        let initial = priority.prepare_invite(context, options, former)?;
+        let key = match OutgoingKey::choose(context, options, None, initial.urgency) {
+            Ok(key) => key,
             Err(error) => {
-                stake.withdraw(context, opening);
+                priority.undo_request(context, initial);
                 return Err(ClientError::no_key(error));
             }
         };
-        let (mut attempt, session) = Attempt::start(context, options, opening, keying);
+        let (mut attempt, session) = CallAttempt::start(context, options, initial, key);
         if former.is_some() {
-            attempt.note_loss(context);
+            attempt.report_lost_call(context);
         }
-        let call = Self::new(&Particulars::of(options), session, stake, Stage::Calling(attempt.into()));
+        let call = Self::new(&Particulars::of(options), session, priority, CallPhase::Calling(attempt.into()));
         Ok(Self { placed_with: Some(options.clone().into()), ..call })
     }
 
-    /// Checks an invitation. [`Self::commence`] must follow.
-    pub fn receive(context: &mut Context<'_>, invite: &Incoming) -> Result<(Self, Particulars), Rejection> {
-        let unacceptable = |cause: String| Rejection::because(Status::NOT_ACCEPTABLE_HERE, cause);
-        let (mut particulars, group, parts) = Particulars::read(context, &invite.message)?;
-        let service = particulars.service;
-        let sdp = parts
-            .iter()
-            .find(|part| part.is(sdp::CONTENT_TYPE))
-            .ok_or_else(|| unacceptable("there is no SDP".into()))?;
-        let theirs = offer::read(service, sdp).map_err(|error| unacceptable(error.to_string()))?;
-        let ours = offer::answer(context.device, service, &theirs, context.random).ok_or_else(|| {
-            unacceptable(format!("the SDP has no usable stream with {}", Codec::required_by(service)))
-        })?;
-
-        let info = Info::among(&parts, service).ok().flatten().unwrap_or_default();
-        if info.callout.is_contradicted_by(&theirs) {
-            return Err(unacceptable(
-                "the SDP is in clear, but the signed body says that the media is protected".into(),
-            ));
-        }
-        let (lender, stake) = (info.preconfigured_group.clone(), particulars.stake(group.clone()));
-        particulars.urgency = context.latest_urgency(&stake.counterpart, &info, particulars.urgency);
-        let offered = match theirs.is_secure() {
-            true => Offered::secure(
-                particulars.kind,
-                lender.as_ref().filter(|_| particulars.kind.is_group()).or(stake.counterpart.id.as_ref()),
-                theirs.key_message(),
-            ),
-            false => Offered::Clear,
-        };
-        let cipher = offered.cipher(context, service, particulars.urgency).map_err(|error| {
-            let refusal = error.refusal_of(service, &info, theirs.key_message().as_deref());
-            let Particulars { urgency, .. } = particulars;
-            let (peer, reason) = (particulars.peer.clone(), error.ending());
-            context.outputs.push_back(Output::Update(Update::MissedCall { service, peer, group, urgency, reason }));
-            refusal
-        })?;
-
-        let timer = (SESSION_INTERVAL, Refresher::Local);
-        let way_back = if context.device.config.logs_on() { context.device.hop } else { invite.source };
-        let session =
-            Session::incoming(LEG, invite, way_back, &context.new_tag(), context.device.contact(service), timer)?;
-        let stage = Stage::Ringing { ours: ours.into(), theirs: theirs.into(), until: context.now + RING_TIME };
-        let replaces = invite.message.header(Name::Replaces).map(|value| Parameters::split_off(value).0.into());
-        let keys = KeyState { lender, stated_at: info.callout.stated_at, ..KeyState::default() };
-        Ok((Self { replaces, cipher, keys, ..Self::new(&particulars, session, stake, stage) }, particulars))
+    /// Creates a call on a pre-established session. The call owns the SIP session until [`Self::finish`].
+    pub fn on_pre_established(
+        context: &Context<'_>,
+        call_info: &Particulars,
+        session: Session,
+        priority: CallPriority,
+    ) -> Self {
+        Self::new(call_info, session, priority, CallPhase::Waiting(context.now + RING_TIMEOUT))
     }
 
-    /// It has the use of a pre-established session until [`Self::finish`].
-    pub fn on_line(context: &Context<'_>, particulars: &Particulars, session: Session, stake: Stake) -> Self {
-        Self::new(particulars, session, stake, Stage::Waiting(context.now + RING_TIME))
-    }
-
-    /// 6.2.3.1.1 step 9: once we have answered.
-    pub fn take_replaced(&mut self) -> Option<Box<str>> {
-        self.replaces.take_if(|_| !matches!(self.stage, Stage::Ringing { .. }))
-    }
-
-    /// 6.2.3.1.1 or 6.2.3.2.1.
-    pub fn commence(&mut self, context: &mut Context<'_>, urgency: Urgency, invite: &Message) {
-        self.identify(context, invite);
-        let mode_in = |name| invite.header(name).and_then(AnswerMode::parse);
-        let mode = match (mode_in(Name::PrivAnswerMode), context.device.config.answer_mode) {
-            (Some(mode), _) => mode,
-            (None, AnswerMode::Automatic) => mode_in(Name::AnswerMode).unwrap_or(AnswerMode::Manual),
-            (None, AnswerMode::Manual) => AnswerMode::Manual,
-        };
-        context.tell(Event::Incoming(mode));
-        self.stake.receive(context, urgency, invite);
-        keep_probing(context, &mut self.session, self.service, urgency);
-        match mode {
-            AnswerMode::Automatic => drop(self.answer(context)),
-            AnswerMode::Manual => {
-                let content = context.device.identity();
-                self.session.progress(&mut context.sip(), Status::RINGING, content);
-            }
-        }
-    }
-
+    /// Carries out an action of the user. Returns a reason if the action ends the call.
     pub fn act(&mut self, context: &mut Context<'_>, action: Action) -> Result<Option<EndReason>, ClientError> {
-        match (action, &mut self.stage) {
+        match (action, &mut self.phase) {
             (Action::Answer, _) => self.answer(context).map(|()| None),
-            (Action::Decline | Action::HangUp, Stage::Ringing { .. }) => {
+            // TS 24.281 6.2.3.2.1: a declined call gets 480 with warning 110.
+            (Action::Decline | Action::HangUp, CallPhase::Ringing { .. }) => {
                 let content = declined().into_content(context.device.hop.local);
                 self.session.refuse(&mut context.sip(), Status::TEMPORARILY_UNAVAILABLE, &content);
                 Ok(Some(EndReason::HungUp))
             }
-            (Action::MakeWay, Stage::Ringing { .. }) => {
+            (Action::MakeWay, CallPhase::Ringing { .. }) => {
                 self.session.refuse(&mut context.sip(), Status::BUSY_HERE, &Content::new());
                 Ok(Some(EndReason::Preempted))
             }
             (Action::MakeWay, _) => Ok(Some(EndReason::Preempted)),
             (Action::Decline, _) => Err(ClientError::NotRinging),
             (Action::HangUp, _) => Ok(Some(EndReason::HungUp)),
-            (Action::Media(action), Stage::Connected(plane)) => plane.act(context, action).map(|()| None),
-            (Action::Group(action), Stage::Connected(_)) => self.act_on_group(context, action),
-            (Action::Urgency(action), Stage::Connected(_)) => {
-                self.stake.act(context, &mut self.session, self.kind, action)?;
-                keep_probing(context, &mut self.session, self.service, self.stake.rank());
+            (Action::Media(action), CallPhase::Connected(plane)) => plane.act(context, action).map(|()| None),
+            (Action::Group(action), CallPhase::Connected(_)) => self.act_on_group(context, action),
+            (Action::Urgency(action), CallPhase::Connected(_)) => {
+                self.priority.act(context, &mut self.session, self.kind, action)?;
+                start_probing(context, &mut self.session, self.service, self.priority.effective_urgency());
                 Ok(None)
             }
-            (Action::Urgency(action), Stage::Calling(_) | Stage::Waiting(_) | Stage::Answered { .. }) => {
-                self.stake.act_unconnected(context, action).map(Some)
+            (Action::Urgency(action), CallPhase::Calling(_) | CallPhase::Waiting(_) | CallPhase::Answered { .. }) => {
+                self.priority.act_unconnected(context, action).map(Some)
             }
             (Action::Media(_) | Action::Group(_) | Action::Urgency(_), _) => Err(ClientError::NotConnected),
         }
@@ -214,60 +159,63 @@ impl Call {
         self.handle_report(context, report)
     }
 
+    /// Passes a transaction event to the conference subscription or to the SIP session, whichever owns the event.
     pub fn report_of(&mut self, context: &mut Context<'_>, event: sip::Event) -> Option<Report> {
-        if let Some(roster) = self.roster.as_mut().filter(|roster| roster.subscriber.owns(&event)) {
-            roster.handle_event(context, event);
+        if let Some(conference) = self.conference.as_mut().filter(|conference| conference.subscriber.owns(&event)) {
+            conference.handle_event(context, event);
             return None;
         }
         self.session.handle_event(&mut context.sip(), event)
     }
 
-    pub fn awaits_log_on(&self) -> bool {
-        matches!(&self.stage, Stage::Calling(attempt) if attempt.awaits_log_on())
+    pub fn awaits_registration(&self) -> bool {
+        matches!(&self.phase, CallPhase::Calling(attempt) if attempt.awaits_registration())
     }
 
-    pub fn follow_log_on(&mut self, context: &mut Context<'_>, news: News) -> Option<EndReason> {
-        match (&mut self.stage, news) {
-            (Stage::Calling(attempt), _) => return attempt.follow_log_on(context, &mut self.session, news),
-            // The server learns our new flow from any request in a dialog.
-            (_, News::NewFlow) => {
-                self.stake.hasten(context, &self.session);
+    pub fn handle_registration(&mut self, context: &mut Context<'_>, event: RegistrationEvent) -> Option<EndReason> {
+        match (&mut self.phase, event) {
+            (CallPhase::Calling(attempt), _) => {
+                return attempt.handle_registration(context, &mut self.session, event);
+            }
+            // The server learns our new flow from any request in the dialog.
+            (_, RegistrationEvent::NewFlow) => {
+                self.priority.retransmit_now(context, &self.session);
                 self.session.send_refresh(&mut context.sip());
-                if let Some(roster) = &mut self.roster {
-                    roster.subscriber.refresh(context);
+                if let Some(conference) = &mut self.conference {
+                    conference.subscriber.refresh(context);
                 }
             }
-            (_, News::Renewed | News::Delayed | News::Failed) => {}
+            (_, RegistrationEvent::Renewed | RegistrationEvent::Delayed | RegistrationEvent::Failed) => {}
         }
         None
     }
 
     pub fn handle_datagram(&mut self, context: &mut Context<'_>, channel: Channel, datagram: &[u8]) {
-        self.confirm(context);
-        if let Stage::Connected(plane) = &mut self.stage {
+        self.connect_incoming(context);
+        if let CallPhase::Connected(plane) = &mut self.phase {
             plane.handle_datagram(context, channel, datagram);
         }
     }
 
     pub fn handle_timeout(&mut self, context: &mut Context<'_>) -> Option<EndReason> {
         self.keep_alive.handle_timeout(context, self.service, &self.sources);
-        if let Some(roster) = &mut self.roster {
-            roster.handle_timeout(context);
+        if let Some(conference) = &mut self.conference {
+            conference.handle_timeout(context);
         }
-        self.stake.handle_timeout(context, &mut self.session, self.kind);
+        self.priority.handle_timeout(context, &mut self.session, self.kind);
         self.report_missing_key(context);
-        if let Some(reason) = self.watch_protection(context) {
+        if let Some(reason) = self.enforce_protection(context) {
             return Some(reason);
         }
-        match &mut self.stage {
-            Stage::Connected(plane) => plane.handle_timeout(context),
-            Stage::Calling(attempt) => {
+        match &mut self.phase {
+            CallPhase::Connected(plane) => plane.handle_timeout(context),
+            CallPhase::Calling(attempt) => {
                 if let Some(reason) = attempt.handle_timeout(context, &mut self.session) {
                     return Some(reason);
                 }
             }
-            Stage::Ringing { until, .. } if *until <= context.now => return Some(EndReason::Cancelled),
-            Stage::Waiting(until) if *until <= context.now => return Some(EndReason::ServerLost),
+            CallPhase::Ringing { until, .. } if *until <= context.now => return Some(EndReason::Cancelled),
+            CallPhase::Waiting(until) if *until <= context.now => return Some(EndReason::ServerLost),
             _ => {}
         }
         let report = self.session.handle_timeout(&mut context.sip())?;
@@ -275,219 +223,182 @@ impl Call {
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        let stage = match &self.stage {
-            Stage::Connected(plane) => plane.deadline(),
-            Stage::Ringing { until, .. } | Stage::Waiting(until) => Some(*until),
-            Stage::Calling(attempt) => attempt.deadline(),
-            // The transaction gives up if no ACK comes.
-            Stage::Answered { .. } => None,
+        let phase = match &self.phase {
+            CallPhase::Connected(plane) => plane.deadline(),
+            CallPhase::Ringing { until, .. } | CallPhase::Waiting(until) => Some(*until),
+            CallPhase::Calling(attempt) => attempt.deadline(),
+            // The server transaction reports a timeout if no ACK arrives.
+            CallPhase::Answered { .. } => None,
         };
         earliest([
-            stage,
-            self.stake.deadline(),
+            phase,
+            self.priority.deadline(),
             self.keys.clear_until,
             self.session.deadline(),
             self.keep_alive.deadline(),
-            self.roster.as_ref().and_then(|roster| roster.deadline()),
+            self.conference.as_ref().and_then(|conference| conference.deadline()),
         ])
     }
 
-    /// Its urgency, or that which it has asked for.
-    pub fn rank(&self) -> Urgency {
-        if let Stage::Calling(attempt) = &self.stage { attempt.opening.urgency } else { self.stake.rank() }
+    /// The urgency of the call, or the higher urgency that we have requested.
+    pub fn effective_urgency(&self) -> Urgency {
+        let CallPhase::Calling(attempt) = &self.phase else { return self.priority.effective_urgency() };
+        attempt.initial.urgency
     }
 
-    pub fn involvement(&self) -> Involvement {
-        if matches!(self.stage, Stage::Calling(_)) || self.stake.is_asking() {
-            Involvement::Asking
+    pub fn activity(&self) -> CallActivity {
+        if matches!(self.phase, CallPhase::Calling(_)) || self.priority.has_pending_request() {
+            CallActivity::RequestPending
         } else {
-            Involvement::InCall
+            CallActivity::InCall
         }
     }
 
-    /// Whether an emergency of our user's has yet to be acknowledged.
+    /// Whether our user has raised an emergency in this call that the server has not acknowledged yet.
     pub fn is_raising(&self) -> bool {
-        matches!(&self.stage, Stage::Calling(attempt) if attempt.opening.raises_emergency()) || self.stake.is_raising()
+        matches!(&self.phase, CallPhase::Calling(attempt) if attempt.initial.raises_emergency())
+            || self.priority.is_raising()
     }
 
     pub fn is_calling(&self) -> bool {
-        matches!(self.stage, Stage::Calling(_))
+        matches!(self.phase, CallPhase::Calling(_))
     }
 
     pub fn is_ringing(&self) -> bool {
-        matches!(self.stage, Stage::Ringing { .. })
+        matches!(self.phase, CallPhase::Ringing { .. })
     }
 
-    /// The server has said something that does not fit this call, which it may therefore have lost.
-    pub fn doubt(&mut self, context: &mut Context<'_>) {
-        if let Stage::Calling(attempt) = &mut self.stage {
-            attempt.hasten_retry(context.now);
+    /// Checks at once that the server still has this call, and expedites any retry. Used when a message from the server
+    /// suggests that the server has lost the call.
+    pub fn probe_now(&mut self, context: &mut Context<'_>) {
+        if let CallPhase::Calling(attempt) = &mut self.phase {
+            attempt.expedite_retry(context.now);
         }
-        self.stake.hasten(context, &self.session);
+        self.priority.retransmit_now(context, &self.session);
         self.session.probe_now(&mut context.sip());
     }
 
-    pub fn plane(&self) -> Option<&Plane> {
-        if let Stage::Connected(plane) = &self.stage { Some(plane) } else { None }
+    pub fn plane(&self) -> Option<&MediaPlane> {
+        if let CallPhase::Connected(plane) = &self.phase { Some(plane) } else { None }
     }
 
-    /// TS 24.581 6.2.4: a broadcast is over with its one turn.
-    pub fn ending(&self) -> Option<EndReason> {
-        self.plane().filter(|plane| self.ends_with_turn && plane.has_had_turn).map(|_| EndReason::HungUp)
+    /// Returns a reason if the call must end by itself. A broadcast call ends after its one transmission (TS 24.581
+    /// 6.2.4).
+    pub fn automatic_end(&self) -> Option<EndReason> {
+        self.plane().filter(|plane| self.is_own_broadcast && plane.has_released).map(|_| EndReason::HungUp)
     }
 
+    /// Ends the SIP session, and then finishes the call.
     pub fn end(&mut self, context: &mut Context<'_>, reason: EndReason) {
-        // A retransmission must not raise the emergency again after its user has cancelled it.
-        let raising = self.session.outstanding_request().filter(|_| self.rank().is_raised() || self.stake.is_asking());
-        context.commands.extend(raising.map(|branch| (LEG, Command::StopRepeating(branch))));
-        let content = context.device.identity().merge(cause_of(&reason));
+        // A retransmitted request must not raise the emergency again after the user has cancelled the emergency.
+        let is_urgent = self.effective_urgency().is_raised() || self.priority.has_pending_request();
+        let urgent_request = self.session.outstanding_request().filter(|_| is_urgent);
+        context.commands.extend(urgent_request.map(|branch| (LEG, Command::StopRepeating(branch))));
+        let content = context.device.identity_header().merge(bye_reason_header(&reason));
         self.session.end(&mut context.sip(), &content);
         self.finish(context, reason);
     }
 
-    /// Leaves the session as it is.
+    /// Ends the call locally and tells the user. Sends no SIP request, so a pre-established session stays up.
     pub fn finish(&mut self, context: &mut Context<'_>, reason: EndReason) {
-        let goes_on = self.leave_emergency_to_new_call(context, &reason);
+        let is_replaced = self.schedule_replacement_call(context, &reason);
         self.session.stop_probing();
-        match &mut self.stage {
-            Stage::Connected(plane) => plane.finish_receivers(context, |_| true),
-            Stage::Calling(attempt) => self.stake.withdraw(context, std::mem::take(&mut attempt.opening)),
-            Stage::Ringing { .. } | Stage::Answered { .. } | Stage::Waiting(_) => {}
+        match &mut self.phase {
+            CallPhase::Connected(plane) => plane.finish_receivers(context, |_| true),
+            CallPhase::Calling(attempt) => self.priority.undo_request(context, std::mem::take(&mut attempt.initial)),
+            CallPhase::Ringing { .. } | CallPhase::Answered { .. } | CallPhase::Waiting(_) => {}
         }
-        self.stake.release(context);
+        self.priority.release(context);
         self.sources.clear();
-        if !goes_on {
-            context.tell(Event::Ended(reason));
+        if !is_replaced {
+            context.emit(Event::Ended(reason));
         }
     }
 
-    fn new(particulars: &Particulars, session: Session, stake: Stake, stage: Stage) -> Self {
-        let Particulars { service, kind, is_outgoing, is_broadcast, .. } = *particulars;
+    fn new(call_info: &Particulars, session: Session, priority: CallPriority, phase: CallPhase) -> Self {
+        let Particulars { service, kind, is_outgoing, is_broadcast, .. } = *call_info;
         Self {
             service,
             kind,
-            peer: particulars.peer.clone(),
+            peer: call_info.peer.clone(),
             placed_with: None,
             keys: KeyState::default(),
-            ends_with_turn: is_outgoing && is_broadcast,
+            is_own_broadcast: is_outgoing && is_broadcast,
             focus: None,
-            roster: None,
+            conference: None,
             session,
             replaces: None,
             cipher: None,
-            stake,
-            stage,
+            priority,
+            phase,
             keep_alive: MediaKeepAlive::default(),
             sources: Vec::new(),
         }
     }
 
-    fn answer(&mut self, context: &mut Context<'_>) -> Result<(), ClientError> {
-        let Stage::Ringing { ours, theirs, .. } = &self.stage else { return Err(ClientError::NotRinging) };
-        let content = context.device.identity();
-        self.session.accept(&mut context.sip(), Description::clone(ours), content);
-        let theirs = theirs.clone();
-        self.expect_media(context, &theirs);
-        self.stage = Stage::Answered { theirs };
-        Ok(())
-    }
-
+    /// Handles a report from the SIP session. Returns a reason if the call ends.
     pub fn handle_report(&mut self, context: &mut Context<'_>, report: Report) -> Option<EndReason> {
-        let former = self.rank();
-        let ending = self.follow_report(context, report).or_else(|| self.watch_protection(context));
-        if self.rank() != former {
-            let urgency = self.rank();
-            keep_probing(context, &mut self.session, self.service, urgency);
+        let former = self.effective_urgency();
+        let end_reason = self.apply_report(context, report).or_else(|| self.enforce_protection(context));
+        let urgency = self.effective_urgency();
+        if urgency != former {
+            start_probing(context, &mut self.session, self.service, urgency);
         }
-        ending
+        end_reason
     }
 
-    fn follow_report(&mut self, context: &mut Context<'_>, report: Report) -> Option<EndReason> {
+    fn apply_report(&mut self, context: &mut Context<'_>, report: Report) -> Option<EndReason> {
         match report {
             Report::Progress(response, _) => {
-                if let (Stage::Calling(attempt), Some(Status::RINGING)) = (&mut self.stage, response.status()) {
-                    attempt.note_ringing(context);
+                if let (CallPhase::Calling(attempt), Some(Status::RINGING)) = (&mut self.phase, response.status()) {
+                    attempt.handle_ringing(context);
                 }
             }
             Report::Answered(response, sdp, _) => {
-                if let Err(error) = self.take_cipher(context, &response) {
-                    return self.lack_key(context, error);
+                if let Err(error) = self.create_cipher(context, &response) {
+                    return self.handle_missing_key(context, error);
                 }
-                self.identify(context, &response);
-                if let Stage::Calling(attempt) = &mut self.stage {
+                self.read_focus(context, &response);
+                if let CallPhase::Calling(attempt) = &mut self.phase {
                     let named = self.focus.as_ref().and_then(|focus| focus.group.clone()).or(attempt.holder.clone());
-                    self.stake.connect(context, std::mem::take(&mut attempt.opening), named, &response);
+                    let initial = std::mem::take(&mut attempt.initial);
+                    self.priority.handle_invite_accepted(context, initial, named, &response);
                 }
-                return self.connect(context, sdp).err();
+                return self.connect_outgoing(context, sdp).err();
             }
             Report::ProposalAccepted(response, sdp) => {
-                self.stake.conclude(context, &response);
-                return self.follow(context, &sdp?).err();
+                self.priority.handle_reinvite_response(context, &response);
+                return self.apply_remote_sdp(context, &sdp?).err();
             }
             Report::ProposalRefused(response) if Refusal::of(&response).warning_text() == Some(SESSION_HAS_NO_CALL) => {
                 return Some(EndReason::Lost);
             }
             Report::ProposalRefused(response) => {
-                let is_retried = self.stake.conclude(context, &response);
+                let is_retried = self.priority.handle_reinvite_response(context, &response);
                 if !is_retried {
-                    context.tell(Event::RequestRefused(Refusal::of(&response)));
+                    context.emit(Event::RequestRefused(Refusal::of(&response)));
                 }
             }
             Report::Informed(request) => match info_in(&request.message, self.service) {
-                Some(info) if info.callout.lacks_key == Some(true) => self.follow_listener(context, info),
-                _ => self.stake.handle_info(context, &request.message),
+                Some(info) if info.callout.lacks_key == Some(true) => self.handle_listener_lacks_key(context, info),
+                _ => self.priority.handle_info(context, &request.message),
             },
             Report::ReofferWithdrawn => return Some(EndReason::Cancelled),
-            Report::Acknowledged => self.confirm(context),
+            Report::Acknowledged => self.connect_incoming(context),
             Report::Reoffered(reoffer) => return self.handle_reoffer(context, reoffer),
-            Report::Reanswered(sdp) => return self.follow(context, &sdp).err(),
+            Report::Reanswered(sdp) => return self.apply_remote_sdp(context, &sdp).err(),
             Report::Refused(response) => {
-                let Stage::Calling(attempt) = &mut self.stage else { return None };
-                return attempt.handle_refusal(context, &mut self.session, &mut self.stake, &response);
+                let CallPhase::Calling(attempt) = &mut self.phase else { return None };
+                return attempt.handle_refusal(context, &mut self.session, &mut self.priority, &response);
             }
-            Report::Failed(_) if let Stage::Calling(attempt) = &mut self.stage => {
+            Report::Failed(_) if let CallPhase::Calling(attempt) = &mut self.phase => {
                 let delay = if attempt.has_rung { Delay::CallLost } else { Delay::NoAnswer };
                 return attempt.handle_failure(context, delay);
             }
             Report::Failed(_) | Report::Lost(_) => return Some(EndReason::ServerLost),
             Report::Cancelled => return Some(EndReason::Cancelled),
-            Report::Bye(bye) => return Some(reason_in(&bye.message, self.service)),
+            Report::Bye(bye) => return Some(end_reason_in(&bye.message, self.service)),
         }
         None
     }
-}
-
-pub fn info_in(message: &Message, service: Service) -> Option<Info> {
-    Info::among(&multipart::parts_of(message).ok()?, service).ok()?
-}
-
-pub fn reason_in(bye: &Message, service: Service) -> EndReason {
-    match info_in(bye, service).and_then(|info| info.release_reason) {
-        Some(ReleaseReason::PrivateCallExpiry) => EndReason::DurationLimit,
-        Some(ReleaseReason::AdministratorAction) => EndReason::Administrator,
-        None => match Interruption::of(bye) {
-            Some(Interruption::Preempted) => EndReason::Preempted,
-            Some(Interruption::Timeout | Interruption::ServerError) => EndReason::Lost,
-            Some(Interruption::Shutdown) | None => EndReason::RemoteHangUp,
-        },
-    }
-}
-
-/// For our BYE, so that a group call invites us back unless our user has chosen to leave.
-pub fn cause_of(reason: &EndReason) -> Content {
-    match reason {
-        EndReason::Preempted => Interruption::Preempted.content(),
-        EndReason::ServerLost | EndReason::Lost => Interruption::Timeout.content(),
-        EndReason::NoKey(_) => Interruption::ServerError.content(),
-        _ => Content::new(),
-    }
-}
-
-pub fn declined() -> Rejection {
-    Rejection::coded(Status::TEMPORARILY_UNAVAILABLE, WarningCode::DECLINED)
-}
-
-/// The call that one of our tags names.
-pub fn call_of_tag(tag: &str) -> Option<CallId> {
-    u64::from_str_radix(tag.split_once('.')?.0, 16).ok().map(CallId)
 }

@@ -1,104 +1,110 @@
-//! What a MESSAGE of the server's says: another user's alert, a receipt for ours, or the state of a group or of a private
-//! emergency (TS 24.281 11.2.1.3, TS 24.379 12.1.1.3).
+//! Handles an emergency notification by MESSAGE (TS 24.281 11.2.1.3, TS 24.379 12.1.1.3).
+//!
+//! The MESSAGE carries another user's alert, the receipt for our alert, or the state of a group or a private emergency.
 
-use super::{Alerts, Counterpart, location_among};
-
+use super::tracking::{Novelty, is_receipt};
+use super::{Alerts, Counterpart};
 use crate::client::core::Context;
+use crate::client::core::messages::{Bodies, location_among};
 use crate::sip::Rejection;
-use crate::wire::multipart::{self, Part};
+use crate::wire::multipart::Part;
 use crate::wire::rights::{Alarm, Scope};
 use crate::wire::service::Service;
 use crate::wire::sip::{Message, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::{Info, SessionType};
 
+/// A parsed MESSAGE from the server.
 pub struct Notification {
     pub about: Counterpart,
     pub info: Info,
     parts: Vec<Part>,
 }
 
-/// How a call with the same group or user stands.
+/// The state of our call with the group or user that a notification is about.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Involvement {
+pub enum CallActivity {
     None,
     InCall,
-    /// A request of ours in that call awaits its answer, which may be older than the notification.
-    Asking,
+    /// Our request in the call awaits its response. That response may be older than the notification.
+    RequestPending,
 }
 
 impl Notification {
     pub fn read(message: &Message, alerts: Option<&Alerts>) -> Result<Self, Rejection> {
-        let malformed = |cause: String| Rejection::because(Status::BAD_REQUEST, cause);
-        let parts = multipart::parts_of(message).map_err(|error| malformed(error.to_string()))?;
-        let info_of = |service| Some((service, Info::among(&parts, service).transpose()?));
-        let (service, info) =
-            Service::ALL.into_iter().find_map(info_of).ok_or_else(|| malformed("there is no info body".into()))?;
-        let info = info.map_err(|error| malformed(format!("malformed info body: {error}")))?;
-        Ok(Self { about: subject_of(service, &info, alerts.and_then(Alerts::last)), info, parts })
+        let Bodies { service, info, parts } =
+            Bodies::read(message)?.ok_or_else(|| Rejection::because(Status::BAD_REQUEST, "there is no info body"))?;
+        Ok(Self { about: subject_of(service, &info, alerts.and_then(Alerts::last_target)), info, parts })
     }
 
-    /// A Callout server repeats a notification that is refused with 500, as things then stand. So one that cannot be
-    /// put in order now is refused, and nothing is lost even if a clock was wrong.
-    pub fn follow(self, context: &mut Context<'_>, involvement: Involvement) -> Result<(), Rejection> {
+    /// Applies the notification. A notification that cannot be put in order with other statements is rejected with 500.
+    /// A Callout server then sends the current state again, so nothing is lost even if a clock was wrong.
+    pub fn apply(self, context: &mut Context<'_>, activity: CallActivity) -> Result<(), Rejection> {
         let Self { about, mut info, parts } = self;
         if is_receipt(&info) {
             info.calling_user = Some(context.device.config.user.clone());
             if about.scope == Scope::Adhoc {
-                context.change(&Counterpart { id: None, ..about.clone() }, |machines| machines.alert().set(false));
+                context.update_states(&Counterpart { id: None, ..about.clone() }, |machines| {
+                    machines.alert().set_outstanding(false)
+                });
             }
         }
-        let mut is_in_doubt = follow_state(context, &about, &info, involvement);
+        let mut may_be_stale = apply_urgency(context, &about, &info, activity);
         if is_receipt(&info) {
-            // A receipt says how the alert stands, whatever else does and whoever has raised it.
+            // A receipt gives the state of the alert, whoever has raised the alert and whatever the emergency state is.
             let owner = info.originated_by.clone().filter(|_| info.indication(Alarm::Alert) == Some(true));
             let calling_user = owner.or(info.calling_user);
             info = Info { calling_user, emergency: None, adhoc_emergency: None, imminent_peril: None, ..info };
         }
-        is_in_doubt |= context.hear_alert(&about, &info, location_among(&parts, about.service));
-        if let Some(is_delivered) = info.callout.is_delivered.filter(|_| !is_in_doubt) {
-            context.follow_delivery(&about, is_delivered, is_receipt(&info));
+        may_be_stale |= context.record_alert(&about, &info, location_among(&parts, about.service));
+        if let Some(is_delivered) = info.callout.is_delivered.filter(|_| !may_be_stale) {
+            context.record_delivery(&about, is_delivered, is_receipt(&info));
         }
-        match is_in_doubt && info.callout.stated_at.is_some() {
+        match may_be_stale && info.callout.stated_at.is_some() {
             true => Err(Rejection::because(Status::SERVER_INTERNAL_ERROR, "this may have been overtaken")),
             false => Ok(()),
         }
     }
 }
 
-/// Says whether the statement may have been overtaken.
-fn follow_state(context: &mut Context<'_>, about: &Counterpart, info: &Info, involvement: Involvement) -> bool {
+/// Applies the emergency or imminent peril state in a notification. Returns whether the statement may be stale.
+fn apply_urgency(context: &mut Context<'_>, about: &Counterpart, info: &Info, activity: CallActivity) -> bool {
     let former = context.states_of(about).urgency();
-    // A Callout server states the end of an imminent peril only if no emergency stands.
+    // A Callout server reports the end of an imminent peril only if no emergency is in progress.
     let assumed = if info.callout.stated_at.is_some() { Urgency::Normal } else { former };
     let Some(urgency) = info.urgency_stated(assumed) else { return false };
-    // Without a stamp, the re-INVITEs of a call decide its state, since a MESSAGE may be late.
-    if info.callout.stated_at.is_none() && involvement > Involvement::None && urgency != former {
+    // A MESSAGE without a timestamp may be late. So while there is a call, only its re-INVITEs change the state.
+    if info.callout.stated_at.is_none() && activity > CallActivity::None && urgency != former {
         return false;
     }
-    let Some(was_heard) = context.hear_state(about, info, urgency) else { return true };
+    let novelty = context.record_urgency(about, info, urgency);
+    if novelty == Novelty::Stale {
+        return true;
+    }
     let by = info.calling_user.clone();
     if about.scope == Scope::Private {
-        // The callee's states follow its calls alone (6.2.8.3). The raiser's outlast its call.
+        // Only a call raises the callee's states (6.2.8.3). The states of the user who raised the emergency outlast the
+        // call.
         if !urgency.is_raised() {
-            context.change(about, |machines| machines.follow(urgency));
+            context.update_states(about, |machines| machines.apply_urgency(urgency));
         }
         let is_own_raising = urgency.is_raised() && by.as_ref() == Some(&context.device.config.user);
-        let is_known = was_heard && (urgency.is_raised() || !former.is_raised());
+        let is_known = novelty == Novelty::Known && (urgency.is_raised() || !former.is_raised());
         if !is_own_raising && !is_known {
-            context.tell_state(about, urgency, by);
+            context.report_urgency(about, urgency, by);
         }
     } else {
-        context.change(about, |machines| machines.follow(urgency));
-        // Each further user who raises a group is news.
+        context.update_states(about, |machines| machines.apply_urgency(urgency));
+        // Each further user who raises an emergency in the group is reported, although the state is unchanged.
         if urgency != former || (urgency.is_raised() && !is_receipt(info) && !info.callout.is_repeat) {
-            context.tell_state(about, urgency, by);
+            context.report_urgency(about, urgency, by);
         }
     }
-    involvement == Involvement::Asking
+    activity == CallActivity::RequestPending
 }
 
-/// `last` is the counterpart of our last alert, for a receipt that does not say which alert it means.
+/// The group or user that a notification is about. `last` is the target of our last alert, which is assumed for a
+/// receipt that does not name its alert.
 fn subject_of(service: Service, info: &Info, last: Option<&Counterpart>) -> Counterpart {
     let is_adhoc = [info.adhoc_alert, info.adhoc_alert_received, info.adhoc_emergency].iter().any(Option::is_some);
     let is_meant = |last: &&Counterpart| {
@@ -112,8 +118,4 @@ fn subject_of(service: Service, info: &Info, last: Option<&Counterpart>) -> Coun
         }
         (None, id) => Counterpart { service, scope: if is_adhoc { Scope::Adhoc } else { Scope::Group }, id },
     }
-}
-
-pub(super) fn is_receipt(info: &Info) -> bool {
-    info.alert_received.max(info.adhoc_alert_received) == Some(true)
 }

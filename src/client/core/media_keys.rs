@@ -1,4 +1,4 @@
-//! Which key protects a call's media from end to end (TS 33.180 7.2 to 7.4).
+//! Chooses the key that protects a call's media from end to end (TS 33.180 7.2 to 7.4).
 
 use super::Context;
 use crate::client::{CallKind, CallOptions, ClientConfig, EndReason, MediaProtection};
@@ -15,30 +15,31 @@ use crate::wire::warning::WarningCode;
 use crate::wire::xml::extension::{Extension, MediaStatement};
 use crate::wire::xml::info::Info;
 
-/// `None` for a call in clear.
+/// The end-to-end cipher of a call. `None` for a call in clear.
 pub type Cipher = Option<Box<MediaCipher>>;
 
-/// What a call of ours offers.
-pub enum Keying {
-    /// By this client's choice, or because the other side is in clear.
+/// The key that an outgoing call offers.
+pub enum OutgoingKey {
+    /// The call is in clear, by this client's choice or because the other side is in clear.
     Clear,
-    /// In clear, because this client lacks the key.
+    /// The call is in clear, because this client lacks the key.
     NoKey,
-    /// With its I_MESSAGE.
+    /// A new private call key (PCK), with the MIKEY-SAKKE I_MESSAGE that carries the key.
     Private(Key, Vec<u8>),
-    /// Without a group, the answer names the one whose key an ad hoc call borrows.
+    /// The key of this group. `None` for an ad hoc call, where the 200 response names the preconfigured group.
     Group(Option<Identity>),
 }
 
-/// What a call to us has said of its key.
-pub enum Offered<'a> {
+/// The key that an incoming call offers.
+pub enum IncomingKey<'a> {
     Clear,
     Private { message: Option<Vec<u8>>, caller: Option<&'a Identity> },
     Group(Option<&'a Identity>),
 }
 
+/// The reason why a call's media cannot be protected as the policy requires.
 #[derive(Clone, Debug, thiserror::Error)]
-pub enum KeyingError {
+pub enum MediaKeyError {
     #[error("the call's media is in clear, and this client requires it to be protected")]
     Clear,
     #[error("this client does not protect media")]
@@ -46,22 +47,23 @@ pub enum KeyingError {
     #[error("there is no key of the group {0}")]
     NoGroupKey(Identity),
     #[error("there is no group key for an ad hoc call")]
-    NoLender,
+    NoPreconfiguredGroup,
     #[error(transparent)]
     Mikey(#[from] MikeyError),
 }
 
-impl Keying {
-    /// `holder` is the user behind an alias.
+impl OutgoingKey {
+    /// Chooses the key for an outgoing call, or falls back to clear if the policy allows. `holder` is the user behind a
+    /// called functional alias.
     pub fn choose(
         context: &mut Context<'_>,
         options: &CallOptions,
         holder: Option<&Identity>,
         urgency: Urgency,
-    ) -> Result<Self, KeyingError> {
+    ) -> Result<Self, MediaKeyError> {
         let may_be_clear = context.device.config.protection.media.allows_clear(urgency);
-        Self::protecting(context, options, holder).or_else(|error| match error {
-            KeyingError::Off if may_be_clear => Ok(Self::Clear),
+        Self::choose_protected(context, options, holder).or_else(|error| match error {
+            MediaKeyError::Off if may_be_clear => Ok(Self::Clear),
             _ if may_be_clear => Ok(Self::NoKey),
             error => Err(error),
         })
@@ -71,7 +73,7 @@ impl Keying {
         !matches!(self, Self::Clear | Self::NoKey)
     }
 
-    /// For the signed body, since the SDP is not signed.
+    /// Describes the protection for the signed info body. This is needed because the SDP is not signed.
     pub fn statement(&self) -> Option<MediaStatement> {
         match self {
             Self::Clear => None,
@@ -81,7 +83,8 @@ impl Keying {
         }
     }
 
-    pub fn apply(&self, mut offer: Description) -> Description {
+    /// Switches the offer to SRTP and adds the I_MESSAGE, as the key requires.
+    pub fn apply_to_offer(&self, mut offer: Description) -> Description {
         if self.is_secure() {
             let streams = offer.media.iter_mut().filter(|media| media.kind != Some(MediaKind::Control));
             streams.for_each(|media| *media = media.with_protocol(SECURE_RTP));
@@ -92,33 +95,35 @@ impl Keying {
         offer
     }
 
-    /// `lender` is the answer's `preconfigured-group-id`.
+    /// Creates the cipher. `preconfigured_group` is the `preconfigured-group-id` of the 200 response.
     pub fn cipher(
         &self,
         context: &mut Context<'_>,
         service: Service,
-        lender: Option<&Identity>,
-    ) -> Result<Cipher, KeyingError> {
+        preconfigured_group: Option<&Identity>,
+    ) -> Result<Cipher, MediaKeyError> {
         match self {
             Self::Clear | Self::NoKey => Ok(None),
             Self::Private(key, _) => Ok(Some(MediaCipher::private(service, key, Role::Caller).into())),
-            Self::Group(group) => Offered::Group(lender.or(group.as_ref())).cipher(context, service, Urgency::Normal),
+            Self::Group(group) => {
+                IncomingKey::Group(preconfigured_group.or(group.as_ref())).cipher(context, service, Urgency::Normal)
+            }
         }
     }
 
-    fn protecting(
+    fn choose_protected(
         context: &mut Context<'_>,
         options: &CallOptions,
         holder: Option<&Identity>,
-    ) -> Result<Self, KeyingError> {
+    ) -> Result<Self, MediaKeyError> {
         let (config, unix_time) = (&context.device.config, context.unix_time());
-        let ring = ring_for_media(config).ok_or(KeyingError::Off)?;
+        let ring = media_key_ring(config).ok_or(MediaKeyError::Off)?;
         match holder.or(options.callee()).filter(|_| options.kind != CallKind::Adhoc) {
             None if ring.shared.iter().any(|shared| shared.purpose == Purpose::Group) => Ok(Self::Group(None)),
-            None => Err(KeyingError::NoLender),
+            None => Err(MediaKeyError::NoPreconfiguredGroup),
             Some(group) if options.kind.is_group() => match ring.shared(Purpose::Group, group).next() {
                 Some(_) => Ok(Self::Group(Some(group.clone()))),
-                None => Err(KeyingError::NoGroupKey(group.clone())),
+                None => Err(MediaKeyError::NoGroupKey(group.clone())),
             },
             Some(callee) => {
                 let key = Key::new(Purpose::PrivateCall, context.random);
@@ -131,26 +136,32 @@ impl Keying {
     }
 }
 
-impl<'a> Offered<'a> {
+impl<'a> IncomingKey<'a> {
     /// `party` is the caller of a private call, or the group whose key a group call uses.
     pub fn secure(kind: CallKind, party: Option<&'a Identity>, message: Option<Vec<u8>>) -> Self {
         if kind.is_group() { Self::Group(party) } else { Self::Private { message, caller: party } }
     }
 
-    pub fn cipher(self, context: &mut Context<'_>, service: Service, urgency: Urgency) -> Result<Cipher, KeyingError> {
+    /// Creates the cipher. For a private call, verifies and decrypts the I_MESSAGE and rejects a replay.
+    pub fn cipher(
+        self,
+        context: &mut Context<'_>,
+        service: Service,
+        urgency: Urgency,
+    ) -> Result<Cipher, MediaKeyError> {
         let (unix_time, device) = (context.unix_time(), &mut *context.device);
-        let (user, ring) = (device.config.user.as_str(), ring_for_media(&device.config).ok_or(KeyingError::Off));
+        let (user, ring) = (device.config.user.as_str(), media_key_ring(&device.config).ok_or(MediaKeyError::Off));
         let cipher = match self {
             Self::Clear if device.config.protection.media.allows_clear(urgency) => return Ok(None),
-            Self::Clear => return Err(KeyingError::Clear),
+            Self::Clear => return Err(MediaKeyError::Clear),
             Self::Group(group) => {
-                let (ring, group) = (ring?, group.ok_or(KeyingError::NoLender)?);
+                let (ring, group) = (ring?, group.ok_or(MediaKeyError::NoPreconfiguredGroup)?);
                 let keys = ring.shared(Purpose::Group, group).cloned().collect();
                 MediaCipher::group(service, keys, user, context.random)
-                    .ok_or_else(|| KeyingError::NoGroupKey(group.clone()))?
+                    .ok_or_else(|| MediaKeyError::NoGroupKey(group.clone()))?
             }
             Self::Private { message, caller } => {
-                let (ring, message, replays) = (ring?, message.unwrap_or_default(), &mut device.vault.replays);
+                let (ring, message, replays) = (ring?, message.unwrap_or_default(), &mut device.csk.replays);
                 let signed = screen(&message, Purpose::PrivateCall, unix_time)?;
                 replays.check(Fingerprint::of(&signed), service)?;
                 let key = ring.unwrap(&signed, caller.map(Identity::as_str), user)?;
@@ -162,17 +173,16 @@ impl<'a> Offered<'a> {
     }
 }
 
-impl KeyingError {
-    /// The refusal of an invitation with this info body. Only where this client really lacks the key, and the invitation is
-    /// as its caller has signed it, does the refusal carry the statement on which the caller may come again in clear.
+impl MediaKeyError {
+    /// The rejection of an INVITE that has this info body.
+    ///
+    /// The rejection may carry a signed statement that allows the caller to retry in clear. The statement is added only
+    /// if this client really lacks the key, and the INVITE is as its caller signed it.
     pub fn refusal_of(&self, service: Service, info: &Info, key_message: Option<&[u8]>) -> Rejection {
         let is_intact = info.callout.media == Some(MediaStatement::Protected(key_message.map(digest_of)));
         let is_replay = matches!(self, Self::Mikey(MikeyError::Replayed));
-        let callout = Extension {
-            request_id: info.callout.request_id,
-            media: Some(MediaStatement::NoKey),
-            ..Extension::default()
-        };
+        let request_id = info.callout.request_id;
+        let callout = Extension { request_id, media: Some(MediaStatement::NoKey), ..Extension::default() };
         let statement = (is_intact && !is_replay).then(|| Info { callout, ..Info::default() }.to_part(service));
         Rejection { content: Content::new().parts(statement), ..self.rejection() }
     }
@@ -180,19 +190,19 @@ impl KeyingError {
     pub fn rejection(&self) -> Rejection {
         match self {
             Self::Mikey(_) => Rejection::coded(Status::NOT_ACCEPTABLE_HERE, WarningCode::KEY_MESSAGE_REFUSED),
-            // A Warning is not encrypted.
+            // The Warning header is not encrypted, so the text must not name the group.
             Self::NoGroupKey(_) => Rejection::because(Status::NOT_ACCEPTABLE_HERE, "this client lacks the group's key"),
             other => Rejection::because(Status::NOT_ACCEPTABLE_HERE, other),
         }
     }
 
-    pub fn ending(self) -> EndReason {
+    pub fn end_reason(self) -> EndReason {
         EndReason::NoKey(self.to_string())
     }
 }
 
-/// `None` if this client's calls are in clear.
-pub fn ring_for_media(config: &ClientConfig) -> Option<&KeyRing> {
+/// The keys for end-to-end protection. `None` if this client's calls are in clear.
+pub fn media_key_ring(config: &ClientConfig) -> Option<&KeyRing> {
     config.keys.as_ref().filter(|_| config.protection.media != MediaProtection::Off).map(|keys| &*keys.ring)
 }
 

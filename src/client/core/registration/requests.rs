@@ -1,8 +1,8 @@
-//! The requests with which a client logs on and off (7.2.1 and 7.2.2 of TS 24.281 and of TS 24.379).
+//! Builds the requests for registration and service authorisation (7.2.1 and 7.2.2 of TS 24.281 and of TS 24.379).
 
 use std::time::Duration;
 
-use crate::client::core::vault::Upload;
+use crate::client::core::csk::Upload;
 use crate::client::core::{Context, Device};
 use crate::sip::{Branch, Dialog, FIXED_POSITION_START};
 use crate::wire::service::Service;
@@ -11,8 +11,8 @@ use crate::wire::urgency::{ResourcePriority, Urgency};
 use crate::wire::xml::info::Info;
 use crate::wire::xml::poc_settings;
 
-/// RFC 3261 10.2: all of a registration's requests have one Call-ID.
-pub fn registration(context: &mut Context<'_>) -> Dialog {
+/// The addressing that all our REGISTER requests share, because they must have one Call-ID (RFC 3261 10.2).
+pub fn register_dialog(context: &mut Context<'_>) -> Dialog {
     let to = context.device.config.public_identity.clone();
     context.outside_dialog(to.as_str(), &registrar(context.device))
 }
@@ -20,10 +20,10 @@ pub fn registration(context: &mut Context<'_>) -> Dialog {
 pub fn probe(context: &mut Context<'_>) -> Branch {
     let target = format!("sip:{}", context.device.config.domain);
     let mut dialog = context.outside_dialog(&target, &target);
-    context.request(&mut dialog, Method::Options, Content::new().header(Name::Supported, FIXED_POSITION_START))
+    context.send_request(&mut dialog, Method::Options, Content::new().header(Name::Supported, FIXED_POSITION_START))
 }
 
-pub fn register(context: &mut Context<'_>, registration: &mut Dialog, time: Duration) -> Branch {
+pub fn register(context: &mut Context<'_>, register_dialog: &mut Dialog, expires: Duration) -> Branch {
     let (device, services) = (&*context.device, &context.device.config.services);
     let tags = services.iter().map(|service| service.names().feature_tag).collect::<Vec<_>>().join(";");
     let icsis = services.iter().map(|service| service.names().icsi.replace(':', "%3A")).collect::<Vec<_>>().join(",");
@@ -32,64 +32,60 @@ pub fn register(context: &mut Context<'_>, registration: &mut Dialog, time: Dura
         device.own_uri(),
         device.client_id
     );
-    // A key goes with the PUBLISH, whose response says whether it was taken.
-    let has_bodies = device.config.access_token.is_some() && device.vault.is_known_to_server();
+    // A new CSK goes with the PUBLISH and not with the REGISTER, because only the response to the PUBLISH says whether
+    // the server has accepted the key. Until then the server could not decrypt a body here.
+    let has_bodies = device.config.access_token.is_some() && device.csk.is_known_to_server();
     let infos = services.iter().filter(|_| has_bodies).map(|service| info(device).to_part(*service));
     let content = Content::new()
         .header(Name::Contact, contact)
-        .header(Name::Expires, time.as_secs())
+        .header(Name::Expires, expires.as_secs())
         .header(Name::Supported, "path, outbound")
         .headers(Name::ResourcePriority, priority(device))
         .parts(infos);
-    registration.redirect(device.hop);
-    context.request(registration, Method::Register, content)
+    register_dialog.redirect(device.hop);
+    context.send_request(register_dialog, Method::Register, content)
 }
 
-/// With a token it authorises the service too, which shows what a REGISTER through a core cannot: whether
-/// the token was taken.
+/// Publishes the service settings. With an access token, the PUBLISH also requests service authorisation. Its response
+/// shows whether the token was accepted, which the response to a REGISTER through an IMS core cannot show.
 pub fn publish(
     context: &mut Context<'_>,
     service: Service,
     entity_tag: Option<&str>,
     upload: Option<&Upload>,
-    time: Duration,
+    expires: Duration,
 ) -> Branch {
     let device = &*context.device;
     let (to, target) = (device.config.public_identity.clone(), device.service_identity(service));
-    let info = Info {
-        request_uri: Some(device.config.user.clone()).filter(|_| device.config.access_token.is_none()),
-        ..info(device)
-    };
+    let request_uri = Some(device.config.user.clone()).filter(|_| device.config.access_token.is_none());
+    let info = Info { request_uri, ..info(device) };
     let content = device
-        .identity()
+        .identity_header()
         .header(Name::Event, poc_settings::EVENT)
-        .header(Name::Expires, time.as_secs())
+        .header(Name::Expires, expires.as_secs())
         .header(Name::PPreferredService, service.names().icsi)
         .headers(Name::SipIfMatch, entity_tag)
         .headers(Name::ResourcePriority, priority(device))
-        .parts(
-            [info.to_part(service), poc_settings::to_part(&device.client_id, device.config.answer_mode)]
-                .into_iter()
-                .chain(upload.map(|upload| upload.body.clone())),
-        );
+        .parts([info.to_part(service), poc_settings::to_part(&device.client_id, device.config.answer_mode)])
+        .parts(upload.map(|upload| upload.body.clone()));
     let mut dialog = context.outside_dialog(to.as_str(), &target);
     if let Some(upload) = upload {
         dialog.shield = upload.shield.clone();
     }
-    context.request(&mut dialog, Method::Publish, content)
+    context.send_request(&mut dialog, Method::Publish, content)
 }
 
-/// The time that a 200 has granted: that of our own Contact, if it lists it.
-pub fn granted_time(device: &Device, response: &Message) -> Option<Duration> {
+/// The expiry that a 200 response grants: that of our own Contact if the response lists it, or else the Expires header.
+pub fn granted_expires(device: &Device, response: &Message) -> Option<Duration> {
     let own = response.list(Name::Contact).filter_map(NameAddr::parse).find(|contact| contact.uri == device.own_uri());
     own.and_then(|contact| seconds(contact.parameters.get("expires")?)).or(response.seconds_in(Name::Expires))
 }
 
-/// RFC 4412 4.1 allows the header in any request. An overloaded server takes such a log-on first.
+/// The Resource-Priority of a user in an emergency. RFC 4412 4.1 allows the header in any request. An overloaded server
+/// handles such a registration first.
 fn priority(device: &Device) -> Option<&ResourcePriority> {
-    let is_urgent = device.emergencies.is_in_emergency() || device.config.starts_in_emergency;
-    Some(device.config.documents.priorities[device.config.services.first()?.index()].of(Urgency::Emergency))
-        .filter(|_| is_urgent)
+    let is_urgent = device.emergencies.is_in_emergency || device.config.starts_in_emergency;
+    Some(device.config.resource_priority(*device.config.services.first()?, Urgency::Emergency)).filter(|_| is_urgent)
 }
 
 fn info(device: &Device) -> Info {

@@ -1,0 +1,244 @@
+//! Affiliation, functional aliases and location reports (TS 24.281 8.2.1, 20.2.1 and 18.3.4).
+//!
+//! The client publishes what the user wants, and subscribes to learn what the server has accepted. Requests are sent
+//! one at a time, so that they arrive in order.
+
+use std::collections::VecDeque;
+
+use super::subscriber::{RETRY_INTERVAL, Subscriber, SubscriptionEvent, is_temporary};
+use super::{Context, Declaration, LEG, MAX_CHALLENGES, OperationId, Output};
+use crate::client::{ClientError, Refusal, Update};
+use crate::sip::{Branch, Event};
+use crate::time::{Moment, earliest};
+use crate::wire::identity::Identity;
+use crate::wire::location::Location;
+use crate::wire::multipart::Part;
+use crate::wire::service::Service;
+use crate::wire::sip::{Message, Method, Name, Status};
+use crate::wire::xml::info::Info;
+use crate::wire::xml::location::Report;
+use crate::wire::xml::presence::{self, Statement, Topic};
+
+/// Sends the user's publications, and sends them again after each registration.
+#[derive(Default)]
+pub struct Publisher {
+    /// The queue of publications. The first publication is in progress.
+    queue: VecDeque<PendingPublish>,
+    in_flight: Option<Branch>,
+    last_operation: u64,
+    /// Set after a republication has failed. Until this retry, the server's NOTIFY requests are ignored, because they
+    /// may show an incomplete state.
+    retry_at: Option<Moment>,
+    /// Indexed by [`Service::index`].
+    services: [ServiceState; Service::ALL.len()],
+}
+
+/// A publication that is queued or in progress.
+struct PendingPublish {
+    /// `None` for a republication, whose outcome the user does not wait for.
+    operation: Option<OperationId>,
+    service: Service,
+    publication: Declaration,
+    challenges: u8,
+}
+
+/// The affiliations, functional aliases and location of the user in one service.
+#[derive(Default)]
+struct ServiceState {
+    /// For each topic, the list to publish again after a registration. `None` until the user has published a list.
+    wanted: [Option<Vec<Identity>>; Topic::ALL.len()],
+    /// For each topic, the list that was last reported to the user.
+    reported: [Option<Vec<Identity>>; Topic::ALL.len()],
+    location: Option<Location>,
+    subscriber: Option<Subscriber>,
+}
+
+impl Publisher {
+    pub fn publish(
+        &mut self,
+        context: &mut Context<'_>,
+        operation: OperationId,
+        service: Service,
+        publication: Declaration,
+    ) {
+        self.last_operation = operation.0;
+        self.queue.push_back(PendingPublish { operation: Some(operation), service, publication, challenges: 0 });
+        self.send_next(context);
+    }
+
+    /// Publishes everything again, because the server may have lost its state.
+    pub fn republish(&mut self, context: &mut Context<'_>) {
+        // Nothing is added while an earlier republication is queued. The next registration cycle republishes anyway.
+        let is_behind = self.queue.iter().any(|pending| pending.operation.is_none());
+        for (service, state) in Service::ALL.into_iter().zip(&self.services).filter(|_| !is_behind) {
+            let lists = Topic::ALL
+                .into_iter()
+                .zip(state.wanted.clone())
+                .filter_map(|(topic, ids)| Some(Declaration::Holdings { topic, ids: ids?, takes_over: false }));
+            // A queued publication on the same topic is newer than the stored list.
+            let is_replaced = |earlier: &Declaration| self.queue.iter().any(|it| it.is_about(service, earlier.topic()));
+            let stored = lists.chain(state.location.map(Declaration::Location));
+            let republications = Vec::from_iter(stored.filter(|publication| !is_replaced(publication)));
+            for publication in republications {
+                self.queue.push_back(PendingPublish { operation: None, service, publication, challenges: 0 });
+            }
+        }
+        self.send_next(context);
+    }
+
+    /// Handles a transaction event. A NOTIFY is ignored while `is_registering`, because it may describe a new binding
+    /// whose groups have not been published again yet.
+    pub fn handle_event(&mut self, context: &mut Context<'_>, event: Event, is_registering: bool) {
+        let owner = Service::ALL.into_iter().find(|service| {
+            self.services[service.index()].subscriber.as_ref().is_some_and(|subscriber| subscriber.owns(&event))
+        });
+        match (owner, event) {
+            (Some(service), event) => {
+                let subscriber = self.services[service.index()].subscriber.as_mut();
+                let received = subscriber.and_then(|subscriber| subscriber.handle_event(context, event));
+                let is_trusted = !is_registering && self.retry_at.is_none();
+                if is_trusted && let Some(SubscriptionEvent::Notify(parts)) = received {
+                    self.handle_notify(context, service, &parts);
+                }
+            }
+            (None, Event::Response { branch, response, .. }) if self.in_flight == Some(branch) => {
+                self.handle_response(context, &response)
+            }
+            (None, Event::Failed { branch, .. }) if self.in_flight == Some(branch) => {
+                self.complete(context, Err(ClientError::NoServer(context.device.hop.remote)))
+            }
+            (None, event) => context.commands.extend(event.unwanted().map(|command| (LEG, command))),
+        }
+    }
+
+    pub fn handle_timeout(&mut self, context: &mut Context<'_>) {
+        for subscriber in self.services.iter_mut().flat_map(|state| &mut state.subscriber) {
+            subscriber.handle_timeout(context);
+        }
+        if self.queue.is_empty() && context.now.expires(&mut self.retry_at) {
+            self.republish(context);
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        let refreshes = self.services.iter().flat_map(|state| &state.subscriber).map(Subscriber::deadline);
+        earliest(refreshes.chain([self.retry_at.filter(|_| self.queue.is_empty())]))
+    }
+
+    fn send_next(&mut self, context: &mut Context<'_>) {
+        let next = self.queue.front().filter(|_| self.in_flight.is_none());
+        let Some(PendingPublish { service, publication, .. }) = next else { return };
+        let (device, target) = (&*context.device, context.device.service_identity(*service));
+        let content = device
+            .identity_header()
+            .header(Name::PPreferredService, service.names().icsi)
+            .parts([own_info_body(context, *service)]);
+        let (method, content) = match publication {
+            Declaration::Location(place) => {
+                let content = content.headers(Name::AcceptContact, service.accept_contact());
+                (Method::Message, content.parts([Report::of(*service, *place).body]))
+            }
+            Declaration::Holdings { topic, ids, takes_over } => {
+                let statement = Statement {
+                    clients: vec![(device.client_id.clone(), ids.clone())],
+                    id: Some(self.last_operation.to_string()),
+                    takes_over: *takes_over,
+                    unsettled: Vec::new(),
+                };
+                let statements = Topic::ALL.map(|other| (other == *topic).then(|| statement.clone()));
+                let document = presence::to_part(*service, &device.config.user, &statements, false);
+                let content = content.header(Name::Event, presence::EVENT).header(Name::Expires, u32::MAX);
+                (Method::Publish, content.parts([document]))
+            }
+        };
+        let mut dialog = context.outside_dialog(&target, &target);
+        self.in_flight = Some(context.send_request(&mut dialog, method, content));
+    }
+
+    fn handle_response(&mut self, context: &mut Context<'_>, response: &Message) {
+        let Some(status) = response.status().filter(|status| !status.is_provisional()) else { return };
+        let Some(pending) = self.queue.front_mut() else { return };
+        pending.challenges += 1;
+        if pending.challenges <= MAX_CHALLENGES && context.accept_challenge(response) {
+            self.in_flight = None;
+            return self.send_next(context);
+        }
+        let outcome = if status.is_success() { Ok(()) } else { Err(ClientError::Refused(Refusal::of(response))) };
+        self.complete(context, outcome);
+    }
+
+    fn complete(&mut self, context: &mut Context<'_>, outcome: Result<(), ClientError>) {
+        self.in_flight = None;
+        let Some(PendingPublish { operation, service, publication, .. }) = self.queue.pop_front() else { return };
+        let is_final = matches!(&outcome, Err(ClientError::Refused(it)) if !is_temporary(Status(it.status())));
+        if operation.is_none() && outcome.is_err() && !is_final {
+            self.retry_at = Some(context.now + RETRY_INTERVAL);
+        }
+        let state = &mut self.services[service.index()];
+        match publication {
+            Declaration::Location(place) => state.location = Some(place),
+            Declaration::Holdings { topic, ids, .. } => {
+                if outcome.is_ok() {
+                    state.wanted[topic.index()] = Some(ids);
+                    // The user must be told the result of the request, even if the list has not changed.
+                    if operation.is_some() {
+                        state.reported[topic.index()] = None;
+                    }
+                }
+                match &mut state.subscriber {
+                    Some(subscriber) => subscriber.refresh(context),
+                    None => {
+                        let content = context.device.identity_header().header(Name::Accept, presence::CONTENT_TYPE);
+                        let content = content.parts([own_info_body(context, service)]);
+                        let target = context.device.service_identity(service);
+                        state.subscriber = Some(Subscriber::start(context, target, presence::EVENT, content));
+                    }
+                }
+            }
+        }
+        context.outputs.extend(operation.map(|operation| Output::Declared(operation, outcome)));
+        self.send_next(context);
+    }
+
+    /// Applies the presence document of a NOTIFY, and tells the user about changes.
+    fn handle_notify(&mut self, context: &mut Context<'_>, service: Service, parts: &[Part]) {
+        let body = parts.iter().find(|part| part.is(presence::CONTENT_TYPE));
+        let Some(Ok(document)) = body.map(|body| presence::parse(&body.content)) else { return };
+        let (state, device) = (&mut self.services[service.index()], &*context.device);
+        for (topic, statement) in Topic::ALL.into_iter().zip(document) {
+            let Some(statement) = statement else { continue };
+            let is_superseded = self.queue.iter().any(|pending| pending.is_about(service, Some(topic)));
+            let Some(wanted) = state.wanted[topic.index()].as_mut().filter(|_| !is_superseded) else { continue };
+            // The server does not know the client ID of a fixed position, so all entries count as ours.
+            let is_own = |client: &String| *client == device.client_id || !device.config.logs_on();
+            let own = statement.clients.into_iter().filter(|(client, _)| is_own(client));
+            let mut refused = std::mem::replace(wanted, own.flat_map(|(_, ids)| ids).collect());
+            refused.retain(|id| !wanted.contains(id));
+            if topic == Topic::Groups && !refused.is_empty() {
+                context.outputs.push_back(Output::Update(Update::AffiliationsRefused(service, refused)));
+            }
+            let active = Vec::from_iter(wanted.iter().filter(|id| !statement.unsettled.contains(id)).cloned());
+            if state.reported[topic.index()].replace(active.clone()).as_ref() != Some(&active) {
+                context.outputs.push_back(Output::Holdings(service, topic, active));
+            }
+        }
+    }
+}
+
+impl PendingPublish {
+    fn is_about(&self, service: Service, topic: Option<Topic>) -> bool {
+        self.service == service && self.publication.topic() == topic
+    }
+}
+
+impl Declaration {
+    /// `None` for a location report.
+    fn topic(&self) -> Option<Topic> {
+        if let Self::Holdings { topic, .. } = self { Some(*topic) } else { None }
+    }
+}
+
+fn own_info_body(context: &Context<'_>, service: Service) -> Part {
+    let (request_uri, client_id) = (Some(context.device.config.user.clone()), Some(context.device.client_id.clone()));
+    Info { request_uri, client_id, ..Info::default() }.to_part(service)
+}

@@ -1,0 +1,119 @@
+//! The agent's pool of pre-established sessions, and access to the calls on these sessions.
+
+use super::{Agent, Sources};
+use crate::client::CallOptions;
+use crate::client::core::call::Call;
+use crate::client::core::pre_established::{Capacity, PreEstablishedSession};
+use crate::client::core::{CallId, Context};
+use crate::time::Moment;
+
+impl Agent {
+    /// Sets up each pre-established session that is missing. A successful registration does this too.
+    pub fn open_lines(&mut self, now: Moment) {
+        self.with_each_session(now, PreEstablishedSession::open);
+    }
+
+    /// Whether the first INVITE of any session still awaits its final response.
+    pub fn is_opening_sessions(&self) -> bool {
+        self.sessions.values().any(|session| session.is_opening())
+    }
+
+    pub fn free_lines(&self) -> usize {
+        self.sessions.values().filter(|session| session.is_free()).count()
+    }
+
+    pub fn is_on_line(&self, call: CallId) -> bool {
+        self.session_of_call.contains_key(&call)
+    }
+
+    /// All calls, whether on demand or on a pre-established session.
+    pub(super) fn all_calls(&self) -> impl Iterator<Item = &Call> {
+        self.calls().filter_map(|id| self.call(id))
+    }
+
+    pub(super) fn call(&self, id: CallId) -> Option<&Call> {
+        let on_pre_established = || Some(&self.sessions.get(self.session_of_call.get(&id)?)?.active.as_ref()?.call);
+        self.calls.get(&id).map(|call| &**call).or_else(on_pre_established)
+    }
+
+    /// The number of the pre-established session that has this number, or that carries the call with this number.
+    pub(super) fn session_of(&self, id: CallId) -> Option<CallId> {
+        self.session_of_call.get(&id).copied().or(self.sessions.contains_key(&id).then_some(id))
+    }
+
+    /// Tries to place a call on a free pre-established session. Returns whether a session has taken the call.
+    pub(super) fn place_on_session(&mut self, now: Moment, id: CallId, options: &CallOptions) -> bool {
+        let free = self.sessions.iter().find(|(_, session)| session.service == options.service && session.is_free());
+        let Some((&own, _)) = free else { return false };
+        if !PreEstablishedSession::can_carry(&self.context(now, id), options) {
+            return false;
+        }
+        let mut is_placed = false;
+        self.with_session(now, own, |session, context, _| {
+            context.call = id;
+            is_placed = session.place(context, options).is_some();
+        });
+        is_placed
+    }
+
+    pub(super) fn with_each_session(
+        &mut self,
+        now: Moment,
+        step: impl Fn(&mut PreEstablishedSession, &mut Context<'_>),
+    ) {
+        for id in Vec::from_iter(self.sessions.keys().copied()) {
+            self.with_session(now, id, |session, context, _| step(session, context));
+        }
+    }
+
+    /// Runs `step` on a pre-established session, and updates the agent's indexes afterwards. The session owns the
+    /// transactions of its calls, because the dialog outlives the calls.
+    pub(super) fn with_session(
+        &mut self,
+        now: Moment,
+        id: CallId,
+        step: impl FnOnce(&mut PreEstablishedSession, &mut Context<'_>, Capacity),
+    ) {
+        let capacity = if self.has_max_calls() { Capacity::Full } else { Capacity::Available };
+        let Some(mut session) = self.sessions.remove(&id) else { return };
+        if let Some(deadline) = session.deadline() {
+            self.deadlines.remove(&(deadline, id));
+        }
+        let (sources, active) = (Sources::from_slice(&session.sources), session.active.as_ref());
+        let (call, urgency) = active.map(|active| (active.id, active.call.priority.urgency)).unzip();
+        let context = &mut Context { urgency: urgency.unwrap_or_default(), ..self.context(now, call.unwrap_or(id)) };
+        step(&mut session, context, capacity);
+        self.execute_commands(now, id);
+
+        let current = session.active.as_ref().map(|active| active.id);
+        if current != call {
+            if let Some(call) = call {
+                self.session_of_call.remove(&call);
+            }
+            self.session_of_call.extend(current.map(|call| (call, id)));
+        }
+        self.move_sources(id, &sources, &session.sources);
+        self.deadlines.extend(session.deadline().map(|deadline| (deadline, id)));
+        let handover = session.handover.take();
+        self.sessions.insert(id, session);
+        if let Some(handover) = handover {
+            self.place_again(now, handover.call, &handover.options, None);
+        }
+        self.run_deferred(now);
+    }
+
+    /// Runs `step` on a call, whether the call is on demand or on a pre-established session.
+    pub(super) fn with_call(&mut self, now: Moment, id: CallId, step: impl FnOnce(&mut Call, &mut Context<'_>)) {
+        match self.session_of_call.get(&id) {
+            Some(&session) => self.with_session(now, session, |session, context, _| {
+                if let Some(active) = &mut session.active {
+                    step(&mut active.call, context);
+                }
+            }),
+            None => self.with_on_demand(now, id, |call, context| {
+                step(call, context);
+                None
+            }),
+        }
+    }
+}
