@@ -1,4 +1,4 @@
-//! Malformed input gets an answer that names its cause, and disturbs nothing else.
+//! Malformed input gets a response that names the cause, and does not disturb other calls.
 
 use std::path::PathBuf;
 
@@ -69,7 +69,7 @@ fn options_and_unknown_methods_are_answered() {
     assert_eq!(answers, ["405", "481", "501", "481", "481 to CANCEL"]);
 }
 
-/// Damages the packets of real calls and plays them to the server and the clients, in mid-call.
+/// Corrupts the packets of real calls, and sends them to the server and the clients during a call.
 #[test]
 fn no_damaged_packet_causes_a_panic_or_a_leak() {
     for seed in 0..150 {
@@ -104,7 +104,7 @@ fn talk(world: &mut World, service: Service) {
 fn damage(world: &mut World, bytes: &mut Vec<u8>) {
     const SPLINTERS: [&[u8]; 10] =
         [b"\0", b"\xff", b"\r\n", b"\"", b"<", b";", b"%", b"\xc3\xa9", b"99999999999999999999", b"\r\n\r\n"];
-    // A new Call-ID gets a request past its old transaction.
+    // With a new Call-ID, the request is not taken for a retransmission in its old transaction.
     if let Some(at) =
         bytes.windows(9).position(|window| window == b"Call-ID: ").filter(|_| world.random.random_bool(0.5))
     {
@@ -124,7 +124,7 @@ fn conformance_data(folder: &str) -> PathBuf {
     PathBuf::from(std::env::var_os("CONFORMANCE_DATA").expect("CONFORMANCE_DATA is set")).join(folder)
 }
 
-/// These messages name real hosts. Here no packet can leave.
+/// These messages name real hosts. They are safe to use here, because no packet leaves the simulator.
 #[test]
 #[ignore = "needs CONFORMANCE_DATA"]
 fn conformance_the_torture_messages_of_rfc_4475_and_rfc_5118_get_their_verdicts() {

@@ -1,4 +1,4 @@
-//! A user who is barred is out of every call within a second, and the others go on.
+//! A barred user leaves every call within a second, and the calls continue for the other participants.
 
 use std::sync::Arc;
 
@@ -15,7 +15,7 @@ use crate::groups::{CREW, adhoc, crew, id, station};
 use crate::registrar::{PASSWORDS, with_password};
 use crate::world::{World, address_of};
 
-/// Of the configuration.
+/// An edit of the configuration: the text to find, and its replacement.
 type Edit = (&'static str, &'static str);
 
 const NEW_PASSWORD: Edit = ("password = 'bob'", "password = 'another'");
@@ -35,12 +35,12 @@ fn world(service: Service, uses_sessions: bool) -> World {
 }
 
 impl World {
-    /// Gives the user's entry, and its memberships, to another identity.
+    /// Removes a user by a reload that gives the user's entry and group memberships to another MC ID.
     pub fn remove_user(&mut self, name: &str) {
         self.reload_with(|text| text.replace(&format!("sip:{name}@"), &format!("sip:after-{name}@")));
     }
 
-    /// How many packets of media or control have been sent to a user since so many packets of any kind were sent.
+    /// The number of media packets and control packets that have been sent to a user, from index `since` of `sent` on.
     pub fn media_sent_to(&self, name: &str, since: usize) -> usize {
         let device = address_of(name);
         self.sent[since..].iter().filter(|packet| packet.to.ip() == device.ip() && packet.to != device).count()

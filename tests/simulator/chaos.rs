@@ -1,4 +1,4 @@
-//! Random use over a bad network. Whatever happens, nothing may be left.
+//! Random private calls over a network that loses, duplicates and reorders packets. No state may be left at the end.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -13,7 +13,8 @@ use crate::clients::{picture, speech, to};
 use crate::world::{Weather, World};
 
 const SEEDS: u64 = 1000;
-/// Without one, a call in which someone keeps the right to send video rightly lasts for ever.
+/// Limits on the duration of a call. Without a limit, a call in which a user keeps the permission to send video
+/// correctly lasts for ever.
 const LIMITS: [(&str, &str); 3] = [
     ("\"2h\"", "'10m'"),
     ("dispatcher = { ", "dispatcher = { max-private-call-duration = '10m', "),
@@ -21,6 +22,7 @@ const LIMITS: [(&str, &str); 3] = [
 ];
 const USERS: [&str; 4] = ["alice", "bob", "carol", "control"];
 
+/// The counts over all seeds, which show that the random actions have exercised real calls.
 #[derive(Default)]
 pub struct Totals {
     pub connected: u64,
@@ -29,7 +31,7 @@ pub struct Totals {
     pub frames: usize,
 }
 
-/// Names the seed if its run panics.
+/// The seed of one run. If the run panics, dropping this value prints the seed.
 pub struct Seed(pub u64);
 
 impl Drop for Seed {
@@ -44,7 +46,7 @@ impl Drop for Seed {
 fn a_thousand_seeds_with_loss_duplication_and_reordering_leave_nothing() {
     let mut totals = Totals::default();
     (0..SEEDS).for_each(|seed| run(&Seed(seed), &mut totals, |_| ()));
-    // Otherwise the runs would prove little.
+    // The runs prove little unless they cover enough connected calls, refusals, grants and frames.
     let Totals { connected, refused, grants, frames } = totals;
     assert!(
         connected > SEEDS && refused > SEEDS / 2 && grants.min(frames) > 1000,
@@ -83,7 +85,8 @@ fn run(Seed(seed): &Seed, totals: &mut Totals, mishap: fn(&mut World)) {
     wind_down(&mut world, *seed, &USERS, totals);
 }
 
-/// In half of the runs the calls must end by their own timers, and in some a device has vanished.
+/// Ends a run, checks that no state is left, and adds the run's counts to `totals`. In half of the runs the users hang
+/// up. In the other half the calls must end by their own timers, and in some of those runs a device has vanished.
 pub fn wind_down(world: &mut World, seed: u64, users: &[&str], totals: &mut Totals) {
     world.stop_faltering();
     match seed % 4 {
@@ -94,7 +97,7 @@ pub fn wind_down(world: &mut World, seed: u64, users: &[&str], totals: &mut Tota
         _ => {}
     }
     world.run(Duration::from_secs(15 * 60));
-    // A subscription that one server has lost runs out at the next.
+    // A subscription that one server has lost in a crash must expire at the next server.
     if world.hosts.iter().any(|host| host.starts > 1) {
         world.run(Duration::from_secs(3600));
     }
@@ -134,11 +137,11 @@ fn act_at_random(world: &mut World, step: u32) {
         22..31 => Action::Media(MediaAction::Send(speech(step))),
         _ => Action::Media(MediaAction::Send(picture(step))),
     };
-    // Most do not fit the state of the call.
+    // Most random actions are not valid in the call's current state, so ignore the error.
     let _ = world.act(name, call, action);
 }
 
-/// Each call ends exactly once, with nothing after that, and every frame is one that was sent.
+/// Checks that each call ends exactly once, that no event follows the end, and that every received frame was sent.
 fn check_events(world: &mut World, name: &str, totals: &mut Totals) {
     let mut has_ended = HashMap::new();
     for (call, event) in world.events(name) {

@@ -1,4 +1,4 @@
-//! Real clients through the real server, as their users see it.
+//! Private calls between real clients through the real server, as the users of the clients see them.
 
 use std::time::Duration;
 
@@ -14,19 +14,20 @@ use crate::world::{SERVER, Weather, World, address_of};
 pub const SERVICES: [Service; 2] = [McVideo, McPtt];
 pub const SECOND: Duration = Duration::from_secs(1);
 pub const A_WHILE: Duration = Duration::from_millis(100);
-/// Each client's first call.
+/// The handle of each client's first call.
 pub const CALL: CallId = CallId(1);
 
+/// The options for a private call to a user.
 pub fn to(service: Service, callee: &str) -> CallOptions {
     CallOptions::new(service, format!("sip:{callee}@mc.example.org").parse().unwrap())
 }
 
 pub fn speech(number: u32) -> Frame {
-    // Comfort noise: 40 bits.
+    // An AMR-WB comfort noise frame, which has 40 bits.
     Frame::new(Track::Speech, [&[0x4c, 0][..], &number.to_be_bytes()].concat(), Duration::from_millis(20) * number)
 }
 
-/// Three packets long. Every tenth is a key frame.
+/// A video frame that needs three RTP packets. Every tenth frame is a key frame.
 pub fn picture(number: u32) -> Frame {
     let mut data = [
         &[0, 0, 0, 1, if number.is_multiple_of(10) { 0x65 } else { 0x41 }, 0x80][..],
@@ -54,7 +55,7 @@ impl World {
         self.run(A_WHILE);
     }
 
-    /// A client's new events, in short.
+    /// Takes a client's new call events, and returns their short names, separated by spaces.
     pub fn story(&mut self, name: &str) -> String {
         let short = |(_, event): (CallId, Event)| match event {
             Event::Denied(reason) => format!("Denied({reason})"),
@@ -75,7 +76,7 @@ impl World {
             .collect()
     }
 
-    /// Keeps the floor busy for a while.
+    /// Sends a speech frame every half second, so that the floor does not time out for lack of media.
     pub fn talk(&mut self, name: &str, duration: Duration) {
         for number in 0..duration.as_secs() as u32 * 2 {
             let _ = self.act(name, CALL, Action::Media(MediaAction::Send(speech(number))));

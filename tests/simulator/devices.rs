@@ -1,4 +1,4 @@
-//! Several devices of one user.
+//! Calls to a user who has several devices.
 
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use crate::registrar::{with_password, world};
 use crate::world::World;
 
 const SECOND: Duration = Duration::from_secs(1);
-/// The simulator gives a client the address of the user that it is named after.
+/// bob's devices. The simulator derives a client's address from its name, so each device has another user's name.
 const DEVICES: [&str; 3] = ["bob", "dave", "erin"];
 const CALL: CallId = CallId(1);
 

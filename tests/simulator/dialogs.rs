@@ -1,4 +1,4 @@
-//! SIP as it goes in the field: crossings, repeats, route sets and session timers.
+//! SIP dialogs under field conditions: crossing messages, retransmissions, route sets and session timers.
 
 use std::time::Duration;
 
@@ -121,7 +121,7 @@ fn an_unacknowledged_200_is_repeated_at_most_t2_apart_and_then_ends_the_call() {
     let (alice, bob, invite) = ringing(&mut world);
     world.respond(&bob, &invite, "200 OK", "", &bob.sdp(PORT, None));
     world.run(Duration::from_millis(31_900));
-    // At 0, 0.5, 1.5, 3.5, 7.5 s, and then every 4 s.
+    // The 200 is sent at 0, 0.5, 1.5, 3.5 and 7.5 s, and then every 4 s.
     assert_eq!(world.hear_labels(&alice), ["200"; 11]);
     world.run(Duration::from_millis(200));
     assert_eq!([world.hear_labels(&alice), world.hear_labels(&bob)], [&["BYE"][..], &["ACK", "BYE"]]);

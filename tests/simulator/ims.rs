@@ -23,7 +23,7 @@ use crate::world::{MOMENT, PROTECTED, SERVER, UNIX_TIME, World, address_of};
 
 const SECOND: Duration = Duration::from_secs(1);
 
-/// The core is at erin's address, and frank is behind it.
+/// A simulation with a scripted IMS core. The core has erin's address, and frank's device is behind the core.
 struct Network {
     world: World,
     key: EcdsaKeyPair,
@@ -87,7 +87,7 @@ impl Network {
         frank
     }
 
-    /// A request of frank's, whose body keeps its octets.
+    /// Builds a request from frank. The body is not changed: its line endings are not converted.
     fn exactly(&mut self, method: &str, headers: &str, (content_type, body): (String, String)) -> String {
         let head = self.frank().request(method, &format!("{headers}Content-Type: {content_type}\n"), "");
         let head =
@@ -126,7 +126,7 @@ impl Network {
         self.world.ask(&mut frank, "PUBLISH", &headers, &body)
     }
 
-    /// What becomes of a call by frank: "INVITE" if it reaches the callee.
+    /// Places a call from frank. Returns `INVITE` if the call reaches the callee, or else the label of the refusal.
     fn call_out(&mut self) -> String {
         let (frank, bob) = (self.frank(), script("bob", McVideo));
         self.call(frank, "bob", bob).map_or_else(|refusal| refusal, |invite| label(&invite))
@@ -242,7 +242,7 @@ fn a_binding_lasts_for_the_registration_that_brought_its_token_and_no_refresh_wi
     assert_eq!(network.call_out(), "404/141");
 }
 
-/// With the claims of a user's access token of Keycloak's, whose realm has the scope and a mapper for the ID.
+/// The token has the claims of a Keycloak access token, from a realm with the MC scope and a mapper for the MC ID.
 #[test]
 fn a_token_that_names_its_client_in_azp_is_taken() {
     let mut network = Network::new(&[]);
@@ -330,7 +330,7 @@ fn new_requests_go_by_the_outbound_proxy() {
     }
 }
 
-/// As other vendors' clients may: with its identities in clear, and in base64.
+/// The I_MESSAGE has its identities in clear and is encoded in base64, as other vendors' clients may send it.
 #[test]
 fn a_key_may_come_in_the_register_that_a_core_passes_on() {
     const FRANK: &str = "sip:frank@mc.example.org";

@@ -1,5 +1,5 @@
-//! The same scenarios on more than one server. The clients always talk to the first, which serves them all. In a
-//! layout other than one node, another server controls every call.
+//! Runs the same scenarios on more than one server. The clients always use the first server, which has the
+//! participating function for all of them. In every layout with several servers, another server controls the calls.
 
 use std::path::Path;
 use std::process::Command;
@@ -10,18 +10,20 @@ use toml::{Table, Value};
 use super::host::Site;
 use super::world::UNIX_TIME;
 
+/// The environment variable that selects the layout. Without the variable, the layout is one node.
 const VARIABLE: &str = "SIMULATOR_LAYOUT";
 
+/// The way in which the server functions are distributed over servers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Layout {
     OneNode,
-    /// A participating node and a controlling node.
+    /// One server has the participating function, and another server has the controlling function.
     Apart,
-    /// The controlling node is another system's, and each system has a gateway.
+    /// The controlling function is in another MC system, and each system has a gateway.
     Gateways,
 }
 
-/// The scenarios that run on one node alone, and why.
+/// The scenarios that run only in the layout with one node. Each entry has a part of a test's path, and the reason.
 const ONE_NODE_ONLY: &[(&str, &str)] = &[
     ("layouts::", "they start the others"),
     ("stories::", "they are about what one node sees"),
@@ -39,7 +41,7 @@ const ONE_NODE_ONLY: &[(&str, &str)] = &[
     ),
 ];
 
-/// These spell out the domain of the controlling function.
+/// The scenarios that do not run with gateways, because they assert the domain of the controlling function.
 const ONE_SYSTEM_ONLY: &[&str] =
     &["each_member_is_invited_by_the_controlling_function", "an_ad_hoc_refer_calls_the_group_of_an_alert"];
 
@@ -51,12 +53,12 @@ impl Layout {
         named.unwrap_or_else(|| panic!("{VARIABLE} is neither apart nor gateways"))
     }
 
-    /// How many of a test's seeds to run. Each costs several times as much on several servers.
+    /// The number of a test's seeds to run in this layout. A seed takes several times as long on several servers.
     pub fn share_of(self, seeds: u64) -> u64 {
         if self == Self::OneNode { seeds } else { seeds / 2 }
     }
 
-    /// From the configuration of one node. The controlling one comes last.
+    /// Derives each server's configuration from the configuration of one node. The controlling server is the last.
     pub fn sites(self, folder: &Path, text: &str) -> Vec<Site> {
         let (names, domain): (&[&str], _) = match self {
             Self::OneNode => return vec![Site { folder: folder.into(), text: text.into() }],
@@ -68,7 +70,7 @@ impl Layout {
         let is_protected =
             ["confidentiality", "integrity"].iter().any(|key| whole["protection"].get(key) != Some(&false.into()));
         if is_protected {
-            // The lab's KMS must have made its folder before any other key is put there.
+            // The lab KMS must create its folder before any other key is written there.
             config_with_keys(&folder.join("callout.toml"), text, UNIX_TIME);
         }
         let address =
@@ -87,7 +89,7 @@ impl Layout {
                 config.insert("media".into(), table("ports = '20000-20159'"));
                 config.remove("tokens");
             }
-            // Any other node holds each leg of a group call as a call.
+            // A server that is not the controlling server counts each leg of a group call as a call.
             if place < last {
                 config
                     .entry("calls")
@@ -116,7 +118,7 @@ impl Layout {
         names.iter().enumerate().map(site).collect()
     }
 
-    /// Runs this very program again.
+    /// Runs this test program again as a child process, with this layout selected.
     fn run_scenarios(self) {
         let mut scenarios = Command::new(std::env::current_exe().unwrap());
         let skipped =
@@ -135,7 +137,7 @@ fn table(text: &str) -> Value {
     text.parse::<Table>().unwrap().into()
 }
 
-/// Gives a server the SPK for a partner. Both ends make the same from one number.
+/// Writes the SPK for a partner into a server's key folder. Both servers derive the same key from the same `number`.
 pub fn share_key(folder: &Path, partner: &str, number: usize) {
     let folder = folder.join("keys/server");
     let key = format!(

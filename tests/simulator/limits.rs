@@ -1,4 +1,4 @@
-//! The fixed limits that only a flood can reach.
+//! The fixed limits that only a flood of requests can reach.
 
 use callout::Service::McPtt;
 use callout::Transport;
@@ -42,7 +42,7 @@ fn calls_that_wait_are_refused_beyond_their_size_long_before_their_time() {
     const PADDING: usize = 50_000;
     let mut world = World::with(0, &[("[sip]", "[sip]\nmax-queue-delay = '30s'")]);
     world.service_time = SECOND;
-    // They all go to one shard.
+    // All requests have the same Call-ID, so they all go to one shard.
     let mut alice = script("alice", McPtt);
     let sdp = alice.sdp(4000, None) + &format!("a=x:{}\n", "x".repeat(PADDING));
     for _ in 0..1000 {

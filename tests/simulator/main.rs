@@ -1,6 +1,6 @@
-//! Most of the server's and the client's behaviour, on a virtual clock.
+//! Tests of most of the behaviour of the server and the client. The tests run in a simulator with a virtual clock.
 
-// `tests/fuzz` builds this as a library, without its tests.
+// `tests/fuzz` builds this crate as a library, without the tests.
 #![cfg_attr(not(test), allow(dead_code, unused_imports))]
 
 mod host;

@@ -1,4 +1,4 @@
-//! What the relay carries, and where to.
+//! The media packets that the relay forwards, and the addresses to which it forwards them.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -21,7 +21,7 @@ fn next_port(address: SocketAddr) -> SocketAddr {
 }
 
 impl World {
-    /// Sends a packet, and gives the addresses at which it arrives unchanged.
+    /// Sends a packet, and returns the addresses at which the packet arrives unchanged.
     fn trace(&mut self, from: SocketAddr, to: SocketAddr, packet: &[u8]) -> Vec<SocketAddr> {
         self.send(from, to, packet);
         self.run(MOMENT);
@@ -164,7 +164,7 @@ fn calls_share_ports_and_are_told_apart_by_the_peers_address() {
     assert_eq!(world.controller.relay.streams(), 8);
 }
 
-/// The callee's media is at another address than its SIP, so the first offer cannot avoid the clash.
+/// The callee's media address differs from its SIP address, so the server cannot avoid the clash in the first offer.
 #[test]
 fn an_answer_that_would_make_two_streams_equal_is_offered_another_port() {
     let mut world = World::with(0, &[("20000-20039", "20000-20003")]);
@@ -174,7 +174,7 @@ fn an_answer_that_would_make_two_streams_equal_is_offered_another_port() {
         alice.call_id = format!("call-{number}");
         let sdp = alice.sdp(PORT, None).replace("192.0.2.10", &format!("192.0.2.9{number}"));
         let invite = world.ring(&mut alice, &mut bob, "", &sdp);
-        // The 200 comes again after the re-INVITE has begun, and gets an ACK of its own.
+        // In the second call, the 200 is retransmitted after the re-INVITE has begun, and gets its own ACK.
         let answer = bob.sdp(PORT, None).replace("192.0.2.11", "192.0.2.99");
         (0..=number).for_each(|_| world.respond(&bob, &invite, "200 OK", "", &answer));
         heard.extend([invite].into_iter().chain(world.hear(&bob)));

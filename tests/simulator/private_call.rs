@@ -1,4 +1,4 @@
-//! What the server passes on in a private call, and when it ends one.
+//! The headers and bodies that the server passes on in a private call, and the conditions that end the call.
 
 use std::time::Duration;
 

@@ -1,4 +1,4 @@
-//! What other vendors' SIP does beyond the plain call.
+//! SIP features beyond the basic call that other vendors' products use.
 
 use std::time::Duration;
 

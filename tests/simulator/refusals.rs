@@ -1,4 +1,4 @@
-//! Each refusal of a private call, and which wins when two apply.
+//! Each refusal of a private call, and the refusal that takes precedence when two apply.
 
 use callout::Service::{self, McPtt, McVideo};
 use callout::internals::wire::sip::Name;
@@ -6,13 +6,13 @@ use callout::internals::wire::sip::Name;
 use crate::scripted::{PORT, label, script};
 use crate::world::World;
 
-/// Something that is wrong with a call from alice to bob.
+/// A reason to refuse a private call from alice to bob.
 #[derive(Clone, Copy)]
 enum Fault {
     Header(&'static str),
     Request(&'static str, &'static str),
     Config(&'static str, &'static str),
-    /// Another call holds the last place.
+    /// Another call has the last call slot.
     Full,
 }
 
@@ -23,7 +23,8 @@ const BOB: &str = "profile = 'responder'\ncontact = 'sip:bob";
 const CALLER: &str = "[profiles]\ncaller = { allow-private-call = true, allow-automatic-commencement = true, \
     allow-manual-commencement = true }\ncallee = { allow-private-call-participation = true }";
 
-/// In the standard's order, with the outcome for MCVideo and for MCPTT. Empty where it does not apply.
+/// Each fault with its expected response for MCVideo and for MCPTT, in the order of the standard's steps. An empty
+/// response means that the step does not apply to the service.
 const FAULTS: &[(Fault, &str, &str)] = &[
     (Header("Require: resource-priority\nResource-Priority: dsn.flash\n"), "417", "417"),
     (Full, "500", "500"),
@@ -45,7 +46,7 @@ const FAULTS: &[(Fault, &str, &str)] = &[
     ),
 ];
 
-/// The response to alice, or `INVITE` if the call reaches bob.
+/// Places the call with these faults. Returns the label of the response to alice, or `INVITE` if the call reaches bob.
 fn outcome(service: Service, faults: &[Fault]) -> String {
     let mut edits = vec![
         ("[profiles]", CALLER),

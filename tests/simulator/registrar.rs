@@ -1,4 +1,4 @@
-//! The built-in registrar, and real clients that log on at it.
+//! The built-in registrar, and real clients that register with it.
 
 use std::time::Duration;
 
@@ -15,6 +15,7 @@ use crate::scripted::{PORT, label, script};
 use crate::world::{MOMENT, SERVER, World, address_of};
 
 const SECOND: Duration = Duration::from_secs(1);
+/// The configuration edits that change alice and bob from fixed positions into users who register with a password.
 pub const PASSWORDS: [(&str, &str); 2] = [
     ("contact = 'sip:alice@192.0.2.10:5060'", "password = 'secret'"),
     ("contact = 'sip:bob@192.0.2.11:5060'", "password = 'secret'"),
@@ -29,7 +30,8 @@ pub fn with_password(config: &mut ClientConfig) {
     config.password = Some("secret".into());
 }
 
-/// Worked out here, so that our digest is not judged by itself.
+/// Builds an Authorization header. The test computes the digest itself, so that Callout's digest code is checked
+/// against an independent implementation.
 pub fn authorization(challenge: &Message, method: &str, (name, password): (&str, &str), count: u32) -> String {
     let md5 = |text: String| Md5::digest(text).iter().map(|octet| format!("{octet:02x}")).collect::<String>();
     let nonce = challenge.header(Name::WwwAuthenticate).unwrap().split('"').nth(3).unwrap();
@@ -54,7 +56,8 @@ impl World {
         self.register(script, &(authorization(&challenge, "REGISTER", (script.name, password), 1) + headers))
     }
 
-    /// How a call from a real client fares.
+    /// Places a call from a real client and hangs up. Returns `connected`, or the status and the warning of the
+    /// refusal.
     pub fn try_call(&mut self, caller: &str, callee: &str) -> String {
         let call = self.place(caller, to(McPtt, callee).answer_mode(AnswerMode::Automatic));
         self.run(SECOND * 3);

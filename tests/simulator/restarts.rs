@@ -1,4 +1,4 @@
-//! Calls across a crash. In a layout with several servers, each crashes in turn.
+//! Calls that continue across a server crash. In a layout with several servers, the servers crash one after another.
 
 use callout::Service::{self, McPtt, McVideo};
 use callout::Urgency::Emergency;
@@ -16,7 +16,7 @@ use crate::world::{LENDER, MOMENT, PROTECTED, SERVER, World, address_of};
 const PATIENT: (&str, &str) = ("[control]", "[control]\nhang-time = '1h'\nend-of-speech-time = '1h'\ntalk-time = '1h'");
 
 impl World {
-    /// Once what has happened has been saved.
+    /// Crashes and restarts each server, after giving the server time to save its latest changes.
     fn crash_all(&mut self) {
         for place in 0..self.hosts.len() {
             self.run(A_WHILE);
@@ -234,7 +234,7 @@ fn an_emergency_stays_one_and_can_be_cancelled() {
                     .all(|it| *it == Emergency)
             );
         }
-        // The one who has raised it still pre-empts.
+        // The originator of the emergency still pre-empts the talker.
         world.does("bob", Action::Media(MediaAction::Release));
         world.does("alice", Action::Media(MediaAction::Request(None)));
         world.does("bob", Action::Media(MediaAction::Request(None)));
@@ -281,7 +281,7 @@ fn a_group_call_can_still_be_joined_rejoined_and_followed() {
     world.dial("carol", station(McPtt));
     world.run(SECOND * 2);
     assert_eq!(world.controller.active_calls(), 1);
-    // A participating node relays the subscription, and does not save that.
+    // A separate participating server relays the subscription but does not save it, so the subscription is lost there.
     if world.hosts.len() == 1 {
         assert!(world.events("alice").iter().any(|(_, event)| *event == Event::Joined(id("carol"))));
     }
@@ -341,7 +341,7 @@ fn an_idle_session_survives_and_one_whose_call_was_not_saved_is_freed() {
     world.run(SECOND);
     assert_eq!(world.present(&CREW), "");
 
-    // Now not even the sessions know of it.
+    // This time the saved sessions do not refer to the call either.
     let saved = world.hosts[0].saved.clone();
     world.dial("bob", to(McPtt, "alice"));
     assert_eq!(world.present(&CREW), "alice bob");
@@ -353,7 +353,7 @@ fn an_idle_session_survives_and_one_whose_call_was_not_saved_is_freed() {
 
 #[test]
 fn a_device_leaves_its_call_though_the_saved_session_is_many_calls_or_a_restart_behind() {
-    // Within and after the time for which a device knows the first restart's Disconnect.
+    // The two pauses end within and after the time for which a device remembers the Disconnect of the first restart.
     for (earlier_calls, pause_after_restart) in [(12, None), (0, Some(SECOND * 2)), (0, Some(SECOND * 10))] {
         let mut world = world(&[], true);
         world.run(SECOND);

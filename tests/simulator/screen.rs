@@ -1,25 +1,28 @@
-//! What a simulated client's user has been shown, worked out from the client's events and updates alone.
+//! The state that a simulated client shows to its user, derived only from the client's events and updates.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use callout::internals::client::core::{CallId, Output, Particulars};
 use callout::{Event, Identity, Update, Urgency};
 
+/// The calls, emergencies and alerts that an application would show to the user of one client.
 #[derive(Default)]
 pub struct Screen {
-    /// Each is the user who is in danger, and the group if there is one.
+    /// The outstanding alerts. Each entry has the user who is in danger, and the group if the alert has one.
     pub alerts: BTreeSet<(Identity, Option<Identity>)>,
+    /// The groups that are in an emergency.
     pub raised_groups: BTreeSet<Identity>,
-    /// The users who have raised a private emergency to this one.
+    /// The other party of each outstanding private emergency.
     pub private_emergencies: BTreeSet<Identity>,
     pub calls: BTreeMap<CallId, ShownCall>,
-    /// How often the user has been told that an emergency or an alert is not yet delivered.
+    /// The number of times that the user was told that an emergency or an alert has not been delivered yet.
     pub delays: usize,
 }
 
+/// One call as the user sees it.
 #[derive(Default)]
 pub struct ShownCall {
-    /// The group or the other party.
+    /// The group of a group call, or the other party of a private call.
     pub with: Option<Identity>,
     pub is_private: bool,
     pub is_connected: bool,

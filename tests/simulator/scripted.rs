@@ -1,4 +1,4 @@
-//! Hand-written SIP peers in the simulated world.
+//! Scripted SIP peers in the simulator. A test writes each message of such a peer as text.
 
 use std::net::SocketAddr;
 
@@ -9,19 +9,20 @@ use callout::internals::wire::warning::Warning;
 use crate::script::{Script, wire};
 use crate::world::{MOMENT, SERVER, World, address_of};
 
+/// The first media port of a scripted peer.
 pub const PORT: u16 = 4000;
 
 pub fn script(name: &'static str, service: Service) -> Script {
     Script::new(name, address_of(name), service)
 }
 
-/// A connected call from alice to bob.
+/// A connected private call from alice to bob, in which both parties are scripted.
 pub struct Pair {
     pub alice: Script,
     pub bob: Script,
-    /// What bob was sent.
+    /// The INVITE that bob has received.
     pub invite: Message,
-    /// What alice was sent.
+    /// The 200 that alice has received.
     pub ok: Message,
 }
 
@@ -31,7 +32,7 @@ impl World {
         self.run(MOMENT);
     }
 
-    /// Sends a request within the script's dialog, and gives the final response.
+    /// Sends a request in the script's dialog, and returns the final response.
     pub fn ask(&mut self, script: &mut Script, method: &str, headers: &str, body: &str) -> Message {
         let request = script.request(method, headers, body);
         self.say(script, &request);
@@ -47,12 +48,12 @@ impl World {
         self.say(script, &script.response(request, status, headers, body));
     }
 
-    /// The packets that have come to an address since it was last asked.
+    /// Takes the packets that have arrived at an address.
     pub fn receive(&mut self, address: SocketAddr) -> Vec<Vec<u8>> {
         self.arrived.extract_if(.., |packet| packet.to == address).map(|packet| packet.bytes).collect()
     }
 
-    /// Without any 100 Trying.
+    /// Takes the SIP messages that have arrived for a scripted peer, except 100 Trying.
     pub fn hear(&mut self, script: &Script) -> Vec<Message> {
         let messages = self.receive(script.address).into_iter().map(|bytes| Message::parse(bytes.into()).unwrap());
         messages.filter(|message| label(message) != "100").collect()
@@ -69,7 +70,7 @@ impl World {
         messages.remove(0)
     }
 
-    /// Sends alice's INVITE, and gives the one that bob gets.
+    /// Sends alice's INVITE, and returns the INVITE that bob receives.
     pub fn ring(&mut self, alice: &mut Script, bob: &mut Script, headers: &str, sdp: &str) -> Message {
         let invite = alice.invite(bob.name, headers, sdp);
         self.say(alice, &invite);
@@ -78,7 +79,8 @@ impl World {
         invite
     }
 
-    /// Without control, so that nothing happens unless the test does it.
+    /// Connects an MCVideo call without transmission control, so that nothing happens unless the test causes it.
+    /// `headers` has further headers for alice's INVITE and for bob's 200.
     pub fn connect(&mut self, headers: [&str; 2]) -> Pair {
         let [alice, bob] = ["alice", "bob"].map(|name| script(name, Service::McVideo));
         let sdp = [alice.sdp(PORT, None), bob.sdp(PORT, None)];
@@ -97,7 +99,7 @@ impl World {
     }
 }
 
-/// `BYE`, `200` or `403/107`.
+/// A short text for a message: the method (`BYE`), the status (`200`), or the status and the MC warning (`403/107`).
 pub fn label(message: &Message) -> String {
     let code = message.header(Name::Warning).and_then(|value| Warning::parse(value)?.code);
     match (message.status(), code) {

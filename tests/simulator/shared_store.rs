@@ -1,4 +1,4 @@
-//! In the place of Redis: a map of rows. Each node merges them with the product's own replica.
+//! A substitute for Redis in the simulator: a map of rows. Each node merges the rows with Callout's real `RowCache`.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
@@ -17,27 +17,30 @@ use callout::internals::time::Moment;
 use super::host::{Host, wall_clock};
 
 const ROUND_TIME: Duration = Duration::from_millis(10);
-/// After so long without a word from a node, the others no longer believe its counts.
+/// When a node has not synchronised for this long, the other nodes no longer trust its call counts.
 const SILENCE: Duration = Duration::from_secs(3);
 
+/// The store that the nodes of a simulated cluster share.
 #[derive(Default)]
 pub struct SharedStore {
     rows: BTreeMap<RowName, String>,
-    /// Rises with every write.
+    /// A counter that every write increments.
     version: u64,
     nodes: BTreeMap<usize, Connection>,
 }
 
+/// One node's connection to the store.
 struct Connection {
     name: NodeName,
     member: Arc<Membership>,
     replica: Replica,
     version_read: u64,
-    /// The groups whose calls the node has said that it has.
+    /// For each service, the groups whose calls the node has reported that it controls.
     hosted: [Vec<Identity>; 2],
     last_round: Moment,
 }
 
+/// The callbacks through which a node's `RowCache` reads the node's state and reports changes.
 struct Membership {
     node: Arc<Node>,
     now: Mutex<Moment>,
@@ -45,7 +48,8 @@ struct Membership {
 }
 
 impl SharedStore {
-    /// For a process that starts. What the node has said of its calls stands until its first round.
+    /// Connects a node whose process is starting. The node's last report of its calls stays valid until the node's
+    /// first synchronisation.
     pub fn join(&mut self, now: Moment, place: usize, host: &mut Host) {
         let name = host.node.directory().partners.own_node.clone().unwrap();
         let member = Arc::new(Membership { node: host.node.clone(), now: now.into(), news: Mutex::default() });
@@ -56,7 +60,8 @@ impl SharedStore {
         self.nodes.insert(place, Connection { name, member, replica, version_read: 0, hosted, last_round: now });
     }
 
-    /// A round in which nothing would change is left out, but for one each second.
+    /// The time of the next synchronisation of any node. A node with nothing to read or write synchronises only once a
+    /// second.
     pub fn next_round(&self, now: Moment, hosts: &[Host]) -> Option<Moment> {
         let rounds = self.nodes.iter().filter(|(place, _)| is_connected(&hosts[**place]));
         rounds.map(|(place, node)| node.next_round(&hosts[*place], self.version).max(now)).min()

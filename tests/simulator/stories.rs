@@ -1,4 +1,4 @@
-//! What is kept about each call for the operator.
+//! The call trace and the ladder that the server keeps of each call for the operator.
 
 use std::sync::Arc;
 
@@ -12,7 +12,7 @@ use crate::groups::{adhoc, id, station, world_of};
 use crate::world::{SERVER, World};
 
 impl World {
-    /// Oldest first.
+    /// The traces of the calls that have ended, oldest first.
     fn past(&self) -> Vec<Arc<Story>> {
         let mut stories = self.node.observer.history.all();
         stories.sort_by_key(|story| story.started);
@@ -26,7 +26,7 @@ fn world_with_clients(edits: &[(&str, &str)]) -> World {
     world
 }
 
-/// What has passed between the server and one party.
+/// The messages between the server and one party. `>` marks a received message, and `<` marks a sent message.
 fn column(story: &Story, party: Party) -> String {
     let progress = story.progress();
     let own = progress.ladder.steps().iter().filter(|step| step.party == party);

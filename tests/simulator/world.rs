@@ -1,4 +1,5 @@
-//! The real cores (dispatch, calls, forwarding, clients) on a virtual clock and a seeded network.
+//! The simulator. It runs the real cores (dispatcher, calls, relay tables and clients) on a virtual clock, and connects
+//! them by a network whose faults come from a seeded random number generator.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -26,15 +27,18 @@ use super::shared_store::SharedStore;
 use callout::internals::server::steward::take_up;
 use callout::internals::{config_with_keys, folder_of};
 
+/// The SIP address of the first server, which the clients use by default.
 pub const SERVER: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1)), 5060);
+/// Enough time for a request and its response to cross a network without impairments.
 pub const MOMENT: Duration = Duration::from_millis(20);
-/// At the start.
+/// The wall-clock time at the start of a simulation.
 pub const UNIX_TIME: Duration = Duration::from_secs(1_800_000_000);
 pub const USERS: [&str; 6] = ["alice", "bob", "carol", "control", "dave", "erin"];
 
 const CLIENT_PORTS: [u16; 5] = [4000, 4001, 4002, 4003, 4004];
 
-/// `erin` may do nothing, and `frank` has no contact.
+/// The default configuration. [`World::with_config`] adds each of [`USERS`] as a fixed position. erin has no rights,
+/// and frank has no contact address.
 const CONFIG: &str = r#"
 domain = "mc.example.org"
 [sip]
@@ -61,11 +65,14 @@ id = "sip:frank@mc.example.org"
 public-identity = "sip:frank@ims.example.org"
 profile = "responder"
 "#;
-/// The edit that turns protection on. Every client is then given its keys.
+/// The configuration edit that turns protection on. Every client then gets its keys.
 pub const PROTECTED: (&str, &str) = ("confidentiality = false\nintegrity = false", "");
+/// The configuration edit that names the preconfigured group, whose key protects ad hoc group calls.
 pub const LENDER: (&str, &str) = ("[adhoc]", "[adhoc]\npreconfigured-group = 'sip:keys@mc.example.org'");
+/// The profile of each of [`USERS`], in the same order.
 const PROFILES: [&str; 6] = ["responder", "responder", "trainee", "dispatcher", "guarded", "barred"];
 
+/// A datagram on the simulated network.
 #[derive(Clone, Debug)]
 pub struct Packet {
     pub from: SocketAddr,
@@ -73,51 +80,56 @@ pub struct Packet {
     pub bytes: Vec<u8>,
 }
 
-/// Each probability applies to every packet.
+/// The faults of the simulated network. Each probability applies to every packet.
 #[derive(Clone, Copy, Default)]
 pub struct Weather {
     pub loss: f64,
     pub duplication: f64,
     pub reordering: f64,
-    /// Of a reordered packet, in milliseconds.
+    /// The longest delay of a reordered packet, in milliseconds.
     pub max_delay: u64,
 }
 
+/// One simulation: the servers, the clients, the network between them and the virtual clock. Other test files add their
+/// own helper methods to this type.
 pub struct World {
     pub now: Moment,
     pub random: StdRng,
     pub weather: Weather,
-    /// Packets that hold this text are lost.
+    /// The network drops every packet that contains this text.
     pub drops: Option<&'static str>,
-    /// The users whose devices neither hear nor are heard.
+    /// The users whose devices can neither send nor receive.
     pub out_of_reach: BTreeSet<&'static str>,
-    /// The pairs of servers between which nothing passes, by their places, the lower first.
+    /// The pairs of servers between which no packet passes. A pair has two indexes into `hosts`, the lower index first.
     pub cuts: BTreeSet<[usize; 2]>,
-    /// That of a cluster.
+    /// The store that the nodes share, if the servers are a cluster.
     pub shared_store: Option<SharedStore>,
-    /// The configuration as of one node.
+    /// The configuration in its form for a single node. [`Layout`] derives each server's configuration from this text.
     pub text: String,
-    /// How long the controlling server takes over each ordinary request that starts something.
+    /// The time that the controlling server needs for each ordinary request that starts something, such as a call.
     pub service_time: Duration,
 
+    /// The number of pre-established sessions that a new client sets up for each service.
     sessions: usize,
-    /// Stands for that of the configuration.
+    /// The folder in which the configuration file would be. The key folders are inside this folder.
     pub folder: TempDir,
 
-    /// While it is set, the keys that clients send wait here.
+    /// While this field is `Some`, the CSK uploads of the clients wait here and are not decrypted.
     pub unopened: Option<Vec<Waiting>>,
-    /// The first server, to which the clients talk, and the last. On one node they are the same.
+    /// The first server, which serves the clients.
     pub node: Arc<Node>,
+    /// The last server, which has the controlling function. In the layout with one node, `node` is the same server.
     pub controller: Arc<Node>,
     pub hosts: Vec<Host>,
-    /// Everything that was sent, lost or not.
+    /// Every packet that has been sent, including the packets that the network has lost.
     pub sent: Vec<Packet>,
-    /// What has arrived at addresses that have no client.
+    /// The packets that have arrived at an address without a simulated client or server. Scripted peers read from here.
     pub arrived: Vec<Packet>,
     in_flight: BTreeMap<(Moment, usize), Packet>,
     clients: Vec<Client>,
 }
 
+/// A simulated device: the real client core, and the outputs of the core that the test has not taken yet.
 struct Client {
     name: &'static str,
     agent: Agent,
@@ -127,11 +139,12 @@ struct Client {
     screen: Screen,
 }
 
-/// Only a few in a run of seeds, since keys are slow to make.
+/// Whether a simulation with this seed has protection on. Only a few seeds do, because keys are slow to generate.
 pub fn is_protected(seed: u64) -> bool {
     seed % 47 == 7
 }
 
+/// The SIP address of a user's device. All names that are not in [`USERS`] share one further address.
 pub fn address_of(name: &str) -> SocketAddr {
     let number = USERS.iter().position(|user| *user == name).unwrap_or(USERS.len());
     (Ipv4Addr::new(192, 0, 2, 10 + number as u8), 5060).into()
@@ -142,7 +155,8 @@ impl World {
         Self::with(0, &[])
     }
 
-    /// Each edit replaces a piece of the configuration.
+    /// Starts the servers of the current layout with the default configuration. Each edit is a pair of texts, and
+    /// replaces the first occurrence of the first text by the second text.
     pub fn with(seed: u64, edits: &[(&str, &str)]) -> Self {
         let mut text = CONFIG.to_owned();
         for (name, profile) in USERS.iter().zip(PROFILES) {
@@ -188,7 +202,8 @@ impl World {
             in_flight,
             clients,
         };
-        // Partners tell each other of their fixed positions. Nodes probe each other for ever.
+        // Partners publish their fixed positions to each other, so wait until that traffic has ended. Do not wait in a
+        // cluster, because the nodes never stop probing each other.
         while world.hosts.len() > 1
             && world.node.directory().partners.nodes.is_empty()
             && std::mem::take(&mut world.sent).len() + usize::from(world.now == Moment::START) > 0
@@ -198,7 +213,7 @@ impl World {
         world
     }
 
-    /// The servers lose all that they knew. The clients go on.
+    /// Restarts all servers without any saved state. The clients keep running.
     pub fn restart(&mut self) {
         let folder = std::mem::replace(&mut self.folder, TempDir::new().unwrap());
         let sites = self.hosts.iter().map(|host| host.site.clone()).collect();
@@ -206,7 +221,7 @@ impl World {
         *self = Self { now: self.now, text: self.text.clone(), clients: std::mem::take(&mut self.clients), ..new };
     }
 
-    /// One server is killed and started again, with what it has stored.
+    /// Kills one server, and starts the server again with the state that it has saved.
     pub fn crash(&mut self, place: usize) {
         let (former, now) = (&self.hosts[place], self.now);
         self.hosts[place] = former.successor(now, &mut self.random, |host| match &mut self.shared_store {
@@ -216,7 +231,7 @@ impl World {
         (self.node, self.controller) = (self.hosts[0].node.clone(), self.hosts[self.hosts.len() - 1].node.clone());
     }
 
-    /// Replaces a piece of the configuration, and has every server take that up.
+    /// Replaces a piece of the configuration, and reloads every server.
     pub fn reload(&mut self, from: &str, to: &str) {
         assert!(self.text.contains(from), "the configuration has no {from}");
         self.reload_with(|text| text.replacen(from, to, 1));
@@ -236,7 +251,7 @@ impl World {
         &self.client(name).screen
     }
 
-    /// Now and then, any one of them.
+    /// With a probability of 10%, crashes and restarts a random server.
     pub fn crash_at_random(&mut self) {
         if self.random.random_bool(0.1) {
             assert_eq!(self.count(Counter::CallsPanicked), 0);
@@ -245,7 +260,8 @@ impl World {
         }
     }
 
-    /// Now and then the mailboxes of a server fill or its store fails, and both pass. It may crash meanwhile.
+    /// Picks a server, and decides at random whether the server's mailboxes are full and whether its store fails. A
+    /// later call can clear both faults. A server may also crash while the faults last.
     pub fn falter_at_random(&mut self) {
         let place = self.random.random_range(0..self.hosts.len());
         self.hosts[place].set_mailboxes_full(self.random.random_bool(0.3));
@@ -260,7 +276,8 @@ impl World {
         }
     }
 
-    /// The server reads what has arrived while it stood still, after its timers.
+    /// Lets a frozen server run again. The server handles its expired timers first, and then the packets that arrived
+    /// while it was frozen.
     pub fn thaw(&mut self, place: usize) {
         let waiting = self.hosts[place].socket_buffer.take();
         self.hosts[place].expire_timers(self.now);
@@ -272,11 +289,12 @@ impl World {
         Keys::load(self.folder.path().join(format!("keys/users/{name}@mc.example.org"))).unwrap()
     }
 
-    /// Opens the keys that have waited, and from now on opens them at once.
+    /// Decrypts the CSK uploads that have waited. Later uploads are decrypted at once.
     pub fn open_keys(&mut self) {
         self.unopened.take().into_iter().flatten().for_each(|waiting| self.hosts[0].open(waiting.into()));
     }
 
+    /// Adds a client for a user, without registering the client. `change` adjusts the client's configuration.
     pub fn add_client(&mut self, name: &'static str, change: impl FnOnce(&mut ClientConfig)) {
         let mut config = ClientConfig::new(format!("sip:{name}@mc.example.org").parse().unwrap(), SERVER);
         config.public_identity = format!("sip:{name}@ims.example.org").parse().unwrap();
@@ -303,7 +321,7 @@ impl World {
         }
     }
 
-    /// Adds a client and gives the outcome of its log-on.
+    /// Adds a client, and returns the result of its registration and service authorisation.
     pub fn log_on(&mut self, name: &'static str, change: impl FnOnce(&mut ClientConfig)) -> Result<(), String> {
         self.add_client(name, change);
         self.with_agent(name, Agent::log_on);
@@ -316,12 +334,13 @@ impl World {
         panic!("{name} was told nothing of its log-on");
     }
 
-    /// The changes since it was last asked.
+    /// Takes the changes of registration state that the client has reported since the last call of this method.
     pub fn log_ons(&mut self, name: &str) -> Vec<Result<(), String>> {
         std::mem::take(&mut self.client(name).log_ons)
     }
 
-    /// What else its core has put out since it was last asked.
+    /// Takes the client's outputs since the last call of this method, other than packets, call events and registration
+    /// results.
     pub fn outputs(&mut self, name: &str) -> Vec<client::Output> {
         std::mem::take(&mut self.client(name).others)
     }
@@ -331,6 +350,7 @@ impl World {
         act(&mut self.client(name).agent, now);
     }
 
+    /// Starts a call. The clock does not advance, so no packet arrives before the next [`Self::run`].
     pub fn place(&mut self, name: &str, options: CallOptions) -> CallId {
         self.try_to_place(name, options).unwrap()
     }
@@ -360,12 +380,12 @@ impl World {
         calls
     }
 
-    /// Those since it was last asked.
+    /// Takes the client's call events since the last call of this method.
     pub fn events(&mut self, name: &str) -> Vec<(CallId, Event)> {
         std::mem::take(&mut self.client(name).events)
     }
 
-    /// As if its battery had been pulled.
+    /// Removes a client without any signalling, as if the device had lost power.
     pub fn remove_client(&mut self, name: &str) {
         self.clients.retain(|client| client.name != name);
     }
@@ -373,7 +393,7 @@ impl World {
     pub fn send(&mut self, from: SocketAddr, to: SocketAddr, bytes: impl Into<Vec<u8>>) {
         let (packet, Weather { loss, duplication, reordering, max_delay }) =
             (Packet { from, to, bytes: bytes.into() }, self.weather);
-        // A packet crosses up to six links between servers, which together are as bad as one to a client.
+        // A packet crosses up to six links between servers. Together, those links are as bad as one link to a client.
         let is_backbone = [from, to].iter().all(|end| self.hosts.iter().any(|host| host.address.ip() == end.ip()));
         let [loss, duplication, reordering] =
             [loss, duplication, reordering].map(|it| if is_backbone { it / 6.0 } else { it });
@@ -387,6 +407,7 @@ impl World {
         self.sent.push(packet);
     }
 
+    /// Advances the virtual clock, and delivers the packets and fires the timers that become due.
     pub fn run(&mut self, duration: Duration) {
         let until = self.now + duration;
         self.settle();
@@ -407,13 +428,15 @@ impl World {
         self.now = until;
     }
 
-    /// Over all servers, but for the calls that have connected: each server counts its own part of those.
+    /// The sum of a counter over all servers. Connected calls are counted only at the last server, because each server
+    /// counts its own part of the same call.
     pub fn count(&self, counter: Counter) -> u64 {
         let hosts = self.hosts.iter().rev().take(if counter == Counter::CallsConnected { 1 } else { usize::MAX });
         hosts.map(|host| host.node.counters.get(counter)).sum()
     }
 
-    /// Where max-calls is 1. A node that controls no call has more places, and loses all of those too.
+    /// Reserves every free call slot, for a configuration in which `max-calls` is 1. A server that controls no calls
+    /// has more slots, and all of those are reserved too.
     pub fn take_the_last_place(&self) -> Vec<Slot<Entry>> {
         let places = |node: &Node| Vec::from_iter((0..node.limits.calls).filter_map(|_| node.calls.reserve()));
         self.hosts.iter().flat_map(|host| places(&host.node)).collect()
@@ -424,7 +447,8 @@ impl World {
         self.sessions = 1;
     }
 
-    /// Once no call is left. Those of a client that has gone must expire.
+    /// Checks that no call is left, and then releases the pre-established sessions. The wait at the end lets the
+    /// sessions of removed clients expire.
     pub fn release_sessions(&mut self) {
         if self.sessions > 0 {
             self.run(Duration::from_secs(100));
@@ -437,8 +461,9 @@ impl World {
         }
     }
 
-    /// Waits for transactions to run out, and checks that nothing else remains either. An alarm, or its end, is told to
-    /// the absent fixed positions for as long as it is kept, so the records are dropped first.
+    /// Waits for the transactions to time out, and checks that no state and no timer is left. The server keeps
+    /// notifying absent fixed positions of an emergency or of its end for as long as it has the record, so this method
+    /// drops the records first.
     pub fn assert_nothing_is_left(&mut self) {
         self.run(Duration::from_secs(100));
         if self.hosts.iter().any(|host| host.node.directory().emergencies.has_records()) {
@@ -523,7 +548,7 @@ impl World {
         }
     }
 
-    /// Does everything that takes no time.
+    /// Does all the work that needs no virtual time.
     fn settle(&mut self) {
         for place in 0..self.hosts.len() {
             let service_time = if place + 1 == self.hosts.len() { self.service_time } else { Duration::ZERO };
@@ -543,7 +568,7 @@ impl World {
             let Client { agent, screen, .. } = &mut self.clients[index];
             screen.follow(&agent.device().config.user, &output);
             match output {
-                // As the driver does.
+                // The real client's driver also reloads the key folder on this output.
                 client::Output::KeysWanted => {
                     let keys = Keys::load(folder_of(agent.device().config.keys.as_ref().unwrap())).unwrap();
                     agent.renew_keys(self.now, keys);

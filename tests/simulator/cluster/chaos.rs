@@ -1,4 +1,4 @@
-//! Nodes are cut off, stand still and die at random, while their users call. Then everything is mended.
+//! Nodes are partitioned, frozen and killed at random while their users make calls. Then all faults are repaired.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -22,9 +22,9 @@ const GROUPS: [&str; 2] = ["crew", "station"];
 
 #[derive(Debug, Default)]
 struct Totals {
-    /// The runs in which some group has had two calls at once.
+    /// The number of runs in which a group had two calls at the same time.
     with_two_calls: u64,
-    /// At the end.
+    /// The number of legs in urgent calls at the end of the runs.
     urgent_legs: u64,
     ordinary_legs: u64,
 }
@@ -33,7 +33,7 @@ struct Totals {
 fn after_cuts_standstills_and_deaths_each_group_has_one_call_and_every_client_agrees() {
     let mut totals = Totals::default();
     SEEDS.for_each(|seed| run(&Seed(seed), &mut totals));
-    // Otherwise the runs would prove little.
+    // The runs prove little unless they cover duplicate calls, urgent legs and ordinary legs.
     assert!(totals.with_two_calls > 4 && totals.urgent_legs.min(totals.ordinary_legs) > 20, "{totals:?}");
 }
 
@@ -58,7 +58,7 @@ fn run(Seed(seed): &Seed, totals: &mut Totals) {
     (0..NODES.len()).for_each(|place| mend(&mut world, place));
     world.run(SECOND * 10);
     GROUPS.iter().for_each(|group| assert!(world.hosts_of(group).len() <= 1, "{group:?}"));
-    // A request of a device may take SIP's 32 s to fail, and a device probes an ordinary call every 30 s.
+    // A device's request can take 32 s to time out, and a device probes an ordinary call every 30 s.
     world.run(SECOND * 65);
 
     totals.with_two_calls += u64::from(has_had_two_calls);
@@ -79,7 +79,7 @@ fn run(Seed(seed): &Seed, totals: &mut Totals) {
     world.assert_cluster_empties();
 }
 
-/// Of each call in which its controlling node has the user.
+/// The urgency of each call in which the controlling node lists the user as joined.
 fn urgencies_at_the_nodes(world: &World, name: &str) -> Vec<Urgency> {
     let calls = world.hosts.iter().flat_map(|host| host.calls()).filter(|call| call.is_group() || call.is_private());
     let has_user = |call: &&callout::internals::call::Call| {
@@ -129,10 +129,10 @@ fn act_at_random(world: &mut World) {
                 12..14 => Action::Media(MediaAction::Request(None)),
                 _ => Action::HangUp,
             };
-            // Some do not fit the call.
+            // Some random actions are not valid for the call, so ignore the error.
             return call.into_iter().zip([action]).for_each(|(call, action)| _ = world.act(name, call, action));
         }
     };
-    // The device may be in that call already.
+    // The device may already be in that group's call, so ignore the error.
     let _ = world.try_to_place(name, options);
 }

@@ -1,4 +1,4 @@
-//! One failure at a time. A node is lost after at most 5.5 s by the default timers.
+//! One node failure at a time. With the default timers, a node counts as lost after at most 5.5 s.
 
 use callout::Service::McPtt;
 use callout::Urgency::{Emergency, Normal};
@@ -22,7 +22,7 @@ impl World {
         self.sent.iter().filter(|it| it.to == address_of(name) && it.bytes.starts_with(b"INVITE")).count()
     }
 
-    /// In its latest call, the user gets the floor, and each listener is told.
+    /// Asserts that the user gets the floor in the user's latest call, and that each listener is notified.
     #[track_caller]
     fn assert_gets_the_floor(&mut self, name: &str, listeners: &[&str]) {
         self.forget(listeners);

@@ -1,4 +1,4 @@
-//! Three nodes that share a store, and that die, stand still or are cut off from each other.
+//! A cluster of three nodes that share a store. The tests kill nodes, freeze them and partition them from each other.
 
 mod chaos;
 mod failures;
@@ -23,7 +23,7 @@ fn node_address(place: usize) -> SocketAddr {
     ([192, 0, 2, 1 + place as u8], 5060).into()
 }
 
-/// `homes` has the place of the node of each of [`CREW`]. No client has been added.
+/// Starts a cluster without clients. `homes` has the index of the node that serves each user of [`CREW`].
 fn cluster(seed: u64, homes: [usize; 4], edits: &[(&str, &str)]) -> World {
     let mut text = bare_world(
         0,
@@ -51,7 +51,7 @@ fn cluster(seed: u64, homes: [usize; 4], edits: &[(&str, &str)]) -> World {
     world
 }
 
-/// The places of the nodes in the order in which they get the group's call.
+/// The indexes of the nodes, in the order in which the nodes are chosen to control the group's call.
 fn order_for(group: &str) -> [usize; 3] {
     let (directory, mut shunned) = (cluster(0, [0; 4], &[]).node.directory().clone(), Vec::new());
     [(); 3].map(|()| {
@@ -75,17 +75,18 @@ impl World {
         }
     }
 
+    /// Pauses a node's process. Packets for the node wait in its socket buffer until [`Self::unfreeze`].
     fn freeze(&mut self, place: usize) {
         self.hosts[place].socket_buffer.get_or_insert_default();
     }
 
-    /// [`Self::crash`] starts it again.
+    /// Stops a node's process. [`Self::crash_and_restart`] starts the node again.
     fn kill(&mut self, place: usize) {
         self.hosts[place].socket_buffer = Some(Vec::new());
         self.hosts[place].is_cut_off = true;
     }
 
-    /// The places of the running nodes that have a call of this group.
+    /// The indexes of the running nodes that control a call of this group.
     fn hosts_of(&self, group: &str) -> Vec<usize> {
         let key = (Service::McPtt, id(group));
         let has_call =
@@ -93,12 +94,13 @@ impl World {
         (0..NODES.len()).filter(has_call).collect()
     }
 
-    /// Of each call that the user is shown as connected.
+    /// The urgency of each call that the client shows as connected.
     fn urgencies_shown(&mut self, name: &str) -> Vec<Urgency> {
         self.screen(name).calls.values().filter(|call| call.is_connected).map(|call| call.urgency).collect()
     }
 
-    /// Every user hangs up. The nodes stop probing each other, or there would always be a timer.
+    /// Hangs up every call, and checks that no state is left. This method first stops the probes between the nodes,
+    /// because a probe timer would otherwise always be left.
     fn assert_cluster_empties(&mut self) {
         for _ in 0..3 {
             for name in self.client_names() {

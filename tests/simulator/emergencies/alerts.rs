@@ -1,4 +1,4 @@
-//! Alerts by MESSAGE.
+//! Emergency alerts that are raised and cancelled by SIP MESSAGE.
 
 use callout::Service::{McPtt, McVideo};
 use callout::internals::client::core::AlertAction::{Cancel, Raise};

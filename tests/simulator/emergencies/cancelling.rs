@@ -1,4 +1,4 @@
-//! A cancellation that is slow on its way ends what its user knew of, and nothing that has been raised since.
+//! A delayed cancellation ends only the emergencies that its sender knew of, and none that has been raised since.
 
 use callout::internals::client::core::{Action, AlertAction, Output};
 use callout::{AlertOptions, Event, Service, Urgency};
@@ -9,7 +9,8 @@ use crate::groups::{CREW, crew, id};
 use crate::world::World;
 
 impl World {
-    /// What `name` asks for in `first` arrives, by a retransmission, only after `second`.
+    /// Delays the request that `name` makes in `first`. The request arrives as a retransmission, after `second` has
+    /// run.
     fn overtake(&mut self, name: &'static str, first: impl FnOnce(&mut Self), second: impl FnOnce(&mut Self)) {
         self.run(SECOND * 2);
         self.out_of_reach.insert(name);
@@ -75,7 +76,7 @@ fn an_emergency_that_is_raised_again_stays_only_if_that_was_after_the_cancellati
     assert_eq!(world.outstanding(), ["emergency of alice"]);
     world.assert_all_know_of_the_emergency();
 
-    // Nobody is told of a further press of the button.
+    // The server does not notify the members when the same user raises the emergency again.
     again(&mut world);
     world.run(SECOND);
     world.does("bob", cancel(None));
@@ -130,7 +131,7 @@ fn an_invitation_names_nobody_whose_emergency_is_over() {
     for (cleared, caller) in [("bob", "carol"), ("carol", "alice")] {
         let alarm = world.controller.directory().emergencies.raised_by(&id(cleared)).remove(0);
         assert!(world.clear(alarm));
-        // An earlier invitation is retransmitted for so long.
+        // Wait until the retransmissions of any earlier INVITE have ended.
         world.run(SECOND * 40);
         world.log_on("dave", |_| ()).unwrap();
         world.run(SECOND * 40);
@@ -147,7 +148,7 @@ fn an_invitation_names_nobody_whose_emergency_is_over() {
 fn an_info_that_is_late_does_not_bring_a_cancelled_emergency_back() {
     let mut world = world(&[PATIENT], &CREW);
     world.dial("alice", crew(Service::McPtt).emergency());
-    // The INFO says that the emergency outranks the imminent peril.
+    // The dropped INFO says that the emergency has priority over the imminent peril.
     world.drops = Some("INFO sip:carol");
     world.does("carol", raise(Urgency::ImminentPeril, false));
     world.does("carol", cancel(None));

@@ -1,4 +1,5 @@
-//! Raising and cancelling at random over a bad network. In the end, everyone in a call must agree on its urgency.
+//! Users raise and cancel emergencies at random over a bad network. At the end, all participants of the call must agree
+//! on its urgency.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -22,7 +23,7 @@ const SEEDS: u64 = 120;
 fn crossing_upgrades_and_cancellations_end_in_agreement() {
     let mut endings = BTreeMap::new();
     (0..SEEDS).for_each(|seed| *endings.entry(run(&Seed(seed))).or_insert(0) += 1);
-    // Otherwise the runs would prove little.
+    // The runs prove little unless enough of them end in each of the three urgencies.
     assert!(endings.len() == 3 && endings.values().all(|count| *count > SEEDS / 30), "{endings:?}");
 }
 
@@ -55,7 +56,7 @@ fn run(Seed(seed): &Seed) -> Urgency {
     assert_eq!(world.present(names), names.join(" "));
     for name in names {
         assert_eq!(world.urgency_last_shown(name).unwrap_or_default(), urgency, "{name}");
-        // A cancellation at random may find no alert, or take the place of an alert that is still on its way.
+        // A random cancellation may find no alert, or may withdraw an alert that has not been delivered yet.
         let is_due = |error: &ClientError| matches!(error, ClientError::NoAlert(_) | ClientError::Withdrawn);
         assert!(
             !world.outputs(name).iter().any(|it| matches!(it, Output::Declared(_, Err(error)) if !is_due(error))),
@@ -80,6 +81,6 @@ fn act_at_random(world: &mut World, name: &str, service: Service) {
             });
         }
     };
-    // Some do not fit the call.
+    // Some random actions are not valid for the call, so ignore the error.
     let _ = world.act(name, CALL, action);
 }

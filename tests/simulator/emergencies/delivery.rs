@@ -1,4 +1,4 @@
-//! An emergency or an alert is delivered, or its user sees that it is not yet.
+//! An emergency or an alert is delivered, or else the originator sees that it has not been delivered yet.
 
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -22,7 +22,7 @@ impl World {
         self.outputs(name).iter().any(|output| matches!(output, Output::Update(Update::AlertDelivered { .. })))
     }
 
-    /// How many urgent calls the first server has recorded as lost.
+    /// The number of urgent calls that the first server has recorded as lost.
     fn lost_emergencies(&self) -> u64 {
         self.node.counters.get(Counter::EndedLost).min(self.node.counters.get(Counter::UrgentCallsFailed))
     }
@@ -125,7 +125,7 @@ fn an_emergency_call_that_the_store_never_had_is_recorded_once_and_ended_at_both
     world.hosts[0].saved.clear();
     world.crash(0);
     world.run(SECOND * 10);
-    // The first server of several has had one leg to each party.
+    // In a layout with several servers, the first server had one leg to each party, and records both legs.
     assert_eq!(world.lost_emergencies(), if world.hosts.len() == 1 { 1 } else { 2 });
     assert!(world.calls_of("bob").iter().all(|call| !former.contains(call)));
     assert!(world.is_in_emergency_call("alice") && world.is_in_emergency_call("bob"));
@@ -149,7 +149,7 @@ fn a_retry_does_not_bring_back_what_has_been_cleared_meanwhile() {
         world.with_agent("alice", |agent, now| {
             _ = agent.alert(now, AlertAction::Raise, AlertOptions::to_user(service, id("bob")))
         });
-        // The requests get out, and nothing comes back.
+        // The requests reach the server, but no response reaches the client.
         world.run(A_WHILE / 100);
         world.out_of_reach.insert("alice");
         world.run(SECOND * 40);

@@ -1,4 +1,4 @@
-//! What an emergency and its cancellation do to the turns.
+//! The effect of an emergency and of its cancellation on floor control and transmission control.
 
 use callout::internals::client::core::{Action, MediaAction};
 use callout::{Service, Urgency};

@@ -1,4 +1,4 @@
-//! Emergency and imminent peril in prearranged, chat and ad hoc calls.
+//! Emergency and imminent peril in prearranged, chat and ad hoc group calls.
 
 use callout::CallOptions;
 use callout::Service::{McPtt, McVideo};

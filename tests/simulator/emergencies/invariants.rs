@@ -1,5 +1,5 @@
-//! Over random outages of clients, crashes of servers, busy listeners and crossing INVITEs: in the end each emergency and
-//! alert that was raised and not cancelled is known to everyone concerned, and none that was cancelled is.
+//! Random coverage gaps, server crashes, busy listeners and crossing INVITE requests. At the end, everyone concerned
+//! must know each outstanding emergency and alert, and no client may still show a cancelled emergency or alert.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -23,19 +23,20 @@ use crate::world::{Weather, World};
 
 const SEEDS: u64 = 150;
 
-/// The user who has raised it, whether it is an alert, and the group or the callee.
+/// Identifies an emergency or an alert: the originator, whether it is an alert, and the group or the callee.
 type Key = (Identity, bool, Identity);
 
-/// What the users' own actions imply, whatever the server has made of them.
+/// The state that the users' actions imply for an emergency or an alert, independently of the server's state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Expected {
-    /// After so many requests.
+    /// Outstanding. The number says how many requests have raised the emergency or the alert.
     Stands(u32),
     Gone,
-    /// Two users' actions have crossed, and either order is right.
+    /// The actions of two users have crossed, and both orders are correct.
     Either,
 }
 
+/// The simulation of one seed, with the expected state of each emergency and alert.
 struct Run {
     world: World,
     service: Service,
@@ -48,7 +49,7 @@ fn what_stands_is_known_to_all_and_what_was_cancelled_to_nobody() {
     for seed in 0..seeds {
         totals.iter_mut().zip(run(&Seed(seed))).for_each(|(total, count)| *total += count);
     }
-    // Otherwise the runs would prove little.
+    // The runs prove little unless they cover enough outstanding and cancelled emergencies, delays and crashes.
     assert!(totals.iter().all(|total| *total > seeds as usize), "standing, gone, delays, crashes: {totals:?}");
 }
 
@@ -89,7 +90,7 @@ fn run(Seed(seed): &Seed) -> [usize; 4] {
 }
 
 impl Run {
-    /// Gives the number of crashes.
+    /// Does one random action, and returns the number of crashes that the action has caused.
     fn step(&mut self) -> usize {
         let name = *CREW.choose(&mut self.world.random).unwrap();
         let group = if name == "alice" || self.world.random.random_bool(0.5) { "crew" } else { "night" };
@@ -105,7 +106,7 @@ impl Run {
             5..7 => self.call(name, group, false),
             7 => ["bob", "carol"].into_iter().for_each(|name| self.call(name, group, name == "bob")),
             8..10 => self.call(name, group, true),
-            // Private emergencies go one way only, since a user's screen has one line for each other user.
+            // Private emergencies go in one direction only, because a `UserView` has one entry for each other user.
             10 if name == "alice" || name == "dave" => {
                 self.call(name, if name == "alice" { "bob" } else { "carol" }, true)
             }
@@ -120,7 +121,7 @@ impl Run {
     }
 
     fn call(&mut self, name: &str, target: &str, is_emergency: bool) {
-        // A user who has a call with its group raises its emergency there.
+        // A user who is already in a call with the target raises the emergency in that call, and places no new call.
         if self.world.screen(name).calls.values().any(|call| call.with == Some(id(target))) {
             return;
         }
@@ -151,7 +152,7 @@ impl Run {
         if is_raising && self.world.act(name, call, raise(Urgency::Emergency, false)).is_ok() {
             self.note_raising(key);
         } else if !is_raising && self.world.act(name, call, cancel(None)).is_ok() {
-            // Only a cancellation in the call in which the user has raised it is sure to outlast that call.
+            // A cancellation is sure to outlast its call only if the user raised the emergency in that same call.
             self.note_cancelling(key, Expected::Either);
         }
     }
@@ -179,7 +180,7 @@ impl Run {
     fn clear(&mut self) {
         let standing = self.world.controller.directory().emergencies.all();
         let Some(alarm) = standing.choose(&mut self.world.random).cloned() else { return };
-        // A second request of the raiser's may be on its way, and is then a new emergency.
+        // A second request of the originator may still be in transit. That request would raise a new emergency.
         let expected = self.expected.entry(key_of(&alarm)).or_insert(Expected::Either);
         *expected = match *expected {
             Expected::Gone | Expected::Stands(1) => Expected::Gone,
@@ -188,7 +189,7 @@ impl Run {
         self.world.clear(alarm);
     }
 
-    /// A user who hangs up gives up whatever has not got through yet, and is told so.
+    /// Hangs up a call. The client abandons any request that has not been delivered yet, and tells the user so.
     fn hang_up(&mut self, name: &str) {
         let Some((call, with)) =
             self.world.screen(name).calls.iter().find_map(|(id, call)| Some((*id, call.with.clone()?)))
@@ -206,13 +207,14 @@ impl Run {
         let expected = match self.expected.get(&key) {
             None => Expected::Stands(1),
             Some(Expected::Stands(requests)) => Expected::Stands(requests + 1),
-            // The earlier one may still stand for a moment.
+            // The earlier emergency or alert may still be outstanding for a moment.
             Some(Expected::Gone | Expected::Either) => Expected::Stands(2),
         };
         self.expected.insert(key, expected);
     }
 
-    /// A user's cancellation also ends those of the group's other emergencies that the user has heard of.
+    /// Records a cancellation. The cancellation also ends the group's other emergencies of which the user has been
+    /// notified, so those may or may not remain.
     fn note_cancelling(&mut self, key: Key, own: Expected) {
         for (other, expected) in
             self.expected.iter_mut().filter(|((_, is_alert, target), _)| !is_alert && *target == key.2)
@@ -226,7 +228,7 @@ impl Run {
     fn check(&mut self) {
         let directory = self.world.controller.directory();
         let standing = BTreeSet::from_iter(directory.emergencies.all().iter().map(|alarm| key_of(alarm)));
-        // A call that is placed anew inherits its user's emergency state (TS 24.281 6.2.8.1.1).
+        // A call that is placed again inherits the user's emergency state (TS 24.281 6.2.8.1.1).
         let has_raised = |user| self.expected.keys().any(|(raiser, ..)| raiser == user);
         assert!(standing.iter().all(|(user, ..)| has_raised(user)), "nobody has raised one of {standing:?}");
         for (key, expected) in self.expected.iter().filter(|(_, expected)| **expected != Expected::Either) {

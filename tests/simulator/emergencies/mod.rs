@@ -1,4 +1,4 @@
-//! Emergencies, imminent perils and alerts, and the priority that they get.
+//! Emergencies, imminent perils and emergency alerts, and the priority that the server gives them.
 
 mod alerts;
 mod cancelling;
@@ -43,7 +43,7 @@ const TO_CANCEL: [&str; 5] = [
 ];
 const PLACE: &str = "48.8584,2.2945";
 
-/// Responders may raise and cancel everything, and control may only cancel. No client has been added.
+/// A simulation without clients. Responders may raise and cancel everything, and the user `control` may only cancel.
 pub fn bare_world(seed: u64, edits: &[(&str, &str)]) -> World {
     let granting = |rights: &[&str]| rights.iter().map(|right| format!("{right} = true, ")).collect::<String>();
     let responder = format!("responder = {{ organisation = 'Fire', {}{}", granting(&TO_RAISE), granting(&TO_CANCEL));
@@ -58,7 +58,7 @@ fn world(edits: &[(&str, &str)], names: &[&'static str]) -> World {
     world
 }
 
-/// The same, but that responders lack one right.
+/// Like [`world`], but the responders lack one right.
 fn world_without(right: &str, names: &[&'static str]) -> World {
     world(&[(&format!("{right} = true, "), "")], names)
 }
@@ -71,7 +71,7 @@ pub fn cancel(alert_of: Option<&str>) -> Action {
     Action::Urgency(UrgencyAction::Cancel { alert_of: alert_of.map(id) })
 }
 
-/// A second prearranged group, to which alice does not belong.
+/// The configuration edit that adds a second prearranged group. alice is not a member of this group.
 const NIGHT: (&str, &str) = (
     "[[aliases]]",
     "[[groups]]\nid = 'sip:night@mc.example.org'\nmembers = ['sip:bob@mc.example.org', 'sip:carol@mc.example.org', 'sip:dave@mc.example.org']\n[[aliases]]",
@@ -83,7 +83,7 @@ fn night(service: Service) -> CallOptions {
 }
 
 impl World {
-    /// As an operator does. Says whether the alarm stood.
+    /// Clears an emergency or an alert as an operator does. Returns whether it was outstanding.
     fn clear(&mut self, alarm: Arc<Raised>) -> bool {
         let (answer, mut outcome) = tokio::sync::oneshot::channel();
         self.hosts.last_mut().unwrap().give_work(Work::Clear(alarm, answer));
@@ -96,7 +96,7 @@ impl World {
         self.run(A_WHILE);
     }
 
-    /// What a client has been told outside its calls since it was last asked, in short.
+    /// Takes the client's new updates and request errors outside its calls, and returns a short text for each.
     pub fn news(&mut self, name: &str) -> Vec<String> {
         let short = |output| match output {
             Output::Update(Update::States(_, _, states)) => Some(spell(states)),
@@ -120,18 +120,19 @@ impl World {
         self.outputs(name).into_iter().filter_map(short).collect()
     }
 
+    /// Discards the events and outputs of these clients, and the record of all sent packets.
     pub fn forget(&mut self, names: &[&str]) {
         names.iter().for_each(|name| drop((self.outputs(name), self.events(name))));
         self.sent.clear();
     }
 
-    /// What the server remembers.
+    /// The emergencies and alerts that the controlling server has as outstanding.
     fn outstanding(&self) -> Vec<String> {
         let all = self.controller.directory().emergencies.all();
         all.iter().map(|raised| format!("{} of {}", raised.alarm, name_of(&raised.user))).collect()
     }
 
-    /// The Resource-Priority of each INVITE that a user has been sent, and of each that it has sent.
+    /// The Resource-Priority values of the INVITE requests to a user, and then of the INVITE requests from the user.
     fn priorities(&self, name: &str) -> [String; 2] {
         [(SERVER, address_of(name)), (address_of(name), SERVER)].map(|ends| {
             let packets = self
@@ -145,7 +146,7 @@ impl World {
     }
 }
 
-/// Those that are not in their first state, with the standard's numbers.
+/// Names each state machine that is not in its first state, with the standard's number for the state, as in `MVEG2`.
 fn spell(EmergencyStates { mvepc, mvepp, mvpea, mvegc, mveg, mvigc, mvig, mvea, .. }: EmergencyStates) -> String {
     let names = ["MVEPC", "MVEPP", "MVPEA", "MVEGC", "MVEG", "MVIGC", "MVIG", "MVEA"];
     let numbers = [mvepc as u8, mvepp as u8, mvpea as u8, mvegc as u8, mveg as u8, mvigc as u8, mvig as u8, mvea as u8];

@@ -1,4 +1,4 @@
-//! The rules of overload, on a server that takes a set time over each ordinary call.
+//! The overload rules, tested on a server that needs a fixed time for each ordinary call.
 
 use std::time::Duration;
 
@@ -17,7 +17,7 @@ use crate::scripted::{PORT, label, script};
 use crate::world::{SERVER, USERS, World};
 
 const SERVICE_TIME: Duration = Duration::from_millis(10);
-/// Calls a second.
+/// The server's capacity, in calls per second.
 const PEAK: u32 = 100;
 
 fn call(callee: &str) -> CallOptions {
@@ -32,7 +32,7 @@ fn busy_world() -> World {
     world
 }
 
-/// Hangs up what has connected. Gives how many have, and how many were refused.
+/// Hangs up the user's calls that have connected. Returns the number of connected calls and of refused calls.
 fn settle_up(world: &mut World, name: &str) -> [u32; 2] {
     let mut counts = [0; 2];
     for (call, event) in world.events(name) {
@@ -46,7 +46,8 @@ fn settle_up(world: &mut World, name: &str) -> [u32; 2] {
     counts
 }
 
-/// For a second, control offers ordinary calls, alice ten emergencies, and carol talks to dave.
+/// Generates one second of load: `control` makes `rate` ordinary calls, alice makes ten emergency calls, and carol
+/// talks to dave. Returns the numbers of connected and refused calls, first for `control` and then for alice.
 fn offer(world: &mut World, second: u32, rate: u32) -> [[u32; 2]; 2] {
     let mut counts = [[0; 2]; 2];
     for number in 0..rate {
@@ -209,7 +210,7 @@ fn a_full_mailbox_costs_no_late_entry_no_emergency_and_no_bye() {
     assert_eq!(Vec::from_iter(attendees), [3]);
 }
 
-/// No ordinary request gets its turn, so each of these shows by its refusal that it has waited.
+/// The server is stalled and serves no ordinary request. A refusal therefore shows that the request was queued.
 #[test]
 fn a_to_tag_lets_no_request_that_starts_something_pass_the_queue() {
     let mut world = bare_world(0, &[]);

@@ -1,4 +1,4 @@
-//! The emergency private call, and the transitions of TS 24.281 6.2.8.3.
+//! The emergency private call, and the client's state transitions in TS 24.281 6.2.8.3.
 
 use callout::Service::{McPtt, McVideo};
 use callout::Urgency::Emergency;
@@ -120,7 +120,7 @@ fn a_refused_or_abandoned_call_goes_back_to_the_first_states() {
     let mut world = self::world(&[], &PAIR);
     world.dial("alice", to(McVideo, "bob").answer_mode(AnswerMode::Manual).emergency_with_alert());
     world.does("alice", Action::HangUp);
-    // The alert has reached bob with the INVITE, and so stands.
+    // The alert has reached bob in the INVITE, so the alert is outstanding.
     assert_eq!(world.news("alice"), [&expected[..], &["MVPEA3", "alert of alice with place"]].concat());
     assert_eq!(world.outstanding(), ["emergency of alice", "emergency alert of alice"]);
 }

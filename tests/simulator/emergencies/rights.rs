@@ -1,4 +1,5 @@
-//! Who may raise what: at the server (TS 24.281 6.3.3.1.12), and by the documents of a client (6.2.8.3.1).
+//! Authorisation of emergencies and alerts: at the server (TS 24.281 6.3.3.1.12), and by the client's own configuration
+//! documents (TS 24.281 6.2.8.3.1).
 
 use callout::Service::{McPtt, McVideo};
 use callout::Urgency::{Emergency, ImminentPeril};
@@ -16,7 +17,7 @@ fn private(callee: &str) -> CallOptions {
     to(McVideo, callee).answer_mode(AnswerMode::Automatic)
 }
 
-/// What stands after alice's call.
+/// Places a call from alice, and returns the emergencies and alerts that are outstanding afterwards.
 fn granted(mut world: World, options: CallOptions) -> String {
     world.dial("alice", options);
     assert_eq!(world.calls_of("alice").is_empty(), world.outstanding().is_empty(), "{}", world.story("alice"));

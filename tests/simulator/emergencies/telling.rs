@@ -1,4 +1,4 @@
-//! Everyone who should know of an emergency or an alert comes to know, and is invited back to a call that it has lost.
+//! Everyone concerned is notified of an emergency or an alert, and a participant who has lost the call is invited back.
 
 use callout::internals::client::core::{Action, AlertAction, Output};
 use callout::internals::leg::Input;
@@ -15,7 +15,7 @@ use crate::registrar::with_password;
 use crate::world::{World, address_of};
 
 impl World {
-    /// The group or user of each connected call.
+    /// The name of the group or of the other party in each of the user's connected calls.
     fn connected_with(&mut self, name: &str) -> String {
         let connected = self.screen(name).calls.values().filter(|call| call.is_connected);
         Vec::from_iter(connected.map(|call| call.with.as_ref().unwrap().as_str()[4..].split_once('@').unwrap().0))
@@ -32,7 +32,7 @@ impl World {
     }
 }
 
-/// bob has room for one call.
+/// A simulation in which bob's device accepts only one call at a time.
 fn busy_world(names: &[&'static str]) -> World {
     let mut world = world(&[NIGHT, PATIENT], names);
     world.add_client("bob", |config| config.max_calls = 1);
@@ -116,7 +116,7 @@ fn a_member_who_has_made_way_or_lost_coverage_is_invited_back_but_not_one_who_ha
             world.run(SECOND * 11);
             assert_eq!(world.connected_with("bob"), group);
 
-            // The re-INVITE that tells of the emergency finds carol out of reach.
+            // carol is out of coverage when the server sends the re-INVITE that announces the imminent peril.
             world.out_of_reach.insert("carol");
             world.does("alice", super::raise(Urgency::ImminentPeril, false));
             world.run(SECOND * 80);
@@ -124,7 +124,7 @@ fn a_member_who_has_made_way_or_lost_coverage_is_invited_back_but_not_one_who_ha
             world.run(SECOND * 40);
             assert_eq!(world.connected_with("carol"), group);
             assert!(world.screen("carol").calls.values().all(|call| call.urgency == Urgency::ImminentPeril));
-            // A chat group's members are all invited when it is raised.
+            // The server invites all members of a chat group when the group's call becomes urgent.
             assert_eq!(world.calls_of("dave").is_empty(), group != "station");
         }
     }
@@ -253,7 +253,7 @@ fn a_panic_ends_an_ad_hoc_call_with_its_emergency_and_one_outside_a_call_costs_n
     world.run(SECOND);
     assert!(!lost.is_outstanding());
     assert_eq!(world.count(Counter::CallsPanicked), 1 + 3 * world.hosts.len() as u64);
-    // alice has raised it again in a new call.
+    // alice's client has raised the emergency again in a new call.
     assert_eq!(world.outstanding(), ["emergency of alice"]);
     world.does("alice", cancel(None));
     assert_eq!((world.outstanding().len(), world.present(&CREW)), (0, "alice bob".into()));

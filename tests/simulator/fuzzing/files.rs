@@ -1,4 +1,4 @@
-//! The parsers of what users write, and of what a store holds.
+//! The fuzz targets for the parsers of files that users write, and of data in the store.
 
 use std::io::BufReader;
 
@@ -16,6 +16,7 @@ use crate::world::{SERVER, UNIX_TIME};
 const IMPORTING: &str = "domain = 'mc.example.org'\n[sip]\nlisten = 'udp://127.0.0.1:5060'\n[profiles.responder]\n\
     [protection]\nconfidentiality = false\nintegrity = false\n[import]\n";
 
+/// The kinds of file that the target `files` parses.
 #[derive(Clone, Copy)]
 pub enum Kind {
     Configuration,
@@ -28,7 +29,7 @@ pub enum Kind {
 
 const KINDS: [Kind; 6] = [Kind::Configuration, Kind::Sheet, Kind::Document, Kind::Keys, Kind::Json, Kind::Journal];
 
-/// The rest of the input is a file of the kind that its first octet names.
+/// Parses a file. The first octet of the input selects the kind of file, and the rest of the input is the file.
 pub fn files(input: &[u8]) {
     let Some((kind, bytes)) = input.split_first() else { return };
     let (folder, text) = (TempDir::new().unwrap(), String::from_utf8_lossy(bytes));
@@ -64,7 +65,8 @@ pub fn files(input: &[u8]) {
     }
 }
 
-/// Segments with a bar between them. What holds of each is written again, and then it is all that holds.
+/// Reads journal segments that are separated by `|`. Then writes the live lines of all segments into a new segment, and
+/// checks that exactly those lines are live.
 fn journal(text: &str) {
     let (mut index, mut copy) = (JournalIndex::default(), String::new());
     if text.split('|').any(|segment| index.follow(segment).is_err()) {
@@ -78,7 +80,7 @@ fn journal(text: &str) {
     assert_eq!(Vec::from_iter(index.holding_in(number, &copy)), lines);
 }
 
-/// A pcap or pcapng file.
+/// Parses the input as a pcap or pcapng file.
 pub fn capture(input: &[u8]) {
     let _ = read_capture(BufReader::new(input), drop);
 }

@@ -1,4 +1,4 @@
-//! What the fuzzer has found, as ordinary tests.
+//! Regression tests for the faults that the fuzzer has found.
 
 use callout::internals::wire::sip::{Message, Name};
 

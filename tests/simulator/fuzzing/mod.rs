@@ -1,4 +1,4 @@
-//! What each target of `tests/fuzz` does with its input. It must not panic, whatever that is.
+//! The code of the fuzz targets in `tests/fuzz`. A target must not panic on any input.
 
 mod files;
 mod findings;
@@ -14,7 +14,7 @@ pub use self::files::{capture, files};
 pub use self::parsers::{media, packets, protection, sdp, sip, xml};
 pub use self::sequences::calls;
 
-/// Its name, itself, and how many damaged seeds an ordinary test run gives it.
+/// A fuzz target: its name, its function, and the number of corrupted seeds that an ordinary test run gives it.
 type Target = (&'static str, fn(&[u8]), usize);
 
 const SERVICES: [callout::Service; 2] = [callout::Service::McVideo, callout::Service::McPtt];
@@ -30,7 +30,7 @@ const TARGETS: [Target; 9] = [
     ("calls", calls, 30),
 ];
 
-/// With `FUZZ_CORPUS`, it also writes the seeds into that folder.
+/// If `FUZZ_CORPUS` names a folder, this test also writes the seeds into that folder.
 #[test]
 fn every_target_takes_its_seeds_whole_and_damaged() {
     let (all, mut random) = (seeds::all(), StdRng::seed_from_u64(0));

@@ -1,4 +1,5 @@
-//! The parsers of what comes from the network. Whatever one accepts is written and read again, where we have a writer.
+//! The fuzz targets for the parsers of network input. If Callout can also write a format, the target writes each
+//! accepted input and parses the result again.
 
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -35,7 +36,7 @@ pub const ALL_ON: Switches = Switches { confidentiality: true, integrity: true, 
 static KEY: LazyLock<Key> = LazyLock::new(|| Key::new(Purpose::Client, &mut StdRng::seed_from_u64(0)));
 pub static XML_KEYS: LazyLock<XmlKeys> = LazyLock::new(|| XmlKeys::new(&KEY, "sip:alice@mc.example.org"));
 
-/// A message, or a stream of them.
+/// Parses the input as one SIP message, and as a stream of SIP messages.
 pub fn sip(input: &[u8]) {
     let cut = input.last().map_or(1, |last| usize::from(*last) + 1);
     assert_eq!(frames_of(input, cut), frames_of(input, usize::MAX));
@@ -56,7 +57,7 @@ pub fn sip(input: &[u8]) {
     }
 }
 
-/// Up to the first fault, when the stream comes in pieces of this size.
+/// The messages of a stream up to the first framing error, when the stream arrives in pieces of `size` octets.
 fn frames_of(stream: &[u8], size: usize) -> Vec<Bytes> {
     let (mut framer, mut frames) = (Framer::default(), Vec::new());
     for piece in stream.chunks(size) {
@@ -73,7 +74,7 @@ fn frames_of(stream: &[u8], size: usize) -> Vec<Bytes> {
     frames
 }
 
-/// Each value goes to the parser of every header.
+/// Passes each header value to the parsers of all headers.
 fn headers_of(message: &Message) {
     let _ = (Glance::of_received(message), message.top_via(), message.branch(), message.reason_phrase());
     let values = text::lines(message.head()).filter_map(|line| Some(line.split_once(':')?.1.trim()));
@@ -91,7 +92,7 @@ fn headers_of(message: &Message) {
     }
 }
 
-/// A session description.
+/// Parses the input as an SDP session description.
 pub fn sdp(input: &[u8]) {
     for service in SERVICES {
         let Ok(mut description) = Description::parse(service, input) else { continue };
@@ -109,7 +110,7 @@ pub fn sdp(input: &[u8]) {
     }
 }
 
-/// Any XML body.
+/// Parses the input as each kind of XML body.
 pub fn xml(input: &[u8]) {
     let _ = (
         PocSettings::parse(input),
@@ -138,7 +139,7 @@ pub fn xml(input: &[u8]) {
     }
 }
 
-/// A SIP message with bodies, in clear or protected, or an I_MESSAGE.
+/// Parses the input as a MIKEY I_MESSAGE, and as a SIP message whose bodies are protected or in clear.
 pub fn protection(input: &[u8]) {
     for purpose in [Purpose::Client, Purpose::PrivateCall] {
         let _ = mikey::screen(&callout::internals::wire::mikey::unarmoured(input), purpose, UNIX_TIME);
@@ -153,7 +154,7 @@ pub fn protection(input: &[u8]) {
     }
 }
 
-/// A datagram on a media port.
+/// Parses the input as a datagram on a media port.
 pub fn packets(input: &[u8]) {
     let _ = (
         rtp::classify(input),
@@ -184,7 +185,7 @@ pub fn packets(input: &[u8]) {
     }
 }
 
-/// A file, a payload, or payloads with `PAYLOAD_END` between them.
+/// Parses the input as a media file, as one RTP payload, and as several payloads that are separated by `PAYLOAD_END`.
 pub fn media(input: &[u8]) {
     const PAYLOAD_END: u8 = 0xfe;
     let _ = (Clip::h264(input, Duration::from_millis(40)).map(|clip| clip.duration()), Clip::amr_wb(input));

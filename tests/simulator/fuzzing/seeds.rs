@@ -1,4 +1,4 @@
-//! Well-formed inputs for the fuzzer to start from, most of them from the traffic of real calls.
+//! Well-formed inputs from which the fuzzer starts. Most of them come from the traffic of simulated calls.
 
 use std::collections::BTreeSet;
 
@@ -30,7 +30,7 @@ const DOCUMENTS: [&str; 3] = [
     include_str!("../../common/documents/group.xml"),
 ];
 
-/// Each with the name of its target.
+/// All seeds, each with the name of its fuzz target.
 pub fn all() -> BTreeSet<(&'static str, Vec<u8>)> {
     let (clear, protected) = (busy_world(0), busy_world((0..).find(|seed| is_protected(*seed)).unwrap()));
     let mut seeds = BTreeSet::from([("packets", stun::request([7; 12])), ("media", picture(0).data.to_vec())]);

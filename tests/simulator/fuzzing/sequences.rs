@@ -1,4 +1,5 @@
-//! The server's and the clients' cores, under any order of actions, losses, crashes and changed messages.
+//! The fuzz target that runs the server and the clients through any sequence of user actions, packet losses, crashes
+//! and modified messages.
 
 use std::time::Duration;
 
@@ -16,10 +17,10 @@ use crate::world::{MOMENT, Packet, World};
 const USERS: [&str; 4] = ["alice", "bob", "control", "dave"];
 const MAX_STEPS: usize = 40;
 
-/// It gives zeros once it has been used up.
+/// The fuzzer's input, read as a sequence of choices. After the end of the input, every octet reads as zero.
 struct Choices<'a>(&'a [u8]);
 
-/// Each octet is a choice.
+/// Runs a simulation in which each octet of the input makes one choice.
 pub fn calls(input: &[u8]) {
     let (mut choices, mut world) = (Choices(input), bare_world(0, &[DAVE_LOGS_ON]));
     if choices.of([false, true]) {
@@ -52,7 +53,7 @@ fn step(world: &mut World, choices: &mut Choices<'_>) {
         }
         3..9 => {
             let (calls, action) = (world.calls_of(name), action(choices, other));
-            // Most do not fit the state of the call.
+            // Most random actions are not valid in the call's current state, so ignore the error.
             let _ = calls.iter().cycle().nth(choices.octet().into()).map(|call| world.act(name, *call, action));
         }
         9 => {
@@ -128,7 +129,8 @@ fn action(choices: &mut Choices<'_>, other: &str) -> Action {
     ])
 }
 
-/// One of the latest packets, with a piece replaced. A SIP message may get a higher CSeq and a new branch, to pass as new.
+/// Sends a recent packet again with some octets replaced. A SIP message may also get a higher CSeq and a new branch, so
+/// that the receiver does not take the message for a retransmission.
 fn send_again_changed(world: &mut World, choices: &mut Choices<'_>) {
     let Some(Packet { from, to, mut bytes }) = world.sent.iter().rev().nth(usize::from(choices.octet() % 32)).cloned()
     else {
@@ -142,7 +144,7 @@ fn send_again_changed(world: &mut World, choices: &mut Choices<'_>) {
     }
     let at = usize::from(u16::from_be_bytes([choices.octet(), choices.octet()])) % (bytes.len() + 1);
     let length = usize::from(choices.octet() % 24);
-    // As long as it was, so that Content-Length still holds.
+    // The packet keeps its length, so that Content-Length stays correct.
     bytes[at..].iter_mut().take(length).for_each(|octet| *octet = choices.octet());
     world.send(from, to, bytes);
 }

@@ -1,4 +1,4 @@
-//! Each step of TS 24.281 22.3.2.1.1 and 22.4.2.1.1, with hand-written peers.
+//! Each step of the ad hoc group call in TS 24.281 22.3.2.1.1 and 22.4.2.1.1, tested with scripted peers.
 
 use std::time::Duration;
 
@@ -14,7 +14,7 @@ use crate::world::World;
 pub const ADHOC: &str = "<session-type>adhoc</session-type>";
 const IMPLICIT: &str = "mc_queueing;mc_granted;mc_implicit_request";
 
-/// Something that is wrong with a call from alice to bob and carol.
+/// A reason to refuse an ad hoc group call from alice.
 #[derive(Clone, Copy)]
 enum Fault {
     Request(&'static str, &'static str),
@@ -24,7 +24,7 @@ enum Fault {
 
 use Fault::{Config, Full, Request};
 
-/// In the standard's order.
+/// Each fault with its expected response, in the order of the standard's steps.
 const FAULTS: &[(Fault, &str)] = &[
     (Full, "500"),
     (Request("Identity: <sip:alice@", "Identity: <sip:frank@"), "404/141"),
@@ -45,7 +45,7 @@ const FAULTS: &[(Fault, &str)] = &[
     ),
 ];
 
-/// The response to alice, or `INVITE` if the call reaches bob.
+/// Places the call with these faults. Returns the label of the response to alice, or `INVITE` if the call reaches bob.
 fn outcome(service: Service, faults: &[Fault]) -> String {
     let mut edits = vec![
         ("[profiles]", "[profiles]\ncaller = { allow-adhoc-group-call = true }"),
@@ -101,7 +101,7 @@ fn a_call_for_nobody_or_by_unknown_criteria_gets_187() {
     }
 }
 
-/// alice has invited bob and carol, who have not answered.
+/// An ad hoc group call in which alice has invited bob and carol. Neither member has answered yet.
 pub struct Invited {
     pub alice: Script,
     pub members: [Script; 2],
@@ -134,7 +134,7 @@ impl World {
     }
 }
 
-/// The text of the first element whose name ends so.
+/// The text of the first XML element whose name is `name`, or else of the last element whose name ends in `-name`.
 fn element(message: &Message, name: &str) -> Option<String> {
     let body = body_of(message);
     let inside = body[..body.find(&format!("</{name}>")).or_else(|| body.rfind(&format!("-{name}>")))?].rsplit('>');

@@ -1,4 +1,4 @@
-//! Random joining, leaving and sending over a bad network. Whatever happens, nothing may be left.
+//! Users join and leave group calls and send media at random over a bad network. No state may be left at the end.
 
 use std::time::Duration;
 
@@ -14,7 +14,8 @@ use crate::world::{Weather, World};
 
 const SEEDS: u64 = 300;
 const USERS: [&str; 5] = ["alice", "bob", "carol", "control", "dave"];
-/// Without a limit, a chat call and one in which someone keeps sending rightly last for ever.
+/// These edits limit the duration of calls. Without a limit, a chat group call correctly lasts for ever, and so does a
+/// call in which a user keeps sending.
 const EDITS: [(&str, &str); 4] = [
     ("[adhoc]", "[adhoc]\nmax-duration = '10m'"),
     ("# crew", "max-duration = '10m'\nvideo-senders = 2"),
@@ -26,7 +27,7 @@ const EDITS: [(&str, &str); 4] = [
 fn joins_leaves_loss_and_competing_senders_leave_nothing() {
     let mut totals = Totals::default();
     (0..SEEDS).for_each(|seed| run(&Seed(seed), &mut totals, |_| ()));
-    // Otherwise the runs would prove little.
+    // The runs prove little unless they cover enough connected calls, refusals, grants and frames.
     let Totals { connected, refused, grants, frames } = totals;
     assert!(
         connected > SEEDS * 2 && refused > SEEDS / 4 && grants.min(frames) > 1000,
@@ -56,7 +57,7 @@ fn run(Seed(seed): &Seed, totals: &mut Totals, mishap: fn(&mut World)) {
     for name in USERS {
         world.add_client(name, |config| {
             config.answer_mode = if name == "dave" { AnswerMode::Manual } else { AnswerMode::Automatic };
-            // It is in neither group, so it lacks their keys.
+            // The user `control` is a member of neither group, and so has no group key.
             if name == "control" {
                 config.protection.media = MediaProtection::Preferred;
             }
@@ -72,7 +73,7 @@ fn run(Seed(seed): &Seed, totals: &mut Totals, mishap: fn(&mut World)) {
         match world.calls_of(name).choose(&mut world.random).filter(|_| world.random.random_bool(0.95)) {
             Some(&call) => {
                 let action = choose_action(&mut world, step % 60);
-                // Most do not fit the state of the call.
+                // Most random actions are not valid in the call's current state, so ignore the error.
                 let _ = world.act(name, call, action);
             }
             None => start_at_random(&mut world, name, service, &sessions),

@@ -1,4 +1,4 @@
-//! That the traffic of a call grows as its group does, and no faster.
+//! The traffic of a group call grows in proportion to the size of the group, and no faster.
 
 use std::net::{Ipv4Addr, SocketAddr};
 
@@ -12,7 +12,8 @@ use crate::script::{Script, body_of, list, wire};
 use crate::scripted::{PORT, label, script};
 use crate::world::SERVER;
 
-/// All answer within a second and subscribe at once. Gives how many packets the server has sent.
+/// Sets up an ad hoc group call in which all members answer within a second and subscribe to the conference event at
+/// once. Returns the number of packets that the controlling server has sent.
 fn gather(service: Service, size: u16) -> usize {
     let members = Vec::from_iter((0..size).map(|number| {
         let address = SocketAddr::from((Ipv4Addr::from_bits(0x0a00_0001 + u32::from(number)), 5060));

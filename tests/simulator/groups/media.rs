@@ -1,4 +1,4 @@
-//! Speech and video in a group.
+//! Speech and video in group calls.
 
 use callout::Service::{McPtt, McVideo};
 use callout::internals::client::core::{Action, MediaAction};
@@ -13,7 +13,7 @@ use crate::scripted::{PORT, label};
 use crate::world::{MOMENT, World, address_of};
 
 impl World {
-    /// The senders of the frames that have come, in order of name.
+    /// Takes the frames that the user has received, and returns their senders, sorted by MC ID.
     fn senders_seen_by(&mut self, name: &str) -> Vec<callout::Identity> {
         let mut senders = Vec::from_iter(self.frames(name).into_iter().map(|frame| frame.sender.unwrap()));
         senders.sort();
@@ -138,7 +138,7 @@ fn one_who_keeps_taking_and_dropping_the_floor_is_slowed_down() {
     world.dial("alice", crew(McPtt));
     for _ in 0..100 {
         for action in [MediaAction::Request(None), MediaAction::Release] {
-            // Some do not fit the state of the call.
+            // Some actions are not valid in the call's current state, so ignore the error.
             let _ = world.act("alice", CALL, Action::Media(action));
             world.run(MOMENT / 2);
         }

@@ -1,4 +1,4 @@
-//! Who is in an ad hoc call, and when it ends.
+//! The participants of an ad hoc group call, and the conditions that end the call.
 
 use callout::Service::{McPtt, McVideo};
 use callout::internals::client::core::{Action, Declaration, GroupAction};
@@ -19,7 +19,7 @@ fn world(edits: &[(&str, &str)]) -> World {
 }
 
 impl World {
-    /// As `+bob -carol`.
+    /// Takes the client's new events, and returns the joins and leaves (as in `+bob -carol`) and the refused requests.
     pub fn roster_news(&mut self, name: &str) -> String {
         let short = |user: callout::Identity| user.as_str()[4..].split('@').next().unwrap().to_owned();
         let news = self.events(name).into_iter().filter_map(|(_, event)| match event {
@@ -38,7 +38,7 @@ impl World {
 fn those_who_cannot_or_may_not_take_part_delay_nobody() {
     let mut world = world_with_clients(&[], &["alice", "bob", "erin"], |_| ());
     world.add_client("carol", |config| config.answer_mode = AnswerMode::Manual);
-    // dave is silent, erin lacks the right, frank is not logged on, and there is no ghost.
+    // dave does not respond, erin lacks the right, frank is not registered, and ghost is not a user.
     world.dial("alice", adhoc(McPtt, &["dave", "erin", "frank", "ghost", "carol", "bob"]).request_to_send());
     assert!(world.story("alice").ends_with("Connected Granted"));
     assert_eq!(
@@ -58,7 +58,7 @@ fn a_member_leaves_and_rejoins_but_a_stranger_cannot_join() {
         let mut world = world(&[]);
         world.dial("alice", adhoc(service, &["bob", "carol"]));
         let rejoin = CallOptions::rejoin(service, &world.session_of("bob")).unwrap();
-        // Only the initiator can release it for all.
+        // Only the initiator can release the call for everyone, so bob only leaves the call.
         world.manage("bob", GroupAction::EndForAll);
         world.does("alice", Action::HangUp);
         assert_eq!(world.present(&USERS), "carol");

@@ -1,4 +1,4 @@
-//! Group calls, and what a user declares for them.
+//! Group calls, and the affiliations, functional aliases and locations that select their participants.
 
 mod adhoc;
 mod chaos;
@@ -33,12 +33,14 @@ id = 'sip:chief@mc.example.org'
 users = ['sip:alice@mc.example.org', 'sip:bob@mc.example.org']
 # chief
 [profiles]";
-/// The members of both groups. They are fixed positions, so they are affiliated until a test gives them passwords.
+/// The members of the groups `crew` and `station`. The members are fixed positions, so they are affiliated unless a
+/// test gives them passwords.
 pub const CREW: [&str; 4] = ["alice", "bob", "carol", "dave"];
-/// Makes dave one who logs on.
+/// The configuration edit that changes dave from a fixed position into a user who registers with a password.
 pub const DAVE_LOGS_ON: (&str, &str) = ("contact = 'sip:dave@192.0.2.14:5060'", "password = 'secret'");
 
-/// All answer automatically. All but erin and frank may take part in ad hoc calls, and control may change them.
+/// A simulation with groups and without clients, in which the fixed positions answer automatically. All users except
+/// erin and frank may take part in ad hoc group calls, and the user `control` may change the participants.
 pub fn world_of(seed: u64, edits: &[(&str, &str)]) -> World {
     let responder = format!("responder = {{ {RIGHTS}, ");
     let dispatcher = format!("dispatcher = {{ {RIGHTS}, allow-to-modify-adhoc-group-call-participants-info = true, ");
@@ -69,26 +71,30 @@ pub fn id(name: &str) -> Identity {
     format!("sip:{name}@mc.example.org").parse().unwrap()
 }
 
+/// The options for an ad hoc group call to these users.
 pub fn adhoc(service: Service, names: &[&str]) -> CallOptions {
     CallOptions::adhoc(service, names.iter().map(|name| id(name)))
 }
 
+/// The options for a call to the prearranged group `crew`.
 pub fn crew(service: Service) -> CallOptions {
     CallOptions::new(service, id("crew")).kind(CallKind::Prearranged)
 }
 
+/// The options for a call to the chat group `station`.
 pub fn station(service: Service) -> CallOptions {
     to(service, "station").kind(CallKind::Chat)
 }
 
 impl World {
+    /// Places a call, and runs the simulation for long enough to set the call up.
     pub fn dial(&mut self, name: &str, options: CallOptions) -> CallId {
         let call = self.place(name, options);
         self.run(A_WHILE);
         call
     }
 
-    /// In the client's latest call.
+    /// Does an action in the client's latest call, and runs the simulation for a short time.
     pub fn does(&mut self, name: &str, action: Action) {
         let call = *self.calls_of(name).last().unwrap();
         self.act(name, call, action).unwrap();
@@ -99,7 +105,7 @@ impl World {
         self.does(name, Action::Group(action));
     }
 
-    /// Those of `names` who have a call.
+    /// The users among `names` whose clients have a call, separated by spaces.
     pub fn present(&mut self, names: &[&str]) -> String {
         Vec::from_iter(names.iter().copied().filter(|name| !self.calls_of(name).is_empty())).join(" ")
     }
@@ -109,6 +115,7 @@ impl World {
         self.run(A_WHILE);
     }
 
+    /// Publishes the complete set of a user's affiliations or functional aliases, as `topic` selects.
     pub fn hold(&mut self, name: &str, service: Service, topic: Topic, names: &[&str]) {
         let ids = names.iter().map(|name| id(name)).collect();
         self.declare(name, service, Declaration::Holdings { topic, ids, takes_over: false });

@@ -14,7 +14,7 @@ use crate::scripted::{label, script};
 use crate::world::World;
 
 impl World {
-    /// What the client was last told that it holds.
+    /// The affiliations or functional aliases of which the client was last notified.
     pub fn holdings(&mut self, name: &str, wanted: Topic) -> Option<Vec<Identity>> {
         self.outputs(name).into_iter().rev().find_map(|output| match output {
             Output::Holdings(_, topic, ids) if topic == wanted => Some(ids),
@@ -136,7 +136,7 @@ fn a_client_gets_its_groups_back_although_its_first_repeat_is_lost() {
     let mut world = world_with_clients(&[DAVE_LOGS_ON], &["alice", "bob"], |_| ());
     world.log_on("dave", with_password).unwrap();
     world.hold("dave", McPtt, Topic::Groups, &["crew"]);
-    // The server forgets dave, who finds out by a 141.
+    // The server loses dave's binding. dave's client learns of the loss from a response with warning 141.
     world.node.directory().bindings.change(&id("dave"), world.now, |bindings| bindings.clear());
     world.drops = Some("x0:affiliation group");
     world.dial("dave", to(McPtt, "erin"));

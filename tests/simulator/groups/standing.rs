@@ -1,4 +1,4 @@
-//! Calls to the groups of the configuration: prearranged, chat and broadcast.
+//! Calls to configured groups: prearranged, chat and broadcast group calls.
 
 use callout::Service::{McPtt, McVideo};
 use callout::internals::client::core::{Action, Declaration, GroupAction, MediaAction};
@@ -10,7 +10,7 @@ use crate::clients::SECOND;
 use crate::registrar::with_password;
 use crate::world::{USERS, World};
 
-/// dave has logged on, and is affiliated to nothing.
+/// A simulation in which dave has registered, and is not affiliated to any group.
 fn world(edits: &[(&str, &str)]) -> World {
     let mut world = world_with_clients(&[&[DAVE_LOGS_ON], edits].concat(), &USERS[..4], |_| ());
     world.log_on("dave", with_password).unwrap();
@@ -69,7 +69,7 @@ fn the_affiliated_are_invited_and_one_who_affiliates_later_enters_late() {
         world.hold("dave", service, Topic::Groups, &[]);
         assert_eq!(world.present(&CREW), "alice bob carol");
 
-        // One who has left is not invited again, but may join.
+        // The server does not invite a member who has left the call, but the member may join again.
         world.does("bob", Action::HangUp);
         world.hold("bob", service, Topic::Aliases, &["chief"]);
         assert_eq!(world.present(&CREW), "alice carol");
@@ -107,7 +107,7 @@ fn the_release_policy_ends_the_call() {
     assert_eq!(world.present(&CREW), "");
 }
 
-/// A log-off ends the affiliation too, and can overtake the BYE on another shard.
+/// A deregistration also ends the affiliation, and can overtake the BYE, which another shard handles.
 #[test]
 fn an_initiator_whose_affiliation_ends_has_left_by_the_release_policy() {
     for (setting, options, expected) in [

@@ -1,4 +1,4 @@
-//! What works on one node, between users of two systems.
+//! The calls and alerts that work on one node also work between the users of two MC systems.
 
 use bytes::Bytes;
 use callout::Service::{McPtt, McVideo};
@@ -13,7 +13,7 @@ use crate::groups::crew;
 use crate::world::World;
 use callout::internals::wire::xml::presence::Topic;
 
-/// With who has sent each frame.
+/// Takes the frames that the user has received, each with its sender.
 fn heard(world: &mut World, name: &str) -> Vec<(Identity, Bytes)> {
     world.frames(name).into_iter().map(|frame| (frame.sender.unwrap(), frame.data)).collect()
 }
@@ -115,7 +115,7 @@ fn a_member_affiliates_to_the_other_systems_group_and_a_stranger_cannot() {
 fn a_call_that_overtakes_its_callers_affiliation_waits_for_it() {
     for joint in JOINTS {
         let mut world = systems(joint, &[]);
-        // Only the PUBLISH between the servers has this.
+        // Only the PUBLISH between the servers contains this text.
         world.drops = Some("entity=\"sip:crew@");
         world.join_crew("bob", McPtt);
         world.dial("bob", crew(McPtt));

@@ -1,4 +1,4 @@
-//! Hand-written servers of another vendor, and others who pose as such.
+//! Scripted servers that play another vendor's system, and scripted peers that falsely claim to be a partner.
 
 use std::time::Duration;
 
@@ -17,7 +17,7 @@ use crate::world::World;
 const RAIL: &str = "198.51.100.2:5060";
 const PUBLIC_ALICE: (&str, &str) = ("profile = ", "public-identity = 'sip:alice@ims.example.org'\nprofile = ");
 
-/// Fire's server alone, with police and rail for partners.
+/// A simulation with only the fire service's server. Its partners, police and rail, are scripted.
 fn world() -> World {
     let rail = format!("[partners.rail]\ndomains = 'rail.example.org'\nroute = 'sip:{RAIL}'\n[partners.other]");
     servers(Direct, &[Fire], &[(Fire, "[partners.other]", &rail), (Fire, PUBLIC_ALICE.0, PUBLIC_ALICE.1)])
@@ -39,7 +39,7 @@ fn as_focus(message: &str) -> String {
     message.replacen(":5060>\n", ":5060>;isfocus\n", 1)
 }
 
-/// A private call for alice, as a participating function or a controlling function sends it.
+/// An INVITE for a private call to alice, as a partner's participating function or controlling function sends it.
 fn invitation(server: &Script, function: &str, caller: &str) -> String {
     let mut server = server.towards(&format!("sip:mcptt-{function}@mc.example.org"), "foreign");
     let (callee, caller) = (uri("request-uri", "sip:alice@mc.example.org"), uri("calling-user-id", caller));
@@ -50,7 +50,7 @@ fn invitation(server: &Script, function: &str, caller: &str) -> String {
     }
 }
 
-/// alice calls a group of the police's, and this gives the INVITE to its controlling function.
+/// Lets alice call a group of the police. Returns the INVITE that the police's controlling function receives.
 fn call_patrol(world: &mut World, alice: &mut Script) -> Message {
     let info = format!("<session-type>chat</session-type>{}", uri("request-uri", "sip:patrol@police.example.org"));
     let invite = alice.group_invite(
@@ -63,7 +63,7 @@ fn call_patrol(world: &mut World, alice: &mut Script) -> Message {
     invite_to(world, &police(alice.service))
 }
 
-/// Its PUBLISH requests are accepted meanwhile.
+/// Returns the INVITE that a scripted peer has received. Responds with 200 to each PUBLISH that the peer has received.
 fn invite_to(world: &mut World, server: &Script) -> Message {
     let heard = world.hear(server);
     heard.iter().filter(|it| label(it) == "PUBLISH").for_each(|it| world.respond(server, it, "200 OK", "", ""));
@@ -84,7 +84,7 @@ fn the_functions_answer_partners_alone_and_each_for_its_own_domains() {
         ("controlling", police(McPtt), "sip:bob@police.example.org", "INVITE"),
         ("terminating", stranger.clone(), "sip:bob@police.example.org", "403"),
         ("controlling", stranger, "sip:bob@police.example.org", "403"),
-        // She is behind the trusted core.
+        // carol is a user behind the trusted IMS core, and not a partner.
         ("terminating", script("carol", McPtt), "sip:carol@mc.example.org", "403"),
         ("controlling", script("carol", McPtt), "sip:bob@police.example.org", "403"),
         ("terminating", rail(McPtt), "sip:bob@police.example.org", "403"),
@@ -191,7 +191,7 @@ fn the_session_identity_is_mapped_and_a_warning_and_a_byes_info_body_are_passed_
     );
 }
 
-/// The police's controlling function calls alice, who is yet to answer. Gives the INVITE that she gets.
+/// Lets the police's controlling function call alice. Returns the INVITE that alice receives and has not answered yet.
 fn ring_alice(world: &mut World, police: &Script, alice: &mut Script, headers: &str) -> Message {
     let invite = invitation(police, "terminating", "sip:bob@police.example.org");
     world.say(police, &invite.replacen("Max-Forwards", &format!("{headers}Max-Forwards"), 1));
@@ -243,7 +243,7 @@ fn the_200_to_a_bye_waits_for_the_next_hops_but_not_for_one_that_is_silent() {
     }
 }
 
-/// alice is in the police's chat group, and each side has heard all.
+/// A simulation in which alice is in the police's chat group call, and both peers have read all their messages.
 fn in_patrol() -> (World, Script, Script) {
     let (mut world, mut alice, mut police) = (world(), script("alice", McVideo), police(McVideo));
     let invite = call_patrol(&mut world, &mut alice);
@@ -259,7 +259,7 @@ fn with_direction(script: &Script, direction: &str) -> String {
     script.sdp(PORT, Some("mc_queueing")).replace("t=0 0\n", &format!("t=0 0\na={direction}\n"))
 }
 
-/// alice asks for hold, and cancels that.
+/// Lets alice send a re-INVITE for hold, and then cancel the re-INVITE.
 fn hold_and_cancel(world: &mut World, alice: &mut Script) {
     let hold = alice.request("INVITE", "", &with_direction(alice, "sendonly"));
     say_and_cancel(world, alice, &hold);

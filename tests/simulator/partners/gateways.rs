@@ -1,4 +1,4 @@
-//! Policy, topology hiding and loops.
+//! The gateway's policy, topology hiding and loop detection.
 
 use callout::Service::{McPtt, McVideo};
 use callout::internals::client::core::{Action, AlertAction, GroupAction, MediaAction};
@@ -62,7 +62,7 @@ fn no_inner_address_passes_between_the_gateways() {
 
 #[test]
 fn a_route_that_leads_back_ends_with_482() {
-    // Each gateway takes the other for the way to rail.
+    // Each gateway routes the requests for rail to the other gateway.
     let via_other = "[partners.rail]\ndomains = 'rail.example.org'\nvia = 'other'\n[partners.other]";
     let mut world = systems(Gateways, &[Fire, FireGateway, PoliceGateway].map(|place| (place, OTHER, via_other)));
     world.dial("alice", CallOptions::new(McPtt, "sip:zed@rail.example.org".parse().unwrap()));

@@ -1,4 +1,4 @@
-//! Two systems, each with users of its own. Fire has alice and carol, and police has bob and dave.
+//! Two MC systems, each with its own users. The fire service has alice and carol, and the police has bob and dave.
 
 mod calls;
 mod foreign;
@@ -54,6 +54,7 @@ kind = 'prearranged'
 members = ['sip:alice@mc.example.org', 'sip:carol@mc.example.org', 'sip:bob@police.example.org']
 ";
 
+/// One server of the two systems.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Place {
     Fire,
@@ -62,6 +63,7 @@ enum Place {
     Police,
 }
 
+/// The way in which the two systems are connected.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Joint {
     Direct,
@@ -83,7 +85,8 @@ impl Place {
         if ["bob", "dave"].contains(&user) { Self::Police } else { Self::Fire }
     }
 
-    /// Each names the other system `other`. A gateway names its own `inside`.
+    /// The server's configuration. Each server calls the other system's partner `other`. A gateway calls its own
+    /// system's server `inside`.
     fn config(self, joint: Joint) -> String {
         let (role, other, next, inside) = match (self, joint) {
             (Self::Fire, Joint::Direct) => ("both", Self::Police, Self::Police, None),
@@ -115,7 +118,7 @@ impl Place {
     }
 }
 
-/// Each edit replaces a piece of one server's configuration.
+/// Starts these servers. Each edit replaces a piece of one server's configuration.
 fn servers(joint: Joint, places: &[Place], edits: &[(Place, &str, &str)]) -> World {
     let folder = TempDir::new().unwrap();
     let site = |place: &Place| {
@@ -128,7 +131,7 @@ fn servers(joint: Joint, places: &[Place], edits: &[(Place, &str, &str)]) -> Wor
     World::of(places.iter().map(site).collect(), folder, StdRng::seed_from_u64(0))
 }
 
-/// With no client yet.
+/// Starts all servers of both systems, without clients.
 fn bare_systems(joint: Joint, edits: &[(Place, &str, &str)]) -> World {
     match joint {
         Joint::Direct => servers(joint, &[Place::Fire, Place::Police], edits),
@@ -153,7 +156,7 @@ fn to(service: Service, name: &str) -> CallOptions {
 }
 
 impl World {
-    /// A client of its own system's server.
+    /// Adds a client that uses the server of the user's own system.
     fn add_citizen(&mut self, name: &'static str) {
         self.add_client(name, |config| {
             (config.user, config.public_identity) = (id(name), id(name));
@@ -167,7 +170,7 @@ impl World {
         self.declare(name, service, Declaration::Holdings { topic: Topic::Groups, ids, takes_over: false });
     }
 
-    /// In the servers, once everyone has hung up. A subscription to affiliations may go on.
+    /// Hangs up every call, and checks that no state is left in the servers. A subscription to affiliations may remain.
     fn assert_calls_leave_nothing(&mut self) {
         for name in EVERYONE {
             for call in self.calls_of(name) {
@@ -178,7 +181,7 @@ impl World {
         self.hosts.iter_mut().for_each(Host::assert_nothing_is_left);
     }
 
-    /// The methods of the requests that one server has sent to another since `sent` was cleared.
+    /// The methods of the requests that one server has sent to another server since `sent` was cleared.
     fn methods_between(&self, from: Place, to: Place) -> String {
         let ends = [from, to].map(|place| place.address().parse().unwrap());
         let packets = self.sent.iter().filter(|packet| [packet.from, packet.to] == ends);

@@ -1,4 +1,4 @@
-//! A partner that is down.
+//! Calls, affiliations and alerts while a partner is down.
 
 use callout::Service::McPtt;
 use callout::internals::client::core::{Action, AlertAction};
@@ -14,7 +14,7 @@ use crate::world::World;
 
 const SILENT: &str = "504 Server Time-out, warning \"the server for police.example.org does not respond\"";
 
-/// The police's server is silent, and whoever talks to it knows.
+/// Cuts off the police's server, and waits until its neighbour has marked the server as down.
 fn lose_police(world: &mut World) {
     world.hosts.last_mut().unwrap().is_cut_off = true;
     world.dial("alice", to(McPtt, "bob"));

@@ -1,4 +1,4 @@
-//! Partners that come, change and go while calls run.
+//! Reloads that add, change and remove partners while calls run.
 
 use callout::Service::McPtt;
 use callout::internals::client::core::{Action, MediaAction};
@@ -10,7 +10,7 @@ use crate::clients::SECOND;
 use crate::world::{UNIX_TIME, World};
 
 const PARTNER: &str = "[partners.other]\ndomains = 'police.example.org'\nroute = 'sip:198.51.100.1:5060'\n";
-/// Its name sorts first, so a start would give it the number that the other has now.
+/// A new partner whose name sorts first. A fresh start would give this partner the number that `other` has now.
 const NEWCOMER: &str = "[partners.ambulance]\ndomains = 'ambulance.example.org'\nroute = 'sip:198.51.100.9'\n";
 
 impl World {

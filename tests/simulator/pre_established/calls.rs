@@ -1,4 +1,4 @@
-//! Real clients on their sessions.
+//! Calls of real clients over their pre-established sessions.
 
 use callout::Service::{self, McPtt, McVideo};
 use callout::Urgency::Emergency;
@@ -15,7 +15,7 @@ use crate::world::World;
 const PAIR: [&str; 2] = ["alice", "bob"];
 
 impl World {
-    /// Takes a turn in its latest call. Gives how many frames each of the others has got.
+    /// Lets the sender send three frames in its latest call. Returns the number of frames that each other user has got.
     fn take_turn(&mut self, service: Service, sender: &str, others: &[&str]) -> Vec<usize> {
         let frame = if service == McPtt { speech } else { picture };
         let turn =
@@ -231,7 +231,7 @@ fn a_hang_up_does_not_overtake_its_own_refer() {
 fn the_grant_follows_the_connect_at_once_and_again_if_that_was_lost() {
     let mut world = world(&[], McPtt, &PAIR, &[]);
     world.place("alice", to(McPtt, "bob").request_to_send());
-    // Four packets, one after another.
+    // The grant needs four packets in sequence, and each packet takes 1 ms.
     world.run(SECOND / 1000 * 4);
     assert_eq!(world.story("alice"), "Connected Granted");
 

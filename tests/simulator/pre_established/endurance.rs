@@ -1,4 +1,4 @@
-//! One session, and a hundred calls in a row over a bad network.
+//! A hundred consecutive calls over the same pre-established sessions, on a bad network.
 
 use std::time::Duration;
 
@@ -35,7 +35,7 @@ fn run(Seed(seed): &Seed) {
         let options = match world.random.random_range(0..5) {
             0 => to(service, callee).answer_mode(AnswerMode::Manual),
             1 => to(service, callee).without_control(),
-            // A protected one is made on demand.
+            // A protected ad hoc group call is set up on demand, and would not use the session.
             2 if !is_protected(*seed) => adhoc(service, &[callee]),
             3 => crew(service),
             _ => to(service, callee),
@@ -45,7 +45,7 @@ fn run(Seed(seed): &Seed) {
         frames += call.frames;
     }
     assert_eq!(on_both_lines, CALLS);
-    // More servers leave less of each short turn for media.
+    // With more servers, the signalling takes longer, and leaves less time for media in each short call.
     assert!(frames > 5 * usize::from(CALLS) / world.hosts.len(), "{frames}");
     let is_loss = |output: &Output| matches!(output, Output::Update(Update::SessionLost(..)));
     assert!(USERS.iter().all(|name| !world.outputs(name).iter().any(is_loss)));
@@ -53,18 +53,19 @@ fn run(Seed(seed): &Seed) {
     world.close_all(&USERS);
 }
 
+/// The state of one of the hundred calls.
 struct OneCall<'a> {
     world: &'a mut World,
     service: Service,
     number: u8,
-    /// By user.
+    /// The handle of the connected call at each of [`USERS`].
     connected: [Option<CallId>; 2],
     frames: usize,
 }
 
 impl OneCall<'_> {
-    /// Someone sends up to the last moment, so that packets are still on their way when the next call begins. Says
-    /// whether both have had it on their sessions.
+    /// Runs the call. One user sends until the call ends, so that packets are still in transit when the next call
+    /// begins. Returns whether both users had the call on their pre-established sessions.
     fn play(&mut self, caller: &str, options: CallOptions) -> bool {
         self.world.place(caller, options);
         self.wait_until(|call| call.connected.iter().all(Option::is_some));
@@ -81,7 +82,7 @@ impl OneCall<'_> {
         if !self.act(leaver, Action::Group(GroupAction::EndForAll)) {
             self.act(leaver, Action::HangUp);
         }
-        // Only the initiator can end an ad hoc call for all.
+        // Only the initiator can end an ad hoc group call for everyone, so the other user hangs up too.
         self.world.run(STEP);
         self.act(1 - leaver, Action::HangUp);
         self.wait_until(OneCall::are_sessions_free);
@@ -89,7 +90,8 @@ impl OneCall<'_> {
     }
 
     fn are_sessions_free(&mut self) -> bool {
-        // Or the next group call might join the former one, which a BYE between two servers has yet to end.
+        // Wait for every server. Otherwise the next group call could join the previous call, while the BYE that ends
+        // the previous call is still in transit between two servers.
         let has_ended = self.world.hosts.iter().all(|host| host.node.active_calls() == 0);
         let mut is_free = self.connected == [None; 2] && has_ended;
         USERS.iter().for_each(|name| self.world.with_agent(name, |agent, _| is_free &= agent.free_lines() == 1));
@@ -106,7 +108,7 @@ impl OneCall<'_> {
         self.connected[user].is_some_and(|call| self.world.act(USERS[user], call, action).is_ok())
     }
 
-    /// It ends with the number of its call.
+    /// A frame whose last octet identifies the call.
     fn frame(&self, step: u32) -> Frame {
         match self.service {
             McPtt => Frame::new(Track::Speech, vec![0x4c, 0, 0, 0, 0, self.number], STEP * step),

@@ -1,4 +1,4 @@
-//! Pre-established sessions, and the calls on them.
+//! Pre-established sessions, and the calls that use them.
 
 mod calls;
 mod endurance;
@@ -17,7 +17,7 @@ use crate::script::{Script, media_address};
 use crate::scripted::{PORT, label, script};
 use crate::world::{MOMENT, World, address_of};
 
-/// Clients with one session each, and clients with none.
+/// A simulation in which each user in `with` has one pre-established session, and the users in `without` have none.
 fn world(edits: &[(&str, &str)], service: Service, with: &[&'static str], without: &[&'static str]) -> World {
     let mut world = bare_world(0, edits);
     world.add_lines(service, with);
@@ -25,7 +25,7 @@ fn world(edits: &[(&str, &str)], service: Service, with: &[&'static str], withou
     world
 }
 
-/// A session that a test plays by hand.
+/// A pre-established session whose client is scripted by the test.
 struct Line {
     dialog: Script,
     ok: Message,
@@ -41,7 +41,7 @@ impl World {
         self.sent.clear();
     }
 
-    /// The methods of the requests that a user has sent and been sent, but for ACK.
+    /// The methods of the requests that a user has sent or received, except ACK.
     fn requests_of(&self, name: &str) -> String {
         let own = self.sent.iter().filter(|packet| [packet.from, packet.to].contains(&address_of(name)));
         let messages = own.filter_map(|packet| Message::parse(packet.bytes.clone().into()).ok());
@@ -83,7 +83,7 @@ impl World {
 }
 
 impl Line {
-    /// A REFER with these further headers.
+    /// Builds a REFER for this session, with further headers and a body.
     fn request(&mut self, headers: &str, body: &str) -> String {
         self.refers += 1;
         let Self { dialog, ok, refers } = self;
@@ -97,7 +97,8 @@ impl Line {
             .request("REFER", &headers, body)
     }
 
-    /// Each entry is a name and the headers of its URI. The first gets the info body.
+    /// Builds a REFER with a resource list. Each entry has a user's name and the headers of the entry's URI. Only the
+    /// first URI gets its headers and the info body.
     fn refer(&mut self, entries: &[(&str, &str)], parameters: &str) -> String {
         let info = self.dialog.info(parameters);
         let (content_type, xml) = info.strip_prefix("Content-Type: ").unwrap().split_once("\n\n").unwrap();
@@ -123,13 +124,13 @@ impl Line {
         self.request(&format!("Refer-To: <{identity};method=BYE>\n"), "")
     }
 
-    /// The responses that come at once.
+    /// Sends a request, and returns the labels of the responses that arrive at once.
     fn send(&self, world: &mut World, request: &str) -> String {
         world.say(&self.dialog, request);
         world.hear_labels(&self.dialog).join(" ")
     }
 
-    /// What has come on the control channel.
+    /// Takes the messages that have arrived on the control channel.
     fn control(&self, world: &mut World) -> Vec<ControlMessage> {
         let packets = world.receive((self.dialog.address.ip(), PORT + 4).into());
         packets.iter().flat_map(|packet| ControlMessage::parse_all(packet).map(|(_, message)| message)).collect()

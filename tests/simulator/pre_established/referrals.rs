@@ -1,4 +1,4 @@
-//! The steps of TS 24.281 10.2.2.3.1.2 and 22.3.2.2.1.
+//! Calls by REFER: the steps of TS 24.281 10.2.2.3.1.2 (private call) and 22.3.2.2.1 (ad hoc group call).
 
 use callout::Service::{self, McPtt, McVideo};
 use callout::internals::wire::control::Kind::{Connect, Disconnect, TransmissionIdle};
@@ -14,14 +14,14 @@ use crate::world::World;
 
 type Edit = (&'static str, &'static str);
 
-/// Something wrong with the configuration, or with the REFER.
+/// A reason to refuse a REFER, in the configuration or in the request.
 #[derive(Clone, Copy)]
 enum Fault {
     Config(Edit),
     Request(Edit),
-    /// Another call has the only place.
+    /// Another call has the only call slot.
     Full,
-    /// The caller is in as many group calls as it may be.
+    /// The caller has reached its limit of group calls.
     Busy,
 }
 use Fault::*;
@@ -30,7 +30,7 @@ const UNKNOWN: Fault = Request(("Identity: <sip:alice@", "Identity: <sip:strange
 const NOT_HOSTED: Fault = Config(("[calls]", "[calls]\nservices = []"));
 const FORCED: Fault = Request(("example.org?", "example.org?Priv-Answer-Mode=Auto&amp;"));
 
-/// In the order of the steps.
+/// Each fault of a private call with its expected response, in the order of the standard's steps.
 const PRIVATE_FAULTS: [(Fault, &str); 8] = [
     (Full, "500"),
     (UNKNOWN, "404/141"),
@@ -121,7 +121,8 @@ fn a_bad_refer_is_refused_and_the_session_stays_usable() {
     assert_eq!(line.send(&mut world, &second), "486");
 }
 
-/// Gives the INVITE that bob gets, and what alice has heard by then.
+/// Sends alice's REFER. Returns bob's script, the INVITE that bob receives, and the responses that alice has got so
+/// far.
 fn ring(world: &mut World, line: &Line, refer: &str) -> (Script, Message, String) {
     let heard = line.send(world, refer);
     let mut bob = script("bob", line.dialog.service);

@@ -1,4 +1,4 @@
-//! Setting a session up, keeping it and releasing it, and the machine of TS 24.380 9.3.2.
+//! The set-up, refresh and release of a pre-established session, and the state machine of TS 24.380 9.3.2.
 
 use callout::Service::{McPtt, McVideo};
 use callout::internals::client::core::Action;

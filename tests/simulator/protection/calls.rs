@@ -1,4 +1,4 @@
-//! Each kind of call, with its keys and without them.
+//! Each kind of call, with and without the keys that protect its media.
 
 use std::collections::BTreeSet;
 
@@ -270,7 +270,7 @@ fn an_adhoc_emergency_whose_caller_lacks_the_lent_key_goes_in_clear() {
 fn an_emergency_whose_invite_reaches_the_callee_again_after_a_crash_is_placed_with_a_new_key() {
     let mut world = bare(&[]);
     ["carol", "dave"].into_iter().for_each(|name| world.arrive(name, |_| ()));
-    // Every response is lost.
+    // The network drops every SIP response.
     world.drops = Some("SIP/2.0 ");
     world.dial("carol", to(McPtt, "dave").emergency());
     (0..world.hosts.len()).for_each(|place| world.crash(place));

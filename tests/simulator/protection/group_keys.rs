@@ -1,4 +1,4 @@
-//! A group's key is changed or missing: everyone hears, or those concerned are told.
+//! A group key (GMK) is changed or missing. Either every participant hears the talker, or the users concerned are told.
 
 use std::fs;
 use std::net::SocketAddr;
@@ -20,7 +20,7 @@ use crate::groups::{crew, id, station};
 use crate::world::{MOMENT, Packet, UNIX_TIME, World, address_of};
 
 impl World {
-    /// As `callout keys group` does. No device has the key until [`Self::copy_keys_to`].
+    /// Issues a new group key, as `callout keys group` does. No device has the key before [`Self::copy_keys_to`].
     pub(super) fn change_group_key(&mut self, group: &str) {
         let roll = Roll {
             servers_folder: self.folder.path().join("keys/server"),
@@ -33,11 +33,12 @@ impl World {
         kms.renew(Purpose::Group, &id(group));
         kms.issue(UNIX_TIME, 0).unwrap();
         drop(kms);
-        // That fills every user's folder.
+        // The reload writes the new key into every user's key folder.
         self.reload_with(str::to_owned);
     }
 
-    /// Copies the folder that the KMS has issued to the user's device. The running client is not told.
+    /// Copies the key folder that the KMS has issued for a user to the user's device. The running client is not
+    /// notified.
     pub(super) fn copy_keys_to(&self, name: &str) -> PathBuf {
         let device = self.folder.path().join("devices").join(name);
         fs::create_dir_all(&device).unwrap();
@@ -55,14 +56,14 @@ impl World {
         self.arrive(name, |config| config.keys = Some(keys));
     }
 
-    /// As the driver does when it finds that the folder has changed.
+    /// Copies the keys and makes the client load them, as the client's driver does when the key folder has changed.
     pub(super) fn renew_keys_of(&mut self, name: &str) {
         let keys = Keys::load(self.copy_keys_to(name)).unwrap();
         self.with_agent(name, |agent, now| agent.renew_keys(now, keys));
         self.run(A_WHILE);
     }
 
-    /// Talks for so many frames, 100 ms apart.
+    /// Takes the floor, sends `frames` speech frames 100 ms apart, and releases the floor.
     fn speak(&mut self, talker: &str, frames: u32) {
         self.does(talker, Action::Media(MediaAction::Request(None)));
         (0..frames).for_each(|number| self.does(talker, Action::Media(MediaAction::Send(speech(number)))));
@@ -74,7 +75,8 @@ impl World {
         self.screen(name).calls.values().next_back().unwrap().is_protected
     }
 
-    /// By its size, since a protected packet has a tag of 16 bytes.
+    /// Whether dave has been sent speech in clear, from index `since` of `sent` on. The size shows this, because a
+    /// protected packet has an authentication tag of 16 bytes.
     fn is_speech_in_clear_since(&self, since: usize) -> bool {
         let is_speech = |packet: &&Packet| {
             packet.to == SocketAddr::new(address_of("dave").ip(), 4000)
@@ -92,7 +94,8 @@ fn world() -> World {
     world
 }
 
-/// carol and dave are in the chat group's call. alice has a folder from before she was a member.
+/// A simulation in which carol and dave are in the chat group's call. alice's key folder was issued before alice became
+/// a member, so alice lacks the group key.
 fn world_with_keyless_alice() -> World {
     let others = "kind = 'chat'\nmembers = [";
     let all = format!("{others}'sip:alice@mc.example.org', ");
@@ -124,7 +127,7 @@ fn a_member_with_its_former_folder_the_talker_and_the_operator_are_told() {
     );
     assert_eq!(world.count(Counter::MissingKeys), 1);
 
-    // The former key still serves, and the new one does as soon as it is in the folder.
+    // The previous key still works, and the new key works as soon as it is in the listener's key folder.
     world.assert_heard("dave", &["carol"]);
     world.copy_keys_to("dave");
     world.assert_heard("carol", &["dave"]);

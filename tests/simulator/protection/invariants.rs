@@ -1,5 +1,5 @@
-//! Keys change, and members come and are barred, at random during a group call. Whoever is shown as joined hears what is
-//! said or has been told why not, and nobody who is barred is sent a packet a second later.
+//! During a group call, the group key changes and members are added and barred at random. Every user who is shown as
+//! joined hears the talker or is told why not. A barred user gets no packet later than a second after the barring.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -29,15 +29,17 @@ struct Totals {
     added_in_call: usize,
 }
 
+/// The simulation of one seed, with the state that the test expects.
 struct Run<'a> {
     world: World,
     service: Service,
     members: BTreeSet<&'static str>,
-    /// Those whose devices have a password that is no longer valid.
+    /// The users whose devices have a password that is no longer valid.
     locked_out: BTreeSet<&'static str>,
-    /// Each with the number of packets that had been sent a second after its barring.
+    /// The barred users, each with the length of `World::sent` one second after the barring.
     barred: BTreeMap<&'static str, usize>,
-    /// The listeners who have been told that they lack a talker's key, and have had no new folder since.
+    /// Pairs of a listener and a talker. The listener has been told that it lacks the talker's key, and has not heard
+    /// the talker since.
     told: BTreeSet<(&'static str, &'static str)>,
     frames: u32,
     totals: &'a mut Totals,
@@ -47,7 +49,7 @@ struct Run<'a> {
 fn whoever_is_joined_hears_or_is_told_and_whoever_is_barred_gets_nothing() {
     let (mut totals, seeds) = (Totals::default(), Layout::current().share_of(SEEDS));
     (0..seeds).for_each(|seed| run(&Seed(seed), &mut totals));
-    // Otherwise the runs would prove little.
+    // The runs prove little unless each of the four cases occurs often enough.
     let Totals { heard, told, barred_in_call, added_in_call } = totals;
     assert!([heard, told, barred_in_call, added_in_call].iter().all(|total| *total > seeds as usize), "{totals:?}");
 }
@@ -58,7 +60,7 @@ fn run(Seed(seed): &Seed, totals: &mut Totals) {
     let mut world = bare_world(*seed, &[&[PATIENT], &passwords[..], protection].concat());
     let service = SERVICES[*seed as usize % 2];
     CREW.into_iter().for_each(|name| world.arrive_with_copy(name));
-    // No loss and no reordering, so that a missing frame has no innocent cause.
+    // The network neither loses nor reorders packets, so a missing frame always shows a fault.
     world.weather = Weather { duplication: 0.1, ..Weather::default() };
     let (locked_out, barred, told) = Default::default();
     let mut run = Run { world, service, members: CREW.into(), locked_out, barred, told, frames: 0, totals };
@@ -152,7 +154,7 @@ impl Run<'_> {
     fn talk(&mut self) {
         if self.joined().is_empty() {
             let allowed = self.members.difference(&self.locked_out).copied().choose(&mut self.world.random).unwrap();
-            // The device may have had its folder at a time when its user was no member.
+            // The device may have got its key folder while the user was not a member.
             self.give_keys(allowed, true);
             self.world.dial(allowed, crew(self.service));
             self.world.run(SECOND);
@@ -177,7 +179,7 @@ impl Run<'_> {
             let events = self.world.events(listener);
             let heard = events.iter().filter(|(_, event)| matches!(event, Event::Frame(_))).count();
             if events.iter().any(|(_, event)| matches!(event, Event::KeyMissing(_))) {
-                // In an emergency the talker goes back to the listener's key, and has nothing to be told.
+                // In an emergency the talker falls back to the listener's key, so the talker needs no notification.
                 let is_named = |event: &Event| matches!(event, Event::ListenerLacksKey(it) if *it == id(listener));
                 let is_served = self.world.screen(talker).calls.values().any(|call| call.urgency == Urgency::Emergency);
                 assert!(

@@ -1,4 +1,4 @@
-//! The client's key: sending it, losing it and changing it.
+//! The client-server key (CSK): its upload, its loss at the server and its renewal.
 
 use std::time::Duration;
 
@@ -204,7 +204,7 @@ fn a_call_follows_the_key_of_a_binding_that_has_lapsed_and_been_made_anew() {
 #[test]
 fn a_register_may_bring_the_key_if_it_is_for_one_device() {
     for (other_contact, status) in [("", "200"), ("Contact: <sip:alice@192.0.2.10:5070>\r\n", "400")] {
-        // Our client sends its key by PUBLISH, so those bodies are moved.
+        // Callout's client uploads its CSK by PUBLISH, so the test moves the bodies of that PUBLISH into a REGISTER.
         let mut world = bare(&[]);
         world.add_client("alice", with_password);
         world.drops = Some("PUBLISH sip");

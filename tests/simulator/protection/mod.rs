@@ -1,4 +1,4 @@
-//! Protected signalling, control and media.
+//! Protection of signalling, control messages and media (TS 33.180).
 
 mod calls;
 mod group_keys;
@@ -22,7 +22,8 @@ use crate::registrar::{PASSWORDS, with_password};
 use crate::scripted::label;
 use crate::world::{LENDER, PROTECTED, Packet, World, address_of};
 
-/// alice and bob log on and send their keys. The others are fixed positions with configured ones.
+/// A protected simulation without clients. alice and bob register and upload their CSKs. The other users are fixed
+/// positions, whose CSKs are configured.
 fn bare(edits: &[(&str, &str)]) -> World {
     bare_world(0, &[&[PROTECTED, LENDER], &PASSWORDS[..], edits].concat())
 }
@@ -44,7 +45,8 @@ impl World {
         self.run(A_WHILE);
     }
 
-    /// One turn of three frames, in each one's latest call.
+    /// Lets the talker send three speech frames in its latest call, and asserts that each listener receives exactly
+    /// those.
     #[track_caller]
     pub fn assert_heard(&mut self, talker: &str, listeners: &[&str]) {
         self.does(talker, Action::Media(MediaAction::Request(None)));
@@ -58,7 +60,7 @@ impl World {
         }
     }
 
-    /// Whether a call has connected so since it was last asked.
+    /// Takes the client's outputs, and returns whether they report a call with end-to-end protection.
     fn was_end_to_end(&mut self, name: &str) -> bool {
         self.outputs(name).iter().any(|output| matches!(output, Output::EndToEnd(_, true)))
     }

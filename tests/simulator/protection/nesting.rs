@@ -1,4 +1,4 @@
-//! Bodies within bodies, which other vendors may send.
+//! Protection of bodies that are nested in other bodies, which other vendors' products may send.
 
 use callout::Service::McPtt;
 use callout::internals::security::hop::Shield;

@@ -1,4 +1,4 @@
-//! What someone on the path can send, and that it harms nothing.
+//! Messages that are forged, modified or replayed on the network path are rejected, and do not harm a running call.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use callout::Service::McPtt;
@@ -30,7 +30,7 @@ fn info(parts: &mut [Part]) -> &mut Part {
     parts.iter_mut().find(|part| part.content_type.ends_with("mcptt-info+xml")).unwrap()
 }
 
-/// The first letter after a mark, which stays base64.
+/// Changes the first character after `mark`, so that the text stays valid base64.
 fn flip_after(text: &str, mark: &str) -> String {
     let (before, after) = text.split_once(mark).unwrap();
     format!("{before}{mark}{}{}", if after.starts_with('A') { 'B' } else { 'A' }, &after[1..])
@@ -54,7 +54,7 @@ const FORGERIES: [(&str, Forgery); 5] = [
 ];
 
 impl World {
-    /// Sends a request again as a new transaction, with changed bodies, and gives its final response.
+    /// Sends a request again as a new transaction, with modified bodies. Returns the label of the final response.
     pub(super) fn forge(&mut self, Packet { from, to, bytes }: &Packet, change: impl FnOnce(&mut Vec<Part>)) -> String {
         let request = Message::parse(bytes.clone().into()).unwrap();
         let mut parts = multipart::parts_of(&request).unwrap();
@@ -88,7 +88,8 @@ impl World {
     }
 }
 
-/// Fixed positions, so that it is not a digest that stops the forger.
+/// A simulation with a call between two fixed positions. Fixed positions use no digest authentication, so only the
+/// protection under test can stop a forgery.
 fn in_call() -> World {
     let mut world = world(&["carol", "dave"], |_| ());
     world.dial("carol", to(McPtt, "dave"));
@@ -170,7 +171,7 @@ fn a_replayed_call_key_is_refused() {
 #[test]
 fn a_replayed_or_changed_upload_is_refused_and_leaves_the_key_in_use() {
     let mut world = world(&["alice", "carol"], |_| ());
-    // As a core would pass it on, since a digest is good only once.
+    // A digest is valid only once, so give the PUBLISH an asserted identity, as an IMS core would.
     let mut publish = world.last_sent("alice", "PUBLISH");
     let at = memchr::memmem::find(&publish.bytes, b"P-Preferred-Identity").unwrap();
     publish.bytes.splice(at..at + "P-Preferred".len(), *b"P-Asserted");

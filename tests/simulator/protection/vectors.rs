@@ -1,4 +1,4 @@
-//! Published test values, and other vendors' messages.
+//! Tests against published test vectors, and against messages from other vendors' products.
 
 use std::time::Duration;
 
