@@ -31,7 +31,7 @@ pub enum TlsUse {
 impl KeySource {
     pub fn read_file(file: &Path) -> Result<KeySet, String> {
         let bytes = std::fs::read(file).map_err(|error| error.to_string());
-        let keys = bytes.and_then(|bytes| KeySet::parse(&decode(&bytes).map_err(|_| "it is not UTF-8")?));
+        let keys = bytes.and_then(|bytes| KeySet::parse(&decode(&bytes).map_err(|error| error.to_string())?));
         keys.map_err(|error| format!("{}: {error}", file.display()))
     }
 }

@@ -37,7 +37,7 @@ use self::problem::Findings;
 pub use self::protection::{KeyCheck, date};
 use self::section::Section;
 pub use self::store::{RedisSettings, StorePlace};
-pub use self::text::{decode, decode_xml};
+pub use self::text::{decode, decode_xml, read_text};
 use crate::call::Settings;
 use crate::directory::{Alias, Group, Partners, User};
 use crate::keys::Keys;
@@ -226,13 +226,6 @@ impl Config {
             findings.notice("sip.trusted is empty, so fixed positions without a password cannot call".into());
         }
     }
-}
-
-pub fn read_text(path: &Path) -> Result<String, ConfigError> {
-    let remedy = format_args!("check the path, or write a starting file with: callout init {}", path.display());
-    let bytes = std::fs::read(path)
-        .map_err(|error| ConfigError::of_file(path, format_args!("cannot be read: {error}"), remedy))?;
-    decode(&bytes).map_err(|error| ConfigError::undecodable(path, error))
 }
 
 /// The partners' users whom a group or an alias lists.

@@ -74,7 +74,7 @@ impl AdminSettings {
 
     pub fn read_token(file: &Path) -> Result<Secret, String> {
         let bytes = std::fs::read(file).map_err(|error| format!("{}: {error}", file.display()))?;
-        Ok(decode(&bytes).map_err(|_| format!("{} is not text", file.display()))?.trim().into())
+        Ok(decode(&bytes).map_err(|error| format!("{}: {error}", file.display()))?.trim().into())
     }
 }
 

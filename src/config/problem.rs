@@ -5,7 +5,6 @@ use std::collections::BTreeSet;
 use std::fmt;
 use std::path::Path;
 
-use super::text::Undecodable;
 use crate::wire::text::printable;
 
 /// The rest are most likely the same mistake again.
@@ -38,10 +37,6 @@ impl ConfigError {
 
     pub(super) fn at_line(file: &Path, line: usize, what: impl fmt::Display, remedy: impl fmt::Display) -> Self {
         Self { problems: vec![Problem::new(file, Some((line, String::new())), what, remedy)], not_shown: 0 }
-    }
-
-    pub(super) fn undecodable(file: &Path, Undecodable { line }: Undecodable) -> Self {
-        Self::at_line(file, line, "the text is neither UTF-8 nor UTF-16", "save the file as UTF-8")
     }
 }
 
@@ -144,7 +139,9 @@ impl<'a> Findings<'a> {
     fn line_at(&self, offset: usize) -> (usize, String) {
         const MAX_QUOTED: usize = 120;
         let before = &self.text.as_bytes()[..offset.min(self.text.len())];
-        let index = memchr::memchr_iter(b'\n', before).count();
+        // Excel for Mac ends the lines of a CSV file with CR alone.
+        let is_line_end = |at: &usize| !self.text[*at..].starts_with("\r\n");
+        let index = memchr::memchr2_iter(b'\n', b'\r', before).filter(is_line_end).count();
         let line = self.text.lines().nth(index).unwrap_or_default().trim();
         // An error may end up in a log or a ticket.
         let lower = line.to_ascii_lowercase();

@@ -10,7 +10,7 @@ use toml::de::{DeTable, DeValue};
 use super::ConfigError;
 use super::problem::Findings;
 use super::section::{Section, is_near};
-use super::text::decode_with_gaps;
+use super::text::decode_lossy;
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
 /// Rows above the headings, such as a title.
@@ -34,7 +34,7 @@ pub fn read(file: &Path, mut read_row: impl FnMut(Section<'_>)) -> Result<Vec<St
     if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xd0\xcf\x11\xe0") {
         return Err(ConfigError::of_file(file, "is a workbook, not CSV", "save it as CSV UTF-8"));
     }
-    let text = decode_with_gaps(&bytes).map_err(|error| ConfigError::undecodable(file, error))?;
+    let text = decode_lossy(&bytes).map_err(|error| error.in_file(file))?;
     let find_headings = |delimiter| {
         let mut rows = rows(&text, delimiter);
         let headings = rows.by_ref().take(MAX_TITLE_ROWS).find(|row| row.iter().any(|cell| as_key(cell) == "id"))?;
@@ -128,5 +128,5 @@ fn as_key(heading: &str) -> String {
 /// The reader counts the blank lines before a row as part of it.
 fn offset_of(row: &StringRecord, text: &str) -> usize {
     let start = row.position().map_or(0, |position| position.byte() as usize);
-    start + text.bytes().skip(start).take_while(|octet| *octet == b'\n').count()
+    start + text.bytes().skip(start).take_while(|octet| b"\r\n".contains(octet)).count()
 }

@@ -1,55 +1,59 @@
-//! Turning a file into text, however an editor has saved it.
+//! Decodes the bytes of an operator's file into text. Line endings are left to the parser of each format.
 
-use encoding_rs::Encoding;
+use std::path::Path;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+use encoding_rs::{Encoding, UTF_8};
+
+use super::problem::ConfigError;
+
+const CAUSE: &str = "the text is neither UTF-8 nor UTF-16 with a byte-order mark";
+const REMEDY: &str = "save the file as UTF-8";
+
+/// The error for a file whose encoding only a guess could tell: a code page, or UTF-16 without a byte-order mark.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("at line {line}, {CAUSE}; {REMEDY}")]
 pub struct Undecodable {
     pub line: usize,
 }
 
-/// Reads UTF-8, or UTF-16 in either byte order, with or without a byte-order mark. Any line ending
-/// becomes a line feed. A code page cannot be told from another, so it is an error.
+impl Undecodable {
+    pub(super) fn in_file(self, file: &Path) -> ConfigError {
+        ConfigError::at_line(file, self.line, CAUSE, REMEDY)
+    }
+}
+
+/// Decodes UTF-8, or the encoding that a byte-order mark names.
 pub fn decode(bytes: &[u8]) -> Result<String, Undecodable> {
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
-        let mut text = String::with_capacity(bytes.len() / 2);
-        for character in char::decode_utf16(bytes.as_chunks().0.iter().copied().map(unit)) {
-            text.push(character.map_err(|_| Undecodable { line: text.split('\n').count() })?);
-        }
-        Ok(text)
-    };
-    let text = match bytes {
-        [0xff, 0xfe, ..] | [1..0x80, 0, ..] => utf16(u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] | [0, 1..0x80, ..] => utf16(u16::from_be_bytes)?,
-        _ => String::from_utf8(bytes.to_vec()).map_err(|error| Undecodable {
-            line: bytes[..error.utf8_error().valid_up_to()].split(|octet| *octet == b'\n').count(),
-        })?,
-    };
-    // Some Windows tools still end a file with Ctrl-Z.
-    let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
-    Ok(text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n"))
+    decode_as(UTF_8, bytes)
 }
 
-/// The same, but for a code page: its letters become U+FFFD, which matters only where they are used.
-pub fn decode_with_gaps(bytes: &[u8]) -> Result<String, Undecodable> {
-    decode(bytes).or_else(|error| {
-        if bytes.contains(&0) { Err(error) } else { decode(String::from_utf8_lossy(bytes).as_bytes()) }
-    })
+/// Like [`decode`], but leaves U+FFFD in place of invalid bytes. The caller must reject any value that contains U+FFFD.
+pub fn decode_lossy(bytes: &[u8]) -> Result<String, Undecodable> {
+    decode(UTF_8.decode(bytes).0.as_bytes())
 }
 
-/// The same, but a code page is read as the declaration names it. An editor that converts a file leaves its
-/// declaration as it was, so that is the last resort.
+/// Like [`decode`], but also accepts the code page that the XML declaration names.
+///
+/// The declaration does not apply to valid UTF-8, because an editor that converts a file leaves the declaration alone.
 pub fn decode_xml(bytes: &[u8]) -> Result<String, Undecodable> {
-    decode(bytes).or_else(|error| {
-        let start = String::from_utf8_lossy(bytes.split(|octet| *octet == b'>').next().unwrap_or_default());
-        let label = start.split_once("encoding").and_then(|(_, rest)| rest.split(['"', '\'']).nth(1));
-        let encoding = label
-            .and_then(|label| Encoding::for_label(label.as_bytes()))
-            .filter(|encoding| encoding.is_ascii_compatible());
-        decode(
-            encoding
-                .and_then(|encoding| encoding.decode_without_bom_handling_and_without_replacement(bytes))
-                .ok_or(error)?
-                .as_bytes(),
-        )
-    })
+    let declaration = String::from_utf8_lossy(bytes.split(|octet| *octet == b'>').next().unwrap_or_default());
+    let label = declaration.split_once("encoding").and_then(|(_, rest)| rest.split(['"', '\'']).nth(1));
+    let declared = label.and_then(|label| Encoding::for_label(label.as_bytes()));
+    decode_as(declared.filter(|_| str::from_utf8(bytes).is_err()).map_or(UTF_8, Encoding::output_encoding), bytes)
+}
+
+fn decode_as(encoding: &'static Encoding, bytes: &[u8]) -> Result<String, Undecodable> {
+    let (text, _, had_errors) = encoding.decode(bytes);
+    // UTF-16 without a byte-order mark can be valid UTF-8, but is then full of NULs.
+    match text.find(|character| character == '\0' || (had_errors && character == char::REPLACEMENT_CHARACTER)) {
+        Some(offset) => Err(Undecodable { line: text[..offset].split('\n').count() }),
+        None => Ok(text.into_owned()),
+    }
+}
+
+pub fn read_text(path: &Path) -> Result<String, ConfigError> {
+    let remedy = format_args!("check the path, or write a starting file with: callout init {}", path.display());
+    let bytes = std::fs::read(path)
+        .map_err(|error| ConfigError::of_file(path, format_args!("cannot be read: {error}"), remedy))?;
+    decode(&bytes).map_err(|error| error.in_file(path))
 }

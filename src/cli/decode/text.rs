@@ -11,14 +11,14 @@ use crate::wire::sip::{Fault, Message, Name, end_of_head};
 const NOT_UNDERSTOOD: &str = "it is not a pcap or pcapng capture, a SIP message, or a control packet in hex";
 
 pub fn decode(bytes: &[u8]) -> Result<(), Failure> {
-    let text = config::decode(bytes).ok();
-    let packet = text.as_deref().and_then(from_hex).unwrap_or_else(|| bytes.to_vec());
+    let text = config::decode(bytes);
+    let packet = text.as_deref().ok().and_then(from_hex).unwrap_or_else(|| bytes.to_vec());
     let shows_reports = true;
     let descriptions = match (rtp::classify(&packet), exact_messages(bytes), text) {
         (Class::Rtcp, ..) => vec![describe_rtcp(&packet, shows_reports)],
         (_, Some(messages), _) => messages.iter().map(sip::describe).collect(),
-        (_, None, Some(text)) => pasted_messages(&text)?.iter().map(sip::describe).collect(),
-        (_, None, None) => Vec::new(),
+        (_, None, Ok(text)) => pasted_messages(&text)?.iter().map(sip::describe).collect(),
+        (_, None, Err(error)) => return Err(format!("{NOT_UNDERSTOOD}: {error}").into()),
     };
     let mut descriptions = descriptions.iter().filter_map(|lines| lines.split_first()).peekable();
     descriptions.peek().ok_or(NOT_UNDERSTOOD)?;
@@ -30,7 +30,7 @@ pub fn decode(bytes: &[u8]) -> Result<(), Failure> {
 }
 
 fn from_hex(text: &str) -> Option<Vec<u8>> {
-    let digits = text.replace("0x", "").replace([' ', '\t', '\n', ':', ','], "");
+    let digits = text.replace("0x", "").replace([' ', '\t', '\r', '\n', ':', ','], "");
     let octet = |pair| u8::from_str_radix(str::from_utf8(pair).ok()?, 16).ok();
     digits.len().is_multiple_of(2).then(|| digits.as_bytes().chunks(2).map(octet).collect())?
 }
@@ -51,7 +51,7 @@ fn exact_messages(bytes: &[u8]) -> Option<Vec<Message>> {
 
 /// An editor changes line endings, and with them the lengths. So here a message ends where the next begins.
 fn pasted_messages(text: &str) -> Result<Vec<Message>, Failure> {
-    if let Some(messages) = exact_messages(text.replace('\n', "\r\n").as_bytes()) {
+    if let Some(messages) = exact_messages(text.replace("\r\n", "\n").replace('\n', "\r\n").as_bytes()) {
         return Ok(messages);
     }
     let is_start = |line: &str| line.starts_with("SIP/2.0 ") || line.trim_end().ends_with(" SIP/2.0");

@@ -106,8 +106,7 @@ impl Account {
         config.tls.certificate_and_key_files = self.certificate.clone().zip(self.key.clone());
         config.max_priority = self.priority.map_or(config.max_priority, Priority);
         for file in &self.document {
-            let text = decode_xml(&std::fs::read(file).map_err(about(file))?)
-                .map_err(|error| about(file)(format_args!("line {} is not text in its encoding", error.line)))?;
+            let text = decode_xml(&std::fs::read(file).map_err(about(file))?).map_err(about(file))?;
             config.read_document(&text).map_err(about(file))?;
         }
         self.protect(&mut config, issued)?;
@@ -167,7 +166,7 @@ pub fn in_configuration(config: &Config, name: &str, transport: Option<Transport
 }
 
 pub fn read_token(file: &Path) -> Result<Secret, Failure> {
-    let text = decode(&std::fs::read(file).map_err(about(file))?).unwrap_or_default();
+    let text = decode(&std::fs::read(file).map_err(about(file))?).map_err(about(file))?;
     let token =
         Some(text.trim()).filter(|token| !token.is_empty() && token.bytes().all(|octet| octet.is_ascii_graphic()));
     token.map(Secret::from).ok_or_else(|| about(file)("it holds no token; make one with: callout keys token USER"))

@@ -40,12 +40,13 @@ impl Source {
         let mut source = Self::None;
         for file in files {
             let bytes = std::fs::read(file).map_err(about(file))?;
-            let sdp = config::decode(&bytes).ok().filter(|text| text.lines().any(|line| line.trim() == "v=0"));
-            let is_speech = bytes.starts_with(b"#!AMR") || file.extension().is_some_and(|extension| extension == "awb");
-            let next = match sdp {
-                Some(sdp) => listen(file, &sdp)?,
-                None if is_speech => Self::Clip(Clip::amr_wb(&bytes).map_err(about(file))?.into()),
-                None => Self::Clip(Clip::h264(&bytes, frame_time).map_err(about(file))?.into()),
+            let has_extension = |wanted| file.extension().is_some_and(|extension| extension == wanted);
+            let is_speech = bytes.starts_with(b"#!AMR") || has_extension("awb");
+            let next = match config::decode(&bytes) {
+                Ok(sdp) if sdp.lines().any(|line| line.trim() == "v=0") => listen(file, &sdp)?,
+                Err(error) if has_extension("sdp") => return Err(about(file)(error)),
+                _ if is_speech => Self::Clip(Clip::amr_wb(&bytes).map_err(about(file))?.into()),
+                _ => Self::Clip(Clip::h264(&bytes, frame_time).map_err(about(file))?.into()),
             };
             let adds_a_track = next.tracks().iter().all(|track| !source.tracks().contains(track));
             source = match (source, next) {

@@ -56,7 +56,7 @@ impl Documents {
         let bytes = std::fs::read(file).map_err(|error| {
             ConfigError::of_file(file, format_args!("cannot be read: {error}"), "check its permissions")
         })?;
-        let text = decode_xml(&bytes).map_err(|error| ConfigError::undecodable(file, error))?;
+        let text = decode_xml(&bytes).map_err(|error| error.in_file(file))?;
         let findings = Findings::without_quotes(file, &text);
         // Blank lines before the declaration are not XML, but editors leave them.
         let start = text.len() - text.trim_start().len();

@@ -35,16 +35,6 @@ fn document(bytes: impl AsRef<[u8]>) -> Result<Config, String> {
     load("[import]\ndocuments = 'xml'", &[("xml/a.XML", bytes.as_ref()), ("xml/._a.xml", b"\0\x05")])
 }
 
-fn as_editors_save(text: &str) -> [Vec<u8>; 4] {
-    let windows = text.replace('\n', "\r\n");
-    let utf16 = format!("\u{feff}{windows}").encode_utf16().flat_map(u16::to_le_bytes).collect();
-    [format!("\u{feff}{text}").into(), format!("\n\n{text}\n\n").into(), utf16, windows.into()]
-}
-
-fn in_code_page(text: &str) -> Vec<u8> {
-    encoding_rs::WINDOWS_1252.encode(text).0.into()
-}
-
 #[test]
 fn a_sheet_gives_the_same_users_as_toml_however_it_was_saved() {
     let toml = "[[users]]\nid = 'sip:alice@mc.example.org'\npublic-identity = 'sip:alice@ims.example.org'\nprofile = 'responder'\npassword = 'pä,s;s'\nanswer-mode = 'automatic'\n\
@@ -53,6 +43,7 @@ fn a_sheet_gives_the_same_users_as_toml_however_it_was_saved() {
     let separated = |delimiter: &str| SHEET.replace(',', delimiter).replace(&format!("pä{delimiter}"), "pä,");
     let typed = [
         SHEET.to_owned(),
+        SHEET.replace('\n', "\r"),
         separated(";"),
         separated("\t"),
         format!("sep=;\nCrew list, north;;;;\n;;;;\n{}", separated(";").replace("\nsip:bob", "\n\n;;;;\nsip:bob")),
@@ -75,6 +66,9 @@ fn a_mistake_in_a_sheet_is_told_with_its_line_and_without_its_password() {
             SHEET.replace("\nsip:bob@mc", "\n\nsip:alice@mc").into(),
             "users.csv:4: id sip:alice@mc.example.org is an earlier user's too",
         ),
+        (utf16(SHEET, u16::to_le_bytes), "users.csv:1: the text is neither UTF-8 nor UTF-16 with a byte-order mark"),
+        (SHEET.replace("responder,s", ",s").replace('\n', "\r\n").into(), "users.csv:3: profile is missing"),
+        (SHEET.replace("responder,s", ",s").replace('\n', "\r").into(), "users.csv:3: profile is missing"),
         (SHEET.replace("password", "pasword").into(), "users.csv:1: the heading pasword is not known"),
         (SHEET.replace("secret,", "sec,re,t").into(), "users.csv:3: the row has more cells"),
         (SHEET.replace("responder,s", ",s").into(), "users.csv:3: profile is missing"),
@@ -109,9 +103,8 @@ fn a_profile_document_gives_the_same_profile_as_toml_however_it_was_saved() {
         .replace("MCVideo-group-call", "mcvideo-group-call")
         .replace("sip:yan", " yan")
         .replace(">true<", ">\n TRUE <");
-    for bytes in as_editors_save(PROFILE)
-        .into_iter()
-        .chain([deviant.into(), in_code_page(&PROFILE.replace("UTF-8", "windows-1252"))])
+    let declared = PROFILE.replace("UTF-8", "windows-1252");
+    for bytes in as_editors_save(PROFILE).into_iter().chain([deviant.into(), in_code_page(&declared), declared.into()])
     {
         let [zoe] = &document(bytes).unwrap().users[..] else { panic!("one user") };
         assert_eq!(

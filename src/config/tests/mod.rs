@@ -98,20 +98,36 @@ fn all_mistakes_are_told_at_once_and_no_password_is() {
     assert_eq!(error.matches("configuration:").count(), 6, "{error}");
 }
 
+fn utf16(text: &str, byte_order: fn(u16) -> [u8; 2]) -> Vec<u8> {
+    text.encode_utf16().flat_map(byte_order).collect()
+}
+
+fn in_code_page(text: &str) -> Vec<u8> {
+    encoding_rs::WINDOWS_1252.encode(text).0.into()
+}
+
+fn as_editors_save(text: &str) -> [Vec<u8>; 5] {
+    let windows = text.replace('\n', "\r\n");
+    let [little, big] = [u16::to_le_bytes, u16::to_be_bytes].map(|order| utf16(&format!("\u{feff}{windows}"), order));
+    [format!("\u{feff}{text}").into(), format!("\n\n{text}\n\n").into(), little, big, windows.into()]
+}
+
 #[test]
-fn a_file_reads_the_same_however_an_editor_saves_it() {
-    let text = "# Zürich\ndomain = 1\n";
-    let utf16 =
-        |unit: fn(u16) -> [u8; 2], mark| format!("{mark}{text}").encode_utf16().flat_map(unit).collect::<Vec<_>>();
-    for bytes in [
-        format!("\u{feff}{text}").into_bytes(),
-        text.replace('\n', "\r\n").into_bytes(),
-        text.replace('\n', "\r").into_bytes(),
-        utf16(u16::to_le_bytes, "\u{feff}"),
-        utf16(u16::to_be_bytes, "\u{feff}"),
-        utf16(u16::to_le_bytes, ""),
-    ] {
-        assert_eq!(decode(&bytes).unwrap(), text);
+fn a_file_reads_the_same_however_an_editor_saves_it_or_the_error_names_the_cause() {
+    let (text, folder) = (LAB.replace("alice-in-the-lab", "Zürich"), tempfile::tempdir().unwrap());
+    let load = |bytes: Vec<u8>| {
+        let file = folder.path().join("lab.toml");
+        std::fs::write(&file, bytes).unwrap();
+        Config::load_with(&file, KeyCheck::Skipped).map(|config| config.users).map_err(|error| error.to_string())
+    };
+    let expected = load(text.clone().into()).unwrap();
+    for bytes in as_editors_save(&text) {
+        assert_eq!(load(bytes).unwrap(), expected);
     }
-    assert_eq!(decode(b"a = 1\n# Z\xfcrich").unwrap_err().line, 2);
+    for (bytes, line) in [(in_code_page(&text), line_of("alice-in-the-lab")), (utf16(LAB, u16::to_le_bytes), 1)] {
+        let error = load(bytes).unwrap_err();
+        let cause = format!("lab.toml:{line}: the text is neither UTF-8 nor UTF-16 with a byte-order mark");
+        assert!(error.contains(&cause) && error.contains("save the file as UTF-8"), "{error}");
+    }
+    assert!(load(text.replace('\n', "\r").into()).unwrap_err().contains("carriage return"));
 }
