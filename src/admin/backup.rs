@@ -6,8 +6,8 @@ use axum::Json;
 use axum::extract::State;
 use axum::extract::rejection::JsonRejection;
 
-use super::error::Problem;
-use super::{Admin, Answer};
+use super::Admin;
+use super::error::{JsonResult, Problem};
 use crate::server::steward::Imported;
 use crate::store::Backup;
 
@@ -20,7 +20,7 @@ pub const MAX_SIZE: usize = 1 << 30;
 #[utoipa::path(get, path = "/api/v1/store", operation_id = "export_store", tag = "store", responses(
     (status = OK, body = Backup), (status = "4XX", body = Problem),
 ))]
-pub async fn export(State(admin): State<Arc<Admin>>) -> Answer<Backup> {
+pub async fn export(State(admin): State<Arc<Admin>>) -> JsonResult<Backup> {
     admin.block(|admin| admin.steward.export()).await.map(Json)
 }
 
@@ -30,7 +30,10 @@ pub async fn export(State(admin): State<Arc<Admin>>) -> Answer<Backup> {
 #[utoipa::path(post, path = "/api/v1/store", operation_id = "import_store", tag = "store", request_body = Backup, responses(
     (status = OK, body = Imported), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
-pub async fn import(State(admin): State<Arc<Admin>>, body: Result<Json<Backup>, JsonRejection>) -> Answer<Imported> {
+pub async fn import(
+    State(admin): State<Arc<Admin>>,
+    body: Result<Json<Backup>, JsonRejection>,
+) -> JsonResult<Imported> {
     let Json(backup) = body?;
     Ok(Json(admin.block(move |admin| admin.steward.import(backup)).await??))
 }

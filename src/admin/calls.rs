@@ -12,11 +12,12 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout_at};
 use utoipa::{IntoParams, ToSchema};
 
-use super::error::{ApiError, Problem};
+use super::Admin;
+use super::error::{ApiError, JsonResult, Problem, QueryResult};
 use super::page::{Page, Paging, Search};
-use super::{Admin, Answer, Asked};
+use super::people::identity;
 use crate::call::{Attendee, Input, Stop};
-use crate::directory::CallRules;
+use crate::directory::{Bar, Barring, CallRules};
 use crate::observe::{CallRecord, Direction, Outcome, Party, Progress, Story, What};
 use crate::server::node::{Inquiry, Node};
 use crate::server::registry::Handle;
@@ -121,7 +122,11 @@ type Attendance = (Vec<Attendee>, usize);
 #[utoipa::path(get, path = "/api/v1/calls", operation_id = "list_calls", tag = "calls", params(Which, Paging), responses(
     (status = OK, body = Page<Call>), (status = "4XX", body = Problem),
 ))]
-pub async fn list(State(admin): State<Arc<Admin>>, which: Asked<Which>, paging: Asked<Paging>) -> Answer<Page<Call>> {
+pub async fn list(
+    State(admin): State<Arc<Admin>>,
+    which: QueryResult<Which>,
+    paging: QueryResult<Paging>,
+) -> JsonResult<Page<Call>> {
     let (listed, Query(paging)) = (which?.state.unwrap_or_default(), paging?);
     let page = admin.scan(move |admin| paging.cut(find(&admin.node, listed, &paging.search()))).await??;
     let inquiries = Vec::from_iter(page.items.iter().map(|story| inquire(&admin.node, story, PARTICIPANTS_IN_A_LIST)));
@@ -137,7 +142,10 @@ pub async fn list(State(admin): State<Arc<Admin>>, which: Asked<Which>, paging: 
 #[utoipa::path(get, path = "/api/v1/calls/{id}", operation_id = "get_call", tag = "calls", params(("id" = String, Path)), responses(
     (status = OK, body = CallInDetail), (status = "4XX", body = Problem),
 ))]
-pub async fn inspect(State(admin): State<Arc<Admin>>, id: Result<Path<String>, PathRejection>) -> Answer<CallInDetail> {
+pub async fn inspect(
+    State(admin): State<Arc<Admin>>,
+    id: Result<Path<String>, PathRejection>,
+) -> JsonResult<CallInDetail> {
     let story = story_named(&admin.node, &id?)?;
     let attendance = inquire(&admin.node, &story, CallRules::MAX_PARTICIPANTS).await;
     let progress = story.progress();
@@ -157,7 +165,7 @@ pub async fn inspect(State(admin): State<Arc<Admin>>, id: Result<Path<String>, P
 pub async fn end(
     State(admin): State<Arc<Admin>>,
     id: Result<Path<String>, PathRejection>,
-    insistence: Asked<Insistence>,
+    insistence: QueryResult<Insistence>,
 ) -> Result<StatusCode, ApiError> {
     let story = running_call(&admin.node, &id?, &insistence?.0, "is ended")?;
     admin.node.post(Handle::from_bits(story.id.number), Input::Stop(Stop::Operator));
@@ -166,8 +174,35 @@ pub async fn end(
     Ok(StatusCode::NO_CONTENT)
 }
 
+/// Takes one user out of a call
+///
+/// A group call goes on, and does not invite the user back. A private call ends.
+#[utoipa::path(delete, path = "/api/v1/calls/{id}/participants/{user}", operation_id = "drop_participant", tag = "calls",
+    params(("id" = String, Path), ("user" = String, Path), Insistence), responses(
+    (status = NO_CONTENT, description = "The user is out of the call"),
+    (status = CONFLICT, body = Problem, description = "The call is urgent, and force is not true"),
+    (status = "4XX", body = Problem),
+))]
+pub async fn drop_participant(
+    State(admin): State<Arc<Admin>>,
+    path: Result<Path<(String, String)>, PathRejection>,
+    insistence: QueryResult<Insistence>,
+) -> Result<StatusCode, ApiError> {
+    let Path((call, user)) = path?;
+    let (story, user) = (running_call(&admin.node, &call, &insistence?.0, "loses a participant")?, identity(&user)?);
+    let (attendees, _) = inquire(&admin.node, &story, CallRules::MAX_PARTICIPANTS).await.unwrap_or_default();
+    if !attendees.iter().any(|attendee| attendee.user == user) {
+        return Err(ApiError::new(StatusCode::NOT_FOUND, format_args!("{user} is not in the call {}", story.id)));
+    }
+    tracing::warn!("an operator drops {user} from the call {}", story.id);
+    admin.node.post(Handle::from_bits(story.id.number), Input::Bar(Barring::of_user(&user, Bar::Dropped).into()));
+    // The inquiry is behind the order in the call's mailbox, so this waits until the order has been taken.
+    inquire(&admin.node, &story, 0).await;
+    Ok(StatusCode::NO_CONTENT)
+}
+
 /// For an order, of which `effect` has the words.
-pub fn running_call(node: &Node, id: &str, insistence: &Insistence, effect: &str) -> Result<Arc<Story>, ApiError> {
+fn running_call(node: &Node, id: &str, insistence: &Insistence, effect: &str) -> Result<Arc<Story>, ApiError> {
     let story = story_named(node, id)?;
     if story.progress().end.is_some() {
         return Err(ApiError::new(StatusCode::NOT_FOUND, format_args!("the call {} has ended already", story.id)));
@@ -189,13 +224,12 @@ fn find(node: &Node, listed: Listed, search: &Search) -> Vec<([u64; 3], Arc<Stor
     let is_wanted = |story: &&Arc<Story>| {
         let heading = &story.heading;
         let identities = [&heading.from, &heading.to].into_iter().flatten().map(Identity::as_str);
+        let has_joined = |progress: &Progress| {
+            progress.joined.as_ref().is_some_and(|joined| search.is_in_any(joined.0.iter().map(Identity::as_str)))
+        };
         search.is_in_any(identities.chain(heading.from_name.as_deref()).chain([&*heading.sip_call_id]))
             || search.is_in_any([&*story.id.to_string()])
-            || story
-                .progress()
-                .joined
-                .as_ref()
-                .is_some_and(|joined| search.is_in_any(joined.0.iter().map(Identity::as_str)))
+            || has_joined(&story.progress())
     };
     if listed == Listed::Active {
         return node.calls.collect(|entry| {
@@ -212,7 +246,7 @@ fn find(node: &Node, listed: Listed, search: &Search) -> Vec<([u64; 3], Arc<Stor
 }
 
 /// The call is asked at once, not when this is awaited.
-pub fn inquire(node: &Node, story: &Story, limit: usize) -> impl Future<Output = Option<Attendance>> + use<> {
+fn inquire(node: &Node, story: &Story, limit: usize) -> impl Future<Output = Option<Attendance>> + use<> {
     let (answer, answered) = oneshot::channel();
     let deadline = Instant::now() + INQUIRY_TIME;
     node.calls.read(Handle::from_bits(story.id.number), |entry| {
@@ -252,13 +286,8 @@ impl Call {
 impl Participant {
     fn of(Attendee { user, has_joined, is_sending, address, lacks_key }: Attendee) -> Self {
         let state = if has_joined { "joined" } else { "ringing" };
-        Self {
-            user: user.to_string(),
-            state,
-            is_sending,
-            lacks_key,
-            address: address.map(|address| address.to_string()),
-        }
+        let address = address.map(|address| address.to_string());
+        Self { user: user.to_string(), state, is_sending, lacks_key, address }
     }
 }
 

@@ -1,6 +1,7 @@
 //! Why a request to the API has failed.
 
 use axum::Json;
+use axum::extract::Query;
 use axum::extract::rejection::{JsonRejection, PathRejection, QueryRejection};
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
@@ -8,6 +9,11 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use crate::server::steward::Rejected;
+
+/// The query parameters of a request, or the reason why they cannot be parsed.
+pub type QueryResult<T> = Result<Query<T>, QueryRejection>;
+/// The JSON body of a successful response, or the error to respond with.
+pub type JsonResult<T> = Result<Json<T>, ApiError>;
 
 pub struct ApiError(StatusCode, String);
 

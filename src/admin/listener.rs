@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Router;
+use axum::{Extension, Router};
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
@@ -14,7 +14,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::AbortHandle;
 use tokio::time::sleep;
 
-use super::Admin;
+use super::{Admin, load, router};
 use crate::transport;
 
 /// At the limit the oldest is closed, so that idle ones cannot keep a health check out.
@@ -29,8 +29,8 @@ pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
 
 pub async fn serve(listener: TcpListener, admin: Arc<Admin>) {
     const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
-    tokio::spawn(super::load::keep_sampling(admin.clone()));
-    let (router, mut open) = (super::router(admin), VecDeque::<AbortHandle>::new());
+    let samples = load::start_sampling(admin.clone());
+    let (router, mut open) = (router::router(admin).layer(Extension(samples)), VecDeque::<AbortHandle>::new());
     loop {
         let Ok((stream, _)) = listener.accept().await else {
             sleep(PAUSE_AFTER_ERROR).await;

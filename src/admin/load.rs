@@ -1,11 +1,11 @@
 //! The load of the last few minutes, for the console's charts.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Json;
-use axum::extract::State;
+use axum::{Extension, Json};
+use parking_lot::Mutex;
 use serde::Serialize;
 use utoipa::ToSchema;
 
@@ -43,11 +43,18 @@ struct Sample {
 #[utoipa::path(get, path = "/api/v1/load", operation_id = "get_load", tag = "server", responses(
     (status = OK, body = Load), (status = "4XX", body = Problem),
 ))]
-pub async fn samples(State(admin): State<Arc<Admin>>) -> Json<Load> {
-    Json(admin.load.lock().unwrap_or_else(PoisonError::into_inner).clone())
+pub async fn samples(Extension(load): Extension<Arc<Mutex<Load>>>) -> Json<Load> {
+    Json(load.lock().clone())
 }
 
-pub async fn keep_sampling(admin: Arc<Admin>) {
+/// Starts a task that adds one sample a second to the returned history.
+pub fn start_sampling(admin: Arc<Admin>) -> Arc<Mutex<Load>> {
+    let load = Arc::default();
+    tokio::spawn(sample_forever(admin, Arc::clone(&load)));
+    load
+}
+
+async fn sample_forever(admin: Arc<Admin>, load: Arc<Mutex<Load>>) {
     let (node, mut before) = (&admin.node, [0; 6]);
     loop {
         tokio::time::sleep(PERIOD).await;
@@ -63,7 +70,7 @@ pub async fn keep_sampling(admin: Arc<Admin>) {
         let [calls_connected, calls_refused, packets_forwarded, packets_dropped, waits, waited] =
             std::array::from_fn(|index| totals[index].saturating_sub(before[index]));
         before = totals;
-        let samples = &mut admin.load.lock().unwrap_or_else(PoisonError::into_inner).samples;
+        let samples = &mut load.lock().samples;
         samples.drain(..samples.len().saturating_sub(KEPT - 1));
         samples.push_back(Sample {
             time: timestamp(clock::unix_time()),

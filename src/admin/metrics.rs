@@ -137,12 +137,8 @@ impl Scrape {
         self.add(MetricType::Gauge, "output_failing", "Whether the last writes to an output have failed.", outputs);
         let kinds = Trouble::ALL.map(|trouble| (label("kind", trouble.name()), troubles.has(trouble).into()));
         self.add(MetricType::Gauge, "trouble", "Whether this is wrong now. The status has the words.", kinds);
-        self.add(
-            MetricType::Gauge,
-            "relay_backend_info",
-            "What moves the media.",
-            [(label("backend", admin.backend), 1)],
-        );
+        let backend = [(label("backend", admin.backend), 1)];
+        self.add(MetricType::Gauge, "relay_backend_info", "What moves the media.", backend);
         self.add(MetricType::Gauge, "build_info", "The version.", [(label("version", env!("CARGO_PKG_VERSION")), 1)]);
     }
 

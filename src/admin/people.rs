@@ -10,9 +10,9 @@ use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::error::{ApiError, Problem};
+use super::Admin;
+use super::error::{ApiError, JsonResult, Problem, QueryResult};
 use super::page::{Page, Paging};
-use super::{Admin, Answer, Asked};
 use crate::config::Definition;
 use crate::directory::{Directory, GroupKind};
 use crate::server::steward::{Edit, Entity, Rejected};
@@ -20,14 +20,15 @@ use crate::transport::clock;
 use crate::wire::identity::Identity;
 use crate::wire::sip::AnswerMode;
 
-pub type Named = Result<Path<Id>, PathRejection>;
+type Named = Result<Path<Id>, PathRejection>;
+type UserAndDevice = Result<Path<(String, String)>, PathRejection>;
 type Body = Result<Json<Definition>, JsonRejection>;
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Path)]
 pub struct Id {
     /// Such as `sip:alice@mc.example.org`, with any `/`, `?` or `%` escaped.
-    pub id: String,
+    id: String,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -66,7 +67,7 @@ pub struct Group {
     definition: Option<Definition>,
 }
 
-pub trait Shown: Sized + Send + 'static {
+trait Shown: Sized + Send + 'static {
     const ENTITY: Entity;
 
     fn ids(directory: &Directory) -> impl Iterator<Item = &Identity>;
@@ -125,7 +126,7 @@ impl Shown for Group {
 #[utoipa::path(get, path = "/api/v1/users", operation_id = "list_users", tag = "users", params(Paging), responses(
     (status = OK, body = Page<User>), (status = "4XX", body = Problem),
 ))]
-pub async fn users(State(admin): State<Arc<Admin>>, paging: Asked<Paging>) -> Answer<Page<User>> {
+pub async fn users(State(admin): State<Arc<Admin>>, paging: QueryResult<Paging>) -> JsonResult<Page<User>> {
     list(&admin, paging?.0).await
 }
 
@@ -133,7 +134,7 @@ pub async fn users(State(admin): State<Arc<Admin>>, paging: Asked<Paging>) -> An
 #[utoipa::path(get, path = "/api/v1/users/{id}", operation_id = "get_user", tag = "users", params(Id), responses(
     (status = OK, body = User), (status = "4XX", body = Problem),
 ))]
-pub async fn user(State(admin): State<Arc<Admin>>, id: Named) -> Answer<User> {
+pub async fn user(State(admin): State<Arc<Admin>>, id: Named) -> JsonResult<User> {
     show(&admin, identity(&id?.id)?).await
 }
 
@@ -153,7 +154,7 @@ pub async fn add_user(State(admin): State<Arc<Admin>>, body: Body) -> Result<(St
 #[utoipa::path(patch, path = "/api/v1/users/{id}", operation_id = "change_user", tag = "users", params(Id), request_body = Object, responses(
     (status = OK, body = User), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
-pub async fn change_user(State(admin): State<Arc<Admin>>, id: Named, body: Body) -> Answer<User> {
+pub async fn change_user(State(admin): State<Arc<Admin>>, id: Named, body: Body) -> JsonResult<User> {
     edit_and_show(&admin, identity(&id?.id)?, Edit::Change(body?.0)).await
 }
 
@@ -165,11 +166,43 @@ pub async fn remove_user(State(admin): State<Arc<Admin>>, id: Named) -> Result<S
     remove(&admin, Entity::User, identity(&id?.id)?).await
 }
 
+/// Disables a user, from the files or added
+///
+/// The user's devices are logged off and leave their calls. The store keeps the order until the user is enabled.
+#[utoipa::path(post, path = "/api/v1/users/{id}/disable", operation_id = "disable_user", tag = "users", params(Id), responses(
+    (status = OK, body = User), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
+))]
+pub async fn disable(State(admin): State<Arc<Admin>>, id: Named) -> JsonResult<User> {
+    set_disabled(&admin, id, true).await
+}
+
+/// Enables a user that was disabled
+#[utoipa::path(post, path = "/api/v1/users/{id}/enable", operation_id = "enable_user", tag = "users", params(Id), responses(
+    (status = OK, body = User), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
+))]
+pub async fn enable(State(admin): State<Arc<Admin>>, id: Named) -> JsonResult<User> {
+    set_disabled(&admin, id, false).await
+}
+
+/// Logs one device off, and ends its part in its calls
+///
+/// The device can log on again for as long as its password is valid.
+#[utoipa::path(delete, path = "/api/v1/users/{id}/devices/{client_id}", operation_id = "log_off_device", tag = "users",
+    params(Id, ("client_id" = String, Path, description = "As in the list of bindings")), responses(
+    (status = NO_CONTENT, description = "The device is logged off"), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
+))]
+pub async fn log_off(State(admin): State<Arc<Admin>>, path: UserAndDevice) -> Result<StatusCode, ApiError> {
+    let Path((user, client)) = path?;
+    let user = identity(&user)?;
+    admin.block(move |admin| admin.steward.log_off(&user, &client)).await??;
+    Ok(StatusCode::NO_CONTENT)
+}
+
 /// Lists groups
 #[utoipa::path(get, path = "/api/v1/groups", operation_id = "list_groups", tag = "groups", params(Paging), responses(
     (status = OK, body = Page<Group>), (status = "4XX", body = Problem),
 ))]
-pub async fn groups(State(admin): State<Arc<Admin>>, paging: Asked<Paging>) -> Answer<Page<Group>> {
+pub async fn groups(State(admin): State<Arc<Admin>>, paging: QueryResult<Paging>) -> JsonResult<Page<Group>> {
     list(&admin, paging?.0).await
 }
 
@@ -177,7 +210,7 @@ pub async fn groups(State(admin): State<Arc<Admin>>, paging: Asked<Paging>) -> A
 #[utoipa::path(get, path = "/api/v1/groups/{id}", operation_id = "get_group", tag = "groups", params(Id), responses(
     (status = OK, body = Group), (status = "4XX", body = Problem),
 ))]
-pub async fn group(State(admin): State<Arc<Admin>>, id: Named) -> Answer<Group> {
+pub async fn group(State(admin): State<Arc<Admin>>, id: Named) -> JsonResult<Group> {
     show(&admin, identity(&id?.id)?).await
 }
 
@@ -197,7 +230,7 @@ pub async fn add_group(State(admin): State<Arc<Admin>>, body: Body) -> Result<(S
 #[utoipa::path(patch, path = "/api/v1/groups/{id}", operation_id = "change_group", tag = "groups", params(Id), request_body = Object, responses(
     (status = OK, body = Group), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
-pub async fn change_group(State(admin): State<Arc<Admin>>, id: Named, body: Body) -> Answer<Group> {
+pub async fn change_group(State(admin): State<Arc<Admin>>, id: Named, body: Body) -> JsonResult<Group> {
     edit_and_show(&admin, identity(&id?.id)?, Edit::Change(body?.0)).await
 }
 
@@ -209,38 +242,44 @@ pub async fn remove_group(State(admin): State<Arc<Admin>>, id: Named) -> Result<
     remove(&admin, Entity::Group, identity(&id?.id)?).await
 }
 
-async fn list<T: Shown>(admin: &Arc<Admin>, paging: Paging) -> Answer<Page<T>> {
+async fn list<T: Shown>(admin: &Arc<Admin>, paging: Paging) -> JsonResult<Page<T>> {
     let work = move |admin: &Admin| {
         let (directory, search) = (admin.node.directory().clone(), paging.search());
         let found = T::ids(&directory).filter(|id| search.is_in_any([id.as_str()]));
-        Ok(Json(
-            paging.cut(found.map(|id| (id.to_string(), id)).collect())?.map(|ids| describe(admin, &directory, &ids)),
-        ))
+        let page = paging.cut(found.map(|id| (id.to_string(), id)).collect())?;
+        Ok(Json(page.map(|ids| describe(admin, &directory, &ids))))
     };
     admin.scan(work).await?
 }
 
-pub async fn show<T: Shown>(admin: &Arc<Admin>, id: Identity) -> Answer<T> {
+async fn show<T: Shown>(admin: &Arc<Admin>, id: Identity) -> JsonResult<T> {
     let work = move |admin: &Admin| {
         describe(admin, &admin.node.directory(), &[&id]).pop().ok_or(Rejected::Unknown(T::ENTITY, id))
     };
     Ok(Json(admin.scan(work).await??))
 }
 
-async fn add<T: Shown>(admin: &Arc<Admin>, definition: Definition) -> Answer<T> {
+async fn add<T: Shown>(admin: &Arc<Admin>, definition: Definition) -> JsonResult<T> {
     let id = identity(definition.get("id").and_then(|id| id.as_str()).unwrap_or_default())?;
     edit_and_show(admin, id, Edit::Add(definition)).await
 }
 
-async fn edit_and_show<T: Shown>(admin: &Arc<Admin>, id: Identity, edit: Edit) -> Answer<T> {
+async fn edit_and_show<T: Shown>(admin: &Arc<Admin>, id: Identity, edit: Edit) -> JsonResult<T> {
     let edited = id.clone();
-    admin.in_turn(&admin.edits, move |admin| admin.steward.edit(T::ENTITY, &edited, edit)).await??;
+    admin.run_edit(move |admin| admin.steward.edit(T::ENTITY, &edited, edit)).await??;
     show(admin, id).await
 }
 
 async fn remove(admin: &Arc<Admin>, entity: Entity, id: Identity) -> Result<StatusCode, ApiError> {
-    admin.in_turn(&admin.edits, move |admin| admin.steward.edit(entity, &id, Edit::Remove)).await??;
+    admin.run_edit(move |admin| admin.steward.edit(entity, &id, Edit::Remove)).await??;
     Ok(StatusCode::NO_CONTENT)
+}
+
+async fn set_disabled(admin: &Arc<Admin>, id: Named, is_disabled: bool) -> JsonResult<User> {
+    let user = identity(&id?.id)?;
+    let ordered = user.clone();
+    admin.block(move |admin| admin.steward.set_disabled(&ordered, is_disabled)).await??;
+    show(admin, user).await
 }
 
 fn describe<T: Shown>(admin: &Admin, directory: &Directory, ids: &[&Identity]) -> Vec<T> {

@@ -8,13 +8,11 @@ use axum::http::StatusCode;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::error::{ApiError, Problem};
-use super::{Admin, Answer};
+use super::error::{ApiError, JsonResult, Problem};
+use super::state::{Admin, STUCK};
 use crate::observe::{Trouble, timestamp};
 use crate::server::node::Node;
 use crate::transport::clock;
-
-pub const STUCK: &str = "a thread does not answer";
 
 #[derive(Serialize, ToSchema)]
 pub struct Status {
@@ -58,7 +56,7 @@ pub struct Reloaded {
 #[utoipa::path(get, path = "/api/v1/status", operation_id = "get_status", tag = "server", responses(
     (status = OK, body = Status), (status = "4XX", body = Problem),
 ))]
-pub async fn status(State(admin): State<Arc<Admin>>) -> Answer<Status> {
+pub async fn status(State(admin): State<Arc<Admin>>) -> JsonResult<Status> {
     admin.scan(Status::of).await.map(Json)
 }
 
@@ -66,7 +64,7 @@ pub async fn status(State(admin): State<Arc<Admin>>) -> Answer<Status> {
 #[utoipa::path(post, path = "/api/v1/reload", tag = "server", responses(
     (status = OK, body = Reloaded), (status = "4XX", body = Problem, description = "Nothing has changed"),
 ))]
-pub async fn reload(State(admin): State<Arc<Admin>>) -> Answer<Reloaded> {
+pub async fn reload(State(admin): State<Arc<Admin>>) -> JsonResult<Reloaded> {
     let reloaded = admin.block(|admin| admin.steward.reload()).await??;
     Ok(Json(Reloaded { needs_restart: reloaded.needs_restart, notices: reloaded.notices }))
 }

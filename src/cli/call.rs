@@ -1,7 +1,7 @@
 //! `callout call`
 
 use super::device::{self, Device, Errand, Purpose, Role};
-use super::{Failure, Outcome};
+use super::{Failure, Outcome, identity, parse_service};
 use crate::client::core::AlertAction;
 use crate::client::{AlertOptions, CallKind, CallOptions};
 use crate::wire::identity::Identity;
@@ -86,11 +86,8 @@ pub struct Arguments {
 pub async fn run(arguments: Arguments) -> Outcome {
     let mut device = Device::prepare(&arguments.device, "alice").await?;
     let is_one_way = arguments.push || arguments.pull;
-    let service = arguments.service.unwrap_or(if device.is_all_speech() && !is_one_way {
-        Service::McPtt
-    } else {
-        Service::McVideo
-    });
+    let default_service = if device.is_all_speech() && !is_one_way { Service::McPtt } else { Service::McVideo };
+    let service = arguments.service.unwrap_or(default_service);
     if service == Service::McPtt && (is_one_way || device.sends_video()) {
         return Err("MCPTT carries speech only; use --service mcvideo for video".into());
     }
@@ -137,8 +134,7 @@ impl Arguments {
         if self.to_alias.is_some() {
             return Err("an alert without a call goes to a user or a group, not to an alias; add --emergency".into());
         }
-        let owner =
-            self.originated_by.as_ref().map(|name| device::identity(name, &device.config.domain)).transpose()?;
+        let owner = self.originated_by.as_ref().map(|name| identity(name, &device.config.domain)).transpose()?;
         let owner = owner.unwrap_or_else(|| device.config.user.clone());
         let mut options = AlertOptions::like(call).originated_by(owner.clone());
         if let Some(alias) = device.standing.aliases.first() {
@@ -151,7 +147,7 @@ impl Arguments {
     }
 
     fn target(&self, service: Service, device: &mut Device<'_>) -> Result<CallOptions, Failure> {
-        let identity = |name: &String| device::identity(name, &device.config.domain);
+        let identity = |name: &String| identity(name, &device.config.domain);
         let callees = self.callees.iter().map(identity).collect::<Result<Vec<_>, _>>()?;
         let [group, chat, alias] =
             [&self.group, &self.chat, &self.to_alias].map(|name| name.as_ref().map(identity).transpose());
@@ -187,8 +183,4 @@ impl Arguments {
             _ => CallOptions::adhoc(service, callees),
         })
     }
-}
-
-pub fn parse_service(name: &str) -> Result<Service, &'static str> {
-    Service::named(name).ok_or("write mcvideo or mcptt")
 }

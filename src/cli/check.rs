@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
 
-use super::{Outcome, say};
+use super::{Outcome, joined, say};
 use crate::call::Settings;
 use crate::config::{AdminSettings, Config, KeySource, Operation, date};
 use crate::directory::{Partner, Partners, Proof, Server, User};
@@ -109,14 +109,6 @@ fn protection_of(Config { settings, outside, .. }: &Config) -> String {
 }
 
 pub fn media_of(Settings { media_addresses, media_ports, .. }: &Settings) -> String {
-    format!(
-        "{}, ports {}-{}",
-        joined(media_addresses.iter().map(|own| own.advertised)),
-        media_ports.start(),
-        media_ports.end()
-    )
-}
-
-pub fn joined(items: impl IntoIterator<Item: ToString>) -> String {
-    items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
+    let addresses = joined(media_addresses.iter().map(|own| own.advertised));
+    format!("{addresses}, ports {}-{}", media_ports.start(), media_ports.end())
 }

@@ -7,8 +7,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use super::kms::PERIODS_AHEAD;
-use super::{Failure, Outcome, about, say};
+use super::{Failure, Outcome, PERIODS_AHEAD, about, say};
 use crate::config::{self, Config};
 use crate::keys::write_whole;
 use crate::transport::clock;
@@ -46,13 +45,8 @@ pub fn write(file: &Path, configuration: &str) -> Outcome {
 /// `write_named_files` runs only once `file` is known to be new, so that an existing installation keeps its files.
 fn create(file: &Path, configuration: &str, write_named_files: impl FnOnce() -> Result<(), Failure>) -> Outcome {
     // It holds passwords.
-    match OpenOptions::new()
-        .write(true)
-        .create_new(true)
-        .mode(OWNER_ONLY)
-        .open(file)
-        .and_then(|mut created| created.write_all(configuration.as_bytes()))
-    {
+    let created = OpenOptions::new().write(true).create_new(true).mode(OWNER_ONLY).open(file);
+    match created.and_then(|mut created| created.write_all(configuration.as_bytes())) {
         Err(error) if error.kind() == ErrorKind::AlreadyExists => {
             Err(about(file)("it exists already; name another file"))
         }

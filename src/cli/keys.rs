@@ -13,8 +13,7 @@ use rustls::pki_types::PrivatePkcs8KeyDer;
 use rustls::pki_types::pem::PemObject;
 use serde_json::{Value, json};
 
-use super::device::identity;
-use super::{Failure, Outcome, about, kms, say};
+use super::{Failure, Outcome, about, identity, kms, say};
 use crate::keys::write_whole;
 use crate::security::digest;
 use crate::security::key::Purpose;
@@ -111,19 +110,14 @@ fn make_signer(key_file: &Path, set_file: &Path, rotate: bool) -> Result<(), Fai
         None => json!({ "keys": [] }),
     };
     let key = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING)?;
-    set.get_mut("keys")
-        .and_then(Value::as_array_mut)
-        .ok_or_else(|| about(set_file)("it is not a JWK Set"))?
-        .push(public_key(&key));
+    let keys = set.get_mut("keys").and_then(Value::as_array_mut);
+    keys.ok_or_else(|| about(set_file)("it is not a JWK Set"))?.push(public_key(&key));
     let encoded = BASE64_STANDARD.encode(key.to_pkcs8v1()?);
     let lines: Vec<_> = encoded.as_bytes().chunks(64).map(String::from_utf8_lossy).collect();
     // The set first, so that no token is ever signed by a key that the server cannot know.
     replace(set_file, 0o644, &format!("{set:#}\n"))?;
-    replace(
-        key_file,
-        0o600,
-        &format!("-----BEGIN PRIVATE KEY-----\n{}\n-----END PRIVATE KEY-----\n", lines.join("\n")),
-    )?;
+    let pem = format!("-----BEGIN PRIVATE KEY-----\n{}\n-----END PRIVATE KEY-----\n", lines.join("\n"));
+    replace(key_file, 0o600, &pem)?;
     say(format_args!("Wrote {} and {}. The server's configuration needs:\n", key_file.display(), set_file.display()));
     say(format_args!("[tokens]\nkeys = \"{KEY_SET}\"\n\nMake a token with: callout keys token alice > alice.jwt"));
     Ok(())
@@ -162,12 +156,8 @@ fn hash(name: &str, domain: &str) -> Result<(), Failure> {
     if std::io::stdin().is_terminal() {
         eprint!("The password of {name} (it shows as you type): ");
     }
-    let password = std::io::stdin()
-        .lines()
-        .next()
-        .transpose()?
-        .filter(|line| !line.is_empty())
-        .ok_or("no password came on standard input")?;
+    let line = std::io::stdin().lines().next().transpose()?;
+    let password = line.filter(|line| !line.is_empty()).ok_or("no password came on standard input")?;
     let hashes = digest::Algorithm::ALL.map(|algorithm| algorithm.hash(&[name, domain, &password]));
     say(format_args!("password-hash = \"{}\"", hashes.join(" ")));
     Ok(())

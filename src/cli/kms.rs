@@ -3,15 +3,11 @@
 use std::num::NonZero;
 use std::path::PathBuf;
 
-use super::device::identity;
-use super::{Failure, about, ctl, say};
+use super::{Failure, PERIODS_AHEAD, about, ctl, identity, say};
 use crate::config::{Config, KeyCheck, date};
 use crate::keys::{LabKms, Roll};
 use crate::security::key::Purpose;
 use crate::transport::clock;
-
-/// A year, at the usual period.
-pub const PERIODS_AHEAD: u32 = 12;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -64,11 +60,8 @@ pub fn issue(arguments: &Arguments, renewal: Option<(Purpose, &str)>) -> Result<
     let until = kms.issue(clock::unix_time(), arguments.periods)?;
     say(format_args!("These keys are for a lab, and last until {}.", date(until)));
     say(format_args!("  the server  {}", servers_folder.display()));
-    say(format_args!(
-        "  {:<10}  {}, a folder each",
-        format!("{} users", users.len()),
-        servers_folder.with_file_name("users").display()
-    ));
+    let (count, folder) = (format!("{} users", users.len()), servers_folder.with_file_name("users"));
+    say(format_args!("  {count:<10}  {}, a folder each", folder.display()));
     match renewal {
         Some((Purpose::Servers, owner)) if owner.name() == "cluster" && !config.partners.nodes.is_empty() => {
             say("The cluster has a new key. Give every node the server's folder, and reload them.")

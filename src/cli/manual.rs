@@ -3,11 +3,10 @@
 use std::io::Write;
 use std::process::ExitCode;
 
-use clap::CommandFactory;
 use clap_complete::Shell;
 use clap_mangen::Man;
 
-use super::{Command, Outcome, say};
+use super::{Outcome, say};
 
 const LAST_SECTIONS: &str = r".SH SIGNALS
 \fBcallout serve\fR reloads on SIGHUP, drains on SIGTERM, ends its calls at once on SIGINT, and prints its counters on SIGUSR1.
@@ -15,8 +14,8 @@ const LAST_SECTIONS: &str = r".SH SIGNALS
 The package has its configuration in \fI/etc/callout/callout.toml\fR.";
 
 /// One page, with a section for each subcommand.
-pub fn manual() -> Outcome {
-    let (mut command, mut page) = (Command::command().disable_help_subcommand(true), Vec::new());
+pub fn manual(command: clap::Command) -> Outcome {
+    let (mut command, mut page) = (command.disable_help_subcommand(true), Vec::new());
     command.build();
     let man = Man::new(command.clone());
     man.render_title(&mut page)?;
@@ -28,9 +27,9 @@ pub fn manual() -> Outcome {
     Ok(ExitCode::SUCCESS)
 }
 
-pub fn completions(shell: Shell) -> Outcome {
+pub fn completions(mut command: clap::Command, shell: Shell) -> Outcome {
     let mut script = Vec::new();
-    clap_complete::generate(shell, &mut Command::command(), "callout", &mut script);
+    clap_complete::generate(shell, &mut command, "callout", &mut script);
     let _ = std::io::stdout().write_all(&script);
     Ok(ExitCode::SUCCESS)
 }

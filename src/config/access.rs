@@ -3,22 +3,14 @@
 use std::path::{Path, PathBuf};
 
 use super::section::Section;
-use super::text::decode;
+use super::{SafeUrl, decode};
 use crate::security::token::{Expectations, KeySet};
 use crate::transport::tls::{Authorities, ClientCertificates, OwnCertificate, Tls};
-use crate::wire::sip::parse_ip;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum KeySource {
     File(PathBuf),
     Issuer(SafeUrl),
-}
-
-/// One that nobody on the network can answer for: https, or http on loopback.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct SafeUrl {
-    text: String,
-    is_loopback: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,43 +28,19 @@ impl KeySource {
     }
 }
 
-impl SafeUrl {
-    pub fn parse(text: &str) -> Option<Self> {
-        let url: http::Uri = text.parse().ok()?;
-        let is_loopback =
-            url.host().is_some_and(|host| host == "localhost" || parse_ip(host).is_some_and(|ip| ip.is_loopback()));
-        matches!((url.scheme_str()?, is_loopback), ("https", _) | ("http", true))
-            .then(|| Self { text: text.into(), is_loopback })
-    }
-
-    pub fn as_str(&self) -> &str {
-        &self.text
-    }
-
-    pub fn is_loopback(&self) -> bool {
-        self.is_loopback
-    }
-}
-
 pub fn read_tokens(mut tokens: Section<'_>) -> (Option<KeySource>, Expectations) {
     let expectations = Expectations { issuer: tokens.get("issuer"), audience: tokens.get("audience") };
     let source = match (tokens.path("keys"), &expectations.issuer) {
         (Some(file), _) => {
             if let Err(error) = KeySource::read_file(&file) {
-                tokens.reject(
-                    "keys",
-                    format_args!("cannot be used: {error}"),
-                    "name a JWK Set, or make one for a lab with: callout keys signer",
-                );
+                let remedy = "name a JWK Set, or make one for a lab with: callout keys signer";
+                tokens.reject_unusable("keys", error, remedy);
             }
             Some(KeySource::File(file))
         }
         (None, Some(issuer)) => SafeUrl::parse(issuer).map(KeySource::Issuer).or_else(|| {
-            tokens.reject(
-                "issuer",
-                "is not an https URL",
-                "write it like \"https://idms.example.org\", or give its keys as tokens.keys",
-            );
+            let remedy = "write it like \"https://idms.example.org\", or give its keys as tokens.keys";
+            tokens.reject("issuer", "is not an https URL", remedy);
             None
         }),
         (None, None) => None,
@@ -90,7 +58,7 @@ pub fn read_tls(mut section: Section<'_>, usage: TlsUse) -> (Tls, Authorities) {
     let own = section.path("certificate").zip(section.path("key")).and_then(|(chain, key)| {
         let remedy = "name the certificate chain and its private key, both in PEM form";
         OwnCertificate::load(&chain, &key)
-            .inspect_err(|error| section.reject("certificate", format_args!("cannot be used: {error}"), remedy))
+            .inspect_err(|error| section.reject_unusable("certificate", error, remedy))
             .ok()
     });
     let servers = read_authorities(&mut section, "ca").unwrap_or_default();
@@ -107,9 +75,7 @@ pub fn read_tls(mut section: Section<'_>, usage: TlsUse) -> (Tls, Authorities) {
     };
     let tls = if usage == TlsUse::None { Ok(Tls::default()) } else { Tls::new(own, &servers, &clients) };
     let tls = tls
-        .inspect_err(|error| {
-            section.reject("client-ca", format_args!("cannot be used: {error}"), "name CA certificates")
-        })
+        .inspect_err(|error| section.reject_unusable("client-ca", error, "name CA certificates"))
         .unwrap_or_default();
     section.finish();
     (tls, servers)
@@ -117,7 +83,7 @@ pub fn read_tls(mut section: Section<'_>, usage: TlsUse) -> (Tls, Authorities) {
 
 fn read_authorities(section: &mut Section<'_>, key: &'static str) -> Option<Authorities> {
     let authorities = Authorities::load(&section.path(key)?).unwrap_or_else(|error| {
-        section.reject(key, format_args!("cannot be used: {error}"), "name a file of CA certificates in PEM form");
+        section.reject_unusable(key, error, "name a file of CA certificates in PEM form");
         Authorities::default()
     });
     Some(authorities)

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::section::Section;
-use super::server::TIMER;
+use super::value::TIMER;
 use crate::directory::{Alias, Allowed, CallRules, Group, GroupKind};
 use crate::wire::identity::Identity;
 

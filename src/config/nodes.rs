@@ -28,7 +28,7 @@ pub fn read(root: &mut Section<'_>, config: &Config, partners: &mut Partners, is
         }
         if let (Some(server), Ok(node)) = (server, node) {
             let other = own.as_ref().filter(|own| is_protected && **own != node);
-            let protection = other.and_then(|own| protection_between([own, &node], &config.settings.domain));
+            let protection = other.and_then(|own| protection_between(own, &node, &config.settings.domain));
             let resume_time = resume_time.unwrap_or(RESUME_TIME);
             let server = Server { protection, resume_time, node: Some(node.clone()), ..server };
             check_server(&section, &server, partners, config);
@@ -72,7 +72,7 @@ impl Config {
     }
 }
 
-fn protection_between([own, other]: [&NodeName; 2], domain: &str) -> Option<HopProtection> {
+fn protection_between(own: &NodeName, other: &NodeName, domain: &str) -> Option<HopProtection> {
     let identity = |node: &NodeName| format!("sip:node-{node}@{domain}");
     Some(HopProtection {
         switches: Switches::ON,

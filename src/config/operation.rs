@@ -4,12 +4,11 @@ use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use toml::de::DeTable;
 use tracing::level_filters::LevelFilter;
 
 use super::problem::Findings;
 use super::section::Section;
-use super::value::SocketAddress;
+use super::value::{SocketAddress, TIMER};
 use super::{ConfigError, decode, read_text};
 use crate::security::digest::Secret;
 
@@ -67,8 +66,8 @@ impl AdminSettings {
     pub fn load(file: &Path) -> Result<Self, ConfigError> {
         let text = read_text(file)?;
         let findings = Findings::new(file, &text);
-        let document = DeTable::parse(&text).map_err(|error| findings.syntax_error(&error))?;
-        let settings = read_admin(Section::root(&findings, document.get_ref()).section("admin"));
+        let document = findings.parse_toml()?;
+        let settings = read_admin(Section::root(&findings, &document).section("admin"));
         findings.conclude().map(|_| settings)
     }
 
@@ -81,6 +80,7 @@ impl AdminSettings {
 pub fn read(root: &mut Section<'_>, calls: &mut Section<'_>) -> Operation {
     let [admin, mut log, mut records, hep] = ["admin", "log", "records", "hep"].map(|key| root.section(key));
     let formats = [("text", LogFormat::Text), ("json", LogFormat::Json)];
+    let drain_time = calls.duration("drain-time", Duration::ZERO..=*TIMER.end());
     let operation = Operation {
         admin: read_admin(admin),
         log: LogSettings {
@@ -90,9 +90,7 @@ pub fn read(root: &mut Section<'_>, calls: &mut Section<'_>) -> Operation {
         },
         records: records.path("path"),
         hep: read_hep(hep),
-        drain_time: calls
-            .duration("drain-time", Duration::ZERO..=*super::server::TIMER.end())
-            .unwrap_or(Duration::from_secs(120)),
+        drain_time: drain_time.unwrap_or(Duration::from_secs(120)),
     };
     [log, records].into_iter().for_each(Section::finish);
     operation

@@ -7,9 +7,9 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use super::Config;
+use super::profiles::{Profiles, find_profile};
 use super::section::Section;
 use super::server::read_contact;
-use super::users::{Profiles, find_profile};
 use super::value::Domain;
 use crate::directory::{Contact, Function, HopProtection, Partner, Partners, Profile, Proof, Role, Server, Traffic};
 use crate::security::hop::Switches;
@@ -139,14 +139,11 @@ pub fn check_server(section: &Section<'_>, server: &Server, earlier: &Partners, 
         if is_twin || key_of(server).is_some_and(|own| Some(own) == key_of(other)) {
             let list = if other.node.is_some() { "nodes" } else { "partners" };
             let what = format_args!("has the address, certificate-name or identity of {list}.{}", other.name);
-            match server.node {
-                Some(_) => section.reject("route", what, "give each node its own"),
-                None => section.reject(
-                    "route",
-                    what,
-                    format_args!("if it is behind that one, write via = \"{}\"", other.name),
-                ),
-            }
+            let remedy = match server.node {
+                Some(_) => "give each node its own".into(),
+                None => format!("if it is behind that one, write via = \"{}\"", other.name),
+            };
+            section.reject("route", what, remedy);
         }
     }
     if earlier.servers.len() == MAX_SERVERS {

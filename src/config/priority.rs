@@ -5,8 +5,8 @@ use std::net::SocketAddr;
 use ipnet::IpNet;
 
 use super::section::Section;
-use super::server::TIMER;
-use super::value::SocketAddress;
+use super::url::ServiceUrl;
+use super::value::{SocketAddress, TIMER};
 use crate::call::ServiceSettings;
 use crate::wire::sdp::MediaKind;
 use crate::wire::sip::parse_ip;
@@ -25,36 +25,6 @@ pub struct PcfSettings {
     pub devices: Option<Vec<IpNet>>,
     /// By urgency and kind of media, the names of the PCF's QoS profiles.
     pub qos_references: [[Option<String>; MediaKind::ALL.len()]; Urgency::ALL.len()],
-}
-
-#[derive(Clone, Debug)]
-pub struct ServiceUrl {
-    /// The scheme and the authority.
-    pub origin: String,
-    /// With no slash at its end.
-    pub path: String,
-    pub host: String,
-    pub port: u16,
-    pub is_secure: bool,
-}
-
-impl ServiceUrl {
-    pub fn parse(text: &str) -> Option<Self> {
-        let url: http::Uri = text.parse().ok()?;
-        let scheme = url.scheme_str().filter(|scheme| ["http", "https"].contains(scheme))?;
-        let authority = url.authority()?;
-        let (host, is_secure) = (authority.host(), scheme == "https");
-        if host.is_empty() || url.query().is_some() {
-            return None;
-        }
-        let port = match authority.as_str().strip_prefix(host)? {
-            "" if is_secure => 443,
-            "" => 80,
-            _ => authority.port_u16().filter(|port| *port > 0)?,
-        };
-        let (origin, path) = (format!("{scheme}://{authority}"), url.path().trim_end_matches('/').to_owned());
-        Some(Self { origin, path, host: host.trim_matches(['[', ']']).to_owned(), port, is_secure })
-    }
 }
 
 /// A key holds for both services, and wins over their documents. Gives the number of reserved calls.

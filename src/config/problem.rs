@@ -5,6 +5,8 @@ use std::collections::BTreeSet;
 use std::fmt;
 use std::path::Path;
 
+use toml::de::DeTable;
+
 use crate::wire::text::printable;
 
 /// The rest are most likely the same mistake again.
@@ -20,7 +22,9 @@ pub struct ConfigError {
 #[derive(Clone, Debug)]
 struct Problem {
     file: String,
-    line: Option<(usize, String)>,
+    line: Option<usize>,
+    /// The text of the line, unless the line is empty or may hold a secret.
+    quote: Option<String>,
     what: String,
     remedy: String,
 }
@@ -36,23 +40,23 @@ impl ConfigError {
     }
 
     pub(super) fn at_line(file: &Path, line: usize, what: impl fmt::Display, remedy: impl fmt::Display) -> Self {
-        Self { problems: vec![Problem::new(file, Some((line, String::new())), what, remedy)], not_shown: 0 }
+        Self { problems: vec![Problem::new(file, Some(line), what, remedy)], not_shown: 0 }
     }
 }
 
 impl Problem {
-    fn new(file: &Path, line: Option<(usize, String)>, what: impl fmt::Display, remedy: impl fmt::Display) -> Self {
-        Self { file: file.display().to_string(), line, what: what.to_string(), remedy: remedy.to_string() }
+    fn new(file: &Path, line: Option<usize>, what: impl fmt::Display, remedy: impl fmt::Display) -> Self {
+        Self { file: file.display().to_string(), line, quote: None, what: what.to_string(), remedy: remedy.to_string() }
     }
 }
 
 impl fmt::Display for ConfigError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut lines = Vec::new();
-        for Problem { file, line, what, remedy } in &self.problems {
-            let place = line.as_ref().map(|(number, _)| format!(":{number}")).unwrap_or_default();
+        for Problem { file, line, quote, what, remedy } in &self.problems {
+            let place = line.map(|number| format!(":{number}")).unwrap_or_default();
             lines.push(format!("{file}{place}: {what}"));
-            lines.extend(line.iter().filter(|(_, text)| !text.is_empty()).map(|(_, text)| format!("    | {text}")));
+            lines.extend(quote.iter().map(|text| format!("    | {text}")));
             lines.push(format!("    = {remedy}"));
         }
         lines.extend((self.not_shown > 0).then(|| format!("and {} more", self.not_shown)));
@@ -69,8 +73,8 @@ pub struct Findings<'a> {
     quotes_lines: bool,
     /// Those of the files that this one names.
     adopted: RefCell<Vec<ConfigError>>,
-    /// By offset.
-    problems: RefCell<Vec<(usize, String, String)>>,
+    /// Each problem with its byte offset. Line numbers are computed later, only for the problems that are shown.
+    problems: RefCell<Vec<(usize, Problem)>>,
     unused_keys: RefCell<BTreeSet<String>>,
     notices: RefCell<Vec<String>>,
 }
@@ -95,7 +99,7 @@ impl<'a> Findings<'a> {
     }
 
     pub fn problem(&self, offset: usize, what: impl fmt::Display, remedy: impl fmt::Display) {
-        self.problems.borrow_mut().push((offset, what.to_string(), remedy.to_string()));
+        self.problems.borrow_mut().push((offset, Problem::new(self.file, None, what, remedy)));
     }
 
     pub fn unused_key(&self, key: String) {
@@ -106,17 +110,23 @@ impl<'a> Findings<'a> {
         self.notices.borrow_mut().push(notice);
     }
 
-    pub fn syntax_error(&self, error: &toml::de::Error) -> ConfigError {
-        let line = error.span().map(|span| self.line_at(span.start));
-        let is_foreign = |character: char| "“”‘’\u{a0}\u{200b}".contains(character);
-        let remedy = match line.as_ref().is_some_and(|(_, text)| text.contains(is_foreign)) {
-            true => "replace the curly quotes or special spaces on this line with plain ones",
-            false => {
-                "write key = \"text\", key = 5, key = true or key = [\"a\", \"b\"], each key once in its [section]"
-            }
-        };
-        let what = format!("this is not TOML: {}", error.message());
-        ConfigError { problems: vec![Problem::new(self.file, line, what, remedy)], not_shown: 0 }
+    /// Parses the file as TOML.
+    pub fn parse_toml(&self) -> Result<DeTable<'a>, ConfigError> {
+        DeTable::parse(self.text).map(toml::Spanned::into_inner).map_err(|error| self.syntax_error(&error))
+    }
+
+    fn syntax_error(&self, error: &toml::de::Error) -> ConfigError {
+        let remedy =
+            "write key = \"text\", key = 5, key = true or key = [\"a\", \"b\"], each key once in its [section]";
+        let mut problem = Problem::new(self.file, None, format_args!("this is not TOML: {}", error.message()), remedy);
+        if let Some(span) = error.span() {
+            problem = self.locate(problem, span.start);
+        }
+        if problem.quote.as_ref().is_some_and(|line| line.contains(['“', '”', '‘', '’', '\u{a0}', '\u{200b}']))
+        {
+            problem.remedy = "replace the curly quotes or special spaces on this line with plain ones".into();
+        }
+        ConfigError { problems: vec![problem], not_shown: 0 }
     }
 
     /// The notices, if there was no problem.
@@ -129,14 +139,13 @@ impl<'a> Findings<'a> {
         }
         found.sort_by_key(|(offset, ..)| *offset);
         let count = found.len() + adopted.iter().map(|error| error.problems.len() + error.not_shown).sum::<usize>();
-        let own = found
-            .into_iter()
-            .map(|(offset, what, remedy)| Problem::new(self.file, Some(self.line_at(offset)), what, remedy));
+        let own = found.into_iter().map(|(offset, problem)| self.locate(problem, offset));
         let problems = Vec::from_iter(adopted.into_iter().flat_map(|error| error.problems).chain(own).take(MAX_SHOWN));
         Err(ConfigError { not_shown: count - problems.len(), problems })
     }
 
-    fn line_at(&self, offset: usize) -> (usize, String) {
+    /// Adds the number and the text of the line at `offset` to the problem.
+    fn locate(&self, problem: Problem, offset: usize) -> Problem {
         const MAX_QUOTED: usize = 120;
         let before = &self.text.as_bytes()[..offset.min(self.text.len())];
         // Excel for Mac ends the lines of a CSV file with CR alone.
@@ -148,7 +157,7 @@ impl<'a> Findings<'a> {
         let is_secret = ["passw", "pasw", "redis"].iter().any(|word| lower.contains(word))
             || (lower.trim_start().starts_with("url") && lower.contains('@'))
             || lower.rsplit_once('=').map_or(&*lower, |(keys, _)| keys).contains("token");
-        let quoted = if self.quotes_lines && !is_secret { line } else { "" };
-        (index + 1, quoted.chars().take(MAX_QUOTED).collect())
+        let is_quoted = self.quotes_lines && !is_secret && !line.is_empty();
+        Problem { line: Some(index + 1), quote: is_quoted.then(|| line.chars().take(MAX_QUOTED).collect()), ..problem }
     }
 }

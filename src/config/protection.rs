@@ -9,7 +9,7 @@ use super::documents::{Documents, ServiceDocument};
 use super::section::Section;
 use crate::call::Protection;
 use crate::directory::{Function, Server};
-use crate::keys::{Keys, LabKms, Roll, SERVER_FOLDER};
+use crate::keys::{Keys, Roll, SERVER_FOLDER};
 use crate::security::hop::Switches;
 use crate::security::key::Purpose;
 use crate::security::mikey::default_server_identity;
@@ -55,18 +55,15 @@ pub fn read_keys(section: Section<'_>, config: &mut Config, check: KeyCheck) {
     if let KeyCheck::At(unix_time) = check
         && (config.settings.protection.has_keys || has_spks)
     {
-        match load(config, unix_time) {
-            Ok((keys, until)) => {
-                if let Some(until) = until.filter(|until| *until < unix_time + NOTICE_TIME) {
-                    section
-                        .findings
-                        .notice(format!("the server's last key set ends at {}: get the next ones", date(until)));
+        match load_own_keys(config, unix_time) {
+            Ok(OwnKeys { keys, valid_until }) => {
+                if let Some(until) = valid_until.filter(|until| *until < unix_time + NOTICE_TIME) {
+                    let notice = format!("the server's last key set ends at {}: get the next ones", date(until));
+                    section.findings.notice(notice);
                 }
                 config.outside.own_keys = Some(keys);
             }
-            Err(cause) => {
-                section.reject("keys", format_args!("cannot be used: {cause}"), remedy(section.findings.file, config))
-            }
+            Err(cause) => section.reject_unusable("keys", cause, remedy(section.findings.file, config)),
         }
     }
     section.finish();
@@ -95,20 +92,6 @@ impl Config {
         })
     }
 
-    /// Has the lab's KMS make whatever keys the text calls for, and then reads it.
-    pub(crate) fn with_lab_keys(
-        file: &Path,
-        text: &str,
-        unix_time: Duration,
-        periods_ahead: u32,
-    ) -> Result<Self, Box<dyn std::error::Error>> {
-        let bare = Self::read(file, text, KeyCheck::Skipped)?;
-        if let Some(roll) = bare.roll().filter(|_| bare.settings.protection.has_keys) {
-            LabKms::open(roll, LabKms::USUAL_PERIOD)?.issue(unix_time, periods_ahead)?;
-        }
-        Ok(Self::read(file, text, KeyCheck::At(unix_time))?)
-    }
-
     /// Where the lab's KMS has put a user's keys, if the server has any.
     pub(crate) fn key_folder_of(&self, user: &Identity) -> Option<PathBuf> {
         self.settings.protection.has_keys.then(|| crate::keys::folder_of_user(&self.outside.key_folder, user))
@@ -119,13 +102,19 @@ impl Config {
     }
 }
 
-/// Also gives the time at which its key sets end, if it has clients that need them.
-fn load(config: &Config, unix_time: Duration) -> Result<(Keys, Option<Duration>), Box<dyn std::error::Error>> {
+struct OwnKeys {
+    keys: Keys,
+    /// When the last key set ends. `None` if the server has no clients that need its key sets.
+    valid_until: Option<Duration>,
+}
+
+/// Loads the key folder, and checks that it has every key that the configuration needs.
+fn load_own_keys(config: &Config, unix_time: Duration) -> Result<OwnKeys, Box<dyn std::error::Error>> {
     let keys = Keys::load(&config.outside.key_folder)?;
     let Protection { switches, identity, has_keys } = &config.settings.protection;
     let in_folder = |cause: String| format!("{}: {cause}", keys.folder.display());
     let until = has_keys.then(|| keys.ring.check(identity, unix_time)).transpose();
-    let until = until.map_err(|error| in_folder(error.to_string()))?;
+    let valid_until = until.map_err(|error| in_folder(error.to_string()))?;
     if let Some(partner) = partner_without_key(config, Some(&keys)) {
         return Err(in_folder(format!("there is no SPK for {partner}")).into());
     }
@@ -134,7 +123,7 @@ fn load(config: &Config, unix_time: Duration) -> Result<(Keys, Option<Duration>)
     if let Some(user) = config.fixed_positions().find(|user| switches.any() && !known.contains(user)) {
         return Err(in_folder(format!("there is no key for the fixed position {user}")).into());
     }
-    Ok((keys, until))
+    Ok(OwnKeys { keys, valid_until })
 }
 
 fn partner_without_key<'a>(config: &'a Config, keys: Option<&Keys>) -> Option<&'a Identity> {

@@ -10,22 +10,18 @@ const RELOADED: [&str; 8] = ["aliases", "groups", "import", "nodes", "partners",
 /// Users and partners are checked against these, so what a file says of them is wrong under the former values.
 const PREMISES: [&str; 6] = ["domain", "role", "sip.trusted", "protection.", "store.url", "store.node"];
 
-/// Every other key that a file sets, with its value.
-#[derive(Clone, Debug, Default)]
-pub struct Fixed(BTreeMap<String, String>);
-
-impl Fixed {
-    pub fn of(root: &DeTable<'_>) -> Self {
-        let mut fixed = BTreeMap::new();
-        for (key, value) in root.iter().filter(|(key, _)| !RELOADED.contains(&&**key.get_ref())) {
-            match value.get_ref().as_table() {
-                Some(section) => fixed
-                    .extend(section.iter().map(|(inner, value)| (format!("{key}.{inner}"), plain(value.get_ref())))),
-                None => _ = fixed.insert(key.to_string(), plain(value.get_ref())),
+/// Collects the value of every key in the file that a reload cannot change.
+pub fn startup_values(root: &DeTable<'_>) -> BTreeMap<String, String> {
+    let mut values = BTreeMap::new();
+    for (key, value) in root.iter().filter(|(key, _)| !RELOADED.contains(&&**key.get_ref())) {
+        match value.get_ref().as_table() {
+            Some(section) => {
+                values.extend(section.iter().map(|(inner, value)| (format!("{key}.{inner}"), plain(value.get_ref()))))
             }
+            None => _ = values.insert(key.to_string(), plain(value.get_ref())),
         }
-        Self(fixed)
     }
+    values
 }
 
 impl Config {
@@ -36,7 +32,7 @@ impl Config {
     /// Names what differs from the configuration with which the server has started, and so waits for a restart.
     /// If any of that is among the [`PREMISES`], nothing can be reloaded, and the error names those.
     pub(crate) fn needing_restart(&self, started: &Self) -> Result<Vec<String>, Vec<String>> {
-        let (new, old) = (&self.fixed.0, &started.fixed.0);
+        let (new, old) = (&self.startup_values, &started.startup_values);
         let keys = new.keys().chain(old.keys()).filter(|key| new.get(*key) != old.get(*key));
         let mut names = BTreeSet::from_iter(keys.cloned());
         if names.is_empty() && self.settings.services != started.settings.services {

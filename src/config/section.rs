@@ -50,11 +50,8 @@ impl<'a> Section<'a> {
                 ("", _) => "to this row".into(),
                 (section, _) => format!("under {section}"),
             };
-            self.findings.problem(
-                self.offset,
-                format_args!("{}{key} is missing", self.path),
-                format_args!("add {place}: {key} = {example}"),
-            );
+            let remedy = format_args!("add {place}: {key} = {example}");
+            self.findings.problem(self.offset, format_args!("{}{key} is missing", self.path), remedy);
         }
     }
 
@@ -81,21 +78,18 @@ impl<'a> Section<'a> {
         range: RangeInclusive<T>,
     ) -> Option<T> {
         #[cfg(test)]
-        super::tests::note_key(&self.path, key, Some([range.start(), range.end()].map(T::to_string)));
+        super::tests::record_key(&self.path, key, Some([range.start(), range.end()].map(T::to_string)));
         let number = T::try_from(self.get::<i64>(key)?).ok().filter(|number| range.contains(number));
         if number.is_none() {
-            self.reject(
-                key,
-                "is out of range",
-                format_args!("write a number from {} to {}", range.start(), range.end()),
-            );
+            let remedy = format_args!("write a number from {} to {}", range.start(), range.end());
+            self.reject(key, "is out of range", remedy);
         }
         number
     }
 
     pub fn duration(&mut self, key: &'static str, range: RangeInclusive<Duration>) -> Option<Duration> {
         #[cfg(test)]
-        super::tests::note_key(&self.path, key, Some([range.start(), range.end()].map(|limit| format!("{limit:?}"))));
+        super::tests::record_key(&self.path, key, Some([range.start(), range.end()].map(|limit| format!("{limit:?}"))));
         let duration = Some(self.get(key)?).filter(|duration| range.contains(duration));
         if duration.is_none() {
             let [least, most] = [range.start(), range.end()].map(|limit| humantime::format_duration(*limit));
@@ -146,6 +140,11 @@ impl<'a> Section<'a> {
         self.findings.problem(offset, format_args!("{}{key} {what}", self.path), remedy);
     }
 
+    /// Reports that the file or service that a key names cannot be used.
+    pub fn reject_unusable(&self, key: &str, cause: impl Display, remedy: impl Display) {
+        self.reject(key, format_args!("cannot be used: {cause}"), remedy);
+    }
+
     /// Reports the keys that nobody has asked for.
     pub fn finish(self) {
         for key in self.keys().filter(|key| !self.known.contains(&&**key.get_ref())) {
@@ -154,11 +153,8 @@ impl<'a> Section<'a> {
                 Some(known) => format!("remove it or move it to its own section; the nearest key here is {known}"),
                 None => "remove it".to_owned(),
             };
-            self.findings.problem(
-                key.span().start,
-                format_args!("{}{} is not a known key", self.path, key.get_ref()),
-                remedy,
-            );
+            let what = format_args!("{}{} is not a known key", self.path, key.get_ref());
+            self.findings.problem(key.span().start, what, remedy);
         }
     }
 
@@ -168,7 +164,7 @@ impl<'a> Section<'a> {
 
     fn value(&mut self, key: &'static str) -> Option<&'a Spanned<DeValue<'a>>> {
         #[cfg(test)]
-        super::tests::note_key(&self.path, key, None);
+        super::tests::record_key(&self.path, key, None);
         self.known.push(key);
         self.table?.get(key)
     }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::access::TlsUse;
 use super::documents::Documents;
 use super::section::Section;
-use super::value::Domain;
+use super::value::{Domain, MAX_QUEUE_SIZE, TIMER};
 use super::{BackendChoice, Config, Limits, Outside, PcfSettings, Threads, access, operation, priority};
 use crate::call::{MediaAddress, ServiceSettings, Settings};
 use crate::directory::{CallRules, Contact};
@@ -18,11 +18,7 @@ use crate::wire::control::{Priority, ReceptionMode, field};
 use crate::wire::service::Service;
 
 const SECOND: Duration = Duration::from_secs(1);
-const DAY: Duration = Duration::from_secs(24 * 3600);
-pub const TIMER: RangeInclusive<Duration> = SECOND..=DAY;
 const THREADS: RangeInclusive<usize> = 1..=256;
-/// The positions above it have other meanings.
-pub const MAX_QUEUE_SIZE: usize = 253;
 
 /// All but the users, groups, aliases, partners and protection. Their fields are left empty or zero, to be filled in.
 pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
@@ -38,7 +34,9 @@ pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
     let mut settings = Settings {
         domain,
         trusted: sip.list("trusted").unwrap_or_default(),
-        session_interval: sip.duration("session-interval", MIN_SESSION_INTERVAL..=DAY).unwrap_or(1800 * SECOND),
+        session_interval: sip
+            .duration("session-interval", MIN_SESSION_INTERVAL..=*TIMER.end())
+            .unwrap_or(1800 * SECOND),
         listeners: listeners.iter().map(advertise).collect(),
         outbound_proxy: read_contact(&mut sip, "outbound-proxy", &listeners).map(Contact::into_loose_route),
         digest_algorithms: sip.list("digest").filter(|list| !list.is_empty()).unwrap_or(Algorithm::ALL.into()),
@@ -94,7 +92,7 @@ pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
         partners: Default::default(),
         file: None,
         profiles: Default::default(),
-        fixed: Default::default(),
+        startup_values: Default::default(),
         notices: Vec::new(),
     }
 }
@@ -169,10 +167,7 @@ fn read_addresses(section: &mut Section<'_>, key: &'static str) -> Vec<IpAddr> {
 }
 
 fn one_of_each_version(addresses: impl Iterator<Item = IpAddr> + Clone) -> Vec<IpAddr> {
-    [IpAddr::is_ipv4, IpAddr::is_ipv6]
-        .into_iter()
-        .filter_map(|is_of_version| addresses.clone().find(is_of_version))
-        .collect()
+    addresses.clone().find(IpAddr::is_ipv4).into_iter().chain(addresses.clone().find(IpAddr::is_ipv6)).collect()
 }
 
 /// Nothing on loopback is reached from outside, so that keeps its own address.
@@ -195,14 +190,8 @@ fn read_media_addresses(
     }
     let address = |bound| {
         let inherited = if sip_addresses().any(|own| own == bound) { known_as(bound, sip_advertised) } else { bound };
-        MediaAddress {
-            bound,
-            advertised: advertised
-                .iter()
-                .copied()
-                .find(|other| other.is_ipv4() == bound.is_ipv4())
-                .unwrap_or(inherited),
-        }
+        let named = advertised.iter().copied().find(|other| other.is_ipv4() == bound.is_ipv4());
+        MediaAddress { bound, advertised: named.unwrap_or(inherited) }
     };
     bound.into_iter().map(address).collect()
 }

@@ -10,7 +10,7 @@ use toml::de::{DeTable, DeValue};
 use super::ConfigError;
 use super::problem::Findings;
 use super::section::{Section, is_near};
-use super::text::decode_lossy;
+use super::text::{decode_lossy, read_bytes};
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
 /// Rows above the headings, such as a title.
@@ -29,8 +29,7 @@ const COLUMNS: [&str; 9] = [
 
 /// Gives the notices.
 pub fn read(file: &Path, mut read_row: impl FnMut(Section<'_>)) -> Result<Vec<String>, ConfigError> {
-    let bytes = std::fs::read(file)
-        .map_err(|error| ConfigError::of_file(file, format_args!("cannot be read: {error}"), "check import.users"))?;
+    let bytes = read_bytes(file, "check import.users")?;
     if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xd0\xcf\x11\xe0") {
         return Err(ConfigError::of_file(file, "is a workbook, not CSV", "save it as CSV UTF-8"));
     }
@@ -59,17 +58,12 @@ pub fn read(file: &Path, mut read_row: impl FnMut(Section<'_>)) -> Result<Vec<St
                 ),
                 Some(None) => {}
                 Some(Some(key)) if cell.contains(char::REPLACEMENT_CHARACTER) => {
-                    findings.problem(
-                        offset,
-                        format_args!("{key} is in a Windows code page, not UTF-8"),
-                        "save the file as CSV UTF-8",
-                    );
+                    let what = format_args!("{key} is in a Windows code page, not UTF-8");
+                    findings.problem(offset, what, "save the file as CSV UTF-8");
                 }
                 Some(Some(key)) => {
-                    table.insert(
-                        Spanned::new(offset..offset, Cow::from(*key)),
-                        Spanned::new(offset..offset, DeValue::String(cell.into())),
-                    );
+                    let key = Spanned::new(offset..offset, Cow::from(*key));
+                    table.insert(key, Spanned::new(offset..offset, DeValue::String(cell.into())));
                 }
             }
         }
@@ -117,12 +111,8 @@ fn read_headings(headings: &StringRecord, offset: usize, findings: &Findings<'_>
 }
 
 fn as_key(heading: &str) -> String {
-    heading
-        .split([' ', '_', '-', '\u{a0}'])
-        .filter(|word| !word.is_empty())
-        .collect::<Vec<_>>()
-        .join("-")
-        .to_lowercase()
+    let words = heading.split([' ', '_', '-', '\u{a0}']).filter(|word| !word.is_empty());
+    Vec::from_iter(words).join("-").to_lowercase()
 }
 
 /// The reader counts the blank lines before a row as part of it.

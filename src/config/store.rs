@@ -113,11 +113,9 @@ pub fn read(section: &mut Section<'_>, domain: &str) -> Option<StorePlace> {
         (ConnectionAddr::TcpTls { insecure: true, .. }, _) => {
             section.reject("url", "would leave the certificate unchecked", "remove #insecure, and set store.ca")
         }
-        (ConnectionAddr::TcpTls { .. }, Err(error)) => section.reject(
-            "url",
-            format_args!("cannot be used: {error}"),
-            "give store.ca, certificate and key in PEM form",
-        ),
+        (ConnectionAddr::TcpTls { .. }, Err(error)) => {
+            section.reject_unusable("url", error, "give store.ca, certificate and key in PEM form")
+        }
         (_, Err(_)) => section.reject("url", "has no TLS, and certificates are given", "begin it with rediss://"),
         (_, Ok(_)) => {}
     }
@@ -126,8 +124,7 @@ pub fn read(section: &mut Section<'_>, domain: &str) -> Option<StorePlace> {
 
 fn read_password(section: &mut Section<'_>, key: &'static str) -> Option<Secret> {
     let file = section.path(key)?;
-    let refuse =
-        |fault: &_| section.reject(key, format_args!("cannot be used: {fault}"), "name a file with the password");
+    let refuse = |fault: &_| section.reject_unusable(key, fault, "name a file with the password");
     AdminSettings::read_token(&file).inspect_err(refuse).ok()
 }
 

@@ -53,7 +53,9 @@ fn decode_as(encoding: &'static Encoding, bytes: &[u8]) -> Result<String, Undeco
 
 pub fn read_text(path: &Path) -> Result<String, ConfigError> {
     let remedy = format_args!("check the path, or write a starting file with: callout init {}", path.display());
-    let bytes = std::fs::read(path)
-        .map_err(|error| ConfigError::of_file(path, format_args!("cannot be read: {error}"), remedy))?;
-    decode(&bytes).map_err(|error| error.in_file(path))
+    decode(&read_bytes(path, remedy)?).map_err(|error| error.in_file(path))
+}
+
+pub(super) fn read_bytes(path: &Path, remedy: impl std::fmt::Display) -> Result<Vec<u8>, ConfigError> {
+    std::fs::read(path).map_err(|error| ConfigError::of_file(path, format_args!("cannot be read: {error}"), remedy))
 }

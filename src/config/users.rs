@@ -1,25 +1,22 @@
 //! People: `[profiles.NAME]`, and users from `[[users]]`, the spreadsheet and the documents.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
 use foldhash::HashSet;
 
 use super::documents::{Documents, UserProfiles};
-use super::section::{Section, nearest};
-use super::server::{TIMER, read_contact};
+use super::profiles::{Profiles, find_profile};
+use super::section::Section;
+use super::server::read_contact;
 use super::sheet;
 use super::value::PasswordHashes;
 use crate::call::Settings;
-use crate::directory::{Profile, User};
+use crate::directory::User;
 use crate::security::digest::Password;
-use crate::wire::control::Priority;
 use crate::wire::identity::Identity;
-use crate::wire::rights::{Right, Rights};
 use crate::wire::sip::AnswerMode;
-
-pub type Profiles = BTreeMap<String, Arc<Profile>>;
 
 struct UserReader<'a> {
     settings: &'a Settings,
@@ -29,11 +26,6 @@ struct UserReader<'a> {
     ids: HashSet<Identity>,
     public_identities: HashSet<Identity>,
     users: Vec<Arc<User>>,
-}
-
-pub fn read_profiles(root: &mut Section<'_>) -> Profiles {
-    let sections = root.named_sections("profiles").into_iter();
-    sections.map(|(name, section)| (name.to_owned(), read_profile(name, section).into())).collect()
 }
 
 pub fn read(
@@ -120,51 +112,9 @@ impl<'a> UserReader<'a> {
             self.settings.digest_algorithms.iter().find(|offered| hashed.hash(**offered, "", "").is_none())
         {
             let what = format_args!("has none for {}, which sip.digest offers", lacking.name());
-            section.reject(
-                "password-hash",
-                what,
-                "make both with callout keys hash, or offer only the other algorithm",
-            );
+            let remedy = "make both with callout keys hash, or offer only the other algorithm";
+            section.reject("password-hash", what, remedy);
         }
         Some(hashed)
     }
-}
-
-pub fn find_profile(profiles: &Profiles, section: &Section<'_>, name: &str) -> Option<Arc<Profile>> {
-    let in_other_case =
-        || profiles.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|(_, profile)| profile);
-    let profile = profiles.get(name).or_else(in_other_case).cloned();
-    if profile.is_none() {
-        let other = nearest(name, profiles.keys().map(String::as_str)).map(|other| format!(", or write \"{other}\""));
-        let remedy = format_args!("add a section [profiles.{name}]{}", other.unwrap_or_default());
-        section.reject("profile", format_args!("names \"{name}\", which is not defined"), remedy);
-    }
-    profile
-}
-
-fn read_profile(name: &str, mut section: Section<'_>) -> Profile {
-    let mut identities = |key| BTreeSet::from_iter(section.list::<Identity>(key).unwrap_or_default());
-    let profile = Profile {
-        name: name.to_owned(),
-        index: None,
-        private_call_list: identities("private-call-list"),
-        incoming_private_call_list: identities("incoming-private-call-list"),
-        implicit_affiliations: identities("implicit-affiliations"),
-        rights: Rights {
-            granted: Right::ALL.iter().copied().filter(|right| section.get(right.name()) == Some(true)).collect(),
-            recipients: Rights::ADDRESSED.map(|(.., key)| section.get(key).unwrap_or_default()),
-        },
-        max_private_call_duration: section.duration("max-private-call-duration", TIMER),
-        max_private_calls: section.number("max-private-calls", 0..=u32::MAX),
-        max_group_calls: section.number("max-group-calls", 0..=u32::MAX),
-        max_affiliations: section.number("max-affiliations", 0..=u32::MAX),
-        barred_calls: section.list("barred-calls").unwrap_or_default(),
-        organisation: section.get("organisation"),
-        max_devices: section.number("max-devices", 0..=256),
-        max_video_streams: section.number("max-video-streams", 0..=u32::MAX),
-        priority: section.number("priority", 0..=255).map(Priority).unwrap_or_default(),
-        reception_priority: section.number("reception-priority", 0..=255).map(Priority).unwrap_or_default(),
-    };
-    section.finish();
-    profile
 }

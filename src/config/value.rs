@@ -18,6 +18,11 @@ use crate::wire::sip::{Uri, parse_ip};
 use crate::wire::urgency::ResourcePriority;
 use crate::wire::xml::info::SessionType;
 
+/// The range of an ordinary timer: from one second to one day.
+pub const TIMER: RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_secs(24 * 3600);
+/// The longest queue of floor or transmission requests. On the wire, the positions above 253 have special meanings.
+pub const MAX_QUEUE_SIZE: usize = 253;
+
 pub trait Value: Sized {
     /// Completes "KEY is not ...".
     const KIND: &str;
@@ -73,6 +78,8 @@ pub struct Domain(pub String);
 
 pub struct SocketAddress(pub SocketAddr);
 
+pub struct HostAndPort(pub String, pub u16);
+
 pub struct PasswordHashes(pub Password);
 
 from_text! {
@@ -95,6 +102,8 @@ from_text! {
     IpAddr: "an IP address", "\"192.0.2.10\"", parse_ip;
     IpNet: "an IP address or network", "\"192.0.2.0/24\"", |text| text.parse().ok().or_else(|| Some(parse_ip(text)?.into()));
     Endpoint: "a transport, an IP address and a port", "\"udp://192.0.2.10:5060\", with udp, tcp or tls", listen;
+    HostAndPort: "a host and a port", "\"192.0.2.61:26379\"", host_and_port;
+    NodeName: "a name of lower-case letters, digits and hyphens", "\"north-1\"", |text| text.parse().ok();
     RangeInclusive<u16>: "a range of at least two ports", "\"20000-20999\"", ports;
 }
 
@@ -142,24 +151,7 @@ fn ports(text: &str) -> Option<RangeInclusive<u16>> {
     (first > 0 && first.checked_next_multiple_of(2)? < last).then_some(first..=last)
 }
 
-impl Value for NodeName {
-    const KIND: &str = "a name of lower-case letters, digits and hyphens";
-    const EXAMPLE: &str = "\"north-1\"";
-
-    fn read(value: &DeValue<'_>) -> Option<Self> {
-        value.as_str()?.trim().parse().ok()
-    }
-}
-
-pub struct HostAndPort(pub String, pub u16);
-
-impl Value for HostAndPort {
-    const KIND: &str = "a host and a port";
-    const EXAMPLE: &str = "\"192.0.2.61:26379\"";
-
-    fn read(value: &DeValue<'_>) -> Option<Self> {
-        let authority =
-            value.as_str()?.trim().parse::<http::uri::Authority>().ok().filter(|it| !it.as_str().contains('@'))?;
-        Some(Self(authority.host().trim_matches(['[', ']']).into(), authority.port_u16()?))
-    }
+fn host_and_port(text: &str) -> Option<HostAndPort> {
+    let authority = text.parse::<http::uri::Authority>().ok().filter(|_| !text.contains('@'))?;
+    Some(HostAndPort(authority.host().trim_matches(['[', ']']).into(), authority.port_u16()?))
 }

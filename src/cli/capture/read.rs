@@ -12,7 +12,6 @@ use pcap_file::DataLink;
 use pcap_file::pcap::PcapReader;
 use pcap_file::pcapng::{Block, PcapNgReader};
 
-use super::Packet;
 use crate::cli::Failure;
 use crate::sip::Transport;
 use crate::wire::sip::{Framed, Framer};
@@ -20,6 +19,16 @@ use crate::wire::sip::{Framed, Framer};
 const PCAPNG_MAGIC: [u8; 4] = [0x0a, 0x0d, 0x0d, 0x0a];
 /// With times in microseconds, and in nanoseconds.
 const PCAP_MAGICS: [u32; 2] = [0xa1b2_c3d4, 0xa1b2_3c4d];
+
+/// A UDP datagram, or a SIP message from a TCP stream.
+pub struct Packet {
+    /// From the first packet of the file.
+    pub time: Duration,
+    pub transport: Transport,
+    pub source: SocketAddr,
+    pub destination: SocketAddr,
+    pub bytes: Bytes,
+}
 
 pub fn is_capture(start: &[u8]) -> bool {
     start.first_chunk().is_some_and(|magic| {
@@ -59,8 +68,13 @@ struct Frames<Take> {
     take: Take,
     first: Option<Duration>,
     fragments: IpDefragPool,
-    /// Each with the sequence number that comes next.
-    streams: HashMap<(SocketAddr, SocketAddr), (u32, Framer)>,
+    /// The TCP streams, by source and destination.
+    streams: HashMap<(SocketAddr, SocketAddr), TcpStream>,
+}
+
+struct TcpStream {
+    next_sequence_number: u32,
+    framer: Framer,
 }
 
 impl<Take: FnMut(Packet)> Frames<Take> {
@@ -108,7 +122,8 @@ impl<Take: FnMut(Packet)> Frames<Take> {
             .ok()
             .filter(|tcp| payload.ip_number == IpNumber::TCP && !tcp.payload().is_empty())?;
         let ends = (SocketAddr::new(from, tcp.source_port()), SocketAddr::new(to, tcp.destination_port()));
-        let (next, framer) = self.streams.entry(ends).or_insert_with(|| (tcp.sequence_number(), Framer::default()));
+        let new_stream = || TcpStream { next_sequence_number: tcp.sequence_number(), framer: Framer::default() };
+        let TcpStream { next_sequence_number: next, framer } = self.streams.entry(ends).or_insert_with(new_stream);
         const WINDOW: u32 = 1 << 20;
         let fresh = match next.wrapping_sub(tcp.sequence_number()) {
             repeated @ ..WINDOW => tcp.payload().get(repeated as usize..)?,

@@ -59,11 +59,8 @@ fn write_all(
     while let Ok(Some(captured)) = packets.recv() {
         // Only a message of nearly 64 kB has no room for the headers.
         let Some(packet) = with_headers(&captured, &mut sent) else { continue };
-        writer.write_packet(&PcapPacket::new(
-            start + captured.at.since(Moment::START),
-            packet.len() as u32,
-            &packet[..],
-        )?)?;
+        let time = start + captured.at.since(Moment::START);
+        writer.write_packet(&PcapPacket::new(time, packet.len() as u32, &packet[..])?)?;
         // So that the file can be read while the call runs, and is whole if we are killed.
         writer.flush()?;
     }
@@ -89,11 +86,8 @@ fn with_headers(captured: &Captured, sent: &mut HashMap<(SocketAddr, SocketAddr)
     }
     let acknowledged = sent.get(&(*destination, *source)).copied().unwrap_or(1);
     let sequence = sent.entry((*source, *destination)).or_insert(1);
-    ip.tcp(source.port(), destination.port(), *sequence, u16::MAX)
-        .ack(acknowledged)
-        .psh()
-        .write(&mut packet, bytes)
-        .ok()?;
+    let tcp = ip.tcp(source.port(), destination.port(), *sequence, u16::MAX);
+    tcp.ack(acknowledged).psh().write(&mut packet, bytes).ok()?;
     *sequence = sequence.wrapping_add(bytes.len() as u32);
     Some(packet)
 }

@@ -96,11 +96,10 @@ impl Connection {
 
     /// Null for an answer without a body.
     pub fn ask(&self, method: Method, path: &str, body: Option<&Value>) -> Result<Value, Failure> {
-        let request = Request::builder().method(method).uri(format!("{}/api/v1/{path}", self.url));
-        let request = self
-            .token
-            .iter()
-            .fold(request, |request, token| request.header("authorization", format!("Bearer {}", token.0)));
+        let mut request = Request::builder().method(method).uri(format!("{}/api/v1/{path}", self.url));
+        if let Some(token) = &self.token {
+            request = request.header("authorization", format!("Bearer {}", token.0));
+        }
         let request =
             request.header("content-type", "application/json").body(body.map(Value::to_string).unwrap_or_default());
         let unreachable = |cause| NoAnswer { url: self.url.clone(), cause };

@@ -50,14 +50,9 @@ pub fn alerts(page: &Value) -> String {
 }
 
 pub fn cleared(alarms: &Value) -> String {
-    let line = |it: &Value| {
-        format!(
-            "Cleared the {} {} of {} to {}.",
-            text(&it["service"]),
-            text(&it["kind"]),
-            text(&it["user"]),
-            text(&it["target"])
-        )
+    let line = |alarm: &Value| {
+        let [service, kind, user, target] = ["service", "kind", "user", "target"].map(|field| text(&alarm[field]));
+        format!("Cleared the {service} {kind} of {user} to {target}.")
     };
     Vec::from_iter(items(alarms).iter().map(line)).join("\n")
 }

@@ -3,28 +3,26 @@
 mod backup;
 mod connection;
 mod display;
-mod orders;
-mod settings;
+mod edit;
+mod interventions;
+mod list;
 
-use std::num::NonZero;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::Subcommand;
-use serde_json::{Value, json};
+use serde_json::Value;
 use ureq::http::Method;
 
 use self::connection::{Absence, Connection, NoAnswer, Where, escaped};
-use self::orders::{Clearing, Order};
-use self::settings::Setting;
-use super::device::identity;
+use self::edit::Edit;
+use self::interventions::{Clearing, Order};
+use self::list::List;
 use super::{Failure, Outcome, say};
 use crate::config::Config;
 use crate::directory::{Contact, User};
 use crate::sip::Target;
-
-const MAX_PAGE: usize = 1000;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -109,52 +107,12 @@ enum Action {
     },
 }
 
-#[derive(clap::Args)]
-struct List {
-    /// Only those in whose identities or names this occurs
-    search: Option<String>,
-    /// How many at most
-    #[arg(long, value_name = "COUNT", default_value = "50")]
-    limit: NonZero<usize>,
-    /// However many there are
-    #[arg(long, conflicts_with = "limit")]
-    all: bool,
-}
-
 #[derive(Subcommand)]
 enum UserAction {
     #[command(flatten)]
     Edit(Edit),
     #[command(flatten)]
     Order(Order),
-}
-
-#[derive(Subcommand)]
-enum Edit {
-    /// Shows one
-    Show(Name),
-    /// Adds one, which the server keeps in its store
-    Add(Change),
-    /// Changes one that was added
-    Change(Change),
-    /// Removes one that was added, and ends its part in running calls
-    Remove(Name),
-}
-
-#[derive(clap::Args)]
-pub struct Name {
-    /// Its ID, or the name before the @
-    name: String,
-}
-
-#[derive(clap::Args)]
-struct Change {
-    #[command(flatten)]
-    name: Name,
-    /// Keys of the configuration, such as profile=responder or members=alice,bob. KEY= takes one away, and
-    /// password=- reads standard input
-    #[arg(value_name = "KEY=VALUE")]
-    settings: Vec<Setting>,
 }
 
 pub fn run(Arguments { server, json, action }: Arguments) -> Outcome {
@@ -167,10 +125,12 @@ pub fn run(Arguments { server, json, action }: Arguments) -> Outcome {
         Action::Show { id } => (api.get(&format!("calls/{}", escaped(&id)))?, display::call),
         Action::End { id, force } => {
             let path = format!("calls/{}", escaped(&id));
-            orders::delete(&api, &path, force)?;
+            interventions::delete(&api, &path, force)?;
             (api.get(&path)?, |_| "The call has ended.".into())
         }
-        Action::Drop { id, user, force } => (orders::drop_participant(&api, &id, &user, force)?, display::particulars),
+        Action::Drop { id, user, force } => {
+            (interventions::drop_participant(&api, &id, &user, force)?, display::particulars)
+        }
         Action::Clear(clearing) => (clearing.carry_out(&api)?, display::cleared),
         Action::Alerts(list) => (list.fetch(&api, "alerts?")?, display::alerts),
         Action::Bindings(list) => (list.fetch(&api, "bindings?")?, display::bindings),
@@ -211,7 +171,7 @@ fn suspend(api: &Connection) -> Result<Value, Failure> {
 
 /// Gives a configuration the users and groups that have been added to its running server, as far as keys need them.
 pub fn join_added(file: &Path, config: &mut Config) -> Result<(), Failure> {
-    let (api, all) = (Connection::to(Where::of(file))?, List { search: None, limit: NonZero::<usize>::MIN, all: true });
+    let (api, all) = (Connection::to(Where::of(file))?, List::all_matching(None));
     let [users, groups] = [all.fetch(&api, "users?")?, all.fetch(&api, "groups?")?];
     let added = |page: &Value| {
         Vec::from_iter(page["items"].as_array().into_iter().flatten().filter(|it| it["source"] == "api").cloned())
@@ -226,43 +186,4 @@ pub fn join_added(file: &Path, config: &mut Config) -> Result<(), Failure> {
         config.groups.push(Config::read_group(&serde_json::from_value(group["definition"].clone())?)?);
     }
     Ok(())
-}
-
-impl List {
-    /// As one page. `path` ends where another parameter can follow.
-    fn fetch(&self, api: &Connection, path: &str) -> Result<Value, Failure> {
-        let (limit, mut items, mut after) =
-            (if self.all { usize::MAX } else { self.limit.get() }, Vec::new(), String::new());
-        let search = escaped(self.search.as_deref().unwrap_or_default());
-        loop {
-            let mut page =
-                api.get(&format!("{path}search={search}&limit={}{after}", MAX_PAGE.min(limit - items.len())))?;
-            items.append(page.get_mut("items").and_then(Value::as_array_mut).ok_or("the server has given no list")?);
-            match page["next"].as_str() {
-                Some(next) if items.len() < limit => after = format!("&after={}", escaped(next)),
-                _ => return Ok(json!({ "items": items, "total": page["total"], "next": page["next"] })),
-            }
-        }
-    }
-}
-
-impl Edit {
-    fn carry_out(&self, api: &Connection, collection: &str) -> Result<Value, Failure> {
-        let (Self::Show(Name { name })
-        | Self::Remove(Name { name })
-        | Self::Add(Change { name: Name { name }, .. })
-        | Self::Change(Change { name: Name { name }, .. })) = self;
-        let status = api.get("status")?;
-        let domain = status["domain"].as_str().unwrap_or_default();
-        let id = identity(name, domain)?;
-        let path = format!("{collection}/{}", escaped(id.as_str()));
-        let body =
-            |change: &Change| settings::definition(&id, &change.settings, (collection == "groups").then_some(domain));
-        match self {
-            Self::Show(_) => api.get(&path),
-            Self::Add(change) => api.ask(Method::POST, collection, Some(&body(change)?)),
-            Self::Change(change) => api.ask(Method::PATCH, &path, Some(&body(change)?)),
-            Self::Remove(_) => api.ask(Method::DELETE, &path, None).map(|_| json!({ "removed": id.as_str() })),
-        }
-    }
 }

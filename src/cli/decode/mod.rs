@@ -1,5 +1,6 @@
 //! `callout decode`
 
+mod control;
 mod keys;
 mod sip;
 mod text;
@@ -11,15 +12,12 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+use self::control::describe_rtcp;
 use self::keys::Opener;
 use super::capture::{self, Packet};
-use super::{Outcome, about, load_config, say};
+use super::{Outcome, about, load_config, print_details, say};
 use crate::config::KeyCheck;
-use crate::security::key::{KeyId, Purpose};
-use crate::security::srtp::last_word;
 use crate::transport::clock;
-use crate::wire::control::ControlMessage;
-use crate::wire::rtcp::{self, Feedback};
 use crate::wire::rtp::{self, Class, Header, Ssrc};
 use crate::wire::sip::{Fault, Malformed, Message};
 
@@ -61,9 +59,16 @@ pub fn run(Arguments { file, all, config, lab }: &Arguments) -> Outcome {
 struct Printer {
     opener: Opener,
     shows_all: bool,
-    /// Packets and payload bytes.
-    streams: BTreeMap<(SocketAddr, SocketAddr, Ssrc, u8), (usize, usize)>,
+    /// The RTP streams, by source, destination, SSRC and payload type.
+    streams: BTreeMap<(SocketAddr, SocketAddr, Ssrc, u8), StreamTotals>,
+    /// The number of packets that are neither SIP, RTP nor RTCP.
     others: usize,
+}
+
+#[derive(Default)]
+struct StreamTotals {
+    packets: usize,
+    payload_bytes: usize,
 }
 
 impl Printer {
@@ -74,11 +79,12 @@ impl Printer {
             }
             (Class::Media(_) | Class::KeepAlive, Some((header, payload))) => {
                 let Header { ssrc, payload_type, sequence, timestamp, marker } = header;
-                let (packets, size) = self.streams.entry((*source, *destination, ssrc, payload_type)).or_default();
-                (*packets, *size) = (*packets + 1, *size + payload.len());
+                let totals = self.streams.entry((*source, *destination, ssrc, payload_type)).or_default();
+                totals.packets += 1;
+                totals.payload_bytes += payload.len();
                 let marker = if marker { ", marker" } else { "" };
                 let line = format!("RTP {ssrc}, type {payload_type}, number {sequence}, timestamp {timestamp}{marker}");
-                if self.shows_all || *packets == 1 { vec![line] } else { Vec::new() }
+                if self.shows_all || totals.packets == 1 { vec![line] } else { Vec::new() }
             }
             _ => match Message::parse(bytes.clone()) {
                 Ok(message) => match self.opener.open_bodies(&message) {
@@ -102,60 +108,12 @@ impl Printer {
     }
 
     fn summarise(&self) {
-        for ((source, destination, ssrc, payload_type), (packets, size)) in &self.streams {
-            say(format_args!(
-                "RTP {ssrc}, type {payload_type}, {source} > {destination}: {packets} packets, {size} bytes"
-            ));
+        for ((source, destination, ssrc, payload_type), totals) in &self.streams {
+            let totals = format_args!("{} packets, {} bytes", totals.packets, totals.payload_bytes);
+            say(format_args!("RTP {ssrc}, type {payload_type}, {source} > {destination}: {totals}"));
         }
         if self.others > 0 {
             say(format_args!("{} packets were neither SIP, RTP nor RTCP", self.others));
         }
     }
-}
-
-fn print_details(details: &[String]) {
-    details.iter().for_each(|line| say(format!("    {line}").trim_end()));
-}
-
-/// SRTCP has a tag, an index and the ID of a CSK or an SPK after its last packet.
-fn srtcp_trailer(datagram: &[u8]) -> Option<(KeyId, u32)> {
-    const ENCRYPTED: u32 = 1 << 31;
-    let (rest, key) = last_word(datagram).map(|(rest, key)| (rest, KeyId(key)))?;
-    let index = last_word(rest)?.1.checked_sub(ENCRYPTED)?;
-    let is_clear = rtcp::packets(datagram).map(|packet| packet.body.len() + 4).sum::<usize>() == datagram.len();
-    (!is_clear && (key.is_for(Purpose::Client) || key.is_for(Purpose::Servers))).then_some((key, index))
-}
-
-/// A title and its details, or nothing for a datagram that is not worth showing.
-fn describe_rtcp(datagram: &[u8], shows_reports: bool) -> Vec<String> {
-    if let Some((key, index)) = srtcp_trailer(datagram) {
-        let is_control = datagram.get(1) == Some(&rtcp::APPLICATION);
-        let what = if is_control { "control message" } else { "report" };
-        return Vec::from_iter(
-            (is_control || shows_reports).then(|| format!("SRTCP {what}, encrypted under key {key}, index {index}")),
-        );
-    }
-    let mut lines = Vec::new();
-    for (ssrc, message) in ControlMessage::parse_all(datagram) {
-        let ack = if message.ack_wanted { ", acknowledgement required" } else { "" };
-        lines.push(format!("{} ({} from {ssrc}{ack})", message.kind, message.kind.name().escape_ascii()));
-        lines.extend(message.describe().map(|(name, value)| format!("{name}: {}", value.replace('\n', " "))));
-    }
-    let is_control = !lines.is_empty();
-    for packet in rtcp::packets(datagram) {
-        lines.extend(match packet.feedback() {
-            Some(Feedback::KeyFrameRequest { media }) => Some(format!("RTCP key frame request for {media}")),
-            Some(Feedback::Goodbye) => Some("RTCP BYE".to_owned()),
-            Some(Feedback::SenderReport { sender, .. }) if shows_reports => {
-                Some(format!("RTCP sender report of {sender}"))
-            }
-            Some(Feedback::ReceiverReport) if shows_reports => Some("RTCP receiver report".to_owned()),
-            None if packet.packet_type == rtcp::APPLICATION && !is_control => {
-                let name = packet.body.get(4..8).unwrap_or_default().escape_ascii();
-                Some(format!("RTCP APP {name}, subtype {}: not a known control message", packet.count))
-            }
-            _ => None,
-        });
-    }
-    lines
 }

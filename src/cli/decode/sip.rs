@@ -60,10 +60,8 @@ fn outline(node: Node<'_, '_>, depth: usize, lines: &mut Vec<String>) {
         line.extend([": ", text]);
     }
     lines.push(line.replace('\n', " "));
-    holder
-        .children()
-        .filter(|child| child.is_element() && depth < MAX_DEPTH)
-        .for_each(|child| outline(child, depth + 1, lines));
+    let inner = holder.children().filter(|child| child.is_element() && depth < MAX_DEPTH);
+    inner.for_each(|child| outline(child, depth + 1, lines));
 }
 
 fn meaning_of(part: &Part) -> Option<String> {

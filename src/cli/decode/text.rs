@@ -2,8 +2,9 @@
 
 use bytes::Bytes;
 
-use super::{describe_rtcp, print_details, sip};
-use crate::cli::{Failure, say};
+use super::control::describe_rtcp;
+use super::sip;
+use crate::cli::{Failure, print_details, say};
 use crate::config;
 use crate::wire::rtp::{self, Class};
 use crate::wire::sip::{Fault, Message, Name, end_of_head};

@@ -33,7 +33,10 @@ struct Rung {
 enum Label {
     Message(String),
     /// All the RTP on one hop: packets and bytes.
-    Media(usize, usize),
+    Media {
+        packets: usize,
+        size: usize,
+    },
 }
 
 #[derive(Default)]
@@ -44,16 +47,13 @@ impl Ladder {
         let mut add = |label| self.0.push(Rung { at: *at, side, way, label });
         match rtp::classify(bytes) {
             Class::Media(_) => {
-                let earlier = self.0.iter_mut().filter(|rung| (rung.side, rung.way) == (side, way)).find_map(|rung| {
-                    match &mut rung.label {
-                        Label::Media(packets, size) => Some((packets, size)),
-                        Label::Message(_) => None,
+                for rung in self.0.iter_mut().filter(|rung| (rung.side, rung.way) == (side, way)) {
+                    if let Label::Media { packets, size } = &mut rung.label {
+                        (*packets, *size) = (*packets + 1, *size + bytes.len());
+                        return;
                     }
-                });
-                match earlier {
-                    Some((packets, size)) => (*packets, *size) = (*packets + 1, *size + bytes.len()),
-                    None => self.0.push(Rung { at: *at, side, way, label: Label::Media(1, bytes.len()) }),
                 }
+                self.0.push(Rung { at: *at, side, way, label: Label::Media { packets: 1, size: bytes.len() } });
             }
             Class::Rtcp => {
                 let bytes = clear.as_deref().unwrap_or(bytes);
@@ -81,7 +81,7 @@ impl Ladder {
         for Rung { at, side, way, label } in self.0.drain(..) {
             let (text, stroke) = match label {
                 Label::Message(text) => (text, "-"),
-                Label::Media(packets, size) => (format!("RTP: {packets} packets, {} kB", size / 1000), "="),
+                Label::Media { packets, size } => (format!("RTP: {packets} packets, {} kB", size / 1000), "="),
             };
             let shaft = format!("{stroke} {text} {}", stroke.repeat(WIDTH.saturating_sub(text.len() + 4)));
             let points_right = (side == Side::Left) == (way == Way::ToServer);

@@ -5,8 +5,10 @@ mod ladder;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
+
+use parking_lot::Mutex;
 
 use self::ladder::{Ladder, Side, Way};
 use super::capture::Recorder;
@@ -44,9 +46,14 @@ pub struct Arguments {
 
 struct Stage {
     server: Server,
-    alice: (Client, Events),
-    bob: (Client, Events),
+    alice: User,
+    bob: User,
     ladder: Arc<Mutex<Ladder>>,
+}
+
+struct User {
+    client: Client,
+    events: Events,
 }
 
 pub async fn run(arguments: Arguments) -> Outcome {
@@ -56,8 +63,8 @@ pub async fn run(arguments: Arguments) -> Outcome {
     let scenes = async { Ok::<_, Failure>(stage.video_call().await? & stage.refused_call().await?) };
     let went_well =
         tokio::time::timeout(TIME_LIMIT, scenes).await.map_err(|_| "the calls did not finish in time")??;
-    stage.alice.0.close().await;
-    stage.bob.0.close().await;
+    stage.alice.client.close().await;
+    stage.bob.client.close().await;
     recorder.map(Recorder::finish).transpose()?;
     say("\nNext: `callout serve` runs this lab, and says how to make calls of your own.");
     Ok(if went_well { ExitCode::SUCCESS } else { ExitCode::FAILURE })
@@ -82,21 +89,22 @@ impl Stage {
             let tap = move |captured: Captured| {
                 let is_server = |end: SocketAddr| end == address || ports.contains(&end.port());
                 let way = if is_server(captured.destination) { Way::ToServer } else { Way::FromServer };
-                ladder.lock().unwrap_or_else(PoisonError::into_inner).add(side, way, &captured);
+                ladder.lock().add(side, way, &captured);
                 if let Some(pcap) = &pcap {
                     pcap(captured);
                 }
             };
             let mut client = in_configuration(&config, name, None)?;
             client.keys = config.key_folder_of(&client.user).map(Keys::load).transpose()?;
-            Ok::<_, Failure>(Client::connect_with_tap(client, Some(Arc::new(tap))).await?)
+            let (client, events) = Client::connect_with_tap(client, Some(Arc::new(tap))).await?;
+            Ok::<_, Failure>(User { client, events })
         };
         let (alice, bob) = (connect("alice", Side::Left).await?, connect("bob", Side::Right).await?);
         say("alice and bob have logged on with their passwords.");
         if !arguments.clear {
             say("Each has sent the server a key for its XML and control packets. Media is encrypted from end to end.");
         }
-        *ladder.lock().unwrap_or_else(PoisonError::into_inner) = Ladder::default();
+        *ladder.lock() = Ladder::default();
         Ok(Self { server, alice, bob, ladder })
     }
 
@@ -105,8 +113,8 @@ impl Stage {
         say(format_args!("\n1. alice calls bob, and sends him {:.0?} of H.264 video.\n", clip.duration()));
         let options =
             CallOptions::new(Service::McVideo, BOB.parse()?).answer_mode(AnswerMode::Manual).request_to_send();
-        self.alice.0.call(options).await?;
-        let (sent, received) = tokio::join!(send(&mut self.alice.1, &clip), receive(&mut self.bob.1));
+        self.alice.client.call(options).await?;
+        let (sent, received) = tokio::join!(send(&mut self.alice.events, &clip), receive(&mut self.bob.events));
         sent?;
         self.show_ladder().await;
 
@@ -115,29 +123,24 @@ impl Stage {
         let size = |frames: &[Frame]| frames.iter().map(|frame| frame.data.len()).sum::<usize>();
         let is_identical = same == sent.len() && same == received.len();
         say(format_args!("\n   alice sent {} frames, {} bytes.", sent.len(), size(sent)));
-        say(format_args!(
-            "   bob got {} frames, {} bytes: {}.",
-            received.len(),
-            size(&received),
-            if is_identical { "identical, byte for byte".to_owned() } else { format!("only {same} are the same") }
-        ));
+        let verdict =
+            if is_identical { "identical, byte for byte".into() } else { format!("only {same} are the same") };
+        say(format_args!("   bob got {} frames, {} bytes: {verdict}.", received.len(), size(&received)));
         Ok(is_identical)
     }
 
     async fn refused_call(&mut self) -> Result<bool, Failure> {
         say("\n2. alice tries to force bob's device to answer, which only a dispatcher may.\n");
-        self.alice.0.call(CallOptions::new(Service::McVideo, BOB.parse()?).force_answer()).await?;
-        let event = self.alice.1.next_in_call().await.map(|(_, event)| event);
+        self.alice.client.call(CallOptions::new(Service::McVideo, BOB.parse()?).force_answer()).await?;
+        let event = self.alice.events.next_in_call().await.map(|(_, event)| event);
         self.show_ladder().await;
         let Some(Event::Ended(EndReason::Refused(refusal))) = event else {
             say("\n   The call was not refused, though it should have been.");
             return Ok(false);
         };
         say(format_args!("\n   alice is told:  {refusal}"));
-        say(format_args!(
-            "   the log says:   {}",
-            self.server.node().observer.history.latest_refusal().unwrap_or_default()
-        ));
+        let logged = self.server.node().observer.history.latest_refusal().unwrap_or_default();
+        say(format_args!("   the log says:   {logged}"));
         Ok(true)
     }
 
@@ -145,7 +148,7 @@ impl Stage {
         /// For the answers to the last requests.
         const SETTLING_TIME: Duration = Duration::from_millis(50);
         tokio::time::sleep(SETTLING_TIME).await;
-        say(self.ladder.lock().unwrap_or_else(PoisonError::into_inner).draw("alice", "bob"));
+        say(self.ladder.lock().draw("alice", "bob"));
     }
 }
 

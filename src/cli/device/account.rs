@@ -4,8 +4,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
-use crate::cli::check::joined;
-use crate::cli::{Failure, USUAL_FILE, about, lab_lock, load_config};
+use crate::cli::{Failure, USUAL_FILE, about, joined, lab_lock, load_config};
 use crate::client::{ClientConfig, MediaProtection, Protection};
 use crate::config::{Config, KeyCheck, decode, decode_xml};
 use crate::keys::Keys;
@@ -137,11 +136,8 @@ impl Account {
 
     /// Those that it reads.
     pub fn files(&self) -> impl Iterator<Item = &PathBuf> {
-        [&self.token_file, &self.ca, &self.certificate, &self.key]
-            .into_iter()
-            .flatten()
-            .chain(self.config_file())
-            .chain(&self.document)
+        let named = [&self.token_file, &self.ca, &self.certificate, &self.key].into_iter().flatten();
+        named.chain(self.config_file()).chain(&self.document)
     }
 }
 
@@ -149,13 +145,11 @@ impl Account {
 pub fn in_configuration(config: &Config, name: &str, transport: Option<Transport>) -> Result<ClientConfig, Failure> {
     const NAMES_SHOWN: usize = 10;
     let id = name.parse::<Identity>().ok();
-    let user =
-        config.users.iter().find(|user| id.as_ref().map_or(user.id.name() == name, |id| user.id == *id)).ok_or_else(
-            || {
-                let names = joined(config.users.iter().take(NAMES_SHOWN).map(|user| user.id.name()));
-                format!("the configuration has no user {name}; it has: {names}")
-            },
-        )?;
+    let is_named = |user: &Identity| id.as_ref().map_or(user.name() == name, |id| user == id);
+    let Some(user) = config.users.iter().find(|user| is_named(&user.id)) else {
+        let names = joined(config.users.iter().take(NAMES_SHOWN).map(|user| user.id.name()));
+        return Err(format!("the configuration has no user {name}; it has: {names}").into());
+    };
     let mut client = ClientConfig::of_user(config, user).ok_or("the configuration has no listener")?;
     if let Some(transport) = transport.filter(|wanted| *wanted != client.transport) {
         let listener = config.settings.listeners.iter().find(|own| own.transport == transport);
@@ -183,11 +177,8 @@ async fn at_server(user: &str, server: &str, transport: Transport) -> Result<Cli
     let endpoints = match target.ip() {
         Some(ip) => vec![target.at(ip)],
         None => {
-            Locator::new(&[], vec![transport])?
-                .locate(&target)
-                .await
-                .map_err(|error| format!("--server {server}: {error}"))?
-                .endpoints
+            let located = Locator::new(&[], vec![transport])?.locate(&target).await;
+            located.map_err(|error| format!("--server {server}: {error}"))?.endpoints
         }
     };
     let mut config = ClientConfig::new(user, endpoints[0].address);

@@ -37,11 +37,11 @@ impl Errand {
     pub async fn run(
         &self,
         client: &Client,
-        (events, screen): (&mut Events, &mut Screen),
+        events: &mut Events,
+        screen: &mut Screen,
         awaits_delivery: bool,
     ) -> Result<Fate, Failure> {
-        let mut interruption = Interruption::listen()?;
-        let mut watch = Watch { events, screen, interruption: &mut interruption };
+        let mut watch = Watch { events, screen, interruption: Interruption::listen()? };
         Ok(self.pursue(client, &mut watch, awaits_delivery).await.unwrap_or(Fate::Interrupted))
     }
 
@@ -106,7 +106,7 @@ impl Errand {
 struct Watch<'a> {
     events: &'a mut Events,
     screen: &'a mut Screen,
-    interruption: &'a mut Interruption,
+    interruption: Interruption,
 }
 
 enum Seen<T> {

@@ -22,15 +22,13 @@ use self::alert::Fate;
 use self::conversation::{CALL_FAILED, Conversation};
 pub use self::conversation::{Response, Role};
 use self::screen::{Screen, Style};
-use self::sink::Sinks;
+use self::sink::{SinkArguments, Sinks};
 use self::source::Source;
 use self::standing::{Standing, StandingArguments};
 use super::capture::Recorder;
 use super::{Failure, Outcome, harmless};
 use crate::client::{Client, ClientConfig, ClientError, Events, Track};
-use crate::keys::Keys;
-use crate::keys::changed_at;
-use crate::wire::identity::Identity;
+use crate::keys::{Keys, changed_at};
 use crate::wire::service::Service;
 
 /// How long an emergency waits for our groups, aliases and location to be taken. They go on beside it.
@@ -53,18 +51,8 @@ pub struct Arguments {
     /// The frame rate of an H.264 file
     #[arg(long, default_value = "15", value_parser = parse_frame_rate, help_heading = "Media")]
     fps: f64,
-    /// Saves what arrives: video to a .h264 file, speech to an .awb file
-    #[arg(long, value_name = "FILE", help_heading = "Media")]
-    save: Vec<PathBuf>,
-    /// Passes video on as local RTP, and writes this SDP file for a player
-    #[arg(long, value_name = "FILE", help_heading = "Media")]
-    video_out: Option<PathBuf>,
-    /// The same for speech
-    #[arg(long, value_name = "FILE", help_heading = "Media")]
-    speech_out: Option<PathBuf>,
-    /// The player's port for video; that for speech is two higher
-    #[arg(long, value_name = "PORT", default_value = "6000", value_parser = clap::value_parser!(u16).range(1..65532), help_heading = "Media")]
-    out_port: u16,
+    #[command(flatten)]
+    sinks: SinkArguments,
 
     /// Hangs up this long after connecting, such as 30s
     #[arg(long, value_name = "TIME", value_parser = super::parse_time)]
@@ -103,13 +91,8 @@ impl<'a> Device<'a> {
         config.pre_established = arguments.pre_established.into();
         arguments.check_outputs()?;
         let is_terminal = std::io::stdin().is_terminal() && std::io::stdout().is_terminal();
-        let style = if arguments.json {
-            Style::Json
-        } else if is_terminal {
-            Style::Terminal
-        } else {
-            Style::Lines
-        };
+        let plain_style = if is_terminal { Style::Terminal } else { Style::Lines };
+        let style = if arguments.json { Style::Json } else { plain_style };
         let source = Source::open(&arguments.send, Duration::from_secs_f64(1.0 / arguments.fps))?;
         let standing = Standing::read(&arguments.standing, &config.domain)?;
         config.location = standing.location;
@@ -130,7 +113,7 @@ impl<'a> Device<'a> {
     }
 
     pub fn is_all_speech(&self) -> bool {
-        let Arguments { save, video_out, speech_out, .. } = self.arguments;
+        let SinkArguments { save, video_out, speech_out, .. } = &self.arguments.sinks;
         let outputs = [video_out.as_ref().map(|_| Track::Video), speech_out.as_ref().map(|_| Track::Speech)];
         let mut tracks = self.source.tracks();
         tracks.extend(save.iter().filter_map(|file| sink::track_of(file).ok()).chain(outputs.into_iter().flatten()));
@@ -170,9 +153,10 @@ impl<'a> Device<'a> {
             }
         };
         let foreground = async {
-            let (sinks, mut screen) = (Sinks::create(arguments)?, Screen::open(style)?);
+            let (sinks, mut screen) = (Sinks::create(&arguments.sinks)?, Screen::open(style)?);
             if let Some(alert) = alert {
-                match (alert.run(client, (&mut events, &mut screen), role.is_none()).await?, &mut role) {
+                let awaits_delivery = role.is_none();
+                match (alert.run(client, &mut events, &mut screen, awaits_delivery).await?, &mut role) {
                     (Fate::Interrupted, _) | (Fate::Failed, None) => return Ok(CALL_FAILED.into()),
                     (Fate::Accepted(Some(group)), Some(Role::Caller { options, .. })) => {
                         *options = options.clone().with_alert_group(group)
@@ -195,26 +179,15 @@ impl Arguments {
     fn check_outputs(&self) -> Result<(), Failure> {
         let resolved = |file: &Path| file.canonicalize().or_else(|_| std::path::absolute(file)).ok();
         let mut named: Vec<_> = self.send.iter().chain(self.account.files()).map(|file| resolved(file)).collect();
-        for file in self.save.iter().chain(&self.video_out).chain(&self.speech_out).chain(&self.pcap) {
+        let SinkArguments { save, video_out, speech_out, .. } = &self.sinks;
+        for file in save.iter().chain(video_out).chain(speech_out).chain(&self.pcap) {
             if named.contains(&resolved(file)) {
                 return Err(format!("{} is named twice, and writing it would destroy the other", file.display()).into());
             }
             named.push(resolved(file));
         }
-        self.save.iter().try_for_each(|file| sink::track_of(file).map(drop))
+        save.iter().try_for_each(|file| sink::track_of(file).map(drop))
     }
-}
-
-/// An MC ID from `sip:bob@domain`, `bob@domain` or `bob`.
-pub fn identity(name: &str, domain: &str) -> Result<Identity, Failure> {
-    let whole = if name.contains(':') {
-        name.to_owned()
-    } else if name.contains('@') {
-        format!("sip:{name}")
-    } else {
-        format!("sip:{name}@{domain}")
-    };
-    whole.parse().map_err(|error| format!("{name} is {error}").into())
 }
 
 /// Whoever renews the token need only write the file again.

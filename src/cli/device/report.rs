@@ -5,8 +5,8 @@ use std::fmt::Display;
 use serde_json::{Value, json};
 
 use crate::Delay;
-use crate::cli::check::joined;
-use crate::client::{Alert, Call, CallKind, ClientError, EndReason, Event, Refusal, Sender, Track, Update};
+use crate::cli::joined;
+use crate::client::{Alert, Call, CallKind, ClientError, EndReason, Event, Reason, Refusal, Sender, Track, Update};
 use crate::wire::identity::Identity;
 use crate::wire::location::Location;
 use crate::wire::service::Service;
@@ -36,11 +36,8 @@ impl Report {
     }
 
     pub fn calling(call: &Call) -> Self {
-        Self::new(
-            "calling",
-            format!("Calling {} ({})", call.peer().map_or("a group", Identity::as_str), kind_of(call)),
-            particulars(call),
-        )
+        let peer = call.peer().map_or("a group", Identity::as_str);
+        Self::new("calling", format!("Calling {peer} ({})", kind_of(call)), particulars(call))
     }
 
     pub fn of_error(event: &str, error: &ClientError) -> Self {
@@ -54,11 +51,8 @@ impl Report {
     pub fn of_client(update: &Update) -> Option<Self> {
         let listing = |event, title: &str, service: &Service, ids: &[Identity]| {
             let words = format!("{title} for {service}: {}", if ids.is_empty() { "none".into() } else { joined(ids) });
-            Self::new(
-                event,
-                words,
-                json!({ "service": service.names().prefix, "ids": Vec::from_iter(ids.iter().map(Identity::as_str)) }),
-            )
+            let ids = Vec::from_iter(ids.iter().map(Identity::as_str));
+            Self::new(event, words, json!({ "service": service.names().prefix, "ids": ids }))
         };
         Some(match update {
             Update::Call(..) | Update::States(..) => return None,
@@ -90,11 +84,8 @@ impl Report {
             Update::CancellationSettled(Err(error)) => Self::failure("The emergency may still stand", error),
             Update::MissedCall { service, peer, group, urgency, reason } => {
                 let to = group.as_ref().map(|group| format!(" to {group}")).unwrap_or_default();
-                let words = format!(
-                    "{}A call from {}{to} could not be taken: {reason}",
-                    banner(*urgency),
-                    name_of(peer.as_ref())
-                );
+                let from = name_of(peer.as_ref());
+                let words = format!("{}A call from {from}{to} could not be taken: {reason}", banner(*urgency));
                 let [peer, group] = [peer, group].map(|id| id.as_ref().map(Identity::as_str));
                 Self::new(
                     "missed-call",
@@ -119,14 +110,10 @@ impl Report {
                 json!({ "service": service.names().prefix, "reason": reason.to_string() }),
             ),
             Update::InEmergency(is_set) => Self::new("emergency-state", None, json!({ "set": is_set })),
-            Update::LoggedOff(error @ ClientError::LoggedOffByOperator) => {
-                Self::new("logged-off", format!("Logged off: {error}"), json!({ "reason": error.to_string() }))
+            Update::LoggedOff(error) => {
+                let retry = if matches!(error, ClientError::LoggedOffByOperator) { "" } else { ", and trying again" };
+                Self::new("logged-off", format!("Logged off{retry}: {error}"), json!({ "reason": error.to_string() }))
             }
-            Update::LoggedOff(error) => Self::new(
-                "logged-off",
-                format!("Logged off, and trying again: {error}"),
-                json!({ "reason": error.to_string() }),
-            ),
             Update::LoggedOn => Self::new("logged-on", "Logged on again".to_owned(), json!({})),
             Update::Affiliations(service, groups) => listing("affiliations", "Your groups", service, groups),
             Update::Aliases(service, aliases) => listing("aliases", "Your aliases", service, aliases),
@@ -135,48 +122,31 @@ impl Report {
 
     pub fn of(call: &Call, event: &Event) -> Self {
         let doing = verb_of(call);
-        let who = |sender: &Sender| {
-            (name_of(sender.user()).to_owned(), json!({ "user": sender.user().map(Identity::as_str) }))
-        };
+        let user_field = |sender: &Sender| json!({ "user": sender.user().map(Identity::as_str) });
+        let cause = |reason: &Reason| json!({ "cause": reason.code(), "reason": reason.to_string() });
         let plain = |event, words: &str| Self::new(event, words.to_owned(), json!({}));
         let mut report = match event {
             Event::Incoming(mode) => {
                 let mut json = particulars(call);
                 let alias = call.caller_alias().map(|alias| format!(" as {alias}")).unwrap_or_default();
                 let place = call.caller_location().map(|place| format!(" at {place}")).unwrap_or_default();
-                let group = call
-                    .group()
-                    .filter(|_| call.kind() != CallKind::Adhoc)
-                    .map(|group| format!(" {group}"))
-                    .unwrap_or_default();
+                let group = call.group().filter(|_| call.kind() != CallKind::Adhoc);
+                let group = group.map(|group| format!(" {group}")).unwrap_or_default();
                 json["alias"] = call.caller_alias().map(Identity::as_str).into();
                 json["location"] = degrees(call.caller_location());
                 json["urgency"] = call.urgency().name().into();
                 json["ringing"] = (*mode == AnswerMode::Manual).into();
-                Self::new(
-                    "incoming",
-                    format!(
-                        "{}{}{alias}{place} is calling{group} ({})",
-                        banner(call.urgency()),
-                        name_of(call.peer()),
-                        kind_of(call)
-                    ),
-                    json,
-                )
+                let (banner, caller, kind) = (banner(call.urgency()), name_of(call.peer()), kind_of(call));
+                Self::new("incoming", format!("{banner}{caller}{alias}{place} is calling{group} ({kind})"), json)
             }
             Event::Ringing => plain("ringing", "Ringing"),
             Event::Connected => {
-                let way_back = call
-                    .session()
-                    .filter(|_| call.kind() == CallKind::Adhoc)
-                    .map(|session| format!(". To come back later: --rejoin '{session}'"));
+                let session = call.session().filter(|_| call.kind() == CallKind::Adhoc);
+                let rejoin_hint = session.map(|session| format!(". To come back later: --rejoin '{session}'"));
+                let protection = if call.is_end_to_end() { "encrypted from end to end" } else { "with media in clear" };
                 Self::new(
                     "connected",
-                    format!(
-                        "Connected{}{}",
-                        if call.is_end_to_end() { ", encrypted from end to end" } else { ", with media in clear" },
-                        way_back.unwrap_or_default()
-                    ),
+                    format!("Connected, {protection}{}", rejoin_hint.unwrap_or_default()),
                     json!({ "group": call.group().map(Identity::as_str), "session": call.session(), "end-to-end": call.is_end_to_end() }),
                 )
             }
@@ -217,30 +187,22 @@ impl Report {
                 let words = position.map(|position| format!(" at position {position}")).unwrap_or_default();
                 Self::new("queued", format!("You are in the queue{words}"), json!({ "position": position }))
             }
-            Event::Denied(reason) => Self::new(
-                "denied",
-                format!("You may not {doing}: {reason}"),
-                json!({ "cause": reason.code(), "reason": reason.to_string() }),
-            ),
-            Event::Revoked(reason) => Self::new(
-                "revoked",
-                format!("You must stop: {reason}"),
-                json!({ "cause": reason.code(), "reason": reason.to_string() }),
-            ),
+            Event::Denied(reason) => Self::new("denied", format!("You may not {doing}: {reason}"), cause(reason)),
+            Event::Revoked(reason) => Self::new("revoked", format!("You must stop: {reason}"), cause(reason)),
             Event::Released => plain("released", "You have stopped"),
             Event::Watched(user) => {
                 let words = user.as_ref().map(|user| format!("{user} is watching"));
                 Self::new("watched", words, json!({ "user": user.as_ref().map(Identity::as_str) }))
             }
             Event::SenderStarted(sender) => {
-                Self::new("sender-started", format!("{} is {doing}ing", who(sender).0), who(sender).1)
+                Self::new("sender-started", format!("{} is {doing}ing", name_of(sender.user())), user_field(sender))
             }
             Event::SenderStopped(sender) => {
-                Self::new("sender-stopped", format!("{} has stopped", who(sender).0), who(sender).1)
+                Self::new("sender-stopped", format!("{} has stopped", name_of(sender.user())), user_field(sender))
             }
-            Event::Receiving(sender) => Self::new("receiving", None, who(sender).1),
+            Event::Receiving(sender) => Self::new("receiving", None, user_field(sender)),
             Event::ReceptionEnded(sender, reason) => {
-                let (name, mut json) = who(sender);
+                let (name, mut json) = (name_of(sender.user()), user_field(sender));
                 json["reason"] = reason.as_ref().map(ToString::to_string).into();
                 let why = reason.as_ref().map(|reason| format!(": {reason}")).unwrap_or_default();
                 Self::new("reception-ended", format!("You are not sent the video of {name}{why}"), json)
@@ -280,11 +242,8 @@ fn urgency_changed(event: &str, subject: &str, urgency: Urgency, by: Option<&Ide
 }
 
 fn delayed(what: &str, delay: &Delay) -> Report {
-    Report::new(
-        "delayed",
-        format!("NOT YET DELIVERED: the {what}, since {delay}. Still trying"),
-        json!({ "what": what, "reason": delay.to_string() }),
-    )
+    let words = format!("NOT YET DELIVERED: the {what}, since {delay}. Still trying");
+    Report::new("delayed", words, json!({ "what": what, "reason": delay.to_string() }))
 }
 
 fn alerted(alert: &Alert) -> Report {

@@ -6,7 +6,6 @@ use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::Arguments;
 use crate::cli::{Failure, about};
 use crate::client::media::{Layout, Payload, Sender};
 use crate::client::{Frame, Track};
@@ -16,11 +15,34 @@ use crate::wire::amr::{self, Packing};
 use crate::wire::rtcp::Compound;
 use crate::wire::rtp::Ssrc;
 
+#[derive(clap::Args)]
+pub struct SinkArguments {
+    /// Saves what arrives: video to a .h264 file, speech to an .awb file
+    #[arg(long, value_name = "FILE", help_heading = "Media")]
+    pub save: Vec<PathBuf>,
+    /// Passes video on as local RTP, and writes this SDP file for a player
+    #[arg(long, value_name = "FILE", help_heading = "Media")]
+    pub video_out: Option<PathBuf>,
+    /// The same for speech
+    #[arg(long, value_name = "FILE", help_heading = "Media")]
+    pub speech_out: Option<PathBuf>,
+    /// The player's port for video; that for speech is two higher
+    #[arg(long, value_name = "PORT", default_value = "6000", value_parser = clap::value_parser!(u16).range(1..65532), help_heading = "Media")]
+    out_port: u16,
+}
+
 pub struct Sinks {
-    files: Vec<(Track, PathBuf, File)>,
+    files: Vec<Recording>,
     players: Vec<Player>,
     /// Pictures before a stream's first key frame cannot be decoded.
     has_key_frame: bool,
+}
+
+/// A file to which one track is saved.
+struct Recording {
+    track: Track,
+    path: PathBuf,
+    file: File,
 }
 
 struct Player {
@@ -40,12 +62,12 @@ pub fn track_of(file: &Path) -> Result<Track, Failure> {
 }
 
 impl Sinks {
-    pub fn create(arguments: &Arguments) -> Result<Self, Failure> {
+    pub fn create(arguments: &SinkArguments) -> Result<Self, Failure> {
         let mut sinks = Self { files: Vec::new(), players: Vec::new(), has_key_frame: false };
         for path in &arguments.save {
             let (track, mut file) = (track_of(path)?, File::create(path).map_err(about(path))?);
             file.write_all(if track == Track::Speech { amr::FILE_MAGIC } else { &[] }).map_err(about(path))?;
-            sinks.files.push((track, path.clone(), file));
+            sinks.files.push(Recording { track, path: path.clone(), file });
         }
         let outputs = [(Track::Video, &arguments.video_out, 0), (Track::Speech, &arguments.speech_out, 2)];
         for (track, sdp, offset) in outputs {
@@ -63,10 +85,8 @@ impl Sinks {
                 return Ok(());
             }
         }
-        self.players
-            .iter_mut()
-            .filter(|player| player.sender.payload().track() == frame.track)
-            .for_each(|player| player.send(frame));
+        let players = self.players.iter_mut().filter(|player| player.sender.payload().track() == frame.track);
+        players.for_each(|player| player.send(frame));
         self.save(frame.track, &frame.data)
     }
 
@@ -81,8 +101,8 @@ impl Sinks {
     }
 
     fn save(&mut self, track: Track, data: &[u8]) -> Result<(), Failure> {
-        let mut files = self.files.iter_mut().filter(|(saved, ..)| *saved == track);
-        files.try_for_each(|(_, path, file)| file.write_all(data).map_err(about(path)))
+        let mut files = self.files.iter_mut().filter(|recording| recording.track == track);
+        files.try_for_each(|Recording { path, file, .. }| file.write_all(data).map_err(about(path)))
     }
 }
 
@@ -111,9 +131,8 @@ impl Player {
     fn send(&mut self, frame: &Frame) {
         let now = clock::now();
         let began = *self.began.get_or_insert(now.since(Moment::START));
-        for packet in
-            self.sender.packetise(now, &Frame { time: began + frame.time, ..frame.clone() }).unwrap_or_default()
-        {
+        let frame = Frame { time: began + frame.time, ..frame.clone() };
+        for packet in self.sender.packetise(now, &frame).unwrap_or_default() {
             // The player may not be running.
             let _ = self.socket.send_to(&packet, self.address);
         }

@@ -1,7 +1,6 @@
 //! The groups, aliases and location that a client of the command line declares once it has logged on.
 
-use super::identity;
-use crate::cli::Failure;
+use crate::cli::{Failure, identity};
 use crate::client::{Client, ClientError};
 use crate::wire::identity::Identity;
 use crate::wire::location::Location;

@@ -13,8 +13,7 @@ use std::time::Duration;
 use tempfile::TempDir;
 
 use self::report::Report;
-use super::call::parse_service;
-use super::{Failure, Interruption, Outcome, init, say};
+use super::{Failure, Interruption, Outcome, init, parse_service, say};
 use crate::call::MAX_SESSIONS_OF_ONE_USER;
 use crate::config::{Config, KeyCheck};
 use crate::load::{Generator, Plan, Profile, lab_config, protected, usage};
@@ -106,8 +105,8 @@ pub async fn run(arguments: Arguments) -> Outcome {
     }
     let server = own_server.as_ref().map(|server| server.process.id()).or(arguments.server_pid);
     let mut generator = Generator::new(plan.clone(), &config)?;
-    let cpu = || (usage::cpu(std::process::id()), server.map(usage::cpu));
-    let (start, cpu_before) = (clock::now(), cpu());
+    let own_cpu = || usage::cpu(std::process::id());
+    let (start, own_cpu_before, server_cpu_before) = (clock::now(), own_cpu(), server.map(usage::cpu));
     let (mut shown_at, mut placing_time, mut interruptions) = (start, None, 0);
     let mut give_up_at = start + plan.longest_time();
     while !generator.is_finished() && interruptions < 2 {
@@ -141,15 +140,15 @@ pub async fn run(arguments: Arguments) -> Outcome {
     if let Some(pump) = &mut generator.pump {
         pump.read();
     }
-    let (elapsed, cpu_after) = (clock::now().since(start), cpu());
+    let elapsed = clock::now().since(start);
     let report = Report {
         plan: &plan,
         calls: &generator.statistics,
         media: generator.pump.as_ref().map(|pump| &pump.statistics),
         elapsed,
         placing_time: placing_time.unwrap_or(elapsed),
-        own_cpu: cpu_after.0.saturating_sub(cpu_before.0),
-        server_cpu: cpu_after.1.zip(cpu_before.1).map(|(after, before)| after.saturating_sub(before)),
+        own_cpu: own_cpu().saturating_sub(own_cpu_before),
+        server_cpu: server.zip(server_cpu_before).map(|(server, before)| usage::cpu(server).saturating_sub(before)),
     };
     end_progress();
     say(if arguments.json { report.to_json().to_string() } else { report.to_string() });

@@ -111,23 +111,16 @@ impl fmt::Display for Report<'_> {
             let verdict = |(budget, is_within)| {
                 format!("   {}, {}", milliseconds(budget), if is_within { "met" } else { "MISSED" })
             };
-            writeln!(
-                f,
-                "{:<18}{p50:>10}{p95:>10}{p99:>10}{}",
-                row.name,
-                row.budget.zip(row.is_within_budget()).map(verdict).unwrap_or_default()
-            )?;
+            let verdict = row.budget.zip(row.is_within_budget()).map(verdict).unwrap_or_default();
+            writeln!(f, "{:<18}{p50:>10}{p95:>10}{p99:>10}{verdict}", row.name)?;
         }
         let share = |cpu: Duration| format!("{:.0}%", 100.0 * cpu.div_duration_f64(self.elapsed));
         let server = self.server_cpu.map(|cpu| format!(", server {}", share(cpu))).unwrap_or_default();
         write!(f, "\nCPU, of one core: generator {}{server}. ", share(self.own_cpu))?;
         match self.lateness() {
             late if late > MAX_LATENESS => {
-                write!(
-                    f,
-                    "THE GENERATOR WAS THE LIMIT: it ran {:.0} ms late at p95, and that is in the figures.",
-                    milliseconds(late)
-                )
+                let late = milliseconds(late);
+                write!(f, "THE GENERATOR WAS THE LIMIT: it ran {late:.0} ms late at p95, and that is in the figures.")
             }
             _ => write!(f, "The generator kept up."),
         }

@@ -16,8 +16,8 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::{sleep, timeout};
 use tracing::level_filters::LevelFilter;
 
-use super::check::{joined, media_of};
-use super::{Failure, Outcome, USUAL_FILE, lab_lock, load_config, say};
+use super::check::media_of;
+use super::{Failure, Outcome, USUAL_FILE, joined, lab_lock, load_config, say};
 use crate::admin::{self, Admin};
 use crate::config::{AdminSettings, KeyCheck, LogSettings, Operation};
 use crate::observe::Trouble;
@@ -57,7 +57,10 @@ pub async fn run(arguments: Arguments) -> Outcome {
     let (node, admin) = (server.node().clone(), Admin::new(&server, settings.token.clone()));
     let _lab_lock = arguments.config.is_none().then(lab_lock::hold);
     tracing::info!("the relay runs on {}", server.relay_backend().1);
-    greet(&server, listener.as_ref(), &settings, arguments.config.is_none())?;
+    greet(&server, listener.as_ref(), &settings)?;
+    if arguments.config.is_none() {
+        print_lab_hints();
+    }
     if let Some(listener) = listener {
         tokio::spawn(admin::serve(listener, admin.clone()));
     }
@@ -99,7 +102,7 @@ fn listen(settings: &AdminSettings) -> Result<Option<TcpListener>, Failure> {
     }
 }
 
-fn greet(server: &Server, listener: Option<&TcpListener>, admin: &AdminSettings, is_lab: bool) -> std::io::Result<()> {
+fn greet(server: &Server, listener: Option<&TcpListener>, admin: &AdminSettings) -> std::io::Result<()> {
     let settings = &server.node().settings;
     // The output often goes to a log, so it only says where the token is.
     let sign_in = match (&admin.token_file, &admin.token) {
@@ -116,14 +119,15 @@ fn greet(server: &Server, listener: Option<&TcpListener>, admin: &AdminSettings,
         media_of(settings),
         console.unwrap_or_default(),
     ));
-    if is_lab {
-        say("This is the built-in lab, with the users alice, bob, carol and control.\nIn two other terminals, try:");
-        say("    callout answer --user bob\n    callout call bob --user alice");
-        if Path::new(USUAL_FILE).exists() {
-            say(format_args!("{USUAL_FILE} has not been read. To run that: callout serve --config {USUAL_FILE}"));
-        }
-    }
     Ok(())
+}
+
+fn print_lab_hints() {
+    say("This is the built-in lab, with the users alice, bob, carol and control.\nIn two other terminals, try:");
+    say("    callout answer --user bob\n    callout call bob --user alice");
+    if Path::new(USUAL_FILE).exists() {
+        say(format_args!("{USUAL_FILE} has not been read. To run that: callout serve --config {USUAL_FILE}"));
+    }
 }
 
 /// Waits for SIGTERM or the API, and then until the last call, the time or a second SIGTERM.

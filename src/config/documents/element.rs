@@ -8,7 +8,7 @@ use std::time::Duration;
 use roxmltree::{Document, Node};
 
 use crate::config::problem::Findings;
-use crate::config::server::TIMER;
+use crate::config::value::TIMER;
 use crate::wire::identity::Identity;
 use crate::wire::xml::documents::{self, Flaw};
 use crate::wire::xml::{boolean, text_in};
@@ -67,10 +67,8 @@ impl<'a> Element<'a> {
     }
 
     pub fn duration(self) -> Option<Duration> {
-        self.expect(
-            parse_duration(self.text()).filter(|duration| duration <= TIMER.end()),
-            "a time of up to a day, such as PT30S",
-        )
+        let duration = parse_duration(self.text()).filter(|duration| duration <= TIMER.end());
+        self.expect(duration, "a time of up to a day, such as PT30S")
     }
 
     /// For a timer that zero would make useless, zero means "not set".
@@ -90,11 +88,8 @@ impl<'a> Element<'a> {
     }
 
     pub fn reject(self, what: impl Display, remedy: impl Display) {
-        self.findings.problem(
-            self.start + self.node.range().start,
-            format_args!("<{}> {what}", self.node.tag_name().name()),
-            remedy,
-        );
+        let name = self.node.tag_name().name();
+        self.findings.problem(self.start + self.node.range().start, format_args!("<{name}> {what}"), remedy);
     }
 }
 

@@ -17,7 +17,7 @@ pub use self::profile::UserProfiles;
 pub use self::service::ServiceDocument;
 use super::ConfigError;
 use super::problem::Findings;
-use super::text::decode_xml;
+use super::text::{decode_xml, read_bytes};
 use crate::directory::Group;
 use crate::wire::identity::Identity;
 use crate::wire::xml::documents::{Kind, recognise};
@@ -37,11 +37,8 @@ impl Documents {
     pub fn read(folder: &Path, findings: &Findings<'_>) -> Self {
         let (mut documents, mut files) = (Self::default(), Vec::new());
         if let Err(error) = list(folder, MAX_FOLDER_DEPTH, &mut files) {
-            findings.adopt(Err(ConfigError::of_file(
-                folder,
-                format_args!("cannot be read: {error}"),
-                "name a folder as import.documents",
-            )));
+            let what = format_args!("cannot be read: {error}");
+            findings.adopt(Err(ConfigError::of_file(folder, what, "name a folder as import.documents")));
         } else if files.is_empty() {
             findings.notice(format!("{} holds no .xml file", folder.display()));
         }
@@ -53,21 +50,15 @@ impl Documents {
     }
 
     fn read_file(&mut self, file: &Path) -> Result<Vec<String>, ConfigError> {
-        let bytes = std::fs::read(file).map_err(|error| {
-            ConfigError::of_file(file, format_args!("cannot be read: {error}"), "check its permissions")
-        })?;
+        let bytes = read_bytes(file, "check its permissions")?;
         let text = decode_xml(&bytes).map_err(|error| error.in_file(file))?;
         let findings = Findings::without_quotes(file, &text);
         // Blank lines before the declaration are not XML, but editors leave them.
         let start = text.len() - text.trim_start().len();
         let document = Document::parse(&text[start..]).map_err(|error| {
             let line = text[..start].matches('\n').count() + error.pos().row as usize;
-            ConfigError::at_line(
-                file,
-                line,
-                format_args!("this is not XML that we read: {error}"),
-                "export the document again, without a DTD",
-            )
+            let what = format_args!("this is not XML that we read: {error}");
+            ConfigError::at_line(file, line, what, "export the document again, without a DTD")
         })?;
         let root = Element::root(&document, start, &findings);
         match recognise(document.root_element()) {

@@ -3,7 +3,7 @@
 use super::element::Element;
 use crate::call::ServiceSettings;
 use crate::config::groups::each_once;
-use crate::config::server::MAX_QUEUE_SIZE;
+use crate::config::value::MAX_QUEUE_SIZE;
 use crate::control::server::Policy;
 use crate::directory::{Alias, CallRules};
 use crate::wire::service::Service;

@@ -1,6 +1,7 @@
 //! The spreadsheet and the XML documents, however they were saved.
 
 use std::fmt::Write;
+use std::sync::Arc;
 
 use tempfile::TempDir;
 

@@ -1,9 +1,9 @@
 //! docs/configuration.md against the code that reads a file: its keys, their ranges and their defaults.
 
-use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
+use super::known_keys::{ASKED, Range};
 use crate::config::{Config, KeyCheck};
 
 const MANUAL: &str = include_str!("../../../docs/configuration.md");
@@ -21,19 +21,6 @@ users = [{ id = 'sip:alice@mc.example.org', profile = 'NAME' }]
 groups = [{ id = 'sip:crew@mc.example.org' }]
 aliases = [{ id = 'sip:chief@mc.example.org' }]
 ";
-
-type Range = [String; 2];
-
-thread_local! {
-    static ASKED: RefCell<BTreeMap<String, Option<Range>>> = RefCell::default();
-}
-
-pub fn note_key(path: &str, key: &str, range: Option<Range>) {
-    ASKED.with_borrow_mut(|asked| {
-        let known = asked.entry(format!("{path}{key}")).or_default();
-        *known = range.or(known.take());
-    });
-}
 
 struct Documented {
     default: String,
@@ -74,7 +61,7 @@ fn as_in_code(limit: &str) -> String {
 
 fn read(table: &toml::Table) -> String {
     let config = Config::read(Path::new("full.toml"), &table.to_string(), KeyCheck::Skipped);
-    format!("{:?}", Config { fixed: Default::default(), ..config.unwrap_or_else(|error| panic!("{error}")) })
+    format!("{:?}", Config { startup_values: Default::default(), ..config.unwrap_or_else(|error| panic!("{error}")) })
 }
 
 #[test]

@@ -1,15 +1,19 @@
+use std::path::Path;
+use std::time::Duration;
+
 use super::*;
-use crate::directory::Profile;
+use crate::directory::{Profile, User};
 use crate::wire::rights::Right;
 use crate::wire::service::Service;
 
 mod cluster;
 mod imports;
+mod known_keys;
 mod manual;
 mod operation;
 mod partners;
 
-pub use self::manual::note_key;
+pub use self::known_keys::record_key;
 
 fn error_of(from: &str, to: &str) -> String {
     assert!(LAB.contains(from), "{from}");

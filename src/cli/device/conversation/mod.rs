@@ -16,7 +16,7 @@ use super::report::Report;
 use super::screen::{Key, Screen};
 use super::sink::Sinks;
 use super::source::Source;
-use crate::cli::{Failure, Interruption, Outcome};
+use crate::cli::{Failure, Interruption, Outcome, identity};
 use crate::client::{
     Call, CallKind, CallOptions, Client, ClientError, EndReason, Event, Events, Frame, Sender, Track, Update,
 };
@@ -194,11 +194,8 @@ impl Conversation {
             }
             self.handle_key(key, user).await;
         }
-        Ok(if self.has_failed && matches!(self.role, Role::Caller { .. }) {
-            CALL_FAILED.into()
-        } else {
-            ExitCode::SUCCESS
-        })
+        let has_failed = self.has_failed && matches!(self.role, Role::Caller { .. });
+        Ok(if has_failed { CALL_FAILED.into() } else { ExitCode::SUCCESS })
     }
 
     /// An action fails only if the call has just ended, and then an event says so.
@@ -419,8 +416,7 @@ impl Current {
 /// `line` is + or -, and names.
 async fn change_participants(call: &Call, line: &str, user: &Identity) -> Result<(), Failure> {
     let names = line[1..].split([' ', ',']).filter(|name| !name.is_empty());
-    let users =
-        names.map(|name| super::identity(name, user.domain().unwrap_or_default())).collect::<Result<Vec<_>, _>>()?;
+    let users = names.map(|name| identity(name, user.domain().unwrap_or_default())).collect::<Result<Vec<_>, _>>()?;
     Ok(if line.starts_with('+') { call.add(users).await } else { call.remove(users).await }?)
 }
 

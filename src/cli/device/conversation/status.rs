@@ -9,10 +9,8 @@ impl Conversation {
     pub(super) fn status(&self) -> String {
         let Some(current) = &self.current else { return " Waiting for calls | q: quit ".to_owned() };
         if let Some((sign, names)) = self.typing.split_at_checked(1) {
-            return format!(
-                " {}: {names}_ | Enter: do it  Esc: never mind ",
-                if sign == "+" { "Add" } else { "Remove" }
-            );
+            let action = if sign == "+" { "Add" } else { "Remove" };
+            return format!(" {action}: {names}_ | Enter: do it  Esc: never mind ");
         }
         let call = &current.call;
         let peer = match call.kind() {

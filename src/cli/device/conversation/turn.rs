@@ -68,11 +68,8 @@ impl Conversation {
 
     /// The members of a group answer one after another, and those a moment behind are to get the start too.
     pub(super) async fn start_soon(&mut self) {
-        match self
-            .current
-            .as_mut()
-            .filter(|current| current.call.kind().is_group() && current.turn == Turn::AwaitingViewer)
-        {
+        let current = self.current.as_mut().filter(|current| current.turn == Turn::AwaitingViewer);
+        match current.filter(|current| current.call.kind().is_group()) {
             Some(current) => current.turn_deadline = current.turn_deadline.min(Some(Instant::now() + GATHERING_TIME)),
             None => self.start_sending().await,
         }

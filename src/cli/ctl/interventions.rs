@@ -1,16 +1,15 @@
 //! Barring a user, a device or a participant, and clearing an alarm.
 
 use std::collections::BTreeSet;
-use std::num::NonZero;
 
 use clap::Subcommand;
 use serde_json::{Value, json};
 use ureq::http::Method;
 
 use super::connection::{Connection, escaped};
-use super::{List, Name};
-use crate::cli::Failure;
-use crate::cli::device::identity;
+use super::edit::Name;
+use super::list::List;
+use crate::cli::{Failure, identity};
 use crate::wire::identity::Identity;
 
 #[derive(Subcommand)]
@@ -87,8 +86,7 @@ fn identity_at(api: &Connection, name: &str) -> Result<Identity, Failure> {
 }
 
 fn only_device_of(api: &Connection, user: &Identity) -> Result<String, Failure> {
-    let page =
-        List { search: Some(user.to_string()), limit: NonZero::<usize>::MIN, all: true }.fetch(api, "bindings?")?;
+    let page = List::all_matching(Some(user.to_string())).fetch(api, "bindings?")?;
     let own = page["items"].as_array().into_iter().flatten().filter(|binding| binding["user"] == user.as_str());
     let clients = Vec::from_iter(BTreeSet::from_iter(own.filter_map(|binding| binding["client_id"].as_str())));
     match clients[..] {

@@ -1,0 +1,115 @@
+//! Routes that list and clear the outstanding alerts, imminent perils and emergencies.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::{Query, State};
+use axum::http::StatusCode;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::Admin;
+use super::error::{ApiError, JsonResult, Problem, QueryResult};
+use super::page::{Page, Paging};
+use super::people::identity;
+use crate::directory::Raised;
+use crate::observe::timestamp;
+use crate::wire::location::Location;
+use crate::wire::rights::{Alarm, Scope};
+
+/// Something that has been raised and not cancelled.
+#[derive(Serialize, ToSchema)]
+pub struct Alert {
+    service: &'static str,
+    /// `alert`, `imminent-peril` or `emergency`.
+    kind: &'static str,
+    /// `private`, `group` or `adhoc`.
+    scope: &'static str,
+    user: String,
+    /// A group, or the other party.
+    target: String,
+    #[schema(format = DateTime)]
+    since: String,
+    #[schema(required)]
+    latitude: Option<f64>,
+    #[schema(required)]
+    longitude: Option<f64>,
+    /// How many other users' devices have acknowledged it. Null where this node has not sent it from the start.
+    #[schema(required)]
+    reached: Option<usize>,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct WhichAlarms {
+    /// The user who has raised them.
+    user: String,
+    /// Only those on this group, or to this user.
+    target: Option<String>,
+    /// Only `alert`, `imminent-peril` or `emergency`.
+    kind: Option<String>,
+    /// Only `mcptt` or `mcvideo`.
+    service: Option<String>,
+}
+
+/// Lists the outstanding alerts, imminent perils and emergencies, newest first
+#[utoipa::path(get, path = "/api/v1/alerts", operation_id = "list_alerts", tag = "calls", params(Paging), responses(
+    (status = OK, body = Page<Alert>), (status = "4XX", body = Problem),
+))]
+pub async fn list(State(admin): State<Arc<Admin>>, paging: QueryResult<Paging>) -> JsonResult<Page<Alert>> {
+    let paging = paging?.0;
+    let work = move |admin: &Admin| {
+        let (all, search) = (admin.node.directory().emergencies.all(), paging.search());
+        let found = all.iter().filter(|raised| search.is_in_any([raised.user.as_str(), raised.target.as_str()]));
+        let keyed = found.map(|raised| ((!(raised.since.as_micros() as u64), raised.to_string()), raised));
+        Ok(Json(paging.cut(keyed.collect())?.map(|found| found.into_iter().map(|raised| Alert::of(raised)).collect())))
+    };
+    admin.scan(work).await?
+}
+
+/// Clears a user's alerts, imminent perils and emergencies, and gives them
+///
+/// Every device that knows of one is told, and a running call becomes an ordinary one.
+#[utoipa::path(delete, path = "/api/v1/alerts", operation_id = "clear_alerts", tag = "calls", params(WhichAlarms), responses(
+    (status = OK, body = Vec<Alert>), (status = "4XX", body = Problem),
+))]
+pub async fn clear(State(admin): State<Arc<Admin>>, which: QueryResult<WhichAlarms>) -> JsonResult<Vec<Alert>> {
+    let Query(WhichAlarms { user, target, kind, service }) = which?;
+    let (user, target) = (identity(&user)?, target.as_deref().map(identity).transpose()?);
+    let (standing, mut cleared) = (admin.node.directory().emergencies.raised_by(&user), Vec::new());
+    for alarm in standing.into_iter().filter(|alarm| target.as_ref().is_none_or(|target| *target == alarm.target)) {
+        let shown = Alert::of(&alarm);
+        let is_meant = [(&kind, shown.kind), (&service, shown.service)]
+            .iter()
+            .all(|(wanted, own)| wanted.as_ref().is_none_or(|it| it == own));
+        if is_meant && admin.steward.clear(alarm).await {
+            cleared.push(shown);
+        }
+    }
+    if cleared.is_empty() {
+        let message = format_args!("{user} has no such alert or emergency outstanding");
+        return Err(ApiError::new(StatusCode::NOT_FOUND, message));
+    }
+    Ok(Json(cleared))
+}
+
+impl Alert {
+    fn of(raised: &Raised) -> Self {
+        Self {
+            service: raised.service.names().prefix,
+            kind: if raised.alarm == Alarm::Alert { "alert" } else { raised.alarm.urgency().name() },
+            scope: match raised.scope {
+                Scope::Private => "private",
+                Scope::Group => "group",
+                Scope::Adhoc => "adhoc",
+            },
+            user: raised.user.to_string(),
+            target: raised.target.to_string(),
+            since: timestamp(raised.since),
+            latitude: raised.location.map(Location::latitude),
+            longitude: raised.location.map(Location::longitude),
+            reached: Some(raised.deliveries().reached()).filter(|count| *count > 0 || !raised.progress.is_hearsay),
+        }
+    }
+}

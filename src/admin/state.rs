@@ -1,0 +1,144 @@
+//! The state that all handlers of the admin API share.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::Duration;
+
+use tokio::sync::{Notify, Semaphore};
+
+use super::error::ApiError;
+use crate::config::BackendChoice;
+use crate::observe::Trouble;
+use crate::security::digest::Secret;
+use crate::server::Server;
+use crate::server::node::Node;
+use crate::server::steward::Steward;
+use crate::time::Moment;
+use crate::transport::clock;
+
+pub const STUCK: &str = "a thread does not answer";
+/// A shard or a worker that has not answered for so long is stuck.
+const MAX_SILENCE: Duration = Duration::from_secs(5);
+/// Each goes through every call or user, and must not take the cores from them.
+const SCANS_AT_ONCE: usize = 1;
+
+pub struct Admin {
+    pub(super) node: Arc<Node>,
+    pub(super) steward: Arc<Steward>,
+    pub(super) token: Option<Secret>,
+    pub(super) backend: &'static str,
+    /// Unix time.
+    pub(super) started: Duration,
+    /// The moment at which all threads last answered.
+    last_pulse: AtomicU64,
+    scans: Arc<Semaphore>,
+    /// Edits are made one at a time, and one that waits here holds no thread.
+    edits: Arc<Semaphore>,
+    drain_begins: Notify,
+    suspension_begins: Notify,
+}
+
+impl Admin {
+    pub fn new(server: &Server, token: Option<Secret>) -> Arc<Self> {
+        Arc::new(Self {
+            node: server.node().clone(),
+            steward: server.steward().clone(),
+            token,
+            backend: if server.relay_backend().0 == BackendChoice::Mmsg { "mmsg" } else { "io_uring" },
+            started: clock::unix_time(),
+            last_pulse: clock::now().to_bits().into(),
+            scans: Semaphore::new(SCANS_AT_ONCE).into(),
+            edits: Semaphore::new(1).into(),
+            drain_begins: Notify::new(),
+            suspension_begins: Notify::new(),
+        })
+    }
+
+    /// Every shard and every worker has answered.
+    pub fn note_pulse(&self) {
+        self.last_pulse.store(clock::now().to_bits(), Relaxed);
+    }
+
+    pub fn drain(&self) {
+        self.node.is_draining.store(true, SeqCst);
+        self.drain_begins.notify_one();
+    }
+
+    pub async fn wait_for_drain(&self) {
+        self.drain_begins.notified().await;
+    }
+
+    /// It is refused if the calls would be lost.
+    pub fn suspend(&self) -> Result<(), &'static str> {
+        if !self.node.saves_calls {
+            return Err("this server saves no calls: it needs a store, and store.save-calls");
+        }
+        if self.node.observer.troubles.has(Trouble::Store) {
+            return Err("the store cannot be written, so the calls would be lost");
+        }
+        self.node.is_draining.store(true, SeqCst);
+        self.suspension_begins.notify_one();
+        Ok(())
+    }
+
+    pub async fn wait_for_suspension(&self) {
+        self.suspension_begins.notified().await;
+    }
+
+    pub(super) fn is_alive(&self) -> bool {
+        let last_pulse = Moment::from_bits(self.last_pulse.load(Relaxed));
+        last_pulse.is_some_and(|last| clock::now().since(last) < MAX_SILENCE)
+            && !self.node.observer.troubles.has(Trouble::Thread)
+    }
+
+    /// Why it is not ready.
+    pub(super) fn hindrance(&self) -> Option<String> {
+        let draining = self.is_draining().then(|| "draining".into());
+        let trouble = draining.or_else(|| self.node.observer.troubles.first_that_hinders_calls());
+        trouble.or_else(|| (!self.is_alive()).then(|| STUCK.into()))
+    }
+
+    pub(super) fn is_draining(&self) -> bool {
+        self.node.is_draining.load(Relaxed)
+    }
+
+    /// Like [`Self::block`], but it waits until no other scan runs.
+    pub(super) async fn scan<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self) -> T + Send + 'static,
+    ) -> Result<T, ApiError> {
+        self.in_turn(&self.scans, work).await
+    }
+
+    /// Like [`Self::block`], but first waits until no other edit of a user or a group runs.
+    pub(super) async fn run_edit<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self) -> T + Send + 'static,
+    ) -> Result<T, ApiError> {
+        self.in_turn(&self.edits, work).await
+    }
+
+    async fn in_turn<T: Send + 'static>(
+        self: &Arc<Self>,
+        turns: &Arc<Semaphore>,
+        work: impl FnOnce(&Self) -> T + Send + 'static,
+    ) -> Result<T, ApiError> {
+        let turn = turns.clone().acquire_owned().await;
+        self.block(move |admin| {
+            // The work holds the turn, since it goes on even if its request is given up.
+            let _turn = turn;
+            work(admin)
+        })
+        .await
+    }
+
+    /// On another thread, so that health checks are answered meanwhile.
+    pub(super) async fn block<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self) -> T + Send + 'static,
+    ) -> Result<T, ApiError> {
+        let admin = self.clone();
+        tokio::task::spawn_blocking(move || work(&admin)).await.map_err(|_| ApiError::internal())
+    }
+}

@@ -1,0 +1,67 @@
+//! The list of subcommands, and the entry point that runs the chosen subcommand.
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser};
+
+use super::{Outcome, answer, call, check, ctl, decode, demo, harmless, init, keys, load, manual, serve};
+
+/// A 3GPP Mission Critical server and client: MCVideo and MCPTT.
+///
+/// Start with `callout demo`.
+#[derive(Parser)]
+#[command(name = "callout", version)]
+enum Command {
+    /// Runs a server and two clients on loopback, makes real calls and shows what happened
+    Demo(demo::Arguments),
+    /// Runs the server
+    Serve(serve::Arguments),
+    /// Looks into and steers a running server
+    Ctl(ctl::Arguments),
+    /// Writes a commented starting configuration
+    Init(init::Arguments),
+    /// Checks a configuration
+    Check(check::Arguments),
+    /// Calls a user or a group
+    Call(call::Arguments),
+    /// Waits for calls and takes them
+    Answer(answer::Arguments),
+    /// Drives a server with many calls, and reports how it has coped
+    Load(load::Arguments),
+    /// Prints a capture or a message, with the MC bodies and control packets spelled out
+    Decode(decode::Arguments),
+    /// Makes keys and access tokens for a lab, and password hashes
+    #[command(subcommand)]
+    Keys(keys::Command),
+    /// Prints the manual page, for man
+    Manual,
+    /// Prints a script with which a shell completes these commands
+    Completions { shell: clap_complete::Shell },
+}
+
+/// Runs the `callout` binary.
+pub fn main() -> ExitCode {
+    let outcome = match Command::parse() {
+        Command::Demo(arguments) => block_on(demo::run(arguments)),
+        Command::Serve(arguments) => block_on(serve::run(arguments)),
+        Command::Ctl(arguments) => ctl::run(arguments),
+        Command::Manual => manual::manual(Command::command()),
+        Command::Completions { shell } => manual::completions(Command::command(), shell),
+        Command::Init(arguments) => init::run(&arguments),
+        Command::Check(arguments) => check::run(&arguments),
+        Command::Call(arguments) => block_on(call::run(arguments)),
+        Command::Answer(arguments) => block_on(answer::run(arguments)),
+        Command::Load(arguments) => block_on(load::run(arguments)),
+        Command::Decode(arguments) => decode::run(&arguments),
+        Command::Keys(command) => keys::run(command),
+    };
+    outcome.unwrap_or_else(|failure| {
+        let _ = writeln!(std::io::stderr(), "error: {}", harmless(failure));
+        ExitCode::FAILURE
+    })
+}
+
+fn block_on(command: impl Future<Output = Outcome>) -> Outcome {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(command)
+}

@@ -1,0 +1,67 @@
+//! What several subcommands share: the default configuration, argument parsers and the stop signals.
+
+use std::path::Path;
+use std::time::Duration;
+
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+use super::Failure;
+use crate::config::{self, Config, KeyCheck};
+use crate::keys::lab_folder;
+use crate::transport::clock;
+use crate::wire::identity::Identity;
+use crate::wire::service::Service;
+
+pub const USUAL_FILE: &str = "callout.toml";
+/// A year, at the usual period.
+pub const PERIODS_AHEAD: u32 = 12;
+
+/// The file, or else the built-in lab, which gets whatever keys it lacks.
+pub fn load_config(file: Option<&Path>, check: KeyCheck) -> Result<Config, Failure> {
+    match file {
+        Some(file) => Ok(Config::load_with(file, check)?),
+        None => Config::with_lab_keys(&lab_folder()?.join("lab.toml"), config::LAB, clock::unix_time(), PERIODS_AHEAD),
+    }
+}
+
+/// One that can be added to the present.
+pub fn parse_time(text: &str) -> Result<Duration, String> {
+    const CENTURY: Duration = Duration::from_secs(100 * 366 * 24 * 3600);
+    let time = humantime::parse_duration(text).map_err(|error| error.to_string())?;
+    if time <= CENTURY { Ok(time) } else { Err("that is over a hundred years".into()) }
+}
+
+pub fn parse_service(name: &str) -> Result<Service, &'static str> {
+    Service::named(name).ok_or("write mcvideo or mcptt")
+}
+
+/// An MC ID from `sip:bob@domain`, `bob@domain` or `bob`.
+pub fn identity(name: &str, domain: &str) -> Result<Identity, Failure> {
+    let whole = if name.contains(':') {
+        name.to_owned()
+    } else if name.contains('@') {
+        format!("sip:{name}")
+    } else {
+        format!("sip:{name}@{domain}")
+    };
+    whole.parse().map_err(|error| format!("{name} is {error}").into())
+}
+
+/// A listener for SIGINT and SIGTERM.
+pub struct Interruption {
+    interrupt: Signal,
+    terminate: Signal,
+}
+
+impl Interruption {
+    pub fn listen() -> std::io::Result<Self> {
+        Ok(Self { interrupt: signal(SignalKind::interrupt())?, terminate: signal(SignalKind::terminate())? })
+    }
+
+    pub async fn wait(&mut self) {
+        tokio::select! {
+            _ = self.interrupt.recv() => {}
+            _ = self.terminate.recv() => {}
+        }
+    }
+}

@@ -1,0 +1,45 @@
+//! The options of the subcommands that print a list, and the fetching of the list page by page.
+
+use std::num::NonZero;
+
+use serde_json::{Value, json};
+
+use super::connection::{Connection, escaped};
+use crate::cli::Failure;
+
+/// The most items that the API returns in one page.
+const MAX_PAGE: usize = 1000;
+
+#[derive(clap::Args)]
+pub struct List {
+    /// Only those in whose identities or names this occurs
+    search: Option<String>,
+    /// How many at most
+    #[arg(long, value_name = "COUNT", default_value = "50")]
+    limit: NonZero<usize>,
+    /// However many there are
+    #[arg(long, conflicts_with = "limit")]
+    all: bool,
+}
+
+impl List {
+    pub fn all_matching(search: Option<String>) -> Self {
+        Self { search, limit: NonZero::<usize>::MIN, all: true }
+    }
+
+    /// As one page. `path` ends where another parameter can follow.
+    pub fn fetch(&self, api: &Connection, path: &str) -> Result<Value, Failure> {
+        let (limit, mut items, mut after) =
+            (if self.all { usize::MAX } else { self.limit.get() }, Vec::new(), String::new());
+        let search = escaped(self.search.as_deref().unwrap_or_default());
+        loop {
+            let mut page =
+                api.get(&format!("{path}search={search}&limit={}{after}", MAX_PAGE.min(limit - items.len())))?;
+            items.append(page.get_mut("items").and_then(Value::as_array_mut).ok_or("the server has given no list")?);
+            match page["next"].as_str() {
+                Some(next) if items.len() < limit => after = format!("&after={}", escaped(next)),
+                _ => return Ok(json!({ "items": items, "total": page["total"], "next": page["next"] })),
+            }
+        }
+    }
+}

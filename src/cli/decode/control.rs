@@ -1,0 +1,49 @@
+//! Describes an RTCP datagram: floor and transmission control messages, and RTCP reports.
+
+use crate::security::key::{KeyId, Purpose};
+use crate::security::srtp::last_word;
+use crate::wire::control::ControlMessage;
+use crate::wire::rtcp::{self, Feedback};
+
+/// SRTCP has a tag, an index and the ID of a CSK or an SPK after its last packet.
+fn srtcp_trailer(datagram: &[u8]) -> Option<(KeyId, u32)> {
+    const ENCRYPTED: u32 = 1 << 31;
+    let (rest, key) = last_word(datagram).map(|(rest, key)| (rest, KeyId(key)))?;
+    let index = last_word(rest)?.1.checked_sub(ENCRYPTED)?;
+    let is_clear = rtcp::packets(datagram).map(|packet| packet.body.len() + 4).sum::<usize>() == datagram.len();
+    (!is_clear && (key.is_for(Purpose::Client) || key.is_for(Purpose::Servers))).then_some((key, index))
+}
+
+/// A title and its details, or nothing for a datagram that is not worth showing.
+pub fn describe_rtcp(datagram: &[u8], shows_reports: bool) -> Vec<String> {
+    if let Some((key, index)) = srtcp_trailer(datagram) {
+        let is_control = datagram.get(1) == Some(&rtcp::APPLICATION);
+        let what = if is_control { "control message" } else { "report" };
+        return Vec::from_iter(
+            (is_control || shows_reports).then(|| format!("SRTCP {what}, encrypted under key {key}, index {index}")),
+        );
+    }
+    let mut lines = Vec::new();
+    for (ssrc, message) in ControlMessage::parse_all(datagram) {
+        let ack = if message.ack_wanted { ", acknowledgement required" } else { "" };
+        lines.push(format!("{} ({} from {ssrc}{ack})", message.kind, message.kind.name().escape_ascii()));
+        lines.extend(message.describe().map(|(name, value)| format!("{name}: {}", value.replace('\n', " "))));
+    }
+    let is_control = !lines.is_empty();
+    for packet in rtcp::packets(datagram) {
+        lines.extend(match packet.feedback() {
+            Some(Feedback::KeyFrameRequest { media }) => Some(format!("RTCP key frame request for {media}")),
+            Some(Feedback::Goodbye) => Some("RTCP BYE".to_owned()),
+            Some(Feedback::SenderReport { sender, .. }) if shows_reports => {
+                Some(format!("RTCP sender report of {sender}"))
+            }
+            Some(Feedback::ReceiverReport) if shows_reports => Some("RTCP receiver report".to_owned()),
+            None if packet.packet_type == rtcp::APPLICATION && !is_control => {
+                let name = packet.body.get(4..8).unwrap_or_default().escape_ascii();
+                Some(format!("RTCP APP {name}, subtype {}: not a known control message", packet.count))
+            }
+            _ => None,
+        });
+    }
+    lines
+}

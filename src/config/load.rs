@@ -1,0 +1,129 @@
+//! Loads a configuration: reads the sections in the order of their dependencies, and then checks them against each other.
+
+use std::collections::HashSet;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::documents::Documents;
+use super::problem::Findings;
+use super::section::Section;
+use super::{Config, ConfigError, KeyCheck, read_text};
+use super::{groups, nodes, partners, profiles, protection, restart, server, users};
+use crate::directory::{Alias, Group, Partners, User};
+use crate::keys::LabKms;
+use crate::transport::clock;
+
+impl Config {
+    /// Reads and checks a TOML file, and the files that it names. Their paths start from its folder.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        Self::load_with(path.as_ref(), KeyCheck::At(clock::unix_time()))
+    }
+
+    pub(crate) fn load_with(path: &Path, check: KeyCheck) -> Result<Self, ConfigError> {
+        Ok(Self { file: Some(path.into()), ..Self::read(path, &read_text(path)?, check)? })
+    }
+
+    /// Checks the text of such a file. Its paths start from the current folder.
+    pub fn from_toml(text: &str) -> Result<Self, ConfigError> {
+        Self::read(Path::new("configuration"), text, KeyCheck::At(clock::unix_time()))
+    }
+
+    /// Has the lab's KMS make whatever keys the text calls for, and then reads it.
+    pub(crate) fn with_lab_keys(
+        file: &Path,
+        text: &str,
+        unix_time: Duration,
+        periods_ahead: u32,
+    ) -> Result<Self, Box<dyn std::error::Error>> {
+        let bare = Self::read(file, text, KeyCheck::Skipped)?;
+        if let Some(roll) = bare.roll().filter(|_| bare.settings.protection.has_keys) {
+            LabKms::open(roll, LabKms::USUAL_PERIOD)?.issue(unix_time, periods_ahead)?;
+        }
+        Ok(Self::read(file, text, KeyCheck::At(unix_time))?)
+    }
+
+    /// What is worth knowing about the file but does not stop it from running, a line each.
+    pub fn notices(&self) -> impl Iterator<Item = &str> {
+        self.notices.iter().map(String::as_str)
+    }
+
+    /// The paths in the text start from the folder of `file`.
+    pub(crate) fn read(file: &Path, text: &str, check: KeyCheck) -> Result<Self, ConfigError> {
+        let findings = Findings::new(file, text);
+        let document = findings.parse_toml()?;
+        let mut root = Section::root(&findings, &document);
+        let mut import = root.section("import");
+        let mut documents =
+            import.path("documents").map(|folder| Documents::read(&folder, &findings)).unwrap_or_default();
+        let sheet = import.path("users");
+        import.finish();
+
+        let mut config = server::read(&mut root, &documents);
+        let profiles = profiles::read(&mut root);
+        let mut protection = root.section("protection");
+        config.users = users::read(&mut root, sheet.as_deref(), &mut documents, &config.settings, &profiles);
+        protection::read(&mut protection, &documents, &mut config);
+        let between_servers =
+            documents.services.iter().flatten().filter_map(|document| document.protects_servers).max();
+        let between_servers = between_servers.unwrap_or(config.settings.protection.switches.any());
+        let mut partners = partners::read(&mut root, &config, &profiles, between_servers);
+        nodes::read(&mut root, &config, &mut partners, protection.get("between-nodes").unwrap_or(between_servers));
+        config.partners = partners;
+        if let Some((fault, remedy)) = config.users.iter().find_map(|user| config.check_node_of(user).err()) {
+            root.reject("users", format_args!("do not fit the nodes: {fault}"), remedy);
+        }
+        protection::read_keys(protection, &mut config, check);
+        let imported_aliases = documents.services.into_iter().flatten().flat_map(|document| document.aliases);
+        config.aliases = groups::read_aliases(&mut root, imported_aliases);
+        config.groups = groups::read(&mut root, documents.groups);
+        add_visitors(&mut config.users, (&config.groups, &config.aliases), &config.partners);
+        config.note_strangers(&findings);
+        (config.profiles, config.startup_values) = (profiles, restart::startup_values(&document));
+        root.finish();
+        config.note_who_is_shut_out(&findings);
+        Ok(Self { notices: findings.conclude()?, ..config })
+    }
+
+    fn note_strangers(&self, findings: &Findings<'_>) {
+        let users = HashSet::<_>::from_iter(self.users.iter().map(|user| &user.id));
+        let lists = self
+            .groups
+            .iter()
+            .map(|group| (&group.id, &group.members))
+            .chain(self.aliases.iter().map(|alias| (&alias.id, &alias.users)));
+        let mut strangers = lists
+            .flat_map(|(id, listed)| listed.iter().filter(|user| !users.contains(user)).map(move |user| (id, user)));
+        if let Some((id, user)) = strangers.next() {
+            findings.notice(format!(
+                "{id} lists {user}, who is not a user of the files, and counts only once added to the server; groups and aliases have {} such entries",
+                strangers.count() + 1
+            ));
+        }
+    }
+
+    fn note_who_is_shut_out(&self, findings: &Findings<'_>) {
+        let takes_tokens = self.outside.keys.is_some() && !self.settings.trusted.is_empty();
+        let is_shut_out = |user: &&Arc<User>| user.password.is_none() && user.contact.is_none() && !takes_tokens;
+        if let count @ 1.. = self.served_users().filter(is_shut_out).count() {
+            findings.notice(format!(
+                "users without a password or a contact can log on only with [tokens] and sip.trusted: there are {count}"
+            ));
+        }
+        if self.settings.trusted.is_empty()
+            && self.served_users().any(|user| user.contact.is_some() && user.password.is_none())
+        {
+            findings.notice("sip.trusted is empty, so fixed positions without a password cannot call".into());
+        }
+    }
+}
+
+/// The partners' users whom a group or an alias lists.
+pub fn add_visitors(users: &mut Vec<Arc<User>>, (groups, aliases): (&[Group], &[Alias]), partners: &Partners) {
+    let listed = groups.iter().flat_map(|group| &group.members).chain(aliases.iter().flat_map(|alias| &alias.users));
+    let mut visitors = listed.filter_map(|id| Some(partners.home_of(id)?.visitor(id))).peekable();
+    if visitors.peek().is_some() {
+        let mut known = HashSet::<_>::from_iter(users.iter().map(|user| user.id.clone()));
+        users.extend(visitors.filter(|visitor| known.insert(visitor.id.clone())));
+    }
+}

@@ -1,0 +1,58 @@
+//! The HTTP URLs that a configuration can name.
+
+use crate::wire::sip::parse_ip;
+
+/// One that nobody on the network can answer for: https, or http on loopback.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SafeUrl {
+    text: String,
+    is_loopback: bool,
+}
+
+impl SafeUrl {
+    pub fn parse(text: &str) -> Option<Self> {
+        let url: http::Uri = text.parse().ok()?;
+        let is_loopback =
+            url.host().is_some_and(|host| host == "localhost" || parse_ip(host).is_some_and(|ip| ip.is_loopback()));
+        matches!((url.scheme_str()?, is_loopback), ("https", _) | ("http", true))
+            .then(|| Self { text: text.into(), is_loopback })
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.text
+    }
+
+    pub fn is_loopback(&self) -> bool {
+        self.is_loopback
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct ServiceUrl {
+    /// The scheme and the authority.
+    pub origin: String,
+    /// With no slash at its end.
+    pub path: String,
+    pub host: String,
+    pub port: u16,
+    pub is_secure: bool,
+}
+
+impl ServiceUrl {
+    pub fn parse(text: &str) -> Option<Self> {
+        let url: http::Uri = text.parse().ok()?;
+        let scheme = url.scheme_str().filter(|scheme| ["http", "https"].contains(scheme))?;
+        let authority = url.authority()?;
+        let (host, is_secure) = (authority.host(), scheme == "https");
+        if host.is_empty() || url.query().is_some() {
+            return None;
+        }
+        let port = match authority.as_str().strip_prefix(host)? {
+            "" if is_secure => 443,
+            "" => 80,
+            _ => authority.port_u16().filter(|port| *port > 0)?,
+        };
+        let (origin, path) = (format!("{scheme}://{authority}"), url.path().trim_end_matches('/').to_owned());
+        Some(Self { origin, path, host: host.trim_matches(['[', ']']).to_owned(), port, is_secure })
+    }
+}
