@@ -17,7 +17,7 @@ use crate::observe::timestamp;
 use crate::wire::location::Location;
 use crate::wire::rights::{Alarm, Scope};
 
-/// Something that has been raised and not cancelled.
+/// An alert, an imminent peril or an emergency that has been raised and not cancelled.
 #[derive(Serialize, ToSchema)]
 pub struct Alert {
     service: &'static str,
@@ -26,7 +26,7 @@ pub struct Alert {
     /// `private`, `group` or `adhoc`.
     scope: &'static str,
     user: String,
-    /// A group, or the other party.
+    /// The group, or the other user in a private call.
     target: String,
     #[schema(format = DateTime)]
     since: String,
@@ -34,7 +34,8 @@ pub struct Alert {
     latitude: Option<f64>,
     #[schema(required)]
     longitude: Option<f64>,
-    /// How many other users' devices have acknowledged it. Null where this node has not sent it from the start.
+    /// How many devices of other users have acknowledged the notification. Null if this node has counted none and
+    /// cannot know, because the record comes from another node or from before a restart.
     #[schema(required)]
     reached: Option<usize>,
 }
@@ -43,13 +44,13 @@ pub struct Alert {
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub struct WhichAlarms {
-    /// The user who has raised them.
+    /// The user who raised the alerts, imminent perils or emergencies.
     user: String,
-    /// Only those on this group, or to this user.
+    /// Clears only those that were raised on this group, or to this user.
     target: Option<String>,
-    /// Only `alert`, `imminent-peril` or `emergency`.
+    /// Clears only this kind: `alert`, `imminent-peril` or `emergency`.
     kind: Option<String>,
-    /// Only `mcptt` or `mcvideo`.
+    /// Clears only those of this service: `mcptt` or `mcvideo`.
     service: Option<String>,
 }
 
@@ -68,9 +69,9 @@ pub async fn list(State(admin): State<Arc<Admin>>, paging: QueryResult<Paging>) 
     admin.scan(work).await?
 }
 
-/// Clears a user's alerts, imminent perils and emergencies, and gives them
+/// Clears a user's alerts, imminent perils and emergencies, and returns those that were cleared
 ///
-/// Every device that knows of one is told, and a running call becomes an ordinary one.
+/// The server notifies every device that knows of them. A running urgent call becomes an ordinary call.
 #[utoipa::path(delete, path = "/api/v1/alerts", operation_id = "clear_alerts", tag = "calls", params(WhichAlarms), responses(
     (status = OK, body = Vec<Alert>), (status = "4XX", body = Problem),
 ))]

@@ -1,4 +1,4 @@
-//! Exporting and importing the store.
+//! Routes that export and import the store.
 
 use std::sync::Arc;
 
@@ -11,12 +11,12 @@ use super::error::{JsonResult, Problem};
 use crate::server::steward::Imported;
 use crate::store::Backup;
 
-/// A million users with their bindings.
+/// The largest import, in bytes. The limit has room for a million users with their bindings.
 pub const MAX_SIZE: usize = 1 << 30;
 
-/// Gives the added users and groups, the disabled users, the log-ons and the alarms
+/// Exports the added users and groups, the disabled users, the log-ons, and the outstanding alerts and emergencies
 ///
-/// It has the hashes of passwords, but no client's key and no call.
+/// The export contains password hashes. It contains no client keys and no calls.
 #[utoipa::path(get, path = "/api/v1/store", operation_id = "export_store", tag = "store", responses(
     (status = OK, body = Backup), (status = "4XX", body = Problem),
 ))]
@@ -24,9 +24,9 @@ pub async fn export(State(admin): State<Arc<Admin>>) -> JsonResult<Backup> {
     admin.block(|admin| admin.steward.export()).await.map(Json)
 }
 
-/// Takes in an export, whole or not at all
+/// Imports an export, either completely or not at all
 ///
-/// Its users and groups take the place of added ones with the same IDs. Nothing is removed.
+/// The imported users and groups replace any added users and groups with the same IDs. Nothing is removed.
 #[utoipa::path(post, path = "/api/v1/store", operation_id = "import_store", tag = "store", request_body = Backup, responses(
     (status = OK, body = Imported), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]

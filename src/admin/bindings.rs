@@ -1,4 +1,4 @@
-//! Who is logged on, and who has raised what.
+//! The route that lists the bindings: the devices that are registered and authorised for a service.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -25,17 +25,17 @@ pub struct Binding {
     service: &'static str,
     client_id: String,
     public_identity: String,
-    /// How it is reached: `registrar`, `core`, `fixed` or `partner`.
+    /// How the server reaches the device: `registrar`, `core`, `fixed` or `partner`.
     via: &'static str,
-    /// The other node of the cluster that holds it.
+    /// The node of the cluster that holds the binding, if that is another node.
     #[schema(required)]
     node: Option<String>,
-    /// That of the device, or of its core.
+    /// The address of the device, or of the IMS core through which the device is reached.
     #[schema(required)]
     address: Option<String>,
     #[schema(format = DateTime)]
     expires: String,
-    /// Those to which it is affiliated.
+    /// The groups to which the device is affiliated.
     groups: Vec<String>,
     aliases: Vec<String>,
 }

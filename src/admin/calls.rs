@@ -1,4 +1,4 @@
-//! Listing, inspecting and ending calls.
+//! Routes that list, inspect and end calls, and that remove a participant from a call.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,7 +24,7 @@ use crate::server::registry::Handle;
 use crate::wire::identity::Identity;
 
 const PARTICIPANTS_IN_A_LIST: usize = 6;
-/// After this a call is shown without its participants.
+/// How long to wait for a call's actor to list the participants. After this time the call is shown without them.
 const INQUIRY_TIME: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Default, PartialEq, Deserialize, ToSchema)]
@@ -39,7 +39,7 @@ enum Listed {
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct Which {
-    /// Those that run, the latest that were refused, or the latest others.
+    /// Which calls to list: the running calls, the latest refused calls, or the latest calls that have ended.
     #[param(inline)]
     state: Option<Listed>,
 }
@@ -47,7 +47,7 @@ pub struct Which {
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct Insistence {
-    /// Acts even on an emergency or an imminent peril call.
+    /// Acts even if the call is an emergency or an imminent peril call.
     force: Option<bool>,
 }
 
@@ -61,7 +61,7 @@ pub struct Call {
     #[schema(required)]
     is_protected: Option<bool>,
     participant_count: usize,
-    /// Senders first. A list has the first six.
+    /// The participants, senders first. In a list of calls, each call shows only its first six participants.
     participants: Vec<Participant>,
 }
 
@@ -70,11 +70,11 @@ struct Participant {
     user: String,
     /// `ringing`, `joined`, or `left` once the call has ended.
     state: &'static str,
-    /// It has the floor, or leave to send video. Only the node that controls the call knows.
+    /// Whether the participant has the floor, or permission to send video. Only the node that controls the call knows.
     is_sending: bool,
-    /// The device has said that it cannot open the call's media, for lack of the group's key.
+    /// Whether the device has reported that it cannot decrypt the media, because it lacks the group's key.
     lacks_key: bool,
-    /// Where its SIP goes.
+    /// The address to which the server sends the participant's SIP messages.
     #[schema(required)]
     address: Option<String>,
 }
@@ -84,28 +84,29 @@ pub struct CallInDetail {
     #[serde(flatten)]
     call: Call,
     ladder: Ladder,
-    /// The text of a request that was refused before it had a call.
+    /// The text of the request, if the server refused the request before a call existed.
     #[schema(required)]
     request: Option<String>,
 }
 
 #[derive(Serialize, ToSchema)]
 struct Ladder {
-    /// The columns beside the server's. The first is the caller.
+    /// The columns of the ladder, apart from the server's own column. The first party is the caller.
     parties: Vec<String>,
     steps: Vec<Step>,
     /// How many steps are left out.
     omitted: u32,
-    /// The step before which they are.
+    /// The index of the step that follows the omitted steps.
     omitted_at: usize,
 }
 
 #[derive(Serialize, ToSchema)]
 struct Step {
-    /// Since `started`.
+    /// Milliseconds since the call's `started`.
     at_ms: f64,
+    /// An index into `parties`.
     party: usize,
-    /// `in` to the server, or `out`.
+    /// `in` for a message to the server, or `out` for a message from the server.
     direction: &'static str,
     /// `sip`, or `control` for floor, transmission and call control.
     protocol: &'static str,
@@ -113,12 +114,12 @@ struct Step {
     is_failure: bool,
 }
 
-/// The first few participants, and how many there are in all.
+/// The first few participants, and the total number of participants.
 type Attendance = (Vec<Attendee>, usize);
 
 /// Lists calls
 ///
-/// Those that run come most urgent first, and then newest first. The others come newest first.
+/// Running calls are sorted by urgency, highest first, and then newest first. Other calls are sorted newest first.
 #[utoipa::path(get, path = "/api/v1/calls", operation_id = "list_calls", tag = "calls", params(Which, Paging), responses(
     (status = OK, body = Page<Call>), (status = "4XX", body = Problem),
 ))]
@@ -138,7 +139,7 @@ pub async fn list(
     Ok(Json(page.map(|_| calls)))
 }
 
-/// Shows a call, with its ladder
+/// Shows a call, with the ladder of its messages
 #[utoipa::path(get, path = "/api/v1/calls/{id}", operation_id = "get_call", tag = "calls", params(("id" = String, Path)), responses(
     (status = OK, body = CallInDetail), (status = "4XX", body = Problem),
 ))]
@@ -169,14 +170,14 @@ pub async fn end(
 ) -> Result<StatusCode, ApiError> {
     let story = running_call(&admin.node, &id?, &insistence?.0, "is ended")?;
     admin.node.post(Handle::from_bits(story.id.number), Input::Stop(Stop::Operator));
-    // The inquiry is behind the stop in the call's mailbox, so this waits until the stop has been taken.
+    // The query is behind the stop in the call's mailbox, so the response waits until the call has handled the stop.
     inquire(&admin.node, &story, 0).await;
     Ok(StatusCode::NO_CONTENT)
 }
 
-/// Takes one user out of a call
+/// Removes one user from a call
 ///
-/// A group call goes on, and does not invite the user back. A private call ends.
+/// A group call continues, and does not invite the user again. A private call ends.
 #[utoipa::path(delete, path = "/api/v1/calls/{id}/participants/{user}", operation_id = "drop_participant", tag = "calls",
     params(("id" = String, Path), ("user" = String, Path), Insistence), responses(
     (status = NO_CONTENT, description = "The user is out of the call"),
@@ -196,12 +197,13 @@ pub async fn drop_participant(
     }
     tracing::warn!("an operator drops {user} from the call {}", story.id);
     admin.node.post(Handle::from_bits(story.id.number), Input::Bar(Barring::of_user(&user, Bar::Dropped).into()));
-    // The inquiry is behind the order in the call's mailbox, so this waits until the order has been taken.
+    // The query is behind the removal in the call's mailbox, so the response waits until the user has been removed.
     inquire(&admin.node, &story, 0).await;
     Ok(StatusCode::NO_CONTENT)
 }
 
-/// For an order, of which `effect` has the words.
+/// Finds a running call on which the operator may act. An urgent call needs `force`. `effect` names the action in the
+/// error message.
 fn running_call(node: &Node, id: &str, insistence: &Insistence, effect: &str) -> Result<Arc<Story>, ApiError> {
     let story = story_named(node, id)?;
     if story.progress().end.is_some() {
@@ -219,7 +221,8 @@ fn story_named(node: &Node, id: &str) -> Result<Arc<Story>, ApiError> {
     story.ok_or_else(|| ApiError::new(StatusCode::NOT_FOUND, "there is no such call, or it has been forgotten"))
 }
 
-/// Each with the key by which it is sorted. A part that is inverted puts the most urgent, or the newest, first.
+/// Finds the calls that match, each with its sort key. The urgency and the time in the key are inverted, so that the
+/// most urgent and the newest calls come first.
 fn find(node: &Node, listed: Listed, search: &Search) -> Vec<([u64; 3], Arc<Story>)> {
     let is_wanted = |story: &&Arc<Story>| {
         let heading = &story.heading;
@@ -245,7 +248,7 @@ fn find(node: &Node, listed: Listed, search: &Search) -> Vec<([u64; 3], Arc<Stor
     node.observer.history.all().iter().filter(is_wanted).filter_map(with_key).collect()
 }
 
-/// The call is asked at once, not when this is awaited.
+/// Asks the call's actor for up to `limit` participants. The query is sent at once, and not when the future is awaited.
 fn inquire(node: &Node, story: &Story, limit: usize) -> impl Future<Output = Option<Attendance>> + use<> {
     let (answer, answered) = oneshot::channel();
     let deadline = Instant::now() + INQUIRY_TIME;

@@ -1,4 +1,4 @@
-//! The web console's files, which are part of the binary.
+//! Serves the web console's files, which are compiled into the binary.
 
 use std::sync::Arc;
 

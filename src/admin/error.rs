@@ -1,4 +1,4 @@
-//! Why a request to the API has failed.
+//! The error responses of the admin API.
 
 use axum::Json;
 use axum::extract::Query;
@@ -15,6 +15,7 @@ pub type QueryResult<T> = Result<Query<T>, QueryRejection>;
 /// The JSON body of a successful response, or the error to respond with.
 pub type JsonResult<T> = Result<Json<T>, ApiError>;
 
+/// An HTTP status, and the message for the body of the response.
 pub struct ApiError(StatusCode, String);
 
 #[derive(Serialize, ToSchema)]

@@ -1,4 +1,5 @@
-//! Who may use the API. Above all not a page from elsewhere that is open in the operator's browser.
+//! Access control for the admin API. The main threat is a page from another site that is open in the operator's
+//! browser.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,7 +17,7 @@ use crate::security::digest::Secret;
 use crate::security::key::sha256;
 use crate::wire::sip::parse_ip;
 
-/// For the body to arrive, and for a reload.
+/// The time limit of a request. The limit allows for the body to arrive, and for a reload.
 const REQUEST_TIME: Duration = Duration::from_secs(60);
 const CONFINEMENT: [(&str, &str); 5] = [
     ("content-security-policy", "default-src 'self'; frame-ancestors 'none'; base-uri 'none'; form-action 'none'"),
@@ -26,9 +27,11 @@ const CONFINEMENT: [(&str, &str); 5] = [
     ("cache-control", "no-store"),
 ];
 
+/// Middleware that requires the admin token. If no token is configured, only local requests are accepted.
 pub async fn authorise(State(admin): State<Arc<Admin>>, request: Request, next: Next) -> Response {
     match &admin.token {
-        // No browser adds it by itself, and without CORS no other page can.
+        // A browser never adds a bearer token by itself, and without CORS a page from another site cannot add the
+        // header.
         Some(token) if !bears(request.headers(), token) => {
             let error = ApiError::new(StatusCode::UNAUTHORIZED, "the token is missing or wrong");
             ([(header::WWW_AUTHENTICATE, "Bearer")], error).into_response()
@@ -41,6 +44,7 @@ pub async fn authorise(State(admin): State<Arc<Admin>>, request: Request, next: 
     }
 }
 
+/// Middleware that limits the time of a request, and adds the security headers to the response.
 pub async fn confine(request: Request, next: Next) -> Response {
     let late = |_| ApiError::new(StatusCode::REQUEST_TIMEOUT, "the request has taken too long").into_response();
     let mut response = tokio::time::timeout(REQUEST_TIME, next.run(request)).await.unwrap_or_else(late);
@@ -50,13 +54,17 @@ pub async fn confine(request: Request, next: Next) -> Response {
     response
 }
 
+/// Compares the request's bearer token with `token`, in constant time.
 fn bears(headers: &HeaderMap, token: &Secret) -> bool {
     let shown = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
     let shown = shown.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("Bearer")).map_or("", |(_, shown)| shown.trim());
     verify_slices_are_equal(&sha256(&[shown.as_bytes()]), &sha256(&[token.0.as_bytes()])).is_ok()
 }
 
-/// Host tells of a page whose own name has been pointed at loopback. The other two tell of one that asks across.
+/// Whether the request comes from a local program or from the console on a loopback address.
+///
+/// The Host header exposes a page whose own name has been pointed at loopback (DNS rebinding). Origin and
+/// Sec-Fetch-Site expose a cross-site request.
 fn is_local(headers: &HeaderMap) -> bool {
     let text = |name: &str| headers.get(name).map(|value| value.to_str().unwrap_or_default());
     let Some(host) = text("host").and_then(|host| host.parse::<Authority>().ok()) else { return false };

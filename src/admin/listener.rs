@@ -1,4 +1,4 @@
-//! The admin socket and its connections, which are limited in number.
+//! The admin listener, which accepts a limited number of HTTP connections.
 
 use std::collections::VecDeque;
 use std::io;
@@ -17,9 +17,9 @@ use tokio::time::sleep;
 use super::{Admin, load, router};
 use crate::transport;
 
-/// At the limit the oldest is closed, so that idle ones cannot keep a health check out.
+/// At this limit the oldest connection is closed, so that idle connections cannot lock a health check out.
 const MAX_CONNECTIONS: usize = 128;
-/// For the head of a request, and between requests.
+/// How long to wait for the head of a request, including the pause between two requests.
 const IDLE_TIME: Duration = Duration::from_secs(20);
 const MAX_HEAD_SIZE: usize = 64 << 10;
 

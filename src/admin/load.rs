@@ -1,4 +1,4 @@
-//! The load of the last few minutes, for the console's charts.
+//! Samples the server's load once a second, and keeps the last five minutes for the console's charts.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -20,12 +20,12 @@ const KEPT: usize = 300;
 
 #[derive(Clone, Default, Serialize, ToSchema)]
 pub struct Load {
-    /// One a second for five minutes, oldest first.
+    /// One sample a second for the last five minutes, oldest first.
     #[schema(value_type = Vec<Sample>)]
     samples: VecDeque<Sample>,
 }
 
-/// Its counts are those within its second.
+/// The load in one second. The counts of events cover that second only.
 #[derive(Clone, Serialize, ToSchema)]
 struct Sample {
     #[schema(format = DateTime)]
@@ -35,11 +35,11 @@ struct Sample {
     calls_refused: u64,
     packets_forwarded: u64,
     packets_dropped: u64,
-    /// The mean, of ordinary requests.
+    /// The mean time that ordinary requests waited in the queue.
     queue_delay_ms: f64,
 }
 
-/// Gives the recent load
+/// Returns the load of the last five minutes
 #[utoipa::path(get, path = "/api/v1/load", operation_id = "get_load", tag = "server", responses(
     (status = OK, body = Load), (status = "4XX", body = Problem),
 ))]

@@ -1,4 +1,4 @@
-//! The Prometheus metrics. They are read from the server's own counts at each scrape.
+//! The Prometheus metrics. Each scrape reads the values from the server's own counters.
 
 use std::fmt;
 use std::sync::Arc;
@@ -19,6 +19,7 @@ use crate::observe::{Counter, Histogram, LOG_LINES_LOST, Outcome, RefusalKind, T
 use crate::server::node::Node;
 use crate::wire::warning::WarningCode;
 
+/// The counters of dropped media packets, each with its value of the label `cause`.
 pub const PACKET_DROPS: [(&str, Counter); 7] = [
     ("unknown_source", Counter::DroppedUnknownSource),
     ("unpermitted", Counter::DroppedUnpermitted),
@@ -28,12 +29,14 @@ pub const PACKET_DROPS: [(&str, Counter); 7] = [
     ("control_flood", Counter::DroppedControlFlood),
     ("unsent", Counter::DroppedUnsent),
 ];
+/// The counters of dropped SIP messages, each with its value of the label `cause`.
 const SIP_DROPS: [(&str, Counter); 4] = [
     ("overdue", Counter::RequestsOverdue),
     ("rate_limited", Counter::SipRateLimited),
     ("malformed", Counter::SipMalformed),
     ("shed", Counter::SipShed),
 ];
+/// The counters without labels: the name of the metric, the counter and the help text.
 const PLAIN_COUNTERS: [(&str, Counter, &str); 13] = [
     ("sip_unsent", Counter::SipUnsent, "SIP datagrams that the kernel would not take."),
     ("pcf_bearers_refused", Counter::PcfBearersRefused, "Bearers that the PCF has granted and the network has not."),
@@ -60,6 +63,7 @@ type Labels = Vec<(&'static str, String)>;
 #[derive(Debug, Default)]
 struct Scrape(Vec<Family>);
 
+/// One metric, with a value for each set of labels.
 #[derive(Debug)]
 struct Family {
     name: String,
@@ -74,7 +78,7 @@ enum Value {
     Histogram { seconds: f64, buckets: Vec<(f64, u64)> },
 }
 
-/// Gives the metrics, in the Prometheus text format
+/// Returns the metrics in the Prometheus text format
 #[utoipa::path(get, path = "/metrics", operation_id = "get_metrics", tag = "probes", responses(
     (status = OK, body = String), (status = "4XX", body = Problem),
 ))]
@@ -217,6 +221,7 @@ impl Collector for Scrape {
     }
 }
 
+/// Counts the connected calls whose media is not encrypted.
 fn clear_calls(node: &Node) -> usize {
     node.calls.collect(|entry| (entry.story.as_ref()?.progress().is_protected == Some(false)).then_some(())).len()
 }

@@ -1,5 +1,5 @@
-//! Lists that are given a page at a time. A cursor is the key of the last item, so a list that changes between two
-//! pages neither repeats nor skips what has stayed as it was.
+//! Pagination of the API's lists. A cursor is the sort key of the last item on a page. So, if a list changes between
+//! two pages, no unchanged item is repeated or skipped.
 
 use axum::http::StatusCode;
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
@@ -15,26 +15,26 @@ const MAX_LIMIT: usize = 1000;
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct Paging {
-    /// How many at most.
+    /// The most items to return.
     #[param(minimum = 1, maximum = 1000, default = 50)]
     limit: Option<usize>,
-    /// The `next` of the page before.
+    /// The value of `next` in the previous page.
     after: Option<String>,
-    /// Only those in whose identities or names this occurs, in any letter case.
+    /// Returns only the items whose identities or names contain this text, in any letter case.
     search: Option<String>,
 }
 
 #[derive(Serialize, ToSchema)]
 pub struct Page<T> {
     pub items: Vec<T>,
-    /// On all pages.
+    /// The number of items on all pages together.
     pub total: usize,
-    /// Null on the last.
+    /// The value of `after` that fetches the next page. Null on the last page.
     #[schema(required)]
     pub next: Option<String>,
 }
 
-/// Text in lower case.
+/// The text to search for, in lower case. An empty search matches everything.
 pub struct Search(String);
 
 impl Paging {
@@ -42,7 +42,7 @@ impl Paging {
         Search(self.search.as_deref().unwrap_or_default().trim().to_lowercase())
     }
 
-    /// In the order of their keys.
+    /// Sorts the items by their keys, and returns the page that was requested.
     pub fn cut<K: Ord + Serialize + DeserializeOwned, T>(&self, mut keyed: Vec<(K, T)>) -> Result<Page<T>, ApiError> {
         let bad = |words| ApiError::new(StatusCode::BAD_REQUEST, words);
         let limit = self.limit.unwrap_or(USUAL_LIMIT);

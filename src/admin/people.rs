@@ -1,4 +1,5 @@
-//! Users and groups: listing all, and adding, changing and removing those that are in no file.
+//! Routes for users and groups. All users and groups can be listed. Only those that the API has added can be changed or
+//! removed. Any user can be disabled or logged off.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -27,20 +28,20 @@ type Body = Result<Json<Definition>, JsonRejection>;
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Path)]
 pub struct Id {
-    /// Such as `sip:alice@mc.example.org`, with any `/`, `?` or `%` escaped.
+    /// An identity such as `sip:alice@mc.example.org`, with any `/`, `?` or `%` escaped.
     id: String,
 }
 
 #[derive(Serialize, ToSchema)]
 pub struct User {
     id: String,
-    /// `file` for one that is read-only here, or `api`.
+    /// `file` if a configuration file defines it, which makes it read-only in the API. `api` if the API added it.
     source: &'static str,
     public_identity: String,
     profiles: Vec<String>,
     has_password: bool,
     is_disabled: bool,
-    /// That of a fixed position.
+    /// The SIP address of a fixed position.
     #[schema(required)]
     contact: Option<String>,
     /// `automatic` or `manual`.
@@ -48,7 +49,7 @@ pub struct User {
     answer_mode: Option<&'static str>,
     #[schema(required)]
     designated_client: Option<String>,
-    /// One for each device and service.
+    /// The number of bindings. A user has one binding for each device and service.
     binding_count: usize,
     groups: Vec<String>,
 }
@@ -56,17 +57,18 @@ pub struct User {
 #[derive(Serialize, ToSchema)]
 pub struct Group {
     id: String,
-    /// `file` for one that is read-only here, or `api`.
+    /// `file` if a configuration file defines it, which makes it read-only in the API. `api` if the API added it.
     source: &'static str,
     /// `prearranged` or `chat`.
     kind: &'static str,
     is_disabled: bool,
     members: Vec<String>,
-    /// The keys with which it was added. Null for one from a file.
+    /// The keys and values with which the group was added. Null for a group from a file.
     #[schema(required, value_type = Option<Object>)]
     definition: Option<Definition>,
 }
 
+/// A user or a group, as the API shows it.
 trait Shown: Sized + Send + 'static {
     const ENTITY: Entity;
 
@@ -148,9 +150,9 @@ pub async fn add_user(State(admin): State<Arc<Admin>>, body: Body) -> Result<(St
     Ok((StatusCode::CREATED, add(&admin, body?.0).await?))
 }
 
-/// Changes a user that was added
+/// Changes a user that was added through the API
 ///
-/// The body has the keys that are to change. Null takes a key away.
+/// The body has the keys to change. A null value removes the key.
 #[utoipa::path(patch, path = "/api/v1/users/{id}", operation_id = "change_user", tag = "users", params(Id), request_body = Object, responses(
     (status = OK, body = User), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
@@ -158,7 +160,7 @@ pub async fn change_user(State(admin): State<Arc<Admin>>, id: Named, body: Body)
     edit_and_show(&admin, identity(&id?.id)?, Edit::Change(body?.0)).await
 }
 
-/// Removes a user that was added, and takes the user out of its calls
+/// Removes a user that was added through the API, and removes the user from all calls
 #[utoipa::path(delete, path = "/api/v1/users/{id}", operation_id = "remove_user", tag = "users", params(Id), responses(
     (status = NO_CONTENT, description = "It has gone"), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
@@ -166,9 +168,10 @@ pub async fn remove_user(State(admin): State<Arc<Admin>>, id: Named) -> Result<S
     remove(&admin, Entity::User, identity(&id?.id)?).await
 }
 
-/// Disables a user, from the files or added
+/// Disables a user, whether the user comes from a file or from the API
 ///
-/// The user's devices are logged off and leave their calls. The store keeps the order until the user is enabled.
+/// The user's devices are logged off and leave their calls. The store keeps the user disabled, across restarts, until
+/// the user is enabled.
 #[utoipa::path(post, path = "/api/v1/users/{id}/disable", operation_id = "disable_user", tag = "users", params(Id), responses(
     (status = OK, body = User), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
@@ -184,7 +187,7 @@ pub async fn enable(State(admin): State<Arc<Admin>>, id: Named) -> JsonResult<Us
     set_disabled(&admin, id, false).await
 }
 
-/// Logs one device off, and ends its part in its calls
+/// Logs one device off, and removes the device from its calls
 ///
 /// The device can log on again for as long as its password is valid.
 #[utoipa::path(delete, path = "/api/v1/users/{id}/devices/{client_id}", operation_id = "log_off_device", tag = "users",
@@ -224,9 +227,9 @@ pub async fn add_group(State(admin): State<Arc<Admin>>, body: Body) -> Result<(S
     Ok((StatusCode::CREATED, add(&admin, body?.0).await?))
 }
 
-/// Changes a group that was added
+/// Changes a group that was added through the API
 ///
-/// The body has the keys that are to change. Null takes a key away.
+/// The body has the keys to change. A null value removes the key.
 #[utoipa::path(patch, path = "/api/v1/groups/{id}", operation_id = "change_group", tag = "groups", params(Id), request_body = Object, responses(
     (status = OK, body = Group), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
@@ -234,7 +237,7 @@ pub async fn change_group(State(admin): State<Arc<Admin>>, id: Named, body: Body
     edit_and_show(&admin, identity(&id?.id)?, Edit::Change(body?.0)).await
 }
 
-/// Removes a group that was added, and ends its calls
+/// Removes a group that was added through the API, and ends the group's calls
 #[utoipa::path(delete, path = "/api/v1/groups/{id}", operation_id = "remove_group", tag = "groups", params(Id), responses(
     (status = NO_CONTENT, description = "It has gone"), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]

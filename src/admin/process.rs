@@ -1,4 +1,4 @@
-//! The server as a whole: how it is, and reloading, draining and suspending it.
+//! Routes about the server as a whole: status, health checks, reload, drain and suspend.
 
 use std::sync::Arc;
 
@@ -20,7 +20,7 @@ pub struct Status {
     domain: String,
     /// `both`, `participating`, `controlling` or `gateway`.
     role: &'static str,
-    /// Its name in the cluster.
+    /// The name of this node in the cluster.
     #[schema(required)]
     node: Option<String>,
     /// `serving` or `draining`.
@@ -31,9 +31,9 @@ pub struct Status {
     now: String,
     /// `io_uring` or `mmsg`.
     relay_backend: &'static str,
-    /// Ringing or connected.
+    /// The number of calls that are ringing or connected.
     calls_active: usize,
-    /// The emergencies and imminent perils among them.
+    /// The number of active calls that are emergency or imminent peril calls.
     calls_urgent: usize,
     max_calls: usize,
     pre_established_sessions: usize,
@@ -41,18 +41,18 @@ pub struct Status {
     streams: usize,
     users: usize,
     groups: usize,
-    /// What is wrong now, in plain words.
+    /// The server's current faults, in plain words.
     troubles: Vec<String>,
 }
 
 #[derive(Serialize, ToSchema)]
 pub struct Reloaded {
-    /// The settings that have changed in the files, but not in the server.
+    /// The settings that have changed in the files, but take effect only after a restart.
     needs_restart: Vec<String>,
     notices: Vec<String>,
 }
 
-/// Says how the server is
+/// Returns the server's status
 #[utoipa::path(get, path = "/api/v1/status", operation_id = "get_status", tag = "server", responses(
     (status = OK, body = Status), (status = "4XX", body = Problem),
 ))]
@@ -69,7 +69,7 @@ pub async fn reload(State(admin): State<Arc<Admin>>) -> JsonResult<Reloaded> {
     Ok(Json(Reloaded { needs_restart: reloaded.needs_restart, notices: reloaded.notices }))
 }
 
-/// Takes only emergencies from now on, and exits when the calls have ended, as on SIGTERM
+/// Drains the server, as SIGTERM does: accepts only emergencies, and exits when the calls have ended
 #[utoipa::path(post, path = "/api/v1/drain", tag = "server", responses(
     (status = ACCEPTED, body = Status), (status = "4XX", body = Problem),
 ))]
@@ -78,9 +78,9 @@ pub async fn drain(State(admin): State<Arc<Admin>>) -> (StatusCode, Json<Status>
     (StatusCode::ACCEPTED, Json(Status::of(&admin)))
 }
 
-/// Saves the calls and exits, for the next start to resume them, as on SIGUSR2
+/// Suspends the server, as SIGUSR2 does: saves the calls and exits, so that the next start resumes them
 ///
-/// It first waits for any urgent call that rings.
+/// The server first waits for any urgent call that is still ringing.
 #[utoipa::path(post, path = "/api/v1/suspend", tag = "server", responses(
     (status = ACCEPTED, body = Status), (status = "4XX", body = Problem, description = "The calls could not be saved"),
 ))]
@@ -89,7 +89,7 @@ pub async fn suspend(State(admin): State<Arc<Admin>>) -> Result<(StatusCode, Jso
     Ok((StatusCode::ACCEPTED, Json(Status::of(&admin))))
 }
 
-/// Says whether every thread is at work
+/// Reports whether every thread of the server is responsive
 #[utoipa::path(get, path = "/healthz", tag = "probes", security(()), responses(
     (status = OK, body = String), (status = SERVICE_UNAVAILABLE, body = String),
 ))]
@@ -97,15 +97,15 @@ pub async fn health(State(admin): State<Arc<Admin>>) -> (StatusCode, String) {
     verdict((!admin.is_alive()).then_some(STUCK))
 }
 
-/// Says whether it takes ordinary calls
+/// Reports whether the server accepts ordinary calls
 ///
-/// It does so without its store too, and the body then says that.
+/// The server accepts calls even if its store cannot be written. The body then says so.
 #[utoipa::path(get, path = "/readyz", tag = "probes", security(()), responses(
     (status = OK, body = String), (status = SERVICE_UNAVAILABLE, body = String),
 ))]
 pub async fn readiness(State(admin): State<Arc<Admin>>) -> (StatusCode, String) {
     match admin.hindrance().as_deref() {
-        // A balancer that took this for a fault would drop every node at once.
+        // The nodes share the store. If this counted as a failure, a load balancer would drop every node at once.
         None if admin.node.observer.troubles.has(Trouble::Store) => (StatusCode::OK, "ok, without its store\n".into()),
         fault => verdict(fault),
     }

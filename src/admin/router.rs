@@ -19,7 +19,7 @@ use super::{Admin, alerts, backup, bindings, calls, console, error, guard, load,
 )]
 struct Document;
 
-/// The routes and their description are made in one step, so neither can have what the other lacks.
+/// Builds the routes and their OpenAPI document in one step, so that the two cannot differ.
 pub fn router(admin: Arc<Admin>) -> Router {
     let (guarded, mut document) = OpenApiRouter::with_openapi(Document::openapi())
         .routes(routes!(process::status))

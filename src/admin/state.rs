@@ -17,23 +17,26 @@ use crate::server::steward::Steward;
 use crate::time::Moment;
 use crate::transport::clock;
 
+/// The message that the health checks give when a thread is stuck.
 pub const STUCK: &str = "a thread does not answer";
-/// A shard or a worker that has not answered for so long is stuck.
+/// A shard or a relay worker that has not answered a ping for this long is stuck.
 const MAX_SILENCE: Duration = Duration::from_secs(5);
-/// Each goes through every call or user, and must not take the cores from them.
+/// The most scans at one time. A scan visits every call or every user, and must not take CPU time from the calls.
 const SCANS_AT_ONCE: usize = 1;
 
+/// The admin API's handle to the running server.
 pub struct Admin {
     pub(super) node: Arc<Node>,
     pub(super) steward: Arc<Steward>,
     pub(super) token: Option<Secret>,
+    /// The name of the relay's back end.
     pub(super) backend: &'static str,
-    /// Unix time.
+    /// When the server started, in Unix time.
     pub(super) started: Duration,
-    /// The moment at which all threads last answered.
+    /// The moment at which all threads last answered a ping, as the bits of a [`Moment`].
     last_pulse: AtomicU64,
     scans: Arc<Semaphore>,
-    /// Edits are made one at a time, and one that waits here holds no thread.
+    /// Serialises the edits of users and groups. An edit that waits for this semaphore holds no thread.
     edits: Arc<Semaphore>,
     drain_begins: Notify,
     suspension_begins: Notify,
@@ -55,11 +58,12 @@ impl Admin {
         })
     }
 
-    /// Every shard and every worker has answered.
+    /// Records that every shard and every relay worker has just answered a ping.
     pub fn note_pulse(&self) {
         self.last_pulse.store(clock::now().to_bits(), Relaxed);
     }
 
+    /// Starts draining: the server accepts only emergencies, and exits when its calls have ended.
     pub fn drain(&self) {
         self.node.is_draining.store(true, SeqCst);
         self.drain_begins.notify_one();
@@ -69,7 +73,7 @@ impl Admin {
         self.drain_begins.notified().await;
     }
 
-    /// It is refused if the calls would be lost.
+    /// Asks the server to save its calls and exit. Fails if the calls would be lost.
     pub fn suspend(&self) -> Result<(), &'static str> {
         if !self.node.saves_calls {
             return Err("this server saves no calls: it needs a store, and store.save-calls");
@@ -92,7 +96,7 @@ impl Admin {
             && !self.node.observer.troubles.has(Trouble::Thread)
     }
 
-    /// Why it is not ready.
+    /// The reason why the server does not accept ordinary calls. `None` if the server is ready.
     pub(super) fn hindrance(&self) -> Option<String> {
         let draining = self.is_draining().then(|| "draining".into());
         let trouble = draining.or_else(|| self.node.observer.troubles.first_that_hinders_calls());
@@ -103,7 +107,7 @@ impl Admin {
         self.node.is_draining.load(Relaxed)
     }
 
-    /// Like [`Self::block`], but it waits until no other scan runs.
+    /// Like [`Self::run_blocking`], but first waits until no other scan runs.
     pub(super) async fn scan<T: Send + 'static>(
         self: &Arc<Self>,
         work: impl FnOnce(&Self) -> T + Send + 'static,
@@ -126,14 +130,14 @@ impl Admin {
     ) -> Result<T, ApiError> {
         let turn = turns.clone().acquire_owned().await;
         self.block(move |admin| {
-            // The work holds the turn, since it goes on even if its request is given up.
+            // The work owns the permit, because the work continues even if the client abandons the request.
             let _turn = turn;
             work(admin)
         })
         .await
     }
 
-    /// On another thread, so that health checks are answered meanwhile.
+    /// Runs `work` on another thread, so that health checks are answered in the meantime.
     pub(super) async fn block<T: Send + 'static>(
         self: &Arc<Self>,
         work: impl FnOnce(&Self) -> T + Send + 'static,

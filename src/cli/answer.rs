@@ -1,11 +1,11 @@
-//! `callout answer`
+//! `callout answer`: a client that waits for calls.
 
 use super::Outcome;
 use super::device::{self, Device, Purpose, Response, Role};
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// Answers a call that rings, without a key being pressed [default when not on a terminal]
+    /// Answers a ringing call without waiting for a key press [default when not on a terminal]
     #[arg(long, group = "response")]
     auto: bool,
     /// Declines every call that can be declined

@@ -1,4 +1,4 @@
-//! `callout call`
+//! `callout call`: a client that makes one call, or that sends or cancels an emergency alert.
 
 use super::device::{self, Device, Errand, Purpose, Role};
 use super::{Failure, Outcome, identity, parse_service};
@@ -10,73 +10,74 @@ use crate::wire::sip::AnswerMode;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// Whom to call: an MC ID such as sip:bob@mc.example.org, or just bob. Several make an ad hoc group call
+    /// The user to call: an MC ID such as sip:bob@mc.example.org, or just bob. Several users make an ad hoc group call
     #[arg(required_unless_present_any = ["group", "chat", "criteria", "rejoin", "to_alias", "alert_group"], conflicts_with = "target")]
     callees: Vec<String>,
-    /// An ad hoc group call, even to one user
+    /// Makes an ad hoc group call, even to a single user
     #[arg(long, group = "kind", requires = "callees", help_heading = "Groups")]
     adhoc: bool,
-    /// An ad hoc group call to whoever meets these, such as near:48.85,2.35,500
+    /// Makes an ad hoc group call to the users who meet these criteria, such as near:48.85,2.35,500
     #[arg(long, groups = ["target", "kind"], help_heading = "Groups")]
     criteria: Option<String>,
-    /// Affiliates to this prearranged group, and calls it or joins its call
+    /// Affiliates to this prearranged group, and starts or joins the group's call
     #[arg(long, groups = ["target", "kind"], help_heading = "Groups")]
     group: Option<String>,
     /// Joins this chat group's call
     #[arg(long, value_name = "GROUP", groups = ["target", "kind"], help_heading = "Groups")]
     chat: Option<String>,
-    /// Goes back into an ad hoc call, by the session that was shown when it connected
+    /// Rejoins an ad hoc group call. SESSION is the URI that was shown when the call connected
     #[arg(long, value_name = "SESSION", groups = ["target", "kind"], help_heading = "Groups")]
     rejoin: Option<String>,
-    /// Calls whoever holds this functional alias
+    /// Calls the user who holds this functional alias
     #[arg(long, value_name = "ALIAS", group = "target", help_heading = "Groups")]
     to_alias: Option<String>,
-    /// Only you send, and the call ends with your turn
+    /// Makes a broadcast call: only you send, and the call ends when you stop sending
     #[arg(long, conflicts_with_all = ["chat", "rejoin"], help_heading = "Groups")]
     broadcast: bool,
-    /// Hanging up ends your ad hoc call for everyone
+    /// Ends your ad hoc group call for everyone when you hang up
     #[arg(long, help_heading = "Groups")]
     end_for_all: bool,
-    /// An emergency call
+    /// Makes an emergency call
     #[arg(long, help_heading = "Emergencies")]
     emergency: bool,
-    /// An imminent peril group call
+    /// Makes an imminent peril group call
     #[arg(long, conflicts_with_all = ["emergency", "alerting"], help_heading = "Emergencies")]
     imminent_peril: bool,
     /// Sends an emergency alert to the user or the group. Without --emergency, no call is made
     #[arg(long, group = "alerting", conflicts_with_all = ["rejoin", "alert_group"], help_heading = "Emergencies")]
     alert: bool,
-    /// Cancels that alert, and makes no call. With --emergency, the emergency is cancelled too
+    /// Cancels an emergency alert to the user or the group, and makes no call. With --emergency, also cancels the
+    /// emergency
     #[arg(long, group = "alerting", conflicts_with = "rejoin", help_heading = "Emergencies")]
     cancel_alert: bool,
-    /// Whose alert to cancel [default: your own]
+    /// The user whose alert to cancel [default: your own alert]
     #[arg(long, value_name = "USER", requires = "cancel_alert", help_heading = "Emergencies")]
     originated_by: Option<String>,
-    /// The ad hoc group of an alert, to call it or to cancel the alert
+    /// The ad hoc group that an alert created. Calls that group, or with --cancel-alert cancels the alert
     #[arg(long, value_name = "GROUP", groups = ["target", "kind"], help_heading = "Emergencies")]
     alert_group: Option<String>,
-    /// mcvideo or mcptt [default: mcptt if all the media named is speech, else mcvideo]
+    /// mcvideo or mcptt [default: mcptt if all the media options name speech, otherwise mcvideo]
     #[arg(short, long, value_parser = parse_service)]
     service: Option<Service>,
-    /// Asks to be connected without ringing
+    /// Requests automatic commencement: the call connects without ringing
     #[arg(long, group = "commencement")]
     auto: bool,
-    /// Asks for the call to ring, whatever the callee's setting
+    /// Requests manual commencement: the call rings, whatever the callee's setting
     #[arg(long, group = "commencement")]
     manual: bool,
-    /// Connects without ringing, whatever the callee's setting
+    /// Forces automatic commencement: the call connects without ringing, whatever the callee's setting
     #[arg(long, group = "commencement")]
     force: bool,
-    /// A video call in which only you send
+    /// Makes a video push call, in which only you send
     #[arg(long, group = "kind")]
     push: bool,
-    /// A video call in which only the callee sends
+    /// Makes a video pull call, in which only the callee sends
     #[arg(long, group = "kind", conflicts_with = "send")]
     pull: bool,
-    /// No floor or transmission control: both send when they like
+    /// Uses no floor or transmission control, so both parties can send at any time
     #[arg(long)]
     no_control: bool,
-    /// Offers AMR-WB octet-aligned, not bandwidth-efficient
+    /// Offers AMR-WB in the octet-aligned format instead of the bandwidth-efficient format
     #[arg(long)]
     octet_align: bool,
     #[command(flatten)]
@@ -130,6 +131,7 @@ pub async fn run(arguments: Arguments) -> Outcome {
 }
 
 impl Arguments {
+    /// Builds the alert, or the cancellation, that is sent on its own to the target of `call`.
     fn errand(&self, call: &CallOptions, device: &Device<'_>) -> Result<Errand, Failure> {
         if self.to_alias.is_some() {
             return Err("an alert without a call goes to a user or a group, not to an alias; add --emergency".into());
@@ -146,6 +148,7 @@ impl Arguments {
         Ok(Errand { action: if self.alert { AlertAction::Raise } else { AlertAction::Cancel }, options, owner })
     }
 
+    /// Decides the target and the kind of the call. A prearranged group is also added to the groups to affiliate to.
     fn target(&self, service: Service, device: &mut Device<'_>) -> Result<CallOptions, Failure> {
         let identity = |name: &String| identity(name, &device.config.domain);
         let callees = self.callees.iter().map(identity).collect::<Result<Vec<_>, _>>()?;

@@ -1,4 +1,4 @@
-//! `callout check`
+//! `callout check`: checks a configuration, and prints a summary.
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
@@ -16,7 +16,7 @@ const PROFILES_SHOWN: usize = 20;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// The configuration
+    /// The configuration file
     #[arg(default_value = super::USUAL_FILE)]
     file: PathBuf,
 }

@@ -13,11 +13,11 @@ use super::{Outcome, answer, call, check, ctl, decode, demo, harmless, init, key
 #[derive(Parser)]
 #[command(name = "callout", version)]
 enum Command {
-    /// Runs a server and two clients on loopback, makes real calls and shows what happened
+    /// Runs a server and two clients on loopback, makes real calls and shows the messages
     Demo(demo::Arguments),
     /// Runs the server
     Serve(serve::Arguments),
-    /// Looks into and steers a running server
+    /// Inspects and controls a running server
     Ctl(ctl::Arguments),
     /// Writes a commented starting configuration
     Init(init::Arguments),
@@ -25,18 +25,18 @@ enum Command {
     Check(check::Arguments),
     /// Calls a user or a group
     Call(call::Arguments),
-    /// Waits for calls and takes them
+    /// Waits for calls and answers them
     Answer(answer::Arguments),
-    /// Drives a server with many calls, and reports how it has coped
+    /// Runs a load test against a server, and reports the results
     Load(load::Arguments),
-    /// Prints a capture or a message, with the MC bodies and control packets spelled out
+    /// Prints a capture or a message, with the MC bodies and control packets decoded
     Decode(decode::Arguments),
     /// Makes keys and access tokens for a lab, and password hashes
     #[command(subcommand)]
     Keys(keys::Command),
     /// Prints the manual page, for man
     Manual,
-    /// Prints a script with which a shell completes these commands
+    /// Prints a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }
 

@@ -13,10 +13,10 @@ use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 
 pub const USUAL_FILE: &str = "callout.toml";
-/// A year, at the usual period.
+/// For how many future key periods the lab's KMS issues keys. With the default period, this is about a year.
 pub const PERIODS_AHEAD: u32 = 12;
 
-/// The file, or else the built-in lab, which gets whatever keys it lacks.
+/// Loads `file`. Without a file, loads the built-in lab, and issues any keys that the lab lacks.
 pub fn load_config(file: Option<&Path>, check: KeyCheck) -> Result<Config, Failure> {
     match file {
         Some(file) => Ok(Config::load_with(file, check)?),
@@ -24,7 +24,7 @@ pub fn load_config(file: Option<&Path>, check: KeyCheck) -> Result<Config, Failu
     }
 }
 
-/// One that can be added to the present.
+/// Parses a duration. The limit ensures that adding the duration to the current time cannot overflow.
 pub fn parse_time(text: &str) -> Result<Duration, String> {
     const CENTURY: Duration = Duration::from_secs(100 * 366 * 24 * 3600);
     let time = humantime::parse_duration(text).map_err(|error| error.to_string())?;
@@ -35,7 +35,7 @@ pub fn parse_service(name: &str) -> Result<Service, &'static str> {
     Service::named(name).ok_or("write mcvideo or mcptt")
 }
 
-/// An MC ID from `sip:bob@domain`, `bob@domain` or `bob`.
+/// Parses an MC ID from `sip:bob@domain`, `bob@domain` or `bob`.
 pub fn identity(name: &str, domain: &str) -> Result<Identity, Failure> {
     let whole = if name.contains(':') {
         name.to_owned()

@@ -1,4 +1,4 @@
-//! `callout init`
+//! `callout init`: writes a starting configuration, with random passwords, an admin token and keys for a lab.
 
 use std::ffi::OsStr;
 use std::fs::OpenOptions;
@@ -13,10 +13,11 @@ use crate::keys::write_whole;
 use crate::transport::clock;
 
 const OWNER_ONLY: u32 = 0o600;
-/// The built-in lab has neither, so that it starts afresh each time.
+/// `callout init` appends these two sections. The built-in lab lacks both, so that the lab starts afresh each time.
 const STORE: &str =
     "\n# Log-ons, alerts and added users survive a restart in this file.\n[store]\npath = \"callout.store\"\n";
-const RECORDS: &str = "\n# A line of JSON for each call.\n[records]\npath = \"calls.jsonl\"\n";
+const RECORDS: &str =
+    "\n# The server writes one line of JSON for each call to this file.\n[records]\npath = \"calls.jsonl\"\n";
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -38,13 +39,15 @@ pub fn run(Arguments { file }: &Arguments) -> Outcome {
     })
 }
 
+/// Writes a configuration to a new file, and issues the keys that the configuration needs.
 pub fn write(file: &Path, configuration: &str) -> Outcome {
     create(file, configuration, || Ok(()))
 }
 
-/// `write_named_files` runs only once `file` is known to be new, so that an existing installation keeps its files.
+/// Creates `file`, then the files that the configuration names, and then the keys. `write_named_files` runs only when
+/// `file` is known to be new, so that an existing installation keeps its files.
 fn create(file: &Path, configuration: &str, write_named_files: impl FnOnce() -> Result<(), Failure>) -> Outcome {
-    // It holds passwords.
+    // Only the owner may read the file, because the file holds passwords.
     let created = OpenOptions::new().write(true).create_new(true).mode(OWNER_ONLY).open(file);
     match created.and_then(|mut created| created.write_all(configuration.as_bytes())) {
         Err(error) if error.kind() == ErrorKind::AlreadyExists => {
@@ -52,7 +55,7 @@ fn create(file: &Path, configuration: &str, write_named_files: impl FnOnce() -> 
         }
         written => written.map_err(about(file)),
     }?;
-    // Or a second try would find the file in its way.
+    // On failure the file is removed. Otherwise a second attempt would refuse to overwrite the file.
     let config = write_named_files()
         .and_then(|()| Config::with_lab_keys(file, configuration, clock::unix_time(), PERIODS_AHEAD))
         .inspect_err(|_| drop(std::fs::remove_file(file)))?;
@@ -64,14 +67,15 @@ fn create(file: &Path, configuration: &str, write_named_files: impl FnOnce() -> 
 }
 
 fn with_random_passwords(configuration: &str) -> String {
-    let replace = |line: &str| match line.starts_with("password = ") {
-        true => format!("password = \"{}\"\n", random_secret()),
-        false => line.replace(" Change these before anyone else can reach it.", ""),
+    let replace = |line: &str| match line {
+        _ if line.starts_with("password = ") => format!("password = \"{}\"\n", random_secret()),
+        _ if line.starts_with("# Change these passwords") => String::new(),
+        _ => line.to_owned(),
     };
     configuration.split_inclusive('\n').map(replace).collect()
 }
 
-/// 128 bits, in hex.
+/// Returns 128 random bits, in hex.
 fn random_secret() -> String {
     hex::encode(rand::random::<[u8; 16]>())
 }

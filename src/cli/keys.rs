@@ -26,43 +26,44 @@ const LAB_DOMAIN: &str = "mc.example.org";
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Issues the keys that a configuration's server, users and groups lack. For labs: real ones come from a KMS
+    /// Issues any keys that the server, users and groups of a configuration lack. For labs only: real keys come from a
+    /// KMS
     Issue(kms::Arguments),
-    /// Gives a group a new key. Its members keep the earlier ones for receiving
+    /// Gives a group a new key. The members keep the earlier keys for receiving
     Group {
-        /// Its ID, or the name before the @
+        /// The group's ID, or the name before the @
         group: String,
         #[command(flatten)]
         kms: kms::Arguments,
     },
     /// Replaces the key of a fixed position
     Fixed {
-        /// Its MC ID, or the name before the @
+        /// The position's MC ID, or the name before the @
         user: String,
         #[command(flatten)]
         kms: kms::Arguments,
     },
-    /// Makes a key (SPK) between this server and another
+    /// Makes a signalling protection key (SPK) for the link between this server and another server
     Spk {
         /// The other server's identity, such as sip:mc-server@partner.example.org
         partner: String,
         #[command(flatten)]
         kms: kms::Arguments,
     },
-    /// Makes a key that signs access tokens, and the key set that the server checks them with
+    /// Makes a key that signs access tokens, and the key set with which the server verifies the tokens
     Signer {
         /// Where to put token-key.pem and token-keys.json
         #[arg(long, default_value = ".")]
         folder: PathBuf,
-        /// Replaces the signing key. The set keeps the old one too, so its tokens stay good
+        /// Replaces the signing key. The key set also keeps the old key, so tokens that the old key signed stay valid
         #[arg(long)]
         rotate: bool,
     },
-    /// Prints an access token for both services. For development: a real one comes from an identity server
+    /// Prints an access token for both services. For development only: a real token comes from an identity server
     Token(TokenArguments),
     /// Reads a password from standard input, and prints its hashes for the configuration
     Hash {
-        /// The name with which the user logs on: the user part of its public identity
+        /// The name with which the user logs on: the user part of the public identity
         name: String,
         /// The server's domain
         #[arg(long, default_value = LAB_DOMAIN)]
@@ -72,18 +73,18 @@ pub enum Command {
 
 #[derive(clap::Args)]
 pub struct TokenArguments {
-    /// An MC ID such as sip:alice@mc.example.org, or just alice for that domain
+    /// An MC ID such as sip:alice@mc.example.org. A bare name such as alice gets the domain mc.example.org
     user: String,
     /// The signing key
     #[arg(long, value_name = "FILE", default_value = SIGNING_KEY)]
     key: PathBuf,
-    /// How long it is good for
+    /// How long the token is valid
     #[arg(long, value_name = "TIME", default_value = "12h", value_parser = humantime::parse_duration)]
     valid: Duration,
-    /// Its claim iss, for a server that has tokens.issuer
+    /// The token's iss claim, for a server that sets tokens.issuer
     #[arg(long)]
     issuer: Option<String>,
-    /// Its claim aud, for a server that has tokens.audience
+    /// The token's aud claim, for a server that sets tokens.audience
     #[arg(long)]
     audience: Option<String>,
 }
@@ -114,7 +115,7 @@ fn make_signer(key_file: &Path, set_file: &Path, rotate: bool) -> Result<(), Fai
     keys.ok_or_else(|| about(set_file)("it is not a JWK Set"))?.push(public_key(&key));
     let encoded = BASE64_STANDARD.encode(key.to_pkcs8v1()?);
     let lines: Vec<_> = encoded.as_bytes().chunks(64).map(String::from_utf8_lossy).collect();
-    // The set first, so that no token is ever signed by a key that the server cannot know.
+    // The key set is written first, so that no token is ever signed by a key that the server cannot know.
     replace(set_file, 0o644, &format!("{set:#}\n"))?;
     let pem = format!("-----BEGIN PRIVATE KEY-----\n{}\n-----END PRIVATE KEY-----\n", lines.join("\n"));
     replace(key_file, 0o600, &pem)?;
@@ -127,7 +128,7 @@ fn replace(file: &Path, mode: u32, text: &str) -> Result<(), Failure> {
     write_whole(file, mode, text).map_err(about(file))
 }
 
-/// As a JWK whose ID follows from the key.
+/// Returns the public key as a JWK. The key ID is a hash of the key.
 fn public_key(key: &EcdsaKeyPair) -> Value {
     let point = &key.public_key().as_ref()[1..];
     let [x, y] = [&point[..32], &point[32..]].map(|coordinate| BASE64_URL_SAFE_NO_PAD.encode(coordinate));

@@ -1,4 +1,4 @@
-//! The subcommands of `callout keys` that play a key management server for a lab.
+//! The subcommands of `callout keys` that act as a key management server (KMS) for a lab.
 
 use std::num::NonZero;
 use std::path::PathBuf;
@@ -14,18 +14,18 @@ pub struct Arguments {
     /// The server's configuration, which names the users and the groups
     #[arg(short, long, value_name = "FILE", default_value = super::USUAL_FILE)]
     config: PathBuf,
-    /// For how many key periods after the present one
+    /// How many key periods after the current period to issue keys for
     #[arg(long, value_name = "COUNT", default_value_t = PERIODS_AHEAD, value_parser = clap::value_parser!(u32).range(..=1000))]
     periods: u32,
-    /// The key period, for a KMS that is new [default: 30days]
+    /// The length of a key period. Applies only when the lab's KMS is first created [default: 30days]
     #[arg(long, value_name = "TIME", value_parser = parse_period)]
     period: Option<NonZero<u64>>,
-    /// Also for the users and groups that have been added to the running server, which is asked for them
+    /// Also issues keys for the users and groups that were added through the API. Asks the running server for them
     #[arg(long)]
     added: bool,
 }
 
-/// Issues whatever is missing, after replacing one key if that is asked for.
+/// Issues any missing keys. If `renewal` gives the purpose and the owner of a key, first replaces that key.
 pub fn issue(arguments: &Arguments, renewal: Option<(Purpose, &str)>) -> Result<(), Failure> {
     let file = &arguments.config;
     let mut config = Config::load_with(file, KeyCheck::Skipped)?;

@@ -1,7 +1,8 @@
-//! Telling whether the built-in lab is running, by a lock on a file in the lab's folder.
+//! Detects whether the built-in lab is running, by a lock on a file in the lab's folder.
 //!
-//! `callout serve` runs the lab even beside a `callout.toml`, and both listen on the same port. So a client that is
-//! given no configuration has to know whose passwords and keys to use.
+//! Without `--config`, `callout serve` runs the built-in lab even if a `callout.toml` exists. Both configurations use
+//! the same port. So a client without `--config` must find out which of the two is running, to use the right passwords
+//! and keys.
 
 use std::fs::{File, TryLockError};
 
@@ -9,7 +10,7 @@ use crate::keys::lab_folder;
 
 const FILE: &str = "serving.lock";
 
-/// The lab counts as running until the file is dropped, or the process ends.
+/// Takes the lock. The lab counts as running until the returned file is dropped, or the process ends.
 pub fn hold() -> Option<File> {
     let file = File::create(lab_folder().ok()?.join(FILE)).ok()?;
     file.try_lock().ok().map(|()| file)

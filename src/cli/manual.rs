@@ -1,4 +1,4 @@
-//! `callout manual` and `callout completions`
+//! `callout manual` and `callout completions`: the manual page and the shell completion scripts.
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -13,7 +13,7 @@ const LAST_SECTIONS: &str = r".SH SIGNALS
 .SH FILES
 The package has its configuration in \fI/etc/callout/callout.toml\fR.";
 
-/// One page, with a section for each subcommand.
+/// Prints one manual page, with a section for each subcommand.
 pub fn manual(command: clap::Command) -> Outcome {
     let (mut command, mut page) = (command.disable_help_subcommand(true), Vec::new());
     command.build();
@@ -40,7 +40,8 @@ fn describe(command: &clap::Command, page: &mut Vec<u8>) -> std::io::Result<()> 
     man.render_description_section(&mut own)?;
     man.render_options_section(&mut own)?;
     writeln!(page, ".SH \"{}\"", command.get_bin_name().unwrap_or_default().to_uppercase())?;
-    // Its sections become paragraphs, and the page has the quoting preamble already.
+    // The subcommand's own sections become paragraphs. The quoting preamble is dropped, because the page already has
+    // one.
     for line in
         String::from_utf8_lossy(&own).lines().filter(|line| !line.starts_with(".ie ") && !line.starts_with(".el "))
     {

@@ -1,4 +1,4 @@
-//! The command line: one file for each subcommand.
+//! The command line. Each subcommand has its own file or folder. `callout call` and `callout answer` share `device/`.
 
 mod answer;
 mod call;

@@ -7,20 +7,23 @@ use std::process::ExitCode;
 
 use crate::wire::text::printable;
 
-/// What went wrong, in words for the user.
+/// An error whose message is meant for the user.
 pub type Failure = Box<dyn std::error::Error>;
+/// The result of a subcommand.
 pub type Outcome = Result<ExitCode, Failure>;
 
-/// Prints lines that may hold a peer's text. A reader that has gone, such as `head`, is no error.
+/// Prints text to standard output, sanitised because the text may come from a peer. A closed pipe, as after `head`, is
+/// not an error.
 pub fn say(text: impl Display) {
     let _ = writeln!(std::io::stdout(), "{}", harmless(text));
 }
 
+/// Replaces the characters that a terminal would act on, and keeps the line breaks.
 pub fn harmless(text: impl Display) -> String {
     text.to_string().split('\n').map(|line| printable(line).collect()).collect::<Vec<String>>().join("\n")
 }
 
-/// Names the file in an error about it.
+/// Returns a function that puts the name of `file` before an error.
 pub fn about<E: Display>(file: &Path) -> impl FnOnce(E) -> Failure {
     move |error| format!("{}: {error}", file.display()).into()
 }
@@ -29,6 +32,7 @@ pub fn print_details(details: &[String]) {
     details.iter().for_each(|line| say(format!("    {line}").trim_end()));
 }
 
+/// Joins the items with commas.
 pub fn joined(items: impl IntoIterator<Item: ToString>) -> String {
     items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
 }

@@ -1,4 +1,4 @@
-//! The sections about proving who one is: `[tls]` and `[tokens]`.
+//! The sections about authentication: `[tls]` and `[tokens]`.
 
 use std::path::{Path, PathBuf};
 
@@ -7,12 +7,16 @@ use super::{SafeUrl, decode};
 use crate::security::token::{Expectations, KeySet};
 use crate::transport::tls::{Authorities, ClientCertificates, OwnCertificate, Tls};
 
+/// The source of the public keys that verify access tokens.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum KeySource {
+    /// A JWK Set in a file.
     File(PathBuf),
+    /// The token issuer, from which the server fetches the keys.
     Issuer(SafeUrl),
 }
 
+/// What the server needs TLS for. A server that listens for TLS must have a certificate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TlsUse {
     None,
@@ -49,7 +53,7 @@ pub fn read_tokens(mut tokens: Section<'_>) -> (Option<KeySource>, Expectations)
     (source, expectations)
 }
 
-/// Also gives those who vouch for the servers that we connect to.
+/// Reads `[tls]`. Also returns the CAs that verify the servers to which this server connects.
 pub fn read_tls(mut section: Section<'_>, usage: TlsUse) -> (Tls, Authorities) {
     if usage == TlsUse::Listens {
         section.demand("certificate", "\"server.pem\"");

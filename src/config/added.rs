@@ -1,5 +1,5 @@
-//! Users and groups that are added while the server runs. They have the keys of `[[users]]` and `[[groups]]`, as JSON,
-//! and are checked by the same code.
+//! Users and groups that the API adds while the server runs. A definition is JSON with the keys of `[[users]]` or
+//! `[[groups]]`. The code that checks the configuration file also checks these definitions.
 
 use std::path::Path;
 
@@ -10,6 +10,7 @@ use super::section::Section;
 use super::{Config, groups, users};
 use crate::directory::{Group, User};
 
+/// The keys and values of one user or group.
 pub type Definition = serde_json::Map<String, serde_json::Value>;
 
 impl Config {
@@ -22,6 +23,7 @@ impl Config {
     }
 }
 
+/// Converts the definition to TOML, and passes the result to `read` as a section.
 fn read<T>(definition: &Definition, read: impl FnOnce(&mut Section<'_>) -> Option<T>) -> Result<T, String> {
     let text = toml::to_string(definition).map_err(|_| "a list holds null, or a number is too large")?;
     let (findings, table) = (Findings::without_quotes(Path::new(""), &text), DeTable::parse(&text));

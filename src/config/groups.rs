@@ -7,7 +7,7 @@ use super::value::TIMER;
 use crate::directory::{Alias, Allowed, CallRules, Group, GroupKind};
 use crate::wire::identity::Identity;
 
-/// They join those of the documents.
+/// Reads `[[groups]]`, and appends the result to `groups`, which holds the groups from the XML documents.
 pub fn read(root: &mut Section<'_>, mut groups: Vec<Group>) -> Vec<Group> {
     let mut ids = BTreeSet::from_iter(groups.iter().map(|group| group.id.clone()));
     for mut section in root.repeated_sections("groups") {
@@ -21,7 +21,7 @@ pub fn read(root: &mut Section<'_>, mut groups: Vec<Group>) -> Vec<Group> {
     groups
 }
 
-/// One that is named here as well as in a document is as it is here.
+/// Reads `[[aliases]]`. An alias in the TOML file replaces an alias with the same ID in the XML documents.
 pub fn read_aliases(root: &mut Section<'_>, of_documents: impl Iterator<Item = Alias>) -> Vec<Alias> {
     let mut aliases = BTreeMap::new();
     for mut section in root.repeated_sections("aliases") {
@@ -95,7 +95,7 @@ pub fn read_group(section: &mut Section<'_>) -> Option<Group> {
     })
 }
 
-/// In their order. One who is listed twice would count twice.
+/// Removes duplicates and keeps the order. A user who was listed twice would otherwise count twice.
 pub fn each_once(users: impl IntoIterator<Item = Identity>) -> Vec<Identity> {
     let mut seen = BTreeSet::new();
     users.into_iter().filter(|user| seen.insert(user.clone())).collect()

@@ -15,7 +15,8 @@ use crate::keys::LabKms;
 use crate::transport::clock;
 
 impl Config {
-    /// Reads and checks a TOML file, and the files that it names. Their paths start from its folder.
+    /// Reads and checks a TOML file, and the files that it names. Relative paths start from the folder of the TOML
+    /// file.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
         Self::load_with(path.as_ref(), KeyCheck::At(clock::unix_time()))
     }
@@ -24,12 +25,12 @@ impl Config {
         Ok(Self { file: Some(path.into()), ..Self::read(path, &read_text(path)?, check)? })
     }
 
-    /// Checks the text of such a file. Its paths start from the current folder.
+    /// Checks a configuration that is given as TOML text. Relative paths start from the current folder.
     pub fn from_toml(text: &str) -> Result<Self, ConfigError> {
         Self::read(Path::new("configuration"), text, KeyCheck::At(clock::unix_time()))
     }
 
-    /// Has the lab's KMS make whatever keys the text calls for, and then reads it.
+    /// Makes the lab's KMS issue any keys that the configuration needs and lacks, and then reads the configuration.
     pub(crate) fn with_lab_keys(
         file: &Path,
         text: &str,
@@ -43,12 +44,12 @@ impl Config {
         Ok(Self::read(file, text, KeyCheck::At(unix_time))?)
     }
 
-    /// What is worth knowing about the file but does not stop it from running, a line each.
+    /// Warnings about the configuration that do not stop the server from running. Each notice is one line.
     pub fn notices(&self) -> impl Iterator<Item = &str> {
         self.notices.iter().map(String::as_str)
     }
 
-    /// The paths in the text start from the folder of `file`.
+    /// Reads and checks `text`. Relative paths in the text start from the folder of `file`.
     pub(crate) fn read(file: &Path, text: &str, check: KeyCheck) -> Result<Self, ConfigError> {
         let findings = Findings::new(file, text);
         let document = findings.parse_toml()?;
@@ -85,6 +86,7 @@ impl Config {
         Ok(Self { notices: findings.conclude()?, ..config })
     }
 
+    /// Adds a notice if a group or an alias lists a user whom the files do not define.
     fn note_strangers(&self, findings: &Findings<'_>) {
         let users = HashSet::<_>::from_iter(self.users.iter().map(|user| &user.id));
         let lists = self
@@ -102,6 +104,7 @@ impl Config {
         }
     }
 
+    /// Adds a notice if some users have no way to authenticate.
     fn note_who_is_shut_out(&self, findings: &Findings<'_>) {
         let takes_tokens = self.outside.keys.is_some() && !self.settings.trusted.is_empty();
         let is_shut_out = |user: &&Arc<User>| user.password.is_none() && user.contact.is_none() && !takes_tokens;
@@ -118,7 +121,7 @@ impl Config {
     }
 }
 
-/// The partners' users whom a group or an alias lists.
+/// Adds to `users` each user of a partner system whom a group or an alias lists.
 pub fn add_visitors(users: &mut Vec<Arc<User>>, (groups, aliases): (&[Group], &[Alias]), partners: &Partners) {
     let listed = groups.iter().flat_map(|group| &group.members).chain(aliases.iter().flat_map(|alias| &alias.users));
     let mut visitors = listed.filter_map(|id| Some(partners.home_of(id)?.visitor(id))).peekable();

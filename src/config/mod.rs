@@ -1,4 +1,4 @@
-//! The operator's configuration: one TOML file, and the documents and spreadsheet that it names.
+//! The operator's configuration: one TOML file, and the XML documents and the CSV file that the TOML file names.
 
 mod access;
 mod added;
@@ -35,7 +35,7 @@ pub use self::store::{RedisSettings, StorePlace};
 pub use self::text::{decode, decode_xml, read_text};
 pub use self::url::{SafeUrl, ServiceUrl};
 
-/// The built-in lab, and most of what `callout init` writes.
+/// The configuration of the built-in lab. `callout init` writes this text, with a few changes.
 pub const LAB: &str = include_str!("lab.toml");
 
 #[cfg(test)]

@@ -23,7 +23,8 @@ use crate::transport::tls::{Authorities, Tls};
 #[derive(Clone, Debug)]
 pub struct Config {
     pub(crate) settings: Settings,
-    /// What to bind for each of the listeners in `settings`.
+    /// The local address to bind for each listener in `settings`. The listeners in `settings` have the advertised
+    /// addresses.
     pub(crate) listeners: Vec<Endpoint>,
     pub(crate) limits: Limits,
     pub(crate) threads: Threads,
@@ -33,7 +34,7 @@ pub struct Config {
     pub(crate) groups: Vec<Group>,
     pub(crate) aliases: Vec<Alias>,
     pub(crate) partners: Partners,
-    /// `None` for one that was given as text.
+    /// The file that was loaded. `None` if the configuration was given as text.
     pub(crate) file: Option<PathBuf>,
     pub(super) profiles: Profiles,
     /// The value of each key in the file that a reload cannot change.
@@ -41,66 +42,79 @@ pub struct Config {
     pub(super) notices: Vec<String>,
 }
 
+/// The capacity limits of a server.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
+    /// The most ordinary calls at one time.
     pub calls: usize,
-    /// Beyond those, for urgent calls.
+    /// The number of extra calls, beyond `calls`, that only emergency and imminent peril calls may use.
     pub reserved_calls: usize,
+    /// The most pre-established sessions at one time.
     pub pre_established: usize,
-    /// How long an ordinary request may wait before it is refused.
+    /// How long an ordinary request may wait in the overload queue before the server refuses the request.
     pub queue_delay: Duration,
+    /// The most SIP connections over TCP and TLS at one time.
     pub connections: usize,
-    /// From one address that is not trusted.
+    /// The highest rate of requests from one untrusted address.
     pub requests_a_second: u32,
-    /// The keys that clients have sent, and that have yet to be opened.
+    /// The most CSK uploads that may wait for decryption.
     pub waiting_uploads: usize,
 }
 
 impl Config {
-    /// Those for whom this node is the participating function.
+    /// The users for whom this node is the participating function.
     pub(crate) fn served_users(&self) -> impl Iterator<Item = &Arc<User>> {
         self.users.iter().filter(|user| self.partners.serves(&user.id))
     }
 }
 
 impl Limits {
-    /// An emergency does not wait for the call that it displaces to end.
+    /// The size of the call registry. An emergency call starts before the call that it pre-empts has ended, so the
+    /// registry needs spare slots.
     pub fn slots(self) -> usize {
         const BEING_DISPLACED: usize = 1024;
         self.calls + self.reserved_calls + self.pre_established + BEING_DISPLACED
     }
 }
 
+/// The numbers of threads, and the settings of the relay's workers.
 #[derive(Clone, Copy, Debug)]
 pub struct Threads {
+    /// The number of threads that handle SIP and run calls.
     pub shards: usize,
+    /// The number of threads that relay media.
     pub workers: usize,
-    /// They open the keys that clients send.
+    /// The number of threads that decrypt the CSKs that clients upload.
     pub openers: usize,
     pub backend: BackendChoice,
+    /// How long a relay worker lets packets accumulate before forwarding them as a batch.
     pub batching_window: Duration,
 }
 
+/// The kernel interface that the relay uses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum BackendChoice {
-    /// io_uring if the host allows it.
+    /// io_uring if the host allows it, and otherwise `Mmsg`.
     Automatic,
     IoUring,
+    /// epoll with `recvmmsg` and `sendmmsg`.
     Mmsg,
 }
 
-/// The files and services that a running server deals with. The cores know nothing of them.
+/// The files and external services that a running server uses. The cores, which do no I/O, never see these settings.
 #[derive(Clone, Debug, Default)]
 pub struct Outside {
     pub store: Option<StorePlace>,
     pub saves_calls: bool,
-    /// Those that sign tokens.
+    /// The source of the public keys that verify access tokens.
     pub keys: Option<KeySource>,
+    /// The folder of the server's key material from the KMS.
     pub key_folder: PathBuf,
+    /// The keys from `key_folder`. `None` if the server needs no keys, or if the key check was skipped.
     pub own_keys: Option<Keys>,
     pub tls: Tls,
     pub pcf: Option<PcfSettings>,
-    /// For the servers that we connect to.
+    /// The CAs that verify the servers to which this server connects.
     pub authorities: Authorities,
     pub dns_servers: Vec<SocketAddr>,
 }

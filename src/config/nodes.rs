@@ -1,4 +1,4 @@
-//! The `[nodes.NAME]` sections, which list a cluster. Every node has the same ones.
+//! The `[nodes.NAME]` sections, which list the nodes of a cluster. Every node has the same sections.
 
 use std::time::Duration;
 
@@ -11,10 +11,12 @@ use crate::sip::ServerId;
 use crate::wire::service::Service;
 
 const RESPONSE_TIME: Duration = Duration::from_secs(2);
-/// Long enough for a restart, and for a standby by the keepalived.conf of the docs.
+/// The default of `resume-time`. It is long enough for a restart, and for a standby to take over with the
+/// keepalived.conf in the manual.
 const RESUME_TIME: Duration = Duration::from_secs(3);
 
-/// Once the partners are known.
+/// Adds the nodes to `partners`, which must already hold the partner systems. `is_protected` says whether the hops
+/// between nodes are protected.
 pub fn read(root: &mut Section<'_>, config: &Config, partners: &mut Partners, is_protected: bool) {
     let own = config.outside.store.as_ref().and_then(StorePlace::redis).map(|redis| redis.node.clone());
     for (name, mut section) in root.named_sections("nodes") {
@@ -54,8 +56,10 @@ pub fn read(root: &mut Section<'_>, config: &Config, partners: &mut Partners, is
 }
 
 impl Config {
-    /// The fault, and its remedy. A fixed position takes calls from one address only, and one node keeps the replay
-    /// windows of the position's key.
+    /// Checks the user's `node` key. The error holds the mistake and the remedy.
+    ///
+    /// A fixed position accepts calls from one address only, and a single node must keep the replay windows of the
+    /// position's key. So a fixed position with a key must name its node.
     pub(crate) fn check_node_of(&self, user: &User) -> Result<(), (String, &'static str)> {
         let (partners, id) = (&self.partners, &user.id);
         let needs_one = self.settings.protection.has_keys && partners.nodes.len() > 1 && partners.serves(id);
@@ -82,7 +86,8 @@ fn protection_between(own: &NodeName, other: &NodeName, domain: &str) -> Option<
     })
 }
 
-/// A file that was copied from another node must not take that node's calls away.
+/// Checks that this node's route leads to one of its own listeners. Otherwise a file that was copied from another node
+/// would take that node's calls away.
 fn check_own(section: &Section<'_>, own: &Server, config: &Config) {
     let target = &own.route.target;
     let mut listeners = config.listeners.iter().chain(&config.settings.listeners);
@@ -91,6 +96,7 @@ fn check_own(section: &Section<'_>, own: &Server, config: &Config) {
     }
 }
 
+/// Describes a node as a partner that has every function and may send every kind of traffic.
 fn partner_for(node: NodeName, server: ServerId, domain: &str) -> Partner {
     Partner {
         name: node.to_string(),

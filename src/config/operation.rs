@@ -20,29 +20,36 @@ const LEVELS: [(&str, LevelFilter); 4] = [
     ("debug", LevelFilter::DEBUG),
 ];
 
+/// The settings for operating a server: its admin listener, its outputs and its shutdown.
 #[derive(Clone, Debug)]
 pub struct Operation {
     pub admin: AdminSettings,
     pub log: LogSettings,
+    /// The file of call records.
     pub records: Option<PathBuf>,
     pub hep: Option<HepSettings>,
+    /// How long a draining server waits for its calls to end.
     pub drain_time: Duration,
 }
 
+/// The `[admin]` section.
 #[derive(Clone, Debug)]
 pub struct AdminSettings {
     pub is_enabled: bool,
-    /// `None` for [`Self::USUAL_ADDRESS`], which a server does without if it cannot be had.
+    /// `None` means [`Self::DEFAULT_ADDRESS`]. If that default cannot be bound, the server runs without an admin
+    /// listener.
     pub listen: Option<SocketAddr>,
     pub token: Option<Secret>,
-    /// Where the token is from, unless the configuration itself has the token.
+    /// The file from which the token was read. `None` if the token is in the configuration itself, or absent.
     pub token_file: Option<PathBuf>,
 }
 
+/// The `[log]` section.
 #[derive(Clone, Copy, Debug)]
 pub struct LogSettings {
     pub level: LevelFilter,
     pub format: LogFormat,
+    /// Whether the log shows pseudonyms in place of identities.
     pub redacts: bool,
 }
 
@@ -52,6 +59,7 @@ pub enum LogFormat {
     Json,
 }
 
+/// The `[hep]` section: the collector, such as Homer, that gets a copy of the SIP messages.
 #[derive(Clone, Debug)]
 pub struct HepSettings {
     pub collector: SocketAddr,
@@ -62,7 +70,7 @@ pub struct HepSettings {
 impl AdminSettings {
     pub const USUAL_ADDRESS: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 8080));
 
-    /// That section alone, so that a server can be reached while the rest of its file is being mended.
+    /// Reads only `[admin]`, so that `callout ctl` can reach a server while the rest of the file has mistakes.
     pub fn load(file: &Path) -> Result<Self, ConfigError> {
         let text = read_text(file)?;
         let findings = Findings::new(file, &text);
@@ -71,6 +79,7 @@ impl AdminSettings {
         findings.conclude().map(|_| settings)
     }
 
+    /// Reads a token or a password from a file, without the white space around the value.
     pub fn read_token(file: &Path) -> Result<Secret, String> {
         let bytes = std::fs::read(file).map_err(|error| format!("{}: {error}", file.display()))?;
         Ok(decode(&bytes).map_err(|error| format!("{}: {error}", file.display()))?.trim().into())

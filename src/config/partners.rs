@@ -1,4 +1,4 @@
-//! `role`, and the `[partners.NAME]` sections.
+//! The `role` key and the `[partners.NAME]` sections, which describe the partner systems and their servers.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -21,13 +21,15 @@ use crate::wire::service::Service;
 
 const MAX_SERVERS: usize = 255;
 const RESPONSE_TIME: Duration = Duration::from_secs(4);
+/// The keys that name a partner's public service identities, indexed by function and then by service.
 const FUNCTION_KEYS: [[&str; 2]; 2] =
     [["mcvideo-controlling", "mcptt-controlling"], ["mcvideo-terminating", "mcptt-terminating"]];
-/// A partner's users have every right but these, which give power over ours, unless it is given a profile.
+/// The rights that give power over this system's users. A partner's users have every right except these, unless the
+/// partner's section names a profile.
 const WITHHELD: [Right; 4] =
     [Right::ForceAutoAnswer, Right::RevokeTransmit, Right::AffiliateOthers, Right::TakeOverAlias];
 
-/// `is_protected` is what holds for a hop whose section is silent.
+/// Reads the partners. `is_protected` is the default for a partner whose section lacks `protect-signalling`.
 pub fn read(root: &mut Section<'_>, config: &Config, profiles: &Profiles, is_protected: bool) -> Partners {
     let own_role = root.choice("role", &Role::NAMED).unwrap_or_default();
     let mut partners = Partners { own_role, own_domain: config.settings.domain.clone(), ..Partners::default() };
@@ -57,7 +59,7 @@ pub fn read(root: &mut Section<'_>, config: &Config, profiles: &Profiles, is_pro
     partners
 }
 
-/// All but its protection.
+/// Reads the server of a partner or of a node. The caller fills in the server's protection.
 pub fn read_server(
     name: &str,
     section: &mut Section<'_>,
@@ -82,6 +84,7 @@ pub fn read_server(
     })
 }
 
+/// Reads how the server authenticates itself: by its certificate, or by its source addresses.
 fn read_proof(section: &mut Section<'_>, route: Option<&Contact>) -> Option<Proof> {
     let (addresses, name) = (section.list::<IpNet>("addresses"), section.get("certificate-name"));
     let target = &route?.target;
@@ -117,6 +120,7 @@ fn read_protection(section: &mut Section<'_>, config: &Config, is_protected: boo
     None
 }
 
+/// Checks that the server can be authenticated, and told apart from the IMS core and from the servers in `earlier`.
 pub fn check_server(section: &Section<'_>, server: &Server, earlier: &Partners, config: &Config) {
     let overlaps = |others: &[IpNet]| {
         let Proof::Addresses(own) = &server.proof else { return false };
@@ -186,6 +190,7 @@ pub fn usual_profile(partner: &str) -> Arc<Profile> {
     Profile { name: format!("of partner {partner}"), rights, ..Profile::default() }.into()
 }
 
+/// Checks that no identity or domain would be routed both to this partner and to a partner in `earlier`.
 fn check_partner(section: &Section<'_>, partner: &Partner, earlier: &Partners) {
     if partner.is_inside && earlier.own_role != Role::Gateway {
         section.reject("inside", "is for a gateway's partners", "remove it, or write at the top: role = \"gateway\"");
@@ -204,7 +209,7 @@ fn check_partner(section: &Section<'_>, partner: &Partner, earlier: &Partners) {
     }
 }
 
-/// A node that lacks a function needs someone who has it.
+/// Checks that a partner provides each function that this server's role lacks.
 fn check_role(root: &Section<'_>, Partners { own_role, own_domain, all, .. }: &Partners) {
     let has = |function| all.iter().any(|partner| partner.role.has(function) && partner.has_domain(own_domain));
     let remedy = match own_role {

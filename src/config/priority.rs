@@ -1,4 +1,4 @@
-//! The sections about urgency: `[emergency]`, `[dscp]` and `[pcf]`.
+//! The sections about priority: `[emergency]`, `[dscp]` and `[pcf]`.
 
 use std::net::SocketAddr;
 
@@ -12,22 +12,25 @@ use crate::wire::sdp::MediaKind;
 use crate::wire::sip::parse_ip;
 use crate::wire::urgency::{Dscp, Urgency};
 
+/// The `[pcf]` section: how the server asks the 5G Policy Control Function for bearers.
 #[derive(Clone, Debug)]
 pub struct PcfSettings {
-    /// The API root.
+    /// The API root of the PCF.
     pub url: ServiceUrl,
-    /// Where the PCF reaches us, and what we bind for that.
+    /// The URL to which the PCF sends notifications.
     pub notify_url: ServiceUrl,
+    /// The local address to bind for those notifications.
     pub listen: SocketAddr,
     pub dnn: Option<String>,
     pub video_kilobits: u32,
-    /// The networks of the devices that have a PDU session. `None` stands for all devices but the fixed positions.
+    /// The networks of the devices that have a PDU session. `None` means all devices except the fixed positions.
     pub devices: Option<Vec<IpNet>>,
-    /// By urgency and kind of media, the names of the PCF's QoS profiles.
+    /// The names of the PCF's QoS profiles, indexed by urgency and then by kind of media.
     pub qos_references: [[Option<String>; MediaKind::ALL.len()]; Urgency::ALL.len()],
 }
 
-/// A key holds for both services, and wins over their documents. Gives the number of reserved calls.
+/// Applies `[emergency]` to both services, and returns the number of reserved calls. A key in this section overrides
+/// the service configuration documents.
 pub fn read_emergency(mut section: Section<'_>, services: &mut [ServiceSettings; 2]) -> usize {
     let values = ["normal-resource-priority", "imminent-peril-resource-priority", "emergency-resource-priority"]
         .map(|key| section.get(key));

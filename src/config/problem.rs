@@ -9,16 +9,17 @@ use toml::de::DeTable;
 
 use crate::wire::text::printable;
 
-/// The rest are most likely the same mistake again.
+/// The most problems that an error shows. Any further problems are most likely the same mistake again.
 const MAX_SHOWN: usize = 20;
 
-/// Why a configuration cannot be used. It displays as one entry for each mistake.
+/// The reason why a configuration cannot be used. The error displays as one entry for each mistake.
 #[derive(Clone, Debug)]
 pub struct ConfigError {
     problems: Vec<Problem>,
     not_shown: usize,
 }
 
+/// One mistake, with its place and its remedy.
 #[derive(Clone, Debug)]
 struct Problem {
     file: String,
@@ -30,7 +31,7 @@ struct Problem {
 }
 
 impl ConfigError {
-    /// Without files and lines, for what came from neither.
+    /// The problems on one line, without file names and line numbers. This form is for a definition from the API.
     pub(super) fn in_short(&self) -> String {
         Vec::from_iter(self.problems.iter().map(|problem| format!("{}: {}", problem.what, problem.remedy))).join("; ")
     }
@@ -66,12 +67,12 @@ impl fmt::Display for ConfigError {
 
 impl std::error::Error for ConfigError {}
 
-/// What has been found while reading one file.
+/// A collector of the problems and notices that are found while one file is read.
 pub struct Findings<'a> {
     pub file: &'a Path,
     text: &'a str,
     quotes_lines: bool,
-    /// Those of the files that this one names.
+    /// The errors in the files that this file names.
     adopted: RefCell<Vec<ConfigError>>,
     /// Each problem with its byte offset. Line numbers are computed later, only for the problems that are shown.
     problems: RefCell<Vec<(usize, Problem)>>,
@@ -84,13 +85,14 @@ impl<'a> Findings<'a> {
         Self { quotes_lines: true, ..Self::without_quotes(file, text) }
     }
 
-    /// For a file in which any line may hold a secret, or be very long.
+    /// Creates a collector that never quotes a line. Use it for a file in which any line may hold a secret or be very
+    /// long.
     pub fn without_quotes(file: &'a Path, text: &'a str) -> Self {
         let (adopted, problems, unused_keys, notices) = Default::default();
         Self { file, text, quotes_lines: false, adopted, problems, unused_keys, notices }
     }
 
-    /// Takes over what another file's findings have concluded.
+    /// Adds the notices or the error that came from reading another file.
     pub fn adopt(&self, outcome: Result<Vec<String>, ConfigError>) {
         match outcome {
             Ok(notices) => self.notices.borrow_mut().extend(notices),
@@ -129,7 +131,7 @@ impl<'a> Findings<'a> {
         ConfigError { problems: vec![problem], not_shown: 0 }
     }
 
-    /// The notices, if there was no problem.
+    /// Returns the notices if no problem was found, and otherwise the error.
     pub fn conclude(self) -> Result<Vec<String>, ConfigError> {
         let (mut found, adopted) = (self.problems.take(), self.adopted.take());
         if found.is_empty() && adopted.is_empty() {
@@ -152,7 +154,7 @@ impl<'a> Findings<'a> {
         let is_line_end = |at: &usize| !self.text[*at..].starts_with("\r\n");
         let index = memchr::memchr2_iter(b'\n', b'\r', before).filter(is_line_end).count();
         let line = self.text.lines().nth(index).unwrap_or_default().trim();
-        // An error may end up in a log or a ticket.
+        // An error may end up in a log or a ticket, so a line that may hold a secret is not quoted.
         let lower = line.to_ascii_lowercase();
         let is_secret = ["passw", "pasw", "redis"].iter().any(|word| lower.contains(word))
             || (lower.trim_start().starts_with("url") && lower.contains('@'))

@@ -10,6 +10,7 @@ use crate::wire::control::Priority;
 use crate::wire::identity::Identity;
 use crate::wire::rights::{Right, Rights};
 
+/// The profiles, by name.
 pub type Profiles = BTreeMap<String, Arc<Profile>>;
 
 pub fn read(root: &mut Section<'_>) -> Profiles {
@@ -17,6 +18,7 @@ pub fn read(root: &mut Section<'_>) -> Profiles {
     sections.map(|(name, section)| (name.to_owned(), read_profile(name, section).into())).collect()
 }
 
+/// Finds a profile by its name, in any letter case. Reports a problem in `section` if no profile has that name.
 pub fn find_profile(profiles: &Profiles, section: &Section<'_>, name: &str) -> Option<Arc<Profile>> {
     let in_other_case =
         || profiles.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|(_, profile)| profile);

@@ -1,4 +1,4 @@
-//! The section `[protection]`, and the keys that it calls for.
+//! The `[protection]` section, and the loading of the keys that the server needs.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
@@ -15,18 +15,20 @@ use crate::security::key::Purpose;
 use crate::security::mikey::default_server_identity;
 use crate::wire::identity::Identity;
 
-/// So much warning is given before the last key set ends.
+/// A notice is given this long before the server's last key set expires.
 const NOTICE_TIME: Duration = Duration::from_secs(14 * 24 * 3600);
 
-/// Whether a server's own keys are read with its configuration.
+/// Whether to load and check the server's own keys together with the configuration.
 #[derive(Clone, Copy, Debug)]
 pub enum KeyCheck {
-    /// As of this Unix time.
+    /// The keys must be valid at this Unix time.
     At(Duration),
-    /// For a client, and for making them.
+    /// The keys are not loaded. A client does not need them, and `callout keys` has yet to make them.
     Skipped,
 }
 
+/// Reads `[protection]`. A switch that the section omits is on, unless service configuration documents exist and all of
+/// them turn the switch off.
 pub fn read(section: &mut Section<'_>, documents: &Documents, config: &mut Config) {
     let by_documents = |is_on: fn(&ServiceDocument) -> bool| {
         let mut documents = documents.services.iter().flatten().peekable();
@@ -48,7 +50,7 @@ pub fn read(section: &mut Section<'_>, documents: &Documents, config: &mut Confi
     config.outside.key_folder = named.unwrap_or_else(|| section.findings.file.with_file_name(SERVER_FOLDER));
 }
 
-/// Once the users and the partners are known.
+/// Loads the server's keys. The users and the partners must have been read, because they decide which keys are needed.
 pub fn read_keys(section: Section<'_>, config: &mut Config, check: KeyCheck) {
     let has_spks = config.partners.servers.iter().any(|server| server.protection.is_some());
     config.settings.protection.has_keys &= config.partners.own_role.has(Function::Terminating);
@@ -69,6 +71,7 @@ pub fn read_keys(section: Section<'_>, config: &mut Config, check: KeyCheck) {
     section.finish();
 }
 
+/// Formats a Unix time as in RFC 3339.
 pub fn date(unix_time: Duration) -> impl std::fmt::Display {
     /// The last second that has a year of four digits.
     const LATEST: Duration = Duration::from_secs(253_402_300_799);
@@ -76,7 +79,9 @@ pub fn date(unix_time: Duration) -> impl std::fmt::Display {
 }
 
 impl Config {
-    /// `None` if the server's identity is not one. Everyone gets the keys of a preconfigured group that has no members.
+    /// Lists everyone to whom the lab's KMS issues keys. `None` if `protection.identity` is not a valid identity.
+    ///
+    /// If the preconfigured group is not among the configured groups, every user gets its keys.
     pub(crate) fn roll(&self) -> Option<Roll> {
         let users = Vec::from_iter(self.users.iter().map(|user| user.id.clone()));
         let mut groups =
@@ -92,7 +97,7 @@ impl Config {
         })
     }
 
-    /// Where the lab's KMS has put a user's keys, if the server has any.
+    /// The folder in which the lab's KMS puts a user's keys. `None` if the server uses no keys with its clients.
     pub(crate) fn key_folder_of(&self, user: &Identity) -> Option<PathBuf> {
         self.settings.protection.has_keys.then(|| crate::keys::folder_of_user(&self.outside.key_folder, user))
     }
@@ -126,6 +131,7 @@ fn load_own_keys(config: &Config, unix_time: Duration) -> Result<OwnKeys, Box<dy
     Ok(OwnKeys { keys, valid_until })
 }
 
+/// Finds a partner server, or the cluster, for which `keys` has no SPK.
 fn partner_without_key<'a>(config: &'a Config, keys: Option<&Keys>) -> Option<&'a Identity> {
     let mut wanted = config.partners.servers.iter().filter_map(key_owner_of);
     wanted.find(|partner| keys.is_none_or(|keys| keys.ring.shared(Purpose::Servers, partner).next().is_none()))

@@ -1,4 +1,4 @@
-//! The settings that a reload cannot change.
+//! Finds the changed settings that a reload cannot apply, and that therefore need a restart.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -6,8 +6,10 @@ use toml::de::{DeTable, DeValue};
 
 use super::Config;
 
+/// The sections that a reload applies.
 const RELOADED: [&str; 8] = ["aliases", "groups", "import", "nodes", "partners", "profiles", "tls", "users"];
-/// Users and partners are checked against these, so what a file says of them is wrong under the former values.
+/// Prefixes of the keys against which users and partners are checked. If one of these keys has changed, the new users
+/// and partners were checked against values that the server does not have, so the reload is refused.
 const PREMISES: [&str; 6] = ["domain", "role", "sip.trusted", "protection.", "store.url", "store.node"];
 
 /// Collects the value of every key in the file that a reload cannot change.
@@ -25,12 +27,16 @@ pub fn startup_values(root: &DeTable<'_>) -> BTreeMap<String, String> {
 }
 
 impl Config {
+    /// A copy without the users and the groups, which can be large.
     pub(crate) fn without_people(&self) -> Self {
         Self { users: Vec::new(), groups: Vec::new(), ..self.clone() }
     }
 
-    /// Names what differs from the configuration with which the server has started, and so waits for a restart.
-    /// If any of that is among the [`PREMISES`], nothing can be reloaded, and the error names those.
+    /// Names the settings that differ from `started`, the configuration with which the server started. These settings
+    /// take effect only after a restart.
+    ///
+    /// If any of the settings is among the [`RELOAD_BLOCKING_KEYS`], nothing can be reloaded, and the error names those
+    /// keys.
     pub(crate) fn needing_restart(&self, started: &Self) -> Result<Vec<String>, Vec<String>> {
         let (new, old) = (&self.startup_values, &started.startup_values);
         let keys = new.keys().chain(old.keys()).filter(|key| new.get(*key) != old.get(*key));
@@ -55,7 +61,7 @@ fn is_premise(name: &str) -> bool {
     PREMISES.iter().any(|premise| name.starts_with(premise))
 }
 
-/// The same however it is quoted and spaced, and for one value as for a list of one.
+/// Formats a value so that quoting and spacing make no difference, and so that one value equals a list of that value.
 fn plain(value: &DeValue<'_>) -> String {
     match value {
         DeValue::Array(items) => Vec::from_iter(items.iter().map(|item| plain(item.get_ref()))).join("\n"),

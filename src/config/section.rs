@@ -1,4 +1,4 @@
-//! Walking the tables of a file, and noting which keys nobody has asked for.
+//! Reads typed values from the tables of a TOML file, and reports the keys that no reader has asked for.
 
 use std::fmt::Display;
 use std::ops::RangeInclusive;
@@ -11,13 +11,19 @@ use toml::de::{DeTable, DeValue};
 use super::problem::Findings;
 use super::value::Value;
 
+/// One TOML table, or one row of a CSV file, while it is being read.
+///
+/// A method that reads a value reports any mistake to `findings` and returns `None`. So reading continues after a
+/// mistake, and the operator sees all mistakes at once. Call [`Self::finish`] last.
 pub struct Section<'a> {
     pub findings: &'a Findings<'a>,
-    /// As a prefix of its keys, such as `sip.`.
+    /// The name of the section as a prefix for its keys, such as `sip.`. The top level has no prefix.
     path: String,
+    /// The byte offset of the section in its file.
     offset: usize,
     /// `None` if the file leaves the section out.
     table: Option<&'a DeTable<'a>>,
+    /// The keys that have been asked for.
     known: Vec<&'static str>,
 }
 
@@ -26,23 +32,24 @@ impl<'a> Section<'a> {
         Self { findings, path: String::new(), offset: 0, table: Some(table), known: Vec::new() }
     }
 
-    /// A row of a spreadsheet.
+    /// Creates a section from the row of a CSV file that begins at `offset`.
     pub fn row(findings: &'a Findings<'a>, table: &'a DeTable<'a>, offset: usize) -> Self {
         Self { offset, ..Self::root(findings, table) }
     }
 
-    /// `None` if the key is absent, or if it is wrong and that has been reported.
+    /// Reads a key. Returns `None` if the key is absent, or if the value is wrong, which is then reported.
     pub fn get<T: Value>(&mut self, key: &'static str) -> Option<T> {
         let value = self.value(key)?;
         self.convert(key, value)
     }
 
+    /// Like [`Self::get`], but also reports a missing key.
     pub fn require<T: Value>(&mut self, key: &'static str, example: &str) -> Option<T> {
         self.demand(key, example);
         self.get(key)
     }
 
-    /// Reports the key if it is missing, unless a misspelling of it is going to be.
+    /// Reports the key if it is missing. A misspelt key is left for [`Self::finish`] to report.
     pub fn demand(&mut self, key: &'static str, example: &str) {
         if !self.keys().any(|present| is_near(present.get_ref(), key)) {
             let place = match (self.path.trim_end_matches('.'), self.offset) {
@@ -59,12 +66,12 @@ impl<'a> Section<'a> {
         self.keys().next().is_none()
     }
 
-    /// It starts from the file's folder.
+    /// Reads a path. A relative path starts from the folder of the configuration file.
     pub fn path(&mut self, key: &'static str) -> Option<PathBuf> {
         Some(self.findings.file.parent()?.join(self.get::<String>(key)?))
     }
 
-    /// A list, or one value that stands for a list of one.
+    /// Reads a list. A single value counts as a list of one.
     pub fn list<T: Value>(&mut self, key: &'static str) -> Option<Vec<T>> {
         let value = self.value(key)?;
         let items = value.get_ref().as_array().map_or(std::slice::from_ref(value), |array| array);
@@ -98,7 +105,7 @@ impl<'a> Section<'a> {
         duration
     }
 
-    /// One of a few words, in any letter case.
+    /// Reads one of a few words, in any letter case.
     pub fn choice<T: Copy>(&mut self, key: &'static str, choices: &[(&str, T)]) -> Option<T> {
         let word = self.value(key)?.get_ref().as_str().unwrap_or_default().trim();
         let chosen = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(word)).map(|(_, choice)| *choice);
@@ -145,7 +152,7 @@ impl<'a> Section<'a> {
         self.reject(key, format_args!("cannot be used: {cause}"), remedy);
     }
 
-    /// Reports the keys that nobody has asked for.
+    /// Reports each key that no reader has asked for, with the nearest known key as a hint.
     pub fn finish(self) {
         for key in self.keys().filter(|key| !self.known.contains(&&**key.get_ref())) {
             let remedy = match nearest(key.get_ref(), self.known.iter().copied()) {
@@ -189,10 +196,12 @@ impl<'a> Section<'a> {
     }
 }
 
+/// Finds the known word whose spelling is closest to `word`.
 pub fn nearest<'k>(word: &str, known: impl Iterator<Item = &'k str>) -> Option<&'k str> {
     known.min_by_key(|known| distance(word, known))
 }
 
+/// Whether `word` is `known`, or a likely misspelling of `known`.
 pub fn is_near(word: &str, known: &str) -> bool {
     word == known || distance(word, known) <= (known.len() / 3).max(1)
 }

@@ -20,7 +20,8 @@ use crate::wire::service::Service;
 const SECOND: Duration = Duration::from_secs(1);
 const THREADS: RangeInclusive<usize> = 1..=256;
 
-/// All but the users, groups, aliases, partners and protection. Their fields are left empty or zero, to be filled in.
+/// Reads everything except the users, groups, aliases, partners and protection. The fields for those are left empty or
+/// zero, and the caller fills them in.
 pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
     let domain = root.require("domain", "\"mc.example.org\"").map(|Domain(domain)| domain).unwrap_or_default();
     let [mut sip, mut media, mut calls, mut adhoc, mut store] =
@@ -97,7 +98,7 @@ pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
     }
 }
 
-/// A URI that one of the listeners can reach, as far as can be told without DNS.
+/// Reads a SIP URI, and checks that one of the listeners can reach the URI, as far as that can be told without DNS.
 pub fn read_contact(section: &mut Section<'_>, key: &'static str, listeners: &[Endpoint]) -> Option<Contact> {
     let contact: Contact = section.get(key)?;
     let (ip, host) = (contact.target.ip(), &contact.target.host);
@@ -154,7 +155,7 @@ fn read_listeners(sip: &mut Section<'_>) -> Vec<Endpoint> {
     listeners
 }
 
-/// At most one of each IP version.
+/// Reads a list of this host's addresses, which may have at most one address of each IP version.
 fn read_addresses(section: &mut Section<'_>, key: &'static str) -> Vec<IpAddr> {
     let addresses: Vec<IpAddr> = section.list(key).unwrap_or_default();
     if addresses.iter().any(|address| address.is_unspecified() || address.is_multicast()) {
@@ -170,14 +171,15 @@ fn one_of_each_version(addresses: impl Iterator<Item = IpAddr> + Clone) -> Vec<I
     addresses.clone().find(IpAddr::is_ipv4).into_iter().chain(addresses.clone().find(IpAddr::is_ipv6)).collect()
 }
 
-/// Nothing on loopback is reached from outside, so that keeps its own address.
+/// Chooses the address to advertise for the local address `own`. A loopback address cannot be reached from outside, so
+/// only another loopback address can stand for it.
 fn known_as(own: IpAddr, advertised: &[IpAddr]) -> IpAddr {
     let stands_for_it =
         |other: &IpAddr| other.is_ipv4() == own.is_ipv4() && (other.is_loopback() || !own.is_loopback());
     advertised.iter().copied().find(stands_for_it).unwrap_or(own)
 }
 
-/// Unless it says otherwise, media is where SIP is.
+/// Reads the addresses for media. By default, media uses the same local and advertised addresses as SIP.
 fn read_media_addresses(
     media: &mut Section<'_>,
     listeners: &[Endpoint],
@@ -196,7 +198,8 @@ fn read_media_addresses(
     bound.into_iter().map(address).collect()
 }
 
-/// A key holds for both services, and wins over their documents.
+/// Builds the settings of each service. A TOML key applies to both services, and overrides the service configuration
+/// documents.
 fn read_services(
     mut control: Section<'_>,
     calls: &mut Section<'_>,

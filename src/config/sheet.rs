@@ -1,4 +1,4 @@
-//! Users as a spreadsheet saves them. Each row is read as if it were a `[[users]]` section.
+//! Imports users from a CSV file, as a spreadsheet program saves it. Each row is read like a `[[users]]` section.
 
 use std::borrow::Cow;
 use std::path::Path;
@@ -13,7 +13,7 @@ use super::section::{Section, is_near};
 use super::text::{decode_lossy, read_bytes};
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
-/// Rows above the headings, such as a title.
+/// The row of headings must be among this many first rows. The rows above the headings, such as a title, are ignored.
 const MAX_TITLE_ROWS: usize = 20;
 const COLUMNS: [&str; 9] = [
     "id",
@@ -27,7 +27,7 @@ const COLUMNS: [&str; 9] = [
     "node",
 ];
 
-/// Gives the notices.
+/// Passes each row to `read_row`, and returns the notices.
 pub fn read(file: &Path, mut read_row: impl FnMut(Section<'_>)) -> Result<Vec<String>, ConfigError> {
     let bytes = read_bytes(file, "check import.users")?;
     if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xd0\xcf\x11\xe0") {
@@ -85,13 +85,14 @@ fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = StringRecord> {
     reader.into_records().map_while(Result::ok).filter(|row| row.iter().any(|cell| !cell.is_empty()))
 }
 
-/// A sheet may hold other things too, such as names and stations. But a misspelt heading must not lose a column.
+/// Maps each column to its key in `[[users]]`. An unknown column is ignored, because a spreadsheet may also hold names
+/// or stations. But a heading that looks like a misspelt key is an error, so that no column is lost silently.
 fn read_headings(headings: &StringRecord, offset: usize, findings: &Findings<'_>) -> Vec<Option<&'static str>> {
     let mut columns = Vec::new();
     for heading in headings {
         let key = as_key(heading);
         let column = COLUMNS.into_iter().find(|known| *known == key);
-        // Ordinary words, such as "note", are near the shortest ones.
+        // The shortest keys are exempt, because ordinary words such as "note" are close to them.
         let near = COLUMNS.into_iter().find(|known| !matches!(*known, "id" | "node") && is_near(&key, known));
         match (column, near) {
             (Some(_), _) if columns.contains(&column) => {
@@ -110,12 +111,13 @@ fn read_headings(headings: &StringRecord, offset: usize, findings: &Findings<'_>
     columns
 }
 
+/// Normalises a heading: `Public Identity` becomes `public-identity`.
 fn as_key(heading: &str) -> String {
     let words = heading.split([' ', '_', '-', '\u{a0}']).filter(|word| !word.is_empty());
     Vec::from_iter(words).join("-").to_lowercase()
 }
 
-/// The reader counts the blank lines before a row as part of it.
+/// The byte offset of a row's first cell. The CSV reader counts the line ends before a row as part of the row.
 fn offset_of(row: &StringRecord, text: &str) -> usize {
     let start = row.position().map_or(0, |position| position.byte() as usize);
     start + text.bytes().skip(start).take_while(|octet| b"\r\n".contains(octet)).count()

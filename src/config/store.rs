@@ -1,4 +1,4 @@
-//! The section `[store]`: a file, or a Redis server that nodes share.
+//! The `[store]` section: a local file, or a Redis server that the nodes of a cluster share.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -16,26 +16,27 @@ use crate::security::digest::Secret;
 
 const URL_EXAMPLE: &str = "write it like \"redis://192.0.2.60:6379/0\", or with rediss:// for TLS";
 
+/// Where the server keeps its durable state.
 #[derive(Clone, Debug)]
 pub enum StorePlace {
     File(PathBuf),
     Redis(Arc<RedisSettings>),
 }
 
-/// No password shows in its `Debug` output.
+/// How to connect to Redis. The `Debug` output shows no password.
 #[derive(Debug)]
 pub struct RedisSettings {
-    /// With Sentinel, its host is the master's name.
+    /// The Redis server. With Sentinel, the host in this address is the name of the master.
     pub server: ConnectionInfo,
     pub sentinels: Vec<ConnectionInfo>,
     certificates: Option<TlsCertificates>,
-    /// Systems can share a database, since it begins every key.
+    /// The MC domain. Every Redis key begins with the domain, so several systems can share a database.
     pub domain: String,
     pub node: NodeName,
 }
 
 impl StorePlace {
-    /// The key of `[store]` that names it.
+    /// The key of `[store]` that names this location.
     pub fn key(&self) -> &'static str {
         if matches!(self, Self::File(_)) { "path" } else { "url" }
     }
@@ -63,7 +64,7 @@ impl RedisSettings {
         }
     }
 
-    /// It connects to nothing yet.
+    /// Creates a client with the configured certificates. The client does not connect yet.
     pub fn client_for(&self, info: ConnectionInfo) -> RedisResult<Client> {
         match self.certificates.clone() {
             Some(certificates) => Client::build_with_tls(info, certificates),
@@ -71,7 +72,7 @@ impl RedisSettings {
         }
     }
 
-    /// With TLS if the URL has it.
+    /// Builds an address from a host and a port. The address uses TLS if `url` does.
     pub fn address_at(url: &ConnectionInfo, host: String, port: u16) -> ConnectionAddr {
         match url.addr() {
             ConnectionAddr::TcpTls { .. } => ConnectionAddr::TcpTls { host, port, insecure: false, tls_params: None },

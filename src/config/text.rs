@@ -51,6 +51,7 @@ fn decode_as(encoding: &'static Encoding, bytes: &[u8]) -> Result<String, Undeco
     }
 }
 
+/// Reads and decodes a file that the user has named.
 pub fn read_text(path: &Path) -> Result<String, ConfigError> {
     let remedy = format_args!("check the path, or write a starting file with: callout init {}", path.display());
     decode(&read_bytes(path, remedy)?).map_err(|error| error.in_file(path))

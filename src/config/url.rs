@@ -2,7 +2,7 @@
 
 use crate::wire::sip::parse_ip;
 
-/// One that nobody on the network can answer for: https, or http on loopback.
+/// A URL whose responses nobody on the network can forge: https, or http on loopback.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SafeUrl {
     text: String,
@@ -27,11 +27,12 @@ impl SafeUrl {
     }
 }
 
+/// An http or https URL without a query, split into its parts.
 #[derive(Clone, Debug)]
 pub struct ServiceUrl {
     /// The scheme and the authority.
     pub origin: String,
-    /// With no slash at its end.
+    /// The path, with no slash at the end.
     pub path: String,
     pub host: String,
     pub port: u16,

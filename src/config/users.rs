@@ -1,4 +1,4 @@
-//! People: `[profiles.NAME]`, and users from `[[users]]`, the spreadsheet and the documents.
+//! Reads the users from three sources: the `[[users]]` sections, the CSV file and the user profile documents.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -18,10 +18,11 @@ use crate::security::digest::Password;
 use crate::wire::identity::Identity;
 use crate::wire::sip::AnswerMode;
 
+/// A collector of users, which checks that no two users share an identity.
 struct UserReader<'a> {
     settings: &'a Settings,
     named_profiles: &'a Profiles,
-    /// Those of users that have not been read yet.
+    /// The profile documents of the users who have not been read yet.
     documents: &'a mut BTreeMap<Identity, UserProfiles>,
     ids: HashSet<Identity>,
     public_identities: HashSet<Identity>,
@@ -44,11 +45,12 @@ pub fn read(
     }
     let by_document_alone =
         |(id, profiles): (Identity, UserProfiles)| Arc::new(User::bare(id, profiles.map(Option::unwrap_or_default)));
-    // These come first, so that a public identity stays with the user who was given it by name.
+    // The users who have only a document come first. So, if two users have the same public identity, the identity stays
+    // with the user whose `public-identity` key names it.
     std::mem::take(reader.documents).into_iter().map(by_document_alone).chain(reader.users).collect()
 }
 
-/// One that is in no file.
+/// Reads one user that the API has added.
 pub fn read_one(section: &mut Section<'_>, settings: &Settings, named_profiles: &Profiles) -> Option<User> {
     UserReader::new(settings, named_profiles, &mut BTreeMap::new()).read_user(section)
 }

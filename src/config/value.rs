@@ -1,4 +1,4 @@
-//! The types of values in a file.
+//! The types of the values in a configuration file, and how each type is parsed.
 
 use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
@@ -23,9 +23,11 @@ pub const TIMER: RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::f
 /// The longest queue of floor or transmission requests. On the wire, the positions above 253 have special meanings.
 pub const MAX_QUEUE_SIZE: usize = 253;
 
+/// A type that can be read from a TOML value.
 pub trait Value: Sized {
-    /// Completes "KEY is not ...".
+    /// The end of the error message "KEY is not ...".
     const KIND: &str;
+    /// The end of the remedy "write it like ...".
     const EXAMPLE: &str;
 
     fn read(value: &DeValue<'_>) -> Option<Self>;
@@ -40,7 +42,7 @@ impl Value for bool {
     }
 }
 
-/// It is taken as it stands, spaces and all.
+/// A secret is not trimmed, because spaces may be part of it.
 impl Value for Secret {
     const KIND: &str = "text of at least one character";
     const EXAMPLE: &str = "\"this\", in quotes";
@@ -74,8 +76,10 @@ macro_rules! from_text {
     )*};
 }
 
+/// A host name, in lower case.
 pub struct Domain(pub String);
 
+/// An IP address and a port. Unlike with a plain `SocketAddr`, which is for DNS servers, the port has no default.
 pub struct SocketAddress(pub SocketAddr);
 
 pub struct HostAndPort(pub String, pub u16);
@@ -130,7 +134,7 @@ fn contact(text: &str) -> Option<Contact> {
     Some(Contact { target: Target::of(text)?, uri: text.to_owned() })
 }
 
-/// Each is known by its length.
+/// Parses hashes in hex, separated by spaces. The length of each hash identifies its algorithm.
 fn hashes(text: &str) -> Option<PasswordHashes> {
     let read = |hash: &str| {
         let algorithm = Algorithm::ALL.into_iter().find(|algorithm| algorithm.hash(&[]).len() == hash.len())?;
@@ -144,7 +148,7 @@ fn listen(text: &str) -> Option<Endpoint> {
     Some(Endpoint { transport: Transport::named(transport)?, address: address.parse().ok()? })
 }
 
-/// It must hold an even port and the next, for RTP and RTCP.
+/// Parses a range of ports. The range must hold an even port for RTP and the next port for RTCP.
 fn ports(text: &str) -> Option<RangeInclusive<u16>> {
     let (first, last) = text.split_once('-')?;
     let (first, last): (u16, u16) = (first.trim().parse().ok()?, last.trim().parse().ok()?);

@@ -1,4 +1,4 @@
-// Talks to the server: the shapes of its answers, the token, and polling.
+// The client of the admin API: the types of its responses, the token, and polling.
 
 /**
  * @typedef {"mcvideo" | "mcptt"} Service
@@ -47,7 +47,7 @@
  * @property {"ringing" | "connected" | "ended" | "refused"} state
  * @property {"normal" | "imminent-peril" | "emergency"} urgency
  * @property {string | null} from
- * @property {string | null} from_name As the caller chose it, so it proves nothing.
+ * @property {string | null} from_name The display name. The caller chooses it, so it proves nothing.
  * @property {string | null} to
  * @property {string} source
  * @property {string} sip_call_id
@@ -59,7 +59,7 @@
  * @property {Refusal | null} refusal
  * @property {string | null} part_of
  * @property {number} participant_count
- * @property {Participant[]} participants Senders first. A list gives only the first few.
+ * @property {Participant[]} participants Senders first. A list of calls gives only the first few of each call.
  */
 
 /**
@@ -85,7 +85,7 @@
  * @typedef {object} Step
  * @property {number} at_ms
  * @property {number} party
- * @property {"in" | "out"} direction As the server sees it.
+ * @property {"in" | "out"} direction "in" is towards the server.
  * @property {"sip" | "control"} protocol
  * @property {string} label
  * @property {boolean} is_failure
@@ -111,11 +111,11 @@
 // Relative to this file, so that a reverse proxy may add a prefix.
 const ROOT = new URL("../api/v1/", import.meta.url);
 const TOKEN_KEY = `callout-token ${ROOT.pathname}`;
-const PATIENCE_MS = 5000;
+const TIMEOUT_MS = 5000;
 export const POLL_INTERVAL_MS = 1000;
-const REST_PER_WORK = 4;
+const BACKOFF_FACTOR = 4;
 
-/** What the latest status said. Ages go by the server's clock, since the operator's may be wrong. */
+/** Values from the latest status. Ages use the server's clock, because the operator's clock may be wrong. */
 export const server = { domain: "", now: "" };
 
 /** Fires "locked" when the server wants a token, and "unlocked" when the operator has given one. */
@@ -126,7 +126,7 @@ let isLocked = false;
 
 export class ApiError extends Error {
   /**
-   * @param {number} status Of HTTP, or 0 if no answer came.
+   * @param {number} status The HTTP status, or 0 if no response came.
    * @param {string} message
    */
   constructor(status, message) {
@@ -184,7 +184,7 @@ export async function fetchCall(id, signal) {
 
 /**
  * @param {string} id
- * @param {boolean} force Even if it is an emergency.
+ * @param {boolean} force Whether to end the call even if it is an emergency.
  * @returns {Promise<void>}
  */
 export async function endCall(id, force) {
@@ -208,32 +208,32 @@ export function setToken(text) {
 export class Poller {
   #task;
   #onFailure;
-  #longestRestMs;
-  #isWanted = false;
+  #maxPauseMs;
+  #isRunning = false;
   #run = new AbortController();
   #timer = 0;
 
   /**
    * @param {(signal: AbortSignal) => Promise<void>} task
    * @param {(error: ApiError) => void} onFailure
-   * @param {number} [longestRestMs] How far it backs off when answers are slow.
+   * @param {number} [maxPauseMs] The longest pause between two runs when responses are slow.
    */
-  constructor(task, onFailure, longestRestMs = PATIENCE_MS) {
+  constructor(task, onFailure, maxPauseMs = TIMEOUT_MS) {
     this.#task = task;
     this.#onFailure = onFailure;
-    this.#longestRestMs = longestRestMs;
+    this.#maxPauseMs = maxPauseMs;
     document.addEventListener("visibilitychange", () => this.#repeat());
     access.addEventListener("unlocked", () => this.#repeat());
   }
 
-  /** Runs at once. A run under way is dropped, so that an old answer never replaces a newer one. */
+  /** Runs the task at once. A run in progress is aborted, so that an old response never replaces a newer one. */
   restart() {
-    this.#isWanted = true;
+    this.#isRunning = true;
     this.#repeat();
   }
 
   stop() {
-    this.#isWanted = false;
+    this.#isRunning = false;
     this.#repeat();
   }
 
@@ -241,20 +241,20 @@ export class Poller {
   async #repeat() {
     this.#run.abort();
     clearTimeout(this.#timer);
-    if (!this.#isWanted || document.hidden || isLocked) return;
+    if (!this.#isRunning || document.hidden || isLocked) return;
     this.#run = new AbortController();
     const [signal, start] = [this.#run.signal, performance.now()];
     let failure;
     try {
       await this.#task(signal);
     } catch (error) {
-      // An answer that cannot be drawn must not leave old figures looking live.
+      // A response that cannot be drawn counts as a failure, so that old figures do not look current.
       failure = error instanceof ApiError ? error : new ApiError(0, `its answer made no sense (${error})`);
     }
     if (signal.aborted || isLocked) return;
-    // A slow answer means a busy server, which has better things to do.
-    const rest = Math.min(REST_PER_WORK * (performance.now() - start), this.#longestRestMs);
-    this.#timer = setTimeout(() => this.#repeat(), Math.max(rest, POLL_INTERVAL_MS));
+    // A slow response means a busy server, so the poller backs off in proportion.
+    const pause = Math.min(BACKOFF_FACTOR * (performance.now() - start), this.#maxPauseMs);
+    this.#timer = setTimeout(() => this.#repeat(), Math.max(pause, POLL_INTERVAL_MS));
     if (failure) this.#onFailure(failure);
   }
 }
@@ -266,7 +266,7 @@ export class Poller {
  * @returns {Promise<unknown>}
  */
 async function request(method, path, signal) {
-  const [sentToken, timeout] = [token, AbortSignal.timeout(PATIENCE_MS)];
+  const [sentToken, timeout] = [token, AbortSignal.timeout(TIMEOUT_MS)];
   let response, text;
   try {
     response = await fetch(new URL(path, ROOT), {
@@ -277,7 +277,7 @@ async function request(method, path, signal) {
     });
     text = await response.text();
   } catch {
-    throw new ApiError(0, timeout.aborted ? `no answer came in ${PATIENCE_MS / 1000} s` : "the connection failed");
+    throw new ApiError(0, timeout.aborted ? `no answer came in ${TIMEOUT_MS / 1000} s` : "the connection failed");
   }
   signal?.throwIfAborted();
   if (response.ok) return text ? JSON.parse(text) : null;
@@ -290,7 +290,7 @@ async function request(method, path, signal) {
 }
 
 /**
- * @param {string} body Not JSON, if a proxy answered.
+ * @param {string} body The body of an error response. The body may not be JSON if a proxy responded.
  * @returns {string | undefined}
  */
 function errorIn(body) {
@@ -309,7 +309,7 @@ function encode(query) {
   return new URLSearchParams(Object.entries(query).flatMap(([name, value]) => (value ? [[name, `${value}`]] : [])));
 }
 
-/** @returns {Storage | null} Null if the browser forbids it: the token then lasts until a reload. */
+/** @returns {Storage | null} Null if the browser forbids storage. The token then lasts until the page reloads. */
 function storage() {
   try {
     return sessionStorage;

@@ -1,4 +1,4 @@
-// Calls and alerts in brief: the words for them, the band of emergencies, and the lists with their search and pages.
+// Summaries of calls and alerts: their labels, the band of emergencies, and the lists with search and pagination.
 
 import { fetchAlerts, fetchCalls, Poller, server } from "./api.js";
 import { byId, hasSelection, html, onAction, update } from "./dom.js";
@@ -34,7 +34,7 @@ const view = {
   /** The cursor of each page after the first, up to the one shown. */
   cursors: /** @type {string[]} */ ([]),
   page: /** @type {Page<Call> | Page<Alert> | null} */ (null),
-  /** The operator has asked for other rows than those shown. */
+  /** Whether the operator has asked for other rows, which have not arrived yet. */
   isChanging: true,
   isPaused: false,
   failure: "",
@@ -46,13 +46,13 @@ export function setUpList() {
   let typing = 0;
   search.addEventListener("input", () => {
     clearTimeout(typing);
-    typing = setTimeout(() => turnTo([]), TYPING_PAUSE_MS);
+    typing = setTimeout(() => goToPage([]), TYPING_PAUSE_MS);
   });
   onAction(pager, {
-    first: () => turnTo([]),
-    previous: () => turnTo(view.cursors.slice(0, -1)),
+    first: () => goToPage([]),
+    previous: () => goToPage(view.cursors.slice(0, -1)),
     next: () => {
-      if (view.page?.next && !view.isChanging) turnTo([...view.cursors, view.page.next]);
+      if (view.page?.next && !view.isChanging) goToPage([...view.cursors, view.page.next]);
     },
     pause: () => {
       view.isPaused = !view.isPaused;
@@ -74,7 +74,7 @@ export function setUpList() {
     event.preventDefault();
     neighbour.querySelector("a")?.focus();
   });
-  turnTo([]);
+  goToPage([]);
 }
 
 /**
@@ -95,7 +95,7 @@ export function showList(name) {
   if (name === view.name) return;
   view.name = name;
   view.page = null;
-  turnTo([]);
+  goToPage([]);
 }
 
 /** @param {Status} status */
@@ -104,10 +104,10 @@ export function showCounts(status) {
   drawTabs();
 }
 
-/** @param {string | null} id Of the call whose detail is open. */
+/** @param {string | null} id The ID of the call whose detail pane is open. */
 export function markOpen(id) {
   const closed = rows.querySelector("tr[aria-current] a");
-  // The keyboard goes on from where it left the list.
+  // When the detail pane closes, the keyboard focus returns to its former place in the list.
   const wasInDetail = id === null && view.openId !== null && document.activeElement?.closest("#list") === null;
   view.openId = id;
   draw();
@@ -116,8 +116,8 @@ export function markOpen(id) {
 }
 
 /**
- * @param {Call[]} calls The first few urgent ones.
- * @param {Alert[]} alerts Likewise.
+ * @param {Call[]} calls The first few urgent calls.
+ * @param {Alert[]} alerts The first few alerts.
  * @param {Status} status
  * @returns {Child[]}
  */
@@ -158,7 +158,7 @@ export function callAddress(id) {
 
 /**
  * @param {string} identity
- * @returns {string} Without the domain if it is ours, so that a stranger stands out.
+ * @returns {string} The name, without the domain if that is the server's, so that a foreign user stands out.
  */
 export function shortName(identity) {
   const [, user, domain] = /^sips?:([^@]+)@(.+)$/.exec(identity) ?? [];
@@ -208,15 +208,15 @@ export function isRunning({ state }) {
  * @returns {string}
  */
 export function reasonOf({ reason, refusal, outcome }) {
-  const words = reason ?? refusal?.warning_text ?? refusal?.phrase ?? outcome ?? "";
-  // An identity or a key at the start keeps its case.
-  return words.replace(/^[a-z](?=[a-z']*(\s|$))/, (first) => first.toUpperCase());
+  const text = reason ?? refusal?.warning_text ?? refusal?.phrase ?? outcome ?? "";
+  // Capitalises the first word, unless that word is an identity or a configuration key.
+  return text.replace(/^[a-z](?=[a-z']*(\s|$))/, (first) => first.toUpperCase());
 }
 
 /**
  * @param {string} start
- * @param {string | null} [end] Now, by default.
- * @returns {string} As 4:05, 3:04:05 or 2 d 3:04:05.
+ * @param {string | null} [end] The default is the server's current time.
+ * @returns {string} The elapsed time, as 4:05, 3:04:05 or 2 d 3:04:05.
  */
 export function age(start, end) {
   const ms = Math.max(0, Date.parse(end ?? server.now) - Date.parse(start));
@@ -234,7 +234,7 @@ export function counted(count, noun) {
 }
 
 /** @param {string[]} cursors */
-function turnTo(cursors) {
+function goToPage(cursors) {
   Object.assign(view, { cursors, isChanging: true, isPaused: false, failure: "" });
   poller.restart();
   draw();
@@ -249,7 +249,7 @@ async function refresh(signal) {
   view.page = await (view.name === "alerts" ? fetchAlerts(query, signal) : fetchCalls(view.name, query, signal));
   if (view.isChanging) {
     rows.replaceChildren();
-    // On a small screen, the pager is far below the first row.
+    // On a small screen, the pager is far below the first row, so the list scrolls back to the top.
     if (pager.contains(document.activeElement)) tabs.scrollIntoView({ block: "nearest" });
   }
   view.isChanging = false;
@@ -287,15 +287,15 @@ function drawRows() {
     html("thead", {}, html("tr", {}, columns.map((column) => html("th", { scope: "col" }, column)))),
     html("tbody", {}, view.page.items.map((item) => ("id" in item ? drawCall(item) : drawAlert(item)))));
   if (view.page.items.length > 0) return [table];
-  const words = view.page.total > 0 ? "Nothing is left on this page." : search.value.trim() ? "No match." : empty;
-  return [table, html("p", { class: "empty" }, words)];
+  const text = view.page.total > 0 ? "Nothing is left on this page." : search.value.trim() ? "No match." : empty;
+  return [table, html("p", { class: "empty" }, text)];
 }
 
 /** @returns {Child[]} */
 function drawPager() {
   const { page, cursors, failure, isPaused } = view;
   const isFirst = cursors.length === 0;
-  // Not `disabled`, which would take the focus away.
+  // The buttons use `aria-disabled`, because `disabled` would take the focus away.
   /** @type {(action: string, label: string, isOff: boolean) => HTMLElement} */
   const button = (action, label, isOff) => html("button", { "data-action": action, "aria-disabled": isOff }, label);
   const total = page && `${page.total.toLocaleString("en")} ${search.value.trim() ? "found" : "in all"}`;
@@ -347,10 +347,10 @@ function drawParticipants({ participants, participant_count }) {
  * @returns {HTMLElement}
  */
 function drawParticipant({ user, state, is_sending }) {
-  const doing = is_sending ? "sending" : state;
-  return html("span", { class: `chip ${doing}`, "data-key": user, title: `${user}: ${doing}` },
+  const activity = is_sending ? "sending" : state;
+  return html("span", { class: `chip ${activity}`, "data-key": user, title: `${user}: ${activity}` },
     html("bdi", {}, shortName(user)),
-    doing !== "joined" && html("small", {}, ` ${doing}`));
+    activity !== "joined" && html("small", {}, ` ${activity}`));
 }
 
 /**
@@ -414,7 +414,7 @@ function keyOf({ service, kind, user, target }) {
 }
 
 /**
- * @param {string} term Of the API.
+ * @param {string} term A value from the API, such as "mcptt".
  * @returns {string}
  */
 function nameOf(term) {

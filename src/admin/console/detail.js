@@ -1,4 +1,4 @@
-// One call in full: why it ended or was refused, who is in it, its ladder, and the way to end it.
+// The detail pane of one call: why the call ended or was refused, its participants, its ladder, and the End button.
 
 import { access, ApiError, endCall, fetchCall, Poller } from "./api.js";
 import {
@@ -12,9 +12,9 @@ import { drawLadder } from "./ladder.js";
  * @import { Child } from "./dom.js"
  */
 
-const PARTICIPANTS_IN_SIGHT = 8;
-// Thousands would take seconds to draw.
-const MOST_PARTICIPANTS = 100;
+const PARTICIPANTS_WITHOUT_FILTER = 8;
+// The most participants to draw. Thousands would take seconds.
+const MAX_PARTICIPANTS_SHOWN = 100;
 
 const pane = byId("detail", HTMLElement);
 const confirmation = {
@@ -34,7 +34,7 @@ const view = {
   call: /** @type {CallDetail | null} */ (null),
   failure: "",
   filter: "",
-  /** The console was opened at this call's address, so no list has been chosen. */
+  /** Whether the console was opened at this call's URL, so that the call's state decides which list to show. */
   choosesList: false,
 };
 
@@ -86,7 +86,7 @@ async function refresh(signal) {
   const call = await fetchCall(view.id, signal);
   if (view.choosesList) showList(isRunning(call) ? "active" : call.state === "refused" ? "refused" : "ended");
   Object.assign(view, { call, failure: "", choosesList: false });
-  // It will not change again, and stays readable after the server has forgotten it.
+  // An ended call does not change. Polling stops, so the call stays readable after the server has forgotten it.
   if (!isRunning(call)) poller.stop();
   draw();
 }
@@ -134,7 +134,7 @@ async function endAsConfirmed() {
       update(error, "It has become an emergency or imminent peril call since you asked.");
       return;
     }
-    // 404: it has ended by itself.
+    // 404 means that the call has already ended by itself.
     if (failure.status !== 404) {
       update(error, `The call may still be running: ${failure.message}.`);
       return;
@@ -164,7 +164,7 @@ function draw() {
       section("Details", drawFacts(call)),
       call.request && section("The refused request", html("pre", {}, call.request)),
     ]);
-  // The button that had it goes when the call ends.
+  // The End button disappears when the call ends. If the button had the focus, the pane takes the focus.
   if (hadFocus && !pane.contains(document.activeElement)) pane.focus({ preventScroll: true });
 }
 
@@ -205,14 +205,14 @@ function drawReason(call) {
 function drawParticipants({ participants, participant_count }) {
   if (participants.length === 0) return null;
   const matches = participants.filter(({ user }) => user.toLowerCase().includes(view.filter));
-  const others = matches.length - MOST_PARTICIPANTS;
-  const isLong = participants.length > PARTICIPANTS_IN_SIGHT || view.filter !== "";
+  const others = matches.length - MAX_PARTICIPANTS_SHOWN;
+  const isLong = participants.length > PARTICIPANTS_WITHOUT_FILTER || view.filter !== "";
   return html("section", { "data-key": "participants" },
     html("div", { class: "heading" },
       html("h3", {}, counted(participant_count, "participant")),
       isLong && html("input", { type: "search", placeholder: "Filter", "aria-label": "Filter participants" })),
     html("ul", { class: "participants", tabindex: isLong && 0, "aria-label": "Participants" },
-      matches.slice(0, MOST_PARTICIPANTS).map(drawParticipant),
+      matches.slice(0, MAX_PARTICIPANTS_SHOWN).map(drawParticipant),
       matches.length === 0 && html("li", { class: "muted" }, "No match."),
       others > 0 && html("li", { class: "muted" }, `${counted(others, "other")}, whom the filter can find.`)));
 }
@@ -222,11 +222,11 @@ function drawParticipants({ participants, participant_count }) {
  * @returns {HTMLElement}
  */
 function drawParticipant({ user, state, is_sending, address }) {
-  const doing = is_sending ? "sending" : state;
+  const activity = is_sending ? "sending" : state;
   return html("li", { "data-key": user },
     html("bdi", { title: user }, shortName(user)),
     html("code", { class: "muted" }, address),
-    html("span", { class: `chip ${doing}` }, doing));
+    html("span", { class: `chip ${activity}` }, activity));
 }
 
 /**
@@ -265,7 +265,7 @@ function section(title, content) {
 }
 
 /**
- * @param {Record<string, Child>} values Empty ones are left out.
+ * @param {Record<string, Child>} values The value of each term. Empty values are left out.
  * @returns {HTMLElement}
  */
 function terms(values) {

@@ -5,7 +5,7 @@
  * @typedef {Record<string, string | number | boolean | null | undefined>} Attributes False and null are left out.
  */
 
-// They could hide text, or reverse the words around them.
+// These characters could hide text or reverse the words around them, so they are replaced.
 const CONTROL_CHARACTERS = /[^\P{Cc}\t\r\n]|[\u202a-\u202e\u2066-\u2069]/gu;
 
 /**
@@ -41,9 +41,10 @@ export function byId(id, type) {
 }
 
 /**
- * Listens on the container, since `update` keeps old elements and would drop the listeners of new ones.
+ * Handles clicks within a container. The listener is on the container, because `update` keeps the old elements and
+ * would therefore lose listeners that were attached to new elements.
  * @param {HTMLElement} container
- * @param {Record<string, () => void>} actions By the `data-action` of what was clicked.
+ * @param {Record<string, () => void>} actions The handlers, by the `data-action` of the clicked element.
  */
 export function onAction(container, actions) {
   container.addEventListener("click", ({ target }) => {
@@ -59,8 +60,8 @@ export function hasSelection() {
 
 /**
  * Gives `parent` these children by changing only what differs, so that focus, selection and scrolling survive.
- * Elements are matched by `data-key`, or else by kind and order. One marked `data-lingers` outstays its data,
- * as `data-gone`, for as long as it holds the focus or the selection.
+ * Elements are matched by `data-key`, or else by kind and order. An element with `data-lingers` is not removed
+ * while it holds the focus or the selection. Such an element is marked `data-gone` instead.
  * @param {Element} parent
  * @param {...(Child | Child[])} children
  */
@@ -95,7 +96,7 @@ function updateChildren(parent, models, inUse) {
   }
   let place = parent.firstChild;
   for (const node of wanted) {
-    // Moving a node takes its focus and selection away, so the others move around it.
+    // A node that is moved loses the focus and the selection, so a node in use stays and the other nodes move.
     if (node === place || isInUse(node)) place = node.nextSibling;
     else parent.insertBefore(node, place);
   }
@@ -117,7 +118,7 @@ function updateNode(node, model, inUse) {
   }
   for (const { name, value } of model.attributes) {
     if (node.getAttribute(name) === value) continue;
-    // The content security policy forbids the attribute, but not the property.
+    // The content security policy forbids setting the style attribute, but allows setting the property.
     if (name === "style") node.style.cssText = value;
     else node.setAttribute(name, value);
   }

@@ -1,4 +1,4 @@
-// The frame of the console: its addresses, the token form, and the state of the server.
+// The console's entry point: routing by URL fragment, the token form, and the status of the server.
 
 import {
   access, fetchAlerts, fetchCalls, fetchLoad, fetchStatus, hasToken, POLL_INTERVAL_MS, Poller, server, setToken,
@@ -13,7 +13,7 @@ import { byId, html, update } from "./dom.js";
  * @import { Child } from "./dom.js"
  */
 
-// Of calls, and of alerts. More would push the lists off the screen.
+// The most urgent calls, and the most alerts, in the emergency band. More would push the lists off the screen.
 const EMERGENCIES_SHOWN = 3;
 
 const [main, signIn] = [byId("console", HTMLElement), byId("sign-in", HTMLFormElement)];
@@ -25,7 +25,7 @@ let lastStatus = null;
 
 setUpSignIn();
 setUpShortcut();
-// It brings the emergencies, so it never backs off.
+// This poller fetches the emergencies, so it never backs off.
 new Poller(refresh, showUnreachable, POLL_INTERVAL_MS).restart();
 
 /**
@@ -35,7 +35,7 @@ new Poller(refresh, showUnreachable, POLL_INTERVAL_MS).restart();
 async function refresh(signal) {
   const status = await fetchStatus(signal);
   const query = { limit: EMERGENCIES_SHOWN };
-  // Asked for apart from the list, so that no search, page or pause can hide an emergency.
+  // The emergencies are fetched separately from the list, so that no search, page or pause can hide an emergency.
   const [samples, calls, alerts] = await Promise.all([
     fetchLoad(signal),
     status.calls_urgent > 0 ? fetchCalls("active", query, signal) : null,
@@ -69,7 +69,7 @@ function showUnreachable({ message }) {
 
 /**
  * @param {Status | null} status
- * @param {boolean} isUrgent Repeated here, since this stays in sight when a small screen scrolls.
+ * @param {boolean} isUrgent The header repeats the urgency, because the header stays visible on a small screen.
  * @param {Status["state"] | "unreachable" | "locked"} state
  * @returns {Child[]}
  */
@@ -95,9 +95,9 @@ function drawServer(status, isUrgent, state) {
  * @returns {Child[]}
  */
 function drawNotices({ state, troubles, calls_active, max_calls }) {
-  /** @type {(title: string, words: string) => HTMLElement} */
-  const notice = (title, words) =>
-    html("p", { class: "notice warning", "data-key": words }, html("strong", {}, `${title}: `), words);
+  /** @type {(title: string, text: string) => HTMLElement} */
+  const notice = (title, text) =>
+    html("p", { class: "notice warning", "data-key": text }, html("strong", {}, `${title}: `), text);
   return [
     state === "draining" && notice("Draining", "the server is letting its calls finish, and will then stop."),
     calls_active >= max_calls && notice("Full", `the server is at its limit of ${counted(max_calls, "call")}.`),
@@ -105,16 +105,16 @@ function drawNotices({ state, troubles, calls_active, max_calls }) {
   ];
 }
 
-// After the first status, which gives the domain and the clock that the panes go by.
+// Runs after the first status has arrived, because the panes need the server's domain and clock.
 function setUpPanes() {
   setUpList();
   setUpDetail();
-  followAddress(true);
-  addEventListener("hashchange", () => followAddress(false));
+  applyRoute(true);
+  addEventListener("hashchange", () => applyRoute(false));
 }
 
 /** @param {boolean} isFirst */
-function followAddress(isFirst) {
+function applyRoute(isFirst) {
   const id = /^#\/calls\/(\w[\w.-]*)$/.exec(location.hash)?.[1] ?? null;
   if (id) {
     openDetail(id, isFirst);

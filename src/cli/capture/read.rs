@@ -1,4 +1,4 @@
-//! Reading pcap and pcapng files down to their payloads, with IP fragments and TCP streams put together.
+//! Reads the UDP and TCP payloads from pcap and pcapng files. Reassembles IP fragments and TCP streams.
 
 use std::collections::HashMap;
 use std::io::{BufRead, BufReader};
@@ -17,12 +17,12 @@ use crate::sip::Transport;
 use crate::wire::sip::{Framed, Framer};
 
 const PCAPNG_MAGIC: [u8; 4] = [0x0a, 0x0d, 0x0d, 0x0a];
-/// With times in microseconds, and in nanoseconds.
+/// The magic numbers of pcap files with times in microseconds, and with times in nanoseconds.
 const PCAP_MAGICS: [u32; 2] = [0xa1b2_c3d4, 0xa1b2_3c4d];
 
 /// A UDP datagram, or a SIP message from a TCP stream.
 pub struct Packet {
-    /// From the first packet of the file.
+    /// The time since the first packet of the file.
     pub time: Duration,
     pub transport: Transport,
     pub source: SocketAddr,
@@ -37,7 +37,7 @@ pub fn is_capture(start: &[u8]) -> bool {
     })
 }
 
-/// Gives each payload to `take`, up to the point at which the file is damaged, if it is.
+/// Passes each payload to `on_packet`. If the file is damaged, the payloads before the damage are still passed on.
 pub fn read(mut file: BufReader<impl std::io::Read>, take: impl FnMut(Packet)) -> Result<(), Failure> {
     let damaged = |error: &dyn std::error::Error| format!("the capture is cut short or damaged: {error}");
     let mut frames = Frames { take, first: None, fragments: IpDefragPool::new(), streams: HashMap::new() };
@@ -64,8 +64,10 @@ pub fn read(mut file: BufReader<impl std::io::Read>, take: impl FnMut(Packet)) -
     Ok(())
 }
 
+/// The state that turns link-layer frames into [`Packet`]s.
 struct Frames<Take> {
     take: Take,
+    /// The timestamp of the first frame.
     first: Option<Duration>,
     fragments: IpDefragPool,
     /// The TCP streams, by source and destination.
@@ -95,7 +97,7 @@ impl<Take: FnMut(Packet)> Frames<Take> {
         Ok(())
     }
 
-    /// `None` for what is neither UDP nor TCP.
+    /// Handles one IP packet. Returns `None` if the packet is skipped, for example because it is neither UDP nor TCP.
     fn handle_ip(&mut self, time: Duration, sliced: &SlicedPacket<'_>) -> Option<()> {
         let (from, to, payload): (IpAddr, IpAddr, _) = match sliced.net.as_ref()? {
             NetSlice::Ipv4(ip) => {
@@ -127,7 +129,7 @@ impl<Take: FnMut(Packet)> Frames<Take> {
         const WINDOW: u32 = 1 << 20;
         let fresh = match next.wrapping_sub(tcp.sequence_number()) {
             repeated @ ..WINDOW => tcp.payload().get(repeated as usize..)?,
-            // The capture has missed some of the stream.
+            // The capture has missed part of the stream, so framing starts again.
             _ => {
                 *framer = Framer::default();
                 tcp.payload()

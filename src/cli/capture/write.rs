@@ -1,4 +1,4 @@
-//! Writing a pcap file. A client knows its payloads and addresses, so the IP, UDP and TCP headers are made up.
+//! Writes a pcap file. A client knows only its payloads and addresses, so the IP, UDP and TCP headers are synthesised.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -23,10 +23,10 @@ const HOP_LIMIT: u8 = 64;
 
 type WriteError = Box<dyn std::error::Error + Send + Sync>;
 
-/// Writes on a thread of its own, so that a call does not wait for the disk.
+/// A writer of a pcap file. The writer has its own thread, so that a call does not wait for the disk.
 pub struct Recorder {
     file: PathBuf,
-    /// `None` ends the file.
+    /// The packets to write. `None` tells the thread to finish the file.
     queue: mpsc::SyncSender<Option<Captured>>,
     thread: JoinHandle<Result<(), WriteError>>,
 }
@@ -41,7 +41,7 @@ impl Recorder {
 
     pub fn tap(&self) -> Tap {
         let queue = self.queue.clone();
-        // If the writer has failed, `finish` says why.
+        // If the writer thread has failed, `finish` reports the cause.
         Arc::new(move |captured| drop(queue.send(Some(captured))))
     }
 
@@ -57,17 +57,17 @@ fn write_all(
 ) -> Result<(), WriteError> {
     let (start, mut sent) = (unix_time_at_start(), HashMap::new());
     while let Ok(Some(captured)) = packets.recv() {
-        // Only a message of nearly 64 kB has no room for the headers.
+        // A message of nearly 64 kB leaves no room for the headers, and is skipped.
         let Some(packet) = with_headers(&captured, &mut sent) else { continue };
         let time = start + captured.at.since(Moment::START);
         writer.write_packet(&PcapPacket::new(time, packet.len() as u32, &packet[..])?)?;
-        // So that the file can be read while the call runs, and is whole if we are killed.
+        // Flushing lets the file be read during the call, and keeps the file complete if the process is killed.
         writer.flush()?;
     }
     Ok(writer.flush()?)
 }
 
-/// `sent` counts the bytes of each TCP stream.
+/// Wraps a payload in IP and UDP or TCP headers. `sent` holds the next sequence number of each TCP stream.
 fn with_headers(captured: &Captured, sent: &mut HashMap<(SocketAddr, SocketAddr), u32>) -> Option<Vec<u8>> {
     let Captured { source, destination, bytes, .. } = captured;
     let ip = match (source, destination) {

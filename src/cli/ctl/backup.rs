@@ -1,4 +1,4 @@
-//! The files of `callout ctl export` and `import`.
+//! Writes the file of `callout ctl export`, and reads the file of `callout ctl import`.
 
 use std::io::Write;
 use std::path::Path;
@@ -11,7 +11,8 @@ use super::connection::Connection;
 use crate::cli::Failure;
 use crate::config::read_text;
 
-/// An earlier backup stays until the new one is whole. Gives how much it has.
+/// Writes the export to `file`, and returns the counts of its contents. An earlier file is replaced only when the new
+/// file is complete.
 pub fn export(api: &Connection, file: &Path) -> Result<Value, Failure> {
     let backup = api.get("store")?;
     let write = || {
@@ -22,8 +23,8 @@ pub fn export(api: &Connection, file: &Path) -> Result<Value, Failure> {
     };
     write().map_err(|error| format!("{}: {error}", file.display()))?;
     let [users, groups] = ["users", "groups"].map(|list| backup[list].as_array().map(Vec::len));
-    let alarms_by_node = backup["alarms"].as_object().into_iter().flat_map(|all| all.values());
-    let alarms: usize = alarms_by_node.filter_map(|own| Some(own.as_array()?.len())).sum();
+    let alarms_by_user = backup["alarms"].as_object().into_iter().flat_map(|all| all.values());
+    let alarms: usize = alarms_by_user.filter_map(|own| Some(own.as_array()?.len())).sum();
     let log_ons = backup["bindings"].as_object().map(|all| all.len());
     Ok(json!({ "users": users, "groups": groups, "log_ons": log_ons, "alarms": alarms }))
 }

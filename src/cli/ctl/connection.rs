@@ -1,4 +1,4 @@
-//! Finding a server's admin API, and asking it.
+//! Finds a server's admin API, and sends requests to the API.
 
 use std::io::ErrorKind;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -17,29 +17,33 @@ use crate::transport::tls::Authorities;
 
 const USUAL_FILES: [&str; 2] = [crate::cli::USUAL_FILE, "/etc/callout/callout.toml"];
 const TOKEN_VARIABLE: &str = "CALLOUT_ADMIN_TOKEN";
+/// The timeout of a request. It is longer than the server's own time limit.
 const PATIENCE: Duration = Duration::from_secs(70);
-/// A page of a thousand large groups.
+/// The largest response, in bytes. The limit has room for a page of a thousand large groups.
 const MAX_ANSWER_SIZE: u64 = 1 << 30;
 
 #[derive(clap::Args)]
 pub struct Where {
-    /// The server's configuration, for its [admin] [default: callout.toml or /etc/callout/callout.toml, if there is one]
+    /// The server's configuration, whose [admin] section gives the address and the token [default: callout.toml or
+    /// /etc/callout/callout.toml, if one exists]
     #[arg(short, long, value_name = "FILE", global = true)]
     config: Option<PathBuf>,
-    /// The server's admin address instead, such as http://127.0.0.1:8080
+    /// The server's admin address, such as http://127.0.0.1:8080, instead of a configuration
     #[arg(long, global = true, conflicts_with = "config")]
     url: Option<String>,
-    /// A file with the token [default: the variable CALLOUT_ADMIN_TOKEN, or the configuration's]
+    /// A file with the admin token [default: the variable CALLOUT_ADMIN_TOKEN, or else the token in the configuration]
     #[arg(long, value_name = "FILE", global = true)]
     token_file: Option<PathBuf>,
 }
 
+/// An HTTP client for one server's admin API.
 pub struct Connection {
     agent: ureq::Agent,
     url: String,
     token: Option<Secret>,
 }
 
+/// The error for a request that got no HTTP response.
 #[derive(Debug, thiserror::Error)]
 #[error("no server answers at {url}: {cause}. Name it with --config or --url")]
 pub struct NoAnswer {
@@ -47,9 +51,11 @@ pub struct NoAnswer {
     cause: ureq::Error,
 }
 
+/// The way in which a request failed to get a response.
 pub enum Absence {
-    /// Only this shows that nothing listens there.
+    /// The connection was refused. Only this case proves that nothing listens at the address.
     Refused,
+    /// The connection was closed, or failed in another way.
     Cut,
     Silent,
 }
@@ -94,7 +100,7 @@ impl Connection {
         self.ask(Method::GET, path, None)
     }
 
-    /// Null for an answer without a body.
+    /// Sends a request, and returns the JSON body of the response. A response without a body gives null.
     pub fn ask(&self, method: Method, path: &str, body: Option<&Value>) -> Result<Value, Failure> {
         let mut request = Request::builder().method(method).uri(format!("{}/api/v1/{path}", self.url));
         if let Some(token) = &self.token {
@@ -123,6 +129,7 @@ pub fn escaped(text: &str) -> String {
     utf8_percent_encode(text, NON_ALPHANUMERIC).to_string()
 }
 
+/// Replaces a wildcard address by the loopback address.
 fn reachable(address: SocketAddr) -> SocketAddr {
     match address {
         _ if !address.ip().is_unspecified() => address,

@@ -1,4 +1,4 @@
-//! The API's answers as tables.
+//! Formats the API's responses as tables and text.
 
 use std::time::SystemTime;
 
@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use crate::wire::text::printable;
 
-/// A heading, and how to fill its cells.
+/// The heading of a column, and the function that makes a cell from an item.
 type Column = (&'static str, fn(&Value) -> String);
 
 macro_rules! field {
@@ -93,7 +93,7 @@ pub fn groups(page: &Value) -> String {
     table(page, &columns, "There are none.")
 }
 
-/// A line for each field.
+/// Formats an object with one line for each field.
 pub fn particulars(object: &Value) -> String {
     let fields = object.as_object().into_iter().flatten();
     align(fields.map(|(name, value)| vec![name.trim_start_matches("is_").replace('_', " "), text(value)]).collect())
@@ -166,6 +166,7 @@ fn table(page: &Value, columns: &[Column], if_empty: &str) -> String {
     }
 }
 
+/// Pads the cells so that the columns line up.
 fn align(rows: Vec<Vec<String>>) -> String {
     let width_of =
         |column| rows.iter().filter_map(|row| row.get(column)).map(|cell: &String| cell.chars().count()).max();
@@ -180,7 +181,7 @@ fn align(rows: Vec<Vec<String>>) -> String {
     Vec::from_iter(rows.iter().map(line)).join("\n")
 }
 
-/// On one line, with nothing that a terminal would act on.
+/// Formats a value on one line, without any character that a terminal would act on.
 fn text(value: &Value) -> String {
     match value {
         Value::Null => "-".into(),

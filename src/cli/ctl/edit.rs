@@ -1,4 +1,4 @@
-//! `KEY=VALUE` on the command line, as the JSON of a user or a group.
+//! The subcommands that show, add, change and remove a user or a group. `KEY=VALUE` arguments become the JSON body.
 
 use std::str::FromStr;
 
@@ -23,19 +23,19 @@ const LISTS_OF_USERS: [&str; 8] = [
 
 #[derive(Subcommand)]
 pub enum Edit {
-    /// Shows one
+    /// Shows the user or group
     Show(Name),
-    /// Adds one, which the server keeps in its store
+    /// Adds a user or group, which the server keeps in its store
     Add(Change),
-    /// Changes one that was added
+    /// Changes a user or group that was added through the API
     Change(Change),
-    /// Removes one that was added, and ends its part in running calls
+    /// Removes a user or group that was added through the API, and ends its part in running calls
     Remove(Name),
 }
 
 #[derive(clap::Args)]
 pub struct Name {
-    /// Its ID, or the name before the @
+    /// The ID, or the name before the @
     pub name: String,
 }
 
@@ -43,8 +43,8 @@ pub struct Name {
 pub struct Change {
     #[command(flatten)]
     name: Name,
-    /// Keys of the configuration, such as profile=responder or members=alice,bob. KEY= takes one away, and
-    /// password=- reads standard input
+    /// Keys of the configuration, such as profile=responder or members=alice,bob. KEY= removes a key, and password=-
+    /// reads the password from standard input
     #[arg(value_name = "KEY=VALUE")]
     settings: Vec<Setting>,
 }
@@ -69,6 +69,7 @@ impl Edit {
     }
 }
 
+/// One `KEY=VALUE` argument.
 #[derive(Clone)]
 struct Setting {
     key: String,
@@ -84,7 +85,8 @@ impl FromStr for Setting {
     }
 }
 
-/// `group_domain` is given for a group, and completes its members' names. A user's values are all text.
+/// Builds the JSON definition of a user or a group. For a group, `group_domain` completes the members' names. For a
+/// user, `group_domain` is `None`, and all values are text.
 fn definition(id: &Identity, settings: &[Setting], group_domain: Option<&str>) -> Result<Value, Failure> {
     let mut definition = Map::from_iter([("id".into(), id.as_str().into())]);
     for Setting { key, value } in settings {

@@ -1,4 +1,5 @@
-//! Barring a user, a device or a participant, and clearing an alarm.
+//! The subcommands with which an operator intervenes: disable a user, log a device off, remove a participant from a
+//! call, and clear alerts.
 
 use std::collections::BTreeSet;
 
@@ -14,11 +15,12 @@ use crate::wire::identity::Identity;
 
 #[derive(Subcommand)]
 pub enum Order {
-    /// Takes one out of its calls, logs it off, and refuses it until it is enabled. It may be from a file
+    /// Removes a user from all calls, logs the user off, and refuses the user until enabled again. Also works for a
+    /// user from a file
     Disable(Name),
-    /// Lets one that was disabled log on again
+    /// Lets a disabled user log on again
     Enable(Name),
-    /// Logs one of its devices off, and takes that out of its calls. The password stays valid
+    /// Logs one of a user's devices off, and removes that device from its calls. The password stays valid
     LogOff {
         #[command(flatten)]
         name: Name,
@@ -29,15 +31,15 @@ pub enum Order {
 
 #[derive(clap::Args)]
 pub struct Clearing {
-    /// The user who has raised them: its ID, or the name before the @
+    /// The user who raised the alerts or emergencies: the ID, or the name before the @
     user: String,
-    /// Only those on this group, or to this user
+    /// Clears only those that were raised on this group, or to this user
     #[arg(long, value_name = "NAME")]
     target: Option<String>,
-    /// Only those of this kind
+    /// Clears only those of this kind
     #[arg(long, value_parser = ["alert", "imminent-peril", "emergency"])]
     kind: Option<String>,
-    /// Only those of this service
+    /// Clears only those of this service
     #[arg(long, value_parser = ["mcptt", "mcvideo"])]
     service: Option<String>,
 }
@@ -75,12 +77,13 @@ pub fn drop_participant(api: &Connection, call: &str, user: &str, force: bool) -
     Ok(json!({ "call": call, "dropped": user.as_str() }))
 }
 
-/// For a call or a participant, which an urgent call gives up only by force.
+/// Ends a call or removes a participant. If the call is urgent, the server requires `force`.
 pub fn delete(api: &Connection, path: &str, force: bool) -> Result<Value, Failure> {
     let hint = |error: Failure| error.to_string().replace("only by force", "only with --force").into();
     api.ask(Method::DELETE, &format!("{path}?force={force}"), None).map_err(hint)
 }
 
+/// Parses an MC ID, and completes a bare name with the server's domain.
 fn identity_at(api: &Connection, name: &str) -> Result<Identity, Failure> {
     identity(name, api.get("status")?["domain"].as_str().unwrap_or_default())
 }

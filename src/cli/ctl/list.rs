@@ -12,12 +12,12 @@ const MAX_PAGE: usize = 1000;
 
 #[derive(clap::Args)]
 pub struct List {
-    /// Only those in whose identities or names this occurs
+    /// Lists only the items whose identities or names contain this text
     search: Option<String>,
-    /// How many at most
+    /// The most items to list
     #[arg(long, value_name = "COUNT", default_value = "50")]
     limit: NonZero<usize>,
-    /// However many there are
+    /// Lists all items, without a limit
     #[arg(long, conflicts_with = "limit")]
     all: bool,
 }
@@ -27,7 +27,7 @@ impl List {
         Self { search, limit: NonZero::<usize>::MIN, all: true }
     }
 
-    /// As one page. `path` ends where another parameter can follow.
+    /// Fetches as many pages as needed, and merges them into one page. `path` must end with `?` or `&`.
     pub fn fetch(&self, api: &Connection, path: &str) -> Result<Value, Failure> {
         let (limit, mut items, mut after) =
             (if self.all { usize::MAX } else { self.limit.get() }, Vec::new(), String::new());

@@ -1,4 +1,4 @@
-//! `callout ctl`: the admin API from a terminal.
+//! `callout ctl`: a command-line client of the admin API.
 
 mod backup;
 mod connection;
@@ -28,7 +28,7 @@ use crate::sip::Target;
 pub struct Arguments {
     #[command(flatten)]
     server: Where,
-    /// Prints what the API gives, in place of tables
+    /// Prints the API's JSON instead of tables
     #[arg(long, global = true)]
     json: bool,
     #[command(subcommand)]
@@ -37,14 +37,14 @@ pub struct Arguments {
 
 #[derive(Subcommand)]
 enum Action {
-    /// Says how the server is
+    /// Shows the server's status
     Status,
-    /// Lists the calls that run, emergencies first
+    /// Lists the running calls, emergencies first
     Calls {
-        /// The latest refusals instead
+        /// Lists the latest refused calls instead
         #[arg(long, conflicts_with = "ended")]
         refused: bool,
-        /// The latest calls that have ended instead
+        /// Lists the latest ended calls instead
         #[arg(long)]
         ended: bool,
         #[command(flatten)]
@@ -59,17 +59,17 @@ enum Action {
     End {
         /// The call's ID
         id: String,
-        /// Even if it is an emergency or an imminent peril
+        /// Ends the call even if it is an emergency or an imminent peril call
         #[arg(long)]
         force: bool,
     },
-    /// Takes one user out of a call. The others go on
+    /// Removes one user from a call. The other participants of a group call continue
     Drop {
         /// The call's ID
         id: String,
         /// The user's ID, or the name before the @
         user: String,
-        /// Even if the call is an emergency or an imminent peril
+        /// Removes the user even if the call is an emergency or an imminent peril call
         #[arg(long)]
         force: bool,
     },
@@ -89,20 +89,21 @@ enum Action {
     /// Shows, adds, changes or removes a group
     #[command(subcommand)]
     Group(Edit),
-    /// Has the server read its users, profiles, groups, partners and certificates again
+    /// Makes the server read its users, profiles, groups, partners and certificates again
     Reload,
-    /// Has the server take only emergencies, and exit when its calls have ended
+    /// Makes the server accept only emergencies, and exit when its calls have ended
     Drain,
-    /// Has the server save its calls for the next start, and waits until it has exited
+    /// Makes the server save its calls for the next start, and waits until the server has exited
     Suspend,
-    /// Writes the added users and groups, the disabled users, the log-ons and the alarms as JSON
+    /// Exports the added users and groups, the disabled users, the log-ons, and the outstanding alerts and emergencies
+    /// as JSON
     Export {
-        /// A file, which only you can then read [default: standard output]
+        /// The file to write. Only its owner can read the file [default: standard output]
         file: Option<PathBuf>,
     },
-    /// Takes in what export has written, whole or not at all. Nothing is removed
+    /// Imports a file from export, either completely or not at all. Nothing is removed
     Import {
-        /// That file
+        /// The file that export wrote
         file: PathBuf,
     },
 }
@@ -150,26 +151,27 @@ pub fn run(Arguments { server, json, action }: Arguments) -> Outcome {
     Ok(ExitCode::SUCCESS)
 }
 
-/// So that the next server, started right after, finds the ports and the store free.
+/// Suspends the server and waits until it has exited, so that the next server finds the ports and the store free.
 fn suspend(api: &Connection) -> Result<Value, Failure> {
     const CHECK_PERIOD: Duration = Duration::from_millis(10);
-    /// A tunnel to a server that has gone cuts every connection.
+    /// A tunnel to a server that has exited accepts every connection and then closes it, so the retries need a limit.
     const MAX_CUTS: u32 = 20;
     let (status, mut cuts) = (api.ask(Method::POST, "suspend", None)?, 0);
     loop {
         match api.get("status").map_err(|error| error.downcast_ref().map(NoAnswer::kind)) {
             Ok(now) if now["started"] == status["started"] => {}
-            // On its way out it closes its connections before its port.
+            // An exiting server closes its connections before it closes its port.
             Err(Some(Absence::Cut)) if cuts < MAX_CUTS => cuts += 1,
             Err(Some(Absence::Silent)) => return Err("the server has stopped answering, but has not exited".into()),
-            // If anything answers, a service manager has started the next already.
+            // Either the port is closed, or a service manager has already started the next server.
             _ => return Ok(status),
         }
         std::thread::sleep(CHECK_PERIOD);
     }
 }
 
-/// Gives a configuration the users and groups that have been added to its running server, as far as keys need them.
+/// Fetches the users and groups that the API has added to the running server, and adds them to `config`. A user gets
+/// only the fields that matter for issuing keys.
 pub fn join_added(file: &Path, config: &mut Config) -> Result<(), Failure> {
     let (api, all) = (Connection::to(Where::of(file))?, List::all_matching(None));
     let [users, groups] = [all.fetch(&api, "users?")?, all.fetch(&api, "groups?")?];

@@ -5,7 +5,8 @@ use crate::security::srtp::last_word;
 use crate::wire::control::ControlMessage;
 use crate::wire::rtcp::{self, Feedback};
 
-/// SRTCP has a tag, an index and the ID of a CSK or an SPK after its last packet.
+/// Returns the key ID and the index of an SRTCP datagram, or `None` for plain RTCP. After its last packet, SRTCP has an
+/// authentication tag, an index, and the ID of a CSK or an SPK.
 fn srtcp_trailer(datagram: &[u8]) -> Option<(KeyId, u32)> {
     const ENCRYPTED: u32 = 1 << 31;
     let (rest, key) = last_word(datagram).map(|(rest, key)| (rest, KeyId(key)))?;
@@ -14,7 +15,7 @@ fn srtcp_trailer(datagram: &[u8]) -> Option<(KeyId, u32)> {
     (!is_clear && (key.is_for(Purpose::Client) || key.is_for(Purpose::Servers))).then_some((key, index))
 }
 
-/// A title and its details, or nothing for a datagram that is not worth showing.
+/// Returns a title line followed by lines of detail, or no lines if the datagram is not worth showing.
 pub fn describe_rtcp(datagram: &[u8], shows_reports: bool) -> Vec<String> {
     if let Some((key, index)) = srtcp_trailer(datagram) {
         let is_control = datagram.get(1) == Some(&rtcp::APPLICATION);

@@ -1,4 +1,5 @@
-//! Opening a capture with its server's keys. Media stays shut, since the server has no key for that.
+//! Decrypts the XML and the control packets in a capture with the server's keys. Media stays encrypted, because the
+//! server has no key for media.
 
 use std::collections::HashMap;
 
@@ -13,6 +14,7 @@ use crate::wire::multipart;
 use crate::wire::service::Service;
 use crate::wire::sip::Message;
 
+/// A decryptor that knows the configured CSKs, and learns the CSKs that clients upload in the capture.
 #[derive(Default)]
 pub struct Opener {
     config: Option<Config>,
@@ -29,7 +31,8 @@ impl Opener {
         Self { config: Some(config), ..opener }
     }
 
-    /// Takes up any key that the message sends. `None` if it is not under a key that we know.
+    /// Learns any CSK that the message uploads, and then decrypts the bodies. Returns `None` if no known key protects
+    /// the message.
     pub fn open_bodies(&mut self, message: &Message) -> Option<Result<Message, Breach>> {
         for part in multipart::parts_of(message).ok()?.iter().filter(|part| part.is(mikey::CONTENT_TYPE)) {
             if let Some((key, user)) = self.uploaded(&mikey::unarmoured(&part.content)) {
@@ -45,6 +48,7 @@ impl Opener {
         Service::ALL.into_iter().find_map(|service| shield.srtcp(service)?.peek(packet))
     }
 
+    /// Extracts the CSK and its owner from a MIKEY-SAKKE message.
     fn uploaded(&self, bytes: &[u8]) -> Option<(Key, Identity)> {
         let (config, signed) = (self.config.as_ref()?, Signed::parse(bytes)?);
         let (ring, sender) = (&config.outside.own_keys.as_ref()?.ring, signed.message.initiator);

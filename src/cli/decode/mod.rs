@@ -1,4 +1,4 @@
-//! `callout decode`
+//! `callout decode`: prints a capture, SIP messages or control packets in a readable form.
 
 mod control;
 mod keys;
@@ -28,10 +28,11 @@ pub struct Arguments {
     /// Prints every RTP packet and RTCP report too, not only a summary of each stream
     #[arg(long)]
     all: bool,
-    /// Opens a capture's XML and control packets with this server's keys. It must hold the clients' log-ons
+    /// Decrypts the XML and control packets in a capture with the keys of this server configuration. The capture must
+    /// include the clients' log-ons
     #[arg(short, long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// The same with the keys of the built-in lab
+    /// Like --config, but with the keys of the built-in lab
     #[arg(long, conflicts_with = "config")]
     lab: bool,
 }
@@ -56,6 +57,7 @@ pub fn run(Arguments { file, all, config, lab }: &Arguments) -> Outcome {
     outcome.map(|()| ExitCode::SUCCESS).map_err(about(file))
 }
 
+/// A printer of the packets in a capture, which also counts them for the summary.
 struct Printer {
     opener: Opener,
     shows_all: bool,

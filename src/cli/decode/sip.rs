@@ -1,4 +1,4 @@
-//! A SIP message for people: its head, and each body with what it says.
+//! Describes a SIP message for a human reader: the headers, and each body with its meaning.
 
 use roxmltree::{Document, Node};
 
@@ -13,7 +13,7 @@ use crate::wire::warning::Warning;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::resource_lists;
 
-/// The start line, then the rest.
+/// Returns the lines to print. The first line is the start line of the message.
 pub fn describe(message: &Message) -> Vec<String> {
     let mut lines: Vec<_> = message.head().lines().map(str::to_owned).collect();
     for code in message.list(Name::Warning).filter_map(|value| Warning::parse(value)?.code) {
@@ -43,7 +43,8 @@ fn describe_part(part: &Part, lines: &mut Vec<String>) {
     lines.extend(meaning_of(part).map(|meaning| format!("= {meaning}")));
 }
 
-/// One line for each element. One that only wraps a value, as the info bodies' do, shares its line.
+/// Adds one indented line for each element. An element that only wraps a value, as in the mcvideo-info and mcptt-info
+/// bodies, shares one line with that value.
 fn outline(node: Node<'_, '_>, depth: usize, lines: &mut Vec<String>) {
     const MAX_DEPTH: usize = 32;
     let children = || node.children().filter(Node::is_element);

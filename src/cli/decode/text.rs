@@ -1,4 +1,4 @@
-//! Messages that are not in a capture: SIP as saved or pasted, and control packets in hex.
+//! Decodes input that is not a capture: SIP messages that were saved or pasted, and control packets in hex.
 
 use bytes::Bytes;
 
@@ -36,7 +36,7 @@ fn from_hex(text: &str) -> Option<Vec<u8>> {
     digits.len().is_multiple_of(2).then(|| digits.as_bytes().chunks(2).map(octet).collect())?
 }
 
-/// Messages as they were on the wire, one after another.
+/// Parses consecutive messages that are exactly as they were on the wire, with a correct Content-Length.
 fn exact_messages(bytes: &[u8]) -> Option<Vec<Message>> {
     let mut rest = Bytes::copy_from_slice(bytes.trim_ascii_start());
     let mut messages = Vec::new();
@@ -50,7 +50,8 @@ fn exact_messages(bytes: &[u8]) -> Option<Vec<Message>> {
     Some(messages)
 }
 
-/// An editor changes line endings, and with them the lengths. So here a message ends where the next begins.
+/// Parses messages that an editor has saved. An editor changes the line endings, which can make Content-Length wrong.
+/// In that case a message ends where the next start line begins.
 fn pasted_messages(text: &str) -> Result<Vec<Message>, Failure> {
     if let Some(messages) = exact_messages(text.replace("\r\n", "\n").replace('\n', "\r\n").as_bytes()) {
         return Ok(messages);

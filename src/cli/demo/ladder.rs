@@ -1,4 +1,4 @@
-//! Draws what two clients and their server said to each other.
+//! Draws a ladder diagram of the messages between two clients and their server.
 
 use crate::client::Captured;
 use crate::time::Moment;
@@ -8,9 +8,10 @@ use crate::wire::rtp::{self, Class};
 use crate::wire::sip::{Message, Method, Name};
 use crate::wire::warning::Warning;
 
-/// Between two of the three vertical lines.
+/// The number of characters between two neighbouring vertical lines.
 const WIDTH: usize = 38;
 
+/// The side of the server on which a client is drawn.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Side {
     Left,
@@ -23,6 +24,7 @@ pub enum Way {
     FromServer,
 }
 
+/// One arrow of the ladder.
 struct Rung {
     at: Moment,
     side: Side,
@@ -32,7 +34,7 @@ struct Rung {
 
 enum Label {
     Message(String),
-    /// All the RTP on one hop: packets and bytes.
+    /// All RTP in one direction between one client and the server. `size` is in bytes.
     Media {
         packets: usize,
         size: usize,
@@ -73,7 +75,7 @@ impl Ladder {
         }
     }
 
-    /// Takes the rungs so far off the ladder, as lines.
+    /// Draws the arrows that have been added so far, and empties the ladder.
     pub fn draw(&mut self, left: &str, right: &str) -> String {
         self.0.sort_by_key(|rung| rung.at);
         let start = self.0.first().map_or(Moment::START, |rung| rung.at);

@@ -23,7 +23,7 @@ use crate::transport::clock;
 use crate::wire::service::Service;
 use crate::wire::sip::AnswerMode;
 
-/// Made with ffmpeg 5.1:
+/// The video that alice sends. It was made with ffmpeg 5.1:
 ///
 /// ```text
 /// ffmpeg -f lavfi -i testsrc2=size=320x240:rate=15:duration=3 -c:v libx264 -threads 1 \
@@ -39,11 +39,12 @@ pub struct Arguments {
     /// Also writes everything that the clients send and receive to this capture file
     #[arg(long, value_name = "FILE")]
     pcap: Option<PathBuf>,
-    /// Protects nothing, so that the capture can be read
+    /// Turns all encryption off, so that the capture can be read
     #[arg(long)]
     clear: bool,
 }
 
+/// The running server, the two users, and the ladder of their messages.
 struct Stage {
     server: Server,
     alice: User,
@@ -59,7 +60,7 @@ struct User {
 pub async fn run(arguments: Arguments) -> Outcome {
     let recorder = arguments.pcap.as_deref().map(Recorder::create).transpose()?;
     let mut stage = Stage::set(&arguments, recorder.as_ref()).await?;
-    // `&`, so that the second is shown even if the first has gone wrong.
+    // `&` does not short-circuit, so the second call is shown even if the first has failed.
     let scenes = async { Ok::<_, Failure>(stage.video_call().await? & stage.refused_call().await?) };
     let went_well =
         tokio::time::timeout(TIME_LIMIT, scenes).await.map_err(|_| "the calls did not finish in time")??;
@@ -145,7 +146,7 @@ impl Stage {
     }
 
     async fn show_ladder(&self) {
-        /// For the answers to the last requests.
+        /// The time for the responses to the last requests to arrive.
         const SETTLING_TIME: Duration = Duration::from_millis(50);
         tokio::time::sleep(SETTLING_TIME).await;
         say(self.ladder.lock().draw("alice", "bob"));
@@ -181,7 +182,7 @@ async fn receive(events: &mut Events) -> Result<Vec<Frame>, Failure> {
     Ok(frames)
 }
 
-/// So that the demo runs beside anything else, the lab itself included.
+/// The lab's configuration on other ports, so that the demo can run beside any other server, including the lab.
 fn lab_on_free_ports(folder: &Path) -> Result<Config, Failure> {
     let first_media_port: u16 = rand::random_range(21_000..32_000);
     let lab = config::LAB

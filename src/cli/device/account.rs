@@ -1,4 +1,4 @@
-//! Who a client of the command line is, and how it reaches its server.
+//! The options that say who the command-line client is, and how the client reaches its server.
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -23,50 +23,51 @@ pub struct Account {
     /// Who you are: an MC ID, or a name in the configuration [default: alice calls, bob answers]
     #[arg(short, long)]
     user: Option<String>,
-    /// Takes the server and the user's particulars from a server's configuration [default: the built-in lab
-    /// if that is running, else callout.toml if there is one]
+    /// Takes the server's address and the user's details from a server's configuration [default: the built-in lab if it
+    /// is running, otherwise callout.toml if it exists]
     #[arg(short, long, value_name = "FILE")]
     pub config: Option<PathBuf>,
-    /// The server or the IMS core, if no configuration is at hand. A name without a port is looked up by SRV
+    /// The server or the IMS core, for use without a configuration. A name without a port is looked up by DNS SRV
     #[arg(long, value_name = "HOST[:PORT]", requires = "user", conflicts_with = "config")]
     server: Option<String>,
-    /// Your identity at the SIP layer [default: the MC ID]
+    /// Your public user identity, which is used at the SIP layer [default: the MC ID]
     #[arg(long, value_name = "URI")]
     public_identity: Option<Identity>,
-    /// Logs on with this password. Other users of the host can see an option, but not the variable
+    /// Logs on with this password. Prefer the environment variable, because other users of the host can see an option
     #[arg(long, env = "CALLOUT_PASSWORD", hide_env_values = true)]
     password: Option<String>,
     /// Logs on with the access token in this file, which is read again when it changes
     #[arg(long, value_name = "FILE")]
     pub token_file: Option<PathBuf>,
-    /// This device's lasting name, such as urn:uuid:… [default: a new one]
+    /// This device's permanent client ID, such as urn:uuid:… [default: a new ID]
     #[arg(long, value_name = "URN")]
     client_id: Option<String>,
-    /// Where to listen for SIP: a fixed position's contact [default: any free port]
+    /// The address on which to listen for SIP, such as the contact of a fixed position [default: any free port]
     #[arg(long, value_name = "ADDRESS:PORT")]
     listen: Option<SocketAddr>,
-    /// SIP over TCP
+    /// Uses SIP over TCP
     #[arg(long)]
     tcp: bool,
-    /// SIP over TLS
+    /// Uses SIP over TLS
     #[arg(long, conflicts_with = "tcp")]
     tls: bool,
-    /// The CA certificates to check the server's by [default: the system's]
+    /// The CA certificates that verify the server's certificate [default: the system's CAs]
     #[arg(long, value_name = "FILE", requires = "tls")]
     ca: Option<PathBuf>,
     /// Your certificate, for a server that asks for one
     #[arg(long, value_name = "FILE", requires = "tls", requires = "key")]
     certificate: Option<PathBuf>,
-    /// Its private key
+    /// The private key of your certificate
     #[arg(long, value_name = "FILE", requires = "certificate")]
     key: Option<PathBuf>,
-    /// Your keys from the KMS [default: those that `callout keys issue` has put beside the configuration]
+    /// The folder of your keys from the KMS [default: the keys that `callout keys issue` has put beside the
+    /// configuration]
     #[arg(long, value_name = "FOLDER")]
     keys: Option<PathBuf>,
     /// Whether a call's media must be protected from end to end [default: unless-emergency]
     #[arg(long, value_name = "WHEN")]
     media_protection: Option<MediaProtection>,
-    /// Protects neither XML nor control packets, for a server that does not. Without --keys, media neither
+    /// Sends XML and control packets in clear, for a server without protection. Without --keys, media is in clear too
     #[arg(long)]
     clear: bool,
     /// The identity under which the server has its keys [default: sip:mc-server@ and the domain]
@@ -75,7 +76,8 @@ pub struct Account {
     /// The KMS of the users whom you call, unless a --document names one [default: your own]
     #[arg(long, value_name = "URI")]
     kms: Option<String>,
-    /// A user profile, a service configuration or a UE initial configuration, for its rights, priorities and KMS URIs
+    /// An XML user profile, service configuration or UE initial configuration, from which to take rights, priorities
+    /// and KMS URIs
     #[arg(long, value_name = "FILE")]
     document: Vec<PathBuf>,
     /// The highest priority to ask for [default: the highest that you have]
@@ -112,6 +114,8 @@ impl Account {
         Ok(config)
     }
 
+    /// Applies the protection options, and loads the keys. `issued` is the folder in which the lab's KMS puts the
+    /// user's keys.
     fn protect(&self, config: &mut ClientConfig, issued: Option<PathBuf>) -> Result<(), Failure> {
         let protection = &mut config.protection;
         if self.clear {
@@ -127,21 +131,21 @@ impl Account {
         Ok(())
     }
 
-    /// `None` stands for the built-in lab.
+    /// The server configuration to read. `None` means the built-in lab.
     fn config_file(&self) -> Option<&PathBuf> {
         static USUAL: LazyLock<Option<PathBuf>> =
             LazyLock::new(|| Some(PathBuf::from(USUAL_FILE)).filter(|file| file.exists() && !lab_lock::is_held()));
         self.config.as_ref().or_else(|| USUAL.as_ref())
     }
 
-    /// Those that it reads.
+    /// The files that these options name as input.
     pub fn files(&self) -> impl Iterator<Item = &PathBuf> {
         let named = [&self.token_file, &self.ca, &self.certificate, &self.key].into_iter().flatten();
         named.chain(self.config_file()).chain(&self.document)
     }
 }
 
-/// A user's client, as its server's configuration describes it.
+/// Builds the client configuration for a user from the server's configuration.
 pub fn in_configuration(config: &Config, name: &str, transport: Option<Transport>) -> Result<ClientConfig, Failure> {
     const NAMES_SHOWN: usize = 10;
     let id = name.parse::<Identity>().ok();
@@ -166,6 +170,7 @@ pub fn read_token(file: &Path) -> Result<Secret, Failure> {
     token.map(Secret::from).ok_or_else(|| about(file)("it holds no token; make one with: callout keys token USER"))
 }
 
+/// Builds the client configuration for `--server`, and resolves the server's name.
 async fn at_server(user: &str, server: &str, transport: Transport) -> Result<ClientConfig, Failure> {
     let user = Identity::parse_loosely(user)
         .map_err(|_| "with --server, --user is a whole MC ID such as sip:alice@mc.example.org")?;

@@ -1,4 +1,4 @@
-//! Sending or cancelling an alert from the command line, and waiting to learn what has come of that.
+//! Sends or cancels an emergency alert from the command line, and waits for the result.
 
 use std::pin::{Pin, pin};
 use std::time::Duration;
@@ -12,28 +12,31 @@ use crate::cli::{Failure, Interruption};
 use crate::client::core::AlertAction;
 use crate::{AlertOptions, Client, ClientError, Event, Events, Identity, Update};
 
-/// From the server's acceptance. An emergency call that is to follow waits no longer for the receipt.
+/// How long to wait for the receipt after the server has accepted the request. An emergency call that is to follow the
+/// alert starts after this time at the latest.
 const RECEIPT_TIME: Duration = Duration::from_secs(2);
-/// From the receipt. A device that can be reached answers within a few retransmissions.
+/// How long to wait for delivery after the receipt. A reachable device responds within a few retransmissions.
 const DELIVERY_TIME: Duration = Duration::from_secs(4);
 
+/// An alert to send, or to cancel.
 pub struct Errand {
     pub action: AlertAction,
     pub options: AlertOptions,
-    /// Whose alert it is.
+    /// The user who originates, or originated, the alert.
     pub owner: Identity,
 }
 
-/// The user has been told.
+/// The result of an [`AlertCommand`]. The result has already been shown to the user.
 pub enum Fate {
-    /// With the group that the receipt names.
+    /// The server accepted the request. The value is the group that the receipt names.
     Accepted(Option<Identity>),
     Failed,
     Interrupted,
 }
 
 impl Errand {
-    /// With `awaits_delivery`, an alert counts as failed until somebody has it.
+    /// Sends the request and waits for the result. With `awaits_delivery`, an alert succeeds only when another device
+    /// has received the alert.
     pub async fn run(
         &self,
         client: &Client,
@@ -45,10 +48,11 @@ impl Errand {
         Ok(self.pursue(client, &mut watch, awaits_delivery).await.unwrap_or(Fate::Interrupted))
     }
 
-    /// `None` if the user has interrupted it.
+    /// Returns `None` if the user interrupts the command.
     async fn pursue(&self, client: &Client, watch: &mut Watch<'_>, awaits_delivery: bool) -> Option<Fate> {
         let (is_raising, options) = (self.action == AlertAction::Raise, self.options.clone());
-        // An earlier alert that still stands must not pass for a new one, or the call would go to its group.
+        // Only the receipt counts. If an earlier alert that is still outstanding were mistaken for the new alert, the
+        // call would go to the earlier alert's group.
         let is_receipt =
             |update: &Update| matches!(update, Update::Alert(alert) if alert.is_receipt && alert.user == self.owner);
         let request =
@@ -81,7 +85,8 @@ impl Errand {
             true => watch.screen.show(Report::notice("The server has no such alert any more")),
             false => watch.show(update),
         }
-        // The server accepts a cancellation if any part of that is allowed, and leaves what has been raised since.
+        // The server accepts a cancellation if any part of the cancellation is allowed. The server also keeps anything
+        // that was raised later. So the receipt must be checked.
         let has_left_emergency = self.options.cancels_emergency && alert.is_emergency_standing;
         if !is_raising && (alert.cancelled_by.is_none() || has_left_emergency) {
             let left = if alert.cancelled_by.is_none() { "alert" } else { "emergency" };
@@ -102,16 +107,18 @@ impl Errand {
     }
 }
 
-/// Shows what happens while the command waits.
+/// A helper that shows the client's events while the command waits.
 struct Watch<'a> {
     events: &'a mut Events,
     screen: &'a mut Screen,
     interruption: Interruption,
 }
 
+/// What ended a wait.
 enum Seen<T> {
+    /// The awaited future has completed.
     Outcome(T),
-    /// It has not been shown.
+    /// The wanted update has arrived. The update has not been shown to the user.
     Update(Update),
 }
 
@@ -122,7 +129,7 @@ impl<T> Seen<T> {
 }
 
 impl Watch<'_> {
-    /// `None` if the user interrupts.
+    /// Waits until `end` completes or a wanted update arrives. Returns `None` if the user interrupts the command.
     async fn until<T>(
         &mut self,
         mut end: Pin<&mut impl Future<Output = T>>,

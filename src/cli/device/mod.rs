@@ -1,4 +1,4 @@
-//! What `callout call` and `callout answer` share: who we are, the media, and the conversation.
+//! The client that `callout call` and `callout answer` share: its account, its media, and the loop that runs its calls.
 
 mod account;
 mod alert;
@@ -31,11 +31,14 @@ use crate::client::{Client, ClientConfig, ClientError, Events, Track};
 use crate::keys::{Keys, changed_at};
 use crate::wire::service::Service;
 
-/// How long an emergency waits for our groups, aliases and location to be taken. They go on beside it.
+/// How long an emergency waits for the server to accept the client's affiliations, aliases and location. After this
+/// time the emergency starts, and those requests continue in the background.
 const URGENT_DECLARING_TIME: Duration = Duration::from_millis(300);
+/// How often to check the token file and the key folder for changes.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
-/// What to do once logged on. With both, the call goes to the alert's ad hoc group.
+/// What the client does after registration. With both an alert and a caller's role, the call goes to the alert's ad hoc
+/// group.
 pub struct Purpose {
     pub alert: Option<Errand>,
     pub role: Option<Role>,
@@ -45,7 +48,7 @@ pub struct Purpose {
 #[derive(clap::Args)]
 #[group(skip)]
 pub struct Arguments {
-    /// What to send: an H.264 Annex B file, an .awb file (or one of each), or the SDP of a local RTP stream
+    /// The media to send: an H.264 Annex B file, an .awb file (or one of each), or the SDP file of a local RTP stream
     #[arg(long, value_name = "FILE", help_heading = "Media")]
     send: Vec<PathBuf>,
     /// The frame rate of an H.264 file
@@ -57,7 +60,7 @@ pub struct Arguments {
     /// Hangs up this long after connecting, such as 30s
     #[arg(long, value_name = "TIME", value_parser = super::parse_time)]
     duration: Option<Duration>,
-    /// Keeps a session with the server ready, so that a call starts with one message
+    /// Keeps a pre-established session with the server, so that a call starts with one message
     #[arg(long)]
     pre_established: bool,
     /// Prints one event a line, as JSON
@@ -73,7 +76,8 @@ pub struct Arguments {
     standing: StandingArguments,
 }
 
-/// A client whose files have been checked, before it has touched the network or written anything.
+/// A client whose options and files have been checked. The client has not yet contacted the server or written any
+/// output.
 pub struct Device<'a> {
     pub config: ClientConfig,
     pub standing: Standing,
@@ -85,7 +89,7 @@ pub struct Device<'a> {
 impl<'a> Device<'a> {
     pub async fn prepare(arguments: &'a Arguments, default_user: &str) -> Result<Self, Failure> {
         let mut config = arguments.account.client_config(default_user).await?;
-        // There is one file or player for video, so it watches one sender at a time.
+        // There is only one file or player for video, so the client watches one sender at a time.
         config.max_calls = 1;
         config.receive_all = false;
         config.pre_established = arguments.pre_established.into();
@@ -103,7 +107,7 @@ impl<'a> Device<'a> {
         self.style == Style::Terminal
     }
 
-    /// A file is sent as soon as the call is up.
+    /// Whether the source is a file, which is sent as soon as the call connects.
     pub fn sends_at_once(&self) -> bool {
         matches!(self.source, Source::Clip(_))
     }
@@ -112,6 +116,7 @@ impl<'a> Device<'a> {
         self.source.tracks().contains(&Track::Video)
     }
 
+    /// Whether the options name some media, and all of that media is speech.
     pub fn is_all_speech(&self) -> bool {
         let SinkArguments { save, video_out, speech_out, .. } = &self.arguments.sinks;
         let outputs = [video_out.as_ref().map(|_| Track::Video), speech_out.as_ref().map(|_| Track::Speech)];
@@ -175,7 +180,7 @@ impl<'a> Device<'a> {
 }
 
 impl Arguments {
-    /// Nothing that we write may destroy what we read, or what else we write.
+    /// Checks that no output file would overwrite an input file or another output file.
     fn check_outputs(&self) -> Result<(), Failure> {
         let resolved = |file: &Path| file.canonicalize().or_else(|_| std::path::absolute(file)).ok();
         let mut named: Vec<_> = self.send.iter().chain(self.account.files()).map(|file| resolved(file)).collect();
@@ -190,7 +195,8 @@ impl Arguments {
     }
 }
 
-/// Whoever renews the token need only write the file again.
+/// Gives the client the new access token whenever the token file changes. So a program that renews the token only has
+/// to write the file again.
 async fn follow_token(client: &Client, file: Option<&Path>) -> std::convert::Infallible {
     let Some(file) = file else { return std::future::pending().await };
     let mut current = account::read_token(file).ok();
@@ -202,7 +208,7 @@ async fn follow_token(client: &Client, file: Option<&Path>) -> std::convert::Inf
     }
 }
 
-/// The same for the keys of a new period or a group.
+/// Gives the client the new keys whenever the key folder changes, as for a new key period or a new group key.
 async fn follow_keys(client: &Client, keys: Option<&Keys>) -> std::convert::Infallible {
     let Some(Keys { folder, .. }) = keys else { return std::future::pending().await };
 
@@ -221,6 +227,7 @@ fn parse_frame_rate(text: &str) -> Result<f64, &'static str> {
     text.parse().ok().filter(|rate| (0.1..=1000.0).contains(rate)).ok_or("write a number from 0.1 to 1000")
 }
 
+/// Adds advice for the user of the command line to an error from connecting.
 fn with_remedy(error: ClientError) -> Failure {
     match &error {
         ClientError::NoServer(_) => format!("{error}. Start one with: callout serve").into(),

@@ -1,4 +1,4 @@
-//! Events in words, and as JSON.
+//! Describes the client's events, both in words and as JSON.
 
 use std::fmt::Display;
 
@@ -13,9 +13,9 @@ use crate::wire::service::Service;
 use crate::wire::sip::AnswerMode;
 use crate::wire::urgency::Urgency;
 
-/// Something to tell the user.
+/// One event to show to the user.
 pub struct Report {
-    /// `None` for what only a program would want to know.
+    /// The text for a person. `None` if the event matters only to a program that reads the JSON.
     pub words: Option<String>,
     pub json: Value,
 }
@@ -30,7 +30,7 @@ impl Report {
         Self::new("notice", words.to_owned(), json!({ "text": words }))
     }
 
-    /// For something that has failed on this side.
+    /// Reports a local failure.
     pub fn failure(subject: &str, error: impl Display) -> Self {
         Self::new("error", format!("{subject}: {error}"), json!({ "text": error.to_string() }))
     }
@@ -47,7 +47,7 @@ impl Report {
         }
     }
 
-    /// For what concerns no call.
+    /// Reports an update that does not belong to a call.
     pub fn of_client(update: &Update) -> Option<Self> {
         let listing = |event, title: &str, service: &Service, ids: &[Identity]| {
             let words = format!("{title} for {service}: {}", if ids.is_empty() { "none".into() } else { joined(ids) });
@@ -226,7 +226,7 @@ impl Report {
     }
 }
 
-/// To go before a line. Empty for an ordinary call.
+/// The prefix of a line about an urgent call, such as `EMERGENCY: `. The prefix is empty for an ordinary call.
 pub fn banner(urgency: Urgency) -> String {
     if urgency.is_raised() { format!("{}: ", urgency.to_string().to_uppercase()) } else { String::new() }
 }
@@ -305,7 +305,7 @@ fn refused(event: &str, title: &str, refusal: &Refusal) -> Report {
     Report::new(event, format!("{title}: {refusal}{meaning}"), json)
 }
 
-/// What one does with the turn.
+/// The verb for sending in the call's service: "talk" or "send".
 pub fn verb_of(call: &Call) -> &'static str {
     if call.service() == Service::McPtt { "talk" } else { "send" }
 }

@@ -1,4 +1,4 @@
-//! Showing events, and on a terminal a status line and keys.
+//! Prints events. On a terminal, also draws a status line and reads key presses.
 
 use std::io::{self, Write};
 use std::time::Instant;
@@ -11,13 +11,16 @@ use tokio::sync::mpsc;
 use super::report::Report;
 use crate::cli::{harmless, say};
 
+/// How events are printed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Style {
+    /// Lines of text above a status line, with keyboard input.
     Terminal,
     Lines,
     Json,
 }
 
+/// A command from the keyboard.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Key {
     Talk,
@@ -28,13 +31,15 @@ pub enum Key {
     NextSender,
     Emergency,
     ImminentPeril,
+    /// Cancels the emergency or the imminent peril.
     Cancel,
-    /// + or - and a name, so far. It is empty when that is given up.
+    /// The line that is being typed: + or -, followed by names. The line is empty when the user abandons it.
     Typing(String),
-    /// The same, with Enter.
+    /// The complete line, after Enter.
     Typed(String),
 }
 
+/// The program's standard output and, on a terminal, its keyboard.
 pub struct Screen {
     style: Style,
     opened: Instant,
@@ -58,7 +63,7 @@ impl Screen {
         self.keys.is_some()
     }
 
-    /// Never ready without a terminal. One that has gone away quits.
+    /// Waits for a key. Never completes without a terminal. Returns [`Key::Quit`] if the terminal has gone away.
     pub async fn key(&mut self) -> Key {
         let Some(keys) = &mut self.keys else { return std::future::pending().await };
         keys.recv().await.unwrap_or(Key::Quit)
@@ -85,9 +90,9 @@ impl Screen {
         }
     }
 
-    /// Prints `above` in place of the status line, and that again below it.
+    /// Prints `above` in place of the status line, and then draws the status line again below.
     fn redraw(&self, above: &str) {
-        // A line that wrapped could not be cleared.
+        // The status is cut to the terminal's width, because a line that has wrapped cannot be cleared.
         let width = terminal::size().map_or(80, |(columns, _)| usize::from(columns)).saturating_sub(1);
         let status: String = harmless(&self.status).chars().take(width).collect();
         let _ = write!(io::stdout(), "\r{}{above}{}", Clear(ClearType::CurrentLine), status.reverse());

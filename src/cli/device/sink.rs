@@ -1,4 +1,4 @@
-//! Where the media that we receive goes: files, or RTP to a local player.
+//! The destinations of received media: files, or RTP to a local player.
 
 use std::fs::File;
 use std::io::Write;
@@ -17,24 +17,26 @@ use crate::wire::rtp::Ssrc;
 
 #[derive(clap::Args)]
 pub struct SinkArguments {
-    /// Saves what arrives: video to a .h264 file, speech to an .awb file
+    /// Saves the received media: video to a .h264 file, speech to an .awb file
     #[arg(long, value_name = "FILE", help_heading = "Media")]
     pub save: Vec<PathBuf>,
-    /// Passes video on as local RTP, and writes this SDP file for a player
+    /// Forwards the received video as local RTP, and writes this SDP file for a player
     #[arg(long, value_name = "FILE", help_heading = "Media")]
     pub video_out: Option<PathBuf>,
-    /// The same for speech
+    /// Forwards the received speech as local RTP, and writes this SDP file for a player
     #[arg(long, value_name = "FILE", help_heading = "Media")]
     pub speech_out: Option<PathBuf>,
-    /// The player's port for video; that for speech is two higher
+    /// The player's port for video. The port for speech is two higher
     #[arg(long, value_name = "PORT", default_value = "6000", value_parser = clap::value_parser!(u16).range(1..65532), help_heading = "Media")]
     out_port: u16,
 }
 
+/// All destinations of the received media.
 pub struct Sinks {
     files: Vec<Recording>,
     players: Vec<Player>,
-    /// Pictures before a stream's first key frame cannot be decoded.
+    /// Whether the current stream has had a key frame. Pictures before the first key frame cannot be decoded, and are
+    /// dropped.
     has_key_frame: bool,
 }
 
@@ -45,11 +47,12 @@ struct Recording {
     file: File,
 }
 
+/// An RTP stream to a local player.
 struct Player {
     socket: UdpSocket,
     address: SocketAddr,
     sender: Sender,
-    /// When the present stream began. The player sees all streams as one.
+    /// When the current sender's stream began. The player sees the streams of all senders as one stream.
     began: Option<Duration>,
 }
 
@@ -90,7 +93,8 @@ impl Sinks {
         self.save(frame.track, &frame.data)
     }
 
-    /// A speech file has no timestamps, so what is lost must keep its place.
+    /// Writes an empty frame for each lost speech packet. A speech file has no timestamps, so a lost frame must keep
+    /// its place.
     pub fn note_loss(&mut self, track: Track, packets: u32) -> Result<(), Failure> {
         if track == Track::Speech { self.save(track, &amr::NO_DATA_FRAME.repeat(packets as usize)) } else { Ok(()) }
     }
@@ -140,7 +144,8 @@ impl Player {
 }
 
 impl Drop for Player {
-    /// ffmpeg finishes its output only on an RTCP BYE, and reads that port before the other.
+    /// Sends an RTCP BYE, because ffmpeg finishes its output only then. ffmpeg reads the RTCP port before the RTP port,
+    /// so the BYE is delayed until the last media has been read.
     fn drop(&mut self) {
         const TIME_TO_READ: Duration = Duration::from_millis(200);
         std::thread::sleep(TIME_TO_READ);

@@ -1,4 +1,4 @@
-//! Where the media that we send comes from: files, or RTP from a local encoder.
+//! The source of the media to send: files, or RTP from a local encoder.
 
 use std::future::poll_fn;
 use std::net::SocketAddr;
@@ -23,15 +23,17 @@ use crate::wire::service::Service;
 
 const QUEUE_LENGTH: usize = 1024;
 
+/// The media that `--send` names.
 pub enum Source {
     None,
     Clip(Arc<Clip>),
     Live(Vec<Track>, mpsc::Receiver<Live>),
 }
 
+/// Input from a local encoder.
 pub enum Live {
     Frame(Frame),
-    /// The encoder has said goodbye.
+    /// The encoder has sent an RTCP BYE.
     End,
 }
 
@@ -70,13 +72,14 @@ impl Source {
         }
     }
 
-    /// Never ready for a source that is not live.
+    /// Waits for input from the encoder. Never completes if the source is not live.
     pub async fn next(&mut self) -> Option<Live> {
         let Self::Live(_, frames) = self else { return std::future::pending().await };
         frames.recv().await
     }
 }
 
+/// Binds the addresses in an encoder's SDP, and starts a task that receives each stream.
 fn listen(file: &Path, sdp: &str) -> Result<Source, Failure> {
     // ffmpeg prints a title before the description.
     let lines = sdp.lines().map(str::trim).skip_while(|line| *line != "v=0").filter(|line| !line.is_empty());
@@ -106,13 +109,14 @@ fn listen(file: &Path, sdp: &str) -> Result<Source, Failure> {
 
 async fn receive(payload: Payload, rtp: UdpSocket, rtcp: Option<UdpSocket>, frames: mpsc::Sender<Live>) {
     let (mut rtp_buffer, mut rtcp_buffer, mut alarm) = (vec![0; u16::MAX.into()], [0; 2048], Alarm::default());
-    // With the time at which its stream began, so that an encoder may be started again.
+    // The current stream, with the time at which it began. The time keeps the timestamps rising if the encoder
+    // restarts.
     let mut stream: Option<(Receiver, Duration)> = None;
     let pass_on = |began| {
         let frames = &frames;
         move |received| {
             if let Received::Frame(frame) = received {
-                // It is full only while the call does not take them.
+                // The queue is full only while the call loop is not taking frames, and then the frame is dropped.
                 let _ = frames.try_send(Live::Frame(Frame { time: frame.time + began, ..frame }));
             }
         }

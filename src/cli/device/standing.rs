@@ -1,4 +1,4 @@
-//! The groups, aliases and location that a client of the command line declares once it has logged on.
+//! The affiliations, functional aliases and location that the command-line client publishes after registration.
 
 use crate::cli::{Failure, identity};
 use crate::client::{Client, ClientError};
@@ -12,17 +12,18 @@ pub struct StandingArguments {
     /// Affiliates to this group, so that its calls reach you
     #[arg(long, value_name = "GROUP")]
     affiliate: Vec<String>,
-    /// Activates this functional alias. A call that you make shows the first
+    /// Activates this functional alias. A call that you make presents the first alias
     #[arg(long)]
     alias: Vec<String>,
-    /// Takes it from another user if need be
+    /// Takes the alias over from another user if necessary
     #[arg(long, requires = "alias")]
     take_over: bool,
-    /// Reports this place, in degrees, and sends it with an emergency or an alert
+    /// Reports this location, in degrees, and includes it in an emergency call or an alert
     #[arg(long, value_name = "LAT,LON", allow_hyphen_values = true)]
     location: Option<Location>,
 }
 
+/// The groups to affiliate to, the aliases to activate and the location to report.
 pub struct Standing {
     pub groups: Vec<Identity>,
     pub aliases: Vec<Identity>,
@@ -37,7 +38,7 @@ impl Standing {
         Ok(Self { groups: groups?, aliases: aliases?, takes_over: arguments.take_over, location: arguments.location })
     }
 
-    /// One service is enough, since a user need not have both.
+    /// Publishes for each service. Success for one service is enough, because a user need not be authorised for both.
     pub async fn declare(&self, client: &Client, services: &[Service]) -> Result<(), Failure> {
         let mut outcomes = Vec::new();
         for service in services {

@@ -1,4 +1,4 @@
-//! `callout load`
+//! `callout load`: runs the load generator against a server, and prints a report.
 
 mod report;
 
@@ -21,19 +21,20 @@ use crate::transport::clock;
 use crate::wire::service::Service;
 use crate::wire::sip::DEFAULT_PORT;
 
-/// Calls failed, or packets were lost.
+/// The exit status when calls failed or packets were lost.
 const NOT_CLEAN: u8 = 3;
+/// How long the generator runs between two checks for a signal.
 const SLICE: Duration = Duration::from_millis(50);
-/// For the answers to the last BYEs, after an interruption.
+/// How long to wait for the responses to the last BYEs after an interruption.
 const PARTING_TIME: Duration = Duration::from_secs(3);
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// Calls a second
+    /// Calls per second
     #[arg(short, long, default_value = "100", value_parser = parse_rate)]
     rate: f64,
-    /// For how long to place calls
+    /// How long to keep placing calls
     #[arg(short, long, value_name = "TIME", default_value = "10s", value_parser = super::parse_time)]
     duration: Duration,
     /// How many calls to place, instead of a duration
@@ -45,19 +46,19 @@ pub struct Arguments {
     /// mcvideo or mcptt [default: mcptt for voice, else mcvideo]
     #[arg(short, long, value_parser = parse_service)]
     service: Option<Service>,
-    /// What each caller sends [default: nothing]
+    /// The media that each caller sends [default: no media]
     #[arg(short, long, value_name = "PROFILE")]
     media: Option<Profile>,
     /// Participants in each call. More than two make it an ad hoc group call
     #[arg(short, long, value_name = "SIZE", default_value = "2", value_parser = clap::value_parser!(u16).range(2..=1400))]
     group_size: u16,
-    /// Lets go and asks to send again after this long [default: one turn for the whole call]
+    /// Releases the floor and requests it again after this long [default: one request for the whole call]
     #[arg(long, value_name = "TIME", value_parser = super::parse_time)]
     turn: Option<Duration>,
     /// Calls ring and are answered at once, instead of connecting automatically
     #[arg(long)]
     ring: bool,
-    /// Asks to send in the INVITE, so that the first turn has no access time of its own
+    /// Uses an implicit floor or transmission request in the INVITE, so the first request has no access time of its own
     #[arg(long)]
     implicit: bool,
     /// Makes emergency calls
@@ -66,22 +67,23 @@ pub struct Arguments {
     /// Makes the calls on pre-established sessions
     #[arg(long, conflicts_with = "emergency")]
     pre_established: bool,
-    /// Protects XML and control packets on the server that is started or written. With --config, that file decides
+    /// Protects XML and control packets in the configuration that this command starts or writes. With --config, that
+    /// file decides
     #[arg(long, conflicts_with = "config")]
     protected: bool,
-    /// Also gives each call a key for its media, which costs this program some milliseconds a private call
+    /// Also gives each call an end-to-end media key. This costs the generator some milliseconds for each private call
     #[arg(long)]
     end_to_end: bool,
-    /// Plays the users of this configuration against its running server [default: starts a server on loopback]
+    /// Simulates the users of this configuration against its running server [default: starts a server on loopback]
     #[arg(short, long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// That server's process, to report its CPU time
+    /// The process ID of that server, so that the report includes the server's CPU time
     #[arg(long, value_name = "PID", requires = "config")]
     server_pid: Option<u32>,
     /// Only writes a configuration for `callout serve` and --config
     #[arg(long, value_name = "FILE", conflicts_with = "config")]
     write_config: Option<PathBuf>,
-    /// How many devices that configuration has. Each can be in a few hundred calls
+    /// How many devices the generated configuration has. Each device can be in a few hundred calls
     #[arg(long, default_value = "200", conflicts_with = "config", value_parser = clap::value_parser!(u32).range(2..=100_000))]
     devices: u32,
     /// Prints the report as JSON
@@ -190,7 +192,7 @@ impl Arguments {
     }
 }
 
-/// `callout serve` as a child process, so that its CPU time can be told from ours.
+/// `callout serve` as a child process, so that the server's CPU time can be measured apart from the generator's.
 struct OwnServer {
     process: Child,
     _folder: TempDir,
@@ -198,7 +200,8 @@ struct OwnServer {
 
 impl OwnServer {
     fn start(arguments: &Arguments) -> Result<(Config, Self), Failure> {
-        // An address of this process's own, so that no other server or load holds its ports. Process IDs have 22 bits.
+        // The loopback address is derived from the process ID, so no other server or load test holds its ports. A
+        // process ID has at most 22 bits, so the address stays within 127.0.0.0/8.
         let ip = Ipv4Addr::from_bits(Ipv4Addr::new(127, 128, 0, 0).to_bits() + std::process::id());
         let port = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?.local_addr()?.port();
         let text = arguments.lab((ip, port).into(), 21000..=21999);
@@ -208,7 +211,7 @@ impl OwnServer {
         std::fs::write(&file, text)?;
         let mut command = Command::new(std::env::current_exe()?);
         command.args(["serve", "--log", "warn", "--config"]).arg(file).stdin(Stdio::null()).stdout(Stdio::piped());
-        // Ctrl-C is for us, who then hang up in good order.
+        // The server gets its own process group, so that Ctrl-C reaches only the generator, which then ends its calls.
         let mut server = Self { process: command.process_group(0).spawn()?, _folder: folder };
         let banner = server.process.stdout.as_mut().and_then(|output| BufReader::new(output).lines().next());
         banner.ok_or("the server did not start")??;
@@ -223,7 +226,8 @@ impl Drop for OwnServer {
     }
 }
 
-/// Enough for each device's calls at once, and for one that is still ending.
+/// The number of pre-established sessions that each device needs: one for each simultaneous call, and one for a call
+/// that is still ending.
 fn sessions_for(plan: &Plan, config: &Config) -> Result<usize, Failure> {
     const SLACK: Duration = Duration::from_millis(500);
     let callers = (config.users.iter().filter(|user| user.contact.is_some()).count() / plan.group_size).max(1);

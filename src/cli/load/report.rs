@@ -1,4 +1,4 @@
-//! The result of a load, as a table and as JSON.
+//! The result of a load test, as a table and as JSON.
 
 use std::fmt;
 use std::time::Duration;
@@ -8,28 +8,31 @@ use serde_json::{Map, Value, json};
 use crate::load::{Latency, MediaStatistics, Plan, Statistics};
 
 const PERCENTILES: [f64; 3] = [50.0, 95.0, 99.0];
-/// A generator that is later than this for one call or packet in twenty has not offered the load asked of it.
+/// If one call or packet in twenty is later than this, the generator has not offered the requested load.
 const MAX_LATENESS: Duration = Duration::from_millis(5);
 
+/// The measurements of one load test.
 pub struct Report<'a> {
     pub plan: &'a Plan,
     pub calls: &'a Statistics,
     pub media: Option<&'a MediaStatistics>,
     pub elapsed: Duration,
-    /// Until the last call had connected or failed.
+    /// The time from the start until the last call had connected or failed.
     pub placing_time: Duration,
     pub own_cpu: Duration,
     pub server_cpu: Option<Duration>,
 }
 
+/// One row of the table of latencies.
 struct Row<'a> {
     name: &'static str,
     latency: &'a Latency,
-    /// At the 95th percentile (TS 22.179 6.15.3).
+    /// The limit for the 95th percentile (TS 22.179 6.15.3).
     budget: Option<Duration>,
 }
 
 impl Report<'_> {
+    /// Whether every call completed and no packet was lost.
     pub fn is_clean(&self) -> bool {
         self.calls.completed == self.calls.offered && self.media.is_none_or(|media| media.lost() == 0)
     }

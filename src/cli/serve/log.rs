@@ -1,4 +1,4 @@
-//! The log: one line for each event, as text or JSON, written by a thread of its own.
+//! The server's log: one line for each event, as text or JSON. A separate thread writes the lines.
 
 use std::fmt::{self, Write as _};
 use std::io::{self, Write};
@@ -16,21 +16,22 @@ use crate::observe::{LOG_LINES_LOST, timestamp};
 use crate::transport::clock;
 use crate::wire::text::printable;
 
-/// Beyond this many waiting lines the log drops them, so that a slow reader never holds a call up.
+/// When this many lines are waiting, the log drops further lines, so that a slow reader never delays a call.
 const QUEUE_LENGTH: usize = 8192;
 
+/// The `tracing` layer that formats each event and queues the line.
 struct Log {
     format: LogFormat,
     redactor: Option<Redactor>,
     queue: NonBlocking,
-    /// Those of the queue's dropped lines that have been counted.
+    /// How many of the queue's dropped lines have already been added to [`LOG_LINES_LOST`].
     dropped: AtomicUsize,
 }
 
-/// Standard error. A line that it does not take is counted.
+/// A writer to standard error, which counts each line that cannot be written.
 struct Counted;
 
-/// What waits is written when this is dropped.
+/// Starts the log. Dropping the returned guard writes the lines that are still queued.
 pub fn start(LogSettings { level, format, redacts }: LogSettings) -> WorkerGuard {
     let (queue, guard) = NonBlockingBuilder::default().buffered_lines_limit(QUEUE_LENGTH).finish(Counted);
     let log = Log { format, redactor: redacts.then(Redactor::new), queue, dropped: 0.into() };
@@ -39,7 +40,8 @@ pub fn start(LogSettings { level, format, redacts }: LogSettings) -> WorkerGuard
 }
 
 impl Log {
-    /// On one line, whatever a peer has put into it.
+    /// Formats a value as one printable line, whatever a peer has put into the value, and redacts identities if
+    /// configured.
     fn text_of(&self, value: &dyn fmt::Debug) -> String {
         let mut text = format!("{value:?}");
         if !text.bytes().all(|octet| (b' '..=b'~').contains(&octet)) {

@@ -1,4 +1,4 @@
-//! `callout serve`: the server, with its signals, its admin listener and what it tells systemd.
+//! `callout serve`: runs the server, with its signal handlers, its admin listener and its notifications to systemd.
 
 mod log;
 mod redact;
@@ -34,13 +34,13 @@ pub struct Arguments {
     /// The configuration [default: a built-in lab on loopback]
     #[arg(short, long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// How much to log: error, warn, info (every call and refusal) or debug (log-ons too) [default: log.level]
+    /// The log level: error, warn, info (every call and refusal) or debug (log-ons too) [default: log.level]
     #[arg(long, value_name = "LEVEL")]
     log: Option<LevelFilter>,
 }
 
 pub async fn run(arguments: Arguments) -> Outcome {
-    // First of all, since any of them would end a process that is still starting.
+    // The handlers are installed first, because without a handler any of these signals would kill the starting process.
     let mut interrupt = signal(SignalKind::interrupt())?;
     let terminate = signal(SignalKind::terminate())?;
     let hangup = signal(SignalKind::hangup())?;
@@ -51,7 +51,8 @@ pub async fn run(arguments: Arguments) -> Outcome {
     let _flush_on_drop = log::start(LogSettings { level: arguments.log.unwrap_or(log.level), ..log });
     config.notices().for_each(|notice| tracing::warn!("{notice}"));
 
-    // Every port comes first, since a server that gave up after resuming its calls would end them.
+    // All ports are bound before the server starts. A server that failed after resuming its calls would end those
+    // calls.
     let (bound, listener) = (Bound::new(config)?, listen(&settings)?);
     let server = Server::start_on(bound)?;
     let (node, admin) = (server.node().clone(), Admin::new(&server, settings.token.clone()));
@@ -67,7 +68,7 @@ pub async fn run(arguments: Arguments) -> Outcome {
     notify(&[NotifyState::Ready]);
     tokio::select! {
         _ = interrupt.recv() => {}
-        // With status 0, so that no service manager starts it again to take the calls back.
+        // A replaced server exits with status 0, so that no service manager restarts it to take the calls back.
         () = node.wait_until_replaced() => {}
         () = drain(&node, &admin, terminate, drain_time) => {}
         () = suspend(&node, &admin, suspension, drain_time) => node.is_suspending.store(true, SeqCst),
@@ -77,7 +78,7 @@ pub async fn run(arguments: Arguments) -> Outcome {
         never = keep_reporting(&node, inquiry) => match never {},
     }
     notify(&[NotifyState::Stopping]);
-    // On another thread, so that the answer to a request to drain still leaves.
+    // The server is stopped on another thread, so that the response to a drain request can still be sent.
     tokio::task::spawn_blocking(|| drop(server)).await?;
     say(counters(&node));
     if node.is_suspending.load(SeqCst) {
@@ -89,6 +90,7 @@ pub async fn run(arguments: Arguments) -> Outcome {
     Ok(ExitCode::SUCCESS)
 }
 
+/// Binds the admin listener. A failure is fatal only if `admin.listen` is set.
 fn listen(settings: &AdminSettings) -> Result<Option<TcpListener>, Failure> {
     let address = settings.listen.unwrap_or(AdminSettings::USUAL_ADDRESS);
     match settings.is_enabled.then(|| admin::bind(address)).transpose() {
@@ -104,7 +106,7 @@ fn listen(settings: &AdminSettings) -> Result<Option<TcpListener>, Failure> {
 
 fn greet(server: &Server, listener: Option<&TcpListener>, admin: &AdminSettings) -> std::io::Result<()> {
     let settings = &server.node().settings;
-    // The output often goes to a log, so it only says where the token is.
+    // The output often goes to a log, so the banner says where the token is and does not show the token.
     let sign_in = match (&admin.token_file, &admin.token) {
         (Some(file), _) => format!("\n           sign in with the token in {}", file.display()),
         (None, Some(_)) => "\n           sign in with admin.token from the configuration".into(),
@@ -130,9 +132,10 @@ fn print_lab_hints() {
     }
 }
 
-/// Waits for SIGTERM or the API, and then until the last call, the time or a second SIGTERM.
+/// Waits for SIGTERM or a drain request from the API. Then waits until the last call has ended, `time` has passed, or
+/// another SIGTERM arrives.
 async fn drain(node: &Node, admin: &Admin, mut terminate: Signal, time: Duration) {
-    /// For the BYEs, the last records and the store.
+    /// The time to send the BYEs, and to write the last call records and the store.
     const CLOSING_TIME: Duration = Duration::from_secs(10);
     tokio::select! {
         _ = terminate.recv() => admin.drain(),
@@ -158,7 +161,8 @@ async fn drain(node: &Node, admin: &Admin, mut terminate: Signal, time: Duration
     }
 }
 
-/// Waits for SIGUSR2 or the API, and then for any urgent call that rings, since that could not be saved.
+/// Waits for SIGUSR2 or a suspend request from the API. Then waits for any urgent call that is ringing, because a
+/// ringing call cannot be saved.
 async fn suspend(node: &Node, admin: &Admin, mut signal: Signal, longest: Duration) {
     loop {
         tokio::select! {
@@ -175,7 +179,8 @@ async fn suspend(node: &Node, admin: &Admin, mut signal: Signal, longest: Durati
     }
 }
 
-/// The watchdog is fed only while every shard and every worker answers, and no thread has died.
+/// Pings the server's threads regularly. Notifies systemd's watchdog only while every shard and every worker answers,
+/// and no thread has died.
 async fn keep_pulse(server: &Server, admin: &Admin) -> Infallible {
     let watchdog = sd_notify::watchdog_enabled();
     loop {
@@ -194,13 +199,14 @@ async fn keep_reloading(server: &Server, mut hangup: Signal) -> Infallible {
         hangup.recv().await;
         notify(&Vec::from_iter([NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now())));
         let steward = Arc::clone(server.steward());
-        // It logs how it has gone.
+        // The reload logs its own result.
         let _ = tokio::task::spawn_blocking(move || steward.reload()).await;
         notify(&[NotifyState::Ready]);
     }
 }
 
-/// The key of an added fixed position can only be issued after the position has been added.
+/// Loads the keys of added fixed positions as the keys appear. Such a key can be issued only after the position has
+/// been added.
 async fn keep_taking_up_keys(server: &Server) -> Infallible {
     loop {
         sleep(KEY_CHECK_PERIOD).await;
@@ -224,7 +230,7 @@ fn counters(node: &Node) -> String {
     format!("calls_active={calls} streams={streams} alarms_outstanding={alarms} {counters} pre_established={sessions}")
 }
 
-/// It does nothing unless systemd has started us.
+/// Sends states to systemd. Does nothing unless systemd started the process.
 fn notify(states: &[NotifyState<'_>]) {
     if let Err(error) = sd_notify::notify(states) {
         tracing::debug!("systemd cannot be notified: {error}");

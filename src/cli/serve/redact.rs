@@ -1,8 +1,10 @@
-//! Hiding identities in the log. It works on the finished text, so that no message can forget to.
+//! Replaces identities in the log with pseudonyms. Redaction works on the formatted text, so no log statement can omit
+//! it.
 
 use crate::security::key::sha256;
 
-/// Its secret lasts for one run, so a name can be followed through that run's log, but not be guessed from it.
+/// A maker of pseudonyms, with a random secret that lasts for one run. So a user can be followed through that run's
+/// log, but the name cannot be guessed from the log.
 pub struct Redactor([u8; 32]);
 
 impl Redactor {
@@ -10,7 +12,7 @@ impl Redactor {
         Self(rand::random())
     }
 
-    /// Puts a pseudonym for whatever stands before an `@`, and for the number of a `tel:` URI.
+    /// Replaces the user part before each `@`, and the number of each `tel:` URI, with a pseudonym.
     pub fn redact(&self, text: &str) -> String {
         text.split_inclusive(' ').map(|word| self.redact_word(word)).collect()
     }

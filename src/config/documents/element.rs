@@ -1,4 +1,4 @@
-//! Reading the values of a document, and reporting those that are wrong.
+//! Reads typed values from an XML document, and reports the values that are wrong.
 
 use std::fmt::Display;
 use std::ops::RangeInclusive;
@@ -13,10 +13,11 @@ use crate::wire::identity::Identity;
 use crate::wire::xml::documents::{self, Flaw};
 use crate::wire::xml::{boolean, text_in};
 
+/// An XML element. A method that reads a value reports a wrong value to `findings` and returns `None`.
 #[derive(Clone, Copy)]
 pub struct Element<'a> {
     node: Node<'a, 'a>,
-    /// Where the document begins in its file.
+    /// The byte offset at which the document begins in its file.
     start: usize,
     findings: &'a Findings<'a>,
 }
@@ -26,7 +27,7 @@ impl<'a> Element<'a> {
         Self { node: document.root_element(), start, findings }
     }
 
-    /// In lower case.
+    /// The local name of the element, in lower case.
     pub fn name(self) -> String {
         self.node.tag_name().name().to_lowercase()
     }
@@ -43,7 +44,8 @@ impl<'a> Element<'a> {
         documents::attribute(self.node, name)
     }
 
-    /// With one of the readers that the client shares.
+    /// Reads the element with a function that the client also uses. On an error, reports the error and returns the
+    /// default.
     pub fn read<T: Default>(self, read: impl FnOnce(Node<'a, 'a>) -> Result<T, Flaw<'a>>) -> T {
         read(self.node).unwrap_or_else(|Flaw(node, kind)| Self { node, ..self }.expect(None, kind).unwrap_or_default())
     }
@@ -56,7 +58,7 @@ impl<'a> Element<'a> {
         self.expect(boolean(self.text()), documents::BOOLEAN)
     }
 
-    /// For one that says yes by being there.
+    /// Reads an element whose presence means true. The element may be empty, or hold a boolean.
     pub fn flag(self) -> bool {
         self.text().is_empty() || self.boolean() == Some(true)
     }
@@ -71,7 +73,7 @@ impl<'a> Element<'a> {
         self.expect(duration, "a time of up to a day, such as PT30S")
     }
 
-    /// For a timer that zero would make useless, zero means "not set".
+    /// Reads a duration for a timer that cannot be zero. Zero therefore means "not set".
     pub fn timer(self) -> Option<Duration> {
         self.duration().filter(|duration| !duration.is_zero())
     }
@@ -80,6 +82,7 @@ impl<'a> Element<'a> {
         self.expect(Identity::parse_loosely(text).ok(), documents::IDENTITY)
     }
 
+    /// Returns `value`. If `value` is `None`, reports that the element does not hold `kind`.
     pub fn expect<T>(self, value: Option<T>, kind: impl Display) -> Option<T> {
         if value.is_none() {
             self.reject(format_args!("does not hold {kind}"), "correct it");
@@ -93,7 +96,7 @@ impl<'a> Element<'a> {
     }
 }
 
-/// An `xs:duration`. Years and months have no fixed length, so they must be zero.
+/// Parses an `xs:duration`. Years and months have no fixed length, so they must be zero.
 fn parse_duration(text: &str) -> Option<Duration> {
     let text = text.to_ascii_uppercase();
     let rest = text.strip_prefix('P').filter(|rest| rest.ends_with(['Y', 'M', 'D', 'H', 'S']))?;

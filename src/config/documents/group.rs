@@ -18,7 +18,7 @@ pub fn read(root: Element<'_>, groups: &mut Vec<Group>) {
 }
 
 fn read_group(group: Element<'_>) -> Option<Group> {
-    // MCVideo has names of its own, though the prose of TS 24.281 quotes those of MCPTT.
+    // MCVideo has element names of its own, although the text of TS 24.281 quotes the MCPTT names. Both are accepted.
     let setting = |name: &str| group.at(&[&format!("mcvideo-{name}")]).or_else(|| group.at(&[name]));
     let (mut members, mut required_members) = (Vec::new(), BTreeSet::new());
     for entry in group.all("list").flat_map(|list| list.all("entry")) {
@@ -66,7 +66,8 @@ fn read_group(group: Element<'_>) -> Option<Group> {
     })
 }
 
-/// A rule that names nobody holds for every member. The action may go by several names.
+/// Finds the members whom the rules allow an action. `action` lists the alternative names of the action's element. A
+/// rule that names nobody applies to every member.
 fn allowed(group: Element<'_>, action: &[&str]) -> Allowed {
     let grants = |rule: &Element<'_>| {
         let mut names = action.iter().flat_map(|name| [format!("mcvideo-{name}"), (*name).to_owned()]);

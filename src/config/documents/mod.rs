@@ -1,5 +1,5 @@
-//! A folder of the XML documents that operators already have: user profiles and service configuration
-//! (TS 24.484) and groups (TS 24.481). Each is known by its root, whatever its file is called.
+//! Imports a folder of the XML documents that operators already have: user profiles and service configuration (TS
+//! 24.484), and groups (TS 24.481). The root element decides the kind of a document. The file name does not.
 
 mod element;
 mod group;
@@ -22,18 +22,20 @@ use crate::directory::Group;
 use crate::wire::identity::Identity;
 use crate::wire::xml::documents::{Kind, recognise};
 
-/// Also ends a loop of links.
+/// How deep to search the subfolders. The limit also ends a loop of symbolic links.
 const MAX_FOLDER_DEPTH: usize = 8;
 
+/// The contents of all documents in the folder.
 #[derive(Default)]
 pub struct Documents {
     pub profiles: BTreeMap<Identity, UserProfiles>,
+    /// The service configuration of each service, indexed by service.
     pub services: [Option<ServiceDocument>; 2],
     pub groups: Vec<Group>,
 }
 
 impl Documents {
-    /// What it finds wrong joins `findings`.
+    /// Reads every `.xml` file in and below `folder`, and adds any problems to `findings`.
     pub fn read(folder: &Path, findings: &Findings<'_>) -> Self {
         let (mut documents, mut files) = (Self::default(), Vec::new());
         if let Err(error) = list(folder, MAX_FOLDER_DEPTH, &mut files) {
@@ -53,7 +55,7 @@ impl Documents {
         let bytes = read_bytes(file, "check its permissions")?;
         let text = decode_xml(&bytes).map_err(|error| error.in_file(file))?;
         let findings = Findings::without_quotes(file, &text);
-        // Blank lines before the declaration are not XML, but editors leave them.
+        // XML forbids blank lines before the declaration, but editors leave them there.
         let start = text.len() - text.trim_start().len();
         let document = Document::parse(&text[start..]).map_err(|error| {
             let line = text[..start].matches('\n').count() + error.pos().row as usize;
@@ -82,7 +84,7 @@ impl Documents {
 fn list(folder: &Path, depth: usize, files: &mut Vec<PathBuf>) -> io::Result<()> {
     for entry in std::fs::read_dir(folder)? {
         let path = entry?.path();
-        // Hidden ones, such as the ._ files of macOS.
+        // Skip hidden files, such as the ._ files of macOS.
         if path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b".")) {
             continue;
         }

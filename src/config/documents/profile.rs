@@ -10,7 +10,8 @@ use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 use crate::wire::xml::documents;
 
-/// For each service that has a document, those that are enabled, with the default first.
+/// One user's enabled profiles, indexed by service, with the default profile first. `None` for a service for which the
+/// user has no document.
 pub type UserProfiles = [Option<Vec<Arc<Profile>>>; 2];
 
 pub fn read(root: Element<'_>, service: Service, users: &mut BTreeMap<Identity, UserProfiles>) {

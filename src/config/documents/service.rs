@@ -9,13 +9,16 @@ use crate::directory::{Alias, CallRules};
 use crate::wire::service::Service;
 use crate::wire::xml::documents;
 
+/// The contents of one service configuration document.
 pub struct ServiceDocument {
-    /// The defaults, with what the document changes.
+    /// The default settings, overridden by the values in the document.
     pub settings: ServiceSettings,
     pub aliases: Vec<Alias>,
-    /// These two are on unless the document turns them off.
+    /// `<confidentiality-protection>`. True unless the document turns the protection off.
     pub confidentiality: bool,
+    /// `<integrity-protection>`. True unless the document turns the protection off.
     pub integrity: bool,
+    /// `<allow-signalling-protection>`: whether the signalling between servers is protected.
     pub protects_servers: Option<bool>,
 }
 

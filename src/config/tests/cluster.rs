@@ -1,3 +1,5 @@
+//! Tests of `[store]` and `[nodes.NAME]`.
+
 use super::*;
 
 const CLUSTER: &str = "[store]\nurl = 'redis://:s3cret@192.0.2.21'\nnode = 'a'\n\

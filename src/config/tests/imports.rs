@@ -1,4 +1,4 @@
-//! The spreadsheet and the XML documents, however they were saved.
+//! Tests of the CSV file and the XML documents, in each form in which editors and spreadsheets save them.
 
 use std::fmt::Write;
 use std::sync::Arc;

@@ -1,4 +1,4 @@
-//! docs/configuration.md against the code that reads a file: its keys, their ranges and their defaults.
+//! Checks the keys, ranges and defaults in docs/configuration.md against the code that reads a configuration.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
@@ -7,7 +7,8 @@ use super::known_keys::{ASKED, Range};
 use crate::config::{Config, KeyCheck};
 
 const MANUAL: &str = include_str!("../../../docs/configuration.md");
-/// It has every section that is read only if it is there.
+/// A configuration with every optional section, because the reader asks for a section's keys only if the section
+/// exists.
 const FULL: &str = "
 domain = 'mc.example.org'
 sip.listen = 'udp://127.0.0.1:5060'
@@ -27,7 +28,8 @@ struct Documented {
     range: Option<Range>,
 }
 
-/// A row may have several keys. Its cells then have one entry for all, or one for each.
+/// Parses the table of keys. A row may have several keys. Each cell then has one entry for all keys, or one for each
+/// key.
 fn documented() -> BTreeMap<String, Documented> {
     let table = MANUAL.lines().skip_while(|line| !line.starts_with("| Key |")).skip(2);
     let (mut section, mut keys) = (String::new(), BTreeMap::new());
@@ -84,7 +86,7 @@ fn writing_a_default_as_it_is_given_changes_nothing() {
     for (key, Documented { default, .. }) in documented() {
         let literal =
             if default.starts_with('`') { default.trim_matches('`').into() } else { default.replace(',', "") };
-        // Others are described in words.
+        // Skip a default that the manual describes in words.
         let Ok(value) = literal.parse::<toml::Value>() else { continue };
         let key = key.replace("nodes.NAME.", "nodes.a.");
         let (mut changed, mut path) = (full.clone(), Vec::from_iter(key.split('.')));

@@ -1,3 +1,5 @@
+//! Tests of the TOML file and of its error messages, and helpers for the other test files.
+
 use std::path::Path;
 use std::time::Duration;
 

@@ -1,3 +1,5 @@
+//! Tests of `[admin]`, and of which changes need a restart.
+
 use super::*;
 
 fn lab_with(from: &str, to: &str) -> Config {

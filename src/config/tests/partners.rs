@@ -1,3 +1,5 @@
+//! Tests of `role` and `[partners.NAME]`.
+
 use super::*;
 
 const POLICE: &str = "[partners.police]\ndomains = 'police.example.org'\nroute = 'sip:127.0.0.2'\n";

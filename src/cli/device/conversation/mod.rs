@@ -1,4 +1,5 @@
-//! The loop of `callout call` and `callout answer`: events, keys and media in, actions out.
+//! The main loop of `callout call` and `callout answer`. The loop turns the client's events, key presses and local
+//! media into actions on the call.
 
 mod status;
 mod turn;
@@ -26,81 +27,93 @@ use crate::wire::sip::AnswerMode;
 use crate::wire::warning::WarningCode;
 use crate::{Delay, Urgency};
 
-/// The exit status of a call that was refused, lost, or not allowed to send what it was given.
+/// The exit status when a call was refused or lost, or was not allowed to send its media.
 pub const CALL_FAILED: u8 = 3;
-/// Video waits this long for its first viewer. Not every server tells of one.
+/// How long video waits for its first viewer before sending starts. Not every server reports viewers.
 const VIEWER_TIME: Duration = Duration::from_secs(2);
-/// A caller who has lost its group call waits this long, which is more than the server pauses between invitations.
+/// How long a caller who has lost a group call waits to be invited back. This time is longer than the server's pause
+/// between invitations.
 const RETURN_TIME: Duration = Duration::from_secs(12);
 
+/// Whether the program makes a call or waits for calls.
 pub enum Role {
     Caller { options: CallOptions, ends_for_all: bool },
     Callee { response: Response, once: bool },
 }
 
-/// What becomes of a call that rings.
+/// What to do with a ringing call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Response {
+    /// Wait for the user to press a key.
     Ask,
     Answer,
     Decline,
 }
 
+/// The state of the main loop, which handles one call at a time.
 pub struct Conversation {
     role: Role,
     source: Source,
     sinks: Sinks,
     screen: Screen,
+    /// How long after connecting to hang up.
     duration: Option<Duration>,
     current: Option<Current>,
-    /// Plays the clip.
+    /// The task that plays the clip.
     playback: JoinSet<Result<(), ClientError>>,
     has_failed: bool,
     /// The line that the user is typing.
     typing: String,
-    /// A caller's group call from which it has been taken, and which may invite it back.
+    /// The group call that the caller has lost, and that may invite the caller back.
     interrupted: Option<Interrupted>,
-    /// The cancellation of our emergency has yet to reach the server.
+    /// Whether the cancellation of this user's emergency has yet to reach the server.
     is_cancelling: bool,
 }
 
 struct Interrupted {
     group: Identity,
-    /// Set once the device is free.
+    /// When to stop waiting for the invitation. `None` while the device is in another call.
     until: Option<Instant>,
 }
 
+/// The state of the current call.
 struct Current {
     call: Call,
     is_connected: bool,
     turn: Turn,
-    /// When the turn moves on by itself.
+    /// When `send_state` advances without an event.
     turn_deadline: Option<Instant>,
+    /// Live frames that wait for permission to send.
     waiting: VecDeque<Frame>,
-    /// The first is the one that we watch.
+    /// The users who are sending. The client receives the first sender only.
     senders: Vec<Sender>,
-    /// Who has made the call urgent.
+    /// The user who made the call an emergency or an imminent peril call.
     raiser: Option<Identity>,
-    /// Whose alert goes with it.
+    /// The user whose emergency alert accompanies the call.
     alerter: Option<Identity>,
-    /// What we had to send has been sent, or what we pulled has ended.
+    /// Whether the client has finished sending its media or, in a pull call, receiving the other party's media.
     is_done: bool,
     was_denied: bool,
-    /// The server has yet to acknowledge our emergency, so the program does not hang up.
+    /// Whether the server has yet to acknowledge this user's emergency. Until then, the program does not hang up by
+    /// itself.
     is_raising: bool,
-    /// Why the program has hung up, if it has.
+    /// The reason why the program hung up by itself, if it did.
     own_ending: Option<&'static str>,
     hang_up_at: Option<Instant>,
-    /// Frames, by track.
+    /// The number of frames received, indexed by track.
     received: [u64; 2],
+    /// The number of packets lost.
     lost: u64,
 }
 
+/// The progress of this client's request for the floor, or for permission to transmit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Turn {
     Idle,
     Asking,
+    /// The request is queued, at this position if the server has given one.
     Queued(Option<u8>),
+    /// The request is granted, but sending has not started.
     AwaitingViewer,
     Sending,
     Releasing,
@@ -198,7 +211,8 @@ impl Conversation {
         Ok(if has_failed { CALL_FAILED.into() } else { ExitCode::SUCCESS })
     }
 
-    /// An action fails only if the call has just ended, and then an event says so.
+    /// Handles an event of the current call. Errors from actions on the call are ignored: an action fails only if the
+    /// call has just ended, and an event then reports the end.
     async fn handle_event(&mut self, call: Call, event: Event) -> Result<(), Failure> {
         let response = self.response();
         let Some(current) = &mut self.current else { return Ok(()) };
@@ -213,9 +227,9 @@ impl Conversation {
                 current.received[frame.track.index()] += 1;
                 return self.sinks.write(frame);
             }
-            // After a revocation, the user has been told already.
+            // The user has already been told of a revocation, so the release that follows is not shown.
             Event::Released if current.turn != Turn::Releasing => return Ok(()),
-            // It is we who have asked for the roster, not the user.
+            // The program asked for the list of participants, and the user did not, so the refusal is not shown.
             Event::RequestRefused(refusal) if refusal.warning_code() == Some(WarningCode::NO_ROSTER.0) => return Ok(()),
             Event::Ended(_) if current.is_connected => self.screen.show(current.summary()),
             _ => {}
@@ -272,7 +286,8 @@ impl Conversation {
                 self.playback.abort_all();
                 (current.turn, current.turn_deadline) = (Turn::Idle, None);
                 current.was_denied = matches!(event, Event::Denied(_));
-                // A live source asks again after a revocation; a clip has been cut short.
+                // After a revocation, a live source requests permission again, but a clip has been cut short and is
+                // finished.
                 current.is_done = current.was_denied || matches!(self.source, Source::Clip(_));
                 self.has_failed |= current.is_done && !self.screen.has_keys();
             }
@@ -349,7 +364,7 @@ impl Conversation {
         }
     }
 
-    /// A caller that nobody attends stays only while there is something to send or to receive.
+    /// Hangs up if the caller has no terminal and no `--duration`, and there is nothing more to send or to receive.
     async fn hang_up_if_done(&mut self) {
         let is_unattended =
             matches!(self.role, Role::Caller { .. }) && !self.screen.has_keys() && self.duration.is_none();
@@ -392,13 +407,13 @@ impl Current {
         }
     }
 
-    /// For a call that is lost and made again under the same handle.
+    /// Resets the state for a call that was lost, and that the client sets up again under the same handle.
     fn disconnect(&mut self) {
         (self.is_connected, self.turn, self.turn_deadline, self.hang_up_at) = (false, Turn::Idle, None, None);
         self.senders.clear();
     }
 
-    /// Asking twice does no harm.
+    /// Asks to receive the first sender. A repeated request does no harm.
     async fn watch_first(&self) {
         if let Some(sender) = self.senders.first() {
             let _ = self.call.start_receiving(sender).await;
@@ -413,7 +428,7 @@ impl Current {
     }
 }
 
-/// `line` is + or -, and names.
+/// Adds or removes participants. `line` is + or -, followed by the names.
 async fn change_participants(call: &Call, line: &str, user: &Identity) -> Result<(), Failure> {
     let names = line[1..].split([' ', ',']).filter(|name| !name.is_empty());
     let users = names.map(|name| identity(name, user.domain().unwrap_or_default())).collect::<Result<Vec<_>, _>>()?;

@@ -1,4 +1,4 @@
-//! The line at the bottom of a terminal.
+//! Builds the status line at the bottom of the terminal.
 
 use super::{Conversation, Turn, may_send};
 use crate::cli::device::report::{banner, name_of, verb_of};

@@ -1,4 +1,4 @@
-//! Our own turn: asking for it, sending the source, and letting go.
+//! This client's side of floor and transmission control: requests permission, sends the media, and releases.
 
 use std::time::Duration;
 
@@ -9,18 +9,18 @@ use crate::cli::device::report::Report;
 use crate::cli::device::source::{Live, Source};
 use crate::client::ClientError;
 
-/// How long a sender in a group waits for more viewers after the first.
+/// How long a sender in a group call waits for more viewers after the first viewer.
 const GATHERING_TIME: Duration = Duration::from_millis(200);
-/// Without keys, a live source that pauses this long gives up its turn.
+/// Without a keyboard, the client releases the floor when a live source pauses for this long.
 const SILENCE_TIME: Duration = Duration::from_secs(2);
-/// Lets a source's last packets reach the far end before the message that ends them.
+/// The delay that lets the last media packets reach the far end before the release message does.
 const TRAILING_TIME: Duration = Duration::from_millis(100);
-/// Live frames that wait for the grant: several seconds' worth.
+/// The most live frames that wait for the grant. The limit holds several seconds of media.
 const MAX_WAITING_FRAMES: usize = 256;
 
 impl Conversation {
-    /// With keys, the user takes and gives up the turn. Without, the source's first frame and its
-    /// silence do.
+    /// Handles input from a live source. With a keyboard, the user requests and releases the floor. Without a keyboard,
+    /// the first frame causes the request, and silence causes the release.
     pub(super) async fn handle_live(&mut self, live: Live) {
         let is_unattended = !self.screen.has_keys();
         let Some(current) = self.current.as_mut().filter(|current| may_send(&current.call)) else { return };
@@ -66,7 +66,8 @@ impl Conversation {
         }
     }
 
-    /// The members of a group answer one after another, and those a moment behind are to get the start too.
+    /// Starts sending, but in a group call only after a short delay. The members answer one after another, and a member
+    /// who is a moment late should also get the start of the media.
     pub(super) async fn start_soon(&mut self) {
         let current = self.current.as_mut().filter(|current| current.turn == Turn::AwaitingViewer);
         match current.filter(|current| current.call.kind().is_group()) {

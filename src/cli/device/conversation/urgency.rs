@@ -1,4 +1,4 @@
-//! What emergencies do to a conversation, which has room for one call.
+//! Emergencies in the call loop: pre-emption of the one current call, and raising and cancelling from the keyboard.
 
 use super::{Conversation, Current, Interrupted, Response, Role};
 use crate::cli::device::report::Report;
@@ -8,7 +8,8 @@ use crate::wire::identity::Identity;
 use crate::{EndReason, Update, Urgency};
 
 impl Conversation {
-    /// Says whether the event is that of the current call, which a more urgent one replaces.
+    /// Returns whether the event belongs to the current call. An incoming call may first become the current call, for
+    /// example by replacing a less urgent call.
     pub(super) async fn admit(&mut self, call: &Call, event: &Event) -> bool {
         let is_new = matches!(event, Event::Incoming(_));
         let is_of_group = |group: Option<&Identity>| group.is_some() && group == call.group();
@@ -16,7 +17,8 @@ impl Conversation {
         match &self.current {
             Some(current) if current.call == *call => return true,
             _ if !is_new => return false,
-            // Our own INVITE to the group has crossed this one. The server keeps ours, and ends the other.
+            // This client's INVITE to the group has crossed the incoming INVITE. The server keeps the client's own leg,
+            // and ends the other leg.
             Some(Current { call: own, is_connected: false, .. })
                 if own.is_outgoing() && own.service() == call.service() && is_of_group(own.peer()) =>
             {
@@ -51,7 +53,8 @@ impl Conversation {
         true
     }
 
-    /// For a call that has ended through no choice of the user's. A caller stays to be invited back to a group's.
+    /// Handles a call that ended against the user's will. If the call was a group call, a caller keeps running to be
+    /// invited back. Otherwise the command has failed.
     pub(super) fn note_interruption(&mut self, call: &Call) {
         match call.group().filter(|_| matches!(self.role, Role::Caller { .. })) {
             Some(group) => _ = self.interrupted.get_or_insert(Interrupted { group: group.clone(), until: None }),
@@ -70,7 +73,7 @@ impl Conversation {
         }
     }
 
-    /// What becomes of a call that rings. One that reaches a caller is an emergency.
+    /// What to do with a ringing call. A call that reaches a caller is an emergency.
     pub(super) fn response(&self) -> Response {
         match self.role {
             Role::Callee { response, .. } => response,
@@ -103,7 +106,7 @@ impl Conversation {
 }
 
 impl Current {
-    /// Says whether we now watch another sender.
+    /// Switches to the media of the user who made the call urgent. Returns whether the received sender has changed.
     pub(super) async fn turn_to_raiser(&mut self) -> bool {
         let raiser =
             self.senders.iter().position(|sender| self.raiser.is_some() && sender.user() == self.raiser.as_ref());
