@@ -11,7 +11,7 @@ use utoipa::{IntoParams, ToSchema};
 use super::Admin;
 use super::error::{ApiError, JsonResult, Problem, QueryResult};
 use super::page::{Page, Paging};
-use super::people::identity;
+use super::users_and_groups::identity;
 use crate::directory::Raised;
 use crate::observe::timestamp;
 use crate::wire::location::Location;
@@ -43,7 +43,7 @@ pub struct Alert {
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
-pub struct WhichAlarms {
+pub struct AlertFilter {
     /// The user who raised the alerts, imminent perils or emergencies.
     user: String,
     /// Clears only those that were raised on this group, or to this user.
@@ -64,27 +64,31 @@ pub async fn list(State(admin): State<Arc<Admin>>, paging: QueryResult<Paging>) 
         let (all, search) = (admin.node.directory().emergencies.all(), paging.search());
         let found = all.iter().filter(|raised| search.is_in_any([raised.user.as_str(), raised.target.as_str()]));
         let keyed = found.map(|raised| ((!(raised.since.as_micros() as u64), raised.to_string()), raised));
-        Ok(Json(paging.cut(keyed.collect())?.map(|found| found.into_iter().map(|raised| Alert::of(raised)).collect())))
+        Ok(Json(
+            paging
+                .select_page(keyed.collect())?
+                .map(|found| found.into_iter().map(|raised| Alert::of(raised)).collect()),
+        ))
     };
-    admin.scan(work).await?
+    admin.run_scan(work).await?
 }
 
 /// Clears a user's alerts, imminent perils and emergencies, and returns those that were cleared
 ///
 /// The server notifies every device that knows of them. A running urgent call becomes an ordinary call.
-#[utoipa::path(delete, path = "/api/v1/alerts", operation_id = "clear_alerts", tag = "calls", params(WhichAlarms), responses(
+#[utoipa::path(delete, path = "/api/v1/alerts", operation_id = "clear_alerts", tag = "calls", params(AlertFilter), responses(
     (status = OK, body = Vec<Alert>), (status = "4XX", body = Problem),
 ))]
-pub async fn clear(State(admin): State<Arc<Admin>>, which: QueryResult<WhichAlarms>) -> JsonResult<Vec<Alert>> {
-    let Query(WhichAlarms { user, target, kind, service }) = which?;
+pub async fn clear(State(admin): State<Arc<Admin>>, query: QueryResult<AlertFilter>) -> JsonResult<Vec<Alert>> {
+    let Query(AlertFilter { user, target, kind, service }) = query?;
     let (user, target) = (identity(&user)?, target.as_deref().map(identity).transpose()?);
-    let (standing, mut cleared) = (admin.node.directory().emergencies.raised_by(&user), Vec::new());
-    for alarm in standing.into_iter().filter(|alarm| target.as_ref().is_none_or(|target| *target == alarm.target)) {
+    let (outstanding, mut cleared) = (admin.node.directory().emergencies.raised_by(&user), Vec::new());
+    for alarm in outstanding.into_iter().filter(|alarm| target.as_ref().is_none_or(|target| *target == alarm.target)) {
         let shown = Alert::of(&alarm);
-        let is_meant = [(&kind, shown.kind), (&service, shown.service)]
+        let matches_filter = [(&kind, shown.kind), (&service, shown.service)]
             .iter()
             .all(|(wanted, own)| wanted.as_ref().is_none_or(|it| it == own));
-        if is_meant && admin.steward.clear(alarm).await {
+        if matches_filter && admin.steward.clear(alarm).await {
             cleared.push(shown);
         }
     }

@@ -58,10 +58,10 @@ pub async fn list(State(admin): State<Arc<Admin>>, paging: QueryResult<Paging>) 
                 }
             }
         }
-        let page = paging.cut(found)?;
+        let page = paging.select_page(found)?;
         Ok(Json(page.map(|found| found.iter().map(|(user, it)| Binding::of(user, it, now, unix_time)).collect())))
     };
-    admin.scan(work).await?
+    admin.run_scan(work).await?
 }
 
 impl Binding {

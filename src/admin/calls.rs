@@ -15,7 +15,7 @@ use utoipa::{IntoParams, ToSchema};
 use super::Admin;
 use super::error::{ApiError, JsonResult, Problem, QueryResult};
 use super::page::{Page, Paging, Search};
-use super::people::identity;
+use super::users_and_groups::identity;
 use crate::call::{Attendee, Input, Stop};
 use crate::directory::{Bar, Barring, CallRules};
 use crate::observe::{CallRecord, Direction, Outcome, Party, Progress, Story, What};
@@ -25,11 +25,11 @@ use crate::wire::identity::Identity;
 
 const PARTICIPANTS_IN_A_LIST: usize = 6;
 /// How long to wait for a call's actor to list the participants. After this time the call is shown without them.
-const INQUIRY_TIME: Duration = Duration::from_secs(1);
+const QUERY_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Default, PartialEq, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
-enum Listed {
+enum CallState {
     #[default]
     Active,
     Refused,
@@ -38,15 +38,15 @@ enum Listed {
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-pub struct Which {
+pub struct StateParameter {
     /// Which calls to list: the running calls, the latest refused calls, or the latest calls that have ended.
     #[param(inline)]
-    state: Option<Listed>,
+    state: Option<CallState>,
 }
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-pub struct Insistence {
+pub struct ForceParameter {
     /// Acts even if the call is an emergency or an imminent peril call.
     force: Option<bool>,
 }
@@ -115,26 +115,27 @@ struct Step {
 }
 
 /// The first few participants, and the total number of participants.
-type Attendance = (Vec<Attendee>, usize);
+type ParticipantList = (Vec<Attendee>, usize);
 
 /// Lists calls
 ///
 /// Running calls are sorted by urgency, highest first, and then newest first. Other calls are sorted newest first.
-#[utoipa::path(get, path = "/api/v1/calls", operation_id = "list_calls", tag = "calls", params(Which, Paging), responses(
+#[utoipa::path(get, path = "/api/v1/calls", operation_id = "list_calls", tag = "calls", params(StateParameter, Paging), responses(
     (status = OK, body = Page<Call>), (status = "4XX", body = Problem),
 ))]
 pub async fn list(
     State(admin): State<Arc<Admin>>,
-    which: QueryResult<Which>,
+    query: QueryResult<StateParameter>,
     paging: QueryResult<Paging>,
 ) -> JsonResult<Page<Call>> {
-    let (listed, Query(paging)) = (which?.state.unwrap_or_default(), paging?);
-    let page = admin.scan(move |admin| paging.cut(find(&admin.node, listed, &paging.search()))).await??;
-    let inquiries = Vec::from_iter(page.items.iter().map(|story| inquire(&admin.node, story, PARTICIPANTS_IN_A_LIST)));
+    let (state, Query(paging)) = (query?.state.unwrap_or_default(), paging?);
+    let page = admin.run_scan(move |admin| paging.select_page(find(&admin.node, state, &paging.search()))).await??;
+    let queries =
+        Vec::from_iter(page.items.iter().map(|trace| query_participants(&admin.node, trace, PARTICIPANTS_IN_A_LIST)));
     let mut calls = Vec::new();
-    for (story, attendance) in page.items.iter().zip(inquiries) {
-        let attendance = attendance.await;
-        calls.push(Call::of(story, &story.progress(), attendance, PARTICIPANTS_IN_A_LIST));
+    for (trace, participant_list) in page.items.iter().zip(queries) {
+        let participant_list = participant_list.await;
+        calls.push(Call::of(trace, &trace.progress(), participant_list, PARTICIPANTS_IN_A_LIST));
     }
     Ok(Json(page.map(|_| calls)))
 }
@@ -147,18 +148,18 @@ pub async fn inspect(
     State(admin): State<Arc<Admin>>,
     id: Result<Path<String>, PathRejection>,
 ) -> JsonResult<CallInDetail> {
-    let story = story_named(&admin.node, &id?)?;
-    let attendance = inquire(&admin.node, &story, CallRules::MAX_PARTICIPANTS).await;
-    let progress = story.progress();
+    let trace = trace_by_id(&admin.node, &id?)?;
+    let participant_list = query_participants(&admin.node, &trace, CallRules::MAX_PARTICIPANTS).await;
+    let progress = trace.progress();
     Ok(Json(CallInDetail {
-        call: Call::of(&story, &progress, attendance, usize::MAX),
-        ladder: Ladder::of(&story, &progress),
+        call: Call::of(&trace, &progress, participant_list, usize::MAX),
+        ladder: Ladder::of(&trace, &progress),
         request: progress.end.as_ref().and_then(|end| end.request.clone()),
     }))
 }
 
 /// Ends a call with BYE
-#[utoipa::path(delete, path = "/api/v1/calls/{id}", operation_id = "end_call", tag = "calls", params(("id" = String, Path), Insistence), responses(
+#[utoipa::path(delete, path = "/api/v1/calls/{id}", operation_id = "end_call", tag = "calls", params(("id" = String, Path), ForceParameter), responses(
     (status = NO_CONTENT, description = "It has ended"),
     (status = CONFLICT, body = Problem, description = "It is urgent, and force is not true"),
     (status = "4XX", body = Problem),
@@ -166,12 +167,12 @@ pub async fn inspect(
 pub async fn end(
     State(admin): State<Arc<Admin>>,
     id: Result<Path<String>, PathRejection>,
-    insistence: QueryResult<Insistence>,
+    force: QueryResult<ForceParameter>,
 ) -> Result<StatusCode, ApiError> {
-    let story = running_call(&admin.node, &id?, &insistence?.0, "is ended")?;
-    admin.node.post(Handle::from_bits(story.id.number), Input::Stop(Stop::Operator));
+    let trace = running_call(&admin.node, &id?, &force?.0, "is ended")?;
+    admin.node.post(Handle::from_bits(trace.id.number), Input::Stop(Stop::Operator));
     // The query is behind the stop in the call's mailbox, so the response waits until the call has handled the stop.
-    inquire(&admin.node, &story, 0).await;
+    query_participants(&admin.node, &trace, 0).await;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -179,7 +180,7 @@ pub async fn end(
 ///
 /// A group call continues, and does not invite the user again. A private call ends.
 #[utoipa::path(delete, path = "/api/v1/calls/{id}/participants/{user}", operation_id = "drop_participant", tag = "calls",
-    params(("id" = String, Path), ("user" = String, Path), Insistence), responses(
+    params(("id" = String, Path), ("user" = String, Path), ForceParameter), responses(
     (status = NO_CONTENT, description = "The user is out of the call"),
     (status = CONFLICT, body = Problem, description = "The call is urgent, and force is not true"),
     (status = "4XX", body = Problem),
@@ -187,86 +188,90 @@ pub async fn end(
 pub async fn drop_participant(
     State(admin): State<Arc<Admin>>,
     path: Result<Path<(String, String)>, PathRejection>,
-    insistence: QueryResult<Insistence>,
+    force: QueryResult<ForceParameter>,
 ) -> Result<StatusCode, ApiError> {
     let Path((call, user)) = path?;
-    let (story, user) = (running_call(&admin.node, &call, &insistence?.0, "loses a participant")?, identity(&user)?);
-    let (attendees, _) = inquire(&admin.node, &story, CallRules::MAX_PARTICIPANTS).await.unwrap_or_default();
+    let (trace, user) = (running_call(&admin.node, &call, &force?.0, "loses a participant")?, identity(&user)?);
+    let (attendees, _) = query_participants(&admin.node, &trace, CallRules::MAX_PARTICIPANTS).await.unwrap_or_default();
     if !attendees.iter().any(|attendee| attendee.user == user) {
-        return Err(ApiError::new(StatusCode::NOT_FOUND, format_args!("{user} is not in the call {}", story.id)));
+        return Err(ApiError::new(StatusCode::NOT_FOUND, format_args!("{user} is not in the call {}", trace.id)));
     }
-    tracing::warn!("an operator drops {user} from the call {}", story.id);
-    admin.node.post(Handle::from_bits(story.id.number), Input::Bar(Barring::of_user(&user, Bar::Dropped).into()));
+    tracing::warn!("an operator drops {user} from the call {}", trace.id);
+    admin.node.post(Handle::from_bits(trace.id.number), Input::Bar(Barring::of_user(&user, Bar::Dropped).into()));
     // The query is behind the removal in the call's mailbox, so the response waits until the user has been removed.
-    inquire(&admin.node, &story, 0).await;
+    query_participants(&admin.node, &trace, 0).await;
     Ok(StatusCode::NO_CONTENT)
 }
 
 /// Finds a running call on which the operator may act. An urgent call needs `force`. `effect` names the action in the
 /// error message.
-fn running_call(node: &Node, id: &str, insistence: &Insistence, effect: &str) -> Result<Arc<Story>, ApiError> {
-    let story = story_named(node, id)?;
-    if story.progress().end.is_some() {
-        return Err(ApiError::new(StatusCode::NOT_FOUND, format_args!("the call {} has ended already", story.id)));
+fn running_call(node: &Node, id: &str, parameter: &ForceParameter, effect: &str) -> Result<Arc<Story>, ApiError> {
+    let trace = trace_by_id(node, id)?;
+    if trace.progress().end.is_some() {
+        return Err(ApiError::new(StatusCode::NOT_FOUND, format_args!("the call {} has ended already", trace.id)));
     }
-    if story.urgency().is_raised() && insistence.force != Some(true) {
-        let words = format_args!("{} is an {} call, and {effect} only by force", story.id, story.urgency());
-        return Err(ApiError::new(StatusCode::CONFLICT, words));
+    if trace.urgency().is_raised() && parameter.force != Some(true) {
+        let message = format_args!("{} is an {} call, and {effect} only by force", trace.id, trace.urgency());
+        return Err(ApiError::new(StatusCode::CONFLICT, message));
     }
-    Ok(story)
+    Ok(trace)
 }
 
-fn story_named(node: &Node, id: &str) -> Result<Arc<Story>, ApiError> {
-    let story = id.parse().ok().and_then(|id| node.story_of(node.handle_of(id)?));
-    story.ok_or_else(|| ApiError::new(StatusCode::NOT_FOUND, "there is no such call, or it has been forgotten"))
+fn trace_by_id(node: &Node, id: &str) -> Result<Arc<Story>, ApiError> {
+    let trace = id.parse().ok().and_then(|id| node.story_of(node.handle_of(id)?));
+    trace.ok_or_else(|| ApiError::new(StatusCode::NOT_FOUND, "there is no such call, or it has been forgotten"))
 }
 
 /// Finds the calls that match, each with its sort key. The urgency and the time in the key are inverted, so that the
 /// most urgent and the newest calls come first.
-fn find(node: &Node, listed: Listed, search: &Search) -> Vec<([u64; 3], Arc<Story>)> {
-    let is_wanted = |story: &&Arc<Story>| {
-        let heading = &story.heading;
+fn find(node: &Node, state: CallState, search: &Search) -> Vec<([u64; 3], Arc<Story>)> {
+    let is_wanted = |trace: &&Arc<Story>| {
+        let heading = &trace.heading;
         let identities = [&heading.from, &heading.to].into_iter().flatten().map(Identity::as_str);
         let has_joined = |progress: &Progress| {
             progress.joined.as_ref().is_some_and(|joined| search.is_in_any(joined.0.iter().map(Identity::as_str)))
         };
         search.is_in_any(identities.chain(heading.from_name.as_deref()).chain([&*heading.sip_call_id]))
-            || search.is_in_any([&*story.id.to_string()])
-            || has_joined(&story.progress())
+            || search.is_in_any([&*trace.id.to_string()])
+            || has_joined(&trace.progress())
     };
-    if listed == Listed::Active {
+    if state == CallState::Active {
         return node.calls.collect(|entry| {
-            let story = entry.story.as_ref().filter(is_wanted)?;
-            Some(([!(story.urgency().index() as u64), !story.started.to_bits(), story.id.number], story.clone()))
+            let trace = entry.story.as_ref().filter(is_wanted)?;
+            Some(([!(trace.urgency().index() as u64), !trace.started.to_bits(), trace.id.number], trace.clone()))
         });
     }
-    let with_key = |story: &Arc<Story>| {
-        let (at, outcome) = story.progress().end.as_ref().map(|end| (end.at, end.outcome))?;
-        ((outcome == Outcome::Refused) == (listed == Listed::Refused))
-            .then(|| ([0, !at.to_bits(), story.id.number], story.clone()))
+    let with_key = |trace: &Arc<Story>| {
+        let (at, outcome) = trace.progress().end.as_ref().map(|end| (end.at, end.outcome))?;
+        ((outcome == Outcome::Refused) == (state == CallState::Refused))
+            .then(|| ([0, !at.to_bits(), trace.id.number], trace.clone()))
     };
     node.observer.history.all().iter().filter(is_wanted).filter_map(with_key).collect()
 }
 
 /// Asks the call's actor for up to `limit` participants. The query is sent at once, and not when the future is awaited.
-fn inquire(node: &Node, story: &Story, limit: usize) -> impl Future<Output = Option<Attendance>> + use<> {
+fn query_participants(
+    node: &Node,
+    trace: &Story,
+    limit: usize,
+) -> impl Future<Output = Option<ParticipantList>> + use<> {
     let (answer, answered) = oneshot::channel();
-    let deadline = Instant::now() + INQUIRY_TIME;
-    node.calls.read(Handle::from_bits(story.id.number), |entry| {
+    let deadline = Instant::now() + QUERY_TIMEOUT;
+    node.calls.read(Handle::from_bits(trace.id.number), |entry| {
         entry.map(|it| it.mailbox.inquire(Inquiry { limit, answer }))
     });
     async move { timeout_at(deadline, answered).await.ok()?.ok() }
 }
 
 impl Call {
-    fn of(story: &Story, progress: &Progress, attendance: Option<Attendance>, limit: usize) -> Self {
+    fn of(trace: &Story, progress: &Progress, participant_list: Option<ParticipantList>, limit: usize) -> Self {
         let state = match (&progress.end, progress.connected) {
             (Some(end), _) if end.outcome == Outcome::Refused => "refused",
             (Some(_), _) => "ended",
             (None, Some(_)) => "connected",
             (None, None) => "ringing",
         };
-        let (participants, participant_count) = match attendance {
+        let (participants, participant_count) = match participant_list {
             _ if progress.end.is_some() => {
                 let left = |user: &Identity| Participant {
                     user: user.to_string(),
@@ -275,14 +280,14 @@ impl Call {
                     lacks_key: false,
                     address: None,
                 };
-                let users = story.participants(progress);
+                let users = trace.participants(progress);
                 (users.iter().take(limit).map(left).collect(), users.len())
             }
             Some((attendees, count)) => (attendees.into_iter().map(Participant::of).collect(), count),
             None => Default::default(),
         };
         let is_protected = progress.is_protected.filter(|_| progress.end.is_none());
-        Self { record: CallRecord::of(story, progress), state, is_protected, participant_count, participants }
+        Self { record: CallRecord::of(trace, progress), state, is_protected, participant_count, participants }
     }
 }
 
@@ -295,8 +300,8 @@ impl Participant {
 }
 
 impl Ladder {
-    fn of(story: &Story, progress: &Progress) -> Self {
-        let (heading, ladder) = (&story.heading, &progress.ladder);
+    fn of(trace: &Story, progress: &Progress) -> Self {
+        let (heading, ladder) = (&trace.heading, &progress.ladder);
         let has = |party| ladder.steps().iter().any(|step| step.party == party);
         let parties = match ladder.members() {
             Some(members) => {

@@ -25,8 +25,8 @@ pub struct Problem {
 }
 
 impl ApiError {
-    pub fn new(status: StatusCode, words: impl ToString) -> Self {
-        Self(status, words.to_string())
+    pub fn new(status: StatusCode, message: impl ToString) -> Self {
+        Self(status, message.to_string())
     }
 
     pub fn internal() -> Self {

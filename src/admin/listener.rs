@@ -20,7 +20,7 @@ use crate::transport;
 /// At this limit the oldest connection is closed, so that idle connections cannot lock a health check out.
 const MAX_CONNECTIONS: usize = 128;
 /// How long to wait for the head of a request, including the pause between two requests.
-const IDLE_TIME: Duration = Duration::from_secs(20);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(20);
 const MAX_HEAD_SIZE: usize = 64 << 10;
 
 pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
@@ -42,14 +42,14 @@ pub async fn serve(listener: TcpListener, admin: Arc<Admin>) {
         {
             oldest.abort();
         }
-        open.push_back(tokio::spawn(converse(stream, router.clone())).abort_handle());
+        open.push_back(tokio::spawn(handle_connection(stream, router.clone())).abort_handle());
     }
 }
 
-async fn converse(stream: TcpStream, router: Router) {
+async fn handle_connection(stream: TcpStream, router: Router) {
     let _ = stream.set_nodelay(true);
     let mut builder = http1::Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(IDLE_TIME).max_buf_size(MAX_HEAD_SIZE);
+    builder.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT).max_buf_size(MAX_HEAD_SIZE);
     if let Err(error) = builder.serve_connection(TokioIo::new(stream), TowerToHyperService::new(router)).await {
         tracing::trace!("a connection to admin.listen has ended: {error}");
     }

@@ -16,7 +16,7 @@ use crate::observe::{Counter, timestamp};
 use crate::transport::clock;
 
 const PERIOD: Duration = Duration::from_secs(1);
-const KEPT: usize = 300;
+const MAX_SAMPLES: usize = 300;
 
 #[derive(Clone, Default, Serialize, ToSchema)]
 pub struct Load {
@@ -71,7 +71,7 @@ async fn sample_forever(admin: Arc<Admin>, load: Arc<Mutex<Load>>) {
             std::array::from_fn(|index| totals[index].saturating_sub(before[index]));
         before = totals;
         let samples = &mut load.lock().samples;
-        samples.drain(..samples.len().saturating_sub(KEPT - 1));
+        samples.drain(..samples.len().saturating_sub(MAX_SAMPLES - 1));
         samples.push_back(Sample {
             time: timestamp(clock::unix_time()),
             calls_active: node.active_calls(),

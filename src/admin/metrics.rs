@@ -84,7 +84,7 @@ enum Value {
 ))]
 pub async fn scrape(State(admin): State<Arc<Admin>>) -> Result<impl IntoResponse, ApiError> {
     let (mut registry, mut text) = (Registry::default(), String::new());
-    registry.register_collector(Box::new(admin.scan(Scrape::of).await?));
+    registry.register_collector(Box::new(admin.run_scan(Scrape::of).await?));
     prometheus_text::encode(&mut text, &registry).map_err(|_| ApiError::internal())?;
     Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text))
 }
@@ -111,7 +111,7 @@ impl Scrape {
         for (name, value, help) in [
             ("calls_active", node.active_calls(), "Calls that are ringing or connected."),
             ("calls_urgent", urgent_calls(node), "Emergency and imminent peril calls among them."),
-            ("calls_clear", clear_calls(node), "Connected calls whose media is in clear."),
+            ("calls_clear", unencrypted_calls(node), "Connected calls whose media is in clear."),
             ("calls_limit", node.limits.calls, "The setting calls.max-calls."),
             ("pre_established_sessions", node.berths.count(), "Pre-established sessions."),
             (
@@ -123,7 +123,7 @@ impl Scrape {
             ("media_port_pairs", pairs, "Pairs of media ports that are bound."),
             ("media_port_pairs_used", used_pairs, "Those that have a stream. Once all have, streams share them."),
             ("users", directory.users().len(), "Users, from the files and the API."),
-            ("ready", admin.hindrance().is_none().into(), "Whether it takes ordinary calls."),
+            ("ready", admin.not_ready_reason().is_none().into(), "Whether it takes ordinary calls."),
             ("start_time_seconds", admin.started.as_secs() as usize, "When it started, in Unix time."),
             ("config_last_reload_successful", (!troubles.has(Trouble::Reload)).into(), "0 after a refused reload."),
         ] {
@@ -222,7 +222,7 @@ impl Collector for Scrape {
 }
 
 /// Counts the connected calls whose media is not encrypted.
-fn clear_calls(node: &Node) -> usize {
+fn unencrypted_calls(node: &Node) -> usize {
     node.calls.collect(|entry| (entry.story.as_ref()?.progress().is_protected == Some(false)).then_some(())).len()
 }
 

@@ -9,7 +9,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::error::ApiError;
 
-const USUAL_LIMIT: usize = 50;
+const DEFAULT_LIMIT: usize = 50;
 const MAX_LIMIT: usize = 1000;
 
 #[derive(Deserialize, IntoParams)]
@@ -43,9 +43,12 @@ impl Paging {
     }
 
     /// Sorts the items by their keys, and returns the page that was requested.
-    pub fn cut<K: Ord + Serialize + DeserializeOwned, T>(&self, mut keyed: Vec<(K, T)>) -> Result<Page<T>, ApiError> {
-        let bad = |words| ApiError::new(StatusCode::BAD_REQUEST, words);
-        let limit = self.limit.unwrap_or(USUAL_LIMIT);
+    pub fn select_page<K: Ord + Serialize + DeserializeOwned, T>(
+        &self,
+        mut keyed: Vec<(K, T)>,
+    ) -> Result<Page<T>, ApiError> {
+        let bad = |message| ApiError::new(StatusCode::BAD_REQUEST, message);
+        let limit = self.limit.unwrap_or(DEFAULT_LIMIT);
         if !(1..=MAX_LIMIT).contains(&limit) {
             return Err(bad("limit is not from 1 to 1000"));
         }

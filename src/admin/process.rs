@@ -57,7 +57,7 @@ pub struct Reloaded {
     (status = OK, body = Status), (status = "4XX", body = Problem),
 ))]
 pub async fn status(State(admin): State<Arc<Admin>>) -> JsonResult<Status> {
-    admin.scan(Status::of).await.map(Json)
+    admin.run_scan(Status::of).await.map(Json)
 }
 
 /// Reads the users, profiles, groups, aliases, partners and certificates again
@@ -65,7 +65,7 @@ pub async fn status(State(admin): State<Arc<Admin>>) -> JsonResult<Status> {
     (status = OK, body = Reloaded), (status = "4XX", body = Problem, description = "Nothing has changed"),
 ))]
 pub async fn reload(State(admin): State<Arc<Admin>>) -> JsonResult<Reloaded> {
-    let reloaded = admin.block(|admin| admin.steward.reload()).await??;
+    let reloaded = admin.run_blocking(|admin| admin.steward.reload()).await??;
     Ok(Json(Reloaded { needs_restart: reloaded.needs_restart, notices: reloaded.notices }))
 }
 
@@ -94,7 +94,7 @@ pub async fn suspend(State(admin): State<Arc<Admin>>) -> Result<(StatusCode, Jso
     (status = OK, body = String), (status = SERVICE_UNAVAILABLE, body = String),
 ))]
 pub async fn health(State(admin): State<Arc<Admin>>) -> (StatusCode, String) {
-    verdict((!admin.is_alive()).then_some(STUCK))
+    probe_response((!admin.is_alive()).then_some(STUCK))
 }
 
 /// Reports whether the server accepts ordinary calls
@@ -104,16 +104,16 @@ pub async fn health(State(admin): State<Arc<Admin>>) -> (StatusCode, String) {
     (status = OK, body = String), (status = SERVICE_UNAVAILABLE, body = String),
 ))]
 pub async fn readiness(State(admin): State<Arc<Admin>>) -> (StatusCode, String) {
-    match admin.hindrance().as_deref() {
+    match admin.not_ready_reason().as_deref() {
         // The nodes share the store. If this counted as a failure, a load balancer would drop every node at once.
         None if admin.node.observer.troubles.has(Trouble::Store) => (StatusCode::OK, "ok, without its store\n".into()),
-        fault => verdict(fault),
+        fault => probe_response(fault),
     }
 }
 
-fn verdict(fault: Option<&str>) -> (StatusCode, String) {
-    let (status, words) = fault.map_or((StatusCode::OK, "ok"), |fault| (StatusCode::SERVICE_UNAVAILABLE, fault));
-    (status, format!("{words}\n"))
+fn probe_response(fault: Option<&str>) -> (StatusCode, String) {
+    let (status, message) = fault.map_or((StatusCode::OK, "ok"), |fault| (StatusCode::SERVICE_UNAVAILABLE, fault));
+    (status, format!("{message}\n"))
 }
 
 pub fn urgent_calls(node: &Node) -> usize {

@@ -10,18 +10,20 @@ use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 use utoipa_axum::router::{OpenApiRouter, UtoipaMethodRouterExt};
 use utoipa_axum::routes;
 
-use super::{Admin, alerts, backup, bindings, calls, console, error, guard, load, metrics, people, process};
+use super::{
+    Admin, access_control, alerts, backup, bindings, calls, console, error, load, metrics, process, users_and_groups,
+};
 
 #[derive(OpenApi)]
 #[openapi(
     info(title = "Callout", description = "Looks into and steers a running server. Times are RFC 3339, in UTC."),
     security((), ("token" = [])),
 )]
-struct Document;
+struct ApiDocument;
 
 /// Builds the routes and their OpenAPI document in one step, so that the two cannot differ.
 pub fn router(admin: Arc<Admin>) -> Router {
-    let (guarded, mut document) = OpenApiRouter::with_openapi(Document::openapi())
+    let (protected, mut document) = OpenApiRouter::with_openapi(ApiDocument::openapi())
         .routes(routes!(process::status))
         .routes(routes!(load::samples))
         .routes(routes!(process::reload))
@@ -33,13 +35,13 @@ pub fn router(admin: Arc<Admin>) -> Router {
         .routes(routes!(calls::drop_participant))
         .routes(routes!(alerts::list, alerts::clear))
         .routes(routes!(bindings::list))
-        .routes(routes!(people::users, people::add_user))
-        .routes(routes!(people::user, people::change_user, people::remove_user))
-        .routes(routes!(people::disable))
-        .routes(routes!(people::enable))
-        .routes(routes!(people::log_off))
-        .routes(routes!(people::groups, people::add_group))
-        .routes(routes!(people::group, people::change_group, people::remove_group))
+        .routes(routes!(users_and_groups::users, users_and_groups::add_user))
+        .routes(routes!(users_and_groups::user, users_and_groups::change_user, users_and_groups::remove_user))
+        .routes(routes!(users_and_groups::disable))
+        .routes(routes!(users_and_groups::enable))
+        .routes(routes!(users_and_groups::log_off))
+        .routes(routes!(users_and_groups::groups, users_and_groups::add_group))
+        .routes(routes!(users_and_groups::group, users_and_groups::change_group, users_and_groups::remove_group))
         .routes(routes!(metrics::scrape))
         .split_for_parts();
     let (open, probes) =
@@ -47,13 +49,13 @@ pub fn router(admin: Arc<Admin>) -> Router {
     document.merge(probes);
     let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
     document.components.get_or_insert_default().add_security_scheme("token", bearer);
-    guarded
+    protected
         .route("/openapi.json", get(Json(document)))
-        .route_layer(middleware::from_fn_with_state(admin.clone(), guard::authorise))
+        .route_layer(middleware::from_fn_with_state(admin.clone(), access_control::authorise))
         .merge(open)
         .merge(console::routes())
         .fallback(error::no_such_route)
         .method_not_allowed_fallback(error::no_such_method)
-        .layer(middleware::from_fn(guard::confine))
+        .layer(middleware::from_fn(access_control::limit_time_and_add_headers))
         .with_state(admin)
 }

@@ -22,7 +22,7 @@ pub const STUCK: &str = "a thread does not answer";
 /// A shard or a relay worker that has not answered a ping for this long is stuck.
 const MAX_SILENCE: Duration = Duration::from_secs(5);
 /// The most scans at one time. A scan visits every call or every user, and must not take CPU time from the calls.
-const SCANS_AT_ONCE: usize = 1;
+const MAX_CONCURRENT_SCANS: usize = 1;
 
 /// The admin API's handle to the running server.
 pub struct Admin {
@@ -34,12 +34,12 @@ pub struct Admin {
     /// When the server started, in Unix time.
     pub(super) started: Duration,
     /// The moment at which all threads last answered a ping, as the bits of a [`Moment`].
-    last_pulse: AtomicU64,
+    last_heartbeat: AtomicU64,
     scans: Arc<Semaphore>,
     /// Serialises the edits of users and groups. An edit that waits for this semaphore holds no thread.
     edits: Arc<Semaphore>,
-    drain_begins: Notify,
-    suspension_begins: Notify,
+    drain_requested: Notify,
+    suspension_requested: Notify,
 }
 
 impl Admin {
@@ -50,27 +50,27 @@ impl Admin {
             token,
             backend: if server.relay_backend().0 == BackendChoice::Mmsg { "mmsg" } else { "io_uring" },
             started: clock::unix_time(),
-            last_pulse: clock::now().to_bits().into(),
-            scans: Semaphore::new(SCANS_AT_ONCE).into(),
+            last_heartbeat: clock::now().to_bits().into(),
+            scans: Semaphore::new(MAX_CONCURRENT_SCANS).into(),
             edits: Semaphore::new(1).into(),
-            drain_begins: Notify::new(),
-            suspension_begins: Notify::new(),
+            drain_requested: Notify::new(),
+            suspension_requested: Notify::new(),
         })
     }
 
     /// Records that every shard and every relay worker has just answered a ping.
-    pub fn note_pulse(&self) {
-        self.last_pulse.store(clock::now().to_bits(), Relaxed);
+    pub fn record_heartbeat(&self) {
+        self.last_heartbeat.store(clock::now().to_bits(), Relaxed);
     }
 
     /// Starts draining: the server accepts only emergencies, and exits when its calls have ended.
     pub fn drain(&self) {
         self.node.is_draining.store(true, SeqCst);
-        self.drain_begins.notify_one();
+        self.drain_requested.notify_one();
     }
 
     pub async fn wait_for_drain(&self) {
-        self.drain_begins.notified().await;
+        self.drain_requested.notified().await;
     }
 
     /// Asks the server to save its calls and exit. Fails if the calls would be lost.
@@ -82,22 +82,22 @@ impl Admin {
             return Err("the store cannot be written, so the calls would be lost");
         }
         self.node.is_draining.store(true, SeqCst);
-        self.suspension_begins.notify_one();
+        self.suspension_requested.notify_one();
         Ok(())
     }
 
     pub async fn wait_for_suspension(&self) {
-        self.suspension_begins.notified().await;
+        self.suspension_requested.notified().await;
     }
 
     pub(super) fn is_alive(&self) -> bool {
-        let last_pulse = Moment::from_bits(self.last_pulse.load(Relaxed));
-        last_pulse.is_some_and(|last| clock::now().since(last) < MAX_SILENCE)
+        let last_heartbeat = Moment::from_bits(self.last_heartbeat.load(Relaxed));
+        last_heartbeat.is_some_and(|last| clock::now().since(last) < MAX_SILENCE)
             && !self.node.observer.troubles.has(Trouble::Thread)
     }
 
     /// The reason why the server does not accept ordinary calls. `None` if the server is ready.
-    pub(super) fn hindrance(&self) -> Option<String> {
+    pub(super) fn not_ready_reason(&self) -> Option<String> {
         let draining = self.is_draining().then(|| "draining".into());
         let trouble = draining.or_else(|| self.node.observer.troubles.first_that_hinders_calls());
         trouble.or_else(|| (!self.is_alive()).then(|| STUCK.into()))
@@ -108,37 +108,37 @@ impl Admin {
     }
 
     /// Like [`Self::run_blocking`], but first waits until no other scan runs.
-    pub(super) async fn scan<T: Send + 'static>(
+    pub(super) async fn run_scan<T: Send + 'static>(
         self: &Arc<Self>,
         work: impl FnOnce(&Self) -> T + Send + 'static,
     ) -> Result<T, ApiError> {
-        self.in_turn(&self.scans, work).await
+        self.run_with_permit(&self.scans, work).await
     }
 
-    /// Like [`Self::block`], but first waits until no other edit of a user or a group runs.
+    /// Like [`Self::run_blocking`], but first waits until no other edit of a user or a group runs.
     pub(super) async fn run_edit<T: Send + 'static>(
         self: &Arc<Self>,
         work: impl FnOnce(&Self) -> T + Send + 'static,
     ) -> Result<T, ApiError> {
-        self.in_turn(&self.edits, work).await
+        self.run_with_permit(&self.edits, work).await
     }
 
-    async fn in_turn<T: Send + 'static>(
+    async fn run_with_permit<T: Send + 'static>(
         self: &Arc<Self>,
-        turns: &Arc<Semaphore>,
+        semaphore: &Arc<Semaphore>,
         work: impl FnOnce(&Self) -> T + Send + 'static,
     ) -> Result<T, ApiError> {
-        let turn = turns.clone().acquire_owned().await;
-        self.block(move |admin| {
+        let permit = semaphore.clone().acquire_owned().await;
+        self.run_blocking(move |admin| {
             // The work owns the permit, because the work continues even if the client abandons the request.
-            let _turn = turn;
+            let _permit = permit;
             work(admin)
         })
         .await
     }
 
     /// Runs `work` on another thread, so that health checks are answered in the meantime.
-    pub(super) async fn block<T: Send + 'static>(
+    pub(super) async fn run_blocking<T: Send + 'static>(
         self: &Arc<Self>,
         work: impl FnOnce(&Self) -> T + Send + 'static,
     ) -> Result<T, ApiError> {

@@ -1,7 +1,7 @@
 //! `callout answer`: a client that waits for calls.
 
-use super::Outcome;
-use super::device::{self, Device, Purpose, Response, Role};
+use super::CommandResult;
+use super::device::{self, AnswerPolicy, Device, Role, Task};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -18,23 +18,23 @@ pub struct Arguments {
     device: device::Arguments,
 }
 
-pub async fn run(arguments: Arguments) -> Outcome {
+pub async fn run(arguments: Arguments) -> CommandResult {
     let mut device = Device::prepare(&arguments.device, "bob").await?;
     if device.config.listen.is_none() && !device.config.logs_on() {
         return Err(
             "give --password or --token-file to log on; or, as a fixed position, your contact with --listen".into()
         );
     }
-    let response = if arguments.decline {
-        Response::Decline
+    let answer_policy = if arguments.decline {
+        AnswerPolicy::Decline
     } else if arguments.auto || !device.is_interactive() {
-        Response::Answer
+        AnswerPolicy::Answer
     } else {
-        Response::Ask
+        AnswerPolicy::Ask
     };
-    if response == Response::Decline {
+    if answer_policy == AnswerPolicy::Decline {
         device.config.answer_mode = crate::AnswerMode::Manual;
     }
-    let (role, services) = (Role::Callee { response, once: arguments.once }, device.config.services.clone());
-    device.run(Purpose { alert: None, role: Some(role), services }).await
+    let (role, services) = (Role::Callee { answer_policy, once: arguments.once }, device.config.services.clone());
+    device.run(Task { alert: None, role: Some(role), services }).await
 }

@@ -1,7 +1,7 @@
 //! `callout call`: a client that makes one call, or that sends or cancels an emergency alert.
 
-use super::device::{self, Device, Errand, Purpose, Role};
-use super::{Failure, Outcome, identity, parse_service};
+use super::device::{self, AlertCommand, Device, Role, Task};
+use super::{CommandResult, Failure, identity, parse_service};
 use crate::client::core::AlertAction;
 use crate::client::{AlertOptions, CallKind, CallOptions};
 use crate::wire::identity::Identity;
@@ -84,7 +84,7 @@ pub struct Arguments {
     device: device::Arguments,
 }
 
-pub async fn run(arguments: Arguments) -> Outcome {
+pub async fn run(arguments: Arguments) -> CommandResult {
     let mut device = Device::prepare(&arguments.device, "alice").await?;
     let is_one_way = arguments.push || arguments.pull;
     let default_service = if device.is_all_speech() && !is_one_way { Service::McPtt } else { Service::McVideo };
@@ -100,8 +100,8 @@ pub async fn run(arguments: Arguments) -> Outcome {
     }
     let options = arguments.target(service, &mut device)?;
     let is_adhoc = options.call_kind() == CallKind::Adhoc;
-    let has_errand = arguments.cancel_alert || (arguments.alert && (is_adhoc || !arguments.emergency));
-    let alert = has_errand.then(|| arguments.errand(&options, &device)).transpose()?;
+    let has_alert_command = arguments.cancel_alert || (arguments.alert && (is_adhoc || !arguments.emergency));
+    let alert = has_alert_command.then(|| arguments.alert_command(&options, &device)).transpose()?;
     if arguments.imminent_peril && !options.call_kind().is_group() {
         return Err(
             "only a group call can be an imminent peril: name several users, or give --adhoc, --group or --chat".into(),
@@ -110,7 +110,7 @@ pub async fn run(arguments: Arguments) -> Outcome {
     type Choice = fn(CallOptions) -> CallOptions;
     let choices: [(bool, Choice); 9] = [
         (arguments.emergency, CallOptions::emergency),
-        (arguments.alert && !has_errand, CallOptions::emergency_with_alert),
+        (arguments.alert && !has_alert_command, CallOptions::emergency_with_alert),
         (arguments.imminent_peril, CallOptions::imminent_peril),
         (arguments.auto, |options| options.answer_mode(AnswerMode::Automatic)),
         (arguments.manual, |options| options.answer_mode(AnswerMode::Manual)),
@@ -121,31 +121,31 @@ pub async fn run(arguments: Arguments) -> Outcome {
     ];
     let chosen = choices.into_iter().filter(|(is_chosen, _)| *is_chosen);
     let mut options = chosen.fold(options, |options, (_, choose)| choose(options));
-    if let Some(alias) = device.standing.aliases.first() {
+    if let Some(alias) = device.affiliations.aliases.first() {
         options = options.as_alias(alias.clone());
     }
     device.config.starts_in_emergency = arguments.alert || (arguments.emergency && !arguments.cancel_alert);
     let makes_call = !arguments.cancel_alert && (arguments.emergency || !arguments.alert);
     let role = makes_call.then_some(Role::Caller { options, ends_for_all: arguments.end_for_all });
-    device.run(Purpose { alert, role, services: vec![service] }).await
+    device.run(Task { alert, role, services: vec![service] }).await
 }
 
 impl Arguments {
     /// Builds the alert, or the cancellation, that is sent on its own to the target of `call`.
-    fn errand(&self, call: &CallOptions, device: &Device<'_>) -> Result<Errand, Failure> {
+    fn alert_command(&self, call: &CallOptions, device: &Device<'_>) -> Result<AlertCommand, Failure> {
         if self.to_alias.is_some() {
             return Err("an alert without a call goes to a user or a group, not to an alias; add --emergency".into());
         }
         let owner = self.originated_by.as_ref().map(|name| identity(name, &device.config.domain)).transpose()?;
         let owner = owner.unwrap_or_else(|| device.config.user.clone());
         let mut options = AlertOptions::like(call).originated_by(owner.clone());
-        if let Some(alias) = device.standing.aliases.first() {
+        if let Some(alias) = device.affiliations.aliases.first() {
             options = options.as_alias(alias.clone());
         }
         if self.emergency {
             options = options.and_emergency();
         }
-        Ok(Errand { action: if self.alert { AlertAction::Raise } else { AlertAction::Cancel }, options, owner })
+        Ok(AlertCommand { action: if self.alert { AlertAction::Raise } else { AlertAction::Cancel }, options, owner })
     }
 
     /// Decides the target and the kind of the call. A prearranged group is also added to the groups to affiliate to.
@@ -160,7 +160,7 @@ impl Arguments {
         let one_way = self.push.then_some(CallKind::VideoPush).or(self.pull.then_some(CallKind::VideoPull));
         let private = match (group?, chat?, alias?, &callees[..]) {
             (Some(group), ..) => {
-                device.standing.groups.push(group.clone());
+                device.affiliations.groups.push(group.clone());
                 return Ok(CallOptions::new(service, group).kind(CallKind::Prearranged));
             }
             (_, Some(group), ..) => return Ok(CallOptions::new(service, group).kind(CallKind::Chat)),

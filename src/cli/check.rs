@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
 
-use super::{Outcome, joined, say};
+use super::{CommandResult, comma_separated, print_line};
 use crate::call::Settings;
 use crate::config::{AdminSettings, Config, KeySource, Operation, date};
 use crate::directory::{Partner, Partners, Proof, Server, User};
@@ -17,11 +17,11 @@ const PROFILES_SHOWN: usize = 20;
 #[derive(clap::Args)]
 pub struct Arguments {
     /// The configuration file
-    #[arg(default_value = super::USUAL_FILE)]
+    #[arg(default_value = super::DEFAULT_CONFIG_FILE)]
     file: PathBuf,
 }
 
-pub fn run(Arguments { file }: &Arguments) -> Outcome {
+pub fn run(Arguments { file }: &Arguments) -> CommandResult {
     let config = Config::load(file)?;
     let (settings, outside) = (&config.settings, &config.outside);
     let is_ours =
@@ -36,50 +36,55 @@ pub fn run(Arguments { file }: &Arguments) -> Outcome {
         None => "none are taken".to_owned(),
     };
     let store = outside.store.as_ref().map_or("none, so a restart logs everyone off".into(), ToString::to_string);
-    say(format_args!("{} is valid.", file.display()));
-    say(format_args!("  domain    {}", settings.domain));
-    say(format_args!("  role      {}", config.partners.own_role.name()));
-    say(format_args!("  SIP       {}", joined(&settings.listeners)));
-    say(format_args!("  trusted   {}", joined(&settings.trusted)));
-    say(format_args!("  media     {}", media_of(settings)));
-    say(format_args!("  protects  {}", protection_of(&config)));
-    say(format_args!("  tokens    {keys}"));
-    say(format_args!("  store     {store}"));
+    print_line(format_args!("{} is valid.", file.display()));
+    print_line(format_args!("  domain    {}", settings.domain));
+    print_line(format_args!("  role      {}", config.partners.own_role.name()));
+    print_line(format_args!("  SIP       {}", comma_separated(&settings.listeners)));
+    print_line(format_args!("  trusted   {}", comma_separated(&settings.trusted)));
+    print_line(format_args!("  media     {}", media_of(settings)));
+    print_line(format_args!("  protects  {}", protection_of(&config)));
+    print_line(format_args!("  tokens    {keys}"));
+    print_line(format_args!("  store     {store}"));
     let Operation { admin, records, hep, .. } = &config.operation;
     let address = admin.listen.unwrap_or(AdminSettings::USUAL_ADDRESS);
-    let guard = if admin.token.is_some() { "with" } else { "without" };
-    say(if admin.is_enabled { format!("  admin     {address}, {guard} a token") } else { "  admin     none".into() });
+    let with_or_without = if admin.token.is_some() { "with" } else { "without" };
+    print_line(if admin.is_enabled {
+        format!("  admin     {address}, {with_or_without} a token")
+    } else {
+        "  admin     none".into()
+    });
     if let Some(path) = records {
-        say(format_args!("  records   {}", path.display()));
+        print_line(format_args!("  records   {}", path.display()));
     }
     if let Some(hep) = hep {
-        say(format_args!("  HEP       {}", hep.collector));
+        print_line(format_args!("  HEP       {}", hep.collector));
     }
-    say(format_args!(
+    print_line(format_args!(
         "  users     {}: {} with a password, {} fixed",
         users.len(),
         count(|user| user.password.is_some()),
         count(|user| user.contact.is_some())
     ));
-    say(format_args!("  profiles  {}", joined(profiles.into_iter().take(PROFILES_SHOWN))));
-    say(format_args!("  groups    {}\n  aliases   {}", config.groups.len(), config.aliases.len()));
+    print_line(format_args!("  profiles  {}", comma_separated(profiles.into_iter().take(PROFILES_SHOWN))));
+    print_line(format_args!("  groups    {}\n  aliases   {}", config.groups.len(), config.aliases.len()));
     for partner in &config.partners.all {
-        say(format_args!("  partner   {}", describe(partner, &config.partners)));
+        print_line(format_args!("  partner   {}", describe(partner, &config.partners)));
     }
     for (name, node) in &config.partners.nodes {
         if config.partners.is_this_node(node) {
-            say(format_args!("  node      {name}: this one"));
+            print_line(format_args!("  node      {name}: this one"));
         } else {
-            say(format_args!("  node      {name}: {}", describe_hop(config.partners.server(node.server))));
+            print_line(format_args!("  node      {name}: {}", describe_hop(config.partners.server(node.server))));
         }
     }
-    config.notices().for_each(|notice| say(format_args!("note: {notice}")));
+    config.notices().for_each(|notice| print_line(format_args!("note: {notice}")));
     Ok(ExitCode::SUCCESS)
 }
 
 fn describe(partner: &Partner, partners: &Partners) -> String {
     let server = partners.server(partner.server);
-    let what = if partner.domains.is_empty() { partner.role.name().to_owned() } else { joined(&partner.domains) };
+    let what =
+        if partner.domains.is_empty() { partner.role.name().to_owned() } else { comma_separated(&partner.domains) };
     if server.name != partner.name {
         return format!("{}: {what}, via {}", partner.name, server.name);
     }
@@ -99,7 +104,7 @@ fn protection_of(Config { settings, outside, .. }: &Config) -> String {
     let Switches { confidentiality, integrity, control } = settings.protection.switches;
     let switches =
         [(confidentiality, "XML confidentiality"), (integrity, "XML integrity"), (control, "control packets")];
-    let what = joined(switches.into_iter().filter_map(|(is_on, name)| is_on.then_some(name)));
+    let what = comma_separated(switches.into_iter().filter_map(|(is_on, name)| is_on.then_some(name)));
     let until = outside
         .own_keys
         .as_ref()
@@ -109,6 +114,6 @@ fn protection_of(Config { settings, outside, .. }: &Config) -> String {
 }
 
 pub fn media_of(Settings { media_addresses, media_ports, .. }: &Settings) -> String {
-    let addresses = joined(media_addresses.iter().map(|own| own.advertised));
+    let addresses = comma_separated(media_addresses.iter().map(|own| own.advertised));
     format!("{addresses}, ports {}-{}", media_ports.start(), media_ports.end())
 }

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
 
-use super::{Outcome, answer, call, check, ctl, decode, demo, harmless, init, keys, load, manual, serve};
+use super::{CommandResult, answer, call, check, ctl, decode, demo, init, keys, load, manual, sanitise, serve};
 
 /// A 3GPP Mission Critical server and client: MCVideo and MCPTT.
 ///
@@ -57,11 +57,11 @@ pub fn main() -> ExitCode {
         Command::Keys(command) => keys::run(command),
     };
     outcome.unwrap_or_else(|failure| {
-        let _ = writeln!(std::io::stderr(), "error: {}", harmless(failure));
+        let _ = writeln!(std::io::stderr(), "error: {}", sanitise(failure));
         ExitCode::FAILURE
     })
 }
 
-fn block_on(command: impl Future<Output = Outcome>) -> Outcome {
+fn block_on(command: impl Future<Output = CommandResult>) -> CommandResult {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(command)
 }

@@ -12,7 +12,7 @@ use crate::transport::clock;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 
-pub const USUAL_FILE: &str = "callout.toml";
+pub const DEFAULT_CONFIG_FILE: &str = "callout.toml";
 /// For how many future key periods the lab's KMS issues keys. With the default period, this is about a year.
 pub const PERIODS_AHEAD: u32 = 12;
 
@@ -48,12 +48,12 @@ pub fn identity(name: &str, domain: &str) -> Result<Identity, Failure> {
 }
 
 /// A listener for SIGINT and SIGTERM.
-pub struct Interruption {
+pub struct StopSignals {
     interrupt: Signal,
     terminate: Signal,
 }
 
-impl Interruption {
+impl StopSignals {
     pub fn listen() -> std::io::Result<Self> {
         Ok(Self { interrupt: signal(SignalKind::interrupt())?, terminate: signal(SignalKind::terminate())? })
     }

@@ -7,7 +7,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use super::{Failure, Outcome, PERIODS_AHEAD, about, say};
+use super::{CommandResult, Failure, PERIODS_AHEAD, file_error, print_line};
 use crate::config::{self, Config};
 use crate::keys::write_whole;
 use crate::transport::clock;
@@ -22,47 +22,47 @@ const RECORDS: &str =
 #[derive(clap::Args)]
 pub struct Arguments {
     /// The file to write, which must not exist yet
-    #[arg(default_value = super::USUAL_FILE)]
+    #[arg(default_value = super::DEFAULT_CONFIG_FILE)]
     file: PathBuf,
 }
 
-pub fn run(Arguments { file }: &Arguments) -> Outcome {
+pub fn run(Arguments { file }: &Arguments) -> CommandResult {
     let token_file = file.with_extension("admin-token");
     let name =
-        token_file.file_name().and_then(OsStr::to_str).ok_or_else(|| about(file)("that is no name for a file"))?;
+        token_file.file_name().and_then(OsStr::to_str).ok_or_else(|| file_error(file)("that is no name for a file"))?;
     let admin = format!("[admin]\ntoken-file = {}\n", toml::Value::from(name));
     let lab = with_random_passwords(config::LAB).replace("[admin]\n", &admin);
     create(file, &[&lab, STORE, RECORDS].concat(), || {
-        write_whole(&token_file, OWNER_ONLY, &(random_secret() + "\n")).map_err(about(&token_file))?;
-        say(format_args!("Made random passwords, and an admin token in {}.", token_file.display()));
+        write_whole(&token_file, OWNER_ONLY, &(random_secret() + "\n")).map_err(file_error(&token_file))?;
+        print_line(format_args!("Made random passwords, and an admin token in {}.", token_file.display()));
         Ok(())
     })
 }
 
 /// Writes a configuration to a new file, and issues the keys that the configuration needs.
-pub fn write(file: &Path, configuration: &str) -> Outcome {
+pub fn write(file: &Path, configuration: &str) -> CommandResult {
     create(file, configuration, || Ok(()))
 }
 
 /// Creates `file`, then the files that the configuration names, and then the keys. `write_named_files` runs only when
 /// `file` is known to be new, so that an existing installation keeps its files.
-fn create(file: &Path, configuration: &str, write_named_files: impl FnOnce() -> Result<(), Failure>) -> Outcome {
+fn create(file: &Path, configuration: &str, write_named_files: impl FnOnce() -> Result<(), Failure>) -> CommandResult {
     // Only the owner may read the file, because the file holds passwords.
     let created = OpenOptions::new().write(true).create_new(true).mode(OWNER_ONLY).open(file);
     match created.and_then(|mut created| created.write_all(configuration.as_bytes())) {
         Err(error) if error.kind() == ErrorKind::AlreadyExists => {
-            Err(about(file)("it exists already; name another file"))
+            Err(file_error(file)("it exists already; name another file"))
         }
-        written => written.map_err(about(file)),
+        written => written.map_err(file_error(file)),
     }?;
     // On failure the file is removed. Otherwise a second attempt would refuse to overwrite the file.
     let config = write_named_files()
         .and_then(|()| Config::with_lab_keys(file, configuration, clock::unix_time(), PERIODS_AHEAD))
         .inspect_err(|_| drop(std::fs::remove_file(file)))?;
     if let Some(folder) = config.outside.key_folder.parent().filter(|_| config.outside.own_keys.is_some()) {
-        say(format_args!("Made keys for a lab in {}.", folder.display()));
+        print_line(format_args!("Made keys for a lab in {}.", folder.display()));
     }
-    say(format_args!("Wrote {0}. Run it with: callout serve --config {0}", file.display()));
+    print_line(format_args!("Wrote {0}. Run it with: callout serve --config {0}", file.display()));
     Ok(ExitCode::SUCCESS)
 }
 

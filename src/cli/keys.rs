@@ -13,7 +13,7 @@ use rustls::pki_types::PrivatePkcs8KeyDer;
 use rustls::pki_types::pem::PemObject;
 use serde_json::{Value, json};
 
-use super::{Failure, Outcome, about, identity, kms, say};
+use super::{CommandResult, Failure, file_error, identity, kms, print_line};
 use crate::keys::write_whole;
 use crate::security::digest;
 use crate::security::key::Purpose;
@@ -89,14 +89,14 @@ pub struct TokenArguments {
     audience: Option<String>,
 }
 
-pub fn run(command: Command) -> Outcome {
+pub fn run(command: Command) -> CommandResult {
     match command {
         Command::Issue(arguments) => kms::issue(&arguments, None)?,
         Command::Group { group, kms } => kms::issue(&kms, Some((Purpose::Group, &group)))?,
         Command::Fixed { user, kms } => kms::issue(&kms, Some((Purpose::Client, &user)))?,
         Command::Spk { partner, kms } => kms::issue(&kms, Some((Purpose::Servers, &partner)))?,
         Command::Signer { folder, rotate } => make_signer(&folder.join(SIGNING_KEY), &folder.join(KEY_SET), rotate)?,
-        Command::Token(arguments) => say(token(arguments)?),
+        Command::Token(arguments) => print_line(token(arguments)?),
         Command::Hash { name, domain } => hash(&name, &domain.to_ascii_lowercase())?,
     }
     Ok(ExitCode::SUCCESS)
@@ -105,27 +105,33 @@ pub fn run(command: Command) -> Outcome {
 fn make_signer(key_file: &Path, set_file: &Path, rotate: bool) -> Result<(), Failure> {
     let mut set: Value = match [key_file, set_file].into_iter().find(|file| file.exists()) {
         _ if rotate => {
-            serde_json::from_slice(&fs::read(set_file).map_err(about(set_file))?).map_err(about(set_file))?
+            serde_json::from_slice(&fs::read(set_file).map_err(file_error(set_file))?).map_err(file_error(set_file))?
         }
-        Some(file) => return Err(about(file)("it exists already; --rotate replaces the signing key")),
+        Some(file) => return Err(file_error(file)("it exists already; --rotate replaces the signing key")),
         None => json!({ "keys": [] }),
     };
     let key = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING)?;
     let keys = set.get_mut("keys").and_then(Value::as_array_mut);
-    keys.ok_or_else(|| about(set_file)("it is not a JWK Set"))?.push(public_key(&key));
+    keys.ok_or_else(|| file_error(set_file)("it is not a JWK Set"))?.push(public_key(&key));
     let encoded = BASE64_STANDARD.encode(key.to_pkcs8v1()?);
     let lines: Vec<_> = encoded.as_bytes().chunks(64).map(String::from_utf8_lossy).collect();
     // The key set is written first, so that no token is ever signed by a key that the server cannot know.
     replace(set_file, 0o644, &format!("{set:#}\n"))?;
     let pem = format!("-----BEGIN PRIVATE KEY-----\n{}\n-----END PRIVATE KEY-----\n", lines.join("\n"));
     replace(key_file, 0o600, &pem)?;
-    say(format_args!("Wrote {} and {}. The server's configuration needs:\n", key_file.display(), set_file.display()));
-    say(format_args!("[tokens]\nkeys = \"{KEY_SET}\"\n\nMake a token with: callout keys token alice > alice.jwt"));
+    print_line(format_args!(
+        "Wrote {} and {}. The server's configuration needs:\n",
+        key_file.display(),
+        set_file.display()
+    ));
+    print_line(format_args!(
+        "[tokens]\nkeys = \"{KEY_SET}\"\n\nMake a token with: callout keys token alice > alice.jwt"
+    ));
     Ok(())
 }
 
 fn replace(file: &Path, mode: u32, text: &str) -> Result<(), Failure> {
-    write_whole(file, mode, text).map_err(about(file))
+    write_whole(file, mode, text).map_err(file_error(file))
 }
 
 /// Returns the public key as a JWK. The key ID is a hash of the key.
@@ -137,9 +143,9 @@ fn public_key(key: &EcdsaKeyPair) -> Value {
 
 fn token(TokenArguments { user, key: file, valid, issuer, audience }: TokenArguments) -> Result<String, Failure> {
     let der = PrivatePkcs8KeyDer::from_pem_file(&file)
-        .map_err(|error| about(&file)(format!("{error}. Make a key with: callout keys signer")))?;
+        .map_err(|error| file_error(&file)(format!("{error}. Make a key with: callout keys signer")))?;
     let key = EcdsaKeyPair::from_pkcs8(&ECDSA_P256_SHA256_FIXED_SIGNING, der.secret_pkcs8_der())
-        .map_err(|_| about(&file)("it is not a P-256 key"))?;
+        .map_err(|_| file_error(&file)("it is not a P-256 key"))?;
     let (user, now) = (identity(&user, LAB_DOMAIN)?.to_string(), clock::unix_time());
     let scope = Service::ALL.map(|service| service.names().scope).join(" ");
     let mut claims = json!({ "iat": now.as_secs(), "exp": now.saturating_add(valid).as_secs(), "scope": scope, "client_id": "callout" });
@@ -160,6 +166,6 @@ fn hash(name: &str, domain: &str) -> Result<(), Failure> {
     let line = std::io::stdin().lines().next().transpose()?;
     let password = line.filter(|line| !line.is_empty()).ok_or("no password came on standard input")?;
     let hashes = digest::Algorithm::ALL.map(|algorithm| algorithm.hash(&[name, domain, &password]));
-    say(format_args!("password-hash = \"{}\"", hashes.join(" ")));
+    print_line(format_args!("password-hash = \"{}\"", hashes.join(" ")));
     Ok(())
 }

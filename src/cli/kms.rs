@@ -3,7 +3,7 @@
 use std::num::NonZero;
 use std::path::PathBuf;
 
-use super::{Failure, PERIODS_AHEAD, about, ctl, identity, say};
+use super::{Failure, PERIODS_AHEAD, ctl, file_error, identity, print_line};
 use crate::config::{Config, KeyCheck, date};
 use crate::keys::{LabKms, Roll};
 use crate::security::key::Purpose;
@@ -12,7 +12,7 @@ use crate::transport::clock;
 #[derive(clap::Args)]
 pub struct Arguments {
     /// The server's configuration, which names the users and the groups
-    #[arg(short, long, value_name = "FILE", default_value = super::USUAL_FILE)]
+    #[arg(short, long, value_name = "FILE", default_value = super::DEFAULT_CONFIG_FILE)]
     config: PathBuf,
     /// How many key periods after the current period to issue keys for
     #[arg(long, value_name = "COUNT", default_value_t = PERIODS_AHEAD, value_parser = clap::value_parser!(u32).range(..=1000))]
@@ -30,19 +30,19 @@ pub fn issue(arguments: &Arguments, renewal: Option<(Purpose, &str)>) -> Result<
     let file = &arguments.config;
     let mut config = Config::load_with(file, KeyCheck::Skipped)?;
     if arguments.added {
-        ctl::join_added(file, &mut config)?;
+        ctl::fetch_added_users_and_groups(file, &mut config)?;
     }
-    let roll = config.roll().ok_or_else(|| about(file)("protection.identity is not an identity"))?;
+    let roll = config.roll().ok_or_else(|| file_error(file)("protection.identity is not an identity"))?;
     let renewal = renewal
         .map(|(purpose, name)| identity(name, &config.settings.domain).map(|owner| (purpose, owner)))
         .transpose()?;
     let Roll { servers_folder, users, groups, fixed_positions, .. } = roll.clone();
     match &renewal {
         Some((Purpose::Group, id)) if groups.iter().all(|(known, _)| known != id) => {
-            return Err(about(file)(format_args!("it has no group {id}")));
+            return Err(file_error(file)(format_args!("it has no group {id}")));
         }
         Some((Purpose::Client, id)) if !fixed_positions.contains(id) => {
-            return Err(about(file)(format_args!("it has no fixed position {id}")));
+            return Err(file_error(file)(format_args!("it has no fixed position {id}")));
         }
         _ => {}
     }
@@ -58,21 +58,23 @@ pub fn issue(arguments: &Arguments, renewal: Option<(Purpose, &str)>) -> Result<
         kms.renew(*purpose, owner);
     }
     let until = kms.issue(clock::unix_time(), arguments.periods)?;
-    say(format_args!("These keys are for a lab, and last until {}.", date(until)));
-    say(format_args!("  the server  {}", servers_folder.display()));
+    print_line(format_args!("These keys are for a lab, and last until {}.", date(until)));
+    print_line(format_args!("  the server  {}", servers_folder.display()));
     let (count, folder) = (format!("{} users", users.len()), servers_folder.with_file_name("users"));
-    say(format_args!("  {count:<10}  {}, a folder each", folder.display()));
+    print_line(format_args!("  {count:<10}  {}, a folder each", folder.display()));
     match renewal {
         Some((Purpose::Servers, owner)) if owner.name() == "cluster" && !config.partners.nodes.is_empty() => {
-            say("The cluster has a new key. Give every node the server's folder, and reload them.")
+            print_line("The cluster has a new key. Give every node the server's folder, and reload them.")
         }
         Some((Purpose::Servers, partner)) => {
-            say(format_args!("Give {partner} the file {}", kms.file_for_partner(&partner).display()))
+            print_line(format_args!("Give {partner} the file {}", kms.file_for_partner(&partner).display()))
         }
-        Some((Purpose::Group, group)) => say(format_args!("{group} has a new key. Give each member its folder again.")),
-        Some((_, user)) => {
-            say(format_args!("{user} has a new key. Give it its folder again, restart it, and reload the server."))
+        Some((Purpose::Group, group)) => {
+            print_line(format_args!("{group} has a new key. Give each member its folder again."))
         }
+        Some((_, user)) => print_line(format_args!(
+            "{user} has a new key. Give it its folder again, restart it, and reload the server."
+        )),
         None => {}
     }
     Ok(())

@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use clap_complete::Shell;
 use clap_mangen::Man;
 
-use super::{Outcome, say};
+use super::{CommandResult, print_line};
 
 const LAST_SECTIONS: &str = r".SH SIGNALS
 \fBcallout serve\fR reloads on SIGHUP, drains on SIGTERM, ends its calls at once on SIGINT, and prints its counters on SIGUSR1.
@@ -14,7 +14,7 @@ const LAST_SECTIONS: &str = r".SH SIGNALS
 The package has its configuration in \fI/etc/callout/callout.toml\fR.";
 
 /// Prints one manual page, with a section for each subcommand.
-pub fn manual(command: clap::Command) -> Outcome {
+pub fn manual(command: clap::Command) -> CommandResult {
     let (mut command, mut page) = (command.disable_help_subcommand(true), Vec::new());
     command.build();
     let man = Man::new(command.clone());
@@ -23,11 +23,11 @@ pub fn manual(command: clap::Command) -> Outcome {
     man.render_synopsis_section(&mut page)?;
     man.render_description_section(&mut page)?;
     command.get_subcommands().try_for_each(|subcommand| describe(subcommand, &mut page))?;
-    say(format_args!("{}{LAST_SECTIONS}", String::from_utf8(page)?));
+    print_line(format_args!("{}{LAST_SECTIONS}", String::from_utf8(page)?));
     Ok(ExitCode::SUCCESS)
 }
 
-pub fn completions(mut command: clap::Command, shell: Shell) -> Outcome {
+pub fn completions(mut command: clap::Command, shell: Shell) -> CommandResult {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut command, "callout", &mut script);
     let _ = std::io::stdout().write_all(&script);

@@ -20,5 +20,7 @@ mod output;
 mod serve;
 
 pub use self::command::main;
-pub use self::common::{Interruption, PERIODS_AHEAD, USUAL_FILE, identity, load_config, parse_service, parse_time};
-pub use self::output::{Failure, Outcome, about, harmless, joined, print_details, say};
+pub use self::common::{
+    DEFAULT_CONFIG_FILE, PERIODS_AHEAD, StopSignals, identity, load_config, parse_service, parse_time,
+};
+pub use self::output::{CommandResult, Failure, comma_separated, file_error, print_indented, print_line, sanitise};

@@ -10,29 +10,29 @@ use crate::wire::text::printable;
 /// An error whose message is meant for the user.
 pub type Failure = Box<dyn std::error::Error>;
 /// The result of a subcommand.
-pub type Outcome = Result<ExitCode, Failure>;
+pub type CommandResult = Result<ExitCode, Failure>;
 
 /// Prints text to standard output, sanitised because the text may come from a peer. A closed pipe, as after `head`, is
 /// not an error.
-pub fn say(text: impl Display) {
-    let _ = writeln!(std::io::stdout(), "{}", harmless(text));
+pub fn print_line(text: impl Display) {
+    let _ = writeln!(std::io::stdout(), "{}", sanitise(text));
 }
 
 /// Replaces the characters that a terminal would act on, and keeps the line breaks.
-pub fn harmless(text: impl Display) -> String {
+pub fn sanitise(text: impl Display) -> String {
     text.to_string().split('\n').map(|line| printable(line).collect()).collect::<Vec<String>>().join("\n")
 }
 
 /// Returns a function that puts the name of `file` before an error.
-pub fn about<E: Display>(file: &Path) -> impl FnOnce(E) -> Failure {
+pub fn file_error<E: Display>(file: &Path) -> impl FnOnce(E) -> Failure {
     move |error| format!("{}: {error}", file.display()).into()
 }
 
-pub fn print_details(details: &[String]) {
-    details.iter().for_each(|line| say(format!("    {line}").trim_end()));
+pub fn print_indented(details: &[String]) {
+    details.iter().for_each(|line| print_line(format!("    {line}").trim_end()));
 }
 
 /// Joins the items with commas.
-pub fn joined(items: impl IntoIterator<Item: ToString>) -> String {
+pub fn comma_separated(items: impl IntoIterator<Item: ToString>) -> String {
     items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
 }

@@ -56,8 +56,8 @@ pub fn read_tokens(mut tokens: Section<'_>) -> (Option<KeySource>, Expectations)
 /// Reads `[tls]`. Also returns the CAs that verify the servers to which this server connects.
 pub fn read_tls(mut section: Section<'_>, usage: TlsUse) -> (Tls, Authorities) {
     if usage == TlsUse::Listens {
-        section.demand("certificate", "\"server.pem\"");
-        section.demand("key", "\"server.key\"");
+        section.check_present("certificate", "\"server.pem\"");
+        section.check_present("key", "\"server.key\"");
     }
     let own = section.path("certificate").zip(section.path("key")).and_then(|(chain, key)| {
         let remedy = "name the certificate chain and its private key, both in PEM form";
@@ -72,7 +72,7 @@ pub fn read_tls(mut section: Section<'_>, usage: TlsUse) -> (Tls, Authorities) {
         (Some(authorities), _) => ClientCertificates::Optional(authorities),
         (None, is_required) => {
             if is_required == Some(true) {
-                section.demand("client-ca", "\"clients.pem\"");
+                section.check_present("client-ca", "\"clients.pem\"");
             }
             ClientCertificates::NotAsked
         }

@@ -12,8 +12,8 @@ pub fn read(root: &mut Section<'_>, mut groups: Vec<Group>) -> Vec<Group> {
     let mut ids = BTreeSet::from_iter(groups.iter().map(|group| group.id.clone()));
     for mut section in root.repeated_sections("groups") {
         let group = read_group(&mut section);
-        if let Some(twin) = group.as_ref().filter(|group| !ids.insert(group.id.clone())) {
-            section.reject("id", format_args!("{} is another group's too", twin.id), "give each group its own");
+        if let Some(duplicate) = group.as_ref().filter(|group| !ids.insert(group.id.clone())) {
+            section.reject("id", format_args!("{} is another group's too", duplicate.id), "give each group its own");
         }
         groups.extend(group);
         section.finish();
@@ -22,21 +22,21 @@ pub fn read(root: &mut Section<'_>, mut groups: Vec<Group>) -> Vec<Group> {
 }
 
 /// Reads `[[aliases]]`. An alias in the TOML file replaces an alias with the same ID in the XML documents.
-pub fn read_aliases(root: &mut Section<'_>, of_documents: impl Iterator<Item = Alias>) -> Vec<Alias> {
+pub fn read_aliases(root: &mut Section<'_>, imported: impl Iterator<Item = Alias>) -> Vec<Alias> {
     let mut aliases = BTreeMap::new();
     for mut section in root.repeated_sections("aliases") {
         let id = section.require::<Identity>("id", "\"sip:incident-commander@mc.example.org\"");
-        let users = each_once(section.list("users").unwrap_or_default());
+        let users = without_duplicates(section.list("users").unwrap_or_default());
         let max_holders = section.number("max-holders", 1..=CallRules::MAX_PARTICIPANTS);
         let may_be_taken_over = section.get("allow-takeover").unwrap_or(false);
-        if let Some(twin) =
+        if let Some(duplicate) =
             id.and_then(|id| aliases.insert(id.clone(), Alias { id, users, max_holders, may_be_taken_over }))
         {
-            section.reject("id", format_args!("{} is another alias's too", twin.id), "give each alias its own");
+            section.reject("id", format_args!("{} is another alias's too", duplicate.id), "give each alias its own");
         }
         section.finish();
     }
-    for alias in of_documents {
+    for alias in imported {
         aliases.entry(alias.id.clone()).or_insert(alias);
     }
     aliases.into_values().collect()
@@ -44,12 +44,12 @@ pub fn read_aliases(root: &mut Section<'_>, of_documents: impl Iterator<Item = A
 
 pub fn read_group(section: &mut Section<'_>) -> Option<Group> {
     let id = section.require("id", "\"sip:fire-north@mc.example.org\"");
-    let members = each_once(section.list("members").unwrap_or_default());
+    let members = without_duplicates(section.list("members").unwrap_or_default());
     let known = BTreeSet::from_iter(&members);
     let mut some_members = |key| {
         let named = BTreeSet::<Identity>::from_iter(section.list(key)?);
-        if let Some(stranger) = named.iter().find(|user| !known.contains(user)) {
-            section.reject(key, format_args!("names {stranger}, who is no member"), "add it to members");
+        if let Some(non_member) = named.iter().find(|user| !known.contains(user)) {
+            section.reject(key, format_args!("names {non_member}, who is no member"), "add it to members");
         }
         Some(named)
     };
@@ -96,7 +96,7 @@ pub fn read_group(section: &mut Section<'_>) -> Option<Group> {
 }
 
 /// Removes duplicates and keeps the order. A user who was listed twice would otherwise count twice.
-pub fn each_once(users: impl IntoIterator<Item = Identity>) -> Vec<Identity> {
+pub fn without_duplicates(users: impl IntoIterator<Item = Identity>) -> Vec<Identity> {
     let mut seen = BTreeSet::new();
     users.into_iter().filter(|user| seen.insert(user.clone())).collect()
 }

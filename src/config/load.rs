@@ -1,4 +1,4 @@
-//! Loads a configuration: reads the sections in the order of their dependencies, and then checks them against each other.
+//! Loads a configuration: reads the sections in the order of their dependencies, and checks them against each other.
 
 use std::collections::HashSet;
 use std::path::Path;
@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::documents::Documents;
-use super::problem::Findings;
+use super::problem::Diagnostics;
 use super::section::Section;
 use super::{Config, ConfigError, KeyCheck, read_text};
 use super::{groups, nodes, partners, profiles, protection, restart, server, users};
@@ -51,19 +51,19 @@ impl Config {
 
     /// Reads and checks `text`. Relative paths in the text start from the folder of `file`.
     pub(crate) fn read(file: &Path, text: &str, check: KeyCheck) -> Result<Self, ConfigError> {
-        let findings = Findings::new(file, text);
-        let document = findings.parse_toml()?;
-        let mut root = Section::root(&findings, &document);
+        let diagnostics = Diagnostics::new(file, text);
+        let document = diagnostics.parse_toml()?;
+        let mut root = Section::root(&diagnostics, &document);
         let mut import = root.section("import");
         let mut documents =
-            import.path("documents").map(|folder| Documents::read(&folder, &findings)).unwrap_or_default();
-        let sheet = import.path("users");
+            import.path("documents").map(|folder| Documents::read(&folder, &diagnostics)).unwrap_or_default();
+        let csv_file = import.path("users");
         import.finish();
 
         let mut config = server::read(&mut root, &documents);
         let profiles = profiles::read(&mut root);
         let mut protection = root.section("protection");
-        config.users = users::read(&mut root, sheet.as_deref(), &mut documents, &config.settings, &profiles);
+        config.users = users::read(&mut root, csv_file.as_deref(), &mut documents, &config.settings, &profiles);
         protection::read(&mut protection, &documents, &mut config);
         let between_servers =
             documents.services.iter().flatten().filter_map(|document| document.protects_servers).max();
@@ -79,44 +79,45 @@ impl Config {
         config.aliases = groups::read_aliases(&mut root, imported_aliases);
         config.groups = groups::read(&mut root, documents.groups);
         add_visitors(&mut config.users, (&config.groups, &config.aliases), &config.partners);
-        config.note_strangers(&findings);
+        config.notice_unknown_members(&diagnostics);
         (config.profiles, config.startup_values) = (profiles, restart::startup_values(&document));
         root.finish();
-        config.note_who_is_shut_out(&findings);
-        Ok(Self { notices: findings.conclude()?, ..config })
+        config.notice_users_without_credentials(&diagnostics);
+        Ok(Self { notices: diagnostics.finish()?, ..config })
     }
 
     /// Adds a notice if a group or an alias lists a user whom the files do not define.
-    fn note_strangers(&self, findings: &Findings<'_>) {
+    fn notice_unknown_members(&self, diagnostics: &Diagnostics<'_>) {
         let users = HashSet::<_>::from_iter(self.users.iter().map(|user| &user.id));
         let lists = self
             .groups
             .iter()
             .map(|group| (&group.id, &group.members))
             .chain(self.aliases.iter().map(|alias| (&alias.id, &alias.users)));
-        let mut strangers = lists
+        let mut unknown = lists
             .flat_map(|(id, listed)| listed.iter().filter(|user| !users.contains(user)).map(move |user| (id, user)));
-        if let Some((id, user)) = strangers.next() {
-            findings.notice(format!(
+        if let Some((id, user)) = unknown.next() {
+            diagnostics.notice(format!(
                 "{id} lists {user}, who is not a user of the files, and counts only once added to the server; groups and aliases have {} such entries",
-                strangers.count() + 1
+                unknown.count() + 1
             ));
         }
     }
 
     /// Adds a notice if some users have no way to authenticate.
-    fn note_who_is_shut_out(&self, findings: &Findings<'_>) {
-        let takes_tokens = self.outside.keys.is_some() && !self.settings.trusted.is_empty();
-        let is_shut_out = |user: &&Arc<User>| user.password.is_none() && user.contact.is_none() && !takes_tokens;
-        if let count @ 1.. = self.served_users().filter(is_shut_out).count() {
-            findings.notice(format!(
+    fn notice_users_without_credentials(&self, diagnostics: &Diagnostics<'_>) {
+        let accepts_tokens = self.outside.keys.is_some() && !self.settings.trusted.is_empty();
+        let lacks_credentials =
+            |user: &&Arc<User>| user.password.is_none() && user.contact.is_none() && !accepts_tokens;
+        if let count @ 1.. = self.served_users().filter(lacks_credentials).count() {
+            diagnostics.notice(format!(
                 "users without a password or a contact can log on only with [tokens] and sip.trusted: there are {count}"
             ));
         }
         if self.settings.trusted.is_empty()
             && self.served_users().any(|user| user.contact.is_some() && user.password.is_none())
         {
-            findings.notice("sip.trusted is empty, so fixed positions without a password cannot call".into());
+            diagnostics.notice("sip.trusted is empty, so fixed positions without a password cannot call".into());
         }
     }
 }

@@ -2,6 +2,7 @@
 
 mod access;
 mod added;
+mod csv_import;
 mod documents;
 mod groups;
 mod load;
@@ -16,7 +17,6 @@ mod protection;
 mod restart;
 mod section;
 mod server;
-mod sheet;
 mod store;
 mod text;
 mod url;

@@ -72,8 +72,8 @@ impl Limits {
     /// The size of the call registry. An emergency call starts before the call that it pre-empts has ended, so the
     /// registry needs spare slots.
     pub fn slots(self) -> usize {
-        const BEING_DISPLACED: usize = 1024;
-        self.calls + self.reserved_calls + self.pre_established + BEING_DISPLACED
+        const SLOTS_FOR_PREEMPTED_CALLS: usize = 1024;
+        self.calls + self.reserved_calls + self.pre_established + SLOTS_FOR_PREEMPTED_CALLS
     }
 }
 

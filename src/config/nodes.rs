@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::partners::{check_server, read_server, usual_profile};
+use super::partners::{check_server, default_profile, read_server};
 use super::section::Section;
 use super::{Config, StorePlace};
 use crate::directory::{Function, HopProtection, NodeName, Partner, Partners, Role, Server, Traffic, User};
@@ -10,17 +10,17 @@ use crate::security::hop::Switches;
 use crate::sip::ServerId;
 use crate::wire::service::Service;
 
-const RESPONSE_TIME: Duration = Duration::from_secs(2);
+const DEFAULT_RESPONSE_TIME: Duration = Duration::from_secs(2);
 /// The default of `resume-time`. It is long enough for a restart, and for a standby to take over with the
 /// keepalived.conf in the manual.
-const RESUME_TIME: Duration = Duration::from_secs(3);
+const DEFAULT_RESUME_TIME: Duration = Duration::from_secs(3);
 
 /// Adds the nodes to `partners`, which must already hold the partner systems. `is_protected` says whether the hops
 /// between nodes are protected.
 pub fn read(root: &mut Section<'_>, config: &Config, partners: &mut Partners, is_protected: bool) {
     let own = config.outside.store.as_ref().and_then(StorePlace::redis).map(|redis| redis.node.clone());
     for (name, mut section) in root.named_sections("nodes") {
-        let server = read_server(name, &mut section, config, RESPONSE_TIME);
+        let server = read_server(name, &mut section, config, DEFAULT_RESPONSE_TIME);
         let resume_time = section.duration("resume-time", Duration::ZERO..=Duration::from_secs(600));
         let node = name.parse::<NodeName>().inspect_err(|error| {
             section.reject("route", format_args!("belongs to \"{name}\", which is {error}"), "rename the node")
@@ -31,11 +31,11 @@ pub fn read(root: &mut Section<'_>, config: &Config, partners: &mut Partners, is
         if let (Some(server), Ok(node)) = (server, node) {
             let other = own.as_ref().filter(|own| is_protected && **own != node);
             let protection = other.and_then(|own| protection_between(own, &node, &config.settings.domain));
-            let resume_time = resume_time.unwrap_or(RESUME_TIME);
+            let resume_time = resume_time.unwrap_or(DEFAULT_RESUME_TIME);
             let server = Server { protection, resume_time, node: Some(node.clone()), ..server };
             check_server(&section, &server, partners, config);
             if own.as_ref() == Some(&node) {
-                check_own(&section, &server, config);
+                check_own_route(&section, &server, config);
             }
             let id = ServerId(partners.servers.len().try_into().unwrap_or(u8::MAX));
             partners.nodes.insert(node.clone(), partner_for(node, id, &config.settings.domain).into());
@@ -62,13 +62,13 @@ impl Config {
     /// position's key. So a fixed position with a key must name its node.
     pub(crate) fn check_node_of(&self, user: &User) -> Result<(), (String, &'static str)> {
         let (partners, id) = (&self.partners, &user.id);
-        let needs_one = self.settings.protection.has_keys && partners.nodes.len() > 1 && partners.serves(id);
+        let needs_node = self.settings.protection.has_keys && partners.nodes.len() > 1 && partners.serves(id);
         match (&user.node, &user.contact) {
             (Some(_), None) => Err((format!("{id} has a node, and is no fixed position"), "remove its node")),
             (Some(node), _) if !partners.nodes.contains_key(node) => {
                 Err((format!("{id} has the node {node}, which is not listed"), "name one of the [nodes.NAME]"))
             }
-            (None, Some(_)) if needs_one => {
+            (None, Some(_)) if needs_node => {
                 Err((format!("the fixed position {id} has a key, and no node"), "give it the node that it talks to"))
             }
             _ => Ok(()),
@@ -88,7 +88,7 @@ fn protection_between(own: &NodeName, other: &NodeName, domain: &str) -> Option<
 
 /// Checks that this node's route leads to one of its own listeners. Otherwise a file that was copied from another node
 /// would take that node's calls away.
-fn check_own(section: &Section<'_>, own: &Server, config: &Config) {
+fn check_own_route(section: &Section<'_>, own: &Server, config: &Config) {
     let target = &own.route.target;
     let mut listeners = config.listeners.iter().chain(&config.settings.listeners);
     if target.ip().is_some_and(|ip| !listeners.any(|listener| listener.address == target.at(ip).address)) {
@@ -107,7 +107,7 @@ fn partner_for(node: NodeName, server: ServerId, domain: &str) -> Partner {
         functions: Function::ALL.map(|function| Service::ALL.map(|service| function.identity_in(service, domain))),
         services: Service::ALL.into(),
         allowed: Traffic::ALL.into(),
-        profile: usual_profile(node.as_str()),
+        profile: default_profile(node.as_str()),
         is_inside: false,
         node: Some(node),
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tracing::level_filters::LevelFilter;
 
-use super::problem::Findings;
+use super::problem::Diagnostics;
 use super::section::Section;
 use super::value::{SocketAddress, TIMER};
 use super::{ConfigError, decode, read_text};
@@ -73,10 +73,10 @@ impl AdminSettings {
     /// Reads only `[admin]`, so that `callout ctl` can reach a server while the rest of the file has mistakes.
     pub fn load(file: &Path) -> Result<Self, ConfigError> {
         let text = read_text(file)?;
-        let findings = Findings::new(file, &text);
-        let document = findings.parse_toml()?;
-        let settings = read_admin(Section::root(&findings, &document).section("admin"));
-        findings.conclude().map(|_| settings)
+        let diagnostics = Diagnostics::new(file, &text);
+        let document = diagnostics.parse_toml()?;
+        let settings = read_admin(Section::root(&diagnostics, &document).section("admin"));
+        diagnostics.finish().map(|_| settings)
     }
 
     /// Reads a token or a password from a file, without the white space around the value.
@@ -106,7 +106,7 @@ pub fn read(root: &mut Section<'_>, calls: &mut Section<'_>) -> Operation {
 }
 
 fn read_admin(mut section: Section<'_>) -> AdminSettings {
-    const MAKE_ONE: &str = "make one with: openssl rand -hex 32";
+    const TOKEN_REMEDY: &str = "make one with: openssl rand -hex 32";
     let listen = section.get("listen").map(|SocketAddress(address)| address);
     let (written, file) = (section.get::<Secret>("token"), section.path("token-file"));
     let key = if file.is_some() { "token-file" } else { "token" };
@@ -115,18 +115,18 @@ fn read_admin(mut section: Section<'_>) -> AdminSettings {
         (None, Some(file)) => AdminSettings::read_token(file).map(Some).map_err(|it| format!("cannot be used: {it}")),
         (written, None) => Ok(written),
     };
-    let is_fit = |token: &str| token.len() >= MIN_TOKEN_LENGTH && token.bytes().all(|it| it.is_ascii_graphic());
+    let is_valid = |token: &str| token.len() >= MIN_TOKEN_LENGTH && token.bytes().all(|it| it.is_ascii_graphic());
     match &token {
         Err(fault) => section.reject(key, fault, "give one token, here or in a file that this user can read"),
-        Ok(Some(token)) if !is_fit(&token.0) => section.reject(
+        Ok(Some(token)) if !is_valid(&token.0) => section.reject(
             key,
             format_args!("needs {MIN_TOKEN_LENGTH} or more ASCII characters and no space"),
-            MAKE_ONE,
+            TOKEN_REMEDY,
         ),
         Ok(None) if listen.is_some_and(|address| !address.ip().is_loopback()) => section.reject(
             "listen",
             "is not on loopback, and there is no token",
-            format_args!("add admin.token or admin.token-file; {MAKE_ONE}"),
+            format_args!("add admin.token or admin.token-file; {TOKEN_REMEDY}"),
         ),
         Ok(_) => {}
     }
@@ -137,7 +137,7 @@ fn read_admin(mut section: Section<'_>) -> AdminSettings {
 
 fn read_hep(mut section: Section<'_>) -> Option<HepSettings> {
     if !section.is_empty() {
-        section.demand("collector", "\"192.0.2.40:9060\"");
+        section.check_present("collector", "\"192.0.2.40:9060\"");
     }
     let collector = section.get("collector").map(|SocketAddress(address)| address);
     let (agent, password) = (section.number("agent-id", 0..=u32::MAX).unwrap_or(2001), section.get("password"));

@@ -20,13 +20,13 @@ use crate::wire::rights::{Right, Rights};
 use crate::wire::service::Service;
 
 const MAX_SERVERS: usize = 255;
-const RESPONSE_TIME: Duration = Duration::from_secs(4);
+const DEFAULT_RESPONSE_TIME: Duration = Duration::from_secs(4);
 /// The keys that name a partner's public service identities, indexed by function and then by service.
 const FUNCTION_KEYS: [[&str; 2]; 2] =
     [["mcvideo-controlling", "mcptt-controlling"], ["mcvideo-terminating", "mcptt-terminating"]];
 /// The rights that give power over this system's users. A partner's users have every right except these, unless the
 /// partner's section names a profile.
-const WITHHELD: [Right; 4] =
+const WITHHELD_RIGHTS: [Right; 4] =
     [Right::ForceAutoAnswer, Right::RevokeTransmit, Right::AffiliateOthers, Right::TakeOverAlias];
 
 /// Reads the partners. `is_protected` is the default for a partner whose section lacks `protect-signalling`.
@@ -36,7 +36,7 @@ pub fn read(root: &mut Section<'_>, config: &Config, profiles: &Profiles, is_pro
     let (mut sections, mut servers) = (root.named_sections("partners"), BTreeMap::new());
     let gateways = Vec::from_iter(sections.iter_mut().map(|(_, section)| section.get::<String>("via")));
     for ((name, section), _) in sections.iter_mut().zip(&gateways).filter(|(_, via)| via.is_none()) {
-        let server = read_server(name, section, config, RESPONSE_TIME);
+        let server = read_server(name, section, config, DEFAULT_RESPONSE_TIME);
         let protection = read_protection(section, config, is_protected);
         let server = server.map(|server| Server { protection, ..server });
         if let Some(server) = &server {
@@ -64,9 +64,9 @@ pub fn read_server(
     name: &str,
     section: &mut Section<'_>,
     config: &Config,
-    usual_response_time: Duration,
+    default_response_time: Duration,
 ) -> Option<Server> {
-    section.demand("route", "\"sip:192.0.2.50:5060\", or for a partner behind a gateway via = \"NAME\"");
+    section.check_present("route", "\"sip:192.0.2.50:5060\", or for a partner behind a gateway via = \"NAME\"");
     let route = read_contact(section, "route", &config.settings.listeners);
     let proof = read_proof(section, route.as_ref());
     let response_time = section.duration("response-time", Duration::from_millis(500)..=Duration::from_secs(32));
@@ -74,7 +74,7 @@ pub fn read_server(
         name: name.to_owned(),
         route: route?.into_loose_route(),
         proof: proof?,
-        response_time: response_time.unwrap_or(usual_response_time),
+        response_time: response_time.unwrap_or(default_response_time),
         resume_time: Duration::ZERO,
         protection: None,
         shield: Default::default(),
@@ -115,7 +115,7 @@ fn read_protection(section: &mut Section<'_>, config: &Config, is_protected: boo
             return Some(HopProtection { switches, key_owner: identity.clone(), identity, known_as });
         }
         Some(_) => section.reject("identity", "is this server's too", "give each server its own protection.identity"),
-        None => section.demand("identity", "\"sip:gateway@mc.example.org\", which is its protection.identity"),
+        None => section.check_present("identity", "\"sip:gateway@mc.example.org\", which is its protection.identity"),
     }
     None
 }
@@ -135,12 +135,12 @@ pub fn check_server(section: &Section<'_>, server: &Server, earlier: &Partners, 
     }
     let key_of = |server: &Server| server.protection.as_ref().map(|protection| protection.identity.clone());
     for other in &earlier.servers {
-        let is_twin = match (&other.proof, &server.proof) {
+        let is_duplicate = match (&other.proof, &server.proof) {
             (Proof::Certificate(theirs), Proof::Certificate(own)) => theirs == own,
             (Proof::Addresses(theirs), _) => overlaps(theirs),
             _ => false,
         };
-        if is_twin || key_of(server).is_some_and(|own| Some(own) == key_of(other)) {
+        if is_duplicate || key_of(server).is_some_and(|own| Some(own) == key_of(other)) {
             let list = if other.node.is_some() { "nodes" } else { "partners" };
             let what = format_args!("has the address, certificate-name or identity of {list}.{}", other.name);
             let remedy = match server.node {
@@ -158,7 +158,7 @@ pub fn check_server(section: &Section<'_>, server: &Server, earlier: &Partners, 
 fn read_partner(name: &str, section: &mut Section<'_>, server: ServerId, profiles: &Profiles) -> Partner {
     let role = section.choice("role", &Role::NAMED).unwrap_or_default();
     if role != Role::Gateway {
-        section.demand("domains", "[\"police.example.org\"]");
+        section.check_present("domains", "[\"police.example.org\"]");
     }
     let domains = Vec::from_iter(section.list("domains").into_iter().flatten().map(|Domain(domain)| domain));
     let identities = ["users", "groups"].into_iter().flat_map(|key| section.list(key).unwrap_or_default()).collect();
@@ -178,14 +178,14 @@ fn read_partner(name: &str, section: &mut Section<'_>, server: ServerId, profile
         functions,
         services: section.list("services").unwrap_or(Service::ALL.into()),
         allowed: section.list("allow").unwrap_or(Traffic::ALL.into()),
-        profile: profile.unwrap_or_else(|| usual_profile(name)),
+        profile: profile.unwrap_or_else(|| default_profile(name)),
         is_inside: section.get("inside").unwrap_or(false),
         node: None,
     }
 }
 
-pub fn usual_profile(partner: &str) -> Arc<Profile> {
-    let granted = BTreeSet::from_iter(Right::ALL.iter().copied().filter(|right| !WITHHELD.contains(right)));
+pub fn default_profile(partner: &str) -> Arc<Profile> {
+    let granted = BTreeSet::from_iter(Right::ALL.iter().copied().filter(|right| !WITHHELD_RIGHTS.contains(right)));
     let rights = Rights { granted, ..Rights::default() };
     Profile { name: format!("of partner {partner}"), rights, ..Profile::default() }.into()
 }
@@ -201,8 +201,8 @@ fn check_partner(section: &Section<'_>, partner: &Partner, earlier: &Partners) {
         if let Some(id) = partner.identities.intersection(&other.identities).next() {
             section.reject("domains", format_args!("has {id}, as {other} has"), "name it in one of the two");
         }
-        let are_alike = partner.identities.is_empty() && other.identities.is_empty();
-        if let Some(domain) = partner.domains.iter().find(|domain| are_alike && other.has_domain(domain)) {
+        let both_route_by_domain = partner.identities.is_empty() && other.identities.is_empty();
+        if let Some(domain) = partner.domains.iter().find(|domain| both_route_by_domain && other.has_domain(domain)) {
             let remedy = "give them different roles, or name the users or groups of one";
             section.reject("domains", format_args!("has {domain}, as {other} has"), remedy);
         }

@@ -67,7 +67,7 @@ pub fn read_pcf(mut section: Section<'_>) -> Option<PcfSettings> {
     let notify_url: Option<ServiceUrl> = section.require("notify-url", "\"http://192.0.2.10:7778\"");
     let own = notify_url.as_ref().and_then(|url| Some(SocketAddr::new(parse_ip(&url.host)?, url.port)));
     if notify_url.is_some() && own.is_none() {
-        section.demand("listen", "\"192.0.2.10:7778\"");
+        section.check_present("listen", "\"192.0.2.10:7778\"");
     }
     let listen = section.get("listen").map(|SocketAddress(address)| address).or(own);
     let (dnn, video_kilobits) = (section.get("dnn"), section.number("video-kilobits", 1..=1_000_000).unwrap_or(2500));

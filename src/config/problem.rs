@@ -32,7 +32,7 @@ struct Problem {
 
 impl ConfigError {
     /// The problems on one line, without file names and line numbers. This form is for a definition from the API.
-    pub(super) fn in_short(&self) -> String {
+    pub(super) fn summary(&self) -> String {
         Vec::from_iter(self.problems.iter().map(|problem| format!("{}: {}", problem.what, problem.remedy))).join("; ")
     }
 
@@ -68,19 +68,19 @@ impl fmt::Display for ConfigError {
 impl std::error::Error for ConfigError {}
 
 /// A collector of the problems and notices that are found while one file is read.
-pub struct Findings<'a> {
+pub struct Diagnostics<'a> {
     pub file: &'a Path,
     text: &'a str,
     quotes_lines: bool,
     /// The errors in the files that this file names.
-    adopted: RefCell<Vec<ConfigError>>,
+    merged: RefCell<Vec<ConfigError>>,
     /// Each problem with its byte offset. Line numbers are computed later, only for the problems that are shown.
     problems: RefCell<Vec<(usize, Problem)>>,
     unused_keys: RefCell<BTreeSet<String>>,
     notices: RefCell<Vec<String>>,
 }
 
-impl<'a> Findings<'a> {
+impl<'a> Diagnostics<'a> {
     pub fn new(file: &'a Path, text: &'a str) -> Self {
         Self { quotes_lines: true, ..Self::without_quotes(file, text) }
     }
@@ -88,15 +88,15 @@ impl<'a> Findings<'a> {
     /// Creates a collector that never quotes a line. Use it for a file in which any line may hold a secret or be very
     /// long.
     pub fn without_quotes(file: &'a Path, text: &'a str) -> Self {
-        let (adopted, problems, unused_keys, notices) = Default::default();
-        Self { file, text, quotes_lines: false, adopted, problems, unused_keys, notices }
+        let (merged, problems, unused_keys, notices) = Default::default();
+        Self { file, text, quotes_lines: false, merged, problems, unused_keys, notices }
     }
 
     /// Adds the notices or the error that came from reading another file.
-    pub fn adopt(&self, outcome: Result<Vec<String>, ConfigError>) {
+    pub fn merge(&self, outcome: Result<Vec<String>, ConfigError>) {
         match outcome {
             Ok(notices) => self.notices.borrow_mut().extend(notices),
-            Err(error) => self.adopted.borrow_mut().push(error),
+            Err(error) => self.merged.borrow_mut().push(error),
         }
     }
 
@@ -132,17 +132,17 @@ impl<'a> Findings<'a> {
     }
 
     /// Returns the notices if no problem was found, and otherwise the error.
-    pub fn conclude(self) -> Result<Vec<String>, ConfigError> {
-        let (mut found, adopted) = (self.problems.take(), self.adopted.take());
-        if found.is_empty() && adopted.is_empty() {
+    pub fn finish(self) -> Result<Vec<String>, ConfigError> {
+        let (mut found, merged) = (self.problems.take(), self.merged.take());
+        if found.is_empty() && merged.is_empty() {
             let unused = Vec::from_iter(self.unused_keys.take()).join(", ");
             let unused = (!unused.is_empty()).then(|| format!("this version has no use for: {unused}"));
             return Ok(self.notices.take().into_iter().chain(unused).collect());
         }
         found.sort_by_key(|(offset, ..)| *offset);
-        let count = found.len() + adopted.iter().map(|error| error.problems.len() + error.not_shown).sum::<usize>();
+        let count = found.len() + merged.iter().map(|error| error.problems.len() + error.not_shown).sum::<usize>();
         let own = found.into_iter().map(|(offset, problem)| self.locate(problem, offset));
-        let problems = Vec::from_iter(adopted.into_iter().flat_map(|error| error.problems).chain(own).take(MAX_SHOWN));
+        let problems = Vec::from_iter(merged.into_iter().flat_map(|error| error.problems).chain(own).take(MAX_SHOWN));
         Err(ConfigError { not_shown: count - problems.len(), problems })
     }
 

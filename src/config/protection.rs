@@ -16,7 +16,7 @@ use crate::security::mikey::default_server_identity;
 use crate::wire::identity::Identity;
 
 /// A notice is given this long before the server's last key set expires.
-const NOTICE_TIME: Duration = Duration::from_secs(14 * 24 * 3600);
+const EXPIRY_NOTICE_TIME: Duration = Duration::from_secs(14 * 24 * 3600);
 
 /// Whether to load and check the server's own keys together with the configuration.
 #[derive(Clone, Copy, Debug)]
@@ -47,7 +47,7 @@ pub fn read(section: &mut Section<'_>, documents: &Documents, config: &mut Confi
     config.settings.protection = Protection { switches, identity, has_keys: switches.any() || named.is_some() };
     config.threads.openers = section.number("threads", 1..=256).unwrap_or(config.threads.shards);
     config.limits.waiting_uploads = section.number("max-waiting", 1..=100_000).unwrap_or(256 * config.threads.openers);
-    config.outside.key_folder = named.unwrap_or_else(|| section.findings.file.with_file_name(SERVER_FOLDER));
+    config.outside.key_folder = named.unwrap_or_else(|| section.diagnostics.file.with_file_name(SERVER_FOLDER));
 }
 
 /// Loads the server's keys. The users and the partners must have been read, because they decide which keys are needed.
@@ -59,13 +59,15 @@ pub fn read_keys(section: Section<'_>, config: &mut Config, check: KeyCheck) {
     {
         match load_own_keys(config, unix_time) {
             Ok(OwnKeys { keys, valid_until }) => {
-                if let Some(until) = valid_until.filter(|until| *until < unix_time + NOTICE_TIME) {
+                if let Some(until) = valid_until.filter(|until| *until < unix_time + EXPIRY_NOTICE_TIME) {
                     let notice = format!("the server's last key set ends at {}: get the next ones", date(until));
-                    section.findings.notice(notice);
+                    section.diagnostics.notice(notice);
                 }
                 config.outside.own_keys = Some(keys);
             }
-            Err(cause) => section.reject_unusable("keys", cause, remedy(section.findings.file, config)),
+            Err(cause) => {
+                section.reject_unusable("keys", cause, remedy_for_missing_keys(section.diagnostics.file, config))
+            }
         }
     }
     section.finish();
@@ -86,8 +88,12 @@ impl Config {
         let users = Vec::from_iter(self.users.iter().map(|user| user.id.clone()));
         let mut groups =
             Vec::from_iter(self.groups.iter().map(|group| (group.id.clone(), group.members.iter().cloned().collect())));
-        let lent = self.settings.preconfigured_group.clone().filter(|lent| groups.iter().all(|(id, _)| id != lent));
-        groups.extend(lent.map(|id| (id, BTreeSet::from_iter(users.iter().cloned()))));
+        let preconfigured = self
+            .settings
+            .preconfigured_group
+            .clone()
+            .filter(|preconfigured| groups.iter().all(|(id, _)| id != preconfigured));
+        groups.extend(preconfigured.map(|id| (id, BTreeSet::from_iter(users.iter().cloned()))));
         Some(Roll {
             servers_folder: self.outside.key_folder.clone(),
             server: self.settings.protection.identity.parse().ok()?,
@@ -141,7 +147,7 @@ fn key_owner_of(server: &Server) -> Option<&Identity> {
     Some(&server.protection.as_ref()?.key_owner)
 }
 
-fn remedy(file: &Path, config: &Config) -> String {
+fn remedy_for_missing_keys(file: &Path, config: &Config) -> String {
     if let Some(partner) = partner_without_key(config, Keys::load(&config.outside.key_folder).ok().as_ref()) {
         if config.partners.nodes.values().any(|node| key_owner_of(config.partners.server(node.server)) == Some(partner))
         {

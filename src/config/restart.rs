@@ -7,20 +7,19 @@ use toml::de::{DeTable, DeValue};
 use super::Config;
 
 /// The sections that a reload applies.
-const RELOADED: [&str; 8] = ["aliases", "groups", "import", "nodes", "partners", "profiles", "tls", "users"];
+const RELOADABLE_SECTIONS: [&str; 8] = ["aliases", "groups", "import", "nodes", "partners", "profiles", "tls", "users"];
 /// Prefixes of the keys against which users and partners are checked. If one of these keys has changed, the new users
 /// and partners were checked against values that the server does not have, so the reload is refused.
-const PREMISES: [&str; 6] = ["domain", "role", "sip.trusted", "protection.", "store.url", "store.node"];
+const RELOAD_BLOCKING_KEYS: [&str; 6] = ["domain", "role", "sip.trusted", "protection.", "store.url", "store.node"];
 
 /// Collects the value of every key in the file that a reload cannot change.
 pub fn startup_values(root: &DeTable<'_>) -> BTreeMap<String, String> {
     let mut values = BTreeMap::new();
-    for (key, value) in root.iter().filter(|(key, _)| !RELOADED.contains(&&**key.get_ref())) {
+    for (key, value) in root.iter().filter(|(key, _)| !RELOADABLE_SECTIONS.contains(&&**key.get_ref())) {
         match value.get_ref().as_table() {
-            Some(section) => {
-                values.extend(section.iter().map(|(inner, value)| (format!("{key}.{inner}"), plain(value.get_ref()))))
-            }
-            None => _ = values.insert(key.to_string(), plain(value.get_ref())),
+            Some(section) => values
+                .extend(section.iter().map(|(inner, value)| (format!("{key}.{inner}"), normalised(value.get_ref())))),
+            None => _ = values.insert(key.to_string(), normalised(value.get_ref())),
         }
     }
     values
@@ -44,27 +43,27 @@ impl Config {
         if names.is_empty() && self.settings.services != started.settings.services {
             names.insert("the service configuration documents".into());
         }
-        if self.settings.protection != started.settings.protection && !names.iter().any(|name| is_premise(name)) {
+        if self.settings.protection != started.settings.protection && !names.iter().any(|name| blocks_reload(name)) {
             names.insert("protection.confidentiality or integrity, as the documents set them".into());
         }
         if self.operation.admin.token != started.operation.admin.token && !names.contains("admin.token") {
             names.insert("admin.token-file".into());
         }
-        match Vec::from_iter(names.iter().filter(|name| is_premise(name)).cloned()) {
-            premises if premises.is_empty() => Ok(names.into_iter().collect()),
-            premises => Err(premises),
+        match Vec::from_iter(names.iter().filter(|name| blocks_reload(name)).cloned()) {
+            blocking if blocking.is_empty() => Ok(names.into_iter().collect()),
+            blocking => Err(blocking),
         }
     }
 }
 
-fn is_premise(name: &str) -> bool {
-    PREMISES.iter().any(|premise| name.starts_with(premise))
+fn blocks_reload(name: &str) -> bool {
+    RELOAD_BLOCKING_KEYS.iter().any(|prefix| name.starts_with(prefix))
 }
 
 /// Formats a value so that quoting and spacing make no difference, and so that one value equals a list of that value.
-fn plain(value: &DeValue<'_>) -> String {
+fn normalised(value: &DeValue<'_>) -> String {
     match value {
-        DeValue::Array(items) => Vec::from_iter(items.iter().map(|item| plain(item.get_ref()))).join("\n"),
+        DeValue::Array(items) => Vec::from_iter(items.iter().map(|item| normalised(item.get_ref()))).join("\n"),
         DeValue::String(text) => text.to_string(),
         other => format!("{other:?}"),
     }

@@ -8,15 +8,15 @@ use std::time::Duration;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::problem::Findings;
+use super::problem::Diagnostics;
 use super::value::Value;
 
 /// One TOML table, or one row of a CSV file, while it is being read.
 ///
-/// A method that reads a value reports any mistake to `findings` and returns `None`. So reading continues after a
+/// A method that reads a value reports any mistake to `diagnostics` and returns `None`. So reading continues after a
 /// mistake, and the operator sees all mistakes at once. Call [`Self::finish`] last.
 pub struct Section<'a> {
-    pub findings: &'a Findings<'a>,
+    pub diagnostics: &'a Diagnostics<'a>,
     /// The name of the section as a prefix for its keys, such as `sip.`. The top level has no prefix.
     path: String,
     /// The byte offset of the section in its file.
@@ -28,13 +28,13 @@ pub struct Section<'a> {
 }
 
 impl<'a> Section<'a> {
-    pub fn root(findings: &'a Findings<'a>, table: &'a DeTable<'a>) -> Self {
-        Self { findings, path: String::new(), offset: 0, table: Some(table), known: Vec::new() }
+    pub fn root(diagnostics: &'a Diagnostics<'a>, table: &'a DeTable<'a>) -> Self {
+        Self { diagnostics, path: String::new(), offset: 0, table: Some(table), known: Vec::new() }
     }
 
     /// Creates a section from the row of a CSV file that begins at `offset`.
-    pub fn row(findings: &'a Findings<'a>, table: &'a DeTable<'a>, offset: usize) -> Self {
-        Self { offset, ..Self::root(findings, table) }
+    pub fn row(diagnostics: &'a Diagnostics<'a>, table: &'a DeTable<'a>, offset: usize) -> Self {
+        Self { offset, ..Self::root(diagnostics, table) }
     }
 
     /// Reads a key. Returns `None` if the key is absent, or if the value is wrong, which is then reported.
@@ -45,20 +45,20 @@ impl<'a> Section<'a> {
 
     /// Like [`Self::get`], but also reports a missing key.
     pub fn require<T: Value>(&mut self, key: &'static str, example: &str) -> Option<T> {
-        self.demand(key, example);
+        self.check_present(key, example);
         self.get(key)
     }
 
     /// Reports the key if it is missing. A misspelt key is left for [`Self::finish`] to report.
-    pub fn demand(&mut self, key: &'static str, example: &str) {
-        if !self.keys().any(|present| is_near(present.get_ref(), key)) {
+    pub fn check_present(&mut self, key: &'static str, example: &str) {
+        if !self.keys().any(|present| is_similar(present.get_ref(), key)) {
             let place = match (self.path.trim_end_matches('.'), self.offset) {
                 ("", 0) => "at the top".into(),
                 ("", _) => "to this row".into(),
                 (section, _) => format!("under {section}"),
             };
             let remedy = format_args!("add {place}: {key} = {example}");
-            self.findings.problem(self.offset, format_args!("{}{key} is missing", self.path), remedy);
+            self.diagnostics.problem(self.offset, format_args!("{}{key} is missing", self.path), remedy);
         }
     }
 
@@ -68,7 +68,7 @@ impl<'a> Section<'a> {
 
     /// Reads a path. A relative path starts from the folder of the configuration file.
     pub fn path(&mut self, key: &'static str) -> Option<PathBuf> {
-        Some(self.findings.file.parent()?.join(self.get::<String>(key)?))
+        Some(self.diagnostics.file.parent()?.join(self.get::<String>(key)?))
     }
 
     /// Reads a list. A single value counts as a list of one.
@@ -144,7 +144,7 @@ impl<'a> Section<'a> {
     /// Reports a problem with a key's value.
     pub fn reject(&self, key: &str, what: impl Display, remedy: impl Display) {
         let offset = self.table.and_then(|table| table.get(key)).map_or(self.offset, |value| value.span().start);
-        self.findings.problem(offset, format_args!("{}{key} {what}", self.path), remedy);
+        self.diagnostics.problem(offset, format_args!("{}{key} {what}", self.path), remedy);
     }
 
     /// Reports that the file or service that a key names cannot be used.
@@ -156,12 +156,12 @@ impl<'a> Section<'a> {
     pub fn finish(self) {
         for key in self.keys().filter(|key| !self.known.contains(&&**key.get_ref())) {
             let remedy = match nearest(key.get_ref(), self.known.iter().copied()) {
-                Some(known) if is_near(key.get_ref(), known) => format!("did you mean {known}?"),
+                Some(known) if is_similar(key.get_ref(), known) => format!("did you mean {known}?"),
                 Some(known) => format!("remove it or move it to its own section; the nearest key here is {known}"),
                 None => "remove it".to_owned(),
             };
             let what = format_args!("{}{} is not a known key", self.path, key.get_ref());
-            self.findings.problem(key.span().start, what, remedy);
+            self.diagnostics.problem(key.span().start, what, remedy);
         }
     }
 
@@ -180,7 +180,7 @@ impl<'a> Section<'a> {
         let converted = T::read(value.get_ref());
         if converted.is_none() {
             let what = format_args!("{}{key} is not {}", self.path, T::KIND);
-            self.findings.problem(value.span().start, what, format_args!("write it like {}", T::EXAMPLE));
+            self.diagnostics.problem(value.span().start, what, format_args!("write it like {}", T::EXAMPLE));
         }
         converted
     }
@@ -190,9 +190,9 @@ impl<'a> Section<'a> {
         let table = value.and_then(|value| value.get_ref().as_table());
         if value.is_some() && table.is_none() {
             let what = format_args!("{} is not a section", path.trim_end_matches('.'));
-            self.findings.problem(offset, what, format_args!("begin it with a line {heading}"));
+            self.diagnostics.problem(offset, what, format_args!("begin it with a line {heading}"));
         }
-        Self { findings: self.findings, path, offset, table, known: Vec::new() }
+        Self { diagnostics: self.diagnostics, path, offset, table, known: Vec::new() }
     }
 }
 
@@ -202,7 +202,7 @@ pub fn nearest<'k>(word: &str, known: impl Iterator<Item = &'k str>) -> Option<&
 }
 
 /// Whether `word` is `known`, or a likely misspelling of `known`.
-pub fn is_near(word: &str, known: &str) -> bool {
+pub fn is_similar(word: &str, known: &str) -> bool {
     word == known || distance(word, known) <= (known.len() / 3).max(1)
 }
 

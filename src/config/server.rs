@@ -28,7 +28,7 @@ pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
         ["sip", "media", "calls", "adhoc", "store"].map(|key| root.section(key));
     let (listeners, sip_advertised) = (read_listeners(&mut sip), read_addresses(&mut sip, "advertise"));
     let advertise = |own: &Endpoint| Endpoint {
-        address: SocketAddr::new(known_as(own.address.ip(), &sip_advertised), own.address.port()),
+        address: SocketAddr::new(advertised_address(own.address.ip(), &sip_advertised), own.address.port()),
         ..*own
     };
     let (keys, tokens) = access::read_tokens(root.section("tokens"));
@@ -138,7 +138,7 @@ fn read_threads(sip: &mut Section<'_>, media: &mut Section<'_>) -> Threads {
 }
 
 fn read_listeners(sip: &mut Section<'_>) -> Vec<Endpoint> {
-    sip.demand("listen", "[\"udp://127.0.0.1:5060\"]");
+    sip.check_present("listen", "[\"udp://127.0.0.1:5060\"]");
     let Some(listeners) = sip.list::<Endpoint>("listen") else { return Vec::new() };
     if listeners.is_empty() {
         sip.reject("listen", "is empty", "add an address such as \"udp://127.0.0.1:5060\"");
@@ -173,10 +173,9 @@ fn one_of_each_version(addresses: impl Iterator<Item = IpAddr> + Clone) -> Vec<I
 
 /// Chooses the address to advertise for the local address `own`. A loopback address cannot be reached from outside, so
 /// only another loopback address can stand for it.
-fn known_as(own: IpAddr, advertised: &[IpAddr]) -> IpAddr {
-    let stands_for_it =
-        |other: &IpAddr| other.is_ipv4() == own.is_ipv4() && (other.is_loopback() || !own.is_loopback());
-    advertised.iter().copied().find(stands_for_it).unwrap_or(own)
+fn advertised_address(own: IpAddr, advertised: &[IpAddr]) -> IpAddr {
+    let can_replace = |other: &IpAddr| other.is_ipv4() == own.is_ipv4() && (other.is_loopback() || !own.is_loopback());
+    advertised.iter().copied().find(can_replace).unwrap_or(own)
 }
 
 /// Reads the addresses for media. By default, media uses the same local and advertised addresses as SIP.
@@ -191,7 +190,8 @@ fn read_media_addresses(
         bound = one_of_each_version(sip_addresses().chain(listeners.is_empty().then_some(Ipv4Addr::LOCALHOST.into())));
     }
     let address = |bound| {
-        let inherited = if sip_addresses().any(|own| own == bound) { known_as(bound, sip_advertised) } else { bound };
+        let inherited =
+            if sip_addresses().any(|own| own == bound) { advertised_address(bound, sip_advertised) } else { bound };
         let named = advertised.iter().copied().find(|other| other.is_ipv4() == bound.is_ipv4());
         MediaAddress { bound, advertised: named.unwrap_or(inherited) }
     };

@@ -89,11 +89,11 @@ pub fn read(section: &mut Section<'_>, domain: &str) -> Option<StorePlace> {
     let Some(url) = url else {
         let has_password = password.is_some() || sentinel_password.is_some();
         if node.is_some() || sentinels.is_some() || certificates.is_some() || has_password {
-            section.demand("url", "\"redis://192.0.2.60:6379/0\"");
+            section.check_present("url", "\"redis://192.0.2.60:6379/0\"");
         }
         return path.map(StorePlace::File);
     };
-    section.demand("node", "\"a\", a name that only this node and its standby have");
+    section.check_present("node", "\"a\", a name that only this node and its standby have");
     if path.is_some() {
         section.reject("path", "is given beside a url", "keep one of the two; callout ctl export moves a store");
     }
@@ -137,8 +137,8 @@ fn read_certificates(section: &mut Section<'_>) -> Option<TlsCertificates> {
         std::fs::read(file).inspect_err(refuse).ok()
     });
     if certificate.is_some() != key.is_some() {
-        section.demand("certificate", "\"node.pem\"");
-        section.demand("key", "\"node.key\"");
+        section.check_present("certificate", "\"node.pem\"");
+        section.check_present("key", "\"node.key\"");
     }
     let client_tls = certificate.zip(key).map(|(client_cert, client_key)| ClientTlsConfig { client_cert, client_key });
     (root_cert.is_some() || client_tls.is_some()).then_some(TlsCertificates { client_tls, root_cert })

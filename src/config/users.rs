@@ -6,11 +6,11 @@ use std::sync::Arc;
 
 use foldhash::HashSet;
 
+use super::csv_import;
 use super::documents::{Documents, UserProfiles};
 use super::profiles::{Profiles, find_profile};
 use super::section::Section;
 use super::server::read_contact;
-use super::sheet;
 use super::value::PasswordHashes;
 use crate::call::Settings;
 use crate::directory::User;
@@ -31,7 +31,7 @@ struct UserReader<'a> {
 
 pub fn read(
     root: &mut Section<'_>,
-    sheet: Option<&Path>,
+    csv_file: Option<&Path>,
     documents: &mut Documents,
     settings: &Settings,
     named_profiles: &Profiles,
@@ -40,18 +40,18 @@ pub fn read(
     for section in root.repeated_sections("users") {
         reader.add(section);
     }
-    if let Some(file) = sheet {
-        root.findings.adopt(sheet::read(file, |row| reader.add(row)));
+    if let Some(file) = csv_file {
+        root.diagnostics.merge(csv_import::read(file, |row| reader.add(row)));
     }
-    let by_document_alone =
+    let from_documents_only =
         |(id, profiles): (Identity, UserProfiles)| Arc::new(User::bare(id, profiles.map(Option::unwrap_or_default)));
     // The users who have only a document come first. So, if two users have the same public identity, the identity stays
     // with the user whose `public-identity` key names it.
-    std::mem::take(reader.documents).into_iter().map(by_document_alone).chain(reader.users).collect()
+    std::mem::take(reader.documents).into_iter().map(from_documents_only).chain(reader.users).collect()
 }
 
 /// Reads one user that the API has added.
-pub fn read_one(section: &mut Section<'_>, settings: &Settings, named_profiles: &Profiles) -> Option<User> {
+pub fn read_added_user(section: &mut Section<'_>, settings: &Settings, named_profiles: &Profiles) -> Option<User> {
     UserReader::new(settings, named_profiles, &mut BTreeMap::new()).read_user(section)
 }
 
@@ -83,7 +83,7 @@ impl<'a> UserReader<'a> {
         let public_identity = section.get("public-identity").or_else(|| id.clone());
         let documents = id.as_ref().and_then(|id| self.documents.remove(id));
         if documents.is_none() {
-            section.demand("profile", "\"responder\"");
+            section.check_present("profile", "\"responder\"");
         }
         let named = section.get::<String>("profile").and_then(|name| find_profile(self.named_profiles, section, &name));
         let profiles = documents.unwrap_or_default().map(|own| own.unwrap_or_else(|| Vec::from_iter(named.clone())));

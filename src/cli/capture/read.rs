@@ -38,9 +38,10 @@ pub fn is_capture(start: &[u8]) -> bool {
 }
 
 /// Passes each payload to `on_packet`. If the file is damaged, the payloads before the damage are still passed on.
-pub fn read(mut file: BufReader<impl std::io::Read>, take: impl FnMut(Packet)) -> Result<(), Failure> {
+pub fn read(mut file: BufReader<impl std::io::Read>, on_packet: impl FnMut(Packet)) -> Result<(), Failure> {
     let damaged = |error: &dyn std::error::Error| format!("the capture is cut short or damaged: {error}");
-    let mut frames = Frames { take, first: None, fragments: IpDefragPool::new(), streams: HashMap::new() };
+    let mut reassembler =
+        Reassembler { on_packet, first: None, fragments: IpDefragPool::new(), streams: HashMap::new() };
     if file.fill_buf()?.starts_with(&PCAPNG_MAGIC) {
         let mut reader = PcapNgReader::new(file).map_err(|error| damaged(&error))?;
         while let Some(block) = reader.next_block() {
@@ -51,7 +52,7 @@ pub fn read(mut file: BufReader<impl std::io::Read>, take: impl FnMut(Packet)) -
             };
             let link =
                 state.interfaces().get(interface as usize).ok_or("a packet names an unknown interface")?.linktype;
-            frames.handle(link, time, &data)?;
+            reassembler.handle(link, time, &data)?;
         }
         return Ok(());
     }
@@ -59,14 +60,14 @@ pub fn read(mut file: BufReader<impl std::io::Read>, take: impl FnMut(Packet)) -
     let link = reader.header().datalink;
     while let Some(packet) = reader.next_packet() {
         let packet = packet.map_err(|error| damaged(&error))?;
-        frames.handle(link, packet.timestamp(), packet.data())?;
+        reassembler.handle(link, packet.timestamp(), packet.data())?;
     }
     Ok(())
 }
 
 /// The state that turns link-layer frames into [`Packet`]s.
-struct Frames<Take> {
-    take: Take,
+struct Reassembler<F> {
+    on_packet: F,
     /// The timestamp of the first frame.
     first: Option<Duration>,
     fragments: IpDefragPool,
@@ -79,7 +80,7 @@ struct TcpStream {
     framer: Framer,
 }
 
-impl<Take: FnMut(Packet)> Frames<Take> {
+impl<F: FnMut(Packet)> Reassembler<F> {
     fn handle(&mut self, link: DataLink, time: Duration, frame: &[u8]) -> Result<(), Failure> {
         let after = |header: usize| SlicedPacket::from_ip(frame.get(header..).unwrap_or_default());
         let sliced = match link {
@@ -111,13 +112,13 @@ impl<Take: FnMut(Packet)> Frames<Take> {
         let whole =
             if payload.fragmented { Some(self.fragments.process_sliced_packet(sliced, (), ()).ok()??) } else { None };
         let segment = whole.as_ref().map_or(payload.payload, |whole| &whole.payload);
-        let mut take = |transport, (source, destination), bytes| {
-            (self.take)(Packet { time, transport, source, destination, bytes })
+        let mut on_packet = |transport, (source, destination), bytes| {
+            (self.on_packet)(Packet { time, transport, source, destination, bytes })
         };
         if payload.ip_number == IpNumber::UDP {
             let udp = UdpSlice::from_slice(segment).ok()?;
             let ends = (SocketAddr::new(from, udp.source_port()), SocketAddr::new(to, udp.destination_port()));
-            take(Transport::Udp, ends, Bytes::copy_from_slice(udp.payload()));
+            on_packet(Transport::Udp, ends, Bytes::copy_from_slice(udp.payload()));
             return Some(());
         }
         let tcp = TcpSlice::from_slice(segment)
@@ -127,8 +128,8 @@ impl<Take: FnMut(Packet)> Frames<Take> {
         let new_stream = || TcpStream { next_sequence_number: tcp.sequence_number(), framer: Framer::default() };
         let TcpStream { next_sequence_number: next, framer } = self.streams.entry(ends).or_insert_with(new_stream);
         const WINDOW: u32 = 1 << 20;
-        let fresh = match next.wrapping_sub(tcp.sequence_number()) {
-            repeated @ ..WINDOW => tcp.payload().get(repeated as usize..)?,
+        let new_bytes = match next.wrapping_sub(tcp.sequence_number()) {
+            retransmitted @ ..WINDOW => tcp.payload().get(retransmitted as usize..)?,
             // The capture has missed part of the stream, so framing starts again.
             _ => {
                 *framer = Framer::default();
@@ -136,10 +137,10 @@ impl<Take: FnMut(Packet)> Frames<Take> {
             }
         };
         *next = tcp.sequence_number().wrapping_add(tcp.payload().len() as u32);
-        framer.buffer().extend_from_slice(fresh);
+        framer.buffer().extend_from_slice(new_bytes);
         loop {
             match framer.poll() {
-                Ok(Some(Framed::Message(bytes))) => take(Transport::Tcp, ends, bytes),
+                Ok(Some(Framed::Message(bytes))) => on_packet(Transport::Tcp, ends, bytes),
                 Ok(Some(Framed::Ping | Framed::Pong)) => {}
                 Ok(None) => return Some(()),
                 Err(_) => *framer = Framer::default(),

@@ -12,7 +12,7 @@ use etherparse::PacketBuilder;
 use pcap_file::DataLink;
 use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
 
-use crate::cli::{Failure, about};
+use crate::cli::{Failure, file_error};
 use crate::client::sockets::unix_time_at_start;
 use crate::client::{Captured, Tap};
 use crate::sip::Transport;
@@ -34,7 +34,7 @@ pub struct Recorder {
 impl Recorder {
     pub fn create(file: &Path) -> Result<Self, Failure> {
         let header = PcapHeader { datalink: DataLink::RAW, snaplen: 1 << 18, ..PcapHeader::default() };
-        let writer = PcapWriter::with_header(BufWriter::new(File::create(file).map_err(about(file))?), header)?;
+        let writer = PcapWriter::with_header(BufWriter::new(File::create(file).map_err(file_error(file))?), header)?;
         let (queue, packets) = mpsc::sync_channel(QUEUE_LENGTH);
         Ok(Self { file: file.to_owned(), queue, thread: std::thread::spawn(move || write_all(writer, &packets)) })
     }
@@ -47,7 +47,7 @@ impl Recorder {
 
     pub fn finish(self) -> Result<(), Failure> {
         let _ = self.queue.send(None);
-        self.thread.join().unwrap_or_else(|_| Err("the writer has panicked".into())).map_err(about(&self.file))
+        self.thread.join().unwrap_or_else(|_| Err("the writer has panicked".into())).map_err(file_error(&self.file))
     }
 }
 

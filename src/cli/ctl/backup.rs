@@ -30,8 +30,8 @@ pub fn export(api: &Connection, file: &Path) -> Result<Value, Failure> {
 }
 
 pub fn import(api: &Connection, file: &Path) -> Result<Value, Failure> {
-    let about = |cause: &dyn std::fmt::Display| format!("{} has not been imported: {cause}", file.display());
-    let backup =
-        serde_json::from_str(&read_text(file)?).map_err(|error| about(&format_args!("it is not JSON: {error}")))?;
-    Ok(api.ask(Method::POST, "store", Some(&backup)).map_err(|error| about(&error))?)
+    let not_imported = |cause: &dyn std::fmt::Display| format!("{} has not been imported: {cause}", file.display());
+    let backup = serde_json::from_str(&read_text(file)?)
+        .map_err(|error| not_imported(&format_args!("it is not JSON: {error}")))?;
+    Ok(api.request(Method::POST, "store", Some(&backup)).map_err(|error| not_imported(&error))?)
 }

@@ -15,15 +15,15 @@ use crate::outbound::http_agent;
 use crate::security::digest::Secret;
 use crate::transport::tls::Authorities;
 
-const USUAL_FILES: [&str; 2] = [crate::cli::USUAL_FILE, "/etc/callout/callout.toml"];
+const DEFAULT_CONFIG_FILES: [&str; 2] = [crate::cli::DEFAULT_CONFIG_FILE, "/etc/callout/callout.toml"];
 const TOKEN_VARIABLE: &str = "CALLOUT_ADMIN_TOKEN";
 /// The timeout of a request. It is longer than the server's own time limit.
-const PATIENCE: Duration = Duration::from_secs(70);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(70);
 /// The largest response, in bytes. The limit has room for a page of a thousand large groups.
-const MAX_ANSWER_SIZE: u64 = 1 << 30;
+const MAX_RESPONSE_SIZE: u64 = 1 << 30;
 
 #[derive(clap::Args)]
-pub struct Where {
+pub struct ServerArguments {
     /// The server's configuration, whose [admin] section gives the address and the token [default: callout.toml or
     /// /etc/callout/callout.toml, if one exists]
     #[arg(short, long, value_name = "FILE", global = true)]
@@ -46,40 +46,40 @@ pub struct Connection {
 /// The error for a request that got no HTTP response.
 #[derive(Debug, thiserror::Error)]
 #[error("no server answers at {url}: {cause}. Name it with --config or --url")]
-pub struct NoAnswer {
+pub struct NoResponse {
     url: String,
     cause: ureq::Error,
 }
 
 /// The way in which a request failed to get a response.
-pub enum Absence {
+pub enum FailureKind {
     /// The connection was refused. Only this case proves that nothing listens at the address.
     Refused,
     /// The connection was closed, or failed in another way.
-    Cut,
-    Silent,
+    Closed,
+    TimedOut,
 }
 
-impl NoAnswer {
-    pub fn kind(&self) -> Absence {
+impl NoResponse {
+    pub fn kind(&self) -> FailureKind {
         match &self.cause {
-            ureq::Error::Io(error) if error.kind() == ErrorKind::ConnectionRefused => Absence::Refused,
-            ureq::Error::Timeout(_) => Absence::Silent,
-            _ => Absence::Cut,
+            ureq::Error::Io(error) if error.kind() == ErrorKind::ConnectionRefused => FailureKind::Refused,
+            ureq::Error::Timeout(_) => FailureKind::TimedOut,
+            _ => FailureKind::Closed,
         }
     }
 }
 
-impl Where {
+impl ServerArguments {
     pub fn of(config: &Path) -> Self {
         Self { config: Some(config.into()), url: None, token_file: None }
     }
 }
 
 impl Connection {
-    pub fn to(Where { config, url, token_file }: Where) -> Result<Self, Failure> {
-        let usual = || USUAL_FILES.into_iter().map(PathBuf::from).find(|file| Path::exists(file));
-        let file = config.or_else(usual).filter(|_| url.is_none());
+    pub fn to(ServerArguments { config, url, token_file }: ServerArguments) -> Result<Self, Failure> {
+        let find_default = || DEFAULT_CONFIG_FILES.into_iter().map(PathBuf::from).find(|file| Path::exists(file));
+        let file = config.or_else(find_default).filter(|_| url.is_none());
         let settings = file.as_deref().map(AdminSettings::load).transpose()?;
         if let Some(file) = file.filter(|_| settings.as_ref().is_some_and(|settings| !settings.is_enabled)) {
             return Err(format!("{}: admin.enabled is false", file.display()).into());
@@ -92,40 +92,40 @@ impl Connection {
         };
         let given = token_file.as_deref().map(AdminSettings::read_token).transpose()?;
         let token = given.or_else(|| std::env::var(TOKEN_VARIABLE).ok().map(Secret::from)).or(configured);
-        let agent = http_agent(&Authorities::default(), PATIENCE).proxy(None).http_status_as_error(false);
+        let agent = http_agent(&Authorities::default(), REQUEST_TIMEOUT).proxy(None).http_status_as_error(false);
         Ok(Self { agent: agent.build().new_agent(), url, token })
     }
 
     pub fn get(&self, path: &str) -> Result<Value, Failure> {
-        self.ask(Method::GET, path, None)
+        self.request(Method::GET, path, None)
     }
 
     /// Sends a request, and returns the JSON body of the response. A response without a body gives null.
-    pub fn ask(&self, method: Method, path: &str, body: Option<&Value>) -> Result<Value, Failure> {
+    pub fn request(&self, method: Method, path: &str, body: Option<&Value>) -> Result<Value, Failure> {
         let mut request = Request::builder().method(method).uri(format!("{}/api/v1/{path}", self.url));
         if let Some(token) = &self.token {
             request = request.header("authorization", format!("Bearer {}", token.0));
         }
         let request =
             request.header("content-type", "application/json").body(body.map(Value::to_string).unwrap_or_default());
-        let unreachable = |cause| NoAnswer { url: self.url.clone(), cause };
+        let unreachable = |cause| NoResponse { url: self.url.clone(), cause };
         let mut response =
             self.agent.run(request.map_err(|error| format!("{}: {error}", self.url))?).map_err(unreachable)?;
-        let text = response.body_mut().with_config().limit(MAX_ANSWER_SIZE).read_to_string().map_err(unreachable)?;
+        let text = response.body_mut().with_config().limit(MAX_RESPONSE_SIZE).read_to_string().map_err(unreachable)?;
         match (response.status(), serde_json::from_str::<Value>(&text)) {
             (StatusCode::NO_CONTENT, _) => Ok(Value::Null),
             (StatusCode::UNAUTHORIZED, _) => {
                 Err(format!("the token is missing or wrong: give it with --config, --token-file or {TOKEN_VARIABLE}")
                     .into())
             }
-            (status, Ok(answer)) if status.is_success() => Ok(answer),
-            (_, Ok(answer)) if answer["error"].is_string() => Err(answer["error"].as_str().unwrap_or_default().into()),
+            (status, Ok(json)) if status.is_success() => Ok(json),
+            (_, Ok(json)) if json["error"].is_string() => Err(json["error"].as_str().unwrap_or_default().into()),
             (status, _) => Err(format!("what answers at {} with {status} is not Callout's admin API", self.url).into()),
         }
     }
 }
 
-pub fn escaped(text: &str) -> String {
+pub fn percent_encoded(text: &str) -> String {
     utf8_percent_encode(text, NON_ALPHANUMERIC).to_string()
 }
 

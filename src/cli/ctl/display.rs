@@ -94,7 +94,7 @@ pub fn groups(page: &Value) -> String {
 }
 
 /// Formats an object with one line for each field.
-pub fn particulars(object: &Value) -> String {
+pub fn fields(object: &Value) -> String {
     let fields = object.as_object().into_iter().flatten();
     align(fields.map(|(name, value)| vec![name.trim_start_matches("is_").replace('_', " "), text(value)]).collect())
 }
@@ -137,9 +137,9 @@ pub fn call(call: &Value) -> String {
     Vec::from_iter(blocks.into_iter().filter(|block| !block.is_empty())).join("\n\n")
 }
 
-pub fn reloaded(answer: &Value) -> String {
-    let notes = items(&answer["notices"]).iter().map(|notice| format!("\nnote: {}", text(notice)));
-    let restart = Some(&answer["needs_restart"]).filter(|names| !items(names).is_empty());
+pub fn reloaded(response: &Value) -> String {
+    let notes = items(&response["notices"]).iter().map(|notice| format!("\nnote: {}", text(notice)));
+    let restart = Some(&response["needs_restart"]).filter(|names| !items(names).is_empty());
     let restart = restart.map(|names| format!("\nThese have changed too, and need a restart: {}", text(names)));
     ["Reloaded.".into()].into_iter().chain(restart).chain(notes).collect()
 }

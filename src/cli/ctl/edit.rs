@@ -6,7 +6,7 @@ use clap::Subcommand;
 use serde_json::{Map, Value, json};
 use ureq::http::Method;
 
-use super::connection::{Connection, escaped};
+use super::connection::{Connection, percent_encoded};
 use crate::cli::{Failure, identity};
 use crate::wire::identity::Identity;
 
@@ -50,7 +50,7 @@ pub struct Change {
 }
 
 impl Edit {
-    pub fn carry_out(&self, api: &Connection, collection: &str) -> Result<Value, Failure> {
+    pub fn run(&self, api: &Connection, collection: &str) -> Result<Value, Failure> {
         let (Self::Show(Name { name })
         | Self::Remove(Name { name })
         | Self::Add(Change { name: Name { name }, .. })
@@ -58,13 +58,13 @@ impl Edit {
         let status = api.get("status")?;
         let domain = status["domain"].as_str().unwrap_or_default();
         let id = identity(name, domain)?;
-        let path = format!("{collection}/{}", escaped(id.as_str()));
+        let path = format!("{collection}/{}", percent_encoded(id.as_str()));
         let body = |change: &Change| definition(&id, &change.settings, (collection == "groups").then_some(domain));
         match self {
             Self::Show(_) => api.get(&path),
-            Self::Add(change) => api.ask(Method::POST, collection, Some(&body(change)?)),
-            Self::Change(change) => api.ask(Method::PATCH, &path, Some(&body(change)?)),
-            Self::Remove(_) => api.ask(Method::DELETE, &path, None).map(|_| json!({ "removed": id.as_str() })),
+            Self::Add(change) => api.request(Method::POST, collection, Some(&body(change)?)),
+            Self::Change(change) => api.request(Method::PATCH, &path, Some(&body(change)?)),
+            Self::Remove(_) => api.request(Method::DELETE, &path, None).map(|_| json!({ "removed": id.as_str() })),
         }
     }
 }

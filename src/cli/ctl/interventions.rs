@@ -7,14 +7,14 @@ use clap::Subcommand;
 use serde_json::{Value, json};
 use ureq::http::Method;
 
-use super::connection::{Connection, escaped};
+use super::connection::{Connection, percent_encoded};
 use super::edit::Name;
-use super::list::List;
+use super::list::ListArguments;
 use crate::cli::{Failure, identity};
 use crate::wire::identity::Identity;
 
 #[derive(Subcommand)]
-pub enum Order {
+pub enum AccessAction {
     /// Removes a user from all calls, logs the user off, and refuses the user until enabled again. Also works for a
     /// user from a file
     Disable(Name),
@@ -30,7 +30,7 @@ pub enum Order {
 }
 
 #[derive(clap::Args)]
-pub struct Clearing {
+pub struct ClearArguments {
     /// The user who raised the alerts or emergencies: the ID, or the name before the @
     user: String,
     /// Clears only those that were raised on this group, or to this user
@@ -44,52 +44,52 @@ pub struct Clearing {
     service: Option<String>,
 }
 
-impl Order {
-    pub fn carry_out(&self, api: &Connection) -> Result<Value, Failure> {
+impl AccessAction {
+    pub fn run(&self, api: &Connection) -> Result<Value, Failure> {
         let (Self::Disable(name) | Self::Enable(name) | Self::LogOff { name, .. }) = self;
-        let user = identity_at(api, &name.name)?;
-        let path = format!("users/{}", escaped(user.as_str()));
+        let user = identity_on_server(api, &name.name)?;
+        let path = format!("users/{}", percent_encoded(user.as_str()));
         match self {
-            Self::Disable(_) => api.ask(Method::POST, &format!("{path}/disable"), None),
-            Self::Enable(_) => api.ask(Method::POST, &format!("{path}/enable"), None),
+            Self::Disable(_) => api.request(Method::POST, &format!("{path}/disable"), None),
+            Self::Enable(_) => api.request(Method::POST, &format!("{path}/enable"), None),
             Self::LogOff { client, .. } => {
                 let client = client.clone().map_or_else(|| only_device_of(api, &user), Ok)?;
-                api.ask(Method::DELETE, &format!("{path}/devices/{}", escaped(&client)), None)?;
+                api.request(Method::DELETE, &format!("{path}/devices/{}", percent_encoded(&client)), None)?;
                 Ok(json!({ "logged_off": client, "user": user.as_str() }))
             }
         }
     }
 }
 
-impl Clearing {
-    pub fn carry_out(self, api: &Connection) -> Result<Value, Failure> {
-        let id = |name: &str| identity_at(api, name).map(|id| id.to_string());
+impl ClearArguments {
+    pub fn run(self, api: &Connection) -> Result<Value, Failure> {
+        let id = |name: &str| identity_on_server(api, name).map(|id| id.to_string());
         let (user, target) = (Some(id(&self.user)?), self.target.as_deref().map(id).transpose()?);
         let filters = [("user", user), ("target", target), ("kind", self.kind), ("service", self.service)];
-        let query = filters.into_iter().filter_map(|(key, value)| Some(format!("{key}={}", escaped(&value?))));
-        api.ask(Method::DELETE, &format!("alerts?{}", Vec::from_iter(query).join("&")), None)
+        let query = filters.into_iter().filter_map(|(key, value)| Some(format!("{key}={}", percent_encoded(&value?))));
+        api.request(Method::DELETE, &format!("alerts?{}", Vec::from_iter(query).join("&")), None)
     }
 }
 
 pub fn drop_participant(api: &Connection, call: &str, user: &str, force: bool) -> Result<Value, Failure> {
-    let user = identity_at(api, user)?;
-    delete(api, &format!("calls/{}/participants/{}", escaped(call), escaped(user.as_str())), force)?;
+    let user = identity_on_server(api, user)?;
+    delete(api, &format!("calls/{}/participants/{}", percent_encoded(call), percent_encoded(user.as_str())), force)?;
     Ok(json!({ "call": call, "dropped": user.as_str() }))
 }
 
 /// Ends a call or removes a participant. If the call is urgent, the server requires `force`.
 pub fn delete(api: &Connection, path: &str, force: bool) -> Result<Value, Failure> {
     let hint = |error: Failure| error.to_string().replace("only by force", "only with --force").into();
-    api.ask(Method::DELETE, &format!("{path}?force={force}"), None).map_err(hint)
+    api.request(Method::DELETE, &format!("{path}?force={force}"), None).map_err(hint)
 }
 
 /// Parses an MC ID, and completes a bare name with the server's domain.
-fn identity_at(api: &Connection, name: &str) -> Result<Identity, Failure> {
+fn identity_on_server(api: &Connection, name: &str) -> Result<Identity, Failure> {
     identity(name, api.get("status")?["domain"].as_str().unwrap_or_default())
 }
 
 fn only_device_of(api: &Connection, user: &Identity) -> Result<String, Failure> {
-    let page = List::all_matching(Some(user.to_string())).fetch(api, "bindings?")?;
+    let page = ListArguments::all_matching(Some(user.to_string())).fetch(api, "bindings?")?;
     let own = page["items"].as_array().into_iter().flatten().filter(|binding| binding["user"] == user.as_str());
     let clients = Vec::from_iter(BTreeSet::from_iter(own.filter_map(|binding| binding["client_id"].as_str())));
     match clients[..] {

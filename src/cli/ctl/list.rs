@@ -4,14 +4,14 @@ use std::num::NonZero;
 
 use serde_json::{Value, json};
 
-use super::connection::{Connection, escaped};
+use super::connection::{Connection, percent_encoded};
 use crate::cli::Failure;
 
 /// The most items that the API returns in one page.
 const MAX_PAGE: usize = 1000;
 
 #[derive(clap::Args)]
-pub struct List {
+pub struct ListArguments {
     /// Lists only the items whose identities or names contain this text
     search: Option<String>,
     /// The most items to list
@@ -22,7 +22,7 @@ pub struct List {
     all: bool,
 }
 
-impl List {
+impl ListArguments {
     pub fn all_matching(search: Option<String>) -> Self {
         Self { search, limit: NonZero::<usize>::MIN, all: true }
     }
@@ -31,13 +31,13 @@ impl List {
     pub fn fetch(&self, api: &Connection, path: &str) -> Result<Value, Failure> {
         let (limit, mut items, mut after) =
             (if self.all { usize::MAX } else { self.limit.get() }, Vec::new(), String::new());
-        let search = escaped(self.search.as_deref().unwrap_or_default());
+        let search = percent_encoded(self.search.as_deref().unwrap_or_default());
         loop {
             let mut page =
                 api.get(&format!("{path}search={search}&limit={}{after}", MAX_PAGE.min(limit - items.len())))?;
             items.append(page.get_mut("items").and_then(Value::as_array_mut).ok_or("the server has given no list")?);
             match page["next"].as_str() {
-                Some(next) if items.len() < limit => after = format!("&after={}", escaped(next)),
+                Some(next) if items.len() < limit => after = format!("&after={}", percent_encoded(next)),
                 _ => return Ok(json!({ "items": items, "total": page["total"], "next": page["next"] })),
             }
         }

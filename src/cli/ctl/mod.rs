@@ -15,11 +15,11 @@ use clap::Subcommand;
 use serde_json::Value;
 use ureq::http::Method;
 
-use self::connection::{Absence, Connection, NoAnswer, Where, escaped};
+use self::connection::{Connection, FailureKind, NoResponse, ServerArguments, percent_encoded};
 use self::edit::Edit;
-use self::interventions::{Clearing, Order};
-use self::list::List;
-use super::{Failure, Outcome, say};
+use self::interventions::{AccessAction, ClearArguments};
+use self::list::ListArguments;
+use super::{CommandResult, Failure, print_line};
 use crate::config::Config;
 use crate::directory::{Contact, User};
 use crate::sip::Target;
@@ -27,7 +27,7 @@ use crate::sip::Target;
 #[derive(clap::Args)]
 pub struct Arguments {
     #[command(flatten)]
-    server: Where,
+    server: ServerArguments,
     /// Prints the API's JSON instead of tables
     #[arg(long, global = true)]
     json: bool,
@@ -48,7 +48,7 @@ enum Action {
         #[arg(long)]
         ended: bool,
         #[command(flatten)]
-        list: List,
+        list: ListArguments,
     },
     /// Shows a call or a refusal: its reason, its participants and its messages
     Show {
@@ -74,15 +74,15 @@ enum Action {
         force: bool,
     },
     /// Lists the outstanding alerts, imminent perils and emergencies
-    Alerts(List),
+    Alerts(ListArguments),
     /// Clears a user's alerts, imminent perils and emergencies, for everyone
-    Clear(Clearing),
+    Clear(ClearArguments),
     /// Lists the devices that are logged on
-    Bindings(List),
+    Bindings(ListArguments),
     /// Lists the users
-    Users(List),
+    Users(ListArguments),
     /// Lists the groups
-    Groups(List),
+    Groups(ListArguments),
     /// Shows, adds, changes, removes, disables or enables a user, or logs a device off
     #[command(subcommand)]
     User(UserAction),
@@ -113,41 +113,41 @@ enum UserAction {
     #[command(flatten)]
     Edit(Edit),
     #[command(flatten)]
-    Order(Order),
+    AccessAction(AccessAction),
 }
 
-pub fn run(Arguments { server, json, action }: Arguments) -> Outcome {
+pub fn run(Arguments { server, json, action }: Arguments) -> CommandResult {
     let api = Connection::to(server)?;
-    let (answer, display): (Value, fn(&Value) -> String) = match action {
-        Action::Status => (api.get("status")?, display::particulars),
+    let (response, display): (Value, fn(&Value) -> String) = match action {
+        Action::Status => (api.get("status")?, display::fields),
         Action::Calls { refused: true, list, .. } => (list.fetch(&api, "calls?state=refused&")?, display::past_calls),
         Action::Calls { ended: true, list, .. } => (list.fetch(&api, "calls?state=ended&")?, display::past_calls),
         Action::Calls { list, .. } => (list.fetch(&api, "calls?")?, display::calls),
-        Action::Show { id } => (api.get(&format!("calls/{}", escaped(&id)))?, display::call),
+        Action::Show { id } => (api.get(&format!("calls/{}", percent_encoded(&id)))?, display::call),
         Action::End { id, force } => {
-            let path = format!("calls/{}", escaped(&id));
+            let path = format!("calls/{}", percent_encoded(&id));
             interventions::delete(&api, &path, force)?;
             (api.get(&path)?, |_| "The call has ended.".into())
         }
         Action::Drop { id, user, force } => {
-            (interventions::drop_participant(&api, &id, &user, force)?, display::particulars)
+            (interventions::drop_participant(&api, &id, &user, force)?, display::fields)
         }
-        Action::Clear(clearing) => (clearing.carry_out(&api)?, display::cleared),
+        Action::Clear(arguments) => (arguments.run(&api)?, display::cleared),
         Action::Alerts(list) => (list.fetch(&api, "alerts?")?, display::alerts),
         Action::Bindings(list) => (list.fetch(&api, "bindings?")?, display::bindings),
         Action::Users(list) => (list.fetch(&api, "users?")?, display::users),
         Action::Groups(list) => (list.fetch(&api, "groups?")?, display::groups),
-        Action::User(UserAction::Order(order)) => (order.carry_out(&api)?, display::particulars),
-        Action::User(UserAction::Edit(edit)) => (edit.carry_out(&api, "users")?, display::particulars),
-        Action::Group(edit) => (edit.carry_out(&api, "groups")?, display::particulars),
-        Action::Reload => (api.ask(Method::POST, "reload", None)?, display::reloaded),
-        Action::Drain => (api.ask(Method::POST, "drain", None)?, display::draining),
+        Action::User(UserAction::AccessAction(action)) => (action.run(&api)?, display::fields),
+        Action::User(UserAction::Edit(edit)) => (edit.run(&api, "users")?, display::fields),
+        Action::Group(edit) => (edit.run(&api, "groups")?, display::fields),
+        Action::Reload => (api.request(Method::POST, "reload", None)?, display::reloaded),
+        Action::Drain => (api.request(Method::POST, "drain", None)?, display::draining),
         Action::Suspend => (suspend(&api)?, display::suspending),
         Action::Export { file: None } => (api.get("store")?, |backup| format!("{backup:#}")),
-        Action::Export { file: Some(file) } => (backup::export(&api, &file)?, display::particulars),
-        Action::Import { file } => (backup::import(&api, &file)?, display::particulars),
+        Action::Export { file: Some(file) } => (backup::export(&api, &file)?, display::fields),
+        Action::Import { file } => (backup::import(&api, &file)?, display::fields),
     };
-    say(if json { format!("{answer:#}") } else { display(&answer) });
+    print_line(if json { format!("{response:#}") } else { display(&response) });
     Ok(ExitCode::SUCCESS)
 }
 
@@ -155,14 +155,16 @@ pub fn run(Arguments { server, json, action }: Arguments) -> Outcome {
 fn suspend(api: &Connection) -> Result<Value, Failure> {
     const CHECK_PERIOD: Duration = Duration::from_millis(10);
     /// A tunnel to a server that has exited accepts every connection and then closes it, so the retries need a limit.
-    const MAX_CUTS: u32 = 20;
-    let (status, mut cuts) = (api.ask(Method::POST, "suspend", None)?, 0);
+    const MAX_CLOSED_CONNECTIONS: u32 = 20;
+    let (status, mut closed_connections) = (api.request(Method::POST, "suspend", None)?, 0);
     loop {
-        match api.get("status").map_err(|error| error.downcast_ref().map(NoAnswer::kind)) {
+        match api.get("status").map_err(|error| error.downcast_ref().map(NoResponse::kind)) {
             Ok(now) if now["started"] == status["started"] => {}
             // An exiting server closes its connections before it closes its port.
-            Err(Some(Absence::Cut)) if cuts < MAX_CUTS => cuts += 1,
-            Err(Some(Absence::Silent)) => return Err("the server has stopped answering, but has not exited".into()),
+            Err(Some(FailureKind::Closed)) if closed_connections < MAX_CLOSED_CONNECTIONS => closed_connections += 1,
+            Err(Some(FailureKind::TimedOut)) => {
+                return Err("the server has stopped answering, but has not exited".into());
+            }
             // Either the port is closed, or a service manager has already started the next server.
             _ => return Ok(status),
         }
@@ -172,8 +174,8 @@ fn suspend(api: &Connection) -> Result<Value, Failure> {
 
 /// Fetches the users and groups that the API has added to the running server, and adds them to `config`. A user gets
 /// only the fields that matter for issuing keys.
-pub fn join_added(file: &Path, config: &mut Config) -> Result<(), Failure> {
-    let (api, all) = (Connection::to(Where::of(file))?, List::all_matching(None));
+pub fn fetch_added_users_and_groups(file: &Path, config: &mut Config) -> Result<(), Failure> {
+    let (api, all) = (Connection::to(ServerArguments::of(file))?, ListArguments::all_matching(None));
     let [users, groups] = [all.fetch(&api, "users?")?, all.fetch(&api, "groups?")?];
     let added = |page: &Value| {
         Vec::from_iter(page["items"].as_array().into_iter().flatten().filter(|it| it["source"] == "api").cloned())

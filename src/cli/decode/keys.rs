@@ -16,40 +16,40 @@ use crate::wire::sip::Message;
 
 /// A decryptor that knows the configured CSKs, and learns the CSKs that clients upload in the capture.
 #[derive(Default)]
-pub struct Opener {
+pub struct Decryptor {
     config: Option<Config>,
-    shields: HashMap<KeyId, Shield>,
+    contexts: HashMap<KeyId, Shield>,
 }
 
-impl Opener {
+impl Decryptor {
     pub fn new(config: Config) -> Self {
-        let mut opener = Self::default();
+        let mut decryptor = Self::default();
         let configured = config.outside.own_keys.iter().flat_map(|keys| &keys.ring.shared);
         configured
             .filter(|shared| shared.purpose == Purpose::Client)
-            .for_each(|shared| opener.learn(shared.key.clone(), &shared.owner));
-        Self { config: Some(config), ..opener }
+            .for_each(|shared| decryptor.add_key(shared.key.clone(), &shared.owner));
+        Self { config: Some(config), ..decryptor }
     }
 
     /// Learns any CSK that the message uploads, and then decrypts the bodies. Returns `None` if no known key protects
     /// the message.
-    pub fn open_bodies(&mut self, message: &Message) -> Option<Result<Message, Breach>> {
+    pub fn decrypt_bodies(&mut self, message: &Message) -> Option<Result<Message, Breach>> {
         for part in multipart::parts_of(message).ok()?.iter().filter(|part| part.is(mikey::CONTENT_TYPE)) {
-            if let Some((key, user)) = self.uploaded(&mikey::unarmoured(&part.content)) {
-                self.learn(key, &user);
+            if let Some((key, user)) = self.decrypt_upload(&mikey::unarmoured(&part.content)) {
+                self.add_key(key, &user);
             }
         }
-        let (shield, mut opened) = (self.shields.get(&key_named_in(message.body())?)?, message.clone());
-        Some(shield.open_demanding(&mut opened, Switches::default()).map(|()| opened))
+        let (context, mut decrypted) = (self.contexts.get(&key_named_in(message.body())?)?, message.clone());
+        Some(context.open_demanding(&mut decrypted, Switches::default()).map(|()| decrypted))
     }
 
-    pub fn open_srtcp(&self, packet: &[u8]) -> Option<Vec<u8>> {
-        let shield = self.shields.get(&KeyId(last_word(packet)?.1))?;
-        Service::ALL.into_iter().find_map(|service| shield.srtcp(service)?.peek(packet))
+    pub fn decrypt_srtcp(&self, packet: &[u8]) -> Option<Vec<u8>> {
+        let context = self.contexts.get(&KeyId(last_word(packet)?.1))?;
+        Service::ALL.into_iter().find_map(|service| context.srtcp(service)?.peek(packet))
     }
 
     /// Extracts the CSK and its owner from a MIKEY-SAKKE message.
-    fn uploaded(&self, bytes: &[u8]) -> Option<(Key, Identity)> {
+    fn decrypt_upload(&self, bytes: &[u8]) -> Option<(Key, Identity)> {
         let (config, signed) = (self.config.as_ref()?, Signed::parse(bytes)?);
         let (ring, sender) = (&config.outside.own_keys.as_ref()?.ring, signed.message.initiator);
         let kms = ring.certificate(sender.kms).ok()?;
@@ -60,9 +60,9 @@ impl Opener {
         Some((ring.unwrap(&signed, Some(user.as_str()), &config.settings.protection.identity).ok()?, user.clone()))
     }
 
-    fn learn(&mut self, key: Key, user: &Identity) {
+    fn add_key(&mut self, key: Key, user: &Identity) {
         let indexes = Indexes::random(End::Server, &mut rand::rng());
         let key = HopKey::new(key, user.as_str(), End::Server, Origin::Configured, indexes);
-        self.shields.insert(key.key.id, Shield::new(Switches::ON, key));
+        self.contexts.insert(key.key.id, Shield::new(Switches::ON, key));
     }
 }

@@ -13,9 +13,9 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use self::control::describe_rtcp;
-use self::keys::Opener;
+use self::keys::Decryptor;
 use super::capture::{self, Packet};
-use super::{Outcome, about, load_config, print_details, say};
+use super::{CommandResult, file_error, load_config, print_indented, print_line};
 use crate::config::KeyCheck;
 use crate::transport::clock;
 use crate::wire::rtp::{self, Class, Header, Ssrc};
@@ -37,29 +37,29 @@ pub struct Arguments {
     lab: bool,
 }
 
-pub fn run(Arguments { file, all, config, lab }: &Arguments) -> Outcome {
+pub fn run(Arguments { file, all, config, lab }: &Arguments) -> CommandResult {
     let input: Box<dyn Read> = match file.to_str() {
         Some("-") => Box::new(std::io::stdin()),
-        _ => Box::new(File::open(file).map_err(about(file))?),
+        _ => Box::new(File::open(file).map_err(file_error(file))?),
     };
     let mut input = BufReader::new(input);
-    if !capture::is_capture(input.fill_buf().map_err(about(file))?) {
+    if !capture::is_capture(input.fill_buf().map_err(file_error(file))?) {
         let mut bytes = Vec::new();
-        input.read_to_end(&mut bytes).map_err(about(file))?;
-        text::decode(&bytes).map_err(about(file))?;
+        input.read_to_end(&mut bytes).map_err(file_error(file))?;
+        text::decode(&bytes).map_err(file_error(file))?;
         return Ok(ExitCode::SUCCESS);
     }
     let config = (*lab || config.is_some()).then(|| load_config(config.as_deref(), KeyCheck::At(clock::unix_time())));
-    let opener = config.transpose()?.map(Opener::new).unwrap_or_default();
-    let mut printer = Printer { opener, shows_all: *all, streams: BTreeMap::new(), others: 0 };
+    let decryptor = config.transpose()?.map(Decryptor::new).unwrap_or_default();
+    let mut printer = Printer { decryptor, shows_all: *all, streams: BTreeMap::new(), others: 0 };
     let outcome = capture::read(input, |packet| printer.print(&packet));
     printer.summarise();
-    outcome.map(|()| ExitCode::SUCCESS).map_err(about(file))
+    outcome.map(|()| ExitCode::SUCCESS).map_err(file_error(file))
 }
 
 /// A printer of the packets in a capture, which also counts them for the summary.
 struct Printer {
-    opener: Opener,
+    decryptor: Decryptor,
     shows_all: bool,
     /// The RTP streams, by source, destination, SSRC and payload type.
     streams: BTreeMap<(SocketAddr, SocketAddr, Ssrc, u8), StreamTotals>,
@@ -77,7 +77,7 @@ impl Printer {
     fn print(&mut self, Packet { time, transport, source, destination, bytes }: &Packet) {
         let description = match (rtp::classify(bytes), Header::parse(bytes)) {
             (Class::Rtcp, _) => {
-                describe_rtcp(self.opener.open_srtcp(bytes).as_deref().unwrap_or(bytes), self.shows_all)
+                describe_rtcp(self.decryptor.decrypt_srtcp(bytes).as_deref().unwrap_or(bytes), self.shows_all)
             }
             (Class::Media(_) | Class::KeepAlive, Some((header, payload))) => {
                 let Header { ssrc, payload_type, sequence, timestamp, marker } = header;
@@ -89,10 +89,10 @@ impl Printer {
                 if self.shows_all || totals.packets == 1 { vec![line] } else { Vec::new() }
             }
             _ => match Message::parse(bytes.clone()) {
-                Ok(message) => match self.opener.open_bodies(&message) {
-                    Some(Ok(opened)) => sip::describe(&opened),
-                    Some(Err(breach)) => {
-                        [sip::describe(&message), vec![format!("= It cannot be opened: {breach}")]].concat()
+                Ok(message) => match self.decryptor.decrypt_bodies(&message) {
+                    Some(Ok(decrypted)) => sip::describe(&decrypted),
+                    Some(Err(error)) => {
+                        [sip::describe(&message), vec![format!("= It cannot be opened: {error}")]].concat()
                     }
                     None => sip::describe(&message),
                 },
@@ -104,18 +104,18 @@ impl Printer {
             },
         };
         if let Some((title, details)) = description.split_first() {
-            say(format_args!("{:10.6}  {source} > {destination} {transport}  {title}", time.as_secs_f64()));
-            print_details(details);
+            print_line(format_args!("{:10.6}  {source} > {destination} {transport}  {title}", time.as_secs_f64()));
+            print_indented(details);
         }
     }
 
     fn summarise(&self) {
         for ((source, destination, ssrc, payload_type), totals) in &self.streams {
             let totals = format_args!("{} packets, {} bytes", totals.packets, totals.payload_bytes);
-            say(format_args!("RTP {ssrc}, type {payload_type}, {source} > {destination}: {totals}"));
+            print_line(format_args!("RTP {ssrc}, type {payload_type}, {source} > {destination}: {totals}"));
         }
         if self.others > 0 {
-            say(format_args!("{} packets were neither SIP, RTP nor RTCP", self.others));
+            print_line(format_args!("{} packets were neither SIP, RTP nor RTCP", self.others));
         }
     }
 }

@@ -80,7 +80,9 @@ fn meaning_of(part: &Part) -> Option<String> {
     }
     if part.is(sdp::CONTENT_TYPE) {
         return Service::ALL.into_iter().find_map(|service| match Description::parse(service, &part.content) {
-            Ok(description) => description.control().map(|control| format!("{service} control: {}", spell(control))),
+            Ok(description) => {
+                description.control().map(|control| format!("{service} control: {}", describe_control(control)))
+            }
             Err(error) => Some(error.to_string()),
         });
     }
@@ -88,7 +90,7 @@ fn meaning_of(part: &Part) -> Option<String> {
     Info::parse(service, &part.content).err().map(|error| format!("Malformed: {error}"))
 }
 
-fn spell(control: ControlParameters) -> String {
+fn describe_control(control: ControlParameters) -> String {
     let terms = [
         Some(if control.queueing { "requests may queue" } else { "no queueing" }.to_owned()),
         control.priority.map(|priority| format!("priority up to {}", priority.0)),

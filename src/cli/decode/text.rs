@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::control::describe_rtcp;
 use super::sip;
-use crate::cli::{Failure, print_details, say};
+use crate::cli::{Failure, print_indented, print_line};
 use crate::config;
 use crate::wire::rtp::{self, Class};
 use crate::wire::sip::{Fault, Message, Name, end_of_head};
@@ -24,8 +24,8 @@ pub fn decode(bytes: &[u8]) -> Result<(), Failure> {
     let mut descriptions = descriptions.iter().filter_map(|lines| lines.split_first()).peekable();
     descriptions.peek().ok_or(NOT_UNDERSTOOD)?;
     for (title, details) in descriptions {
-        say(title);
-        print_details(details);
+        print_line(title);
+        print_indented(details);
     }
     Ok(())
 }

@@ -19,16 +19,16 @@ pub enum Side {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Way {
+pub enum Direction {
     ToServer,
     FromServer,
 }
 
 /// One arrow of the ladder.
-struct Rung {
+struct Arrow {
     at: Moment,
     side: Side,
-    way: Way,
+    direction: Direction,
     label: Label,
 }
 
@@ -42,20 +42,20 @@ enum Label {
 }
 
 #[derive(Default)]
-pub struct Ladder(Vec<Rung>);
+pub struct Ladder(Vec<Arrow>);
 
 impl Ladder {
-    pub fn add(&mut self, side: Side, way: Way, Captured { at, bytes, clear, .. }: &Captured) {
-        let mut add = |label| self.0.push(Rung { at: *at, side, way, label });
+    pub fn add(&mut self, side: Side, direction: Direction, Captured { at, bytes, clear, .. }: &Captured) {
+        let mut add = |label| self.0.push(Arrow { at: *at, side, direction, label });
         match rtp::classify(bytes) {
             Class::Media(_) => {
-                for rung in self.0.iter_mut().filter(|rung| (rung.side, rung.way) == (side, way)) {
-                    if let Label::Media { packets, size } = &mut rung.label {
+                for entry in self.0.iter_mut().filter(|entry| (entry.side, entry.direction) == (side, direction)) {
+                    if let Label::Media { packets, size } = &mut entry.label {
                         (*packets, *size) = (*packets + 1, *size + bytes.len());
                         return;
                     }
                 }
-                self.0.push(Rung { at: *at, side, way, label: Label::Media { packets: 1, size: bytes.len() } });
+                self.0.push(Arrow { at: *at, side, direction, label: Label::Media { packets: 1, size: bytes.len() } });
             }
             Class::Rtcp => {
                 let bytes = clear.as_deref().unwrap_or(bytes);
@@ -77,16 +77,16 @@ impl Ladder {
 
     /// Draws the arrows that have been added so far, and empties the ladder.
     pub fn draw(&mut self, left: &str, right: &str) -> String {
-        self.0.sort_by_key(|rung| rung.at);
-        let start = self.0.first().map_or(Moment::START, |rung| rung.at);
+        self.0.sort_by_key(|entry| entry.at);
+        let start = self.0.first().map_or(Moment::START, |entry| entry.at);
         let mut lines = vec![format!("{:>8}  {left:<near$}{:<WIDTH$}  {right}", "ms", "server", near = WIDTH - 1)];
-        for Rung { at, side, way, label } in self.0.drain(..) {
+        for Arrow { at, side, direction, label } in self.0.drain(..) {
             let (text, stroke) = match label {
                 Label::Message(text) => (text, "-"),
                 Label::Media { packets, size } => (format!("RTP: {packets} packets, {} kB", size / 1000), "="),
             };
             let shaft = format!("{stroke} {text} {}", stroke.repeat(WIDTH.saturating_sub(text.len() + 4)));
-            let points_right = (side == Side::Left) == (way == Way::ToServer);
+            let points_right = (side == Side::Left) == (direction == Direction::ToServer);
             let arrow = if points_right { format!("{shaft}>") } else { format!("<{shaft}") };
             let (left, right) = if side == Side::Left { (&*arrow, "") } else { ("", &*arrow) };
             lines.push(format!("{:>8.1}  |{left:<WIDTH$}|{right:<WIDTH$}|", at.since(start).as_secs_f64() * 1000.0));

@@ -10,10 +10,10 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use self::ladder::{Ladder, Side, Way};
+use self::ladder::{Direction, Ladder, Side};
 use super::capture::Recorder;
-use super::device::in_configuration;
-use super::{Failure, Outcome, say};
+use super::device::client_config_from_server_config;
+use super::{CommandResult, Failure, print_line};
 use crate::client::{CallOptions, Captured, Client, Clip, EndReason, Event, Events, Frame};
 use crate::config::{self, Config};
 use crate::keys::Keys;
@@ -45,7 +45,7 @@ pub struct Arguments {
 }
 
 /// The running server, the two users, and the ladder of their messages.
-struct Stage {
+struct Demo {
     server: Server,
     alice: User,
     bob: User,
@@ -57,22 +57,21 @@ struct User {
     events: Events,
 }
 
-pub async fn run(arguments: Arguments) -> Outcome {
+pub async fn run(arguments: Arguments) -> CommandResult {
     let recorder = arguments.pcap.as_deref().map(Recorder::create).transpose()?;
-    let mut stage = Stage::set(&arguments, recorder.as_ref()).await?;
+    let mut demo = Demo::start(&arguments, recorder.as_ref()).await?;
     // `&` does not short-circuit, so the second call is shown even if the first has failed.
-    let scenes = async { Ok::<_, Failure>(stage.video_call().await? & stage.refused_call().await?) };
-    let went_well =
-        tokio::time::timeout(TIME_LIMIT, scenes).await.map_err(|_| "the calls did not finish in time")??;
-    stage.alice.client.close().await;
-    stage.bob.client.close().await;
+    let calls = async { Ok::<_, Failure>(demo.video_call().await? & demo.refused_call().await?) };
+    let succeeded = tokio::time::timeout(TIME_LIMIT, calls).await.map_err(|_| "the calls did not finish in time")??;
+    demo.alice.client.close().await;
+    demo.bob.client.close().await;
     recorder.map(Recorder::finish).transpose()?;
-    say("\nNext: `callout serve` runs this lab, and says how to make calls of your own.");
-    Ok(if went_well { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    print_line("\nNext: `callout serve` runs this lab, and says how to make calls of your own.");
+    Ok(if succeeded { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-impl Stage {
-    async fn set(arguments: &Arguments, recorder: Option<&Recorder>) -> Result<Self, Failure> {
+impl Demo {
+    async fn start(arguments: &Arguments, recorder: Option<&Recorder>) -> Result<Self, Failure> {
         let keys = tempfile::tempdir()?;
         let mut config = lab_on_free_ports(keys.path())?;
         if arguments.clear {
@@ -81,7 +80,10 @@ impl Stage {
         let server = Server::start(config.clone())?;
         let address = server.sip_address(Transport::Udp).ok_or("the lab has no UDP listener")?;
         config.settings.listeners = server.listeners().to_vec();
-        say(format_args!("The server listens on {address}, and relays media with {}.", server.relay_backend().1));
+        print_line(format_args!(
+            "The server listens on {address}, and relays media with {}.",
+            server.relay_backend().1
+        ));
 
         let ladder = Arc::<Mutex<Ladder>>::default();
         let connect = async |name, side| {
@@ -89,21 +91,24 @@ impl Stage {
                 (ladder.clone(), recorder.map(Recorder::tap), config.settings.media_ports.clone());
             let tap = move |captured: Captured| {
                 let is_server = |end: SocketAddr| end == address || ports.contains(&end.port());
-                let way = if is_server(captured.destination) { Way::ToServer } else { Way::FromServer };
-                ladder.lock().add(side, way, &captured);
+                let direction =
+                    if is_server(captured.destination) { Direction::ToServer } else { Direction::FromServer };
+                ladder.lock().add(side, direction, &captured);
                 if let Some(pcap) = &pcap {
                     pcap(captured);
                 }
             };
-            let mut client = in_configuration(&config, name, None)?;
+            let mut client = client_config_from_server_config(&config, name, None)?;
             client.keys = config.key_folder_of(&client.user).map(Keys::load).transpose()?;
             let (client, events) = Client::connect_with_tap(client, Some(Arc::new(tap))).await?;
             Ok::<_, Failure>(User { client, events })
         };
         let (alice, bob) = (connect("alice", Side::Left).await?, connect("bob", Side::Right).await?);
-        say("alice and bob have logged on with their passwords.");
+        print_line("alice and bob have logged on with their passwords.");
         if !arguments.clear {
-            say("Each has sent the server a key for its XML and control packets. Media is encrypted from end to end.");
+            print_line(
+                "Each has sent the server a key for its XML and control packets. Media is encrypted from end to end.",
+            );
         }
         *ladder.lock() = Ladder::default();
         Ok(Self { server, alice, bob, ladder })
@@ -111,7 +116,7 @@ impl Stage {
 
     async fn video_call(&mut self) -> Result<bool, Failure> {
         let clip = Clip::h264(CLIP, Duration::from_secs(1) / FRAMES_A_SECOND)?;
-        say(format_args!("\n1. alice calls bob, and sends him {:.0?} of H.264 video.\n", clip.duration()));
+        print_line(format_args!("\n1. alice calls bob, and sends him {:.0?} of H.264 video.\n", clip.duration()));
         let options =
             CallOptions::new(Service::McVideo, BOB.parse()?).answer_mode(AnswerMode::Manual).request_to_send();
         self.alice.client.call(options).await?;
@@ -123,25 +128,25 @@ impl Stage {
         let same = sent.iter().zip(&received).filter(|(sent, received)| sent.data == received.data).count();
         let size = |frames: &[Frame]| frames.iter().map(|frame| frame.data.len()).sum::<usize>();
         let is_identical = same == sent.len() && same == received.len();
-        say(format_args!("\n   alice sent {} frames, {} bytes.", sent.len(), size(sent)));
+        print_line(format_args!("\n   alice sent {} frames, {} bytes.", sent.len(), size(sent)));
         let verdict =
             if is_identical { "identical, byte for byte".into() } else { format!("only {same} are the same") };
-        say(format_args!("   bob got {} frames, {} bytes: {verdict}.", received.len(), size(&received)));
+        print_line(format_args!("   bob got {} frames, {} bytes: {verdict}.", received.len(), size(&received)));
         Ok(is_identical)
     }
 
     async fn refused_call(&mut self) -> Result<bool, Failure> {
-        say("\n2. alice tries to force bob's device to answer, which only a dispatcher may.\n");
+        print_line("\n2. alice tries to force bob's device to answer, which only a dispatcher may.\n");
         self.alice.client.call(CallOptions::new(Service::McVideo, BOB.parse()?).force_answer()).await?;
         let event = self.alice.events.next_in_call().await.map(|(_, event)| event);
         self.show_ladder().await;
         let Some(Event::Ended(EndReason::Refused(refusal))) = event else {
-            say("\n   The call was not refused, though it should have been.");
+            print_line("\n   The call was not refused, though it should have been.");
             return Ok(false);
         };
-        say(format_args!("\n   alice is told:  {refusal}"));
+        print_line(format_args!("\n   alice is told:  {refusal}"));
         let logged = self.server.node().observer.history.latest_refusal().unwrap_or_default();
-        say(format_args!("   the log says:   {logged}"));
+        print_line(format_args!("   the log says:   {logged}"));
         Ok(true)
     }
 
@@ -149,7 +154,7 @@ impl Stage {
         /// The time for the responses to the last requests to arrive.
         const SETTLING_TIME: Duration = Duration::from_millis(50);
         tokio::time::sleep(SETTLING_TIME).await;
-        say(self.ladder.lock().draw("alice", "bob"));
+        print_line(self.ladder.lock().draw("alice", "bob"));
     }
 }
 

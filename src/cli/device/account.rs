@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
-use crate::cli::{Failure, USUAL_FILE, about, joined, lab_lock, load_config};
+use crate::cli::{DEFAULT_CONFIG_FILE, Failure, comma_separated, file_error, lab_lock, load_config};
 use crate::client::{ClientConfig, MediaProtection, Protection};
 use crate::config::{Config, KeyCheck, decode, decode_xml};
 use crate::keys::Keys;
@@ -90,10 +90,10 @@ impl Account {
         let user = self.user.as_deref().unwrap_or(default_user);
         let transport = self.tcp.then_some(Transport::Tcp).or(self.tls.then_some(Transport::Tls));
         let (mut config, issued) = match &self.server {
-            Some(server) => (at_server(user, server, transport.unwrap_or(Transport::Udp)).await?, None),
+            Some(server) => (client_config_for_address(user, server, transport.unwrap_or(Transport::Udp)).await?, None),
             None => {
                 let servers = load_config(self.config_file().map(PathBuf::as_path), KeyCheck::Skipped)?;
-                let config = in_configuration(&servers, user, transport)?;
+                let config = client_config_from_server_config(&servers, user, transport)?;
                 let issued = servers.key_folder_of(&config.user);
                 (config, issued)
             }
@@ -107,8 +107,8 @@ impl Account {
         config.tls.certificate_and_key_files = self.certificate.clone().zip(self.key.clone());
         config.max_priority = self.priority.map_or(config.max_priority, Priority);
         for file in &self.document {
-            let text = decode_xml(&std::fs::read(file).map_err(about(file))?).map_err(about(file))?;
-            config.read_document(&text).map_err(about(file))?;
+            let text = decode_xml(&std::fs::read(file).map_err(file_error(file))?).map_err(file_error(file))?;
+            config.read_document(&text).map_err(file_error(file))?;
         }
         self.protect(&mut config, issued)?;
         Ok(config)
@@ -121,8 +121,8 @@ impl Account {
         if self.clear {
             *protection = Protection::off();
         }
-        let usual = if self.keys.is_some() { MediaProtection::default() } else { protection.media };
-        protection.media = self.media_protection.unwrap_or(usual);
+        let default = if self.keys.is_some() { MediaProtection::default() } else { protection.media };
+        protection.media = self.media_protection.unwrap_or(default);
         protection.server_identity = self.server_identity.clone().or(protection.server_identity.take());
         protection.kms = self.kms.clone();
         let is_on = protection.switches().any() || protection.media != MediaProtection::Off;
@@ -133,9 +133,10 @@ impl Account {
 
     /// The server configuration to read. `None` means the built-in lab.
     fn config_file(&self) -> Option<&PathBuf> {
-        static USUAL: LazyLock<Option<PathBuf>> =
-            LazyLock::new(|| Some(PathBuf::from(USUAL_FILE)).filter(|file| file.exists() && !lab_lock::is_held()));
-        self.config.as_ref().or_else(|| USUAL.as_ref())
+        static DEFAULT: LazyLock<Option<PathBuf>> = LazyLock::new(|| {
+            Some(PathBuf::from(DEFAULT_CONFIG_FILE)).filter(|file| file.exists() && !lab_lock::is_held())
+        });
+        self.config.as_ref().or_else(|| DEFAULT.as_ref())
     }
 
     /// The files that these options name as input.
@@ -146,12 +147,16 @@ impl Account {
 }
 
 /// Builds the client configuration for a user from the server's configuration.
-pub fn in_configuration(config: &Config, name: &str, transport: Option<Transport>) -> Result<ClientConfig, Failure> {
+pub fn client_config_from_server_config(
+    config: &Config,
+    name: &str,
+    transport: Option<Transport>,
+) -> Result<ClientConfig, Failure> {
     const NAMES_SHOWN: usize = 10;
     let id = name.parse::<Identity>().ok();
     let is_named = |user: &Identity| id.as_ref().map_or(user.name() == name, |id| user == id);
     let Some(user) = config.users.iter().find(|user| is_named(&user.id)) else {
-        let names = joined(config.users.iter().take(NAMES_SHOWN).map(|user| user.id.name()));
+        let names = comma_separated(config.users.iter().take(NAMES_SHOWN).map(|user| user.id.name()));
         return Err(format!("the configuration has no user {name}; it has: {names}").into());
     };
     let mut client = ClientConfig::of_user(config, user).ok_or("the configuration has no listener")?;
@@ -164,14 +169,14 @@ pub fn in_configuration(config: &Config, name: &str, transport: Option<Transport
 }
 
 pub fn read_token(file: &Path) -> Result<Secret, Failure> {
-    let text = decode(&std::fs::read(file).map_err(about(file))?).map_err(about(file))?;
+    let text = decode(&std::fs::read(file).map_err(file_error(file))?).map_err(file_error(file))?;
     let token =
         Some(text.trim()).filter(|token| !token.is_empty() && token.bytes().all(|octet| octet.is_ascii_graphic()));
-    token.map(Secret::from).ok_or_else(|| about(file)("it holds no token; make one with: callout keys token USER"))
+    token.map(Secret::from).ok_or_else(|| file_error(file)("it holds no token; make one with: callout keys token USER"))
 }
 
 /// Builds the client configuration for `--server`, and resolves the server's name.
-async fn at_server(user: &str, server: &str, transport: Transport) -> Result<ClientConfig, Failure> {
+async fn client_config_for_address(user: &str, server: &str, transport: Transport) -> Result<ClientConfig, Failure> {
     let user = Identity::parse_loosely(user)
         .map_err(|_| "with --server, --user is a whole MC ID such as sip:alice@mc.example.org")?;
     let target = [format!("sip:{server}"), format!("sip:[{server}]")].into_iter().find_map(|uri| Target::of(&uri));

@@ -6,20 +6,20 @@ use std::time::Duration;
 use serde_json::json;
 use tokio::time::sleep;
 
-use super::report::Report;
+use super::report::EventReport;
 use super::screen::{Key, Screen};
-use crate::cli::{Failure, Interruption};
+use crate::cli::{Failure, StopSignals};
 use crate::client::core::AlertAction;
 use crate::{AlertOptions, Client, ClientError, Event, Events, Identity, Update};
 
 /// How long to wait for the receipt after the server has accepted the request. An emergency call that is to follow the
 /// alert starts after this time at the latest.
-const RECEIPT_TIME: Duration = Duration::from_secs(2);
+const RECEIPT_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long to wait for delivery after the receipt. A reachable device responds within a few retransmissions.
-const DELIVERY_TIME: Duration = Duration::from_secs(4);
+const DELIVERY_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// An alert to send, or to cancel.
-pub struct Errand {
+pub struct AlertCommand {
     pub action: AlertAction,
     pub options: AlertOptions,
     /// The user who originates, or originated, the alert.
@@ -27,14 +27,14 @@ pub struct Errand {
 }
 
 /// The result of an [`AlertCommand`]. The result has already been shown to the user.
-pub enum Fate {
+pub enum AlertOutcome {
     /// The server accepted the request. The value is the group that the receipt names.
     Accepted(Option<Identity>),
     Failed,
     Interrupted,
 }
 
-impl Errand {
+impl AlertCommand {
     /// Sends the request and waits for the result. With `awaits_delivery`, an alert succeeds only when another device
     /// has received the alert.
     pub async fn run(
@@ -43,13 +43,18 @@ impl Errand {
         events: &mut Events,
         screen: &mut Screen,
         awaits_delivery: bool,
-    ) -> Result<Fate, Failure> {
-        let mut watch = Watch { events, screen, interruption: Interruption::listen()? };
-        Ok(self.pursue(client, &mut watch, awaits_delivery).await.unwrap_or(Fate::Interrupted))
+    ) -> Result<AlertOutcome, Failure> {
+        let mut waiter = Waiter { events, screen, stop_signals: StopSignals::listen()? };
+        Ok(self.send_and_wait(client, &mut waiter, awaits_delivery).await.unwrap_or(AlertOutcome::Interrupted))
     }
 
     /// Returns `None` if the user interrupts the command.
-    async fn pursue(&self, client: &Client, watch: &mut Watch<'_>, awaits_delivery: bool) -> Option<Fate> {
+    async fn send_and_wait(
+        &self,
+        client: &Client,
+        waiter: &mut Waiter<'_>,
+        awaits_delivery: bool,
+    ) -> Option<AlertOutcome> {
         let (is_raising, options) = (self.action == AlertAction::Raise, self.options.clone());
         // Only the receipt counts. If an earlier alert that is still outstanding were mistaken for the new alert, the
         // call would go to the earlier alert's group.
@@ -61,29 +66,29 @@ impl Errand {
         let mut receipt = None;
         let mut request = pin!(request);
         let outcome = loop {
-            match watch.until(request.as_mut(), is_receipt).await {
-                Some(Seen::Outcome(outcome)) => break outcome,
-                Some(Seen::Update(update)) => receipt = Some(update),
+            match waiter.until(request.as_mut(), is_receipt).await {
+                Some(WaitResult::Completed(outcome)) => break outcome,
+                Some(WaitResult::Update(update)) => receipt = Some(update),
                 None => {
-                    watch.screen.show(Report::notice("Stopped. The server has not acknowledged the request"));
+                    waiter.screen.show(EventReport::notice("Stopped. The server has not acknowledged the request"));
                     return None;
                 }
             }
         };
         if let Err(error) = outcome {
-            watch.screen.show(Report::of_error("alert-refused", &error));
-            return Some(Fate::Failed);
+            waiter.screen.show(EventReport::of_error("alert-refused", &error));
+            return Some(AlertOutcome::Failed);
         }
         if receipt.is_none() {
-            receipt = watch.until(pin!(sleep(RECEIPT_TIME)), is_receipt).await?.update();
+            receipt = waiter.until(pin!(sleep(RECEIPT_TIMEOUT)), is_receipt).await?.update();
         }
         let Some(ref update @ Update::Alert(ref alert)) = receipt else {
-            watch.screen.show(Report::notice("The server has accepted it, but has sent no receipt for it"));
-            return Some(Fate::Accepted(None));
+            waiter.screen.show(EventReport::notice("The server has accepted it, but has sent no receipt for it"));
+            return Some(AlertOutcome::Accepted(None));
         };
         match alert.had_no_alert {
-            true => watch.screen.show(Report::notice("The server has no such alert any more")),
-            false => watch.show(update),
+            true => waiter.screen.show(EventReport::notice("The server has no such alert any more")),
+            false => waiter.show(update),
         }
         // The server accepts a cancellation if any part of the cancellation is allowed. The server also keeps anything
         // that was raised later. So the receipt must be checked.
@@ -91,62 +96,62 @@ impl Errand {
         if !is_raising && (alert.cancelled_by.is_none() || has_left_emergency) {
             let left = if alert.cancelled_by.is_none() { "alert" } else { "emergency" };
             let error = ClientError::NotAllowed(format!("the server has not cancelled the {left}"));
-            watch.screen.show(Report::of_error("alert-refused", &error));
-            return Some(Fate::Failed);
+            waiter.screen.show(EventReport::of_error("alert-refused", &error));
+            return Some(AlertOutcome::Failed);
         }
         if is_raising && awaits_delivery && alert.reports_delivery {
             let is_delivery = |update: &Update| matches!(update, Update::AlertDelivered { to, .. } if alert.group.as_ref().is_none_or(|group| group == to));
-            let Some(delivery) = watch.until(pin!(sleep(DELIVERY_TIME)), is_delivery).await?.update() else {
-                let words = "NOT YET DELIVERED: nobody has the alert. The server keeps it, and tells each user who comes into reach";
-                watch.screen.show(Report::new("alert-undelivered", words.to_owned(), json!({})));
-                return Some(Fate::Failed);
+            let Some(delivery) = waiter.until(pin!(sleep(DELIVERY_TIMEOUT)), is_delivery).await?.update() else {
+                let text = "NOT YET DELIVERED: nobody has the alert. The server keeps it, and tells each user who comes into reach";
+                waiter.screen.show(EventReport::new("alert-undelivered", text.to_owned(), json!({})));
+                return Some(AlertOutcome::Failed);
             };
-            watch.show(&delivery);
+            waiter.show(&delivery);
         }
-        Some(Fate::Accepted(alert.group.clone()))
+        Some(AlertOutcome::Accepted(alert.group.clone()))
     }
 }
 
 /// A helper that shows the client's events while the command waits.
-struct Watch<'a> {
+struct Waiter<'a> {
     events: &'a mut Events,
     screen: &'a mut Screen,
-    interruption: Interruption,
+    stop_signals: StopSignals,
 }
 
 /// What ended a wait.
-enum Seen<T> {
+enum WaitResult<T> {
     /// The awaited future has completed.
-    Outcome(T),
+    Completed(T),
     /// The wanted update has arrived. The update has not been shown to the user.
     Update(Update),
 }
 
-impl<T> Seen<T> {
+impl<T> WaitResult<T> {
     fn update(self) -> Option<Update> {
         if let Self::Update(update) = self { Some(update) } else { None }
     }
 }
 
-impl Watch<'_> {
+impl Waiter<'_> {
     /// Waits until `end` completes or a wanted update arrives. Returns `None` if the user interrupts the command.
     async fn until<T>(
         &mut self,
         mut end: Pin<&mut impl Future<Output = T>>,
         is_wanted: impl Fn(&Update) -> bool,
-    ) -> Option<Seen<T>> {
+    ) -> Option<WaitResult<T>> {
         loop {
             let update = tokio::select! {
                 biased;
-                outcome = end.as_mut() => return Some(Seen::Outcome(outcome)),
+                outcome = end.as_mut() => return Some(WaitResult::Completed(outcome)),
                 update = self.events.next() => update?,
                 key = self.screen.key() => if key == Key::Quit { return None } else { continue },
-                () = self.interruption.wait() => return None,
+                () = self.stop_signals.wait() => return None,
             };
             match update {
-                update if is_wanted(&update) => return Some(Seen::Update(update)),
+                update if is_wanted(&update) => return Some(WaitResult::Update(update)),
                 Update::Call(call, event @ Event::Incoming(_)) => {
-                    self.screen.show(Report::of(&call, &event));
+                    self.screen.show(EventReport::of(&call, &event));
                     call.make_way().await;
                 }
                 update => self.show(&update),
@@ -155,7 +160,7 @@ impl Watch<'_> {
     }
 
     fn show(&mut self, update: &Update) {
-        if let Some(report) = Report::of_client(update) {
+        if let Some(report) = EventReport::of_client(update) {
             self.screen.show(report);
         }
     }

@@ -1,13 +1,13 @@
 //! The client that `callout call` and `callout answer` share: its account, its media, and the loop that runs its calls.
 
 mod account;
+mod affiliation;
 mod alert;
-mod conversation;
+mod call_loop;
 mod report;
 mod screen;
 mod sink;
 mod source;
-mod standing;
 
 use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
@@ -16,31 +16,31 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use self::account::Account;
-pub use self::account::in_configuration;
-pub use self::alert::Errand;
-use self::alert::Fate;
-use self::conversation::{CALL_FAILED, Conversation};
-pub use self::conversation::{Response, Role};
+pub use self::account::client_config_from_server_config;
+use self::affiliation::{AffiliationArguments, Affiliations};
+pub use self::alert::AlertCommand;
+use self::alert::AlertOutcome;
+pub use self::call_loop::{AnswerPolicy, Role};
+use self::call_loop::{CALL_FAILED, CallLoop};
 use self::screen::{Screen, Style};
 use self::sink::{SinkArguments, Sinks};
 use self::source::Source;
-use self::standing::{Standing, StandingArguments};
 use super::capture::Recorder;
-use super::{Failure, Outcome, harmless};
+use super::{CommandResult, Failure, sanitise};
 use crate::client::{Client, ClientConfig, ClientError, Events, Track};
 use crate::keys::{Keys, changed_at};
 use crate::wire::service::Service;
 
 /// How long an emergency waits for the server to accept the client's affiliations, aliases and location. After this
 /// time the emergency starts, and those requests continue in the background.
-const URGENT_DECLARING_TIME: Duration = Duration::from_millis(300);
+const URGENT_PUBLISH_TIMEOUT: Duration = Duration::from_millis(300);
 /// How often to check the token file and the key folder for changes.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 /// What the client does after registration. With both an alert and a caller's role, the call goes to the alert's ad hoc
 /// group.
-pub struct Purpose {
-    pub alert: Option<Errand>,
+pub struct Task {
+    pub alert: Option<AlertCommand>,
     pub role: Option<Role>,
     pub services: Vec<Service>,
 }
@@ -73,14 +73,14 @@ pub struct Arguments {
     #[command(flatten)]
     account: Account,
     #[command(flatten)]
-    standing: StandingArguments,
+    affiliations: AffiliationArguments,
 }
 
 /// A client whose options and files have been checked. The client has not yet contacted the server or written any
 /// output.
 pub struct Device<'a> {
     pub config: ClientConfig,
-    pub standing: Standing,
+    pub affiliations: Affiliations,
     arguments: &'a Arguments,
     source: Source,
     style: Style,
@@ -98,9 +98,9 @@ impl<'a> Device<'a> {
         let plain_style = if is_terminal { Style::Terminal } else { Style::Lines };
         let style = if arguments.json { Style::Json } else { plain_style };
         let source = Source::open(&arguments.send, Duration::from_secs_f64(1.0 / arguments.fps))?;
-        let standing = Standing::read(&arguments.standing, &config.domain)?;
-        config.location = standing.location;
-        Ok(Self { standing, config, arguments, source, style })
+        let affiliations = Affiliations::read(&arguments.affiliations, &config.domain)?;
+        config.location = affiliations.location;
+        Ok(Self { affiliations, config, arguments, source, style })
     }
 
     pub fn is_interactive(&self) -> bool {
@@ -125,36 +125,36 @@ impl<'a> Device<'a> {
         !tracks.is_empty() && !tracks.contains(&Track::Video)
     }
 
-    pub async fn run(self, purpose: Purpose) -> Outcome {
+    pub async fn run(self, task: Task) -> CommandResult {
         let recorder = self.arguments.pcap.as_deref().map(Recorder::create).transpose()?;
         let tap = recorder.as_ref().map(Recorder::tap);
         let (client, events) = Client::connect_with_tap(self.config.clone(), tap).await.map_err(with_remedy)?;
-        let outcome = self.pursue(purpose, &client, events).await;
+        let outcome = self.run_task(task, &client, events).await;
         client.close().await;
         recorder.map(Recorder::finish).transpose()?;
         outcome
     }
 
-    async fn pursue(self, purpose: Purpose, client: &Client, mut events: Events) -> Outcome {
-        let Self { config, standing, arguments, source, style } = self;
-        let Purpose { alert, mut role, services } = purpose;
+    async fn run_task(self, task: Task, client: &Client, mut events: Events) -> CommandResult {
+        let Self { config, affiliations, arguments, source, style } = self;
+        let Task { alert, mut role, services } = task;
         let is_urgent = alert.is_some() || matches!(&role, Some(Role::Caller { options, .. }) if options.is_urgent());
-        let mut declaring = pin!(async {
-            if is_urgent && let Err(error) = standing.declare(client, &services).await {
-                eprintln!("warning: {}", harmless(error));
+        let mut publishing = pin!(async {
+            if is_urgent && let Err(error) = affiliations.publish(client, &services).await {
+                eprintln!("warning: {}", sanitise(error));
             }
         });
         if !is_urgent {
-            standing.declare(client, &services).await?;
+            affiliations.publish(client, &services).await?;
         }
-        let has_declared = tokio::time::timeout(URGENT_DECLARING_TIME, &mut declaring).await.is_ok();
+        let has_published = tokio::time::timeout(URGENT_PUBLISH_TIMEOUT, &mut publishing).await.is_ok();
         let background = async {
-            if !has_declared {
-                declaring.await;
+            if !has_published {
+                publishing.await;
             }
             tokio::select! {
-                never = follow_token(client, arguments.account.token_file.as_deref()) => never,
-                never = follow_keys(client, config.keys.as_ref()) => never,
+                never = watch_token_file(client, arguments.account.token_file.as_deref()) => never,
+                never = watch_key_folder(client, config.keys.as_ref()) => never,
             }
         };
         let foreground = async {
@@ -162,15 +162,15 @@ impl<'a> Device<'a> {
             if let Some(alert) = alert {
                 let awaits_delivery = role.is_none();
                 match (alert.run(client, &mut events, &mut screen, awaits_delivery).await?, &mut role) {
-                    (Fate::Interrupted, _) | (Fate::Failed, None) => return Ok(CALL_FAILED.into()),
-                    (Fate::Accepted(Some(group)), Some(Role::Caller { options, .. })) => {
+                    (AlertOutcome::Interrupted, _) | (AlertOutcome::Failed, None) => return Ok(CALL_FAILED.into()),
+                    (AlertOutcome::Accepted(Some(group)), Some(Role::Caller { options, .. })) => {
                         *options = options.clone().with_alert_group(group)
                     }
                     _ => {}
                 }
             }
             let Some(role) = role else { return Ok(ExitCode::SUCCESS) };
-            Conversation::new(role, source, sinks, screen, arguments.duration).run(client, &config.user, events).await
+            CallLoop::new(role, source, sinks, screen, arguments.duration).run(client, &config.user, events).await
         };
         tokio::select! {
             outcome = foreground => outcome,
@@ -197,7 +197,7 @@ impl Arguments {
 
 /// Gives the client the new access token whenever the token file changes. So a program that renews the token only has
 /// to write the file again.
-async fn follow_token(client: &Client, file: Option<&Path>) -> std::convert::Infallible {
+async fn watch_token_file(client: &Client, file: Option<&Path>) -> std::convert::Infallible {
     let Some(file) = file else { return std::future::pending().await };
     let mut current = account::read_token(file).ok();
     loop {
@@ -209,7 +209,7 @@ async fn follow_token(client: &Client, file: Option<&Path>) -> std::convert::Inf
 }
 
 /// Gives the client the new keys whenever the key folder changes, as for a new key period or a new group key.
-async fn follow_keys(client: &Client, keys: Option<&Keys>) -> std::convert::Infallible {
+async fn watch_key_folder(client: &Client, keys: Option<&Keys>) -> std::convert::Infallible {
     let Some(Keys { folder, .. }) = keys else { return std::future::pending().await };
 
     let mut known = changed_at(folder);

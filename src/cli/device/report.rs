@@ -5,7 +5,7 @@ use std::fmt::Display;
 use serde_json::{Value, json};
 
 use crate::Delay;
-use crate::cli::joined;
+use crate::cli::comma_separated;
 use crate::client::{Alert, Call, CallKind, ClientError, EndReason, Event, Reason, Refusal, Sender, Track, Update};
 use crate::wire::identity::Identity;
 use crate::wire::location::Location;
@@ -14,20 +14,20 @@ use crate::wire::sip::AnswerMode;
 use crate::wire::urgency::Urgency;
 
 /// One event to show to the user.
-pub struct Report {
+pub struct EventReport {
     /// The text for a person. `None` if the event matters only to a program that reads the JSON.
-    pub words: Option<String>,
+    pub text: Option<String>,
     pub json: Value,
 }
 
-impl Report {
-    pub fn new(event: &str, words: impl Into<Option<String>>, mut json: Value) -> Self {
+impl EventReport {
+    pub fn new(event: &str, text: impl Into<Option<String>>, mut json: Value) -> Self {
         json["event"] = event.into();
-        Self { words: words.into(), json }
+        Self { text: text.into(), json }
     }
 
-    pub fn notice(words: &str) -> Self {
-        Self::new("notice", words.to_owned(), json!({ "text": words }))
+    pub fn notice(text: &str) -> Self {
+        Self::new("notice", text.to_owned(), json!({ "text": text }))
     }
 
     /// Reports a local failure.
@@ -37,7 +37,7 @@ impl Report {
 
     pub fn calling(call: &Call) -> Self {
         let peer = call.peer().map_or("a group", Identity::as_str);
-        Self::new("calling", format!("Calling {peer} ({})", kind_of(call)), particulars(call))
+        Self::new("calling", format!("Calling {peer} ({})", kind_of(call)), call_fields(call))
     }
 
     pub fn of_error(event: &str, error: &ClientError) -> Self {
@@ -50,9 +50,10 @@ impl Report {
     /// Reports an update that does not belong to a call.
     pub fn of_client(update: &Update) -> Option<Self> {
         let listing = |event, title: &str, service: &Service, ids: &[Identity]| {
-            let words = format!("{title} for {service}: {}", if ids.is_empty() { "none".into() } else { joined(ids) });
+            let text =
+                format!("{title} for {service}: {}", if ids.is_empty() { "none".into() } else { comma_separated(ids) });
             let ids = Vec::from_iter(ids.iter().map(Identity::as_str));
-            Self::new(event, words, json!({ "service": service.names().prefix, "ids": ids }))
+            Self::new(event, text, json!({ "service": service.names().prefix, "ids": ids }))
         };
         Some(match update {
             Update::Call(..) | Update::States(..) => return None,
@@ -63,12 +64,12 @@ impl Report {
                 report
             }
             Update::PrivateEmergency { service, peer, stands, by } => {
-                let words = match stands {
+                let text = match stands {
                     true => format!("EMERGENCY: {peer} has raised a private emergency to you ({service})"),
                     false => format!("The private emergency with {peer} is over"),
                 };
                 let json = json!({ "service": service.names().prefix, "peer": peer.as_str(), "stands": stands, "by": by.as_ref().map(Identity::as_str) });
-                Self::new("private-emergency", words, json)
+                Self::new("private-emergency", text, json)
             }
             Update::AlertDelayed { is_cancellation, delay, .. } => {
                 delayed(if *is_cancellation { "cancellation" } else { "alert" }, delay)
@@ -85,11 +86,11 @@ impl Report {
             Update::MissedCall { service, peer, group, urgency, reason } => {
                 let to = group.as_ref().map(|group| format!(" to {group}")).unwrap_or_default();
                 let from = name_of(peer.as_ref());
-                let words = format!("{}A call from {from}{to} could not be taken: {reason}", banner(*urgency));
+                let text = format!("{}A call from {from}{to} could not be taken: {reason}", banner(*urgency));
                 let [peer, group] = [peer, group].map(|id| id.as_ref().map(Identity::as_str));
                 Self::new(
                     "missed-call",
-                    words,
+                    text,
                     json!({ "service": service.names().prefix, "peer": peer, "group": group, "urgency": urgency.name(), "reason": reason.to_string() }),
                 )
             }
@@ -121,13 +122,13 @@ impl Report {
     }
 
     pub fn of(call: &Call, event: &Event) -> Self {
-        let doing = verb_of(call);
+        let verb = verb_of(call);
         let user_field = |sender: &Sender| json!({ "user": sender.user().map(Identity::as_str) });
         let cause = |reason: &Reason| json!({ "cause": reason.code(), "reason": reason.to_string() });
-        let plain = |event, words: &str| Self::new(event, words.to_owned(), json!({}));
+        let plain = |event, text: &str| Self::new(event, text.to_owned(), json!({}));
         let mut report = match event {
             Event::Incoming(mode) => {
-                let mut json = particulars(call);
+                let mut json = call_fields(call);
                 let alias = call.caller_alias().map(|alias| format!(" as {alias}")).unwrap_or_default();
                 let place = call.caller_location().map(|place| format!(" at {place}")).unwrap_or_default();
                 let group = call.group().filter(|_| call.kind() != CallKind::Adhoc);
@@ -158,12 +159,12 @@ impl Report {
             Event::EmergencyDelayed(delay) => delayed("emergency", delay),
             Event::CancellationDelayed(delay) => delayed("cancellation", delay),
             Event::ProtectionChanged(is_on) => {
-                let words = if *is_on {
+                let text = if *is_on {
                     "The media is encrypted from end to end again"
                 } else {
                     "THE MEDIA IS NOW IN CLEAR: the user in the emergency lacks the group's key"
                 };
-                Self::new("protection", words.to_owned(), json!({ "end-to-end": is_on }))
+                Self::new("protection", text.to_owned(), json!({ "end-to-end": is_on }))
             }
             Event::KeyMissing(sender) => Self::new(
                 "key-missing",
@@ -179,23 +180,23 @@ impl Report {
             Event::RequestRefused(refusal) => refused("request-refused", "A request was refused", refusal),
             Event::Granted(limit) => {
                 let seconds = limit.map(|limit| limit.as_secs());
-                let words = seconds.map(|seconds| format!(" for up to {seconds} s")).unwrap_or_default();
-                Self::new("granted", format!("You may {doing}{words}"), json!({ "seconds": seconds }))
+                let text = seconds.map(|seconds| format!(" for up to {seconds} s")).unwrap_or_default();
+                Self::new("granted", format!("You may {verb}{text}"), json!({ "seconds": seconds }))
             }
             Event::GrantOffered => plain("grant-offered", "It is your turn"),
             Event::Queued(position) => {
-                let words = position.map(|position| format!(" at position {position}")).unwrap_or_default();
-                Self::new("queued", format!("You are in the queue{words}"), json!({ "position": position }))
+                let text = position.map(|position| format!(" at position {position}")).unwrap_or_default();
+                Self::new("queued", format!("You are in the queue{text}"), json!({ "position": position }))
             }
-            Event::Denied(reason) => Self::new("denied", format!("You may not {doing}: {reason}"), cause(reason)),
+            Event::Denied(reason) => Self::new("denied", format!("You may not {verb}: {reason}"), cause(reason)),
             Event::Revoked(reason) => Self::new("revoked", format!("You must stop: {reason}"), cause(reason)),
             Event::Released => plain("released", "You have stopped"),
             Event::Watched(user) => {
-                let words = user.as_ref().map(|user| format!("{user} is watching"));
-                Self::new("watched", words, json!({ "user": user.as_ref().map(Identity::as_str) }))
+                let text = user.as_ref().map(|user| format!("{user} is watching"));
+                Self::new("watched", text, json!({ "user": user.as_ref().map(Identity::as_str) }))
             }
             Event::SenderStarted(sender) => {
-                Self::new("sender-started", format!("{} is {doing}ing", name_of(sender.user())), user_field(sender))
+                Self::new("sender-started", format!("{} is {verb}ing", name_of(sender.user())), user_field(sender))
             }
             Event::SenderStopped(sender) => {
                 Self::new("sender-stopped", format!("{} has stopped", name_of(sender.user())), user_field(sender))
@@ -231,26 +232,26 @@ pub fn banner(urgency: Urgency) -> String {
     if urgency.is_raised() { format!("{}: ", urgency.to_string().to_uppercase()) } else { String::new() }
 }
 
-fn urgency_changed(event: &str, subject: &str, urgency: Urgency, by: Option<&Identity>) -> Report {
-    let words = match (urgency, by) {
+fn urgency_changed(event: &str, subject: &str, urgency: Urgency, by: Option<&Identity>) -> EventReport {
+    let text = match (urgency, by) {
         (Urgency::Normal, Some(user)) => format!("{user} has made {subject} ordinary again"),
         (Urgency::Normal, None) => format!("The server has made {subject} ordinary again"),
         (_, Some(user)) => format!("{}{user} has raised {subject}", banner(urgency)),
         (_, None) => format!("{}{subject} has been raised", banner(urgency)),
     };
-    Report::new(event, words, json!({ "urgency": urgency.name(), "by": by.map(Identity::as_str) }))
+    EventReport::new(event, text, json!({ "urgency": urgency.name(), "by": by.map(Identity::as_str) }))
 }
 
-fn delayed(what: &str, delay: &Delay) -> Report {
-    let words = format!("NOT YET DELIVERED: the {what}, since {delay}. Still trying");
-    Report::new("delayed", words, json!({ "what": what, "reason": delay.to_string() }))
+fn delayed(what: &str, delay: &Delay) -> EventReport {
+    let text = format!("NOT YET DELIVERED: the {what}, since {delay}. Still trying");
+    EventReport::new("delayed", text, json!({ "what": what, "reason": delay.to_string() }))
 }
 
-fn alerted(alert: &Alert) -> Report {
+fn alerted(alert: &Alert) -> EventReport {
     let Alert { service, user, group, cancelled_by, alias, organisation, location, .. } = alert;
     let phrase = |word: &str, what: Option<String>| what.map(|what| format!(" {word} {what}")).unwrap_or_default();
     let to = phrase("to", group.as_ref().map(Identity::to_string));
-    let words = match cancelled_by {
+    let text = match cancelled_by {
         Some(canceller) => format!("{canceller} has cancelled the alert of {user}{to}"),
         None => format!(
             "ALERT from {user}{}{}{}{to} ({service})",
@@ -269,14 +270,14 @@ fn alerted(alert: &Alert) -> Report {
         "organisation": organisation,
         "location": degrees(*location),
     });
-    Report::new(if cancelled_by.is_some() { "alert-cancelled" } else { "alert" }, words, json)
+    EventReport::new(if cancelled_by.is_some() { "alert-cancelled" } else { "alert" }, text, json)
 }
 
 fn degrees(place: Option<Location>) -> Value {
     place.map(|place| vec![place.latitude(), place.longitude()]).into()
 }
 
-fn ended(reason: &EndReason) -> Report {
+fn ended(reason: &EndReason) -> EventReport {
     let name = match reason {
         EndReason::HungUp => "hung-up",
         EndReason::RemoteHangUp => "remote-hang-up",
@@ -290,10 +291,10 @@ fn ended(reason: &EndReason) -> Report {
         EndReason::NoKey(_) => "no-key",
         EndReason::Refused(refusal) => return refused("ended", "Refused", refusal),
     };
-    Report::new("ended", format!("The call has ended: {reason}"), json!({ "reason": name }))
+    EventReport::new("ended", format!("The call has ended: {reason}"), json!({ "reason": name }))
 }
 
-fn refused(event: &str, title: &str, refusal: &Refusal) -> Report {
+fn refused(event: &str, title: &str, refusal: &Refusal) -> EventReport {
     let meaning = refusal.meaning().map(|meaning| format!("\n{meaning}")).unwrap_or_default();
     let json = json!({
         "reason": "refused",
@@ -302,7 +303,7 @@ fn refused(event: &str, title: &str, refusal: &Refusal) -> Report {
         "text": refusal.warning_text(),
         "meaning": refusal.meaning(),
     });
-    Report::new(event, format!("{title}: {refusal}{meaning}"), json)
+    EventReport::new(event, format!("{title}: {refusal}{meaning}"), json)
 }
 
 /// The verb for sending in the call's service: "talk" or "send".
@@ -334,7 +335,7 @@ fn kind_name(kind: CallKind) -> &'static str {
     }
 }
 
-fn particulars(call: &Call) -> Value {
+fn call_fields(call: &Call) -> Value {
     json!({
         "call": call.id(),
         "peer": call.peer().map(Identity::as_str),

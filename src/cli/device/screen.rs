@@ -8,8 +8,8 @@ use crossterm::style::Stylize;
 use crossterm::terminal::{self, Clear, ClearType};
 use tokio::sync::mpsc;
 
-use super::report::Report;
-use crate::cli::{harmless, say};
+use super::report::EventReport;
+use crate::cli::{print_line, sanitise};
 
 /// How events are printed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,7 +59,7 @@ impl Screen {
         Ok(screen)
     }
 
-    pub fn has_keys(&self) -> bool {
+    pub fn has_keyboard(&self) -> bool {
         self.keys.is_some()
     }
 
@@ -69,15 +69,15 @@ impl Screen {
         keys.recv().await.unwrap_or(Key::Quit)
     }
 
-    pub fn show(&mut self, Report { words, mut json }: Report) {
+    pub fn show(&mut self, EventReport { text, mut json }: EventReport) {
         let seconds = self.opened.elapsed().as_millis() as f64 / 1000.0;
-        let stamped = words.map(|words| format!("{seconds:7.3}  {}", harmless(words).replace('\n', "\n         ")));
+        let stamped = text.map(|text| format!("{seconds:7.3}  {}", sanitise(text).replace('\n', "\n         ")));
         match (self.style, stamped) {
             (Style::Json, _) => {
                 json["time"] = seconds.into();
-                say(json);
+                print_line(json);
             }
-            (Style::Lines, Some(lines)) => say(lines),
+            (Style::Lines, Some(lines)) => print_line(lines),
             (Style::Terminal, Some(lines)) => self.redraw(&format!("{}\r\n", lines.replace('\n', "\r\n"))),
             (_, None) => {}
         }
@@ -94,7 +94,7 @@ impl Screen {
     fn redraw(&self, above: &str) {
         // The status is cut to the terminal's width, because a line that has wrapped cannot be cleared.
         let width = terminal::size().map_or(80, |(columns, _)| usize::from(columns)).saturating_sub(1);
-        let status: String = harmless(&self.status).chars().take(width).collect();
+        let status: String = sanitise(&self.status).chars().take(width).collect();
         let _ = write!(io::stdout(), "\r{}{above}{}", Clear(ClearType::CurrentLine), status.reverse());
         let _ = io::stdout().flush();
     }

@@ -6,7 +6,7 @@ use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use crate::cli::{Failure, about};
+use crate::cli::{Failure, file_error};
 use crate::client::media::{Layout, Payload, Sender};
 use crate::client::{Frame, Track};
 use crate::time::Moment;
@@ -60,7 +60,7 @@ pub fn track_of(file: &Path) -> Result<Track, Failure> {
     match file.extension().and_then(|extension| extension.to_str()).map(str::to_ascii_lowercase).as_deref() {
         Some("h264" | "264") => Ok(Track::Video),
         Some("awb") => Ok(Track::Speech),
-        _ => Err(about(file)("--save writes video to a name that ends in .h264, and speech to one in .awb")),
+        _ => Err(file_error(file)("--save writes video to a name that ends in .h264, and speech to one in .awb")),
     }
 }
 
@@ -68,8 +68,8 @@ impl Sinks {
     pub fn create(arguments: &SinkArguments) -> Result<Self, Failure> {
         let mut sinks = Self { files: Vec::new(), players: Vec::new(), has_key_frame: false };
         for path in &arguments.save {
-            let (track, mut file) = (track_of(path)?, File::create(path).map_err(about(path))?);
-            file.write_all(if track == Track::Speech { amr::FILE_MAGIC } else { &[] }).map_err(about(path))?;
+            let (track, mut file) = (track_of(path)?, File::create(path).map_err(file_error(path))?);
+            file.write_all(if track == Track::Speech { amr::FILE_MAGIC } else { &[] }).map_err(file_error(path))?;
             sinks.files.push(Recording { track, path: path.clone(), file });
         }
         let outputs = [(Track::Video, &arguments.video_out, 0), (Track::Speech, &arguments.speech_out, 2)];
@@ -95,7 +95,7 @@ impl Sinks {
 
     /// Writes an empty frame for each lost speech packet. A speech file has no timestamps, so a lost frame must keep
     /// its place.
-    pub fn note_loss(&mut self, track: Track, packets: u32) -> Result<(), Failure> {
+    pub fn write_loss(&mut self, track: Track, packets: u32) -> Result<(), Failure> {
         if track == Track::Speech { self.save(track, &amr::NO_DATA_FRAME.repeat(packets as usize)) } else { Ok(()) }
     }
 
@@ -106,7 +106,7 @@ impl Sinks {
 
     fn save(&mut self, track: Track, data: &[u8]) -> Result<(), Failure> {
         let mut files = self.files.iter_mut().filter(|recording| recording.track == track);
-        files.try_for_each(|Recording { path, file, .. }| file.write_all(data).map_err(about(path)))
+        files.try_for_each(|Recording { path, file, .. }| file.write_all(data).map_err(file_error(path)))
     }
 }
 
@@ -126,7 +126,7 @@ impl Player {
             codec.encoding(),
             codec.clock_rate(),
         );
-        std::fs::write(sdp, text).map_err(about(sdp))?;
+        std::fs::write(sdp, text).map_err(file_error(sdp))?;
         let sender =
             Sender::new(Ssrc(rand::random()), Payload { payload_type: PAYLOAD_TYPE, layout }, &mut rand::rng());
         Ok(Self { socket: UdpSocket::bind((ip, 0))?, address: (ip, port).into(), sender, began: None })

@@ -9,7 +9,7 @@ use std::time::Duration;
 use tokio::net::UdpSocket;
 use tokio::sync::mpsc;
 
-use crate::cli::{Failure, about};
+use crate::cli::{Failure, file_error};
 use crate::client::media::{Payload, Received, Receiver};
 use crate::client::{Clip, Frame, Track};
 use crate::config;
@@ -41,14 +41,14 @@ impl Source {
     pub fn open(files: &[PathBuf], frame_time: Duration) -> Result<Self, Failure> {
         let mut source = Self::None;
         for file in files {
-            let bytes = std::fs::read(file).map_err(about(file))?;
+            let bytes = std::fs::read(file).map_err(file_error(file))?;
             let has_extension = |wanted| file.extension().is_some_and(|extension| extension == wanted);
             let is_speech = bytes.starts_with(b"#!AMR") || has_extension("awb");
             let next = match config::decode(&bytes) {
                 Ok(sdp) if sdp.lines().any(|line| line.trim() == "v=0") => listen(file, &sdp)?,
-                Err(error) if has_extension("sdp") => return Err(about(file)(error)),
-                _ if is_speech => Self::Clip(Clip::amr_wb(&bytes).map_err(about(file))?.into()),
-                _ => Self::Clip(Clip::h264(&bytes, frame_time).map_err(about(file))?.into()),
+                Err(error) if has_extension("sdp") => return Err(file_error(file)(error)),
+                _ if is_speech => Self::Clip(Clip::amr_wb(&bytes).map_err(file_error(file))?.into()),
+                _ => Self::Clip(Clip::h264(&bytes, frame_time).map_err(file_error(file))?.into()),
             };
             let adds_a_track = next.tracks().iter().all(|track| !source.tracks().contains(track));
             source = match (source, next) {
@@ -83,17 +83,17 @@ impl Source {
 fn listen(file: &Path, sdp: &str) -> Result<Source, Failure> {
     // ffmpeg prints a title before the description.
     let lines = sdp.lines().map(str::trim).skip_while(|line| *line != "v=0").filter(|line| !line.is_empty());
-    let description =
-        Description::parse(Service::McVideo, lines.collect::<Vec<_>>().join("\n").as_bytes()).map_err(about(file))?;
+    let description = Description::parse(Service::McVideo, lines.collect::<Vec<_>>().join("\n").as_bytes())
+        .map_err(file_error(file))?;
     let (sender, frames) = mpsc::channel(QUEUE_LENGTH);
     let mut tracks = Vec::new();
     for (track, media) in description.streams().filter_map(|(kind, media)| Some((Track::of(kind)?, media))) {
         let (payload, _) = Payload::choose(track, media)
-            .ok_or_else(|| about(file)(format!("its {} is not {}", media.content.fields().name, track.codec())))?;
+            .ok_or_else(|| file_error(file)(format!("its {} is not {}", media.content.fields().name, track.codec())))?;
         let bind = |address: SocketAddr| {
             bind_udp(address)
                 .and_then(UdpSocket::from_std)
-                .map_err(|error| about(file)(format!("cannot listen on {address}: {error}")))
+                .map_err(|error| file_error(file)(format!("cannot listen on {address}: {error}")))
         };
         let rtcp = media.rtcp_address().filter(|rtcp| Some(*rtcp) != media.address).map(bind).transpose()?;
         if let Some(rtp) = media.address.map(bind).transpose()? {
@@ -102,17 +102,17 @@ fn listen(file: &Path, sdp: &str) -> Result<Source, Failure> {
         }
     }
     if tracks.is_empty() {
-        return Err(about(file)("it describes no RTP stream at an IP address"));
+        return Err(file_error(file)("it describes no RTP stream at an IP address"));
     }
     Ok(Source::Live(tracks, frames))
 }
 
 async fn receive(payload: Payload, rtp: UdpSocket, rtcp: Option<UdpSocket>, frames: mpsc::Sender<Live>) {
-    let (mut rtp_buffer, mut rtcp_buffer, mut alarm) = (vec![0; u16::MAX.into()], [0; 2048], Alarm::default());
+    let (mut rtp_buffer, mut rtcp_buffer, mut timer) = (vec![0; u16::MAX.into()], [0; 2048], Alarm::default());
     // The current stream, with the time at which it began. The time keeps the timestamps rising if the encoder
     // restarts.
     let mut stream: Option<(Receiver, Duration)> = None;
-    let pass_on = |began| {
+    let forward = |began| {
         let frames = &frames;
         move |received| {
             if let Received::Frame(frame) = received {
@@ -127,7 +127,7 @@ async fn receive(payload: Payload, rtp: UdpSocket, rtcp: Option<UdpSocket>, fram
             biased;
             Ok(length) = rtp.recv(&mut rtp_buffer) => &rtp_buffer[..length],
             Some(length) = async { rtcp.as_ref()?.recv(&mut rtcp_buffer).await.ok() } => &rtcp_buffer[..length],
-            () = poll_fn(|task| alarm.poll(task, deadline)) => &[],
+            () = poll_fn(|task| timer.poll(task, deadline)) => &[],
         };
         let now = clock::now();
         if let Some((header, data)) = Header::parse(datagram) {
@@ -136,12 +136,12 @@ async fn receive(payload: Payload, rtp: UdpSocket, rtcp: Option<UdpSocket>, fram
             stream.get_or_insert_with(begin).0.push(now, header, data);
         } else if rtcp::packets(datagram).any(|packet| packet.feedback() == Some(Feedback::Goodbye)) {
             if let Some((receiver, began)) = stream.take() {
-                receiver.finish(now, &mut pass_on(began));
+                receiver.finish(now, &mut forward(began));
             }
             let _ = frames.send(Live::End).await;
         }
         if let Some((receiver, began)) = &mut stream {
-            receiver.drain(now, &mut pass_on(*began));
+            receiver.drain(now, &mut forward(*began));
         }
     }
 }

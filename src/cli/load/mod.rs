@@ -12,8 +12,8 @@ use std::time::Duration;
 
 use tempfile::TempDir;
 
-use self::report::Report;
-use super::{Failure, Interruption, Outcome, init, parse_service, say};
+use self::report::LoadReport;
+use super::{CommandResult, Failure, StopSignals, init, parse_service, print_line};
 use crate::call::MAX_SESSIONS_OF_ONE_USER;
 use crate::config::{Config, KeyCheck};
 use crate::load::{Generator, Plan, Profile, lab_config, protected, usage};
@@ -22,11 +22,11 @@ use crate::wire::service::Service;
 use crate::wire::sip::DEFAULT_PORT;
 
 /// The exit status when calls failed or packets were lost.
-const NOT_CLEAN: u8 = 3;
+const LOAD_FAILED: u8 = 3;
 /// How long the generator runs between two checks for a signal.
-const SLICE: Duration = Duration::from_millis(50);
+const RUN_INTERVAL: Duration = Duration::from_millis(50);
 /// How long to wait for the responses to the last BYEs after an interruption.
-const PARTING_TIME: Duration = Duration::from_secs(3);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(3);
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
@@ -91,38 +91,38 @@ pub struct Arguments {
     json: bool,
 }
 
-pub async fn run(arguments: Arguments) -> Outcome {
+pub async fn run(arguments: Arguments) -> CommandResult {
     if let Some(file) = &arguments.write_config {
         let server = SocketAddr::from((Ipv4Addr::LOCALHOST, DEFAULT_PORT));
         return init::write(file, &arguments.lab(server, 20000..=20999));
     }
     let mut plan = arguments.plan()?;
-    let mut interruption = Interruption::listen()?;
-    let (config, mut own_server) = match &arguments.config {
+    let mut stop_signals = StopSignals::listen()?;
+    let (config, mut child_server) = match &arguments.config {
         Some(file) => (Config::load_with(file, KeyCheck::Skipped)?, None),
-        None => OwnServer::start(&arguments).map(|(config, server)| (config, Some(server)))?,
+        None => ChildServer::start(&arguments).map(|(config, server)| (config, Some(server)))?,
     };
     if arguments.pre_established {
         plan.pre_established = sessions_for(&plan, &config)?;
     }
-    let server = own_server.as_ref().map(|server| server.process.id()).or(arguments.server_pid);
+    let server = child_server.as_ref().map(|server| server.process.id()).or(arguments.server_pid);
     let mut generator = Generator::new(plan.clone(), &config)?;
     let own_cpu = || usage::cpu(std::process::id());
     let (start, own_cpu_before, server_cpu_before) = (clock::now(), own_cpu(), server.map(usage::cpu));
     let (mut shown_at, mut placing_time, mut interruptions) = (start, None, 0);
     let mut give_up_at = start + plan.longest_time();
     while !generator.is_finished() && interruptions < 2 {
-        generator.run_until(clock::now() + SLICE);
+        generator.run_until(clock::now() + RUN_INTERVAL);
         tokio::select! {
             biased;
-            () = interruption.wait() => {
+            () = stop_signals.wait() => {
                 interruptions += 1;
                 generator.wind_down();
-                give_up_at = give_up_at.min(clock::now() + PARTING_TIME + Duration::from_millis(generator.active_calls() as u64));
+                give_up_at = give_up_at.min(clock::now() + SHUTDOWN_TIMEOUT + Duration::from_millis(generator.active_calls() as u64));
             }
             () = tokio::task::yield_now() => {}
         }
-        if let Some(Ok(Some(status))) = own_server.as_mut().map(|server| server.process.try_wait()) {
+        if let Some(Ok(Some(status))) = child_server.as_mut().map(|server| server.process.try_wait()) {
             generator.give_up(&format!("the server has exited with {status}"));
             break;
         }
@@ -143,7 +143,7 @@ pub async fn run(arguments: Arguments) -> Outcome {
         pump.read();
     }
     let elapsed = clock::now().since(start);
-    let report = Report {
+    let report = LoadReport {
         plan: &plan,
         calls: &generator.statistics,
         media: generator.pump.as_ref().map(|pump| &pump.statistics),
@@ -153,10 +153,10 @@ pub async fn run(arguments: Arguments) -> Outcome {
         server_cpu: server.zip(server_cpu_before).map(|(server, before)| usage::cpu(server).saturating_sub(before)),
     };
     end_progress();
-    say(if arguments.json { report.to_json().to_string() } else { report.to_string() });
+    print_line(if arguments.json { report.to_json().to_string() } else { report.to_string() });
     let is_clean = report.is_clean();
     generator.close();
-    Ok(if is_clean { ExitCode::SUCCESS } else { NOT_CLEAN.into() })
+    Ok(if is_clean { ExitCode::SUCCESS } else { LOAD_FAILED.into() })
 }
 
 impl Arguments {
@@ -193,12 +193,12 @@ impl Arguments {
 }
 
 /// `callout serve` as a child process, so that the server's CPU time can be measured apart from the generator's.
-struct OwnServer {
+struct ChildServer {
     process: Child,
     _folder: TempDir,
 }
 
-impl OwnServer {
+impl ChildServer {
     fn start(arguments: &Arguments) -> Result<(Config, Self), Failure> {
         // The loopback address is derived from the process ID, so no other server or load test holds its ports. A
         // process ID has at most 22 bits, so the address stays within 127.0.0.0/8.
@@ -219,7 +219,7 @@ impl OwnServer {
     }
 }
 
-impl Drop for OwnServer {
+impl Drop for ChildServer {
     fn drop(&mut self) {
         let _ = self.process.kill();
         let _ = self.process.wait();

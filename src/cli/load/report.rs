@@ -12,7 +12,7 @@ const PERCENTILES: [f64; 3] = [50.0, 95.0, 99.0];
 const MAX_LATENESS: Duration = Duration::from_millis(5);
 
 /// The measurements of one load test.
-pub struct Report<'a> {
+pub struct LoadReport<'a> {
     pub plan: &'a Plan,
     pub calls: &'a Statistics,
     pub media: Option<&'a MediaStatistics>,
@@ -31,7 +31,7 @@ struct Row<'a> {
     budget: Option<Duration>,
 }
 
-impl Report<'_> {
+impl LoadReport<'_> {
     /// Whether every call completed and no packet was lost.
     pub fn is_clean(&self) -> bool {
         self.calls.completed == self.calls.offered && self.media.is_none_or(|media| media.lost() == 0)
@@ -95,7 +95,7 @@ impl Row<'_> {
     }
 }
 
-impl fmt::Display for Report<'_> {
+impl fmt::Display for LoadReport<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Statistics { offered, connected, failures, .. } = self.calls;
         let (service, rate, failed) = (self.plan.service, self.calls_a_second(), self.calls.failed());

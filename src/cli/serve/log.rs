@@ -29,11 +29,11 @@ struct Log {
 }
 
 /// A writer to standard error, which counts each line that cannot be written.
-struct Counted;
+struct CountingStderr;
 
 /// Starts the log. Dropping the returned guard writes the lines that are still queued.
 pub fn start(LogSettings { level, format, redacts }: LogSettings) -> WorkerGuard {
-    let (queue, guard) = NonBlockingBuilder::default().buffered_lines_limit(QUEUE_LENGTH).finish(Counted);
+    let (queue, guard) = NonBlockingBuilder::default().buffered_lines_limit(QUEUE_LENGTH).finish(CountingStderr);
     let log = Log { format, redactor: redacts.then(Redactor::new), queue, dropped: 0.into() };
     tracing_subscriber::registry().with(level).with(log).init();
     guard
@@ -78,7 +78,7 @@ impl<S: Subscriber> Layer<S> for Log {
     }
 }
 
-impl Write for Counted {
+impl Write for CountingStderr {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         if io::stderr().write_all(line).is_err() {
             LOG_LINES_LOST.fetch_add(1, Relaxed);

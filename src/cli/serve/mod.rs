@@ -17,7 +17,7 @@ use tokio::time::{sleep, timeout};
 use tracing::level_filters::LevelFilter;
 
 use super::check::media_of;
-use super::{Failure, Outcome, USUAL_FILE, joined, lab_lock, load_config, say};
+use super::{CommandResult, DEFAULT_CONFIG_FILE, Failure, comma_separated, lab_lock, load_config, print_line};
 use crate::admin::{self, Admin};
 use crate::config::{AdminSettings, KeyCheck, LogSettings, Operation};
 use crate::observe::Trouble;
@@ -25,7 +25,7 @@ use crate::server::node::Node;
 use crate::server::{Bound, Server, failed_to};
 use crate::transport::clock;
 
-const PULSE_PERIOD: Duration = Duration::from_secs(1);
+const PING_PERIOD: Duration = Duration::from_secs(1);
 const KEY_CHECK_PERIOD: Duration = Duration::from_millis(100);
 const CHECK_PERIOD: Duration = Duration::from_millis(10);
 
@@ -39,12 +39,12 @@ pub struct Arguments {
     log: Option<LevelFilter>,
 }
 
-pub async fn run(arguments: Arguments) -> Outcome {
+pub async fn run(arguments: Arguments) -> CommandResult {
     // The handlers are installed first, because without a handler any of these signals would kill the starting process.
     let mut interrupt = signal(SignalKind::interrupt())?;
     let terminate = signal(SignalKind::terminate())?;
     let hangup = signal(SignalKind::hangup())?;
-    let inquiry = signal(SignalKind::user_defined1())?;
+    let counters_signal = signal(SignalKind::user_defined1())?;
     let suspension = signal(SignalKind::user_defined2())?;
     let config = load_config(arguments.config.as_deref(), KeyCheck::At(clock::unix_time()))?;
     let Operation { admin: settings, log, drain_time, .. } = config.operation.clone();
@@ -58,7 +58,7 @@ pub async fn run(arguments: Arguments) -> Outcome {
     let (node, admin) = (server.node().clone(), Admin::new(&server, settings.token.clone()));
     let _lab_lock = arguments.config.is_none().then(lab_lock::hold);
     tracing::info!("the relay runs on {}", server.relay_backend().1);
-    greet(&server, listener.as_ref(), &settings)?;
+    print_banner(&server, listener.as_ref(), &settings)?;
     if arguments.config.is_none() {
         print_lab_hints();
     }
@@ -72,15 +72,15 @@ pub async fn run(arguments: Arguments) -> Outcome {
         () = node.wait_until_replaced() => {}
         () = drain(&node, &admin, terminate, drain_time) => {}
         () = suspend(&node, &admin, suspension, drain_time) => node.is_suspending.store(true, SeqCst),
-        never = keep_pulse(&server, &admin) => match never {},
-        never = keep_reloading(&server, hangup) => match never {},
-        never = keep_taking_up_keys(&server) => match never {},
-        never = keep_reporting(&node, inquiry) => match never {},
+        never = run_watchdog(&server, &admin) => match never {},
+        never = reload_on_signal(&server, hangup) => match never {},
+        never = load_awaited_keys(&server) => match never {},
+        never = print_counters_on_signal(&node, counters_signal) => match never {},
     }
     notify(&[NotifyState::Stopping]);
     // The server is stopped on another thread, so that the response to a drain request can still be sent.
     tokio::task::spawn_blocking(|| drop(server)).await?;
-    say(counters(&node));
+    print_line(counters(&node));
     if node.is_suspending.load(SeqCst) {
         if node.observer.troubles.has(Trouble::Store) {
             return Err("the last changes to the calls could not be saved".into());
@@ -104,7 +104,7 @@ fn listen(settings: &AdminSettings) -> Result<Option<TcpListener>, Failure> {
     }
 }
 
-fn greet(server: &Server, listener: Option<&TcpListener>, admin: &AdminSettings) -> std::io::Result<()> {
+fn print_banner(server: &Server, listener: Option<&TcpListener>, admin: &AdminSettings) -> std::io::Result<()> {
     let settings = &server.node().settings;
     // The output often goes to a log, so the banner says where the token is and does not show the token.
     let sign_in = match (&admin.token_file, &admin.token) {
@@ -114,10 +114,10 @@ fn greet(server: &Server, listener: Option<&TcpListener>, admin: &AdminSettings)
     };
     let address = listener.map(TcpListener::local_addr).transpose()?;
     let console = address.map(|address| format!("\n  console  http://{address}/{sign_in}"));
-    say(format_args!(
+    print_line(format_args!(
         "Serving {}\n  SIP      {}\n  media    {}{}",
         settings.domain,
-        joined(server.listeners()),
+        comma_separated(server.listeners()),
         media_of(settings),
         console.unwrap_or_default(),
     ));
@@ -125,10 +125,12 @@ fn greet(server: &Server, listener: Option<&TcpListener>, admin: &AdminSettings)
 }
 
 fn print_lab_hints() {
-    say("This is the built-in lab, with the users alice, bob, carol and control.\nIn two other terminals, try:");
-    say("    callout answer --user bob\n    callout call bob --user alice");
-    if Path::new(USUAL_FILE).exists() {
-        say(format_args!("{USUAL_FILE} has not been read. To run that: callout serve --config {USUAL_FILE}"));
+    print_line("This is the built-in lab, with the users alice, bob, carol and control.\nIn two other terminals, try:");
+    print_line("    callout answer --user bob\n    callout call bob --user alice");
+    if Path::new(DEFAULT_CONFIG_FILE).exists() {
+        print_line(format_args!(
+            "{DEFAULT_CONFIG_FILE} has not been read. To run that: callout serve --config {DEFAULT_CONFIG_FILE}"
+        ));
     }
 }
 
@@ -148,14 +150,14 @@ async fn drain(node: &Node, admin: &Admin, mut terminate: Signal, time: Duration
     );
     let extension = format!("EXTEND_TIMEOUT_USEC={}", (time + CLOSING_TIME).as_micros());
     notify(&[NotifyState::Stopping, NotifyState::Custom(&extension)]);
-    let idleness = async {
+    let until_idle = async {
         while !node.close_if_idle() {
             sleep(CHECK_PERIOD).await;
         }
     };
     tokio::select! {
         _ = terminate.recv() => {}
-        outcome = timeout(time, idleness) => if outcome.is_err() {
+        outcome = timeout(time, until_idle) => if outcome.is_err() {
             tracing::warn!("calls.drain-time is over, so {} calls get BYE", node.active_calls());
         }
     }
@@ -181,20 +183,20 @@ async fn suspend(node: &Node, admin: &Admin, mut signal: Signal, longest: Durati
 
 /// Pings the server's threads regularly. Notifies systemd's watchdog only while every shard and every worker answers,
 /// and no thread has died.
-async fn keep_pulse(server: &Server, admin: &Admin) -> Infallible {
+async fn run_watchdog(server: &Server, admin: &Admin) -> Infallible {
     let watchdog = sd_notify::watchdog_enabled();
     loop {
         if server.ping().await && !server.node().observer.troubles.has(Trouble::Thread) {
-            admin.note_pulse();
+            admin.record_heartbeat();
             if watchdog.is_some() {
                 notify(&[NotifyState::Watchdog]);
             }
         }
-        sleep(watchdog.map_or(PULSE_PERIOD, |limit| PULSE_PERIOD.min(limit / 3))).await;
+        sleep(watchdog.map_or(PING_PERIOD, |limit| PING_PERIOD.min(limit / 3))).await;
     }
 }
 
-async fn keep_reloading(server: &Server, mut hangup: Signal) -> Infallible {
+async fn reload_on_signal(server: &Server, mut hangup: Signal) -> Infallible {
     loop {
         hangup.recv().await;
         notify(&Vec::from_iter([NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now())));
@@ -207,7 +209,7 @@ async fn keep_reloading(server: &Server, mut hangup: Signal) -> Infallible {
 
 /// Loads the keys of added fixed positions as the keys appear. Such a key can be issued only after the position has
 /// been added.
-async fn keep_taking_up_keys(server: &Server) -> Infallible {
+async fn load_awaited_keys(server: &Server) -> Infallible {
     loop {
         sleep(KEY_CHECK_PERIOD).await;
         if server.steward().awaits_keys() {
@@ -217,10 +219,10 @@ async fn keep_taking_up_keys(server: &Server) -> Infallible {
     }
 }
 
-async fn keep_reporting(node: &Node, mut inquiry: Signal) -> Infallible {
+async fn print_counters_on_signal(node: &Node, mut counters_signal: Signal) -> Infallible {
     loop {
-        inquiry.recv().await;
-        say(counters(node));
+        counters_signal.recv().await;
+        print_line(counters(node));
     }
 }
 

@@ -7,24 +7,24 @@ use std::time::Duration;
 
 use roxmltree::{Document, Node};
 
-use crate::config::problem::Findings;
+use crate::config::problem::Diagnostics;
 use crate::config::value::TIMER;
 use crate::wire::identity::Identity;
 use crate::wire::xml::documents::{self, Flaw};
 use crate::wire::xml::{boolean, text_in};
 
-/// An XML element. A method that reads a value reports a wrong value to `findings` and returns `None`.
+/// An XML element. A method that reads a value reports a wrong value to `diagnostics` and returns `None`.
 #[derive(Clone, Copy)]
 pub struct Element<'a> {
     node: Node<'a, 'a>,
     /// The byte offset at which the document begins in its file.
     start: usize,
-    findings: &'a Findings<'a>,
+    diagnostics: &'a Diagnostics<'a>,
 }
 
 impl<'a> Element<'a> {
-    pub fn root(document: &'a Document<'a>, start: usize, findings: &'a Findings<'a>) -> Self {
-        Self { node: document.root_element(), start, findings }
+    pub fn root(document: &'a Document<'a>, start: usize, diagnostics: &'a Diagnostics<'a>) -> Self {
+        Self { node: document.root_element(), start, diagnostics }
     }
 
     /// The local name of the element, in lower case.
@@ -92,7 +92,7 @@ impl<'a> Element<'a> {
 
     pub fn reject(self, what: impl Display, remedy: impl Display) {
         let name = self.node.tag_name().name();
-        self.findings.problem(self.start + self.node.range().start, format_args!("<{name}> {what}"), remedy);
+        self.diagnostics.problem(self.start + self.node.range().start, format_args!("<{name}> {what}"), remedy);
     }
 }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::element::Element;
-use crate::config::groups::each_once;
+use crate::config::groups::without_duplicates;
 use crate::directory::{Allowed, CallRules, Group, GroupKind};
 
 pub fn read(root: Element<'_>, groups: &mut Vec<Group>) {
@@ -27,7 +27,7 @@ fn read_group(group: Element<'_>) -> Option<Group> {
         required_members.extend(id.clone().filter(|_| entry.at(&["on-network-required"]).is_some_and(Element::flag)));
         members.extend(id);
     }
-    let members = each_once(members);
+    let members = without_duplicates(members);
     let invites = setting("on-network-invite-members").and_then(Element::boolean).unwrap_or(false);
     let timer = |name| setting(name)?.timer();
     let count = |name, least| setting(name)?.number(least..=CallRules::MAX_PARTICIPANTS);

@@ -16,7 +16,7 @@ use self::element::Element;
 pub use self::profile::UserProfiles;
 pub use self::service::ServiceDocument;
 use super::ConfigError;
-use super::problem::Findings;
+use super::problem::Diagnostics;
 use super::text::{decode_xml, read_bytes};
 use crate::directory::Group;
 use crate::wire::identity::Identity;
@@ -35,18 +35,18 @@ pub struct Documents {
 }
 
 impl Documents {
-    /// Reads every `.xml` file in and below `folder`, and adds any problems to `findings`.
-    pub fn read(folder: &Path, findings: &Findings<'_>) -> Self {
+    /// Reads every `.xml` file in and below `folder`, and adds any problems to `diagnostics`.
+    pub fn read(folder: &Path, diagnostics: &Diagnostics<'_>) -> Self {
         let (mut documents, mut files) = (Self::default(), Vec::new());
-        if let Err(error) = list(folder, MAX_FOLDER_DEPTH, &mut files) {
+        if let Err(error) = find_xml_files(folder, MAX_FOLDER_DEPTH, &mut files) {
             let what = format_args!("cannot be read: {error}");
-            findings.adopt(Err(ConfigError::of_file(folder, what, "name a folder as import.documents")));
+            diagnostics.merge(Err(ConfigError::of_file(folder, what, "name a folder as import.documents")));
         } else if files.is_empty() {
-            findings.notice(format!("{} holds no .xml file", folder.display()));
+            diagnostics.notice(format!("{} holds no .xml file", folder.display()));
         }
         files.sort();
         for file in &files {
-            findings.adopt(documents.read_file(file));
+            diagnostics.merge(documents.read_file(file));
         }
         documents
     }
@@ -54,7 +54,7 @@ impl Documents {
     fn read_file(&mut self, file: &Path) -> Result<Vec<String>, ConfigError> {
         let bytes = read_bytes(file, "check its permissions")?;
         let text = decode_xml(&bytes).map_err(|error| error.in_file(file))?;
-        let findings = Findings::without_quotes(file, &text);
+        let diagnostics = Diagnostics::without_quotes(file, &text);
         // XML forbids blank lines before the declaration, but editors leave them there.
         let start = text.len() - text.trim_start().len();
         let document = Document::parse(&text[start..]).map_err(|error| {
@@ -62,7 +62,7 @@ impl Documents {
             let what = format_args!("this is not XML that we read: {error}");
             ConfigError::at_line(file, line, what, "export the document again, without a DTD")
         })?;
-        let root = Element::root(&document, start, &findings);
+        let root = Element::root(&document, start, &diagnostics);
         match recognise(document.root_element()) {
             Some((Kind::UserProfile, service)) => profile::read(root, service, &mut self.profiles),
             Some((Kind::ServiceConfiguration, service)) if self.services[service.index()].is_some() => {
@@ -72,16 +72,16 @@ impl Documents {
                 self.services[service.index()] = Some(service::read(root, service))
             }
             None if root.name() == "group" => group::read(root, &mut self.groups),
-            _ => findings.notice(format!(
+            _ => diagnostics.notice(format!(
                 "{} is no user profile, service configuration or group of MCVideo or MCPTT, and is passed over",
                 file.display()
             )),
         }
-        findings.conclude()
+        diagnostics.finish()
     }
 }
 
-fn list(folder: &Path, depth: usize, files: &mut Vec<PathBuf>) -> io::Result<()> {
+fn find_xml_files(folder: &Path, depth: usize, files: &mut Vec<PathBuf>) -> io::Result<()> {
     for entry in std::fs::read_dir(folder)? {
         let path = entry?.path();
         // Skip hidden files, such as the ._ files of macOS.
@@ -91,7 +91,7 @@ fn list(folder: &Path, depth: usize, files: &mut Vec<PathBuf>) -> io::Result<()>
         if path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("xml")) {
             files.push(path);
         } else if depth > 0 && path.is_dir() {
-            list(&path, depth - 1, files)?;
+            find_xml_files(&path, depth - 1, files)?;
         }
     }
     Ok(())

@@ -2,7 +2,7 @@
 
 use super::element::Element;
 use crate::call::ServiceSettings;
-use crate::config::groups::each_once;
+use crate::config::groups::without_duplicates;
 use crate::config::value::MAX_QUEUE_SIZE;
 use crate::control::server::Policy;
 use crate::directory::{Alias, CallRules};
@@ -74,7 +74,7 @@ pub fn read(root: Element<'_>, service: Service) -> ServiceDocument {
 fn read_alias(entry: Element<'_>) -> Option<Alias> {
     let name = entry.expect(entry.at(&["functional-alias"]), "a <functional-alias>")?;
     Some(Alias {
-        users: each_once(entry.all("uri-entry").filter_map(|user| user.identity(user.text()))),
+        users: without_duplicates(entry.all("uri-entry").filter_map(|user| user.identity(user.text()))),
         max_holders: entry
             .at(&["max-simultaneous-activations"])
             .and_then(|limit| limit.number(1..=CallRules::MAX_PARTICIPANTS)),

@@ -6,7 +6,7 @@ const CLUSTER: &str = "[store]\nurl = 'redis://:s3cret@192.0.2.21'\nnode = 'a'\n
     [nodes.a]\nroute = 'sip:127.0.0.1:5060'\n[nodes.b]\nroute = 'sip:127.0.0.2:5060'\n";
 
 #[test]
-fn a_mistake_about_the_store_or_the_nodes_is_told_with_its_remedy_and_without_the_password() {
+fn a_mistake_about_the_store_or_the_nodes_is_reported_with_its_remedy_and_without_the_password() {
     let right = LAB.replace("127.0.0.1/32", "127.0.0.9").replace("contact =", "node = 'b'\ncontact =") + CLUSTER;
     let read = |text: &str| Config::read(Path::new("lab.toml"), text, KeyCheck::Skipped);
     assert!(!format!("{:?}", read(&right).unwrap().outside).contains("s3cret"));

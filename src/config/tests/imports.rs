@@ -37,7 +37,7 @@ fn document(bytes: impl AsRef<[u8]>) -> Result<Config, String> {
 }
 
 #[test]
-fn a_sheet_gives_the_same_users_as_toml_however_it_was_saved() {
+fn a_csv_file_gives_the_same_users_as_toml_however_it_was_saved() {
     let toml = "[[users]]\nid = 'sip:alice@mc.example.org'\npublic-identity = 'sip:alice@ims.example.org'\nprofile = 'responder'\npassword = 'pä,s;s'\nanswer-mode = 'automatic'\n\
                 [[users]]\nid = 'sip:bob@mc.example.org'\nprofile = 'responder'\npassword = 'secret'";
     let expected = Ok(load(toml, &[]).unwrap().users);
@@ -60,7 +60,7 @@ fn a_sheet_gives_the_same_users_as_toml_however_it_was_saved() {
 }
 
 #[test]
-fn a_mistake_in_a_sheet_is_told_with_its_line_and_without_its_password() {
+fn a_mistake_in_a_csv_file_is_reported_with_its_line_and_without_its_password() {
     for (bytes, expected) in [
         (in_code_page(SHEET), "users.csv:2: password is in a Windows code page"),
         (
@@ -178,7 +178,7 @@ fn a_group_document_gives_the_same_group_as_toml() {
 }
 
 #[test]
-fn a_mistake_in_a_document_is_told_with_its_file_and_line() {
+fn a_mistake_in_a_document_is_reported_with_its_file_and_line() {
     for (bytes, expected) in [
         (in_code_page(PROFILE), "xml/a.XML:5: the text is neither UTF-8 nor UTF-16"),
         (
@@ -224,7 +224,7 @@ fn a_column_of_notes_is_no_misspelt_node() {
 }
 
 #[test]
-fn one_who_is_listed_twice_counts_once() {
+fn a_user_who_is_listed_twice_counts_once() {
     let users = "['sip:b@c', 'sip:a@c', 'sip:b@c']";
     let toml = format!(
         "[[users]]\nid = 'sip:a@c'\nprofile = 'responder'\n[[users]]\nid = 'sip:b@c'\nprofile = 'responder'\n\

@@ -6,11 +6,11 @@ use std::collections::BTreeMap;
 pub type Range = [String; 2];
 
 thread_local! {
-    pub static ASKED: RefCell<BTreeMap<String, Option<Range>>> = RefCell::default();
+    pub static KNOWN_KEYS: RefCell<BTreeMap<String, Option<Range>>> = RefCell::default();
 }
 
 pub fn record_key(path: &str, key: &str, range: Option<Range>) {
-    ASKED.with_borrow_mut(|asked| {
+    KNOWN_KEYS.with_borrow_mut(|asked| {
         let known = asked.entry(format!("{path}{key}")).or_default();
         *known = range.or(known.take());
     });

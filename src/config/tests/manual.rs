@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
-use super::known_keys::{ASKED, Range};
+use super::known_keys::{KNOWN_KEYS, Range};
 use crate::config::{Config, KeyCheck};
 
 const MANUAL: &str = include_str!("../../../docs/configuration.md");
@@ -67,9 +67,9 @@ fn read(table: &toml::Table) -> String {
 }
 
 #[test]
-fn it_has_every_key_with_its_range_and_no_other() {
+fn the_manual_has_every_key_with_its_range_and_no_other() {
     read(&FULL.parse().unwrap());
-    let asked = ASKED.take().into_iter().map(|(key, range)| (key.replace("nodes.a.", "nodes.NAME."), range));
+    let asked = KNOWN_KEYS.take().into_iter().map(|(key, range)| (key.replace("nodes.a.", "nodes.NAME."), range));
     let (mut asked, documented) = (BTreeMap::from_iter(asked), documented());
     let sections =
         BTreeSet::from_iter(asked.keys().flat_map(|key| key.match_indices('.').map(|(end, _)| key[..end].to_owned())));

@@ -43,7 +43,7 @@ fn the_lab_is_read_as_written() {
 }
 
 #[test]
-fn a_mistake_is_told_with_its_file_line_and_remedy() {
+fn a_mistake_is_reported_with_its_file_line_and_remedy() {
     assert_eq!(
         error_of("trusted =", "trustd ="),
         format!(
@@ -96,7 +96,7 @@ fn a_mistake_is_told_with_its_file_line_and_remedy() {
 }
 
 #[test]
-fn all_mistakes_are_told_at_once_and_no_password_is() {
+fn all_mistakes_are_reported_at_once_and_no_password_is() {
     let error =
         Config::from_toml("[sip]\nshards = 0\n[[users]]\npasword = 1\npassword = 'x\n").unwrap_err().to_string();
     assert!(error.starts_with("configuration:5: ") && !error.contains("'x"), "{error}");

@@ -7,7 +7,7 @@ fn lab_with(from: &str, to: &str) -> Config {
 }
 
 #[test]
-fn the_admin_listener_leaves_loopback_only_with_a_fit_token() {
+fn the_admin_listener_leaves_loopback_only_with_a_valid_token() {
     for address in ["0.0.0.0:8080", "192.0.2.1:8080", "[::]:8080"] {
         let listen = format!("[admin]\nlisten = '{address}'");
         assert!(error_of("[admin]", &listen).contains("admin.listen is not on loopback, and there is no token"));
@@ -23,7 +23,7 @@ fn the_admin_listener_leaves_loopback_only_with_a_fit_token() {
 }
 
 #[test]
-fn only_a_changed_value_of_a_fixed_setting_needs_a_restart() {
+fn only_a_changed_value_of_a_startup_setting_needs_a_restart() {
     let needs = |from, to| lab_with(from, to).needing_restart(&lab_with("", ""));
     for (from, to) in
         [("\"2m\"", "'2m' # as it was"), ("[\"127.0.0.1/32\"]", "'127.0.0.1/32'"), ("alice-in", "alice-at")]

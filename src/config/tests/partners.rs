@@ -5,7 +5,7 @@ use super::*;
 const POLICE: &str = "[partners.police]\ndomains = 'police.example.org'\nroute = 'sip:127.0.0.2'\n";
 
 #[test]
-fn a_mistake_about_a_partner_is_told_with_its_remedy() {
+fn a_mistake_about_a_partner_is_reported_with_its_remedy() {
     let rail = |lines: &str| format!("{POLICE}[partners.rail]\n{lines}");
     for (partners, what, remedy) in [
         (POLICE.replace("route", "#"), "partners.police.route", "via = \"NAME\""),

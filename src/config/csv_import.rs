@@ -8,8 +8,8 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::ConfigError;
-use super::problem::Findings;
-use super::section::{Section, is_near};
+use super::problem::Diagnostics;
+use super::section::{Section, is_similar};
 use super::text::{decode_lossy, read_bytes};
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
@@ -45,13 +45,13 @@ pub fn read(file: &Path, mut read_row: impl FnMut(Section<'_>)) -> Result<Vec<St
         .find_map(find_headings)
         .ok_or_else(|| ConfigError::of_file(file, "has no column headed id", remedy))?;
 
-    let findings = Findings::without_quotes(file, &text);
-    let columns = read_headings(&headings, offset_of(&headings, &text), &findings);
+    let diagnostics = Diagnostics::without_quotes(file, &text);
+    let columns = read_headings(&headings, offset_of(&headings, &text), &diagnostics);
     for row in rows.filter(|row| *row != headings) {
         let (offset, mut table) = (offset_of(&row, &text), DeTable::new());
         for (position, cell) in row.iter().enumerate().filter(|(_, cell)| !cell.is_empty()) {
             match columns.get(position) {
-                None => findings.problem(
+                None => diagnostics.problem(
                     offset,
                     "the row has more cells than there are headings",
                     "put quotes around a cell that holds the separator",
@@ -59,7 +59,7 @@ pub fn read(file: &Path, mut read_row: impl FnMut(Section<'_>)) -> Result<Vec<St
                 Some(None) => {}
                 Some(Some(key)) if cell.contains(char::REPLACEMENT_CHARACTER) => {
                     let what = format_args!("{key} is in a Windows code page, not UTF-8");
-                    findings.problem(offset, what, "save the file as CSV UTF-8");
+                    diagnostics.problem(offset, what, "save the file as CSV UTF-8");
                 }
                 Some(Some(key)) => {
                     let key = Spanned::new(offset..offset, Cow::from(*key));
@@ -68,10 +68,10 @@ pub fn read(file: &Path, mut read_row: impl FnMut(Section<'_>)) -> Result<Vec<St
             }
         }
         if !table.is_empty() {
-            read_row(Section::row(&findings, &table, offset));
+            read_row(Section::row(&diagnostics, &table, offset));
         }
     }
-    findings.conclude()
+    diagnostics.finish()
 }
 
 fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = StringRecord> {
@@ -87,23 +87,23 @@ fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = StringRecord> {
 
 /// Maps each column to its key in `[[users]]`. An unknown column is ignored, because a spreadsheet may also hold names
 /// or stations. But a heading that looks like a misspelt key is an error, so that no column is lost silently.
-fn read_headings(headings: &StringRecord, offset: usize, findings: &Findings<'_>) -> Vec<Option<&'static str>> {
+fn read_headings(headings: &StringRecord, offset: usize, diagnostics: &Diagnostics<'_>) -> Vec<Option<&'static str>> {
     let mut columns = Vec::new();
     for heading in headings {
         let key = as_key(heading);
         let column = COLUMNS.into_iter().find(|known| *known == key);
         // The shortest keys are exempt, because ordinary words such as "note" are close to them.
-        let near = COLUMNS.into_iter().find(|known| !matches!(*known, "id" | "node") && is_near(&key, known));
+        let near = COLUMNS.into_iter().find(|known| !matches!(*known, "id" | "node") && is_similar(&key, known));
         match (column, near) {
             (Some(_), _) if columns.contains(&column) => {
-                findings.problem(offset, format_args!("two columns are headed {key}"), "remove one")
+                diagnostics.problem(offset, format_args!("two columns are headed {key}"), "remove one")
             }
-            (None, Some(near)) => findings.problem(
+            (None, Some(near)) => diagnostics.problem(
                 offset,
                 format_args!("the heading {heading} is not known"),
                 format_args!("did you mean {near}?"),
             ),
-            (None, None) if !heading.is_empty() => findings.unused_key(format!("the column {heading}")),
+            (None, None) if !heading.is_empty() => diagnostics.unused_key(format!("the column {heading}")),
             _ => {}
         }
         columns.push(column);

@@ -1,9 +1,9 @@
 //! The main loop of `callout call` and `callout answer`. The loop turns the client's events, key presses and local
 //! media into actions on the call.
 
+mod emergency;
+mod floor;
 mod status;
-mod turn;
-mod urgency;
 
 use std::collections::VecDeque;
 use std::process::ExitCode;
@@ -13,11 +13,11 @@ use serde_json::json;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 
-use super::report::Report;
+use super::report::EventReport;
 use super::screen::{Key, Screen};
 use super::sink::Sinks;
 use super::source::Source;
-use crate::cli::{Failure, Interruption, Outcome, identity};
+use crate::cli::{CommandResult, Failure, StopSignals, identity};
 use crate::client::{
     Call, CallKind, CallOptions, Client, ClientError, EndReason, Event, Events, Frame, Sender, Track, Update,
 };
@@ -30,20 +30,20 @@ use crate::{Delay, Urgency};
 /// The exit status when a call was refused or lost, or was not allowed to send its media.
 pub const CALL_FAILED: u8 = 3;
 /// How long video waits for its first viewer before sending starts. Not every server reports viewers.
-const VIEWER_TIME: Duration = Duration::from_secs(2);
+const FIRST_VIEWER_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long a caller who has lost a group call waits to be invited back. This time is longer than the server's pause
 /// between invitations.
-const RETURN_TIME: Duration = Duration::from_secs(12);
+const INVITED_BACK_TIMEOUT: Duration = Duration::from_secs(12);
 
 /// Whether the program makes a call or waits for calls.
 pub enum Role {
     Caller { options: CallOptions, ends_for_all: bool },
-    Callee { response: Response, once: bool },
+    Callee { answer_policy: AnswerPolicy, once: bool },
 }
 
 /// What to do with a ringing call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Response {
+pub enum AnswerPolicy {
     /// Wait for the user to press a key.
     Ask,
     Answer,
@@ -51,46 +51,46 @@ pub enum Response {
 }
 
 /// The state of the main loop, which handles one call at a time.
-pub struct Conversation {
+pub struct CallLoop {
     role: Role,
     source: Source,
     sinks: Sinks,
     screen: Screen,
     /// How long after connecting to hang up.
     duration: Option<Duration>,
-    current: Option<Current>,
+    current: Option<CurrentCall>,
     /// The task that plays the clip.
     playback: JoinSet<Result<(), ClientError>>,
     has_failed: bool,
     /// The line that the user is typing.
     typing: String,
     /// The group call that the caller has lost, and that may invite the caller back.
-    interrupted: Option<Interrupted>,
+    lost_group_call: Option<LostGroupCall>,
     /// Whether the cancellation of this user's emergency has yet to reach the server.
     is_cancelling: bool,
 }
 
-struct Interrupted {
+struct LostGroupCall {
     group: Identity,
     /// When to stop waiting for the invitation. `None` while the device is in another call.
     until: Option<Instant>,
 }
 
 /// The state of the current call.
-struct Current {
+struct CurrentCall {
     call: Call,
     is_connected: bool,
-    turn: Turn,
+    send_state: SendState,
     /// When `send_state` advances without an event.
-    turn_deadline: Option<Instant>,
+    send_deadline: Option<Instant>,
     /// Live frames that wait for permission to send.
     waiting: VecDeque<Frame>,
     /// The users who are sending. The client receives the first sender only.
     senders: Vec<Sender>,
     /// The user who made the call an emergency or an imminent peril call.
-    raiser: Option<Identity>,
+    urgency_originator: Option<Identity>,
     /// The user whose emergency alert accompanies the call.
-    alerter: Option<Identity>,
+    alert_originator: Option<Identity>,
     /// Whether the client has finished sending its media or, in a pull call, receiving the other party's media.
     is_done: bool,
     was_denied: bool,
@@ -98,7 +98,7 @@ struct Current {
     /// itself.
     is_raising: bool,
     /// The reason why the program hung up by itself, if it did.
-    own_ending: Option<&'static str>,
+    hang_up_reason: Option<&'static str>,
     hang_up_at: Option<Instant>,
     /// The number of frames received, indexed by track.
     received: [u64; 2],
@@ -108,9 +108,9 @@ struct Current {
 
 /// The progress of this client's request for the floor, or for permission to transmit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Turn {
+enum SendState {
     Idle,
-    Asking,
+    Requesting,
     /// The request is queued, at this position if the server has given one.
     Queued(Option<u8>),
     /// The request is granted, but sending has not started.
@@ -119,7 +119,7 @@ enum Turn {
     Releasing,
 }
 
-impl Conversation {
+impl CallLoop {
     pub fn new(role: Role, source: Source, sinks: Sinks, screen: Screen, duration: Option<Duration>) -> Self {
         Self {
             role,
@@ -131,42 +131,42 @@ impl Conversation {
             playback: JoinSet::new(),
             has_failed: false,
             typing: String::new(),
-            interrupted: None,
+            lost_group_call: None,
             is_cancelling: false,
         }
     }
 
-    pub async fn run(mut self, client: &Client, user: &Identity, mut events: Events) -> Outcome {
-        let mut interruption = Interruption::listen()?;
+    pub async fn run(mut self, client: &Client, user: &Identity, mut events: Events) -> CommandResult {
+        let mut stop_signals = StopSignals::listen()?;
         match &self.role {
             Role::Caller { options, .. } => {
                 let call = client.call(options.clone()).await?;
-                self.screen.show(Report::calling(&call));
-                self.current = Some(Current {
-                    alerter: options.has_alert().then(|| user.clone()),
+                self.screen.show(EventReport::calling(&call));
+                self.current = Some(CurrentCall {
+                    alert_originator: options.has_alert().then(|| user.clone()),
                     is_raising: options.is_emergency(),
-                    ..Current::new(call)
+                    ..CurrentCall::new(call)
                 });
             }
-            Role::Callee { .. } => self.screen.show(Report::new(
+            Role::Callee { .. } => self.screen.show(EventReport::new(
                 "ready",
                 format!("{user} is waiting for calls"),
                 json!({ "user": user.as_str() }),
             )),
         }
         let mut is_quitting = false;
-        while !is_quitting || self.current.is_some() || self.is_cancelling || self.interrupted.is_some() {
+        while !is_quitting || self.current.is_some() || self.is_cancelling || self.lost_group_call.is_some() {
             self.screen.set_status(self.status());
             let deadline = self.current.as_ref().and_then(|current| {
-                current.turn_deadline.into_iter().chain(current.hang_up_at.filter(|_| !current.is_raising)).min()
+                current.send_deadline.into_iter().chain(current.hang_up_at.filter(|_| !current.is_raising)).min()
             });
-            let return_by = self.interrupted.as_ref().and_then(|interrupted| interrupted.until);
+            let return_by = self.lost_group_call.as_ref().and_then(|lost_group_call| lost_group_call.until);
             let key = tokio::select! {
                 event = events.next() => {
                     let update = event.ok_or("the client has stopped")?;
                     let Update::Call(call, event) = update else {
-                        self.note_update(&update, user);
-                        if let Some(report) = Report::of_client(&update) {
+                        self.apply_update(&update, user);
+                        if let Some(report) = EventReport::of_client(&update) {
                             self.screen.show(report);
                         }
                         continue;
@@ -191,19 +191,19 @@ impl Conversation {
                     continue;
                 }
                 Some(()) = async { sleep_until(return_by?).await; Some(()) } => {
-                    self.screen.show(Report::notice("The group's call has not invited you back"));
-                    (self.interrupted, self.has_failed) = (None, true);
+                    self.screen.show(EventReport::notice("The group's call has not invited you back"));
+                    (self.lost_group_call, self.has_failed) = (None, true);
                     continue;
                 }
                 key = self.screen.key() => key,
-                () = interruption.wait() => Key::Quit,
+                () = stop_signals.wait() => Key::Quit,
             };
             is_quitting |= key == Key::Quit;
             if key == Key::Quit && self.current.is_none() {
                 self.has_failed |= std::mem::take(&mut self.is_cancelling);
             }
             if matches!(key, Key::Quit | Key::HangUp) {
-                self.interrupted = None;
+                self.lost_group_call = None;
             }
             self.handle_key(key, user).await;
         }
@@ -214,7 +214,7 @@ impl Conversation {
     /// Handles an event of the current call. Errors from actions on the call are ignored: an action fails only if the
     /// call has just ended, and an event then reports the end.
     async fn handle_event(&mut self, call: Call, event: Event) -> Result<(), Failure> {
-        let response = self.response();
+        let answer_policy = self.answer_policy();
         let Some(current) = &mut self.current else { return Ok(()) };
         match &event {
             Event::Frame(frame)
@@ -228,18 +228,18 @@ impl Conversation {
                 return self.sinks.write(frame);
             }
             // The user has already been told of a revocation, so the release that follows is not shown.
-            Event::Released if current.turn != Turn::Releasing => return Ok(()),
+            Event::Released if current.send_state != SendState::Releasing => return Ok(()),
             // The program asked for the list of participants, and the user did not, so the refusal is not shown.
             Event::RequestRefused(refusal) if refusal.warning_code() == Some(WarningCode::NO_ROSTER.0) => return Ok(()),
             Event::Ended(_) if current.is_connected => self.screen.show(current.summary()),
             _ => {}
         }
-        let mut report = Report::of(&call, &event);
-        let own_ending = current
-            .own_ending
+        let mut report = EventReport::of(&call, &event);
+        let hang_up_reason = current
+            .hang_up_reason
             .or((call.is_broadcast() && call.is_outgoing() && current.is_done).then_some("the broadcast is over"));
-        if let (Event::Ended(EndReason::HungUp), Some(cause)) = (&event, own_ending) {
-            report.words = Some(format!("The call has ended: {cause}"));
+        if let (Event::Ended(EndReason::HungUp), Some(cause)) = (&event, hang_up_reason) {
+            report.text = Some(format!("The call has ended: {cause}"));
         }
         self.screen.show(report);
         match event {
@@ -253,13 +253,13 @@ impl Conversation {
             }
             Event::CancellationDelayed(_) => (current.is_raising, self.is_cancelling) = (false, true),
             Event::RequestRefused(_) => (current.is_raising, self.is_cancelling) = (false, false),
-            Event::Incoming(AnswerMode::Manual) if response == Response::Answer => drop(call.answer().await),
-            Event::Incoming(AnswerMode::Manual) if response == Response::Decline => drop(call.decline().await),
+            Event::Incoming(AnswerMode::Manual) if answer_policy == AnswerPolicy::Answer => drop(call.answer().await),
+            Event::Incoming(AnswerMode::Manual) if answer_policy == AnswerPolicy::Decline => drop(call.decline().await),
             Event::UrgencyChanged(urgency, by) => {
-                current.raiser = by.filter(|_| urgency.is_raised());
+                current.urgency_originator = by.filter(|_| urgency.is_raised());
                 current.is_raising &= urgency != Urgency::Emergency;
                 self.is_cancelling &= urgency == Urgency::Emergency;
-                if current.turn_to_raiser().await {
+                if current.switch_to_urgency_originator().await {
                     self.sinks.end_stream();
                 }
             }
@@ -271,30 +271,31 @@ impl Conversation {
                     let _ = call.follow_participants().await;
                 }
                 if matches!(self.source, Source::Clip(_)) && may_send(&call) {
-                    self.ask().await;
+                    self.request_to_send().await;
                 }
             }
-            Event::Granted(_) if matches!(current.turn, Turn::Asking | Turn::Queued(_)) => {
-                (current.turn, current.turn_deadline) = (Turn::AwaitingViewer, Some(Instant::now() + VIEWER_TIME));
+            Event::Granted(_) if matches!(current.send_state, SendState::Requesting | SendState::Queued(_)) => {
+                (current.send_state, current.send_deadline) =
+                    (SendState::AwaitingViewer, Some(Instant::now() + FIRST_VIEWER_TIMEOUT));
                 if call.service() == Service::McPtt {
                     self.start_soon().await;
                 }
             }
             Event::Watched(_) | Event::KeyFrameRequested => self.start_soon().await,
-            Event::Queued(position) => current.turn = Turn::Queued(position),
+            Event::Queued(position) => current.send_state = SendState::Queued(position),
             Event::Denied(_) | Event::Revoked(_) => {
                 self.playback.abort_all();
-                (current.turn, current.turn_deadline) = (Turn::Idle, None);
+                (current.send_state, current.send_deadline) = (SendState::Idle, None);
                 current.was_denied = matches!(event, Event::Denied(_));
                 // After a revocation, a live source requests permission again, but a clip has been cut short and is
                 // finished.
                 current.is_done = current.was_denied || matches!(self.source, Source::Clip(_));
-                self.has_failed |= current.is_done && !self.screen.has_keys();
+                self.has_failed |= current.is_done && !self.screen.has_keyboard();
             }
-            Event::Released => current.turn = Turn::Idle,
+            Event::Released => current.send_state = SendState::Idle,
             Event::SenderStarted(sender) => {
                 current.senders.push(sender);
-                if current.turn_to_raiser().await {
+                if current.switch_to_urgency_originator().await {
                     self.sinks.end_stream();
                 }
                 current.watch_first().await;
@@ -309,7 +310,7 @@ impl Conversation {
             }
             Event::Loss(track, packets) => {
                 current.lost += u64::from(packets);
-                self.sinks.note_loss(track, packets)?;
+                self.sinks.write_loss(track, packets)?;
             }
             Event::Ended(reason) => {
                 let is_lost = matches!(reason, EndReason::ServerLost | EndReason::Lost);
@@ -319,9 +320,9 @@ impl Conversation {
                 );
                 self.has_failed |= has_failed || (current.is_raising && call.urgency() != Urgency::Emergency);
                 if is_lost {
-                    self.note_interruption(&call);
+                    self.handle_lost_call(&call);
                 }
-                self.interrupted.iter_mut().for_each(|it| it.until = Some(Instant::now() + RETURN_TIME));
+                self.lost_group_call.iter_mut().for_each(|it| it.until = Some(Instant::now() + INVITED_BACK_TIMEOUT));
                 self.playback.abort_all();
                 self.sinks.end_stream();
                 self.current = None;
@@ -336,12 +337,14 @@ impl Conversation {
         self.typing = if let Key::Typing(line) = &key { line.clone() } else { String::new() };
         let Some(current) = &mut self.current else {
             if matches!(key, Key::Emergency | Key::ImminentPeril) {
-                self.screen
-                    .show(Report::failure("Nothing has been raised", "there is no call; use callout call --emergency"));
+                self.screen.show(EventReport::failure(
+                    "Nothing has been raised",
+                    "there is no call; use callout call --emergency",
+                ));
             }
             return;
         };
-        match (key, current.turn) {
+        match (key, current.send_state) {
             (Key::Answer, _) => drop(current.call.answer().await),
             (Key::HangUp | Key::Quit, _) => self.hang_up().await,
             (key @ (Key::Emergency | Key::ImminentPeril | Key::Cancel), _) => self.change_urgency(key).await,
@@ -355,11 +358,11 @@ impl Conversation {
             (Key::NextSender | Key::Typing(_), _) => {}
             (Key::Typed(line), _) => {
                 if let Err(error) = change_participants(&current.call, &line, user).await {
-                    self.screen.show(Report::failure(&line, error));
+                    self.screen.show(EventReport::failure(&line, error));
                 }
             }
             (Key::Talk, _) if !current.is_connected => {}
-            (Key::Talk, Turn::Idle | Turn::Releasing) => self.ask().await,
+            (Key::Talk, SendState::Idle | SendState::Releasing) => self.request_to_send().await,
             (Key::Talk, _) => self.release().await,
         }
     }
@@ -367,40 +370,40 @@ impl Conversation {
     /// Hangs up if the caller has no terminal and no `--duration`, and there is nothing more to send or to receive.
     async fn hang_up_if_done(&mut self) {
         let is_unattended =
-            matches!(self.role, Role::Caller { .. }) && !self.screen.has_keys() && self.duration.is_none();
+            matches!(self.role, Role::Caller { .. }) && !self.screen.has_keyboard() && self.duration.is_none();
         if let Some(current) = self.current.as_mut().filter(|current| is_unattended && current.is_done)
-            && current.turn == Turn::Idle
+            && current.send_state == SendState::Idle
             && current.senders.is_empty()
             && !current.is_raising
         {
-            current.own_ending = Some("there is nothing more to send or to receive");
+            current.hang_up_reason = Some("there is nothing more to send or to receive");
             self.hang_up().await;
         }
     }
 
     async fn hang_up(&self) {
-        let Some(Current { call, .. }) = &self.current else { return };
+        let Some(CurrentCall { call, .. }) = &self.current else { return };
         if !matches!(self.role, Role::Caller { ends_for_all: true, .. }) || call.end_for_all().await.is_err() {
             call.hang_up().await;
         }
     }
 }
 
-impl Current {
+impl CurrentCall {
     fn new(call: Call) -> Self {
         Self {
             call,
             is_connected: false,
-            turn: Turn::Idle,
-            turn_deadline: None,
+            send_state: SendState::Idle,
+            send_deadline: None,
             waiting: VecDeque::new(),
             senders: Vec::new(),
-            raiser: None,
-            alerter: None,
+            urgency_originator: None,
+            alert_originator: None,
             is_done: false,
             was_denied: false,
             is_raising: false,
-            own_ending: None,
+            hang_up_reason: None,
             hang_up_at: None,
             received: [0; 2],
             lost: 0,
@@ -409,7 +412,8 @@ impl Current {
 
     /// Resets the state for a call that was lost, and that the client sets up again under the same handle.
     fn disconnect(&mut self) {
-        (self.is_connected, self.turn, self.turn_deadline, self.hang_up_at) = (false, Turn::Idle, None, None);
+        (self.is_connected, self.send_state, self.send_deadline, self.hang_up_at) =
+            (false, SendState::Idle, None, None);
         self.senders.clear();
     }
 
@@ -420,11 +424,11 @@ impl Current {
         }
     }
 
-    fn summary(&self) -> Report {
+    fn summary(&self) -> EventReport {
         let [speech, video] = Track::ALL.map(|track| self.received[track.index()]);
-        let words = format!("Received {video} pictures and {speech} speech frames; {} packets were lost", self.lost);
+        let text = format!("Received {video} pictures and {speech} speech frames; {} packets were lost", self.lost);
         let json = json!({ "call": self.call.id(), "video-frames": video, "speech-frames": speech, "lost-packets": self.lost });
-        Report::new("received", (speech + video > 0).then_some(words), json)
+        EventReport::new("received", (speech + video > 0).then_some(text), json)
     }
 }
 

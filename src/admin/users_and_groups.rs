@@ -21,7 +21,7 @@ use crate::transport::clock;
 use crate::wire::identity::Identity;
 use crate::wire::sip::AnswerMode;
 
-type Named = Result<Path<Id>, PathRejection>;
+type IdPath = Result<Path<Id>, PathRejection>;
 type UserAndDevice = Result<Path<(String, String)>, PathRejection>;
 type Body = Result<Json<Definition>, JsonRejection>;
 
@@ -69,14 +69,14 @@ pub struct Group {
 }
 
 /// A user or a group, as the API shows it.
-trait Shown: Sized + Send + 'static {
+trait Resource: Sized + Send + 'static {
     const ENTITY: Entity;
 
     fn ids(directory: &Directory) -> impl Iterator<Item = &Identity>;
     fn of(directory: &Directory, id: &Identity, definition: Option<Definition>) -> Option<Self>;
 }
 
-impl Shown for User {
+impl Resource for User {
     const ENTITY: Entity = Entity::User;
 
     fn ids(directory: &Directory) -> impl Iterator<Item = &Identity> {
@@ -104,7 +104,7 @@ impl Shown for User {
     }
 }
 
-impl Shown for Group {
+impl Resource for Group {
     const ENTITY: Entity = Entity::Group;
 
     fn ids(directory: &Directory) -> impl Iterator<Item = &Identity> {
@@ -136,7 +136,7 @@ pub async fn users(State(admin): State<Arc<Admin>>, paging: QueryResult<Paging>)
 #[utoipa::path(get, path = "/api/v1/users/{id}", operation_id = "get_user", tag = "users", params(Id), responses(
     (status = OK, body = User), (status = "4XX", body = Problem),
 ))]
-pub async fn user(State(admin): State<Arc<Admin>>, id: Named) -> JsonResult<User> {
+pub async fn user(State(admin): State<Arc<Admin>>, id: IdPath) -> JsonResult<User> {
     show(&admin, identity(&id?.id)?).await
 }
 
@@ -156,7 +156,7 @@ pub async fn add_user(State(admin): State<Arc<Admin>>, body: Body) -> Result<(St
 #[utoipa::path(patch, path = "/api/v1/users/{id}", operation_id = "change_user", tag = "users", params(Id), request_body = Object, responses(
     (status = OK, body = User), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
-pub async fn change_user(State(admin): State<Arc<Admin>>, id: Named, body: Body) -> JsonResult<User> {
+pub async fn change_user(State(admin): State<Arc<Admin>>, id: IdPath, body: Body) -> JsonResult<User> {
     edit_and_show(&admin, identity(&id?.id)?, Edit::Change(body?.0)).await
 }
 
@@ -164,7 +164,7 @@ pub async fn change_user(State(admin): State<Arc<Admin>>, id: Named, body: Body)
 #[utoipa::path(delete, path = "/api/v1/users/{id}", operation_id = "remove_user", tag = "users", params(Id), responses(
     (status = NO_CONTENT, description = "It has gone"), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
-pub async fn remove_user(State(admin): State<Arc<Admin>>, id: Named) -> Result<StatusCode, ApiError> {
+pub async fn remove_user(State(admin): State<Arc<Admin>>, id: IdPath) -> Result<StatusCode, ApiError> {
     remove(&admin, Entity::User, identity(&id?.id)?).await
 }
 
@@ -175,7 +175,7 @@ pub async fn remove_user(State(admin): State<Arc<Admin>>, id: Named) -> Result<S
 #[utoipa::path(post, path = "/api/v1/users/{id}/disable", operation_id = "disable_user", tag = "users", params(Id), responses(
     (status = OK, body = User), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
-pub async fn disable(State(admin): State<Arc<Admin>>, id: Named) -> JsonResult<User> {
+pub async fn disable(State(admin): State<Arc<Admin>>, id: IdPath) -> JsonResult<User> {
     set_disabled(&admin, id, true).await
 }
 
@@ -183,7 +183,7 @@ pub async fn disable(State(admin): State<Arc<Admin>>, id: Named) -> JsonResult<U
 #[utoipa::path(post, path = "/api/v1/users/{id}/enable", operation_id = "enable_user", tag = "users", params(Id), responses(
     (status = OK, body = User), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
-pub async fn enable(State(admin): State<Arc<Admin>>, id: Named) -> JsonResult<User> {
+pub async fn enable(State(admin): State<Arc<Admin>>, id: IdPath) -> JsonResult<User> {
     set_disabled(&admin, id, false).await
 }
 
@@ -197,7 +197,7 @@ pub async fn enable(State(admin): State<Arc<Admin>>, id: Named) -> JsonResult<Us
 pub async fn log_off(State(admin): State<Arc<Admin>>, path: UserAndDevice) -> Result<StatusCode, ApiError> {
     let Path((user, client)) = path?;
     let user = identity(&user)?;
-    admin.block(move |admin| admin.steward.log_off(&user, &client)).await??;
+    admin.run_blocking(move |admin| admin.steward.log_off(&user, &client)).await??;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -213,7 +213,7 @@ pub async fn groups(State(admin): State<Arc<Admin>>, paging: QueryResult<Paging>
 #[utoipa::path(get, path = "/api/v1/groups/{id}", operation_id = "get_group", tag = "groups", params(Id), responses(
     (status = OK, body = Group), (status = "4XX", body = Problem),
 ))]
-pub async fn group(State(admin): State<Arc<Admin>>, id: Named) -> JsonResult<Group> {
+pub async fn group(State(admin): State<Arc<Admin>>, id: IdPath) -> JsonResult<Group> {
     show(&admin, identity(&id?.id)?).await
 }
 
@@ -233,7 +233,7 @@ pub async fn add_group(State(admin): State<Arc<Admin>>, body: Body) -> Result<(S
 #[utoipa::path(patch, path = "/api/v1/groups/{id}", operation_id = "change_group", tag = "groups", params(Id), request_body = Object, responses(
     (status = OK, body = Group), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
-pub async fn change_group(State(admin): State<Arc<Admin>>, id: Named, body: Body) -> JsonResult<Group> {
+pub async fn change_group(State(admin): State<Arc<Admin>>, id: IdPath, body: Body) -> JsonResult<Group> {
     edit_and_show(&admin, identity(&id?.id)?, Edit::Change(body?.0)).await
 }
 
@@ -241,33 +241,33 @@ pub async fn change_group(State(admin): State<Arc<Admin>>, id: Named, body: Body
 #[utoipa::path(delete, path = "/api/v1/groups/{id}", operation_id = "remove_group", tag = "groups", params(Id), responses(
     (status = NO_CONTENT, description = "It has gone"), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
-pub async fn remove_group(State(admin): State<Arc<Admin>>, id: Named) -> Result<StatusCode, ApiError> {
+pub async fn remove_group(State(admin): State<Arc<Admin>>, id: IdPath) -> Result<StatusCode, ApiError> {
     remove(&admin, Entity::Group, identity(&id?.id)?).await
 }
 
-async fn list<T: Shown>(admin: &Arc<Admin>, paging: Paging) -> JsonResult<Page<T>> {
+async fn list<T: Resource>(admin: &Arc<Admin>, paging: Paging) -> JsonResult<Page<T>> {
     let work = move |admin: &Admin| {
         let (directory, search) = (admin.node.directory().clone(), paging.search());
         let found = T::ids(&directory).filter(|id| search.is_in_any([id.as_str()]));
-        let page = paging.cut(found.map(|id| (id.to_string(), id)).collect())?;
+        let page = paging.select_page(found.map(|id| (id.to_string(), id)).collect())?;
         Ok(Json(page.map(|ids| describe(admin, &directory, &ids))))
     };
-    admin.scan(work).await?
+    admin.run_scan(work).await?
 }
 
-async fn show<T: Shown>(admin: &Arc<Admin>, id: Identity) -> JsonResult<T> {
+async fn show<T: Resource>(admin: &Arc<Admin>, id: Identity) -> JsonResult<T> {
     let work = move |admin: &Admin| {
         describe(admin, &admin.node.directory(), &[&id]).pop().ok_or(Rejected::Unknown(T::ENTITY, id))
     };
-    Ok(Json(admin.scan(work).await??))
+    Ok(Json(admin.run_scan(work).await??))
 }
 
-async fn add<T: Shown>(admin: &Arc<Admin>, definition: Definition) -> JsonResult<T> {
+async fn add<T: Resource>(admin: &Arc<Admin>, definition: Definition) -> JsonResult<T> {
     let id = identity(definition.get("id").and_then(|id| id.as_str()).unwrap_or_default())?;
     edit_and_show(admin, id, Edit::Add(definition)).await
 }
 
-async fn edit_and_show<T: Shown>(admin: &Arc<Admin>, id: Identity, edit: Edit) -> JsonResult<T> {
+async fn edit_and_show<T: Resource>(admin: &Arc<Admin>, id: Identity, edit: Edit) -> JsonResult<T> {
     let edited = id.clone();
     admin.run_edit(move |admin| admin.steward.edit(T::ENTITY, &edited, edit)).await??;
     show(admin, id).await
@@ -278,14 +278,14 @@ async fn remove(admin: &Arc<Admin>, entity: Entity, id: Identity) -> Result<Stat
     Ok(StatusCode::NO_CONTENT)
 }
 
-async fn set_disabled(admin: &Arc<Admin>, id: Named, is_disabled: bool) -> JsonResult<User> {
+async fn set_disabled(admin: &Arc<Admin>, id: IdPath, is_disabled: bool) -> JsonResult<User> {
     let user = identity(&id?.id)?;
-    let ordered = user.clone();
-    admin.block(move |admin| admin.steward.set_disabled(&ordered, is_disabled)).await??;
+    let target = user.clone();
+    admin.run_blocking(move |admin| admin.steward.set_disabled(&target, is_disabled)).await??;
     show(admin, user).await
 }
 
-fn describe<T: Shown>(admin: &Admin, directory: &Directory, ids: &[&Identity]) -> Vec<T> {
+fn describe<T: Resource>(admin: &Admin, directory: &Directory, ids: &[&Identity]) -> Vec<T> {
     let definitions = admin.steward.definitions(T::ENTITY, ids.iter().copied());
     ids.iter().zip(definitions).filter_map(|(id, definition)| T::of(directory, id, definition)).collect()
 }

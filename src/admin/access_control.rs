@@ -18,8 +18,8 @@ use crate::security::key::sha256;
 use crate::wire::sip::parse_ip;
 
 /// The time limit of a request. The limit allows for the body to arrive, and for a reload.
-const REQUEST_TIME: Duration = Duration::from_secs(60);
-const CONFINEMENT: [(&str, &str); 5] = [
+const REQUEST_TIME_LIMIT: Duration = Duration::from_secs(60);
+const SECURITY_HEADERS: [(&str, &str); 5] = [
     ("content-security-policy", "default-src 'self'; frame-ancestors 'none'; base-uri 'none'; form-action 'none'"),
     ("cross-origin-resource-policy", "same-origin"),
     ("x-content-type-options", "nosniff"),
@@ -32,33 +32,36 @@ pub async fn authorise(State(admin): State<Arc<Admin>>, request: Request, next: 
     match &admin.token {
         // A browser never adds a bearer token by itself, and without CORS a page from another site cannot add the
         // header.
-        Some(token) if !bears(request.headers(), token) => {
+        Some(token) if !has_bearer_token(request.headers(), token) => {
             let error = ApiError::new(StatusCode::UNAUTHORIZED, "the token is missing or wrong");
             ([(header::WWW_AUTHENTICATE, "Bearer")], error).into_response()
         }
         None if !is_local(request.headers()) => {
-            let words = "without admin.token, only programs on this host and the console at a loopback address may ask";
-            ApiError::new(StatusCode::FORBIDDEN, words).into_response()
+            let message =
+                "without admin.token, only programs on this host and the console at a loopback address may ask";
+            ApiError::new(StatusCode::FORBIDDEN, message).into_response()
         }
         _ => next.run(request).await,
     }
 }
 
 /// Middleware that limits the time of a request, and adds the security headers to the response.
-pub async fn confine(request: Request, next: Next) -> Response {
-    let late = |_| ApiError::new(StatusCode::REQUEST_TIMEOUT, "the request has taken too long").into_response();
-    let mut response = tokio::time::timeout(REQUEST_TIME, next.run(request)).await.unwrap_or_else(late);
-    for (name, value) in CONFINEMENT {
+pub async fn limit_time_and_add_headers(request: Request, next: Next) -> Response {
+    let timed_out = |_| ApiError::new(StatusCode::REQUEST_TIMEOUT, "the request has taken too long").into_response();
+    let mut response = tokio::time::timeout(REQUEST_TIME_LIMIT, next.run(request)).await.unwrap_or_else(timed_out);
+    for (name, value) in SECURITY_HEADERS {
         response.headers_mut().insert(name, HeaderValue::from_static(value));
     }
     response
 }
 
 /// Compares the request's bearer token with `token`, in constant time.
-fn bears(headers: &HeaderMap, token: &Secret) -> bool {
-    let shown = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-    let shown = shown.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("Bearer")).map_or("", |(_, shown)| shown.trim());
-    verify_slices_are_equal(&sha256(&[shown.as_bytes()]), &sha256(&[token.0.as_bytes()])).is_ok()
+fn has_bearer_token(headers: &HeaderMap, token: &Secret) -> bool {
+    let presented = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
+    let presented = presented
+        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("Bearer"))
+        .map_or("", |(_, presented)| presented.trim());
+    verify_slices_are_equal(&sha256(&[presented.as_bytes()]), &sha256(&[token.0.as_bytes()])).is_ok()
 }
 
 /// Whether the request comes from a local program or from the console on a loopback address.

@@ -8,7 +8,7 @@ use crate::wire::service::Service;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Groups")]
-pub struct StandingArguments {
+pub struct AffiliationArguments {
     /// Affiliates to this group, so that its calls reach you
     #[arg(long, value_name = "GROUP")]
     affiliate: Vec<String>,
@@ -24,33 +24,33 @@ pub struct StandingArguments {
 }
 
 /// The groups to affiliate to, the aliases to activate and the location to report.
-pub struct Standing {
+pub struct Affiliations {
     pub groups: Vec<Identity>,
     pub aliases: Vec<Identity>,
     takes_over: bool,
     pub location: Option<Location>,
 }
 
-impl Standing {
-    pub fn read(arguments: &StandingArguments, domain: &str) -> Result<Self, Failure> {
+impl Affiliations {
+    pub fn read(arguments: &AffiliationArguments, domain: &str) -> Result<Self, Failure> {
         let [groups, aliases] = [&arguments.affiliate, &arguments.alias]
             .map(|names| names.iter().map(|name| identity(name, domain)).collect::<Result<_, _>>());
         Ok(Self { groups: groups?, aliases: aliases?, takes_over: arguments.take_over, location: arguments.location })
     }
 
     /// Publishes for each service. Success for one service is enough, because a user need not be authorised for both.
-    pub async fn declare(&self, client: &Client, services: &[Service]) -> Result<(), Failure> {
+    pub async fn publish(&self, client: &Client, services: &[Service]) -> Result<(), Failure> {
         let mut outcomes = Vec::new();
         for service in services {
-            outcomes.push(self.declare_for(client, *service).await);
+            outcomes.push(self.publish_for(client, *service).await);
         }
         outcomes.into_iter().reduce(|first, second| second.or(first)).unwrap_or(Ok(()))
     }
 
-    async fn declare_for(&self, client: &Client, service: Service) -> Result<(), Failure> {
-        let about = |option: &'static str| move |error: ClientError| format!("{option}: {error}");
+    async fn publish_for(&self, client: &Client, service: Service) -> Result<(), Failure> {
+        let option_error = |option: &'static str| move |error: ClientError| format!("{option}: {error}");
         if !self.groups.is_empty() {
-            client.affiliate(service, self.groups.clone()).await.map_err(about("affiliating"))?;
+            client.affiliate(service, self.groups.clone()).await.map_err(option_error("affiliating"))?;
         }
         if !self.aliases.is_empty() {
             let aliases = self.aliases.clone();
@@ -59,10 +59,10 @@ impl Standing {
             } else {
                 client.activate_aliases(service, aliases).await
             };
-            outcome.map_err(about("--alias"))?;
+            outcome.map_err(option_error("--alias"))?;
         }
         if let Some(location) = self.location {
-            client.report_location(service, location).await.map_err(about("--location"))?;
+            client.report_location(service, location).await.map_err(option_error("--location"))?;
         }
         Ok(())
     }

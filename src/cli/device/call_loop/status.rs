@@ -1,11 +1,11 @@
 //! Builds the status line at the bottom of the terminal.
 
-use super::{Conversation, Turn, may_send};
+use super::{CallLoop, SendState, may_send};
 use crate::cli::device::report::{banner, name_of, verb_of};
 use crate::client::CallKind;
 use crate::wire::identity::Identity;
 
-impl Conversation {
+impl CallLoop {
     pub(super) fn status(&self) -> String {
         let Some(current) = &self.current else { return " Waiting for calls | q: quit ".to_owned() };
         if let Some((sign, names)) = self.typing.split_at_checked(1) {
@@ -17,7 +17,7 @@ impl Conversation {
             CallKind::Adhoc if current.is_connected || call.is_outgoing() => "the group",
             _ => call.group().filter(|_| current.is_connected).or(call.peer()).map_or("someone", Identity::name),
         };
-        let doing = verb_of(call);
+        let verb = verb_of(call);
         let banner =
             if current.is_raising { "EMERGENCY NOT YET DELIVERED: ".to_owned() } else { banner(call.urgency()) };
         if !current.is_connected {
@@ -30,20 +30,20 @@ impl Conversation {
         let mut states: Vec<_> = current
             .senders
             .iter()
-            .map(|sender| format!("{} is {doing}ing", sender.user().map_or(name_of(None), Identity::name)))
+            .map(|sender| format!("{} is {verb}ing", sender.user().map_or(name_of(None), Identity::name)))
             .collect();
-        states.extend(match current.turn {
-            Turn::Idle | Turn::Releasing => states.is_empty().then(|| format!("nobody is {doing}ing")),
-            Turn::Asking => Some("asking".to_owned()),
-            Turn::Queued(Some(position)) => Some(format!("queue position {position}")),
-            Turn::Queued(None) => Some("you are in the queue".to_owned()),
-            Turn::AwaitingViewer | Turn::Sending => Some(format!("YOU ARE {}ING", doing.to_uppercase())),
+        states.extend(match current.send_state {
+            SendState::Idle | SendState::Releasing => states.is_empty().then(|| format!("nobody is {verb}ing")),
+            SendState::Requesting => Some("asking".to_owned()),
+            SendState::Queued(Some(position)) => Some(format!("queue position {position}")),
+            SendState::Queued(None) => Some("you are in the queue".to_owned()),
+            SendState::AwaitingViewer | SendState::Sending => Some(format!("YOU ARE {}ING", verb.to_uppercase())),
         });
-        let space = match current.turn {
+        let space = match current.send_state {
             _ if !may_send(call) => String::new(),
-            Turn::Idle | Turn::Releasing => format!("space: {doing}  "),
-            Turn::Asking | Turn::Queued(_) => "space: withdraw  ".to_owned(),
-            Turn::AwaitingViewer | Turn::Sending => "space: stop  ".to_owned(),
+            SendState::Idle | SendState::Releasing => format!("space: {verb}  "),
+            SendState::Requesting | SendState::Queued(_) => "space: withdraw  ".to_owned(),
+            SendState::AwaitingViewer | SendState::Sending => "space: stop  ".to_owned(),
         };
         let next = if current.senders.len() > 1 { "n: next  " } else { "" };
         let ending = match call.kind() {
