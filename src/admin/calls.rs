@@ -160,8 +160,8 @@ pub async fn inspect(
 
 /// Ends a call with BYE
 #[utoipa::path(delete, path = "/api/v1/calls/{id}", operation_id = "end_call", tag = "calls", params(("id" = String, Path), ForceParameter), responses(
-    (status = NO_CONTENT, description = "It has ended"),
-    (status = CONFLICT, body = Problem, description = "It is urgent, and force is not true"),
+    (status = NO_CONTENT, description = "The call has ended"),
+    (status = CONFLICT, body = Problem, description = "The call is urgent, and force is not true"),
     (status = "4XX", body = Problem),
 ))]
 pub async fn end(

@@ -62,7 +62,7 @@ pub async fn status(State(admin): State<Arc<Admin>>) -> JsonResult<Status> {
 
 /// Reads the users, profiles, groups, aliases, partners and certificates again
 #[utoipa::path(post, path = "/api/v1/reload", tag = "server", responses(
-    (status = OK, body = Reloaded), (status = "4XX", body = Problem, description = "Nothing has changed"),
+    (status = OK, body = Reloaded), (status = "4XX", body = Problem, description = "The reload was refused, and nothing has changed"),
 ))]
 pub async fn reload(State(admin): State<Arc<Admin>>) -> JsonResult<Reloaded> {
     let reloaded = admin.run_blocking(|admin| admin.steward.reload()).await??;

@@ -16,7 +16,7 @@ use super::{
 
 #[derive(OpenApi)]
 #[openapi(
-    info(title = "Callout", description = "Looks into and steers a running server. Times are RFC 3339, in UTC."),
+    info(title = "Callout", description = "Inspects and controls a running server. Times are RFC 3339, in UTC."),
     security((), ("token" = [])),
 )]
 struct ApiDocument;

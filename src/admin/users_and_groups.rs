@@ -162,7 +162,7 @@ pub async fn change_user(State(admin): State<Arc<Admin>>, id: IdPath, body: Body
 
 /// Removes a user that was added through the API, and removes the user from all calls
 #[utoipa::path(delete, path = "/api/v1/users/{id}", operation_id = "remove_user", tag = "users", params(Id), responses(
-    (status = NO_CONTENT, description = "It has gone"), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
+    (status = NO_CONTENT, description = "The user has been removed"), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
 pub async fn remove_user(State(admin): State<Arc<Admin>>, id: IdPath) -> Result<StatusCode, ApiError> {
     remove(&admin, Entity::User, identity(&id?.id)?).await
@@ -239,7 +239,7 @@ pub async fn change_group(State(admin): State<Arc<Admin>>, id: IdPath, body: Bod
 
 /// Removes a group that was added through the API, and ends the group's calls
 #[utoipa::path(delete, path = "/api/v1/groups/{id}", operation_id = "remove_group", tag = "groups", params(Id), responses(
-    (status = NO_CONTENT, description = "It has gone"), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
+    (status = NO_CONTENT, description = "The group has been removed"), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
 pub async fn remove_group(State(admin): State<Arc<Admin>>, id: IdPath) -> Result<StatusCode, ApiError> {
     remove(&admin, Entity::Group, identity(&id?.id)?).await
