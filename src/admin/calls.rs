@@ -1,4 +1,4 @@
-//! Listing, inspecting and ending calls.
+//! Routes that list, inspect and end calls, and that remove a participant from a call.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,11 +12,12 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout_at};
 use utoipa::{IntoParams, ToSchema};
 
-use super::error::{ApiError, Problem};
+use super::Admin;
+use super::error::{ApiError, JsonResult, Problem, QueryResult};
 use super::page::{Page, Paging, Search};
-use super::{Admin, Answer, Asked};
+use super::users_and_groups::identity;
 use crate::call::ParticipantStatus;
-use crate::directory::CallRules;
+use crate::directory::{Bar, Barring, CallRules};
 use crate::leg::{Input, Stop};
 use crate::observe::{CallRecord, Direction, Outcome, Party, Progress, Story, What};
 use crate::server::node::{Inquiry, Node};
@@ -24,12 +25,12 @@ use crate::server::registry::Handle;
 use crate::wire::identity::Identity;
 
 const PARTICIPANTS_IN_A_LIST: usize = 6;
-/// After this a call is shown without its participants.
-const INQUIRY_TIME: Duration = Duration::from_secs(1);
+/// How long to wait for a call's actor to list the participants. After this time the call is shown without them.
+const QUERY_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Default, PartialEq, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
-enum Listed {
+enum CallState {
     #[default]
     Active,
     Refused,
@@ -38,16 +39,16 @@ enum Listed {
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-pub struct Which {
-    /// Those that run, the latest that were refused, or the latest others.
+pub struct StateParameter {
+    /// Which calls to list: the running calls, the latest refused calls, or the latest calls that have ended.
     #[param(inline)]
-    state: Option<Listed>,
+    state: Option<CallState>,
 }
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-pub struct Insistence {
-    /// Acts even on an emergency or an imminent peril call.
+pub struct ForceParameter {
+    /// Acts even if the call is an emergency or an imminent peril call.
     force: Option<bool>,
 }
 
@@ -61,7 +62,7 @@ pub struct Call {
     #[schema(required)]
     is_protected: Option<bool>,
     participant_count: usize,
-    /// Senders first. A list has the first six.
+    /// The participants, senders first. In a list of calls, each call shows only its first six participants.
     participants: Vec<Participant>,
 }
 
@@ -70,11 +71,11 @@ struct Participant {
     user: String,
     /// `ringing`, `joined`, or `left` once the call has ended.
     state: &'static str,
-    /// It has the floor, or leave to send video. Only the node that controls the call knows.
+    /// Whether the participant has the floor, or permission to send video. Only the node that controls the call knows.
     is_sending: bool,
-    /// The device has said that it cannot open the call's media, for lack of the group's key.
+    /// Whether the device has reported that it cannot decrypt the media, because it lacks the group's key.
     lacks_key: bool,
-    /// Where its SIP goes.
+    /// The address to which the server sends the participant's SIP messages.
     #[schema(required)]
     address: Option<String>,
 }
@@ -84,28 +85,29 @@ pub struct CallInDetail {
     #[serde(flatten)]
     call: Call,
     ladder: Ladder,
-    /// The text of a request that was refused before it had a call.
+    /// The text of the request, if the server refused the request before a call existed.
     #[schema(required)]
     request: Option<String>,
 }
 
 #[derive(Serialize, ToSchema)]
 struct Ladder {
-    /// The columns beside the server's. The first is the caller.
+    /// The columns of the ladder, apart from the server's own column. The first party is the caller.
     parties: Vec<String>,
     steps: Vec<Step>,
     /// How many steps are left out.
     omitted: u32,
-    /// The step before which they are.
+    /// The index of the step that follows the omitted steps.
     omitted_at: usize,
 }
 
 #[derive(Serialize, ToSchema)]
 struct Step {
-    /// Since `started`.
+    /// Milliseconds since the call's `started`.
     at_ms: f64,
+    /// An index into `parties`.
     party: usize,
-    /// `in` to the server, or `out`.
+    /// `in` for a message to the server, or `out` for a message from the server.
     direction: &'static str,
     /// `sip`, or `control` for floor, transmission and call control.
     protocol: &'static str,
@@ -113,124 +115,164 @@ struct Step {
     is_failure: bool,
 }
 
-/// The first few participants, and how many there are in all.
-type Attendance = (Vec<ParticipantStatus>, usize);
+/// The first few participants, and the total number of participants.
+type ParticipantList = (Vec<ParticipantStatus>, usize);
 
 /// Lists calls
 ///
-/// Those that run come most urgent first, and then newest first. The others come newest first.
-#[utoipa::path(get, path = "/api/v1/calls", operation_id = "list_calls", tag = "calls", params(Which, Paging), responses(
+/// Running calls are sorted by urgency, highest first, and then newest first. Other calls are sorted newest first.
+#[utoipa::path(get, path = "/api/v1/calls", operation_id = "list_calls", tag = "calls", params(StateParameter, Paging), responses(
     (status = OK, body = Page<Call>), (status = "4XX", body = Problem),
 ))]
-pub async fn list(State(admin): State<Arc<Admin>>, which: Asked<Which>, paging: Asked<Paging>) -> Answer<Page<Call>> {
-    let (listed, Query(paging)) = (which?.state.unwrap_or_default(), paging?);
-    let page = admin.scan(move |admin| paging.cut(find(&admin.node, listed, &paging.search()))).await??;
-    let inquiries = Vec::from_iter(page.items.iter().map(|story| inquire(&admin.node, story, PARTICIPANTS_IN_A_LIST)));
+pub async fn list(
+    State(admin): State<Arc<Admin>>,
+    query: QueryResult<StateParameter>,
+    paging: QueryResult<Paging>,
+) -> JsonResult<Page<Call>> {
+    let (state, Query(paging)) = (query?.state.unwrap_or_default(), paging?);
+    let page = admin.run_scan(move |admin| paging.select_page(find(&admin.node, state, &paging.search()))).await??;
+    let queries =
+        Vec::from_iter(page.items.iter().map(|trace| query_participants(&admin.node, trace, PARTICIPANTS_IN_A_LIST)));
     let mut calls = Vec::new();
-    for (story, attendance) in page.items.iter().zip(inquiries) {
-        let attendance = attendance.await;
-        calls.push(Call::of(story, &story.progress(), attendance, PARTICIPANTS_IN_A_LIST));
+    for (trace, participant_list) in page.items.iter().zip(queries) {
+        let participant_list = participant_list.await;
+        calls.push(Call::of(trace, &trace.progress(), participant_list, PARTICIPANTS_IN_A_LIST));
     }
     Ok(Json(page.map(|_| calls)))
 }
 
-/// Shows a call, with its ladder
+/// Shows a call, with the ladder of its messages
 #[utoipa::path(get, path = "/api/v1/calls/{id}", operation_id = "get_call", tag = "calls", params(("id" = String, Path)), responses(
     (status = OK, body = CallInDetail), (status = "4XX", body = Problem),
 ))]
-pub async fn inspect(State(admin): State<Arc<Admin>>, id: Result<Path<String>, PathRejection>) -> Answer<CallInDetail> {
-    let story = story_named(&admin.node, &id?)?;
-    let attendance = inquire(&admin.node, &story, CallRules::MAX_PARTICIPANTS).await;
-    let progress = story.progress();
+pub async fn inspect(
+    State(admin): State<Arc<Admin>>,
+    id: Result<Path<String>, PathRejection>,
+) -> JsonResult<CallInDetail> {
+    let trace = trace_by_id(&admin.node, &id?)?;
+    let participant_list = query_participants(&admin.node, &trace, CallRules::MAX_PARTICIPANTS).await;
+    let progress = trace.progress();
     Ok(Json(CallInDetail {
-        call: Call::of(&story, &progress, attendance, usize::MAX),
-        ladder: Ladder::of(&story, &progress),
+        call: Call::of(&trace, &progress, participant_list, usize::MAX),
+        ladder: Ladder::of(&trace, &progress),
         request: progress.end.as_ref().and_then(|end| end.request.clone()),
     }))
 }
 
 /// Ends a call with BYE
-#[utoipa::path(delete, path = "/api/v1/calls/{id}", operation_id = "end_call", tag = "calls", params(("id" = String, Path), Insistence), responses(
-    (status = NO_CONTENT, description = "It has ended"),
-    (status = CONFLICT, body = Problem, description = "It is urgent, and force is not true"),
+#[utoipa::path(delete, path = "/api/v1/calls/{id}", operation_id = "end_call", tag = "calls", params(("id" = String, Path), ForceParameter), responses(
+    (status = NO_CONTENT, description = "The call has ended"),
+    (status = CONFLICT, body = Problem, description = "The call is urgent, and force is not true"),
     (status = "4XX", body = Problem),
 ))]
 pub async fn end(
     State(admin): State<Arc<Admin>>,
     id: Result<Path<String>, PathRejection>,
-    insistence: Asked<Insistence>,
+    force: QueryResult<ForceParameter>,
 ) -> Result<StatusCode, ApiError> {
-    let story = running_call(&admin.node, &id?, &insistence?.0, "is ended")?;
-    admin.node.post(Handle::from_bits(story.id.number), Input::Stop(Stop::Operator));
-    // The inquiry is behind the stop in the call's mailbox, so this waits until the stop has been taken.
-    inquire(&admin.node, &story, 0).await;
+    let trace = running_call(&admin.node, &id?, &force?.0, "is ended")?;
+    admin.node.post(Handle::from_bits(trace.id.number), Input::Stop(Stop::Operator));
+    // The query is behind the stop in the call's mailbox, so the response waits until the call has handled the stop.
+    query_participants(&admin.node, &trace, 0).await;
     Ok(StatusCode::NO_CONTENT)
 }
 
-/// For an order, of which `effect` has the words.
-pub fn running_call(node: &Node, id: &str, insistence: &Insistence, effect: &str) -> Result<Arc<Story>, ApiError> {
-    let story = story_named(node, id)?;
-    if story.progress().end.is_some() {
-        return Err(ApiError::new(StatusCode::NOT_FOUND, format_args!("the call {} has ended already", story.id)));
+/// Removes one user from a call
+///
+/// A group call continues, and does not invite the user again. A private call ends.
+#[utoipa::path(delete, path = "/api/v1/calls/{id}/participants/{user}", operation_id = "drop_participant", tag = "calls",
+    params(("id" = String, Path), ("user" = String, Path), ForceParameter), responses(
+    (status = NO_CONTENT, description = "The user is out of the call"),
+    (status = CONFLICT, body = Problem, description = "The call is urgent, and force is not true"),
+    (status = "4XX", body = Problem),
+))]
+pub async fn drop_participant(
+    State(admin): State<Arc<Admin>>,
+    path: Result<Path<(String, String)>, PathRejection>,
+    force: QueryResult<ForceParameter>,
+) -> Result<StatusCode, ApiError> {
+    let Path((call, user)) = path?;
+    let (trace, user) = (running_call(&admin.node, &call, &force?.0, "loses a participant")?, identity(&user)?);
+    let (attendees, _) = query_participants(&admin.node, &trace, CallRules::MAX_PARTICIPANTS).await.unwrap_or_default();
+    if !attendees.iter().any(|attendee| attendee.user == user) {
+        return Err(ApiError::new(StatusCode::NOT_FOUND, format_args!("{user} is not in the call {}", trace.id)));
     }
-    if story.urgency().is_raised() && insistence.force != Some(true) {
-        let words = format_args!("{} is an {} call, and {effect} only by force", story.id, story.urgency());
-        return Err(ApiError::new(StatusCode::CONFLICT, words));
-    }
-    Ok(story)
+    tracing::warn!("an operator drops {user} from the call {}", trace.id);
+    admin.node.post(Handle::from_bits(trace.id.number), Input::Bar(Barring::of_user(&user, Bar::Dropped).into()));
+    // The query is behind the removal in the call's mailbox, so the response waits until the user has been removed.
+    query_participants(&admin.node, &trace, 0).await;
+    Ok(StatusCode::NO_CONTENT)
 }
 
-fn story_named(node: &Node, id: &str) -> Result<Arc<Story>, ApiError> {
-    let story = id.parse().ok().and_then(|id| node.story_of(node.handle_of(id)?));
-    story.ok_or_else(|| ApiError::new(StatusCode::NOT_FOUND, "there is no such call, or it has been forgotten"))
+/// Finds a running call on which the operator may act. An urgent call needs `force`. `effect` names the action in the
+/// error message.
+fn running_call(node: &Node, id: &str, parameter: &ForceParameter, effect: &str) -> Result<Arc<Story>, ApiError> {
+    let trace = trace_by_id(node, id)?;
+    if trace.progress().end.is_some() {
+        return Err(ApiError::new(StatusCode::NOT_FOUND, format_args!("the call {} has ended already", trace.id)));
+    }
+    if trace.urgency().is_raised() && parameter.force != Some(true) {
+        let message = format_args!("{} is an {} call, and {effect} only by force", trace.id, trace.urgency());
+        return Err(ApiError::new(StatusCode::CONFLICT, message));
+    }
+    Ok(trace)
 }
 
-/// Each with the key by which it is sorted. A part that is inverted puts the most urgent, or the newest, first.
-fn find(node: &Node, listed: Listed, search: &Search) -> Vec<([u64; 3], Arc<Story>)> {
-    let is_wanted = |story: &&Arc<Story>| {
-        let heading = &story.heading;
+fn trace_by_id(node: &Node, id: &str) -> Result<Arc<Story>, ApiError> {
+    let trace = id.parse().ok().and_then(|id| node.story_of(node.handle_of(id)?));
+    trace.ok_or_else(|| ApiError::new(StatusCode::NOT_FOUND, "there is no such call, or it has been forgotten"))
+}
+
+/// Finds the calls that match, each with its sort key. The urgency and the time in the key are inverted, so that the
+/// most urgent and the newest calls come first.
+fn find(node: &Node, state: CallState, search: &Search) -> Vec<([u64; 3], Arc<Story>)> {
+    let is_wanted = |trace: &&Arc<Story>| {
+        let heading = &trace.heading;
         let identities = [&heading.from, &heading.to].into_iter().flatten().map(Identity::as_str);
+        let has_joined = |progress: &Progress| {
+            progress.joined.as_ref().is_some_and(|joined| search.is_in_any(joined.0.iter().map(Identity::as_str)))
+        };
         search.is_in_any(identities.chain(heading.from_name.as_deref()).chain([&*heading.sip_call_id]))
-            || search.is_in_any([&*story.id.to_string()])
-            || story
-                .progress()
-                .joined
-                .as_ref()
-                .is_some_and(|joined| search.is_in_any(joined.0.iter().map(Identity::as_str)))
+            || search.is_in_any([&*trace.id.to_string()])
+            || has_joined(&trace.progress())
     };
-    if listed == Listed::Active {
+    if state == CallState::Active {
         return node.calls.collect(|entry| {
-            let story = entry.story.as_ref().filter(is_wanted)?;
-            Some(([!(story.urgency().index() as u64), !story.started.to_bits(), story.id.number], story.clone()))
+            let trace = entry.story.as_ref().filter(is_wanted)?;
+            Some(([!(trace.urgency().index() as u64), !trace.started.to_bits(), trace.id.number], trace.clone()))
         });
     }
-    let with_key = |story: &Arc<Story>| {
-        let (at, outcome) = story.progress().end.as_ref().map(|end| (end.at, end.outcome))?;
-        ((outcome == Outcome::Refused) == (listed == Listed::Refused))
-            .then(|| ([0, !at.to_bits(), story.id.number], story.clone()))
+    let with_key = |trace: &Arc<Story>| {
+        let (at, outcome) = trace.progress().end.as_ref().map(|end| (end.at, end.outcome))?;
+        ((outcome == Outcome::Refused) == (state == CallState::Refused))
+            .then(|| ([0, !at.to_bits(), trace.id.number], trace.clone()))
     };
     node.observer.history.all().iter().filter(is_wanted).filter_map(with_key).collect()
 }
 
-/// The call is asked at once, not when this is awaited.
-pub fn inquire(node: &Node, story: &Story, limit: usize) -> impl Future<Output = Option<Attendance>> + use<> {
+/// Asks the call's actor for up to `limit` participants. The query is sent at once, and not when the future is awaited.
+fn query_participants(
+    node: &Node,
+    trace: &Story,
+    limit: usize,
+) -> impl Future<Output = Option<ParticipantList>> + use<> {
     let (answer, answered) = oneshot::channel();
-    let deadline = Instant::now() + INQUIRY_TIME;
-    node.calls.read(Handle::from_bits(story.id.number), |entry| {
+    let deadline = Instant::now() + QUERY_TIMEOUT;
+    node.calls.read(Handle::from_bits(trace.id.number), |entry| {
         entry.map(|it| it.mailbox.inquire(Inquiry { limit, answer }))
     });
     async move { timeout_at(deadline, answered).await.ok()?.ok() }
 }
 
 impl Call {
-    fn of(story: &Story, progress: &Progress, attendance: Option<Attendance>, limit: usize) -> Self {
+    fn of(trace: &Story, progress: &Progress, participant_list: Option<ParticipantList>, limit: usize) -> Self {
         let state = match (&progress.end, progress.connected) {
             (Some(end), _) if end.outcome == Outcome::Refused => "refused",
             (Some(_), _) => "ended",
             (None, Some(_)) => "connected",
             (None, None) => "ringing",
         };
-        let (participants, participant_count) = match attendance {
+        let (participants, participant_count) = match participant_list {
             _ if progress.end.is_some() => {
                 let left = |user: &Identity| Participant {
                     user: user.to_string(),
@@ -239,33 +281,28 @@ impl Call {
                     lacks_key: false,
                     address: None,
                 };
-                let users = story.participants(progress);
+                let users = trace.participants(progress);
                 (users.iter().take(limit).map(left).collect(), users.len())
             }
             Some((attendees, count)) => (attendees.into_iter().map(Participant::of).collect(), count),
             None => Default::default(),
         };
         let is_protected = progress.is_protected.filter(|_| progress.end.is_none());
-        Self { record: CallRecord::of(story, progress), state, is_protected, participant_count, participants }
+        Self { record: CallRecord::of(trace, progress), state, is_protected, participant_count, participants }
     }
 }
 
 impl Participant {
     fn of(ParticipantStatus { user, has_joined, is_sending, address, lacks_key }: ParticipantStatus) -> Self {
         let state = if has_joined { "joined" } else { "ringing" };
-        Self {
-            user: user.to_string(),
-            state,
-            is_sending,
-            lacks_key,
-            address: address.map(|address| address.to_string()),
-        }
+        let address = address.map(|address| address.to_string());
+        Self { user: user.to_string(), state, is_sending, lacks_key, address }
     }
 }
 
 impl Ladder {
-    fn of(story: &Story, progress: &Progress) -> Self {
-        let (heading, ladder) = (&story.heading, &progress.ladder);
+    fn of(trace: &Story, progress: &Progress) -> Self {
+        let (heading, ladder) = (&trace.heading, &progress.ladder);
         let has = |party| ladder.steps().iter().any(|step| step.party == party);
         let parties = match ladder.members() {
             Some(members) => {

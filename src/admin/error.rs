@@ -1,6 +1,7 @@
-//! Why a request to the API has failed.
+//! The error responses of the admin API.
 
 use axum::Json;
+use axum::extract::Query;
 use axum::extract::rejection::{JsonRejection, PathRejection, QueryRejection};
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
@@ -9,6 +10,12 @@ use utoipa::ToSchema;
 
 use crate::server::steward::Rejected;
 
+/// The query parameters of a request, or the reason why they cannot be parsed.
+pub type QueryResult<T> = Result<Query<T>, QueryRejection>;
+/// The JSON body of a successful response, or the error to respond with.
+pub type JsonResult<T> = Result<Json<T>, ApiError>;
+
+/// An HTTP status, and the message for the body of the response.
 pub struct ApiError(StatusCode, String);
 
 #[derive(Serialize, ToSchema)]
@@ -18,8 +25,8 @@ pub struct Problem {
 }
 
 impl ApiError {
-    pub fn new(status: StatusCode, words: impl ToString) -> Self {
-        Self(status, words.to_string())
+    pub fn new(status: StatusCode, message: impl ToString) -> Self {
+        Self(status, message.to_string())
     }
 
     pub fn internal() -> Self {

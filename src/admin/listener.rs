@@ -1,4 +1,4 @@
-//! The admin socket and its connections, which are limited in number.
+//! The admin listener, which accepts a limited number of HTTP connections.
 
 use std::collections::VecDeque;
 use std::io;
@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Router;
+use axum::{Extension, Router};
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
@@ -14,13 +14,13 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::AbortHandle;
 use tokio::time::sleep;
 
-use super::Admin;
+use super::{Admin, load, router};
 use crate::transport;
 
-/// At the limit the oldest is closed, so that idle ones cannot keep a health check out.
+/// At this limit the oldest connection is closed, so that idle connections cannot lock a health check out.
 const MAX_CONNECTIONS: usize = 128;
-/// For the head of a request, and between requests.
-const IDLE_TIME: Duration = Duration::from_secs(20);
+/// How long to wait for the head of a request, including the pause between two requests.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(20);
 const MAX_HEAD_SIZE: usize = 64 << 10;
 
 pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
@@ -29,8 +29,8 @@ pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
 
 pub async fn serve(listener: TcpListener, admin: Arc<Admin>) {
     const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
-    tokio::spawn(super::load::keep_sampling(admin.clone()));
-    let (router, mut open) = (super::router(admin), VecDeque::<AbortHandle>::new());
+    let samples = load::start_sampling(admin.clone());
+    let (router, mut open) = (router::router(admin).layer(Extension(samples)), VecDeque::<AbortHandle>::new());
     loop {
         let Ok((stream, _)) = listener.accept().await else {
             sleep(PAUSE_AFTER_ERROR).await;
@@ -42,14 +42,14 @@ pub async fn serve(listener: TcpListener, admin: Arc<Admin>) {
         {
             oldest.abort();
         }
-        open.push_back(tokio::spawn(converse(stream, router.clone())).abort_handle());
+        open.push_back(tokio::spawn(handle_connection(stream, router.clone())).abort_handle());
     }
 }
 
-async fn converse(stream: TcpStream, router: Router) {
+async fn handle_connection(stream: TcpStream, router: Router) {
     let _ = stream.set_nodelay(true);
     let mut builder = http1::Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(IDLE_TIME).max_buf_size(MAX_HEAD_SIZE);
+    builder.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT).max_buf_size(MAX_HEAD_SIZE);
     if let Err(error) = builder.serve_connection(TokioIo::new(stream), TowerToHyperService::new(router)).await {
         tracing::trace!("a connection to admin.listen has ended: {error}");
     }

@@ -1,11 +1,11 @@
-//! The load of the last few minutes, for the console's charts.
+//! Samples the server's load once a second, and keeps the last five minutes for the console's charts.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Json;
-use axum::extract::State;
+use axum::{Extension, Json};
+use parking_lot::Mutex;
 use serde::Serialize;
 use utoipa::ToSchema;
 
@@ -16,16 +16,16 @@ use crate::observe::{Counter, timestamp};
 use crate::transport::clock;
 
 const PERIOD: Duration = Duration::from_secs(1);
-const KEPT: usize = 300;
+const MAX_SAMPLES: usize = 300;
 
 #[derive(Clone, Default, Serialize, ToSchema)]
 pub struct Load {
-    /// One a second for five minutes, oldest first.
+    /// One sample a second for the last five minutes, oldest first.
     #[schema(value_type = Vec<Sample>)]
     samples: VecDeque<Sample>,
 }
 
-/// Its counts are those within its second.
+/// The load in one second. The counts of events cover that second only.
 #[derive(Clone, Serialize, ToSchema)]
 struct Sample {
     #[schema(format = DateTime)]
@@ -35,19 +35,26 @@ struct Sample {
     calls_refused: u64,
     packets_forwarded: u64,
     packets_dropped: u64,
-    /// The mean, of ordinary requests.
+    /// The mean time that ordinary requests waited in the queue.
     queue_delay_ms: f64,
 }
 
-/// Gives the recent load
+/// Returns the load of the last five minutes
 #[utoipa::path(get, path = "/api/v1/load", operation_id = "get_load", tag = "server", responses(
     (status = OK, body = Load), (status = "4XX", body = Problem),
 ))]
-pub async fn samples(State(admin): State<Arc<Admin>>) -> Json<Load> {
-    Json(admin.load.lock().unwrap_or_else(PoisonError::into_inner).clone())
+pub async fn samples(Extension(load): Extension<Arc<Mutex<Load>>>) -> Json<Load> {
+    Json(load.lock().clone())
 }
 
-pub async fn keep_sampling(admin: Arc<Admin>) {
+/// Starts a task that adds one sample a second to the returned history.
+pub fn start_sampling(admin: Arc<Admin>) -> Arc<Mutex<Load>> {
+    let load = Arc::default();
+    tokio::spawn(sample_forever(admin, Arc::clone(&load)));
+    load
+}
+
+async fn sample_forever(admin: Arc<Admin>, load: Arc<Mutex<Load>>) {
     let (node, mut before) = (&admin.node, [0; 6]);
     loop {
         tokio::time::sleep(PERIOD).await;
@@ -63,8 +70,8 @@ pub async fn keep_sampling(admin: Arc<Admin>) {
         let [calls_connected, calls_refused, packets_forwarded, packets_dropped, waits, waited] =
             std::array::from_fn(|index| totals[index].saturating_sub(before[index]));
         before = totals;
-        let samples = &mut admin.load.lock().unwrap_or_else(PoisonError::into_inner).samples;
-        samples.drain(..samples.len().saturating_sub(KEPT - 1));
+        let samples = &mut load.lock().samples;
+        samples.drain(..samples.len().saturating_sub(MAX_SAMPLES - 1));
         samples.push_back(Sample {
             time: timestamp(clock::unix_time()),
             calls_active: node.active_calls(),

@@ -1,4 +1,4 @@
-//! The Prometheus metrics. They are read from the server's own counts at each scrape.
+//! The Prometheus metrics. Each scrape reads the values from the server's own counters.
 
 use std::fmt;
 use std::sync::Arc;
@@ -19,6 +19,7 @@ use crate::observe::{Counter, Histogram, LOG_LINES_LOST, Outcome, RefusalKind, T
 use crate::server::node::Node;
 use crate::wire::warning::WarningCode;
 
+/// The counters of dropped media packets, each with its value of the label `cause`.
 pub const PACKET_DROPS: [(&str, Counter); 7] = [
     ("unknown_source", Counter::DroppedUnknownSource),
     ("unpermitted", Counter::DroppedUnpermitted),
@@ -28,12 +29,14 @@ pub const PACKET_DROPS: [(&str, Counter); 7] = [
     ("control_flood", Counter::DroppedControlFlood),
     ("unsent", Counter::DroppedUnsent),
 ];
+/// The counters of dropped SIP messages, each with its value of the label `cause`.
 const SIP_DROPS: [(&str, Counter); 4] = [
     ("overdue", Counter::RequestsOverdue),
     ("rate_limited", Counter::SipRateLimited),
     ("malformed", Counter::SipMalformed),
     ("shed", Counter::SipShed),
 ];
+/// The counters without labels: the name of the metric, the counter and the help text.
 const PLAIN_COUNTERS: [(&str, Counter, &str); 13] = [
     ("sip_unsent", Counter::SipUnsent, "SIP datagrams that the kernel would not take."),
     ("pcf_bearers_refused", Counter::PcfBearersRefused, "Bearers that the PCF has granted and the network has not."),
@@ -60,6 +63,7 @@ type Labels = Vec<(&'static str, String)>;
 #[derive(Debug, Default)]
 struct Scrape(Vec<Family>);
 
+/// One metric, with a value for each set of labels.
 #[derive(Debug)]
 struct Family {
     name: String,
@@ -74,13 +78,13 @@ enum Value {
     Histogram { seconds: f64, buckets: Vec<(f64, u64)> },
 }
 
-/// Gives the metrics, in the Prometheus text format
+/// Returns the metrics in the Prometheus text format
 #[utoipa::path(get, path = "/metrics", operation_id = "get_metrics", tag = "probes", responses(
     (status = OK, body = String), (status = "4XX", body = Problem),
 ))]
 pub async fn scrape(State(admin): State<Arc<Admin>>) -> Result<impl IntoResponse, ApiError> {
     let (mut registry, mut text) = (Registry::default(), String::new());
-    registry.register_collector(Box::new(admin.scan(Scrape::of).await?));
+    registry.register_collector(Box::new(admin.run_scan(Scrape::of).await?));
     prometheus_text::encode(&mut text, &registry).map_err(|_| ApiError::internal())?;
     Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text))
 }
@@ -107,7 +111,7 @@ impl Scrape {
         for (name, value, help) in [
             ("calls_active", node.active_calls(), "Calls that are ringing or connected."),
             ("calls_urgent", urgent_calls(node), "Emergency and imminent peril calls among them."),
-            ("calls_clear", clear_calls(node), "Connected calls whose media is in clear."),
+            ("calls_clear", unencrypted_calls(node), "Connected calls whose media is in clear."),
             ("calls_limit", node.limits.calls, "The setting calls.max-calls."),
             ("pre_established_sessions", node.session_handles.count(), "Pre-established sessions."),
             (
@@ -119,7 +123,7 @@ impl Scrape {
             ("media_port_pairs", pairs, "Pairs of media ports that are bound."),
             ("media_port_pairs_used", used_pairs, "Those that have a stream. Once all have, streams share them."),
             ("users", directory.users().len(), "Users, from the files and the API."),
-            ("ready", admin.hindrance().is_none().into(), "Whether it takes ordinary calls."),
+            ("ready", admin.not_ready_reason().is_none().into(), "Whether it takes ordinary calls."),
             ("start_time_seconds", admin.started.as_secs() as usize, "When it started, in Unix time."),
             ("config_last_reload_successful", (!troubles.has(Trouble::Reload)).into(), "0 after a refused reload."),
         ] {
@@ -137,12 +141,8 @@ impl Scrape {
         self.add(MetricType::Gauge, "output_failing", "Whether the last writes to an output have failed.", outputs);
         let kinds = Trouble::ALL.map(|trouble| (label("kind", trouble.name()), troubles.has(trouble).into()));
         self.add(MetricType::Gauge, "trouble", "Whether this is wrong now. The status has the words.", kinds);
-        self.add(
-            MetricType::Gauge,
-            "relay_backend_info",
-            "What moves the media.",
-            [(label("backend", admin.backend), 1)],
-        );
+        let backend = [(label("backend", admin.backend), 1)];
+        self.add(MetricType::Gauge, "relay_backend_info", "What moves the media.", backend);
         self.add(MetricType::Gauge, "build_info", "The version.", [(label("version", env!("CARGO_PKG_VERSION")), 1)]);
     }
 
@@ -221,7 +221,8 @@ impl Collector for Scrape {
     }
 }
 
-fn clear_calls(node: &Node) -> usize {
+/// Counts the connected calls whose media is not encrypted.
+fn unencrypted_calls(node: &Node) -> usize {
     node.calls.collect(|entry| (entry.story.as_ref()?.progress().is_protected == Some(false)).then_some(())).len()
 }
 

@@ -1,7 +1,7 @@
-//! `callout call`
+//! `callout call`: a client that makes one call, or that sends or cancels an emergency alert.
 
-use super::device::{self, Device, Errand, Purpose, Role};
-use super::{Failure, Outcome};
+use super::device::{self, AlertCommand, Device, Role, Task};
+use super::{CommandResult, Failure, identity, parse_service};
 use crate::client::core::AlertAction;
 use crate::client::{AlertOptions, CallKind, CallOptions};
 use crate::wire::identity::Identity;
@@ -10,87 +10,85 @@ use crate::wire::sip::AnswerMode;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// Whom to call: an MC ID such as sip:bob@mc.example.org, or just bob. Several make an ad hoc group call
+    /// The user to call: an MC ID such as sip:bob@mc.example.org, or just bob. Several users make an ad hoc group call
     #[arg(required_unless_present_any = ["group", "chat", "criteria", "rejoin", "to_alias", "alert_group"], conflicts_with = "target")]
     callees: Vec<String>,
-    /// An ad hoc group call, even to one user
+    /// Makes an ad hoc group call, even to a single user
     #[arg(long, group = "kind", requires = "callees", help_heading = "Groups")]
     adhoc: bool,
-    /// An ad hoc group call to whoever meets these, such as near:48.85,2.35,500
+    /// Makes an ad hoc group call to the users who meet these criteria, such as near:48.85,2.35,500
     #[arg(long, groups = ["target", "kind"], help_heading = "Groups")]
     criteria: Option<String>,
-    /// Affiliates to this prearranged group, and calls it or joins its call
+    /// Affiliates to this prearranged group, and starts or joins the group's call
     #[arg(long, groups = ["target", "kind"], help_heading = "Groups")]
     group: Option<String>,
     /// Joins this chat group's call
     #[arg(long, value_name = "GROUP", groups = ["target", "kind"], help_heading = "Groups")]
     chat: Option<String>,
-    /// Goes back into an ad hoc call, by the session that was shown when it connected
+    /// Rejoins an ad hoc group call. SESSION is the URI that was shown when the call connected
     #[arg(long, value_name = "SESSION", groups = ["target", "kind"], help_heading = "Groups")]
     rejoin: Option<String>,
-    /// Calls whoever holds this functional alias
+    /// Calls the user who holds this functional alias
     #[arg(long, value_name = "ALIAS", group = "target", help_heading = "Groups")]
     to_alias: Option<String>,
-    /// Only you send, and the call ends with your turn
+    /// Makes a broadcast call: only you send, and the call ends when you stop sending
     #[arg(long, conflicts_with_all = ["chat", "rejoin"], help_heading = "Groups")]
     broadcast: bool,
-    /// Hanging up ends your ad hoc call for everyone
+    /// Ends your ad hoc group call for everyone when you hang up
     #[arg(long, help_heading = "Groups")]
     end_for_all: bool,
-    /// An emergency call
+    /// Makes an emergency call
     #[arg(long, help_heading = "Emergencies")]
     emergency: bool,
-    /// An imminent peril group call
+    /// Makes an imminent peril group call
     #[arg(long, conflicts_with_all = ["emergency", "alerting"], help_heading = "Emergencies")]
     imminent_peril: bool,
     /// Sends an emergency alert to the user or the group. Without --emergency, no call is made
     #[arg(long, group = "alerting", conflicts_with_all = ["rejoin", "alert_group"], help_heading = "Emergencies")]
     alert: bool,
-    /// Cancels that alert, and makes no call. With --emergency, the emergency is cancelled too
+    /// Cancels an emergency alert to the user or the group, and makes no call. With --emergency, also cancels the
+    /// emergency
     #[arg(long, group = "alerting", conflicts_with = "rejoin", help_heading = "Emergencies")]
     cancel_alert: bool,
-    /// Whose alert to cancel [default: your own]
+    /// The user whose alert to cancel [default: your own alert]
     #[arg(long, value_name = "USER", requires = "cancel_alert", help_heading = "Emergencies")]
     originated_by: Option<String>,
-    /// The ad hoc group of an alert, to call it or to cancel the alert
+    /// The ad hoc group that an alert created. Calls that group, or with --cancel-alert cancels the alert
     #[arg(long, value_name = "GROUP", groups = ["target", "kind"], help_heading = "Emergencies")]
     alert_group: Option<String>,
-    /// mcvideo or mcptt [default: mcptt if all the media named is speech, else mcvideo]
+    /// mcvideo or mcptt [default: mcptt if all the media options name speech, otherwise mcvideo]
     #[arg(short, long, value_parser = parse_service)]
     service: Option<Service>,
-    /// Asks to be connected without ringing
+    /// Requests automatic commencement: the call connects without ringing
     #[arg(long, group = "commencement")]
     auto: bool,
-    /// Asks for the call to ring, whatever the callee's setting
+    /// Requests manual commencement: the call rings, whatever the callee's setting
     #[arg(long, group = "commencement")]
     manual: bool,
-    /// Connects without ringing, whatever the callee's setting
+    /// Forces automatic commencement: the call connects without ringing, whatever the callee's setting
     #[arg(long, group = "commencement")]
     force: bool,
-    /// A video call in which only you send
+    /// Makes a video push call, in which only you send
     #[arg(long, group = "kind")]
     push: bool,
-    /// A video call in which only the callee sends
+    /// Makes a video pull call, in which only the callee sends
     #[arg(long, group = "kind", conflicts_with = "send")]
     pull: bool,
-    /// No floor or transmission control: both send when they like
+    /// Uses no floor or transmission control, so both parties can send at any time
     #[arg(long)]
     no_control: bool,
-    /// Offers AMR-WB octet-aligned, not bandwidth-efficient
+    /// Offers AMR-WB in the octet-aligned format instead of the bandwidth-efficient format
     #[arg(long)]
     octet_align: bool,
     #[command(flatten)]
     device: device::Arguments,
 }
 
-pub async fn run(arguments: Arguments) -> Outcome {
+pub async fn run(arguments: Arguments) -> CommandResult {
     let mut device = Device::prepare(&arguments.device, "alice").await?;
     let is_one_way = arguments.push || arguments.pull;
-    let service = arguments.service.unwrap_or(if device.is_all_speech() && !is_one_way {
-        Service::McPtt
-    } else {
-        Service::McVideo
-    });
+    let default_service = if device.is_all_speech() && !is_one_way { Service::McPtt } else { Service::McVideo };
+    let service = arguments.service.unwrap_or(default_service);
     if service == Service::McPtt && (is_one_way || device.sends_video()) {
         return Err("MCPTT carries speech only; use --service mcvideo for video".into());
     }
@@ -102,8 +100,8 @@ pub async fn run(arguments: Arguments) -> Outcome {
     }
     let options = arguments.target(service, &mut device)?;
     let is_adhoc = options.call_kind() == CallKind::Adhoc;
-    let has_errand = arguments.cancel_alert || (arguments.alert && (is_adhoc || !arguments.emergency));
-    let alert = has_errand.then(|| arguments.errand(&options, &device)).transpose()?;
+    let has_alert_command = arguments.cancel_alert || (arguments.alert && (is_adhoc || !arguments.emergency));
+    let alert = has_alert_command.then(|| arguments.alert_command(&options, &device)).transpose()?;
     if arguments.imminent_peril && !options.call_kind().is_group() {
         return Err(
             "only a group call can be an imminent peril: name several users, or give --adhoc, --group or --chat".into(),
@@ -112,7 +110,7 @@ pub async fn run(arguments: Arguments) -> Outcome {
     type Choice = fn(CallOptions) -> CallOptions;
     let choices: [(bool, Choice); 9] = [
         (arguments.emergency, CallOptions::emergency),
-        (arguments.alert && !has_errand, CallOptions::emergency_with_alert),
+        (arguments.alert && !has_alert_command, CallOptions::emergency_with_alert),
         (arguments.imminent_peril, CallOptions::imminent_peril),
         (arguments.auto, |options| options.answer_mode(AnswerMode::Automatic)),
         (arguments.manual, |options| options.answer_mode(AnswerMode::Manual)),
@@ -123,35 +121,36 @@ pub async fn run(arguments: Arguments) -> Outcome {
     ];
     let chosen = choices.into_iter().filter(|(is_chosen, _)| *is_chosen);
     let mut options = chosen.fold(options, |options, (_, choose)| choose(options));
-    if let Some(alias) = device.standing.aliases.first() {
+    if let Some(alias) = device.affiliations.aliases.first() {
         options = options.as_alias(alias.clone());
     }
     device.config.starts_in_emergency = arguments.alert || (arguments.emergency && !arguments.cancel_alert);
     let makes_call = !arguments.cancel_alert && (arguments.emergency || !arguments.alert);
     let role = makes_call.then_some(Role::Caller { options, ends_for_all: arguments.end_for_all });
-    device.run(Purpose { alert, role, services: vec![service] }).await
+    device.run(Task { alert, role, services: vec![service] }).await
 }
 
 impl Arguments {
-    fn errand(&self, call: &CallOptions, device: &Device<'_>) -> Result<Errand, Failure> {
+    /// Builds the alert, or the cancellation, that is sent on its own to the target of `call`.
+    fn alert_command(&self, call: &CallOptions, device: &Device<'_>) -> Result<AlertCommand, Failure> {
         if self.to_alias.is_some() {
             return Err("an alert without a call goes to a user or a group, not to an alias; add --emergency".into());
         }
-        let owner =
-            self.originated_by.as_ref().map(|name| device::identity(name, &device.config.domain)).transpose()?;
+        let owner = self.originated_by.as_ref().map(|name| identity(name, &device.config.domain)).transpose()?;
         let owner = owner.unwrap_or_else(|| device.config.user.clone());
         let mut options = AlertOptions::like(call).originated_by(owner.clone());
-        if let Some(alias) = device.standing.aliases.first() {
+        if let Some(alias) = device.affiliations.aliases.first() {
             options = options.as_alias(alias.clone());
         }
         if self.emergency {
             options = options.and_emergency();
         }
-        Ok(Errand { action: if self.alert { AlertAction::Raise } else { AlertAction::Cancel }, options, owner })
+        Ok(AlertCommand { action: if self.alert { AlertAction::Raise } else { AlertAction::Cancel }, options, owner })
     }
 
+    /// Decides the target and the kind of the call. A prearranged group is also added to the groups to affiliate to.
     fn target(&self, service: Service, device: &mut Device<'_>) -> Result<CallOptions, Failure> {
-        let identity = |name: &String| device::identity(name, &device.config.domain);
+        let identity = |name: &String| identity(name, &device.config.domain);
         let callees = self.callees.iter().map(identity).collect::<Result<Vec<_>, _>>()?;
         let [group, chat, alias] =
             [&self.group, &self.chat, &self.to_alias].map(|name| name.as_ref().map(identity).transpose());
@@ -161,7 +160,7 @@ impl Arguments {
         let one_way = self.push.then_some(CallKind::VideoPush).or(self.pull.then_some(CallKind::VideoPull));
         let private = match (group?, chat?, alias?, &callees[..]) {
             (Some(group), ..) => {
-                device.standing.groups.push(group.clone());
+                device.affiliations.groups.push(group.clone());
                 return Ok(CallOptions::new(service, group).kind(CallKind::Prearranged));
             }
             (_, Some(group), ..) => return Ok(CallOptions::new(service, group).kind(CallKind::Chat)),
@@ -187,8 +186,4 @@ impl Arguments {
             _ => CallOptions::adhoc(service, callees),
         })
     }
-}
-
-pub fn parse_service(name: &str) -> Result<Service, &'static str> {
-    Service::named(name).ok_or("write mcvideo or mcptt")
 }

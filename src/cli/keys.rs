@@ -13,8 +13,7 @@ use rustls::pki_types::PrivatePkcs8KeyDer;
 use rustls::pki_types::pem::PemObject;
 use serde_json::{Value, json};
 
-use super::device::identity;
-use super::{Failure, Outcome, about, kms, say};
+use super::{CommandResult, Failure, file_error, identity, kms, print_line};
 use crate::keys::write_whole;
 use crate::security::digest;
 use crate::security::key::Purpose;
@@ -27,43 +26,44 @@ const LAB_DOMAIN: &str = "mc.example.org";
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Issues the keys that a configuration's server, users and groups lack. For labs: real ones come from a KMS
+    /// Issues any keys that the server, users and groups of a configuration lack. For labs only: real keys come from a
+    /// KMS
     Issue(kms::Arguments),
-    /// Gives a group a new key. Its members keep the earlier ones for receiving
+    /// Gives a group a new key. The members keep the earlier keys for receiving
     Group {
-        /// Its ID, or the name before the @
+        /// The group's ID, or the name before the @
         group: String,
         #[command(flatten)]
         kms: kms::Arguments,
     },
     /// Replaces the key of a fixed position
     Fixed {
-        /// Its MC ID, or the name before the @
+        /// The position's MC ID, or the name before the @
         user: String,
         #[command(flatten)]
         kms: kms::Arguments,
     },
-    /// Makes a key (SPK) between this server and another
+    /// Makes a signalling protection key (SPK) for the link between this server and another server
     Spk {
         /// The other server's identity, such as sip:mc-server@partner.example.org
         partner: String,
         #[command(flatten)]
         kms: kms::Arguments,
     },
-    /// Makes a key that signs access tokens, and the key set that the server checks them with
+    /// Makes a key that signs access tokens, and the key set with which the server verifies the tokens
     Signer {
         /// Where to put token-key.pem and token-keys.json
         #[arg(long, default_value = ".")]
         folder: PathBuf,
-        /// Replaces the signing key. The set keeps the old one too, so its tokens stay good
+        /// Replaces the signing key. The key set also keeps the old key, so tokens that the old key signed stay valid
         #[arg(long)]
         rotate: bool,
     },
-    /// Prints an access token for both services. For development: a real one comes from an identity server
+    /// Prints an access token for both services. For development only: a real token comes from an identity server
     Token(TokenArguments),
     /// Reads a password from standard input, and prints its hashes for the configuration
     Hash {
-        /// The name with which the user logs on: the user part of its public identity
+        /// The name with which the user logs on: the user part of the public identity
         name: String,
         /// The server's domain
         #[arg(long, default_value = LAB_DOMAIN)]
@@ -73,30 +73,30 @@ pub enum Command {
 
 #[derive(clap::Args)]
 pub struct TokenArguments {
-    /// An MC ID such as sip:alice@mc.example.org, or just alice for that domain
+    /// An MC ID such as sip:alice@mc.example.org. A bare name such as alice gets the domain mc.example.org
     user: String,
     /// The signing key
     #[arg(long, value_name = "FILE", default_value = SIGNING_KEY)]
     key: PathBuf,
-    /// How long it is good for
+    /// How long the token is valid
     #[arg(long, value_name = "TIME", default_value = "12h", value_parser = humantime::parse_duration)]
     valid: Duration,
-    /// Its claim iss, for a server that has tokens.issuer
+    /// The token's iss claim, for a server that sets tokens.issuer
     #[arg(long)]
     issuer: Option<String>,
-    /// Its claim aud, for a server that has tokens.audience
+    /// The token's aud claim, for a server that sets tokens.audience
     #[arg(long)]
     audience: Option<String>,
 }
 
-pub fn run(command: Command) -> Outcome {
+pub fn run(command: Command) -> CommandResult {
     match command {
         Command::Issue(arguments) => kms::issue(&arguments, None)?,
         Command::Group { group, kms } => kms::issue(&kms, Some((Purpose::Group, &group)))?,
         Command::Fixed { user, kms } => kms::issue(&kms, Some((Purpose::Client, &user)))?,
         Command::Spk { partner, kms } => kms::issue(&kms, Some((Purpose::Servers, &partner)))?,
         Command::Signer { folder, rotate } => make_signer(&folder.join(SIGNING_KEY), &folder.join(KEY_SET), rotate)?,
-        Command::Token(arguments) => say(token(arguments)?),
+        Command::Token(arguments) => print_line(token(arguments)?),
         Command::Hash { name, domain } => hash(&name, &domain.to_ascii_lowercase())?,
     }
     Ok(ExitCode::SUCCESS)
@@ -105,35 +105,36 @@ pub fn run(command: Command) -> Outcome {
 fn make_signer(key_file: &Path, set_file: &Path, rotate: bool) -> Result<(), Failure> {
     let mut set: Value = match [key_file, set_file].into_iter().find(|file| file.exists()) {
         _ if rotate => {
-            serde_json::from_slice(&fs::read(set_file).map_err(about(set_file))?).map_err(about(set_file))?
+            serde_json::from_slice(&fs::read(set_file).map_err(file_error(set_file))?).map_err(file_error(set_file))?
         }
-        Some(file) => return Err(about(file)("it exists already; --rotate replaces the signing key")),
+        Some(file) => return Err(file_error(file)("it exists already; --rotate replaces the signing key")),
         None => json!({ "keys": [] }),
     };
     let key = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING)?;
-    set.get_mut("keys")
-        .and_then(Value::as_array_mut)
-        .ok_or_else(|| about(set_file)("it is not a JWK Set"))?
-        .push(public_key(&key));
+    let keys = set.get_mut("keys").and_then(Value::as_array_mut);
+    keys.ok_or_else(|| file_error(set_file)("it is not a JWK Set"))?.push(public_key(&key));
     let encoded = BASE64_STANDARD.encode(key.to_pkcs8v1()?);
     let lines: Vec<_> = encoded.as_bytes().chunks(64).map(String::from_utf8_lossy).collect();
-    // The set first, so that no token is ever signed by a key that the server cannot know.
+    // The key set is written first, so that no token is ever signed by a key that the server cannot know.
     replace(set_file, 0o644, &format!("{set:#}\n"))?;
-    replace(
-        key_file,
-        0o600,
-        &format!("-----BEGIN PRIVATE KEY-----\n{}\n-----END PRIVATE KEY-----\n", lines.join("\n")),
-    )?;
-    say(format_args!("Wrote {} and {}. The server's configuration needs:\n", key_file.display(), set_file.display()));
-    say(format_args!("[tokens]\nkeys = \"{KEY_SET}\"\n\nMake a token with: callout keys token alice > alice.jwt"));
+    let pem = format!("-----BEGIN PRIVATE KEY-----\n{}\n-----END PRIVATE KEY-----\n", lines.join("\n"));
+    replace(key_file, 0o600, &pem)?;
+    print_line(format_args!(
+        "Wrote {} and {}. The server's configuration needs:\n",
+        key_file.display(),
+        set_file.display()
+    ));
+    print_line(format_args!(
+        "[tokens]\nkeys = \"{KEY_SET}\"\n\nMake a token with: callout keys token alice > alice.jwt"
+    ));
     Ok(())
 }
 
 fn replace(file: &Path, mode: u32, text: &str) -> Result<(), Failure> {
-    write_whole(file, mode, text).map_err(about(file))
+    write_whole(file, mode, text).map_err(file_error(file))
 }
 
-/// As a JWK whose ID follows from the key.
+/// Returns the public key as a JWK. The key ID is a hash of the key.
 fn public_key(key: &EcdsaKeyPair) -> Value {
     let point = &key.public_key().as_ref()[1..];
     let [x, y] = [&point[..32], &point[32..]].map(|coordinate| BASE64_URL_SAFE_NO_PAD.encode(coordinate));
@@ -142,9 +143,9 @@ fn public_key(key: &EcdsaKeyPair) -> Value {
 
 fn token(TokenArguments { user, key: file, valid, issuer, audience }: TokenArguments) -> Result<String, Failure> {
     let der = PrivatePkcs8KeyDer::from_pem_file(&file)
-        .map_err(|error| about(&file)(format!("{error}. Make a key with: callout keys signer")))?;
+        .map_err(|error| file_error(&file)(format!("{error}. Make a key with: callout keys signer")))?;
     let key = EcdsaKeyPair::from_pkcs8(&ECDSA_P256_SHA256_FIXED_SIGNING, der.secret_pkcs8_der())
-        .map_err(|_| about(&file)("it is not a P-256 key"))?;
+        .map_err(|_| file_error(&file)("it is not a P-256 key"))?;
     let (user, now) = (identity(&user, LAB_DOMAIN)?.to_string(), clock::unix_time());
     let scope = Service::ALL.map(|service| service.names().scope).join(" ");
     let mut claims = json!({ "iat": now.as_secs(), "exp": now.saturating_add(valid).as_secs(), "scope": scope, "client_id": "callout" });
@@ -162,13 +163,9 @@ fn hash(name: &str, domain: &str) -> Result<(), Failure> {
     if std::io::stdin().is_terminal() {
         eprint!("The password of {name} (it shows as you type): ");
     }
-    let password = std::io::stdin()
-        .lines()
-        .next()
-        .transpose()?
-        .filter(|line| !line.is_empty())
-        .ok_or("no password came on standard input")?;
+    let line = std::io::stdin().lines().next().transpose()?;
+    let password = line.filter(|line| !line.is_empty()).ok_or("no password came on standard input")?;
     let hashes = digest::Algorithm::ALL.map(|algorithm| algorithm.hash(&[name, domain, &password]));
-    say(format_args!("password-hash = \"{}\"", hashes.join(" ")));
+    print_line(format_args!("password-hash = \"{}\"", hashes.join(" ")));
     Ok(())
 }

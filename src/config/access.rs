@@ -1,26 +1,22 @@
-//! The sections about proving who one is: `[tls]` and `[tokens]`.
+//! The sections about authentication: `[tls]` and `[tokens]`.
 
 use std::path::{Path, PathBuf};
 
 use super::section::Section;
-use super::text::decode;
+use super::{SafeUrl, decode};
 use crate::security::token::{Expectations, KeySet};
 use crate::transport::tls::{Authorities, ClientCertificates, OwnCertificate, Tls};
-use crate::wire::sip::parse_ip;
 
+/// The source of the public keys that verify access tokens.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum KeySource {
+    /// A JWK Set in a file.
     File(PathBuf),
+    /// The token issuer, from which the server fetches the keys.
     Issuer(SafeUrl),
 }
 
-/// One that nobody on the network can answer for: https, or http on loopback.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct SafeUrl {
-    text: String,
-    is_loopback: bool,
-}
-
+/// What the server needs TLS for. A server that listens for TLS must have a certificate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TlsUse {
     None,
@@ -31,26 +27,8 @@ pub enum TlsUse {
 impl KeySource {
     pub fn read_file(file: &Path) -> Result<KeySet, String> {
         let bytes = std::fs::read(file).map_err(|error| error.to_string());
-        let keys = bytes.and_then(|bytes| KeySet::parse(&decode(&bytes).map_err(|_| "it is not UTF-8")?));
+        let keys = bytes.and_then(|bytes| KeySet::parse(&decode(&bytes).map_err(|error| error.to_string())?));
         keys.map_err(|error| format!("{}: {error}", file.display()))
-    }
-}
-
-impl SafeUrl {
-    pub fn parse(text: &str) -> Option<Self> {
-        let url: http::Uri = text.parse().ok()?;
-        let is_loopback =
-            url.host().is_some_and(|host| host == "localhost" || parse_ip(host).is_some_and(|ip| ip.is_loopback()));
-        matches!((url.scheme_str()?, is_loopback), ("https", _) | ("http", true))
-            .then(|| Self { text: text.into(), is_loopback })
-    }
-
-    pub fn as_str(&self) -> &str {
-        &self.text
-    }
-
-    pub fn is_loopback(&self) -> bool {
-        self.is_loopback
     }
 }
 
@@ -59,20 +37,14 @@ pub fn read_tokens(mut tokens: Section<'_>) -> (Option<KeySource>, Expectations)
     let source = match (tokens.path("keys"), &expectations.issuer) {
         (Some(file), _) => {
             if let Err(error) = KeySource::read_file(&file) {
-                tokens.reject(
-                    "keys",
-                    format_args!("cannot be used: {error}"),
-                    "name a JWK Set, or make one for a lab with: callout keys signer",
-                );
+                let remedy = "name a JWK Set, or make one for a lab with: callout keys signer";
+                tokens.reject_unusable("keys", error, remedy);
             }
             Some(KeySource::File(file))
         }
         (None, Some(issuer)) => SafeUrl::parse(issuer).map(KeySource::Issuer).or_else(|| {
-            tokens.reject(
-                "issuer",
-                "is not an https URL",
-                "write it like \"https://idms.example.org\", or give its keys as tokens.keys",
-            );
+            let remedy = "write it like \"https://idms.example.org\", or give its keys as tokens.keys";
+            tokens.reject("issuer", "is not an https URL", remedy);
             None
         }),
         (None, None) => None,
@@ -81,16 +53,16 @@ pub fn read_tokens(mut tokens: Section<'_>) -> (Option<KeySource>, Expectations)
     (source, expectations)
 }
 
-/// Also gives those who vouch for the servers that we connect to.
+/// Reads `[tls]`. Also returns the CAs that verify the servers to which this server connects.
 pub fn read_tls(mut section: Section<'_>, usage: TlsUse) -> (Tls, Authorities) {
     if usage == TlsUse::Listens {
-        section.demand("certificate", "\"server.pem\"");
-        section.demand("key", "\"server.key\"");
+        section.check_present("certificate", "\"server.pem\"");
+        section.check_present("key", "\"server.key\"");
     }
     let own = section.path("certificate").zip(section.path("key")).and_then(|(chain, key)| {
         let remedy = "name the certificate chain and its private key, both in PEM form";
         OwnCertificate::load(&chain, &key)
-            .inspect_err(|error| section.reject("certificate", format_args!("cannot be used: {error}"), remedy))
+            .inspect_err(|error| section.reject_unusable("certificate", error, remedy))
             .ok()
     });
     let servers = read_authorities(&mut section, "ca").unwrap_or_default();
@@ -100,16 +72,14 @@ pub fn read_tls(mut section: Section<'_>, usage: TlsUse) -> (Tls, Authorities) {
         (Some(authorities), _) => ClientCertificates::Optional(authorities),
         (None, is_required) => {
             if is_required == Some(true) {
-                section.demand("client-ca", "\"clients.pem\"");
+                section.check_present("client-ca", "\"clients.pem\"");
             }
             ClientCertificates::NotAsked
         }
     };
     let tls = if usage == TlsUse::None { Ok(Tls::default()) } else { Tls::new(own, &servers, &clients) };
     let tls = tls
-        .inspect_err(|error| {
-            section.reject("client-ca", format_args!("cannot be used: {error}"), "name CA certificates")
-        })
+        .inspect_err(|error| section.reject_unusable("client-ca", error, "name CA certificates"))
         .unwrap_or_default();
     section.finish();
     (tls, servers)
@@ -117,7 +87,7 @@ pub fn read_tls(mut section: Section<'_>, usage: TlsUse) -> (Tls, Authorities) {
 
 fn read_authorities(section: &mut Section<'_>, key: &'static str) -> Option<Authorities> {
     let authorities = Authorities::load(&section.path(key)?).unwrap_or_else(|error| {
-        section.reject(key, format_args!("cannot be used: {error}"), "name a file of CA certificates in PEM form");
+        section.reject_unusable(key, error, "name a file of CA certificates in PEM form");
         Authorities::default()
     });
     Some(authorities)

@@ -4,12 +4,11 @@ use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use toml::de::DeTable;
 use tracing::level_filters::LevelFilter;
 
-use super::problem::Findings;
+use super::problem::Diagnostics;
 use super::section::Section;
-use super::value::SocketAddress;
+use super::value::{SocketAddress, TIMER};
 use super::{ConfigError, decode, read_text};
 use crate::security::digest::Secret;
 
@@ -21,29 +20,36 @@ const LEVELS: [(&str, LevelFilter); 4] = [
     ("debug", LevelFilter::DEBUG),
 ];
 
+/// The settings for operating a server: its admin listener, its outputs and its shutdown.
 #[derive(Clone, Debug)]
 pub struct Operation {
     pub admin: AdminSettings,
     pub log: LogSettings,
+    /// The file of call records.
     pub records: Option<PathBuf>,
     pub hep: Option<HepSettings>,
+    /// How long a draining server waits for its calls to end.
     pub drain_time: Duration,
 }
 
+/// The `[admin]` section.
 #[derive(Clone, Debug)]
 pub struct AdminSettings {
     pub is_enabled: bool,
-    /// `None` for [`Self::USUAL_ADDRESS`], which a server does without if it cannot be had.
+    /// `None` means [`Self::DEFAULT_ADDRESS`]. If that default cannot be bound, the server runs without an admin
+    /// listener.
     pub listen: Option<SocketAddr>,
     pub token: Option<Secret>,
-    /// Where the token is from, unless the configuration itself has the token.
+    /// The file from which the token was read. `None` if the token is in the configuration itself, or absent.
     pub token_file: Option<PathBuf>,
 }
 
+/// The `[log]` section.
 #[derive(Clone, Copy, Debug)]
 pub struct LogSettings {
     pub level: LevelFilter,
     pub format: LogFormat,
+    /// Whether the log shows pseudonyms in place of identities.
     pub redacts: bool,
 }
 
@@ -53,6 +59,7 @@ pub enum LogFormat {
     Json,
 }
 
+/// The `[hep]` section: the collector, such as Homer, that gets a copy of the SIP messages.
 #[derive(Clone, Debug)]
 pub struct HepSettings {
     pub collector: SocketAddr,
@@ -63,24 +70,26 @@ pub struct HepSettings {
 impl AdminSettings {
     pub const USUAL_ADDRESS: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 8080));
 
-    /// That section alone, so that a server can be reached while the rest of its file is being mended.
+    /// Reads only `[admin]`, so that `callout ctl` can reach a server while the rest of the file has mistakes.
     pub fn load(file: &Path) -> Result<Self, ConfigError> {
         let text = read_text(file)?;
-        let findings = Findings::new(file, &text);
-        let document = DeTable::parse(&text).map_err(|error| findings.syntax_error(&error))?;
-        let settings = read_admin(Section::root(&findings, document.get_ref()).section("admin"));
-        findings.conclude().map(|_| settings)
+        let diagnostics = Diagnostics::new(file, &text);
+        let document = diagnostics.parse_toml()?;
+        let settings = read_admin(Section::root(&diagnostics, &document).section("admin"));
+        diagnostics.finish().map(|_| settings)
     }
 
+    /// Reads a token or a password from a file, without the white space around the value.
     pub fn read_token(file: &Path) -> Result<Secret, String> {
         let bytes = std::fs::read(file).map_err(|error| format!("{}: {error}", file.display()))?;
-        Ok(decode(&bytes).map_err(|_| format!("{} is not text", file.display()))?.trim().into())
+        Ok(decode(&bytes).map_err(|error| format!("{}: {error}", file.display()))?.trim().into())
     }
 }
 
 pub fn read(root: &mut Section<'_>, calls: &mut Section<'_>) -> Operation {
     let [admin, mut log, mut records, hep] = ["admin", "log", "records", "hep"].map(|key| root.section(key));
     let formats = [("text", LogFormat::Text), ("json", LogFormat::Json)];
+    let drain_time = calls.duration("drain-time", Duration::ZERO..=*TIMER.end());
     let operation = Operation {
         admin: read_admin(admin),
         log: LogSettings {
@@ -90,16 +99,14 @@ pub fn read(root: &mut Section<'_>, calls: &mut Section<'_>) -> Operation {
         },
         records: records.path("path"),
         hep: read_hep(hep),
-        drain_time: calls
-            .duration("drain-time", Duration::ZERO..=*super::server::TIMER.end())
-            .unwrap_or(Duration::from_secs(120)),
+        drain_time: drain_time.unwrap_or(Duration::from_secs(120)),
     };
     [log, records].into_iter().for_each(Section::finish);
     operation
 }
 
 fn read_admin(mut section: Section<'_>) -> AdminSettings {
-    const MAKE_ONE: &str = "make one with: openssl rand -hex 32";
+    const TOKEN_REMEDY: &str = "make one with: openssl rand -hex 32";
     let listen = section.get("listen").map(|SocketAddress(address)| address);
     let (written, file) = (section.get::<Secret>("token"), section.path("token-file"));
     let key = if file.is_some() { "token-file" } else { "token" };
@@ -108,18 +115,18 @@ fn read_admin(mut section: Section<'_>) -> AdminSettings {
         (None, Some(file)) => AdminSettings::read_token(file).map(Some).map_err(|it| format!("cannot be used: {it}")),
         (written, None) => Ok(written),
     };
-    let is_fit = |token: &str| token.len() >= MIN_TOKEN_LENGTH && token.bytes().all(|it| it.is_ascii_graphic());
+    let is_valid = |token: &str| token.len() >= MIN_TOKEN_LENGTH && token.bytes().all(|it| it.is_ascii_graphic());
     match &token {
         Err(fault) => section.reject(key, fault, "give one token, here or in a file that this user can read"),
-        Ok(Some(token)) if !is_fit(&token.0) => section.reject(
+        Ok(Some(token)) if !is_valid(&token.0) => section.reject(
             key,
             format_args!("needs {MIN_TOKEN_LENGTH} or more ASCII characters and no space"),
-            MAKE_ONE,
+            TOKEN_REMEDY,
         ),
         Ok(None) if listen.is_some_and(|address| !address.ip().is_loopback()) => section.reject(
             "listen",
             "is not on loopback, and there is no token",
-            format_args!("add admin.token or admin.token-file; {MAKE_ONE}"),
+            format_args!("add admin.token or admin.token-file; {TOKEN_REMEDY}"),
         ),
         Ok(_) => {}
     }
@@ -130,7 +137,7 @@ fn read_admin(mut section: Section<'_>) -> AdminSettings {
 
 fn read_hep(mut section: Section<'_>) -> Option<HepSettings> {
     if !section.is_empty() {
-        section.demand("collector", "\"192.0.2.40:9060\"");
+        section.check_present("collector", "\"192.0.2.40:9060\"");
     }
     let collector = section.get("collector").map(|SocketAddress(address)| address);
     let (agent, password) = (section.number("agent-id", 0..=u32::MAX).unwrap_or(2001), section.get("password"));

@@ -1,63 +1,36 @@
-//! The sections about urgency: `[emergency]`, `[dscp]` and `[pcf]`.
+//! The sections about priority: `[emergency]`, `[dscp]` and `[pcf]`.
 
 use std::net::SocketAddr;
 
 use ipnet::IpNet;
 
 use super::section::Section;
-use super::server::TIMER;
-use super::value::SocketAddress;
+use super::url::ServiceUrl;
+use super::value::{SocketAddress, TIMER};
 use crate::settings::ServiceSettings;
 use crate::wire::sdp::MediaKind;
 use crate::wire::sip::parse_ip;
 use crate::wire::urgency::{Dscp, Urgency};
 
+/// The `[pcf]` section: how the server asks the 5G Policy Control Function for bearers.
 #[derive(Clone, Debug)]
 pub struct PcfSettings {
-    /// The API root.
+    /// The API root of the PCF.
     pub url: ServiceUrl,
-    /// Where the PCF reaches us, and what we bind for that.
+    /// The URL to which the PCF sends notifications.
     pub notify_url: ServiceUrl,
+    /// The local address to bind for those notifications.
     pub listen: SocketAddr,
     pub dnn: Option<String>,
     pub video_kilobits: u32,
-    /// The networks of the devices that have a PDU session. `None` stands for all devices but the fixed positions.
+    /// The networks of the devices that have a PDU session. `None` means all devices except the fixed positions.
     pub devices: Option<Vec<IpNet>>,
-    /// By urgency and kind of media, the names of the PCF's QoS profiles.
+    /// The names of the PCF's QoS profiles, indexed by urgency and then by kind of media.
     pub qos_references: [[Option<String>; MediaKind::ALL.len()]; Urgency::ALL.len()],
 }
 
-#[derive(Clone, Debug)]
-pub struct ServiceUrl {
-    /// The scheme and the authority.
-    pub origin: String,
-    /// With no slash at its end.
-    pub path: String,
-    pub host: String,
-    pub port: u16,
-    pub is_secure: bool,
-}
-
-impl ServiceUrl {
-    pub fn parse(text: &str) -> Option<Self> {
-        let url: http::Uri = text.parse().ok()?;
-        let scheme = url.scheme_str().filter(|scheme| ["http", "https"].contains(scheme))?;
-        let authority = url.authority()?;
-        let (host, is_secure) = (authority.host(), scheme == "https");
-        if host.is_empty() || url.query().is_some() {
-            return None;
-        }
-        let port = match authority.as_str().strip_prefix(host)? {
-            "" if is_secure => 443,
-            "" => 80,
-            _ => authority.port_u16().filter(|port| *port > 0)?,
-        };
-        let (origin, path) = (format!("{scheme}://{authority}"), url.path().trim_end_matches('/').to_owned());
-        Some(Self { origin, path, host: host.trim_matches(['[', ']']).to_owned(), port, is_secure })
-    }
-}
-
-/// A key holds for both services, and wins over their documents. Gives the number of reserved calls.
+/// Applies `[emergency]` to both services, and returns the number of reserved calls. A key in this section overrides
+/// the service configuration documents.
 pub fn read_emergency(mut section: Section<'_>, services: &mut [ServiceSettings; 2]) -> usize {
     let values = ["normal-resource-priority", "imminent-peril-resource-priority", "emergency-resource-priority"]
         .map(|key| section.get(key));
@@ -94,7 +67,7 @@ pub fn read_pcf(mut section: Section<'_>) -> Option<PcfSettings> {
     let notify_url: Option<ServiceUrl> = section.require("notify-url", "\"http://192.0.2.10:7778\"");
     let own = notify_url.as_ref().and_then(|url| Some(SocketAddr::new(parse_ip(&url.host)?, url.port)));
     if notify_url.is_some() && own.is_none() {
-        section.demand("listen", "\"192.0.2.10:7778\"");
+        section.check_present("listen", "\"192.0.2.10:7778\"");
     }
     let listen = section.get("listen").map(|SocketAddress(address)| address).or(own);
     let (dnn, video_kilobits) = (section.get("dnn"), section.number("video-kilobits", 1..=1_000_000).unwrap_or(2500));

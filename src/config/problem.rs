@@ -5,30 +5,34 @@ use std::collections::BTreeSet;
 use std::fmt;
 use std::path::Path;
 
-use super::text::Undecodable;
+use toml::de::DeTable;
+
 use crate::wire::text::printable;
 
-/// The rest are most likely the same mistake again.
+/// The most problems that an error shows. Any further problems are most likely the same mistake again.
 const MAX_SHOWN: usize = 20;
 
-/// Why a configuration cannot be used. It displays as one entry for each mistake.
+/// The reason why a configuration cannot be used. The error displays as one entry for each mistake.
 #[derive(Clone, Debug)]
 pub struct ConfigError {
     problems: Vec<Problem>,
     not_shown: usize,
 }
 
+/// One mistake, with its place and its remedy.
 #[derive(Clone, Debug)]
 struct Problem {
     file: String,
-    line: Option<(usize, String)>,
+    line: Option<usize>,
+    /// The text of the line, unless the line is empty or may hold a secret.
+    quote: Option<String>,
     what: String,
     remedy: String,
 }
 
 impl ConfigError {
-    /// Without files and lines, for what came from neither.
-    pub(super) fn in_short(&self) -> String {
+    /// The problems on one line, without file names and line numbers. This form is for a definition from the API.
+    pub(super) fn summary(&self) -> String {
         Vec::from_iter(self.problems.iter().map(|problem| format!("{}: {}", problem.what, problem.remedy))).join("; ")
     }
 
@@ -37,27 +41,23 @@ impl ConfigError {
     }
 
     pub(super) fn at_line(file: &Path, line: usize, what: impl fmt::Display, remedy: impl fmt::Display) -> Self {
-        Self { problems: vec![Problem::new(file, Some((line, String::new())), what, remedy)], not_shown: 0 }
-    }
-
-    pub(super) fn undecodable(file: &Path, Undecodable { line }: Undecodable) -> Self {
-        Self::at_line(file, line, "the text is neither UTF-8 nor UTF-16", "save the file as UTF-8")
+        Self { problems: vec![Problem::new(file, Some(line), what, remedy)], not_shown: 0 }
     }
 }
 
 impl Problem {
-    fn new(file: &Path, line: Option<(usize, String)>, what: impl fmt::Display, remedy: impl fmt::Display) -> Self {
-        Self { file: file.display().to_string(), line, what: what.to_string(), remedy: remedy.to_string() }
+    fn new(file: &Path, line: Option<usize>, what: impl fmt::Display, remedy: impl fmt::Display) -> Self {
+        Self { file: file.display().to_string(), line, quote: None, what: what.to_string(), remedy: remedy.to_string() }
     }
 }
 
 impl fmt::Display for ConfigError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut lines = Vec::new();
-        for Problem { file, line, what, remedy } in &self.problems {
-            let place = line.as_ref().map(|(number, _)| format!(":{number}")).unwrap_or_default();
+        for Problem { file, line, quote, what, remedy } in &self.problems {
+            let place = line.map(|number| format!(":{number}")).unwrap_or_default();
             lines.push(format!("{file}{place}: {what}"));
-            lines.extend(line.iter().filter(|(_, text)| !text.is_empty()).map(|(_, text)| format!("    | {text}")));
+            lines.extend(quote.iter().map(|text| format!("    | {text}")));
             lines.push(format!("    = {remedy}"));
         }
         lines.extend((self.not_shown > 0).then(|| format!("and {} more", self.not_shown)));
@@ -67,40 +67,41 @@ impl fmt::Display for ConfigError {
 
 impl std::error::Error for ConfigError {}
 
-/// What has been found while reading one file.
-pub struct Findings<'a> {
+/// A collector of the problems and notices that are found while one file is read.
+pub struct Diagnostics<'a> {
     pub file: &'a Path,
     text: &'a str,
     quotes_lines: bool,
-    /// Those of the files that this one names.
-    adopted: RefCell<Vec<ConfigError>>,
-    /// By offset.
-    problems: RefCell<Vec<(usize, String, String)>>,
+    /// The errors in the files that this file names.
+    merged: RefCell<Vec<ConfigError>>,
+    /// Each problem with its byte offset. Line numbers are computed later, only for the problems that are shown.
+    problems: RefCell<Vec<(usize, Problem)>>,
     unused_keys: RefCell<BTreeSet<String>>,
     notices: RefCell<Vec<String>>,
 }
 
-impl<'a> Findings<'a> {
+impl<'a> Diagnostics<'a> {
     pub fn new(file: &'a Path, text: &'a str) -> Self {
         Self { quotes_lines: true, ..Self::without_quotes(file, text) }
     }
 
-    /// For a file in which any line may hold a secret, or be very long.
+    /// Creates a collector that never quotes a line. Use it for a file in which any line may hold a secret or be very
+    /// long.
     pub fn without_quotes(file: &'a Path, text: &'a str) -> Self {
-        let (adopted, problems, unused_keys, notices) = Default::default();
-        Self { file, text, quotes_lines: false, adopted, problems, unused_keys, notices }
+        let (merged, problems, unused_keys, notices) = Default::default();
+        Self { file, text, quotes_lines: false, merged, problems, unused_keys, notices }
     }
 
-    /// Takes over what another file's findings have concluded.
-    pub fn adopt(&self, outcome: Result<Vec<String>, ConfigError>) {
+    /// Adds the notices or the error that came from reading another file.
+    pub fn merge(&self, outcome: Result<Vec<String>, ConfigError>) {
         match outcome {
             Ok(notices) => self.notices.borrow_mut().extend(notices),
-            Err(error) => self.adopted.borrow_mut().push(error),
+            Err(error) => self.merged.borrow_mut().push(error),
         }
     }
 
     pub fn problem(&self, offset: usize, what: impl fmt::Display, remedy: impl fmt::Display) {
-        self.problems.borrow_mut().push((offset, what.to_string(), remedy.to_string()));
+        self.problems.borrow_mut().push((offset, Problem::new(self.file, None, what, remedy)));
     }
 
     pub fn unused_key(&self, key: String) {
@@ -111,47 +112,54 @@ impl<'a> Findings<'a> {
         self.notices.borrow_mut().push(notice);
     }
 
-    pub fn syntax_error(&self, error: &toml::de::Error) -> ConfigError {
-        let line = error.span().map(|span| self.line_at(span.start));
-        let is_foreign = |character: char| "“”‘’\u{a0}\u{200b}".contains(character);
-        let remedy = match line.as_ref().is_some_and(|(_, text)| text.contains(is_foreign)) {
-            true => "replace the curly quotes or special spaces on this line with plain ones",
-            false => {
-                "write key = \"text\", key = 5, key = true or key = [\"a\", \"b\"], each key once in its [section]"
-            }
-        };
-        let what = format!("this is not TOML: {}", error.message());
-        ConfigError { problems: vec![Problem::new(self.file, line, what, remedy)], not_shown: 0 }
+    /// Parses the file as TOML.
+    pub fn parse_toml(&self) -> Result<DeTable<'a>, ConfigError> {
+        DeTable::parse(self.text).map(toml::Spanned::into_inner).map_err(|error| self.syntax_error(&error))
     }
 
-    /// The notices, if there was no problem.
-    pub fn conclude(self) -> Result<Vec<String>, ConfigError> {
-        let (mut found, adopted) = (self.problems.take(), self.adopted.take());
-        if found.is_empty() && adopted.is_empty() {
+    fn syntax_error(&self, error: &toml::de::Error) -> ConfigError {
+        let remedy =
+            "write key = \"text\", key = 5, key = true or key = [\"a\", \"b\"], each key once in its [section]";
+        let mut problem = Problem::new(self.file, None, format_args!("this is not TOML: {}", error.message()), remedy);
+        if let Some(span) = error.span() {
+            problem = self.locate(problem, span.start);
+        }
+        if problem.quote.as_ref().is_some_and(|line| line.contains(['“', '”', '‘', '’', '\u{a0}', '\u{200b}']))
+        {
+            problem.remedy = "replace the curly quotes or special spaces on this line with plain ones".into();
+        }
+        ConfigError { problems: vec![problem], not_shown: 0 }
+    }
+
+    /// Returns the notices if no problem was found, and otherwise the error.
+    pub fn finish(self) -> Result<Vec<String>, ConfigError> {
+        let (mut found, merged) = (self.problems.take(), self.merged.take());
+        if found.is_empty() && merged.is_empty() {
             let unused = Vec::from_iter(self.unused_keys.take()).join(", ");
             let unused = (!unused.is_empty()).then(|| format!("this version has no use for: {unused}"));
             return Ok(self.notices.take().into_iter().chain(unused).collect());
         }
         found.sort_by_key(|(offset, ..)| *offset);
-        let count = found.len() + adopted.iter().map(|error| error.problems.len() + error.not_shown).sum::<usize>();
-        let own = found
-            .into_iter()
-            .map(|(offset, what, remedy)| Problem::new(self.file, Some(self.line_at(offset)), what, remedy));
-        let problems = Vec::from_iter(adopted.into_iter().flat_map(|error| error.problems).chain(own).take(MAX_SHOWN));
+        let count = found.len() + merged.iter().map(|error| error.problems.len() + error.not_shown).sum::<usize>();
+        let own = found.into_iter().map(|(offset, problem)| self.locate(problem, offset));
+        let problems = Vec::from_iter(merged.into_iter().flat_map(|error| error.problems).chain(own).take(MAX_SHOWN));
         Err(ConfigError { not_shown: count - problems.len(), problems })
     }
 
-    fn line_at(&self, offset: usize) -> (usize, String) {
+    /// Adds the number and the text of the line at `offset` to the problem.
+    fn locate(&self, problem: Problem, offset: usize) -> Problem {
         const MAX_QUOTED: usize = 120;
         let before = &self.text.as_bytes()[..offset.min(self.text.len())];
-        let index = memchr::memchr_iter(b'\n', before).count();
+        // Excel for Mac ends the lines of a CSV file with CR alone.
+        let is_line_end = |at: &usize| !self.text[*at..].starts_with("\r\n");
+        let index = memchr::memchr2_iter(b'\n', b'\r', before).filter(is_line_end).count();
         let line = self.text.lines().nth(index).unwrap_or_default().trim();
-        // An error may end up in a log or a ticket.
+        // An error may end up in a log or a ticket, so a line that may hold a secret is not quoted.
         let lower = line.to_ascii_lowercase();
         let is_secret = ["passw", "pasw", "redis"].iter().any(|word| lower.contains(word))
             || (lower.trim_start().starts_with("url") && lower.contains('@'))
             || lower.rsplit_once('=').map_or(&*lower, |(keys, _)| keys).contains("token");
-        let quoted = if self.quotes_lines && !is_secret { line } else { "" };
-        (index + 1, quoted.chars().take(MAX_QUOTED).collect())
+        let is_quoted = self.quotes_lines && !is_secret && !line.is_empty();
+        Problem { line: Some(index + 1), quote: is_quoted.then(|| line.chars().take(MAX_QUOTED).collect()), ..problem }
     }
 }

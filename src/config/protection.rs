@@ -1,4 +1,4 @@
-//! The section `[protection]`, and the keys that it calls for.
+//! The `[protection]` section, and the loading of the keys that the server needs.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
@@ -8,25 +8,27 @@ use super::Config;
 use super::documents::{Documents, ServiceDocument};
 use super::section::Section;
 use crate::directory::{Function, Server};
-use crate::keys::{Keys, LabKms, Roll, SERVER_FOLDER};
+use crate::keys::{Keys, Roll, SERVER_FOLDER};
 use crate::security::hop::Switches;
 use crate::security::key::Purpose;
 use crate::security::mikey::default_server_identity;
 use crate::settings::Protection;
 use crate::wire::identity::Identity;
 
-/// So much warning is given before the last key set ends.
-const NOTICE_TIME: Duration = Duration::from_secs(14 * 24 * 3600);
+/// A notice is given this long before the server's last key set expires.
+const EXPIRY_NOTICE_TIME: Duration = Duration::from_secs(14 * 24 * 3600);
 
-/// Whether a server's own keys are read with its configuration.
+/// Whether to load and check the server's own keys together with the configuration.
 #[derive(Clone, Copy, Debug)]
 pub enum KeyCheck {
-    /// As of this Unix time.
+    /// The keys must be valid at this Unix time.
     At(Duration),
-    /// For a client, and for making them.
+    /// The keys are not loaded. A client does not need them, and `callout keys` has yet to make them.
     Skipped,
 }
 
+/// Reads `[protection]`. A switch that the section omits is on, unless service configuration documents exist and all of
+/// them turn the switch off.
 pub fn read(section: &mut Section<'_>, documents: &Documents, config: &mut Config) {
     let by_documents = |is_on: fn(&ServiceDocument) -> bool| {
         let mut documents = documents.services.iter().flatten().peekable();
@@ -45,33 +47,33 @@ pub fn read(section: &mut Section<'_>, documents: &Documents, config: &mut Confi
     config.settings.protection = Protection { switches, identity, has_keys: switches.any() || named.is_some() };
     config.threads.openers = section.number("threads", 1..=256).unwrap_or(config.threads.shards);
     config.limits.waiting_uploads = section.number("max-waiting", 1..=100_000).unwrap_or(256 * config.threads.openers);
-    config.outside.key_folder = named.unwrap_or_else(|| section.findings.file.with_file_name(SERVER_FOLDER));
+    config.outside.key_folder = named.unwrap_or_else(|| section.diagnostics.file.with_file_name(SERVER_FOLDER));
 }
 
-/// Once the users and the partners are known.
+/// Loads the server's keys. The users and the partners must have been read, because they decide which keys are needed.
 pub fn read_keys(section: Section<'_>, config: &mut Config, check: KeyCheck) {
     let has_spks = config.partners.servers.iter().any(|server| server.protection.is_some());
     config.settings.protection.has_keys &= config.partners.own_role.has(Function::Terminating);
     if let KeyCheck::At(unix_time) = check
         && (config.settings.protection.has_keys || has_spks)
     {
-        match load(config, unix_time) {
-            Ok((keys, until)) => {
-                if let Some(until) = until.filter(|until| *until < unix_time + NOTICE_TIME) {
-                    section
-                        .findings
-                        .notice(format!("the server's last key set ends at {}: get the next ones", date(until)));
+        match load_own_keys(config, unix_time) {
+            Ok(OwnKeys { keys, valid_until }) => {
+                if let Some(until) = valid_until.filter(|until| *until < unix_time + EXPIRY_NOTICE_TIME) {
+                    let notice = format!("the server's last key set ends at {}: get the next ones", date(until));
+                    section.diagnostics.notice(notice);
                 }
                 config.outside.own_keys = Some(keys);
             }
             Err(cause) => {
-                section.reject("keys", format_args!("cannot be used: {cause}"), remedy(section.findings.file, config))
+                section.reject_unusable("keys", cause, remedy_for_missing_keys(section.diagnostics.file, config))
             }
         }
     }
     section.finish();
 }
 
+/// Formats a Unix time as in RFC 3339.
 pub fn date(unix_time: Duration) -> impl std::fmt::Display {
     /// The last second that has a year of four digits.
     const LATEST: Duration = Duration::from_secs(253_402_300_799);
@@ -79,13 +81,19 @@ pub fn date(unix_time: Duration) -> impl std::fmt::Display {
 }
 
 impl Config {
-    /// `None` if the server's identity is not one. Everyone gets the keys of a preconfigured group that has no members.
+    /// Lists everyone to whom the lab's KMS issues keys. `None` if `protection.identity` is not a valid identity.
+    ///
+    /// If the preconfigured group is not among the configured groups, every user gets its keys.
     pub(crate) fn roll(&self) -> Option<Roll> {
         let users = Vec::from_iter(self.users.iter().map(|user| user.id.clone()));
         let mut groups =
             Vec::from_iter(self.groups.iter().map(|group| (group.id.clone(), group.members.iter().cloned().collect())));
-        let lent = self.settings.preconfigured_group.clone().filter(|lent| groups.iter().all(|(id, _)| id != lent));
-        groups.extend(lent.map(|id| (id, BTreeSet::from_iter(users.iter().cloned()))));
+        let preconfigured = self
+            .settings
+            .preconfigured_group
+            .clone()
+            .filter(|preconfigured| groups.iter().all(|(id, _)| id != preconfigured));
+        groups.extend(preconfigured.map(|id| (id, BTreeSet::from_iter(users.iter().cloned()))));
         Some(Roll {
             servers_folder: self.outside.key_folder.clone(),
             server: self.settings.protection.identity.parse().ok()?,
@@ -95,21 +103,7 @@ impl Config {
         })
     }
 
-    /// Has the lab's KMS make whatever keys the text calls for, and then reads it.
-    pub(crate) fn with_lab_keys(
-        file: &Path,
-        text: &str,
-        unix_time: Duration,
-        periods_ahead: u32,
-    ) -> Result<Self, Box<dyn std::error::Error>> {
-        let bare = Self::read(file, text, KeyCheck::Skipped)?;
-        if let Some(roll) = bare.roll().filter(|_| bare.settings.protection.has_keys) {
-            LabKms::open(roll, LabKms::USUAL_PERIOD)?.issue(unix_time, periods_ahead)?;
-        }
-        Ok(Self::read(file, text, KeyCheck::At(unix_time))?)
-    }
-
-    /// Where the lab's KMS has put a user's keys, if the server has any.
+    /// The folder in which the lab's KMS puts a user's keys. `None` if the server uses no keys with its clients.
     pub(crate) fn key_folder_of(&self, user: &Identity) -> Option<PathBuf> {
         self.settings.protection.has_keys.then(|| crate::keys::folder_of_user(&self.outside.key_folder, user))
     }
@@ -119,13 +113,19 @@ impl Config {
     }
 }
 
-/// Also gives the time at which its key sets end, if it has clients that need them.
-fn load(config: &Config, unix_time: Duration) -> Result<(Keys, Option<Duration>), Box<dyn std::error::Error>> {
+struct OwnKeys {
+    keys: Keys,
+    /// When the last key set ends. `None` if the server has no clients that need its key sets.
+    valid_until: Option<Duration>,
+}
+
+/// Loads the key folder, and checks that it has every key that the configuration needs.
+fn load_own_keys(config: &Config, unix_time: Duration) -> Result<OwnKeys, Box<dyn std::error::Error>> {
     let keys = Keys::load(&config.outside.key_folder)?;
     let Protection { switches, identity, has_keys } = &config.settings.protection;
     let in_folder = |cause: String| format!("{}: {cause}", keys.folder.display());
     let until = has_keys.then(|| keys.ring.check(identity, unix_time)).transpose();
-    let until = until.map_err(|error| in_folder(error.to_string()))?;
+    let valid_until = until.map_err(|error| in_folder(error.to_string()))?;
     if let Some(partner) = partner_without_key(config, Some(&keys)) {
         return Err(in_folder(format!("there is no SPK for {partner}")).into());
     }
@@ -134,9 +134,10 @@ fn load(config: &Config, unix_time: Duration) -> Result<(Keys, Option<Duration>)
     if let Some(user) = config.fixed_positions().find(|user| switches.any() && !known.contains(user)) {
         return Err(in_folder(format!("there is no key for the fixed position {user}")).into());
     }
-    Ok((keys, until))
+    Ok(OwnKeys { keys, valid_until })
 }
 
+/// Finds a partner server, or the cluster, for which `keys` has no SPK.
 fn partner_without_key<'a>(config: &'a Config, keys: Option<&Keys>) -> Option<&'a Identity> {
     let mut wanted = config.partners.servers.iter().filter_map(key_owner_of);
     wanted.find(|partner| keys.is_none_or(|keys| keys.ring.shared(Purpose::Servers, partner).next().is_none()))
@@ -146,7 +147,7 @@ fn key_owner_of(server: &Server) -> Option<&Identity> {
     Some(&server.protection.as_ref()?.key_owner)
 }
 
-fn remedy(file: &Path, config: &Config) -> String {
+fn remedy_for_missing_keys(file: &Path, config: &Config) -> String {
     if let Some(partner) = partner_without_key(config, Keys::load(&config.outside.key_folder).ok().as_ref()) {
         if config.partners.nodes.values().any(|node| key_owner_of(config.partners.server(node.server)) == Some(partner))
         {

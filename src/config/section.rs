@@ -1,4 +1,4 @@
-//! Walking the tables of a file, and noting which keys nobody has asked for.
+//! Reads typed values from the tables of a TOML file, and reports the keys that no reader has asked for.
 
 use std::fmt::Display;
 use std::ops::RangeInclusive;
@@ -8,53 +8,57 @@ use std::time::Duration;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::problem::Findings;
+use super::problem::Diagnostics;
 use super::value::Value;
 
+/// One TOML table, or one row of a CSV file, while it is being read.
+///
+/// A method that reads a value reports any mistake to `diagnostics` and returns `None`. So reading continues after a
+/// mistake, and the operator sees all mistakes at once. Call [`Self::finish`] last.
 pub struct Section<'a> {
-    pub findings: &'a Findings<'a>,
-    /// As a prefix of its keys, such as `sip.`.
+    pub diagnostics: &'a Diagnostics<'a>,
+    /// The name of the section as a prefix for its keys, such as `sip.`. The top level has no prefix.
     path: String,
+    /// The byte offset of the section in its file.
     offset: usize,
     /// `None` if the file leaves the section out.
     table: Option<&'a DeTable<'a>>,
+    /// The keys that have been asked for.
     known: Vec<&'static str>,
 }
 
 impl<'a> Section<'a> {
-    pub fn root(findings: &'a Findings<'a>, table: &'a DeTable<'a>) -> Self {
-        Self { findings, path: String::new(), offset: 0, table: Some(table), known: Vec::new() }
+    pub fn root(diagnostics: &'a Diagnostics<'a>, table: &'a DeTable<'a>) -> Self {
+        Self { diagnostics, path: String::new(), offset: 0, table: Some(table), known: Vec::new() }
     }
 
-    /// A row of a spreadsheet.
-    pub fn row(findings: &'a Findings<'a>, table: &'a DeTable<'a>, offset: usize) -> Self {
-        Self { offset, ..Self::root(findings, table) }
+    /// Creates a section from the row of a CSV file that begins at `offset`.
+    pub fn row(diagnostics: &'a Diagnostics<'a>, table: &'a DeTable<'a>, offset: usize) -> Self {
+        Self { offset, ..Self::root(diagnostics, table) }
     }
 
-    /// `None` if the key is absent, or if it is wrong and that has been reported.
+    /// Reads a key. Returns `None` if the key is absent, or if the value is wrong, which is then reported.
     pub fn get<T: Value>(&mut self, key: &'static str) -> Option<T> {
         let value = self.value(key)?;
         self.convert(key, value)
     }
 
+    /// Like [`Self::get`], but also reports a missing key.
     pub fn require<T: Value>(&mut self, key: &'static str, example: &str) -> Option<T> {
-        self.demand(key, example);
+        self.check_present(key, example);
         self.get(key)
     }
 
-    /// Reports the key if it is missing, unless a misspelling of it is going to be.
-    pub fn demand(&mut self, key: &'static str, example: &str) {
-        if !self.keys().any(|present| is_near(present.get_ref(), key)) {
+    /// Reports the key if it is missing. A misspelt key is left for [`Self::finish`] to report.
+    pub fn check_present(&mut self, key: &'static str, example: &str) {
+        if !self.keys().any(|present| is_similar(present.get_ref(), key)) {
             let place = match (self.path.trim_end_matches('.'), self.offset) {
                 ("", 0) => "at the top".into(),
                 ("", _) => "to this row".into(),
                 (section, _) => format!("under {section}"),
             };
-            self.findings.problem(
-                self.offset,
-                format_args!("{}{key} is missing", self.path),
-                format_args!("add {place}: {key} = {example}"),
-            );
+            let remedy = format_args!("add {place}: {key} = {example}");
+            self.diagnostics.problem(self.offset, format_args!("{}{key} is missing", self.path), remedy);
         }
     }
 
@@ -62,12 +66,12 @@ impl<'a> Section<'a> {
         self.keys().next().is_none()
     }
 
-    /// It starts from the file's folder.
+    /// Reads a path. A relative path starts from the folder of the configuration file.
     pub fn path(&mut self, key: &'static str) -> Option<PathBuf> {
-        Some(self.findings.file.parent()?.join(self.get::<String>(key)?))
+        Some(self.diagnostics.file.parent()?.join(self.get::<String>(key)?))
     }
 
-    /// A list, or one value that stands for a list of one.
+    /// Reads a list. A single value counts as a list of one.
     pub fn list<T: Value>(&mut self, key: &'static str) -> Option<Vec<T>> {
         let value = self.value(key)?;
         let items = value.get_ref().as_array().map_or(std::slice::from_ref(value), |array| array);
@@ -81,21 +85,18 @@ impl<'a> Section<'a> {
         range: RangeInclusive<T>,
     ) -> Option<T> {
         #[cfg(test)]
-        super::tests::note_key(&self.path, key, Some([range.start(), range.end()].map(T::to_string)));
+        super::tests::record_key(&self.path, key, Some([range.start(), range.end()].map(T::to_string)));
         let number = T::try_from(self.get::<i64>(key)?).ok().filter(|number| range.contains(number));
         if number.is_none() {
-            self.reject(
-                key,
-                "is out of range",
-                format_args!("write a number from {} to {}", range.start(), range.end()),
-            );
+            let remedy = format_args!("write a number from {} to {}", range.start(), range.end());
+            self.reject(key, "is out of range", remedy);
         }
         number
     }
 
     pub fn duration(&mut self, key: &'static str, range: RangeInclusive<Duration>) -> Option<Duration> {
         #[cfg(test)]
-        super::tests::note_key(&self.path, key, Some([range.start(), range.end()].map(|limit| format!("{limit:?}"))));
+        super::tests::record_key(&self.path, key, Some([range.start(), range.end()].map(|limit| format!("{limit:?}"))));
         let duration = Some(self.get(key)?).filter(|duration| range.contains(duration));
         if duration.is_none() {
             let [least, most] = [range.start(), range.end()].map(|limit| humantime::format_duration(*limit));
@@ -104,7 +105,7 @@ impl<'a> Section<'a> {
         duration
     }
 
-    /// One of a few words, in any letter case.
+    /// Reads one of a few words, in any letter case.
     pub fn choice<T: Copy>(&mut self, key: &'static str, choices: &[(&str, T)]) -> Option<T> {
         let word = self.value(key)?.get_ref().as_str().unwrap_or_default().trim();
         let chosen = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(word)).map(|(_, choice)| *choice);
@@ -143,22 +144,24 @@ impl<'a> Section<'a> {
     /// Reports a problem with a key's value.
     pub fn reject(&self, key: &str, what: impl Display, remedy: impl Display) {
         let offset = self.table.and_then(|table| table.get(key)).map_or(self.offset, |value| value.span().start);
-        self.findings.problem(offset, format_args!("{}{key} {what}", self.path), remedy);
+        self.diagnostics.problem(offset, format_args!("{}{key} {what}", self.path), remedy);
     }
 
-    /// Reports the keys that nobody has asked for.
+    /// Reports that the file or service that a key names cannot be used.
+    pub fn reject_unusable(&self, key: &str, cause: impl Display, remedy: impl Display) {
+        self.reject(key, format_args!("cannot be used: {cause}"), remedy);
+    }
+
+    /// Reports each key that no reader has asked for, with the nearest known key as a hint.
     pub fn finish(self) {
         for key in self.keys().filter(|key| !self.known.contains(&&**key.get_ref())) {
             let remedy = match nearest(key.get_ref(), self.known.iter().copied()) {
-                Some(known) if is_near(key.get_ref(), known) => format!("did you mean {known}?"),
+                Some(known) if is_similar(key.get_ref(), known) => format!("did you mean {known}?"),
                 Some(known) => format!("remove it or move it to its own section; the nearest key here is {known}"),
                 None => "remove it".to_owned(),
             };
-            self.findings.problem(
-                key.span().start,
-                format_args!("{}{} is not a known key", self.path, key.get_ref()),
-                remedy,
-            );
+            let what = format_args!("{}{} is not a known key", self.path, key.get_ref());
+            self.diagnostics.problem(key.span().start, what, remedy);
         }
     }
 
@@ -168,7 +171,7 @@ impl<'a> Section<'a> {
 
     fn value(&mut self, key: &'static str) -> Option<&'a Spanned<DeValue<'a>>> {
         #[cfg(test)]
-        super::tests::note_key(&self.path, key, None);
+        super::tests::record_key(&self.path, key, None);
         self.known.push(key);
         self.table?.get(key)
     }
@@ -177,7 +180,7 @@ impl<'a> Section<'a> {
         let converted = T::read(value.get_ref());
         if converted.is_none() {
             let what = format_args!("{}{key} is not {}", self.path, T::KIND);
-            self.findings.problem(value.span().start, what, format_args!("write it like {}", T::EXAMPLE));
+            self.diagnostics.problem(value.span().start, what, format_args!("write it like {}", T::EXAMPLE));
         }
         converted
     }
@@ -187,17 +190,19 @@ impl<'a> Section<'a> {
         let table = value.and_then(|value| value.get_ref().as_table());
         if value.is_some() && table.is_none() {
             let what = format_args!("{} is not a section", path.trim_end_matches('.'));
-            self.findings.problem(offset, what, format_args!("begin it with a line {heading}"));
+            self.diagnostics.problem(offset, what, format_args!("begin it with a line {heading}"));
         }
-        Self { findings: self.findings, path, offset, table, known: Vec::new() }
+        Self { diagnostics: self.diagnostics, path, offset, table, known: Vec::new() }
     }
 }
 
+/// Finds the known word whose spelling is closest to `word`.
 pub fn nearest<'k>(word: &str, known: impl Iterator<Item = &'k str>) -> Option<&'k str> {
     known.min_by_key(|known| distance(word, known))
 }
 
-pub fn is_near(word: &str, known: &str) -> bool {
+/// Whether `word` is `known`, or a likely misspelling of `known`.
+pub fn is_similar(word: &str, known: &str) -> bool {
     word == known || distance(word, known) <= (known.len() / 3).max(1)
 }
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::access::{self, TlsUse};
 use super::documents::Documents;
 use super::section::Section;
-use super::value::Domain;
+use super::value::{Domain, MAX_QUEUE_SIZE, TIMER};
 use super::{BackendChoice, Config, Limits, Outside, PcfSettings, Threads, operation, priority};
 use crate::directory::{CallRules, Contact};
 use crate::security::digest::Algorithm;
@@ -18,27 +18,26 @@ use crate::wire::control::{Priority, ReceptionMode, field};
 use crate::wire::service::Service;
 
 const SECOND: Duration = Duration::from_secs(1);
-const DAY: Duration = Duration::from_secs(24 * 3600);
-pub const TIMER: RangeInclusive<Duration> = SECOND..=DAY;
 const THREADS: RangeInclusive<usize> = 1..=256;
-/// The positions above it have other meanings.
-pub const MAX_QUEUE_SIZE: usize = 253;
 
-/// All but the users, groups, aliases, partners and protection. Their fields are left empty or zero, to be filled in.
+/// Reads everything except the users, groups, aliases, partners and protection. The fields for those are left empty or
+/// zero, and the caller fills them in.
 pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
     let domain = root.require("domain", "\"mc.example.org\"").map(|Domain(domain)| domain).unwrap_or_default();
     let [mut sip, mut media, mut calls, mut adhoc, mut store] =
         ["sip", "media", "calls", "adhoc", "store"].map(|key| root.section(key));
     let (listeners, sip_advertised) = (read_listeners(&mut sip), read_addresses(&mut sip, "advertise"));
     let advertise = |own: &Endpoint| Endpoint {
-        address: SocketAddr::new(known_as(own.address.ip(), &sip_advertised), own.address.port()),
+        address: SocketAddr::new(advertised_address(own.address.ip(), &sip_advertised), own.address.port()),
         ..*own
     };
     let (keys, tokens) = access::read_tokens(root.section("tokens"));
     let mut settings = Settings {
         domain,
         trusted: sip.list("trusted").unwrap_or_default(),
-        session_interval: sip.duration("session-interval", MIN_SESSION_INTERVAL..=DAY).unwrap_or(1800 * SECOND),
+        session_interval: sip
+            .duration("session-interval", MIN_SESSION_INTERVAL..=*TIMER.end())
+            .unwrap_or(1800 * SECOND),
         listeners: listeners.iter().map(advertise).collect(),
         outbound_proxy: read_contact(&mut sip, "outbound-proxy", &listeners).map(Contact::into_loose_route),
         digest_algorithms: sip.list("digest").filter(|list| !list.is_empty()).unwrap_or(Algorithm::ALL.into()),
@@ -94,12 +93,12 @@ pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
         partners: Default::default(),
         file: None,
         profiles: Default::default(),
-        fixed: Default::default(),
+        startup_values: Default::default(),
         notices: Vec::new(),
     }
 }
 
-/// A URI that one of the listeners can reach, as far as can be told without DNS.
+/// Reads a SIP URI, and checks that one of the listeners can reach the URI, as far as that can be told without DNS.
 pub fn read_contact(section: &mut Section<'_>, key: &'static str, listeners: &[Endpoint]) -> Option<Contact> {
     let contact: Contact = section.get(key)?;
     let (ip, host) = (contact.target.ip(), &contact.target.host);
@@ -139,7 +138,7 @@ fn read_threads(sip: &mut Section<'_>, media: &mut Section<'_>) -> Threads {
 }
 
 fn read_listeners(sip: &mut Section<'_>) -> Vec<Endpoint> {
-    sip.demand("listen", "[\"udp://127.0.0.1:5060\"]");
+    sip.check_present("listen", "[\"udp://127.0.0.1:5060\"]");
     let Some(listeners) = sip.list::<Endpoint>("listen") else { return Vec::new() };
     if listeners.is_empty() {
         sip.reject("listen", "is empty", "add an address such as \"udp://127.0.0.1:5060\"");
@@ -156,7 +155,7 @@ fn read_listeners(sip: &mut Section<'_>) -> Vec<Endpoint> {
     listeners
 }
 
-/// At most one of each IP version.
+/// Reads a list of this host's addresses, which may have at most one address of each IP version.
 fn read_addresses(section: &mut Section<'_>, key: &'static str) -> Vec<IpAddr> {
     let addresses: Vec<IpAddr> = section.list(key).unwrap_or_default();
     if addresses.iter().any(|address| address.is_unspecified() || address.is_multicast()) {
@@ -169,20 +168,17 @@ fn read_addresses(section: &mut Section<'_>, key: &'static str) -> Vec<IpAddr> {
 }
 
 fn one_of_each_version(addresses: impl Iterator<Item = IpAddr> + Clone) -> Vec<IpAddr> {
-    [IpAddr::is_ipv4, IpAddr::is_ipv6]
-        .into_iter()
-        .filter_map(|is_of_version| addresses.clone().find(is_of_version))
-        .collect()
+    addresses.clone().find(IpAddr::is_ipv4).into_iter().chain(addresses.clone().find(IpAddr::is_ipv6)).collect()
 }
 
-/// Nothing on loopback is reached from outside, so that keeps its own address.
-fn known_as(own: IpAddr, advertised: &[IpAddr]) -> IpAddr {
-    let stands_for_it =
-        |other: &IpAddr| other.is_ipv4() == own.is_ipv4() && (other.is_loopback() || !own.is_loopback());
-    advertised.iter().copied().find(stands_for_it).unwrap_or(own)
+/// Chooses the address to advertise for the local address `own`. A loopback address cannot be reached from outside, so
+/// only another loopback address can stand for it.
+fn advertised_address(own: IpAddr, advertised: &[IpAddr]) -> IpAddr {
+    let can_replace = |other: &IpAddr| other.is_ipv4() == own.is_ipv4() && (other.is_loopback() || !own.is_loopback());
+    advertised.iter().copied().find(can_replace).unwrap_or(own)
 }
 
-/// Unless it says otherwise, media is where SIP is.
+/// Reads the addresses for media. By default, media uses the same local and advertised addresses as SIP.
 fn read_media_addresses(
     media: &mut Section<'_>,
     listeners: &[Endpoint],
@@ -194,20 +190,16 @@ fn read_media_addresses(
         bound = one_of_each_version(sip_addresses().chain(listeners.is_empty().then_some(Ipv4Addr::LOCALHOST.into())));
     }
     let address = |bound| {
-        let inherited = if sip_addresses().any(|own| own == bound) { known_as(bound, sip_advertised) } else { bound };
-        MediaAddress {
-            bound,
-            advertised: advertised
-                .iter()
-                .copied()
-                .find(|other| other.is_ipv4() == bound.is_ipv4())
-                .unwrap_or(inherited),
-        }
+        let inherited =
+            if sip_addresses().any(|own| own == bound) { advertised_address(bound, sip_advertised) } else { bound };
+        let named = advertised.iter().copied().find(|other| other.is_ipv4() == bound.is_ipv4());
+        MediaAddress { bound, advertised: named.unwrap_or(inherited) }
     };
     bound.into_iter().map(address).collect()
 }
 
-/// A key holds for both services, and wins over their documents.
+/// Builds the settings of each service. A TOML key applies to both services, and overrides the service configuration
+/// documents.
 fn read_services(
     mut control: Section<'_>,
     calls: &mut Section<'_>,

@@ -1,4 +1,4 @@
-//! The section `[store]`: a file, or a Redis server that nodes share.
+//! The `[store]` section: a local file, or a Redis server that the nodes of a cluster share.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -16,26 +16,27 @@ use crate::security::digest::Secret;
 
 const URL_EXAMPLE: &str = "write it like \"redis://192.0.2.60:6379/0\", or with rediss:// for TLS";
 
+/// Where the server keeps its durable state.
 #[derive(Clone, Debug)]
 pub enum StorePlace {
     File(PathBuf),
     Redis(Arc<RedisSettings>),
 }
 
-/// No password shows in its `Debug` output.
+/// How to connect to Redis. The `Debug` output shows no password.
 #[derive(Debug)]
 pub struct RedisSettings {
-    /// With Sentinel, its host is the master's name.
+    /// The Redis server. With Sentinel, the host in this address is the name of the master.
     pub server: ConnectionInfo,
     pub sentinels: Vec<ConnectionInfo>,
     certificates: Option<TlsCertificates>,
-    /// Systems can share a database, since it begins every key.
+    /// The MC domain. Every Redis key begins with the domain, so several systems can share a database.
     pub domain: String,
     pub node: NodeName,
 }
 
 impl StorePlace {
-    /// The key of `[store]` that names it.
+    /// The key of `[store]` that names this location.
     pub fn key(&self) -> &'static str {
         if matches!(self, Self::File(_)) { "path" } else { "url" }
     }
@@ -63,7 +64,7 @@ impl RedisSettings {
         }
     }
 
-    /// It connects to nothing yet.
+    /// Creates a client with the configured certificates. The client does not connect yet.
     pub fn client_for(&self, info: ConnectionInfo) -> RedisResult<Client> {
         match self.certificates.clone() {
             Some(certificates) => Client::build_with_tls(info, certificates),
@@ -71,7 +72,7 @@ impl RedisSettings {
         }
     }
 
-    /// With TLS if the URL has it.
+    /// Builds an address from a host and a port. The address uses TLS if `url` does.
     pub fn address_at(url: &ConnectionInfo, host: String, port: u16) -> ConnectionAddr {
         match url.addr() {
             ConnectionAddr::TcpTls { .. } => ConnectionAddr::TcpTls { host, port, insecure: false, tls_params: None },
@@ -88,11 +89,11 @@ pub fn read(section: &mut Section<'_>, domain: &str) -> Option<StorePlace> {
     let Some(url) = url else {
         let has_password = password.is_some() || sentinel_password.is_some();
         if node.is_some() || sentinels.is_some() || certificates.is_some() || has_password {
-            section.demand("url", "\"redis://192.0.2.60:6379/0\"");
+            section.check_present("url", "\"redis://192.0.2.60:6379/0\"");
         }
         return path.map(StorePlace::File);
     };
-    section.demand("node", "\"a\", a name that only this node and its standby have");
+    section.check_present("node", "\"a\", a name that only this node and its standby have");
     if path.is_some() {
         section.reject("path", "is given beside a url", "keep one of the two; callout ctl export moves a store");
     }
@@ -113,11 +114,9 @@ pub fn read(section: &mut Section<'_>, domain: &str) -> Option<StorePlace> {
         (ConnectionAddr::TcpTls { insecure: true, .. }, _) => {
             section.reject("url", "would leave the certificate unchecked", "remove #insecure, and set store.ca")
         }
-        (ConnectionAddr::TcpTls { .. }, Err(error)) => section.reject(
-            "url",
-            format_args!("cannot be used: {error}"),
-            "give store.ca, certificate and key in PEM form",
-        ),
+        (ConnectionAddr::TcpTls { .. }, Err(error)) => {
+            section.reject_unusable("url", error, "give store.ca, certificate and key in PEM form")
+        }
         (_, Err(_)) => section.reject("url", "has no TLS, and certificates are given", "begin it with rediss://"),
         (_, Ok(_)) => {}
     }
@@ -126,8 +125,7 @@ pub fn read(section: &mut Section<'_>, domain: &str) -> Option<StorePlace> {
 
 fn read_password(section: &mut Section<'_>, key: &'static str) -> Option<Secret> {
     let file = section.path(key)?;
-    let refuse =
-        |fault: &_| section.reject(key, format_args!("cannot be used: {fault}"), "name a file with the password");
+    let refuse = |fault: &_| section.reject_unusable(key, fault, "name a file with the password");
     AdminSettings::read_token(&file).inspect_err(refuse).ok()
 }
 
@@ -139,8 +137,8 @@ fn read_certificates(section: &mut Section<'_>) -> Option<TlsCertificates> {
         std::fs::read(file).inspect_err(refuse).ok()
     });
     if certificate.is_some() != key.is_some() {
-        section.demand("certificate", "\"node.pem\"");
-        section.demand("key", "\"node.key\"");
+        section.check_present("certificate", "\"node.pem\"");
+        section.check_present("key", "\"node.key\"");
     }
     let client_tls = certificate.zip(key).map(|(client_cert, client_key)| ClientTlsConfig { client_cert, client_key });
     (root_cert.is_some() || client_tls.is_some()).then_some(TlsCertificates { client_tls, root_cert })

@@ -1,44 +1,37 @@
-//! People: `[profiles.NAME]`, and users from `[[users]]`, the spreadsheet and the documents.
+//! Reads the users from three sources: the `[[users]]` sections, the CSV file and the user profile documents.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
 use foldhash::HashSet;
 
+use super::csv_import;
 use super::documents::{Documents, UserProfiles};
-use super::section::{Section, nearest};
-use super::server::{TIMER, read_contact};
-use super::sheet;
+use super::profiles::{Profiles, find_profile};
+use super::section::Section;
+use super::server::read_contact;
 use super::value::PasswordHashes;
-use crate::directory::{Profile, User};
+use crate::directory::User;
 use crate::security::digest::Password;
 use crate::settings::Settings;
-use crate::wire::control::Priority;
 use crate::wire::identity::Identity;
-use crate::wire::rights::{Right, Rights};
 use crate::wire::sip::AnswerMode;
 
-pub type Profiles = BTreeMap<String, Arc<Profile>>;
-
+/// A collector of users, which checks that no two users share an identity.
 struct UserReader<'a> {
     settings: &'a Settings,
     named_profiles: &'a Profiles,
-    /// Those of users that have not been read yet.
+    /// The profile documents of the users who have not been read yet.
     documents: &'a mut BTreeMap<Identity, UserProfiles>,
     ids: HashSet<Identity>,
     public_identities: HashSet<Identity>,
     users: Vec<Arc<User>>,
 }
 
-pub fn read_profiles(root: &mut Section<'_>) -> Profiles {
-    let sections = root.named_sections("profiles").into_iter();
-    sections.map(|(name, section)| (name.to_owned(), read_profile(name, section).into())).collect()
-}
-
 pub fn read(
     root: &mut Section<'_>,
-    sheet: Option<&Path>,
+    csv_file: Option<&Path>,
     documents: &mut Documents,
     settings: &Settings,
     named_profiles: &Profiles,
@@ -47,17 +40,18 @@ pub fn read(
     for section in root.repeated_sections("users") {
         reader.add(section);
     }
-    if let Some(file) = sheet {
-        root.findings.adopt(sheet::read(file, |row| reader.add(row)));
+    if let Some(file) = csv_file {
+        root.diagnostics.merge(csv_import::read(file, |row| reader.add(row)));
     }
-    let by_document_alone =
+    let from_documents_only =
         |(id, profiles): (Identity, UserProfiles)| Arc::new(User::bare(id, profiles.map(Option::unwrap_or_default)));
-    // These come first, so that a public identity stays with the user who was given it by name.
-    std::mem::take(reader.documents).into_iter().map(by_document_alone).chain(reader.users).collect()
+    // The users who have only a document come first. So, if two users have the same public identity, the identity stays
+    // with the user whose `public-identity` key names it.
+    std::mem::take(reader.documents).into_iter().map(from_documents_only).chain(reader.users).collect()
 }
 
-/// One that is in no file.
-pub fn read_one(section: &mut Section<'_>, settings: &Settings, named_profiles: &Profiles) -> Option<User> {
+/// Reads one user that the API has added.
+pub fn read_added_user(section: &mut Section<'_>, settings: &Settings, named_profiles: &Profiles) -> Option<User> {
     UserReader::new(settings, named_profiles, &mut BTreeMap::new()).read_user(section)
 }
 
@@ -89,7 +83,7 @@ impl<'a> UserReader<'a> {
         let public_identity = section.get("public-identity").or_else(|| id.clone());
         let documents = id.as_ref().and_then(|id| self.documents.remove(id));
         if documents.is_none() {
-            section.demand("profile", "\"responder\"");
+            section.check_present("profile", "\"responder\"");
         }
         let named = section.get::<String>("profile").and_then(|name| find_profile(self.named_profiles, section, &name));
         let profiles = documents.unwrap_or_default().map(|own| own.unwrap_or_else(|| Vec::from_iter(named.clone())));
@@ -120,51 +114,9 @@ impl<'a> UserReader<'a> {
             self.settings.digest_algorithms.iter().find(|offered| hashed.hash(**offered, "", "").is_none())
         {
             let what = format_args!("has none for {}, which sip.digest offers", lacking.name());
-            section.reject(
-                "password-hash",
-                what,
-                "make both with callout keys hash, or offer only the other algorithm",
-            );
+            let remedy = "make both with callout keys hash, or offer only the other algorithm";
+            section.reject("password-hash", what, remedy);
         }
         Some(hashed)
     }
-}
-
-pub fn find_profile(profiles: &Profiles, section: &Section<'_>, name: &str) -> Option<Arc<Profile>> {
-    let in_other_case =
-        || profiles.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|(_, profile)| profile);
-    let profile = profiles.get(name).or_else(in_other_case).cloned();
-    if profile.is_none() {
-        let other = nearest(name, profiles.keys().map(String::as_str)).map(|other| format!(", or write \"{other}\""));
-        let remedy = format_args!("add a section [profiles.{name}]{}", other.unwrap_or_default());
-        section.reject("profile", format_args!("names \"{name}\", which is not defined"), remedy);
-    }
-    profile
-}
-
-fn read_profile(name: &str, mut section: Section<'_>) -> Profile {
-    let mut identities = |key| BTreeSet::from_iter(section.list::<Identity>(key).unwrap_or_default());
-    let profile = Profile {
-        name: name.to_owned(),
-        index: None,
-        private_call_list: identities("private-call-list"),
-        incoming_private_call_list: identities("incoming-private-call-list"),
-        implicit_affiliations: identities("implicit-affiliations"),
-        rights: Rights {
-            granted: Right::ALL.iter().copied().filter(|right| section.get(right.name()) == Some(true)).collect(),
-            recipients: Rights::ADDRESSED.map(|(.., key)| section.get(key).unwrap_or_default()),
-        },
-        max_private_call_duration: section.duration("max-private-call-duration", TIMER),
-        max_private_calls: section.number("max-private-calls", 0..=u32::MAX),
-        max_group_calls: section.number("max-group-calls", 0..=u32::MAX),
-        max_affiliations: section.number("max-affiliations", 0..=u32::MAX),
-        barred_calls: section.list("barred-calls").unwrap_or_default(),
-        organisation: section.get("organisation"),
-        max_devices: section.number("max-devices", 0..=256),
-        max_video_streams: section.number("max-video-streams", 0..=u32::MAX),
-        priority: section.number("priority", 0..=255).map(Priority).unwrap_or_default(),
-        reception_priority: section.number("reception-priority", 0..=255).map(Priority).unwrap_or_default(),
-    };
-    section.finish();
-    profile
 }

@@ -1,4 +1,4 @@
-//! The types of values in a file.
+//! The types of the values in a configuration file, and how each type is parsed.
 
 use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
@@ -18,9 +18,16 @@ use crate::wire::sip::{Uri, parse_ip};
 use crate::wire::urgency::ResourcePriority;
 use crate::wire::xml::info::SessionType;
 
+/// The range of an ordinary timer: from one second to one day.
+pub const TIMER: RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_secs(24 * 3600);
+/// The longest queue of floor or transmission requests. On the wire, the positions above 253 have special meanings.
+pub const MAX_QUEUE_SIZE: usize = 253;
+
+/// A type that can be read from a TOML value.
 pub trait Value: Sized {
-    /// Completes "KEY is not ...".
+    /// The end of the error message "KEY is not ...".
     const KIND: &str;
+    /// The end of the remedy "write it like ...".
     const EXAMPLE: &str;
 
     fn read(value: &DeValue<'_>) -> Option<Self>;
@@ -35,7 +42,7 @@ impl Value for bool {
     }
 }
 
-/// It is taken as it stands, spaces and all.
+/// A secret is not trimmed, because spaces may be part of it.
 impl Value for Secret {
     const KIND: &str = "text of at least one character";
     const EXAMPLE: &str = "\"this\", in quotes";
@@ -69,9 +76,13 @@ macro_rules! from_text {
     )*};
 }
 
+/// A host name, in lower case.
 pub struct Domain(pub String);
 
+/// An IP address and a port. Unlike with a plain `SocketAddr`, which is for DNS servers, the port has no default.
 pub struct SocketAddress(pub SocketAddr);
+
+pub struct HostAndPort(pub String, pub u16);
 
 pub struct PasswordHashes(pub Password);
 
@@ -95,6 +106,8 @@ from_text! {
     IpAddr: "an IP address", "\"192.0.2.10\"", parse_ip;
     IpNet: "an IP address or network", "\"192.0.2.0/24\"", |text| text.parse().ok().or_else(|| Some(parse_ip(text)?.into()));
     Endpoint: "a transport, an IP address and a port", "\"udp://192.0.2.10:5060\", with udp, tcp or tls", listen;
+    HostAndPort: "a host and a port", "\"192.0.2.61:26379\"", host_and_port;
+    NodeName: "a name of lower-case letters, digits and hyphens", "\"north-1\"", |text| text.parse().ok();
     RangeInclusive<u16>: "a range of at least two ports", "\"20000-20999\"", ports;
 }
 
@@ -121,7 +134,7 @@ fn contact(text: &str) -> Option<Contact> {
     Some(Contact { target: Target::of(text)?, uri: text.to_owned() })
 }
 
-/// Each is known by its length.
+/// Parses hashes in hex, separated by spaces. The length of each hash identifies its algorithm.
 fn hashes(text: &str) -> Option<PasswordHashes> {
     let read = |hash: &str| {
         let algorithm = Algorithm::ALL.into_iter().find(|algorithm| algorithm.hash(&[]).len() == hash.len())?;
@@ -135,31 +148,14 @@ fn listen(text: &str) -> Option<Endpoint> {
     Some(Endpoint { transport: Transport::named(transport)?, address: address.parse().ok()? })
 }
 
-/// It must hold an even port and the next, for RTP and RTCP.
+/// Parses a range of ports. The range must hold an even port for RTP and the next port for RTCP.
 fn ports(text: &str) -> Option<RangeInclusive<u16>> {
     let (first, last) = text.split_once('-')?;
     let (first, last): (u16, u16) = (first.trim().parse().ok()?, last.trim().parse().ok()?);
     (first > 0 && first.checked_next_multiple_of(2)? < last).then_some(first..=last)
 }
 
-impl Value for NodeName {
-    const KIND: &str = "a name of lower-case letters, digits and hyphens";
-    const EXAMPLE: &str = "\"north-1\"";
-
-    fn read(value: &DeValue<'_>) -> Option<Self> {
-        value.as_str()?.trim().parse().ok()
-    }
-}
-
-pub struct HostAndPort(pub String, pub u16);
-
-impl Value for HostAndPort {
-    const KIND: &str = "a host and a port";
-    const EXAMPLE: &str = "\"192.0.2.61:26379\"";
-
-    fn read(value: &DeValue<'_>) -> Option<Self> {
-        let authority =
-            value.as_str()?.trim().parse::<http::uri::Authority>().ok().filter(|it| !it.as_str().contains('@'))?;
-        Some(Self(authority.host().trim_matches(['[', ']']).into(), authority.port_u16()?))
-    }
+fn host_and_port(text: &str) -> Option<HostAndPort> {
+    let authority = text.parse::<http::uri::Authority>().ok().filter(|_| !text.contains('@'))?;
+    Some(HostAndPort(authority.host().trim_matches(['[', ']']).into(), authority.port_u16()?))
 }

@@ -1,4 +1,4 @@
-//! Reading pcap and pcapng files down to their payloads, with IP fragments and TCP streams put together.
+//! Reads the UDP and TCP payloads from pcap and pcapng files. Reassembles IP fragments and TCP streams.
 
 use std::collections::HashMap;
 use std::io::{BufRead, BufReader};
@@ -12,14 +12,23 @@ use pcap_file::DataLink;
 use pcap_file::pcap::PcapReader;
 use pcap_file::pcapng::{Block, PcapNgReader};
 
-use super::Packet;
 use crate::cli::Failure;
 use crate::sip::Transport;
 use crate::wire::sip::{Framed, Framer};
 
 const PCAPNG_MAGIC: [u8; 4] = [0x0a, 0x0d, 0x0d, 0x0a];
-/// With times in microseconds, and in nanoseconds.
+/// The magic numbers of pcap files with times in microseconds, and with times in nanoseconds.
 const PCAP_MAGICS: [u32; 2] = [0xa1b2_c3d4, 0xa1b2_3c4d];
+
+/// A UDP datagram, or a SIP message from a TCP stream.
+pub struct Packet {
+    /// The time since the first packet of the file.
+    pub time: Duration,
+    pub transport: Transport,
+    pub source: SocketAddr,
+    pub destination: SocketAddr,
+    pub bytes: Bytes,
+}
 
 pub fn is_capture(start: &[u8]) -> bool {
     start.first_chunk().is_some_and(|magic| {
@@ -28,10 +37,11 @@ pub fn is_capture(start: &[u8]) -> bool {
     })
 }
 
-/// Gives each payload to `take`, up to the point at which the file is damaged, if it is.
-pub fn read(mut file: BufReader<impl std::io::Read>, take: impl FnMut(Packet)) -> Result<(), Failure> {
+/// Passes each payload to `on_packet`. If the file is damaged, the payloads before the damage are still passed on.
+pub fn read(mut file: BufReader<impl std::io::Read>, on_packet: impl FnMut(Packet)) -> Result<(), Failure> {
     let damaged = |error: &dyn std::error::Error| format!("the capture is cut short or damaged: {error}");
-    let mut frames = Frames { take, first: None, fragments: IpDefragPool::new(), streams: HashMap::new() };
+    let mut reassembler =
+        Reassembler { on_packet, first: None, fragments: IpDefragPool::new(), streams: HashMap::new() };
     if file.fill_buf()?.starts_with(&PCAPNG_MAGIC) {
         let mut reader = PcapNgReader::new(file).map_err(|error| damaged(&error))?;
         while let Some(block) = reader.next_block() {
@@ -42,7 +52,7 @@ pub fn read(mut file: BufReader<impl std::io::Read>, take: impl FnMut(Packet)) -
             };
             let link =
                 state.interfaces().get(interface as usize).ok_or("a packet names an unknown interface")?.linktype;
-            frames.handle(link, time, &data)?;
+            reassembler.handle(link, time, &data)?;
         }
         return Ok(());
     }
@@ -50,20 +60,27 @@ pub fn read(mut file: BufReader<impl std::io::Read>, take: impl FnMut(Packet)) -
     let link = reader.header().datalink;
     while let Some(packet) = reader.next_packet() {
         let packet = packet.map_err(|error| damaged(&error))?;
-        frames.handle(link, packet.timestamp(), packet.data())?;
+        reassembler.handle(link, packet.timestamp(), packet.data())?;
     }
     Ok(())
 }
 
-struct Frames<Take> {
-    take: Take,
+/// The state that turns link-layer frames into [`Packet`]s.
+struct Reassembler<F> {
+    on_packet: F,
+    /// The timestamp of the first frame.
     first: Option<Duration>,
     fragments: IpDefragPool,
-    /// Each with the sequence number that comes next.
-    streams: HashMap<(SocketAddr, SocketAddr), (u32, Framer)>,
+    /// The TCP streams, by source and destination.
+    streams: HashMap<(SocketAddr, SocketAddr), TcpStream>,
 }
 
-impl<Take: FnMut(Packet)> Frames<Take> {
+struct TcpStream {
+    next_sequence_number: u32,
+    framer: Framer,
+}
+
+impl<F: FnMut(Packet)> Reassembler<F> {
     fn handle(&mut self, link: DataLink, time: Duration, frame: &[u8]) -> Result<(), Failure> {
         let after = |header: usize| SlicedPacket::from_ip(frame.get(header..).unwrap_or_default());
         let sliced = match link {
@@ -81,7 +98,7 @@ impl<Take: FnMut(Packet)> Frames<Take> {
         Ok(())
     }
 
-    /// `None` for what is neither UDP nor TCP.
+    /// Handles one IP packet. Returns `None` if the packet is skipped, for example because it is neither UDP nor TCP.
     fn handle_ip(&mut self, time: Duration, sliced: &SlicedPacket<'_>) -> Option<()> {
         let (from, to, payload): (IpAddr, IpAddr, _) = match sliced.net.as_ref()? {
             NetSlice::Ipv4(ip) => {
@@ -95,34 +112,35 @@ impl<Take: FnMut(Packet)> Frames<Take> {
         let whole =
             if payload.fragmented { Some(self.fragments.process_sliced_packet(sliced, (), ()).ok()??) } else { None };
         let segment = whole.as_ref().map_or(payload.payload, |whole| &whole.payload);
-        let mut take = |transport, (source, destination), bytes| {
-            (self.take)(Packet { time, transport, source, destination, bytes })
+        let mut on_packet = |transport, (source, destination), bytes| {
+            (self.on_packet)(Packet { time, transport, source, destination, bytes })
         };
         if payload.ip_number == IpNumber::UDP {
             let udp = UdpSlice::from_slice(segment).ok()?;
             let ends = (SocketAddr::new(from, udp.source_port()), SocketAddr::new(to, udp.destination_port()));
-            take(Transport::Udp, ends, Bytes::copy_from_slice(udp.payload()));
+            on_packet(Transport::Udp, ends, Bytes::copy_from_slice(udp.payload()));
             return Some(());
         }
         let tcp = TcpSlice::from_slice(segment)
             .ok()
             .filter(|tcp| payload.ip_number == IpNumber::TCP && !tcp.payload().is_empty())?;
         let ends = (SocketAddr::new(from, tcp.source_port()), SocketAddr::new(to, tcp.destination_port()));
-        let (next, framer) = self.streams.entry(ends).or_insert_with(|| (tcp.sequence_number(), Framer::default()));
+        let new_stream = || TcpStream { next_sequence_number: tcp.sequence_number(), framer: Framer::default() };
+        let TcpStream { next_sequence_number: next, framer } = self.streams.entry(ends).or_insert_with(new_stream);
         const WINDOW: u32 = 1 << 20;
-        let fresh = match next.wrapping_sub(tcp.sequence_number()) {
-            repeated @ ..WINDOW => tcp.payload().get(repeated as usize..)?,
-            // The capture has missed some of the stream.
+        let new_bytes = match next.wrapping_sub(tcp.sequence_number()) {
+            retransmitted @ ..WINDOW => tcp.payload().get(retransmitted as usize..)?,
+            // The capture has missed part of the stream, so framing starts again.
             _ => {
                 *framer = Framer::default();
                 tcp.payload()
             }
         };
         *next = tcp.sequence_number().wrapping_add(tcp.payload().len() as u32);
-        framer.buffer().extend_from_slice(fresh);
+        framer.buffer().extend_from_slice(new_bytes);
         loop {
             match framer.poll() {
-                Ok(Some(Framed::Message(bytes))) => take(Transport::Tcp, ends, bytes),
+                Ok(Some(Framed::Message(bytes))) => on_packet(Transport::Tcp, ends, bytes),
                 Ok(Some(Framed::Ping | Framed::Pong)) => {}
                 Ok(None) => return Some(()),
                 Err(_) => *framer = Framer::default(),

@@ -1,4 +1,4 @@
-//! The API's answers as tables.
+//! Formats the API's responses as tables and text.
 
 use std::time::SystemTime;
 
@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use crate::wire::text::printable;
 
-/// A heading, and how to fill its cells.
+/// The heading of a column, and the function that makes a cell from an item.
 type Column = (&'static str, fn(&Value) -> String);
 
 macro_rules! field {
@@ -50,14 +50,9 @@ pub fn alerts(page: &Value) -> String {
 }
 
 pub fn cleared(alarms: &Value) -> String {
-    let line = |it: &Value| {
-        format!(
-            "Cleared the {} {} of {} to {}.",
-            text(&it["service"]),
-            text(&it["kind"]),
-            text(&it["user"]),
-            text(&it["target"])
-        )
+    let line = |alarm: &Value| {
+        let [service, kind, user, target] = ["service", "kind", "user", "target"].map(|field| text(&alarm[field]));
+        format!("Cleared the {service} {kind} of {user} to {target}.")
     };
     Vec::from_iter(items(alarms).iter().map(line)).join("\n")
 }
@@ -98,8 +93,8 @@ pub fn groups(page: &Value) -> String {
     table(page, &columns, "There are none.")
 }
 
-/// A line for each field.
-pub fn particulars(object: &Value) -> String {
+/// Formats an object with one line for each field.
+pub fn fields(object: &Value) -> String {
     let fields = object.as_object().into_iter().flatten();
     align(fields.map(|(name, value)| vec![name.trim_start_matches("is_").replace('_', " "), text(value)]).collect())
 }
@@ -142,9 +137,9 @@ pub fn call(call: &Value) -> String {
     Vec::from_iter(blocks.into_iter().filter(|block| !block.is_empty())).join("\n\n")
 }
 
-pub fn reloaded(answer: &Value) -> String {
-    let notes = items(&answer["notices"]).iter().map(|notice| format!("\nnote: {}", text(notice)));
-    let restart = Some(&answer["needs_restart"]).filter(|names| !items(names).is_empty());
+pub fn reloaded(response: &Value) -> String {
+    let notes = items(&response["notices"]).iter().map(|notice| format!("\nnote: {}", text(notice)));
+    let restart = Some(&response["needs_restart"]).filter(|names| !items(names).is_empty());
     let restart = restart.map(|names| format!("\nThese have changed too, and need a restart: {}", text(names)));
     ["Reloaded.".into()].into_iter().chain(restart).chain(notes).collect()
 }
@@ -171,6 +166,7 @@ fn table(page: &Value, columns: &[Column], if_empty: &str) -> String {
     }
 }
 
+/// Pads the cells so that the columns line up.
 fn align(rows: Vec<Vec<String>>) -> String {
     let width_of =
         |column| rows.iter().filter_map(|row| row.get(column)).map(|cell: &String| cell.chars().count()).max();
@@ -185,7 +181,7 @@ fn align(rows: Vec<Vec<String>>) -> String {
     Vec::from_iter(rows.iter().map(line)).join("\n")
 }
 
-/// On one line, with nothing that a terminal would act on.
+/// Formats a value on one line, without any character that a terminal would act on.
 fn text(value: &Value) -> String {
     match value {
         Value::Null => "-".into(),

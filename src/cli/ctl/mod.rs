@@ -1,36 +1,34 @@
-//! `callout ctl`: the admin API from a terminal.
+//! `callout ctl`: a command-line client of the admin API.
 
 mod backup;
 mod connection;
 mod display;
-mod orders;
-mod settings;
+mod edit;
+mod interventions;
+mod list;
 
-use std::num::NonZero;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::Subcommand;
-use serde_json::{Value, json};
+use serde_json::Value;
 use ureq::http::Method;
 
-use self::connection::{Absence, Connection, NoAnswer, Where, escaped};
-use self::orders::{Clearing, Order};
-use self::settings::Setting;
-use super::device::identity;
-use super::{Failure, Outcome, say};
+use self::connection::{Connection, FailureKind, NoResponse, ServerArguments, percent_encoded};
+use self::edit::Edit;
+use self::interventions::{AccessAction, ClearArguments};
+use self::list::ListArguments;
+use super::{CommandResult, Failure, print_line};
 use crate::config::Config;
 use crate::directory::{Contact, User};
 use crate::sip::Target;
 
-const MAX_PAGE: usize = 1000;
-
 #[derive(clap::Args)]
 pub struct Arguments {
     #[command(flatten)]
-    server: Where,
-    /// Prints what the API gives, in place of tables
+    server: ServerArguments,
+    /// Prints the API's JSON instead of tables
     #[arg(long, global = true)]
     json: bool,
     #[command(subcommand)]
@@ -39,18 +37,18 @@ pub struct Arguments {
 
 #[derive(Subcommand)]
 enum Action {
-    /// Says how the server is
+    /// Shows the server's status
     Status,
-    /// Lists the calls that run, emergencies first
+    /// Lists the running calls, emergencies first
     Calls {
-        /// The latest refusals instead
+        /// Lists the latest refused calls instead
         #[arg(long, conflicts_with = "ended")]
         refused: bool,
-        /// The latest calls that have ended instead
+        /// Lists the latest ended calls instead
         #[arg(long)]
         ended: bool,
         #[command(flatten)]
-        list: List,
+        list: ListArguments,
     },
     /// Shows a call or a refusal: its reason, its participants and its messages
     Show {
@@ -61,64 +59,53 @@ enum Action {
     End {
         /// The call's ID
         id: String,
-        /// Even if it is an emergency or an imminent peril
+        /// Ends the call even if it is an emergency or an imminent peril call
         #[arg(long)]
         force: bool,
     },
-    /// Takes one user out of a call. The others go on
+    /// Removes one user from a call. The other participants of a group call continue
     Drop {
         /// The call's ID
         id: String,
         /// The user's ID, or the name before the @
         user: String,
-        /// Even if the call is an emergency or an imminent peril
+        /// Removes the user even if the call is an emergency or an imminent peril call
         #[arg(long)]
         force: bool,
     },
     /// Lists the outstanding alerts, imminent perils and emergencies
-    Alerts(List),
+    Alerts(ListArguments),
     /// Clears a user's alerts, imminent perils and emergencies, for everyone
-    Clear(Clearing),
+    Clear(ClearArguments),
     /// Lists the devices that are logged on
-    Bindings(List),
+    Bindings(ListArguments),
     /// Lists the users
-    Users(List),
+    Users(ListArguments),
     /// Lists the groups
-    Groups(List),
+    Groups(ListArguments),
     /// Shows, adds, changes, removes, disables or enables a user, or logs a device off
     #[command(subcommand)]
     User(UserAction),
     /// Shows, adds, changes or removes a group
     #[command(subcommand)]
     Group(Edit),
-    /// Has the server read its users, profiles, groups, partners and certificates again
+    /// Makes the server read its users, profiles, groups, partners and certificates again
     Reload,
-    /// Has the server take only emergencies, and exit when its calls have ended
+    /// Makes the server accept only emergencies, and exit when its calls have ended
     Drain,
-    /// Has the server save its calls for the next start, and waits until it has exited
+    /// Makes the server save its calls for the next start, and waits until the server has exited
     Suspend,
-    /// Writes the added users and groups, the disabled users, the log-ons and the alarms as JSON
+    /// Exports the added users and groups, the disabled users, the log-ons, and the outstanding alerts and emergencies
+    /// as JSON
     Export {
-        /// A file, which only you can then read [default: standard output]
+        /// The file to write. Only its owner can read the file [default: standard output]
         file: Option<PathBuf>,
     },
-    /// Takes in what export has written, whole or not at all. Nothing is removed
+    /// Imports a file from export, either completely or not at all. Nothing is removed
     Import {
-        /// That file
+        /// The file that export wrote
         file: PathBuf,
     },
-}
-
-#[derive(clap::Args)]
-struct List {
-    /// Only those in whose identities or names this occurs
-    search: Option<String>,
-    /// How many at most
-    #[arg(long, value_name = "COUNT", default_value = "50")]
-    limit: NonZero<usize>,
-    /// However many there are
-    #[arg(long, conflicts_with = "limit")]
-    all: bool,
 }
 
 #[derive(Subcommand)]
@@ -126,92 +113,69 @@ enum UserAction {
     #[command(flatten)]
     Edit(Edit),
     #[command(flatten)]
-    Order(Order),
+    AccessAction(AccessAction),
 }
 
-#[derive(Subcommand)]
-enum Edit {
-    /// Shows one
-    Show(Name),
-    /// Adds one, which the server keeps in its store
-    Add(Change),
-    /// Changes one that was added
-    Change(Change),
-    /// Removes one that was added, and ends its part in running calls
-    Remove(Name),
-}
-
-#[derive(clap::Args)]
-pub struct Name {
-    /// Its ID, or the name before the @
-    name: String,
-}
-
-#[derive(clap::Args)]
-struct Change {
-    #[command(flatten)]
-    name: Name,
-    /// Keys of the configuration, such as profile=responder or members=alice,bob. KEY= takes one away, and
-    /// password=- reads standard input
-    #[arg(value_name = "KEY=VALUE")]
-    settings: Vec<Setting>,
-}
-
-pub fn run(Arguments { server, json, action }: Arguments) -> Outcome {
+pub fn run(Arguments { server, json, action }: Arguments) -> CommandResult {
     let api = Connection::to(server)?;
-    let (answer, display): (Value, fn(&Value) -> String) = match action {
-        Action::Status => (api.get("status")?, display::particulars),
+    let (response, display): (Value, fn(&Value) -> String) = match action {
+        Action::Status => (api.get("status")?, display::fields),
         Action::Calls { refused: true, list, .. } => (list.fetch(&api, "calls?state=refused&")?, display::past_calls),
         Action::Calls { ended: true, list, .. } => (list.fetch(&api, "calls?state=ended&")?, display::past_calls),
         Action::Calls { list, .. } => (list.fetch(&api, "calls?")?, display::calls),
-        Action::Show { id } => (api.get(&format!("calls/{}", escaped(&id)))?, display::call),
+        Action::Show { id } => (api.get(&format!("calls/{}", percent_encoded(&id)))?, display::call),
         Action::End { id, force } => {
-            let path = format!("calls/{}", escaped(&id));
-            orders::delete(&api, &path, force)?;
+            let path = format!("calls/{}", percent_encoded(&id));
+            interventions::delete(&api, &path, force)?;
             (api.get(&path)?, |_| "The call has ended.".into())
         }
-        Action::Drop { id, user, force } => (orders::drop_participant(&api, &id, &user, force)?, display::particulars),
-        Action::Clear(clearing) => (clearing.carry_out(&api)?, display::cleared),
+        Action::Drop { id, user, force } => {
+            (interventions::drop_participant(&api, &id, &user, force)?, display::fields)
+        }
+        Action::Clear(arguments) => (arguments.run(&api)?, display::cleared),
         Action::Alerts(list) => (list.fetch(&api, "alerts?")?, display::alerts),
         Action::Bindings(list) => (list.fetch(&api, "bindings?")?, display::bindings),
         Action::Users(list) => (list.fetch(&api, "users?")?, display::users),
         Action::Groups(list) => (list.fetch(&api, "groups?")?, display::groups),
-        Action::User(UserAction::Order(order)) => (order.carry_out(&api)?, display::particulars),
-        Action::User(UserAction::Edit(edit)) => (edit.carry_out(&api, "users")?, display::particulars),
-        Action::Group(edit) => (edit.carry_out(&api, "groups")?, display::particulars),
-        Action::Reload => (api.ask(Method::POST, "reload", None)?, display::reloaded),
-        Action::Drain => (api.ask(Method::POST, "drain", None)?, display::draining),
+        Action::User(UserAction::AccessAction(action)) => (action.run(&api)?, display::fields),
+        Action::User(UserAction::Edit(edit)) => (edit.run(&api, "users")?, display::fields),
+        Action::Group(edit) => (edit.run(&api, "groups")?, display::fields),
+        Action::Reload => (api.request(Method::POST, "reload", None)?, display::reloaded),
+        Action::Drain => (api.request(Method::POST, "drain", None)?, display::draining),
         Action::Suspend => (suspend(&api)?, display::suspending),
         Action::Export { file: None } => (api.get("store")?, |backup| format!("{backup:#}")),
-        Action::Export { file: Some(file) } => (backup::export(&api, &file)?, display::particulars),
-        Action::Import { file } => (backup::import(&api, &file)?, display::particulars),
+        Action::Export { file: Some(file) } => (backup::export(&api, &file)?, display::fields),
+        Action::Import { file } => (backup::import(&api, &file)?, display::fields),
     };
-    say(if json { format!("{answer:#}") } else { display(&answer) });
+    print_line(if json { format!("{response:#}") } else { display(&response) });
     Ok(ExitCode::SUCCESS)
 }
 
-/// So that the next server, started right after, finds the ports and the store free.
+/// Suspends the server and waits until it has exited, so that the next server finds the ports and the store free.
 fn suspend(api: &Connection) -> Result<Value, Failure> {
     const CHECK_PERIOD: Duration = Duration::from_millis(10);
-    /// A tunnel to a server that has gone cuts every connection.
-    const MAX_CUTS: u32 = 20;
-    let (status, mut cuts) = (api.ask(Method::POST, "suspend", None)?, 0);
+    /// A tunnel to a server that has exited accepts every connection and then closes it, so the retries need a limit.
+    const MAX_CLOSED_CONNECTIONS: u32 = 20;
+    let (status, mut closed_connections) = (api.request(Method::POST, "suspend", None)?, 0);
     loop {
-        match api.get("status").map_err(|error| error.downcast_ref().map(NoAnswer::kind)) {
+        match api.get("status").map_err(|error| error.downcast_ref().map(NoResponse::kind)) {
             Ok(now) if now["started"] == status["started"] => {}
-            // On its way out it closes its connections before its port.
-            Err(Some(Absence::Cut)) if cuts < MAX_CUTS => cuts += 1,
-            Err(Some(Absence::Silent)) => return Err("the server has stopped answering, but has not exited".into()),
-            // If anything answers, a service manager has started the next already.
+            // An exiting server closes its connections before it closes its port.
+            Err(Some(FailureKind::Closed)) if closed_connections < MAX_CLOSED_CONNECTIONS => closed_connections += 1,
+            Err(Some(FailureKind::TimedOut)) => {
+                return Err("the server has stopped answering, but has not exited".into());
+            }
+            // Either the port is closed, or a service manager has already started the next server.
             _ => return Ok(status),
         }
         std::thread::sleep(CHECK_PERIOD);
     }
 }
 
-/// Gives a configuration the users and groups that have been added to its running server, as far as keys need them.
-pub fn join_added(file: &Path, config: &mut Config) -> Result<(), Failure> {
-    let (api, all) = (Connection::to(Where::of(file))?, List { search: None, limit: NonZero::<usize>::MIN, all: true });
+/// Fetches the users and groups that the API has added to the running server, and adds them to `config`. A user gets
+/// only the fields that matter for issuing keys.
+pub fn fetch_added_users_and_groups(file: &Path, config: &mut Config) -> Result<(), Failure> {
+    let (api, all) = (Connection::to(ServerArguments::of(file))?, ListArguments::all_matching(None));
     let [users, groups] = [all.fetch(&api, "users?")?, all.fetch(&api, "groups?")?];
     let added = |page: &Value| {
         Vec::from_iter(page["items"].as_array().into_iter().flatten().filter(|it| it["source"] == "api").cloned())
@@ -226,43 +190,4 @@ pub fn join_added(file: &Path, config: &mut Config) -> Result<(), Failure> {
         config.groups.push(Config::read_group(&serde_json::from_value(group["definition"].clone())?)?);
     }
     Ok(())
-}
-
-impl List {
-    /// As one page. `path` ends where another parameter can follow.
-    fn fetch(&self, api: &Connection, path: &str) -> Result<Value, Failure> {
-        let (limit, mut items, mut after) =
-            (if self.all { usize::MAX } else { self.limit.get() }, Vec::new(), String::new());
-        let search = escaped(self.search.as_deref().unwrap_or_default());
-        loop {
-            let mut page =
-                api.get(&format!("{path}search={search}&limit={}{after}", MAX_PAGE.min(limit - items.len())))?;
-            items.append(page.get_mut("items").and_then(Value::as_array_mut).ok_or("the server has given no list")?);
-            match page["next"].as_str() {
-                Some(next) if items.len() < limit => after = format!("&after={}", escaped(next)),
-                _ => return Ok(json!({ "items": items, "total": page["total"], "next": page["next"] })),
-            }
-        }
-    }
-}
-
-impl Edit {
-    fn carry_out(&self, api: &Connection, collection: &str) -> Result<Value, Failure> {
-        let (Self::Show(Name { name })
-        | Self::Remove(Name { name })
-        | Self::Add(Change { name: Name { name }, .. })
-        | Self::Change(Change { name: Name { name }, .. })) = self;
-        let status = api.get("status")?;
-        let domain = status["domain"].as_str().unwrap_or_default();
-        let id = identity(name, domain)?;
-        let path = format!("{collection}/{}", escaped(id.as_str()));
-        let body =
-            |change: &Change| settings::definition(&id, &change.settings, (collection == "groups").then_some(domain));
-        match self {
-            Self::Show(_) => api.get(&path),
-            Self::Add(change) => api.ask(Method::POST, collection, Some(&body(change)?)),
-            Self::Change(change) => api.ask(Method::PATCH, &path, Some(&body(change)?)),
-            Self::Remove(_) => api.ask(Method::DELETE, &path, None).map(|_| json!({ "removed": id.as_str() })),
-        }
-    }
 }

@@ -1,11 +1,10 @@
-//! Who a client of the command line is, and how it reaches its server.
+//! The options that say who the command-line client is, and how the client reaches its server.
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
-use crate::cli::check::joined;
-use crate::cli::{Failure, USUAL_FILE, about, lab_lock, load_config};
+use crate::cli::{DEFAULT_CONFIG_FILE, Failure, comma_separated, file_error, lab_lock, load_config};
 use crate::client::{ClientConfig, MediaProtection, Protection};
 use crate::config::{Config, KeyCheck, decode, decode_xml};
 use crate::keys::Keys;
@@ -24,50 +23,51 @@ pub struct Account {
     /// Who you are: an MC ID, or a name in the configuration [default: alice calls, bob answers]
     #[arg(short, long)]
     user: Option<String>,
-    /// Takes the server and the user's particulars from a server's configuration [default: the built-in lab
-    /// if that is running, else callout.toml if there is one]
+    /// Takes the server's address and the user's details from a server's configuration [default: the built-in lab if it
+    /// is running, otherwise callout.toml if it exists]
     #[arg(short, long, value_name = "FILE")]
     pub config: Option<PathBuf>,
-    /// The server or the IMS core, if no configuration is at hand. A name without a port is looked up by SRV
+    /// The server or the IMS core, for use without a configuration. A name without a port is looked up by DNS SRV
     #[arg(long, value_name = "HOST[:PORT]", requires = "user", conflicts_with = "config")]
     server: Option<String>,
-    /// Your identity at the SIP layer [default: the MC ID]
+    /// Your public user identity, which is used at the SIP layer [default: the MC ID]
     #[arg(long, value_name = "URI")]
     public_identity: Option<Identity>,
-    /// Logs on with this password. Other users of the host can see an option, but not the variable
+    /// Logs on with this password. Prefer the environment variable, because other users of the host can see an option
     #[arg(long, env = "CALLOUT_PASSWORD", hide_env_values = true)]
     password: Option<String>,
     /// Logs on with the access token in this file, which is read again when it changes
     #[arg(long, value_name = "FILE")]
     pub token_file: Option<PathBuf>,
-    /// This device's lasting name, such as urn:uuid:… [default: a new one]
+    /// This device's permanent client ID, such as urn:uuid:… [default: a new ID]
     #[arg(long, value_name = "URN")]
     client_id: Option<String>,
-    /// Where to listen for SIP: a fixed position's contact [default: any free port]
+    /// The address on which to listen for SIP, such as the contact of a fixed position [default: any free port]
     #[arg(long, value_name = "ADDRESS:PORT")]
     listen: Option<SocketAddr>,
-    /// SIP over TCP
+    /// Uses SIP over TCP
     #[arg(long)]
     tcp: bool,
-    /// SIP over TLS
+    /// Uses SIP over TLS
     #[arg(long, conflicts_with = "tcp")]
     tls: bool,
-    /// The CA certificates to check the server's by [default: the system's]
+    /// The CA certificates that verify the server's certificate [default: the system's CAs]
     #[arg(long, value_name = "FILE", requires = "tls")]
     ca: Option<PathBuf>,
     /// Your certificate, for a server that asks for one
     #[arg(long, value_name = "FILE", requires = "tls", requires = "key")]
     certificate: Option<PathBuf>,
-    /// Its private key
+    /// The private key of your certificate
     #[arg(long, value_name = "FILE", requires = "certificate")]
     key: Option<PathBuf>,
-    /// Your keys from the KMS [default: those that `callout keys issue` has put beside the configuration]
+    /// The folder of your keys from the KMS [default: the keys that `callout keys issue` has put beside the
+    /// configuration]
     #[arg(long, value_name = "FOLDER")]
     keys: Option<PathBuf>,
     /// Whether a call's media must be protected from end to end [default: unless-emergency]
     #[arg(long, value_name = "WHEN")]
     media_protection: Option<MediaProtection>,
-    /// Protects neither XML nor control packets, for a server that does not. Without --keys, media neither
+    /// Sends XML and control packets in clear, for a server without protection. Without --keys, media is in clear too
     #[arg(long)]
     clear: bool,
     /// The identity under which the server has its keys [default: sip:mc-server@ and the domain]
@@ -76,7 +76,8 @@ pub struct Account {
     /// The KMS of the users whom you call, unless a --document names one [default: your own]
     #[arg(long, value_name = "URI")]
     kms: Option<String>,
-    /// A user profile, a service configuration or a UE initial configuration, for its rights, priorities and KMS URIs
+    /// An XML user profile, service configuration or UE initial configuration, from which to take rights, priorities
+    /// and KMS URIs
     #[arg(long, value_name = "FILE")]
     document: Vec<PathBuf>,
     /// The highest priority to ask for [default: the highest that you have]
@@ -89,10 +90,10 @@ impl Account {
         let user = self.user.as_deref().unwrap_or(default_user);
         let transport = self.tcp.then_some(Transport::Tcp).or(self.tls.then_some(Transport::Tls));
         let (mut config, issued) = match &self.server {
-            Some(server) => (at_server(user, server, transport.unwrap_or(Transport::Udp)).await?, None),
+            Some(server) => (client_config_for_address(user, server, transport.unwrap_or(Transport::Udp)).await?, None),
             None => {
                 let servers = load_config(self.config_file().map(PathBuf::as_path), KeyCheck::Skipped)?;
-                let config = in_configuration(&servers, user, transport)?;
+                let config = client_config_from_server_config(&servers, user, transport)?;
                 let issued = servers.key_folder_of(&config.user);
                 (config, issued)
             }
@@ -106,21 +107,22 @@ impl Account {
         config.tls.certificate_and_key_files = self.certificate.clone().zip(self.key.clone());
         config.max_priority = self.priority.map_or(config.max_priority, Priority);
         for file in &self.document {
-            let text = decode_xml(&std::fs::read(file).map_err(about(file))?)
-                .map_err(|error| about(file)(format_args!("line {} is not text in its encoding", error.line)))?;
-            config.read_document(&text).map_err(about(file))?;
+            let text = decode_xml(&std::fs::read(file).map_err(file_error(file))?).map_err(file_error(file))?;
+            config.read_document(&text).map_err(file_error(file))?;
         }
         self.protect(&mut config, issued)?;
         Ok(config)
     }
 
+    /// Applies the protection options, and loads the keys. `issued` is the folder in which the lab's KMS puts the
+    /// user's keys.
     fn protect(&self, config: &mut ClientConfig, issued: Option<PathBuf>) -> Result<(), Failure> {
         let protection = &mut config.protection;
         if self.clear {
             *protection = Protection::off();
         }
-        let usual = if self.keys.is_some() { MediaProtection::default() } else { protection.media };
-        protection.media = self.media_protection.unwrap_or(usual);
+        let default = if self.keys.is_some() { MediaProtection::default() } else { protection.media };
+        protection.media = self.media_protection.unwrap_or(default);
         protection.server_identity = self.server_identity.clone().or(protection.server_identity.take());
         protection.kms = self.kms.clone();
         let is_on = protection.switches().any() || protection.media != MediaProtection::Off;
@@ -129,34 +131,34 @@ impl Account {
         Ok(())
     }
 
-    /// `None` stands for the built-in lab.
+    /// The server configuration to read. `None` means the built-in lab.
     fn config_file(&self) -> Option<&PathBuf> {
-        static USUAL: LazyLock<Option<PathBuf>> =
-            LazyLock::new(|| Some(PathBuf::from(USUAL_FILE)).filter(|file| file.exists() && !lab_lock::is_held()));
-        self.config.as_ref().or_else(|| USUAL.as_ref())
+        static DEFAULT: LazyLock<Option<PathBuf>> = LazyLock::new(|| {
+            Some(PathBuf::from(DEFAULT_CONFIG_FILE)).filter(|file| file.exists() && !lab_lock::is_held())
+        });
+        self.config.as_ref().or_else(|| DEFAULT.as_ref())
     }
 
-    /// Those that it reads.
+    /// The files that these options name as input.
     pub fn files(&self) -> impl Iterator<Item = &PathBuf> {
-        [&self.token_file, &self.ca, &self.certificate, &self.key]
-            .into_iter()
-            .flatten()
-            .chain(self.config_file())
-            .chain(&self.document)
+        let named = [&self.token_file, &self.ca, &self.certificate, &self.key].into_iter().flatten();
+        named.chain(self.config_file()).chain(&self.document)
     }
 }
 
-/// A user's client, as its server's configuration describes it.
-pub fn in_configuration(config: &Config, name: &str, transport: Option<Transport>) -> Result<ClientConfig, Failure> {
+/// Builds the client configuration for a user from the server's configuration.
+pub fn client_config_from_server_config(
+    config: &Config,
+    name: &str,
+    transport: Option<Transport>,
+) -> Result<ClientConfig, Failure> {
     const NAMES_SHOWN: usize = 10;
     let id = name.parse::<Identity>().ok();
-    let user =
-        config.users.iter().find(|user| id.as_ref().map_or(user.id.name() == name, |id| user.id == *id)).ok_or_else(
-            || {
-                let names = joined(config.users.iter().take(NAMES_SHOWN).map(|user| user.id.name()));
-                format!("the configuration has no user {name}; it has: {names}")
-            },
-        )?;
+    let is_named = |user: &Identity| id.as_ref().map_or(user.name() == name, |id| user == id);
+    let Some(user) = config.users.iter().find(|user| is_named(&user.id)) else {
+        let names = comma_separated(config.users.iter().take(NAMES_SHOWN).map(|user| user.id.name()));
+        return Err(format!("the configuration has no user {name}; it has: {names}").into());
+    };
     let mut client = ClientConfig::of_user(config, user).ok_or("the configuration has no listener")?;
     if let Some(transport) = transport.filter(|wanted| *wanted != client.transport) {
         let listener = config.settings.listeners.iter().find(|own| own.transport == transport);
@@ -167,13 +169,14 @@ pub fn in_configuration(config: &Config, name: &str, transport: Option<Transport
 }
 
 pub fn read_token(file: &Path) -> Result<Secret, Failure> {
-    let text = decode(&std::fs::read(file).map_err(about(file))?).unwrap_or_default();
+    let text = decode(&std::fs::read(file).map_err(file_error(file))?).map_err(file_error(file))?;
     let token =
         Some(text.trim()).filter(|token| !token.is_empty() && token.bytes().all(|octet| octet.is_ascii_graphic()));
-    token.map(Secret::from).ok_or_else(|| about(file)("it holds no token; make one with: callout keys token USER"))
+    token.map(Secret::from).ok_or_else(|| file_error(file)("it holds no token; make one with: callout keys token USER"))
 }
 
-async fn at_server(user: &str, server: &str, transport: Transport) -> Result<ClientConfig, Failure> {
+/// Builds the client configuration for `--server`, and resolves the server's name.
+async fn client_config_for_address(user: &str, server: &str, transport: Transport) -> Result<ClientConfig, Failure> {
     let user = Identity::parse_loosely(user)
         .map_err(|_| "with --server, --user is a whole MC ID such as sip:alice@mc.example.org")?;
     let target = [format!("sip:{server}"), format!("sip:[{server}]")].into_iter().find_map(|uri| Target::of(&uri));
@@ -184,11 +187,8 @@ async fn at_server(user: &str, server: &str, transport: Transport) -> Result<Cli
     let endpoints = match target.ip() {
         Some(ip) => vec![target.at(ip)],
         None => {
-            Locator::new(&[], vec![transport])?
-                .locate(&target)
-                .await
-                .map_err(|error| format!("--server {server}: {error}"))?
-                .endpoints
+            let located = Locator::new(&[], vec![transport])?.locate(&target).await;
+            located.map_err(|error| format!("--server {server}: {error}"))?.endpoints
         }
     };
     let mut config = ClientConfig::new(user, endpoints[0].address);

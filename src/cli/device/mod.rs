@@ -1,13 +1,13 @@
-//! What `callout call` and `callout answer` share: who we are, the media, and the conversation.
+//! The client that `callout call` and `callout answer` share: its account, its media, and the loop that runs its calls.
 
 mod account;
+mod affiliation;
 mod alert;
-mod conversation;
+mod call_loop;
 mod report;
 mod screen;
 mod sink;
 mod source;
-mod standing;
 
 use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
@@ -16,30 +16,31 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use self::account::Account;
-pub use self::account::in_configuration;
-pub use self::alert::Errand;
-use self::alert::Fate;
-use self::conversation::{CALL_FAILED, Conversation};
-pub use self::conversation::{Response, Role};
+pub use self::account::client_config_from_server_config;
+use self::affiliation::{AffiliationArguments, Affiliations};
+pub use self::alert::AlertCommand;
+use self::alert::AlertOutcome;
+pub use self::call_loop::{AnswerPolicy, Role};
+use self::call_loop::{CALL_FAILED, CallLoop};
 use self::screen::{Screen, Style};
-use self::sink::Sinks;
+use self::sink::{SinkArguments, Sinks};
 use self::source::Source;
-use self::standing::{Standing, StandingArguments};
 use super::capture::Recorder;
-use super::{Failure, Outcome, harmless};
+use super::{CommandResult, Failure, sanitise};
 use crate::client::{Client, ClientConfig, ClientError, Events, Track};
-use crate::keys::Keys;
-use crate::keys::changed_at;
-use crate::wire::identity::Identity;
+use crate::keys::{Keys, changed_at};
 use crate::wire::service::Service;
 
-/// How long an emergency waits for our groups, aliases and location to be taken. They go on beside it.
-const URGENT_DECLARING_TIME: Duration = Duration::from_millis(300);
+/// How long an emergency waits for the server to accept the client's affiliations, aliases and location. After this
+/// time the emergency starts, and those requests continue in the background.
+const URGENT_PUBLISH_TIMEOUT: Duration = Duration::from_millis(300);
+/// How often to check the token file and the key folder for changes.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
-/// What to do once logged on. With both, the call goes to the alert's ad hoc group.
-pub struct Purpose {
-    pub alert: Option<Errand>,
+/// What the client does after registration. With both an alert and a caller's role, the call goes to the alert's ad hoc
+/// group.
+pub struct Task {
+    pub alert: Option<AlertCommand>,
     pub role: Option<Role>,
     pub services: Vec<Service>,
 }
@@ -47,29 +48,19 @@ pub struct Purpose {
 #[derive(clap::Args)]
 #[group(skip)]
 pub struct Arguments {
-    /// What to send: an H.264 Annex B file, an .awb file (or one of each), or the SDP of a local RTP stream
+    /// The media to send: an H.264 Annex B file, an .awb file (or one of each), or the SDP file of a local RTP stream
     #[arg(long, value_name = "FILE", help_heading = "Media")]
     send: Vec<PathBuf>,
     /// The frame rate of an H.264 file
     #[arg(long, default_value = "15", value_parser = parse_frame_rate, help_heading = "Media")]
     fps: f64,
-    /// Saves what arrives: video to a .h264 file, speech to an .awb file
-    #[arg(long, value_name = "FILE", help_heading = "Media")]
-    save: Vec<PathBuf>,
-    /// Passes video on as local RTP, and writes this SDP file for a player
-    #[arg(long, value_name = "FILE", help_heading = "Media")]
-    video_out: Option<PathBuf>,
-    /// The same for speech
-    #[arg(long, value_name = "FILE", help_heading = "Media")]
-    speech_out: Option<PathBuf>,
-    /// The player's port for video; that for speech is two higher
-    #[arg(long, value_name = "PORT", default_value = "6000", value_parser = clap::value_parser!(u16).range(1..65532), help_heading = "Media")]
-    out_port: u16,
+    #[command(flatten)]
+    sinks: SinkArguments,
 
     /// Hangs up this long after connecting, such as 30s
     #[arg(long, value_name = "TIME", value_parser = super::parse_time)]
     duration: Option<Duration>,
-    /// Keeps a session with the server ready, so that a call starts with one message
+    /// Keeps a pre-established session with the server, so that a call starts with one message
     #[arg(long)]
     pre_established: bool,
     /// Prints one event a line, as JSON
@@ -82,13 +73,14 @@ pub struct Arguments {
     #[command(flatten)]
     account: Account,
     #[command(flatten)]
-    standing: StandingArguments,
+    affiliations: AffiliationArguments,
 }
 
-/// A client whose files have been checked, before it has touched the network or written anything.
+/// A client whose options and files have been checked. The client has not yet contacted the server or written any
+/// output.
 pub struct Device<'a> {
     pub config: ClientConfig,
-    pub standing: Standing,
+    pub affiliations: Affiliations,
     arguments: &'a Arguments,
     source: Source,
     style: Style,
@@ -97,30 +89,25 @@ pub struct Device<'a> {
 impl<'a> Device<'a> {
     pub async fn prepare(arguments: &'a Arguments, default_user: &str) -> Result<Self, Failure> {
         let mut config = arguments.account.client_config(default_user).await?;
-        // There is one file or player for video, so it watches one sender at a time.
+        // There is only one file or player for video, so the client watches one sender at a time.
         config.max_calls = 1;
         config.receive_all = false;
         config.pre_established = arguments.pre_established.into();
         arguments.check_outputs()?;
         let is_terminal = std::io::stdin().is_terminal() && std::io::stdout().is_terminal();
-        let style = if arguments.json {
-            Style::Json
-        } else if is_terminal {
-            Style::Terminal
-        } else {
-            Style::Lines
-        };
+        let plain_style = if is_terminal { Style::Terminal } else { Style::Lines };
+        let style = if arguments.json { Style::Json } else { plain_style };
         let source = Source::open(&arguments.send, Duration::from_secs_f64(1.0 / arguments.fps))?;
-        let standing = Standing::read(&arguments.standing, &config.domain)?;
-        config.location = standing.location;
-        Ok(Self { standing, config, arguments, source, style })
+        let affiliations = Affiliations::read(&arguments.affiliations, &config.domain)?;
+        config.location = affiliations.location;
+        Ok(Self { affiliations, config, arguments, source, style })
     }
 
     pub fn is_interactive(&self) -> bool {
         self.style == Style::Terminal
     }
 
-    /// A file is sent as soon as the call is up.
+    /// Whether the source is a file, which is sent as soon as the call connects.
     pub fn sends_at_once(&self) -> bool {
         matches!(self.source, Source::Clip(_))
     }
@@ -129,59 +116,61 @@ impl<'a> Device<'a> {
         self.source.tracks().contains(&Track::Video)
     }
 
+    /// Whether the options name some media, and all of that media is speech.
     pub fn is_all_speech(&self) -> bool {
-        let Arguments { save, video_out, speech_out, .. } = self.arguments;
+        let SinkArguments { save, video_out, speech_out, .. } = &self.arguments.sinks;
         let outputs = [video_out.as_ref().map(|_| Track::Video), speech_out.as_ref().map(|_| Track::Speech)];
         let mut tracks = self.source.tracks();
         tracks.extend(save.iter().filter_map(|file| sink::track_of(file).ok()).chain(outputs.into_iter().flatten()));
         !tracks.is_empty() && !tracks.contains(&Track::Video)
     }
 
-    pub async fn run(self, purpose: Purpose) -> Outcome {
+    pub async fn run(self, task: Task) -> CommandResult {
         let recorder = self.arguments.pcap.as_deref().map(Recorder::create).transpose()?;
         let tap = recorder.as_ref().map(Recorder::tap);
         let (client, events) = Client::connect_with_tap(self.config.clone(), tap).await.map_err(with_remedy)?;
-        let outcome = self.pursue(purpose, &client, events).await;
+        let outcome = self.run_task(task, &client, events).await;
         client.close().await;
         recorder.map(Recorder::finish).transpose()?;
         outcome
     }
 
-    async fn pursue(self, purpose: Purpose, client: &Client, mut events: Events) -> Outcome {
-        let Self { config, standing, arguments, source, style } = self;
-        let Purpose { alert, mut role, services } = purpose;
+    async fn run_task(self, task: Task, client: &Client, mut events: Events) -> CommandResult {
+        let Self { config, affiliations, arguments, source, style } = self;
+        let Task { alert, mut role, services } = task;
         let is_urgent = alert.is_some() || matches!(&role, Some(Role::Caller { options, .. }) if options.is_urgent());
-        let mut declaring = pin!(async {
-            if is_urgent && let Err(error) = standing.declare(client, &services).await {
-                eprintln!("warning: {}", harmless(error));
+        let mut publishing = pin!(async {
+            if is_urgent && let Err(error) = affiliations.publish(client, &services).await {
+                eprintln!("warning: {}", sanitise(error));
             }
         });
         if !is_urgent {
-            standing.declare(client, &services).await?;
+            affiliations.publish(client, &services).await?;
         }
-        let has_declared = tokio::time::timeout(URGENT_DECLARING_TIME, &mut declaring).await.is_ok();
+        let has_published = tokio::time::timeout(URGENT_PUBLISH_TIMEOUT, &mut publishing).await.is_ok();
         let background = async {
-            if !has_declared {
-                declaring.await;
+            if !has_published {
+                publishing.await;
             }
             tokio::select! {
-                never = follow_token(client, arguments.account.token_file.as_deref()) => never,
-                never = follow_keys(client, config.keys.as_ref()) => never,
+                never = watch_token_file(client, arguments.account.token_file.as_deref()) => never,
+                never = watch_key_folder(client, config.keys.as_ref()) => never,
             }
         };
         let foreground = async {
-            let (sinks, mut screen) = (Sinks::create(arguments)?, Screen::open(style)?);
+            let (sinks, mut screen) = (Sinks::create(&arguments.sinks)?, Screen::open(style)?);
             if let Some(alert) = alert {
-                match (alert.run(client, (&mut events, &mut screen), role.is_none()).await?, &mut role) {
-                    (Fate::Interrupted, _) | (Fate::Failed, None) => return Ok(CALL_FAILED.into()),
-                    (Fate::Accepted(Some(group)), Some(Role::Caller { options, .. })) => {
+                let awaits_delivery = role.is_none();
+                match (alert.run(client, &mut events, &mut screen, awaits_delivery).await?, &mut role) {
+                    (AlertOutcome::Interrupted, _) | (AlertOutcome::Failed, None) => return Ok(CALL_FAILED.into()),
+                    (AlertOutcome::Accepted(Some(group)), Some(Role::Caller { options, .. })) => {
                         *options = options.clone().with_alert_group(group)
                     }
                     _ => {}
                 }
             }
             let Some(role) = role else { return Ok(ExitCode::SUCCESS) };
-            Conversation::new(role, source, sinks, screen, arguments.duration).run(client, &config.user, events).await
+            CallLoop::new(role, source, sinks, screen, arguments.duration).run(client, &config.user, events).await
         };
         tokio::select! {
             outcome = foreground => outcome,
@@ -191,34 +180,24 @@ impl<'a> Device<'a> {
 }
 
 impl Arguments {
-    /// Nothing that we write may destroy what we read, or what else we write.
+    /// Checks that no output file would overwrite an input file or another output file.
     fn check_outputs(&self) -> Result<(), Failure> {
         let resolved = |file: &Path| file.canonicalize().or_else(|_| std::path::absolute(file)).ok();
         let mut named: Vec<_> = self.send.iter().chain(self.account.files()).map(|file| resolved(file)).collect();
-        for file in self.save.iter().chain(&self.video_out).chain(&self.speech_out).chain(&self.pcap) {
+        let SinkArguments { save, video_out, speech_out, .. } = &self.sinks;
+        for file in save.iter().chain(video_out).chain(speech_out).chain(&self.pcap) {
             if named.contains(&resolved(file)) {
                 return Err(format!("{} is named twice, and writing it would destroy the other", file.display()).into());
             }
             named.push(resolved(file));
         }
-        self.save.iter().try_for_each(|file| sink::track_of(file).map(drop))
+        save.iter().try_for_each(|file| sink::track_of(file).map(drop))
     }
 }
 
-/// An MC ID from `sip:bob@domain`, `bob@domain` or `bob`.
-pub fn identity(name: &str, domain: &str) -> Result<Identity, Failure> {
-    let whole = if name.contains(':') {
-        name.to_owned()
-    } else if name.contains('@') {
-        format!("sip:{name}")
-    } else {
-        format!("sip:{name}@{domain}")
-    };
-    whole.parse().map_err(|error| format!("{name} is {error}").into())
-}
-
-/// Whoever renews the token need only write the file again.
-async fn follow_token(client: &Client, file: Option<&Path>) -> std::convert::Infallible {
+/// Gives the client the new access token whenever the token file changes. So a program that renews the token only has
+/// to write the file again.
+async fn watch_token_file(client: &Client, file: Option<&Path>) -> std::convert::Infallible {
     let Some(file) = file else { return std::future::pending().await };
     let mut current = account::read_token(file).ok();
     loop {
@@ -229,8 +208,8 @@ async fn follow_token(client: &Client, file: Option<&Path>) -> std::convert::Inf
     }
 }
 
-/// The same for the keys of a new period or a group.
-async fn follow_keys(client: &Client, keys: Option<&Keys>) -> std::convert::Infallible {
+/// Gives the client the new keys whenever the key folder changes, as for a new key period or a new group key.
+async fn watch_key_folder(client: &Client, keys: Option<&Keys>) -> std::convert::Infallible {
     let Some(Keys { folder, .. }) = keys else { return std::future::pending().await };
 
     let mut known = changed_at(folder);
@@ -248,6 +227,7 @@ fn parse_frame_rate(text: &str) -> Result<f64, &'static str> {
     text.parse().ok().filter(|rate| (0.1..=1000.0).contains(rate)).ok_or("write a number from 0.1 to 1000")
 }
 
+/// Adds advice for the user of the command line to an error from connecting.
 fn with_remedy(error: ClientError) -> Failure {
     match &error {
         ClientError::NoServer(_) => format!("{error}. Start one with: callout serve").into(),

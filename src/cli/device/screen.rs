@@ -1,4 +1,4 @@
-//! Showing events, and on a terminal a status line and keys.
+//! Prints events. On a terminal, also draws a status line and reads key presses.
 
 use std::io::{self, Write};
 use std::time::Instant;
@@ -8,16 +8,19 @@ use crossterm::style::Stylize;
 use crossterm::terminal::{self, Clear, ClearType};
 use tokio::sync::mpsc;
 
-use super::report::Report;
-use crate::cli::{harmless, say};
+use super::report::EventReport;
+use crate::cli::{print_line, sanitise};
 
+/// How events are printed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Style {
+    /// Lines of text above a status line, with keyboard input.
     Terminal,
     Lines,
     Json,
 }
 
+/// A command from the keyboard.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Key {
     Talk,
@@ -28,13 +31,15 @@ pub enum Key {
     NextSender,
     Emergency,
     ImminentPeril,
+    /// Cancels the emergency or the imminent peril.
     Cancel,
-    /// + or - and a name, so far. It is empty when that is given up.
+    /// The line that is being typed: + or -, followed by names. The line is empty when the user abandons it.
     Typing(String),
-    /// The same, with Enter.
+    /// The complete line, after Enter.
     Typed(String),
 }
 
+/// The program's standard output and, on a terminal, its keyboard.
 pub struct Screen {
     style: Style,
     opened: Instant,
@@ -54,25 +59,25 @@ impl Screen {
         Ok(screen)
     }
 
-    pub fn has_keys(&self) -> bool {
+    pub fn has_keyboard(&self) -> bool {
         self.keys.is_some()
     }
 
-    /// Never ready without a terminal. One that has gone away quits.
+    /// Waits for a key. Never completes without a terminal. Returns [`Key::Quit`] if the terminal has gone away.
     pub async fn key(&mut self) -> Key {
         let Some(keys) = &mut self.keys else { return std::future::pending().await };
         keys.recv().await.unwrap_or(Key::Quit)
     }
 
-    pub fn show(&mut self, Report { words, mut json }: Report) {
+    pub fn show(&mut self, EventReport { text, mut json }: EventReport) {
         let seconds = self.opened.elapsed().as_millis() as f64 / 1000.0;
-        let stamped = words.map(|words| format!("{seconds:7.3}  {}", harmless(words).replace('\n', "\n         ")));
+        let stamped = text.map(|text| format!("{seconds:7.3}  {}", sanitise(text).replace('\n', "\n         ")));
         match (self.style, stamped) {
             (Style::Json, _) => {
                 json["time"] = seconds.into();
-                say(json);
+                print_line(json);
             }
-            (Style::Lines, Some(lines)) => say(lines),
+            (Style::Lines, Some(lines)) => print_line(lines),
             (Style::Terminal, Some(lines)) => self.redraw(&format!("{}\r\n", lines.replace('\n', "\r\n"))),
             (_, None) => {}
         }
@@ -85,11 +90,11 @@ impl Screen {
         }
     }
 
-    /// Prints `above` in place of the status line, and that again below it.
+    /// Prints `above` in place of the status line, and then draws the status line again below.
     fn redraw(&self, above: &str) {
-        // A line that wrapped could not be cleared.
+        // The status is cut to the terminal's width, because a line that has wrapped cannot be cleared.
         let width = terminal::size().map_or(80, |(columns, _)| usize::from(columns)).saturating_sub(1);
-        let status: String = harmless(&self.status).chars().take(width).collect();
+        let status: String = sanitise(&self.status).chars().take(width).collect();
         let _ = write!(io::stdout(), "\r{}{above}{}", Clear(ClearType::CurrentLine), status.reverse());
         let _ = io::stdout().flush();
     }

@@ -1,4 +1,4 @@
-//! Where the media that we receive goes: files, or RTP to a local player.
+//! The destinations of received media: files, or RTP to a local player.
 
 use std::fs::File;
 use std::io::Write;
@@ -6,8 +6,7 @@ use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::Arguments;
-use crate::cli::{Failure, about};
+use crate::cli::{Failure, file_error};
 use crate::client::media::{Layout, Payload, Sender};
 use crate::client::{Frame, Track};
 use crate::time::Moment;
@@ -16,18 +15,44 @@ use crate::wire::amr::{self, Packing};
 use crate::wire::rtcp::Compound;
 use crate::wire::rtp::Ssrc;
 
+#[derive(clap::Args)]
+pub struct SinkArguments {
+    /// Saves the received media: video to a .h264 file, speech to an .awb file
+    #[arg(long, value_name = "FILE", help_heading = "Media")]
+    pub save: Vec<PathBuf>,
+    /// Forwards the received video as local RTP, and writes this SDP file for a player
+    #[arg(long, value_name = "FILE", help_heading = "Media")]
+    pub video_out: Option<PathBuf>,
+    /// Forwards the received speech as local RTP, and writes this SDP file for a player
+    #[arg(long, value_name = "FILE", help_heading = "Media")]
+    pub speech_out: Option<PathBuf>,
+    /// The player's port for video. The port for speech is two higher
+    #[arg(long, value_name = "PORT", default_value = "6000", value_parser = clap::value_parser!(u16).range(1..65532), help_heading = "Media")]
+    out_port: u16,
+}
+
+/// All destinations of the received media.
 pub struct Sinks {
-    files: Vec<(Track, PathBuf, File)>,
+    files: Vec<Recording>,
     players: Vec<Player>,
-    /// Pictures before a stream's first key frame cannot be decoded.
+    /// Whether the current stream has had a key frame. Pictures before the first key frame cannot be decoded, and are
+    /// dropped.
     has_key_frame: bool,
 }
 
+/// A file to which one track is saved.
+struct Recording {
+    track: Track,
+    path: PathBuf,
+    file: File,
+}
+
+/// An RTP stream to a local player.
 struct Player {
     socket: UdpSocket,
     address: SocketAddr,
     sender: Sender,
-    /// When the present stream began. The player sees all streams as one.
+    /// When the current sender's stream began. The player sees the streams of all senders as one stream.
     began: Option<Duration>,
 }
 
@@ -35,17 +60,17 @@ pub fn track_of(file: &Path) -> Result<Track, Failure> {
     match file.extension().and_then(|extension| extension.to_str()).map(str::to_ascii_lowercase).as_deref() {
         Some("h264" | "264") => Ok(Track::Video),
         Some("awb") => Ok(Track::Speech),
-        _ => Err(about(file)("--save writes video to a name that ends in .h264, and speech to one in .awb")),
+        _ => Err(file_error(file)("--save writes video to a name that ends in .h264, and speech to one in .awb")),
     }
 }
 
 impl Sinks {
-    pub fn create(arguments: &Arguments) -> Result<Self, Failure> {
+    pub fn create(arguments: &SinkArguments) -> Result<Self, Failure> {
         let mut sinks = Self { files: Vec::new(), players: Vec::new(), has_key_frame: false };
         for path in &arguments.save {
-            let (track, mut file) = (track_of(path)?, File::create(path).map_err(about(path))?);
-            file.write_all(if track == Track::Speech { amr::FILE_MAGIC } else { &[] }).map_err(about(path))?;
-            sinks.files.push((track, path.clone(), file));
+            let (track, mut file) = (track_of(path)?, File::create(path).map_err(file_error(path))?);
+            file.write_all(if track == Track::Speech { amr::FILE_MAGIC } else { &[] }).map_err(file_error(path))?;
+            sinks.files.push(Recording { track, path: path.clone(), file });
         }
         let outputs = [(Track::Video, &arguments.video_out, 0), (Track::Speech, &arguments.speech_out, 2)];
         for (track, sdp, offset) in outputs {
@@ -63,15 +88,14 @@ impl Sinks {
                 return Ok(());
             }
         }
-        self.players
-            .iter_mut()
-            .filter(|player| player.sender.payload().track() == frame.track)
-            .for_each(|player| player.send(frame));
+        let players = self.players.iter_mut().filter(|player| player.sender.payload().track() == frame.track);
+        players.for_each(|player| player.send(frame));
         self.save(frame.track, &frame.data)
     }
 
-    /// A speech file has no timestamps, so what is lost must keep its place.
-    pub fn note_loss(&mut self, track: Track, packets: u32) -> Result<(), Failure> {
+    /// Writes an empty frame for each lost speech packet. A speech file has no timestamps, so a lost frame must keep
+    /// its place.
+    pub fn write_loss(&mut self, track: Track, packets: u32) -> Result<(), Failure> {
         if track == Track::Speech { self.save(track, &amr::NO_DATA_FRAME.repeat(packets as usize)) } else { Ok(()) }
     }
 
@@ -81,8 +105,8 @@ impl Sinks {
     }
 
     fn save(&mut self, track: Track, data: &[u8]) -> Result<(), Failure> {
-        let mut files = self.files.iter_mut().filter(|(saved, ..)| *saved == track);
-        files.try_for_each(|(_, path, file)| file.write_all(data).map_err(about(path)))
+        let mut files = self.files.iter_mut().filter(|recording| recording.track == track);
+        files.try_for_each(|Recording { path, file, .. }| file.write_all(data).map_err(file_error(path)))
     }
 }
 
@@ -102,7 +126,7 @@ impl Player {
             codec.encoding(),
             codec.clock_rate(),
         );
-        std::fs::write(sdp, text).map_err(about(sdp))?;
+        std::fs::write(sdp, text).map_err(file_error(sdp))?;
         let sender =
             Sender::new(Ssrc(rand::random()), Payload { payload_type: PAYLOAD_TYPE, layout }, &mut rand::rng());
         Ok(Self { socket: UdpSocket::bind((ip, 0))?, address: (ip, port).into(), sender, began: None })
@@ -111,9 +135,8 @@ impl Player {
     fn send(&mut self, frame: &Frame) {
         let now = clock::now();
         let began = *self.began.get_or_insert(now.since(Moment::START));
-        for packet in
-            self.sender.packetise(now, &Frame { time: began + frame.time, ..frame.clone() }).unwrap_or_default()
-        {
+        let frame = Frame { time: began + frame.time, ..frame.clone() };
+        for packet in self.sender.packetise(now, &frame).unwrap_or_default() {
             // The player may not be running.
             let _ = self.socket.send_to(&packet, self.address);
         }
@@ -121,7 +144,8 @@ impl Player {
 }
 
 impl Drop for Player {
-    /// ffmpeg finishes its output only on an RTCP BYE, and reads that port before the other.
+    /// Sends an RTCP BYE, because ffmpeg finishes its output only then. ffmpeg reads the RTCP port before the RTP port,
+    /// so the BYE is delayed until the last media has been read.
     fn drop(&mut self) {
         const TIME_TO_READ: Duration = Duration::from_millis(200);
         std::thread::sleep(TIME_TO_READ);

@@ -1,4 +1,4 @@
-//! The result of a load, as a table and as JSON.
+//! The result of a load test, as a table and as JSON.
 
 use std::fmt;
 use std::time::Duration;
@@ -8,28 +8,31 @@ use serde_json::{Map, Value, json};
 use crate::load::{Latency, MediaStatistics, Plan, Statistics};
 
 const PERCENTILES: [f64; 3] = [50.0, 95.0, 99.0];
-/// A generator that is later than this for one call or packet in twenty has not offered the load asked of it.
+/// If one call or packet in twenty is later than this, the generator has not offered the requested load.
 const MAX_LATENESS: Duration = Duration::from_millis(5);
 
-pub struct Report<'a> {
+/// The measurements of one load test.
+pub struct LoadReport<'a> {
     pub plan: &'a Plan,
     pub calls: &'a Statistics,
     pub media: Option<&'a MediaStatistics>,
     pub elapsed: Duration,
-    /// Until the last call had connected or failed.
+    /// The time from the start until the last call had connected or failed.
     pub placing_time: Duration,
     pub own_cpu: Duration,
     pub server_cpu: Option<Duration>,
 }
 
+/// One row of the table of latencies.
 struct Row<'a> {
     name: &'static str,
     latency: &'a Latency,
-    /// At the 95th percentile (TS 22.179 6.15.3).
+    /// The limit for the 95th percentile (TS 22.179 6.15.3).
     budget: Option<Duration>,
 }
 
-impl Report<'_> {
+impl LoadReport<'_> {
+    /// Whether every call completed and no packet was lost.
     pub fn is_clean(&self) -> bool {
         self.calls.completed == self.calls.offered && self.media.is_none_or(|media| media.lost() == 0)
     }
@@ -92,7 +95,7 @@ impl Row<'_> {
     }
 }
 
-impl fmt::Display for Report<'_> {
+impl fmt::Display for LoadReport<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Statistics { offered, connected, failures, .. } = self.calls;
         let (service, rate, failed) = (self.plan.service, self.calls_a_second(), self.calls.failed());
@@ -111,23 +114,16 @@ impl fmt::Display for Report<'_> {
             let verdict = |(budget, is_within)| {
                 format!("   {}, {}", milliseconds(budget), if is_within { "met" } else { "MISSED" })
             };
-            writeln!(
-                f,
-                "{:<18}{p50:>10}{p95:>10}{p99:>10}{}",
-                row.name,
-                row.budget.zip(row.is_within_budget()).map(verdict).unwrap_or_default()
-            )?;
+            let verdict = row.budget.zip(row.is_within_budget()).map(verdict).unwrap_or_default();
+            writeln!(f, "{:<18}{p50:>10}{p95:>10}{p99:>10}{verdict}", row.name)?;
         }
         let share = |cpu: Duration| format!("{:.0}%", 100.0 * cpu.div_duration_f64(self.elapsed));
         let server = self.server_cpu.map(|cpu| format!(", server {}", share(cpu))).unwrap_or_default();
         write!(f, "\nCPU, of one core: generator {}{server}. ", share(self.own_cpu))?;
         match self.lateness() {
             late if late > MAX_LATENESS => {
-                write!(
-                    f,
-                    "THE GENERATOR WAS THE LIMIT: it ran {:.0} ms late at p95, and that is in the figures.",
-                    milliseconds(late)
-                )
+                let late = milliseconds(late);
+                write!(f, "THE GENERATOR WAS THE LIMIT: it ran {late:.0} ms late at p95, and that is in the figures.")
             }
             _ => write!(f, "The generator kept up."),
         }

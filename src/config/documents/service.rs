@@ -1,21 +1,24 @@
 //! Service configuration documents (TS 24.484 8.4 and 9.4).
 
 use super::element::Element;
-use crate::config::groups::each_once;
-use crate::config::server::MAX_QUEUE_SIZE;
+use crate::config::groups::without_duplicates;
+use crate::config::value::MAX_QUEUE_SIZE;
 use crate::control::server::Policy;
 use crate::directory::{Alias, CallRules};
 use crate::settings::ServiceSettings;
 use crate::wire::service::Service;
 use crate::wire::xml::documents;
 
+/// The contents of one service configuration document.
 pub struct ServiceDocument {
-    /// The defaults, with what the document changes.
+    /// The default settings, overridden by the values in the document.
     pub settings: ServiceSettings,
     pub aliases: Vec<Alias>,
-    /// These two are on unless the document turns them off.
+    /// `<confidentiality-protection>`. True unless the document turns the protection off.
     pub confidentiality: bool,
+    /// `<integrity-protection>`. True unless the document turns the protection off.
     pub integrity: bool,
+    /// `<allow-signalling-protection>`: whether the signalling between servers is protected.
     pub protects_servers: Option<bool>,
 }
 
@@ -71,7 +74,7 @@ pub fn read(root: Element<'_>, service: Service) -> ServiceDocument {
 fn read_alias(entry: Element<'_>) -> Option<Alias> {
     let name = entry.expect(entry.at(&["functional-alias"]), "a <functional-alias>")?;
     Some(Alias {
-        users: each_once(entry.all("uri-entry").filter_map(|user| user.identity(user.text()))),
+        users: without_duplicates(entry.all("uri-entry").filter_map(|user| user.identity(user.text()))),
         max_holders: entry
             .at(&["max-simultaneous-activations"])
             .and_then(|limit| limit.number(1..=CallRules::MAX_PARTICIPANTS)),

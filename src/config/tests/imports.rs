@@ -1,6 +1,7 @@
-//! The spreadsheet and the XML documents, however they were saved.
+//! Tests of the CSV file and the XML documents, in each form in which editors and spreadsheets save them.
 
 use std::fmt::Write;
+use std::sync::Arc;
 
 use tempfile::TempDir;
 
@@ -35,24 +36,15 @@ fn document(bytes: impl AsRef<[u8]>) -> Result<Config, String> {
     load("[import]\ndocuments = 'xml'", &[("xml/a.XML", bytes.as_ref()), ("xml/._a.xml", b"\0\x05")])
 }
 
-fn as_editors_save(text: &str) -> [Vec<u8>; 4] {
-    let windows = text.replace('\n', "\r\n");
-    let utf16 = format!("\u{feff}{windows}").encode_utf16().flat_map(u16::to_le_bytes).collect();
-    [format!("\u{feff}{text}").into(), format!("\n\n{text}\n\n").into(), utf16, windows.into()]
-}
-
-fn in_code_page(text: &str) -> Vec<u8> {
-    encoding_rs::WINDOWS_1252.encode(text).0.into()
-}
-
 #[test]
-fn a_sheet_gives_the_same_users_as_toml_however_it_was_saved() {
+fn a_csv_file_gives_the_same_users_as_toml_however_it_was_saved() {
     let toml = "[[users]]\nid = 'sip:alice@mc.example.org'\npublic-identity = 'sip:alice@ims.example.org'\nprofile = 'responder'\npassword = 'pä,s;s'\nanswer-mode = 'automatic'\n\
                 [[users]]\nid = 'sip:bob@mc.example.org'\nprofile = 'responder'\npassword = 'secret'";
     let expected = Ok(load(toml, &[]).unwrap().users);
     let separated = |delimiter: &str| SHEET.replace(',', delimiter).replace(&format!("pä{delimiter}"), "pä,");
     let typed = [
         SHEET.to_owned(),
+        SHEET.replace('\n', "\r"),
         separated(";"),
         separated("\t"),
         format!("sep=;\nCrew list, north;;;;\n;;;;\n{}", separated(";").replace("\nsip:bob", "\n\n;;;;\nsip:bob")),
@@ -68,13 +60,16 @@ fn a_sheet_gives_the_same_users_as_toml_however_it_was_saved() {
 }
 
 #[test]
-fn a_mistake_in_a_sheet_is_told_with_its_line_and_without_its_password() {
+fn a_mistake_in_a_csv_file_is_reported_with_its_line_and_without_its_password() {
     for (bytes, expected) in [
         (in_code_page(SHEET), "users.csv:2: password is in a Windows code page"),
         (
             SHEET.replace("\nsip:bob@mc", "\n\nsip:alice@mc").into(),
             "users.csv:4: id sip:alice@mc.example.org is an earlier user's too",
         ),
+        (utf16(SHEET, u16::to_le_bytes), "users.csv:1: the text is neither UTF-8 nor UTF-16 with a byte-order mark"),
+        (SHEET.replace("responder,s", ",s").replace('\n', "\r\n").into(), "users.csv:3: profile is missing"),
+        (SHEET.replace("responder,s", ",s").replace('\n', "\r").into(), "users.csv:3: profile is missing"),
         (SHEET.replace("password", "pasword").into(), "users.csv:1: the heading pasword is not known"),
         (SHEET.replace("secret,", "sec,re,t").into(), "users.csv:3: the row has more cells"),
         (SHEET.replace("responder,s", ",s").into(), "users.csv:3: profile is missing"),
@@ -109,9 +104,8 @@ fn a_profile_document_gives_the_same_profile_as_toml_however_it_was_saved() {
         .replace("MCVideo-group-call", "mcvideo-group-call")
         .replace("sip:yan", " yan")
         .replace(">true<", ">\n TRUE <");
-    for bytes in as_editors_save(PROFILE)
-        .into_iter()
-        .chain([deviant.into(), in_code_page(&PROFILE.replace("UTF-8", "windows-1252"))])
+    let declared = PROFILE.replace("UTF-8", "windows-1252");
+    for bytes in as_editors_save(PROFILE).into_iter().chain([deviant.into(), in_code_page(&declared), declared.into()])
     {
         let [zoe] = &document(bytes).unwrap().users[..] else { panic!("one user") };
         assert_eq!(
@@ -184,7 +178,7 @@ fn a_group_document_gives_the_same_group_as_toml() {
 }
 
 #[test]
-fn a_mistake_in_a_document_is_told_with_its_file_and_line() {
+fn a_mistake_in_a_document_is_reported_with_its_file_and_line() {
     for (bytes, expected) in [
         (in_code_page(PROFILE), "xml/a.XML:5: the text is neither UTF-8 nor UTF-16"),
         (
@@ -230,7 +224,7 @@ fn a_column_of_notes_is_no_misspelt_node() {
 }
 
 #[test]
-fn one_who_is_listed_twice_counts_once() {
+fn a_user_who_is_listed_twice_counts_once() {
     let users = "['sip:b@c', 'sip:a@c', 'sip:b@c']";
     let toml = format!(
         "[[users]]\nid = 'sip:a@c'\nprofile = 'responder'\n[[users]]\nid = 'sip:b@c'\nprofile = 'responder'\n\

@@ -1,13 +1,14 @@
-//! docs/configuration.md against the code that reads a file: its keys, their ranges and their defaults.
+//! Checks the keys, ranges and defaults in docs/configuration.md against the code that reads a configuration.
 
-use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
+use super::known_keys::{KNOWN_KEYS, Range};
 use crate::config::{Config, KeyCheck};
 
 const MANUAL: &str = include_str!("../../../docs/configuration.md");
-/// It has every section that is read only if it is there.
+/// A configuration with every optional section, because the reader asks for a section's keys only if the section
+/// exists.
 const FULL: &str = "
 domain = 'mc.example.org'
 sip.listen = 'udp://127.0.0.1:5060'
@@ -22,25 +23,13 @@ groups = [{ id = 'sip:crew@mc.example.org' }]
 aliases = [{ id = 'sip:chief@mc.example.org' }]
 ";
 
-type Range = [String; 2];
-
-thread_local! {
-    static ASKED: RefCell<BTreeMap<String, Option<Range>>> = RefCell::default();
-}
-
-pub fn note_key(path: &str, key: &str, range: Option<Range>) {
-    ASKED.with_borrow_mut(|asked| {
-        let known = asked.entry(format!("{path}{key}")).or_default();
-        *known = range.or(known.take());
-    });
-}
-
 struct Documented {
     default: String,
     range: Option<Range>,
 }
 
-/// A row may have several keys. Its cells then have one entry for all, or one for each.
+/// Parses the table of keys. A row may have several keys. Each cell then has one entry for all keys, or one for each
+/// key.
 fn documented() -> BTreeMap<String, Documented> {
     let table = MANUAL.lines().skip_while(|line| !line.starts_with("| Key |")).skip(2);
     let (mut section, mut keys) = (String::new(), BTreeMap::new());
@@ -74,13 +63,13 @@ fn as_in_code(limit: &str) -> String {
 
 fn read(table: &toml::Table) -> String {
     let config = Config::read(Path::new("full.toml"), &table.to_string(), KeyCheck::Skipped);
-    format!("{:?}", Config { fixed: Default::default(), ..config.unwrap_or_else(|error| panic!("{error}")) })
+    format!("{:?}", Config { startup_values: Default::default(), ..config.unwrap_or_else(|error| panic!("{error}")) })
 }
 
 #[test]
-fn it_has_every_key_with_its_range_and_no_other() {
+fn the_manual_has_every_key_with_its_range_and_no_other() {
     read(&FULL.parse().unwrap());
-    let asked = ASKED.take().into_iter().map(|(key, range)| (key.replace("nodes.a.", "nodes.NAME."), range));
+    let asked = KNOWN_KEYS.take().into_iter().map(|(key, range)| (key.replace("nodes.a.", "nodes.NAME."), range));
     let (mut asked, documented) = (BTreeMap::from_iter(asked), documented());
     let sections =
         BTreeSet::from_iter(asked.keys().flat_map(|key| key.match_indices('.').map(|(end, _)| key[..end].to_owned())));
@@ -97,7 +86,7 @@ fn writing_a_default_as_it_is_given_changes_nothing() {
     for (key, Documented { default, .. }) in documented() {
         let literal =
             if default.starts_with('`') { default.trim_matches('`').into() } else { default.replace(',', "") };
-        // Others are described in words.
+        // Skip a default that the manual describes in words.
         let Ok(value) = literal.parse::<toml::Value>() else { continue };
         let key = key.replace("nodes.NAME.", "nodes.a.");
         let (mut changed, mut path) = (full.clone(), Vec::from_iter(key.split('.')));

@@ -1,4 +1,4 @@
-//! Users as a spreadsheet saves them. Each row is read as if it were a `[[users]]` section.
+//! Imports users from a CSV file, as a spreadsheet program saves it. Each row is read like a `[[users]]` section.
 
 use std::borrow::Cow;
 use std::path::Path;
@@ -8,12 +8,12 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::ConfigError;
-use super::problem::Findings;
-use super::section::{Section, is_near};
-use super::text::decode_with_gaps;
+use super::problem::Diagnostics;
+use super::section::{Section, is_similar};
+use super::text::{decode_lossy, read_bytes};
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
-/// Rows above the headings, such as a title.
+/// The row of headings must be among this many first rows. The rows above the headings, such as a title, are ignored.
 const MAX_TITLE_ROWS: usize = 20;
 const COLUMNS: [&str; 9] = [
     "id",
@@ -27,14 +27,13 @@ const COLUMNS: [&str; 9] = [
     "node",
 ];
 
-/// Gives the notices.
+/// Passes each row to `read_row`, and returns the notices.
 pub fn read(file: &Path, mut read_row: impl FnMut(Section<'_>)) -> Result<Vec<String>, ConfigError> {
-    let bytes = std::fs::read(file)
-        .map_err(|error| ConfigError::of_file(file, format_args!("cannot be read: {error}"), "check import.users"))?;
+    let bytes = read_bytes(file, "check import.users")?;
     if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xd0\xcf\x11\xe0") {
         return Err(ConfigError::of_file(file, "is a workbook, not CSV", "save it as CSV UTF-8"));
     }
-    let text = decode_with_gaps(&bytes).map_err(|error| ConfigError::undecodable(file, error))?;
+    let text = decode_lossy(&bytes).map_err(|error| error.in_file(file))?;
     let find_headings = |delimiter| {
         let mut rows = rows(&text, delimiter);
         let headings = rows.by_ref().take(MAX_TITLE_ROWS).find(|row| row.iter().any(|cell| as_key(cell) == "id"))?;
@@ -46,38 +45,33 @@ pub fn read(file: &Path, mut read_row: impl FnMut(Section<'_>)) -> Result<Vec<St
         .find_map(find_headings)
         .ok_or_else(|| ConfigError::of_file(file, "has no column headed id", remedy))?;
 
-    let findings = Findings::without_quotes(file, &text);
-    let columns = read_headings(&headings, offset_of(&headings, &text), &findings);
+    let diagnostics = Diagnostics::without_quotes(file, &text);
+    let columns = read_headings(&headings, offset_of(&headings, &text), &diagnostics);
     for row in rows.filter(|row| *row != headings) {
         let (offset, mut table) = (offset_of(&row, &text), DeTable::new());
         for (position, cell) in row.iter().enumerate().filter(|(_, cell)| !cell.is_empty()) {
             match columns.get(position) {
-                None => findings.problem(
+                None => diagnostics.problem(
                     offset,
                     "the row has more cells than there are headings",
                     "put quotes around a cell that holds the separator",
                 ),
                 Some(None) => {}
                 Some(Some(key)) if cell.contains(char::REPLACEMENT_CHARACTER) => {
-                    findings.problem(
-                        offset,
-                        format_args!("{key} is in a Windows code page, not UTF-8"),
-                        "save the file as CSV UTF-8",
-                    );
+                    let what = format_args!("{key} is in a Windows code page, not UTF-8");
+                    diagnostics.problem(offset, what, "save the file as CSV UTF-8");
                 }
                 Some(Some(key)) => {
-                    table.insert(
-                        Spanned::new(offset..offset, Cow::from(*key)),
-                        Spanned::new(offset..offset, DeValue::String(cell.into())),
-                    );
+                    let key = Spanned::new(offset..offset, Cow::from(*key));
+                    table.insert(key, Spanned::new(offset..offset, DeValue::String(cell.into())));
                 }
             }
         }
         if !table.is_empty() {
-            read_row(Section::row(&findings, &table, offset));
+            read_row(Section::row(&diagnostics, &table, offset));
         }
     }
-    findings.conclude()
+    diagnostics.finish()
 }
 
 fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = StringRecord> {
@@ -91,24 +85,25 @@ fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = StringRecord> {
     reader.into_records().map_while(Result::ok).filter(|row| row.iter().any(|cell| !cell.is_empty()))
 }
 
-/// A sheet may hold other things too, such as names and stations. But a misspelt heading must not lose a column.
-fn read_headings(headings: &StringRecord, offset: usize, findings: &Findings<'_>) -> Vec<Option<&'static str>> {
+/// Maps each column to its key in `[[users]]`. An unknown column is ignored, because a spreadsheet may also hold names
+/// or stations. But a heading that looks like a misspelt key is an error, so that no column is lost silently.
+fn read_headings(headings: &StringRecord, offset: usize, diagnostics: &Diagnostics<'_>) -> Vec<Option<&'static str>> {
     let mut columns = Vec::new();
     for heading in headings {
         let key = as_key(heading);
         let column = COLUMNS.into_iter().find(|known| *known == key);
-        // Ordinary words, such as "note", are near the shortest ones.
-        let near = COLUMNS.into_iter().find(|known| !matches!(*known, "id" | "node") && is_near(&key, known));
+        // The shortest keys are exempt, because ordinary words such as "note" are close to them.
+        let near = COLUMNS.into_iter().find(|known| !matches!(*known, "id" | "node") && is_similar(&key, known));
         match (column, near) {
             (Some(_), _) if columns.contains(&column) => {
-                findings.problem(offset, format_args!("two columns are headed {key}"), "remove one")
+                diagnostics.problem(offset, format_args!("two columns are headed {key}"), "remove one")
             }
-            (None, Some(near)) => findings.problem(
+            (None, Some(near)) => diagnostics.problem(
                 offset,
                 format_args!("the heading {heading} is not known"),
                 format_args!("did you mean {near}?"),
             ),
-            (None, None) if !heading.is_empty() => findings.unused_key(format!("the column {heading}")),
+            (None, None) if !heading.is_empty() => diagnostics.unused_key(format!("the column {heading}")),
             _ => {}
         }
         columns.push(column);
@@ -116,17 +111,14 @@ fn read_headings(headings: &StringRecord, offset: usize, findings: &Findings<'_>
     columns
 }
 
+/// Normalises a heading: `Public Identity` becomes `public-identity`.
 fn as_key(heading: &str) -> String {
-    heading
-        .split([' ', '_', '-', '\u{a0}'])
-        .filter(|word| !word.is_empty())
-        .collect::<Vec<_>>()
-        .join("-")
-        .to_lowercase()
+    let words = heading.split([' ', '_', '-', '\u{a0}']).filter(|word| !word.is_empty());
+    Vec::from_iter(words).join("-").to_lowercase()
 }
 
-/// The reader counts the blank lines before a row as part of it.
+/// The byte offset of a row's first cell. The CSV reader counts the line ends before a row as part of the row.
 fn offset_of(row: &StringRecord, text: &str) -> usize {
     let start = row.position().map_or(0, |position| position.byte() as usize);
-    start + text.bytes().skip(start).take_while(|octet| *octet == b'\n').count()
+    start + text.bytes().skip(start).take_while(|octet| b"\r\n".contains(octet)).count()
 }

@@ -1,4 +1,5 @@
-//! Users and groups: listing all, and adding, changing and removing those that are in no file.
+//! Routes for users and groups. All users and groups can be listed. Only those that the API has added can be changed or
+//! removed. Any user can be disabled or logged off.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -10,9 +11,9 @@ use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::error::{ApiError, Problem};
+use super::Admin;
+use super::error::{ApiError, JsonResult, Problem, QueryResult};
 use super::page::{Page, Paging};
-use super::{Admin, Answer, Asked};
 use crate::config::Definition;
 use crate::directory::{Directory, GroupKind};
 use crate::server::steward::{Edit, Entity, Rejected};
@@ -20,26 +21,27 @@ use crate::transport::clock;
 use crate::wire::identity::Identity;
 use crate::wire::sip::AnswerMode;
 
-pub type Named = Result<Path<Id>, PathRejection>;
+type IdPath = Result<Path<Id>, PathRejection>;
+type UserAndDevice = Result<Path<(String, String)>, PathRejection>;
 type Body = Result<Json<Definition>, JsonRejection>;
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Path)]
 pub struct Id {
-    /// Such as `sip:alice@mc.example.org`, with any `/`, `?` or `%` escaped.
-    pub id: String,
+    /// An identity such as `sip:alice@mc.example.org`, with any `/`, `?` or `%` escaped.
+    id: String,
 }
 
 #[derive(Serialize, ToSchema)]
 pub struct User {
     id: String,
-    /// `file` for one that is read-only here, or `api`.
+    /// `file` if a configuration file defines it, which makes it read-only in the API. `api` if the API added it.
     source: &'static str,
     public_identity: String,
     profiles: Vec<String>,
     has_password: bool,
     is_disabled: bool,
-    /// That of a fixed position.
+    /// The SIP address of a fixed position.
     #[schema(required)]
     contact: Option<String>,
     /// `automatic` or `manual`.
@@ -47,7 +49,7 @@ pub struct User {
     answer_mode: Option<&'static str>,
     #[schema(required)]
     designated_client: Option<String>,
-    /// One for each device and service.
+    /// The number of bindings. A user has one binding for each device and service.
     binding_count: usize,
     groups: Vec<String>,
 }
@@ -55,25 +57,26 @@ pub struct User {
 #[derive(Serialize, ToSchema)]
 pub struct Group {
     id: String,
-    /// `file` for one that is read-only here, or `api`.
+    /// `file` if a configuration file defines it, which makes it read-only in the API. `api` if the API added it.
     source: &'static str,
     /// `prearranged` or `chat`.
     kind: &'static str,
     is_disabled: bool,
     members: Vec<String>,
-    /// The keys with which it was added. Null for one from a file.
+    /// The keys and values with which the group was added. Null for a group from a file.
     #[schema(required, value_type = Option<Object>)]
     definition: Option<Definition>,
 }
 
-pub trait Shown: Sized + Send + 'static {
+/// A user or a group, as the API shows it.
+trait Resource: Sized + Send + 'static {
     const ENTITY: Entity;
 
     fn ids(directory: &Directory) -> impl Iterator<Item = &Identity>;
     fn of(directory: &Directory, id: &Identity, definition: Option<Definition>) -> Option<Self>;
 }
 
-impl Shown for User {
+impl Resource for User {
     const ENTITY: Entity = Entity::User;
 
     fn ids(directory: &Directory) -> impl Iterator<Item = &Identity> {
@@ -101,7 +104,7 @@ impl Shown for User {
     }
 }
 
-impl Shown for Group {
+impl Resource for Group {
     const ENTITY: Entity = Entity::Group;
 
     fn ids(directory: &Directory) -> impl Iterator<Item = &Identity> {
@@ -125,7 +128,7 @@ impl Shown for Group {
 #[utoipa::path(get, path = "/api/v1/users", operation_id = "list_users", tag = "users", params(Paging), responses(
     (status = OK, body = Page<User>), (status = "4XX", body = Problem),
 ))]
-pub async fn users(State(admin): State<Arc<Admin>>, paging: Asked<Paging>) -> Answer<Page<User>> {
+pub async fn users(State(admin): State<Arc<Admin>>, paging: QueryResult<Paging>) -> JsonResult<Page<User>> {
     list(&admin, paging?.0).await
 }
 
@@ -133,7 +136,7 @@ pub async fn users(State(admin): State<Arc<Admin>>, paging: Asked<Paging>) -> An
 #[utoipa::path(get, path = "/api/v1/users/{id}", operation_id = "get_user", tag = "users", params(Id), responses(
     (status = OK, body = User), (status = "4XX", body = Problem),
 ))]
-pub async fn user(State(admin): State<Arc<Admin>>, id: Named) -> Answer<User> {
+pub async fn user(State(admin): State<Arc<Admin>>, id: IdPath) -> JsonResult<User> {
     show(&admin, identity(&id?.id)?).await
 }
 
@@ -147,29 +150,62 @@ pub async fn add_user(State(admin): State<Arc<Admin>>, body: Body) -> Result<(St
     Ok((StatusCode::CREATED, add(&admin, body?.0).await?))
 }
 
-/// Changes a user that was added
+/// Changes a user that was added through the API
 ///
-/// The body has the keys that are to change. Null takes a key away.
+/// The body has the keys to change. A null value removes the key.
 #[utoipa::path(patch, path = "/api/v1/users/{id}", operation_id = "change_user", tag = "users", params(Id), request_body = Object, responses(
     (status = OK, body = User), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
-pub async fn change_user(State(admin): State<Arc<Admin>>, id: Named, body: Body) -> Answer<User> {
+pub async fn change_user(State(admin): State<Arc<Admin>>, id: IdPath, body: Body) -> JsonResult<User> {
     edit_and_show(&admin, identity(&id?.id)?, Edit::Change(body?.0)).await
 }
 
-/// Removes a user that was added, and takes the user out of its calls
+/// Removes a user that was added through the API, and removes the user from all calls
 #[utoipa::path(delete, path = "/api/v1/users/{id}", operation_id = "remove_user", tag = "users", params(Id), responses(
-    (status = NO_CONTENT, description = "It has gone"), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
+    (status = NO_CONTENT, description = "The user has been removed"), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
-pub async fn remove_user(State(admin): State<Arc<Admin>>, id: Named) -> Result<StatusCode, ApiError> {
+pub async fn remove_user(State(admin): State<Arc<Admin>>, id: IdPath) -> Result<StatusCode, ApiError> {
     remove(&admin, Entity::User, identity(&id?.id)?).await
+}
+
+/// Disables a user, whether the user comes from a file or from the API
+///
+/// The user's devices are logged off and leave their calls. The store keeps the user disabled, across restarts, until
+/// the user is enabled.
+#[utoipa::path(post, path = "/api/v1/users/{id}/disable", operation_id = "disable_user", tag = "users", params(Id), responses(
+    (status = OK, body = User), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
+))]
+pub async fn disable(State(admin): State<Arc<Admin>>, id: IdPath) -> JsonResult<User> {
+    set_disabled(&admin, id, true).await
+}
+
+/// Enables a user that was disabled
+#[utoipa::path(post, path = "/api/v1/users/{id}/enable", operation_id = "enable_user", tag = "users", params(Id), responses(
+    (status = OK, body = User), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
+))]
+pub async fn enable(State(admin): State<Arc<Admin>>, id: IdPath) -> JsonResult<User> {
+    set_disabled(&admin, id, false).await
+}
+
+/// Logs one device off, and removes the device from its calls
+///
+/// The device can log on again for as long as its password is valid.
+#[utoipa::path(delete, path = "/api/v1/users/{id}/devices/{client_id}", operation_id = "log_off_device", tag = "users",
+    params(Id, ("client_id" = String, Path, description = "As in the list of bindings")), responses(
+    (status = NO_CONTENT, description = "The device is logged off"), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
+))]
+pub async fn log_off(State(admin): State<Arc<Admin>>, path: UserAndDevice) -> Result<StatusCode, ApiError> {
+    let Path((user, client)) = path?;
+    let user = identity(&user)?;
+    admin.run_blocking(move |admin| admin.steward.log_off(&user, &client)).await??;
+    Ok(StatusCode::NO_CONTENT)
 }
 
 /// Lists groups
 #[utoipa::path(get, path = "/api/v1/groups", operation_id = "list_groups", tag = "groups", params(Paging), responses(
     (status = OK, body = Page<Group>), (status = "4XX", body = Problem),
 ))]
-pub async fn groups(State(admin): State<Arc<Admin>>, paging: Asked<Paging>) -> Answer<Page<Group>> {
+pub async fn groups(State(admin): State<Arc<Admin>>, paging: QueryResult<Paging>) -> JsonResult<Page<Group>> {
     list(&admin, paging?.0).await
 }
 
@@ -177,7 +213,7 @@ pub async fn groups(State(admin): State<Arc<Admin>>, paging: Asked<Paging>) -> A
 #[utoipa::path(get, path = "/api/v1/groups/{id}", operation_id = "get_group", tag = "groups", params(Id), responses(
     (status = OK, body = Group), (status = "4XX", body = Problem),
 ))]
-pub async fn group(State(admin): State<Arc<Admin>>, id: Named) -> Answer<Group> {
+pub async fn group(State(admin): State<Arc<Admin>>, id: IdPath) -> JsonResult<Group> {
     show(&admin, identity(&id?.id)?).await
 }
 
@@ -191,59 +227,65 @@ pub async fn add_group(State(admin): State<Arc<Admin>>, body: Body) -> Result<(S
     Ok((StatusCode::CREATED, add(&admin, body?.0).await?))
 }
 
-/// Changes a group that was added
+/// Changes a group that was added through the API
 ///
-/// The body has the keys that are to change. Null takes a key away.
+/// The body has the keys to change. A null value removes the key.
 #[utoipa::path(patch, path = "/api/v1/groups/{id}", operation_id = "change_group", tag = "groups", params(Id), request_body = Object, responses(
     (status = OK, body = Group), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
-pub async fn change_group(State(admin): State<Arc<Admin>>, id: Named, body: Body) -> Answer<Group> {
+pub async fn change_group(State(admin): State<Arc<Admin>>, id: IdPath, body: Body) -> JsonResult<Group> {
     edit_and_show(&admin, identity(&id?.id)?, Edit::Change(body?.0)).await
 }
 
-/// Removes a group that was added, and ends its calls
+/// Removes a group that was added through the API, and ends the group's calls
 #[utoipa::path(delete, path = "/api/v1/groups/{id}", operation_id = "remove_group", tag = "groups", params(Id), responses(
-    (status = NO_CONTENT, description = "It has gone"), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
+    (status = NO_CONTENT, description = "The group has been removed"), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
-pub async fn remove_group(State(admin): State<Arc<Admin>>, id: Named) -> Result<StatusCode, ApiError> {
+pub async fn remove_group(State(admin): State<Arc<Admin>>, id: IdPath) -> Result<StatusCode, ApiError> {
     remove(&admin, Entity::Group, identity(&id?.id)?).await
 }
 
-async fn list<T: Shown>(admin: &Arc<Admin>, paging: Paging) -> Answer<Page<T>> {
+async fn list<T: Resource>(admin: &Arc<Admin>, paging: Paging) -> JsonResult<Page<T>> {
     let work = move |admin: &Admin| {
         let (directory, search) = (admin.node.directory().clone(), paging.search());
         let found = T::ids(&directory).filter(|id| search.is_in_any([id.as_str()]));
-        Ok(Json(
-            paging.cut(found.map(|id| (id.to_string(), id)).collect())?.map(|ids| describe(admin, &directory, &ids)),
-        ))
+        let page = paging.select_page(found.map(|id| (id.to_string(), id)).collect())?;
+        Ok(Json(page.map(|ids| describe(admin, &directory, &ids))))
     };
-    admin.scan(work).await?
+    admin.run_scan(work).await?
 }
 
-pub async fn show<T: Shown>(admin: &Arc<Admin>, id: Identity) -> Answer<T> {
+async fn show<T: Resource>(admin: &Arc<Admin>, id: Identity) -> JsonResult<T> {
     let work = move |admin: &Admin| {
         describe(admin, &admin.node.directory(), &[&id]).pop().ok_or(Rejected::Unknown(T::ENTITY, id))
     };
-    Ok(Json(admin.scan(work).await??))
+    Ok(Json(admin.run_scan(work).await??))
 }
 
-async fn add<T: Shown>(admin: &Arc<Admin>, definition: Definition) -> Answer<T> {
+async fn add<T: Resource>(admin: &Arc<Admin>, definition: Definition) -> JsonResult<T> {
     let id = identity(definition.get("id").and_then(|id| id.as_str()).unwrap_or_default())?;
     edit_and_show(admin, id, Edit::Add(definition)).await
 }
 
-async fn edit_and_show<T: Shown>(admin: &Arc<Admin>, id: Identity, edit: Edit) -> Answer<T> {
+async fn edit_and_show<T: Resource>(admin: &Arc<Admin>, id: Identity, edit: Edit) -> JsonResult<T> {
     let edited = id.clone();
-    admin.in_turn(&admin.edits, move |admin| admin.steward.edit(T::ENTITY, &edited, edit)).await??;
+    admin.run_edit(move |admin| admin.steward.edit(T::ENTITY, &edited, edit)).await??;
     show(admin, id).await
 }
 
 async fn remove(admin: &Arc<Admin>, entity: Entity, id: Identity) -> Result<StatusCode, ApiError> {
-    admin.in_turn(&admin.edits, move |admin| admin.steward.edit(entity, &id, Edit::Remove)).await??;
+    admin.run_edit(move |admin| admin.steward.edit(entity, &id, Edit::Remove)).await??;
     Ok(StatusCode::NO_CONTENT)
 }
 
-fn describe<T: Shown>(admin: &Admin, directory: &Directory, ids: &[&Identity]) -> Vec<T> {
+async fn set_disabled(admin: &Arc<Admin>, id: IdPath, is_disabled: bool) -> JsonResult<User> {
+    let user = identity(&id?.id)?;
+    let target = user.clone();
+    admin.run_blocking(move |admin| admin.steward.set_disabled(&target, is_disabled)).await??;
+    show(admin, user).await
+}
+
+fn describe<T: Resource>(admin: &Admin, directory: &Directory, ids: &[&Identity]) -> Vec<T> {
     let definitions = admin.steward.definitions(T::ENTITY, ids.iter().copied());
     ids.iter().zip(definitions).filter_map(|(id, definition)| T::of(directory, id, definition)).collect()
 }

@@ -1,7 +1,6 @@
-//! The groups, aliases and location that a client of the command line declares once it has logged on.
+//! The affiliations, functional aliases and location that the command-line client publishes after registration.
 
-use super::identity;
-use crate::cli::Failure;
+use crate::cli::{Failure, identity};
 use crate::client::{Client, ClientError};
 use crate::wire::identity::Identity;
 use crate::wire::location::Location;
@@ -9,48 +8,49 @@ use crate::wire::service::Service;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Groups")]
-pub struct StandingArguments {
+pub struct AffiliationArguments {
     /// Affiliates to this group, so that its calls reach you
     #[arg(long, value_name = "GROUP")]
     affiliate: Vec<String>,
-    /// Activates this functional alias. A call that you make shows the first
+    /// Activates this functional alias. A call that you make presents the first alias
     #[arg(long)]
     alias: Vec<String>,
-    /// Takes it from another user if need be
+    /// Takes the alias over from another user if necessary
     #[arg(long, requires = "alias")]
     take_over: bool,
-    /// Reports this place, in degrees, and sends it with an emergency or an alert
+    /// Reports this location, in degrees, and includes it in an emergency call or an alert
     #[arg(long, value_name = "LAT,LON", allow_hyphen_values = true)]
     location: Option<Location>,
 }
 
-pub struct Standing {
+/// The groups to affiliate to, the aliases to activate and the location to report.
+pub struct Affiliations {
     pub groups: Vec<Identity>,
     pub aliases: Vec<Identity>,
     takes_over: bool,
     pub location: Option<Location>,
 }
 
-impl Standing {
-    pub fn read(arguments: &StandingArguments, domain: &str) -> Result<Self, Failure> {
+impl Affiliations {
+    pub fn read(arguments: &AffiliationArguments, domain: &str) -> Result<Self, Failure> {
         let [groups, aliases] = [&arguments.affiliate, &arguments.alias]
             .map(|names| names.iter().map(|name| identity(name, domain)).collect::<Result<_, _>>());
         Ok(Self { groups: groups?, aliases: aliases?, takes_over: arguments.take_over, location: arguments.location })
     }
 
-    /// One service is enough, since a user need not have both.
-    pub async fn declare(&self, client: &Client, services: &[Service]) -> Result<(), Failure> {
+    /// Publishes for each service. Success for one service is enough, because a user need not be authorised for both.
+    pub async fn publish(&self, client: &Client, services: &[Service]) -> Result<(), Failure> {
         let mut outcomes = Vec::new();
         for service in services {
-            outcomes.push(self.declare_for(client, *service).await);
+            outcomes.push(self.publish_for(client, *service).await);
         }
         outcomes.into_iter().reduce(|first, second| second.or(first)).unwrap_or(Ok(()))
     }
 
-    async fn declare_for(&self, client: &Client, service: Service) -> Result<(), Failure> {
-        let about = |option: &'static str| move |error: ClientError| format!("{option}: {error}");
+    async fn publish_for(&self, client: &Client, service: Service) -> Result<(), Failure> {
+        let option_error = |option: &'static str| move |error: ClientError| format!("{option}: {error}");
         if !self.groups.is_empty() {
-            client.affiliate(service, self.groups.clone()).await.map_err(about("affiliating"))?;
+            client.affiliate(service, self.groups.clone()).await.map_err(option_error("affiliating"))?;
         }
         if !self.aliases.is_empty() {
             let aliases = self.aliases.clone();
@@ -59,10 +59,10 @@ impl Standing {
             } else {
                 client.activate_aliases(service, aliases).await
             };
-            outcome.map_err(about("--alias"))?;
+            outcome.map_err(option_error("--alias"))?;
         }
         if let Some(location) = self.location {
-            client.report_location(service, location).await.map_err(about("--location"))?;
+            client.report_location(service, location).await.map_err(option_error("--location"))?;
         }
         Ok(())
     }

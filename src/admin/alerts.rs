@@ -1,0 +1,120 @@
+//! Routes that list and clear the outstanding alerts, imminent perils and emergencies.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::{Query, State};
+use axum::http::StatusCode;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::Admin;
+use super::error::{ApiError, JsonResult, Problem, QueryResult};
+use super::page::{Page, Paging};
+use super::users_and_groups::identity;
+use crate::directory::Raised;
+use crate::observe::timestamp;
+use crate::wire::location::Location;
+use crate::wire::rights::{Alarm, Scope};
+
+/// An alert, an imminent peril or an emergency that has been raised and not cancelled.
+#[derive(Serialize, ToSchema)]
+pub struct Alert {
+    service: &'static str,
+    /// `alert`, `imminent-peril` or `emergency`.
+    kind: &'static str,
+    /// `private`, `group` or `adhoc`.
+    scope: &'static str,
+    user: String,
+    /// The group, or the other user in a private call.
+    target: String,
+    #[schema(format = DateTime)]
+    since: String,
+    #[schema(required)]
+    latitude: Option<f64>,
+    #[schema(required)]
+    longitude: Option<f64>,
+    /// How many devices of other users have acknowledged the notification. Null if this node has counted none and
+    /// cannot know, because the record comes from another node or from before a restart.
+    #[schema(required)]
+    reached: Option<usize>,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct AlertFilter {
+    /// The user who raised the alerts, imminent perils or emergencies.
+    user: String,
+    /// Clears only those that were raised on this group, or to this user.
+    target: Option<String>,
+    /// Clears only this kind: `alert`, `imminent-peril` or `emergency`.
+    kind: Option<String>,
+    /// Clears only those of this service: `mcptt` or `mcvideo`.
+    service: Option<String>,
+}
+
+/// Lists the outstanding alerts, imminent perils and emergencies, newest first
+#[utoipa::path(get, path = "/api/v1/alerts", operation_id = "list_alerts", tag = "calls", params(Paging), responses(
+    (status = OK, body = Page<Alert>), (status = "4XX", body = Problem),
+))]
+pub async fn list(State(admin): State<Arc<Admin>>, paging: QueryResult<Paging>) -> JsonResult<Page<Alert>> {
+    let paging = paging?.0;
+    let work = move |admin: &Admin| {
+        let (all, search) = (admin.node.directory().emergencies.all(), paging.search());
+        let found = all.iter().filter(|raised| search.is_in_any([raised.user.as_str(), raised.target.as_str()]));
+        let keyed = found.map(|raised| ((!(raised.since.as_micros() as u64), raised.to_string()), raised));
+        Ok(Json(
+            paging
+                .select_page(keyed.collect())?
+                .map(|found| found.into_iter().map(|raised| Alert::of(raised)).collect()),
+        ))
+    };
+    admin.run_scan(work).await?
+}
+
+/// Clears a user's alerts, imminent perils and emergencies, and returns those that were cleared
+///
+/// The server notifies every device that knows of them. A running urgent call becomes an ordinary call.
+#[utoipa::path(delete, path = "/api/v1/alerts", operation_id = "clear_alerts", tag = "calls", params(AlertFilter), responses(
+    (status = OK, body = Vec<Alert>), (status = "4XX", body = Problem),
+))]
+pub async fn clear(State(admin): State<Arc<Admin>>, query: QueryResult<AlertFilter>) -> JsonResult<Vec<Alert>> {
+    let Query(AlertFilter { user, target, kind, service }) = query?;
+    let (user, target) = (identity(&user)?, target.as_deref().map(identity).transpose()?);
+    let (outstanding, mut cleared) = (admin.node.directory().emergencies.raised_by(&user), Vec::new());
+    for alarm in outstanding.into_iter().filter(|alarm| target.as_ref().is_none_or(|target| *target == alarm.target)) {
+        let shown = Alert::of(&alarm);
+        let matches_filter = [(&kind, shown.kind), (&service, shown.service)]
+            .iter()
+            .all(|(wanted, own)| wanted.as_ref().is_none_or(|it| it == own));
+        if matches_filter && admin.steward.clear(alarm).await {
+            cleared.push(shown);
+        }
+    }
+    if cleared.is_empty() {
+        let message = format_args!("{user} has no such alert or emergency outstanding");
+        return Err(ApiError::new(StatusCode::NOT_FOUND, message));
+    }
+    Ok(Json(cleared))
+}
+
+impl Alert {
+    fn of(raised: &Raised) -> Self {
+        Self {
+            service: raised.service.names().prefix,
+            kind: if raised.alarm == Alarm::Alert { "alert" } else { raised.alarm.urgency().name() },
+            scope: match raised.scope {
+                Scope::Private => "private",
+                Scope::Group => "group",
+                Scope::Adhoc => "adhoc",
+            },
+            user: raised.user.to_string(),
+            target: raised.target.to_string(),
+            since: timestamp(raised.since),
+            latitude: raised.location.map(Location::latitude),
+            longitude: raised.location.map(Location::longitude),
+            reached: Some(raised.deliveries().reached()).filter(|count| *count > 0 || !raised.progress.is_hearsay),
+        }
+    }
+}
