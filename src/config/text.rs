@@ -47,7 +47,8 @@ fn decode_as(encoding: &'static Encoding, bytes: &[u8]) -> Result<String, Undeco
     // UTF-16 without a byte-order mark can be valid UTF-8, but is then full of NULs.
     match text.find(|character| character == '\0' || (had_errors && character == char::REPLACEMENT_CHARACTER)) {
         Some(offset) => Err(Undecodable { line: text[..offset].split('\n').count() }),
-        None => Ok(text.into_owned()),
+        // `copy` on Windows ends a concatenated file with Ctrl-Z.
+        None => Ok(text.trim_end_matches('\u{1a}').to_owned()),
     }
 }
 

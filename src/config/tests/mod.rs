@@ -112,10 +112,11 @@ fn in_code_page(text: &str) -> Vec<u8> {
     encoding_rs::WINDOWS_1252.encode(text).0.into()
 }
 
-fn as_editors_save(text: &str) -> [Vec<u8>; 5] {
+fn as_editors_save(text: &str) -> [Vec<u8>; 6] {
     let windows = text.replace('\n', "\r\n");
     let [little, big] = [u16::to_le_bytes, u16::to_be_bytes].map(|order| utf16(&format!("\u{feff}{windows}"), order));
-    [format!("\u{feff}{text}").into(), format!("\n\n{text}\n\n").into(), little, big, windows.into()]
+    let concatenated = format!("{windows}\u{1a}").into();
+    [format!("\u{feff}{text}").into(), format!("\n\n{text}\n\n").into(), little, big, windows.into(), concatenated]
 }
 
 #[test]
