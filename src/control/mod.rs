@@ -1,4 +1,5 @@
-//! Who may send: floor control (TS 24.380) and transmission and reception control (TS 24.581).
+//! Floor control (TS 24.380), and transmission and reception control (TS 24.581). These protocols decide who may send
+//! media in a call, and who receives the media.
 
 pub mod client;
 #[cfg(feature = "server")]
@@ -8,7 +9,7 @@ use crate::wire::control::{ControlMessage, Field, Kind, field};
 use crate::wire::identity::Identity;
 use crate::wire::rtp::Ssrc;
 
-/// The SSRCs of one user's transmission.
+/// The SSRCs of one user's talk burst or transmission.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Ssrcs {
     pub audio: Option<Ssrc>,
@@ -29,7 +30,8 @@ impl Ssrcs {
     }
 }
 
-/// What fields 4, 14 and 23 say: which transmission a message is about.
+/// The talker or transmission that a control message is about. Fields 4, 14 and 23 of the message hold the user ID, the
+/// audio SSRC and the video SSRC.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Subject {
     /// `None` if the sender has asked for privacy.
@@ -42,12 +44,13 @@ impl Subject {
         Self { user: message.get(field::SENDER), ssrcs: Ssrcs::of(message) }
     }
 
+    /// Builds a message that names this subject.
     fn message(&self, kind: Kind, video_field: Field<Ssrc>) -> ControlMessage {
         self.ssrcs.add_to(ControlMessage::new(kind).with_optional(field::SENDER, self.user.as_ref()), video_field)
     }
 
-    /// Which of `known` is meant: by user, else by either SSRC. Some peers name nothing when there
-    /// is only one.
+    /// Returns the index of the entry of `known` that this subject refers to. The user decides first, and then either
+    /// SSRC. Some peers leave all three fields out when there is only one transmission.
     fn find<'a>(&self, known: impl Iterator<Item = &'a Self> + Clone) -> Option<usize> {
         if *self == Self::default() {
             return (known.count() == 1).then_some(0);

@@ -1,118 +1,46 @@
-//! The participant's side (6.2.4 of both specifications, and TS 24.581 6.2.5).
+//! The floor participant (TS 24.380 6.2.4) and the transmission participant (TS 24.581 6.2.4 and 6.2.5).
 
-mod floor;
+mod interface;
+mod listener;
 mod permission;
 mod reception;
-mod retry;
+mod retransmit;
 
-use std::collections::VecDeque;
-use std::time::Duration;
-
-use self::floor::Listener;
+use self::interface::Shared;
+pub use self::interface::{Notice, Opening, Output, Reason, Terms};
+use self::listener::Listener;
 use self::permission::Permission;
 use self::reception::Reception;
-use super::{Ssrcs, Subject};
 use crate::time::{Moment, earliest};
-use crate::wire::control::cause::Cause;
-use crate::wire::control::{ControlMessage, Kind, Priority, Protocol, QueuePosition, Source, field};
-use crate::wire::identity::Identity;
+use crate::wire::control::{ControlMessage, Priority, Protocol, Source};
 use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
 use crate::wire::urgency::Urgency;
 
-/// What signalling has settled.
-#[derive(Clone, Debug)]
-pub struct Terms {
-    pub service: Service,
-    pub user: Identity,
-    pub queueing: bool,
-    pub max_priority: Priority,
-    pub reception_priority: Option<Priority>,
-    pub urgency: Urgency,
-    /// Whether a grant from the queue waits for the user to ask again (T132).
-    pub confirm_queued_grants: bool,
-}
-
-/// How the call's INVITE has left the permission to send.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Opening {
-    NotRequested,
-    /// The answer took the implicit request up, so a message will decide it.
-    Pending,
-    /// The answer ignored it.
-    Ignored,
-    Granted(Ssrcs),
-}
-
-/// A cause, and the message that gives it its meaning.
-pub type Reason = (Kind, Cause);
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Notice {
-    Granted {
-        ssrcs: Ssrcs,
-        duration: Option<Duration>,
-    },
-    GrantOffered,
-    Queued(QueuePosition),
-    /// With no reason if the server never answered.
-    Denied(Option<Reason>),
-    Revoked(Option<Reason>),
-    /// The end of our permission is settled with the server.
-    Released,
-    Watched(Option<Identity>),
-    SenderStarted(Subject),
-    SenderStopped(Subject),
-    Receiving(Subject),
-    /// With a reason if the server refused it.
-    ReceptionEnded(Subject, Option<Reason>),
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Output {
-    Send(ControlMessage),
-    Notice(Notice),
-}
-
-/// What the machines of one participant share.
-struct Shared {
-    terms: Terms,
-    outputs: VecDeque<Output>,
-}
-
-impl Shared {
-    fn send(&mut self, message: ControlMessage) {
-        self.outputs.push_back(Output::Send(message));
-    }
-
-    fn tell(&mut self, notice: Notice) {
-        self.outputs.push_back(Output::Notice(notice));
-    }
-}
-
+/// The client's side of floor control, or of transmission and reception control, in one call.
 pub struct Participant {
     shared: Shared,
     permission: Permission,
-    others: Others,
+    receiving: Receiving,
 }
 
-/// What we know of the other senders.
-enum Others {
+/// The state machine that tracks the other senders in the call.
+enum Receiving {
     Floor(Listener),
     Video(Reception),
 }
 
 impl Participant {
-    pub fn new(now: Moment, terms: Terms, opening: Opening) -> Self {
-        let others = match terms.service {
-            Service::McPtt => Others::Floor(Listener::default()),
-            Service::McVideo => Others::Video(Reception::default()),
+    pub fn new(now: Moment, terms: Terms, initial: Opening) -> Self {
+        let receiving = match terms.service {
+            Service::McPtt => Receiving::Floor(Listener::default()),
+            Service::McVideo => Receiving::Video(Reception::default()),
         };
-        let mut shared = Shared { terms, outputs: VecDeque::new() };
-        Self { permission: Permission::new(&mut shared, now, opening), shared, others }
+        let mut shared = Shared { terms, outputs: Default::default() };
+        Self { permission: Permission::new(&mut shared, now, initial), shared, receiving }
     }
 
-    /// With no priority given, the highest that was negotiated.
+    /// Asks for permission to send. Without a `priority`, the request has the highest priority that was negotiated.
     pub fn request(&mut self, now: Moment, priority: Option<Priority>) {
         let max_priority = self.shared.terms.max_priority;
         self.permission.request(&mut self.shared, now, priority.unwrap_or(max_priority).min(max_priority));
@@ -122,82 +50,81 @@ impl Participant {
         self.shared.terms.urgency = urgency;
     }
 
+    /// Gives the permission up, or withdraws the request for it.
     pub fn release(&mut self, now: Moment) {
         self.permission.release(&mut self.shared, now);
     }
 
     pub fn ask_position(&mut self, now: Moment) {
-        self.permission.ask_position(&mut self.shared, now);
+        self.permission.request_queue_position(&mut self.shared, now);
     }
 
     pub fn may_send(&self) -> bool {
         self.permission.is_held()
     }
 
-    /// Asks for the transmission that has this SSRC.
+    /// Asks to receive the transmission that has this SSRC.
     pub fn start_receiving(&mut self, now: Moment, stream: Ssrc) {
-        if let Others::Video(reception) = &mut self.others {
+        if let Receiving::Video(reception) = &mut self.receiving {
             reception.start(&mut self.shared, now, stream);
         }
     }
 
     pub fn stop_receiving(&mut self, now: Moment, stream: Ssrc) {
-        if let Others::Video(reception) = &mut self.others {
+        if let Receiving::Video(reception) = &mut self.receiving {
             reception.stop(&mut self.shared, now, stream);
         }
     }
 
-    /// Notes that RTP has arrived, and says whether it is to be played.
+    /// Records that an RTP packet has arrived, and returns whether the packet is to be played.
     pub fn admit_media(&mut self, now: Moment, ssrc: Ssrc) -> bool {
-        match &mut self.others {
-            Others::Floor(listener) => {
-                listener.note_speech(now);
+        match &mut self.receiving {
+            Receiving::Floor(listener) => {
+                listener.restart_t103(now);
                 !self.permission.is_held()
             }
-            Others::Video(reception) => reception.admit(&mut self.shared, ssrc),
+            Receiving::Video(reception) => reception.admit_media(&mut self.shared, ssrc),
         }
     }
 
+    /// Handles the control messages in one datagram. A message that asks for an Ack gets the Ack first, even if the
+    /// message is a duplicate.
     pub fn handle_datagram(&mut self, now: Moment, datagram: &[u8]) {
         let protocol = Protocol::of(self.shared.terms.service);
         for (_, message) in ControlMessage::parse_all(datagram).filter(|(_, m)| m.kind.protocol() == protocol) {
             if let Some(ack) = message.acknowledgement(Source::PARTICIPANT) {
                 self.shared.send(ack);
             }
-            match &mut self.others {
-                Others::Floor(listener) if listener.has_seen(&message) => continue,
-                Others::Floor(listener) => listener.make_way_for(&mut self.shared, now, &message),
-                Others::Video(_) => {}
+            match &mut self.receiving {
+                Receiving::Floor(listener) if listener.is_duplicate(&message) => continue,
+                Receiving::Floor(listener) => listener.handle_own_grant(&mut self.shared, now, &message),
+                Receiving::Video(_) => {}
             }
             self.permission.handle_message(&mut self.shared, now, &message);
-            match &mut self.others {
-                Others::Floor(listener) => listener.handle_message(&mut self.shared, now, &message),
-                Others::Video(reception) => reception.handle_message(&mut self.shared, now, &message),
+            match &mut self.receiving {
+                Receiving::Floor(listener) => listener.handle_message(&mut self.shared, now, &message),
+                Receiving::Video(reception) => reception.handle_message(&mut self.shared, now, &message),
             }
         }
     }
 
     pub fn handle_timeout(&mut self, now: Moment) {
         self.permission.handle_timeout(&mut self.shared, now);
-        match &mut self.others {
-            Others::Floor(listener) => listener.handle_timeout(&mut self.shared, now),
-            Others::Video(reception) => reception.handle_timeout(&mut self.shared, now),
+        match &mut self.receiving {
+            Receiving::Floor(listener) => listener.handle_timeout(&mut self.shared, now),
+            Receiving::Video(reception) => reception.handle_timeout(&mut self.shared, now),
         }
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        let others = match &self.others {
-            Others::Floor(listener) => listener.deadline(),
-            Others::Video(reception) => reception.deadline(),
+        let receiving = match &self.receiving {
+            Receiving::Floor(listener) => listener.deadline(),
+            Receiving::Video(reception) => reception.deadline(),
         };
-        earliest([self.permission.deadline(), others])
+        earliest([self.permission.deadline(), receiving])
     }
 
     pub fn poll(&mut self) -> Option<Output> {
         self.shared.outputs.pop_front()
     }
-}
-
-fn reason_in(message: &ControlMessage) -> Option<Reason> {
-    Some((message.kind, message.get(field::CAUSE).unwrap_or(Cause::OTHER)))
 }

@@ -1,9 +1,13 @@
-//! Asking for, holding and giving up the permission to send (6.2.4 of both specifications).
+//! The participant's state machine for asking for, holding and releasing the permission to send (6.2.4 of TS 24.380
+//! and of TS 24.581).
+//!
+//! The two protocols share this code. "Floor" marks a subclause of TS 24.380, and "video" a subclause of TS 24.581.
 
 use std::time::Duration;
 
-use super::retry::Retry;
-use super::{Notice, Opening, Reason, Shared, reason_in};
+use self::Permission::{HasNoPermission, HasPermission, PendingRelease, PendingRequest, Queued, QueuedAndGranted};
+use super::interface::{Notice, Opening, Reason, Shared, reason_in};
+use super::retransmit::PendingMessage;
 use crate::control::{Ssrcs, Subject};
 use crate::time::Moment;
 use crate::wire::control::cause::Cause;
@@ -11,226 +15,261 @@ use crate::wire::control::field::{self, Indicator, NoLocation};
 use crate::wire::control::{ControlMessage, Kind, Priority, QueuePosition};
 use crate::wire::service::Service;
 
+/// T132 (Queued granted user action) of TS 24.380.
 const T132: Duration = Duration::from_secs(2);
-/// The purpose of a Queued Floor Requests message that tells us of our removal.
+/// The purpose of a Queued Floor Requests message that reports the removal of this user's request from the queue.
 const CANCEL_NOTIFICATION: u16 = 2;
 
-pub struct Permission(State);
-
-enum State {
-    NoPermission,
-    PendingRequest(Retry),
-    /// With a Queue Position Request that awaits its answer.
-    Queued(Option<Retry>),
-    /// Granted from the queue, until the user confirms or T132 expires.
-    Offered(Grant, Moment),
+/// The states of the floor participant and of the transmission participant. Where the names differ, the name in
+/// TS 24.380 comes first.
+pub enum Permission {
+    /// "U: has no permission", or "U: has no permission to transmit" (6.2.4.3).
+    HasNoPermission,
+    /// "U: pending Request" with T101, or "U: pending request to transmit" with T100 (6.2.4.4).
+    PendingRequest(PendingMessage),
+    /// "U: has permission", or "U: has permission to transmit" (6.2.4.5).
     HasPermission(Ssrcs),
-    /// With the priority of a request that the user has made meanwhile.
-    PendingEnd(Retry, Option<Priority>),
+    /// "U: pending Release" with T100, or "U: pending end of transmission" with T101 (6.2.4.6).
+    /// `next_request` is the priority of a request that the user has made meanwhile.
+    PendingRelease { release: PendingMessage, next_request: Option<Priority> },
+    /// "U: queued", or "U: queued transmission" (6.2.4.9). The timer of `position_request` is T104, or T102.
+    Queued { position_request: Option<PendingMessage> },
+    /// "U: queued" while T132 runs: the server has granted the request, and the user has yet to confirm it.
+    QueuedAndGranted { grant: Grant, t132: Moment },
 }
 
+/// The contents of Floor Granted or Transmission Granted.
 #[derive(Clone, Copy)]
-struct Grant {
+pub struct Grant {
     ssrcs: Ssrcs,
     duration: Option<Duration>,
 }
 
 impl Permission {
-    pub fn new(shared: &mut Shared, now: Moment, opening: Opening) -> Self {
-        let mut permission = Self(State::NoPermission);
-        let priority = shared.terms.max_priority;
-        match opening {
-            Opening::NotRequested => {}
-            Opening::Pending => {
-                permission.0 = State::PendingRequest(Retry::already_sent(now, request(shared, priority)))
-            }
-            Opening::Ignored => permission.request(shared, now, priority),
-            Opening::Granted(ssrcs) => permission.take(shared, Grant { ssrcs, duration: None }),
+    /// Leaves "Start-stop" (6.2.4.2).
+    pub fn new(shared: &mut Shared, now: Moment, initial: Opening) -> Self {
+        let request = |shared: &Shared| request_message(shared, shared.terms.max_priority);
+        match initial {
+            Opening::NotRequested => HasNoPermission,
+            // 6.2.4.2.2: the timer starts, but the INVITE counts as the first request.
+            Opening::Pending => PendingRequest(PendingMessage::already_sent(now, request(shared))),
+            Opening::Ignored => PendingRequest(PendingMessage::send(shared, now, request(shared))),
+            Opening::Granted(ssrcs) => Self::granted(shared, Grant { ssrcs, duration: None }),
         }
-        permission
     }
 
     pub fn is_held(&self) -> bool {
-        matches!(self.0, State::HasPermission(_))
+        matches!(self, HasPermission(_))
     }
 
+    /// Handles the user's wish to send.
     pub fn request(&mut self, shared: &mut Shared, now: Moment, priority: Priority) {
-        match &mut self.0 {
-            State::NoPermission => self.0 = State::PendingRequest(Retry::send(shared, now, request(shared, priority))),
-            &mut State::Offered(grant, _) => self.take(shared, grant),
-            State::PendingEnd(_, next) => *next = Some(priority),
-            State::PendingRequest(_) | State::Queued(_) | State::HasPermission(_) => {}
+        match self {
+            // Floor 6.2.4.3.5, video 6.2.4.3.2.
+            HasNoPermission => {
+                *self = PendingRequest(PendingMessage::send(shared, now, request_message(shared, priority)))
+            }
+            // Floor 6.2.4.9.12: the user confirms the grant.
+            QueuedAndGranted { grant, .. } => *self = Self::granted(shared, *grant),
+            // The request is sent when the release is complete.
+            PendingRelease { next_request, .. } => *next_request = Some(priority),
+            PendingRequest(_) | Queued { .. } | HasPermission(_) => {}
         }
     }
 
+    /// Sends Floor Release or Transmission End Request, and enters the state that waits for the response.
     pub fn release(&mut self, shared: &mut Shared, now: Moment) {
-        let ssrcs = match &mut self.0 {
-            State::NoPermission => return,
-            State::PendingEnd(_, next) => {
-                *next = None;
-                return;
-            }
-            State::HasPermission(ssrcs) | State::Offered(Grant { ssrcs, .. }, _) => Some(*ssrcs),
-            State::PendingRequest(_) | State::Queued(_) => None,
+        let ssrcs = match self {
+            HasNoPermission => return,
+            PendingRelease { next_request, .. } => return *next_request = None,
+            // Floor 6.2.4.4.8, video 6.2.4.4.7.
+            PendingRequest(_) => None,
+            // 6.2.4.5.3.
+            HasPermission(ssrcs) => Some(*ssrcs),
+            // Floor 6.2.4.9.6, video 6.2.4.9.4.
+            Queued { .. } => None,
+            QueuedAndGranted { grant, .. } => Some(grant.ssrcs),
         };
-        self.0 = State::PendingEnd(Retry::send(shared, now, end(shared, Kind::TransmissionEndRequest, ssrcs)), None);
+        let release = release_message(shared, Kind::TransmissionEndRequest, ssrcs);
+        *self = PendingRelease { release: PendingMessage::send(shared, now, release), next_request: None };
     }
 
-    pub fn ask_position(&mut self, shared: &mut Shared, now: Moment) {
-        if let State::Queued(asking @ None) = &mut self.0 {
+    /// Floor 6.2.4.9.9, video 6.2.4.9.3.
+    pub fn request_queue_position(&mut self, shared: &mut Shared, now: Moment) {
+        if let Queued { position_request: position_request @ None } = self {
             let is_floor = shared.terms.service == Service::McPtt;
             let kind = if is_floor { Kind::FloorQueuePositionRequest } else { Kind::QueuePositionRequest };
-            *asking = Some(Retry::send(shared, now, ControlMessage::new(kind)));
+            *position_request = Some(PendingMessage::send(shared, now, ControlMessage::new(kind)));
         }
     }
 
     pub fn handle_message(&mut self, shared: &mut Shared, now: Moment, message: &ControlMessage) {
         use Kind::*;
-        let is_waiting = matches!(self.0, State::PendingRequest(_) | State::Queued(_));
+        let awaits_grant = matches!(self, PendingRequest(_) | Queued { .. });
+        let is_cancellation = || message.get(field::QUEUED_REQUESTS_PURPOSE) == Some(CANCEL_NOTIFICATION);
         match message.kind {
             FloorGranted | TransmissionGranted => self.handle_granted(shared, now, message),
-            FloorDeny | TransmissionRejected | TransmissionCancelRequestNotify if is_waiting => {
+            // Floor 6.2.4.4.4 and 6.2.4.9.5, video 6.2.4.4.2 and 6.2.4.9.
+            FloorDeny | TransmissionRejected | TransmissionCancelRequestNotify if awaits_grant => {
                 self.deny(shared, reason_in(message))
             }
-            QueuedFloorRequests
-                if is_waiting && message.get(field::QUEUED_REQUESTS_PURPOSE) == Some(CANCEL_NOTIFICATION) =>
-            {
-                self.deny(shared, Some((FloorDeny, Cause::OTHER)));
+            // Floor 6.2.4.9: the server has removed the request from the queue.
+            QueuedFloorRequests if awaits_grant && is_cancellation() => {
+                self.deny(shared, Some((FloorDeny, Cause::OTHER)))
             }
-            FloorQueuePositionInfo | QueuePositionInfo if is_waiting => self.handle_position(shared, message),
-            FloorRevoke | TransmissionRevoked => self.handle_revoked(shared, now, message),
-            TransmissionEndRequest => self.handle_end_request(shared, now, message),
-            TransmissionEndResponse => self.finish_ending(shared, now),
-            FloorIdle | FloorTaken => self.handle_floor_report(shared, now, message),
-            MediaReceptionNotification => shared.tell(Notice::Watched(message.get(field::USER))),
+            FloorQueuePositionInfo | QueuePositionInfo if awaits_grant => self.handle_queue_position(shared, message),
+            FloorRevoke | TransmissionRevoked => self.handle_revoke(shared, now, message),
+            // Video 6.2.4.5.7: the server ends the transmission.
+            TransmissionEndRequest => {
+                shared.send(release_message(shared, TransmissionEndResponse, Some(Ssrcs::of(message))));
+                self.end_by_server(shared, reason_in(message));
+                self.complete_release(shared, now);
+            }
+            // Video 6.2.4.6.4.
+            TransmissionEndResponse => self.complete_release(shared, now),
+            FloorIdle | FloorTaken => self.handle_idle_or_taken(shared, now, message),
+            // Video 6.2.4.5.6.
+            MediaReceptionNotification => shared.notify(Notice::Watched(message.get(field::USER))),
             _ => {}
         }
     }
 
     pub fn handle_timeout(&mut self, shared: &mut Shared, now: Moment) {
-        let has_expired = match &mut self.0 {
-            State::PendingRequest(retry) | State::Queued(Some(retry)) | State::PendingEnd(retry, _) => {
-                retry.handle_timeout(shared, now).is_err()
-            }
-            State::Offered(_, until) => *until <= now,
-            _ => false,
-        };
-        match self.0 {
-            _ if !has_expired => {}
-            State::PendingEnd(..) => self.finish_ending(shared, now),
-            State::PendingRequest(_) => self.deny(shared, None),
-            _ => self.release(shared, now),
+        // Below the counter's limit, the request is retransmitted and the state stays: floor 6.2.4.4.5, 6.2.4.6.2 and
+        // 6.2.4.9.10, video 6.2.4.4.3, 6.2.4.6.2 and 6.2.4.9.7.
+        if let PendingRequest(pending)
+        | PendingRelease { release: pending, .. }
+        | Queued { position_request: Some(pending) } = self
+            && pending.handle_timeout(shared, now).is_ok()
+        {
+            return;
+        }
+        match self {
+            // Floor 6.2.4.4.6, video 6.2.4.4.4.
+            PendingRequest(_) => self.deny(shared, None),
+            // 6.2.4.6.3.
+            PendingRelease { .. } => self.complete_release(shared, now),
+            // Floor 6.2.4.9.11, video 6.2.4.9.8.
+            Queued { position_request: Some(_) } => self.release(shared, now),
+            // Floor 6.2.4.9.13. The standard sends Floor Release only once here, but this release is retransmitted.
+            QueuedAndGranted { t132, .. } if *t132 <= now => self.release(shared, now),
+            _ => {}
         }
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        match &self.0 {
-            State::PendingRequest(retry) | State::Queued(Some(retry)) | State::PendingEnd(retry, _) => {
-                Some(retry.deadline())
-            }
-            State::Offered(_, until) => Some(*until),
-            _ => None,
+        match self {
+            PendingRequest(pending) | PendingRelease { release: pending, .. } => Some(pending.deadline()),
+            Queued { position_request } => position_request.as_ref().map(PendingMessage::deadline),
+            QueuedAndGranted { t132, .. } => Some(*t132),
+            HasNoPermission | HasPermission(_) => None,
         }
     }
 
     fn handle_granted(&mut self, shared: &mut Shared, now: Moment, granted: &ControlMessage) {
         let duration = granted.get(field::DURATION).map(|seconds| Duration::from_secs(seconds.into()));
         let grant = Grant { ssrcs: Ssrcs::of(granted), duration };
-        match self.0 {
-            State::Queued(_) if shared.terms.confirm_queued_grants => {
-                self.0 = State::Offered(grant, now + T132);
-                shared.tell(Notice::GrantOffered);
+        match self {
+            // Floor 6.2.4.9.4.
+            Queued { .. } if shared.terms.confirm_queued_grants => {
+                *self = QueuedAndGranted { grant, t132: now + T132 };
+                shared.notify(Notice::GrantOffered);
             }
-            State::PendingRequest(_) | State::Queued(_) => self.take(shared, grant),
-            State::HasPermission(ssrcs) if ssrcs != grant.ssrcs => self.take(shared, grant),
-            // Our user has given up, and the grant would otherwise hold others back.
-            State::NoPermission => shared.send(end(shared, Kind::TransmissionEndRequest, Some(grant.ssrcs))),
-            _ => {}
+            // Floor 6.2.4.4.2, video 6.2.4.4.6 and 6.2.4.9.9. A queued floor request counts as confirmed (6.2.4.9.12).
+            PendingRequest(_) | Queued { .. } => *self = Self::granted(shared, grant),
+            // Floor 6.2.4.5.5, video 6.2.4.5: a second grant matters only if it changes the SSRCs.
+            HasPermission(ssrcs) if *ssrcs != grant.ssrcs => *self = Self::granted(shared, grant),
+            // The user has given up already. The grant is returned, because it would block the other participants.
+            HasNoPermission => shared.send(release_message(shared, Kind::TransmissionEndRequest, Some(grant.ssrcs))),
+            HasPermission(_) | QueuedAndGranted { .. } | PendingRelease { .. } => {}
         }
     }
 
-    fn handle_position(&mut self, shared: &mut Shared, info: &ControlMessage) {
+    /// Floor 6.2.4.4.9 and 6.2.4.9.7, video 6.2.4.4.5 and 6.2.4.9.2.
+    fn handle_queue_position(&mut self, shared: &mut Shared, info: &ControlMessage) {
         match info.get(field::QUEUE_INFO).map_or(QueuePosition::UNKNOWN, |(position, _)| position) {
-            QueuePosition::NOT_QUEUED if matches!(self.0, State::PendingRequest(_)) => {}
+            QueuePosition::NOT_QUEUED if matches!(self, PendingRequest(_)) => {}
             QueuePosition::NOT_QUEUED => self.deny(shared, Some((Kind::FloorDeny, Cause::OTHER))),
             position => {
-                self.0 = State::Queued(None);
-                shared.tell(Notice::Queued(position));
+                *self = Queued { position_request: None };
+                shared.notify(Notice::Queued(position));
             }
         }
     }
 
-    fn handle_revoked(&mut self, shared: &mut Shared, now: Moment, revoked: &ControlMessage) {
-        let is_requeued = revoked.kind == Kind::TransmissionRevoked
-            && revoked.get(field::CAUSE).is_some_and(|cause| cause.code == Cause::QUEUE_THE_TRANSMISSION.code);
-        match self.0 {
-            State::HasPermission(_) | State::Offered(..) => shared.tell(Notice::Revoked(reason_in(revoked))),
-            // The server takes us for a sender, and repeats this until we say otherwise.
-            State::NoPermission => return shared.send(end(shared, Kind::TransmissionEndRequest, None)),
-            _ => return,
+    fn handle_revoke(&mut self, shared: &mut Shared, now: Moment, revoke: &ControlMessage) {
+        let is_requeued = revoke.kind == Kind::TransmissionRevoked
+            && revoke.get(field::CAUSE).is_some_and(|cause| cause.code == Cause::QUEUE_THE_TRANSMISSION.code);
+        match self {
+            // Floor 6.2.4.5.4, video 6.2.4.5.5.
+            HasPermission(_) | QueuedAndGranted { .. } => shared.notify(Notice::Revoked(reason_in(revoke))),
+            // The server believes that this participant is sending, and retransmits until it gets a release.
+            HasNoPermission => return shared.send(release_message(shared, Kind::TransmissionEndRequest, None)),
+            PendingRequest(_) | Queued { .. } | PendingRelease { .. } => return,
         }
         if is_requeued {
-            self.0 = State::Queued(None);
-            self.ask_position(shared, now);
+            *self = Queued { position_request: None };
+            self.request_queue_position(shared, now);
         } else {
             self.release(shared, now);
         }
     }
 
-    fn handle_end_request(&mut self, shared: &mut Shared, now: Moment, request: &ControlMessage) {
-        shared.send(end(shared, Kind::TransmissionEndResponse, Some(Ssrcs::of(request))));
-        self.lose(shared, reason_in(request));
-        self.finish_ending(shared, now);
-    }
-
-    /// Floor Idle or Floor Taken: whatever the floor is now, it is not ours.
-    fn handle_floor_report(&mut self, shared: &mut Shared, now: Moment, report: &ControlMessage) {
-        if report.get(field::INDICATOR).is_some_and(Indicator::allows_several_talkers) && self.is_held() {
-            return;
-        }
-        // A request that can be queued or can pre-empt will get an answer of its own.
+    /// Handles Floor Idle and Floor Taken. Both mean that this participant does not have the floor, unless the call
+    /// allows several talkers.
+    fn handle_idle_or_taken(&mut self, shared: &mut Shared, now: Moment, message: &ControlMessage) {
+        let has_several_talkers = || message.get(field::INDICATOR).is_some_and(Indicator::allows_several_talkers);
+        // A request that can be queued, or that can pre-empt, will get a response of its own.
         let can_wait =
             shared.terms.queueing || shared.terms.max_priority > Priority(0) || shared.terms.urgency.is_raised();
-        match (&self.0, report.kind) {
-            (State::PendingRequest(_), Kind::FloorTaken) if !can_wait => {
+        match (&*self, message.kind) {
+            // Floor 6.2.4.4.11.
+            (PendingRequest(_), Kind::FloorTaken) if !can_wait => {
                 self.deny(shared, Some((Kind::FloorDeny, Cause::TAKEN)))
             }
-            (State::Queued(_), Kind::FloorIdle) => self.deny(shared, Some((Kind::FloorDeny, Cause::OTHER))),
-            (State::PendingEnd(..), _) => self.finish_ending(shared, now),
-            _ => self.lose(shared, None),
+            // Floor 6.2.4.9.8.
+            (Queued { .. }, Kind::FloorIdle) => self.deny(shared, Some((Kind::FloorDeny, Cause::OTHER))),
+            // Floor 6.2.4.6.4 and 6.2.4.6.5.
+            (PendingRelease { .. }, _) => self.complete_release(shared, now),
+            // Floor 6.2.4.5.7 and 6.2.4.5.8: the message is about another talker.
+            (HasPermission(_), _) if has_several_talkers() => {}
+            _ => self.end_by_server(shared, None),
         }
     }
 
-    fn take(&mut self, shared: &mut Shared, Grant { ssrcs, duration }: Grant) {
-        self.0 = State::HasPermission(ssrcs);
-        shared.tell(Notice::Granted { ssrcs, duration });
+    /// Tells the user of the grant, and returns the state "U: has permission".
+    fn granted(shared: &mut Shared, Grant { ssrcs, duration }: Grant) -> Self {
+        shared.notify(Notice::Granted { ssrcs, duration });
+        HasPermission(ssrcs)
     }
 
     fn deny(&mut self, shared: &mut Shared, reason: Option<Reason>) {
-        self.0 = State::NoPermission;
-        shared.tell(Notice::Denied(reason));
+        *self = HasNoPermission;
+        shared.notify(Notice::Denied(reason));
     }
 
-    /// The server has ended our permission, and expects nothing more of us.
-    fn lose(&mut self, shared: &mut Shared, reason: Option<Reason>) {
-        if matches!(self.0, State::HasPermission(_) | State::Offered(..)) {
-            self.0 = State::NoPermission;
-            shared.tell(Notice::Revoked(reason));
-            shared.tell(Notice::Released);
+    /// Gives up a permission that the server has ended. The server expects no release.
+    fn end_by_server(&mut self, shared: &mut Shared, reason: Option<Reason>) {
+        if matches!(self, HasPermission(_) | QueuedAndGranted { .. }) {
+            *self = HasNoPermission;
+            shared.notify(Notice::Revoked(reason));
+            shared.notify(Notice::Released);
         }
     }
 
-    fn finish_ending(&mut self, shared: &mut Shared, now: Moment) {
-        let State::PendingEnd(_, next) = self.0 else { return };
-        self.0 = State::NoPermission;
-        shared.tell(Notice::Released);
-        if let Some(priority) = next {
+    /// Leaves "U: pending Release", and sends the request that the user has made meanwhile, if any.
+    fn complete_release(&mut self, shared: &mut Shared, now: Moment) {
+        let PendingRelease { next_request, .. } = *self else { return };
+        *self = HasNoPermission;
+        shared.notify(Notice::Released);
+        if let Some(priority) = next_request {
             self.request(shared, now, priority);
         }
     }
 }
 
-fn request(shared: &Shared, priority: Priority) -> ControlMessage {
+/// Builds Floor Request or Transmission Request.
+fn request_message(shared: &Shared, priority: Priority) -> ControlMessage {
     let with_priority =
         |kind| ControlMessage::new(kind).with_optional(field::PRIORITY, Some(&priority).filter(|p| p.0 > 0));
     match shared.terms.service {
@@ -242,8 +281,8 @@ fn request(shared: &Shared, priority: Priority) -> ControlMessage {
     }
 }
 
-/// `kind` in MCVideo, where it names the transmission if there is one; Floor Release in MCPTT.
-fn end(shared: &Shared, kind: Kind, ssrcs: Option<Ssrcs>) -> ControlMessage {
+/// Builds Floor Release in MCPTT. In MCVideo, builds a message of `kind`, which names the transmission if there is one.
+fn release_message(shared: &Shared, kind: Kind, ssrcs: Option<Ssrcs>) -> ControlMessage {
     match (shared.terms.service, ssrcs) {
         (Service::McPtt, _) => ControlMessage::new(Kind::FloorRelease).with(field::INDICATOR, &indicator(shared)),
         (Service::McVideo, None) => ControlMessage::new(kind),

@@ -1,56 +1,67 @@
-//! Choosing which transmissions to receive (TS 24.581 6.2.5).
+//! Reception control in the transmission participant (TS 24.581 6.2.5), which chooses the transmissions to receive.
 
-use super::retry::Retry;
-use super::{Notice, Reason, Shared, reason_in};
+use self::State::{HasPermissionToReceive, PendingReceptionRelease, PendingRequestToReceive, Terminated};
+use super::interface::{Notice, Reason, Shared, reason_in};
+use super::retransmit::PendingMessage;
 use crate::control::Subject;
 use crate::time::{Moment, earliest};
 use crate::wire::control::field::Indicator;
 use crate::wire::control::{ControlMessage, Kind, ReceptionMode, field};
 use crate::wire::rtp::Ssrc;
 
-/// Bounds what a server can make us remember.
+/// The limit keeps a server from making the client remember ever more transmissions.
 const MAX_TRANSMISSIONS: usize = 64;
 
+/// The general reception control of one call, in the state "U: reception controller" (6.2.5.3).
 #[derive(Default)]
 pub struct Reception {
+    /// The transmissions that the server has announced, oldest first.
     known: Vec<Stream>,
 }
 
+/// Another user's transmission, with its basic reception control state machine.
 struct Stream {
     subject: Subject,
     state: State,
 }
 
+/// The states of basic reception control.
 enum State {
-    Available,
-    PendingRequest(Retry),
-    HasPermission,
-    PendingRelease(Retry),
+    /// "U: terminated". The standard has no state machine for a transmission that is not being received. Here the
+    /// transmission stays known, so that the user can ask for it.
+    Terminated,
+    /// "U: pending request to receive" (6.2.5.4), with T103 and C103.
+    PendingRequestToReceive(PendingMessage),
+    /// "U: has permission to receive" (6.2.5.5).
+    HasPermissionToReceive,
+    /// "U: pending reception release" (6.2.5.6), with T104 and C104.
+    PendingReceptionRelease(PendingMessage),
 }
 
 impl Reception {
+    /// 6.2.5.3.3: the user asks to receive a transmission.
     pub fn start(&mut self, shared: &mut Shared, now: Moment, ssrc: Ssrc) {
-        if let Some(stream @ Stream { state: State::Available | State::PendingRelease(_), .. }) = self.with_ssrc(ssrc) {
+        if let Some(stream @ Stream { state: Terminated | PendingReceptionRelease(_), .. }) = self.with_ssrc(ssrc) {
             let request = stream.message(Kind::ReceiveMediaRequest);
             let request = request.with_optional(field::RECEPTION_PRIORITY, shared.terms.reception_priority.as_ref());
-            stream.state = State::PendingRequest(Retry::send(shared, now, request));
+            stream.state = PendingRequestToReceive(PendingMessage::send(shared, now, request));
         }
     }
 
     pub fn stop(&mut self, shared: &mut Shared, now: Moment, ssrc: Ssrc) {
         if let Some(stream) = self.with_ssrc(ssrc) {
-            stream.leave(shared, now);
+            stream.release(shared, now);
         }
     }
 
-    /// Media counts as the answer to our request: it may overtake the response, and it begins with
-    /// the key frame.
-    pub fn admit(&mut self, shared: &mut Shared, ssrc: Ssrc) -> bool {
+    /// Returns whether RTP with this SSRC is to be played (6.2.5.5.2). RTP counts as the response to a Receive Media
+    /// Request, because the RTP may overtake the response and begins with the key frame.
+    pub fn admit_media(&mut self, shared: &mut Shared, ssrc: Ssrc) -> bool {
         self.with_ssrc(ssrc).is_some_and(|stream| {
-            if matches!(stream.state, State::PendingRequest(_)) {
-                stream.receive(shared);
+            if matches!(stream.state, PendingRequestToReceive(_)) {
+                stream.enter_has_permission(shared);
             }
-            matches!(stream.state, State::HasPermission)
+            matches!(stream.state, HasPermissionToReceive)
         })
     }
 
@@ -59,10 +70,7 @@ impl Reception {
         match message.kind {
             Kind::MediaTransmissionNotification => return self.handle_notification(shared, subject, message),
             Kind::TransmissionIdle => {
-                while !self.known.is_empty() {
-                    self.forget(shared, 0);
-                }
-                return;
+                return self.known.drain(..).for_each(|stream| shared.notify(Notice::SenderStopped(stream.subject)));
             }
             Kind::MediaReceptionEndRequest => {
                 shared.send(subject.message(Kind::MediaReceptionEndResponse, field::VIDEO_SSRC))
@@ -75,59 +83,70 @@ impl Reception {
         // Some servers leave the Result field out.
         let is_granted = || message.get(field::RESULT).unwrap_or_else(|| message.get(field::CAUSE).is_none());
         match (message.kind, &stream.state) {
-            (Kind::TransmissionEndNotify, _) => self.forget(shared, index),
-            (Kind::ReceiveMediaResponse, State::PendingRequest(_)) if is_granted() => stream.receive(shared),
-            (Kind::ReceiveMediaResponse, State::PendingRequest(_)) => stream.close(shared, reason_in(message)),
-            (Kind::MediaReceptionEndRequest, State::HasPermission)
-            | (Kind::MediaReceptionEndResponse, State::PendingRelease(_)) => stream.close(shared, None),
-            (Kind::MediaReceptionOverrideNotification, _) => stream.leave(shared, now),
+            // 6.2.5.3.4: the transmission has ended.
+            (Kind::TransmissionEndNotify, _) => self.remove(shared, index),
+            // 6.2.5.4: the request is granted.
+            (Kind::ReceiveMediaResponse, PendingRequestToReceive(_)) if is_granted() => {
+                stream.enter_has_permission(shared)
+            }
+            // 6.2.5.4.2: the request is rejected.
+            (Kind::ReceiveMediaResponse, PendingRequestToReceive(_)) => stream.terminate(shared, reason_in(message)),
+            // 6.2.5.5.5: the server ends the reception.
+            (Kind::MediaReceptionEndRequest, HasPermissionToReceive) => stream.terminate(shared, None),
+            // 6.2.5.6.4: the server confirms the end that the user asked for.
+            (Kind::MediaReceptionEndResponse, PendingReceptionRelease(_)) => stream.terminate(shared, None),
+            // 6.2.5.5: the server replaces this transmission by a more important one.
+            (Kind::MediaReceptionOverrideNotification, _) => stream.release(shared, now),
             _ => {}
         }
     }
 
+    /// Handles T103 (6.2.5.4.3 and 6.2.5.4.4) and T104 (6.2.5.6.2 and 6.2.5.6.3).
     pub fn handle_timeout(&mut self, shared: &mut Shared, now: Moment) {
         for stream in &mut self.known {
-            if let State::PendingRequest(retry) | State::PendingRelease(retry) = &mut stream.state
-                && retry.handle_timeout(shared, now).is_err()
+            if let PendingRequestToReceive(pending) | PendingReceptionRelease(pending) = &mut stream.state
+                && pending.handle_timeout(shared, now).is_err()
             {
-                stream.close(shared, None);
+                stream.terminate(shared, None);
             }
         }
     }
 
     pub fn deadline(&self) -> Option<Moment> {
         earliest(self.known.iter().map(|stream| match &stream.state {
-            State::PendingRequest(retry) | State::PendingRelease(retry) => Some(retry.deadline()),
-            State::Available | State::HasPermission => None,
+            PendingRequestToReceive(pending) | PendingReceptionRelease(pending) => Some(pending.deadline()),
+            Terminated | HasPermissionToReceive => None,
         }))
     }
 
+    /// 6.2.5.3: handles a Media Transmission Notification. In automatic mode the reception starts at once.
     fn handle_notification(&mut self, shared: &mut Shared, subject: Subject, notification: &ControlMessage) {
         let is_automatic = notification.get(field::RECEPTION_MODE) == Some(ReceptionMode::Automatic);
         match self.find(&subject) {
             Some(index) if self.known[index].subject == subject => {
-                // The call has become urgent since we were first told.
-                let is_sent = is_automatic && notification.get(field::INDICATOR).is_some_and(Indicator::is_urgent);
-                if is_sent && matches!(self.known[index].state, State::Available) {
-                    self.known[index].receive(shared);
+                // The transmission is known already. The server forwards it unasked if the call has become urgent since
+                // the first notification.
+                let is_forwarded = is_automatic && notification.get(field::INDICATOR).is_some_and(Indicator::is_urgent);
+                if is_forwarded && matches!(self.known[index].state, Terminated) {
+                    self.known[index].enter_has_permission(shared);
                 }
                 return;
             }
-            // We have missed the end of this user's last transmission.
-            Some(index) => self.forget(shared, index),
-            None if self.known.len() == MAX_TRANSMISSIONS => self.forget(shared, 0),
+            // The Transmission End Notify for this user's previous transmission was lost.
+            Some(index) => self.remove(shared, index),
+            None if self.known.len() == MAX_TRANSMISSIONS => self.remove(shared, 0),
             None => {}
         }
-        shared.tell(Notice::SenderStarted(subject.clone()));
-        let mut stream = Stream { subject, state: State::Available };
+        shared.notify(Notice::SenderStarted(subject.clone()));
+        let mut stream = Stream { subject, state: Terminated };
         if is_automatic {
-            stream.receive(shared);
+            stream.enter_has_permission(shared);
         }
         self.known.push(stream);
     }
 
-    fn forget(&mut self, shared: &mut Shared, index: usize) {
-        shared.tell(Notice::SenderStopped(self.known.remove(index).subject));
+    fn remove(&mut self, shared: &mut Shared, index: usize) {
+        shared.notify(Notice::SenderStopped(self.known.remove(index).subject));
     }
 
     fn find(&self, subject: &Subject) -> Option<usize> {
@@ -144,20 +163,25 @@ impl Stream {
         self.subject.message(kind, field::VIDEO_SSRC)
     }
 
-    fn receive(&mut self, shared: &mut Shared) {
-        self.state = State::HasPermission;
-        shared.tell(Notice::Receiving(self.subject.clone()));
+    fn enter_has_permission(&mut self, shared: &mut Shared) {
+        self.state = HasPermissionToReceive;
+        shared.notify(Notice::Receiving(self.subject.clone()));
     }
 
-    fn leave(&mut self, shared: &mut Shared, now: Moment) {
-        if matches!(self.state, State::PendingRequest(_) | State::HasPermission) {
-            self.state = State::PendingRelease(Retry::send(shared, now, self.message(Kind::MediaReceptionEndRequest)));
+    /// 6.2.5.4.6 and 6.2.5.5.3: sends Media Reception End Request, and enters "U: pending reception release".
+    fn release(&mut self, shared: &mut Shared, now: Moment) {
+        if matches!(self.state, PendingRequestToReceive(_) | HasPermissionToReceive) {
+            self.state = PendingReceptionRelease(PendingMessage::send(
+                shared,
+                now,
+                self.message(Kind::MediaReceptionEndRequest),
+            ));
         }
     }
 
-    /// The transmission stays known, and can be asked for again.
-    fn close(&mut self, shared: &mut Shared, reason: Option<Reason>) {
-        self.state = State::Available;
-        shared.tell(Notice::ReceptionEnded(self.subject.clone(), reason));
+    /// Enters "U: terminated".
+    fn terminate(&mut self, shared: &mut Shared, reason: Option<Reason>) {
+        self.state = Terminated;
+        shared.notify(Notice::ReceptionEnded(self.subject.clone(), reason));
     }
 }

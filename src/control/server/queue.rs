@@ -1,49 +1,60 @@
-//! Requests that wait, in order of urgency, of priority and then of arrival.
+//! The queue of floor or transmission requests (6.3.5.4.4 of TS 24.380 and of TS 24.581).
 
+use super::context::Policy;
 use crate::sip::Leg;
 use crate::wire::control::{Priority, QueuePosition};
 use crate::wire::urgency::Urgency;
 
+/// A participant's request for permission to send.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Request {
-    pub member: Leg,
-    /// What signalling has authorised for the member, never what its message claims.
+    pub leg: Leg,
+    /// The urgency that SIP signalling has authorised for the participant. The control message's claim is ignored.
     pub urgency: Urgency,
     pub priority: Priority,
 }
 
 impl Request {
+    /// The sort key that serves as the effective priority (4.1.1.4): first the urgency, then the priority.
     pub fn rank(self) -> (Urgency, Priority) {
         (self.urgency, self.priority)
     }
+
+    /// The sort key for pre-emption: first the urgency, then whether the priority is pre-emptive. A request pre-empts
+    /// only a sender of a lower level.
+    pub fn pre_emption_level(self, policy: &Policy) -> (Urgency, bool) {
+        (self.urgency, self.priority >= policy.pre_emptive_priority)
+    }
 }
 
+/// The requests that wait for a grant, ordered by urgency, then by priority, and then by arrival.
 #[derive(Default)]
 pub struct Queue(Vec<Request>);
 
 impl Queue {
-    /// Positions 254 and 255 have meanings of their own.
+    /// In the Queue Info field, positions 254 and 255 mean "not queued" and "position unknown".
     pub const MAX_SIZE: usize = 253;
 
-    /// Puts the request behind all those of the same or a higher rank, and gives its place.
+    /// Inserts the request behind all requests of the same or a higher rank, and returns its index.
     pub fn insert(&mut self, request: Request) -> usize {
-        let place = self.0.partition_point(|waiting| waiting.rank() >= request.rank());
-        self.0.insert(place, request);
-        place
+        let index = self.0.partition_point(|queued| queued.rank() >= request.rank());
+        self.0.insert(index, request);
+        index
     }
 
-    /// Gives the place that the member's request had.
-    pub fn remove(&mut self, member: Leg) -> Option<usize> {
-        let place = self.0.iter().position(|waiting| waiting.member == member)?;
-        self.0.remove(place);
-        Some(place)
+    /// Removes the participant's request, and returns the index that the request had.
+    pub fn remove(&mut self, leg: Leg) -> Option<usize> {
+        let index = self.0.iter().position(|queued| queued.leg == leg)?;
+        self.0.remove(index);
+        Some(index)
     }
 
-    pub fn position(&self, member: Leg) -> (QueuePosition, Priority) {
-        let found = self.0.iter().zip(1..=u8::MAX).find(|(waiting, _)| waiting.member == member);
-        found.map_or((QueuePosition::NOT_QUEUED, Priority(0)), |(waiting, place)| {
-            (QueuePosition(place), waiting.priority)
-        })
+    /// The value of the Queue Info field for this participant.
+    pub fn queue_info(&self, leg: Leg) -> (QueuePosition, Priority) {
+        match self.0.iter().zip(1..=u8::MAX).find(|(queued, _)| queued.leg == leg) {
+            Some((queued, position)) => (QueuePosition(position), queued.priority),
+            None => (QueuePosition::NOT_QUEUED, Priority(0)),
+        }
     }
 
     pub fn requests(&self) -> &[Request] {

@@ -2,14 +2,17 @@
 //! and by what they ask of the relay.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 use rand::SeedableRng;
+use rand::rngs::StdRng;
 
+use super::queue::Request;
 use super::*;
 use crate::wire::control::cause::Cause;
-use crate::wire::control::{Kind, QueuePosition};
+use crate::wire::control::{Kind, QueuePosition, ReceptionMode, field};
 
 const MEMBERS: u32 = 6;
 
@@ -126,6 +129,10 @@ impl Bench {
         answer.unwrap_or_else(|| panic!("{} got only {got:?}", message.kind))
     }
 
+    fn queued(&self) -> &[Request] {
+        self.arbiter.participants.queue.requests()
+    }
+
     fn pick(&self, floor: Kind, transmission: Kind) -> ControlMessage {
         ControlMessage::new(if self.service == Service::McPtt { floor } else { transmission })
     }
@@ -138,13 +145,13 @@ impl Bench {
             Step::Request(from, priority) => {
                 self.asking.insert(from, Priority(priority).min(self.members[from.index()].max_priority));
                 let request = self.pick(FloorRequest, TransmissionRequest).with(field::PRIORITY, &Priority(priority));
-                let words = self.arbiter.room.words();
-                let answers = [words.granted, words.refused, words.position];
+                let kinds = self.arbiter.participants.kinds();
+                let answers = [kinds.granted, kinds.deny, kinds.queue_position_info];
                 if self.members[from.index()].queueing {
                     self.expect(from, request, &answers);
                 } else if !self.send(from, &request).iter().any(|answer| answers.contains(&answer.kind)) {
                     // It cannot be told of a queue, and its answer is the grant that follows the revocation.
-                    let waiting = self.arbiter.room.waiting().iter().find(|waiting| waiting.member == from);
+                    let waiting = self.queued().iter().find(|waiting| waiting.leg == from);
                     assert!(waiting.is_some_and(|waiting| waiting.priority >= self.policy.pre_emptive_priority));
                 }
             }
@@ -159,7 +166,7 @@ impl Bench {
                     .expect(from, request, &[FloorQueuePositionInfo, QueuePositionInfo])
                     .get(field::QUEUE_INFO)
                     .unwrap();
-                let place = self.arbiter.room.waiting().iter().position(|waiting| waiting.member == from);
+                let place = self.queued().iter().position(|waiting| waiting.leg == from);
                 assert_eq!(told, place.map_or(QueuePosition::NOT_QUEUED, |place| QueuePosition(place as u8 + 1)));
             }
             Step::Receive { .. } | Step::StopReceiving { .. } if self.service == Service::McPtt => {}
@@ -192,10 +199,10 @@ impl Bench {
     }
 
     fn checked(&mut self, act: impl FnOnce(&mut Self)) {
-        let before = self.arbiter.room.waiting().to_vec();
+        let before = self.queued().to_vec();
         self.relay.newly_permitted.clear();
         act(self);
-        let (permitted, after) = (&self.relay.permitted, self.arbiter.room.waiting());
+        let (permitted, after) = (&self.relay.permitted, self.queued());
 
         let limit = if self.service == Service::McPtt { 1 } else { self.policy.video_senders };
         assert!(permitted.len() <= limit, "too many senders");
@@ -211,12 +218,12 @@ impl Bench {
         }
 
         assert!(after.is_sorted_by(|a, b| a.priority >= b.priority), "the queue is out of order");
-        assert!(after.iter().all(|waiting| self.asking.get(&waiting.member) == Some(&waiting.priority)));
+        assert!(after.iter().all(|waiting| self.asking.get(&waiting.leg) == Some(&waiting.priority)));
         let kept = |these: &[Request], those: &[Request]| {
             these.iter().filter(|r| those.contains(r)).copied().collect::<Vec<_>>()
         };
         assert_eq!(kept(&before, after), kept(after, &before), "a request has overtaken its equal");
-        let first_in_line = before.iter().map(|waiting| waiting.member);
+        let first_in_line = before.iter().map(|waiting| waiting.leg);
         assert!(
             first_in_line.zip(&self.relay.newly_permitted).all(|(first, granted)| first == *granted),
             "a grant out of turn"
@@ -273,10 +280,10 @@ proptest! {
             }
         }
         // A pre-emptive request is granted even if its victim never lets go.
-        let first = bench.arbiter.room.waiting().first().copied();
+        let first = bench.queued().first().copied();
         bench.take(&Step::Wait(5001));
-        if let Some(first) = first.filter(|first| !bench.members[first.member.index()].queueing) {
-            prop_assert!(!bench.arbiter.room.waiting().contains(&first));
+        if let Some(first) = first.filter(|first| !bench.members[first.leg.index()].queueing) {
+            prop_assert!(!bench.queued().contains(&first));
         }
     }
 }

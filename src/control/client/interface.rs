@@ -1,0 +1,91 @@
+//! The types through which a client's call talks to its floor or transmission participant.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use crate::control::{Ssrcs, Subject};
+use crate::wire::control::cause::Cause;
+use crate::wire::control::{ControlMessage, Kind, Priority, QueuePosition, field};
+use crate::wire::identity::Identity;
+use crate::wire::service::Service;
+use crate::wire::urgency::Urgency;
+
+/// The parameters of floor or transmission control that SIP signalling has negotiated.
+#[derive(Clone, Debug)]
+pub struct Terms {
+    pub service: Service,
+    pub user: Identity,
+    pub queueing: bool,
+    pub max_priority: Priority,
+    pub reception_priority: Option<Priority>,
+    pub urgency: Urgency,
+    /// Whether a grant from the queue waits until the user asks again, for as long as T132 runs.
+    pub confirm_queued_grants: bool,
+}
+
+/// The outcome of the implicit request in the call's INVITE, which decides the participant's first state (6.2.4.2).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Opening {
+    NotRequested,
+    /// The SDP answer accepted the implicit request, so a control message will grant or deny the request.
+    Pending,
+    /// The SDP answer ignored the implicit request, so the participant sends an explicit request.
+    Ignored,
+    /// The SDP answer has `mc_granted`.
+    Granted(Ssrcs),
+}
+
+/// A Reject Cause with the kind of message that carried it. The meaning of a cause depends on the kind of message.
+pub type Reason = (Kind, Cause);
+
+/// An event that the participant reports to the user.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Notice {
+    Granted {
+        ssrcs: Ssrcs,
+        duration: Option<Duration>,
+    },
+    /// A queued request has been granted. The user must ask again before T132 expires.
+    GrantOffered,
+    Queued(QueuePosition),
+    /// The request has failed. There is no reason if the server never responded.
+    Denied(Option<Reason>),
+    Revoked(Option<Reason>),
+    /// The server knows that the permission has ended, or the participant has stopped waiting for confirmation.
+    Released,
+    /// Another user has started to receive this user's video (Media Reception Notification).
+    Watched(Option<Identity>),
+    SenderStarted(Subject),
+    SenderStopped(Subject),
+    Receiving(Subject),
+    /// The reception has ended or has not started. There is a reason if the server refused the reception.
+    ReceptionEnded(Subject, Option<Reason>),
+}
+
+/// A message to send to the server, or an event for the user.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Output {
+    Send(ControlMessage),
+    Notice(Notice),
+}
+
+/// The data that the state machines of one participant share.
+pub struct Shared {
+    pub terms: Terms,
+    pub outputs: VecDeque<Output>,
+}
+
+impl Shared {
+    pub fn send(&mut self, message: ControlMessage) {
+        self.outputs.push_back(Output::Send(message));
+    }
+
+    pub fn notify(&mut self, notice: Notice) {
+        self.outputs.push_back(Output::Notice(notice));
+    }
+}
+
+/// Reads the Reject Cause. A message without that field counts as "other reason".
+pub fn reason_in(message: &ControlMessage) -> Option<Reason> {
+    Some((message.kind, message.get(field::CAUSE).unwrap_or(Cause::OTHER)))
+}

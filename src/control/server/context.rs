@@ -1,0 +1,139 @@
+//! The types through which a call and the relay talk to the floor or transmission control server.
+
+use std::time::Duration;
+
+use rand::rngs::StdRng;
+
+use crate::control::Ssrcs;
+use crate::sip::Leg;
+use crate::time::Moment;
+use crate::wire::control::field::Indicator;
+use crate::wire::control::{Field, Priority, ReceptionMode, field};
+use crate::wire::identity::Identity;
+use crate::wire::rtp::Ssrc;
+use crate::wire::urgency::Urgency;
+
+/// The operator's choices, where the standard leaves them to configuration or local policy.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Policy {
+    /// The Inactivity timer: T4 of TS 24.380, T1 of TS 24.581.
+    pub hang_time: Duration,
+    /// T5 (Reception Inactivity) of TS 24.581. With `None`, a call goes on although nobody receives.
+    pub reception_hang_time: Option<Duration>,
+    /// T11 (Stream Reception Idle) of TS 24.581.
+    pub unwatched_time: Duration,
+    /// T1 (End of RTP media) of TS 24.380.
+    pub end_of_speech_time: Duration,
+    /// T2 (Stop talking) of TS 24.380.
+    pub talk_time: Duration,
+    /// T3 (Stop talking grace) of TS 24.380.
+    pub grace_time: Duration,
+    /// The limit of counter Cx of TS 24.581: how many participants may transmit at once.
+    pub video_senders: usize,
+    pub reception: ReceptionMode,
+    pub queue_size: usize,
+    /// A request with at least this priority pre-empts a sender whose priority is below this value.
+    pub pre_emptive_priority: Priority,
+    /// The field that carries the video SSRC. TS 24.581 gives that field two IDs, 23 and 24.
+    pub video_ssrc_field: Field<Ssrc>,
+    /// The Floor Indicator or Transmission Indicator, which says what kind of call this is.
+    pub indicator: Indicator,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self {
+            hang_time: Duration::from_secs(30),
+            reception_hang_time: None,
+            unwatched_time: Duration::from_secs(10),
+            end_of_speech_time: Duration::from_secs(4),
+            talk_time: Duration::from_secs(30),
+            grace_time: Duration::from_secs(3),
+            video_senders: 2,
+            reception: ReceptionMode::Manual,
+            queue_size: 10,
+            pre_emptive_priority: Priority(200),
+            video_ssrc_field: field::VIDEO_SSRC,
+            indicator: Indicator::NORMAL,
+        }
+    }
+}
+
+/// The rights and parameters of one participant, as SIP signalling has negotiated them.
+#[derive(Clone, Debug)]
+pub struct Member {
+    pub user: Identity,
+    /// The SSRC in the header of each control message that the server sends to this participant.
+    pub header_ssrc: Ssrc,
+    /// Whether `mc_queueing` was negotiated.
+    pub queueing: bool,
+    pub max_priority: Priority,
+    /// The emergency or imminent peril that this participant's own user has raised.
+    pub urgency: Urgency,
+    pub may_send: bool,
+    pub may_receive: bool,
+    /// Whether the participant may start and stop the transmission of another participant.
+    pub may_direct: bool,
+    /// The SSRCs in the participant's SDP. A grant uses these SSRCs unless another sender has them.
+    pub proposed: Ssrcs,
+    /// The limit of counter C9 of TS 24.581: how many transmissions the participant may receive at once.
+    pub max_streams: Option<u32>,
+}
+
+impl Member {
+    /// A user who has raised an emergency or imminent peril may ask to send even in a broadcast call.
+    pub(super) fn may_request(&self) -> bool {
+        self.may_send || self.urgency.is_raised()
+    }
+}
+
+/// The arrival times of a sender's first and latest RTP packets since the grant.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Activity {
+    pub first: Option<Moment>,
+    pub last: Option<Moment>,
+}
+
+/// The relay, as the control server drives it. A change takes effect before any later packet is forwarded.
+pub trait Plane {
+    fn send_control(&mut self, to: Leg, datagram: Vec<u8>);
+    /// Accepts RTP from `sender` with these SSRCs. Where no SSRC is given, any SSRC is accepted.
+    fn permit(&mut self, sender: Leg, ssrcs: Ssrcs);
+    /// Stops accepting RTP from `sender`, and closes the paths from `sender`.
+    fn forbid(&mut self, sender: Leg);
+    fn open_path(&mut self, from: Leg, to: Leg);
+    fn close_path(&mut self, from: Leg, to: Leg);
+    fn request_key_frame(&mut self, sender: Leg, ssrc: Ssrc);
+    fn activity(&self, sender: Leg) -> Activity;
+}
+
+/// The surroundings that the control server needs in order to handle one event.
+pub struct Context<'a> {
+    pub now: Moment,
+    pub random: &'a mut StdRng,
+    pub plane: &'a mut dyn Plane,
+    pub policy: &'a Policy,
+}
+
+/// The floor or transmission request that an INVITE carries in `mc_implicit_request`.
+#[derive(Clone, Copy, Debug)]
+pub struct ImplicitRequest {
+    pub member: Leg,
+    pub delivery: Delivery,
+}
+
+/// The way in which a participant learns of a grant.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Delivery {
+    /// By `mc_granted` in the SDP answer. No control message is sent.
+    InAnswer,
+    /// By one message. If the message is lost, the participant retransmits the request.
+    Once,
+    /// By a message that is retransmitted until media arrives, because the participant has stopped asking.
+    /// The timer is T20 of TS 24.380, or T4 of TS 24.581.
+    Repeated,
+}
+
+/// The report that an inactivity timer has expired. SIP signalling decides whether the call is released.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Inactive;

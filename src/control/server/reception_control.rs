@@ -1,0 +1,234 @@
+//! The reception control server (TS 24.581 6.3.6 and 6.3.7), which decides who receives which transmission.
+//!
+//! The state towards one participant (6.3.7) is not stored. A participant is in "U: permitted to receive" (6.3.7.4)
+//! while it is among the receivers of any transmission, and in "U: not permitted to receive" (6.3.7.3) otherwise.
+//!
+//! The standard retransmits neither Media Transmission Notification nor Transmission End Notify. This server asks for
+//! an Ack and retransmits both, because a participant who missed a notification would never see the video.
+
+use super::context::Inactive;
+use super::participants::ControlledCall;
+use super::transmission::Transmission;
+use crate::control::Subject;
+use crate::sip::Leg;
+use crate::time::Moment;
+use crate::wire::control::cause::Cause;
+use crate::wire::control::{ControlMessage, Kind, ReceptionMode, field};
+
+/// The states of general reception control (6.3.6).
+#[derive(Default)]
+pub enum ReceptionState {
+    /// "Start-stop".
+    #[default]
+    StartStop,
+    /// "Gr: Reception Idle" (6.3.6.3): nobody receives. T5 (Reception Inactivity) runs if it is configured.
+    ReceptionIdle { t5: Option<Moment> },
+    /// "Gr: Reception accepted" (6.3.6.4): at least one transmission has a receiver.
+    ReceptionAccepted,
+}
+
+impl ReceptionState {
+    pub fn t5(&self) -> Option<Moment> {
+        if let Self::ReceptionIdle { t5 } = self { *t5 } else { None }
+    }
+}
+
+/// The reception control server of one call: its state, and the transmissions that it distributes.
+pub struct ReceptionControl<'a> {
+    pub state: &'a mut ReceptionState,
+    /// All transmissions of the call. A parameter named `index` selects one of them.
+    pub active: &'a mut [Transmission],
+}
+
+impl ReceptionControl<'_> {
+    /// Enters "Gr: Reception Idle" and restarts T5 if nobody receives (6.3.6.3.2). Otherwise enters "Gr: Reception
+    /// accepted".
+    pub fn update_state(&mut self, call: &ControlledCall<'_>) {
+        *self.state = if self.active.iter().all(|transmission| transmission.receivers.is_empty()) {
+            ReceptionState::ReceptionIdle { t5: call.policy.reception_hang_time.map(|duration| call.now + duration) }
+        } else {
+            ReceptionState::ReceptionAccepted
+        };
+    }
+
+    /// 6.3.6.3.3 in "Gr: Reception Idle", 6.3.6.4 in "Gr: Reception accepted": notifies all participants but the sender.
+    pub fn handle_new_transmission(&mut self, call: &mut ControlledCall<'_>, index: usize) {
+        if !is_automatic(call) {
+            self.active[index].update_t11(call);
+        }
+        for leg in call.legs_except(self.active[index].request.leg) {
+            self.offer_transmission(call, index, leg);
+        }
+    }
+
+    /// 6.3.7.3.3: notifies one participant of a transmission. In automatic mode the participant becomes a receiver.
+    fn offer_transmission(&mut self, call: &mut ControlledCall<'_>, index: usize, to: Leg) {
+        if self.check_receiver(call, to) == Err(Cause::TOO_MANY_STREAMS) {
+            self.end_less_urgent_reception(call, index, to);
+        }
+        if is_automatic(call) && self.check_receiver(call, to).is_ok() {
+            self.add_receiver(call, index, to);
+        }
+        send_notification(call, &self.active[index], to);
+    }
+
+    /// 6.3.7.2.2: notifies a new participant of each transmission.
+    pub fn handle_join(&mut self, call: &mut ControlledCall<'_>, leg: Leg) {
+        (0..self.active.len()).for_each(|index| self.offer_transmission(call, index, leg));
+    }
+
+    pub fn handle_leave(&mut self, call: &mut ControlledCall<'_>, leg: Leg) {
+        (0..self.active.len()).for_each(|index| self.remove_receiver(call, index, leg));
+    }
+
+    /// Offers the running transmissions again, because the call has become an emergency or imminent peril call.
+    pub fn switch_to_automatic(&mut self, call: &mut ControlledCall<'_>) {
+        for index in 0..self.active.len() {
+            for leg in call.legs_except(self.active[index].request.leg) {
+                if !self.active[index].receivers.contains(leg) {
+                    self.offer_transmission(call, index, leg);
+                }
+            }
+        }
+    }
+
+    /// 6.3.6.3.8 and 6.3.6.4.11: sends Transmission End Notify to all participants but the sender.
+    pub fn handle_ended_transmission(&mut self, call: &mut ControlledCall<'_>, ended: &Transmission) {
+        let notify = ended.message(call, Kind::TransmissionEndNotify);
+        for leg in call.legs_except(ended.request.leg) {
+            call.send_until_acknowledged(leg, ended.request.leg, notify.clone());
+        }
+        if !ended.receivers.is_empty() {
+            self.update_state(call);
+        }
+    }
+
+    /// Handles a Receive Media Request: 6.3.7.3.4 or 6.3.7.4.10, and then 6.3.6.3.6 or 6.3.6.4.3.
+    pub fn handle_request(&mut self, call: &mut ControlledCall<'_>, from: Leg, request: &ControlMessage) {
+        let wanted = Subject::of(request);
+        let found = self.find(&wanted).filter(|index| self.active[*index].request.leg != from).ok_or(Cause::OTHER);
+        let accepted = found.and_then(|index| {
+            if !self.active[index].receivers.contains(from) {
+                self.check_receiver(call, from)?;
+                self.add_receiver(call, index, from);
+            }
+            Ok(&self.active[index])
+        });
+        match accepted {
+            // The retransmissions are those of T6 (Reception Granted), 6.3.6.4.8.
+            Ok(transmission) => {
+                let response = transmission.message(call, Kind::ReceiveMediaResponse).with(field::RESULT, &true);
+                call.send_until_acknowledged(from, transmission.request.leg, response);
+            }
+            Err(cause) => {
+                let response = wanted.message(Kind::ReceiveMediaResponse, call.policy.video_ssrc_field);
+                call.send(from, &response.with(field::RESULT, &false).with(field::CAUSE, &cause));
+            }
+        }
+    }
+
+    /// 6.3.7.4.9 and 6.3.6.4.4: handles a Media Reception End Request.
+    pub fn handle_end_request(&mut self, call: &mut ControlledCall<'_>, from: Leg, request: &ControlMessage) {
+        let mut subject = Subject::of(request);
+        if let Some(index) = self.find(&subject).filter(|index| self.active[*index].receivers.contains(from)) {
+            call.participants.retransmissions.stop(from, self.active[index].request.leg, Kind::ReceiveMediaResponse);
+            subject = self.active[index].subject.clone();
+            self.remove_receiver(call, index, from);
+        }
+        call.send(from, &subject.message(Kind::MediaReceptionEndResponse, call.policy.video_ssrc_field));
+    }
+
+    /// Takes a transmission off a participant's Active SSRC List, if it is on the list.
+    fn remove_receiver(&mut self, call: &mut ControlledCall<'_>, index: usize, leg: Leg) {
+        if self.active[index].receivers.remove(leg).is_some() {
+            call.plane.close_path(self.active[index].request.leg, leg);
+            self.active[index].update_t11(call);
+            self.update_state(call);
+        }
+    }
+
+    /// 6.3.6.3.5: when T5 expires it restarts, because signalling may keep the call.
+    pub fn handle_timeout(&mut self, call: &ControlledCall<'_>) -> Option<Inactive> {
+        self.state.t5().filter(|t5| *t5 <= call.now)?;
+        self.update_state(call);
+        Some(Inactive)
+    }
+
+    /// Puts a transmission on a participant's Active SSRC List, stops T11 and enters "Gr: Reception accepted".
+    fn add_receiver(&mut self, call: &mut ControlledCall<'_>, index: usize, receiver: Leg) {
+        let transmission = &mut self.active[index];
+        let sender = transmission.request.leg;
+        call.plane.open_path(sender, receiver);
+        transmission.receivers.get_or_insert_with(receiver, || ());
+        transmission.t11 = None;
+        *self.state = ReceptionState::ReceptionAccepted;
+        // A receiver can decode nothing before a key frame.
+        transmission.request_key_frame(call);
+        let notification =
+            ControlMessage::new(Kind::MediaReceptionNotification).with(field::USER, &call.participant(receiver).user);
+        let notification = transmission.subject.ssrcs.add_to(notification, call.policy.video_ssrc_field);
+        // A sender waits only for the first receiver. Acks for many receivers would crowd out its other messages.
+        match transmission.receivers.len() {
+            1 => call.send_until_acknowledged(sender, sender, notification),
+            _ => call.send(sender, &notification),
+        }
+    }
+
+    /// Makes room for transmission `index` at a receiver whose C9 is at its limit. The receiver loses its
+    /// lowest-ranking transmission, provided that this transmission is less urgent than the new one (6.3.7.4).
+    fn end_less_urgent_reception(&mut self, call: &mut ControlledCall<'_>, index: usize, receiver: Leg) {
+        let received = (0..self.active.len()).filter(|other| self.active[*other].receivers.contains(receiver));
+        let lowest = received.min_by_key(|other| self.active[*other].request.rank());
+        if let Some(lowest) =
+            lowest.filter(|lowest| self.active[*lowest].request.urgency < self.active[index].request.urgency)
+        {
+            self.remove_receiver(call, lowest, receiver);
+            let sender = self.active[lowest].request.leg;
+            call.participants.retransmissions.stop(receiver, sender, Kind::ReceiveMediaResponse);
+            call.participants.retransmissions.stop(receiver, sender, Kind::MediaTransmissionNotification);
+            call.send(receiver, &self.active[lowest].message(call, Kind::MediaReceptionEndRequest));
+        }
+    }
+
+    /// Checks that a participant may receive at all, and that its counter C9 is below the limit (6.3.7.4.10).
+    fn check_receiver(&self, call: &ControlledCall<'_>, leg: Leg) -> Result<(), Cause> {
+        let participant = call.participant(leg);
+        let c9 = self.active.iter().filter(|transmission| transmission.receivers.contains(leg)).count();
+        match participant.max_streams {
+            _ if !participant.may_receive => Err(Cause::SEND_ONLY),
+            Some(limit) if c9 >= limit as usize => Err(Cause::TOO_MANY_STREAMS),
+            _ => Ok(()),
+        }
+    }
+
+    fn find(&self, subject: &Subject) -> Option<usize> {
+        subject.find(self.active.iter().map(|transmission| &transmission.subject))
+    }
+}
+
+/// Restores the receivers from a snapshot. They have missed packets during the restart, so they need a key frame.
+pub fn restore_receivers(call: &mut ControlledCall<'_>, transmission: &mut Transmission, receivers: &[u32]) {
+    let sender = transmission.request.leg;
+    let restored = receivers.iter().map(|leg| Leg(*leg)).filter(|leg| call.participants.contains(*leg));
+    transmission.receivers = restored.map(|leg| (leg, ())).collect();
+    transmission.receivers.legs().for_each(|receiver| call.plane.open_path(sender, receiver));
+    transmission.update_t11(call);
+    transmission.request_key_frame(call);
+    call.legs_except(sender).for_each(|leg| send_notification(call, transmission, leg));
+}
+
+/// Sends Media Transmission Notification. The Reception Mode is automatic only if the participant is a receiver already.
+pub fn send_notification(call: &mut ControlledCall<'_>, transmission: &Transmission, to: Leg) {
+    let is_forwarded = is_automatic(call) && transmission.receivers.contains(to);
+    let mode = if is_forwarded { ReceptionMode::Automatic } else { ReceptionMode::Manual };
+    let notification = transmission
+        .message(call, Kind::MediaTransmissionNotification)
+        .with(field::PERMISSION_TO_REQUEST, &call.participant(to).may_request())
+        .with(field::RECEPTION_MODE, &mode);
+    call.send_until_acknowledged(to, transmission.request.leg, call.with_indicator(to, notification));
+}
+
+/// Whether participants receive a transmission without asking for it.
+fn is_automatic(call: &ControlledCall<'_>) -> bool {
+    call.policy.reception == ReceptionMode::Automatic || call.participants.urgency.is_raised()
+}
