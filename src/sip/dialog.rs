@@ -1,4 +1,4 @@
-//! Dialogs (RFC 3261 12): what two ends share, and how a request within one is addressed.
+//! Dialogs (RFC 3261 12): the state that two user agents share, and the addressing of a request within a dialog.
 
 use std::fmt::Write;
 
@@ -12,13 +12,15 @@ use crate::security::hop::Shield;
 use crate::wire::address::Written;
 use crate::wire::sip::{Content, Message, Method, Name, NameAddr, Uri};
 
-/// For one INVITE, over all its forks.
+/// The most PRACKs that are sent for one INVITE, over all of its forks.
 pub const MAX_PRACKS: u32 = 64;
 
+/// The state of one dialog (12.1). Before the first response, the value also serves to write the request that starts
+/// the dialog.
 #[derive(Clone, Debug)]
 pub struct Dialog {
     call_id: Box<str>,
-    /// Our From and To values, tags included.
+    /// The values of From (`local`) and To (`remote`) in our requests, with their tags.
     local: Box<str>,
     remote: Box<str>,
     remote_target: Box<str>,
@@ -27,20 +29,21 @@ pub struct Dialog {
     remote_cseq: Option<u32>,
     hop: Hop,
     pub shield: Shield,
-    stage: Stage,
+    role: Role,
 }
 
+/// Our role in the request that started the dialog.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Stage {
-    /// Our first request has no answer yet.
-    Proposed,
-    /// The peer has answered our request.
-    Placed,
-    /// The request was the peer's.
-    Taken,
+enum Role {
+    /// We are the UAC, and no response has established the dialog yet.
+    UacPending,
+    /// We are the UAC, and a response has established the dialog.
+    Uac,
+    /// We are the UAS.
+    Uas,
 }
 
-/// The parties of a request that is to start a dialog.
+/// The addresses of a request that is to start a dialog.
 pub struct Addressing<'a> {
     pub call_id: String,
     pub from: &'a str,
@@ -54,7 +57,7 @@ pub struct Addressing<'a> {
 }
 
 impl Dialog {
-    /// What is known before any response: enough to write the first request.
+    /// Makes a dialog from the facts that are known before any response. They are enough to write the first request.
     pub fn proposed(addressing: Addressing<'_>) -> Self {
         Self {
             call_id: addressing.call_id.into(),
@@ -66,11 +69,11 @@ impl Dialog {
             remote_cseq: None,
             hop: addressing.hop,
             shield: addressing.shield,
-            stage: Stage::Proposed,
+            role: Role::UacPending,
         }
     }
 
-    /// The dialog that we create by answering `request` with `tag` (12.1.1).
+    /// Makes the dialog that we create as UAS by responding to a request with `tag` (12.1.1).
     pub fn answering(Incoming { message: request, shield, .. }: &Incoming, source: Hop, tag: &str) -> Self {
         let from = request.header(Name::From).unwrap_or_default();
         Self {
@@ -83,11 +86,11 @@ impl Dialog {
             remote_cseq: Some(request.cseq()),
             hop: source,
             shield: shield.clone(),
-            stage: Stage::Taken,
+            role: Role::Uas,
         }
     }
 
-    /// The dialog that `response` creates (12.1.2).
+    /// Makes the dialog that `response` creates for us as UAC (12.1.2).
     pub fn answered(response: &Message, hop: Hop) -> Self {
         let to = response.header(Name::To).unwrap_or_default();
         let mut routes: Box<[_]> = response.list(Name::RecordRoute).map(Into::into).collect();
@@ -102,18 +105,19 @@ impl Dialog {
             remote_cseq: None,
             hop,
             shield: Shield::default(),
-            stage: Stage::Placed,
+            role: Role::Uac,
         }
     }
 
-    /// Completes a proposed dialog. Our own side of it is not taken on the peer's word.
+    /// Establishes the dialog from a response. Only the remote side is taken from the response, so the peer cannot
+    /// change our own side.
     pub fn confirm(&mut self, response: &Message) {
         let answered = Self::answered(response, self.hop);
         (self.remote, self.remote_target, self.routes) = (answered.remote, answered.remote_target, answered.routes);
-        self.stage = Stage::Placed;
+        self.role = Role::Uac;
     }
 
-    /// The next request in the early dialog of a provisional response. All forks share our sequence numbers.
+    /// Builds the next request in the early dialog of a provisional response. All forks share our sequence numbers.
     pub fn early_request(&mut self, response: &Message, method: Method, branch: Branch, content: &Content) -> Transmit {
         let mut early = self.clone();
         early.confirm(response);
@@ -121,7 +125,8 @@ impl Dialog {
         early.request(method, branch, content)
     }
 
-    /// The ACK of a 2xx, which has the sequence number of its INVITE even if other requests have followed that.
+    /// Builds the ACK for a 2xx. The ACK has the sequence number of its INVITE, even if other requests have followed
+    /// the INVITE.
     pub fn acknowledgement(&mut self, response: &Message, branch: Branch) -> Transmit {
         let latest = std::mem::replace(&mut self.local_cseq, response.cseq());
         let ack = self.request(Method::Ack, branch, &Content::new());
@@ -129,22 +134,24 @@ impl Dialog {
         ack
     }
 
-    /// Passes over the sequence numbers that PRACKs may have had, for one who does not know them.
+    /// Skips the sequence numbers that PRACKs may have used. A caller needs this if it does not know how many PRACKs
+    /// were sent.
     pub fn skipping_ahead(mut self) -> Self {
         self.local_cseq = self.local_cseq.saturating_add(MAX_PRACKS);
         self
     }
 
-    /// Whether we sent the request that made it.
+    /// Whether we sent the request that started the dialog.
     pub fn is_ours(&self) -> bool {
-        self.stage != Stage::Taken
+        self.role != Role::Uas
     }
 
     pub fn hop(&self) -> Hop {
         self.hop
     }
 
-    /// For requests outside a dialog that keep one Call-ID, as those of a registration do.
+    /// Changes the hop. This serves requests that keep one Call-ID outside a real dialog, as the requests of a
+    /// registration do.
     pub fn redirect(&mut self, hop: Hop) {
         self.hop = hop;
     }
@@ -157,9 +164,9 @@ impl Dialog {
         &self.remote_target
     }
 
-    /// Whether a response has made it a dialog.
+    /// Whether a response has established the dialog.
     pub fn is_confirmed(&self) -> bool {
-        self.stage != Stage::Proposed
+        self.role != Role::UacPending
     }
 
     pub fn local_tag(&self) -> &str {
@@ -174,13 +181,14 @@ impl Dialog {
         self.routes.iter().map(|route| &**route)
     }
 
+    /// Whether the Call-ID and both tags of a received request match this dialog.
     pub fn holds(&self, request: &Message) -> bool {
         request.call_id() == &*self.call_id
             && request.tag_of_to() == Some(self.local_tag())
             && request.tag_of_from() == tag_of(&self.remote)
     }
 
-    /// Notes a request's sequence number, unless it is out of order (12.2.2).
+    /// Records the sequence number of a received request and returns true, unless the request is out of order (12.2.2).
     pub fn advance(&mut self, request: &Message) -> bool {
         let in_order = self.remote_cseq.is_none_or(|last| request.cseq() > last);
         if in_order {
@@ -195,31 +203,31 @@ impl Dialog {
         }
     }
 
-    /// Requests go on the connection that the peer last used.
+    /// Records where a request came from, so that our requests use the connection that the peer last used.
     pub fn note_source(&mut self, source: Hop) {
         self.hop = Hop { routing: self.hop.routing, server: self.hop.server, ..source };
     }
 
-    /// The next request that is no INVITE, with the branch by which its response is known.
+    /// Builds the command for the next non-INVITE request. Also returns the branch, which identifies the response.
     pub fn command(&mut self, method: Method, content: &Content, random: &mut StdRng) -> (Branch, Command) {
         let branch = Branch::new(random);
         (branch, Command::Request { branch, kind: RequestKind::Other, transmit: self.request(method, branch, content) })
     }
 
-    /// The next request. An ACK keeps the sequence number of its INVITE.
+    /// Builds the next request (12.2.1.1). An ACK keeps the sequence number of its INVITE.
     pub fn request(&mut self, method: Method, branch: Branch, content: &Content) -> Transmit {
         self.local_cseq = self.local_cseq.wrapping_add(u32::from(method != Method::Ack));
         let first_route = self.routes.first().and_then(|route| NameAddr::parse(route)).map(|route| route.uri);
         let hop = match first_route {
             // Outside a dialog the caller has chosen the hop.
-            _ if self.stage == Stage::Proposed => self.hop,
+            _ if self.role == Role::UacPending => self.hop,
             route => self.hop.towards(route.unwrap_or(&self.remote_target)),
         };
         // 12.2.1.1: a strict router takes the place of the Request-URI.
         let strict = first_route.filter(|uri| Uri::parse(uri).is_some_and(|uri| uri.parameters.get("lr").is_none()));
-        // RFC 7332: a request that is passed on brings its own count.
-        let is_counted = self.hop.server.is_some() && content.value_of(Name::MaxForwards).is_some();
-        let max_forwards = if is_counted { "" } else { "Max-Forwards: 70\r\n" };
+        // RFC 7332: a forwarded request brings its own Max-Forwards.
+        let has_max_forwards = self.hop.server.is_some() && content.value_of(Name::MaxForwards).is_some();
+        let max_forwards = if has_max_forwards { "" } else { "Max-Forwards: 70\r\n" };
         let mut head = String::with_capacity(512);
         // Writing to a String cannot fail.
         let _ = write!(
@@ -261,20 +269,22 @@ impl Dialog {
     }
 
     pub fn resume(saved: &saved::Dialog, hop: Hop, shield: Shield) -> Self {
-        /// Past any request that was sent but not saved. 12.2.2 allows the gap.
-        const CSEQ_STEP: u32 = 1000;
+        /// The sequence number jumps this far, in order to pass every request that was sent but not saved. RFC 3261
+        /// 12.2.2 allows the gap.
+        const CSEQ_JUMP: u32 = 1000;
         Self {
             call_id: saved.call_id.clone(),
             local: saved.local.clone(),
             remote: saved.remote.clone(),
             remote_target: saved.target.clone(),
             routes: saved.routes.clone(),
-            local_cseq: saved.local_cseq.saturating_add(CSEQ_STEP),
-            // No transaction is left to answer a repeat of the peer's last request, so that is taken anew.
+            local_cseq: saved.local_cseq.saturating_add(CSEQ_JUMP),
+            // No transaction is left to absorb a retransmission of the peer's last request, so that request must be
+            // accepted again.
             remote_cseq: saved.remote_cseq.and_then(|last| last.checked_sub(1)),
             hop,
             shield,
-            stage: if saved.is_ours { Stage::Placed } else { Stage::Taken },
+            role: if saved.is_ours { Role::Uac } else { Role::Uas },
         }
     }
 }
@@ -288,7 +298,7 @@ fn contact_of(message: &Message) -> Option<&str> {
     Uri::parse(uri).map(|_| uri)
 }
 
-/// RFC 2543 peers may send no Contact.
+/// Returns the remote target. An RFC 2543 peer may send no Contact, and then its From or To address is used.
 fn target_of<'a>(message: &'a Message, peer: &'a str) -> &'a str {
     let peer = || NameAddr::parse(peer).map(|address| address.uri).filter(|uri| Uri::parse(uri).is_some());
     contact_of(message).or_else(peer).unwrap_or("sip:anonymous@anonymous.invalid")

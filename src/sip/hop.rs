@@ -1,4 +1,4 @@
-//! Where a SIP message comes from or goes to.
+//! Transports, addresses and hops: where a SIP message comes from, and where it goes.
 
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
@@ -10,15 +10,15 @@ use crate::saved;
 use crate::wire::address::Written;
 use crate::wire::sip::{DEFAULT_PORT, Message, Scheme, Uri, parse_ip};
 
-/// What carries SIP.
+/// The transport protocol that carries SIP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Transport {
-    /// Datagrams, which SIP itself repeats until they are answered.
+    /// UDP. SIP itself retransmits a request until a response arrives.
     Udp,
-    /// A connection.
+    /// TCP.
     Tcp,
-    /// An encrypted connection.
+    /// TLS over TCP.
     Tls,
 }
 
@@ -54,32 +54,38 @@ impl fmt::Display for Transport {
     }
 }
 
+/// The identifier of a TCP or TLS connection.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct ConnectionId(pub u32);
 
-/// One of the other servers that the configuration names.
+/// The identifier of one of the other servers that the configuration names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct ServerId(pub u8);
 
+/// The path between us and an adjacent SIP element: the transport, both addresses, and any connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Hop {
     pub transport: Transport,
     /// Our listening address, as it goes into Via and Contact.
     pub local: SocketAddr,
     pub remote: SocketAddr,
-    /// A connection to use while it is open, rather than one to `remote`.
+    /// A connection to use for as long as it is open, in place of a new connection to `remote`.
     pub connection: Option<ConnectionId>,
     pub routing: Routing,
-    /// Which configured server the far end is, if any. A sender must have shown that.
+    /// The configured server at the far end, if any. For a received message, the sender must have proved that it is
+    /// this server.
     pub server: Option<ServerId>,
 }
 
+/// How firmly a hop fixes the transport and the address of a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Routing {
     /// Nobody has named a transport, so a large request may go by TCP instead (RFC 3261 18.1.1).
     Open,
+    /// The transport has been named, so a large request keeps it.
     Explicit,
-    /// Every request goes this very way, whatever address the peer gives: it may be behind a NAT (RFC 5626).
+    /// Every request uses exactly this hop, whatever address the peer gives, because the peer may be behind a NAT (RFC
+    /// 5626).
     Flow,
 }
 
@@ -96,7 +102,7 @@ impl fmt::Display for Endpoint {
     }
 }
 
-/// What a SIP URI says of where it points. RFC 3263 works out the rest.
+/// The host, port and transport that a SIP URI names. The procedures of RFC 3263 supply the parts that are missing.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Target {
     pub host: String,
@@ -120,13 +126,14 @@ impl Target {
         parse_ip(&self.host)
     }
 
-    /// At one of its host's addresses, where no SRV record says otherwise.
+    /// The endpoint at one of the host's addresses, for use when no SRV record gives a port and a transport.
     pub fn at(&self, ip: IpAddr) -> Endpoint {
         let transport = self.transport.unwrap_or(Transport::Udp);
         Endpoint { transport, address: SocketAddr::new(ip, self.port.unwrap_or(transport.default_port())) }
     }
 
-    /// From the most fitting of our listeners, if any has the transport and the IP version.
+    /// Returns the hop from the most suitable of our listeners, or `None` if no listener has the transport and the IP
+    /// version.
     pub fn hop_to(&self, Endpoint { transport, address: remote }: Endpoint, listeners: &[Endpoint]) -> Option<Hop> {
         let usable =
             || listeners.iter().filter(|own| own.transport == transport && own.address.is_ipv4() == remote.is_ipv4());
@@ -146,7 +153,7 @@ impl Hop {
         Self { routing: Routing::Flow, ..self }
     }
 
-    /// Where responses go, for a request that came over this hop (RFC 3261 18.2.2, RFC 3581).
+    /// The hop for the responses to a request that arrived over this hop (RFC 3261 18.2.2, RFC 3581).
     pub fn for_responses(mut self, request: &Message) -> Self {
         let is_udp = self.transport == Transport::Udp;
         if let Some(via) = request.top_via().filter(|via| !is_udp || via.parameters.get("rport").is_none()) {
@@ -155,8 +162,8 @@ impl Hop {
         self
     }
 
-    /// The hop towards `uri`. What the URI leaves open, a host name included, stays as on this hop, and
-    /// so does TLS.
+    /// The hop towards `uri`. Anything that the URI leaves open stays as on this hop, and so does the address if the
+    /// URI has a host name. A TLS hop stays on TLS.
     pub fn towards(self, uri: &str) -> Self {
         let Some(target) = Some(uri).filter(|_| self.routing != Routing::Flow).and_then(Target::of) else {
             return self;
@@ -190,7 +197,8 @@ impl Hop {
         saved::Hop { transport: self.transport.name().into(), local: self.local, remote: self.remote, routing }
     }
 
-    /// If its listener has gone, another of the kind takes its place.
+    /// Restores a hop. If the hop's listener no longer exists, another listener with the same transport and IP version
+    /// takes its place.
     pub fn resume(saved: &saved::Hop, listeners: &[Endpoint]) -> Option<Self> {
         let transport = Transport::named(&saved.transport)?;
         let alike =
@@ -205,7 +213,7 @@ impl Hop {
     }
 }
 
-/// A message that is ready to leave.
+/// A message that is ready to be sent, with its hop.
 #[derive(Clone, Debug)]
 pub struct Transmit {
     pub hop: Hop,

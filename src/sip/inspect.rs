@@ -1,4 +1,4 @@
-//! The checks that any SIP endpoint makes before it looks at what a request means (RFC 3261 8.2).
+//! The checks that every UAS makes before it processes a request (RFC 3261 8.2).
 
 use std::fmt::Display;
 
@@ -11,7 +11,7 @@ use crate::wire::warning::{Warning, WarningCode};
 use crate::wire::xml::{conference, poc_settings, presence, resource_lists};
 use crate::wire::{mikey, sdp};
 
-/// In the Supported header of the OPTIONS with which a fixed position of ours starts.
+/// An option tag in the Supported header of the OPTIONS that our fixed-position client sends when it starts.
 pub const FIXED_POSITION_START: &str = "callout-start";
 
 pub const ALLOW: &str = "INVITE, ACK, CANCEL, BYE, OPTIONS, UPDATE, PRACK, INFO";
@@ -42,17 +42,17 @@ impl Rejection {
         Self { status, warning: None, content: Content::new() }
     }
 
-    /// With a Warning that names the cause.
+    /// A rejection with a Warning that names the cause.
     pub fn because(status: Status, cause: impl Display) -> Self {
         Self { warning: Some(Warning::plain(cause)), ..Self::new(status) }
     }
 
-    /// For a limit that has been reached.
+    /// A 503 with Retry-After, for a limit that has been reached.
     pub fn unavailable(cause: impl Display) -> Self {
         Self::because(Status::SERVICE_UNAVAILABLE, cause).header(Name::RetryAfter, 5)
     }
 
-    /// With one of the warnings of clause 4.4.
+    /// A rejection with one of the warning codes of TS 24.281 4.4 and TS 24.379 4.4.
     pub fn coded(status: Status, code: WarningCode) -> Self {
         Self { warning: Some(code.into()), ..Self::new(status) }
     }
@@ -70,7 +70,8 @@ impl Rejection {
     }
 }
 
-/// `methods` are those that we take beyond the ones of a call.
+/// Makes the checks of RFC 3261 8.2.1 to 8.2.3, and checks Accept. `methods` are the methods that are allowed in
+/// addition to those of a call.
 pub fn inspect(request: &Message, source: Hop, methods: &[Method]) -> Result<(), Rejection> {
     check_method(request, methods)?;
     check_scheme(request, source)?;
@@ -79,7 +80,7 @@ pub fn inspect(request: &Message, source: Hop, methods: &[Method]) -> Result<(),
     check_accept(request)
 }
 
-/// The answer to OPTIONS.
+/// The headers of the response to OPTIONS.
 pub fn capabilities() -> Content {
     Content::new()
         .header(Name::Allow, ALLOW)
@@ -132,7 +133,8 @@ fn check_extensions(request: &Message) -> Result<(), Rejection> {
     Err(Rejection::new(Status::BAD_EXTENSION).header(Name::Unsupported, unknown.join(", ")))
 }
 
-/// A BYE ends its call, and a REGISTER registers, whatever it carries. A REFER has a refusal of its own.
+/// RFC 3261 8.2.3. A BYE or a REGISTER takes effect whatever body it carries. The REFER procedure has its own rejection
+/// for a bad body.
 fn check_body(request: &Message) -> Result<(), Rejection> {
     if request.body().is_empty() || matches!(request.method(), Method::Bye | Method::Register | Method::Refer) {
         return Ok(());

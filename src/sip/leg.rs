@@ -1,11 +1,12 @@
-//! Telling the parts of one call apart.
+//! The identifier of a leg within its call, and a map that has such identifiers as keys.
 
-/// Names a session, a subscription or a participant within its call. A call uses no number twice.
+/// The identifier of a session, a subscription or a participant within its call. A call never uses a number twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Leg(pub u32);
 
 impl Leg {
-    /// The bits above it are the server's, to mark a leg with.
+    /// The highest leg number. The server uses the bits above this number to record the shard that has the leg's
+    /// dialog.
     pub const MAX_NUMBER: u32 = (1 << 23) - 1;
 
     pub fn index(self) -> usize {
@@ -13,7 +14,8 @@ impl Leg {
     }
 }
 
-/// A map in one sorted block, since most calls have two legs and there are very many calls.
+/// A map from legs to values. The map is one sorted vector, because most calls have two legs and there are very many
+/// calls.
 #[derive(Clone, Debug)]
 pub struct LegMap<T>(Vec<(Leg, T)>);
 
@@ -36,7 +38,7 @@ impl<T> LegMap<T> {
 
     pub fn get_or_insert_with(&mut self, leg: Leg, new: impl FnOnce() -> T) -> &mut T {
         let position = self.position(leg).unwrap_or_else(|position| {
-            // `Vec` would begin with room for four.
+            // A `Vec` would otherwise start with capacity for four entries.
             if self.0.len() < 2 {
                 self.0.reserve_exact(1);
             }
@@ -66,7 +68,7 @@ impl<T> LegMap<T> {
         self.0.iter_mut().map(|(_, value)| value)
     }
 
-    /// A copy, so that the map may change meanwhile.
+    /// Returns a copy of the keys, so that the caller may change the map while iterating.
     pub fn legs(&self) -> impl Iterator<Item = Leg> + use<T> {
         smallvec::SmallVec::<[Leg; 4]>::from_iter(self.0.iter().map(|(leg, _)| *leg)).into_iter()
     }

@@ -1,7 +1,7 @@
-//! SIP without I/O, for the server and the client alike.
+//! SIP without I/O, for both the server and the client.
 //!
-//! [`Transactions`] makes requests and responses reliable. Above it a [`Session`] runs one INVITE
-//! dialog. The two talk in [`Command`]s and [`Event`]s, so they can live in different actors.
+//! [`Transactions`] makes requests and responses reliable. Above that layer, a [`Session`] runs one INVITE dialog. The
+//! two layers exchange [`Command`]s and [`Event`]s, so they can live in different actors.
 
 mod dialog;
 mod hop;

@@ -1,5 +1,5 @@
-//! Subscriptions as their notifier sees them (RFC 6665). Each has one NOTIFY under way at a time, so a
-//! slow subscriber delays only itself.
+//! The notifier's side of subscriptions (RFC 6665). A subscription has at most one outstanding NOTIFY, so a slow
+//! subscriber delays only its own notifications.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
@@ -11,13 +11,14 @@ use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::sip::{Content, Method, Name, Status};
 
-const LONGEST: Duration = Duration::from_secs(3600);
-/// Beyond it, the user's oldest ends.
-const FOR_EACH_USER: usize = 32;
+/// The longest time for which a subscription is granted.
+const MAX_EXPIRES: Duration = Duration::from_secs(3600);
+/// When a user has more subscriptions than this, the user's oldest subscription ends.
+const MAX_SUBSCRIPTIONS_PER_USER: usize = 32;
 
-/// What one NOTIFY is to say.
+/// The information that one NOTIFY carries.
 pub trait Notice {
-    /// `version` counts those of the subscription, from 1.
+    /// Builds the headers and the body. `version` counts the notifications of the subscription, from 1.
     fn content(&self, subscriber: &Identity, version: u32) -> Content;
 }
 
@@ -25,10 +26,12 @@ pub trait Notice {
 #[derive(Debug)]
 pub struct Subscribing {
     pub request: Box<Incoming>,
+    /// The hop for the NOTIFY requests.
     pub way_back: Hop,
     pub user: Identity,
 }
 
+/// A set of subscriptions to one event package, with the notifications that wait to be sent.
 pub struct Notifier<N> {
     subscriptions: BTreeMap<Leg, Subscription<N>>,
     by_user: BTreeMap<Identity, Vec<Leg>>,
@@ -39,16 +42,16 @@ struct Subscription<N> {
     dialog: Dialog,
     user: Identity,
     contact: String,
-    /// The value of its Event header.
+    /// The value of the Event header of the SUBSCRIBE.
     event: String,
     expires_at: Moment,
     version: u32,
-    under_way: Option<Branch>,
-    waiting: VecDeque<N>,
+    outstanding: Option<Branch>,
+    queued: VecDeque<N>,
 }
 
 impl<N: Notice> Notifier<N> {
-    /// Answers 200. [`Self::restate`] must follow.
+    /// Creates a subscription and responds with 200. The caller must then call [`Self::notify_full_state`].
     pub fn accept(
         &mut self,
         context: &mut Context<'_>,
@@ -59,7 +62,7 @@ impl<N: Notice> Notifier<N> {
     ) {
         let own = self.by_user.entry(user.clone()).or_default();
         own.push(leg);
-        if own.len() > FOR_EACH_USER {
+        if own.len() > MAX_SUBSCRIPTIONS_PER_USER {
             let oldest = own[0];
             self.end(context, oldest, "rejected");
         }
@@ -70,14 +73,15 @@ impl<N: Notice> Notifier<N> {
             event: request.message.header(Name::Event).unwrap_or_default().into(),
             expires_at: context.now,
             version: 0,
-            under_way: None,
-            waiting: VecDeque::new(),
+            outstanding: None,
+            queued: VecDeque::new(),
         };
         self.subscriptions.insert(leg, subscription);
-        self.grant(context, leg, &request);
+        self.accept_subscribe(context, leg, &request);
     }
 
-    /// Gives the subscriber, if it has refreshed. [`Self::restate`] must follow then.
+    /// Returns the subscriber if the event refreshed the subscription. The caller must then call
+    /// [`Self::notify_full_state`].
     pub fn handle_event(&mut self, context: &mut Context<'_>, leg: Leg, event: Event) -> Option<Identity> {
         let Some(subscription) = self.subscriptions.get_mut(&leg) else {
             context.commands.extend(event.unwanted().map(|command| (leg, command)));
@@ -94,14 +98,14 @@ impl<N: Notice> Notifier<N> {
                 subscription.dialog.refresh_target(&request.message);
                 subscription.dialog.note_source(request.source);
                 let user = subscription.user.clone();
-                self.grant(context, leg, &request);
+                self.accept_subscribe(context, leg, &request);
                 return Some(user);
             }
-            Event::Response { branch, response, .. } if subscription.under_way == Some(branch) => {
+            Event::Response { branch, response, .. } if subscription.outstanding == Some(branch) => {
                 match response.status()? {
                     status if status.is_provisional() => {}
                     status if status.is_success() => {
-                        subscription.under_way = None;
+                        subscription.outstanding = None;
                         self.send_next(context, leg);
                     }
                     _ => drop(self.remove(leg)),
@@ -113,31 +117,31 @@ impl<N: Notice> Notifier<N> {
         None
     }
 
-    /// The whole state, which takes the place of whatever waits.
-    pub fn restate(&mut self, context: &mut Context<'_>, leg: Leg, notices: impl IntoIterator<Item = N>) {
+    /// Sends the full state, which replaces any notifications that are still queued.
+    pub fn restate(&mut self, context: &mut Context<'_>, leg: Leg, notifications: impl IntoIterator<Item = N>) {
         if let Some(subscription) = self.subscriptions.get_mut(&leg) {
-            subscription.waiting.clear();
+            subscription.queued.clear();
         }
-        self.notify(context, leg, notices);
+        self.notify(context, leg, notifications);
     }
 
-    pub fn notify(&mut self, context: &mut Context<'_>, leg: Leg, notices: impl IntoIterator<Item = N>) {
+    pub fn notify(&mut self, context: &mut Context<'_>, leg: Leg, notifications: impl IntoIterator<Item = N>) {
         if let Some(subscription) = self.subscriptions.get_mut(&leg) {
-            subscription.waiting.extend(notices);
+            subscription.queued.extend(notifications);
             self.send_next(context, leg);
         }
     }
 
-    /// With one of the reasons of RFC 6665 4.1.3.
+    /// Terminates a subscription. `reason` is one of the reasons of RFC 6665 4.1.3.
     pub fn end(&mut self, context: &mut Context<'_>, leg: Leg, reason: &str) {
         if let Some(mut subscription) = self.remove(leg) {
             subscription.send(context, leg, &format!("terminated;reason={reason}"), Content::new());
         }
     }
 
-    /// Each subscription, with how many notices wait for it.
+    /// Returns each subscription with the number of notifications that are queued for it.
     pub fn backlogs(&self) -> Vec<(Leg, usize)> {
-        self.subscriptions.iter().map(|(leg, subscription)| (*leg, subscription.waiting.len())).collect()
+        self.subscriptions.iter().map(|(leg, subscription)| (*leg, subscription.queued.len())).collect()
     }
 
     pub fn of(&self, user: &Identity) -> Vec<Leg> {
@@ -169,19 +173,19 @@ impl<N: Notice> Notifier<N> {
         })
     }
 
-    /// [`Self::restate`] must follow.
+    /// Restores a subscription. The caller must then call [`Self::notify_full_state`].
     pub fn resume(&mut self, leg: Leg, saved: &saved::Subscription, (hop, shield): (Hop, Shield), clocks: Clocks) {
-        /// Past any notice that was sent but not saved.
-        const VERSION_STEP: u32 = 1000;
+        /// The version jumps this far, in order to pass every notification that was sent but not saved.
+        const VERSION_JUMP: u32 = 1000;
         let subscription = Subscription {
             dialog: Dialog::resume(&saved.dialog, hop, shield),
             user: saved.user.clone(),
             contact: saved.contact.clone(),
             event: saved.event.clone(),
             expires_at: clocks.moment(saved.expires),
-            version: saved.version.saturating_add(VERSION_STEP),
-            under_way: None,
-            waiting: VecDeque::new(),
+            version: saved.version.saturating_add(VERSION_JUMP),
+            outstanding: None,
+            queued: VecDeque::new(),
         };
         self.by_user.entry(saved.user.clone()).or_default().push(leg);
         self.expiries.insert((subscription.expires_at, leg));
@@ -198,10 +202,11 @@ impl<N: Notice> Notifier<N> {
         self.expiries.first().map(|(expiry, _)| *expiry)
     }
 
-    /// One that is for no time at all ends with its last notice instead of by its timer.
-    fn grant(&mut self, context: &mut Context<'_>, leg: Leg, request: &Incoming) {
+    /// Sets the expiry and responds with 200. A subscription with `Expires: 0` has no timer, and ends with its last
+    /// notification.
+    fn accept_subscribe(&mut self, context: &mut Context<'_>, leg: Leg, request: &Incoming) {
         let Some(subscription) = self.subscriptions.get_mut(&leg) else { return };
-        let time = request.message.seconds_in(Name::Expires).unwrap_or(LONGEST).min(LONGEST);
+        let time = request.message.seconds_in(Name::Expires).unwrap_or(MAX_EXPIRES).min(MAX_EXPIRES);
         self.expiries.remove(&(subscription.expires_at, leg));
         subscription.expires_at = context.now + time;
         if !time.is_zero() {
@@ -217,20 +222,20 @@ impl<N: Notice> Notifier<N> {
 
     fn send_next(&mut self, context: &mut Context<'_>, leg: Leg) {
         let Some(subscription) =
-            self.subscriptions.get_mut(&leg).filter(|subscription| subscription.under_way.is_none())
+            self.subscriptions.get_mut(&leg).filter(|subscription| subscription.outstanding.is_none())
         else {
             return;
         };
-        let Some(notice) = subscription.waiting.pop_front() else { return };
+        let Some(notification) = subscription.queued.pop_front() else { return };
         let left = subscription.expires_at.since(context.now);
-        let is_last = left.is_zero() && subscription.waiting.is_empty();
+        let is_last = left.is_zero() && subscription.queued.is_empty();
         let state = if is_last {
             "terminated;reason=timeout".into()
         } else {
             format!("active;expires={}", left.as_secs().max(1))
         };
         subscription.version += 1;
-        subscription.send(context, leg, &state, notice.content(&subscription.user, subscription.version));
+        subscription.send(context, leg, &state, notification.content(&subscription.user, subscription.version));
         if is_last {
             self.remove(leg);
         }
@@ -261,7 +266,7 @@ impl<N> Subscription<N> {
             .header(Name::SubscriptionState, state)
             .header(Name::Contact, &self.contact);
         let (branch, command) = self.dialog.command(Method::Notify, &content, context.random);
-        self.under_way = Some(branch);
+        self.outstanding = Some(branch);
         context.commands.push((leg, command));
     }
 }

@@ -1,4 +1,4 @@
-//! Session timers (RFC 4028). Every session has one: if the peer will not refresh, we do.
+//! Session timers (RFC 4028). Every session has a timer. If the peer will not refresh the session, we do.
 
 use std::time::Duration;
 
@@ -9,25 +9,28 @@ use crate::time::{Moment, earliest};
 use crate::wire::sip::{Content, Message, Name, Parameters, Status};
 
 pub const MIN_SESSION_INTERVAL: Duration = Duration::from_secs(90);
-/// A peer's Min-SE beyond this would keep a dead call for days.
+/// The longest interval that is accepted. A larger Min-SE from a peer would keep a dead call for days.
 const MAX_SESSION_INTERVAL: Duration = Duration::from_secs(24 * 3600);
 
+/// The side that refreshes the session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Refresher {
     Local,
     Remote,
 }
 
+/// The event that is due when a session timer fires.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Due {
     Refresh,
     Expiry,
 }
 
+/// The negotiated session interval and refresher of one session, with the deadlines that follow from them.
 #[derive(Clone, Copy, Debug)]
 pub struct SessionTimer {
     interval: Duration,
-    /// The peer's Min-SE, once it has told us one.
+    /// The peer's Min-SE, once the peer has sent that header.
     minimum: Option<Duration>,
     refresher: Refresher,
     peer_supports_timer: bool,
@@ -41,47 +44,47 @@ impl SessionTimer {
         Self { interval, minimum: None, refresher, peer_supports_timer: false, refresh_at: None, expires_at: None }
     }
 
-    /// The timer on the terms of a request that we are about to answer (section 9).
+    /// Returns the timer as negotiated with a request to which we are about to respond (section 9).
     pub fn negotiate(mut self, request: &Message) -> Result<Self, Rejection> {
-        let asked = Expires::of(request, Name::SessionExpires);
+        let asked = IntervalHeader::of(request, Name::SessionExpires);
         self.peer_supports_timer = request.lists(Name::Supported, "timer") || request.lists(Name::Require, "timer");
         if self.peer_supports_timer && asked.is_some_and(|asked| asked.interval < MIN_SESSION_INTERVAL) {
             let too_small = Rejection::new(Status::SESSION_INTERVAL_TOO_SMALL);
             return Err(too_small.header(Name::MinSe, MIN_SESSION_INTERVAL.as_secs()));
         }
-        self.minimum = Expires::of(request, Name::MinSe).map(|minimum| minimum.interval).max(self.minimum);
+        self.minimum = IntervalHeader::of(request, Name::MinSe).map(|minimum| minimum.interval).max(self.minimum);
         let wanted = asked.map_or(self.interval, |asked| asked.interval.min(self.interval));
         self.interval = wanted.max(self.minimum.unwrap_or_default()).max(MIN_SESSION_INTERVAL);
         self.refresher = match asked.and_then(|asked| asked.refresher) {
             _ if !self.peer_supports_timer => Refresher::Local,
-            Some(Side::Client) => Refresher::Remote,
-            Some(Side::Server) => Refresher::Local,
+            Some(Side::Uac) => Refresher::Remote,
+            Some(Side::Uas) => Refresher::Local,
             None => self.refresher,
         };
         Ok(self)
     }
 
-    /// Takes the terms of a 2xx to our request (section 7.2).
+    /// Applies the Session-Expires header of a 2xx to our request (section 7.2).
     pub fn adopt(&mut self, response: &Message) {
-        let granted = Expires::of(response, Name::SessionExpires);
+        let granted = IntervalHeader::of(response, Name::SessionExpires);
         self.interval = granted.map_or(self.interval, |granted| granted.interval.max(MIN_SESSION_INTERVAL));
         self.refresher = match granted.and_then(|granted| granted.refresher) {
-            Some(Side::Server) => Refresher::Remote,
+            Some(Side::Uas) => Refresher::Remote,
             _ => Refresher::Local,
         };
     }
 
-    /// That of a 422, unless it is no more than we have offered, or we can offer no more.
+    /// Returns the Min-SE of a 422. Returns `None` if we have offered that much already, or if we cannot offer more.
     pub fn minimum_to_follow(&self, response: &Message) -> Option<Duration> {
-        let minimum = Expires::of(response, Name::MinSe)?.interval;
+        let minimum = IntervalHeader::of(response, Name::MinSe)?.interval;
         (minimum.min(MAX_SESSION_INTERVAL) > self.interval).then_some(minimum)
     }
 
-    /// Follows a 422 (section 7.3), and says whether it could.
+    /// Raises the interval as a 422 asks (section 7.3), and returns whether that was possible.
     pub fn raise(&mut self, response: &Message) -> bool {
         let Some(minimum) = self.minimum_to_follow(response) else { return false };
-        // One raise for a proxy and one for the far end is all that an honest path needs; doubling
-        // bounds the rounds that a dishonest one gets.
+        // An honest path needs at most one raise for a proxy and one for the far end. Doubling the interval limits the
+        // number of retries that a dishonest path can cause.
         let at_least = if self.minimum.is_some() { self.interval * 2 } else { minimum };
         self.interval = minimum.max(at_least).min(MAX_SESSION_INTERVAL);
         self.minimum = Some(minimum);
@@ -89,8 +92,8 @@ impl SessionTimer {
     }
 
     pub fn add_to_request(&self, content: Content) -> Content {
-        // The first request leaves the choice to the peer, as TS 24.281 recommends.
-        // It alone may have reliable responses, too.
+        // The first request leaves the choice of refresher to the peer, as TS 24.281 recommends. Only the first request
+        // allows reliable provisional responses.
         let (supported, refresher) = match (self.expires_at, self.refresher) {
             (None, _) => ("timer, 100rel", ""),
             (Some(_), Refresher::Local) => ("timer", ";refresher=uac"),
@@ -121,7 +124,7 @@ impl SessionTimer {
         };
     }
 
-    /// After a refused refresh, tries again halfway to the expiry.
+    /// Schedules another refresh halfway to the expiry, after a refresh was rejected.
     pub fn retry(&mut self, now: Moment) {
         const SHORTEST_WAIT: Duration = Duration::from_secs(2);
         self.refresh_at = self.expires_at.map(|expiry| now + (expiry.since(now) / 2).max(SHORTEST_WAIT));
@@ -159,7 +162,8 @@ impl SessionTimer {
             minimum: saved.min_seconds.map(seconds),
             refresher: if saved.is_ours_to_refresh { Refresher::Local } else { Refresher::Remote },
             peer_supports_timer: saved.is_known_to_peer,
-            // Without a time, its refresh was under way.
+            // If we are the refresher and the snapshot has no refresh time, a refresh was outstanding. It is sent again
+            // at once.
             refresh_at: saved
                 .refresh
                 .map(|stamp| clocks.moment(stamp))
@@ -169,25 +173,26 @@ impl SessionTimer {
     }
 }
 
-/// A side of the transaction that carries the header.
+/// The value of the `refresher` parameter: a side of the transaction that carries the header.
 #[derive(Clone, Copy)]
 enum Side {
-    Client,
-    Server,
+    Uac,
+    Uas,
 }
 
+/// The value of a Session-Expires or Min-SE header.
 #[derive(Clone, Copy)]
-struct Expires {
+struct IntervalHeader {
     interval: Duration,
     refresher: Option<Side>,
 }
 
-impl Expires {
+impl IntervalHeader {
     fn of(message: &Message, name: Name) -> Option<Self> {
         let (seconds, parameters) = Parameters::split_off(message.header(name)?);
         let refresher = match parameters.get("refresher") {
-            Some(side) if side.eq_ignore_ascii_case("uac") => Some(Side::Client),
-            Some(side) if side.eq_ignore_ascii_case("uas") => Some(Side::Server),
+            Some(side) if side.eq_ignore_ascii_case("uac") => Some(Side::Uac),
+            Some(side) if side.eq_ignore_ascii_case("uas") => Some(Side::Uas),
             _ => None,
         };
         Some(Self { interval: Duration::from_secs(seconds.parse().ok()?).min(MAX_SESSION_INTERVAL), refresher })

@@ -1,21 +1,21 @@
-//! One INVITE session, from either end: set-up, cancellation and release (RFC 3261 13 to 15).
+//! One INVITE session, as UAC or as UAS: set-up, cancellation and release (RFC 3261 13 to 15).
 
 mod probe;
 mod refresh;
 mod reliable;
 #[cfg(feature = "server")]
-mod saving;
+mod snapshot;
+mod state;
 
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use rand::rngs::StdRng;
 
-use self::probe::Probe;
 pub use self::probe::{LOST_IN_RESTART, URGENT_PROBE_INTERVAL};
-use self::refresh::Exchanges;
-pub use self::refresh::{MAX_PROPOSALS, Reoffer};
-use self::reliable::{Called, Calling};
+pub use self::refresh::MAX_PROPOSALS;
+pub use self::state::Reoffer;
+use self::state::{Called, Calling, Exchanges, Probe, State};
 use super::dialog::Dialog;
 use super::inspect::ALLOW;
 use super::session_timer::SessionTimer;
@@ -27,77 +27,80 @@ use crate::wire::sdp::{Description, sdp_of};
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Interruption, Message, Method, Name, Parameters, Status};
 
-/// What a session needs from its surroundings.
+/// The surroundings that a session needs in order to handle one event.
 pub struct Context<'a> {
     pub now: Moment,
     pub random: &'a mut StdRng,
+    /// The queue of commands for the transaction layer, each with the leg that it comes from.
     pub commands: &'a mut Vec<(Leg, Command)>,
 }
 
-/// What a session tells its owner.
+/// An event that a session reports to its owner.
 #[derive(Debug)]
 pub enum Report {
-    /// A provisional response to our INVITE, and where it came from.
+    /// A provisional response to our INVITE, with the address that the response came from.
     Progress(Box<Message>, SocketAddr),
-    /// With the SDP answer, which may have come earlier.
+    /// A 2xx to our INVITE, with the SDP answer and the address that the 2xx came from. The SDP answer may have come in
+    /// an earlier reliable provisional response.
     Answered(Box<Message>, Option<Part>, SocketAddr),
-    /// The peer has acknowledged a 2xx of ours.
+    /// The peer has acknowledged a 2xx that we sent.
     Acknowledged,
-    /// The peer offers anew; the owner must accept or refuse.
+    /// The peer has sent a re-INVITE or UPDATE with a body. The owner must accept or reject the request.
     Reoffered(Reoffer),
-    /// The peer has cancelled an offer that the owner had deferred.
+    /// The peer has cancelled a re-INVITE whose response the owner had deferred.
     ReofferWithdrawn,
-    /// The SDP answer to a later offer of ours.
+    /// The SDP answer to an offer that we made in the established session.
     Reanswered(Part),
-    /// The peer has accepted what [`Session::propose`] sent, with this SDP answer.
+    /// The peer has accepted a re-INVITE that [`Session::queue_reinvite`] sent. The SDP answer is included if there is
+    /// one.
     ProposalAccepted(Box<Message>, Option<Part>),
-    /// An INFO of one of the services' packages, which has been answered.
+    /// An INFO of the MCPTT or MCVideo Info Package. The session has responded to the INFO already.
     Informed(Box<Incoming>),
-    /// The peer has refused a proposal. The session goes on.
+    /// The peer has rejected a re-INVITE that [`Session::queue_reinvite`] sent. The session goes on.
     ProposalRefused(Box<Message>),
-    /// Our INVITE was refused. This report and those below end the session.
+    /// The peer has rejected our INVITE. This event, and each event below it, means that the session has ended.
     Refused(Box<Message>),
+    /// Our INVITE got no final response.
     Failed(Failure),
+    /// The peer has ended its INVITE, by CANCEL or by BYE, before our final response.
     Cancelled,
     Bye(Box<Incoming>),
-    /// We have given the peer up, and sent it BYE.
+    /// We have given the peer up, and have sent BYE or a final response.
     Lost(Loss),
 }
 
+/// The reason why a session gave its peer up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Loss {
+    /// No ACK arrived for our 2xx, or no PRACK for our reliable provisional response.
     NoAck,
     SessionExpired,
+    /// Our re-INVITE or UPDATE got 408, 481 or no response.
     RefreshFailed,
+    /// The peer has rejected our changed SDP.
     OfferRefused,
-    /// The peer has answered a probe with 481.
+    /// The peer has responded to a probe with 481.
     Forgotten,
-    /// The peer is a node that has been down for its resume-time.
+    /// The peer is a cluster node that has been down for longer than its `resume-time`.
     Unreachable,
 }
 
+/// One INVITE dialog usage, with its offer and answer state and its session timer.
 pub struct Session {
     leg: Leg,
     dialog: Dialog,
     /// The value of our Contact header.
     contact: Box<str>,
     timer: SessionTimer,
-    /// What we last offered or answered.
+    /// The SDP that we last offered or answered.
     local: Option<Description>,
     peer_allows_update: bool,
     probe: Option<Box<Probe>>,
     state: State,
 }
 
-enum State {
-    Calling(Box<Calling>),
-    Called(Box<Called>),
-    Established(Exchanges),
-    Ended,
-}
-
 impl Session {
-    /// A session that [`Self::invite`] will start.
+    /// Makes a session that [`Self::invite`] will start.
     pub fn outgoing(leg: Leg, addressing: Addressing<'_>, contact: String, interval: Duration) -> Self {
         Self {
             leg,
@@ -111,8 +114,8 @@ impl Session {
         }
     }
 
-    /// A session for an INVITE that awaits its answer. `source` is how later requests are to go, and
-    /// `refresher` our wish for the session timer.
+    /// Makes a session for an INVITE that awaits our final response. Our later requests use the hop `source`.
+    /// `interval` and `refresher` are our preferences for the session timer.
     pub fn incoming(
         leg: Leg,
         invite: &Incoming,
@@ -149,6 +152,7 @@ impl Session {
         self.send_provisional(context, status, content);
     }
 
+    /// Responds to the INVITE with 200 and the SDP answer.
     pub fn accept(&mut self, context: &mut Context<'_>, answer: Description, content: Content) {
         let State::Called(called) = &self.state else { return };
         let key = called.key;
@@ -158,6 +162,7 @@ impl Session {
         self.establish(context.now, Some(key));
     }
 
+    /// Sends a non-2xx final response to the INVITE, if the INVITE still awaits a final response.
     pub fn refuse(&mut self, context: &mut Context<'_>, status: Status, content: &Content) {
         if self.is_called() {
             self.respond_to_invite(context, status, content);
@@ -165,7 +170,7 @@ impl Session {
         }
     }
 
-    /// Ends the session in whatever way its state calls for. `content` goes into a BYE.
+    /// Ends the session by a final response, by CANCEL or by BYE, as its state requires. `content` goes into the BYE.
     pub fn end(&mut self, context: &mut Context<'_>, content: &Content) {
         self.refuse(context, Status::SERVER_INTERNAL_ERROR, &Content::new());
         self.abandon_probe(context);
@@ -198,11 +203,12 @@ impl Session {
         &self.dialog
     }
 
+    /// Whether the peer's INVITE awaits our final response.
     pub fn is_called(&self) -> bool {
         matches!(self.state, State::Called(..))
     }
 
-    /// The hop that the peer last used, or on which we first tried it.
+    /// The hop that the peer last used, or else the hop on which we first tried to reach the peer.
     pub fn hop(&self) -> Hop {
         self.dialog.hop()
     }
@@ -220,7 +226,7 @@ impl Session {
         earliest([own, self.probe_deadline()])
     }
 
-    /// The INVITE, re-INVITE or UPDATE of ours that awaits its final response.
+    /// The branch of our INVITE, re-INVITE or UPDATE that awaits its final response.
     pub fn outstanding_request(&self) -> Option<Branch> {
         match &self.state {
             State::Calling(calling) => Some(calling.branch),
@@ -233,7 +239,8 @@ impl Session {
         if self.is_probe(&event) {
             return self.handle_probe_event(context, event);
         }
-        // A message that cannot be opened loses its bodies. An answer that has no SDP then ends its session.
+        // A message that fails decryption or verification loses its bodies. If the SDP answer is thus missing, the
+        // session then ends.
         if let Event::Response { response: message, .. } | Event::Ack(message) = &mut event {
             let _ = self.dialog.shield.open(message);
         }
@@ -256,7 +263,7 @@ impl Session {
                 self.state = State::Ended;
                 Some(Report::Failed(failure))
             }
-            // RFC 3311 5.2: 481 would end the early dialog. We take no offer before the call is answered.
+            // RFC 3311 5.2: a 481 would end the early dialog. We accept no offer before the call is answered.
             (State::Calling(_), Event::Request(update))
                 if matches!(update.message.method(), Method::Update | Method::Options)
                     && update.message.tag_of_to() == Some(self.dialog.local_tag()) =>
@@ -281,7 +288,7 @@ impl Session {
     ) -> Option<Report> {
         let status = response.status()?;
         if status.is_provisional() {
-            self.note_early_dialog(&response);
+            self.record_early_dialog(&response);
             return self.acknowledge_provisional(context, &response).then_some(Report::Progress(response, source));
         }
         let State::Calling(calling) = std::mem::replace(&mut self.state, State::Ended) else { return None };
@@ -304,7 +311,8 @@ impl Session {
 
     fn handle_request(&mut self, context: &mut Context<'_>, mut request: Box<Incoming>) -> Option<Report> {
         let method = request.message.method();
-        // Opened before its sequence number counts. A BYE would do as well without its body, so it only loses that.
+        // The request is verified before its CSeq is recorded. A BYE or CANCEL would have the same effect without a
+        // body, so it only loses the body if verification fails.
         if let Err(rejection) = request.open(&self.dialog.shield)
             && !matches!(method, Method::Bye | Method::Cancel)
         {
@@ -359,7 +367,7 @@ impl Session {
             local.settle();
         }
         self.timer.restart(now);
-        self.state = State::Established(Exchanges::new(unacknowledged));
+        self.state = State::Established(Exchanges { unacknowledged, ..Exchanges::default() });
     }
 
     fn send_invite(&mut self, context: &mut Context<'_>, content: Content) {
@@ -386,7 +394,7 @@ impl Session {
         content.header(Name::Contact, &self.contact).header(Name::Allow, ALLOW)
     }
 
-    /// For a response that creates the dialog (12.1.1).
+    /// Adds the headers of a response that creates the dialog (12.1.1).
     fn with_route(&self, content: Content) -> Content {
         self.with_contact(content).headers(Name::RecordRoute, self.dialog.routes())
     }

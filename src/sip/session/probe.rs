@@ -1,33 +1,27 @@
-//! Asking at intervals whether the peer still has the session: an OPTIONS within the dialog, to which a peer that has
-//! lost the dialog answers 481 (RFC 3261 12.2.1.2). A lost BYE or a restart would otherwise go unnoticed until the
-//! session timer expires.
+//! Periodic probes of whether the peer still has the session.
+//!
+//! A probe is an OPTIONS within the dialog. A peer that has lost the dialog responds with 481 (RFC 3261 12.2.1.2).
+//! Without probes, a lost BYE or a restart would go unnoticed until the session timer expires.
 
 use std::time::Duration;
 
-use super::{Context, Loss, Report, Session, State};
+use super::state::{Probe, State};
+use super::{Context, Loss, Report, Session};
 use crate::sip::{Branch, Command, Event, Failure, RequestKind};
 use crate::time::Moment;
 use crate::wire::sip::{Content, Message, Method, Name, Status};
 use crate::wire::warning::Warning;
 
-/// The Warning of a 481 from a server that has lost a call in a restart. Some servers answer 481 to any OPTIONS in an
-/// early dialog, so only a 481 with this text ends a call that rings.
+/// The Warning text in a 481 from a server that has lost a call in a restart. Some servers respond with 481 to any
+/// OPTIONS in an early dialog, so only a 481 with this text ends a call that is still ringing.
 pub const LOST_IN_RESTART: &str = "the call was lost in a restart";
 
+/// The interval between probes in an urgent call.
 pub const URGENT_PROBE_INTERVAL: Duration = Duration::from_secs(3);
 
-pub(super) struct Probe {
-    interval: Duration,
-    /// Its headers go into each request.
-    content: Content,
-    due: Moment,
-    outstanding: Option<Branch>,
-    /// The last provisional response with a To tag, which names the early dialog.
-    provisional: Option<Box<Message>>,
-}
-
 impl Session {
-    /// A probe that gets no answer ends nothing, since the peer may be back in coverage before the session expires.
+    /// Starts probing, or changes the interval. A probe that gets no response does not end the session, because the
+    /// peer may be back in coverage before the session expires.
     pub fn probe_every(&mut self, now: Moment, interval: Duration, content: Content) {
         let due = now + interval;
         match &mut self.probe {
@@ -40,7 +34,8 @@ impl Session {
         self.probe = None;
     }
 
-    /// Brings the next probe forward, for when there is cause for doubt.
+    /// Sends the next probe at once. The owner calls this when it has a reason to doubt that the peer still has the
+    /// session.
     pub fn probe_now(&mut self, context: &mut Context<'_>) {
         if let Some(probe) = &mut self.probe {
             probe.due = context.now;
@@ -52,7 +47,7 @@ impl Session {
         self.probe.as_ref().filter(|_| !matches!(self.state, State::Ended)).map(|probe| probe.due)
     }
 
-    pub(super) fn note_early_dialog(&mut self, provisional: &Message) {
+    pub(super) fn record_early_dialog(&mut self, provisional: &Message) {
         if let Some(probe) = self.probe.as_mut().filter(|_| provisional.tag_of_to().is_some()) {
             probe.provisional = Some(provisional.clone().into());
         }
@@ -105,7 +100,7 @@ impl Session {
         Some(report)
     }
 
-    /// For a session that ends.
+    /// Stops probing, and gives up the probe that is outstanding, because the session is ending.
     pub(super) fn abandon_probe(&mut self, context: &mut Context<'_>) {
         if let Some(branch) = self.probe.take().and_then(|probe| probe.outstanding) {
             self.push(context, Command::Abandon(branch));

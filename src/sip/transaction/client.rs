@@ -4,50 +4,69 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 
 use bytes::Bytes;
 
-use super::large::{self, LargeRequests};
-use super::schedule::{RINGING_LIMIT, Schedule, T2, TIMEOUT, Table};
-use super::{Branch, Event, Failure, Output, Outputs, RequestKind};
+use super::interface::{Branch, Event, Failure, Output, Outputs, RequestKind};
+use super::tcp_fallback::{TCP_RESPONSE_TIMEOUT, TcpFallback};
+use super::timers::{PROCEEDING_LIMIT, T2, TIMEOUT, TIMER_B, TIMER_D, TIMER_F, TIMER_M, Table, Timers};
 use crate::sip::dialog::Dialog;
 use crate::sip::{Hop, Transmit};
 use crate::time::Moment;
 use crate::wire::sip::{Content, Message, Method, Name, Status};
 
-/// A CANCEL has the branch of its INVITE.
+/// The identifier of a client transaction. A CANCEL has the same branch as its INVITE, so the branch alone is not
+/// enough.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Key {
     Request(Branch),
     Cancel(Branch),
 }
 
+/// All client transactions of one transaction layer.
 pub struct ClientTransactions<Owner> {
     pub table: Table<Key, Transaction<Owner>>,
     secret: u64,
-    pub large_requests: LargeRequests,
+    pub tcp_fallback: TcpFallback,
 }
 
+/// One client transaction.
 pub struct Transaction<Owner> {
     hop: Hop,
     /// `None` once nobody waits for the outcome.
     owner: Option<Owner>,
     kind: RequestKind,
-    /// It is on TCP only for its size.
+    /// Whether the request uses TCP only because of its size, and has had no response yet.
     may_fall_back: bool,
-    is_withdrawn: bool,
+    /// Whether the owner has asked for this re-INVITE to be cancelled.
+    is_cancel_requested: bool,
     state: State,
 }
 
+/// The states of RFC 3261 17.1.1 (INVITE) and 17.1.2 (other methods), and of RFC 6026. A transaction that reaches
+/// "Terminated" is removed from the table.
 enum State {
+    /// This INVITE has had no response. Timers A and B run.
     Calling(Bytes),
+    /// This non-INVITE request has had no response. Timers E and F run.
+    Trying(Bytes),
+    /// This request has had a provisional response.
     Proceeding(Bytes),
-    /// An INVITE has its final response, each repeat of which gets this ACK.
-    Completed(Bytes),
-    /// An initial INVITE has made the dialog with this hash.
-    Accepted(u64),
+    /// An INVITE has had a non-2xx final response. Each retransmission of the response gets this ACK, until timer D
+    /// expires.
+    Completed { ack: Bytes },
+    /// An INVITE has had a 2xx, and timer M runs.
+    Accepted(Accepted),
+}
+
+/// The data for acknowledging a further 2xx. RFC 3261 13.2.2.4 gives this duty to the UA core.
+enum Accepted {
+    /// The first 2xx created the dialog with this hash. A 2xx with another hash comes from another fork.
+    InitialInvite { dialog_hash: u64 },
+    /// Each retransmission of the 2xx gets this ACK.
+    ReInvite { ack: Bytes },
 }
 
 impl<Owner: Copy> ClientTransactions<Owner> {
     pub fn new(secret: u64) -> Self {
-        Self { table: Table::new(), secret, large_requests: LargeRequests::default() }
+        Self { table: Table::new(), secret, tcp_fallback: TcpFallback::default() }
     }
 
     pub fn start(
@@ -59,71 +78,61 @@ impl<Owner: Copy> ClientTransactions<Owner> {
         transmit: Transmit,
         outputs: &mut Outputs<Owner>,
     ) {
-        let by_tcp = self.large_requests.by_tcp(now, &transmit);
+        let by_tcp = self.tcp_fallback.try_tcp(now, &transmit);
         let (may_fall_back, transmit) = (by_tcp.is_some(), by_tcp.unwrap_or(transmit));
-        let transaction = Transaction {
-            hop: transmit.hop,
-            owner,
-            kind,
-            may_fall_back,
-            is_withdrawn: false,
-            state: State::Calling(transmit.bytes.clone()),
-        };
-        let schedule =
-            if may_fall_back { Schedule::ending(now + large::TCP_PATIENCE) } else { transaction.first_schedule(now) };
-        self.table.insert(Key::Request(branch), schedule, transaction);
+        let transaction = Transaction { may_fall_back, ..Transaction::new(owner, kind, &transmit) };
+        self.table.insert(Key::Request(branch), transaction.first_timers(now), transaction);
         outputs.push_back(Output::Transmit(transmit));
     }
 
     pub fn handle_response(&mut self, now: Moment, response: Box<Message>, source: Hop, outputs: &mut Outputs<Owner>) {
         let (Some(key), Some(status)) = (Key::of(&response), response.status()) else { return };
         let Some(transaction) = self.table.get(key) else { return };
-        let (owner, is_invite) = (transaction.owner, transaction.is_invite());
+        let (owner, is_invite) = (transaction.owner, transaction.kind.is_invite());
         if std::mem::take(&mut transaction.may_fall_back) {
-            self.table.reschedule(key, |_| Schedule::ending(now + TIMEOUT));
+            self.table.update_timers(key, |_| Timers::timeout_only(now + TIMEOUT));
         }
-        let is_news = if status.is_provisional() {
+        let is_for_owner = if status.is_provisional() {
             self.handle_provisional(now, key, status, outputs)
         } else if is_invite {
             self.handle_invite_final(now, key, &response, outputs)
         } else {
-            // Repeats of the response will match nothing, which absorbs them as timer K would.
+            // A non-INVITE transaction skips "Completed". Retransmissions of the response will match no transaction,
+            // which absorbs them as timer K would.
             self.table.remove(key).is_some()
         };
-        if is_news && let (Some(owner), Key::Request(branch)) = (owner, key) {
+        if is_for_owner && let (Some(owner), Key::Request(branch)) = (owner, key) {
             outputs.push_back(Output::Event(owner, Event::Response { branch, response, source: source.remote }));
         }
     }
 
     pub fn handle_undeliverable(&mut self, now: Moment, message: &Message, outputs: &mut Outputs<Owner>) {
-        // The failure of an attempt by TCP may come after we have fallen back.
+        // The failure of an attempt over TCP may be reported after the fallback to UDP. Such a report is ignored.
         let is_current = |transaction: &mut Transaction<Owner>| {
             message.top_via().is_some_and(|via| via.sent.starts_with(&format!("SIP/2.0/{}", transaction.hop.transport)))
         };
         let key = Key::of(message).filter(|_| message.status().is_none() && message.method() != Method::Ack);
         if let Some(key) = key.filter(|key| self.table.get(*key).is_some_and(is_current)) {
-            self.fail(now, key, Failure::Unreachable, outputs);
+            self.terminate(now, key, Failure::Unreachable, outputs);
         }
     }
 
     pub fn handle_timeout(&mut self, now: Moment, outputs: &mut Outputs<Owner>) {
-        while let Some((key, schedule)) = self.table.next_due(now) {
-            if schedule.has_ended(now) {
-                self.fail(now, key, Failure::Timeout, outputs);
+        while let Some((key, timers)) = self.table.next_due(now) {
+            // Timer B, D, F or M, or one of the other limits on waiting.
+            if timers.has_timed_out(now) {
+                self.terminate(now, key, Failure::Timeout, outputs);
                 continue;
             }
-            if let Some(Transaction { hop, state: State::Calling(bytes) | State::Proceeding(bytes), .. }) =
-                self.table.get(key)
-            {
-                outputs.push_back(Output::Transmit(Transmit { hop: *hop, bytes: bytes.clone() }));
-            }
-            self.table.reschedule(key, |schedule| schedule.after_repeat(now));
+            // Timer A or E.
+            outputs.extend(self.table.get(key).and_then(|transaction| transaction.request()).map(Output::Transmit));
+            self.table.update_timers(key, |timers| timers.after_retransmission(now));
         }
     }
 
     pub fn abandon(&mut self, now: Moment, branch: Branch, outputs: &mut Outputs<Owner>) {
         let Some(transaction) = self.table.get(Key::Request(branch)) else { return };
-        if !transaction.is_invite() {
+        if !transaction.kind.is_invite() {
             self.table.remove(Key::Request(branch));
             return;
         }
@@ -133,34 +142,34 @@ impl<Owner: Copy> ClientTransactions<Owner> {
         }
     }
 
-    pub fn withdraw(&mut self, now: Moment, branch: Branch, outputs: &mut Outputs<Owner>) {
+    pub fn cancel_reinvite(&mut self, now: Moment, branch: Branch, outputs: &mut Outputs<Owner>) {
         if let Some(transaction) = self.table.get(Key::Request(branch)) {
-            transaction.is_withdrawn = true;
+            transaction.is_cancel_requested = true;
         }
         self.cancel(now, branch, outputs);
     }
 
-    pub fn repeat(&mut self, branch: Branch, outputs: &mut Outputs<Owner>) {
-        if let Some(Transaction { hop, state: State::Calling(bytes), .. }) = self.table.get(Key::Request(branch))
-            && !hop.transport.is_reliable()
+    pub fn retransmit_now(&mut self, branch: Branch, outputs: &mut Outputs<Owner>) {
+        if let Some(transaction @ Transaction { state: State::Calling(_) | State::Trying(_), .. }) =
+            self.table.get(Key::Request(branch))
+            && !transaction.hop.transport.is_reliable()
         {
-            outputs.push_back(Output::Transmit(Transmit { hop: *hop, bytes: bytes.clone() }));
+            outputs.extend(transaction.request().map(Output::Transmit));
         }
     }
 
-    pub fn stop_repeating(&mut self, branch: Branch) {
-        if self.table.get(Key::Request(branch)).is_some() {
-            self.table.reschedule(Key::Request(branch), Schedule::without_repeats);
-        }
+    pub fn stop_retransmitting(&mut self, branch: Branch) {
+        self.table.update_timers(Key::Request(branch), Timers::without_retransmissions);
     }
 
-    pub fn dismiss(&mut self, now: Moment, response: &Message, outputs: &mut Outputs<Owner>) {
+    /// Acknowledges an unwanted 2xx to an initial INVITE, and ends its dialog (13.2.2.4).
+    pub fn ack_and_bye(&mut self, now: Moment, response: &Message, outputs: &mut Outputs<Owner>) {
         let transaction = Key::of(response).and_then(|key| self.table.get(key));
         let Some(&mut Transaction { hop, kind: RequestKind::InitialInvite, .. }) = transaction else { return };
         let mut dialog = Dialog::answered(response, hop);
         let ack = dialog.request(Method::Ack, Branch(self.hash(response, Method::Ack)), &Content::new());
         outputs.push_back(Output::Transmit(ack));
-        // The same for each repeat of the response, so that they share one BYE transaction.
+        // The branch is the same for each retransmission of the 2xx, so that all of them share one BYE transaction.
         let branch = Branch(self.hash(response, Method::Bye));
         if self.table.get(Key::Request(branch)).is_none() {
             let bye = dialog.skipping_ahead().request(Method::Bye, branch, &Content::new());
@@ -168,33 +177,39 @@ impl<Owner: Copy> ClientTransactions<Owner> {
         }
     }
 
-    pub fn is_awaiting(&self) -> bool {
+    pub fn awaits_response(&self) -> bool {
         self.table.transactions().any(Transaction::is_pending)
     }
 
-    /// Says whether the transaction is still pending.
+    /// Enters "Proceeding", and sends a CANCEL that had to wait. Returns whether the transaction is still pending.
     fn handle_provisional(&mut self, now: Moment, key: Key, status: Status, outputs: &mut Outputs<Owner>) -> bool {
         let Some(transaction) = self.table.get(key) else { return false };
-        let (is_pending, is_withdrawn) = (transaction.is_pending(), transaction.is_withdrawn);
-        // A call on a pre-established session rings by re-INVITE.
-        if transaction.kind == RequestKind::ReInvite && status == Status::RINGING && is_pending && !is_withdrawn {
-            self.table.reschedule(key, |_| Schedule::ending(now + RINGING_LIMIT));
+        let (is_pending, is_cancel_requested) = (transaction.is_pending(), transaction.is_cancel_requested);
+        // A call on a pre-established session rings by re-INVITE, so such a re-INVITE may take as long as an initial
+        // INVITE.
+        if transaction.kind == RequestKind::ReInvite && status == Status::RINGING && is_pending && !is_cancel_requested
+        {
+            self.table.update_timers(key, |_| Timers::timeout_only(now + PROCEEDING_LIMIT));
         }
         let Some(transaction) = self.table.get(key) else { return false };
-        let State::Calling(request) = &transaction.state else { return is_pending };
+        let (State::Calling(request) | State::Trying(request)) = &transaction.state else { return is_pending };
         transaction.state = State::Proceeding(request.clone());
         match (transaction.kind, transaction.owner, key) {
-            (.., Key::Request(branch)) if is_withdrawn => self.cancel(now, branch, outputs),
+            (.., Key::Request(branch)) if is_cancel_requested => self.cancel(now, branch, outputs),
             (RequestKind::InitialInvite, None, Key::Request(branch)) => self.cancel(now, branch, outputs),
-            (RequestKind::InitialInvite, ..) => self.table.reschedule(key, |_| Schedule::ending(now + RINGING_LIMIT)),
-            (RequestKind::ReInvite, ..) => self.table.reschedule(key, Schedule::without_repeats),
-            _ => self.table.reschedule(key, Schedule::at_slowest),
+            (RequestKind::InitialInvite, ..) => {
+                self.table.update_timers(key, |_| Timers::timeout_only(now + PROCEEDING_LIMIT))
+            }
+            (RequestKind::ReInvite, ..) => self.table.update_timers(key, Timers::without_retransmissions),
+            _ => self.table.update_timers(key, Timers::at_max_interval),
         }
         true
     }
 
-    /// Says whether the response is the first. It is acknowledged here, unless it is the 2xx that
-    /// starts its owner's dialog: the peer takes that ACK to mean that we are ready for media.
+    /// Enters "Completed" or "Accepted", and returns whether this is the first final response.
+    ///
+    /// The ACK is sent here, except for the 2xx that establishes the owner's dialog. The owner sends that ACK, because
+    /// the peer takes the ACK to mean that we are ready for media.
     fn handle_invite_final(&mut self, now: Moment, key: Key, response: &Message, outputs: &mut Outputs<Owner>) -> bool {
         let dialog_hash = self.hash(response, Method::Ack);
         let Some(transaction) = self.table.get(key) else { return false };
@@ -202,11 +217,11 @@ impl<Owner: Copy> ClientTransactions<Owner> {
         let succeeded = response.status().is_some_and(Status::is_success);
         if succeeded && transaction.kind == RequestKind::InitialInvite {
             let is_wanted = match transaction.state {
-                State::Accepted(wanted) => wanted == dialog_hash,
+                State::Accepted(Accepted::InitialInvite { dialog_hash: wanted }) => wanted == dialog_hash,
                 _ => is_first && transaction.owner.is_some(),
             };
             if is_first {
-                transaction.state = State::Accepted(dialog_hash);
+                transaction.state = State::Accepted(Accepted::InitialInvite { dialog_hash });
             }
             match Branch::of(response) {
                 _ if is_wanted && is_first => {}
@@ -214,59 +229,53 @@ impl<Owner: Copy> ClientTransactions<Owner> {
                     let ack = Dialog::answered(response, hop).request(Method::Ack, branch.for_ack(), &Content::new());
                     outputs.push_back(Output::Transmit(ack));
                 }
-                _ => self.dismiss(now, response, outputs),
+                _ => self.ack_and_bye(now, response, outputs),
             }
         } else {
             if let State::Calling(request) | State::Proceeding(request) = &transaction.state {
-                // The ACK of a 2xx is a transaction of its own; that of a failure is not.
+                // The ACK for a 2xx is a transaction of its own and has its own branch. The ACK for a non-2xx has the
+                // branch of the INVITE.
                 let branch = succeeded.then_some(Branch(dialog_hash));
-                transaction.state = State::Completed(sibling(request, Method::Ack, branch, response.header(Name::To)));
+                let ack = ack_or_cancel(request, Method::Ack, branch, response.header(Name::To));
+                transaction.state =
+                    if succeeded { State::Accepted(Accepted::ReInvite { ack }) } else { State::Completed { ack } };
             }
-            if let State::Completed(ack) = &transaction.state {
+            if let State::Completed { ack } | State::Accepted(Accepted::ReInvite { ack }) = &transaction.state {
                 outputs.push_back(Output::Transmit(Transmit { hop, bytes: ack.clone() }));
             }
         }
         if is_first {
-            self.table.reschedule(key, |_| Schedule::ending(now + TIMEOUT));
+            self.table.update_timers(key, |_| Timers::timeout_only(now + if succeeded { TIMER_M } else { TIMER_D }));
         }
         is_first
     }
 
+    /// Sends CANCEL if the INVITE is in "Proceeding" (9.1).
     fn cancel(&mut self, now: Moment, branch: Branch, outputs: &mut Outputs<Owner>) {
         let Some(Transaction { hop, state: State::Proceeding(invite), .. }) = self.table.get(Key::Request(branch))
         else {
             return;
         };
-        let (hop, bytes) = (*hop, sibling(invite, Method::Cancel, None, None));
-        let cancel = Transaction {
-            hop,
-            owner: None,
-            kind: RequestKind::Other,
-            may_fall_back: false,
-            is_withdrawn: false,
-            state: State::Calling(bytes.clone()),
-        };
-        self.table.insert(Key::Cancel(branch), cancel.first_schedule(now), cancel);
-        self.table.reschedule(Key::Request(branch), |_| Schedule::ending(now + TIMEOUT));
-        outputs.push_back(Output::Transmit(Transmit { hop, bytes }));
+        let transmit = Transmit { hop: *hop, bytes: ack_or_cancel(invite, Method::Cancel, None, None) };
+        let cancel = Transaction::new(None, RequestKind::Other, &transmit);
+        self.table.insert(Key::Cancel(branch), cancel.first_timers(now), cancel);
+        // 9.1: the INVITE is given up if it has no final response within 64*T1.
+        self.table.update_timers(Key::Request(branch), |_| Timers::timeout_only(now + TIMEOUT));
+        outputs.push_back(Output::Transmit(transmit));
     }
 
-    fn fail(&mut self, now: Moment, key: Key, failure: Failure, outputs: &mut Outputs<Owner>) {
-        let failed = self.table.remove(key).filter(Transaction::is_pending);
-        if let (
-            Some(Transaction { hop, owner, kind, is_withdrawn, may_fall_back: true, state: State::Calling(bytes) }),
-            Key::Request(branch),
-        ) = (&failed, key)
-        {
-            let by_udp = self.large_requests.by_udp(now, &Transmit { hop: *hop, bytes: bytes.clone() });
-            self.start(now, *owner, branch, *kind, by_udp, outputs);
-            if *is_withdrawn {
-                self.withdraw(now, branch, outputs);
+    /// Terminates a transaction after a timeout or a transport error. A request that tried TCP only because of its
+    /// size starts again over UDP. The owner of any other pending request is told.
+    fn terminate(&mut self, now: Moment, key: Key, failure: Failure, outputs: &mut Outputs<Owner>) {
+        let (Some(failed), Key::Request(branch)) = (self.table.remove(key), key) else { return };
+        let Some(request) = failed.request() else { return };
+        if failed.may_fall_back {
+            let by_udp = self.tcp_fallback.fall_back_to_udp(now, &request);
+            self.start(now, failed.owner, branch, failed.kind, by_udp, outputs);
+            if failed.is_cancel_requested {
+                self.cancel_reinvite(now, branch, outputs);
             }
-            return;
-        }
-        let owner = failed.and_then(|transaction| transaction.owner);
-        if let (Some(owner), Key::Request(branch)) = (owner, key) {
+        } else if let Some(owner) = failed.owner {
             outputs.push_back(Output::Event(owner, Event::Failed { branch, failure }));
         }
     }
@@ -285,26 +294,41 @@ impl Key {
 }
 
 impl<Owner> Transaction<Owner> {
-    fn is_invite(&self) -> bool {
-        matches!(self.kind, RequestKind::InitialInvite | RequestKind::ReInvite)
+    fn new(owner: Option<Owner>, kind: RequestKind, request: &Transmit) -> Self {
+        let state = if kind.is_invite() { State::Calling } else { State::Trying }(request.bytes.clone());
+        Self { hop: request.hop, owner, kind, may_fall_back: false, is_cancel_requested: false, state }
     }
 
+    /// Whether the request has had no final response yet.
     fn is_pending(&self) -> bool {
-        matches!(self.state, State::Calling(_) | State::Proceeding(_))
+        matches!(self.state, State::Calling(_) | State::Trying(_) | State::Proceeding(_))
     }
 
-    /// Timers A and B, or E and F.
-    fn first_schedule(&self, now: Moment) -> Schedule {
-        let schedule = Schedule::repeating(now, if self.is_invite() { TIMEOUT } else { T2 });
-        if self.hop.transport.is_reliable() { schedule.without_repeats() } else { schedule }
+    /// The request, ready to be sent again. Returns `None` after the final response.
+    fn request(&self) -> Option<Transmit> {
+        let (State::Calling(bytes) | State::Trying(bytes) | State::Proceeding(bytes)) = &self.state else {
+            return None;
+        };
+        Some(Transmit { hop: self.hop, bytes: bytes.clone() })
+    }
+
+    fn first_timers(&self, now: Moment) -> Timers {
+        let timers = match self.state {
+            _ if self.may_fall_back => Timers::timeout_only(now + TCP_RESPONSE_TIMEOUT),
+            // Timer A keeps doubling until timer B expires.
+            State::Calling(_) => Timers::retransmitting(now, TIMER_B, TIMER_B),
+            // Timer E doubles only up to T2.
+            _ => Timers::retransmitting(now, T2, TIMER_F),
+        };
+        if self.hop.transport.is_reliable() { timers.without_retransmissions() } else { timers }
     }
 }
 
-/// The ACK or CANCEL that goes the same way as an INVITE of ours (9.1, 17.1.1.3).
-fn sibling(invite: &Bytes, method: Method, branch: Option<Branch>, to: Option<&str>) -> Bytes {
+/// Builds the ACK or CANCEL that follows the same route as an INVITE that we sent (9.1, 17.1.1.3).
+fn ack_or_cancel(invite: &Bytes, method: Method, branch: Option<Branch>, to: Option<&str>) -> Bytes {
     let invite = match Message::parse(invite.clone()) {
         Ok(invite) => invite,
-        // With the bodies and headers that it passes on, ours may exceed what we would accept.
+        // Our INVITE carries forwarded bodies and headers, so it may exceed the limits that our own parser enforces.
         Err(malformed) => match malformed.request {
             Some(invite) => *invite,
             None => return Bytes::new(),

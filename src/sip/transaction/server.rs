@@ -1,43 +1,62 @@
-//! Server transactions (RFC 3261 17.2). Each keeps only its key and the bytes to resend.
+//! Server transactions (RFC 3261 17.2). A transaction keeps only its key and the bytes to retransmit.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use bytes::Bytes;
 
-use super::schedule::{RINGING_LIMIT, Schedule, T2, T4, TIMEOUT, Table};
-use super::{Branch, Event, Incoming, Output, Outputs, ServerKey, reject_statelessly};
+use super::interface::{Branch, Command, Event, Incoming, Output, Outputs, ServerKey};
+use super::timers::{PROCEEDING_LIMIT, T2, TIMEOUT, TIMER_H, TIMER_I, TIMER_J, TIMER_L, Table, Timers};
 use crate::sip::{Hop, Rejection, Transmit};
 use crate::time::Moment;
-use crate::wire::sip::{Content, Message, Method, Status};
+use crate::wire::address::Written;
+use crate::wire::sip::{Content, Message, Method, ResponseHead, Status};
 
-/// A response repeats its request's headers, so anyone can make it large. Such a one is made anew for a repeat.
-const MAX_KEPT_FOR_STRANGERS: usize = 2048;
+/// The largest final response that a transaction without an owner keeps. A response copies headers from its request, so
+/// any sender can make the response large. A larger response is built anew if the request is retransmitted.
+const MAX_UNOWNED_RESPONSE_SIZE: usize = 2048;
 
-/// A request that waits for an ACK.
-type Held = (Branch, Transmit);
+/// A request that must not be sent before the ACK for our 2xx has arrived.
+pub struct DeferredRequest {
+    pub branch: Branch,
+    pub transmit: Transmit,
+}
 
+/// All server transactions of one transaction layer.
 pub struct ServerTransactions<Owner> {
     pub table: Table<ServerKey, Transaction<Owner>>,
     limit: usize,
     secret: u64,
 }
 
+/// One server transaction.
 pub struct Transaction<Owner> {
     hop: Hop,
     owner: Option<Owner>,
-    /// An INVITE's key leaves the branch out, so that the ACK of a 2xx finds it too.
+    /// The hash of the branch of an INVITE, or `None` for any other method. The key of an INVITE leaves the branch out,
+    /// so that the ACK for a 2xx finds the transaction too.
     invite_branch: Option<u32>,
     state: State,
 }
 
+/// The states of RFC 3261 17.2.1 (INVITE) and 17.2.2 (other methods), and of RFC 6026. A transaction that reaches
+/// "Terminated" is removed from the table.
 enum State {
+    /// A non-INVITE request has had no response yet.
+    Trying,
+    /// There is no final response yet. The state holds the latest provisional response, if there is one.
     Proceeding(Option<Bytes>),
+    /// This final response has been sent. For an INVITE it is a non-2xx, and timers G and H run. Otherwise timer J runs.
     Completed(Bytes),
-    Accepted(Bytes, Option<Box<Held>>),
-    /// Only absorbs repeats.
+    /// The ACK for a non-2xx response has arrived. Retransmissions are absorbed until timer I expires.
     Confirmed,
-    /// The same, after a refusal.
-    Dismissed,
+    /// A 2xx to an INVITE has been sent, and timer L runs. The state holds the 2xx until the ACK arrives.
+    Accepted(Option<Unacknowledged2xx>),
+}
+
+/// A 2xx that is retransmitted until its ACK arrives. RFC 3261 13.3.1.4 gives this duty to the UA core.
+struct Unacknowledged2xx {
+    response: Bytes,
+    deferred: Option<Box<DeferredRequest>>,
 }
 
 impl<Owner: Copy> ServerTransactions<Owner> {
@@ -45,41 +64,50 @@ impl<Owner: Copy> ServerTransactions<Owner> {
         Self { table: Table::new(), limit, secret }
     }
 
+    /// Matches a request to its transaction, or starts a transaction. If the request is an ACK, returns the request
+    /// that waited for that ACK.
     pub fn handle_request(
         &mut self,
         now: Moment,
         request: Box<Message>,
         source: Hop,
         outputs: &mut Outputs<Owner>,
-    ) -> Option<Held> {
+    ) -> Option<DeferredRequest> {
         let method = request.method();
         if method == Method::Ack {
             return self.handle_ack(now, request, outputs);
         }
         let invite_branch = (method == Method::Invite).then(|| self.branch_of(&request));
         let key = self.key_of(&request);
-        // Requests within a dialog have room of their own, so that a flood cannot stop a BYE.
+        // Requests within a dialog have additional capacity, so that a flood of new requests cannot block a BYE.
         let limit = self.limit * if request.tag_of_to().is_some() { 2 } else { 1 };
         let is_full = self.table.count() >= limit;
-        // A damaged or forged copy that has come first must not stand in the way of the real one.
-        if self.table.get(key).is_some_and(|known| known.invite_branch != invite_branch && known.was_refused()) {
+        // A damaged or forged copy of an INVITE, which arrived first and was rejected, must not block the real INVITE.
+        if self.table.get(key).is_some_and(|known| known.invite_branch != invite_branch && known.was_rejected()) {
             self.table.remove(key);
         }
         match self.table.get(key) {
-            // RFC 3261 8.2.2.2: the same request has come by two ways.
+            // RFC 3261 8.2.2.2: the same request has arrived by two routes.
             Some(known) if known.invite_branch != invite_branch => {
                 outputs.push_back(reject_statelessly(&request, source, Rejection::new(Status::LOOP_DETECTED)));
             }
-            Some(known) => known.repeat(outputs),
+            Some(known) => known.retransmit(outputs),
             None if is_full => {
                 let rejection = Rejection::unavailable("too many transactions");
                 outputs.push_back(reject_statelessly(&request, source, rejection));
             }
             None => {
                 let hop = source.for_responses(&request);
-                let patience = if method == Method::Invite { RINGING_LIMIT } else { TIMEOUT };
-                let transaction = Transaction { hop, owner: None, invite_branch, state: State::Proceeding(None) };
-                self.table.insert(key, Schedule::ending(now + patience), transaction);
+                let (state, timeout) = if method == Method::Invite {
+                    (State::Proceeding(None), PROCEEDING_LIMIT)
+                } else {
+                    (State::Trying, TIMEOUT)
+                };
+                self.table.insert(
+                    key,
+                    Timers::timeout_only(now + timeout),
+                    Transaction { hop, owner: None, invite_branch, state },
+                );
                 let incoming = Box::new(Incoming { key, message: *request, source, shield: Default::default() });
                 match method {
                     Method::Cancel => self.handle_cancel(now, incoming, outputs),
@@ -90,6 +118,7 @@ impl<Owner: Copy> ServerTransactions<Owner> {
         None
     }
 
+    /// Sends a response, unless the transaction has its final response already.
     pub fn respond(
         &mut self,
         now: Moment,
@@ -99,22 +128,26 @@ impl<Owner: Copy> ServerTransactions<Owner> {
         bytes: Bytes,
         outputs: &mut Outputs<Owner>,
     ) {
-        let Some(transaction @ Transaction { state: State::Proceeding(_), .. }) = self.table.get(key) else { return };
+        let Some(transaction) = self.table.get(key) else { return };
+        let (State::Trying | State::Proceeding(_)) = transaction.state else { return };
         outputs.push_back(Output::Transmit(Transmit { hop: transaction.hop, bytes: bytes.clone() }));
         transaction.owner = owner;
         let (is_invite, is_reliable) = (transaction.invite_branch.is_some(), transaction.hop.transport.is_reliable());
         if status.is_provisional() {
             transaction.state = State::Proceeding(Some(bytes));
         } else if is_invite && status.is_success() {
-            // Repeated on any transport, since a later hop may be UDP (13.3.1.4).
-            transaction.state = State::Accepted(bytes, None);
-            self.table.reschedule(key, |_| Schedule::repeating(now, T2));
-        } else if (is_invite || !is_reliable) && (owner.is_some() || bytes.len() <= MAX_KEPT_FOR_STRANGERS) {
+            // A 2xx is retransmitted on any transport, because a later hop may use UDP (13.3.1.4).
+            transaction.state = State::Accepted(Some(Unacknowledged2xx { response: bytes, deferred: None }));
+            self.table.update_timers(key, |_| Timers::retransmitting(now, T2, TIMER_L));
+        } else if (is_invite || !is_reliable) && (owner.is_some() || bytes.len() <= MAX_UNOWNED_RESPONSE_SIZE) {
             transaction.state = State::Completed(bytes);
-            let schedule = Schedule::repeating(now, T2);
-            self.table
-                .reschedule(key, |_| if is_invite && !is_reliable { schedule } else { schedule.without_repeats() });
+            // Timer G runs only for an INVITE on an unreliable transport.
+            let timers = Timers::retransmitting(now, T2, if is_invite { TIMER_H } else { TIMER_J });
+            self.table.update_timers(key, |_| {
+                if is_invite && !is_reliable { timers } else { timers.without_retransmissions() }
+            });
         } else {
+            // Timer J is zero on a reliable transport, and a large response without an owner is not kept.
             self.table.remove(key);
         }
     }
@@ -125,76 +158,82 @@ impl<Owner: Copy> ServerTransactions<Owner> {
         }
     }
 
-    /// Gives the request that is to go at once: this if there is nothing to wait for, or the one that has waited so far.
-    pub fn hold_until_ack(&mut self, key: ServerKey, request: Held) -> Option<Held> {
-        let Some(Transaction { state: State::Accepted(_, held), .. }) = self.table.get(key) else {
+    /// Makes a request wait for the ACK of the 2xx in this transaction. Only one request can wait.
+    ///
+    /// Returns the request that is to be sent at once. That is `request` itself if no ACK is awaited, and otherwise
+    /// the request that has waited so far.
+    pub fn defer_until_ack(&mut self, key: ServerKey, request: DeferredRequest) -> Option<DeferredRequest> {
+        let Some(Transaction { state: State::Accepted(Some(unacknowledged)), .. }) = self.table.get(key) else {
             return Some(request);
         };
-        held.replace(request.into()).map(|earlier| *earlier)
+        unacknowledged.deferred.replace(request.into()).map(|earlier| *earlier)
     }
 
-    /// Stops repeating a 2xx.
-    pub fn confirm(&mut self, key: ServerKey) -> Option<Held> {
-        let transaction = self.table.get(key)?;
-        let State::Accepted(_, held) = &mut transaction.state else { return None };
-        let held = held.take().map(|held| *held);
-        transaction.state = State::Confirmed;
-        self.table.reschedule(key, Schedule::without_repeats);
-        held
+    /// The transaction stays in "Accepted" until timer L expires. Returns the request that waited for the ACK.
+    pub fn stop_2xx_retransmissions(&mut self, key: ServerKey) -> Option<DeferredRequest> {
+        let State::Accepted(unacknowledged) = &mut self.table.get(key)?.state else { return None };
+        let deferred = unacknowledged.take()?.deferred;
+        self.table.update_timers(key, Timers::without_retransmissions);
+        deferred.map(|request| *request)
     }
 
-    /// Serves one timer, if any is due, and gives the request that no longer waits, if any.
-    pub fn expire_next(&mut self, now: Moment, outputs: &mut Outputs<Owner>) -> Option<Option<Held>> {
-        let (key, schedule) = self.table.next_due(now)?;
-        if !schedule.has_ended(now) {
-            let transaction = self.table.get(key)?;
-            if let State::Completed(bytes) | State::Accepted(bytes, _) = &transaction.state {
-                outputs.push_back(Output::Transmit(Transmit { hop: transaction.hop, bytes: bytes.clone() }));
-            }
-            self.table.reschedule(key, |schedule| schedule.after_repeat(now));
-            return Some(None);
+    /// Handles the timer that is due in one transaction. Returns the request that waited for an ACK that never came.
+    pub fn handle_timeout(
+        &mut self,
+        now: Moment,
+        key: ServerKey,
+        timers: Timers,
+        outputs: &mut Outputs<Owner>,
+    ) -> Option<DeferredRequest> {
+        // Timer G, or the timer for retransmitting a 2xx.
+        if !timers.has_timed_out(now) {
+            self.table.get(key)?.retransmit(outputs);
+            self.table.update_timers(key, |timers| timers.after_retransmission(now));
+            return None;
         }
-        let Transaction { state: State::Accepted(_, held), owner, .. } = self.table.remove(key)? else {
-            return Some(None);
-        };
-        outputs.extend(owner.map(|owner| Output::Event(owner, Event::Unacknowledged)));
-        Some(held.map(|held| *held))
+        // Timer H, I, J or L, or the limit on the time without a final response: the transaction terminates.
+        let transaction = self.table.remove(key)?;
+        let State::Accepted(Some(unacknowledged)) = transaction.state else { return None };
+        outputs.extend(transaction.owner.map(|owner| Output::Event(owner, Event::Unacknowledged)));
+        unacknowledged.deferred.map(|request| *request)
     }
 
-    pub fn knows(&mut self, request: &Message) -> bool {
+    pub fn contains(&mut self, request: &Message) -> bool {
         self.table.get(self.key_of(request)).is_some()
     }
 
-    pub fn is_crowded(&self) -> bool {
+    /// Whether seven eighths of the capacity are in use.
+    pub fn is_nearly_full(&self) -> bool {
         self.table.count() >= self.limit - self.limit / 8
     }
 
-    pub fn is_awaiting(&self) -> bool {
+    pub fn awaits_ack(&self) -> bool {
         self.table.transactions().any(|transaction| match transaction.state {
-            State::Accepted(..) => true,
+            State::Accepted(Some(_)) => true,
             State::Completed(_) => transaction.invite_branch.is_some(),
-            State::Proceeding(_) | State::Confirmed | State::Dismissed => false,
+            State::Trying | State::Proceeding(_) | State::Confirmed | State::Accepted(None) => false,
         })
     }
 
-    fn handle_ack(&mut self, now: Moment, ack: Box<Message>, outputs: &mut Outputs<Owner>) -> Option<Held> {
+    fn handle_ack(&mut self, now: Moment, ack: Box<Message>, outputs: &mut Outputs<Owner>) -> Option<DeferredRequest> {
         let key = self.invite_key(&ack);
         let transaction = self.table.get(key)?;
         match transaction.state {
             State::Completed(_) => {
-                transaction.state = State::Dismissed;
-                self.table.reschedule(key, |_| Schedule::ending(now + T4));
+                transaction.state = State::Confirmed;
+                self.table.update_timers(key, |_| Timers::timeout_only(now + TIMER_I));
                 None
             }
-            State::Accepted(..) => {
+            State::Accepted(Some(_)) => {
                 outputs.extend(transaction.owner.map(|owner| Output::Event(owner, Event::Ack(ack))));
-                self.confirm(key)
+                self.stop_2xx_retransmissions(key)
             }
-            State::Proceeding(_) | State::Confirmed | State::Dismissed => None,
+            State::Trying | State::Proceeding(_) | State::Confirmed | State::Accepted(None) => None,
         }
     }
 
-    /// RFC 3261 9.2.
+    /// Handles a CANCEL (RFC 3261 9.2). The owner of a pending INVITE responds to the CANCEL. In every other case the
+    /// response is sent here.
     fn handle_cancel(&mut self, now: Moment, cancel: Box<Incoming>, outputs: &mut Outputs<Owner>) {
         let (key, branch) = (self.invite_key(&cancel.message), self.branch_of(&cancel.message));
         let status = match self.table.get(key).filter(|invite| invite.invite_branch == Some(branch)) {
@@ -204,7 +243,7 @@ impl<Owner: Copy> ServerTransactions<Owner> {
             Some(_) => Status::OK,
             None => Status::DOES_NOT_EXIST,
         };
-        if let super::Command::Respond { key, status, bytes } = cancel.respond(status, &Content::new()) {
+        if let Command::Respond { key, status, bytes } = cancel.respond(status, &Content::new()) {
             self.respond(now, key, None, status, bytes, outputs);
         }
     }
@@ -232,15 +271,25 @@ impl<Owner: Copy> ServerTransactions<Owner> {
 }
 
 impl<Owner> Transaction<Owner> {
-    /// For an INVITE.
-    fn was_refused(&self) -> bool {
-        matches!(self.state, State::Completed(_) | State::Dismissed)
+    /// Whether an INVITE has had a non-2xx final response.
+    fn was_rejected(&self) -> bool {
+        matches!(self.state, State::Completed(_) | State::Confirmed)
     }
 
-    /// Answers a repeat of the request.
-    fn repeat(&self, outputs: &mut Outputs<Owner>) {
-        if let State::Proceeding(Some(bytes)) | State::Completed(bytes) | State::Accepted(bytes, _) = &self.state {
-            outputs.push_back(Output::Transmit(Transmit { hop: self.hop, bytes: bytes.clone() }));
+    /// Sends the latest response again, if the state holds a response.
+    fn retransmit(&self, outputs: &mut Outputs<Owner>) {
+        if let State::Proceeding(Some(response))
+        | State::Completed(response)
+        | State::Accepted(Some(Unacknowledged2xx { response, .. })) = &self.state
+        {
+            outputs.push_back(Output::Transmit(Transmit { hop: self.hop, bytes: response.clone() }));
         }
     }
+}
+
+pub fn reject_statelessly<Owner>(request: &Message, source: Hop, rejection: Rejection) -> Output<Owner> {
+    let status = rejection.status;
+    let head = ResponseHead::new(request, source.remote, Some("stateless"));
+    let bytes = head.write(status, &rejection.into_content(Written(source.local)));
+    Output::Transmit(Transmit { hop: source.for_responses(request), bytes })
 }

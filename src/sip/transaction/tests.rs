@@ -1,7 +1,11 @@
+//! Tests of the transaction layer alone, for cases that are hard to bring about in a whole call.
+
+use bytes::Bytes;
 use rand::SeedableRng;
 
 use super::*;
-use crate::sip::{Routing, Transport};
+use crate::sip::{Routing, Transmit, Transport};
+use crate::wire::sip::Content;
 
 fn hop() -> Hop {
     let hop = Hop::new(Transport::Udp, "192.0.2.1:5060".parse().unwrap(), "192.0.2.2:5060".parse().unwrap());
@@ -26,7 +30,7 @@ fn receive(transactions: &mut Transactions<()>, now: Moment, bytes: Bytes) {
     transactions.handle_inbound(now, Inbound::Message(Message::parse(bytes).unwrap().into(), hop()));
 }
 
-/// The first word of each message, and its transport.
+/// Returns the first word and the transport of each message that has been sent.
 fn sent(transactions: &mut Transactions<()>) -> Vec<String> {
     let describe = |output| {
         let Output::Transmit(Transmit { hop, bytes }) = output else { return None };

@@ -1,0 +1,48 @@
+//! The 200 to a forwarded BYE waits for the next hop's response (TS 24.281 6.3.2.1.5 and 6.3.2.2.8.1).
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use bytes::Bytes;
+use foldhash::HashMap;
+
+use super::interface::{Branch, ServerKey};
+use crate::time::Moment;
+
+/// The session is over in any case, so a silent next hop must not keep the sender of the BYE retransmitting.
+const MAX_DELAY: Duration = Duration::from_secs(2);
+
+/// A 200 that is ready to be sent in the server transaction `key`.
+pub struct DeferredResponse {
+    pub key: ServerKey,
+    pub bytes: Bytes,
+}
+
+/// The responses that wait for the next hop.
+#[derive(Default)]
+pub struct DeferredResponses {
+    /// The key is the branch of the forwarded request.
+    waiting: HashMap<Branch, DeferredResponse>,
+    deadlines: VecDeque<(Moment, Branch)>,
+}
+
+impl DeferredResponses {
+    pub fn insert(&mut self, now: Moment, awaited: Branch, key: ServerKey, bytes: Bytes) {
+        self.waiting.insert(awaited, DeferredResponse { key, bytes });
+        self.deadlines.push_back((now + MAX_DELAY, awaited));
+    }
+
+    pub fn remove(&mut self, awaited: Branch) -> Option<DeferredResponse> {
+        let response = self.waiting.remove(&awaited);
+        while self.deadlines.pop_front_if(|(_, branch)| !self.waiting.contains_key(branch)).is_some() {}
+        response
+    }
+
+    pub fn remove_overdue(&mut self, now: Moment) -> Option<DeferredResponse> {
+        self.remove(self.deadlines.front().filter(|(at, _)| *at <= now)?.1)
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        self.deadlines.front().map(|(at, _)| *at)
+    }
+}

@@ -1,0 +1,237 @@
+//! The types through which the transaction layer talks to the transports below it and to its users above it.
+
+use std::collections::VecDeque;
+use std::fmt;
+use std::net::SocketAddr;
+
+use bytes::Bytes;
+use rand::RngExt;
+use rand::rngs::StdRng;
+
+use crate::security::hop::Shield;
+use crate::sip::{Hop, Leg, Rejection, Transmit};
+use crate::wire::sip::{Content, Malformed, Message, Method, ResponseHead, Status};
+
+/// The start of every branch parameter (RFC 3261 8.1.1.7).
+const MAGIC_COOKIE: &str = "z9hG4bK";
+
+/// A message or an event that a transport passes up.
+#[derive(Debug)]
+pub enum Inbound {
+    Message(Box<Message>, Hop),
+    Malformed(Malformed, Hop),
+    /// A message that we could not send.
+    Undeliverable(Box<Message>),
+    /// The response to a keep-alive. A STUN response also gives the address from which the peer saw the keep-alive
+    /// come.
+    Pong(Hop, Option<SocketAddr>),
+    /// A connection has ended. The text gives the cause.
+    Closed(Hop, String),
+    /// A message that arrived on a connection above the connection limit.
+    Surplus(Box<Message>, Hop),
+    /// The retransmission of a datagram that the server dropped because of overload.
+    Shed(Box<Message>, Hop),
+}
+
+impl Inbound {
+    pub fn parse(bytes: Bytes, source: Hop) -> Self {
+        match Message::parse(bytes) {
+            Ok(message) => Self::Message(message.into(), source),
+            Err(malformed) => Self::Malformed(malformed, source),
+        }
+    }
+
+    pub fn call_id(&self) -> &str {
+        match self {
+            Self::Message(message, _) | Self::Shed(message, _) | Self::Undeliverable(message) => message.call_id(),
+            Self::Malformed(Malformed { request: Some(request), .. }, _) => request.call_id(),
+            Self::Malformed(..) | Self::Pong(..) | Self::Closed(..) | Self::Surplus(..) => "",
+        }
+    }
+}
+
+/// The Via branch of a request that we send, which identifies the client transaction. A branch cannot be guessed, so a
+/// forged response matches no transaction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Branch(pub(super) u64);
+
+impl Branch {
+    pub fn new(random: &mut StdRng) -> Self {
+        Self(random.random())
+    }
+
+    /// The branch for the ACK of the 2xx to the INVITE that had this branch.
+    pub fn for_ack(self) -> Self {
+        Self(!self.0)
+    }
+
+    pub(super) fn of(message: &Message) -> Option<Self> {
+        u64::from_str_radix(message.branch().strip_prefix(MAGIC_COOKIE)?, 16).ok().map(Self)
+    }
+}
+
+impl fmt::Display for Branch {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{MAGIC_COOKIE}{:016x}", self.0)
+    }
+}
+
+/// The identifier of a server transaction: a keyed hash of the fields that identify the request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct ServerKey(pub(super) u64);
+
+/// A request that has started a server transaction. The transaction user must send a final response.
+#[derive(Clone, Debug)]
+pub struct Incoming {
+    pub key: ServerKey,
+    pub message: Message,
+    pub source: Hop,
+    /// The security context of the request's hop. It is the default context until the request has been decrypted and
+    /// verified.
+    pub shield: Shield,
+}
+
+impl Incoming {
+    /// Decrypts and verifies the request. The responses, and any dialog that the request starts, are protected with the
+    /// same security context.
+    pub fn open(&mut self, shield: &Shield) -> Result<(), Rejection> {
+        self.shield = shield.clone();
+        shield.open(&mut self.message).map_err(|breach| Rejection::coded(Status::FORBIDDEN, breach.code()))
+    }
+
+    pub fn response_head(&self, tag: &str) -> ResponseHead {
+        ResponseHead::new(&self.message, self.source.remote, Some(tag))
+    }
+
+    /// Builds the command for a response that creates no dialog.
+    pub fn respond(&self, status: Status, content: &Content) -> Command {
+        let head = self.response_head(&format!("{:x}", self.key.0 as u32));
+        Command::Respond { key: self.key, status, bytes: head.write(status, &self.shield.seal(content)) }
+    }
+
+    pub fn reject(&self, rejection: Rejection) -> Command {
+        self.respond(rejection.status, &rejection.into_content(self.source.local))
+    }
+}
+
+/// An instruction from a transaction user to the transaction layer.
+#[derive(Debug)]
+pub enum Command {
+    /// Sends a response in a server transaction.
+    Respond { key: ServerKey, status: Status, bytes: Bytes },
+    /// Sends a 200 when our request with the branch `awaited` has its final response.
+    RespondAfter { awaited: Branch, key: ServerKey, bytes: Bytes },
+    /// Starts a client transaction.
+    Request { branch: Branch, kind: RequestKind, transmit: Transmit },
+    /// Makes the sender of the command the owner of a server transaction, without responding yet. The owner is told if
+    /// a CANCEL arrives.
+    Adopt(ServerKey),
+    /// Sends the first ACK for the 2xx that established our dialog.
+    Acknowledge(Transmit),
+    /// Gives up a request. An initial INVITE is cancelled as soon as that is allowed, and its dialog is ended by BYE if
+    /// the INVITE succeeds all the same. Any request but an INVITE is just no longer retransmitted.
+    Abandon(Branch),
+    /// Cancels a re-INVITE as soon as that is allowed. The owner still gets the final response.
+    Withdraw(Branch),
+    /// Retransmits a request that has had no response, without waiting for timer A or E.
+    Repeat(Branch),
+    /// Stops the retransmissions of a request. A response is still passed to the owner.
+    StopRepeating(Branch),
+    /// Sends ACK for this 2xx, and then BYE for the dialog that the 2xx created.
+    Dismiss(Box<Message>),
+    /// Stops retransmitting the 2xx of this transaction, because the peer evidently has the 2xx although no ACK has
+    /// arrived. A request that waited for the ACK is sent.
+    Confirm(ServerKey),
+    /// Stops retransmitting the 2xx of this transaction, because the dialog has ended. A request that waited for the
+    /// ACK is discarded.
+    Retire(ServerKey),
+}
+
+impl Command {
+    /// If the last of `commands` sends a request, makes the queued 200 of the transaction `key` wait for the final
+    /// response to that request.
+    pub fn answer_after_the_last_request(commands: &mut [(Leg, Self)], key: ServerKey) {
+        let Some(&(_, Self::Request { branch: awaited, .. })) = commands.last() else { return };
+        for (_, command) in commands {
+            if let Self::Respond { key: own, bytes, .. } = command
+                && *own == key
+            {
+                *command = Self::RespondAfter { awaited, key, bytes: std::mem::take(bytes) };
+            }
+        }
+    }
+}
+
+/// The distinctions between requests that matter to a client transaction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RequestKind {
+    InitialInvite,
+    ReInvite,
+    /// A request, such as BYE, that waits for the ACK of our 2xx in this server transaction, so that the request cannot
+    /// overtake the 2xx (RFC 3261 15).
+    AfterAck(ServerKey),
+    Other,
+}
+
+impl RequestKind {
+    pub(super) fn is_invite(self) -> bool {
+        matches!(self, Self::InitialInvite | Self::ReInvite)
+    }
+}
+
+/// An event that the transaction layer reports to the owner of a transaction.
+#[derive(Debug)]
+pub enum Event {
+    Request(Box<Incoming>),
+    /// The ACK for our 2xx.
+    Ack(Box<Message>),
+    /// No ACK arrived for our 2xx within 64*T1 (RFC 3261 13.3.1.4).
+    Unacknowledged,
+    Response {
+        branch: Branch,
+        response: Box<Message>,
+        source: SocketAddr,
+    },
+    Failed {
+        branch: Branch,
+        failure: Failure,
+    },
+    /// The peer is gone. This event comes from the session's owner, which has learnt that by other means.
+    PeerLost,
+}
+
+/// The reason why a client transaction ended without a final response.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Failure {
+    /// Timer B or timer F expired, or an INVITE stayed in "Proceeding" for too long.
+    Timeout,
+    /// The transport reported an error.
+    Unreachable,
+}
+
+impl Event {
+    /// Returns the command that is still needed for an event whose session has ended.
+    pub fn unwanted(self) -> Option<Command> {
+        match self {
+            Self::Request(request) => {
+                let cancels = request.message.method() == Method::Cancel;
+                Some(request.respond(if cancels { Status::OK } else { Status::DOES_NOT_EXIST }, &Content::new()))
+            }
+            Self::Response { response, .. } if response.status().is_some_and(Status::is_success) => {
+                (response.method() == Method::Invite).then_some(Command::Dismiss(response))
+            }
+            _ => None,
+        }
+    }
+}
+
+/// An output of the transaction layer.
+#[derive(Debug)]
+pub enum Output<Owner> {
+    Transmit(Transmit),
+    /// A request that nobody owns yet.
+    Request(Box<Incoming>),
+    Event(Owner, Event),
+}
+
+pub type Outputs<Owner> = VecDeque<Output<Owner>>;
