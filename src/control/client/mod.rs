@@ -9,7 +9,7 @@ mod retransmit;
 use self::interface::Shared;
 pub use self::interface::{Notice, Opening, Output, Reason, Terms};
 use self::listener::Listener;
-use self::permission::Permission;
+use self::permission::PermissionState;
 use self::reception::Reception;
 use crate::time::{Moment, earliest};
 use crate::wire::control::{ControlMessage, Priority, Protocol, Source};
@@ -20,24 +20,18 @@ use crate::wire::urgency::Urgency;
 /// The client's side of floor control, or of transmission and reception control, in one call.
 pub struct Participant {
     shared: Shared,
-    permission: Permission,
-    receiving: Receiving,
-}
-
-/// The state machine that tracks the other senders in the call.
-enum Receiving {
-    Floor(Listener),
-    Video(Reception),
+    permission: PermissionState,
+    /// Tracks the talker in an MCPTT call. It stays empty in an MCVideo call.
+    listener: Listener,
+    /// Tracks the transmissions in an MCVideo call. It stays empty in an MCPTT call.
+    reception: Reception,
 }
 
 impl Participant {
     pub fn new(now: Moment, terms: Terms, initial: Opening) -> Self {
-        let receiving = match terms.service {
-            Service::McPtt => Receiving::Floor(Listener::default()),
-            Service::McVideo => Receiving::Video(Reception::default()),
-        };
         let mut shared = Shared { terms, outputs: Default::default() };
-        Self { permission: Permission::new(&mut shared, now, initial), shared, receiving }
+        let permission = PermissionState::new(&mut shared, now, initial);
+        Self { shared, permission, listener: Listener::default(), reception: Reception::default() }
     }
 
     /// Asks for permission to send. Without a `priority`, the request has the highest priority that was negotiated.
@@ -65,26 +59,20 @@ impl Participant {
 
     /// Asks to receive the transmission that has this SSRC.
     pub fn start_receiving(&mut self, now: Moment, stream: Ssrc) {
-        if let Receiving::Video(reception) = &mut self.receiving {
-            reception.start(&mut self.shared, now, stream);
-        }
+        self.reception.start(&mut self.shared, now, stream);
     }
 
     pub fn stop_receiving(&mut self, now: Moment, stream: Ssrc) {
-        if let Receiving::Video(reception) = &mut self.receiving {
-            reception.stop(&mut self.shared, now, stream);
-        }
+        self.reception.stop(&mut self.shared, now, stream);
     }
 
     /// Records that an RTP packet has arrived, and returns whether the packet is to be played.
     pub fn admit_media(&mut self, now: Moment, ssrc: Ssrc) -> bool {
-        match &mut self.receiving {
-            Receiving::Floor(listener) => {
-                listener.restart_t103(now);
-                !self.permission.is_held()
-            }
-            Receiving::Video(reception) => reception.admit_media(&mut self.shared, ssrc),
+        if self.shared.terms.service == Service::McVideo {
+            return self.reception.admit_media(&mut self.shared, ssrc);
         }
+        self.listener.restart_t103(now);
+        !self.permission.is_held()
     }
 
     /// Handles the control messages in one datagram. A message that asks for an Ack gets the Ack first, even if the
@@ -95,33 +83,25 @@ impl Participant {
             if let Some(ack) = message.acknowledgement(Source::PARTICIPANT) {
                 self.shared.send(ack);
             }
-            match &mut self.receiving {
-                Receiving::Floor(listener) if listener.is_duplicate(&message) => continue,
-                Receiving::Floor(listener) => listener.handle_own_grant(&mut self.shared, now, &message),
-                Receiving::Video(_) => {}
-            }
-            self.permission.handle_message(&mut self.shared, now, &message);
-            match &mut self.receiving {
-                Receiving::Floor(listener) => listener.handle_message(&mut self.shared, now, &message),
-                Receiving::Video(reception) => reception.handle_message(&mut self.shared, now, &message),
+            if protocol != Protocol::Floor {
+                self.permission.handle_message(&mut self.shared, now, &message);
+                self.reception.handle_message(&mut self.shared, now, &message);
+            } else if !self.listener.is_duplicate(&message) {
+                self.listener.handle_own_grant(&mut self.shared, now, &message);
+                self.permission.handle_message(&mut self.shared, now, &message);
+                self.listener.handle_message(&mut self.shared, now, &message);
             }
         }
     }
 
     pub fn handle_timeout(&mut self, now: Moment) {
         self.permission.handle_timeout(&mut self.shared, now);
-        match &mut self.receiving {
-            Receiving::Floor(listener) => listener.handle_timeout(&mut self.shared, now),
-            Receiving::Video(reception) => reception.handle_timeout(&mut self.shared, now),
-        }
+        self.listener.handle_timeout(&mut self.shared, now);
+        self.reception.handle_timeout(&mut self.shared, now);
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        let receiving = match &self.receiving {
-            Receiving::Floor(listener) => listener.deadline(),
-            Receiving::Video(reception) => reception.deadline(),
-        };
-        earliest([self.permission.deadline(), receiving])
+        earliest([self.permission.deadline(), self.listener.deadline(), self.reception.deadline()])
     }
 
     pub fn poll(&mut self) -> Option<Output> {

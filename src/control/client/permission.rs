@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use self::Permission::{HasNoPermission, HasPermission, PendingRelease, PendingRequest, Queued, QueuedAndGranted};
+use self::PermissionState::{HasNoPermission, HasPermission, PendingRelease, PendingRequest, Queued, QueuedAndGranted};
 use super::interface::{Notice, Opening, Reason, Shared, reason_in};
 use super::retransmit::PendingMessage;
 use crate::control::{Ssrcs, Subject};
@@ -22,7 +22,7 @@ const CANCEL_NOTIFICATION: u16 = 2;
 
 /// The states of the floor participant and of the transmission participant. Where the names differ, the name in
 /// TS 24.380 comes first.
-pub enum Permission {
+pub enum PermissionState {
     /// "U: has no permission", or "U: has no permission to transmit" (6.2.4.3).
     HasNoPermission,
     /// "U: pending Request" with T101, or "U: pending request to transmit" with T100 (6.2.4.4).
@@ -45,7 +45,7 @@ pub struct Grant {
     duration: Option<Duration>,
 }
 
-impl Permission {
+impl PermissionState {
     /// Leaves "Start-stop" (6.2.4.2).
     pub fn new(shared: &mut Shared, now: Moment, initial: Opening) -> Self {
         let request = |shared: &Shared| request_message(shared, shared.terms.max_priority);

@@ -1,5 +1,7 @@
 //! The general state machine of the floor control server (TS 24.380 6.3.4), which allows one talker at a time.
 
+use std::time::Duration;
+
 use self::FloorControl::{FloorIdle, FloorTaken, PendingFloorRevoke, StartStop};
 use super::arbitration::{ArbitrationLogic, IdleTimers};
 use super::context::{Delivery, Inactive};
@@ -260,7 +262,7 @@ impl Talker {
     }
 
     /// The time since the talker's first RTP packet, if a packet has arrived.
-    fn time_talked(&self, call: &ControlledCall<'_>) -> Option<std::time::Duration> {
+    fn time_talked(&self, call: &ControlledCall<'_>) -> Option<Duration> {
         call.plane.activity(self.request.leg).first.map(|first| call.now.since(first))
     }
 

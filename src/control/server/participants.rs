@@ -36,7 +36,7 @@ const GRANT_RATE_BURST: Duration = Duration::from_secs(1);
 /// The states of the server towards one participant (6.3.5).
 ///
 /// The state is derived from the general state and is not stored, so the two state machines cannot disagree.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum ParticipantState {
     /// "U: not permitted and Floor Idle", or "U: not permitted and Transmit Idle" (6.3.5.3).
     NotPermittedAndIdle,

@@ -51,7 +51,8 @@ impl ReceptionControl<'_> {
         };
     }
 
-    /// 6.3.6.3.3 in "Gr: Reception Idle", 6.3.6.4 in "Gr: Reception accepted": notifies all participants but the sender.
+    /// Notifies all participants but the sender: 6.3.6.3.3 in "Gr: Reception Idle", and 6.3.6.4 in "Gr: Reception
+    /// accepted".
     pub fn handle_new_transmission(&mut self, call: &mut ControlledCall<'_>, index: usize) {
         if !is_automatic(call) {
             self.active[index].update_t11(call);
@@ -179,9 +180,8 @@ impl ReceptionControl<'_> {
     fn end_less_urgent_reception(&mut self, call: &mut ControlledCall<'_>, index: usize, receiver: Leg) {
         let received = (0..self.active.len()).filter(|other| self.active[*other].receivers.contains(receiver));
         let lowest = received.min_by_key(|other| self.active[*other].request.rank());
-        if let Some(lowest) =
-            lowest.filter(|lowest| self.active[*lowest].request.urgency < self.active[index].request.urgency)
-        {
+        let urgency = self.active[index].request.urgency;
+        if let Some(lowest) = lowest.filter(|lowest| self.active[*lowest].request.urgency < urgency) {
             self.remove_receiver(call, lowest, receiver);
             let sender = self.active[lowest].request.leg;
             call.participants.retransmissions.stop(receiver, sender, Kind::ReceiveMediaResponse);
@@ -217,7 +217,8 @@ pub fn restore_receivers(call: &mut ControlledCall<'_>, transmission: &mut Trans
     call.legs_except(sender).for_each(|leg| send_notification(call, transmission, leg));
 }
 
-/// Sends Media Transmission Notification. The Reception Mode is automatic only if the participant is a receiver already.
+/// Sends Media Transmission Notification. The Reception Mode is automatic only if the participant is a receiver
+/// already.
 pub fn send_notification(call: &mut ControlledCall<'_>, transmission: &Transmission, to: Leg) {
     let is_forwarded = is_automatic(call) && transmission.receivers.contains(to);
     let mode = if is_forwarded { ReceptionMode::Automatic } else { ReceptionMode::Manual };

@@ -1,5 +1,5 @@
-//! Properties of both arbiters under any sequence of messages, judged from outside: by what they send,
-//! and by what they ask of the relay.
+//! Properties that the floor and transmission control servers must have under any sequence of messages. The tests judge
+//! a server from outside, by the messages that it sends and by the changes that it asks of the relay.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -21,8 +21,8 @@ enum Step {
     Request(Leg, u8),
     Release(Leg),
     AskPosition(Leg),
-    Receive { viewer: Leg, sender: Leg },
-    StopReceiving { viewer: Leg, sender: Leg },
+    Receive { receiver: Leg, sender: Leg },
+    StopReceiving { receiver: Leg, sender: Leg },
     SendMedia(Leg),
     Wait(u64),
 }
@@ -32,7 +32,7 @@ struct Relay {
     sent: Vec<(Leg, ControlMessage)>,
     permitted: BTreeMap<Leg, Activity>,
     paths: BTreeSet<(Leg, Leg)>,
-    /// In the order in which they were permitted, since the last look.
+    /// The senders that were permitted since the last check, in the order of their grants.
     newly_permitted: Vec<Leg>,
 }
 
@@ -74,9 +74,9 @@ struct Bench {
     policy: Policy,
     random: StdRng,
     now: Moment,
-    /// The members who have asked to send and not given up, each with its priority.
+    /// The participants who have asked to send and have not given up, each with the priority of the request.
     asking: BTreeMap<Leg, Priority>,
-    /// Who has asked for whose video.
+    /// The pairs of sender and receiver for which the receiver has asked for the video.
     wanted: BTreeSet<(Leg, Leg)>,
 }
 
@@ -116,16 +116,16 @@ impl Bench {
         )
     }
 
-    /// Gives the answers to the sender.
+    /// Delivers a message to the server, and returns the messages that the server sends back to `from`.
     fn send(&mut self, from: Leg, message: &ControlMessage) -> Vec<ControlMessage> {
         self.relay.sent.clear();
         self.with(|arbiter, context| arbiter.handle_datagram(context, from, &message.write(Ssrc(0))));
         self.relay.sent.iter().filter(|(to, _)| *to == from).map(|(_, answer)| answer.clone()).collect()
     }
 
-    fn expect(&mut self, from: Leg, message: ControlMessage, answers: &[Kind]) -> ControlMessage {
+    fn expect(&mut self, from: Leg, message: ControlMessage, responses: &[Kind]) -> ControlMessage {
         let got = self.send(from, &message);
-        let answer = got.iter().find(|answer| answers.contains(&answer.kind)).cloned();
+        let answer = got.iter().find(|answer| responses.contains(&answer.kind)).cloned();
         answer.unwrap_or_else(|| panic!("{} got only {got:?}", message.kind))
     }
 
@@ -137,8 +137,8 @@ impl Bench {
         ControlMessage::new(if self.service == Service::McPtt { floor } else { transmission })
     }
 
-    /// Every request gets an answer.
-    fn take(&mut self, step: &Step) {
+    /// Performs one step, and checks that each request gets a response.
+    fn perform(&mut self, step: &Step) {
         use Kind::*;
         let about = |kind, sender| ControlMessage::new(kind).with(field::SENDER, &user(sender));
         match *step {
@@ -146,19 +146,20 @@ impl Bench {
                 self.asking.insert(from, Priority(priority).min(self.members[from.index()].max_priority));
                 let request = self.pick(FloorRequest, TransmissionRequest).with(field::PRIORITY, &Priority(priority));
                 let kinds = self.arbiter.participants.kinds();
-                let answers = [kinds.granted, kinds.deny, kinds.queue_position_info];
+                let responses = [kinds.granted, kinds.deny, kinds.queue_position_info];
                 if self.members[from.index()].queueing {
-                    self.expect(from, request, &answers);
-                } else if !self.send(from, &request).iter().any(|answer| answers.contains(&answer.kind)) {
-                    // It cannot be told of a queue, and its answer is the grant that follows the revocation.
+                    self.expect(from, request, &responses);
+                } else if !self.send(from, &request).iter().any(|answer| responses.contains(&answer.kind)) {
+                    // A participant without queueing gets no queue position. The response is the grant that follows the
+                    // revocation.
                     let waiting = self.queued().iter().find(|waiting| waiting.leg == from);
                     assert!(waiting.is_some_and(|waiting| waiting.priority >= self.policy.pre_emptive_priority));
                 }
             }
             Step::Release(from) => {
                 self.asking.remove(&from);
-                let answers = [FloorIdle, FloorTaken, TransmissionEndResponse];
-                self.expect(from, self.pick(FloorRelease, TransmissionEndRequest), &answers);
+                let responses = [FloorIdle, FloorTaken, TransmissionEndResponse];
+                self.expect(from, self.pick(FloorRelease, TransmissionEndRequest), &responses);
             }
             Step::AskPosition(from) => {
                 let request = self.pick(FloorQueuePositionRequest, QueuePositionRequest);
@@ -170,15 +171,15 @@ impl Bench {
                 assert_eq!(told, place.map_or(QueuePosition::NOT_QUEUED, |place| QueuePosition(place as u8 + 1)));
             }
             Step::Receive { .. } | Step::StopReceiving { .. } if self.service == Service::McPtt => {}
-            Step::Receive { viewer, sender } => {
-                self.wanted.insert((sender, viewer));
-                let response = self.expect(viewer, about(ReceiveMediaRequest, sender), &[ReceiveMediaResponse]);
-                assert_eq!(response.get(field::RESULT), Some(self.relay.paths.contains(&(sender, viewer))));
+            Step::Receive { receiver, sender } => {
+                self.wanted.insert((sender, receiver));
+                let response = self.expect(receiver, about(ReceiveMediaRequest, sender), &[ReceiveMediaResponse]);
+                assert_eq!(response.get(field::RESULT), Some(self.relay.paths.contains(&(sender, receiver))));
             }
-            Step::StopReceiving { viewer, sender } => {
-                self.wanted.remove(&(sender, viewer));
-                self.expect(viewer, about(MediaReceptionEndRequest, sender), &[MediaReceptionEndResponse]);
-                assert!(!self.relay.paths.contains(&(sender, viewer)));
+            Step::StopReceiving { receiver, sender } => {
+                self.wanted.remove(&(sender, receiver));
+                self.expect(receiver, about(MediaReceptionEndRequest, sender), &[MediaReceptionEndResponse]);
+                assert!(!self.relay.paths.contains(&(sender, receiver)));
             }
             Step::SendMedia(from) => match self.relay.permitted.get_mut(&from) {
                 Some(activity) => {
@@ -237,8 +238,8 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
         6 => (leg(), prop::sample::select(&[0, 1, 5, 199, 200, 255][..])).prop_map(|(leg, priority)| Step::Request(leg, priority)),
         3 => leg().prop_map(Step::Release),
         1 => leg().prop_map(Step::AskPosition),
-        3 => (leg(), leg()).prop_map(|(viewer, sender)| Step::Receive { viewer, sender }),
-        1 => (leg(), leg()).prop_map(|(viewer, sender)| Step::StopReceiving { viewer, sender }),
+        3 => (leg(), leg()).prop_map(|(receiver, sender)| Step::Receive { receiver, sender }),
+        1 => (leg(), leg()).prop_map(|(receiver, sender)| Step::StopReceiving { receiver, sender }),
         3 => leg().prop_map(Step::SendMedia),
         2 => (0..6000u64).prop_map(Step::Wait),
     ];
@@ -264,7 +265,7 @@ proptest! {
     #![proptest_config(Config { cases: 1000, rng_seed: RngSeed::Fixed(24_380), failure_persistence: None, ..Config::default() })]
 
     #[test]
-    fn the_arbiters_keep_their_promises(
+    fn the_control_servers_keep_their_invariants(
         service in prop::sample::select(&Service::ALL[..]),
         members in members(),
         video_senders in 1..4usize,
@@ -275,13 +276,13 @@ proptest! {
         let mut bench = Bench::new(service, members, Policy { video_senders, queue_size, reception, ..Policy::default() });
         for step in &steps {
             match step {
-                Step::Wait(_) => bench.take(step),
-                _ => bench.checked(|bench| bench.take(step)),
+                Step::Wait(_) => bench.perform(step),
+                _ => bench.checked(|bench| bench.perform(step)),
             }
         }
-        // A pre-emptive request is granted even if its victim never lets go.
+        // A pre-emptive request is granted even if the pre-empted sender never releases the permission.
         let first = bench.queued().first().copied();
-        bench.take(&Step::Wait(5001));
+        bench.perform(&Step::Wait(5001));
         if let Some(first) = first.filter(|first| !bench.members[first.leg.index()].queueing) {
             prop_assert!(!bench.queued().contains(&first));
         }
@@ -293,22 +294,22 @@ fn a_pre_empted_talker_keeps_the_floor_for_the_grace_time_and_no_longer() {
     let mut bench = Bench::new(Service::McPtt, [0, 1].map(Leg).map(member).into(), Policy::default());
     [Step::Request(Leg(0), 5), Step::SendMedia(Leg(0)), Step::Request(Leg(1), 200), Step::Wait(2999)]
         .iter()
-        .for_each(|step| bench.take(step));
+        .for_each(|step| bench.perform(step));
     let revocations = bench
         .relay
         .sent
         .iter()
         .filter(|(to, message)| *to == Leg(0) && message.get(field::CAUSE) == Some(Cause::PRE_EMPTED));
     assert_eq!((revocations.count(), &bench.relay.paths), (3, &[(Leg(0), Leg(1))].into()));
-    bench.take(&Step::Wait(1));
+    bench.perform(&Step::Wait(1));
     assert_eq!(bench.relay.paths, [(Leg(1), Leg(0))].into());
 }
 
 #[test]
 fn a_message_that_asks_for_an_acknowledgement_gets_that_first() {
     let mut bench = Bench::new(Service::McPtt, [0, 1].map(Leg).map(member).into(), Policy::default());
-    let answers = bench.send(Leg(0), &ControlMessage::new(Kind::FloorRelease).wanting_ack());
-    assert_eq!((answers[0].acknowledged(), answers[1].kind), (Some(Kind::FloorRelease), Kind::FloorIdle));
+    let responses = bench.send(Leg(0), &ControlMessage::new(Kind::FloorRelease).wanting_ack());
+    assert_eq!((responses[0].acknowledged(), responses[1].kind), (Some(Kind::FloorRelease), Kind::FloorIdle));
 }
 
 #[test]
@@ -316,8 +317,8 @@ fn only_a_member_with_the_right_starts_and_stops_anothers_video() {
     let members = vec![Member { may_direct: true, ..member(Leg(0)) }, member(Leg(1))];
     let mut bench = Bench::new(Service::McVideo, members, Policy::default());
     let mut direct = |from: Leg, kind, target| {
-        let answers = bench.send(from, &ControlMessage::new(kind).with(field::USER, &user(target)));
-        (answers.last().unwrap().get(field::RESULT).unwrap(), bench.relay.sent[0].1.kind)
+        let responses = bench.send(from, &ControlMessage::new(kind).with(field::USER, &user(target)));
+        (responses.last().unwrap().get(field::RESULT).unwrap(), bench.relay.sent[0].1.kind)
     };
     assert!(!direct(Leg(1), Kind::RemoteTransmissionRequest, Leg(0)).0);
     assert_eq!(direct(Leg(0), Kind::RemoteTransmissionRequest, Leg(1)), (true, Kind::TransmissionGranted));
@@ -325,11 +326,13 @@ fn only_a_member_with_the_right_starts_and_stops_anothers_video() {
 }
 
 #[test]
-fn a_viewer_is_held_to_its_limit_of_streams() {
+fn a_receiver_is_held_to_its_limit_of_streams() {
     let members = vec![Member { max_streams: Some(1), ..member(Leg(0)) }, member(Leg(1)), member(Leg(2))];
     let mut bench = Bench::new(Service::McVideo, members, Policy::default());
     for sender in [Leg(1), Leg(2)] {
-        [Step::Request(sender, 0), Step::Receive { viewer: Leg(0), sender }].iter().for_each(|step| bench.take(step));
+        [Step::Request(sender, 0), Step::Receive { receiver: Leg(0), sender }]
+            .iter()
+            .for_each(|step| bench.perform(step));
     }
     assert_eq!(bench.relay.paths, [(Leg(1), Leg(0))].into());
     assert_eq!(bench.relay.sent[0].1.get(field::CAUSE), Some(Cause::TOO_MANY_STREAMS));

@@ -116,13 +116,15 @@ impl ArbitrationLogic for TransmissionControl {
 
     fn handle_message(&mut self, call: &mut ControlledCall<'_>, from: Leg, message: &ControlMessage) {
         match message.kind {
-            Kind::TransmissionRequest => _ = self.handle_request_message(call, from, message, Delivery::Once),
+            Kind::TransmissionRequest => {
+                if let Some(request) = call.admit_request(from, message) {
+                    self.handle_request(call, request, Delivery::Once);
+                }
+            }
             Kind::TransmissionEndRequest | Kind::TransmissionRelease => self.handle_end_request(call, from),
             // 6.3.4.5.7 and 6.3.5.6.8: the sender confirms the end that the server asked for.
-            Kind::TransmissionEndResponse => {
-                if let ParticipantState::PendingRevoke = self.state_towards(call, from) {
-                    self.end_transmission(call, from);
-                }
+            Kind::TransmissionEndResponse if self.state_towards(call, from) == ParticipantState::PendingRevoke => {
+                self.end_transmission(call, from);
             }
             Kind::QueuePositionRequest => call.send_queue_position(from),
             Kind::ReceiveMediaRequest => self.reception().handle_request(call, from, message),
@@ -239,19 +241,6 @@ impl TransmissionControl {
         self.state.active().len() - 1
     }
 
-    /// Handles a Transmission Request, and returns whether the participant is then in "U: permitted".
-    fn handle_request_message(
-        &mut self,
-        call: &mut ControlledCall<'_>,
-        from: Leg,
-        message: &ControlMessage,
-        delivery: Delivery,
-    ) -> bool {
-        let Some(request) = call.admit_request(from, message) else { return false };
-        self.handle_request(call, request, delivery);
-        matches!(self.state_towards(call, from), ParticipantState::Permitted)
-    }
-
     fn handle_end_request(&mut self, call: &mut ControlledCall<'_>, from: Leg) {
         // 6.3.4.4.6 in "G: Transmit Taken", 6.3.4.5.4 in "G: pending Transmission Revoke".
         if let Some(own) = self.state.sent_by(from) {
@@ -272,9 +261,13 @@ impl TransmissionControl {
         let user = message.get(field::USER).filter(|_| call.participant(from).may_direct);
         let target = call.legs_except(from).find(|leg| Some(&call.participant(*leg).user) == user.as_ref());
         let (response, succeeded) = if message.kind == Kind::RemoteTransmissionRequest {
-            let request = ControlMessage::new(Kind::TransmissionRequest);
-            let granted =
-                target.is_some_and(|leg| self.handle_request_message(call, leg, &request, Delivery::Repeated));
+            // The server arbitrates as if the target had sent a Transmission Request.
+            let request =
+                target.and_then(|leg| call.admit_request(leg, &ControlMessage::new(Kind::TransmissionRequest)));
+            let granted = request.is_some_and(|request| {
+                self.handle_request(call, request, Delivery::Repeated);
+                self.state_towards(call, request.leg) == ParticipantState::Permitted
+            });
             (Kind::RemoteTransmissionResponse, granted)
         } else {
             let transmission = self.state.active_mut().iter_mut().find(|it| Some(it.request.leg) == target);

@@ -25,7 +25,7 @@ use crate::time::{Moment, earliest};
 use crate::wire::multipart::Part;
 use crate::wire::sdp::{Description, sdp_of};
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Interruption, Message, Method, Name, Parameters, Status};
+use crate::wire::sip::{Content, Message, Method, Name, Parameters, Status};
 
 /// The surroundings that a session needs in order to handle one event.
 pub struct Context<'a> {
@@ -249,10 +249,7 @@ impl Session {
                 self.end(context, &Content::new());
                 Some(Report::Failed(Failure::Timeout))
             }
-            (State::Called(_) | State::Established(_), Event::PeerLost) => {
-                self.end(context, &Interruption::Timeout.content());
-                Some(Report::Lost(Loss::Unreachable))
-            }
+            (State::Called(_) | State::Established(_), Event::PeerLost) => self.give_up(context, Loss::Unreachable),
             (State::Called(..) | State::Established(_), Event::Request(request)) => {
                 self.handle_request(context, request)
             }
@@ -320,8 +317,7 @@ impl Session {
             return None;
         }
         if method == Method::Cancel {
-            let head = request.response_head(self.dialog.local_tag());
-            let bytes = head.write(Status::OK, &Content::new());
+            let bytes = request.response_head(self.dialog.local_tag()).write(Status::OK, &Content::new());
             self.push(context, Command::Respond { key: request.key, status: Status::OK, bytes });
             return self.terminate_invite(context).or_else(|| self.handle_late_cancel(context, &request.message));
         }

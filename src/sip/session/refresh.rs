@@ -10,7 +10,6 @@ use super::{Context, Loss, Report, Session};
 use crate::sip::session_timer::{Due, SessionTimer};
 use crate::sip::{Command, Event, Incoming, Rejection, RequestKind};
 use crate::time::Moment;
-use crate::wire::multipart::Part;
 use crate::wire::sdp::{Description, sdp_of};
 use crate::wire::sip::{Content, Interruption, Message, Method, Name, Status};
 
@@ -124,7 +123,10 @@ impl Session {
         match due {
             Some(Due::Expiry) => return self.give_up(context, Loss::SessionExpired),
             None if !is_retry_due => {}
-            None if exchanges.needs_probe && !exchanges.has_something_to_offer() => self.send_single_probe(context),
+            None if exchanges.needs_probe && !exchanges.has_something_to_offer() => {
+                // RFC 3261 12.2.1.2: a peer that has lost the dialog responds with 481.
+                self.send_outstanding(context, Method::Options, RequestKind::Other, &Content::new());
+            }
             Some(Due::Refresh) | None => self.send_refresh(context),
         }
         None
@@ -137,10 +139,13 @@ impl Session {
             return None;
         }
         match self.check_refresh(context, &request.message) {
-            Ok((timer, _)) if request.message.body().is_empty() => {
+            Ok(timer) if request.message.body().is_empty() => {
                 self.accept_refresh(context, &request, timer, Content::new())
             }
-            Ok((timer, sdp)) => return Some(Report::Reoffered(Reoffer { sdp, request, timer })),
+            Ok(timer) => {
+                let sdp = sdp_of(&request.message).ok().flatten();
+                return Some(Report::Reoffered(Reoffer { sdp, request, timer }));
+            }
             Err(rejection) => self.push(context, request.reject(rejection)),
         }
         None
@@ -188,11 +193,7 @@ impl Session {
         }
     }
 
-    fn check_refresh(
-        &self,
-        context: &mut Context<'_>,
-        request: &Message,
-    ) -> Result<(SessionTimer, Option<Part>), Rejection> {
+    fn check_refresh(&self, context: &mut Context<'_>, request: &Message) -> Result<SessionTimer, Rejection> {
         // RFC 3261 14.2: an earlier INVITE still awaits our final response.
         let State::Established(exchanges @ Exchanges { deferred: None, .. }) = &self.state else {
             let too_early = Rejection::new(Status::SERVER_INTERNAL_ERROR);
@@ -204,7 +205,7 @@ impl Session {
         if we_are_offering && (sdp.is_some() || request.method() == Method::Invite) {
             return Err(Rejection::new(Status::REQUEST_PENDING));
         }
-        Ok((self.timer.negotiate(request)?, sdp))
+        self.timer.negotiate(request)
     }
 
     fn accept_refresh(&mut self, context: &mut Context<'_>, request: &Incoming, timer: SessionTimer, content: Content) {
@@ -247,7 +248,6 @@ impl Session {
             exchanges.retry_at = Some(context.now + Duration::from_secs(1));
             return;
         }
-        exchanges.needs_probe = false;
         let proposal = exchanges.queued_reinvites.first().cloned();
         exchanges.is_reinvite_sent = proposal.is_some();
         if exchanges.offer_state == OfferState::Unsent {
@@ -260,10 +260,7 @@ impl Session {
         } else {
             (Method::Invite, RequestKind::ReInvite, self.with_description(content))
         };
-        let branch = self.send(context, method, kind, &content);
-        if let State::Established(exchanges) = &mut self.state {
-            exchanges.outstanding = Some((branch, method));
-        }
+        self.send_outstanding(context, method, kind, &content);
     }
 
     fn handle_refresh_response(
@@ -315,11 +312,12 @@ impl Session {
         }
     }
 
-    /// Sends OPTIONS in the dialog. A peer that has lost the dialog responds with 481 (RFC 3261 12.2.1.2).
-    fn send_single_probe(&mut self, context: &mut Context<'_>) {
-        let branch = self.send(context, Method::Options, RequestKind::Other, &Content::new());
+    /// Sends a request and records it as outstanding. Any response shows whether the peer still has the session, so no
+    /// further probe is needed.
+    fn send_outstanding(&mut self, context: &mut Context<'_>, method: Method, kind: RequestKind, content: &Content) {
+        let branch = self.send(context, method, kind, content);
         if let State::Established(exchanges) = &mut self.state {
-            (exchanges.needs_probe, exchanges.outstanding) = (false, Some((branch, Method::Options)));
+            (exchanges.needs_probe, exchanges.outstanding) = (false, Some((branch, method)));
         }
     }
 
@@ -330,7 +328,7 @@ impl Session {
         }
     }
 
-    fn give_up(&mut self, context: &mut Context<'_>, loss: Loss) -> Option<Report> {
+    pub(super) fn give_up(&mut self, context: &mut Context<'_>, loss: Loss) -> Option<Report> {
         self.end(context, &Interruption::Timeout.content());
         Some(Report::Lost(loss))
     }

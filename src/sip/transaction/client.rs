@@ -10,7 +10,7 @@ use super::timers::{PROCEEDING_LIMIT, T2, TIMEOUT, TIMER_B, TIMER_D, TIMER_F, TI
 use crate::sip::dialog::Dialog;
 use crate::sip::{Hop, Transmit};
 use crate::time::Moment;
-use crate::wire::sip::{Content, Message, Method, Name, Status};
+use crate::wire::sip::{Content, Malformed, Message, Method, Name, Status};
 
 /// The identifier of a client transaction. A CANCEL has the same branch as its INVITE, so the branch alone is not
 /// enough.
@@ -329,10 +329,8 @@ fn ack_or_cancel(invite: &Bytes, method: Method, branch: Option<Branch>, to: Opt
     let invite = match Message::parse(invite.clone()) {
         Ok(invite) => invite,
         // Our INVITE carries forwarded bodies and headers, so it may exceed the limits that our own parser enforces.
-        Err(malformed) => match malformed.request {
-            Some(invite) => *invite,
-            None => return Bytes::new(),
-        },
+        Err(Malformed { request: Some(invite), .. }) => *invite,
+        Err(_) => return Bytes::new(),
     };
     let own = |name| invite.header(name).unwrap_or_default();
     let via = match (branch, invite.top_via()) {

@@ -45,7 +45,8 @@ enum State {
     Trying,
     /// There is no final response yet. The state holds the latest provisional response, if there is one.
     Proceeding(Option<Bytes>),
-    /// This final response has been sent. For an INVITE it is a non-2xx, and timers G and H run. Otherwise timer J runs.
+    /// This final response has been sent. For an INVITE it is a non-2xx, and timers G and H run. Otherwise timer J
+    /// runs.
     Completed(Bytes),
     /// The ACK for a non-2xx response has arrived. Retransmissions are absorbed until timer I expires.
     Confirmed,
@@ -98,16 +99,10 @@ impl<Owner: Copy> ServerTransactions<Owner> {
             }
             None => {
                 let hop = source.for_responses(&request);
-                let (state, timeout) = if method == Method::Invite {
-                    (State::Proceeding(None), PROCEEDING_LIMIT)
-                } else {
-                    (State::Trying, TIMEOUT)
-                };
-                self.table.insert(
-                    key,
-                    Timers::timeout_only(now + timeout),
-                    Transaction { hop, owner: None, invite_branch, state },
-                );
+                let state = if method == Method::Invite { State::Proceeding(None) } else { State::Trying };
+                let timers =
+                    Timers::timeout_only(now + if method == Method::Invite { PROCEEDING_LIMIT } else { TIMEOUT });
+                self.table.insert(key, timers, Transaction { hop, owner: None, invite_branch, state });
                 let incoming = Box::new(Incoming { key, message: *request, source, shield: Default::default() });
                 match method {
                     Method::Cancel => self.handle_cancel(now, incoming, outputs),
