@@ -1,15 +1,18 @@
-//! Properties of both arbiters under any sequence of messages, judged from outside: by what they send,
-//! and by what they ask of the relay.
+//! Properties that the floor and transmission control servers must have under any sequence of messages. The tests judge
+//! a server from outside, by the messages that it sends and by the changes that it asks of the relay.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 use rand::SeedableRng;
+use rand::rngs::StdRng;
 
+use super::queue::Request;
 use super::*;
 use crate::wire::control::cause::Cause;
-use crate::wire::control::{Kind, QueuePosition};
+use crate::wire::control::{Kind, QueuePosition, ReceptionMode, field};
 
 const MEMBERS: u32 = 6;
 
@@ -18,8 +21,8 @@ enum Step {
     Request(Leg, u8),
     Release(Leg),
     AskPosition(Leg),
-    Receive { viewer: Leg, sender: Leg },
-    StopReceiving { viewer: Leg, sender: Leg },
+    Receive { receiver: Leg, sender: Leg },
+    StopReceiving { receiver: Leg, sender: Leg },
     SendMedia(Leg),
     Wait(u64),
 }
@@ -29,7 +32,7 @@ struct Relay {
     sent: Vec<(Leg, ControlMessage)>,
     permitted: BTreeMap<Leg, Activity>,
     paths: BTreeSet<(Leg, Leg)>,
-    /// In the order in which they were permitted, since the last look.
+    /// The senders that were permitted since the last check, in the order of their grants.
     newly_permitted: Vec<Leg>,
 }
 
@@ -71,9 +74,9 @@ struct Bench {
     policy: Policy,
     random: StdRng,
     now: Moment,
-    /// The members who have asked to send and not given up, each with its priority.
+    /// The participants who have asked to send and have not given up, each with the priority of the request.
     asking: BTreeMap<Leg, Priority>,
-    /// Who has asked for whose video.
+    /// The pairs of sender and receiver for which the receiver has asked for the video.
     wanted: BTreeSet<(Leg, Leg)>,
 }
 
@@ -113,45 +116,50 @@ impl Bench {
         )
     }
 
-    /// Gives the answers to the sender.
+    /// Delivers a message to the server, and returns the messages that the server sends back to `from`.
     fn send(&mut self, from: Leg, message: &ControlMessage) -> Vec<ControlMessage> {
         self.relay.sent.clear();
         self.with(|arbiter, context| arbiter.handle_datagram(context, from, &message.write(Ssrc(0))));
         self.relay.sent.iter().filter(|(to, _)| *to == from).map(|(_, answer)| answer.clone()).collect()
     }
 
-    fn expect(&mut self, from: Leg, message: ControlMessage, answers: &[Kind]) -> ControlMessage {
+    fn expect(&mut self, from: Leg, message: ControlMessage, responses: &[Kind]) -> ControlMessage {
         let got = self.send(from, &message);
-        let answer = got.iter().find(|answer| answers.contains(&answer.kind)).cloned();
+        let answer = got.iter().find(|answer| responses.contains(&answer.kind)).cloned();
         answer.unwrap_or_else(|| panic!("{} got only {got:?}", message.kind))
+    }
+
+    fn queued(&self) -> &[Request] {
+        self.arbiter.participants.queue.requests()
     }
 
     fn pick(&self, floor: Kind, transmission: Kind) -> ControlMessage {
         ControlMessage::new(if self.service == Service::McPtt { floor } else { transmission })
     }
 
-    /// Every request gets an answer.
-    fn take(&mut self, step: &Step) {
+    /// Performs one step, and checks that each request gets a response.
+    fn perform(&mut self, step: &Step) {
         use Kind::*;
         let about = |kind, sender| ControlMessage::new(kind).with(field::SENDER, &user(sender));
         match *step {
             Step::Request(from, priority) => {
                 self.asking.insert(from, Priority(priority).min(self.members[from.index()].max_priority));
                 let request = self.pick(FloorRequest, TransmissionRequest).with(field::PRIORITY, &Priority(priority));
-                let words = self.arbiter.room.words();
-                let answers = [words.granted, words.refused, words.position];
+                let kinds = self.arbiter.participants.kinds();
+                let responses = [kinds.granted, kinds.deny, kinds.queue_position_info];
                 if self.members[from.index()].queueing {
-                    self.expect(from, request, &answers);
-                } else if !self.send(from, &request).iter().any(|answer| answers.contains(&answer.kind)) {
-                    // It cannot be told of a queue, and its answer is the grant that follows the revocation.
-                    let waiting = self.arbiter.room.waiting().iter().find(|waiting| waiting.member == from);
+                    self.expect(from, request, &responses);
+                } else if !self.send(from, &request).iter().any(|answer| responses.contains(&answer.kind)) {
+                    // A participant without queueing gets no queue position. The response is the grant that follows the
+                    // revocation.
+                    let waiting = self.queued().iter().find(|waiting| waiting.leg == from);
                     assert!(waiting.is_some_and(|waiting| waiting.priority >= self.policy.pre_emptive_priority));
                 }
             }
             Step::Release(from) => {
                 self.asking.remove(&from);
-                let answers = [FloorIdle, FloorTaken, TransmissionEndResponse];
-                self.expect(from, self.pick(FloorRelease, TransmissionEndRequest), &answers);
+                let responses = [FloorIdle, FloorTaken, TransmissionEndResponse];
+                self.expect(from, self.pick(FloorRelease, TransmissionEndRequest), &responses);
             }
             Step::AskPosition(from) => {
                 let request = self.pick(FloorQueuePositionRequest, QueuePositionRequest);
@@ -159,19 +167,19 @@ impl Bench {
                     .expect(from, request, &[FloorQueuePositionInfo, QueuePositionInfo])
                     .get(field::QUEUE_INFO)
                     .unwrap();
-                let place = self.arbiter.room.waiting().iter().position(|waiting| waiting.member == from);
+                let place = self.queued().iter().position(|waiting| waiting.leg == from);
                 assert_eq!(told, place.map_or(QueuePosition::NOT_QUEUED, |place| QueuePosition(place as u8 + 1)));
             }
             Step::Receive { .. } | Step::StopReceiving { .. } if self.service == Service::McPtt => {}
-            Step::Receive { viewer, sender } => {
-                self.wanted.insert((sender, viewer));
-                let response = self.expect(viewer, about(ReceiveMediaRequest, sender), &[ReceiveMediaResponse]);
-                assert_eq!(response.get(field::RESULT), Some(self.relay.paths.contains(&(sender, viewer))));
+            Step::Receive { receiver, sender } => {
+                self.wanted.insert((sender, receiver));
+                let response = self.expect(receiver, about(ReceiveMediaRequest, sender), &[ReceiveMediaResponse]);
+                assert_eq!(response.get(field::RESULT), Some(self.relay.paths.contains(&(sender, receiver))));
             }
-            Step::StopReceiving { viewer, sender } => {
-                self.wanted.remove(&(sender, viewer));
-                self.expect(viewer, about(MediaReceptionEndRequest, sender), &[MediaReceptionEndResponse]);
-                assert!(!self.relay.paths.contains(&(sender, viewer)));
+            Step::StopReceiving { receiver, sender } => {
+                self.wanted.remove(&(sender, receiver));
+                self.expect(receiver, about(MediaReceptionEndRequest, sender), &[MediaReceptionEndResponse]);
+                assert!(!self.relay.paths.contains(&(sender, receiver)));
             }
             Step::SendMedia(from) => match self.relay.permitted.get_mut(&from) {
                 Some(activity) => {
@@ -192,10 +200,10 @@ impl Bench {
     }
 
     fn checked(&mut self, act: impl FnOnce(&mut Self)) {
-        let before = self.arbiter.room.waiting().to_vec();
+        let before = self.queued().to_vec();
         self.relay.newly_permitted.clear();
         act(self);
-        let (permitted, after) = (&self.relay.permitted, self.arbiter.room.waiting());
+        let (permitted, after) = (&self.relay.permitted, self.queued());
 
         let limit = if self.service == Service::McPtt { 1 } else { self.policy.video_senders };
         assert!(permitted.len() <= limit, "too many senders");
@@ -211,12 +219,12 @@ impl Bench {
         }
 
         assert!(after.is_sorted_by(|a, b| a.priority >= b.priority), "the queue is out of order");
-        assert!(after.iter().all(|waiting| self.asking.get(&waiting.member) == Some(&waiting.priority)));
+        assert!(after.iter().all(|waiting| self.asking.get(&waiting.leg) == Some(&waiting.priority)));
         let kept = |these: &[Request], those: &[Request]| {
             these.iter().filter(|r| those.contains(r)).copied().collect::<Vec<_>>()
         };
         assert_eq!(kept(&before, after), kept(after, &before), "a request has overtaken its equal");
-        let first_in_line = before.iter().map(|waiting| waiting.member);
+        let first_in_line = before.iter().map(|waiting| waiting.leg);
         assert!(
             first_in_line.zip(&self.relay.newly_permitted).all(|(first, granted)| first == *granted),
             "a grant out of turn"
@@ -230,8 +238,8 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
         6 => (leg(), prop::sample::select(&[0, 1, 5, 199, 200, 255][..])).prop_map(|(leg, priority)| Step::Request(leg, priority)),
         3 => leg().prop_map(Step::Release),
         1 => leg().prop_map(Step::AskPosition),
-        3 => (leg(), leg()).prop_map(|(viewer, sender)| Step::Receive { viewer, sender }),
-        1 => (leg(), leg()).prop_map(|(viewer, sender)| Step::StopReceiving { viewer, sender }),
+        3 => (leg(), leg()).prop_map(|(receiver, sender)| Step::Receive { receiver, sender }),
+        1 => (leg(), leg()).prop_map(|(receiver, sender)| Step::StopReceiving { receiver, sender }),
         3 => leg().prop_map(Step::SendMedia),
         2 => (0..6000u64).prop_map(Step::Wait),
     ];
@@ -257,7 +265,7 @@ proptest! {
     #![proptest_config(Config { cases: 1000, rng_seed: RngSeed::Fixed(24_380), failure_persistence: None, ..Config::default() })]
 
     #[test]
-    fn the_arbiters_keep_their_promises(
+    fn the_control_servers_keep_their_invariants(
         service in prop::sample::select(&Service::ALL[..]),
         members in members(),
         video_senders in 1..4usize,
@@ -268,15 +276,15 @@ proptest! {
         let mut bench = Bench::new(service, members, Policy { video_senders, queue_size, reception, ..Policy::default() });
         for step in &steps {
             match step {
-                Step::Wait(_) => bench.take(step),
-                _ => bench.checked(|bench| bench.take(step)),
+                Step::Wait(_) => bench.perform(step),
+                _ => bench.checked(|bench| bench.perform(step)),
             }
         }
-        // A pre-emptive request is granted even if its victim never lets go.
-        let first = bench.arbiter.room.waiting().first().copied();
-        bench.take(&Step::Wait(5001));
-        if let Some(first) = first.filter(|first| !bench.members[first.member.index()].queueing) {
-            prop_assert!(!bench.arbiter.room.waiting().contains(&first));
+        // A pre-emptive request is granted even if the pre-empted sender never releases the permission.
+        let first = bench.queued().first().copied();
+        bench.perform(&Step::Wait(5001));
+        if let Some(first) = first.filter(|first| !bench.members[first.leg.index()].queueing) {
+            prop_assert!(!bench.queued().contains(&first));
         }
     }
 }
@@ -286,22 +294,22 @@ fn a_pre_empted_talker_keeps_the_floor_for_the_grace_time_and_no_longer() {
     let mut bench = Bench::new(Service::McPtt, [0, 1].map(Leg).map(member).into(), Policy::default());
     [Step::Request(Leg(0), 5), Step::SendMedia(Leg(0)), Step::Request(Leg(1), 200), Step::Wait(2999)]
         .iter()
-        .for_each(|step| bench.take(step));
+        .for_each(|step| bench.perform(step));
     let revocations = bench
         .relay
         .sent
         .iter()
         .filter(|(to, message)| *to == Leg(0) && message.get(field::CAUSE) == Some(Cause::PRE_EMPTED));
     assert_eq!((revocations.count(), &bench.relay.paths), (3, &[(Leg(0), Leg(1))].into()));
-    bench.take(&Step::Wait(1));
+    bench.perform(&Step::Wait(1));
     assert_eq!(bench.relay.paths, [(Leg(1), Leg(0))].into());
 }
 
 #[test]
 fn a_message_that_asks_for_an_acknowledgement_gets_that_first() {
     let mut bench = Bench::new(Service::McPtt, [0, 1].map(Leg).map(member).into(), Policy::default());
-    let answers = bench.send(Leg(0), &ControlMessage::new(Kind::FloorRelease).wanting_ack());
-    assert_eq!((answers[0].acknowledged(), answers[1].kind), (Some(Kind::FloorRelease), Kind::FloorIdle));
+    let responses = bench.send(Leg(0), &ControlMessage::new(Kind::FloorRelease).wanting_ack());
+    assert_eq!((responses[0].acknowledged(), responses[1].kind), (Some(Kind::FloorRelease), Kind::FloorIdle));
 }
 
 #[test]
@@ -309,8 +317,8 @@ fn only_a_member_with_the_right_starts_and_stops_anothers_video() {
     let members = vec![Member { may_direct: true, ..member(Leg(0)) }, member(Leg(1))];
     let mut bench = Bench::new(Service::McVideo, members, Policy::default());
     let mut direct = |from: Leg, kind, target| {
-        let answers = bench.send(from, &ControlMessage::new(kind).with(field::USER, &user(target)));
-        (answers.last().unwrap().get(field::RESULT).unwrap(), bench.relay.sent[0].1.kind)
+        let responses = bench.send(from, &ControlMessage::new(kind).with(field::USER, &user(target)));
+        (responses.last().unwrap().get(field::RESULT).unwrap(), bench.relay.sent[0].1.kind)
     };
     assert!(!direct(Leg(1), Kind::RemoteTransmissionRequest, Leg(0)).0);
     assert_eq!(direct(Leg(0), Kind::RemoteTransmissionRequest, Leg(1)), (true, Kind::TransmissionGranted));
@@ -318,11 +326,13 @@ fn only_a_member_with_the_right_starts_and_stops_anothers_video() {
 }
 
 #[test]
-fn a_viewer_is_held_to_its_limit_of_streams() {
+fn a_receiver_is_held_to_its_limit_of_streams() {
     let members = vec![Member { max_streams: Some(1), ..member(Leg(0)) }, member(Leg(1)), member(Leg(2))];
     let mut bench = Bench::new(Service::McVideo, members, Policy::default());
     for sender in [Leg(1), Leg(2)] {
-        [Step::Request(sender, 0), Step::Receive { viewer: Leg(0), sender }].iter().for_each(|step| bench.take(step));
+        [Step::Request(sender, 0), Step::Receive { receiver: Leg(0), sender }]
+            .iter()
+            .for_each(|step| bench.perform(step));
     }
     assert_eq!(bench.relay.paths, [(Leg(1), Leg(0))].into());
     assert_eq!(bench.relay.sent[0].1.get(field::CAUSE), Some(Cause::TOO_MANY_STREAMS));
