@@ -6,7 +6,7 @@ use bytes::Bytes;
 use callout::Service::McVideo;
 use callout::internals::wire::multipart::parts_of;
 use callout::internals::wire::sdp::Description;
-use callout::internals::wire::sip::{Content, Message, ResponseHead, Status};
+use callout::internals::wire::sip::{Content, Head, Message, Status};
 use callout::internals::wire::xml::info::Info;
 use callout::internals::wire::xml::resource_lists;
 use criterion::Criterion;
@@ -25,7 +25,7 @@ pub fn sip(criterion: &mut Criterion) {
         })
         .bench_function("sip/split its multipart", |bencher| bencher.iter(|| parts_of(black_box(&message)).unwrap()))
         .bench_function("sip/write a 200 with those parts", |bencher| {
-            bencher.iter(|| ResponseHead::new(black_box(&message), source, Some("tag")).write(Status::OK, &content));
+            bencher.iter(|| Head::of_response(black_box(&message), source, "tag").write_response(Status::OK, &content));
         })
         .bench_function("sdp/parse", |bencher| {
             bencher.iter(|| Description::parse(McVideo, black_box(&parts[0].content)).unwrap())

@@ -230,10 +230,9 @@ impl Driver {
     fn flush(&mut self, now: Moment) {
         while let Some(output) = self.agent.poll(now) {
             match output {
-                Output::Sip(transmit) => {
-                    let Hop { transport, local, remote, .. } = transmit.hop;
-                    capture(&self.channels.tap, transport, local, remote, &transmit.bytes);
-                    self.network.send(transmit);
+                Output::Sip { hop, bytes } => {
+                    capture(&self.channels.tap, hop.transport, hop.local, hop.remote, &bytes);
+                    self.network.send(hop, bytes);
                 }
                 Output::Media { channel, to, bytes, urgency } => {
                     self.capture_media(self.agent.device().address(channel), to, &bytes);

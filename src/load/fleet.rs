@@ -166,7 +166,7 @@ impl Fleet {
         let send = |slot: usize, bytes: &[u8], to| drop(sockets[slot].as_ref().map(|socket| socket.send_to(bytes, to)));
         while let Some(output) = agent.poll(now) {
             match output {
-                Output::Sip(transmit) => send(SIP, &transmit.bytes, transmit.hop.remote),
+                Output::Sip { hop, bytes } => send(SIP, &bytes, hop.remote),
                 Output::Media { channel, to, bytes, .. } => send(channel.index(), &bytes, to),
                 Output::Event(id, event) => self.events.push((CallKey { device: number, id }, event)),
                 Output::LogOn(outcome) => {

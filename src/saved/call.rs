@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::text::{self, is_default};
+use super::text::is_default;
 use super::{Content, Dialog, Member, Sdp, Session, SessionIdentity, Side, Stamp, Stream, Subscription};
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
@@ -33,7 +33,6 @@ pub struct Story {
     pub from_name: Option<Box<str>>,
     pub to: Option<Identity>,
     pub sip_call_id: Box<str>,
-    #[serde(serialize_with = "text::address")]
     pub source: SocketAddr,
     pub started: Stamp,
     pub connected: Option<Stamp>,

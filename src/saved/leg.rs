@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use serde::{Deserialize, Serialize};
 
-use super::text::{self, is_default};
+use super::text::is_default;
 use super::{Content, Sdp, SessionIdentity, Stamp, StreamKind};
 use crate::wire::identity::Identity;
 
@@ -15,7 +15,6 @@ pub struct Side {
     pub link: Link,
     /// Our ports for audio, video and control, in that order.
     pub ports: [Option<u16>; 3],
-    #[serde(serialize_with = "text::address")]
     pub address: IpAddr,
     pub streams: Vec<Stream>,
 }
@@ -121,9 +120,7 @@ pub struct Way {
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub struct Hop {
     pub transport: String,
-    #[serde(serialize_with = "text::address")]
     pub local: SocketAddr,
-    #[serde(serialize_with = "text::address")]
     pub remote: SocketAddr,
     pub routing: Routing,
 }
@@ -142,16 +139,14 @@ pub enum Routing {
 pub struct Stream {
     pub kind: StreamKind,
     pub port: u16,
-    #[serde(serialize_with = "text::address")]
     pub peer: SocketAddr,
-    #[serde(skip_serializing_if = "Option::is_none", serialize_with = "text::optional_address")]
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub rtcp: Option<SocketAddr>,
     /// The address from which the peer's SIP messages come.
-    #[serde(serialize_with = "text::address")]
     pub signalling: IpAddr,
     pub receives: bool,
     /// The source addresses to which the stream has latched: first for RTP or control, then for RTCP.
-    #[serde(default, skip_serializing_if = "is_default", serialize_with = "text::optional_addresses")]
+    #[serde(default, skip_serializing_if = "is_default")]
     pub latched: [Option<SocketAddr>; 2],
 }
 

@@ -1,13 +1,9 @@
 //! Values that are saved in their wire form, which no later version can change, and other helpers for serialising.
 
-use std::fmt::Display;
-use std::net::SocketAddr;
-
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::wire::address::Written;
 use crate::wire::control::session;
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
@@ -112,33 +108,6 @@ impl StreamKind {
 
     pub fn read(self) -> MediaKind {
         MediaKind::ALL[self as usize]
-    }
-}
-
-pub(super) fn address<T: Copy, S: Serializer>(address: &T, serializer: S) -> Result<S::Ok, S::Error>
-where
-    Written<T>: Display,
-{
-    Written(*address).serialize(serializer)
-}
-
-pub(super) fn optional_address<S: Serializer>(address: &Option<SocketAddr>, serializer: S) -> Result<S::Ok, S::Error> {
-    address.map(Written).serialize(serializer)
-}
-
-pub(super) fn optional_addresses<S: Serializer>(
-    addresses: &[Option<SocketAddr>; 2],
-    serializer: S,
-) -> Result<S::Ok, S::Error> {
-    addresses.map(|address| address.map(Written)).serialize(serializer)
-}
-
-impl<T> Serialize for Written<T>
-where
-    Self: Display,
-{
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(self)
     }
 }
 

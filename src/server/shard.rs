@@ -156,7 +156,7 @@ impl Shard {
         loop {
             let output = self.dispatcher.borrow_mut().poll(now);
             match output {
-                Some(Output::Sip(transmit)) => self.network.send(transmit),
+                Some(Output::Sip(transmit)) => self.network.send(transmit.hop, transmit.message.bytes),
                 Some(Output::Media(Datagram { route, urgency, bytes })) => {
                     if self.sockets.send(route, self.sockets.class_of(urgency), &bytes).is_err() {
                         self.node.counters.count(Counter::DroppedUnsent);

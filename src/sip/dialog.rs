@@ -1,16 +1,14 @@
 //! Dialogs (RFC 3261 12): the state that two user agents share, and the addressing of a request within a dialog.
 
-use std::fmt::Write;
-
 use rand::rngs::StdRng;
 
 use super::transaction::{Branch, Command, RequestKind};
 use super::{Hop, Incoming, Transmit};
+use crate::security::hop::Shield;
+use crate::wire::sip::{Content, Head, Message, Method, Name, NameAddr, Uri};
+
 #[cfg(feature = "server")]
 use crate::saved;
-use crate::security::hop::Shield;
-use crate::wire::address::Written;
-use crate::wire::sip::{Content, Message, Method, Name, NameAddr, Uri};
 
 /// The most PRACKs that are sent for one INVITE, over all of its forks.
 pub const MAX_PRACKS: u32 = 64;
@@ -225,30 +223,21 @@ impl Dialog {
         };
         // 12.2.1.1: a strict router takes the place of the Request-URI.
         let strict = first_route.filter(|uri| Uri::parse(uri).is_some_and(|uri| uri.parameters.get("lr").is_none()));
+        let mut head = Head::new(method);
+        head.push(Name::Via, format_args!("SIP/2.0/{} {};branch={branch};rport", hop.transport, hop.local));
         // RFC 7332: a forwarded request brings its own Max-Forwards.
-        let has_max_forwards = self.hop.server.is_some() && content.value_of(Name::MaxForwards).is_some();
-        let max_forwards = if has_max_forwards { "" } else { "Max-Forwards: 70\r\n" };
-        let mut head = String::with_capacity(512);
-        // Writing to a String cannot fail.
-        let _ = write!(
-            head,
-            "{method} {} SIP/2.0\r\nVia: SIP/2.0/{} {};branch={branch};rport\r\n{max_forwards}\
-             From: {}\r\nTo: {}\r\nCall-ID: {}\r\nCSeq: {} {method}\r\n",
-            strict.unwrap_or(&self.remote_target),
-            hop.transport,
-            Written(hop.local),
-            self.local,
-            self.remote,
-            self.call_id,
-            self.local_cseq,
-        );
-        for route in self.routes().skip(usize::from(strict.is_some())) {
-            head.extend(["Route: ", route, "\r\n"]);
+        if self.hop.server.is_none() || content.value_of(Name::MaxForwards).is_none() {
+            head.push(Name::MaxForwards, 70);
         }
+        head.push_own_address(Name::From, &self.local, self.local_tag());
+        head.push(Name::To, &self.remote);
+        head.push_call_id(&self.call_id);
+        head.push(Name::CSeq, format_args!("{} {method}", self.local_cseq));
+        self.routes().skip(usize::from(strict.is_some())).for_each(|route| head.push(Name::Route, route));
         if strict.is_some() {
-            let _ = write!(head, "Route: <{}>\r\n", self.remote_target);
+            head.push(Name::Route, format_args!("<{}>", self.remote_target));
         }
-        Transmit { hop, bytes: self.shield.seal(content).finish(&[&head]) }
+        Transmit { hop, message: head.write_request(strict.unwrap_or(&self.remote_target), &self.shield.seal(content)) }
     }
 }
 

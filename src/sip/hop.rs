@@ -3,12 +3,10 @@
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 
-use bytes::Bytes;
+use crate::wire::sip::{DEFAULT_PORT, Message, OutgoingMessage, Scheme, Uri, parse_ip};
 
 #[cfg(feature = "server")]
 use crate::saved;
-use crate::wire::address::Written;
-use crate::wire::sip::{DEFAULT_PORT, Message, Scheme, Uri, parse_ip};
 
 /// The transport protocol that carries SIP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -178,7 +176,7 @@ impl Hop {
 
     /// The URI at which `user` is reached over this hop.
     pub fn local_uri(&self, user: &str) -> String {
-        let (transport, address) = (self.transport, Written(self.local));
+        let (transport, address) = (self.transport, self.local);
         match transport {
             Transport::Udp => format!("sip:{user}@{address}"),
             _ => format!("sip:{user}@{address};transport={}", transport.name()),
@@ -217,5 +215,5 @@ impl Hop {
 #[derive(Clone, Debug)]
 pub struct Transmit {
     pub hop: Hop,
-    pub bytes: Bytes,
+    pub message: OutgoingMessage,
 }

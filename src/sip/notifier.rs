@@ -216,8 +216,8 @@ impl<N: Notice> Notifier<N> {
             .header(Name::Contact, &subscription.contact)
             .header(Name::Expires, time.as_secs())
             .copy(Name::RecordRoute, &request.message);
-        let bytes = request.response_head(subscription.dialog.local_tag()).write(Status::OK, &content);
-        context.commands.push((leg, Command::Respond { key: request.key, status: Status::OK, bytes }));
+        let response = request.response_head(subscription.dialog.local_tag()).write_response(Status::OK, &content);
+        context.commands.push((leg, Command::Respond { key: request.key, response }));
     }
 
     fn send_next(&mut self, context: &mut Context<'_>, leg: Leg) {

@@ -14,6 +14,8 @@ use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
 use std::sync::Arc;
 
+use bytes::Bytes;
+
 use self::connections::Connections;
 pub use self::connections::URGENT_RESERVE;
 use self::inbox::report_undeliverable;
@@ -23,7 +25,7 @@ pub use self::spare::{Spares, is_full};
 use self::tcp::TcpTransport;
 pub use self::tcp::{Stream, listen};
 use self::tls::CurrentTls;
-use crate::sip::{ConnectionId, Endpoint, Hop, Transmit, Transport};
+use crate::sip::{ConnectionId, Endpoint, Hop, Transport};
 use crate::wire::identity::Identity;
 use crate::wire::urgency::TrafficClass;
 
@@ -99,7 +101,7 @@ impl Network {
     }
 
     /// Sends a message without blocking. A message that cannot be sent is reported to the inbox as undeliverable.
-    pub fn send(&self, Transmit { hop, bytes }: Transmit) {
+    pub fn send(&self, hop: Hop, bytes: Bytes) {
         let unsent = match hop.transport {
             Transport::Udp => (!self.send_datagram(hop, &bytes)).then_some(bytes),
             Transport::Tcp | Transport::Tls => tcp::send(&self.tcp, hop, bytes).err(),

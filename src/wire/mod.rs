@@ -1,6 +1,5 @@
 //! Parsers and writers for every wire format. No code here does I/O or trusts its input.
 
-pub mod address;
 pub mod amr;
 pub mod control;
 pub mod h264;

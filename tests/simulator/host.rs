@@ -20,9 +20,10 @@ use callout::internals::server::node::{Calls, Mailbox, Node, report_media};
 use callout::internals::server::registry::Handle;
 use callout::internals::server::runner::Runner;
 use callout::internals::server::steward::take_up;
-use callout::internals::sip::Inbound;
+use callout::internals::sip::{Inbound, Transmit};
 use callout::internals::store::{SavedCalls, alarms, position_of, record};
 use callout::internals::time::{Moment, earliest};
+use callout::internals::wire::sip::{Message, MessageSummary, OutgoingMessage};
 use callout::internals::{config_with_keys, keys_of, max_calls_of, media_ports_of, ring_of};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -296,11 +297,10 @@ impl Host {
     fn flush_shard(&mut self, now: Moment, shard: usize, unopened: &mut Option<Vec<Waiting>>) {
         while let Some(output) = self.shards[shard].poll(now) {
             match output {
-                Output::Sip(transmit) => self.outbox.push(Packet {
-                    from: self.address,
-                    to: transmit.hop.remote,
-                    bytes: transmit.bytes.into(),
-                }),
+                Output::Sip(Transmit { hop, message }) => {
+                    assert_summary_is_true(&message);
+                    self.outbox.push(Packet { from: self.address, to: hop.remote, bytes: message.bytes.into() });
+                }
                 Output::Media(datagram) => self.send_media(datagram.route, datagram.bytes),
                 Output::Store(_, log_on) => {
                     let is_stored = self.unsaved.is_none();
@@ -360,4 +360,11 @@ impl Mailbox for Postbox {
         mail.letters.extend(has_room.then_some((self.1, self.2, input)));
         has_room
     }
+}
+
+/// The tracer relies on the summary that the writer of a message gives. Each summary must agree with the parser.
+fn assert_summary_is_true(sent: &OutgoingMessage) {
+    let Ok(message) = Message::parse(sent.bytes.clone()) else { return };
+    let own_tag = if message.status().is_some() { message.tag_of_to() } else { Some(message.tag_of_from()) };
+    assert_eq!(sent.summary(), MessageSummary { own_tag, ..MessageSummary::of_received(&message) });
 }

@@ -23,7 +23,7 @@ fn a_full_table_of_transactions_refuses_new_requests_but_not_those_in_a_dialog()
         let source = Hop::new(Transport::Udp, SERVER, alice.address);
         transactions.handle_inbound(now, Inbound::parse(wire(&request).into(), source));
         match transactions.poll().unwrap() {
-            Output::Transmit(refusal) => assert!(refusal.bytes.starts_with(b"SIP/2.0 503")),
+            Output::Transmit(refusal) => assert!(refusal.message.bytes.starts_with(b"SIP/2.0 503")),
             _ => return true,
         }
         false

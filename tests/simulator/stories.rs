@@ -5,11 +5,10 @@ use std::sync::Arc;
 use callout::Service::McPtt;
 use callout::internals::client::core::{Action, MediaAction};
 use callout::internals::observe::{Direction, Outcome, Party, Story};
-use callout::internals::wire::sip::{Glance, Message};
 
 use crate::clients::{A_WHILE, SECOND, to};
 use crate::groups::{adhoc, id, station, world_of};
-use crate::world::{SERVER, World};
+use crate::world::World;
 
 impl World {
     /// The traces of the calls that have ended, oldest first.
@@ -54,12 +53,6 @@ fn a_ladder_has_sip_and_control_in_the_order_of_the_wire_and_the_answer_to_the_l
         "<INVITE >200 OK <ACK <Floor Idle <Floor Taken >Floor Ack <BYE >200 OK (BYE)"
     );
     assert_eq!(outcome(story), Outcome::Completed);
-    for packet in world.sent.iter().filter(|packet| packet.from == SERVER) {
-        let (message, glance) =
-            (Message::parse(packet.bytes.clone().into()).unwrap(), Glance::of_sent(&packet.bytes).unwrap());
-        let own_tag = if message.status().is_some() { message.tag_of_to() } else { Some(message.tag_of_from()) };
-        assert_eq!(glance, Glance { own_tag, ..Glance::of_received(&message) });
-    }
 }
 
 #[test]

@@ -12,9 +12,11 @@ use callout::internals::observe::Counter;
 use callout::internals::server::dispatch::Waiting;
 use callout::internals::server::node::{Entry, Node};
 use callout::internals::server::registry::Slot;
+use callout::internals::server::steward::take_up;
 use callout::internals::sip::{Hop, Inbound};
 use callout::internals::time::{Moment, earliest};
 use callout::internals::wire::stun;
+use callout::internals::{config_with_keys, folder_of};
 use callout::{CallOptions, ClientConfig, ClientError, Event, Keys, Protection, Transport};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -24,8 +26,6 @@ use super::host::{Host, Site};
 use super::layouts::Layout;
 use super::screen::Screen;
 use super::shared_store::SharedStore;
-use callout::internals::server::steward::take_up;
-use callout::internals::{config_with_keys, folder_of};
 
 /// The SIP address of the first server, which the clients use by default.
 pub const SERVER: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1)), 5060);
@@ -573,7 +573,7 @@ impl World {
                     let keys = Keys::load(folder_of(agent.device().config.keys.as_ref().unwrap())).unwrap();
                     agent.renew_keys(self.now, keys);
                 }
-                client::Output::Sip(transmit) => self.send(transmit.hop.local, transmit.hop.remote, transmit.bytes),
+                client::Output::Sip { hop, bytes } => self.send(hop.local, hop.remote, bytes),
                 client::Output::Media { channel, to, bytes, .. } => {
                     self.send(self.clients[index].agent.device().address(channel), to, bytes)
                 }

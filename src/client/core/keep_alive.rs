@@ -7,7 +7,7 @@ use bytes::Bytes;
 use rand::RngExt;
 
 use super::{Channel, Context, Output};
-use crate::sip::{Hop, Routing, Session, Transmit, URGENT_PROBE_INTERVAL};
+use crate::sip::{Hop, Routing, Session, URGENT_PROBE_INTERVAL};
 use crate::time::Moment;
 use crate::wire::rtcp::Compound;
 use crate::wire::rtp::{Header, Ssrc};
@@ -80,7 +80,7 @@ impl FlowKeepAlive {
         let is_stun = self.expects_pongs && !hop.transport.is_reliable();
         if is_stun || self.unanswered == 0 {
             let bytes = if is_stun { stun::request(context.random.random()).into() } else { Bytes::from_static(PING) };
-            context.outputs.push_back(Output::Sip(Transmit { hop, bytes }));
+            context.outputs.push_back(Output::Sip { hop, bytes });
         }
         self.unanswered += u8::from(self.expects_pongs);
         self.due = if self.expects_pongs { context.now + PONG_TIMEOUT } else { next_after(context, self.interval) };

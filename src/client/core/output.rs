@@ -2,9 +2,11 @@
 
 use std::net::SocketAddr;
 
+use bytes::Bytes;
+
 use super::{CallId, Channel, Focus, OperationId, Particulars};
 use crate::client::{ClientError, Event, Update};
-use crate::sip::Transmit;
+use crate::sip::Hop;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 use crate::wire::urgency::Urgency;
@@ -13,7 +15,10 @@ use crate::wire::xml::presence::Topic;
 /// A result of the core, which the driver must send or report.
 #[derive(Debug)]
 pub enum Output {
-    Sip(Transmit),
+    Sip {
+        hop: Hop,
+        bytes: Bytes,
+    },
     Media {
         channel: Channel,
         to: SocketAddr,

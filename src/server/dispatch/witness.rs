@@ -15,7 +15,7 @@ use crate::server::registry::Handle;
 use crate::sip::{Hop, Leg, Transmit};
 use crate::time::Moment;
 use crate::wire::control::Kind;
-use crate::wire::sip::{Glance, Message, Method, Status};
+use crate::wire::sip::{Message, MessageSummary, Method, Status};
 
 /// A newer Call-ID takes the place of an older, whose CANCEL or ACK then goes unnoted.
 const INTRODUCTIONS: usize = 1 << 13;
@@ -53,13 +53,11 @@ impl Witness {
     }
 
     pub fn see_received(&mut self, node: &Node, now: Moment, message: &Message, source: Hop) {
-        self.see(node, now, Direction::In, Glance::of_received(message), || (source, message.to_bytes()));
+        self.see(node, now, Direction::In, MessageSummary::of_received(message), || (source, message.to_bytes()));
     }
 
-    pub fn see_sent(&mut self, node: &Node, now: Moment, Transmit { hop, bytes }: &Transmit) {
-        if let Some(glance) = Glance::of_sent(bytes) {
-            self.see(node, now, Direction::Out, glance, || (*hop, bytes.clone()));
-        }
+    pub fn see_sent(&mut self, node: &Node, now: Moment, Transmit { hop, message }: &Transmit) {
+        self.see(node, now, Direction::Out, message.summary(), || (*hop, message.bytes.clone()));
     }
 
     pub fn hear_spoken(&mut self, story: Arc<Story>, now: Moment, leg: Leg, kind: Kind) {
@@ -102,10 +100,10 @@ impl Witness {
         node: &Node,
         at: Moment,
         direction: Direction,
-        glance: Glance<'_>,
+        summary: MessageSummary<'_>,
         copy: impl FnOnce() -> (Hop, Bytes),
     ) {
-        let Glance { method, status, call_id, own_tag } = glance;
+        let MessageSummary { method, status, call_id, own_tag } = summary;
         self.seen.push(Sighting {
             at,
             direction,

@@ -317,8 +317,8 @@ impl Session {
             return None;
         }
         if method == Method::Cancel {
-            let bytes = request.response_head(self.dialog.local_tag()).write(Status::OK, &Content::new());
-            self.push(context, Command::Respond { key: request.key, status: Status::OK, bytes });
+            let response = request.response_head(self.dialog.local_tag()).write_response(Status::OK, &Content::new());
+            self.push(context, Command::Respond { key: request.key, response });
             return self.terminate_invite(context).or_else(|| self.handle_late_cancel(context, &request.message));
         }
         let (status, content) = match method {
@@ -381,8 +381,8 @@ impl Session {
 
     fn respond_to_invite(&self, context: &mut Context<'_>, status: Status, content: &Content) {
         if let State::Called(called) = &self.state {
-            let bytes = called.head.write(status, &self.dialog.shield.seal(content));
-            self.push(context, Command::Respond { key: called.key, status, bytes });
+            let response = called.head.write_response(status, &self.dialog.shield.seal(content));
+            self.push(context, Command::Respond { key: called.key, response });
         }
     }
 

@@ -49,14 +49,13 @@ impl Session {
         let rseq = called.last_rseq.map_or_else(|| context.random.random_range(1..1 << 30), |last| last + 1);
         called.last_rseq = Some(rseq);
         let content = content.header(Name::Require, "100rel").header(Name::RSeq, rseq);
-        let bytes = called.head.write(status, &self.dialog.shield.seal(&content));
+        let response = called.head.write_response(status, &self.dialog.shield.seal(&content));
         called.unacknowledged = Some(UnacknowledgedProvisional {
-            status,
-            bytes: bytes.clone(),
+            message: response.clone(),
             retransmit_at: context.now + T1,
             interval: T1,
         });
-        context.commands.push((self.leg, Command::Respond { key: called.key, status, bytes }));
+        context.commands.push((self.leg, Command::Respond { key: called.key, response }));
     }
 
     pub(super) fn handle_prack(&mut self, context: &mut Context<'_>, prack: &Incoming) -> Option<Report> {
@@ -87,7 +86,7 @@ impl Session {
         response.interval *= 2;
         // The intervals so far add up to T1 less than the next interval. So a last wait of T1 makes 64*T1 in all.
         response.retransmit_at = context.now + if response.interval >= TIMEOUT { T1 } else { response.interval };
-        let respond = Command::Respond { key: called.key, status: response.status, bytes: response.bytes.clone() };
+        let respond = Command::Respond { key: called.key, response: response.message.clone() };
         self.push(context, respond);
         None
     }

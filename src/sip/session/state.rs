@@ -2,14 +2,12 @@
 
 use std::time::Duration;
 
-use bytes::Bytes;
-
 use crate::sip::Hop;
 use crate::sip::session_timer::SessionTimer;
 use crate::sip::transaction::{Branch, Incoming, RequestKind, ServerKey};
 use crate::time::Moment;
 use crate::wire::multipart::Part;
-use crate::wire::sip::{Content, Message, Method, Name, ResponseHead, Status};
+use crate::wire::sip::{Content, Head, Message, Method, Name, OutgoingMessage, Status};
 
 /// The states of a session.
 pub enum State {
@@ -40,7 +38,7 @@ pub struct EarlyDialog {
 /// The state in which the peer's INVITE awaits our final response.
 pub struct Called {
     pub key: ServerKey,
-    pub head: ResponseHead,
+    pub head: Head,
     pub cseq: u32,
     pub requires_reliability: bool,
     pub last_rseq: Option<u32>,
@@ -51,8 +49,7 @@ pub struct Called {
 
 /// A reliable provisional response that is retransmitted until its PRACK arrives.
 pub struct UnacknowledgedProvisional {
-    pub status: Status,
-    pub bytes: Bytes,
+    pub message: OutgoingMessage,
     pub retransmit_at: Moment,
     pub interval: Duration,
 }

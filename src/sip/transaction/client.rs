@@ -2,15 +2,13 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
-use bytes::Bytes;
-
 use super::interface::{Branch, Event, Failure, Output, Outputs, RequestKind};
 use super::tcp_fallback::{TCP_RESPONSE_TIMEOUT, TcpFallback};
 use super::timers::{PROCEEDING_LIMIT, T2, TIMEOUT, TIMER_B, TIMER_D, TIMER_F, TIMER_M, Table, Timers};
 use crate::sip::dialog::Dialog;
 use crate::sip::{Hop, Transmit};
 use crate::time::Moment;
-use crate::wire::sip::{Content, Malformed, Message, Method, Name, Status};
+use crate::wire::sip::{Content, Head, Malformed, Message, Method, Name, OutgoingMessage, Status};
 
 /// The identifier of a client transaction. A CANCEL has the same branch as its INVITE, so the branch alone is not
 /// enough.
@@ -44,14 +42,14 @@ pub struct Transaction<Owner> {
 /// "Terminated" is removed from the table.
 enum State {
     /// This INVITE has had no response. Timers A and B run.
-    Calling(Bytes),
+    Calling(OutgoingMessage),
     /// This non-INVITE request has had no response. Timers E and F run.
-    Trying(Bytes),
+    Trying(OutgoingMessage),
     /// This request has had a provisional response.
-    Proceeding(Bytes),
+    Proceeding(OutgoingMessage),
     /// An INVITE has had a non-2xx final response. Each retransmission of the response gets this ACK, until timer D
     /// expires.
-    Completed { ack: Bytes },
+    Completed { ack: OutgoingMessage },
     /// An INVITE has had a 2xx, and timer M runs.
     Accepted(Accepted),
 }
@@ -61,7 +59,7 @@ enum Accepted {
     /// The first 2xx created the dialog with this hash. A 2xx with another hash comes from another fork.
     InitialInvite { dialog_hash: u64 },
     /// Each retransmission of the 2xx gets this ACK.
-    ReInvite { ack: Bytes },
+    ReInvite { ack: OutgoingMessage },
 }
 
 impl<Owner: Copy> ClientTransactions<Owner> {
@@ -236,12 +234,14 @@ impl<Owner: Copy> ClientTransactions<Owner> {
                 // The ACK for a 2xx is a transaction of its own and has its own branch. The ACK for a non-2xx has the
                 // branch of the INVITE.
                 let branch = succeeded.then_some(Branch(dialog_hash));
-                let ack = ack_or_cancel(request, Method::Ack, branch, response.header(Name::To));
+                let Some(ack) = ack_or_cancel(request, Method::Ack, branch, response.header(Name::To)) else {
+                    return is_first;
+                };
                 transaction.state =
                     if succeeded { State::Accepted(Accepted::ReInvite { ack }) } else { State::Completed { ack } };
             }
             if let State::Completed { ack } | State::Accepted(Accepted::ReInvite { ack }) = &transaction.state {
-                outputs.push_back(Output::Transmit(Transmit { hop, bytes: ack.clone() }));
+                outputs.push_back(Output::Transmit(Transmit { hop, message: ack.clone() }));
             }
         }
         if is_first {
@@ -256,7 +256,8 @@ impl<Owner: Copy> ClientTransactions<Owner> {
         else {
             return;
         };
-        let transmit = Transmit { hop: *hop, bytes: ack_or_cancel(invite, Method::Cancel, None, None) };
+        let Some(message) = ack_or_cancel(invite, Method::Cancel, None, None) else { return };
+        let transmit = Transmit { hop: *hop, message };
         let cancel = Transaction::new(None, RequestKind::Other, &transmit);
         self.table.insert(Key::Cancel(branch), cancel.first_timers(now), cancel);
         // 9.1: the INVITE is given up if it has no final response within 64*T1.
@@ -295,7 +296,7 @@ impl Key {
 
 impl<Owner> Transaction<Owner> {
     fn new(owner: Option<Owner>, kind: RequestKind, request: &Transmit) -> Self {
-        let state = if kind.is_invite() { State::Calling } else { State::Trying }(request.bytes.clone());
+        let state = if kind.is_invite() { State::Calling } else { State::Trying }(request.message.clone());
         Self { hop: request.hop, owner, kind, may_fall_back: false, is_cancel_requested: false, state }
     }
 
@@ -306,10 +307,10 @@ impl<Owner> Transaction<Owner> {
 
     /// The request, ready to be sent again. Returns `None` after the final response.
     fn request(&self) -> Option<Transmit> {
-        let (State::Calling(bytes) | State::Trying(bytes) | State::Proceeding(bytes)) = &self.state else {
+        let (State::Calling(request) | State::Trying(request) | State::Proceeding(request)) = &self.state else {
             return None;
         };
-        Some(Transmit { hop: self.hop, bytes: bytes.clone() })
+        Some(Transmit { hop: self.hop, message: request.clone() })
     }
 
     fn first_timers(&self, now: Moment) -> Timers {
@@ -325,26 +326,27 @@ impl<Owner> Transaction<Owner> {
 }
 
 /// Builds the ACK or CANCEL that follows the same route as an INVITE that we sent (9.1, 17.1.1.3).
-fn ack_or_cancel(invite: &Bytes, method: Method, branch: Option<Branch>, to: Option<&str>) -> Bytes {
-    let invite = match Message::parse(invite.clone()) {
+fn ack_or_cancel(
+    invite: &OutgoingMessage,
+    method: Method,
+    branch: Option<Branch>,
+    to: Option<&str>,
+) -> Option<OutgoingMessage> {
+    let invite = match Message::parse(invite.bytes.clone()) {
         Ok(invite) => invite,
         // Our INVITE carries forwarded bodies and headers, so it may exceed the limits that our own parser enforces.
-        Err(Malformed { request: Some(invite), .. }) => *invite,
-        Err(_) => return Bytes::new(),
+        Err(Malformed { request, .. }) => *request?,
     };
     let own = |name| invite.header(name).unwrap_or_default();
-    let via = match (branch, invite.top_via()) {
-        (Some(branch), Some(via)) => format!("{};branch={branch};rport", via.sent),
-        _ => own(Name::Via).to_owned(),
-    };
-    let cseq = own(Name::CSeq).split(' ').next().unwrap_or_default();
-    Content::new()
-        .header(Name::Via, via)
-        .header(Name::MaxForwards, 70)
-        .copy(Name::From, &invite)
-        .header(Name::To, to.unwrap_or(own(Name::To)))
-        .copy(Name::CallId, &invite)
-        .header(Name::CSeq, format_args!("{cseq} {method}"))
-        .copy(Name::Route, &invite)
-        .finish(&[method.as_str(), " ", invite.request_uri(), " SIP/2.0\r\n"])
+    let mut head = Head::new(method);
+    match (branch, invite.top_via()) {
+        (Some(branch), Some(via)) => head.push(Name::Via, format_args!("{};branch={branch};rport", via.sent)),
+        _ => head.push(Name::Via, own(Name::Via)),
+    }
+    head.push(Name::MaxForwards, 70);
+    head.push_own_address(Name::From, own(Name::From), invite.tag_of_from());
+    head.push(Name::To, to.unwrap_or(own(Name::To)));
+    head.push_call_id(own(Name::CallId));
+    head.push(Name::CSeq, format_args!("{} {method}", own(Name::CSeq).split(' ').next().unwrap_or_default()));
+    Some(head.write_request(invite.request_uri(), &Content::new().copy(Name::Route, &invite)))
 }

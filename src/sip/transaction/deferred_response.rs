@@ -3,11 +3,11 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use bytes::Bytes;
 use foldhash::HashMap;
 
 use super::interface::{Branch, ServerKey};
 use crate::time::Moment;
+use crate::wire::sip::OutgoingMessage;
 
 /// The session is over in any case, so a silent next hop must not keep the sender of the BYE retransmitting.
 const MAX_DELAY: Duration = Duration::from_secs(2);
@@ -15,7 +15,7 @@ const MAX_DELAY: Duration = Duration::from_secs(2);
 /// A 200 that is ready to be sent in the server transaction `key`.
 pub struct DeferredResponse {
     pub key: ServerKey,
-    pub bytes: Bytes,
+    pub response: OutgoingMessage,
 }
 
 /// The responses that wait for the next hop.
@@ -27,8 +27,8 @@ pub struct DeferredResponses {
 }
 
 impl DeferredResponses {
-    pub fn insert(&mut self, now: Moment, awaited: Branch, key: ServerKey, bytes: Bytes) {
-        self.waiting.insert(awaited, DeferredResponse { key, bytes });
+    pub fn insert(&mut self, now: Moment, awaited: Branch, key: ServerKey, response: OutgoingMessage) {
+        self.waiting.insert(awaited, DeferredResponse { key, response });
         self.deadlines.push_back((now + MAX_DELAY, awaited));
     }
 

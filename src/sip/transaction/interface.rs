@@ -10,7 +10,7 @@ use rand::rngs::StdRng;
 
 use crate::security::hop::Shield;
 use crate::sip::{Hop, Leg, Rejection, Transmit};
-use crate::wire::sip::{Content, Malformed, Message, Method, ResponseHead, Status};
+use crate::wire::sip::{Content, Head, Malformed, Message, Method, OutgoingMessage, Status};
 
 /// The start of every branch parameter (RFC 3261 8.1.1.7).
 const MAGIC_COOKIE: &str = "z9hG4bK";
@@ -99,14 +99,14 @@ impl Incoming {
         shield.open(&mut self.message).map_err(|breach| Rejection::coded(Status::FORBIDDEN, breach.code()))
     }
 
-    pub fn response_head(&self, tag: &str) -> ResponseHead {
-        ResponseHead::new(&self.message, self.source.remote, Some(tag))
+    pub fn response_head(&self, tag: &str) -> Head {
+        Head::of_response(&self.message, self.source.remote, tag)
     }
 
     /// Builds the command for a response that creates no dialog.
     pub fn respond(&self, status: Status, content: &Content) -> Command {
         let head = self.response_head(&format!("{:x}", self.key.0 as u32));
-        Command::Respond { key: self.key, status, bytes: head.write(status, &self.shield.seal(content)) }
+        Command::Respond { key: self.key, response: head.write_response(status, &self.shield.seal(content)) }
     }
 
     pub fn reject(&self, rejection: Rejection) -> Command {
@@ -118,9 +118,9 @@ impl Incoming {
 #[derive(Debug)]
 pub enum Command {
     /// Sends a response in a server transaction.
-    Respond { key: ServerKey, status: Status, bytes: Bytes },
+    Respond { key: ServerKey, response: OutgoingMessage },
     /// Sends a 200 when our request with the branch `awaited` has its final response.
-    RespondAfter { awaited: Branch, key: ServerKey, bytes: Bytes },
+    RespondAfter { awaited: Branch, key: ServerKey, response: OutgoingMessage },
     /// Starts a client transaction.
     Request { branch: Branch, kind: RequestKind, transmit: Transmit },
     /// Makes the sender of the command the owner of a server transaction, without responding yet. The owner is told if
@@ -153,10 +153,10 @@ impl Command {
     pub fn answer_after_the_last_request(commands: &mut [(Leg, Self)], key: ServerKey) {
         let Some(&(_, Self::Request { branch: awaited, .. })) = commands.last() else { return };
         for (_, command) in commands {
-            if let Self::Respond { key: own, bytes, .. } = command
+            if let Self::Respond { key: own, response } = command
                 && *own == key
             {
-                *command = Self::RespondAfter { awaited, key, bytes: std::mem::take(bytes) };
+                *command = Self::RespondAfter { awaited, key, response: response.clone() };
             }
         }
     }

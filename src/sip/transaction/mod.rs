@@ -22,7 +22,7 @@ use self::server::{DeferredRequest, ServerTransactions, reject_statelessly};
 pub use self::timers::{T1, TIMEOUT};
 use super::{Hop, Rejection};
 use crate::time::{Moment, earliest};
-use crate::wire::sip::{Malformed, Message, Method, Status};
+use crate::wire::sip::{Malformed, Message, Method};
 
 /// The transaction layer of one shard or one client. `Owner` identifies the transaction user that gets the events of a
 /// transaction.
@@ -86,10 +86,12 @@ impl<Owner: Copy> Transactions<Owner> {
     /// Carries out a command of the transaction user `owner`.
     pub fn execute(&mut self, now: Moment, owner: Option<Owner>, command: Command) {
         match command {
-            Command::Respond { key, status, bytes } => {
-                self.servers.respond(now, key, owner, status, bytes, &mut self.outputs);
+            Command::Respond { key, response } => {
+                self.servers.respond(now, key, owner, response, &mut self.outputs);
             }
-            Command::RespondAfter { awaited, key, bytes } => self.deferred_responses.insert(now, awaited, key, bytes),
+            Command::RespondAfter { awaited, key, response } => {
+                self.deferred_responses.insert(now, awaited, key, response)
+            }
             Command::Request { branch, kind: RequestKind::AfterAck(key), transmit } => {
                 let released = self.servers.defer_until_ack(key, DeferredRequest { branch, transmit });
                 self.send_deferred_request(now, released);
@@ -151,8 +153,8 @@ impl<Owner: Copy> Transactions<Owner> {
         self.clients.awaits_response() || self.servers.awaits_ack()
     }
 
-    fn send_deferred_response(&mut self, now: Moment, DeferredResponse { key, bytes }: DeferredResponse) {
-        self.servers.respond(now, key, None, Status::OK, bytes, &mut self.outputs);
+    fn send_deferred_response(&mut self, now: Moment, DeferredResponse { key, response }: DeferredResponse) {
+        self.servers.respond(now, key, None, response, &mut self.outputs);
     }
 
     fn send_deferred_request(&mut self, now: Moment, request: Option<DeferredRequest>) {

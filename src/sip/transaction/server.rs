@@ -2,14 +2,11 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
-use bytes::Bytes;
-
 use super::interface::{Branch, Command, Event, Incoming, Output, Outputs, ServerKey};
 use super::timers::{PROCEEDING_LIMIT, T2, TIMEOUT, TIMER_H, TIMER_I, TIMER_J, TIMER_L, Table, Timers};
 use crate::sip::{Hop, Rejection, Transmit};
 use crate::time::Moment;
-use crate::wire::address::Written;
-use crate::wire::sip::{Content, Message, Method, ResponseHead, Status};
+use crate::wire::sip::{Content, Head, Message, Method, OutgoingMessage, Status};
 
 /// The largest final response that a transaction without an owner keeps. A response copies headers from its request, so
 /// any sender can make the response large. A larger response is built anew if the request is retransmitted.
@@ -44,10 +41,10 @@ enum State {
     /// A non-INVITE request has had no response yet.
     Trying,
     /// There is no final response yet. The state holds the latest provisional response, if there is one.
-    Proceeding(Option<Bytes>),
+    Proceeding(Option<OutgoingMessage>),
     /// This final response has been sent. For an INVITE it is a non-2xx, and timers G and H run. Otherwise timer J
     /// runs.
-    Completed(Bytes),
+    Completed(OutgoingMessage),
     /// The ACK for a non-2xx response has arrived. Retransmissions are absorbed until timer I expires.
     Confirmed,
     /// A 2xx to an INVITE has been sent, and timer L runs. The state holds the 2xx until the ACK arrives.
@@ -56,7 +53,7 @@ enum State {
 
 /// A 2xx that is retransmitted until its ACK arrives. RFC 3261 13.3.1.4 gives this duty to the UA core.
 struct Unacknowledged2xx {
-    response: Bytes,
+    response: OutgoingMessage,
     deferred: Option<Box<DeferredRequest>>,
 }
 
@@ -119,23 +116,23 @@ impl<Owner: Copy> ServerTransactions<Owner> {
         now: Moment,
         key: ServerKey,
         owner: Option<Owner>,
-        status: Status,
-        bytes: Bytes,
+        response: OutgoingMessage,
         outputs: &mut Outputs<Owner>,
     ) {
-        let Some(transaction) = self.table.get(key) else { return };
+        let (Some(transaction), Some(status)) = (self.table.get(key), response.status()) else { return };
         let (State::Trying | State::Proceeding(_)) = transaction.state else { return };
-        outputs.push_back(Output::Transmit(Transmit { hop: transaction.hop, bytes: bytes.clone() }));
+        outputs.push_back(Output::Transmit(Transmit { hop: transaction.hop, message: response.clone() }));
         transaction.owner = owner;
         let (is_invite, is_reliable) = (transaction.invite_branch.is_some(), transaction.hop.transport.is_reliable());
         if status.is_provisional() {
-            transaction.state = State::Proceeding(Some(bytes));
+            transaction.state = State::Proceeding(Some(response));
         } else if is_invite && status.is_success() {
             // A 2xx is retransmitted on any transport, because a later hop may use UDP (13.3.1.4).
-            transaction.state = State::Accepted(Some(Unacknowledged2xx { response: bytes, deferred: None }));
+            transaction.state = State::Accepted(Some(Unacknowledged2xx { response, deferred: None }));
             self.table.update_timers(key, |_| Timers::retransmitting(now, T2, TIMER_L));
-        } else if (is_invite || !is_reliable) && (owner.is_some() || bytes.len() <= MAX_UNOWNED_RESPONSE_SIZE) {
-            transaction.state = State::Completed(bytes);
+        } else if (is_invite || !is_reliable) && (owner.is_some() || response.bytes.len() <= MAX_UNOWNED_RESPONSE_SIZE)
+        {
+            transaction.state = State::Completed(response);
             // Timer G runs only for an INVITE on an unreliable transport.
             let timers = Timers::retransmitting(now, T2, if is_invite { TIMER_H } else { TIMER_J });
             self.table.update_timers(key, |_| {
@@ -238,8 +235,8 @@ impl<Owner: Copy> ServerTransactions<Owner> {
             Some(_) => Status::OK,
             None => Status::DOES_NOT_EXIST,
         };
-        if let Command::Respond { key, status, bytes } = cancel.respond(status, &Content::new()) {
-            self.respond(now, key, None, status, bytes, outputs);
+        if let Command::Respond { key, response } = cancel.respond(status, &Content::new()) {
+            self.respond(now, key, None, response, outputs);
         }
     }
 
@@ -277,14 +274,13 @@ impl<Owner> Transaction<Owner> {
         | State::Completed(response)
         | State::Accepted(Some(Unacknowledged2xx { response, .. })) = &self.state
         {
-            outputs.push_back(Output::Transmit(Transmit { hop: self.hop, bytes: response.clone() }));
+            outputs.push_back(Output::Transmit(Transmit { hop: self.hop, message: response.clone() }));
         }
     }
 }
 
 pub fn reject_statelessly<Owner>(request: &Message, source: Hop, rejection: Rejection) -> Output<Owner> {
-    let status = rejection.status;
-    let head = ResponseHead::new(request, source.remote, Some("stateless"));
-    let bytes = head.write(status, &rejection.into_content(Written(source.local)));
-    Output::Transmit(Transmit { hop: source.for_responses(request), bytes })
+    let head = Head::of_response(request, source.remote, "stateless");
+    let message = head.write_response(rejection.status, &rejection.into_content(source.local));
+    Output::Transmit(Transmit { hop: source.for_responses(request), message })
 }

@@ -31,7 +31,7 @@ impl TcpFallback {
         let is_large = self.is_enabled
             && transport == Transport::Udp
             && routing == Routing::Open
-            && request.bytes.len() > MAX_DATAGRAM;
+            && request.message.bytes.len() > MAX_DATAGRAM;
         (is_large && self.udp_only_until.get(&remote).is_none_or(|until| *until <= now))
             .then(|| with_transport(Transport::Tcp, request))
     }
@@ -50,9 +50,11 @@ impl TcpFallback {
 /// the same length.
 fn with_transport(transport: Transport, request: &Transmit) -> Transmit {
     const VIA: &[u8] = b"\r\nVia: SIP/2.0/";
-    let mut bytes = request.bytes.to_vec();
+    let mut bytes = request.message.bytes.to_vec();
     if let Some(at) = memmem::find(&bytes, VIA) {
         bytes[at + VIA.len()..][..3].copy_from_slice(transport.to_string().as_bytes());
     }
-    Transmit { hop: Hop { transport, ..request.hop }, bytes: bytes.into() }
+    let mut message = request.message.clone();
+    message.bytes = bytes.into();
+    Transmit { hop: Hop { transport, ..request.hop }, message }
 }

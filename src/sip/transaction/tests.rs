@@ -5,7 +5,7 @@ use rand::SeedableRng;
 
 use super::*;
 use crate::sip::{Routing, Transmit, Transport};
-use crate::wire::sip::Content;
+use crate::wire::sip::{Content, Head, Status};
 
 fn hop() -> Hop {
     let hop = Hop::new(Transport::Udp, "192.0.2.1:5060".parse().unwrap(), "192.0.2.2:5060".parse().unwrap());
@@ -22,8 +22,9 @@ fn message(first_line: &str, method: &str, branch: Branch, padding: usize) -> By
 }
 
 fn request(method: &str, branch: Branch, kind: RequestKind, padding: usize) -> Command {
-    let bytes = message(&format!("{method} sip:b@192.0.2.2 SIP/2.0"), method, branch, padding);
-    Command::Request { branch, kind, transmit: Transmit { hop: hop(), bytes } }
+    let mut request = Head::new(Method::parse(method)).write_request("", &Content::new());
+    request.bytes = message(&format!("{method} sip:b@192.0.2.2 SIP/2.0"), method, branch, padding);
+    Command::Request { branch, kind, transmit: Transmit { hop: hop(), message: request } }
 }
 
 fn receive(transactions: &mut Transactions<()>, now: Moment, bytes: Bytes) {
@@ -33,8 +34,8 @@ fn receive(transactions: &mut Transactions<()>, now: Moment, bytes: Bytes) {
 /// Returns the first word and the transport of each message that has been sent.
 fn sent(transactions: &mut Transactions<()>) -> Vec<String> {
     let describe = |output| {
-        let Output::Transmit(Transmit { hop, bytes }) = output else { return None };
-        Some(format!("{} {}", String::from_utf8_lossy(&bytes).split(' ').next()?, hop.transport))
+        let Output::Transmit(Transmit { hop, message }) = output else { return None };
+        Some(format!("{} {}", String::from_utf8_lossy(&message.bytes).split(' ').next()?, hop.transport))
     };
     std::iter::from_fn(|| transactions.poll()).filter_map(describe).collect()
 }

@@ -4,7 +4,6 @@ use std::fmt::{self, Write};
 use std::net::IpAddr;
 
 use super::{CONTENT_TYPE, Description, Direction, Media, Origin, Rtcp};
-use crate::wire::address::Written;
 use crate::wire::multipart::Part;
 
 impl Description {
@@ -21,7 +20,7 @@ impl Description {
 
     fn write(&self, f: &mut String) -> fmt::Result {
         let Origin { id, version, address } = self.origin;
-        let (family, ip) = (family_of(address), Written(address));
+        let (family, ip) = (family_of(address), address);
         write!(f, "v=0\r\no=- {id} {version} IN {family} {ip}\r\ns=-\r\nc=IN {family} {ip}\r\n")?;
         // The t= line stands between the b= lines and the a= lines.
         let lines = self.lines.as_deref().unwrap_or_default();

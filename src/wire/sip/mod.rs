@@ -1,21 +1,23 @@
 //! SIP messages (RFC 3261): reading, framing and writing.
 
 mod framer;
-mod glance;
 mod header;
 mod message;
 mod names;
+mod outgoing;
 mod parameters;
 mod reason;
+mod summary;
 mod uri;
 mod write;
 
 pub use framer::{Framed, Framer, FramingError, PING, PONG};
-pub use glance::Glance;
 pub use header::{AnswerMode, NameAddr, Via, seconds};
 pub use message::{Fault, MAX_MESSAGE_SIZE, Malformed, Message, end_of_head, unfold};
 pub use names::{Method, Name, Status};
+pub use outgoing::{Head, OutgoingMessage};
 pub use parameters::{Parameters, split_list, unescape_quoted};
 pub use reason::Interruption;
+pub use summary::MessageSummary;
 pub use uri::{DEFAULT_PORT, Scheme, Uri, parse_ip};
-pub use write::{Content, ResponseHead};
+pub use write::Content;

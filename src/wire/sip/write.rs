@@ -1,15 +1,11 @@
 //! Writing SIP messages.
 
 use std::fmt::{Display, Write};
-use std::net::SocketAddr;
 
 use bytes::Bytes;
 
-use super::uri::parse_ip;
-use super::{Message, Name, Status, Via};
-use crate::wire::address::Written;
+use super::{Message, Name};
 use crate::wire::multipart::{self, Part};
-use crate::wire::text::before;
 
 /// The headers and bodies that a procedure puts into an outgoing message. The headers that identify the transaction and
 /// the dialog are added when the message is sent.
@@ -109,61 +105,8 @@ impl Content {
     }
 }
 
-/// The headers that every response copies from its request (RFC 3261 8.2.6.2).
-#[derive(Clone, Debug)]
-pub struct ResponseHead(String);
-
-impl ResponseHead {
-    /// Copies the headers of `request`. `tag` is added to To, unless the request has a To tag already.
-    pub fn new(request: &Message, source: SocketAddr, tag: Option<&str>) -> Self {
-        let mut lines = String::with_capacity(384);
-        for (position, value) in request.list(Name::Via).enumerate() {
-            match (position == 0).then(|| Via::parse(value)).flatten() {
-                Some(via) => push_header(&mut lines, Name::Via, with_received(via, source)),
-                None => push_header(&mut lines, Name::Via, value),
-            }
-        }
-        let tag = tag.filter(|_| request.tag_of_to().is_none());
-        for name in [Name::From, Name::To, Name::CallId, Name::CSeq] {
-            let Some(value) = request.header(name) else { continue };
-            match tag {
-                Some(tag) if name == Name::To => push_header(&mut lines, name, format_args!("{value};tag={tag}")),
-                _ => push_header(&mut lines, name, value),
-            }
-        }
-        Self(lines)
-    }
-
-    pub fn write(&self, status: Status, content: &Content) -> Bytes {
-        content.finish(&["SIP/2.0 ", &status.0.to_string(), " ", status.phrase(), "\r\n", &self.0])
-    }
-}
-
-/// The top Via with `received` and `rport`, which tell the sender where its request came from (RFC 3261 18.2.1, RFC
-/// 3581).
-fn with_received(via: Via<'_>, source: SocketAddr) -> impl Display {
-    std::fmt::from_fn(move |f| {
-        f.write_str(via.sent)?;
-        let wants_port = via.parameters.get("rport").is_some();
-        for item in via.parameters.items() {
-            let name = before(item, b'=').trim_ascii();
-            if !name.eq_ignore_ascii_case("rport") && !name.eq_ignore_ascii_case("received") {
-                f.write_str(";")?;
-                f.write_str(item)?;
-            }
-        }
-        if wants_port || parse_ip(via.host) != Some(source.ip()) {
-            write!(f, ";received={}", Written(source.ip()))?;
-        }
-        if wants_port {
-            write!(f, ";rport={}", source.port())?;
-        }
-        Ok(())
-    })
-}
-
 /// Appends a header line. Line breaks in the value become spaces, so that the value cannot inject a header.
-fn push_header(lines: &mut String, name: Name, value: impl Display) {
+pub(super) fn push_header(lines: &mut String, name: Name, value: impl Display) {
     lines.push_str(name.as_str());
     lines.push_str(": ");
     let start = lines.len();
@@ -174,24 +117,4 @@ fn push_header(lines: &mut String, name: Name, value: impl Display) {
         lines.push_str(&one_line);
     }
     lines.push_str("\r\n");
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_response_repeats_the_request_and_says_where_it_came_from() {
-        let request = "BYE sip:a@h SIP/2.0\r\nv: SIP/2.0/UDP h;rport;branch=b, SIP/2.0/UDP g\r\n\
-            f: <sip:b@h>;tag=1\r\nt: <sip:a@h>\r\ni: x\r\nCSeq: 7 BYE\r\n\r\n";
-        let request = Message::parse(request.into()).unwrap();
-        let head = ResponseHead::new(&request, "192.0.2.1:9".parse().unwrap(), Some("2"));
-        let content = Content::new().header(Name::Warning, "a\r\nInjected: b");
-        assert_eq!(
-            head.write(Status::OK, &content),
-            "SIP/2.0 200 OK\r\nVia: SIP/2.0/UDP h;branch=b;received=192.0.2.1;rport=9\r\n\
-             Via: SIP/2.0/UDP g\r\nFrom: <sip:b@h>;tag=1\r\nTo: <sip:a@h>;tag=2\r\nCall-ID: x\r\n\
-             CSeq: 7 BYE\r\nWarning: a  Injected: b\r\nContent-Length: 0\r\n\r\n"
-        );
-    }
 }

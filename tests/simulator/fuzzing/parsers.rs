@@ -14,7 +14,7 @@ use callout::internals::security::xml::{self as protected, XmlKeys};
 use callout::internals::wire::control::ControlMessage;
 use callout::internals::wire::referral::{self, Referral};
 use callout::internals::wire::sdp::{Codec, Description};
-use callout::internals::wire::sip::{self, Framed, Framer, Glance, Message, NameAddr, Uri, Via};
+use callout::internals::wire::sip::{self, Framed, Framer, Message, MessageSummary, NameAddr, Uri, Via};
 use callout::internals::wire::urgency::ResourcePriority;
 use callout::internals::wire::warning::Warning;
 use callout::internals::wire::xml::conference::Roster;
@@ -40,7 +40,10 @@ pub static XML_KEYS: LazyLock<XmlKeys> = LazyLock::new(|| XmlKeys::new(&KEY, "si
 pub fn sip(input: &[u8]) {
     let cut = input.last().map_or(1, |last| usize::from(*last) + 1);
     assert_eq!(frames_of(input, cut), frames_of(input, usize::MAX));
-    let _ = Glance::of_sent(input);
+    if let Ok(request) = Message::parse(Bytes::copy_from_slice(input)) {
+        let head = sip::Head::of_response(&request, "192.0.2.1:9".parse().unwrap(), "tag");
+        let _ = head.write_response(sip::Status::OK, &sip::Content::new()).summary();
+    }
     let message = match Message::parse(Bytes::copy_from_slice(input)) {
         Ok(message) => message,
         Err(malformed) => return malformed.request.iter().for_each(|request| headers_of(request)),
@@ -76,7 +79,7 @@ fn frames_of(stream: &[u8], size: usize) -> Vec<Bytes> {
 
 /// Passes each header value to the parsers of all headers.
 fn headers_of(message: &Message) {
-    let _ = (Glance::of_received(message), message.top_via(), message.branch(), message.reason_phrase());
+    let _ = (MessageSummary::of_received(message), message.top_via(), message.branch(), message.reason_phrase());
     let values = text::lines(message.head()).filter_map(|line| Some(line.split_once(':')?.1.trim()));
     for value in values.chain([message.request_uri()]) {
         let _ = (Challenge::parse(value), Credentials::parse(value), sip::seconds(value), mask::masked(value));

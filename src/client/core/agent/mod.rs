@@ -210,8 +210,8 @@ impl Agent {
         while let Some(output) = self.transactions.poll() {
             match output {
                 // Unlike a server, a client opens a new connection if the flow has gone.
-                sip::Output::Transmit(Transmit { hop, bytes }) => {
-                    return Some(Output::Sip(Transmit { hop: Hop { routing: Routing::Explicit, ..hop }, bytes }));
+                sip::Output::Transmit(Transmit { hop, message }) => {
+                    return Some(Output::Sip { hop: Hop { routing: Routing::Explicit, ..hop }, bytes: message.bytes });
                 }
                 sip::Output::Request(request) => self.handle_request(now, request),
                 sip::Output::Event(id, event) => self.route_event(now, id, event),

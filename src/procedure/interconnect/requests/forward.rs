@@ -168,10 +168,10 @@ impl Relay {
         } else {
             content
         };
-        let bytes = request
+        let response = request
             .response_head(self.dialogs[from as usize].local_tag())
-            .write(status, &request.shield.seal(&content));
-        round.commands.push((self.leg, Command::Respond { key: request.key, status, bytes }));
+            .write_response(status, &request.shield.seal(&content));
+        round.commands.push((self.leg, Command::Respond { key: request.key, response }));
 
         let state = Parameters::split_off(request.message.header(Name::SubscriptionState).unwrap_or_default()).0;
         if !status.is_success() || state.eq_ignore_ascii_case("terminated") {

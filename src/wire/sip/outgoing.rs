@@ -1,0 +1,162 @@
+//! A message that we have written, with the positions of its identifiers. The tracer reads the identifiers at those
+//! positions, so nobody needs to parse our own output.
+
+use std::fmt::Display;
+use std::net::SocketAddr;
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use super::write::push_header;
+use super::{Content, Message, MessageSummary, Method, Name, Status, Via, parse_ip};
+use crate::wire::text::before;
+
+/// The bytes of a request or a response that is ready to be sent.
+#[derive(Clone, Debug)]
+pub struct OutgoingMessage {
+    pub bytes: Bytes,
+    method: Method,
+    status: Option<Status>,
+    call_id: Range<u32>,
+    own_tag: Option<Range<u32>>,
+}
+
+/// The headers that identify a message: Via, From, To, Call-ID, CSeq and the like.
+#[derive(Clone, Debug)]
+pub struct Head {
+    lines: String,
+    method: Method,
+    call_id: Range<u32>,
+    own_tag: Option<Range<u32>>,
+}
+
+impl OutgoingMessage {
+    pub fn status(&self) -> Option<Status> {
+        self.status
+    }
+
+    pub fn summary(&self) -> MessageSummary<'_> {
+        let text =
+            |at: &Range<u32>| str::from_utf8(&self.bytes[at.start as usize..at.end as usize]).unwrap_or_default();
+        let Self { method, status, .. } = *self;
+        MessageSummary { method, status, call_id: text(&self.call_id), own_tag: self.own_tag.as_ref().map(text) }
+    }
+}
+
+impl Head {
+    pub fn new(method: Method) -> Self {
+        Self { lines: String::with_capacity(384), method, call_id: 0..0, own_tag: None }
+    }
+
+    /// The headers that every response copies from its request (RFC 3261 8.2.6.2). `tag` is added to To, unless the
+    /// request has a To tag already.
+    pub fn of_response(request: &Message, source: SocketAddr, tag: &str) -> Self {
+        let mut head = Self::new(request.method());
+        for (position, value) in request.list(Name::Via).enumerate() {
+            match (position == 0).then(|| Via::parse(value)).flatten() {
+                Some(via) => head.push(Name::Via, with_received(via, source)),
+                None => head.push(Name::Via, value),
+            }
+        }
+        for name in [Name::From, Name::To, Name::CallId, Name::CSeq] {
+            let Some(value) = request.header(name) else { continue };
+            match (name, request.tag_of_to()) {
+                (Name::To, Some(tag)) => head.push_own_address(name, value, tag),
+                (Name::To, None) => head.push_own_address(name, format_args!("{value};tag={tag}"), tag),
+                (Name::CallId, _) => head.push_call_id(value),
+                _ => head.push(name, value),
+            }
+        }
+        head
+    }
+
+    pub fn push(&mut self, name: Name, value: impl Display) {
+        push_header(&mut self.lines, name, value);
+    }
+
+    pub fn push_call_id(&mut self, call_id: &str) {
+        self.push(Name::CallId, call_id);
+        self.call_id = self.last_position_of(call_id).unwrap_or_default();
+    }
+
+    /// Adds the From of a request or the To of a response. `value` contains `tag`.
+    pub fn push_own_address(&mut self, name: Name, value: impl Display, tag: &str) {
+        self.push(name, value);
+        self.own_tag = self.last_position_of(tag);
+    }
+
+    pub fn write_request(&self, request_uri: &str, content: &Content) -> OutgoingMessage {
+        self.write([self.method.as_str(), " ", request_uri, " SIP/2.0", "\r\n"], None, content)
+    }
+
+    pub fn write_response(&self, status: Status, content: &Content) -> OutgoingMessage {
+        self.write(["SIP/2.0 ", &status.0.to_string(), " ", status.phrase(), "\r\n"], Some(status), content)
+    }
+
+    fn write(&self, start_line: [&str; 5], status: Option<Status>, content: &Content) -> OutgoingMessage {
+        let offset = start_line.iter().map(|piece| piece.len() as u32).sum::<u32>();
+        let shifted = |at: &Range<u32>| at.start + offset..at.end + offset;
+        let [first, second, third, fourth, fifth] = start_line;
+        OutgoingMessage {
+            bytes: content.finish(&[first, second, third, fourth, fifth, &self.lines]),
+            method: self.method,
+            status,
+            call_id: shifted(&self.call_id),
+            own_tag: self.own_tag.as_ref().map(shifted),
+        }
+    }
+
+    /// `text` nearly always ends the last line, and that case needs no search.
+    fn last_position_of(&self, text: &str) -> Option<Range<u32>> {
+        let lines = self.lines.trim_ascii_end();
+        let start = lines.strip_suffix(text).map(str::len).or_else(|| lines.rfind(text))?;
+        Some(start as u32..(start + text.len()) as u32)
+    }
+}
+
+/// The top Via with `received` and `rport`, which tell the sender where its request came from (RFC 3261 18.2.1, RFC
+/// 3581).
+fn with_received(via: Via<'_>, source: SocketAddr) -> impl Display {
+    std::fmt::from_fn(move |f| {
+        f.write_str(via.sent)?;
+        let wants_port = via.parameters.get("rport").is_some();
+        for item in via.parameters.items() {
+            let name = before(item, b'=').trim_ascii();
+            if !name.eq_ignore_ascii_case("rport") && !name.eq_ignore_ascii_case("received") {
+                f.write_str(";")?;
+                f.write_str(item)?;
+            }
+        }
+        if wants_port || parse_ip(via.host) != Some(source.ip()) {
+            write!(f, ";received={}", source.ip())?;
+        }
+        if wants_port {
+            write!(f, ";rport={}", source.port())?;
+        }
+        Ok(())
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_response_repeats_the_request_and_says_where_it_came_from() {
+        let request = "BYE sip:a@h SIP/2.0\r\nv: SIP/2.0/UDP h;rport;branch=b, SIP/2.0/UDP g\r\n\
+            f: <sip:b@h>;tag=1\r\nt: <sip:a@h>\r\ni: x\r\nCSeq: 7 BYE\r\n\r\n";
+        let request = Message::parse(request.into()).unwrap();
+        let head = Head::of_response(&request, "192.0.2.1:9".parse().unwrap(), "2");
+        let content = Content::new().header(Name::Warning, "a\r\nInjected: b");
+        let response = head.write_response(Status::OK, &content);
+        let summary =
+            MessageSummary { method: Method::Bye, status: Some(Status::OK), call_id: "x", own_tag: Some("2") };
+        assert_eq!(response.summary(), summary);
+        assert_eq!(
+            response.bytes,
+            "SIP/2.0 200 OK\r\nVia: SIP/2.0/UDP h;branch=b;received=192.0.2.1;rport=9\r\n\
+             Via: SIP/2.0/UDP g\r\nFrom: <sip:b@h>;tag=1\r\nTo: <sip:a@h>;tag=2\r\nCall-ID: x\r\n\
+             CSeq: 7 BYE\r\nWarning: a  Injected: b\r\nContent-Length: 0\r\n\r\n"
+        );
+    }
+}
