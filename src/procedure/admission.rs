@@ -2,22 +2,27 @@
 //! anything is built.
 
 use super::accepted::Accepted;
-use super::admitted::{Admitted, Plan, PrivateCallPlan};
+use super::admitted::Admitted;
+use super::call_request::CallRequest;
 use super::context::{Capacity, RequestContext};
-use super::message::handle_message;
+use super::message::{handle_message, handle_message_bodies};
 use super::refusal::{Clause, Refusal};
-use super::request::{Request, addressed_service, check_role, event_of};
+use super::request::{addressed_service, bodies_of, check_hops, check_role, event_of};
 use super::subscription::{Subscription, route_conference_subscription};
-use crate::procedure::affiliation::{admit_watcher, publish_presence};
+use crate::directory::{Function, Role};
+use crate::procedure::affiliation::{admit_watcher, handle_peer_publish, publish_presence};
 use crate::procedure::emergency::Effects;
-use crate::procedure::group_call::{Kind, Watcher, admit_group_call};
+use crate::procedure::group_call::{Kind, Watcher, admit_adhoc_invite, admit_chat_call, admit_prearranged_call};
 use crate::procedure::interconnect::{
-    admit_peer_invite, admit_peer_subscription, authenticate_peer, forward_invitation, handle_peer_request,
+    PeerRequest, authenticate_peer, deliver_for_partner, handle_reentry_request, interconnect_clause, pass_invitation,
+    pass_request, sender_of, terminate_for_partner,
 };
-use crate::procedure::private_call::{Originated, address_to_callee, originate, terminate};
-use crate::procedure::registration::{handle_register, identify_sender, publish_settings};
-use crate::sip::{Hop, Incoming, Rejection};
-use crate::wire::sip::{Message, Method, Name, Status};
+use crate::procedure::private_call::{admit_private_invite, check_required_priority, originating_clause};
+use crate::procedure::registration::{
+    identify_sender, is_third_party, publish_settings, register, third_party_register,
+};
+use crate::sip::{Incoming, Rejection};
+use crate::wire::sip::{Method, Name, Status};
 use crate::wire::xml::{conference, poc_settings, presence};
 
 /// An emergency is on record even if its callee cannot be reached, so there may be tidings after a refusal.
@@ -30,42 +35,35 @@ pub fn admit_invite(
     if let Some(peer_request) = authenticate_peer(invite, context)? {
         return admit_peer_invite(peer_request, capacity, effects, context);
     }
-    let request = Request::read(invite, context)?;
-    let way_back = request.sender.way_back(invite);
-    admit_request(request, way_back, capacity, effects, context)
+    let service = addressed_service(invite, context)?;
+    check_hops(&invite.message)?;
+    let sender = identify_sender(invite, context)?;
+    let (info, parts) = bodies_of(&invite.message, service)?;
+    admit_call(
+        CallRequest::from_invite(invite, service, sender, info, parts, context.settings)?,
+        capacity,
+        effects,
+        context,
+    )
 }
 
-pub fn admit_request(
-    request: Request<'_>,
-    way_back: Hop,
+/// Chooses the procedure of the originating participating function by the session type of an INVITE.
+fn admit_call(
+    request: CallRequest<'_>,
     capacity: Capacity,
     effects: &mut Effects,
     context: &mut RequestContext<'_>,
 ) -> Result<Admitted, Refusal> {
-    if let Some(kind) = request.info.session_type.as_ref().and_then(Kind::of) {
-        return admit_group_call(request, kind, way_back, capacity, context);
+    let Some(kind) = request.info.session_type.as_ref().and_then(Kind::of) else {
+        return admit_private_invite(request, capacity, effects, context);
+    };
+    // Only the clause for private calls has a step for this check, but RFC 4412 requires the check for every call.
+    check_required_priority(&request, originating_clause(request.service).step("1"), context.settings)?;
+    match kind {
+        Kind::Adhoc => admit_adhoc_invite(request, capacity, context),
+        Kind::Prearranged => admit_prearranged_call(request, context),
+        Kind::Chat => admit_chat_call(request, context),
     }
-    let invite = request.message;
-    place_private_call(originate(request, capacity, context)?, (invite, way_back), effects, context)
-}
-
-/// The controlling and terminating steps, or the way to the server that takes them.
-pub fn place_private_call(
-    Originated { mut invitation, caller, controller }: Originated,
-    (invite, way_back): (&Message, Hop),
-    effects: &mut Effects,
-    context: &RequestContext<'_>,
-) -> Result<Admitted, Refusal> {
-    if let Some(controller) = controller {
-        let entries = [invitation.callee.to_string()];
-        return forward_invitation((invitation, caller), (invite, &entries), controller, way_back, context)
-            .map(Admitted::from);
-    }
-    address_to_callee(&mut invitation, &caller, context, effects)?;
-    let (callee, devices) = terminate(&invitation, context)
-        .inspect_err(|_| effects.to_repeat.extend(invitation.emergency.is_some().then(|| invitation.callee.clone())))?;
-    let plan = PrivateCallPlan { invitation, parties: [caller, callee], devices, way_back, reservation: None };
-    Ok(Admitted::TwoSided(Plan::Private(plan)))
 }
 
 /// For REGISTER, PUBLISH and MESSAGE.
@@ -75,7 +73,8 @@ pub fn handle_request(request: &Incoming, context: &mut RequestContext<'_>) -> R
     }
     check_role(context)?;
     match (request.message.method(), event_of(&request.message)) {
-        (Method::Register, _) => handle_register(request, context),
+        (Method::Register, _) if is_third_party(request, context) => third_party_register(request, context),
+        (Method::Register, _) => register(request, context),
         (Method::Message, _) => handle_message(request, context),
         (_, poc_settings::EVENT) => publish_settings(request, context),
         (_, presence::EVENT) => publish_presence(request, context),
@@ -102,4 +101,64 @@ pub fn admit_subscription(request: &Incoming, context: &mut RequestContext<'_>) 
 fn bad_event(known: [&str; 2]) -> Refusal {
     let rejection = Rejection::new(Status::BAD_EVENT).header(Name::AllowEvents, known.join(", "));
     Refusal::new(rejection, Clause::sip("21.4"), format_args!("the event is neither {}", known.join(" nor ")))
+}
+
+fn admit_peer_invite(
+    peer_request: PeerRequest<'_>,
+    capacity: Capacity,
+    effects: &mut Effects,
+    context: &mut RequestContext<'_>,
+) -> Result<Admitted, Refusal> {
+    match (context.directory.partners.own_role, peer_request.function) {
+        (Role::Gateway, _) => pass_invitation(peer_request, context).map(Admitted::from),
+        (_, Function::Terminating) => terminate_for_partner(peer_request, context).map(Admitted::from),
+        (_, Function::Controlling) => {
+            let sender = sender_of(&peer_request, context)?;
+            admit_call(peer_request.into_request(sender, context)?, capacity, effects, context)
+        }
+    }
+}
+
+/// For PUBLISH and MESSAGE.
+fn handle_peer_request(peer_request: PeerRequest<'_>, context: &mut RequestContext<'_>) -> Result<Accepted, Refusal> {
+    let message = &peer_request.request.message;
+    match (context.directory.partners.own_role, peer_request.function, message.method()) {
+        (Role::Gateway, ..) => Ok(Accepted::forwarding(pass_request(peer_request, context)?)),
+        (_, Function::Terminating, Method::Message) => deliver_for_partner(peer_request, context),
+        (_, Function::Controlling, Method::Message) => {
+            let sender = sender_of(&peer_request, context)?;
+            if peer_request.partner.node.is_some() && peer_request.info.callout.asks_for_reentry {
+                return handle_reentry_request(&peer_request, sender, context);
+            }
+            let PeerRequest { service, info, other_parts, .. } = peer_request;
+            handle_message_bodies(service, message, &sender, Some(info), other_parts, context)
+        }
+        (_, Function::Controlling, _) if event_of(message) == presence::EVENT => {
+            handle_peer_publish(peer_request, context)
+        }
+        _ => Err(unknown_event(&peer_request)),
+    }
+}
+
+fn admit_peer_subscription(
+    peer_request: PeerRequest<'_>,
+    context: &mut RequestContext<'_>,
+) -> Result<Subscription, Refusal> {
+    match (context.directory.partners.own_role, peer_request.function) {
+        (Role::Gateway, _) => {
+            let way_back = peer_request.request.source;
+            Ok(Subscription::Forwarded(pass_request(peer_request, context)?.into(), way_back))
+        }
+        (_, Function::Controlling) if event_of(&peer_request.request.message) == conference::EVENT => {
+            let sender = sender_of(&peer_request, context)?;
+            let watcher = Watcher::admit(peer_request.service, peer_request.request, &sender, context)?;
+            route_conference_subscription(watcher, |session| session.partner.node.is_some(), context)
+        }
+        _ => Err(unknown_event(&peer_request)),
+    }
+}
+
+fn unknown_event(peer_request: &PeerRequest<'_>) -> Refusal {
+    let reason = format_args!("the {} function has no such event", peer_request.function.name());
+    Refusal::new(Rejection::new(Status::BAD_EVENT), interconnect_clause(peer_request.service), reason)
 }

@@ -3,12 +3,15 @@
 
 use std::sync::Arc;
 
+use super::commencement::Commencement;
+use super::party::Party;
 use crate::directory::Raised;
 use crate::procedure::emergency::{EmergencyNotification, PartialRefusal};
+use crate::sip::Hop;
 use crate::wire::identity::Identity;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
-use crate::wire::sip::{AnswerMode, Content, Message, Name};
+use crate::wire::sip::{Content, Message};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::Report;
@@ -40,20 +43,18 @@ pub struct Emergency {
     pub partial_refusal: Option<Box<PartialRefusal>>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Commencement {
-    /// The callee's setting decides.
-    Unspecified,
-    /// `Answer-Mode`.
-    Requested(AnswerMode),
-    /// `Priv-Answer-Mode: Auto`.
-    Forced,
-    /// `Priv-Answer-Mode: Manual`, and any `Answer-Mode`.
-    ForcedManual(Option<AnswerMode>),
+/// A call that has passed the originating participating function, and is ready for the controlling function.
+pub struct OriginatedCall<'a> {
+    pub invitation: Invitation,
+    pub caller: Party,
+    /// The caller's INVITE or REFER.
+    pub message: &'a Message,
+    /// The hop over which later requests go to the caller.
+    pub way_back: Hop,
 }
 
 impl Invitation {
-    pub fn new(service: Service, [caller, callee]: [Identity; 2], info: Info, offer: Description) -> Self {
+    pub fn new(service: Service, caller: Identity, callee: Identity, info: Info, offer: Description) -> Self {
         Self {
             service,
             caller,
@@ -70,16 +71,5 @@ impl Invitation {
 
     pub fn urgency(&self) -> Urgency {
         if self.emergency.is_some() { Urgency::Emergency } else { self.info.urgency() }
-    }
-}
-
-impl Commencement {
-    /// As a request has it.
-    pub fn of(request: &Message) -> Self {
-        match [Name::PrivAnswerMode, Name::AnswerMode].map(|name| request.header(name).and_then(AnswerMode::parse)) {
-            [Some(AnswerMode::Automatic), _] => Self::Forced,
-            [Some(AnswerMode::Manual), mode] => Self::ForcedManual(mode),
-            [None, mode] => mode.map_or(Self::Unspecified, Self::Requested),
-        }
     }
 }

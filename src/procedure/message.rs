@@ -22,11 +22,12 @@ pub fn handle_message(request: &Incoming, context: &mut RequestContext<'_>) -> R
     let service = addressed_service(request, context)?;
     let sender = identify_sender(request, context)?;
     let parts = multipart::parts_of(&request.message).map_err(Refusal::malformed)?;
-    handle_message_bodies((service, &request.message), &sender, info_among(&parts, service)?, parts, context)
+    handle_message_bodies(service, &request.message, &sender, info_among(&parts, service)?, parts, context)
 }
 
 pub fn handle_message_bodies(
-    (service, message): (Service, &Message),
+    service: Service,
+    message: &Message,
     sender: &Sender,
     info: Option<Info>,
     parts: Vec<Part>,
@@ -40,7 +41,7 @@ pub fn handle_message_bodies(
     };
     if let Some(info) = info.filter(is_about_alert) {
         let party = determine_sender(service, message, sender, info.client_id.as_deref(), clause, context)?;
-        return handle_alert((service, sender), &party, message, info, parts, context);
+        return handle_alert(service, sender, &party, message, info, parts, context);
     }
     let Some(report) = Report::among(&parts, service).map_err(malformed_location)? else {
         let rejection =

@@ -1,8 +1,11 @@
 use std::sync::Arc;
 
+use super::refusal::{Clause, Refusal, forbidden};
 use crate::directory::{Permit, Profile, User};
 use crate::wire::identity::Identity;
+use crate::wire::rights::Right;
 use crate::wire::sip::{Content, Message, Name};
+use crate::wire::warning::WarningCode;
 
 /// A user in a call, as its participating function knows it.
 #[derive(Debug)]
@@ -18,6 +21,14 @@ pub struct Party {
 }
 
 impl Party {
+    /// Refuses with 403 and the warning `code` unless the profile of the party grants `right`.
+    pub fn require(&self, right: Right, code: WarningCode, clause: Clause) -> Result<(), Refusal> {
+        if self.profile.allows(right) {
+            return Ok(());
+        }
+        Err(forbidden(code, clause, format_args!("profile {} lacks {right}", self.profile.name)))
+    }
+
     /// Adds the P-Asserted-Identity of its message if we believe that, and else the one that we know.
     pub fn identify(&self, message: &Message, is_believed: bool, content: Content) -> Content {
         if is_believed && message.header(Name::PAssertedIdentity).is_some() {

@@ -31,32 +31,39 @@ pub struct Clause {
 }
 
 impl Refusal {
-    pub fn new(rejection: Rejection, clause: Clause, reason: impl fmt::Display) -> Self {
+    pub fn new(rejection: Rejection, clause: Clause, reason: impl Display) -> Self {
         let reason = printable(&reason.to_string()).take(MAX_REASON_CHARACTERS).collect();
         Self { rejection: rejection.into(), clause, reason }
     }
 
     /// With one of the warnings of clause 4.4.
-    pub fn coded(status: Status, code: WarningCode, clause: Clause, reason: impl fmt::Display) -> Self {
+    pub fn coded(status: Status, code: WarningCode, clause: Clause, reason: impl Display) -> Self {
         Self::new(Rejection::coded(status, code), clause, reason)
     }
 
-    /// The same, for one whose text names the service.
+    /// Like [`Self::coded`], for a warning whose text names the service.
     pub fn in_service(
         status: Status,
-        (code, service): (WarningCode, Service),
+        code: WarningCode,
+        service: Service,
         clause: Clause,
-        reason: impl fmt::Display,
+        reason: impl Display,
     ) -> Self {
         Self::new(Rejection { warning: Some(code.in_service(service)), ..Rejection::new(status) }, clause, reason)
     }
 
+    /// A response that is a step of an ordinary exchange, such as a digest challenge. The server neither logs nor
+    /// records a routine refusal.
+    pub fn routine(rejection: Rejection, clause: Clause) -> Self {
+        Self::new(rejection, clause, "")
+    }
+
     /// For a cause that the sender may know, and so is told in a Warning.
-    pub fn open(status: Status, clause: Clause, cause: impl fmt::Display) -> Self {
+    pub fn open(status: Status, clause: Clause, cause: impl Display) -> Self {
         Self::new(Rejection::because(status, &cause), clause, cause)
     }
 
-    pub fn malformed(cause: impl fmt::Display) -> Self {
+    pub fn malformed(cause: impl Display) -> Self {
         Self::open(Status::BAD_REQUEST, Clause::sip("21.4.1"), cause)
     }
 
@@ -120,4 +127,18 @@ pub fn partners_only() -> Refusal {
 
 pub fn no_such_function(clause: Clause, reason: impl Display) -> Refusal {
     Refusal::coded(Status::NOT_FOUND, WarningCode::NO_CONTROLLING_FUNCTION, clause, reason)
+}
+
+pub fn forbidden(code: WarningCode, clause: Clause, reason: impl Display) -> Refusal {
+    Refusal::coded(Status::FORBIDDEN, code, clause, reason)
+}
+
+/// 403 with warning 145.
+pub fn no_called_party(clause: Clause, reason: impl Display) -> Refusal {
+    forbidden(WarningCode::NO_CALLED_PARTY, clause, reason)
+}
+
+/// The refusal of a call for which the server has no capacity.
+pub fn too_many_calls_on_server(clause: Clause) -> Refusal {
+    lack_of_resources(clause, "the server holds calls.max-calls calls")
 }

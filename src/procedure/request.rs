@@ -1,110 +1,16 @@
-//! Reading a client's INVITE: which service it is for, whether we believe its sender, and its bodies.
+//! Reads the parts that all requests share: the addressed service and function, Max-Forwards, and the bodies.
 
 use super::context::RequestContext;
-use super::party::Party;
-use super::refusal::{Clause, Refusal, partners_only};
-use super::sender::Sender;
+use super::refusal::{Clause, Refusal, no_such_function, partners_only};
 use crate::directory::Function;
-use crate::procedure::registration::identify_sender;
 use crate::settings::Settings;
 use crate::sip::{Hop, Incoming, Rejection};
 use crate::wire::multipart::{self, Part};
-use crate::wire::sdp;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Message, Name, NameAddr, Parameters, Status, Uri, parse_ip};
+use crate::wire::sip::{Message, Name, NameAddr, Parameters, Status, Uri, parse_ip};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::resource_lists;
-
-/// A "SIP INVITE request for originating participating function".
-pub struct Request<'a> {
-    pub initiation: Initiation,
-    pub service: Service,
-    pub message: &'a Message,
-    pub sender: Sender,
-    pub info: Info,
-    /// By its body or its header. The controlling function refuses a claim that is not true.
-    pub claimed: Urgency,
-    /// The entries of the resource-lists body.
-    pub entries: Vec<String>,
-    pub sdp: Option<Part>,
-    pub other_parts: Vec<Part>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Initiation {
-    OnDemand,
-    /// On a pre-established session.
-    Refer,
-}
-
-impl Initiation {
-    pub fn private_clause(self, service: Service) -> Clause {
-        match self {
-            Self::OnDemand => Clause::of(service, "10.2.2.3.1.1", "11.1.1.3.1.1"),
-            Self::Refer => Clause::of(service, "10.2.2.3.1.2", "11.1.1.3.1.2"),
-        }
-    }
-}
-
-impl<'a> Request<'a> {
-    pub fn read(invite: &'a Incoming, context: &mut RequestContext<'_>) -> Result<Self, Refusal> {
-        let service = addressed_service(invite, context)?;
-        check_hops(&invite.message)?;
-        let sender = identify_sender(invite, context)?;
-        Self::of(&invite.message, service, sender, bodies_of(&invite.message, service)?, context.settings)
-    }
-
-    pub fn of(
-        message: &'a Message,
-        service: Service,
-        sender: Sender,
-        (info, mut parts): (Info, Vec<Part>),
-        settings: &Settings,
-    ) -> Result<Self, Refusal> {
-        if info.session_type.is_none() {
-            return Err(Refusal::malformed(format_args!(
-                "the {}-info body has no session-type",
-                service.names().prefix
-            )));
-        }
-        let entries = entries_among(&parts)?;
-        parts.retain(|part| !part.is(resource_lists::CONTENT_TYPE));
-        let sdp = multipart::take(&mut parts, |part| part.is(sdp::CONTENT_TYPE));
-        let claimed = info.urgency().max(urgency_by_header(message, service, settings));
-        Ok(Self {
-            initiation: Initiation::OnDemand,
-            service,
-            message,
-            sender,
-            info,
-            claimed,
-            entries,
-            sdp,
-            other_parts: parts,
-        })
-    }
-
-    /// Whether a partner's participating function has sent it, to our controlling function.
-    pub fn is_from_partner(&self) -> bool {
-        matches!(self.sender, Sender::Partner { .. })
-    }
-
-    /// 6.3.2.1.3: the caller's identity and its preferences, for the next function.
-    pub fn headers_passed_on(&self, caller: &Party) -> Content {
-        let content = Content::new().copy(Name::AcceptContact, self.message).copy(Name::RejectContact, self.message);
-        caller.identify(self.message, !matches!(self.sender, Sender::Authenticated(_)), content)
-    }
-
-    pub fn resource_priority(&self) -> Vec<String> {
-        self.message.list(Name::ResourcePriority).map(str::to_owned).collect()
-    }
-
-    /// An urgent call is exempt from a limit on concurrent calls.
-    pub fn limit(&self, limit: Option<u32>) -> Option<u32> {
-        limit.filter(|_| !self.claimed.is_raised())
-    }
-}
 
 /// The info body, which there must be, and the others.
 pub fn bodies_of(request: &Message, service: Service) -> Result<(Info, Vec<Part>), Refusal> {
@@ -125,21 +31,22 @@ pub fn urgency_by_header(request: &Message, service: Service, settings: &Setting
     settings.of(service).resource_priorities.urgency_of(request.list(Name::ResourcePriority))
 }
 
-/// The opaque part of the session identity that is its Request-URI.
-pub fn session_in(request: &Message) -> Option<&str> {
-    Uri::parse(request.request_uri())?.parameters.get("gr")
+/// Returns the opaque part of a session identity, or `None` if the URI is not a session identity.
+pub fn session_in_uri(uri: &str) -> Option<&str> {
+    Uri::parse(uri)?.parameters.get("gr")
 }
 
 pub fn claims_focus(request: &Message) -> bool {
     request.list(Name::Contact).filter_map(NameAddr::parse).any(|contact| contact.parameters.get("isfocus").is_some())
 }
 
-pub fn accepts_icsi(message: &Message, service: Service) -> bool {
+/// Whether one of the Accept-Contact values names the ICSI of the service.
+pub fn accepts_icsi<'a>(accept_contact: impl Iterator<Item = &'a str>, service: Service) -> bool {
     let is_ours = |value: &str| {
         value.replace("%3A", ":").replace("%3a", ":").split(',').any(|icsi| icsi.trim() == service.names().icsi)
     };
-    let mut wishes = message.list(Name::AcceptContact).map(|value| Parameters::split_off(value).1);
-    wishes.any(|tags| tags.get("+g.3gpp.icsi-ref").is_some_and(is_ours))
+    let mut tag_lists = accept_contact.map(|value| Parameters::split_off(value).1);
+    tag_lists.any(|tags| tags.get("+g.3gpp.icsi-ref").is_some_and(is_ours))
 }
 
 pub fn entries_among(parts: &[Part]) -> Result<Vec<String>, Refusal> {
@@ -202,4 +109,12 @@ pub fn event_of(request: &Message) -> &str {
 pub fn info_among(parts: &[Part], service: Service) -> Result<Option<Info>, Refusal> {
     Info::among(parts, service)
         .map_err(|error| Refusal::malformed(format_args!("malformed {}-info body: {error}", service.names().prefix)))
+}
+
+/// Refuses with 404 and warning 142 if the configuration has turned the service off.
+pub fn check_service_hosted(service: Service, clause: Clause, settings: &Settings) -> Result<(), Refusal> {
+    match settings.hosted_services.contains(&service) {
+        true => Ok(()),
+        false => Err(no_such_function(clause, format_args!("calls.services leaves out {service}"))),
+    }
 }

@@ -23,7 +23,7 @@ pub fn route_conference_subscription(
     let Some(session) = context.directory.sessions.find(&watcher.session).filter(|session| may_go(session)) else {
         return Ok(Subscription::Conference(watcher.into()));
     };
-    let (sender, request) = ((watcher.service, &watcher.party), &watcher.subscribing.request.message);
-    let forward = forward_subscription(sender, request, session, context)?;
+    let request = &watcher.subscribing.request.message;
+    let forward = forward_subscription(watcher.service, &watcher.party, request, session, context)?;
     Ok(Subscription::Forwarded(forward.into(), watcher.subscribing.way_back))
 }

@@ -4,12 +4,12 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
+use super::commencement::Commencement;
 use super::context::{DeviceScope, RequestContext};
 use super::identifiers::CallIdentifiers;
-use super::invitation::Commencement;
 use super::party::Party;
 use crate::directory::{Bar, Binding, Contact, Directory, Function, Partner, Reach, User};
-use crate::procedure::interconnect::{exported_client, with_asserted_identity};
+use crate::procedure::interconnect::exported_client;
 use crate::procedure::registration::shield_of;
 use crate::security::hop::Shield;
 use crate::sip::{Addressing, Command, Dialog, Hop, Leg, ServerId};
@@ -329,4 +329,11 @@ impl ForkTarget {
 fn by_proxy(context: &RequestContext<'_>) -> Option<(Vec<String>, Vec<Hop>)> {
     let proxy = context.settings.outbound_proxy.as_ref()?;
     Some((vec![format!("<{}>", proxy.uri)], context.directory.hops_to(&proxy.target, &context.settings.listeners)))
+}
+
+/// For a request of our own that is no INVITE.
+pub fn with_asserted_identity(service: Service, content: Content, context: &RequestContext<'_>) -> Content {
+    content
+        .header(Name::PAssertedIdentity, format_args!("<{}>", service.identity_in(&context.settings.domain)))
+        .headers(Name::AcceptContact, service.accept_contact())
 }

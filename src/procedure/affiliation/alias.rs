@@ -5,12 +5,11 @@ use std::sync::Arc;
 use crate::directory::Function;
 use crate::procedure::context::RequestContext;
 use crate::procedure::party::Party;
-use crate::procedure::refusal::{Clause, Refusal};
+use crate::procedure::refusal::{Clause, Refusal, no_called_party};
 use crate::sip::Rejection;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Status};
-use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::presence::Topic;
 
@@ -49,16 +48,11 @@ pub fn resolve_callee(
         return Ok(called);
     }
     let Some(holder) = holders(&called).into_iter().next() else {
-        return Err(Refusal::coded(
-            Status::FORBIDDEN,
-            WarningCode::NO_CALLED_PARTY,
-            clause,
-            format_args!("nobody holds the alias {called}"),
-        ));
+        return Err(no_called_party(clause, format_args!("nobody holds the alias {called}")));
     };
     if info.calls_alias == Some(true) {
         let content = Content::new().parts([Info { request_uri: Some(holder), ..Info::default() }.to_part(service)]);
-        return Err(Refusal::new(Rejection { content, ..Rejection::new(Status::MULTIPLE_CHOICES) }, clause, ""));
+        return Err(Refusal::routine(Rejection { content, ..Rejection::new(Status::MULTIPLE_CHOICES) }, clause));
     }
     info.called_alias = Some(called);
     Ok(holder)

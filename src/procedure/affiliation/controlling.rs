@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use rand::RngExt;
 
-use super::participating::{FOR_EVER, contest_alias};
+use super::participating::contest_alias;
+use super::remote_bindings::{FOR_EVER, change_visitor};
 use crate::directory::{Binding, Reach, Traffic, User};
 use crate::procedure::accepted::Accepted;
 use crate::procedure::context::RequestContext;
@@ -27,7 +28,7 @@ pub fn handle_peer_publish(
     context: &mut RequestContext<'_>,
 ) -> Result<Accepted, Refusal> {
     let (service, clause) = (peer_request.service, Clause::of(peer_request.service, "8.2.2.3.3", "9.2.2.3.3"));
-    let refusal = |status, code, reason: String| Refusal::in_service(status, (code, service), clause, reason);
+    let refusal = |status, code, reason: String| Refusal::in_service(status, code, service, clause, reason);
     let user = peer_request.info.calling_user.as_ref().and_then(|id| context.directory.user(id)).ok_or_else(|| {
         refusal(Status::FORBIDDEN, WarningCode::NOT_A_MEMBER, "its user is in no group and no alias here".into())
     })?;
@@ -46,30 +47,28 @@ pub fn handle_peer_publish(
         None => {
             let statements = presence::parse(document).map_err(malformed)?.into_iter().flatten();
             let names = statements.take(1).flat_map(|statement| statement.clients).map(|(client, _)| client);
-            note_log_on((service, user), &clients(names.collect()), time, context);
+            note_log_on(service, user, &clients(names.collect()), time, context);
         }
-        Some(Holders { subject, holders, takes_over }) if context.directory.alias(&subject).is_some() => {
-            let is_wanted = !holders.is_empty() && !time.is_zero();
-            changed.extend(take_alias((service, user), &subject, is_wanted, takes_over, context)?);
+        Some(status) if context.directory.alias(&status.subject).is_some() => {
+            let _one_at_a_time = context.directory.activating.lock().unwrap_or_else(PoisonError::into_inner);
+            if status.holders.is_empty() || time.is_zero() {
+                set_holders(service, user, Topic::Aliases, &status.subject, &[], context);
+            } else {
+                changed.extend(activate_alias(service, user, &status, context)?);
+            }
         }
         Some(Holders { subject, holders, .. }) => {
-            check_policy(
-                &peer_request.partner,
-                (service, Some(Traffic::GroupCalls)),
-                WarningCode::NOT_AUTHORISED_BY_PARTNER,
-            )?;
+            let traffic = Some(Traffic::GroupCalls);
+            check_policy(&peer_request.partner, service, traffic, WarningCode::NOT_AUTHORISED_BY_PARTNER)?;
             if context.directory.group(&subject).is_none() {
-                return Err(refusal(
-                    Status::NOT_FOUND,
-                    WarningCode::NO_SUCH_GROUP,
-                    format!("{subject} names no group"),
-                ));
+                let reason = format!("{subject} names no group");
+                return Err(refusal(Status::NOT_FOUND, WarningCode::NO_SUCH_GROUP, reason));
             }
             if !context.directory.may_have(&user.id, Topic::Groups, &subject) {
                 let reason = format!("{subject} is disabled, or has no member {}", user.id);
                 return Err(refusal(Status::FORBIDDEN, WarningCode::NOT_A_MEMBER, reason));
             }
-            set_holders((service, user), (Topic::Groups, &subject), &clients(holders), context);
+            set_holders(service, user, Topic::Groups, &subject, &clients(holders), context);
         }
     }
     if peer_request.info.callout.has_started {
@@ -85,79 +84,47 @@ pub fn handle_peer_publish(
     })
 }
 
-/// Changes the bindings of another server's user, having given each of these clients one.
-pub fn change_visitor(
-    (service, user): (Service, &User),
-    clients: &[Arc<str>],
-    change: impl FnMut(&mut Binding),
-    context: &RequestContext<'_>,
-) {
-    context.directory.bindings.change(&user.id, context.now, |bindings| {
-        for client in clients {
-            if !bindings.iter().any(|known| (known.service, &known.client_id) == (service, client)) {
-                let (identity, reach) = (user.public_identity.clone(), Reach::Partner { is_logged_on: false });
-                bindings.push(Binding::new(service, client.clone(), identity, reach, context.now + FOR_EVER));
-            }
-        }
-        bindings.iter_mut().filter(|binding| binding.service == service).for_each(change);
-        let is_idle = |binding: &Binding| binding.holdings.iter().all(|held| held.is_empty());
-        bindings.retain(|binding| binding.reach != Reach::Partner { is_logged_on: false } || !is_idle(binding));
-        // Those that its server has forgotten without a word go first.
-        let limit = Service::ALL.len() * (context.settings.of(service).max_devices as usize + 1);
-        bindings.drain(..bindings.len().saturating_sub(limit));
-    });
-}
-
-/// Activates or deactivates it. Gives the user from whom it has been taken over.
-fn take_alias(
-    (service, user): (Service, &User),
-    alias: &Identity,
-    is_wanted: bool,
-    takes_over: bool,
+/// Activates a functional alias for the user of another server. Returns the user who loses the alias by a take-over.
+fn activate_alias(
+    service: Service,
+    user: &User,
+    Holders { subject: alias, takes_over, .. }: &Holders,
     context: &RequestContext<'_>,
 ) -> Result<Option<Identity>, Refusal> {
-    let _one_at_a_time = context.directory.activating.lock().unwrap_or_else(PoisonError::into_inner);
-    let takes_over = takes_over && user.profile(service, None).is_some_and(|own| own.allows(Right::TakeOverAlias));
-    let loser = if is_wanted { contest_alias(service, &user.id, alias, takes_over, context)? } else { None };
+    let takes_over = *takes_over && user.profile(service, None).is_some_and(|own| own.allows(Right::TakeOverAlias));
+    let loser = contest_alias(service, &user.id, alias, takes_over, context)?;
     if let Some(loser) = &loser {
         context.directory.bindings.release(loser, context.now, (service, Topic::Aliases), alias);
     }
-    let holder = is_wanted.then(Binding::fixed_client);
-    set_holders((service, user), (Topic::Aliases, alias), holder.as_slice(), context);
+    set_holders(service, user, Topic::Aliases, alias, &[Binding::fixed_client()], context);
     Ok(loser)
 }
 
-fn note_log_on((service, user): (Service, &User), clients: &[Arc<str>], time: Duration, context: &RequestContext<'_>) {
-    change_visitor(
-        (service, user),
-        clients,
-        |binding| {
-            let is_logged_on = clients.contains(&binding.client_id);
-            if is_logged_on {
-                binding.expires_at = context.now + time;
-            } else if binding.reach == (Reach::Partner { is_logged_on: true }) {
-                binding.holdings[Topic::Groups.index()] = Arc::default();
-            }
-            binding.reach = Reach::Partner { is_logged_on };
-        },
-        context,
-    );
+fn note_log_on(service: Service, user: &User, clients: &[Arc<str>], time: Duration, context: &RequestContext<'_>) {
+    let update = |binding: &mut Binding| {
+        let is_logged_on = clients.contains(&binding.client_id);
+        if is_logged_on {
+            binding.expires_at = context.now + time;
+        } else if binding.reach == (Reach::Partner { is_logged_on: true }) {
+            binding.holdings[Topic::Groups.index()] = Arc::default();
+        }
+        binding.reach = Reach::Partner { is_logged_on };
+    };
+    change_visitor(service, user, clients, update, context);
 }
 
 fn set_holders(
-    user: (Service, &User),
-    (topic, id): (Topic, &Identity),
+    service: Service,
+    user: &User,
+    topic: Topic,
+    id: &Identity,
     clients: &[Arc<str>],
     context: &RequestContext<'_>,
 ) {
-    change_visitor(
-        user,
-        clients,
-        |binding| {
-            let others = binding.held(topic).iter().filter(|held| *held != id);
-            binding.holdings[topic.index()] =
-                others.chain(clients.contains(&binding.client_id).then_some(id)).cloned().collect();
-        },
-        context,
-    );
+    let update = |binding: &mut Binding| {
+        let others = binding.held(topic).iter().filter(|held| *held != id);
+        binding.holdings[topic.index()] =
+            others.chain(clients.contains(&binding.client_id).then_some(id)).cloned().collect();
+    };
+    change_visitor(service, user, clients, update, context);
 }

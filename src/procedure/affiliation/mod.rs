@@ -3,9 +3,11 @@
 mod alias;
 mod controlling;
 mod participating;
+mod remote_bindings;
 mod subscription;
 
 pub use self::alias::{active_alias, resolve_callee};
 pub use self::controlling::handle_peer_publish;
-pub use self::participating::{FOR_EVER, affiliate_implicitly, publish_presence};
+pub use self::participating::{affiliate_implicitly, is_affiliated, publish_presence};
+pub use self::remote_bindings::FOR_EVER;
 pub use self::subscription::{Watch, Watchers, admit_watcher};

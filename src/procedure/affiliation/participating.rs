@@ -2,11 +2,10 @@
 
 use std::collections::BTreeSet;
 use std::sync::{Arc, PoisonError};
-use std::time::Duration;
 
 use rand::RngExt;
 
-use super::controlling::change_visitor;
+use super::remote_bindings::{FOR_EVER, change_visitor};
 use crate::directory::{Binding, User};
 use crate::procedure::accepted::Accepted;
 use crate::procedure::context::RequestContext;
@@ -21,8 +20,6 @@ use crate::wire::rights::Right;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Name, Status};
 use crate::wire::xml::presence::{self, Statement, Topic};
-
-pub const FOR_EVER: Duration = Duration::from_secs(u32::MAX as u64);
 
 const MAX_ID_LENGTH: usize = 128;
 
@@ -46,37 +43,23 @@ pub fn publish_presence(request: &Incoming, context: &mut RequestContext<'_>) ->
         .map(|part| presence::parse(&part.content))
         .transpose();
     let document = document.map_err(|error| Refusal::malformed(format_args!("malformed PIDF body: {error}")))?;
-    let named_client = document
-        .iter()
-        .flatten()
-        .flatten()
-        .flat_map(|statement| &statement.clients)
-        .map(|(client, _)| &**client)
-        .next();
-    let party = determine_sender(
-        service,
-        message,
-        &sender,
-        info.client_id.as_deref().or(named_client),
-        affiliation_clause(service),
-        context,
-    )?;
+    let tuples = document.iter().flatten().flatten().flat_map(|statement| &statement.clients);
+    let named_client = tuples.map(|(client, _)| &**client).next();
+    let clause = affiliation_clause(service);
+    let party =
+        determine_sender(service, message, &sender, info.client_id.as_deref().or(named_client), clause, context)?;
     let user = served_user(service, &party, info.request_uri.as_ref(), context)?;
     let time =
         message.seconds_in(Name::Expires).filter(|time| time.is_zero() || *time >= FOR_EVER).ok_or_else(|| {
             let rejection = Rejection::new(Status::INTERVAL_TOO_BRIEF).header(Name::MinExpires, FOR_EVER.as_secs());
-            Refusal::new(rejection, affiliation_clause(service), "Expires is neither 0 nor 4294967295")
+            Refusal::new(rejection, clause, "Expires is neither 0 nor 4294967295")
         })?;
 
     let bindings = context.directory.bindings.of(&user.id, context.now);
     let is_bound = |client: &&str| bindings.iter().any(|binding| &*binding.client_id == *client);
     let client = if user.id == party.user.id { Some(&*party.client) } else { named_client };
     if user.id != party.user.id && client.is_some_and(|client| !is_bound(&client)) {
-        return Err(Refusal::open(
-            Status::NOT_FOUND,
-            affiliation_clause(service),
-            "the tuple names no client of that user",
-        ));
+        return Err(Refusal::open(Status::NOT_FOUND, clause, "the tuple names no client of that user"));
     }
     // Without a body it is a refresh, or else it leaves all groups.
     let statements = document.clone().unwrap_or([time.is_zero().then(Statement::default), None]);
@@ -109,17 +92,13 @@ pub fn affiliate_implicitly(service: Service, party: &Party, group: &Identity, c
     let (user, client) = (&*party.user, Some(&*party.client));
     // Its own server has held it to its limit.
     if context.directory.partners.home_of(&user.id).is_some() {
-        change_visitor(
-            (service, user),
-            std::slice::from_ref(&party.client),
-            |binding| {
-                if binding.client_id == party.client {
-                    binding.holdings[Topic::Groups.index()] =
-                        binding.held(Topic::Groups).iter().chain([group]).cloned().collect();
-                }
-            },
-            context,
-        );
+        let add_group = |binding: &mut Binding| {
+            if binding.client_id == party.client {
+                binding.holdings[Topic::Groups.index()] =
+                    binding.held(Topic::Groups).iter().chain([group]).cloned().collect();
+            }
+        };
+        change_visitor(service, user, std::slice::from_ref(&party.client), add_group, context);
         return true;
     }
     let bindings = context.directory.bindings.of(&user.id, context.now).into_iter();
@@ -127,7 +106,12 @@ pub fn affiliate_implicitly(service: Service, party: &Party, group: &Identity, c
         .filter(|binding| binding.service == service && binding.client_id == party.client)
         .flat_map(|binding| binding.held(Topic::Groups).to_vec());
     affiliate(&Wish { service, user, client, ids: own.chain([group.clone()]).collect() }, context);
-    context.directory.has(context.now, (user, client), service, Topic::Groups, group)
+    is_affiliated(service, party, group, context)
+}
+
+/// Whether the device of `party` is affiliated to `group`.
+pub fn is_affiliated(service: Service, party: &Party, group: &Identity, context: &RequestContext<'_>) -> bool {
+    context.directory.has(context.now, (&party.user, Some(&party.client)), service, Topic::Groups, group)
 }
 
 /// The user that a request is about, which is its sender unless that may act for others.
@@ -140,10 +124,8 @@ pub fn served_user(
     let Some(other) = named.filter(|named| **named != sender.user.id) else { return Ok(sender.user.clone()) };
     let refusal = |status, reason| Refusal::new(Rejection::new(status), affiliation_clause(service), reason);
     if !sender.profile.allows(Right::AffiliateOthers) {
-        return Err(refusal(
-            Status::FORBIDDEN,
-            format!("profile {} lacks {}", sender.profile.name, Right::AffiliateOthers),
-        ));
+        let reason = format!("profile {} lacks {}", sender.profile.name, Right::AffiliateOthers);
+        return Err(refusal(Status::FORBIDDEN, reason));
     }
     context.directory.user(other).cloned().ok_or_else(|| refusal(Status::NOT_FOUND, format!("{other} is not a user")))
 }
@@ -193,14 +175,11 @@ fn activate(
     for (loser, id) in &losses {
         context.directory.bindings.release(loser, context.now, (*service, Topic::Aliases), id);
     }
-    change_devices(
-        wish,
-        |binding| {
-            binding.holdings[Topic::Aliases.index()] = ids.iter().cloned().collect();
-            binding.takes_over = takes_over;
-        },
-        context,
-    );
+    let set_aliases = |binding: &mut Binding| {
+        binding.holdings[Topic::Aliases.index()] = ids.iter().cloned().collect();
+        binding.takes_over = takes_over;
+    };
+    change_devices(wish, set_aliases, context);
     Ok(losses.into_iter().map(|(loser, _)| loser).collect())
 }
 

@@ -38,7 +38,10 @@ pub struct Watch {
 }
 
 /// A user and its client ID.
-type Subscriber = (Identity, Arc<str>);
+struct Subscriber {
+    user: Identity,
+    client: Arc<str>,
+}
 
 /// Whether a watcher is sent a document that it has had already.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -58,19 +61,13 @@ pub fn admit_watcher(service: Service, request: &Incoming, context: &mut Request
     let sender = identify_sender(request, context)?;
     let parts = multipart::parts_of(&request.message).map_err(Refusal::malformed)?;
     let info = info_among(&parts, service)?.unwrap_or_default();
-    let party = determine_sender(
-        service,
-        &request.message,
-        &sender,
-        info.client_id.as_deref(),
-        affiliation_clause(service),
-        context,
-    )?;
+    let client = info.client_id.as_deref();
+    let party = determine_sender(service, &request.message, &sender, client, affiliation_clause(service), context)?;
     Ok(Watch {
         service,
         watched: served_user(service, &party, info.request_uri.as_ref(), context)?.id.clone(),
         way_back: sender.way_back(request),
-        subscriber: (party.user.id.clone(), party.client.clone()),
+        subscriber: Subscriber { user: party.user.id.clone(), client: party.client.clone() },
     })
 }
 
@@ -117,14 +114,9 @@ impl Watchers {
         self.subscribers.insert(leg, subscriber);
         let tag = names.tag(leg, context.random);
         let contact = format!("<{}>", way_back.local_uri(service.names().prefix));
-        self.notifier.accept(
-            &mut sip(context, commands),
-            leg,
-            Subscribing { request, way_back, user: watched.clone() },
-            &tag,
-            contact,
-        );
-        self.tell(context, commands, leg, (service, &watched), When::Always);
+        let subscribing = Subscribing { request, way_back, user: watched.clone() };
+        self.notifier.accept(&mut sip(context, commands), leg, subscribing, &tag, contact);
+        self.tell(context, commands, leg, service, &watched, When::Always);
     }
 
     pub fn handle_event(
@@ -136,7 +128,7 @@ impl Watchers {
     ) {
         let refreshed = self.notifier.handle_event(&mut sip(context, commands), leg, event);
         if let Some((user, service)) = refreshed.zip(self.told.get(&leg).map(|(service, _)| *service)) {
-            self.tell(context, commands, leg, (service, &user), When::Always);
+            self.tell(context, commands, leg, service, &user, When::Always);
         }
         self.forget_ended();
     }
@@ -149,13 +141,13 @@ impl Watchers {
     ) {
         for leg in self.notifier.of(user) {
             if let Some(&(service, _)) = self.told.get(&leg) {
-                self.tell(context, commands, leg, (service, user), When::Changed);
+                self.tell(context, commands, leg, service, user, When::Changed);
             }
         }
     }
 
     pub fn bar(&mut self, context: &mut RequestContext<'_>, commands: &mut Vec<(Leg, Command)>, barring: &Barring) {
-        for (leg, (user, client)) in &self.subscribers {
+        for (leg, Subscriber { user, client }) in &self.subscribers {
             if self.told.get(leg).is_some_and(|(service, _)| barring.of(*service, user, client).is_some()) {
                 // RFC 6665 4.1.3: the subscriber may try again, and is then authorised afresh.
                 self.notifier.end(&mut sip(context, commands), *leg, "deactivated");
@@ -177,7 +169,8 @@ impl Watchers {
         context: &mut RequestContext<'_>,
         commands: &mut Vec<(Leg, Command)>,
         leg: Leg,
-        (service, user): (Service, &Identity),
+        service: Service,
+        user: &Identity,
         when: When,
     ) {
         let Some(document) = context.directory.user(user).map(|user| presence_of(service, user, context)) else {

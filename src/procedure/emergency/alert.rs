@@ -3,20 +3,21 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::authorise::{Details, EmergencyAuthorisation};
+use super::authorise::{EmergencyAuthorisation, alarms_named_in, alert_clause};
 use super::cancellation::Cancellation;
 use super::indications::invalid_indications;
 use super::notification::{Audience, EmergencyNotification};
+use super::state_change::Details;
 use crate::directory::{Delivery, Raised};
 use crate::procedure::accepted::Accepted;
-use crate::procedure::affiliation::{active_alias, affiliate_implicitly};
+use crate::procedure::affiliation::{active_alias, affiliate_implicitly, is_affiliated};
 use crate::procedure::context::RequestContext;
 use crate::procedure::group_call::{Selection, new_adhoc_group};
 use crate::procedure::interconnect::{controller_of_alert, forward_alert};
 use crate::procedure::location::location_report_of;
 use crate::procedure::party::Party;
-use crate::procedure::refusal::{Clause, Refusal, no_such_function};
-use crate::procedure::request::{accepts_icsi, entries_among};
+use crate::procedure::refusal::Refusal;
+use crate::procedure::request::{accepts_icsi, check_service_hosted, entries_among};
 use crate::procedure::sender::Sender;
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
@@ -25,11 +26,11 @@ use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Name, Status};
 use crate::wire::warning::{NO_SUCH_ALERT, Warning, WarningCode};
 use crate::wire::xml::info::{Info, SessionType};
-use crate::wire::xml::presence::Topic;
 
 /// For a MESSAGE whose info body has an indication.
 pub fn handle_alert(
-    (service, sender): (Service, &Sender),
+    service: Service,
+    sender: &Sender,
     party: &Party,
     message: &Message,
     info: Info,
@@ -37,10 +38,8 @@ pub fn handle_alert(
     context: &mut RequestContext<'_>,
 ) -> Result<Accepted, Refusal> {
     let clause = alert_clause(service);
-    if !context.settings.hosted_services.contains(&service) {
-        return Err(no_such_function(clause, format_args!("calls.services leaves out {service}")));
-    }
-    if !accepts_icsi(message, service) {
+    check_service_hosted(service, clause, context.settings)?;
+    if !accepts_icsi(message.list(Name::AcceptContact), service) {
         return Err(Refusal::open(Status::FORBIDDEN, clause, "Accept-Contact lacks the service's ICSI"));
     }
     let is_raising = info.indication(Alarm::Alert) == Some(true);
@@ -50,18 +49,18 @@ pub fn handle_alert(
     if !matches!(sender, Sender::Partner { .. })
         && let Some(controller) = controller_of_alert(service, party, &info, clause, context)?
     {
-        return forward_alert((service, party), (message, info, parts), &controller, context);
+        return forward_alert(service, party, message, info, parts, &controller, context);
     }
     let info = &info;
     let (scope, target) = determine_target(service, party, info, context)?;
-    let case = EmergencyAuthorisation { service, scope, party, target: &target, called_alias: None };
+    let case = EmergencyAuthorisation::new(service, scope, party, &target);
     let mut accepted = Accepted {
         what: format!("{} has sent an alert or its cancellation", party.user.id),
         ..Accepted::new(Content::new())
     };
     let mut receipt = EmergencyNotification { audience: Audience::Sender, ..case.notification(context) };
     let standing = match is_raising {
-        true => raise_alert(&case, (info, parts), &mut receipt, &mut accepted, context)?,
+        true => raise_alert(&case, info, parts, &mut receipt, &mut accepted, context)?,
         false => cancel_by_message(&case, info, &mut receipt, &mut accepted, context)?,
     };
     // 6.3.3.1.19.
@@ -121,7 +120,8 @@ fn determine_target(
 /// Gives what the receipt is to say.
 fn raise_alert(
     case: &EmergencyAuthorisation<'_>,
-    (info, mut parts): (&Info, Vec<Part>),
+    info: &Info,
+    mut parts: Vec<Part>,
     receipt: &mut EmergencyNotification,
     accepted: &mut Accepted,
     context: &RequestContext<'_>,
@@ -152,7 +152,7 @@ fn raise_alert(
     }
     // At max-affiliations the alert still goes out.
     if group.is_some()
-        && !context.directory.has(context.now, (&party.user, Some(&party.client)), service, Topic::Groups, target)
+        && !is_affiliated(service, party, target, context)
         && affiliate_implicitly(service, party, target, context)
     {
         accepted.changed.push(user.clone());
@@ -267,32 +267,4 @@ fn explain_absence(
         Some(alert) => Some(format!("{NO_SUCH_ALERT} in {}, but one stands in {}", case.service, alert.service)),
         None => (!has_changed_state).then(|| NO_SUCH_ALERT.to_owned()),
     }
-}
-
-impl EmergencyAuthorisation<'_> {
-    /// For an alert that another server is to keep: the body without what its sender may not cancel.
-    pub fn vouch_for_alert(&self, info: Info, context: &RequestContext<'_>) -> Result<Info, Refusal> {
-        if info.indication(Alarm::Alert) == Some(true) {
-            let refused = Info::default().indicating(Alarm::Alert, self.scope, false);
-            return self.may_raise(Alarm::Alert, context).map(|()| info).map_err(|reason| self.forbid(refused, reason));
-        }
-        let asked = alarms_named_in(&info);
-        let (lacking, reasons): (Vec<_>, Vec<_>) =
-            asked.iter().filter_map(|alarm| Some((*alarm, self.may_cancel(*alarm).err()?))).unzip();
-        let saying = |info, value: Option<bool>| {
-            lacking.iter().fold(info, |info: Info, alarm| info.indicating(*alarm, self.scope, value))
-        };
-        match lacking.len() == asked.len() {
-            true => Err(self.forbid(saying(Info::default(), Some(true)), reasons.join("; "))),
-            false => Ok(saying(info, None)),
-        }
-    }
-}
-
-fn alarms_named_in(info: &Info) -> Vec<Alarm> {
-    Alarm::ALL.into_iter().filter(|alarm| info.indication(*alarm).is_some()).collect()
-}
-
-pub fn alert_clause(service: Service) -> Clause {
-    Clause::of(service, "11.2.3", "12.1.3")
 }

@@ -1,12 +1,9 @@
 //! Judging one user's claim (TS 24.281 6.3.3.1.12), and carrying it out.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::cancellation::Cancellation;
-use super::effects::{Effects, EmergencyTransition};
 use super::indications::invalid_indications;
-use super::notification::{Audience, EmergencyNotification, state_timestamp};
+use super::notification::{EmergencyNotification, state_timestamp};
 use crate::directory::Raised;
 use crate::procedure::context::RequestContext;
 use crate::procedure::party::Party;
@@ -18,9 +15,7 @@ use crate::wire::service::Service;
 use crate::wire::sip::{Content, Name, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::{Warning, WarningCode};
-use crate::wire::xml::extension::{AsOf, RequestId};
 use crate::wire::xml::info::Info;
-use crate::wire::xml::location::Report;
 
 /// A partner may name any number of users, and each could raise some.
 const MAX_WITH_VISITORS: usize = 100_000;
@@ -39,16 +34,6 @@ pub struct EmergencyAuthorisation<'a> {
 pub struct EmergencyDecision {
     pub granted: Option<Claim>,
     pub partial_refusal: Option<Box<PartialRefusal>>,
-}
-
-/// What goes into the record of an alarm, beside the claim.
-#[derive(Default)]
-pub struct Details {
-    pub report: Option<Report>,
-    pub request_id: Option<RequestId>,
-    pub as_of: Option<AsOf>,
-    /// The users of an ad hoc alert or call.
-    pub audience: BTreeSet<Identity>,
 }
 
 /// The part of a claim that is refused although its request succeeds (6.3.3.1.17).
@@ -78,7 +63,11 @@ impl PartialRefusal {
     }
 }
 
-impl EmergencyAuthorisation<'_> {
+impl<'a> EmergencyAuthorisation<'a> {
+    pub fn new(service: Service, scope: Scope, party: &'a Party, target: &'a Identity) -> Self {
+        Self { service, scope, party, target, called_alias: None }
+    }
+
     /// `current` is the urgency that the call has.
     pub fn judge(
         &self,
@@ -146,74 +135,6 @@ impl EmergencyAuthorisation<'_> {
         Err(Refusal::open(Status::FORBIDDEN, clause(self.service), cause))
     }
 
-    /// Records a granted claim. Gives what the others are to be told, and whether that is news.
-    pub fn enact(
-        &self,
-        claim: Claim,
-        details: Details,
-        context: &RequestContext<'_>,
-        effects: &mut Effects,
-    ) -> (EmergencyNotification, bool) {
-        let mut notification = self.notification(context);
-        match claim {
-            Claim::Raise { alarm, with_alert } => {
-                let own = |alarm| {
-                    self.standing(context)
-                        .into_iter()
-                        .find(|raised| raised.alarm == alarm && raised.user == self.party.user.id)
-                };
-                let (earlier, earlier_alert) = (own(alarm), own(Alarm::Alert));
-                let is_news = earlier.is_none() || (with_alert && earlier_alert.is_none());
-                if alarm == Alarm::Emergency {
-                    notification.ended =
-                        self.clear(Alarm::ImminentPeril, &EmergencyTransition::Superseded, |_| true, context, effects);
-                }
-                // A private emergency's time starts anew.
-                let state = earlier.filter(|_| self.scope != Scope::Private);
-                notification.raised.push(state.unwrap_or_else(|| self.raise(alarm, &details, context, effects)));
-                if with_alert {
-                    notification
-                        .raised
-                        .push(earlier_alert.unwrap_or_else(|| self.raise(Alarm::Alert, &details, context, effects)));
-                    notification.info.organisation = self.party.profile.organisation.clone();
-                }
-                // Without an ID, a retry cannot be told from a new request.
-                let is_renewed = |raised: &&Arc<Raised>| {
-                    raised.set_request_id(details.request_id)
-                        || (details.request_id.is_none() && raised.since < context.unix_time)
-                };
-                for repeated in notification.raised.iter().filter(is_renewed) {
-                    repeated.renew(context.unix_time);
-                    effects.to_store.push(repeated.user.clone());
-                }
-                notification.info = notification.info.raising(alarm.urgency(), self.scope, with_alert);
-                (EmergencyNotification { location: details.report.map(|report| report.body), ..notification }, is_news)
-            }
-            Claim::Cancel { alarm, alert_of } => {
-                let (sender, cancellation) =
-                    (&self.party.user.id, Cancellation { request_id: details.request_id, as_of: details.as_of });
-                notification.ended = self.cancel_state(alarm, cancellation, context, effects);
-                if let Some(owner) = alert_of {
-                    match self.alert_of(&owner, context).filter(|alert| cancellation.precedes(sender, alert)) {
-                        // The 200 lets the sender think that the alert has ended.
-                        Some(newer) => {
-                            newer.deliveries().make_due(sender, |_| true);
-                            effects.to_repeat.push(sender.clone());
-                        }
-                        None => _ = self.clear_alert(owner, &mut notification, context, effects),
-                    }
-                }
-                let newer = self.standing(context).into_iter().find(|raised| raised.alarm == alarm);
-                notification.info = notification.info.indicating(alarm, self.scope, newer.is_some());
-                if let Some(newer) = newer {
-                    notification.info.calling_user = Some(newer.user.clone());
-                }
-                let is_news = !notification.ended.is_empty();
-                (notification, is_news)
-            }
-        }
-    }
-
     /// What its user could be in, by its own doing or another's.
     pub fn highest_urgency(&self) -> Urgency {
         if self.party.profile.rights.may_raise_any() { Urgency::Emergency } else { Urgency::Normal }
@@ -252,6 +173,24 @@ impl EmergencyAuthorisation<'_> {
         self.party.profile.rights.may_cancel(alarm, self.scope).map_err(|lack| self.explain(lack))
     }
 
+    /// For an alert that another server is to keep: the body without what its sender may not cancel.
+    pub fn vouch_for_alert(&self, info: Info, context: &RequestContext<'_>) -> Result<Info, Refusal> {
+        if info.indication(Alarm::Alert) == Some(true) {
+            let refused = Info::default().indicating(Alarm::Alert, self.scope, false);
+            return self.may_raise(Alarm::Alert, context).map(|()| info).map_err(|reason| self.forbid(refused, reason));
+        }
+        let asked = alarms_named_in(&info);
+        let (lacking, reasons): (Vec<_>, Vec<_>) =
+            asked.iter().filter_map(|alarm| Some((*alarm, self.may_cancel(*alarm).err()?))).unzip();
+        let saying = |info, value: Option<bool>| {
+            lacking.iter().fold(info, |info: Info, alarm| info.indicating(*alarm, self.scope, value))
+        };
+        match lacking.len() == asked.len() {
+            true => Err(self.forbid(saying(Info::default(), Some(true)), reasons.join("; "))),
+            false => Ok(saying(info, None)),
+        }
+    }
+
     /// 6.3.3.1.13: the body says how things stand.
     pub fn forbid(&self, info: Info, reason: String) -> Refusal {
         let rejection = Rejection::because(Status::FORBIDDEN, "user not authorised to raise or cancel this");
@@ -267,90 +206,7 @@ impl EmergencyAuthorisation<'_> {
         EmergencyNotification { sender: Some((self.party.user.id.clone(), self.party.client.clone())), ..notification }
     }
 
-    pub fn raise(
-        &self,
-        alarm: Alarm,
-        details: &Details,
-        context: &RequestContext<'_>,
-        effects: &mut Effects,
-    ) -> Arc<Raised> {
-        let settings = context.settings.of(self.service);
-        let lapses_at = match (alarm, self.scope) {
-            (Alarm::Alert, _) => None,
-            (_, Scope::Private) => settings.private_emergency_limit.map(|limit| context.now + limit),
-            // TNG2 is the group's, and runs from the first who raised it.
-            _ => match self.standing(context).iter().find(|raised| raised.alarm == alarm) {
-                Some(first) => first.lapses_at,
-                None => settings.group_emergency_limit.map(|limit| context.now + limit),
-            },
-        };
-        let raised = context.directory.emergencies.raise(Raised {
-            service: self.service,
-            alarm,
-            scope: self.scope,
-            user: self.party.user.id.clone(),
-            target: self.target.clone(),
-            since: context.unix_time,
-            lapses_at,
-            location: details.report.as_ref().and_then(|report| report.place),
-            audience: details.audience.clone(),
-            progress: Default::default(),
-        });
-        raised.set_request_id(details.request_id);
-        effects.transitions.push((raised.clone(), EmergencyTransition::Raised));
-        raised
-    }
-
-    /// Clears the states for which `is_meant` holds, whoever has raised them, and gives them.
-    pub fn clear(
-        &self,
-        alarm: Alarm,
-        transition: &EmergencyTransition,
-        is_meant: impl Fn(&Raised) -> bool,
-        context: &RequestContext<'_>,
-        effects: &mut Effects,
-    ) -> Vec<Arc<Raised>> {
-        let goes = |raised: &Raised| raised.alarm == alarm && self.covers(raised) && is_meant(raised);
-        let cleared = [self.target, &self.party.user.id]
-            .map(|target| context.directory.emergencies.clear(self.service, target, goes))
-            .concat();
-        effects.note(cleared.clone(), transition);
-        cleared
-    }
-
-    /// Says so in the bulletin, which goes to those who had the alert. Says whether it stood.
-    pub fn clear_alert(
-        &self,
-        owner: Identity,
-        notification: &mut EmergencyNotification,
-        context: &RequestContext<'_>,
-        effects: &mut Effects,
-    ) -> bool {
-        let sender = &self.party.user.id;
-        let target = self.target_of_alert(&owner);
-        let cleared = context
-            .directory
-            .emergencies
-            .clear(self.service, target, |raised| raised.alarm == Alarm::Alert && raised.user == owner);
-        if let Some(alert) = cleared.first().filter(|_| self.scope != Scope::Group) {
-            let parties = [&owner].into_iter().chain((self.scope == Scope::Private).then_some(target));
-            notification.audience = Audience::Users(alert.audience.iter().chain(parties).cloned().collect());
-        }
-        let originated_by = Some(owner).filter(|owner| owner != sender);
-        notification.info = Info { originated_by, ..std::mem::take(&mut notification.info) }.indicating(
-            Alarm::Alert,
-            self.scope,
-            false,
-        );
-        notification.ended.extend(cleared.iter().cloned());
-        effects.note(cleared, &self.cancelled())
-    }
-
-    pub fn cancelled(&self) -> EmergencyTransition {
-        EmergencyTransition::CancelledBy(self.party.user.id.clone())
-    }
-
-    fn covers(&self, raised: &Raised) -> bool {
+    pub(super) fn covers(&self, raised: &Raised) -> bool {
         let (own, pair) = (&self.party.user.id, (&raised.user, &raised.target));
         match self.scope {
             Scope::Private => pair == (own, self.target) || pair == (self.target, own),
@@ -365,4 +221,12 @@ impl EmergencyAuthorisation<'_> {
 
 pub fn clause(service: Service) -> Clause {
     Clause::of(service, "6.3.3.1.12", "6.3.3.1.13")
+}
+
+pub fn alarms_named_in(info: &Info) -> Vec<Alarm> {
+    Alarm::ALL.into_iter().filter(|alarm| info.indication(*alarm).is_some()).collect()
+}
+
+pub fn alert_clause(service: Service) -> Clause {
+    Clause::of(service, "11.2.3", "12.1.3")
 }

@@ -2,9 +2,7 @@
 
 use std::sync::Arc;
 
-use super::alert::alert_clause;
-use super::authorise::EmergencyAuthorisation;
-use super::effects::Effects;
+use super::authorise::{EmergencyAuthorisation, alert_clause};
 use super::notification::state_timestamp;
 use crate::directory::Raised;
 use crate::procedure::context::RequestContext;
@@ -67,18 +65,6 @@ impl EmergencyAuthorisation<'_> {
         let rejection = Rejection { content, ..Rejection::new(Status::CONDITIONAL_REQUEST_FAILED) };
         let cause = "the client needs the server's time to order its cancellation, and will ask again";
         Err(Refusal::new(rejection, alert_clause(self.service), cause))
-    }
-
-    /// Clears a state, whoever has raised it. Gives the records that have ended.
-    pub fn cancel_state(
-        &self,
-        alarm: Alarm,
-        cancellation: Cancellation,
-        context: &RequestContext<'_>,
-        effects: &mut Effects,
-    ) -> Vec<Arc<Raised>> {
-        let is_meant = |raised: &Raised| !cancellation.precedes(&self.party.user.id, raised);
-        self.clear(alarm, &self.cancelled(), is_meant, context, effects)
     }
 
     /// The alert that a cancellation for `owner` names.

@@ -82,7 +82,7 @@ impl Notifications {
         if let Some(server) = addressee.server.filter(|_| status.is_none()) {
             context.directory.partners.server(server).health.suspect(context.now);
         }
-        self.conclude(context, commands, (addressee, upstream), status.unwrap_or(Status::REQUEST_TIMEOUT));
+        self.conclude(context, commands, addressee, upstream, status.unwrap_or(Status::REQUEST_TIMEOUT));
     }
 
     /// Stops the retransmission of what a later record has outdated. Another server would go on sending its own copy,
@@ -129,7 +129,7 @@ impl Notifications {
         let Letter { command, addressee } = letter;
         let Some(command @ Command::Request { branch, .. }) = command.filter(|_| self.under_way.len() < MAX_UNDER_WAY)
         else {
-            return self.conclude(context, commands, (addressee, upstream), Status::SERVER_INTERNAL_ERROR);
+            return self.conclude(context, commands, addressee, upstream, Status::SERVER_INTERNAL_ERROR);
         };
         let leg = loop {
             self.last_leg = self.last_leg % Leg::MAX_NUMBER + 1;
@@ -145,7 +145,8 @@ impl Notifications {
         &mut self,
         context: &RequestContext<'_>,
         commands: &mut Commands,
-        (Addressee { user, client, records, .. }, upstream): (Addressee, Option<Arc<Upstream>>),
+        Addressee { user, client, records, .. }: Addressee,
+        upstream: Option<Arc<Upstream>>,
         status: Status,
     ) {
         if let Some(upstream) = upstream {

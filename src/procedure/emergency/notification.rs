@@ -82,7 +82,8 @@ impl EmergencyNotification {
 
     pub fn for_devices(
         service: Service,
-        (user, clients): (Identity, Vec<Arc<str>>),
+        user: Identity,
+        clients: Vec<Arc<str>>,
         info: Info,
         location: Option<Part>,
     ) -> Self {

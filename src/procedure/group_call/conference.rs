@@ -2,7 +2,7 @@ use crate::procedure::context::RequestContext;
 use crate::procedure::party::Party;
 use crate::procedure::refusal::{Clause, Refusal};
 use crate::procedure::registration::determine_sender;
-use crate::procedure::request::session_in;
+use crate::procedure::request::session_in_uri;
 use crate::procedure::sender::Sender;
 use crate::sip::{Incoming, Subscribing};
 use crate::wire::service::Service;
@@ -26,7 +26,7 @@ impl Watcher {
         sender: &Sender,
         context: &RequestContext<'_>,
     ) -> Result<Self, Refusal> {
-        let session = session_in(&request.message).unwrap_or_default().to_owned();
+        let session = session_in_uri(request.message.request_uri()).unwrap_or_default().to_owned();
         let party = determine_sender(service, &request.message, sender, None, watching_clause(service), context)?;
         let subscribing = Subscribing {
             request: request.clone().into(),

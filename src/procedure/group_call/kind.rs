@@ -48,5 +48,5 @@ pub fn group_call_clause(service: Service, kind: Kind) -> Clause {
 }
 
 pub fn case_of<'a>(service: Service, kind: Kind, party: &'a Party, group: &'a Identity) -> EmergencyAuthorisation<'a> {
-    EmergencyAuthorisation { service, scope: kind.scope(), party, target: group, called_alias: None }
+    EmergencyAuthorisation::new(service, kind.scope(), party, group)
 }

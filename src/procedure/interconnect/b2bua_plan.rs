@@ -50,7 +50,8 @@ impl B2buaPlan {
     pub fn new(
         invitation: Invitation,
         station: B2buaRole,
-        (devices, way_back): (Vec<ForkTarget>, Hop),
+        devices: Vec<ForkTarget>,
+        way_back: Hop,
         focus: Focus,
     ) -> Self {
         Self {

@@ -1,13 +1,10 @@
 //! Between the nodes of a cluster, which speak to each other as partners do.
 
-use std::sync::Arc;
-use std::time::Duration;
-
-use super::forward::{exported_client, hops_left, imported_client};
+use super::forward::hops_left;
 use super::inbound::PeerRequest;
-use super::originating::Controller;
-use crate::directory::{Binding, NodeName, Partner, Reach};
+use super::routing::Controller;
 use crate::procedure::accepted::Accepted;
+use crate::procedure::call_request::CallRequest;
 use crate::procedure::context::RequestContext;
 use crate::procedure::group_call::Reentry;
 use crate::procedure::refusal::Refusal;
@@ -16,26 +13,19 @@ use crate::procedure::sender::Sender;
 use crate::sip::Hop;
 use crate::wire::identity::Identity;
 use crate::wire::sdp::{self, Description};
-use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message};
 
 /// The Max-Forwards of an INVITE to a group's node. That one may know better and pass it on, but only once.
 pub const MAX_HOPS: u32 = 2;
 
-const PRESUMING_TIME: Duration = Duration::from_secs(3600);
-
-/// The other node that has a group's call, or is to have it. `via` is the node that has passed the INVITE on.
-pub fn find_host(
-    (service, group): (Service, &Identity),
-    invite: &Message,
-    via: Option<&Partner>,
-    context: &RequestContext<'_>,
-) -> Option<Controller> {
+/// Finds the other node that hosts the call of a group, or that is to host the call.
+pub fn find_host(request: &CallRequest<'_>, group: &Identity, context: &RequestContext<'_>) -> Option<Controller> {
+    let (service, via) = (request.service, request.forwarding_node(context));
     if let Some(name) = via.and_then(|node| node.node.as_ref()) {
         // So it has no such call, whatever the store has said.
         context.directory.hosted[service.index()].set_at(&context.directory.fellows.named(name), group, 0);
     }
-    let may_go_on = context.readmitted.is_none() && (via.is_none() || hops_left(invite) >= MAX_HOPS);
+    let may_go_on = context.readmitted.is_none() && (via.is_none() || hops_left(request.message) >= MAX_HOPS);
     context.directory.other_host_of(service, group).filter(|_| may_go_on).map(Controller::of)
 }
 
@@ -61,29 +51,4 @@ pub fn handle_reentry_request(
 /// Whether an INVITE comes from another node's controlling function.
 pub fn is_controlled_by_a_node(invite: &Message, source: Hop, context: &RequestContext<'_>) -> bool {
     context.directory.partners.node_at(source).is_some() && claims_focus(invite)
-}
-
-/// The device for which a node speaks. One that has logged on while the store was away is presumed to be there.
-pub fn client_at(
-    node: &NodeName,
-    (service, id): (Service, &Identity),
-    claimed: Option<&str>,
-    context: &RequestContext<'_>,
-) -> Arc<str> {
-    let Some(claimed) = claimed else { return Binding::fixed_client() };
-    let (client, limit) = (imported_client(id, claimed), context.settings.of(service).max_devices as usize);
-    let user = context.directory.user(id).filter(|_| context.directory.partners.serves(id));
-    context.directory.bindings.change(id, context.now, |bindings| {
-        let own = || bindings.iter().filter(|binding| binding.service == service);
-        if let Some(known) = own().find(|binding| exported_client(id, &binding.client_id) == claimed) {
-            return known.client_id.clone();
-        }
-        let has_room = &*client != Binding::FIXED_CLIENT && own().filter(|it| it.is_presumed()).count() < limit;
-        if has_room && let Some(user) = user {
-            let (identity, reach) = (user.public_identity.clone(), Reach::Partner { is_logged_on: true });
-            let binding = Binding::new(service, client.clone(), identity, reach, context.now + PRESUMING_TIME);
-            bindings.push(Binding { node: Some(node.clone()), ..binding });
-        }
-        client
-    })
 }

@@ -7,20 +7,19 @@ use super::b2bua_plan::{B2buaPlan, B2buaRole};
 use super::focus::Focus;
 use super::forward::{Forward, counted_down};
 use super::inbound::PeerRequest;
-use super::originating::Controller;
-use super::routing::{interconnect_clause, reach_partner};
+use super::routing::{Controller, interconnect_clause, reach_partner};
 use crate::directory::{Function, MappedSession, Partner, Partners, Passage, Traffic};
+use crate::procedure::commencement::Commencement;
 use crate::procedure::context::RequestContext;
-use crate::procedure::invitation::{Commencement, Invitation};
+use crate::procedure::invitation::Invitation;
 use crate::procedure::refusal::{Refusal, no_such_function};
-use crate::procedure::request::{claims_focus, function_named, session_in, urgency_by_header};
+use crate::procedure::request::{function_named, session_in_uri, urgency_by_header};
 use crate::procedure::sdp::read_first_sdp;
 use crate::procedure::targets::ForkTarget;
 use crate::security::key::sha256;
 use crate::wire::identity::Identity;
 use crate::wire::mask::masked;
-use crate::wire::service::Service;
-use crate::wire::sip::{Content, Message, Method, Name, Parameters, Status, Uri, parse_ip};
+use crate::wire::sip::{Content, Message, Name, Parameters, Status, Uri, parse_ip};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::{Warning, WarningCode};
 use crate::wire::{multipart, sdp};
@@ -46,24 +45,6 @@ struct Onward {
     passage: Passage,
 }
 
-/// A gateway takes requests for the functions behind it, whatever their host.
-pub fn function_beyond(request: &Message, context: &RequestContext<'_>) -> Option<(Service, Function)> {
-    let (target, partners) = (request.request_uri(), &context.directory.partners.all);
-    let mut all = Service::ALL.into_iter().flat_map(|service| Function::ALL.map(|function| (service, function)));
-    let configured =
-        all.find(|(service, function)| partners.iter().any(|it| it.identity_of(*function, *service) == target));
-    let by_name = || match function_named(Uri::parse(target)?.user?)? {
-        (service, Some(name)) => Some((service, Function::named(name)?)),
-        (service, None) => session_in(request).map(|_| (service, Function::Controlling)),
-    };
-    // Such as an INVITE that has followed a 302.
-    let by_headers = || {
-        let service = Service::ALL.into_iter().find(|it| request.lists(Name::PAssertedService, it.names().icsi))?;
-        Some((service, if claims_focus(request) { Function::Terminating } else { Function::Controlling }))
-    };
-    configured.or_else(by_name).or_else(by_headers).filter(|_| request.method() != Method::Register)
-}
-
 pub fn pass_invitation(peer_request: PeerRequest<'_>, context: &RequestContext<'_>) -> Result<B2buaPlan, Refusal> {
     let (service, message) = (peer_request.service, &peer_request.request.message);
     let urgency = peer_request.info.urgency().max(urgency_by_header(message, service, context.settings));
@@ -84,9 +65,9 @@ pub fn pass_invitation(peer_request: PeerRequest<'_>, context: &RequestContext<'
     let invitation = Invitation {
         commencement: Commencement::of(message),
         passed_on: content.parts(other_parts),
-        ..Invitation::new(service, [caller, callee], info, offer)
+        ..Invitation::new(service, caller, callee, info, offer)
     };
-    let plan = B2buaPlan::new(invitation, B2buaRole::Gateway(function), (vec![device], request.source), focus);
+    let plan = B2buaPlan::new(invitation, B2buaRole::Gateway(function), vec![device], request.source, focus);
     Ok(B2buaPlan { urgency, passage: Some(passage), ..plan })
 }
 
@@ -131,11 +112,13 @@ fn onward(peer_request: &PeerRequest<'_>, urgency: Urgency, context: &RequestCon
 /// By the Request-URI, and among several by the user or the group. The other side comes first.
 fn find_beyond(peer_request: &PeerRequest<'_>, context: &RequestContext<'_>) -> Result<Controller, Refusal> {
     let (&PeerRequest { service, function, request, .. }, info) = (peer_request, &peer_request.info);
-    if session_in(&request.message).is_some() && function == Function::Controlling {
+    if function == Function::Controlling
+        && let Some(session) = session_in_uri(request.message.request_uri())
+    {
         let reason = "the session identity is none that this gateway has given";
         let unknown =
             || Refusal::coded(Status::NOT_FOUND, WarningCode::NO_SUCH_CALL, interconnect_clause(service), reason);
-        return Controller::of_session(&request.message, context).ok_or_else(unknown);
+        return Controller::of_session(session, context).ok_or_else(unknown);
     }
     let target = request.message.request_uri();
     let host = Uri::parse(target).map(|uri| uri.host).filter(|host| parse_ip(host) != Some(request.source.local.ip()));

@@ -2,26 +2,19 @@
 //! who has sent it, for whom that one may speak, and what it is allowed.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use super::cluster::{client_at, handle_reentry_request};
-use super::forward::{imported_client, traffic_of};
-use super::gateway::{function_beyond, pass_invitation, pass_request};
+use super::addressed_function::partner_function;
+use super::client_id::{exported_client, imported_client};
+use super::forward::traffic_of;
 use super::routing::{check_policy, interconnect_clause};
-use super::terminating::{deliver_for_partner, terminate_for_partner};
-use crate::directory::{Binding, Function, Partner, Reach, Role, Traffic};
-use crate::procedure::accepted::Accepted;
-use crate::procedure::admission::admit_request;
-use crate::procedure::admitted::Admitted;
-use crate::procedure::affiliation::handle_peer_publish;
-use crate::procedure::context::{Capacity, DeviceScope, RequestContext};
-use crate::procedure::emergency::Effects;
-use crate::procedure::group_call::Watcher;
-use crate::procedure::message::handle_message_bodies;
+use crate::directory::{Binding, Function, NodeName, Partner, Reach, Role, Traffic};
+use crate::procedure::call_request::CallRequest;
+use crate::procedure::context::{DeviceScope, RequestContext};
 use crate::procedure::refusal::{Refusal, no_such_function, partners_only};
 use crate::procedure::registration::MAX_CLIENT_ID_LENGTH;
-use crate::procedure::request::{Request, addressed_function, bodies_of, check_hops, event_of, session_in};
+use crate::procedure::request::{bodies_of, check_hops};
 use crate::procedure::sender::Sender;
-use crate::procedure::subscription::{Subscription, route_conference_subscription};
 use crate::sip::{Incoming, Rejection, ServerId};
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
@@ -30,7 +23,6 @@ use crate::wire::service::Service;
 use crate::wire::sip::{Method, Status};
 use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
-use crate::wire::xml::{conference, presence};
 
 pub struct PeerRequest<'a> {
     pub request: &'a Incoming,
@@ -40,20 +32,6 @@ pub struct PeerRequest<'a> {
     pub traffic: Option<Traffic>,
     pub info: Info,
     pub other_parts: Vec<Part>,
-}
-
-/// `None` for a request that is for none of the functions that servers address.
-pub fn partner_function(request: &Incoming, context: &RequestContext<'_>) -> Option<(Service, Function)> {
-    match context.directory.partners.own_role {
-        _ if context.directory.partners.servers.is_empty() => None,
-        Role::Gateway => function_beyond(&request.message, context),
-        _ => match addressed_function(request, context.settings)? {
-            (service, Some(name)) => Some((service, Function::named(name)?)),
-            (service, None) => {
-                request.source.server.and(session_in(&request.message)).map(|_| (service, Function::Controlling))
-            }
-        },
-    }
 }
 
 pub fn authenticate_peer<'a>(
@@ -77,87 +55,21 @@ pub fn authenticate_peer<'a>(
     };
     let partner = match context.directory.partners.node_at(request.source) {
         Some(node) => node.clone(),
-        None => sending_partner(server, (service, function), &info, traffic, context)?,
+        None => sending_partner(server, service, function, &info, traffic, context)?,
     };
     if partner.node.is_some() && function == Function::Terminating {
         context.device_scope = DeviceScope::Node;
     }
-    check_policy(&partner, (service, traffic), WarningCode::NOT_AUTHORISED_BY_PARTNER)?;
+    check_policy(&partner, service, traffic, WarningCode::NOT_AUTHORISED_BY_PARTNER)?;
     Ok(Some(PeerRequest { request, partner, service, function, traffic, info, other_parts }))
-}
-
-pub fn admit_peer_invite(
-    peer_request: PeerRequest<'_>,
-    capacity: Capacity,
-    effects: &mut Effects,
-    context: &mut RequestContext<'_>,
-) -> Result<Admitted, Refusal> {
-    match (context.directory.partners.own_role, peer_request.function) {
-        (Role::Gateway, _) => pass_invitation(peer_request, context).map(Admitted::from),
-        (_, Function::Terminating) => terminate_for_partner(peer_request, context).map(Admitted::from),
-        (_, Function::Controlling) => {
-            let (sender, way_back) = (sender_of(&peer_request, context)?, peer_request.request.source);
-            admit_request(peer_request.into_request(sender, context)?, way_back, capacity, effects, context)
-        }
-    }
-}
-
-/// For PUBLISH and MESSAGE.
-pub fn handle_peer_request(
-    peer_request: PeerRequest<'_>,
-    context: &mut RequestContext<'_>,
-) -> Result<Accepted, Refusal> {
-    let message = &peer_request.request.message;
-    match (context.directory.partners.own_role, peer_request.function, message.method()) {
-        (Role::Gateway, ..) => Ok(Accepted::forwarding(pass_request(peer_request, context)?)),
-        (_, Function::Terminating, Method::Message) => deliver_for_partner(peer_request, context),
-        (_, Function::Controlling, Method::Message) => {
-            let sender = sender_of(&peer_request, context)?;
-            if peer_request.partner.node.is_some() && peer_request.info.callout.asks_for_reentry {
-                return handle_reentry_request(&peer_request, sender, context);
-            }
-            handle_message_bodies(
-                (peer_request.service, message),
-                &sender,
-                Some(peer_request.info),
-                peer_request.other_parts,
-                context,
-            )
-        }
-        (_, Function::Controlling, _) if event_of(message) == presence::EVENT => {
-            handle_peer_publish(peer_request, context)
-        }
-        _ => Err(unknown_event(&peer_request)),
-    }
-}
-
-pub fn admit_peer_subscription(
-    peer_request: PeerRequest<'_>,
-    context: &mut RequestContext<'_>,
-) -> Result<Subscription, Refusal> {
-    match (context.directory.partners.own_role, peer_request.function) {
-        (Role::Gateway, _) => {
-            let way_back = peer_request.request.source;
-            Ok(Subscription::Forwarded(pass_request(peer_request, context)?.into(), way_back))
-        }
-        (_, Function::Controlling) if event_of(&peer_request.request.message) == conference::EVENT => {
-            let watcher = Watcher::admit(
-                peer_request.service,
-                peer_request.request,
-                &sender_of(&peer_request, context)?,
-                context,
-            )?;
-            route_conference_subscription(watcher, |session| session.partner.node.is_some(), context)
-        }
-        _ => Err(unknown_event(&peer_request)),
-    }
 }
 
 /// Of the partners behind a server, the one that has the sending function: that of the user, or of the group
 /// whose call or alert it is.
 fn sending_partner(
     server: ServerId,
-    (service, function): (Service, Function),
+    service: Service,
+    function: Function,
     info: &Info,
     traffic: Option<Traffic>,
     context: &RequestContext<'_>,
@@ -188,14 +100,14 @@ fn sending_partner(
 }
 
 /// Devices are told apart only where we hear of all of them: by their affiliation to a group, or as they log on.
-fn sender_of(
+pub fn sender_of(
     PeerRequest { service, info, partner, .. }: &PeerRequest<'_>,
     context: &RequestContext<'_>,
 ) -> Result<Sender, Refusal> {
     let user = info.calling_user.clone().ok_or_else(partners_only)?;
     let claimed = info.client_id.as_deref().filter(|client| client.len() <= MAX_CLIENT_ID_LENGTH);
     if let Some(node) = &partner.node {
-        return Ok(Sender::Partner { client: client_at(node, (*service, &user), claimed, context), user });
+        return Ok(Sender::Partner { client: client_at(node, *service, &user, claimed, context), user });
     }
     let is_for_group = info.request_uri.as_ref().is_some_and(|target| context.directory.group(target).is_some());
     let is_logged_on = |client: &Arc<str>| {
@@ -209,12 +121,35 @@ fn sender_of(
 }
 
 impl<'a> PeerRequest<'a> {
-    pub fn into_request(self, sender: Sender, context: &RequestContext<'_>) -> Result<Request<'a>, Refusal> {
-        Request::of(&self.request.message, self.service, sender, (self.info, self.other_parts), context.settings)
+    pub fn into_request(self, sender: Sender, context: &RequestContext<'_>) -> Result<CallRequest<'a>, Refusal> {
+        CallRequest::from_invite(self.request, self.service, sender, self.info, self.other_parts, context.settings)
     }
 }
 
-fn unknown_event(peer_request: &PeerRequest<'_>) -> Refusal {
-    let reason = format_args!("the {} function has no such event", peer_request.function.name());
-    Refusal::new(Rejection::new(Status::BAD_EVENT), interconnect_clause(peer_request.service), reason)
+const PRESUMING_TIME: Duration = Duration::from_secs(3600);
+
+/// The device for which a node speaks. One that has logged on while the store was away is presumed to be there.
+fn client_at(
+    node: &NodeName,
+    service: Service,
+    id: &Identity,
+    claimed: Option<&str>,
+    context: &RequestContext<'_>,
+) -> Arc<str> {
+    let Some(claimed) = claimed else { return Binding::fixed_client() };
+    let (client, limit) = (imported_client(id, claimed), context.settings.of(service).max_devices as usize);
+    let user = context.directory.user(id).filter(|_| context.directory.partners.serves(id));
+    context.directory.bindings.change(id, context.now, |bindings| {
+        let own = || bindings.iter().filter(|binding| binding.service == service);
+        if let Some(known) = own().find(|binding| exported_client(id, &binding.client_id) == claimed) {
+            return known.client_id.clone();
+        }
+        let has_room = &*client != Binding::FIXED_CLIENT && own().filter(|it| it.is_presumed()).count() < limit;
+        if has_room && let Some(user) = user {
+            let (identity, reach) = (user.public_identity.clone(), Reach::Partner { is_logged_on: true });
+            let binding = Binding::new(service, client.clone(), identity, reach, context.now + PRESUMING_TIME);
+            bindings.push(Binding { node: Some(node.clone()), ..binding });
+        }
+        client
+    })
 }

@@ -1,6 +1,8 @@
 //! Functions that lie in different servers (TS 24.281 6.9, TS 24.379 6.8).
 
+mod addressed_function;
 mod b2bua_plan;
+mod client_id;
 mod cluster;
 mod focus;
 mod forward;
@@ -11,20 +13,21 @@ mod requests;
 mod routing;
 mod terminating;
 
+pub use self::addressed_function::partner_function;
 pub use self::b2bua_plan::{B2buaPlan, B2buaRole};
-pub use self::cluster::{find_host, is_controlled_by_a_node};
+pub use self::client_id::{exported_client, imported_client};
+pub use self::cluster::{find_host, handle_reentry_request, is_controlled_by_a_node};
 pub use self::focus::Focus;
-pub use self::forward::{Forward, exported_client, imported_client, traffic_of};
-pub use self::gateway::hide_topology;
-pub use self::inbound::{
-    PeerRequest, admit_peer_invite, admit_peer_subscription, authenticate_peer, handle_peer_request, partner_function,
-};
+pub use self::forward::{Forward, traffic_of};
+pub use self::gateway::{hide_topology, pass_invitation, pass_request};
+pub use self::inbound::{PeerRequest, authenticate_peer, sender_of};
 pub use self::originating::{
-    AuthorisedInfo, Controller, affiliate_ahead, controller_of_alert, forward_alert, forward_invitation,
-    forward_subscription, vouch, with_asserted_identity,
+    AuthorisedInfo, affiliate_ahead, controller_of_alert, forward_alert, forward_invitation, forward_subscription,
+    vouch,
 };
 pub use self::requests::{News, PeerClient, PeerContext};
 pub use self::routing::{
-    check_policy, find_partner, is_about_the_way, may_reach, reach_partner, response_timeout, suspect_server,
-    unresponsive,
+    Controller, check_policy, find_controller, find_partner, interconnect_clause, is_about_the_way, may_reach,
+    reach_partner, response_timeout, suspect_server, unresponsive,
 };
+pub use self::terminating::{deliver_for_partner, terminate_for_partner};

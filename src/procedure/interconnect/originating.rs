@@ -4,21 +4,22 @@
 use std::sync::Arc;
 
 use super::b2bua_plan::{B2buaPlan, B2buaRole};
+use super::client_id::exported_client;
 use super::cluster::MAX_HOPS;
 use super::focus::Focus;
-use super::forward::{Forward, counted_down, exported_client, hops_after, traffic_of};
-use super::routing::{find_partner, reach_partner};
-use crate::directory::{Function, MappedSession, Partner, Traffic};
+use super::forward::{Forward, counted_down, hops_after, traffic_of};
+use super::routing::{Controller, find_partner, reach_partner};
+use crate::directory::{Function, MappedSession, Traffic};
 use crate::procedure::accepted::Accepted;
-use crate::procedure::affiliation::{active_alias, affiliate_implicitly};
+use crate::procedure::affiliation::{active_alias, affiliate_implicitly, is_affiliated};
 use crate::procedure::context::RequestContext;
 use crate::procedure::emergency::{EmergencyAuthorisation, EmergencyDecision, PartialRefusal};
-use crate::procedure::invitation::Invitation;
+use crate::procedure::invitation::{Invitation, OriginatedCall};
 use crate::procedure::location::location_report_of;
 use crate::procedure::party::Party;
 use crate::procedure::refusal::{Clause, Refusal};
-use crate::procedure::request::{entries_among, session_in};
-use crate::sip::Hop;
+use crate::procedure::request::entries_among;
+use crate::procedure::targets::with_asserted_identity;
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 use crate::wire::rights::{Alarm, Claim, Scope};
@@ -30,29 +31,10 @@ use crate::wire::xml::info::{Info, SessionType};
 use crate::wire::xml::presence::Topic;
 use crate::wire::xml::resource_lists;
 
-/// A controlling function that is not this node's.
-pub struct Controller {
-    pub partner: Arc<Partner>,
-    /// If the request is for a call that is running there.
-    pub session: Option<Arc<MappedSession>>,
-}
-
 /// A request's info body, with as much of its claim as its sender's profile allows.
 pub struct AuthorisedInfo {
     pub info: Info,
     pub partial_refusal: Option<Box<PartialRefusal>>,
-}
-
-impl Controller {
-    pub fn of(partner: &Arc<Partner>) -> Self {
-        Self { partner: partner.clone(), session: None }
-    }
-
-    /// `None` unless the Request-URI is a session identity that stands for another server's.
-    pub fn of_session(request: &Message, context: &RequestContext<'_>) -> Option<Self> {
-        let session = context.directory.sessions.find(session_in(request)?)?;
-        Some(Self { partner: session.partner.clone(), session: Some(session) })
-    }
 }
 
 /// Another system does not have our users' profiles, so a claim is judged here first. `current` is the urgency
@@ -74,23 +56,20 @@ pub fn vouch(
     Ok(AuthorisedInfo { info: on_behalf_of(case.service, case.party, info, context), partial_refusal })
 }
 
-/// The callee of a group call's invitation is its group, or the caller while it has none.
+/// Builds the plan for the INVITE to the controlling function (6.3.2.1.3). `entries` becomes the resource list.
+///
+/// In a group call, the callee of the invitation is the group. An ad hoc call has no group yet, and has the caller in
+/// that place.
 pub fn forward_invitation(
-    (mut invitation, party): (Invitation, Party),
-    (request, entries): (&Message, &[String]),
+    OriginatedCall { mut invitation, caller: party, message, way_back }: OriginatedCall<'_>,
+    entries: &[String],
     Controller { partner, session }: Controller,
-    way_back: Hop,
     context: &RequestContext<'_>,
 ) -> Result<B2buaPlan, Refusal> {
     let (service, info) = (invitation.service, std::mem::take(&mut invitation.info));
     let (traffic, called_alias) = (traffic_of(&info), info.called_alias.clone());
-    let case = EmergencyAuthorisation {
-        service,
-        scope: traffic.scope(),
-        party: &party,
-        target: &invitation.callee,
-        called_alias: called_alias.as_ref(),
-    };
+    let case = EmergencyAuthorisation::new(service, traffic.scope(), &party, &invitation.callee);
+    let case = EmergencyAuthorisation { called_alias: called_alias.as_ref(), ..case };
     let AuthorisedInfo { info, partial_refusal } =
         vouch(&case, (Claim::of_invite(service, &info)?, info), Urgency::Normal, context)?;
     // The header alone may be true, of a group that is in an emergency. It gets the reserve, and displaces nothing.
@@ -105,11 +84,11 @@ pub fn forward_invitation(
     let list = (!entries.is_empty()).then(|| resource_lists::to_part(entries));
     let most_hops = if partner.node.is_some() { MAX_HOPS } else { u32::MAX };
     invitation.passed_on = std::mem::take(&mut invitation.passed_on)
-        .header(Name::MaxForwards, hops_after(request).min(most_hops))
+        .header(Name::MaxForwards, hops_after(message).min(most_hops))
         .headers(Name::ResourcePriority, &invitation.resource_priority)
         .parts(list.into_iter().chain(invitation.location.take().map(|report| report.body)));
     let (invitation, focus) = (Invitation { info, ..invitation }, Focus::unknown(partner));
-    let plan = B2buaPlan::new(invitation, B2buaRole::Originating(party), (vec![device], way_back), focus);
+    let plan = B2buaPlan::new(invitation, B2buaRole::Originating(party), vec![device], way_back, focus);
     Ok(B2buaPlan { urgency, partial_refusal, ..plan })
 }
 
@@ -143,15 +122,17 @@ pub fn controller_of_alert(
 
 /// TS 24.281 11.2.2.1.
 pub fn forward_alert(
-    (service, party): (Service, &Party),
-    (request, info, mut parts): (&Message, Info, Vec<Part>),
+    service: Service,
+    party: &Party,
+    request: &Message,
+    info: Info,
+    mut parts: Vec<Part>,
     controller: &Controller,
     context: &RequestContext<'_>,
 ) -> Result<Accepted, Refusal> {
     let (user, scope) = (&party.user.id, scope_of_alert(&info, context));
     let target = info.request_uri.clone().unwrap_or_else(|| user.clone());
-    let info = EmergencyAuthorisation { service, scope, party, target: &target, called_alias: None }
-        .vouch_for_alert(info, context)?;
+    let info = EmergencyAuthorisation::new(service, scope, party, &target).vouch_for_alert(info, context)?;
     let function = (&*controller.partner, Function::Controlling);
     let to = reach_partner(function, (service, Some(Traffic::Alerts)), user, Urgency::Emergency, context)?;
     let is_raising = info.indication(Alarm::Alert) == Some(true);
@@ -164,30 +145,21 @@ pub fn forward_alert(
         .parts([on_behalf_of(service, party, info, context).to_part(service)])
         .parts((!entries.is_empty()).then(|| resource_lists::to_part(entries)))
         .parts(report.map(|report| report.body));
-    let forward = Forward {
-        service,
-        to,
-        content: with_asserted_identity(service, content, context),
-        session: None,
-        passage: None,
-    };
+    let content = with_asserted_identity(service, content, context);
+    let forward = Forward { service, to, content, session: None, passage: None };
     Ok(Accepted { changed: Vec::from_iter(has_affiliated.then(|| user.clone())), ..Accepted::forwarding(forward) })
 }
 
 /// TS 24.281 9.2.3.3.
 pub fn forward_subscription(
-    (service, party): (Service, &Party),
+    service: Service,
+    party: &Party,
     request: &Message,
     session: Arc<MappedSession>,
     context: &RequestContext<'_>,
 ) -> Result<Forward, Refusal> {
-    let mut to = reach_partner(
-        (&session.partner, Function::Controlling),
-        (service, None),
-        &party.user.id,
-        Urgency::Normal,
-        context,
-    )?;
+    let function = (&*session.partner, Function::Controlling);
+    let mut to = reach_partner(function, (service, None), &party.user.id, Urgency::Normal, context)?;
     to.retarget(&session.uri);
     let info =
         on_behalf_of(service, party, Info { request_uri: Some(session.group.clone()), ..Info::default() }, context);
@@ -204,21 +176,12 @@ pub fn affiliate_ahead(
     group: &Identity,
     context: &RequestContext<'_>,
 ) -> Option<bool> {
-    let is_affiliated =
-        context.directory.has(context.now, (&party.user, Some(&party.client)), service, Topic::Groups, group);
-    (!is_affiliated && context.directory.may_have(&party.user.id, Topic::Groups, group))
+    (!is_affiliated(service, party, group, context) && context.directory.may_have(&party.user.id, Topic::Groups, group))
         .then(|| affiliate_implicitly(service, party, group, context))
 }
 
-/// For a request of our own that is no INVITE.
-pub fn with_asserted_identity(service: Service, content: Content, context: &RequestContext<'_>) -> Content {
-    content
-        .header(Name::PAssertedIdentity, format_args!("<{}>", service.identity_in(&context.settings.domain)))
-        .headers(Name::AcceptContact, service.accept_contact())
-}
-
 /// Without what only a server may say.
-pub fn on_behalf_of(service: Service, party: &Party, info: Info, context: &RequestContext<'_>) -> Info {
+fn on_behalf_of(service: Service, party: &Party, info: Info, context: &RequestContext<'_>) -> Info {
     Info {
         calling_user: Some(party.user.id.clone()),
         client_id: Some(exported_client(&party.user.id, &party.client)),

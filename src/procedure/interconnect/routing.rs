@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::directory::{Directory, Function, Partner, Traffic};
+use crate::directory::{Directory, Function, MappedSession, Partner, Traffic};
+use crate::procedure::call_request::CallRequest;
 use crate::procedure::context::RequestContext;
 use crate::procedure::refusal::{Clause, Refusal, no_such_function};
 use crate::procedure::targets::ForkTarget;
@@ -17,6 +18,41 @@ use crate::wire::warning::{Warning, WarningCode};
 
 /// A hop that is silent this long is given up if there is another: SIP's own 32 s would lose the call.
 const FAILOVER_TIME: Duration = Duration::from_secs(2);
+
+/// A controlling function that is not this node's.
+pub struct Controller {
+    pub partner: Arc<Partner>,
+    /// If the request is for a call that is running there.
+    pub session: Option<Arc<MappedSession>>,
+}
+
+impl Controller {
+    pub fn of(partner: &Arc<Partner>) -> Self {
+        Self { partner: partner.clone(), session: None }
+    }
+
+    /// Returns `None` unless `session` is the opaque part of a session identity that stands for a call in another
+    /// server.
+    pub fn of_session(session: &str, context: &RequestContext<'_>) -> Option<Self> {
+        let session = context.directory.sessions.find(session)?;
+        Some(Self { partner: session.partner.clone(), session: Some(session) })
+    }
+}
+
+/// Finds the server that has the controlling function for the user or group `id`. Returns `None` for this node.
+///
+/// This node never forwards the request of a partner to another partner: it controls that call, or refuses the call.
+pub fn find_controller(
+    request: &CallRequest<'_>,
+    id: &Identity,
+    clause: Clause,
+    context: &RequestContext<'_>,
+) -> Result<Option<Controller>, Refusal> {
+    if request.is_from_partner() {
+        return Ok(None);
+    }
+    Ok(find_partner(Function::Controlling, id, clause, context)?.map(Controller::of))
+}
 
 /// The partner that has a function for this user or group, or `None` if this node has it.
 pub fn find_partner<'a>(
@@ -41,7 +77,7 @@ pub fn may_reach(
     urgency: Urgency,
     context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
-    check_policy(partner, (service, traffic), WarningCode::NOT_AUTHORISED_WITH_PARTNER)?;
+    check_policy(partner, service, traffic, WarningCode::NOT_AUTHORISED_WITH_PARTNER)?;
     if context.directory.partners.server(partner.server).health.is_down() && !urgency.is_raised() {
         let target = partner.identity_of(Function::Controlling, service);
         return Err(unresponsive(context.directory, partner.server, (service, target)));
@@ -63,7 +99,8 @@ pub fn reach_partner(
 
 pub fn check_policy(
     partner: &Partner,
-    (service, traffic): (Service, Option<Traffic>),
+    service: Service,
+    traffic: Option<Traffic>,
     code: WarningCode,
 ) -> Result<(), Refusal> {
     if partner.allows(service, traffic) {

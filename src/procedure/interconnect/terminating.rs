@@ -3,16 +3,17 @@
 use std::sync::Arc;
 
 use super::b2bua_plan::{B2buaPlan, B2buaRole};
+use super::client_id::exported_client;
 use super::focus::Focus;
-use super::forward::exported_client;
 use super::inbound::PeerRequest;
 use super::routing::find_partner;
 use crate::directory::{Binding, Function, Seat, Traffic, User};
 use crate::procedure::accepted::Accepted;
+use crate::procedure::commencement::Commencement;
 use crate::procedure::context::{DeviceScope, RequestContext};
 use crate::procedure::emergency::EmergencyNotification;
 use crate::procedure::group_call::too_many_calls;
-use crate::procedure::invitation::{Commencement, Invitation};
+use crate::procedure::invitation::Invitation;
 use crate::procedure::party::Party;
 use crate::procedure::private_call::{terminate, terminating_clause};
 use crate::procedure::refusal::{Refusal, no_such_function};
@@ -55,16 +56,16 @@ pub fn terminate_for_partner(
     let invitation = Invitation {
         commencement: Commencement::of(message),
         passed_on,
-        ..Invitation::new(service, [caller, callee], request.info, offer)
+        ..Invitation::new(service, caller, callee, request.info, offer)
     };
     let (party, devices, seat) = match traffic {
         Some(Traffic::PrivateCalls) => {
             terminate(&invitation, context).map(|(party, devices)| (party, devices, None))?
         }
-        _ => find_member(&invitation, message, traffic, request.claimed, context)?,
+        _ => find_member(&invitation, message, traffic, request.claimed_urgency, context)?,
     };
-    let plan = B2buaPlan::new(invitation, B2buaRole::Terminating(party), (devices, way_back), focus);
-    Ok(B2buaPlan { urgency: request.claimed, seat, ..plan })
+    let plan = B2buaPlan::new(invitation, B2buaRole::Terminating(party), devices, way_back, focus);
+    Ok(B2buaPlan { urgency: request.claimed_urgency, seat, ..plan })
 }
 
 /// An alert, a receipt or a group's state. Its response is that of the devices.
@@ -91,7 +92,7 @@ pub fn deliver_for_partner(peer_request: PeerRequest<'_>, context: &RequestConte
     }
     let location = other_parts.into_iter().find(|part| part.is(service.names().location_type));
     let what = format!("{id} has had a MESSAGE from a partner");
-    let relayed = Some(EmergencyNotification::for_devices(service, (id, clients), info, location).into());
+    let relayed = Some(EmergencyNotification::for_devices(service, id, clients, info, location).into());
     Ok(Accepted { what, relayed, ..Accepted::new(Content::new()) })
 }
 
@@ -127,9 +128,8 @@ fn find_member(
     let (user, group) = context.directory.user(callee).zip(info.calling_group.as_ref()).ok_or_else(absent)?;
     let devices = only(each_device_of(user, service, (!is_adhoc).then_some(group), context), user, instance_of(invite));
     let party = devices.first().and_then(|device| device.party(user, service)).ok_or_else(absent)?;
-    if is_adhoc && !party.profile.allows(Right::AdhocParticipation) {
-        let reason = format_args!("profile {} lacks {}", party.profile.name, Right::AdhocParticipation);
-        return Err(Refusal::coded(Status::FORBIDDEN, WarningCode::MAY_NOT_TAKE_PART, clause, reason));
+    if is_adhoc {
+        party.require(Right::AdhocParticipation, WarningCode::MAY_NOT_TAKE_PART, clause)?;
     }
     if context.device_scope == DeviceScope::Node {
         return Ok((party, devices, None));

@@ -1,32 +1,40 @@
-//! A REFER on a pre-established session (TS 24.281 10.2.2.3.1.2 and 22.3.2.2.1). It is read into the INVITE that it
-//! stands for (6.3.2.1.4), which then meets the checks of any other.
+//! A REFER on a pre-established session: the steps that all kinds of call share. The step numbers are those of
+//! TS 24.281 10.2.2.3.1.2.
+//!
+//! The REFER is read into a [`CallRequest`] (6.3.2.1.4). The procedure then continues in the file for the kind of call,
+//! such as `private_call/originating_refer.rs` or `group_call/adhoc_originating_refer.rs`.
 
 use std::fmt::Display;
 use std::sync::Arc;
 
 use super::establishment::establishment_clause;
 use super::handle::{SessionHandle, SessionReservation};
-use crate::procedure::admission::place_private_call;
 use crate::procedure::admitted::Admitted;
+use crate::procedure::call_request::{CallRequest, Initiation};
 use crate::procedure::context::{Capacity, RequestContext};
 use crate::procedure::emergency::Effects;
-use crate::procedure::group_call::{Kind, admit_group_call};
-use crate::procedure::private_call::originate;
-use crate::procedure::refusal::{Clause, Refusal, lack_of_resources};
+use crate::procedure::group_call::{Kind, admit_adhoc_refer, admit_chat_call, admit_prearranged_call};
+use crate::procedure::private_call::{
+    ReferredPrivateCall, admit_private_refer, check_required_priority, refer_clause, refer_step,
+    send_to_controlling_function,
+};
+use crate::procedure::refusal::{Clause, Refusal, no_called_party, too_many_calls_on_server};
 use crate::procedure::registration::{determine_sender, identify_sender};
-use crate::procedure::request::{Initiation, Request, drop_info_bodies, urgency_by_header};
+use crate::procedure::request::{drop_info_bodies, session_in_uri, urgency_by_header};
 use crate::security::hop::Switches;
 use crate::sip::Incoming;
 use crate::wire::multipart::{self, Part};
 use crate::wire::referral::{Referral, session_to_leave};
 use crate::wire::sdp::{self, Description, MediaKind, SdpError};
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Message, Name, Status, Uri};
+use crate::wire::sip::{Name, Status};
 use crate::wire::urgency::Urgency;
-use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::{Info, SessionType};
 
-/// A REFER that has passed.
+/// The headers in the URI of an entry go into an INVITE, and the SIP parser takes no message with more than this many.
+const MAX_URI_HEADERS: usize = 256;
+
+/// The outcome of a REFER that has passed the checks.
 #[expect(clippy::large_enum_variant, reason = "most are calls")]
 pub enum Referred {
     Call(Admitted),
@@ -48,72 +56,89 @@ pub fn admit_refer(
         .filter(|session_handle| {
             message.header(Name::TargetDialog).is_none_or(|dialog| session_handle.is_dialog(dialog))
         })
-        .ok_or_else(|| {
-            Refusal::open(Status::DOES_NOT_EXIST, establishment_clause(), "there is no such pre-established session")
-        })?;
+        .ok_or_else(|| session_refusal(Status::DOES_NOT_EXIST, "there is no such pre-established session"))?;
     let (service, is_leaving) = (session_handle.service, session_to_leave(message).is_some());
-    let step = |number| Initiation::Refer.private_clause(service).step(number);
-    let call = read(refer, service, step("4"));
-    let asked = urgency_by_header(message, service, context.settings);
-    let claimed = call.as_ref().map_or(Urgency::Normal, |(info, _)| info.urgency()).max(asked);
-    let may_join = call
-        .as_ref()
-        .is_ok_and(|(info, _)| matches!(info.session_type, Some(SessionType::Prearranged | SessionType::Chat)));
-    if capacity == Capacity::Exhausted && !(claimed.is_raised() || is_leaving || may_join) {
-        return Err(lack_of_resources(step("1"), "the server holds calls.max-calls calls"));
+    let step = |number| refer_clause(service).step(number);
+    // Step 1 needs the urgency, so the bodies are read here. A failure to read them is reported at step 4.
+    let bodies = read_bodies(refer, service, step("4"));
+    let info = bodies.as_ref().ok().map(|(info, _)| info);
+    let claimed_urgency =
+        info.map_or(Urgency::Normal, Info::urgency).max(urgency_by_header(message, service, context.settings));
+    let kind = info.and_then(|info| Kind::of(info.session_type.as_ref()?));
+
+    // Step 1: the server has the resources for another call. Otherwise 500 with Retry-After. An urgent call is exempt,
+    // and so is a REFER that leaves a call or that may join a running call.
+    let may_join = matches!(kind, Some(Kind::Prearranged | Kind::Chat));
+    if capacity == Capacity::Exhausted && !(claimed_urgency.is_raised() || is_leaving || may_join) {
+        return Err(too_many_calls_on_server(step("1")));
     }
-    let party = determine_sender(service, message, &sender, Some(&session_handle.party.client), step("3"), context)?;
-    if party.user.id != session_handle.party.user.id {
-        return Err(Refusal::open(
-            Status::FORBIDDEN,
-            establishment_clause(),
-            "the pre-established session is another user's",
-        ));
+
+    // Steps 2 and 3: the public user identity of the caller has a binding. Otherwise 404, warning 141.
+    let caller = determine_sender(service, message, &sender, Some(&session_handle.party.client), step("3"), context)?;
+    if caller.user.id != session_handle.party.user.id {
+        return Err(session_refusal(Status::FORBIDDEN, "the pre-established session is another user's"));
     }
     if is_leaving {
         return Ok(Referred::Leave(session_handle));
     }
-    let (mut info, mut referral) = call?;
-    let kind = info.session_type.as_ref().and_then(Kind::of);
-    let target = address(&mut info, &mut referral.targets, kind, step)?;
-    let in_use =
-        || Refusal::open(Status::BUSY_HERE, establishment_clause(), "the pre-established session has a call already");
-    let reservation = session_handle.lend_to_caller().ok_or_else(in_use)?;
-    let wishes = multipart::take(&mut referral.parts, |part| part.is(sdp::CONTENT_TYPE));
-    let wishes = wishes.map(|sdp| read_wishes(service, &sdp)).transpose();
-    let wishes = wishes.map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, establishment_clause(), error))?;
 
-    let target = target.unwrap_or_else(|| service.identity_in(&context.settings.domain));
-    let invite = invite_for(message, &target, &referral.headers, service);
-    let invite = invite.ok_or_else(|| no_called_party(step("4"), "an entry has a header that cannot be used"))?;
-    let request = Request {
-        initiation: Initiation::Refer,
+    // Step 4: Refer-To names a resource list with an info body. Otherwise 403, warning 145.
+    let (mut info, Referral { mut targets, mut headers, mut parts }) = bodies?;
+    // Steps 5 and 6: the entries fit the session type. Otherwise 403, warning 145.
+    let rejoined_call = resolve_entries(&mut info, &mut targets, kind, step)?;
+
+    // 6.3.2.1.4: the SDP offer of the call is made from the media of the session, which must be free.
+    let in_use = || session_refusal(Status::BUSY_HERE, "the pre-established session has a call already");
+    let reservation = session_handle.lend_to_caller().ok_or_else(in_use)?;
+    let requested_media = multipart::take(&mut parts, |part| part.is(sdp::CONTENT_TYPE));
+    let requested_media = requested_media.map(|sdp| read_requested_media(service, &sdp)).transpose();
+    let requested_media = requested_media.map_err(|error| session_refusal(Status::NOT_ACCEPTABLE_HERE, error))?;
+    if headers.len() > MAX_URI_HEADERS {
+        return Err(no_called_party(step("4"), "an entry has a header that cannot be used"));
+    }
+    // The session determines the service, so a client need not repeat the feature tags of the service.
+    if !headers.iter().any(|(name, _)| *name == Name::AcceptContact) {
+        headers.extend(service.accept_contact().map(|value| (Name::AcceptContact, value.to_string())));
+    }
+    let session = rejoined_call.as_deref().and_then(session_in_uri);
+    let request = CallRequest {
+        initiation: Initiation::Refer { session, uri_headers: &headers },
         service,
-        message: &invite,
+        message,
         sender,
+        way_back: reservation.terms().hop,
         info: Info { client_id: Some(session_handle.party.client.to_string()), ..info },
-        claimed,
-        entries: referral.targets,
-        sdp: Some(reservation.terms().description(wishes.as_ref()).to_part()),
-        other_parts: referral.parts,
+        claimed_urgency,
+        entries: targets,
+        sdp: Some(reservation.terms().description(requested_media.as_ref()).to_part()),
+        other_parts: parts,
     };
-    let way_back = reservation.terms().hop;
-    if let Some(kind) = kind {
-        return Ok(Referred::Call(
-            admit_group_call(request, kind, way_back, capacity, context)?.with_reservation(reservation),
-        ));
-    }
-    let calls_alias = request.info.calls_alias == Some(true);
-    match place_private_call(originate(request, capacity, context)?, (&invite, way_back), effects, context) {
-        Ok(admitted) => Ok(Referred::Call(admitted.with_reservation(reservation))),
-        // The caller needs the 300 that names the holder.
-        Err(refusal) if calls_alias => Err(refusal),
-        Err(refusal) => Ok(Referred::Failed(reservation, refusal)),
-    }
+    // The clause has no step for this check, but RFC 4412 requires the check for every call.
+    check_required_priority(&request, refer_step(service, "1"), context.settings)?;
+
+    let admitted = match kind {
+        Some(Kind::Adhoc) => admit_adhoc_refer(request, caller, context)?,
+        Some(Kind::Prearranged) => admit_prearranged_call(request, context)?,
+        Some(Kind::Chat) => admit_chat_call(request, context)?,
+        None => {
+            let calls_alias = request.info.calls_alias == Some(true);
+            let ReferredPrivateCall { call, controller } = admit_private_refer(request, caller, context)?;
+            // Step 18. A caller who calls a functional alias needs the response, since a 300 names the holder.
+            match send_to_controlling_function(call, controller, effects, context) {
+                Err(refusal) if !calls_alias => return Ok(Referred::Failed(reservation, refusal)),
+                outcome => outcome?,
+            }
+        }
+    };
+    Ok(Referred::Call(admitted.with_reservation(reservation)))
+}
+
+fn session_refusal(status: Status, cause: impl Display) -> Refusal {
+    Refusal::open(status, establishment_clause(), cause)
 }
 
 /// Takes the info body out of the rest.
-fn read(refer: &Incoming, service: Service, clause: Clause) -> Result<(Info, Referral), Refusal> {
+fn read_bodies(refer: &Incoming, service: Service, clause: Clause) -> Result<(Info, Referral), Refusal> {
     let mut referral = Referral::read(&refer.message, service).map_err(|error| no_called_party(clause, error))?;
     // Those in a URI are under the list's protection, and may have their own too.
     let opened = refer.shield.open_parts(referral.parts, Switches::default());
@@ -126,25 +151,24 @@ fn read(refer: &Incoming, service: Service, clause: Clause) -> Result<(Info, Ref
 }
 
 /// A call without control keeps the session's section for it, and marks that.
-fn read_wishes(service: Service, sdp: &Part) -> Result<Description, SdpError> {
-    let mut wishes = Description::parse(service, &sdp.content)?;
+fn read_requested_media(service: Service, sdp: &Part) -> Result<Description, SdpError> {
+    let mut requested = Description::parse(service, &sdp.content)?;
     if memchr::memmem::find(&sdp.content, b"mc_no_floor_ctrl").is_some() {
-        wishes.media.retain(|media| media.kind != Some(MediaKind::Control));
+        requested.media.retain(|media| media.kind != Some(MediaKind::Control));
     }
-    Ok(wishes)
+    Ok(requested)
 }
 
 /// Steps 5 and 6, and step 12a of 22.3.2.2.1: a group moves from the list into the info body. Gives the session
 /// identity of a call that is rejoined.
-fn address(
+fn resolve_entries(
     info: &mut Info,
     targets: &mut Vec<String>,
     kind: Option<Kind>,
     step: impl Fn(&'static str) -> Clause,
 ) -> Result<Option<String>, Refusal> {
-    let names_session = |uri: &str| Uri::parse(uri).is_some_and(|uri| uri.parameters.get("gr").is_some());
     match (kind, &targets[..]) {
-        (Some(Kind::Adhoc), [session]) if names_session(session) => return Ok(targets.pop()),
+        (Some(Kind::Adhoc), [uri]) if session_in_uri(uri).is_some() => return Ok(targets.pop()),
         (Some(Kind::Adhoc), _) if info.calls_alert_group != Some(true) => {}
         (Some(_), []) => {}
         (Some(_), [group]) => (info.request_uri, *targets) = (group.parse().ok(), Vec::new()),
@@ -156,20 +180,4 @@ fn address(
         }
     }
     Ok(None)
-}
-
-/// Its head alone. The service is that of the session, so its tags need not be repeated.
-fn invite_for(refer: &Message, target: &str, headers: &[(Name, String)], service: Service) -> Option<Message> {
-    use Name::*;
-    let own = [Via, MaxForwards, From, To, CallId, PAssertedIdentity, ResourcePriority, Require];
-    let content =
-        own.into_iter().fold(Content::new().header(CSeq, "1 INVITE"), |content, name| content.copy(name, refer));
-    let lacks_tags = !headers.iter().any(|(name, _)| *name == AcceptContact);
-    let content = content.headers(AcceptContact, service.accept_contact().into_iter().filter(|_| lacks_tags));
-    let content = headers.iter().fold(content, |content, (name, value)| content.header(*name, value));
-    Message::parse(content.finish(&["INVITE ", target, " SIP/2.0\r\n"])).ok()
-}
-
-fn no_called_party(clause: Clause, reason: impl Display) -> Refusal {
-    Refusal::coded(Status::FORBIDDEN, WarningCode::NO_CALLED_PARTY, clause, reason)
 }

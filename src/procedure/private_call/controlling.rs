@@ -1,10 +1,13 @@
-//! The controlling function's decisions in a private call, and on any call's control channel (TS 24.281 10.2.2.4,
-//! TS 24.379 11.1.1.4).
+//! The private call at the controlling function (TS 24.281 10.2.2.4, TS 24.379 11.1.1.4).
+//!
+//! The step numbers are those of TS 24.281 10.2.2.4.1. A refusal under 10.2.2.4.2 cites no step.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::terminating::terminate;
 use crate::directory::Raised;
+use crate::procedure::admitted::{Admitted, Plan, PrivateCallPlan};
 use crate::procedure::affiliation::resolve_callee;
 use crate::procedure::context::RequestContext;
 use crate::procedure::control_channel::Role;
@@ -13,7 +16,7 @@ use crate::procedure::emergency::{
     state_timestamp,
 };
 use crate::procedure::identifiers::CALLER;
-use crate::procedure::invitation::{Emergency, Invitation};
+use crate::procedure::invitation::{Emergency, Invitation, OriginatedCall};
 use crate::procedure::party::Party;
 use crate::procedure::refusal::Refusal;
 use crate::procedure::sdp::check_media_statement;
@@ -25,24 +28,43 @@ use crate::wire::urgency::Urgency;
 use crate::wire::xml::extension::Extension;
 use crate::wire::xml::info::{Info, SessionType};
 
-/// 10.2.2.4.1 steps 1 to 3 and 6. Nothing else that the caller has claimed goes on unverified.
-pub fn address_to_callee(
-    invitation: &mut Invitation,
-    caller: &Party,
-    context: &RequestContext<'_>,
+/// 10.2.2.4.2: receives the invitation of the originating participating function.
+pub fn control_private_call(
+    mut call: OriginatedCall<'_>,
     effects: &mut Effects,
-) -> Result<(), Refusal> {
-    let claim = Claim::of_invite(invitation.service, &invitation.info)?;
-    check_media_statement(invitation.service, &invitation.info, &invitation.offer)?;
-    invitation.callee = resolve_callee(invitation.service, invitation.callee.clone(), &mut invitation.info, context)?;
-    let case = EmergencyAuthorisation {
-        service: invitation.service,
-        scope: Scope::Private,
-        party: caller,
-        target: &invitation.callee,
-        called_alias: None,
-    };
-    case.check_not_cancelled(&invitation.info, context)?;
+    context: &RequestContext<'_>,
+) -> Result<Admitted, Refusal> {
+    let (service, invitation) = (call.invitation.service, &mut call.invitation);
+
+    // The checks of the caller, of the resource list and of the codec are not repeated here. Every call has passed
+    // them in `originating_invite.rs` or `originating_refer.rs`, including a call from a partner.
+
+    // The emergency and alert indications are a valid combination (6.3.3.1.16). Otherwise 403, warning 150.
+    let claim = Claim::of_invite(service, &invitation.info)?;
+
+    // Callout's own check: the SDP agrees with the signed info body on whether the media is protected. Otherwise 488.
+    check_media_statement(service, &invitation.info, &invitation.offer)?;
+
+    // A called functional alias has a holder. Otherwise 403, warning 145. A 300 may name the holder to the caller.
+    invitation.callee = resolve_callee(service, invitation.callee.clone(), &mut invitation.info, context)?;
+
+    // Callout's own check: the INVITE is not the retry of an emergency that has been cancelled since. Otherwise 403.
+    EmergencyAuthorisation::new(service, Scope::Private, &call.caller, &invitation.callee)
+        .check_not_cancelled(&invitation.info, context)?;
+
+    // Invite the callee. `src/call/private/` later relays the 180 and the 200 of the callee to the caller.
+    invite_callee(call, claim, effects, context)
+}
+
+/// 10.2.2.4.1: invites the callee.
+fn invite_callee(
+    OriginatedCall { mut invitation, caller, way_back, .. }: OriginatedCall<'_>,
+    claim: Option<Claim>,
+    effects: &mut Effects,
+    context: &RequestContext<'_>,
+) -> Result<Admitted, Refusal> {
+    // Step 1: generate the INVITE (6.3.3.1.2). The new info body takes only these elements from the body of the
+    // caller, so that no unverified claim is passed on.
     let Info { session_type, alias, called_alias, end_to_end_security, callout, extensions, .. } =
         std::mem::take(&mut invitation.info);
     let callout = Extension { request_id: callout.request_id, media: callout.media, ..Extension::default() };
@@ -58,11 +80,37 @@ pub fn address_to_callee(
         extensions,
         ..Info::default()
     };
-    weigh_emergency(invitation, claim, caller, context, effects)
+
+    // Step 2: an authorised emergency sets <emergency-ind> (2a), and sets <alert-ind> to whether an alert was asked for
+    // and is authorised (2b, 2c). An unauthorised emergency gets 403.
+    apply_emergency(&mut invitation, claim, &caller, context, effects)?;
+
+    // Step 3: <mcvideo-request-uri> is the MC ID of the callee. Step 1 above has set the element.
+
+    // Step 4: address the terminating participating function of the callee, in a partner or in this node. If an
+    // emergency call cannot reach its callee, the callee is told of the emergency by MESSAGE.
+    let (callee, devices) = terminate(&invitation, context)
+        .inspect_err(|_| effects.to_repeat.extend(invitation.emergency.is_some().then(|| invitation.callee.clone())))?;
+
+    // Step 5: copy P-Asserted-Identity. The headers that the invitation passes on have the header already.
+    // Step 6: an emergency call gets the emergency Resource-Priority. `apply_emergency` has added the header.
+    // Step 7: the SDP offer is based on the offer of the caller (6.3.3.1.1). `src/leg/` builds our offer, because the
+    // offer needs media ports, which only a running call has.
+    // Step 8: send the INVITE. `src/call/private/` does that when the server starts the call from this plan.
+    // Step 9: start the private call timer. The call does that too, with the value of `max_duration` below.
+    let plan = PrivateCallPlan { invitation, parties: [caller, callee], devices, way_back, reservation: None };
+    Ok(Admitted::TwoSided(Plan::Private(plan)))
 }
 
-/// Steps 2 and 6.
-fn weigh_emergency(
+// On 200 (OK), which `src/call/private/` handles.
+// Step 1: cache the Contact of the callee. The SIP dialog in `src/sip/` keeps the Contact as its remote target.
+// Step 2: interact with the media plane. The call connects the streams, and starts transmission or floor control.
+//
+// When the private call timer expires, `src/call/private/` releases the call (10.2.5.4).
+
+/// Steps 2 and 6: authorises and records the emergency that the caller claims, and marks the invitation. An earlier
+/// emergency of the caller towards this callee makes the call an emergency call too (step 6b).
+fn apply_emergency(
     invitation: &mut Invitation,
     claim: Option<Claim>,
     caller: &Party,
@@ -70,13 +118,8 @@ fn weigh_emergency(
     effects: &mut Effects,
 ) -> Result<(), Refusal> {
     let (service, called_alias) = (invitation.service, invitation.info.called_alias.as_ref());
-    let case = EmergencyAuthorisation {
-        service,
-        scope: Scope::Private,
-        party: caller,
-        target: &invitation.callee,
-        called_alias,
-    };
+    let case = EmergencyAuthorisation::new(service, Scope::Private, caller, &invitation.callee);
+    let case = EmergencyAuthorisation { called_alias, ..case };
     let EmergencyDecision { granted, partial_refusal } = case.judge(claim, Urgency::Normal, context)?;
     // What is raised to one who is no user could never be cancelled. That call is refused in a moment.
     if granted.is_some() && context.directory.user_or_visitor(&invitation.callee).is_none() {

@@ -1,88 +1,67 @@
-//! The terminating participating function (TS 24.281 10.2.2.3.2, TS 24.379 11.1.1.3.2).
-
-use std::fmt::Display;
+//! The private call at the terminating participating function (TS 24.281 10.2.2.3.2, TS 24.379 11.1.1.3.2).
+//!
+//! The checks are in the order of the clause. A refusal cites the clause without a step.
 
 use crate::directory::{Function, Partner, Traffic};
 use crate::procedure::context::{DeviceScope, RequestContext};
 use crate::procedure::interconnect::{find_partner, reach_partner};
 use crate::procedure::invitation::Invitation;
 use crate::procedure::party::Party;
-use crate::procedure::refusal::{Clause, Refusal};
-use crate::procedure::sdp::MediaError;
+use crate::procedure::refusal::{Clause, Refusal, forbidden};
 use crate::procedure::targets::{ForkTarget, devices_of};
 use crate::sip::Rejection;
 use crate::wire::rights::Right;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Message, Name, Status};
-use crate::wire::warning::{Warning, WarningCode};
-use crate::wire::{multipart, sdp};
+use crate::wire::sip::Status;
+use crate::wire::warning::WarningCode;
 
-/// Gives the callee, and the devices that are to ring.
+/// Checks that the callee can take the call. Returns the callee and the devices to invite.
 pub fn terminate(invitation: &Invitation, context: &RequestContext<'_>) -> Result<(Party, Vec<ForkTarget>), Refusal> {
-    if let Some(partner) =
-        find_partner(Function::Terminating, &invitation.callee, terminating_clause(invitation.service), context)?
-    {
-        return hand_over(invitation, partner, context);
+    let clause = terminating_clause(invitation.service);
+
+    // If a partner serves the callee, that partner carries this clause out.
+    if let Some(partner) = find_partner(Function::Terminating, &invitation.callee, clause, context)? {
+        return route_to_partner(invitation, partner, context);
     }
+
+    // The Contact of the controlling function has "isfocus". Otherwise 403, warning 104. Only an INVITE from another
+    // server has a Contact, so `interconnect/terminating.rs` makes this check.
+
+    // The callee has published an answer mode. Otherwise 480, warning 146.
+    // The callee has a binding. Otherwise 404.
     let (mut callee, devices) = find_devices(invitation, context)?;
-    authorise_participation(invitation, &callee)?;
-    authorise_caller(invitation, &callee)?;
-    // A call that a user takes counts towards the limit on those that it makes.
+    let Party { user, profile, .. } = &callee;
+
+    // The profile of the callee has <allow-private-call-participation>. Otherwise 403, warning 127.
+    if !profile.allows(Right::PrivateCallParticipation) {
+        let reason = format_args!("profile {} of {} lacks {}", profile.name, user.id, Right::PrivateCallParticipation);
+        return Err(forbidden(WarningCode::CANNOT_BE_CALLED, clause, reason));
+    }
+
+    // The <IncomingPrivateCallList> of the callee allows the caller. Otherwise 403, warning 159.
+    let (list, caller) = (&profile.incoming_private_call_list, &invitation.caller);
+    if !(list.is_empty() || list.contains(caller) || profile.allows(Right::PrivateCallFromAnyUser)) {
+        let reason = format_args!("{caller} is not on the incoming-private-call-list of profile {}", profile.name);
+        return Err(forbidden(WarningCode::CALLER_NOT_ALLOWED, clause, reason));
+    }
+
+    // An incoming MCPTT call is never refused for the limit of private calls, but counts towards that limit.
     if invitation.service == Service::McPtt && context.device_scope == DeviceScope::Cluster {
         callee.permit = context.directory.private_calls.acquire(&callee.user.id, None);
     }
+
+    // Choose automatic (6.3.2.2.5) or manual (6.3.2.2.6) commencement, on demand or on a pre-established session.
+    // `src/leg/` chooses as it invites each device, because a session can be free at one moment and busy at the next.
+    // `ForkTarget::invite_content` in `targets.rs` writes the answer mode.
     Ok((callee, devices))
-}
-
-/// What passes from the callee's response into ours: warnings, and every body but SDP.
-pub fn response_content(response: &Message) -> Content {
-    let parts = multipart::parts_of(response).unwrap_or_default();
-    Content::new()
-        .copy(Name::Warning, response)
-        .copy(Name::PAnswerState, response)
-        .parts(parts.into_iter().filter(|part| !part.is(sdp::CONTENT_TYPE)))
-}
-
-/// The callee's failure response, as the caller is to get it.
-pub fn refusal_by_callee(service: Service, callee: &dyn Display, response: &Message, status: Status) -> Refusal {
-    let warning = response.list(Name::Warning).find_map(Warning::parse);
-    let warning = warning.map(|warning| format!(" \"{warning}\"")).unwrap_or_default();
-    let content = response_content(response).copy(Name::RetryAfter, response);
-    let reason = format!("{callee} answered {}{warning}", status.0);
-    Refusal::new(Rejection { content, ..Rejection::new(relayed_status(status)) }, terminating_clause(service), reason)
-}
-
-pub fn relayed_status(status: Status) -> Status {
-    match status {
-        // RFC 3261 16.7: the caller would take it that this server is unavailable.
-        Status::SERVICE_UNAVAILABLE => Status::SERVER_INTERNAL_ERROR,
-        // These ask something of the callee's own hop, which the caller cannot give.
-        Status::UNAUTHORIZED | Status::PROXY_AUTHENTICATION_REQUIRED | Status::SESSION_INTERVAL_TOO_SMALL => {
-            Status::TEMPORARILY_UNAVAILABLE
-        }
-        _ if status.is_redirection() => Status::TEMPORARILY_UNAVAILABLE,
-        _ => status,
-    }
-}
-
-pub fn no_answer(service: Service) -> Refusal {
-    Refusal::open(Status::TEMPORARILY_UNAVAILABLE, terminating_clause(service), "the called user did not answer")
-}
-
-pub fn unusable_answer(service: Service, error: &MediaError) -> Refusal {
-    Refusal::open(
-        Status::NOT_ACCEPTABLE_HERE,
-        terminating_clause(service),
-        format_args!("in the called user's answer, {error}"),
-    )
 }
 
 pub fn terminating_clause(service: Service) -> Clause {
     Clause::of(service, "10.2.2.3.2", "11.1.1.3.2")
 }
 
-/// 10.2.2.4.1 step 4: the callee's own server makes the checks, and finds its devices.
-fn hand_over(
+/// Makes the terminating participating function of a partner the only target (10.2.2.4.1 step 4).
+fn route_to_partner(
     invitation: &Invitation,
     partner: &Partner,
     context: &RequestContext<'_>,
@@ -95,26 +74,20 @@ fn hand_over(
     Ok((device.party(&user, service).expect("a visitor has a profile for each service"), vec![device]))
 }
 
-/// A user without a binding has no settings either. MCVideo looks for the settings first, MCPTT for
-/// the binding.
+/// Finds the devices of the callee that can be called.
+///
+/// A user without a binding has no service settings either. MCVideo looks for the settings first, so such a user gets
+/// 480. MCPTT looks for the binding first, so such a user gets 404.
 fn find_devices(invitation: &Invitation, context: &RequestContext<'_>) -> Result<(Party, Vec<ForkTarget>), Refusal> {
     let Invitation { service, callee, .. } = invitation;
+    let clause = terminating_clause(*service);
     let no_settings = |reason: &str| {
-        let reason = format_args!("{callee} {reason}");
-        Refusal::coded(
-            Status::TEMPORARILY_UNAVAILABLE,
-            WarningCode::NO_SERVICE_SETTINGS,
-            terminating_clause(*service),
-            reason,
-        )
+        let code = WarningCode::NO_SERVICE_SETTINGS;
+        Refusal::coded(Status::TEMPORARILY_UNAVAILABLE, code, clause, format_args!("{callee} {reason}"))
     };
     let no_binding = |reason: &str| match service {
         Service::McVideo => no_settings(reason),
-        Service::McPtt => Refusal::new(
-            Rejection::new(Status::NOT_FOUND),
-            terminating_clause(*service),
-            format_args!("{callee} {reason}"),
-        ),
+        Service::McPtt => Refusal::new(Rejection::new(Status::NOT_FOUND), clause, format_args!("{callee} {reason}")),
     };
     let user = context.directory.user(callee).ok_or_else(|| no_binding("is not a user"))?;
     // TS 23.281 7.2.2: the designated device if it is there, else all.
@@ -133,32 +106,4 @@ fn find_devices(invitation: &Invitation, context: &RequestContext<'_>) -> Result
         }
     })?;
     Ok((first.party(user, *service).ok_or_else(|| no_binding("has no profile for this service"))?, devices))
-}
-
-fn authorise_participation(invitation: &Invitation, callee: &Party) -> Result<(), Refusal> {
-    let right = Right::PrivateCallParticipation;
-    if callee.profile.allows(right) {
-        return Ok(());
-    }
-    let reason = format!("profile {} of {} lacks {right}", callee.profile.name, callee.user.id);
-    Err(Refusal::coded(
-        Status::FORBIDDEN,
-        WarningCode::CANNOT_BE_CALLED,
-        terminating_clause(invitation.service),
-        reason,
-    ))
-}
-
-fn authorise_caller(invitation: &Invitation, callee: &Party) -> Result<(), Refusal> {
-    let (profile, list) = (&callee.profile, &callee.profile.incoming_private_call_list);
-    if list.is_empty() || list.contains(&invitation.caller) || profile.allows(Right::PrivateCallFromAnyUser) {
-        return Ok(());
-    }
-    let reason = format!("{} is not on the incoming-private-call-list of profile {}", invitation.caller, profile.name);
-    Err(Refusal::coded(
-        Status::FORBIDDEN,
-        WarningCode::CALLER_NOT_ALLOWED,
-        terminating_clause(invitation.service),
-        reason,
-    ))
 }

@@ -73,7 +73,7 @@ pub fn authenticate(
             && context.settings.digest_algorithms.contains(&credentials.challenge.algorithm)
     };
     let Some(credentials) = message.headers(Name::Authorization).filter_map(Credentials::parse).find(is_for_us) else {
-        return Err(Refusal::new(challenge(request, Nonce::Missing, context), clause, ""));
+        return Err(Refusal::routine(challenge(request, Nonce::Missing, context), clause));
     };
     let user = claimed.filter(|user| is_name_of(user, &credentials.name));
     let known = user.as_ref().and_then(|user| Some((&user.id, user.password.as_ref()?)));
@@ -93,7 +93,7 @@ pub fn authenticate(
                 context.proven = Some(user.id.clone());
                 return Ok(user);
             }
-            (Err(Denial::Stale), _) => (challenge(request, Nonce::Stale, context), String::new()),
+            (Err(Denial::Stale), _) => return Err(Refusal::routine(challenge(request, Nonce::Stale, context), clause)),
             (Err(Denial::Replayed), _) => {
                 (challenge(request, Nonce::Stale, context), format!("the digest of {name} has been used before"))
             }

@@ -2,7 +2,6 @@
 
 use std::sync::{Arc, PoisonError};
 
-use super::csk_upload::refused_key;
 use crate::directory::{Binding, Reach, User};
 use crate::procedure::context::{RequestContext, Uploaded};
 use crate::procedure::interconnect::partner_function;
@@ -19,6 +18,9 @@ use crate::wire::service::Service;
 use crate::wire::sip::{Method, Name, NameAddr, Status};
 use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
+
+/// The clause on the upload of a CSK.
+pub const UPLOAD_CLAUSE: Clause = Clause::security("5.4");
 
 /// Verifies and decrypts a request that belongs to no session. Who has sent it is checked after.
 pub fn unprotect_request(request: &mut Incoming, context: &RequestContext<'_>) -> Result<(), Refusal> {
@@ -105,7 +107,8 @@ pub fn key_for(
 /// Calls in progress follow the change.
 pub fn take_key(
     user: &User,
-    (service, client): (Service, &str),
+    service: Service,
+    client: &str,
     named: Option<KeyId>,
     context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
@@ -122,7 +125,7 @@ pub fn take_key(
         for binding in bindings.iter_mut().filter(|binding| (binding.service, &*binding.client_id) == (service, client))
         {
             match binding.shield.key() {
-                None => binding.shield = shield_for_binding(user, (service, client), key.clone(), context),
+                None => binding.shield = shield_for_binding(user, service, client, key.clone(), context),
                 // A late request under its former key.
                 Some(_) if upload.is_none() && binding.shield.key_named(key.key.id).is_some() => {}
                 Some(_) => binding.shield.switch_to(key.clone()),
@@ -132,16 +135,22 @@ pub fn take_key(
     Ok(())
 }
 
-fn shield_for_binding(user: &User, device: (Service, &str), key: Arc<HopKey>, context: &RequestContext<'_>) -> Shield {
+fn shield_for_binding(
+    user: &User,
+    service: Service,
+    client: &str,
+    key: Arc<HopKey>,
+    context: &RequestContext<'_>,
+) -> Shield {
     let mut in_use = context.directory.shields_in_use.entry(user.id.clone()).or_default();
     in_use.retain(|(.., shield)| shield.upgrade().is_some());
-    let former = in_use.iter().find(|(service, client, _)| (*service, &**client) == device);
+    let former = in_use.iter().find(|(own_service, own_client, _)| (*own_service, &**own_client) == (service, client));
     if let Some(shield) = former.and_then(|(.., shield)| shield.upgrade()) {
         shield.switch_to(shield.key_named(key.key.id).filter(|held| held.key == key.key).unwrap_or(key));
         return shield;
     }
     let shield = Shield::new(context.settings.protection.switches, key);
-    in_use.push((device.0, device.1.into(), shield.downgrade()));
+    in_use.push((service, client.into(), shield.downgrade()));
     shield
 }
 
@@ -228,4 +237,8 @@ pub fn key_of_info(bodies: &[Opened], service: Service) -> Option<KeyId> {
 fn clause(request: &Incoming) -> Clause {
     let is_video = request.message.request_uri().contains(Service::McVideo.names().prefix);
     Clause::of(if is_video { Service::McVideo } else { Service::McPtt }, "6.6", "6.6")
+}
+
+pub fn refused_key(error: MikeyError) -> Refusal {
+    Refusal::coded(Status::FORBIDDEN, WarningCode::KEY_MESSAGE_REFUSED, UPLOAD_CLAUSE, error)
 }

@@ -8,12 +8,12 @@ use bytes::Bytes;
 use foldhash::HashMap;
 
 use super::authentication::{authenticate, claimant, identify_sender};
-use super::csk::{claimed_identities, claimed_users};
+use super::csk::{UPLOAD_CLAUSE, claimed_identities, claimed_users, refused_key};
 use super::service_authorisation::{address_of_record, is_third_party};
 use super::third_party::client_register;
 use crate::directory::{Directory, Permit};
 use crate::procedure::context::{RequestContext, Uploaded};
-use crate::procedure::refusal::{Clause, Refusal};
+use crate::procedure::refusal::Refusal;
 use crate::procedure::request::event_of;
 use crate::security::hop::{End, HopKey, Indexes, Origin};
 use crate::security::key::{Key, Purpose};
@@ -26,13 +26,10 @@ use crate::wire::mikey::{self, Signed};
 use crate::wire::multipart;
 use crate::wire::service::Service;
 use crate::wire::sip::{Method, Name, Status};
-use crate::wire::warning::WarningCode;
 use crate::wire::xml::poc_settings;
 
 /// So that one user cannot fill the queue.
 const MAX_WAITING_OF_ONE_SENDER: u32 = 4;
-
-const CLAUSE: Clause = Clause::security("5.4");
 
 /// The I_MESSAGEs of one request: at most one for each service.
 pub struct Upload {
@@ -172,9 +169,5 @@ impl Uids {
 
 pub fn too_busy(reason: &str) -> Refusal {
     let rejection = Rejection::because(Status::SERVICE_UNAVAILABLE, "too many log-ons at once");
-    Refusal::new(rejection.header(Name::RetryAfter, 1), CLAUSE, reason)
-}
-
-pub fn refused_key(error: MikeyError) -> Refusal {
-    Refusal::coded(Status::FORBIDDEN, WarningCode::KEY_MESSAGE_REFUSED, CLAUSE, error)
+    Refusal::new(rejection.header(Name::RetryAfter, 1), UPLOAD_CLAUSE, reason)
 }

@@ -11,5 +11,7 @@ mod third_party;
 pub use self::authentication::identify_sender;
 pub use self::csk::{shield_of, unprotect_and_take_key, unprotect_request};
 pub use self::csk_upload::{Uids, Upload, find_upload, receive_upload, too_busy};
-pub use self::service_authorisation::{MAX_CLIENT_ID_LENGTH, determine_sender, handle_register, is_third_party};
+pub use self::registrar::register;
+pub use self::service_authorisation::{MAX_CLIENT_ID_LENGTH, determine_sender, is_third_party};
 pub use self::service_settings::publish_settings;
+pub use self::third_party::third_party_register;

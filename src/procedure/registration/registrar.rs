@@ -60,7 +60,7 @@ pub fn register(request: &Incoming, context: &mut RequestContext<'_>) -> Result<
         context.directory.bindings.change(&user.id, context.now, |bindings| bindings.retain(|it| !wish.removes(it)));
         for binding in wish.bindings() {
             changed.extend(bind(&user, binding.clone(), CLAUSE, context)?);
-            take_key(&user, (binding.service, &binding.client_id), key_of_info(&opened, binding.service), context)?;
+            take_key(&user, binding.service, &binding.client_id, key_of_info(&opened, binding.service), context)?;
         }
     }
     changed.dedup();

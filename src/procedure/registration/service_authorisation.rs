@@ -3,10 +3,7 @@
 
 use std::sync::Arc;
 
-use super::registrar::register;
-use super::third_party::third_party_register;
 use crate::directory::{Binding, User};
-use crate::procedure::accepted::Accepted;
 use crate::procedure::context::RequestContext;
 use crate::procedure::party::Party;
 use crate::procedure::refusal::{Clause, Refusal};
@@ -29,10 +26,6 @@ pub const MAX_CLIENT_ID_LENGTH: usize = 512;
 pub struct Authorised {
     pub(super) user: Arc<User>,
     pub(super) until: Moment,
-}
-
-pub fn handle_register(request: &Incoming, context: &mut RequestContext<'_>) -> Result<Accepted, Refusal> {
-    if is_third_party(request, context) { third_party_register(request, context) } else { register(request, context) }
 }
 
 pub fn is_third_party(request: &Incoming, context: &RequestContext<'_>) -> bool {

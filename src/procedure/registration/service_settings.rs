@@ -47,7 +47,7 @@ pub fn publish_settings(request: &Incoming, context: &mut RequestContext<'_>) ->
     };
     let (user, binding) = find_publisher(&publication, context)?;
     if !time.is_zero() {
-        take_key(&user, (service, &binding.client_id), publication.key(), context)?;
+        take_key(&user, service, &binding.client_id, publication.key(), context)?;
     }
     let former = binding.settings(context.now);
     let (answer_mode, profile_index) = match &publication.settings {

@@ -47,13 +47,9 @@ pub fn third_party_register(request: &Incoming, context: &RequestContext<'_>) ->
     for (service, info) in Service::ALL.into_iter().zip(infos) {
         let (info, clause) = (info.unwrap_or_default(), Clause::of(service, "7.3.2", "7.3.2"));
         let Some(token) = info.access_token.filter(|_| !time.is_zero()) else {
-            accepted.changed.extend(follow_registration(
-                service,
-                &public_identity,
-                info.client_id.as_deref().or(client_id.as_deref()),
-                (hop, context.now + time),
-                context,
-            ));
+            let client_id = info.client_id.as_deref().or(client_id.as_deref());
+            let until = context.now + time;
+            accepted.changed.extend(follow_registration(service, &public_identity, client_id, hop, until, context));
             continue;
         };
         let bound = authorise(service, &token, clause, context).and_then(|authorised| {
@@ -65,7 +61,7 @@ pub fn third_party_register(request: &Incoming, context: &RequestContext<'_>) ->
             let key = key_of_info(&opened, service);
             key_for(&authorised.user, service, key, context)?;
             accepted.changed.extend(bind(&authorised.user, binding, clause, context)?);
-            take_key(&authorised.user, (service, client_id), key, context)?;
+            take_key(&authorised.user, service, client_id, key, context)?;
             Ok(multiple_devices(service, &authorised.user, context))
         });
         match bound {
@@ -85,7 +81,8 @@ fn follow_registration(
     service: Service,
     public_identity: &Identity,
     client_id: Option<&str>,
-    (hop, until): (Hop, Moment),
+    hop: Hop,
+    until: Moment,
     context: &RequestContext<'_>,
 ) -> Option<Identity> {
     let (user, _) = bindings_to(service, public_identity, context)?;

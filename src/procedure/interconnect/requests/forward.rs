@@ -5,7 +5,7 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::client::PeerContext;
+use super::context::PeerContext;
 use crate::directory::{MappedSession, Passage};
 use crate::procedure::identifiers::plain_contact;
 use crate::procedure::interconnect::{Forward, hide_topology, unresponsive};
@@ -56,8 +56,10 @@ impl Relay {
     /// `None` if it has been refused, for lack of an address.
     pub fn start(
         round: &mut PeerContext<'_, '_>,
-        (leg, server): (Leg, ServerId),
-        (request, way_back): (Box<Incoming>, Hop),
+        leg: Leg,
+        server: ServerId,
+        request: Box<Incoming>,
+        way_back: Hop,
         Forward { service, to, content, session, passage }: Forward,
     ) -> Option<Self> {
         let Some(onward) = to.dialog(service, leg, round.names, round.context) else {
@@ -75,7 +77,7 @@ impl Relay {
             expires_at: (request.message.method() == Method::Subscribe).then(|| round.context.now + 2 * TIMEOUT),
             _session: session,
         };
-        relay.send(round, (Side::Sender, request), to.addressed(service, content), passage);
+        relay.send(round, Side::Sender, request, to.addressed(service, content), passage);
         Some(relay)
     }
 
@@ -123,7 +125,7 @@ impl Relay {
                 let parts = multipart::parts_of(&request.message).ok().filter(|_| from == Side::Partner);
                 let content = names.fold(Content::new(), |content, name| content.copy(name, &request.message));
                 let content = self.shown(round, content.parts(parts.into_iter().flatten()));
-                self.send(round, (from, request), content, None);
+                self.send(round, from, request, content, None);
             }
             Err(rejection) => round.commands.push((self.leg, request.reject(rejection))),
         }
@@ -132,7 +134,8 @@ impl Relay {
     fn send(
         &mut self,
         round: &mut PeerContext<'_, '_>,
-        (from, request): (Side, Box<Incoming>),
+        from: Side,
+        request: Box<Incoming>,
         content: Content,
         passage: Option<Passage>,
     ) {

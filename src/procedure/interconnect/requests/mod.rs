@@ -1,8 +1,12 @@
 //! Requests to other servers outside any call.
 
 mod client;
+mod context;
 mod forward;
+mod pending;
 mod probe;
+mod publication;
 mod publisher;
 
-pub use self::client::{News, PeerClient, PeerContext};
+pub use self::client::PeerClient;
+pub use self::context::{News, PeerContext};

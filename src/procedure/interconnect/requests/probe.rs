@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
-use super::client::{Errand, News, PeerClient, PeerContext};
+use super::context::{News, PeerContext};
+use super::pending::{Errand, Errands, Probe};
 use crate::directory::NodeTime;
 use crate::procedure::targets::ForkTarget;
-use crate::sip::{Branch, ServerId};
+use crate::sip::ServerId;
 use crate::time::Moment;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Method, Name, Status};
@@ -16,57 +17,46 @@ const STANDSTILL: Duration = Duration::from_secs(1);
 /// For a probe that would otherwise outlast its node's resume-time.
 const LEAST_PATIENCE: Duration = Duration::from_millis(200);
 
-pub struct Probe {
-    pub branch: Branch,
-    sent_at: Moment,
-    pub until: Moment,
-    /// With the hops that are left to try.
-    device: ForkTarget,
+pub fn send_due_probes(round: &mut PeerContext<'_, '_>, errands: &mut Errands) {
+    let (now, partners) = (round.context.now, &round.context.directory.partners);
+    for (id, server) in partners.servers() {
+        let Some(due) = server.health.take_probe(now) else { continue };
+        if now.since(due) > STANDSTILL {
+            server.health.note_own_absence();
+        }
+        send_probe(round, errands, id, ForkTarget::of_server(id, round.context));
+    }
 }
 
-impl PeerClient {
-    pub fn send_due_probes(&mut self, round: &mut PeerContext<'_, '_>) {
-        let (now, partners) = (round.context.now, &round.context.directory.partners);
-        for (id, server) in partners.servers() {
-            let Some(due) = server.health.take_probe(now) else { continue };
-            if now.since(due) > STANDSTILL {
-                server.health.note_own_absence();
-            }
-            self.probe(round, id, ForkTarget::of_server(id, round.context));
-        }
+pub fn conclude_probe(
+    round: &mut PeerContext<'_, '_>,
+    errands: &mut Errands,
+    server: ServerId,
+    probe: Probe,
+    response: Option<&Message>,
+) {
+    // The answer may be waiting in the socket, so the silence says nothing of the server.
+    if round.context.now.since(probe.until) > STANDSTILL {
+        round.context.directory.partners.server(server).health.note_own_absence();
+        return send_probe(round, errands, server, ForkTarget::of_server(server, round.context));
     }
+    match response.filter(|response| response.status() != Some(Status::SERVICE_UNAVAILABLE)) {
+        Some(response) => report_answer(round, server, response, probe.sent_at),
+        None => send_probe(round, errands, server, Some(probe.device)),
+    }
+}
 
-    pub fn conclude_probe(
-        &mut self,
-        round: &mut PeerContext<'_, '_>,
-        server: ServerId,
-        probe: Probe,
-        response: Option<&Message>,
-    ) {
-        // The answer may be waiting in the socket, so the silence says nothing of the server.
-        if round.context.now.since(probe.until) > STANDSTILL {
-            round.context.directory.partners.server(server).health.note_own_absence();
-            return self.probe(round, server, ForkTarget::of_server(server, round.context));
-        }
-        match response.filter(|response| response.status() != Some(Status::SERVICE_UNAVAILABLE)) {
-            Some(response) => report_answer(round, server, response, probe.sent_at),
-            None => self.probe(round, server, Some(probe.device)),
-        }
-    }
-
-    /// By its next hop. The server is down if there is none.
-    fn probe(&mut self, round: &mut PeerContext<'_, '_>, id: ServerId, device: Option<ForkTarget>) {
-        let leg = self.errands.new_leg();
-        let sent = device.and_then(|device| {
-            Some((round.send(leg, (&device, Service::McPtt), Method::Options, Content::new())?, device))
-        });
-        let Some((branch, mut device)) = sent else { return report_silence(round, id) };
-        device.hops.pop_front();
-        let (now, server) = (round.context.now, round.context.directory.partners.server(id));
-        let usual = now + server.response_time;
-        let until = server.health.lost_at().map_or(usual, |lost_at| lost_at.clamp(now + LEAST_PATIENCE, usual));
-        self.errands.insert(leg, id, Errand::Probe(Probe { branch, sent_at: now, until, device }.into()));
-    }
+/// By its next hop. The server is down if there is none.
+fn send_probe(round: &mut PeerContext<'_, '_>, errands: &mut Errands, id: ServerId, device: Option<ForkTarget>) {
+    let leg = errands.new_leg();
+    let sent = device
+        .and_then(|device| Some((round.send(leg, &device, Service::McPtt, Method::Options, Content::new())?, device)));
+    let Some((branch, mut device)) = sent else { return report_silence(round, id) };
+    device.hops.pop_front();
+    let (now, server) = (round.context.now, round.context.directory.partners.server(id));
+    let usual = now + server.response_time;
+    let until = server.health.lost_at().map_or(usual, |lost_at| lost_at.clamp(now + LEAST_PATIENCE, usual));
+    errands.insert(leg, id, Errand::Probe(Probe { branch, sent_at: now, until, device }.into()));
 }
 
 fn report_answer(round: &mut PeerContext<'_, '_>, id: ServerId, response: &Message, sent_at: Moment) {

@@ -6,30 +6,33 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
-use super::client::{Errand, Errands, News, PeerContext, RETRY_TIME, is_worth_retrying};
+use super::context::{News, PeerContext};
+use super::pending::{Errand, Errands};
+use super::publication::{DeviceFact, Fact, Publication, Subject};
 use crate::directory::{Binding, Function, Partner, Traffic, User};
 use crate::procedure::affiliation::FOR_EVER;
 use crate::procedure::context::RequestContext;
-use crate::procedure::interconnect::{exported_client, reach_partner, with_asserted_identity};
+use crate::procedure::interconnect::reach_partner;
+use crate::procedure::targets::with_asserted_identity;
 use crate::sip::ServerId;
 use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
-use crate::wire::location::Location;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Message, Method, Name, Status};
+use crate::wire::sip::{Message, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::{Warning, WarningCode};
-use crate::wire::xml::extension::Extension;
-use crate::wire::xml::info::Info;
-use crate::wire::xml::location::Report;
-use crate::wire::xml::presence::{self, Holders, Statement, Topic};
+use crate::wire::xml::presence::Topic;
 
 /// So many users at a time for each partner, and one request for each user.
 const WINDOW: usize = 32;
 
 /// So that going through all users does not stall the shard.
 const USERS_IN_A_ROUND: usize = 256;
+
+/// After a partner has failed to take something that must reach it.
+const RETRY_TIME: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub struct Publisher {
@@ -46,36 +49,6 @@ struct Lane {
     started: BTreeSet<Identity>,
     under_way: BTreeSet<Identity>,
     paused_until: Moment,
-}
-
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-enum Subject {
-    LogOn(Service),
-    Holding(Service, Topic, Identity),
-    Location,
-}
-
-#[derive(Clone, PartialEq)]
-enum Fact {
-    Devices(Vec<DeviceFact>),
-    Place(Location),
-}
-
-#[derive(Clone, PartialEq)]
-struct DeviceFact {
-    client: Arc<str>,
-    /// It changes with each refresh, which so mends whatever the partner has lost.
-    expires_at: Moment,
-    takes_over: bool,
-}
-
-pub struct Publication {
-    partner: Arc<Partner>,
-    user: Identity,
-    subject: Subject,
-    /// `None` withdraws it.
-    fact: Option<Fact>,
-    has_started: bool,
 }
 
 impl Publisher {
@@ -254,7 +227,7 @@ impl Lane {
         let sent =
             reach_partner(function, (service, traffic), &publication.user, Urgency::Normal, round.context).map(|to| {
                 let content = to.addressed(service, with_asserted_identity(service, content, round.context));
-                round.send(leg, (&to, service), method, content)
+                round.send(leg, &to, service, method, content)
             });
         match sent {
             Ok(Some(_)) => {
@@ -302,42 +275,6 @@ impl Lane {
     }
 }
 
-impl Publication {
-    fn write(&self, service: Service, now: Moment) -> (Method, Content) {
-        let Self { user, subject, fact, .. } = self;
-        let about = |id: &Identity| {
-            let callout = Extension { has_started: self.has_started, ..Extension::default() };
-            let info =
-                Info { request_uri: Some(id.clone()), calling_user: Some(user.clone()), callout, ..Info::default() };
-            Content::new().parts([info.to_part(service)])
-        };
-        let devices = match fact {
-            Some(Fact::Place(place)) => {
-                return (Method::Message, about(user).parts([Report::of(service, *place).body]));
-            }
-            Some(Fact::Devices(devices)) => &devices[..],
-            None => &[],
-        };
-        let clients = devices.iter().map(|device| exported_client(user, &device.client));
-        let (content, time) = match subject {
-            Subject::Holding(_, topic, id) => {
-                let holders = if *topic == Topic::Groups {
-                    clients.collect()
-                } else {
-                    Vec::from_iter(devices.first().map(|_| user.to_string()))
-                };
-                let takes_over = *topic == Topic::Aliases && devices.iter().any(|device| device.takes_over);
-                let document = Holders { subject: id.clone(), holders, takes_over }.to_part(service, *topic, user);
-                (about(id).parts([document]), devices.first().map(|_| FOR_EVER))
-            }
-            _ => {
-                let statement =
-                    Statement { clients: clients.map(|client| (client, Vec::new())).collect(), ..Statement::default() };
-                let document = presence::to_part(service, user, &[Some(statement), None], false);
-                (about(user).parts([document]), devices.iter().map(|device| device.expires_at.since(now)).max())
-            }
-        };
-        let seconds = time.map_or(0, |time| (time.as_secs() + 1).min(FOR_EVER.as_secs()));
-        (Method::Publish, content.header(Name::Event, presence::EVENT).header(Name::Expires, seconds))
-    }
+fn is_worth_retrying(status: Option<Status>) -> bool {
+    status.is_none_or(|status| status == Status::REQUEST_TIMEOUT || (500..600).contains(&status.0))
 }

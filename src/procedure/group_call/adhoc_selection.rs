@@ -5,13 +5,12 @@ use std::collections::BTreeSet;
 
 use rand::RngExt;
 
-use super::admission::forbidden;
 use super::criteria::Criteria;
 use super::kind::{Kind, group_call_clause};
 use crate::directory::CallRules;
 use crate::procedure::context::RequestContext;
 use crate::procedure::party::Party;
-use crate::procedure::refusal::{Clause, Refusal};
+use crate::procedure::refusal::{Clause, Refusal, forbidden, no_called_party};
 use crate::sip::Rejection;
 use crate::wire::identity::Identity;
 use crate::wire::rights::{Alarm, Right, Scope};
@@ -118,15 +117,8 @@ pub fn new_adhoc_group(context: &mut RequestContext<'_>) -> Result<Identity, Ref
 }
 
 fn rules_of<'a>(service: Service, context: &RequestContext<'a>) -> Result<&'a CallRules, Refusal> {
-    let code = (WarningCode::ADHOC_CALLS_UNSUPPORTED, service);
-    let refusal = || {
-        Refusal::in_service(
-            Status::FORBIDDEN,
-            code,
-            group_call_clause(service, Kind::Adhoc),
-            "ad hoc calls are turned off",
-        )
-    };
+    let (code, clause) = (WarningCode::ADHOC_CALLS_UNSUPPORTED, group_call_clause(service, Kind::Adhoc));
+    let refusal = || Refusal::in_service(Status::FORBIDDEN, code, service, clause, "ad hoc calls are turned off");
     context.settings.of(service).adhoc.as_ref().ok_or_else(refusal)
 }
 
@@ -140,11 +132,8 @@ fn expand<'a>(
     for id in BTreeSet::from_iter(entries.filter_map(|entry| entry.parse::<Identity>().ok())) {
         match context.directory.alias(&id).map(|_| context.directory.holders(context.now, service, &id)) {
             Some(holders) if holders.is_empty() => {
-                return Err(forbidden(
-                    WarningCode::NO_CALLED_PARTY,
-                    group_call_clause(service, Kind::Adhoc),
-                    format_args!("nobody holds the alias {id}"),
-                ));
+                let clause = group_call_clause(service, Kind::Adhoc);
+                return Err(no_called_party(clause, format_args!("nobody holds the alias {id}")));
             }
             holders => users.extend(holders.unwrap_or(vec![id])),
         }

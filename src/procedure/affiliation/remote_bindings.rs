@@ -1,0 +1,34 @@
+//! The bindings that the controlling function keeps for the users of other servers.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::directory::{Binding, Reach, User};
+use crate::procedure::context::RequestContext;
+use crate::wire::service::Service;
+
+pub const FOR_EVER: Duration = Duration::from_secs(u32::MAX as u64);
+
+/// Changes the bindings of another server's user, having given each of these clients one.
+pub fn change_visitor(
+    service: Service,
+    user: &User,
+    clients: &[Arc<str>],
+    change: impl FnMut(&mut Binding),
+    context: &RequestContext<'_>,
+) {
+    context.directory.bindings.change(&user.id, context.now, |bindings| {
+        for client in clients {
+            if !bindings.iter().any(|known| (known.service, &known.client_id) == (service, client)) {
+                let (identity, reach) = (user.public_identity.clone(), Reach::Partner { is_logged_on: false });
+                bindings.push(Binding::new(service, client.clone(), identity, reach, context.now + FOR_EVER));
+            }
+        }
+        bindings.iter_mut().filter(|binding| binding.service == service).for_each(change);
+        let is_idle = |binding: &Binding| binding.holdings.iter().all(|held| held.is_empty());
+        bindings.retain(|binding| binding.reach != Reach::Partner { is_logged_on: false } || !is_idle(binding));
+        // Those that its server has forgotten without a word go first.
+        let limit = Service::ALL.len() * (context.settings.of(service).max_devices as usize + 1);
+        bindings.drain(..bindings.len().saturating_sub(limit));
+    });
+}

@@ -1,0 +1,150 @@
+//! A request for a call, as read from an INVITE or from a REFER on a pre-established session.
+
+use std::sync::Arc;
+
+use super::commencement::Commencement;
+use super::context::RequestContext;
+use super::party::Party;
+use super::refusal::{Clause, Refusal};
+use super::request::{entries_among, session_in_uri, urgency_by_header};
+use super::sender::Sender;
+use crate::directory::Partner;
+use crate::procedure::registration::determine_sender;
+use crate::settings::Settings;
+use crate::sip::{Hop, Incoming};
+use crate::wire::multipart::{self, Part};
+use crate::wire::sdp;
+use crate::wire::service::Service;
+use crate::wire::sip::{AnswerMode, Content, Message, Name};
+use crate::wire::urgency::Urgency;
+use crate::wire::xml::info::Info;
+use crate::wire::xml::resource_lists;
+
+/// A request for a call: the "SIP INVITE request for originating participating function", or the REFER that stands
+/// for such an INVITE (TS 24.281 6.3.2.1.4).
+pub struct CallRequest<'a> {
+    pub initiation: Initiation<'a>,
+    pub service: Service,
+    /// The INVITE or the REFER. Both have P-Asserted-Identity, Resource-Priority, Require and Max-Forwards in the same
+    /// place. Read the caller preferences and the answer modes through the methods of this type.
+    pub message: &'a Message,
+    pub sender: Sender,
+    /// The hop over which later requests go to the caller.
+    pub way_back: Hop,
+    pub info: Info,
+    /// The urgency that the info body or the Resource-Priority header claims. The controlling function refuses a claim
+    /// that the caller may not make.
+    pub claimed_urgency: Urgency,
+    /// The entries of the resource-lists body.
+    pub entries: Vec<String>,
+    pub sdp: Option<Part>,
+    pub other_parts: Vec<Part>,
+}
+
+/// How the caller has asked for the call.
+#[derive(Clone, Copy)]
+pub enum Initiation<'a> {
+    /// By INVITE.
+    OnDemand,
+    /// By REFER on a pre-established session.
+    Refer {
+        /// The opaque part of the session identity in the resource list, if the caller rejoins a call.
+        session: Option<&'a str>,
+        /// The caller preferences and the answer modes, which a REFER carries in the URI of an entry (RFC 5368).
+        uri_headers: &'a [(Name, String)],
+    },
+}
+
+impl<'a> CallRequest<'a> {
+    /// `parts` holds the bodies of the INVITE other than the info body.
+    pub fn from_invite(
+        invite: &'a Incoming,
+        service: Service,
+        sender: Sender,
+        info: Info,
+        mut parts: Vec<Part>,
+        settings: &Settings,
+    ) -> Result<Self, Refusal> {
+        if info.session_type.is_none() {
+            let prefix = service.names().prefix;
+            return Err(Refusal::malformed(format_args!("the {prefix}-info body has no session-type")));
+        }
+        let entries = entries_among(&parts)?;
+        parts.retain(|part| !part.is(resource_lists::CONTENT_TYPE));
+        Ok(Self {
+            initiation: Initiation::OnDemand,
+            service,
+            message: &invite.message,
+            way_back: sender.way_back(invite),
+            sender,
+            claimed_urgency: info.urgency().max(urgency_by_header(&invite.message, service, settings)),
+            info,
+            entries,
+            sdp: multipart::take(&mut parts, |part| part.is(sdp::CONTENT_TYPE)),
+            other_parts: parts,
+        })
+    }
+
+    /// Whether the participating function of a partner has sent the request to our controlling function.
+    pub fn is_from_partner(&self) -> bool {
+        matches!(self.sender, Sender::Partner { .. })
+    }
+
+    /// The other node of the cluster that has forwarded the request, if there is one.
+    pub fn forwarding_node<'c>(&self, context: &RequestContext<'c>) -> Option<&'c Arc<Partner>> {
+        context.directory.partners.node_at(self.way_back).filter(|_| self.is_from_partner())
+    }
+
+    /// Finds the caller by the binding of its public user identity. Without a binding: 404, warning 141.
+    pub fn determine_caller(&self, clause: Clause, context: &RequestContext<'_>) -> Result<Party, Refusal> {
+        determine_sender(self.service, self.message, &self.sender, self.info.client_id.as_deref(), clause, context)
+    }
+
+    /// The opaque part of the session identity, if the request is addressed to a running call.
+    pub fn session(&self) -> Option<&'a str> {
+        match self.initiation {
+            Initiation::OnDemand => session_in_uri(self.message.request_uri()),
+            Initiation::Refer { session, .. } => session,
+        }
+    }
+
+    /// The lines of Accept-Contact, Reject-Contact, Answer-Mode or Priv-Answer-Mode.
+    pub fn headers(&self, name: Name) -> impl Iterator<Item = &str> {
+        let (invite, uri_headers) = match self.initiation {
+            Initiation::OnDemand => (Some(self.message), &[][..]),
+            Initiation::Refer { uri_headers, .. } => (None, uri_headers),
+        };
+        let in_uri = uri_headers.iter().filter(move |(other, _)| *other == name).map(|(_, value)| value.trim_ascii());
+        invite.into_iter().flat_map(move |invite| invite.headers(name)).chain(in_uri)
+    }
+
+    /// The mode in Answer-Mode or in Priv-Answer-Mode (RFC 5373).
+    pub fn answer_mode(&self, name: Name) -> Option<AnswerMode> {
+        self.headers(name).next().and_then(AnswerMode::parse)
+    }
+
+    pub fn commencement(&self) -> Commencement {
+        Commencement::new(self.answer_mode(Name::PrivAnswerMode), self.answer_mode(Name::AnswerMode))
+    }
+
+    /// A copy of Accept-Contact and Reject-Contact (RFC 3841).
+    pub fn caller_preferences(&self) -> Content {
+        Content::new()
+            .headers(Name::AcceptContact, self.headers(Name::AcceptContact))
+            .headers(Name::RejectContact, self.headers(Name::RejectContact))
+    }
+
+    /// The caller preferences and the identity of the caller, for the controlling function (6.3.2.1.3).
+    pub fn headers_passed_on(&self, caller: &Party) -> Content {
+        caller.identify(self.message, !matches!(self.sender, Sender::Authenticated(_)), self.caller_preferences())
+    }
+
+    pub fn resource_priority(&self) -> Vec<String> {
+        self.message.list(Name::ResourcePriority).map(str::to_owned).collect()
+    }
+
+    /// The limit on concurrent calls that applies to this request. An urgent call is exempt.
+    pub fn call_limit(&self, limit: Option<u32>) -> Option<u32> {
+        limit.filter(|_| !self.claimed_urgency.is_raised())
+    }
+}

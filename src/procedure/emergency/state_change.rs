@@ -1,0 +1,191 @@
+//! Records an authorised emergency, imminent peril or alert in the shared state, and clears such a record.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::authorise::EmergencyAuthorisation;
+use super::cancellation::Cancellation;
+use super::effects::{Effects, EmergencyTransition};
+use super::notification::{Audience, EmergencyNotification};
+use crate::directory::Raised;
+use crate::procedure::context::RequestContext;
+use crate::wire::identity::Identity;
+use crate::wire::rights::{Alarm, Claim, Scope};
+use crate::wire::xml::extension::{AsOf, RequestId};
+use crate::wire::xml::info::Info;
+use crate::wire::xml::location::Report;
+
+/// What goes into the record of an alarm, beside the claim.
+#[derive(Default)]
+pub struct Details {
+    pub report: Option<Report>,
+    pub request_id: Option<RequestId>,
+    pub as_of: Option<AsOf>,
+    /// The users of an ad hoc alert or call.
+    pub audience: BTreeSet<Identity>,
+}
+
+impl EmergencyAuthorisation<'_> {
+    /// Records a granted claim. Gives what the others are to be told, and whether that is news.
+    pub fn enact(
+        &self,
+        claim: Claim,
+        details: Details,
+        context: &RequestContext<'_>,
+        effects: &mut Effects,
+    ) -> (EmergencyNotification, bool) {
+        let mut notification = self.notification(context);
+        match claim {
+            Claim::Raise { alarm, with_alert } => {
+                let own = |alarm| {
+                    self.standing(context)
+                        .into_iter()
+                        .find(|raised| raised.alarm == alarm && raised.user == self.party.user.id)
+                };
+                let (earlier, earlier_alert) = (own(alarm), own(Alarm::Alert));
+                let is_news = earlier.is_none() || (with_alert && earlier_alert.is_none());
+                if alarm == Alarm::Emergency {
+                    notification.ended =
+                        self.clear(Alarm::ImminentPeril, &EmergencyTransition::Superseded, |_| true, context, effects);
+                }
+                // A private emergency's time starts anew.
+                let state = earlier.filter(|_| self.scope != Scope::Private);
+                notification.raised.push(state.unwrap_or_else(|| self.raise(alarm, &details, context, effects)));
+                if with_alert {
+                    notification
+                        .raised
+                        .push(earlier_alert.unwrap_or_else(|| self.raise(Alarm::Alert, &details, context, effects)));
+                    notification.info.organisation = self.party.profile.organisation.clone();
+                }
+                // Without an ID, a retry cannot be told from a new request.
+                let is_renewed = |raised: &&Arc<Raised>| {
+                    raised.set_request_id(details.request_id)
+                        || (details.request_id.is_none() && raised.since < context.unix_time)
+                };
+                for repeated in notification.raised.iter().filter(is_renewed) {
+                    repeated.renew(context.unix_time);
+                    effects.to_store.push(repeated.user.clone());
+                }
+                notification.info = notification.info.raising(alarm.urgency(), self.scope, with_alert);
+                (EmergencyNotification { location: details.report.map(|report| report.body), ..notification }, is_news)
+            }
+            Claim::Cancel { alarm, alert_of } => {
+                let (sender, cancellation) =
+                    (&self.party.user.id, Cancellation { request_id: details.request_id, as_of: details.as_of });
+                notification.ended = self.cancel_state(alarm, cancellation, context, effects);
+                if let Some(owner) = alert_of {
+                    match self.alert_of(&owner, context).filter(|alert| cancellation.precedes(sender, alert)) {
+                        // The 200 lets the sender think that the alert has ended.
+                        Some(newer) => {
+                            newer.deliveries().make_due(sender, |_| true);
+                            effects.to_repeat.push(sender.clone());
+                        }
+                        None => _ = self.clear_alert(owner, &mut notification, context, effects),
+                    }
+                }
+                let newer = self.standing(context).into_iter().find(|raised| raised.alarm == alarm);
+                notification.info = notification.info.indicating(alarm, self.scope, newer.is_some());
+                if let Some(newer) = newer {
+                    notification.info.calling_user = Some(newer.user.clone());
+                }
+                let is_news = !notification.ended.is_empty();
+                (notification, is_news)
+            }
+        }
+    }
+
+    pub fn raise(
+        &self,
+        alarm: Alarm,
+        details: &Details,
+        context: &RequestContext<'_>,
+        effects: &mut Effects,
+    ) -> Arc<Raised> {
+        let settings = context.settings.of(self.service);
+        let lapses_at = match (alarm, self.scope) {
+            (Alarm::Alert, _) => None,
+            (_, Scope::Private) => settings.private_emergency_limit.map(|limit| context.now + limit),
+            // TNG2 is the group's, and runs from the first who raised it.
+            _ => match self.standing(context).iter().find(|raised| raised.alarm == alarm) {
+                Some(first) => first.lapses_at,
+                None => settings.group_emergency_limit.map(|limit| context.now + limit),
+            },
+        };
+        let raised = context.directory.emergencies.raise(Raised {
+            service: self.service,
+            alarm,
+            scope: self.scope,
+            user: self.party.user.id.clone(),
+            target: self.target.clone(),
+            since: context.unix_time,
+            lapses_at,
+            location: details.report.as_ref().and_then(|report| report.place),
+            audience: details.audience.clone(),
+            progress: Default::default(),
+        });
+        raised.set_request_id(details.request_id);
+        effects.transitions.push((raised.clone(), EmergencyTransition::Raised));
+        raised
+    }
+
+    /// Clears a state, whoever has raised it. Gives the records that have ended.
+    pub fn cancel_state(
+        &self,
+        alarm: Alarm,
+        cancellation: Cancellation,
+        context: &RequestContext<'_>,
+        effects: &mut Effects,
+    ) -> Vec<Arc<Raised>> {
+        let is_meant = |raised: &Raised| !cancellation.precedes(&self.party.user.id, raised);
+        self.clear(alarm, &self.cancelled(), is_meant, context, effects)
+    }
+
+    /// Clears the states for which `is_meant` holds, whoever has raised them, and gives them.
+    fn clear(
+        &self,
+        alarm: Alarm,
+        transition: &EmergencyTransition,
+        is_meant: impl Fn(&Raised) -> bool,
+        context: &RequestContext<'_>,
+        effects: &mut Effects,
+    ) -> Vec<Arc<Raised>> {
+        let goes = |raised: &Raised| raised.alarm == alarm && self.covers(raised) && is_meant(raised);
+        let cleared = [self.target, &self.party.user.id]
+            .map(|target| context.directory.emergencies.clear(self.service, target, goes))
+            .concat();
+        effects.note(cleared.clone(), transition);
+        cleared
+    }
+
+    /// Says so in the bulletin, which goes to those who had the alert. Says whether it stood.
+    pub fn clear_alert(
+        &self,
+        owner: Identity,
+        notification: &mut EmergencyNotification,
+        context: &RequestContext<'_>,
+        effects: &mut Effects,
+    ) -> bool {
+        let sender = &self.party.user.id;
+        let target = self.target_of_alert(&owner);
+        let cleared = context
+            .directory
+            .emergencies
+            .clear(self.service, target, |raised| raised.alarm == Alarm::Alert && raised.user == owner);
+        if let Some(alert) = cleared.first().filter(|_| self.scope != Scope::Group) {
+            let parties = [&owner].into_iter().chain((self.scope == Scope::Private).then_some(target));
+            notification.audience = Audience::Users(alert.audience.iter().chain(parties).cloned().collect());
+        }
+        let originated_by = Some(owner).filter(|owner| owner != sender);
+        notification.info = Info { originated_by, ..std::mem::take(&mut notification.info) }.indicating(
+            Alarm::Alert,
+            self.scope,
+            false,
+        );
+        notification.ended.extend(cleared.iter().cloned());
+        effects.note(cleared, &self.cancelled())
+    }
+
+    fn cancelled(&self) -> EmergencyTransition {
+        EmergencyTransition::CancelledBy(self.party.user.id.clone())
+    }
+}

@@ -1,0 +1,207 @@
+//! The bodies of the steps that the originating participating function has for every kind of group call. The files
+//! that are named for a kind of call give the order and the step numbers.
+
+use super::join_request::{Destination, JoinRequest};
+use super::kind::{Kind, group_call_clause};
+use crate::directory::Permit;
+use crate::procedure::admitted::Admitted;
+use crate::procedure::affiliation::active_alias;
+use crate::procedure::call_request::CallRequest;
+use crate::procedure::context::RequestContext;
+use crate::procedure::interconnect::{
+    B2buaPlan, Controller, affiliate_ahead, find_controller, find_host, forward_invitation,
+};
+use crate::procedure::invitation::{Invitation, OriginatedCall};
+use crate::procedure::location::{location_report_of, malformed_location};
+use crate::procedure::party::Party;
+use crate::procedure::refusal::{Clause, Refusal, forbidden};
+use crate::procedure::request::check_service_hosted;
+use crate::procedure::sdp::{read_first_sdp, require_control};
+use crate::settings::Settings;
+use crate::wire::identity::Identity;
+use crate::wire::rights::Claim;
+use crate::wire::sdp::Description;
+use crate::wire::service::Service;
+use crate::wire::sip::Status;
+use crate::wire::urgency::Urgency;
+use crate::wire::warning::WarningCode;
+use crate::wire::xml::extension::MediaStatement;
+use crate::wire::xml::info::Info;
+use crate::wire::xml::location::Report;
+
+/// A request for a group call that has passed the checks of the originating participating function.
+pub struct GroupCallRequest<'a> {
+    pub request: CallRequest<'a>,
+    pub kind: Kind,
+    pub caller: Party,
+    /// `None` if the caller is at its limit of group calls.
+    pub permit: Option<Permit>,
+    pub offer: Description,
+}
+
+/// Refuses a kind of call that `barred-calls` in the profile of the caller names.
+pub fn check_local_policy(party: &Party, kind: Kind, clause: Clause) -> Result<(), Refusal> {
+    let code = match kind {
+        _ if !party.profile.barred_calls.contains(&kind.session_type()) => return Ok(()),
+        Kind::Adhoc => WarningCode::ADHOC_CALLS_BARRED,
+        Kind::Prearranged => WarningCode::NO_PREARRANGED_CALLS,
+        Kind::Chat => WarningCode::NO_CHAT_CALLS,
+    };
+    Err(forbidden(code, clause, format_args!("profile {} has this kind in barred-calls", party.profile.name)))
+}
+
+pub fn validate_group_media(
+    request: &CallRequest<'_>,
+    clause: Clause,
+    settings: &Settings,
+) -> Result<Description, Refusal> {
+    read_first_sdp(request.service, request.sdp.as_ref(), settings)
+        .and_then(require_control)
+        .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, clause, error))
+}
+
+/// Counts the call against the caller's limit of group calls. Returns `None` at the limit.
+pub fn count_group_call(request: &CallRequest<'_>, caller: &Party, context: &RequestContext<'_>) -> Option<Permit> {
+    let limit = request.call_limit(caller.profile.max_group_calls);
+    context.directory.group_calls[request.service.index()].acquire(&caller.user.id, limit)
+}
+
+/// Finds the server that has the controlling function of the call: a partner, or the node of the cluster that hosts
+/// the group. Returns `None` for this node.
+pub fn find_group_controller(
+    request: &CallRequest<'_>,
+    kind: Kind,
+    caller: &Party,
+    clause: Clause,
+    context: &RequestContext<'_>,
+) -> Result<Option<Controller>, Refusal> {
+    check_service_hosted(request.service, clause, context.settings)?;
+    if kind == Kind::Adhoc
+        && let Some(session) = request.session()
+    {
+        // The rejoin of a partner's user may go on to another node, but not to another partner.
+        let is_allowed = |controller: &Controller| !request.is_from_partner() || controller.partner.node.is_some();
+        return Ok(Controller::of_session(session, context).filter(is_allowed));
+    }
+    let group = named_group(&request.info, kind);
+    let partner = find_controller(request, group.unwrap_or(&caller.user.id), clause, context)?;
+    Ok(partner.or_else(|| find_host(request, group?, context)))
+}
+
+/// Builds the INVITE for a controlling function in another server (6.3.2.1.3).
+pub fn forward_group_call(
+    mut call: GroupCallRequest<'_>,
+    controller: Controller,
+    context: &RequestContext<'_>,
+) -> Result<Admitted, Refusal> {
+    let (location, clause) = (call.take_location(context)?, call.controlling_clause());
+    let GroupCallRequest { request, kind, caller, mut permit, offer } = call;
+    let (service, user, is_for_node) = (request.service, caller.user.id.clone(), controller.partner.node.is_some());
+    let group = controller.session.as_ref().map(|session| &session.group).or(named_group(&request.info, kind)).cloned();
+
+    // All devices of a user in the call of one group share one permit. Another node counts its own calls.
+    let mut seat = None;
+    if let Some(group) = &group {
+        let permit = permit.take();
+        if !is_for_node {
+            let shared = context.directory.seats.take((service, [user.clone(), group.clone()]), permit);
+            seat = Some(shared.ok_or_else(|| too_many_calls(service, &caller, clause))?);
+        }
+    }
+
+    let affiliates = kind == Kind::Chat || (kind == Kind::Prearranged && request.info.urgency().is_raised());
+    let invitation = Invitation {
+        location,
+        resource_priority: request.resource_priority(),
+        passed_on: request.headers_passed_on(&caller).parts(request.other_parts),
+        ..Invitation::new(service, user.clone(), group.clone().unwrap_or(user), request.info, offer)
+    };
+    let CallRequest { message, way_back, entries, sender, .. } = request;
+    let call = OriginatedCall { invitation, caller: Party { permit, ..caller.without_permit() }, message, way_back };
+    let plan = forward_invitation(call, &entries, controller, context)?;
+
+    // Joining a chat call, or starting an urgent prearranged call, affiliates the device implicitly.
+    match group.filter(|_| affiliates).and_then(|group| affiliate_ahead(service, &caller, &group, context)) {
+        Some(false) => Err(too_many_affiliations(&caller, clause)),
+        outcome => {
+            let sender = is_for_node.then_some(sender);
+            Ok(B2buaPlan { seat, has_affiliated: outcome.is_some(), sender, ..plan }.into())
+        }
+    }
+}
+
+impl GroupCallRequest<'_> {
+    pub fn controlling_clause(&self) -> Clause {
+        group_call_clause(self.request.service, self.kind)
+    }
+
+    /// Removes the location report from the bodies, and stores the location. With an implicit request to send media or
+    /// in an urgent call, returns that report, or else the last known location (22.3.2.1.1 step 17).
+    pub fn take_location(&mut self, context: &RequestContext<'_>) -> Result<Option<Report>, Refusal> {
+        let Self { request, caller, offer, .. } = self;
+        let is_urgent = request.info.urgency().is_raised();
+        if !is_urgent {
+            Report::among(&request.other_parts, request.service).map_err(malformed_location)?;
+        }
+        let report = location_report_of(request.service, &caller.user.id, &mut request.other_parts, context);
+        Ok(report.filter(|_| is_urgent || offer.control().is_some_and(|control| control.implicit_request)))
+    }
+
+    /// Builds the equivalent of the INVITE for the controlling function in this node (6.3.2.1.3), and adds the results
+    /// of that function's checks.
+    pub fn into_join_request(
+        self,
+        destination: Destination,
+        claim: Option<Claim>,
+        urgency: Urgency,
+        location: Option<Report>,
+        context: &RequestContext<'_>,
+    ) -> JoinRequest {
+        let Self { request, caller, permit, offer, .. } = self;
+        let passed_on = request.caller_preferences().parts(request.other_parts);
+        let Info { session_type, alias, broadcast, end_to_end_security, extensions, callout, .. } = request.info;
+        let calling_user = Some(caller.user.id.clone());
+        let alias = active_alias(request.service, &caller, alias, context);
+        JoinRequest {
+            service: request.service,
+            destination,
+            has_affiliated: false,
+            urgency,
+            reservation: None,
+            claim,
+            request_id: callout.request_id,
+            lacks_key: callout.media == Some(MediaStatement::NoKey) && !offer.is_secure(),
+            party: caller,
+            permit,
+            way_back: request.way_back,
+            offer,
+            info: Info {
+                session_type,
+                calling_user,
+                alias,
+                broadcast,
+                end_to_end_security,
+                extensions,
+                ..Info::default()
+            },
+            location,
+            passed_on,
+        }
+    }
+}
+
+/// The refusal of a user who is in as many group calls as the profile allows.
+pub fn too_many_calls(service: Service, party: &Party, clause: Clause) -> Refusal {
+    let reason = format_args!("{} has reached max-group-calls of profile {}", party.user.id, party.profile.name);
+    Refusal::in_service(Status::BUSY_HERE, WarningCode::TOO_MANY_GROUP_CALLS, service, clause, reason)
+}
+
+pub fn too_many_affiliations(party: &Party, clause: Clause) -> Refusal {
+    let reason = format_args!("{} has reached max-affiliations", party.user.id);
+    Refusal::coded(Status::BUSY_HERE, WarningCode::TOO_MANY_AFFILIATIONS, clause, reason)
+}
+
+/// The group in the info body. An ad hoc call names a group only if the call is for the group of an alert.
+fn named_group(info: &Info, kind: Kind) -> Option<&Identity> {
+    info.request_uri.as_ref().filter(|_| kind != Kind::Adhoc || info.calls_alert_group == Some(true))
+}

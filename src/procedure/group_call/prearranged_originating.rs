@@ -1,0 +1,53 @@
+//! The prearranged group call at the originating participating function, on demand and on a pre-established session
+//! (TS 24.281 9.2.1.3.1, TS 24.379 10.1.1.3.1). A refusal cites the clause without a step.
+
+use super::controlling_steps::{find_group, require_affiliation};
+use super::kind::Kind;
+use super::originating_steps::{
+    GroupCallRequest, check_local_policy, count_group_call, find_group_controller, forward_group_call,
+    validate_group_media,
+};
+use super::prearranged_controlling::control_prearranged_call;
+use crate::procedure::admitted::Admitted;
+use crate::procedure::call_request::CallRequest;
+use crate::procedure::context::RequestContext;
+use crate::procedure::refusal::{Clause, Refusal};
+
+/// Carries out the steps for an INVITE or a REFER whose session type is "prearranged".
+pub fn admit_prearranged_call(request: CallRequest<'_>, context: &RequestContext<'_>) -> Result<Admitted, Refusal> {
+    let (kind, clause) = (Kind::Prearranged, Clause::of(request.service, "9.2.1.3.1", "10.1.1.3.1"));
+
+    // A lack of resources is not checked here, because the call of the group may be running already. `src/server/`
+    // refuses with 500 if the request needs a new call and there is no capacity.
+
+    // The public user identity of the caller has a binding. Otherwise 404, warning 141.
+    let caller = request.determine_caller(clause, context)?;
+
+    // Local policy (`barred-calls` in the profile) allows prearranged calls. Otherwise 403.
+    check_local_policy(&caller, kind, clause)?;
+
+    // The SDP offer has the codec of the service, and a control channel. Otherwise 488.
+    let offer = validate_group_media(&request, clause, context.settings)?;
+
+    // The caller is below <MaxSimultaneousCallsN6>. The refusal (486, warning 103) comes later, from the call or from
+    // `forward_group_call`, because the user may be counted in the call of this group already.
+    let permit = count_group_call(&request, &caller, context);
+
+    // The group has a controlling function. Otherwise 404, warning 142.
+    let controller = find_group_controller(&request, kind, &caller, clause, context)?;
+
+    // Build the INVITE, as in steps 10 to 17 of `adhoc_originating_invite.rs`, and send it to that function.
+    let call = GroupCallRequest { request, kind, caller, permit, offer };
+    let Some(controller) = controller else { return control_prearranged_call(call, context).map(Admitted::Group) };
+    // If another node of the cluster hosts the call, this node checks the group and the affiliation, because only the
+    // node of the device is sure to know the affiliation. An urgent call affiliates its caller implicitly.
+    if controller.partner.node.is_some() {
+        let group = find_group(&call, context)?;
+        if call.request.forwarding_node(context).is_none() && !call.request.info.urgency().is_raised() {
+            require_affiliation(&call, &group, context)?;
+        }
+    }
+    forward_group_call(call, controller, context)
+}
+
+// The responses are handled as for an ad hoc call. See the end of `adhoc_originating_invite.rs`.

@@ -1,0 +1,108 @@
+//! The table of the requests to other servers that await a response.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::forward::Relay;
+use super::publication::Publication;
+use crate::procedure::group_call::Reentry;
+use crate::procedure::targets::ForkTarget;
+use crate::sip::{Branch, Leg, ServerId};
+use crate::time::Moment;
+
+/// Of each kind and for each server, so that one that is slow takes no room from the others.
+const MAX_UNDER_WAY: usize = 1 << 15;
+
+#[derive(Default)]
+pub struct Errands {
+    by_leg: BTreeMap<Leg, (ServerId, Errand)>,
+    counts: BTreeMap<(ServerId, RequestClass), usize>,
+    deadlines: BTreeSet<(Moment, Leg)>,
+    last_leg: u32,
+}
+
+/// How long an errand takes its room.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum RequestClass {
+    Transaction,
+    Subscription,
+}
+
+pub enum Errand {
+    Relay(Box<Relay>),
+    Publication(Box<Publication>),
+    Probe(Box<Probe>),
+    /// With the end of its node's response-time.
+    Reentry(Branch, Moment, Box<Reentry>),
+}
+
+pub struct Probe {
+    pub branch: Branch,
+    pub sent_at: Moment,
+    pub until: Moment,
+    /// With the hops that are left to try.
+    pub device: ForkTarget,
+}
+
+impl Errands {
+    pub fn new_leg(&mut self) -> Leg {
+        loop {
+            self.last_leg = self.last_leg % Leg::MAX_NUMBER + 1;
+            if !self.by_leg.contains_key(&Leg(self.last_leg)) {
+                return Leg(self.last_leg);
+            }
+        }
+    }
+
+    pub fn has_room(&self, server: ServerId, kind: RequestClass) -> bool {
+        let is_full = self.by_leg.len() >= Leg::MAX_NUMBER as usize / 2;
+        !is_full && self.counts.get(&(server, kind)).is_none_or(|count| *count < MAX_UNDER_WAY)
+    }
+
+    pub fn insert(&mut self, leg: Leg, server: ServerId, errand: Errand) {
+        *self.counts.entry((server, errand.kind())).or_default() += 1;
+        self.deadlines.extend(errand.deadline().map(|deadline| (deadline, leg)));
+        self.by_leg.insert(leg, (server, errand));
+    }
+
+    /// The earliest deadline, and the leg of the request that has this deadline.
+    pub fn first_deadline(&self) -> Option<(Moment, Leg)> {
+        self.deadlines.first().copied()
+    }
+
+    pub fn remove(&mut self, leg: Leg) -> Option<(ServerId, Errand)> {
+        let (server, errand) = self.by_leg.remove(&leg)?;
+        self.counts.entry((server, errand.kind())).and_modify(|count| *count -= 1);
+        if let Some(deadline) = errand.deadline() {
+            self.deadlines.remove(&(deadline, leg));
+        }
+        Some((server, errand))
+    }
+}
+
+impl Errand {
+    fn kind(&self) -> RequestClass {
+        match self {
+            Self::Relay(relay) if relay.expires_at.is_some() => RequestClass::Subscription,
+            _ => RequestClass::Transaction,
+        }
+    }
+
+    /// Any other ends with its transaction.
+    fn deadline(&self) -> Option<Moment> {
+        match self {
+            Self::Relay(relay) => relay.expires_at,
+            Self::Probe(probe) => Some(probe.until),
+            Self::Reentry(_, until, _) => Some(*until),
+            Self::Publication(_) => None,
+        }
+    }
+
+    /// The request that is given up at the deadline.
+    pub fn timed_request(&self) -> Option<Branch> {
+        match self {
+            Self::Probe(probe) => Some(probe.branch),
+            Self::Reentry(branch, ..) => Some(*branch),
+            Self::Relay(_) | Self::Publication(_) => None,
+        }
+    }
+}

@@ -1,0 +1,86 @@
+//! One PUBLISH or MESSAGE in which the participating function tells a controlling function about a user.
+
+use std::sync::Arc;
+
+use crate::directory::Partner;
+use crate::procedure::affiliation::FOR_EVER;
+use crate::procedure::interconnect::exported_client;
+use crate::time::Moment;
+use crate::wire::identity::Identity;
+use crate::wire::location::Location;
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Method, Name};
+use crate::wire::xml::extension::Extension;
+use crate::wire::xml::info::Info;
+use crate::wire::xml::location::Report;
+use crate::wire::xml::presence::{self, Holders, Statement, Topic};
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Subject {
+    LogOn(Service),
+    Holding(Service, Topic, Identity),
+    Location,
+}
+
+#[derive(Clone, PartialEq)]
+pub enum Fact {
+    Devices(Vec<DeviceFact>),
+    Place(Location),
+}
+
+#[derive(Clone, PartialEq)]
+pub struct DeviceFact {
+    pub client: Arc<str>,
+    /// It changes with each refresh, which so mends whatever the partner has lost.
+    pub expires_at: Moment,
+    pub takes_over: bool,
+}
+
+pub struct Publication {
+    pub partner: Arc<Partner>,
+    pub user: Identity,
+    pub subject: Subject,
+    /// `None` withdraws it.
+    pub fact: Option<Fact>,
+    pub has_started: bool,
+}
+
+impl Publication {
+    pub fn write(&self, service: Service, now: Moment) -> (Method, Content) {
+        let Self { user, subject, fact, .. } = self;
+        let about = |id: &Identity| {
+            let callout = Extension { has_started: self.has_started, ..Extension::default() };
+            let info =
+                Info { request_uri: Some(id.clone()), calling_user: Some(user.clone()), callout, ..Info::default() };
+            Content::new().parts([info.to_part(service)])
+        };
+        let devices = match fact {
+            Some(Fact::Place(place)) => {
+                return (Method::Message, about(user).parts([Report::of(service, *place).body]));
+            }
+            Some(Fact::Devices(devices)) => &devices[..],
+            None => &[],
+        };
+        let clients = devices.iter().map(|device| exported_client(user, &device.client));
+        let (content, time) = match subject {
+            Subject::Holding(_, topic, id) => {
+                let holders = if *topic == Topic::Groups {
+                    clients.collect()
+                } else {
+                    Vec::from_iter(devices.first().map(|_| user.to_string()))
+                };
+                let takes_over = *topic == Topic::Aliases && devices.iter().any(|device| device.takes_over);
+                let document = Holders { subject: id.clone(), holders, takes_over }.to_part(service, *topic, user);
+                (about(id).parts([document]), devices.first().map(|_| FOR_EVER))
+            }
+            _ => {
+                let statement =
+                    Statement { clients: clients.map(|client| (client, Vec::new())).collect(), ..Statement::default() };
+                let document = presence::to_part(service, user, &[Some(statement), None], false);
+                (about(user).parts([document]), devices.iter().map(|device| device.expires_at.since(now)).max())
+            }
+        };
+        let seconds = time.map_or(0, |time| (time.as_secs() + 1).min(FOR_EVER.as_secs()));
+        (Method::Publish, content.header(Name::Event, presence::EVENT).header(Name::Expires, seconds))
+    }
+}

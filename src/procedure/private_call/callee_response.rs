@@ -1,0 +1,55 @@
+//! Turns a response of the callee, or of the next server, into the response for the caller.
+
+use std::fmt::Display;
+
+use super::terminating::terminating_clause;
+use crate::procedure::refusal::Refusal;
+use crate::procedure::sdp::MediaError;
+use crate::sip::Rejection;
+use crate::wire::service::Service;
+use crate::wire::sip::{Content, Message, Name, Status};
+use crate::wire::warning::Warning;
+use crate::wire::{multipart, sdp};
+
+/// What passes from the callee's response into ours: warnings, and every body but SDP.
+pub fn response_content(response: &Message) -> Content {
+    let parts = multipart::parts_of(response).unwrap_or_default();
+    Content::new()
+        .copy(Name::Warning, response)
+        .copy(Name::PAnswerState, response)
+        .parts(parts.into_iter().filter(|part| !part.is(sdp::CONTENT_TYPE)))
+}
+
+/// The callee's failure response, as the caller is to get it.
+pub fn refusal_by_callee(service: Service, callee: &dyn Display, response: &Message, status: Status) -> Refusal {
+    let warning = response.list(Name::Warning).find_map(Warning::parse);
+    let warning = warning.map(|warning| format!(" \"{warning}\"")).unwrap_or_default();
+    let content = response_content(response).copy(Name::RetryAfter, response);
+    let reason = format!("{callee} answered {}{warning}", status.0);
+    Refusal::new(Rejection { content, ..Rejection::new(relayed_status(status)) }, terminating_clause(service), reason)
+}
+
+pub fn relayed_status(status: Status) -> Status {
+    match status {
+        // RFC 3261 16.7: the caller would take it that this server is unavailable.
+        Status::SERVICE_UNAVAILABLE => Status::SERVER_INTERNAL_ERROR,
+        // These ask something of the callee's own hop, which the caller cannot give.
+        Status::UNAUTHORIZED | Status::PROXY_AUTHENTICATION_REQUIRED | Status::SESSION_INTERVAL_TOO_SMALL => {
+            Status::TEMPORARILY_UNAVAILABLE
+        }
+        _ if status.is_redirection() => Status::TEMPORARILY_UNAVAILABLE,
+        _ => status,
+    }
+}
+
+pub fn no_answer(service: Service) -> Refusal {
+    Refusal::open(Status::TEMPORARILY_UNAVAILABLE, terminating_clause(service), "the called user did not answer")
+}
+
+pub fn unusable_answer(service: Service, error: &MediaError) -> Refusal {
+    Refusal::open(
+        Status::NOT_ACCEPTABLE_HERE,
+        terminating_clause(service),
+        format_args!("in the called user's answer, {error}"),
+    )
+}

@@ -1,0 +1,177 @@
+//! The bodies of the steps that `originating_invite.rs` and `originating_refer.rs` share. Those files give the order
+//! and the step numbers. Each function here cites the `clause` that its caller passes.
+
+use super::controlling::control_private_call;
+use crate::directory::Permit;
+use crate::procedure::admitted::Admitted;
+use crate::procedure::affiliation::active_alias;
+use crate::procedure::call_request::CallRequest;
+use crate::procedure::commencement::Commencement;
+use crate::procedure::context::RequestContext;
+use crate::procedure::emergency::Effects;
+use crate::procedure::interconnect::{Controller, find_controller, forward_invitation};
+use crate::procedure::invitation::{Invitation, OriginatedCall};
+use crate::procedure::location::location_report_of;
+use crate::procedure::party::Party;
+use crate::procedure::refusal::{Clause, Refusal, forbidden, lack_of_resources, no_called_party, no_such_function};
+use crate::procedure::request::check_service_hosted;
+use crate::procedure::sdp::{MediaError, read_first_sdp};
+use crate::settings::Settings;
+use crate::sip::Rejection;
+use crate::wire::identity::Identity;
+use crate::wire::rights::Right;
+use crate::wire::sdp::Description;
+use crate::wire::service::Service;
+use crate::wire::sip::{Name, Status};
+use crate::wire::urgency::ResourcePriority;
+use crate::wire::warning::WarningCode;
+use crate::wire::xml::info::SessionType;
+
+/// The clause of the on-demand private call.
+pub fn originating_clause(service: Service) -> Clause {
+    Clause::of(service, "10.2.2.3.1.1", "11.1.1.3.1.1")
+}
+
+/// The clause of the private call on a pre-established session.
+pub fn refer_clause(service: Service) -> Clause {
+    Clause::of(service, "10.2.2.3.1.2", "11.1.1.3.1.2")
+}
+
+/// A step of [`refer_clause`]. The number is that of TS 24.281, so an MCPTT refusal cites only the clause.
+pub fn refer_step(service: Service, number: &'static str) -> Clause {
+    if service == Service::McVideo { refer_clause(service).step(number) } else { refer_clause(service) }
+}
+
+/// RFC 4412 4.6.2: an unknown Resource-Priority is ignored, unless the request has "Require: resource-priority".
+pub fn check_required_priority(request: &CallRequest<'_>, clause: Clause, settings: &Settings) -> Result<(), Refusal> {
+    let is_known = |value: &str| {
+        ResourcePriority::parse(value).is_some_and(|value| {
+            ResourcePriority::NAMESPACES.contains(&&*value.namespace)
+                || settings.of(request.service).resource_priorities.0.contains(&value)
+        })
+    };
+    let values = || request.message.list(Name::ResourcePriority);
+    if !request.message.lists(Name::Require, "resource-priority") || values().next().is_none() || values().any(is_known)
+    {
+        return Ok(());
+    }
+    let accepted = ResourcePriority::NAMESPACES
+        .map(|name| (0..=ResourcePriority::HIGHEST_LEVEL).map(move |n| format!("{name}.{n}")));
+    let accepted = accepted.into_iter().flatten().collect::<Vec<_>>().join(", ");
+    let rejection = Rejection::new(Status::UNKNOWN_RESOURCE_PRIORITY).header(Name::AcceptResourcePriority, accepted);
+    Err(Refusal::new(rejection, clause, "the required Resource-Priority is not mcpttp or mcpttq"))
+}
+
+/// Finds the server that has the controlling function of a private call. Returns `None` for this node.
+pub fn find_controlling_function(
+    request: &CallRequest<'_>,
+    caller: &Party,
+    clause: Clause,
+    context: &RequestContext<'_>,
+) -> Result<Option<Controller>, Refusal> {
+    let CallRequest { service, info, entries, .. } = request;
+    match (&info.session_type, service) {
+        (Some(SessionType::Private), _) | (Some(SessionType::VideoPush | SessionType::VideoPull), Service::McVideo) => {
+        }
+        (other, _) => {
+            let name = other.as_ref().map_or("", SessionType::as_str);
+            return Err(no_such_function(clause, format_args!("{service} has no session type {name:?} here")));
+        }
+    }
+    check_service_hosted(*service, clause, context.settings)?;
+    // A call to a functional alias goes to the system that owns the alias, because only that system knows the holder.
+    let alias = entries.first().filter(|_| info.calls_alias == Some(true)).and_then(|entry| entry.parse().ok());
+    find_controller(request, alias.as_ref().unwrap_or(&caller.user.id), clause, context)
+}
+
+/// Counts an MCPTT call against the caller's limit of private calls. MCVideo has no such limit, and gets no permit.
+pub fn count_private_call(
+    request: &CallRequest<'_>,
+    Party { user, profile, .. }: &Party,
+    clause: Clause,
+    context: &RequestContext<'_>,
+) -> Result<Option<Permit>, Refusal> {
+    if request.service != Service::McPtt {
+        return Ok(None);
+    }
+    let permit = context.directory.private_calls.acquire(&user.id, request.call_limit(profile.max_private_calls));
+    permit.map(Some).ok_or_else(|| {
+        let reason = format_args!("{} has reached max-private-calls of profile {}", user.id, profile.name);
+        Refusal::coded(Status::BUSY_HERE, WarningCode::TOO_MANY_PRIVATE_CALLS, clause, reason)
+    })
+}
+
+pub fn parse_callee(entry: &str, clause: Clause) -> Result<Identity, Refusal> {
+    entry.parse().map_err(|_| no_called_party(clause, "the entry of the resource list is not an identity"))
+}
+
+/// Checks the callee against the `<PrivateCall>` list of the caller. An empty list allows every callee.
+pub fn check_private_call_list(
+    CallRequest { service, info, .. }: &CallRequest<'_>,
+    Party { profile, .. }: &Party,
+    callee: &Identity,
+    clause: Clause,
+    context: &RequestContext<'_>,
+) -> Result<(), Refusal> {
+    let list = &profile.private_call_list;
+    if list.is_empty() || list.contains(callee) || profile.allows(Right::PrivateCallToAnyUser) {
+        return Ok(());
+    }
+    // After a 300 has named the holder of a functional alias, the list of the caller may have only the alias.
+    let is_held_by_callee =
+        |alias: &&Identity| context.directory.holders(context.now, *service, alias).contains(callee);
+    let called = info.called_alias.as_ref().filter(is_held_by_callee).unwrap_or(callee);
+    if list.contains(called) {
+        return Ok(());
+    }
+    let reason = format_args!("{called} is not on the private-call-list of profile {}", profile.name);
+    Err(forbidden(WarningCode::CALLEE_NOT_ALLOWED, clause, reason))
+}
+
+pub fn validate_media(request: &CallRequest<'_>, clause: Clause, settings: &Settings) -> Result<Description, Refusal> {
+    read_first_sdp(request.service, request.sdp.as_ref(), settings)
+        .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, clause, error))
+}
+
+/// Collects the contents of the INVITE to the controlling function (6.3.2.1.3 and 6.3.2.1.4).
+pub fn build_invitation<'a>(
+    mut request: CallRequest<'a>,
+    caller: Party,
+    callee: Identity,
+    commencement: Commencement,
+    offer: Description,
+    context: &RequestContext<'_>,
+) -> OriginatedCall<'a> {
+    let resource_priority = request.resource_priority();
+    let is_emergency = request.info.urgency().is_raised();
+    let location = is_emergency
+        .then(|| location_report_of(request.service, &caller.user.id, &mut request.other_parts, context))
+        .flatten();
+    let lacks_tags = request.headers(Name::AcceptContact).next().is_none();
+    let passed_on = request
+        .headers_passed_on(&caller)
+        .headers(Name::AcceptContact, request.service.accept_contact().into_iter().filter(|_| lacks_tags))
+        .parts(request.other_parts);
+    let CallRequest { service, message, way_back, mut info, .. } = request;
+    info.alias = active_alias(service, &caller, info.alias, context);
+    let invitation = Invitation::new(service, caller.user.id.clone(), callee, info, offer);
+    let invitation = Invitation { commencement, passed_on, resource_priority, location, ..invitation };
+    OriginatedCall { invitation, caller, message, way_back }
+}
+
+/// Hands the call to the controlling function in the server `controller`, or in this node if that is `None`.
+pub fn send_to_controlling_function(
+    call: OriginatedCall<'_>,
+    controller: Option<Controller>,
+    effects: &mut Effects,
+    context: &RequestContext<'_>,
+) -> Result<Admitted, Refusal> {
+    let Some(controller) = controller else { return control_private_call(call, effects, context) };
+    let entries = [call.invitation.callee.to_string()];
+    forward_invitation(call, &entries, controller, context).map(Admitted::from)
+}
+
+/// The refusal of a call for which the relay has no media port. That is a lack of resources (step 2).
+pub fn no_port(service: Service, error: &MediaError) -> Refusal {
+    lack_of_resources(originating_clause(service).step("2"), &error.to_string())
+}
