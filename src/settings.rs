@@ -1,4 +1,4 @@
-//! What the procedures need to know of the operator's configuration.
+//! The part of the operator's configuration that the procedures and the calls read.
 
 use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
@@ -16,27 +16,28 @@ use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 use crate::wire::urgency::{Dscp, ResourcePriorities};
 
+/// The settings of the server, other than its users, groups and partners.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
     pub domain: String,
-    /// The addresses whose P-Asserted-Identity is believed.
+    /// The addresses whose P-Asserted-Identity is trusted.
     pub trusted: Vec<IpNet>,
     pub session_interval: Duration,
-    /// As peers know them.
+    /// The SIP listeners, with the addresses by which peers know them.
     pub listeners: Vec<Endpoint>,
-    /// Takes every new request but those to a device that has registered here.
+    /// The next hop of every new request, except for requests to a device that has registered with this server.
     pub outbound_proxy: Option<Contact>,
-    /// In the order in which they are offered.
+    /// The digest algorithms, in the order in which a challenge offers them.
     pub digest_algorithms: Vec<Algorithm>,
     pub tokens: Expectations,
     pub protection: Protection,
-    /// At least one, and at most one of each IP version.
+    /// There is at least one address, and at most one of each IP version.
     pub media_addresses: Vec<MediaAddress>,
     pub media_ports: RangeInclusive<u16>,
     pub dscp: Dscp,
     /// The services for which this server is the controlling function.
     pub hosted_services: Vec<Service>,
-    /// Named in an ad hoc call that asks for end-to-end security.
+    /// The group whose key protects an ad hoc call that asks for end-to-end security.
     pub preconfigured_group: Option<Identity>,
     pub ring_time: Duration,
     /// How long a call without floor or transmission control may carry no packet.
@@ -44,36 +45,42 @@ pub struct Settings {
     pub services: [ServiceSettings; 2],
 }
 
+/// The settings of signalling protection (TS 24.281 6.6).
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Protection {
     pub switches: Switches,
-    /// The MDSI, to which clients encrypt their keys.
+    /// The MDSI, which is the identity to which clients encrypt their CSKs.
     pub identity: String,
-    /// It may have keys with every switch off, and then takes what is protected and what is not.
+    /// Whether the server has key material. With keys but with all protection turned off, the server accepts both
+    /// protected and unprotected requests.
     pub has_keys: bool,
 }
 
-/// What the service configuration document sets (TS 24.484 8.4, 9.4).
+/// The settings of one service, from the service configuration document (TS 24.484 8.4, 9.4).
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ServiceSettings {
     pub control: Policy,
-    /// The private call timer, for a call with control and for one without. A profile may shorten it.
+    /// The private call timer for a call with floor or transmission control. A profile may shorten the timer.
     pub max_duration: Option<Duration>,
+    /// The private call timer for a call without such control. A profile may shorten this timer too.
     pub max_duration_without_control: Option<Duration>,
     pub resource_priorities: ResourcePriorities,
-    /// TNG2. Without these two, an emergency stands until it is cancelled.
+    /// TNG2. Without this limit, the emergency of a group lasts until it is cancelled.
     pub group_emergency_limit: Option<Duration>,
+    /// Without this limit, a private emergency lasts until it is cancelled.
     pub private_emergency_limit: Option<Duration>,
-    /// Where a profile has no limit of its own.
+    /// The limit on the devices of one user, if the profile has no limit of its own.
     pub max_devices: u32,
-    /// `None` if there are no ad hoc calls. Their limit on participants leaves the initiator out.
+    /// The rules of ad hoc calls, or `None` if such calls are turned off. The limit on participants does not count the
+    /// initiator.
     pub adhoc: Option<CallRules>,
 }
 
+/// A local address for media.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MediaAddress {
     pub bound: IpAddr,
-    /// What goes into SDP.
+    /// The address that goes into SDP.
     pub advertised: IpAddr,
 }
 
@@ -101,12 +108,12 @@ impl Settings {
         &self.services[service.index()]
     }
 
-    /// The address to offer to someone at `peer`.
+    /// The media address to offer to a peer at `peer`.
     pub fn media_address_for(&self, peer: IpAddr) -> IpAddr {
         self.media_address_like(peer).unwrap_or(&self.media_addresses[0]).advertised
     }
 
-    /// Whether media may be sent there. Our own ports are ruled out, or a packet could circle for ever.
+    /// Whether media may be sent to `peer`. Our own ports are ruled out, because a packet could then loop for ever.
     pub fn may_relay_to(&self, peer: SocketAddr) -> bool {
         let ip = peer.ip();
         let is_unicast =

@@ -1,27 +1,30 @@
+//! The result of a REGISTER, PUBLISH or MESSAGE that the server accepts.
+
 use super::refusal::Refusal;
 use crate::procedure::emergency::{Effects, EmergencyNotification};
 use crate::procedure::interconnect::Forward;
 use crate::wire::identity::Identity;
 use crate::wire::sip::Content;
 
-/// A request that is to get 200, once its changes have been stored.
+/// An accepted request. The server answers with 200 after it has stored the changes.
 pub struct Accepted {
+    /// The headers and bodies of the 200.
     pub content: Content,
     /// The users whose bindings have changed.
     pub changed: Vec<Identity>,
-    /// The user whose location has, which is not stored.
+    /// The user whose location has changed. A location is not stored.
     pub moved: Option<Identity>,
-    /// For the log.
+    /// A description of the request, for the log.
     pub what: String,
-    /// Those that the sender is not told of.
+    /// Refusals that are logged, but that the response does not mention.
     pub ignored: Vec<Refusal>,
-    /// These do not wait for the store.
+    /// The server applies these effects without waiting for the store.
     pub effects: Effects,
-    /// It follows the 200.
+    /// The receipt of an alert, which the server sends after the 200.
     pub receipt: Option<EmergencyNotification>,
-    /// If so, the response is not ours to give.
+    /// If set, the request goes on to another server, whose response takes the place of the 200.
     pub forward: Option<Box<Forward>>,
-    /// If so, the response is that of the devices to which this goes.
+    /// If set, this notification goes to local devices, whose response takes the place of the 200.
     pub relayed: Option<Box<EmergencyNotification>>,
 }
 

@@ -1,5 +1,7 @@
-//! Requests that belong to no call yet. Every check that can be made without one is made here, before
-//! anything is built.
+//! The entry points for requests that belong to no call yet. Each entry point chooses the procedure by the sender (a
+//! client or another server), the method and the event.
+//!
+//! The procedures make every check that needs no running call, before the server builds anything for the call.
 
 use super::accepted::Accepted;
 use super::admitted::Admitted;
@@ -25,7 +27,8 @@ use crate::sip::{Incoming, Rejection};
 use crate::wire::sip::{Method, Name, Status};
 use crate::wire::xml::{conference, poc_settings, presence};
 
-/// An emergency is on record even if its callee cannot be reached, so there may be tidings after a refusal.
+/// Admits an INVITE for a call. An emergency is recorded even if the callee cannot be reached, so `effects` may have
+/// entries after a refusal.
 pub fn admit_invite(
     invite: &Incoming,
     capacity: Capacity,
@@ -66,7 +69,7 @@ fn admit_call(
     }
 }
 
-/// For REGISTER, PUBLISH and MESSAGE.
+/// Handles a REGISTER, a PUBLISH or a MESSAGE.
 pub fn handle_request(request: &Incoming, context: &mut RequestContext<'_>) -> Result<Accepted, Refusal> {
     if let Some(peer_request) = authenticate_peer(request, context)? {
         return handle_peer_request(peer_request, context);
@@ -82,6 +85,7 @@ pub fn handle_request(request: &Incoming, context: &mut RequestContext<'_>) -> R
     }
 }
 
+/// Admits a SUBSCRIBE to the presence event (affiliations and functional aliases) or to the conference event.
 pub fn admit_subscription(request: &Incoming, context: &mut RequestContext<'_>) -> Result<Subscription, Refusal> {
     if let Some(peer_request) = authenticate_peer(request, context)? {
         return admit_peer_subscription(peer_request, context);
@@ -119,7 +123,7 @@ fn admit_peer_invite(
     }
 }
 
-/// For PUBLISH and MESSAGE.
+/// Handles a PUBLISH or a MESSAGE from another server.
 fn handle_peer_request(peer_request: PeerRequest<'_>, context: &mut RequestContext<'_>) -> Result<Accepted, Refusal> {
     let message = &peer_request.request.message;
     match (context.directory.partners.own_role, peer_request.function, message.method()) {

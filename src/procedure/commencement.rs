@@ -5,7 +5,7 @@ use crate::wire::sip::{AnswerMode, Message, Name};
 /// The commencement mode of an invitation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Commencement {
-    /// The callee's setting decides.
+    /// Neither header is present, so the answer mode of the callee decides.
     Unspecified,
     /// `Answer-Mode`.
     Requested(AnswerMode),

@@ -1,3 +1,5 @@
+//! The context in which a procedure handles one request.
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,6 +14,8 @@ use crate::settings::Settings;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 
+/// The time, the configuration and the shared state that a procedure uses, and the facts that earlier stages have
+/// learnt about the request.
 pub struct RequestContext<'a> {
     pub now: Moment,
     pub unix_time: Duration,
@@ -19,11 +23,12 @@ pub struct RequestContext<'a> {
     pub directory: &'a Directory,
     pub session_handles: &'a SessionHandles,
     pub settings: &'a Settings,
-    /// The user whose password the request has shown.
+    /// The user whom the request has authenticated by digest.
     pub proven: Option<Identity>,
-    /// The sender of a request that is admitted again, since its group's node is silent. A nonce counts only once.
+    /// The sender of a request that is admitted a second time, because the node of its group does not respond. The
+    /// request cannot be authenticated again, since a digest is valid only once.
     pub readmitted: Option<Sender>,
-    /// The keys that it has brought.
+    /// The CSKs that the request has uploaded.
     pub uploads: Vec<Uploaded>,
     pub device_scope: DeviceScope,
 }
@@ -31,19 +36,22 @@ pub struct RequestContext<'a> {
 /// The devices that a procedure may reach.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DeviceScope {
+    /// The devices at all nodes.
     Cluster,
-    /// Those that this node holds. It acts for another node, which sees to the rest and counts the call.
+    /// Only the devices of this node. This node acts for another node, which reaches the other devices and counts the
+    /// call.
     Node,
 }
 
+/// Whether the server has the capacity for another call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Capacity {
     Available,
-    /// Only an emergency or an imminent peril may try.
+    /// Only an emergency or an imminent peril may try to start a call.
     Exhausted,
 }
 
-/// A key that is not yet any binding's.
+/// A CSK that has been uploaded and decrypted, but that no binding has yet.
 pub struct Uploaded {
     pub user: Identity,
     pub key: Arc<HopKey>,

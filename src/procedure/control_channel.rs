@@ -1,3 +1,5 @@
+//! Negotiates the floor or transmission control channel in SDP (clause 14 of TS 24.380 and of TS 24.581).
+
 use super::party::Party;
 use crate::control::Ssrcs;
 use crate::control::server::{Delivery, ImplicitRequest, Member};
@@ -9,14 +11,14 @@ use crate::wire::sdp::{Codec, ControlParameters, Description, Direction, MediaKi
 use crate::wire::service::Service;
 use crate::wire::urgency::Urgency;
 
-/// What the kind of call lets a party do.
+/// The directions in which the kind of call lets a party use media.
 #[derive(Clone, Copy)]
 pub struct Role {
     pub sends: bool,
     pub receives: bool,
 }
 
-/// What we offer on a control channel (14.2 of TS 24.581 and of TS 24.380).
+/// Our offer for a control channel (14.2).
 pub fn control_offer(service: Service, party: &Party, header_ssrc: Ssrc) -> ControlParameters {
     ControlParameters {
         queueing: true,
@@ -27,8 +29,8 @@ pub fn control_offer(service: Service, party: &Party, header_ssrc: Ssrc) -> Cont
     }
 }
 
-/// 14.3: nothing that the offer lacked, and no priority above the user's own. `granted` holds the
-/// SSRCs of an implicit request that was granted.
+/// Our answer for a control channel (14.3). The answer has no parameter that the offer lacked, and no priority above
+/// that of the user's profile. `granted` has the SSRCs of an implicit request that has been granted.
 pub fn control_answer(
     service: Service,
     party: &Party,
@@ -49,13 +51,13 @@ pub fn control_answer(
     }
 }
 
-/// The request to send that the caller's offer carries, if it does.
+/// The implicit floor or transmission request in the offer of the caller, if there is one.
 pub fn implicit_request(member: Leg, offer: ControlParameters) -> Option<ImplicitRequest> {
     let delivery = if offer.granted { Delivery::InAnswer } else { Delivery::Once };
     offer.implicit_request.then_some(ImplicitRequest { member, delivery })
 }
 
-/// A party, on the terms of its role and of its own description.
+/// Describes a party to the control server, from the party's profile, role and SDP.
 pub fn control_member(party: &Party, theirs: &Description, our_ssrc: Ssrc, Role { sends, receives }: Role) -> Member {
     let directions = || MediaKind::RTP.into_iter().filter_map(|kind| Some(theirs.stream(kind)?.direction));
     let control = theirs.control().unwrap_or_default();

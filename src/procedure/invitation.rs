@@ -1,5 +1,5 @@
-//! What the originating participating, controlling and terminating participating functions hand
-//! each other. On one node that is a function call, with no SIP in between.
+//! The invitation that the originating participating, controlling and terminating participating functions pass to each
+//! other. Within one node, the functions call each other, and no SIP passes between them.
 
 use std::sync::Arc;
 
@@ -16,10 +16,11 @@ use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::Report;
 
+/// The contents of an INVITE between two functions.
 #[derive(Debug)]
 pub struct Invitation {
     pub service: Service,
-    /// From the binding, never from a body.
+    /// The MC ID of the caller, taken from the binding and never from a body.
     pub caller: Identity,
     pub callee: Identity,
     pub commencement: Commencement,
@@ -29,16 +30,17 @@ pub struct Invitation {
     pub passed_on: Content,
     /// The values of the caller's Resource-Priority, for the controlling function to check.
     pub resource_priority: Vec<String>,
-    /// In an emergency.
+    /// The location of the caller, in an emergency or with an implicit request to send media.
     pub location: Option<Report>,
-    /// Once the controlling function has found one.
+    /// Set by the controlling function if the call is an emergency call.
     pub emergency: Option<Box<Emergency>>,
 }
 
+/// The emergency of a private call.
 #[derive(Debug)]
 pub struct Emergency {
     pub raised: Arc<Raised>,
-    /// `None` if it was raised before this call.
+    /// `None` if the emergency was raised before this call.
     pub notification: Option<EmergencyNotification>,
     pub partial_refusal: Option<Box<PartialRefusal>>,
 }

@@ -1,3 +1,5 @@
+//! Reads and stores the location reports of users (TS 24.281 clause 18).
+
 use super::context::RequestContext;
 use super::refusal::Refusal;
 use crate::wire::identity::Identity;
@@ -5,8 +7,8 @@ use crate::wire::multipart::Part;
 use crate::wire::service::Service;
 use crate::wire::xml::location::Report;
 
-/// Takes the sender's report out of `parts`, or else gives its last one. A malformed one must not cost an
-/// emergency its call, and is dropped.
+/// Removes the location report from `parts`, stores the location, and returns the report. Without a report, returns the
+/// last known location. A malformed report is dropped, because it must not make an emergency call fail.
 pub fn location_report_of(
     service: Service,
     user: &Identity,
@@ -21,7 +23,7 @@ pub fn location_report_of(
     report.or_else(|| context.directory.locations.get(user).map(|place| Report::of(service, *place)))
 }
 
-/// A partner may name any number of users, so only those of the configuration are kept.
+/// Stores the location of a configured user. Other users are left out, because a partner can name any number of users.
 pub fn store_location(user: &Identity, report: &Report, context: &RequestContext<'_>) {
     if let Some(place) = report.place.filter(|_| context.directory.user(user).is_some()) {
         context.directory.locations.insert(user.clone(), place);

@@ -1,5 +1,4 @@
-//! What a user tells of itself outside any call: its affiliations (TS 24.281 clause 8), its functional
-//! aliases (clause 20) and its location (clause 18).
+//! A MESSAGE outside a call, which is a location report (TS 24.281 18.2.4) or an emergency alert (11.2).
 
 use super::accepted::Accepted;
 use super::context::RequestContext;
@@ -17,7 +16,7 @@ use crate::wire::sip::{Content, Message, Name, Status};
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::Report;
 
-/// A location report, or an alert.
+/// Handles the MESSAGE of a client.
 pub fn handle_message(request: &Incoming, context: &mut RequestContext<'_>) -> Result<Accepted, Refusal> {
     let service = addressed_service(request, context)?;
     let sender = identify_sender(request, context)?;
@@ -25,6 +24,7 @@ pub fn handle_message(request: &Incoming, context: &mut RequestContext<'_>) -> R
     handle_message_bodies(service, &request.message, &sender, info_among(&parts, service)?, parts, context)
 }
 
+/// Handles the bodies of a MESSAGE from a client or from another server.
 pub fn handle_message_bodies(
     service: Service,
     message: &Message,
@@ -35,7 +35,7 @@ pub fn handle_message_bodies(
 ) -> Result<Accepted, Refusal> {
     let clause = Clause::of(service, "18.2.4", "13.2.4");
     let has_indication = |info: &Info| Alarm::ALL.into_iter().any(|alarm| info.indication(alarm).is_some());
-    // Some clients write an indication of false into everything, but a cancellation names what it is about.
+    // Some clients put an indication of false into every request. A real cancellation also names its target.
     let is_about_alert = |info: &Info| {
         has_indication(info) && (info.request_uri.is_some() || info.adhoc_alert.is_some() || info.alert == Some(true))
     };

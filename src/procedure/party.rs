@@ -1,3 +1,5 @@
+//! A user in a call.
+
 use std::sync::Arc;
 
 use super::refusal::{Clause, Refusal, forbidden};
@@ -7,16 +9,16 @@ use crate::wire::rights::Right;
 use crate::wire::sip::{Content, Message, Name};
 use crate::wire::warning::WarningCode;
 
-/// A user in a call, as its participating function knows it.
+/// A user in a call, as the participating function of the user knows them.
 #[derive(Debug)]
 pub struct Party {
     pub user: Arc<User>,
     pub profile: Arc<Profile>,
-    /// The one that it uses in this call.
+    /// The public user identity that the user has in this call.
     pub public_identity: Identity,
-    /// The client ID of its binding.
+    /// The client ID of the binding.
     pub client: Arc<str>,
-    /// Counts the call against the user's limit until it is dropped.
+    /// Counts the call against the limit of the user, until the permit is dropped.
     pub permit: Option<Permit>,
 }
 
@@ -29,7 +31,8 @@ impl Party {
         Err(forbidden(code, clause, format_args!("profile {} lacks {right}", self.profile.name)))
     }
 
-    /// Adds the P-Asserted-Identity of its message if we believe that, and else the one that we know.
+    /// Adds P-Asserted-Identity to `content`. The header is copied from `message` if the source of the message is
+    /// trusted. Otherwise the header has the public user identity of this party.
     pub fn identify(&self, message: &Message, is_believed: bool, content: Content) -> Content {
         if is_believed && message.header(Name::PAssertedIdentity).is_some() {
             return content.copy(Name::PAssertedIdentity, message);

@@ -1,4 +1,4 @@
-//! Why a call was not connected. The response, the log line and the counter are all made from it.
+//! The reason why a request is refused. The response, the log line and the counter are all made from one `Refusal`.
 
 use std::fmt::{self, Display};
 
@@ -9,16 +9,17 @@ use crate::wire::sip::{Name, Status};
 use crate::wire::text::printable;
 use crate::wire::warning::WarningCode;
 
-/// A reason may quote its request.
+/// The limit is needed because a reason may quote the request.
 const MAX_REASON_CHARACTERS: usize = 400;
 
 const RETRY_AFTER_SECONDS: u32 = 5;
 
+/// A refused request: the SIP response, the clause that calls for the refusal, and an explanation.
 #[derive(Clone, Debug)]
 pub struct Refusal {
     pub rejection: Box<Rejection>,
     pub clause: Clause,
-    /// In an operator's words. It may name profiles, so it stays off the wire.
+    /// The explanation for the operator. The explanation may name profiles, so it is never sent to the peer.
     pub reason: String,
 }
 
@@ -36,7 +37,7 @@ impl Refusal {
         Self { rejection: rejection.into(), clause, reason }
     }
 
-    /// With one of the warnings of clause 4.4.
+    /// A refusal with one of the warnings of clause 4.4.
     pub fn coded(status: Status, code: WarningCode, clause: Clause, reason: impl Display) -> Self {
         Self::new(Rejection::coded(status, code), clause, reason)
     }
@@ -58,20 +59,22 @@ impl Refusal {
         Self::new(rejection, clause, "")
     }
 
-    /// For a cause that the sender may know, and so is told in a Warning.
+    /// A refusal whose cause the sender may know. The cause goes into a Warning header as well as into the log.
     pub fn open(status: Status, clause: Clause, cause: impl Display) -> Self {
         Self::new(Rejection::because(status, &cause), clause, cause)
     }
 
+    /// 400, with the cause in a Warning header.
     pub fn malformed(cause: impl Display) -> Self {
         Self::open(Status::BAD_REQUEST, Clause::sip("21.4.1"), cause)
     }
 
-    /// One without a reason is a step of an ordinary exchange, such as a digest challenge.
+    /// Whether [`Self::routine`] has made this refusal.
     pub fn is_routine(&self) -> bool {
         self.reason.is_empty()
     }
 
+    /// The command that sends the response to `request`.
     pub fn answer(&self, request: &Incoming, settings: &Settings) -> Command {
         request.respond(self.rejection.status, &self.rejection.clone().into_content(&settings.domain))
     }
@@ -88,10 +91,12 @@ impl fmt::Display for Refusal {
 }
 
 impl Clause {
+    /// A section of RFC 3261.
     pub const fn sip(number: &'static str) -> Self {
         Self { document: "RFC 3261", number, step: None }
     }
 
+    /// A clause of TS 33.180.
     pub const fn security(number: &'static str) -> Self {
         Self { document: "TS 33.180", number, step: None }
     }
@@ -116,15 +121,18 @@ impl fmt::Display for Clause {
     }
 }
 
+/// 500 with Retry-After.
 pub fn lack_of_resources(clause: Clause, reason: &str) -> Refusal {
     let rejection = Rejection::because(Status::SERVER_INTERNAL_ERROR, "no resources for another call");
     Refusal::new(rejection.header(Name::RetryAfter, RETRY_AFTER_SECONDS), clause, reason)
 }
 
+/// 403 for a client that addresses a function which only servers may address.
 pub fn partners_only() -> Refusal {
     Refusal::open(Status::FORBIDDEN, Clause::sip("8.2.2.1"), "this function answers partner servers only")
 }
 
+/// 404 with warning 142.
 pub fn no_such_function(clause: Clause, reason: impl Display) -> Refusal {
     Refusal::coded(Status::NOT_FOUND, WarningCode::NO_CONTROLLING_FUNCTION, clause, reason)
 }

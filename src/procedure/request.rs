@@ -12,7 +12,7 @@ use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::resource_lists;
 
-/// The info body, which there must be, and the others.
+/// Returns the info body, which the request must have, and the other bodies.
 pub fn bodies_of(request: &Message, service: Service) -> Result<(Info, Vec<Part>), Refusal> {
     let mut parts = multipart::parts_of(request).map_err(Refusal::malformed)?;
     let missing = || Refusal::malformed(format_args!("the request has no {}-info body", service.names().prefix));
@@ -21,12 +21,13 @@ pub fn bodies_of(request: &Message, service: Service) -> Result<(Info, Vec<Part>
     Ok((info, parts))
 }
 
-/// The other service's goes too, since it would carry identities that nobody has verified.
+/// Removes the info bodies of both services. The body of the other service could carry identities that nobody has
+/// verified.
 pub fn drop_info_bodies(parts: &mut Vec<Part>) {
     parts.retain(|part| !Service::ALL.into_iter().any(|service| Info::is_in(part, service)));
 }
 
-/// What its Resource-Priority claims.
+/// The urgency that the Resource-Priority of a request claims.
 pub fn urgency_by_header(request: &Message, service: Service, settings: &Settings) -> Urgency {
     settings.of(service).resource_priorities.urgency_of(request.list(Name::ResourcePriority))
 }
@@ -36,6 +37,7 @@ pub fn session_in_uri(uri: &str) -> Option<&str> {
     Uri::parse(uri)?.parameters.get("gr")
 }
 
+/// Whether the Contact has the "isfocus" parameter.
 pub fn claims_focus(request: &Message) -> bool {
     request.list(Name::Contact).filter_map(NameAddr::parse).any(|contact| contact.parameters.get("isfocus").is_some())
 }
@@ -49,14 +51,16 @@ pub fn accepts_icsi<'a>(accept_contact: impl Iterator<Item = &'a str>, service: 
     tag_lists.any(|tags| tags.get("+g.3gpp.icsi-ref").is_some_and(is_ours))
 }
 
+/// The entries of the resource-lists body, or none if there is no such body.
 pub fn entries_among(parts: &[Part]) -> Result<Vec<String>, Refusal> {
     let list = parts.iter().find(|part| part.is(resource_lists::CONTENT_TYPE));
     list.map_or(Ok(Vec::new()), |list| resource_lists::parse(&list.content))
         .map_err(|error| Refusal::malformed(format_args!("malformed resource-lists body: {error}")))
 }
 
-/// The public service identities are `sip:SERVICE@domain` and `sip:SERVICE-FUNCTION@domain`. Test tools put our
-/// address for the domain.
+/// Reads the service and the name of the function from the Request-URI. The public service identities are
+/// `sip:SERVICE@domain` and `sip:SERVICE-FUNCTION@domain`. Our IP address may stand for the domain, because test tools
+/// write it there.
 pub fn addressed_function<'a>(request: &'a Incoming, settings: &Settings) -> Option<(Service, Option<&'a str>)> {
     addressed_function_of(&request.message, request.source, settings)
 }
@@ -70,12 +74,13 @@ pub fn addressed_function_of<'a>(
     function_named(Uri::parse(request.request_uri()).filter(|uri| is_ours(uri.host))?.user?)
 }
 
+/// Splits the user part of a public service identity into the service and the name of the function.
 pub fn function_named(name: &str) -> Option<(Service, Option<&str>)> {
     let (service, function) = name.split_once('-').map_or((name, None), |(service, rest)| (service, Some(rest)));
     Some((Service::named(service)?, function))
 }
 
-/// For a request of a client's.
+/// The service to which a client has addressed its request.
 pub fn addressed_service(invite: &Incoming, context: &RequestContext<'_>) -> Result<Service, Refusal> {
     let (target, clause, settings) = (invite.message.request_uri(), Clause::sip("8.2.2.1"), context.settings);
     check_role(context)?;
@@ -89,12 +94,12 @@ pub fn addressed_service(invite: &Incoming, context: &RequestContext<'_>) -> Res
     }
 }
 
-/// Only a participating function has clients.
+/// Refuses the request of a client unless this node has a participating function.
 pub fn check_role(context: &RequestContext<'_>) -> Result<(), Refusal> {
     if context.directory.partners.own_role.has(Function::Terminating) { Ok(()) } else { Err(partners_only()) }
 }
 
-/// RFC 7332: a back-to-back user agent takes part in loop detection.
+/// Refuses a request whose Max-Forwards is 0. A back-to-back user agent takes part in loop detection (RFC 7332).
 pub fn check_hops(message: &Message) -> Result<(), Refusal> {
     match message.header(Name::MaxForwards).and_then(|hops| hops.parse::<u32>().ok()) {
         Some(0) => Err(Refusal::open(Status::TOO_MANY_HOPS, Clause::sip("16.3"), "Max-Forwards is 0")),
@@ -102,6 +107,7 @@ pub fn check_hops(message: &Message) -> Result<(), Refusal> {
     }
 }
 
+/// The event package in the Event header, without parameters.
 pub fn event_of(request: &Message) -> &str {
     Parameters::split_off(request.header(Name::Event).unwrap_or_default()).0
 }

@@ -1,3 +1,5 @@
+//! Reads the SDP of a peer, and checks that the server can relay the media.
+
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use super::refusal::{Clause, Refusal};
@@ -12,6 +14,7 @@ use crate::wire::sip::Status;
 use crate::wire::xml::extension::{Extension, MediaStatement, RequestId};
 use crate::wire::xml::info::Info;
 
+/// The reason why an SDP offer or answer cannot be used.
 #[derive(Debug, thiserror::Error)]
 pub enum MediaError {
     #[error("there is no SDP")]
@@ -30,12 +33,13 @@ pub enum MediaError {
     NoPort,
 }
 
-/// Whose description it is, where that matters.
+/// The facts about the sender of an SDP body that affect how the body is read.
 #[derive(Clone, Copy)]
 pub struct SdpSource {
-    /// Within a dialog, where its SIP comes from.
+    /// Within a dialog, the address from which the SIP messages of the sender come.
     signalling: Option<IpAddr>,
-    /// A call that was saved in format 1 may have a hop from a node to itself, on which that node names its own ports.
+    /// A call that was saved in format 1 may have a hop from a node to itself. On that hop, the node names its own
+    /// ports.
     is_this_node: bool,
 }
 
@@ -46,7 +50,7 @@ impl SdpSource {
     }
 }
 
-/// The first offer or answer of a device or a partner, if a call can be made of it.
+/// Reads the first offer or answer of a device or a partner, and checks that a call can use it.
 pub fn read_first_sdp(service: Service, sdp: Option<&Part>, settings: &Settings) -> Result<Description, MediaError> {
     read_sdp(service, sdp, settings, SdpSource { signalling: None, is_this_node: false })
 }
@@ -58,7 +62,7 @@ pub fn read_sdp(
     SdpSource { signalling, is_this_node }: SdpSource,
 ) -> Result<Description, MediaError> {
     let mut description = Description::parse(service, &sdp.ok_or(MediaError::Missing)?.content)?;
-    // RFC 3264 8.4: the old way to ask for hold.
+    // An unspecified address is the old way to ask for hold (RFC 3264 8.4).
     for media in &mut description.media {
         let unspecified = media.address.as_mut().filter(|address| address.ip().is_unspecified());
         if let Some((address, signalling)) = unspecified.zip(signalling) {
@@ -71,7 +75,7 @@ pub fn read_sdp(
         return Err(MediaError::NoCodec(codec));
     }
     let addresses = description.streams().flat_map(|(_, media)| [media.address, media.rtcp_address()]);
-    // Our description for a peer has one address.
+    // All streams must have one IP version, because our SDP for a peer has only one address.
     let is_ipv4 = ip_of(&description).is_ipv4();
     let is_reachable = |address: &SocketAddr| is_this_node || settings.may_relay_to(*address);
     let unreachable = addresses.flatten().find(|address| !is_reachable(address) || address.is_ipv4() != is_ipv4);
@@ -82,7 +86,7 @@ pub fn require_control(offer: Description) -> Result<Description, MediaError> {
     offer.control().map(|_| offer).ok_or(MediaError::NoControl)
 }
 
-/// An offer's streams with one format each, as everyone in a group call is to use them.
+/// The streams of an offer, with one format each. Every participant of a group call must use these formats.
 pub fn common_formats_of(offer: &Description) -> Description {
     let narrowed = |(kind, media): (MediaKind, &Media)| {
         let media = match Codec::of(kind) {
@@ -98,7 +102,7 @@ pub fn common_formats_of(offer: &Description) -> Description {
     }
 }
 
-/// Whether an offer has each of the common formats under the same number, and speech packed the same way.
+/// Whether an offer has each of the common formats, with the same payload type and the same AMR packing.
 pub fn has_formats(offer: &Description, common: &Description) -> bool {
     [Codec::H264, Codec::AmrWb].into_iter().all(|codec| {
         let Some((ours, theirs)) = common.stream(codec.kind()).zip(offer.stream(codec.kind())) else { return true };
@@ -116,7 +120,8 @@ pub fn ip_of(description: &Description) -> IpAddr {
         .map_or(Ipv4Addr::UNSPECIFIED.into(), |address| address.ip())
 }
 
-/// SDP is not signed, so whoever is on the path could make a protected offer a clear one.
+/// Refuses an unprotected offer if the signed info body says that the media is protected. SDP is not signed, so an
+/// attacker on the path could have removed the protection.
 pub fn check_media_statement(service: Service, info: &Info, offer: &Description) -> Result<(), Refusal> {
     match info.callout.is_contradicted_by(offer) {
         true => Err(Refusal::open(
@@ -128,7 +133,8 @@ pub fn check_media_statement(service: Service, info: &Info, offer: &Description)
     }
 }
 
-/// The body of a 488 on which a caller may come again in clear. The signature on the ID of `request` authenticates it.
+/// The info body of a 488 that allows the caller to try again without media protection. The body repeats the ID of the
+/// request, so that its signature ties the body to that request.
 pub fn no_key_statement(request_id: Option<RequestId>) -> Info {
     Info {
         callout: Extension { request_id, media: Some(MediaStatement::NoKey), ..Extension::default() },

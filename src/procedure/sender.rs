@@ -1,3 +1,5 @@
+//! The sender of a request, as authentication has established it.
+
 use std::sync::Arc;
 
 use crate::directory::User;
@@ -5,19 +7,19 @@ use crate::sip::{Hop, Incoming};
 use crate::wire::identity::Identity;
 use crate::wire::sip::{Message, Name, NameAddr};
 
+/// The reason why the server believes who has sent a request.
 #[derive(Clone, Debug)]
 pub enum Sender {
-    /// Its P-Asserted-Identity is believed.
+    /// The request comes from a trusted address, so its P-Asserted-Identity is believed.
     Asserted,
+    /// The request has authenticated this user by digest.
     Authenticated(Arc<User>),
-    /// Its participating function has named it, and may speak for it.
-    Partner {
-        user: Identity,
-        client: Arc<str>,
-    },
+    /// The participating function of another server has named the user, and may speak for that user.
+    Partner { user: Identity, client: Arc<str> },
 }
 
-/// An INVITE or a REFER that has been opened and authenticated, and has had no final response.
+/// An INVITE or a REFER that is to be admitted a second time. The request has been decrypted and authenticated, and has
+/// had no final response.
 #[derive(Debug)]
 pub struct Readmission {
     pub request: Box<Incoming>,
@@ -36,12 +38,14 @@ impl Sender {
         }
     }
 
-    /// A password proves one user, whoever else may be bound to the same public identity.
+    /// Whether the sender can be `user`. A password proves one user, even if other users are bound to the same public
+    /// user identity.
     pub fn may_be(&self, user: &User) -> bool {
         !matches!(self, Self::Authenticated(proven) if proven.id != user.id)
     }
 
-    /// A device that talks to us directly may be behind a NAT, so it is reached the way that it came.
+    /// The hop over which later requests go to the sender. A device that is connected directly may be behind a NAT, so
+    /// requests to such a device use the flow on which its own request came.
     pub fn way_back(&self, request: &Incoming) -> Hop {
         let is_direct = matches!(self, Self::Authenticated(_)) && request.message.list(Name::Via).nth(1).is_none();
         if is_direct { request.source.as_flow() } else { request.source }

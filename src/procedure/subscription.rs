@@ -1,3 +1,5 @@
+//! The result of a SUBSCRIBE that the server accepts.
+
 use super::context::RequestContext;
 use super::refusal::Refusal;
 use crate::directory::MappedSession;
@@ -6,15 +8,16 @@ use crate::procedure::group_call::Watcher;
 use crate::procedure::interconnect::{Forward, forward_subscription};
 use crate::sip::Hop;
 
-/// A SUBSCRIBE that has passed.
+/// A SUBSCRIBE that has passed the checks.
 pub enum Subscription {
     Presence(Watch),
     Conference(Box<Watcher>),
-    /// With the way back to the subscriber.
+    /// The SUBSCRIBE goes on to another server. The hop leads back to the subscriber.
     Forwarded(Box<Forward>, Hop),
 }
 
-/// To its call, or to the server that has it, if it may go there.
+/// Routes a conference subscription to the other server that has the call, if `may_forward` allows that. Otherwise the
+/// subscription is for a call in this node.
 pub fn route_conference_subscription(
     watcher: Watcher,
     may_go: impl Fn(&MappedSession) -> bool,

@@ -1,4 +1,4 @@
-//! What an operator is shown of a call, or of a request that has been refused.
+//! The summary of a call, or of a refused request, that the log, the records and the admin API show.
 
 use std::net::SocketAddr;
 
@@ -19,20 +19,23 @@ const MAX_NAME_CHARACTERS: usize = 80;
 
 const MAX_CALL_ID_CHARACTERS: usize = 256;
 
+/// The parties and the kind of a call or of a refused request.
 #[derive(Clone, Debug)]
 pub struct CallSummary {
     pub service: Option<Service>,
     pub kind: CallKind,
-    /// In a refusal, it is whom the request has claimed to be from.
+    /// The caller. For a refused request, this is the identity that the request claims.
     pub from: Option<Identity>,
     pub from_name: Option<Box<str>>,
     /// A user or a group.
     pub to: Option<Identity>,
-    /// These two are of the first request.
+    /// The Call-ID of the first request.
     pub sip_call_id: Box<str>,
+    /// The address from which the first request came.
     pub source: SocketAddr,
 }
 
+/// The kind of a call, or of a request that is not a call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum CallKind {
     Private,
@@ -41,8 +44,9 @@ pub enum CallKind {
     Chat,
     /// A call whose body could not be read.
     Unknown,
-    /// These two are no calls.
+    /// A registration or a service authorisation, which is not a call.
     LogOn,
+    /// Any other request that is not a call.
     OtherRequest,
 }
 
@@ -88,7 +92,7 @@ impl CallKind {
         }
     }
 
-    /// Of a call.
+    /// The kind of call that has this name, or `Unknown`.
     pub fn named(name: &str) -> Self {
         let known = [Self::Private, Self::Adhoc, Self::Prearranged, Self::Chat];
         known.into_iter().find(|kind| kind.name() == name).unwrap_or(Self::Unknown)
@@ -99,7 +103,8 @@ impl CallKind {
     }
 }
 
-/// As much as can be read of a request, and the urgency that it claims. None of it has been verified.
+/// Summarises as much of a request as can be read, and returns the urgency that the request claims. Nothing in the
+/// result has been verified.
 pub fn summarise_request(request: &Message, source: Hop, context: &RequestContext<'_>) -> (CallSummary, Urgency) {
     let (service, function) = addressed_function_of(request, source, context.settings).unzip();
     let (info, entries) = service.and_then(|service| read_bodies(request, service)).unwrap_or_default();

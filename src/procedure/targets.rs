@@ -1,5 +1,5 @@
-//! The devices at which a user is reached, and the INVITE or MESSAGE to one (TS 24.281 6.3.2.2.3, 6.3.2.2.5,
-//! 6.3.2.2.6).
+//! Finds the targets at which a user is reached, and addresses an INVITE or a MESSAGE to a target (TS 24.281 6.3.2.2.3,
+//! 6.3.2.2.5, 6.3.2.2.6).
 
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -21,15 +21,15 @@ use crate::wire::xml::extension::{Extension, LogOff};
 use crate::wire::xml::info::Info;
 use crate::wire::xml::presence::Topic;
 
-/// One device, or all those that a core knows by one public identity, or the function of another server that stands
-/// in their place.
+/// One target of a request. A target is one device, or all devices that an IMS core knows by one public user identity,
+/// or the function of another server that stands for the devices.
 #[derive(Clone, Debug)]
 pub struct ForkTarget {
     pub public_identity: Identity,
     pub client: Arc<str>,
-    /// The client ID by which a core or a partner is asked to ring this one alone.
+    /// The client ID by which an IMS core or a partner is asked to ring only this device.
     instance: Option<Arc<str>>,
-    /// In the order in which to try them.
+    /// The next hops, in the order in which to try them (RFC 3263).
     pub hops: VecDeque<Hop>,
     request_uri: String,
     routes: Vec<String>,
@@ -39,11 +39,12 @@ pub struct ForkTarget {
     server: Option<ServerId>,
     pub function: Option<Function>,
     profile_index: Option<u8>,
-    /// Its pre-established session has had its chance, or is not to have one.
+    /// If set, the target is invited on demand. Its pre-established session has been tried already, or must not be
+    /// used.
     pub is_on_demand: bool,
 }
 
-/// Those whose client ID is wanted, for a call that one of them is to take.
+/// The targets for a call that only one device of the user is to take. `is_wanted` selects devices by client ID.
 pub fn devices_of(
     user: &User,
     service: Service,
@@ -52,7 +53,7 @@ pub fn devices_of(
 ) -> Vec<ForkTarget> {
     let mut devices = Vec::<ForkTarget>::new();
     for device in all_devices(user, service, context).filter(|device| is_wanted(&device.client)) {
-        // A core forks to the devices that share a public identity.
+        // An IMS core itself forks to the devices that share a public user identity.
         if !devices.iter().any(|known| known.is_reached_with(&device)) {
             devices.push(device);
         }
@@ -60,7 +61,8 @@ pub fn devices_of(
     devices
 }
 
-/// For a call that each may take: those that are affiliated to the group, or without one all.
+/// One target for each device of the user, for a call that every device may take. With a group, only the devices that
+/// are affiliated to the group are returned.
 pub fn each_device_of(
     user: &User,
     service: Service,
@@ -74,7 +76,7 @@ pub fn each_device_of(
     if let Some(partner) = context.directory.partners.home_of(&user.id) {
         let mut known = context.directory.bindings.of(&user.id, context.now);
         known.retain(|binding| group.is_some() || binding.reach == Reach::Partner { is_logged_on: true });
-        // Where we know of no device, its own server chooses among them.
+        // If we know of no device, the server of the user chooses among the devices.
         let any = (user.contact.is_some() || known.is_empty()).then(Binding::fixed_client);
         let mut clients =
             BTreeSet::from_iter(known.into_iter().filter(|it| it.service == service).map(|it| it.client_id).chain(any));
@@ -98,7 +100,8 @@ pub fn each_device_of(
     devices
 }
 
-/// Those whose answer mode is known, and that have a key if they need one. A node judges that of its own devices alone.
+/// The devices whose answer mode is known, and that have a CSK if they need one. A node checks these conditions only
+/// for its own devices.
 fn all_devices(user: &User, service: Service, context: &RequestContext<'_>) -> impl Iterator<Item = ForkTarget> {
     let bindings = context.directory.bindings.of(&user.id, context.now).into_iter();
     let reaches_all = context.device_scope == DeviceScope::Cluster;
@@ -120,7 +123,8 @@ fn all_devices(user: &User, service: Service, context: &RequestContext<'_>) -> i
     fixed.chain(bound)
 }
 
-/// The MESSAGE that tells a device of the loss of its binding, which it would otherwise learn only at its next refresh.
+/// The MESSAGE that tells a device that its binding has been removed. Without the MESSAGE, the device would learn that
+/// only at its next refresh.
 pub fn log_off_notice(
     (user, binding, bar): &(Arc<User>, Binding, Bar),
     names: &dyn CallIdentifiers,
@@ -136,6 +140,7 @@ pub fn log_off_notice(
 }
 
 impl ForkTarget {
+    /// The target for a function of a partner, in a request that concerns `user`.
     pub fn of_partner(
         (partner, function): (&Partner, Function),
         service: Service,
@@ -146,7 +151,7 @@ impl ForkTarget {
         Self { function: Some(function), request_uri, ..Self::at(partner.server, user.clone(), context) }
     }
 
-    /// The server itself, whatever functions it has.
+    /// The target for the server itself, whatever functions the server has.
     pub fn of_server(server: ServerId, context: &RequestContext<'_>) -> Option<Self> {
         let device = Self::at(server, context.settings.protection.identity.parse().ok()?, context);
         Some(Self { routes: Vec::new(), ..device })
@@ -156,13 +161,14 @@ impl ForkTarget {
         self.server
     }
 
-    /// Whether another node can take its place if it is silent.
+    /// Whether another node of the cluster can take the place of this target if the target does not respond.
     pub fn has_understudy(&self, directory: &Directory) -> bool {
         self.function == Some(Function::Controlling)
             && self.server.is_some_and(|server| directory.partners.server(server).node.is_some())
     }
 
-    /// Tells a node when we give a request up. One that has stood still, or has been cut off, gets the request late.
+    /// Adds the header that tells another node when we give the request up. A node that has stalled, or that has been
+    /// cut off, receives the request late.
     pub fn with_deadline(&self, directory: &Directory, until: Moment, content: Content) -> Content {
         let deadline = self.server.and_then(|server| directory.partners.server(server).health.time_at(until));
         content.headers(Name::CalloutDeadline, deadline)
@@ -172,11 +178,12 @@ impl ForkTarget {
         &self.request_uri
     }
 
-    /// It is still reached by the same hops.
+    /// Changes the Request-URI. The hops stay the same.
     pub fn retarget(&mut self, uri: &str) {
         uri.clone_into(&mut self.request_uri);
     }
 
+    /// Makes requests name the client ID, so that an IMS core delivers them only to this device.
     pub fn single_out(&mut self) {
         self.instance = Some(self.client.clone());
     }
@@ -193,7 +200,7 @@ impl ForkTarget {
         })
     }
 
-    /// The headers and bodies, but for the SDP.
+    /// The headers and bodies of an INVITE to this target, except for the SDP.
     pub fn invite_content(
         &self,
         service: Service,
@@ -213,7 +220,7 @@ impl ForkTarget {
             .first_part(info.to_part(service))
     }
 
-    /// For a request that is no INVITE, by its first hop if it has one.
+    /// A new dialog for a request other than INVITE, over the first hop. Returns `None` if the target has no hop.
     pub fn dialog(
         &self,
         service: Service,
@@ -236,6 +243,7 @@ impl ForkTarget {
         Some(self.dialog(service, Leg(0), names, context)?.command(Method::Message, &content, context.random).1)
     }
 
+    /// Adds P-Asserted-Service, and the Accept-Contact that selects one device if that is needed.
     pub fn addressed(&self, service: Service, content: Content) -> Content {
         let instance = self.instance.as_ref().map(|client| format!("*;+sip.instance=\"<{client}>\";require;explicit"));
         content.header(Name::PAssertedService, service.names().icsi).headers(Name::AcceptContact, instance)
@@ -264,7 +272,7 @@ impl ForkTarget {
             call_id,
             from,
             tag,
-            // Between servers an MC ID travels in the protected bodies alone.
+            // Between servers, an MC ID appears only in the protected bodies.
             to: if self.server.is_some() { &self.request_uri } else { self.public_identity.as_str() },
             target: &self.request_uri,
             routes: &self.routes,
@@ -299,7 +307,7 @@ impl ForkTarget {
     fn bound(user: &User, binding: Binding, context: &RequestContext<'_>) -> Option<Self> {
         let settings = binding.settings(context.now);
         let (request_uri, (routes, hops)) = match &binding.reach {
-            // Its node has left the configuration.
+            // The node of the binding is no longer in the configuration.
             Reach::Registered(_) if binding.node.is_some() => return None,
             Reach::Registered(registration) => {
                 (registration.contact.clone(), (registration.path.clone(), vec![registration.hop]))
@@ -326,12 +334,13 @@ impl ForkTarget {
     }
 }
 
+/// The route set and the hops of the outbound proxy, if one is configured.
 fn by_proxy(context: &RequestContext<'_>) -> Option<(Vec<String>, Vec<Hop>)> {
     let proxy = context.settings.outbound_proxy.as_ref()?;
     Some((vec![format!("<{}>", proxy.uri)], context.directory.hops_to(&proxy.target, &context.settings.listeners)))
 }
 
-/// For a request of our own that is no INVITE.
+/// Adds our public service identity and the feature tags to a request of our own, other than an INVITE.
 pub fn with_asserted_identity(service: Service, content: Content, context: &RequestContext<'_>) -> Content {
     content
         .header(Name::PAssertedIdentity, format_args!("<{}>", service.identity_in(&context.settings.domain)))

@@ -1,4 +1,4 @@
-//! Functional aliases in an invitation: the caller's own, and one that is called.
+//! Functional aliases in a request for a call: the alias of the caller, and an alias that is called.
 
 use std::sync::Arc;
 
@@ -13,7 +13,7 @@ use crate::wire::sip::{Content, Status};
 use crate::wire::xml::info::Info;
 use crate::wire::xml::presence::Topic;
 
-/// An alias goes on only while it is active for the user who claims it.
+/// Returns the functional alias that a user claims, if the alias is active for that user.
 pub fn active_alias(
     service: Service,
     party: &Party,
@@ -21,7 +21,7 @@ pub fn active_alias(
     context: &RequestContext<'_>,
 ) -> Option<Identity> {
     let (partners, home) = (&context.directory.partners, context.directory.partners.home_of(&party.user.id));
-    // That of a partner's user is on its system's word, if the alias is that system's too.
+    // A partner is believed about the alias of its user, if the partner also owns the alias.
     let is_vouched_for = |alias: &Identity| {
         home.zip(partners.with(Function::Controlling, alias)).is_some_and(|(home, owner)| Arc::ptr_eq(home, owner))
     };
@@ -33,8 +33,10 @@ pub fn active_alias(
     claimed.filter(|alias| is_vouched_for(alias) || is_held(alias))
 }
 
-/// The user that a private call is for. A caller who says that it calls an alias is told the holder with
-/// 300, and calls again. One who does not is put through.
+/// Determines the callee of a private call, which may be addressed to a functional alias.
+///
+/// If the request says that it calls an alias, the caller gets a 300 that names the holder, and calls again. If the
+/// request does not say so, the call goes straight to the holder.
 pub fn resolve_callee(
     service: Service,
     called: Identity,

@@ -1,5 +1,5 @@
-//! The controlling function hears from a user's participating function of its groups and aliases (TS 24.281 8.2.2.3.3
-//! and 20.2.2.3.3), and of the devices with which it is logged on.
+//! Affiliation and functional aliases at the controlling function (TS 24.281 8.2.2.3.3 and 20.2.2.3.3). The
+//! participating function of a user publishes the groups, the aliases and the registered devices of the user.
 
 use std::sync::{Arc, PoisonError};
 use std::time::Duration;
@@ -23,6 +23,7 @@ use crate::wire::warning::WarningCode;
 use crate::wire::xml::XmlError;
 use crate::wire::xml::presence::{self, Holders, Topic};
 
+/// Handles a PUBLISH of the presence event from another server.
 pub fn handle_peer_publish(
     peer_request: PeerRequest<'_>,
     context: &mut RequestContext<'_>,

@@ -1,4 +1,5 @@
-//! PUBLISH of the whole set of groups or aliases that a device wants (TS 24.281 8.2.2.2.3 and 20.2.2.2.3).
+//! Affiliation and functional aliases at the participating function (TS 24.281 8.2.2.2.3 and 20.2.2.2.3). A PUBLISH
+//! lists all the groups or aliases that a device wants.
 
 use std::collections::BTreeSet;
 use std::sync::{Arc, PoisonError};
@@ -23,15 +24,16 @@ use crate::wire::xml::presence::{self, Statement, Topic};
 
 const MAX_ID_LENGTH: usize = 128;
 
-/// What one PUBLISH wants on one topic.
+/// The groups, or the functional aliases, that one PUBLISH asks for.
 struct Wish<'a> {
     service: Service,
     user: &'a User,
-    /// `None` is every device of the user.
+    /// The client ID of the device. `None` means every device of the user.
     client: Option<&'a str>,
     ids: BTreeSet<Identity>,
 }
 
+/// Handles the PUBLISH of the presence event from a client.
 pub fn publish_presence(request: &Incoming, context: &mut RequestContext<'_>) -> Result<Accepted, Refusal> {
     let (message, service) = (&request.message, addressed_service(request, context)?);
     let sender = identify_sender(request, context)?;
@@ -61,10 +63,10 @@ pub fn publish_presence(request: &Incoming, context: &mut RequestContext<'_>) ->
     if user.id != party.user.id && client.is_some_and(|client| !is_bound(&client)) {
         return Err(Refusal::open(Status::NOT_FOUND, clause, "the tuple names no client of that user"));
     }
-    // Without a body it is a refresh, or else it leaves all groups.
+    // A PUBLISH without a body is a refresh. With an expiry of zero, such a PUBLISH leaves all groups.
     let statements = document.clone().unwrap_or([time.is_zero().then(Statement::default), None]);
     let mut changed = vec![user.id.clone()];
-    // Aliases first, since only they can be refused.
+    // The aliases come first, because only an alias can make the request fail.
     for (topic, statement) in
         Topic::ALL.into_iter().zip(statements).rev().filter_map(|(topic, statement)| Some((topic, statement?)))
     {
@@ -87,10 +89,10 @@ pub fn publish_presence(request: &Incoming, context: &mut RequestContext<'_>) ->
     })
 }
 
-/// Affiliates one device to one more group, as joining a chat call does. Says whether the limit allows it.
+/// Affiliates one device to one more group, as joining a chat call does. Returns whether the limit has allowed that.
 pub fn affiliate_implicitly(service: Service, party: &Party, group: &Identity, context: &RequestContext<'_>) -> bool {
     let (user, client) = (&*party.user, Some(&*party.client));
-    // Its own server has held it to its limit.
+    // For the user of another server, that server has enforced the limit.
     if context.directory.partners.home_of(&user.id).is_some() {
         let add_group = |binding: &mut Binding| {
             if binding.client_id == party.client {
@@ -114,7 +116,7 @@ pub fn is_affiliated(service: Service, party: &Party, group: &Identity, context:
     context.directory.has(context.now, (&party.user, Some(&party.client)), service, Topic::Groups, group)
 }
 
-/// The user that a request is about, which is its sender unless that may act for others.
+/// The user that a request is about. This is the sender, unless the sender names another user and may act for others.
 pub fn served_user(
     service: Service,
     sender: &Party,
@@ -130,9 +132,10 @@ pub fn served_user(
     context.directory.user(other).cloned().ok_or_else(|| refusal(Status::NOT_FOUND, format!("{other} is not a user")))
 }
 
-/// What is not allowed or is beyond the limit is left out, with no error. What the user has comes first.
+/// Sets the affiliations of a device. A group that is not allowed, or that exceeds the limit, is left out without an
+/// error. The groups that the user has already take precedence.
 fn affiliate(wish @ Wish { service, user, ids, .. }: &Wish<'_>, context: &RequestContext<'_>) {
-    // Only so that a fixed position has its binding.
+    // This call only makes sure that a fixed position has a binding.
     change_devices(wish, |_| (), context);
     let limit = user
         .profile(*service, None)
@@ -147,7 +150,7 @@ fn affiliate(wish @ Wish { service, user, ids, .. }: &Wish<'_>, context: &Reques
         let fits = |id: &&Identity| all.contains(*id) || (all.len() < limit && all.insert((*id).clone()));
         let mut allowed =
             Vec::from_iter(ids.iter().filter(|id| context.directory.may_have(&user.id, Topic::Groups, id)));
-        // What a partner may yet refuse comes last.
+        // The groups that a partner may still refuse come last.
         allowed.sort_by_key(|id| context.directory.is_left_to_partner(id));
         let granted: Arc<[_]> = allowed.into_iter().filter(fits).cloned().collect();
         for binding in bindings.iter_mut().filter(|binding| wish.concerns(binding)) {
@@ -156,7 +159,7 @@ fn affiliate(wish @ Wish { service, user, ids, .. }: &Wish<'_>, context: &Reques
     });
 }
 
-/// All or none. Gives the users who have lost one.
+/// Activates either all the requested aliases or none. Returns the users who have lost an alias by a take-over.
 fn activate(
     wish @ Wish { service, user, ids, .. }: &Wish<'_>,
     sender: &Party,
@@ -183,7 +186,7 @@ fn activate(
     Ok(losses.into_iter().map(|(loser, _)| loser).collect())
 }
 
-/// Whether a user may have an alias, and who loses it then.
+/// Checks that a user may activate an alias. Returns the holder who would lose the alias by a take-over.
 pub fn contest_alias(
     service: Service,
     user: &Identity,
@@ -202,7 +205,7 @@ pub fn contest_alias(
     }
 }
 
-/// A fixed position gets a binding when it first needs somewhere to keep this.
+/// Applies `change` to the bindings that the request concerns. A fixed position gets a binding when it first needs one.
 fn change_devices(wish: &Wish<'_>, change: impl FnMut(&mut Binding), context: &RequestContext<'_>) {
     context.directory.bindings.change(&wish.user.id, context.now, |bindings| {
         if wish.client == Some(Binding::FIXED_CLIENT) && !bindings.iter().any(|binding| wish.concerns(binding)) {

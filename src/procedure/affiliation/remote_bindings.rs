@@ -7,9 +7,11 @@ use crate::directory::{Binding, Reach, User};
 use crate::procedure::context::RequestContext;
 use crate::wire::service::Service;
 
+/// The Expires of an affiliation, which is the largest value that SIP allows.
 pub const FOR_EVER: Duration = Duration::from_secs(u32::MAX as u64);
 
-/// Changes the bindings of another server's user, having given each of these clients one.
+/// Applies `change` to the bindings of a user of another server. Each of `clients` first gets a binding, if it has
+/// none.
 pub fn change_visitor(
     service: Service,
     user: &User,
@@ -27,7 +29,7 @@ pub fn change_visitor(
         bindings.iter_mut().filter(|binding| binding.service == service).for_each(change);
         let is_idle = |binding: &Binding| binding.holdings.iter().all(|held| held.is_empty());
         bindings.retain(|binding| binding.reach != Reach::Partner { is_logged_on: false } || !is_idle(binding));
-        // Those that its server has forgotten without a word go first.
+        // The oldest bindings go first. Their server may have forgotten them without telling us.
         let limit = Service::ALL.len() * (context.settings.of(service).max_devices as usize + 1);
         bindings.drain(..bindings.len().saturating_sub(limit));
     });

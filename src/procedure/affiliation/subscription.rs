@@ -18,18 +18,18 @@ use crate::wire::service::Service;
 use crate::wire::sip::Content;
 use crate::wire::xml::presence::{self, Statement, Topic};
 
-/// Those of one shard.
+/// The subscriptions of one shard to affiliations and functional aliases.
 #[derive(Default)]
 pub struct Watchers {
-    /// A subscription is filed under the user that it watches.
+    /// The notifier files each subscription under the watched user.
     notifier: Notifier<Part>,
-    /// What each was last told.
+    /// The document that each subscription was last sent.
     told: BTreeMap<Leg, (Service, Part)>,
     subscribers: BTreeMap<Leg, Subscriber>,
     last_leg: u32,
 }
 
-/// What [`Watchers::accept`] needs beside the request.
+/// An admitted subscription, which [`PresenceSubscriptions::accept`] takes together with the SUBSCRIBE.
 pub struct Watch {
     service: Service,
     watched: Identity,
@@ -37,16 +37,16 @@ pub struct Watch {
     subscriber: Subscriber,
 }
 
-/// A user and its client ID.
+/// The device that has subscribed.
 struct Subscriber {
     user: Identity,
     client: Arc<str>,
 }
 
-/// Whether a watcher is sent a document that it has had already.
+/// Whether a subscriber is sent a document that it has had already.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum When {
-    /// A SUBSCRIBE is owed a NOTIFY.
+    /// Every SUBSCRIBE must be followed by a NOTIFY.
     Always,
     Changed,
 }
@@ -133,6 +133,7 @@ impl Watchers {
         self.forget_ended();
     }
 
+    /// Notifies the subscribers of a user whose groups or aliases may have changed.
     pub fn follow_change(
         &mut self,
         context: &mut RequestContext<'_>,
@@ -146,6 +147,7 @@ impl Watchers {
         }
     }
 
+    /// Ends the subscriptions of the devices that `barring` names.
     pub fn bar(&mut self, context: &mut RequestContext<'_>, commands: &mut Vec<(Leg, Command)>, barring: &Barring) {
         for (leg, Subscriber { user, client }) in &self.subscribers {
             if self.told.get(leg).is_some_and(|(service, _)| barring.of(*service, user, client).is_some()) {
@@ -182,7 +184,8 @@ impl Watchers {
         }
     }
 
-    /// Once they are half of all, so that it costs little for each.
+    /// Removes the entries of ended subscriptions. This happens only when they are half of all entries, so that the
+    /// cost for each subscription is small.
     fn forget_ended(&mut self) {
         if self.told.len() > 2 * self.notifier.count() {
             self.told.retain(|leg, _| self.notifier.has(*leg));

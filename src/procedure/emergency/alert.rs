@@ -1,4 +1,4 @@
-//! An alert by MESSAGE, and cancelling one (TS 24.281 11.2.3, TS 24.379 12.1.3 and 12.1A).
+//! Raises or cancels an emergency alert by MESSAGE (TS 24.281 11.2.3, TS 24.379 12.1.3 and 12.1A).
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -27,7 +27,7 @@ use crate::wire::sip::{Content, Message, Name, Status};
 use crate::wire::warning::{NO_SUCH_ALERT, Warning, WarningCode};
 use crate::wire::xml::info::{Info, SessionType};
 
-/// For a MESSAGE whose info body has an indication.
+/// Handles a MESSAGE whose info body has an alert, emergency or imminent peril indication.
 pub fn handle_alert(
     service: Service,
     sender: &Sender,
@@ -63,10 +63,10 @@ pub fn handle_alert(
         true => raise_alert(&case, info, parts, &mut receipt, &mut accepted, context)?,
         false => cancel_by_message(&case, info, &mut receipt, &mut accepted, context)?,
     };
-    // 6.3.3.1.19.
+    // Build the receipt for the sender (6.3.3.1.19).
     let alert_received = (scope != Scope::Adhoc).then_some(true);
     let adhoc_alert_received = (scope == Scope::Adhoc).then_some(true);
-    // Nothing else would say which private alert is meant.
+    // For a private alert, <calling-group-id> names the other party. No other element would say which alert is meant.
     let calling_group = Some(target.clone());
     let session_type = (scope == Scope::Private).then_some(SessionType::Private);
     let info = Info {
@@ -82,7 +82,8 @@ pub fn handle_alert(
     Ok(accepted)
 }
 
-/// A user has one ad hoc alert at a time, so a second keeps the group of the first.
+/// Determines the group or the user that an alert is for. A user has one ad hoc alert at a time, so a second ad hoc
+/// alert keeps the group of the first.
 fn determine_target(
     service: Service,
     party: &Party,
@@ -117,7 +118,7 @@ fn determine_target(
     }
 }
 
-/// Gives what the receipt is to say.
+/// Authorises and records an alert. Returns the indications for the receipt.
 fn raise_alert(
     case: &EmergencyAuthorisation<'_>,
     info: &Info,
@@ -150,7 +151,7 @@ fn raise_alert(
         audience.extend(told_earlier(case, &audience, context));
         notification.audience = Audience::Users(audience.iter().chain([user]).cloned().collect());
     }
-    // At max-affiliations the alert still goes out.
+    // The alert is sent even if the sender is at max-affiliations.
     if group.is_some()
         && !is_affiliated(service, party, target, context)
         && affiliate_implicitly(service, party, target, context)
@@ -164,7 +165,7 @@ fn raise_alert(
         audience,
     };
     let alert = case.raise(Alarm::Alert, &details, context, &mut accepted.effects);
-    // The receipt tells the sender.
+    // The device of the sender learns of the alert from the receipt.
     alert.deliveries().set(user, &party.client, Delivery::Sent);
     receipt.raised.push(alert.clone());
     let organisation = party.profile.organisation.clone();
@@ -179,8 +180,8 @@ fn raise_alert(
     Ok(saying(true))
 }
 
-/// Those who need the cancellation of an ad hoc alert, though its repeat does not name them. They are limited, or
-/// each repeat could add more.
+/// The earlier recipients of an ad hoc alert whom the repeated alert does not name. These users still need the
+/// cancellation. Their number is limited, because otherwise each repetition could add more.
 fn told_earlier(
     case: &EmergencyAuthorisation<'_>,
     named: &BTreeSet<Identity>,
@@ -193,7 +194,8 @@ fn told_earlier(
     reachable.take(limit).cloned().collect()
 }
 
-/// Cancels what the sender may of what it asks, and gives how each stands. It is refused only if that is nothing.
+/// Cancels those of the named states that the sender may cancel. Returns the indications of the resulting states, for
+/// the receipt. The request is refused only if the sender may cancel none of them.
 fn cancel_by_message(
     case: &EmergencyAuthorisation<'_>,
     info: &Info,
@@ -252,8 +254,8 @@ fn cancel_by_message(
     Ok(Info { originated_by: info.originated_by.clone(), ..standing })
 }
 
-/// Why a cancellation has missed its alert. The request still gets 200, since a refusal would leave a device whose
-/// alert the server has forgotten unable ever to cancel it (TS 24.281 11.2.1.2).
+/// The warning text for a cancellation that has found no alert. The request still gets 200. After a refusal, a device
+/// could never cancel an alert that the server has forgotten (TS 24.281 11.2.1.2).
 fn explain_absence(
     case: &EmergencyAuthorisation<'_>,
     owner: &Identity,

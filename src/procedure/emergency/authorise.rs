@@ -1,4 +1,5 @@
-//! Judging one user's claim (TS 24.281 6.3.3.1.12), and carrying it out.
+//! Authorises the emergency, imminent peril and alert indications of one user (TS 24.281 6.3.3.1.12, TS 24.379
+//! 6.3.3.1.13).
 
 use std::sync::Arc;
 
@@ -17,26 +18,30 @@ use crate::wire::urgency::Urgency;
 use crate::wire::warning::{Warning, WarningCode};
 use crate::wire::xml::info::Info;
 
-/// A partner may name any number of users, and each could raise some.
+/// Once this many states are outstanding, only configured users may raise more. A partner can name any number of users,
+/// and each of them could raise some.
 const MAX_WITH_VISITORS: usize = 100_000;
 
+/// The facts by which an emergency request is authorised: who asks, and towards which group or user.
 pub struct EmergencyAuthorisation<'a> {
     pub service: Service,
     pub scope: Scope,
     pub party: &'a Party,
     /// The group, or the other party.
     pub target: &'a Identity,
-    /// The alias by which that party was called.
+    /// The functional alias by which the other party was called.
     pub called_alias: Option<&'a Identity>,
 }
 
+/// The result of an authorisation: the granted and the refused part of the indications.
 #[derive(Debug, Default)]
 pub struct EmergencyDecision {
     pub granted: Option<Claim>,
     pub partial_refusal: Option<Box<PartialRefusal>>,
 }
 
-/// The part of a claim that is refused although its request succeeds (6.3.3.1.17).
+/// The part of the indications that is refused although the request succeeds. The 200 gets warning 149, and an INFO
+/// with `info` follows (6.3.3.1.17).
 #[derive(Clone, Debug)]
 pub struct PartialRefusal {
     pub service: Service,
@@ -45,7 +50,7 @@ pub struct PartialRefusal {
 }
 
 impl EmergencyDecision {
-    /// That of a call that has `current`, once this is carried out.
+    /// The urgency that a call has after this decision, if the call had the urgency `current` before.
     pub fn urgency(&self, current: Urgency) -> Urgency {
         match &self.granted {
             Some(Claim::Raise { alarm, .. }) => alarm.urgency().max(current),
@@ -56,7 +61,7 @@ impl EmergencyDecision {
 }
 
 impl PartialRefusal {
-    /// For the 200.
+    /// Adds warning 149 to the content of the 200, if there is a partial refusal.
     pub fn warn(this: Option<&Self>, content: Content, domain: &str) -> Content {
         let warning = this.map(|_| Warning::from(WarningCode::INFO_PENDING));
         content.headers(Name::Warning, warning.as_ref().map(|warning| warning.sent_by(domain)))
@@ -68,7 +73,7 @@ impl<'a> EmergencyAuthorisation<'a> {
         Self { service, scope, party, target, called_alias: None }
     }
 
-    /// `current` is the urgency that the call has.
+    /// Decides which of the indications the user may have. `current` is the present urgency of the call.
     pub fn judge(
         &self,
         claim: Option<Claim>,
@@ -121,7 +126,7 @@ impl<'a> EmergencyAuthorisation<'a> {
         }
     }
 
-    /// Refuses a retry of a request that had arrived before, and whose alarm has been cancelled since.
+    /// Refuses the retry of a request that has arrived before, if its emergency or alert has been cancelled since.
     pub fn check_not_cancelled(&self, info: &Info, context: &RequestContext<'_>) -> Result<(), Refusal> {
         let is_claimed = |alarm| info.indication(alarm) == Some(true);
         let mut ends =
@@ -135,12 +140,12 @@ impl<'a> EmergencyAuthorisation<'a> {
         Err(Refusal::open(Status::FORBIDDEN, clause(self.service), cause))
     }
 
-    /// What its user could be in, by its own doing or another's.
+    /// The highest urgency that a call of this user can have, whether this user or another has raised it.
     pub fn highest_urgency(&self) -> Urgency {
         if self.party.profile.rights.may_raise_any() { Urgency::Emergency } else { Urgency::Normal }
     }
 
-    /// In a private call, those of both parties.
+    /// The outstanding emergencies, imminent perils and alerts on the target. In a private call, those of both parties.
     pub fn standing(&self, context: &RequestContext<'_>) -> Vec<Arc<Raised>> {
         let on = |target| context.directory.emergencies.on(self.service, target);
         let own = Some(&self.party.user.id).filter(|own| self.scope == Scope::Private && *own != self.target);
@@ -151,6 +156,7 @@ impl<'a> EmergencyAuthorisation<'a> {
         self.standing(context).iter().any(|raised| raised.alarm == alarm)
     }
 
+    /// Checks the profile and the group. An error is the reason for the log.
     pub fn may_raise(&self, alarm: Alarm, context: &RequestContext<'_>) -> Result<(), String> {
         let names = [self.target].into_iter().chain(self.called_alias);
         self.party.profile.rights.may_raise(alarm, self.scope, names).map_err(|lack| self.explain(lack))?;
@@ -173,7 +179,8 @@ impl<'a> EmergencyAuthorisation<'a> {
         self.party.profile.rights.may_cancel(alarm, self.scope).map_err(|lack| self.explain(lack))
     }
 
-    /// For an alert that another server is to keep: the body without what its sender may not cancel.
+    /// Authorises an alert, or a cancellation, that goes on to another server. Returns the info body without the
+    /// cancellations that the sender may not make.
     pub fn vouch_for_alert(&self, info: Info, context: &RequestContext<'_>) -> Result<Info, Refusal> {
         if info.indication(Alarm::Alert) == Some(true) {
             let refused = Info::default().indicating(Alarm::Alert, self.scope, false);
@@ -191,14 +198,14 @@ impl<'a> EmergencyAuthorisation<'a> {
         }
     }
 
-    /// 6.3.3.1.13: the body says how things stand.
+    /// 403 with an info body that states the present indications (6.3.3.1.13).
     pub fn forbid(&self, info: Info, reason: String) -> Refusal {
         let rejection = Rejection::because(Status::FORBIDDEN, "user not authorised to raise or cancel this");
         let content = Content::new().parts([info.to_part(self.service)]);
         Refusal::new(Rejection { content, ..rejection }, clause(self.service), reason)
     }
 
-    /// From this user to everyone else concerned, with nothing said yet.
+    /// A notification from this user to all other users concerned, with no indications yet.
     pub fn notification(&self, context: &RequestContext<'_>) -> EmergencyNotification {
         let mut notification =
             EmergencyNotification::about(self.service, self.scope, self.target, state_timestamp(context));
@@ -206,6 +213,7 @@ impl<'a> EmergencyAuthorisation<'a> {
         EmergencyNotification { sender: Some((self.party.user.id.clone(), self.party.client.clone())), ..notification }
     }
 
+    /// Whether a record concerns the group, or the two parties, of this request.
     pub(super) fn covers(&self, raised: &Raised) -> bool {
         let (own, pair) = (&self.party.user.id, (&raised.user, &raised.target));
         match self.scope {

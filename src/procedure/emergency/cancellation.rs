@@ -1,4 +1,5 @@
-//! Which emergencies and alerts a cancellation ends: those that stood when its user asked, and none raised since.
+//! Decides which emergencies and alerts a cancellation ends. A cancellation ends those that were outstanding when the
+//! user asked, and none that have been raised since.
 
 use std::sync::Arc;
 
@@ -14,7 +15,8 @@ use crate::wire::sip::{Content, Status};
 use crate::wire::xml::extension::{AsOf, Extension, RequestId, Stamp};
 use crate::wire::xml::info::Info;
 
-/// Both fields are `None` for another maker's device, whose cancellation ends whatever stands (TS 24.281 11.2.3).
+/// The facts by which a cancellation is ordered against the states that it names. Both fields are `None` for the device
+/// of another maker, whose cancellation ends every outstanding state (TS 24.281 11.2.3).
 #[derive(Clone, Copy)]
 pub struct Cancellation {
     pub request_id: Option<RequestId>,
@@ -26,12 +28,12 @@ impl Cancellation {
         Self { request_id: info.callout.request_id, as_of: info.callout.as_of }
     }
 
-    /// `None` unless the run of the client that cancels has also raised the alarm.
+    /// Orders the two by their request IDs. Returns `None` unless the same run of the same client has raised the state.
     fn precedes_own(&self, sender: &Identity, raised: &Raised) -> Option<bool> {
         raised.request_id().filter(|_| raised.user == *sender)?.follows(self.request_id?)
     }
 
-    /// Whether the alarm is newer than the cancellation, and so stays.
+    /// Whether the state is newer than the cancellation, and so stays.
     pub fn precedes(&self, sender: &Identity, raised: &Raised) -> bool {
         self.precedes_own(sender, raised).unwrap_or_else(|| match self.as_of {
             None => false,
@@ -44,8 +46,8 @@ impl Cancellation {
 }
 
 impl EmergencyAuthorisation<'_> {
-    /// Gives our time to a client that needs the time to say when its user has asked. `named` are the alarms that the
-    /// cancellation names.
+    /// Refuses with 412 and the time of the server, if the client needs that time to say when its user asked. `named`
+    /// are the states that the cancellation names.
     pub fn check_can_be_ordered(
         &self,
         cancellation: Cancellation,
@@ -67,13 +69,13 @@ impl EmergencyAuthorisation<'_> {
         Err(Refusal::new(rejection, alert_clause(self.service), cause))
     }
 
-    /// The alert that a cancellation for `owner` names.
+    /// The outstanding alert that a cancellation for `owner` names.
     pub fn alert_of(&self, owner: &Identity, context: &RequestContext<'_>) -> Option<Arc<Raised>> {
         let standing = context.directory.emergencies.on(self.service, self.target_of_alert(owner));
         standing.into_iter().find(|raised| raised.alarm == Alarm::Alert && raised.user == *owner)
     }
 
-    /// The other party's private alert has the sender as its target.
+    /// The target of the alert of `owner`. The private alert of the other party has the sender as its target.
     pub fn target_of_alert(&self, owner: &Identity) -> &Identity {
         if self.target == owner { &self.party.user.id } else { self.target }
     }

@@ -1,4 +1,5 @@
-//! The ends of an alarm that no user asks for: its time limit, the loss of its ad hoc call, and an operator's order.
+//! Ends an emergency or an alert without the request of a user: at its time limit, with the loss of its ad hoc call, or
+//! by order of an operator.
 
 use std::collections::BTreeSet;
 
@@ -11,12 +12,12 @@ use crate::wire::identity::Identity;
 use crate::wire::rights::{Alarm, Scope};
 use crate::wire::service::Service;
 
-/// TS 24.281 6.3.3.1.15. A private call has a timer of its own.
+/// Ends the states whose time limit has passed (TS 24.281 6.3.3.1.15). A running private call has its own timer.
 pub fn end_lapsed(effects: &mut Effects, context: &RequestContext<'_>) {
     let mut lapsed = context.directory.emergencies.take_lapsed(context.now, context.unix_time);
     let forgotten_ends = lapsed.extract_if(.., |record| record.progress.end.is_some());
     effects.to_store.extend(forgotten_ends.map(|end| end.user.clone()));
-    // Each node drops its own copy, and one of them tells the members and the store.
+    // Each node drops its own copy. Only the node that hosts the group notifies the members and writes to the store.
     lapsed.retain(|raised| context.directory.other_host_of(raised.service, &raised.target).is_none());
     let mut groups = BTreeSet::new();
     for raised in lapsed.iter().filter(|raised| raised.scope != Scope::Private) {
@@ -48,7 +49,8 @@ pub fn end_adhoc_states(
     }
 }
 
-/// Ends one user's alarm. Another user's on the same group stands. Says whether the alarm stood.
+/// Ends the emergency or the alert of one user. The state of another user on the same group stays. Returns whether the
+/// state was outstanding.
 pub fn clear_by_operator(alarm: &Raised, effects: &mut Effects, context: &RequestContext<'_>) -> bool {
     let is_meant = |raised: &Raised| raised.is_like(alarm) && raised.user == alarm.user;
     let cleared = context.directory.emergencies.clear(alarm.service, &alarm.target, is_meant);

@@ -1,7 +1,8 @@
-//! Alarms and devices of which another node of the cluster has told us.
+//! Reacts to the emergencies, alerts and devices that another node of the cluster has reported.
 //!
-//! The node at which an alert is raised tells every device, and so does one at which a device logs on. The others
-//! only take note, unless that node cannot have known. In doubt a device is told twice.
+//! The node at which an alert is raised notifies every device. The node at which a device registers notifies that
+//! device. The other nodes only record the change, unless the responsible node cannot have known of it. In doubt, a
+//! device is notified twice.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,13 +14,13 @@ use crate::procedure::context::{DeviceScope, RequestContext};
 use crate::wire::identity::Identity;
 use crate::wire::rights::{Alarm, Scope};
 
-/// News that is older has been held up.
+/// A report that is older than this has been delayed.
 const USUAL_DELAY: Duration = Duration::from_secs(1);
 
-/// For so long after an alert, a device may have logged on at a node that did not know of it.
+/// For this long after an alert, a device may have registered at a node that did not yet know of the alert.
 const CROSSING_TIME: Duration = Duration::from_secs(5);
 
-/// Gives the alarms that are still to be sent to a user whose devices have changed elsewhere.
+/// Returns the notifications that are still due to a user whose devices have changed at another node.
 pub fn sync_user(user: &Identity, context: &RequestContext<'_>) -> Vec<EmergencyNotification> {
     let may_have_crossed =
         |raised: &Arc<Raised>| !raised.progress.is_hearsay && age_of(raised, context) < CROSSING_TIME;
@@ -28,7 +29,7 @@ pub fn sync_user(user: &Identity, context: &RequestContext<'_>) -> Vec<Emergency
     repeats
 }
 
-/// Gives what this node's own devices are to be told of an alarm that was raised elsewhere.
+/// Returns the notifications for the devices of this node, about a state that was raised at another node.
 pub fn sync_raised_state(raised: &Arc<Raised>, context: &mut RequestContext<'_>) -> Vec<EmergencyNotification> {
     let is_late = age_of(raised, context) > USUAL_DELAY;
     let mut notification = restate(raised, context);
@@ -56,7 +57,8 @@ pub fn sync_raised_state(raised: &Arc<Raised>, context: &mut RequestContext<'_>)
     to_own_devices.collect()
 }
 
-/// For a call that runs here, when its group's state has changed elsewhere. That node has told the other members.
+/// Returns the notification for a call in this node, when the state of its group has changed at another node. That node
+/// has notified the members outside the call.
 pub fn sync_group_state(state: &Raised, context: &RequestContext<'_>) -> Option<EmergencyNotification> {
     let mut notification =
         EmergencyNotification::about(state.service, state.scope, &state.target, state_timestamp(context));

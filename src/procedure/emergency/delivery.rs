@@ -1,5 +1,7 @@
-//! One shard's MESSAGE notifications that await their responses. A device that does not acknowledge one is told again
-//! how things then stand, so a retry never carries old news.
+//! Tracks the MESSAGE notifications of one shard until their responses arrive.
+//!
+//! If a device does not acknowledge a notification, a later MESSAGE states the situation at that later time. So a retry
+//! never carries an outdated state.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -17,22 +19,23 @@ use crate::wire::identity::Identity;
 use crate::wire::rights::Alarm;
 use crate::wire::sip::{Content, Status};
 
-/// Beyond so many, a MESSAGE is not sent, and its device is due again.
+/// Beyond this many pending MESSAGEs, a new MESSAGE is not sent, and its device becomes due again.
 const MAX_UNDER_WAY: usize = 1 << 18;
 
 const RETRY_TIME: Duration = Duration::from_secs(5);
 
-/// The pause before an end is told again grows to this fraction of the age of the end.
+/// The pause before a cancellation is sent again grows to the age of the cancellation, divided by this number.
 const END_RETRY_DIVISOR: u32 = 10;
 
-/// The operator is told of an alarm that has reached nobody in this time.
+/// The operator is warned of an emergency or an alert that has reached nobody in this time.
 const REACH_TIME: Duration = Duration::from_secs(3);
 
+/// The pending MESSAGE notifications of one shard, and their retries.
 #[derive(Default)]
 pub struct Notifications {
     under_way: BTreeMap<Leg, Notification>,
     last_leg: u32,
-    /// The users who are to be told again, and when.
+    /// The users who are to be notified again, by the time of the retry.
     retries: BTreeSet<(Moment, Identity)>,
     reach_checks: VecDeque<(Moment, Arc<Raised>)>,
 }
@@ -43,7 +46,7 @@ struct Notification {
     upstream: Option<Arc<Upstream>>,
 }
 
-/// Another server's MESSAGE, which is answered once the devices have answered (TS 24.281 11.2.2.2).
+/// The MESSAGE of another server, which is answered after the devices have responded (TS 24.281 11.2.2.2).
 struct Upstream {
     request: Box<Incoming>,
     /// The highest status so far.
@@ -57,7 +60,7 @@ impl Notifications {
         letters.into_iter().for_each(|letter| self.start(context, commands, letter, None));
     }
 
-    /// For the letters that carry another server's `request` on.
+    /// Sends the MESSAGEs that pass the `request` of another server on to the devices.
     pub fn relay(
         &mut self,
         context: &RequestContext<'_>,
@@ -85,8 +88,10 @@ impl Notifications {
         self.conclude(context, commands, addressee, upstream, status.unwrap_or(Status::REQUEST_TIMEOUT));
     }
 
-    /// Stops the retransmission of what a later record has outdated. Another server would go on sending its own copy,
-    /// so its answer is awaited, and the later record is then told again.
+    /// Stops retransmitting the MESSAGEs that a later record has outdated.
+    ///
+    /// A MESSAGE to another server is not abandoned, because that server would go on sending its own copy. Its response
+    /// is awaited, and the later record is then sent again.
     pub fn abandon_outdated(&mut self, commands: &mut Commands) {
         let is_outdated = |_: &Leg, Notification { addressee, .. }: &mut Notification| {
             let Addressee { server, records, .. } = addressee;
@@ -95,11 +100,12 @@ impl Notifications {
         commands.extend(self.under_way.extract_if(.., is_outdated).map(|(leg, it)| (leg, Command::Abandon(it.branch))));
     }
 
+    /// Schedules the check of whether a new emergency or alert has reached anybody.
     pub fn watch_reach(&mut self, now: Moment, raised: Arc<Raised>) {
         self.reach_checks.push_back((now + REACH_TIME, raised));
     }
 
-    /// Gives the users who are to be told again now.
+    /// Returns the users whose retry is due.
     pub fn take_due(&mut self, now: Moment) -> BTreeSet<Identity> {
         let mut users = BTreeSet::new();
         while self.retries.first().is_some_and(|(at, _)| *at <= now) {
@@ -108,7 +114,7 @@ impl Notifications {
         users
     }
 
-    /// Gives the alarms that have reached nobody in time.
+    /// Returns the emergencies and alerts that have reached nobody in time.
     pub fn take_unreached(&mut self, now: Moment) -> Vec<Arc<Raised>> {
         let due = self.reach_checks.partition_point(|(at, _)| *at <= now);
         let checked = self.reach_checks.drain(..due).map(|(_, raised)| raised);
@@ -165,15 +171,16 @@ impl Notifications {
                 && user == record.user
                 && record.deliveries().of(&user, &client) == Some(Delivery::Due)
             {
-                // The alert has been delivered since this receipt said that it was not.
+                // This receipt said that the alert had not been delivered, but the alert has been delivered since.
                 self.retries.insert((context.now, user.clone()));
             } else if status.is_success() {
                 let tells_raiser = record.confirm(&user, &client) && record_first_delivery(&record, &user);
                 self.retries.extend(tells_raiser.then(|| (context.now, record.user.clone())));
             } else if record.deliveries().of(&user, &client) != Some(Delivery::Done) {
                 record.deliveries().set(&user, &client, Delivery::Due);
-                // A core answers 480 for a device out of reach, and a gateway 482 for what the hop before has sent twice across its
-                // restart. After any other refusal the device is told again when it next logs on.
+                // An IMS core responds with 480 for a device that is out of reach. A gateway responds with 482 if the
+                // previous hop has sent a request twice across a restart. After any other refusal, the device is
+                // notified again when it next registers.
                 if matches!(
                     status,
                     Status::REQUEST_TIMEOUT
@@ -191,7 +198,7 @@ impl Notifications {
 }
 
 impl Upstream {
-    /// The last to conclude answers the request.
+    /// Records the status of one MESSAGE. The last MESSAGE to finish answers the request.
     fn conclude(this: Arc<Self>, status: Status, commands: &mut Commands) {
         this.status.fetch_max(status.0, Relaxed);
         if let Some(Self { request, status }) = Arc::into_inner(this) {
@@ -201,8 +208,8 @@ impl Upstream {
     }
 }
 
-/// Says whether the raiser is now due a notification that its alert has been delivered. Only our own client, which
-/// gives its requests an ID, waits for one.
+/// Logs that a state has reached its first user. Returns whether the sender of an alert is now due a notification of
+/// the delivery. Only Callout's own client, which gives its requests an ID, waits for that notification.
 pub fn record_first_delivery(record: &Raised, user: &Identity) -> bool {
     if record.is_outstanding() && !record.progress.is_hearsay {
         tracing::info!("the {record} has reached {user}");

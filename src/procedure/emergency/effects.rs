@@ -1,6 +1,5 @@
-//! Emergencies, imminent perils and alerts: what a request claims, whether its sender may, and who is told.
-//!
-//! The directory holds what has been raised. A running call follows it.
+//! The side effects of a procedure or a call, which the server carries out. Most of them come from a change of an
+//! emergency, an imminent peril or an alert.
 
 use std::fmt;
 use std::sync::Arc;
@@ -11,36 +10,37 @@ use crate::procedure::group_call::Reentry;
 use crate::procedure::sender::Readmission;
 use crate::wire::identity::Identity;
 
-/// What is left for the host to do after a procedure. No procedure waits for it.
+/// The work that is left for the server after a procedure has returned. No procedure waits for this work.
 #[derive(Debug, Default)]
 pub struct Effects {
-    /// For the log and the store.
+    /// The changes of state, for the log and the store.
     pub transitions: Vec<(Arc<Raised>, EmergencyTransition)>,
-    /// To be sent by MESSAGE.
+    /// The notifications to send by MESSAGE.
     pub notifications: Vec<EmergencyNotification>,
-    /// Each changes a group's state, and so goes through its call if one is running.
+    /// The changes of the state of a group. Each goes through the call of the group, if that call is running.
     pub for_calls: Vec<EmergencyNotification>,
-    /// The users whose records have changed without a fate.
+    /// The users whose records have changed without a transition.
     pub to_store: Vec<Identity>,
-    /// The users who have devices that are due a repeat.
+    /// The users with a device that is due to be notified again.
     pub to_repeat: Vec<Identity>,
     pub departures: Vec<Departure>,
-    /// Each is a user, and the group whose key that user lacks.
+    /// Each entry is a user, and the group whose key that user lacks.
     pub missing_keys: Vec<[Identity; 2]>,
     pub reentries: Vec<Reentry>,
     pub readmission: Option<Box<Readmission>>,
 }
 
-/// A leg has gone.
+/// The end of the leg of a user in a call.
 #[derive(Debug)]
 pub struct Departure {
     pub user: Identity,
     /// The group, or the other party.
     pub counterpart: Identity,
-    /// Otherwise the leg only rang.
+    /// False if the leg has only rung.
     pub had_joined: bool,
 }
 
+/// The way in which an emergency, an imminent peril or an alert has started or ended.
 #[derive(Clone, Debug)]
 pub enum EmergencyTransition {
     Raised,
@@ -52,7 +52,7 @@ pub enum EmergencyTransition {
 }
 
 impl Effects {
-    /// Says whether there were any.
+    /// Records the same transition for each of `records`. Returns whether there were any.
     pub fn note(&mut self, records: Vec<Arc<Raised>>, transition: &EmergencyTransition) -> bool {
         let has_any = !records.is_empty();
         self.transitions.extend(records.into_iter().map(|raised| (raised, transition.clone())));

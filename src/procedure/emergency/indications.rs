@@ -9,7 +9,8 @@ use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
 
 impl Claim {
-    /// False is passed over: an INVITE has nothing to cancel, and some clients write false into every call.
+    /// Reads the indications of an INVITE. An indication of false is ignored, because an INVITE has nothing to cancel,
+    /// and some clients put false into every call.
     pub fn of_invite(service: Service, info: &Info) -> Result<Option<Self>, Refusal> {
         let [alert, peril, emergency] = Alarm::ALL.map(|alarm| info.indication(alarm) == Some(true));
         if emergency && peril {
@@ -23,6 +24,7 @@ impl Claim {
         }
     }
 
+    /// Reads the indications of a re-INVITE, which may also cancel a state.
     pub fn of_reinvite(service: Service, info: &Info, sender: &Identity) -> Result<Option<Self>, Refusal> {
         let [alert, peril, emergency] = Alarm::ALL.map(|alarm| info.indication(alarm));
         match (emergency, peril, Self::of_invite(service, info)?) {

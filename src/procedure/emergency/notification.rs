@@ -1,4 +1,4 @@
-//! Telling users of an alert or of a group's state by MESSAGE (TS 24.281 6.3.3.1.10 and 6.3.3.1.11).
+//! Notifies users by MESSAGE of an alert or of the state of a group (TS 24.281 6.3.3.1.10 and 6.3.3.1.11).
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -18,6 +18,7 @@ use crate::wire::sip::Content;
 use crate::wire::xml::extension::{Extension, Stamp};
 use crate::wire::xml::info::Info;
 
+/// A notification of an emergency, an imminent peril or an alert, with its recipients.
 #[derive(Clone, Debug)]
 pub struct EmergencyNotification {
     pub service: Service,
@@ -25,41 +26,43 @@ pub struct EmergencyNotification {
     pub target: Identity,
     pub info: Info,
     pub location: Option<Part>,
-    /// The alarms that the bulletin announces.
+    /// The outstanding states that the notification announces.
     pub raised: Vec<Arc<Raised>>,
-    /// The alarms whose ends the bulletin announces.
+    /// The states whose end the notification announces.
     pub ended: Vec<Arc<Raised>>,
     pub audience: Audience,
-    /// The users who are told within a call instead.
+    /// The users who are notified within a call, and so get no MESSAGE.
     pub in_call: BTreeSet<Identity>,
-    /// The device that has caused the bulletin, by user and client ID.
+    /// The user and the client ID of the device that has caused the notification.
     pub sender: Option<(Identity, Arc<str>)>,
 }
 
-/// Of a group's members, only the devices that are affiliated to the group are told.
+/// The recipients of a notification.
 #[derive(Clone, Debug)]
 pub enum Audience {
+    /// The members of the group, on the devices that are affiliated to the group.
     Members,
     Users(BTreeSet<Identity>),
-    /// For a receipt.
+    /// The device that has caused the notification, which is then a receipt.
     Sender,
-    /// The devices of one user, which another server's controlling function has meant.
+    /// Some devices of one user, to which the controlling function of another server has addressed the notification.
     Devices(Identity, Vec<Arc<str>>),
 }
 
-/// A MESSAGE that is ready to leave.
+/// A MESSAGE that is ready to be sent.
 pub struct Letter {
     /// `None` while DNS has no address for the device.
     pub command: Option<Command>,
     pub addressee: Addressee,
 }
 
+/// The device to which a MESSAGE goes.
 pub struct Addressee {
     pub user: Identity,
     pub client: Arc<str>,
-    /// `Some` if another server takes the MESSAGE on.
+    /// The other server that forwards the MESSAGE, if there is one.
     pub server: Option<ServerId>,
-    /// The alarms and ends that the MESSAGE tells of.
+    /// The records of the states and of the ends that the MESSAGE announces.
     pub records: Vec<Arc<Raised>>,
 }
 
@@ -95,7 +98,7 @@ impl EmergencyNotification {
         self.raised.iter().find(|raised| raised.alarm == Alarm::Alert)
     }
 
-    /// The bodies, for one user.
+    /// The bodies of the MESSAGE to one user.
     pub fn parts_for(&self, user: &Identity) -> impl Iterator<Item = Part> + use<> {
         let mut info = Info { request_uri: Some(user.clone()), ..self.info.clone() };
         // Only the node that sends an alert out knows whom the alert has reached.
@@ -110,7 +113,7 @@ pub fn state_timestamp(context: &RequestContext<'_>) -> Stamp {
     context.directory.emergencies.stamp(context.unix_time)
 }
 
-/// The requests that carry a bulletin. No procedure waits for their responses.
+/// Builds the MESSAGEs that carry a notification. No procedure waits for their responses.
 pub fn notification_messages(
     notification: &EmergencyNotification,
     names: &dyn CallIdentifiers,
@@ -119,7 +122,7 @@ pub fn notification_messages(
     let (service, records, mut letters) = (notification.service, records_in(notification, context), Vec::new());
     for user in audience_of(notification, context) {
         for mut device in devices_to_tell(notification, &records, &user, context) {
-            // The first address may be the reason for the repeat.
+            // A retry starts with a random address, because the first address may be the reason for the failure.
             if notification.info.callout.is_repeat && device.hops.len() > 1 {
                 device.hops.rotate_left(context.random.random_range(0..device.hops.len()));
             }
@@ -146,7 +149,7 @@ pub fn audience_of(notification: &EmergencyNotification, context: &RequestContex
     users.into_iter().filter_map(|id| directory.user_or_visitor(id)).collect()
 }
 
-/// Also notes in the records how each device is told.
+/// The devices of one user that get a MESSAGE. Also marks in `records` how each device is notified.
 fn devices_to_tell(
     notification: &EmergencyNotification,
     records: &[Arc<Raised>],
@@ -161,7 +164,7 @@ fn devices_to_tell(
     };
     let devices = match (&notification.audience, home) {
         (_, Some(partner)) if !partner.allows(service, Some(Traffic::Alerts)) => Vec::new(),
-        // The receipt names the client.
+        // The info body of the receipt names the client, so the target need not.
         (Audience::Sender, Some(partner)) => {
             let mut device = ForkTarget::of_partner((partner, Function::Terminating), service, &user.id, context);
             device.client = sender.cloned().unwrap_or(device.client);
@@ -184,7 +187,7 @@ fn devices_to_tell(
     devices
 }
 
-/// Of a group's member, the devices that are affiliated. Of anyone else, all.
+/// For a group, the devices of the user that are affiliated to the group. For any other target, all devices.
 pub fn devices_concerned(
     user: &User,
     service: Service,
@@ -194,7 +197,8 @@ pub fn devices_concerned(
     each_device_of(user, service, context.directory.group(target).map(|group| &group.id), context)
 }
 
-/// An end goes only to the devices that may know of the alarm, though these may no longer be affiliated.
+/// The devices that are due to be notified again. The end of a state goes only to the devices that may know of the
+/// state, even if those devices are no longer affiliated.
 fn devices_due(
     records: &[Arc<Raised>],
     user: &User,
@@ -215,7 +219,8 @@ fn devices_due(
 }
 
 fn records_in(notification: &EmergencyNotification, context: &RequestContext<'_>) -> Vec<Arc<Raised>> {
-    // An alarm that has been raised again since is outdated by this bulletin, and is repaired like any other.
+    // If a state has been raised again since, this notification is outdated. Its response then triggers a correction,
+    // as for any outdated MESSAGE.
     let end_of = |ended: &Arc<Raised>| {
         context.directory.emergencies.current(ended).filter(|end| !end.is_outstanding()).unwrap_or(ended.clone())
     };

@@ -1,4 +1,4 @@
-//! Telling a user again of what stands, and of what has ended, for the devices that may have missed that.
+//! Notifies a user again of the outstanding and the ended states, for the devices that may have missed a notification.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -12,14 +12,15 @@ use crate::wire::rights::{Alarm, Scope};
 use crate::wire::xml::info::SessionType;
 use crate::wire::xml::location::Report;
 
-/// One for each record that concerns the user. Each goes only to the devices that are due. The user's own alarms
-/// are among them, since a device that has restarted knows nothing of those.
+/// Returns one notification for each record that concerns the user. Each goes only to the devices that are due. The
+/// user's own states are included, because a device that has restarted has forgotten them.
 pub fn redeliveries_for(user: &Identity, context: &RequestContext<'_>) -> Vec<EmergencyNotification> {
     let address = |record: Arc<Raised>| {
         let other = if record.user == *user { &record.target } else { &record.user };
         let mut notification =
             EmergencyNotification { audience: Audience::Users([user.clone()].into()), ..restate(&record, context) };
-        // Nothing else would say which private alarm is meant.
+        // For a private state, <calling-group-id> names the other party. No other element would say which state is
+        // meant.
         if record.scope == Scope::Private && (notification.info.calling_user.as_ref() != Some(other) || other == user) {
             notification.info.session_type = Some(SessionType::Private);
             notification.info.calling_group = Some(other.clone());
@@ -29,15 +30,16 @@ pub fn redeliveries_for(user: &Identity, context: &RequestContext<'_>) -> Vec<Em
     records_for(user, context).into_iter().map(address).collect()
 }
 
-/// A device that registers may have restarted, or been out of reach when it was told.
+/// Makes the devices of a user due again. A device that registers may have restarted, or may have been out of reach
+/// when it was notified.
 pub fn mark_deliveries_unconfirmed(user: &Identity, context: &RequestContext<'_>) {
     for record in records_for(user, context) {
         record.deliveries().make_due(user, |delivery| record.is_outstanding() || delivery != Delivery::Done);
     }
 }
 
-/// What a call has yet to tell the user falls to MESSAGE. A user who is free again is reminded of the emergencies
-/// that stand elsewhere.
+/// Handles the end of a leg. The notifications that the call has not delivered are now due by MESSAGE. A user who has
+/// left a call is also reminded of the outstanding emergencies elsewhere.
 pub fn handle_departure(Departure { user, counterpart, had_joined }: &Departure, context: &RequestContext<'_>) {
     for record in records_for(user, context) {
         let other = if record.scope == Scope::Private { &record.user } else { &record.target };
@@ -48,7 +50,7 @@ pub fn handle_departure(Departure { user, counterpart, had_joined }: &Departure,
     }
 }
 
-/// Everyone whom any record concerns, for after a restart.
+/// All users whom any record concerns. The server notifies these users after a restart.
 pub fn users_concerned(context: &RequestContext<'_>) -> BTreeSet<Identity> {
     let mut users = BTreeSet::new();
     for record in context.directory.emergencies.all_records() {
@@ -59,7 +61,7 @@ pub fn users_concerned(context: &RequestContext<'_>) -> BTreeSet<Identity> {
     users
 }
 
-/// Says how an alarm now stands.
+/// Builds a notification of the present state of a record.
 pub fn restate(record: &Arc<Raised>, context: &RequestContext<'_>) -> EmergencyNotification {
     let &Raised { service, alarm, scope, .. } = &**record;
     let mut notification = EmergencyNotification::about(service, scope, &record.target, state_timestamp(context));
@@ -87,7 +89,7 @@ pub fn restate(record: &Arc<Raised>, context: &RequestContext<'_>) -> EmergencyN
     notification
 }
 
-/// The state in which another user still holds the group, or the other party the private call.
+/// The most urgent state that remains on the group or the private call after `ended`, from another user.
 fn highest_beside(ended: &Raised, context: &RequestContext<'_>) -> Option<Arc<Raised>> {
     let is_private = ended.scope == Scope::Private;
     let standing =

@@ -15,7 +15,7 @@ use crate::wire::xml::extension::{AsOf, RequestId};
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::Report;
 
-/// What goes into the record of an alarm, beside the claim.
+/// The facts that go into the record of an emergency or an alert, besides the indications.
 #[derive(Default)]
 pub struct Details {
     pub report: Option<Report>,
@@ -26,7 +26,7 @@ pub struct Details {
 }
 
 impl EmergencyAuthorisation<'_> {
-    /// Records a granted claim. Gives what the others are to be told, and whether that is news.
+    /// Records granted indications. Returns the notification for the other users, and whether the state has changed.
     pub fn enact(
         &self,
         claim: Claim,
@@ -48,7 +48,7 @@ impl EmergencyAuthorisation<'_> {
                     notification.ended =
                         self.clear(Alarm::ImminentPeril, &EmergencyTransition::Superseded, |_| true, context, effects);
                 }
-                // A private emergency's time starts anew.
+                // A repeated private emergency gets a new record, so that its time limit starts again.
                 let state = earlier.filter(|_| self.scope != Scope::Private);
                 notification.raised.push(state.unwrap_or_else(|| self.raise(alarm, &details, context, effects)));
                 if with_alert {
@@ -57,7 +57,7 @@ impl EmergencyAuthorisation<'_> {
                         .push(earlier_alert.unwrap_or_else(|| self.raise(Alarm::Alert, &details, context, effects)));
                     notification.info.organisation = self.party.profile.organisation.clone();
                 }
-                // Without an ID, a retry cannot be told from a new request.
+                // Without a request ID, a retry cannot be distinguished from a new request.
                 let is_renewed = |raised: &&Arc<Raised>| {
                     raised.set_request_id(details.request_id)
                         || (details.request_id.is_none() && raised.since < context.unix_time)
@@ -75,7 +75,8 @@ impl EmergencyAuthorisation<'_> {
                 notification.ended = self.cancel_state(alarm, cancellation, context, effects);
                 if let Some(owner) = alert_of {
                     match self.alert_of(&owner, context).filter(|alert| cancellation.precedes(sender, alert)) {
-                        // The 200 lets the sender think that the alert has ended.
+                        // The 200 makes the sender believe that the alert has ended, so the sender must be notified
+                        // again.
                         Some(newer) => {
                             newer.deliveries().make_due(sender, |_| true);
                             effects.to_repeat.push(sender.clone());
@@ -94,6 +95,7 @@ impl EmergencyAuthorisation<'_> {
         }
     }
 
+    /// Records a new emergency, imminent peril or alert.
     pub fn raise(
         &self,
         alarm: Alarm,
@@ -105,7 +107,7 @@ impl EmergencyAuthorisation<'_> {
         let lapses_at = match (alarm, self.scope) {
             (Alarm::Alert, _) => None,
             (_, Scope::Private) => settings.private_emergency_limit.map(|limit| context.now + limit),
-            // TNG2 is the group's, and runs from the first who raised it.
+            // TNG2 belongs to the group, and runs from the moment at which the first user raised the state.
             _ => match self.standing(context).iter().find(|raised| raised.alarm == alarm) {
                 Some(first) => first.lapses_at,
                 None => settings.group_emergency_limit.map(|limit| context.now + limit),
@@ -128,7 +130,7 @@ impl EmergencyAuthorisation<'_> {
         raised
     }
 
-    /// Clears a state, whoever has raised it. Gives the records that have ended.
+    /// Clears an emergency or an imminent peril, whoever has raised it. Returns the records that have ended.
     pub fn cancel_state(
         &self,
         alarm: Alarm,
@@ -140,7 +142,7 @@ impl EmergencyAuthorisation<'_> {
         self.clear(alarm, &self.cancelled(), is_meant, context, effects)
     }
 
-    /// Clears the states for which `is_meant` holds, whoever has raised them, and gives them.
+    /// Clears the states for which `is_meant` holds, whoever has raised them. Returns the cleared records.
     fn clear(
         &self,
         alarm: Alarm,
@@ -157,7 +159,8 @@ impl EmergencyAuthorisation<'_> {
         cleared
     }
 
-    /// Says so in the bulletin, which goes to those who had the alert. Says whether it stood.
+    /// Clears the alert of `owner`. Adds the cancellation to `notification`, and addresses the notification to the
+    /// recipients of the alert. Returns whether the alert was outstanding.
     pub fn clear_alert(
         &self,
         owner: Identity,

@@ -1,5 +1,5 @@
-//! Whom an ad hoc call is for, at its start and as that changes (TS 24.281 22.4; TS 24.379 17.4.2.2,
-//! 17.4.5 and 17.4.6).
+//! Selects the members of an ad hoc call, at its start and when the call is modified (TS 24.281 22.4; TS 24.379
+//! 17.4.2.2, 17.4.5 and 17.4.6). The step numbers are those of 17.4.2.2.
 
 use std::collections::BTreeSet;
 
@@ -19,16 +19,17 @@ use crate::wire::sip::{Status, Uri};
 use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
 
+/// The members of an ad hoc call, and the criteria that have selected them.
 #[derive(Clone, Debug)]
 pub struct Selection {
-    /// Those who are invited, and who may come back after leaving. The initiator is not among them.
+    /// The users who are invited, and who may rejoin after leaving. The initiator is not among them.
     pub members: BTreeSet<Identity>,
-    /// While there are any, the members follow them.
+    /// While the call has criteria, the members change as users start or cease to meet the criteria.
     pub criteria: Option<Criteria>,
 }
 
 impl Selection {
-    /// Steps 5 to 7 and 12.
+    /// Steps 5 to 7 and 12: selects the members by the resource list or by the criteria.
     pub fn of(
         service: Service,
         entries: &[String],
@@ -52,7 +53,7 @@ impl Selection {
         check_size(service, selection.members.len(), rules.max_participants).map(|()| selection)
     }
 
-    /// Steps 7A and 7B: those whom an ad hoc alert has reached, and the one who sent it.
+    /// Steps 7A and 7B: selects the sender and the recipients of an ad hoc alert. Also returns the group of the alert.
     pub fn of_alert(
         service: Service,
         group: Option<&Identity>,
@@ -82,7 +83,7 @@ impl Selection {
         Ok(Self { members: criteria.find(service, context).into_iter().collect(), criteria: Some(criteria) })
     }
 
-    /// As a re-INVITE wants it: with new criteria, or with entries to add and remove.
+    /// The selection after a re-INVITE, which has either new criteria, or entries to add and to remove (17.4.5).
     pub fn changed_by(
         &self,
         service: Service,
@@ -109,6 +110,7 @@ impl Selection {
     }
 }
 
+/// Step 10: creates the identity of a new ad hoc group.
 pub fn new_adhoc_group(context: &mut RequestContext<'_>) -> Result<Identity, Refusal> {
     let id = format!("sip:adhoc-{:016x}@{}", context.random.random::<u64>(), context.settings.domain);
     id.parse().map_err(|_| {
@@ -122,7 +124,7 @@ fn rules_of<'a>(service: Service, context: &RequestContext<'a>) -> Result<&'a Ca
     context.settings.of(service).adhoc.as_ref().ok_or_else(refusal)
 }
 
-/// An alias stands for its holders. What is no identity is passed over.
+/// Turns entries into users. A functional alias stands for its holders. An entry that is not an identity is skipped.
 fn expand<'a>(
     service: Service,
     entries: impl Iterator<Item = &'a str>,

@@ -1,3 +1,5 @@
+//! Admits a subscription to the conference event of a group call (TS 24.281 9.2.3.4.1, TS 24.379 10.1.3.4.1).
+
 use crate::procedure::context::RequestContext;
 use crate::procedure::party::Party;
 use crate::procedure::refusal::{Clause, Refusal};
@@ -9,7 +11,7 @@ use crate::wire::service::Service;
 use crate::wire::sip::Status;
 use crate::wire::warning::WarningCode;
 
-/// A SUBSCRIBE to a call's roster.
+/// A SUBSCRIBE to the list of the participants in a call.
 #[derive(Debug)]
 pub struct Watcher {
     pub service: Service,

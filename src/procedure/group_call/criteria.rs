@@ -13,7 +13,7 @@ use crate::wire::xml::presence::Topic;
 
 const MAX_TERMS: usize = 16;
 
-/// Alternatives, in each of which every term must hold.
+/// The criteria of an ad hoc call: a list of alternatives. A user meets an alternative by meeting all of its terms.
 #[derive(Clone, Debug)]
 pub struct Criteria {
     alternatives: Vec<Vec<Term>>,
@@ -33,6 +33,7 @@ impl Criteria {
         &self.text
     }
 
+    /// The users who meet the criteria.
     pub fn find(&self, service: Service, context: &RequestContext<'_>) -> Vec<Identity> {
         context
             .directory
@@ -42,7 +43,7 @@ impl Criteria {
             .collect()
     }
 
-    /// Only a user who is there and may take part can meet them.
+    /// Only a user who is registered, and who may take part in ad hoc calls, can meet the criteria.
     pub fn are_met_by(&self, user: &User, service: Service, context: &RequestContext<'_>) -> bool {
         let (directory, Some(profile)) = (context.directory, user.profile(service, None)) else { return false };
         let holds = |term: &Term| match term {

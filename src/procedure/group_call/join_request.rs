@@ -21,42 +21,45 @@ use crate::wire::xml::extension::RequestId;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::Report;
 
-/// A user who may start a group call or join one.
+/// The request of a user who may start a group call or join one.
 #[derive(Debug)]
 pub struct JoinRequest {
     pub service: Service,
     pub destination: Destination,
-    /// Its bindings have changed by an implicit affiliation.
+    /// Whether an implicit affiliation has changed the bindings of the user.
     pub has_affiliated: bool,
-    /// What its call is to have. For one who rejoins by a session, only the call can verify that.
+    /// The urgency that the call is to have. For a rejoin by session identity, this is only the claim, which the
+    /// running call must verify.
     pub urgency: Urgency,
-    /// If it comes by REFER.
+    /// The pre-established session, if the request is a REFER.
     pub reservation: Option<SessionReservation>,
     pub claim: Option<Claim>,
     pub request_id: Option<RequestId>,
-    /// The signed body says that the offer is in clear for lack of the group's key.
+    /// The signed info body says that the offer is unprotected because the caller lacks the key of the group.
     pub lacks_key: bool,
     pub party: Party,
-    /// `None` at the limit of group calls.
+    /// `None` if the user is at the limit of group calls.
     pub permit: Option<Permit>,
     pub way_back: Hop,
     pub offer: Description,
-    /// These three are for the members' invitations.
+    /// The info body, the location, and the other headers and bodies, for the invitations to the members.
     pub info: Info,
     pub location: Option<Report>,
     pub passed_on: Content,
 }
 
+/// The call that a request is for.
 #[derive(Debug)]
 pub enum Destination {
-    /// Its call, whether that is running or not.
+    /// The call of a prearranged or chat group, whether or not that call is running.
     Group(Arc<Group>),
-    /// A new group, or that of an alert.
+    /// An ad hoc call, for a new group or for the group of an alert.
     Adhoc(Identity, Selection),
-    /// The opaque part of a session identity.
+    /// A running ad hoc call, by the opaque part of its session identity.
     Session(String),
 }
 
+/// A [`JoinRequest`] together with its INVITE or REFER, on the way to the call.
 #[derive(Debug)]
 pub struct Joining {
     pub invite: Box<Incoming>,
@@ -84,7 +87,7 @@ impl JoinRequest {
 }
 
 impl Joining {
-    /// For when there is no call to join.
+    /// The refusal for a request whose call is not running.
     pub fn no_such_call(&self) -> Refusal {
         no_such_call(group_call_clause(self.join_request.service, Kind::Adhoc))
     }

@@ -1,3 +1,5 @@
+//! The three kinds of group call, and the clause of each kind.
+
 use crate::directory::GroupKind;
 use crate::procedure::emergency::EmergencyAuthorisation;
 use crate::procedure::party::Party;
@@ -7,6 +9,7 @@ use crate::wire::rights::Scope;
 use crate::wire::service::Service;
 use crate::wire::xml::info::SessionType;
 
+/// The kind of a group call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Adhoc,
@@ -38,7 +41,7 @@ impl From<GroupKind> for Kind {
     }
 }
 
-/// That of the controlling function.
+/// The clause of the controlling function for a kind of call.
 pub fn group_call_clause(service: Service, kind: Kind) -> Clause {
     match kind {
         Kind::Adhoc => Clause::of(service, "22.4.2.2", "17.4.2.2"),
@@ -47,6 +50,7 @@ pub fn group_call_clause(service: Service, kind: Kind) -> Clause {
     }
 }
 
+/// The authorisation of the emergency claims of `party` in the call of `group`.
 pub fn case_of<'a>(service: Service, kind: Kind, party: &'a Party, group: &'a Identity) -> EmergencyAuthorisation<'a> {
     EmergencyAuthorisation::new(service, kind.scope(), party, group)
 }

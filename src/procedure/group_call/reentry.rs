@@ -1,3 +1,5 @@
+//! The request to invite a device again, after the node that hosted its group call has been lost.
+
 use std::sync::Arc;
 
 use crate::procedure::interconnect::exported_client;
@@ -10,14 +12,14 @@ use crate::wire::sip::Content;
 use crate::wire::xml::extension::Extension;
 use crate::wire::xml::info::Info;
 
-/// A device has lost its leg in a group's call, and is to be invited to the call that takes that one's place.
+/// A device that has lost its leg in a group call, and that is to be invited to the call which replaces the lost call.
 #[derive(Debug)]
 pub struct Reentry {
     pub service: Service,
     pub group: Identity,
     pub user: Identity,
     pub client: Arc<str>,
-    /// Those of an urgent call, which is started anew if the group has no call.
+    /// The media formats of an urgent call. An urgent call is started again if the group has no call.
     pub formats: Option<Description>,
     /// The nodes that are not to be asked.
     pub shunned: Vec<ServerId>,
@@ -29,7 +31,7 @@ impl Reentry {
         Self { service, group: group.clone(), user, client, formats, shunned: Vec::new() }
     }
 
-    /// For the MESSAGE to the group's node.
+    /// The bodies of the MESSAGE to the node that hosts the group.
     pub fn content(&self) -> Content {
         let info = Info {
             request_uri: Some(self.group.clone()),

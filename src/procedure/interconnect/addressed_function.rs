@@ -7,7 +7,7 @@ use crate::sip::Incoming;
 use crate::wire::service::Service;
 use crate::wire::sip::{Message, Method, Name, Uri};
 
-/// `None` for a request that is for none of the functions that servers address.
+/// Returns `None` for a request that is not addressed to one of the functions that servers address.
 pub fn partner_function(request: &Incoming, context: &RequestContext<'_>) -> Option<(Service, Function)> {
     match context.directory.partners.own_role {
         _ if context.directory.partners.servers.is_empty() => None,
@@ -23,7 +23,7 @@ pub fn partner_function(request: &Incoming, context: &RequestContext<'_>) -> Opt
     }
 }
 
-/// A gateway takes requests for the functions behind it, whatever their host.
+/// A gateway accepts requests for the functions behind it, whatever host the Request-URI has.
 fn function_beyond(request: &Message, context: &RequestContext<'_>) -> Option<(Service, Function)> {
     let (target, partners) = (request.request_uri(), &context.directory.partners.all);
     let mut all = Service::ALL.into_iter().flat_map(|service| Function::ALL.map(|function| (service, function)));
@@ -33,7 +33,7 @@ fn function_beyond(request: &Message, context: &RequestContext<'_>) -> Option<(S
         (service, Some(name)) => Some((service, Function::named(name)?)),
         (service, None) => session_in_uri(target).map(|_| (service, Function::Controlling)),
     };
-    // Such as an INVITE that has followed a 302.
+    // The Request-URI may be unknown, as in an INVITE that has followed a 302.
     let by_headers = || {
         let service = Service::ALL.into_iter().find(|it| request.lists(Name::PAssertedService, it.names().icsi))?;
         Some((service, if claims_focus(request) { Function::Terminating } else { Function::Controlling }))

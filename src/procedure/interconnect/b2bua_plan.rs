@@ -1,4 +1,4 @@
-//! An INVITE that has passed, and that is to go on to another server or has come from one.
+//! The plan for a call in which this node is a back-to-back user agent between a device and a server, or two servers.
 
 use super::focus::Focus;
 use crate::directory::{Function, Passage, Seat};
@@ -11,6 +11,7 @@ use crate::procedure::targets::ForkTarget;
 use crate::sip::Hop;
 use crate::wire::urgency::Urgency;
 
+/// An admitted INVITE that goes on to another server, or that has come from one.
 pub struct B2buaPlan {
     pub invitation: Invitation,
     pub station: B2buaRole,
@@ -22,17 +23,18 @@ pub struct B2buaPlan {
     pub partial_refusal: Option<Box<PartialRefusal>>,
     pub seat: Option<Seat>,
     pub passage: Option<Passage>,
-    /// Of a request that goes to a group's node, in case this node must take that one's place.
+    /// The sender of a request that goes to the node of a group. This node needs the sender to admit the request again
+    /// if that node does not respond.
     pub sender: Option<Sender>,
     /// The caller's bindings have changed by an implicit affiliation.
     pub has_affiliated: bool,
 }
 
-/// What this node is to the call.
+/// The function that this node has in the call.
 pub enum B2buaRole {
     Originating(Party),
     Terminating(Party),
-    /// On the way to this function.
+    /// A gateway, on the way to the given function.
     Gateway(Function),
 }
 

@@ -6,18 +6,20 @@ use crate::directory::Binding;
 use crate::security::key::sha256;
 use crate::wire::identity::Identity;
 
-/// A client ID as other servers are told it. One that is no URN may be a Contact, which holds an address.
+/// The client ID that other servers are told. An ID that is not a URN may be a Contact, which reveals an address, so
+/// such an ID is replaced by a hash.
 pub fn exported_client(user: &Identity, client: &str) -> String {
     if client.starts_with("urn:") {
         return client.to_owned();
     }
     let digits = hex::encode(sha256(&[user.as_str().as_bytes(), b" ", client.as_bytes()]));
-    // RFC 9562: version 8.
+    // The hash is written as a UUID of version 8 (RFC 9562).
     let [a, b, c, d, e] = [0..8, 8..12, 13..16, 17..20, 20..32].map(|part| &digits[part]);
     format!("urn:uuid:{a}-{b}-8{c}-8{d}-{e}")
 }
 
-/// A fixed position is one here too, if both servers have it in their configurations.
+/// The local form of a client ID from another server. A fixed position is recognised as one, if both servers have it in
+/// their configurations.
 pub fn imported_client(user: &Identity, client: &str) -> Arc<str> {
     if client == exported_client(user, Binding::FIXED_CLIENT) { Binding::fixed_client() } else { client.into() }
 }

@@ -1,4 +1,4 @@
-//! Between the nodes of a cluster, which speak to each other as partners do.
+//! Requests between the nodes of a cluster, which use the same SIP procedures as partners.
 
 use super::forward::hops_left;
 use super::inbound::PeerRequest;
@@ -15,21 +15,23 @@ use crate::wire::identity::Identity;
 use crate::wire::sdp::{self, Description};
 use crate::wire::sip::{Content, Message};
 
-/// The Max-Forwards of an INVITE to a group's node. That one may know better and pass it on, but only once.
+/// The Max-Forwards of an INVITE to the node of a group. That node may know of a better host and forward the INVITE,
+/// but only once.
 pub const MAX_HOPS: u32 = 2;
 
 /// Finds the other node that hosts the call of a group, or that is to host the call.
 pub fn find_host(request: &CallRequest<'_>, group: &Identity, context: &RequestContext<'_>) -> Option<Controller> {
     let (service, via) = (request.service, request.forwarding_node(context));
     if let Some(name) = via.and_then(|node| node.node.as_ref()) {
-        // So it has no such call, whatever the store has said.
+        // The forwarding node evidently has no call for this group, whatever the store has said.
         context.directory.hosted[service.index()].set_at(&context.directory.fellows.named(name), group, 0);
     }
     let may_go_on = context.readmitted.is_none() && (via.is_none() || hops_left(request.message) >= MAX_HOPS);
     context.directory.other_host_of(service, group).filter(|_| may_go_on).map(Controller::of)
 }
 
-/// The node that asks has chosen this one, so the request goes no further.
+/// Handles the request of another node to invite a device again. That node has chosen this node, so the request is not
+/// forwarded.
 pub fn handle_reentry_request(
     peer_request: &PeerRequest<'_>,
     sender: Sender,

@@ -1,14 +1,17 @@
+//! Maps the session identity of a controlling function in another server to a session identity of our own.
+
 use std::sync::Arc;
 
 use crate::directory::{Directory, MappedSession, Partner};
 use crate::wire::identity::Identity;
 use crate::wire::sip::{Message, Name};
 
+/// The controlling function of a call in another server, and the session identity that stands for it here.
 pub struct Focus {
     pub partner: Arc<Partner>,
-    /// The opaque part of our session identity, once the partner has named its own.
+    /// The opaque part of our session identity. Set after the partner has named its own session identity.
     pub name: Option<String>,
-    /// Only a group call is rejoined and subscribed to.
+    /// The entry that maps later requests to the partner. Only a group call has one, for rejoins and subscriptions.
     pub kept: Option<Arc<MappedSession>>,
 }
 
@@ -17,7 +20,7 @@ impl Focus {
         Self { partner, name: None, kept: None }
     }
 
-    /// By the Contact of its INVITE or its response.
+    /// Reads the session identity from the Contact of the partner's INVITE or response.
     pub fn of(partner: Arc<Partner>, message: &Message, group: Option<&Identity>, directory: &Directory) -> Self {
         let Some(uri) = message.uri_in(Name::Contact) else { return Self::unknown(partner) };
         let session =

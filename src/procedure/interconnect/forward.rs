@@ -1,5 +1,4 @@
-//! Functions that lie in different servers (TS 24.281 6.9, TS 24.379 6.8). What one node hands from function to
-//! function as a value is here read from SIP, and made ready to be written as SIP.
+//! The parts that all forwarded requests share: the description of the request, and Max-Forwards (RFC 7332).
 
 use std::sync::Arc;
 
@@ -9,18 +8,18 @@ use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Name};
 use crate::wire::xml::info::{Info, SessionType};
 
-/// A MESSAGE, PUBLISH or SUBSCRIBE that is to go on to another server, whose response is then its own.
+/// A MESSAGE, PUBLISH or SUBSCRIBE that goes on to another server. The response of that server becomes our response.
 pub struct Forward {
     pub service: Service,
     pub to: ForkTarget,
     pub content: Content,
-    /// For a SUBSCRIBE.
+    /// For a SUBSCRIBE, the call in the other server.
     pub session: Option<Arc<MappedSession>>,
-    /// At a gateway.
+    /// At a gateway, the mark by which a loop is detected.
     pub passage: Option<Passage>,
 }
 
-/// Of the call that an info body describes.
+/// The class of traffic of the call that an info body describes.
 pub fn traffic_of(info: &Info) -> Traffic {
     match info.session_type {
         Some(SessionType::Adhoc) => Traffic::AdhocCalls,
@@ -29,6 +28,7 @@ pub fn traffic_of(info: &Info) -> Traffic {
     }
 }
 
+/// Adds the Max-Forwards of a request that follows from `request`.
 pub fn counted_down(content: Content, request: &Message) -> Content {
     content.header(Name::MaxForwards, hops_after(request))
 }

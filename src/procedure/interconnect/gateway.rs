@@ -1,5 +1,5 @@
-//! The gateway server, as exit and as entry point (TS 24.281 6.9, TS 24.379 6.8). It passes requests between the
-//! partners inside and those outside, and never between two of one side.
+//! The gateway server, as exit point and as entry point (TS 24.281 6.9, TS 24.379 6.8). A gateway forwards requests
+//! between the partners inside and the partners outside, and never between two partners on one side.
 
 use std::sync::Arc;
 
@@ -24,7 +24,7 @@ use crate::wire::urgency::Urgency;
 use crate::wire::warning::{Warning, WarningCode};
 use crate::wire::{multipart, sdp};
 
-/// Every other header ends here.
+/// The headers that a gateway forwards. Every other header is dropped.
 const PASSED_ON: [Name; 8] = [
     Name::AcceptContact,
     Name::RejectContact,
@@ -36,7 +36,7 @@ const PASSED_ON: [Name; 8] = [
     Name::SipIfMatch,
 ];
 
-/// Where a request goes from here, and with which headers.
+/// The server to which a gateway forwards a request, and the headers of the forwarded request.
 struct Onward {
     partner: Arc<Partner>,
     session: Option<Arc<MappedSession>>,
@@ -109,7 +109,8 @@ fn onward(peer_request: &PeerRequest<'_>, urgency: Urgency, context: &RequestCon
     Ok(Onward { partner, session, device, content, passage })
 }
 
-/// By the Request-URI, and among several by the user or the group. The other side comes first.
+/// Finds the next server by the Request-URI, and among several servers by the user or the group. A server on the other
+/// side of the gateway is preferred.
 fn find_beyond(peer_request: &PeerRequest<'_>, context: &RequestContext<'_>) -> Result<Controller, Refusal> {
     let (&PeerRequest { service, function, request, .. }, info) = (peer_request, &peer_request.info);
     if function == Function::Controlling
@@ -138,14 +139,15 @@ fn find_beyond(peer_request: &PeerRequest<'_>, context: &RequestContext<'_>) -> 
     found.ok_or_else(|| no_such_function(interconnect_clause(service), format_args!("no partner has {target}")))
 }
 
-/// RFC 7989: this header alone stays the same from one back-to-back user agent to the next.
+/// The Session-ID of a request, which is made up if there is none. Only this header stays the same from one
+/// back-to-back user agent to the next (RFC 7989).
 fn session_id(request: &Message) -> String {
     let made_up = || hex::encode(&sha256(&[request.call_id().as_bytes(), request.tag_of_from().as_bytes()])[..16]);
     let id = request.header(Name::SessionId).map(|value| Parameters::split_off(value).0);
     id.filter(|id| id.len() == 32 && id.bytes().all(|digit| digit.is_ascii_hexdigit())).map_or_else(made_up, Into::into)
 }
 
-/// Headers that have come from one side, as the other may see them.
+/// Rewrites the headers from one side of a gateway so that the other side sees no internal address or host.
 pub fn hide_topology(content: &Content, domain: &str) -> Content {
     content.with_values(|name, value| match (name, masked(value)) {
         (Name::Warning, value) => Warning::parse(&value).unwrap_or(Warning::plain("")).sent_by(domain).to_string(),

@@ -1,5 +1,7 @@
-//! A request from another server. The functions that it is for take its identities on trust, so here it is checked
-//! who has sent it, for whom that one may speak, and what it is allowed.
+//! Authenticates a request from another server.
+//!
+//! The functions trust the identities in such a request. So this file checks which server has sent the request, for
+//! whom that server may speak, and which traffic the server is allowed.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,6 +26,7 @@ use crate::wire::sip::{Method, Status};
 use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
 
+/// An authenticated request from another server.
 pub struct PeerRequest<'a> {
     pub request: &'a Incoming,
     pub partner: Arc<Partner>,
@@ -34,6 +37,7 @@ pub struct PeerRequest<'a> {
     pub other_parts: Vec<Part>,
 }
 
+/// Returns `None` for the request of a client.
 pub fn authenticate_peer<'a>(
     request: &'a Incoming,
     context: &mut RequestContext<'_>,
@@ -64,8 +68,8 @@ pub fn authenticate_peer<'a>(
     Ok(Some(PeerRequest { request, partner, service, function, traffic, info, other_parts }))
 }
 
-/// Of the partners behind a server, the one that has the sending function: that of the user, or of the group
-/// whose call or alert it is.
+/// Finds the partner behind `server` that has the sending function. That is the partner of the user, or of the group
+/// whose call or alert the request concerns.
 fn sending_partner(
     server: ServerId,
     service: Service,
@@ -81,7 +85,7 @@ fn sending_partner(
         (Function::Terminating, Some(Traffic::GroupCalls | Traffic::AdhocCalls)) => {
             (Function::Controlling, [group, None])
         }
-        // That of a private alert names the other party as its group.
+        // The MESSAGE of a private alert names the other party as its group, and so is excluded here.
         (Function::Terminating, _) if group.is_some_and(|group| context.directory.user(group).is_none()) => {
             (Function::Controlling, [group, None])
         }
@@ -89,7 +93,7 @@ fn sending_partner(
     };
     let partners = &context.directory.partners;
     let owners = subjects.into_iter().flatten().filter_map(|id| partners.with(sender, id));
-    // A gateway's own servers host calls for the users of any system.
+    // The servers inside a gateway host calls for the users of any system.
     let found = owners.chain(partners.all.iter().filter(|own| own.is_inside)).find(|partner| partner.server == server);
     found.cloned().ok_or_else(|| {
         let subject = subjects.into_iter().flatten().next().map_or("a request that names nobody", Identity::as_str);
@@ -99,7 +103,8 @@ fn sending_partner(
     })
 }
 
-/// Devices are told apart only where we hear of all of them: by their affiliation to a group, or as they log on.
+/// The user and the device for which another server speaks. Devices are distinguished only if we learn of all of them,
+/// by their affiliation to a group or by their registration.
 pub fn sender_of(
     PeerRequest { service, info, partner, .. }: &PeerRequest<'_>,
     context: &RequestContext<'_>,
@@ -126,9 +131,11 @@ impl<'a> PeerRequest<'a> {
     }
 }
 
+/// The lifetime of a binding that is only presumed from the request of another node.
 const PRESUMING_TIME: Duration = Duration::from_secs(3600);
 
-/// The device for which a node speaks. One that has logged on while the store was away is presumed to be there.
+/// The client ID of the device for which another node speaks. A device that has registered while the store was
+/// unavailable is unknown here, and gets a presumed binding.
 fn client_at(
     node: &NodeName,
     service: Service,

@@ -1,5 +1,4 @@
-//! The originating participating function, once it has found the controlling function in another server
-//! (TS 24.281 6.3.2.1.3).
+//! The originating participating function, for a controlling function in another server (TS 24.281 6.3.2.1.3).
 
 use std::sync::Arc;
 
@@ -31,21 +30,21 @@ use crate::wire::xml::info::{Info, SessionType};
 use crate::wire::xml::presence::Topic;
 use crate::wire::xml::resource_lists;
 
-/// A request's info body, with as much of its claim as its sender's profile allows.
+/// The info body of a request, with only those indications that the profile of the sender allows.
 pub struct AuthorisedInfo {
     pub info: Info,
     pub partial_refusal: Option<Box<PartialRefusal>>,
 }
 
-/// Another system does not have our users' profiles, so a claim is judged here first. `current` is the urgency
-/// of the call.
+/// Authorises the indications of a request before the request is forwarded, because another system does not have the
+/// profiles of our users. `current` is the present urgency of the call.
 pub fn vouch(
     case: &EmergencyAuthorisation<'_>,
     (claim, info): (Option<Claim>, Info),
     current: Urgency,
     context: &RequestContext<'_>,
 ) -> Result<AuthorisedInfo, Refusal> {
-    // Only the controlling function knows whether a greater alarm stands.
+    // Only the controlling function knows whether a more urgent state is outstanding.
     let current = if let Some(Claim::Raise { .. }) = claim { Urgency::Normal } else { current };
     let EmergencyDecision { granted, partial_refusal } = case.judge(claim, current, context)?;
     let info = match granted.filter(|_| partial_refusal.is_some()) {
@@ -72,7 +71,8 @@ pub fn forward_invitation(
     let case = EmergencyAuthorisation { called_alias: called_alias.as_ref(), ..case };
     let AuthorisedInfo { info, partial_refusal } =
         vouch(&case, (Claim::of_invite(service, &info)?, info), Urgency::Normal, context)?;
-    // The header alone may be true, of a group that is in an emergency. It gets the reserve, and displaces nothing.
+    // Resource-Priority without an indication may be justified, if the group is in an emergency. Such a call may use
+    // the reserved capacity, but pre-empts no other call.
     let asked = context.settings.of(service).resource_priorities.urgency_of(&invitation.resource_priority);
     let urgency = info.urgency().max(asked.min(Urgency::ImminentPeril).min(case.highest_urgency()));
 
@@ -92,7 +92,7 @@ pub fn forward_invitation(
     Ok(B2buaPlan { urgency, partial_refusal, ..plan })
 }
 
-/// The partner that keeps the alert which a MESSAGE raises or cancels, if we do not.
+/// The partner that keeps the alert which a MESSAGE raises or cancels. Returns `None` if this node keeps the alert.
 pub fn controller_of_alert(
     service: Service,
     sender: &Party,
@@ -109,7 +109,7 @@ pub fn controller_of_alert(
         (Some(group), Scope::Group) => group,
         (Some(group), Scope::Adhoc) if info.adhoc_alert != Some(true) => group,
         (_, Scope::Private) if info.alert != Some(true) && stands_here() => return Ok(None),
-        // It was raised in a call that the other party had made.
+        // The state was raised in a call that the other party had made, so the server of that party keeps the state.
         (Some(other), Scope::Private)
             if info.alert != Some(true) && context.directory.partners.own_role.has(Function::Controlling) =>
         {
@@ -120,7 +120,7 @@ pub fn controller_of_alert(
     Ok(find_partner(Function::Controlling, keeper, clause, context)?.map(Controller::of))
 }
 
-/// TS 24.281 11.2.2.1.
+/// Forwards the MESSAGE of an alert to the controlling function (TS 24.281 11.2.2.1).
 pub fn forward_alert(
     service: Service,
     party: &Party,
@@ -150,7 +150,7 @@ pub fn forward_alert(
     Ok(Accepted { changed: Vec::from_iter(has_affiliated.then(|| user.clone())), ..Accepted::forwarding(forward) })
 }
 
-/// TS 24.281 9.2.3.3.
+/// Forwards a conference subscription to the controlling function (TS 24.281 9.2.3.3).
 pub fn forward_subscription(
     service: Service,
     party: &Party,
@@ -169,7 +169,8 @@ pub fn forward_subscription(
     Ok(Forward { service, to, content, session: Some(session), passage: None })
 }
 
-/// Affiliates a device that is about to need it. `None` if there is nothing to do, and false at its limit.
+/// Affiliates a device implicitly before its request is forwarded. Returns `None` if the device is affiliated already
+/// or may not be, and otherwise whether the limit has allowed the affiliation.
 pub fn affiliate_ahead(
     service: Service,
     party: &Party,
@@ -180,7 +181,8 @@ pub fn affiliate_ahead(
         .then(|| affiliate_implicitly(service, party, group, context))
 }
 
-/// Without what only a server may say.
+/// Prepares the info body of a client for another server: names the user, and removes the elements that only a server
+/// may set.
 fn on_behalf_of(service: Service, party: &Party, info: Info, context: &RequestContext<'_>) -> Info {
     Info {
         calling_user: Some(party.user.id.clone()),

@@ -1,4 +1,4 @@
-//! Finding the server that has a function, and whether a request may and can go there.
+//! Finds the server that has a function, and checks that a request may and can go to that server.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,13 +16,14 @@ use crate::wire::sip::{Message, Status, Uri};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::{Warning, WarningCode};
 
-/// A hop that is silent this long is given up if there is another: SIP's own 32 s would lose the call.
+/// If there is another hop to try, a hop is given up after this time without a response. SIP's own timeout of 32 s
+/// would lose the call.
 const FAILOVER_TIME: Duration = Duration::from_secs(2);
 
-/// A controlling function that is not this node's.
+/// A controlling function in another server.
 pub struct Controller {
     pub partner: Arc<Partner>,
-    /// If the request is for a call that is running there.
+    /// The running call in that server, if the request is for such a call.
     pub session: Option<Arc<MappedSession>>,
 }
 
@@ -70,7 +71,8 @@ pub fn find_partner<'a>(
     }
 }
 
-/// What is urgent is tried even on a server that seems to be down.
+/// Checks that policy allows a request to a partner, and that the server of the partner is up. An urgent request is
+/// tried even if the server seems to be down.
 pub fn may_reach(
     partner: &Partner,
     (service, traffic): (Service, Option<Traffic>),
@@ -85,7 +87,7 @@ pub fn may_reach(
     Ok(())
 }
 
-/// The way to one of a partner's functions, on behalf of a user.
+/// Makes the checks of [`check_reachable`], and returns the target for a function of the partner.
 pub fn reach_partner(
     (partner, function): (&Partner, Function),
     (service, traffic): (Service, Option<Traffic>),
@@ -113,7 +115,7 @@ pub fn check_policy(
     Err(Refusal::coded(Status::FORBIDDEN, code, interconnect_clause(service), reason))
 }
 
-/// Not 503, from which a client would take it that this server is unavailable.
+/// 504 for a server that does not respond. From a 503, a client would conclude that this server is unavailable.
 pub fn unresponsive(directory: &Directory, server: ServerId, (service, target): (Service, &str)) -> Refusal {
     let (server, host) = (directory.partners.server(server), Uri::parse(target).map_or(target, |uri| uri.host));
     let rejection = Rejection::because(Status::SERVER_TIMEOUT, format_args!("the server for {host} does not respond"));
@@ -124,7 +126,7 @@ pub fn unresponsive(directory: &Directory, server: ServerId, (service, target): 
     )
 }
 
-/// Whether a server's refusal concerns the way to a user, and not that user.
+/// Whether the refusal of another server concerns the route to a user, and not the user.
 pub fn is_about_the_way(response: &Message) -> bool {
     const CODES: [WarningCode; 3] = [
         WarningCode::NO_CONTROLLING_FUNCTION,
@@ -145,7 +147,7 @@ pub fn response_timeout(directory: &Directory, hop: Hop, has_next_hop: bool, urg
     of_server.into_iter().chain(has_next_hop.then_some(FAILOVER_TIME)).min()
 }
 
-/// For a hop on which a request has had no response.
+/// Marks the server on `hop` as possibly down, after a request has had no response.
 pub fn suspect_server(directory: &Directory, now: Moment, hop: Hop) {
     if let Some(server) = hop.server {
         directory.partners.server(server).health.suspect(now);

@@ -31,6 +31,7 @@ use crate::wire::xml::info::Info;
 
 const INSTANCE: &str = "+sip.instance";
 
+/// Admits an INVITE from the controlling function of another server.
 pub fn terminate_for_partner(
     peer_request: PeerRequest<'_>,
     context: &RequestContext<'_>,
@@ -68,7 +69,8 @@ pub fn terminate_for_partner(
     Ok(B2buaPlan { urgency: request.claimed_urgency, seat, ..plan })
 }
 
-/// An alert, a receipt or a group's state. Its response is that of the devices.
+/// Delivers the MESSAGE of another server, with an alert, a receipt or the state of a group. The response of the
+/// devices becomes our response.
 pub fn deliver_for_partner(peer_request: PeerRequest<'_>, context: &RequestContext<'_>) -> Result<Accepted, Refusal> {
     let id = addressee(&peer_request, context)?;
     let PeerRequest { service, request, mut info, other_parts, .. } = peer_request;
@@ -78,7 +80,7 @@ pub fn deliver_for_partner(peer_request: PeerRequest<'_>, context: &RequestConte
     };
     let user = context.directory.user(&id).ok_or_else(unknown)?;
     let named = info.client_id.as_deref().or(instance_of(&request.message));
-    // It may be an ad hoc group, or the other party of a private alert.
+    // The calling group may be an ad hoc group, or the other party of a private alert. Then no device is affiliated.
     let affiliated = named.is_none().then(|| each_device_of(user, service, info.calling_group.as_ref(), context));
     let devices = affiliated.filter(|devices| !devices.is_empty());
     let devices = devices.unwrap_or_else(|| only(each_device_of(user, service, None, context), user, named));
@@ -86,7 +88,7 @@ pub fn deliver_for_partner(peer_request: PeerRequest<'_>, context: &RequestConte
     if clients.is_empty() {
         return Err(unknown());
     }
-    // A fixed position knows itself by an ID that we have not kept.
+    // A fixed position knows itself by a client ID that we have not kept.
     if &*clients[0] == Binding::FIXED_CLIENT {
         info.client_id = None;
     }
@@ -96,7 +98,8 @@ pub fn deliver_for_partner(peer_request: PeerRequest<'_>, context: &RequestConte
     Ok(Accepted { what, relayed, ..Accepted::new(Content::new()) })
 }
 
-/// This node passes nothing on from one partner to another.
+/// The user that a request is for, who must be a user of this server. Only a gateway forwards from one partner to
+/// another.
 fn addressee(
     PeerRequest { service, info: Info { request_uri, .. }, .. }: &PeerRequest<'_>,
     context: &RequestContext<'_>,
@@ -111,7 +114,7 @@ fn addressee(
     }
 }
 
-/// 9.2.1.3.2 and 22.3.2.1.2.
+/// Finds the devices of a member who is invited to a group call, and counts the call (9.2.1.3.2 and 22.3.2.1.2).
 fn find_member(
     Invitation { service, callee, info, .. }: &Invitation,
     invite: &Message,
@@ -141,7 +144,7 @@ fn find_member(
     Ok((party, devices, Some(seat)))
 }
 
-/// All of them, unless the partner has named a client.
+/// Keeps only the device that the partner has named, or all devices if the partner has named none.
 fn only(mut devices: Vec<ForkTarget>, user: &User, named: Option<&str>) -> Vec<ForkTarget> {
     devices.retain(|device| named.is_none_or(|named| named == exported_client(&user.id, &device.client)));
     devices

@@ -1,9 +1,7 @@
-//! Pre-established sessions (TS 24.379 clause 8, TS 24.380 9.3). TS 24.281 has the calls but not the session, so
-//! MCVideo does as MCPTT does.
+//! Admits the INVITE that establishes a pre-established session (TS 24.379 8.2.2).
 //!
-//! A [`Keeper`] runs one session as an actor of its own. While no call is attached, its RTP ports lie in its
-//! [`Berth`], from which a call on any shard takes them as a [`Loan`]. The call then speaks to the device
-//! through the keeper, by a [`Lent`] in the place of a SIP session.
+//! TS 24.281 has calls on such a session, but no clause that establishes one. So MCVideo uses the procedure of MCPTT.
+//! `src/pre_established/` runs the session afterwards.
 
 use crate::procedure::context::RequestContext;
 use crate::procedure::party::Party;
@@ -18,10 +16,10 @@ use crate::wire::service::Service;
 use crate::wire::sip::Status;
 use crate::wire::warning::WarningCode;
 
-/// The end of the name in the service's identity for these sessions.
+/// The name of the function in the public service identity for pre-established sessions.
 pub const SESSION_FUNCTION: &str = "session";
 
-/// An INVITE for a session that has passed.
+/// An INVITE for a pre-established session that has passed the checks.
 pub struct Opening {
     pub service: Service,
     pub party: Party,
@@ -34,7 +32,7 @@ pub fn establishment_clause() -> Clause {
 }
 
 impl Opening {
-    /// `None` for an INVITE to any other identity.
+    /// Returns `None` for an INVITE to any other public service identity.
     pub fn admit(invite: &Incoming, context: &mut RequestContext<'_>) -> Option<Result<Self, Refusal>> {
         let (service, _) =
             addressed_function(invite, context.settings).filter(|(_, name)| *name == Some(SESSION_FUNCTION))?;
@@ -49,7 +47,7 @@ impl Opening {
             .map_err(|unknown| {
                 Refusal::coded(Status::FORBIDDEN, WarningCode::NOT_AUTHORISED, establishment_clause(), unknown.reason)
             })?;
-        // Connect needs the control channel.
+        // The session needs a control channel, because Connect is sent on that channel.
         let offer = read_first_sdp(service, sdp_of(message).ok().flatten().as_ref(), context.settings)
             .and_then(require_control)
             .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, establishment_clause(), error))?;

@@ -1,22 +1,25 @@
-//! What a session has agreed on, and what one call makes of that.
+//! The SDP that a pre-established session has negotiated, and the SDP that a call derives from the session.
 
 use crate::procedure::sdp::has_formats;
 use crate::sip::Hop;
 use crate::wire::control::session::Epoch;
 use crate::wire::sdp::{Codec, Description, Media, MediaKind};
 
+/// The negotiated media of a pre-established session.
 #[derive(Clone, Debug)]
 pub struct NegotiatedMedia {
     pub hop: Hop,
     pub ours: Description,
     pub theirs: Description,
-    /// That of the next call.
+    /// The block of SSRCs for the next call.
     pub epoch: Epoch,
 }
 
 impl NegotiatedMedia {
-    /// The device's side of the next call: one format for each stream, and that call's SSRCs. Of `wishes`, the SDP
-    /// of a REFER, only the choice of streams, the request to send and their protection count.
+    /// The SDP of the device for the next call, with one format for each stream and with the SSRCs of that call.
+    ///
+    /// `requested` is the SDP of a REFER. Only its choice of streams, its implicit request and its media protection are
+    /// used.
     pub fn description(&self, wishes: Option<&Description>) -> Description {
         let section = |(kind, media): (Option<MediaKind>, &Media)| {
             let kind = kind.filter(|kind| self.ours.stream(*kind).is_some())?;
@@ -24,7 +27,7 @@ impl NegotiatedMedia {
             let Some(codec) = Codec::of(kind) else {
                 let mut media = media.clone();
                 media.control.header_ssrc.get_or_insert(self.epoch.ssrc(kind));
-                // There is no answer in which to grant it.
+                // A REFER has no SDP answer in which the request could be granted.
                 (media.control.implicit_request, media.control.granted) = (wish.control.implicit_request, false);
                 return Some(media);
             };
@@ -44,8 +47,9 @@ impl NegotiatedMedia {
         description
     }
 
-    /// Whether a call with this offer can come on the session. RTP is forwarded byte for byte, so the formats must
-    /// agree. And only the session tells a device whether a group call is protected.
+    /// Whether a call with this offer can use the session. The formats must agree, because the relay forwards RTP
+    /// unchanged. The protection must agree too, because only the SDP of the session tells a device whether a group
+    /// call is protected.
     pub fn suit(&self, offer: &Description) -> bool {
         let own = self.description(None);
         offer.streams().all(|(kind, _)| own.stream(kind).is_some())
@@ -54,7 +58,7 @@ impl NegotiatedMedia {
     }
 }
 
-/// Takes into the session's description what a call has made of the streams that it uses.
+/// Copies into our SDP of the session the changes that a call has made to the streams which the call uses.
 pub fn merge(ours: &mut Description, calls: &Description) {
     for (ours, calls) in ours.media.iter_mut().zip(&calls.media).filter(|(_, calls)| calls.address.is_some()) {
         match ours.kind {

@@ -38,12 +38,14 @@ const MAX_URI_HEADERS: usize = 256;
 #[expect(clippy::large_enum_variant, reason = "most are calls")]
 pub enum Referred {
     Call(Admitted),
-    /// It gets 200 all the same, since a private call's REFER is answered before the controlling function is asked.
+    /// The controlling function has refused a private call. The REFER still gets 200, because its response comes before
+    /// the INVITE to the controlling function (steps 12 and 13).
     Failed(SessionReservation, Refusal),
+    /// The REFER asks to leave the current call of the session.
     Leave(Arc<SessionHandle>),
 }
 
-/// `berth` is that of the session which the Request-URI names.
+/// Admits a REFER. `session_handle` is the session that the Request-URI names, if there is such a session.
 pub fn admit_refer(
     refer: &Incoming,
     session_handle: Option<Arc<SessionHandle>>,
@@ -137,10 +139,10 @@ fn session_refusal(status: Status, cause: impl Display) -> Refusal {
     Refusal::open(status, establishment_clause(), cause)
 }
 
-/// Takes the info body out of the rest.
+/// Reads the resource list and the bodies of a REFER. Returns the info body apart from the rest.
 fn read_bodies(refer: &Incoming, service: Service, clause: Clause) -> Result<(Info, Referral), Refusal> {
     let mut referral = Referral::read(&refer.message, service).map_err(|error| no_called_party(clause, error))?;
-    // Those in a URI are under the list's protection, and may have their own too.
+    // The protection of the list covers the bodies in its URIs. Those bodies may have their own protection too.
     let opened = refer.shield.open_parts(referral.parts, Switches::default());
     let opened = opened.map_err(|breach| Refusal::coded(Status::FORBIDDEN, breach.code(), clause, breach))?;
     referral.parts = opened.into_iter().map(|opened| opened.part).collect();
@@ -150,7 +152,8 @@ fn read_bodies(refer: &Incoming, service: Service, clause: Clause) -> Result<(In
     Ok((info.ok_or_else(|| no_called_party(clause, "no entry has an info body"))?, referral))
 }
 
-/// A call without control keeps the session's section for it, and marks that.
+/// Reads the SDP of a REFER. For a call without floor control, the client keeps the control section of the session and
+/// marks the section with "mc_no_floor_ctrl".
 fn read_requested_media(service: Service, sdp: &Part) -> Result<Description, SdpError> {
     let mut requested = Description::parse(service, &sdp.content)?;
     if memchr::memmem::find(&sdp.content, b"mc_no_floor_ctrl").is_some() {
@@ -159,8 +162,8 @@ fn read_requested_media(service: Service, sdp: &Part) -> Result<Description, Sdp
     Ok(requested)
 }
 
-/// Steps 5 and 6, and step 12a of 22.3.2.2.1: a group moves from the list into the info body. Gives the session
-/// identity of a call that is rejoined.
+/// Steps 5 and 6, and 22.3.2.2.1 step 12a: checks the number of entries, and moves a group from the resource list into
+/// the info body. Returns the session identity if the REFER rejoins an ad hoc call.
 fn resolve_entries(
     info: &mut Info,
     targets: &mut Vec<String>,

@@ -11,7 +11,8 @@ use crate::wire::sip::{Content, Message, Name, Status};
 use crate::wire::warning::Warning;
 use crate::wire::{multipart, sdp};
 
-/// What passes from the callee's response into ours: warnings, and every body but SDP.
+/// The headers and bodies that pass from the response of the callee into ours: Warning, P-Answer-State, and every body
+/// except SDP.
 pub fn response_content(response: &Message) -> Content {
     let parts = multipart::parts_of(response).unwrap_or_default();
     Content::new()
@@ -20,7 +21,7 @@ pub fn response_content(response: &Message) -> Content {
         .parts(parts.into_iter().filter(|part| !part.is(sdp::CONTENT_TYPE)))
 }
 
-/// The callee's failure response, as the caller is to get it.
+/// Turns the failure response of the callee into the refusal for the caller.
 pub fn refusal_by_callee(service: Service, callee: &dyn Display, response: &Message, status: Status) -> Refusal {
     let warning = response.list(Name::Warning).find_map(Warning::parse);
     let warning = warning.map(|warning| format!(" \"{warning}\"")).unwrap_or_default();
@@ -29,11 +30,12 @@ pub fn refusal_by_callee(service: Service, callee: &dyn Display, response: &Mess
     Refusal::new(Rejection { content, ..Rejection::new(relayed_status(status)) }, terminating_clause(service), reason)
 }
 
+/// The status that the caller gets for a status of the callee.
 pub fn relayed_status(status: Status) -> Status {
     match status {
-        // RFC 3261 16.7: the caller would take it that this server is unavailable.
+        // From a 503, the caller would conclude that this server is unavailable (RFC 3261 16.7).
         Status::SERVICE_UNAVAILABLE => Status::SERVER_INTERNAL_ERROR,
-        // These ask something of the callee's own hop, which the caller cannot give.
+        // These responses ask for something on the hop to the callee, which the caller cannot give.
         Status::UNAUTHORIZED | Status::PROXY_AUTHENTICATION_REQUIRED | Status::SESSION_INTERVAL_TOO_SMALL => {
             Status::TEMPORARILY_UNAVAILABLE
         }

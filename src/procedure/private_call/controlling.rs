@@ -121,7 +121,8 @@ fn apply_emergency(
     let case = EmergencyAuthorisation::new(service, Scope::Private, caller, &invitation.callee);
     let case = EmergencyAuthorisation { called_alias, ..case };
     let EmergencyDecision { granted, partial_refusal } = case.judge(claim, Urgency::Normal, context)?;
-    // What is raised to one who is no user could never be cancelled. That call is refused in a moment.
+    // An emergency towards an unknown user could never be cancelled, so none is recorded. The terminating function is
+    // about to refuse that call.
     if granted.is_some() && context.directory.user_or_visitor(&invitation.callee).is_none() {
         return Ok(());
     }
@@ -157,7 +158,7 @@ pub fn max_duration(invitation: &Invitation, parties: &[Party], settings: &Setti
     parties.iter().filter_map(|party| party.profile.max_private_call_duration).chain(limit).min()
 }
 
-/// In a private call. In a push call only the caller sends, in a pull call only the callee.
+/// The directions of a party in a private call. In video push only the caller sends, and in video pull only the callee.
 pub fn private_call_role(invitation: &Invitation, leg: Leg) -> Role {
     match invitation.info.session_type {
         Some(SessionType::VideoPush) => Role { sends: leg == CALLER, receives: leg != CALLER },

@@ -90,7 +90,7 @@ fn find_devices(invitation: &Invitation, context: &RequestContext<'_>) -> Result
         Service::McPtt => Refusal::new(Rejection::new(Status::NOT_FOUND), clause, format_args!("{callee} {reason}")),
     };
     let user = context.directory.user(callee).ok_or_else(|| no_binding("is not a user"))?;
-    // TS 23.281 7.2.2: the designated device if it is there, else all.
+    // The call goes to the designated device if that device is available, and otherwise to all (TS 23.281 7.2.2).
     let designated =
         user.designated_client.as_deref().map(|id| devices_of(user, *service, |client| client == id, context));
     let mut devices = designated.unwrap_or_default();

@@ -1,4 +1,5 @@
-//! Who has sent a request: the identity that a trusted address asserts, or else the one that digest proves.
+//! Authenticates the sender of a request, by the identity that a trusted address asserts or else by digest (RFC 3261
+//! 22.4).
 
 use std::sync::Arc;
 
@@ -21,6 +22,7 @@ enum Nonce {
     Stale,
 }
 
+/// Authenticates the sender of a request from a client.
 pub fn identify_sender(request: &Incoming, context: &mut RequestContext<'_>) -> Result<Sender, Refusal> {
     if let Some(sender) = &context.readmitted {
         return Ok(sender.clone());
@@ -36,7 +38,7 @@ pub fn identify_sender(request: &Incoming, context: &mut RequestContext<'_>) -> 
     authenticate(request, claimed, context).map(Sender::Authenticated)
 }
 
-/// The user with a password who is meant, by its public identity or its MC ID.
+/// Finds the user of this server who has a password and whose public user identity or MC ID is `identity`.
 pub fn claimant(identity: &Identity, context: &RequestContext<'_>) -> Option<Arc<User>> {
     context
         .directory
@@ -47,7 +49,7 @@ pub fn claimant(identity: &Identity, context: &RequestContext<'_>) -> Option<Arc
         .cloned()
 }
 
-/// A user that does not exist is challenged and refused like any other.
+/// Verifies the digest of a request. An unknown user is challenged and refused in the same way as a known user.
 pub fn authenticate(
     request: &Incoming,
     claimed: Option<Arc<User>>,
@@ -77,14 +79,14 @@ pub fn authenticate(
     };
     let user = claimed.filter(|user| is_name_of(user, &credentials.name));
     let known = user.as_ref().and_then(|user| Some((&user.id, user.password.as_ref()?)));
-    // With a domain, so that a log that hides identities knows it for one.
+    // The name always has a domain, so that a log which hides identities recognises the name as an identity.
     let name = std::fmt::from_fn(|f| match credentials.name.contains('@') {
         true => f.write_str(&credentials.name),
         false => write!(f, "{}@{}", credentials.name, context.settings.domain),
     });
     let (rejection, reason) =
         match (context.directory.guard.check(context.now, source, message.method(), &credentials, known), user) {
-            // Only one who knows the password learns of it.
+            // Only a sender who knows the password learns that the user is disabled.
             (Ok(()), Some(user)) if context.directory.disabled_user(&user.id).is_some() => (
                 Rejection::because(Status::FORBIDDEN, "an operator has disabled this user"),
                 format!("{} is disabled", user.id),
@@ -127,7 +129,7 @@ fn challenge(request: &Incoming, theirs: Nonce, context: &mut RequestContext<'_>
         .headers(Name::WwwAuthenticate, context.settings.digest_algorithms.iter().copied().map(challenge))
 }
 
-/// `alice`, or `alice@ims.example.org` as IMS devices have it.
+/// Whether a digest user name means this user: `alice`, or `alice@ims.example.org` as IMS devices write it.
 fn is_name_of(user: &User, name: &str) -> bool {
     [&user.public_identity, &user.id].into_iter().any(|identity| {
         identity.name() == name || identity.as_str().split_once(':').is_some_and(|(_, whole)| whole == name)

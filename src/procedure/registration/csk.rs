@@ -1,4 +1,5 @@
-//! Which key protects a device's hop: finding it for a request, and giving it to a binding.
+//! The CSK, which protects the signalling of a device (TS 24.281 6.6): finds the key for a request, and gives the key
+//! to a binding.
 
 use std::sync::{Arc, PoisonError};
 
@@ -22,7 +23,7 @@ use crate::wire::xml::info::Info;
 /// The clause on the upload of a CSK.
 pub const UPLOAD_CLAUSE: Clause = Clause::security("5.4");
 
-/// Verifies and decrypts a request that belongs to no session. Who has sent it is checked after.
+/// Verifies and decrypts a request that belongs to no session. The sender is authenticated afterwards.
 pub fn unprotect_request(request: &mut Incoming, context: &RequestContext<'_>) -> Result<(), Refusal> {
     if partner_function(request, context).is_some() {
         request.shield =
@@ -44,7 +45,8 @@ pub fn unprotect_request(request: &mut Incoming, context: &RequestContext<'_>) -
     }
 }
 
-/// A REGISTER's bodies are opened by its procedure, since a core puts them within another message.
+/// Like [`unprotect_request`], but for a REGISTER only selects the key. The procedure of a REGISTER decrypts the bodies
+/// itself, because an IMS core wraps them in another message.
 pub fn unprotect_and_take_key(request: &mut Incoming, context: &RequestContext<'_>) -> Result<(), Refusal> {
     if request.message.method() != Method::Register {
         return unprotect_request(request, context);
@@ -53,7 +55,8 @@ pub fn unprotect_and_take_key(request: &mut Incoming, context: &RequestContext<'
     Ok(())
 }
 
-/// `None` if nothing may be sent to that device, since it has no key.
+/// The security context for requests to a device. Returns `None` if the device needs a key and has none, in which case
+/// nothing may be sent to the device.
 pub fn shield_of(user: &User, binding: Option<&Binding>, context: &RequestContext<'_>) -> Option<Shield> {
     if !context.settings.protection.has_keys {
         return Some(Shield::default());
@@ -63,7 +66,7 @@ pub fn shield_of(user: &User, binding: Option<&Binding>, context: &RequestContex
     shield.or((!context.settings.protection.switches.any()).then(Shield::default))
 }
 
-/// Those of a client's REGISTER, which may be under a key for each service.
+/// Verifies and decrypts the bodies of a client's REGISTER, which may use one key for each service.
 pub fn open_registered(
     request: &Incoming,
     parts: Vec<Part>,
@@ -80,7 +83,8 @@ pub fn open_registered(
     shield.open_parts(parts, context.settings.protection.switches).map_err(|breach| breached(request, &breach))
 }
 
-/// The key that a user's binding is to have after a request under the key `named`. `None` leaves it as it is.
+/// Checks and returns the key that a binding is to have after a request that is protected with the key `named`. `None`
+/// means that the binding keeps its present key.
 pub fn key_for(
     user: &User,
     service: Service,
@@ -104,7 +108,7 @@ pub fn key_for(
     Ok(Some(key))
 }
 
-/// Calls in progress follow the change.
+/// Gives the key of a request to the binding of a device. Calls in progress switch to the new key too.
 pub fn take_key(
     user: &User,
     service: Service,
@@ -119,14 +123,14 @@ pub fn take_key(
         used.record(upload.fingerprint, service, context.unix_time).map_err(refused_key)?;
     }
     context.directory.bindings.change(&user.id, context.now, |bindings| {
-        // Two shards may have opened one key at once, and it must have one count of indexes.
+        // Two shards may have decrypted the same key at once, but a key must have only one SRTCP index counter.
         let mut held = bindings.iter().filter_map(|binding| binding.shield.key_named(key.key.id));
         let key = held.find(|held| held.key == key.key).unwrap_or(key);
         for binding in bindings.iter_mut().filter(|binding| (binding.service, &*binding.client_id) == (service, client))
         {
             match binding.shield.key() {
                 None => binding.shield = shield_for_binding(user, service, client, key.clone(), context),
-                // A late request under its former key.
+                // This is a late request under the former key of the binding.
                 Some(_) if upload.is_none() && binding.shield.key_named(key.key.id).is_some() => {}
                 Some(_) => binding.shield.switch_to(key.clone()),
             }
@@ -135,6 +139,8 @@ pub fn take_key(
     Ok(())
 }
 
+/// The security context for a binding that has none. If a call of the device still uses an earlier context, that
+/// context gets the key and is used again.
 fn shield_for_binding(
     user: &User,
     service: Service,
@@ -154,7 +160,7 @@ fn shield_for_binding(
     shield
 }
 
-/// Those that a request claims to be from.
+/// The identities that a request claims to come from. They have not been verified.
 pub fn claimed_identities(request: &Incoming, context: &RequestContext<'_>) -> Vec<Identity> {
     let message = &request.message;
     let name = if message.method() == Method::Register {
@@ -180,7 +186,8 @@ pub fn claimed_users<'a>(request: &Incoming, context: &RequestContext<'a>) -> Ve
     users
 }
 
-/// Clients choose their own key IDs, so a key is looked for among those of its sender alone.
+/// Selects the security context for a request. Clients choose their own key IDs, so the search covers only the keys of
+/// the claimed sender.
 fn shield_for(request: &Incoming, context: &RequestContext<'_>) -> Shield {
     if !context.uploads.is_empty() || !context.settings.protection.has_keys {
         return shield_over(context.uploads.iter().map(|upload| upload.key.clone()), context);
@@ -210,7 +217,7 @@ fn shields_of_sender(request: &Incoming, context: &RequestContext<'_>) -> Vec<(S
     shields
 }
 
-/// For one request, with up to two keys.
+/// A security context for one request, with up to two keys.
 fn shield_over(mut keys: impl Iterator<Item = Arc<HopKey>>, context: &RequestContext<'_>) -> Shield {
     let Some(first) = keys.next() else { return Shield::default() };
     let shield = Shield::new(context.settings.protection.switches, first.clone());
@@ -220,7 +227,7 @@ fn shield_over(mut keys: impl Iterator<Item = Arc<HopKey>>, context: &RequestCon
     shield
 }
 
-/// Or else the first, whatever its name.
+/// The uploaded key that has the ID `named`, or else the first uploaded key.
 fn upload_named<'a>(named: Option<KeyId>, context: &'a RequestContext<'_>) -> Option<&'a Uploaded> {
     context.uploads.iter().find(|upload| Some(upload.key.key.id) == named).or(context.uploads.first())
 }
@@ -229,7 +236,7 @@ fn breached(request: &Incoming, breach: &Breach) -> Refusal {
     Refusal::coded(Status::FORBIDDEN, breach.code(), clause(request), breach)
 }
 
-/// The key under which a service's info body has come.
+/// The ID of the key that has protected the info body of a service.
 pub fn key_of_info(bodies: &[Opened], service: Service) -> Option<KeyId> {
     bodies.iter().find(|opened| Info::is_in(&opened.part, service))?.key
 }

@@ -1,5 +1,7 @@
-//! The key that a client sends as it logs on (TS 33.180 5.4). Opening it takes milliseconds, so the request waits
-//! while another thread does that, and is then taken up again.
+//! The upload of a CSK, which a client sends in a MIKEY-SAKKE I_MESSAGE as it registers (TS 33.180 5.4).
+//!
+//! Decrypting the key takes milliseconds. So the request waits while another thread decrypts the key, and the shard
+//! then handles the request again.
 
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -28,19 +30,19 @@ use crate::wire::service::Service;
 use crate::wire::sip::{Method, Name, Status};
 use crate::wire::xml::poc_settings;
 
-/// So that one user cannot fill the queue.
+/// This limit keeps one user from filling the queue.
 const MAX_WAITING_OF_ONE_SENDER: u32 = 4;
 
 /// The I_MESSAGEs of one request: at most one for each service.
 pub struct Upload {
-    /// The user whose password the request has shown. A digest is good only once.
+    /// The user whom the request has authenticated. The result is kept because a digest is valid only once.
     pub proven: Option<Identity>,
     messages: Vec<(Bytes, Fingerprint)>,
     opened: Vec<Result<(Identity, Key), MikeyError>>,
     _permit: Permit,
 }
 
-/// Whom each UID stands for, for the clients that hide their identities.
+/// A cache that maps MIKEY UIDs to users, for the clients that hide their identities.
 #[derive(Default)]
 pub struct Uids(Vec<UidTable>);
 
@@ -52,7 +54,8 @@ struct UidTable {
     users: HashMap<Uid, Identity>,
 }
 
-/// For a REGISTER or a PUBLISH. Its sender is authenticated first, so that strangers cause no work.
+/// Finds the I_MESSAGEs in a REGISTER or a PUBLISH. The sender is authenticated first, so that an unknown sender cannot
+/// make the server decrypt anything.
 pub fn find_upload(request: &Incoming, context: &mut RequestContext<'_>) -> Result<Option<Upload>, Refusal> {
     let parts = match is_third_party(request, context) {
         true => {
@@ -62,7 +65,7 @@ pub fn find_upload(request: &Incoming, context: &mut RequestContext<'_>) -> Resu
     };
     let mut parts = parts.and_then(Result::ok).unwrap_or_default();
     parts.retain(|part| part.is(mikey::CONTENT_TYPE));
-    // Any other PUBLISH would be opened under a key whose owner nobody checks.
+    // Only a PUBLISH of service settings may upload a key. No other PUBLISH checks who owns the key.
     if parts.is_empty()
         || request.message.method() == Method::Publish
             && !event_of(&request.message).eq_ignore_ascii_case(poc_settings::EVENT)
@@ -83,7 +86,7 @@ pub fn find_upload(request: &Incoming, context: &mut RequestContext<'_>) -> Resu
         Ok((bytes, fingerprint))
     });
     let messages = screened.collect::<Result<Vec<_>, _>>().map_err(refused_key)?;
-    // A client that brings one key to both services has it opened once.
+    // If a client uploads the same key for both services, the key is decrypted only once.
     let known: Option<Vec<_>> =
         messages.iter().map(|(_, fingerprint)| held(request, *fingerprint, context).map(Ok)).collect();
     let sender = claimed_identities(request, context).into_iter().next();
@@ -93,12 +96,12 @@ pub fn find_upload(request: &Incoming, context: &mut RequestContext<'_>) -> Resu
     Ok(Some(Upload { proven: context.proven.clone(), messages, opened: known.unwrap_or_default(), _permit }))
 }
 
-/// For an upload that has been opened.
+/// Puts the keys of a decrypted upload into the context.
 pub fn receive_upload(upload: Upload, context: &mut RequestContext<'_>) -> Result<(), Refusal> {
     context.proven = upload.proven;
     for ((_, fingerprint), opened) in upload.messages.into_iter().zip(upload.opened) {
         let (user, key) = opened.map_err(refused_key)?;
-        // A key that comes again must keep its count of indexes.
+        // A key that is uploaded again must keep its SRTCP index counter.
         let own = context.directory.bindings.of(&user, context.now);
         let held = own.iter().filter_map(|binding| binding.shield.key_named(key.id)).find(|held| held.key == key);
         let key = held.unwrap_or_else(|| {
@@ -110,6 +113,7 @@ pub fn receive_upload(upload: Upload, context: &mut RequestContext<'_>) -> Resul
     Ok(())
 }
 
+/// The key that a binding of the sender has from an earlier upload of the same I_MESSAGE.
 fn held(request: &Incoming, message: Fingerprint, context: &RequestContext<'_>) -> Option<(Identity, Key)> {
     claimed_users(request, context).into_iter().find_map(|user| {
         let mut keys =
@@ -123,11 +127,12 @@ impl Upload {
         !self.opened.is_empty()
     }
 
-    /// Whether newer files might have helped.
+    /// Whether decryption has failed for lack of a key set or a certificate, which newer key files might provide.
     pub fn has_lacked_keys(&self) -> bool {
         self.opened.iter().any(|opened| matches!(opened, Err(MikeyError::NoKeySet(_) | MikeyError::NoCertificate(_))))
     }
 
+    /// Verifies and decrypts the I_MESSAGEs. This is the slow step, which runs on a worker thread.
     pub fn open(&mut self, ring: &KeyRing, directory: &Arc<Directory>, settings: &Settings, uids: &mut Uids) {
         let mut open = |bytes: &Bytes| {
             let signed = Signed::parse(bytes).ok_or(MikeyError::Malformed)?;
@@ -146,7 +151,8 @@ impl Upload {
 impl Uids {
     const MAX_TABLES: usize = 8;
 
-    /// A table is made anew only if it lacks the UID and users may have been added, since that hashes every user.
+    /// Finds the user of a UID. Building a table hashes every user, so a table is rebuilt only if it lacks the UID and
+    /// users may have been added since.
     fn find(
         &mut self,
         kms: &Certificate,

@@ -1,5 +1,5 @@
-//! The built-in registrar (RFC 3261 10.3, with RFC 3327 and RFC 5626). The password shows who the user
-//! is, so registering here authorises the services too.
+//! The built-in registrar (RFC 3261 10.3, with RFC 3327 and RFC 5626). The password proves who the user is, so a
+//! registration here is also a service authorisation.
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
@@ -23,18 +23,19 @@ const SHORTEST: Duration = Duration::from_secs(60);
 
 const LONGEST: Duration = Duration::from_secs(3600);
 
-/// Of Contact and Path together.
+/// The limit on the size of Contact and Path together, in bytes.
 const MAX_ADDRESS_SIZE: usize = 4096;
 
 const CLAUSE: Clause = Clause::sip("10.3");
 
-/// What one Contact asks for.
+/// The change that one Contact of a REGISTER asks for.
 enum Wish<'a> {
     RemoveAll,
     Remove(NameAddr<'a>),
     Register { contact: NameAddr<'a>, source: SocketAddr, bindings: Vec<Binding> },
 }
 
+/// Handles a REGISTER that a client sends directly to this server.
 pub fn register(request: &Incoming, context: &mut RequestContext<'_>) -> Result<Accepted, Refusal> {
     let message = &request.message;
     let claimed = claimant(&address_of_record(request)?, context);
@@ -98,7 +99,7 @@ fn read_contact<'a>(
     let path: Vec<_> = message.list(Name::Path).map(str::to_owned).collect();
     let hop = match path.first().and_then(|route| NameAddr::parse(route)) {
         Some(proxy) if context.settings.trusts(request.source.remote.ip()) => request.source.towards(proxy.uri),
-        // Anyone else could make us send calls to a third party.
+        // Only a trusted proxy may name the next hop. Any other sender could make us send calls to a third party.
         _ => request.source.as_flow(),
     };
     let password = context.directory.password_fingerprint(user, contact.uri);
@@ -114,7 +115,7 @@ fn read_contact<'a>(
     Ok(Wish::Register { contact, source: hop.remote, bindings: bindings.collect() })
 }
 
-/// The bodies say which of the keys that have come is for which service.
+/// Decrypts the bodies of a REGISTER that uploads keys. The bodies show which key is for which service.
 fn open_for(request: &Incoming, wishes: &[Wish<'_>], context: &RequestContext<'_>) -> Result<Vec<Opened>, Refusal> {
     let devices = wishes.iter().filter(|wish| matches!(wish, Wish::Register { .. })).count();
     if context.uploads.is_empty() || devices == 0 {
@@ -126,7 +127,7 @@ fn open_for(request: &Incoming, wishes: &[Wish<'_>], context: &RequestContext<'_
     multipart::parts_of(&request.message).map_or(Ok(Vec::new()), |parts| open_registered(request, parts, context))
 }
 
-/// Step 7: either every binding changes or none, so the changes are first tried on a copy.
+/// Tries the changes on a copy of the bindings, because either all bindings change or none (RFC 3261 10.3 step 7).
 fn rehearse(user: &User, wishes: &[Wish<'_>], opened: &[Opened], context: &RequestContext<'_>) -> Result<(), Refusal> {
     let mut bindings = context.directory.bindings.of(&user.id, context.now);
     for wish in wishes {
@@ -155,7 +156,7 @@ impl Wish<'_> {
         match *self {
             Self::RemoveAll => true,
             Self::Remove(contact) => &*known.client_id == client_id_of(contact) || registration.contact == contact.uri,
-            // One that has started again on the same address has no other use for its former self.
+            // A device that has restarted with a new instance ID on the same address replaces its former binding.
             Self::Register { contact, source, .. } => {
                 &*known.client_id != client_id_of(contact)
                     && (&*registration.contact, registration.hop.remote) == (contact.uri, source)
@@ -175,7 +176,7 @@ impl Wish<'_> {
     }
 }
 
-/// A device that has an instance ID stays itself when its address changes.
+/// The client ID of a Contact: the instance ID, which survives a change of address, or else the URI.
 fn client_id_of(contact: NameAddr<'_>) -> &str {
     contact.parameters.get("+sip.instance").map_or(contact.uri, |id| id.trim_matches(['<', '>']))
 }

@@ -1,5 +1,5 @@
-//! Logging on and off: registration, service authorisation and service settings (clause 7 of TS 24.281
-//! and of TS 24.379).
+//! Service authorisation (clause 7 of TS 24.281 and of TS 24.379): verifies an access token, binds an MC ID to a public
+//! user identity, and finds the sender of a later request by that binding.
 
 use std::sync::Arc;
 
@@ -19,15 +19,16 @@ use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::presence::Topic;
 
-/// So that a binding's size is bounded.
+/// This limit bounds the size of a binding.
 pub const MAX_CLIENT_ID_LENGTH: usize = 512;
 
-/// What a token has shown.
+/// The user whom a valid access token names, and the time at which the token expires.
 pub struct Authorised {
     pub(super) user: Arc<User>,
     pub(super) until: Moment,
 }
 
+/// Whether a request is the third-party REGISTER of an IMS core.
 pub fn is_third_party(request: &Incoming, context: &RequestContext<'_>) -> bool {
     let message = &request.message;
     message.method() == Method::Register
@@ -35,7 +36,7 @@ pub fn is_third_party(request: &Incoming, context: &RequestContext<'_>) -> bool 
         && message.uri_in(Name::From) != message.uri_in(Name::To)
 }
 
-/// Who has sent a request, by the binding of its public identity.
+/// Determines the MC ID and the profile of the sender of a request, by the binding of the public user identity.
 pub fn determine_sender(
     service: Service,
     message: &Message,
@@ -68,7 +69,7 @@ pub fn determine_sender(
     })
 }
 
-/// With the profile that its device has chosen.
+/// The user who is bound to a public user identity, with the profile that the device has selected.
 fn bound_party(
     service: Service,
     public_identity: &Identity,
@@ -93,7 +94,7 @@ fn bound_party(
     })
 }
 
-/// There is at least one.
+/// The user who is bound to a public user identity, and the bindings to that identity. The list is never empty.
 pub fn bindings_to<'a>(
     service: Service,
     public_identity: &Identity,
@@ -105,6 +106,7 @@ pub fn bindings_to<'a>(
     (!bindings.is_empty()).then_some((user, bindings))
 }
 
+/// Verifies an access token, and finds the user that the token names.
 pub fn authorise(
     service: Service,
     token: &str,
@@ -133,7 +135,7 @@ pub fn authorise(
     Ok(Authorised { user: user.clone(), until: context.now + grant.time_left })
 }
 
-/// Whether there is room for `new` among the user's `bindings`.
+/// Checks that the user may have the binding `new` in addition to `bindings`.
 pub fn check_binding(
     user: &User,
     bindings: &[Binding],
@@ -160,8 +162,10 @@ pub fn check_binding(
     Err(Refusal::coded(Status::BUSY_HERE, code, clause, format_args!("{} has max-devices logged on", user.id)))
 }
 
-/// Adds a binding or renews it, keeping its settings, key, groups and aliases. Gives the users whose bindings have
-/// changed: a public identity has one user at a time, so another may have lost it.
+/// Adds a binding, or renews a binding and keeps its settings, key, groups and aliases.
+///
+/// Returns the users whose bindings have changed. A public user identity has one user at a time, so another user may
+/// have lost the identity.
 pub fn bind(
     user: &User,
     mut binding: Binding,
@@ -201,7 +205,7 @@ pub fn bind(
     Ok([user.id.clone()].into_iter().chain(former_user).collect())
 }
 
-/// The info body that tells a device of its user's others, if there are any.
+/// The info body that tells a device that its user has other devices, if there are any.
 pub fn multiple_devices(service: Service, user: &User, context: &RequestContext<'_>) -> Option<Part> {
     let count = context
         .directory

@@ -1,5 +1,5 @@
-//! PUBLISH of service settings (7.3.3 to 7.3.5, RFC 3903): with a token it logs on, and with an expiry of
-//! zero it logs off.
+//! The PUBLISH of service settings (TS 24.281 7.3.3 to 7.3.5, RFC 3903). With an access token, the PUBLISH is a service
+//! authorisation. With an expiry of zero, the PUBLISH logs the device off.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -28,6 +28,7 @@ use crate::wire::xml::poc_settings::{self, PocSettings};
 
 const DEFAULT_TIME: Duration = Duration::from_secs(3600);
 
+/// The contents of a PUBLISH of service settings.
 struct Publication<'a> {
     request: &'a Incoming,
     service: Service,
@@ -70,7 +71,7 @@ pub fn publish_settings(request: &Incoming, context: &mut RequestContext<'_>) ->
         changed.push(user.id.clone());
     }
 
-    // A client refreshes by this time, so it must not outlast the token.
+    // The client refreshes within the granted time, so that time must not outlast the token.
     let granted = binding.token_expires_at.map_or(time, |expiry| time.min(expiry.since(context.now)));
     let content = Content::new()
         .header(Name::SipETag, format_args!("{:x}", published.entity_tag))
@@ -103,7 +104,7 @@ fn read_publication<'a>(request: &'a Incoming, context: &mut RequestContext<'_>)
     })
 }
 
-/// Steps 2 to 4 of 7.3.3.
+/// 7.3.3 steps 2 to 4: verifies the token, and creates the binding. Returns the users whose bindings have changed.
 fn bind_by_token(
     publication: &Publication<'_>,
     token: &str,
@@ -114,13 +115,13 @@ fn bind_by_token(
     let authorised = authorise(service, token, clause(service), context)?;
     key_for(&authorised.user, service, publication.key(), context)?;
     let public_identity = match (&publication.sender, publication.public_identities.first()) {
-        // Its registration here has bound it already.
+        // The registration with the built-in registrar has created the binding already.
         (Sender::Authenticated(user), _) if user.id == authorised.user.id => return Ok(Vec::new()),
         (Sender::Authenticated(_), _) => return Err(failed("the token is another user's than the password")),
         (_, identity) => identity.ok_or_else(|| failed("the request has no P-Asserted-Identity"))?,
     };
     let client_id = publication.client_id().unwrap_or(public_identity.as_str());
-    // A third-party REGISTER has said better where the core takes requests, and for how long.
+    // A third-party REGISTER knows better than a PUBLISH where the IMS core takes requests, and for how long.
     let registered = bindings_to(service, public_identity, context).and_then(|(_, bindings)| {
         bindings.into_iter().find(|known| {
             &*known.client_id == client_id && matches!(known.reach, Reach::Core { is_registered: true, .. })
@@ -138,7 +139,7 @@ fn bind_by_token(
     bind(&authorised.user, binding, clause(service), context)
 }
 
-/// The binding that the request is about: by its entity tag, its client ID, or the way that it came.
+/// Finds the binding that a PUBLISH is about, by the entity tag, the client ID or the source address.
 fn find_publisher(
     publication: &Publication<'_>,
     context: &RequestContext<'_>,

@@ -1,4 +1,5 @@
-//! The third-party REGISTER of an IMS core (7.3.2; TS 24.229 5.4.1.7), which holds the client's own.
+//! The third-party REGISTER of an IMS core (TS 24.281 7.3.2, TS 24.229 5.4.1.7). Its body is the REGISTER of the
+//! client.
 
 use std::time::Duration;
 
@@ -16,12 +17,12 @@ use crate::wire::multipart;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Name, Status};
 
-/// RFC 3261 10.2.1.1.
+/// The default of RFC 3261 10.2.1.1.
 const DEFAULT_TIME: Duration = Duration::from_secs(3600);
 
 pub fn third_party_register(request: &Incoming, context: &RequestContext<'_>) -> Result<Accepted, Refusal> {
     let (message, public_identity) = (&request.message, address_of_record(request)?);
-    // A proxy passes on what looks like part of a dialog without asking who sent it.
+    // A proxy forwards a request that seems to belong to a dialog without authenticating the sender.
     if message.tag_of_to().is_some() {
         return Err(Refusal::malformed("a third-party REGISTER has no To tag"));
     }
@@ -34,7 +35,7 @@ pub fn third_party_register(request: &Incoming, context: &RequestContext<'_>) ->
     let mut accepted = Accepted { what, ..Accepted::new(Content::new().header(Name::Expires, time.as_secs())) };
     let opened = match open_registered(request, parts, context) {
         Ok(opened) => opened,
-        // It has logged off and its key has gone. The identity's other devices must stay.
+        // The device has logged off, and its key is gone. The other devices of the identity must stay registered.
         Err(_) if time.is_zero() => return Ok(accepted),
         Err(refusal) => {
             accepted.ignored.push(refusal);
@@ -56,7 +57,8 @@ pub fn third_party_register(request: &Incoming, context: &RequestContext<'_>) ->
             let client_id = info.client_id.as_deref().unwrap_or(public_identity.as_str());
             let reach = Reach::Core { hop, is_registered: true };
             let binding = Binding::new(service, client_id.into(), public_identity.clone(), reach, context.now + time);
-            // A device registers again only when the core asks for that, and an issuer's tokens last for minutes.
+            // The binding outlasts the token. A device registers again only when the IMS core asks for that, and tokens
+            // last only for minutes.
             let binding = Binding { token_expires_at: Some(authorised.until.max(context.now + time)), ..binding };
             let key = key_of_info(&opened, service);
             key_for(&authorised.user, service, key, context)?;
@@ -66,9 +68,9 @@ pub fn third_party_register(request: &Incoming, context: &RequestContext<'_>) ->
         });
         match bound {
             Ok(others) => accepted.content = accepted.content.parts(others),
-            // The issuer's keys are being fetched, so the next try will do.
+            // The keys of the token issuer are being fetched, so a retry will succeed.
             Err(refusal) if refusal.rejection.status == Status::SERVICE_UNAVAILABLE => return Err(refusal),
-            // The clause has no failure response, and a core may answer one by deregistering the user altogether.
+            // The clause has no failure response, and an IMS core may react to a failure by deregistering the user.
             Err(refusal) => accepted.ignored.push(refusal),
         }
     }
@@ -76,7 +78,8 @@ pub fn third_party_register(request: &Incoming, context: &RequestContext<'_>) ->
     Ok(accepted)
 }
 
-/// Without a token, the registration still says how long the bindings to its identity last.
+/// Applies a registration that has no token. Such a registration still sets the hop and the lifetime of the existing
+/// bindings to its identity. Returns the user of those bindings.
 fn follow_registration(
     service: Service,
     public_identity: &Identity,
@@ -100,7 +103,8 @@ fn follow_registration(
     Some(user.id.clone())
 }
 
-/// Some cores send an earlier client's REGISTER when this one's is too large. That must bind nobody.
+/// The REGISTER of the client in the body, if its To is `public_identity`. Some IMS cores send the REGISTER of an
+/// earlier client when the right one is too large, and that REGISTER must not create a binding.
 pub fn client_register(outer: &Message, public_identity: &Identity) -> Result<Option<Message>, Refusal> {
     let parts =
         multipart::parts_of(outer).map_err(Refusal::malformed)?.into_iter().filter(|part| part.is("message/sip"));

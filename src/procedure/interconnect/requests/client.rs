@@ -1,5 +1,5 @@
-//! One shard's requests to other servers that belong to no call: those that it passes on, what it
-//! publishes of its users, and its probes.
+//! Sends the requests of one shard to other servers outside any call: forwarded requests, publications about our users,
+//! and probes.
 
 use super::context::{News, PeerContext};
 use super::forward::Relay;
@@ -16,6 +16,7 @@ use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
 use crate::wire::sip::{Message, Method, Status};
 
+/// The user agent client for the requests of one shard to other servers outside any call.
 #[derive(Default)]
 pub struct PeerClient {
     errands: Errands,
@@ -48,7 +49,7 @@ impl PeerClient {
         }
     }
 
-    /// Asks the node that has a group's call, or is to have it, to invite a device.
+    /// Asks the node that hosts the call of a group, or that is to host the call, to invite a device.
     pub fn ask_for_reentry(&mut self, round: &mut PeerContext<'_, '_>, node: &Partner, mut reentry: Box<Reentry>) {
         let (leg, service, context) = (self.errands.new_leg(), reentry.service, &*round.context);
         let to = ForkTarget::of_partner((node, Function::Controlling), service, &reentry.user, context);
@@ -63,18 +64,18 @@ impl PeerClient {
         }
     }
 
-    /// For a user of this shard's whose bindings or location may have changed.
+    /// Publishes the changes of a user of this shard whose bindings or location may have changed.
     pub fn follow_change(&mut self, round: &mut PeerContext<'_, '_>, user: &Identity) {
         self.publisher.follow_change(round.context, user);
         self.publisher.send_due(round, &mut self.errands);
     }
 
-    /// [`Self::follow_change`] must follow.
+    /// Records that a device of the user may have restarted. A call of [`Self::publish_changes`] must follow.
     pub fn note_start(&mut self, user: &Identity) {
         self.publisher.note_start(user);
     }
 
-    /// At the start for all servers, and for one that may have restarted.
+    /// Publishes everything again: to all servers at the start, or to one server that may have restarted.
     pub fn publish_anew(
         &mut self,
         context: &RequestContext<'_>,
@@ -120,7 +121,8 @@ impl PeerClient {
         self.publisher.send_due(round, &mut self.errands);
     }
 
-    /// The probes that are due are the host's to watch, since any call may make one so.
+    /// The deadline leaves out the probes that are due. The server watches those, because any call can make a probe
+    /// due.
     pub fn deadline(&self) -> Option<Moment> {
         earliest([self.errands.first_deadline().map(|(deadline, _)| deadline), self.publisher.deadline()])
     }

@@ -9,7 +9,7 @@ use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Method};
 
-/// What a courier needs, and where it puts what the host is to do.
+/// The inputs of the peer client, and the buffers for its commands and events.
 pub struct PeerContext<'a, 'b> {
     pub context: &'a mut RequestContext<'b>,
     pub names: &'a dyn CallIdentifiers,
@@ -17,24 +17,28 @@ pub struct PeerContext<'a, 'b> {
     pub news: Vec<News>,
 }
 
+/// An event of the peer client on which the server must act.
 pub enum News {
     /// A partner has confirmed or refused one of this user's groups or aliases.
     Changed(Identity),
+    /// A server has stopped responding.
     Down(ServerId),
-    /// Every shard is to call [`PeerClient::publish_anew`].
+    /// A server responds again. Every shard must call `PeerClient::republish`.
     Back(ServerId),
-    /// The rest concern nodes. This one has been down for its resume-time.
+    /// A node of the cluster has now been down for its resume-time.
     Lost(ServerId),
+    /// A probe of a lost node has failed again.
     StillLost(ServerId),
-    /// The node may no longer have its dialogs with us.
+    /// A node may no longer have its dialogs with us.
     InDoubt(ServerId),
+    /// A node has responded to a probe.
     NodeAnswered(ServerId),
-    /// The node that was asked has not taken the request, and is now among the shunned.
+    /// A node has not accepted a request for re-entry, and is now among the excluded nodes of that request.
     Unplaced(Box<Reentry>),
 }
 
 impl PeerContext<'_, '_> {
-    /// `None` if it has no hop.
+    /// Sends a request outside a dialog. Returns `None` if the target has no hop.
     pub fn send(
         &mut self,
         leg: Leg,

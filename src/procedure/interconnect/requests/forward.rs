@@ -1,5 +1,5 @@
-//! A request that goes on to another server and takes its response from there. A SUBSCRIBE makes a dialog on each
-//! side, whose later requests cross in the same way.
+//! Forwards a request to another server, and relays the response. A SUBSCRIBE creates a dialog on each side, and the
+//! later requests of those dialogs are forwarded in the same way.
 
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
@@ -25,15 +25,16 @@ const COPIED_IN_REQUESTS: [Name; 5] =
 
 const COPIED_IN_RESPONSES: [Name; 4] = [Name::Expires, Name::MinExpires, Name::SipETag, Name::RetryAfter];
 
+/// A back-to-back user agent for one forwarded MESSAGE, PUBLISH or subscription.
 pub struct Relay {
     leg: Leg,
     server: ServerId,
     service: Service,
-    /// By side.
+    /// Indexed by [`Side`].
     dialogs: [Dialog; 2],
     crossing: Vec<Crossing>,
     is_hiding: bool,
-    /// For a subscription.
+    /// The end of the subscription. `None` for any other request.
     pub expires_at: Option<Moment>,
     _session: Option<Arc<MappedSession>>,
 }
@@ -44,7 +45,7 @@ enum Side {
     Partner,
 }
 
-/// A request that awaits the response to its copy.
+/// A received request that awaits the response to its forwarded copy.
 struct Crossing {
     request: Box<Incoming>,
     from: Side,
@@ -53,7 +54,7 @@ struct Crossing {
 }
 
 impl Relay {
-    /// `None` if it has been refused, for lack of an address.
+    /// Forwards the first request. Returns `None` after refusing the request because the server has no address.
     pub fn start(
         round: &mut PeerContext<'_, '_>,
         leg: Leg,
@@ -81,7 +82,7 @@ impl Relay {
         Some(relay)
     }
 
-    /// After a break, it must be dropped.
+    /// After `Break`, the caller must drop the forwarder.
     pub fn handle_event(&mut self, round: &mut PeerContext<'_, '_>, event: Event) -> ControlFlow<()> {
         match event {
             Event::Request(request) => self.handle_request(round, request),
@@ -96,7 +97,7 @@ impl Relay {
 
     fn handle_request(&mut self, round: &mut PeerContext<'_, '_>, mut request: Box<Incoming>) {
         let (message, onward) = (&request.message, &self.dialogs[Side::Partner as usize]);
-        // The first NOTIFY may overtake the 200 that makes its dialog.
+        // The first NOTIFY may overtake the 200 that creates its dialog.
         let is_partners = message.call_id() == onward.call_id() && message.tag_of_to() == Some(onward.local_tag());
         let from = match message.method() {
             _ if self.expires_at.is_none() => None,
@@ -118,7 +119,7 @@ impl Relay {
         });
         match checked {
             Ok(from) => {
-                // A subscriber's own bodies and identity have not been checked.
+                // The bodies and the identity from a subscriber have not been checked, and so are not forwarded.
                 let names = COPIED_IN_REQUESTS
                     .into_iter()
                     .filter(|name| from == Side::Partner || *name != Name::PAssertedIdentity);
@@ -178,7 +179,7 @@ impl Relay {
 
         let state = Parameters::split_off(request.message.header(Name::SubscriptionState).unwrap_or_default()).0;
         if !status.is_success() || state.eq_ignore_ascii_case("terminated") {
-            // What still crosses ends with its transaction.
+            // The requests that are still being forwarded end with their transactions.
             self.expires_at = None;
         }
         if self.expires_at.is_none() && self.crossing.is_empty() { Break(()) } else { Continue(()) }
@@ -192,7 +193,7 @@ impl Relay {
     ) -> (Status, Content) {
         let status = response.status().unwrap_or(Status::SERVER_INTERNAL_ERROR);
         let dialog = &mut self.dialogs[to.opposite() as usize];
-        // One that fails loses its bodies.
+        // A response that fails verification loses its bodies.
         let _ = dialog.shield.open(&mut response);
         if to == Side::Sender
             && status.is_success()

@@ -9,9 +9,10 @@ use crate::procedure::targets::ForkTarget;
 use crate::sip::{Branch, Leg, ServerId};
 use crate::time::Moment;
 
-/// Of each kind and for each server, so that one that is slow takes no room from the others.
+/// The limit on pending requests of each class to each server. So a slow server takes no capacity from the others.
 const MAX_UNDER_WAY: usize = 1 << 15;
 
+/// The pending requests of one shard, by leg.
 #[derive(Default)]
 pub struct Errands {
     by_leg: BTreeMap<Leg, (ServerId, Errand)>,
@@ -20,26 +21,28 @@ pub struct Errands {
     last_leg: u32,
 }
 
-/// How long an errand takes its room.
+/// The class in which a pending request is counted. A subscription stays pending for much longer than a transaction.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum RequestClass {
     Transaction,
     Subscription,
 }
 
+/// A request to another server that awaits its response, or a forwarded subscription.
 pub enum Errand {
     Relay(Box<Relay>),
     Publication(Box<Publication>),
     Probe(Box<Probe>),
-    /// With the end of its node's response-time.
+    /// A request for re-entry, with the end of the response-time of its node.
     Reentry(Branch, Moment, Box<Reentry>),
 }
 
+/// An OPTIONS request that awaits its response.
 pub struct Probe {
     pub branch: Branch,
     pub sent_at: Moment,
     pub until: Moment,
-    /// With the hops that are left to try.
+    /// The target, with the hops that are left to try.
     pub device: ForkTarget,
 }
 
@@ -87,7 +90,7 @@ impl Errand {
         }
     }
 
-    /// Any other ends with its transaction.
+    /// A request without a deadline ends with its transaction.
     fn deadline(&self) -> Option<Moment> {
         match self {
             Self::Relay(relay) => relay.expires_at,

@@ -1,4 +1,4 @@
-//! Probing another server with OPTIONS, and what follows from the outcome.
+//! Probes another server with OPTIONS, and updates the health of that server from the outcome.
 
 use std::time::Duration;
 
@@ -11,10 +11,11 @@ use crate::time::Moment;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Method, Name, Status};
 
-/// A timer that fires later than this shows that this process has stood still.
+/// A timer that fires later than this shows that this process has stalled.
 const STANDSTILL: Duration = Duration::from_secs(1);
 
-/// For a probe that would otherwise outlast its node's resume-time.
+/// The shortest timeout of a probe. A timeout is shortened so that the probe does not outlast the resume-time of its
+/// node.
 const LEAST_PATIENCE: Duration = Duration::from_millis(200);
 
 pub fn send_due_probes(round: &mut PeerContext<'_, '_>, errands: &mut Errands) {
@@ -35,7 +36,8 @@ pub fn conclude_probe(
     probe: Probe,
     response: Option<&Message>,
 ) {
-    // The answer may be waiting in the socket, so the silence says nothing of the server.
+    // This process has stalled. The response may be waiting in the socket, so the timeout says nothing about the
+    // server.
     if round.context.now.since(probe.until) > STANDSTILL {
         round.context.directory.partners.server(server).health.note_own_absence();
         return send_probe(round, errands, server, ForkTarget::of_server(server, round.context));
@@ -46,7 +48,7 @@ pub fn conclude_probe(
     }
 }
 
-/// By its next hop. The server is down if there is none.
+/// Sends a probe over the next hop of the target. If no hop is left, the server is down.
 fn send_probe(round: &mut PeerContext<'_, '_>, errands: &mut Errands, id: ServerId, device: Option<ForkTarget>) {
     let leg = errands.new_leg();
     let sent = device

@@ -15,6 +15,7 @@ use crate::wire::xml::info::Info;
 use crate::wire::xml::location::Report;
 use crate::wire::xml::presence::{self, Holders, Statement, Topic};
 
+/// The aspect of a user that a publication is about.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Subject {
     LogOn(Service),
@@ -22,6 +23,7 @@ pub enum Subject {
     Location,
 }
 
+/// The value that is published for a subject.
 #[derive(Clone, PartialEq)]
 pub enum Fact {
     Devices(Vec<DeviceFact>),
@@ -31,16 +33,18 @@ pub enum Fact {
 #[derive(Clone, PartialEq)]
 pub struct DeviceFact {
     pub client: Arc<str>,
-    /// It changes with each refresh, which so mends whatever the partner has lost.
+    /// This time changes with each refresh. So each refresh causes a PUBLISH, which restores anything that the partner
+    /// has lost.
     pub expires_at: Moment,
     pub takes_over: bool,
 }
 
+/// The state of one subject of one user, for one partner.
 pub struct Publication {
     pub partner: Arc<Partner>,
     pub user: Identity,
     pub subject: Subject,
-    /// `None` withdraws it.
+    /// `None` withdraws the state.
     pub fact: Option<Fact>,
     pub has_started: bool,
 }

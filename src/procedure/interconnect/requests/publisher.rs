@@ -1,8 +1,9 @@
-//! The participating function tells each controlling function which of our users hold its groups and aliases
-//! (TS 24.281 8.2.2.2.6 and 20.2.2.2.6). The one that controls a user's own calls also hears of its log-on and its
-//! location, by which ad hoc calls find it.
+//! The participating function tells each controlling function which of our users hold its groups and aliases (TS 24.281
+//! 8.2.2.2.6 and 20.2.2.2.6). The function that controls a user's own calls also learns the registrations and the
+//! location of the user, by which ad hoc calls select users.
 //!
-//! It compares what holds with what it has told, so nothing is lost while a partner is down.
+//! The publisher compares the present state with the state that it has published. So no change is lost while a partner
+//! is down.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -25,27 +26,29 @@ use crate::wire::urgency::Urgency;
 use crate::wire::warning::{Warning, WarningCode};
 use crate::wire::xml::presence::Topic;
 
-/// So many users at a time for each partner, and one request for each user.
+/// The limit on the users with a pending request to one partner. Each user has one request at a time.
 const WINDOW: usize = 32;
 
-/// So that going through all users does not stall the shard.
+/// This limit keeps a pass over all users from stalling the shard.
 const USERS_IN_A_ROUND: usize = 256;
 
-/// After a partner has failed to take something that must reach it.
+/// The pause after a partner has failed to accept a publication.
 const RETRY_TIME: Duration = Duration::from_secs(5);
 
+/// Keeps the controlling functions of other servers up to date about the users of one shard.
 #[derive(Default)]
 pub struct Publisher {
     /// By the partner's name.
     lanes: BTreeMap<String, Lane>,
 }
 
+/// The publications to one partner.
 struct Lane {
     partner: Arc<Partner>,
-    /// `None` for what it may have forgotten.
+    /// The published state of each user and subject. `None` marks a state that the partner may have forgotten.
     told: BTreeMap<Identity, BTreeMap<Subject, Option<Fact>>>,
     waiting: BTreeSet<Identity>,
-    /// The users of whom a device may have restarted since the last PUBLISH.
+    /// The users with a device that may have restarted since the last PUBLISH.
     started: BTreeSet<Identity>,
     under_way: BTreeSet<Identity>,
     paused_until: Moment,
@@ -99,7 +102,7 @@ impl Publisher {
                     break;
                 }
                 let Some(user) = lane.waiting.pop_first() else { break };
-                // It is looked at again when its request has been answered.
+                // A user with a pending request is examined again when the response arrives.
                 if !lane.under_way.contains(&user)
                     && let Some(next) = lane.next_for(round.context, &user)
                 {
@@ -110,7 +113,8 @@ impl Publisher {
     }
 
     pub fn conclude(&mut self, round: &mut PeerContext<'_, '_>, publication: Publication, response: Option<&Message>) {
-        // A wrong key is the operator's to mend, and must not cost the users their groups meanwhile.
+        // A wrong key counts as a missing response. The operator must correct the key, and the users must not lose
+        // their groups meanwhile.
         let is_unread = response
             .into_iter()
             .flat_map(Warning::codes_of)
@@ -141,7 +145,7 @@ impl Lane {
         (!self.waiting.is_empty() && self.under_way.len() < WINDOW).then_some(self.paused_until)
     }
 
-    /// The first thing of this user's that differs from what has been told.
+    /// The first subject of this user whose state differs from the published state.
     fn next_for(&mut self, context: &RequestContext<'_>, user: &Identity) -> Option<Publication> {
         let facts = context.directory.user(user).map(|user| self.facts_of(context, user)).unwrap_or_default();
         let told = self.told.get(user);
@@ -149,7 +153,7 @@ impl Lane {
             |(subject, fact): &(&Subject, &Fact)| told.and_then(|told| told.get(*subject)?.as_ref()) != Some(*fact);
         let new = facts.iter().find(is_news).map(|(subject, fact)| (subject, Some(fact.clone())));
         let gone = || Some((told?.keys().find(|subject| !facts.contains_key(*subject))?, None));
-        // Any PUBLISH says that a device has started, so one is repeated if nothing else has changed.
+        // Any PUBLISH can say that a device has started. If nothing else has changed, an earlier PUBLISH is repeated.
         let is_starting = self.started.contains(user);
         let repeat = || {
             facts
@@ -248,7 +252,7 @@ impl Lane {
         self.waiting.insert(user.clone());
         let told = self.told.entry(user.clone()).or_default();
         if is_worth_retrying(status) {
-            // It may have arrived all the same.
+            // The request may have arrived all the same, so the state at the partner is unknown.
             told.insert(subject, None);
             self.started.extend(has_started.then_some(user));
             self.paused_until = round.context.now + RETRY_TIME;
