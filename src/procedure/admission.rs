@@ -9,15 +9,15 @@ use super::call_request::CallRequest;
 use super::context::{Capacity, RequestContext};
 use super::message::{handle_message, handle_message_bodies};
 use super::refusal::{Clause, Refusal};
-use super::request::{addressed_service, bodies_of, check_hops, check_role, event_of};
+use super::request::{addressed_service, bodies_of, check_max_forwards, check_serves_clients, event_of};
 use super::subscription::{Subscription, route_conference_subscription};
 use crate::directory::{Function, Role};
-use crate::procedure::affiliation::{admit_watcher, handle_peer_publish, publish_presence};
+use crate::procedure::affiliation::{admit_presence_subscription, handle_peer_publish, publish_presence};
 use crate::procedure::emergency::Effects;
 use crate::procedure::group_call::{Kind, Watcher, admit_adhoc_invite, admit_chat_call, admit_prearranged_call};
 use crate::procedure::interconnect::{
-    PeerRequest, authenticate_peer, deliver_for_partner, handle_reentry_request, interconnect_clause, pass_invitation,
-    pass_request, sender_of, terminate_for_partner,
+    PeerRequest, admit_gateway_invite, admit_terminating_invite, authenticate_peer, deliver_for_partner,
+    forward_at_gateway, handle_reentry_request, interconnect_clause, sender_of,
 };
 use crate::procedure::private_call::{admit_private_invite, check_required_priority, originating_clause};
 use crate::procedure::registration::{
@@ -39,7 +39,7 @@ pub fn admit_invite(
         return admit_peer_invite(peer_request, capacity, effects, context);
     }
     let service = addressed_service(invite, context)?;
-    check_hops(&invite.message)?;
+    check_max_forwards(&invite.message)?;
     let sender = identify_sender(invite, context)?;
     let (info, parts) = bodies_of(&invite.message, service)?;
     admit_call(
@@ -74,7 +74,7 @@ pub fn handle_request(request: &Incoming, context: &mut RequestContext<'_>) -> R
     if let Some(peer_request) = authenticate_peer(request, context)? {
         return handle_peer_request(peer_request, context);
     }
-    check_role(context)?;
+    check_serves_clients(context)?;
     match (request.message.method(), event_of(&request.message)) {
         (Method::Register, _) if is_third_party(request, context) => third_party_register(request, context),
         (Method::Register, _) => register(request, context),
@@ -92,7 +92,7 @@ pub fn admit_subscription(request: &Incoming, context: &mut RequestContext<'_>) 
     }
     let service = addressed_service(request, context)?;
     match event_of(&request.message) {
-        presence::EVENT => admit_watcher(service, request, context).map(Subscription::Presence),
+        presence::EVENT => admit_presence_subscription(service, request, context).map(Subscription::Presence),
         conference::EVENT => {
             let sender = identify_sender(request, context)?;
             let watcher = Watcher::admit(service, request, &sender, context)?;
@@ -114,8 +114,8 @@ fn admit_peer_invite(
     context: &mut RequestContext<'_>,
 ) -> Result<Admitted, Refusal> {
     match (context.directory.partners.own_role, peer_request.function) {
-        (Role::Gateway, _) => pass_invitation(peer_request, context).map(Admitted::from),
-        (_, Function::Terminating) => terminate_for_partner(peer_request, context).map(Admitted::from),
+        (Role::Gateway, _) => admit_gateway_invite(peer_request, context).map(Admitted::from),
+        (_, Function::Terminating) => admit_terminating_invite(peer_request, context).map(Admitted::from),
         (_, Function::Controlling) => {
             let sender = sender_of(&peer_request, context)?;
             admit_call(peer_request.into_request(sender, context)?, capacity, effects, context)
@@ -127,7 +127,7 @@ fn admit_peer_invite(
 fn handle_peer_request(peer_request: PeerRequest<'_>, context: &mut RequestContext<'_>) -> Result<Accepted, Refusal> {
     let message = &peer_request.request.message;
     match (context.directory.partners.own_role, peer_request.function, message.method()) {
-        (Role::Gateway, ..) => Ok(Accepted::forwarding(pass_request(peer_request, context)?)),
+        (Role::Gateway, ..) => Ok(Accepted::forwarding(forward_at_gateway(peer_request, context)?)),
         (_, Function::Terminating, Method::Message) => deliver_for_partner(peer_request, context),
         (_, Function::Controlling, Method::Message) => {
             let sender = sender_of(&peer_request, context)?;
@@ -151,7 +151,7 @@ fn admit_peer_subscription(
     match (context.directory.partners.own_role, peer_request.function) {
         (Role::Gateway, _) => {
             let way_back = peer_request.request.source;
-            Ok(Subscription::Forwarded(pass_request(peer_request, context)?.into(), way_back))
+            Ok(Subscription::Forwarded(forward_at_gateway(peer_request, context)?.into(), way_back))
         }
         (_, Function::Controlling) if event_of(&peer_request.request.message) == conference::EVENT => {
             let sender = sender_of(&peer_request, context)?;

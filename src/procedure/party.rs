@@ -33,8 +33,8 @@ impl Party {
 
     /// Adds P-Asserted-Identity to `content`. The header is copied from `message` if the source of the message is
     /// trusted. Otherwise the header has the public user identity of this party.
-    pub fn identify(&self, message: &Message, is_believed: bool, content: Content) -> Content {
-        if is_believed && message.header(Name::PAssertedIdentity).is_some() {
+    pub fn identify(&self, message: &Message, is_trusted: bool, content: Content) -> Content {
+        if is_trusted && message.header(Name::PAssertedIdentity).is_some() {
             return content.copy(Name::PAssertedIdentity, message);
         }
         content.header(Name::PAssertedIdentity, format_args!("<{}>", self.public_identity))

@@ -83,7 +83,7 @@ pub fn function_named(name: &str) -> Option<(Service, Option<&str>)> {
 /// The service to which a client has addressed its request.
 pub fn addressed_service(invite: &Incoming, context: &RequestContext<'_>) -> Result<Service, Refusal> {
     let (target, clause, settings) = (invite.message.request_uri(), Clause::sip("8.2.2.1"), context.settings);
-    check_role(context)?;
+    check_serves_clients(context)?;
     match addressed_function(invite, settings) {
         Some((service, None)) => Ok(service),
         Some((_, Some(name))) if Function::named(name).is_some() => Err(partners_only()),
@@ -95,12 +95,12 @@ pub fn addressed_service(invite: &Incoming, context: &RequestContext<'_>) -> Res
 }
 
 /// Refuses the request of a client unless this node has a participating function.
-pub fn check_role(context: &RequestContext<'_>) -> Result<(), Refusal> {
+pub fn check_serves_clients(context: &RequestContext<'_>) -> Result<(), Refusal> {
     if context.directory.partners.own_role.has(Function::Terminating) { Ok(()) } else { Err(partners_only()) }
 }
 
 /// Refuses a request whose Max-Forwards is 0. A back-to-back user agent takes part in loop detection (RFC 7332).
-pub fn check_hops(message: &Message) -> Result<(), Refusal> {
+pub fn check_max_forwards(message: &Message) -> Result<(), Refusal> {
     match message.header(Name::MaxForwards).and_then(|hops| hops.parse::<u32>().ok()) {
         Some(0) => Err(Refusal::open(Status::TOO_MANY_HOPS, Clause::sip("16.3"), "Max-Forwards is 0")),
         _ => Ok(()),

@@ -106,10 +106,10 @@ pub fn common_formats_of(offer: &Description) -> Description {
 pub fn has_formats(offer: &Description, common: &Description) -> bool {
     [Codec::H264, Codec::AmrWb].into_iter().all(|codec| {
         let Some((ours, theirs)) = common.stream(codec.kind()).zip(offer.stream(codec.kind())) else { return true };
-        let essence = |format: Format<'_>| (format.payload_type, Packing::of(&format));
+        let format_key = |format: Format<'_>| (format.payload_type, Packing::of(&format));
         ours.formats_of(codec)
-            .map(essence)
-            .all(|ours| theirs.formats_of(codec).map(essence).any(|theirs| theirs == ours))
+            .map(format_key)
+            .all(|ours| theirs.formats_of(codec).map(format_key).any(|theirs| theirs == ours))
     })
 }
 

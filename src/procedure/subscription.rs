@@ -3,14 +3,14 @@
 use super::context::RequestContext;
 use super::refusal::Refusal;
 use crate::directory::MappedSession;
-use crate::procedure::affiliation::Watch;
+use crate::procedure::affiliation::PresenceSubscription;
 use crate::procedure::group_call::Watcher;
 use crate::procedure::interconnect::{Forward, forward_subscription};
 use crate::sip::Hop;
 
 /// A SUBSCRIBE that has passed the checks.
 pub enum Subscription {
-    Presence(Watch),
+    Presence(PresenceSubscription),
     Conference(Box<Watcher>),
     /// The SUBSCRIBE goes on to another server. The hop leads back to the subscriber.
     Forwarded(Box<Forward>, Hop),
@@ -20,10 +20,10 @@ pub enum Subscription {
 /// subscription is for a call in this node.
 pub fn route_conference_subscription(
     watcher: Watcher,
-    may_go: impl Fn(&MappedSession) -> bool,
+    may_forward: impl Fn(&MappedSession) -> bool,
     context: &RequestContext<'_>,
 ) -> Result<Subscription, Refusal> {
-    let Some(session) = context.directory.sessions.find(&watcher.session).filter(|session| may_go(session)) else {
+    let Some(session) = context.directory.sessions.find(&watcher.session).filter(|session| may_forward(session)) else {
         return Ok(Subscription::Conference(watcher.into()));
     };
     let request = &watcher.subscribing.request.message;

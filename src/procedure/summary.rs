@@ -52,7 +52,7 @@ pub enum CallKind {
 
 impl CallSummary {
     pub fn new(request: &Message, source: Hop, service: Option<Service>, kind: CallKind) -> Self {
-        let harmless = |text: &str, length| match text.len() <= length && text.bytes().all(|it| it.is_ascii_graphic()) {
+        let sanitise = |text: &str, length| match text.len() <= length && text.bytes().all(|it| it.is_ascii_graphic()) {
             true => Box::from(text),
             false => printable(text).take(length).collect(),
         };
@@ -61,9 +61,9 @@ impl CallSummary {
             service,
             kind,
             from: None,
-            from_name: name.map(|name| harmless(&name, MAX_NAME_CHARACTERS)),
+            from_name: name.map(|name| sanitise(&name, MAX_NAME_CHARACTERS)),
             to: None,
-            sip_call_id: harmless(request.call_id(), MAX_CALL_ID_CHARACTERS),
+            sip_call_id: sanitise(request.call_id(), MAX_CALL_ID_CHARACTERS),
             source: source.remote,
         }
     }
@@ -116,18 +116,18 @@ pub fn summarise_request(request: &Message, source: Hop, context: &RequestContex
         _ => CallKind::OtherRequest,
     };
     let uri = request.uri_in(Name::PAssertedIdentity).or(request.uri_in(Name::From));
-    let user_behind = |public: Identity| {
+    let user_of = |public: Identity| {
         let bound = Service::ALL.into_iter().find_map(|service| context.directory.bindings.user_of(service, &public));
         bound.or_else(|| Some(context.directory.owner_of(&public)?.id.clone())).unwrap_or(public)
     };
-    let sender = uri.and_then(|uri| uri.parse().ok()).map(user_behind);
+    let sender = uri.and_then(|uri| uri.parse().ok()).map(user_of);
     let from = info.calling_user.clone().filter(|_| source.server.is_some()).or(sender);
     let listed = entries.first().filter(|_| kind == CallKind::Private).and_then(|entry| entry.parse().ok());
     let to = listed.or(info.request_uri.clone()).filter(|_| kind != CallKind::LogOn);
-    let asked = service.map(|service| urgency_by_header(request, service, context.settings));
+    let header_urgency = service.map(|service| urgency_by_header(request, service, context.settings));
     (
         CallSummary { from, to, ..CallSummary::new(request, source, service, kind) },
-        info.urgency().max(asked.unwrap_or_default()),
+        info.urgency().max(header_urgency.unwrap_or_default()),
     )
 }
 

@@ -10,7 +10,7 @@ use super::identifiers::CallIdentifiers;
 use super::party::Party;
 use crate::directory::{Bar, Binding, Contact, Directory, Function, Partner, Reach, User};
 use crate::procedure::interconnect::exported_client;
-use crate::procedure::registration::shield_of;
+use crate::procedure::registration::security_context_of;
 use crate::security::hop::Shield;
 use crate::sip::{Addressing, Command, Dialog, Hop, Leg, ServerId};
 use crate::time::Moment;
@@ -45,7 +45,7 @@ pub struct ForkTarget {
 }
 
 /// The targets for a call that only one device of the user is to take. `is_wanted` selects devices by client ID.
-pub fn devices_of(
+pub fn private_call_targets(
     user: &User,
     service: Service,
     is_wanted: impl Fn(&str) -> bool,
@@ -54,7 +54,7 @@ pub fn devices_of(
     let mut devices = Vec::<ForkTarget>::new();
     for device in all_devices(user, service, context).filter(|device| is_wanted(&device.client)) {
         // An IMS core itself forks to the devices that share a public user identity.
-        if !devices.iter().any(|known| known.is_reached_with(&device)) {
+        if !devices.iter().any(|known| known.has_same_route(&device)) {
             devices.push(device);
         }
     }
@@ -92,8 +92,8 @@ pub fn each_device_of(
     for own in 0..devices.len() {
         if devices[own].server.is_some() {
             devices[own].instance = Some(exported_client(&user.id, &devices[own].client).into());
-        } else if devices.iter().filter(|other| other.is_reached_with(&devices[own])).count() > 1 {
-            devices[own].single_out();
+        } else if devices.iter().filter(|other| other.has_same_route(&devices[own])).count() > 1 {
+            devices[own].select_by_instance();
         }
     }
     devices.retain(|device| is_affiliated(&device.client));
@@ -134,7 +134,7 @@ pub fn log_off_notice(
     let info = Info { callout: Extension { log_off, ..Extension::default() }, ..Info::default() };
     let mut device = ForkTarget::bound(user, binding.clone(), context)?;
     if matches!(binding.reach, Reach::Core { .. }) {
-        device.single_out();
+        device.select_by_instance();
     }
     device.message(binding.service, Content::new().parts([info.to_part(binding.service)]), names, context)
 }
@@ -184,7 +184,7 @@ impl ForkTarget {
     }
 
     /// Makes requests name the client ID, so that an IMS core delivers them only to this device.
-    pub fn single_out(&mut self) {
+    pub fn select_by_instance(&mut self) {
         self.instance = Some(self.client.clone());
     }
 
@@ -281,15 +281,15 @@ impl ForkTarget {
         }
     }
 
-    fn is_reached_with(&self, other: &Self) -> bool {
+    fn has_same_route(&self, other: &Self) -> bool {
         self.request_uri == other.request_uri && self.hops == other.hops
     }
 
     fn fixed(user: &User, contact: &Contact, context: &RequestContext<'_>) -> Option<Self> {
-        let (routes, hops) = by_proxy(context)
+        let (routes, hops) = outbound_proxy_route(context)
             .unwrap_or_else(|| (Vec::new(), context.directory.hops_to(&contact.target, &context.settings.listeners)));
         Some(Self {
-            shield: shield_of(user, None, context)?,
+            shield: security_context_of(user, None, context)?,
             public_identity: user.public_identity.clone(),
             client: Binding::fixed_client(),
             instance: None,
@@ -312,13 +312,14 @@ impl ForkTarget {
             Reach::Registered(registration) => {
                 (registration.contact.clone(), (registration.path.clone(), vec![registration.hop]))
             }
-            Reach::Core { hop, .. } => {
-                (binding.public_identity.to_string(), by_proxy(context).unwrap_or_else(|| (Vec::new(), vec![*hop])))
-            }
+            Reach::Core { hop, .. } => (
+                binding.public_identity.to_string(),
+                outbound_proxy_route(context).unwrap_or_else(|| (Vec::new(), vec![*hop])),
+            ),
             Reach::Fixed | Reach::Partner { .. } => return None,
         };
         Some(Self {
-            shield: shield_of(user, Some(&binding), context)?,
+            shield: security_context_of(user, Some(&binding), context)?,
             public_identity: binding.public_identity,
             client: binding.client_id,
             instance: None,
@@ -335,7 +336,7 @@ impl ForkTarget {
 }
 
 /// The route set and the hops of the outbound proxy, if one is configured.
-fn by_proxy(context: &RequestContext<'_>) -> Option<(Vec<String>, Vec<Hop>)> {
+fn outbound_proxy_route(context: &RequestContext<'_>) -> Option<(Vec<String>, Vec<Hop>)> {
     let proxy = context.settings.outbound_proxy.as_ref()?;
     Some((vec![format!("<{}>", proxy.uri)], context.directory.hops_to(&proxy.target, &context.settings.listeners)))
 }

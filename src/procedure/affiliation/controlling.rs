@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use rand::RngExt;
 
-use super::participating::contest_alias;
-use super::remote_bindings::{FOR_EVER, change_visitor};
+use super::participating::check_alias_activation;
+use super::remote_bindings::{MAX_EXPIRES, change_remote_bindings};
 use crate::directory::{Binding, Reach, Traffic, User};
 use crate::procedure::accepted::Accepted;
 use crate::procedure::context::RequestContext;
@@ -33,7 +33,7 @@ pub fn handle_peer_publish(
     let user = peer_request.info.calling_user.as_ref().and_then(|id| context.directory.user(id)).ok_or_else(|| {
         refusal(Status::FORBIDDEN, WarningCode::NOT_A_MEMBER, "its user is in no group and no alias here".into())
     })?;
-    let time = peer_request.request.message.seconds_in(Name::Expires).unwrap_or(FOR_EVER);
+    let time = peer_request.request.message.seconds_in(Name::Expires).unwrap_or(MAX_EXPIRES);
     let document = peer_request.other_parts.iter().find(|part| part.is(presence::CONTENT_TYPE));
     let document = &document.ok_or_else(|| Refusal::malformed("the request has no PIDF body"))?.content;
     let malformed = |error: XmlError| Refusal::malformed(format_args!("malformed PIDF body: {error}"));
@@ -48,7 +48,7 @@ pub fn handle_peer_publish(
         None => {
             let statements = presence::parse(document).map_err(malformed)?.into_iter().flatten();
             let names = statements.take(1).flat_map(|statement| statement.clients).map(|(client, _)| client);
-            note_log_on(service, user, &clients(names.collect()), time, context);
+            record_registrations(service, user, &clients(names.collect()), time, context);
         }
         Some(status) if context.directory.alias(&status.subject).is_some() => {
             let _one_at_a_time = context.directory.activating.lock().unwrap_or_else(PoisonError::into_inner);
@@ -93,15 +93,21 @@ fn activate_alias(
     context: &RequestContext<'_>,
 ) -> Result<Option<Identity>, Refusal> {
     let takes_over = *takes_over && user.profile(service, None).is_some_and(|own| own.allows(Right::TakeOverAlias));
-    let loser = contest_alias(service, &user.id, alias, takes_over, context)?;
-    if let Some(loser) = &loser {
-        context.directory.bindings.release(loser, context.now, (service, Topic::Aliases), alias);
+    let former_holder = check_alias_activation(service, &user.id, alias, takes_over, context)?;
+    if let Some(former_holder) = &former_holder {
+        context.directory.bindings.release(former_holder, context.now, (service, Topic::Aliases), alias);
     }
     set_holders(service, user, Topic::Aliases, alias, &[Binding::fixed_client()], context);
-    Ok(loser)
+    Ok(former_holder)
 }
 
-fn note_log_on(service: Service, user: &User, clients: &[Arc<str>], time: Duration, context: &RequestContext<'_>) {
+fn record_registrations(
+    service: Service,
+    user: &User,
+    clients: &[Arc<str>],
+    time: Duration,
+    context: &RequestContext<'_>,
+) {
     let update = |binding: &mut Binding| {
         let is_logged_on = clients.contains(&binding.client_id);
         if is_logged_on {
@@ -111,7 +117,7 @@ fn note_log_on(service: Service, user: &User, clients: &[Arc<str>], time: Durati
         }
         binding.reach = Reach::Partner { is_logged_on };
     };
-    change_visitor(service, user, clients, update, context);
+    change_remote_bindings(service, user, clients, update, context);
 }
 
 fn set_holders(
@@ -127,5 +133,5 @@ fn set_holders(
         binding.holdings[topic.index()] =
             others.chain(clients.contains(&binding.client_id).then_some(id)).cloned().collect();
     };
-    change_visitor(service, user, clients, update, context);
+    change_remote_bindings(service, user, clients, update, context);
 }

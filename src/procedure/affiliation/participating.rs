@@ -6,7 +6,7 @@ use std::sync::{Arc, PoisonError};
 
 use rand::RngExt;
 
-use super::remote_bindings::{FOR_EVER, change_visitor};
+use super::remote_bindings::{MAX_EXPIRES, change_remote_bindings};
 use crate::directory::{Binding, User};
 use crate::procedure::accepted::Accepted;
 use crate::procedure::context::RequestContext;
@@ -22,10 +22,10 @@ use crate::wire::service::Service;
 use crate::wire::sip::{Content, Name, Status};
 use crate::wire::xml::presence::{self, Statement, Topic};
 
-const MAX_ID_LENGTH: usize = 128;
+const MAX_PUBLICATION_ID_LENGTH: usize = 128;
 
 /// The groups, or the functional aliases, that one PUBLISH asks for.
-struct Wish<'a> {
+struct RequestedSet<'a> {
     service: Service,
     user: &'a User,
     /// The client ID of the device. `None` means every device of the user.
@@ -52,8 +52,8 @@ pub fn publish_presence(request: &Incoming, context: &mut RequestContext<'_>) ->
         determine_sender(service, message, &sender, info.client_id.as_deref().or(named_client), clause, context)?;
     let user = served_user(service, &party, info.request_uri.as_ref(), context)?;
     let time =
-        message.seconds_in(Name::Expires).filter(|time| time.is_zero() || *time >= FOR_EVER).ok_or_else(|| {
-            let rejection = Rejection::new(Status::INTERVAL_TOO_BRIEF).header(Name::MinExpires, FOR_EVER.as_secs());
+        message.seconds_in(Name::Expires).filter(|time| time.is_zero() || *time >= MAX_EXPIRES).ok_or_else(|| {
+            let rejection = Rejection::new(Status::INTERVAL_TOO_BRIEF).header(Name::MinExpires, MAX_EXPIRES.as_secs());
             Refusal::new(rejection, clause, "Expires is neither 0 nor 4294967295")
         })?;
 
@@ -71,17 +71,17 @@ pub fn publish_presence(request: &Incoming, context: &mut RequestContext<'_>) ->
         Topic::ALL.into_iter().zip(statements).rev().filter_map(|(topic, statement)| Some((topic, statement?)))
     {
         let ids = statement.clients.iter().flat_map(|(_, ids)| ids).filter(|_| !time.is_zero()).cloned().collect();
-        let wish = Wish { service, user: &user, client, ids };
+        let requested = RequestedSet { service, user: &user, client, ids };
         match topic {
-            Topic::Groups => affiliate(&wish, context),
-            Topic::Aliases => changed.extend(activate(&wish, &party, statement.takes_over, context)?),
+            Topic::Groups => affiliate(&requested, context),
+            Topic::Aliases => changed.extend(activate(&requested, &party, statement.takes_over, context)?),
         }
-        let id = statement.id.filter(|id| id.len() <= MAX_ID_LENGTH).map(Arc::from);
-        change_devices(&wish, |binding| binding.publications[topic.index()] = id.clone(), context);
+        let id = statement.id.filter(|id| id.len() <= MAX_PUBLICATION_ID_LENGTH).map(Arc::from);
+        change_devices(&requested, |binding| binding.publications[topic.index()] = id.clone(), context);
     }
     let content = Content::new()
         .header(Name::SipETag, format_args!("{:x}", context.random.random::<u64>()))
-        .header(Name::Expires, time.min(FOR_EVER).as_secs());
+        .header(Name::Expires, time.min(MAX_EXPIRES).as_secs());
     Ok(Accepted {
         changed,
         what: format!("{} has published its groups or aliases for {service}", user.id),
@@ -100,14 +100,14 @@ pub fn affiliate_implicitly(service: Service, party: &Party, group: &Identity, c
                     binding.held(Topic::Groups).iter().chain([group]).cloned().collect();
             }
         };
-        change_visitor(service, user, std::slice::from_ref(&party.client), add_group, context);
+        change_remote_bindings(service, user, std::slice::from_ref(&party.client), add_group, context);
         return true;
     }
     let bindings = context.directory.bindings.of(&user.id, context.now).into_iter();
     let own = bindings
         .filter(|binding| binding.service == service && binding.client_id == party.client)
         .flat_map(|binding| binding.held(Topic::Groups).to_vec());
-    affiliate(&Wish { service, user, client, ids: own.chain([group.clone()]).collect() }, context);
+    affiliate(&RequestedSet { service, user, client, ids: own.chain([group.clone()]).collect() }, context);
     is_affiliated(service, party, group, context)
 }
 
@@ -134,15 +134,15 @@ pub fn served_user(
 
 /// Sets the affiliations of a device. A group that is not allowed, or that exceeds the limit, is left out without an
 /// error. The groups that the user has already take precedence.
-fn affiliate(wish @ Wish { service, user, ids, .. }: &Wish<'_>, context: &RequestContext<'_>) {
+fn affiliate(requested @ RequestedSet { service, user, ids, .. }: &RequestedSet<'_>, context: &RequestContext<'_>) {
     // This call only makes sure that a fixed position has a binding.
-    change_devices(wish, |_| (), context);
+    change_devices(requested, |_| (), context);
     let limit = user
         .profile(*service, None)
         .and_then(|profile| profile.max_affiliations)
         .map_or(usize::MAX, |limit| limit as usize);
     context.directory.bindings.change(&user.id, context.now, |bindings| {
-        let stays = |binding: &Binding, id: &Identity| !wish.concerns(binding) || ids.contains(id);
+        let stays = |binding: &Binding, id: &Identity| !requested.concerns(binding) || ids.contains(id);
         let own = bindings.iter().filter(|binding| binding.service == *service);
         let mut all = BTreeSet::from_iter(
             own.flat_map(|binding| binding.held(Topic::Groups).iter().filter(move |id| stays(binding, id))).cloned(),
@@ -153,7 +153,7 @@ fn affiliate(wish @ Wish { service, user, ids, .. }: &Wish<'_>, context: &Reques
         // The groups that a partner may still refuse come last.
         allowed.sort_by_key(|id| context.directory.is_left_to_partner(id));
         let granted: Arc<[_]> = allowed.into_iter().filter(fits).cloned().collect();
-        for binding in bindings.iter_mut().filter(|binding| wish.concerns(binding)) {
+        for binding in bindings.iter_mut().filter(|binding| requested.concerns(binding)) {
             binding.holdings[Topic::Groups.index()] = granted.clone();
         }
     });
@@ -161,7 +161,7 @@ fn affiliate(wish @ Wish { service, user, ids, .. }: &Wish<'_>, context: &Reques
 
 /// Activates either all the requested aliases or none. Returns the users who have lost an alias by a take-over.
 fn activate(
-    wish @ Wish { service, user, ids, .. }: &Wish<'_>,
+    requested @ RequestedSet { service, user, ids, .. }: &RequestedSet<'_>,
     sender: &Party,
     takes_over: bool,
     context: &RequestContext<'_>,
@@ -171,23 +171,26 @@ fn activate(
     }
     let _one_at_a_time = context.directory.activating.lock().unwrap_or_else(PoisonError::into_inner);
     let takes_over = takes_over && sender.profile.allows(Right::TakeOverAlias);
-    let mut losses = Vec::new();
+    let mut takeovers = Vec::new();
     for id in ids.iter().filter(|id| !context.directory.is_left_to_partner(id)) {
-        losses.extend(contest_alias(*service, &user.id, id, takes_over, context)?.map(|loser| (loser, id)));
+        takeovers.extend(
+            check_alias_activation(*service, &user.id, id, takes_over, context)?
+                .map(|former_holder| (former_holder, id)),
+        );
     }
-    for (loser, id) in &losses {
-        context.directory.bindings.release(loser, context.now, (*service, Topic::Aliases), id);
+    for (former_holder, id) in &takeovers {
+        context.directory.bindings.release(former_holder, context.now, (*service, Topic::Aliases), id);
     }
     let set_aliases = |binding: &mut Binding| {
         binding.holdings[Topic::Aliases.index()] = ids.iter().cloned().collect();
         binding.takes_over = takes_over;
     };
-    change_devices(wish, set_aliases, context);
-    Ok(losses.into_iter().map(|(loser, _)| loser).collect())
+    change_devices(requested, set_aliases, context);
+    Ok(takeovers.into_iter().map(|(former_holder, _)| former_holder).collect())
 }
 
 /// Checks that a user may activate an alias. Returns the holder who would lose the alias by a take-over.
-pub fn contest_alias(
+pub fn check_alias_activation(
     service: Service,
     user: &Identity,
     id: &Identity,
@@ -206,16 +209,18 @@ pub fn contest_alias(
 }
 
 /// Applies `change` to the bindings that the request concerns. A fixed position gets a binding when it first needs one.
-fn change_devices(wish: &Wish<'_>, change: impl FnMut(&mut Binding), context: &RequestContext<'_>) {
-    context.directory.bindings.change(&wish.user.id, context.now, |bindings| {
-        if wish.client == Some(Binding::FIXED_CLIENT) && !bindings.iter().any(|binding| wish.concerns(binding)) {
-            bindings.push(Binding::of_fixed_position(wish.service, wish.user, context.now + FOR_EVER));
+fn change_devices(requested: &RequestedSet<'_>, change: impl FnMut(&mut Binding), context: &RequestContext<'_>) {
+    context.directory.bindings.change(&requested.user.id, context.now, |bindings| {
+        if requested.client == Some(Binding::FIXED_CLIENT)
+            && !bindings.iter().any(|binding| requested.concerns(binding))
+        {
+            bindings.push(Binding::of_fixed_position(requested.service, requested.user, context.now + MAX_EXPIRES));
         }
-        bindings.iter_mut().filter(|binding| wish.concerns(binding)).for_each(change);
+        bindings.iter_mut().filter(|binding| requested.concerns(binding)).for_each(change);
     });
 }
 
-impl Wish<'_> {
+impl RequestedSet<'_> {
     fn concerns(&self, binding: &Binding) -> bool {
         binding.service == self.service && self.client.is_none_or(|client| client == &*binding.client_id)
     }

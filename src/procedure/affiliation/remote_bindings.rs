@@ -8,11 +8,11 @@ use crate::procedure::context::RequestContext;
 use crate::wire::service::Service;
 
 /// The Expires of an affiliation, which is the largest value that SIP allows.
-pub const FOR_EVER: Duration = Duration::from_secs(u32::MAX as u64);
+pub const MAX_EXPIRES: Duration = Duration::from_secs(u32::MAX as u64);
 
 /// Applies `change` to the bindings of a user of another server. Each of `clients` first gets a binding, if it has
 /// none.
-pub fn change_visitor(
+pub fn change_remote_bindings(
     service: Service,
     user: &User,
     clients: &[Arc<str>],
@@ -23,7 +23,7 @@ pub fn change_visitor(
         for client in clients {
             if !bindings.iter().any(|known| (known.service, &known.client_id) == (service, client)) {
                 let (identity, reach) = (user.public_identity.clone(), Reach::Partner { is_logged_on: false });
-                bindings.push(Binding::new(service, client.clone(), identity, reach, context.now + FOR_EVER));
+                bindings.push(Binding::new(service, client.clone(), identity, reach, context.now + MAX_EXPIRES));
             }
         }
         bindings.iter_mut().filter(|binding| binding.service == service).for_each(change);

@@ -24,13 +24,13 @@ pub struct Watchers {
     /// The notifier files each subscription under the watched user.
     notifier: Notifier<Part>,
     /// The document that each subscription was last sent.
-    told: BTreeMap<Leg, (Service, Part)>,
+    last_documents: BTreeMap<Leg, (Service, Part)>,
     subscribers: BTreeMap<Leg, Subscriber>,
     last_leg: u32,
 }
 
 /// An admitted subscription, which [`PresenceSubscriptions::accept`] takes together with the SUBSCRIBE.
-pub struct Watch {
+pub struct PresenceSubscription {
     service: Service,
     watched: Identity,
     way_back: Hop,
@@ -45,10 +45,10 @@ struct Subscriber {
 
 /// Whether a subscriber is sent a document that it has had already.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum When {
+enum NotifyPolicy {
     /// Every SUBSCRIBE must be followed by a NOTIFY.
     Always,
-    Changed,
+    IfChanged,
 }
 
 impl Notice for Part {
@@ -57,13 +57,17 @@ impl Notice for Part {
     }
 }
 
-pub fn admit_watcher(service: Service, request: &Incoming, context: &mut RequestContext<'_>) -> Result<Watch, Refusal> {
+pub fn admit_presence_subscription(
+    service: Service,
+    request: &Incoming,
+    context: &mut RequestContext<'_>,
+) -> Result<PresenceSubscription, Refusal> {
     let sender = identify_sender(request, context)?;
     let parts = multipart::parts_of(&request.message).map_err(Refusal::malformed)?;
     let info = info_among(&parts, service)?.unwrap_or_default();
     let client = info.client_id.as_deref();
     let party = determine_sender(service, &request.message, &sender, client, affiliation_clause(service), context)?;
-    Ok(Watch {
+    Ok(PresenceSubscription {
         service,
         watched: served_user(service, &party, info.request_uri.as_ref(), context)?.id.clone(),
         way_back: sender.way_back(request),
@@ -103,9 +107,9 @@ impl Watchers {
         commands: &mut Vec<(Leg, Command)>,
         names: &dyn CallIdentifiers,
         request: Box<Incoming>,
-        watch: Watch,
+        subscription: PresenceSubscription,
     ) {
-        let Watch { service, watched, way_back, subscriber } = watch;
+        let PresenceSubscription { service, watched, way_back, subscriber } = subscription;
         let legs = std::iter::repeat_with(|| {
             self.last_leg = self.last_leg % Leg::MAX_NUMBER + 1;
             Leg(self.last_leg)
@@ -116,7 +120,7 @@ impl Watchers {
         let contact = format!("<{}>", way_back.local_uri(service.names().prefix));
         let subscribing = Subscribing { request, way_back, user: watched.clone() };
         self.notifier.accept(&mut sip(context, commands), leg, subscribing, &tag, contact);
-        self.tell(context, commands, leg, service, &watched, When::Always);
+        self.notify(context, commands, leg, service, &watched, NotifyPolicy::Always);
     }
 
     pub fn handle_event(
@@ -127,10 +131,10 @@ impl Watchers {
         event: Event,
     ) {
         let refreshed = self.notifier.handle_event(&mut sip(context, commands), leg, event);
-        if let Some((user, service)) = refreshed.zip(self.told.get(&leg).map(|(service, _)| *service)) {
-            self.tell(context, commands, leg, service, &user, When::Always);
+        if let Some((user, service)) = refreshed.zip(self.last_documents.get(&leg).map(|(service, _)| *service)) {
+            self.notify(context, commands, leg, service, &user, NotifyPolicy::Always);
         }
-        self.forget_ended();
+        self.remove_ended();
     }
 
     /// Notifies the subscribers of a user whose groups or aliases may have changed.
@@ -141,8 +145,8 @@ impl Watchers {
         user: &Identity,
     ) {
         for leg in self.notifier.of(user) {
-            if let Some(&(service, _)) = self.told.get(&leg) {
-                self.tell(context, commands, leg, service, user, When::Changed);
+            if let Some(&(service, _)) = self.last_documents.get(&leg) {
+                self.notify(context, commands, leg, service, user, NotifyPolicy::IfChanged);
             }
         }
     }
@@ -150,7 +154,7 @@ impl Watchers {
     /// Ends the subscriptions of the devices that `barring` names.
     pub fn bar(&mut self, context: &mut RequestContext<'_>, commands: &mut Vec<(Leg, Command)>, barring: &Barring) {
         for (leg, Subscriber { user, client }) in &self.subscribers {
-            if self.told.get(leg).is_some_and(|(service, _)| barring.of(*service, user, client).is_some()) {
+            if self.last_documents.get(leg).is_some_and(|(service, _)| barring.of(*service, user, client).is_some()) {
                 // RFC 6665 4.1.3: the subscriber may try again, and is then authorised afresh.
                 self.notifier.end(&mut sip(context, commands), *leg, "deactivated");
             }
@@ -159,36 +163,36 @@ impl Watchers {
 
     pub fn handle_timeout(&mut self, context: &mut RequestContext<'_>, commands: &mut Vec<(Leg, Command)>) {
         self.notifier.handle_timeout(&mut sip(context, commands));
-        self.forget_ended();
+        self.remove_ended();
     }
 
     pub fn deadline(&self) -> Option<Moment> {
         self.notifier.deadline()
     }
 
-    fn tell(
+    fn notify(
         &mut self,
         context: &mut RequestContext<'_>,
         commands: &mut Vec<(Leg, Command)>,
         leg: Leg,
         service: Service,
         user: &Identity,
-        when: When,
+        policy: NotifyPolicy,
     ) {
         let Some(document) = context.directory.user(user).map(|user| presence_of(service, user, context)) else {
             return;
         };
-        let former = self.told.insert(leg, (service, document.clone()));
-        if when == When::Always || former.is_none_or(|(_, former)| former != document) {
+        let former = self.last_documents.insert(leg, (service, document.clone()));
+        if policy == NotifyPolicy::Always || former.is_none_or(|(_, former)| former != document) {
             self.notifier.restate(&mut sip(context, commands), leg, [document]);
         }
     }
 
     /// Removes the entries of ended subscriptions. This happens only when they are half of all entries, so that the
     /// cost for each subscription is small.
-    fn forget_ended(&mut self) {
-        if self.told.len() > 2 * self.notifier.count() {
-            self.told.retain(|leg, _| self.notifier.has(*leg));
+    fn remove_ended(&mut self) {
+        if self.last_documents.len() > 2 * self.notifier.count() {
+            self.last_documents.retain(|leg, _| self.notifier.has(*leg));
             self.subscribers.retain(|leg, _| self.notifier.has(*leg));
         }
     }

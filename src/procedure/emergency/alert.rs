@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::authorise::{EmergencyAuthorisation, alarms_named_in, alert_clause};
+use super::authorise::{EmergencyAuthorisation, alert_clause, kinds_named_in};
 use super::cancellation::Cancellation;
 use super::indications::invalid_indications;
 use super::notification::{Audience, EmergencyNotification};
@@ -53,15 +53,15 @@ pub fn handle_alert(
     }
     let info = &info;
     let (scope, target) = determine_target(service, party, info, context)?;
-    let case = EmergencyAuthorisation::new(service, scope, party, &target);
+    let authorisation = EmergencyAuthorisation::new(service, scope, party, &target);
     let mut accepted = Accepted {
         what: format!("{} has sent an alert or its cancellation", party.user.id),
         ..Accepted::new(Content::new())
     };
-    let mut receipt = EmergencyNotification { audience: Audience::Sender, ..case.notification(context) };
+    let mut receipt = EmergencyNotification { audience: Audience::Sender, ..authorisation.notification(context) };
     let standing = match is_raising {
-        true => raise_alert(&case, info, parts, &mut receipt, &mut accepted, context)?,
-        false => cancel_by_message(&case, info, &mut receipt, &mut accepted, context)?,
+        true => raise_alert(&authorisation, info, parts, &mut receipt, &mut accepted, context)?,
+        false => cancel_by_message(&authorisation, info, &mut receipt, &mut accepted, context)?,
     };
     // Build the receipt for the sender (6.3.3.1.19).
     let alert_received = (scope != Scope::Adhoc).then_some(true);
@@ -120,16 +120,16 @@ fn determine_target(
 
 /// Authorises and records an alert. Returns the indications for the receipt.
 fn raise_alert(
-    case: &EmergencyAuthorisation<'_>,
+    authorisation: &EmergencyAuthorisation<'_>,
     info: &Info,
     mut parts: Vec<Part>,
     receipt: &mut EmergencyNotification,
     accepted: &mut Accepted,
     context: &RequestContext<'_>,
 ) -> Result<Info, Refusal> {
-    let &EmergencyAuthorisation { service, scope, party, target, .. } = case;
+    let &EmergencyAuthorisation { service, scope, party, target, .. } = authorisation;
     let user = &party.user.id;
-    let saying = |value| Info::default().indicating(Alarm::Alert, scope, value);
+    let alert_indication = |value| Info::default().indicating(Alarm::Alert, scope, value);
     let refusal = |code, reason| {
         Err(Refusal::coded(Status::FORBIDDEN, code, alert_clause(service), format_args!("{target} {reason}")))
     };
@@ -139,16 +139,18 @@ fn raise_alert(
         Some(group) if group.is_preconfigured_only => {
             return refusal(WarningCode::NO_ALERT_ON_PRECONFIGURED_GROUP, "is preconfigured-only");
         }
-        _ => case.may_raise(Alarm::Alert, context).map_err(|reason| case.forbid(saying(false), reason))?,
+        _ => authorisation
+            .may_raise(Alarm::Alert, context)
+            .map_err(|reason| authorisation.forbid(alert_indication(false), reason))?,
     }
     if group.is_some() && !context.directory.is_member(user, target) {
         return refusal(WarningCode::NOT_AFFILIATED, "does not have the sender as a member");
     }
-    case.check_not_cancelled(info, context)?;
-    let (mut notification, mut audience) = (case.notification(context), BTreeSet::new());
+    authorisation.check_not_cancelled(info, context)?;
+    let (mut notification, mut audience) = (authorisation.notification(context), BTreeSet::new());
     if scope == Scope::Adhoc {
         audience = Selection::of(service, &entries_among(&parts)?, info, user, context)?.members;
-        audience.extend(told_earlier(case, &audience, context));
+        audience.extend(earlier_recipients(authorisation, &audience, context));
         notification.audience = Audience::Users(audience.iter().chain([user]).cloned().collect());
     }
     // The alert is sent even if the sender is at max-affiliations.
@@ -164,7 +166,7 @@ fn raise_alert(
         as_of: None,
         audience,
     };
-    let alert = case.raise(Alarm::Alert, &details, context, &mut accepted.effects);
+    let alert = authorisation.raise(Alarm::Alert, &details, context, &mut accepted.effects);
     // The device of the sender learns of the alert from the receipt.
     alert.deliveries().set(user, &party.client, Delivery::Sent);
     receipt.raised.push(alert.clone());
@@ -177,18 +179,18 @@ fn raise_alert(
         raised: vec![alert],
         ..notification
     });
-    Ok(saying(true))
+    Ok(alert_indication(true))
 }
 
 /// The earlier recipients of an ad hoc alert whom the repeated alert does not name. These users still need the
 /// cancellation. Their number is limited, because otherwise each repetition could add more.
-fn told_earlier(
-    case: &EmergencyAuthorisation<'_>,
+fn earlier_recipients(
+    authorisation: &EmergencyAuthorisation<'_>,
     named: &BTreeSet<Identity>,
     context: &RequestContext<'_>,
 ) -> Vec<Identity> {
-    let limit = context.settings.of(case.service).adhoc.as_ref().map_or(0, |rules| rules.max_participants);
-    let standing = case.standing(context);
+    let limit = context.settings.of(authorisation.service).adhoc.as_ref().map_or(0, |rules| rules.max_participants);
+    let standing = authorisation.standing(context);
     let earlier = standing.iter().flat_map(|earlier| &earlier.audience);
     let reachable = earlier.filter(|id| !named.contains(*id) && context.directory.user_or_visitor(id).is_some());
     reachable.take(limit).cloned().collect()
@@ -197,56 +199,60 @@ fn told_earlier(
 /// Cancels those of the named states that the sender may cancel. Returns the indications of the resulting states, for
 /// the receipt. The request is refused only if the sender may cancel none of them.
 fn cancel_by_message(
-    case: &EmergencyAuthorisation<'_>,
+    authorisation: &EmergencyAuthorisation<'_>,
     info: &Info,
     receipt: &mut EmergencyNotification,
     accepted: &mut Accepted,
     context: &RequestContext<'_>,
 ) -> Result<Info, Refusal> {
-    let (asked, sender) = (alarms_named_in(info), &case.party.user.id);
+    let (asked, sender) = (kinds_named_in(info), &authorisation.party.user.id);
     let owner = info.originated_by.as_ref().unwrap_or(sender);
     let effects = &mut accepted.effects;
-    let mut notification = case.notification(context);
+    let mut notification = authorisation.notification(context);
     let mut standing = Info::default();
     let mut refusals = Vec::new();
     let (mut has_cleared_alert, mut has_changed_state) = (false, false);
-    let (cancellation, alert) = (Cancellation::of(info), case.alert_of(owner, context));
-    let states = case.standing(context).into_iter().filter(|raised| raised.alarm != Alarm::Alert);
+    let (cancellation, alert) = (Cancellation::of(info), authorisation.alert_of(owner, context));
+    let states = authorisation.standing(context).into_iter().filter(|raised| raised.alarm != Alarm::Alert);
     let named = Vec::from_iter(states.chain(alert.clone()).filter(|raised| asked.contains(&raised.alarm)));
-    case.check_can_be_ordered(cancellation, &named, context)?;
+    authorisation.check_can_be_ordered(cancellation, &named, context)?;
     let has_newer_alert = alert.is_some_and(|alert| cancellation.precedes(sender, &alert));
     for &alarm in &asked {
-        let refusal = case.may_cancel(alarm).err().filter(|_| alarm == Alarm::Alert || case.stands(alarm, context));
+        let refusal = authorisation
+            .may_cancel(alarm)
+            .err()
+            .filter(|_| alarm == Alarm::Alert || authorisation.stands(alarm, context));
         let is_refused = refusal.is_some();
         match refusal {
             Some(reason) => refusals.push(reason),
             None if alarm == Alarm::Alert && has_newer_alert => {}
             None if alarm == Alarm::Alert => {
-                has_cleared_alert = case.clear_alert(owner.clone(), &mut notification, context, effects);
+                has_cleared_alert = authorisation.clear_alert(owner.clone(), &mut notification, context, effects);
                 receipt.info.callout.had_no_alert = !has_cleared_alert;
             }
             None => {
-                let cleared = case.cancel_state(alarm, cancellation, context, effects);
+                let cleared = authorisation.cancel_state(alarm, cancellation, context, effects);
                 has_changed_state |= !cleared.is_empty();
-                if !cleared.is_empty() && !case.stands(alarm, context) {
-                    notification.info = notification.info.indicating(alarm, case.scope, false);
+                if !cleared.is_empty() && !authorisation.stands(alarm, context) {
+                    notification.info = notification.info.indicating(alarm, authorisation.scope, false);
                 }
                 notification.ended.extend(cleared);
             }
         }
-        let stands = is_refused || if alarm == Alarm::Alert { has_newer_alert } else { case.stands(alarm, context) };
-        standing = standing.indicating(alarm, case.scope, stands);
+        let stands =
+            is_refused || if alarm == Alarm::Alert { has_newer_alert } else { authorisation.stands(alarm, context) };
+        standing = standing.indicating(alarm, authorisation.scope, stands);
     }
     if refusals.len() == asked.len() {
-        return Err(case.forbid(standing, refusals.join("; ")));
+        return Err(authorisation.forbid(standing, refusals.join("; ")));
     }
     if receipt.info.callout.had_no_alert {
-        let warning = explain_absence(case, owner, has_changed_state, context).map(Warning::plain);
+        let warning = missing_alert_warning(authorisation, owner, has_changed_state, context).map(Warning::plain);
         let value = warning.as_ref().map(|warning| warning.sent_by(&context.settings.domain));
         accepted.content = Content::new().headers(Name::Warning, value);
     }
     receipt.ended.clone_from(&notification.ended);
-    if has_changed_state && case.scope != Scope::Private {
+    if has_changed_state && authorisation.scope != Scope::Private {
         effects.for_calls.push(notification);
     } else if has_cleared_alert {
         effects.notifications.push(notification);
@@ -256,17 +262,20 @@ fn cancel_by_message(
 
 /// The warning text for a cancellation that has found no alert. The request still gets 200. After a refusal, a device
 /// could never cancel an alert that the server has forgotten (TS 24.281 11.2.1.2).
-fn explain_absence(
-    case: &EmergencyAuthorisation<'_>,
+fn missing_alert_warning(
+    authorisation: &EmergencyAuthorisation<'_>,
     owner: &Identity,
     has_changed_state: bool,
     context: &RequestContext<'_>,
 ) -> Option<String> {
     let mut alerts = context.directory.emergencies.raised_by(owner);
     alerts.retain(|raised| raised.alarm == Alarm::Alert);
-    let is_in_other_service = |alert: &&Arc<Raised>| alert.target == *case.target || alert.scope == Scope::Adhoc;
-    match alerts.iter().filter(|alert| alert.service != case.service).find(is_in_other_service) {
-        Some(alert) => Some(format!("{NO_SUCH_ALERT} in {}, but one stands in {}", case.service, alert.service)),
+    let is_in_other_service =
+        |alert: &&Arc<Raised>| alert.target == *authorisation.target || alert.scope == Scope::Adhoc;
+    match alerts.iter().filter(|alert| alert.service != authorisation.service).find(is_in_other_service) {
+        Some(alert) => {
+            Some(format!("{NO_SUCH_ALERT} in {}, but one stands in {}", authorisation.service, alert.service))
+        }
         None => (!has_changed_state).then(|| NO_SUCH_ALERT.to_owned()),
     }
 }

@@ -20,7 +20,7 @@ use crate::wire::xml::info::Info;
 
 /// Once this many states are outstanding, only configured users may raise more. A partner can name any number of users,
 /// and each of them could raise some.
-const MAX_WITH_VISITORS: usize = 100_000;
+const MAX_STATES_WITH_REMOTE_USERS: usize = 100_000;
 
 /// The facts by which an emergency request is authorised: who asks, and towards which group or user.
 pub struct EmergencyAuthorisation<'a> {
@@ -80,7 +80,7 @@ impl<'a> EmergencyAuthorisation<'a> {
         current: Urgency,
         context: &RequestContext<'_>,
     ) -> Result<EmergencyDecision, Refusal> {
-        let saying = |alarm, value| Info::default().indicating(alarm, self.scope, value);
+        let info_with = |alarm, value| Info::default().indicating(alarm, self.scope, value);
         let partial_refusal = |info, reason| Box::new(PartialRefusal { service: self.service, info, reason });
         match claim {
             None => Ok(EmergencyDecision::default()),
@@ -90,9 +90,9 @@ impl<'a> EmergencyAuthorisation<'a> {
             Some(Claim::Raise { alarm, with_alert }) => {
                 let no_alert = (alarm == Alarm::Emergency && self.scope != Scope::Adhoc).then_some(false);
                 self.may_raise(alarm, context)
-                    .map_err(|reason| self.forbid(Info { alert: no_alert, ..saying(alarm, false) }, reason))?;
+                    .map_err(|reason| self.forbid(Info { alert: no_alert, ..info_with(alarm, false) }, reason))?;
                 if alarm.urgency() < current {
-                    let mut info = saying(alarm, false).indicating(Alarm::Emergency, self.scope, true);
+                    let mut info = info_with(alarm, false).indicating(Alarm::Emergency, self.scope, true);
                     info.callout.stated_at = Some(state_timestamp(context));
                     let reason = format!("{} is in an emergency already", self.target);
                     return Ok(EmergencyDecision {
@@ -108,7 +108,7 @@ impl<'a> EmergencyAuthorisation<'a> {
                 Ok(EmergencyDecision {
                     granted: Some(Claim::Raise { alarm, with_alert: with_alert && refusal.is_none() }),
                     partial_refusal: refusal
-                        .map(|reason| partial_refusal(Info { alert: Some(false), ..saying(alarm, true) }, reason)),
+                        .map(|reason| partial_refusal(Info { alert: Some(false), ..info_with(alarm, true) }, reason)),
                 })
             }
             Some(Claim::Cancel { alarm, alert_of }) => {
@@ -116,7 +116,7 @@ impl<'a> EmergencyAuthorisation<'a> {
                 let alert = refusal.as_ref().map(|_| true);
                 if current == alarm.urgency() || self.stands(alarm, context) {
                     self.may_cancel(alarm)
-                        .map_err(|reason| self.forbid(Info { alert, ..saying(alarm, true) }, reason))?;
+                        .map_err(|reason| self.forbid(Info { alert, ..info_with(alarm, true) }, reason))?;
                 }
                 Ok(EmergencyDecision {
                     granted: Some(Claim::Cancel { alarm, alert_of: alert_of.filter(|_| refusal.is_none()) }),
@@ -159,12 +159,16 @@ impl<'a> EmergencyAuthorisation<'a> {
     /// Checks the profile and the group. An error is the reason for the log.
     pub fn may_raise(&self, alarm: Alarm, context: &RequestContext<'_>) -> Result<(), String> {
         let names = [self.target].into_iter().chain(self.called_alias);
-        self.party.profile.rights.may_raise(alarm, self.scope, names).map_err(|lack| self.explain(lack))?;
-        if context.directory.emergencies.count() >= MAX_WITH_VISITORS
+        self.party
+            .profile
+            .rights
+            .may_raise(alarm, self.scope, names)
+            .map_err(|missing| self.describe_missing_right(missing))?;
+        if context.directory.emergencies.count() >= MAX_STATES_WITH_REMOTE_USERS
             && context.directory.user(&self.party.user.id).is_none()
         {
             return Err(format!(
-                "{MAX_WITH_VISITORS} alarms stand, so those of users who are not configured are refused"
+                "{MAX_STATES_WITH_REMOTE_USERS} alarms stand, so those of users who are not configured are refused"
             ));
         }
         let user = &self.party.user.id;
@@ -176,25 +180,25 @@ impl<'a> EmergencyAuthorisation<'a> {
     }
 
     pub fn may_cancel(&self, alarm: Alarm) -> Result<(), String> {
-        self.party.profile.rights.may_cancel(alarm, self.scope).map_err(|lack| self.explain(lack))
+        self.party.profile.rights.may_cancel(alarm, self.scope).map_err(|missing| self.describe_missing_right(missing))
     }
 
     /// Authorises an alert, or a cancellation, that goes on to another server. Returns the info body without the
     /// cancellations that the sender may not make.
-    pub fn vouch_for_alert(&self, info: Info, context: &RequestContext<'_>) -> Result<Info, Refusal> {
+    pub fn authorise_forwarded_alert(&self, info: Info, context: &RequestContext<'_>) -> Result<Info, Refusal> {
         if info.indication(Alarm::Alert) == Some(true) {
             let refused = Info::default().indicating(Alarm::Alert, self.scope, false);
             return self.may_raise(Alarm::Alert, context).map(|()| info).map_err(|reason| self.forbid(refused, reason));
         }
-        let asked = alarms_named_in(&info);
+        let asked = kinds_named_in(&info);
         let (lacking, reasons): (Vec<_>, Vec<_>) =
             asked.iter().filter_map(|alarm| Some((*alarm, self.may_cancel(*alarm).err()?))).unzip();
-        let saying = |info, value: Option<bool>| {
+        let info_with = |info, value: Option<bool>| {
             lacking.iter().fold(info, |info: Info, alarm| info.indicating(*alarm, self.scope, value))
         };
         match lacking.len() == asked.len() {
-            true => Err(self.forbid(saying(Info::default(), Some(true)), reasons.join("; "))),
-            false => Ok(saying(info, None)),
+            true => Err(self.forbid(info_with(Info::default(), Some(true)), reasons.join("; "))),
+            false => Ok(info_with(info, None)),
         }
     }
 
@@ -222,8 +226,8 @@ impl<'a> EmergencyAuthorisation<'a> {
         }
     }
 
-    fn explain(&self, lack: Lack) -> String {
-        format!("profile {} {lack}", self.party.profile.name)
+    fn describe_missing_right(&self, missing: Lack) -> String {
+        format!("profile {} {missing}", self.party.profile.name)
     }
 }
 
@@ -231,7 +235,7 @@ pub fn clause(service: Service) -> Clause {
     Clause::of(service, "6.3.3.1.12", "6.3.3.1.13")
 }
 
-pub fn alarms_named_in(info: &Info) -> Vec<Alarm> {
+pub fn kinds_named_in(info: &Info) -> Vec<Alarm> {
     Alarm::ALL.into_iter().filter(|alarm| info.indication(*alarm).is_some()).collect()
 }
 

@@ -15,23 +15,22 @@ use crate::wire::identity::Identity;
 use crate::wire::rights::{Alarm, Scope};
 
 /// A report that is older than this has been delayed.
-const USUAL_DELAY: Duration = Duration::from_secs(1);
+const MAX_NORMAL_DELAY: Duration = Duration::from_secs(1);
 
 /// For this long after an alert, a device may have registered at a node that did not yet know of the alert.
-const CROSSING_TIME: Duration = Duration::from_secs(5);
+const RACE_WINDOW: Duration = Duration::from_secs(5);
 
 /// Returns the notifications that are still due to a user whose devices have changed at another node.
 pub fn sync_user(user: &Identity, context: &RequestContext<'_>) -> Vec<EmergencyNotification> {
-    let may_have_crossed =
-        |raised: &Arc<Raised>| !raised.progress.is_hearsay && age_of(raised, context) < CROSSING_TIME;
-    let mut repeats = redeliveries_for(user, context);
-    repeats.retain(|repeat| !repeat.ended.is_empty() || repeat.raised.iter().any(may_have_crossed));
-    repeats
+    let may_have_raced = |raised: &Arc<Raised>| !raised.progress.is_hearsay && age_of(raised, context) < RACE_WINDOW;
+    let mut redeliveries = redeliveries_for(user, context);
+    redeliveries.retain(|redelivery| !redelivery.ended.is_empty() || redelivery.raised.iter().any(may_have_raced));
+    redeliveries
 }
 
 /// Returns the notifications for the devices of this node, about a state that was raised at another node.
 pub fn sync_raised_state(raised: &Arc<Raised>, context: &mut RequestContext<'_>) -> Vec<EmergencyNotification> {
-    let is_late = age_of(raised, context) > USUAL_DELAY;
+    let is_late = age_of(raised, context) > MAX_NORMAL_DELAY;
     let mut notification = restate(raised, context);
     if raised.scope == Scope::Adhoc {
         notification.audience = Audience::Users(raised.audience.clone());

@@ -9,7 +9,7 @@ use std::sync::atomic::AtomicU16;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::notification::{Addressee, Letter};
+use super::notification::{Addressee, OutgoingMessage};
 use crate::directory::{Delivery, Raised};
 use crate::procedure::context::RequestContext;
 use crate::procedure::private_call::relayed_status;
@@ -20,34 +20,34 @@ use crate::wire::rights::Alarm;
 use crate::wire::sip::{Content, Status};
 
 /// Beyond this many pending MESSAGEs, a new MESSAGE is not sent, and its device becomes due again.
-const MAX_UNDER_WAY: usize = 1 << 18;
+const MAX_IN_FLIGHT: usize = 1 << 18;
 
-const RETRY_TIME: Duration = Duration::from_secs(5);
+const RETRY_INTERVAL: Duration = Duration::from_secs(5);
 
 /// The pause before a cancellation is sent again grows to the age of the cancellation, divided by this number.
 const END_RETRY_DIVISOR: u32 = 10;
 
 /// The operator is warned of an emergency or an alert that has reached nobody in this time.
-const REACH_TIME: Duration = Duration::from_secs(3);
+const DELIVERY_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// The pending MESSAGE notifications of one shard, and their retries.
 #[derive(Default)]
 pub struct Notifications {
-    under_way: BTreeMap<Leg, Notification>,
+    in_flight: BTreeMap<Leg, PendingMessage>,
     last_leg: u32,
     /// The users who are to be notified again, by the time of the retry.
     retries: BTreeSet<(Moment, Identity)>,
-    reach_checks: VecDeque<(Moment, Arc<Raised>)>,
+    delivery_checks: VecDeque<(Moment, Arc<Raised>)>,
 }
 
-struct Notification {
+struct PendingMessage {
     branch: Branch,
     addressee: Addressee,
-    upstream: Option<Arc<Upstream>>,
+    upstream: Option<Arc<UpstreamRequest>>,
 }
 
 /// The MESSAGE of another server, which is answered after the devices have responded (TS 24.281 11.2.2.2).
-struct Upstream {
+struct UpstreamRequest {
     request: Box<Incoming>,
     /// The highest status so far.
     status: AtomicU16,
@@ -56,8 +56,8 @@ struct Upstream {
 type Commands = Vec<(Leg, Command)>;
 
 impl Notifications {
-    pub fn send(&mut self, context: &RequestContext<'_>, commands: &mut Commands, letters: Vec<Letter>) {
-        letters.into_iter().for_each(|letter| self.start(context, commands, letter, None));
+    pub fn send(&mut self, context: &RequestContext<'_>, commands: &mut Commands, messages: Vec<OutgoingMessage>) {
+        messages.into_iter().for_each(|message| self.start(context, commands, message, None));
     }
 
     /// Sends the MESSAGEs that pass the `request` of another server on to the devices.
@@ -65,13 +65,13 @@ impl Notifications {
         &mut self,
         context: &RequestContext<'_>,
         commands: &mut Commands,
-        letters: Vec<Letter>,
+        messages: Vec<OutgoingMessage>,
         request: Box<Incoming>,
     ) {
-        let status = if letters.is_empty() { Status::NOT_FOUND } else { Status::OK };
-        let upstream = Arc::new(Upstream { request, status: status.0.into() });
-        letters.into_iter().for_each(|letter| self.start(context, commands, letter, Some(upstream.clone())));
-        Upstream::conclude(upstream, Status::OK, commands);
+        let status = if messages.is_empty() { Status::NOT_FOUND } else { Status::OK };
+        let upstream = Arc::new(UpstreamRequest { request, status: status.0.into() });
+        messages.into_iter().for_each(|message| self.start(context, commands, message, Some(upstream.clone())));
+        UpstreamRequest::handle_outcome(upstream, Status::OK, commands);
     }
 
     pub fn handle_event(&mut self, context: &RequestContext<'_>, commands: &mut Commands, leg: Leg, event: Event) {
@@ -81,11 +81,11 @@ impl Notifications {
             Event::Failed { .. } => None,
             other => return commands.extend(other.unwanted().map(|command| (leg, command))),
         };
-        let Some(Notification { addressee, upstream, .. }) = self.under_way.remove(&leg) else { return };
+        let Some(PendingMessage { addressee, upstream, .. }) = self.in_flight.remove(&leg) else { return };
         if let Some(server) = addressee.server.filter(|_| status.is_none()) {
             context.directory.partners.server(server).health.suspect(context.now);
         }
-        self.conclude(context, commands, addressee, upstream, status.unwrap_or(Status::REQUEST_TIMEOUT));
+        self.handle_outcome(context, commands, addressee, upstream, status.unwrap_or(Status::REQUEST_TIMEOUT));
     }
 
     /// Stops retransmitting the MESSAGEs that a later record has outdated.
@@ -93,16 +93,16 @@ impl Notifications {
     /// A MESSAGE to another server is not abandoned, because that server would go on sending its own copy. Its response
     /// is awaited, and the later record is then sent again.
     pub fn abandon_outdated(&mut self, commands: &mut Commands) {
-        let is_outdated = |_: &Leg, Notification { addressee, .. }: &mut Notification| {
+        let is_outdated = |_: &Leg, PendingMessage { addressee, .. }: &mut PendingMessage| {
             let Addressee { server, records, .. } = addressee;
             server.is_none() && !records.is_empty() && records.iter().all(|record| !record.is_current())
         };
-        commands.extend(self.under_way.extract_if(.., is_outdated).map(|(leg, it)| (leg, Command::Abandon(it.branch))));
+        commands.extend(self.in_flight.extract_if(.., is_outdated).map(|(leg, it)| (leg, Command::Abandon(it.branch))));
     }
 
     /// Schedules the check of whether a new emergency or alert has reached anybody.
     pub fn watch_reach(&mut self, now: Moment, raised: Arc<Raised>) {
-        self.reach_checks.push_back((now + REACH_TIME, raised));
+        self.delivery_checks.push_back((now + DELIVERY_TIMEOUT, raised));
     }
 
     /// Returns the users whose retry is due.
@@ -116,47 +116,47 @@ impl Notifications {
 
     /// Returns the emergencies and alerts that have reached nobody in time.
     pub fn take_unreached(&mut self, now: Moment) -> Vec<Arc<Raised>> {
-        let due = self.reach_checks.partition_point(|(at, _)| *at <= now);
-        let checked = self.reach_checks.drain(..due).map(|(_, raised)| raised);
+        let due = self.delivery_checks.partition_point(|(at, _)| *at <= now);
+        let checked = self.delivery_checks.drain(..due).map(|(_, raised)| raised);
         checked.filter(|raised| raised.is_outstanding() && raised.deliveries().reached() == 0).collect()
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        earliest([self.retries.first().map(|(at, _)| *at), self.reach_checks.front().map(|(at, _)| *at)])
+        earliest([self.retries.first().map(|(at, _)| *at), self.delivery_checks.front().map(|(at, _)| *at)])
     }
 
     fn start(
         &mut self,
         context: &RequestContext<'_>,
         commands: &mut Commands,
-        letter: Letter,
-        upstream: Option<Arc<Upstream>>,
+        message: OutgoingMessage,
+        upstream: Option<Arc<UpstreamRequest>>,
     ) {
-        let Letter { command, addressee } = letter;
-        let Some(command @ Command::Request { branch, .. }) = command.filter(|_| self.under_way.len() < MAX_UNDER_WAY)
+        let OutgoingMessage { command, addressee } = message;
+        let Some(command @ Command::Request { branch, .. }) = command.filter(|_| self.in_flight.len() < MAX_IN_FLIGHT)
         else {
-            return self.conclude(context, commands, addressee, upstream, Status::SERVER_INTERNAL_ERROR);
+            return self.handle_outcome(context, commands, addressee, upstream, Status::SERVER_INTERNAL_ERROR);
         };
         let leg = loop {
             self.last_leg = self.last_leg % Leg::MAX_NUMBER + 1;
-            if !self.under_way.contains_key(&Leg(self.last_leg)) {
+            if !self.in_flight.contains_key(&Leg(self.last_leg)) {
                 break Leg(self.last_leg);
             }
         };
         commands.push((leg, command));
-        self.under_way.insert(leg, Notification { branch, addressee, upstream });
+        self.in_flight.insert(leg, PendingMessage { branch, addressee, upstream });
     }
 
-    fn conclude(
+    fn handle_outcome(
         &mut self,
         context: &RequestContext<'_>,
         commands: &mut Commands,
         Addressee { user, client, records, .. }: Addressee,
-        upstream: Option<Arc<Upstream>>,
+        upstream: Option<Arc<UpstreamRequest>>,
         status: Status,
     ) {
         if let Some(upstream) = upstream {
-            Upstream::conclude(upstream, status, commands);
+            UpstreamRequest::handle_outcome(upstream, status, commands);
         }
         for record in records {
             if !record.is_current() {
@@ -174,8 +174,8 @@ impl Notifications {
                 // This receipt said that the alert had not been delivered, but the alert has been delivered since.
                 self.retries.insert((context.now, user.clone()));
             } else if status.is_success() {
-                let tells_raiser = record.confirm(&user, &client) && record_first_delivery(&record, &user);
-                self.retries.extend(tells_raiser.then(|| (context.now, record.user.clone())));
+                let notifies_raiser = record.confirm(&user, &client) && record_first_delivery(&record, &user);
+                self.retries.extend(notifies_raiser.then(|| (context.now, record.user.clone())));
             } else if record.deliveries().of(&user, &client) != Some(Delivery::Done) {
                 record.deliveries().set(&user, &client, Delivery::Due);
                 // An IMS core responds with 480 for a device that is out of reach. A gateway responds with 482 if the
@@ -189,7 +189,7 @@ impl Notifications {
                         | Status(500..600)
                 ) {
                     let age = record.progress.end.as_ref().map(|end| context.unix_time.saturating_sub(end.at));
-                    let pause = RETRY_TIME.max(age.unwrap_or_default() / END_RETRY_DIVISOR);
+                    let pause = RETRY_INTERVAL.max(age.unwrap_or_default() / END_RETRY_DIVISOR);
                     self.retries.insert((context.now + pause, user.clone()));
                 }
             }
@@ -197,9 +197,9 @@ impl Notifications {
     }
 }
 
-impl Upstream {
+impl UpstreamRequest {
     /// Records the status of one MESSAGE. The last MESSAGE to finish answers the request.
-    fn conclude(this: Arc<Self>, status: Status, commands: &mut Commands) {
+    fn handle_outcome(this: Arc<Self>, status: Status, commands: &mut Commands) {
         this.status.fetch_max(status.0, Relaxed);
         if let Some(Self { request, status }) = Arc::into_inner(this) {
             let status = relayed_status(Status(status.into_inner()));
@@ -214,7 +214,7 @@ pub fn record_first_delivery(record: &Raised, user: &Identity) -> bool {
     if record.is_outstanding() && !record.progress.is_hearsay {
         tracing::info!("the {record} has reached {user}");
     }
-    let tells_raiser = record.is_outstanding() && record.alarm == Alarm::Alert && record.request_id().is_some();
-    record.deliveries().make_due(&record.user, |_| tells_raiser);
-    tells_raiser
+    let notifies_raiser = record.is_outstanding() && record.alarm == Alarm::Alert && record.request_id().is_some();
+    record.deliveries().make_due(&record.user, |_| notifies_raiser);
+    notifies_raiser
 }

@@ -50,7 +50,7 @@ pub enum Audience {
 }
 
 /// A MESSAGE that is ready to be sent.
-pub struct Letter {
+pub struct OutgoingMessage {
     /// `None` while DNS has no address for the device.
     pub command: Option<Command>,
     pub addressee: Addressee,
@@ -118,10 +118,10 @@ pub fn notification_messages(
     notification: &EmergencyNotification,
     names: &dyn CallIdentifiers,
     context: &mut RequestContext<'_>,
-) -> Vec<Letter> {
-    let (service, records, mut letters) = (notification.service, records_in(notification, context), Vec::new());
+) -> Vec<OutgoingMessage> {
+    let (service, records, mut messages) = (notification.service, records_in(notification, context), Vec::new());
     for user in audience_of(notification, context) {
-        for mut device in devices_to_tell(notification, &records, &user, context) {
+        for mut device in devices_to_notify(notification, &records, &user, context) {
             // A retry starts with a random address, because the first address may be the reason for the failure.
             if notification.info.callout.is_repeat && device.hops.len() > 1 {
                 device.hops.rotate_left(context.random.random_range(0..device.hops.len()));
@@ -130,10 +130,10 @@ pub fn notification_messages(
                 device.message(service, Content::new().parts(notification.parts_for(&user.id)), names, context);
             let (server, records) = (device.server(), records.clone());
             let addressee = Addressee { user: user.id.clone(), client: device.client, server, records };
-            letters.push(Letter { command, addressee });
+            messages.push(OutgoingMessage { command, addressee });
         }
     }
-    letters
+    messages
 }
 
 pub fn audience_of(notification: &EmergencyNotification, context: &RequestContext<'_>) -> Vec<Arc<User>> {
@@ -150,7 +150,7 @@ pub fn audience_of(notification: &EmergencyNotification, context: &RequestContex
 }
 
 /// The devices of one user that get a MESSAGE. Also marks in `records` how each device is notified.
-fn devices_to_tell(
+fn devices_to_notify(
     notification: &EmergencyNotification,
     records: &[Arc<Raised>],
     user: &User,
@@ -159,7 +159,7 @@ fn devices_to_tell(
     let (service, home) = (notification.service, context.directory.partners.home_of(&user.id));
     let sender = notification.sender.as_ref().filter(|(id, _)| *id == user.id).map(|(_, client)| client);
     let all = || each_device_of(user, service, None, context).into_iter();
-    let note = |device: &ForkTarget, delivery| {
+    let mark = |device: &ForkTarget, delivery| {
         records.iter().for_each(|record| record.deliveries().set(&user.id, &device.client, delivery));
     };
     let devices = match (&notification.audience, home) {
@@ -179,11 +179,11 @@ fn devices_to_tell(
             };
             let is_in_call =
                 |device: &mut ForkTarget| Some(&device.client) == sender || notification.in_call.contains(&user.id);
-            devices.extract_if(.., is_in_call).for_each(|device| note(&device, Delivery::InCall));
+            devices.extract_if(.., is_in_call).for_each(|device| mark(&device, Delivery::InCall));
             devices
         }
     };
-    devices.iter().for_each(|device| note(device, Delivery::Sent));
+    devices.iter().for_each(|device| mark(device, Delivery::Sent));
     devices
 }
 

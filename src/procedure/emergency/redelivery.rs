@@ -45,8 +45,8 @@ pub fn handle_departure(Departure { user, counterpart, had_joined }: &Departure,
         let other = if record.scope == Scope::Private { &record.user } else { &record.target };
         let is_elsewhere = other != counterpart && record.user != *user;
         let is_reminder = *had_joined && is_elsewhere && record.is_outstanding() && record.alarm != Alarm::Alert;
-        let is_doubted = |delivery| delivery == Delivery::InCall || (is_reminder && delivery == Delivery::Done);
-        record.deliveries().make_due(user, is_doubted);
+        let is_unconfirmed = |delivery| delivery == Delivery::InCall || (is_reminder && delivery == Delivery::Done);
+        record.deliveries().make_due(user, is_unconfirmed);
     }
 }
 
@@ -82,7 +82,7 @@ pub fn restate(record: &Arc<Raised>, context: &RequestContext<'_>) -> EmergencyN
         let server = || Function::Controlling.identity_in(service, &context.settings.domain).parse().ok();
         notification.info.calling_user = notification.info.calling_user.or_else(server);
         notification.info.originated_by = Some(record.user.clone());
-    } else if let Some(other) = highest_beside(record, context) {
+    } else if let Some(other) = most_urgent_remaining(record, context) {
         notification.info.calling_user = Some(other.user.clone());
         notification.info = notification.info.indicating(alarm, scope, None).indicating(other.alarm, scope, true);
     }
@@ -90,11 +90,11 @@ pub fn restate(record: &Arc<Raised>, context: &RequestContext<'_>) -> EmergencyN
 }
 
 /// The most urgent state that remains on the group or the private call after `ended`, from another user.
-fn highest_beside(ended: &Raised, context: &RequestContext<'_>) -> Option<Arc<Raised>> {
+fn most_urgent_remaining(ended: &Raised, context: &RequestContext<'_>) -> Option<Arc<Raised>> {
     let is_private = ended.scope == Scope::Private;
-    let standing =
+    let outstanding =
         context.directory.emergencies.on(ended.service, if is_private { &ended.user } else { &ended.target });
-    let states = standing.into_iter().filter(|other| other.alarm != Alarm::Alert);
+    let states = outstanding.into_iter().filter(|other| other.alarm != Alarm::Alert);
     states.filter(|other| !is_private || other.user == ended.target).max_by_key(|other| other.alarm.urgency())
 }
 

@@ -43,7 +43,7 @@ impl EmergencyAuthorisation<'_> {
                         .find(|raised| raised.alarm == alarm && raised.user == self.party.user.id)
                 };
                 let (earlier, earlier_alert) = (own(alarm), own(Alarm::Alert));
-                let is_news = earlier.is_none() || (with_alert && earlier_alert.is_none());
+                let has_changed = earlier.is_none() || (with_alert && earlier_alert.is_none());
                 if alarm == Alarm::Emergency {
                     notification.ended =
                         self.clear(Alarm::ImminentPeril, &EmergencyTransition::Superseded, |_| true, context, effects);
@@ -67,7 +67,10 @@ impl EmergencyAuthorisation<'_> {
                     effects.to_store.push(repeated.user.clone());
                 }
                 notification.info = notification.info.raising(alarm.urgency(), self.scope, with_alert);
-                (EmergencyNotification { location: details.report.map(|report| report.body), ..notification }, is_news)
+                (
+                    EmergencyNotification { location: details.report.map(|report| report.body), ..notification },
+                    has_changed,
+                )
             }
             Claim::Cancel { alarm, alert_of } => {
                 let (sender, cancellation) =
@@ -89,8 +92,8 @@ impl EmergencyAuthorisation<'_> {
                 if let Some(newer) = newer {
                     notification.info.calling_user = Some(newer.user.clone());
                 }
-                let is_news = !notification.ended.is_empty();
-                (notification, is_news)
+                let has_changed = !notification.ended.is_empty();
+                (notification, has_changed)
             }
         }
     }
@@ -151,9 +154,9 @@ impl EmergencyAuthorisation<'_> {
         context: &RequestContext<'_>,
         effects: &mut Effects,
     ) -> Vec<Arc<Raised>> {
-        let goes = |raised: &Raised| raised.alarm == alarm && self.covers(raised) && is_meant(raised);
+        let is_cleared = |raised: &Raised| raised.alarm == alarm && self.covers(raised) && is_meant(raised);
         let cleared = [self.target, &self.party.user.id]
-            .map(|target| context.directory.emergencies.clear(self.service, target, goes))
+            .map(|target| context.directory.emergencies.clear(self.service, target, is_cleared))
             .concat();
         effects.note(cleared.clone(), transition);
         cleared

@@ -42,13 +42,13 @@ impl Selection {
         let mut selection = match (entries, &info.participants_criteria) {
             ([], Some(criteria)) => Self::by_criteria(service, criteria, context)?,
             (entries, None) => {
-                Self { members: expand(service, entries.iter().map(String::as_str), context)?, criteria: None }
+                Self { members: expand_aliases(service, entries.iter().map(String::as_str), context)?, criteria: None }
             }
-            (_, Some(_)) => return Err(undetermined(service, "the request has both a list and criteria")),
+            (_, Some(_)) => return Err(no_participants(service, "the request has both a list and criteria")),
         };
         selection.members.remove(initiator);
         if selection.members.is_empty() {
-            return Err(undetermined(service, "the request is for nobody but its sender"));
+            return Err(no_participants(service, "the request is for nobody but its sender"));
         }
         check_size(service, selection.members.len(), rules.max_participants).map(|()| selection)
     }
@@ -61,14 +61,14 @@ impl Selection {
         context: &RequestContext<'_>,
     ) -> Result<(Identity, Self), Refusal> {
         let (clause, user) = (group_call_clause(service, Kind::Adhoc), &caller.user.id);
-        caller.profile.rights.require(Right::CallAlertGroup).map_err(|lack| {
+        caller.profile.rights.require(Right::CallAlertGroup).map_err(|missing| {
             let rejection = Rejection::because(Status::FORBIDDEN, "user not authorised to call the group of an alert");
-            Refusal::new(rejection, clause, format_args!("profile {} {lack}", caller.profile.name))
+            Refusal::new(rejection, clause, format_args!("profile {} {missing}", caller.profile.name))
         })?;
         rules_of(service, context)?;
-        let mut standing = group.into_iter().flat_map(|group| context.directory.emergencies.on(service, group));
-        let alert = standing.find(|raised| (raised.alarm, raised.scope) == (Alarm::Alert, Scope::Adhoc));
-        let alert = alert.ok_or_else(|| undetermined(service, "request-uri names no outstanding ad hoc alert"))?;
+        let mut outstanding = group.into_iter().flat_map(|group| context.directory.emergencies.on(service, group));
+        let alert = outstanding.find(|raised| (raised.alarm, raised.scope) == (Alarm::Alert, Scope::Adhoc));
+        let alert = alert.ok_or_else(|| no_participants(service, "request-uri names no outstanding ad hoc alert"))?;
         let mut members = BTreeSet::from_iter(alert.audience.iter().chain([&alert.user]).cloned());
         match members.remove(user) {
             true => Ok((alert.target.clone(), Self { members, criteria: None })),
@@ -79,7 +79,7 @@ impl Selection {
     }
 
     fn by_criteria(service: Service, text: &str, context: &RequestContext<'_>) -> Result<Self, Refusal> {
-        let criteria: Criteria = text.parse().map_err(|cause| undetermined(service, cause))?;
+        let criteria: Criteria = text.parse().map_err(|cause| no_participants(service, cause))?;
         Ok(Self { members: criteria.find(service, context).into_iter().collect(), criteria: Some(criteria) })
     }
 
@@ -92,20 +92,20 @@ impl Selection {
         context: &RequestContext<'_>,
     ) -> Result<Self, Refusal> {
         let with_method = |wanted: &'static str| {
-            let has_it = move |entry: &&String| {
+            let has_method = move |entry: &&String| {
                 Uri::parse(entry)
                     .and_then(|uri| uri.parameters.get("method"))
                     .unwrap_or("INVITE")
                     .eq_ignore_ascii_case(wanted)
             };
-            expand(service, entries.iter().filter(has_it).map(String::as_str), context)
+            expand_aliases(service, entries.iter().filter(has_method).map(String::as_str), context)
         };
         match (criteria, with_method("INVITE")?, with_method("BYE")?) {
             (Some(criteria), ..) if entries.is_empty() => Self::by_criteria(service, criteria, context),
             (None, added, removed) if added.len() + removed.len() > 0 => {
                 Ok(Self { members: &(&self.members | &added) - &removed, criteria: None })
             }
-            _ => Err(undetermined(service, "the request has both a list and criteria, or nothing that can be used")),
+            _ => Err(no_participants(service, "the request has both a list and criteria, or nothing that can be used")),
         }
     }
 }
@@ -125,7 +125,7 @@ fn rules_of<'a>(service: Service, context: &RequestContext<'a>) -> Result<&'a Ca
 }
 
 /// Turns entries into users. A functional alias stands for its holders. An entry that is not an identity is skipped.
-fn expand<'a>(
+fn expand_aliases<'a>(
     service: Service,
     entries: impl Iterator<Item = &'a str>,
     context: &RequestContext<'_>,
@@ -154,6 +154,6 @@ pub fn check_size(service: Service, count: usize, limit: usize) -> Result<(), Re
     }
 }
 
-fn undetermined(service: Service, cause: impl std::fmt::Display) -> Refusal {
+fn no_participants(service: Service, cause: impl std::fmt::Display) -> Refusal {
     forbidden(WarningCode::NO_PARTICIPANTS, group_call_clause(service, Kind::Adhoc), cause)
 }

@@ -62,23 +62,23 @@ pub fn authorise_urgency(
     claim: Option<Claim>,
     context: &RequestContext<'_>,
 ) -> Result<Urgency, Refusal> {
-    let case = case_of(request.service, *kind, caller, group);
-    case.check_not_cancelled(&request.info, context)?;
-    authorise_indications(&case, claim, request.message, context).map(|(_, urgency)| urgency)
+    let authorisation = case_of(request.service, *kind, caller, group);
+    authorisation.check_not_cancelled(&request.info, context)?;
+    authorise_indications(&authorisation, claim, request.message, context).map(|(_, urgency)| urgency)
 }
 
 /// Authorises the indications and the Resource-Priority of an INVITE against the emergency state of the group. Returns
 /// the decision, and the urgency that the call has after the decision.
 pub fn authorise_indications(
-    case: &EmergencyAuthorisation<'_>,
+    authorisation: &EmergencyAuthorisation<'_>,
     claim: Option<Claim>,
     invite: &Message,
     context: &RequestContext<'_>,
 ) -> Result<(EmergencyDecision, Urgency), Refusal> {
-    let current = context.directory.emergencies.urgency_of(case.service, case.target);
-    let decision = case.judge(claim, current, context)?;
+    let current = context.directory.emergencies.urgency_of(authorisation.service, authorisation.target);
+    let decision = authorisation.judge(claim, current, context)?;
     let urgency = decision.urgency(current);
-    check_resource_priority(case.service, invite.list(Name::ResourcePriority), urgency, context.settings)?;
+    check_resource_priority(authorisation.service, invite.list(Name::ResourcePriority), urgency, context.settings)?;
     Ok((decision, urgency))
 }
 

@@ -9,7 +9,7 @@ use crate::procedure::affiliation::active_alias;
 use crate::procedure::call_request::CallRequest;
 use crate::procedure::context::RequestContext;
 use crate::procedure::interconnect::{
-    B2buaPlan, Controller, affiliate_ahead, find_controller, find_host, forward_invitation,
+    B2buaPlan, Controller, affiliate_before_forwarding, find_controller, find_host, forward_invitation,
 };
 use crate::procedure::invitation::{Invitation, OriginatedCall};
 use crate::procedure::location::{location_report_of, malformed_location};
@@ -121,7 +121,8 @@ pub fn forward_group_call(
     let plan = forward_invitation(call, &entries, controller, context)?;
 
     // Joining a chat call, or starting an urgent prearranged call, affiliates the device implicitly.
-    match group.filter(|_| affiliates).and_then(|group| affiliate_ahead(service, &caller, &group, context)) {
+    match group.filter(|_| affiliates).and_then(|group| affiliate_before_forwarding(service, &caller, &group, context))
+    {
         Some(false) => Err(too_many_affiliations(&caller, clause)),
         outcome => {
             let sender = is_for_node.then_some(sender);

@@ -11,7 +11,7 @@ use crate::wire::sip::{Message, Method, Name, Uri};
 pub fn partner_function(request: &Incoming, context: &RequestContext<'_>) -> Option<(Service, Function)> {
     match context.directory.partners.own_role {
         _ if context.directory.partners.servers.is_empty() => None,
-        Role::Gateway => function_beyond(&request.message, context),
+        Role::Gateway => function_behind_gateway(&request.message, context),
         _ => match addressed_function(request, context.settings)? {
             (service, Some(name)) => Some((service, Function::named(name)?)),
             (service, None) => request
@@ -24,7 +24,7 @@ pub fn partner_function(request: &Incoming, context: &RequestContext<'_>) -> Opt
 }
 
 /// A gateway accepts requests for the functions behind it, whatever host the Request-URI has.
-fn function_beyond(request: &Message, context: &RequestContext<'_>) -> Option<(Service, Function)> {
+fn function_behind_gateway(request: &Message, context: &RequestContext<'_>) -> Option<(Service, Function)> {
     let (target, partners) = (request.request_uri(), &context.directory.partners.all);
     let mut all = Service::ALL.into_iter().flat_map(|service| Function::ALL.map(|function| (service, function)));
     let configured =

@@ -1,6 +1,6 @@
 //! Requests between the nodes of a cluster, which use the same SIP procedures as partners.
 
-use super::forward::hops_left;
+use super::forward::max_forwards;
 use super::inbound::PeerRequest;
 use super::routing::Controller;
 use crate::procedure::accepted::Accepted;
@@ -17,7 +17,7 @@ use crate::wire::sip::{Content, Message};
 
 /// The Max-Forwards of an INVITE to the node of a group. That node may know of a better host and forward the INVITE,
 /// but only once.
-pub const MAX_HOPS: u32 = 2;
+pub const MAX_FORWARDS_TO_NODE: u32 = 2;
 
 /// Finds the other node that hosts the call of a group, or that is to host the call.
 pub fn find_host(request: &CallRequest<'_>, group: &Identity, context: &RequestContext<'_>) -> Option<Controller> {
@@ -26,8 +26,9 @@ pub fn find_host(request: &CallRequest<'_>, group: &Identity, context: &RequestC
         // The forwarding node evidently has no call for this group, whatever the store has said.
         context.directory.hosted[service.index()].set_at(&context.directory.fellows.named(name), group, 0);
     }
-    let may_go_on = context.readmitted.is_none() && (via.is_none() || hops_left(request.message) >= MAX_HOPS);
-    context.directory.other_host_of(service, group).filter(|_| may_go_on).map(Controller::of)
+    let may_forward =
+        context.readmitted.is_none() && (via.is_none() || max_forwards(request.message) >= MAX_FORWARDS_TO_NODE);
+    context.directory.other_host_of(service, group).filter(|_| may_forward).map(Controller::of)
 }
 
 /// Handles the request of another node to invite a device again. That node has chosen this node, so the request is not

@@ -29,16 +29,16 @@ pub fn traffic_of(info: &Info) -> Traffic {
 }
 
 /// Adds the Max-Forwards of a request that follows from `request`.
-pub fn counted_down(content: Content, request: &Message) -> Content {
-    content.header(Name::MaxForwards, hops_after(request))
+pub fn with_max_forwards(content: Content, request: &Message) -> Content {
+    content.header(Name::MaxForwards, next_max_forwards(request))
 }
 
 /// RFC 7332: the Max-Forwards of a request that follows from this one.
-pub fn hops_after(request: &Message) -> u32 {
-    hops_left(request).saturating_sub(1)
+pub fn next_max_forwards(request: &Message) -> u32 {
+    max_forwards(request).saturating_sub(1)
 }
 
-pub fn hops_left(request: &Message) -> u32 {
-    const USUAL: u32 = 70;
-    request.header(Name::MaxForwards).and_then(|left| left.parse().ok()).unwrap_or(USUAL).min(USUAL)
+pub fn max_forwards(request: &Message) -> u32 {
+    const DEFAULT: u32 = 70;
+    request.header(Name::MaxForwards).and_then(|left| left.parse().ok()).unwrap_or(DEFAULT).min(DEFAULT)
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::b2bua_plan::{B2buaPlan, B2buaRole};
 use super::focus::Focus;
-use super::forward::{Forward, counted_down};
+use super::forward::{Forward, with_max_forwards};
 use super::inbound::PeerRequest;
 use super::routing::{Controller, interconnect_clause, reach_partner};
 use crate::directory::{Function, MappedSession, Partner, Partners, Passage, Traffic};
@@ -25,7 +25,7 @@ use crate::wire::warning::{Warning, WarningCode};
 use crate::wire::{multipart, sdp};
 
 /// The headers that a gateway forwards. Every other header is dropped.
-const PASSED_ON: [Name; 8] = [
+const FORWARDED_HEADERS: [Name; 8] = [
     Name::AcceptContact,
     Name::RejectContact,
     Name::PAssertedIdentity,
@@ -37,7 +37,7 @@ const PASSED_ON: [Name; 8] = [
 ];
 
 /// The server to which a gateway forwards a request, and the headers of the forwarded request.
-struct Onward {
+struct NextHop {
     partner: Arc<Partner>,
     session: Option<Arc<MappedSession>>,
     device: ForkTarget,
@@ -45,10 +45,10 @@ struct Onward {
     passage: Passage,
 }
 
-pub fn pass_invitation(peer_request: PeerRequest<'_>, context: &RequestContext<'_>) -> Result<B2buaPlan, Refusal> {
+pub fn admit_gateway_invite(peer_request: PeerRequest<'_>, context: &RequestContext<'_>) -> Result<B2buaPlan, Refusal> {
     let (service, message) = (peer_request.service, &peer_request.request.message);
     let urgency = peer_request.info.urgency().max(urgency_by_header(message, service, context.settings));
-    let Onward { partner, session, device, content, passage } = onward(&peer_request, urgency, context)?;
+    let NextHop { partner, session, device, content, passage } = find_next_hop(&peer_request, urgency, context)?;
     let PeerRequest { request, function, info, mut other_parts, .. } = peer_request;
     let sdp = multipart::take(&mut other_parts, |part| part.is(sdp::CONTENT_TYPE));
     let mut offer = read_first_sdp(service, sdp.as_ref(), context.settings)
@@ -71,17 +71,21 @@ pub fn pass_invitation(peer_request: PeerRequest<'_>, context: &RequestContext<'
     Ok(B2buaPlan { urgency, passage: Some(passage), ..plan })
 }
 
-pub fn pass_request(peer_request: PeerRequest<'_>, context: &RequestContext<'_>) -> Result<Forward, Refusal> {
+pub fn forward_at_gateway(peer_request: PeerRequest<'_>, context: &RequestContext<'_>) -> Result<Forward, Refusal> {
     let urgency = if peer_request.traffic == Some(Traffic::Alerts) { Urgency::Emergency } else { Urgency::Normal };
-    let Onward { session, device, content, passage, .. } = onward(&peer_request, urgency, context)?;
+    let NextHop { session, device, content, passage, .. } = find_next_hop(&peer_request, urgency, context)?;
     let content = content.parts([peer_request.info.to_part(peer_request.service)]).parts(peer_request.other_parts);
     Ok(Forward { service: peer_request.service, to: device, content, session, passage: Some(passage) })
 }
 
-fn onward(peer_request: &PeerRequest<'_>, urgency: Urgency, context: &RequestContext<'_>) -> Result<Onward, Refusal> {
+fn find_next_hop(
+    peer_request: &PeerRequest<'_>,
+    urgency: Urgency,
+    context: &RequestContext<'_>,
+) -> Result<NextHop, Refusal> {
     let (&PeerRequest { service, function, traffic, .. }, message) = (peer_request, &peer_request.request.message);
     let looped = |reason| Refusal::open(Status::LOOP_DETECTED, interconnect_clause(service), reason);
-    let Controller { partner, session } = find_beyond(peer_request, context)?;
+    let Controller { partner, session } = find_next_server(peer_request, context)?;
     if partner.is_inside == peer_request.partner.is_inside {
         return Err(looped("it would go back to the side from which it has come"));
     }
@@ -102,16 +106,17 @@ fn onward(peer_request: &PeerRequest<'_>, urgency: Urgency, context: &RequestCon
         }
         None => {}
     }
-    let content =
-        PASSED_ON.into_iter().fold(counted_down(Content::new(), message), |content, name| content.copy(name, message));
+    let content = FORWARDED_HEADERS
+        .into_iter()
+        .fold(with_max_forwards(Content::new(), message), |content, name| content.copy(name, message));
     let content = hide_topology(&content, &context.settings.domain)
         .header(Name::SessionId, format_args!("{id};remote={:032}", 0));
-    Ok(Onward { partner, session, device, content, passage })
+    Ok(NextHop { partner, session, device, content, passage })
 }
 
 /// Finds the next server by the Request-URI, and among several servers by the user or the group. A server on the other
 /// side of the gateway is preferred.
-fn find_beyond(peer_request: &PeerRequest<'_>, context: &RequestContext<'_>) -> Result<Controller, Refusal> {
+fn find_next_server(peer_request: &PeerRequest<'_>, context: &RequestContext<'_>) -> Result<Controller, Refusal> {
     let (&PeerRequest { service, function, request, .. }, info) = (peer_request, &peer_request.info);
     if function == Function::Controlling
         && let Some(session) = session_in_uri(request.message.request_uri())

@@ -15,7 +15,7 @@ use crate::procedure::call_request::CallRequest;
 use crate::procedure::context::{DeviceScope, RequestContext};
 use crate::procedure::refusal::{Refusal, no_such_function, partners_only};
 use crate::procedure::registration::MAX_CLIENT_ID_LENGTH;
-use crate::procedure::request::{bodies_of, check_hops};
+use crate::procedure::request::{bodies_of, check_max_forwards};
 use crate::procedure::sender::Sender;
 use crate::sip::{Incoming, Rejection, ServerId};
 use crate::wire::identity::Identity;
@@ -44,7 +44,7 @@ pub fn authenticate_peer<'a>(
 ) -> Result<Option<PeerRequest<'a>>, Refusal> {
     let Some((service, function)) = partner_function(request, context) else { return Ok(None) };
     let (server, role) = (request.source.server.ok_or_else(partners_only)?, context.directory.partners.own_role);
-    check_hops(&request.message)?;
+    check_max_forwards(&request.message)?;
     if role != Role::Gateway && !role.has(function) {
         return Err(no_such_function(
             interconnect_clause(service),
@@ -116,9 +116,9 @@ pub fn sender_of(
     }
     let is_for_group = info.request_uri.as_ref().is_some_and(|target| context.directory.group(target).is_some());
     let is_logged_on = |client: &Arc<str>| {
-        let is_it = |binding: &Binding| (binding.service, &binding.client_id) == (*service, client);
+        let is_same_device = |binding: &Binding| (binding.service, &binding.client_id) == (*service, client);
         let bindings = context.directory.bindings.of(&user, context.now);
-        bindings.iter().any(|binding| is_it(binding) && binding.reach == Reach::Partner { is_logged_on: true })
+        bindings.iter().any(|binding| is_same_device(binding) && binding.reach == Reach::Partner { is_logged_on: true })
     };
     let client =
         claimed.map(|client| imported_client(&user, client)).filter(|client| is_for_group || is_logged_on(client));
@@ -132,7 +132,7 @@ impl<'a> PeerRequest<'a> {
 }
 
 /// The lifetime of a binding that is only presumed from the request of another node.
-const PRESUMING_TIME: Duration = Duration::from_secs(3600);
+const PRESUMED_BINDING_LIFETIME: Duration = Duration::from_secs(3600);
 
 /// The client ID of the device for which another node speaks. A device that has registered while the store was
 /// unavailable is unknown here, and gets a presumed binding.
@@ -151,10 +151,11 @@ fn client_at(
         if let Some(known) = own().find(|binding| exported_client(id, &binding.client_id) == claimed) {
             return known.client_id.clone();
         }
-        let has_room = &*client != Binding::FIXED_CLIENT && own().filter(|it| it.is_presumed()).count() < limit;
-        if has_room && let Some(user) = user {
+        let has_capacity = &*client != Binding::FIXED_CLIENT && own().filter(|it| it.is_presumed()).count() < limit;
+        if has_capacity && let Some(user) = user {
             let (identity, reach) = (user.public_identity.clone(), Reach::Partner { is_logged_on: true });
-            let binding = Binding::new(service, client.clone(), identity, reach, context.now + PRESUMING_TIME);
+            let binding =
+                Binding::new(service, client.clone(), identity, reach, context.now + PRESUMED_BINDING_LIFETIME);
             bindings.push(Binding { node: Some(node.clone()), ..binding });
         }
         client

@@ -19,15 +19,15 @@ pub use self::client_id::{exported_client, imported_client};
 pub use self::cluster::{find_host, handle_reentry_request, is_controlled_by_a_node};
 pub use self::focus::Focus;
 pub use self::forward::{Forward, traffic_of};
-pub use self::gateway::{hide_topology, pass_invitation, pass_request};
+pub use self::gateway::{admit_gateway_invite, forward_at_gateway, hide_topology};
 pub use self::inbound::{PeerRequest, authenticate_peer, sender_of};
 pub use self::originating::{
-    AuthorisedInfo, affiliate_ahead, controller_of_alert, forward_alert, forward_invitation, forward_subscription,
-    vouch,
+    AuthorisedInfo, affiliate_before_forwarding, controller_of_alert, forward_alert, forward_invitation,
+    forward_subscription, vouch,
 };
 pub use self::requests::{News, PeerClient, PeerContext};
 pub use self::routing::{
     Controller, check_policy, find_controller, find_partner, interconnect_clause, is_about_the_way, may_reach,
     reach_partner, response_timeout, suspect_server, unresponsive,
 };
-pub use self::terminating::{deliver_for_partner, terminate_for_partner};
+pub use self::terminating::{admit_terminating_invite, deliver_for_partner};

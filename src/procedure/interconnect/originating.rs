@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::b2bua_plan::{B2buaPlan, B2buaRole};
 use super::client_id::exported_client;
-use super::cluster::MAX_HOPS;
+use super::cluster::MAX_FORWARDS_TO_NODE;
 use super::focus::Focus;
-use super::forward::{Forward, counted_down, hops_after, traffic_of};
+use super::forward::{Forward, next_max_forwards, traffic_of, with_max_forwards};
 use super::routing::{Controller, find_partner, reach_partner};
 use crate::directory::{Function, MappedSession, Traffic};
 use crate::procedure::accepted::Accepted;
@@ -39,20 +39,23 @@ pub struct AuthorisedInfo {
 /// Authorises the indications of a request before the request is forwarded, because another system does not have the
 /// profiles of our users. `current` is the present urgency of the call.
 pub fn vouch(
-    case: &EmergencyAuthorisation<'_>,
+    authorisation: &EmergencyAuthorisation<'_>,
     (claim, info): (Option<Claim>, Info),
     current: Urgency,
     context: &RequestContext<'_>,
 ) -> Result<AuthorisedInfo, Refusal> {
     // Only the controlling function knows whether a more urgent state is outstanding.
     let current = if let Some(Claim::Raise { .. }) = claim { Urgency::Normal } else { current };
-    let EmergencyDecision { granted, partial_refusal } = case.judge(claim, current, context)?;
+    let EmergencyDecision { granted, partial_refusal } = authorisation.judge(claim, current, context)?;
     let info = match granted.filter(|_| partial_refusal.is_some()) {
         Some(Claim::Raise { .. }) => Info { alert: Some(false), adhoc_alert: None, ..info },
         Some(Claim::Cancel { .. }) => Info { alert: None, adhoc_alert: None, originated_by: None, ..info },
         None => info,
     };
-    Ok(AuthorisedInfo { info: on_behalf_of(case.service, case.party, info, context), partial_refusal })
+    Ok(AuthorisedInfo {
+        info: on_behalf_of(authorisation.service, authorisation.party, info, context),
+        partial_refusal,
+    })
 }
 
 /// Builds the plan for the INVITE to the controlling function (6.3.2.1.3). `entries` becomes the resource list.
@@ -67,14 +70,14 @@ pub fn forward_invitation(
 ) -> Result<B2buaPlan, Refusal> {
     let (service, info) = (invitation.service, std::mem::take(&mut invitation.info));
     let (traffic, called_alias) = (traffic_of(&info), info.called_alias.clone());
-    let case = EmergencyAuthorisation::new(service, traffic.scope(), &party, &invitation.callee);
-    let case = EmergencyAuthorisation { called_alias: called_alias.as_ref(), ..case };
+    let authorisation = EmergencyAuthorisation::new(service, traffic.scope(), &party, &invitation.callee);
+    let authorisation = EmergencyAuthorisation { called_alias: called_alias.as_ref(), ..authorisation };
     let AuthorisedInfo { info, partial_refusal } =
-        vouch(&case, (Claim::of_invite(service, &info)?, info), Urgency::Normal, context)?;
+        vouch(&authorisation, (Claim::of_invite(service, &info)?, info), Urgency::Normal, context)?;
     // Resource-Priority without an indication may be justified, if the group is in an emergency. Such a call may use
     // the reserved capacity, but pre-empts no other call.
     let asked = context.settings.of(service).resource_priorities.urgency_of(&invitation.resource_priority);
-    let urgency = info.urgency().max(asked.min(Urgency::ImminentPeril).min(case.highest_urgency()));
+    let urgency = info.urgency().max(asked.min(Urgency::ImminentPeril).min(authorisation.highest_urgency()));
 
     let mut device =
         reach_partner((&partner, Function::Controlling), (service, Some(traffic)), &party.user.id, urgency, context)?;
@@ -82,9 +85,9 @@ pub fn forward_invitation(
         device.retarget(&session.uri);
     }
     let list = (!entries.is_empty()).then(|| resource_lists::to_part(entries));
-    let most_hops = if partner.node.is_some() { MAX_HOPS } else { u32::MAX };
+    let limit = if partner.node.is_some() { MAX_FORWARDS_TO_NODE } else { u32::MAX };
     invitation.passed_on = std::mem::take(&mut invitation.passed_on)
-        .header(Name::MaxForwards, hops_after(message).min(most_hops))
+        .header(Name::MaxForwards, next_max_forwards(message).min(limit))
         .headers(Name::ResourcePriority, &invitation.resource_priority)
         .parts(list.into_iter().chain(invitation.location.take().map(|report| report.body)));
     let (invitation, focus) = (Invitation { info, ..invitation }, Focus::unknown(partner));
@@ -102,13 +105,13 @@ pub fn controller_of_alert(
 ) -> Result<Option<Controller>, Refusal> {
     let owner = info.originated_by.as_ref().unwrap_or(&sender.user.id);
     let emergencies = &context.directory.emergencies;
-    let stands_here = || {
+    let is_outstanding_here = || {
         emergencies.raised_by(owner).iter().any(|raised| (raised.service, raised.scope) == (service, Scope::Private))
     };
-    let keeper = match (&info.request_uri, scope_of_alert(info, context)) {
+    let subject = match (&info.request_uri, scope_of_alert(info, context)) {
         (Some(group), Scope::Group) => group,
         (Some(group), Scope::Adhoc) if info.adhoc_alert != Some(true) => group,
-        (_, Scope::Private) if info.alert != Some(true) && stands_here() => return Ok(None),
+        (_, Scope::Private) if info.alert != Some(true) && is_outstanding_here() => return Ok(None),
         // The state was raised in a call that the other party had made, so the server of that party keeps the state.
         (Some(other), Scope::Private)
             if info.alert != Some(true) && context.directory.partners.own_role.has(Function::Controlling) =>
@@ -117,7 +120,7 @@ pub fn controller_of_alert(
         }
         _ => owner,
     };
-    Ok(find_partner(Function::Controlling, keeper, clause, context)?.map(Controller::of))
+    Ok(find_partner(Function::Controlling, subject, clause, context)?.map(Controller::of))
 }
 
 /// Forwards the MESSAGE of an alert to the controlling function (TS 24.281 11.2.2.1).
@@ -132,15 +135,16 @@ pub fn forward_alert(
 ) -> Result<Accepted, Refusal> {
     let (user, scope) = (&party.user.id, scope_of_alert(&info, context));
     let target = info.request_uri.clone().unwrap_or_else(|| user.clone());
-    let info = EmergencyAuthorisation::new(service, scope, party, &target).vouch_for_alert(info, context)?;
+    let info = EmergencyAuthorisation::new(service, scope, party, &target).authorise_forwarded_alert(info, context)?;
     let function = (&*controller.partner, Function::Controlling);
     let to = reach_partner(function, (service, Some(Traffic::Alerts)), user, Urgency::Emergency, context)?;
     let is_raising = info.indication(Alarm::Alert) == Some(true);
-    let has_affiliated =
-        is_raising && scope == Scope::Group && affiliate_ahead(service, party, &target, context) == Some(true);
+    let has_affiliated = is_raising
+        && scope == Scope::Group
+        && affiliate_before_forwarding(service, party, &target, context) == Some(true);
     let report = location_report_of(service, user, &mut parts, context).filter(|_| is_raising);
     let entries = entries_among(&parts)?;
-    let content = counted_down(Content::new(), request)
+    let content = with_max_forwards(Content::new(), request)
         .copy(Name::ResourcePriority, request)
         .parts([on_behalf_of(service, party, info, context).to_part(service)])
         .parts((!entries.is_empty()).then(|| resource_lists::to_part(entries)))
@@ -164,14 +168,14 @@ pub fn forward_subscription(
     let info =
         on_behalf_of(service, party, Info { request_uri: Some(session.group.clone()), ..Info::default() }, context);
     let copied = [Name::Event, Name::Expires, Name::Accept].into_iter();
-    let content = copied.fold(counted_down(Content::new(), request), |content, name| content.copy(name, request));
+    let content = copied.fold(with_max_forwards(Content::new(), request), |content, name| content.copy(name, request));
     let content = with_asserted_identity(service, content.parts([info.to_part(service)]), context);
     Ok(Forward { service, to, content, session: Some(session), passage: None })
 }
 
 /// Affiliates a device implicitly before its request is forwarded. Returns `None` if the device is affiliated already
 /// or may not be, and otherwise whether the limit has allowed the affiliation.
-pub fn affiliate_ahead(
+pub fn affiliate_before_forwarding(
     service: Service,
     party: &Party,
     group: &Identity,

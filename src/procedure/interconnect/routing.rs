@@ -18,7 +18,7 @@ use crate::wire::warning::{Warning, WarningCode};
 
 /// If there is another hop to try, a hop is given up after this time without a response. SIP's own timeout of 32 s
 /// would lose the call.
-const FAILOVER_TIME: Duration = Duration::from_secs(2);
+const FAILOVER_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A controlling function in another server.
 pub struct Controller {
@@ -144,7 +144,7 @@ pub fn response_timeout(directory: &Directory, hop: Hop, has_next_hop: bool, urg
         // An urgent call waits for a node that restarts.
         _ => server.node.is_some().then(|| server.response_time + server.resume_time),
     });
-    of_server.into_iter().chain(has_next_hop.then_some(FAILOVER_TIME)).min()
+    of_server.into_iter().chain(has_next_hop.then_some(FAILOVER_TIMEOUT)).min()
 }
 
 /// Marks the server on `hop` as possibly down, after a request has had no response.

@@ -15,7 +15,7 @@ use crate::procedure::emergency::EmergencyNotification;
 use crate::procedure::group_call::too_many_calls;
 use crate::procedure::invitation::Invitation;
 use crate::procedure::party::Party;
-use crate::procedure::private_call::{terminate, terminating_clause};
+use crate::procedure::private_call::{find_callee_targets, terminating_clause};
 use crate::procedure::refusal::{Refusal, no_such_function};
 use crate::procedure::request::claims_focus;
 use crate::procedure::sdp::read_first_sdp;
@@ -32,7 +32,7 @@ use crate::wire::xml::info::Info;
 const INSTANCE: &str = "+sip.instance";
 
 /// Admits an INVITE from the controlling function of another server.
-pub fn terminate_for_partner(
+pub fn admit_terminating_invite(
     peer_request: PeerRequest<'_>,
     context: &RequestContext<'_>,
 ) -> Result<B2buaPlan, Refusal> {
@@ -47,7 +47,7 @@ pub fn terminate_for_partner(
     let offer = read_first_sdp(service, request.sdp.as_ref(), context.settings)
         .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, clause, error))?;
     let passed_on = Content::new()
-        .headers(Name::AcceptContact, message.list(Name::AcceptContact).filter(|wish| instance_in(wish).is_none()))
+        .headers(Name::AcceptContact, message.list(Name::AcceptContact).filter(|value| instance_in(value).is_none()))
         .copy(Name::RejectContact, message)
         .copy(Name::PAssertedIdentity, message)
         .copy(Name::ResourcePriority, message)
@@ -61,7 +61,7 @@ pub fn terminate_for_partner(
     };
     let (party, devices, seat) = match traffic {
         Some(Traffic::PrivateCalls) => {
-            terminate(&invitation, context).map(|(party, devices)| (party, devices, None))?
+            find_callee_targets(&invitation, context).map(|(party, devices)| (party, devices, None))?
         }
         _ => find_member(&invitation, message, traffic, request.claimed_urgency, context)?,
     };
@@ -83,7 +83,7 @@ pub fn deliver_for_partner(peer_request: PeerRequest<'_>, context: &RequestConte
     // The calling group may be an ad hoc group, or the other party of a private alert. Then no device is affiliated.
     let affiliated = named.is_none().then(|| each_device_of(user, service, info.calling_group.as_ref(), context));
     let devices = affiliated.filter(|devices| !devices.is_empty());
-    let devices = devices.unwrap_or_else(|| only(each_device_of(user, service, None, context), user, named));
+    let devices = devices.unwrap_or_else(|| only_named(each_device_of(user, service, None, context), user, named));
     let clients: Vec<Arc<str>> = devices.into_iter().map(|device| device.client).collect();
     if clients.is_empty() {
         return Err(unknown());
@@ -129,7 +129,8 @@ fn find_member(
         Refusal::coded(Status::TEMPORARILY_UNAVAILABLE, WarningCode::NO_SERVICE_SETTINGS, clause, reason)
     };
     let (user, group) = context.directory.user(callee).zip(info.calling_group.as_ref()).ok_or_else(absent)?;
-    let devices = only(each_device_of(user, service, (!is_adhoc).then_some(group), context), user, instance_of(invite));
+    let devices =
+        only_named(each_device_of(user, service, (!is_adhoc).then_some(group), context), user, instance_of(invite));
     let party = devices.first().and_then(|device| device.party(user, service)).ok_or_else(absent)?;
     if is_adhoc {
         party.require(Right::AdhocParticipation, WarningCode::MAY_NOT_TAKE_PART, clause)?;
@@ -145,7 +146,7 @@ fn find_member(
 }
 
 /// Keeps only the device that the partner has named, or all devices if the partner has named none.
-fn only(mut devices: Vec<ForkTarget>, user: &User, named: Option<&str>) -> Vec<ForkTarget> {
+fn only_named(mut devices: Vec<ForkTarget>, user: &User, named: Option<&str>) -> Vec<ForkTarget> {
     devices.retain(|device| named.is_none_or(|named| named == exported_client(&user.id, &device.client)));
     devices
 }

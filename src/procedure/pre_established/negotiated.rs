@@ -20,28 +20,29 @@ impl NegotiatedMedia {
     ///
     /// `requested` is the SDP of a REFER. Only its choice of streams, its implicit request and its media protection are
     /// used.
-    pub fn description(&self, wishes: Option<&Description>) -> Description {
+    pub fn description(&self, requested: Option<&Description>) -> Description {
         let section = |(kind, media): (Option<MediaKind>, &Media)| {
             let kind = kind.filter(|kind| self.ours.stream(*kind).is_some())?;
-            let wish = wishes.map_or(Some(media), |wishes| wishes.stream(kind))?;
+            let requested_media = requested.map_or(Some(media), |requested| requested.stream(kind))?;
             let Some(codec) = Codec::of(kind) else {
                 let mut media = media.clone();
                 media.control.header_ssrc.get_or_insert(self.epoch.ssrc(kind));
                 // A REFER has no SDP answer in which the request could be granted.
-                (media.control.implicit_request, media.control.granted) = (wish.control.implicit_request, false);
+                (media.control.implicit_request, media.control.granted) =
+                    (requested_media.control.implicit_request, false);
                 return Some(media);
             };
             let media =
                 media.narrowed_to(media.formats_of(codec).next()?.payload_type).with_ssrc(self.epoch.ssrc(kind));
-            Some(if wish.is_secure() == media.is_secure() {
+            Some(if requested_media.is_secure() == media.is_secure() {
                 media
             } else {
-                media.with_protocol(wish.content.fields().protocol)
+                media.with_protocol(requested_media.content.fields().protocol)
             })
         };
         let media = self.theirs.sections().map(|own| section(own).unwrap_or_else(|| own.1.refused())).collect();
         let mut description = Description { media, lines: self.theirs.lines.clone(), origin: self.theirs.origin };
-        if let Some(message) = wishes.and_then(Description::key_message) {
+        if let Some(message) = requested.and_then(Description::key_message) {
             description.set_key_message(&message);
         }
         description
@@ -59,11 +60,11 @@ impl NegotiatedMedia {
 }
 
 /// Copies into our SDP of the session the changes that a call has made to the streams which the call uses.
-pub fn merge(ours: &mut Description, calls: &Description) {
-    for (ours, calls) in ours.media.iter_mut().zip(&calls.media).filter(|(_, calls)| calls.address.is_some()) {
+pub fn merge(ours: &mut Description, of_call: &Description) {
+    for (ours, of_call) in ours.media.iter_mut().zip(&of_call.media).filter(|(_, of_call)| of_call.address.is_some()) {
         match ours.kind {
-            Some(MediaKind::Control) => ours.control.implicit_request = calls.control.implicit_request,
-            _ => *ours = calls.clone(),
+            Some(MediaKind::Control) => ours.control.implicit_request = of_call.control.implicit_request,
+            _ => *ours = of_call.clone(),
         }
     }
 }

@@ -5,7 +5,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::terminating::terminate;
+use super::terminating::find_callee_targets;
 use crate::directory::Raised;
 use crate::procedure::admitted::{Admitted, Plan, PrivateCallPlan};
 use crate::procedure::affiliation::resolve_callee;
@@ -89,7 +89,7 @@ fn invite_callee(
 
     // Step 4: address the terminating participating function of the callee, in a partner or in this node. If an
     // emergency call cannot reach its callee, the callee is told of the emergency by MESSAGE.
-    let (callee, devices) = terminate(&invitation, context)
+    let (callee, devices) = find_callee_targets(&invitation, context)
         .inspect_err(|_| effects.to_repeat.extend(invitation.emergency.is_some().then(|| invitation.callee.clone())))?;
 
     // Step 5: copy P-Asserted-Identity. The headers that the invitation passes on have the header already.
@@ -118,9 +118,9 @@ fn apply_emergency(
     effects: &mut Effects,
 ) -> Result<(), Refusal> {
     let (service, called_alias) = (invitation.service, invitation.info.called_alias.as_ref());
-    let case = EmergencyAuthorisation::new(service, Scope::Private, caller, &invitation.callee);
-    let case = EmergencyAuthorisation { called_alias, ..case };
-    let EmergencyDecision { granted, partial_refusal } = case.judge(claim, Urgency::Normal, context)?;
+    let authorisation = EmergencyAuthorisation::new(service, Scope::Private, caller, &invitation.callee);
+    let authorisation = EmergencyAuthorisation { called_alias, ..authorisation };
+    let EmergencyDecision { granted, partial_refusal } = authorisation.judge(claim, Urgency::Normal, context)?;
     // An emergency towards an unknown user could never be cancelled, so none is recorded. The terminating function is
     // about to refuse that call.
     if granted.is_some() && context.directory.user_or_visitor(&invitation.callee).is_none() {
@@ -131,10 +131,10 @@ fn apply_emergency(
         request_id: invitation.info.callout.request_id,
         ..Details::default()
     };
-    let notification = granted.map(|claim| case.enact(claim, details, context, effects).0);
+    let notification = granted.map(|claim| authorisation.enact(claim, details, context, effects).0);
     let is_callers = |raised: &Arc<Raised>| raised.alarm == Alarm::Emergency && raised.user == caller.user.id;
     let passed_on = std::mem::take(&mut invitation.passed_on);
-    let Some(raised) = case.standing(context).into_iter().find(is_callers) else {
+    let Some(raised) = authorisation.standing(context).into_iter().find(is_callers) else {
         invitation.passed_on = passed_on.headers(Name::ResourcePriority, &invitation.resource_priority);
         return check_resource_priority(service, &invitation.resource_priority, Urgency::Normal, context.settings);
     };

@@ -24,4 +24,4 @@ pub use self::originating_refer::{ReferredPrivateCall, admit_private_refer};
 pub use self::originating_steps::{
     check_required_priority, no_port, originating_clause, refer_clause, refer_step, send_to_controlling_function,
 };
-pub use self::terminating::{terminate, terminating_clause};
+pub use self::terminating::{find_callee_targets, terminating_clause};

@@ -8,7 +8,7 @@ use crate::procedure::interconnect::{find_partner, reach_partner};
 use crate::procedure::invitation::Invitation;
 use crate::procedure::party::Party;
 use crate::procedure::refusal::{Clause, Refusal, forbidden};
-use crate::procedure::targets::{ForkTarget, devices_of};
+use crate::procedure::targets::{ForkTarget, private_call_targets};
 use crate::sip::Rejection;
 use crate::wire::rights::Right;
 use crate::wire::service::Service;
@@ -16,7 +16,10 @@ use crate::wire::sip::Status;
 use crate::wire::warning::WarningCode;
 
 /// Checks that the callee can take the call. Returns the callee and the devices to invite.
-pub fn terminate(invitation: &Invitation, context: &RequestContext<'_>) -> Result<(Party, Vec<ForkTarget>), Refusal> {
+pub fn find_callee_targets(
+    invitation: &Invitation,
+    context: &RequestContext<'_>,
+) -> Result<(Party, Vec<ForkTarget>), Refusal> {
     let clause = terminating_clause(invitation.service);
 
     // If a partner serves the callee, that partner carries this clause out.
@@ -91,12 +94,14 @@ fn find_devices(invitation: &Invitation, context: &RequestContext<'_>) -> Result
     };
     let user = context.directory.user(callee).ok_or_else(|| no_binding("is not a user"))?;
     // The call goes to the designated device if that device is available, and otherwise to all (TS 23.281 7.2.2).
-    let designated =
-        user.designated_client.as_deref().map(|id| devices_of(user, *service, |client| client == id, context));
+    let designated = user
+        .designated_client
+        .as_deref()
+        .map(|id| private_call_targets(user, *service, |client| client == id, context));
     let mut devices = designated.unwrap_or_default();
-    devices.iter_mut().for_each(ForkTarget::single_out);
+    devices.iter_mut().for_each(ForkTarget::select_by_instance);
     if devices.is_empty() {
-        devices = devices_of(user, *service, |_| true, context);
+        devices = private_call_targets(user, *service, |_| true, context);
     }
     let first = devices.first().ok_or_else(|| {
         if context.directory.bindings.of(callee, context.now).iter().any(|binding| binding.service == *service) {

@@ -17,7 +17,7 @@ use crate::wire::sip::{Name, Status};
 
 /// Why a request is challenged.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Nonce {
+enum ChallengeCause {
     Missing,
     Stale,
 }
@@ -31,7 +31,7 @@ pub fn identify_sender(request: &Incoming, context: &mut RequestContext<'_>) -> 
     if is_trusted && message.header(Name::PAssertedIdentity).is_some() {
         return Ok(Sender::Asserted);
     }
-    let claimed = message.uri_in(Name::From).and_then(|uri| claimant(&uri.parse().ok()?, context));
+    let claimed = message.uri_in(Name::From).and_then(|uri| user_with_password(&uri.parse().ok()?, context));
     if is_trusted && claimed.is_none() {
         return Ok(Sender::Asserted);
     }
@@ -39,7 +39,7 @@ pub fn identify_sender(request: &Incoming, context: &mut RequestContext<'_>) -> 
 }
 
 /// Finds the user of this server who has a password and whose public user identity or MC ID is `identity`.
-pub fn claimant(identity: &Identity, context: &RequestContext<'_>) -> Option<Arc<User>> {
+pub fn user_with_password(identity: &Identity, context: &RequestContext<'_>) -> Option<Arc<User>> {
     context
         .directory
         .owner_of(identity)
@@ -75,7 +75,7 @@ pub fn authenticate(
             && context.settings.digest_algorithms.contains(&credentials.challenge.algorithm)
     };
     let Some(credentials) = message.headers(Name::Authorization).filter_map(Credentials::parse).find(is_for_us) else {
-        return Err(Refusal::routine(challenge(request, Nonce::Missing, context), clause));
+        return Err(Refusal::routine(challenge(request, ChallengeCause::Missing, context), clause));
     };
     let user = claimed.filter(|user| is_name_of(user, &credentials.name));
     let known = user.as_ref().and_then(|user| Some((&user.id, user.password.as_ref()?)));
@@ -95,10 +95,13 @@ pub fn authenticate(
                 context.proven = Some(user.id.clone());
                 return Ok(user);
             }
-            (Err(Denial::Stale), _) => return Err(Refusal::routine(challenge(request, Nonce::Stale, context), clause)),
-            (Err(Denial::Replayed), _) => {
-                (challenge(request, Nonce::Stale, context), format!("the digest of {name} has been used before"))
+            (Err(Denial::Stale), _) => {
+                return Err(Refusal::routine(challenge(request, ChallengeCause::Stale, context), clause));
             }
+            (Err(Denial::Replayed), _) => (
+                challenge(request, ChallengeCause::Stale, context),
+                format!("the digest of {name} has been used before"),
+            ),
             (Err(Denial::Wait(time)), _) => {
                 let rejection = Rejection::because(Status::SERVICE_UNAVAILABLE, "too many wrong passwords");
                 (
@@ -115,7 +118,7 @@ pub fn authenticate(
     Err(Refusal::new(rejection, clause, reason))
 }
 
-fn challenge(request: &Incoming, theirs: Nonce, context: &mut RequestContext<'_>) -> Rejection {
+fn challenge(request: &Incoming, cause: ChallengeCause, context: &mut RequestContext<'_>) -> Rejection {
     let nonce = context.directory.guard.nonce(context.now, context.random.random(), request.source.remote.ip());
     let challenge = |algorithm| Challenge {
         realm: context.settings.domain.clone(),
@@ -123,7 +126,7 @@ fn challenge(request: &Incoming, theirs: Nonce, context: &mut RequestContext<'_>
         opaque: None,
         algorithm,
         has_qop: true,
-        is_stale: theirs == Nonce::Stale,
+        is_stale: cause == ChallengeCause::Stale,
     };
     Rejection::new(Status::UNAUTHORIZED)
         .headers(Name::WwwAuthenticate, context.settings.digest_algorithms.iter().copied().map(challenge))

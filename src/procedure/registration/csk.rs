@@ -7,7 +7,7 @@ use crate::directory::{Binding, Reach, User};
 use crate::procedure::context::{RequestContext, Uploaded};
 use crate::procedure::interconnect::partner_function;
 use crate::procedure::refusal::{Clause, Refusal, partners_only};
-use crate::procedure::request::{addressed_function, check_role};
+use crate::procedure::request::{addressed_function, check_serves_clients};
 use crate::security::hop::{HopKey, Shield};
 use crate::security::key::KeyId;
 use crate::security::mikey::MikeyError;
@@ -28,12 +28,15 @@ pub fn unprotect_request(request: &mut Incoming, context: &RequestContext<'_>) -
     if partner_function(request, context).is_some() {
         request.shield =
             context.directory.partners.server(request.source.server.ok_or_else(partners_only)?).shield.clone();
-        return request.shield.open(&mut request.message).map_err(|breach| breached(request, &breach));
+        return request.shield.open(&mut request.message).map_err(|error| protection_failure(request, &error));
     }
-    check_role(context)?;
+    check_serves_clients(context)?;
     let switches = context.settings.protection.switches;
-    request.shield = shield_for(request, context);
-    request.shield.open_demanding(&mut request.message, switches).map_err(|breach| breached(request, &breach))?;
+    request.shield = security_context_for_request(request, context);
+    request
+        .shield
+        .open_demanding(&mut request.message, switches)
+        .map_err(|error| protection_failure(request, &error))?;
     match switches.any() && request.shield == Shield::default() {
         true => Err(Refusal::coded(
             Status::NOT_FOUND,
@@ -51,13 +54,13 @@ pub fn unprotect_and_take_key(request: &mut Incoming, context: &RequestContext<'
     if request.message.method() != Method::Register {
         return unprotect_request(request, context);
     }
-    request.shield = shield_for(request, context);
+    request.shield = security_context_for_request(request, context);
     Ok(())
 }
 
 /// The security context for requests to a device. Returns `None` if the device needs a key and has none, in which case
 /// nothing may be sent to the device.
-pub fn shield_of(user: &User, binding: Option<&Binding>, context: &RequestContext<'_>) -> Option<Shield> {
+pub fn security_context_of(user: &User, binding: Option<&Binding>, context: &RequestContext<'_>) -> Option<Shield> {
     if !context.settings.protection.has_keys {
         return Some(Shield::default());
     }
@@ -67,25 +70,25 @@ pub fn shield_of(user: &User, binding: Option<&Binding>, context: &RequestContex
 }
 
 /// Verifies and decrypts the bodies of a client's REGISTER, which may use one key for each service.
-pub fn open_registered(
+pub fn unprotect_register_bodies(
     request: &Incoming,
     parts: Vec<Part>,
     context: &RequestContext<'_>,
 ) -> Result<Vec<Opened>, Refusal> {
     let shield = match &context.uploads[..] {
         [] => {
-            let keys = shields_of_sender(request, context).into_iter().filter_map(|(shield, _)| shield.key());
+            let keys = security_contexts_of_sender(request, context).into_iter().filter_map(|(shield, _)| shield.key());
             let is_named = |key: &Arc<HopKey>| parts.iter().any(|part| key.is_named_in(&part.content));
-            shield_over(keys.filter(is_named), context)
+            security_context_with(keys.filter(is_named), context)
         }
-        uploads => shield_over(uploads.iter().map(|upload| upload.key.clone()), context),
+        uploads => security_context_with(uploads.iter().map(|upload| upload.key.clone()), context),
     };
-    shield.open_parts(parts, context.settings.protection.switches).map_err(|breach| breached(request, &breach))
+    shield.open_parts(parts, context.settings.protection.switches).map_err(|error| protection_failure(request, &error))
 }
 
 /// Checks and returns the key that a binding is to have after a request that is protected with the key `named`. `None`
 /// means that the binding keeps its present key.
-pub fn key_for(
+pub fn check_key_for_binding(
     user: &User,
     service: Service,
     named: Option<KeyId>,
@@ -109,14 +112,14 @@ pub fn key_for(
 }
 
 /// Gives the key of a request to the binding of a device. Calls in progress switch to the new key too.
-pub fn take_key(
+pub fn assign_key(
     user: &User,
     service: Service,
     client: &str,
     named: Option<KeyId>,
     context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
-    let Some(key) = key_for(user, service, named, context)? else { return Ok(()) };
+    let Some(key) = check_key_for_binding(user, service, named, context)? else { return Ok(()) };
     let upload = upload_named(named, context);
     if let Some(upload) = upload {
         let mut used = context.directory.used_uploads.lock().unwrap_or_else(PoisonError::into_inner);
@@ -129,7 +132,7 @@ pub fn take_key(
         for binding in bindings.iter_mut().filter(|binding| (binding.service, &*binding.client_id) == (service, client))
         {
             match binding.shield.key() {
-                None => binding.shield = shield_for_binding(user, service, client, key.clone(), context),
+                None => binding.shield = security_context_for_binding(user, service, client, key.clone(), context),
                 // This is a late request under the former key of the binding.
                 Some(_) if upload.is_none() && binding.shield.key_named(key.key.id).is_some() => {}
                 Some(_) => binding.shield.switch_to(key.clone()),
@@ -141,7 +144,7 @@ pub fn take_key(
 
 /// The security context for a binding that has none. If a call of the device still uses an earlier context, that
 /// context gets the key and is used again.
-fn shield_for_binding(
+fn security_context_for_binding(
     user: &User,
     service: Service,
     client: &str,
@@ -188,13 +191,13 @@ pub fn claimed_users<'a>(request: &Incoming, context: &RequestContext<'a>) -> Ve
 
 /// Selects the security context for a request. Clients choose their own key IDs, so the search covers only the keys of
 /// the claimed sender.
-fn shield_for(request: &Incoming, context: &RequestContext<'_>) -> Shield {
+fn security_context_for_request(request: &Incoming, context: &RequestContext<'_>) -> Shield {
     if !context.uploads.is_empty() || !context.settings.protection.has_keys {
-        return shield_over(context.uploads.iter().map(|upload| upload.key.clone()), context);
+        return security_context_with(context.uploads.iter().map(|upload| upload.key.clone()), context);
     }
     let named = key_named_in(request.message.body());
     let service = addressed_function(request, context.settings).map(|(service, _)| service);
-    let fit = |(shield, binding): &(Shield, Option<Binding>)| {
+    let rank = |(shield, binding): &(Shield, Option<Binding>)| {
         let hop = match binding.as_ref().map(|binding| &binding.reach) {
             Some(Reach::Registered(registration)) => Some(registration.hop.remote),
             _ => None,
@@ -203,10 +206,14 @@ fn shield_for(request: &Incoming, context: &RequestContext<'_>) -> Shield {
         let is_for_service = binding.as_ref().is_none_or(|binding| Some(binding.service) == service);
         (is_named, is_for_service, hop == Some(request.source.remote))
     };
-    shields_of_sender(request, context).into_iter().max_by_key(fit).map(|(shield, _)| shield).unwrap_or_default()
+    security_contexts_of_sender(request, context)
+        .into_iter()
+        .max_by_key(rank)
+        .map(|(shield, _)| shield)
+        .unwrap_or_default()
 }
 
-fn shields_of_sender(request: &Incoming, context: &RequestContext<'_>) -> Vec<(Shield, Option<Binding>)> {
+fn security_contexts_of_sender(request: &Incoming, context: &RequestContext<'_>) -> Vec<(Shield, Option<Binding>)> {
     let mut shields = Vec::new();
     for user in claimed_users(request, context) {
         shields.extend(context.directory.shields.get(&user.id).map(|shield| (shield.clone(), None)));
@@ -218,7 +225,7 @@ fn shields_of_sender(request: &Incoming, context: &RequestContext<'_>) -> Vec<(S
 }
 
 /// A security context for one request, with up to two keys.
-fn shield_over(mut keys: impl Iterator<Item = Arc<HopKey>>, context: &RequestContext<'_>) -> Shield {
+fn security_context_with(mut keys: impl Iterator<Item = Arc<HopKey>>, context: &RequestContext<'_>) -> Shield {
     let Some(first) = keys.next() else { return Shield::default() };
     let shield = Shield::new(context.settings.protection.switches, first.clone());
     if let Some(second) = keys.find(|other| !Arc::ptr_eq(other, &first)) {
@@ -232,13 +239,13 @@ fn upload_named<'a>(named: Option<KeyId>, context: &'a RequestContext<'_>) -> Op
     context.uploads.iter().find(|upload| Some(upload.key.key.id) == named).or(context.uploads.first())
 }
 
-fn breached(request: &Incoming, breach: &Breach) -> Refusal {
-    Refusal::coded(Status::FORBIDDEN, breach.code(), clause(request), breach)
+fn protection_failure(request: &Incoming, error: &Breach) -> Refusal {
+    Refusal::coded(Status::FORBIDDEN, error.code(), clause(request), error)
 }
 
 /// The ID of the key that has protected the info body of a service.
 pub fn key_of_info(bodies: &[Opened], service: Service) -> Option<KeyId> {
-    bodies.iter().find(|opened| Info::is_in(&opened.part, service))?.key
+    bodies.iter().find(|body| Info::is_in(&body.part, service))?.key
 }
 
 fn clause(request: &Incoming) -> Clause {

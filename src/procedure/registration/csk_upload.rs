@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use foldhash::HashMap;
 
-use super::authentication::{authenticate, claimant, identify_sender};
+use super::authentication::{authenticate, identify_sender, user_with_password};
 use super::csk::{UPLOAD_CLAUSE, claimed_identities, claimed_users, refused_key};
 use super::service_authorisation::{address_of_record, is_third_party};
 use super::third_party::client_register;
@@ -31,14 +31,14 @@ use crate::wire::sip::{Method, Name, Status};
 use crate::wire::xml::poc_settings;
 
 /// This limit keeps one user from filling the queue.
-const MAX_WAITING_OF_ONE_SENDER: u32 = 4;
+const MAX_PENDING_PER_SENDER: u32 = 4;
 
 /// The I_MESSAGEs of one request: at most one for each service.
 pub struct Upload {
     /// The user whom the request has authenticated. The result is kept because a digest is valid only once.
     pub proven: Option<Identity>,
     messages: Vec<(Bytes, Fingerprint)>,
-    opened: Vec<Result<(Identity, Key), MikeyError>>,
+    decrypted: Vec<Result<(Identity, Key), MikeyError>>,
     _permit: Permit,
 }
 
@@ -74,7 +74,9 @@ pub fn find_upload(request: &Incoming, context: &mut RequestContext<'_>) -> Resu
     }
     match request.message.method() {
         Method::Register if is_third_party(request, context) => {}
-        Method::Register => _ = authenticate(request, claimant(&address_of_record(request)?, context), context)?,
+        Method::Register => {
+            _ = authenticate(request, user_with_password(&address_of_record(request)?, context), context)?
+        }
         _ => _ = identify_sender(request, context)?,
     }
     if !context.settings.protection.has_keys {
@@ -88,23 +90,24 @@ pub fn find_upload(request: &Incoming, context: &mut RequestContext<'_>) -> Resu
     let messages = screened.collect::<Result<Vec<_>, _>>().map_err(refused_key)?;
     // If a client uploads the same key for both services, the key is decrypted only once.
     let known: Option<Vec<_>> =
-        messages.iter().map(|(_, fingerprint)| held(request, *fingerprint, context).map(Ok)).collect();
+        messages.iter().map(|(_, fingerprint)| known_key(request, *fingerprint, context).map(Ok)).collect();
     let sender = claimed_identities(request, context).into_iter().next();
     let permit =
-        sender.and_then(|sender| context.directory.waiting_uploads.acquire(&sender, Some(MAX_WAITING_OF_ONE_SENDER)));
+        sender.and_then(|sender| context.directory.waiting_uploads.acquire(&sender, Some(MAX_PENDING_PER_SENDER)));
     let _permit = permit.ok_or_else(|| too_busy("its sender has too many keys waiting to be opened"))?;
-    Ok(Some(Upload { proven: context.proven.clone(), messages, opened: known.unwrap_or_default(), _permit }))
+    Ok(Some(Upload { proven: context.proven.clone(), messages, decrypted: known.unwrap_or_default(), _permit }))
 }
 
 /// Puts the keys of a decrypted upload into the context.
 pub fn receive_upload(upload: Upload, context: &mut RequestContext<'_>) -> Result<(), Refusal> {
     context.proven = upload.proven;
-    for ((_, fingerprint), opened) in upload.messages.into_iter().zip(upload.opened) {
-        let (user, key) = opened.map_err(refused_key)?;
+    for ((_, fingerprint), decrypted) in upload.messages.into_iter().zip(upload.decrypted) {
+        let (user, key) = decrypted.map_err(refused_key)?;
         // A key that is uploaded again must keep its SRTCP index counter.
         let own = context.directory.bindings.of(&user, context.now);
-        let held = own.iter().filter_map(|binding| binding.shield.key_named(key.id)).find(|held| held.key == key);
-        let key = held.unwrap_or_else(|| {
+        let known_key =
+            own.iter().filter_map(|binding| binding.shield.key_named(key.id)).find(|known_key| known_key.key == key);
+        let key = known_key.unwrap_or_else(|| {
             let indexes = Indexes::random(End::Server, context.random);
             HopKey::new(key, user.as_str(), End::Server, Origin::Uploaded(fingerprint), indexes)
         });
@@ -114,22 +117,25 @@ pub fn receive_upload(upload: Upload, context: &mut RequestContext<'_>) -> Resul
 }
 
 /// The key that a binding of the sender has from an earlier upload of the same I_MESSAGE.
-fn held(request: &Incoming, message: Fingerprint, context: &RequestContext<'_>) -> Option<(Identity, Key)> {
+fn known_key(request: &Incoming, message: Fingerprint, context: &RequestContext<'_>) -> Option<(Identity, Key)> {
     claimed_users(request, context).into_iter().find_map(|user| {
         let mut keys =
             context.directory.bindings.of(&user.id, context.now).into_iter().filter_map(|binding| binding.shield.key());
-        keys.find(|held| held.origin == Origin::Uploaded(message)).map(|held| (user.id.clone(), held.key.clone()))
+        keys.find(|known_key| known_key.origin == Origin::Uploaded(message))
+            .map(|known_key| (user.id.clone(), known_key.key.clone()))
     })
 }
 
 impl Upload {
     pub fn is_opened(&self) -> bool {
-        !self.opened.is_empty()
+        !self.decrypted.is_empty()
     }
 
     /// Whether decryption has failed for lack of a key set or a certificate, which newer key files might provide.
     pub fn has_lacked_keys(&self) -> bool {
-        self.opened.iter().any(|opened| matches!(opened, Err(MikeyError::NoKeySet(_) | MikeyError::NoCertificate(_))))
+        self.decrypted
+            .iter()
+            .any(|decrypted| matches!(decrypted, Err(MikeyError::NoKeySet(_) | MikeyError::NoCertificate(_))))
     }
 
     /// Verifies and decrypts the I_MESSAGEs. This is the slow step, which runs on a worker thread.
@@ -144,7 +150,7 @@ impl Upload {
             let user = user.ok_or(MikeyError::Initiator)?;
             ring.unwrap(&signed, Some(user.as_str()), &settings.protection.identity).map(|key| (user, key))
         };
-        self.opened = self.messages.iter().map(|(bytes, _)| open(bytes)).collect();
+        self.decrypted = self.messages.iter().map(|(bytes, _)| open(bytes)).collect();
     }
 }
 

@@ -6,8 +6,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::authentication::{authenticate, claimant};
-use super::csk::{key_for, key_of_info, open_registered, take_key};
+use super::authentication::{authenticate, user_with_password};
+use super::csk::{assign_key, check_key_for_binding, key_of_info, unprotect_register_bodies};
 use super::service_authorisation::{address_of_record, bind, check_binding};
 use crate::directory::{Binding, Reach, Registration, User};
 use crate::procedure::accepted::Accepted;
@@ -19,9 +19,9 @@ use crate::wire::multipart;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Name, NameAddr, Status, Uri, seconds};
 
-const SHORTEST: Duration = Duration::from_secs(60);
+const MIN_EXPIRES: Duration = Duration::from_secs(60);
 
-const LONGEST: Duration = Duration::from_secs(3600);
+const MAX_EXPIRES: Duration = Duration::from_secs(3600);
 
 /// The limit on the size of Contact and Path together, in bytes.
 const MAX_ADDRESS_SIZE: usize = 4096;
@@ -29,7 +29,7 @@ const MAX_ADDRESS_SIZE: usize = 4096;
 const CLAUSE: Clause = Clause::sip("10.3");
 
 /// The change that one Contact of a REGISTER asks for.
-enum Wish<'a> {
+enum ContactAction<'a> {
     RemoveAll,
     Remove(NameAddr<'a>),
     Register { contact: NameAddr<'a>, source: SocketAddr, bindings: Vec<Binding> },
@@ -38,30 +38,30 @@ enum Wish<'a> {
 /// Handles a REGISTER that a client sends directly to this server.
 pub fn register(request: &Incoming, context: &mut RequestContext<'_>) -> Result<Accepted, Refusal> {
     let message = &request.message;
-    let claimed = claimant(&address_of_record(request)?, context);
+    let claimed = user_with_password(&address_of_record(request)?, context);
     let user = authenticate(request, claimed, context)?;
     if message.headers(Name::Contact).chain(message.headers(Name::Path)).map(str::len).sum::<usize>() > MAX_ADDRESS_SIZE
     {
         return Err(Refusal::malformed(format_args!("Contact and Path are longer than {MAX_ADDRESS_SIZE} bytes")));
     }
-    let wishes = message.list(Name::Contact).map(|value| read_contact(request, &user, value, context));
-    let wishes = wishes.collect::<Result<Vec<_>, _>>()?;
-    let opened = open_for(request, &wishes, context)?;
-    rehearse(&user, &wishes, &opened, context)?;
+    let actions = message.list(Name::Contact).map(|value| read_contact(request, &user, value, context));
+    let actions = actions.collect::<Result<Vec<_>, _>>()?;
+    let bodies = unprotect_bodies(request, &actions, context)?;
+    check_actions(&user, &actions, &bodies, context)?;
 
-    let is_outbound = wishes.iter().any(Wish::has_reg_id) && message.lists(Name::Supported, "outbound");
-    let what = match wishes.last() {
+    let is_outbound = actions.iter().any(ContactAction::has_reg_id) && message.lists(Name::Supported, "outbound");
+    let what = match actions.last() {
         None => "has asked for its registrations",
-        Some(Wish::RemoveAll) => "has logged all its devices off",
-        Some(Wish::Remove(_)) => "has logged off",
-        Some(Wish::Register { .. }) => "has registered",
+        Some(ContactAction::RemoveAll) => "has logged all its devices off",
+        Some(ContactAction::Remove(_)) => "has logged off",
+        Some(ContactAction::Register { .. }) => "has registered",
     };
     let mut changed = vec![user.id.clone()];
-    for wish in &wishes {
-        context.directory.bindings.change(&user.id, context.now, |bindings| bindings.retain(|it| !wish.removes(it)));
-        for binding in wish.bindings() {
+    for action in &actions {
+        context.directory.bindings.change(&user.id, context.now, |bindings| bindings.retain(|it| !action.removes(it)));
+        for binding in action.bindings() {
             changed.extend(bind(&user, binding.clone(), CLAUSE, context)?);
-            take_key(&user, binding.service, &binding.client_id, key_of_info(&opened, binding.service), context)?;
+            assign_key(&user, binding.service, &binding.client_id, key_of_info(&bodies, binding.service), context)?;
         }
     }
     changed.dedup();
@@ -80,20 +80,21 @@ fn read_contact<'a>(
     user: &User,
     value: &'a str,
     context: &RequestContext<'_>,
-) -> Result<Wish<'a>, Refusal> {
+) -> Result<ContactAction<'a>, Refusal> {
     let message = &request.message;
     let wanted = message.seconds_in(Name::Expires);
     if value == "*" && wanted == Some(Duration::ZERO) && message.list(Name::Contact).count() == 1 {
-        return Ok(Wish::RemoveAll);
+        return Ok(ContactAction::RemoveAll);
     }
     let contact = NameAddr::parse(value).filter(|contact| Uri::parse(contact.uri).is_some());
     let contact = contact.ok_or_else(|| Refusal::malformed("the Contact header is malformed"))?;
-    let time = contact.parameters.get("expires").and_then(seconds).or(wanted).unwrap_or(LONGEST).min(LONGEST);
-    if time.is_zero() {
-        return Ok(Wish::Remove(contact));
+    let expires =
+        contact.parameters.get("expires").and_then(seconds).or(wanted).unwrap_or(MAX_EXPIRES).min(MAX_EXPIRES);
+    if expires.is_zero() {
+        return Ok(ContactAction::Remove(contact));
     }
-    if time < SHORTEST {
-        let rejection = Rejection::new(Status::INTERVAL_TOO_BRIEF).header(Name::MinExpires, SHORTEST.as_secs());
+    if expires < MIN_EXPIRES {
+        let rejection = Rejection::new(Status::INTERVAL_TOO_BRIEF).header(Name::MinExpires, MIN_EXPIRES.as_secs());
         return Err(Refusal::new(rejection, CLAUSE, format_args!("{} has asked for less than a minute", user.id)));
     }
     let path: Vec<_> = message.list(Name::Path).map(str::to_owned).collect();
@@ -110,30 +111,40 @@ fn read_contact<'a>(
     let names_none = !Service::ALL.iter().any(names);
     let is_wanted = |service: &Service| (names_none || names(service)) && user.profile(*service, None).is_some();
     let bindings = Service::ALL.into_iter().filter(is_wanted).map(|service| {
-        Binding::new(service, client_id.clone(), user.public_identity.clone(), reach.clone(), context.now + time)
+        Binding::new(service, client_id.clone(), user.public_identity.clone(), reach.clone(), context.now + expires)
     });
-    Ok(Wish::Register { contact, source: hop.remote, bindings: bindings.collect() })
+    Ok(ContactAction::Register { contact, source: hop.remote, bindings: bindings.collect() })
 }
 
 /// Decrypts the bodies of a REGISTER that uploads keys. The bodies show which key is for which service.
-fn open_for(request: &Incoming, wishes: &[Wish<'_>], context: &RequestContext<'_>) -> Result<Vec<Opened>, Refusal> {
-    let devices = wishes.iter().filter(|wish| matches!(wish, Wish::Register { .. })).count();
+fn unprotect_bodies(
+    request: &Incoming,
+    actions: &[ContactAction<'_>],
+    context: &RequestContext<'_>,
+) -> Result<Vec<Opened>, Refusal> {
+    let devices = actions.iter().filter(|action| matches!(action, ContactAction::Register { .. })).count();
     if context.uploads.is_empty() || devices == 0 {
         return Ok(Vec::new());
     }
     if devices > 1 {
         return Err(Refusal::malformed("a REGISTER that brings a key must register one Contact"));
     }
-    multipart::parts_of(&request.message).map_or(Ok(Vec::new()), |parts| open_registered(request, parts, context))
+    multipart::parts_of(&request.message)
+        .map_or(Ok(Vec::new()), |parts| unprotect_register_bodies(request, parts, context))
 }
 
 /// Tries the changes on a copy of the bindings, because either all bindings change or none (RFC 3261 10.3 step 7).
-fn rehearse(user: &User, wishes: &[Wish<'_>], opened: &[Opened], context: &RequestContext<'_>) -> Result<(), Refusal> {
+fn check_actions(
+    user: &User,
+    actions: &[ContactAction<'_>],
+    bodies: &[Opened],
+    context: &RequestContext<'_>,
+) -> Result<(), Refusal> {
     let mut bindings = context.directory.bindings.of(&user.id, context.now);
-    for wish in wishes {
-        bindings.retain(|known| !wish.removes(known));
-        for binding in wish.bindings() {
-            key_for(user, binding.service, key_of_info(opened, binding.service), context)?;
+    for action in actions {
+        bindings.retain(|known| !action.removes(known));
+        for binding in action.bindings() {
+            check_key_for_binding(user, binding.service, key_of_info(bodies, binding.service), context)?;
             check_binding(user, &bindings, binding, CLAUSE, context)?;
             bindings.retain(|known| (known.service, &known.client_id) != (binding.service, &binding.client_id));
             bindings.push(binding.clone());
@@ -150,7 +161,7 @@ fn contacts_of(user: &User, context: &RequestContext<'_>) -> BTreeSet<String> {
     context.directory.bindings.of(&user.id, context.now).into_iter().filter_map(contact).collect()
 }
 
-impl Wish<'_> {
+impl ContactAction<'_> {
     fn removes(&self, known: &Binding) -> bool {
         let Reach::Registered(registration) = &known.reach else { return false };
         match *self {

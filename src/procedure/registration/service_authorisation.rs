@@ -23,7 +23,7 @@ use crate::wire::xml::presence::Topic;
 pub const MAX_CLIENT_ID_LENGTH: usize = 512;
 
 /// The user whom a valid access token names, and the time at which the token expires.
-pub struct Authorised {
+pub struct AuthorisedUser {
     pub(super) user: Arc<User>,
     pub(super) until: Moment,
 }
@@ -112,7 +112,7 @@ pub fn authorise(
     token: &str,
     clause: Clause,
     context: &RequestContext<'_>,
-) -> Result<Authorised, Refusal> {
+) -> Result<AuthorisedUser, Refusal> {
     let failed = |reason| Refusal::coded(Status::FORBIDDEN, WarningCode::AUTHORISATION_FAILED, clause, reason);
     let grant =
         match context.directory.keys.current().verify(token, service, &context.settings.tokens, context.unix_time) {
@@ -132,7 +132,7 @@ pub fn authorise(
         .user(&grant.user)
         .filter(|user| user.profile(service, None).is_some() && context.directory.partners.home_of(&user.id).is_none());
     let user = user.ok_or_else(|| failed(format!("{} is not a user of {service}", grant.user)))?;
-    Ok(Authorised { user: user.clone(), until: context.now + grant.time_left })
+    Ok(AuthorisedUser { user: user.clone(), until: context.now + grant.time_left })
 }
 
 /// Checks that the user may have the binding `new` in addition to `bindings`.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use rand::RngExt;
 
 use super::authentication::identify_sender;
-use super::csk::{key_for, take_key};
+use super::csk::{assign_key, check_key_for_binding};
 use super::service_authorisation::{authorise, bind, bindings_to, multiple_devices};
 use crate::directory::{Binding, Published, Reach, User};
 use crate::procedure::accepted::Accepted;
@@ -26,7 +26,7 @@ use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::poc_settings::{self, PocSettings};
 
-const DEFAULT_TIME: Duration = Duration::from_secs(3600);
+const DEFAULT_EXPIRES: Duration = Duration::from_secs(3600);
 
 /// The contents of a PUBLISH of service settings.
 struct Publication<'a> {
@@ -36,29 +36,33 @@ struct Publication<'a> {
     public_identities: Vec<Identity>,
     info: Info,
     settings: Option<PocSettings>,
-    time: Duration,
+    expires: Duration,
 }
 
 pub fn publish_settings(request: &Incoming, context: &mut RequestContext<'_>) -> Result<Accepted, Refusal> {
     let publication = read_publication(request, context)?;
-    let Publication { service, time, .. } = publication;
-    let mut changed = match publication.info.access_token.as_deref().filter(|_| !time.is_zero()) {
+    let Publication { service, expires, .. } = publication;
+    let mut changed = match publication.info.access_token.as_deref().filter(|_| !expires.is_zero()) {
         Some(token) => bind_by_token(&publication, token, context)?,
         None => Vec::new(),
     };
     let (user, binding) = find_publisher(&publication, context)?;
-    if !time.is_zero() {
-        take_key(&user, service, &binding.client_id, publication.key(), context)?;
+    if !expires.is_zero() {
+        assign_key(&user, service, &binding.client_id, publication.key(), context)?;
     }
     let former = binding.settings(context.now);
     let (answer_mode, profile_index) = match &publication.settings {
         Some(settings) => (settings.answer_mode, settings.profile_index),
         None => former.map(|former| (former.answer_mode, former.profile_index)).unwrap_or_default(),
     };
-    let published =
-        Published { answer_mode, profile_index, entity_tag: context.random.random(), expires_at: context.now + time };
+    let published = Published {
+        answer_mode,
+        profile_index,
+        entity_tag: context.random.random(),
+        expires_at: context.now + expires,
+    };
     let is_meant = |known: &Binding| known.service == service && known.client_id == binding.client_id;
-    context.directory.bindings.change(&user.id, context.now, |bindings| match time.is_zero() {
+    context.directory.bindings.change(&user.id, context.now, |bindings| match expires.is_zero() {
         true => bindings.retain(|known| !is_meant(known)),
         false => bindings.iter_mut().filter(|known| is_meant(known)).for_each(|known| {
             known.settings = Some(published);
@@ -72,14 +76,14 @@ pub fn publish_settings(request: &Incoming, context: &mut RequestContext<'_>) ->
     }
 
     // The client refreshes within the granted time, so that time must not outlast the token.
-    let granted = binding.token_expires_at.map_or(time, |expiry| time.min(expiry.since(context.now)));
+    let granted = binding.token_expires_at.map_or(expires, |expiry| expires.min(expiry.since(context.now)));
     let content = Content::new()
         .header(Name::SipETag, format_args!("{:x}", published.entity_tag))
         .header(Name::Expires, granted.as_secs())
         .parts(multiple_devices(service, &user, context));
     Ok(Accepted {
         changed,
-        what: format!("{} has logged {} for {service}", user.id, if time.is_zero() { "off" } else { "on" }),
+        what: format!("{} has logged {} for {service}", user.id, if expires.is_zero() { "off" } else { "on" }),
         ..Accepted::new(content)
     })
 }
@@ -100,7 +104,7 @@ fn read_publication<'a>(request: &'a Incoming, context: &mut RequestContext<'_>)
         sender,
         info: info_among(&parts, service)?.unwrap_or_default(),
         settings: settings.map_err(|error| Refusal::malformed(format_args!("malformed poc-settings body: {error}")))?,
-        time: message.seconds_in(Name::Expires).unwrap_or(DEFAULT_TIME),
+        expires: message.seconds_in(Name::Expires).unwrap_or(DEFAULT_EXPIRES),
     })
 }
 
@@ -113,7 +117,7 @@ fn bind_by_token(
     let (service, source) = (publication.service, publication.request.source);
     let failed = |reason| Refusal::coded(Status::FORBIDDEN, WarningCode::AUTHORISATION_FAILED, clause(service), reason);
     let authorised = authorise(service, token, clause(service), context)?;
-    key_for(&authorised.user, service, publication.key(), context)?;
+    check_key_for_binding(&authorised.user, service, publication.key(), context)?;
     let public_identity = match (&publication.sender, publication.public_identities.first()) {
         // The registration with the built-in registrar has created the binding already.
         (Sender::Authenticated(user), _) if user.id == authorised.user.id => return Ok(Vec::new()),
@@ -131,7 +135,7 @@ fn bind_by_token(
         Some(known) => (known.reach, known.expires_at),
         None => (
             Reach::Core { hop: source.for_responses(&publication.request.message), is_registered: false },
-            context.now + publication.time,
+            context.now + publication.expires,
         ),
     };
     let binding = Binding::new(service, client_id.into(), public_identity.clone(), reach, until.min(authorised.until));
@@ -153,7 +157,7 @@ fn find_publisher(
         .iter()
         .filter_map(|identity| bindings_to(service, identity, context))
         .find(is_the_sender);
-    let came_this_way = |binding: &Binding| match &binding.reach {
+    let has_same_source = |binding: &Binding| match &binding.reach {
         Reach::Registered(registration) => registration.hop.remote == request.source.remote,
         _ => false,
     };
@@ -164,14 +168,14 @@ fn find_publisher(
                 .is_some_and(|settings| u64::from_str_radix(tag, 16) == Ok(settings.entity_tag))
         }),
         None => (Status::NOT_FOUND, &|binding| {
-            came_this_way(binding) || publication.client_id().is_none_or(|client_id| client_id == &*binding.client_id)
+            has_same_source(binding) || publication.client_id().is_none_or(|client_id| client_id == &*binding.client_id)
         }),
     };
     let best = |bindings: Vec<Binding>| {
         bindings
             .into_iter()
             .filter(is_meant)
-            .max_by_key(|binding| (publication.client_id() == Some(&binding.client_id), came_this_way(binding)))
+            .max_by_key(|binding| (publication.client_id() == Some(&binding.client_id), has_same_source(binding)))
     };
     let publisher = found.and_then(|(user, bindings)| Some((user.clone(), best(bindings)?)));
     publisher.ok_or_else(|| {

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use super::csk::{key_for, key_of_info, open_registered, take_key};
+use super::csk::{assign_key, check_key_for_binding, key_of_info, unprotect_register_bodies};
 use super::service_authorisation::{address_of_record, authorise, bind, bindings_to, multiple_devices};
 use crate::directory::{Binding, Reach};
 use crate::procedure::accepted::Accepted;
@@ -18,7 +18,7 @@ use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Name, Status};
 
 /// The default of RFC 3261 10.2.1.1.
-const DEFAULT_TIME: Duration = Duration::from_secs(3600);
+const DEFAULT_EXPIRES: Duration = Duration::from_secs(3600);
 
 pub fn third_party_register(request: &Incoming, context: &RequestContext<'_>) -> Result<Accepted, Refusal> {
     let (message, public_identity) = (&request.message, address_of_record(request)?);
@@ -26,15 +26,15 @@ pub fn third_party_register(request: &Incoming, context: &RequestContext<'_>) ->
     if message.tag_of_to().is_some() {
         return Err(Refusal::malformed("a third-party REGISTER has no To tag"));
     }
-    let time = message.seconds_in(Name::Expires).unwrap_or(DEFAULT_TIME);
+    let time = message.seconds_in(Name::Expires).unwrap_or(DEFAULT_EXPIRES);
     let inner = client_register(message, &public_identity)?;
     let parts = inner.as_ref().map_or(Ok(Vec::new()), multipart::parts_of).map_err(Refusal::malformed)?;
     let hop = message.uri_in(Name::Contact).map_or(request.source, |core| request.source.towards(core));
 
     let what = format!("the core has {} {public_identity}", if time.is_zero() { "deregistered" } else { "registered" });
     let mut accepted = Accepted { what, ..Accepted::new(Content::new().header(Name::Expires, time.as_secs())) };
-    let opened = match open_registered(request, parts, context) {
-        Ok(opened) => opened,
+    let bodies = match unprotect_register_bodies(request, parts, context) {
+        Ok(bodies) => bodies,
         // The device has logged off, and its key is gone. The other devices of the identity must stay registered.
         Err(_) if time.is_zero() => return Ok(accepted),
         Err(refusal) => {
@@ -42,7 +42,7 @@ pub fn third_party_register(request: &Incoming, context: &RequestContext<'_>) ->
             Vec::new()
         }
     };
-    let parts = Vec::from_iter(opened.iter().map(|opened| opened.part.clone()));
+    let parts = Vec::from_iter(bodies.iter().map(|bodies| bodies.part.clone()));
     let infos = [info_among(&parts, Service::ALL[0])?, info_among(&parts, Service::ALL[1])?];
     let client_id = infos.iter().flatten().find_map(|info| info.client_id.clone());
     for (service, info) in Service::ALL.into_iter().zip(infos) {
@@ -50,7 +50,7 @@ pub fn third_party_register(request: &Incoming, context: &RequestContext<'_>) ->
         let Some(token) = info.access_token.filter(|_| !time.is_zero()) else {
             let client_id = info.client_id.as_deref().or(client_id.as_deref());
             let until = context.now + time;
-            accepted.changed.extend(follow_registration(service, &public_identity, client_id, hop, until, context));
+            accepted.changed.extend(apply_registration(service, &public_identity, client_id, hop, until, context));
             continue;
         };
         let bound = authorise(service, &token, clause, context).and_then(|authorised| {
@@ -60,10 +60,10 @@ pub fn third_party_register(request: &Incoming, context: &RequestContext<'_>) ->
             // The binding outlasts the token. A device registers again only when the IMS core asks for that, and tokens
             // last only for minutes.
             let binding = Binding { token_expires_at: Some(authorised.until.max(context.now + time)), ..binding };
-            let key = key_of_info(&opened, service);
-            key_for(&authorised.user, service, key, context)?;
+            let key = key_of_info(&bodies, service);
+            check_key_for_binding(&authorised.user, service, key, context)?;
             accepted.changed.extend(bind(&authorised.user, binding, clause, context)?);
-            take_key(&authorised.user, service, client_id, key, context)?;
+            assign_key(&authorised.user, service, client_id, key, context)?;
             Ok(multiple_devices(service, &authorised.user, context))
         });
         match bound {
@@ -80,7 +80,7 @@ pub fn third_party_register(request: &Incoming, context: &RequestContext<'_>) ->
 
 /// Applies a registration that has no token. Such a registration still sets the hop and the lifetime of the existing
 /// bindings to its identity. Returns the user of those bindings.
-fn follow_registration(
+fn apply_registration(
     service: Service,
     public_identity: &Identity,
     client_id: Option<&str>,

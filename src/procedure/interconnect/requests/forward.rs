@@ -16,9 +16,9 @@ use crate::wire::multipart;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Method, Name, Parameters, Status};
 
-const LONGEST_SUBSCRIPTION: Duration = Duration::from_secs(24 * 3600);
+const MAX_SUBSCRIPTION_TIME: Duration = Duration::from_secs(24 * 3600);
 
-const MAX_CROSSING: usize = 8;
+const MAX_FORWARDED: usize = 8;
 
 const COPIED_IN_REQUESTS: [Name; 5] =
     [Name::Event, Name::Expires, Name::Accept, Name::SubscriptionState, Name::PAssertedIdentity];
@@ -26,14 +26,14 @@ const COPIED_IN_REQUESTS: [Name; 5] =
 const COPIED_IN_RESPONSES: [Name; 4] = [Name::Expires, Name::MinExpires, Name::SipETag, Name::RetryAfter];
 
 /// A back-to-back user agent for one forwarded MESSAGE, PUBLISH or subscription.
-pub struct Relay {
+pub struct Forwarder {
     leg: Leg,
     server: ServerId,
     service: Service,
     /// Indexed by [`Side`].
     dialogs: [Dialog; 2],
-    crossing: Vec<Crossing>,
-    is_hiding: bool,
+    forwarded: Vec<ForwardedRequest>,
+    hides_topology: bool,
     /// The end of the subscription. `None` for any other request.
     pub expires_at: Option<Moment>,
     _session: Option<Arc<MappedSession>>,
@@ -46,56 +46,59 @@ enum Side {
 }
 
 /// A received request that awaits the response to its forwarded copy.
-struct Crossing {
+struct ForwardedRequest {
     request: Box<Incoming>,
     from: Side,
     copy: Branch,
     _passage: Option<Passage>,
 }
 
-impl Relay {
+impl Forwarder {
     /// Forwards the first request. Returns `None` after refusing the request because the server has no address.
     pub fn start(
-        round: &mut PeerContext<'_, '_>,
+        peer_context: &mut PeerContext<'_, '_>,
         leg: Leg,
         server: ServerId,
         request: Box<Incoming>,
         way_back: Hop,
         Forward { service, to, content, session, passage }: Forward,
     ) -> Option<Self> {
-        let Some(onward) = to.dialog(service, leg, round.names, round.context) else {
-            let refusal = unresponsive(round.context.directory, server, (service, to.request_uri()));
-            round.commands.push((leg, refusal.answer(&request, round.context.settings)));
+        let Some(onward) = to.dialog(service, leg, peer_context.names, peer_context.context) else {
+            let refusal = unresponsive(peer_context.context.directory, server, (service, to.request_uri()));
+            peer_context.commands.push((leg, refusal.answer(&request, peer_context.context.settings)));
             return None;
         };
-        let mut relay = Self {
+        let mut forwarder = Self {
             leg,
             server,
             service,
-            dialogs: [Dialog::answering(&request, way_back, &round.names.tag(leg, round.context.random)), onward],
-            crossing: Vec::new(),
-            is_hiding: passage.is_some(),
-            expires_at: (request.message.method() == Method::Subscribe).then(|| round.context.now + 2 * TIMEOUT),
+            dialogs: [
+                Dialog::answering(&request, way_back, &peer_context.names.tag(leg, peer_context.context.random)),
+                onward,
+            ],
+            forwarded: Vec::new(),
+            hides_topology: passage.is_some(),
+            expires_at: (request.message.method() == Method::Subscribe).then(|| peer_context.context.now + 2 * TIMEOUT),
             _session: session,
         };
-        relay.send(round, Side::Sender, request, to.addressed(service, content), passage);
-        Some(relay)
+        forwarder.send(peer_context, Side::Sender, request, to.addressed(service, content), passage);
+        Some(forwarder)
     }
 
     /// After `Break`, the caller must drop the forwarder.
-    pub fn handle_event(&mut self, round: &mut PeerContext<'_, '_>, event: Event) -> ControlFlow<()> {
+    pub fn handle_event(&mut self, peer_context: &mut PeerContext<'_, '_>, event: Event) -> ControlFlow<()> {
         match event {
-            Event::Request(request) => self.handle_request(round, request),
+            Event::Request(request) => self.handle_request(peer_context, request),
             Event::Response { branch, response, .. } if response.status().is_some_and(|it| !it.is_provisional()) => {
-                return self.conclude(round, branch, Some(response));
+                return self.handle_outcome(peer_context, branch, Some(response));
             }
-            Event::Failed { branch, .. } => return self.conclude(round, branch, None),
+            Event::Failed { branch, .. } => return self.handle_outcome(peer_context, branch, None),
             _ => {}
         }
         Continue(())
     }
 
-    fn handle_request(&mut self, round: &mut PeerContext<'_, '_>, mut request: Box<Incoming>) {
+    fn handle_request(&mut self, peer_context: &mut PeerContext<'_, '_>, mut request: Box<Incoming>) {
         let (message, onward) = (&request.message, &self.dialogs[Side::Partner as usize]);
         // The first NOTIFY may overtake the 200 that creates its dialog.
         let is_partners = message.call_id() == onward.call_id() && message.tag_of_to() == Some(onward.local_tag());
@@ -106,9 +109,9 @@ impl Relay {
             _ => None,
         };
         let checked = from.ok_or(Rejection::new(Status::DOES_NOT_EXIST)).and_then(|from| {
-            let (has_room, dialog) = (self.crossing.len() < MAX_CROSSING, &mut self.dialogs[from as usize]);
+            let (has_capacity, dialog) = (self.forwarded.len() < MAX_FORWARDED, &mut self.dialogs[from as usize]);
             request.open(&dialog.shield)?;
-            if !(has_room && dialog.advance(&request.message)) {
+            if !(has_capacity && dialog.advance(&request.message)) {
                 return Err(Rejection::new(Status::SERVER_INTERNAL_ERROR));
             }
             if from == Side::Sender {
@@ -125,48 +128,52 @@ impl Relay {
                     .filter(|name| from == Side::Partner || *name != Name::PAssertedIdentity);
                 let parts = multipart::parts_of(&request.message).ok().filter(|_| from == Side::Partner);
                 let content = names.fold(Content::new(), |content, name| content.copy(name, &request.message));
-                let content = self.shown(round, content.parts(parts.into_iter().flatten()));
-                self.send(round, from, request, content, None);
+                let content = self.hide_topology_at_gateway(peer_context, content.parts(parts.into_iter().flatten()));
+                self.send(peer_context, from, request, content, None);
             }
-            Err(rejection) => round.commands.push((self.leg, request.reject(rejection))),
+            Err(rejection) => peer_context.commands.push((self.leg, request.reject(rejection))),
         }
     }
 
     fn send(
         &mut self,
-        round: &mut PeerContext<'_, '_>,
+        peer_context: &mut PeerContext<'_, '_>,
         from: Side,
         request: Box<Incoming>,
         content: Content,
         passage: Option<Passage>,
     ) {
         let content = self.with_contact(from.opposite(), content);
-        let (copy, command) =
-            self.dialogs[from.opposite() as usize].command(request.message.method(), &content, round.context.random);
-        round.commands.push((self.leg, command));
-        self.crossing.push(Crossing { request, from, copy, _passage: passage });
+        let (copy, command) = self.dialogs[from.opposite() as usize].command(
+            request.message.method(),
+            &content,
+            peer_context.context.random,
+        );
+        peer_context.commands.push((self.leg, command));
+        self.forwarded.push(ForwardedRequest { request, from, copy, _passage: passage });
     }
 
-    fn conclude(
+    fn handle_outcome(
         &mut self,
-        round: &mut PeerContext<'_, '_>,
+        peer_context: &mut PeerContext<'_, '_>,
         branch: Branch,
         response: Option<Box<Message>>,
     ) -> ControlFlow<()> {
-        let Some(Crossing { request, from, .. }) = self.crossing.extract_if(.., |it| it.copy == branch).next() else {
+        let Some(ForwardedRequest { request, from, .. }) = self.forwarded.extract_if(.., |it| it.copy == branch).next()
+        else {
             return Continue(());
         };
         let (status, content) = match response {
-            Some(response) => self.read_response(round, from, response),
+            Some(response) => self.read_response(peer_context, from, response),
             None if from == Side::Partner => (Status::REQUEST_TIMEOUT, Content::new()),
             None => {
-                let (context, target) = (&round.context, self.dialogs[Side::Partner as usize].remote_target());
+                let (context, target) = (&peer_context.context, self.dialogs[Side::Partner as usize].remote_target());
                 context.directory.partners.server(self.server).health.suspect(context.now);
                 let rejection = unresponsive(context.directory, self.server, (self.service, target)).rejection;
                 (rejection.status, rejection.into_content(&context.settings.domain))
             }
         };
-        let content = self.shown(round, content);
+        let content = self.hide_topology_at_gateway(peer_context, content);
         let content = if status.is_success() {
             self.with_contact(from, content).copy(Name::RecordRoute, &request.message)
         } else {
@@ -175,19 +182,19 @@ impl Relay {
         let bytes = request
             .response_head(self.dialogs[from as usize].local_tag())
             .write(status, &request.shield.seal(&content));
-        round.commands.push((self.leg, Command::Respond { key: request.key, status, bytes }));
+        peer_context.commands.push((self.leg, Command::Respond { key: request.key, status, bytes }));
 
         let state = Parameters::split_off(request.message.header(Name::SubscriptionState).unwrap_or_default()).0;
         if !status.is_success() || state.eq_ignore_ascii_case("terminated") {
             // The requests that are still being forwarded end with their transactions.
             self.expires_at = None;
         }
-        if self.expires_at.is_none() && self.crossing.is_empty() { Break(()) } else { Continue(()) }
+        if self.expires_at.is_none() && self.forwarded.is_empty() { Break(()) } else { Continue(()) }
     }
 
     fn read_response(
         &mut self,
-        round: &PeerContext<'_, '_>,
+        peer_context: &PeerContext<'_, '_>,
         to: Side,
         mut response: Box<Message>,
     ) -> (Status, Content) {
@@ -202,8 +209,8 @@ impl Relay {
             if !dialog.is_confirmed() {
                 dialog.confirm(&response);
             }
-            *expiry = round.context.now
-                + response.seconds_in(Name::Expires).unwrap_or(LONGEST_SUBSCRIPTION).min(LONGEST_SUBSCRIPTION)
+            *expiry = peer_context.context.now
+                + response.seconds_in(Name::Expires).unwrap_or(MAX_SUBSCRIPTION_TIME).min(MAX_SUBSCRIPTION_TIME)
                 + TIMEOUT;
         }
         let content = COPIED_IN_RESPONSES
@@ -219,8 +226,8 @@ impl Relay {
         )
     }
 
-    fn shown(&self, round: &PeerContext<'_, '_>, content: Content) -> Content {
-        if self.is_hiding { hide_topology(&content, &round.context.settings.domain) } else { content }
+    fn hide_topology_at_gateway(&self, peer_context: &PeerContext<'_, '_>, content: Content) -> Content {
+        if self.hides_topology { hide_topology(&content, &peer_context.context.settings.domain) } else { content }
     }
 }
 

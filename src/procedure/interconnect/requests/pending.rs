@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::forward::Relay;
+use super::forward::Forwarder;
 use super::publication::Publication;
 use crate::procedure::group_call::Reentry;
 use crate::procedure::targets::ForkTarget;
@@ -10,12 +10,12 @@ use crate::sip::{Branch, Leg, ServerId};
 use crate::time::Moment;
 
 /// The limit on pending requests of each class to each server. So a slow server takes no capacity from the others.
-const MAX_UNDER_WAY: usize = 1 << 15;
+const MAX_IN_FLIGHT: usize = 1 << 15;
 
 /// The pending requests of one shard, by leg.
 #[derive(Default)]
-pub struct Errands {
-    by_leg: BTreeMap<Leg, (ServerId, Errand)>,
+pub struct PendingRequests {
+    by_leg: BTreeMap<Leg, (ServerId, PendingRequest)>,
     counts: BTreeMap<(ServerId, RequestClass), usize>,
     deadlines: BTreeSet<(Moment, Leg)>,
     last_leg: u32,
@@ -29,8 +29,8 @@ pub enum RequestClass {
 }
 
 /// A request to another server that awaits its response, or a forwarded subscription.
-pub enum Errand {
-    Relay(Box<Relay>),
+pub enum PendingRequest {
+    Forwarder(Box<Forwarder>),
     Publication(Box<Publication>),
     Probe(Box<Probe>),
     /// A request for re-entry, with the end of the response-time of its node.
@@ -46,7 +46,7 @@ pub struct Probe {
     pub device: ForkTarget,
 }
 
-impl Errands {
+impl PendingRequests {
     pub fn new_leg(&mut self) -> Leg {
         loop {
             self.last_leg = self.last_leg % Leg::MAX_NUMBER + 1;
@@ -56,15 +56,15 @@ impl Errands {
         }
     }
 
-    pub fn has_room(&self, server: ServerId, kind: RequestClass) -> bool {
+    pub fn has_capacity(&self, server: ServerId, kind: RequestClass) -> bool {
         let is_full = self.by_leg.len() >= Leg::MAX_NUMBER as usize / 2;
-        !is_full && self.counts.get(&(server, kind)).is_none_or(|count| *count < MAX_UNDER_WAY)
+        !is_full && self.counts.get(&(server, kind)).is_none_or(|count| *count < MAX_IN_FLIGHT)
     }
 
-    pub fn insert(&mut self, leg: Leg, server: ServerId, errand: Errand) {
-        *self.counts.entry((server, errand.kind())).or_default() += 1;
-        self.deadlines.extend(errand.deadline().map(|deadline| (deadline, leg)));
-        self.by_leg.insert(leg, (server, errand));
+    pub fn insert(&mut self, leg: Leg, server: ServerId, pending: PendingRequest) {
+        *self.counts.entry((server, pending.kind())).or_default() += 1;
+        self.deadlines.extend(pending.deadline().map(|deadline| (deadline, leg)));
+        self.by_leg.insert(leg, (server, pending));
     }
 
     /// The earliest deadline, and the leg of the request that has this deadline.
@@ -72,20 +72,20 @@ impl Errands {
         self.deadlines.first().copied()
     }
 
-    pub fn remove(&mut self, leg: Leg) -> Option<(ServerId, Errand)> {
-        let (server, errand) = self.by_leg.remove(&leg)?;
-        self.counts.entry((server, errand.kind())).and_modify(|count| *count -= 1);
-        if let Some(deadline) = errand.deadline() {
+    pub fn remove(&mut self, leg: Leg) -> Option<(ServerId, PendingRequest)> {
+        let (server, pending) = self.by_leg.remove(&leg)?;
+        self.counts.entry((server, pending.kind())).and_modify(|count| *count -= 1);
+        if let Some(deadline) = pending.deadline() {
             self.deadlines.remove(&(deadline, leg));
         }
-        Some((server, errand))
+        Some((server, pending))
     }
 }
 
-impl Errand {
+impl PendingRequest {
     fn kind(&self) -> RequestClass {
         match self {
-            Self::Relay(relay) if relay.expires_at.is_some() => RequestClass::Subscription,
+            Self::Forwarder(forwarder) if forwarder.expires_at.is_some() => RequestClass::Subscription,
             _ => RequestClass::Transaction,
         }
     }
@@ -93,7 +93,7 @@ impl Errand {
     /// A request without a deadline ends with its transaction.
     fn deadline(&self) -> Option<Moment> {
         match self {
-            Self::Relay(relay) => relay.expires_at,
+            Self::Forwarder(forwarder) => forwarder.expires_at,
             Self::Probe(probe) => Some(probe.until),
             Self::Reentry(_, until, _) => Some(*until),
             Self::Publication(_) => None,
@@ -105,7 +105,7 @@ impl Errand {
         match self {
             Self::Probe(probe) => Some(probe.branch),
             Self::Reentry(branch, ..) => Some(*branch),
-            Self::Relay(_) | Self::Publication(_) => None,
+            Self::Forwarder(_) | Self::Publication(_) => None,
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::directory::Partner;
-use crate::procedure::affiliation::FOR_EVER;
+use crate::procedure::affiliation::MAX_EXPIRES;
 use crate::procedure::interconnect::exported_client;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
@@ -18,20 +18,20 @@ use crate::wire::xml::presence::{self, Holders, Statement, Topic};
 /// The aspect of a user that a publication is about.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Subject {
-    LogOn(Service),
-    Holding(Service, Topic, Identity),
+    Registration(Service),
+    Membership(Service, Topic, Identity),
     Location,
 }
 
 /// The value that is published for a subject.
 #[derive(Clone, PartialEq)]
-pub enum Fact {
-    Devices(Vec<DeviceFact>),
-    Place(Location),
+pub enum PublishedState {
+    Devices(Vec<DeviceState>),
+    Location(Location),
 }
 
 #[derive(Clone, PartialEq)]
-pub struct DeviceFact {
+pub struct DeviceState {
     pub client: Arc<str>,
     /// This time changes with each refresh. So each refresh causes a PUBLISH, which restores anything that the partner
     /// has lost.
@@ -45,29 +45,29 @@ pub struct Publication {
     pub user: Identity,
     pub subject: Subject,
     /// `None` withdraws the state.
-    pub fact: Option<Fact>,
+    pub state: Option<PublishedState>,
     pub has_started: bool,
 }
 
 impl Publication {
     pub fn write(&self, service: Service, now: Moment) -> (Method, Content) {
-        let Self { user, subject, fact, .. } = self;
+        let Self { user, subject, state, .. } = self;
         let about = |id: &Identity| {
             let callout = Extension { has_started: self.has_started, ..Extension::default() };
             let info =
                 Info { request_uri: Some(id.clone()), calling_user: Some(user.clone()), callout, ..Info::default() };
             Content::new().parts([info.to_part(service)])
         };
-        let devices = match fact {
-            Some(Fact::Place(place)) => {
+        let devices = match state {
+            Some(PublishedState::Location(place)) => {
                 return (Method::Message, about(user).parts([Report::of(service, *place).body]));
             }
-            Some(Fact::Devices(devices)) => &devices[..],
+            Some(PublishedState::Devices(devices)) => &devices[..],
             None => &[],
         };
         let clients = devices.iter().map(|device| exported_client(user, &device.client));
         let (content, time) = match subject {
-            Subject::Holding(_, topic, id) => {
+            Subject::Membership(_, topic, id) => {
                 let holders = if *topic == Topic::Groups {
                     clients.collect()
                 } else {
@@ -75,7 +75,7 @@ impl Publication {
                 };
                 let takes_over = *topic == Topic::Aliases && devices.iter().any(|device| device.takes_over);
                 let document = Holders { subject: id.clone(), holders, takes_over }.to_part(service, *topic, user);
-                (about(id).parts([document]), devices.first().map(|_| FOR_EVER))
+                (about(id).parts([document]), devices.first().map(|_| MAX_EXPIRES))
             }
             _ => {
                 let statement =
@@ -84,7 +84,7 @@ impl Publication {
                 (about(user).parts([document]), devices.iter().map(|device| device.expires_at.since(now)).max())
             }
         };
-        let seconds = time.map_or(0, |time| (time.as_secs() + 1).min(FOR_EVER.as_secs()));
+        let seconds = time.map_or(0, |time| (time.as_secs() + 1).min(MAX_EXPIRES.as_secs()));
         (Method::Publish, content.header(Name::Event, presence::EVENT).header(Name::Expires, seconds))
     }
 }

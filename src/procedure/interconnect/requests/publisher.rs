@@ -10,10 +10,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::context::{News, PeerContext};
-use super::pending::{Errand, Errands};
-use super::publication::{DeviceFact, Fact, Publication, Subject};
+use super::pending::{PendingRequest, PendingRequests};
+use super::publication::{DeviceState, Publication, PublishedState, Subject};
 use crate::directory::{Binding, Function, Partner, Traffic, User};
-use crate::procedure::affiliation::FOR_EVER;
+use crate::procedure::affiliation::MAX_EXPIRES;
 use crate::procedure::context::RequestContext;
 use crate::procedure::interconnect::reach_partner;
 use crate::procedure::targets::with_asserted_identity;
@@ -27,157 +27,163 @@ use crate::wire::warning::{Warning, WarningCode};
 use crate::wire::xml::presence::Topic;
 
 /// The limit on the users with a pending request to one partner. Each user has one request at a time.
-const WINDOW: usize = 32;
+const MAX_USERS_IN_FLIGHT: usize = 32;
 
 /// This limit keeps a pass over all users from stalling the shard.
-const USERS_IN_A_ROUND: usize = 256;
+const USERS_PER_PASS: usize = 256;
 
 /// The pause after a partner has failed to accept a publication.
-const RETRY_TIME: Duration = Duration::from_secs(5);
+const RETRY_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Keeps the controlling functions of other servers up to date about the users of one shard.
 #[derive(Default)]
 pub struct Publisher {
     /// By the partner's name.
-    lanes: BTreeMap<String, Lane>,
+    peers: BTreeMap<String, PeerPublications>,
 }
 
 /// The publications to one partner.
-struct Lane {
+struct PeerPublications {
     partner: Arc<Partner>,
     /// The published state of each user and subject. `None` marks a state that the partner may have forgotten.
-    told: BTreeMap<Identity, BTreeMap<Subject, Option<Fact>>>,
+    published: BTreeMap<Identity, BTreeMap<Subject, Option<PublishedState>>>,
     waiting: BTreeSet<Identity>,
     /// The users with a device that may have restarted since the last PUBLISH.
     started: BTreeSet<Identity>,
-    under_way: BTreeSet<Identity>,
+    in_flight: BTreeSet<Identity>,
     paused_until: Moment,
 }
 
 impl Publisher {
     pub fn follow_change(&mut self, context: &RequestContext<'_>, user: &Identity) {
         if context.directory.partners.home_of(user).is_none() {
-            for lane in self.lanes.values_mut() {
-                lane.waiting.insert(user.clone());
+            for peer in self.peers.values_mut() {
+                peer.waiting.insert(user.clone());
             }
         }
     }
 
     pub fn note_start(&mut self, user: &Identity) {
-        for lane in self.lanes.values_mut() {
-            lane.started.insert(user.clone());
+        for peer in self.peers.values_mut() {
+            peer.started.insert(user.clone());
         }
     }
 
-    pub fn start_again(
+    pub fn republish(
         &mut self,
         context: &RequestContext<'_>,
         server: Option<ServerId>,
         is_own: impl Fn(&Identity) -> bool,
     ) {
         let partners = &context.directory.partners;
-        self.lanes
+        self.peers
             .retain(|name, _| partners.all.iter().any(|it| it.name == *name && it.role.has(Function::Controlling)));
         let is_meant = |partner: &&Arc<Partner>| {
             partner.role.has(Function::Controlling) && server.is_none_or(|it| it == partner.server)
         };
         for partner in partners.all.iter().filter(is_meant) {
-            let lane = self.lanes.entry(partner.name.clone()).or_insert_with(|| Lane::new(partner.clone()));
-            lane.partner = partner.clone();
-            lane.told.values_mut().flat_map(BTreeMap::values_mut).for_each(|fact| *fact = None);
+            let peer = self.peers.entry(partner.name.clone()).or_insert_with(|| PeerPublications::new(partner.clone()));
+            peer.partner = partner.clone();
+            peer.published.values_mut().flat_map(BTreeMap::values_mut).for_each(|state| *state = None);
             let served = context
                 .directory
                 .users()
                 .map(|user| &user.id)
                 .filter(|id| is_own(id) && partners.home_of(id).is_none());
-            lane.waiting.extend(served.cloned());
-            lane.paused_until = Moment::START;
+            peer.waiting.extend(served.cloned());
+            peer.paused_until = Moment::START;
         }
     }
 
-    pub fn send_due(&mut self, round: &mut PeerContext<'_, '_>, errands: &mut Errands) {
-        for lane in self.lanes.values_mut() {
-            for _ in 0..USERS_IN_A_ROUND {
-                if lane.deadline().is_none_or(|at| at > round.context.now) {
+    pub fn send_due(&mut self, peer_context: &mut PeerContext<'_, '_>, requests: &mut PendingRequests) {
+        for peer in self.peers.values_mut() {
+            for _ in 0..USERS_PER_PASS {
+                if peer.deadline().is_none_or(|at| at > peer_context.context.now) {
                     break;
                 }
-                let Some(user) = lane.waiting.pop_first() else { break };
+                let Some(user) = peer.waiting.pop_first() else { break };
                 // A user with a pending request is examined again when the response arrives.
-                if !lane.under_way.contains(&user)
-                    && let Some(next) = lane.next_for(round.context, &user)
+                if !peer.in_flight.contains(&user)
+                    && let Some(next) = peer.next_for(peer_context.context, &user)
                 {
-                    lane.send(round, errands, next);
+                    peer.send(peer_context, requests, next);
                 }
             }
         }
     }
 
-    pub fn conclude(&mut self, round: &mut PeerContext<'_, '_>, publication: Publication, response: Option<&Message>) {
+    pub fn handle_outcome(
+        &mut self,
+        peer_context: &mut PeerContext<'_, '_>,
+        publication: Publication,
+        response: Option<&Message>,
+    ) {
         // A wrong key counts as a missing response. The operator must correct the key, and the users must not lose
         // their groups meanwhile.
         let is_unread = response
             .into_iter()
             .flat_map(Warning::codes_of)
             .any(|code| [WarningCode::INTEGRITY_CHECK_FAILED, WarningCode::CANNOT_DECRYPT].contains(&code));
-        if let Some(lane) = self.lanes.get_mut(&publication.partner.name) {
-            lane.conclude(round, publication, response.and_then(Message::status).filter(|_| !is_unread));
+        if let Some(peer) = self.peers.get_mut(&publication.partner.name) {
+            peer.handle_outcome(peer_context, publication, response.and_then(Message::status).filter(|_| !is_unread));
         }
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        earliest(self.lanes.values().map(Lane::deadline))
+        earliest(self.peers.values().map(PeerPublications::deadline))
     }
 }
 
-impl Lane {
+impl PeerPublications {
     fn new(partner: Arc<Partner>) -> Self {
         Self {
             partner,
-            told: BTreeMap::new(),
+            published: BTreeMap::new(),
             waiting: BTreeSet::new(),
             started: BTreeSet::new(),
-            under_way: BTreeSet::new(),
+            in_flight: BTreeSet::new(),
             paused_until: Moment::START,
         }
     }
 
     fn deadline(&self) -> Option<Moment> {
-        (!self.waiting.is_empty() && self.under_way.len() < WINDOW).then_some(self.paused_until)
+        (!self.waiting.is_empty() && self.in_flight.len() < MAX_USERS_IN_FLIGHT).then_some(self.paused_until)
     }
 
     /// The first subject of this user whose state differs from the published state.
     fn next_for(&mut self, context: &RequestContext<'_>, user: &Identity) -> Option<Publication> {
-        let facts = context.directory.user(user).map(|user| self.facts_of(context, user)).unwrap_or_default();
-        let told = self.told.get(user);
-        let is_news =
-            |(subject, fact): &(&Subject, &Fact)| told.and_then(|told| told.get(*subject)?.as_ref()) != Some(*fact);
-        let new = facts.iter().find(is_news).map(|(subject, fact)| (subject, Some(fact.clone())));
-        let gone = || Some((told?.keys().find(|subject| !facts.contains_key(*subject))?, None));
+        let states = context.directory.user(user).map(|user| self.current_states(context, user)).unwrap_or_default();
+        let published = self.published.get(user);
+        let has_changed_state = |(subject, state): &(&Subject, &PublishedState)| {
+            published.and_then(|published| published.get(*subject)?.as_ref()) != Some(*state)
+        };
+        let new = states.iter().find(has_changed_state).map(|(subject, state)| (subject, Some(state.clone())));
+        let gone = || Some((published?.keys().find(|subject| !states.contains_key(*subject))?, None));
         // Any PUBLISH can say that a device has started. If nothing else has changed, an earlier PUBLISH is repeated.
         let is_starting = self.started.contains(user);
         let repeat = || {
-            facts
+            states
                 .iter()
                 .find(|(subject, _)| is_starting && **subject != Subject::Location)
-                .map(|(subject, fact)| (subject, Some(fact.clone())))
+                .map(|(subject, state)| (subject, Some(state.clone())))
         };
-        let (subject, fact) = new.or_else(gone).or_else(repeat)?;
+        let (subject, state) = new.or_else(gone).or_else(repeat)?;
         let has_started = *subject != Subject::Location && self.started.remove(user);
         Some(Publication {
             partner: self.partner.clone(),
             user: user.clone(),
             subject: subject.clone(),
-            fact,
+            state,
             has_started,
         })
     }
 
-    fn facts_of(&self, context: &RequestContext<'_>, user: &User) -> BTreeMap<Subject, Fact> {
+    fn current_states(&self, context: &RequestContext<'_>, user: &User) -> BTreeMap<Subject, PublishedState> {
         let directory = context.directory;
         let is_partners = |id: &Identity| {
             directory.partners.with(Function::Controlling, id).is_some_and(|it| it.name == self.partner.name)
         };
-        let mut devices = BTreeMap::<Subject, Vec<DeviceFact>>::new();
+        let mut devices = BTreeMap::<Subject, Vec<DeviceState>>::new();
         for service in Service::ALL {
             let mut bindings = directory.bindings.of(&user.id, context.now);
             bindings.retain(|binding| binding.service == service);
@@ -191,18 +197,18 @@ impl Lane {
                         .chain(own.held(Topic::Groups).to_vec()),
                 );
                 let holdings = [groups.into_iter().collect(), own.held(Topic::Aliases).into()];
-                bindings.push(Binding { holdings, expires_at: Moment::START + FOR_EVER, ..own });
+                bindings.push(Binding { holdings, expires_at: Moment::START + MAX_EXPIRES, ..own });
             }
             for binding @ Binding { client_id, expires_at, takes_over, .. } in &bindings {
                 let held =
                     Topic::ALL.into_iter().flat_map(|topic| binding.held(topic).iter().map(move |id| (topic, id)));
                 let held = held
                     .filter(|(_, id)| is_partners(id))
-                    .map(|(topic, id)| Subject::Holding(service, topic, id.clone()));
-                for subject in held.chain(is_partners(&user.id).then_some(Subject::LogOn(service))) {
-                    let fact =
-                        DeviceFact { client: client_id.clone(), expires_at: *expires_at, takes_over: *takes_over };
-                    devices.entry(subject).or_default().push(fact);
+                    .map(|(topic, id)| Subject::Membership(service, topic, id.clone()));
+                for subject in held.chain(is_partners(&user.id).then_some(Subject::Registration(service))) {
+                    let state =
+                        DeviceState { client: client_id.clone(), expires_at: *expires_at, takes_over: *takes_over };
+                    devices.entry(subject).or_default().push(state);
                 }
             }
         }
@@ -210,71 +216,85 @@ impl Lane {
             .locations
             .get(&user.id)
             .filter(|_| is_partners(&user.id))
-            .map(|place| (Subject::Location, Fact::Place(*place)));
-        devices.into_iter().map(|(subject, devices)| (subject, Fact::Devices(devices))).chain(place).collect()
+            .map(|place| (Subject::Location, PublishedState::Location(*place)));
+        devices.into_iter().map(|(subject, devices)| (subject, PublishedState::Devices(devices))).chain(place).collect()
     }
 
-    fn send(&mut self, round: &mut PeerContext<'_, '_>, errands: &mut Errands, publication: Publication) {
+    fn send(
+        &mut self,
+        peer_context: &mut PeerContext<'_, '_>,
+        requests: &mut PendingRequests,
+        publication: Publication,
+    ) {
         let (service, traffic) = match publication.subject {
-            Subject::Holding(service, Topic::Groups, _) => (service, Some(Traffic::GroupCalls)),
-            Subject::LogOn(service) | Subject::Holding(service, ..) => (service, None),
+            Subject::Membership(service, Topic::Groups, _) => (service, Some(Traffic::GroupCalls)),
+            Subject::Registration(service) | Subject::Membership(service, ..) => (service, None),
             Subject::Location => {
-                let user = round.context.directory.user(&publication.user);
+                let user = peer_context.context.directory.user(&publication.user);
                 let usable =
                     self.partner.services.iter().find(|it| user.is_some_and(|user| user.profile(**it, None).is_some()));
                 (usable.copied().unwrap_or(Service::McPtt), None)
             }
         };
         let function = (&*self.partner, Function::Controlling);
-        let leg = errands.new_leg();
-        let (method, content) = publication.write(service, round.context.now);
+        let leg = requests.new_leg();
+        let (method, content) = publication.write(service, peer_context.context.now);
         let sent =
-            reach_partner(function, (service, traffic), &publication.user, Urgency::Normal, round.context).map(|to| {
-                let content = to.addressed(service, with_asserted_identity(service, content, round.context));
-                round.send(leg, &to, service, method, content)
-            });
+            reach_partner(function, (service, traffic), &publication.user, Urgency::Normal, peer_context.context).map(
+                |to| {
+                    let content = to.addressed(service, with_asserted_identity(service, content, peer_context.context));
+                    peer_context.send(leg, &to, service, method, content)
+                },
+            );
         match sent {
             Ok(Some(_)) => {
-                self.under_way.insert(publication.user.clone());
-                errands.insert(leg, self.partner.server, Errand::Publication(publication.into()));
+                self.in_flight.insert(publication.user.clone());
+                requests.insert(leg, self.partner.server, PendingRequest::Publication(publication.into()));
             }
-            unsent => self.conclude(round, publication, unsent.err().map(|refusal| refusal.rejection.status)),
+            unsent => {
+                self.handle_outcome(peer_context, publication, unsent.err().map(|refusal| refusal.rejection.status))
+            }
         }
     }
 
-    fn conclude(
+    fn handle_outcome(
         &mut self,
-        round: &mut PeerContext<'_, '_>,
-        Publication { user, subject, fact, has_started, .. }: Publication,
+        peer_context: &mut PeerContext<'_, '_>,
+        Publication { user, subject, state, has_started, .. }: Publication,
         status: Option<Status>,
     ) {
-        self.under_way.remove(&user);
+        self.in_flight.remove(&user);
         self.waiting.insert(user.clone());
-        let told = self.told.entry(user.clone()).or_default();
+        let published = self.published.entry(user.clone()).or_default();
         if is_worth_retrying(status) {
             // The request may have arrived all the same, so the state at the partner is unknown.
-            told.insert(subject, None);
+            published.insert(subject, None);
             self.started.extend(has_started.then_some(user));
-            self.paused_until = round.context.now + RETRY_TIME;
+            self.paused_until = peer_context.context.now + RETRY_INTERVAL;
             return;
         }
-        if let Subject::Holding(service, topic, id) = &subject {
-            let is_held = fact.is_some() && status.is_some_and(Status::is_success);
-            let has_changed = round.context.directory.confirm(&user, (*service, id), is_held);
-            let is_refused = fact.is_some() && !is_held;
+        if let Subject::Membership(service, topic, id) = &subject {
+            let is_held = state.is_some() && status.is_some_and(Status::is_success);
+            let has_changed = peer_context.context.directory.confirm(&user, (*service, id), is_held);
+            let is_refused = state.is_some() && !is_held;
             if is_refused {
-                round.context.directory.bindings.release(&user, round.context.now, (*service, *topic), id);
+                peer_context.context.directory.bindings.release(
+                    &user,
+                    peer_context.context.now,
+                    (*service, *topic),
+                    id,
+                );
             }
             if has_changed || is_refused {
-                round.news.push(News::Changed(user.clone()));
+                peer_context.news.push(News::Changed(user.clone()));
             }
         }
-        match fact {
-            Some(fact) => told.insert(subject, Some(fact)),
-            None => told.remove(&subject),
+        match state {
+            Some(state) => published.insert(subject, Some(state)),
+            None => published.remove(&subject),
         };
-        if told.is_empty() {
-            self.told.remove(&user);
+        if published.is_empty() {
+            self.published.remove(&user);
         }
     }
 }
