@@ -7,6 +7,7 @@ use crate::wire::identity::Identity;
 use crate::wire::sip::Content;
 
 /// An accepted request. The server answers with 200 after it has stored the changes.
+#[derive(Default)]
 pub struct Accepted {
     /// The headers and bodies of the 200.
     pub content: Content,
@@ -30,21 +31,11 @@ pub struct Accepted {
 
 impl Accepted {
     pub fn new(content: Content) -> Self {
-        Self {
-            content,
-            changed: Vec::new(),
-            moved: None,
-            what: String::new(),
-            ignored: Vec::new(),
-            effects: Effects::default(),
-            receipt: None,
-            forward: None,
-            relayed: None,
-        }
+        Self { content, ..Self::default() }
     }
 
     pub fn forwarding(forward: Forward) -> Self {
         let what = format!("a request goes on to {}", forward.to.request_uri());
-        Self { what, forward: Some(forward.into()), ..Self::new(Content::new()) }
+        Self { what, forward: Some(forward.into()), ..Self::default() }
     }
 }

@@ -12,7 +12,7 @@ use crate::sip::{Incoming, Rejection};
 use crate::wire::multipart::{self, Part};
 use crate::wire::rights::Alarm;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Message, Name, Status};
+use crate::wire::sip::{Message, Name, Status};
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::Report;
 
@@ -46,17 +46,11 @@ pub fn handle_message_bodies(
     let Some(report) = Report::among(&parts, service).map_err(malformed_location)? else {
         let rejection =
             Rejection::because(Status::UNSUPPORTED_MEDIA_TYPE, "a MESSAGE here must be a location report or an alert");
-        return Err(Refusal::new(
-            rejection.header(Name::Accept, service.names().location_type),
-            clause,
-            "the MESSAGE is no location report",
-        ));
+        let rejection = rejection.header(Name::Accept, service.names().location_type);
+        return Err(Refusal::new(rejection, clause, "the MESSAGE is no location report"));
     };
     let user = determine_sender(service, message, sender, None, clause, context)?.user.id.clone();
     store_location(&user, &report, context);
-    Ok(Accepted {
-        what: format!("{user} has reported its location"),
-        moved: Some(user),
-        ..Accepted::new(Content::new())
-    })
+    let what = format!("{user} has reported its location");
+    Ok(Accepted { what, moved: Some(user), ..Accepted::default() })
 }

@@ -1,4 +1,8 @@
 //! The procedures of TS 24.281 and TS 24.379, without I/O.
+//!
+//! A procedure checks a request that belongs to no call yet, and returns a result or a [`Refusal`]. `admission.rs`
+//! chooses the procedure. Each folder has the clauses of one subject. The other files have the types and the steps
+//! that several subjects share.
 
 mod accepted;
 mod admission;
@@ -27,22 +31,31 @@ mod subscription;
 mod summary;
 mod targets;
 
+pub use self::accepted::Accepted;
 pub use self::admission::{admit_invite, admit_subscription, handle_request};
 pub use self::admitted::{Admitted, Plan, PrivateCallPlan};
+pub use self::call_request::{CallRequest, Initiation};
 pub use self::commencement::Commencement;
-pub use self::context::{Capacity, DeviceScope, RequestContext};
+pub use self::context::{Capacity, DeviceScope, RequestContext, Uploaded};
 pub use self::control_channel::{Role, control_answer, control_member, control_offer, implicit_request};
 pub use self::identifiers::{CALLEE, CALLER, CallIdentifiers, focus, plain_contact, session_identity};
-pub use self::invitation::{Emergency, Invitation};
-pub use self::location::location_report_of;
+pub use self::invitation::{Emergency, Invitation, OriginatedCall};
+pub use self::location::{location_report_of, malformed_location};
 pub use self::party::Party;
-pub use self::refusal::{Clause, Refusal, lack_of_resources, no_such_function};
-pub use self::request::{drop_info_bodies, entries_among, info_among};
+pub use self::refusal::{
+    Clause, Refusal, forbidden, lack_of_resources, no_called_party, no_such_function, partners_only,
+    too_many_calls_on_server,
+};
+pub use self::request::{
+    accepts_icsi, addressed_function, addressed_service, bodies_of, check_max_forwards, check_serves_clients,
+    check_service_hosted, claims_focus, drop_info_bodies, entries_among, event_of, function_named, info_among,
+    session_in_uri, urgency_by_header,
+};
 pub use self::sdp::{
-    MediaError, SdpSource, common_formats_of, has_formats, ip_of, no_key_statement, read_first_sdp, read_sdp,
-    require_control,
+    MediaError, SdpSource, check_media_statement, common_formats_of, has_formats, ip_of, no_key_statement,
+    read_first_sdp, read_sdp, require_control,
 };
 pub use self::sender::{Readmission, Sender};
 pub use self::subscription::Subscription;
 pub use self::summary::{CallKind, CallSummary, summarise_request};
-pub use self::targets::{ForkTarget, each_device_of, log_off_notice};
+pub use self::targets::{ForkTarget, each_device_of, log_off_notice, private_call_targets, with_asserted_identity};

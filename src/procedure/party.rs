@@ -23,6 +23,11 @@ pub struct Party {
 }
 
 impl Party {
+    /// A party without a permit.
+    pub fn new(user: Arc<User>, profile: Arc<Profile>, public_identity: Identity, client: Arc<str>) -> Self {
+        Self { user, profile, public_identity, client, permit: None }
+    }
+
     /// Refuses with 403 and the warning `code` unless the profile of the party grants `right`.
     pub fn require(&self, right: Right, code: WarningCode, clause: Clause) -> Result<(), Refusal> {
         if self.profile.allows(right) {
@@ -41,12 +46,6 @@ impl Party {
     }
 
     pub fn without_permit(&self) -> Self {
-        Self {
-            user: self.user.clone(),
-            profile: self.profile.clone(),
-            public_identity: self.public_identity.clone(),
-            client: self.client.clone(),
-            permit: None,
-        }
+        Self::new(self.user.clone(), self.profile.clone(), self.public_identity.clone(), self.client.clone())
     }
 }

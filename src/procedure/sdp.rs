@@ -123,14 +123,11 @@ pub fn ip_of(description: &Description) -> IpAddr {
 /// Refuses an unprotected offer if the signed info body says that the media is protected. SDP is not signed, so an
 /// attacker on the path could have removed the protection.
 pub fn check_media_statement(service: Service, info: &Info, offer: &Description) -> Result<(), Refusal> {
-    match info.callout.is_contradicted_by(offer) {
-        true => Err(Refusal::open(
-            Status::NOT_ACCEPTABLE_HERE,
-            Clause::of(service, "6.6.3", "6.6.3"),
-            "the SDP is in clear, but the signed body says that the media is protected",
-        )),
-        false => Ok(()),
+    if !info.callout.is_contradicted_by(offer) {
+        return Ok(());
     }
+    let cause = "the SDP is in clear, but the signed body says that the media is protected";
+    Err(Refusal::open(Status::NOT_ACCEPTABLE_HERE, Clause::of(service, "6.6.3", "6.6.3"), cause))
 }
 
 /// The info body of a 488 that allows the caller to try again without media protection. The body repeats the ID of the

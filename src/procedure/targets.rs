@@ -191,13 +191,7 @@ impl ForkTarget {
     /// `None` if the user has no profile for the service.
     pub fn party(&self, user: &Arc<User>, service: Service) -> Option<Party> {
         let profile = user.profile(service, self.profile_index)?.clone();
-        Some(Party {
-            user: user.clone(),
-            profile,
-            public_identity: self.public_identity.clone(),
-            client: self.client.clone(),
-            permit: None,
-        })
+        Some(Party::new(user.clone(), profile, self.public_identity.clone(), self.client.clone()))
     }
 
     /// The headers and bodies of an INVITE to this target, except for the SDP.

@@ -3,9 +3,7 @@
 use std::sync::Arc;
 
 use crate::directory::Function;
-use crate::procedure::context::RequestContext;
-use crate::procedure::party::Party;
-use crate::procedure::refusal::{Clause, Refusal, no_called_party};
+use crate::procedure::{Clause, Party, Refusal, RequestContext, no_called_party};
 use crate::sip::Rejection;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;

@@ -9,12 +9,10 @@ use rand::RngExt;
 use super::participating::check_alias_activation;
 use super::remote_bindings::{MAX_EXPIRES, change_remote_bindings};
 use crate::directory::{Binding, Reach, Traffic, User};
-use crate::procedure::accepted::Accepted;
-use crate::procedure::context::RequestContext;
 use crate::procedure::emergency::mark_deliveries_unconfirmed;
 use crate::procedure::interconnect::{PeerRequest, check_policy, imported_client};
-use crate::procedure::refusal::{Clause, Refusal};
 use crate::procedure::registration::MAX_CLIENT_ID_LENGTH;
+use crate::procedure::{Accepted, Clause, Refusal, RequestContext};
 use crate::wire::identity::Identity;
 use crate::wire::rights::Right;
 use crate::wire::service::Service;
@@ -78,11 +76,8 @@ pub fn handle_peer_publish(
     let content = Content::new()
         .header(Name::SipETag, format_args!("{:x}", context.random.random::<u64>()))
         .header(Name::Expires, time.as_secs());
-    Ok(Accepted {
-        changed,
-        what: format!("{} has told us of {}", peer_request.partner, user.id),
-        ..Accepted::new(content)
-    })
+    let what = format!("{} has told us of {}", peer_request.partner, user.id);
+    Ok(Accepted { changed, what, ..Accepted::new(content) })
 }
 
 /// Activates a functional alias for the user of another server. Returns the user who loses the alias by a take-over.

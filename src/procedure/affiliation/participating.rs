@@ -8,12 +8,8 @@ use rand::RngExt;
 
 use super::remote_bindings::{MAX_EXPIRES, change_remote_bindings};
 use crate::directory::{Binding, User};
-use crate::procedure::accepted::Accepted;
-use crate::procedure::context::RequestContext;
-use crate::procedure::party::Party;
-use crate::procedure::refusal::{Clause, Refusal};
 use crate::procedure::registration::{determine_sender, identify_sender};
-use crate::procedure::request::{addressed_service, info_among};
+use crate::procedure::{Accepted, Clause, Party, Refusal, RequestContext, addressed_service, info_among};
 use crate::sip::{Incoming, Rejection};
 use crate::wire::identity::Identity;
 use crate::wire::multipart;
@@ -82,11 +78,8 @@ pub fn publish_presence(request: &Incoming, context: &mut RequestContext<'_>) ->
     let content = Content::new()
         .header(Name::SipETag, format_args!("{:x}", context.random.random::<u64>()))
         .header(Name::Expires, time.min(MAX_EXPIRES).as_secs());
-    Ok(Accepted {
-        changed,
-        what: format!("{} has published its groups or aliases for {service}", user.id),
-        ..Accepted::new(content)
-    })
+    let what = format!("{} has published its groups or aliases for {service}", user.id);
+    Ok(Accepted { changed, what, ..Accepted::new(content) })
 }
 
 /// Affiliates one device to one more group, as joining a chat call does. Returns whether the limit has allowed that.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::directory::{Binding, Reach, User};
-use crate::procedure::context::RequestContext;
+use crate::procedure::RequestContext;
 use crate::wire::service::Service;
 
 /// The Expires of an affiliation, which is the largest value that SIP allows.

@@ -5,11 +5,8 @@ use std::sync::Arc;
 
 use super::participating::{affiliation_clause, served_user};
 use crate::directory::{Barring, Binding, Reach, User};
-use crate::procedure::context::RequestContext;
-use crate::procedure::identifiers::CallIdentifiers;
-use crate::procedure::refusal::Refusal;
 use crate::procedure::registration::{determine_sender, identify_sender};
-use crate::procedure::request::info_among;
+use crate::procedure::{CallIdentifiers, Refusal, RequestContext, info_among};
 use crate::sip::{Command, Event, Hop, Incoming, Leg, Notice, Notifier, Subscribing};
 use crate::time::Moment;
 use crate::wire::identity::Identity;

@@ -9,16 +9,13 @@ use super::indications::invalid_indications;
 use super::notification::{Audience, EmergencyNotification};
 use super::state_change::Details;
 use crate::directory::{Delivery, Raised};
-use crate::procedure::accepted::Accepted;
 use crate::procedure::affiliation::{active_alias, affiliate_implicitly, is_affiliated};
-use crate::procedure::context::RequestContext;
 use crate::procedure::group_call::{Selection, new_adhoc_group};
 use crate::procedure::interconnect::{controller_of_alert, forward_alert};
-use crate::procedure::location::location_report_of;
-use crate::procedure::party::Party;
-use crate::procedure::refusal::Refusal;
-use crate::procedure::request::{accepts_icsi, check_service_hosted, entries_among};
-use crate::procedure::sender::Sender;
+use crate::procedure::{
+    Accepted, Party, Refusal, RequestContext, Sender, accepts_icsi, check_service_hosted, entries_among,
+    location_report_of,
+};
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 use crate::wire::rights::{Alarm, Scope};
@@ -54,10 +51,8 @@ pub fn handle_alert(
     let info = &info;
     let (scope, target) = determine_target(service, party, info, context)?;
     let authorisation = EmergencyAuthorisation::new(service, scope, party, &target);
-    let mut accepted = Accepted {
-        what: format!("{} has sent an alert or its cancellation", party.user.id),
-        ..Accepted::new(Content::new())
-    };
+    let mut accepted =
+        Accepted { what: format!("{} has sent an alert or its cancellation", party.user.id), ..Accepted::default() };
     let mut receipt = EmergencyNotification { audience: Audience::Sender, ..authorisation.notification(context) };
     let standing = match is_raising {
         true => raise_alert(&authorisation, info, parts, &mut receipt, &mut accepted, context)?,

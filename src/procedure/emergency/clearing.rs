@@ -7,7 +7,7 @@ use super::effects::{Effects, EmergencyTransition};
 use super::notification::{EmergencyNotification, state_timestamp};
 use super::redelivery::restate;
 use crate::directory::Raised;
-use crate::procedure::context::RequestContext;
+use crate::procedure::RequestContext;
 use crate::wire::identity::Identity;
 use crate::wire::rights::{Alarm, Scope};
 use crate::wire::service::Service;

@@ -10,7 +10,7 @@ use std::time::Duration;
 use super::notification::{Audience, EmergencyNotification, audience_of, devices_concerned, state_timestamp};
 use super::redelivery::{redeliveries_for, restate};
 use crate::directory::{Delivery, Raised};
-use crate::procedure::context::{DeviceScope, RequestContext};
+use crate::procedure::{DeviceScope, RequestContext};
 use crate::wire::identity::Identity;
 use crate::wire::rights::{Alarm, Scope};
 

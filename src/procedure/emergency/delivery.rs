@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use super::notification::{Addressee, OutgoingMessage};
 use crate::directory::{Delivery, Raised};
-use crate::procedure::context::RequestContext;
+use crate::procedure::RequestContext;
 use crate::procedure::private_call::relayed_status;
 use crate::sip::{Branch, Command, Event, Incoming, Leg};
 use crate::time::{Moment, earliest};

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use super::notification::EmergencyNotification;
 use crate::directory::Raised;
+use crate::procedure::Readmission;
 use crate::procedure::group_call::Reentry;
-use crate::procedure::sender::Readmission;
 use crate::wire::identity::Identity;
 
 /// The work that is left for the server after a procedure has returned. No procedure waits for this work.

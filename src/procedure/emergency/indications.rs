@@ -1,6 +1,6 @@
 //! The combinations of indications that an INVITE or a re-INVITE may have (TS 24.281 6.3.3.1.16).
 
-use crate::procedure::refusal::{Clause, Refusal};
+use crate::procedure::{Clause, Refusal};
 use crate::wire::identity::Identity;
 use crate::wire::rights::{Alarm, Claim};
 use crate::wire::service::Service;

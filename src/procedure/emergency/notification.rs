@@ -6,9 +6,7 @@ use std::sync::Arc;
 use rand::RngExt;
 
 use crate::directory::{Delivery, Function, Raised, Traffic, User};
-use crate::procedure::context::RequestContext;
-use crate::procedure::identifiers::CallIdentifiers;
-use crate::procedure::targets::{ForkTarget, each_device_of};
+use crate::procedure::{CallIdentifiers, ForkTarget, RequestContext, each_device_of};
 use crate::sip::{Command, ServerId};
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;

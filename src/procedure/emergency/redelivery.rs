@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::effects::Departure;
 use super::notification::{Audience, EmergencyNotification, state_timestamp};
 use crate::directory::{Delivery, Function, Raised};
-use crate::procedure::context::RequestContext;
+use crate::procedure::RequestContext;
 use crate::wire::identity::Identity;
 use crate::wire::rights::{Alarm, Scope};
 use crate::wire::xml::info::SessionType;

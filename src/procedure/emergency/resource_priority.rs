@@ -1,6 +1,6 @@
 //! Checks Resource-Priority against the urgency of a call (TS 24.281 6.3.3.1.18, TS 24.379 6.3.3.1.19).
 
-use crate::procedure::refusal::{Clause, Refusal};
+use crate::procedure::{Clause, Refusal};
 use crate::settings::Settings;
 use crate::wire::service::Service;
 use crate::wire::sip::Status;

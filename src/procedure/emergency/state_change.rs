@@ -8,7 +8,7 @@ use super::cancellation::Cancellation;
 use super::effects::{Effects, EmergencyTransition};
 use super::notification::{Audience, EmergencyNotification};
 use crate::directory::Raised;
-use crate::procedure::context::RequestContext;
+use crate::procedure::RequestContext;
 use crate::wire::identity::Identity;
 use crate::wire::rights::{Alarm, Claim, Scope};
 use crate::wire::xml::extension::{AsOf, RequestId};

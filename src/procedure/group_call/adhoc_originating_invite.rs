@@ -13,10 +13,7 @@ use super::originating_steps::{
     GroupCallRequest, check_local_policy, count_group_call, find_group_controller, forward_group_call, too_many_calls,
     validate_group_media,
 };
-use crate::procedure::admitted::Admitted;
-use crate::procedure::call_request::CallRequest;
-use crate::procedure::context::{Capacity, RequestContext};
-use crate::procedure::refusal::{Clause, Refusal, too_many_calls_on_server};
+use crate::procedure::{Admitted, CallRequest, Capacity, Clause, Refusal, RequestContext, too_many_calls_on_server};
 use crate::wire::rights::Right;
 use crate::wire::warning::WarningCode;
 

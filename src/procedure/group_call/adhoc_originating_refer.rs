@@ -9,11 +9,7 @@ use super::originating_steps::{
     GroupCallRequest, check_local_policy, count_group_call, find_group_controller, forward_group_call, too_many_calls,
     validate_group_media,
 };
-use crate::procedure::admitted::Admitted;
-use crate::procedure::call_request::CallRequest;
-use crate::procedure::context::RequestContext;
-use crate::procedure::party::Party;
-use crate::procedure::refusal::{Clause, Refusal};
+use crate::procedure::{Admitted, CallRequest, Clause, Party, Refusal, RequestContext};
 use crate::wire::rights::Right;
 use crate::wire::warning::WarningCode;
 

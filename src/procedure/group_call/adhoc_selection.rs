@@ -8,9 +8,7 @@ use rand::RngExt;
 use super::criteria::Criteria;
 use super::kind::{Kind, group_call_clause};
 use crate::directory::CallRules;
-use crate::procedure::context::RequestContext;
-use crate::procedure::party::Party;
-use crate::procedure::refusal::{Clause, Refusal, forbidden, no_called_party};
+use crate::procedure::{Clause, Party, Refusal, RequestContext, forbidden, no_called_party};
 use crate::sip::Rejection;
 use crate::wire::identity::Identity;
 use crate::wire::rights::{Alarm, Right, Scope};
@@ -144,14 +142,11 @@ fn expand_aliases<'a>(
 }
 
 pub fn check_size(service: Service, count: usize, limit: usize) -> Result<(), Refusal> {
-    match count <= limit {
-        true => Ok(()),
-        false => Err(forbidden(
-            WarningCode::TOO_MANY_INVITEES,
-            group_call_clause(service, Kind::Adhoc),
-            format_args!("{count} users are more than adhoc.max-participants"),
-        )),
+    if count <= limit {
+        return Ok(());
     }
+    let reason = format_args!("{count} users are more than adhoc.max-participants");
+    Err(forbidden(WarningCode::TOO_MANY_INVITEES, group_call_clause(service, Kind::Adhoc), reason))
 }
 
 fn no_participants(service: Service, cause: impl std::fmt::Display) -> Refusal {

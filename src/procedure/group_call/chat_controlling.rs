@@ -4,11 +4,7 @@
 use super::controlling_steps::{authorise_urgency, check_feature_tags, ensure_affiliation, find_group};
 use super::join_request::{Destination, JoinRequest};
 use super::originating_steps::GroupCallRequest;
-use crate::procedure::call_request::Initiation;
-use crate::procedure::context::RequestContext;
-use crate::procedure::refusal::Refusal;
-use crate::procedure::request::claims_focus;
-use crate::procedure::sdp::check_media_statement;
+use crate::procedure::{Initiation, Refusal, RequestContext, check_media_statement, claims_focus};
 use crate::wire::rights::Claim;
 use crate::wire::sip::Status;
 

@@ -8,10 +8,7 @@ use super::originating_steps::{
     GroupCallRequest, check_local_policy, count_group_call, find_group_controller, forward_group_call,
     validate_group_media,
 };
-use crate::procedure::admitted::Admitted;
-use crate::procedure::call_request::CallRequest;
-use crate::procedure::context::RequestContext;
-use crate::procedure::refusal::{Clause, Refusal};
+use crate::procedure::{Admitted, CallRequest, Clause, Refusal, RequestContext};
 
 /// Carries out the steps for an INVITE or a REFER whose session type is "chat".
 pub fn admit_chat_call(request: CallRequest<'_>, context: &RequestContext<'_>) -> Result<Admitted, Refusal> {

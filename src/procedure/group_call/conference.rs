@@ -1,11 +1,7 @@
 //! Admits a subscription to the conference event of a group call (TS 24.281 9.2.3.4.1, TS 24.379 10.1.3.4.1).
 
-use crate::procedure::context::RequestContext;
-use crate::procedure::party::Party;
-use crate::procedure::refusal::{Clause, Refusal};
 use crate::procedure::registration::determine_sender;
-use crate::procedure::request::session_in_uri;
-use crate::procedure::sender::Sender;
+use crate::procedure::{Clause, Party, Refusal, RequestContext, Sender, session_in_uri};
 use crate::sip::{Incoming, Subscribing};
 use crate::wire::service::Service;
 use crate::wire::sip::Status;
@@ -44,12 +40,8 @@ impl Watcher {
 }
 
 pub fn no_such_call(clause: Clause) -> Refusal {
-    Refusal::coded(
-        Status::NOT_FOUND,
-        WarningCode::NO_SUCH_CALL,
-        clause,
-        "the session identity is that of no running call of this kind",
-    )
+    let reason = "the session identity is that of no running call of this kind";
+    Refusal::coded(Status::NOT_FOUND, WarningCode::NO_SUCH_CALL, clause, reason)
 }
 
 pub fn watching_clause(service: Service) -> Clause {

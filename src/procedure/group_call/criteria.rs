@@ -1,10 +1,10 @@
 //! The criteria by which an ad hoc call finds its participants. The standard leaves their language to
-//! local policy; docs/groups.md describes this one.
+//! local policy; docs/groups.md describes Callout's language.
 
 use std::str::FromStr;
 
 use crate::directory::User;
-use crate::procedure::context::RequestContext;
+use crate::procedure::RequestContext;
 use crate::wire::identity::Identity;
 use crate::wire::location::Location;
 use crate::wire::rights::Right;
@@ -35,12 +35,8 @@ impl Criteria {
 
     /// The users who meet the criteria.
     pub fn find(&self, service: Service, context: &RequestContext<'_>) -> Vec<Identity> {
-        context
-            .directory
-            .users()
-            .filter(|user| self.are_met_by(user, service, context))
-            .map(|user| user.id.clone())
-            .collect()
+        let users = context.directory.users().filter(|user| self.are_met_by(user, service, context));
+        users.map(|user| user.id.clone()).collect()
     }
 
     /// Only a user who is registered, and who may take part in ad hoc calls, can meet the criteria.

@@ -2,8 +2,7 @@
 
 use crate::directory::GroupKind;
 use crate::procedure::emergency::EmergencyAuthorisation;
-use crate::procedure::party::Party;
-use crate::procedure::refusal::Clause;
+use crate::procedure::{Clause, Party};
 use crate::wire::identity::Identity;
 use crate::wire::rights::Scope;
 use crate::wire::service::Service;

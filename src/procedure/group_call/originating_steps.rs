@@ -4,19 +4,14 @@
 use super::join_request::{Destination, JoinRequest};
 use super::kind::{Kind, group_call_clause};
 use crate::directory::Permit;
-use crate::procedure::admitted::Admitted;
 use crate::procedure::affiliation::active_alias;
-use crate::procedure::call_request::CallRequest;
-use crate::procedure::context::RequestContext;
 use crate::procedure::interconnect::{
     B2buaPlan, Controller, affiliate_before_forwarding, find_controller, find_host, forward_invitation,
 };
-use crate::procedure::invitation::{Invitation, OriginatedCall};
-use crate::procedure::location::{location_report_of, malformed_location};
-use crate::procedure::party::Party;
-use crate::procedure::refusal::{Clause, Refusal, forbidden};
-use crate::procedure::request::check_service_hosted;
-use crate::procedure::sdp::{read_first_sdp, require_control};
+use crate::procedure::{
+    Admitted, CallRequest, Clause, Invitation, OriginatedCall, Party, Refusal, RequestContext, check_service_hosted,
+    forbidden, location_report_of, malformed_location, read_first_sdp, require_control,
+};
 use crate::settings::Settings;
 use crate::wire::identity::Identity;
 use crate::wire::rights::Claim;

@@ -6,9 +6,7 @@ use super::controlling_steps::{
 };
 use super::join_request::{Destination, JoinRequest};
 use super::originating_steps::GroupCallRequest;
-use crate::procedure::context::RequestContext;
-use crate::procedure::refusal::Refusal;
-use crate::procedure::sdp::check_media_statement;
+use crate::procedure::{Refusal, RequestContext, check_media_statement};
 use crate::wire::rights::Claim;
 
 /// Makes the checks on a request to start or join a prearranged call that need no running call.

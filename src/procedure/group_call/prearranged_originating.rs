@@ -8,10 +8,7 @@ use super::originating_steps::{
     validate_group_media,
 };
 use super::prearranged_controlling::control_prearranged_call;
-use crate::procedure::admitted::Admitted;
-use crate::procedure::call_request::CallRequest;
-use crate::procedure::context::RequestContext;
-use crate::procedure::refusal::{Clause, Refusal};
+use crate::procedure::{Admitted, CallRequest, Clause, Refusal, RequestContext};
 
 /// Carries out the steps for an INVITE or a REFER whose session type is "prearranged".
 pub fn admit_prearranged_call(request: CallRequest<'_>, context: &RequestContext<'_>) -> Result<Admitted, Refusal> {

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
+use crate::procedure::Party;
 use crate::procedure::interconnect::exported_client;
-use crate::procedure::party::Party;
 use crate::sip::ServerId;
 use crate::wire::identity::Identity;
 use crate::wire::sdp::Description;

@@ -1,8 +1,7 @@
 //! Finds the function that the request of another server is addressed to.
 
 use crate::directory::{Function, Role};
-use crate::procedure::context::RequestContext;
-use crate::procedure::request::{addressed_function, claims_focus, function_named, session_in_uri};
+use crate::procedure::{RequestContext, addressed_function, claims_focus, function_named, session_in_uri};
 use crate::sip::Incoming;
 use crate::wire::service::Service;
 use crate::wire::sip::{Message, Method, Name, Uri};

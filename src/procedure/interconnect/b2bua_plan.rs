@@ -3,11 +3,8 @@
 use super::focus::Focus;
 use crate::directory::{Function, Passage, Seat};
 use crate::procedure::emergency::PartialRefusal;
-use crate::procedure::invitation::Invitation;
-use crate::procedure::party::Party;
 use crate::procedure::pre_established::SessionReservation;
-use crate::procedure::sender::Sender;
-use crate::procedure::targets::ForkTarget;
+use crate::procedure::{ForkTarget, Invitation, Party, Sender};
 use crate::sip::Hop;
 use crate::wire::urgency::Urgency;
 

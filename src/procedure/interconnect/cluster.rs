@@ -3,17 +3,12 @@
 use super::forward::max_forwards;
 use super::inbound::PeerRequest;
 use super::routing::Controller;
-use crate::procedure::accepted::Accepted;
-use crate::procedure::call_request::CallRequest;
-use crate::procedure::context::RequestContext;
 use crate::procedure::group_call::Reentry;
-use crate::procedure::refusal::Refusal;
-use crate::procedure::request::claims_focus;
-use crate::procedure::sender::Sender;
+use crate::procedure::{Accepted, CallRequest, Refusal, RequestContext, Sender, claims_focus};
 use crate::sip::Hop;
 use crate::wire::identity::Identity;
 use crate::wire::sdp::{self, Description};
-use crate::wire::sip::{Content, Message};
+use crate::wire::sip::Message;
 
 /// The Max-Forwards of an INVITE to the node of a group. That node may know of a better host and forward the INVITE,
 /// but only once.
@@ -46,7 +41,7 @@ pub fn handle_reentry_request(
     let formats = sdp.map(|sdp| Description::parse(service, &sdp.content)).transpose();
     let others = context.directory.partners.nodes.values().filter(|it| !context.directory.partners.is_this_node(it));
     let (formats, shunned) = (formats.map_err(Refusal::malformed)?, others.map(|node| node.server).collect());
-    let mut accepted = Accepted { what: format!("{user} is to re-enter {group}"), ..Accepted::new(Content::new()) };
+    let mut accepted = Accepted { what: format!("{user} is to re-enter {group}"), ..Accepted::default() };
     accepted.effects.reentries.push(Reentry { service, group, user, client, formats, shunned });
     Ok(accepted)
 }

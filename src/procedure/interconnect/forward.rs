@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::directory::{MappedSession, Passage, Traffic};
-use crate::procedure::targets::ForkTarget;
+use crate::procedure::ForkTarget;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Name};
 use crate::wire::xml::info::{Info, SessionType};

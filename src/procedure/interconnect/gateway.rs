@@ -9,13 +9,10 @@ use super::forward::{Forward, with_max_forwards};
 use super::inbound::PeerRequest;
 use super::routing::{Controller, interconnect_clause, reach_partner};
 use crate::directory::{Function, MappedSession, Partner, Partners, Passage, Traffic};
-use crate::procedure::commencement::Commencement;
-use crate::procedure::context::RequestContext;
-use crate::procedure::invitation::Invitation;
-use crate::procedure::refusal::{Refusal, no_such_function};
-use crate::procedure::request::{function_named, session_in_uri, urgency_by_header};
-use crate::procedure::sdp::read_first_sdp;
-use crate::procedure::targets::ForkTarget;
+use crate::procedure::{
+    Commencement, ForkTarget, Invitation, Refusal, RequestContext, function_named, no_such_function, read_first_sdp,
+    session_in_uri, urgency_by_header,
+};
 use crate::security::key::sha256;
 use crate::wire::identity::Identity;
 use crate::wire::mask::masked;

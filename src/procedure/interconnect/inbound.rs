@@ -11,12 +11,11 @@ use super::client_id::{exported_client, imported_client};
 use super::forward::traffic_of;
 use super::routing::{check_policy, interconnect_clause};
 use crate::directory::{Binding, Function, NodeName, Partner, Reach, Role, Traffic};
-use crate::procedure::call_request::CallRequest;
-use crate::procedure::context::{DeviceScope, RequestContext};
-use crate::procedure::refusal::{Refusal, no_such_function, partners_only};
 use crate::procedure::registration::MAX_CLIENT_ID_LENGTH;
-use crate::procedure::request::{bodies_of, check_max_forwards};
-use crate::procedure::sender::Sender;
+use crate::procedure::{
+    CallRequest, DeviceScope, Refusal, RequestContext, Sender, bodies_of, check_max_forwards, no_such_function,
+    partners_only,
+};
 use crate::sip::{Incoming, Rejection, ServerId};
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
@@ -46,10 +45,8 @@ pub fn authenticate_peer<'a>(
     let (server, role) = (request.source.server.ok_or_else(partners_only)?, context.directory.partners.own_role);
     check_max_forwards(&request.message)?;
     if role != Role::Gateway && !role.has(function) {
-        return Err(no_such_function(
-            interconnect_clause(service),
-            format_args!("the role of this node is {}", role.name()),
-        ));
+        let reason = format_args!("the role of this node is {}", role.name());
+        return Err(no_such_function(interconnect_clause(service), reason));
     }
     let (info, other_parts) = bodies_of(&request.message, service)?;
     let traffic = match request.message.method() {

@@ -9,16 +9,12 @@ use super::focus::Focus;
 use super::forward::{Forward, next_max_forwards, traffic_of, with_max_forwards};
 use super::routing::{Controller, find_partner, reach_partner};
 use crate::directory::{Function, MappedSession, Traffic};
-use crate::procedure::accepted::Accepted;
 use crate::procedure::affiliation::{active_alias, affiliate_implicitly, is_affiliated};
-use crate::procedure::context::RequestContext;
 use crate::procedure::emergency::{EmergencyAuthorisation, EmergencyDecision, PartialRefusal};
-use crate::procedure::invitation::{Invitation, OriginatedCall};
-use crate::procedure::location::location_report_of;
-use crate::procedure::party::Party;
-use crate::procedure::refusal::{Clause, Refusal};
-use crate::procedure::request::entries_among;
-use crate::procedure::targets::with_asserted_identity;
+use crate::procedure::{
+    Accepted, Clause, Invitation, OriginatedCall, Party, Refusal, RequestContext, entries_among, location_report_of,
+    with_asserted_identity,
+};
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 use crate::wire::rights::{Alarm, Claim, Scope};

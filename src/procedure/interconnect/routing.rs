@@ -4,10 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::directory::{Directory, Function, MappedSession, Partner, Traffic};
-use crate::procedure::call_request::CallRequest;
-use crate::procedure::context::RequestContext;
-use crate::procedure::refusal::{Clause, Refusal, no_such_function};
-use crate::procedure::targets::ForkTarget;
+use crate::procedure::{CallRequest, Clause, ForkTarget, Refusal, RequestContext, no_such_function};
 use crate::sip::{Hop, Rejection, ServerId};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
@@ -119,11 +116,8 @@ pub fn check_policy(
 pub fn unresponsive(directory: &Directory, server: ServerId, (service, target): (Service, &str)) -> Refusal {
     let (server, host) = (directory.partners.server(server), Uri::parse(target).map_or(target, |uri| uri.host));
     let rejection = Rejection::because(Status::SERVER_TIMEOUT, format_args!("the server for {host} does not respond"));
-    Refusal::new(
-        rejection,
-        interconnect_clause(service),
-        format_args!("{server} does not respond at {}", server.route.uri),
-    )
+    let reason = format_args!("{server} does not respond at {}", server.route.uri);
+    Refusal::new(rejection, interconnect_clause(service), reason)
 }
 
 /// Whether the refusal of another server concerns the route to a user, and not the user.
@@ -137,7 +131,7 @@ pub fn is_about_the_way(response: &Message) -> bool {
         || Warning::codes_of(response).any(|code| CODES.contains(&code))
 }
 
-/// How long an INVITE over this hop may go without any response, if that is less than SIP allows.
+/// How long an INVITE over this hop may go without any response. `None` leaves the limit to the SIP transaction.
 pub fn response_timeout(directory: &Directory, hop: Hop, has_next_hop: bool, urgency: Urgency) -> Option<Duration> {
     let of_server = hop.server.map(|id| directory.partners.server(id)).and_then(|server| match urgency {
         Urgency::Normal => Some(server.response_time),

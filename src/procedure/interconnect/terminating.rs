@@ -8,19 +8,13 @@ use super::focus::Focus;
 use super::inbound::PeerRequest;
 use super::routing::find_partner;
 use crate::directory::{Binding, Function, Seat, Traffic, User};
-use crate::procedure::accepted::Accepted;
-use crate::procedure::commencement::Commencement;
-use crate::procedure::context::{DeviceScope, RequestContext};
 use crate::procedure::emergency::EmergencyNotification;
 use crate::procedure::group_call::too_many_calls;
-use crate::procedure::invitation::Invitation;
-use crate::procedure::party::Party;
 use crate::procedure::private_call::{find_callee_targets, terminating_clause};
-use crate::procedure::refusal::{Refusal, no_such_function};
-use crate::procedure::request::claims_focus;
-use crate::procedure::sdp::read_first_sdp;
-use crate::procedure::sender::Sender;
-use crate::procedure::targets::{ForkTarget, each_device_of};
+use crate::procedure::{
+    Accepted, Commencement, DeviceScope, ForkTarget, Invitation, Party, Refusal, RequestContext, Sender, claims_focus,
+    each_device_of, no_such_function, read_first_sdp,
+};
 use crate::sip::Rejection;
 use crate::wire::identity::Identity;
 use crate::wire::rights::Right;
@@ -95,7 +89,7 @@ pub fn deliver_for_partner(peer_request: PeerRequest<'_>, context: &RequestConte
     let location = other_parts.into_iter().find(|part| part.is(service.names().location_type));
     let what = format!("{id} has had a MESSAGE from a partner");
     let relayed = Some(EmergencyNotification::for_devices(service, id, clients, info, location).into());
-    Ok(Accepted { what, relayed, ..Accepted::new(Content::new()) })
+    Ok(Accepted { what, relayed, ..Accepted::default() })
 }
 
 /// The user that a request is for, who must be a user of this server. Only a gateway forwards from one partner to

@@ -3,12 +3,10 @@
 //! TS 24.281 has calls on such a session, but no clause that establishes one. So MCVideo uses the procedure of MCPTT.
 //! `src/pre_established/` runs the session afterwards.
 
-use crate::procedure::context::RequestContext;
-use crate::procedure::party::Party;
-use crate::procedure::refusal::{Clause, Refusal};
 use crate::procedure::registration::{determine_sender, identify_sender};
-use crate::procedure::request::{addressed_function, info_among};
-use crate::procedure::sdp::{read_first_sdp, require_control};
+use crate::procedure::{
+    Clause, Party, Refusal, RequestContext, addressed_function, info_among, read_first_sdp, require_control,
+};
 use crate::sip::{Hop, Incoming};
 use crate::wire::multipart;
 use crate::wire::sdp::{Description, sdp_of};

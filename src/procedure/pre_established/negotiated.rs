@@ -1,6 +1,6 @@
 //! The SDP that a pre-established session has negotiated, and the SDP that a call derives from the session.
 
-use crate::procedure::sdp::has_formats;
+use crate::procedure::has_formats;
 use crate::sip::Hop;
 use crate::wire::control::session::Epoch;
 use crate::wire::sdp::{Codec, Description, Media, MediaKind};

@@ -9,18 +9,17 @@ use std::sync::Arc;
 
 use super::establishment::establishment_clause;
 use super::handle::{SessionHandle, SessionReservation};
-use crate::procedure::admitted::Admitted;
-use crate::procedure::call_request::{CallRequest, Initiation};
-use crate::procedure::context::{Capacity, RequestContext};
 use crate::procedure::emergency::Effects;
 use crate::procedure::group_call::{Kind, admit_adhoc_refer, admit_chat_call, admit_prearranged_call};
 use crate::procedure::private_call::{
     ReferredPrivateCall, admit_private_refer, check_required_priority, refer_clause, refer_step,
     send_to_controlling_function,
 };
-use crate::procedure::refusal::{Clause, Refusal, no_called_party, too_many_calls_on_server};
 use crate::procedure::registration::{determine_sender, identify_sender};
-use crate::procedure::request::{drop_info_bodies, session_in_uri, urgency_by_header};
+use crate::procedure::{
+    Admitted, CallRequest, Capacity, Clause, Initiation, Refusal, RequestContext, drop_info_bodies, no_called_party,
+    session_in_uri, too_many_calls_on_server, urgency_by_header,
+};
 use crate::security::hop::Switches;
 use crate::sip::Incoming;
 use crate::wire::multipart::{self, Part};

@@ -3,8 +3,7 @@
 use std::fmt::Display;
 
 use super::terminating::terminating_clause;
-use crate::procedure::refusal::Refusal;
-use crate::procedure::sdp::MediaError;
+use crate::procedure::{MediaError, Refusal};
 use crate::sip::Rejection;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Name, Status};
@@ -49,9 +48,6 @@ pub fn no_answer(service: Service) -> Refusal {
 }
 
 pub fn unusable_answer(service: Service, error: &MediaError) -> Refusal {
-    Refusal::open(
-        Status::NOT_ACCEPTABLE_HERE,
-        terminating_clause(service),
-        format_args!("in the called user's answer, {error}"),
-    )
+    let cause = format_args!("in the called user's answer, {error}");
+    Refusal::open(Status::NOT_ACCEPTABLE_HERE, terminating_clause(service), cause)
 }

@@ -7,19 +7,15 @@ use std::time::Duration;
 
 use super::terminating::find_callee_targets;
 use crate::directory::Raised;
-use crate::procedure::admitted::{Admitted, Plan, PrivateCallPlan};
 use crate::procedure::affiliation::resolve_callee;
-use crate::procedure::context::RequestContext;
-use crate::procedure::control_channel::Role;
 use crate::procedure::emergency::{
     Details, Effects, EmergencyAuthorisation, EmergencyDecision, EmergencyNotification, check_resource_priority,
     state_timestamp,
 };
-use crate::procedure::identifiers::CALLER;
-use crate::procedure::invitation::{Emergency, Invitation, OriginatedCall};
-use crate::procedure::party::Party;
-use crate::procedure::refusal::Refusal;
-use crate::procedure::sdp::check_media_statement;
+use crate::procedure::{
+    Admitted, CALLER, Emergency, Invitation, OriginatedCall, Party, Plan, PrivateCallPlan, Refusal, RequestContext,
+    Role, check_media_statement,
+};
 use crate::settings::Settings;
 use crate::sip::Leg;
 use crate::wire::rights::{Alarm, Claim, Scope};
@@ -126,11 +122,8 @@ fn apply_emergency(
     if granted.is_some() && context.directory.user_or_visitor(&invitation.callee).is_none() {
         return Ok(());
     }
-    let details = Details {
-        report: invitation.location.take(),
-        request_id: invitation.info.callout.request_id,
-        ..Details::default()
-    };
+    let (report, request_id) = (invitation.location.take(), invitation.info.callout.request_id);
+    let details = Details { report, request_id, ..Details::default() };
     let notification = granted.map(|claim| authorisation.enact(claim, details, context, effects).0);
     let is_callers = |raised: &Arc<Raised>| raised.alarm == Alarm::Emergency && raised.user == caller.user.id;
     let passed_on = std::mem::take(&mut invitation.passed_on);

@@ -13,12 +13,10 @@ use super::originating_steps::{
     build_invitation, check_private_call_list, check_required_priority, count_private_call, find_controlling_function,
     originating_clause, parse_callee, send_to_controlling_function, validate_media,
 };
-use crate::procedure::admitted::Admitted;
-use crate::procedure::call_request::CallRequest;
-use crate::procedure::commencement::Commencement;
-use crate::procedure::context::{Capacity, RequestContext};
 use crate::procedure::emergency::Effects;
-use crate::procedure::refusal::{Refusal, no_called_party, too_many_calls_on_server};
+use crate::procedure::{
+    Admitted, CallRequest, Capacity, Commencement, Refusal, RequestContext, no_called_party, too_many_calls_on_server,
+};
 use crate::wire::rights::Right;
 use crate::wire::service::Service;
 use crate::wire::sip::{AnswerMode, Name};

@@ -7,13 +7,8 @@ use super::originating_steps::{
     build_invitation, check_private_call_list, count_private_call, find_controlling_function, parse_callee,
     refer_clause, refer_step, validate_media,
 };
-use crate::procedure::call_request::CallRequest;
-use crate::procedure::commencement::Commencement;
-use crate::procedure::context::RequestContext;
 use crate::procedure::interconnect::Controller;
-use crate::procedure::invitation::OriginatedCall;
-use crate::procedure::party::Party;
-use crate::procedure::refusal::Refusal;
+use crate::procedure::{CallRequest, Commencement, OriginatedCall, Party, Refusal, RequestContext};
 use crate::wire::rights::Right;
 use crate::wire::sip::{AnswerMode, Name};
 use crate::wire::warning::WarningCode;

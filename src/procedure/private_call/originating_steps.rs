@@ -3,19 +3,14 @@
 
 use super::controlling::control_private_call;
 use crate::directory::Permit;
-use crate::procedure::admitted::Admitted;
 use crate::procedure::affiliation::active_alias;
-use crate::procedure::call_request::CallRequest;
-use crate::procedure::commencement::Commencement;
-use crate::procedure::context::RequestContext;
 use crate::procedure::emergency::Effects;
 use crate::procedure::interconnect::{Controller, find_controller, forward_invitation};
-use crate::procedure::invitation::{Invitation, OriginatedCall};
-use crate::procedure::location::location_report_of;
-use crate::procedure::party::Party;
-use crate::procedure::refusal::{Clause, Refusal, forbidden, lack_of_resources, no_called_party, no_such_function};
-use crate::procedure::request::check_service_hosted;
-use crate::procedure::sdp::{MediaError, read_first_sdp};
+use crate::procedure::{
+    Admitted, CallRequest, Clause, Commencement, Invitation, MediaError, OriginatedCall, Party, Refusal,
+    RequestContext, check_service_hosted, forbidden, lack_of_resources, location_report_of, no_called_party,
+    no_such_function, read_first_sdp,
+};
 use crate::settings::Settings;
 use crate::sip::Rejection;
 use crate::wire::identity::Identity;

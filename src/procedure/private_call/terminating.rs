@@ -3,12 +3,10 @@
 //! The checks are in the order of the clause. A refusal cites the clause without a step.
 
 use crate::directory::{Function, Partner, Traffic};
-use crate::procedure::context::{DeviceScope, RequestContext};
 use crate::procedure::interconnect::{find_partner, reach_partner};
-use crate::procedure::invitation::Invitation;
-use crate::procedure::party::Party;
-use crate::procedure::refusal::{Clause, Refusal, forbidden};
-use crate::procedure::targets::{ForkTarget, private_call_targets};
+use crate::procedure::{
+    Clause, DeviceScope, ForkTarget, Invitation, Party, Refusal, RequestContext, forbidden, private_call_targets,
+};
 use crate::sip::Rejection;
 use crate::wire::rights::Right;
 use crate::wire::service::Service;

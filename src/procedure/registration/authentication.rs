@@ -6,9 +6,7 @@ use std::sync::Arc;
 use rand::RngExt;
 
 use crate::directory::User;
-use crate::procedure::context::RequestContext;
-use crate::procedure::refusal::{Clause, Refusal};
-use crate::procedure::sender::Sender;
+use crate::procedure::{Clause, Refusal, RequestContext, Sender};
 use crate::security::digest::{Challenge, Credentials};
 use crate::security::guard::Denial;
 use crate::sip::{Incoming, Rejection};
@@ -64,11 +62,8 @@ pub fn authenticate(
     }
     if !context.directory.has_passwords() {
         let rejection = Rejection::because(Status::FORBIDDEN, "identities are not accepted from this address");
-        return Err(Refusal::new(
-            rejection,
-            Clause::sip("21.4.4"),
-            format!("{source} is not in sip.trusted, and no user has a password"),
-        ));
+        let reason = format!("{source} is not in sip.trusted, and no user has a password");
+        return Err(Refusal::new(rejection, Clause::sip("21.4.4"), reason));
     }
     let is_for_us = |credentials: &Credentials| {
         credentials.challenge.realm == context.settings.domain

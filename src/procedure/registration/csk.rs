@@ -4,10 +4,10 @@
 use std::sync::{Arc, PoisonError};
 
 use crate::directory::{Binding, Reach, User};
-use crate::procedure::context::{RequestContext, Uploaded};
 use crate::procedure::interconnect::partner_function;
-use crate::procedure::refusal::{Clause, Refusal, partners_only};
-use crate::procedure::request::{addressed_function, check_serves_clients};
+use crate::procedure::{
+    Clause, Refusal, RequestContext, Uploaded, addressed_function, check_serves_clients, partners_only,
+};
 use crate::security::hop::{HopKey, Shield};
 use crate::security::key::KeyId;
 use crate::security::mikey::MikeyError;
@@ -37,15 +37,11 @@ pub fn unprotect_request(request: &mut Incoming, context: &RequestContext<'_>) -
         .shield
         .open_demanding(&mut request.message, switches)
         .map_err(|error| protection_failure(request, &error))?;
-    match switches.any() && request.shield == Shield::default() {
-        true => Err(Refusal::coded(
-            Status::NOT_FOUND,
-            WarningCode::USER_UNKNOWN,
-            clause(request),
-            "its sender has no key here",
-        )),
-        false => Ok(()),
+    if switches.any() && request.shield == Shield::default() {
+        let reason = "its sender has no key here";
+        return Err(Refusal::coded(Status::NOT_FOUND, WarningCode::USER_UNKNOWN, clause(request), reason));
     }
+    Ok(())
 }
 
 /// Like [`unprotect_request`], but for a REGISTER only selects the key. The procedure of a REGISTER decrypts the bodies

@@ -4,10 +4,7 @@
 use std::sync::Arc;
 
 use crate::directory::{Binding, User};
-use crate::procedure::context::RequestContext;
-use crate::procedure::party::Party;
-use crate::procedure::refusal::{Clause, Refusal};
-use crate::procedure::sender::Sender;
+use crate::procedure::{Clause, Party, Refusal, RequestContext, Sender};
 use crate::security::token::TokenError;
 use crate::sip::{Incoming, Rejection};
 use crate::time::Moment;
@@ -51,7 +48,7 @@ pub fn determine_sender(
         let index = own.find_map(|binding| binding.settings(context.now)?.profile_index);
         let party = |user: Arc<User>| {
             let (profile, public_identity) = (user.profile(service, index)?.clone(), user.public_identity.clone());
-            Some(Party { user, profile, public_identity, client: client.clone(), permit: None })
+            Some(Party::new(user, profile, public_identity, client.clone()))
         };
         let reason = format_args!("{user} has no profile for {service} here");
         let party = context.directory.user_or_visitor(user).and_then(party);
@@ -85,13 +82,7 @@ fn bound_party(
             (user, own.client_id.clone(), own.settings(context.now).and_then(|settings| settings.profile_index))
         }
     };
-    Some(Party {
-        user: user.clone(),
-        profile: user.profile(service, index)?.clone(),
-        public_identity: public_identity.clone(),
-        client,
-        permit: None,
-    })
+    Some(Party::new(user.clone(), user.profile(service, index)?.clone(), public_identity.clone(), client))
 }
 
 /// The user who is bound to a public user identity, and the bindings to that identity. The list is never empty.
@@ -119,11 +110,8 @@ pub fn authorise(
             Ok(grant) => grant,
             Err(TokenError::UnknownKey) if context.directory.keys.ask_for_fresh() => {
                 let rejection = Rejection::because(Status::SERVICE_UNAVAILABLE, "the issuer's keys are being fetched");
-                return Err(Refusal::new(
-                    rejection.header(Name::RetryAfter, 1),
-                    clause,
-                    "the token has a key that we have yet to fetch",
-                ));
+                let reason = "the token has a key that we have yet to fetch";
+                return Err(Refusal::new(rejection.header(Name::RetryAfter, 1), clause, reason));
             }
             Err(error) => return Err(failed(format!("the {service} token is refused: {error}"))),
         };
@@ -207,13 +195,8 @@ pub fn bind(
 
 /// The info body that tells a device that its user has other devices, if there are any.
 pub fn multiple_devices(service: Service, user: &User, context: &RequestContext<'_>) -> Option<Part> {
-    let count = context
-        .directory
-        .bindings
-        .of(&user.id, context.now)
-        .iter()
-        .filter(|binding| binding.service == service)
-        .count();
+    let bindings = context.directory.bindings.of(&user.id, context.now);
+    let count = bindings.iter().filter(|binding| binding.service == service).count();
     (count > 1).then(|| Info { multiple_devices: Some(true), ..Info::default() }.to_part(service))
 }
 

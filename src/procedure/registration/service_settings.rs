@@ -10,11 +10,7 @@ use super::authentication::identify_sender;
 use super::csk::{assign_key, check_key_for_binding};
 use super::service_authorisation::{authorise, bind, bindings_to, multiple_devices};
 use crate::directory::{Binding, Published, Reach, User};
-use crate::procedure::accepted::Accepted;
-use crate::procedure::context::RequestContext;
-use crate::procedure::refusal::{Clause, Refusal};
-use crate::procedure::request::{addressed_service, info_among};
-use crate::procedure::sender::Sender;
+use crate::procedure::{Accepted, Clause, Refusal, RequestContext, Sender, addressed_service, info_among};
 use crate::security::key::KeyId;
 use crate::security::xml::key_named_in;
 use crate::sip::{Incoming, Rejection};
@@ -81,11 +77,8 @@ pub fn publish_settings(request: &Incoming, context: &mut RequestContext<'_>) ->
         .header(Name::SipETag, format_args!("{:x}", published.entity_tag))
         .header(Name::Expires, granted.as_secs())
         .parts(multiple_devices(service, &user, context));
-    Ok(Accepted {
-        changed,
-        what: format!("{} has logged {} for {service}", user.id, if expires.is_zero() { "off" } else { "on" }),
-        ..Accepted::new(content)
-    })
+    let what = format!("{} has logged {} for {service}", user.id, if expires.is_zero() { "off" } else { "on" });
+    Ok(Accepted { changed, what, ..Accepted::new(content) })
 }
 
 fn read_publication<'a>(request: &'a Incoming, context: &mut RequestContext<'_>) -> Result<Publication<'a>, Refusal> {

@@ -7,10 +7,9 @@ use super::pending::{PendingRequest, PendingRequests, RequestClass};
 use super::probe::{handle_probe_outcome, send_due_probes};
 use super::publisher::Publisher;
 use crate::directory::{Function, Partner};
-use crate::procedure::context::RequestContext;
 use crate::procedure::group_call::Reentry;
 use crate::procedure::interconnect::Forward;
-use crate::procedure::targets::{ForkTarget, with_asserted_identity};
+use crate::procedure::{ForkTarget, RequestContext, with_asserted_identity};
 use crate::sip::{Command, Event, Hop, Incoming, Leg, Rejection, ServerId};
 use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
@@ -26,7 +25,7 @@ pub struct PeerClient {
 impl PeerClient {
     pub fn forward(
         &mut self,
-        peer_context: &mut PeerContext<'_, '_>,
+        outbound: &mut PeerContext<'_, '_>,
         request: Box<Incoming>,
         way_back: Hop,
         forward: Forward,
@@ -39,40 +38,35 @@ impl PeerClient {
         };
         match forward.to.server().filter(|server| self.requests.has_capacity(*server, kind)) {
             Some(server) => {
-                if let Some(forwarder) = Forwarder::start(peer_context, leg, server, request, way_back, forward) {
+                if let Some(forwarder) = Forwarder::start(outbound, leg, server, request, way_back, forward) {
                     self.requests.insert(leg, server, PendingRequest::Forwarder(forwarder.into()));
                 }
             }
-            None => peer_context
-                .commands
-                .push((leg, request.reject(Rejection::unavailable("too much waits for that partner")))),
+            None => {
+                outbound.commands.push((leg, request.reject(Rejection::unavailable("too much waits for that partner"))))
+            }
         }
     }
 
     /// Asks the node that hosts the call of a group, or that is to host the call, to invite a device.
-    pub fn ask_for_reentry(
-        &mut self,
-        peer_context: &mut PeerContext<'_, '_>,
-        node: &Partner,
-        mut reentry: Box<Reentry>,
-    ) {
-        let (leg, service, context) = (self.requests.new_leg(), reentry.service, &*peer_context.context);
+    pub fn ask_for_reentry(&mut self, outbound: &mut PeerContext<'_, '_>, node: &Partner, mut reentry: Box<Reentry>) {
+        let (leg, service, context) = (self.requests.new_leg(), reentry.service, &*outbound.context);
         let to = ForkTarget::of_partner((node, Function::Controlling), service, &reentry.user, context);
         let until = context.now + context.directory.partners.server(node.server).response_time;
         let content =
             to.with_deadline(context.directory, until, with_asserted_identity(service, reentry.content(), context));
         let has_capacity = self.requests.has_capacity(node.server, RequestClass::Transaction);
         reentry.shunned.push(node.server);
-        match has_capacity.then(|| peer_context.send(leg, &to, service, Method::Message, content)).flatten() {
+        match has_capacity.then(|| outbound.send(leg, &to, service, Method::Message, content)).flatten() {
             Some(branch) => self.requests.insert(leg, node.server, PendingRequest::Reentry(branch, until, reentry)),
-            None => peer_context.news.push(News::Unplaced(reentry)),
+            None => outbound.news.push(News::Unplaced(reentry)),
         }
     }
 
     /// Publishes the changes of a user of this shard whose bindings or location may have changed.
-    pub fn follow_change(&mut self, peer_context: &mut PeerContext<'_, '_>, user: &Identity) {
-        self.publisher.follow_change(peer_context.context, user);
-        self.publisher.send_due(peer_context, &mut self.requests);
+    pub fn follow_change(&mut self, outbound: &mut PeerContext<'_, '_>, user: &Identity) {
+        self.publisher.follow_change(outbound.context, user);
+        self.publisher.send_due(outbound, &mut self.requests);
     }
 
     /// Records that a device of the user may have restarted. A call of [`Self::publish_changes`] must follow.
@@ -92,39 +86,39 @@ impl PeerClient {
         }
     }
 
-    pub fn handle_event(&mut self, peer_context: &mut PeerContext<'_, '_>, leg: Leg, event: Event) {
+    pub fn handle_event(&mut self, outbound: &mut PeerContext<'_, '_>, leg: Leg, event: Event) {
         let Some((server, pending)) = self.requests.remove(leg) else {
-            return peer_context.commands.extend(event.unwanted().map(|command| (leg, command)));
+            return outbound.commands.extend(event.unwanted().map(|command| (leg, command)));
         };
         match (pending, event) {
             (PendingRequest::Forwarder(mut forwarder), event) => {
-                if forwarder.handle_event(peer_context, event).is_continue() {
+                if forwarder.handle_event(outbound, event).is_continue() {
                     self.requests.insert(leg, server, PendingRequest::Forwarder(forwarder));
                 }
             }
             (pending, Event::Response { response, .. }) if response.status().is_some_and(|it| !it.is_provisional()) => {
-                self.handle_outcome(peer_context, server, pending, Some(&response))
+                self.handle_outcome(outbound, server, pending, Some(&response))
             }
-            (pending, Event::Failed { .. }) => self.handle_outcome(peer_context, server, pending, None),
+            (pending, Event::Failed { .. }) => self.handle_outcome(outbound, server, pending, None),
             (pending, event) => {
-                peer_context.commands.extend(event.unwanted().map(|command| (leg, command)));
+                outbound.commands.extend(event.unwanted().map(|command| (leg, command)));
                 self.requests.insert(leg, server, pending);
             }
         }
     }
 
-    pub fn handle_timeout(&mut self, peer_context: &mut PeerContext<'_, '_>) {
+    pub fn handle_timeout(&mut self, outbound: &mut PeerContext<'_, '_>) {
         while let Some((_, leg)) =
-            self.requests.first_deadline().filter(|(deadline, _)| *deadline <= peer_context.context.now)
+            self.requests.first_deadline().filter(|(deadline, _)| *deadline <= outbound.context.now)
         {
             let Some((server, pending)) = self.requests.remove(leg) else { continue };
             if let Some(branch) = pending.timed_request() {
-                peer_context.commands.push((leg, Command::Abandon(branch)));
-                self.handle_outcome(peer_context, server, pending, None);
+                outbound.commands.push((leg, Command::Abandon(branch)));
+                self.handle_outcome(outbound, server, pending, None);
             }
         }
-        send_due_probes(peer_context, &mut self.requests);
-        self.publisher.send_due(peer_context, &mut self.requests);
+        send_due_probes(outbound, &mut self.requests);
+        self.publisher.send_due(outbound, &mut self.requests);
     }
 
     /// The deadline leaves out the probes that are due. The server watches those, because any call can make a probe
@@ -135,24 +129,24 @@ impl PeerClient {
 
     fn handle_outcome(
         &mut self,
-        peer_context: &mut PeerContext<'_, '_>,
+        outbound: &mut PeerContext<'_, '_>,
         server: ServerId,
         pending: PendingRequest,
         response: Option<&Message>,
     ) {
-        let (now, status) = (peer_context.context.now, response.and_then(Message::status));
+        let (now, status) = (outbound.context.now, response.and_then(Message::status));
         if status.is_none() {
-            peer_context.context.directory.partners.server(server).health.suspect(now);
+            outbound.context.directory.partners.server(server).health.suspect(now);
         }
         match pending {
             PendingRequest::Probe(probe) => {
-                handle_probe_outcome(peer_context, &mut self.requests, server, *probe, response)
+                handle_probe_outcome(outbound, &mut self.requests, server, *probe, response)
             }
             PendingRequest::Reentry(..) if status.is_some_and(Status::is_success) => {}
-            PendingRequest::Reentry(.., reentry) => peer_context.news.push(News::Unplaced(reentry)),
+            PendingRequest::Reentry(.., reentry) => outbound.news.push(News::Unplaced(reentry)),
             PendingRequest::Publication(publication) => {
-                self.publisher.handle_outcome(peer_context, *publication, response);
-                self.publisher.send_due(peer_context, &mut self.requests);
+                self.publisher.handle_outcome(outbound, *publication, response);
+                self.publisher.send_due(outbound, &mut self.requests);
             }
             PendingRequest::Forwarder(_) => {}
         }

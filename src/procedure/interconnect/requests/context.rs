@@ -1,9 +1,7 @@
 //! The context in which requests to other servers are sent and their responses are handled.
 
-use crate::procedure::context::RequestContext;
 use crate::procedure::group_call::Reentry;
-use crate::procedure::identifiers::CallIdentifiers;
-use crate::procedure::targets::ForkTarget;
+use crate::procedure::{CallIdentifiers, ForkTarget, RequestContext};
 use crate::sip::{Branch, Command, Leg, ServerId};
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;

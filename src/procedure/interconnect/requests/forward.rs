@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use super::context::PeerContext;
 use crate::directory::{MappedSession, Passage};
-use crate::procedure::identifiers::plain_contact;
 use crate::procedure::interconnect::{Forward, hide_topology, unresponsive};
+use crate::procedure::plain_contact;
 use crate::procedure::private_call::{relayed_status, response_content};
 use crate::sip::{Branch, Command, Dialog, Event, Hop, Incoming, Leg, Rejection, ServerId, TIMEOUT};
 use crate::time::Moment;
@@ -56,49 +56,46 @@ struct ForwardedRequest {
 impl Forwarder {
     /// Forwards the first request. Returns `None` after refusing the request because the server has no address.
     pub fn start(
-        peer_context: &mut PeerContext<'_, '_>,
+        outbound: &mut PeerContext<'_, '_>,
         leg: Leg,
         server: ServerId,
         request: Box<Incoming>,
         way_back: Hop,
         Forward { service, to, content, session, passage }: Forward,
     ) -> Option<Self> {
-        let Some(onward) = to.dialog(service, leg, peer_context.names, peer_context.context) else {
-            let refusal = unresponsive(peer_context.context.directory, server, (service, to.request_uri()));
-            peer_context.commands.push((leg, refusal.answer(&request, peer_context.context.settings)));
+        let Some(onward) = to.dialog(service, leg, outbound.names, outbound.context) else {
+            let refusal = unresponsive(outbound.context.directory, server, (service, to.request_uri()));
+            outbound.commands.push((leg, refusal.answer(&request, outbound.context.settings)));
             return None;
         };
         let mut forwarder = Self {
             leg,
             server,
             service,
-            dialogs: [
-                Dialog::answering(&request, way_back, &peer_context.names.tag(leg, peer_context.context.random)),
-                onward,
-            ],
+            dialogs: [Dialog::answering(&request, way_back, &outbound.names.tag(leg, outbound.context.random)), onward],
             forwarded: Vec::new(),
             hides_topology: passage.is_some(),
-            expires_at: (request.message.method() == Method::Subscribe).then(|| peer_context.context.now + 2 * TIMEOUT),
+            expires_at: (request.message.method() == Method::Subscribe).then(|| outbound.context.now + 2 * TIMEOUT),
             _session: session,
         };
-        forwarder.send(peer_context, Side::Sender, request, to.addressed(service, content), passage);
+        forwarder.send(outbound, Side::Sender, request, to.addressed(service, content), passage);
         Some(forwarder)
     }
 
     /// After `Break`, the caller must drop the forwarder.
-    pub fn handle_event(&mut self, peer_context: &mut PeerContext<'_, '_>, event: Event) -> ControlFlow<()> {
+    pub fn handle_event(&mut self, outbound: &mut PeerContext<'_, '_>, event: Event) -> ControlFlow<()> {
         match event {
-            Event::Request(request) => self.handle_request(peer_context, request),
+            Event::Request(request) => self.handle_request(outbound, request),
             Event::Response { branch, response, .. } if response.status().is_some_and(|it| !it.is_provisional()) => {
-                return self.handle_outcome(peer_context, branch, Some(response));
+                return self.handle_outcome(outbound, branch, Some(response));
             }
-            Event::Failed { branch, .. } => return self.handle_outcome(peer_context, branch, None),
+            Event::Failed { branch, .. } => return self.handle_outcome(outbound, branch, None),
             _ => {}
         }
         Continue(())
     }
 
-    fn handle_request(&mut self, peer_context: &mut PeerContext<'_, '_>, mut request: Box<Incoming>) {
+    fn handle_request(&mut self, outbound: &mut PeerContext<'_, '_>, mut request: Box<Incoming>) {
         let (message, onward) = (&request.message, &self.dialogs[Side::Partner as usize]);
         // The first NOTIFY may overtake the 200 that creates its dialog.
         let is_partners = message.call_id() == onward.call_id() && message.tag_of_to() == Some(onward.local_tag());
@@ -128,34 +125,31 @@ impl Forwarder {
                     .filter(|name| from == Side::Partner || *name != Name::PAssertedIdentity);
                 let parts = multipart::parts_of(&request.message).ok().filter(|_| from == Side::Partner);
                 let content = names.fold(Content::new(), |content, name| content.copy(name, &request.message));
-                let content = self.hide_topology_at_gateway(peer_context, content.parts(parts.into_iter().flatten()));
-                self.send(peer_context, from, request, content, None);
+                let content = self.hide_topology_at_gateway(outbound, content.parts(parts.into_iter().flatten()));
+                self.send(outbound, from, request, content, None);
             }
-            Err(rejection) => peer_context.commands.push((self.leg, request.reject(rejection))),
+            Err(rejection) => outbound.commands.push((self.leg, request.reject(rejection))),
         }
     }
 
     fn send(
         &mut self,
-        peer_context: &mut PeerContext<'_, '_>,
+        outbound: &mut PeerContext<'_, '_>,
         from: Side,
         request: Box<Incoming>,
         content: Content,
         passage: Option<Passage>,
     ) {
         let content = self.with_contact(from.opposite(), content);
-        let (copy, command) = self.dialogs[from.opposite() as usize].command(
-            request.message.method(),
-            &content,
-            peer_context.context.random,
-        );
-        peer_context.commands.push((self.leg, command));
+        let (copy, command) =
+            self.dialogs[from.opposite() as usize].command(request.message.method(), &content, outbound.context.random);
+        outbound.commands.push((self.leg, command));
         self.forwarded.push(ForwardedRequest { request, from, copy, _passage: passage });
     }
 
     fn handle_outcome(
         &mut self,
-        peer_context: &mut PeerContext<'_, '_>,
+        outbound: &mut PeerContext<'_, '_>,
         branch: Branch,
         response: Option<Box<Message>>,
     ) -> ControlFlow<()> {
@@ -164,16 +158,16 @@ impl Forwarder {
             return Continue(());
         };
         let (status, content) = match response {
-            Some(response) => self.read_response(peer_context, from, response),
+            Some(response) => self.read_response(outbound, from, response),
             None if from == Side::Partner => (Status::REQUEST_TIMEOUT, Content::new()),
             None => {
-                let (context, target) = (&peer_context.context, self.dialogs[Side::Partner as usize].remote_target());
+                let (context, target) = (&outbound.context, self.dialogs[Side::Partner as usize].remote_target());
                 context.directory.partners.server(self.server).health.suspect(context.now);
                 let rejection = unresponsive(context.directory, self.server, (self.service, target)).rejection;
                 (rejection.status, rejection.into_content(&context.settings.domain))
             }
         };
-        let content = self.hide_topology_at_gateway(peer_context, content);
+        let content = self.hide_topology_at_gateway(outbound, content);
         let content = if status.is_success() {
             self.with_contact(from, content).copy(Name::RecordRoute, &request.message)
         } else {
@@ -182,7 +176,7 @@ impl Forwarder {
         let bytes = request
             .response_head(self.dialogs[from as usize].local_tag())
             .write(status, &request.shield.seal(&content));
-        peer_context.commands.push((self.leg, Command::Respond { key: request.key, status, bytes }));
+        outbound.commands.push((self.leg, Command::Respond { key: request.key, status, bytes }));
 
         let state = Parameters::split_off(request.message.header(Name::SubscriptionState).unwrap_or_default()).0;
         if !status.is_success() || state.eq_ignore_ascii_case("terminated") {
@@ -194,7 +188,7 @@ impl Forwarder {
 
     fn read_response(
         &mut self,
-        peer_context: &PeerContext<'_, '_>,
+        outbound: &PeerContext<'_, '_>,
         to: Side,
         mut response: Box<Message>,
     ) -> (Status, Content) {
@@ -209,7 +203,7 @@ impl Forwarder {
             if !dialog.is_confirmed() {
                 dialog.confirm(&response);
             }
-            *expiry = peer_context.context.now
+            *expiry = outbound.context.now
                 + response.seconds_in(Name::Expires).unwrap_or(MAX_SUBSCRIPTION_TIME).min(MAX_SUBSCRIPTION_TIME)
                 + TIMEOUT;
         }
@@ -226,8 +220,8 @@ impl Forwarder {
         )
     }
 
-    fn hide_topology_at_gateway(&self, peer_context: &PeerContext<'_, '_>, content: Content) -> Content {
-        if self.hides_topology { hide_topology(&content, &peer_context.context.settings.domain) } else { content }
+    fn hide_topology_at_gateway(&self, outbound: &PeerContext<'_, '_>, content: Content) -> Content {
+        if self.hides_topology { hide_topology(&content, &outbound.context.settings.domain) } else { content }
     }
 }
 

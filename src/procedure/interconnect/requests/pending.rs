@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::forward::Forwarder;
 use super::publication::Publication;
+use crate::procedure::ForkTarget;
 use crate::procedure::group_call::Reentry;
-use crate::procedure::targets::ForkTarget;
 use crate::sip::{Branch, Leg, ServerId};
 use crate::time::Moment;
 

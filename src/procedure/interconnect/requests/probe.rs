@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::context::{News, PeerContext};
 use super::pending::{PendingRequest, PendingRequests, Probe};
 use crate::directory::NodeTime;
-use crate::procedure::targets::ForkTarget;
+use crate::procedure::ForkTarget;
 use crate::sip::ServerId;
 use crate::time::Moment;
 use crate::wire::service::Service;
@@ -18,19 +18,19 @@ const STALL_THRESHOLD: Duration = Duration::from_secs(1);
 /// node.
 const MIN_PROBE_TIMEOUT: Duration = Duration::from_millis(200);
 
-pub fn send_due_probes(peer_context: &mut PeerContext<'_, '_>, requests: &mut PendingRequests) {
-    let (now, partners) = (peer_context.context.now, &peer_context.context.directory.partners);
+pub fn send_due_probes(outbound: &mut PeerContext<'_, '_>, requests: &mut PendingRequests) {
+    let (now, partners) = (outbound.context.now, &outbound.context.directory.partners);
     for (id, server) in partners.servers() {
         let Some(due) = server.health.take_probe(now) else { continue };
         if now.since(due) > STALL_THRESHOLD {
             server.health.note_own_absence();
         }
-        send_probe(peer_context, requests, id, ForkTarget::of_server(id, peer_context.context));
+        send_probe(outbound, requests, id, ForkTarget::of_server(id, outbound.context));
     }
 }
 
 pub fn handle_probe_outcome(
-    peer_context: &mut PeerContext<'_, '_>,
+    outbound: &mut PeerContext<'_, '_>,
     requests: &mut PendingRequests,
     server: ServerId,
     probe: Probe,
@@ -38,49 +38,49 @@ pub fn handle_probe_outcome(
 ) {
     // This process has stalled. The response may be waiting in the socket, so the timeout says nothing about the
     // server.
-    if peer_context.context.now.since(probe.until) > STALL_THRESHOLD {
-        peer_context.context.directory.partners.server(server).health.note_own_absence();
-        return send_probe(peer_context, requests, server, ForkTarget::of_server(server, peer_context.context));
+    if outbound.context.now.since(probe.until) > STALL_THRESHOLD {
+        outbound.context.directory.partners.server(server).health.note_own_absence();
+        return send_probe(outbound, requests, server, ForkTarget::of_server(server, outbound.context));
     }
     match response.filter(|response| response.status() != Some(Status::SERVICE_UNAVAILABLE)) {
-        Some(response) => handle_probe_response(peer_context, server, response, probe.sent_at),
-        None => send_probe(peer_context, requests, server, Some(probe.device)),
+        Some(response) => handle_probe_response(outbound, server, response, probe.sent_at),
+        None => send_probe(outbound, requests, server, Some(probe.device)),
     }
 }
 
 /// Sends a probe over the next hop of the target. If no hop is left, the server is down.
 fn send_probe(
-    peer_context: &mut PeerContext<'_, '_>,
+    outbound: &mut PeerContext<'_, '_>,
     requests: &mut PendingRequests,
     id: ServerId,
     device: Option<ForkTarget>,
 ) {
     let leg = requests.new_leg();
     let sent = device.and_then(|device| {
-        Some((peer_context.send(leg, &device, Service::McPtt, Method::Options, Content::new())?, device))
+        Some((outbound.send(leg, &device, Service::McPtt, Method::Options, Content::new())?, device))
     });
-    let Some((branch, mut device)) = sent else { return handle_probe_failure(peer_context, id) };
+    let Some((branch, mut device)) = sent else { return handle_probe_failure(outbound, id) };
     device.hops.pop_front();
-    let (now, server) = (peer_context.context.now, peer_context.context.directory.partners.server(id));
+    let (now, server) = (outbound.context.now, outbound.context.directory.partners.server(id));
     let usual = now + server.response_time;
     let until = server.health.lost_at().map_or(usual, |lost_at| lost_at.clamp(now + MIN_PROBE_TIMEOUT, usual));
     requests.insert(leg, id, PendingRequest::Probe(Probe { branch, sent_at: now, until, device }.into()));
 }
 
-fn handle_probe_response(peer_context: &mut PeerContext<'_, '_>, id: ServerId, response: &Message, sent_at: Moment) {
-    let server = peer_context.context.directory.partners.server(id);
+fn handle_probe_response(outbound: &mut PeerContext<'_, '_>, id: ServerId, response: &Message, sent_at: Moment) {
+    let server = outbound.context.directory.partners.server(id);
     let clock = response.header(Name::CalloutClock).and_then(NodeTime::parse);
     let may_have_forgotten = server.node.is_some() && server.health.note_answer(clock, sent_at);
-    let is_back = server.note_probe(peer_context.context.now, true);
-    peer_context.news.extend(may_have_forgotten.then_some(News::InDoubt(id)));
-    peer_context.news.extend(is_back.then_some(News::Back(id)));
-    peer_context.news.extend(server.node.is_some().then_some(News::NodeAnswered(id)));
+    let is_back = server.note_probe(outbound.context.now, true);
+    outbound.news.extend(may_have_forgotten.then_some(News::InDoubt(id)));
+    outbound.news.extend(is_back.then_some(News::Back(id)));
+    outbound.news.extend(server.node.is_some().then_some(News::NodeAnswered(id)));
 }
 
-fn handle_probe_failure(peer_context: &mut PeerContext<'_, '_>, id: ServerId) {
-    let (now, server) = (peer_context.context.now, peer_context.context.directory.partners.server(id));
+fn handle_probe_failure(outbound: &mut PeerContext<'_, '_>, id: ServerId) {
+    let (now, server) = (outbound.context.now, outbound.context.directory.partners.server(id));
     let is_newly_lost = server.node.is_some() && server.health.note_silence(now, server.resume_time);
-    peer_context.news.extend(server.note_probe(now, false).then_some(News::Down(id)));
-    peer_context.news.extend(is_newly_lost.then_some(News::Lost(id)));
-    peer_context.news.extend(server.health.is_lost().then_some(News::StillLost(id)));
+    outbound.news.extend(server.note_probe(now, false).then_some(News::Down(id)));
+    outbound.news.extend(is_newly_lost.then_some(News::Lost(id)));
+    outbound.news.extend(server.health.is_lost().then_some(News::StillLost(id)));
 }

@@ -14,9 +14,8 @@ use super::pending::{PendingRequest, PendingRequests};
 use super::publication::{DeviceState, Publication, PublishedState, Subject};
 use crate::directory::{Binding, Function, Partner, Traffic, User};
 use crate::procedure::affiliation::MAX_EXPIRES;
-use crate::procedure::context::RequestContext;
 use crate::procedure::interconnect::reach_partner;
-use crate::procedure::targets::with_asserted_identity;
+use crate::procedure::{RequestContext, with_asserted_identity};
 use crate::sip::ServerId;
 use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
@@ -95,18 +94,18 @@ impl Publisher {
         }
     }
 
-    pub fn send_due(&mut self, peer_context: &mut PeerContext<'_, '_>, requests: &mut PendingRequests) {
+    pub fn send_due(&mut self, outbound: &mut PeerContext<'_, '_>, requests: &mut PendingRequests) {
         for peer in self.peers.values_mut() {
             for _ in 0..USERS_PER_PASS {
-                if peer.deadline().is_none_or(|at| at > peer_context.context.now) {
+                if peer.deadline().is_none_or(|at| at > outbound.context.now) {
                     break;
                 }
                 let Some(user) = peer.waiting.pop_first() else { break };
                 // A user with a pending request is examined again when the response arrives.
                 if !peer.in_flight.contains(&user)
-                    && let Some(next) = peer.next_for(peer_context.context, &user)
+                    && let Some(next) = peer.next_for(outbound.context, &user)
                 {
-                    peer.send(peer_context, requests, next);
+                    peer.send(outbound, requests, next);
                 }
             }
         }
@@ -114,7 +113,7 @@ impl Publisher {
 
     pub fn handle_outcome(
         &mut self,
-        peer_context: &mut PeerContext<'_, '_>,
+        outbound: &mut PeerContext<'_, '_>,
         publication: Publication,
         response: Option<&Message>,
     ) {
@@ -125,7 +124,7 @@ impl Publisher {
             .flat_map(Warning::codes_of)
             .any(|code| [WarningCode::INTEGRITY_CHECK_FAILED, WarningCode::CANNOT_DECRYPT].contains(&code));
         if let Some(peer) = self.peers.get_mut(&publication.partner.name) {
-            peer.handle_outcome(peer_context, publication, response.and_then(Message::status).filter(|_| !is_unread));
+            peer.handle_outcome(outbound, publication, response.and_then(Message::status).filter(|_| !is_unread));
         }
     }
 
@@ -220,17 +219,12 @@ impl PeerPublications {
         devices.into_iter().map(|(subject, devices)| (subject, PublishedState::Devices(devices))).chain(place).collect()
     }
 
-    fn send(
-        &mut self,
-        peer_context: &mut PeerContext<'_, '_>,
-        requests: &mut PendingRequests,
-        publication: Publication,
-    ) {
+    fn send(&mut self, outbound: &mut PeerContext<'_, '_>, requests: &mut PendingRequests, publication: Publication) {
         let (service, traffic) = match publication.subject {
             Subject::Membership(service, Topic::Groups, _) => (service, Some(Traffic::GroupCalls)),
             Subject::Registration(service) | Subject::Membership(service, ..) => (service, None),
             Subject::Location => {
-                let user = peer_context.context.directory.user(&publication.user);
+                let user = outbound.context.directory.user(&publication.user);
                 let usable =
                     self.partner.services.iter().find(|it| user.is_some_and(|user| user.profile(**it, None).is_some()));
                 (usable.copied().unwrap_or(Service::McPtt), None)
@@ -238,28 +232,24 @@ impl PeerPublications {
         };
         let function = (&*self.partner, Function::Controlling);
         let leg = requests.new_leg();
-        let (method, content) = publication.write(service, peer_context.context.now);
-        let sent =
-            reach_partner(function, (service, traffic), &publication.user, Urgency::Normal, peer_context.context).map(
-                |to| {
-                    let content = to.addressed(service, with_asserted_identity(service, content, peer_context.context));
-                    peer_context.send(leg, &to, service, method, content)
-                },
-            );
+        let (method, content) = publication.write(service, outbound.context.now);
+        let sent = reach_partner(function, (service, traffic), &publication.user, Urgency::Normal, outbound.context)
+            .map(|to| {
+                let content = to.addressed(service, with_asserted_identity(service, content, outbound.context));
+                outbound.send(leg, &to, service, method, content)
+            });
         match sent {
             Ok(Some(_)) => {
                 self.in_flight.insert(publication.user.clone());
                 requests.insert(leg, self.partner.server, PendingRequest::Publication(publication.into()));
             }
-            unsent => {
-                self.handle_outcome(peer_context, publication, unsent.err().map(|refusal| refusal.rejection.status))
-            }
+            unsent => self.handle_outcome(outbound, publication, unsent.err().map(|refusal| refusal.rejection.status)),
         }
     }
 
     fn handle_outcome(
         &mut self,
-        peer_context: &mut PeerContext<'_, '_>,
+        outbound: &mut PeerContext<'_, '_>,
         Publication { user, subject, state, has_started, .. }: Publication,
         status: Option<Status>,
     ) {
@@ -270,23 +260,18 @@ impl PeerPublications {
             // The request may have arrived all the same, so the state at the partner is unknown.
             published.insert(subject, None);
             self.started.extend(has_started.then_some(user));
-            self.paused_until = peer_context.context.now + RETRY_INTERVAL;
+            self.paused_until = outbound.context.now + RETRY_INTERVAL;
             return;
         }
         if let Subject::Membership(service, topic, id) = &subject {
             let is_held = state.is_some() && status.is_some_and(Status::is_success);
-            let has_changed = peer_context.context.directory.confirm(&user, (*service, id), is_held);
+            let has_changed = outbound.context.directory.confirm(&user, (*service, id), is_held);
             let is_refused = state.is_some() && !is_held;
             if is_refused {
-                peer_context.context.directory.bindings.release(
-                    &user,
-                    peer_context.context.now,
-                    (*service, *topic),
-                    id,
-                );
+                outbound.context.directory.bindings.release(&user, outbound.context.now, (*service, *topic), id);
             }
             if has_changed || is_refused {
-                peer_context.news.push(News::Changed(user.clone()));
+                outbound.news.push(News::Changed(user.clone()));
             }
         }
         match state {
