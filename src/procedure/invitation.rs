@@ -1,22 +1,26 @@
-//! What the originating participating, controlling and terminating participating functions hand
-//! each other. On one node that is a function call, with no SIP in between.
+//! The invitation that the originating participating, controlling and terminating participating functions pass to each
+//! other. Within one node, the functions call each other, and no SIP passes between them.
 
 use std::sync::Arc;
 
+use super::commencement::Commencement;
+use super::party::Party;
 use crate::directory::Raised;
 use crate::procedure::emergency::{EmergencyNotification, PartialRefusal};
+use crate::sip::Hop;
 use crate::wire::identity::Identity;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
-use crate::wire::sip::{AnswerMode, Content, Message, Name};
+use crate::wire::sip::{Content, Message};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::Report;
 
+/// The contents of an INVITE between two functions.
 #[derive(Debug)]
 pub struct Invitation {
     pub service: Service,
-    /// From the binding, never from a body.
+    /// The MC ID of the caller, taken from the binding and never from a body.
     pub caller: Identity,
     pub callee: Identity,
     pub commencement: Commencement,
@@ -26,34 +30,33 @@ pub struct Invitation {
     pub passed_on: Content,
     /// The values of the caller's Resource-Priority, for the controlling function to check.
     pub resource_priority: Vec<String>,
-    /// In an emergency.
+    /// The location of the caller, in an emergency or with an implicit request to send media.
     pub location: Option<Report>,
-    /// Once the controlling function has found one.
+    /// Set by the controlling function if the call is an emergency call.
     pub emergency: Option<Box<Emergency>>,
 }
 
+/// The emergency of a private call.
 #[derive(Debug)]
 pub struct Emergency {
     pub raised: Arc<Raised>,
-    /// `None` if it was raised before this call.
+    /// `None` if the emergency was raised before this call.
     pub notification: Option<EmergencyNotification>,
     pub partial_refusal: Option<Box<PartialRefusal>>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Commencement {
-    /// The callee's setting decides.
-    Unspecified,
-    /// `Answer-Mode`.
-    Requested(AnswerMode),
-    /// `Priv-Answer-Mode: Auto`.
-    Forced,
-    /// `Priv-Answer-Mode: Manual`, and any `Answer-Mode`.
-    ForcedManual(Option<AnswerMode>),
+/// A call that has passed the originating participating function, and is ready for the controlling function.
+pub struct OriginatedCall<'a> {
+    pub invitation: Invitation,
+    pub caller: Party,
+    /// The caller's INVITE or REFER.
+    pub message: &'a Message,
+    /// The hop over which later requests go to the caller.
+    pub way_back: Hop,
 }
 
 impl Invitation {
-    pub fn new(service: Service, [caller, callee]: [Identity; 2], info: Info, offer: Description) -> Self {
+    pub fn new(service: Service, caller: Identity, callee: Identity, info: Info, offer: Description) -> Self {
         Self {
             service,
             caller,
@@ -70,16 +73,5 @@ impl Invitation {
 
     pub fn urgency(&self) -> Urgency {
         if self.emergency.is_some() { Urgency::Emergency } else { self.info.urgency() }
-    }
-}
-
-impl Commencement {
-    /// As a request has it.
-    pub fn of(request: &Message) -> Self {
-        match [Name::PrivAnswerMode, Name::AnswerMode].map(|name| request.header(name).and_then(AnswerMode::parse)) {
-            [Some(AnswerMode::Automatic), _] => Self::Forced,
-            [Some(AnswerMode::Manual), mode] => Self::ForcedManual(mode),
-            [None, mode] => mode.map_or(Self::Unspecified, Self::Requested),
-        }
     }
 }

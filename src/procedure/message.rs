@@ -1,5 +1,4 @@
-//! What a user tells of itself outside any call: its affiliations (TS 24.281 clause 8), its functional
-//! aliases (clause 20) and its location (clause 18).
+//! A MESSAGE outside a call, which is a location report (TS 24.281 18.2.4) or an emergency alert (11.2).
 
 use super::accepted::Accepted;
 use super::context::RequestContext;
@@ -13,20 +12,22 @@ use crate::sip::{Incoming, Rejection};
 use crate::wire::multipart::{self, Part};
 use crate::wire::rights::Alarm;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Message, Name, Status};
+use crate::wire::sip::{Message, Name, Status};
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::Report;
 
-/// A location report, or an alert.
+/// Handles the MESSAGE of a client.
 pub fn handle_message(request: &Incoming, context: &mut RequestContext<'_>) -> Result<Accepted, Refusal> {
     let service = addressed_service(request, context)?;
     let sender = identify_sender(request, context)?;
     let parts = multipart::parts_of(&request.message).map_err(Refusal::malformed)?;
-    handle_message_bodies((service, &request.message), &sender, info_among(&parts, service)?, parts, context)
+    handle_message_bodies(service, &request.message, &sender, info_among(&parts, service)?, parts, context)
 }
 
+/// Handles the bodies of a MESSAGE from a client or from another server.
 pub fn handle_message_bodies(
-    (service, message): (Service, &Message),
+    service: Service,
+    message: &Message,
     sender: &Sender,
     info: Option<Info>,
     parts: Vec<Part>,
@@ -34,28 +35,22 @@ pub fn handle_message_bodies(
 ) -> Result<Accepted, Refusal> {
     let clause = Clause::of(service, "18.2.4", "13.2.4");
     let has_indication = |info: &Info| Alarm::ALL.into_iter().any(|alarm| info.indication(alarm).is_some());
-    // Some clients write an indication of false into everything, but a cancellation names what it is about.
+    // Some clients put an indication of false into every request. A real cancellation also names its target.
     let is_about_alert = |info: &Info| {
         has_indication(info) && (info.request_uri.is_some() || info.adhoc_alert.is_some() || info.alert == Some(true))
     };
     if let Some(info) = info.filter(is_about_alert) {
         let party = determine_sender(service, message, sender, info.client_id.as_deref(), clause, context)?;
-        return handle_alert((service, sender), &party, message, info, parts, context);
+        return handle_alert(service, sender, &party, message, info, parts, context);
     }
     let Some(report) = Report::among(&parts, service).map_err(malformed_location)? else {
         let rejection =
             Rejection::because(Status::UNSUPPORTED_MEDIA_TYPE, "a MESSAGE here must be a location report or an alert");
-        return Err(Refusal::new(
-            rejection.header(Name::Accept, service.names().location_type),
-            clause,
-            "the MESSAGE is no location report",
-        ));
+        let rejection = rejection.header(Name::Accept, service.names().location_type);
+        return Err(Refusal::new(rejection, clause, "the MESSAGE is no location report"));
     };
     let user = determine_sender(service, message, sender, None, clause, context)?.user.id.clone();
     store_location(&user, &report, context);
-    Ok(Accepted {
-        what: format!("{user} has reported its location"),
-        moved: Some(user),
-        ..Accepted::new(Content::new())
-    })
+    let what = format!("{user} has reported its location");
+    Ok(Accepted { what, moved: Some(user), ..Accepted::default() })
 }

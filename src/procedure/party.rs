@@ -1,38 +1,51 @@
+//! A user in a call.
+
 use std::sync::Arc;
 
+use super::refusal::{Clause, Refusal, forbidden};
 use crate::directory::{Permit, Profile, User};
 use crate::wire::identity::Identity;
+use crate::wire::rights::Right;
 use crate::wire::sip::{Content, Message, Name};
+use crate::wire::warning::WarningCode;
 
-/// A user in a call, as its participating function knows it.
+/// A user in a call, as the participating function of the user knows them.
 #[derive(Debug)]
 pub struct Party {
     pub user: Arc<User>,
     pub profile: Arc<Profile>,
-    /// The one that it uses in this call.
+    /// The public user identity that the user has in this call.
     pub public_identity: Identity,
-    /// The client ID of its binding.
+    /// The client ID of the binding.
     pub client: Arc<str>,
-    /// Counts the call against the user's limit until it is dropped.
+    /// Counts the call against the limit of the user, until the permit is dropped.
     pub permit: Option<Permit>,
 }
 
 impl Party {
-    /// Adds the P-Asserted-Identity of its message if we believe that, and else the one that we know.
-    pub fn identify(&self, message: &Message, is_believed: bool, content: Content) -> Content {
-        if is_believed && message.header(Name::PAssertedIdentity).is_some() {
+    /// A party without a permit.
+    pub fn new(user: Arc<User>, profile: Arc<Profile>, public_identity: Identity, client: Arc<str>) -> Self {
+        Self { user, profile, public_identity, client, permit: None }
+    }
+
+    /// Refuses with 403 and the warning `code` unless the profile of the party grants `right`.
+    pub fn require(&self, right: Right, code: WarningCode, clause: Clause) -> Result<(), Refusal> {
+        if self.profile.allows(right) {
+            return Ok(());
+        }
+        Err(forbidden(code, clause, format_args!("profile {} lacks {right}", self.profile.name)))
+    }
+
+    /// Adds P-Asserted-Identity to `content`. The header is copied from `message` if the source of the message is
+    /// trusted. Otherwise the header has the public user identity of this party.
+    pub fn identify(&self, message: &Message, is_trusted: bool, content: Content) -> Content {
+        if is_trusted && message.header(Name::PAssertedIdentity).is_some() {
             return content.copy(Name::PAssertedIdentity, message);
         }
         content.header(Name::PAssertedIdentity, format_args!("<{}>", self.public_identity))
     }
 
     pub fn without_permit(&self) -> Self {
-        Self {
-            user: self.user.clone(),
-            profile: self.profile.clone(),
-            public_identity: self.public_identity.clone(),
-            client: self.client.clone(),
-            permit: None,
-        }
+        Self::new(self.user.clone(), self.profile.clone(), self.public_identity.clone(), self.client.clone())
     }
 }

@@ -1,4 +1,4 @@
-//! Why a call was not connected. The response, the log line and the counter are all made from it.
+//! The reason why a request is refused. The response, the log line and the counter are all made from one `Refusal`.
 
 use std::fmt::{self, Display};
 
@@ -9,16 +9,17 @@ use crate::wire::sip::{Name, Status};
 use crate::wire::text::printable;
 use crate::wire::warning::WarningCode;
 
-/// A reason may quote its request.
+/// The limit is needed because a reason may quote the request.
 const MAX_REASON_CHARACTERS: usize = 400;
 
 const RETRY_AFTER_SECONDS: u32 = 5;
 
+/// A refused request: the SIP response, the clause that calls for the refusal, and an explanation.
 #[derive(Clone, Debug)]
 pub struct Refusal {
     pub rejection: Box<Rejection>,
     pub clause: Clause,
-    /// In an operator's words. It may name profiles, so it stays off the wire.
+    /// The explanation for the operator. The explanation may name profiles, so it is never sent to the peer.
     pub reason: String,
 }
 
@@ -31,40 +32,49 @@ pub struct Clause {
 }
 
 impl Refusal {
-    pub fn new(rejection: Rejection, clause: Clause, reason: impl fmt::Display) -> Self {
+    pub fn new(rejection: Rejection, clause: Clause, reason: impl Display) -> Self {
         let reason = printable(&reason.to_string()).take(MAX_REASON_CHARACTERS).collect();
         Self { rejection: rejection.into(), clause, reason }
     }
 
-    /// With one of the warnings of clause 4.4.
-    pub fn coded(status: Status, code: WarningCode, clause: Clause, reason: impl fmt::Display) -> Self {
+    /// A refusal with one of the warnings of clause 4.4.
+    pub fn coded(status: Status, code: WarningCode, clause: Clause, reason: impl Display) -> Self {
         Self::new(Rejection::coded(status, code), clause, reason)
     }
 
-    /// The same, for one whose text names the service.
+    /// Like [`Self::coded`], for a warning whose text names the service.
     pub fn in_service(
         status: Status,
-        (code, service): (WarningCode, Service),
+        code: WarningCode,
+        service: Service,
         clause: Clause,
-        reason: impl fmt::Display,
+        reason: impl Display,
     ) -> Self {
         Self::new(Rejection { warning: Some(code.in_service(service)), ..Rejection::new(status) }, clause, reason)
     }
 
-    /// For a cause that the sender may know, and so is told in a Warning.
-    pub fn open(status: Status, clause: Clause, cause: impl fmt::Display) -> Self {
+    /// A response that is a step of an ordinary exchange, such as a digest challenge. The server neither logs nor
+    /// records a routine refusal.
+    pub fn routine(rejection: Rejection, clause: Clause) -> Self {
+        Self::new(rejection, clause, "")
+    }
+
+    /// A refusal whose cause the sender may know. The cause goes into a Warning header as well as into the log.
+    pub fn open(status: Status, clause: Clause, cause: impl Display) -> Self {
         Self::new(Rejection::because(status, &cause), clause, cause)
     }
 
-    pub fn malformed(cause: impl fmt::Display) -> Self {
+    /// 400, with the cause in a Warning header.
+    pub fn malformed(cause: impl Display) -> Self {
         Self::open(Status::BAD_REQUEST, Clause::sip("21.4.1"), cause)
     }
 
-    /// One without a reason is a step of an ordinary exchange, such as a digest challenge.
+    /// Whether [`Self::routine`] has made this refusal.
     pub fn is_routine(&self) -> bool {
         self.reason.is_empty()
     }
 
+    /// The command that sends the response to `request`.
     pub fn answer(&self, request: &Incoming, settings: &Settings) -> Command {
         request.respond(self.rejection.status, &self.rejection.clone().into_content(&settings.domain))
     }
@@ -81,10 +91,12 @@ impl fmt::Display for Refusal {
 }
 
 impl Clause {
+    /// A section of RFC 3261.
     pub const fn sip(number: &'static str) -> Self {
         Self { document: "RFC 3261", number, step: None }
     }
 
+    /// A clause of TS 33.180.
     pub const fn security(number: &'static str) -> Self {
         Self { document: "TS 33.180", number, step: None }
     }
@@ -109,15 +121,32 @@ impl fmt::Display for Clause {
     }
 }
 
+/// 500 with Retry-After.
 pub fn lack_of_resources(clause: Clause, reason: &str) -> Refusal {
     let rejection = Rejection::because(Status::SERVER_INTERNAL_ERROR, "no resources for another call");
     Refusal::new(rejection.header(Name::RetryAfter, RETRY_AFTER_SECONDS), clause, reason)
 }
 
+/// 403 for a client that addresses a function which only servers may address.
 pub fn partners_only() -> Refusal {
     Refusal::open(Status::FORBIDDEN, Clause::sip("8.2.2.1"), "this function answers partner servers only")
 }
 
+/// 404 with warning 142.
 pub fn no_such_function(clause: Clause, reason: impl Display) -> Refusal {
     Refusal::coded(Status::NOT_FOUND, WarningCode::NO_CONTROLLING_FUNCTION, clause, reason)
+}
+
+pub fn forbidden(code: WarningCode, clause: Clause, reason: impl Display) -> Refusal {
+    Refusal::coded(Status::FORBIDDEN, code, clause, reason)
+}
+
+/// 403 with warning 145.
+pub fn no_called_party(clause: Clause, reason: impl Display) -> Refusal {
+    forbidden(WarningCode::NO_CALLED_PARTY, clause, reason)
+}
+
+/// The refusal of a call for which the server has no capacity.
+pub fn too_many_calls_on_server(clause: Clause) -> Refusal {
+    lack_of_resources(clause, "the server holds calls.max-calls calls")
 }

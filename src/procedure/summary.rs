@@ -1,4 +1,4 @@
-//! What an operator is shown of a call, or of a request that has been refused.
+//! The summary of a call, or of a refused request, that the log, the records and the admin API show.
 
 use std::net::SocketAddr;
 
@@ -19,20 +19,23 @@ const MAX_NAME_CHARACTERS: usize = 80;
 
 const MAX_CALL_ID_CHARACTERS: usize = 256;
 
+/// The parties and the kind of a call or of a refused request.
 #[derive(Clone, Debug)]
 pub struct CallSummary {
     pub service: Option<Service>,
     pub kind: CallKind,
-    /// In a refusal, it is whom the request has claimed to be from.
+    /// The caller. For a refused request, this is the identity that the request claims.
     pub from: Option<Identity>,
     pub from_name: Option<Box<str>>,
     /// A user or a group.
     pub to: Option<Identity>,
-    /// These two are of the first request.
+    /// The Call-ID of the first request.
     pub sip_call_id: Box<str>,
+    /// The address from which the first request came.
     pub source: SocketAddr,
 }
 
+/// The kind of a call, or of a request that is not a call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum CallKind {
     Private,
@@ -41,14 +44,15 @@ pub enum CallKind {
     Chat,
     /// A call whose body could not be read.
     Unknown,
-    /// These two are no calls.
+    /// A registration or a service authorisation, which is not a call.
     LogOn,
+    /// Any other request that is not a call.
     OtherRequest,
 }
 
 impl CallSummary {
     pub fn new(request: &Message, source: Hop, service: Option<Service>, kind: CallKind) -> Self {
-        let harmless = |text: &str, length| match text.len() <= length && text.bytes().all(|it| it.is_ascii_graphic()) {
+        let sanitise = |text: &str, length| match text.len() <= length && text.bytes().all(|it| it.is_ascii_graphic()) {
             true => Box::from(text),
             false => printable(text).take(length).collect(),
         };
@@ -57,9 +61,9 @@ impl CallSummary {
             service,
             kind,
             from: None,
-            from_name: name.map(|name| harmless(&name, MAX_NAME_CHARACTERS)),
+            from_name: name.map(|name| sanitise(&name, MAX_NAME_CHARACTERS)),
             to: None,
-            sip_call_id: harmless(request.call_id(), MAX_CALL_ID_CHARACTERS),
+            sip_call_id: sanitise(request.call_id(), MAX_CALL_ID_CHARACTERS),
             source: source.remote,
         }
     }
@@ -88,7 +92,7 @@ impl CallKind {
         }
     }
 
-    /// Of a call.
+    /// The kind of call that has this name, or `Unknown`.
     pub fn named(name: &str) -> Self {
         let known = [Self::Private, Self::Adhoc, Self::Prearranged, Self::Chat];
         known.into_iter().find(|kind| kind.name() == name).unwrap_or(Self::Unknown)
@@ -99,7 +103,8 @@ impl CallKind {
     }
 }
 
-/// As much as can be read of a request, and the urgency that it claims. None of it has been verified.
+/// Summarises as much of a request as can be read, and returns the urgency that the request claims. Nothing in the
+/// result has been verified.
 pub fn summarise_request(request: &Message, source: Hop, context: &RequestContext<'_>) -> (CallSummary, Urgency) {
     let (service, function) = addressed_function_of(request, source, context.settings).unzip();
     let (info, entries) = service.and_then(|service| read_bodies(request, service)).unwrap_or_default();
@@ -111,18 +116,18 @@ pub fn summarise_request(request: &Message, source: Hop, context: &RequestContex
         _ => CallKind::OtherRequest,
     };
     let uri = request.uri_in(Name::PAssertedIdentity).or(request.uri_in(Name::From));
-    let user_behind = |public: Identity| {
+    let user_of = |public: Identity| {
         let bound = Service::ALL.into_iter().find_map(|service| context.directory.bindings.user_of(service, &public));
         bound.or_else(|| Some(context.directory.owner_of(&public)?.id.clone())).unwrap_or(public)
     };
-    let sender = uri.and_then(|uri| uri.parse().ok()).map(user_behind);
+    let sender = uri.and_then(|uri| uri.parse().ok()).map(user_of);
     let from = info.calling_user.clone().filter(|_| source.server.is_some()).or(sender);
     let listed = entries.first().filter(|_| kind == CallKind::Private).and_then(|entry| entry.parse().ok());
     let to = listed.or(info.request_uri.clone()).filter(|_| kind != CallKind::LogOn);
-    let asked = service.map(|service| urgency_by_header(request, service, context.settings));
+    let header_urgency = service.map(|service| urgency_by_header(request, service, context.settings));
     (
         CallSummary { from, to, ..CallSummary::new(request, source, service, kind) },
-        info.urgency().max(asked.unwrap_or_default()),
+        info.urgency().max(header_urgency.unwrap_or_default()),
     )
 }
 

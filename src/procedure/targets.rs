@@ -1,16 +1,16 @@
-//! The devices at which a user is reached, and the INVITE or MESSAGE to one (TS 24.281 6.3.2.2.3, 6.3.2.2.5,
-//! 6.3.2.2.6).
+//! Finds the targets at which a user is reached, and addresses an INVITE or a MESSAGE to a target (TS 24.281 6.3.2.2.3,
+//! 6.3.2.2.5, 6.3.2.2.6).
 
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
+use super::commencement::Commencement;
 use super::context::{DeviceScope, RequestContext};
 use super::identifiers::CallIdentifiers;
-use super::invitation::Commencement;
 use super::party::Party;
 use crate::directory::{Bar, Binding, Contact, Directory, Function, Partner, Reach, User};
-use crate::procedure::interconnect::{exported_client, with_asserted_identity};
-use crate::procedure::registration::shield_of;
+use crate::procedure::interconnect::exported_client;
+use crate::procedure::registration::security_context_of;
 use crate::security::hop::Shield;
 use crate::sip::{Addressing, Command, Dialog, Hop, Leg, ServerId};
 use crate::time::Moment;
@@ -21,15 +21,15 @@ use crate::wire::xml::extension::{Extension, LogOff};
 use crate::wire::xml::info::Info;
 use crate::wire::xml::presence::Topic;
 
-/// One device, or all those that a core knows by one public identity, or the function of another server that stands
-/// in their place.
+/// One target of a request. A target is one device, or all devices that an IMS core knows by one public user identity,
+/// or the function of another server that stands for the devices.
 #[derive(Clone, Debug)]
 pub struct ForkTarget {
     pub public_identity: Identity,
     pub client: Arc<str>,
-    /// The client ID by which a core or a partner is asked to ring this one alone.
+    /// The client ID by which an IMS core or a partner is asked to ring only this device.
     instance: Option<Arc<str>>,
-    /// In the order in which to try them.
+    /// The next hops, in the order in which to try them (RFC 3263).
     pub hops: VecDeque<Hop>,
     request_uri: String,
     routes: Vec<String>,
@@ -39,12 +39,13 @@ pub struct ForkTarget {
     server: Option<ServerId>,
     pub function: Option<Function>,
     profile_index: Option<u8>,
-    /// Its pre-established session has had its chance, or is not to have one.
+    /// If set, the target is invited on demand. Its pre-established session has been tried already, or must not be
+    /// used.
     pub is_on_demand: bool,
 }
 
-/// Those whose client ID is wanted, for a call that one of them is to take.
-pub fn devices_of(
+/// The targets for a call that only one device of the user is to take. `is_wanted` selects devices by client ID.
+pub fn private_call_targets(
     user: &User,
     service: Service,
     is_wanted: impl Fn(&str) -> bool,
@@ -52,15 +53,16 @@ pub fn devices_of(
 ) -> Vec<ForkTarget> {
     let mut devices = Vec::<ForkTarget>::new();
     for device in all_devices(user, service, context).filter(|device| is_wanted(&device.client)) {
-        // A core forks to the devices that share a public identity.
-        if !devices.iter().any(|known| known.is_reached_with(&device)) {
+        // An IMS core itself forks to the devices that share a public user identity.
+        if !devices.iter().any(|known| known.has_same_route(&device)) {
             devices.push(device);
         }
     }
     devices
 }
 
-/// For a call that each may take: those that are affiliated to the group, or without one all.
+/// One target for each device of the user, for a call that every device may take. With a group, only the devices that
+/// are affiliated to the group are returned.
 pub fn each_device_of(
     user: &User,
     service: Service,
@@ -74,7 +76,7 @@ pub fn each_device_of(
     if let Some(partner) = context.directory.partners.home_of(&user.id) {
         let mut known = context.directory.bindings.of(&user.id, context.now);
         known.retain(|binding| group.is_some() || binding.reach == Reach::Partner { is_logged_on: true });
-        // Where we know of no device, its own server chooses among them.
+        // If we know of no device, the server of the user chooses among the devices.
         let any = (user.contact.is_some() || known.is_empty()).then(Binding::fixed_client);
         let mut clients =
             BTreeSet::from_iter(known.into_iter().filter(|it| it.service == service).map(|it| it.client_id).chain(any));
@@ -90,15 +92,16 @@ pub fn each_device_of(
     for own in 0..devices.len() {
         if devices[own].server.is_some() {
             devices[own].instance = Some(exported_client(&user.id, &devices[own].client).into());
-        } else if devices.iter().filter(|other| other.is_reached_with(&devices[own])).count() > 1 {
-            devices[own].single_out();
+        } else if devices.iter().filter(|other| other.has_same_route(&devices[own])).count() > 1 {
+            devices[own].select_by_instance();
         }
     }
     devices.retain(|device| is_affiliated(&device.client));
     devices
 }
 
-/// Those whose answer mode is known, and that have a key if they need one. A node judges that of its own devices alone.
+/// The devices whose answer mode is known, and that have a CSK if they need one. A node checks these conditions only
+/// for its own devices.
 fn all_devices(user: &User, service: Service, context: &RequestContext<'_>) -> impl Iterator<Item = ForkTarget> {
     let bindings = context.directory.bindings.of(&user.id, context.now).into_iter();
     let reaches_all = context.device_scope == DeviceScope::Cluster;
@@ -120,7 +123,8 @@ fn all_devices(user: &User, service: Service, context: &RequestContext<'_>) -> i
     fixed.chain(bound)
 }
 
-/// The MESSAGE that tells a device of the loss of its binding, which it would otherwise learn only at its next refresh.
+/// The MESSAGE that tells a device that its binding has been removed. Without the MESSAGE, the device would learn that
+/// only at its next refresh.
 pub fn log_off_notice(
     (user, binding, bar): &(Arc<User>, Binding, Bar),
     names: &dyn CallIdentifiers,
@@ -130,12 +134,13 @@ pub fn log_off_notice(
     let info = Info { callout: Extension { log_off, ..Extension::default() }, ..Info::default() };
     let mut device = ForkTarget::bound(user, binding.clone(), context)?;
     if matches!(binding.reach, Reach::Core { .. }) {
-        device.single_out();
+        device.select_by_instance();
     }
     device.message(binding.service, Content::new().parts([info.to_part(binding.service)]), names, context)
 }
 
 impl ForkTarget {
+    /// The target for a function of a partner, in a request that concerns `user`.
     pub fn of_partner(
         (partner, function): (&Partner, Function),
         service: Service,
@@ -146,7 +151,7 @@ impl ForkTarget {
         Self { function: Some(function), request_uri, ..Self::at(partner.server, user.clone(), context) }
     }
 
-    /// The server itself, whatever functions it has.
+    /// The target for the server itself, whatever functions the server has.
     pub fn of_server(server: ServerId, context: &RequestContext<'_>) -> Option<Self> {
         let device = Self::at(server, context.settings.protection.identity.parse().ok()?, context);
         Some(Self { routes: Vec::new(), ..device })
@@ -156,13 +161,14 @@ impl ForkTarget {
         self.server
     }
 
-    /// Whether another node can take its place if it is silent.
+    /// Whether another node of the cluster can take the place of this target if the target does not respond.
     pub fn has_understudy(&self, directory: &Directory) -> bool {
         self.function == Some(Function::Controlling)
             && self.server.is_some_and(|server| directory.partners.server(server).node.is_some())
     }
 
-    /// Tells a node when we give a request up. One that has stood still, or has been cut off, gets the request late.
+    /// Adds the header that tells another node when we give the request up. A node that has stalled, or that has been
+    /// cut off, receives the request late.
     pub fn with_deadline(&self, directory: &Directory, until: Moment, content: Content) -> Content {
         let deadline = self.server.and_then(|server| directory.partners.server(server).health.time_at(until));
         content.headers(Name::CalloutDeadline, deadline)
@@ -172,28 +178,23 @@ impl ForkTarget {
         &self.request_uri
     }
 
-    /// It is still reached by the same hops.
+    /// Changes the Request-URI. The hops stay the same.
     pub fn retarget(&mut self, uri: &str) {
         uri.clone_into(&mut self.request_uri);
     }
 
-    pub fn single_out(&mut self) {
+    /// Makes requests name the client ID, so that an IMS core delivers them only to this device.
+    pub fn select_by_instance(&mut self) {
         self.instance = Some(self.client.clone());
     }
 
     /// `None` if the user has no profile for the service.
     pub fn party(&self, user: &Arc<User>, service: Service) -> Option<Party> {
         let profile = user.profile(service, self.profile_index)?.clone();
-        Some(Party {
-            user: user.clone(),
-            profile,
-            public_identity: self.public_identity.clone(),
-            client: self.client.clone(),
-            permit: None,
-        })
+        Some(Party::new(user.clone(), profile, self.public_identity.clone(), self.client.clone()))
     }
 
-    /// The headers and bodies, but for the SDP.
+    /// The headers and bodies of an INVITE to this target, except for the SDP.
     pub fn invite_content(
         &self,
         service: Service,
@@ -213,7 +214,7 @@ impl ForkTarget {
             .first_part(info.to_part(service))
     }
 
-    /// For a request that is no INVITE, by its first hop if it has one.
+    /// A new dialog for a request other than INVITE, over the first hop. Returns `None` if the target has no hop.
     pub fn dialog(
         &self,
         service: Service,
@@ -236,6 +237,7 @@ impl ForkTarget {
         Some(self.dialog(service, Leg(0), names, context)?.command(Method::Message, &content, context.random).1)
     }
 
+    /// Adds P-Asserted-Service, and the Accept-Contact that selects one device if that is needed.
     pub fn addressed(&self, service: Service, content: Content) -> Content {
         let instance = self.instance.as_ref().map(|client| format!("*;+sip.instance=\"<{client}>\";require;explicit"));
         content.header(Name::PAssertedService, service.names().icsi).headers(Name::AcceptContact, instance)
@@ -264,7 +266,7 @@ impl ForkTarget {
             call_id,
             from,
             tag,
-            // Between servers an MC ID travels in the protected bodies alone.
+            // Between servers, an MC ID appears only in the protected bodies.
             to: if self.server.is_some() { &self.request_uri } else { self.public_identity.as_str() },
             target: &self.request_uri,
             routes: &self.routes,
@@ -273,15 +275,15 @@ impl ForkTarget {
         }
     }
 
-    fn is_reached_with(&self, other: &Self) -> bool {
+    fn has_same_route(&self, other: &Self) -> bool {
         self.request_uri == other.request_uri && self.hops == other.hops
     }
 
     fn fixed(user: &User, contact: &Contact, context: &RequestContext<'_>) -> Option<Self> {
-        let (routes, hops) = by_proxy(context)
+        let (routes, hops) = outbound_proxy_route(context)
             .unwrap_or_else(|| (Vec::new(), context.directory.hops_to(&contact.target, &context.settings.listeners)));
         Some(Self {
-            shield: shield_of(user, None, context)?,
+            shield: security_context_of(user, None, context)?,
             public_identity: user.public_identity.clone(),
             client: Binding::fixed_client(),
             instance: None,
@@ -299,18 +301,19 @@ impl ForkTarget {
     fn bound(user: &User, binding: Binding, context: &RequestContext<'_>) -> Option<Self> {
         let settings = binding.settings(context.now);
         let (request_uri, (routes, hops)) = match &binding.reach {
-            // Its node has left the configuration.
+            // The node of the binding is no longer in the configuration.
             Reach::Registered(_) if binding.node.is_some() => return None,
             Reach::Registered(registration) => {
                 (registration.contact.clone(), (registration.path.clone(), vec![registration.hop]))
             }
-            Reach::Core { hop, .. } => {
-                (binding.public_identity.to_string(), by_proxy(context).unwrap_or_else(|| (Vec::new(), vec![*hop])))
-            }
+            Reach::Core { hop, .. } => (
+                binding.public_identity.to_string(),
+                outbound_proxy_route(context).unwrap_or_else(|| (Vec::new(), vec![*hop])),
+            ),
             Reach::Fixed | Reach::Partner { .. } => return None,
         };
         Some(Self {
-            shield: shield_of(user, Some(&binding), context)?,
+            shield: security_context_of(user, Some(&binding), context)?,
             public_identity: binding.public_identity,
             client: binding.client_id,
             instance: None,
@@ -326,7 +329,15 @@ impl ForkTarget {
     }
 }
 
-fn by_proxy(context: &RequestContext<'_>) -> Option<(Vec<String>, Vec<Hop>)> {
+/// The route set and the hops of the outbound proxy, if one is configured.
+fn outbound_proxy_route(context: &RequestContext<'_>) -> Option<(Vec<String>, Vec<Hop>)> {
     let proxy = context.settings.outbound_proxy.as_ref()?;
     Some((vec![format!("<{}>", proxy.uri)], context.directory.hops_to(&proxy.target, &context.settings.listeners)))
+}
+
+/// Adds our public service identity and the feature tags to a request of our own, other than an INVITE.
+pub fn with_asserted_identity(service: Service, content: Content, context: &RequestContext<'_>) -> Content {
+    content
+        .header(Name::PAssertedIdentity, format_args!("<{}>", service.identity_in(&context.settings.domain)))
+        .headers(Name::AcceptContact, service.accept_contact())
 }

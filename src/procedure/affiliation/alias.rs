@@ -1,20 +1,17 @@
-//! Functional aliases in an invitation: the caller's own, and one that is called.
+//! Functional aliases in a request for a call: the alias of the caller, and an alias that is called.
 
 use std::sync::Arc;
 
 use crate::directory::Function;
-use crate::procedure::context::RequestContext;
-use crate::procedure::party::Party;
-use crate::procedure::refusal::{Clause, Refusal};
+use crate::procedure::{Clause, Party, Refusal, RequestContext, no_called_party};
 use crate::sip::Rejection;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Status};
-use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::presence::Topic;
 
-/// An alias goes on only while it is active for the user who claims it.
+/// Returns the functional alias that a user claims, if the alias is active for that user.
 pub fn active_alias(
     service: Service,
     party: &Party,
@@ -22,7 +19,7 @@ pub fn active_alias(
     context: &RequestContext<'_>,
 ) -> Option<Identity> {
     let (partners, home) = (&context.directory.partners, context.directory.partners.home_of(&party.user.id));
-    // That of a partner's user is on its system's word, if the alias is that system's too.
+    // A partner is believed about the alias of its user, if the partner also owns the alias.
     let is_vouched_for = |alias: &Identity| {
         home.zip(partners.with(Function::Controlling, alias)).is_some_and(|(home, owner)| Arc::ptr_eq(home, owner))
     };
@@ -34,8 +31,10 @@ pub fn active_alias(
     claimed.filter(|alias| is_vouched_for(alias) || is_held(alias))
 }
 
-/// The user that a private call is for. A caller who says that it calls an alias is told the holder with
-/// 300, and calls again. One who does not is put through.
+/// Determines the callee of a private call, which may be addressed to a functional alias.
+///
+/// If the request says that it calls an alias, the caller gets a 300 that names the holder, and calls again. If the
+/// request does not say so, the call goes straight to the holder.
 pub fn resolve_callee(
     service: Service,
     called: Identity,
@@ -49,16 +48,11 @@ pub fn resolve_callee(
         return Ok(called);
     }
     let Some(holder) = holders(&called).into_iter().next() else {
-        return Err(Refusal::coded(
-            Status::FORBIDDEN,
-            WarningCode::NO_CALLED_PARTY,
-            clause,
-            format_args!("nobody holds the alias {called}"),
-        ));
+        return Err(no_called_party(clause, format_args!("nobody holds the alias {called}")));
     };
     if info.calls_alias == Some(true) {
         let content = Content::new().parts([Info { request_uri: Some(holder), ..Info::default() }.to_part(service)]);
-        return Err(Refusal::new(Rejection { content, ..Rejection::new(Status::MULTIPLE_CHOICES) }, clause, ""));
+        return Err(Refusal::routine(Rejection { content, ..Rejection::new(Status::MULTIPLE_CHOICES) }, clause));
     }
     info.called_alias = Some(called);
     Ok(holder)

@@ -1,19 +1,15 @@
-//! PUBLISH of the whole set of groups or aliases that a device wants (TS 24.281 8.2.2.2.3 and 20.2.2.2.3).
+//! Affiliation and functional aliases at the participating function (TS 24.281 8.2.2.2.3 and 20.2.2.2.3). A PUBLISH
+//! lists all the groups or aliases that a device wants.
 
 use std::collections::BTreeSet;
 use std::sync::{Arc, PoisonError};
-use std::time::Duration;
 
 use rand::RngExt;
 
-use super::controlling::change_visitor;
+use super::remote_bindings::{MAX_EXPIRES, change_remote_bindings};
 use crate::directory::{Binding, User};
-use crate::procedure::accepted::Accepted;
-use crate::procedure::context::RequestContext;
-use crate::procedure::party::Party;
-use crate::procedure::refusal::{Clause, Refusal};
 use crate::procedure::registration::{determine_sender, identify_sender};
-use crate::procedure::request::{addressed_service, info_among};
+use crate::procedure::{Accepted, Clause, Party, Refusal, RequestContext, addressed_service, info_among};
 use crate::sip::{Incoming, Rejection};
 use crate::wire::identity::Identity;
 use crate::wire::multipart;
@@ -22,19 +18,18 @@ use crate::wire::service::Service;
 use crate::wire::sip::{Content, Name, Status};
 use crate::wire::xml::presence::{self, Statement, Topic};
 
-pub const FOR_EVER: Duration = Duration::from_secs(u32::MAX as u64);
+const MAX_PUBLICATION_ID_LENGTH: usize = 128;
 
-const MAX_ID_LENGTH: usize = 128;
-
-/// What one PUBLISH wants on one topic.
-struct Wish<'a> {
+/// The groups, or the functional aliases, that one PUBLISH asks for.
+struct RequestedSet<'a> {
     service: Service,
     user: &'a User,
-    /// `None` is every device of the user.
+    /// The client ID of the device. `None` means every device of the user.
     client: Option<&'a str>,
     ids: BTreeSet<Identity>,
 }
 
+/// Handles the PUBLISH of the presence event from a client.
 pub fn publish_presence(request: &Incoming, context: &mut RequestContext<'_>) -> Result<Accepted, Refusal> {
     let (message, service) = (&request.message, addressed_service(request, context)?);
     let sender = identify_sender(request, context)?;
@@ -46,91 +41,75 @@ pub fn publish_presence(request: &Incoming, context: &mut RequestContext<'_>) ->
         .map(|part| presence::parse(&part.content))
         .transpose();
     let document = document.map_err(|error| Refusal::malformed(format_args!("malformed PIDF body: {error}")))?;
-    let named_client = document
-        .iter()
-        .flatten()
-        .flatten()
-        .flat_map(|statement| &statement.clients)
-        .map(|(client, _)| &**client)
-        .next();
-    let party = determine_sender(
-        service,
-        message,
-        &sender,
-        info.client_id.as_deref().or(named_client),
-        affiliation_clause(service),
-        context,
-    )?;
+    let tuples = document.iter().flatten().flatten().flat_map(|statement| &statement.clients);
+    let named_client = tuples.map(|(client, _)| &**client).next();
+    let clause = affiliation_clause(service);
+    let party =
+        determine_sender(service, message, &sender, info.client_id.as_deref().or(named_client), clause, context)?;
     let user = served_user(service, &party, info.request_uri.as_ref(), context)?;
     let time =
-        message.seconds_in(Name::Expires).filter(|time| time.is_zero() || *time >= FOR_EVER).ok_or_else(|| {
-            let rejection = Rejection::new(Status::INTERVAL_TOO_BRIEF).header(Name::MinExpires, FOR_EVER.as_secs());
-            Refusal::new(rejection, affiliation_clause(service), "Expires is neither 0 nor 4294967295")
+        message.seconds_in(Name::Expires).filter(|time| time.is_zero() || *time >= MAX_EXPIRES).ok_or_else(|| {
+            let rejection = Rejection::new(Status::INTERVAL_TOO_BRIEF).header(Name::MinExpires, MAX_EXPIRES.as_secs());
+            Refusal::new(rejection, clause, "Expires is neither 0 nor 4294967295")
         })?;
 
     let bindings = context.directory.bindings.of(&user.id, context.now);
     let is_bound = |client: &&str| bindings.iter().any(|binding| &*binding.client_id == *client);
     let client = if user.id == party.user.id { Some(&*party.client) } else { named_client };
     if user.id != party.user.id && client.is_some_and(|client| !is_bound(&client)) {
-        return Err(Refusal::open(
-            Status::NOT_FOUND,
-            affiliation_clause(service),
-            "the tuple names no client of that user",
-        ));
+        return Err(Refusal::open(Status::NOT_FOUND, clause, "the tuple names no client of that user"));
     }
-    // Without a body it is a refresh, or else it leaves all groups.
+    // A PUBLISH without a body is a refresh. With an expiry of zero, such a PUBLISH leaves all groups.
     let statements = document.clone().unwrap_or([time.is_zero().then(Statement::default), None]);
     let mut changed = vec![user.id.clone()];
-    // Aliases first, since only they can be refused.
+    // The aliases come first, because only an alias can make the request fail.
     for (topic, statement) in
         Topic::ALL.into_iter().zip(statements).rev().filter_map(|(topic, statement)| Some((topic, statement?)))
     {
         let ids = statement.clients.iter().flat_map(|(_, ids)| ids).filter(|_| !time.is_zero()).cloned().collect();
-        let wish = Wish { service, user: &user, client, ids };
+        let requested = RequestedSet { service, user: &user, client, ids };
         match topic {
-            Topic::Groups => affiliate(&wish, context),
-            Topic::Aliases => changed.extend(activate(&wish, &party, statement.takes_over, context)?),
+            Topic::Groups => affiliate(&requested, context),
+            Topic::Aliases => changed.extend(activate(&requested, &party, statement.takes_over, context)?),
         }
-        let id = statement.id.filter(|id| id.len() <= MAX_ID_LENGTH).map(Arc::from);
-        change_devices(&wish, |binding| binding.publications[topic.index()] = id.clone(), context);
+        let id = statement.id.filter(|id| id.len() <= MAX_PUBLICATION_ID_LENGTH).map(Arc::from);
+        change_devices(&requested, |binding| binding.publications[topic.index()] = id.clone(), context);
     }
     let content = Content::new()
         .header(Name::SipETag, format_args!("{:x}", context.random.random::<u64>()))
-        .header(Name::Expires, time.min(FOR_EVER).as_secs());
-    Ok(Accepted {
-        changed,
-        what: format!("{} has published its groups or aliases for {service}", user.id),
-        ..Accepted::new(content)
-    })
+        .header(Name::Expires, time.min(MAX_EXPIRES).as_secs());
+    let what = format!("{} has published its groups or aliases for {service}", user.id);
+    Ok(Accepted { changed, what, ..Accepted::new(content) })
 }
 
-/// Affiliates one device to one more group, as joining a chat call does. Says whether the limit allows it.
+/// Affiliates one device to one more group, as joining a chat call does. Returns whether the limit has allowed that.
 pub fn affiliate_implicitly(service: Service, party: &Party, group: &Identity, context: &RequestContext<'_>) -> bool {
     let (user, client) = (&*party.user, Some(&*party.client));
-    // Its own server has held it to its limit.
+    // For the user of another server, that server has enforced the limit.
     if context.directory.partners.home_of(&user.id).is_some() {
-        change_visitor(
-            (service, user),
-            std::slice::from_ref(&party.client),
-            |binding| {
-                if binding.client_id == party.client {
-                    binding.holdings[Topic::Groups.index()] =
-                        binding.held(Topic::Groups).iter().chain([group]).cloned().collect();
-                }
-            },
-            context,
-        );
+        let add_group = |binding: &mut Binding| {
+            if binding.client_id == party.client {
+                binding.holdings[Topic::Groups.index()] =
+                    binding.held(Topic::Groups).iter().chain([group]).cloned().collect();
+            }
+        };
+        change_remote_bindings(service, user, std::slice::from_ref(&party.client), add_group, context);
         return true;
     }
     let bindings = context.directory.bindings.of(&user.id, context.now).into_iter();
     let own = bindings
         .filter(|binding| binding.service == service && binding.client_id == party.client)
         .flat_map(|binding| binding.held(Topic::Groups).to_vec());
-    affiliate(&Wish { service, user, client, ids: own.chain([group.clone()]).collect() }, context);
-    context.directory.has(context.now, (user, client), service, Topic::Groups, group)
+    affiliate(&RequestedSet { service, user, client, ids: own.chain([group.clone()]).collect() }, context);
+    is_affiliated(service, party, group, context)
 }
 
-/// The user that a request is about, which is its sender unless that may act for others.
+/// Whether the device of `party` is affiliated to `group`.
+pub fn is_affiliated(service: Service, party: &Party, group: &Identity, context: &RequestContext<'_>) -> bool {
+    context.directory.has(context.now, (&party.user, Some(&party.client)), service, Topic::Groups, group)
+}
+
+/// The user that a request is about. This is the sender, unless the sender names another user and may act for others.
 pub fn served_user(
     service: Service,
     sender: &Party,
@@ -140,24 +119,23 @@ pub fn served_user(
     let Some(other) = named.filter(|named| **named != sender.user.id) else { return Ok(sender.user.clone()) };
     let refusal = |status, reason| Refusal::new(Rejection::new(status), affiliation_clause(service), reason);
     if !sender.profile.allows(Right::AffiliateOthers) {
-        return Err(refusal(
-            Status::FORBIDDEN,
-            format!("profile {} lacks {}", sender.profile.name, Right::AffiliateOthers),
-        ));
+        let reason = format!("profile {} lacks {}", sender.profile.name, Right::AffiliateOthers);
+        return Err(refusal(Status::FORBIDDEN, reason));
     }
     context.directory.user(other).cloned().ok_or_else(|| refusal(Status::NOT_FOUND, format!("{other} is not a user")))
 }
 
-/// What is not allowed or is beyond the limit is left out, with no error. What the user has comes first.
-fn affiliate(wish @ Wish { service, user, ids, .. }: &Wish<'_>, context: &RequestContext<'_>) {
-    // Only so that a fixed position has its binding.
-    change_devices(wish, |_| (), context);
+/// Sets the affiliations of a device. A group that is not allowed, or that exceeds the limit, is left out without an
+/// error. The groups that the user has already take precedence.
+fn affiliate(requested @ RequestedSet { service, user, ids, .. }: &RequestedSet<'_>, context: &RequestContext<'_>) {
+    // This call only makes sure that a fixed position has a binding.
+    change_devices(requested, |_| (), context);
     let limit = user
         .profile(*service, None)
         .and_then(|profile| profile.max_affiliations)
         .map_or(usize::MAX, |limit| limit as usize);
     context.directory.bindings.change(&user.id, context.now, |bindings| {
-        let stays = |binding: &Binding, id: &Identity| !wish.concerns(binding) || ids.contains(id);
+        let stays = |binding: &Binding, id: &Identity| !requested.concerns(binding) || ids.contains(id);
         let own = bindings.iter().filter(|binding| binding.service == *service);
         let mut all = BTreeSet::from_iter(
             own.flat_map(|binding| binding.held(Topic::Groups).iter().filter(move |id| stays(binding, id))).cloned(),
@@ -165,18 +143,18 @@ fn affiliate(wish @ Wish { service, user, ids, .. }: &Wish<'_>, context: &Reques
         let fits = |id: &&Identity| all.contains(*id) || (all.len() < limit && all.insert((*id).clone()));
         let mut allowed =
             Vec::from_iter(ids.iter().filter(|id| context.directory.may_have(&user.id, Topic::Groups, id)));
-        // What a partner may yet refuse comes last.
+        // The groups that a partner may still refuse come last.
         allowed.sort_by_key(|id| context.directory.is_left_to_partner(id));
         let granted: Arc<[_]> = allowed.into_iter().filter(fits).cloned().collect();
-        for binding in bindings.iter_mut().filter(|binding| wish.concerns(binding)) {
+        for binding in bindings.iter_mut().filter(|binding| requested.concerns(binding)) {
             binding.holdings[Topic::Groups.index()] = granted.clone();
         }
     });
 }
 
-/// All or none. Gives the users who have lost one.
+/// Activates either all the requested aliases or none. Returns the users who have lost an alias by a take-over.
 fn activate(
-    wish @ Wish { service, user, ids, .. }: &Wish<'_>,
+    requested @ RequestedSet { service, user, ids, .. }: &RequestedSet<'_>,
     sender: &Party,
     takes_over: bool,
     context: &RequestContext<'_>,
@@ -186,26 +164,26 @@ fn activate(
     }
     let _one_at_a_time = context.directory.activating.lock().unwrap_or_else(PoisonError::into_inner);
     let takes_over = takes_over && sender.profile.allows(Right::TakeOverAlias);
-    let mut losses = Vec::new();
+    let mut takeovers = Vec::new();
     for id in ids.iter().filter(|id| !context.directory.is_left_to_partner(id)) {
-        losses.extend(contest_alias(*service, &user.id, id, takes_over, context)?.map(|loser| (loser, id)));
+        takeovers.extend(
+            check_alias_activation(*service, &user.id, id, takes_over, context)?
+                .map(|former_holder| (former_holder, id)),
+        );
     }
-    for (loser, id) in &losses {
-        context.directory.bindings.release(loser, context.now, (*service, Topic::Aliases), id);
+    for (former_holder, id) in &takeovers {
+        context.directory.bindings.release(former_holder, context.now, (*service, Topic::Aliases), id);
     }
-    change_devices(
-        wish,
-        |binding| {
-            binding.holdings[Topic::Aliases.index()] = ids.iter().cloned().collect();
-            binding.takes_over = takes_over;
-        },
-        context,
-    );
-    Ok(losses.into_iter().map(|(loser, _)| loser).collect())
+    let set_aliases = |binding: &mut Binding| {
+        binding.holdings[Topic::Aliases.index()] = ids.iter().cloned().collect();
+        binding.takes_over = takes_over;
+    };
+    change_devices(requested, set_aliases, context);
+    Ok(takeovers.into_iter().map(|(former_holder, _)| former_holder).collect())
 }
 
-/// Whether a user may have an alias, and who loses it then.
-pub fn contest_alias(
+/// Checks that a user may activate an alias. Returns the holder who would lose the alias by a take-over.
+pub fn check_alias_activation(
     service: Service,
     user: &Identity,
     id: &Identity,
@@ -223,17 +201,19 @@ pub fn contest_alias(
     }
 }
 
-/// A fixed position gets a binding when it first needs somewhere to keep this.
-fn change_devices(wish: &Wish<'_>, change: impl FnMut(&mut Binding), context: &RequestContext<'_>) {
-    context.directory.bindings.change(&wish.user.id, context.now, |bindings| {
-        if wish.client == Some(Binding::FIXED_CLIENT) && !bindings.iter().any(|binding| wish.concerns(binding)) {
-            bindings.push(Binding::of_fixed_position(wish.service, wish.user, context.now + FOR_EVER));
+/// Applies `change` to the bindings that the request concerns. A fixed position gets a binding when it first needs one.
+fn change_devices(requested: &RequestedSet<'_>, change: impl FnMut(&mut Binding), context: &RequestContext<'_>) {
+    context.directory.bindings.change(&requested.user.id, context.now, |bindings| {
+        if requested.client == Some(Binding::FIXED_CLIENT)
+            && !bindings.iter().any(|binding| requested.concerns(binding))
+        {
+            bindings.push(Binding::of_fixed_position(requested.service, requested.user, context.now + MAX_EXPIRES));
         }
-        bindings.iter_mut().filter(|binding| wish.concerns(binding)).for_each(change);
+        bindings.iter_mut().filter(|binding| requested.concerns(binding)).for_each(change);
     });
 }
 
-impl Wish<'_> {
+impl RequestedSet<'_> {
     fn concerns(&self, binding: &Binding) -> bool {
         binding.service == self.service && self.client.is_none_or(|client| client == &*binding.client_id)
     }

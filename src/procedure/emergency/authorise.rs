@@ -1,16 +1,12 @@
-//! Judging one user's claim (TS 24.281 6.3.3.1.12), and carrying it out.
+//! Authorises the emergency, imminent peril and alert indications of one user (TS 24.281 6.3.3.1.12, TS 24.379
+//! 6.3.3.1.13).
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::cancellation::Cancellation;
-use super::effects::{Effects, EmergencyTransition};
 use super::indications::invalid_indications;
-use super::notification::{Audience, EmergencyNotification, state_timestamp};
+use super::notification::{EmergencyNotification, state_timestamp};
 use crate::directory::Raised;
-use crate::procedure::context::RequestContext;
-use crate::procedure::party::Party;
-use crate::procedure::refusal::{Clause, Refusal};
+use crate::procedure::{Clause, Party, Refusal, RequestContext};
 use crate::sip::Rejection;
 use crate::wire::identity::Identity;
 use crate::wire::rights::{Alarm, Claim, Lack, Scope};
@@ -18,40 +14,32 @@ use crate::wire::service::Service;
 use crate::wire::sip::{Content, Name, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::{Warning, WarningCode};
-use crate::wire::xml::extension::{AsOf, RequestId};
 use crate::wire::xml::info::Info;
-use crate::wire::xml::location::Report;
 
-/// A partner may name any number of users, and each could raise some.
-const MAX_WITH_VISITORS: usize = 100_000;
+/// Once this many states are outstanding, only configured users may raise more. A partner can name any number of users,
+/// and each of them could raise some.
+const MAX_STATES_WITH_REMOTE_USERS: usize = 100_000;
 
+/// The facts by which an emergency request is authorised: who asks, and towards which group or user.
 pub struct EmergencyAuthorisation<'a> {
     pub service: Service,
     pub scope: Scope,
     pub party: &'a Party,
     /// The group, or the other party.
     pub target: &'a Identity,
-    /// The alias by which that party was called.
+    /// The functional alias by which the other party was called.
     pub called_alias: Option<&'a Identity>,
 }
 
+/// The result of an authorisation: the granted and the refused part of the indications.
 #[derive(Debug, Default)]
 pub struct EmergencyDecision {
     pub granted: Option<Claim>,
     pub partial_refusal: Option<Box<PartialRefusal>>,
 }
 
-/// What goes into the record of an alarm, beside the claim.
-#[derive(Default)]
-pub struct Details {
-    pub report: Option<Report>,
-    pub request_id: Option<RequestId>,
-    pub as_of: Option<AsOf>,
-    /// The users of an ad hoc alert or call.
-    pub audience: BTreeSet<Identity>,
-}
-
-/// The part of a claim that is refused although its request succeeds (6.3.3.1.17).
+/// The part of the indications that is refused although the request succeeds. The 200 gets warning 149, and an INFO
+/// with `info` follows (6.3.3.1.17).
 #[derive(Clone, Debug)]
 pub struct PartialRefusal {
     pub service: Service,
@@ -60,7 +48,7 @@ pub struct PartialRefusal {
 }
 
 impl EmergencyDecision {
-    /// That of a call that has `current`, once this is carried out.
+    /// The urgency that a call has after this decision, if the call had the urgency `current` before.
     pub fn urgency(&self, current: Urgency) -> Urgency {
         match &self.granted {
             Some(Claim::Raise { alarm, .. }) => alarm.urgency().max(current),
@@ -71,22 +59,26 @@ impl EmergencyDecision {
 }
 
 impl PartialRefusal {
-    /// For the 200.
+    /// Adds warning 149 to the content of the 200, if there is a partial refusal.
     pub fn warn(this: Option<&Self>, content: Content, domain: &str) -> Content {
         let warning = this.map(|_| Warning::from(WarningCode::INFO_PENDING));
         content.headers(Name::Warning, warning.as_ref().map(|warning| warning.sent_by(domain)))
     }
 }
 
-impl EmergencyAuthorisation<'_> {
-    /// `current` is the urgency that the call has.
+impl<'a> EmergencyAuthorisation<'a> {
+    pub fn new(service: Service, scope: Scope, party: &'a Party, target: &'a Identity) -> Self {
+        Self { service, scope, party, target, called_alias: None }
+    }
+
+    /// Decides which of the indications the user may have. `current` is the present urgency of the call.
     pub fn judge(
         &self,
         claim: Option<Claim>,
         current: Urgency,
         context: &RequestContext<'_>,
     ) -> Result<EmergencyDecision, Refusal> {
-        let saying = |alarm, value| Info::default().indicating(alarm, self.scope, value);
+        let info_with = |alarm, value| Info::default().indicating(alarm, self.scope, value);
         let partial_refusal = |info, reason| Box::new(PartialRefusal { service: self.service, info, reason });
         match claim {
             None => Ok(EmergencyDecision::default()),
@@ -96,9 +88,9 @@ impl EmergencyAuthorisation<'_> {
             Some(Claim::Raise { alarm, with_alert }) => {
                 let no_alert = (alarm == Alarm::Emergency && self.scope != Scope::Adhoc).then_some(false);
                 self.may_raise(alarm, context)
-                    .map_err(|reason| self.forbid(Info { alert: no_alert, ..saying(alarm, false) }, reason))?;
+                    .map_err(|reason| self.forbid(Info { alert: no_alert, ..info_with(alarm, false) }, reason))?;
                 if alarm.urgency() < current {
-                    let mut info = saying(alarm, false).indicating(Alarm::Emergency, self.scope, true);
+                    let mut info = info_with(alarm, false).indicating(Alarm::Emergency, self.scope, true);
                     info.callout.stated_at = Some(state_timestamp(context));
                     let reason = format!("{} is in an emergency already", self.target);
                     return Ok(EmergencyDecision {
@@ -114,7 +106,7 @@ impl EmergencyAuthorisation<'_> {
                 Ok(EmergencyDecision {
                     granted: Some(Claim::Raise { alarm, with_alert: with_alert && refusal.is_none() }),
                     partial_refusal: refusal
-                        .map(|reason| partial_refusal(Info { alert: Some(false), ..saying(alarm, true) }, reason)),
+                        .map(|reason| partial_refusal(Info { alert: Some(false), ..info_with(alarm, true) }, reason)),
                 })
             }
             Some(Claim::Cancel { alarm, alert_of }) => {
@@ -122,7 +114,7 @@ impl EmergencyAuthorisation<'_> {
                 let alert = refusal.as_ref().map(|_| true);
                 if current == alarm.urgency() || self.stands(alarm, context) {
                     self.may_cancel(alarm)
-                        .map_err(|reason| self.forbid(Info { alert, ..saying(alarm, true) }, reason))?;
+                        .map_err(|reason| self.forbid(Info { alert, ..info_with(alarm, true) }, reason))?;
                 }
                 Ok(EmergencyDecision {
                     granted: Some(Claim::Cancel { alarm, alert_of: alert_of.filter(|_| refusal.is_none()) }),
@@ -132,7 +124,7 @@ impl EmergencyAuthorisation<'_> {
         }
     }
 
-    /// Refuses a retry of a request that had arrived before, and whose alarm has been cancelled since.
+    /// Refuses the retry of a request that has arrived before, if its emergency or alert has been cancelled since.
     pub fn check_not_cancelled(&self, info: &Info, context: &RequestContext<'_>) -> Result<(), Refusal> {
         let is_claimed = |alarm| info.indication(alarm) == Some(true);
         let mut ends =
@@ -146,80 +138,12 @@ impl EmergencyAuthorisation<'_> {
         Err(Refusal::open(Status::FORBIDDEN, clause(self.service), cause))
     }
 
-    /// Records a granted claim. Gives what the others are to be told, and whether that is news.
-    pub fn enact(
-        &self,
-        claim: Claim,
-        details: Details,
-        context: &RequestContext<'_>,
-        effects: &mut Effects,
-    ) -> (EmergencyNotification, bool) {
-        let mut notification = self.notification(context);
-        match claim {
-            Claim::Raise { alarm, with_alert } => {
-                let own = |alarm| {
-                    self.standing(context)
-                        .into_iter()
-                        .find(|raised| raised.alarm == alarm && raised.user == self.party.user.id)
-                };
-                let (earlier, earlier_alert) = (own(alarm), own(Alarm::Alert));
-                let is_news = earlier.is_none() || (with_alert && earlier_alert.is_none());
-                if alarm == Alarm::Emergency {
-                    notification.ended =
-                        self.clear(Alarm::ImminentPeril, &EmergencyTransition::Superseded, |_| true, context, effects);
-                }
-                // A private emergency's time starts anew.
-                let state = earlier.filter(|_| self.scope != Scope::Private);
-                notification.raised.push(state.unwrap_or_else(|| self.raise(alarm, &details, context, effects)));
-                if with_alert {
-                    notification
-                        .raised
-                        .push(earlier_alert.unwrap_or_else(|| self.raise(Alarm::Alert, &details, context, effects)));
-                    notification.info.organisation = self.party.profile.organisation.clone();
-                }
-                // Without an ID, a retry cannot be told from a new request.
-                let is_renewed = |raised: &&Arc<Raised>| {
-                    raised.set_request_id(details.request_id)
-                        || (details.request_id.is_none() && raised.since < context.unix_time)
-                };
-                for repeated in notification.raised.iter().filter(is_renewed) {
-                    repeated.renew(context.unix_time);
-                    effects.to_store.push(repeated.user.clone());
-                }
-                notification.info = notification.info.raising(alarm.urgency(), self.scope, with_alert);
-                (EmergencyNotification { location: details.report.map(|report| report.body), ..notification }, is_news)
-            }
-            Claim::Cancel { alarm, alert_of } => {
-                let (sender, cancellation) =
-                    (&self.party.user.id, Cancellation { request_id: details.request_id, as_of: details.as_of });
-                notification.ended = self.cancel_state(alarm, cancellation, context, effects);
-                if let Some(owner) = alert_of {
-                    match self.alert_of(&owner, context).filter(|alert| cancellation.precedes(sender, alert)) {
-                        // The 200 lets the sender think that the alert has ended.
-                        Some(newer) => {
-                            newer.deliveries().make_due(sender, |_| true);
-                            effects.to_repeat.push(sender.clone());
-                        }
-                        None => _ = self.clear_alert(owner, &mut notification, context, effects),
-                    }
-                }
-                let newer = self.standing(context).into_iter().find(|raised| raised.alarm == alarm);
-                notification.info = notification.info.indicating(alarm, self.scope, newer.is_some());
-                if let Some(newer) = newer {
-                    notification.info.calling_user = Some(newer.user.clone());
-                }
-                let is_news = !notification.ended.is_empty();
-                (notification, is_news)
-            }
-        }
-    }
-
-    /// What its user could be in, by its own doing or another's.
+    /// The highest urgency that a call of this user can have, whether this user or another has raised it.
     pub fn highest_urgency(&self) -> Urgency {
         if self.party.profile.rights.may_raise_any() { Urgency::Emergency } else { Urgency::Normal }
     }
 
-    /// In a private call, those of both parties.
+    /// The outstanding emergencies, imminent perils and alerts on the target. In a private call, those of both parties.
     pub fn standing(&self, context: &RequestContext<'_>) -> Vec<Arc<Raised>> {
         let on = |target| context.directory.emergencies.on(self.service, target);
         let own = Some(&self.party.user.id).filter(|own| self.scope == Scope::Private && *own != self.target);
@@ -230,14 +154,19 @@ impl EmergencyAuthorisation<'_> {
         self.standing(context).iter().any(|raised| raised.alarm == alarm)
     }
 
+    /// Checks the profile and the group. An error is the reason for the log.
     pub fn may_raise(&self, alarm: Alarm, context: &RequestContext<'_>) -> Result<(), String> {
         let names = [self.target].into_iter().chain(self.called_alias);
-        self.party.profile.rights.may_raise(alarm, self.scope, names).map_err(|lack| self.explain(lack))?;
-        if context.directory.emergencies.count() >= MAX_WITH_VISITORS
+        self.party
+            .profile
+            .rights
+            .may_raise(alarm, self.scope, names)
+            .map_err(|missing| self.describe_missing_right(missing))?;
+        if context.directory.emergencies.count() >= MAX_STATES_WITH_REMOTE_USERS
             && context.directory.user(&self.party.user.id).is_none()
         {
             return Err(format!(
-                "{MAX_WITH_VISITORS} alarms stand, so those of users who are not configured are refused"
+                "{MAX_STATES_WITH_REMOTE_USERS} alarms stand, so those of users who are not configured are refused"
             ));
         }
         let user = &self.party.user.id;
@@ -249,17 +178,36 @@ impl EmergencyAuthorisation<'_> {
     }
 
     pub fn may_cancel(&self, alarm: Alarm) -> Result<(), String> {
-        self.party.profile.rights.may_cancel(alarm, self.scope).map_err(|lack| self.explain(lack))
+        self.party.profile.rights.may_cancel(alarm, self.scope).map_err(|missing| self.describe_missing_right(missing))
     }
 
-    /// 6.3.3.1.13: the body says how things stand.
+    /// Authorises an alert, or a cancellation, that goes on to another server. Returns the info body without the
+    /// cancellations that the sender may not make.
+    pub fn authorise_forwarded_alert(&self, info: Info, context: &RequestContext<'_>) -> Result<Info, Refusal> {
+        if info.indication(Alarm::Alert) == Some(true) {
+            let refused = Info::default().indicating(Alarm::Alert, self.scope, false);
+            return self.may_raise(Alarm::Alert, context).map(|()| info).map_err(|reason| self.forbid(refused, reason));
+        }
+        let asked = kinds_named_in(&info);
+        let (lacking, reasons): (Vec<_>, Vec<_>) =
+            asked.iter().filter_map(|alarm| Some((*alarm, self.may_cancel(*alarm).err()?))).unzip();
+        let info_with = |info, value: Option<bool>| {
+            lacking.iter().fold(info, |info: Info, alarm| info.indicating(*alarm, self.scope, value))
+        };
+        match lacking.len() == asked.len() {
+            true => Err(self.forbid(info_with(Info::default(), Some(true)), reasons.join("; "))),
+            false => Ok(info_with(info, None)),
+        }
+    }
+
+    /// 403 with an info body that states the present indications (6.3.3.1.13).
     pub fn forbid(&self, info: Info, reason: String) -> Refusal {
         let rejection = Rejection::because(Status::FORBIDDEN, "user not authorised to raise or cancel this");
         let content = Content::new().parts([info.to_part(self.service)]);
         Refusal::new(Rejection { content, ..rejection }, clause(self.service), reason)
     }
 
-    /// From this user to everyone else concerned, with nothing said yet.
+    /// A notification from this user to all other users concerned, with no indications yet.
     pub fn notification(&self, context: &RequestContext<'_>) -> EmergencyNotification {
         let mut notification =
             EmergencyNotification::about(self.service, self.scope, self.target, state_timestamp(context));
@@ -267,90 +215,8 @@ impl EmergencyAuthorisation<'_> {
         EmergencyNotification { sender: Some((self.party.user.id.clone(), self.party.client.clone())), ..notification }
     }
 
-    pub fn raise(
-        &self,
-        alarm: Alarm,
-        details: &Details,
-        context: &RequestContext<'_>,
-        effects: &mut Effects,
-    ) -> Arc<Raised> {
-        let settings = context.settings.of(self.service);
-        let lapses_at = match (alarm, self.scope) {
-            (Alarm::Alert, _) => None,
-            (_, Scope::Private) => settings.private_emergency_limit.map(|limit| context.now + limit),
-            // TNG2 is the group's, and runs from the first who raised it.
-            _ => match self.standing(context).iter().find(|raised| raised.alarm == alarm) {
-                Some(first) => first.lapses_at,
-                None => settings.group_emergency_limit.map(|limit| context.now + limit),
-            },
-        };
-        let raised = context.directory.emergencies.raise(Raised {
-            service: self.service,
-            alarm,
-            scope: self.scope,
-            user: self.party.user.id.clone(),
-            target: self.target.clone(),
-            since: context.unix_time,
-            lapses_at,
-            location: details.report.as_ref().and_then(|report| report.place),
-            audience: details.audience.clone(),
-            progress: Default::default(),
-        });
-        raised.set_request_id(details.request_id);
-        effects.transitions.push((raised.clone(), EmergencyTransition::Raised));
-        raised
-    }
-
-    /// Clears the states for which `is_meant` holds, whoever has raised them, and gives them.
-    pub fn clear(
-        &self,
-        alarm: Alarm,
-        transition: &EmergencyTransition,
-        is_meant: impl Fn(&Raised) -> bool,
-        context: &RequestContext<'_>,
-        effects: &mut Effects,
-    ) -> Vec<Arc<Raised>> {
-        let goes = |raised: &Raised| raised.alarm == alarm && self.covers(raised) && is_meant(raised);
-        let cleared = [self.target, &self.party.user.id]
-            .map(|target| context.directory.emergencies.clear(self.service, target, goes))
-            .concat();
-        effects.note(cleared.clone(), transition);
-        cleared
-    }
-
-    /// Says so in the bulletin, which goes to those who had the alert. Says whether it stood.
-    pub fn clear_alert(
-        &self,
-        owner: Identity,
-        notification: &mut EmergencyNotification,
-        context: &RequestContext<'_>,
-        effects: &mut Effects,
-    ) -> bool {
-        let sender = &self.party.user.id;
-        let target = self.target_of_alert(&owner);
-        let cleared = context
-            .directory
-            .emergencies
-            .clear(self.service, target, |raised| raised.alarm == Alarm::Alert && raised.user == owner);
-        if let Some(alert) = cleared.first().filter(|_| self.scope != Scope::Group) {
-            let parties = [&owner].into_iter().chain((self.scope == Scope::Private).then_some(target));
-            notification.audience = Audience::Users(alert.audience.iter().chain(parties).cloned().collect());
-        }
-        let originated_by = Some(owner).filter(|owner| owner != sender);
-        notification.info = Info { originated_by, ..std::mem::take(&mut notification.info) }.indicating(
-            Alarm::Alert,
-            self.scope,
-            false,
-        );
-        notification.ended.extend(cleared.iter().cloned());
-        effects.note(cleared, &self.cancelled())
-    }
-
-    pub fn cancelled(&self) -> EmergencyTransition {
-        EmergencyTransition::CancelledBy(self.party.user.id.clone())
-    }
-
-    fn covers(&self, raised: &Raised) -> bool {
+    /// Whether a record concerns the group, or the two parties, of this request.
+    pub(super) fn covers(&self, raised: &Raised) -> bool {
         let (own, pair) = (&self.party.user.id, (&raised.user, &raised.target));
         match self.scope {
             Scope::Private => pair == (own, self.target) || pair == (self.target, own),
@@ -358,11 +224,19 @@ impl EmergencyAuthorisation<'_> {
         }
     }
 
-    fn explain(&self, lack: Lack) -> String {
-        format!("profile {} {lack}", self.party.profile.name)
+    fn describe_missing_right(&self, missing: Lack) -> String {
+        format!("profile {} {missing}", self.party.profile.name)
     }
 }
 
 pub fn clause(service: Service) -> Clause {
     Clause::of(service, "6.3.3.1.12", "6.3.3.1.13")
+}
+
+pub fn kinds_named_in(info: &Info) -> Vec<Alarm> {
+    Alarm::ALL.into_iter().filter(|alarm| info.indication(*alarm).is_some()).collect()
+}
+
+pub fn alert_clause(service: Service) -> Clause {
+    Clause::of(service, "11.2.3", "12.1.3")
 }

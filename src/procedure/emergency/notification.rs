@@ -1,4 +1,4 @@
-//! Telling users of an alert or of a group's state by MESSAGE (TS 24.281 6.3.3.1.10 and 6.3.3.1.11).
+//! Notifies users by MESSAGE of an alert or of the state of a group (TS 24.281 6.3.3.1.10 and 6.3.3.1.11).
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -6,9 +6,7 @@ use std::sync::Arc;
 use rand::RngExt;
 
 use crate::directory::{Delivery, Function, Raised, Traffic, User};
-use crate::procedure::context::RequestContext;
-use crate::procedure::identifiers::CallIdentifiers;
-use crate::procedure::targets::{ForkTarget, each_device_of};
+use crate::procedure::{CallIdentifiers, ForkTarget, RequestContext, each_device_of};
 use crate::sip::{Command, ServerId};
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
@@ -18,6 +16,7 @@ use crate::wire::sip::Content;
 use crate::wire::xml::extension::{Extension, Stamp};
 use crate::wire::xml::info::Info;
 
+/// A notification of an emergency, an imminent peril or an alert, with its recipients.
 #[derive(Clone, Debug)]
 pub struct EmergencyNotification {
     pub service: Service,
@@ -25,41 +24,43 @@ pub struct EmergencyNotification {
     pub target: Identity,
     pub info: Info,
     pub location: Option<Part>,
-    /// The alarms that the bulletin announces.
+    /// The outstanding states that the notification announces.
     pub raised: Vec<Arc<Raised>>,
-    /// The alarms whose ends the bulletin announces.
+    /// The states whose end the notification announces.
     pub ended: Vec<Arc<Raised>>,
     pub audience: Audience,
-    /// The users who are told within a call instead.
+    /// The users who are notified within a call, and so get no MESSAGE.
     pub in_call: BTreeSet<Identity>,
-    /// The device that has caused the bulletin, by user and client ID.
+    /// The user and the client ID of the device that has caused the notification.
     pub sender: Option<(Identity, Arc<str>)>,
 }
 
-/// Of a group's members, only the devices that are affiliated to the group are told.
+/// The recipients of a notification.
 #[derive(Clone, Debug)]
 pub enum Audience {
+    /// The members of the group, on the devices that are affiliated to the group.
     Members,
     Users(BTreeSet<Identity>),
-    /// For a receipt.
+    /// The device that has caused the notification, which is then a receipt.
     Sender,
-    /// The devices of one user, which another server's controlling function has meant.
+    /// Some devices of one user, to which the controlling function of another server has addressed the notification.
     Devices(Identity, Vec<Arc<str>>),
 }
 
-/// A MESSAGE that is ready to leave.
-pub struct Letter {
+/// A MESSAGE that is ready to be sent.
+pub struct OutgoingMessage {
     /// `None` while DNS has no address for the device.
     pub command: Option<Command>,
     pub addressee: Addressee,
 }
 
+/// The device to which a MESSAGE goes.
 pub struct Addressee {
     pub user: Identity,
     pub client: Arc<str>,
-    /// `Some` if another server takes the MESSAGE on.
+    /// The other server that forwards the MESSAGE, if there is one.
     pub server: Option<ServerId>,
-    /// The alarms and ends that the MESSAGE tells of.
+    /// The records of the states and of the ends that the MESSAGE announces.
     pub records: Vec<Arc<Raised>>,
 }
 
@@ -82,7 +83,8 @@ impl EmergencyNotification {
 
     pub fn for_devices(
         service: Service,
-        (user, clients): (Identity, Vec<Arc<str>>),
+        user: Identity,
+        clients: Vec<Arc<str>>,
         info: Info,
         location: Option<Part>,
     ) -> Self {
@@ -94,7 +96,7 @@ impl EmergencyNotification {
         self.raised.iter().find(|raised| raised.alarm == Alarm::Alert)
     }
 
-    /// The bodies, for one user.
+    /// The bodies of the MESSAGE to one user.
     pub fn parts_for(&self, user: &Identity) -> impl Iterator<Item = Part> + use<> {
         let mut info = Info { request_uri: Some(user.clone()), ..self.info.clone() };
         // Only the node that sends an alert out knows whom the alert has reached.
@@ -109,16 +111,16 @@ pub fn state_timestamp(context: &RequestContext<'_>) -> Stamp {
     context.directory.emergencies.stamp(context.unix_time)
 }
 
-/// The requests that carry a bulletin. No procedure waits for their responses.
+/// Builds the MESSAGEs that carry a notification. No procedure waits for their responses.
 pub fn notification_messages(
     notification: &EmergencyNotification,
     names: &dyn CallIdentifiers,
     context: &mut RequestContext<'_>,
-) -> Vec<Letter> {
-    let (service, records, mut letters) = (notification.service, records_in(notification, context), Vec::new());
+) -> Vec<OutgoingMessage> {
+    let (service, records, mut messages) = (notification.service, records_in(notification, context), Vec::new());
     for user in audience_of(notification, context) {
-        for mut device in devices_to_tell(notification, &records, &user, context) {
-            // The first address may be the reason for the repeat.
+        for mut device in devices_to_notify(notification, &records, &user, context) {
+            // A retry starts with a random address, because the first address may be the reason for the failure.
             if notification.info.callout.is_repeat && device.hops.len() > 1 {
                 device.hops.rotate_left(context.random.random_range(0..device.hops.len()));
             }
@@ -126,10 +128,10 @@ pub fn notification_messages(
                 device.message(service, Content::new().parts(notification.parts_for(&user.id)), names, context);
             let (server, records) = (device.server(), records.clone());
             let addressee = Addressee { user: user.id.clone(), client: device.client, server, records };
-            letters.push(Letter { command, addressee });
+            messages.push(OutgoingMessage { command, addressee });
         }
     }
-    letters
+    messages
 }
 
 pub fn audience_of(notification: &EmergencyNotification, context: &RequestContext<'_>) -> Vec<Arc<User>> {
@@ -145,8 +147,8 @@ pub fn audience_of(notification: &EmergencyNotification, context: &RequestContex
     users.into_iter().filter_map(|id| directory.user_or_visitor(id)).collect()
 }
 
-/// Also notes in the records how each device is told.
-fn devices_to_tell(
+/// The devices of one user that get a MESSAGE. Also marks in `records` how each device is notified.
+fn devices_to_notify(
     notification: &EmergencyNotification,
     records: &[Arc<Raised>],
     user: &User,
@@ -155,12 +157,12 @@ fn devices_to_tell(
     let (service, home) = (notification.service, context.directory.partners.home_of(&user.id));
     let sender = notification.sender.as_ref().filter(|(id, _)| *id == user.id).map(|(_, client)| client);
     let all = || each_device_of(user, service, None, context).into_iter();
-    let note = |device: &ForkTarget, delivery| {
+    let mark = |device: &ForkTarget, delivery| {
         records.iter().for_each(|record| record.deliveries().set(&user.id, &device.client, delivery));
     };
     let devices = match (&notification.audience, home) {
         (_, Some(partner)) if !partner.allows(service, Some(Traffic::Alerts)) => Vec::new(),
-        // The receipt names the client.
+        // The info body of the receipt names the client, so the target need not.
         (Audience::Sender, Some(partner)) => {
             let mut device = ForkTarget::of_partner((partner, Function::Terminating), service, &user.id, context);
             device.client = sender.cloned().unwrap_or(device.client);
@@ -175,15 +177,15 @@ fn devices_to_tell(
             };
             let is_in_call =
                 |device: &mut ForkTarget| Some(&device.client) == sender || notification.in_call.contains(&user.id);
-            devices.extract_if(.., is_in_call).for_each(|device| note(&device, Delivery::InCall));
+            devices.extract_if(.., is_in_call).for_each(|device| mark(&device, Delivery::InCall));
             devices
         }
     };
-    devices.iter().for_each(|device| note(device, Delivery::Sent));
+    devices.iter().for_each(|device| mark(device, Delivery::Sent));
     devices
 }
 
-/// Of a group's member, the devices that are affiliated. Of anyone else, all.
+/// For a group, the devices of the user that are affiliated to the group. For any other target, all devices.
 pub fn devices_concerned(
     user: &User,
     service: Service,
@@ -193,7 +195,8 @@ pub fn devices_concerned(
     each_device_of(user, service, context.directory.group(target).map(|group| &group.id), context)
 }
 
-/// An end goes only to the devices that may know of the alarm, though these may no longer be affiliated.
+/// The devices that are due to be notified again. The end of a state goes only to the devices that may know of the
+/// state, even if those devices are no longer affiliated.
 fn devices_due(
     records: &[Arc<Raised>],
     user: &User,
@@ -214,7 +217,8 @@ fn devices_due(
 }
 
 fn records_in(notification: &EmergencyNotification, context: &RequestContext<'_>) -> Vec<Arc<Raised>> {
-    // An alarm that has been raised again since is outdated by this bulletin, and is repaired like any other.
+    // If a state has been raised again since, this notification is outdated. Its response then triggers a correction,
+    // as for any outdated MESSAGE.
     let end_of = |ended: &Arc<Raised>| {
         context.directory.emergencies.current(ended).filter(|end| !end.is_outstanding()).unwrap_or(ended.clone())
     };

@@ -1,15 +1,13 @@
-use crate::procedure::context::RequestContext;
-use crate::procedure::party::Party;
-use crate::procedure::refusal::{Clause, Refusal};
+//! Admits a subscription to the conference event of a group call (TS 24.281 9.2.3.4.1, TS 24.379 10.1.3.4.1).
+
 use crate::procedure::registration::determine_sender;
-use crate::procedure::request::session_in;
-use crate::procedure::sender::Sender;
+use crate::procedure::{Clause, Party, Refusal, RequestContext, Sender, session_in_uri};
 use crate::sip::{Incoming, Subscribing};
 use crate::wire::service::Service;
 use crate::wire::sip::Status;
 use crate::wire::warning::WarningCode;
 
-/// A SUBSCRIBE to a call's roster.
+/// A SUBSCRIBE to the list of the participants in a call.
 #[derive(Debug)]
 pub struct Watcher {
     pub service: Service,
@@ -26,7 +24,7 @@ impl Watcher {
         sender: &Sender,
         context: &RequestContext<'_>,
     ) -> Result<Self, Refusal> {
-        let session = session_in(&request.message).unwrap_or_default().to_owned();
+        let session = session_in_uri(request.message.request_uri()).unwrap_or_default().to_owned();
         let party = determine_sender(service, &request.message, sender, None, watching_clause(service), context)?;
         let subscribing = Subscribing {
             request: request.clone().into(),
@@ -42,12 +40,8 @@ impl Watcher {
 }
 
 pub fn no_such_call(clause: Clause) -> Refusal {
-    Refusal::coded(
-        Status::NOT_FOUND,
-        WarningCode::NO_SUCH_CALL,
-        clause,
-        "the session identity is that of no running call of this kind",
-    )
+    let reason = "the session identity is that of no running call of this kind";
+    Refusal::coded(Status::NOT_FOUND, WarningCode::NO_SUCH_CALL, clause, reason)
 }
 
 pub fn watching_clause(service: Service) -> Clause {

@@ -1,10 +1,10 @@
 //! The criteria by which an ad hoc call finds its participants. The standard leaves their language to
-//! local policy; docs/groups.md describes this one.
+//! local policy; docs/groups.md describes Callout's language.
 
 use std::str::FromStr;
 
 use crate::directory::User;
-use crate::procedure::context::RequestContext;
+use crate::procedure::RequestContext;
 use crate::wire::identity::Identity;
 use crate::wire::location::Location;
 use crate::wire::rights::Right;
@@ -13,7 +13,7 @@ use crate::wire::xml::presence::Topic;
 
 const MAX_TERMS: usize = 16;
 
-/// Alternatives, in each of which every term must hold.
+/// The criteria of an ad hoc call: a list of alternatives. A user meets an alternative by meeting all of its terms.
 #[derive(Clone, Debug)]
 pub struct Criteria {
     alternatives: Vec<Vec<Term>>,
@@ -33,16 +33,13 @@ impl Criteria {
         &self.text
     }
 
+    /// The users who meet the criteria.
     pub fn find(&self, service: Service, context: &RequestContext<'_>) -> Vec<Identity> {
-        context
-            .directory
-            .users()
-            .filter(|user| self.are_met_by(user, service, context))
-            .map(|user| user.id.clone())
-            .collect()
+        let users = context.directory.users().filter(|user| self.are_met_by(user, service, context));
+        users.map(|user| user.id.clone()).collect()
     }
 
-    /// Only a user who is there and may take part can meet them.
+    /// Only a user who is registered, and who may take part in ad hoc calls, can meet the criteria.
     pub fn are_met_by(&self, user: &User, service: Service, context: &RequestContext<'_>) -> bool {
         let (directory, Some(profile)) = (context.directory, user.profile(service, None)) else { return false };
         let holds = |term: &Term| match term {

@@ -1,32 +1,28 @@
-//! The gateway server, as exit and as entry point (TS 24.281 6.9, TS 24.379 6.8). It passes requests between the
-//! partners inside and those outside, and never between two of one side.
+//! The gateway server, as exit point and as entry point (TS 24.281 6.9, TS 24.379 6.8). A gateway forwards requests
+//! between the partners inside and the partners outside, and never between two partners on one side.
 
 use std::sync::Arc;
 
 use super::b2bua_plan::{B2buaPlan, B2buaRole};
 use super::focus::Focus;
-use super::forward::{Forward, counted_down};
+use super::forward::{Forward, with_max_forwards};
 use super::inbound::PeerRequest;
-use super::originating::Controller;
-use super::routing::{interconnect_clause, reach_partner};
+use super::routing::{Controller, interconnect_clause, reach_partner};
 use crate::directory::{Function, MappedSession, Partner, Partners, Passage, Traffic};
-use crate::procedure::context::RequestContext;
-use crate::procedure::invitation::{Commencement, Invitation};
-use crate::procedure::refusal::{Refusal, no_such_function};
-use crate::procedure::request::{claims_focus, function_named, session_in, urgency_by_header};
-use crate::procedure::sdp::read_first_sdp;
-use crate::procedure::targets::ForkTarget;
+use crate::procedure::{
+    Commencement, ForkTarget, Invitation, Refusal, RequestContext, function_named, no_such_function, read_first_sdp,
+    session_in_uri, urgency_by_header,
+};
 use crate::security::key::sha256;
 use crate::wire::identity::Identity;
 use crate::wire::mask::masked;
-use crate::wire::service::Service;
-use crate::wire::sip::{Content, Message, Method, Name, Parameters, Status, Uri, parse_ip};
+use crate::wire::sip::{Content, Message, Name, Parameters, Status, Uri, parse_ip};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::{Warning, WarningCode};
 use crate::wire::{multipart, sdp};
 
-/// Every other header ends here.
-const PASSED_ON: [Name; 8] = [
+/// The headers that a gateway forwards. Every other header is dropped.
+const FORWARDED_HEADERS: [Name; 8] = [
     Name::AcceptContact,
     Name::RejectContact,
     Name::PAssertedIdentity,
@@ -37,8 +33,8 @@ const PASSED_ON: [Name; 8] = [
     Name::SipIfMatch,
 ];
 
-/// Where a request goes from here, and with which headers.
-struct Onward {
+/// The server to which a gateway forwards a request, and the headers of the forwarded request.
+struct NextHop {
     partner: Arc<Partner>,
     session: Option<Arc<MappedSession>>,
     device: ForkTarget,
@@ -46,28 +42,10 @@ struct Onward {
     passage: Passage,
 }
 
-/// A gateway takes requests for the functions behind it, whatever their host.
-pub fn function_beyond(request: &Message, context: &RequestContext<'_>) -> Option<(Service, Function)> {
-    let (target, partners) = (request.request_uri(), &context.directory.partners.all);
-    let mut all = Service::ALL.into_iter().flat_map(|service| Function::ALL.map(|function| (service, function)));
-    let configured =
-        all.find(|(service, function)| partners.iter().any(|it| it.identity_of(*function, *service) == target));
-    let by_name = || match function_named(Uri::parse(target)?.user?)? {
-        (service, Some(name)) => Some((service, Function::named(name)?)),
-        (service, None) => session_in(request).map(|_| (service, Function::Controlling)),
-    };
-    // Such as an INVITE that has followed a 302.
-    let by_headers = || {
-        let service = Service::ALL.into_iter().find(|it| request.lists(Name::PAssertedService, it.names().icsi))?;
-        Some((service, if claims_focus(request) { Function::Terminating } else { Function::Controlling }))
-    };
-    configured.or_else(by_name).or_else(by_headers).filter(|_| request.method() != Method::Register)
-}
-
-pub fn pass_invitation(peer_request: PeerRequest<'_>, context: &RequestContext<'_>) -> Result<B2buaPlan, Refusal> {
+pub fn admit_gateway_invite(peer_request: PeerRequest<'_>, context: &RequestContext<'_>) -> Result<B2buaPlan, Refusal> {
     let (service, message) = (peer_request.service, &peer_request.request.message);
     let urgency = peer_request.info.urgency().max(urgency_by_header(message, service, context.settings));
-    let Onward { partner, session, device, content, passage } = onward(&peer_request, urgency, context)?;
+    let NextHop { partner, session, device, content, passage } = find_next_hop(&peer_request, urgency, context)?;
     let PeerRequest { request, function, info, mut other_parts, .. } = peer_request;
     let sdp = multipart::take(&mut other_parts, |part| part.is(sdp::CONTENT_TYPE));
     let mut offer = read_first_sdp(service, sdp.as_ref(), context.settings)
@@ -84,23 +62,27 @@ pub fn pass_invitation(peer_request: PeerRequest<'_>, context: &RequestContext<'
     let invitation = Invitation {
         commencement: Commencement::of(message),
         passed_on: content.parts(other_parts),
-        ..Invitation::new(service, [caller, callee], info, offer)
+        ..Invitation::new(service, caller, callee, info, offer)
     };
-    let plan = B2buaPlan::new(invitation, B2buaRole::Gateway(function), (vec![device], request.source), focus);
+    let plan = B2buaPlan::new(invitation, B2buaRole::Gateway(function), vec![device], request.source, focus);
     Ok(B2buaPlan { urgency, passage: Some(passage), ..plan })
 }
 
-pub fn pass_request(peer_request: PeerRequest<'_>, context: &RequestContext<'_>) -> Result<Forward, Refusal> {
+pub fn forward_at_gateway(peer_request: PeerRequest<'_>, context: &RequestContext<'_>) -> Result<Forward, Refusal> {
     let urgency = if peer_request.traffic == Some(Traffic::Alerts) { Urgency::Emergency } else { Urgency::Normal };
-    let Onward { session, device, content, passage, .. } = onward(&peer_request, urgency, context)?;
+    let NextHop { session, device, content, passage, .. } = find_next_hop(&peer_request, urgency, context)?;
     let content = content.parts([peer_request.info.to_part(peer_request.service)]).parts(peer_request.other_parts);
     Ok(Forward { service: peer_request.service, to: device, content, session, passage: Some(passage) })
 }
 
-fn onward(peer_request: &PeerRequest<'_>, urgency: Urgency, context: &RequestContext<'_>) -> Result<Onward, Refusal> {
+fn find_next_hop(
+    peer_request: &PeerRequest<'_>,
+    urgency: Urgency,
+    context: &RequestContext<'_>,
+) -> Result<NextHop, Refusal> {
     let (&PeerRequest { service, function, traffic, .. }, message) = (peer_request, &peer_request.request.message);
     let looped = |reason| Refusal::open(Status::LOOP_DETECTED, interconnect_clause(service), reason);
-    let Controller { partner, session } = find_beyond(peer_request, context)?;
+    let Controller { partner, session } = find_next_server(peer_request, context)?;
     if partner.is_inside == peer_request.partner.is_inside {
         return Err(looped("it would go back to the side from which it has come"));
     }
@@ -121,21 +103,25 @@ fn onward(peer_request: &PeerRequest<'_>, urgency: Urgency, context: &RequestCon
         }
         None => {}
     }
-    let content =
-        PASSED_ON.into_iter().fold(counted_down(Content::new(), message), |content, name| content.copy(name, message));
+    let content = FORWARDED_HEADERS
+        .into_iter()
+        .fold(with_max_forwards(Content::new(), message), |content, name| content.copy(name, message));
     let content = hide_topology(&content, &context.settings.domain)
         .header(Name::SessionId, format_args!("{id};remote={:032}", 0));
-    Ok(Onward { partner, session, device, content, passage })
+    Ok(NextHop { partner, session, device, content, passage })
 }
 
-/// By the Request-URI, and among several by the user or the group. The other side comes first.
-fn find_beyond(peer_request: &PeerRequest<'_>, context: &RequestContext<'_>) -> Result<Controller, Refusal> {
+/// Finds the next server by the Request-URI, and among several servers by the user or the group. A server on the other
+/// side of the gateway is preferred.
+fn find_next_server(peer_request: &PeerRequest<'_>, context: &RequestContext<'_>) -> Result<Controller, Refusal> {
     let (&PeerRequest { service, function, request, .. }, info) = (peer_request, &peer_request.info);
-    if session_in(&request.message).is_some() && function == Function::Controlling {
+    if function == Function::Controlling
+        && let Some(session) = session_in_uri(request.message.request_uri())
+    {
         let reason = "the session identity is none that this gateway has given";
         let unknown =
             || Refusal::coded(Status::NOT_FOUND, WarningCode::NO_SUCH_CALL, interconnect_clause(service), reason);
-        return Controller::of_session(&request.message, context).ok_or_else(unknown);
+        return Controller::of_session(session, context).ok_or_else(unknown);
     }
     let target = request.message.request_uri();
     let host = Uri::parse(target).map(|uri| uri.host).filter(|host| parse_ip(host) != Some(request.source.local.ip()));
@@ -155,14 +141,15 @@ fn find_beyond(peer_request: &PeerRequest<'_>, context: &RequestContext<'_>) -> 
     found.ok_or_else(|| no_such_function(interconnect_clause(service), format_args!("no partner has {target}")))
 }
 
-/// RFC 7989: this header alone stays the same from one back-to-back user agent to the next.
+/// The Session-ID of a request, which is made up if there is none. Only this header stays the same from one
+/// back-to-back user agent to the next (RFC 7989).
 fn session_id(request: &Message) -> String {
     let made_up = || hex::encode(&sha256(&[request.call_id().as_bytes(), request.tag_of_from().as_bytes()])[..16]);
     let id = request.header(Name::SessionId).map(|value| Parameters::split_off(value).0);
     id.filter(|id| id.len() == 32 && id.bytes().all(|digit| digit.is_ascii_hexdigit())).map_or_else(made_up, Into::into)
 }
 
-/// Headers that have come from one side, as the other may see them.
+/// Rewrites the headers from one side of a gateway so that the other side sees no internal address or host.
 pub fn hide_topology(content: &Content, domain: &str) -> Content {
     content.with_values(|name, value| match (name, masked(value)) {
         (Name::Warning, value) => Warning::parse(&value).unwrap_or(Warning::plain("")).sent_by(domain).to_string(),

@@ -1,27 +1,21 @@
-//! A request from another server. The functions that it is for take its identities on trust, so here it is checked
-//! who has sent it, for whom that one may speak, and what it is allowed.
+//! Authenticates a request from another server.
+//!
+//! The functions trust the identities in such a request. So this file checks which server has sent the request, for
+//! whom that server may speak, and which traffic the server is allowed.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use super::cluster::{client_at, handle_reentry_request};
-use super::forward::{imported_client, traffic_of};
-use super::gateway::{function_beyond, pass_invitation, pass_request};
+use super::addressed_function::partner_function;
+use super::client_id::{exported_client, imported_client};
+use super::forward::traffic_of;
 use super::routing::{check_policy, interconnect_clause};
-use super::terminating::{deliver_for_partner, terminate_for_partner};
-use crate::directory::{Binding, Function, Partner, Reach, Role, Traffic};
-use crate::procedure::accepted::Accepted;
-use crate::procedure::admission::admit_request;
-use crate::procedure::admitted::Admitted;
-use crate::procedure::affiliation::handle_peer_publish;
-use crate::procedure::context::{Capacity, DeviceScope, RequestContext};
-use crate::procedure::emergency::Effects;
-use crate::procedure::group_call::Watcher;
-use crate::procedure::message::handle_message_bodies;
-use crate::procedure::refusal::{Refusal, no_such_function, partners_only};
+use crate::directory::{Binding, Function, NodeName, Partner, Reach, Role, Traffic};
 use crate::procedure::registration::MAX_CLIENT_ID_LENGTH;
-use crate::procedure::request::{Request, addressed_function, bodies_of, check_hops, event_of, session_in};
-use crate::procedure::sender::Sender;
-use crate::procedure::subscription::{Subscription, route_conference_subscription};
+use crate::procedure::{
+    CallRequest, DeviceScope, Refusal, RequestContext, Sender, bodies_of, check_max_forwards, no_such_function,
+    partners_only,
+};
 use crate::sip::{Incoming, Rejection, ServerId};
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
@@ -30,8 +24,8 @@ use crate::wire::service::Service;
 use crate::wire::sip::{Method, Status};
 use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
-use crate::wire::xml::{conference, presence};
 
+/// An authenticated request from another server.
 pub struct PeerRequest<'a> {
     pub request: &'a Incoming,
     pub partner: Arc<Partner>,
@@ -42,32 +36,17 @@ pub struct PeerRequest<'a> {
     pub other_parts: Vec<Part>,
 }
 
-/// `None` for a request that is for none of the functions that servers address.
-pub fn partner_function(request: &Incoming, context: &RequestContext<'_>) -> Option<(Service, Function)> {
-    match context.directory.partners.own_role {
-        _ if context.directory.partners.servers.is_empty() => None,
-        Role::Gateway => function_beyond(&request.message, context),
-        _ => match addressed_function(request, context.settings)? {
-            (service, Some(name)) => Some((service, Function::named(name)?)),
-            (service, None) => {
-                request.source.server.and(session_in(&request.message)).map(|_| (service, Function::Controlling))
-            }
-        },
-    }
-}
-
+/// Returns `None` for the request of a client.
 pub fn authenticate_peer<'a>(
     request: &'a Incoming,
     context: &mut RequestContext<'_>,
 ) -> Result<Option<PeerRequest<'a>>, Refusal> {
     let Some((service, function)) = partner_function(request, context) else { return Ok(None) };
     let (server, role) = (request.source.server.ok_or_else(partners_only)?, context.directory.partners.own_role);
-    check_hops(&request.message)?;
+    check_max_forwards(&request.message)?;
     if role != Role::Gateway && !role.has(function) {
-        return Err(no_such_function(
-            interconnect_clause(service),
-            format_args!("the role of this node is {}", role.name()),
-        ));
+        let reason = format_args!("the role of this node is {}", role.name());
+        return Err(no_such_function(interconnect_clause(service), reason));
     }
     let (info, other_parts) = bodies_of(&request.message, service)?;
     let traffic = match request.message.method() {
@@ -77,87 +56,21 @@ pub fn authenticate_peer<'a>(
     };
     let partner = match context.directory.partners.node_at(request.source) {
         Some(node) => node.clone(),
-        None => sending_partner(server, (service, function), &info, traffic, context)?,
+        None => sending_partner(server, service, function, &info, traffic, context)?,
     };
     if partner.node.is_some() && function == Function::Terminating {
         context.device_scope = DeviceScope::Node;
     }
-    check_policy(&partner, (service, traffic), WarningCode::NOT_AUTHORISED_BY_PARTNER)?;
+    check_policy(&partner, service, traffic, WarningCode::NOT_AUTHORISED_BY_PARTNER)?;
     Ok(Some(PeerRequest { request, partner, service, function, traffic, info, other_parts }))
 }
 
-pub fn admit_peer_invite(
-    peer_request: PeerRequest<'_>,
-    capacity: Capacity,
-    effects: &mut Effects,
-    context: &mut RequestContext<'_>,
-) -> Result<Admitted, Refusal> {
-    match (context.directory.partners.own_role, peer_request.function) {
-        (Role::Gateway, _) => pass_invitation(peer_request, context).map(Admitted::from),
-        (_, Function::Terminating) => terminate_for_partner(peer_request, context).map(Admitted::from),
-        (_, Function::Controlling) => {
-            let (sender, way_back) = (sender_of(&peer_request, context)?, peer_request.request.source);
-            admit_request(peer_request.into_request(sender, context)?, way_back, capacity, effects, context)
-        }
-    }
-}
-
-/// For PUBLISH and MESSAGE.
-pub fn handle_peer_request(
-    peer_request: PeerRequest<'_>,
-    context: &mut RequestContext<'_>,
-) -> Result<Accepted, Refusal> {
-    let message = &peer_request.request.message;
-    match (context.directory.partners.own_role, peer_request.function, message.method()) {
-        (Role::Gateway, ..) => Ok(Accepted::forwarding(pass_request(peer_request, context)?)),
-        (_, Function::Terminating, Method::Message) => deliver_for_partner(peer_request, context),
-        (_, Function::Controlling, Method::Message) => {
-            let sender = sender_of(&peer_request, context)?;
-            if peer_request.partner.node.is_some() && peer_request.info.callout.asks_for_reentry {
-                return handle_reentry_request(&peer_request, sender, context);
-            }
-            handle_message_bodies(
-                (peer_request.service, message),
-                &sender,
-                Some(peer_request.info),
-                peer_request.other_parts,
-                context,
-            )
-        }
-        (_, Function::Controlling, _) if event_of(message) == presence::EVENT => {
-            handle_peer_publish(peer_request, context)
-        }
-        _ => Err(unknown_event(&peer_request)),
-    }
-}
-
-pub fn admit_peer_subscription(
-    peer_request: PeerRequest<'_>,
-    context: &mut RequestContext<'_>,
-) -> Result<Subscription, Refusal> {
-    match (context.directory.partners.own_role, peer_request.function) {
-        (Role::Gateway, _) => {
-            let way_back = peer_request.request.source;
-            Ok(Subscription::Forwarded(pass_request(peer_request, context)?.into(), way_back))
-        }
-        (_, Function::Controlling) if event_of(&peer_request.request.message) == conference::EVENT => {
-            let watcher = Watcher::admit(
-                peer_request.service,
-                peer_request.request,
-                &sender_of(&peer_request, context)?,
-                context,
-            )?;
-            route_conference_subscription(watcher, |session| session.partner.node.is_some(), context)
-        }
-        _ => Err(unknown_event(&peer_request)),
-    }
-}
-
-/// Of the partners behind a server, the one that has the sending function: that of the user, or of the group
-/// whose call or alert it is.
+/// Finds the partner behind `server` that has the sending function. That is the partner of the user, or of the group
+/// whose call or alert the request concerns.
 fn sending_partner(
     server: ServerId,
-    (service, function): (Service, Function),
+    service: Service,
+    function: Function,
     info: &Info,
     traffic: Option<Traffic>,
     context: &RequestContext<'_>,
@@ -169,7 +82,7 @@ fn sending_partner(
         (Function::Terminating, Some(Traffic::GroupCalls | Traffic::AdhocCalls)) => {
             (Function::Controlling, [group, None])
         }
-        // That of a private alert names the other party as its group.
+        // The MESSAGE of a private alert names the other party as its group, and so is excluded here.
         (Function::Terminating, _) if group.is_some_and(|group| context.directory.user(group).is_none()) => {
             (Function::Controlling, [group, None])
         }
@@ -177,7 +90,7 @@ fn sending_partner(
     };
     let partners = &context.directory.partners;
     let owners = subjects.into_iter().flatten().filter_map(|id| partners.with(sender, id));
-    // A gateway's own servers host calls for the users of any system.
+    // The servers inside a gateway host calls for the users of any system.
     let found = owners.chain(partners.all.iter().filter(|own| own.is_inside)).find(|partner| partner.server == server);
     found.cloned().ok_or_else(|| {
         let subject = subjects.into_iter().flatten().next().map_or("a request that names nobody", Identity::as_str);
@@ -187,21 +100,22 @@ fn sending_partner(
     })
 }
 
-/// Devices are told apart only where we hear of all of them: by their affiliation to a group, or as they log on.
-fn sender_of(
+/// The user and the device for which another server speaks. Devices are distinguished only if we learn of all of them,
+/// by their affiliation to a group or by their registration.
+pub fn sender_of(
     PeerRequest { service, info, partner, .. }: &PeerRequest<'_>,
     context: &RequestContext<'_>,
 ) -> Result<Sender, Refusal> {
     let user = info.calling_user.clone().ok_or_else(partners_only)?;
     let claimed = info.client_id.as_deref().filter(|client| client.len() <= MAX_CLIENT_ID_LENGTH);
     if let Some(node) = &partner.node {
-        return Ok(Sender::Partner { client: client_at(node, (*service, &user), claimed, context), user });
+        return Ok(Sender::Partner { client: client_at(node, *service, &user, claimed, context), user });
     }
     let is_for_group = info.request_uri.as_ref().is_some_and(|target| context.directory.group(target).is_some());
     let is_logged_on = |client: &Arc<str>| {
-        let is_it = |binding: &Binding| (binding.service, &binding.client_id) == (*service, client);
+        let is_same_device = |binding: &Binding| (binding.service, &binding.client_id) == (*service, client);
         let bindings = context.directory.bindings.of(&user, context.now);
-        bindings.iter().any(|binding| is_it(binding) && binding.reach == Reach::Partner { is_logged_on: true })
+        bindings.iter().any(|binding| is_same_device(binding) && binding.reach == Reach::Partner { is_logged_on: true })
     };
     let client =
         claimed.map(|client| imported_client(&user, client)).filter(|client| is_for_group || is_logged_on(client));
@@ -209,12 +123,38 @@ fn sender_of(
 }
 
 impl<'a> PeerRequest<'a> {
-    pub fn into_request(self, sender: Sender, context: &RequestContext<'_>) -> Result<Request<'a>, Refusal> {
-        Request::of(&self.request.message, self.service, sender, (self.info, self.other_parts), context.settings)
+    pub fn into_request(self, sender: Sender, context: &RequestContext<'_>) -> Result<CallRequest<'a>, Refusal> {
+        CallRequest::from_invite(self.request, self.service, sender, self.info, self.other_parts, context.settings)
     }
 }
 
-fn unknown_event(peer_request: &PeerRequest<'_>) -> Refusal {
-    let reason = format_args!("the {} function has no such event", peer_request.function.name());
-    Refusal::new(Rejection::new(Status::BAD_EVENT), interconnect_clause(peer_request.service), reason)
+/// The lifetime of a binding that is only presumed from the request of another node.
+const PRESUMED_BINDING_LIFETIME: Duration = Duration::from_secs(3600);
+
+/// The client ID of the device for which another node speaks. A device that has registered while the store was
+/// unavailable is unknown here, and gets a presumed binding.
+fn client_at(
+    node: &NodeName,
+    service: Service,
+    id: &Identity,
+    claimed: Option<&str>,
+    context: &RequestContext<'_>,
+) -> Arc<str> {
+    let Some(claimed) = claimed else { return Binding::fixed_client() };
+    let (client, limit) = (imported_client(id, claimed), context.settings.of(service).max_devices as usize);
+    let user = context.directory.user(id).filter(|_| context.directory.partners.serves(id));
+    context.directory.bindings.change(id, context.now, |bindings| {
+        let own = || bindings.iter().filter(|binding| binding.service == service);
+        if let Some(known) = own().find(|binding| exported_client(id, &binding.client_id) == claimed) {
+            return known.client_id.clone();
+        }
+        let has_capacity = &*client != Binding::FIXED_CLIENT && own().filter(|it| it.is_presumed()).count() < limit;
+        if has_capacity && let Some(user) = user {
+            let (identity, reach) = (user.public_identity.clone(), Reach::Partner { is_logged_on: true });
+            let binding =
+                Binding::new(service, client.clone(), identity, reach, context.now + PRESUMED_BINDING_LIFETIME);
+            bindings.push(Binding { node: Some(node.clone()), ..binding });
+        }
+        client
+    })
 }

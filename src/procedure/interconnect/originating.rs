@@ -1,24 +1,20 @@
-//! The originating participating function, once it has found the controlling function in another server
-//! (TS 24.281 6.3.2.1.3).
+//! The originating participating function, for a controlling function in another server (TS 24.281 6.3.2.1.3).
 
 use std::sync::Arc;
 
 use super::b2bua_plan::{B2buaPlan, B2buaRole};
-use super::cluster::MAX_HOPS;
+use super::client_id::exported_client;
+use super::cluster::MAX_FORWARDS_TO_NODE;
 use super::focus::Focus;
-use super::forward::{Forward, counted_down, exported_client, hops_after, traffic_of};
-use super::routing::{find_partner, reach_partner};
-use crate::directory::{Function, MappedSession, Partner, Traffic};
-use crate::procedure::accepted::Accepted;
-use crate::procedure::affiliation::{active_alias, affiliate_implicitly};
-use crate::procedure::context::RequestContext;
+use super::forward::{Forward, next_max_forwards, traffic_of, with_max_forwards};
+use super::routing::{Controller, find_partner, reach_partner};
+use crate::directory::{Function, MappedSession, Traffic};
+use crate::procedure::affiliation::{active_alias, affiliate_implicitly, is_affiliated};
 use crate::procedure::emergency::{EmergencyAuthorisation, EmergencyDecision, PartialRefusal};
-use crate::procedure::invitation::Invitation;
-use crate::procedure::location::location_report_of;
-use crate::procedure::party::Party;
-use crate::procedure::refusal::{Clause, Refusal};
-use crate::procedure::request::{entries_among, session_in};
-use crate::sip::Hop;
+use crate::procedure::{
+    Accepted, Clause, Invitation, OriginatedCall, Party, Refusal, RequestContext, entries_among, location_report_of,
+    with_asserted_identity,
+};
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 use crate::wire::rights::{Alarm, Claim, Scope};
@@ -30,72 +26,54 @@ use crate::wire::xml::info::{Info, SessionType};
 use crate::wire::xml::presence::Topic;
 use crate::wire::xml::resource_lists;
 
-/// A controlling function that is not this node's.
-pub struct Controller {
-    pub partner: Arc<Partner>,
-    /// If the request is for a call that is running there.
-    pub session: Option<Arc<MappedSession>>,
-}
-
-/// A request's info body, with as much of its claim as its sender's profile allows.
+/// The info body of a request, with only those indications that the profile of the sender allows.
 pub struct AuthorisedInfo {
     pub info: Info,
     pub partial_refusal: Option<Box<PartialRefusal>>,
 }
 
-impl Controller {
-    pub fn of(partner: &Arc<Partner>) -> Self {
-        Self { partner: partner.clone(), session: None }
-    }
-
-    /// `None` unless the Request-URI is a session identity that stands for another server's.
-    pub fn of_session(request: &Message, context: &RequestContext<'_>) -> Option<Self> {
-        let session = context.directory.sessions.find(session_in(request)?)?;
-        Some(Self { partner: session.partner.clone(), session: Some(session) })
-    }
-}
-
-/// Another system does not have our users' profiles, so a claim is judged here first. `current` is the urgency
-/// of the call.
+/// Authorises the indications of a request before the request is forwarded, because another system does not have the
+/// profiles of our users. `current` is the present urgency of the call.
 pub fn vouch(
-    case: &EmergencyAuthorisation<'_>,
+    authorisation: &EmergencyAuthorisation<'_>,
     (claim, info): (Option<Claim>, Info),
     current: Urgency,
     context: &RequestContext<'_>,
 ) -> Result<AuthorisedInfo, Refusal> {
-    // Only the controlling function knows whether a greater alarm stands.
+    // Only the controlling function knows whether a more urgent state is outstanding.
     let current = if let Some(Claim::Raise { .. }) = claim { Urgency::Normal } else { current };
-    let EmergencyDecision { granted, partial_refusal } = case.judge(claim, current, context)?;
+    let EmergencyDecision { granted, partial_refusal } = authorisation.judge(claim, current, context)?;
     let info = match granted.filter(|_| partial_refusal.is_some()) {
         Some(Claim::Raise { .. }) => Info { alert: Some(false), adhoc_alert: None, ..info },
         Some(Claim::Cancel { .. }) => Info { alert: None, adhoc_alert: None, originated_by: None, ..info },
         None => info,
     };
-    Ok(AuthorisedInfo { info: on_behalf_of(case.service, case.party, info, context), partial_refusal })
+    Ok(AuthorisedInfo {
+        info: on_behalf_of(authorisation.service, authorisation.party, info, context),
+        partial_refusal,
+    })
 }
 
-/// The callee of a group call's invitation is its group, or the caller while it has none.
+/// Builds the plan for the INVITE to the controlling function (6.3.2.1.3). `entries` becomes the resource list.
+///
+/// In a group call, the callee of the invitation is the group. An ad hoc call has no group yet, and has the caller in
+/// that place.
 pub fn forward_invitation(
-    (mut invitation, party): (Invitation, Party),
-    (request, entries): (&Message, &[String]),
+    OriginatedCall { mut invitation, caller: party, message, way_back }: OriginatedCall<'_>,
+    entries: &[String],
     Controller { partner, session }: Controller,
-    way_back: Hop,
     context: &RequestContext<'_>,
 ) -> Result<B2buaPlan, Refusal> {
     let (service, info) = (invitation.service, std::mem::take(&mut invitation.info));
     let (traffic, called_alias) = (traffic_of(&info), info.called_alias.clone());
-    let case = EmergencyAuthorisation {
-        service,
-        scope: traffic.scope(),
-        party: &party,
-        target: &invitation.callee,
-        called_alias: called_alias.as_ref(),
-    };
+    let authorisation = EmergencyAuthorisation::new(service, traffic.scope(), &party, &invitation.callee);
+    let authorisation = EmergencyAuthorisation { called_alias: called_alias.as_ref(), ..authorisation };
     let AuthorisedInfo { info, partial_refusal } =
-        vouch(&case, (Claim::of_invite(service, &info)?, info), Urgency::Normal, context)?;
-    // The header alone may be true, of a group that is in an emergency. It gets the reserve, and displaces nothing.
+        vouch(&authorisation, (Claim::of_invite(service, &info)?, info), Urgency::Normal, context)?;
+    // Resource-Priority without an indication may be justified, if the group is in an emergency. Such a call may use
+    // the reserved capacity, but pre-empts no other call.
     let asked = context.settings.of(service).resource_priorities.urgency_of(&invitation.resource_priority);
-    let urgency = info.urgency().max(asked.min(Urgency::ImminentPeril).min(case.highest_urgency()));
+    let urgency = info.urgency().max(asked.min(Urgency::ImminentPeril).min(authorisation.highest_urgency()));
 
     let mut device =
         reach_partner((&partner, Function::Controlling), (service, Some(traffic)), &party.user.id, urgency, context)?;
@@ -103,17 +81,17 @@ pub fn forward_invitation(
         device.retarget(&session.uri);
     }
     let list = (!entries.is_empty()).then(|| resource_lists::to_part(entries));
-    let most_hops = if partner.node.is_some() { MAX_HOPS } else { u32::MAX };
+    let limit = if partner.node.is_some() { MAX_FORWARDS_TO_NODE } else { u32::MAX };
     invitation.passed_on = std::mem::take(&mut invitation.passed_on)
-        .header(Name::MaxForwards, hops_after(request).min(most_hops))
+        .header(Name::MaxForwards, next_max_forwards(message).min(limit))
         .headers(Name::ResourcePriority, &invitation.resource_priority)
         .parts(list.into_iter().chain(invitation.location.take().map(|report| report.body)));
     let (invitation, focus) = (Invitation { info, ..invitation }, Focus::unknown(partner));
-    let plan = B2buaPlan::new(invitation, B2buaRole::Originating(party), (vec![device], way_back), focus);
+    let plan = B2buaPlan::new(invitation, B2buaRole::Originating(party), vec![device], way_back, focus);
     Ok(B2buaPlan { urgency, partial_refusal, ..plan })
 }
 
-/// The partner that keeps the alert which a MESSAGE raises or cancels, if we do not.
+/// The partner that keeps the alert which a MESSAGE raises or cancels. Returns `None` if this node keeps the alert.
 pub fn controller_of_alert(
     service: Service,
     sender: &Party,
@@ -123,14 +101,14 @@ pub fn controller_of_alert(
 ) -> Result<Option<Controller>, Refusal> {
     let owner = info.originated_by.as_ref().unwrap_or(&sender.user.id);
     let emergencies = &context.directory.emergencies;
-    let stands_here = || {
+    let is_outstanding_here = || {
         emergencies.raised_by(owner).iter().any(|raised| (raised.service, raised.scope) == (service, Scope::Private))
     };
-    let keeper = match (&info.request_uri, scope_of_alert(info, context)) {
+    let subject = match (&info.request_uri, scope_of_alert(info, context)) {
         (Some(group), Scope::Group) => group,
         (Some(group), Scope::Adhoc) if info.adhoc_alert != Some(true) => group,
-        (_, Scope::Private) if info.alert != Some(true) && stands_here() => return Ok(None),
-        // It was raised in a call that the other party had made.
+        (_, Scope::Private) if info.alert != Some(true) && is_outstanding_here() => return Ok(None),
+        // The state was raised in a call that the other party had made, so the server of that party keeps the state.
         (Some(other), Scope::Private)
             if info.alert != Some(true) && context.directory.partners.own_role.has(Function::Controlling) =>
         {
@@ -138,87 +116,74 @@ pub fn controller_of_alert(
         }
         _ => owner,
     };
-    Ok(find_partner(Function::Controlling, keeper, clause, context)?.map(Controller::of))
+    Ok(find_partner(Function::Controlling, subject, clause, context)?.map(Controller::of))
 }
 
-/// TS 24.281 11.2.2.1.
+/// Forwards the MESSAGE of an alert to the controlling function (TS 24.281 11.2.2.1).
 pub fn forward_alert(
-    (service, party): (Service, &Party),
-    (request, info, mut parts): (&Message, Info, Vec<Part>),
+    service: Service,
+    party: &Party,
+    request: &Message,
+    info: Info,
+    mut parts: Vec<Part>,
     controller: &Controller,
     context: &RequestContext<'_>,
 ) -> Result<Accepted, Refusal> {
     let (user, scope) = (&party.user.id, scope_of_alert(&info, context));
     let target = info.request_uri.clone().unwrap_or_else(|| user.clone());
-    let info = EmergencyAuthorisation { service, scope, party, target: &target, called_alias: None }
-        .vouch_for_alert(info, context)?;
+    let info = EmergencyAuthorisation::new(service, scope, party, &target).authorise_forwarded_alert(info, context)?;
     let function = (&*controller.partner, Function::Controlling);
     let to = reach_partner(function, (service, Some(Traffic::Alerts)), user, Urgency::Emergency, context)?;
     let is_raising = info.indication(Alarm::Alert) == Some(true);
-    let has_affiliated =
-        is_raising && scope == Scope::Group && affiliate_ahead(service, party, &target, context) == Some(true);
+    let has_affiliated = is_raising
+        && scope == Scope::Group
+        && affiliate_before_forwarding(service, party, &target, context) == Some(true);
     let report = location_report_of(service, user, &mut parts, context).filter(|_| is_raising);
     let entries = entries_among(&parts)?;
-    let content = counted_down(Content::new(), request)
+    let content = with_max_forwards(Content::new(), request)
         .copy(Name::ResourcePriority, request)
         .parts([on_behalf_of(service, party, info, context).to_part(service)])
         .parts((!entries.is_empty()).then(|| resource_lists::to_part(entries)))
         .parts(report.map(|report| report.body));
-    let forward = Forward {
-        service,
-        to,
-        content: with_asserted_identity(service, content, context),
-        session: None,
-        passage: None,
-    };
+    let content = with_asserted_identity(service, content, context);
+    let forward = Forward { service, to, content, session: None, passage: None };
     Ok(Accepted { changed: Vec::from_iter(has_affiliated.then(|| user.clone())), ..Accepted::forwarding(forward) })
 }
 
-/// TS 24.281 9.2.3.3.
+/// Forwards a conference subscription to the controlling function (TS 24.281 9.2.3.3).
 pub fn forward_subscription(
-    (service, party): (Service, &Party),
+    service: Service,
+    party: &Party,
     request: &Message,
     session: Arc<MappedSession>,
     context: &RequestContext<'_>,
 ) -> Result<Forward, Refusal> {
-    let mut to = reach_partner(
-        (&session.partner, Function::Controlling),
-        (service, None),
-        &party.user.id,
-        Urgency::Normal,
-        context,
-    )?;
+    let function = (&*session.partner, Function::Controlling);
+    let mut to = reach_partner(function, (service, None), &party.user.id, Urgency::Normal, context)?;
     to.retarget(&session.uri);
     let info =
         on_behalf_of(service, party, Info { request_uri: Some(session.group.clone()), ..Info::default() }, context);
     let copied = [Name::Event, Name::Expires, Name::Accept].into_iter();
-    let content = copied.fold(counted_down(Content::new(), request), |content, name| content.copy(name, request));
+    let content = copied.fold(with_max_forwards(Content::new(), request), |content, name| content.copy(name, request));
     let content = with_asserted_identity(service, content.parts([info.to_part(service)]), context);
     Ok(Forward { service, to, content, session: Some(session), passage: None })
 }
 
-/// Affiliates a device that is about to need it. `None` if there is nothing to do, and false at its limit.
-pub fn affiliate_ahead(
+/// Affiliates a device implicitly before its request is forwarded. Returns `None` if the device is affiliated already
+/// or may not be, and otherwise whether the limit has allowed the affiliation.
+pub fn affiliate_before_forwarding(
     service: Service,
     party: &Party,
     group: &Identity,
     context: &RequestContext<'_>,
 ) -> Option<bool> {
-    let is_affiliated =
-        context.directory.has(context.now, (&party.user, Some(&party.client)), service, Topic::Groups, group);
-    (!is_affiliated && context.directory.may_have(&party.user.id, Topic::Groups, group))
+    (!is_affiliated(service, party, group, context) && context.directory.may_have(&party.user.id, Topic::Groups, group))
         .then(|| affiliate_implicitly(service, party, group, context))
 }
 
-/// For a request of our own that is no INVITE.
-pub fn with_asserted_identity(service: Service, content: Content, context: &RequestContext<'_>) -> Content {
-    content
-        .header(Name::PAssertedIdentity, format_args!("<{}>", service.identity_in(&context.settings.domain)))
-        .headers(Name::AcceptContact, service.accept_contact())
-}
-
-/// Without what only a server may say.
-pub fn on_behalf_of(service: Service, party: &Party, info: Info, context: &RequestContext<'_>) -> Info {
+/// Prepares the info body of a client for another server: names the user, and removes the elements that only a server
+/// may set.
+fn on_behalf_of(service: Service, party: &Party, info: Info, context: &RequestContext<'_>) -> Info {
     Info {
         calling_user: Some(party.user.id.clone()),
         client_id: Some(exported_client(&party.user.id, &party.client)),

@@ -1,12 +1,10 @@
-//! Finding the server that has a function, and whether a request may and can go there.
+//! Finds the server that has a function, and checks that a request may and can go to that server.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::directory::{Directory, Function, Partner, Traffic};
-use crate::procedure::context::RequestContext;
-use crate::procedure::refusal::{Clause, Refusal, no_such_function};
-use crate::procedure::targets::ForkTarget;
+use crate::directory::{Directory, Function, MappedSession, Partner, Traffic};
+use crate::procedure::{CallRequest, Clause, ForkTarget, Refusal, RequestContext, no_such_function};
 use crate::sip::{Hop, Rejection, ServerId};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
@@ -15,8 +13,44 @@ use crate::wire::sip::{Message, Status, Uri};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::{Warning, WarningCode};
 
-/// A hop that is silent this long is given up if there is another: SIP's own 32 s would lose the call.
-const FAILOVER_TIME: Duration = Duration::from_secs(2);
+/// If there is another hop to try, a hop is given up after this time without a response. SIP's own timeout of 32 s
+/// would lose the call.
+const FAILOVER_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// A controlling function in another server.
+pub struct Controller {
+    pub partner: Arc<Partner>,
+    /// The running call in that server, if the request is for such a call.
+    pub session: Option<Arc<MappedSession>>,
+}
+
+impl Controller {
+    pub fn of(partner: &Arc<Partner>) -> Self {
+        Self { partner: partner.clone(), session: None }
+    }
+
+    /// Returns `None` unless `session` is the opaque part of a session identity that stands for a call in another
+    /// server.
+    pub fn of_session(session: &str, context: &RequestContext<'_>) -> Option<Self> {
+        let session = context.directory.sessions.find(session)?;
+        Some(Self { partner: session.partner.clone(), session: Some(session) })
+    }
+}
+
+/// Finds the server that has the controlling function for the user or group `id`. Returns `None` for this node.
+///
+/// This node never forwards the request of a partner to another partner: it controls that call, or refuses the call.
+pub fn find_controller(
+    request: &CallRequest<'_>,
+    id: &Identity,
+    clause: Clause,
+    context: &RequestContext<'_>,
+) -> Result<Option<Controller>, Refusal> {
+    if request.is_from_partner() {
+        return Ok(None);
+    }
+    Ok(find_partner(Function::Controlling, id, clause, context)?.map(Controller::of))
+}
 
 /// The partner that has a function for this user or group, or `None` if this node has it.
 pub fn find_partner<'a>(
@@ -34,14 +68,15 @@ pub fn find_partner<'a>(
     }
 }
 
-/// What is urgent is tried even on a server that seems to be down.
+/// Checks that policy allows a request to a partner, and that the server of the partner is up. An urgent request is
+/// tried even if the server seems to be down.
 pub fn may_reach(
     partner: &Partner,
     (service, traffic): (Service, Option<Traffic>),
     urgency: Urgency,
     context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
-    check_policy(partner, (service, traffic), WarningCode::NOT_AUTHORISED_WITH_PARTNER)?;
+    check_policy(partner, service, traffic, WarningCode::NOT_AUTHORISED_WITH_PARTNER)?;
     if context.directory.partners.server(partner.server).health.is_down() && !urgency.is_raised() {
         let target = partner.identity_of(Function::Controlling, service);
         return Err(unresponsive(context.directory, partner.server, (service, target)));
@@ -49,7 +84,7 @@ pub fn may_reach(
     Ok(())
 }
 
-/// The way to one of a partner's functions, on behalf of a user.
+/// Makes the checks of [`check_reachable`], and returns the target for a function of the partner.
 pub fn reach_partner(
     (partner, function): (&Partner, Function),
     (service, traffic): (Service, Option<Traffic>),
@@ -63,7 +98,8 @@ pub fn reach_partner(
 
 pub fn check_policy(
     partner: &Partner,
-    (service, traffic): (Service, Option<Traffic>),
+    service: Service,
+    traffic: Option<Traffic>,
     code: WarningCode,
 ) -> Result<(), Refusal> {
     if partner.allows(service, traffic) {
@@ -76,18 +112,15 @@ pub fn check_policy(
     Err(Refusal::coded(Status::FORBIDDEN, code, interconnect_clause(service), reason))
 }
 
-/// Not 503, from which a client would take it that this server is unavailable.
+/// 504 for a server that does not respond. From a 503, a client would conclude that this server is unavailable.
 pub fn unresponsive(directory: &Directory, server: ServerId, (service, target): (Service, &str)) -> Refusal {
     let (server, host) = (directory.partners.server(server), Uri::parse(target).map_or(target, |uri| uri.host));
     let rejection = Rejection::because(Status::SERVER_TIMEOUT, format_args!("the server for {host} does not respond"));
-    Refusal::new(
-        rejection,
-        interconnect_clause(service),
-        format_args!("{server} does not respond at {}", server.route.uri),
-    )
+    let reason = format_args!("{server} does not respond at {}", server.route.uri);
+    Refusal::new(rejection, interconnect_clause(service), reason)
 }
 
-/// Whether a server's refusal concerns the way to a user, and not that user.
+/// Whether the refusal of another server concerns the route to a user, and not the user.
 pub fn is_about_the_way(response: &Message) -> bool {
     const CODES: [WarningCode; 3] = [
         WarningCode::NO_CONTROLLING_FUNCTION,
@@ -98,17 +131,17 @@ pub fn is_about_the_way(response: &Message) -> bool {
         || Warning::codes_of(response).any(|code| CODES.contains(&code))
 }
 
-/// How long an INVITE over this hop may go without any response, if that is less than SIP allows.
+/// How long an INVITE over this hop may go without any response. `None` leaves the limit to the SIP transaction.
 pub fn response_timeout(directory: &Directory, hop: Hop, has_next_hop: bool, urgency: Urgency) -> Option<Duration> {
     let of_server = hop.server.map(|id| directory.partners.server(id)).and_then(|server| match urgency {
         Urgency::Normal => Some(server.response_time),
         // An urgent call waits for a node that restarts.
         _ => server.node.is_some().then(|| server.response_time + server.resume_time),
     });
-    of_server.into_iter().chain(has_next_hop.then_some(FAILOVER_TIME)).min()
+    of_server.into_iter().chain(has_next_hop.then_some(FAILOVER_TIMEOUT)).min()
 }
 
-/// For a hop on which a request has had no response.
+/// Marks the server on `hop` as possibly down, after a request has had no response.
 pub fn suspect_server(directory: &Directory, now: Moment, hop: Hop) {
     if let Some(server) = hop.server {
         directory.partners.server(server).health.suspect(now);

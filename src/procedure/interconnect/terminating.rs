@@ -3,23 +3,18 @@
 use std::sync::Arc;
 
 use super::b2bua_plan::{B2buaPlan, B2buaRole};
+use super::client_id::exported_client;
 use super::focus::Focus;
-use super::forward::exported_client;
 use super::inbound::PeerRequest;
 use super::routing::find_partner;
 use crate::directory::{Binding, Function, Seat, Traffic, User};
-use crate::procedure::accepted::Accepted;
-use crate::procedure::context::{DeviceScope, RequestContext};
 use crate::procedure::emergency::EmergencyNotification;
 use crate::procedure::group_call::too_many_calls;
-use crate::procedure::invitation::{Commencement, Invitation};
-use crate::procedure::party::Party;
-use crate::procedure::private_call::{terminate, terminating_clause};
-use crate::procedure::refusal::{Refusal, no_such_function};
-use crate::procedure::request::claims_focus;
-use crate::procedure::sdp::read_first_sdp;
-use crate::procedure::sender::Sender;
-use crate::procedure::targets::{ForkTarget, each_device_of};
+use crate::procedure::private_call::{find_callee_targets, terminating_clause};
+use crate::procedure::{
+    Accepted, Commencement, DeviceScope, ForkTarget, Invitation, Party, Refusal, RequestContext, Sender, claims_focus,
+    each_device_of, no_such_function, read_first_sdp,
+};
 use crate::sip::Rejection;
 use crate::wire::identity::Identity;
 use crate::wire::rights::Right;
@@ -30,7 +25,8 @@ use crate::wire::xml::info::Info;
 
 const INSTANCE: &str = "+sip.instance";
 
-pub fn terminate_for_partner(
+/// Admits an INVITE from the controlling function of another server.
+pub fn admit_terminating_invite(
     peer_request: PeerRequest<'_>,
     context: &RequestContext<'_>,
 ) -> Result<B2buaPlan, Refusal> {
@@ -45,7 +41,7 @@ pub fn terminate_for_partner(
     let offer = read_first_sdp(service, request.sdp.as_ref(), context.settings)
         .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, clause, error))?;
     let passed_on = Content::new()
-        .headers(Name::AcceptContact, message.list(Name::AcceptContact).filter(|wish| instance_in(wish).is_none()))
+        .headers(Name::AcceptContact, message.list(Name::AcceptContact).filter(|value| instance_in(value).is_none()))
         .copy(Name::RejectContact, message)
         .copy(Name::PAssertedIdentity, message)
         .copy(Name::ResourcePriority, message)
@@ -55,19 +51,20 @@ pub fn terminate_for_partner(
     let invitation = Invitation {
         commencement: Commencement::of(message),
         passed_on,
-        ..Invitation::new(service, [caller, callee], request.info, offer)
+        ..Invitation::new(service, caller, callee, request.info, offer)
     };
     let (party, devices, seat) = match traffic {
         Some(Traffic::PrivateCalls) => {
-            terminate(&invitation, context).map(|(party, devices)| (party, devices, None))?
+            find_callee_targets(&invitation, context).map(|(party, devices)| (party, devices, None))?
         }
-        _ => find_member(&invitation, message, traffic, request.claimed, context)?,
+        _ => find_member(&invitation, message, traffic, request.claimed_urgency, context)?,
     };
-    let plan = B2buaPlan::new(invitation, B2buaRole::Terminating(party), (devices, way_back), focus);
-    Ok(B2buaPlan { urgency: request.claimed, seat, ..plan })
+    let plan = B2buaPlan::new(invitation, B2buaRole::Terminating(party), devices, way_back, focus);
+    Ok(B2buaPlan { urgency: request.claimed_urgency, seat, ..plan })
 }
 
-/// An alert, a receipt or a group's state. Its response is that of the devices.
+/// Delivers the MESSAGE of another server, with an alert, a receipt or the state of a group. The response of the
+/// devices becomes our response.
 pub fn deliver_for_partner(peer_request: PeerRequest<'_>, context: &RequestContext<'_>) -> Result<Accepted, Refusal> {
     let id = addressee(&peer_request, context)?;
     let PeerRequest { service, request, mut info, other_parts, .. } = peer_request;
@@ -77,25 +74,26 @@ pub fn deliver_for_partner(peer_request: PeerRequest<'_>, context: &RequestConte
     };
     let user = context.directory.user(&id).ok_or_else(unknown)?;
     let named = info.client_id.as_deref().or(instance_of(&request.message));
-    // It may be an ad hoc group, or the other party of a private alert.
+    // The calling group may be an ad hoc group, or the other party of a private alert. Then no device is affiliated.
     let affiliated = named.is_none().then(|| each_device_of(user, service, info.calling_group.as_ref(), context));
     let devices = affiliated.filter(|devices| !devices.is_empty());
-    let devices = devices.unwrap_or_else(|| only(each_device_of(user, service, None, context), user, named));
+    let devices = devices.unwrap_or_else(|| only_named(each_device_of(user, service, None, context), user, named));
     let clients: Vec<Arc<str>> = devices.into_iter().map(|device| device.client).collect();
     if clients.is_empty() {
         return Err(unknown());
     }
-    // A fixed position knows itself by an ID that we have not kept.
+    // A fixed position knows itself by a client ID that we have not kept.
     if &*clients[0] == Binding::FIXED_CLIENT {
         info.client_id = None;
     }
     let location = other_parts.into_iter().find(|part| part.is(service.names().location_type));
     let what = format!("{id} has had a MESSAGE from a partner");
-    let relayed = Some(EmergencyNotification::for_devices(service, (id, clients), info, location).into());
-    Ok(Accepted { what, relayed, ..Accepted::new(Content::new()) })
+    let relayed = Some(EmergencyNotification::for_devices(service, id, clients, info, location).into());
+    Ok(Accepted { what, relayed, ..Accepted::default() })
 }
 
-/// This node passes nothing on from one partner to another.
+/// The user that a request is for, who must be a user of this server. Only a gateway forwards from one partner to
+/// another.
 fn addressee(
     PeerRequest { service, info: Info { request_uri, .. }, .. }: &PeerRequest<'_>,
     context: &RequestContext<'_>,
@@ -110,7 +108,7 @@ fn addressee(
     }
 }
 
-/// 9.2.1.3.2 and 22.3.2.1.2.
+/// Finds the devices of a member who is invited to a group call, and counts the call (9.2.1.3.2 and 22.3.2.1.2).
 fn find_member(
     Invitation { service, callee, info, .. }: &Invitation,
     invite: &Message,
@@ -125,11 +123,11 @@ fn find_member(
         Refusal::coded(Status::TEMPORARILY_UNAVAILABLE, WarningCode::NO_SERVICE_SETTINGS, clause, reason)
     };
     let (user, group) = context.directory.user(callee).zip(info.calling_group.as_ref()).ok_or_else(absent)?;
-    let devices = only(each_device_of(user, service, (!is_adhoc).then_some(group), context), user, instance_of(invite));
+    let devices =
+        only_named(each_device_of(user, service, (!is_adhoc).then_some(group), context), user, instance_of(invite));
     let party = devices.first().and_then(|device| device.party(user, service)).ok_or_else(absent)?;
-    if is_adhoc && !party.profile.allows(Right::AdhocParticipation) {
-        let reason = format_args!("profile {} lacks {}", party.profile.name, Right::AdhocParticipation);
-        return Err(Refusal::coded(Status::FORBIDDEN, WarningCode::MAY_NOT_TAKE_PART, clause, reason));
+    if is_adhoc {
+        party.require(Right::AdhocParticipation, WarningCode::MAY_NOT_TAKE_PART, clause)?;
     }
     if context.device_scope == DeviceScope::Node {
         return Ok((party, devices, None));
@@ -141,8 +139,8 @@ fn find_member(
     Ok((party, devices, Some(seat)))
 }
 
-/// All of them, unless the partner has named a client.
-fn only(mut devices: Vec<ForkTarget>, user: &User, named: Option<&str>) -> Vec<ForkTarget> {
+/// Keeps only the device that the partner has named, or all devices if the partner has named none.
+fn only_named(mut devices: Vec<ForkTarget>, user: &User, named: Option<&str>) -> Vec<ForkTarget> {
     devices.retain(|device| named.is_none_or(|named| named == exported_client(&user.id, &device.client)));
     devices
 }

@@ -1,51 +1,56 @@
-//! What a session has agreed on, and what one call makes of that.
+//! The SDP that a pre-established session has negotiated, and the SDP that a call derives from the session.
 
-use crate::procedure::sdp::has_formats;
+use crate::procedure::has_formats;
 use crate::sip::Hop;
 use crate::wire::control::session::Epoch;
 use crate::wire::sdp::{Codec, Description, Media, MediaKind};
 
+/// The negotiated media of a pre-established session.
 #[derive(Clone, Debug)]
 pub struct NegotiatedMedia {
     pub hop: Hop,
     pub ours: Description,
     pub theirs: Description,
-    /// That of the next call.
+    /// The block of SSRCs for the next call.
     pub epoch: Epoch,
 }
 
 impl NegotiatedMedia {
-    /// The device's side of the next call: one format for each stream, and that call's SSRCs. Of `wishes`, the SDP
-    /// of a REFER, only the choice of streams, the request to send and their protection count.
-    pub fn description(&self, wishes: Option<&Description>) -> Description {
+    /// The SDP of the device for the next call, with one format for each stream and with the SSRCs of that call.
+    ///
+    /// `requested` is the SDP of a REFER. Only its choice of streams, its implicit request and its media protection are
+    /// used.
+    pub fn description(&self, requested: Option<&Description>) -> Description {
         let section = |(kind, media): (Option<MediaKind>, &Media)| {
             let kind = kind.filter(|kind| self.ours.stream(*kind).is_some())?;
-            let wish = wishes.map_or(Some(media), |wishes| wishes.stream(kind))?;
+            let requested_media = requested.map_or(Some(media), |requested| requested.stream(kind))?;
             let Some(codec) = Codec::of(kind) else {
                 let mut media = media.clone();
                 media.control.header_ssrc.get_or_insert(self.epoch.ssrc(kind));
-                // There is no answer in which to grant it.
-                (media.control.implicit_request, media.control.granted) = (wish.control.implicit_request, false);
+                // A REFER has no SDP answer in which the request could be granted.
+                (media.control.implicit_request, media.control.granted) =
+                    (requested_media.control.implicit_request, false);
                 return Some(media);
             };
             let media =
                 media.narrowed_to(media.formats_of(codec).next()?.payload_type).with_ssrc(self.epoch.ssrc(kind));
-            Some(if wish.is_secure() == media.is_secure() {
+            Some(if requested_media.is_secure() == media.is_secure() {
                 media
             } else {
-                media.with_protocol(wish.content.fields().protocol)
+                media.with_protocol(requested_media.content.fields().protocol)
             })
         };
         let media = self.theirs.sections().map(|own| section(own).unwrap_or_else(|| own.1.refused())).collect();
         let mut description = Description { media, lines: self.theirs.lines.clone(), origin: self.theirs.origin };
-        if let Some(message) = wishes.and_then(Description::key_message) {
+        if let Some(message) = requested.and_then(Description::key_message) {
             description.set_key_message(&message);
         }
         description
     }
 
-    /// Whether a call with this offer can come on the session. RTP is forwarded byte for byte, so the formats must
-    /// agree. And only the session tells a device whether a group call is protected.
+    /// Whether a call with this offer can use the session. The formats must agree, because the relay forwards RTP
+    /// unchanged. The protection must agree too, because only the SDP of the session tells a device whether a group
+    /// call is protected.
     pub fn suit(&self, offer: &Description) -> bool {
         let own = self.description(None);
         offer.streams().all(|(kind, _)| own.stream(kind).is_some())
@@ -54,12 +59,12 @@ impl NegotiatedMedia {
     }
 }
 
-/// Takes into the session's description what a call has made of the streams that it uses.
-pub fn merge(ours: &mut Description, calls: &Description) {
-    for (ours, calls) in ours.media.iter_mut().zip(&calls.media).filter(|(_, calls)| calls.address.is_some()) {
+/// Copies into our SDP of the session the changes that a call has made to the streams which the call uses.
+pub fn merge(ours: &mut Description, of_call: &Description) {
+    for (ours, of_call) in ours.media.iter_mut().zip(&of_call.media).filter(|(_, of_call)| of_call.address.is_some()) {
         match ours.kind {
-            Some(MediaKind::Control) => ours.control.implicit_request = calls.control.implicit_request,
-            _ => *ours = calls.clone(),
+            Some(MediaKind::Control) => ours.control.implicit_request = of_call.control.implicit_request,
+            _ => *ours = of_call.clone(),
         }
     }
 }

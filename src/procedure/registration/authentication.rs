@@ -1,13 +1,12 @@
-//! Who has sent a request: the identity that a trusted address asserts, or else the one that digest proves.
+//! Authenticates the sender of a request, by the identity that a trusted address asserts or else by digest (RFC 3261
+//! 22.4).
 
 use std::sync::Arc;
 
 use rand::RngExt;
 
 use crate::directory::User;
-use crate::procedure::context::RequestContext;
-use crate::procedure::refusal::{Clause, Refusal};
-use crate::procedure::sender::Sender;
+use crate::procedure::{Clause, Refusal, RequestContext, Sender};
 use crate::security::digest::{Challenge, Credentials};
 use crate::security::guard::Denial;
 use crate::sip::{Incoming, Rejection};
@@ -16,11 +15,12 @@ use crate::wire::sip::{Name, Status};
 
 /// Why a request is challenged.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Nonce {
+enum ChallengeCause {
     Missing,
     Stale,
 }
 
+/// Authenticates the sender of a request from a client.
 pub fn identify_sender(request: &Incoming, context: &mut RequestContext<'_>) -> Result<Sender, Refusal> {
     if let Some(sender) = &context.readmitted {
         return Ok(sender.clone());
@@ -29,15 +29,15 @@ pub fn identify_sender(request: &Incoming, context: &mut RequestContext<'_>) -> 
     if is_trusted && message.header(Name::PAssertedIdentity).is_some() {
         return Ok(Sender::Asserted);
     }
-    let claimed = message.uri_in(Name::From).and_then(|uri| claimant(&uri.parse().ok()?, context));
+    let claimed = message.uri_in(Name::From).and_then(|uri| user_with_password(&uri.parse().ok()?, context));
     if is_trusted && claimed.is_none() {
         return Ok(Sender::Asserted);
     }
     authenticate(request, claimed, context).map(Sender::Authenticated)
 }
 
-/// The user with a password who is meant, by its public identity or its MC ID.
-pub fn claimant(identity: &Identity, context: &RequestContext<'_>) -> Option<Arc<User>> {
+/// Finds the user of this server who has a password and whose public user identity or MC ID is `identity`.
+pub fn user_with_password(identity: &Identity, context: &RequestContext<'_>) -> Option<Arc<User>> {
     context
         .directory
         .owner_of(identity)
@@ -47,7 +47,7 @@ pub fn claimant(identity: &Identity, context: &RequestContext<'_>) -> Option<Arc
         .cloned()
 }
 
-/// A user that does not exist is challenged and refused like any other.
+/// Verifies the digest of a request. An unknown user is challenged and refused in the same way as a known user.
 pub fn authenticate(
     request: &Incoming,
     claimed: Option<Arc<User>>,
@@ -62,29 +62,26 @@ pub fn authenticate(
     }
     if !context.directory.has_passwords() {
         let rejection = Rejection::because(Status::FORBIDDEN, "identities are not accepted from this address");
-        return Err(Refusal::new(
-            rejection,
-            Clause::sip("21.4.4"),
-            format!("{source} is not in sip.trusted, and no user has a password"),
-        ));
+        let reason = format!("{source} is not in sip.trusted, and no user has a password");
+        return Err(Refusal::new(rejection, Clause::sip("21.4.4"), reason));
     }
     let is_for_us = |credentials: &Credentials| {
         credentials.challenge.realm == context.settings.domain
             && context.settings.digest_algorithms.contains(&credentials.challenge.algorithm)
     };
     let Some(credentials) = message.headers(Name::Authorization).filter_map(Credentials::parse).find(is_for_us) else {
-        return Err(Refusal::new(challenge(request, Nonce::Missing, context), clause, ""));
+        return Err(Refusal::routine(challenge(request, ChallengeCause::Missing, context), clause));
     };
     let user = claimed.filter(|user| is_name_of(user, &credentials.name));
     let known = user.as_ref().and_then(|user| Some((&user.id, user.password.as_ref()?)));
-    // With a domain, so that a log that hides identities knows it for one.
+    // The name always has a domain, so that a log which hides identities recognises the name as an identity.
     let name = std::fmt::from_fn(|f| match credentials.name.contains('@') {
         true => f.write_str(&credentials.name),
         false => write!(f, "{}@{}", credentials.name, context.settings.domain),
     });
     let (rejection, reason) =
         match (context.directory.guard.check(context.now, source, message.method(), &credentials, known), user) {
-            // Only one who knows the password learns of it.
+            // Only a sender who knows the password learns that the user is disabled.
             (Ok(()), Some(user)) if context.directory.disabled_user(&user.id).is_some() => (
                 Rejection::because(Status::FORBIDDEN, "an operator has disabled this user"),
                 format!("{} is disabled", user.id),
@@ -93,10 +90,13 @@ pub fn authenticate(
                 context.proven = Some(user.id.clone());
                 return Ok(user);
             }
-            (Err(Denial::Stale), _) => (challenge(request, Nonce::Stale, context), String::new()),
-            (Err(Denial::Replayed), _) => {
-                (challenge(request, Nonce::Stale, context), format!("the digest of {name} has been used before"))
+            (Err(Denial::Stale), _) => {
+                return Err(Refusal::routine(challenge(request, ChallengeCause::Stale, context), clause));
             }
+            (Err(Denial::Replayed), _) => (
+                challenge(request, ChallengeCause::Stale, context),
+                format!("the digest of {name} has been used before"),
+            ),
             (Err(Denial::Wait(time)), _) => {
                 let rejection = Rejection::because(Status::SERVICE_UNAVAILABLE, "too many wrong passwords");
                 (
@@ -113,7 +113,7 @@ pub fn authenticate(
     Err(Refusal::new(rejection, clause, reason))
 }
 
-fn challenge(request: &Incoming, theirs: Nonce, context: &mut RequestContext<'_>) -> Rejection {
+fn challenge(request: &Incoming, cause: ChallengeCause, context: &mut RequestContext<'_>) -> Rejection {
     let nonce = context.directory.guard.nonce(context.now, context.random.random(), request.source.remote.ip());
     let challenge = |algorithm| Challenge {
         realm: context.settings.domain.clone(),
@@ -121,13 +121,13 @@ fn challenge(request: &Incoming, theirs: Nonce, context: &mut RequestContext<'_>
         opaque: None,
         algorithm,
         has_qop: true,
-        is_stale: theirs == Nonce::Stale,
+        is_stale: cause == ChallengeCause::Stale,
     };
     Rejection::new(Status::UNAUTHORIZED)
         .headers(Name::WwwAuthenticate, context.settings.digest_algorithms.iter().copied().map(challenge))
 }
 
-/// `alice`, or `alice@ims.example.org` as IMS devices have it.
+/// Whether a digest user name means this user: `alice`, or `alice@ims.example.org` as IMS devices write it.
 fn is_name_of(user: &User, name: &str) -> bool {
     [&user.public_identity, &user.id].into_iter().any(|identity| {
         identity.name() == name || identity.as_str().split_once(':').is_some_and(|(_, whole)| whole == name)

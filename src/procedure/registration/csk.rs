@@ -1,13 +1,13 @@
-//! Which key protects a device's hop: finding it for a request, and giving it to a binding.
+//! The CSK, which protects the signalling of a device (TS 24.281 6.6): finds the key for a request, and gives the key
+//! to a binding.
 
 use std::sync::{Arc, PoisonError};
 
-use super::csk_upload::refused_key;
 use crate::directory::{Binding, Reach, User};
-use crate::procedure::context::{RequestContext, Uploaded};
 use crate::procedure::interconnect::partner_function;
-use crate::procedure::refusal::{Clause, Refusal, partners_only};
-use crate::procedure::request::{addressed_function, check_role};
+use crate::procedure::{
+    Clause, Refusal, RequestContext, Uploaded, addressed_function, check_serves_clients, partners_only,
+};
 use crate::security::hop::{HopKey, Shield};
 use crate::security::key::KeyId;
 use crate::security::mikey::MikeyError;
@@ -20,39 +20,43 @@ use crate::wire::sip::{Method, Name, NameAddr, Status};
 use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
 
-/// Verifies and decrypts a request that belongs to no session. Who has sent it is checked after.
+/// The clause on the upload of a CSK.
+pub const UPLOAD_CLAUSE: Clause = Clause::security("5.4");
+
+/// Verifies and decrypts a request that belongs to no session. The sender is authenticated afterwards.
 pub fn unprotect_request(request: &mut Incoming, context: &RequestContext<'_>) -> Result<(), Refusal> {
     if partner_function(request, context).is_some() {
         request.shield =
             context.directory.partners.server(request.source.server.ok_or_else(partners_only)?).shield.clone();
-        return request.shield.open(&mut request.message).map_err(|breach| breached(request, &breach));
+        return request.shield.open(&mut request.message).map_err(|error| protection_failure(request, &error));
     }
-    check_role(context)?;
+    check_serves_clients(context)?;
     let switches = context.settings.protection.switches;
-    request.shield = shield_for(request, context);
-    request.shield.open_demanding(&mut request.message, switches).map_err(|breach| breached(request, &breach))?;
-    match switches.any() && request.shield == Shield::default() {
-        true => Err(Refusal::coded(
-            Status::NOT_FOUND,
-            WarningCode::USER_UNKNOWN,
-            clause(request),
-            "its sender has no key here",
-        )),
-        false => Ok(()),
+    request.shield = security_context_for_request(request, context);
+    request
+        .shield
+        .open_demanding(&mut request.message, switches)
+        .map_err(|error| protection_failure(request, &error))?;
+    if switches.any() && request.shield == Shield::default() {
+        let reason = "its sender has no key here";
+        return Err(Refusal::coded(Status::NOT_FOUND, WarningCode::USER_UNKNOWN, clause(request), reason));
     }
+    Ok(())
 }
 
-/// A REGISTER's bodies are opened by its procedure, since a core puts them within another message.
+/// Like [`unprotect_request`], but for a REGISTER only selects the key. The procedure of a REGISTER decrypts the bodies
+/// itself, because an IMS core wraps them in another message.
 pub fn unprotect_and_take_key(request: &mut Incoming, context: &RequestContext<'_>) -> Result<(), Refusal> {
     if request.message.method() != Method::Register {
         return unprotect_request(request, context);
     }
-    request.shield = shield_for(request, context);
+    request.shield = security_context_for_request(request, context);
     Ok(())
 }
 
-/// `None` if nothing may be sent to that device, since it has no key.
-pub fn shield_of(user: &User, binding: Option<&Binding>, context: &RequestContext<'_>) -> Option<Shield> {
+/// The security context for requests to a device. Returns `None` if the device needs a key and has none, in which case
+/// nothing may be sent to the device.
+pub fn security_context_of(user: &User, binding: Option<&Binding>, context: &RequestContext<'_>) -> Option<Shield> {
     if !context.settings.protection.has_keys {
         return Some(Shield::default());
     }
@@ -61,25 +65,26 @@ pub fn shield_of(user: &User, binding: Option<&Binding>, context: &RequestContex
     shield.or((!context.settings.protection.switches.any()).then(Shield::default))
 }
 
-/// Those of a client's REGISTER, which may be under a key for each service.
-pub fn open_registered(
+/// Verifies and decrypts the bodies of a client's REGISTER, which may use one key for each service.
+pub fn unprotect_register_bodies(
     request: &Incoming,
     parts: Vec<Part>,
     context: &RequestContext<'_>,
 ) -> Result<Vec<Opened>, Refusal> {
     let shield = match &context.uploads[..] {
         [] => {
-            let keys = shields_of_sender(request, context).into_iter().filter_map(|(shield, _)| shield.key());
+            let keys = security_contexts_of_sender(request, context).into_iter().filter_map(|(shield, _)| shield.key());
             let is_named = |key: &Arc<HopKey>| parts.iter().any(|part| key.is_named_in(&part.content));
-            shield_over(keys.filter(is_named), context)
+            security_context_with(keys.filter(is_named), context)
         }
-        uploads => shield_over(uploads.iter().map(|upload| upload.key.clone()), context),
+        uploads => security_context_with(uploads.iter().map(|upload| upload.key.clone()), context),
     };
-    shield.open_parts(parts, context.settings.protection.switches).map_err(|breach| breached(request, &breach))
+    shield.open_parts(parts, context.settings.protection.switches).map_err(|error| protection_failure(request, &error))
 }
 
-/// The key that a user's binding is to have after a request under the key `named`. `None` leaves it as it is.
-pub fn key_for(
+/// Checks and returns the key that a binding is to have after a request that is protected with the key `named`. `None`
+/// means that the binding keeps its present key.
+pub fn check_key_for_binding(
     user: &User,
     service: Service,
     named: Option<KeyId>,
@@ -102,28 +107,29 @@ pub fn key_for(
     Ok(Some(key))
 }
 
-/// Calls in progress follow the change.
-pub fn take_key(
+/// Gives the key of a request to the binding of a device. Calls in progress switch to the new key too.
+pub fn assign_key(
     user: &User,
-    (service, client): (Service, &str),
+    service: Service,
+    client: &str,
     named: Option<KeyId>,
     context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
-    let Some(key) = key_for(user, service, named, context)? else { return Ok(()) };
+    let Some(key) = check_key_for_binding(user, service, named, context)? else { return Ok(()) };
     let upload = upload_named(named, context);
     if let Some(upload) = upload {
         let mut used = context.directory.used_uploads.lock().unwrap_or_else(PoisonError::into_inner);
         used.record(upload.fingerprint, service, context.unix_time).map_err(refused_key)?;
     }
     context.directory.bindings.change(&user.id, context.now, |bindings| {
-        // Two shards may have opened one key at once, and it must have one count of indexes.
+        // Two shards may have decrypted the same key at once, but a key must have only one SRTCP index counter.
         let mut held = bindings.iter().filter_map(|binding| binding.shield.key_named(key.key.id));
         let key = held.find(|held| held.key == key.key).unwrap_or(key);
         for binding in bindings.iter_mut().filter(|binding| (binding.service, &*binding.client_id) == (service, client))
         {
             match binding.shield.key() {
-                None => binding.shield = shield_for_binding(user, (service, client), key.clone(), context),
-                // A late request under its former key.
+                None => binding.shield = security_context_for_binding(user, service, client, key.clone(), context),
+                // This is a late request under the former key of the binding.
                 Some(_) if upload.is_none() && binding.shield.key_named(key.key.id).is_some() => {}
                 Some(_) => binding.shield.switch_to(key.clone()),
             }
@@ -132,20 +138,28 @@ pub fn take_key(
     Ok(())
 }
 
-fn shield_for_binding(user: &User, device: (Service, &str), key: Arc<HopKey>, context: &RequestContext<'_>) -> Shield {
+/// The security context for a binding that has none. If a call of the device still uses an earlier context, that
+/// context gets the key and is used again.
+fn security_context_for_binding(
+    user: &User,
+    service: Service,
+    client: &str,
+    key: Arc<HopKey>,
+    context: &RequestContext<'_>,
+) -> Shield {
     let mut in_use = context.directory.shields_in_use.entry(user.id.clone()).or_default();
     in_use.retain(|(.., shield)| shield.upgrade().is_some());
-    let former = in_use.iter().find(|(service, client, _)| (*service, &**client) == device);
+    let former = in_use.iter().find(|(own_service, own_client, _)| (*own_service, &**own_client) == (service, client));
     if let Some(shield) = former.and_then(|(.., shield)| shield.upgrade()) {
         shield.switch_to(shield.key_named(key.key.id).filter(|held| held.key == key.key).unwrap_or(key));
         return shield;
     }
     let shield = Shield::new(context.settings.protection.switches, key);
-    in_use.push((device.0, device.1.into(), shield.downgrade()));
+    in_use.push((service, client.into(), shield.downgrade()));
     shield
 }
 
-/// Those that a request claims to be from.
+/// The identities that a request claims to come from. They have not been verified.
 pub fn claimed_identities(request: &Incoming, context: &RequestContext<'_>) -> Vec<Identity> {
     let message = &request.message;
     let name = if message.method() == Method::Register {
@@ -171,14 +185,15 @@ pub fn claimed_users<'a>(request: &Incoming, context: &RequestContext<'a>) -> Ve
     users
 }
 
-/// Clients choose their own key IDs, so a key is looked for among those of its sender alone.
-fn shield_for(request: &Incoming, context: &RequestContext<'_>) -> Shield {
+/// Selects the security context for a request. Clients choose their own key IDs, so the search covers only the keys of
+/// the claimed sender.
+fn security_context_for_request(request: &Incoming, context: &RequestContext<'_>) -> Shield {
     if !context.uploads.is_empty() || !context.settings.protection.has_keys {
-        return shield_over(context.uploads.iter().map(|upload| upload.key.clone()), context);
+        return security_context_with(context.uploads.iter().map(|upload| upload.key.clone()), context);
     }
     let named = key_named_in(request.message.body());
     let service = addressed_function(request, context.settings).map(|(service, _)| service);
-    let fit = |(shield, binding): &(Shield, Option<Binding>)| {
+    let rank = |(shield, binding): &(Shield, Option<Binding>)| {
         let hop = match binding.as_ref().map(|binding| &binding.reach) {
             Some(Reach::Registered(registration)) => Some(registration.hop.remote),
             _ => None,
@@ -187,10 +202,14 @@ fn shield_for(request: &Incoming, context: &RequestContext<'_>) -> Shield {
         let is_for_service = binding.as_ref().is_none_or(|binding| Some(binding.service) == service);
         (is_named, is_for_service, hop == Some(request.source.remote))
     };
-    shields_of_sender(request, context).into_iter().max_by_key(fit).map(|(shield, _)| shield).unwrap_or_default()
+    security_contexts_of_sender(request, context)
+        .into_iter()
+        .max_by_key(rank)
+        .map(|(shield, _)| shield)
+        .unwrap_or_default()
 }
 
-fn shields_of_sender(request: &Incoming, context: &RequestContext<'_>) -> Vec<(Shield, Option<Binding>)> {
+fn security_contexts_of_sender(request: &Incoming, context: &RequestContext<'_>) -> Vec<(Shield, Option<Binding>)> {
     let mut shields = Vec::new();
     for user in claimed_users(request, context) {
         shields.extend(context.directory.shields.get(&user.id).map(|shield| (shield.clone(), None)));
@@ -201,8 +220,8 @@ fn shields_of_sender(request: &Incoming, context: &RequestContext<'_>) -> Vec<(S
     shields
 }
 
-/// For one request, with up to two keys.
-fn shield_over(mut keys: impl Iterator<Item = Arc<HopKey>>, context: &RequestContext<'_>) -> Shield {
+/// A security context for one request, with up to two keys.
+fn security_context_with(mut keys: impl Iterator<Item = Arc<HopKey>>, context: &RequestContext<'_>) -> Shield {
     let Some(first) = keys.next() else { return Shield::default() };
     let shield = Shield::new(context.settings.protection.switches, first.clone());
     if let Some(second) = keys.find(|other| !Arc::ptr_eq(other, &first)) {
@@ -211,21 +230,25 @@ fn shield_over(mut keys: impl Iterator<Item = Arc<HopKey>>, context: &RequestCon
     shield
 }
 
-/// Or else the first, whatever its name.
+/// The uploaded key that has the ID `named`, or else the first uploaded key.
 fn upload_named<'a>(named: Option<KeyId>, context: &'a RequestContext<'_>) -> Option<&'a Uploaded> {
     context.uploads.iter().find(|upload| Some(upload.key.key.id) == named).or(context.uploads.first())
 }
 
-fn breached(request: &Incoming, breach: &Breach) -> Refusal {
-    Refusal::coded(Status::FORBIDDEN, breach.code(), clause(request), breach)
+fn protection_failure(request: &Incoming, error: &Breach) -> Refusal {
+    Refusal::coded(Status::FORBIDDEN, error.code(), clause(request), error)
 }
 
-/// The key under which a service's info body has come.
+/// The ID of the key that has protected the info body of a service.
 pub fn key_of_info(bodies: &[Opened], service: Service) -> Option<KeyId> {
-    bodies.iter().find(|opened| Info::is_in(&opened.part, service))?.key
+    bodies.iter().find(|body| Info::is_in(&body.part, service))?.key
 }
 
 fn clause(request: &Incoming) -> Clause {
     let is_video = request.message.request_uri().contains(Service::McVideo.names().prefix);
     Clause::of(if is_video { Service::McVideo } else { Service::McPtt }, "6.6", "6.6")
+}
+
+pub fn refused_key(error: MikeyError) -> Refusal {
+    Refusal::coded(Status::FORBIDDEN, WarningCode::KEY_MESSAGE_REFUSED, UPLOAD_CLAUSE, error)
 }

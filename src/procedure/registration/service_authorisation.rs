@@ -1,16 +1,10 @@
-//! Logging on and off: registration, service authorisation and service settings (clause 7 of TS 24.281
-//! and of TS 24.379).
+//! Service authorisation (clause 7 of TS 24.281 and of TS 24.379): verifies an access token, binds an MC ID to a public
+//! user identity, and finds the sender of a later request by that binding.
 
 use std::sync::Arc;
 
-use super::registrar::register;
-use super::third_party::third_party_register;
 use crate::directory::{Binding, User};
-use crate::procedure::accepted::Accepted;
-use crate::procedure::context::RequestContext;
-use crate::procedure::party::Party;
-use crate::procedure::refusal::{Clause, Refusal};
-use crate::procedure::sender::Sender;
+use crate::procedure::{Clause, Party, Refusal, RequestContext, Sender};
 use crate::security::token::TokenError;
 use crate::sip::{Incoming, Rejection};
 use crate::time::Moment;
@@ -22,19 +16,16 @@ use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::presence::Topic;
 
-/// So that a binding's size is bounded.
+/// This limit bounds the size of a binding.
 pub const MAX_CLIENT_ID_LENGTH: usize = 512;
 
-/// What a token has shown.
-pub struct Authorised {
+/// The user whom a valid access token names, and the time at which the token expires.
+pub struct AuthorisedUser {
     pub(super) user: Arc<User>,
     pub(super) until: Moment,
 }
 
-pub fn handle_register(request: &Incoming, context: &mut RequestContext<'_>) -> Result<Accepted, Refusal> {
-    if is_third_party(request, context) { third_party_register(request, context) } else { register(request, context) }
-}
-
+/// Whether a request is the third-party REGISTER of an IMS core.
 pub fn is_third_party(request: &Incoming, context: &RequestContext<'_>) -> bool {
     let message = &request.message;
     message.method() == Method::Register
@@ -42,7 +33,7 @@ pub fn is_third_party(request: &Incoming, context: &RequestContext<'_>) -> bool 
         && message.uri_in(Name::From) != message.uri_in(Name::To)
 }
 
-/// Who has sent a request, by the binding of its public identity.
+/// Determines the MC ID and the profile of the sender of a request, by the binding of the public user identity.
 pub fn determine_sender(
     service: Service,
     message: &Message,
@@ -57,7 +48,7 @@ pub fn determine_sender(
         let index = own.find_map(|binding| binding.settings(context.now)?.profile_index);
         let party = |user: Arc<User>| {
             let (profile, public_identity) = (user.profile(service, index)?.clone(), user.public_identity.clone());
-            Some(Party { user, profile, public_identity, client: client.clone(), permit: None })
+            Some(Party::new(user, profile, public_identity, client.clone()))
         };
         let reason = format_args!("{user} has no profile for {service} here");
         let party = context.directory.user_or_visitor(user).and_then(party);
@@ -75,7 +66,7 @@ pub fn determine_sender(
     })
 }
 
-/// With the profile that its device has chosen.
+/// The user who is bound to a public user identity, with the profile that the device has selected.
 fn bound_party(
     service: Service,
     public_identity: &Identity,
@@ -91,16 +82,10 @@ fn bound_party(
             (user, own.client_id.clone(), own.settings(context.now).and_then(|settings| settings.profile_index))
         }
     };
-    Some(Party {
-        user: user.clone(),
-        profile: user.profile(service, index)?.clone(),
-        public_identity: public_identity.clone(),
-        client,
-        permit: None,
-    })
+    Some(Party::new(user.clone(), user.profile(service, index)?.clone(), public_identity.clone(), client))
 }
 
-/// There is at least one.
+/// The user who is bound to a public user identity, and the bindings to that identity. The list is never empty.
 pub fn bindings_to<'a>(
     service: Service,
     public_identity: &Identity,
@@ -112,23 +97,21 @@ pub fn bindings_to<'a>(
     (!bindings.is_empty()).then_some((user, bindings))
 }
 
+/// Verifies an access token, and finds the user that the token names.
 pub fn authorise(
     service: Service,
     token: &str,
     clause: Clause,
     context: &RequestContext<'_>,
-) -> Result<Authorised, Refusal> {
+) -> Result<AuthorisedUser, Refusal> {
     let failed = |reason| Refusal::coded(Status::FORBIDDEN, WarningCode::AUTHORISATION_FAILED, clause, reason);
     let grant =
         match context.directory.keys.current().verify(token, service, &context.settings.tokens, context.unix_time) {
             Ok(grant) => grant,
             Err(TokenError::UnknownKey) if context.directory.keys.ask_for_fresh() => {
                 let rejection = Rejection::because(Status::SERVICE_UNAVAILABLE, "the issuer's keys are being fetched");
-                return Err(Refusal::new(
-                    rejection.header(Name::RetryAfter, 1),
-                    clause,
-                    "the token has a key that we have yet to fetch",
-                ));
+                let reason = "the token has a key that we have yet to fetch";
+                return Err(Refusal::new(rejection.header(Name::RetryAfter, 1), clause, reason));
             }
             Err(error) => return Err(failed(format!("the {service} token is refused: {error}"))),
         };
@@ -137,10 +120,10 @@ pub fn authorise(
         .user(&grant.user)
         .filter(|user| user.profile(service, None).is_some() && context.directory.partners.home_of(&user.id).is_none());
     let user = user.ok_or_else(|| failed(format!("{} is not a user of {service}", grant.user)))?;
-    Ok(Authorised { user: user.clone(), until: context.now + grant.time_left })
+    Ok(AuthorisedUser { user: user.clone(), until: context.now + grant.time_left })
 }
 
-/// Whether there is room for `new` among the user's `bindings`.
+/// Checks that the user may have the binding `new` in addition to `bindings`.
 pub fn check_binding(
     user: &User,
     bindings: &[Binding],
@@ -167,8 +150,10 @@ pub fn check_binding(
     Err(Refusal::coded(Status::BUSY_HERE, code, clause, format_args!("{} has max-devices logged on", user.id)))
 }
 
-/// Adds a binding or renews it, keeping its settings, key, groups and aliases. Gives the users whose bindings have
-/// changed: a public identity has one user at a time, so another may have lost it.
+/// Adds a binding, or renews a binding and keeps its settings, key, groups and aliases.
+///
+/// Returns the users whose bindings have changed. A public user identity has one user at a time, so another user may
+/// have lost the identity.
 pub fn bind(
     user: &User,
     mut binding: Binding,
@@ -208,15 +193,10 @@ pub fn bind(
     Ok([user.id.clone()].into_iter().chain(former_user).collect())
 }
 
-/// The info body that tells a device of its user's others, if there are any.
+/// The info body that tells a device that its user has other devices, if there are any.
 pub fn multiple_devices(service: Service, user: &User, context: &RequestContext<'_>) -> Option<Part> {
-    let count = context
-        .directory
-        .bindings
-        .of(&user.id, context.now)
-        .iter()
-        .filter(|binding| binding.service == service)
-        .count();
+    let bindings = context.directory.bindings.of(&user.id, context.now);
+    let count = bindings.iter().filter(|binding| binding.service == service).count();
     (count > 1).then(|| Info { multiple_devices: Some(true), ..Info::default() }.to_part(service))
 }
 

@@ -1,14 +1,12 @@
-//! The third-party REGISTER of an IMS core (7.3.2; TS 24.229 5.4.1.7), which holds the client's own.
+//! The third-party REGISTER of an IMS core (TS 24.281 7.3.2, TS 24.229 5.4.1.7). Its body is the REGISTER of the
+//! client.
 
 use std::time::Duration;
 
-use super::csk::{key_for, key_of_info, open_registered, take_key};
+use super::csk::{assign_key, check_key_for_binding, key_of_info, unprotect_register_bodies};
 use super::service_authorisation::{address_of_record, authorise, bind, bindings_to, multiple_devices};
 use crate::directory::{Binding, Reach};
-use crate::procedure::accepted::Accepted;
-use crate::procedure::context::RequestContext;
-use crate::procedure::refusal::{Clause, Refusal};
-use crate::procedure::request::info_among;
+use crate::procedure::{Accepted, Clause, Refusal, RequestContext, info_among};
 use crate::sip::{Hop, Incoming};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
@@ -16,63 +14,60 @@ use crate::wire::multipart;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Name, Status};
 
-/// RFC 3261 10.2.1.1.
-const DEFAULT_TIME: Duration = Duration::from_secs(3600);
+/// The default of RFC 3261 10.2.1.1.
+const DEFAULT_EXPIRES: Duration = Duration::from_secs(3600);
 
 pub fn third_party_register(request: &Incoming, context: &RequestContext<'_>) -> Result<Accepted, Refusal> {
     let (message, public_identity) = (&request.message, address_of_record(request)?);
-    // A proxy passes on what looks like part of a dialog without asking who sent it.
+    // A proxy forwards a request that seems to belong to a dialog without authenticating the sender.
     if message.tag_of_to().is_some() {
         return Err(Refusal::malformed("a third-party REGISTER has no To tag"));
     }
-    let time = message.seconds_in(Name::Expires).unwrap_or(DEFAULT_TIME);
+    let time = message.seconds_in(Name::Expires).unwrap_or(DEFAULT_EXPIRES);
     let inner = client_register(message, &public_identity)?;
     let parts = inner.as_ref().map_or(Ok(Vec::new()), multipart::parts_of).map_err(Refusal::malformed)?;
     let hop = message.uri_in(Name::Contact).map_or(request.source, |core| request.source.towards(core));
 
     let what = format!("the core has {} {public_identity}", if time.is_zero() { "deregistered" } else { "registered" });
     let mut accepted = Accepted { what, ..Accepted::new(Content::new().header(Name::Expires, time.as_secs())) };
-    let opened = match open_registered(request, parts, context) {
-        Ok(opened) => opened,
-        // It has logged off and its key has gone. The identity's other devices must stay.
+    let bodies = match unprotect_register_bodies(request, parts, context) {
+        Ok(bodies) => bodies,
+        // The device has logged off, and its key is gone. The other devices of the identity must stay registered.
         Err(_) if time.is_zero() => return Ok(accepted),
         Err(refusal) => {
             accepted.ignored.push(refusal);
             Vec::new()
         }
     };
-    let parts = Vec::from_iter(opened.iter().map(|opened| opened.part.clone()));
+    let parts = Vec::from_iter(bodies.iter().map(|bodies| bodies.part.clone()));
     let infos = [info_among(&parts, Service::ALL[0])?, info_among(&parts, Service::ALL[1])?];
     let client_id = infos.iter().flatten().find_map(|info| info.client_id.clone());
     for (service, info) in Service::ALL.into_iter().zip(infos) {
         let (info, clause) = (info.unwrap_or_default(), Clause::of(service, "7.3.2", "7.3.2"));
         let Some(token) = info.access_token.filter(|_| !time.is_zero()) else {
-            accepted.changed.extend(follow_registration(
-                service,
-                &public_identity,
-                info.client_id.as_deref().or(client_id.as_deref()),
-                (hop, context.now + time),
-                context,
-            ));
+            let client_id = info.client_id.as_deref().or(client_id.as_deref());
+            let until = context.now + time;
+            accepted.changed.extend(apply_registration(service, &public_identity, client_id, hop, until, context));
             continue;
         };
         let bound = authorise(service, &token, clause, context).and_then(|authorised| {
             let client_id = info.client_id.as_deref().unwrap_or(public_identity.as_str());
             let reach = Reach::Core { hop, is_registered: true };
             let binding = Binding::new(service, client_id.into(), public_identity.clone(), reach, context.now + time);
-            // A device registers again only when the core asks for that, and an issuer's tokens last for minutes.
+            // The binding outlasts the token. A device registers again only when the IMS core asks for that, and tokens
+            // last only for minutes.
             let binding = Binding { token_expires_at: Some(authorised.until.max(context.now + time)), ..binding };
-            let key = key_of_info(&opened, service);
-            key_for(&authorised.user, service, key, context)?;
+            let key = key_of_info(&bodies, service);
+            check_key_for_binding(&authorised.user, service, key, context)?;
             accepted.changed.extend(bind(&authorised.user, binding, clause, context)?);
-            take_key(&authorised.user, (service, client_id), key, context)?;
+            assign_key(&authorised.user, service, client_id, key, context)?;
             Ok(multiple_devices(service, &authorised.user, context))
         });
         match bound {
             Ok(others) => accepted.content = accepted.content.parts(others),
-            // The issuer's keys are being fetched, so the next try will do.
+            // The keys of the token issuer are being fetched, so a retry will succeed.
             Err(refusal) if refusal.rejection.status == Status::SERVICE_UNAVAILABLE => return Err(refusal),
-            // The clause has no failure response, and a core may answer one by deregistering the user altogether.
+            // The clause has no failure response, and an IMS core may react to a failure by deregistering the user.
             Err(refusal) => accepted.ignored.push(refusal),
         }
     }
@@ -80,12 +75,14 @@ pub fn third_party_register(request: &Incoming, context: &RequestContext<'_>) ->
     Ok(accepted)
 }
 
-/// Without a token, the registration still says how long the bindings to its identity last.
-fn follow_registration(
+/// Applies a registration that has no token. Such a registration still sets the hop and the lifetime of the existing
+/// bindings to its identity. Returns the user of those bindings.
+fn apply_registration(
     service: Service,
     public_identity: &Identity,
     client_id: Option<&str>,
-    (hop, until): (Hop, Moment),
+    hop: Hop,
+    until: Moment,
     context: &RequestContext<'_>,
 ) -> Option<Identity> {
     let (user, _) = bindings_to(service, public_identity, context)?;
@@ -103,7 +100,8 @@ fn follow_registration(
     Some(user.id.clone())
 }
 
-/// Some cores send an earlier client's REGISTER when this one's is too large. That must bind nobody.
+/// The REGISTER of the client in the body, if its To is `public_identity`. Some IMS cores send the REGISTER of an
+/// earlier client when the right one is too large, and that REGISTER must not create a binding.
 pub fn client_register(outer: &Message, public_identity: &Identity) -> Result<Option<Message>, Refusal> {
     let parts =
         multipart::parts_of(outer).map_err(Refusal::malformed)?.into_iter().filter(|part| part.is("message/sip"));

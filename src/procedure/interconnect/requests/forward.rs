@@ -1,14 +1,14 @@
-//! A request that goes on to another server and takes its response from there. A SUBSCRIBE makes a dialog on each
-//! side, whose later requests cross in the same way.
+//! Forwards a request to another server, and relays the response. A SUBSCRIBE creates a dialog on each side, and the
+//! later requests of those dialogs are forwarded in the same way.
 
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::client::PeerContext;
+use super::context::PeerContext;
 use crate::directory::{MappedSession, Passage};
-use crate::procedure::identifiers::plain_contact;
 use crate::procedure::interconnect::{Forward, hide_topology, unresponsive};
+use crate::procedure::plain_contact;
 use crate::procedure::private_call::{relayed_status, response_content};
 use crate::sip::{Branch, Command, Dialog, Event, Hop, Incoming, Leg, Rejection, ServerId, TIMEOUT};
 use crate::time::Moment;
@@ -16,24 +16,25 @@ use crate::wire::multipart;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Method, Name, Parameters, Status};
 
-const LONGEST_SUBSCRIPTION: Duration = Duration::from_secs(24 * 3600);
+const MAX_SUBSCRIPTION_TIME: Duration = Duration::from_secs(24 * 3600);
 
-const MAX_CROSSING: usize = 8;
+const MAX_FORWARDED: usize = 8;
 
 const COPIED_IN_REQUESTS: [Name; 5] =
     [Name::Event, Name::Expires, Name::Accept, Name::SubscriptionState, Name::PAssertedIdentity];
 
 const COPIED_IN_RESPONSES: [Name; 4] = [Name::Expires, Name::MinExpires, Name::SipETag, Name::RetryAfter];
 
-pub struct Relay {
+/// A back-to-back user agent for one forwarded MESSAGE, PUBLISH or subscription.
+pub struct Forwarder {
     leg: Leg,
     server: ServerId,
     service: Service,
-    /// By side.
+    /// Indexed by [`Side`].
     dialogs: [Dialog; 2],
-    crossing: Vec<Crossing>,
-    is_hiding: bool,
-    /// For a subscription.
+    forwarded: Vec<ForwardedRequest>,
+    hides_topology: bool,
+    /// The end of the subscription. `None` for any other request.
     pub expires_at: Option<Moment>,
     _session: Option<Arc<MappedSession>>,
 }
@@ -44,57 +45,59 @@ enum Side {
     Partner,
 }
 
-/// A request that awaits the response to its copy.
-struct Crossing {
+/// A received request that awaits the response to its forwarded copy.
+struct ForwardedRequest {
     request: Box<Incoming>,
     from: Side,
     copy: Branch,
     _passage: Option<Passage>,
 }
 
-impl Relay {
-    /// `None` if it has been refused, for lack of an address.
+impl Forwarder {
+    /// Forwards the first request. Returns `None` after refusing the request because the server has no address.
     pub fn start(
-        round: &mut PeerContext<'_, '_>,
-        (leg, server): (Leg, ServerId),
-        (request, way_back): (Box<Incoming>, Hop),
+        outbound: &mut PeerContext<'_, '_>,
+        leg: Leg,
+        server: ServerId,
+        request: Box<Incoming>,
+        way_back: Hop,
         Forward { service, to, content, session, passage }: Forward,
     ) -> Option<Self> {
-        let Some(onward) = to.dialog(service, leg, round.names, round.context) else {
-            let refusal = unresponsive(round.context.directory, server, (service, to.request_uri()));
-            round.commands.push((leg, refusal.answer(&request, round.context.settings)));
+        let Some(onward) = to.dialog(service, leg, outbound.names, outbound.context) else {
+            let refusal = unresponsive(outbound.context.directory, server, (service, to.request_uri()));
+            outbound.commands.push((leg, refusal.answer(&request, outbound.context.settings)));
             return None;
         };
-        let mut relay = Self {
+        let mut forwarder = Self {
             leg,
             server,
             service,
-            dialogs: [Dialog::answering(&request, way_back, &round.names.tag(leg, round.context.random)), onward],
-            crossing: Vec::new(),
-            is_hiding: passage.is_some(),
-            expires_at: (request.message.method() == Method::Subscribe).then(|| round.context.now + 2 * TIMEOUT),
+            dialogs: [Dialog::answering(&request, way_back, &outbound.names.tag(leg, outbound.context.random)), onward],
+            forwarded: Vec::new(),
+            hides_topology: passage.is_some(),
+            expires_at: (request.message.method() == Method::Subscribe).then(|| outbound.context.now + 2 * TIMEOUT),
             _session: session,
         };
-        relay.send(round, (Side::Sender, request), to.addressed(service, content), passage);
-        Some(relay)
+        forwarder.send(outbound, Side::Sender, request, to.addressed(service, content), passage);
+        Some(forwarder)
     }
 
-    /// After a break, it must be dropped.
-    pub fn handle_event(&mut self, round: &mut PeerContext<'_, '_>, event: Event) -> ControlFlow<()> {
+    /// After `Break`, the caller must drop the forwarder.
+    pub fn handle_event(&mut self, outbound: &mut PeerContext<'_, '_>, event: Event) -> ControlFlow<()> {
         match event {
-            Event::Request(request) => self.handle_request(round, request),
+            Event::Request(request) => self.handle_request(outbound, request),
             Event::Response { branch, response, .. } if response.status().is_some_and(|it| !it.is_provisional()) => {
-                return self.conclude(round, branch, Some(response));
+                return self.handle_outcome(outbound, branch, Some(response));
             }
-            Event::Failed { branch, .. } => return self.conclude(round, branch, None),
+            Event::Failed { branch, .. } => return self.handle_outcome(outbound, branch, None),
             _ => {}
         }
         Continue(())
     }
 
-    fn handle_request(&mut self, round: &mut PeerContext<'_, '_>, mut request: Box<Incoming>) {
+    fn handle_request(&mut self, outbound: &mut PeerContext<'_, '_>, mut request: Box<Incoming>) {
         let (message, onward) = (&request.message, &self.dialogs[Side::Partner as usize]);
-        // The first NOTIFY may overtake the 200 that makes its dialog.
+        // The first NOTIFY may overtake the 200 that creates its dialog.
         let is_partners = message.call_id() == onward.call_id() && message.tag_of_to() == Some(onward.local_tag());
         let from = match message.method() {
             _ if self.expires_at.is_none() => None,
@@ -103,9 +106,9 @@ impl Relay {
             _ => None,
         };
         let checked = from.ok_or(Rejection::new(Status::DOES_NOT_EXIST)).and_then(|from| {
-            let (has_room, dialog) = (self.crossing.len() < MAX_CROSSING, &mut self.dialogs[from as usize]);
+            let (has_capacity, dialog) = (self.forwarded.len() < MAX_FORWARDED, &mut self.dialogs[from as usize]);
             request.open(&dialog.shield)?;
-            if !(has_room && dialog.advance(&request.message)) {
+            if !(has_capacity && dialog.advance(&request.message)) {
                 return Err(Rejection::new(Status::SERVER_INTERNAL_ERROR));
             }
             if from == Side::Sender {
@@ -116,53 +119,55 @@ impl Relay {
         });
         match checked {
             Ok(from) => {
-                // A subscriber's own bodies and identity have not been checked.
+                // The bodies and the identity from a subscriber have not been checked, and so are not forwarded.
                 let names = COPIED_IN_REQUESTS
                     .into_iter()
                     .filter(|name| from == Side::Partner || *name != Name::PAssertedIdentity);
                 let parts = multipart::parts_of(&request.message).ok().filter(|_| from == Side::Partner);
                 let content = names.fold(Content::new(), |content, name| content.copy(name, &request.message));
-                let content = self.shown(round, content.parts(parts.into_iter().flatten()));
-                self.send(round, (from, request), content, None);
+                let content = self.hide_topology_at_gateway(outbound, content.parts(parts.into_iter().flatten()));
+                self.send(outbound, from, request, content, None);
             }
-            Err(rejection) => round.commands.push((self.leg, request.reject(rejection))),
+            Err(rejection) => outbound.commands.push((self.leg, request.reject(rejection))),
         }
     }
 
     fn send(
         &mut self,
-        round: &mut PeerContext<'_, '_>,
-        (from, request): (Side, Box<Incoming>),
+        outbound: &mut PeerContext<'_, '_>,
+        from: Side,
+        request: Box<Incoming>,
         content: Content,
         passage: Option<Passage>,
     ) {
         let content = self.with_contact(from.opposite(), content);
         let (copy, command) =
-            self.dialogs[from.opposite() as usize].command(request.message.method(), &content, round.context.random);
-        round.commands.push((self.leg, command));
-        self.crossing.push(Crossing { request, from, copy, _passage: passage });
+            self.dialogs[from.opposite() as usize].command(request.message.method(), &content, outbound.context.random);
+        outbound.commands.push((self.leg, command));
+        self.forwarded.push(ForwardedRequest { request, from, copy, _passage: passage });
     }
 
-    fn conclude(
+    fn handle_outcome(
         &mut self,
-        round: &mut PeerContext<'_, '_>,
+        outbound: &mut PeerContext<'_, '_>,
         branch: Branch,
         response: Option<Box<Message>>,
     ) -> ControlFlow<()> {
-        let Some(Crossing { request, from, .. }) = self.crossing.extract_if(.., |it| it.copy == branch).next() else {
+        let Some(ForwardedRequest { request, from, .. }) = self.forwarded.extract_if(.., |it| it.copy == branch).next()
+        else {
             return Continue(());
         };
         let (status, content) = match response {
-            Some(response) => self.read_response(round, from, response),
+            Some(response) => self.read_response(outbound, from, response),
             None if from == Side::Partner => (Status::REQUEST_TIMEOUT, Content::new()),
             None => {
-                let (context, target) = (&round.context, self.dialogs[Side::Partner as usize].remote_target());
+                let (context, target) = (&outbound.context, self.dialogs[Side::Partner as usize].remote_target());
                 context.directory.partners.server(self.server).health.suspect(context.now);
                 let rejection = unresponsive(context.directory, self.server, (self.service, target)).rejection;
                 (rejection.status, rejection.into_content(&context.settings.domain))
             }
         };
-        let content = self.shown(round, content);
+        let content = self.hide_topology_at_gateway(outbound, content);
         let content = if status.is_success() {
             self.with_contact(from, content).copy(Name::RecordRoute, &request.message)
         } else {
@@ -171,25 +176,25 @@ impl Relay {
         let response = request
             .response_head(self.dialogs[from as usize].local_tag())
             .write_response(status, &request.shield.seal(&content));
-        round.commands.push((self.leg, Command::Respond { key: request.key, response }));
+        outbound.commands.push((self.leg, Command::Respond { key: request.key, response }));
 
         let state = Parameters::split_off(request.message.header(Name::SubscriptionState).unwrap_or_default()).0;
         if !status.is_success() || state.eq_ignore_ascii_case("terminated") {
-            // What still crosses ends with its transaction.
+            // The requests that are still being forwarded end with their transactions.
             self.expires_at = None;
         }
-        if self.expires_at.is_none() && self.crossing.is_empty() { Break(()) } else { Continue(()) }
+        if self.expires_at.is_none() && self.forwarded.is_empty() { Break(()) } else { Continue(()) }
     }
 
     fn read_response(
         &mut self,
-        round: &PeerContext<'_, '_>,
+        outbound: &PeerContext<'_, '_>,
         to: Side,
         mut response: Box<Message>,
     ) -> (Status, Content) {
         let status = response.status().unwrap_or(Status::SERVER_INTERNAL_ERROR);
         let dialog = &mut self.dialogs[to.opposite() as usize];
-        // One that fails loses its bodies.
+        // A response that fails verification loses its bodies.
         let _ = dialog.shield.open(&mut response);
         if to == Side::Sender
             && status.is_success()
@@ -198,8 +203,8 @@ impl Relay {
             if !dialog.is_confirmed() {
                 dialog.confirm(&response);
             }
-            *expiry = round.context.now
-                + response.seconds_in(Name::Expires).unwrap_or(LONGEST_SUBSCRIPTION).min(LONGEST_SUBSCRIPTION)
+            *expiry = outbound.context.now
+                + response.seconds_in(Name::Expires).unwrap_or(MAX_SUBSCRIPTION_TIME).min(MAX_SUBSCRIPTION_TIME)
                 + TIMEOUT;
         }
         let content = COPIED_IN_RESPONSES
@@ -215,8 +220,8 @@ impl Relay {
         )
     }
 
-    fn shown(&self, round: &PeerContext<'_, '_>, content: Content) -> Content {
-        if self.is_hiding { hide_topology(&content, &round.context.settings.domain) } else { content }
+    fn hide_topology_at_gateway(&self, outbound: &PeerContext<'_, '_>, content: Content) -> Content {
+        if self.hides_topology { hide_topology(&content, &outbound.context.settings.domain) } else { content }
     }
 }
 

@@ -1,17 +1,14 @@
-//! Whom an ad hoc call is for, at its start and as that changes (TS 24.281 22.4; TS 24.379 17.4.2.2,
-//! 17.4.5 and 17.4.6).
+//! Selects the members of an ad hoc call, at its start and when the call is modified (TS 24.281 22.4; TS 24.379
+//! 17.4.2.2, 17.4.5 and 17.4.6). The step numbers are those of 17.4.2.2.
 
 use std::collections::BTreeSet;
 
 use rand::RngExt;
 
-use super::admission::forbidden;
 use super::criteria::Criteria;
 use super::kind::{Kind, group_call_clause};
 use crate::directory::CallRules;
-use crate::procedure::context::RequestContext;
-use crate::procedure::party::Party;
-use crate::procedure::refusal::{Clause, Refusal};
+use crate::procedure::{Clause, Party, Refusal, RequestContext, forbidden, no_called_party};
 use crate::sip::Rejection;
 use crate::wire::identity::Identity;
 use crate::wire::rights::{Alarm, Right, Scope};
@@ -20,16 +17,17 @@ use crate::wire::sip::{Status, Uri};
 use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
 
+/// The members of an ad hoc call, and the criteria that have selected them.
 #[derive(Clone, Debug)]
 pub struct Selection {
-    /// Those who are invited, and who may come back after leaving. The initiator is not among them.
+    /// The users who are invited, and who may rejoin after leaving. The initiator is not among them.
     pub members: BTreeSet<Identity>,
-    /// While there are any, the members follow them.
+    /// While the call has criteria, the members change as users start or cease to meet the criteria.
     pub criteria: Option<Criteria>,
 }
 
 impl Selection {
-    /// Steps 5 to 7 and 12.
+    /// Steps 5 to 7 and 12: selects the members by the resource list or by the criteria.
     pub fn of(
         service: Service,
         entries: &[String],
@@ -42,18 +40,18 @@ impl Selection {
         let mut selection = match (entries, &info.participants_criteria) {
             ([], Some(criteria)) => Self::by_criteria(service, criteria, context)?,
             (entries, None) => {
-                Self { members: expand(service, entries.iter().map(String::as_str), context)?, criteria: None }
+                Self { members: expand_aliases(service, entries.iter().map(String::as_str), context)?, criteria: None }
             }
-            (_, Some(_)) => return Err(undetermined(service, "the request has both a list and criteria")),
+            (_, Some(_)) => return Err(no_participants(service, "the request has both a list and criteria")),
         };
         selection.members.remove(initiator);
         if selection.members.is_empty() {
-            return Err(undetermined(service, "the request is for nobody but its sender"));
+            return Err(no_participants(service, "the request is for nobody but its sender"));
         }
         check_size(service, selection.members.len(), rules.max_participants).map(|()| selection)
     }
 
-    /// Steps 7A and 7B: those whom an ad hoc alert has reached, and the one who sent it.
+    /// Steps 7A and 7B: selects the sender and the recipients of an ad hoc alert. Also returns the group of the alert.
     pub fn of_alert(
         service: Service,
         group: Option<&Identity>,
@@ -61,14 +59,14 @@ impl Selection {
         context: &RequestContext<'_>,
     ) -> Result<(Identity, Self), Refusal> {
         let (clause, user) = (group_call_clause(service, Kind::Adhoc), &caller.user.id);
-        caller.profile.rights.require(Right::CallAlertGroup).map_err(|lack| {
+        caller.profile.rights.require(Right::CallAlertGroup).map_err(|missing| {
             let rejection = Rejection::because(Status::FORBIDDEN, "user not authorised to call the group of an alert");
-            Refusal::new(rejection, clause, format_args!("profile {} {lack}", caller.profile.name))
+            Refusal::new(rejection, clause, format_args!("profile {} {missing}", caller.profile.name))
         })?;
         rules_of(service, context)?;
-        let mut standing = group.into_iter().flat_map(|group| context.directory.emergencies.on(service, group));
-        let alert = standing.find(|raised| (raised.alarm, raised.scope) == (Alarm::Alert, Scope::Adhoc));
-        let alert = alert.ok_or_else(|| undetermined(service, "request-uri names no outstanding ad hoc alert"))?;
+        let mut outstanding = group.into_iter().flat_map(|group| context.directory.emergencies.on(service, group));
+        let alert = outstanding.find(|raised| (raised.alarm, raised.scope) == (Alarm::Alert, Scope::Adhoc));
+        let alert = alert.ok_or_else(|| no_participants(service, "request-uri names no outstanding ad hoc alert"))?;
         let mut members = BTreeSet::from_iter(alert.audience.iter().chain([&alert.user]).cloned());
         match members.remove(user) {
             true => Ok((alert.target.clone(), Self { members, criteria: None })),
@@ -79,11 +77,11 @@ impl Selection {
     }
 
     fn by_criteria(service: Service, text: &str, context: &RequestContext<'_>) -> Result<Self, Refusal> {
-        let criteria: Criteria = text.parse().map_err(|cause| undetermined(service, cause))?;
+        let criteria: Criteria = text.parse().map_err(|cause| no_participants(service, cause))?;
         Ok(Self { members: criteria.find(service, context).into_iter().collect(), criteria: Some(criteria) })
     }
 
-    /// As a re-INVITE wants it: with new criteria, or with entries to add and remove.
+    /// The selection after a re-INVITE, which has either new criteria, or entries to add and to remove (17.4.5).
     pub fn changed_by(
         &self,
         service: Service,
@@ -92,24 +90,25 @@ impl Selection {
         context: &RequestContext<'_>,
     ) -> Result<Self, Refusal> {
         let with_method = |wanted: &'static str| {
-            let has_it = move |entry: &&String| {
+            let has_method = move |entry: &&String| {
                 Uri::parse(entry)
                     .and_then(|uri| uri.parameters.get("method"))
                     .unwrap_or("INVITE")
                     .eq_ignore_ascii_case(wanted)
             };
-            expand(service, entries.iter().filter(has_it).map(String::as_str), context)
+            expand_aliases(service, entries.iter().filter(has_method).map(String::as_str), context)
         };
         match (criteria, with_method("INVITE")?, with_method("BYE")?) {
             (Some(criteria), ..) if entries.is_empty() => Self::by_criteria(service, criteria, context),
             (None, added, removed) if added.len() + removed.len() > 0 => {
                 Ok(Self { members: &(&self.members | &added) - &removed, criteria: None })
             }
-            _ => Err(undetermined(service, "the request has both a list and criteria, or nothing that can be used")),
+            _ => Err(no_participants(service, "the request has both a list and criteria, or nothing that can be used")),
         }
     }
 }
 
+/// Step 10: creates the identity of a new ad hoc group.
 pub fn new_adhoc_group(context: &mut RequestContext<'_>) -> Result<Identity, Refusal> {
     let id = format!("sip:adhoc-{:016x}@{}", context.random.random::<u64>(), context.settings.domain);
     id.parse().map_err(|_| {
@@ -118,20 +117,13 @@ pub fn new_adhoc_group(context: &mut RequestContext<'_>) -> Result<Identity, Ref
 }
 
 fn rules_of<'a>(service: Service, context: &RequestContext<'a>) -> Result<&'a CallRules, Refusal> {
-    let code = (WarningCode::ADHOC_CALLS_UNSUPPORTED, service);
-    let refusal = || {
-        Refusal::in_service(
-            Status::FORBIDDEN,
-            code,
-            group_call_clause(service, Kind::Adhoc),
-            "ad hoc calls are turned off",
-        )
-    };
+    let (code, clause) = (WarningCode::ADHOC_CALLS_UNSUPPORTED, group_call_clause(service, Kind::Adhoc));
+    let refusal = || Refusal::in_service(Status::FORBIDDEN, code, service, clause, "ad hoc calls are turned off");
     context.settings.of(service).adhoc.as_ref().ok_or_else(refusal)
 }
 
-/// An alias stands for its holders. What is no identity is passed over.
-fn expand<'a>(
+/// Turns entries into users. A functional alias stands for its holders. An entry that is not an identity is skipped.
+fn expand_aliases<'a>(
     service: Service,
     entries: impl Iterator<Item = &'a str>,
     context: &RequestContext<'_>,
@@ -140,11 +132,8 @@ fn expand<'a>(
     for id in BTreeSet::from_iter(entries.filter_map(|entry| entry.parse::<Identity>().ok())) {
         match context.directory.alias(&id).map(|_| context.directory.holders(context.now, service, &id)) {
             Some(holders) if holders.is_empty() => {
-                return Err(forbidden(
-                    WarningCode::NO_CALLED_PARTY,
-                    group_call_clause(service, Kind::Adhoc),
-                    format_args!("nobody holds the alias {id}"),
-                ));
+                let clause = group_call_clause(service, Kind::Adhoc);
+                return Err(no_called_party(clause, format_args!("nobody holds the alias {id}")));
             }
             holders => users.extend(holders.unwrap_or(vec![id])),
         }
@@ -153,16 +142,13 @@ fn expand<'a>(
 }
 
 pub fn check_size(service: Service, count: usize, limit: usize) -> Result<(), Refusal> {
-    match count <= limit {
-        true => Ok(()),
-        false => Err(forbidden(
-            WarningCode::TOO_MANY_INVITEES,
-            group_call_clause(service, Kind::Adhoc),
-            format_args!("{count} users are more than adhoc.max-participants"),
-        )),
+    if count <= limit {
+        return Ok(());
     }
+    let reason = format_args!("{count} users are more than adhoc.max-participants");
+    Err(forbidden(WarningCode::TOO_MANY_INVITEES, group_call_clause(service, Kind::Adhoc), reason))
 }
 
-fn undetermined(service: Service, cause: impl std::fmt::Display) -> Refusal {
+fn no_participants(service: Service, cause: impl std::fmt::Display) -> Refusal {
     forbidden(WarningCode::NO_PARTICIPANTS, group_call_clause(service, Kind::Adhoc), cause)
 }

@@ -1,0 +1,93 @@
+//! A request to start or join a group call, after the checks that need no running call.
+
+use std::sync::Arc;
+
+use super::adhoc_selection::Selection;
+use super::conference::no_such_call;
+use super::kind::{Kind, group_call_clause};
+use crate::directory::{Group, Permit};
+use crate::procedure::emergency::Details;
+use crate::procedure::pre_established::SessionReservation;
+use crate::procedure::{Party, Refusal};
+use crate::sip::{Hop, Incoming};
+use crate::wire::identity::Identity;
+use crate::wire::rights::Claim;
+use crate::wire::sdp::Description;
+use crate::wire::service::Service;
+use crate::wire::sip::Content;
+use crate::wire::urgency::Urgency;
+use crate::wire::xml::extension::RequestId;
+use crate::wire::xml::info::Info;
+use crate::wire::xml::location::Report;
+
+/// The request of a user who may start a group call or join one.
+#[derive(Debug)]
+pub struct JoinRequest {
+    pub service: Service,
+    pub destination: Destination,
+    /// Whether an implicit affiliation has changed the bindings of the user.
+    pub has_affiliated: bool,
+    /// The urgency that the call is to have. For a rejoin by session identity, this is only the claim, which the
+    /// running call must verify.
+    pub urgency: Urgency,
+    /// The pre-established session, if the request is a REFER.
+    pub reservation: Option<SessionReservation>,
+    pub claim: Option<Claim>,
+    pub request_id: Option<RequestId>,
+    /// The signed info body says that the offer is unprotected because the caller lacks the key of the group.
+    pub lacks_key: bool,
+    pub party: Party,
+    /// `None` if the user is at the limit of group calls.
+    pub permit: Option<Permit>,
+    pub way_back: Hop,
+    pub offer: Description,
+    /// The info body, the location, and the other headers and bodies, for the invitations to the members.
+    pub info: Info,
+    pub location: Option<Report>,
+    pub passed_on: Content,
+}
+
+/// The call that a request is for.
+#[derive(Debug)]
+pub enum Destination {
+    /// The call of a prearranged or chat group, whether or not that call is running.
+    Group(Arc<Group>),
+    /// An ad hoc call, for a new group or for the group of an alert.
+    Adhoc(Identity, Selection),
+    /// A running ad hoc call, by the opaque part of its session identity.
+    Session(String),
+}
+
+/// A [`JoinRequest`] together with its INVITE or REFER, on the way to the call.
+#[derive(Debug)]
+pub struct Joining {
+    pub invite: Box<Incoming>,
+    pub join_request: JoinRequest,
+}
+
+impl Destination {
+    pub fn group(&self) -> Option<&Identity> {
+        match self {
+            Self::Group(group) => Some(&group.id),
+            Self::Adhoc(id, _) => Some(id),
+            Self::Session(_) => None,
+        }
+    }
+}
+
+impl JoinRequest {
+    pub fn user(&self) -> &Identity {
+        &self.party.user.id
+    }
+
+    pub fn details(&self) -> Details {
+        Details { report: self.location.clone(), request_id: self.request_id, ..Details::default() }
+    }
+}
+
+impl Joining {
+    /// The refusal for a request whose call is not running.
+    pub fn no_such_call(&self) -> Refusal {
+        no_such_call(group_call_clause(self.join_request.service, Kind::Adhoc))
+    }
+}
