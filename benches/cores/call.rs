@@ -1,4 +1,4 @@
-//! A whole call through the server's and two clients' cores, with no sockets.
+//! A whole call through the cores of the server and of two clients, without sockets.
 
 use std::hint::black_box;
 use std::time::Duration;

@@ -1,4 +1,4 @@
-//! The cores' hot paths, one at a time: `cargo bench`. `perf/compare` measures the whole server.
+//! Microbenchmarks of the cores' hot paths, run by `cargo bench`. `perf/compare` measures the whole server.
 
 mod call;
 mod plane;

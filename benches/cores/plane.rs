@@ -1,4 +1,4 @@
-//! The media plane: finding a call, arbitrating, and forwarding.
+//! The media plane: looking up a call, arbitrating the permission to send, and forwarding a packet.
 
 use std::collections::VecDeque;
 use std::hint::black_box;
@@ -9,7 +9,7 @@ use callout::internals::control::Ssrcs;
 use callout::internals::control::server::{Arbiter, Context, Member, Plane, Policy};
 use callout::internals::leg::{MediaPlane, Peer};
 use callout::internals::procedure::{CALLEE, CALLER};
-use callout::internals::relay::{CallMedia, Relay, Route, Table, Topology, WithOutbox};
+use callout::internals::relay::{CallMedia, Datagram, Relay, Route, Table, Topology, WithOutbox};
 use callout::internals::server::registry::Registry;
 use callout::internals::time::Moment;
 use callout::internals::wire::control::{ControlMessage, Kind};
@@ -45,25 +45,22 @@ pub fn registry(criterion: &mut Criterion) {
     }
 }
 
+fn with_plane<R>(media: &mut CallMedia, outbox: &mut VecDeque<Datagram>, act: impl FnOnce(&mut WithOutbox) -> R) -> R {
+    act(&mut WithOutbox { media, outbox, changed: &mut Vec::new(), spoken: &mut Vec::new() })
+}
+
 fn relay() -> (Relay, Table) {
     let (relay, mut tables) = Relay::new((20_000..21_000).step_by(2), vec![Box::new(|| ())]);
     (relay, tables.remove(0))
 }
 
-/// A call with every stream connected, and the route of the caller's video.
+/// Returns a call's media with every stream connected, and the route of the caller's video.
 fn call(relay: &Relay, number: u32) -> (CallMedia, Route) {
     let (mut media, mut routes) = (CallMedia::new(relay.clone(), number.into(), Topology::Pair), Vec::new());
     for (leg, kind) in [CALLER, CALLEE].into_iter().flat_map(|leg| MediaKind::ALL.map(|kind| (leg, kind))) {
         let address = SocketAddr::from((Ipv4Addr::from_bits(0x0a00_0000 + number * 2 + leg.0), 4000 + 2 * kind as u16));
         let peer = Peer { address, rtcp: None, signalling: address.ip(), direction: Direction::SendReceive };
-        let port = WithOutbox {
-            media: &mut media,
-            outbox: &mut VecDeque::new(),
-            changed: &mut Vec::new(),
-            spoken: &mut Vec::new(),
-        }
-        .connect(leg, kind, peer)
-        .unwrap();
+        let port = with_plane(&mut media, &mut VecDeque::new(), |plane| plane.connect(leg, kind, peer)).unwrap();
         routes.push(Route::new(port, address));
     }
     (media, routes[MediaKind::Video.index()])
@@ -95,14 +92,10 @@ pub fn arbitration(criterion: &mut Criterion) {
         let datagrams = kinds.map(|kind| ControlMessage::new(kind).write(Ssrc(1)));
         criterion.bench_function(&format!("arbitration/{service}, request and release"), |bencher| {
             bencher.iter(|| {
-                let plane = &mut WithOutbox {
-                    media: &mut media,
-                    outbox: &mut outbox,
-                    changed: &mut Vec::new(),
-                    spoken: &mut Vec::new(),
-                };
-                let context = &mut Context { now: Moment::START, random: &mut random, plane, policy: &policy };
-                datagrams.iter().for_each(|datagram| arbiter.handle_datagram(context, CALLER, black_box(datagram)));
+                with_plane(&mut media, &mut outbox, |plane| {
+                    let context = &mut Context { now: Moment::START, random: &mut random, plane, policy: &policy };
+                    datagrams.iter().for_each(|datagram| arbiter.handle_datagram(context, CALLER, black_box(datagram)));
+                });
                 assert!(outbox.drain(..).count() >= 4);
                 table.catch_up();
             });
@@ -114,10 +107,10 @@ pub fn forwarding(criterion: &mut Criterion) {
     let (relay, mut table) = relay();
     let mut calls: Vec<_> = (0..CALLS as u32).map(|number| call(&relay, number)).collect();
     for (media, _) in &mut calls {
-        let mut plane =
-            WithOutbox { media, outbox: &mut VecDeque::new(), changed: &mut Vec::new(), spoken: &mut Vec::new() };
-        plane.permit(CALLER, Ssrcs::default());
-        plane.open_path(CALLER, CALLEE);
+        with_plane(media, &mut VecDeque::new(), |plane| {
+            plane.permit(CALLER, Ssrcs::default());
+            plane.open_path(CALLER, CALLEE);
+        });
     }
     table.catch_up();
     let packet = Header { payload_type: 97, marker: false, sequence: 1, timestamp: 1, ssrc: Ssrc(1) }.write(&[0; 1188]);
@@ -125,13 +118,8 @@ pub fn forwarding(criterion: &mut Criterion) {
     criterion.bench_function("forwarding/one packet among 10,000 calls", |bencher| {
         bencher.iter(|| {
             let mut destination = None;
-            table.handle_packet(
-                Moment::START,
-                routes.next().unwrap(),
-                black_box(&packet),
-                |to, _| destination = Some(to),
-                |_, _| (),
-            );
+            let route = routes.next().unwrap();
+            table.handle_packet(Moment::START, route, black_box(&packet), |to, _| destination = Some(to), |_, _| ());
             destination.unwrap()
         });
     });

@@ -1,5 +1,5 @@
-//! Who is affiliated to which group, and who holds which functional alias. Both belong to a device's
-//! binding, and go with it.
+//! Looking up group memberships, affiliations and active functional aliases. Affiliations and active aliases belong to
+//! a device's binding, and end with that binding.
 
 use std::sync::Arc;
 
@@ -18,7 +18,7 @@ impl Directory {
         self.aliases.get(id)
     }
 
-    /// Those of which the user is a member.
+    /// Returns the groups of which the user is a member.
     pub fn groups_of(&self, user: &Identity) -> &[Arc<Group>] {
         self.memberships.get(user).map_or(&[], Vec::as_slice)
     }
@@ -27,28 +27,33 @@ impl Directory {
         self.groups_of(user).iter().any(|own| own.id == *group)
     }
 
-    /// Whether the user may affiliate to this group, or activate this alias. Of a partner's, that one decides later.
+    /// Whether the user may affiliate to this group, or activate this alias. For a partner's group or alias the result
+    /// is true, and the partner decides later.
     pub fn may_have(&self, user: &Identity, topic: Topic, id: &Identity) -> bool {
         self.is_listed(user, topic, id) || self.is_left_to_partner(id)
     }
 
-    /// Whether only a partner knows what it is.
+    /// Whether the ID is a group or an alias that a partner controls, and that the local configuration does not
+    /// describe.
     pub fn is_left_to_partner(&self, id: &Identity) -> bool {
         self.partners.with(Function::Controlling, id).is_some() && self.group(id).is_none() && self.alias(id).is_none()
     }
 
-    /// Notes what a partner has said of a user's hold on its group or alias. Says whether that is a change.
+    /// Records whether a partner has confirmed a user's affiliation to one of its groups, or the activation of one of
+    /// its aliases. Returns whether anything has changed.
     pub fn confirm(&self, user: &Identity, (service, id): (Service, &Identity), is_held: bool) -> bool {
         let (mut own, key) = (self.confirmed.entry(user.clone()).or_default(), (service, id.clone()));
         if is_held { own.insert(key) } else { own.remove(&key) }
     }
 
+    /// Whether a partner controls the group or alias, and has yet to confirm it for this user.
     pub fn awaits_partner(&self, user: &Identity, service: Service, id: &Identity) -> bool {
         self.partners.with(Function::Controlling, id).is_some()
             && !self.confirmed.get(user).is_some_and(|own| own.contains(&(service, id.clone())))
     }
 
-    /// Those of the configuration, and the partners' groups among its implicit affiliations.
+    /// Returns the groups to which a fixed position is affiliated: its enabled local groups, and the partners' groups
+    /// among its implicit affiliations.
     pub fn groups_of_fixed_position(&self, user: &User, service: Service) -> Vec<Identity> {
         let implicit = user.profile(service, None).into_iter().flat_map(|profile| &profile.implicit_affiliations);
         let listed = self.groups_of(&user.id).iter().filter(|group| !group.is_disabled).map(|group| &group.id);
@@ -62,7 +67,8 @@ impl Directory {
         }
     }
 
-    /// On any device, or on the one with this client ID. A fixed position is affiliated to all its groups.
+    /// Whether the user is affiliated to a group, or has activated an alias. With a client ID, only that device counts.
+    /// A fixed position is affiliated to all its groups.
     pub fn has(
         &self,
         now: Moment,
@@ -74,20 +80,15 @@ impl Directory {
         let is_meant =
             |binding: &Binding| binding.service == service && client.is_none_or(|client| client == &*binding.client_id);
         let is_fixed = user.contact.is_some() && client.is_none_or(|client| client == Binding::FIXED_CLIENT);
+        let holds_id = |binding: &Binding| is_meant(binding) && binding.held(topic).contains(id);
         (is_fixed && topic == Topic::Groups && self.groups_of_fixed_position(user, service).contains(id))
-            || self
-                .bindings
-                .of(&user.id, now)
-                .iter()
-                .any(|binding| is_meant(binding) && binding.held(topic).contains(id))
+            || self.bindings.of(&user.id, now).iter().any(holds_id)
     }
 
-    /// In the order of the alias's users.
+    /// Returns the users who have activated an alias, in the order in which the alias lists its users.
     pub fn holders(&self, now: Moment, service: Service, alias: &Identity) -> Vec<Identity> {
         let users = self.alias(alias).into_iter().flat_map(|alias| &alias.users).filter_map(|id| self.user(id));
-        users
-            .filter(|user| self.has(now, (user, None), service, Topic::Aliases, alias))
-            .map(|user| user.id.clone())
-            .collect()
+        let holders = users.filter(|user| self.has(now, (user, None), service, Topic::Aliases, alias));
+        holders.map(|user| user.id.clone()).collect()
     }
 }

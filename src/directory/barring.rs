@@ -1,4 +1,5 @@
-//! Whose legs and sessions must end at once, after a change of the directory or by an operator's order.
+//! Barring: the users and devices whose call legs and sessions must end at once, after a change of the directory or by
+//! an operator's order.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -8,27 +9,29 @@ use super::{Binding, Directory, User};
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 
+/// The reason why a user or a device is barred.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Bar {
     Removed,
     Disabled,
     NewPassword,
     NoLongerMember,
-    /// An operator has logged the device off.
+    /// An operator has deregistered the device.
     LoggedOff,
-    /// An operator has taken the user out of one call.
+    /// An operator has removed the user from one call.
     Dropped,
 }
 
+/// The users, devices and groups that one change or one order affects.
 #[derive(Debug, Default)]
 pub struct Barring {
-    /// For each service, with all their devices.
+    /// For each service, the users who are barred with all their devices.
     pub users: [BTreeMap<Identity, Bar>; 2],
-    /// By user and client ID.
+    /// The barred devices, by user and client ID.
     pub devices: BTreeMap<(Identity, Arc<str>), Bar>,
-    /// Those whose members or settings have changed, or that have gone.
+    /// The groups that have been removed, or whose members or settings have changed.
     pub groups: BTreeSet<Identity>,
-    /// The bindings that have been dropped, by which their devices are told.
+    /// The bindings that have been dropped. Each device is notified at the address in its binding.
     pub logged_off: Vec<(Arc<User>, Binding, Bar)>,
 }
 
@@ -37,7 +40,7 @@ impl Barring {
         Self { users: Service::ALL.map(|_| [(user.clone(), bar)].into()), ..Self::default() }
     }
 
-    /// For bindings that have been taken out of the directory.
+    /// Bars the devices of bindings that have been removed from the directory.
     pub fn add_devices(&mut self, user: &Arc<User>, bindings: impl IntoIterator<Item = Binding>, bar: Bar) {
         for binding in bindings {
             self.devices.insert((user.id.clone(), binding.client_id.clone()), bar);
@@ -45,19 +48,21 @@ impl Barring {
         }
     }
 
+    /// Returns the reason why a device is barred, if it is barred.
     pub fn of(&self, service: Service, user: &Identity, client: &Arc<str>) -> Option<Bar> {
         let of_device = || self.devices.get(&(user.clone(), client.clone()));
         self.users[service.index()].get(user).or_else(of_device).copied()
     }
 
-    /// Whether it can concern a call that is no group's.
+    /// Whether any user or device is barred. Otherwise only group calls can be affected.
     pub fn names_anyone(&self) -> bool {
         !self.devices.is_empty() || self.users.iter().any(|users| !users.is_empty())
     }
 }
 
 impl Directory {
-    /// For a party that was admitted under an earlier directory, or by an earlier process.
+    /// Returns the reason why this directory bars a user who was admitted under an earlier directory or by an earlier
+    /// process.
     pub fn bar_of(&self, service: Service, user: &Identity) -> Option<Bar> {
         match self.user_or_visitor(user) {
             None if self.disabled_user(user).is_some() => Some(Bar::Disabled),

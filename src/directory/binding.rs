@@ -1,7 +1,7 @@
-//! Who is logged on, with which devices (clause 7.3 of TS 24.281 and of TS 24.379).
+//! The bindings of registered users to their devices (clause 7.3 of TS 24.281 and of TS 24.379).
 //!
-//! A binding that has expired is invisible at once, and is dropped when its user next changes. Users
-//! and their devices are limited in number, so that needs no timer.
+//! An expired binding is invisible at once, and is dropped at the next change of its user's bindings. The numbers of
+//! users and devices are limited, so expired bindings need no timer.
 
 use std::sync::{Arc, LazyLock};
 
@@ -17,58 +17,64 @@ use crate::wire::service::Service;
 use crate::wire::sip::AnswerMode;
 use crate::wire::xml::presence::Topic;
 
-/// One device of a user, for one service.
+/// The binding of one device of a user, for one service.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Binding {
     pub service: Service,
     pub client_id: Arc<str>,
     pub public_identity: Identity,
     pub reach: Reach,
-    /// The other node of the cluster that holds its connection and its key.
+    /// The other cluster node that holds the device's connection and key. `None` if this node holds them.
     pub node: Option<NodeName>,
     pub expires_at: Moment,
-    /// A refresh that brings no new token cannot put the expiry off beyond this.
+    /// The expiry of the access token. A refresh without a new token cannot extend the binding beyond this moment.
     pub token_expires_at: Option<Moment>,
     pub settings: Option<Published>,
-    /// With the key that it has uploaded.
+    /// The security context with the key (CSK) that the device has uploaded.
     pub shield: Shield,
-    /// By topic: its groups and its aliases, and the ID of the PUBLISH that last set them.
+    /// The device's affiliated groups and active aliases, indexed by [`Topic`].
     pub holdings: [Arc<[Identity]>; 2],
+    /// For each topic, the ID of the PUBLISH that last set the groups or the aliases.
     pub publications: [Option<Arc<str>>; 2],
-    /// It has asked for its aliases even if another user holds them.
+    /// The device has asked to take its aliases over if another user holds them.
     pub takes_over: bool,
 }
 
+/// The route by which requests reach a device.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Reach {
-    /// By its public identity, through the IMS core at this hop.
+    /// The device is reached by its public identity, through the IMS core at this hop.
     Core {
         hop: Hop,
-        /// A third-party REGISTER has named the hop, and says how long the binding lasts. Otherwise PUBLISH does.
+        /// A third-party REGISTER has named the hop, and sets the lifetime of the binding. Otherwise a PUBLISH does
+        /// both.
         is_registered: bool,
     },
+    /// The device has registered with the built-in registrar.
     Registered(Arc<Registration>),
-    /// At its user's contact.
+    /// The device is a fixed position, and is reached at its user's configured contact.
     Fixed,
-    /// Through its user's participating function, which is another server and has told us of it.
+    /// The device is reached through its user's participating function, which is another server and has reported the
+    /// device.
     Partner {
-        /// Otherwise it is known only by what it holds, and its user may have other devices.
+        /// The other server has reported the device's registration. Otherwise the device is known only by its
+        /// affiliations and aliases, and its user may have other devices.
         is_logged_on: bool,
     },
 }
 
-/// What a device has told the built-in registrar.
+/// A device's registration with the built-in registrar.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Registration {
     pub contact: String,
     /// The values of Path (RFC 3327).
     pub path: Vec<String>,
     pub hop: Hop,
-    /// Of the password with which the device has registered.
+    /// The fingerprint of the password with which the device has registered.
     pub password: Option<PasswordFingerprint>,
 }
 
-/// A device's service settings.
+/// The service settings that a device has published.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Published {
     pub answer_mode: Option<AnswerMode>,
@@ -77,6 +83,7 @@ pub struct Published {
     pub expires_at: Moment,
 }
 
+/// The bindings of all users.
 #[derive(Default)]
 pub struct Bindings {
     by_user: DashMap<Identity, Vec<Binding>>,
@@ -84,7 +91,8 @@ pub struct Bindings {
 }
 
 impl Reach {
-    /// The device has logged on with this system, and is neither a fixed position nor another server's.
+    /// Whether the device has registered with this system, and so is neither a fixed position nor another server's
+    /// device.
     pub fn is_own_log_on(&self) -> bool {
         matches!(self, Self::Registered(_) | Self::Core { .. })
     }
@@ -127,16 +135,18 @@ impl Binding {
         SHARED.clone()
     }
 
-    /// It is known only by a request that its node has passed on, since the store has yet to bring it.
+    /// Whether the binding is only inferred from a request that the device's node has forwarded, because the real
+    /// binding has yet to arrive through the store.
     pub fn is_presumed(&self) -> bool {
         self.node.is_some() && matches!(self.reach, Reach::Partner { .. })
     }
 
+    /// Returns the device's affiliated groups or its active aliases.
     pub fn held(&self, topic: Topic) -> &[Identity] {
         &self.holdings[topic.index()]
     }
 
-    /// It cannot outlast its token.
+    /// Sets the expiry of the binding, but no later than the expiry of its access token.
     pub fn last_until(&mut self, until: Moment) {
         self.expires_at = until.min(self.token_expires_at.unwrap_or(until));
     }
@@ -147,28 +157,23 @@ impl Binding {
 }
 
 impl Bindings {
-    /// For both services.
+    /// Returns a user's unexpired bindings, for both services.
     pub fn of(&self, user: &Identity, now: Moment) -> Vec<Binding> {
-        let bindings = self.by_user.get(user);
-        bindings
-            .iter()
-            .flat_map(|bindings| bindings.iter())
-            .filter(|binding| binding.expires_at > now)
-            .cloned()
-            .collect()
+        let Some(bindings) = self.by_user.get(user) else { return Vec::new() };
+        bindings.iter().filter(|binding| binding.expires_at > now).cloned().collect()
     }
 
-    /// Those who have had a binding. It may have expired.
+    /// Returns the users who have a binding, even if the binding has expired.
     pub fn users(&self) -> Vec<Identity> {
         self.by_user.iter().map(|entry| entry.key().clone()).collect()
     }
 
-    /// The user who was last bound to a public identity. The binding may have expired.
+    /// Returns the user who was last bound to a public identity. The binding may have expired.
     pub fn user_of(&self, service: Service, public_identity: &Identity) -> Option<Identity> {
         self.by_public_identity.get(&(service, public_identity.clone())).map(|user| user.clone())
     }
 
-    /// Takes a group or an alias from all of a user's devices.
+    /// Removes an affiliation or an active alias from all devices of a user.
     pub fn release(&self, user: &Identity, now: Moment, (service, topic): (Service, Topic), id: &Identity) {
         self.change(user, now, |bindings| {
             for binding in bindings.iter_mut().filter(|binding| binding.service == service) {
@@ -178,7 +183,7 @@ impl Bindings {
         });
     }
 
-    /// Changes a user's live bindings, as one step.
+    /// Changes a user's unexpired bindings atomically.
     pub fn change<R>(&self, user: &Identity, now: Moment, change: impl FnOnce(&mut Vec<Binding>) -> R) -> R {
         let keys_of = |bindings: &[Binding]| {
             Vec::from_iter(bindings.iter().map(|binding| (binding.service, binding.public_identity.clone())))

@@ -1,34 +1,40 @@
-//! Which devices know of an emergency or an alert, or of its end.
+//! Tracking which devices have been notified of an emergency state or of its end.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use crate::wire::identity::Identity;
 
-/// A client may take a new client ID at each start. Beyond this many of one user's, the oldest is forgotten.
+/// The most devices that are tracked for one user. A client may take a new client ID at each start, so beyond this
+/// limit the oldest device is forgotten.
 const MAX_DEVICES: usize = 64;
 
-/// A device that has no state has never been told.
+/// The state of the notification of one device. A device without a state has never been notified.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Delivery {
-    /// The device is to be told, or told again.
+    /// The device is to be notified, for the first time or again.
     Due,
-    /// A MESSAGE awaits its response.
+    /// A MESSAGE to the device awaits its response.
     Sent,
-    /// A call is telling the device, which is due again if its leg goes before it has acknowledged that.
+    /// A call is notifying the device. If the device's leg ends before the acknowledgement, the notification is due
+    /// again.
     InCall,
+    /// The device has acknowledged the notification.
     Done,
 }
 
+/// The delivery states of one emergency record.
 #[derive(Debug, Default)]
 pub struct Deliveries {
+    /// For each user, the client ID and the state of each device, oldest first.
     devices: BTreeMap<Identity, Vec<(Arc<str>, Delivery)>>,
-    /// The users, apart from the raiser, who have acknowledged the record.
+    /// The users who have acknowledged the record, apart from the originator.
     pub(super) reached: BTreeSet<Identity>,
 }
 
 impl Deliveries {
-    /// For the record that takes the place of this one: whoever may know the former is due the latter.
+    /// Returns the delivery states for the record that replaces this record. Every device that may know the old record
+    /// is due to be notified of the new record.
     pub(super) fn for_successor(&self) -> Self {
         let due = |devices: &Vec<(Arc<str>, Delivery)>| {
             devices.iter().map(|(client, _)| (client.clone(), Delivery::Due)).collect()
@@ -50,19 +56,19 @@ impl Deliveries {
         devices.push((client.clone(), delivery));
     }
 
-    /// Makes those of a user's devices due whose state is `doubted`.
+    /// Sets each device of a user to `Due` if `is_in_doubt` returns true for the device's state.
     pub fn make_due(&mut self, user: &Identity, doubted: impl Fn(Delivery) -> bool) {
         let devices = self.devices.get_mut(user).into_iter().flatten();
         devices.filter(|(_, delivery)| doubted(*delivery)).for_each(|(_, delivery)| *delivery = Delivery::Due);
     }
 
-    /// The users who have a device that has yet to acknowledge the record.
+    /// Returns the users with a device that has yet to acknowledge the record.
     pub fn pending_users(&self) -> impl Iterator<Item = &Identity> {
         let is_pending = |devices: &Vec<(Arc<str>, Delivery)>| devices.iter().any(|(_, it)| *it != Delivery::Done);
         self.devices.iter().filter(move |(_, devices)| is_pending(devices)).map(|(user, _)| user)
     }
 
-    /// How many users have acknowledged the record, the raiser apart.
+    /// The number of users who have acknowledged the record, apart from the originator.
     pub fn reached(&self) -> usize {
         self.reached.len()
     }

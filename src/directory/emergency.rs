@@ -1,11 +1,15 @@
-//! Who has raised an emergency, an imminent peril or an alert. Each stands until it is cancelled or lapses. Its end is
-//! then kept as a record too, until every device that knew of the alarm has been told.
+//! The emergency states: the emergencies, imminent perils and emergency alerts that users have raised.
+//!
+//! A state is outstanding until it is cancelled or expires. A record of the state's end then replaces the state's
+//! record, and is kept until every device that knew of the state has been notified.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
+
+use parking_lot::{Mutex, MutexGuard};
 
 use super::{Deliveries, Delivery};
 use crate::time::Moment;
@@ -16,91 +20,104 @@ use crate::wire::service::Service;
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::extension::{RequestId, Stamp};
 
-/// Beyond this many records, a user's oldest makes way: one that has ended, if there is any.
+/// The most records of one user. A further record replaces the user's oldest record of an end, or else the user's
+/// oldest record.
 const MAX_FOR_ONE_USER: usize = 256;
-/// An end is kept at least this long, so that a retry of the raiser's cannot bring the alarm back.
+/// The time between checks whether the record of an end is still needed. The record is kept at least this long, so that
+/// a retry by the originator cannot bring the state back.
 pub const END_CHECK_INTERVAL: Duration = Duration::from_secs(600);
-/// After this, a device that has stayed out of reach is no longer told of an end.
+/// After this time, a device that has stayed unreachable is no longer notified of an end.
 const END_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 
+/// The record of one emergency, imminent peril or emergency alert, or the record of its end.
 #[derive(Debug)]
 pub struct Raised {
     pub service: Service,
     pub alarm: Alarm,
     pub scope: Scope,
+    /// The originator.
     pub user: Identity,
-    /// A group, or the other party.
+    /// The group, or the other party of a private call or alert.
     pub target: Identity,
-    /// Unix time.
+    /// When the state was raised, in Unix time.
     pub since: Duration,
+    /// When the state expires. For the record of an end, when the record is first checked.
     pub lapses_at: Option<Moment>,
     pub location: Option<Location>,
-    /// The users of an ad hoc alert or call.
+    /// The users of an ad hoc alert or an ad hoc call.
     pub audience: BTreeSet<Identity>,
     pub progress: Progress,
 }
 
+/// The origin of a record, and the parts of the record that change while it is shared.
 #[derive(Debug, Default)]
 pub struct Progress {
-    /// The record comes from another node, or from before this start.
+    /// The record comes from another node, or from an earlier process.
     pub is_hearsay: bool,
-    /// `Some` in the record of an end.
+    /// `Some` if this is the record of an end.
     pub end: Option<AlarmEnd>,
-    /// That of the raiser's latest request, or 0.
+    /// The ID of the originator's latest request, or 0.
     request_id: AtomicU64,
-    /// When the raiser has last raised the alarm anew while the alarm stood, in Unix microseconds, or 0.
+    /// When the originator last raised the outstanding state again, in Unix microseconds, or 0.
     renewed_at: AtomicU64,
     is_removed: AtomicBool,
     deliveries: Mutex<Deliveries>,
 }
 
+/// The end of an emergency state.
 #[derive(Clone, Debug)]
 pub struct AlarmEnd {
-    /// Unix time.
+    /// When the state ended, in Unix time.
     pub at: Duration,
-    /// `None` if no user has cancelled the alarm.
+    /// The user who cancelled the state. `None` if the state ended in another way.
     pub by: Option<Identity>,
 }
 
+/// All emergency records of a node.
 #[derive(Default)]
 pub struct Emergencies {
     board: Mutex<Board>,
-    /// These three spare an ordinary call and a timer the lock.
+    /// This field and the next two mirror the index, so that an ordinary call or a timer need not take the lock.
     standing: AtomicUsize,
     records: AtomicUsize,
     next_timer: AtomicU64,
+    /// The latest result of [`Self::next_statement_time`].
     last_stamp: AtomicU64,
 }
 
-/// Each record has a number, which rises with time.
+/// The records and their indexes. Each record has a number, and a later record has a higher number.
 #[derive(Default)]
 struct Board {
+    /// Each record by its number, with the record's key in `by_timer`.
     all: BTreeMap<u64, (Arc<Raised>, Option<Moment>)>,
     last_number: u64,
     standing: usize,
     by_user: BTreeSet<(Identity, u64)>,
-    /// Under its target, and under each of its audience.
+    /// Each record under its target, and under each user of its audience.
     by_concern: BTreeSet<(Identity, u64)>,
-    /// When an alarm lapses, or an end is next checked.
+    /// Each record by the moment at which the state expires, or at which the end is next checked.
     by_timer: BTreeSet<(Moment, u64)>,
 }
 
 impl Raised {
+    /// Whether the state is still in force.
     pub fn is_outstanding(&self) -> bool {
         self.is_current() && self.progress.end.is_none()
     }
 
-    /// Whether no later record has taken its place.
+    /// Whether the record has been neither removed nor replaced by a later record.
     pub fn is_current(&self) -> bool {
         !self.progress.is_removed.load(Relaxed)
     }
 
-    /// Of two that one user has raised, the later takes the place of the earlier.
+    /// Whether two records of one user have the same service, kind and target. The later of two such records replaces
+    /// the earlier.
     pub fn is_like(&self, other: &Self) -> bool {
         (self.service, self.alarm, &self.target) == (other.service, other.alarm, &other.target)
     }
 
-    /// The state of an ad hoc call does, since its group dies with it.
+    /// Whether the state ends with its call. That is true for the state of an ad hoc call, because the ad hoc group
+    /// ends with the call.
     pub fn lasts_only_with_its_call(&self) -> bool {
         self.scope == Scope::Adhoc && self.alarm != Alarm::Alert
     }
@@ -109,12 +126,12 @@ impl Raised {
         Some(self.progress.request_id.load(Relaxed)).filter(|id| *id != 0).map(RequestId)
     }
 
-    /// Says whether that is a change.
+    /// Records the ID of the originator's latest request. Returns whether the ID has changed.
     pub fn set_request_id(&self, id: Option<RequestId>) -> bool {
         id.is_some_and(|RequestId(id)| self.progress.request_id.swap(id, Relaxed) != id)
     }
 
-    /// Unix time.
+    /// When the originator last raised the outstanding state again, in Unix time.
     pub fn renewed_at(&self) -> Option<Duration> {
         Some(self.progress.renewed_at.load(Relaxed)).filter(|at| *at != 0).map(Duration::from_micros)
     }
@@ -124,10 +141,11 @@ impl Raised {
     }
 
     pub fn deliveries(&self) -> MutexGuard<'_, Deliveries> {
-        self.progress.deliveries.lock().unwrap_or_else(PoisonError::into_inner)
+        self.progress.deliveries.lock()
     }
 
-    /// Notes a device's acknowledgement. Says whether its user is the first whom the alarm has reached.
+    /// Records a device's acknowledgement. Returns whether the device's user is the first, apart from the originator,
+    /// whom the record has reached.
     pub fn confirm(&self, user: &Identity, client: &Arc<str>) -> bool {
         let mut deliveries = self.deliveries();
         deliveries.set(user, client, Delivery::Done);
@@ -136,6 +154,7 @@ impl Raised {
 }
 
 impl Progress {
+    /// Returns the progress of a record that comes from another node or from an earlier process.
     pub fn of_hearsay(end: Option<AlarmEnd>) -> Self {
         Self { is_hearsay: true, end, ..Self::default() }
     }
@@ -148,22 +167,25 @@ impl fmt::Display for Raised {
 }
 
 impl Emergencies {
-    /// Files a record in the place of an earlier one like it. That of a stored end has its first check in `lapses_at`.
+    /// Inserts a record, replacing any earlier record with the same subject. For the stored record of an end,
+    /// `expires_at` is the time of the first check.
     pub fn raise(&self, raised: Raised) -> Arc<Raised> {
-        // Another node's clock may be ahead, and no statement of an alarm may seem older than the alarm.
+        // Another node's clock may be ahead of ours, and no statement about a state may seem older than the state
+        // itself.
         self.last_stamp.fetch_max(Stamp::of(raised.since).0, Relaxed);
-        let mut board = self.board();
+        let mut board = self.board.lock();
         let raised = board.file(raised);
         self.summarise(&board);
         raised
     }
 
-    /// Clears the alarms on a target for which `goes` holds, and gives them. [`Self::keep_end`] must follow for each.
+    /// Removes and returns the outstanding states on a target for which `should_clear` returns true. The caller must
+    /// call [`Self::record_end`] for each of them.
     pub fn clear(&self, service: Service, target: &Identity, goes: impl Fn(&Raised) -> bool) -> Vec<Arc<Raised>> {
         if self.count() == 0 {
             return Vec::new();
         }
-        let mut board = self.board();
+        let mut board = self.board.lock();
         let is_meant = |raised: &Raised| {
             raised.is_outstanding() && raised.service == service && raised.target == *target && goes(raised)
         };
@@ -174,9 +196,10 @@ impl Emergencies {
         cleared
     }
 
-    /// Files the end of an alarm that has been cleared. `None` if the alarm has been raised again since.
+    /// Inserts the record of the end of a cleared state. Returns `None` if the state has been raised again in the
+    /// meantime.
     pub fn keep_end(&self, now: Moment, cleared: &Raised, end: AlarmEnd) -> Option<Arc<Raised>> {
-        let mut board = self.board();
+        let mut board = self.board.lock();
         if board.number_like(cleared).is_some() {
             return None;
         }
@@ -189,29 +212,20 @@ impl Emergencies {
         };
         let (user, target, audience) = (cleared.user.clone(), cleared.target.clone(), cleared.audience.clone());
         let lapses_at = Some(now + END_CHECK_INTERVAL);
-        let ended = board.file(Raised {
-            service,
-            alarm,
-            scope,
-            user,
-            target,
-            since,
-            lapses_at,
-            location: None,
-            audience,
-            progress,
-        });
+        let record =
+            Raised { service, alarm, scope, user, target, since, lapses_at, location: None, audience, progress };
+        let ended = board.file(record);
         self.summarise(&board);
         Some(ended)
     }
 
-    /// Gives the alarms that have reached their time limits, and the ends that need be kept no longer.
+    /// Removes and returns the states that have expired, and the records of ends that are no longer needed.
     pub fn take_lapsed(&self, now: Moment, unix_time: Duration) -> Vec<Arc<Raised>> {
         let mut lapsed = Vec::new();
         if self.next_lapse().is_none_or(|next| next > now) {
             return lapsed;
         }
-        let mut board = self.board();
+        let mut board = self.board.lock();
         while let Some(&(_, number)) = board.by_timer.first().filter(|(at, _)| *at <= now) {
             let (record, _) = &board.all[&number];
             let is_recent = record.progress.end.as_ref().is_some_and(|end| unix_time < end.at + END_LIFETIME);
@@ -229,56 +243,57 @@ impl Emergencies {
         Moment::from_bits(self.next_timer.load(Relaxed))
     }
 
-    /// For a statement of how things stand now. A later statement has a greater one.
+    /// Returns the timestamp for a statement of the current emergency states. Each call returns a later timestamp than
+    /// the call before.
     pub fn stamp(&self, unix_time: Duration) -> Stamp {
         let next = |last: u64| (last + 1).max(Stamp::of(unix_time).0);
         let (Ok(last) | Err(last)) = self.last_stamp.fetch_update(Relaxed, Relaxed, |last| Some(next(last)));
         Stamp(next(last))
     }
 
-    /// The alarms that stand. Oldest first, as in all these lists.
+    /// Returns the outstanding states on a target. Like all lists here, the result has the oldest record first.
     pub fn on(&self, service: Service, target: &Identity) -> Vec<Arc<Raised>> {
         let mut found = self.records_concerning(target);
         found.retain(|raised| raised.is_outstanding() && raised.service == service && raised.target == *target);
         found
     }
 
-    /// A group's in-progress state.
+    /// Returns a group's in-progress emergency state or imminent peril state, as an urgency.
     pub fn urgency_of(&self, service: Service, group: &Identity) -> Urgency {
         self.on(service, group).iter().map(|raised| raised.alarm.urgency()).max().unwrap_or_default()
     }
 
-    /// The alarms and ends that have `id` as their target or in their audience.
+    /// Returns the states and ends that have `id` as their target or in their audience.
     pub fn records_concerning(&self, id: &Identity) -> Vec<Arc<Raised>> {
         self.look_up(|board| &board.by_concern, id)
     }
 
-    /// The user's alarms and their ends.
+    /// Returns the states that a user has raised, and their ends.
     pub fn records_of(&self, user: &Identity) -> Vec<Arc<Raised>> {
         self.look_up(|board| &board.by_user, user)
     }
 
-    /// The record itself, or the alarm or end that has taken its place.
+    /// Returns the record itself, or the state or end that has replaced the record.
     pub fn current(&self, record: &Raised) -> Option<Arc<Raised>> {
-        let board = self.board();
+        let board = self.board.lock();
         board.number_like(record).map(|number| board.all[&number].0.clone())
     }
 
-    /// The user's alarms that stand.
+    /// Returns the outstanding states that a user has raised.
     pub fn raised_by(&self, user: &Identity) -> Vec<Arc<Raised>> {
         self.records_of(user).into_iter().filter(|raised| raised.is_outstanding()).collect()
     }
 
-    /// The alarms that stand.
+    /// Returns all outstanding states.
     pub fn all(&self) -> Vec<Arc<Raised>> {
         self.all_records().into_iter().filter(|raised| raised.is_outstanding()).collect()
     }
 
     pub fn all_records(&self) -> Vec<Arc<Raised>> {
-        self.board().all.values().map(|(record, _)| record.clone()).collect()
+        self.board.lock().all.values().map(|(record, _)| record.clone()).collect()
     }
 
-    /// Of the alarms that stand.
+    /// The number of outstanding states.
     pub fn count(&self) -> usize {
         self.standing.load(Relaxed)
     }
@@ -287,10 +302,10 @@ impl Emergencies {
         self.records.load(Relaxed) > 0
     }
 
-    /// Drops every record without a word to anyone.
+    /// Drops every record, without notifying anyone.
     #[cfg(feature = "internals")]
     pub fn forget_all(&self) {
-        let mut board = self.board();
+        let mut board = self.board.lock();
         Vec::from_iter(board.all.keys().copied()).into_iter().for_each(|number| _ = board.remove(number));
         self.summarise(&board);
     }
@@ -299,18 +314,15 @@ impl Emergencies {
         if !self.has_records() {
             return Vec::new();
         }
-        let board = self.board();
+        let board = self.board.lock();
         filed_under(index(&board), id).map(|number| board.all[&number].0.clone()).collect()
     }
 
+    /// Copies the index's counts and its next timer to the fields that are read without the lock.
     fn summarise(&self, board: &Board) {
         self.standing.store(board.standing, Relaxed);
         self.records.store(board.all.len(), Relaxed);
         self.next_timer.store(board.by_timer.first().map_or(0, |(at, _)| at.to_bits()), Relaxed);
-    }
-
-    fn board(&self) -> MutexGuard<'_, Board> {
-        self.board.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

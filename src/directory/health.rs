@@ -1,16 +1,20 @@
-//! Whether another server is there. One failed request only has it probed, so that bad luck costs no other call.
+//! Tracking whether a peer server is alive. A failed request only triggers a probe, and only a failed probe marks the
+//! server as down. So one unlucky request does not affect other calls.
 
 use std::fmt;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
+
+use parking_lot::Mutex;
 
 use crate::time::Moment;
 
 const NO_PROBE: u64 = 0;
 const UNDER_WAY: u64 = u64::MAX;
 
+/// The liveness of one peer server or cluster node, which all shards share.
 #[derive(Debug, Default)]
 pub struct Health(Arc<State>);
 
@@ -18,21 +22,23 @@ pub struct Health(Arc<State>);
 struct State {
     is_down: AtomicBool,
     is_lost: AtomicBool,
-    /// A moment, or one of the two constants.
+    /// The moment of the next probe as bits, or `NO_PROBE`, or `PROBE_IN_PROGRESS`.
     probe: AtomicU64,
     node: Mutex<NodeState>,
 }
 
+/// The state that is kept only for a cluster node.
 #[derive(Debug, Default)]
 struct NodeState {
-    /// While the node is down.
+    /// While the node is down, the moment at which the node counts as lost.
     lost_at: Option<Moment>,
-    /// The node's clock in its last answer, and our own when that probe left.
+    /// The node's clock in its last response to a probe, and our own clock when that probe was sent.
     clock: Option<(NodeTime, Moment)>,
     may_have_forgotten: bool,
 }
 
-/// A moment on the monotonic clock of one process of a node. Hosts' wall clocks may differ, and may be set.
+/// A moment on the monotonic clock of one process of a node. Wall clocks are not used, because they may differ between
+/// hosts and may be set.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NodeTime {
     pub epoch: u32,
@@ -40,7 +46,7 @@ pub struct NodeTime {
 }
 
 impl Health {
-    /// For the same server in the next configuration.
+    /// Returns a handle to the same state, for the same server in the next configuration.
     pub fn shared(&self) -> Self {
         Self(self.0.clone())
     }
@@ -54,11 +60,12 @@ impl Health {
         self.0.is_lost.load(Relaxed)
     }
 
-    /// `None` unless a node is down and not yet lost.
+    /// Returns when a node will count as lost. `None` unless the node is down and not yet lost.
     pub fn lost_at(&self) -> Option<Moment> {
-        self.node().lost_at.filter(|_| !self.is_lost())
+        self.0.node.lock().lost_at.filter(|_| !self.is_lost())
     }
 
+    /// Schedules a probe for now, unless a probe is already scheduled or in progress.
     pub fn suspect(&self, now: Moment) {
         let _ = self.0.probe.compare_exchange(NO_PROBE, now.to_bits(), Relaxed, Relaxed);
     }
@@ -67,50 +74,53 @@ impl Health {
         Some(self.0.probe.load(Relaxed)).filter(|bits| *bits != UNDER_WAY).and_then(Moment::from_bits)
     }
 
-    /// Gives the moment at which the probe was due. Every shard watches for the probe, and the first to come takes
-    /// it. [`Self::conclude`] must follow.
+    /// Claims a probe that is due, and returns the moment at which it was due. Every shard watches for the probe, and
+    /// only the first shard gets it. That shard must call [`Self::finish_probe`] later.
     pub fn take_probe(&self, now: Moment) -> Option<Moment> {
         let due = self.next_probe().filter(|at| *at <= now);
         due.filter(|at| self.0.probe.compare_exchange(at.to_bits(), UNDER_WAY, Relaxed, Relaxed).is_ok())
     }
 
-    /// Says whether that is a change.
+    /// Records the result of a probe, and schedules the next probe. Returns whether the server has gone down or come
+    /// back.
     pub fn conclude(&self, has_answered: bool, next_probe: Option<Moment>) -> bool {
         let was_down = self.0.is_down.swap(!has_answered, Relaxed);
         self.0.probe.store(next_probe.map_or(NO_PROBE, Moment::to_bits), Relaxed);
         was_down == has_answered
     }
 
-    /// For a node that has not answered. Says whether the node is lost from now on.
+    /// Records that a node has not responded to a probe. Returns whether the node has become lost just now.
     pub fn note_silence(&self, now: Moment, resume_time: Duration) -> bool {
-        let lost_at = *self.node().lost_at.get_or_insert(now + resume_time);
+        let lost_at = *self.0.node.lock().lost_at.get_or_insert(now + resume_time);
         lost_at <= now && !self.0.is_lost.swap(true, Relaxed)
     }
 
-    /// For a node that has answered the probe of `sent_at`. Says whether the node may have forgotten dialogs.
+    /// Records a node's response to the probe that was sent at `sent_at`. Returns whether the node may have forgotten
+    /// its dialogs with us.
     pub fn note_answer(&self, clock: Option<NodeTime>, sent_at: Moment) -> bool {
         let new = NodeState { clock: clock.map(|clock| (clock, sent_at)), ..NodeState::default() };
-        let former = std::mem::replace(&mut *self.node(), new);
+        let former = std::mem::replace(&mut *self.0.node.lock(), new);
         let has_restarted = former.clock.zip(clock).is_some_and(|((former, _), clock)| former.epoch != clock.epoch);
         self.0.is_lost.swap(false, Relaxed) || has_restarted || former.may_have_forgotten
     }
 
-    /// This process has stood still, so the node may have given its dialogs with us up.
+    /// Records that this process has been stalled, so that the node may have given up its dialogs with us.
     pub fn note_own_absence(&self) {
-        self.node().may_have_forgotten = true;
+        self.0.node.lock().may_have_forgotten = true;
     }
 
-    /// What the node's clock will show at a moment of ours. The probe's way there makes that late, never early.
+    /// Estimates the node's clock at a moment of our clock. The transit time of the probe makes the estimate late,
+    /// never early.
     pub fn time_at(&self, moment: Moment) -> Option<NodeTime> {
-        self.node().clock.map(|(clock, sent_at)| NodeTime { moment: clock.moment + moment.since(sent_at), ..clock })
-    }
-
-    fn node(&self) -> MutexGuard<'_, NodeState> {
-        self.0.node.lock().unwrap_or_else(PoisonError::into_inner)
+        self.0
+            .node
+            .lock()
+            .clock
+            .map(|(clock, sent_at)| NodeTime { moment: clock.moment + moment.since(sent_at), ..clock })
     }
 }
 
-/// A configuration's copy starts afresh.
+/// A clone of a configuration starts with a fresh state. [`Health::shared`] keeps the state.
 impl Clone for Health {
     fn clone(&self) -> Self {
         Self::default()
@@ -124,7 +134,7 @@ impl NodeTime {
         Some(Self { epoch: u32::from_str_radix(epoch, 16).ok()?, moment })
     }
 
-    /// The clocks of two processes cannot be compared.
+    /// Returns false for times of different processes, because their clocks cannot be compared.
     pub fn is_after(self, other: Self) -> bool {
         self.epoch == other.epoch && self.moment > other.moment
     }

@@ -1,4 +1,4 @@
-//! Who the users are, what they may do, and where they are reached.
+//! The directory: the users, groups, aliases and partners, what each may do, and where each is reached.
 
 mod affiliation;
 mod barring;
@@ -10,12 +10,14 @@ mod group;
 mod health;
 mod live;
 mod mapping;
+mod node;
 mod partner;
 mod passage;
 mod permit;
 mod profile;
 mod revision;
 mod succession;
+mod user;
 
 use std::net::SocketAddr;
 use std::ops::Deref;
@@ -26,90 +28,42 @@ use foldhash::fast::FixedState;
 
 pub use self::barring::{Bar, Barring};
 pub use self::binding::{Binding, Bindings, Published, Reach, Registration};
-pub use self::cluster::{Fellow, Fellows, NodeName};
 pub use self::delivery::{Deliveries, Delivery};
 pub use self::emergency::{AlarmEnd, END_CHECK_INTERVAL, Emergencies, Progress, Raised};
 pub use self::group::{Alias, Allowed, CallRules, Group, GroupKind};
 pub use self::health::NodeTime;
 pub use self::live::Live;
 pub use self::mapping::{MappedSession, Mappings};
+pub use self::node::{Fellow, Fellows, NodeName};
 pub use self::partner::{Function, HopProtection, Partner, Partners, Proof, Role, Server, Traffic};
 pub use self::passage::{Passage, Passages};
 pub use self::permit::{CallCounts, Permit, Seat, Seats};
 pub use self::profile::Profile;
 pub use self::revision::Touched;
-use crate::security::digest::Password;
+pub use self::user::{Contact, User};
 use crate::sip::{Endpoint, Hop, ServerId, Target};
 use crate::wire::identity::Identity;
-use crate::wire::service::Service;
-use crate::wire::sip::{AnswerMode, Uri};
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct User {
-    /// The MCVideo ID and MCPTT ID.
-    pub id: Identity,
-    /// The identity with which it registers here, or which a fixed position asserts.
-    pub public_identity: Identity,
-    /// For each service, the profiles that it may choose from. The first is its default.
-    pub profiles: [Vec<Arc<Profile>>; 2],
-    pub password: Option<Password>,
-    /// A fixed position is always bound, for both services.
-    pub contact: Option<Contact>,
-    /// For a device that has published none.
-    pub answer_mode: Option<AnswerMode>,
-    /// The client ID of the device that takes its private calls while it is logged on.
-    pub designated_client: Option<String>,
-    /// The one node of a cluster that deals with a fixed position. Otherwise each does.
-    pub node: Option<NodeName>,
-}
-
-/// A SIP URI to which requests are sent.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Contact {
-    pub uri: String,
-    pub target: Target,
-}
-
-/// A copy shares all but what is changed in it, so an edit costs in proportion to itself. Only the operator chooses keys.
+/// A persistent map. A clone shares all unchanged entries, so the cost of an edit does not depend on the size of the
+/// directory. A fixed hash seed is safe, because only the operator chooses the keys.
 type Table<T> = rpds::HashTrieMapSync<Identity, T, FixedState>;
 
-/// What the operator has configured. It never changes once it is in use: a reload or an edit makes another, with the
-/// same [`Live`] part.
+/// The users, groups, aliases and partners that the operator has configured. These tables never change once the
+/// directory is in use. A reload or an edit builds another directory.
 #[derive(Clone)]
 pub struct Directory {
     groups: Table<Arc<Group>>,
-    /// By member.
+    /// The groups of each member.
     memberships: Table<Vec<Arc<Group>>>,
     aliases: Arc<HashMap<Identity, Alias>>,
     by_id: Table<Arc<User>>,
     by_public_identity: Table<Arc<User>>,
-    /// An operator has disabled these users. They are in none of the other tables, and so count as unknown.
+    /// The users whom an operator has disabled. They are in neither of the two tables above, and so count as unknown.
     disabled: Table<Arc<User>>,
     disabled_by_public_identity: Table<Arc<User>>,
     users_with_passwords: usize,
     pub partners: Arc<Partners>,
     live: Arc<Live>,
-}
-
-impl User {
-    /// One of whom nothing else is known.
-    pub fn bare(id: Identity, profiles: [Vec<Arc<Profile>>; 2]) -> Self {
-        let (password, contact, answer_mode, designated_client, node) = Default::default();
-        Self { public_identity: id.clone(), id, profiles, password, contact, answer_mode, designated_client, node }
-    }
-
-    /// `None` if it has none for this service.
-    pub fn profile(&self, service: Service, index: Option<u8>) -> Option<&Arc<Profile>> {
-        let profiles = &self.profiles[service.index()];
-        profiles.iter().find(|profile| index.is_some() && profile.index == index).or(profiles.first())
-    }
-}
-
-impl Contact {
-    pub fn into_loose_route(self) -> Self {
-        let is_loose = Uri::parse(&self.uri).is_some_and(|uri| uri.parameters.get("lr").is_some());
-        if is_loose { self } else { Self { uri: self.uri + ";lr", ..self } }
-    }
 }
 
 impl Directory {
@@ -173,13 +127,14 @@ impl Directory {
         self.disabled.iter().map(|(_, it)| it)
     }
 
-    /// Any user of a partner is one, though the configuration may not name it.
+    /// Returns a configured user, or a user of a partner. A partner's user need not be in the configuration.
     pub fn user_or_visitor(&self, id: &Identity) -> Option<Arc<User>> {
         let visitor = || Some(self.partners.home_of(id).filter(|_| !self.disabled.contains_key(id))?.visitor(id));
         self.user(id).cloned().or_else(visitor)
     }
 
-    /// Whether it could be found here: it is in our domain or in none, or the configuration names it.
+    /// Whether this directory is responsible for an ID: the ID is in our domain, has no domain, or is in the
+    /// configuration.
     pub fn covers(&self, id: &Identity) -> bool {
         id.domain().is_none_or(|domain| domain == self.partners.own_domain)
             || self.user(id).is_some()
@@ -187,18 +142,19 @@ impl Directory {
             || self.alias(id).is_some()
     }
 
-    /// In the order in which to try them.
+    /// Returns the hops to a peer server, in the order in which to try them.
     pub fn hops_to_server(&self, server: ServerId, listeners: &[Endpoint]) -> Vec<Hop> {
         let hops = self.hops_to(&self.partners.server(server).route.target, listeners);
         hops.into_iter().map(|hop| Hop { server: Some(server), ..hop }).collect()
     }
 
-    /// The user to whom the configuration gives this public identity.
+    /// Returns the user to whom the configuration gives this public identity.
     pub fn owner_of(&self, public_identity: &Identity) -> Option<&Arc<User>> {
         self.by_public_identity.get(public_identity)
     }
 
-    /// RFC 5922 4: the name in the URI, not the one that SRV has given.
+    /// Returns the name that the TLS certificate of a remote address must have. That name is the host of the URI, and
+    /// not the name that an SRV record has given (RFC 5922 4).
     pub fn host_name_at(&self, remote: SocketAddr) -> Option<String> {
         for Server { route: Contact { target, .. }, proof, .. } in self.partners.servers().map(|(_, server)| server) {
             let is_there = match target.ip() {
@@ -213,18 +169,14 @@ impl Directory {
         found.map(|entry| entry.key().host.clone())
     }
 
-    /// In the order in which to try them. A call never waits for DNS.
+    /// Returns the hops to a target, in the order in which to try them. Host names are resolved in the background, so a
+    /// call never waits for DNS.
     pub fn hops_to(&self, target: &Target, listeners: &[Endpoint]) -> Vec<Hop> {
-        match target.ip() {
-            Some(ip) => Vec::from_iter(target.hop_to(target.at(ip), listeners)),
-            None => self
-                .located
-                .get(target)
-                .iter()
-                .flat_map(|found| found.iter())
-                .filter_map(|found| target.hop_to(*found, listeners))
-                .collect(),
+        if let Some(ip) = target.ip() {
+            return Vec::from_iter(target.hop_to(target.at(ip), listeners));
         }
+        let Some(endpoints) = self.located.get(target) else { return Vec::new() };
+        endpoints.iter().filter_map(|endpoint| target.hop_to(*endpoint, listeners)).collect()
     }
 }
 

@@ -1,4 +1,4 @@
-//! The other servers and systems with which this node works, and which of them has which function.
+//! The partners: the other servers and systems with which this node works, and the functions that each performs.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -17,9 +17,11 @@ use crate::wire::identity::Identity;
 use crate::wire::rights::Scope;
 use crate::wire::service::Service;
 
+/// The time between the probes of a partner's server that is down.
 const PROBE_INTERVAL: Duration = Duration::from_secs(2);
 const NODE_PROBE_INTERVAL: Duration = Duration::from_millis(500);
 
+/// The functions that a server performs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Role {
     #[default]
@@ -29,15 +31,15 @@ pub enum Role {
     Gateway,
 }
 
-/// Those that one server addresses in another.
+/// A function that one server addresses in another server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Function {
     Controlling,
-    /// The participating function of a user who is called.
+    /// The participating function of a called user.
     Terminating,
 }
 
-/// What policy allows or forbids.
+/// A kind of traffic that the policy for a partner allows or forbids.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Traffic {
     PrivateCalls,
@@ -47,73 +49,80 @@ pub enum Traffic {
     Alerts,
 }
 
+/// All partners and cluster nodes of this node, and the servers through which they are reached.
 #[derive(Clone, Debug, Default)]
 pub struct Partners {
     pub own_role: Role,
     pub own_domain: String,
+    /// The partners, without the cluster nodes.
     pub all: Vec<Arc<Partner>>,
     pub own_node: Option<NodeName>,
-    /// Those of its cluster, with itself. They share everything, so no user or group is one's own.
+    /// The nodes of the cluster, including this node. The nodes share all users and groups, so no user or group belongs
+    /// to one node.
     pub nodes: BTreeMap<NodeName, Arc<Partner>>,
-    /// By their IDs.
+    /// The servers, indexed by [`ServerId`].
     pub servers: Vec<Server>,
 }
 
+/// Another MC system or server, or a node of our own cluster.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Partner {
     pub name: String,
-    /// Itself, or the gateway in front of it.
+    /// The partner's own server, or the gateway in front of the partner.
     pub server: ServerId,
     pub role: Role,
     pub domains: Vec<String>,
-    /// Users and groups that it has whatever their domain.
+    /// The users and groups that belong to the partner, whatever their domain.
     pub identities: BTreeSet<Identity>,
-    /// Its public service identities, by function and service.
+    /// The partner's public service identities, indexed by function and then by service.
     pub functions: [[String; 2]; 2],
     pub services: Vec<Service>,
     pub allowed: Vec<Traffic>,
-    /// For those of its users who have none here.
+    /// The profile of the partner's users who have no profile here.
     pub profile: Arc<Profile>,
-    /// For a gateway: it is on the side that is hidden.
+    /// If this node is a gateway: whether the partner is on the side whose topology is hidden.
     pub is_inside: bool,
-    /// For a node of our own cluster.
+    /// `Some` for a node of our own cluster.
     pub node: Option<NodeName>,
 }
 
-/// The far end of a hop.
+/// A peer server: the far end of a hop.
 #[derive(Clone, Debug)]
 pub struct Server {
     pub name: String,
     pub route: Contact,
     pub proof: Proof,
-    /// How long it may take to respond at all.
+    /// How long the server may take to send any response.
     pub response_time: Duration,
-    /// How long the calls of a node that is down wait for its restart or its standby.
+    /// How long the calls of a node that is down wait for the node's restart or for its standby.
     pub resume_time: Duration,
     /// `None` if nothing on the hop is protected.
     pub protection: Option<HopProtection>,
     pub shield: Shield,
     pub health: Health,
-    /// A reload has removed it.
+    /// A reload has removed the server from the configuration.
     pub is_retired: bool,
     pub node: Option<NodeName>,
 }
 
-/// How a server shows who it is.
+/// The way in which a peer server is authenticated.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Proof {
+    /// By its source address.
     Addresses(Vec<IpNet>),
-    /// A name in its certificate.
+    /// By this name in its TLS certificate.
     Certificate(String),
 }
 
+/// The settings for protecting the hop to a peer server with an SPK.
 #[derive(Clone, Debug, PartialEq)]
 pub struct HopProtection {
     pub switches: Switches,
+    /// The peer server's identity.
     pub identity: Identity,
-    /// Ours, as that server has it.
+    /// Our own identity, as the peer server knows it.
     pub known_as: String,
-    /// The SPK is filed under it: the server's own identity, or that of the cluster.
+    /// The identity under which the SPK is stored: the peer server's identity, or the identity of the cluster.
     pub key_owner: Identity,
 }
 
@@ -140,7 +149,7 @@ impl Role {
 impl Function {
     pub const ALL: [Self; 2] = [Self::Controlling, Self::Terminating];
 
-    /// As it ends the name in a public service identity.
+    /// The function's name, as it ends the user part of a public service identity.
     pub fn name(self) -> &'static str {
         ["controlling", "terminating"][self as usize]
     }
@@ -149,7 +158,7 @@ impl Function {
         Self::ALL.into_iter().find(|function| function.name() == name)
     }
 
-    /// Unless the configuration gives another.
+    /// Returns the default public service identity of this function in a domain.
     pub fn identity_in(self, service: Service, domain: &str) -> String {
         format!("sip:{}-{}@{domain}", service.names().prefix, self.name())
     }
@@ -162,7 +171,7 @@ impl Traffic {
         ["private-calls", "group-calls", "adhoc-calls", "alerts"][self as usize]
     }
 
-    /// That of an alarm in such a call.
+    /// The scope of an emergency state in this kind of traffic.
     pub fn scope(self) -> Scope {
         match self {
             Self::PrivateCalls => Scope::Private,
@@ -173,13 +182,14 @@ impl Traffic {
 }
 
 impl Partners {
-    /// The partner that has this function for a user or a group. `None` if that is this node, or nobody.
+    /// Returns the partner that performs this function for a user or a group. `None` if this node performs the
+    /// function, or if nobody does.
     pub fn with(&self, function: Function, id: &Identity) -> Option<&Arc<Partner>> {
         let is_ours = self.own_role.has(function) && id.domain() == Some(&self.own_domain);
         Self::best(self.all.iter(), function, id).filter(|partner| !is_ours || partner.identities.contains(id))
     }
 
-    /// One that names it comes before one that has its domain.
+    /// Chooses the partner for an ID. A partner that lists the ID comes before a partner that has the ID's domain.
     pub fn best<'a>(
         among: impl Iterator<Item = &'a Arc<Partner>> + Clone,
         function: Function,
@@ -190,12 +200,12 @@ impl Partners {
         naming.or_else(|| able.find(|partner| id.domain().is_some_and(|domain| partner.has_domain(domain))))
     }
 
-    /// The participating function of a user who is not served here.
+    /// Returns the participating function of a user who is not served here.
     pub fn home_of(&self, user: &Identity) -> Option<&Arc<Partner>> {
         self.with(Function::Terminating, user)
     }
 
-    /// Whether this node is its participating function.
+    /// Whether this node is the user's participating function.
     pub fn serves(&self, user: &Identity) -> bool {
         self.own_role.has(Function::Terminating) && self.home_of(user).is_none()
     }
@@ -204,7 +214,7 @@ impl Partners {
         self.all.iter().chain(self.nodes.values())
     }
 
-    /// `None` if that server is no node of our cluster.
+    /// Returns the cluster node at the far end of a hop. `None` if the hop leads to anything else.
     pub fn node_at(&self, hop: Hop) -> Option<&Arc<Partner>> {
         self.nodes.get(self.server(hop.server?).node.as_ref()?)
     }
@@ -218,7 +228,7 @@ impl Partners {
         partner.node.is_some() && partner.node == self.own_node
     }
 
-    /// Unless it is this one.
+    /// Returns the node to which a fixed position is assigned, unless that node is this node.
     pub fn node_of_fixed_position(&self, user: &User) -> Option<&Arc<Partner>> {
         self.nodes.get(user.node.as_ref()?).filter(|node| !self.is_this_node(node))
     }
@@ -231,12 +241,13 @@ impl Partners {
         (0..=u8::MAX).map(ServerId).zip(&self.servers).filter(|(_, server)| !server.is_retired)
     }
 
-    /// The server from which a message has come, by its certificate or its address.
+    /// Returns the peer server from which a message has come, by its certificate or by its address.
     pub fn recognise(&self, source: Hop) -> Option<ServerId> {
         let by_address = || self.servers().find(|(_, server)| server.is_at(source.remote.ip())).map(|(id, _)| id);
         source.server.filter(|id| !self.server(*id).is_retired).or_else(by_address)
     }
 
+    /// Returns the peer server whose configured name a certificate has.
     pub fn certified(&self, has_name: impl Fn(&str) -> bool) -> Option<ServerId> {
         let is_it = |server: &Server| matches!(&server.proof, Proof::Certificate(name) if has_name(name));
         self.servers().find(|(_, server)| is_it(server)).map(|(id, _)| id)
@@ -252,12 +263,13 @@ impl Partner {
         &self.functions[function as usize][service.index()]
     }
 
-    /// What is no kind of traffic needs only the service.
+    /// Whether the policy allows this traffic. A request that is no particular kind of traffic needs only the service
+    /// to be allowed.
     pub fn allows(&self, service: Service, traffic: Option<Traffic>) -> bool {
         self.services.contains(&service) && traffic.is_none_or(|traffic| self.allowed.contains(&traffic))
     }
 
-    /// One of its users whom the configuration does not describe.
+    /// Returns a user of this partner whom the configuration does not describe.
     pub fn visitor(&self, id: &Identity) -> Arc<User> {
         Arc::new(User::bare(id.clone(), Service::ALL.map(|_| vec![self.profile.clone()])))
     }
@@ -280,7 +292,9 @@ fn kind_of(node: Option<&NodeName>) -> &'static str {
 }
 
 impl Server {
-    /// Says whether that is a change. A node is watched at all times, since its groups must go elsewhere without it.
+    /// Records the result of a probe, and returns whether the server has gone down or come back. A partner's server is
+    /// probed again only while it is down. A node is probed at all times, because its groups must move to other nodes
+    /// if it fails.
     pub fn note_probe(&self, now: Moment, has_answered: bool) -> bool {
         let pause = match self.node {
             Some(_) => Some(NODE_PROBE_INTERVAL),

@@ -1,27 +1,30 @@
-//! Counts each user's calls with permits that return on drop, so that no way of ending a call can
-//! leak one. In a cluster, a call is counted by the node that controls it.
+//! Counting the calls of each user or group. Each call holds a permit that is returned on drop, so no way of ending a
+//! call can leak a count. In a cluster, the node that controls a call counts it.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, OnceLock};
 
 use dashmap::{DashMap, Entry};
+use parking_lot::Mutex;
 
 use super::{Fellow, NodeName};
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 
+/// The number of calls of each user or group, at this node and at the other nodes. Clones share the counts.
 #[derive(Clone, Debug, Default)]
 pub struct CallCounts(Arc<Counts>);
 
 #[derive(Debug, Default)]
 struct Counts {
     own: DashMap<Identity, u32>,
-    /// In a cluster, those of `own` that the other nodes have yet to be told.
+    /// In a cluster, the IDs whose count in `own` has yet to be sent to the other nodes.
     changed: OnceLock<Mutex<BTreeSet<Identity>>>,
     others: DashMap<Identity, Vec<(Arc<Fellow>, u32)>>,
 }
 
+/// One counted call.
 #[derive(Debug)]
 pub struct Permit {
     counts: CallCounts,
@@ -29,7 +32,7 @@ pub struct Permit {
 }
 
 impl CallCounts {
-    /// `None` if the user is at `limit` already.
+    /// Counts one more call. Returns `None` if the user already has `limit` calls in the whole cluster.
     pub fn acquire(&self, user: &Identity, limit: Option<u32>) -> Option<Permit> {
         let limit = limit.map(|limit| limit.saturating_sub(self.elsewhere(user)));
         if limit == Some(0) {
@@ -43,6 +46,7 @@ impl CallCounts {
         Some(Permit { counts: self.clone(), user: user.clone() })
     }
 
+    /// Returns the count at this node.
     pub fn here(&self, id: &Identity) -> u32 {
         self.0.own.get(id).map_or(0, |count| *count)
     }
@@ -51,15 +55,17 @@ impl CallCounts {
         self.0.own.iter().map(|entry| entry.key().clone()).collect()
     }
 
-    /// It keeps track of changes from the first time that it is asked.
+    /// Returns the IDs whose count has changed since the last call of this method. Changes are tracked only from the
+    /// first call on.
     pub fn take_changed(&self) -> BTreeSet<Identity> {
-        std::mem::take(&mut self.0.changed.get_or_init(Mutex::default).lock().unwrap_or_else(PoisonError::into_inner))
+        std::mem::take(&mut self.0.changed.get_or_init(Mutex::default).lock())
     }
 
     pub fn is_counted_at(&self, node: &NodeName, id: &Identity) -> bool {
         self.0.others.get(id).is_some_and(|counts| counts.iter().any(|(fellow, _)| fellow.name == *node))
     }
 
+    /// Records the count that another node has reported.
     pub fn set_at(&self, node: &Arc<Fellow>, id: &Identity, count: u32) {
         let mut counts = self.0.others.entry(id.clone()).or_default();
         counts.retain(|(fellow, _)| fellow.name != node.name);
@@ -68,7 +74,7 @@ impl CallCounts {
         self.0.others.remove_if(id, |_, counts| counts.is_empty());
     }
 
-    /// Forgets the other nodes' counts for which `goes` holds.
+    /// Drops the other nodes' counts for which `should_forget` returns true.
     pub fn forget(&self, goes: impl Fn(&NodeName, &Identity) -> bool) {
         self.0.others.retain(|id, counts| {
             counts.retain(|(fellow, _)| !goes(&fellow.name, id));
@@ -81,18 +87,17 @@ impl CallCounts {
         self.0.own.is_empty()
     }
 
-    /// A count that may be out of date refuses no call.
+    /// Returns the sum of the other nodes' counts. A node without a recent heartbeat is left out, so that an outdated
+    /// count refuses no call.
     fn elsewhere(&self, user: &Identity) -> u32 {
         let Some(counts) = self.0.others.get(user) else { return 0 };
-        counts
-            .iter()
-            .filter(|(fellow, _)| fellow.is_heard.load(Relaxed))
-            .fold(0, |sum, (_, it)| sum.saturating_add(*it))
+        let reliable = counts.iter().filter(|(fellow, _)| fellow.is_heard.load(Relaxed));
+        reliable.fold(0, |sum, (_, count)| sum.saturating_add(*count))
     }
 
     fn note_change(&self, id: &Identity) {
         if let Some(changed) = self.0.changed.get() {
-            changed.lock().unwrap_or_else(PoisonError::into_inner).insert(id.clone());
+            changed.lock().insert(id.clone());
         }
     }
 }
@@ -107,7 +112,8 @@ impl Drop for Permit {
     }
 }
 
-/// For a node that carries each device's leg of a group call apart: a user's legs in one call share a permit.
+/// The permits of a node that carries each device's leg of a group call as a separate call. All legs of one user in one
+/// group call share one permit.
 #[derive(Clone, Default)]
 pub struct Seats(Arc<DashMap<SeatKey, Occupancy>>);
 
@@ -116,16 +122,17 @@ struct Occupancy {
     _permit: Permit,
 }
 
-/// The user and the group.
+/// The service, then the user and the group.
 type SeatKey = (Service, [Identity; 2]);
 
+/// One leg's share of a permit. The permit is returned when the last share is dropped.
 pub struct Seat {
     seats: Seats,
     key: SeatKey,
 }
 
 impl Seats {
-    /// `None` if the user is not in that call yet, and has no permit for it.
+    /// Adds a leg. Returns `None` if the user has no other leg in the call and `permit` is `None`.
     pub fn take(&self, key: SeatKey, permit: Option<Permit>) -> Option<Seat> {
         match self.0.entry(key.clone()) {
             Entry::Occupied(mut held) => held.get_mut().legs += 1,

@@ -8,26 +8,27 @@ use crate::wire::identity::Identity;
 use crate::wire::rights::{Right, Rights};
 use crate::wire::xml::info::SessionType;
 
+/// A user profile for one service: the user's rights and limits.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Profile {
     pub name: String,
-    /// By which a device chooses among its user's profiles.
+    /// The index by which a device chooses among its user's profiles.
     pub index: Option<u8>,
     pub rights: Rights,
-    /// Whom the user may call. An empty list restricts nothing.
+    /// The users whom this user may call. An empty list restricts nothing.
     pub private_call_list: BTreeSet<Identity>,
-    /// Who may call the user. An empty list restricts nothing.
+    /// The users who may call this user. An empty list restricts nothing.
     pub incoming_private_call_list: BTreeSet<Identity>,
     pub max_private_call_duration: Option<Duration>,
     pub max_private_calls: Option<u32>,
     pub max_group_calls: Option<u32>,
     pub max_affiliations: Option<u32>,
-    /// The groups to which each device is affiliated when it logs on.
+    /// The groups to which each device is affiliated when it registers.
     pub implicit_affiliations: BTreeSet<Identity>,
-    /// Kinds of group call that local policy forbids.
+    /// The kinds of group call that local policy forbids.
     pub barred_calls: Vec<SessionType>,
     pub organisation: Option<String>,
-    /// Logged on at once, for each service.
+    /// The most devices that may be registered at once, for each service.
     pub max_devices: Option<u32>,
     pub max_video_streams: Option<u32>,
     pub priority: Priority,

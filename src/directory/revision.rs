@@ -1,4 +1,4 @@
-//! Changing one user or group in a directory that is not yet in use.
+//! Adding or removing one user or group in a directory that is not yet in use.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::{Directory, Group, User};
 use crate::wire::identity::Identity;
 
-/// The users and groups in which a directory may differ from the one before it.
+/// The users and groups in which a directory may differ from the previous directory.
 #[derive(Default)]
 pub struct Touched {
     pub users: BTreeSet<Identity>,
@@ -23,7 +23,7 @@ impl Touched {
 }
 
 impl Directory {
-    /// The directory must have no user with its ID.
+    /// The directory must have no user with the same ID.
     pub fn add_user(&mut self, is_disabled: bool, user: Arc<User>) {
         self.users_with_passwords += usize::from(user.password.is_some());
         let (by_id, by_public_identity) = match is_disabled {
@@ -49,7 +49,8 @@ impl Directory {
         }
     }
 
-    /// The directory must have no group with its ID. A user's groups are in the order of their IDs, however they came.
+    /// The directory must have no group with the same ID. Each user's groups are kept sorted by ID, whatever the order
+    /// in which they were added.
     pub fn add_group(&mut self, group: Arc<Group>) {
         for member in &group.members {
             match self.memberships.get_mut(member) {

@@ -1,4 +1,4 @@
-//! What one configuration keeps of the last, over a reload or a restart.
+//! Carrying run-time state over from one configuration to the next, on a reload or a restart.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -16,8 +16,8 @@ use crate::wire::xml::presence::Topic;
 pub struct OutOfServerIds;
 
 impl Directory {
-    /// Drops those of a user's bindings, groups and aliases that this configuration does not allow. Another
-    /// node's are left to that node, which may have been reloaded before this one.
+    /// Drops those of a user's bindings, affiliations and aliases that this configuration does not allow. The bindings
+    /// of another node are left to that node, which may have been reloaded before this node.
     pub fn keep_allowed(&self, id: &Identity, bindings: &mut Vec<Binding>) {
         let Some(user) = self.user(id) else { return bindings.retain(|binding| binding.node.is_some()) };
         bindings.retain(|binding| match &binding.reach {
@@ -37,8 +37,10 @@ impl Directory {
         }
     }
 
-    /// Brings the bindings into line with this configuration. Gives the users whose bindings have changed, and the
-    /// fixed positions that have come or gone, or may have other groups now. Also gives who is barred by the change.
+    /// Brings the bindings into line with this configuration.
+    ///
+    /// Returns the changed users and the resulting barring. The changed users are the users whose bindings have
+    /// changed, and the fixed positions that were added, were removed, or may have other groups now.
     pub fn take_over_from(&self, former: &Self, touched: &Touched, now: Moment) -> (Vec<Identity>, Barring) {
         let altered =
             touched.groups.iter().filter_map(|id| former.group(id)).filter(|old| self.group(&old.id) != Some(old));
@@ -67,7 +69,7 @@ impl Directory {
                 (has_changed, before)
             });
             if let Some(old) = old {
-                self.note_barred(&mut barring, (former, old), dropped);
+                self.note_barred(&mut barring, former, old, dropped);
             }
             if has_changed || (!is_same && old.into_iter().chain(new).any(|user| user.contact.is_some())) {
                 changed.insert(id.clone());
@@ -79,9 +81,9 @@ impl Directory {
         (changed.into_iter().collect(), barring)
     }
 
-    /// `dropped` are the bindings that the user has lost by the change.
-    fn note_barred(&self, barring: &mut Barring, (former, old): (&Self, &Arc<User>), mut dropped: Vec<Binding>) {
-        // The calls of a partner that has left the configuration go on: its users are that partner's to bar.
+    /// Adds a user's losses to `barring`. `dropped` are the bindings that the user has lost by the change.
+    fn note_barred(&self, barring: &mut Barring, former: &Self, old: &Arc<User>, mut dropped: Vec<Binding>) {
+        // The calls of a partner that has left the configuration go on, because only that partner can bar its users.
         if former.partners.home_of(&old.id).is_some() && self.disabled_user(&old.id).is_none() {
             return;
         }
@@ -95,13 +97,14 @@ impl Directory {
         barring.add_devices(old, dropped, bar_of_user.unwrap_or(Bar::NewPassword));
     }
 
-    /// Salted with a registration's contact. `None` if the user has no password.
+    /// Returns the fingerprint of a user's password, salted with a registration's contact. `None` if the user has no
+    /// password.
     pub fn password_fingerprint(&self, user: &User, contact: &str) -> Option<PasswordFingerprint> {
         let (name, realm) = (user.public_identity.name(), &self.partners.own_domain);
         Some(PasswordFingerprint::of(user.password.as_ref()?, name, realm, contact))
     }
 
-    /// Though one of them may have it as hashes.
+    /// Whether two versions of a user have the same password, even if one version has only the password's hashes.
     fn have_one_password(&self, old: &User, new: &User) -> bool {
         let hash = |user: &User, algorithm| {
             user.password.as_ref()?.hash(algorithm, user.public_identity.name(), &self.partners.own_domain)
@@ -112,8 +115,10 @@ impl Directory {
 }
 
 impl Partners {
-    /// Hops and connections hold servers' IDs. So a server keeps its ID for as long as it keeps its name and its
-    /// proof, and one that has gone keeps its place for the calls that it still has.
+    /// Renumbers the servers of a new configuration to match the `former` configuration.
+    ///
+    /// Hops and connections hold server IDs. So a server keeps its ID as long as it keeps its name and its
+    /// authentication, and a removed server keeps its ID for the calls that it still has.
     pub fn succeeding(mut self, former: &Self) -> Result<Self, OutOfServerIds> {
         let retire = |old: &Server| Server { is_retired: true, ..old.clone() };
         let (mut servers, mut ids) = (Vec::from_iter(former.servers.iter().map(retire)), Vec::new());
@@ -141,7 +146,7 @@ impl Partners {
         Ok(Self { all: self.all.iter().map(renumber).collect(), nodes, servers, ..self })
     }
 
-    /// Whether both send everyone's requests the same way.
+    /// Whether both configurations have the same partners and the same routes to them.
     pub fn is_like(&self, other: &Self) -> bool {
         let routes = [self, other].map(|it| Vec::from_iter(it.servers().map(|(id, server)| (id, &server.route))));
         self.all == other.all && routes[0] == routes[1]

@@ -1,3 +1,5 @@
+//! The inputs of the actor of a call or a pre-established session.
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,59 +12,74 @@ use crate::sip::{Event, Leg, Report, ServerId};
 use crate::wire::identity::Identity;
 use crate::wire::rtp::Ssrc;
 
+/// A change in the state of another cluster node.
 #[derive(Clone, Copy, Debug)]
 pub enum NodeChange {
     /// The node has been down for its resume-time.
     Lost,
-    /// The node may no longer have its dialogs with us. Each is probed within this time, so that many make no flood.
+    /// The node may no longer have its dialogs with us. Each dialog is probed within this time, so that the probes of
+    /// many calls are not a flood.
     InDoubt(Duration),
+    /// The node was down, and responds again.
     Back,
 }
 
+/// One message in the mailbox of a call or a pre-established session.
 #[derive(Debug)]
 pub enum Input {
+    /// The first input, for a new call and for a resumed call.
     Start,
+    /// An event of a SIP transaction, or a request within a leg's dialog.
     Sip(Leg, Event),
-    /// From the keeper of the pre-established session that a leg has borrowed.
+    /// An event from the pre-established session that a leg uses.
     Lent(Leg, Box<Report>),
-    /// For a keeper.
+    /// A command for a pre-established session.
     Order(Box<SessionCommand>),
+    /// A floor or transmission control packet from a leg.
     Control(Leg, Vec<u8>),
     /// The relay has dropped RTP from a leg that may not send.
     UnpermittedMedia(Leg),
-    /// A stream of this leg has latched to another address than its SDP has, which must be saved.
+    /// A stream of this leg has latched to an address that differs from its SDP. The new address must be saved.
     Latched(Leg),
+    /// The call's deadline has passed.
     Timeout,
-    /// These three are for whoever runs the call.
+    /// Save the changed parts of the call. The call's runner handles this input and the next three.
     Save,
-    /// The store may have lost some of it.
+    /// Save the whole call, because the store may have lost parts of it.
     SaveWhole,
-    /// Saves what resuming has changed.
+    /// Save the changes that resuming has made.
     SaveResumed,
-    /// Saves it for the next process, and stills it.
+    /// Save the call for the next process, and handle no more input.
     Suspend,
     Stop(Stop),
-    /// An emergency needs its room.
+    /// An emergency call needs this call's capacity.
     Displace,
     /// The PCF has ended the bearers of a leg.
     BearerLost(Leg),
+    /// Users or devices are barred, or groups have changed.
     Bar(Arc<Barring>),
     /// A private emergency between the parties has ended outside the call.
     StateChanged,
+    /// The state of another cluster node has changed.
     Node(ServerId, NodeChange),
-    /// The rest are for group calls.
+    /// A user returns to the group call after the loss of a node. This input and all that follow are only for group
+    /// calls.
     Reenter(Box<Reentry>),
-    /// The group has a call at this node too, which is to be the only one.
+    /// The group also has a call at the named node, and that call is to be the only one.
     GiveWay(NodeName),
+    /// A change of the group's emergency state, of which the call notifies its participants.
     Bulletin(Box<EmergencyNotification>),
+    /// A request to join the call.
     Join(Box<Joining>),
+    /// A SUBSCRIBE for the conference event package.
     Watch(Box<Watcher>),
+    /// A viewer asks for a key frame from the sender with this SSRC.
     KeyFrameRequest(Leg, Ssrc),
-    /// A user's bindings or location.
+    /// A user's bindings or location have changed.
     Changed(Identity),
-    /// In the place of every [`Input::Changed`] for which the mailbox has had no room.
+    /// Any user may have changed. This input replaces every [`Input::UserChanged`] for which the mailbox had no room.
     AnyChanged,
-    /// Stands for a bug in the core.
+    /// Panic, to simulate a bug in the call.
     #[cfg(feature = "internals")]
     Panic,
 }

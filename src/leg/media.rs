@@ -1,4 +1,4 @@
-//! What a call asks of the relay, beyond what its arbiter does.
+//! The interface through which a call sets up its media streams at the relay.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -16,15 +16,16 @@ use crate::wire::urgency::Urgency;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Peer {
     pub address: SocketAddr,
-    /// `None` if RTCP shares the port, or the stream has none.
+    /// The peer's RTCP address. `None` if RTCP shares the RTP port, or if the stream has no RTCP.
     pub rtcp: Option<SocketAddr>,
-    /// Where its SIP comes from. Behind a NAT, its media will come from there too.
+    /// The address from which the peer's SIP comes. Behind a NAT, the peer's media comes from this address too.
     pub signalling: IpAddr,
-    /// As the peer sees it.
+    /// The stream's direction, as the peer sees it.
     pub direction: Direction,
 }
 
 impl Peer {
+    /// Returns the peer of an SDP media description, or `None` if the description has no address.
     pub fn of(media: &Media, signalling: IpAddr) -> Option<Self> {
         let address = media.address?;
         let rtcp = media.rtcp_address().filter(|rtcp| *rtcp != address && media.kind != Some(MediaKind::Control));
@@ -42,44 +43,49 @@ impl Peer {
     }
 }
 
-/// Each leg has at most one stream of each kind.
+/// A call's operations on its streams, beyond the operations of its arbiter. Each leg has at most one stream of each
+/// media kind.
 pub trait MediaPlane: Plane {
-    /// For the RTCP and the control packets of the streams that are connected from now on.
+    /// Sets the protection for the RTCP and the control packets of the leg's streams that are connected from now on.
     fn protect(&mut self, leg: Leg, srtcp: Option<Srtcp>);
 
-    /// The leg is another server's, which has many calls at one address and no NAT. So its streams never latch.
+    /// Marks the leg's peer as another server. A server has many calls at one address and is not behind a NAT, so its
+    /// streams never latch.
     fn pin(&mut self, leg: Leg);
 
-    /// A server can take no control message before it has our answer, so they wait until it has acknowledged that.
+    /// Holds back the control messages for a server's leg. A server cannot handle a control message before it has our
+    /// SDP answer, so the messages wait for its ACK.
     fn hold_control(&mut self, leg: Leg);
 
+    /// Sends the control messages that were held back.
     fn release_control(&mut self, leg: Leg);
 
-    /// Our port for a stream that we offer to someone at `expected`.
+    /// Reserves our port for a stream that we offer to a peer who is expected at this address.
     fn reserve(&mut self, leg: Leg, kind: MediaKind, expected: IpAddr) -> Option<u16>;
 
-    /// Ties a stream to its peer, and gives our port. That is the one it had, unless another stream
-    /// has the same peer there. `None` if every port has.
+    /// Connects a stream to its peer, and returns our port. The stream keeps its port, unless another stream has the
+    /// same peer on that port. Returns `None` if every port has such a stream.
     fn connect(&mut self, leg: Leg, kind: MediaKind, peer: Peer) -> Option<u16>;
 
     fn disconnect(&mut self, leg: Leg, kind: MediaKind);
 
-    /// Takes a leg's RTP streams out, still latched.
+    /// Takes a leg's RTP streams out of the call. The streams stay latched.
     fn pack(&mut self, leg: Leg) -> IdleStreams;
 
-    /// Makes them those of `leg`. A lender carries the leg's control messages, and gets the kit back when the leg goes.
+    /// Makes the idle streams the RTP streams of `leg`. If `media_channel` is given, that channel carries the leg's
+    /// control messages, and gets the streams back when the leg is removed.
     fn unpack(&mut self, leg: Leg, idle_streams: IdleStreams, epoch: Epoch, media_channel: Option<SessionMediaChannel>);
 
-    /// For a leg that has left, and that may no longer send.
+    /// Removes a leg that has left the call. The leg must have no permission to send.
     fn remove(&mut self, leg: Leg);
 
-    /// Marks what is sent from now on.
+    /// Sets the traffic class of all packets that are sent from now on.
     fn set_urgency(&mut self, urgency: Urgency);
 
-    /// When anything last arrived on any stream.
+    /// When a packet last arrived on any stream.
     fn last_packet(&self) -> Option<Moment>;
     fn save(&self, leg: Leg) -> Vec<saved::Stream>;
     fn save_idle_streams(&self, idle_streams: &IdleStreams) -> Vec<saved::Stream>;
-    /// Connects a stream on the very port that it had, latched as it was. Says whether that could be had.
+    /// Restores a stream on the same port that it had, latched as it was. Returns whether that port was available.
     fn resume(&mut self, leg: Leg, stream: &saved::Stream) -> bool;
 }

@@ -1,4 +1,4 @@
-//! A session's offers and answers, and keeping its ports ready for the next call.
+//! The SDP offers and answers of a pre-established session, and keeping its RTP streams ready for the next call.
 
 use std::net::IpAddr;
 
@@ -18,8 +18,9 @@ use crate::wire::sip::{Content, Status};
 use crate::wire::warning::SESSION_HAS_NO_CALL;
 
 impl PreEstablishedSession {
-    /// With one format for each stream, which every call on the session then has.
-    pub fn answer(
+    /// Connects the offered streams and builds the SDP answer. The answer has one format for each stream, and every
+    /// call on the session uses those formats.
+    pub(super) fn answer(
         &self,
         context: &mut Context<'_>,
         offer: &Description,
@@ -29,7 +30,7 @@ impl PreEstablishedSession {
         let ports = Ports::connect(context, LEG, offer, source, |kind| formats.stream(kind).is_some())?;
         let ssrc = Ssrc(context.random.random());
         let mut control = control_answer(self.session_handle.service, &self.session_handle.party, offered, ssrc, None);
-        // Otherwise each call has its own.
+        // If the device does not offer a header SSRC, each call on the session uses its own SSRC.
         control.header_ssrc = offered.header_ssrc.map(|_| ssrc);
         let mut answer = build_answer(context, offer, &formats, ports, control);
         for (ours, offered) in answer.media.iter_mut().zip(&offer.media) {
@@ -38,8 +39,11 @@ impl PreEstablishedSession {
         Ok(answer)
     }
 
-    /// A re-INVITE of the last call that is still on its way must not be taken for one of the next.
-    pub fn restock(&mut self, context: &mut Context<'_>) -> Result<(), ReleaseCause> {
+    /// Hands the idle RTP streams to the session's handle, where the next call can take them.
+    ///
+    /// This step waits while a re-INVITE of the last call is outstanding, so that the re-INVITE is not mistaken for one
+    /// of the next call.
+    pub(super) fn restock(&mut self, context: &mut Context<'_>) -> Result<(), ReleaseCause> {
         let Some(ours) =
             self.session.local_description().filter(|_| self.holds_idle_streams && !self.session.has_proposals())
         else {
@@ -56,8 +60,9 @@ impl PreEstablishedSession {
         Err(ReleaseCause::UnusableAnswer(LEG))
     }
 
-    /// 8.3.2: between calls, the device may offer anything that a new session could have.
-    pub fn modify(&mut self, context: &mut Context<'_>, reoffer: Reoffer) {
+    /// Handles the device's re-INVITE between calls (8.3.2). The device may offer anything that it could offer for a
+    /// new session.
+    pub(super) fn modify(&mut self, context: &mut Context<'_>, reoffer: Reoffer) {
         let (service, source) = (self.session_handle.service, reoffer.source().remote.ip());
         let info = multipart::parts_of(reoffer.message()).ok().and_then(|parts| info_among(&parts, service).ok()?);
         let rejection = if info.is_some_and(|info| info.urgency().is_raised()) {
@@ -82,6 +87,7 @@ impl PreEstablishedSession {
         self.session.refuse_reoffer(&mut context.sip(), reoffer, rejection);
     }
 
+    /// Returns the answer to a new offer, or `None` if the re-INVITE has no SDP.
     fn renegotiate(
         &mut self,
         context: &mut Context<'_>,
@@ -97,13 +103,13 @@ impl PreEstablishedSession {
         Ok(Some(answer))
     }
 
-    /// Takes a later description of the device's. A call that has the RTP streams moves them itself.
-    pub fn follow(&mut self, context: &mut Context<'_>, sdp: &Part) -> Result<(), ReleaseCause> {
+    /// Applies a later SDP of the device. If a call has the RTP streams, that call moves them itself.
+    pub(super) fn follow(&mut self, context: &mut Context<'_>, sdp: &Part) -> Result<(), ReleaseCause> {
         let hop = self.session.hop();
         let (source, author) = (hop.remote.ip(), SdpSource::in_dialog(hop, context.directory));
         let theirs = read_sdp(self.session_handle.service, Some(sdp), context.settings, author).ok();
         let mut theirs = theirs.filter(|theirs| theirs.control().is_some()).ok_or(ReleaseCause::UnusableAnswer(LEG))?;
-        // One call's request to send is not the session's.
+        // An implicit request to send belongs to one call, and must not change the session's SDP.
         set_request_to_send(&mut theirs, requests_to_send(&self.theirs));
         let peer = theirs.stream(MediaKind::Control).and_then(|media| Peer::of(media, source));
         peer.and_then(|peer| context.media.connect(LEG, MediaKind::Control, peer))

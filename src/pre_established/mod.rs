@@ -1,4 +1,4 @@
-//! The state of a running pre-established session.
+//! The actor state of a running pre-established session, at the participating function.
 
 mod establishment;
 mod media;

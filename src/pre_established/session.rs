@@ -1,10 +1,10 @@
-//! The participating function's side of one session: its dialog, and the machine of TS 24.380 9.3.2.
+//! The participating function's side of one pre-established session: its SIP dialog, and the call control state machine
+//! of TS 24.380 9.3.2.
 
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::snapshot::past_unsaved_calls;
 use crate::leg::{Context, Input, ReleaseCause, disconnect, stand_in};
 use crate::procedure::pre_established::{SessionCommand, SessionHandle, SessionMessage, merge};
 use crate::sip::{Incoming, Leg, Loss, Report, Session};
@@ -17,52 +17,67 @@ use crate::wire::sdp::{Description, MediaKind};
 use crate::wire::sip::{Content, Name, Status, Uri};
 use crate::wire::urgency::Urgency;
 
+/// The session's only leg.
 pub const LEG: Leg = Leg(0);
 
-/// T55 and T56, and C55 and C56. The standard's three tries, two seconds apart, would make one lost packet cost
-/// more than the session saves.
+/// Timers T55 and T56: the interval between retransmissions of a Connect or a Disconnect. With the standard's three
+/// tries at intervals of two seconds, one lost packet would cost more time than the session saves.
 const REPEAT_TIME: Duration = Duration::from_millis(250);
 
+/// The limit of counters C55 and C56.
 const MAX_TRIES: u8 = 16;
 
-/// SIP's own 32 s would lose the call, which can still come on demand.
+/// How long the device may take to respond to the re-INVITE of a call with manual commencement. Waiting for SIP's own
+/// 32 s would lose the call, which can still be set up on demand.
 const RINGING_PATIENCE: Duration = Duration::from_secs(8);
 
-/// Control messages that wait for the Acknowledgement.
+/// The most control messages that wait for the Acknowledgement of a Connect.
 const MAX_HELD: usize = 64;
 
+/// One pre-established session.
+///
+/// The states of TS 24.380 9.3.2 are as follows. With a `call`, the state is "G: Pre-established session in use". With
+/// no `call` and an `unacknowledged` Disconnect, the state is "G: Call releasing". With neither, the state is "G:
+/// Pre-established session not in use".
 pub struct PreEstablishedSession {
     pub session_handle: Arc<SessionHandle>,
     pub(super) session: Session,
+    /// The device's latest SDP.
     pub(super) theirs: Description,
-    /// That of the call that is attached or closing, or else of the last.
+    /// The SSRCs of the call that is attached or being released, or else of the last call.
     pub(super) epoch: Epoch,
-    /// The RTP streams are with us, and neither in the berth nor with a call.
+    /// The session's actor has the RTP streams. Otherwise they are in the session's handle or with a call.
     pub(super) holds_idle_streams: bool,
     /// A Connect or a Disconnect that awaits its Acknowledgement.
     pub(super) repeat: Option<Box<Repeat>>,
     pub(super) call: Option<Box<Attached>>,
 }
 
+/// A Connect or a Disconnect that is retransmitted until the device acknowledges it.
 pub struct Repeat {
     pub(super) message: ControlMessage,
     pub(super) due: Moment,
     pub(super) tries: u8,
 }
 
+/// The call that is using the session.
 pub struct Attached {
     pub(super) identity: SessionIdentity,
-    /// When a device that has not begun to ring is given up.
+    /// The deadline for the device's first response to the re-INVITE of a call with manual commencement.
     pub(super) ring_by: Option<Moment>,
-    /// It has called, and so is ready for what follows its Connect.
+    /// The device is the caller, and so is ready for the control messages that follow its Connect.
     pub(super) is_expecting: bool,
-    /// The Connect of a call that rings.
+    /// The Connect of a ringing call, which is sent when the user answers.
     pub(super) after_answer: Option<ControlMessage>,
+    /// The device has acknowledged the Connect.
     pub(super) is_acknowledged: bool,
+    /// The control messages that wait for that Acknowledgement.
     pub(super) held: Vec<Vec<u8>>,
+    /// The Disconnect, which is sent when the call has returned the RTP streams.
     pub(super) farewell: Option<ControlMessage>,
-    /// It gets its 200 when the ports are back.
+    /// The device's REFER to leave the call. The REFER gets its 200 when the call has returned the RTP streams.
     pub(super) leave: Option<Box<Incoming>>,
+    /// The call was restored from a snapshot.
     pub(super) is_resumed: bool,
 }
 
@@ -110,7 +125,8 @@ impl PreEstablishedSession {
         ])
     }
 
-    /// Any call is released too.
+    /// Withdraws the session's handle, and releases any call on the session. Returns the SIP session, which the caller
+    /// must end.
     pub fn close(&mut self, context: &mut Context<'_>) -> &mut Session {
         context.session_handles.remove(&self.session_handle);
         self.session_handle.dismiss_borrower(Some(Report::Lost(Loss::SessionExpired)));
@@ -141,7 +157,8 @@ impl PreEstablishedSession {
             (_, Some(call)) if call.leave.is_some() => {}
             (SessionCommand::Connect(message), Some(call)) => {
                 call.is_expecting = message.get(session::INVITING_USER).is_none();
-                // Its grant need not wait a round trip. If this Connect is lost, it all goes again.
+                // The caller's grant need not wait for a round trip. If this Connect is lost, the held messages are
+                // sent again after the Acknowledgement.
                 let early = if call.is_expecting { call.held.clone() } else { Vec::new() };
                 self.send(context, message);
                 for bytes in early {
@@ -164,7 +181,7 @@ impl PreEstablishedSession {
                 }
             }
             (SessionCommand::Propose(content), _) => {
-                // The call counts its proposals, so it must hear of the one that makes way.
+                // The call counts its re-INVITEs, so it must be told of the queued re-INVITE that this one displaces.
                 if self.session.is_full_of_proposals() {
                     self.session_handle.report(Report::ProposalRefused(stand_in(Status::REQUEST_TERMINATED)));
                 }
@@ -190,7 +207,8 @@ impl PreEstablishedSession {
         Ok(())
     }
 
-    /// Before its Connect a device knows no identity of its call, and names the session instead.
+    /// Handles the device's REFER to leave the call. A device learns the call's session identity only from the Connect,
+    /// so before the Connect the REFER names the pre-established session instead.
     fn leave(&mut self, context: &mut Context<'_>, refer: Box<Incoming>) {
         let is_meant = |call: &Attached| {
             asks_to_leave(&refer, &call.identity.uri) || asks_to_leave(&refer, &self.session_handle.uri)
@@ -204,7 +222,8 @@ impl PreEstablishedSession {
         }
     }
 
-    /// The call has let go.
+    /// Finishes a call that has returned the RTP streams: makes the session free, answers a REFER to leave, and sends
+    /// the Disconnect if one is needed.
     pub(super) fn detach(&mut self, context: &mut Context<'_>) -> Result<(), ReleaseCause> {
         let Some(Attached { identity, is_acknowledged, farewell, leave, is_resumed, .. }) =
             self.call.take().map(|call| *call)
@@ -219,7 +238,8 @@ impl PreEstablishedSession {
         self.session.terminate_deferred(&mut context.sip());
         self.session.withdraw_proposals(&mut context.sip());
         context.media.set_urgency(Urgency::Normal);
-        // The device may have been given a Connect since it sent that REFER.
+        // The device may have received a Connect after it sent the REFER. Unless the REFER shows otherwise, the device
+        // gets a Disconnect too.
         let is_sure = |leave: &Incoming| is_acknowledged && asks_to_leave(leave, &identity.uri);
         let farewell = leave.as_deref().map_or(farewell, |leave| (!is_sure(leave)).then(|| disconnect(&identity)));
         self.session_handle.set_closing(farewell.is_some());
@@ -273,6 +293,8 @@ impl PreEstablishedSession {
         Ok(())
     }
 
+    /// Handles a control packet from the device. An Acknowledgement is for the session, and any other message is passed
+    /// to the call.
     fn handle_datagram(&mut self, context: &mut Context<'_>, datagram: Vec<u8>) {
         let is_disconnecting = self.call.is_none();
         let is_stale =
@@ -297,6 +319,7 @@ impl PreEstablishedSession {
         }
     }
 
+    /// Handles the Acknowledgement that accepts a Connect.
     fn confirm_connect(&mut self, context: &mut Context<'_>) {
         let Some(call) = &mut self.call else { return };
         let has_had_them = self.repeat.take().is_some_and(|repeat| repeat.tries == 1) && call.is_expecting;
@@ -310,6 +333,7 @@ impl PreEstablishedSession {
         self.session_handle.report(Report::Acknowledged);
     }
 
+    /// Handles an Acknowledgement that rejects a Connect with a reason code.
     fn handle_rejection(&mut self, code: u16) {
         let Some(call) = &mut self.call else { return };
         let farewell = disconnect(&call.identity).with_optional(session::REASON_CAUSE, cause::of_code(code).as_ref());
@@ -328,7 +352,8 @@ impl PreEstablishedSession {
         }
         match self.repeat.take_if(|repeat| repeat.due <= context.now).map(|repeat| *repeat) {
             Some(Repeat { message, tries, .. }) if tries < MAX_TRIES => self.transmit(context, message, tries + 1),
-            // It would fail the next call too, or leave the device in one that is over.
+            // The session is released, because it would fail the next call too, or leave the device in a call that is
+            // over.
             Some(_) => return Err(ReleaseCause::Lost(LEG, Loss::NoAck)),
             None => {}
         }
@@ -336,12 +361,12 @@ impl PreEstablishedSession {
         report.map_or(Ok(()), |report| self.handle_report(context, report))
     }
 
-    /// A Connect or a Disconnect, which is repeated until it is acknowledged.
+    /// Sends a Connect or a Disconnect, and retransmits the message until the device acknowledges it.
     fn send(&mut self, context: &mut Context<'_>, message: ControlMessage) {
         self.transmit(context, message, 1);
     }
 
-    /// `tries` counts this one.
+    /// Sends the message once. `tries` includes this transmission.
     fn transmit(&mut self, context: &mut Context<'_>, message: ControlMessage, tries: u8) {
         let own =
             if message.kind == Kind::Connect { self.epoch.ssrc(MediaKind::Control) } else { self.epoch.farewell() };
@@ -357,14 +382,22 @@ impl fmt::Display for PreEstablishedSession {
     }
 }
 
-/// Only the opaque parts are compared, since a session identity may be reached by several addresses.
+/// Whether a REFER asks to leave the session with this URI. Only the opaque parts are compared, because a session
+/// identity may be reached at several addresses.
 fn asks_to_leave(leave: &Incoming, uri: &str) -> bool {
     let [named, own] = [session_to_leave(&leave.message), Uri::parse(uri)].map(|uri| uri?.parameters.get("gr"));
     named == own
 }
 
-/// The REFER's transaction may live on another shard.
+/// Responds to a REFER with 200. The REFER's transaction may live on another shard.
 fn confirm(context: &mut Context<'_>, refer: &Incoming) {
     let leg = context.names.place(LEG, refer.message.call_id());
     context.commands.push((leg, refer.respond(Status::OK, &Content::new().header(Name::ReferSub, false))));
+}
+
+/// Skips the SSRC blocks of any calls that began before a restart but were not saved. A Disconnect in the resulting
+/// block ends such a call at the device.
+pub(super) fn past_unsaved_calls(epoch: Epoch) -> Epoch {
+    const STEP: usize = 8;
+    (0..STEP).fold(epoch, |epoch, _| epoch.next())
 }

@@ -1,10 +1,10 @@
-//! A session across a restart. It and its call are saved apart, so each names the other, and they go on together only
-//! if both agree.
+//! Saving and restoring a pre-established session. The session and its call are saved separately, and each snapshot
+//! names the other. They go on together only if the two snapshots agree.
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::session::{Attached, LEG, PreEstablishedSession, Repeat};
+use super::session::{Attached, LEG, PreEstablishedSession, Repeat, past_unsaved_calls};
 use crate::leg::{Context, Peer, ReleaseCause, RestoreError, Resuming, disconnect};
 use crate::procedure::Party;
 use crate::procedure::pre_established::{IdleMedia, NegotiatedMedia, SessionHandle};
@@ -50,7 +50,7 @@ impl PreEstablishedSession {
         let (hop, ours) = (session.hop(), session.local_description().cloned());
         let (ours, theirs) = ours.zip(saved.theirs.read(service)).ok_or(RestoreError::Unreadable)?;
         context.media.protect(LEG, session.dialog().shield.srtcp(service));
-        context.resume_streams(LEG, &all_streams(saved, [&ours, &theirs], hop.remote.ip()))?;
+        context.resume_streams(LEG, &all_streams(saved, &ours, &theirs, hop.remote.ip()))?;
 
         let party = Party::resume(&saved.party, service, (context.directory, &context.directory.private_calls))?;
         let session_handle =
@@ -61,7 +61,7 @@ impl PreEstablishedSession {
         let repeat = match (message, &saved.call) {
             (Some(message), _) => Some(Repeat { message, due: context.now, tries: 1 }),
             (None, Some(_)) => None,
-            // The device may be in a call that was never saved.
+            // The device may be in a call that was never saved, so the device gets a Disconnect.
             (None, None) => {
                 let identity = SessionIdentity { session_type: Some(SessionType::Private), uri: saved.uri.clone() };
                 Some(Repeat { message: disconnect(&identity), due: context.time_to_probe(resuming), tries: 0 })
@@ -96,24 +96,21 @@ impl PreEstablishedSession {
         })
     }
 
-    /// Once every call has been resumed. If none has claimed the session, the device is told that its call is over.
-    pub fn dismiss_unclaimed(&mut self, context: &mut Context<'_>) -> Result<(), ReleaseCause> {
+    /// Must be called after every call has been resumed. If no call has claimed the session, tells the device that its
+    /// call is over.
+    pub(super) fn dismiss_unclaimed(&mut self, context: &mut Context<'_>) -> Result<(), ReleaseCause> {
         let Some(IdleMedia { idle_streams, .. }) = self.session_handle.take_reserved() else { return Ok(()) };
         context.media.unpack(LEG, idle_streams, self.epoch, None);
         self.detach(context)
     }
 }
 
-/// A Disconnect in this epoch ends any call that began but was not saved.
-pub fn past_unsaved_calls(epoch: Epoch) -> Epoch {
-    const STEP: usize = 8;
-    (0..STEP).fold(epoch, |epoch, _| epoch.next())
-}
-
-/// Those that a call had are made from the descriptions. That call knows where they have latched.
+/// Returns the session's saved streams, and rebuilds from the SDP the streams that a call had. That call's own snapshot
+/// says where those streams had latched.
 fn all_streams(
     saved: &saved::PreEstablished,
-    [ours, theirs]: [&Description; 2],
+    ours: &Description,
+    theirs: &Description,
     signalling: IpAddr,
 ) -> Vec<saved::Stream> {
     let stream = |kind| {

@@ -1,3 +1,5 @@
+//! The result of admitting an INVITE or a REFER: everything that the server needs to start or join the call.
+
 use super::invitation::Invitation;
 use super::party::Party;
 use super::targets::ForkTarget;
@@ -8,26 +10,30 @@ use crate::sip::Hop;
 use crate::wire::identity::Identity;
 use crate::wire::urgency::Urgency;
 
-/// An INVITE that has passed.
+/// A request for a call that has passed all checks.
 pub enum Admitted {
     TwoSided(Plan),
     Group(JoinRequest),
 }
 
-/// For a call that one INVITE makes, and that nobody joins.
+/// The plan of a call that one request creates, and that nobody joins later.
 #[expect(clippy::large_enum_variant, reason = "most are private calls")]
 pub enum Plan {
     Private(PrivateCallPlan),
+    /// A call whose next function is at another server.
     Bridged(Box<B2buaPlan>),
 }
 
+/// The plan of a private call that this server controls.
 pub struct PrivateCallPlan {
     pub invitation: Invitation,
+    /// The caller and the callee, in that order.
     pub parties: [Party; 2],
+    /// The callee's devices that are to be invited.
     pub devices: Vec<ForkTarget>,
-    /// How later requests go to the caller.
+    /// The hop by which later requests go to the caller.
     pub way_back: Hop,
-    /// In a call by REFER.
+    /// The caller's pre-established session, if the call was made by REFER.
     pub reservation: Option<SessionReservation>,
 }
 
@@ -41,15 +47,7 @@ impl Admitted {
         }
     }
 
-    /// The caller, if it has been affiliated to the group on the way.
-    pub fn affiliated(&self) -> Option<Identity> {
-        match self {
-            Self::TwoSided(Plan::Private(_)) => None,
-            Self::Group(join_request) => join_request.has_affiliated.then(|| join_request.user().clone()),
-            Self::TwoSided(Plan::Bridged(plan)) => plan.has_affiliated.then(|| plan.invitation.caller.clone()),
-        }
-    }
-
+    /// Attaches the caller's pre-established session, for a call that was made by REFER.
     pub fn with_reservation(mut self, reservation: SessionReservation) -> Self {
         let place = match &mut self {
             Self::TwoSided(Plan::Private(plan)) => &mut plan.reservation,
@@ -58,6 +56,16 @@ impl Admitted {
         };
         *place = Some(reservation);
         self
+    }
+}
+
+impl Plan {
+    /// Returns the caller, if the request has affiliated the caller to a group implicitly.
+    pub fn affiliated(&self) -> Option<Identity> {
+        match self {
+            Self::Private(_) => None,
+            Self::Bridged(plan) => plan.has_affiliated.then(|| plan.invitation.caller.clone()),
+        }
     }
 }
 

@@ -1,4 +1,4 @@
-//! The actix actor that drives one call.
+//! The actix actor that drives one call or one pre-established session.
 
 use std::pin::Pin;
 use std::rc::Rc;
@@ -17,37 +17,44 @@ use crate::time::Moment;
 use crate::transport::clock::{self, Alarm};
 use crate::wire::control::{ControlMessage, Kind};
 
-/// It never stops itself, since actix would drop its queued messages unanswered. When the call ends,
-/// its address leaves the registry, and actix stops it once the mailbox is empty.
+/// The actor of one call. It passes each message of its mailbox, and each timeout, to the call's [`CallRunner`].
+///
+/// The actor never stops itself, because actix would drop the queued messages unanswered. When the call ends, the
+/// actor's address leaves the registry, and actix stops the actor once the mailbox is empty.
 pub struct CallActor {
-    runner: Option<Runner>,
+    /// `None` once the call has ended.
+    runner: Option<Box<Runner>>,
     shard: Rc<Shard>,
 }
 
+/// An input for the call, as it waits in the mailbox.
 struct Letter {
     input: Input,
-    /// When it was posted, if it is a request to send.
+    /// When the input was posted, if it is a Floor Request or a Transmission Request. The access time is measured from
+    /// this moment.
     asked_at: Option<Moment>,
     _counted: Option<Counted>,
 }
 
-/// Takes its letter off [`Address::offered`] when it is dropped.
+/// A guard that decrements [`ActorMailbox::offered`] when its envelope is dropped.
 struct Counted(Arc<AtomicU32>);
 
+/// The sending end of an actor's mailbox.
 struct Address {
     actor: Addr<CallActor>,
-    /// actix does not bound a mailbox, so we count what other threads have queued. Its own shard needs no
-    /// count: that shares the actor's thread, and yields to it after each batch.
+    /// The number of offered inputs that are still queued. actix does not bound a mailbox, so we count the inputs from
+    /// other threads. Inputs from the actor's own shard need no count, because that shard shares the actor's thread and
+    /// yields to the actor after each batch.
     offered: Arc<AtomicU32>,
 }
 
-/// The call's one timer. actix polls it after every message, which is when the deadline can change.
+/// The call's only timer. actix polls the timer after every message, which is when the call's deadline can change.
 struct Timer(Alarm);
 
 impl CallActor {
-    pub fn spawn(shard: &Rc<Shard>, runner: Runner) {
+    pub fn spawn(shard: &Rc<Shard>, runner: Box<Runner>) {
         Self::create(|context| {
-            runner.publish(&shard.dispatcher.borrow(), Address { actor: context.address(), offered: Arc::default() });
+            runner.publish(shard.index, Address { actor: context.address(), offered: Arc::default() });
             Self { runner: Some(runner), shard: shard.clone() }
         });
     }

@@ -1,4 +1,4 @@
-//! Keeping the PCF's sessions in step with a call's streams and its urgency.
+//! Keeping the PCF's application sessions in step with a call's streams and urgency.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -11,11 +11,13 @@ use crate::outbound::pcf::{AppSession, Bearer, Flow};
 use crate::relay::{CallMedia, Route};
 use crate::sip::{Leg, LegMap};
 
-/// One for each leg that has streams. Each is deleted when it is dropped.
+/// The PCF application sessions of one call, one for each leg that has streams. Dropping a session deletes it at the
+/// PCF.
 #[derive(Default)]
 pub struct Bearers(LegMap<AppSession>);
 
 impl Bearers {
+    /// Creates, updates or deletes the application session of each leg in `changed`.
     pub fn follow(&mut self, node: &Node, handle: Handle, call: &Call, media: &CallMedia, changed: &mut Vec<Leg>) {
         let Some(pcf) = &node.pcf else { return };
         changed.sort();

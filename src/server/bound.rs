@@ -1,15 +1,17 @@
-//! The first step of a start: the sockets for SIP, media and the PCF's notifications.
+//! The first step of a start: binding the sockets for SIP, media and the PCF's notifications.
 
 use std::net::TcpListener;
 use std::sync::Arc;
 
-use super::{StartError, failed_to, raise_descriptor_limit};
+use super::error::{StartError, failed_to};
+use super::host_limits::raise_descriptor_limit;
 use crate::config::{Config, PcfSettings};
 use crate::relay::Sockets;
 use crate::sip::Endpoint;
 use crate::transport::{self, Listener};
 
-/// The store has not been touched yet, so a start that is given up here loses no saved call.
+/// A configuration with its sockets bound. The store has not been touched yet, so a start that fails at this point
+/// loses no saved call.
 pub struct Bound {
     pub(super) config: Config,
     pub(super) listeners: Vec<Listener>,
@@ -36,7 +38,7 @@ impl Bound {
                 .map_err(failed_to(format!("listen on {} (pcf.notify-url, pcf.listen)", pcf.listen)))
         };
         let pcf_listener = config.outside.pcf.as_ref().map(bind_pcf).transpose()?;
-        // With the ports that the system chose, wherever the configuration said 0.
+        // Where the configuration gave port 0, the settings now get the port that the system chose.
         config.settings.listeners = listeners.iter().map(|listener| listener.advertised).collect();
         Ok(Self { config, listeners, sockets, pcf_listener })
     }

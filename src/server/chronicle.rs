@@ -1,4 +1,4 @@
-//! Putting what a running call does on record: in its story, the counters and the log.
+//! Recording the steps of a running call in the call's trace, the counters and the log.
 
 use std::fmt;
 use std::sync::Arc;
@@ -16,6 +16,7 @@ use crate::wire::control::{ControlMessage, Kind, Protocol};
 use crate::wire::sip::Method;
 use crate::wire::urgency::Urgency;
 
+/// The logger of one call, for the length of one step.
 pub struct Chronicle<'a> {
     pub node: &'a Node,
     pub handle: Handle,
@@ -25,14 +26,14 @@ pub struct Chronicle<'a> {
     pub now: Moment,
 }
 
-/// One who asks to join a group call. If that is refused, it is a call of its own that has failed.
+/// A request to join a group call. If the request is refused, it is recorded as a failed call of its own.
 pub struct Joiner {
     heading: CallSummary,
     urgency: Urgency,
     method: Method,
 }
 
-/// How a call stood before a step.
+/// The state of a call before a step.
 #[derive(Clone, Copy)]
 pub struct Before {
     pub was_connected: bool,
@@ -40,6 +41,8 @@ pub struct Before {
 }
 
 impl Chronicle<'_> {
+    /// Adds a received control message to the ladder. For a request to join, returns the facts that are needed to
+    /// record a refusal of that request.
     pub fn note_input(&self, input: &Input) -> Option<Box<Joiner>> {
         match input {
             Input::Control(leg, datagram) => {
@@ -58,7 +61,7 @@ impl Chronicle<'_> {
         }
     }
 
-    /// Before the dispatcher has sent what the step has given it.
+    /// Records the changes that a step has made. Must be called before the dispatcher sends the step's messages.
     pub fn note_step(&self, dispatcher: &mut Dispatcher, before: Before) {
         for (leg, kind) in dispatcher.spoken.drain(..) {
             if let Some((story, leg)) = self.owner_of_control(leg, kind) {
@@ -88,13 +91,13 @@ impl Chronicle<'_> {
             drop(progress);
             self.log(format_args!("connected, {}", describe_media(self.call.is_protected() == Some(true))));
         }
-        // The protection of a private call never changes.
+        // The protection of a private call never changes once the call is connected.
         if !before.was_connected || !self.call.is_private() {
             self.note_protection(story);
         }
     }
 
-    /// For one that has not ended the call.
+    /// Records the refusal of a request within a call that goes on.
     pub fn note_refusal(&self, refusal: &Refusal, joiner: Option<&Joiner>) {
         self.node.counters.count(Counter::CallsRefused);
         self.log(format_args!("has refused a request with {refusal}"));
@@ -117,7 +120,7 @@ impl Chronicle<'_> {
     pub fn note_ending(&self, ending: &ReleaseCause) {
         match ending {
             ReleaseCause::Refused(refusal) if refusal.is_routine() => return,
-            // The call that takes its place has the record.
+            // The call that replaces this call gets the call record.
             ReleaseCause::Readmitted => return self.log(format_args!("ended: {ending}")),
             ReleaseCause::Refused(refusal) => {
                 self.node.counters.count(Counter::CallsRefused);
@@ -137,6 +140,7 @@ impl Chronicle<'_> {
         }
     }
 
+    /// Records whether the call's media is protected now, and logs a change.
     pub fn note_protection(&self, story: &Story) {
         let Some(is_protected) = self.call.is_protected() else { return };
         let mut progress = story.progress();
@@ -149,7 +153,10 @@ impl Chronicle<'_> {
         *progress.has_been_clear.get_or_insert(false) |= !is_protected;
     }
 
-    /// A pre-established session has only its own protocol to add to its call's ladder: it passes the rest on.
+    /// Returns the trace and the leg in which a control message is recorded.
+    ///
+    /// A pre-established session adds only its MCPC messages to the ladder of its call. The session passes all other
+    /// control messages on to the call, which records them itself.
     fn owner_of_control(&self, leg: Leg, kind: Kind) -> Option<(Arc<Story>, Leg)> {
         match self.story {
             Some(story) => Some((story.clone(), leg)),

@@ -1,4 +1,4 @@
-//! The limits that the host sets on this process's memory and descriptors, and what they allow.
+//! The host's limits on this process's memory and file descriptors, and the load that those limits allow.
 
 use std::path::Path;
 use std::{fmt, fs};
@@ -11,22 +11,24 @@ use super::memory::HIGH_SHARE;
 use crate::config::Threads;
 use crate::transport::{Spares, URGENT_RESERVE};
 
-/// As docs/performance.md measures a held private call, with the transactions that have set it up.
+/// The memory of an idle private call with the transactions that set it up, as measured in docs/performance.md.
 const BYTES_FOR_A_CALL: u64 = 11_000;
-/// The admin listener's connections, the store, the records, DNS, HEP and the PCF.
+/// The descriptors for the admin listener's connections, the store, the call records, DNS, HEP and the PCF.
 const OTHER_DESCRIPTORS: usize = 128 + 64;
-/// A shard's runtime, or a worker's ring and alarm.
+/// The descriptors for a shard's runtime, or for a relay worker's ring and eventfd.
 const DESCRIPTORS_FOR_A_THREAD: usize = 6;
-/// The allocator takes this much at once for a thread, and an rlimit counts all of it before any is touched.
+/// The allocator reserves this much at a time for a thread. An rlimit counts the whole reservation, even while the
+/// memory is untouched.
 const ALLOCATOR_STEP: u64 = 32 << 20;
 
-/// The resident memory at which the first of the host's limits is reached.
+/// The resident memory at which the process reaches the lowest of the host's limits.
 pub struct MemoryLimit {
     pub bytes: u64,
+    /// The name of that limit, for the log.
     source: &'static str,
 }
 
-/// In bytes.
+/// The memory that this process uses, in bytes.
 #[derive(Default)]
 pub struct MemoryInUse {
     pub resident: u64,
@@ -36,12 +38,13 @@ pub struct MemoryInUse {
 
 pub fn raise_descriptor_limit() {
     if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
-        // If this fails and matters, a bind says so.
+        // If this call fails and the limit is too low, binding the sockets reports the error.
         let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
     }
 }
 
-/// Once the sockets are bound. Gives `wanted`, or as many connections as the limit on open files leaves room for.
+/// Returns `wanted`, or fewer SIP connections if the limit on open files leaves no room for that many. Must be called
+/// after the sockets are bound.
 pub fn connections_allowed(wanted: usize, threads: Threads) -> usize {
     let Some(limit) = soft_limit(Resource::RLIMIT_NOFILE) else { return wanted };
     let open = fs::read_dir("/proc/self/fd").map_or(0, Iterator::count);
@@ -60,10 +63,12 @@ pub fn connections_allowed(wanted: usize, threads: Threads) -> usize {
 }
 
 impl MemoryLimit {
-    /// Once every thread runs. An rlimit also counts what the threads have reserved and not touched.
+    /// Must be called once all threads are running, because an rlimit also counts the memory that the threads have
+    /// reserved and not touched.
     pub fn of_this_process(threads: Threads) -> Self {
         let used = MemoryInUse::now();
-        // The store's thread grows with the calls too. Under a small limit, few of the threads get as far as a step.
+        // The store's thread also grows with the number of calls. Under a small limit, few threads ever reserve a
+        // further step, so the allowance is at most a third of the remaining memory.
         let untouched = ALLOCATOR_STEP * (threads.shards + threads.workers + 1) as u64;
         let beyond = |limit: u64, counted| {
             let left = limit.saturating_sub(counted);
@@ -82,7 +87,7 @@ impl MemoryLimit {
         Self { bytes, source }
     }
 
-    /// Beside what is in use now.
+    /// Estimates how many more calls fit beside the memory that is in use now.
     pub fn further_calls(&self) -> u64 {
         (self.bytes / 100 * HIGH_SHARE).saturating_sub(MemoryInUse::now().resident) / BYTES_FOR_A_CALL
     }
@@ -95,7 +100,7 @@ impl fmt::Display for MemoryLimit {
 }
 
 impl MemoryInUse {
-    /// All zero without /proc.
+    /// Reads the figures from /proc. All figures are zero if /proc is missing.
     pub fn now() -> Self {
         let statm = fs::read_to_string("/proc/self/statm").unwrap_or_default();
         let page_size = sysconf(SysconfVar::PAGE_SIZE).ok().flatten().unwrap_or_default() as u64;
@@ -111,7 +116,8 @@ fn soft_limit(resource: Resource) -> Option<u64> {
     getrlimit(resource).ok().map(|(soft, _)| soft).filter(|soft| *soft != RLIM_INFINITY)
 }
 
-/// The lowest limit of the process's cgroup and of those above it, in either version. `cgroups` is as /proc has it.
+/// Returns the lowest memory limit of the process's cgroup and its ancestors, in cgroup version 1 or 2. `cgroups` is
+/// the text of /proc/self/cgroup.
 fn limit_of_cgroups(cgroups: &str, mount: &Path) -> Option<u64> {
     let files_of = |line: &str| {
         let (controllers, path) = line.split_once(':')?.1.split_once(':')?;

@@ -1,5 +1,7 @@
-//! The calls that an earlier process has left. Each keeps its handle and its epoch, and each dialog its shard, so the
-//! tags that its peers hold still lead to it.
+//! Recovering the calls that an earlier process has saved.
+//!
+//! Each call keeps its handle and its epoch, and each dialog keeps its shard. So the SIP tags that the peers hold still
+//! lead to the call.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,44 +13,48 @@ use crate::saved::{self, Body};
 use crate::sip::Leg;
 use crate::store::Partition;
 
-/// For each call, so that the probes of many do not come as a flood.
+/// The probes of many calls are spread over this time for each call, so that they do not arrive as a flood.
 const PROBING_TIME: Duration = Duration::from_millis(1);
-/// The same after a start, when few calls are stale and the probes' transactions add to the memory that resuming needs.
+/// The time for each call after a start. It is longer, because few calls are stale then, and because the probes'
+/// transactions add to the memory that resuming needs.
 const PROBING_TIME_WHEN_RESUMED: Duration = Duration::from_millis(4);
 const LEAST_PROBING_TIME: Duration = Duration::from_secs(1);
-/// No configuration allows as many.
+/// More slots than any configuration allows.
 const MAX_SLOTS: usize = 1 << 25;
 
-/// A saved call whose turn to be resumed has come.
+/// A saved call that is about to be resumed.
 pub struct Heir {
     pub slot: Slot<Entry>,
     pub saved: saved::Call,
+    /// The time within which the call probes its dialogs.
     pub probing_time: Duration,
 }
 
-/// Saved calls that one shard is to resume.
+/// The saved calls that one shard is to resume.
 pub struct CallsToResume {
-    /// The shards share a partition, which is freed when the last shard has resumed its calls from that partition.
+    /// The shards share each partition. A partition is freed when the last shard has resumed its calls from it.
     partitions: Vec<(Arc<Partition>, Vec<Slot<Entry>>)>,
     probing_time: Duration,
 }
 
-/// One shard's share. All shards resume their sessions before any resumes a call.
+/// One shard's share of the saved calls. All shards resume their pre-established sessions before any shard resumes a
+/// call.
 pub struct Inheritance {
     pub sessions: CallsToResume,
     pub calls: CallsToResume,
 }
 
-/// The numbers of the saved calls, by what becomes of each.
+/// The numbers of the saved calls, sorted by the outcome of their recovery.
 #[derive(Default)]
 pub struct Outcome {
     pub resumed: Vec<u64>,
+    /// Calls that have already ended, or all calls if the server no longer saves calls.
     pub unwanted: Vec<u64>,
-    /// These must not keep the server from starting.
+    /// Calls that cannot be decoded. Such calls must not keep the server from starting.
     pub unreadable: Vec<u64>,
 }
 
-/// What is kept of a saved call between reading all calls and sharing the calls out among the shards.
+/// The facts about a saved call that are kept from reading all calls until sharing them out among the shards.
 struct Outline {
     epoch: u32,
     partition: u16,
@@ -57,7 +63,7 @@ struct Outline {
 }
 
 impl CallsToResume {
-    /// Unpacks one call at a time.
+    /// Decompresses one call at a time, and passes each call to `resume`.
     pub fn for_each(self, mut resume: impl FnMut(Heir)) {
         for (partition, slots) in self.partitions {
             let calls = partition.calls();
@@ -77,7 +83,7 @@ impl CallsToResume {
 }
 
 impl Node {
-    /// Before it has any call. Gives each shard's share.
+    /// Reserves the registry slots of the saved calls, and returns each shard's share. The node must have no call yet.
     pub fn inherit(
         &mut self,
         saved: Vec<Partition>,
@@ -103,7 +109,7 @@ impl Node {
                 outcome.resumed.push(number);
             }
         }
-        // In one step, so that the map is allocated once.
+        // The map is extended in one step, so that it is allocated only once.
         self.epochs.extend(outcome.resumed.iter().zip(&outlines).map(|(number, outline)| (*number, outline.epoch)));
 
         let probing_time = spread(PROBING_TIME_WHEN_RESUMED, outlines.len());
@@ -121,17 +127,18 @@ impl Node {
     }
 }
 
-/// How many slots the registry needs for the saved calls, even if `calls.max-calls` has been lowered.
+/// Returns how many slots the registry needs for the saved calls, even if `calls.max-calls` has been lowered.
 pub fn slots_needed(saved: &[Partition]) -> usize {
     saved.iter().flat_map(Partition::numbers).filter_map(slots_for).max().unwrap_or_default()
 }
 
-/// `None` for a number that no call can have had.
+/// Returns how many slots a registry needs to hold the call with this number. `None` if no call can have had the
+/// number.
 fn slots_for(number: u64) -> Option<usize> {
     Some(Handle::from_bits(number).slot() + 1).filter(|slots| *slots <= MAX_SLOTS)
 }
 
-/// The time over which the probes of so many calls are spread.
+/// Returns the time over which the probes of this many calls are spread.
 pub fn probing_time(calls: usize) -> Duration {
     spread(PROBING_TIME, calls)
 }

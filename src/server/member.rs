@@ -1,4 +1,4 @@
-//! The server as a shared store sees it.
+//! The server's callbacks for the store's thread.
 
 use std::io;
 use std::sync::Arc;
@@ -19,15 +19,18 @@ use crate::settings::Settings;
 use crate::store::{Member, News, Phase, Row};
 use crate::transport::{clock, threads};
 
+/// The server's implementation of [`StoreHooks`].
 pub struct Membership {
     node: Arc<Node>,
     shards: Vec<UnboundedSender<Work>>,
+    /// Wakes the thread that applies the changes of other nodes.
     steward: Sender<()>,
     stored: Arc<ArcSwap<Definitions>>,
 }
 
 impl Membership {
-    /// The steward follows on a thread of its own, since it takes long and may itself be waiting for the store.
+    /// Starts a thread on which the provisioner applies the changes of other nodes. The store's thread cannot do that
+    /// work, because the work is slow and the provisioner may itself be waiting for the store.
     pub fn new(node: Arc<Node>, shards: Vec<UnboundedSender<Work>>, steward: &Arc<Steward>) -> io::Result<Self> {
         let (stored, steward) = (steward.stored(), Arc::downgrade(steward));
         let (prod, prods) = crossbeam_channel::bounded(1);
@@ -71,7 +74,7 @@ impl Member for Membership {
 
     fn hear(&self, news: News) {
         let node = &self.node;
-        // A shard that has stopped has no more use for it.
+        // Sending fails only if the shard has stopped, and then the work is no longer needed.
         let pass = |shard: usize, work| _ = self.shards[shard].send(work);
         match news {
             News::Bindings(user) => pass(node.shards.of(user.as_str()), Work::ChangedElsewhere(user)),

@@ -1,25 +1,29 @@
-//! How near the server is to its limit of memory.
+//! How close the server is to its memory limit, and which requests it refuses as a result.
 
 use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
 
-/// Of the limit, in percent. The rest is for emergencies, for the calls that run, and for a start that resumes those:
-/// the start holds the saved calls beside the resumed ones, and tells every participant of the floor at once.
+/// The percentage of the limit at which the pressure becomes high.
+///
+/// The remaining memory is for emergencies, for the running calls, and for a restart that resumes those calls. A
+/// restart holds the saved calls beside the resumed calls, and sends the floor state to every participant at once.
 pub const HIGH_SHARE: u64 = 70;
 const CRITICAL_SHARE: u64 = 90;
 
+/// The level of memory pressure.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pressure {
     None,
     /// No ordinary call and no subscription may take more memory.
     High,
-    /// Nor may a log-on, or a request within an ordinary call.
+    /// Registrations and requests within ordinary calls are refused as well.
     Critical,
 }
 
+/// The current memory pressure. The monitor thread writes it, and the shards read it.
 #[derive(Default)]
 pub struct MemoryUse {
     pressure: AtomicU8,
-    /// The calls and sessions that there were when the pressure became high.
+    /// The number of calls and pre-established sessions at the moment when the pressure became high.
     calls_when_high: AtomicUsize,
 }
 
@@ -44,7 +48,8 @@ impl MemoryUse {
     pub fn refuses_calls(&self, calls: usize) -> bool {
         match self.pressure() {
             Pressure::None => false,
-            // The allocator keeps most of what an ended call has freed, so a new call may take its place.
+            // The allocator keeps most of the memory that an ended call has freed, so a new call may replace an ended
+            // call.
             Pressure::High => calls * 100 >= self.calls_when_high.load(Relaxed) * 95,
             Pressure::Critical => true,
         }

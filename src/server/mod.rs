@@ -1,10 +1,13 @@
-//! The server: signalling shards with one actor for each call, beside the relay's workers.
+//! The server: signalling threads (shards) with one actor for each call, beside the relay's workers. This file starts
+//! and stops all of the server's threads.
 
 mod actor;
 mod bearers;
 mod bound;
 mod chronicle;
 pub mod dispatch;
+mod entry;
+mod error;
 mod host_limits;
 pub mod inheritance;
 mod lost_calls;
@@ -15,6 +18,7 @@ mod names;
 pub mod node;
 mod openers;
 mod overload;
+mod owner;
 mod rate;
 pub mod registry;
 mod room;
@@ -24,7 +28,7 @@ mod shard;
 pub mod steward;
 
 use std::cell::LazyCell;
-use std::io::{self, ErrorKind};
+use std::io;
 use std::mem::take;
 use std::net::SocketAddr;
 use std::path::Path;
@@ -34,8 +38,11 @@ use std::thread::JoinHandle;
 
 use tokio::sync::{mpsc, oneshot};
 
+use self::actor::CallActor;
 pub(crate) use self::bound::Bound;
 use self::dispatch::Work;
+pub use self::error::StartError;
+pub(crate) use self::error::failed_to;
 pub(crate) use self::host_limits::raise_descriptor_limit;
 use self::inheritance::{Inheritance, Outcome};
 use self::member::Membership;
@@ -55,8 +62,10 @@ use crate::store::{Contents, Partition, Store, StoreError};
 use crate::transport::tls::CurrentTls;
 use crate::transport::{Listener, Network, clock, threads};
 
-/// A running server, on threads of its own. Dropping it ends its calls with BYE, and waits a moment for
-/// the answers. `[admin]` and `[log]` are for `callout serve`, and mean nothing here.
+/// A running server, on threads of its own.
+///
+/// Dropping the server ends its calls with BYE, and waits a moment for the responses. The sections `[admin]` and
+/// `[log]` of the configuration are for `callout serve`, and have no effect here.
 ///
 /// ```no_run
 /// let server = callout::Server::start(callout::Config::load("callout.toml")?)?;
@@ -67,7 +76,9 @@ pub struct Server {
     node: Arc<Node>,
     steward: Arc<Steward>,
     listeners: Vec<Endpoint>,
+    /// The work queue of each shard.
     colleagues: Vec<mpsc::UnboundedSender<Work>>,
+    /// For each shard, the sender whose drop stops the shard, and the shard's thread.
     shards: Vec<(oneshot::Sender<()>, JoinHandle<()>)>,
     openers: Vec<JoinHandle<()>>,
     workers: Workers,
@@ -77,12 +88,12 @@ pub struct Server {
     monitor: Option<Monitor>,
 }
 
-/// What the shards are started with, beside what the server itself keeps.
+/// The resources that are handed to the shards when they start, and that [`Server`] does not keep.
 struct Supplies {
     listeners: Vec<Listener>,
-    /// One for each shard.
+    /// The receiving end of each shard's work queue.
     work: Vec<mpsc::UnboundedReceiver<Work>>,
-    /// One for each shard.
+    /// Each shard's share of the saved calls.
     inheritance: Vec<Inheritance>,
     tls: CurrentTls,
     own_keys: Option<Keys>,
@@ -90,18 +101,9 @@ struct Supplies {
     opener_count: usize,
 }
 
-/// Why a server could not start.
-#[derive(Debug, thiserror::Error)]
-#[error("cannot {what}: {source}{remedy}")]
-pub struct StartError {
-    what: String,
-    source: io::Error,
-    remedy: &'static str,
-}
-
 impl Server {
-    /// Binds every socket and starts the threads. It raises the process's limit on open files as far
-    /// as it may.
+    /// Binds every socket and starts the threads. Also raises the process's limit on open files as far as the host
+    /// allows.
     pub fn start(config: Config) -> Result<Self, StartError> {
         Self::start_on(Bound::new(config)?)
     }
@@ -132,7 +134,7 @@ impl Server {
         let (pcf, pcf_thread) = outside.pcf.zip(pcf_listener).map(start_pcf).transpose()?.unzip();
         node.pcf = pcf;
         node.saves_calls = outside.store.is_some() && outside.saves_calls;
-        // Until the saved calls have their streams back.
+        // Latching stays off until the saved calls have their streams back.
         node.relay.set_latching(false);
         let (inheritance, numbers) = inherit_calls(&mut node, saved, files.operation.records.as_deref());
         let node = Arc::new(node);
@@ -169,8 +171,8 @@ impl Server {
         Ok(server)
     }
 
-    /// The first address on which it listens with this transport. That tells which port the system
-    /// chose, if the configuration said 0.
+    /// The first address on which the server listens with this transport. If the configuration gave port 0, the address
+    /// shows which port the system chose.
     pub fn sip_address(&self, transport: Transport) -> Option<SocketAddr> {
         self.listeners.iter().find(|listener| listener.transport == transport).map(|listener| listener.address)
     }
@@ -196,7 +198,8 @@ impl Server {
         &self.steward
     }
 
-    /// Says whether every shard and every worker has answered. It waits for one that is stuck.
+    /// Returns whether every shard and every relay worker has replied. If a thread is stuck, this function keeps
+    /// waiting.
     pub(crate) async fn ping(&self) -> bool {
         let (answer, mut answers) = mpsc::unbounded_channel();
         for shard in &self.colleagues {
@@ -223,19 +226,18 @@ impl Server {
 
         let (openers, threads) = openers::start(node, own_keys.as_ref(), opener_count, &self.colleagues)?;
         self.openers = threads;
-        let (meetings, shares) = ([Meeting::new(), Meeting::new()], shares.into_iter().zip(inheritance));
+        let (sessions_resumed, calls_resumed) = (Meeting::new(), Meeting::new());
+        let shares = shares.into_iter().zip(inheritance);
         for (index, ((inbox, work), (listeners, inheritance))) in
             receivers.into_iter().zip(work).zip(shares).enumerate()
         {
             let (stopper, stop) = oneshot::channel();
-            let (node, network, sockets) = (node.clone(), network.clone(), sockets.clone());
-            let store = self.store.as_ref().map(Store::writer);
             let plan = Plan {
                 index,
-                node,
-                network,
-                sockets,
-                store,
+                node: node.clone(),
+                network: network.clone(),
+                sockets: sockets.clone(),
+                store: self.store.as_ref().map(Store::writer),
                 openers: openers.clone(),
                 listeners,
                 inbox,
@@ -243,7 +245,9 @@ impl Server {
                 colleagues: self.colleagues.clone(),
                 stop,
                 inheritance,
-                meetings: meetings.clone(),
+                sessions_resumed: sessions_resumed.clone(),
+                calls_resumed: calls_resumed.clone(),
+                spawn_actor: CallActor::spawn,
             };
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
             let thread = threads::spawn(format!("shard-{index}"), move || {
@@ -253,8 +257,9 @@ impl Server {
             })?;
             self.shards.push((stopper, thread));
         }
-        // So that the server is ready only once its calls are back.
-        meetings.into_iter().for_each(Meeting::attend);
+        // The server counts as started only once all shards have resumed their calls.
+        sessions_resumed.attend();
+        calls_resumed.attend();
         Ok(())
     }
 }
@@ -272,9 +277,9 @@ impl Drop for Server {
     }
 }
 
-/// Gives each shard's share of the saved calls, with the numbers of the calls that are resumed and of the others.
+/// Returns each shard's share of the saved calls, with the numbers of the resumed calls and of the dropped calls.
 fn inherit_calls(node: &mut Node, saved: Vec<Partition>, records: Option<&Path>) -> (Vec<Inheritance>, [Vec<u64>; 2]) {
-    // A call that has its record has ended, though the store had no time to forget the call.
+    // A call that has a call record has ended, although the store had no time to delete the call.
     let recorded = LazyCell::new(|| records.and_then(|path| records::latest_ids(path).ok()).unwrap_or_default());
     let saves_calls = node.saves_calls;
     let (shares, Outcome { resumed, unwanted, unreadable }) =
@@ -288,7 +293,7 @@ fn inherit_calls(node: &mut Node, saved: Vec<Partition>, records: Option<&Path>)
     (shares, [resumed, [unwanted, unreadable].concat()])
 }
 
-/// Gives the node its keys, and all that the store has kept but for the calls.
+/// Gives the node its keys, and restores everything from the store except the calls.
 fn restore(
     node: &Arc<Node>,
     shards: &[mpsc::UnboundedSender<Work>],
@@ -322,7 +327,7 @@ fn unusable(store: Option<&StorePlace>) -> impl Fn(StoreError) -> StartError + u
     move |error| failed_to(what.clone())(io::Error::other(error))
 }
 
-/// With the way to have the records written.
+/// Starts the threads that write the call records and HEP. Also returns the handle that flushes the call records.
 fn start_spoolers(operation: &Operation, observer: &Arc<Observer>) -> Result<(Vec<Spooler>, Option<Prod>), StartError> {
     let records = operation.records.as_ref().zip(observer.records.clone()).map(|(path, spool)| {
         records::start(path, spool, observer.clone())
@@ -334,18 +339,4 @@ fn start_spoolers(operation: &Operation, observer: &Arc<Observer>) -> Result<(Ve
     let (records, captures) = (records.transpose()?, captures.transpose()?);
     let recorder = records.as_ref().and_then(Spooler::prod);
     Ok((records.into_iter().chain(captures).collect(), recorder))
-}
-
-pub(crate) fn failed_to(what: impl Into<String>) -> impl FnOnce(io::Error) -> StartError {
-    |source| {
-        let remedy = match source.kind() {
-            ErrorKind::AddrInUse => ". Stop the program that has it, or choose another",
-            ErrorKind::AddrNotAvailable => ". Choose an address that this host has",
-            _ if source.raw_os_error() == Some(nix::libc::EMFILE) => {
-                ". Raise the limit on open files (ulimit -n), or use fewer ports"
-            }
-            _ => "",
-        };
-        StartError { what: what.into(), source, remedy }
-    }
 }

@@ -1,7 +1,8 @@
-//! The thread that looks for what would otherwise fail in silence.
+//! The monitor thread. It looks for failures that no request would report: lack of memory, a lost address, a dead
+//! thread, and media that cannot be sent.
 
 use std::collections::BTreeSet;
-use std::io;
+use std::io::{self, ErrorKind};
 use std::net::{IpAddr, UdpSocket};
 use std::sync::Arc;
 use std::thread::JoinHandle;
@@ -15,18 +16,20 @@ use crate::observe::Trouble;
 use crate::relay::Sockets;
 use crate::transport::{clock, threads};
 
-/// At ten thousand new calls a second, memory grows by about 2 MB in this time.
+/// The time between two checks of the memory. At ten thousand new calls a second, memory grows by about 2 MB in this
+/// time.
 const MEMORY_PERIOD: Duration = Duration::from_millis(20);
-/// Of those periods, from one look at all the rest to the next.
+/// All other checks run once in this many memory periods.
 const PERIODS_IN_A_ROUND: u32 = 25;
 
-/// The thread ends on drop, and lets go of the sockets.
+/// The owner of the monitor thread. Dropping it ends the thread, which releases the media sockets.
 pub struct Monitor(Option<(Sender<()>, JoinHandle<()>)>);
 
+/// The things that the monitor thread checks.
 struct Subjects {
     node: Arc<Node>,
     sockets: Arc<Sockets>,
-    /// Those to which SIP and media are bound.
+    /// The addresses to which SIP and media are bound.
     addresses: BTreeSet<IpAddr>,
     limit: MemoryLimit,
 }
@@ -81,10 +84,8 @@ impl Subjects {
         let (troubles, now) = (&self.node.observer.troubles, clock::now());
         troubles.report(Trouble::Address, self.addresses.iter().try_for_each(|address| check_address(*address)));
         if let dead @ [_, ..] = &threads::dead()[..] {
-            troubles.report(
-                Trouble::Thread,
-                Err(format!("the thread {} has died: restart the server", dead.join(" and "))),
-            );
+            let message = format!("the thread {} has died: restart the server", dead.join(" and "));
+            troubles.report(Trouble::Thread, Err(message));
         }
         if let Some((peer, error)) = self.sockets.take_failure() {
             troubles.report_passing(Trouble::MediaUnsent, now, || format!("media cannot be sent to {peer}: {error}"));
@@ -93,16 +94,14 @@ impl Subjects {
     }
 }
 
-/// A socket stays bound to an address that is taken away. With net.ipv4.ip_nonlocal_bind a new one can be bound
-/// too, but finds no route from there. Nothing is sent.
+/// Checks that the host still has an address, without sending anything.
+///
+/// An existing socket stays bound to an address that has been removed, so the check binds a new socket. With
+/// net.ipv4.ip_nonlocal_bind that bind succeeds too, but connecting the socket then finds no route.
 fn check_address(address: IpAddr) -> Result<(), String> {
-    match UdpSocket::bind((address, 0)).and_then(|socket| socket.connect(socket.local_addr()?)) {
-        Err(error)
-            if matches!(
-                error.kind(),
-                io::ErrorKind::AddrNotAvailable | io::ErrorKind::NetworkUnreachable | io::ErrorKind::InvalidInput
-            ) =>
-        {
+    let connected = UdpSocket::bind((address, 0)).and_then(|socket| socket.connect(socket.local_addr()?));
+    match connected.map_err(|error| error.kind()) {
+        Err(ErrorKind::AddrNotAvailable | ErrorKind::NetworkUnreachable | ErrorKind::InvalidInput) => {
             Err(format!("this host no longer has the address {address}, so no SIP or media passes there"))
         }
         _ => Ok(()),

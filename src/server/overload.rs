@@ -1,5 +1,7 @@
-//! For which kinds of request the server counts as overloaded. One shard's refusals count for all, since a shard that is
-//! starved may be the one that reads the others' socket.
+//! The kinds of request for which the server counts as overloaded.
+//!
+//! One shard's refusals count for all shards, because the starved shard may be the one that reads the socket for the
+//! others.
 
 use std::hash::BuildHasher;
 use std::sync::OnceLock;
@@ -11,34 +13,38 @@ use foldhash::fast::RandomState;
 use crate::sip::TIMEOUT;
 use crate::time::Moment;
 
-/// An overload is over when nothing has been refused for this long.
+/// An overload is over when no request has been refused for this long.
 const CALM_TIME: Duration = Duration::from_secs(1);
-/// For the last half minute of a flood of some tens of thousands a second.
+/// The number of shed datagrams that are remembered. That covers half a minute of a flood of some tens of thousands of
+/// requests a second.
 const REMEMBERED: usize = 1 << 20;
 
-/// What an ordinary request would start. Each kind has a queue of its own, so a flood of one starves no other.
+/// The kind of work that an ordinary request would start. Each kind has its own queue, so a flood of one kind starves
+/// no other kind.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RequestKind {
     /// A call or a pre-established session.
     Call,
-    /// An emergency may need one first, and other makers' devices do not mark it.
+    /// A REGISTER or a PUBLISH. An emergency may need a registration first, and other makers' devices do not mark such
+    /// a registration as urgent.
     LogOn,
-    /// A subscription, or what a MESSAGE asks for.
+    /// A SUBSCRIBE or a MESSAGE.
     Notice,
-    /// Nothing: it changes or ends a dialog, or only wants an answer.
+    /// A request that starts nothing. It changes or ends a dialog, or only asks for a response.
     Upkeep,
 }
 
+/// The overload state of the whole server.
 #[derive(Default)]
 pub struct Overload {
-    /// For each kind, the bits of the moment at which its overload ends.
+    /// For each kind of request, the moment at which its overload ends, as bits.
     ends: [AtomicU64; RequestKind::ALL.len()],
-    /// The bits of the moment after which no datagram that was shed is repeated any more.
+    /// The moment after which no shed datagram is retransmitted any more, as bits.
     repeats_end: AtomicU64,
     shed: OnceLock<Fingerprints>,
 }
 
-/// A newer datagram takes the place of an older.
+/// A lossy set of the hashes of shed datagrams. A newer datagram overwrites an older datagram in the same slot.
 struct Fingerprints {
     hasher: RandomState,
     slots: Box<[AtomicU32]>,
@@ -53,6 +59,7 @@ impl Overload {
         self.ends[kind as usize].store((now + CALM_TIME).to_bits(), Relaxed);
     }
 
+    /// Whether the server is overloaded with this kind of request.
     pub fn holds(&self, now: Moment, kind: RequestKind) -> bool {
         is_before(now, &self.ends[kind as usize])
     }
@@ -69,7 +76,8 @@ impl Overload {
         self.repeats_end.store((now + TIMEOUT).to_bits(), Relaxed);
     }
 
-    /// The repeats of a flood outlast the flood by seconds. As new requests they would keep the server overloaded.
+    /// Whether the datagram is a retransmission of a request that was shed. The retransmissions of a flood outlast the
+    /// flood by seconds, and would keep the server overloaded if they counted as new requests.
     pub fn has_shed(&self, now: Moment, datagram: &[u8]) -> bool {
         let located = self.shed.get().filter(|_| is_before(now, &self.repeats_end)).map(|shed| shed.locate(datagram));
         located.is_some_and(|(slot, fingerprint)| slot.load(Relaxed) == fingerprint)

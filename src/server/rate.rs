@@ -1,4 +1,4 @@
-//! The limit on requests from one address, in a fixed amount of memory.
+//! The limit on the rate of requests from one address (`sip.max-request-rate`), in a fixed amount of memory.
 
 use std::hash::BuildHasher;
 use std::net::IpAddr;
@@ -9,12 +9,14 @@ use foldhash::quality::FixedState;
 
 use crate::time::Moment;
 
-/// Addresses that share one share their allowance, which is rare and cannot be arranged.
+/// Addresses that hash to the same bucket share one allowance. That is rare, and the secret seed of the hash keeps an
+/// attacker from arranging it.
 const BUCKETS: usize = 1 << 16;
-/// An address may use this much of its allowance at once.
+/// An address may use the allowance for this much time at once.
 const BURST: Duration = Duration::from_secs(2);
 
-/// Each has an allowance of its own, so that a flood can stop neither a BYE nor an emergency.
+/// A class of requests with an allowance of its own, so that a flood of ordinary requests can stop neither a BYE nor an
+/// emergency.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Lane {
     InCall,
@@ -22,10 +24,11 @@ pub enum Lane {
     Ordinary,
 }
 
+/// The rate limiter for all source addresses.
 pub struct RequestRate {
     interval: Duration,
     hasher: FixedState,
-    /// Until when each bucket has used its allowance.
+    /// For each bucket, the moment up to which the bucket has used its allowance.
     used_until: Box<[AtomicU64]>,
 }
 
@@ -35,8 +38,9 @@ impl RequestRate {
         Self { interval: Duration::from_secs(1) / requests_a_second, hasher: FixedState::with_seed(secret), used_until }
     }
 
+    /// Returns whether a request is within the limit, and if so charges the request to the allowance.
     pub fn admits(&self, now: Moment, source: IpAddr, lane: Lane) -> bool {
-        // One IPv6 host has a whole /64.
+        // One IPv6 host can have a whole /64, so only the prefix counts.
         let host = match source {
             IpAddr::V4(ip) => u64::from(ip.to_bits()),
             IpAddr::V6(ip) => (ip.to_bits() >> 64) as u64,

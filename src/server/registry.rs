@@ -1,11 +1,13 @@
-//! The calls of a node, in a fixed table of generation-tagged slots. Reading takes no lock.
+//! The registry of a node's calls: a fixed table of slots, each tagged with a generation. Reading takes no lock.
 
 use std::collections::BTreeSet;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
+use parking_lot::Mutex;
 
-/// Names one call for good: a slot's next call has another generation.
+/// The identifier of one call in the registry. A handle is never reused, because the next call in the same slot has the
+/// next generation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Handle {
     slot: u32,
@@ -13,15 +15,7 @@ pub struct Handle {
 }
 
 impl Handle {
-    /// That of no call.
-    pub const NONE: Self = Self { slot: u32::MAX, generation: 0 };
-    /// It owns the transactions of a shard's courier.
-    pub const COURIER: Self = Self { slot: u32::MAX, generation: 1 };
-
-    /// It owns the transactions of a shard's MESSAGE notifications.
-    pub const NOTIFICATIONS: Self = Self { slot: u32::MAX, generation: 2 };
-
-    /// Names a refused request, which has no slot.
+    /// Returns the handle that identifies a refused request, which has no slot.
     pub fn of_refusal(number: u32) -> Self {
         Self { slot: u32::MAX - 1, generation: number }
     }
@@ -39,19 +33,22 @@ impl Handle {
     }
 }
 
+/// A table of values that any thread can look up by [`CallHandle`].
 pub struct Registry<T> {
     slots: Box<[ArcSwapOption<(Handle, T)>]>,
     vacancies: Mutex<Vacancies>,
 }
 
+/// The free slots of a registry.
 #[derive(Default)]
 struct Vacancies {
+    /// The last handle of each slot that has been used and is free again.
     returned: Vec<Handle>,
-    /// The slots from here on have never been used.
+    /// The slots from this index on have never been used.
     used: u32,
 }
 
-/// A place in the registry, which is given up on drop.
+/// A reserved slot of the registry. Dropping the reservation frees the slot.
 pub struct Slot<T> {
     registry: Arc<Registry<T>>,
     handle: Handle,
@@ -62,9 +59,9 @@ impl<T> Registry<T> {
         Arc::new(Self { slots: (0..capacity).map(|_| ArcSwapOption::empty()).collect(), vacancies: Mutex::default() })
     }
 
-    /// `None` if the registry is full.
+    /// Reserves a free slot. Returns `None` if the registry is full.
     pub fn reserve(self: &Arc<Self>) -> Option<Slot<T>> {
-        let mut vacancies = self.vacancies();
+        let mut vacancies = self.vacancies.lock();
         let handle = match vacancies.returned.pop() {
             Some(former) => Handle { generation: former.generation.wrapping_add(1), ..former },
             None if (vacancies.used as usize) < self.slots.len() => {
@@ -76,7 +73,8 @@ impl<T> Registry<T> {
         Some(Slot { registry: self.clone(), handle })
     }
 
-    /// Those very slots, of a registry that has had none taken. `None` for one that cannot be had.
+    /// Reserves exactly the slots of these handles, for resumed calls. The registry must be unused. The result has
+    /// `None` for a slot that is out of range or that an earlier handle has taken.
     pub fn reserve_again(self: &Arc<Self>, handles: impl Iterator<Item = Handle>) -> Vec<Option<Slot<T>>> {
         let mut taken = BTreeSet::new();
         let mut take = |handle: Handle| {
@@ -86,10 +84,12 @@ impl<T> Registry<T> {
         let slots = handles.map(&mut take).collect();
         let used = taken.last().map_or(0, |last| last + 1);
         let between = (0..used).rev().filter(|slot| !taken.contains(slot));
-        *self.vacancies() = Vacancies { returned: between.map(|slot| Handle { slot, generation: 0 }).collect(), used };
+        *self.vacancies.lock() =
+            Vacancies { returned: between.map(|slot| Handle { slot, generation: 0 }).collect(), used };
         slots
     }
 
+    /// Calls `read` with the value of a handle, or with `None` if that call has ended or is not yet published.
     pub fn read<R>(&self, handle: Handle, read: impl FnOnce(Option<&T>) -> R) -> R {
         let entry = self.slots.get(handle.slot as usize).map(ArcSwapOption::load);
         let entry = entry.as_deref().and_then(Option::as_deref);
@@ -97,23 +97,19 @@ impl<T> Registry<T> {
     }
 
     pub fn handles(&self) -> impl Iterator<Item = Handle> {
-        let used = self.vacancies().used as usize;
+        let used = self.vacancies.lock().used as usize;
         self.slots[..used].iter().filter_map(|slot| slot.load().as_deref().map(|(handle, _)| *handle))
     }
 
-    /// What `pick` finds in each entry.
+    /// Calls `pick` for every entry, and collects the results that are `Some`.
     pub fn collect<R>(&self, mut pick: impl FnMut(&T) -> Option<R>) -> Vec<R> {
-        let used = self.vacancies().used as usize;
+        let used = self.vacancies.lock().used as usize;
         self.slots[..used].iter().filter_map(|slot| pick(&slot.load().as_deref()?.1)).collect()
     }
 
     pub fn count(&self) -> usize {
-        let vacancies = self.vacancies();
+        let vacancies = self.vacancies.lock();
         vacancies.used as usize - vacancies.returned.len()
-    }
-
-    fn vacancies(&self) -> MutexGuard<'_, Vacancies> {
-        self.vacancies.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -122,6 +118,7 @@ impl<T> Slot<T> {
         self.handle
     }
 
+    /// Makes the value visible to readers.
     pub fn publish(&self, value: T) {
         self.registry.slots[self.handle.slot as usize].store(Some(Arc::new((self.handle, value))));
     }
@@ -130,7 +127,7 @@ impl<T> Slot<T> {
 impl<T> Drop for Slot<T> {
     fn drop(&mut self) {
         self.registry.slots[self.handle.slot as usize].store(None);
-        self.registry.vacancies().returned.push(self.handle);
+        self.registry.vacancies.lock().returned.push(self.handle);
     }
 }
 

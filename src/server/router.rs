@@ -1,4 +1,4 @@
-//! Between the SIP sockets and the shards: hands each message to the shard of its Call-ID.
+//! The router between the SIP sockets and the shards. It hands each message to the shard of the message's Call-ID.
 
 use std::io;
 use std::net::SocketAddr;
@@ -16,6 +16,7 @@ use crate::wire::sip::Message;
 
 pub const INBOX_LENGTH: usize = 4096;
 
+/// The [`Inbox`] of the SIP transport, with a bounded queue to each shard.
 pub struct Router {
     pub node: Arc<Node>,
     pub inboxes: Vec<mpsc::Sender<Inbound>>,
@@ -34,10 +35,11 @@ impl Inbox for Router {
 
     fn report(&self, inbound: Inbound) {
         let inbox = &self.inboxes[self.node.shards.of(inbound.call_id())];
-        // Over TCP nobody would repeat what is dropped, so the last quarter is for what never waits.
+        // Nobody retransmits a message that is dropped after arriving over TCP. So the last quarter of the queue is
+        // kept for the messages that never wait in an overload queue.
         let would_wait = || match &inbound {
             Inbound::Message(message, source) | Inbound::Shed(message, source) => {
-                message.status().is_none() && screen(&self.node, message, *source).1.is_some()
+                message.status().is_none() && screen(&self.node, message, *source).queue.is_some()
             }
             _ => false,
         };

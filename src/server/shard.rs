@@ -1,4 +1,5 @@
-//! A signalling thread: one dispatcher, and the actors of the calls that it has admitted.
+//! A shard: a signalling thread with one dispatcher, and with the actors of the calls that the dispatcher has admitted.
+//! This file performs the I/O that the dispatcher asks for.
 
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
@@ -11,11 +12,11 @@ use crossbeam_channel::{Receiver, Sender};
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::task::JoinError;
 
-use super::actor::CallActor;
 use super::dispatch::{Dispatcher, LogOn, Output, Work};
 use super::inheritance::Inheritance;
 use super::node::Node;
 use super::openers;
+use super::runner::Runner;
 use crate::leg::{Input, Stop};
 use crate::observe::Counter;
 use crate::relay::{Datagram, Sockets};
@@ -26,19 +27,23 @@ use crate::transport::clock::{self, Alarm};
 use crate::transport::{Listener, Network};
 use crate::wire::identity::Identity;
 
+/// The most messages, and the most items of work, that a shard reads in one round.
 const ROUND_LENGTH: usize = 1024;
+/// The most ordinary requests of each kind that a shard takes from the overload queue in one round.
 const STARTS_IN_A_ROUND: usize = 8;
-/// Under load a transaction expires every moment. Serving them in steps saves waking for each.
+/// The granularity of the shard's timer. Under load, transactions expire all the time, and handling them in steps saves
+/// a wake-up for each.
 const TIMER_STEP: Duration = Duration::from_millis(20);
-/// How long a stopping server waits for the answers to its BYEs: enough to repeat each once.
+/// How long a stopping server waits for the responses to its BYEs. The time allows one retransmission of each BYE.
 const PARTING_TIME: Duration = Duration::from_millis(1200);
 
-/// The same for one that suspends its calls, which hear no answer meanwhile.
+/// How long a suspending server waits for its transactions. The time is short, because the parties of its calls get no
+/// response meanwhile.
 const SUSPENDING_TIME: Duration = Duration::from_millis(50);
-/// How much longer it waits for them all to be saved.
+/// How much longer a suspending server waits until all of its calls are saved.
 const SAVING_TIME: Duration = Duration::from_secs(30);
 
-/// What a shard's thread is given.
+/// Everything that a shard's thread is started with.
 pub struct Plan {
     pub index: usize,
     pub node: Arc<Node>,
@@ -48,19 +53,26 @@ pub struct Plan {
     pub openers: openers::Queue,
     pub listeners: Vec<Listener>,
     pub inbox: mpsc::Receiver<Inbound>,
-    /// From the other shards, and to each. These are as bounded as the transactions that they serve.
+    /// The shard's own work queue. It needs no limit, because the transactions that the work serves are limited.
     pub work: mpsc::UnboundedReceiver<Work>,
+    /// The work queue of each shard, by index.
     pub colleagues: Vec<mpsc::UnboundedSender<Work>>,
+    /// Stops the shard when its sender is dropped.
     pub stop: oneshot::Receiver<()>,
     pub inheritance: Inheritance,
-    /// After the sessions have been resumed, and after the calls.
-    pub meetings: [Meeting; 2],
+    /// All shards pass this barrier when they have resumed their pre-established sessions.
+    pub sessions_resumed: Meeting,
+    /// All shards pass this barrier when they have resumed their calls.
+    pub calls_resumed: Meeting,
+    /// Starts the actor of a call on this shard.
+    pub spawn_actor: fn(&Rc<Shard>, Box<Runner>),
 }
 
-/// A point that every shard must reach before any goes on. One that could not be started holds nobody up.
+/// A barrier that every shard must reach before any shard goes on. Unlike [`std::sync::Barrier`], it does not wait for
+/// a shard whose thread could not be started.
 #[derive(Clone)]
 pub struct Meeting {
-    /// Nothing is sent: the channel closes when the last clone of this is dropped.
+    /// Nothing is ever sent. The channel closes when the last clone of this sender is dropped.
     absent: Sender<()>,
     all_there: Receiver<()>,
 }
@@ -77,7 +89,9 @@ impl Meeting {
     }
 }
 
+/// The state of one signalling thread, which the thread's tasks and actors share.
 pub struct Shard {
+    pub index: usize,
     pub dispatcher: RefCell<Dispatcher>,
     pub node: Arc<Node>,
     network: Arc<Network>,
@@ -85,65 +99,53 @@ pub struct Shard {
     store: Option<Writer>,
     openers: openers::Queue,
     colleagues: Vec<mpsc::UnboundedSender<Work>>,
-    /// When the shard's task will next wake by itself.
+    /// When the shard's timer next expires.
     armed: Cell<Option<Moment>>,
+    /// Wakes the shard's task when `timer_deadline` has moved to an earlier moment.
     rearm: Notify,
+    spawn_actor: fn(&Rc<Self>, Box<Runner>),
 }
 
 impl Shard {
-    /// Runs until the plan's `stop` fires, and then ends or suspends its calls.
-    pub async fn run(
-        Plan {
-            index,
-            node,
-            network,
-            sockets,
-            store,
-            openers,
-            listeners,
-            inbox,
-            work,
-            colleagues,
-            stop,
-            inheritance,
-            meetings: [after_sessions, after_calls],
-        }: Plan,
-    ) {
-        let dispatcher = Dispatcher::new(node.clone(), index, rand::make_rng()).into();
-        for listener in listeners {
-            actix::spawn(network.clone().serve(listener));
+    /// Resumes the saved calls, serves until `setup.stop` fires, and then ends or suspends the shard's calls.
+    pub async fn run(plan: Plan) {
+        let dispatcher = Dispatcher::new(plan.node.clone(), plan.index, rand::make_rng()).into();
+        for listener in plan.listeners {
+            actix::spawn(plan.network.clone().serve(listener));
         }
         let shard = Rc::new(Self {
+            index: plan.index,
             dispatcher,
-            node,
-            network,
-            sockets,
-            store,
-            openers,
-            colleagues,
+            node: plan.node,
+            network: plan.network,
+            sockets: plan.sockets,
+            store: plan.store,
+            openers: plan.openers,
+            colleagues: plan.colleagues,
             armed: Cell::new(None),
             rearm: Notify::new(),
+            spawn_actor: plan.spawn_actor,
         });
-        // No task runs before this one waits, so nothing arrives until every call is back.
+        // No other task runs until this task awaits, so no message is handled until every call has been resumed.
         let resume = |heir| {
             shard.dispatcher.borrow_mut().resume(clock::now(), heir);
             shard.flush(clock::now());
         };
-        inheritance.sessions.for_each(resume);
-        after_sessions.attend();
-        inheritance.calls.for_each(resume);
-        after_calls.attend();
-        if index == 0 {
+        plan.inheritance.sessions.for_each(resume);
+        plan.sessions_resumed.attend();
+        plan.inheritance.calls.for_each(resume);
+        plan.calls_resumed.attend();
+        if shard.index == 0 {
             shard.dispatcher.borrow_mut().conclude_resuming(clock::now());
         }
-        actix::spawn(shard.clone().serve(inbox, work));
-        // In a task of its own, since this one is polled each time that any other runs.
+        actix::spawn(shard.clone().serve(plan.inbox, plan.work));
+        // The wait has a task of its own, because the root future is polled whenever any other task runs.
         let end = actix::spawn(async move {
             tokio::select! {
                 biased;
-                // Its calls are another's now, so they get no BYE and no record.
+                // The calls now belong to another process, so they get no BYE and no call record.
                 () = shard.node.wait_until_replaced() => {}
-                _ = stop => shard.part(index).await,
+                _ = plan.stop => shard.part().await,
             }
         });
         if let Err(Ok(panic)) = end.await.map_err(JoinError::try_into_panic) {
@@ -151,7 +153,7 @@ impl Shard {
         }
     }
 
-    /// Sends what the dispatcher has ready, and starts the calls that it has admitted.
+    /// Carries out all outputs of the dispatcher: sends its messages, and starts the calls that it has admitted.
     pub fn flush(self: &Rc<Self>, now: Moment) {
         loop {
             let output = self.dispatcher.borrow_mut().poll(now);
@@ -162,8 +164,9 @@ impl Shard {
                         self.node.counters.count(Counter::DroppedUnsent);
                     }
                 }
-                Some(Output::Start(runner)) => CallActor::spawn(self, runner),
-                // At once, so that the store has an alarm no later than the call that follows the alarm.
+                Some(Output::Start(runner)) => (self.spawn_actor)(self, runner),
+                // The write is queued at once, so that the store has an emergency state no later than the call that
+                // follows from that state.
                 Some(Output::Store(users, None)) => {
                     if let Some(store) = &self.store {
                         store.save_behind(users);
@@ -176,7 +179,7 @@ impl Shard {
                         store.save_call(call, change);
                     }
                 }
-                // A shard that has stopped has no more use for it.
+                // Sending fails only if the shard has stopped, and then the work is no longer needed.
                 Some(Output::Pass(shard, work)) => _ = self.colleagues[shard].send(work),
                 Some(Output::Open(waiting)) => {
                     if let Err(refused) = self.openers.push(waiting) {
@@ -195,8 +198,8 @@ impl Shard {
         }
     }
 
-    /// Each round takes in all that has arrived, and starts only a few ordinary things. The actors and the sockets
-    /// have their turn before the next, so under overload it is new calls that wait.
+    /// The shard's main loop. Each round reads everything that has arrived, but starts only a few ordinary requests.
+    /// The actors and the sockets run before the next round, so under overload only new ordinary requests wait.
     async fn serve(self: Rc<Self>, mut inbox: mpsc::Receiver<Inbound>, mut work: mpsc::UnboundedReceiver<Work>) {
         let mut alarm = Alarm::default();
         loop {
@@ -227,6 +230,7 @@ impl Shard {
         }
     }
 
+    /// Waits until the store has written the users' records, and then sends the deferred 200.
     async fn store(self: Rc<Self>, users: Vec<Identity>, log_on: LogOn) {
         let is_stored = match self.store.as_ref().filter(|_| !users.is_empty()) {
             Some(store) => store.save(users).await,
@@ -236,22 +240,24 @@ impl Shard {
         self.flush(clock::now());
     }
 
-    async fn part(&self, index: usize) {
+    /// Ends or suspends the shard's calls, and waits for the outstanding responses.
+    async fn part(&self) {
         const CHECK_INTERVAL: Duration = Duration::from_millis(5);
         let (calls, suspends) = (&self.node.calls, self.node.is_suspending.load(SeqCst));
-        let is_own = |call: &_| calls.read(*call, |entry| entry.is_some_and(|entry| entry.shard == index));
+        let is_own = |call: &_| calls.read(*call, |entry| entry.is_some_and(|entry| entry.shard == self.index));
         for call in calls.handles().filter(is_own) {
             self.node.post(call, if suspends { Input::Suspend } else { Input::Stop(Stop::Shutdown) });
         }
-        // Another shard's answers may come through this one's listener, so all wait for all calls.
+        // The responses for another shard may arrive through this shard's listener, so every shard waits for all calls.
         let until = clock::now() + if suspends { SUSPENDING_TIME } else { PARTING_TIME };
         loop {
             tokio::time::sleep(CHECK_INTERVAL).await;
-            // A shard that has exited has taken its suspended calls out of the registry.
+            // A shard that has exited has removed its suspended calls from the registry, so the registry can hold fewer
+            // calls than were suspended.
             let are_all_done = calls.count() <= self.node.suspended.load(SeqCst);
             let is_late = clock::now() >= if are_all_done || !suspends { until } else { until + SAVING_TIME };
             if is_late && suspends && !are_all_done {
-                tracing::error!("shard {index} has given up waiting for the calls to be saved");
+                tracing::error!("shard {} has given up waiting for the calls to be saved", self.index);
             }
             if is_late || (are_all_done && !self.dispatcher.borrow().transactions().is_awaiting()) {
                 break;

@@ -1,9 +1,10 @@
-//! One server of the simulated world: its shards, calls and forwarding tables.
+//! One server of the simulated world. The host runs the real dispatchers, calls and forwarding tables, and takes the
+//! place of the threads, sockets and store.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
 use callout::Keys;
@@ -25,6 +26,7 @@ use callout::internals::store::{SavedCalls, alarms, position_of, record};
 use callout::internals::time::{Moment, earliest};
 use callout::internals::wire::sip::{Message, MessageSummary, OutgoingMessage};
 use callout::internals::{config_with_keys, keys_of, max_calls_of, media_ports_of, ring_of};
+use parking_lot::Mutex;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
@@ -32,56 +34,66 @@ use super::world::{Packet, UNIX_TIME};
 
 const WORKERS: usize = 2;
 
-/// What a server is started from.
+/// The configuration from which a simulated server is started.
 #[derive(Clone)]
 pub struct Site {
-    /// Stands for that of the configuration.
+    /// The folder in which the configuration file is assumed to lie.
     pub folder: PathBuf,
     pub text: String,
 }
 
+/// A simulated server.
 pub struct Host {
     pub site: Site,
     pub address: SocketAddr,
     pub node: Arc<Node>,
     pub keys: Option<Keys>,
-    /// It neither hears nor is heard.
+    /// The server's packets are dropped in both directions.
     pub is_cut_off: bool,
-    /// While it is set, the process stands still, and what arrives waits here.
+    /// While this field is `Some`, the process is stalled, and arriving packets wait here.
     pub socket_buffer: Option<Vec<Packet>>,
-    /// While it is set, the store cannot be written, and the changes of the calls wait here.
+    /// While this field is `Some`, the store cannot be written, and the changes of the calls wait here.
     pub unsaved: Option<Vec<(u64, Change)>>,
-    /// Whether the store has yet to be told of some user or call.
+    /// Whether a user or a call has changed since the shared store last synchronised with this server.
     pub has_news: bool,
-    /// What it has sent since the world last took that.
+    /// The packets that the server has sent since the world last collected them.
     pub outbox: Vec<Packet>,
-    /// What its store has of its calls.
+    /// The calls in the server's store.
     pub saved: BTreeMap<u64, BTreeMap<Place, Part>>,
     pub parts_saved: usize,
     pub starts: u32,
+    /// For each shard, when the shard can next handle an ordinary request.
     busy_until: Vec<Moment>,
     shards: Vec<Dispatcher>,
     tables: Vec<Table>,
-    runners: BTreeMap<Handle, (usize, Runner)>,
+    runners: BTreeMap<Handle, Box<Runner>>,
     mail: Arc<Mutex<Mail>>,
     work: VecDeque<(usize, Work)>,
 }
 
+/// The mailboxes of all calls, as one queue.
 #[derive(Default)]
 struct Mail {
+    /// Each queued input, with the shard and the handle of its call.
     letters: VecDeque<(usize, Handle, Input)>,
-    /// Every mailbox refuses what is only offered, as if a flood had filled it.
+    /// Every mailbox refuses offered inputs, as if a flood had filled the mailbox.
     is_full: bool,
 }
 
-struct Postbox(Arc<Mutex<Mail>>, usize, Handle);
+/// The mailbox of one call.
+struct Postbox {
+    mail: Arc<Mutex<Mail>>,
+    shard: usize,
+    call: Handle,
+}
 
 impl Host {
     pub fn start(site: Site, random: &mut StdRng) -> Self {
         Self::start_with(site, SavedCalls::default(), random).0
     }
 
-    /// A new server that has only what this one has stored, in the form in which it has. `restore` gives it all but the calls.
+    /// Restarts the server. The new server gets only the calls that this server has stored, in their stored form.
+    /// `restore` gives the new server everything else.
     pub fn successor(&self, now: Moment, random: &mut StdRng, restore: impl FnOnce(&mut Self)) -> Self {
         let mut calls = SavedCalls::default();
         for (number, parts) in &self.saved {
@@ -103,7 +115,7 @@ impl Host {
         host
     }
 
-    /// As the store's file does.
+    /// Copies the bindings and emergency states to another server through their stored form, as the store's file does.
     pub fn hand_down_bindings_and_alarms(&self, now: Moment, host: &Self) {
         let (old, new, clocks) =
             (self.node.directory(), host.node.directory(), Clocks { now, unix_time: wall_clock(now) });
@@ -117,12 +129,8 @@ impl Host {
             record::take_up(&user, read.bindings, &new, clocks);
         }
         for user in BTreeSet::from_iter(old.emergencies.all_records().iter().map(|raised| raised.user.clone())) {
-            let raised = alarms::read(
-                user.as_str(),
-                &alarms::write(&old.emergencies.records_of(&user), clocks).unwrap(),
-                clocks,
-            )
-            .unwrap();
+            let json = alarms::write(&old.emergencies.records_of(&user), clocks).unwrap();
+            let raised = alarms::read(user.as_str(), &json, clocks).unwrap();
             raised.into_iter().for_each(|raised| _ = alarms::take_up(raised, &new));
         }
     }
@@ -139,42 +147,40 @@ impl Host {
         let (count, node) = (node.shards.count, Arc::new(node));
         let _ = take_up(&node, &config, Moment::START);
         let shards = (0..count).map(|shard| Dispatcher::new(node.clone(), shard, StdRng::from_rng(random))).collect();
-        let (is_cut_off, outbox, runners, mail, work, saved, parts_saved) = Default::default();
+
         let (address, busy_until) = (node.settings.listeners[0].address, vec![Moment::START; count]);
-        (
-            Self {
-                site,
-                address,
-                node,
-                keys,
-                is_cut_off,
-                socket_buffer: None,
-                unsaved: None,
-                has_news: true,
-                outbox,
-                saved,
-                parts_saved,
-                starts: 1,
-                busy_until,
-                shards,
-                tables,
-                runners,
-                mail,
-                work,
-            },
-            inheritance,
-        )
+        let host = Self {
+            site,
+            address,
+            node,
+            keys,
+            is_cut_off: false,
+            socket_buffer: None,
+            unsaved: None,
+            has_news: true,
+            outbox: Vec::new(),
+            saved: BTreeMap::new(),
+            parts_saved: 0,
+            starts: 1,
+            busy_until,
+            shards,
+            tables,
+            runners: BTreeMap::new(),
+            mail: Arc::default(),
+            work: VecDeque::new(),
+        };
+        (host, inheritance)
     }
 
     pub fn next_moment(&self) -> Option<Moment> {
         let turns = self.shards.iter().zip(&self.busy_until).map(|(shard, turn)| shard.has_waiting().then_some(*turn));
-        let calls = self.runners.values().map(|(_, runner)| runner.deadline());
+        let calls = self.runners.values().map(|runner| runner.deadline());
         earliest(self.shards.iter().map(Dispatcher::deadline).chain(turns).chain(calls))
     }
 
     pub fn calls_due(&self, now: Moment) -> Vec<String> {
-        let due = self.runners.values().filter(|(_, runner)| runner.deadline().is_some_and(|at| at <= now));
-        due.map(|(_, runner)| runner.call().to_string()).collect()
+        let due = self.runners.values().filter(|runner| runner.deadline().is_some_and(|at| at <= now));
+        due.map(|runner| runner.call().to_string()).collect()
     }
 
     pub fn is_running(&self) -> bool {
@@ -182,14 +188,14 @@ impl Host {
     }
 
     pub fn calls(&self) -> impl Iterator<Item = &Call> {
-        self.runners.values().map(|(_, runner)| runner.call())
+        self.runners.values().map(|runner| runner.call())
     }
 
     pub fn set_mailboxes_full(&self, is_full: bool) {
-        self.mail.lock().unwrap().is_full = is_full;
+        self.mail.lock().is_full = is_full;
     }
 
-    /// A store that works again catches up.
+    /// Makes the store fail or work. A store that works again writes the changes that have waited.
     pub fn set_store_failing(&mut self, is_failing: bool) {
         if is_failing {
             self.unsaved.get_or_insert_default();
@@ -200,14 +206,14 @@ impl Host {
 
     pub fn expire_timers(&mut self, now: Moment) {
         self.shards.iter_mut().for_each(|shard| shard.handle_timeout(now));
-        for (call, _) in self.runners.iter().filter(|(_, (_, runner))| runner.deadline().is_some_and(|at| at <= now)) {
+        for (call, _) in self.runners.iter().filter(|(_, runner)| runner.deadline().is_some_and(|at| at <= now)) {
             self.node.post(*call, Input::Timeout);
         }
     }
 
     pub fn handle_inbound(&mut self, now: Moment, inbound: Inbound) {
         if let Inbound::Message(message, source) = &inbound {
-            let never_waits = screen(&self.node, message, *source).1.is_none();
+            let never_waits = screen(&self.node, message, *source).queue.is_none();
             assert!(!(never_waits && is_plainly_ordinary(&self.node, &message.to_bytes())), "it could be shed");
         }
         self.shards[self.node.shards.of(inbound.call_id())].handle_inbound(now, inbound);
@@ -225,7 +231,8 @@ impl Host {
         }
     }
 
-    /// Does everything that takes no time. A new request takes `service_time`, and a key waits in any `unopened`.
+    /// Runs everything that takes no simulated time. An ordinary request takes `service_time`. If `undecrypted` is
+    /// `Some`, uploaded keys wait there instead of being decrypted.
     pub fn settle(&mut self, now: Moment, service_time: Duration, unopened: &mut Option<Vec<Waiting>>) {
         loop {
             for shard in 0..self.shards.len() {
@@ -240,9 +247,9 @@ impl Host {
                 self.shards[shard].handle_work(now, work);
                 continue;
             }
-            let Some((shard, call, input)) = self.mail.lock().unwrap().letters.pop_front() else { break };
+            let Some((shard, call, input)) = self.mail.lock().letters.pop_front() else { break };
             match self.runners.get_mut(&call) {
-                Some((_, runner)) => {
+                Some(runner) => {
                     if runner.step(&mut self.shards[shard], now, input).is_break() {
                         self.runners.remove(&call);
                         self.has_news = true;
@@ -257,12 +264,12 @@ impl Host {
         (0..self.shards.len()).for_each(|shard| self.work.extend(news().into_iter().map(|work| (shard, work))));
     }
 
-    /// For an hour, no ordinary request gets its turn.
+    /// Keeps every ordinary request waiting for an hour.
     pub fn stall(&mut self) {
         self.busy_until.fill(Moment::START + Duration::from_secs(3600));
     }
 
-    /// For the shard that acts on this user or group.
+    /// Queues work for the shard that acts on this user or group.
     pub fn give_work_on(&mut self, id: &str, work: Work) {
         self.work.push_back((self.node.shards.of(id), work));
     }
@@ -287,11 +294,8 @@ impl Host {
         assert!(node.group_calls.is_empty() && node.calls_with_criteria.is_empty(), "indexes at {at}");
         self.tables.iter_mut().for_each(Table::catch_up);
         assert!(self.tables.iter().all(Table::is_empty), "forwarding tables at {at}");
-        assert_eq!(
-            self.shards.iter().map(|shard| shard.transactions().count()).sum::<usize>(),
-            0,
-            "transactions at {at}"
-        );
+        let transactions: usize = self.shards.iter().map(|shard| shard.transactions().count()).sum();
+        assert_eq!(transactions, 0, "transactions at {at}");
     }
 
     fn flush_shard(&mut self, now: Moment, shard: usize, unopened: &mut Option<Vec<Waiting>>) {
@@ -318,10 +322,10 @@ impl Host {
                     None => self.save(call, change),
                 },
                 Output::Start(runner) => {
-                    runner.publish(&self.shards[shard], Postbox(self.mail.clone(), shard, runner.handle()));
+                    runner.publish(shard, Postbox { mail: self.mail.clone(), shard, call: runner.handle() });
                     self.has_news = true;
                     self.node.post(runner.handle(), Input::Start);
-                    self.runners.insert(runner.handle(), (shard, runner));
+                    self.runners.insert(runner.handle(), runner);
                 }
             }
         }
@@ -350,14 +354,14 @@ pub fn wall_clock(now: Moment) -> Duration {
 
 impl Mailbox for Postbox {
     fn post(&self, input: Input) {
-        self.0.lock().unwrap().letters.push_back((self.1, self.2, input));
+        self.mail.lock().letters.push_back((self.shard, self.call, input));
     }
 
     fn offer(&self, input: Input, limit: u32) -> bool {
-        let mail = &mut *self.0.lock().unwrap();
-        let waiting = mail.letters.iter().filter(|(_, call, _)| *call == self.2).count();
+        let mail = &mut *self.mail.lock();
+        let waiting = mail.letters.iter().filter(|(_, call, _)| *call == self.call).count();
         let has_room = !mail.is_full && waiting < limit as usize;
-        mail.letters.extend(has_room.then_some((self.1, self.2, input)));
+        mail.letters.extend(has_room.then_some((self.shard, self.call, input)));
         has_room
     }
 }

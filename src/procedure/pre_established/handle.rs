@@ -1,12 +1,13 @@
-//! The part of a session that calls on other threads share with its keeper.
+//! The handle of a pre-established session: the state that the session's actor shares with calls on any thread.
 
 use std::any::Any;
 use std::fmt;
+use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use dashmap::DashMap;
+use parking_lot::Mutex;
 
 use super::negotiated::NegotiatedMedia;
 use crate::procedure::party::Party;
@@ -22,7 +23,7 @@ use crate::wire::service::Service;
 use crate::wire::sip::{Content, Parameters};
 use crate::wire::urgency::Urgency;
 
-/// Beyond this many, a user's oldest is released.
+/// If a user sets up more sessions than this, the user's oldest session is released.
 pub const MAX_SESSIONS_OF_ONE_USER: usize = 64;
 
 /// Delivers a message to an actor. Delivery never waits and never fails.
@@ -31,9 +32,9 @@ pub type Post = Box<dyn Fn(SessionMessage) + Send + Sync>;
 /// A message between the actor of a pre-established session and the call that uses the session.
 #[derive(Debug)]
 pub enum SessionMessage {
-    /// To the session.
+    /// To the session: a command.
     Order(Box<SessionCommand>),
-    /// To the call: a change of the SIP session.
+    /// To the call: an event of the SIP session.
     Report(Leg, Box<Report>),
     /// To the call: a floor or transmission control packet from the device.
     Control(Leg, Vec<u8>),
@@ -42,80 +43,102 @@ pub enum SessionMessage {
 /// The RTP ports of a pre-established session, with their streams. Only the relay knows what is inside.
 pub type IdleStreams = Box<dyn Any + Send>;
 
-/// What a keeper is told, by the call that has its loan unless said otherwise.
+/// A command for the actor of a pre-established session. Unless stated otherwise, the command comes from the call that
+/// uses the session.
 #[derive(Debug)]
 pub enum SessionCommand {
+    /// A call with this session identity has taken the session.
     Begin(SessionIdentity),
+    /// The call's session identity has changed.
     Rename(SessionIdentity),
+    /// Send this Connect.
     Connect(ControlMessage),
-    /// By re-INVITE, and with this Connect once the user has answered.
+    /// Ring the device by a re-INVITE with this content, and send this Connect once the user has answered.
     Ring(Content, ControlMessage),
+    /// Send a floor or transmission control packet.
     Control(Vec<u8>),
+    /// Mark the session's packets with the traffic class of this urgency.
     Mark(Urgency),
+    /// Send a re-INVITE with this content.
     Propose(Content),
+    /// Offer the session's SDP again, with the changes in the call's SDP.
     Reoffer(Description),
+    /// Send an INFO with this body.
     Inform(Part),
-    /// These two answer the device's re-INVITE.
+    /// Accept the device's re-INVITE, with the changes in the call's SDP.
     Accept(Content, Description),
+    /// Reject the device's re-INVITE.
     Refuse(Rejection),
-    /// It is sent when the ports are back, so that the device's next REFER finds them.
+    /// Send this Disconnect once the call has returned the RTP streams, so that the device's next REFER finds the
+    /// session free.
     Disconnect(ControlMessage),
+    /// The call has ended, and returns the RTP streams.
     Return(IdleStreams),
-    /// It follows the ports of a call that this node is to control after all.
+    /// Admit the REFER again, because this node is to control the call after all. This command follows the return of
+    /// the RTP streams.
     Readmit(Box<Readmission>),
-    /// From a shard: the device's REFER with the method BYE.
+    /// From a shard: the device's REFER with the method BYE, which asks to leave the call.
     Leave(Box<Incoming>),
-    /// From the keeper of one session too many.
+    /// From a newer session of a user who has too many: release this session.
     Evict,
 }
 
+/// The shared handle of one pre-established session. While the session is free, a call can take the session's RTP
+/// streams from the handle without waiting for the session's actor.
 pub struct SessionHandle {
     pub service: Service,
     pub party: Party,
     pub shield: Shield,
-    /// Our Contact.
+    /// Our Contact in the session's dialog, to which the device addresses its REFERs.
     pub uri: Box<str>,
     call_id: Box<str>,
     local_tag: Box<str>,
     remote_tag: Box<str>,
+    /// Delivers a message to the session's actor.
     keeper: Post,
     state: Mutex<State>,
 }
 
 #[derive(Default)]
 struct State {
+    /// The session's media while the session is free.
     stock: Option<Box<IdleMedia>>,
     /// The device may not know yet that its last call is over.
     is_closing: bool,
+    /// The session has been released.
     is_gone: bool,
+    /// The leg and the mailbox of the call that uses the session.
     borrower: Option<(Leg, Post)>,
+    /// The number and the leg of the call that uses the session, or that used it last.
     last_call: Option<(u64, Leg)>,
-    /// After a restart, for the last call alone.
+    /// After a restart, the media that only the call in `last_call` may take.
     reserved: Option<Box<IdleMedia>>,
 }
 
+/// The RTP streams of a session that has no call, and the SDP that was negotiated for them.
 pub struct IdleMedia {
     pub idle_streams: IdleStreams,
     pub terms: NegotiatedMedia,
 }
 
-/// The right to the session's next call. Dropped unused, it goes back.
+/// The right to make the next call on a session. If the reservation is dropped unused, the session becomes free again.
 pub struct SessionReservation {
     pub session_handle: Arc<SessionHandle>,
     stock: Option<Box<IdleMedia>>,
 }
 
-/// What the relay has of a loan.
+/// The channel from a call's media to the pre-established session whose RTP streams the call uses.
 pub struct SessionMediaChannel {
     pub control_port: Option<u16>,
     session_handle: Arc<SessionHandle>,
 }
 
-/// By user, oldest first.
+/// The handles of all pre-established sessions of a node.
 #[derive(Default)]
 pub struct SessionHandles {
+    /// Each user's sessions, oldest first.
     by_user: DashMap<Identity, Vec<Arc<SessionHandle>>>,
-    /// Spares a server without any the lookup.
+    /// The number of sessions. A server without any session skips the lookup by user.
     count: AtomicUsize,
 }
 
@@ -134,7 +157,8 @@ impl SessionHandle {
         }
     }
 
-    /// RFC 4538 names the tags as the recipient sees them, and some clients swap them.
+    /// Whether the value of a Target-Dialog header names this session's dialog. RFC 4538 names the tags as the
+    /// recipient sees them, but some clients swap the tags, so both orders are accepted.
     pub fn is_dialog(&self, target_dialog: &str) -> bool {
         let (call_id, parameters) = Parameters::split_off(target_dialog);
         let named = ["local-tag", "remote-tag"].map(|name| parameters.get(name));
@@ -142,7 +166,7 @@ impl SessionHandle {
         call_id == &*self.call_id && (named == [ours, theirs] || named == [theirs, ours])
     }
 
-    /// The value of that header, for the device (RFC 3891).
+    /// Returns the value of a Replaces header that names this session's dialog to the device (RFC 3891).
     pub fn replaces(&self) -> String {
         format!("{};to-tag={};from-tag={}", self.call_id, self.remote_tag, self.local_tag)
     }
@@ -151,60 +175,65 @@ impl SessionHandle {
         (self.keeper)(SessionMessage::Order(order.into()));
     }
 
-    /// For the device's own call. That it asks shows that it knows the last to be over.
+    /// Reserves the session for a call that its own device makes. The session may still be releasing its last call,
+    /// because the device's REFER shows that the device knows that call to be over.
     pub fn lend_to_caller(self: &Arc<Self>) -> Option<SessionReservation> {
-        let stock = self.state().stock.take();
+        let stock = self.state.lock().stock.take();
         stock.map(|stock| SessionReservation { session_handle: self.clone(), stock: Some(stock) })
     }
 
     #[cfg(feature = "internals")]
     pub fn is_free(&self) -> bool {
-        let state = self.state();
+        let state = self.state.lock();
         state.stock.is_some() && !state.is_closing
     }
 
-    /// The number and the leg of the call that has it, or that had it last.
+    /// The number and the leg of the call that uses the session, or that used it last.
     pub fn last_call(&self) -> Option<(u64, Leg)> {
-        self.state().last_call
+        self.state.lock().last_call
     }
 
     pub fn note_call(&self, number: u64, leg: Leg) {
-        self.state().last_call = Some((number, leg));
+        self.state.lock().last_call = Some((number, leg));
     }
 
+    /// Makes the session's media available to the next call.
     pub fn stock(&self, stock: IdleMedia) {
-        self.state().stock = Some(stock.into());
+        self.state.lock().stock = Some(stock.into());
     }
 
+    /// Takes the media back for the session's actor. Returns `None` if a call has reserved the session.
     pub fn unstock(&self) -> Option<Box<IdleMedia>> {
-        self.state().stock.take()
+        self.state.lock().stock.take()
     }
 
     pub fn look_at_stock<R>(&self, look: impl FnOnce(&IdleMedia) -> R) -> Option<R> {
-        self.state().stock.as_deref().map(look)
+        self.state.lock().stock.as_deref().map(look)
     }
 
-    /// The number and the leg of the call that has it now.
+    /// The number and the leg of the call that uses the session now.
     pub fn borrower(&self) -> Option<(u64, Leg)> {
-        let state = self.state();
+        let state = self.state.lock();
         state.last_call.filter(|_| state.borrower.is_some())
     }
 
+    /// After a restart, keeps the media for the saved call that was using the session.
     pub fn reserve(&self, call: Option<(u64, Leg)>, stock: IdleMedia) {
-        let mut state = self.state();
+        let mut state = self.state.lock();
         (state.last_call, state.reserved) = (call, Some(stock.into()));
     }
 
     pub fn take_reserved(&self) -> Option<IdleMedia> {
-        self.state().reserved.take().map(|stock| *stock)
+        self.state.lock().reserved.take().map(|stock| *stock)
     }
 
     pub fn set_closing(&self, is_closing: bool) {
-        self.state().is_closing = is_closing;
+        self.state.lock().is_closing = is_closing;
     }
 
+    /// Sends a message to the call that uses the session, if there is such a call.
     pub fn tell(&self, input: impl FnOnce(Leg) -> SessionMessage) {
-        if let Some((leg, post)) = &self.state().borrower {
+        if let Some((leg, post)) = &self.state.lock().borrower {
             post(input(*leg));
         }
     }
@@ -213,41 +242,39 @@ impl SessionHandle {
         self.tell(|leg| SessionMessage::Report(leg, report.into()));
     }
 
-    /// The last that the call hears of the device.
+    /// Detaches the call from the session. `event` is the last event that the call receives from the device.
     pub fn dismiss_borrower(&self, report: Option<Report>) {
-        let borrower = self.state().borrower.take();
+        let borrower = self.state.lock().borrower.take();
         if let (Some((leg, post)), Some(report)) = (borrower, report) {
             post(SessionMessage::Report(leg, report.into()));
         }
     }
 
+    /// Reserves the session for an incoming call, if the session is free and its media suits the offer.
     fn lend_to_callee(self: &Arc<Self>, offer: &Description) -> Option<SessionReservation> {
-        let mut state = self.state();
+        let mut state = self.state.lock();
         let is_free = !state.is_closing;
         let stock = state.stock.take_if(|stock| is_free && stock.terms.suit(offer))?;
         Some(SessionReservation { session_handle: self.clone(), stock: Some(stock) })
-    }
-
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
 impl SessionReservation {
     pub fn terms(&self) -> &NegotiatedMedia {
-        &self.stock.as_ref().expect("it is taken only as the loan ends").terms
+        &self.stock.as_ref().expect("only `attach` and `drop` take the media").terms
     }
 
-    /// From now on the keeper reports to the borrower. The kit must go back through the lender.
+    /// Starts a call on the session. From now on, the session's actor sends its events to `attached_call`. The call
+    /// must return the RTP streams through the [`SessionMediaChannel`].
     pub fn attach(
         mut self,
         identity: SessionIdentity,
         borrower: Option<(Leg, Post)>,
     ) -> (IdleMedia, SessionMediaChannel) {
         let (stock, session_handle) =
-            (*self.stock.take().expect("it is taken only as the loan ends"), self.session_handle.clone());
+            (*self.stock.take().expect("only `attach` and `drop` take the media"), self.session_handle.clone());
         let is_gone = {
-            let mut state = session_handle.state();
+            let mut state = session_handle.state.lock();
             state.borrower = borrower;
             state.is_gone
         };
@@ -262,7 +289,7 @@ impl SessionReservation {
 
 impl Drop for SessionReservation {
     fn drop(&mut self) {
-        let mut state = self.session_handle.state();
+        let mut state = self.session_handle.state.lock();
         if self.stock.is_some() && !state.is_gone {
             state.stock = self.stock.take();
         }
@@ -271,7 +298,7 @@ impl Drop for SessionReservation {
 
 impl fmt::Debug for SessionReservation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Loan({})", self.session_handle.uri)
+        write!(f, "SessionReservation({})", self.session_handle.uri)
     }
 }
 
@@ -299,50 +326,47 @@ impl SessionHandles {
         self.count.load(Relaxed)
     }
 
-    /// A free session of this device that suits the offer. The newest comes first, since a device that has
-    /// restarted leaves its old ones behind.
+    /// Reserves a free session of this device that suits the offer. The newest session is tried first, because a device
+    /// that has restarted leaves its old sessions behind.
     pub fn lend(&self, service: Service, party: &Party, offer: &Description) -> Option<SessionReservation> {
         if self.count() == 0 {
             return None;
         }
-        let session_handles = self.by_user.get(&party.user.id)?;
-        let is_own = |session_handle: &&Arc<SessionHandle>| {
-            session_handle.service == service && session_handle.party.client == party.client
-        };
-        session_handles.iter().rev().filter(is_own).find_map(|session_handle| session_handle.lend_to_callee(offer))
+        let handles = self.by_user.get(&party.user.id)?;
+        let own = handles.iter().filter(|handle| handle.service == service && handle.party.client == party.client);
+        own.rev().find_map(|handle| handle.lend_to_callee(offer))
     }
 
-    /// Gives a resumed call the session of this user that was reserved for it.
+    /// Gives a resumed call the session of this user that was kept for the call.
     pub fn reclaim(
         &self,
         user: &Identity,
         call: (u64, Leg),
         post: Post,
     ) -> Option<(Arc<SessionHandle>, IdleMedia, SessionMediaChannel)> {
-        let session_handle =
-            self.by_user.get(user)?.iter().find(|session_handle| session_handle.last_call() == Some(call))?.clone();
-        let stock = session_handle.take_reserved()?;
-        session_handle.state().borrower = Some((call.1, post));
-        let media_channel = SessionMediaChannel::new(session_handle.clone(), &stock.terms);
-        Some((session_handle, stock, media_channel))
+        let handle = self.by_user.get(user)?.iter().find(|handle| handle.last_call() == Some(call))?.clone();
+        let stock = handle.take_reserved()?;
+        handle.state.lock().borrower = Some((call.1, post));
+        let media_channel = SessionMediaChannel::new(handle.clone(), &stock.terms);
+        Some((handle, stock, media_channel))
     }
 
-    pub fn insert(&self, session_handle: Arc<SessionHandle>) {
+    pub fn insert(&self, handle: Arc<SessionHandle>) {
         self.count.fetch_add(1, Relaxed);
-        let mut session_handles = self.by_user.entry(session_handle.party.user.id.clone()).or_default();
-        session_handles.push(session_handle);
-        if session_handles.len() > MAX_SESSIONS_OF_ONE_USER {
-            session_handles.remove(0).order(SessionCommand::Evict);
+        let mut handles = self.by_user.entry(handle.party.user.id.clone()).or_default();
+        handles.push(handle);
+        if handles.len() > MAX_SESSIONS_OF_ONE_USER {
+            handles.remove(0).order(SessionCommand::Evict);
         }
     }
 
-    pub fn remove(&self, session_handle: &Arc<SessionHandle>) {
+    pub fn remove(&self, handle: &Arc<SessionHandle>) {
         self.count.fetch_sub(1, Relaxed);
-        self.by_user.remove_if_mut(&session_handle.party.user.id, |_, session_handles| {
-            session_handles.retain(|other| !Arc::ptr_eq(other, session_handle));
-            session_handles.is_empty()
+        self.by_user.remove_if_mut(&handle.party.user.id, |_, handles| {
+            handles.retain(|other| !Arc::ptr_eq(other, handle));
+            handles.is_empty()
         });
-        let mut state = session_handle.state();
+        let mut state = handle.state.lock();
         (state.stock, state.reserved, state.is_gone) = (None, None, true);
     }
 }

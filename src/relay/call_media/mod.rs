@@ -1,19 +1,21 @@
-//! A call's ports, streams and paths, each a handle that lets go on drop.
+//! A call's ports, streams and forwarding paths. Each of them is released at the relay when its handle is dropped.
 
 mod plane;
+mod shared;
 
-use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 use smallvec::SmallVec;
 
 pub use self::plane::WithOutbox;
+pub use self::shared::{Datagram, Topology};
 use super::Relay;
-use super::stream::{Owner, Route, Stream};
+use super::route::Route;
+use super::stream::{Owner, Stream};
 use super::table::{Command, Gate, Lane};
 use crate::control::Ssrcs;
-use crate::control::server::Plane;
+
 use crate::leg::Peer;
 use crate::procedure::pre_established::SessionMediaChannel;
 use crate::security::hop::Srtcp;
@@ -21,68 +23,59 @@ use crate::sip::{Leg, LegMap};
 use crate::wire::sdp::MediaKind;
 use crate::wire::urgency::Urgency;
 
-/// A packet of the server's own.
-#[derive(Debug)]
-pub struct Datagram {
-    pub route: Route,
-    pub urgency: Urgency,
-    pub bytes: Vec<u8>,
-}
-
-/// Where RTCP goes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Topology {
-    /// Both ways, whoever may send.
-    Pair,
-    /// Only along with RTP. A viewer's requests for a key frame go to the call, which passes few on.
-    Crowd,
-    /// As in a pair, and without the addresses that it may name.
-    Gateway,
-}
-
+/// The media resources of one call at the relay.
 pub struct CallMedia {
     legs: LegMap<LegMedia>,
     relay: Relay,
+    /// The call's handle in the registry, as bits.
     call: u64,
     topology: Topology,
     urgency: Urgency,
 }
 
-/// A path is kept at its destination, so a listener comes and goes at no cost to the others.
+/// The media resources of one leg.
 #[derive(Default)]
 struct LegMedia {
+    /// The paths that end at this leg. A path is kept at its destination, so that a listener can join or leave at no
+    /// cost to the other legs.
     paths: Vec<Path>,
-    /// Those whose RTP it is sent.
+    /// The legs whose RTP is forwarded to this leg.
     sources: SmallVec<[Leg; 2]>,
     ports: [Option<Lease>; MediaKind::ALL.len()],
+    /// `Some` while the leg may send, with the SSRCs that it may use.
     permitted: Option<Ssrcs>,
     borrowed: Option<Box<Borrowed>>,
     srtcp: Option<Srtcp>,
+    /// `Some` if the peer is another server.
     server: Option<Box<ServerLeg>>,
 }
 
+/// The state of a leg whose peer is another server.
 #[derive(Default)]
 struct ServerLeg {
+    /// While this field is `Some`, control messages for the server wait here.
     held_control: Option<Vec<Vec<u8>>>,
 }
 
-/// A leg whose ports are those of a pre-established session, which keeps the control stream for itself.
+/// The state of a leg that uses the RTP ports of a pre-established session. The session keeps the control stream for
+/// itself.
 struct Borrowed {
     media_channel: SessionMediaChannel,
-    /// Those for which this call has no use.
+    /// The session's ports that this call does not use.
     unused: RtpLeases,
 }
 
-/// What a [`Kit`] holds.
+/// The content of `IdleStreams`: a pre-established session's RTP ports, by media kind.
 type RtpLeases = [Option<Lease>; MediaKind::RTP.len()];
 
-/// A pair of ports, and the stream on it once the peer is known.
+/// A leased pair of ports, and the stream on that pair once the peer is known.
 struct Lease {
     relay: Relay,
     port: u16,
     stream: Option<Arc<Stream>>,
 }
 
+/// An open forwarding path from one stream to another.
 struct Path {
     relay: Relay,
     from: Arc<Stream>,
@@ -95,7 +88,8 @@ impl CallMedia {
         Self { legs: LegMap::with_capacity(2), relay, call, topology, urgency: Urgency::Normal }
     }
 
-    /// By kind, the routes of a device's RTP or control and of its RTCP, as its SDP has them.
+    /// For each media kind, returns a device's route for RTP or control and its route for RTCP, as the device's SDP
+    /// declares them. A leg to another server has no routes.
     pub fn routes_of(&self, leg: Leg) -> [[Option<Route>; 2]; MediaKind::ALL.len()] {
         let is_device = self.legs.get(leg).is_some_and(|own| own.server.is_none());
         MediaKind::ALL.map(|kind| {
@@ -112,8 +106,8 @@ impl CallMedia {
         self.legs.get_or_insert_with(leg, LegMedia::default)
     }
 
-    fn held_control(&mut self, leg: Leg) -> Option<&mut Option<Vec<Vec<u8>>>> {
-        Some(&mut self.legs.get_mut(leg)?.server.as_mut()?.held_control)
+    fn server_leg(&mut self, leg: Leg) -> Option<&mut ServerLeg> {
+        self.legs.get_mut(leg)?.server.as_deref_mut()
     }
 
     fn media_channel(&self, leg: Leg) -> Option<&SessionMediaChannel> {
@@ -139,6 +133,18 @@ impl CallMedia {
         self.leg(leg).paths.push(Path { relay, from, to, lane });
     }
 
+    /// Closes a sender's gates and all paths that depend on its permission to send.
+    fn forbid(&mut self, sender: Leg) {
+        self.leg(sender).permitted = None;
+        self.rtp_streams(sender).for_each(|stream| self.set_gate(stream));
+        if self.topology == Topology::Crowd {
+            self.rtp_streams(sender).for_each(|stream| self.relay.send(stream.port(), Command::CloseAll(stream.id)));
+        }
+        let lanes = self.lanes();
+        self.legs.values_mut().for_each(|leg| leg.unlink(sender, lanes));
+    }
+
+    /// Tells the relay which RTP of a stream to accept.
     fn set_gate(&self, stream: &Stream) {
         let gate = self.permitted(stream.owner.leg).map_or(Gate::Shut, |ssrcs| {
             let ssrc = if stream.kind == MediaKind::Video { ssrcs.video } else { ssrcs.audio };
@@ -147,19 +153,18 @@ impl CallMedia {
         self.relay.send(stream.port(), Command::SetGate(stream.id, gate));
     }
 
-    /// The lanes that come and go with a sender's permission.
+    /// The kinds of path that open and close with a sender's permission.
     fn lanes(&self) -> &'static [Lane] {
         if self.topology != Topology::Crowd { &[Lane::Rtp] } else { &[Lane::Rtp, Lane::Rtcp] }
     }
 
-    /// Gives a new stream the gate and the paths that its leg has.
+    /// Gives a new stream the gate and the paths that its leg should have.
     fn wire_up(&mut self, leg: Leg, kind: MediaKind) {
         let mut links = Vec::from_iter(self.leg(leg).sources.iter().map(|source| (*source, leg)));
         if self.permitted(leg).is_some() {
             self.stream(leg, kind).into_iter().for_each(|stream| self.set_gate(stream));
-            links.extend(
-                self.legs.iter().filter(|(_, other)| other.sources.contains(&leg)).map(|(other, _)| (leg, other)),
-            );
+            let receivers = self.legs.iter().filter(|(_, other)| other.sources.contains(&leg));
+            links.extend(receivers.map(|(receiver, _)| (leg, receiver)));
         }
         for (from, to) in links {
             self.lanes().iter().for_each(|lane| self.open(from, to, kind, *lane));
@@ -172,7 +177,8 @@ impl CallMedia {
         }
     }
 
-    /// Makes a new stream, on the port that the leg has for it if the peer fits there.
+    /// Creates a stream to a peer, and returns our port. The stream keeps the leg's current port, unless another stream
+    /// has the same peer there. `latched` gives the latched sources of RTP and RTCP for a restored stream.
     fn tie(&mut self, leg: Leg, kind: MediaKind, peer: Peer, latched: [Option<SocketAddr>; 2]) -> Option<u16> {
         let mut held = self.take_lease(leg, kind);
         let former = held.as_mut().and_then(Lease::vacate);
@@ -204,11 +210,11 @@ impl CallMedia {
         Some(port)
     }
 
+    /// Removes a leg's lease for one media kind, and closes the paths from and to its stream.
     fn take_lease(&mut self, leg: Leg, kind: MediaKind) -> Option<Lease> {
         if self.topology != Topology::Crowd || self.permitted(leg).is_some() {
-            self.legs
-                .values_mut()
-                .for_each(|other| other.paths.retain(|path| (path.from.owner.leg, path.from.kind) != (leg, kind)));
+            let starts_elsewhere = |path: &Path| (path.from.owner.leg, path.from.kind) != (leg, kind);
+            self.legs.values_mut().for_each(|other| other.paths.retain(starts_elsewhere));
         }
         let own = self.legs.get_mut(leg)?;
         own.paths.retain(|path| path.to.kind != kind);
@@ -235,17 +241,13 @@ impl Drop for LegMedia {
 }
 
 impl Drop for CallMedia {
-    /// Paths close before their streams' ids are given back.
+    /// Closes all paths first, because a path must close before the IDs of its streams are freed.
     fn drop(&mut self) {
         if self.topology == Topology::Crowd {
-            let mut plane = WithOutbox {
-                media: self,
-                outbox: &mut VecDeque::new(),
-                changed: &mut Vec::new(),
-                spoken: &mut Vec::new(),
-            };
-            for leg in plane.media.legs.legs() {
-                plane.media.permitted(leg).into_iter().for_each(|_| plane.forbid(leg));
+            for leg in self.legs.legs() {
+                if self.permitted(leg).is_some() {
+                    self.forbid(leg);
+                }
             }
         }
         self.legs.values_mut().for_each(|leg| leg.paths.clear());
@@ -253,7 +255,8 @@ impl Drop for CallMedia {
 }
 
 impl Lease {
-    /// Takes the stream off the port. Its id is free only once the worker has been told.
+    /// Takes the stream off the port. The stream's ID is freed only after the worker has been told to remove the
+    /// stream.
     fn vacate(&mut self) -> Option<Arc<Stream>> {
         let stream = self.stream.take()?;
         self.relay.send(self.port, Command::Remove(stream.id));

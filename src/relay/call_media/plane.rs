@@ -1,15 +1,17 @@
-//! A call's media as its procedures and its arbiter see it.
+//! The implementation of [`MediaPlane`] and [`RelayControl`], through which a call and its arbiter use the call's
+//! media.
 
 use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::{Borrowed, CallMedia, Datagram, Lease, RtpLeases, Topology};
+use super::{Borrowed, CallMedia, Datagram, Lease, RtpLeases, ServerLeg};
 use crate::control::Ssrcs;
 use crate::control::server::{Activity, Plane};
 use crate::leg::{MediaPlane, Peer};
 use crate::procedure::pre_established::{IdleStreams, SessionMediaChannel};
-use crate::relay::stream::{Owner, Route, Stream};
+use crate::relay::route::Route;
+use crate::relay::stream::{Owner, Stream};
 use crate::relay::table::Command;
 use crate::saved;
 use crate::security::hop::Srtcp;
@@ -22,18 +24,18 @@ use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::MediaKind;
 use crate::wire::urgency::Urgency;
 
-/// Who we are in the RTCP that we send ourselves.
+/// The SSRC of the RTCP packets that the server itself sends.
 const OUR_SSRC: Ssrc = Ssrc(u32::from_be_bytes(*b"MCsv"));
 const OUR_CNAME: &str = "server";
 const MAX_HELD_CONTROL: usize = 128;
 
-/// A call's media for the length of one step, with somewhere to put what it sends.
+/// A call's media for the length of one step, with the buffers that receive the step's output.
 pub struct WithOutbox<'a> {
     pub media: &'a mut CallMedia,
     pub outbox: &'a mut VecDeque<Datagram>,
-    /// Gets each leg whose streams or class have changed.
+    /// Receives each leg whose streams or traffic class have changed.
     pub changed: &'a mut Vec<Leg>,
-    /// Gets each control message, for the call's ladder.
+    /// Receives the kind of each sent control message, for the call's ladder.
     pub spoken: &'a mut Vec<(Leg, Kind)>,
 }
 
@@ -47,11 +49,13 @@ impl MediaPlane for WithOutbox<'_> {
     }
 
     fn hold_control(&mut self, leg: Leg) {
-        self.media.held_control(leg).map(Option::get_or_insert_default);
+        if let Some(server) = self.media.server_leg(leg) {
+            server.held_control.get_or_insert_default();
+        }
     }
 
     fn release_control(&mut self, leg: Leg) {
-        let held = self.media.held_control(leg).and_then(Option::take);
+        let held = self.media.server_leg(leg).and_then(|server| server.held_control.take());
         held.into_iter().flatten().for_each(|bytes| self.send_control(leg, bytes));
     }
 
@@ -64,8 +68,8 @@ impl MediaPlane for WithOutbox<'_> {
 
     fn connect(&mut self, leg: Leg, kind: MediaKind, peer: Peer) -> Option<u16> {
         let media = &mut *self.media;
-        if let Some(media_channel) = media.media_channel(leg).filter(|_| kind == MediaKind::Control) {
-            return media_channel.control_port;
+        if let Some(channel) = media.media_channel(leg).filter(|_| kind == MediaKind::Control) {
+            return channel.control_port;
         }
         let is_unchanged = |stream: &&Arc<Stream>| {
             stream.flows().map(|flow| flow.declared).eq(Route::all(stream.port(), &peer))
@@ -91,20 +95,14 @@ impl MediaPlane for WithOutbox<'_> {
         Box::new(leases)
     }
 
-    fn unpack(
-        &mut self,
-        leg: Leg,
-        idle_streams: IdleStreams,
-        epoch: Epoch,
-        media_channel: Option<SessionMediaChannel>,
-    ) {
+    fn unpack(&mut self, leg: Leg, idle_streams: IdleStreams, epoch: Epoch, channel: Option<SessionMediaChannel>) {
         let media = &mut *self.media;
         let owner = Owner { call: media.call, leg, topology: media.topology };
-        media_channel.iter().for_each(|media_channel| media_channel.set_urgency(media.urgency));
+        channel.iter().for_each(|channel| channel.set_urgency(media.urgency));
         media.leg(leg).borrowed =
-            media_channel.map(|media_channel| Borrowed { media_channel, unused: Default::default() }.into());
+            channel.map(|channel| Borrowed { media_channel: channel, unused: Default::default() }.into());
         for mut lease in idle_streams.downcast::<RtpLeases>().into_iter().flat_map(|leases| *leases).flatten() {
-            // A new stream starts with its gate shut and without paths, whatever the last owner has left.
+            // The new stream starts with its gate closed and without paths, whatever state the last owner has left.
             let Some(stream) = lease.stream.take().map(|former| Arc::new(former.handed_to(owner, epoch))) else {
                 continue;
             };
@@ -126,11 +124,8 @@ impl MediaPlane for WithOutbox<'_> {
     fn set_urgency(&mut self, urgency: Urgency) {
         if std::mem::replace(&mut self.media.urgency, urgency) != urgency {
             self.media.streams().for_each(|stream| stream.set_urgency(urgency));
-            self.media
-                .legs
-                .legs()
-                .filter_map(|leg| self.media.media_channel(leg))
-                .for_each(|media_channel| media_channel.set_urgency(urgency));
+            let channels = self.media.legs.legs().filter_map(|leg| self.media.media_channel(leg));
+            channels.for_each(|channel| channel.set_urgency(urgency));
             self.changed.extend(self.media.legs.legs());
         }
     }
@@ -164,10 +159,10 @@ impl MediaPlane for WithOutbox<'_> {
 
 impl Plane for WithOutbox<'_> {
     fn send_control(&mut self, to: Leg, bytes: Vec<u8>) {
-        if let Some(media_channel) = self.media.media_channel(to) {
+        if let Some(channel) = self.media.media_channel(to) {
             self.spoken.extend(ControlMessage::kind_in(&bytes).map(|kind| (to, kind)));
-            media_channel.send_control(bytes);
-        } else if let Some(Some(held)) = self.media.held_control(to) {
+            channel.send_control(bytes);
+        } else if let Some(ServerLeg { held_control: Some(held) }) = self.media.server_leg(to) {
             held.extend((held.len() < MAX_HELD_CONTROL).then_some(bytes));
         } else if let Some(stream) = self.media.stream(to, MediaKind::Control) {
             self.spoken.extend(ControlMessage::kind_in(&bytes).map(|kind| (to, kind)));
@@ -184,15 +179,7 @@ impl Plane for WithOutbox<'_> {
     }
 
     fn forbid(&mut self, sender: Leg) {
-        self.media.leg(sender).permitted = None;
-        self.media.rtp_streams(sender).for_each(|stream| self.media.set_gate(stream));
-        if self.media.topology == Topology::Crowd {
-            self.media
-                .rtp_streams(sender)
-                .for_each(|stream| self.media.relay.send(stream.port(), Command::CloseAll(stream.id)));
-        }
-        let lanes = self.media.lanes();
-        self.media.legs.values_mut().for_each(|leg| leg.unlink(sender, lanes));
+        self.media.forbid(sender);
     }
 
     fn open_path(&mut self, from: Leg, to: Leg) {

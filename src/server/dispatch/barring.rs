@@ -1,4 +1,4 @@
-//! Carrying a barring out on one shard: in its calls, its sessions and its subscriptions.
+//! Applying a barring on one shard: to the shard's calls, pre-established sessions and subscriptions.
 
 use std::sync::Arc;
 
@@ -7,11 +7,12 @@ use crate::directory::Barring;
 use crate::leg::Input;
 use crate::procedure::log_off_notice;
 use crate::server::names::CallNames;
-use crate::server::registry::Handle;
+use crate::server::owner::TransactionOwner;
 use crate::time::Moment;
 
 impl Dispatcher {
-    /// Each shard tells its own calls, since only it knows that a call which it has just admitted is in the registry.
+    /// Each shard notifies its own calls, because only that shard can be sure that a call which it has just admitted is
+    /// already in the registry.
     pub(super) fn bar(&mut self, now: Moment, barring: &Arc<Barring>) {
         let (node, shard, names_anyone) = (self.node.clone(), self.shard, barring.names_anyone());
         if names_anyone || !barring.groups.is_empty() {
@@ -20,12 +21,11 @@ impl Dispatcher {
                     .then(|| entry.mailbox.post(Input::Bar(barring.clone())))
             });
         }
-        self.with_watchers(now, |watchers, request_context, commands| watchers.bar(request_context, commands, barring));
+        self.with_watchers(now, |watchers, context, commands| watchers.bar(context, commands, barring));
 
-        let names = CallNames { node: &node, shard, call: Handle::NONE };
+        let names = CallNames { node: &node, shard, owner: TransactionOwner::Notifications };
         for device in barring.logged_off.iter().filter(|(user, ..)| node.shards.of(user.id.as_str()) == shard) {
-            let notice =
-                log_off_notice(device, &names, &mut node.request_context(self.directory.load(), now, &mut self.random));
+            let notice = log_off_notice(device, &names, &mut self.env.request_context(now));
             notice.into_iter().for_each(|notice| self.transactions.execute(now, None, notice));
         }
     }

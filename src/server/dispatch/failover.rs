@@ -1,37 +1,65 @@
-//! What a shard does when another node is lost, comes back, or turns out to have a call of the same group.
+//! A shard's reactions to the other nodes of its cluster: when a node changes bindings or emergency states, is lost,
+//! comes back, or turns out to have a call of the same group.
+
+use std::sync::Arc;
 
 use dashmap::Entry;
 
 use super::admission::open_story;
 use super::{Dispatcher, Output, Work};
 use crate::call::Call;
-use crate::directory::NodeTime;
+use crate::directory::{NodeTime, Raised};
 use crate::leg::{Input, NodeChange};
 use crate::observe::Counter;
-use crate::procedure::Readmission;
+use crate::procedure::emergency::{Effects, sync_group_state, sync_raised_state, sync_user};
 use crate::procedure::group_call::Reentry;
 use crate::server::inheritance::probing_time;
 use crate::server::runner::{Index, Runner};
 use crate::sip::{Command, Incoming, Rejection, ServerId};
 use crate::time::Moment;
-use crate::wire::sip::{Method, Name, Status};
+use crate::wire::identity::Identity;
+use crate::wire::sip::{Name, Status};
 
 impl Dispatcher {
+    /// Handles a change that another node has made to a user's bindings.
+    pub(super) fn follow_user_elsewhere(&mut self, now: Moment, user: &Identity) {
+        let notifications = sync_user(user, &self.env.request_context(now));
+        self.spread(now, Effects { notifications, ..Effects::default() });
+        self.tell_calls_and_subscribers(user);
+    }
+
+    /// Handles an emergency state that another node has raised or cleared.
+    pub(super) fn follow_alarm_elsewhere(&mut self, now: Moment, raised: Arc<Raised>) {
+        let mut context = self.env.request_context(now);
+        let call = self.node.group_calls.get(&(raised.service, raised.target.clone())).map(|call| *call);
+        if let Some((call, notification)) = call.zip(sync_group_state(&raised, &context)) {
+            self.node.post(call, Input::Bulletin(notification.into()));
+        }
+        if raised.is_outstanding() {
+            let notifications = sync_raised_state(&raised, &mut context);
+            self.spread(now, Effects { notifications, ..Effects::default() });
+        } else {
+            // The other node notifies the devices. If that node dies first, a device is notified when it next
+            // registers.
+            self.keep_end(now, &raised, None);
+        }
+    }
+
+    /// Ends the calls through a node that has been down for its resume-time.
     pub(super) fn give_up_node(&mut self, id: ServerId) {
-        let directory = self.node.directory();
-        tracing::error!(
-            "{} has been down for its resume-time, so the calls through it end",
-            directory.partners.server(id)
-        );
+        let partners = &self.node.directory().partners;
+        tracing::error!("{} has been down for its resume-time, so the calls through it end", partners.server(id));
         self.tell_all_calls(id, NodeChange::Lost);
     }
 
-    /// After a long silence TCP waits for minutes between its tries, and the node would seem down for as long.
+    /// Closes the connections to a lost node. After a long silence, TCP waits for minutes between retransmissions, and
+    /// the node would seem to be down for that long.
     pub(super) fn disconnect_from(&mut self, node: ServerId) {
         let hops = self.node.directory().hops_to_server(node, &self.node.settings.listeners);
         self.outputs.extend(hops.into_iter().map(|hop| Output::Disconnect(hop.remote)));
     }
 
+    /// Has every call probe its dialogs with a node that may have forgotten them.
     pub(super) fn doubt_dialogs_with(&mut self, node: ServerId) {
         self.tell_all_calls(node, NodeChange::InDoubt(probing_time(self.node.calls.count())));
     }
@@ -41,7 +69,8 @@ impl Dispatcher {
         calls.into_iter().for_each(|call| self.node.post(call, Input::Node(node, NodeChange::Back)));
     }
 
-    /// Both nodes see both calls in the store, and only the one that is lower in the group's order acts.
+    /// Resolves the groups that have a call both here and at the other node. Both nodes see both calls in the store,
+    /// and only the node with the lower precedence for the group gives up its call.
     pub(super) fn give_way_to(&self, id: ServerId) {
         let directory = self.node.directory();
         let Some(other) = &directory.partners.server(id).node else { return };
@@ -51,7 +80,9 @@ impl Dispatcher {
         calls.into_iter().for_each(|call| self.node.post(call, Input::GiveWay(other.clone())));
     }
 
-    /// Passes the request to the group's node, or else to the group's call here, which it starts if need be.
+    /// Brings a user back into a group call that was lost with its node. If another node now hosts the group, passes
+    /// the request to that node. Otherwise passes the request to the group's call here, and starts that call if
+    /// necessary.
     pub(super) fn reenter(&mut self, now: Moment, reentry: Box<Reentry>) {
         let (node, directory) = (self.node.clone(), self.node.directory().clone());
         let host = directory.host_of(reentry.service, &reentry.group, &reentry.shunned);
@@ -63,14 +94,12 @@ impl Dispatcher {
             Entry::Occupied(running) => {
                 return node.calls.read(*running.get(), |entry| match entry {
                     Some(entry) => entry.mailbox.post(Input::Reenter(reentry)),
-                    // That call is just starting or just ending.
+                    // The call is just starting or just ending, so the shard tries again after its other work.
                     None => self.outputs.push_back(Output::Pass(self.shard, Work::Reenter(reentry))),
                 });
             }
         };
-        let Some(call) =
-            Call::in_place_of_lost_call(&reentry, &mut node.request_context(&directory, now, &mut self.random))
-        else {
+        let Some(call) = Call::in_place_of_lost_call(&reentry, &mut self.env.request_context(now)) else {
             return;
         };
         let slot = match node.room_for(call.rank().0) {
@@ -87,14 +116,8 @@ impl Dispatcher {
         self.outputs.push_back(Output::Start(Runner::new(node.clone(), slot, index, call, story)));
     }
 
-    pub(super) fn readmit(&mut self, now: Moment, Readmission { request, sender }: Readmission) {
-        match request.message.method() {
-            Method::Refer => self.handle_refer(now, request, Some(sender)),
-            _ => self.handle_invite(now, &request, Some(sender)),
-        }
-    }
-
-    /// The node that has sent such a request has given it up, so nobody would be there for a device that rang.
+    /// Returns a 408 for another node's request that has arrived after its deadline. That node has given the request
+    /// up, so a device that rang would find nobody at the other end.
     pub(super) fn refuse_if_late(&self, now: Moment, request: &Incoming) -> Option<Command> {
         let deadline = request.source.server.and_then(|_| request.message.header(Name::CalloutDeadline));
         deadline.and_then(NodeTime::parse).filter(|deadline| self.node.time(now).is_after(*deadline))?;
@@ -103,8 +126,7 @@ impl Dispatcher {
     }
 
     fn tell_all_calls(&self, node: ServerId, change: NodeChange) {
-        self.node
-            .calls
-            .collect(|entry| entry.session_handle.is_none().then(|| entry.mailbox.post(Input::Node(node, change))));
+        let calls = &self.node.calls;
+        calls.collect(|entry| entry.session_handle.is_none().then(|| entry.mailbox.post(Input::Node(node, change))));
     }
 }

@@ -1,5 +1,5 @@
-//! Overload control. Requests that would start something ordinary wait here, behind all other work, and are
-//! refused once they have waited too long. So the server takes on as much as it can finish, and no more.
+//! The overload queue. Requests that would start ordinary work wait here, behind all other work, and are refused once
+//! they have waited too long. So the server accepts as much work as it can finish, and no more.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -9,14 +9,16 @@ use crate::sip::Hop;
 use crate::time::Moment;
 use crate::wire::sip::Message;
 
-/// For each queue, in bytes.
+/// The capacity of each queue, in bytes.
 const MAX_SIZE: usize = 8 << 20;
-/// In each round, so many requests that start nothing need not wait.
+/// In each round, this many requests that start nothing are handled without waiting.
 const UPKEEP_IN_A_ROUND: usize = 64;
 
+/// A shard's waiting requests.
 pub struct Lobby {
-    /// By kind.
+    /// One queue for each kind of request.
     queues: [Queue; RequestKind::ALL.len()],
+    /// A request that has waited longer than this is refused.
     patience: Duration,
     upkeep_left: usize,
 }
@@ -27,6 +29,7 @@ struct Queue {
     size: usize,
 }
 
+/// A request that has no transaction yet.
 pub struct Queued {
     pub request: Box<Message>,
     pub source: Hop,
@@ -43,7 +46,7 @@ impl Lobby {
         self.upkeep_left = UPKEEP_IN_A_ROUND;
     }
 
-    /// Gives a request back if it need not wait. The requests of a dialog stay in their order.
+    /// Queues a request, or returns the request if it need not wait. The requests of a dialog stay in their order.
     pub fn push(&mut self, queued: Queued) -> Option<Queued> {
         let queue = &mut self.queues[queued.kind as usize];
         if queued.kind == RequestKind::Upkeep && queue.waiting.is_empty() && self.upkeep_left > 0 {
@@ -55,7 +58,7 @@ impl Lobby {
         None
     }
 
-    /// One that has waited too long, or for which there is no room.
+    /// Removes the oldest request of a queue that is too slow or too large.
     pub fn pop_overdue(&mut self, now: Moment) -> Option<Queued> {
         let is_overdue = |queue: &&mut Queue| {
             queue.size > MAX_SIZE || queue.waiting.front().is_some_and(|first| now.since(first.since) > self.patience)
@@ -63,7 +66,8 @@ impl Lobby {
         self.queues.iter_mut().find(is_overdue)?.pop()
     }
 
-    /// The first of each queue, and more of the requests that start nothing, since each call has several.
+    /// Removes the first request of each queue. Removes four of the requests that start nothing, because each call has
+    /// several such requests.
     pub fn pop_next(&mut self) -> impl Iterator<Item = Queued> + use<> {
         use RequestKind::{Call, LogOn, Notice, Upkeep};
         [Upkeep, Upkeep, Upkeep, Upkeep, Call, LogOn, Notice]
@@ -83,7 +87,7 @@ impl Queue {
     }
 }
 
-/// It keeps the bytes that arrived, and a copy of their head.
+/// Estimates the memory of a waiting request. A parsed message keeps the received bytes and a copy of their head.
 fn weight_of(request: &Message) -> usize {
     const OVERHEAD: usize = 512;
     OVERHEAD + 2 * request.head().len() + request.body().len()

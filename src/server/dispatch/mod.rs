@@ -1,13 +1,19 @@
-//! One shard's SIP, without I/O: transactions, and finding the call that a message belongs to.
+//! The dispatcher: one shard's SIP handling, without I/O. The dispatcher holds the shard's transactions, runs the
+//! procedures for requests outside a call, and passes every other message to its call.
 
 mod admission;
 mod barring;
-mod cluster;
+
+mod environment;
 mod failover;
+mod group_calls;
 mod lobby;
+mod output;
 mod partners;
 mod protection;
 mod refusals;
+mod registration;
+mod route;
 mod saving;
 mod screening;
 mod tidings;
@@ -15,133 +21,69 @@ mod triage;
 mod witness;
 
 use std::collections::VecDeque;
-use std::net::SocketAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-use arc_swap::{ArcSwap, Cache};
 use rand::rngs::StdRng;
-use tokio::sync::mpsc::UnboundedSender;
-use tokio::sync::oneshot;
 
+use self::environment::Environment;
 use self::lobby::Lobby;
-pub use self::protection::Waiting;
+pub use self::output::{LogOn, Output, Waiting, Work};
 pub use self::screening::{can_be_shed, may_be_urgent, screen};
 use self::witness::Witness;
-use super::names;
 use super::node::Node;
+use super::owner::TransactionOwner;
 use super::registry::Handle;
-use super::runner::Runner;
-use crate::directory::{Barring, Directory, Raised};
 use crate::leg::Input;
 use crate::observe::Counter;
+use crate::procedure::RequestContext;
 use crate::procedure::affiliation::Watchers;
-use crate::procedure::emergency::{EmergencyNotification, Notifications};
-use crate::procedure::group_call::{Joining, Reentry};
+use crate::procedure::emergency::Notifications;
 use crate::procedure::interconnect::PeerClient;
-use crate::procedure::{Readmission, RequestContext};
 use crate::relay::Datagram;
-use crate::saved::Change;
-use crate::sip::{
-    self, Command, ConnectionId, Event, Incoming, Leg, Rejection, ServerId, Transactions, Transmit, Transport,
-};
+use crate::sip::{self, Command, Leg, Transactions, Transport};
 use crate::time::{Moment, earliest};
 use crate::wire::control::Kind;
-use crate::wire::identity::Identity;
-use crate::wire::sip::{Content, Method, Name, Status};
+use crate::wire::sip::{Name, Status};
 use crate::wire::warning::Warning;
 
 #[cfg(feature = "internals")]
 pub use self::screening::is_plainly_ordinary;
 
-/// At four for each call and 32 s for each, room for 8,000 calls a second on one shard.
+/// A call has four transactions, and each lasts for 32 s. So this limit allows 8,000 calls a second on one shard.
 const MAX_TRANSACTIONS: usize = 1 << 20;
 
-pub enum Output {
-    Sip(Transmit),
-    Media(Datagram),
-    /// The host must give it a mailbox before it polls again, and then [`Input::Start`].
-    Start(Runner),
-    /// The host must store these users' bindings and alarms, and then call [`Dispatcher::acknowledge`].
-    Store(Vec<Identity>, Option<LogOn>),
-    /// What has become of the call with this number, for the store. Nothing waits for it.
-    Save(u64, Change),
-    /// The store is to write what it has been given of the calls, without gathering more.
-    Commit,
-    /// For [`Dispatcher::handle_work`] on this shard. It must be neither lost nor overtaken.
-    Pass(usize, Work),
-    /// The host must open the key on another thread if it can, and hand it back as [`Work::Resume`].
-    Open(Box<Waiting>),
-    /// The peer on this connection has proved to be this user, or else is trusted.
-    Vouch(ConnectionId, Option<Identity>),
-    /// The host must close its connections to this address, and drop what they have yet to deliver.
-    Disconnect(SocketAddr),
-}
-
-pub enum Work {
-    /// For a transaction that lives there.
-    Execute(Option<(Handle, Leg)>, Command),
-    Join(Box<Joining>),
-    Reenter(Box<Reentry>),
-    /// For the shard of the request.
-    Readmit(Box<Readmission>),
-    Changed(Identity),
-    /// For one shard: the user's controlling functions are to learn that a device may have restarted.
-    Started(Identity),
-    /// These two are for one shard, when another node has changed a user's bindings or an alarm.
-    ChangedElsewhere(Identity),
-    AlarmElsewhere(Arc<Raised>),
-    /// A notification that is on its way may be outdated.
-    AlarmsChanged,
-    /// For one shard: an operator clears the alarm, and is told whether it still stood.
-    Clear(Arc<Raised>, oneshot::Sender<bool>),
-    /// For every shard.
-    Bar(Arc<Barring>),
-    /// For every shard: a new configuration has changed this user's bindings or groups.
-    Reconfigured(Identity),
-    PartnerBack(ServerId),
-    /// A reload has changed the partners.
-    NewPartners,
-    Resume(Box<Waiting>),
-    /// Shows that the shard is alive.
-    Ping(UnboundedSender<()>),
-    /// Stands for a bug in a procedure outside any call.
-    #[cfg(feature = "internals")]
-    Panic,
-}
-
-/// A request whose 200 waits for the store.
-pub struct LogOn {
-    request: Box<Incoming>,
-    content: Content,
-    changed: Vec<Identity>,
-    receipt: Option<Box<EmergencyNotification>>,
-}
-
+/// The state machine of one shard. Its host passes messages, work and timeouts to the `handle_` methods, and then calls
+/// [`Self::poll`] until that returns `None`.
 pub struct Dispatcher {
     pub(super) node: Arc<Node>,
-    /// The node's present one.
-    pub(super) directory: Cache<Arc<ArcSwap<Directory>>, Arc<Directory>>,
+    pub(super) env: Environment,
     pub(super) witness: Witness,
-    /// When a request that was turned away was last put on record.
+    /// When a request that was refused under load last got a call record.
     last_sample: Option<Moment>,
     pub(super) shard: usize,
-    pub(super) random: StdRng,
-    transactions: Transactions<(Handle, Leg)>,
-    /// Where a call puts what it sends.
+
+    transactions: Transactions<(TransactionOwner, Leg)>,
+    /// The SIP commands of the current step, of a call or of another owner.
     pub(super) commands: Vec<(Leg, Command)>,
+    /// The control packets and RTCP that the calls have sent.
     pub(super) outbox: VecDeque<Datagram>,
+    /// The legs whose streams the current step has changed.
     pub(super) changed_legs: Vec<Leg>,
+    /// The control messages that the current step has sent, for the call's ladder.
     pub(super) spoken: Vec<(Leg, Kind)>,
     outputs: VecDeque<Output>,
     lobby: Lobby,
-    /// Their transactions are owned by [`Handle::NONE`].
+
+    /// The presence subscriptions.
     watchers: Watchers,
     peer_client: PeerClient,
     notifications: Notifications,
+    /// The calls that have changed since they were last saved.
     unsaved: Vec<Handle>,
     /// The calls that have not been saved since they were resumed.
     resumed_unsaved: Vec<Handle>,
+    /// When the calls in the two lists above are next asked to save themselves.
     save_at: Option<Moment>,
 }
 
@@ -155,12 +97,11 @@ impl Dispatcher {
             lobby: Lobby::new(node.limits.queue_delay),
             changed_legs: Vec::new(),
             spoken: Vec::new(),
-            directory: Cache::new(node.directory.clone()),
+            env: Environment::new(node.clone(), random),
             witness: Witness::default(),
             last_sample: None,
             node,
             shard,
-            random,
             transactions,
             commands: Vec::new(),
             outbox: VecDeque::new(),
@@ -176,14 +117,16 @@ impl Dispatcher {
         dispatcher
     }
 
-    /// A log-on or an alert that could not be stored still holds until the server stops: a full disk must not keep
-    /// users from calling.
+    /// Sends a deferred 200 once the store has finished.
+    ///
+    /// A registration or an alert that could not be stored is still accepted, and holds until the server stops. A full
+    /// disk must not keep users from calling.
     pub fn acknowledge(&mut self, now: Moment, LogOn { request, content, changed, receipt }: LogOn, is_stored: bool) {
         let warning = (!is_stored).then(|| Warning::plain("this will not survive a restart"));
         let content =
             content.headers(Name::Warning, warning.as_ref().map(|warning| warning.sent_by(&self.node.settings.domain)));
         self.transactions.execute(now, None, request.respond(Status::OK, &content));
-        // After the 200, so that a client is logged on by the time it is invited.
+        // The announcements follow the 200, so that a client is registered by the time it is invited.
         self.contain(|this| {
             changed.iter().for_each(|user| this.announce(now, user));
             receipt.iter().for_each(|receipt| this.send_notification(now, receipt));
@@ -194,7 +137,8 @@ impl Dispatcher {
         self.contain(|this| this.carry_out(now, work));
     }
 
-    /// A panic outside any call costs one request or one step, and not the shard with all its calls.
+    /// Runs a step and catches its panic. A panic outside a call then costs one request or one step, and not the shard
+    /// with all its calls.
     fn contain(&mut self, step: impl FnOnce(&mut Self)) {
         if catch_unwind(AssertUnwindSafe(|| step(self))).is_err() {
             self.commands.clear();
@@ -216,12 +160,10 @@ impl Dispatcher {
             Work::Execute(owner, command) => self.transactions.execute(now, owner, command),
             Work::Join(joining) => self.join(now, joining),
             Work::Reenter(reentry) => self.reenter(now, reentry),
-            Work::Readmit(readmission) => self.readmit(now, *readmission),
+            Work::Readmit(readmission) => self.handle_call_request(now, readmission.request, Some(readmission.sender)),
             Work::Resume(waiting) => self.resume_log_on(now, *waiting),
             Work::Changed(user) => {
-                self.with_watchers(now, |watchers, request_context, commands| {
-                    watchers.follow_change(request_context, commands, &user)
-                });
+                self.with_watchers(now, |watchers, context, commands| watchers.follow_change(context, commands, &user));
                 if self.node.shards.of(user.as_str()) == self.shard {
                     self.with_peer_client(now, |peer_client, round| peer_client.follow_change(round, &user));
                 }
@@ -243,7 +185,7 @@ impl Dispatcher {
         self.ask_to_save(now);
     }
 
-    /// For an input that was queued for a call when it ended.
+    /// Handles an input that was still in the mailbox of a call when that call ended.
     pub fn handle_leftover(&mut self, now: Moment, input: Input) {
         match input {
             Input::Sip(leg, event) => {
@@ -259,7 +201,8 @@ impl Dispatcher {
         }
     }
 
-    /// SIP comes before control messages, which mean nothing to a client until it has its 200.
+    /// Returns the next output. SIP messages come before control messages, because a client cannot use a control
+    /// message until it has its 200.
     pub fn poll(&mut self, now: Moment) -> Option<Output> {
         loop {
             if let Some(output) = self.outputs.pop_front() {
@@ -270,8 +213,8 @@ impl Dispatcher {
                     self.witness.see_sent(&self.node, now, &transmit);
                     return Some(Output::Sip(transmit));
                 }
-                Some(sip::Output::Event((call, leg), event)) => {
-                    self.contain(|this| this.deliver(now, call, leg, event))
+                Some(sip::Output::Event((owner, leg), event)) => {
+                    self.contain(|this| this.deliver(now, owner, leg, event))
                 }
                 Some(sip::Output::Request(request)) => self.contain(|this| this.dispatch(now, request)),
                 None if self.outbox.is_empty() => {
@@ -295,20 +238,20 @@ impl Dispatcher {
         ])
     }
 
-    pub fn transactions(&self) -> &Transactions<(Handle, Leg)> {
+    pub fn transactions(&self) -> &Transactions<(TransactionOwner, Leg)> {
         &self.transactions
     }
 
-    /// Carries out what a call has put into `commands`.
-    pub(super) fn execute(&mut self, now: Moment, call: Handle) {
+    /// Executes the SIP commands that `owner` has put into `commands`, each on the shard of its leg.
+    pub(super) fn execute(&mut self, now: Moment, owner: TransactionOwner) {
         let mut commands = std::mem::take(&mut self.commands);
         for (leg, command) in commands.drain(..) {
-            self.execute_at(now, self.node.shards.of_leg(leg, self.shard), Some((call, leg)), command);
+            self.execute_at(now, self.node.shards.of_leg(leg, self.shard), Some((owner, leg)), command);
         }
         self.commands = commands;
     }
 
-    fn execute_at(&mut self, now: Moment, shard: usize, owner: Option<(Handle, Leg)>, command: Command) {
+    fn execute_at(&mut self, now: Moment, shard: usize, owner: Option<(TransactionOwner, Leg)>, command: Command) {
         if shard == self.shard {
             self.transactions.execute(now, owner, command);
         } else {
@@ -316,111 +259,13 @@ impl Dispatcher {
         }
     }
 
+    /// Runs `act` on the presence subscriptions, and executes the resulting SIP commands.
     fn with_watchers(
         &mut self,
         now: Moment,
         act: impl FnOnce(&mut Watchers, &mut RequestContext<'_>, &mut Vec<(Leg, Command)>),
     ) {
-        act(
-            &mut self.watchers,
-            &mut self.node.request_context(self.directory.load(), now, &mut self.random),
-            &mut self.commands,
-        );
-        self.execute(now, Handle::NONE);
-    }
-
-    fn dispatch(&mut self, now: Moment, request: Box<Incoming>) {
-        use Method::{Invite, Options, Publish, Refer, Register, Subscribe};
-        if let Some(answer) = self.refuse_for_lost_call(now, &request).or_else(|| self.refuse_if_late(now, &request)) {
-            return self.transactions.execute(now, None, answer);
-        }
-        let message = &request.message;
-        // `None` outside a dialog, and `Some(None)` with a tag that is not ours.
-        let owner = message.tag_of_to().map(|tag| names::read_tag(&self.node, tag));
-        let methods: &[_] = match owner {
-            Some(Some((Handle::COURIER, _))) => &[Subscribe, Method::Notify],
-            _ => &[Register, Publish, Subscribe, Method::Message, Refer],
-        };
-        let inspected = sip::inspect(message, request.source, methods);
-        let answer = match (inspected, owner, message.method()) {
-            (Err(rejection), ..) => request.reject(rejection),
-            (Ok(()), _, Register | Publish) => return self.handle_log_on(now, request),
-            (Ok(()), None, Method::Message) => return self.handle_notice(now, request, None),
-            (Ok(()), _, Refer) | (Ok(()), None, Invite | Subscribe) => return self.begin(now, request),
-            (Ok(()), Some(Some((call, leg))), _) if call != Handle::NOTIFICATIONS => {
-                return self.deliver(now, call, leg, Event::Request(request));
-            }
-            (Ok(()), None, Options) => {
-                self.follow_start_of_fixed_position(now, &request);
-                let clock = self.node.directory().partners.node_at(request.source).map(|_| self.node.time(now));
-                request.respond(Status::OK, &sip::capabilities().headers(Name::CalloutClock, clock))
-            }
-            (Ok(()), ..) => request.reject(Rejection::new(Status::DOES_NOT_EXIST)),
-        };
-        self.transactions.execute(now, None, answer);
-    }
-
-    fn begin(&mut self, now: Moment, request: Box<Incoming>) {
-        let Some(request) = self.open(now, request) else { return };
-        match request.message.method() {
-            Method::Refer => self.handle_refer(now, request, None),
-            Method::Subscribe => self.handle_subscribe(now, request),
-            _ => self.handle_invite(now, &request, None),
-        }
-    }
-
-    fn deliver(&mut self, now: Moment, call: Handle, leg: Leg, event: Event) {
-        if call == Handle::NONE && leg.0 <= Leg::MAX_NUMBER {
-            return self.with_watchers(now, |watchers, request_context, commands| {
-                watchers.handle_event(request_context, commands, leg, event)
-            });
-        }
-        if call == Handle::COURIER && leg.0 <= Leg::MAX_NUMBER {
-            return self.with_peer_client(now, |peer_client, round| peer_client.handle_event(round, leg, event));
-        }
-        if call == Handle::NOTIFICATIONS {
-            return self.with_notifications(now, |notifications, request_context, commands| {
-                notifications.handle_event(request_context, commands, leg, event)
-            });
-        }
-        let shard = self.shard;
-        // A leg has one shard, so a request on another is not part of it.
-        let answer = self.node.calls.read(call, |entry| {
-            match (entry.filter(|entry| self.node.shards.of_leg(leg, entry.shard) == shard), event) {
-                (None, event) => event.unwanted(),
-                // A device sends no second BYE, and would stay listed.
-                (Some(entry), Event::Request(request))
-                    if entry.shard != shard && request.message.method() != Method::Bye =>
-                {
-                    let busy = request.reject(Rejection::unavailable("the call is too busy"));
-                    let is_taken = entry.is_group && entry.offer(Input::Sip(leg, Event::Request(request)));
-                    (!is_taken).then_some(busy)
-                }
-                (Some(entry), event) => {
-                    entry.mailbox.post(Input::Sip(leg, event));
-                    None
-                }
-            }
-        });
-        if let Some(command) = answer {
-            self.transactions.execute(now, None, command);
-        }
-    }
-
-    /// Gives the input back if there is no such group call. If it has no room, that shard answers `busy`.
-    fn offer(&mut self, now: Moment, call: Handle, input: Input, (shard, busy): (usize, Command)) -> Option<Input> {
-        let outcome = self.node.calls.read(call, |entry| match entry.filter(|entry| entry.is_group) {
-            // As bounded as the transactions that wait for it.
-            Some(entry) if matches!(&input, Input::Join(joining) if joining.join_request.urgency.is_raised()) => {
-                entry.mailbox.post(input);
-                Ok(true)
-            }
-            Some(entry) => Ok(entry.offer(input)),
-            None => Err(input),
-        });
-        if let Ok(false) = outcome {
-            self.execute_at(now, shard, None, busy);
-        }
-        outcome.err()
+        act(&mut self.watchers, &mut self.env.request_context(now), &mut self.commands);
+        self.execute(now, TransactionOwner::Watchers);
     }
 }

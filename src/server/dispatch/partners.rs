@@ -1,34 +1,35 @@
-//! Running the shard's courier, and what follows from its news.
+//! Running the shard's client for requests to peer servers, and handling that client's events.
 
 use super::{Dispatcher, Output, Work};
 use crate::directory::Directory;
 use crate::observe::Counter;
 use crate::procedure::interconnect::{News, PeerClient, PeerContext};
 use crate::server::names::CallNames;
-use crate::server::registry::Handle;
+use crate::server::owner::TransactionOwner;
 use crate::sip::ServerId;
 use crate::time::{Moment, earliest};
 
 impl Dispatcher {
+    /// Runs `act` on the peer client, executes the resulting SIP commands, and handles the resulting events.
     pub(super) fn with_peer_client(
         &mut self,
         now: Moment,
         act: impl FnOnce(&mut PeerClient, &mut PeerContext<'_, '_>),
     ) {
-        let names = &CallNames { node: &self.node, shard: self.shard, call: Handle::COURIER };
-        let request_context = &mut self.node.request_context(self.directory.load(), now, &mut self.random);
-        let mut round = PeerContext { context: request_context, names, commands: &mut self.commands, news: Vec::new() };
+        let names = &CallNames { node: &self.node, shard: self.shard, owner: TransactionOwner::PeerClient };
+        let context = &mut self.env.request_context(now);
+        let mut round = PeerContext { context, names, commands: &mut self.commands, news: Vec::new() };
         act(&mut self.peer_client, &mut round);
         let news = round.news;
-        self.execute(now, Handle::COURIER);
+        self.execute(now, TransactionOwner::PeerClient);
         news.into_iter().for_each(|news| self.follow_news(now, news));
     }
 
-    /// Each user is published by one shard.
+    /// Publishes the state of this shard's users again, to one peer server or to all. Each user is published by exactly
+    /// one shard.
     pub(super) fn publish_anew(&mut self, now: Moment, server: Option<ServerId>) {
-        let (request_context, shards) =
-            (self.node.request_context(self.directory.load(), now, &mut self.random), &self.node.shards);
-        self.peer_client.publish_anew(&request_context, server, |user| shards.of(user.as_str()) == self.shard);
+        let (context, shards) = (self.env.request_context(now), &self.node.shards);
+        self.peer_client.publish_anew(&context, server, |user| shards.of(user.as_str()) == self.shard);
     }
 
     pub(super) fn peer_client_deadline(&self, directory: &Directory) -> Option<Moment> {

@@ -1,28 +1,19 @@
-//! The edge at which requests lose their protection, and at which a log-on waits for its key to be opened.
+//! Decrypting and verifying the XML bodies of requests outside a call, and passing uploaded keys (CSKs) to the MIKEY
+//! workers.
 
 use super::screening::may_be_urgent;
-use super::{Dispatcher, Output};
+use super::{Dispatcher, Output, Waiting};
 use crate::observe::Counter;
 use crate::procedure::Refusal;
-use crate::procedure::registration::{Upload, find_upload, is_third_party, too_busy, unprotect_request};
+use crate::procedure::registration::{find_upload, is_third_party, too_busy, unprotect_request};
 use crate::sip::Incoming;
 use crate::time::Moment;
 use crate::wire::sip::{Method, Status};
 
-/// A log-on that has brought a key.
-pub struct Waiting {
-    pub upload: Upload,
-    pub shard: usize,
-    pub since: Moment,
-    pub is_urgent: bool,
-    request: Box<Incoming>,
-}
-
 impl Dispatcher {
-    /// `None` if it has been refused.
+    /// Decrypts and verifies a request. If that fails, refuses the request and returns `None`.
     pub(super) fn open(&mut self, now: Moment, mut request: Box<Incoming>) -> Option<Box<Incoming>> {
-        let opened =
-            unprotect_request(&mut request, &self.node.request_context(self.directory.load(), now, &mut self.random));
+        let opened = unprotect_request(&mut request, &self.env.request_context(now));
         let counter = match request.message.method() {
             Method::Invite | Method::Refer => Counter::CallsRefused,
             Method::Subscribe => Counter::SubscriptionsRefused,
@@ -31,22 +22,23 @@ impl Dispatcher {
         opened.inspect_err(|refusal| self.refuse(now, &request, refusal, counter)).ok().map(|()| request)
     }
 
+    /// Handles a REGISTER or a PUBLISH. A request that uploads a new key first waits for a MIKEY worker.
     pub(super) fn handle_log_on(&mut self, now: Moment, request: Box<Incoming>) {
-        let found = find_upload(&request, &mut self.node.request_context(self.directory.load(), now, &mut self.random));
+        let found = find_upload(&request, &mut self.env.request_context(now));
         match found {
             Ok(None) => self.handle_notice(now, request, None),
             Ok(Some(upload)) if upload.is_opened() => self.handle_notice(now, request, Some(upload)),
             Ok(Some(upload)) => {
                 let is_urgent = may_be_urgent(&self.node, &request.message, request.source);
-                self.outputs.push_back(Output::Open(
-                    Waiting { upload, shard: self.shard, since: now, is_urgent, request }.into(),
-                ))
+                let waiting = Waiting { upload, shard: self.shard, since: now, is_urgent, request };
+                self.outputs.push_back(Output::Open(waiting.into()))
             }
             Err(refusal) => self.refuse_upload(now, request, &refusal),
         }
     }
 
-    /// If its key has not been opened, there was no time for that.
+    /// Goes on with a request that has come back from the MIKEY workers. If its key is still encrypted, the workers had
+    /// no time for it.
     pub(super) fn resume_log_on(&mut self, now: Moment, Waiting { upload, request, .. }: Waiting) {
         if upload.is_opened() {
             self.handle_notice(now, request, Some(upload));
@@ -55,11 +47,10 @@ impl Dispatcher {
         }
     }
 
-    /// A core may deregister a user whose third-party REGISTER fails, so that one goes on without its key.
+    /// Refuses a request whose key cannot be used. An IMS core may deregister a user whose third-party REGISTER fails,
+    /// so such a REGISTER goes on without its key instead of getting a 403.
     pub(super) fn refuse_upload(&mut self, now: Moment, request: Box<Incoming>, refusal: &Refusal) {
-        if refusal.rejection.status == Status::FORBIDDEN
-            && is_third_party(&request, &self.node.request_context(self.directory.load(), now, &mut self.random))
-        {
+        if refusal.rejection.status == Status::FORBIDDEN && is_third_party(&request, &self.env.request_context(now)) {
             self.note_refusal(now, &request, refusal, Counter::LogOnsRefused);
             return self.handle_notice(now, request, None);
         }

@@ -1,4 +1,4 @@
-//! When a shard's calls are saved, and taking them up again.
+//! Scheduling the snapshots of a shard's calls, and resuming the saved calls after a restart.
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
@@ -14,13 +14,14 @@ use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 
-/// So that a burst of messages is saved once.
+/// A changed call is saved after this delay, so that a burst of messages causes only one snapshot.
 const SETTLING_TIME: Duration = Duration::from_millis(30);
-/// In each settling time. The JSON of all resumed calls at once would need a third as much memory as the calls.
+/// The number of resumed calls that are saved again after each delay. The JSON of all resumed calls at once would need
+/// a third as much memory as the calls themselves.
 const RESUMED_CALLS_TO_SAVE: usize = 16;
 
 impl Dispatcher {
-    /// It gives [`Output::Start`], as for a new call.
+    /// Resumes a saved call. As for a new call, the result is an [`DispatcherOutput::Start`].
     pub fn resume(&mut self, now: Moment, Heir { slot, saved, probing_time }: Heir) {
         let call = slot.handle();
         match Runner::resume(self, now, slot, saved, probing_time) {
@@ -33,7 +34,7 @@ impl Dispatcher {
         }
     }
 
-    /// For one shard, once all have resumed their calls.
+    /// Completes the start of the node. Must be called on one shard, after all shards have resumed their calls.
     pub fn conclude_resuming(&mut self, now: Moment) {
         let (node, mut effects) = (&self.node, Effects::default());
         node.relay.set_latching(true);
@@ -43,13 +44,10 @@ impl Dispatcher {
             let hosted = &directory.hosted[service.index()];
             hosted.here(group) > 0 || directory.partners.nodes.keys().any(|other| hosted.is_counted_at(other, group))
         };
-        end_adhoc_states(has_call, &mut effects, &node.request_context(self.directory.load(), now, &mut self.random));
-        // Nothing says whom the former process had told.
-        effects.to_repeat.extend(users_concerned(&self.node.request_context(
-            self.directory.load(),
-            now,
-            &mut self.random,
-        )));
+        end_adhoc_states(has_call, &mut effects, &self.env.request_context(now));
+        // The store does not say which devices the earlier process had notified, so all users concerned are notified
+        // again.
+        effects.to_repeat.extend(users_concerned(&self.env.request_context(now)));
         self.node.lost_calls.start_watching(now);
         self.spread(now, effects);
     }
@@ -67,6 +65,7 @@ impl Dispatcher {
         self.outputs.push_back(Output::Commit);
     }
 
+    /// If the delay has passed, asks the changed calls and a few resumed calls to save themselves.
     pub(super) fn ask_to_save(&mut self, now: Moment) {
         if now.expires(&mut self.save_at) {
             let resumed =

@@ -1,9 +1,10 @@
-//! Telling what a request would start, and whether it may be an emergency, before any body is read.
+//! Classifying a request before its body is parsed: which kind of work it would start, and whether it may be urgent.
 
 use crate::directory::User;
 use crate::server::names;
 use crate::server::node::Node;
 use crate::server::overload::RequestKind;
+use crate::server::owner::TransactionOwner;
 use crate::server::rate::Lane;
 use crate::sip::Hop;
 use crate::time::Moment;
@@ -14,48 +15,53 @@ use crate::wire::sip::{Message, Method, Name, NameAddr, end_of_head, split_list,
 use crate::wire::text::{cut, lines};
 use crate::wire::xml::info::Info;
 
-/// Gives the request's allowance, and the queue in which the request waits, if it does. A To tag exempts nothing: a
-/// REFER within a dialog starts a call, and a REGISTER with any tag is a log-on.
-pub fn screen(node: &Node, request: &Message, source: Hop) -> (Lane, Option<RequestKind>) {
+/// How a request is treated under load.
+pub struct Classification {
+    /// The rate limit against which the request counts.
+    pub lane: Lane,
+    /// The overload queue in which the request waits. `None` if the request is handled at once.
+    pub queue: Option<RequestKind>,
+}
+
+/// Classifies a request. A To tag alone exempts no request from waiting: a REFER within a dialog starts a call, and a
+/// REGISTER with any tag is a registration.
+pub fn screen(node: &Node, request: &Message, source: Hop) -> Classification {
     use Method::{Ack, Bye, Invite, Options, Publish, Refer, Register, Subscribe};
     let (tag, method) = (request.tag_of_to(), request.method());
     let owner = tag.and_then(|tag| names::read_tag(node, tag));
-    // `None` unless the tag is that of a call or a session that runs.
-    let is_in_urgent_call = owner.and_then(|(call, _)| {
+    // This value is `None` unless the tag names a running call or pre-established session.
+    let is_in_urgent_call = owner.and_then(|(owner, _)| {
+        let TransactionOwner::Call(call) = owner else { return None };
         node.calls.read(call, |entry| Some(entry?.story.as_ref().is_some_and(|story| story.urgency().is_raised())))
     });
     let kind = match (method, is_in_urgent_call) {
-        (Ack, _) | (Bye, Some(_)) => return (Lane::InCall, None),
-        _ if is_leaving(node, request) => return (Lane::InCall, None),
-        _ if may_be_urgent(node, request, source) => return (Lane::Urgent, None),
+        (Ack, _) | (Bye, Some(_)) => return Classification { lane: Lane::InCall, queue: None },
+        _ if is_leaving(node, request) => return Classification { lane: Lane::InCall, queue: None },
+        _ if may_be_urgent(node, request, source) => return Classification { lane: Lane::Urgent, queue: None },
         (Refer, _) => RequestKind::Call,
         (Register | Publish, _) => RequestKind::LogOn,
-        (_, Some(true)) => return (Lane::InCall, None),
-        (_, Some(false)) => return (Lane::InCall, Some(RequestKind::Upkeep)),
+        (_, Some(true)) => return Classification { lane: Lane::InCall, queue: None },
+        (_, Some(false)) => return Classification { lane: Lane::InCall, queue: Some(RequestKind::Upkeep) },
         (Invite, _) if tag.is_none() => RequestKind::Call,
         (Subscribe | Method::Message, _) if owner.is_none() => RequestKind::Notice,
-        // A node whose probe waited would take this node for down.
+        // If a node's probe had to wait, that node would conclude that this node is down.
         (Options, _) if tag.is_none() && node.directory().partners.recognise(source).is_some() => {
-            return (Lane::Ordinary, None);
+            return Classification { lane: Lane::Ordinary, queue: None };
         }
         _ => RequestKind::Upkeep,
     };
-    (Lane::Ordinary, Some(kind))
+    Classification { lane: Lane::Ordinary, queue: Some(kind) }
 }
 
-/// By its Resource-Priority or the look of its body, and by the profile of whom it says that it is from. All of
-/// that is verified later.
+/// Whether a request looks urgent. The request must claim urgency by Resource-Priority or in its body, and must come
+/// from a peer server or name a sender whose profile has an emergency right. The procedures verify all of that later.
 pub fn may_be_urgent(node: &Node, request: &Message, source: Hop) -> bool {
+    let has_priority = || request.headers(Name::ResourcePriority).any(|value| claims_priority(node, value));
     let claims = match request.method() {
-        Method::Invite | Method::Refer => {
-            request.headers(Name::ResourcePriority).any(|value| claims_priority(node, value))
-                || Info::may_raise_alarm(request.body())
-        }
+        Method::Invite | Method::Refer => has_priority() || Info::may_raise_alarm(request.body()),
         Method::Message => Info::may_raise_alarm(request.body()),
-        // The log-on of a user who has an emergency to raise.
-        Method::Register | Method::Publish => {
-            request.headers(Name::ResourcePriority).any(|value| claims_priority(node, value))
-        }
+        // A user who has an emergency to raise marks the registration with Resource-Priority.
+        Method::Register | Method::Publish => has_priority(),
         _ => false,
     };
     let is_asserted = || node.settings.trusts(source.remote.ip()) && request.header(Name::PAssertedIdentity).is_some();
@@ -66,14 +72,15 @@ pub fn may_be_urgent(node: &Node, request: &Message, source: Hop) -> bool {
     claims && (node.directory().partners.recognise(source).is_some() || may_claim())
 }
 
-/// Whether it would most likely be refused. It is not parsed: its sender will repeat it up to six times, so all that must
-/// cost less than one refusal.
+/// Whether a request may be dropped unparsed, because it would most likely be refused. The sender retransmits a dropped
+/// request up to six times, so seven such checks must cost less than one refusal.
 pub fn can_be_shed(node: &Node, now: Moment, bytes: &[u8]) -> bool {
     let is_overloaded = |kind| node.overload.holds(now, kind) || node.overload.has_shed(now, bytes);
     kind_by_method(bytes).is_some_and(is_overloaded) && is_plainly_ordinary(node, bytes)
 }
 
-/// It must never hold for a request that [`screen`] lets pass for what it starts. The simulator checks that for every message.
+/// Whether the unparsed bytes are certainly an ordinary request that starts something. This function must never return
+/// true for a request that [`classify`] exempts from waiting. The simulator checks that rule for every message.
 pub fn is_plainly_ordinary(node: &Node, bytes: &[u8]) -> bool {
     let (head, body) = bytes.split_at(end_of_head(bytes).unwrap_or(bytes.len()));
     let starts_whatever_its_tag = bytes.starts_with(b"RE") || bytes.starts_with(b"PUBLISH");
@@ -82,7 +89,7 @@ pub fn is_plainly_ordinary(node: &Node, bytes: &[u8]) -> bool {
             starts_whatever_its_tag || NameAddr::parse(value).is_some_and(|address| address.tag().is_none())
         }
         Some((Name::ResourcePriority, value)) => !claims_priority(node, value),
-        // Any other may ask to leave a call.
+        // A Refer-To that does not name a body part may ask to leave a call.
         Some((Name::ReferTo, value)) => NameAddr::parse(value).is_some_and(|address| address.uri.starts_with("cid:")),
         _ => true,
     };
@@ -98,13 +105,14 @@ fn kind_by_method(bytes: &[u8]) -> Option<RequestKind> {
     }
 }
 
-/// `value` is that of a Resource-Priority header.
+/// Whether `value`, the value of a Resource-Priority header, claims an emergency or an imminent peril.
 fn claims_priority(node: &Node, value: &str) -> bool {
     let priorities = Service::ALL.map(|service| &node.settings.of(service).resource_priorities);
     priorities.iter().any(|known| known.urgency_of(split_list(value, b',')).is_raised())
 }
 
-/// The Target-Dialog cannot be guessed.
+/// Whether the request is a REFER that leaves the call on a pre-established session. The Target-Dialog cannot be
+/// guessed, so a stranger cannot use such a REFER to bypass the queue.
 fn is_leaving(node: &Node, request: &Message) -> bool {
     let is_own =
         |dialog| names::session_handle_of(node, request).is_some_and(|session_handle| session_handle.is_dialog(dialog));
@@ -113,6 +121,7 @@ fn is_leaving(node: &Node, request: &Message) -> bool {
         && request.header(Name::TargetDialog).is_some_and(is_own)
 }
 
+/// Whether a user with this MC ID or public identity may raise any emergency state.
 fn has_a_right(node: &Node, identity: &Identity) -> bool {
     let directory = node.directory();
     let bound =

@@ -1,4 +1,5 @@
-//! What follows from an alarm that is raised or cleared: the log, the store, its calls, and MESSAGEs.
+//! Carrying out the effects of raising or clearing an emergency state: logging it, storing it, and notifying calls and
+//! devices.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -13,7 +14,7 @@ use crate::procedure::emergency::{
 };
 use crate::procedure::{CallKind, RequestContext};
 use crate::server::names::CallNames;
-use crate::server::registry::Handle;
+use crate::server::owner::TransactionOwner;
 use crate::sip::{Command, Incoming, Leg};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
@@ -21,7 +22,7 @@ use crate::wire::rights::{Alarm, Scope};
 use crate::wire::service::Service;
 
 impl Dispatcher {
-    /// The store is written behind.
+    /// Carries out the effects, and stores the changed records in the background.
     pub(in crate::server) fn spread(&mut self, now: Moment, effects: Effects) {
         if !effects.is_empty() {
             let users = self.spread_unstored(now, effects);
@@ -31,7 +32,7 @@ impl Dispatcher {
         }
     }
 
-    /// Gives the users whose records have changed.
+    /// Carries out the effects, and returns the users whose records the caller must store.
     pub(super) fn spread_unstored(&mut self, now: Moment, effects: Effects) -> Vec<Identity> {
         let Effects {
             transitions,
@@ -44,7 +45,8 @@ impl Dispatcher {
             reentries,
             readmission,
         } = effects;
-        // By way of the shard's queue, since the call that asks has yet to leave the registry.
+        // These requests go through the shard's work queue, because the call that makes them has yet to leave the
+        // registry.
         self.outputs.extend(reentries.into_iter().map(|it| Output::Pass(self.shard, Work::Reenter(it.into()))));
         if let Some(readmission) = readmission {
             let shard = self.node.shards.of(readmission.request.message.call_id());
@@ -77,7 +79,8 @@ impl Dispatcher {
         self.relay_notification(now, notification, None);
     }
 
-    /// With `request`, the bulletin is that of another server, which gets the devices' response.
+    /// Sends a notification as MESSAGE requests. If `request` is given, the notification comes from another server, and
+    /// that server's request gets the devices' response.
     pub(super) fn relay_notification(
         &mut self,
         now: Moment,
@@ -85,26 +88,27 @@ impl Dispatcher {
         request: Option<Box<Incoming>>,
     ) {
         let node = self.node.clone();
-        let names = CallNames { node: &node, shard: self.shard, call: Handle::NONE };
-        self.with_notifications(now, |notifications, request_context, commands| {
-            let letters = notification_messages(notification, &names, request_context);
+        let names = CallNames { node: &node, shard: self.shard, owner: TransactionOwner::Notifications };
+        self.with_notifications(now, |notifications, context, commands| {
+            let letters = notification_messages(notification, &names, context);
             match request {
-                Some(request) => notifications.relay(request_context, commands, letters, request),
-                None => notifications.send(request_context, commands, letters),
+                Some(request) => notifications.relay(context, commands, letters, request),
+                None => notifications.send(context, commands, letters),
             }
         });
     }
 
+    /// Notifies a user's devices of the emergency states that they have yet to acknowledge.
     pub(super) fn repeat_alarms(&mut self, now: Moment, user: &Identity) {
-        let notifications =
-            redeliveries_for(user, &self.node.request_context(self.directory.load(), now, &mut self.random));
+        let notifications = redeliveries_for(user, &self.env.request_context(now));
         notifications.iter().for_each(|notification| self.send_notification(now, notification));
     }
 
-    /// Every shard watches for an alarm that lapses, and the first to come takes each.
+    /// Handles expired emergency states and due retries. Every shard watches for the expiry of a state, and the first
+    /// shard to wake handles it.
     pub(super) fn follow_alarm_timers(&mut self, now: Moment) {
         let mut effects = Effects::default();
-        end_lapsed(&mut effects, &self.node.request_context(self.directory.load(), now, &mut self.random));
+        end_lapsed(&mut effects, &self.env.request_context(now));
         effects.to_repeat.extend(self.notifications.take_due(now));
         self.spread(now, effects);
         for raised in self.notifications.take_unreached(now) {
@@ -113,31 +117,26 @@ impl Dispatcher {
         }
     }
 
+    /// Returns whether the emergency state was still outstanding.
     pub(super) fn clear_by_operator(&mut self, now: Moment, alarm: &Raised) -> bool {
         let mut effects = Effects::default();
-        let has_stood = clear_by_operator(
-            alarm,
-            &mut effects,
-            &self.node.request_context(self.directory.load(), now, &mut self.random),
-        );
+        let has_stood = clear_by_operator(alarm, &mut effects, &self.env.request_context(now));
         self.spread(now, effects);
         has_stood
     }
 
+    /// Runs `act` on the shard's notifications, and executes the resulting SIP commands.
     pub(super) fn with_notifications(
         &mut self,
         now: Moment,
         act: impl FnOnce(&mut Notifications, &mut RequestContext<'_>, &mut Vec<(Leg, Command)>),
     ) {
-        act(
-            &mut self.notifications,
-            &mut self.node.request_context(self.directory.load(), now, &mut self.random),
-            &mut self.commands,
-        );
-        self.execute(now, Handle::NOTIFICATIONS);
+        act(&mut self.notifications, &mut self.env.request_context(now), &mut self.commands);
+        self.execute(now, TransactionOwner::Notifications);
     }
 
-    /// Keeps the end of an alarm, and has the private calls of its parties follow. Gives the record of the end.
+    /// Records the end of an emergency state, and returns the new record. For a private emergency, also notifies the
+    /// private calls of the two parties.
     pub(super) fn keep_end(&mut self, now: Moment, cleared: &Raised, by: Option<Identity>) -> Option<Arc<Raised>> {
         let node = &self.node;
         if (cleared.scope, cleared.alarm) == (Scope::Private, Alarm::Emergency) {
@@ -148,10 +147,11 @@ impl Dispatcher {
             node.calls
                 .collect(|entry| is_theirs(entry.story.as_ref()?).then(|| entry.mailbox.post(Input::StateChanged)));
         }
-        self.directory.load().emergencies.keep_end(now, cleared, AlarmEnd { at: (node.wall_clock)(now), by })
+        self.env.directory.load().emergencies.keep_end(now, cleared, AlarmEnd { at: (node.wall_clock)(now), by })
     }
 
-    /// Gives the users whom no bulletin of the same step may tell.
+    /// Handles one change of an emergency state. Returns the users who must be notified of the state's end separately,
+    /// because no notification of the same step reaches them.
     fn follow_transition(
         &mut self,
         now: Moment,
@@ -169,7 +169,7 @@ impl Dispatcher {
             | EmergencyTransition::Lapsed
             | EmergencyTransition::CallEnded => None,
         };
-        // The end of a group's state goes through its call, which tells the participants by re-INVITE.
+        // The end of a group's state goes through the group's call, which notifies the participants by re-INVITE.
         let goes_through_call = raised.scope != Scope::Private
             && raised.alarm != Alarm::Alert
             && !matches!(transition, EmergencyTransition::CallEnded);
@@ -178,9 +178,11 @@ impl Dispatcher {
         end.map(|end| end.deliveries().pending_users().cloned().collect()).unwrap_or_default()
     }
 
+    /// Passes a notification to the group's call. If the group has no call here, sends the notification by MESSAGE.
     fn send_through_call(&mut self, now: Moment, notification: EmergencyNotification) {
         let call = self.node.group_calls.get(&(notification.service, notification.target.clone())).map(|call| *call);
-        let unposted = self.node.calls.read(call.unwrap_or(Handle::NONE), |entry| match entry {
+        let Some(call) = call else { return self.send_notification(now, &notification) };
+        let unposted = self.node.calls.read(call, |entry| match entry {
             Some(entry) => {
                 entry.mailbox.post(Input::Bulletin(notification.into()));
                 None
@@ -192,14 +194,15 @@ impl Dispatcher {
         }
     }
 
-    /// The calls of the user's other groups may be waiting for the user to be free.
+    /// Handles a user's departure from a call. The calls of the user's other groups are notified, because they may be
+    /// waiting for the user to become free.
     fn follow_departure(&mut self, now: Moment, departure: &Departure) {
-        handle_departure(departure, &self.node.request_context(self.directory.load(), now, &mut self.random));
+        handle_departure(departure, &self.env.request_context(now));
         let Departure { user, counterpart, had_joined } = departure;
         let groups =
-            self.directory.load().groups_of(user).iter().filter(|group| *had_joined && group.id != *counterpart);
+            self.env.directory.load().groups_of(user).iter().filter(|group| *had_joined && group.id != *counterpart);
         for key in groups.flat_map(|group| Service::ALL.map(|service| (service, group.id.clone()))) {
-            let call = self.node.group_calls.get(&key).map_or(Handle::NONE, |call| *call);
+            let Some(call) = self.node.group_calls.get(&key).map(|call| *call) else { continue };
             self.node.calls.read(call, |entry| entry.map(|entry| entry.tell_of_change(user)));
         }
     }

@@ -1,10 +1,11 @@
-//! Taking what arrives at once, letting it wait, or refusing it for lack of time or memory.
+//! Load control for arriving messages: handling a request at once, queueing it, or refusing it for lack of time or
+//! memory.
 
 use std::time::Duration;
 
 use super::Dispatcher;
 use super::lobby::Queued;
-use super::screening::screen;
+use super::screening::{Classification, screen};
 use crate::observe::Counter;
 use crate::procedure::{Clause, Refusal, lack_of_resources};
 use crate::server::memory::Pressure;
@@ -16,7 +17,7 @@ use crate::wire::sip::{Message, Method, Status};
 const OVERLOADED: &str = "the server is overloaded";
 
 impl Dispatcher {
-    /// The host must go on to call [`Self::serve_waiting`].
+    /// Handles a message or an event from the transport. The host must call [`Self::serve_waiting`] afterwards.
     pub fn handle_inbound(&mut self, now: Moment, inbound: Inbound) {
         match inbound {
             Inbound::Message(request, source) if request.status().is_none() && request.method() != Method::Ack => {
@@ -34,7 +35,7 @@ impl Dispatcher {
         }
     }
 
-    /// Refuses the ordinary requests that have waited too long, and takes up to `count` of each kind.
+    /// Refuses the ordinary requests that have waited too long, and then handles up to `count` requests of each kind.
     pub fn serve_waiting(&mut self, now: Moment, count: usize) {
         self.lobby.begin_round();
         self.refuse_overdue(now);
@@ -50,28 +51,27 @@ impl Dispatcher {
         !self.lobby.is_empty()
     }
 
+    /// Applies the rate limit to a request, and then handles or queues the request.
     fn sort(&mut self, now: Moment, request: Box<Message>, source: Hop) {
         let node = &self.node;
         let source = Hop { server: node.directory().partners.recognise(source), ..source };
-        let (lane, kind) = screen(node, &request, source);
+        let Classification { lane, queue } = screen(node, &request, source);
         let is_exempt = source.server.is_some() || node.settings.trusts(source.remote.ip());
         if !is_exempt && !node.request_rate.admits(now, source.remote.ip(), lane) {
             node.counters.count(Counter::SipRateLimited);
             let cause = "too many requests from this address";
-            let refusal = Refusal::new(
-                Rejection::unavailable(cause),
-                Clause::sip("21.5.4"),
-                format_args!("{cause} (sip.max-request-rate)"),
-            );
+            let reason = format_args!("{cause} (sip.max-request-rate)");
+            let refusal = Refusal::new(Rejection::unavailable(cause), Clause::sip("21.5.4"), reason);
             return self.turn_away(now, &request, source, refusal);
         }
-        let Some(kind) = kind else { return self.take_in(now, request, source) };
+        let Some(kind) = queue else { return self.take_in(now, request, source) };
         match self.lobby.push(Queued { request, source, kind, since: now }) {
             Some(queued) => self.serve(now, queued),
             None => self.refuse_overdue(now),
         }
     }
 
+    /// Handles an ordinary request whose turn has come, unless memory or transactions are short.
     fn serve(&mut self, now: Moment, queued: Queued) {
         let lacks_memory = match (self.node.memory.pressure(), queued.kind) {
             (Pressure::None, _) | (Pressure::High, RequestKind::LogOn | RequestKind::Upkeep) => false,
@@ -92,6 +92,7 @@ impl Dispatcher {
         }
     }
 
+    /// Refuses a request for overload. Unless the request is a retransmission, the server then counts as overloaded.
     fn shed(&mut self, now: Moment, queued: Queued) {
         if !self.transactions.knows(&queued.request) {
             if !self.node.overload.holds_for_any(now) {
@@ -102,25 +103,24 @@ impl Dispatcher {
         self.refuse_ordinary(now, queued, OVERLOADED);
     }
 
+    /// Refuses the retransmission of a request that was dropped unparsed.
     fn refuse_repeat(&mut self, now: Moment, request: Box<Message>, source: Hop) {
-        match screen(&self.node, &request, source) {
-            (_, Some(kind)) => self.refuse_ordinary(now, Queued { request, source, kind, since: now }, OVERLOADED),
-            (_, None) => self.sort(now, request, source),
+        match screen(&self.node, &request, source).queue {
+            Some(kind) => self.refuse_ordinary(now, Queued { request, source, kind, since: now }, OVERLOADED),
+            None => self.sort(now, request, source),
         }
     }
 
-    /// Without a transaction, so that a refusal leaves nothing behind.
+    /// Refuses a request statelessly, so that the refusal leaves no transaction behind. A retransmission of an accepted
+    /// request goes to its transaction instead.
     fn refuse_ordinary(&mut self, now: Moment, Queued { request, source, kind, .. }: Queued, cause: &str) {
         if self.transactions.knows(&request) {
             return self.take_in(now, request, source);
         }
-        // A core whose probe failed would stop sending us emergencies too, and a 200 costs no more than a refusal.
+        // An IMS core whose probe failed would stop sending us emergencies too, and a 200 costs no more than a refusal.
         if request.method() == Method::Options && request.tag_of_to().is_none() {
-            return self.transactions.reject(
-                &request,
-                source,
-                Rejection { content: sip::capabilities(), ..Rejection::new(Status::OK) },
-            );
+            let response = Rejection { content: sip::capabilities(), ..Rejection::new(Status::OK) };
+            return self.transactions.reject(&request, source, response);
         }
         self.node.counters.count(Counter::RequestsOverdue);
         let refusal = match kind {
@@ -130,12 +130,13 @@ impl Dispatcher {
         self.turn_away(now, &request, source, refusal);
     }
 
+    /// Passes a message to the transaction layer.
     fn take_in(&mut self, now: Moment, message: Box<Message>, source: Hop) {
         self.witness.see_received(&self.node, now, &message, source);
         self.transactions.handle_inbound(now, Inbound::Message(message, source));
     }
 
-    /// Only a sample of these is put on record, since there is no time for more.
+    /// Sends a stateless refusal. Only a sample of these refusals is recorded, because the shard has no time for more.
     fn turn_away(&mut self, now: Moment, request: &Message, source: Hop, refusal: Refusal) {
         const SAMPLE_PERIOD: Duration = Duration::from_millis(100);
         self.witness.see_received(&self.node, now, request, source);

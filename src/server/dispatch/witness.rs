@@ -11,6 +11,7 @@ use bytes::Bytes;
 use crate::observe::{Capture, Counter, Direction, Ladder, Party, Story, What};
 use crate::server::names;
 use crate::server::node::Node;
+use crate::server::owner::TransactionOwner;
 use crate::server::registry::Handle;
 use crate::sip::{Hop, Leg, Transmit};
 use crate::time::Moment;
@@ -28,7 +29,7 @@ pub struct Witness {
     /// These leave after the SIP of the same moment.
     spoken: Vec<(Arc<Story>, Moment, Leg, Kind)>,
     /// By a hash of the Call-ID.
-    introductions: Vec<(u64, Handle, Party)>,
+    introductions: Vec<Option<(u64, Handle, Party)>>,
 }
 
 struct Sighting {
@@ -36,7 +37,7 @@ struct Sighting {
     direction: Direction,
     what: What,
     call_id: u64,
-    by_tag: Option<(Handle, Leg)>,
+    by_tag: Option<(TransactionOwner, Leg)>,
     copy: Option<(Hop, Bytes)>,
 }
 
@@ -48,8 +49,8 @@ enum Seat {
 impl Witness {
     pub fn introduce(&mut self, node: &Node, request: &Message, call: Handle, party: Party) {
         let hash = node.shards.hasher.hash_one(request.call_id());
-        self.introductions.resize(INTRODUCTIONS, (0, Handle::NONE, Party::CALLER));
-        self.introductions[place_of(hash)] = (hash, call, party);
+        self.introductions.resize(INTRODUCTIONS, None);
+        self.introductions[place_of(hash)] = Some((hash, call, party));
     }
 
     pub fn see_received(&mut self, node: &Node, now: Moment, message: &Message, source: Hop) {
@@ -116,12 +117,12 @@ impl Witness {
     }
 
     fn find(&self, node: &Node, sighting: &Sighting) -> Option<(Arc<Story>, Seat)> {
-        let by_tag = sighting.by_tag.and_then(|(call, leg)| match node.story_of(call) {
-            Some(story) => Some((story, leg)),
-            None => node.borrower_of(call),
+        let by_tag = sighting.by_tag.and_then(|(owner, leg)| {
+            let TransactionOwner::Call(call) = owner else { return None };
+            node.story_of(call).map(|story| (story, leg)).or_else(|| node.borrower_of(call))
         });
         by_tag.map(|(story, leg)| (story, Seat::OnLeg(leg))).or_else(|| {
-            let known = self.introductions.get(place_of(sighting.call_id));
+            let known = self.introductions.get(place_of(sighting.call_id))?.as_ref();
             let (_, call, party) = known.filter(|(hash, ..)| *hash == sighting.call_id)?;
             Some((node.story_of(*call)?, Seat::Known(*party)))
         })

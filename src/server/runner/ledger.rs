@@ -1,4 +1,4 @@
-//! Which parts of a call have changed since it was saved, and handing those to the store.
+//! Tracking which parts of a call have changed since its last snapshot, and producing those parts for the store.
 
 use std::hash::{BuildHasher, Hash};
 
@@ -10,40 +10,46 @@ use crate::saved::{Head, Part, Place};
 use crate::server::node::Node;
 use crate::sip::Leg;
 
+/// The record of a call's unsaved changes.
 #[derive(Default)]
 pub struct Ledger {
     pub state: State,
-    /// It has asked its shard for [`Input::Save`].
+    /// The call has asked its shard for an [`Input::Save`].
     pub is_listed: bool,
-    /// The store may have lost some of it, so the next changes are all of it.
+    /// The store may have lost parts of the call, so the next snapshot must contain the whole call.
     pub is_doubted: bool,
-    /// What is saved is only the attempt of a call that had yet to connect.
+    /// The last snapshot holds only the attempt of a call that had yet to connect.
     is_attempt: bool,
     has_new_head: bool,
-    /// Of a group call.
+    /// The changed legs of a group call.
     legs: Vec<Leg>,
-    /// The legs that resuming has changed. They wait for [`Input::SaveResumed`] or for the next change to the head.
+    /// The legs that resuming has changed. They are saved on [`Input::SaveResumed`], or with the next change of the
+    /// head.
     resumed_legs: Option<Vec<Leg>>,
-    /// Of the head and of the turns as they were saved, since most steps change neither.
+    /// The hashes of the head and of the floor state as they were last saved. Most steps change neither part.
     head_digest: u64,
     turns_digest: u64,
 }
 
+/// Whether the store has a call.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum State {
     #[default]
     Unsaved,
     Saved,
-    /// It is the next process's, and takes no more input.
+    /// The call has been saved for the next process, and handles no more input.
     Suspended,
 }
 
-/// How far an input can reach by itself.
+/// The parts of a call's snapshot that an input can change, apart from the legs on which the step sends something.
 #[derive(Clone, Copy)]
 pub enum Reach {
+    /// Only the floor or transmission control state.
     Turns,
+    /// The head too, and the leg of the input if the input has one.
     Head(Option<Leg>),
-    /// The call has been resumed. The store holds nearly the same, so the shard saves such calls a few at a time.
+    /// The call has just been resumed. The store holds nearly the same state, so the shard saves such calls a few at a
+    /// time.
     Resumption,
 }
 
@@ -66,12 +72,13 @@ impl Ledger {
         Self { state: State::Saved, ..Self::default() }
     }
 
-    /// Makes the next changes include those of resuming, unless they have been saved.
+    /// Makes the next snapshot include the changes of resuming, unless those changes have already been saved.
     pub fn include_resumption(&mut self) {
         self.has_new_head |= self.resumed_legs.is_some();
     }
 
-    /// `legs` are those that the step has sent SIP on, or whose streams it has changed.
+    /// Records the changes of a step. `legs` are the legs on which the step has sent SIP, or whose streams it has
+    /// changed.
     pub fn note_step(&mut self, call: &Call, reach: Reach, legs: impl Iterator<Item = Leg>) {
         let (reaches_head, own) = match reach {
             Reach::Turns => (false, None),
@@ -88,6 +95,7 @@ impl Ledger {
         self.is_doubted |= self.is_attempt && call.is_established();
     }
 
+    /// Returns the parts that differ from the last snapshot. A part of `None` is to be deleted.
     pub fn take_changes(
         &mut self,
         context: &Context<'_>,
@@ -129,6 +137,7 @@ impl Ledger {
     }
 }
 
+/// Returns whether a part's hash differs from `digest`, and updates `digest`.
 fn is_new(node: &Node, digest: &mut u64, part: &impl Hash) -> bool {
     let new = node.shards.hasher.hash_one(part);
     std::mem::replace(digest, new) != new

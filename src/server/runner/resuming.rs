@@ -1,11 +1,12 @@
-//! Giving a saved call all that it held on its node.
+//! Restoring a saved call, with all the resources that it held on its node.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::ledger::{Ledger, Reach};
-use super::{Aftermath, Held, Index, Runner, within};
+use super::step::{Aftermath, within};
+use super::{Index, Runner};
 use crate::call::Call;
 use crate::leg::{ReleaseCause, RestoreError};
 use crate::observe::{Counter, End, Ladder, Story};
@@ -15,22 +16,25 @@ use crate::server::bearers::Bearers;
 use crate::server::chronicle::Before;
 use crate::server::dispatch::Dispatcher;
 use crate::server::node::Entry;
+use crate::server::owner::TransactionOwner;
 use crate::server::registry::Slot;
 use crate::sip::Leg;
 use crate::time::Moment;
 use crate::wire::sip::NameAddr;
 
 impl Runner {
-    /// `None` if it cannot go on. Its peers and its record have then been told.
+    /// Returns `None` if the call cannot be restored. The call's dialogs have then been released, and its call record
+    /// has been written.
     pub(in crate::server) fn resume(
         dispatcher: &mut Dispatcher,
         now: Moment,
         slot: Slot<Entry>,
         mut saved: saved::Call,
         probing_time: Duration,
-    ) -> Option<Self> {
-        let directory = dispatcher.directory.load();
-        // A new call shares the directory's copy of each user's ID, and so must a resumed call to be no larger.
+    ) -> Option<Box<Self>> {
+        let directory = dispatcher.env.directory.load();
+        // A new call shares the directory's copy of each user's ID. A resumed call does the same, so that it needs no
+        // more memory than a new call.
         for id in saved.user_ids_mut() {
             if let Some(user) = directory.user(id) {
                 *id = user.id.clone();
@@ -43,7 +47,7 @@ impl Runner {
             _ => Topology::Pair,
         };
         let mut media = CallMedia::new(node.relay.clone(), saved.number, topology);
-        let (call, Aftermath { effects, .. }) = within(dispatcher, now, (handle, &mut media), |context| {
+        let (call, Aftermath { effects, .. }) = within(dispatcher, now, handle, &mut media, |context| {
             catch_unwind(AssertUnwindSafe(|| Call::resume(context, &saved, probing_time)))
                 .unwrap_or(Err(RestoreError::Unreadable))
         });
@@ -60,7 +64,7 @@ impl Runner {
                 }
                 dispatcher.changed_legs.clear();
                 dispatcher.spoken.clear();
-                dispatcher.execute(now, handle);
+                dispatcher.execute(now, TransactionOwner::Call(handle));
                 return None;
             }
         };
@@ -85,12 +89,11 @@ impl Runner {
             node.counters.count(Counter::CallsResumed);
         }
         let ledger = Ledger::of_resumed();
-        // With those that could not be resumed, so that they go.
+        // All saved legs count as changed, so that the legs which could not be restored are deleted from the store.
         dispatcher.changed_legs.extend(saved.legs.keys().map(|leg| Leg(*leg)));
-        let mut runner =
-            Self(Box::new(Held { call, media, bearers: Bearers::default(), story, ledger, index, node, slot }));
+        let mut runner = Box::new(Self { call, media, bearers: Bearers::default(), story, ledger, index, node, slot });
         runner.follow_up(dispatcher, now, Reach::Resumption, Before { was_connected: true, urgency }, effects);
-        if let Some(story) = &runner.0.story {
+        if let Some(story) = &runner.story {
             runner.chronicle(now).note_protection(story);
         }
         Some(runner)

@@ -1,4 +1,5 @@
-//! The users and groups that have been added through the API. Where a file has the same ID, the file holds.
+//! The users and groups that have been added through the API. If a configuration file has the same ID, the file takes
+//! precedence.
 
 use std::fmt;
 use std::sync::Arc;
@@ -7,7 +8,7 @@ use foldhash::HashSet;
 use rpds::RedBlackTreeMapSync;
 use serde_json::Value;
 
-use super::Rejected;
+use super::edit::{Edit, Entity, Rejected};
 use super::files::Files;
 use crate::config::{Config, Definition, add_visitors};
 use crate::directory::{Group, Partners, User};
@@ -15,31 +16,29 @@ use crate::security::digest::Algorithm;
 use crate::store::{Contents, Row, StoreError, Table};
 use crate::wire::identity::Identity;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Entity {
-    User,
-    Group,
-}
-
-pub enum Edit {
-    Add(Definition),
-    /// A null takes its key away (RFC 7396).
-    Change(Definition),
-    Remove,
-}
-
+/// The added users and the added groups, indexed by [`EntityKind`].
 #[derive(Clone, Default)]
 pub struct Added([RedBlackTreeMapSync<Identity, Entry>; 2]);
 
+/// One added user or group.
 struct Entry {
     definition: Definition,
-    /// As the present files let it be read.
+    /// The definition as parsed against the current configuration files, or the reason why it does not fit them.
     meaning: Result<Meaning, String>,
 }
 
+/// A parsed definition.
 pub enum Meaning {
     User(Arc<User>),
     Group(Arc<Group>),
+}
+
+/// The users and groups of the files together with those that were added through the API.
+pub struct Merged {
+    pub users: Vec<Arc<User>>,
+    pub groups: Vec<Group>,
+    /// For each added user or group that is left out, the reason.
+    pub faults: Vec<String>,
 }
 
 impl Added {
@@ -53,6 +52,7 @@ impl Added {
         Ok(Self([users?, groups?].map(RedBlackTreeMapSync::from_iter)))
     }
 
+    /// Parses every definition again, against reloaded configuration files.
     pub fn read_again(&self, files: &Config) -> Self {
         Self(Entity::ALL.map(|entity| {
             let entries = self.0[entity as usize].iter();
@@ -64,7 +64,7 @@ impl Added {
         Some(&self.0[entity as usize].get(id)?.definition)
     }
 
-    /// `Err` says why it does not fit.
+    /// Returns the parsed definition of an added user or group, or the reason why the definition does not fit.
     pub fn meaning(&self, entity: Entity, id: &Identity) -> Option<&Result<Meaning, String>> {
         Some(&self.0[entity as usize].get(id)?.meaning)
     }
@@ -79,13 +79,14 @@ impl Added {
         self.0[entity as usize].values().map(|entry| entry.definition.clone()).collect()
     }
 
-    /// As the store is to have it.
+    /// Returns the store's row for a user or a group. If the user or group is not among the added ones, the row is a
+    /// deletion.
     pub fn row(&self, entity: Entity, id: Identity) -> Row {
         let json = self.definition(entity, &id).map(|definition| Value::from(definition.clone()).to_string());
         Row { table: entity.table(), id, json }
     }
 
-    /// For a row that another node has written. Says whether that is a change.
+    /// Applies a row that another node has written. Returns whether anything has changed.
     pub fn follow(&mut self, Row { table, id, json }: &Row, files: &Config) -> bool {
         let entity = if *table == Table::Users { Entity::User } else { Entity::Group };
         let (known, entries) = (self.definition(entity, id).cloned(), &mut self.0[entity as usize]);
@@ -103,7 +104,7 @@ impl Added {
         }
     }
 
-    /// In the place of any with its ID, which it gives.
+    /// Adds a definition, replacing any definition with the same ID. Returns the ID.
     pub fn put(&mut self, entity: Entity, definition: Definition, files: &Config) -> Result<Identity, Rejected> {
         let named = definition.get("id").and_then(Value::as_str).unwrap_or_default().to_owned();
         let about = |fault: &dyn fmt::Display| Rejected::Invalid(format!("the {entity} \"{named}\": {fault}"));
@@ -116,15 +117,14 @@ impl Added {
     pub fn edit(&mut self, entity: Entity, id: &Identity, edit: Edit, files: &Files) -> Result<(), Rejected> {
         let (is_in_files, known) = (files.has(entity, id), self.definition(entity, id).cloned());
         let mut definition = match (edit, known) {
-            // One that a file has come to overshadow can still be cleared away.
+            // An added user or group can still be removed after a file has come to define the same ID.
             (Edit::Remove, Some(_)) => {
                 self.0[entity as usize].remove_mut(id);
                 return Ok(());
             }
             _ if is_in_files => {
-                return Err(Rejected::Conflict(format!(
-                    "the {entity} {id} is from the files: change it there, and reload"
-                )));
+                let message = format!("the {entity} {id} is from the files: change it there, and reload");
+                return Err(Rejected::Conflict(message));
             }
             (Edit::Add(_), Some(_)) => return Err(Rejected::Conflict(format!("the {entity} {id} exists already"))),
             (Edit::Add(definition), None) => definition,
@@ -133,9 +133,8 @@ impl Added {
         };
         definition.retain(|_, value| !value.is_null());
         let named = definition.insert("id".into(), id.as_str().into());
-        if named
-            .is_some_and(|named| named.as_str().and_then(|it| Identity::parse_loosely(it).ok()).as_ref() != Some(id))
-        {
+        let named_id = named.as_ref().and_then(Value::as_str).and_then(|text| Identity::parse_loosely(text).ok());
+        if named.is_some() && named_id.as_ref() != Some(id) {
             return Err(Rejected::Invalid(format!("id cannot change: add the new {entity}, and remove the old")));
         }
         let entry = Entry::admit(entity, definition, files)?;
@@ -147,8 +146,8 @@ impl Added {
         Ok(())
     }
 
-    /// With those of the files. Also says why any has been left out.
-    pub fn join(&self, files: &Files, partners: &Partners) -> (Vec<Arc<User>>, Vec<Group>, Vec<String>) {
+    /// Merges the added users and groups with those of the files. An added user or group that does not fit is left out.
+    pub fn join(&self, files: &Files, partners: &Partners) -> Merged {
         let (mut users, mut groups, mut faults) = (files.users.clone(), files.groups.clone(), Vec::new());
         let mut public_identities = HashSet::<_>::from_iter(files.users.iter().map(|user| &user.public_identity));
         for entity in Entity::ALL {
@@ -166,9 +165,10 @@ impl Added {
             }
         }
         add_visitors(&mut users, (&groups[files.groups.len()..], &[]), partners);
-        (users, groups, faults)
+        Merged { users, groups, faults }
     }
 
+    /// Returns a notice for each added user or group that a file defines too.
     pub fn overshadowed(&self, files: &Files) -> Vec<String> {
         let of = |entity: Entity| {
             let ids = self.0[entity as usize].keys().filter(move |id| files.has(entity, id));
@@ -187,7 +187,7 @@ impl Entry {
         Self { definition, meaning }
     }
 
-    /// A new one, which must be right. Of a password it keeps only the hashes.
+    /// Parses a new definition, which must be valid. Replaces a password in the definition by its hashes.
     fn admit(entity: Entity, mut definition: Definition, files: &Config) -> Result<Self, Rejected> {
         let entry = Self::read(entity, definition.clone(), files);
         let user = match entry.meaning.as_ref().map_err(|fault| Rejected::Invalid(fault.clone()))? {
@@ -201,35 +201,12 @@ impl Entry {
         Ok(Self::read(entity, definition, files))
     }
 
+    /// Whether the user's digest name has changed, while the password hash is still the one for the former name.
     fn has_outdated_hash_of(&self, former: &Self) -> bool {
         let (Ok(Meaning::User(new)), Ok(Meaning::User(old))) = (&self.meaning, &former.meaning) else { return false };
         new.password.is_some()
             && new.password == old.password
             && new.public_identity.name() != old.public_identity.name()
-    }
-}
-
-impl Entity {
-    pub(super) const ALL: [Self; 2] = [Self::User, Self::Group];
-
-    pub(super) fn table(self) -> Table {
-        if self == Self::User { Table::Users } else { Table::Groups }
-    }
-}
-
-impl fmt::Display for Entity {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(if *self == Self::User { "user" } else { "group" })
-    }
-}
-
-impl Edit {
-    pub(super) fn past_tense(&self) -> &'static str {
-        match self {
-            Self::Add(_) => "added",
-            Self::Change(_) => "changed",
-            Self::Remove => "removed",
-        }
     }
 }
 
@@ -239,7 +216,7 @@ fn read_user(definition: &Definition, files: &Config) -> Result<User, String> {
     Ok(user)
 }
 
-/// A new password in either form takes the place of the old in either.
+/// Applies the changes to a definition. A new password, in clear or hashed, replaces the old password in either form.
 fn merge(mut known: Definition, changes: Definition) -> Definition {
     const PASSWORDS: [&str; 2] = ["password", "password-hash"];
     if PASSWORDS.iter().any(|key| changes.get(*key).is_some_and(Value::is_string)) {

@@ -1,4 +1,4 @@
-//! Giving all that the store holds, and taking it in.
+//! Exporting and importing everything that the store holds, except the calls.
 
 use serde::Serialize;
 use utoipa::ToSchema;
@@ -20,7 +20,7 @@ pub struct Imported {
 
 impl Steward {
     pub fn export(&self) -> Backup {
-        let state = self.state();
+        let state = self.state.lock();
         Backup::of(
             Entity::ALL.map(|entity| state.definitions.added.all(entity)),
             Vec::from_iter(state.definitions.disabled.0.iter().cloned()),
@@ -30,7 +30,7 @@ impl Steward {
     }
 
     pub fn import(&self, backup: Backup) -> Result<Imported, Rejected> {
-        let (state, clocks) = (&mut *self.state(), clocks());
+        let (state, clocks) = (&mut *self.state.lock(), clocks());
         let store = state.store.clone().ok_or_else(|| no_store("it"))?;
         let presence = backup.read_presence(&self.node.settings, clocks).map_err(Rejected::Invalid)?;
         let (mut next, mut rows) = (state.definitions.clone(), Vec::new());

@@ -1,32 +1,53 @@
-//! Making the next directory: whole from the files, or from the present one with a few users and groups changed.
+//! Building the next directory: either whole from the files, or from the current directory with a few users and groups
+//! changed.
 
 use std::sync::Arc;
 
-use super::added::Meaning;
+use super::added::{Meaning, Merged};
 use super::files::Files;
 use super::{Definitions, Entity, Rejected, keys};
-use crate::directory::{Directory, Touched, User};
+use crate::directory::{Barring, Directory, Touched, User};
 use crate::security::hop::Shield;
 use crate::server::dispatch::Work;
 use crate::server::node::Node;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 
-/// A directory that has had no effect yet.
+/// A new directory that is not yet in use.
 pub struct Built {
     pub directory: Directory,
     pub touched: Touched,
+    /// The security contexts of the users whose configured key (CSK) is new.
     shields: Vec<(Identity, Shield)>,
-    /// Why some of the added ones are left out.
+    /// For each added user or group that is left out, the reason.
     pub faults: Vec<String>,
 }
 
+/// The consequences of swapping a new directory in.
+pub struct DirectoryChange {
+    /// The users whose bindings have changed.
+    pub changed_users: Vec<Identity>,
+    barring: Arc<Barring>,
+    has_new_partners: bool,
+}
+
+impl DirectoryChange {
+    /// The work that every shard must be given.
+    pub fn work(&self) -> Vec<Work> {
+        let mut work = Vec::from_iter(self.has_new_partners.then_some(Work::NewPartners));
+        work.push(Work::Bar(self.barring.clone()));
+        work.extend(self.changed_users.iter().cloned().map(Work::Reconfigured));
+        work
+    }
+}
+
 impl Built {
+    /// Builds a directory from all users and groups.
     pub fn whole(node: &Node, files: &Files, Definitions { added, disabled }: &Definitions) -> Result<Self, Rejected> {
         let former = node.directory();
         let mut partners =
             files.partners.clone().succeeding(&former.partners).map_err(|it| Rejected::Conflict(it.to_string()))?;
-        let (users, groups, faults) = added.join(files, &partners);
+        let Merged { users, groups, faults } = added.join(files, &partners);
         if let Some(keys) = &files.outside.own_keys {
             keys::give_to_partners(keys, &mut partners).map_err(|error| Rejected::Conflict(error.to_string()))?;
         }
@@ -36,24 +57,26 @@ impl Built {
         Ok(Self::of(node, files, directory, touched, faults))
     }
 
-    /// Gives what [`Self::whole`] would, at a cost in proportion to what is `touched`. `faults` are the present ones.
+    /// Returns the same result as [`Self::from_scratch`], at a cost in proportion to the size of `touched`. `faults`
+    /// are the faults of the current directory.
     pub fn revised(
         node: &Node,
         files: &Files,
         definitions: &Definitions,
-        (mut touched, faults): (Touched, &[String]),
+        mut touched: Touched,
+        faults: &[String],
     ) -> Result<Self, Rejected> {
         let former = node.directory();
         match revise(&former, files, definitions, &mut touched) {
-            // Only a whole build says which are left out, and why.
-            Some(directory) if faults.is_empty() || !may_mend_a_fault([&former, &directory], &touched, faults) => {
+            // Only a build from scratch can say which users and groups are left out, and why.
+            Some(directory) if faults.is_empty() || !may_mend_a_fault(&former, &directory, &touched, faults) => {
                 Ok(Self::of(node, files, directory, touched, faults.into()))
             }
             _ => Self::whole(node, files, definitions),
         }
     }
 
-    /// A fault that was there before does not stand in the way.
+    /// Rejects the directory if it has a fault that is not among the `known` faults.
     pub fn without_new_faults(self, known: &[String]) -> Result<Self, Rejected> {
         match self.faults.iter().find(|fault| !known.contains(fault)) {
             Some(fault) => Err(Rejected::Conflict(fault.clone())),
@@ -61,8 +84,8 @@ impl Built {
         }
     }
 
-    /// Gives the users whose bindings have changed, and what each shard is to be told.
-    pub fn swap_in(self, node: &Node, now: Moment) -> (Vec<Identity>, impl Fn() -> Vec<Work> + use<>) {
+    /// Makes this directory the node's current directory.
+    pub fn swap_in(self, node: &Node, now: Moment) -> DirectoryChange {
         let directory = Arc::new(self.directory);
         for (user, shield) in self.shields {
             directory.shields.insert(user, shield);
@@ -71,17 +94,9 @@ impl Built {
         let others = partners.nodes.values().filter(|other| !partners.is_this_node(other));
         others.for_each(|other| partners.server(other.server).health.suspect(now));
         let former = node.directory.swap(directory.clone());
-        let (changed, barring) = directory.take_over_from(&former, &self.touched, now);
-        let barring = Arc::new(barring);
+        let (changed_users, barring) = directory.take_over_from(&former, &self.touched, now);
         let has_new_partners = !directory.partners.is_like(&former.partners);
-        (changed.clone(), move || {
-            has_new_partners
-                .then_some(Work::NewPartners)
-                .into_iter()
-                .chain([Work::Bar(barring.clone())])
-                .chain(changed.iter().cloned().map(Work::Reconfigured))
-                .collect()
-        })
+        DirectoryChange { changed_users, barring: barring.into(), has_new_partners }
     }
 
     fn of(node: &Node, files: &Files, directory: Directory, touched: Touched, faults: Vec<String>) -> Self {
@@ -91,7 +106,8 @@ impl Built {
     }
 }
 
-/// Adds the members of the touched groups to `touched`. `None` if something does not fit.
+/// Applies the touched users and groups to a copy of `former`, and adds the members of the touched groups to `touched`.
+/// Returns `None` if a user or a group does not fit.
 fn revise(former: &Directory, files: &Files, definitions: &Definitions, touched: &mut Touched) -> Option<Directory> {
     let mut directory = former.clone();
     for id in touched.groups.iter().filter(|id| !files.has(Entity::Group, id)) {
@@ -101,9 +117,8 @@ fn revise(former: &Directory, files: &Files, definitions: &Definitions, touched:
         {
             directory.add_group(group.clone());
         }
-        touched
-            .users
-            .extend([former, &directory].iter().filter_map(|it| it.group(id)).flat_map(|it| it.members.clone()));
+        let versions = [former.group(id), directory.group(id)].into_iter().flatten();
+        touched.users.extend(versions.flat_map(|group| group.members.clone()));
     }
     touched.users.iter().for_each(|id| directory.remove_user(id));
     for id in &touched.users {
@@ -127,8 +142,9 @@ fn owner_of<'a>(directory: &'a Directory, user: &User) -> Option<&'a Arc<User>> 
     directory.owner_of(&user.public_identity).or(directory.disabled_owner_of(&user.public_identity))
 }
 
-/// By changing one that is left out, or by freeing a public identity that such a one may want.
-fn may_mend_a_fault([former, next]: [&Directory; 2], touched: &Touched, faults: &[String]) -> bool {
+/// Whether the change may let in a user or a group that is left out. The change can do so by editing that user or
+/// group, or by freeing a public identity that the user wants.
+fn may_mend_a_fault(former: &Directory, next: &Directory, touched: &Touched, faults: &[String]) -> bool {
     let is_named = |id: &Identity| faults.iter().any(|fault| fault.contains(id.as_str()));
     let frees_identity =
         |id| former.user(id).or(former.disabled_user(id)).is_some_and(|old| owner_of(next, old).is_none());
@@ -194,7 +210,7 @@ mod tests {
                     definitions.disabled.row(user.parse().unwrap())
                 }
             };
-            let revised = Built::revised(&node, &files, &definitions, (touched_by(&[row]), &faults)).unwrap();
+            let revised = Built::revised(&node, &files, &definitions, touched_by(&[row]), &faults).unwrap();
             assert_eq!(describe(&revised), describe(&Built::whole(&node, &files, &definitions).unwrap()));
             partial_builds += usize::from(Arc::ptr_eq(&revised.directory.partners, &node.directory().partners));
             faults.clone_from(&revised.faults);

@@ -1,4 +1,4 @@
-//! The configuration as it was last taken up, with an index of its users and groups.
+//! The configuration as it was last loaded from its files.
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -10,6 +10,7 @@ use crate::config::Config;
 use crate::directory::User;
 use crate::wire::identity::Identity;
 
+/// A configuration with an index of its users and groups.
 pub struct Files {
     config: Config,
     users_by_id: HashMap<Identity, Arc<User>>,

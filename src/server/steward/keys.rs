@@ -1,30 +1,32 @@
-//! Giving the hops whose keys are configured their shields. A key that has not changed keeps the one that it has.
+//! Creating the security contexts of the hops whose keys are configured: the CSKs of fixed positions and the SPKs of
+//! peer servers. A hop whose key has not changed keeps its security context.
 
 use std::collections::BTreeSet;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use super::Steward;
 use crate::directory::{Directory, HopProtection, Partners, Touched, User};
 use crate::keys::{InvalidKeys, Keys, changed_at};
 use crate::security::hop::{End, HopKey, Indexes, Origin, Shield};
 use crate::security::key::Purpose;
+use crate::server::node::Node;
 use crate::settings::Settings;
 use crate::wire::identity::Identity;
 
-/// A second change within this time may leave a folder's time of modification as it was.
+/// A second change within this time may leave a folder's modification time unchanged.
 const TIMESTAMP_GRANULARITY: Duration = Duration::from_secs(2);
 
 /// The fixed positions that have been added before their keys were issued.
 #[derive(Default)]
 pub(super) struct AwaitedKeys {
     users: BTreeSet<Identity>,
-    /// The time of modification at which the key folder is known to lack their keys.
+    /// The modification time at which the key folder is known to lack the keys of these users.
     checked: Option<SystemTime>,
 }
 
 impl AwaitedKeys {
-    /// For each new directory.
+    /// Updates the set of waiting users. Must be called for each new directory.
     pub(super) fn update(&mut self, directory: &Directory, touched: &BTreeSet<Identity>, settings: &Settings) {
         let lacks_key = |user: &Arc<User>| {
             settings.protection.switches.any()
@@ -42,37 +44,30 @@ impl AwaitedKeys {
         }
         self.checked = None;
     }
-}
 
-impl Steward {
-    /// Whether [`Self::take_up_awaited_keys`] has anything to look for. Never blocks.
-    pub fn awaits_keys(&self) -> bool {
-        self.state.try_lock().is_ok_and(|state| !state.awaited_keys.users.is_empty())
+    pub(super) fn is_empty(&self) -> bool {
+        self.users.is_empty()
     }
 
-    /// Gives those fixed positions their keys, if the key folder has the keys by now. Replaces no key: a reload does.
-    pub fn take_up_awaited_keys(&self) {
-        let state = &mut *self.state();
-        let (folder, awaited) = (&state.files.outside.key_folder, &mut state.awaited_keys);
+    /// Gives the waiting fixed positions their keys, if the key folder has changed and now holds those keys.
+    pub(super) fn load(&mut self, folder: &Path, node: &Node) {
         let modified = changed_at(folder);
-        if modified == awaited.checked {
+        if modified == self.checked {
             return;
         }
-        awaited.checked = modified.filter(|time| time.elapsed().is_ok_and(|age| age > TIMESTAMP_GRANULARITY));
-        // A folder that is being copied is read again once the copy is complete.
+        self.checked = modified.filter(|time| time.elapsed().is_ok_and(|age| age > TIMESTAMP_GRANULARITY));
+        // Loading fails while the folder is being copied. The folder is read again when the copy is complete.
         let Ok(keys) = Keys::load(folder) else { return };
-        awaited.users.retain(|user| {
+        self.users.retain(|user| {
             let Some(key) = keys.configured_key(user, End::Server) else { return true };
-            self.node
-                .directory()
-                .shields
-                .insert(user.clone(), Shield::new(self.node.settings.protection.switches, key));
+            node.directory().shields.insert(user.clone(), Shield::new(node.settings.protection.switches, key));
             tracing::info!("the key of the fixed position {user} has been taken up");
             false
         });
     }
 }
 
+/// Gives each protected peer server a security context with its SPK, unless the server already has that key.
 pub(super) fn give_to_partners(keys: &Keys, partners: &mut Partners) -> Result<(), InvalidKeys> {
     for server in partners.servers.iter_mut().filter(|server| !server.is_retired) {
         let Some(HopProtection { switches, identity, known_as, key_owner }) = &server.protection else { continue };
@@ -87,7 +82,7 @@ pub(super) fn give_to_partners(keys: &Keys, partners: &mut Partners) -> Result<(
     Ok(())
 }
 
-/// For the users who upload no key, and whose configured one is new.
+/// Returns new security contexts for the touched users whose configured CSK is new. Such users upload no key.
 pub(super) fn new_shields(
     keys: &Keys,
     directory: &Directory,
@@ -102,6 +97,7 @@ pub(super) fn new_shields(
     due.filter_map(|user| Some((user.clone(), shield(user)?))).collect()
 }
 
+/// Whether this node handles the user, and not another node to which the fixed position is assigned.
 fn is_here(directory: &Directory, user: &User) -> bool {
     directory.partners.node_of_fixed_position(user).is_none()
 }

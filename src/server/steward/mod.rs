@@ -1,31 +1,38 @@
-//! Changing who the server knows while it runs: by a reload of its files, or one user or group at a time.
+//! Provisioning: changing the users, groups and partners of a running server, by a reload of the files or by an edit
+//! through the API.
 //!
-//! Each change makes a new directory beside the old, and swaps that in only once it has passed. Calls are told only of who is barred.
-//! Everything here may block.
+//! Each change builds a new directory beside the old directory, and swaps the new directory in only after it has passed
+//! all checks. Running calls are notified only of who is barred. Every function in this module may block.
 
 mod added;
 mod backup;
 mod building;
+mod definitions;
+mod deregistration;
+mod edit;
 mod files;
 mod keys;
 mod orders;
 
 use std::collections::HashSet;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 use arc_swap::ArcSwap;
+use parking_lot::Mutex;
 use tokio::sync::mpsc::UnboundedSender;
 
 use self::added::Added;
-pub use self::added::{Edit, Entity};
 pub use self::backup::Imported;
 use self::building::Built;
+pub use self::definitions::Definitions;
+use self::definitions::Disabled;
+use self::deregistration::LogOffs;
+pub use self::edit::{Edit, Entity, Rejected};
 use self::files::Files;
 use self::keys::AwaitedKeys;
-use self::orders::{Disabled, LogOffs};
 use super::dispatch::Work;
 use super::node::Node;
-use crate::config::{Config, ConfigError, Definition};
+use crate::config::{Config, Definition};
 use crate::directory::{Directory, Touched, User};
 use crate::observe::Trouble;
 use crate::outbound::Keepers;
@@ -35,22 +42,18 @@ use crate::transport::clock;
 use crate::transport::tls::CurrentTls;
 use crate::wire::identity::Identity;
 
+/// The owner of the server's configuration at run time. It applies reloads, edits and an operator's orders, one at a
+/// time.
 pub struct Steward {
     node: Arc<Node>,
     shards: Vec<UnboundedSender<Work>>,
     tls: CurrentTls,
-    /// Without its users and groups.
+    /// The configuration with which the server started, without its users and groups.
     started: Config,
     state: Mutex<State>,
-    /// For the store's thread, which cannot wait for the state while an edit waits for the store.
+    /// A copy of the definitions for the store's thread. That thread cannot lock `state`, because an edit holds the
+    /// lock while waiting for the store.
     stored: Arc<ArcSwap<Definitions>>,
-}
-
-/// What an operator has ordered through the API. A copy shares all but what is changed in it.
-#[derive(Clone, Default)]
-pub struct Definitions {
-    added: Added,
-    disabled: Disabled,
 }
 
 struct State {
@@ -59,44 +62,21 @@ struct State {
     log_offs: LogOffs,
     keepers: Keepers,
     store: Option<Writer>,
-    /// Why some of the added ones are left out.
+    /// For each added user or group that is left out of the directory, the reason.
     faults: Vec<String>,
     awaited_keys: AwaitedKeys,
 }
 
-/// Nothing has been changed.
-#[derive(Debug, thiserror::Error)]
-pub enum Rejected {
-    #[error(transparent)]
-    File(#[from] ConfigError),
-    #[error("{0}")]
-    Invalid(String),
-    /// It is well formed, but does not fit what there is.
-    #[error("{0}")]
-    Conflict(String),
-    #[error("there is no {0} {1}")]
-    Unknown(Entity, Identity),
-    #[error("{0} has no device {1} that is logged on")]
-    NoDevice(Identity, String),
-    #[error("the store cannot be written: {0}")]
-    Store(String),
-}
-
+/// The result of a successful reload.
 pub struct Reloaded {
-    /// The settings that have changed in the files, but not in the server.
+    /// The settings that have changed in the files, but that take effect only after a restart.
     pub needs_restart: Vec<String>,
     pub notices: Vec<String>,
 }
 
-impl Definitions {
-    /// As the store is to have them.
-    pub fn rows(&self) -> Vec<Row> {
-        self.added.rows().chain(self.disabled.0.iter().map(|id| self.disabled.row(id.clone()))).collect()
-    }
-}
-
 impl Steward {
-    /// Takes up the users and groups that `stored` has. One that the files no longer allow is left out, and stays stored.
+    /// Restores the added users and groups from `stored`. A user or group that the files no longer allow is left out of
+    /// the directory, but stays in the store.
     pub(super) fn new(
         node: Arc<Node>,
         shards: Vec<UnboundedSender<Work>>,
@@ -108,28 +88,22 @@ impl Steward {
         let added = stored.map(|stored| Added::restore(stored, &files)).transpose()?.unwrap_or_default();
         let disabled = stored.map(Disabled::restore).transpose()?.unwrap_or_default();
         let (started, definitions) = (files.without_people(), Definitions { added, disabled });
-        Ok(Self {
-            stored: ArcSwap::from_pointee(definitions.clone()).into(),
-            node,
-            shards,
-            tls,
-            started,
-            state: State {
-                files: Files::new(files),
-                definitions,
-                log_offs: LogOffs::begin(),
-                keepers,
-                store: None,
-                faults: Vec::new(),
-                awaited_keys: AwaitedKeys::default(),
-            }
-            .into(),
-        })
+        let stored = ArcSwap::from_pointee(definitions.clone()).into();
+        let state = State {
+            files: Files::new(files),
+            definitions,
+            log_offs: LogOffs::begin(),
+            keepers,
+            store: None,
+            faults: Vec::new(),
+            awaited_keys: AwaitedKeys::default(),
+        };
+        Ok(Self { node, shards, tls, started, state: state.into(), stored })
     }
 
-    /// Before any call or binding.
+    /// Installs the first complete directory. Must be called before the node has any call or binding.
     pub(super) fn begin(&self) -> Result<(), Rejected> {
-        let state = &mut *self.state();
+        let state = &mut *self.state.lock();
         let built = Built::whole(&self.node, &state.files, &state.definitions)?;
         built.faults.iter().for_each(|fault| tracing::warn!("{fault}, so it is left out"));
         state.faults.clone_from(&built.faults);
@@ -144,11 +118,12 @@ impl Steward {
         self.stored.clone()
     }
 
-    /// `None` lets the store close.
+    /// Sets the store to which changes are written. `None` drops the handle, so that the store can close.
     pub(super) fn set_store(&self, store: Option<Writer>) {
-        self.state().store = store;
+        self.state.lock().store = store;
     }
 
+    /// Loads the configuration files again, and logs the outcome.
     pub fn reload(&self) -> Result<Reloaded, Rejected> {
         let outcome = self.take_up_files();
         let explain = |rejected| format!("the reload is refused, and nothing has changed: {rejected}");
@@ -163,13 +138,13 @@ impl Steward {
         outcome
     }
 
-    /// It is on the disk before it takes effect.
+    /// Adds, changes or removes a user or a group. The edit is stored before it takes effect.
     pub fn edit(&self, entity: Entity, id: &Identity, edit: Edit) -> Result<(), Rejected> {
-        let state = &mut *self.state();
+        let state = &mut *self.state.lock();
         let (verb, mut next) = (edit.past_tense(), state.definitions.clone());
         let is_forgotten = entity == Entity::User && matches!(edit, Edit::Remove) && !state.files.has(entity, id);
         next.added.edit(entity, id, edit, &state.files)?;
-        // A later user with the ID of one that was removed is not disabled.
+        // Removing a user also enables the ID, so that a later user with the same ID does not start out disabled.
         let enabling = (is_forgotten && next.disabled.set(id, false)).then(|| next.disabled.row(id.clone()));
         let rows = [next.added.row(entity, id.clone())].into_iter().chain(enabling).collect();
         self.store_and_install(state, next, rows, format_args!("a {entity}"))?;
@@ -177,9 +152,10 @@ impl Steward {
         Ok(())
     }
 
-    /// Takes up what has been added, changed or removed at the other nodes. One that does not fit here is left out.
+    /// Applies the edits and orders that other nodes have stored. A user or a group that does not fit this node's files
+    /// is left out.
     pub(super) fn follow_other_nodes(&self) {
-        let state = &mut *self.state();
+        let state = &mut *self.state.lock();
         let rows = state.store.as_ref().map(Writer::take_definitions).unwrap_or_default();
         let (mut next, mut changed) = (state.definitions.clone(), Vec::new());
         for row in rows {
@@ -197,7 +173,7 @@ impl Steward {
             return;
         }
         state.definitions = next;
-        match Built::revised(&self.node, &state.files, &state.definitions, (touched_by(&changed), &state.faults)) {
+        match Built::revised(&self.node, &state.files, &state.definitions, touched_by(&changed), &state.faults) {
             Ok(built) => {
                 let new = built.faults.iter().filter(|fault| !state.faults.contains(fault));
                 new.for_each(|fault| tracing::warn!("{fault}, so it is left out"));
@@ -207,18 +183,29 @@ impl Steward {
         }
     }
 
-    /// The keys with which each was added. `None` for one that is from the files.
+    /// Returns the definition with which each user or group was added, or `None` if it comes from the files.
     pub fn definitions<'a>(
         &self,
         entity: Entity,
         ids: impl IntoIterator<Item = &'a Identity>,
     ) -> Vec<Option<Definition>> {
-        let State { files, definitions: Definitions { added, .. }, .. } = &*self.state();
+        let State { files, definitions: Definitions { added, .. }, .. } = &*self.state.lock();
         ids.into_iter().map(|id| added.definition(entity, id).filter(|_| !files.has(entity, id)).cloned()).collect()
     }
 
+    /// Whether [`Self::load_awaited_keys`] has any key to look for. Never blocks.
+    pub fn awaits_keys(&self) -> bool {
+        self.state.try_lock().is_some_and(|state| !state.awaited_keys.is_empty())
+    }
+
+    /// Loads the keys of the fixed positions that have none yet. Only a reload replaces a key that is in use.
+    pub fn take_up_awaited_keys(&self) {
+        let state = &mut *self.state.lock();
+        state.awaited_keys.load(&state.files.outside.key_folder, &self.node);
+    }
+
     fn take_up_files(&self) -> Result<Reloaded, Rejected> {
-        let state = &mut *self.state();
+        let state = &mut *self.state.lock();
         let file = self.started.file.as_ref();
         let files =
             Config::load(file.ok_or_else(|| Rejected::Conflict("this server was started without a file".into()))?)?;
@@ -235,7 +222,8 @@ impl Steward {
         Ok(Reloaded { needs_restart, notices })
     }
 
-    /// `rows` are all in which `next` differs. They are stored before they take effect.
+    /// Stores `rows`, and then installs the directory for `next`. `rows` must be all rows in which `next` differs from
+    /// the current definitions. `what` names the change in the error message of a server without a store.
     fn store_and_install(
         &self,
         state: &mut State,
@@ -244,9 +232,10 @@ impl Steward {
         what: impl std::fmt::Display,
     ) -> Result<(), Rejected> {
         let store = state.store.clone().ok_or_else(|| no_store(what))?;
-        let built = Built::revised(&self.node, &state.files, &next, (touched_by(&rows), &state.faults))?;
+        let built = Built::revised(&self.node, &state.files, &next, touched_by(&rows), &state.faults)?;
         let built = built.without_new_faults(&state.faults)?;
-        // First, so that a file which is written anew right after these rows has them too.
+        // The shared copy is swapped first. If the store rewrites its file right after these rows, the new file then
+        // has them too.
         let former = self.stored.swap(next.clone().into());
         store.define(rows).inspect_err(|_| self.stored.store(former)).map_err(Rejected::Store)?;
         state.definitions = next;
@@ -254,6 +243,7 @@ impl Steward {
         Ok(())
     }
 
+    /// Swaps a new directory in, and notifies the shards, DNS and the store of the consequences.
     fn install(&self, state: &mut State, built: Built) {
         state.faults.clone_from(&built.faults);
         let (former, touched) = (self.node.directory().clone(), built.touched.users.clone());
@@ -263,33 +253,31 @@ impl Steward {
         if may_change_names && let Err(error) = state.keepers.look_up(self.host_names(&built.directory)) {
             tracing::error!("{}", cannot_look_up(error));
         }
-        let (changed, news) = built.swap_in(&self.node, clock::now());
+        let change = built.swap_in(&self.node, clock::now());
         state.awaited_keys.update(&self.node.directory(), &touched, &self.node.settings);
-        self.tell_shards(news);
+        self.tell_shards(|| change.work());
         if let Some(store) = &state.store
-            && !changed.is_empty()
+            && !change.changed_users.is_empty()
         {
-            store.save_behind(changed);
+            store.save_behind(change.changed_users);
         }
     }
 
     fn tell_shards(&self, news: impl Fn() -> Vec<Work>) {
         for shard in &self.shards {
-            // A shard that has stopped has no more use for it.
+            // Sending fails only if the shard has stopped, and then the work is no longer needed.
             news().into_iter().for_each(|work| _ = shard.send(work));
         }
     }
 
+    /// Returns the host names that DNS must resolve: those of the peer servers, the outbound proxy and the fixed
+    /// positions.
     fn host_names(&self, directory: &Directory) -> HashSet<Target> {
         let partners = &directory.partners;
         let routes = partners.servers().map(|(_, server)| &server.route).chain(&self.node.settings.outbound_proxy);
         let served = directory.users().filter(|user| user.contact.is_some() && partners.serves(&user.id));
         let contacts = served.flat_map(|user| &user.contact).chain(routes);
         contacts.map(|contact| &contact.target).filter(|target| target.ip().is_none()).cloned().collect()
-    }
-
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -300,11 +288,13 @@ fn touched_by(rows: &[Row]) -> Touched {
     Touched { users: ids(false), groups: ids(true) }
 }
 
-/// The same two steps for the simulator, which has no steward.
+/// Builds and swaps in a directory for the simulator, which has no provisioner. The returned function gives the work
+/// for each shard.
 #[cfg(feature = "internals")]
 pub fn take_up(node: &Node, files: &Config, now: crate::time::Moment) -> impl Fn() -> Vec<Work> + use<> {
     let built = Built::whole(node, &Files::new(files.clone()), &Definitions::default());
-    built.expect("its keys can be used").swap_in(node, now).1
+    let change = built.expect("its keys can be used").swap_in(node, now);
+    move || change.work()
 }
 
 fn no_store(what: impl std::fmt::Display) -> Rejected {

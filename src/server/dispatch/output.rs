@@ -1,0 +1,106 @@
+//! The dispatcher's requests to its host, and the work that other threads send to a shard. The host is a shard's thread
+//! or the simulator.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use tokio::sync::mpsc::UnboundedSender;
+use tokio::sync::oneshot;
+
+use crate::directory::{Barring, Raised};
+use crate::procedure::Readmission;
+use crate::procedure::emergency::EmergencyNotification;
+use crate::procedure::group_call::{Joining, Reentry};
+use crate::procedure::registration::Upload;
+use crate::relay::Datagram;
+use crate::saved::Change;
+use crate::server::owner::TransactionOwner;
+use crate::server::runner::Runner;
+use crate::sip::{Command, ConnectionId, Incoming, Leg, ServerId, Transmit};
+use crate::time::Moment;
+use crate::wire::identity::Identity;
+use crate::wire::sip::Content;
+
+/// An action that the dispatcher asks its host to perform.
+pub enum Output {
+    Sip(Transmit),
+    Media(Datagram),
+    /// Start a call's actor. The host must give the call a mailbox before polling again, and must then deliver
+    /// `Input::Start`.
+    Start(Box<Runner>),
+    /// Store the bindings and emergency states of these users. If there is a deferred response, the host must pass it
+    /// to `Dispatcher::send_deferred_response` afterwards.
+    Store(Vec<Identity>, Option<LogOn>),
+    /// Pass a change of the call with this number to the store. Nothing waits for the write.
+    Save(u64, Change),
+    /// Have the store write the pending changes of calls now, without gathering more.
+    Commit,
+    /// Send work to the shard with this index. The host must neither lose nor reorder the work.
+    Pass(usize, Work),
+    /// Decrypt an uploaded key on another thread if possible. In any case, return the upload as
+    /// [`ShardWork::ResumeRegistration`].
+    Open(Box<Waiting>),
+    /// The peer on this connection has authenticated as this user. Without a user, the peer is trusted.
+    Vouch(ConnectionId, Option<Identity>),
+    /// Close the connections to this address, and drop their unsent messages.
+    Disconnect(SocketAddr),
+}
+
+/// A task for a shard, from another shard, from another thread or from the shard itself.
+pub enum Work {
+    /// Execute a command for a transaction that lives on the receiving shard.
+    Execute(Option<(TransactionOwner, Leg)>, Command),
+    /// Try again to join a group call.
+    Join(Box<Joining>),
+    /// Bring a user back into a group call that was lost with its node.
+    Reenter(Box<Reentry>),
+    /// Admit a request again. This work goes to the shard of the request's Call-ID.
+    Readmit(Box<Readmission>),
+    /// For every shard: a user's bindings, affiliations, aliases or location have changed.
+    Changed(Identity),
+    /// For the user's shard: tell the user's controlling functions that a device may have restarted.
+    Started(Identity),
+    /// For the user's shard: another node has changed the user's bindings.
+    ChangedElsewhere(Identity),
+    /// For the target's shard: another node has raised or cleared an emergency state.
+    AlarmElsewhere(Arc<Raised>),
+    /// For every shard: an emergency state has changed, so a notification in progress may be outdated.
+    AlarmsChanged,
+    /// For the target's shard: an operator clears an emergency state. The reply says whether the state was still
+    /// outstanding.
+    Clear(Arc<Raised>, oneshot::Sender<bool>),
+    /// For every shard: apply a barring.
+    Bar(Arc<Barring>),
+    /// For every shard: a new configuration has changed this user's bindings or groups.
+    Reconfigured(Identity),
+    /// For every shard: a peer server that was down responds again.
+    PartnerBack(ServerId),
+    /// For every shard: a reload has changed the partners.
+    NewPartners,
+    /// Go on with a registration whose key has been decrypted, or could not be decrypted in time.
+    Resume(Box<Waiting>),
+    /// Reply, to show that the shard is alive.
+    Ping(UnboundedSender<()>),
+    /// Panic, to simulate a bug in a procedure outside a call.
+    #[cfg(feature = "internals")]
+    Panic,
+}
+
+/// The 200 for a registration or an alert, which waits until the store has written the change.
+pub struct LogOn {
+    pub(super) request: Box<Incoming>,
+    pub(super) content: Content,
+    /// The users whose changes are announced after the 200.
+    pub(super) changed: Vec<Identity>,
+    /// A notification for the sender of an alert, which follows the 200.
+    pub(super) receipt: Option<Box<EmergencyNotification>>,
+}
+
+/// A REGISTER or a PUBLISH that waits until its uploaded key (CSK) has been decrypted.
+pub struct Waiting {
+    pub upload: Upload,
+    pub shard: usize,
+    pub since: Moment,
+    pub is_urgent: bool,
+    pub(super) request: Box<Incoming>,
+}
