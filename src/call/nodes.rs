@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use rand::RngExt;
 
-use super::variant::{Body, Call};
+use super::variant::Call;
 use crate::leg::{CallLeg, Context, Input, NodeChange, ReleaseCause};
 use crate::sip::{Event, Leg, ServerId};
 
@@ -22,7 +22,7 @@ impl Call {
             NodeChange::InDoubt(time) => {
                 for leg in self.legs_to(node) {
                     let at = context.now + context.random.random_range(Duration::ZERO..=time);
-                    self.with_link(leg, |link| link.session_mut().into_iter().for_each(|session| session.doubt(at)));
+                    self.legs.with(leg, |link| link.probe_once(at));
                 }
                 Ok(())
             }
@@ -32,20 +32,6 @@ impl Call {
 
     fn legs_to(&self, node: ServerId) -> Vec<Leg> {
         let leads_there = |link: &CallLeg| (link.hop().server == Some(node)).then(|| link.leg());
-        match &self.body {
-            Body::Private(sessions, _) | Body::Bridged(sessions, _) => sessions.all().filter_map(leads_there).collect(),
-            Body::Group(legs, ..) => legs.all().filter_map(leads_there).collect(),
-            Body::Session(_) => Vec::new(),
-        }
-    }
-
-    fn with_link(&mut self, leg: Leg, act: impl FnOnce(&mut CallLeg)) {
-        match &mut self.body {
-            Body::Private(sessions, _) | Body::Bridged(sessions, _) => {
-                sessions.all_mut().find(|link| link.leg() == leg).map(act)
-            }
-            Body::Group(legs, ..) => legs.with(leg, act),
-            Body::Session(_) => None,
-        };
+        self.legs.all().filter_map(leads_there).collect()
     }
 }

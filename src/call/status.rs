@@ -1,6 +1,7 @@
 use std::net::SocketAddr;
 
 use super::variant::{Body, Call};
+use crate::control::server::Arbiter;
 use crate::leg::CallLeg;
 use crate::procedure::{CALLEE, CALLER, CallKind, CallSummary};
 use crate::sip::{Hop, Incoming, Leg};
@@ -44,28 +45,27 @@ impl Call {
 
     /// Of a group call that has yet to start.
     pub fn first_request(&self) -> Option<&Incoming> {
-        if let Body::Group(.., Some(joining)) = &self.body { Some(&joining.invite) } else { None }
+        if let Body::Group(_, Some(joining)) = &self.body { Some(&joining.invite) } else { None }
     }
 
     /// The senders come first. Also gives how many there are in all.
     pub fn attendees(&self, limit: usize) -> (Vec<ParticipantStatus>, usize) {
-        let (sessions, senders) = match &self.body {
-            Body::Private(sessions, core) => (sessions, core.senders()),
-            Body::Bridged(sessions, _) => (sessions, Vec::new()),
-            Body::Group(legs, core, _) => {
-                let (senders, all) = core.legs();
+        let (legs, senders) = (&self.legs, self.arbiter().map(Arbiter::senders).unwrap_or_default());
+        match &self.body {
+            Body::Private(_) | Body::Bridged(_) => {}
+            Body::Group(core, _) => {
                 let describe = |leg| {
                     let address = legs.get(leg).map(|link| link.hop().remote);
                     Some(ParticipantStatus { is_sending: senders.contains(&leg), address, ..core.attendee(leg)? })
                 };
-                let ordered = senders.iter().copied().chain(all.filter(|leg| !senders.contains(leg)));
+                let ordered = senders.iter().copied().chain(core.legs().filter(|leg| !senders.contains(leg)));
                 let attendees = Vec::from_iter(ordered.filter_map(describe).take(limit));
                 let count = core.size().max(attendees.len());
                 return (attendees, count);
             }
             Body::Session(_) => return Default::default(),
-        };
-        let mut addresses = sessions.all().map(CallLeg::hop).map(|hop| hop.remote);
+        }
+        let mut addresses = legs.all().map(CallLeg::hop).map(|hop| hop.remote);
         let parties = self.title().into_iter().flat_map(|(_, parties)| parties).zip([CALLER, CALLEE]);
         let mut attendees = Vec::from_iter(parties.map(|(user, leg)| ParticipantStatus {
             user: user.clone(),
@@ -80,15 +80,15 @@ impl Call {
 
     /// Of a group call.
     pub fn attendee_on(&self, leg: Leg) -> Option<ParticipantStatus> {
-        if let Body::Group(_, core, _) = &self.body { core.attendee(leg) } else { None }
+        if let Body::Group(core, _) = &self.body { core.attendee(leg) } else { None }
     }
 
     /// For a leg that has streams with a device.
     pub fn user_on(&self, leg: Leg) -> Option<Identity> {
         match &self.body {
-            Body::Private(_, core) => Some(core.party(leg).user.id.clone()),
-            Body::Bridged(_, core) => Some(core.user()?.user.id.clone()),
-            Body::Group(_, core, _) => Some(core.attendee(leg)?.user),
+            Body::Private(core) => Some(core.party(leg).user.id.clone()),
+            Body::Bridged(core) => Some(core.b2bua.user()?.user.id.clone()),
+            Body::Group(core, _) => Some(core.attendee(leg)?.user),
             Body::Session(_) => None,
         }
     }
@@ -98,11 +98,20 @@ impl Call {
         matches!(self.body, Body::Private(..) | Body::Group(..))
     }
 
+    /// The floor or transmission control server, if this server runs one for the call.
+    pub(super) fn arbiter(&self) -> Option<&Arbiter> {
+        match &self.body {
+            Body::Private(core) => core.arbiter(),
+            Body::Group(core, _) => core.arbiter(),
+            Body::Bridged(_) | Body::Session(_) => None,
+        }
+    }
+
     fn title(&self) -> Option<(CallKind, [&Identity; 2])> {
         Some(match &self.body {
-            Body::Private(_, core) => (CallKind::Private, [CALLER, CALLEE].map(|leg| &core.party(leg).user.id)),
-            Body::Bridged(_, core) => (core.kind(), core.parties().each_ref()),
-            Body::Group(_, core, _) => core.title(),
+            Body::Private(core) => (CallKind::Private, [CALLER, CALLEE].map(|leg| &core.party(leg).user.id)),
+            Body::Bridged(core) => (core.b2bua.kind(), core.b2bua.parties().each_ref()),
+            Body::Group(core, _) => core.title(),
             Body::Session(_) => return None,
         })
     }

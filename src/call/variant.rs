@@ -7,13 +7,14 @@ use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-use crate::call::b2bua::B2bua;
+use crate::call::b2bua::B2buaCall;
 use crate::call::group::GroupCall;
 use crate::call::private::PrivateCall;
-use crate::leg::{CallLeg, Context, Input, LegSet, ReleaseCause, Sessions, Stop, Subject};
+use crate::leg::{Context, IncomingLeg, Input, LegSet, ReleaseCause, Stop, Subject};
 use crate::pre_established::PreEstablishedSession;
 use crate::procedure::group_call::{Joining, Reentry};
 use crate::procedure::pre_established::{Opening, SessionHandle};
+use crate::procedure::private_call::originating_clause;
 use crate::procedure::{
     CALLEE, CALLER, CallIdentifiers, Clause, Plan, PrivateCallPlan, Refusal, RequestContext, focus, lack_of_resources,
 };
@@ -27,16 +28,17 @@ use crate::wire::urgency::Urgency;
 /// A call, or a pre-established session, which runs in the same way.
 pub struct Call {
     pub(super) service: Service,
+    /// The legs are outside `body`, so that the parties can still be sent BYE if the code of `body` panics.
+    pub(super) legs: LegSet,
     pub(super) body: Body,
 }
 
-/// The sessions are outside the core, so that the parties can still be told if the core panics.
 #[expect(clippy::large_enum_variant, reason = "most calls are private ones")]
 pub enum Body {
-    Private(Sessions, PrivateCall),
-    Bridged(Sessions, Box<B2bua>),
+    Private(PrivateCall),
+    Bridged(Box<B2buaCall>),
     /// With the initiator's INVITE until the start.
-    Group(LegSet, Box<GroupCall>, Option<Box<Joining>>),
+    Group(Box<GroupCall>, Option<Box<Joining>>),
     Session(Box<PreEstablishedSession>),
 }
 
@@ -51,8 +53,8 @@ impl Call {
             Plan::Private(plan) => Self::private(invite, plan, names, request_context),
             Plan::Bridged(plan) => {
                 let service = plan.invitation.service;
-                let (caller, bridge) = plan.carry_out(invite, names, request_context)?;
-                Ok(Self { service, body: Body::Bridged(Sessions::new(caller), bridge.into()) })
+                let (caller, call) = B2buaCall::new(invite, *plan, names, request_context)?;
+                Ok(Self { service, legs: LegSet::with_caller(caller), body: Body::Bridged(call.into()) })
             }
         }
     }
@@ -65,15 +67,17 @@ impl Call {
     ) -> Result<Self, Refusal> {
         let PrivateCallPlan { invitation, parties, devices, way_back, reservation } = plan;
         let service = invitation.service;
-        let reservation = reservation.map(|reservation| (reservation, Subject::of(&invitation.info, None)));
-        let caller = CallLeg::to_caller(
-            (service, invite, way_back),
+        let caller = IncomingLeg {
+            leg: CALLER,
+            request: invite,
+            hop: way_back,
+            contact: focus(service, way_back, names),
             reservation,
-            focus(service, way_back, names),
-            names,
-            request_context,
-        )?;
-        Ok(Self { service, body: Body::Private(Sessions::new(caller), PrivateCall::new(invitation, parties, devices)) })
+            subject: Subject::of(&invitation.info, None),
+            clause: originating_clause(service),
+        };
+        let legs = LegSet::with_caller(caller.build(names, request_context)?);
+        Ok(Self { service, legs, body: Body::Private(PrivateCall::new(invitation, parties, devices)) })
     }
 
     /// Gives the INVITE back if it cannot start a call.
@@ -81,14 +85,15 @@ impl Call {
         let Some(core) = GroupCall::new(&initiator.join_request, request_context) else { return Err(initiator) };
         Ok(Self {
             service: initiator.join_request.service,
-            body: Body::Group(LegSet::default(), core.into(), Some(initiator)),
+            legs: LegSet::default(),
+            body: Body::Group(core.into(), Some(initiator)),
         })
     }
 
     /// `None` unless the group's state is urgent.
     pub fn in_place_of_lost_call(reentry: &Reentry, request_context: &mut RequestContext<'_>) -> Option<Self> {
         let core = GroupCall::in_place_of_lost_call(reentry, request_context)?;
-        Some(Self { service: reentry.service, body: Body::Group(LegSet::default(), core.into(), None) })
+        Some(Self { service: reentry.service, legs: LegSet::default(), body: Body::Group(core.into(), None) })
     }
 
     pub fn session(
@@ -98,7 +103,7 @@ impl Call {
         request_context: &mut RequestContext<'_>,
     ) -> Result<Self, Refusal> {
         let keeper = PreEstablishedSession::new(invite, opening, names, request_context)?;
-        Ok(Self { service: keeper.session_handle.service, body: Body::Session(keeper.into()) })
+        Ok(Self { service: keeper.session_handle.service, legs: LegSet::default(), body: Body::Session(keeper.into()) })
     }
 
     /// `None` for a real call.
@@ -120,23 +125,24 @@ impl Call {
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        match &self.body {
-            Body::Private(sessions, core) => earliest(sessions.all().map(CallLeg::deadline).chain([core.deadline()])),
-            Body::Bridged(sessions, core) => earliest(sessions.all().map(CallLeg::deadline).chain([core.deadline()])),
-            Body::Group(legs, core, _) => earliest([legs.deadline(), core.deadline()]),
+        let deadline = match &self.body {
+            Body::Private(core) => core.deadline(),
+            Body::Bridged(core) => core.deadline(),
+            Body::Group(core, _) => core.deadline(),
             Body::Session(keeper) => keeper.deadline(),
-        }
+        };
+        earliest([self.legs.deadline(), deadline])
     }
 
     pub fn is_recorded_elsewhere(&self, ending: &ReleaseCause) -> bool {
-        matches!(&self.body, Body::Bridged(_, core) if core.is_recorded_elsewhere(ending))
+        matches!(&self.body, Body::Bridged(core) if core.is_recorded_elsewhere(ending))
     }
 
     pub fn is_connected(&self) -> bool {
         match &self.body {
-            Body::Private(_, core) => core.is_connected(),
-            Body::Bridged(_, core) => core.is_connected(),
-            Body::Group(_, core, _) => core.is_connected(),
+            Body::Private(core) => core.is_connected(),
+            Body::Bridged(core) => core.is_connected(),
+            Body::Group(core, _) => core.is_connected(),
             Body::Session(_) => false,
         }
     }
@@ -148,9 +154,9 @@ impl Call {
     /// The lowest is the first to make way for an emergency.
     pub fn rank(&self) -> (Urgency, Priority) {
         match &self.body {
-            Body::Private(_, core) => (core.urgency(), core.priority()),
-            Body::Bridged(_, core) => core.rank(),
-            Body::Group(_, core, _) => (core.urgency(), core.priority()),
+            Body::Private(core) => (core.urgency(), core.priority()),
+            Body::Bridged(core) => core.b2bua.rank(),
+            Body::Group(core, _) => (core.urgency(), core.priority()),
             // Ending it would make no room.
             Body::Session(_) => (Urgency::Emergency, Priority::default()),
         }
@@ -160,10 +166,8 @@ impl Call {
     pub fn is_protected(&self) -> Option<bool> {
         match &self.body {
             _ if !self.is_connected() => None,
-            Body::Private(sessions, _) | Body::Bridged(sessions, _) => {
-                Some(sessions.caller.local_description()?.is_secure())
-            }
-            Body::Group(_, core, _) => Some(core.is_protected()),
+            Body::Private(_) | Body::Bridged(_) => Some(self.legs.get(CALLER)?.local_description()?.is_secure()),
+            Body::Group(core, _) => Some(core.is_protected()),
             Body::Session(_) => None,
         }
     }
@@ -177,40 +181,44 @@ impl Call {
     }
 
     pub fn is_at_gateway(&self) -> bool {
-        matches!(&self.body, Body::Bridged(_, core) if core.is_gateway())
+        matches!(&self.body, Body::Bridged(core) if core.b2bua.is_gateway())
     }
 
     /// Whether it wants [`Input::Changed`] for every user.
     pub fn has_criteria(&self) -> bool {
-        matches!(&self.body, Body::Group(_, core, _) if core.has_criteria())
+        matches!(&self.body, Body::Group(core, _) if core.has_criteria())
     }
 
     pub(super) fn step(&mut self, context: &mut Context<'_>, input: Input) -> Result<(), ReleaseCause> {
-        match &mut self.body {
-            Body::Private(sessions, core) => core.handle(context, sessions, input),
-            Body::Bridged(sessions, core) => core.handle(context, sessions, input),
-            Body::Group(legs, core, initiator) => {
-                core.handle(context, legs, initiator.take().map_or(input, Input::Join))
+        match (&mut self.body, input) {
+            (Body::Session(keeper), input) => keeper.handle(context, input),
+            (Body::Group(core, initiator), input) if initiator.is_some() => {
+                core.handle(context, &mut self.legs, initiator.take().map_or(input, Input::Join))
             }
-            Body::Session(keeper) => keeper.handle(context, input),
+            (_, Input::Stop(stop)) => Err(ReleaseCause::Stopped(stop)),
+            #[cfg(feature = "internals")]
+            (_, Input::Panic) => panic!("a test asked this call to panic"),
+            (Body::Private(core), input) => core.handle(context, &mut self.legs, input),
+            (Body::Bridged(core), input) => core.handle(context, &mut self.legs, input),
+            (Body::Group(core, _), input) => core.handle(context, &mut self.legs, input),
         }
     }
 
     fn close(&mut self, context: &mut Context<'_>) {
         let had_joined = self.is_connected();
         match &mut self.body {
-            Body::Private(_, core) => {
+            Body::Private(core) => {
                 let [caller, callee] = [CALLER, CALLEE].map(|leg| &core.party(leg).user.id);
                 context.note_departure(caller, callee, had_joined);
                 context.note_departure(callee, caller, had_joined);
             }
-            Body::Bridged(_, core) => {
-                let [caller, callee] = core.parties();
-                if let Some(user) = core.user().map(|party| &party.user.id) {
+            Body::Bridged(core) => {
+                let [caller, callee] = core.b2bua.parties();
+                if let Some(user) = core.b2bua.user().map(|party| &party.user.id) {
                     context.note_departure(user, if user == callee { caller } else { callee }, had_joined);
                 }
             }
-            Body::Group(_, core, _) => core.close(context),
+            Body::Group(core, _) => core.close(context),
             Body::Session(_) => {}
         }
     }
@@ -230,24 +238,18 @@ impl Call {
         };
         let refusal = rejection.map(|rejection| (rejection.status, rejection.into_content(&context.settings.domain)));
         let content = ending.content(self.service);
-        let end = |link: &mut CallLeg, context: &mut Context<'_>| {
+        for link in self.legs.all_mut() {
             if let Some((status, content)) = &refusal {
                 link.refuse(&mut context.sip(), *status, content);
             }
             link.end(&mut context.sip(), &content, Some(ending));
-        };
-        match &mut self.body {
-            Body::Private(sessions, _) | Body::Bridged(sessions, _) => {
-                sessions.all_mut().for_each(|link| end(link, context))
+        }
+        if let Body::Session(keeper) = &mut self.body {
+            let session = keeper.close(context);
+            if let Some((status, content)) = &refusal {
+                session.refuse(&mut context.sip(), *status, content);
             }
-            Body::Group(legs, ..) => legs.all_mut().for_each(|link| end(link, context)),
-            Body::Session(keeper) => {
-                let session = keeper.close(context);
-                if let Some((status, content)) = &refusal {
-                    session.refuse(&mut context.sip(), *status, content);
-                }
-                session.end(&mut context.sip(), &content);
-            }
+            session.end(&mut context.sip(), &content);
         }
     }
 }
@@ -255,11 +257,11 @@ impl Call {
 impl fmt::Display for Call {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.body {
-            Body::Private(_, core) => {
+            Body::Private(core) => {
                 write!(f, "{} call from {} to {}", self.service, core.party(CALLER).user.id, core.party(CALLEE).user.id)
             }
-            Body::Bridged(_, core) => core.fmt(f),
-            Body::Group(_, core, _) => core.fmt(f),
+            Body::Bridged(core) => core.b2bua.fmt(f),
+            Body::Group(core, _) => core.fmt(f),
             Body::Session(keeper) => keeper.fmt(f),
         }
     }

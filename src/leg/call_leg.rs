@@ -1,13 +1,13 @@
 //! How a call speaks to one device: by a SIP session of its own, or through a pre-established one.
 
 use super::media::MediaPlane;
-use super::pre_established::{PreEstablishedLeg, Subject};
+use super::pre_established::PreEstablishedLeg;
 use super::release_cause::ReleaseCause;
-use crate::procedure::pre_established::{SessionCommand, SessionReservation};
-use crate::procedure::private_call::originating_clause;
-use crate::procedure::{CALLER, CallIdentifiers, Refusal, RequestContext, focus};
+use crate::procedure::emergency::Effects;
+use crate::procedure::pre_established::SessionCommand;
+use crate::procedure::{CallIdentifiers, Readmission, focus};
 use crate::security::hop::Srtcp;
-use crate::sip::{Context, Event, Hop, Incoming, Leg, Refresher, Rejection, Reoffer, Report, Session};
+use crate::sip::{Context, Event, Hop, Leg, Rejection, Reoffer, Report, Session};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
@@ -30,42 +30,11 @@ pub enum Signal {
 }
 
 impl CallLeg {
-    /// For a private or a bridged call.
-    pub fn to_caller(
-        (service, invite, way_back): (Service, &Incoming, Hop),
-        reservation: Option<(SessionReservation, Subject)>,
-        contact: String,
-        names: &dyn CallIdentifiers,
-        request_context: &mut RequestContext<'_>,
-    ) -> Result<Self, Refusal> {
-        if let Some((reservation, subject)) = reservation {
-            return Ok(Self::Lent(
-                PreEstablishedLeg::for_caller((CALLER, reservation), subject, (invite, request_context.now), names)
-                    .into(),
-            ));
-        }
-        let (tag, timer) =
-            (names.tag(CALLER, request_context.random), (request_context.settings.session_interval, Refresher::Remote));
-        let session = Session::incoming(CALLER, invite, way_back, &tag, contact, timer);
-        let too_brief = |rejection| Refusal::new(rejection, originating_clause(service), "Session-Expires is below 90");
-        session.map(Self::OnDemand).map_err(too_brief)
-    }
-
     /// Tells the relay what kind of hop the streams of `leg` are on, before they are connected.
     pub fn prepare(&self, media: &mut dyn MediaPlane, leg: Leg, service: Service) {
         media.protect(leg, self.srtcp(service));
         if self.hop().server.is_some() {
             media.pin(leg);
-        }
-    }
-
-    /// The same for one whose INVITE we are yet to answer. Its ACK must release what is held. A server gets its 100 at
-    /// once, since it is timing us and cannot cancel without.
-    pub fn prepare_as_caller(&self, context: &mut super::Context<'_>, service: Service) {
-        self.prepare(context.media, self.leg(), service);
-        if self.hop().server.is_some() {
-            context.media.hold_control(self.leg());
-            self.trying(&mut context.sip());
         }
     }
 
@@ -89,13 +58,6 @@ impl CallLeg {
         match self {
             Self::OnDemand(session) => session.progress(context, status, content),
             Self::Lent(lent) => lent.trying(context),
-        }
-    }
-
-    pub fn accept(&mut self, context: &mut Context<'_>, answer: Description, content: Content) {
-        match self {
-            Self::OnDemand(session) => session.accept(context, answer, content),
-            Self::Lent(lent) => lent.accept(context, answer, content),
         }
     }
 
@@ -158,6 +120,27 @@ impl CallLeg {
     /// Whether the device itself has answered every proposal. Another server answers before its device has.
     pub fn is_settled_with_device(&self) -> bool {
         !self.has_proposals() && self.hop().server.is_none()
+    }
+
+    /// A pre-established session keeps the media protection that it was set up with.
+    pub fn can_change_protection(&self) -> bool {
+        matches!(self, Self::OnDemand(_))
+    }
+
+    /// Asks the peer at the given time whether it still has the dialog. A pre-established session is not asked.
+    pub fn probe_once(&mut self, at: Moment) {
+        if let Self::OnDemand(session) = self {
+            session.doubt(at);
+        }
+    }
+
+    /// Has the caller's request admitted again. A REFER needs the ports of its pre-established session, so it goes
+    /// through that session's mailbox, behind the message that returns those ports.
+    pub fn readmit(&self, effects: &mut Effects, readmission: Box<Readmission>) {
+        match self {
+            Self::OnDemand(_) => effects.readmission = Some(readmission),
+            Self::Lent(lent) => lent.order(SessionCommand::Readmit(readmission)),
+        }
     }
 
     pub fn session_mut(&mut self) -> Option<&mut Session> {

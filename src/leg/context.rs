@@ -12,9 +12,6 @@ use crate::settings::Settings;
 use crate::sip::{self, Command, Leg};
 use crate::time::Moment;
 
-/// RFC 3261 17.2.1: no 100 is needed if another response comes within this time.
-pub const TRYING_DELAY: Duration = Duration::from_millis(200);
-
 pub struct Context<'a> {
     pub now: Moment,
     pub unix_time: Duration,

@@ -2,8 +2,9 @@
 
 mod call_leg;
 mod context;
-mod emergency;
+
 mod fork;
+mod incoming;
 mod input;
 mod media;
 mod offer_answer;
@@ -16,17 +17,17 @@ mod streams;
 mod two_party;
 
 pub use self::call_leg::{CallLeg, Signal};
-pub use self::context::{Context, TRYING_DELAY};
-pub use self::fork::{Fork, may_try_again};
+pub use self::context::Context;
+pub use self::incoming::{IncomingLeg, ReferResponse, WaitingCaller};
 pub use self::input::{Input, NodeChange};
 pub use self::media::{MediaPlane, Peer};
 pub use self::offer_answer::{
-    Ports, adopt_formats, build_answer, build_offer, check_reoffer, reanswer, requests_to_send, set_request_to_send,
+    Ports, adopt_formats, build_answer, check_reoffer, reanswer, requests_to_send, set_request_to_send,
 };
-pub use self::outgoing::Approach;
+pub use self::outgoing::{InviteParameters, OutgoingInvite};
 pub use self::pre_established::{PreEstablishedLeg, Subject, disconnect, stand_in};
 pub use self::release_cause::{Release, ReleaseCause, RestoreError, Stop, by_administrator};
 pub use self::set::LegSet;
 pub use self::snapshot::Resuming;
-pub use self::streams::{Petition, Streams, open_paths, unacceptable};
-pub use self::two_party::Sessions;
+pub use self::streams::{Petition, Streams, unacceptable};
+pub use self::two_party::{TwoPartySetup, open_paths, opposite, side_of};

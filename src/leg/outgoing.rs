@@ -1,73 +1,238 @@
+//! Inviting one target, on demand or over its pre-established session (TS 24.281 6.3.2.2.5 and 6.3.2.2.6), with
+//! failover to the target's next hop (RFC 3263 4.3). Private, group and back-to-back calls all use this file.
+
 use super::call_leg::CallLeg;
 use super::context::Context;
-use crate::directory::Function;
+use super::offer_answer::{Ports, build_offer};
+use super::pre_established::{PreEstablishedLeg, Subject};
+use super::set::LegSet;
+use super::streams::Streams;
+use crate::directory::{Directory, Function};
+use crate::procedure::interconnect::{response_timeout, suspect_server};
 use crate::procedure::pre_established::SessionReservation;
-use crate::procedure::{Commencement, ForkTarget, Party, focus, plain_contact};
-use crate::sip::{Hop, Leg, Session};
+use crate::procedure::{Commencement, ForkTarget, MediaError, Party, focus, plain_contact};
+use crate::sip::{Hop, Leg, ServerId, Session};
 use crate::time::Moment;
 use crate::wire::control::LONGEST_FIELD;
-use crate::wire::sdp::Description;
+use crate::wire::identity::Identity;
+use crate::wire::sdp::{ControlParameters, Description};
 use crate::wire::service::Service;
-use crate::wire::sip::{AnswerMode, Content};
+use crate::wire::sip::{AnswerMode, Content, Name, Status};
+use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::{Info, SessionType};
 
-/// How a call comes to a device (6.3.2.2.5 and 6.3.2.2.6).
-pub enum Approach {
-    /// With the value of Replaces, if it takes the place of a pre-established session.
-    Invite(Option<String>),
-    Session(SessionReservation, AnswerMode),
+/// The invitation of one target. It makes one attempt at a time, and each attempt is a leg of its own.
+///
+/// When an attempt has ended, [`Self::next_hop`] says whether another attempt is to be made.
+pub struct OutgoingInvite {
+    /// The target's `hops` are the hops that are still to be tried.
+    target: ForkTarget,
+    attempt: Option<Attempt>,
+    /// The last attempt used or replaced a pre-established session. If that attempt fails, a plain INVITE follows on the
+    /// same hop.
+    has_fallback: bool,
 }
 
-impl ForkTarget {
-    /// Only its first invitation may use a session, so that one which has died costs no call.
-    pub fn approach(
+/// One INVITE on one hop, or one call set-up on a pre-established session.
+struct Attempt {
+    leg: Leg,
+    hop: Hop,
+    /// The attempt fails if it has had no response at all by this time.
+    response_deadline: Option<Moment>,
+    /// The target has sent a provisional response other than 100.
+    has_rung: bool,
+}
+
+/// The contents of an invitation that are the same for every hop.
+pub struct InviteParameters<'a> {
+    pub service: Service,
+    pub caller: &'a Identity,
+    /// The invited user, if this server may use that user's pre-established sessions.
+    pub callee: Option<&'a Party>,
+    pub subject: Subject,
+    pub commencement: Commencement,
+    pub urgency: Urgency,
+    pub info: &'a Info,
+    /// The headers and bodies that pass through unchanged.
+    pub passed_on: Content,
+    /// The description whose streams and formats our offer has.
+    pub offer: &'a Description,
+    pub control: ControlParameters,
+}
+
+/// How an attempt reaches a device.
+enum Delivery {
+    /// By an INVITE, with the value of Replaces if the call takes the place of a pre-established session.
+    OnDemand {
+        replaces: Option<String>,
+    },
+    PreEstablished(SessionReservation, AnswerMode),
+}
+
+impl OutgoingInvite {
+    pub fn new(target: ForkTarget) -> Self {
+        Self { target, attempt: None, has_fallback: false }
+    }
+
+    pub fn target(&self) -> &ForkTarget {
+        &self.target
+    }
+
+    /// The leg of the attempt that is in progress.
+    pub fn leg(&self) -> Option<Leg> {
+        self.attempt.as_ref().map(|attempt| attempt.leg)
+    }
+
+    /// The hop for the next attempt. `None` while an attempt is in progress, and when no hop is left.
+    pub fn next_hop(&self) -> Option<Hop> {
+        self.target.hops.front().copied().filter(|_| self.attempt.is_none())
+    }
+
+    /// The time at which the attempt fails over. `None` after any response, and if only SIP's own timeout applies.
+    pub fn response_deadline(&self) -> Option<Moment> {
+        self.attempt.as_ref()?.response_deadline
+    }
+
+    pub fn has_rung(&self) -> bool {
+        self.attempt.as_ref().is_some_and(|attempt| attempt.has_rung)
+    }
+
+    /// Gives the target up if its next hop leads to a cluster node that is lost. Returns that node.
+    pub fn skip_lost_node(&mut self, directory: &Directory) -> Option<ServerId> {
+        let server = self.target.server().or(self.next_hop().and_then(|hop| hop.server));
+        let node = server.filter(|id| self.attempt.is_none() && directory.partners.server(*id).health.is_lost())?;
+        self.target.hops.clear();
+        Some(node)
+    }
+
+    /// Makes an attempt on the next hop, if an attempt is due, and adds the attempt to `legs` as `leg`.
+    ///
+    /// `streams` get ports unless they have ports already, so the targets of a fork share theirs.
+    pub fn send(
         &mut self,
-        context: &Context<'_>,
-        (service, party): (Service, Option<&Party>),
-        commencement: Commencement,
-        (info, offer): (&Info, &Description),
-    ) -> Approach {
-        let is_first = !std::mem::replace(&mut self.is_on_demand, true);
-        let Some(own_mode) = self.answer_mode.filter(|_| is_first) else { return Approach::Invite(None) };
-        let Some(reservation) = party.and_then(|party| context.session_handles.lend(service, party, offer)) else {
-            return Approach::Invite(None);
+        context: &mut Context<'_>,
+        legs: &mut LegSet,
+        leg: Leg,
+        streams: &mut Streams,
+        invite: InviteParameters<'_>,
+    ) -> Result<(), MediaError> {
+        let Some(hop) = self.next_hop() else { return Ok(()) };
+        if self.has_fallback {
+            streams.release(context);
+        }
+        let delivery = self.choose_delivery(context, &invite);
+        self.has_fallback = !matches!(delivery, Delivery::OnDemand { replaces: None });
+        if !self.has_fallback {
+            self.target.hops.pop_front();
+        }
+        let InviteParameters { service, info, offer, passed_on, .. } = invite;
+        let mut response_deadline = None;
+        let call_leg = match delivery {
+            // Only the first attempt at an unforked target comes here, so `leg` is also the number of the streams.
+            Delivery::PreEstablished(reservation, mode) => {
+                let callee = PreEstablishedLeg::for_callee(context, leg, reservation, invite.subject, offer);
+                callee.invite(invite.caller, offer, mode, passed_on.first_part(info.to_part(service)));
+                streams.ports = Ports::lent(&callee.local, offer);
+                CallLeg::Lent(callee.into())
+            }
+            Delivery::OnDemand { replaces } => {
+                if streams.ports == Ports::default() {
+                    streams.ports = Ports::reserve(context, streams.leg(), hop.remote.ip(), offer)?;
+                }
+                let can_fail_over = (!self.target.hops.is_empty() && !self.has_fallback)
+                    || self.target.has_understudy(context.directory);
+                response_deadline = response_timeout(context.directory, hop, can_fail_over, invite.urgency)
+                    .map(|timeout| context.now + timeout);
+                let passed_on = passed_on.headers(Name::Replaces, replaces);
+                let mut content = self.target.invite_content(service, invite.commencement, info, passed_on);
+                if let Some(deadline) = response_deadline {
+                    content = self.target.with_deadline(context.directory, deadline, content);
+                }
+                // TS 24.281 10.2.2.4.1 steps 7 and 8, and 22.4.2.1.1 steps 5 and 7: send the INVITE with an SDP offer
+                // that is based on the caller's offer.
+                let offer = build_offer(context, streams.ports, hop.remote.ip(), offer, invite.control);
+                let mut session = self.new_session(context, service, leg, hop);
+                session.invite(&mut context.sip(), offer, content);
+                CallLeg::OnDemand(session)
+            }
         };
-        // Connect cannot say these.
-        let is_plain = info.broadcast.is_none()
+        legs.add(call_leg);
+        self.attempt = Some(Attempt { leg, hop, response_deadline, has_rung: false });
+        Ok(())
+    }
+
+    /// Any provisional response shows that the hop is alive.
+    pub fn record_provisional(&mut self, status: Status) {
+        if let Some(attempt) = &mut self.attempt {
+            attempt.response_deadline = None;
+            attempt.has_rung |= status != Status::TRYING;
+        }
+    }
+
+    /// Ends the attempt after a failure response. Only a 503 leads to the next hop (RFC 3263 4.3). A device that has
+    /// lost its pre-established session rejects Replaces with 481 or 420, and then gets a plain INVITE.
+    pub fn record_rejection(&mut self, status: Status) {
+        let needs_fallback = self.has_fallback && matches!(status, Status::DOES_NOT_EXIST | Status::BAD_EXTENSION);
+        if status != Status::SERVICE_UNAVAILABLE && !needs_fallback {
+            self.target.hops.clear();
+        }
+        self.attempt = None;
+    }
+
+    /// Ends the attempt after a transport failure, or when no response has come. Both lead to the next hop (RFC 3263
+    /// 4.3). Returns the hop that has failed.
+    pub fn record_failure(&mut self, context: &Context<'_>) -> Option<Hop> {
+        let hop = self.attempt.take()?.hop;
+        suspect_server(context.directory, context.now, hop);
+        Some(hop)
+    }
+
+    /// Ends the attempt when the ring time is over. The hop has responded or is the last, so no other hop is tried. The
+    /// plain INVITE still follows an attempt on a pre-established session, unless the device has rung.
+    pub fn record_ring_timeout(&mut self, context: &Context<'_>) {
+        if self.has_rung() || !self.has_fallback {
+            self.target.hops.clear();
+        }
+        if !self.has_rung() {
+            self.record_failure(context);
+        }
+        self.attempt = None;
+    }
+
+    /// Only the first attempt may use a pre-established session, so that a dead session does not lose the call.
+    fn choose_delivery(&mut self, context: &Context<'_>, invite: &InviteParameters<'_>) -> Delivery {
+        const PLAIN_INVITE: Delivery = Delivery::OnDemand { replaces: None };
+        let InviteParameters { service, callee, commencement, info, offer, .. } = *invite;
+        let is_first = !std::mem::replace(&mut self.target.is_on_demand, true);
+        let Some(device_mode) = self.target.answer_mode.filter(|_| is_first) else { return PLAIN_INVITE };
+        let Some(reservation) = callee.and_then(|callee| context.session_handles.lend(service, callee, offer)) else {
+            return PLAIN_INVITE;
+        };
+        // A Connect message has no fields for these properties of a call.
+        let fits_connect = info.broadcast.is_none()
             && info.preconfigured_group.is_none()
             && offer.key_message().is_none_or(|message| message.len() <= LONGEST_FIELD)
             && !matches!(info.session_type, Some(SessionType::VideoPush | SessionType::VideoPull));
-        match (commencement, own_mode) {
-            _ if info.urgency().is_raised() => Approach::Invite(Some(reservation.session_handle.replaces())),
-            (Commencement::Forced | Commencement::ForcedManual(_), _) => {
-                Approach::Invite(Some(reservation.session_handle.replaces()))
-            }
-            // Only the device can weigh that wish against its user's setting.
-            (Commencement::Requested(AnswerMode::Automatic), AnswerMode::Manual) => Approach::Invite(None),
-            _ if !is_plain => Approach::Invite(None),
+        let replacing = || Delivery::OnDemand { replaces: Some(reservation.session_handle.replaces()) };
+        match (commencement, device_mode) {
+            _ if info.urgency().is_raised() => replacing(),
+            (Commencement::Forced | Commencement::ForcedManual(_), _) => replacing(),
+            // Only the device can decide between the caller's Answer-Mode and its own user's setting.
+            (Commencement::Requested(AnswerMode::Automatic), AnswerMode::Manual) => PLAIN_INVITE,
+            _ if !fits_connect => PLAIN_INVITE,
             (Commencement::Requested(mode), _) | (Commencement::Unspecified, mode) => {
-                Approach::Session(reservation, mode)
+                Delivery::PreEstablished(reservation, mode)
             }
         }
     }
 
-    pub fn invite(
-        &self,
-        context: &mut Context<'_>,
-        service: Service,
-        (leg, hop): (Leg, Hop),
-        offer: Description,
-        (content, until): (Content, Option<Moment>),
-    ) -> CallLeg {
-        let content = until.into_iter().fold(content, |it, until| self.with_deadline(context.directory, until, it));
+    fn new_session(&self, context: &mut Context<'_>, service: Service, leg: Leg, hop: Hop) -> Session {
         let (from, tag) = (service.identity_in(&context.settings.domain), context.names.tag(leg, context.random));
-        let addressing = self.addressing(context.names.call_id(context.random), (&from, &tag), hop);
-        let contact = match self.function {
+        let addressing = self.target.addressing(context.names.call_id(context.random), (&from, &tag), hop);
+        let contact = match self.target.function {
             Some(Function::Controlling) => plain_contact(service, hop),
             _ => focus(service, hop, context.names),
         };
-        let mut session = Session::outgoing(leg, addressing, contact, context.settings.session_interval);
-        session.invite(&mut context.sip(), offer, content);
-        CallLeg::OnDemand(session)
+        Session::outgoing(leg, addressing, contact, context.settings.session_interval)
     }
 }

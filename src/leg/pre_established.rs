@@ -60,12 +60,14 @@ enum State {
 impl PreEstablishedLeg {
     /// [`Self::attach`] must follow.
     pub fn for_caller(
-        reservation: (Leg, SessionReservation),
+        leg: Leg,
+        reservation: SessionReservation,
         subject: Subject,
-        (refer, now): (&Incoming, Moment),
+        refer: &Incoming,
+        now: Moment,
         names: &dyn CallIdentifiers,
     ) -> Self {
-        Self::new(reservation, subject, State::Called(Some((refer.clone().into(), now + TIMEOUT))), names)
+        Self::new(leg, reservation, subject, State::Called(Some((refer.clone().into(), now + TIMEOUT))), names)
     }
 
     /// Gives the leg the session's ports.
@@ -78,25 +80,29 @@ impl PreEstablishedLeg {
         }
     }
 
-    /// 6.3.2.2.5.3 and 6.3.2.2.6.3. `content` is for the re-INVITE of a call that rings.
+    /// Makes the leg of a callee, with the session's ports. [`Self::invite`] must follow.
     pub fn for_callee(
         context: &mut Context<'_>,
-        (leg, reservation): (Leg, SessionReservation),
-        (subject, caller): (Subject, &Identity),
+        leg: Leg,
+        reservation: SessionReservation,
+        subject: Subject,
         offer: &Description,
-        (mode, content): (AnswerMode, Content),
     ) -> Self {
         let answer = reservation.terms().description(Some(offer));
-        let mut lent = Self::new((leg, reservation), subject, State::Calling(answer), context.names);
-        lent.attach(context);
-        let connect = lent.connect(offer).with(session::INVITING_USER, caller);
+        let mut callee = Self::new(leg, reservation, subject, State::Calling(answer), context.names);
+        callee.attach(context);
+        callee
+    }
+
+    /// Connects the callee automatically (TS 24.281 6.3.2.2.5.3), or rings the callee first by a re-INVITE that carries
+    /// `content` (6.3.2.2.6.3).
+    pub fn invite(&self, caller: &Identity, offer: &Description, mode: AnswerMode, content: Content) {
+        let connect = self.connect(offer).with(session::INVITING_USER, caller);
         let connect = connect.with_optional(session::KEY_MESSAGE, offer.key_message().as_ref());
-        lent.session_handle.order(if mode == AnswerMode::Automatic {
-            SessionCommand::Connect(connect)
-        } else {
-            SessionCommand::Ring(content, connect)
+        self.order(match mode {
+            AnswerMode::Automatic => SessionCommand::Connect(connect),
+            AnswerMode::Manual => SessionCommand::Ring(content, connect),
         });
-        lent
     }
 
     /// `None` unless it is established.
@@ -262,7 +268,8 @@ impl PreEstablishedLeg {
     }
 
     fn new(
-        (leg, reservation): (Leg, SessionReservation),
+        leg: Leg,
+        reservation: SessionReservation,
         Subject { session_type, group }: Subject,
         state: State,
         names: &dyn CallIdentifiers,

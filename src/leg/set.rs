@@ -1,4 +1,4 @@
-//! The SIP sessions of a group call, with their timers in order.
+//! The legs of one call, and their timers.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -8,46 +8,110 @@ use crate::sip::{Leg, Report};
 use crate::time::Moment;
 use crate::wire::sip::Content;
 
+/// A set with up to this many legs is searched from its start, and needs no index.
+const MAX_UNINDEXED_LEGS: usize = 8;
+
+/// The legs of a call of any kind.
+///
+/// Most calls have two legs, so the legs lie in one allocation. A large group call also has an index, so that the cost
+/// of an event does not grow with the size of the group.
 #[derive(Default)]
 pub struct LegSet {
-    sessions: BTreeMap<Leg, CallLeg>,
+    /// In a two-party call the caller's leg is the first, and is never removed.
+    legs: Vec<CallLeg>,
+    index: Option<Box<Index>>,
+}
+
+#[derive(Default)]
+struct Index {
+    positions: BTreeMap<Leg, usize>,
+    /// The deadline of every leg except the one at `last_borrowed`.
     deadlines: BTreeSet<(Moment, Leg)>,
+    /// The position of the leg that was last borrowed mutably. The borrower may have changed that leg's deadline.
+    last_borrowed: Option<usize>,
 }
 
 impl LegSet {
-    pub fn add(&mut self, session: CallLeg) {
-        self.deadlines.extend(session.deadline().map(|deadline| (deadline, session.leg())));
-        self.sessions.insert(session.leg(), session);
+    /// The legs of a two-party call, with room for one callee.
+    pub fn with_caller(caller: CallLeg) -> Self {
+        let mut legs = Vec::with_capacity(2);
+        legs.push(caller);
+        Self { legs, index: None }
+    }
+
+    pub fn add(&mut self, call_leg: CallLeg) {
+        self.legs.push(call_leg);
+        if self.index.is_some() || self.legs.len() > MAX_UNINDEXED_LEGS {
+            let index = self.index.get_or_insert_default();
+            for (position, call_leg) in self.legs.iter().enumerate().skip(index.positions.len()) {
+                index.positions.insert(call_leg.leg(), position);
+                index.deadlines.extend(timer_of(call_leg));
+            }
+        }
+    }
+
+    /// Ends the leg with CANCEL or BYE, unless it has already ended, and drops it.
+    pub fn remove(&mut self, context: &mut Context<'_>, leg: Leg) {
+        let Some(position) = self.position(leg) else { return };
+        self.at_mut(position).end(&mut context.sip(), &Content::new(), None);
+        self.legs.swap_remove(position);
+        if let Some(index) = &mut self.index {
+            index.last_borrowed = None;
+            index.positions.remove(&leg);
+            index.positions.extend(self.legs.get(position).map(|moved| (moved.leg(), position)));
+        }
+    }
+
+    /// Ends and drops every leg of a two-party call except the caller's leg and `callee`.
+    pub fn keep_only_callee(&mut self, context: &mut Context<'_>, callee: Leg) {
+        self.index = None;
+        for mut other in self.legs.extract_if(1.., |other| other.leg() != callee) {
+            other.end(&mut context.sip(), &Content::new(), None);
+        }
+        self.legs.shrink_to_fit();
     }
 
     pub fn get(&self, leg: Leg) -> Option<&CallLeg> {
-        self.sessions.get(&leg)
+        self.position(leg).map(|position| &self.legs[position])
     }
 
-    pub fn with<R>(&mut self, leg: Leg, act: impl FnOnce(&mut CallLeg) -> R) -> Option<R> {
-        let session = self.sessions.get_mut(&leg)?;
-        if let Some(deadline) = session.deadline() {
-            self.deadlines.remove(&(deadline, leg));
-        }
-        let result = act(session);
-        self.deadlines.extend(session.deadline().map(|deadline| (deadline, leg)));
-        Some(result)
+    pub fn get_mut(&mut self, leg: Leg) -> Option<&mut CallLeg> {
+        self.position(leg).map(|position| self.at_mut(position))
     }
 
-    /// Ends the session, unless it has ended.
-    pub fn remove(&mut self, context: &mut Context<'_>, leg: Leg) {
-        self.with(leg, |session| session.end(&mut context.sip(), &Content::new(), None));
-        self.sessions.remove(&leg);
+    /// Runs `action` on the leg, if the call still has that leg.
+    pub fn with<R>(&mut self, leg: Leg, action: impl FnOnce(&mut CallLeg) -> R) -> Option<R> {
+        self.get_mut(leg).map(action)
+    }
+
+    /// The leg on one side of a two-party call: `CALLER` or `CALLEE`. After a fork or a failover the callee's leg has
+    /// another number than `CALLEE`. While the call has no callee's leg, both sides give the caller's leg.
+    pub fn side(&mut self, side: Leg) -> &mut CallLeg {
+        self.at_mut(side.index().min(self.legs.len() - 1))
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = &CallLeg> {
+        self.legs.iter()
+    }
+
+    /// Drops the index, so this is meant for the release of the call.
+    pub fn all_mut(&mut self) -> impl Iterator<Item = &mut CallLeg> {
+        self.index = None;
+        self.legs.iter_mut()
     }
 
     pub fn handle_signal(&mut self, context: &mut Context<'_>, leg: Leg, signal: Signal) -> Option<Report> {
-        self.with(leg, |session| session.handle_signal(&mut context.sip(), signal))?
+        let Some(call_leg) = self.get_mut(leg) else {
+            signal.discard(&mut context.sip(), leg);
+            return None;
+        };
+        call_leg.handle_signal(&mut context.sip(), signal)
     }
 
-    /// Up to the first session that has something to report.
+    /// Runs the expired timers in order, and stops at the first leg that has an event for the call.
     pub fn handle_timeout(&mut self, context: &mut Context<'_>) -> Option<(Leg, Report)> {
-        while let Some(&(_, leg)) = self.deadlines.first().filter(|(deadline, _)| *deadline <= context.now) {
-            if let Some(report) = self.with(leg, |session| session.handle_timeout(&mut context.sip()))? {
+        while let Some((_, leg)) = self.first_timer().filter(|(deadline, _)| *deadline <= context.now) {
+            if let Some(report) = self.get_mut(leg)?.handle_timeout(&mut context.sip()) {
                 return Some((leg, report));
             }
         }
@@ -55,15 +119,34 @@ impl LegSet {
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        self.deadlines.first().map(|(deadline, _)| *deadline)
+        self.first_timer().map(|(deadline, _)| deadline)
     }
 
-    pub fn all(&self) -> impl Iterator<Item = &CallLeg> {
-        self.sessions.values()
+    fn first_timer(&self) -> Option<(Moment, Leg)> {
+        let Some(index) = &self.index else { return self.legs.iter().filter_map(timer_of).min() };
+        let unindexed = index.last_borrowed.and_then(|position| timer_of(&self.legs[position]));
+        index.deadlines.first().copied().into_iter().chain(unindexed).min()
     }
 
-    /// For the end of the call.
-    pub fn all_mut(&mut self) -> impl Iterator<Item = &mut CallLeg> {
-        self.sessions.values_mut()
+    fn position(&self, leg: Leg) -> Option<usize> {
+        match &self.index {
+            Some(index) => index.positions.get(&leg).copied(),
+            None => self.legs.iter().position(|call_leg| call_leg.leg() == leg),
+        }
     }
+
+    fn at_mut(&mut self, position: usize) -> &mut CallLeg {
+        if let Some(index) = self.index.as_mut().filter(|index| index.last_borrowed != Some(position)) {
+            let previous = index.last_borrowed.replace(position);
+            index.deadlines.extend(previous.and_then(|previous| timer_of(&self.legs[previous])));
+            if let Some(timer) = timer_of(&self.legs[position]) {
+                index.deadlines.remove(&timer);
+            }
+        }
+        &mut self.legs[position]
+    }
+}
+
+fn timer_of(call_leg: &CallLeg) -> Option<(Moment, Leg)> {
+    Some((call_leg.deadline()?, call_leg.leg()))
 }

@@ -9,8 +9,8 @@ use super::context::Context;
 use super::offer_answer::Ports;
 use super::pre_established::PreEstablishedLeg;
 use super::release_cause::RestoreError;
+use super::set::LegSet;
 use super::streams::Streams;
-use super::two_party::Sessions;
 use crate::directory::{Bar, Binding, CallCounts, Directory};
 use crate::procedure::{CALLEE, CALLER, Party};
 use crate::saved::{self, Clocks};
@@ -56,8 +56,8 @@ impl Context<'_> {
         Some(saved::Side { link, ports, address, streams: self.media.save(streams.leg()) })
     }
 
-    pub fn save_sides(&self, sessions: &Sessions, streams: &[Streams; 2]) -> Option<[saved::Side; 2]> {
-        let mut sides = sessions.all().zip(streams).map(|(link, streams)| self.save_side(link, streams));
+    pub fn save_sides(&self, legs: &LegSet, streams: &[Streams; 2]) -> Option<[saved::Side; 2]> {
+        let mut sides = legs.all().zip(streams).map(|(link, streams)| self.save_side(link, streams));
         Some([sides.next()??, sides.next()??])
     }
 
@@ -124,12 +124,12 @@ impl Context<'_> {
         resuming: Resuming,
         [callers, callees]: &[saved::Side; 2],
         devices: [(&Identity, &str); 2],
-    ) -> Result<(Sessions, [Streams; 2]), RestoreError> {
+    ) -> Result<(LegSet, [Streams; 2]), RestoreError> {
         let (caller, callers) = self.resume_side(resuming, (CALLER, callers), devices[0])?;
         let (callee, callees) = self.resume_side(resuming, (CALLEE, callees), devices[1])?;
-        let mut sessions = Sessions::new(caller);
-        sessions.add(callee);
-        Ok((sessions, [callers, callees]))
+        let mut legs = LegSet::with_caller(caller);
+        legs.add(callee);
+        Ok((legs, [callers, callees]))
     }
 
     pub fn resume_streams(&mut self, leg: Leg, streams: &[saved::Stream]) -> Result<(), RestoreError> {

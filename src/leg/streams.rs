@@ -5,13 +5,11 @@ use std::net::IpAddr;
 use super::call_leg::CallLeg;
 use super::context::Context;
 use super::offer_answer::{Ports, check_reoffer, reanswer, requests_to_send, set_request_to_send};
-use crate::control::Ssrcs;
+
 use crate::procedure::emergency::{
     Details, EmergencyAuthorisation, EmergencyDecision, PartialRefusal, check_resource_priority, state_timestamp,
 };
-use crate::procedure::{
-    CALLEE, CALLER, Clause, MediaError, Refusal, SdpSource, info_among, location_report_of, read_sdp,
-};
+use crate::procedure::{Clause, MediaError, Refusal, SdpSource, info_among, location_report_of, read_sdp};
 use crate::sip::{Hop, Leg, Reoffer};
 use crate::wire::multipart::{self, Part};
 use crate::wire::rights::Claim;
@@ -47,6 +45,12 @@ impl Streams {
 
     pub fn leg(&self) -> Leg {
         self.leg
+    }
+
+    /// Gives the ports back to the relay.
+    pub fn release(&mut self, context: &mut Context<'_>) {
+        context.media.remove(self.leg);
+        self.ports = Ports::default();
     }
 
     /// Points them where an answer says. If that moves one of our ports, offers again.
@@ -127,9 +131,7 @@ impl Streams {
             }
             set_request_to_send(ours, requests_to_send);
         });
-        if let Some(partial_refusal) = &partial_refusal {
-            partial_refusal.explain(context, session);
-        }
+        session.explain_partial_refusal(context, partial_refusal.as_deref());
         Some(Petition { granted, details, requests_to_send })
     }
 
@@ -154,16 +156,6 @@ impl Streams {
         let in_use = self.ports;
         self.ports = Ports::connect(context, self.leg, theirs, signalling, |kind| in_use.has(kind))?;
         Ok(self.ports)
-    }
-}
-
-/// For a call with two sides and no arbiter here. `flows` says whether the caller's media crosses, and the callee's.
-pub fn open_paths(context: &mut Context<'_>, flows: [bool; 2]) {
-    for (from, to) in [(CALLER, CALLEE), (CALLEE, CALLER)] {
-        if flows[from.index()] {
-            context.media.permit(from, Ssrcs::default());
-            context.media.open_path(from, to);
-        }
     }
 }
 

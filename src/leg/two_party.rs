@@ -1,70 +1,112 @@
-//! The SIP sessions of a private or a bridged call: the caller's, and one with each of the callee's devices until
-//! one of them answers.
+//! The set-up that private calls and back-to-back calls share: one caller waits while the callee's targets are invited.
+//!
+//! Such a call has two sides, `CALLER` and `CALLEE`. An array of two holds one value for each side, in that order.
 
-use super::call_leg::{CallLeg, Signal};
-use crate::procedure::CALLER;
-use crate::sip::{Context, Leg, Report};
-use crate::wire::sip::Content;
+use std::time::Duration;
 
-pub struct Sessions {
-    pub caller: CallLeg,
-    callees: Vec<CallLeg>,
+use super::context::Context;
+use super::fork::Fork;
+use super::incoming::{ReferResponse, WaitingCaller};
+use super::offer_answer::Ports;
+use super::set::LegSet;
+use super::streams::Streams;
+use crate::control::Ssrcs;
+use crate::procedure::private_call::{no_answer, no_port, unusable_answer};
+use crate::procedure::{CALLEE, CALLER, ForkTarget, Invitation, Refusal, read_first_sdp};
+use crate::sip::Leg;
+use crate::time::{Moment, earliest};
+use crate::wire::multipart::Part;
+use crate::wire::sdp::Description;
+use crate::wire::sip::{Message, Status};
+
+/// The state of a two-party call from the caller's request until the callee's 2xx.
+pub struct TwoPartySetup {
+    pub invitation: Invitation,
+    pub caller: WaitingCaller,
+    pub fork: Fork,
+    ring_until: Option<Moment>,
 }
 
-impl Sessions {
-    pub fn new(caller: CallLeg) -> Self {
-        Self { caller, callees: Vec::new() }
+impl TwoPartySetup {
+    pub fn new(invitation: Invitation, targets: Vec<ForkTarget>) -> Self {
+        let fork = Fork::new(invitation.service, targets);
+        Self { invitation, caller: WaitingCaller::new(CALLER), fork, ring_until: None }
     }
 
-    pub fn add(&mut self, callee: CallLeg) {
-        self.callees.reserve_exact(1);
-        self.callees.push(callee);
+    /// Starts the caller's leg and the timers. The call is refused if nobody answers within `ring_time`.
+    pub fn start(
+        &mut self,
+        context: &mut Context<'_>,
+        legs: &mut LegSet,
+        [callers, _]: &mut [Streams; 2],
+        refer_response: ReferResponse,
+        ring_time: Duration,
+    ) -> Result<(), Refusal> {
+        let Invitation { service, ref offer, .. } = self.invitation;
+        let ports = legs.side(CALLER).start_incoming(context, service, refer_response, offer, |_| true);
+        callers.ports = ports.map_err(|error| no_port(service, &error))?;
+        self.caller.start(context.now);
+        self.ring_until = Some(context.now + ring_time);
+        Ok(())
     }
 
-    /// The session with a party of a call that has been answered.
-    pub fn of(&mut self, party: Leg) -> &mut CallLeg {
-        self.callees.first_mut().filter(|_| party != CALLER).unwrap_or(&mut self.caller)
+    /// Records a provisional response from the target on `leg`. Returns the status if the caller is to get it too.
+    pub fn record_provisional(&mut self, leg: Leg, response: &Message) -> Option<Status> {
+        let status = response.status()?;
+        self.fork.record_provisional(leg, status);
+        self.caller.needs(status).then_some(status)
     }
 
-    pub fn all(&self) -> impl Iterator<Item = &CallLeg> {
-        std::iter::once(&self.caller).chain(&self.callees)
+    /// Parses and checks the SDP answer in the callee's 2xx.
+    pub fn read_answer(&self, context: &Context<'_>, sdp: Option<&Part>) -> Result<Description, Refusal> {
+        let service = self.invitation.service;
+        read_first_sdp(service, sdp, context.settings).map_err(|error| unusable_answer(service, &error))
     }
 
-    pub fn all_mut(&mut self) -> impl Iterator<Item = &mut CallLeg> {
-        std::iter::once(&mut self.caller).chain(&mut self.callees)
+    /// Connects the streams that the callee has accepted, and disconnects the caller's other streams.
+    pub fn connect_streams(
+        &self,
+        context: &mut Context<'_>,
+        legs: &mut LegSet,
+        [callers, callees]: &mut [Streams; 2],
+        answer: &Description,
+    ) -> Result<(), Refusal> {
+        let unusable = |error| unusable_answer(self.invitation.service, &error);
+        callees.follow_answer(context, legs.side(CALLEE), answer).map_err(unusable)?;
+        let (offer, signalling) = (&self.invitation.offer, legs.side(CALLER).hop().remote.ip());
+        callers.ports =
+            Ports::connect(context, CALLER, offer, signalling, |kind| callees.ports.has(kind)).map_err(unusable)?;
+        Ok(())
     }
 
-    pub fn handle_signal(&mut self, context: &mut Context<'_>, leg: Leg, signal: Signal) -> Option<Report> {
-        let Some(session) = self.all_mut().find(|session| session.leg() == leg) else {
-            signal.discard(context, leg);
-            return None;
-        };
-        session.handle_signal(context, signal)
-    }
-
-    /// Up to the first session that has something to report.
-    pub fn handle_timeout(&mut self, context: &mut Context<'_>) -> Option<(Leg, Report)> {
-        self.all_mut().find_map(|session| Some((session.leg(), session.handle_timeout(context)?)))
-    }
-
-    /// For a session that has ended.
-    pub fn forget(&mut self, leg: Leg) {
-        self.callees.retain(|session| session.leg() != leg);
-    }
-
-    pub fn give_up(&mut self, context: &mut Context<'_>, leg: Leg) {
-        self.end_callees(context, |other| other == leg);
-    }
-
-    /// The first answer wins.
-    pub fn keep_only(&mut self, context: &mut Context<'_>, leg: Leg) {
-        self.end_callees(context, |other| other != leg);
-        self.callees.shrink_to_fit();
-    }
-
-    fn end_callees(&mut self, context: &mut Context<'_>, ends: impl Fn(Leg) -> bool) {
-        for mut session in self.callees.extract_if(.., |session| ends(session.leg())) {
-            session.end(context, &Content::new(), None);
+    /// Sends the 100 when it is due. Fails when the ring time is over.
+    pub fn handle_timeout(&mut self, context: &mut Context<'_>, legs: &mut LegSet) -> Result<(), Refusal> {
+        if context.now.expires(&mut self.ring_until) {
+            return Err(no_answer(self.invitation.service));
         }
+        self.caller.handle_timeout(context, legs);
+        Ok(())
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        earliest([self.caller.deadline(), self.ring_until, self.fork.deadline()])
+    }
+}
+
+/// The side that a leg is on. Each attempt to reach the callee has a leg of its own.
+pub fn side_of(leg: Leg) -> Leg {
+    if leg == CALLER { CALLER } else { CALLEE }
+}
+
+pub fn opposite(side: Leg) -> Leg {
+    if side == CALLER { CALLEE } else { CALLER }
+}
+
+/// Lets media cross a call in which this server does no floor or transmission control. `flows` says for each side
+/// whether the media of that side goes to the other side.
+pub fn open_paths(context: &mut Context<'_>, flows: [bool; 2]) {
+    for from in [CALLER, CALLEE].into_iter().filter(|side| flows[side.index()]) {
+        context.media.permit(from, Ssrcs::default());
+        context.media.open_path(from, opposite(from));
     }
 }

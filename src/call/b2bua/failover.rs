@@ -1,59 +1,61 @@
 //! A bridge whose controlling function was at a node that has fallen silent.
 
+use super::setup::B2buaSetup;
 use super::state::B2bua;
 use crate::directory::Function;
-use crate::leg::{CallLeg, Context, Ports, ReleaseCause, Sessions};
+use crate::leg::{Context, LegSet, ReleaseCause};
 use crate::procedure::group_call::Reentry;
 use crate::procedure::interconnect::{B2buaRole, Focus};
-use crate::procedure::pre_established::SessionCommand;
 use crate::procedure::{CALLEE, CALLER, CallKind, ForkTarget, Refusal, common_formats_of};
+use crate::sip::ServerId;
+use crate::wire::sdp::Description;
 
 impl B2bua {
-    /// A group's node may have died a moment ago. Gives the refusal back if no other node can take the call.
-    pub fn turn_to_next_node(
+    /// Turns to the group's next node, because the node that was invited may have died a moment ago. Fails with
+    /// `refusal` if that node has responded, or if no other node can take the call.
+    pub(super) fn fail_over_to_next_node(
         &mut self,
         context: &mut Context<'_>,
-        sessions: &Sessions,
+        legs: &mut LegSet,
+        setup: &mut B2buaSetup,
         refusal: Refusal,
     ) -> Result<(), ReleaseCause> {
-        let Some(setup) = self.setup.as_mut().filter(|setup| setup.readmission.is_some()) else {
-            return Err(refusal.into());
-        };
-        let node = setup.silent.as_mut().and_then(|silent| {
-            silent.push(self.focus.partner.server);
-            context.directory.host_of(self.service, &setup.invitation.callee, silent)
+        let invitation = &setup.shared.invitation;
+        let node = setup.silent_nodes.as_mut().filter(|_| setup.readmission.is_some()).and_then(|silent_nodes| {
+            silent_nodes.push(self.focus.partner.server);
+            context.directory.host_of(self.service, &invitation.callee, silent_nodes)
         });
         let node = node.ok_or(refusal)?;
         if let Some(readmission) = setup.readmission.take_if(|_| context.directory.partners.is_this_node(node)) {
-            // A REFER needs the ports of its session again, so the REFER follows those through the keeper's mailbox.
             context.media.remove(CALLER);
-            match &sessions.caller {
-                CallLeg::Lent(caller) => caller.session_handle.order(SessionCommand::Readmit(readmission)),
-                CallLeg::OnDemand(_) => context.effects.readmission = Some(readmission),
-            }
+            legs.side(CALLER).readmit(context.effects, readmission);
             return Err(ReleaseCause::Readmitted);
         }
-        let (function, caller) = ((&**node, Function::Controlling), &setup.invitation.caller);
-        setup.ringing.start_again(vec![ForkTarget::of_partner(
-            function,
-            self.service,
-            caller,
-            &context.request_context(),
-        )]);
-        (setup.first_device, self.focus) = (None, Focus::unknown(node.clone()));
-        context.media.remove(CALLEE);
-        self.streams[CALLEE.index()].ports = Ports::default();
+        let function = (&**node, Function::Controlling);
+        let target = ForkTarget::of_partner(function, self.service, &invitation.caller, &context.request_context());
+        setup.shared.fork.restart(target);
+        (setup.first_target, self.focus) = (None, Focus::unknown(node.clone()));
+        self.streams[CALLEE.index()].release(context);
         Ok(())
     }
 
-    /// For a bridge that ends because its node has lost the call. An urgent group call goes on elsewhere.
-    pub fn ask_for_reentry(&self, context: &mut Context<'_>, sessions: &mut Sessions, is_node_leaving: bool) {
+    /// Asks another node to invite the user back into an urgent group call, after the controlling node has lost the call.
+    ///
+    /// `pending_offer` is the caller's offer while the call has not connected. `leaving_node` is the controlling node if
+    /// that node is shutting down, and so must not get the new call.
+    pub(super) fn request_reentry(
+        &self,
+        context: &mut Context<'_>,
+        legs: &mut LegSet,
+        pending_offer: Option<&Description>,
+        leaving_node: Option<ServerId>,
+    ) {
         let is_carried = self.focus.partner.node.is_some()
             && self.urgency.is_raised()
             && matches!(self.kind, CallKind::Prearranged | CallKind::Chat);
-        let description = match (&self.setup, &self.station) {
-            (Some(setup), B2buaRole::Terminating(_)) => Some(&setup.invitation.offer),
-            _ => sessions.of(self.focus_side()).local_description(),
+        let description = match (pending_offer, &self.station) {
+            (Some(offer), B2buaRole::Terminating(_)) => Some(offer),
+            _ => legs.side(self.focus_side()).local_description(),
         };
         let (true, Some(party), Some(group), Some(description)) =
             (is_carried, self.user(), self.focus.group(), description)
@@ -63,7 +65,7 @@ impl B2bua {
         let mut formats = common_formats_of(description);
         // The new call goes in clear only if the raiser who lacks the key comes to it.
         formats.set_secure(description.is_secure() || self.is_clear_for_raiser);
-        let shunned = Vec::from_iter(is_node_leaving.then_some(self.focus.partner.server));
+        let shunned = Vec::from_iter(leaving_node);
         context.effects.reentries.push(Reentry { shunned, ..Reentry::of(self.service, group, party, Some(formats)) });
     }
 }

@@ -1,5 +1,6 @@
 //! A call that another server controls.
 
+mod events;
 mod failover;
 mod focus;
 mod reinvite;
@@ -7,4 +8,4 @@ mod setup;
 mod snapshot;
 mod state;
 
-pub use self::state::B2bua;
+pub use self::events::B2buaCall;

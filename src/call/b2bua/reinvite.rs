@@ -1,12 +1,10 @@
 //! re-INVITEs across a bridge. The user's waits for the controlling function's verdict. That function's own is
 //! answered at once and then passed on, so the two can never wait for each other.
 
-use std::collections::VecDeque;
-
-use super::state::{B2bua, opposite};
+use super::state::{B2bua, Petition};
 use crate::leg::{
-    Context, ReleaseCause, Sessions, adopt_formats, check_reoffer, reanswer, requests_to_send, set_request_to_send,
-    unacceptable,
+    Context, LegSet, ReleaseCause, adopt_formats, check_reoffer, opposite, reanswer, requests_to_send,
+    set_request_to_send, unacceptable,
 };
 use crate::procedure::emergency::{EmergencyAuthorisation, PartialRefusal};
 use crate::procedure::interconnect::{AuthorisedInfo, vouch};
@@ -25,27 +23,15 @@ use crate::wire::warning::WarningCode;
 use crate::wire::xml::extension::Extension;
 use crate::wire::xml::info::Info;
 
-/// A re-INVITE of the user's.
-pub struct Petition {
-    reoffer: Reoffer,
-    offer: Option<Description>,
-    info: Option<Info>,
-    partial_refusal: Option<Box<PartialRefusal>>,
-    /// The user has cancelled it, but it has gone on.
-    is_withdrawn: bool,
-    /// The info bodies of the cancelled ones before it that still await their answers, oldest first.
-    earlier: VecDeque<Option<Info>>,
-}
-
 impl B2bua {
-    pub fn handle_reoffer(&mut self, context: &mut Context<'_>, sessions: &mut Sessions, side: Leg, reoffer: Reoffer) {
+    pub fn handle_reoffer(&mut self, context: &mut Context<'_>, legs: &mut LegSet, side: Leg, reoffer: Reoffer) {
         let outcome = if side == self.focus_side() {
-            self.follow_focus(context, sessions, &reoffer)
+            self.follow_focus(context, legs, &reoffer)
         } else {
-            self.petition(context, sessions, &reoffer)
+            self.petition(context, legs, &reoffer)
         };
         if let Err(refusal) = outcome {
-            sessions.of(side).refuse_reoffer(&mut context.sip(), reoffer, *refusal.rejection.clone());
+            legs.side(side).refuse_reoffer(&mut context.sip(), reoffer, *refusal.rejection.clone());
             context.refusals.push(refusal);
         }
     }
@@ -53,33 +39,27 @@ impl B2bua {
     pub fn follow_later_answer(
         &mut self,
         context: &mut Context<'_>,
-        sessions: &mut Sessions,
+        legs: &mut LegSet,
         side: Leg,
         sdp: &Part,
     ) -> Result<(), ReleaseCause> {
-        let followed = self.streams[side.index()].follow_later_answer(context, sessions.of(side), sdp);
+        let followed = self.streams[side.index()].follow_later_answer(context, legs.side(side), sdp);
         followed.map_err(|_| ReleaseCause::UnusableAnswer(side))
     }
 
     /// For the final response to a re-INVITE of ours.
-    pub fn conclude_petition(
-        &mut self,
-        context: &mut Context<'_>,
-        sessions: &mut Sessions,
-        from: Leg,
-        response: &Message,
-    ) {
+    pub fn conclude_petition(&mut self, context: &mut Context<'_>, legs: &mut LegSet, from: Leg, response: &Message) {
         if from != self.focus_side() {
             return;
         }
         let (side, status) = (opposite(from), response.status().unwrap_or(Status::SERVER_INTERNAL_ERROR));
-        if sessions.of(from).has_proposals() {
+        if legs.side(from).has_proposals() {
             let info = self.last_petition.as_mut().and_then(|last| last.earlier.pop_front()?);
             self.follow_granted(context, info.filter(|info| is_granted(info, response)));
             return;
         }
         let Some(mut petition) = self.last_petition.take() else { return };
-        sessions.of(side).resume();
+        legs.side(side).resume();
         petition.info.take_if(|info| !is_granted(info, response));
         // What the function has accepted, though the user has cancelled it.
         let mut unwanted = None;
@@ -100,20 +80,20 @@ impl B2bua {
                     let stated_at = self.info_of(response).and_then(|info| info.callout.stated_at);
                     request.callout = Extension { stated_at, ..Extension::default() };
                 }
-                self.grant(context, sessions, *petition, content, may_send);
+                self.grant(context, legs, *petition, content, may_send);
             }
             (false, false) => {
                 let refusal = refusal_by_callee(self.service, &self.focus.partner, response, status);
                 let content = self.shown(context, refusal.rejection.content);
                 let rejection = Rejection { content, ..*refusal.rejection };
-                sessions.of(side).refuse_reoffer(&mut context.sip(), petition.reoffer, rejection);
+                legs.side(side).refuse_reoffer(&mut context.sip(), petition.reoffer, rejection);
             }
         }
-        let Some(agreed) = sessions.of(side).local_description().cloned() else { return };
+        let Some(agreed) = legs.side(side).local_description().cloned() else { return };
         if unwanted.is_some_and(|offer| !keeps_directions(&agreed, &offer)) {
-            sessions.of(from).reoffer(&mut context.sip(), |ours| restore(ours, &agreed));
+            legs.side(from).reoffer(&mut context.sip(), |ours| restore(ours, &agreed));
         } else {
-            sessions.of(from).amend(|ours| restore(ours, &agreed));
+            legs.side(from).amend(|ours| restore(ours, &agreed));
         }
     }
 
@@ -123,20 +103,15 @@ impl B2bua {
         }
     }
 
-    fn follow_focus(
-        &mut self,
-        context: &mut Context<'_>,
-        sessions: &mut Sessions,
-        reoffer: &Reoffer,
-    ) -> Result<(), Refusal> {
+    fn follow_focus(&mut self, context: &mut Context<'_>, legs: &mut LegSet, reoffer: &Reoffer) -> Result<(), Refusal> {
         let side = self.focus_side();
         let (info, parts) = bodies_of(reoffer.message(), self.service)?;
         // It moves one who has joined a group call to the formats of the others.
-        let offer = self.read_offer(context, sessions, side, reoffer, adopt)?;
-        let user = sessions.of(opposite(side));
+        let offer = self.read_offer(context, legs, side, reoffer, adopt)?;
+        let user = legs.side(opposite(side));
         let is_secure = offer.as_ref().map(Description::is_secure);
         // A pre-established session keeps its protection.
-        if user.session().is_none()
+        if !user.can_change_protection()
             && is_secure.is_some_and(|it| user.local_description().map(Description::is_secure) != Some(it))
         {
             return Err(unacceptable(MediaError::Changed));
@@ -144,7 +119,7 @@ impl B2bua {
         let source = reoffer.source().remote.ip();
         let ports = offer.as_ref().map(|offer| self.streams[side.index()].reconnect(context, offer, source));
         let offer = offer.zip(ports.transpose().map_err(unacceptable)?);
-        sessions.of(side).accept_reoffer(&mut context.sip(), reoffer.clone(), Content::new(), |ours| {
+        legs.side(side).accept_reoffer(&mut context.sip(), reoffer.clone(), Content::new(), |ours| {
             if let Some((offer, ports)) = &offer {
                 adopt(ours, offer);
                 reanswer(ours, offer, *ports);
@@ -156,7 +131,7 @@ impl B2bua {
                 set_directions(ours, offer, |direction| direction);
             }
         };
-        let user = sessions.of(opposite(side));
+        let user = legs.side(opposite(side));
         if info.is_none() && parts.is_empty() {
             user.reoffer(&mut context.sip(), mirror);
             return Ok(());
@@ -172,24 +147,19 @@ impl B2bua {
         Ok(())
     }
 
-    fn petition(
-        &mut self,
-        context: &mut Context<'_>,
-        sessions: &mut Sessions,
-        reoffer: &Reoffer,
-    ) -> Result<(), Refusal> {
+    fn petition(&mut self, context: &mut Context<'_>, legs: &mut LegSet, reoffer: &Reoffer) -> Result<(), Refusal> {
         let (side, request) = (opposite(self.focus_side()), reoffer.message());
-        let offer = self.read_offer(context, sessions, side, reoffer, |_, _| ())?;
+        let offer = self.read_offer(context, legs, side, reoffer, |_, _| ())?;
         let (info, mut parts) = bodies_of(request, self.service)?;
         let says_more = info.is_some() || !parts.is_empty() || request.header(Name::ResourcePriority).is_some();
-        let descriptions = sessions.of(side).local_description().zip(offer.as_ref());
+        let descriptions = legs.side(side).local_description().zip(offer.as_ref());
         let is_only_moving = !says_more && descriptions.is_none_or(|(ours, offer)| keeps_directions(ours, offer));
         let (partial_refusal, earlier) = Default::default();
         let mut petition =
             Petition { reoffer: reoffer.clone(), offer, info, partial_refusal, is_withdrawn: false, earlier };
         if is_only_moving {
             let may_send = false;
-            self.grant(context, sessions, petition, Content::new(), may_send);
+            self.grant(context, legs, petition, Content::new(), may_send);
             return Ok(());
         }
         if let Some(party) = self.user() {
@@ -208,7 +178,7 @@ impl B2bua {
             (petition.info, petition.partial_refusal) = (Some(info), partial_refusal);
         }
         let content = self.content_of(context, request, (petition.info.as_ref(), parts));
-        let focus = sessions.of(opposite(side));
+        let focus = legs.side(opposite(side));
         if let Some(offer) = &petition.offer {
             focus.amend(|ours| {
                 set_directions(ours, offer, |direction| direction);
@@ -216,7 +186,7 @@ impl B2bua {
             });
         }
         focus.propose(&mut context.sip(), content);
-        sessions.of(side).defer(&mut context.sip(), reoffer);
+        legs.side(side).defer(&mut context.sip(), reoffer);
         if let Some(former) = self.last_petition.take() {
             petition.earlier = former.earlier;
             petition.earlier.push_back(former.info);
@@ -230,13 +200,13 @@ impl B2bua {
     fn grant(
         &mut self,
         context: &mut Context<'_>,
-        sessions: &mut Sessions,
+        legs: &mut LegSet,
         Petition { reoffer, offer, info, partial_refusal, .. }: Petition,
         content: Content,
         may_send: bool,
     ) {
         let side = opposite(self.focus_side());
-        let (user, source) = (sessions.of(side), reoffer.source().remote.ip());
+        let (user, source) = (legs.side(side), reoffer.source().remote.ip());
         let ports = offer.as_ref().map(|offer| self.streams[side.index()].reconnect(context, offer, source));
         let offer = match ports.transpose() {
             Ok(ports) => offer.zip(ports),
@@ -249,9 +219,7 @@ impl B2bua {
             }
             set_request_to_send(ours, may_send);
         });
-        if let Some(partial_refusal) = &partial_refusal {
-            partial_refusal.explain(context, user);
-        }
+        user.explain_partial_refusal(context, partial_refusal.as_deref());
         let former = self.urgency;
         let stated = self.follow_granted(context, info);
         // What is still on its way to the user would be the last word.
@@ -282,12 +250,12 @@ impl B2bua {
     fn read_offer(
         &self,
         context: &Context<'_>,
-        sessions: &mut Sessions,
+        legs: &mut LegSet,
         side: Leg,
         reoffer: &Reoffer,
         prepare: fn(&mut Description, &Description),
     ) -> Result<Option<Description>, Refusal> {
-        let Some((sdp, mut ours)) = reoffer.sdp.as_ref().zip(sessions.of(side).local_description().cloned()) else {
+        let Some((sdp, mut ours)) = reoffer.sdp.as_ref().zip(legs.side(side).local_description().cloned()) else {
             return Ok(None);
         };
         let author = SdpSource::in_dialog(reoffer.source(), context.directory);

@@ -1,15 +1,16 @@
 //! A connected bridge across a restart.
 
+use super::events::{B2buaCall, Stage};
 use super::state::B2bua;
 use crate::directory::{Function, Traffic};
-use crate::leg::{Context, RestoreError, Resuming, Sessions, open_paths};
+use crate::leg::{Context, LegSet, RestoreError, Resuming, open_paths};
 use crate::procedure::interconnect::{B2buaRole, Focus};
 use crate::procedure::{CallKind, Party};
 use crate::saved;
 use crate::wire::rtp::Ssrc;
 
 impl B2bua {
-    pub fn save(&self, context: &Context<'_>, sessions: &Sessions) -> Option<saved::Bridge> {
+    pub fn save(&self, context: &Context<'_>, legs: &LegSet) -> Option<saved::Bridge> {
         Some(saved::Bridge {
             called_function: self.station.called_function().name().into(),
             party: self.user().map(Party::save),
@@ -20,23 +21,25 @@ impl B2bua {
             called_alias: self.called_alias.clone(),
             focus: self.focus.save(),
             urgency: self.urgency,
-            sides: context.save_sides(sessions, &self.streams)?,
+            sides: context.save_sides(legs, &self.streams)?,
             header_ssrcs: self.header_ssrcs.map(|ssrc| Some(ssrc?.0)),
         })
     }
+}
 
+impl B2buaCall {
     pub fn resume(
         context: &mut Context<'_>,
         resuming: Resuming,
         saved: &saved::Bridge,
-    ) -> Result<(Sessions, Self), RestoreError> {
+    ) -> Result<(LegSet, Self), RestoreError> {
         let (service, directory) = (resuming.service, context.directory);
         let function = Function::named(&saved.called_function).ok_or(RestoreError::Unreadable)?;
         let traffic = Traffic::ALL.into_iter().find(|it| it.name() == saved.traffic).ok_or(RestoreError::Unreadable)?;
         let focus = Focus::resume(&saved.focus, directory)?;
         context.media.set_urgency(saved.urgency);
         let device = saved.party.as_ref().map_or((&saved.parties[0], ""), |party| (&party.user, &*party.client));
-        let (sessions, streams) = context.resume_sides(resuming, &saved.sides, [device; 2])?;
+        let (legs, streams) = context.resume_sides(resuming, &saved.sides, [device; 2])?;
         open_paths(context, [true; 2]);
         let seat = saved.party.as_ref().filter(|_| saved.has_seat).and_then(|party| {
             let permit = directory.group_calls[service.index()].acquire(&party.user, None);
@@ -52,7 +55,7 @@ impl B2bua {
             (Some(party), Function::Terminating) => B2buaRole::Terminating(party),
             (None, _) => B2buaRole::Gateway(function),
         };
-        let bridge = Self {
+        let b2bua = B2bua {
             service,
             station,
             traffic,
@@ -65,9 +68,9 @@ impl B2bua {
             is_clear_for_raiser: false,
             streams,
             header_ssrcs: saved.header_ssrcs.map(|ssrc| ssrc.map(Ssrc)),
-            setup: None,
+
             last_petition: None,
         };
-        Ok((sessions, bridge))
+        Ok((legs, Self { b2bua, stage: Stage::Connected }))
     }
 }

@@ -4,8 +4,8 @@ use super::state::{GroupCall, Participant, Purpose, Stage};
 use crate::control::Ssrcs;
 use crate::control::server::Member;
 use crate::directory::{Binding, Directory, Function};
-use crate::leg::{CallLeg, Context, LegSet, Ports, PreEstablishedLeg, ReleaseCause, Streams, build_answer};
-use crate::procedure::emergency::{EmergencyDecision, PartialRefusal};
+use crate::leg::{Context, IncomingLeg, LegSet, ReferResponse, ReleaseCause, Streams, build_answer};
+use crate::procedure::emergency::EmergencyDecision;
 use crate::procedure::group_call::{
     Destination, JoinRequest, Joining, Kind, Watcher, authorise_indications, case_of, forbidden, no_such_call,
     too_many_calls, watching_clause,
@@ -15,7 +15,7 @@ use crate::procedure::{
     Clause, Party, Refusal, Role, common_formats_of, control_answer, control_member, focus, has_formats,
     lack_of_resources,
 };
-use crate::sip::{Command, Incoming, Leg, Refresher, Session};
+use crate::sip::{Command, Incoming, Leg};
 use crate::wire::identity::Identity;
 use crate::wire::rights::{Alarm, Right};
 use crate::wire::sdp::Description;
@@ -44,7 +44,7 @@ impl GroupCall {
                 if !self.fits_protection(&join_request, decision.granted.as_ref()) {
                     return Err(self.refuse_protection(context, legs, &join_request, decision.granted));
                 }
-                Ok((decision, self.seat(context, legs, (leg, reservation), &invite, &join_request)?))
+                Ok((decision, self.seat(context, legs, leg, reservation, &invite, &join_request)?))
             });
         let (EmergencyDecision { granted, partial_refusal }, streams) = match seated {
             Ok(seated) => seated,
@@ -93,7 +93,7 @@ impl GroupCall {
         let warning = meant_to_start.then(|| WarningCode::ALREADY_RUNNING.in_service(self.service));
         let content = Content::new()
             .headers(Name::Warning, warning.as_ref().map(|warning| warning.sent_by(&context.settings.domain)));
-        self.accept(context, legs, (leg, &participant), &offer, None, content);
+        self.accept(context, legs, &participant, &offer, None, content);
         self.add_participant(context, leg, participant, member);
         if let Some(change) = change {
             self.spread(context, legs, change, Some(leg));
@@ -133,7 +133,7 @@ impl GroupCall {
         &self,
         context: &mut Context<'_>,
         legs: &mut LegSet,
-        (leg, participant): (Leg, &Participant),
+        participant: &Participant,
         offer: &Description,
         granted: Option<Ssrcs>,
         content: Content,
@@ -145,6 +145,7 @@ impl GroupCall {
             self.header_ssrc,
             granted,
         );
+        // Step 2: the SDP answer.
         let mut ours = build_answer(context, offer, &self.formats, participant.streams.ports, control);
         // The protection may have changed while the initiator waited.
         ours.set_secure(offer.is_secure());
@@ -162,20 +163,16 @@ impl GroupCall {
         if let Some(alarm) = Alarm::of(self.urgency) {
             info = info.indicating(alarm, self.kind().scope(), true);
         }
-        let partial_refusal = participant.partial_refusal.as_deref();
+        let leg = participant.streams.leg();
+        // Step 4: P-Asserted-Identity is the public service identity of the function that the caller has addressed.
         let own = match legs.get(leg).and_then(|link| link.hop().server) {
             Some(_) => Function::Controlling.identity_in(self.service, &context.settings.domain),
             None => self.service.identity_in(&context.settings.domain),
         };
-        let content = PartialRefusal::warn(partial_refusal, content, &context.settings.domain)
-            .header(Name::PAssertedIdentity, format_args!("<{own}>"))
-            .parts([info.to_part(self.service)]);
-        legs.with(leg, |session| {
-            session.accept(&mut context.sip(), ours, content);
-            if let Some(partial_refusal) = partial_refusal {
-                partial_refusal.explain(context, session);
-            }
-        });
+        let content =
+            content.header(Name::PAssertedIdentity, format_args!("<{own}>")).parts([info.to_part(self.service)]);
+        // Steps 7 and 9: send the 200, and start the session timer.
+        legs.with(leg, |caller| caller.accept(context, ours, content, participant.partial_refusal.as_deref()));
     }
 
     fn authorise(
@@ -269,35 +266,18 @@ impl GroupCall {
         &self,
         context: &mut Context<'_>,
         legs: &mut LegSet,
-        (leg, reservation): (Leg, Option<SessionReservation>),
+        leg: Leg,
+        reservation: Option<SessionReservation>,
         invite: &Incoming,
         join_request: &JoinRequest,
     ) -> Result<Streams, Refusal> {
-        let (service, way_back, clause) = (self.service, join_request.way_back, self.clause());
-        let link = if let Some(reservation) = reservation {
-            let mut lent =
-                PreEstablishedLeg::for_caller((leg, reservation), self.subject(), (invite, context.now), context.names);
-            lent.attach(context);
-            CallLeg::Lent(lent.into())
-        } else {
-            let (tag, contact) = (context.names.tag(leg, context.random), focus(service, way_back, context.names));
-            let session = Session::incoming(
-                leg,
-                invite,
-                way_back,
-                &tag,
-                contact,
-                (context.settings.session_interval, Refresher::Remote),
-            );
-            CallLeg::OnDemand(
-                session.map_err(|rejection| Refusal::new(rejection, clause, "Session-Expires is below 90"))?,
-            )
-        };
-        link.prepare_as_caller(context, service);
+        let (service, hop, clause) = (self.service, join_request.way_back, self.clause());
+        let (contact, subject) = (focus(service, hop, context.names), self.subject());
+        let incoming = IncomingLeg { leg, request: invite, hop, contact, reservation, subject, clause };
+        let mut link = incoming.build(context.names, &mut context.request_context())?;
         let offered = common_formats_of(&join_request.offer);
-        let ports = Ports::connect(context, leg, &join_request.offer, way_back.remote.ip(), |kind| {
-            self.formats.stream(kind).and(offered.stream(kind)).is_some()
-        });
+        let is_shared = |kind| self.formats.stream(kind).and(offered.stream(kind)).is_some();
+        let ports = link.start_incoming(context, service, ReferResponse::WhenAccepted, &join_request.offer, is_shared);
         let ports = ports.map_err(|error| lack_of_resources(clause, &error.to_string()))?;
         context.commands.push((leg, Command::Adopt(invite.key)));
         legs.add(link);

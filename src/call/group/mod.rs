@@ -1,9 +1,11 @@
 //! A running group call.
 
+mod absentees;
 mod adhoc;
 mod barring;
 mod conference;
 mod emergency;
+mod events;
 mod invite;
 mod join;
 mod late_entry;

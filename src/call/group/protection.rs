@@ -3,9 +3,9 @@
 //! RTP is forwarded byte for byte, so a call is protected or in clear for all. A protected call goes in clear only while
 //! a participant who has raised its emergency lacks the key, on that participant's signed word.
 
-use super::late_entry::Absence;
+use super::absentees::Absence;
 use super::state::{GroupCall, Stage};
-use crate::leg::{CallLeg, Context, LegSet, ReleaseCause};
+use crate::leg::{Context, LegSet, ReleaseCause};
 use crate::procedure::group_call::JoinRequest;
 use crate::procedure::{Refusal, info_among, no_key_statement};
 use crate::sip::{Leg, Rejection};
@@ -85,8 +85,7 @@ impl GroupCall {
         else {
             return;
         };
-        if let CallLeg::Lent(_) = link {
-            // A pre-established session keeps its protection.
+        if !link.can_change_protection() {
             return self.invite_afresh(context, legs, leg);
         }
         legs.with(leg, |link| link.amend(|ours| ours.set_secure(is_secure)));

@@ -1,8 +1,9 @@
 //! Carrying devices into another call of their group: when the node that controlled an urgent call is lost, and when two
 //! nodes find that each has a call of one group. The standard has one controlling function for a group, and no such step.
 
+use super::absentees::DeviceKey;
 use super::invite::Devices;
-use super::state::{GroupCall, Purpose, Stage};
+use super::state::{Definition, GroupCall, Purpose, Stage};
 use crate::directory::NodeName;
 use crate::leg::{Context, LegSet, ReleaseCause};
 use crate::procedure::RequestContext;
@@ -21,12 +22,12 @@ impl GroupCall {
         let purpose = Purpose::Group(group.clone());
         let info = Info { session_type: Some(purpose.kind().session_type()), ..Info::default() };
         let passed_on = Content::new().headers(Name::AcceptContact, service.accept_contact());
-        let subject = (service, group.id.clone(), purpose, group.rules.clone());
+        let definition = Definition { service, id: group.id.clone(), purpose, rules: group.rules.clone() };
         let mut call =
-            Self::of(subject, raised.user.clone(), reentry.formats.clone()?, (info, passed_on), request_context);
+            Self::of(definition, raised.user.clone(), reentry.formats.clone()?, info, passed_on, request_context);
         call.urgency = raised.alarm.urgency();
         call.name_as_caller(Some(&raised));
-        call.expect(request_context.now, (reentry.user.clone(), reentry.client.clone()));
+        call.expect(request_context.now, DeviceKey { user: reentry.user.clone(), client: reentry.client.clone() });
         Some(call)
     }
 
@@ -44,7 +45,7 @@ impl GroupCall {
         if context.directory.is_member(&user, &self.id) {
             self.doubt_sessions(context, legs, &user);
             if self.devices.get(&user).and_then(|devices| *devices.get(&client)?).is_none() {
-                self.expect(context.now, (user, client));
+                self.expect(context.now, DeviceKey { user, client });
             }
         }
     }

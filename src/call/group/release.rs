@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
+use super::absentees::Absence;
 use super::invite::Devices;
-use super::late_entry::Absence;
 use super::state::{GroupCall, Purpose, Stage};
 use crate::leg::{Context, LegSet, Release, ReleaseCause};
 use crate::procedure::Party;
@@ -183,7 +183,7 @@ impl GroupCall {
     }
 
     pub fn waiting_caller(&self) -> Option<Leg> {
-        if let Stage::Gathering(gathering) = &self.stage { Some(gathering.caller) } else { None }
+        if let Stage::Gathering(gathering) = &self.stage { Some(gathering.caller.leg) } else { None }
     }
 
     /// The first to come to a chat call waits alone, but the last to stay does not. In an ad hoc call that one does.
@@ -202,7 +202,7 @@ impl GroupCall {
                 self.joined.get_mut(&leg).filter(|it| context.now.since(it.confirmed_at) >= DOUBT_INTERVAL)
             {
                 participant.confirmed_at = context.now;
-                legs.with(leg, |link| link.session_mut().map(|session| session.doubt(context.now)));
+                legs.with(leg, |link| link.probe_once(context.now));
             }
         }
     }

@@ -4,67 +4,29 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::invite::Devices;
-use super::state::{GroupCall, Participant, Purpose, Stage};
+use super::state::{GroupCall, GroupSetup, Participant, Purpose, Stage};
 use crate::control::server::{Arbiter, Member};
-use crate::leg::{Context, LegSet, ReleaseCause, TRYING_DELAY};
+use crate::leg::{Context, LegSet, ReleaseCause, WaitingCaller};
 use crate::procedure::{Refusal, implicit_request};
 use crate::sip::Leg;
 use crate::time::{Moment, earliest};
-use crate::wire::identity::Identity;
+
 use crate::wire::sdp::Description;
-use crate::wire::sip::{Content, Message, Name, Status};
+use crate::wire::sip::{Content, Name, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::{Warning, WarningCode};
 use crate::wire::xml::presence::Topic;
 
-pub struct GroupSetup {
-    pub caller: Leg,
-    pub participant: Participant,
-    offer: Description,
-    /// Those who have answered.
-    pub members: BTreeMap<Leg, Member>,
-    /// The required members who have been invited and may yet answer.
-    awaited: BTreeSet<Identity>,
-    lacks_required: bool,
-    /// TNG1.
-    await_until: Option<Moment>,
-    /// Not every member was invited, because of the limit.
-    pub is_cut: bool,
-    answer_state: Option<String>,
-    trying_at: Option<Moment>,
-    has_rung: bool,
-    /// Why a partner could not be reached, which the caller is told if nobody else has rung.
-    obstacle: Option<Refusal>,
-}
-
 impl GroupSetup {
-    pub fn note_ringing(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
-        if !std::mem::replace(&mut self.has_rung, true) {
-            self.trying_at = None;
-            legs.with(self.caller, |session| session.progress(&mut context.sip(), Status::RINGING, Content::new()));
-        }
-    }
-
-    pub fn note_answer_state(&mut self, response: &Message) {
-        self.answer_state = response.header(Name::PAnswerState).map(str::to_owned);
-    }
-
-    /// None of the user's devices will answer.
-    pub fn note_absence(&mut self, user: &Identity) {
-        self.lacks_required |= self.awaited.remove(user);
-    }
-
     pub fn handle_timeout(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
-        if context.now.expires(&mut self.trying_at) {
-            legs.with(self.caller, |session| session.trying(&mut context.sip()));
-        }
+        self.caller.handle_timeout(context, legs);
         if context.now.expires(&mut self.await_until) {
             self.lacks_required |= !std::mem::take(&mut self.awaited).is_empty();
         }
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        earliest([self.trying_at, self.await_until])
+        earliest([self.caller.deadline(), self.await_until])
     }
 }
 
@@ -78,6 +40,8 @@ impl GroupCall {
         participant: Participant,
         offer: Description,
     ) {
+        let mut caller = WaitingCaller::new(caller);
+        caller.start(context.now);
         self.stage = Stage::Gathering(Box::new(GroupSetup {
             caller,
             participant,
@@ -89,8 +53,7 @@ impl GroupCall {
                 .filter(|_| !self.rules.required_members.is_empty()),
             is_cut: false,
             answer_state: None,
-            trying_at: Some(context.now + TRYING_DELAY),
-            has_rung: false,
+
             obstacle: None,
         }));
         let mut users = match &self.purpose {
@@ -124,7 +87,17 @@ impl GroupCall {
 
     /// Answers the initiator, one way or the other, once that can be decided.
     pub fn start_if_gathered(&mut self, context: &mut Context<'_>, legs: &mut LegSet) -> Result<(), ReleaseCause> {
-        let Stage::Gathering(gathering) = &self.stage else { return Ok(()) };
+        if let Stage::Gathering(gathering) = &self.stage
+            && self.can_start(gathering)?
+            && let Stage::Gathering(gathering) = std::mem::replace(&mut self.stage, Stage::New)
+        {
+            self.accept_initiator(context, legs, *gathering);
+        }
+        Ok(())
+    }
+
+    /// Whether enough members have answered. Fails if that can no longer happen.
+    fn can_start(&self, gathering: &GroupSetup) -> Result<bool, ReleaseCause> {
         let clause = self.clause();
         // An emergency starts with the first who answers.
         let is_emergency = self.urgency == Urgency::Emergency;
@@ -143,17 +116,19 @@ impl GroupCall {
                 return Err(ending);
             }
             let cause = if self.joined.is_empty() { "nobody has answered" } else { "too few members have answered" };
-            let obstacle = gathering.obstacle.clone().filter(|_| self.joined.is_empty() && !gathering.has_rung);
+            let obstacle =
+                gathering.obstacle.clone().filter(|_| self.joined.is_empty() && !gathering.caller.has_had_progress());
             return Err(obstacle
                 .unwrap_or_else(|| Refusal::open(Status::TEMPORARILY_UNAVAILABLE, clause, cause))
                 .into());
         }
-        if self.joined.len() < answers_to_start || !(gathering.awaited.is_empty() || is_emergency) {
-            return Ok(());
-        }
-        let Stage::Gathering(gathering) = std::mem::replace(&mut self.stage, Stage::New) else { return Ok(()) };
-        let GroupSetup { caller, participant, offer, mut members, lacks_required, is_cut, answer_state, .. } =
-            *gathering;
+        Ok(self.joined.len() >= answers_to_start && (gathering.awaited.is_empty() || is_emergency))
+    }
+
+    /// Starts floor or transmission control, and sends the initiator the 200.
+    fn accept_initiator(&mut self, context: &mut Context<'_>, legs: &mut LegSet, gathering: GroupSetup) {
+        let GroupSetup { participant, offer, mut members, lacks_required, is_cut, answer_state, .. } = gathering;
+        let caller = gathering.caller.leg;
         members.insert(caller, self.member(&participant.party, &offer));
         let mut arbiter = Arbiter::new(self.service, self.urgency, members);
         let granted = arbiter
@@ -167,11 +142,10 @@ impl GroupCall {
         let warnings =
             codes.into_iter().flatten().map(|code| Warning::from(code).sent_by(&context.settings.domain).to_string());
         let content = Content::new().headers(Name::Warning, warnings).headers(Name::PAnswerState, answer_state);
-        self.accept(context, legs, (caller, &participant), &offer, granted, content);
+        self.accept(context, legs, &participant, &offer, granted, content);
         self.conference.enter(&participant.party.user.id);
         self.joined.insert(caller, participant);
         self.align_protection(context, legs, caller);
-        Ok(())
     }
 
     /// For one whose session is established.

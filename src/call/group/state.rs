@@ -8,19 +8,16 @@ use std::sync::Arc;
 
 use rand::RngExt;
 
-use super::adhoc::named_in;
+use super::absentees::Absentees;
 use super::conference::Conference;
-use super::invite::Invitee;
-use super::late_entry::Absentees;
-use super::setup::GroupSetup;
-use crate::control::server::{Arbiter, Policy};
+use crate::control::server::{Arbiter, Member, Policy};
 use crate::directory::{CallRules, Function, Group, Permit, Raised};
-use crate::leg::{Context, Input, LegSet, Petition, Release, ReleaseCause, Signal, Streams, Subject};
+use crate::leg::{Context, LegSet, OutgoingInvite, Streams, Subject, WaitingCaller};
 use crate::procedure::emergency::PartialRefusal;
-use crate::procedure::group_call::{Destination, JoinRequest, Kind, Selection, case_of, group_call_clause};
-use crate::procedure::{Clause, Party, RequestContext, common_formats_of};
-use crate::sip::{Leg, Reoffer, Report};
-use crate::time::{Moment, earliest};
+use crate::procedure::group_call::{Destination, JoinRequest, Kind, Selection, group_call_clause};
+use crate::procedure::{Clause, Party, Refusal, RequestContext, common_formats_of};
+use crate::sip::Leg;
+use crate::time::Moment;
 use crate::wire::control::field::Indicator;
 use crate::wire::control::{Priority, ReceptionMode};
 use crate::wire::identity::Identity;
@@ -28,7 +25,7 @@ use crate::wire::multipart::Part;
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Interruption, Name};
+use crate::wire::sip::{Content, Name};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::Info;
 
@@ -78,6 +75,14 @@ pub struct GroupCall {
     pub(super) stage: Stage,
 }
 
+/// The group that a new call is for, and the rules of the call.
+pub struct Definition {
+    pub service: Service,
+    pub id: Identity,
+    pub purpose: Purpose,
+    pub rules: CallRules,
+}
+
 pub enum Purpose {
     Adhoc(Selection),
     Group(Arc<Group>),
@@ -88,6 +93,39 @@ pub enum Stage {
     New,
     Gathering(Box<GroupSetup>),
     Running(Arbiter),
+}
+
+pub struct GroupSetup {
+    pub caller: WaitingCaller,
+    pub participant: Participant,
+    pub offer: Description,
+    /// Those who have answered.
+    pub members: BTreeMap<Leg, Member>,
+    /// The required members who have been invited and may yet answer.
+    pub awaited: BTreeSet<Identity>,
+    pub lacks_required: bool,
+    /// TNG1.
+    pub await_until: Option<Moment>,
+    /// Not every member was invited, because of the limit.
+    pub is_cut: bool,
+    pub answer_state: Option<String>,
+    /// Why a partner could not be reached, which the caller is told if nobody else has rung.
+    pub obstacle: Option<Refusal>,
+}
+
+/// A device that has been invited and has not answered yet.
+pub struct Invitee {
+    pub party: Party,
+    pub invite: OutgoingInvite,
+    pub streams: Streams,
+    /// The deadline for the first response if the INVITE has one, and otherwise the end of the ring time.
+    pub deadline: Moment,
+    /// The urgency that the invitation stated.
+    pub urgency: Urgency,
+    /// The call has had another urgency since the invitation, and a MESSAGE has notified the device of that.
+    pub is_outdated: bool,
+    /// The emergencies and alerts that the invitation announced.
+    pub announced: Vec<Arc<Raised>>,
 }
 
 pub struct Participant {
@@ -122,25 +160,21 @@ impl GroupCall {
         let is_clear_for_raiser = initiator.lacks_key && initiator.urgency == Urgency::Emergency && has_key;
         let info = Info { broadcast: is_broadcast.then_some(true), preconfigured_group, ..initiator.info.clone() };
         let (formats, passed_on) = (common_formats_of(&initiator.offer), initiator.passed_on.clone());
+        let definition = Definition { service, id, purpose, rules };
         Some(Self {
             location: initiator.location.clone().map(|report| report.body),
             priority: initiator.party.profile.priority,
             wants_protection: initiator.offer.is_secure() || is_clear_for_raiser,
-            ..Self::of(
-                (service, id, purpose, rules),
-                initiator.user().clone(),
-                formats,
-                (info, passed_on),
-                request_context,
-            )
+            ..Self::of(definition, initiator.user().clone(), formats, info, passed_on, request_context)
         })
     }
 
     pub(super) fn of(
-        (service, id, purpose, rules): (Service, Identity, Purpose, CallRules),
+        Definition { service, id, purpose, rules }: Definition,
         initiator: Identity,
         formats: Description,
-        (info, passed_on): (Info, Content),
+        info: Info,
+        passed_on: Content,
         request_context: &mut RequestContext<'_>,
     ) -> Self {
         // 22.4.2.1.1 steps 3 and 4.
@@ -179,67 +213,6 @@ impl GroupCall {
         }
     }
 
-    pub fn handle(&mut self, context: &mut Context<'_>, legs: &mut LegSet, input: Input) -> Result<(), ReleaseCause> {
-        match input {
-            Input::Start => self.invite_members(context, legs),
-            Input::Node(..) => self.absentees.hasten_all(context.now),
-            Input::Reenter(reentry) => self.take_reentry(context, legs, *reentry),
-            Input::GiveWay(node) => self.give_way(context, node)?,
-            Input::AnyChanged => self.follow_all_changes(context, legs)?,
-            Input::Order(_)
-            | Input::Latched(_)
-            | Input::Save
-            | Input::SaveWhole
-            | Input::SaveResumed
-            | Input::Suspend
-            | Input::StateChanged => {}
-            Input::Bar(barring) => self.bar(context, legs, &barring)?,
-            Input::Join(joining) => self.enter(context, legs, *joining)?,
-            Input::Watch(watcher) => self.watch(context, legs, *watcher),
-            Input::Changed(user) => self.follow_change(context, legs, &user)?,
-            Input::Sip(leg, event) if legs.get(leg).is_none() => self.conference.handle_event(context, leg, event),
-            Input::Sip(leg, event) => self.handle_signal(context, legs, leg, Signal::Sip(event))?,
-            Input::Lent(leg, report) => self.handle_signal(context, legs, leg, Signal::Keeper(report))?,
-            Input::Control(leg, datagram) => {
-                self.arbitrate(context, |arbiter, context| arbiter.handle_datagram(context, leg, &datagram));
-            }
-            Input::UnpermittedMedia(leg) => {
-                self.arbitrate(context, |arbiter, context| arbiter.handle_unpermitted_media(context, leg));
-            }
-            Input::KeyFrameRequest(leg, ssrc) => {
-                self.arbitrate(context, |arbiter, context| arbiter.handle_key_frame_request(context, leg, ssrc));
-            }
-            Input::Timeout => self.handle_timeout(context, legs)?,
-            Input::Bulletin(notification) => self.follow_notification(context, legs, *notification),
-            Input::Displace | Input::BearerLost(_) if self.urgency == Urgency::Emergency => {}
-            Input::Displace => return Err(ReleaseCause::Displaced),
-            Input::BearerLost(leg) => self.leave(context, legs, leg, None)?,
-            Input::Stop(stop) => return Err(ReleaseCause::Stopped(stop)),
-            #[cfg(feature = "internals")]
-            Input::Panic => panic!("a test asked this call to panic"),
-        }
-        self.follow_keys(context, legs);
-        self.invite_absentees(context, legs);
-        self.start_if_gathered(context, legs)?;
-        self.report_refusals(context, legs);
-        self.check_attendance()
-    }
-
-    pub fn deadline(&self) -> Option<Moment> {
-        let stage = match &self.stage {
-            Stage::New => None,
-            Stage::Gathering(gathering) => gathering.deadline(),
-            Stage::Running(arbiter) => arbiter.deadline(),
-        };
-        earliest([
-            stage,
-            self.expires_at,
-            self.ring_deadlines.first().map(|(deadline, _)| *deadline),
-            self.absentees.deadline(),
-            self.conference.deadline(),
-        ])
-    }
-
     pub fn close(&mut self, context: &mut Context<'_>) {
         self.end_adhoc_state(context);
         for (user, _) in self.devices.iter().filter(|(_, devices)| devices.values().any(Option::is_some)) {
@@ -259,104 +232,6 @@ impl GroupCall {
     /// Whether it wants to hear of every user's changes.
     pub fn has_criteria(&self) -> bool {
         matches!(self.purpose, Purpose::Adhoc(Selection { criteria: Some(_), .. }))
-    }
-
-    fn handle_signal(
-        &mut self,
-        context: &mut Context<'_>,
-        legs: &mut LegSet,
-        leg: Leg,
-        signal: Signal,
-    ) -> Result<(), ReleaseCause> {
-        legs.handle_signal(context, leg, signal).map_or(Ok(()), |report| self.handle_report(context, legs, leg, report))
-    }
-
-    fn handle_report(
-        &mut self,
-        context: &mut Context<'_>,
-        legs: &mut LegSet,
-        leg: Leg,
-        report: Report,
-    ) -> Result<(), ReleaseCause> {
-        match report {
-            Report::Progress(response, _) => self.handle_progress(context, legs, leg, &response),
-            Report::Answered(response, sdp, _) => self.handle_answer(context, legs, leg, &response, sdp.as_ref()),
-            Report::Refused(response) => self.handle_refusal(context, legs, leg, &response),
-            Report::Failed(_) => self.handle_failure(context, legs, leg, None, None),
-            Report::Acknowledged => {
-                context.media.release_control(leg);
-                self.confirm_telling(context, legs, leg);
-                if self.joined.get_mut(&leg).is_some_and(|participant| std::mem::take(&mut participant.is_owed_offer)) {
-                    legs.with(leg, |session| session.reoffer(&mut context.sip(), |_| ()));
-                }
-            }
-            Report::Reoffered(reoffer) => self.handle_reoffer(context, legs, leg, reoffer),
-            Report::Reanswered(sdp) | Report::ProposalAccepted(_, Some(sdp)) => {
-                let follow = |participant: &mut Participant| {
-                    legs.with(leg, |session| participant.streams.follow_later_answer(context, session, &sdp))
-                };
-                if let Some(Err(_)) = self.joined.get_mut(&leg).and_then(follow) {
-                    self.leave(context, legs, leg, None)?;
-                }
-                self.confirm_telling(context, legs, leg);
-            }
-            Report::ProposalRefused(response) => self.handle_refused_proposal(context, legs, leg, &response),
-            Report::Informed(request) => self.handle_key_report(context, legs, leg, &request.message),
-            Report::ProposalAccepted(_, None) | Report::ReofferWithdrawn => {}
-            Report::Bye(bye) if Interruption::of(&bye.message).is_some() => self.interrupt(context, legs, leg)?,
-            Report::Bye(bye) => self.leave(context, legs, leg, Some(&bye.message))?,
-            Report::Cancelled => self.leave(context, legs, leg, None)?,
-            Report::Lost(_) => self.interrupt(context, legs, leg)?,
-        }
-        Ok(())
-    }
-
-    fn handle_reoffer(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, reoffer: Reoffer) {
-        let new_selection = match self.read_change(context, leg, reoffer.message()) {
-            Ok(selection) => selection.map(|selection| (selection, named_in(reoffer.message()))),
-            Err(refusal) => {
-                legs.with(leg, |session| {
-                    session.refuse_reoffer(&mut context.sip(), reoffer, *refusal.rejection.clone())
-                });
-                return context.refusals.push(refusal);
-            }
-        };
-        let kind = self.kind();
-        let Some(Participant { party, streams, .. }) = self.joined.get_mut(&leg) else { return };
-        let case = case_of(self.service, kind, party, &self.id);
-        let petition = legs.with(leg, |session| streams.handle_reoffer(context, session, reoffer, &case, self.urgency));
-        let Some(Petition { granted, details, requests_to_send }) = petition.flatten() else { return };
-        if let Some(claim) = granted {
-            let party = party.without_permit();
-            let change = self.enact(context, &party, claim, details);
-            self.follow_keys(context, legs);
-            self.spread(context, legs, change, Some(leg));
-        }
-        if requests_to_send {
-            self.arbitrate(context, |arbiter, context| arbiter.request(context, leg));
-        }
-        if let Some((selection, named)) = new_selection {
-            self.select(context, legs, selection, &named);
-        }
-    }
-
-    fn handle_timeout(&mut self, context: &mut Context<'_>, legs: &mut LegSet) -> Result<(), ReleaseCause> {
-        if context.now.expires(&mut self.expires_at) {
-            return Err(Release::Duration.into());
-        }
-        // A chat call may stay silent for as long as it likes.
-        if self.arbitrate(context, Arbiter::handle_timeout).flatten().is_some() && self.kind() != Kind::Chat {
-            return Err(ReleaseCause::Inactivity);
-        }
-        if let Stage::Gathering(gathering) = &mut self.stage {
-            gathering.handle_timeout(context, legs);
-        }
-        self.give_up_on_the_silent(context, legs);
-        while let Some((leg, report)) = legs.handle_timeout(context) {
-            self.handle_report(context, legs, leg, report)?;
-        }
-        self.conference.handle_timeout(context);
-        Ok(())
     }
 
     pub(super) fn arbitrate<R>(

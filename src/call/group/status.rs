@@ -15,7 +15,7 @@ impl GroupCall {
     pub fn attendee(&self, leg: Leg) -> Option<ParticipantStatus> {
         let (party, has_joined) = match (self.joined.get(&leg), &self.stage) {
             (Some(participant), _) => (&participant.party, true),
-            (None, Stage::Gathering(gathering)) if gathering.caller == leg => (&gathering.participant.party, true),
+            (None, Stage::Gathering(gathering)) if gathering.caller.leg == leg => (&gathering.participant.party, true),
             (None, _) => (&self.ringing.get(&leg)?.party, false),
         };
         Some(ParticipantStatus {
@@ -27,13 +27,8 @@ impl GroupCall {
         })
     }
 
-    /// The senders, and all the legs.
-    pub fn legs(&self) -> (Vec<Leg>, impl Iterator<Item = Leg>) {
-        let (senders, waiting) = match &self.stage {
-            Stage::New => (Vec::new(), None),
-            Stage::Gathering(gathering) => (Vec::new(), Some(gathering.caller)),
-            Stage::Running(arbiter) => (arbiter.senders(), None),
-        };
-        (senders, waiting.into_iter().chain(self.joined.keys().chain(self.ringing.keys()).copied()))
+    /// The legs of the waiting initiator, of the participants and of the invitees, in that order.
+    pub fn legs(&self) -> impl Iterator<Item = Leg> {
+        self.waiting_caller().into_iter().chain(self.joined.keys().chain(self.ringing.keys()).copied())
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::state::{PrivateCall, Stage};
-use crate::leg::{Context, Petition, Sessions};
+use crate::leg::{Context, LegSet, Petition, opposite};
 use crate::procedure::emergency::{EmergencyAuthorisation, EmergencyNotification, state_timestamp};
 use crate::procedure::{CALLEE, CALLER};
 use crate::sip::{Leg, Reoffer};
@@ -23,8 +23,8 @@ impl PrivateCall {
     }
 
     /// The 200 does not wait for the other party's: one who cannot be reached must not hold an emergency up.
-    pub fn handle_reoffer(&mut self, context: &mut Context<'_>, sessions: &mut Sessions, from: Leg, reoffer: Reoffer) {
-        let (to, former) = (if from == CALLER { CALLEE } else { CALLER }, self.urgency());
+    pub fn handle_reoffer(&mut self, context: &mut Context<'_>, legs: &mut LegSet, from: Leg, reoffer: Reoffer) {
+        let (to, former) = (opposite(from), self.urgency());
         let case = EmergencyAuthorisation {
             service: self.service,
             scope: Scope::Private,
@@ -32,7 +32,7 @@ impl PrivateCall {
             target: &self.parties[to.index()].user.id,
             called_alias: self.called_alias.as_ref().filter(|_| from == CALLER),
         };
-        let petition = self.streams[from.index()].handle_reoffer(context, sessions.of(from), reoffer, &case, former);
+        let petition = self.streams[from.index()].handle_reoffer(context, legs.side(from), reoffer, &case, former);
         let Some(Petition { granted: Some(claim), details, requests_to_send }) = petition else { return };
         let (request_context, effects) = context.request_context_and_effects();
         let (notification, is_news) = case.enact(claim.clone(), details, &request_context, effects);
@@ -51,11 +51,11 @@ impl PrivateCall {
         self.apply_urgency(context);
         // The 200 does not say that a newer emergency stands, and what is still on its way would be the last word.
         let is_overtaken = matches!(claim, Claim::Cancel { .. }) && self.urgency().is_raised();
-        if is_overtaken || (self.urgency() != former && sessions.of(from).has_proposals()) {
-            self.tell(context, sessions, from, &notification);
+        if is_overtaken || (self.urgency() != former && legs.side(from).has_proposals()) {
+            self.tell(context, legs, from, &notification);
         }
         if is_news || self.urgency() != former {
-            self.tell(context, sessions, to, &notification);
+            self.tell(context, legs, to, &notification);
             context.effects.notifications.push(EmergencyNotification { in_call: self.users(), ..notification });
         }
         if requests_to_send && let Stage::Arbitrated(arbiter) = &mut self.stage {
@@ -64,16 +64,16 @@ impl PrivateCall {
     }
 
     /// The emergency has reached its time limit.
-    pub fn lapse(&mut self, context: &mut Context<'_>, sessions: &mut Sessions) {
-        self.lower_to([Urgency::Normal; 2], context, sessions);
+    pub fn lapse(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
+        self.lower_to([Urgency::Normal; 2], context, legs);
     }
 
     /// An emergency of one party's may have been cancelled outside the call: by MESSAGE, or by an operator.
-    pub fn follow_state(&mut self, context: &mut Context<'_>, sessions: &mut Sessions) {
+    pub fn follow_state(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
         let standing = self.standing(context);
         let raised = [0, 1].map(|side| self.raised[side].min(standing[side]));
         if self.is_connected() && raised != self.raised {
-            self.lower_to(raised, context, sessions);
+            self.lower_to(raised, context, legs);
         }
     }
 
@@ -87,14 +87,14 @@ impl PrivateCall {
     }
 
     /// The device on `leg` has answered all that it has been sent.
-    pub fn confirm_telling(&self, context: &mut Context<'_>, sessions: &mut Sessions, leg: Leg) {
-        if sessions.of(leg).is_settled_with_device() {
-            let other = self.party(if leg == CALLER { CALLEE } else { CALLER });
+    pub fn confirm_telling(&self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg) {
+        if legs.side(leg).is_settled_with_device() {
+            let other = self.party(opposite(leg));
             context.confirm_telling(self.service, self.party(leg), &other.user.id, &[]);
         }
     }
 
-    fn lower_to(&mut self, raised: [Urgency; 2], context: &mut Context<'_>, sessions: &mut Sessions) {
+    fn lower_to(&mut self, raised: [Urgency; 2], context: &mut Context<'_>, legs: &mut LegSet) {
         self.raised = raised;
         self.apply_urgency(context);
         if self.urgency().is_raised() {
@@ -109,7 +109,7 @@ impl PrivateCall {
                 state_timestamp(&context.request_context()),
             );
             notification.info.emergency = Some(false);
-            self.tell(context, sessions, leg, &notification);
+            self.tell(context, legs, leg, &notification);
         }
     }
 
@@ -133,11 +133,11 @@ impl PrivateCall {
         }
     }
 
-    fn tell(&self, context: &mut Context<'_>, sessions: &mut Sessions, leg: Leg, notification: &EmergencyNotification) {
+    fn tell(&self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, notification: &EmergencyNotification) {
         let priority = context.settings.of(self.service).resource_priorities.of(self.urgency());
         let content = Content::new()
             .header(Name::ResourcePriority, priority)
             .parts(notification.parts_for(&self.party(leg).user.id));
-        sessions.of(leg).propose(&mut context.sip(), content);
+        legs.side(leg).propose(&mut context.sip(), content);
     }
 }

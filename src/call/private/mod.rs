@@ -1,6 +1,7 @@
 //! A running private call.
 
 mod emergency;
+mod setup;
 mod snapshot;
 mod state;
 

@@ -2,17 +2,13 @@
 
 use super::state::{PrivateCall, Stage};
 use crate::control::server::{Arbiter, Member};
-use crate::leg::{Context, RestoreError, Resuming, Sessions, open_paths};
+use crate::leg::{Context, LegSet, RestoreError, Resuming, open_paths};
 use crate::procedure::{CALLEE, CALLER, Party};
 use crate::saved::{self, Sending};
 use crate::wire::sdp::Direction;
 
 impl PrivateCall {
-    pub fn arbiter(&self) -> Option<&Arbiter> {
-        if let Stage::Arbitrated(arbiter) = &self.stage { Some(arbiter) } else { None }
-    }
-
-    pub fn save(&self, context: &Context<'_>, sessions: &Sessions) -> Option<saved::Private> {
+    pub fn save(&self, context: &Context<'_>, legs: &LegSet) -> Option<saved::Private> {
         let sending = match &self.stage {
             Stage::Inviting(_) => return None,
             Stage::Arbitrated(arbiter) => {
@@ -24,7 +20,7 @@ impl PrivateCall {
         };
         Some(saved::Private {
             parties: self.parties.each_ref().map(Party::save),
-            sides: context.save_sides(sessions, &self.streams)?,
+            sides: context.save_sides(legs, &self.streams)?,
             sending,
             expires: self.expires_at.map(|at| context.clocks().stamp(at)),
             raised: self.raised,
@@ -38,11 +34,11 @@ impl PrivateCall {
         resuming: Resuming,
         saved: &saved::Private,
         turns: &saved::Turns,
-    ) -> Result<(Sessions, Self), RestoreError> {
+    ) -> Result<(LegSet, Self), RestoreError> {
         let (service, urgency) = (resuming.service, saved.raised[0].max(saved.raised[1]));
         context.media.set_urgency(urgency);
         let devices = saved.parties.each_ref().map(|party| (&party.user, &*party.client));
-        let (mut sessions, streams) = context.resume_sides(resuming, &saved.sides, devices)?;
+        let (mut legs, streams) = context.resume_sides(resuming, &saved.sides, devices)?;
         let stage = match &saved.sending {
             Sending::Arbitrated(members) => {
                 let member =
@@ -71,7 +67,7 @@ impl PrivateCall {
             called_alias: saved.called_alias.clone(),
             stage,
         };
-        call.follow_state(context, &mut sessions);
-        Ok((sessions, call))
+        call.follow_state(context, &mut legs);
+        Ok((legs, call))
     }
 }

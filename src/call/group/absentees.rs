@@ -1,0 +1,152 @@
+//! The devices that are absent from a group call against their users' will, and when to invite each of them again.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::procedure::Party;
+use crate::time::Moment;
+use crate::wire::identity::Identity;
+use crate::wire::urgency::Urgency;
+
+/// The pause doubles from here. No event brings an invitation sooner either, so no device can cause a loop.
+const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
+
+const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+
+const LONGEST_URGENT_PAUSE: Duration = Duration::from_secs(4);
+
+/// A call that has too few participants without a device waits through this many invitations.
+const INVITATIONS_AWAITED: u8 = 4;
+
+/// Of one user's devices, so many are invited again.
+const MAX_DEVICES: usize = 32;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Absence {
+    /// The device was in the call.
+    Interrupted,
+    /// The device has asked to be invited again in a moment, since its own INVITE has crossed ours.
+    Crossed,
+    /// An invitation has found the device busy, or has not reached it.
+    Unavailable,
+    /// The device cannot take the media as it is protected now.
+    OtherProtection,
+}
+
+#[derive(Default)]
+pub struct Absentees {
+    by_device: BTreeMap<DeviceKey, Absentee>,
+    deadlines: BTreeSet<(Moment, DeviceKey)>,
+}
+
+/// The name of one device: its user and its client ID.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct DeviceKey {
+    pub user: Identity,
+    pub client: Arc<str>,
+}
+
+struct Absentee {
+    /// The call waits for the device, and invites it by the clock even if the call is not urgent.
+    is_expected: bool,
+    invitations: u8,
+    since: Moment,
+    /// `None` while the device rings, or only an event would bring it another invitation.
+    due: Option<Moment>,
+}
+
+impl DeviceKey {
+    pub fn of(party: &Party) -> Self {
+        Self { user: party.user.id.clone(), client: party.client.clone() }
+    }
+}
+
+impl Absentees {
+    /// Records that a device is absent from a call of this urgency, and schedules the device's next invitation.
+    pub fn record(&mut self, now: Moment, key: DeviceKey, absence: Absence, urgency: Urgency) {
+        let others = self.devices_of(&key.user);
+        if let Some(DeviceKey { user, client }) = others.first().filter(|_| others.len() >= MAX_DEVICES) {
+            self.forget(user, client);
+        }
+        let new = Absentee { is_expected: false, invitations: 0, since: now, due: None };
+        let absentee = self.by_device.entry(key.clone()).or_insert(new);
+        absentee.since = now;
+        absentee.is_expected |= matches!(absence, Absence::Interrupted | Absence::Crossed);
+        let longest = if urgency.is_raised() { LONGEST_URGENT_PAUSE } else { LONGEST_PAUSE };
+        let pause = longest.min(SHORTEST_PAUSE * (1 << absentee.invitations.min(5)));
+        let is_timed = absence != Absence::OtherProtection && (absentee.is_expected || urgency.is_raised());
+        self.set_due(&key, is_timed.then(|| now + pause));
+    }
+
+    /// Takes one device whose invitation is due off the schedule.
+    pub fn pop_due(&mut self, now: Moment) -> Option<DeviceKey> {
+        let (_, key) = self.deadlines.first().filter(|(due, _)| *due <= now)?.clone();
+        self.set_due(&key, None);
+        Some(key)
+    }
+
+    pub fn count_invitation(&mut self, key: &DeviceKey) {
+        if let Some(absentee) = self.by_device.get_mut(key) {
+            absentee.invitations = absentee.invitations.saturating_add(1);
+        }
+    }
+
+    pub fn reset_invitations(&mut self, key: &DeviceKey) {
+        if let Some(absentee) = self.by_device.get_mut(key) {
+            absentee.invitations = 0;
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        self.deadlines.first().map(|(at, _)| *at)
+    }
+
+    /// The devices for which a call with too few participants goes on.
+    pub fn awaited(&self) -> usize {
+        let is_awaited = |it: &&Absentee| it.is_expected && it.due.is_some() && it.invitations < INVITATIONS_AWAITED;
+        self.by_device.values().filter(is_awaited).count()
+    }
+
+    pub fn contains(&self, user: &Identity, client: &Arc<str>) -> bool {
+        self.by_device.contains_key(&DeviceKey { user: user.clone(), client: client.clone() })
+    }
+
+    /// The users who have a device that is to be invited by the clock.
+    pub fn users_due(&self) -> impl Iterator<Item = &Identity> {
+        self.deadlines.iter().map(|(_, key)| &key.user)
+    }
+
+    pub fn forget(&mut self, user: &Identity, client: &Arc<str>) {
+        let key = DeviceKey { user: user.clone(), client: client.clone() };
+        self.set_due(&key, None);
+        self.by_device.remove(&key);
+    }
+
+    /// The user has been heard of, or is free again.
+    pub fn hasten(&mut self, now: Moment, user: &Identity) {
+        self.devices_of(user).iter().for_each(|key| self.hasten_device(now, key));
+    }
+
+    pub fn hasten_all(&mut self, now: Moment) {
+        Vec::from_iter(self.by_device.keys().cloned()).iter().for_each(|key| self.hasten_device(now, key));
+    }
+
+    fn hasten_device(&mut self, now: Moment, key: &DeviceKey) {
+        self.set_due(key, Some(now.max(self.by_device[key].since + SHORTEST_PAUSE)));
+    }
+
+    fn devices_of(&self, user: &Identity) -> Vec<DeviceKey> {
+        let from_user =
+            self.by_device.range(DeviceKey { user: user.clone(), client: Arc::default() }..).map(|(key, _)| key);
+        from_user.take_while(|key| key.user == *user).cloned().collect()
+    }
+
+    pub fn set_due(&mut self, key: &DeviceKey, due: Option<Moment>) {
+        let Some(absentee) = self.by_device.get_mut(key) else { return };
+        if let Some(former) = std::mem::replace(&mut absentee.due, due) {
+            self.deadlines.remove(&(former, key.clone()));
+        }
+        self.deadlines.extend(due.map(|at| (at, key.clone())));
+    }
+}

@@ -1,0 +1,123 @@
+//! The set-up of a private call: inviting the callee (TS 24.281 10.2.2.4.1), and passing the callee's 180 and 200 on to
+//! the caller (10.2.2.3.1.1). The checks that come before are in `procedure/private_call/`.
+
+use std::net::SocketAddr;
+
+use rand::RngExt;
+
+use super::state::{PrivateSetup, Stage, directions, raised_by_invitation, with_identity};
+use crate::control::server::{Arbiter, Member};
+use crate::leg::{Context, LegSet, Ports, ReferResponse, Streams, build_answer, open_paths, opposite};
+use crate::procedure::private_call::{private_call_role, response_content};
+use crate::procedure::{
+    CALLEE, CALLER, Emergency, Party, Refusal, control_answer, control_member, control_offer, implicit_request,
+};
+use crate::sip::Leg;
+use crate::wire::rtp::Ssrc;
+use crate::wire::sdp::{Description, MediaKind};
+use crate::wire::sip::{Content, Message};
+use crate::wire::xml::info::Info;
+
+impl PrivateSetup {
+    pub fn start(
+        &mut self,
+        context: &mut Context<'_>,
+        legs: &mut LegSet,
+        streams: &mut [Streams; 2],
+    ) -> Result<(), Refusal> {
+        // 10.2.2.3.1.2 steps 12 and 13: a REFER gets its 200 before the callee is invited.
+        self.shared.start(context, legs, streams, ReferResponse::AtOnce, context.settings.ring_time)?;
+        self.header_ssrc = Ssrc(context.random.random());
+        Ok(())
+    }
+
+    /// 10.2.2.4.1 steps 7 and 8: invites the callee's targets that are due. Fails when no target is left.
+    pub fn send_due_invites(
+        &mut self,
+        context: &mut Context<'_>,
+        legs: &mut LegSet,
+        callee: &Party,
+        [_, callees]: &mut [Streams; 2],
+    ) -> Result<(), Refusal> {
+        let invitation = &self.shared.invitation;
+        let control = control_offer(invitation.service, callee, self.header_ssrc);
+        self.shared.fork.send_due_invites(context, legs, invitation, Some(callee), callees, control)
+    }
+
+    /// 10.2.2.3.1.1, on a 180. Other provisional responses are passed on in the same way.
+    pub fn forward_provisional(
+        &mut self,
+        context: &mut Context<'_>,
+        legs: &mut LegSet,
+        callee: &Party,
+        leg: Leg,
+        response: &Message,
+        source: SocketAddr,
+    ) {
+        if let Some(status) = self.shared.record_provisional(leg, response) {
+            // Steps 1 to 3: the response has the callee's P-Asserted-Identity and Warning headers.
+            let content = with_identity(context, callee, response, source, response_content(response));
+            // Step 4.
+            self.shared.caller.send_progress(context, legs, status, content);
+        }
+    }
+
+    /// 10.2.2.3.1.1, on a 200: starts the media plane and sends the caller the 200. Returns the call's next stage.
+    ///
+    /// `ports` are the caller's ports. `content` has the headers and bodies that come from the callee's 200.
+    pub fn accept_caller(
+        &self,
+        context: &mut Context<'_>,
+        legs: &mut LegSet,
+        parties: &[Party; 2],
+        ports: Ports,
+        answer: &Description,
+        mut content: Content,
+    ) -> Stage {
+        let (invitation, header_ssrc) = (&self.shared.invitation, self.header_ssrc);
+        let (service, raised) = (invitation.service, raised_by_invitation(invitation));
+
+        // Step 7, and 10.2.2.4.1 step 2 on a 200: start the media plane. This comes first, because the SDP answer says
+        // whether the caller's implicit request was granted.
+        let members = [(CALLER, &invitation.offer), (CALLEE, answer)].map(|(side, sdp)| {
+            let member = control_member(&parties[side.index()], sdp, header_ssrc, private_call_role(invitation, side));
+            Member { urgency: raised[side.index()], ..member }
+        });
+        let offered = invitation.offer.control().unwrap_or_default();
+        let flows =
+            [CALLER, CALLEE].map(|from| members[from.index()].may_send && members[opposite(from).index()].may_receive);
+        let (arbiter, granted) = if ports.has(MediaKind::Control) {
+            let mut arbiter = Arbiter::new(service, raised[CALLER.index()], [CALLER, CALLEE].into_iter().zip(members));
+            let granted = arbiter
+                .start(&mut context.control(&context.settings.of(service).control), implicit_request(CALLER, offered));
+            (Some(arbiter), granted)
+        } else {
+            open_paths(context, flows);
+            (None, None)
+        };
+
+        // Step 2: the SDP answer.
+        let control = control_answer(service, &parties[CALLER.index()], offered, header_ssrc, granted);
+        let ours = build_answer(context, &invitation.offer, answer, ports, control);
+        // A caller whose earlier emergency is still in progress must be told so, to be able to cancel that emergency.
+        let emergency = invitation.emergency.as_deref();
+        if emergency.is_some_and(|emergency| emergency.notification.is_none()) {
+            content = content.first_part(Info { emergency: Some(true), ..Info::default() }.to_part(service));
+        }
+        // Steps 5, 6 and 8: send the 200 with our session identity in Contact, and start the session timer.
+        let partial_refusal = emergency.and_then(|emergency| emergency.partial_refusal.as_deref());
+        legs.side(CALLER).accept(context, ours, content, partial_refusal);
+
+        if let Some(Emergency { raised, notification, .. }) = emergency {
+            // The INVITE has notified the callee. The callee's other devices get a MESSAGE when the call ends.
+            let announced =
+                notification.as_ref().map_or(std::slice::from_ref(raised), |notification| &notification.raised);
+            for side in [CALLER, CALLEE] {
+                let other = &parties[opposite(side).index()];
+                context.confirm_telling(service, &parties[side.index()], &other.user.id, announced);
+            }
+        }
+        let check_at = context.now + context.settings.media_timeout;
+        arbiter.map_or_else(|| Stage::Free { check_at, agreed: directions(service, legs), flows }, Stage::Arbitrated)
+    }
+}
