@@ -28,6 +28,6 @@ pub use self::outgoing::{InviteParameters, OutgoingInvite};
 pub use self::pre_established::{PreEstablishedLeg, Subject, disconnect, stand_in};
 pub use self::release_cause::{Release, ReleaseCause, RestoreError, Stop, by_administrator};
 pub use self::set::LegSet;
-pub use self::snapshot::Resuming;
+pub use self::snapshot::{KeyOwner, Resuming};
 pub use self::streams::{Petition, Streams, unacceptable};
 pub use self::two_party::{TwoPartySetup, open_paths, opposite, side_of};

@@ -50,11 +50,17 @@ pub struct PreEstablishedLeg {
 
 enum State {
     /// The device calls. Its REFER is here until it has been answered, with the time when its sender gives up.
-    Called(Option<(Box<Incoming>, Moment)>),
+    Called(Option<PendingRefer>),
     /// With what stands for the device's SDP answer.
     Calling(Description),
     Established,
     Ended,
+}
+
+struct PendingRefer {
+    request: Box<Incoming>,
+    /// The time at which the device gives the REFER up.
+    expires_at: Moment,
 }
 
 impl PreEstablishedLeg {
@@ -67,7 +73,8 @@ impl PreEstablishedLeg {
         now: Moment,
         names: &dyn CallIdentifiers,
     ) -> Self {
-        Self::new(leg, reservation, subject, State::Called(Some((refer.clone().into(), now + TIMEOUT))), names)
+        let refer = PendingRefer { request: refer.clone().into(), expires_at: now + TIMEOUT };
+        Self::new(leg, reservation, subject, State::Called(Some(refer)), names)
     }
 
     /// Gives the leg the session's ports.
@@ -172,8 +179,8 @@ impl PreEstablishedLeg {
     }
 
     pub fn trying(&self, context: &mut sip::Context<'_>) {
-        if let State::Called(Some((refer, _))) = &self.state {
-            context.commands.push((self.leg, refer.respond(Status::TRYING, &Content::new())));
+        if let State::Called(Some(refer)) = &self.state {
+            context.commands.push((self.leg, refer.request.respond(Status::TRYING, &Content::new())));
         }
     }
 
@@ -196,7 +203,7 @@ impl PreEstablishedLeg {
 
     pub fn refuse(&mut self, context: &mut sip::Context<'_>, status: Status, content: &Content) {
         let State::Called(refer) = &self.state else { return };
-        if refer.as_ref().is_none_or(|(_, patience)| *patience <= context.now + sip::T1 * 4) {
+        if refer.as_ref().is_none_or(|refer| refer.expires_at <= context.now + sip::T1 * 4) {
             let warning = content.value_of(Name::Warning).and_then(Warning::parse);
             self.session_handle.order(SessionCommand::Disconnect(refusing(&self.identity, status, warning)));
         }
@@ -297,7 +304,7 @@ impl PreEstablishedLeg {
 
     fn respond(&mut self, context: &mut sip::Context<'_>, status: Status, content: &Content) {
         if let State::Called(refer) = &mut self.state {
-            context.commands.extend(refer.take().map(|(refer, _)| (self.leg, refer.respond(status, content))));
+            context.commands.extend(refer.take().map(|refer| (self.leg, refer.request.respond(status, content))));
         }
     }
 }

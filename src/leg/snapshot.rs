@@ -31,6 +31,19 @@ pub struct Resuming {
     pub probing_time: Duration,
 }
 
+/// The user whose CSK protects a saved dialog, and the client ID of the device if that is known.
+#[derive(Clone, Copy)]
+pub struct KeyOwner<'a> {
+    pub user: &'a Identity,
+    pub client: Option<&'a str>,
+}
+
+impl<'a> KeyOwner<'a> {
+    pub fn of(party: &'a saved::Party) -> Self {
+        Self { user: &party.user, client: Some(&party.client) }
+    }
+}
+
 impl Context<'_> {
     pub fn clocks(&self) -> Clocks {
         Clocks { now: self.now, unix_time: self.unix_time }
@@ -66,7 +79,7 @@ impl Context<'_> {
         &self,
         way: &saved::Way,
         service: Service,
-        (user, client): (&Identity, &str),
+        owner: KeyOwner<'_>,
     ) -> Result<(Hop, Shield), RestoreError> {
         let hop = Hop::resume(&way.hop, &self.settings.listeners).ok_or(RestoreError::Unreadable)?;
         let server = way.server.as_ref().map(|name| {
@@ -77,9 +90,9 @@ impl Context<'_> {
         let shield = match (way.key, server) {
             (None, _) => Some(Shield::default()),
             (Some(_), Some((_, server))) => Some(server.shield.clone()).filter(|shield| shield.key().is_some()),
-            (Some(key), None) => self.shield_of_device(user, (service, client), KeyId(key)),
+            (Some(key), None) => self.shield_of_device(owner, service, KeyId(key)),
         };
-        let shield = shield.ok_or_else(|| RestoreError::Key(user.clone()))?.for_resumed_call();
+        let shield = shield.ok_or_else(|| RestoreError::Key(owner.user.clone()))?.for_resumed_call();
         Ok((Hop { server: server.map(|(id, _)| id), ..hop }, shield))
     }
 
@@ -89,26 +102,36 @@ impl Context<'_> {
 
     pub fn resume_session(
         &mut self,
-        resuming @ Resuming { service, .. }: Resuming,
+        resuming: Resuming,
         saved: &saved::Session,
-        device: (&Identity, &str),
+        (user, client): (&Identity, &str),
     ) -> Result<Session, RestoreError> {
-        let way = self.resume_way(&saved.dialog.way, service, device)?;
+        self.restore_session_of(resuming, saved, KeyOwner { user, client: Some(client) })
+    }
+
+    fn restore_session_of(
+        &mut self,
+        resuming: Resuming,
+        saved: &saved::Session,
+        owner: KeyOwner<'_>,
+    ) -> Result<Session, RestoreError> {
+        let way = self.resume_way(&saved.dialog.way, resuming.service, owner)?;
         let probe_at = self.time_to_probe(resuming);
-        Session::resume(saved, service, way, (self.clocks(), probe_at)).ok_or(RestoreError::Unreadable)
+        Session::resume(saved, resuming.service, way, (self.clocks(), probe_at)).ok_or(RestoreError::Unreadable)
     }
 
     /// Gives `leg` its streams again, on the ports that they had.
     pub fn resume_side(
         &mut self,
         resuming: Resuming,
-        (leg, saved): (Leg, &saved::Side),
-        device: (&Identity, &str),
+        leg: Leg,
+        saved: &saved::Side,
+        owner: KeyOwner<'_>,
     ) -> Result<(CallLeg, Streams), RestoreError> {
         let link = match &saved.link {
-            saved::Link::OnDemand(session) => CallLeg::OnDemand(self.resume_session(resuming, session, device)?),
+            saved::Link::OnDemand(session) => CallLeg::OnDemand(self.restore_session_of(resuming, session, owner)?),
             saved::Link::Lent(lent) => {
-                CallLeg::Lent(PreEstablishedLeg::resume(self, resuming.service, lent, device.0)?.into())
+                CallLeg::Lent(PreEstablishedLeg::resume(self, resuming.service, lent, owner.user)?.into())
             }
         };
         link.prepare(self.media, leg, resuming.service);
@@ -123,10 +146,10 @@ impl Context<'_> {
         &mut self,
         resuming: Resuming,
         [callers, callees]: &[saved::Side; 2],
-        devices: [(&Identity, &str); 2],
+        owners: [KeyOwner<'_>; 2],
     ) -> Result<(LegSet, [Streams; 2]), RestoreError> {
-        let (caller, callers) = self.resume_side(resuming, (CALLER, callers), devices[0])?;
-        let (callee, callees) = self.resume_side(resuming, (CALLEE, callees), devices[1])?;
+        let (caller, callers) = self.resume_side(resuming, CALLER, callers, owners[CALLER.index()])?;
+        let (callee, callees) = self.resume_side(resuming, CALLEE, callees, owners[CALLEE.index()])?;
         let mut legs = LegSet::with_caller(caller);
         legs.add(callee);
         Ok((legs, [callers, callees]))
@@ -145,8 +168,13 @@ impl Context<'_> {
     }
 
     /// The one that its binding shares, so that the call still follows a change of key.
-    fn shield_of_device(&self, user: &Identity, device: (Service, &str), key: KeyId) -> Option<Shield> {
-        let is_device = |binding: &Binding| (binding.service, &*binding.client_id) == device;
+    fn shield_of_device(
+        &self,
+        KeyOwner { user, client }: KeyOwner<'_>,
+        service: Service,
+        key: KeyId,
+    ) -> Option<Shield> {
+        let is_device = |binding: &Binding| binding.service == service && Some(&*binding.client_id) == client;
         let has_key = |binding: &Binding| binding.shield.key_named(key).is_some();
         let bindings = self.directory.bindings.of(user, self.now).into_iter();
         let usable = bindings.filter(|it| it.shield.key().is_some() && (is_device(it) || has_key(it)));

@@ -139,7 +139,7 @@ impl B2bua {
         if let Some(info) = &info {
             self.follow_urgency(context, info);
         }
-        let content = self.content_of(context, reoffer.message(), (info.as_ref(), parts));
+        let content = self.content_of(context, reoffer.message(), info.as_ref(), parts);
         if let Some(is_secure) = is_secure {
             user.amend(|ours| ours.set_secure(is_secure));
         }
@@ -177,7 +177,7 @@ impl B2bua {
             parts.extend(report.map(|report| report.body));
             (petition.info, petition.partial_refusal) = (Some(info), partial_refusal);
         }
-        let content = self.content_of(context, request, (petition.info.as_ref(), parts));
+        let content = self.content_of(context, request, petition.info.as_ref(), parts);
         let focus = legs.side(opposite(side));
         if let Some(offer) = &petition.offer {
             focus.amend(|ours| {
@@ -268,12 +268,7 @@ impl B2bua {
         Ok(Some(offer))
     }
 
-    fn content_of(
-        &self,
-        context: &Context<'_>,
-        request: &Message,
-        (info, parts): (Option<&Info>, Vec<Part>),
-    ) -> Content {
+    fn content_of(&self, context: &Context<'_>, request: &Message, info: Option<&Info>, parts: Vec<Part>) -> Content {
         let content = self.shown(context, Content::new().copy(Name::ResourcePriority, request));
         content.parts(info.map(|info| info.to_part(self.service))).parts(parts)
     }

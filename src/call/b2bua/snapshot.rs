@@ -3,7 +3,7 @@
 use super::events::{B2buaCall, Stage};
 use super::state::B2bua;
 use crate::directory::{Function, Traffic};
-use crate::leg::{Context, LegSet, RestoreError, Resuming, open_paths};
+use crate::leg::{Context, KeyOwner, LegSet, RestoreError, Resuming, open_paths};
 use crate::procedure::interconnect::{B2buaRole, Focus};
 use crate::procedure::{CallKind, Party};
 use crate::saved;
@@ -38,8 +38,8 @@ impl B2buaCall {
         let traffic = Traffic::ALL.into_iter().find(|it| it.name() == saved.traffic).ok_or(RestoreError::Unreadable)?;
         let focus = Focus::resume(&saved.focus, directory)?;
         context.media.set_urgency(saved.urgency);
-        let device = saved.party.as_ref().map_or((&saved.parties[0], ""), |party| (&party.user, &*party.client));
-        let (legs, streams) = context.resume_sides(resuming, &saved.sides, [device; 2])?;
+        let owner = saved.party.as_ref().map_or(KeyOwner { user: &saved.parties[0], client: None }, KeyOwner::of);
+        let (legs, streams) = context.resume_sides(resuming, &saved.sides, [owner; 2])?;
         open_paths(context, [true; 2]);
         let seat = saved.party.as_ref().filter(|_| saved.has_seat).and_then(|party| {
             let permit = directory.group_calls[service.index()].acquire(&party.user, None);

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::leg::Context;
+use crate::leg::{Context, KeyOwner};
 use crate::saved;
 use crate::sip::{Event, Leg, Notice, Notifier, Subscribing};
 use crate::time::{Moment, earliest};
@@ -132,7 +132,7 @@ impl Conference {
 
     /// Once the participants have entered. One that cannot be resumed is told so when it next refreshes.
     pub fn resume(&mut self, context: &mut Context<'_>, leg: Leg, saved: &saved::Subscription) {
-        let way = context.resume_way(&saved.dialog.way, self.service, (&saved.user, ""));
+        let way = context.resume_way(&saved.dialog.way, self.service, KeyOwner { user: &saved.user, client: None });
         if let Some(way) = way.ok().filter(|_| self.is_present(&saved.user)) {
             if self.notifier.count() == 0 {
                 self.take_changes();

@@ -123,7 +123,7 @@ impl GroupCall {
                 named
                     .unwrap_or(senders)
                     .into_iter()
-                    .for_each(|sender| self.report_key(context, legs, sender, (&listener, info.callout.newest_key)));
+                    .for_each(|sender| self.report_key(context, legs, sender, &listener, info.callout.newest_key));
             }
             Some(false) => {
                 self.keyless.remove(&leg);
@@ -156,7 +156,7 @@ impl GroupCall {
             for user in std::mem::take(&mut self.unreported) {
                 self.legs_of(&self.initiator)
                     .into_iter()
-                    .for_each(|leg| self.report_key(context, legs, leg, (&user, None)));
+                    .for_each(|leg| self.report_key(context, legs, leg, &user, None));
             }
         }
     }
@@ -180,7 +180,8 @@ impl GroupCall {
         context: &mut Context<'_>,
         legs: &mut LegSet,
         to: Leg,
-        (listener, newest_key): (&Identity, Option<u32>),
+        listener: &Identity,
+        newest_key: Option<u32>,
     ) {
         let callout = Extension { lacks_key: Some(true), newest_key, ..Extension::default() };
         let body = Info { calling_user: Some(listener.clone()), callout, ..Info::default() }.to_part(self.service);

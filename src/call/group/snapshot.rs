@@ -1,12 +1,9 @@
 //! A running group call across a restart. One member that cannot be taken up again costs the others nothing.
 
-use std::collections::{BTreeMap, BTreeSet};
-
-use super::conference::Conference;
 use super::invite::Devices;
-use super::state::{GroupCall, Participant, Purpose, Stage, asserted_focus, policy_of};
+use super::state::{Definition, GroupCall, Participant, Purpose, Stage};
 use crate::control::server::{Arbiter, Member};
-use crate::leg::{Context, LegSet, RestoreError, Resuming};
+use crate::leg::{Context, KeyOwner, LegSet, RestoreError, Resuming};
 use crate::procedure::Party;
 use crate::procedure::emergency::{EmergencyNotification, state_timestamp};
 use crate::procedure::group_call::Selection;
@@ -15,6 +12,7 @@ use crate::sip::Leg;
 use crate::wire::control::Priority;
 use crate::wire::rights::Alarm;
 use crate::wire::rtp::Ssrc;
+use crate::wire::sip::Content;
 use crate::wire::xml::info::Info;
 
 /// Past any leg that was made but not saved: a call may invite all its members at once.
@@ -82,9 +80,8 @@ impl GroupCall {
         let mut call = Self::without_members(context, resuming, saved)?;
         let mut legs = LegSet::default();
         context.media.set_urgency(call.urgency);
-        let seated = saved_legs
-            .iter()
-            .filter_map(|(leg, part)| call.resume_leg(context, &mut legs, resuming, (Leg(*leg), part)));
+        let seated =
+            saved_legs.iter().filter_map(|(leg, part)| call.resume_leg(context, &mut legs, resuming, Leg(*leg), part));
         let members = Vec::from_iter(seated);
         let mut arbiter = Arbiter::new(call.service, call.urgency, members);
         let unix_time = context.unix_time;
@@ -117,7 +114,11 @@ impl GroupCall {
         Ok((legs, call))
     }
 
-    fn without_members(context: &Context<'_>, resuming: Resuming, saved: &saved::Group) -> Result<Self, RestoreError> {
+    fn without_members(
+        context: &mut Context<'_>,
+        resuming: Resuming,
+        saved: &saved::Group,
+    ) -> Result<Self, RestoreError> {
         let (service, settings, id) = (resuming.service, context.settings.of(resuming.service), &saved.id);
         let (purpose, rules) = match &saved.adhoc {
             Some(saved::Selection { members, criteria }) => {
@@ -134,20 +135,9 @@ impl GroupCall {
         let info = Info::among(read(&saved.info)?.bodies(), service).ok().flatten().ok_or(RestoreError::Unreadable)?;
         let mut standing = context.directory.emergencies.on(service, id).into_iter();
         let formats = saved.formats.read(service).ok_or(RestoreError::Unreadable)?;
+        let (definition, initiator) = (Definition { service, id: id.clone(), purpose, rules }, saved.initiator.clone());
         let mut call = Self {
-            service,
-            id: id.clone(),
-            purpose,
-            policy: policy_of(&settings.control, &rules, info.broadcast.is_some()),
-            rules,
-            initiator: saved.initiator.clone(),
             wants_protection: formats.is_secure() || saved.is_clear_for_raiser,
-            formats,
-            keyless: BTreeMap::new(),
-            outdated: BTreeSet::new(),
-            unreported: Vec::new(),
-            absentees: Default::default(),
-            info,
             passed_on: read(&saved.passed_on)?,
             location: read(&saved.location)?.bodies().first().cloned(),
             alert: standing.find(|raised| raised.alarm == Alarm::Alert && Some(&raised.user) == saved.alert.as_ref()),
@@ -156,15 +146,9 @@ impl GroupCall {
             raisers: saved.raisers.iter().cloned().collect(),
             priority: Priority(saved.priority),
             header_ssrc: Ssrc(saved.header_ssrc),
-            joined: BTreeMap::new(),
-            ringing: BTreeMap::new(),
-            ring_deadlines: BTreeSet::new(),
-            devices: BTreeMap::new(),
-            permits: BTreeMap::new(),
             last_leg: saved.last_leg.wrapping_add(LEG_STEP) % Leg::MAX_NUMBER,
-            conference: Conference::new(service, id.clone(), &asserted_focus(service, &context.settings.domain)),
             expires_at: saved.expires.map(|stamp| context.clocks().moment(stamp)),
-            stage: Stage::New,
+            ..Self::of(definition, initiator, formats, info, Content::new(), &mut context.request_context())
         };
         for (user, client) in &saved.absent {
             call.devices.entry(user.clone()).or_default().insert(client.as_str().into(), None);
@@ -177,16 +161,18 @@ impl GroupCall {
         context: &mut Context<'_>,
         legs: &mut LegSet,
         resuming: Resuming,
-        (leg, part): (Leg, &GroupLeg),
+        leg: Leg,
+        part: &GroupLeg,
     ) -> Option<(Leg, Member)> {
         let GroupLeg::Participant { party, member, side, is_owed_offer, lacks_key } = part else { return None };
         let (user, counts) = (&party.user, &context.directory.group_calls[self.service.index()]);
+        let owner = KeyOwner::of(party);
         let admitted = match self.bar_of(context.directory, user) {
             Some(bar) => Err(RestoreError::Barred(user.clone(), bar)),
             None => Party::resume(party, self.service, (context.directory, counts)),
         };
         let resumed = admitted
-            .and_then(|party| Ok((context.resume_side(resuming, (leg, side), (user, &party.client))?, party)))
+            .and_then(|party| Ok((context.resume_side(resuming, leg, side, owner)?, party)))
             .inspect_err(|error| {
                 tracing::warn!("{user} has been lost from the call to {} in the restart: {error}", self.id);
                 context.media.remove(leg);

@@ -178,7 +178,7 @@ impl GroupCall {
         request_context: &mut RequestContext<'_>,
     ) -> Self {
         // 22.4.2.1.1 steps 3 and 4.
-        let focus = asserted_focus(service, &request_context.settings.domain);
+        let focus = format!("<{}>", Function::Controlling.identity_in(service, &request_context.settings.domain));
         Self {
             service,
             conference: Conference::new(service, id.clone(), &focus),
@@ -299,7 +299,7 @@ impl Purpose {
     }
 }
 
-pub fn policy_of(usual: &Policy, rules: &CallRules, is_broadcast: bool) -> Policy {
+fn policy_of(usual: &Policy, rules: &CallRules, is_broadcast: bool) -> Policy {
     Policy {
         hang_time: rules.hang_time.unwrap_or(usual.hang_time),
         reception_hang_time: rules.reception_hang_time.or(usual.reception_hang_time),
@@ -308,9 +308,4 @@ pub fn policy_of(usual: &Policy, rules: &CallRules, is_broadcast: bool) -> Polic
         indicator: if is_broadcast { Indicator::BROADCAST } else { Indicator::NORMAL },
         ..usual.clone()
     }
-}
-
-/// The controlling function's P-Asserted-Identity.
-pub fn asserted_focus(service: Service, domain: &str) -> String {
-    format!("<{}>", Function::Controlling.identity_in(service, domain))
 }

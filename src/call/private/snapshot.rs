@@ -2,7 +2,7 @@
 
 use super::state::{PrivateCall, Stage};
 use crate::control::server::{Arbiter, Member};
-use crate::leg::{Context, LegSet, RestoreError, Resuming, open_paths};
+use crate::leg::{Context, KeyOwner, LegSet, RestoreError, Resuming, open_paths};
 use crate::procedure::{CALLEE, CALLER, Party};
 use crate::saved::{self, Sending};
 use crate::wire::sdp::Direction;
@@ -37,12 +37,12 @@ impl PrivateCall {
     ) -> Result<(LegSet, Self), RestoreError> {
         let (service, urgency) = (resuming.service, saved.raised[0].max(saved.raised[1]));
         context.media.set_urgency(urgency);
-        let devices = saved.parties.each_ref().map(|party| (&party.user, &*party.client));
-        let (mut legs, streams) = context.resume_sides(resuming, &saved.sides, devices)?;
+        let owners = saved.parties.each_ref().map(KeyOwner::of);
+        let (mut legs, streams) = context.resume_sides(resuming, &saved.sides, owners)?;
         let stage = match &saved.sending {
             Sending::Arbitrated(members) => {
                 let member =
-                    |place: usize| Member::resume(&members[place], devices[place].0.clone(), saved.raised[place]);
+                    |side: usize| Member::resume(&members[side], owners[side].user.clone(), saved.raised[side]);
                 let mut arbiter =
                     Arbiter::new(service, urgency, [CALLER, CALLEE].map(|leg| (leg, member(leg.index()))));
                 let unix_time = context.unix_time;
