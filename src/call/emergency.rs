@@ -1,3 +1,5 @@
+//! The records that a call keeps for the delivery of emergency notifications: who has left, and who has been notified.
+
 use std::sync::Arc;
 
 use crate::directory::{Delivery, Raised};
@@ -9,7 +11,8 @@ use crate::wire::rights::Scope;
 use crate::wire::service::Service;
 
 impl Context<'_> {
-    /// Only a standing alarm or another group's call can be waiting for the user.
+    /// Records that a user has left a call with `counterpart`, or was invited and did not join. The record is needed
+    /// only if an emergency notification or another group's call can be waiting for the user.
     pub fn note_departure(&mut self, user: &Identity, counterpart: &Identity, had_joined: bool) {
         if self.directory.emergencies.has_records() || (had_joined && !self.directory.groups_of(user).is_empty()) {
             self.effects.departures.push(Departure {
@@ -20,8 +23,8 @@ impl Context<'_> {
         }
     }
 
-    /// A device has acknowledged all that its call with `counterpart` has told it. `invited_to` are the alarms that its
-    /// invitation has announced.
+    /// Records that a device has acknowledged all emergency notifications in its call with `counterpart`. `invited_to`
+    /// are the emergencies and alerts that the device's invitation announced.
     pub fn confirm_telling(
         &mut self,
         service: Service,

@@ -1,4 +1,5 @@
-//! The state of a running call.
+//! The state of a running call: private, group or back-to-back. The checks that come before a call exists are in
+//! `procedure/`, and the parts that all calls share are in `leg/`.
 
 mod b2bua;
 mod emergency;

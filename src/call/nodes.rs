@@ -1,4 +1,4 @@
-//! How a call follows the health of the other nodes of its cluster.
+//! How a call reacts when another node of the cluster is lost, may have restarted, or is back.
 
 use std::time::Duration;
 

@@ -1,3 +1,5 @@
+//! Saving a call of any kind, and restoring it after a restart.
+
 use std::time::Duration;
 
 use super::variant::{Body, Call};
@@ -10,7 +12,7 @@ use crate::saved;
 use crate::sip::Leg;
 
 impl Call {
-    /// Only such a call can be resumed.
+    /// Only an established call can be restored.
     pub fn is_established(&self) -> bool {
         match &self.body {
             Body::Session(keeper) => keeper.is_established(),
@@ -18,7 +20,7 @@ impl Call {
         }
     }
 
-    /// An urgent call is saved while it rings too, so that a crash leaves a record of the attempt.
+    /// An urgent call is saved while it still rings, so that a crash leaves a record of the attempt.
     pub fn is_to_be_saved(&self) -> bool {
         self.is_established() || (self.session_handle().is_none() && self.rank().0.is_raised())
     }
@@ -37,17 +39,18 @@ impl Call {
         Some(self.arbiter()?.save())
     }
 
-    /// Those of a group call that are saved apart.
+    /// The legs of a group call. Each of these legs is saved as a part of its own.
     pub fn legs_to_save(&self) -> Vec<Leg> {
         if let Body::Group(core, _) = &self.body { core.legs_to_save() } else { Vec::new() }
     }
 
-    /// `None` for one that has gone, or has yet to join.
+    /// `None` for a leg that has ended, or that has not joined yet.
     pub fn save_leg(&self, context: &Context<'_>, leg: Leg) -> Option<saved::GroupLeg> {
         if let Body::Group(core, _) = &self.body { core.save_leg(context, &self.legs, leg) } else { None }
     }
 
-    /// Every pre-established session must have been resumed before any call. If it fails, its peers get BYE.
+    /// Restores a saved call. If that fails, the call's peers get BYE. All pre-established sessions must be restored
+    /// before any call.
     pub fn resume(
         context: &mut Context<'_>,
         saved: &saved::Call,

@@ -1,3 +1,5 @@
+//! What the admin API, the log and the call records show of a call.
+
 use std::net::SocketAddr;
 
 use super::variant::{Body, Call};
@@ -8,15 +10,16 @@ use crate::sip::{Hop, Incoming, Leg};
 use crate::wire::identity::Identity;
 use crate::wire::sip::Message;
 
+/// One device in a call, as an operator sees it.
 #[derive(Clone, Debug)]
 pub struct ParticipantStatus {
     pub user: Identity,
-    /// Otherwise it rings.
+    /// False while the device rings.
     pub has_joined: bool,
-    /// It has the floor, or leave to send video.
+    /// The device has the floor, or permission to transmit video.
     pub is_sending: bool,
     pub address: Option<SocketAddr>,
-    /// The device has said that it cannot open the media of the call.
+    /// The device has reported that it cannot decrypt the media of the call.
     pub lacks_key: bool,
 }
 
@@ -28,7 +31,8 @@ impl Call {
         Some(CallSummary { from, to, ..CallSummary::new(request, source, Some(self.service), kind) })
     }
 
-    /// For a call that this node has started in the place of a lost one. `source` is the node's own address.
+    /// The summary of a call that this node has started in the place of a lost call. `source` is the node's own
+    /// address.
     pub fn heading_without_request(&self, source: SocketAddr) -> Option<CallSummary> {
         let (kind, parties) = self.title()?;
         let [from, to] = parties.map(|party| Some(party.clone()));
@@ -43,12 +47,12 @@ impl Call {
         })
     }
 
-    /// Of a group call that has yet to start.
+    /// The initiator's INVITE, in a group call that has not handled its first input yet.
     pub fn first_request(&self) -> Option<&Incoming> {
         if let Body::Group(_, Some(joining)) = &self.body { Some(&joining.invite) } else { None }
     }
 
-    /// The senders come first. Also gives how many there are in all.
+    /// Lists the participants, with the senders first, and gives the total number. A group call lists at most `limit`.
     pub fn attendees(&self, limit: usize) -> (Vec<ParticipantStatus>, usize) {
         let (legs, senders) = (&self.legs, self.arbiter().map(Arbiter::senders).unwrap_or_default());
         match &self.body {
@@ -78,12 +82,12 @@ impl Call {
         (attendees, 2)
     }
 
-    /// Of a group call.
+    /// `None` unless this is a group call that has the leg.
     pub fn attendee_on(&self, leg: Leg) -> Option<ParticipantStatus> {
         if let Body::Group(core, _) = &self.body { core.attendee(leg) } else { None }
     }
 
-    /// For a leg that has streams with a device.
+    /// The user on a leg whose streams lead to a device.
     pub fn user_on(&self, leg: Leg) -> Option<Identity> {
         match &self.body {
             Body::Private(core) => Some(core.party(leg).user.id.clone()),
@@ -93,7 +97,7 @@ impl Call {
         }
     }
 
-    /// Whether it is this node that decides who may send.
+    /// Whether this server runs the floor or transmission control of the call.
     pub fn arbitrates(&self) -> bool {
         matches!(self.body, Body::Private(..) | Body::Group(..))
     }
@@ -107,6 +111,7 @@ impl Call {
         }
     }
 
+    /// The kind of call, and the identities of the caller and of the callee or the group.
     fn title(&self) -> Option<(CallKind, [&Identity; 2])> {
         Some(match &self.body {
             Body::Private(core) => (CallKind::Private, [CALLER, CALLEE].map(|leg| &core.party(leg).user.id)),

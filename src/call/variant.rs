@@ -1,7 +1,7 @@
-//! The participating and controlling procedures, without I/O.
+//! A call of any kind, as its actor sees it.
 //!
-//! The [`RequestContext`] runs every check that can refuse a call before anything is built for it. A [`Call`]
-//! then takes [`Input`]s until it gives an [`ReleaseCause`].
+//! The functions of `procedure/` make every check that can refuse a call before a [`Call`] is built. The call then
+//! handles [`Input`]s, without I/O, until it returns a [`ReleaseCause`].
 
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -25,7 +25,7 @@ use crate::wire::service::Service;
 use crate::wire::sip::Status;
 use crate::wire::urgency::Urgency;
 
-/// A call, or a pre-established session, which runs in the same way.
+/// A running call, or a pre-established session, which an actor runs in the same way.
 pub struct Call {
     pub(super) service: Service,
     /// The legs are outside `body`, so that the parties can still be sent BYE if the code of `body` panics.
@@ -33,16 +33,18 @@ pub struct Call {
     pub(super) body: Body,
 }
 
+/// The state that depends on the kind of call.
 #[expect(clippy::large_enum_variant, reason = "most calls are private ones")]
 pub enum Body {
     Private(PrivateCall),
     Bridged(Box<B2buaCall>),
-    /// With the initiator's INVITE until the start.
+    /// The initiator's INVITE is kept here until the call's first input.
     Group(Box<GroupCall>, Option<Box<Joining>>),
     Session(Box<PreEstablishedSession>),
 }
 
 impl Call {
+    /// Builds a private call or a back-to-back call.
     pub fn two_sided(
         invite: &Incoming,
         plan: Plan,
@@ -80,7 +82,7 @@ impl Call {
         Ok(Self { service, legs, body: Body::Private(PrivateCall::new(invitation, parties, devices)) })
     }
 
-    /// Gives the INVITE back if it cannot start a call.
+    /// Builds a group call. Returns the INVITE as the error if that INVITE can only join a call.
     pub fn group(initiator: Box<Joining>, request_context: &mut RequestContext<'_>) -> Result<Self, Box<Joining>> {
         let Some(core) = GroupCall::new(&initiator.join_request, request_context) else { return Err(initiator) };
         Ok(Self {
@@ -90,7 +92,8 @@ impl Call {
         })
     }
 
-    /// `None` unless the group's state is urgent.
+    /// Builds a group call that replaces the call of a lost node. `None` unless the group is in an emergency or an
+    /// imminent peril.
     pub fn in_place_of_lost_call(reentry: &Reentry, request_context: &mut RequestContext<'_>) -> Option<Self> {
         let core = GroupCall::in_place_of_lost_call(reentry, request_context)?;
         Some(Self { service: reentry.service, legs: LegSet::default(), body: Body::Group(core.into(), None) })
@@ -106,19 +109,19 @@ impl Call {
         Ok(Self { service: keeper.session_handle.service, legs: LegSet::default(), body: Body::Session(keeper.into()) })
     }
 
-    /// `None` for a real call.
+    /// `None` unless this is a pre-established session.
     pub fn session_handle(&self) -> Option<&Arc<SessionHandle>> {
         if let Body::Session(keeper) = &self.body { Some(&keeper.session_handle) } else { None }
     }
 
-    /// After an ending, the call must be dropped.
+    /// Handles one input. If the result is a release cause, the legs have been ended and the call must be dropped.
     pub fn handle(&mut self, context: &mut Context<'_>, input: Input) -> Option<ReleaseCause> {
         let step = AssertUnwindSafe(|| match input {
             Input::Node(node, change) => self.follow_node(context, node, change),
             input => self.step(context, input),
         });
         let ending = catch_unwind(step).unwrap_or(Err(ReleaseCause::Panic)).err()?;
-        // A core that has panicked may do so again, and its parties must still be told.
+        // Code that has panicked may panic again, and the parties must still get their BYE.
         let _ = catch_unwind(AssertUnwindSafe(|| self.close(context)));
         self.release(context, &ending);
         Some(ending)
@@ -151,13 +154,13 @@ impl Call {
         self.service
     }
 
-    /// The lowest is the first to make way for an emergency.
+    /// When an emergency call needs capacity, the call with the lowest rank is pre-empted first.
     pub fn rank(&self) -> (Urgency, Priority) {
         match &self.body {
             Body::Private(core) => (core.urgency(), core.priority()),
             Body::Bridged(core) => core.b2bua.rank(),
             Body::Group(core, _) => (core.urgency(), core.priority()),
-            // Ending it would make no room.
+            // Ending a pre-established session would free no capacity for a call.
             Body::Session(_) => (Urgency::Emergency, Priority::default()),
         }
     }
@@ -184,7 +187,7 @@ impl Call {
         matches!(&self.body, Body::Bridged(core) if core.b2bua.is_gateway())
     }
 
-    /// Whether it wants [`Input::Changed`] for every user.
+    /// Whether this is an ad hoc call with criteria. Such a call needs to hear of the changes of every user.
     pub fn has_criteria(&self) -> bool {
         matches!(&self.body, Body::Group(core, _) if core.has_criteria())
     }
@@ -204,6 +207,7 @@ impl Call {
         }
     }
 
+    /// Records that the users have left the call, and ends a group call's subscriptions.
     fn close(&mut self, context: &mut Context<'_>) {
         let had_joined = self.is_connected();
         match &mut self.body {
@@ -223,7 +227,7 @@ impl Call {
         }
     }
 
-    /// 6.3.8: for everyone. A caller who still waits is told why.
+    /// Ends every leg (TS 24.281 6.3.8). A caller who still waits gets a failure response with the reason.
     fn release(&mut self, context: &mut Context<'_>, ending: &ReleaseCause) {
         let rejection = match ending {
             ReleaseCause::Readmitted => return,

@@ -1,4 +1,4 @@
-//! How a call speaks to one device: by a SIP session of its own, or through a pre-established one.
+//! One leg of a call, on demand or over a pre-established session.
 
 use super::media::MediaPlane;
 use super::pre_established::PreEstablishedLeg;
@@ -15,22 +15,27 @@ use crate::wire::sdp::Description;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Status};
 
-/// The methods are those of [`Session`].
+/// The signalling between a call and one device or server. Most methods do what the [`Session`] method of the same name
+/// does.
 #[expect(clippy::large_enum_variant, reason = "a box would cost every call on demand an allocation")]
 pub enum CallLeg {
+    /// The call has a SIP session of its own with the peer.
     OnDemand(Session),
+    /// The call uses the device's pre-established session.
     Lent(Box<PreEstablishedLeg>),
 }
 
-/// What comes from a device.
+/// An input for one leg.
 #[derive(Debug)]
 pub enum Signal {
     Sip(Event),
+    /// An event from the actor of the leg's pre-established session.
     Keeper(Box<Report>),
 }
 
 impl CallLeg {
-    /// Tells the relay what kind of hop the streams of `leg` are on, before they are connected.
+    /// Gives the relay the SRTCP keys for the streams of `leg`, and turns latching off if the peer is a server. This
+    /// must come before the streams are connected.
     pub fn prepare(&self, media: &mut dyn MediaPlane, leg: Leg, service: Service) {
         media.protect(leg, self.srtcp(service));
         if self.hop().server.is_some() {
@@ -38,7 +43,8 @@ impl CallLeg {
         }
     }
 
-    /// Gives a caller who has not been answered another session identity, and its group.
+    /// Changes the session identity and the group that the caller's responses will name. The caller must not have had
+    /// its final response yet.
     pub fn rename(&mut self, service: Service, names: &dyn CallIdentifiers, group: Option<&Identity>) {
         match self {
             Self::OnDemand(session) => session.set_contact(focus(service, session.hop(), names)),
@@ -53,7 +59,7 @@ impl CallLeg {
         }
     }
 
-    /// One who has called by REFER is sent none.
+    /// Sends an 18x. A caller who used REFER gets only a 100 (TS 24.281 10.2.2.3.1.2, on a provisional response).
     pub fn progress(&mut self, context: &mut Context<'_>, status: Status, content: Content) {
         match self {
             Self::OnDemand(session) => session.progress(context, status, content),
@@ -68,7 +74,8 @@ impl CallLeg {
         }
     }
 
-    /// `ending` is that of the whole call.
+    /// Ends the leg in the way that its state requires. `content` goes into a BYE. `cause` is set when the whole call
+    /// is released, and gives the reason in a Disconnect.
     pub fn end(&mut self, context: &mut Context<'_>, content: &Content, ending: Option<&ReleaseCause>) {
         match self {
             Self::OnDemand(session) => session.end(context, content),
@@ -90,14 +97,15 @@ impl CallLeg {
         }
     }
 
-    /// The description of a pre-established session stays as it is.
+    /// Changes our SDP without sending it. The SDP of a pre-established session is not changed.
     pub fn amend(&mut self, change: impl FnOnce(&mut Description)) {
         if let Self::OnDemand(session) = self {
             session.amend(change);
         }
     }
 
-    /// [`Self::resume`] must come before its answer. A keeper defers every one by itself.
+    /// Postpones the response to a re-INVITE. [`Self::end_deferral`] must come before that response is sent. The actor
+    /// of a pre-established session defers every re-INVITE by itself.
     pub fn defer(&mut self, context: &mut Context<'_>, reoffer: &Reoffer) {
         if let Self::OnDemand(session) = self {
             session.defer(context, reoffer.clone(), None);
@@ -117,7 +125,8 @@ impl CallLeg {
         }
     }
 
-    /// Whether the device itself has answered every proposal. Another server answers before its device has.
+    /// Whether the device itself has responded to all our re-INVITEs. This is never known when the peer is a server,
+    /// because a server responds before its device has.
     pub fn is_settled_with_device(&self) -> bool {
         !self.has_proposals() && self.hop().server.is_none()
     }
@@ -147,6 +156,7 @@ impl CallLeg {
         if let Self::OnDemand(session) = self { Some(session) } else { None }
     }
 
+    /// Changes our SDP, and sends the result as a new offer.
     pub fn reoffer(&mut self, context: &mut Context<'_>, change: impl FnOnce(&mut Description)) {
         match self {
             Self::OnDemand(session) => session.reoffer(context, change),
@@ -157,6 +167,7 @@ impl CallLeg {
         }
     }
 
+    /// Responds to the peer's re-INVITE or UPDATE with 200. `change` turns our SDP into the answer.
     pub fn accept_reoffer(
         &mut self,
         context: &mut Context<'_>,
@@ -235,7 +246,7 @@ impl CallLeg {
 }
 
 impl Signal {
-    /// For one whose link has gone.
+    /// Gives the default treatment to an event for a leg that no longer exists.
     pub fn discard(self, context: &mut Context<'_>, leg: Leg) {
         if let Self::Sip(event) = self {
             context.commands.extend(event.unwanted().map(|command| (leg, command)));

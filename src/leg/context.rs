@@ -1,3 +1,5 @@
+//! The surroundings that a call is given for each input.
+
 use std::time::Duration;
 
 use rand::rngs::StdRng;
@@ -12,13 +14,16 @@ use crate::settings::Settings;
 use crate::sip::{self, Command, Leg};
 use crate::time::Moment;
 
+/// All that a call reads and writes outside its own state while it handles one input.
 pub struct Context<'a> {
     pub now: Moment,
     pub unix_time: Duration,
     pub random: &'a mut StdRng,
+    /// The commands for the SIP transaction layer, which carries them out after the input.
     pub commands: &'a mut Vec<(Leg, Command)>,
-    /// Those that have not ended the call, for the log.
+    /// The refusals that have not ended the call. They are logged.
     pub refusals: &'a mut Vec<Refusal>,
+    /// The work that the call leaves to the dispatcher, such as sending emergency notifications.
     pub effects: &'a mut Effects,
     pub media: &'a mut dyn MediaPlane,
     pub directory: &'a Directory,
@@ -36,6 +41,7 @@ impl Context<'_> {
         crate::control::server::Context { now: self.now, random: self.random, plane: self.media, policy }
     }
 
+    /// The same context with other identifiers. A back-to-back call uses this for its mapped session identity.
     pub fn with_names<'a>(&'a mut self, names: &'a dyn CallIdentifiers) -> Context<'a> {
         let Self { now, unix_time, directory, session_handles, settings, .. } = *self;
         let Self { random, commands, refusals, effects, media, .. } = self;
@@ -54,6 +60,7 @@ impl Context<'_> {
         }
     }
 
+    /// The context in which the functions of `procedure/` run.
     pub fn request_context(&mut self) -> RequestContext<'_> {
         self.request_context_and_effects().0
     }

@@ -103,7 +103,8 @@ impl Fork {
         }
     }
 
-    /// The target on `leg` has sent a 2xx. Cancels the other targets, and records in `callee` which device has answered.
+    /// The target on `leg` has sent a 2xx. Cancels the other targets, and records in `callee` which device has
+    /// answered.
     pub fn handle_success(
         &mut self,
         context: &mut Context<'_>,

@@ -1,4 +1,7 @@
-//! One leg of a call: its SIP session, its offers and answers, and its streams.
+//! The legs of a call: their SIP sessions, their offers and answers, and their streams.
+//!
+//! Every kind of call is built from these parts. `incoming.rs` answers a caller, `outgoing.rs` invites one target,
+//! `fork.rs` invites several targets at once, and `set.rs` holds the legs of one call.
 
 mod call_leg;
 mod context;

@@ -1,4 +1,4 @@
-//! Offer and answer for a server that anchors media (6.3.2.1.1.1, 6.3.2.1.2.1): each side sees our
+//! SDP offer and answer for a server that anchors media (TS 24.281 6.3.2.1.1.1 and 6.3.2.1.2.1). Each side sees our
 //! addresses with the other side's formats and attributes.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -11,7 +11,7 @@ use crate::procedure::{MediaError, ip_of};
 use crate::sip::Leg;
 use crate::wire::sdp::{ControlParameters, Description, Fields, Media, MediaContent, MediaKind, Origin, Rtcp};
 
-/// Our port for each kind of stream that a leg has, and the address that goes with them.
+/// Our port for each kind of stream that a leg has, and our IP address for those ports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Ports {
     pub by_kind: [Option<u16>; MediaKind::ALL.len()],
@@ -25,7 +25,7 @@ impl Default for Ports {
 }
 
 impl Ports {
-    /// Ties the streams of `theirs` that are `wanted` to the relay, and lets the leg's others go.
+    /// Connects the `wanted` streams of the peer's SDP to the relay, and disconnects the leg's other streams.
     pub fn connect(
         context: &mut Context<'_>,
         leg: Leg,
@@ -46,7 +46,7 @@ impl Ports {
         Ok(ports)
     }
 
-    /// Ports for the streams of the caller's offer, for someone at `expected`.
+    /// Reserves a port for each stream of the caller's offer. `expected` is the likely address of the peer's media.
     pub fn reserve(
         context: &mut Context<'_>,
         leg: Leg,
@@ -60,7 +60,7 @@ impl Ports {
         Ok(ports)
     }
 
-    /// Those of a pre-established session, for the streams of a call.
+    /// The ports of a pre-established session whose SDP is `ours`, for the streams that the call has.
     pub fn lent(ours: &Description, call: &Description) -> Self {
         let port = |kind| call.stream(kind).and(ours.stream(kind)?.address).map(|address| address.port());
         Self { by_kind: MediaKind::ALL.map(port), ip: ours.origin.address }
@@ -70,7 +70,7 @@ impl Ports {
         self.by_kind[kind.index()].is_some()
     }
 
-    /// Whether a stream is somewhere else than `ours` says.
+    /// Whether any stream now has another address or port than our SDP gives.
     pub fn have_moved_from(self, ours: &Description) -> bool {
         MediaKind::ALL
             .into_iter()
@@ -91,7 +91,7 @@ impl Ports {
     }
 }
 
-/// Our offer to someone at `expected`, from the streams of the caller's.
+/// Builds our offer from the streams of the caller's offer. `expected` is the likely address of the peer's media.
 pub fn build_offer(
     context: &mut Context<'_>,
     ports: Ports,
@@ -107,7 +107,8 @@ pub fn build_offer(
     Description { origin: origin(context, ports), lines: callers.lines.clone(), media }
 }
 
-/// Our answer to `offer`: its sections in its order, with what the callee made of each.
+/// Builds our answer to `offer`. The answer has the offer's media sections in the offer's order, each with the formats
+/// and attributes that the callee has accepted.
 pub fn build_answer(
     context: &mut Context<'_>,
     offer: &Description,
@@ -123,7 +124,8 @@ pub fn build_answer(
     Description { origin, lines: callees.lines.clone(), media: offer.sections().map(section).collect() }
 }
 
-/// Checks that a later offer leaves every stream in use as it is, but for its address and direction.
+/// Checks that a later offer keeps every stream that is in use. The offer may change a stream's address and direction,
+/// and must keep its protocol and at least one of its formats.
 pub fn check_reoffer(ours: &Description, offer: &Description, in_use: Ports) -> Result<(), MediaError> {
     let is_kept = |kind| {
         ours.stream(kind).zip(offer.stream(kind)).is_some_and(|(ours, offered)| {
@@ -139,7 +141,7 @@ pub fn check_reoffer(ours: &Description, offer: &Description, in_use: Ports) -> 
     if is_unchanged { Ok(()) } else { Err(MediaError::Changed) }
 }
 
-/// Turns our description into the answer to a later offer that [`check_reoffer`] has passed.
+/// Turns our SDP into the answer to a later offer, which must have passed [`check_reoffer`].
 pub fn reanswer(ours: &mut Description, offer: &Description, ports: Ports) {
     ports.write_into(ours);
     for (ours, offered) in ours.media.iter_mut().zip(&offer.media).filter(|(ours, _)| ours.address.is_some()) {
@@ -150,7 +152,7 @@ pub fn reanswer(ours: &mut Description, offer: &Description, ports: Ports) {
     }
 }
 
-/// Takes an offer's formats for the streams that have none in common with it.
+/// Copies the offer's formats into each of our streams that has no format in common with the offer.
 pub fn adopt_formats(ours: &mut Description, offer: &Description) {
     for ours in ours.media.iter_mut().filter(|ours| ours.address.is_some()) {
         let offered = ours.kind.and_then(|kind| offer.stream(kind));
@@ -160,7 +162,8 @@ pub fn adopt_formats(ours: &mut Description, offer: &Description) {
     }
 }
 
-/// In an offer that is the implicit request, and in an answer its acceptance.
+/// Sets or clears the implicit request parameter. In an offer the parameter asks for the floor or for permission to
+/// transmit. In an answer it accepts that request.
 pub fn set_request_to_send(description: &mut Description, is_asked: bool) {
     for media in description.media.iter_mut().filter(|media| media.kind == Some(MediaKind::Control)) {
         media.control.implicit_request = is_asked;
@@ -172,12 +175,13 @@ pub fn requests_to_send(description: &Description) -> bool {
 }
 
 fn common_formats<'a>(ours: &'a Media, theirs: &'a Media) -> impl Iterator<Item = &'a str> {
-    /// One for each payload type.
+    /// RTP has this many payload types.
     const MAX_FORMATS: usize = 128;
     let formats = |media: &'a Media| media.content.fields().formats.split_ascii_whitespace().take(MAX_FORMATS);
     formats(ours).filter(move |format| formats(theirs).any(|other| other == *format))
 }
 
+/// A copy of a media section with our address and our control parameters.
 fn anchored(media: &Media, address: SocketAddr, rtcp: Rtcp, control: ControlParameters) -> Media {
     let control = if media.kind == Some(MediaKind::Control) { control } else { ControlParameters::default() };
     Media { address: Some(address), rtcp: our_rtcp(rtcp), control, ..media.clone() }

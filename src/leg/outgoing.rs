@@ -28,8 +28,8 @@ pub struct OutgoingInvite {
     /// The target's `hops` are the hops that are still to be tried.
     target: ForkTarget,
     attempt: Option<Attempt>,
-    /// The last attempt used or replaced a pre-established session. If that attempt fails, a plain INVITE follows on the
-    /// same hop.
+    /// The last attempt used or replaced a pre-established session. If that attempt fails, a plain INVITE follows on
+    /// the same hop.
     has_fallback: bool,
 }
 

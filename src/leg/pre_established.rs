@@ -1,4 +1,5 @@
-//! A call's end of a loan. It does by orders to the keeper what a SIP session does by messages.
+//! A leg that uses a device's pre-established session (TS 24.281 10.2.2.3.1.2, TS 24.380 9.3). Where an on-demand leg
+//! sends SIP messages, this leg sends commands to the actor of that session.
 
 use std::sync::Arc;
 
@@ -18,7 +19,7 @@ use crate::wire::sip::{AnswerMode, Content, Message, Method, Name, Status};
 use crate::wire::warning::Warning;
 use crate::wire::xml::info::{Info, SessionType};
 
-/// What a Connect says of its call.
+/// The session type and the group of a call, as a Connect message states them.
 #[derive(Clone, Debug)]
 pub struct Subject {
     pub session_type: SessionType,
@@ -26,32 +27,33 @@ pub struct Subject {
 }
 
 impl Subject {
-    /// Of an invitation that goes on a session.
+    /// Takes the session type from an info body. A private call has no group.
     pub fn of(info: &Info, group: Option<&Identity>) -> Self {
         let session_type = info.session_type.clone().unwrap_or(SessionType::Private);
         Self { group: group.filter(|_| session_type != SessionType::Private).cloned(), session_type }
     }
 }
 
+/// One call's use of a pre-established session.
 pub struct PreEstablishedLeg {
     pub leg: Leg,
     pub hop: Hop,
-    /// Our description, as this call sees it.
+    /// Our SDP, with the streams and directions of this call.
     pub local: Description,
     pub session_handle: Arc<SessionHandle>,
-    /// Until it is attached.
+    /// `None` once the leg has taken the session's ports.
     reservation: Option<SessionReservation>,
     identity: SessionIdentity,
     group: Option<Identity>,
-    /// How many of our re-INVITEs the device has yet to answer.
+    /// The number of our re-INVITEs to which the device has not responded yet.
     pub proposals: usize,
     state: State,
 }
 
 enum State {
-    /// The device calls. Its REFER is here until it has been answered, with the time when its sender gives up.
+    /// The device is the caller. The REFER is kept until we have sent its final response.
     Called(Option<PendingRefer>),
-    /// With what stands for the device's SDP answer.
+    /// The device is the callee. The SDP is made from the session's, and takes the place of the device's answer.
     Calling(Description),
     Established,
     Ended,
@@ -64,7 +66,7 @@ struct PendingRefer {
 }
 
 impl PreEstablishedLeg {
-    /// [`Self::attach`] must follow.
+    /// Makes the leg of a caller who has sent a REFER. [`Self::attach`] must follow.
     pub fn for_caller(
         leg: Leg,
         reservation: SessionReservation,
@@ -77,7 +79,7 @@ impl PreEstablishedLeg {
         Self::new(leg, reservation, subject, State::Called(Some(refer)), names)
     }
 
-    /// Gives the leg the session's ports.
+    /// Gives the session's ports to the leg.
     pub fn attach(&mut self, context: &mut Context<'_>) {
         if let Some(reservation) = self.reservation.take() {
             self.session_handle.note_call(context.names.number(), self.leg);
@@ -112,7 +114,7 @@ impl PreEstablishedLeg {
         });
     }
 
-    /// `None` unless it is established.
+    /// `None` unless the leg is established.
     pub fn save(&self) -> Option<saved::Lent> {
         matches!(self.state, State::Established).then(|| saved::Lent {
             leg: self.leg.0,
@@ -147,7 +149,8 @@ impl PreEstablishedLeg {
         })
     }
 
-    /// For a call that its controlling function has refused after the 200 to its REFER.
+    /// Sends Disconnect for a call that the controlling function has refused after the REFER had its 200, and returns
+    /// the ports to the session.
     pub fn fail(reservation: SessionReservation, refusal: &Refusal) {
         let session_handle = reservation.session_handle.clone();
         let identity =
@@ -162,7 +165,8 @@ impl PreEstablishedLeg {
         media_channel.give_back(stock.idle_streams);
     }
 
-    /// Only while its REFER waits, since the 200 to that names the call.
+    /// Changes the session identity and the group. This has no effect once the REFER has had its 200, which names the
+    /// call.
     pub fn rename(&mut self, names: &dyn CallIdentifiers, group: Option<&Identity>) {
         if let State::Called(Some(_)) = self.state {
             (self.identity.uri, self.group) =
@@ -171,7 +175,8 @@ impl PreEstablishedLeg {
         }
     }
 
-    /// The 200 to the REFER, if it still waits. It names the call, so that the device can leave it.
+    /// Sends the 200 to the REFER, unless the REFER has had its final response. The Contact of the 200 is the session
+    /// identity, which the device needs to leave the call.
     pub fn answer_refer(&mut self, context: &mut sip::Context<'_>, content: Content) {
         let content =
             content.header(Name::ReferSub, false).header(Name::Contact, format_args!("<{}>", self.identity.uri));
@@ -184,6 +189,7 @@ impl PreEstablishedLeg {
         }
     }
 
+    /// Sends the caller Connect, and the 200 to its REFER if that is still due.
     pub fn accept(&mut self, context: &mut sip::Context<'_>, answer: Description, content: Content) {
         let State::Called(refer) = &self.state else { return };
         let warning = content.value_of(Name::Warning).and_then(Warning::parse).map(|warning| warning.to_string());
@@ -191,7 +197,8 @@ impl PreEstablishedLeg {
         let connect = self.connect(&answer).with_optional(session::WARNING_TEXT, warning.as_ref());
         self.session_handle
             .order(SessionCommand::Connect(connect.with_optional(session::ANSWER_STATE, is_confirmed.as_ref())));
-        // No field of Connect says that a call has inherited an emergency.
+        // Connect has no field to say that the call is already an emergency call. If no 200 is left to carry the info
+        // body, a re-INVITE carries it.
         let info = Info::among(content.bodies(), self.session_handle.service).ok().flatten();
         if let (None, Some(info)) = (refer, info.filter(|info| info.urgency().is_raised())) {
             self.propose(Content::new().parts([info.to_part(self.session_handle.service)]));
@@ -201,6 +208,8 @@ impl PreEstablishedLeg {
         self.local.settle();
     }
 
+    /// Rejects the REFER. Also sends Disconnect if the REFER has had its 200, or if the device may give the REFER up
+    /// before the response arrives.
     pub fn refuse(&mut self, context: &mut sip::Context<'_>, status: Status, content: &Content) {
         let State::Called(refer) = &self.state else { return };
         if refer.as_ref().is_none_or(|refer| refer.expires_at <= context.now + sip::T1 * 4) {
@@ -230,7 +239,7 @@ impl PreEstablishedLeg {
         self.session_handle.order(order);
     }
 
-    /// Makes of the keeper's report what a SIP session in this state would have given.
+    /// Turns an event from the session's actor into the event that a SIP session in this state would have given.
     pub fn translate(&mut self, context: &mut sip::Context<'_>, report: Report) -> Option<Report> {
         let is_last = matches!(report, Report::Bye(_) | Report::Lost(_) | Report::Refused(_));
         let translated = match (&mut self.state, report) {
@@ -290,7 +299,8 @@ impl PreEstablishedLeg {
         Self { leg, hop, local, session_handle, reservation: Some(reservation), identity, group, proposals: 0, state }
     }
 
-    /// It names the streams only if the call does without the session's control channel.
+    /// Builds the Connect message. The message lists the media streams only if the call does not use the session's
+    /// control channel.
     fn connect(&self, call: &Description) -> ControlMessage {
         let main =
             self.local.position(Codec::required_by(self.session_handle.service).kind()).unwrap_or_default() as u8 + 1;
@@ -313,7 +323,8 @@ pub fn disconnect(identity: &SessionIdentity) -> ControlMessage {
     ControlMessage::new(Kind::Disconnect).wanting_ack().with(session::SESSION_IDENTITY, identity)
 }
 
-/// The standard gives Disconnect no Warning Text, and without one a caller would never learn why.
+/// Builds the Disconnect for a rejected call. The standard has no Warning Text in Disconnect. We add that field,
+/// because the caller could not otherwise learn the reason.
 fn refusing(identity: &SessionIdentity, status: Status, warning: Option<Warning>) -> ControlMessage {
     let is_busy = matches!(status, Status::BUSY_HERE | Status::BUSY_EVERYWHERE);
     let text = warning.map_or_else(|| status.phrase().to_owned(), |warning| warning.to_string());
@@ -322,7 +333,8 @@ fn refusing(identity: &SessionIdentity, status: Status, warning: Option<Warning>
         .with(session::WARNING_TEXT, &text)
 }
 
-/// For an answer that has come over the control channel.
+/// Makes up a SIP response, for an outcome that did not come as a SIP response. One example is an acknowledgement on
+/// the control channel.
 pub fn stand_in(status: Status) -> Box<Message> {
     let text = format!(
         "SIP/2.0 {status}\r\nVia: SIP/2.0/UDP session.invalid\r\nFrom: <sip:session.invalid>\r\nTo: <sip:session.invalid>\r\n\

@@ -1,4 +1,4 @@
-//! The ways in which a call ends.
+//! The causes for which a call ends, and what the BYE, the Disconnect and the log say about each cause.
 
 use std::fmt;
 
@@ -11,43 +11,45 @@ use crate::wire::service::Service;
 use crate::wire::sip::{Content, Interruption};
 use crate::wire::xml::info::{Info, ReleaseReason};
 
+/// Why a call has ended.
 #[derive(Debug)]
 pub enum ReleaseCause {
     Refused(Refusal),
     Cancelled,
-    /// With what the other party's BYE is to carry (6.3.3.2.4).
+    /// A party has sent BYE. The content goes into the BYE to the other party (TS 24.281 6.3.3.2.4).
     HungUp(Leg, Content),
     Lost(Leg, Loss),
-    /// A party's later answer left no call to be had.
+    /// A party's answer to a later offer could not be used.
     UnusableAnswer(Leg),
     PrivateCallTimer,
-    /// A group call, with what the BYEs are to carry.
+    /// A group call is released for all participants. The content goes into the BYEs.
     Released(Release, Content),
     Inactivity,
     NoMedia,
-    /// By an emergency.
+    /// An emergency call needed the capacity.
     Displaced,
     BearerLost(Leg),
-    /// A pre-established session, by a newer one.
+    /// A newer pre-established session of the same user has replaced this session.
     Superseded,
-    /// A group call, whose participants go to the group's call at this node.
+    /// The group also has a call at the named node, and the participants move to that call.
     Merged(NodeName),
-    /// The group's node is silent, so this node admits the caller's request again, and controls the call.
+    /// The group's node is silent. This node admits the caller's request again, and controls the call itself.
     Readmitted,
     Stopped(Stop),
     Barred(Identity, Bar),
-    /// It was saved, and could not be taken up again.
+    /// The call was saved, and could not be restored after a restart.
     NotResumed(RestoreError),
     Panic,
 }
 
+/// Who has ordered a call to end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stop {
     Shutdown,
     Operator,
 }
 
-/// Why a saved call, or one leg of it, cannot go on.
+/// Why a saved call, or one leg of that call, cannot be restored.
 #[derive(Debug, thiserror::Error)]
 pub enum RestoreError {
     #[error("it could not be read")]
@@ -80,7 +82,7 @@ pub enum Release {
 }
 
 impl ReleaseCause {
-    /// What goes into our Disconnect.
+    /// The Reason Cause field of our Disconnect.
     pub fn reason_cause(&self, service: Service) -> Option<u16> {
         Some(match self {
             Self::Inactivity | Self::NoMedia => cause::INACTIVITY,
@@ -88,7 +90,7 @@ impl ReleaseCause {
             Self::Released(Release::TooFewAffiliated, _) => cause::TOO_FEW_AFFILIATED,
             Self::Released(Release::Duration, _) => cause::GROUP_CALL_TIMER,
             Self::PrivateCallTimer => cause::PRIVATE_CALL_TIMER,
-            // Of a call that another server controls.
+            // The private call timer has expired at the server that controls the call.
             Self::HungUp(_, bye)
                 if Info::among(bye.bodies(), service).ok()??.release_reason? == ReleaseReason::PrivateCallExpiry =>
             {
@@ -99,7 +101,7 @@ impl ReleaseCause {
         })
     }
 
-    /// What goes into our BYE.
+    /// The headers and bodies of our BYE.
     pub fn content(&self, service: Service) -> Content {
         let release_reason = match self {
             Self::HungUp(_, content) | Self::Released(_, content) => return content.clone(),
@@ -115,7 +117,7 @@ impl ReleaseCause {
     }
 }
 
-/// For the BYE of a leg that the operator has ended.
+/// The body of the BYE on a leg that an administrator's action has ended.
 pub fn by_administrator(service: Service) -> Content {
     released_for(ReleaseReason::AdministratorAction, service)
 }
@@ -163,6 +165,7 @@ impl fmt::Display for ReleaseCause {
 }
 
 impl Party {
+    /// Fails if a change of the directory has barred this party.
     pub fn check(&self, service: Service, barring: &Barring) -> Result<(), ReleaseCause> {
         barring
             .of(service, &self.user.id, &self.client)

@@ -1,4 +1,4 @@
-//! Saving a call and taking it up again: what all kinds of call share.
+//! The parts of a snapshot that all kinds of call share: saving and restoring sessions, streams and parties.
 
 use std::time::Duration;
 
@@ -23,11 +23,11 @@ use crate::wire::sdp::MediaKind;
 use crate::wire::service::Service;
 use crate::wire::sip::{Interruption, Method};
 
-/// What stays the same while one call is taken up.
+/// The values that apply to every leg of a call that is being restored.
 #[derive(Clone, Copy)]
 pub struct Resuming {
     pub service: Service,
-    /// Within this time each peer is asked whether it is still there.
+    /// Each peer is probed at a random moment within this time, to learn whether the peer still has the call.
     pub probing_time: Duration,
 }
 
@@ -59,7 +59,7 @@ impl Context<'_> {
         session.save(self.save_way(session.dialog()), self.clocks())
     }
 
-    /// `None` unless it is established.
+    /// `None` unless the leg is established.
     pub fn save_side(&self, link: &CallLeg, streams: &Streams) -> Option<saved::Side> {
         let link = match link {
             CallLeg::OnDemand(session) => saved::Link::OnDemand(self.save_session(session)?),
@@ -74,7 +74,8 @@ impl Context<'_> {
         Some([sides.next()??, sides.next()??])
     }
 
-    /// One that was protected is never taken up in clear. `device` is a user and its client ID.
+    /// Restores the hop and the security context of a dialog. A dialog that was protected is never restored
+    /// unprotected.
     pub fn resume_way(
         &self,
         way: &saved::Way,
@@ -120,7 +121,7 @@ impl Context<'_> {
         Session::resume(saved, resuming.service, way, (self.clocks(), probe_at)).ok_or(RestoreError::Unreadable)
     }
 
-    /// Gives `leg` its streams again, on the ports that they had.
+    /// Restores a leg, and connects its streams on the ports that they had.
     pub fn resume_side(
         &mut self,
         resuming: Resuming,
@@ -159,7 +160,7 @@ impl Context<'_> {
         streams.iter().try_for_each(|it| self.media.resume(leg, it).then_some(()).ok_or(RestoreError::Port(it.port)))
     }
 
-    /// For a dialog that cannot be taken up. Its BYE has no body, and so needs no key.
+    /// Sends BYE in a dialog that cannot be restored. The BYE has no body, and so needs no key.
     pub fn hang_up(&mut self, leg: Leg, saved: &saved::Dialog) {
         if let Some(hop) = Hop::resume(&saved.way.hop, &self.settings.listeners) {
             let mut dialog = Dialog::resume(saved, hop, Shield::default());
@@ -167,7 +168,8 @@ impl Context<'_> {
         }
     }
 
-    /// The one that its binding shares, so that the call still follows a change of key.
+    /// Finds the security context that the device's binding uses. The call shares that context, and so follows a later
+    /// change of key.
     fn shield_of_device(
         &self,
         KeyOwner { user, client }: KeyOwner<'_>,

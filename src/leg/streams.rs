@@ -1,4 +1,4 @@
-//! One participant's streams, as later offers and answers move them.
+//! The media streams of one leg, and the later offers and answers that change them (RFC 3261 14).
 
 use std::net::IpAddr;
 
@@ -20,9 +20,10 @@ use crate::wire::urgency::Urgency;
 use crate::wire::xml::extension::Extension;
 use crate::wire::xml::info::Info;
 
-/// A peer that keeps answering with an address that is taken gets no more offers than this.
+/// A peer that keeps answering with an address that another stream already has gets at most this many new offers.
 const MAX_PORT_CHANGES: u8 = 8;
 
+/// Our ports for the media streams of one leg.
 #[derive(Clone, Copy, Debug)]
 pub struct Streams {
     pub ports: Ports,
@@ -31,8 +32,9 @@ pub struct Streams {
     port_changes: u8,
 }
 
-/// What an accepted re-INVITE has asked for, beside its offer.
+/// What an accepted re-INVITE has asked for, apart from its SDP offer.
 pub struct Petition {
+    /// The emergency indications that were authorised.
     pub granted: Option<Claim>,
     pub details: Details,
     pub requests_to_send: bool,
@@ -53,7 +55,8 @@ impl Streams {
         self.ports = Ports::default();
     }
 
-    /// Points them where an answer says. If that moves one of our ports, offers again.
+    /// Connects the streams to the addresses in an SDP answer. If one of our ports has to change for that, sends a new
+    /// offer.
     pub fn follow_answer(
         &mut self,
         context: &mut Context<'_>,
@@ -83,7 +86,8 @@ impl Streams {
         self.follow_answer(context, session, &answer)
     }
 
-    /// Answers a re-INVITE or UPDATE in a call that has this urgency. `None` if that was a refusal.
+    /// Responds to a re-INVITE or UPDATE. `urgency` is the call's present urgency. Returns `None` if the request was
+    /// rejected.
     pub fn handle_reoffer(
         &mut self,
         context: &mut Context<'_>,
@@ -115,10 +119,11 @@ impl Streams {
                 return None;
             }
         };
-        // TS 24.281 6.4: only one that raises the call can ask to send.
+        // TS 24.281 6.4: only a re-INVITE that raises the call's urgency can carry an implicit request.
         let requests_to_send = matches!(granted, Some(Claim::Raise { .. }))
             && offer.as_ref().is_some_and(|(offer, _)| requests_to_send(offer));
-        // Our own client, which gives its claims an ID, orders the answer among the notifications by this stamp.
+        // Callout's own client gives its emergency requests an ID. That client uses this timestamp to order the 200
+        // among the emergency notifications.
         let stated_at =
             (granted.is_some() && details.request_id.is_some()).then(|| state_timestamp(&context.request_context()));
         let info =
@@ -147,6 +152,7 @@ impl Streams {
         check_reoffer(ours, &offer, self.ports).map(|()| offer)
     }
 
+    /// Connects the streams that are in use to the addresses in the peer's new SDP.
     pub fn reconnect(
         &mut self,
         context: &mut Context<'_>,
@@ -159,11 +165,12 @@ impl Streams {
     }
 }
 
-/// For a later offer.
+/// The 488 for a later offer that cannot be accepted.
 pub fn unacceptable(error: MediaError) -> Refusal {
     Refusal::open(Status::NOT_ACCEPTABLE_HERE, Clause::sip("14.2"), error)
 }
 
+/// Authorises the emergency indications of a re-INVITE, and checks its Resource-Priority.
 fn weigh(
     context: &mut Context<'_>,
     request: &Message,

@@ -1,4 +1,4 @@
-//! A bridge whose controlling function was at a node that has fallen silent.
+//! What a back-to-back call does when the cluster node of its controlling function is silent or has lost the call.
 
 use super::setup::B2buaSetup;
 use super::state::B2bua;
@@ -39,10 +39,11 @@ impl B2bua {
         Ok(())
     }
 
-    /// Asks another node to invite the user back into an urgent group call, after the controlling node has lost the call.
+    /// Asks another node to invite the user back into an urgent group call, after the controlling node has lost the
+    /// call.
     ///
-    /// `pending_offer` is the caller's offer while the call has not connected. `leaving_node` is the controlling node if
-    /// that node is shutting down, and so must not get the new call.
+    /// `pending_offer` is the caller's offer while the call has not connected. `leaving_node` is the controlling node
+    /// if that node is shutting down, and so must not get the new call.
     pub(super) fn request_reentry(
         &self,
         context: &mut Context<'_>,
@@ -63,7 +64,8 @@ impl B2bua {
             return;
         };
         let mut formats = common_formats_of(description);
-        // The new call goes in clear only if the raiser who lacks the key comes to it.
+        // The new call starts protected. It becomes unprotected only if the user who raised the emergency and lacks the
+        // key joins it.
         formats.set_secure(description.is_secure() || self.is_clear_for_raiser);
         let shunned = Vec::from_iter(leaving_node);
         context.effects.reentries.push(Reentry { shunned, ..Reentry::of(self.service, group, party, Some(formats)) });

@@ -1,4 +1,5 @@
-//! The controlling function of a bridged call, and our session identity that is mapped to its own.
+//! The controlling function of a back-to-back call, and our session identity that is mapped to that function's session
+//! identity.
 
 use rand::rngs::StdRng;
 
@@ -10,7 +11,7 @@ use crate::procedure::pre_established::Post;
 use crate::saved;
 use crate::sip::Leg;
 
-/// A call's own names, but for its session identity once that is mapped.
+/// A call's identifiers, with the mapped session identity in the place of the call's own once the mapping is known.
 pub struct MappedIdentifiers<'a> {
     own: &'a dyn CallIdentifiers,
     session: Option<&'a str>,

@@ -1,4 +1,5 @@
-//! A call that another server controls.
+//! A call that another server controls. This server is a participating function or a gateway in that call, and acts as
+//! a back-to-back user agent (B2BUA).
 
 mod events;
 mod failover;

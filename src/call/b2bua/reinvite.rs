@@ -1,5 +1,7 @@
-//! re-INVITEs across a bridge. The user's waits for the controlling function's verdict. That function's own is
-//! answered at once and then passed on, so the two can never wait for each other.
+//! re-INVITEs across a back-to-back call.
+//!
+//! A re-INVITE from the user waits for the controlling function's response. A re-INVITE from the controlling function
+//! gets its 200 at once and is then passed on. So the two can never wait for each other.
 
 use super::state::{B2bua, Petition};
 use crate::leg::{
@@ -47,7 +49,8 @@ impl B2bua {
         followed.map_err(|_| ReleaseCause::UnusableAnswer(side))
     }
 
-    /// For the final response to a re-INVITE of ours.
+    /// Handles the final response to one of our re-INVITEs. The controlling function's response decides the response to
+    /// the user's pending re-INVITE.
     pub fn conclude_petition(&mut self, context: &mut Context<'_>, legs: &mut LegSet, from: Leg, response: &Message) {
         if from != self.focus_side() {
             return;
@@ -61,10 +64,10 @@ impl B2bua {
         let Some(mut petition) = self.last_petition.take() else { return };
         legs.side(side).resume();
         petition.info.take_if(|info| !is_granted(info, response));
-        // What the function has accepted, though the user has cancelled it.
+        // An offer that the controlling function has accepted although the user has cancelled it.
         let mut unwanted = None;
         match (petition.is_withdrawn, status.is_success()) {
-            // Its urgency stands, but its directions are taken back.
+            // The urgency that the re-INVITE asked for stays, but its change of directions is undone.
             (true, true) => {
                 self.follow_granted(context, petition.info);
                 unwanted = petition.offer;
@@ -75,7 +78,7 @@ impl B2bua {
                 let answer = answer.and_then(|sdp| Description::parse(self.service, &sdp.content).ok());
                 let may_send = answer.as_ref().is_some_and(requests_to_send);
                 let content = self.shown(context, response_content(response));
-                // If the request is restated to the user, the time of the 200 orders the statement.
+                // If we state the request's urgency to the user again, that statement has the timestamp of the 200.
                 if let Some(request) = &mut petition.info {
                     let stated_at = self.info_of(response).and_then(|info| info.callout.stated_at);
                     request.callout = Extension { stated_at, ..Extension::default() };
@@ -103,14 +106,15 @@ impl B2bua {
         }
     }
 
+    /// Accepts a re-INVITE from the controlling function, and passes it on to the user.
     fn follow_focus(&mut self, context: &mut Context<'_>, legs: &mut LegSet, reoffer: &Reoffer) -> Result<(), Refusal> {
         let side = self.focus_side();
         let (info, parts) = bodies_of(reoffer.message(), self.service)?;
-        // It moves one who has joined a group call to the formats of the others.
+        // The controlling function may change the formats, to give a user who has joined a group call the formats of
+        // the other participants.
         let offer = self.read_offer(context, legs, side, reoffer, adopt)?;
         let user = legs.side(opposite(side));
         let is_secure = offer.as_ref().map(Description::is_secure);
-        // A pre-established session keeps its protection.
         if !user.can_change_protection()
             && is_secure.is_some_and(|it| user.local_description().map(Description::is_secure) != Some(it))
         {
@@ -147,6 +151,8 @@ impl B2bua {
         Ok(())
     }
 
+    /// Passes a re-INVITE from the user on to the controlling function. A re-INVITE that only changes the user's
+    /// addresses is accepted here.
     fn petition(&mut self, context: &mut Context<'_>, legs: &mut LegSet, reoffer: &Reoffer) -> Result<(), Refusal> {
         let (side, request) = (opposite(self.focus_side()), reoffer.message());
         let offer = self.read_offer(context, legs, side, reoffer, |_, _| ())?;
@@ -196,7 +202,7 @@ impl B2bua {
         Ok(())
     }
 
-    /// Answers the user with 200.
+    /// Sends the 200 to the user's re-INVITE.
     fn grant(
         &mut self,
         context: &mut Context<'_>,
@@ -222,11 +228,12 @@ impl B2bua {
         user.explain_partial_refusal(context, partial_refusal.as_deref());
         let former = self.urgency;
         let stated = self.follow_granted(context, info);
-        // What is still on its way to the user would be the last word.
+        // An older re-INVITE that is still queued for the user would leave the user with an outdated urgency, so the
+        // new urgency is sent after it.
         if let Some(info) = stated.filter(|_| self.urgency != former && user.has_proposals()) {
             let priority = context.settings.of(self.service).resource_priorities.of(self.urgency);
             let calling_group = (!self.is_private()).then(|| self.parties[CALLEE.index()].clone());
-            // With a session type it would be a new call on a pre-established session.
+            // On a pre-established session, a re-INVITE with a session type would mean a new call.
             let info = Info { calling_group, client_id: None, session_type: None, ..info };
             user.propose(
                 &mut context.sip(),
@@ -235,9 +242,10 @@ impl B2bua {
         }
     }
 
-    /// Gives the body back if it has decided the urgency.
+    /// Applies the info body of a re-INVITE that the controlling function has accepted. Returns the body if it has
+    /// decided the urgency.
     fn follow_granted(&mut self, context: &mut Context<'_>, info: Option<Info>) -> Option<Info> {
-        // An imminent peril does not end an emergency, and a cancellation ends only what it names.
+        // An imminent peril does not end an emergency. A cancellation ends only the kind of state that it names.
         let stated = info.filter(|info| match info.urgency() {
             Urgency::Normal => Alarm::of(self.urgency).is_some_and(|alarm| info.indication(alarm) == Some(false)),
             raised => raised >= self.urgency,
@@ -246,7 +254,8 @@ impl B2bua {
         Some(stated)
     }
 
-    /// It must fit our description on that side, once `prepare` has changed a copy of that.
+    /// Parses the offer in a re-INVITE, and checks it against our SDP on that side. `prepare` first changes a copy of
+    /// our SDP.
     fn read_offer(
         &self,
         context: &Context<'_>,
@@ -280,13 +289,14 @@ fn adopt(ours: &mut Description, offer: &Description) {
     ours.set_secure(offer.is_secure());
 }
 
-/// An imminent peril in an emergency gets 200 with warning 149, and changes nothing.
+/// Whether the controlling function has granted the request. A request for imminent peril during an emergency gets 200
+/// with warning 149, and changes nothing.
 fn is_granted(request: &Info, response: &Message) -> bool {
     let is_outranked = request.urgency() == Urgency::ImminentPeril && WarningCode::INFO_PENDING.is_in(response);
     response.status().is_some_and(|status| status.is_success()) && !is_outranked
 }
 
-/// The info body, and the others but for SDP.
+/// The info body of a request, and the request's other bodies except the SDP.
 fn bodies_of(request: &Message, service: Service) -> Result<(Option<Info>, Vec<Part>), Refusal> {
     let mut parts = multipart::parts_of(request).map_err(Refusal::malformed)?;
     let info = info_among(&parts, service)?;
@@ -295,7 +305,7 @@ fn bodies_of(request: &Message, service: Service) -> Result<(Option<Info>, Vec<P
     Ok((info, parts))
 }
 
-/// Takes our offer to the controlling function back to what is `agreed` with the user.
+/// Sets our SDP towards the controlling function back to the directions that are `agreed` with the user.
 fn restore(ours: &mut Description, agreed: &Description) {
     set_directions(ours, agreed, |direction| direction.reversed());
     set_request_to_send(ours, false);

@@ -26,11 +26,11 @@ use crate::wire::xml::presence::Topic;
 
 const MAX_REDIRECTIONS: u8 = 3;
 
-/// Before each new try of an INVITE that has overtaken its caller's affiliation.
+/// The delay before each retry of an INVITE that has overtaken the caller's affiliation.
 const AFFILIATION_WAITS: [Duration; 3] =
     [Duration::from_millis(100), Duration::from_millis(600), Duration::from_millis(1200)];
 
-/// Beyond calls.ring-time, so that it is the controlling function that gives a call up.
+/// Added to calls.ring-time, so that the controlling function gives an unanswered call up before this server does.
 const RINGING_MARGIN: Duration = Duration::from_secs(5);
 
 /// The state of a back-to-back call until the callee's side answers.
@@ -133,7 +133,8 @@ impl B2bua {
         }
     }
 
-    /// Follows a redirection, tries again, or fails with the response for the caller (22.3.2.1.1, on a 4xx, 5xx or 6xx).
+    /// Follows a redirection, tries again, or fails with the response for the caller (22.3.2.1.1, on a 4xx, 5xx or
+    /// 6xx).
     pub(super) fn handle_rejection(
         &mut self,
         context: &mut Context<'_>,
@@ -207,8 +208,8 @@ impl B2bua {
         legs.side(CALLER).accept(context, ours, content, setup.partial_refusal.as_deref());
     }
 
-    /// What one side has said of the control channel, as the other is to hear it. A user's priority is its profile's
-    /// at most.
+    /// The control parameters of one side's SDP, as we pass them to the other side. A user's priorities are limited to
+    /// those of the user's profile.
     fn control_from(&self, side: Leg, theirs: &Description) -> ControlParameters {
         let mut control = theirs.control().unwrap_or_default();
         if let Some(profile) = self.user().filter(|_| side != self.focus_side()).map(|party| &party.profile) {
@@ -218,7 +219,8 @@ impl B2bua {
         control
     }
 
-    /// The 200 of a group call names its group, which for an ad hoc call is news, and gives its urgency.
+    /// Applies the info body of the controlling function's 200. The body gives the call's urgency and the group. The
+    /// identity of an ad hoc group is not known before this.
     fn take_group(&mut self, context: &mut Context<'_>, info: Option<&Info>) {
         let Some(info) = info else { return };
         self.follow_urgency(context, info);
@@ -232,6 +234,7 @@ impl B2bua {
         self.parties[CALLEE.index()] = group;
     }
 
+    /// Maps our session identity to the session identity in the Contact of the controlling function's response.
     fn map_session(&mut self, context: &mut Context<'_>, legs: &mut LegSet, response: &Message) {
         if self.focus_side() == CALLEE {
             let is_lasting = !self.is_private() && response.status().is_some_and(Status::is_success);
@@ -241,7 +244,8 @@ impl B2bua {
         }
     }
 
-    /// 22.3.2.1.1: the 200 of a group call has our identity, and an info body without MKFC-GKTPs.
+    /// The headers and bodies of our 200. In a group call, the originating participating function leaves `<MKFC-GKTPs>`
+    /// out of the info body and asserts its own identity (22.3.2.1.1 steps 1 and 4 on a 2xx).
     fn success_content(
         &self,
         context: &Context<'_>,
@@ -258,7 +262,7 @@ impl B2bua {
             .header(Name::PAssertedIdentity, format_args!("<{}>", self.service.identity_in(&context.settings.domain)))
     }
 
-    /// 6.3.2.1.8. Steps 2 to 9 and 11 hold of the first INVITE, which is sent again.
+    /// Follows a 302 (TS 24.281 6.3.2.1.8). The first INVITE is sent again, and already meets steps 2 to 9 and 11.
     fn redirect(
         &mut self,
         context: &mut Context<'_>,

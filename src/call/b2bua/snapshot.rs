@@ -1,4 +1,4 @@
-//! A connected bridge across a restart.
+//! Saving a connected back-to-back call, and restoring it after a restart.
 
 use super::events::{B2buaCall, Stage};
 use super::state::B2bua;

@@ -1,5 +1,8 @@
-//! One party's way to a call that another server controls. A participating function or a gateway anchors its media
-//! and passes everything on, and decides nothing about who may send (TS 24.581 6.4).
+//! The state of a back-to-back call. A participating function or a gateway anchors the media and passes the signalling
+//! on. It does not decide who may send (TS 24.581 6.4).
+//!
+//! The focus is the controlling function. Depending on this server's role, the focus is on the caller's side or on the
+//! callee's side.
 
 use std::collections::VecDeque;
 use std::fmt;
@@ -23,6 +26,8 @@ use crate::wire::xml::extension::MediaStatement;
 use crate::wire::xml::info::Info;
 use crate::wire::{multipart, rtcp};
 
+/// The state that a back-to-back call has in every stage. Each array has the value for the caller's side and then the
+/// value for the callee's side.
 pub struct B2bua {
     pub(super) service: Service,
     pub(super) station: B2buaRole,
@@ -32,26 +37,29 @@ pub struct B2bua {
     pub(super) parties: [Identity; 2],
     pub(super) called_alias: Option<Identity>,
     pub(super) focus: Focus,
+    /// Counts a group call against the user's limit of simultaneous group calls.
     pub(super) seat: Option<Seat>,
     pub(super) urgency: Urgency,
-    /// By the controlling function's last statement.
+    /// The controlling function has last stated that the media is unprotected, because a user who raised the emergency
+    /// lacks the key.
     pub(super) is_clear_for_raiser: bool,
     pub(super) streams: [Streams; 2],
-    /// What each side wants in the header of its control messages.
+    /// The SSRC that each side has asked for in the header of the control messages that it receives.
     pub(super) header_ssrcs: [Option<Ssrc>; 2],
-    /// Until the controlling function has answered it.
+    /// The user's latest re-INVITE, until the controlling function has responded to it.
     pub(super) last_petition: Option<Box<Petition>>,
 }
 
-/// A re-INVITE of the user's.
+/// A re-INVITE that the user has sent, and that waits for the controlling function's response.
 pub struct Petition {
     pub reoffer: Reoffer,
     pub offer: Option<Description>,
     pub info: Option<Info>,
     pub partial_refusal: Option<Box<PartialRefusal>>,
-    /// The user has cancelled it, but it has gone on.
+    /// The user has cancelled the re-INVITE after we passed it on.
     pub is_withdrawn: bool,
-    /// The info bodies of the cancelled ones before it that still await their answers, oldest first.
+    /// The info bodies of earlier, cancelled re-INVITEs that still wait for the controlling function's response, oldest
+    /// first.
     pub earlier: VecDeque<Option<Info>>,
 }
 
@@ -83,7 +91,8 @@ impl B2bua {
     pub(super) fn check_barring(&self, context: &Context<'_>, barring: &Barring) -> Result<(), ReleaseCause> {
         let Some(party) = self.user() else { return Ok(()) };
         let (user, group) = (&party.user.id, &self.parties[CALLEE.index()]);
-        // Of a group that another system controls, only that system knows the members.
+        // Membership is checked only for the groups of this cluster. Only a partner system knows the members of that
+        // system's groups.
         if self.focus.partner.node.is_some()
             && barring.groups.contains(group)
             && !context.directory.is_member(user, group)
@@ -93,7 +102,8 @@ impl B2bua {
         party.check(self.service, barring)
     }
 
-    /// The call control of a pre-established session is for one hop alone.
+    /// Passes floor or transmission control messages on. The call control messages of a pre-established session are for
+    /// one hop only, and are dropped.
     pub(super) fn forward_control(&self, context: &mut Context<'_>, from: Leg, mut datagram: Vec<u8>) {
         if ControlMessage::parse_all(&datagram).all(|(_, message)| message.kind.protocol() != Protocol::Session) {
             let to = opposite(from);
@@ -104,13 +114,15 @@ impl B2bua {
         }
     }
 
-    /// 6.3.2.1.5 and 6.3.2.2.8.1. Reason says whether an ad hoc call is to end for all.
+    /// The content of the BYE that we pass on (TS 24.281 6.3.2.1.5 and 6.3.2.2.8.1). The Reason header says whether an
+    /// ad hoc call is to end for all participants.
     pub(super) fn bye_content(&self, context: &Context<'_>, side: Leg, bye: &Incoming) -> Content {
         let content = Content::new().copy(Name::Reason, &bye.message).parts(self.info_body_of(&bye.message));
         self.with_identity(context, side, &bye.message, bye.source.remote, content)
     }
 
-    /// A server's P-Asserted-Identity goes on as it is. A device's does if we believe it.
+    /// Adds the P-Asserted-Identity of a message that came from `side`. A server's header is passed on unchanged. A
+    /// device's header is passed on only if it comes from a trusted address.
     pub(super) fn with_identity(
         &self,
         context: &Context<'_>,
@@ -125,7 +137,7 @@ impl B2bua {
         }
     }
 
-    /// As the other side may see it.
+    /// A gateway hides the addresses of one side from the other side. In any other role the content is not changed.
     pub(super) fn shown(&self, context: &Context<'_>, content: Content) -> Content {
         if self.is_gateway() { hide_topology(&content, &context.settings.domain) } else { content }
     }
@@ -162,7 +174,7 @@ impl B2bua {
         self.traffic == Traffic::PrivateCalls
     }
 
-    /// `None` at a gateway.
+    /// The user whom this participating function serves. `None` at a gateway.
     pub fn user(&self) -> Option<&Party> {
         match &self.station {
             B2buaRole::Originating(party) | B2buaRole::Terminating(party) => Some(party),

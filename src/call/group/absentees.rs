@@ -9,24 +9,27 @@ use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::urgency::Urgency;
 
-/// The pause doubles from here. No event brings an invitation sooner either, so no device can cause a loop.
+/// The delay before the first new invitation. The delay doubles with each invitation. No event brings an invitation
+/// sooner than this, so no device can cause a loop.
 const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 
 const LONGEST_URGENT_PAUSE: Duration = Duration::from_secs(4);
 
-/// A call that has too few participants without a device waits through this many invitations.
+/// A call that needs an absent device to have enough participants waits until that device has had this many
+/// invitations.
 const INVITATIONS_AWAITED: u8 = 4;
 
-/// Of one user's devices, so many are invited again.
+/// At most this many devices of one user are invited again.
 const MAX_DEVICES: usize = 32;
 
+/// Why a device is absent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Absence {
-    /// The device was in the call.
+    /// The device was in the call, and has lost its leg.
     Interrupted,
-    /// The device has asked to be invited again in a moment, since its own INVITE has crossed ours.
+    /// The device has asked to be invited again soon, because its own INVITE has crossed ours.
     Crossed,
     /// An invitation has found the device busy, or has not reached it.
     Unavailable,
@@ -34,6 +37,7 @@ pub enum Absence {
     OtherProtection,
 }
 
+/// The absent devices of one call, and the times of their next invitations.
 #[derive(Default)]
 pub struct Absentees {
     by_device: BTreeMap<DeviceKey, Absentee>,
@@ -48,11 +52,12 @@ pub struct DeviceKey {
 }
 
 struct Absentee {
-    /// The call waits for the device, and invites it by the clock even if the call is not urgent.
+    /// The call waits for the device, and invites it again after a delay even if the call is not urgent.
     is_expected: bool,
     invitations: u8,
     since: Moment,
-    /// `None` while the device rings, or only an event would bring it another invitation.
+    /// The time of the next invitation. `None` while the device rings, and when only an event can cause another
+    /// invitation.
     due: Option<Moment>,
 }
 
@@ -102,7 +107,7 @@ impl Absentees {
         self.deadlines.first().map(|(at, _)| *at)
     }
 
-    /// The devices for which a call with too few participants goes on.
+    /// The number of absent devices for which a call with too few participants goes on.
     pub fn awaited(&self) -> usize {
         let is_awaited = |it: &&Absentee| it.is_expected && it.due.is_some() && it.invitations < INVITATIONS_AWAITED;
         self.by_device.values().filter(is_awaited).count()
@@ -112,7 +117,7 @@ impl Absentees {
         self.by_device.contains_key(&DeviceKey { user: user.clone(), client: client.clone() })
     }
 
-    /// The users who have a device that is to be invited by the clock.
+    /// The users who have a device with a scheduled invitation.
     pub fn users_due(&self) -> impl Iterator<Item = &Identity> {
         self.deadlines.iter().map(|(_, key)| &key.user)
     }
@@ -123,7 +128,7 @@ impl Absentees {
         self.by_device.remove(&key);
     }
 
-    /// The user has been heard of, or is free again.
+    /// Invites the user's absent devices as soon as possible, because the user has been heard from or is free again.
     pub fn hasten(&mut self, now: Moment, user: &Identity) {
         self.devices_of(user).iter().for_each(|key| self.hasten_device(now, key));
     }

@@ -1,3 +1,6 @@
+//! Changing the members of an ad hoc group call while it runs: by a participant's re-INVITE, or when a user starts or
+//! ceases to meet the criteria.
+
 use std::collections::BTreeSet;
 
 use super::invite::Devices;
@@ -13,7 +16,7 @@ use crate::wire::sip::Message;
 use crate::wire::warning::WarningCode;
 
 impl GroupCall {
-    /// The selection that a participant's re-INVITE asks for, if it asks for one.
+    /// The new selection of members that a participant's re-INVITE asks for, if it asks for a change.
     pub fn read_change(
         &self,
         context: &mut Context<'_>,
@@ -43,7 +46,8 @@ impl GroupCall {
         check_size(service, selection.members.len(), self.rules.max_participants).map(|()| Some(selection))
     }
 
-    /// `named` are invited even if they were members before, since they may have left or declined.
+    /// Removes the users who are no longer selected, and invites the new members. The `named` users are invited even if
+    /// they were members before, because they may have left or declined.
     pub fn select(
         &mut self,
         context: &mut Context<'_>,
@@ -61,7 +65,7 @@ impl GroupCall {
         }
     }
 
-    /// Invites or dismisses a user who may have come to meet the criteria, or ceased to.
+    /// Invites a user who now meets the criteria, or removes a user who no longer meets them.
     pub fn apply_criteria(&mut self, context: &mut Context<'_>, legs: &mut LegSet, id: &Identity) {
         let (Purpose::Adhoc(Selection { members, criteria: Some(criteria) }), Some(user)) =
             (&mut self.purpose, context.directory.user(id))
@@ -79,7 +83,7 @@ impl GroupCall {
     }
 }
 
-/// The users of a list that a re-INVITE names.
+/// The users in the resource list of a re-INVITE.
 pub fn named_in(request: &Message) -> BTreeSet<Identity> {
     let entries = entries_among(&multipart::parts_of(request).unwrap_or_default()).unwrap_or_default();
     entries.iter().filter_map(|entry| entry.parse().ok()).collect()

@@ -1,4 +1,5 @@
-//! Ending the legs of those who are barred or are no longer members. The others go on.
+//! Ending the legs of users who have been barred, or who are no longer members of the group. The call goes on for the
+//! other participants.
 
 use super::state::{GroupCall, Purpose};
 use crate::directory::{Bar, Barring, Directory};
@@ -33,7 +34,8 @@ impl GroupCall {
                 legs.with(leg, |link| link.end(&mut context.sip(), &by_administrator(self.service), None));
                 self.leave(context, legs, leg, None)?;
             }
-            // Late entry is for one who is let in again, but not for one who has been dropped.
+            // The call forgets the device, so that late entry invites it when the bar is lifted. A device that an
+            // operator has dropped is remembered, and is not invited again.
             if let Some(devices) = self.devices.get_mut(&user).filter(|_| bar != Bar::Dropped) {
                 devices.remove(&client);
             }
@@ -41,7 +43,7 @@ impl GroupCall {
         Ok(())
     }
 
-    /// For a user who was admitted under an earlier directory.
+    /// Why a user who was admitted under an earlier directory may no longer take part, if there is a reason.
     pub fn bar_of(&self, directory: &Directory, user: &Identity) -> Option<Bar> {
         let has_left_group = matches!(self.purpose, Purpose::Group(_)) && !directory.is_member(user, &self.id);
         directory.bar_of(self.service, user).or(has_left_group.then_some(Bar::NoLongerMember))

@@ -1,7 +1,7 @@
-//! Telling subscribers who is in the call (TS 24.281 9.2.3, RFC 4575).
+//! The conference event package: notifying subscribers of who is in the call (TS 24.281 9.2.3, RFC 4575).
 //!
-//! Changes are gathered, and written once for everyone. So when all join at once, each subscriber gets a few
-//! notifications, not one for each who joins.
+//! Changes are collected for a short time, and the XML is written once for all subscribers. So when all members join at
+//! once, each subscriber gets a few notifications, and not one for each member.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -17,34 +17,37 @@ use crate::wire::sip::{Content, Name};
 use crate::wire::xml::conference::{Roster, Written};
 use crate::wire::xml::info::Info;
 
-/// Between two rounds of notifications.
+/// The shortest time between two rounds of notifications.
 const GATHERING_TIME: Duration = Duration::from_secs(1);
 
-/// What TS 24.281 9.2.3 gives a NOTIFY by default.
+/// The default value of Expires in a NOTIFY (TS 24.281 9.2.3).
 const NOTIFY_EXPIRES: u32 = 3600;
 
-/// So that a notification fits a SIP message, however long the identities and even if they are encrypted.
+/// With this many users a notification fits in a SIP message, even if the identities are long and encrypted.
 const USERS_ON_A_PAGE: usize = 64;
 
-/// A subscriber that is further behind than the whole roster and this gets the whole roster instead.
+/// A subscriber gets the full state again if its queue is longer than the full state by more than this many pages.
 const MAX_BACKLOG: usize = 8;
 
+/// The roster of a group call, and the subscriptions to that roster.
 pub struct Conference {
     service: Service,
     group: Identity,
     /// The value of P-Asserted-Identity.
     focus: Arc<str>,
     notifier: Notifier<Arc<Page>>,
-    /// With how many devices each user is in the call.
+    /// The number of devices with which each user is in the call.
     present: BTreeMap<Identity, u32>,
-    /// As the subscribers have been told.
+    /// The users who are in the call according to the notifications so far.
     told: BTreeSet<Identity>,
-    /// `told`, once someone has needed it.
+    /// The pages of the full state for `notified`. They are written when a subscriber first needs them.
     whole: Option<Vec<Arc<Page>>>,
+    /// The users who have joined or left since the last round.
     changed: BTreeSet<Identity>,
     quiet_until: Moment,
 }
 
+/// The content of one NOTIFY, which all subscribers share.
 struct Page {
     service: Service,
     group: Identity,
@@ -98,7 +101,7 @@ impl Conference {
         *devices -= 1;
         if *devices == 0 {
             self.present.remove(user);
-            // One who was never told of need not be remembered.
+            // A user of whom the subscribers were never notified needs no notification now.
             if self.told.contains(user) {
                 self.changed.insert(user.clone());
             } else {
@@ -130,7 +133,8 @@ impl Conference {
         self.notifier.save(leg, context.clocks(), |dialog| context.save_way(dialog))
     }
 
-    /// Once the participants have entered. One that cannot be resumed is told so when it next refreshes.
+    /// Restores a subscription. The participants must have been restored first. If the subscription cannot be restored,
+    /// the subscriber learns that at its next refresh.
     pub fn resume(&mut self, context: &mut Context<'_>, leg: Leg, saved: &saved::Subscription) {
         let way = context.resume_way(&saved.dialog.way, self.service, KeyOwner { user: &saved.user, client: None });
         if let Some(way) = way.ok().filter(|_| self.is_present(&saved.user)) {
@@ -146,7 +150,7 @@ impl Conference {
         self.notifier.has(leg)
     }
 
-    /// It answers for a leg that it does not know, too.
+    /// Handles an event of a subscription. Also responds to requests on a leg that is unknown.
     pub fn handle_event(&mut self, context: &mut Context<'_>, leg: Leg, event: Event) {
         if self.notifier.handle_event(&mut context.sip(), leg, event).is_some() {
             self.restate(context, leg);
@@ -183,7 +187,8 @@ impl Conference {
         (self.notifier.count() > 0 && !self.changed.is_empty()).then_some(self.quiet_until)
     }
 
-    /// Brings `told` up to date. Gives each user of whom that is news, and whether it is present.
+    /// Brings `notified` up to date. Returns each user whose state has changed, and whether that user is now in the
+    /// call.
     fn take_changes(&mut self) -> Vec<(Identity, bool)> {
         self.whole = None;
         let mut news = Vec::new();
@@ -205,7 +210,8 @@ impl Conference {
         self.notifier.restate(&mut context.sip(), leg, self.whole.insert(pages).iter().cloned());
     }
 
-    /// A whole roster has a page even if it is empty, and its later pages add to the first.
+    /// Splits the users into pages. The full state has one page even if it is empty. Its later pages are partial states
+    /// that add to the first page.
     fn write(&self, users: &[(Identity, bool)], extent: Extent) -> Vec<Arc<Page>> {
         let is_whole = extent == Extent::Whole;
         let chunks = users.chunks(USERS_ON_A_PAGE).chain((is_whole && users.is_empty()).then_some(users));

@@ -1,4 +1,5 @@
-//! A group call follows its group's emergency and imminent peril states (TS 24.281 9.2.1.4.7, 9.2.1.4.8).
+//! Keeping a group call in step with its group's emergency and imminent peril states (TS 24.281 9.2.1.4.7 and
+//! 9.2.1.4.8).
 
 use std::sync::Arc;
 
@@ -19,12 +20,14 @@ use crate::wire::xml::extension::Extension;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::Report;
 
-/// What the others have yet to be told.
+/// A change of the group's emergency state, of which the members have not been notified yet.
 pub struct Change {
     notification: EmergencyNotification,
+    /// The call's urgency before the change.
     former: Urgency,
+    /// The members are to be notified even if the call's urgency has not changed.
     is_news: bool,
-    /// The sender has cancelled, and takes the call for an ordinary one.
+    /// The sender has cancelled its own state, and now believes that the call is not urgent.
     is_cancellation: bool,
 }
 
@@ -37,7 +40,7 @@ impl GroupCall {
         self.priority
     }
 
-    /// Records a participant's claim and takes on the state that follows.
+    /// Records a participant's authorised indications in the directory, and updates the call's urgency.
     pub fn enact(&mut self, context: &mut Context<'_>, party: &Party, claim: Claim, mut details: Details) -> Change {
         let is_raising = matches!(claim, Claim::Raise { .. });
         if self.kind() == Kind::Adhoc {
@@ -46,7 +49,7 @@ impl GroupCall {
         let (request_context, effects) = context.request_context_and_effects();
         let (notification, is_news) =
             case_of(self.service, self.kind(), party, &self.id).enact(claim, details, &request_context, effects);
-        // Those who are invited from now on are to see whose emergency it is.
+        // Later invitations must say whose emergency it is.
         if is_raising {
             if self.info.calling_user != notification.info.calling_user {
                 self.info.calling_user = notification.info.calling_user.clone();
@@ -59,7 +62,7 @@ impl GroupCall {
         Change { notification, former: self.follow_state(context), is_news, is_cancellation: !is_raising }
     }
 
-    /// For a state that was changed outside the call: by MESSAGE, or by TNG2.
+    /// Handles a change of the group's state that was made outside the call, by MESSAGE or by the expiry of TNG2.
     pub fn follow_notification(
         &mut self,
         context: &mut Context<'_>,
@@ -70,7 +73,7 @@ impl GroupCall {
         self.spread(context, legs, Change { notification, former, is_news: true, is_cancellation: false }, None);
     }
 
-    /// Gives the urgency that it had.
+    /// Brings the call up to date with the group's emergency state in the directory. Returns the call's former urgency.
     pub fn follow_state(&mut self, context: &mut Context<'_>) -> Urgency {
         let mut states = context.directory.emergencies.on(self.service, &self.id);
         states.retain(|raised| raised.alarm != Alarm::Alert);
@@ -90,7 +93,7 @@ impl GroupCall {
             }
             Stage::Running(arbiter) => arbiter.set_urgency(&mut context.control(&self.policy), self.urgency, of_user),
         }
-        // TNG3 never runs beside TNG2, and then starts anew.
+        // TNG3 is stopped during an emergency, while TNG2 runs. TNG3 starts again from the beginning afterwards.
         if self.urgency == Urgency::Emergency {
             self.expires_at = None;
         } else if former == Urgency::Emergency {
@@ -99,7 +102,8 @@ impl GroupCall {
         former
     }
 
-    /// Invitations name another raiser, or else the initiator, in the place of a user whose emergency has ended.
+    /// Makes later invitations name the user of `raised`, or else the initiator, in the place of a user whose emergency
+    /// has ended.
     pub fn name_as_caller(&mut self, raised: Option<&Arc<Raised>>) {
         let caller = Some(raised.map_or(&self.initiator, |raised| &raised.user).clone());
         if self.info.calling_user != caller {
@@ -109,12 +113,13 @@ impl GroupCall {
         }
     }
 
-    /// A change of state goes by re-INVITE to those who are in the call. All else goes by MESSAGE.
+    /// Notifies the members of a change. The participants learn of a new urgency by re-INVITE. All other notifications
+    /// go by MESSAGE. `from` is the leg that caused the change.
     pub fn spread(&mut self, context: &mut Context<'_>, legs: &mut LegSet, change: Change, from: Option<Leg>) {
         let Change { mut notification, former, is_news, is_cancellation } = change;
         let has_changed = self.urgency != former;
-        // Beside a true emergency-ind, a false alert-ind means only that no alert comes with the emergency. So the end of an
-        // alert is told by itself while the call stays urgent.
+        // Together with a true emergency-ind, a false alert-ind means only that the emergency has no alert. So while
+        // the call stays urgent, the end of an alert gets a notification of its own.
         if self.urgency.is_raised()
             && notification.ended.extract_if(.., |ended| ended.alarm == Alarm::Alert).count() > 0
         {
@@ -122,7 +127,8 @@ impl GroupCall {
                 Info { originated_by: None, ..notification.info }.indicating(Alarm::Alert, self.kind().scope(), None);
             context.effects.to_repeat.extend(self.members());
         }
-        // A true indication names a raiser, and not the user who has ended another emergency.
+        // A true indication must name a user whose state is still in progress, and not the user who has ended another
+        // emergency.
         if self.urgency.is_raised() && notification.raised.is_empty() && !notification.ended.is_empty() {
             notification.info.calling_user = self.info.calling_user.clone();
         }
@@ -133,7 +139,8 @@ impl GroupCall {
             self.restate_to(context, legs, leg, former);
         }
         if has_changed {
-            // What is still on its way to the sender would be the last word.
+            // The sender is left out, unless an older re-INVITE is still queued for the sender. That re-INVITE would
+            // leave the sender with an outdated urgency.
             let from = from.filter(|leg| legs.with(*leg, |session| session.has_proposals()) != Some(true));
             for leg in self.joined.keys().filter(|leg| Some(**leg) != from) {
                 self.tell(context, legs, *leg, &notification);
@@ -162,7 +169,8 @@ impl GroupCall {
         }
     }
 
-    /// Tells one participant how the call stands. `former` is the urgency that the participant knows.
+    /// Sends one participant a re-INVITE with the call's present urgency. `former` is the urgency that the participant
+    /// knows.
     pub fn restate_to(&self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, former: Urgency) {
         let notification = EmergencyNotification::about(
             self.service,
@@ -174,7 +182,8 @@ impl GroupCall {
         self.tell(context, legs, leg, &EmergencyNotification { info: self.restated(info, former), ..notification });
     }
 
-    /// For a participant that has answered a request of ours, or acknowledged a response.
+    /// Records the delivery of the emergency notifications, if the participant has responded to all our re-INVITEs.
+    /// Called when the participant responds to a request or sends an ACK.
     pub fn confirm_telling(&self, context: &mut Context<'_>, legs: &LegSet, leg: Leg) {
         if let Some(participant) =
             self.joined.get(&leg).filter(|_| legs.get(leg).is_some_and(CallLeg::is_settled_with_device))
@@ -183,7 +192,7 @@ impl GroupCall {
         }
     }
 
-    /// The alarms that an invitation announces now.
+    /// The emergencies, imminent perils and alert that an invitation would announce now.
     pub fn announced(&self, context: &Context<'_>) -> Vec<Arc<Raised>> {
         let mut states = context.directory.emergencies.on(self.service, &self.id);
         states.retain(|raised| raised.alarm != Alarm::Alert && Some(&raised.user) == self.info.calling_user.as_ref());
@@ -193,13 +202,14 @@ impl GroupCall {
             .collect()
     }
 
-    /// For an invitation or a 200.
+    /// Callout's own element for the info body of an invitation or a 200.
     pub fn extension(&self, context: &Context<'_>) -> Extension {
         let stated_at = Some(context.directory.emergencies.stamp(context.unix_time));
         Extension { stated_at, media: self.media_statement(), ..Extension::default() }
     }
 
-    /// The headers and bodies of an invitation that depend on the urgency, and its info body.
+    /// The info body of an invitation to `user`, and the invitation's other headers and bodies. Both depend on the
+    /// urgency.
     pub fn invitation_for(&self, context: &Context<'_>, user: &Identity) -> (Info, Content) {
         let has_alert = self.alert.as_ref().is_some_and(|alert| alert.is_outstanding());
         let info = Info { request_uri: Some(user.clone()), callout: self.extension(context), ..self.info.clone() };
@@ -212,7 +222,8 @@ impl GroupCall {
         (info.raising(self.urgency, self.kind().scope(), has_alert), content)
     }
 
-    /// An ad hoc group dies with its call, and then nobody could cancel its state.
+    /// Clears the emergency state of an ad hoc group. The group ends with its call, and nobody could cancel the state
+    /// afterwards.
     pub fn end_adhoc_state(&self, context: &mut Context<'_>) {
         if self.kind() == Kind::Adhoc {
             let ended =
@@ -228,7 +239,7 @@ impl GroupCall {
         }
     }
 
-    /// As things now stand, since one change may have overtaken another.
+    /// Sets the indications of `info` from the call's present urgency, because one change may have overtaken another.
     fn restated(&self, info: Info, former: Urgency) -> Info {
         let info = Info { emergency: None, adhoc_emergency: None, imminent_peril: None, ..info };
         match Alarm::of(self.urgency).or(Alarm::of(former)) {
@@ -237,6 +248,7 @@ impl GroupCall {
         }
     }
 
+    /// Notifies one participant by re-INVITE.
     fn tell(&self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, notification: &EmergencyNotification) {
         let Some(participant) = self.joined.get(&leg) else { return };
         let priority = context.settings.of(self.service).resource_priorities.of(self.urgency);

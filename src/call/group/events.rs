@@ -148,7 +148,7 @@ impl GroupCall {
         if context.now.expires(&mut self.expires_at) {
             return Err(Release::Duration.into());
         }
-        // A chat call may stay silent for as long as it likes.
+        // A chat call is not released for inactivity.
         if self.arbitrate(context, Arbiter::handle_timeout).flatten().is_some() && self.kind() != Kind::Chat {
             return Err(ReleaseCause::Inactivity);
         }

@@ -1,4 +1,5 @@
-//! Inviting members (TS 24.281 22.4.2.1.1, 9.2.1.4.1), at the start and later.
+//! Inviting the members of a group call, at the start and later (TS 24.281 22.4.2.1.1 and 9.2.1.4.1). The step numbers
+//! are those of 22.4.2.1.1.
 
 use super::absentees::Absence;
 use super::state::{GroupCall, Invitee, Participant, Purpose, Stage};
@@ -27,15 +28,16 @@ pub enum InviteFailure {
 /// Which of a user's devices to invite.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Devices<'a> {
-    /// Not those that have declined or left.
+    /// The devices that the call has not seen yet. This leaves out the devices that have declined or left.
     New,
+    /// Every device that has no leg in the call.
     AllAbsent,
-    /// The one with this client ID, if it is absent.
+    /// The device with this client ID, if it has no leg in the call.
     One(&'a str),
 }
 
 impl GroupCall {
-    /// Says whether it has invited any.
+    /// Invites the user's devices. Returns whether any device was invited.
     pub fn invite_user(
         &mut self,
         context: &mut Context<'_>,
@@ -148,7 +150,8 @@ impl GroupCall {
         self.handle_failure(context, legs, leg, InviteFailure::Rejected(status, absence));
     }
 
-    /// Ends an attempt, and tries the device's next hop if there is one. Otherwise the device may be invited again later.
+    /// Ends an attempt, and tries the device's next hop if there is one. Otherwise the device may be invited again
+    /// later.
     pub fn handle_failure(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, failure: InviteFailure) {
         let Some(Invitee { party, mut invite, .. }) = self.stop_ringing(leg) else { return };
         let absence = match failure {
@@ -214,7 +217,7 @@ impl GroupCall {
             return false;
         }
         let (leg, service) = (self.new_leg(context, legs, None), self.service);
-        // One who is in as many calls as it may is busy, unless this one is urgent.
+        // A user who has reached the limit of simultaneous group calls counts as busy, unless this call is urgent.
         let limit = party.profile.max_group_calls.filter(|_| !self.urgency.is_raised());
         let (user, counts) = (&party.user.id, &context.directory.group_calls[service.index()]);
         let permit = if self.permits.contains_key(user) {

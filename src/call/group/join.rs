@@ -1,4 +1,5 @@
-//! Those who come by themselves: the initiator, whoever joins or rejoins, and subscribers to the roster.
+//! Requests that come to a group call: the initiator's INVITE, an INVITE to join or rejoin, and a SUBSCRIBE to the
+//! conference state.
 
 use super::state::{GroupCall, Participant, Purpose, Stage};
 use crate::control::Ssrcs;
@@ -25,6 +26,8 @@ use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
 
 impl GroupCall {
+    /// Handles an INVITE or REFER that starts, joins or rejoins the call. A refusal ends the call only if the request
+    /// is the initiator's.
     pub fn enter(
         &mut self,
         context: &mut Context<'_>,
@@ -67,7 +70,7 @@ impl GroupCall {
             context.effects.missing_keys.push([user.clone(), self.key_group().clone()]);
         }
         self.permits.extend(permit.map(|permit| (user.clone(), permit)));
-        // A device that comes again has lost its earlier leg, or was ringing.
+        // If the device already has a leg, the device has lost that leg or was being invited on it.
         let former = self.devices.entry(user.clone()).or_default().insert(party.client.clone(), Some(leg)).flatten();
         let change = granted.map(|claim| self.enact(context, &party, claim, details));
         if is_initiator {
@@ -102,6 +105,7 @@ impl GroupCall {
         former.map_or(Ok(()), |former| self.replace(context, legs, former))
     }
 
+    /// Handles a SUBSCRIBE to the conference state (TS 24.281 9.2.3).
     pub fn watch(
         &mut self,
         context: &mut Context<'_>,
@@ -121,14 +125,16 @@ impl GroupCall {
         }
     }
 
-    /// In a broadcast only the initiator sends.
+    /// Describes a participant to the floor or transmission control server. In a broadcast call only the initiator may
+    /// send.
     pub fn member(&self, party: &Party, theirs: &Description) -> Member {
         let role = Role { sends: !self.is_broadcast() || party.user.id == self.initiator, receives: true };
         let urgency = self.raisers.get(&party.user.id).copied().unwrap_or_default();
         Member { urgency, ..control_member(party, theirs, self.header_ssrc, role) }
     }
 
-    /// The 200 of 22.3.2.1.1. Its info body is our own, so it has no MKFC-GKTPs.
+    /// Sends the 200 to a caller (TS 24.281 22.3.2.1.1, on a 2xx). We write the info body ourselves, so it has no
+    /// `<MKFC-GKTPs>` (step 1). `content` has the Warning and P-Answer-State headers (steps 3 and 6).
     pub fn accept(
         &self,
         context: &mut Context<'_>,
@@ -252,7 +258,8 @@ impl GroupCall {
         Ok(())
     }
 
-    /// Or a user could come again and again, each time as a new device.
+    /// Removes the user's devices that are no longer registered. Otherwise a user could join again and again, each time
+    /// as a new device.
     fn dismiss_logged_off(&mut self, context: &mut Context<'_>, legs: &mut LegSet, user: &Identity) {
         let bindings = context.directory.bindings.of(user, context.now);
         let is_bound = |client: &str| {
@@ -261,7 +268,7 @@ impl GroupCall {
         self.dismiss_user(context, legs, user, |client| !is_bound(client));
     }
 
-    /// Gives the entrant a session and ports.
+    /// Makes the caller's leg, and connects its streams.
     fn seat(
         &self,
         context: &mut Context<'_>,

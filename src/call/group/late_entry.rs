@@ -1,5 +1,5 @@
-//! Inviting again the devices that are absent through no choice of their users: out of reach, busy, or taken away by an
-//! emergency. TS 24.281 9.2.1.4.6 has late entry only for a user who affiliates.
+//! Inviting devices again that are absent against their users' will: out of reach, busy, or pre-empted by an emergency.
+//! This goes beyond TS 24.281 9.2.1.4.6, which has late entry only for a user who affiliates.
 
 use std::time::Duration;
 
@@ -14,18 +14,20 @@ use crate::time::Moment;
 const BYE_TIME: Duration = Duration::from_millis(200);
 
 impl GroupCall {
-    /// For a device whose leg has gone.
+    /// Records the absence of a device whose leg has ended.
     pub fn note_absence(&mut self, now: Moment, party: &Party, absence: Absence) {
         self.absentees.record(now, DeviceKey::of(party), absence, self.urgency);
     }
 
-    /// For a device that has lost its leg in another call of the group. The BYE of that leg is to arrive first.
+    /// Schedules an invitation for a device that has lost its leg in another call of the group. The BYE of that leg
+    /// should arrive before the invitation.
     pub fn expect(&mut self, now: Moment, key: DeviceKey) {
         self.absentees.record(now, key.clone(), Absence::Interrupted, self.urgency);
         self.absentees.set_due(&key, Some(now + BYE_TIME));
     }
 
-    /// For a device that cannot be invited, since its node is lost. An urgent call that runs waits for that node.
+    /// Records that a device cannot be invited because its node is lost. An urgent call that is connected waits for
+    /// that node without limit.
     pub fn note_lost_node(&mut self, now: Moment, party: &Party) {
         let key = DeviceKey::of(party);
         let is_awaited = self.urgency.is_raised() && !matches!(self.stage, Stage::Gathering(_));

@@ -1,4 +1,4 @@
-//! A running group call.
+//! A group call that this server controls: ad hoc (TS 24.281 22.4), prearranged (9.2.1.4) or chat (9.2.2.4).
 
 mod absentees;
 mod adhoc;

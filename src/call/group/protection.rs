@@ -1,7 +1,8 @@
-//! Whether a group call's media is protected, and who lacks its key.
+//! Whether the media of a group call is protected, and which participants lack the key.
 //!
-//! RTP is forwarded byte for byte, so a call is protected or in clear for all. A protected call goes in clear only while
-//! a participant who has raised its emergency lacks the key, on that participant's signed word.
+//! RTP is forwarded byte for byte, so the media is protected either for all participants or for none. A protected call
+//! becomes unprotected only while a participant who has raised its emergency lacks the key. That participant must have
+//! said so in a signed body.
 
 use super::absentees::Absence;
 use super::state::{GroupCall, Stage};
@@ -25,20 +26,21 @@ impl GroupCall {
         self.formats.is_secure()
     }
 
-    /// What the server signs of the call's media, since the SDP is not signed.
+    /// The statement about the media that goes into the signed info body. The SDP itself is not signed.
     pub fn media_statement(&self) -> Option<MediaStatement> {
         let statement = if self.is_protected() { MediaStatement::Protected(None) } else { MediaStatement::NoKey };
         self.wants_protection.then_some(statement)
     }
 
-    /// Whether the entrant's offer fits the call, or the call is to go in clear for the entrant.
+    /// Whether the caller's offer has the protection of the call, or the call is to become unprotected for this caller.
     pub fn fits_protection(&self, join_request: &JoinRequest, granted: Option<&Claim>) -> bool {
         let is_raiser = matches!(granted, Some(Claim::Raise { alarm: Alarm::Emergency, .. }))
             || self.has_raised_emergency(join_request.user());
         join_request.offer.is_secure() == self.is_protected() || (join_request.lacks_key && is_raiser)
     }
 
-    /// An emergency that comes with the refused INVITE is still raised, and the group is told.
+    /// Builds the 488 for an offer with the wrong protection. An emergency that the INVITE carries is still raised, and
+    /// the group is notified.
     pub fn refuse_protection(
         &mut self,
         context: &mut Context<'_>,
@@ -52,7 +54,8 @@ impl GroupCall {
             context.note_departure(join_request.user(), &self.id, false);
         }
         let cause = if self.is_protected() { "the call's media is protected" } else { "the call's media is in clear" };
-        // With the urgency, so that a client knows whether its policy lets it come again in clear.
+        // The response states the call's urgency, so that the client knows whether its policy lets it join again
+        // without protection.
         let info = if self.is_protected() { Info::default() } else { no_key_statement(join_request.request_id) };
         let info =
             Alarm::of(self.urgency).into_iter().fold(info, |info, it| info.indicating(it, self.kind().scope(), true));
@@ -64,7 +67,8 @@ impl GroupCall {
         )
     }
 
-    /// Changes the protection for all, if a raiser who lacks the key has come or the last has gone.
+    /// Changes the protection for all participants when a user who raised the emergency and lacks the key has joined,
+    /// or when the last such user has left.
     pub fn follow_keys(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
         let needs_clear =
             self.urgency == Urgency::Emergency && self.keyless.values().any(|it| self.has_raised_emergency(it));
@@ -77,7 +81,7 @@ impl GroupCall {
         }
     }
 
-    /// Offers a participant the protection that the call has now, if its session has another.
+    /// Offers a participant the call's present protection, if the participant's session differs.
     pub fn align_protection(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg) {
         let is_secure = self.is_protected();
         let Some(link) =
@@ -92,7 +96,8 @@ impl GroupCall {
         self.restate_to(context, legs, leg, self.urgency);
     }
 
-    /// A participant that refuses the change of protection may still take a new invitation.
+    /// Handles the rejection of one of our re-INVITEs. A participant that rejects a change of protection may still
+    /// accept a new invitation.
     pub fn handle_refused_proposal(
         &mut self,
         context: &mut Context<'_>,
@@ -109,7 +114,8 @@ impl GroupCall {
         }
     }
 
-    /// A listener's INFO that says whether it can open what it is sent. The sender whom the INFO names is told.
+    /// Handles an INFO in which a participant reports whether it can decrypt the media. A missing key is reported to
+    /// the sender that the INFO names, or else to all present senders.
     pub fn handle_key_report(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, request: &Message) {
         let Some((info, participant)) = self.info_in(request).zip(self.joined.get(&leg)) else { return };
         let listener = participant.party.user.id.clone();
@@ -133,7 +139,7 @@ impl GroupCall {
         }
     }
 
-    /// Says why an invitation was refused with 488, if the protection was the cause.
+    /// Handles a 488 to an invitation. Returns an absence if the protection was the cause.
     pub fn note_unacceptable(
         &mut self,
         context: &mut Context<'_>,
@@ -150,7 +156,7 @@ impl GroupCall {
         (lacks_key || (self.wants_protection && !self.is_protected())).then_some(Absence::OtherProtection)
     }
 
-    /// Tells the initiator who is left out for lack of the key.
+    /// Tells the initiator which members are left out because they lack the key.
     pub fn report_refusals(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
         if matches!(self.stage, Stage::Running(_)) {
             for user in std::mem::take(&mut self.unreported) {
@@ -161,7 +167,7 @@ impl GroupCall {
         }
     }
 
-    /// For the end of a call that nobody has answered.
+    /// The refusal for a call that nobody has answered, if a member lacks the key.
     pub fn refusal_for_keys(&self) -> Option<ReleaseCause> {
         let cause = "nobody has answered, and a member lacks the group's key";
         (!self.unreported.is_empty())
@@ -192,7 +198,7 @@ impl GroupCall {
         self.raisers.get(user) == Some(&Urgency::Emergency)
     }
 
-    /// An ad hoc call borrows the key of another group.
+    /// The group whose key protects the media. An ad hoc call uses the key of the preconfigured group.
     pub fn key_group(&self) -> &Identity {
         self.info.preconfigured_group.as_ref().unwrap_or(&self.id)
     }

@@ -1,5 +1,6 @@
-//! Carrying devices into another call of their group: when the node that controlled an urgent call is lost, and when two
-//! nodes find that each has a call of one group. The standard has one controlling function for a group, and no such step.
+//! Moving devices into another call of their group. This happens when the node that controlled an urgent call is lost,
+//! and when two nodes find that each has a call of the same group. The standard has one controlling function for a
+//! group, and so has no such procedure.
 
 use super::absentees::DeviceKey;
 use super::invite::Devices;
@@ -13,7 +14,8 @@ use crate::wire::sip::{Content, Name};
 use crate::wire::xml::info::Info;
 
 impl GroupCall {
-    /// A call that nobody has asked for, in the name of the group's raiser. `None` unless the group's state is urgent.
+    /// Builds a call without an initiator's INVITE, in the name of the user who raised the group's state. `None` unless
+    /// the group is in an emergency or an imminent peril.
     pub fn in_place_of_lost_call(reentry: &Reentry, request_context: &mut RequestContext<'_>) -> Option<Self> {
         let (service, directory) = (reentry.service, request_context.directory);
         let group = directory.group(&reentry.group).filter(|group| !group.is_disabled)?;
@@ -31,7 +33,7 @@ impl GroupCall {
         Some(call)
     }
 
-    /// The start of a call that has no initiator's INVITE.
+    /// Starts a call that has no initiator's INVITE. Does nothing in any other call.
     pub fn invite_members(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
         let (Stage::New, Purpose::Group(group)) = (&self.stage, &self.purpose) else { return };
         let group = group.clone();
@@ -41,6 +43,7 @@ impl GroupCall {
         }
     }
 
+    /// Schedules an invitation for a member's device that has lost its leg in another call of the group.
     pub fn take_reentry(&mut self, context: &Context<'_>, legs: &mut LegSet, Reentry { user, client, .. }: Reentry) {
         if context.directory.is_member(&user, &self.id) {
             self.doubt_sessions(context, legs, &user);

@@ -1,4 +1,4 @@
-//! Leaving, being removed, and the release policy (TS 24.281 6.3.3.2.4 and 6.3.8.1).
+//! Leaving a group call, being removed from it, and the release policy (TS 24.281 6.3.3.2.4 and 6.3.8.1).
 
 use std::time::Duration;
 
@@ -15,14 +15,14 @@ use crate::wire::sip::{Content, Message, Name, Parameters};
 use crate::wire::xml::info::Info;
 use crate::wire::xml::presence::Topic;
 
-/// Of a user's devices that are not in the call, so many are remembered.
+/// The call remembers at most this many devices of one user. Beyond that, it forgets those that have no leg.
 const MAX_ABSENT_DEVICES: usize = 32;
 
-/// A participant is asked at most so often whether it still has its session.
+/// The shortest time between two probes that ask a participant whether it still has its session.
 const DOUBT_INTERVAL: Duration = Duration::from_secs(2);
 
 impl GroupCall {
-    /// The device's session has ended, by this BYE if there was one.
+    /// Removes a device whose leg has ended. `bye` is the device's BYE, if the device sent one.
     pub fn leave(
         &mut self,
         context: &mut Context<'_>,
@@ -37,7 +37,7 @@ impl GroupCall {
         self.release_after(&party.user.id, bye)
     }
 
-    /// The device's session has ended through no choice of its user's, so the device is invited back.
+    /// Removes a device whose leg has ended against its user's will, and schedules a new invitation.
     pub fn interrupt(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg) -> Result<(), ReleaseCause> {
         if self.waiting_caller() == Some(leg) {
             return Err(ReleaseCause::Cancelled);
@@ -47,9 +47,9 @@ impl GroupCall {
         self.release_after(&party.user.id, None)
     }
 
-    /// Whether the call ends now that a device of this user's has left.
+    /// Applies the release policy after a device of this user has left. Fails if the call is to end.
     fn release_after(&self, user: &Identity, bye: Option<&Message>) -> Result<(), ReleaseCause> {
-        // Step 4a: if this ends the call, its info body goes on to the others.
+        // 6.3.3.2.4 step 4a: if the BYE ends the call, its info body goes on to the other participants.
         let parts = bye.and_then(|bye| multipart::parts_of(bye).ok()).unwrap_or_default();
         let content = Content::new().parts(parts.into_iter().find(|part| Info::is_in(part, self.service)));
         let release = match self.kind() {
@@ -66,7 +66,7 @@ impl GroupCall {
             .map_or(Ok(()), |release| Err(ReleaseCause::Released(release, content)))
     }
 
-    /// For a leg whose device has come again by another.
+    /// Removes the former leg of a device that has joined again on a new leg.
     pub fn replace(&mut self, context: &mut Context<'_>, legs: &mut LegSet, former: Leg) -> Result<(), ReleaseCause> {
         if self.waiting_caller() == Some(former) {
             return Err(ReleaseCause::Cancelled);
@@ -75,7 +75,8 @@ impl GroupCall {
         Ok(())
     }
 
-    /// Sends away those of a user's devices for which `goes` holds. They may be invited afresh.
+    /// Removes and forgets the user's devices whose client ID `should_remove` selects. Those devices may be invited
+    /// again.
     pub fn dismiss_user(
         &mut self,
         context: &mut Context<'_>,
@@ -99,8 +100,8 @@ impl GroupCall {
         }
     }
 
-    /// A user has logged on or off, moved, or changed its groups or aliases. In a prearranged call that
-    /// is late entry.
+    /// Handles a user who has registered, deregistered, moved, or changed its affiliations or aliases. In a prearranged
+    /// call this is late entry (TS 24.281 9.2.1.4.6).
     pub fn follow_change(
         &mut self,
         context: &mut Context<'_>,
@@ -138,14 +139,15 @@ impl GroupCall {
         if has_left && self.has_too_few_after_a_leave() { Err(Release::TooFewParticipants.into()) } else { Ok(()) }
     }
 
-    /// For when the call's mailbox has had no room for some change.
+    /// Checks every user, because the call's mailbox was full and a change was lost.
     pub fn follow_all_changes(&mut self, context: &mut Context<'_>, legs: &mut LegSet) -> Result<(), ReleaseCause> {
         let all = || context.directory.users().map(|user| user.id.clone()).collect();
         let users = if self.has_criteria() { all() } else { self.members() };
         users.iter().try_for_each(|user| self.follow_change(context, legs, user))
     }
 
-    /// A prearranged call is over when it has one participant and nobody rings, and any call when it has none.
+    /// A prearranged call ends when it has one participant and no device rings. Any call ends when it has no
+    /// participant.
     pub fn check_attendance(&self) -> Result<(), ReleaseCause> {
         let least = if self.kind() == Kind::Prearranged { 2 } else { 1 };
         let has_too_few = match self.stage {
@@ -156,7 +158,8 @@ impl GroupCall {
         if has_too_few { Err(Release::TooFewParticipants.into()) } else { Ok(()) }
     }
 
-    /// Lets go of a leg's session and ports.
+    /// Ends a leg and frees its ports. After the user's last leg, also frees the user's permit and ends the user's
+    /// subscriptions.
     pub fn vacate(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, party: &Party) {
         legs.remove(context, leg);
         context.media.remove(leg);
@@ -182,11 +185,13 @@ impl GroupCall {
         self.devices.get(user).is_some_and(|devices| devices.values().any(Option::is_some))
     }
 
+    /// The initiator's leg, while the initiator waits for its 200.
     pub fn waiting_caller(&self) -> Option<Leg> {
         if let Stage::Gathering(gathering) = &self.stage { Some(gathering.caller.leg) } else { None }
     }
 
-    /// The first to come to a chat call waits alone, but the last to stay does not. In an ad hoc call that one does.
+    /// The first user to join a chat call may wait alone, but the call ends when only one participant is left. An ad
+    /// hoc call goes on with one participant.
     fn has_too_few_after_a_leave(&self) -> bool {
         self.is_connected() && self.kind() != Kind::Adhoc && self.is_short_of(2)
     }
@@ -195,7 +200,8 @@ impl GroupCall {
         self.size() < least && self.size() + self.absentees.awaited() < least
     }
 
-    /// A device that logs on may have restarted, and would then never be invited, since its leg seems to be there.
+    /// Probes the user's legs. A device that registers may have restarted. Its old leg would still seem to exist, so
+    /// the device would never be invited.
     pub fn doubt_sessions(&mut self, context: &Context<'_>, legs: &mut LegSet, user: &Identity) {
         for leg in self.legs_of(user) {
             if let Some(participant) =
@@ -207,7 +213,7 @@ impl GroupCall {
         }
     }
 
-    /// Gives the party, if the leg had joined.
+    /// Removes an invitee or a participant. Returns the party if the device had joined.
     pub fn remove(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg) -> Option<Party> {
         if let Some(invitee) = self.stop_ringing(leg) {
             self.vacate(context, legs, leg, &invitee.party);

@@ -1,5 +1,7 @@
-//! From the initiator's INVITE to its 200. That waits for a member's answer, and so does its grant: no
-//! word is lost, and no media need be held.
+//! The set-up of a group call, from the initiator's INVITE to its 200 (TS 24.281 22.4.2.2 and 9.2.1.4).
+//!
+//! The 200 and the initiator's grant wait for a member's answer. So no speech or video is lost, and no media needs to
+//! be buffered.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -31,7 +33,7 @@ impl GroupSetup {
 }
 
 impl GroupCall {
-    /// Invites the members, the required ones first.
+    /// Invites the members, starting with the required members.
     pub fn gather(
         &mut self,
         context: &mut Context<'_>,
@@ -63,7 +65,7 @@ impl GroupCall {
         users.sort_by_key(|user| !self.rules.required_members.contains(user));
         for user in users {
             let is_invited = self.invite_user(context, legs, &user, Devices::New);
-            // Only one who is affiliated is required.
+            // A member counts as required only while that member is affiliated.
             let is_required = user != self.initiator
                 && self.rules.required_members.contains(&user)
                 && context.directory.user(&user).is_some_and(|user| {
@@ -79,13 +81,14 @@ impl GroupCall {
         }
     }
 
+    /// Keeps the reason why a partner could not be reached, for the response to a waiting initiator.
     pub fn note_obstacle(&mut self, refusal: Refusal) {
         if let Stage::Gathering(gathering) = &mut self.stage {
             gathering.obstacle = Some(refusal);
         }
     }
 
-    /// Answers the initiator, one way or the other, once that can be decided.
+    /// Sends a waiting initiator its 200, or fails with its refusal, as soon as the outcome is known.
     pub fn start_if_gathered(&mut self, context: &mut Context<'_>, legs: &mut LegSet) -> Result<(), ReleaseCause> {
         if let Stage::Gathering(gathering) = &self.stage
             && self.can_start(gathering)?
@@ -99,7 +102,7 @@ impl GroupCall {
     /// Whether enough members have answered. Fails if that can no longer happen.
     fn can_start(&self, gathering: &GroupSetup) -> Result<bool, ReleaseCause> {
         let clause = self.clause();
-        // An emergency starts with the first who answers.
+        // An emergency call starts with the first answer.
         let is_emergency = self.urgency == Urgency::Emergency;
         let answers_to_start = if is_emergency { 1 } else { self.rules.answers_to_start };
         if gathering.lacks_required && self.rules.abandons_without_required && !is_emergency {
@@ -148,7 +151,7 @@ impl GroupCall {
         self.align_protection(context, legs, caller);
     }
 
-    /// For one whose session is established.
+    /// Adds a device whose leg is established to the call.
     pub fn add_participant(&mut self, context: &mut Context<'_>, leg: Leg, participant: Participant, member: Member) {
         match &mut self.stage {
             Stage::New => {
@@ -166,7 +169,8 @@ impl GroupCall {
         self.joined.insert(leg, participant);
     }
 
-    /// Those who ring count, and so does an initiator who waits. An ad hoc call limits its users instead.
+    /// Whether the call has max-participants. Devices that ring and a waiting initiator count too. An ad hoc call
+    /// limits the number of its users instead.
     pub fn is_full(&self) -> bool {
         let waiting = usize::from(matches!(self.stage, Stage::Gathering(_)));
         matches!(self.purpose, Purpose::Group(_)) && self.size() + waiting >= self.rules.max_participants

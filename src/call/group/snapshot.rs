@@ -1,4 +1,5 @@
-//! A running group call across a restart. One member that cannot be taken up again costs the others nothing.
+//! Saving a connected group call, and restoring it after a restart. If one participant cannot be restored, the call
+//! goes on for the others.
 
 use super::invite::Devices;
 use super::state::{Definition, GroupCall, Participant, Purpose, Stage};
@@ -15,7 +16,8 @@ use crate::wire::rtp::Ssrc;
 use crate::wire::sip::Content;
 use crate::wire::xml::info::Info;
 
-/// Past any leg that was made but not saved: a call may invite all its members at once.
+/// After a restart, leg numbers continue this far beyond the saved number. That skips the legs that were made but not
+/// saved: a call may invite all its members at once.
 const LEG_STEP: u32 = 1 << 16;
 
 impl GroupCall {
@@ -92,7 +94,8 @@ impl GroupCall {
                 call.conference.resume(context, Leg(*leg), subscription);
             }
         }
-        // The alarms are stored apart, and may be a moment ahead or behind.
+        // The group's emergency state is stored separately, and may be slightly newer or older than the call's
+        // snapshot.
         if context.directory.emergencies.urgency_of(call.service, &call.id) != call.urgency {
             let mut notification = EmergencyNotification::about(
                 call.service,
@@ -103,7 +106,8 @@ impl GroupCall {
             notification.info.calling_user = call.info.calling_user.clone();
             call.follow_notification(context, &mut legs, notification);
         }
-        // Their invitations have died with the process, or their legs.
+        // Invite again the users whose invitations ended with the old process, and the users whose legs could not be
+        // restored.
         let participants = saved_legs
             .values()
             .filter_map(|part| if let GroupLeg::Participant { party, .. } = part { Some(&party.user) } else { None });

@@ -1,6 +1,6 @@
-//! The controlling function of a group call: ad hoc, prearranged or chat (TS 24.281 22.4, 9.2.1.4, 9.2.2.4).
+//! The state of a group call at its controlling function.
 //!
-//! Each device is a participant of its own, with its own session and ports, so none waits for another.
+//! Each device is a participant of its own, with its own leg and ports, so no device waits for another.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -29,48 +29,57 @@ use crate::wire::sip::{Content, Name};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::Info;
 
+/// An ad hoc, prearranged or chat group call that this server controls.
 pub struct GroupCall {
     pub(super) service: Service,
-    /// An ad hoc group's dies with its call.
+    /// The group identity. The identity of an ad hoc group exists only as long as its call.
     pub(super) id: Identity,
     pub(super) purpose: Purpose,
     pub(super) rules: CallRules,
     pub(super) policy: Policy,
     pub(super) initiator: Identity,
-    /// The formats that every participant uses, since RTP is forwarded byte for byte.
+    /// The media formats of the call. Every participant uses these formats, because RTP is forwarded byte for byte.
     pub(super) formats: Description,
-    /// Otherwise the initiator has chosen clear media, and the call stays so.
+    /// False if the initiator has chosen unprotected media. The call then stays unprotected.
     pub(super) wants_protection: bool,
-    /// The participants who have come in clear, since they have no key of the group at all.
+    /// The participants who have joined with unprotected media, because they have no key of the group at all.
     pub(super) keyless: BTreeMap<Leg, Identity>,
-    /// The participants who have met a key that they lack. A forged packet can cause that, so it never makes a call clear.
+    /// The participants who have received media under a key that they lack. A forged packet can cause that, so these
+    /// participants never make the call unprotected.
     pub(super) outdated: BTreeSet<Leg>,
-    /// The members who have refused for lack of the key, of whom the initiator has yet to be told.
+    /// The members who have rejected their invitation for lack of the key, and whom we have not reported to the
+    /// initiator yet.
     pub(super) unreported: Vec<Identity>,
-    /// These five go into every invitation: the initiator's, or those of the last who has raised an alarm.
+    /// This field and the next four go into every invitation. The values are the initiator's, or those of the last user
+    /// who has raised an emergency or an imminent peril.
     pub(super) info: Info,
     pub(super) passed_on: Content,
     pub(super) location: Option<Part>,
     pub(super) alert: Option<Arc<Raised>>,
+    /// The initiator's Resource-Priority values that apply while the call is not urgent.
     pub(super) ordinary_priority: Vec<String>,
     pub(super) urgency: Urgency,
+    /// The users who have an emergency or an imminent peril in progress in the group.
     pub(super) raisers: BTreeMap<Identity, Urgency>,
-    /// The initiator's.
+    /// The initiator's priority.
     pub(super) priority: Priority,
-    /// What we want in the header of the control messages that we receive.
+    /// The SSRC that we ask for in the header of the control messages that we receive.
     pub(super) header_ssrc: Ssrc,
 
     pub(super) joined: BTreeMap<Leg, Participant>,
     pub(super) ringing: BTreeMap<Leg, Invitee>,
+    /// The `deadline` of each invitee, in order.
     pub(super) ring_deadlines: BTreeSet<(Moment, Leg)>,
-    /// By user and client ID, each device that has been invited or has joined, with its leg while it has one.
+    /// Each device that has been invited or has joined, by user and client ID. The value is the device's leg while the
+    /// device has one.
     pub(super) devices: BTreeMap<Identity, BTreeMap<Arc<str>, Option<Leg>>>,
     pub(super) absentees: Absentees,
-    /// One for each user who has a leg.
+    /// Each permit counts this call against the limit of one user who has a leg.
     pub(super) permits: BTreeMap<Identity, Permit>,
+    /// The number of the leg that was made last.
     pub(super) last_leg: u32,
     pub(super) conference: Conference,
-    /// TNG3, or the duration of an ad hoc call.
+    /// TNG3, or the time limit of an ad hoc call.
     pub(super) expires_at: Option<Moment>,
     pub(super) stage: Stage,
 }
@@ -83,33 +92,41 @@ pub struct Definition {
     pub rules: CallRules,
 }
 
+/// Who the members of a group call are: a selection of users, or the members of a configured group.
 pub enum Purpose {
     Adhoc(Selection),
     Group(Arc<Group>),
 }
 
 pub enum Stage {
-    /// Before the initiator's INVITE, which is the first input. In a call that takes a lost one's place, before any answer.
+    /// The call has not handled the initiator's INVITE yet, which is its first input. A call that replaces a lost call
+    /// stays in this stage until a member answers.
     New,
+    /// The initiator waits for its 200 while the members are invited.
     Gathering(Box<GroupSetup>),
+    /// The call is connected, and floor or transmission control runs.
     Running(Arbiter),
 }
 
+/// The state of a group call while the initiator waits for its 200.
 pub struct GroupSetup {
     pub caller: WaitingCaller,
+    /// The initiator.
     pub participant: Participant,
     pub offer: Description,
-    /// Those who have answered.
+    /// The members who have answered.
     pub members: BTreeMap<Leg, Member>,
     /// The required members who have been invited and may yet answer.
     pub awaited: BTreeSet<Identity>,
+    /// A required member could not be invited, has rejected the invitation, or has not answered before TNG1 expired.
     pub lacks_required: bool,
     /// TNG1.
     pub await_until: Option<Moment>,
-    /// Not every member was invited, because of the limit.
+    /// Some members were not invited, because the call has reached max-participants.
     pub is_cut: bool,
+    /// The P-Answer-State of the last member's 200.
     pub answer_state: Option<String>,
-    /// Why a partner could not be reached, which the caller is told if nobody else has rung.
+    /// Why a partner could not be reached. The initiator gets this refusal if no member has rung or answered.
     pub obstacle: Option<Refusal>,
 }
 
@@ -128,19 +145,20 @@ pub struct Invitee {
     pub announced: Vec<Arc<Raised>>,
 }
 
+/// A device that has joined the call.
 pub struct Participant {
     pub(super) party: Party,
     pub(super) streams: Streams,
-    /// It has offered other formats than the call's, so it is offered those once it has sent its ACK.
+    /// The device has offered other formats than the call's. It is offered the call's formats once it has sent its ACK.
     pub(super) is_owed_offer: bool,
-    /// Until it has had its 200.
+    /// The part of the device's emergency request that was refused. The 200 reports it.
     pub(super) partial_refusal: Option<Box<PartialRefusal>>,
     /// When the device joined, or was last asked whether it still has its session.
     pub(super) confirmed_at: Moment,
 }
 
 impl GroupCall {
-    /// `None` for one who can only join.
+    /// `None` if the request can only join a call that exists.
     pub fn new(initiator: &JoinRequest, request_context: &mut RequestContext<'_>) -> Option<Self> {
         let (service, settings) = (initiator.service, request_context.settings.of(initiator.service));
         let (id, purpose, rules) = match &initiator.destination {
@@ -150,7 +168,7 @@ impl GroupCall {
             }
             Destination::Session(_) => return None,
         };
-        // Whoever comes first to a chat group must not silence the others.
+        // A chat call is never a broadcast. Otherwise the first user to join could silence all the others.
         let is_broadcast = initiator.info.broadcast == Some(true) && purpose.kind() != Kind::Chat;
         let wants_keys =
             initiator.info.end_to_end_security == Some(true) || initiator.offer.is_secure() || initiator.lacks_key;
@@ -177,7 +195,7 @@ impl GroupCall {
         passed_on: Content,
         request_context: &mut RequestContext<'_>,
     ) -> Self {
-        // 22.4.2.1.1 steps 3 and 4.
+        // 22.4.2.1.1 steps 3 and 4b: invitations assert the controlling function's identity, and name the group.
         let focus = format!("<{}>", Function::Controlling.identity_in(service, &request_context.settings.domain));
         Self {
             service,
@@ -229,11 +247,12 @@ impl GroupCall {
         self.joined.len() + self.ringing.len()
     }
 
-    /// Whether it wants to hear of every user's changes.
+    /// Whether this is an ad hoc call with criteria. Such a call needs to hear of the changes of every user.
     pub fn has_criteria(&self) -> bool {
         matches!(self.purpose, Purpose::Adhoc(Selection { criteria: Some(_), .. }))
     }
 
+    /// Runs `action` on the floor or transmission control server, if the call is connected.
     pub(super) fn arbitrate<R>(
         &mut self,
         context: &mut Context<'_>,
@@ -243,7 +262,8 @@ impl GroupCall {
         Some(act(arbiter, &mut context.control(&self.policy)))
     }
 
-    /// A leg for a dialog with this Call-ID, or for one that we are to start.
+    /// An unused leg number. `call_id` is the Call-ID of a dialog that a peer has started, or `None` for a dialog that
+    /// we start.
     pub(super) fn new_leg(&mut self, context: &Context<'_>, legs: &LegSet, call_id: Option<&str>) -> Leg {
         loop {
             self.last_leg = self.last_leg % Leg::MAX_NUMBER + 1;
@@ -299,6 +319,7 @@ impl Purpose {
     }
 }
 
+/// The service's control policy, with the group's own values in place of the defaults.
 fn policy_of(usual: &Policy, rules: &CallRules, is_broadcast: bool) -> Policy {
     Policy {
         hang_time: rules.hang_time.unwrap_or(usual.hang_time),

@@ -7,7 +7,7 @@ use crate::sip::Leg;
 use crate::wire::identity::Identity;
 
 impl GroupCall {
-    /// Its kind, its initiator and its group.
+    /// The kind of call, and the identities of the initiator and of the group.
     pub fn title(&self) -> (CallKind, [&Identity; 2]) {
         (CallKind::of(&self.kind().session_type()), [&self.initiator, &self.id])
     }

@@ -22,7 +22,8 @@ impl PrivateCall {
         self.party(CALLER).profile.priority.max(self.party(CALLEE).profile.priority)
     }
 
-    /// The 200 does not wait for the other party's: one who cannot be reached must not hold an emergency up.
+    /// Handles a party's re-INVITE or UPDATE. The 200 does not wait for the other party's response, so that a party who
+    /// cannot be reached does not delay an emergency.
     pub fn handle_reoffer(&mut self, context: &mut Context<'_>, legs: &mut LegSet, from: Leg, reoffer: Reoffer) {
         let (to, former) = (opposite(from), self.urgency());
         let case = EmergencyAuthorisation {
@@ -49,7 +50,9 @@ impl PrivateCall {
             Claim::Cancel { .. } => return,
         }
         self.apply_urgency(context);
-        // The 200 does not say that a newer emergency stands, and what is still on its way would be the last word.
+        // The sender also gets a re-INVITE in two cases. The 200 to a cancellation does not say that another emergency
+        // is still in progress. And an older re-INVITE that is still queued for the sender would leave the sender with
+        // an outdated urgency.
         let is_overtaken = matches!(claim, Claim::Cancel { .. }) && self.urgency().is_raised();
         if is_overtaken || (self.urgency() != former && legs.side(from).has_proposals()) {
             self.tell(context, legs, from, &notification);
@@ -68,7 +71,8 @@ impl PrivateCall {
         self.lower_to([Urgency::Normal; 2], context, legs);
     }
 
-    /// An emergency of one party's may have been cancelled outside the call: by MESSAGE, or by an operator.
+    /// Lowers the call's urgency if a party's emergency has been cancelled outside the call, by MESSAGE or by an
+    /// operator.
     pub fn follow_state(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
         let standing = self.standing(context);
         let raised = [0, 1].map(|side| self.raised[side].min(standing[side]));
@@ -77,7 +81,7 @@ impl PrivateCall {
         }
     }
 
-    /// What each party has raised to the other, in this call or not.
+    /// The urgency that each party has in progress towards the other party, whether or not it was raised in this call.
     fn standing(&self, context: &Context<'_>) -> [Urgency; 2] {
         [[CALLER, CALLEE], [CALLEE, CALLER]].map(|[from, to]| {
             let standing = context.directory.emergencies.on(self.service, &self.party(to).user.id);
@@ -86,7 +90,7 @@ impl PrivateCall {
         })
     }
 
-    /// The device on `leg` has answered all that it has been sent.
+    /// Records the delivery of the emergency notifications, if the device on `leg` has responded to all our re-INVITEs.
     pub fn confirm_telling(&self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg) {
         if legs.side(leg).is_settled_with_device() {
             let other = self.party(opposite(leg));
@@ -94,6 +98,7 @@ impl PrivateCall {
         }
     }
 
+    /// Sets each party's urgency. If the call is then no longer urgent, both parties are notified.
     fn lower_to(&mut self, raised: [Urgency; 2], context: &mut Context<'_>, legs: &mut LegSet) {
         self.raised = raised;
         self.apply_urgency(context);
@@ -133,6 +138,7 @@ impl PrivateCall {
         }
     }
 
+    /// Notifies one party by re-INVITE.
     fn tell(&self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, notification: &EmergencyNotification) {
         let priority = context.settings.of(self.service).resource_priorities.of(self.urgency());
         let content = Content::new()

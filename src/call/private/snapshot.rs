@@ -1,4 +1,4 @@
-//! A connected private call across a restart.
+//! Saving a connected private call, and restoring it after a restart.
 
 use super::state::{PrivateCall, Stage};
 use crate::control::server::{Arbiter, Member};

@@ -39,7 +39,8 @@ pub enum Stage {
     Arbitrated(Arbiter),
     /// Connected, without floor or transmission control. Both parties send when they like.
     Free {
-        /// When to check for the media timeout. Every packet postpones the timeout, so it is computed only at this time.
+        /// When to check for the media timeout. Every packet postpones the timeout, so it is computed only at this
+        /// time.
         check_at: Moment,
         /// The directions of the main stream when the call connected. Other directions mean that the call is on hold.
         agreed: [Option<Direction>; 2],
