@@ -13,7 +13,7 @@ use crate::wire::service::Service;
 impl Context<'_> {
     /// Records that a user has left a call with `counterpart`, or was invited and did not join. The record is needed
     /// only if an emergency notification or another group's call can be waiting for the user.
-    pub fn note_departure(&mut self, user: &Identity, counterpart: &Identity, had_joined: bool) {
+    pub fn record_departure(&mut self, user: &Identity, counterpart: &Identity, had_joined: bool) {
         if self.directory.emergencies.has_records() || (had_joined && !self.directory.groups_of(user).is_empty()) {
             self.effects.departures.push(Departure {
                 user: user.clone(),
@@ -25,7 +25,7 @@ impl Context<'_> {
 
     /// Records that a device has acknowledged all emergency notifications in its call with `counterpart`. `invited_to`
     /// are the emergencies and alerts that the device's invitation announced.
-    pub fn confirm_telling(
+    pub fn confirm_notified(
         &mut self,
         service: Service,
         party: &Party,
@@ -39,8 +39,9 @@ impl Context<'_> {
                 && (record.target == *counterpart || is_pair)
                 && record.deliveries().of(user, &party.client) == Some(Delivery::InCall)
         };
-        let told = [counterpart, user].into_iter().flat_map(|id| emergencies.records_concerning(id)).filter(is_of_call);
-        for record in told.chain(invited_to.iter().cloned()) {
+        let notified =
+            [counterpart, user].into_iter().flat_map(|id| emergencies.records_concerning(id)).filter(is_of_call);
+        for record in notified.chain(invited_to.iter().cloned()) {
             if record.confirm(user, &party.client) && record_first_delivery(&record, user) {
                 self.effects.to_repeat.push(record.user.clone());
             }

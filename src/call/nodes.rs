@@ -5,16 +5,11 @@ use std::time::Duration;
 use rand::RngExt;
 
 use super::variant::Call;
-use crate::leg::{CallLeg, Context, Input, NodeChange, ReleaseCause};
+use crate::leg::{CallLeg, CallResult, Context, Input, NodeChange};
 use crate::sip::{Event, Leg, ServerId};
 
 impl Call {
-    pub fn follow_node(
-        &mut self,
-        context: &mut Context<'_>,
-        node: ServerId,
-        change: NodeChange,
-    ) -> Result<(), ReleaseCause> {
+    pub fn handle_node_change(&mut self, context: &mut Context<'_>, node: ServerId, change: NodeChange) -> CallResult {
         match change {
             NodeChange::Lost => {
                 self.legs_to(node).into_iter().try_for_each(|leg| self.step(context, Input::Sip(leg, Event::PeerLost)))
@@ -22,7 +17,7 @@ impl Call {
             NodeChange::InDoubt(time) => {
                 for leg in self.legs_to(node) {
                     let at = context.now + context.random.random_range(Duration::ZERO..=time);
-                    self.legs.with(leg, |link| link.probe_once(at));
+                    self.legs.with(leg, |call_leg| call_leg.probe_once(at));
                 }
                 Ok(())
             }
@@ -31,7 +26,7 @@ impl Call {
     }
 
     fn legs_to(&self, node: ServerId) -> Vec<Leg> {
-        let leads_there = |link: &CallLeg| (link.hop().server == Some(node)).then(|| link.leg());
+        let leads_there = |call_leg: &CallLeg| (call_leg.hop().server == Some(node)).then(|| call_leg.leg());
         self.legs.all().filter_map(leads_there).collect()
     }
 }

@@ -15,7 +15,7 @@ impl Call {
     /// Only an established call can be restored.
     pub fn is_established(&self) -> bool {
         match &self.body {
-            Body::Session(keeper) => keeper.is_established(),
+            Body::Session(session) => session.is_established(),
             _ => self.is_connected(),
         }
     }
@@ -28,10 +28,10 @@ impl Call {
     pub fn save_body(&self, context: &Context<'_>) -> Option<saved::Body> {
         Some(match &self.body {
             _ if !self.is_established() => saved::Body::Attempt,
-            Body::Private(core) => saved::Body::Private(core.save(context, &self.legs)?.into()),
-            Body::Bridged(core) => saved::Body::Bridge(core.b2bua.save(context, &self.legs)?.into()),
-            Body::Group(core, _) => saved::Body::Group(core.save(context).into()),
-            Body::Session(keeper) => saved::Body::PreEstablished(keeper.save(context)?.into()),
+            Body::Private(call) => saved::Body::Private(call.save(context, &self.legs)?.into()),
+            Body::Bridged(call) => saved::Body::Bridge(call.b2bua.save(context, &self.legs)?.into()),
+            Body::Group(call, _) => saved::Body::Group(call.save(context).into()),
+            Body::Session(session) => saved::Body::PreEstablished(session.save(context)?.into()),
         })
     }
 
@@ -41,12 +41,12 @@ impl Call {
 
     /// The legs of a group call. Each of these legs is saved as a part of its own.
     pub fn legs_to_save(&self) -> Vec<Leg> {
-        if let Body::Group(core, _) = &self.body { core.legs_to_save() } else { Vec::new() }
+        if let Body::Group(call, _) = &self.body { call.legs_to_save() } else { Vec::new() }
     }
 
     /// `None` for a leg that has ended, or that has not joined yet.
     pub fn save_leg(&self, context: &Context<'_>, leg: Leg) -> Option<saved::GroupLeg> {
-        if let Body::Group(core, _) = &self.body { core.save_leg(context, &self.legs, leg) } else { None }
+        if let Body::Group(call, _) = &self.body { call.save_leg(context, &self.legs, leg) } else { None }
     }
 
     /// Restores a saved call. If that fails, the call's peers get BYE. All pre-established sessions must be restored
@@ -59,12 +59,12 @@ impl Call {
         let resuming = Resuming { service: saved.head.service, probing_time };
         let restored = match &saved.head.body {
             saved::Body::Private(call) => PrivateCall::resume(context, resuming, call, &saved.turns)
-                .map(|(legs, core)| (legs, Body::Private(core))),
+                .map(|(legs, call)| (legs, Body::Private(call))),
             saved::Body::Bridge(call) => {
-                B2buaCall::resume(context, resuming, call).map(|(legs, core)| (legs, Body::Bridged(core.into())))
+                B2buaCall::resume(context, resuming, call).map(|(legs, call)| (legs, Body::Bridged(call.into())))
             }
             saved::Body::Group(call) => GroupCall::resume(context, resuming, call, saved)
-                .map(|(legs, core)| (legs, Body::Group(core.into(), None))),
+                .map(|(legs, call)| (legs, Body::Group(call.into(), None))),
             saved::Body::Attempt => Err(RestoreError::NotConnected),
             saved::Body::PreEstablished(own) => PreEstablishedSession::resume(context, resuming, own)
                 .map(|session| (LegSet::default(), Body::Session(session.into()))),
@@ -72,7 +72,7 @@ impl Call {
         if restored.is_err() {
             let is_session = |leg: &u32| !matches!(saved.legs.get(leg), Some(saved::GroupLeg::Subscriber(_)));
             for (leg, dialog) in saved.dialogs().filter(|(leg, _)| is_session(leg)) {
-                context.hang_up(Leg(leg), dialog);
+                context.send_bye_in_saved_dialog(Leg(leg), dialog);
             }
         }
         restored.map(|(legs, body)| Self { service: resuming.service, legs, body })

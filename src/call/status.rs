@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use super::variant::{Body, Call};
 use crate::control::server::Arbiter;
-use crate::leg::CallLeg;
+
 use crate::procedure::{CALLEE, CALLER, CallKind, CallSummary};
 use crate::sip::{Hop, Incoming, Leg};
 use crate::wire::identity::Identity;
@@ -26,7 +26,7 @@ pub struct ParticipantStatus {
 impl Call {
     /// `None` for a pre-established session.
     pub fn heading(&self, request: &Message, source: Hop) -> Option<CallSummary> {
-        let (kind, parties) = self.title()?;
+        let (kind, parties) = self.kind_and_parties()?;
         let [from, to] = parties.map(|party| Some(party.clone()));
         Some(CallSummary { from, to, ..CallSummary::new(request, source, Some(self.service), kind) })
     }
@@ -34,7 +34,7 @@ impl Call {
     /// The summary of a call that this node has started in the place of a lost call. `source` is the node's own
     /// address.
     pub fn heading_without_request(&self, source: SocketAddr) -> Option<CallSummary> {
-        let (kind, parties) = self.title()?;
+        let (kind, parties) = self.kind_and_parties()?;
         let [from, to] = parties.map(|party| Some(party.clone()));
         Some(CallSummary {
             service: Some(self.service),
@@ -54,45 +54,40 @@ impl Call {
 
     /// Lists the participants, with the senders first, and gives the total number. A group call lists at most `limit`.
     pub fn attendees(&self, limit: usize) -> (Vec<ParticipantStatus>, usize) {
-        let (legs, senders) = (&self.legs, self.arbiter().map(Arbiter::senders).unwrap_or_default());
-        match &self.body {
-            Body::Private(_) | Body::Bridged(_) => {}
-            Body::Group(core, _) => {
-                let describe = |leg| {
-                    let address = legs.get(leg).map(|link| link.hop().remote);
-                    Some(ParticipantStatus { is_sending: senders.contains(&leg), address, ..core.attendee(leg)? })
-                };
-                let ordered = senders.iter().copied().chain(core.legs().filter(|leg| !senders.contains(leg)));
-                let attendees = Vec::from_iter(ordered.filter_map(describe).take(limit));
-                let count = core.size().max(attendees.len());
-                return (attendees, count);
-            }
-            Body::Session(_) => return Default::default(),
+        let senders = self.arbiter().map(Arbiter::senders).unwrap_or_default();
+        if let Body::Group(call, _) = &self.body {
+            let describe = |leg| {
+                let (is_sending, address) = (senders.contains(&leg), self.legs.get(leg).map(|leg| leg.hop().remote));
+                Some(ParticipantStatus { is_sending, address, ..call.participant_status(leg)? })
+            };
+            let ordered = senders.iter().copied().chain(call.legs().filter(|leg| !senders.contains(leg)));
+            let listed = Vec::from_iter(ordered.filter_map(describe).take(limit));
+            let total = call.size().max(listed.len());
+            return (listed, total);
         }
-        let mut addresses = legs.all().map(CallLeg::hop).map(|hop| hop.remote);
-        let parties = self.title().into_iter().flat_map(|(_, parties)| parties).zip([CALLER, CALLEE]);
-        let mut attendees = Vec::from_iter(parties.map(|(user, leg)| ParticipantStatus {
-            user: user.clone(),
-            has_joined: leg == CALLER || self.is_connected(),
-            is_sending: senders.contains(&leg),
-            address: addresses.next(),
+        let Some((_, users)) = self.kind_and_parties() else { return Default::default() };
+        let mut listed = Vec::from([CALLER, CALLEE].map(|side| ParticipantStatus {
+            user: users[side.index()].clone(),
+            has_joined: side == CALLER || self.is_connected(),
+            is_sending: senders.contains(&side),
+            address: self.legs.all().nth(side.index()).map(|leg| leg.hop().remote),
             lacks_key: false,
         }));
-        attendees.sort_by_key(|attendee| !attendee.is_sending);
-        (attendees, 2)
+        listed.sort_by_key(|participant| !participant.is_sending);
+        (listed, 2)
     }
 
     /// `None` unless this is a group call that has the leg.
     pub fn attendee_on(&self, leg: Leg) -> Option<ParticipantStatus> {
-        if let Body::Group(core, _) = &self.body { core.attendee(leg) } else { None }
+        if let Body::Group(call, _) = &self.body { call.participant_status(leg) } else { None }
     }
 
     /// The user on a leg whose streams lead to a device.
     pub fn user_on(&self, leg: Leg) -> Option<Identity> {
         match &self.body {
-            Body::Private(core) => Some(core.party(leg).user.id.clone()),
-            Body::Bridged(core) => Some(core.b2bua.user()?.user.id.clone()),
-            Body::Group(core, _) => Some(core.attendee(leg)?.user),
+            Body::Private(call) => Some(call.party(leg).user.id.clone()),
+            Body::Bridged(call) => Some(call.b2bua.user()?.user.id.clone()),
+            Body::Group(call, _) => Some(call.participant_status(leg)?.user),
             Body::Session(_) => None,
         }
     }
@@ -105,18 +100,18 @@ impl Call {
     /// The floor or transmission control server, if this server runs one for the call.
     pub(super) fn arbiter(&self) -> Option<&Arbiter> {
         match &self.body {
-            Body::Private(core) => core.arbiter(),
-            Body::Group(core, _) => core.arbiter(),
+            Body::Private(call) => call.arbiter(),
+            Body::Group(call, _) => call.arbiter(),
             Body::Bridged(_) | Body::Session(_) => None,
         }
     }
 
     /// The kind of call, and the identities of the caller and of the callee or the group.
-    fn title(&self) -> Option<(CallKind, [&Identity; 2])> {
+    fn kind_and_parties(&self) -> Option<(CallKind, [&Identity; 2])> {
         Some(match &self.body {
-            Body::Private(core) => (CallKind::Private, [CALLER, CALLEE].map(|leg| &core.party(leg).user.id)),
-            Body::Bridged(core) => (core.b2bua.kind(), core.b2bua.parties().each_ref()),
-            Body::Group(core, _) => core.title(),
+            Body::Private(call) => (CallKind::Private, [CALLER, CALLEE].map(|leg| &call.party(leg).user.id)),
+            Body::Bridged(call) => (call.b2bua.kind, call.b2bua.parties.each_ref()),
+            Body::Group(call, _) => call.kind_and_parties(),
             Body::Session(_) => return None,
         })
     }

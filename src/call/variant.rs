@@ -10,7 +10,7 @@ use std::sync::Arc;
 use crate::call::b2bua::B2buaCall;
 use crate::call::group::GroupCall;
 use crate::call::private::PrivateCall;
-use crate::leg::{Context, IncomingLeg, Input, LegSet, ReleaseCause, Stop, Subject};
+use crate::leg::{CallResult, ConnectInfo, Context, IncomingLeg, Input, LegSet, ReleaseCause, Stop};
 use crate::pre_established::PreEstablishedSession;
 use crate::procedure::group_call::{Joining, Reentry};
 use crate::procedure::pre_established::{Opening, SessionHandle};
@@ -51,23 +51,14 @@ impl Call {
         names: &dyn CallIdentifiers,
         request_context: &mut RequestContext<'_>,
     ) -> Result<Self, Refusal> {
-        match plan {
-            Plan::Private(plan) => Self::private(invite, plan, names, request_context),
+        let PrivateCallPlan { invitation, parties, devices, way_back, reservation } = match plan {
+            Plan::Private(plan) => plan,
             Plan::Bridged(plan) => {
                 let service = plan.invitation.service;
                 let (caller, call) = B2buaCall::new(invite, *plan, names, request_context)?;
-                Ok(Self { service, legs: LegSet::with_caller(caller), body: Body::Bridged(call.into()) })
+                return Ok(Self { service, legs: LegSet::with_caller(caller), body: Body::Bridged(call.into()) });
             }
-        }
-    }
-
-    fn private(
-        invite: &Incoming,
-        plan: PrivateCallPlan,
-        names: &dyn CallIdentifiers,
-        request_context: &mut RequestContext<'_>,
-    ) -> Result<Self, Refusal> {
-        let PrivateCallPlan { invitation, parties, devices, way_back, reservation } = plan;
+        };
         let service = invitation.service;
         let caller = IncomingLeg {
             leg: CALLER,
@@ -75,7 +66,7 @@ impl Call {
             hop: way_back,
             contact: focus(service, way_back, names),
             reservation,
-            subject: Subject::of(&invitation.info, None),
+            connect_info: ConnectInfo::of(&invitation.info, None),
             clause: originating_clause(service),
         };
         let legs = LegSet::with_caller(caller.build(names, request_context)?);
@@ -84,19 +75,16 @@ impl Call {
 
     /// Builds a group call. Returns the INVITE as the error if that INVITE can only join a call.
     pub fn group(initiator: Box<Joining>, request_context: &mut RequestContext<'_>) -> Result<Self, Box<Joining>> {
-        let Some(core) = GroupCall::new(&initiator.join_request, request_context) else { return Err(initiator) };
-        Ok(Self {
-            service: initiator.join_request.service,
-            legs: LegSet::default(),
-            body: Body::Group(core.into(), Some(initiator)),
-        })
+        let service = initiator.join_request.service;
+        let Some(call) = GroupCall::new(&initiator.join_request, request_context) else { return Err(initiator) };
+        Ok(Self { service, legs: LegSet::default(), body: Body::Group(call.into(), Some(initiator)) })
     }
 
     /// Builds a group call that replaces the call of a lost node. `None` unless the group is in an emergency or an
     /// imminent peril.
     pub fn in_place_of_lost_call(reentry: &Reentry, request_context: &mut RequestContext<'_>) -> Option<Self> {
-        let core = GroupCall::in_place_of_lost_call(reentry, request_context)?;
-        Some(Self { service: reentry.service, legs: LegSet::default(), body: Body::Group(core.into(), None) })
+        let call = GroupCall::in_place_of_lost_call(reentry, request_context)?;
+        Some(Self { service: reentry.service, legs: LegSet::default(), body: Body::Group(call.into(), None) })
     }
 
     pub fn session(
@@ -105,47 +93,48 @@ impl Call {
         names: &dyn CallIdentifiers,
         request_context: &mut RequestContext<'_>,
     ) -> Result<Self, Refusal> {
-        let keeper = PreEstablishedSession::new(invite, opening, names, request_context)?;
-        Ok(Self { service: keeper.session_handle.service, legs: LegSet::default(), body: Body::Session(keeper.into()) })
+        let session = PreEstablishedSession::new(invite, opening, names, request_context)?;
+        let service = session.session_handle.service;
+        Ok(Self { service, legs: LegSet::default(), body: Body::Session(session.into()) })
     }
 
     /// `None` unless this is a pre-established session.
     pub fn session_handle(&self) -> Option<&Arc<SessionHandle>> {
-        if let Body::Session(keeper) = &self.body { Some(&keeper.session_handle) } else { None }
+        if let Body::Session(session) = &self.body { Some(&session.session_handle) } else { None }
     }
 
     /// Handles one input. If the result is a release cause, the legs have been ended and the call must be dropped.
     pub fn handle(&mut self, context: &mut Context<'_>, input: Input) -> Option<ReleaseCause> {
         let step = AssertUnwindSafe(|| match input {
-            Input::Node(node, change) => self.follow_node(context, node, change),
+            Input::Node(node, change) => self.handle_node_change(context, node, change),
             input => self.step(context, input),
         });
-        let ending = catch_unwind(step).unwrap_or(Err(ReleaseCause::Panic)).err()?;
+        let cause = catch_unwind(step).unwrap_or(Err(ReleaseCause::Panic)).err()?;
         // Code that has panicked may panic again, and the parties must still get their BYE.
         let _ = catch_unwind(AssertUnwindSafe(|| self.close(context)));
-        self.release(context, &ending);
-        Some(ending)
+        self.release(context, &cause);
+        Some(cause)
     }
 
     pub fn deadline(&self) -> Option<Moment> {
         let deadline = match &self.body {
-            Body::Private(core) => core.deadline(),
-            Body::Bridged(core) => core.deadline(),
-            Body::Group(core, _) => core.deadline(),
-            Body::Session(keeper) => keeper.deadline(),
+            Body::Private(call) => call.deadline(),
+            Body::Bridged(call) => call.deadline(),
+            Body::Group(call, _) => call.deadline(),
+            Body::Session(session) => session.deadline(),
         };
         earliest([self.legs.deadline(), deadline])
     }
 
-    pub fn is_recorded_elsewhere(&self, ending: &ReleaseCause) -> bool {
-        matches!(&self.body, Body::Bridged(core) if core.is_recorded_elsewhere(ending))
+    pub fn is_recorded_elsewhere(&self, cause: &ReleaseCause) -> bool {
+        matches!(&self.body, Body::Bridged(call) if call.is_recorded_elsewhere(cause))
     }
 
     pub fn is_connected(&self) -> bool {
         match &self.body {
-            Body::Private(core) => core.is_connected(),
-            Body::Bridged(core) => core.is_connected(),
-            Body::Group(core, _) => core.is_connected(),
+            Body::Private(call) => call.is_connected(),
+            Body::Bridged(call) => call.is_connected(),
+            Body::Group(call, _) => call.is_connected(),
             Body::Session(_) => false,
         }
     }
@@ -157,9 +146,9 @@ impl Call {
     /// When an emergency call needs capacity, the call with the lowest rank is pre-empted first.
     pub fn rank(&self) -> (Urgency, Priority) {
         match &self.body {
-            Body::Private(core) => (core.urgency(), core.priority()),
-            Body::Bridged(core) => core.b2bua.rank(),
-            Body::Group(core, _) => (core.urgency(), core.priority()),
+            Body::Private(call) => (call.urgency(), call.priority()),
+            Body::Bridged(call) => call.b2bua.rank(),
+            Body::Group(call, _) => (call.urgency, call.priority),
             // Ending a pre-established session would free no capacity for a call.
             Body::Session(_) => (Urgency::Emergency, Priority::default()),
         }
@@ -170,7 +159,7 @@ impl Call {
         match &self.body {
             _ if !self.is_connected() => None,
             Body::Private(_) | Body::Bridged(_) => Some(self.legs.get(CALLER)?.local_description()?.is_secure()),
-            Body::Group(core, _) => Some(core.is_protected()),
+            Body::Group(call, _) => Some(call.is_protected()),
             Body::Session(_) => None,
         }
     }
@@ -184,26 +173,26 @@ impl Call {
     }
 
     pub fn is_at_gateway(&self) -> bool {
-        matches!(&self.body, Body::Bridged(core) if core.b2bua.is_gateway())
+        matches!(&self.body, Body::Bridged(call) if call.b2bua.is_gateway())
     }
 
     /// Whether this is an ad hoc call with criteria. Such a call needs to hear of the changes of every user.
     pub fn has_criteria(&self) -> bool {
-        matches!(&self.body, Body::Group(core, _) if core.has_criteria())
+        matches!(&self.body, Body::Group(call, _) if call.has_criteria())
     }
 
-    pub(super) fn step(&mut self, context: &mut Context<'_>, input: Input) -> Result<(), ReleaseCause> {
+    pub(super) fn step(&mut self, context: &mut Context<'_>, input: Input) -> CallResult {
         match (&mut self.body, input) {
-            (Body::Session(keeper), input) => keeper.handle(context, input),
-            (Body::Group(core, initiator), input) if initiator.is_some() => {
-                core.handle(context, &mut self.legs, initiator.take().map_or(input, Input::Join))
+            (Body::Session(session), input) => session.handle(context, input),
+            (Body::Group(call, initiator), input) if initiator.is_some() => {
+                call.handle(context, &mut self.legs, initiator.take().map_or(input, Input::Join))
             }
             (_, Input::Stop(stop)) => Err(ReleaseCause::Stopped(stop)),
             #[cfg(feature = "internals")]
             (_, Input::Panic) => panic!("a test asked this call to panic"),
-            (Body::Private(core), input) => core.handle(context, &mut self.legs, input),
-            (Body::Bridged(core), input) => core.handle(context, &mut self.legs, input),
-            (Body::Group(core, _), input) => core.handle(context, &mut self.legs, input),
+            (Body::Private(call), input) => call.handle(context, &mut self.legs, input),
+            (Body::Bridged(call), input) => call.handle(context, &mut self.legs, input),
+            (Body::Group(call, _), input) => call.handle(context, &mut self.legs, input),
         }
     }
 
@@ -211,45 +200,45 @@ impl Call {
     fn close(&mut self, context: &mut Context<'_>) {
         let had_joined = self.is_connected();
         match &mut self.body {
-            Body::Private(core) => {
-                let [caller, callee] = [CALLER, CALLEE].map(|leg| &core.party(leg).user.id);
-                context.note_departure(caller, callee, had_joined);
-                context.note_departure(callee, caller, had_joined);
+            Body::Private(call) => {
+                let [caller, callee] = [CALLER, CALLEE].map(|leg| &call.party(leg).user.id);
+                context.record_departure(caller, callee, had_joined);
+                context.record_departure(callee, caller, had_joined);
             }
-            Body::Bridged(core) => {
-                let [caller, callee] = core.b2bua.parties();
-                if let Some(user) = core.b2bua.user().map(|party| &party.user.id) {
-                    context.note_departure(user, if user == callee { caller } else { callee }, had_joined);
+            Body::Bridged(call) => {
+                let [caller, callee] = &call.b2bua.parties;
+                if let Some(user) = call.b2bua.user().map(|party| &party.user.id) {
+                    context.record_departure(user, if user == callee { caller } else { callee }, had_joined);
                 }
             }
-            Body::Group(core, _) => core.close(context),
+            Body::Group(call, _) => call.close(context),
             Body::Session(_) => {}
         }
     }
 
     /// Ends every leg (TS 24.281 6.3.8). A caller who still waits gets a failure response with the reason.
-    fn release(&mut self, context: &mut Context<'_>, ending: &ReleaseCause) {
-        let rejection = match ending {
+    fn release(&mut self, context: &mut Context<'_>, cause: &ReleaseCause) {
+        let rejection = match cause {
             ReleaseCause::Readmitted => return,
             ReleaseCause::Refused(refusal) => Some(*refusal.rejection.clone()),
-            ReleaseCause::Stopped(Stop::Shutdown) => Some(sip::Rejection::because(Status::SERVICE_UNAVAILABLE, ending)),
+            ReleaseCause::Stopped(Stop::Shutdown) => Some(sip::Rejection::because(Status::SERVICE_UNAVAILABLE, cause)),
             ReleaseCause::Barred(..) => Some(sip::Rejection::because(Status::FORBIDDEN, "a party has been barred")),
             ReleaseCause::Displaced => Some(*lack_of_resources(Clause::sip("21.5.1"), "").rejection),
             ReleaseCause::Released(..) | ReleaseCause::BearerLost(_) | ReleaseCause::Stopped(Stop::Operator) => {
-                Some(sip::Rejection::because(Status::TEMPORARILY_UNAVAILABLE, ending))
+                Some(sip::Rejection::because(Status::TEMPORARILY_UNAVAILABLE, cause))
             }
             _ => None,
         };
         let refusal = rejection.map(|rejection| (rejection.status, rejection.into_content(&context.settings.domain)));
-        let content = ending.content(self.service);
-        for link in self.legs.all_mut() {
+        let content = cause.content(self.service);
+        for call_leg in self.legs.all_mut() {
             if let Some((status, content)) = &refusal {
-                link.refuse(&mut context.sip(), *status, content);
+                call_leg.refuse(&mut context.sip(), *status, content);
             }
-            link.end(&mut context.sip(), &content, Some(ending));
+            call_leg.end(&mut context.sip(), &content, Some(cause));
         }
-        if let Body::Session(keeper) = &mut self.body {
-            let session = keeper.close(context);
+        if let Body::Session(session) = &mut self.body {
+            let session = session.close(context);
             if let Some((status, content)) = &refusal {
                 session.refuse(&mut context.sip(), *status, content);
             }
@@ -261,12 +250,12 @@ impl Call {
 impl fmt::Display for Call {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.body {
-            Body::Private(core) => {
-                write!(f, "{} call from {} to {}", self.service, core.party(CALLER).user.id, core.party(CALLEE).user.id)
+            Body::Private(call) => {
+                write!(f, "{} call from {} to {}", self.service, call.party(CALLER).user.id, call.party(CALLEE).user.id)
             }
-            Body::Bridged(core) => core.b2bua.fmt(f),
-            Body::Group(core, _) => core.fmt(f),
-            Body::Session(keeper) => keeper.fmt(f),
+            Body::Bridged(call) => call.b2bua.fmt(f),
+            Body::Group(call, _) => call.fmt(f),
+            Body::Session(session) => session.fmt(f),
         }
     }
 }

@@ -22,15 +22,15 @@ pub enum CallLeg {
     /// The call has a SIP session of its own with the peer.
     OnDemand(Session),
     /// The call uses the device's pre-established session.
-    Lent(Box<PreEstablishedLeg>),
+    PreEstablished(Box<PreEstablishedLeg>),
 }
 
 /// An input for one leg.
 #[derive(Debug)]
-pub enum Signal {
+pub enum LegEvent {
     Sip(Event),
     /// An event from the actor of the leg's pre-established session.
-    Keeper(Box<Report>),
+    PreEstablished(Box<Report>),
 }
 
 impl CallLeg {
@@ -48,14 +48,14 @@ impl CallLeg {
     pub fn rename(&mut self, service: Service, names: &dyn CallIdentifiers, group: Option<&Identity>) {
         match self {
             Self::OnDemand(session) => session.set_contact(focus(service, session.hop(), names)),
-            Self::Lent(lent) => lent.rename(names, group),
+            Self::PreEstablished(pre_established) => pre_established.rename(names, group),
         }
     }
 
     pub fn trying(&self, context: &mut Context<'_>) {
         match self {
             Self::OnDemand(session) => session.trying(context),
-            Self::Lent(lent) => lent.trying(context),
+            Self::PreEstablished(pre_established) => pre_established.trying(context),
         }
     }
 
@@ -63,37 +63,37 @@ impl CallLeg {
     pub fn progress(&mut self, context: &mut Context<'_>, status: Status, content: Content) {
         match self {
             Self::OnDemand(session) => session.progress(context, status, content),
-            Self::Lent(lent) => lent.trying(context),
+            Self::PreEstablished(pre_established) => pre_established.trying(context),
         }
     }
 
     pub fn refuse(&mut self, context: &mut Context<'_>, status: Status, content: &Content) {
         match self {
             Self::OnDemand(session) => session.refuse(context, status, content),
-            Self::Lent(lent) => lent.refuse(context, status, content),
+            Self::PreEstablished(pre_established) => pre_established.refuse(context, status, content),
         }
     }
 
     /// Ends the leg in the way that its state requires. `content` goes into a BYE. `cause` is set when the whole call
     /// is released, and gives the reason in a Disconnect.
-    pub fn end(&mut self, context: &mut Context<'_>, content: &Content, ending: Option<&ReleaseCause>) {
+    pub fn end(&mut self, context: &mut Context<'_>, content: &Content, cause: Option<&ReleaseCause>) {
         match self {
             Self::OnDemand(session) => session.end(context, content),
-            Self::Lent(lent) => lent.end(context, ending),
+            Self::PreEstablished(pre_established) => pre_established.end(context, cause),
         }
     }
 
     pub fn inform(&mut self, context: &mut Context<'_>, service: Service, body: Part) {
         match self {
             Self::OnDemand(session) => session.inform(context, service, body),
-            Self::Lent(lent) => lent.order(SessionCommand::Inform(body)),
+            Self::PreEstablished(pre_established) => pre_established.send_command(SessionCommand::Inform(body)),
         }
     }
 
     pub fn propose(&mut self, context: &mut Context<'_>, content: Content) {
         match self {
             Self::OnDemand(session) => session.propose(context, content),
-            Self::Lent(lent) => lent.propose(content),
+            Self::PreEstablished(pre_established) => pre_established.propose(content),
         }
     }
 
@@ -112,7 +112,7 @@ impl CallLeg {
         }
     }
 
-    pub fn resume(&mut self) {
+    pub fn end_deferral(&mut self) {
         if let Self::OnDemand(session) = self {
             session.take_deferred();
         }
@@ -121,13 +121,13 @@ impl CallLeg {
     pub fn has_proposals(&self) -> bool {
         match self {
             Self::OnDemand(session) => session.has_proposals(),
-            Self::Lent(lent) => lent.proposals > 0,
+            Self::PreEstablished(pre_established) => pre_established.proposals > 0,
         }
     }
 
     /// Whether the device itself has responded to all our re-INVITEs. This is never known when the peer is a server,
     /// because a server responds before its device has.
-    pub fn is_settled_with_device(&self) -> bool {
+    pub fn is_confirmed_by_device(&self) -> bool {
         !self.has_proposals() && self.hop().server.is_none()
     }
 
@@ -148,7 +148,7 @@ impl CallLeg {
     pub fn readmit(&self, effects: &mut Effects, readmission: Box<Readmission>) {
         match self {
             Self::OnDemand(_) => effects.readmission = Some(readmission),
-            Self::Lent(lent) => lent.order(SessionCommand::Readmit(readmission)),
+            Self::PreEstablished(pre_established) => pre_established.send_command(SessionCommand::Readmit(readmission)),
         }
     }
 
@@ -160,9 +160,9 @@ impl CallLeg {
     pub fn reoffer(&mut self, context: &mut Context<'_>, change: impl FnOnce(&mut Description)) {
         match self {
             Self::OnDemand(session) => session.reoffer(context, change),
-            Self::Lent(lent) => {
-                change(&mut lent.local);
-                lent.order(SessionCommand::Reoffer(lent.local.clone()));
+            Self::PreEstablished(pre_established) => {
+                change(&mut pre_established.local);
+                pre_established.send_command(SessionCommand::Reoffer(pre_established.local.clone()));
             }
         }
     }
@@ -177,10 +177,10 @@ impl CallLeg {
     ) {
         match self {
             Self::OnDemand(session) => session.accept_reoffer(context, reoffer, content, change),
-            Self::Lent(lent) => {
-                change(&mut lent.local);
-                lent.order(SessionCommand::Accept(content, lent.local.clone()));
-                lent.local.settle();
+            Self::PreEstablished(pre_established) => {
+                change(&mut pre_established.local);
+                pre_established.send_command(SessionCommand::Accept(content, pre_established.local.clone()));
+                pre_established.local.settle();
             }
         }
     }
@@ -188,16 +188,18 @@ impl CallLeg {
     pub fn refuse_reoffer(&mut self, context: &mut Context<'_>, reoffer: Reoffer, rejection: Rejection) {
         match self {
             Self::OnDemand(session) => session.refuse_reoffer(context, reoffer, rejection),
-            Self::Lent(lent) => lent.order(SessionCommand::Refuse(rejection)),
+            Self::PreEstablished(pre_established) => pre_established.send_command(SessionCommand::Refuse(rejection)),
         }
     }
 
-    pub fn handle_signal(&mut self, context: &mut Context<'_>, signal: Signal) -> Option<Report> {
-        match (self, signal) {
-            (Self::OnDemand(session), Signal::Sip(event)) => session.handle_event(context, event),
-            (Self::Lent(lent), Signal::Keeper(report)) => lent.translate(context, *report),
-            (link, signal) => {
-                signal.discard(context, link.leg());
+    pub fn handle_event(&mut self, context: &mut Context<'_>, event: LegEvent) -> Option<Report> {
+        match (self, event) {
+            (Self::OnDemand(session), LegEvent::Sip(event)) => session.handle_event(context, event),
+            (Self::PreEstablished(pre_established), LegEvent::PreEstablished(report)) => {
+                pre_established.to_session_event(context, *report)
+            }
+            (call_leg, event) => {
+                event.discard(context, call_leg.leg());
                 None
             }
         }
@@ -215,28 +217,28 @@ impl CallLeg {
     pub fn leg(&self) -> Leg {
         match self {
             Self::OnDemand(session) => session.leg(),
-            Self::Lent(lent) => lent.leg,
+            Self::PreEstablished(pre_established) => pre_established.leg,
         }
     }
 
     pub fn hop(&self) -> Hop {
         match self {
             Self::OnDemand(session) => session.hop(),
-            Self::Lent(lent) => lent.hop,
+            Self::PreEstablished(pre_established) => pre_established.hop,
         }
     }
 
     fn srtcp(&self, service: Service) -> Option<Srtcp> {
         match self {
             Self::OnDemand(session) => session.dialog().shield.srtcp(service),
-            Self::Lent(lent) => lent.session_handle.shield.srtcp(service),
+            Self::PreEstablished(pre_established) => pre_established.session_handle.shield.srtcp(service),
         }
     }
 
     pub fn local_description(&self) -> Option<&Description> {
         match self {
             Self::OnDemand(session) => session.local_description(),
-            Self::Lent(lent) => Some(&lent.local),
+            Self::PreEstablished(pre_established) => Some(&pre_established.local),
         }
     }
 
@@ -245,7 +247,7 @@ impl CallLeg {
     }
 }
 
-impl Signal {
+impl LegEvent {
     /// Gives the default treatment to an event for a leg that no longer exists.
     pub fn discard(self, context: &mut Context<'_>, leg: Leg) {
         if let Self::Sip(event) = self {

@@ -42,7 +42,7 @@ impl Context<'_> {
     }
 
     /// The same context with other identifiers. A back-to-back call uses this for its mapped session identity.
-    pub fn with_names<'a>(&'a mut self, names: &'a dyn CallIdentifiers) -> Context<'a> {
+    pub fn with_identifiers<'a>(&'a mut self, names: &'a dyn CallIdentifiers) -> Context<'a> {
         let Self { now, unix_time, directory, session_handles, settings, .. } = *self;
         let Self { random, commands, refusals, effects, media, .. } = self;
         Context {

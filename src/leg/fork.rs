@@ -4,7 +4,7 @@ use std::fmt::Display;
 
 use super::context::Context;
 use super::outgoing::{InviteParameters, OutgoingInvite};
-use super::pre_established::Subject;
+use super::pre_established::ConnectInfo;
 use super::set::LegSet;
 use super::streams::Streams;
 use crate::procedure::interconnect::unresponsive;
@@ -75,7 +75,7 @@ impl Fork {
                     service,
                     caller: &invitation.caller,
                     callee,
-                    subject: Subject::of(&invitation.info, invitation.info.calling_group.as_ref()),
+                    connect_info: ConnectInfo::of(&invitation.info, invitation.info.calling_group.as_ref()),
                     commencement: invitation.commencement,
                     urgency: invitation.urgency(),
                     info: &invitation.info,

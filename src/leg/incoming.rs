@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::call_leg::CallLeg;
 use super::context::Context;
 use super::offer_answer::Ports;
-use super::pre_established::{PreEstablishedLeg, Subject};
+use super::pre_established::{ConnectInfo, PreEstablishedLeg};
 use super::set::LegSet;
 use crate::procedure::emergency::{PartialRefusal, clause};
 use crate::procedure::pre_established::SessionReservation;
@@ -31,7 +31,7 @@ pub struct IncomingLeg<'a> {
     pub contact: String,
     /// The caller's pre-established session, if the request is a REFER.
     pub reservation: Option<SessionReservation>,
-    pub subject: Subject,
+    pub connect_info: ConnectInfo,
     /// The clause that a refusal cites.
     pub clause: Clause,
 }
@@ -55,10 +55,10 @@ pub struct WaitingCaller {
 impl IncomingLeg<'_> {
     /// Makes the leg, and sends nothing. [`CallLeg::start_incoming`] must follow.
     pub fn build(self, names: &dyn CallIdentifiers, context: &mut RequestContext<'_>) -> Result<CallLeg, Refusal> {
-        let Self { leg, request, hop, contact, reservation, subject, clause } = self;
+        let Self { leg, request, hop, contact, reservation, connect_info, clause } = self;
         if let Some(reservation) = reservation {
-            let caller = PreEstablishedLeg::for_caller(leg, reservation, subject, request, context.now, names);
-            return Ok(CallLeg::Lent(caller.into()));
+            let caller = PreEstablishedLeg::for_caller(leg, reservation, connect_info, request, context.now, names);
+            return Ok(CallLeg::PreEstablished(caller.into()));
         }
         let tag = names.tag(leg, context.random);
         Session::incoming(leg, request, hop, &tag, contact, (context.settings.session_interval, Refresher::Remote))
@@ -77,7 +77,7 @@ impl CallLeg {
         offer: &Description,
         wanted: impl Fn(MediaKind) -> bool,
     ) -> Result<Ports, MediaError> {
-        if let Self::Lent(caller) = self {
+        if let Self::PreEstablished(caller) = self {
             caller.attach(context);
             if refer_response == ReferResponse::AtOnce {
                 caller.answer_refer(&mut context.sip(), Content::new());
@@ -105,7 +105,7 @@ impl CallLeg {
         let content = PartialRefusal::warn(partial_refusal, content, &context.settings.domain);
         match self {
             Self::OnDemand(session) => session.accept(&mut context.sip(), answer, content),
-            Self::Lent(lent) => lent.accept(&mut context.sip(), answer, content),
+            Self::PreEstablished(pre_established) => pre_established.accept(&mut context.sip(), answer, content),
         }
         self.explain_partial_refusal(context, partial_refusal);
     }

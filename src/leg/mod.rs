@@ -19,7 +19,7 @@ mod snapshot;
 mod streams;
 mod two_party;
 
-pub use self::call_leg::{CallLeg, Signal};
+pub use self::call_leg::{CallLeg, LegEvent};
 pub use self::context::Context;
 pub use self::incoming::{IncomingLeg, ReferResponse, WaitingCaller};
 pub use self::input::{Input, NodeChange};
@@ -28,9 +28,9 @@ pub use self::offer_answer::{
     Ports, adopt_formats, build_answer, check_reoffer, reanswer, requests_to_send, set_request_to_send,
 };
 pub use self::outgoing::{InviteParameters, OutgoingInvite};
-pub use self::pre_established::{PreEstablishedLeg, Subject, disconnect, stand_in};
-pub use self::release_cause::{Release, ReleaseCause, RestoreError, Stop, by_administrator};
+pub use self::pre_established::{ConnectInfo, PreEstablishedLeg, disconnect, stand_in};
+pub use self::release_cause::{CallResult, Release, ReleaseCause, RestoreError, Stop, by_administrator};
 pub use self::set::LegSet;
 pub use self::snapshot::{KeyOwner, Resuming};
-pub use self::streams::{Petition, Streams, unacceptable};
+pub use self::streams::{ReinviteOutcome, Streams, not_acceptable};
 pub use self::two_party::{TwoPartySetup, open_paths, opposite, side_of};

@@ -61,7 +61,7 @@ impl Ports {
     }
 
     /// The ports of a pre-established session whose SDP is `ours`, for the streams that the call has.
-    pub fn lent(ours: &Description, call: &Description) -> Self {
+    pub fn of_pre_established(ours: &Description, call: &Description) -> Self {
         let port = |kind| call.stream(kind).and(ours.stream(kind)?.address).map(|address| address.port());
         Self { by_kind: MediaKind::ALL.map(port), ip: ours.origin.address }
     }
@@ -102,7 +102,9 @@ pub fn build_offer(
     let ports = Ports { ip: context.settings.media_address_for(expected), ..ports };
     let mut media = Vec::with_capacity(callers.streams().count());
     media.extend(
-        callers.streams().filter_map(|(kind, media)| Some(anchored(media, ports.address(kind)?, media.rtcp, control))),
+        callers
+            .streams()
+            .filter_map(|(kind, media)| Some(anchored_media(media, ports.address(kind)?, media.rtcp, control))),
     );
     Description { origin: origin(context, ports), lines: callers.lines.clone(), media }
 }
@@ -119,7 +121,8 @@ pub fn build_answer(
     let origin = origin(context, ports);
     let section = |(kind, offered): (Option<MediaKind>, &Media)| {
         let accepted = kind.and_then(|kind| callees.stream(kind).zip(ports.address(kind)));
-        accepted.map_or_else(|| offered.refused(), |(media, address)| anchored(media, address, offered.rtcp, control))
+        accepted
+            .map_or_else(|| offered.refused(), |(media, address)| anchored_media(media, address, offered.rtcp, control))
     };
     Description { origin, lines: callees.lines.clone(), media: offer.sections().map(section).collect() }
 }
@@ -182,7 +185,7 @@ fn common_formats<'a>(ours: &'a Media, theirs: &'a Media) -> impl Iterator<Item 
 }
 
 /// A copy of a media section with our address and our control parameters.
-fn anchored(media: &Media, address: SocketAddr, rtcp: Rtcp, control: ControlParameters) -> Media {
+fn anchored_media(media: &Media, address: SocketAddr, rtcp: Rtcp, control: ControlParameters) -> Media {
     let control = if media.kind == Some(MediaKind::Control) { control } else { ControlParameters::default() };
     Media { address: Some(address), rtcp: our_rtcp(rtcp), control, ..media.clone() }
 }

@@ -4,7 +4,7 @@
 use super::call_leg::CallLeg;
 use super::context::Context;
 use super::offer_answer::{Ports, build_offer};
-use super::pre_established::{PreEstablishedLeg, Subject};
+use super::pre_established::{ConnectInfo, PreEstablishedLeg};
 use super::set::LegSet;
 use super::streams::Streams;
 use crate::directory::{Directory, Function};
@@ -49,7 +49,7 @@ pub struct InviteParameters<'a> {
     pub caller: &'a Identity,
     /// The invited user, if this server may use that user's pre-established sessions.
     pub callee: Option<&'a Party>,
-    pub subject: Subject,
+    pub connect_info: ConnectInfo,
     pub commencement: Commencement,
     pub urgency: Urgency,
     pub info: &'a Info,
@@ -130,10 +130,10 @@ impl OutgoingInvite {
         let call_leg = match delivery {
             // Only the first attempt at an unforked target comes here, so `leg` is also the number of the streams.
             Delivery::PreEstablished(reservation, mode) => {
-                let callee = PreEstablishedLeg::for_callee(context, leg, reservation, invite.subject, offer);
+                let callee = PreEstablishedLeg::for_callee(context, leg, reservation, invite.connect_info, offer);
                 callee.invite(invite.caller, offer, mode, passed_on.first_part(info.to_part(service)));
-                streams.ports = Ports::lent(&callee.local, offer);
-                CallLeg::Lent(callee.into())
+                streams.ports = Ports::of_pre_established(&callee.local, offer);
+                CallLeg::PreEstablished(callee.into())
             }
             Delivery::OnDemand { replaces } => {
                 if streams.ports == Ports::default() {

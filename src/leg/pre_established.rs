@@ -21,12 +21,12 @@ use crate::wire::xml::info::{Info, SessionType};
 
 /// The session type and the group of a call, as a Connect message states them.
 #[derive(Clone, Debug)]
-pub struct Subject {
+pub struct ConnectInfo {
     pub session_type: SessionType,
     pub group: Option<Identity>,
 }
 
-impl Subject {
+impl ConnectInfo {
     /// Takes the session type from an info body. A private call has no group.
     pub fn of(info: &Info, group: Option<&Identity>) -> Self {
         let session_type = info.session_type.clone().unwrap_or(SessionType::Private);
@@ -70,13 +70,13 @@ impl PreEstablishedLeg {
     pub fn for_caller(
         leg: Leg,
         reservation: SessionReservation,
-        subject: Subject,
+        connect_info: ConnectInfo,
         refer: &Incoming,
         now: Moment,
         names: &dyn CallIdentifiers,
     ) -> Self {
         let refer = PendingRefer { request: refer.clone().into(), expires_at: now + TIMEOUT };
-        Self::new(leg, reservation, subject, State::Called(Some(refer)), names)
+        Self::new(leg, reservation, connect_info, State::Called(Some(refer)), names)
     }
 
     /// Gives the session's ports to the leg.
@@ -94,11 +94,11 @@ impl PreEstablishedLeg {
         context: &mut Context<'_>,
         leg: Leg,
         reservation: SessionReservation,
-        subject: Subject,
+        connect_info: ConnectInfo,
         offer: &Description,
     ) -> Self {
         let answer = reservation.terms().description(Some(offer));
-        let mut callee = Self::new(leg, reservation, subject, State::Calling(answer), context.names);
+        let mut callee = Self::new(leg, reservation, connect_info, State::Calling(answer), context.names);
         callee.attach(context);
         callee
     }
@@ -108,7 +108,7 @@ impl PreEstablishedLeg {
     pub fn invite(&self, caller: &Identity, offer: &Description, mode: AnswerMode, content: Content) {
         let connect = self.connect(offer).with(session::INVITING_USER, caller);
         let connect = connect.with_optional(session::KEY_MESSAGE, offer.key_message().as_ref());
-        self.order(match mode {
+        self.send_command(match mode {
             AnswerMode::Automatic => SessionCommand::Connect(connect),
             AnswerMode::Manual => SessionCommand::Ring(content, connect),
         });
@@ -157,7 +157,7 @@ impl PreEstablishedLeg {
             SessionIdentity { session_type: Some(SessionType::Private), uri: session_handle.uri.to_string() };
         let (stock, media_channel) = reservation.attach(identity.clone(), None);
         let rejection = &refusal.rejection;
-        session_handle.order(SessionCommand::Disconnect(refusing(
+        session_handle.order(SessionCommand::Disconnect(rejection_disconnect(
             &identity,
             rejection.status,
             rejection.warning.clone(),
@@ -171,7 +171,7 @@ impl PreEstablishedLeg {
         if let State::Called(Some(_)) = self.state {
             (self.identity.uri, self.group) =
                 (session_identity(self.session_handle.service, self.hop, names), group.cloned());
-            self.order(SessionCommand::Rename(self.identity.clone()));
+            self.send_command(SessionCommand::Rename(self.identity.clone()));
         }
     }
 
@@ -195,8 +195,7 @@ impl PreEstablishedLeg {
         let warning = content.value_of(Name::Warning).and_then(Warning::parse).map(|warning| warning.to_string());
         let is_confirmed = content.value_of(Name::PAnswerState).map(|state| state.eq_ignore_ascii_case("Confirmed"));
         let connect = self.connect(&answer).with_optional(session::WARNING_TEXT, warning.as_ref());
-        self.session_handle
-            .order(SessionCommand::Connect(connect.with_optional(session::ANSWER_STATE, is_confirmed.as_ref())));
+        self.send_command(SessionCommand::Connect(connect.with_optional(session::ANSWER_STATE, is_confirmed.as_ref())));
         // Connect has no field to say that the call is already an emergency call. If no 200 is left to carry the info
         // body, a re-INVITE carries it.
         let info = Info::among(content.bodies(), self.session_handle.service).ok().flatten();
@@ -214,17 +213,17 @@ impl PreEstablishedLeg {
         let State::Called(refer) = &self.state else { return };
         if refer.as_ref().is_none_or(|refer| refer.expires_at <= context.now + sip::T1 * 4) {
             let warning = content.value_of(Name::Warning).and_then(Warning::parse);
-            self.session_handle.order(SessionCommand::Disconnect(refusing(&self.identity, status, warning)));
+            self.send_command(SessionCommand::Disconnect(rejection_disconnect(&self.identity, status, warning)));
         }
         self.respond(context, status, content);
         self.state = State::Ended;
     }
 
-    pub fn end(&mut self, context: &mut sip::Context<'_>, ending: Option<&ReleaseCause>) {
+    pub fn end(&mut self, context: &mut sip::Context<'_>, cause: Option<&ReleaseCause>) {
         self.refuse(context, Status::SERVER_INTERNAL_ERROR, &Content::new());
         if !matches!(std::mem::replace(&mut self.state, State::Ended), State::Ended) {
-            let cause = ending.and_then(|ending| ending.reason_cause(self.session_handle.service));
-            self.session_handle.order(SessionCommand::Disconnect(
+            let cause = cause.and_then(|cause| cause.reason_cause(self.session_handle.service));
+            self.send_command(SessionCommand::Disconnect(
                 disconnect(&self.identity).with_optional(session::REASON_CAUSE, cause.as_ref()),
             ));
         }
@@ -232,17 +231,17 @@ impl PreEstablishedLeg {
 
     pub fn propose(&mut self, content: Content) {
         self.proposals += 1;
-        self.order(SessionCommand::Propose(content));
+        self.send_command(SessionCommand::Propose(content));
     }
 
-    pub fn order(&self, order: SessionCommand) {
-        self.session_handle.order(order);
+    pub fn send_command(&self, command: SessionCommand) {
+        self.session_handle.order(command);
     }
 
     /// Turns an event from the session's actor into the event that a SIP session in this state would have given.
-    pub fn translate(&mut self, context: &mut sip::Context<'_>, report: Report) -> Option<Report> {
-        let is_last = matches!(report, Report::Bye(_) | Report::Lost(_) | Report::Refused(_));
-        let translated = match (&mut self.state, report) {
+    pub fn to_session_event(&mut self, context: &mut sip::Context<'_>, event: Report) -> Option<Report> {
+        let is_last = matches!(event, Report::Bye(_) | Report::Lost(_) | Report::Refused(_));
+        let translated = match (&mut self.state, event) {
             (State::Calling(answer), Report::Acknowledged) => {
                 let sdp = answer.to_part();
                 self.state = State::Established;
@@ -255,7 +254,7 @@ impl PreEstablishedLeg {
                 }
                 None
             }
-            (State::Calling(_), report @ (Report::Progress(..) | Report::Refused(_))) => Some(report),
+            (State::Calling(_), event @ (Report::Progress(..) | Report::Refused(_))) => Some(event),
             (State::Calling(_), Report::Bye(leave)) if leave.message.method() == Method::Refer => {
                 Some(Report::Refused(stand_in(Status::TEMPORARILY_UNAVAILABLE)))
             }
@@ -265,14 +264,14 @@ impl PreEstablishedLeg {
                 Some(Report::Cancelled)
             }
             (State::Established, Report::Refused(_)) => Some(Report::Lost(Loss::NoAck)),
-            (State::Established, report) => {
-                if matches!(report, Report::ProposalAccepted(..) | Report::ProposalRefused(_)) {
+            (State::Established, event) => {
+                if matches!(event, Report::ProposalAccepted(..) | Report::ProposalRefused(_)) {
                     self.proposals = self.proposals.saturating_sub(1);
                 }
-                Some(report)
+                Some(event)
             }
             (State::Called(_) | State::Calling(_), Report::Reoffered(_)) => {
-                self.order(SessionCommand::Refuse(sip::Rejection::new(Status::REQUEST_PENDING)));
+                self.send_command(SessionCommand::Refuse(sip::Rejection::new(Status::REQUEST_PENDING)));
                 None
             }
             _ => None,
@@ -286,7 +285,7 @@ impl PreEstablishedLeg {
     fn new(
         leg: Leg,
         reservation: SessionReservation,
-        Subject { session_type, group }: Subject,
+        ConnectInfo { session_type, group }: ConnectInfo,
         state: State,
         names: &dyn CallIdentifiers,
     ) -> Self {
@@ -325,7 +324,7 @@ pub fn disconnect(identity: &SessionIdentity) -> ControlMessage {
 
 /// Builds the Disconnect for a rejected call. The standard has no Warning Text in Disconnect. We add that field,
 /// because the caller could not otherwise learn the reason.
-fn refusing(identity: &SessionIdentity, status: Status, warning: Option<Warning>) -> ControlMessage {
+fn rejection_disconnect(identity: &SessionIdentity, status: Status, warning: Option<Warning>) -> ControlMessage {
     let is_busy = matches!(status, Status::BUSY_HERE | Status::BUSY_EVERYWHERE);
     let text = warning.map_or_else(|| status.phrase().to_owned(), |warning| warning.to_string());
     disconnect(identity)

@@ -11,6 +11,9 @@ use crate::wire::service::Service;
 use crate::wire::sip::{Content, Interruption};
 use crate::wire::xml::info::{Info, ReleaseReason};
 
+/// The result of handling an input. An error means that the call ends.
+pub type CallResult<T = ()> = Result<T, ReleaseCause>;
+
 /// Why a call has ended.
 #[derive(Debug)]
 pub enum ReleaseCause {
@@ -166,7 +169,7 @@ impl fmt::Display for ReleaseCause {
 
 impl Party {
     /// Fails if a change of the directory has barred this party.
-    pub fn check(&self, service: Service, barring: &Barring) -> Result<(), ReleaseCause> {
+    pub fn check(&self, service: Service, barring: &Barring) -> CallResult {
         barring
             .of(service, &self.user.id, &self.client)
             .map_or(Ok(()), |bar| Err(ReleaseCause::Barred(self.user.id.clone(), bar)))

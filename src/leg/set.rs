@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::call_leg::{CallLeg, Signal};
+use super::call_leg::{CallLeg, LegEvent};
 use super::context::Context;
 use crate::sip::{Leg, Report};
 use crate::time::Moment;
@@ -100,19 +100,19 @@ impl LegSet {
         self.legs.iter_mut()
     }
 
-    pub fn handle_signal(&mut self, context: &mut Context<'_>, leg: Leg, signal: Signal) -> Option<Report> {
+    pub fn handle_event(&mut self, context: &mut Context<'_>, leg: Leg, event: LegEvent) -> Option<Report> {
         let Some(call_leg) = self.get_mut(leg) else {
-            signal.discard(&mut context.sip(), leg);
+            event.discard(&mut context.sip(), leg);
             return None;
         };
-        call_leg.handle_signal(&mut context.sip(), signal)
+        call_leg.handle_event(&mut context.sip(), event)
     }
 
     /// Runs the expired timers in order, and stops at the first leg that has an event for the call.
     pub fn handle_timeout(&mut self, context: &mut Context<'_>) -> Option<(Leg, Report)> {
         while let Some((_, leg)) = self.first_timer().filter(|(deadline, _)| *deadline <= context.now) {
-            if let Some(report) = self.get_mut(leg)?.handle_timeout(&mut context.sip()) {
-                return Some((leg, report));
+            if let Some(event) = self.get_mut(leg)?.handle_timeout(&mut context.sip()) {
+                return Some((leg, event));
             }
         }
         None

@@ -49,34 +49,34 @@ impl Context<'_> {
         Clocks { now: self.now, unix_time: self.unix_time }
     }
 
-    pub fn save_way(&self, dialog: &Dialog) -> saved::Way {
+    pub fn snapshot_route(&self, dialog: &Dialog) -> saved::Way {
         let hop = dialog.hop();
         let server = hop.server.map(|server| self.directory.partners.server(server).name.clone());
         saved::Way { hop: hop.save(), server, key: dialog.shield.key().map(|key| key.key.id.0) }
     }
 
     pub fn save_session(&self, session: &Session) -> Option<saved::Session> {
-        session.save(self.save_way(session.dialog()), self.clocks())
+        session.save(self.snapshot_route(session.dialog()), self.clocks())
     }
 
     /// `None` unless the leg is established.
-    pub fn save_side(&self, link: &CallLeg, streams: &Streams) -> Option<saved::Side> {
-        let link = match link {
+    pub fn snapshot_call_leg(&self, call_leg: &CallLeg, streams: &Streams) -> Option<saved::Side> {
+        let call_leg = match call_leg {
             CallLeg::OnDemand(session) => saved::Link::OnDemand(self.save_session(session)?),
-            CallLeg::Lent(lent) => saved::Link::Lent(lent.save()?),
+            CallLeg::PreEstablished(pre_established) => saved::Link::Lent(pre_established.save()?),
         };
         let Ports { by_kind: ports, ip: address } = streams.ports;
-        Some(saved::Side { link, ports, address, streams: self.media.save(streams.leg()) })
+        Some(saved::Side { link: call_leg, ports, address, streams: self.media.save(streams.leg()) })
     }
 
-    pub fn save_sides(&self, legs: &LegSet, streams: &[Streams; 2]) -> Option<[saved::Side; 2]> {
-        let mut sides = legs.all().zip(streams).map(|(link, streams)| self.save_side(link, streams));
+    pub fn snapshot_both_sides(&self, legs: &LegSet, streams: &[Streams; 2]) -> Option<[saved::Side; 2]> {
+        let mut sides = legs.all().zip(streams).map(|(call_leg, streams)| self.snapshot_call_leg(call_leg, streams));
         Some([sides.next()??, sides.next()??])
     }
 
     /// Restores the hop and the security context of a dialog. A dialog that was protected is never restored
     /// unprotected.
-    pub fn resume_way(
+    pub fn restore_route(
         &self,
         way: &saved::Way,
         service: Service,
@@ -91,7 +91,7 @@ impl Context<'_> {
         let shield = match (way.key, server) {
             (None, _) => Some(Shield::default()),
             (Some(_), Some((_, server))) => Some(server.shield.clone()).filter(|shield| shield.key().is_some()),
-            (Some(key), None) => self.shield_of_device(owner, service, KeyId(key)),
+            (Some(key), None) => self.security_context_of_device(owner, service, KeyId(key)),
         };
         let shield = shield.ok_or_else(|| RestoreError::Key(owner.user.clone()))?.for_resumed_call();
         Ok((Hop { server: server.map(|(id, _)| id), ..hop }, shield))
@@ -116,52 +116,54 @@ impl Context<'_> {
         saved: &saved::Session,
         owner: KeyOwner<'_>,
     ) -> Result<Session, RestoreError> {
-        let way = self.resume_way(&saved.dialog.way, resuming.service, owner)?;
+        let way = self.restore_route(&saved.dialog.way, resuming.service, owner)?;
         let probe_at = self.time_to_probe(resuming);
         Session::resume(saved, resuming.service, way, (self.clocks(), probe_at)).ok_or(RestoreError::Unreadable)
     }
 
     /// Restores a leg, and connects its streams on the ports that they had.
-    pub fn resume_side(
+    pub fn restore_call_leg(
         &mut self,
         resuming: Resuming,
         leg: Leg,
         saved: &saved::Side,
         owner: KeyOwner<'_>,
     ) -> Result<(CallLeg, Streams), RestoreError> {
-        let link = match &saved.link {
+        let call_leg = match &saved.link {
             saved::Link::OnDemand(session) => CallLeg::OnDemand(self.restore_session_of(resuming, session, owner)?),
-            saved::Link::Lent(lent) => {
-                CallLeg::Lent(PreEstablishedLeg::resume(self, resuming.service, lent, owner.user)?.into())
-            }
+            saved::Link::Lent(pre_established) => CallLeg::PreEstablished(
+                PreEstablishedLeg::resume(self, resuming.service, pre_established, owner.user)?.into(),
+            ),
         };
-        link.prepare(self.media, leg, resuming.service);
+        call_leg.prepare(self.media, leg, resuming.service);
         for kind in MediaKind::RTP.into_iter().filter(|kind| saved.ports[kind.index()].is_none()) {
             self.media.disconnect(leg, kind);
         }
         self.resume_streams(leg, &saved.streams)?;
-        Ok((link, Streams::new(resuming.service, leg, Ports { by_kind: saved.ports, ip: saved.address })))
+        Ok((call_leg, Streams::new(resuming.service, leg, Ports { by_kind: saved.ports, ip: saved.address })))
     }
 
-    pub fn resume_sides(
+    pub fn restore_both_sides(
         &mut self,
         resuming: Resuming,
         [callers, callees]: &[saved::Side; 2],
         owners: [KeyOwner<'_>; 2],
     ) -> Result<(LegSet, [Streams; 2]), RestoreError> {
-        let (caller, callers) = self.resume_side(resuming, CALLER, callers, owners[CALLER.index()])?;
-        let (callee, callees) = self.resume_side(resuming, CALLEE, callees, owners[CALLEE.index()])?;
+        let (caller, callers) = self.restore_call_leg(resuming, CALLER, callers, owners[CALLER.index()])?;
+        let (callee, callees) = self.restore_call_leg(resuming, CALLEE, callees, owners[CALLEE.index()])?;
         let mut legs = LegSet::with_caller(caller);
         legs.add(callee);
         Ok((legs, [callers, callees]))
     }
 
     pub fn resume_streams(&mut self, leg: Leg, streams: &[saved::Stream]) -> Result<(), RestoreError> {
-        streams.iter().try_for_each(|it| self.media.resume(leg, it).then_some(()).ok_or(RestoreError::Port(it.port)))
+        streams
+            .iter()
+            .try_for_each(|stream| self.media.resume(leg, stream).then_some(()).ok_or(RestoreError::Port(stream.port)))
     }
 
     /// Sends BYE in a dialog that cannot be restored. The BYE has no body, and so needs no key.
-    pub fn hang_up(&mut self, leg: Leg, saved: &saved::Dialog) {
+    pub fn send_bye_in_saved_dialog(&mut self, leg: Leg, saved: &saved::Dialog) {
         if let Some(hop) = Hop::resume(&saved.way.hop, &self.settings.listeners) {
             let mut dialog = Dialog::resume(saved, hop, Shield::default());
             self.commands.push((leg, dialog.command(Method::Bye, &Interruption::ServerError.content(), self.random).1));
@@ -170,7 +172,7 @@ impl Context<'_> {
 
     /// Finds the security context that the device's binding uses. The call shares that context, and so follows a later
     /// change of key.
-    fn shield_of_device(
+    fn security_context_of_device(
         &self,
         KeyOwner { user, client }: KeyOwner<'_>,
         service: Service,
@@ -179,8 +181,9 @@ impl Context<'_> {
         let is_device = |binding: &Binding| binding.service == service && Some(&*binding.client_id) == client;
         let has_key = |binding: &Binding| binding.shield.key_named(key).is_some();
         let bindings = self.directory.bindings.of(user, self.now).into_iter();
-        let usable = bindings.filter(|it| it.shield.key().is_some() && (is_device(it) || has_key(it)));
-        let Some(binding) = usable.max_by_key(|it| (is_device(it), has_key(it))) else {
+        let usable =
+            bindings.filter(|binding| binding.shield.key().is_some() && (is_device(binding) || has_key(binding)));
+        let Some(binding) = usable.max_by_key(|binding| (is_device(binding), has_key(binding))) else {
             return self.directory.shields.get(user).map(|shield| shield.clone());
         };
         let mut in_use = self.directory.shields_in_use.entry(user.clone()).or_default();

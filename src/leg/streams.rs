@@ -33,7 +33,7 @@ pub struct Streams {
 }
 
 /// What an accepted re-INVITE has asked for, apart from its SDP offer.
-pub struct Petition {
+pub struct ReinviteOutcome {
     /// The emergency indications that were authorised.
     pub granted: Option<Claim>,
     pub details: Details,
@@ -57,7 +57,7 @@ impl Streams {
 
     /// Connects the streams to the addresses in an SDP answer. If one of our ports has to change for that, sends a new
     /// offer.
-    pub fn follow_answer(
+    pub fn apply_answer(
         &mut self,
         context: &mut Context<'_>,
         session: &mut CallLeg,
@@ -75,15 +75,15 @@ impl Streams {
         Ok(())
     }
 
-    pub fn follow_later_answer(
+    pub fn apply_later_answer(
         &mut self,
         context: &mut Context<'_>,
         session: &mut CallLeg,
         sdp: &Part,
     ) -> Result<(), MediaError> {
-        let author = SdpSource::in_dialog(session.hop(), context.directory);
-        let answer = read_sdp(self.service, Some(sdp), context.settings, author)?;
-        self.follow_answer(context, session, &answer)
+        let sdp_source = SdpSource::in_dialog(session.hop(), context.directory);
+        let answer = read_sdp(self.service, Some(sdp), context.settings, sdp_source)?;
+        self.apply_answer(context, session, &answer)
     }
 
     /// Responds to a re-INVITE or UPDATE. `urgency` is the call's present urgency. Returns `None` if the request was
@@ -93,26 +93,26 @@ impl Streams {
         context: &mut Context<'_>,
         session: &mut CallLeg,
         reoffer: Reoffer,
-        case: &EmergencyAuthorisation<'_>,
+        authorisation: &EmergencyAuthorisation<'_>,
         urgency: Urgency,
-    ) -> Option<Petition> {
+    ) -> Option<ReinviteOutcome> {
         let source = reoffer.source();
-        let mut take = || {
+        let mut check = || {
             let offer = reoffer.sdp.as_ref().zip(session.local_description());
             let offer = offer
                 .map(|(sdp, ours)| self.read_reoffer(context, sdp, ours, source))
                 .transpose()
-                .map_err(unacceptable)?;
-            let (decision, details) = weigh(context, reoffer.message(), case, urgency)?;
+                .map_err(not_acceptable)?;
+            let (decision, details) = authorise_reinvite(context, reoffer.message(), authorisation, urgency)?;
             let ports = offer
                 .as_ref()
                 .map(|offer| self.reconnect(context, offer, source.remote.ip()))
                 .transpose()
-                .map_err(unacceptable)?;
+                .map_err(not_acceptable)?;
             Ok::<_, Refusal>((offer.zip(ports), decision, details))
         };
-        let (offer, EmergencyDecision { granted, partial_refusal }, details) = match take() {
-            Ok(taken) => taken,
+        let (offer, EmergencyDecision { granted, partial_refusal }, details) = match check() {
+            Ok(checked) => checked,
             Err(refusal) => {
                 session.refuse_reoffer(&mut context.sip(), reoffer, *refusal.rejection.clone());
                 context.refusals.push(refusal);
@@ -137,7 +137,7 @@ impl Streams {
             set_request_to_send(ours, requests_to_send);
         });
         session.explain_partial_refusal(context, partial_refusal.as_deref());
-        Some(Petition { granted, details, requests_to_send })
+        Some(ReinviteOutcome { granted, details, requests_to_send })
     }
 
     fn read_reoffer(
@@ -166,23 +166,24 @@ impl Streams {
 }
 
 /// The 488 for a later offer that cannot be accepted.
-pub fn unacceptable(error: MediaError) -> Refusal {
+pub fn not_acceptable(error: MediaError) -> Refusal {
     Refusal::open(Status::NOT_ACCEPTABLE_HERE, Clause::sip("14.2"), error)
 }
 
 /// Authorises the emergency indications of a re-INVITE, and checks its Resource-Priority.
-fn weigh(
+fn authorise_reinvite(
     context: &mut Context<'_>,
     request: &Message,
-    case: &EmergencyAuthorisation<'_>,
+    authorisation: &EmergencyAuthorisation<'_>,
     urgency: Urgency,
 ) -> Result<(EmergencyDecision, Details), Refusal> {
-    let (service, user, request_context) = (case.service, &case.party.user.id, context.request_context());
+    let (service, user, request_context) =
+        (authorisation.service, &authorisation.party.user.id, context.request_context());
     let mut parts = multipart::parts_of(request).map_err(Refusal::malformed)?;
     let info = info_among(&parts, service)?.unwrap_or_default();
-    case.check_not_cancelled(&info, &request_context)?;
+    authorisation.check_not_cancelled(&info, &request_context)?;
     let claim = Claim::of_reinvite(service, &info, user)?;
-    let decision = case.judge(claim, urgency, &request_context)?;
+    let decision = authorisation.judge(claim, urgency, &request_context)?;
     check_resource_priority(
         service,
         request.list(Name::ResourcePriority),

@@ -72,7 +72,7 @@ impl TwoPartySetup {
         answer: &Description,
     ) -> Result<(), Refusal> {
         let unusable = |error| unusable_answer(self.invitation.service, &error);
-        callees.follow_answer(context, legs.side(CALLEE), answer).map_err(unusable)?;
+        callees.apply_answer(context, legs.side(CALLEE), answer).map_err(unusable)?;
         let (offer, signalling) = (&self.invitation.offer, legs.side(CALLER).hop().remote.ip());
         callers.ports =
             Ports::connect(context, CALLER, offer, signalling, |kind| callees.ports.has(kind)).map_err(unusable)?;

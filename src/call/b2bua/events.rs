@@ -4,8 +4,8 @@ use super::setup::B2buaSetup;
 use super::state::B2bua;
 use crate::directory::Function;
 use crate::leg::{
-    CallLeg, Context, IncomingLeg, Input, LegSet, Ports, ReleaseCause, Signal, Streams, Subject, TwoPartySetup,
-    opposite, side_of,
+    CallLeg, CallResult, ConnectInfo, Context, IncomingLeg, Input, LegEvent, LegSet, Ports, ReleaseCause, Streams,
+    TwoPartySetup, opposite, side_of,
 };
 use crate::procedure::interconnect::{B2buaPlan, traffic_of};
 use crate::procedure::private_call::originating_clause;
@@ -50,7 +50,7 @@ impl B2buaCall {
                 Function::Terminating => plain_contact(service, hop),
             },
             reservation: plan.reservation,
-            subject: Subject::of(info, info.request_uri.as_ref()),
+            connect_info: ConnectInfo::of(info, info.request_uri.as_ref()),
             clause: originating_clause(service),
         };
         let caller = caller.build(names, request_context)?;
@@ -67,7 +67,7 @@ impl B2buaCall {
             is_clear_for_raiser: info.callout.media == Some(MediaStatement::NoKey),
             streams: [CALLER, CALLEE].map(|side| Streams::new(service, side, Ports::default())),
             header_ssrcs: [invitation.offer.control().and_then(|control| control.header_ssrc), None],
-            last_petition: None,
+            pending_reinvite: None,
         };
         let setup = B2buaSetup {
             first_target: plan.devices.first().cloned(),
@@ -83,11 +83,11 @@ impl B2buaCall {
         Ok((caller, Self { b2bua, stage: Stage::Inviting(setup.into()) }))
     }
 
-    pub fn handle(&mut self, context: &mut Context<'_>, legs: &mut LegSet, input: Input) -> Result<(), ReleaseCause> {
+    pub fn handle(&mut self, context: &mut Context<'_>, legs: &mut LegSet, input: Input) -> CallResult {
         let outcome = match (input, &mut self.stage) {
             (Input::Start, Stage::Inviting(setup)) => self.b2bua.start(context, legs, setup),
-            (Input::Sip(leg, event), _) => self.handle_signal(context, legs, leg, Signal::Sip(event)),
-            (Input::Lent(leg, report), _) => self.handle_signal(context, legs, leg, Signal::Keeper(report)),
+            (Input::Sip(leg, event), _) => self.handle_leg_event(context, legs, leg, LegEvent::Sip(event)),
+            (Input::Lent(leg, event), _) => self.handle_leg_event(context, legs, leg, LegEvent::PreEstablished(event)),
             (Input::Control(leg, datagram), _) => {
                 self.b2bua.forward_control(context, leg, datagram);
                 Ok(())
@@ -131,34 +131,35 @@ impl B2buaCall {
         self.setup().map(|setup| &setup.shared.invitation.offer)
     }
 
-    fn handle_signal(
+    fn handle_leg_event(
         &mut self,
         context: &mut Context<'_>,
         legs: &mut LegSet,
         leg: Leg,
-        signal: Signal,
-    ) -> Result<(), ReleaseCause> {
+        event: LegEvent,
+    ) -> CallResult {
         // The controlling function asks by OPTIONS whether the device still has the call. Only the device knows that.
-        if let Signal::Sip(Event::Request(request)) = &signal
+        if let LegEvent::Sip(Event::Request(request)) = &event
             && request.message.method() == Method::Options
             && leg == self.b2bua.focus_side()
             && self.is_connected()
         {
             legs.side(opposite(leg)).probe_once(context.now);
         }
-        legs.handle_signal(context, leg, signal).map_or(Ok(()), |report| self.handle_report(context, legs, leg, report))
+        legs.handle_event(context, leg, event)
+            .map_or(Ok(()), |event| self.handle_session_event(context, legs, leg, event))
     }
 
-    fn handle_report(
+    fn handle_session_event(
         &mut self,
         context: &mut Context<'_>,
         legs: &mut LegSet,
         leg: Leg,
-        report: Report,
-    ) -> Result<(), ReleaseCause> {
+        event: Report,
+    ) -> CallResult {
         let (side, b2bua) = (side_of(leg), &mut self.b2bua);
         let is_from_focus = side == b2bua.focus_side();
-        match (report, &mut self.stage) {
+        match (event, &mut self.stage) {
             (Report::Progress(response, source), Stage::Inviting(setup)) => {
                 b2bua.forward_provisional(context, legs, setup, leg, &response, source);
             }
@@ -181,13 +182,13 @@ impl B2buaCall {
             ) => {}
             (Report::Acknowledged, _) => context.media.release_control(side),
             (Report::Reoffered(reoffer), _) => b2bua.handle_reoffer(context, legs, side, reoffer),
-            (Report::ReofferWithdrawn, _) => b2bua.withdraw_petition(),
-            (Report::Reanswered(sdp), _) => b2bua.follow_later_answer(context, legs, side, &sdp)?,
+            (Report::ReofferWithdrawn, _) => b2bua.handle_reinvite_cancel(),
+            (Report::Reanswered(sdp), _) => b2bua.apply_later_answer(context, legs, side, &sdp)?,
             (Report::ProposalAccepted(response, sdp), _) => {
                 if let Some(sdp) = &sdp {
-                    b2bua.follow_later_answer(context, legs, side, sdp)?;
+                    b2bua.apply_later_answer(context, legs, side, sdp)?;
                 }
-                b2bua.conclude_petition(context, legs, side, &response);
+                b2bua.handle_reinvite_response(context, legs, side, &response);
             }
             // The device cannot accept a change of the media protection. It gets a new INVITE once this leg has ended.
             (Report::ProposalRefused(response), _)
@@ -195,7 +196,7 @@ impl B2buaCall {
             {
                 return Err(ReleaseCause::Lost(side, Loss::OfferRefused));
             }
-            (Report::ProposalRefused(response), _) => b2bua.conclude_petition(context, legs, side, &response),
+            (Report::ProposalRefused(response), _) => b2bua.handle_reinvite_response(context, legs, side, &response),
             (Report::Informed(request), _) => b2bua.forward_info(context, legs, side, &request.message),
             (Report::Cancelled, _) => return Err(ReleaseCause::Cancelled),
             (Report::Bye(bye), _) => return Err(self.handle_bye(context, legs, side, &bye)),
@@ -215,7 +216,7 @@ impl B2buaCall {
         if side == b2bua.focus_side() && Interruption::of(&bye.message) == Some(Interruption::Shutdown) {
             b2bua.request_reentry(context, legs, self.pending_offer(), Some(b2bua.focus.partner.server));
         }
-        let content = b2bua.shown(context, b2bua.bye_content(context, side, bye));
+        let content = b2bua.hide_topology_at_gateway(context, b2bua.bye_content(context, side, bye));
         if self.is_connected()
             && let Some(next) = legs.side(opposite(side)).session_mut()
         {
@@ -225,12 +226,12 @@ impl B2buaCall {
         ReleaseCause::HungUp(side, content)
     }
 
-    fn handle_timeout(&mut self, context: &mut Context<'_>, legs: &mut LegSet) -> Result<(), ReleaseCause> {
+    fn handle_timeout(&mut self, context: &mut Context<'_>, legs: &mut LegSet) -> CallResult {
         if let Stage::Inviting(setup) = &mut self.stage {
             self.b2bua.send_due_messages(context, legs, setup)?;
         }
-        while let Some((leg, report)) = legs.handle_timeout(context) {
-            self.handle_report(context, legs, leg, report)?;
+        while let Some((leg, event)) = legs.handle_timeout(context) {
+            self.handle_session_event(context, legs, leg, event)?;
         }
         Ok(())
     }

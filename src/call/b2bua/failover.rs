@@ -3,7 +3,7 @@
 use super::setup::B2buaSetup;
 use super::state::B2bua;
 use crate::directory::Function;
-use crate::leg::{Context, LegSet, ReleaseCause};
+use crate::leg::{CallResult, Context, LegSet, ReleaseCause};
 use crate::procedure::group_call::Reentry;
 use crate::procedure::interconnect::{B2buaRole, Focus};
 use crate::procedure::{CALLEE, CALLER, CallKind, ForkTarget, Refusal, common_formats_of};
@@ -13,13 +13,13 @@ use crate::wire::sdp::Description;
 impl B2bua {
     /// Turns to the group's next node, because the node that was invited may have died a moment ago. Fails with
     /// `refusal` if that node has responded, or if no other node can take the call.
-    pub(super) fn fail_over_to_next_node(
+    pub fn fail_over_to_next_node(
         &mut self,
         context: &mut Context<'_>,
         legs: &mut LegSet,
         setup: &mut B2buaSetup,
         refusal: Refusal,
-    ) -> Result<(), ReleaseCause> {
+    ) -> CallResult {
         let invitation = &setup.shared.invitation;
         let node = setup.silent_nodes.as_mut().filter(|_| setup.readmission.is_some()).and_then(|silent_nodes| {
             silent_nodes.push(self.focus.partner.server);
@@ -44,14 +44,14 @@ impl B2bua {
     ///
     /// `pending_offer` is the caller's offer while the call has not connected. `leaving_node` is the controlling node
     /// if that node is shutting down, and so must not get the new call.
-    pub(super) fn request_reentry(
+    pub fn request_reentry(
         &self,
         context: &mut Context<'_>,
         legs: &mut LegSet,
         pending_offer: Option<&Description>,
         leaving_node: Option<ServerId>,
     ) {
-        let is_carried = self.focus.partner.node.is_some()
+        let goes_on_elsewhere = self.focus.partner.node.is_some()
             && self.urgency.is_raised()
             && matches!(self.kind, CallKind::Prearranged | CallKind::Chat);
         let description = match (pending_offer, &self.station) {
@@ -59,7 +59,7 @@ impl B2bua {
             _ => legs.side(self.focus_side()).local_description(),
         };
         let (true, Some(party), Some(group), Some(description)) =
-            (is_carried, self.user(), self.focus.group(), description)
+            (goes_on_elsewhere, self.user(), self.focus.group(), description)
         else {
             return;
         };

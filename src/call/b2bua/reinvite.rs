@@ -3,10 +3,10 @@
 //! A re-INVITE from the user waits for the controlling function's response. A re-INVITE from the controlling function
 //! gets its 200 at once and is then passed on. So the two can never wait for each other.
 
-use super::state::{B2bua, Petition};
+use super::state::{B2bua, PendingReinvite};
 use crate::leg::{
-    Context, LegSet, ReleaseCause, adopt_formats, check_reoffer, opposite, reanswer, requests_to_send,
-    set_request_to_send, unacceptable,
+    CallResult, Context, LegSet, ReleaseCause, adopt_formats, check_reoffer, not_acceptable, opposite, reanswer,
+    requests_to_send, set_request_to_send,
 };
 use crate::procedure::emergency::{EmergencyAuthorisation, PartialRefusal};
 use crate::procedure::interconnect::{AuthorisedInfo, vouch};
@@ -28,9 +28,9 @@ use crate::wire::xml::info::Info;
 impl B2bua {
     pub fn handle_reoffer(&mut self, context: &mut Context<'_>, legs: &mut LegSet, side: Leg, reoffer: Reoffer) {
         let outcome = if side == self.focus_side() {
-            self.follow_focus(context, legs, &reoffer)
+            self.handle_focus_reinvite(context, legs, &reoffer)
         } else {
-            self.petition(context, legs, &reoffer)
+            self.handle_user_reinvite(context, legs, &reoffer)
         };
         if let Err(refusal) = outcome {
             legs.side(side).refuse_reoffer(&mut context.sip(), reoffer, *refusal.rejection.clone());
@@ -38,100 +38,111 @@ impl B2bua {
         }
     }
 
-    pub fn follow_later_answer(
+    pub fn apply_later_answer(
         &mut self,
         context: &mut Context<'_>,
         legs: &mut LegSet,
         side: Leg,
         sdp: &Part,
-    ) -> Result<(), ReleaseCause> {
-        let followed = self.streams[side.index()].follow_later_answer(context, legs.side(side), sdp);
-        followed.map_err(|_| ReleaseCause::UnusableAnswer(side))
+    ) -> CallResult {
+        let applied = self.streams[side.index()].apply_later_answer(context, legs.side(side), sdp);
+        applied.map_err(|_| ReleaseCause::UnusableAnswer(side))
     }
 
     /// Handles the final response to one of our re-INVITEs. The controlling function's response decides the response to
     /// the user's pending re-INVITE.
-    pub fn conclude_petition(&mut self, context: &mut Context<'_>, legs: &mut LegSet, from: Leg, response: &Message) {
+    pub fn handle_reinvite_response(
+        &mut self,
+        context: &mut Context<'_>,
+        legs: &mut LegSet,
+        from: Leg,
+        response: &Message,
+    ) {
         if from != self.focus_side() {
             return;
         }
         let (side, status) = (opposite(from), response.status().unwrap_or(Status::SERVER_INTERNAL_ERROR));
         if legs.side(from).has_proposals() {
-            let info = self.last_petition.as_mut().and_then(|last| last.earlier.pop_front()?);
-            self.follow_granted(context, info.filter(|info| is_granted(info, response)));
+            let info = self.pending_reinvite.as_mut().and_then(|last| last.earlier.pop_front()?);
+            self.apply_granted_urgency(context, info.filter(|info| is_granted(info, response)));
             return;
         }
-        let Some(mut petition) = self.last_petition.take() else { return };
-        legs.side(side).resume();
-        petition.info.take_if(|info| !is_granted(info, response));
+        let Some(mut pending) = self.pending_reinvite.take() else { return };
+        legs.side(side).end_deferral();
+        pending.info.take_if(|info| !is_granted(info, response));
         // An offer that the controlling function has accepted although the user has cancelled it.
         let mut unwanted = None;
-        match (petition.is_withdrawn, status.is_success()) {
+        match (pending.is_cancelled, status.is_success()) {
             // The urgency that the re-INVITE asked for stays, but its change of directions is undone.
             (true, true) => {
-                self.follow_granted(context, petition.info);
-                unwanted = petition.offer;
+                self.apply_granted_urgency(context, pending.info);
+                unwanted = pending.offer;
             }
             (true, false) => {}
             (false, true) => {
                 let answer = sdp::sdp_of(response).ok().flatten();
                 let answer = answer.and_then(|sdp| Description::parse(self.service, &sdp.content).ok());
                 let may_send = answer.as_ref().is_some_and(requests_to_send);
-                let content = self.shown(context, response_content(response));
+                let content = self.hide_topology_at_gateway(context, response_content(response));
                 // If we state the request's urgency to the user again, that statement has the timestamp of the 200.
-                if let Some(request) = &mut petition.info {
+                if let Some(request) = &mut pending.info {
                     let stated_at = self.info_of(response).and_then(|info| info.callout.stated_at);
                     request.callout = Extension { stated_at, ..Extension::default() };
                 }
-                self.grant(context, legs, *petition, content, may_send);
+                self.accept_user_reinvite(context, legs, *pending, content, may_send);
             }
             (false, false) => {
                 let refusal = refusal_by_callee(self.service, &self.focus.partner, response, status);
-                let content = self.shown(context, refusal.rejection.content);
+                let content = self.hide_topology_at_gateway(context, refusal.rejection.content);
                 let rejection = Rejection { content, ..*refusal.rejection };
-                legs.side(side).refuse_reoffer(&mut context.sip(), petition.reoffer, rejection);
+                legs.side(side).refuse_reoffer(&mut context.sip(), pending.reoffer, rejection);
             }
         }
         let Some(agreed) = legs.side(side).local_description().cloned() else { return };
         if unwanted.is_some_and(|offer| !keeps_directions(&agreed, &offer)) {
-            legs.side(from).reoffer(&mut context.sip(), |ours| restore(ours, &agreed));
+            legs.side(from).reoffer(&mut context.sip(), |ours| revert_directions(ours, &agreed));
         } else {
-            legs.side(from).amend(|ours| restore(ours, &agreed));
+            legs.side(from).amend(|ours| revert_directions(ours, &agreed));
         }
     }
 
-    pub fn withdraw_petition(&mut self) {
-        if let Some(petition) = &mut self.last_petition {
-            petition.is_withdrawn = true;
+    pub fn handle_reinvite_cancel(&mut self) {
+        if let Some(pending) = &mut self.pending_reinvite {
+            pending.is_cancelled = true;
         }
     }
 
     /// Accepts a re-INVITE from the controlling function, and passes it on to the user.
-    fn follow_focus(&mut self, context: &mut Context<'_>, legs: &mut LegSet, reoffer: &Reoffer) -> Result<(), Refusal> {
+    fn handle_focus_reinvite(
+        &mut self,
+        context: &mut Context<'_>,
+        legs: &mut LegSet,
+        reoffer: &Reoffer,
+    ) -> Result<(), Refusal> {
         let side = self.focus_side();
         let (info, parts) = bodies_of(reoffer.message(), self.service)?;
         // The controlling function may change the formats, to give a user who has joined a group call the formats of
         // the other participants.
-        let offer = self.read_offer(context, legs, side, reoffer, adopt)?;
+        let offer = self.read_offer(context, legs, side, reoffer, adopt_formats_and_protection)?;
         let user = legs.side(opposite(side));
         let is_secure = offer.as_ref().map(Description::is_secure);
         if !user.can_change_protection()
-            && is_secure.is_some_and(|it| user.local_description().map(Description::is_secure) != Some(it))
+            && is_secure.is_some_and(|offered| user.local_description().map(Description::is_secure) != Some(offered))
         {
-            return Err(unacceptable(MediaError::Changed));
+            return Err(not_acceptable(MediaError::Changed));
         }
         let source = reoffer.source().remote.ip();
         let ports = offer.as_ref().map(|offer| self.streams[side.index()].reconnect(context, offer, source));
-        let offer = offer.zip(ports.transpose().map_err(unacceptable)?);
+        let offer = offer.zip(ports.transpose().map_err(not_acceptable)?);
         legs.side(side).accept_reoffer(&mut context.sip(), reoffer.clone(), Content::new(), |ours| {
             if let Some((offer, ports)) = &offer {
-                adopt(ours, offer);
+                adopt_formats_and_protection(ours, offer);
                 reanswer(ours, offer, *ports);
             }
         });
         let mirror = |ours: &mut Description| {
             if let Some((offer, _)) = &offer {
-                adopt(ours, offer);
+                adopt_formats_and_protection(ours, offer);
                 set_directions(ours, offer, |direction| direction);
             }
         };
@@ -141,7 +152,7 @@ impl B2bua {
             return Ok(());
         }
         if let Some(info) = &info {
-            self.follow_urgency(context, info);
+            self.apply_stated_urgency(context, info);
         }
         let content = self.content_of(context, reoffer.message(), info.as_ref(), parts);
         if let Some(is_secure) = is_secure {
@@ -153,7 +164,12 @@ impl B2bua {
 
     /// Passes a re-INVITE from the user on to the controlling function. A re-INVITE that only changes the user's
     /// addresses is accepted here.
-    fn petition(&mut self, context: &mut Context<'_>, legs: &mut LegSet, reoffer: &Reoffer) -> Result<(), Refusal> {
+    fn handle_user_reinvite(
+        &mut self,
+        context: &mut Context<'_>,
+        legs: &mut LegSet,
+        reoffer: &Reoffer,
+    ) -> Result<(), Refusal> {
         let (side, request) = (opposite(self.focus_side()), reoffer.message());
         let offer = self.read_offer(context, legs, side, reoffer, |_, _| ())?;
         let (info, mut parts) = bodies_of(request, self.service)?;
@@ -161,31 +177,33 @@ impl B2bua {
         let descriptions = legs.side(side).local_description().zip(offer.as_ref());
         let is_only_moving = !says_more && descriptions.is_none_or(|(ours, offer)| keeps_directions(ours, offer));
         let (partial_refusal, earlier) = Default::default();
-        let mut petition =
-            Petition { reoffer: reoffer.clone(), offer, info, partial_refusal, is_withdrawn: false, earlier };
+        let mut pending =
+            PendingReinvite { reoffer: reoffer.clone(), offer, info, partial_refusal, is_cancelled: false, earlier };
         if is_only_moving {
             let may_send = false;
-            self.grant(context, legs, petition, Content::new(), may_send);
+            self.accept_user_reinvite(context, legs, pending, Content::new(), may_send);
             return Ok(());
         }
         if let Some(party) = self.user() {
             let (service, request_context, info) =
-                (self.service, context.request_context(), petition.info.take().unwrap_or_default());
+                (self.service, context.request_context(), pending.info.take().unwrap_or_default());
             let target = if side == CALLER || !self.is_private() { CALLEE } else { CALLER };
             let target = &self.parties[target.index()];
             let called_alias = self.called_alias.as_ref().filter(|_| side == CALLER);
-            let case = EmergencyAuthorisation { service, scope: self.traffic.scope(), party, target, called_alias };
+            let authorisation =
+                EmergencyAuthorisation { service, scope: self.traffic.scope(), party, target, called_alias };
             let claim = Claim::of_reinvite(service, &info, &party.user.id)?;
             let is_raising = matches!(claim, Some(Claim::Raise { .. }));
-            let AuthorisedInfo { info, partial_refusal } = vouch(&case, (claim, info), self.urgency, &request_context)?;
+            let AuthorisedInfo { info, partial_refusal } =
+                vouch(&authorisation, (claim, info), self.urgency, &request_context)?;
             let report =
                 is_raising.then(|| location_report_of(service, &party.user.id, &mut parts, &request_context)).flatten();
             parts.extend(report.map(|report| report.body));
-            (petition.info, petition.partial_refusal) = (Some(info), partial_refusal);
+            (pending.info, pending.partial_refusal) = (Some(info), partial_refusal);
         }
-        let content = self.content_of(context, request, petition.info.as_ref(), parts);
+        let content = self.content_of(context, request, pending.info.as_ref(), parts);
         let focus = legs.side(opposite(side));
-        if let Some(offer) = &petition.offer {
+        if let Some(offer) = &pending.offer {
             focus.amend(|ours| {
                 set_directions(ours, offer, |direction| direction);
                 set_request_to_send(ours, requests_to_send(offer));
@@ -193,21 +211,21 @@ impl B2bua {
         }
         focus.propose(&mut context.sip(), content);
         legs.side(side).defer(&mut context.sip(), reoffer);
-        if let Some(former) = self.last_petition.take() {
-            petition.earlier = former.earlier;
-            petition.earlier.push_back(former.info);
-            petition.earlier.truncate(MAX_PROPOSALS - 1);
+        if let Some(former) = self.pending_reinvite.take() {
+            pending.earlier = former.earlier;
+            pending.earlier.push_back(former.info);
+            pending.earlier.truncate(MAX_PROPOSALS - 1);
         }
-        self.last_petition = Some(petition.into());
+        self.pending_reinvite = Some(pending.into());
         Ok(())
     }
 
     /// Sends the 200 to the user's re-INVITE.
-    fn grant(
+    fn accept_user_reinvite(
         &mut self,
         context: &mut Context<'_>,
         legs: &mut LegSet,
-        Petition { reoffer, offer, info, partial_refusal, .. }: Petition,
+        PendingReinvite { reoffer, offer, info, partial_refusal, .. }: PendingReinvite,
         content: Content,
         may_send: bool,
     ) {
@@ -216,7 +234,7 @@ impl B2bua {
         let ports = offer.as_ref().map(|offer| self.streams[side.index()].reconnect(context, offer, source));
         let offer = match ports.transpose() {
             Ok(ports) => offer.zip(ports),
-            Err(error) => return user.refuse_reoffer(&mut context.sip(), reoffer, *unacceptable(error).rejection),
+            Err(error) => return user.refuse_reoffer(&mut context.sip(), reoffer, *not_acceptable(error).rejection),
         };
         let content = PartialRefusal::warn(partial_refusal.as_deref(), content, &context.settings.domain);
         user.accept_reoffer(&mut context.sip(), reoffer, content, |ours| {
@@ -227,7 +245,7 @@ impl B2bua {
         });
         user.explain_partial_refusal(context, partial_refusal.as_deref());
         let former = self.urgency;
-        let stated = self.follow_granted(context, info);
+        let stated = self.apply_granted_urgency(context, info);
         // An older re-INVITE that is still queued for the user would leave the user with an outdated urgency, so the
         // new urgency is sent after it.
         if let Some(info) = stated.filter(|_| self.urgency != former && user.has_proposals()) {
@@ -244,13 +262,13 @@ impl B2bua {
 
     /// Applies the info body of a re-INVITE that the controlling function has accepted. Returns the body if it has
     /// decided the urgency.
-    fn follow_granted(&mut self, context: &mut Context<'_>, info: Option<Info>) -> Option<Info> {
+    fn apply_granted_urgency(&mut self, context: &mut Context<'_>, info: Option<Info>) -> Option<Info> {
         // An imminent peril does not end an emergency. A cancellation ends only the kind of state that it names.
         let stated = info.filter(|info| match info.urgency() {
             Urgency::Normal => Alarm::of(self.urgency).is_some_and(|alarm| info.indication(alarm) == Some(false)),
             raised => raised >= self.urgency,
         })?;
-        self.follow_urgency(context, &stated);
+        self.apply_stated_urgency(context, &stated);
         Some(stated)
     }
 
@@ -267,24 +285,24 @@ impl B2bua {
         let Some((sdp, mut ours)) = reoffer.sdp.as_ref().zip(legs.side(side).local_description().cloned()) else {
             return Ok(None);
         };
-        let author = SdpSource::in_dialog(reoffer.source(), context.directory);
-        let mut offer = read_sdp(self.service, Some(sdp), context.settings, author).map_err(unacceptable)?;
+        let sdp_source = SdpSource::in_dialog(reoffer.source(), context.directory);
+        let mut offer = read_sdp(self.service, Some(sdp), context.settings, sdp_source).map_err(not_acceptable)?;
         if self.is_gateway() {
             offer.mask();
         }
         prepare(&mut ours, &offer);
-        check_reoffer(&ours, &offer, self.streams[side.index()].ports).map_err(unacceptable)?;
+        check_reoffer(&ours, &offer, self.streams[side.index()].ports).map_err(not_acceptable)?;
         Ok(Some(offer))
     }
 
     fn content_of(&self, context: &Context<'_>, request: &Message, info: Option<&Info>, parts: Vec<Part>) -> Content {
-        let content = self.shown(context, Content::new().copy(Name::ResourcePriority, request));
+        let content = self.hide_topology_at_gateway(context, Content::new().copy(Name::ResourcePriority, request));
         content.parts(info.map(|info| info.to_part(self.service))).parts(parts)
     }
 }
 
 /// The controlling function decides the formats and the protection of a group call.
-fn adopt(ours: &mut Description, offer: &Description) {
+fn adopt_formats_and_protection(ours: &mut Description, offer: &Description) {
     adopt_formats(ours, offer);
     ours.set_secure(offer.is_secure());
 }
@@ -306,7 +324,7 @@ fn bodies_of(request: &Message, service: Service) -> Result<(Option<Info>, Vec<P
 }
 
 /// Sets our SDP towards the controlling function back to the directions that are `agreed` with the user.
-fn restore(ours: &mut Description, agreed: &Description) {
+fn revert_directions(ours: &mut Description, agreed: &Description) {
     set_directions(ours, agreed, |direction| direction.reversed());
     set_request_to_send(ours, false);
 }
@@ -319,5 +337,6 @@ fn set_directions(ours: &mut Description, other: &Description, turn: fn(sdp::Dir
 }
 
 fn keeps_directions(ours: &Description, offer: &Description) -> bool {
-    ours.streams().all(|(kind, own)| offer.stream(kind).is_none_or(|it| it.direction == own.direction.reversed()))
+    ours.streams()
+        .all(|(kind, own)| offer.stream(kind).is_none_or(|offered| offered.direction == own.direction.reversed()))
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::state::B2bua;
 use crate::directory::{Function, Partner, Passage};
-use crate::leg::{Context, LegSet, ReferResponse, ReleaseCause, TwoPartySetup, build_answer, open_paths};
+use crate::leg::{CallResult, Context, LegSet, ReferResponse, TwoPartySetup, build_answer, open_paths};
 use crate::procedure::emergency::PartialRefusal;
 use crate::procedure::interconnect::{B2buaRole, Focus, reach_partner, traffic_of};
 use crate::procedure::private_call::response_content;
@@ -27,7 +27,7 @@ use crate::wire::xml::presence::Topic;
 const MAX_REDIRECTIONS: u8 = 3;
 
 /// The delay before each retry of an INVITE that has overtaken the caller's affiliation.
-const AFFILIATION_WAITS: [Duration; 3] =
+const AFFILIATION_RETRY_DELAYS: [Duration; 3] =
     [Duration::from_millis(100), Duration::from_millis(600), Duration::from_millis(1200)];
 
 /// Added to calls.ring-time, so that the controlling function gives an unanswered call up before this server does.
@@ -62,7 +62,7 @@ impl B2buaSetup {
         let (invitation, device) = (&self.shared.invitation, (&*party.user, Some(&*party.client)));
         let is_early = WarningCode::NOT_AFFILIATED.is_in(response)
             && context.directory.has(context.now, device, invitation.service, Topic::Groups, &invitation.callee);
-        let delay = AFFILIATION_WAITS.get(self.affiliation_retries).filter(|_| is_early);
+        let delay = AFFILIATION_RETRY_DELAYS.get(self.affiliation_retries).filter(|_| is_early);
         let (Some(target), Some(delay)) = (&self.first_target, delay) else { return false };
         self.shared.fork.restart(target.clone());
         self.retry_at = Some(context.now + *delay);
@@ -72,12 +72,7 @@ impl B2buaSetup {
 }
 
 impl B2bua {
-    pub(super) fn start(
-        &mut self,
-        context: &mut Context<'_>,
-        legs: &mut LegSet,
-        setup: &mut B2buaSetup,
-    ) -> Result<(), ReleaseCause> {
+    pub fn start(&mut self, context: &mut Context<'_>, legs: &mut LegSet, setup: &mut B2buaSetup) -> CallResult {
         context.media.set_urgency(self.urgency);
         // 10.2.2.3.1.2 steps 12 and 13. A REFER to a group or to an alias gets the controlling function's response.
         let calls_user = self.is_private() && setup.shared.invitation.info.calls_alias != Some(true);
@@ -88,23 +83,24 @@ impl B2bua {
     }
 
     /// Sends the 100 and the INVITEs that are due. Fails when no target is left, or when the ring time is over.
-    pub(super) fn send_due_messages(
+    pub fn send_due_messages(
         &mut self,
         context: &mut Context<'_>,
         legs: &mut LegSet,
         setup: &mut B2buaSetup,
-    ) -> Result<(), ReleaseCause> {
+    ) -> CallResult {
         setup.shared.handle_timeout(context, legs)?;
         if setup.retry_at.is_some() && !context.now.expires(&mut setup.retry_at) {
             return Ok(());
         }
         let TwoPartySetup { invitation, fork, .. } = &mut setup.shared;
-        let control = self.control_from(CALLER, &invitation.offer);
+        let control = self.forwarded_control(CALLER, &invitation.offer);
         let names = self.focus.names(context.names);
         let callee = if let B2buaRole::Terminating(party) = &self.station { Some(party) } else { None };
         let streams = &mut self.streams[CALLEE.index()];
         // 10.2.2.3.1.1 steps 17 and 19, and 22.3.2.1.1 steps 14 and 18: send the INVITE with our SDP offer.
-        let sent = fork.send_due_invites(&mut context.with_names(&names), legs, invitation, callee, streams, control);
+        let sent =
+            fork.send_due_invites(&mut context.with_identifiers(&names), legs, invitation, callee, streams, control);
         if let Err(refusal) = sent {
             self.fail_over_to_next_node(context, legs, setup, refusal)?;
             return self.send_due_messages(context, legs, setup);
@@ -113,7 +109,7 @@ impl B2bua {
     }
 
     /// 10.2.2.3.1.1, on a 180. Other provisional responses are passed on in the same way.
-    pub(super) fn forward_provisional(
+    pub fn forward_provisional(
         &mut self,
         context: &mut Context<'_>,
         legs: &mut LegSet,
@@ -127,7 +123,7 @@ impl B2bua {
             self.map_session(context, legs, response);
             // Steps 1 to 3: the response has the received P-Asserted-Identity and Warning headers.
             let content = self.with_identity(context, CALLEE, response, source, response_content(response));
-            let content = self.shown(context, content);
+            let content = self.hide_topology_at_gateway(context, content);
             // Step 4.
             setup.shared.caller.send_progress(context, legs, status, content);
         }
@@ -135,14 +131,14 @@ impl B2bua {
 
     /// Follows a redirection, tries again, or fails with the response for the caller (22.3.2.1.1, on a 4xx, 5xx or
     /// 6xx).
-    pub(super) fn handle_rejection(
+    pub fn handle_rejection(
         &mut self,
         context: &mut Context<'_>,
         legs: &mut LegSet,
         setup: &mut B2buaSetup,
         leg: Leg,
         response: &Message,
-    ) -> Result<(), ReleaseCause> {
+    ) -> CallResult {
         let is_from_focus = self.focus_side() == CALLEE;
         legs.remove(context, leg);
         setup.silent_nodes = None;
@@ -163,7 +159,7 @@ impl B2bua {
     }
 
     /// The target on `leg` has sent a 2xx. Connects the streams of both sides, and returns the SDP answer.
-    pub(super) fn connect_callee(
+    pub fn connect_callee(
         &mut self,
         context: &mut Context<'_>,
         legs: &mut LegSet,
@@ -183,7 +179,7 @@ impl B2bua {
     }
 
     /// 10.2.2.3.1.1 and 22.3.2.1.1, on a 200: lets media cross in both directions, and sends the caller the 200.
-    pub(super) fn accept_caller(
+    pub fn accept_caller(
         &mut self,
         context: &mut Context<'_>,
         legs: &mut LegSet,
@@ -196,21 +192,21 @@ impl B2bua {
         self.header_ssrcs[CALLEE.index()] = answer.control().and_then(|control| control.header_ssrc);
         open_paths(context, [true; 2]);
         let info = self.info_of(response).filter(|_| self.focus_side() == CALLEE);
-        self.take_group(context, info.as_ref());
+        self.apply_group_info(context, info.as_ref());
         // Step 5: our session identity is mapped to the one in the received Contact.
         self.map_session(context, legs, response);
         // Steps 1, 3 and 4 (ad hoc: also step 6): Warning, P-Asserted-Identity and P-Answer-State.
-        let content = self.shown(context, self.success_content(context, response, source, info));
+        let content = self.hide_topology_at_gateway(context, self.success_content(context, response, source, info));
         // Step 2: the SDP answer.
         let (offer, ports) = (&setup.shared.invitation.offer, self.streams[CALLER.index()].ports);
-        let ours = build_answer(context, offer, answer, ports, self.control_from(CALLEE, answer));
+        let ours = build_answer(context, offer, answer, ports, self.forwarded_control(CALLEE, answer));
         // Steps 6 and 8 (ad hoc: steps 7 and 9): send the 200, and start the session timer.
         legs.side(CALLER).accept(context, ours, content, setup.partial_refusal.as_deref());
     }
 
     /// The control parameters of one side's SDP, as we pass them to the other side. A user's priorities are limited to
     /// those of the user's profile.
-    fn control_from(&self, side: Leg, theirs: &Description) -> ControlParameters {
+    fn forwarded_control(&self, side: Leg, theirs: &Description) -> ControlParameters {
         let mut control = theirs.control().unwrap_or_default();
         if let Some(profile) = self.user().filter(|_| side != self.focus_side()).map(|party| &party.profile) {
             control.priority = control.priority.map(|asked| asked.min(profile.priority));
@@ -221,9 +217,9 @@ impl B2bua {
 
     /// Applies the info body of the controlling function's 200. The body gives the call's urgency and the group. The
     /// identity of an ad hoc group is not known before this.
-    fn take_group(&mut self, context: &mut Context<'_>, info: Option<&Info>) {
+    fn apply_group_info(&mut self, context: &mut Context<'_>, info: Option<&Info>) {
         let Some(info) = info else { return };
-        self.follow_urgency(context, info);
+        self.apply_stated_urgency(context, info);
         let Some(group) = info.calling_group.clone().filter(|_| !self.is_private()) else { return };
         if let (B2buaRole::Originating(party), None) = (&mut self.station, &self.seat) {
             self.seat = context

@@ -21,7 +21,7 @@ impl B2bua {
             called_alias: self.called_alias.clone(),
             focus: self.focus.save(),
             urgency: self.urgency,
-            sides: context.save_sides(legs, &self.streams)?,
+            sides: context.snapshot_both_sides(legs, &self.streams)?,
             header_ssrcs: self.header_ssrcs.map(|ssrc| Some(ssrc?.0)),
         })
     }
@@ -35,11 +35,12 @@ impl B2buaCall {
     ) -> Result<(LegSet, Self), RestoreError> {
         let (service, directory) = (resuming.service, context.directory);
         let function = Function::named(&saved.called_function).ok_or(RestoreError::Unreadable)?;
-        let traffic = Traffic::ALL.into_iter().find(|it| it.name() == saved.traffic).ok_or(RestoreError::Unreadable)?;
+        let traffic =
+            Traffic::ALL.into_iter().find(|traffic| traffic.name() == saved.traffic).ok_or(RestoreError::Unreadable)?;
         let focus = Focus::resume(&saved.focus, directory)?;
         context.media.set_urgency(saved.urgency);
         let owner = saved.party.as_ref().map_or(KeyOwner { user: &saved.parties[0], client: None }, KeyOwner::of);
-        let (legs, streams) = context.resume_sides(resuming, &saved.sides, [owner; 2])?;
+        let (legs, streams) = context.restore_both_sides(resuming, &saved.sides, [owner; 2])?;
         open_paths(context, [true; 2]);
         let seat = saved.party.as_ref().filter(|_| saved.has_seat).and_then(|party| {
             let permit = directory.group_calls[service.index()].acquire(&party.user, None);
@@ -69,7 +70,7 @@ impl B2buaCall {
             streams,
             header_ssrcs: saved.header_ssrcs.map(|ssrc| ssrc.map(Ssrc)),
 
-            last_petition: None,
+            pending_reinvite: None,
         };
         Ok((legs, Self { b2bua, stage: Stage::Connected }))
     }

@@ -9,7 +9,7 @@ use std::fmt;
 use std::net::SocketAddr;
 
 use crate::directory::{Bar, Barring, Function, Seat, Traffic};
-use crate::leg::{Context, LegSet, ReleaseCause, Streams, opposite};
+use crate::leg::{CallResult, Context, LegSet, ReleaseCause, Streams, opposite};
 use crate::procedure::emergency::PartialRefusal;
 use crate::procedure::interconnect::{B2buaRole, Focus, hide_topology};
 use crate::procedure::{CALLEE, CALLER, CallKind, Party};
@@ -32,9 +32,9 @@ pub struct B2bua {
     pub(super) service: Service,
     pub(super) station: B2buaRole,
     pub(super) traffic: Traffic,
-    pub(super) kind: CallKind,
+    pub kind: CallKind,
     /// The caller, and the callee or the group.
-    pub(super) parties: [Identity; 2],
+    pub parties: [Identity; 2],
     pub(super) called_alias: Option<Identity>,
     pub(super) focus: Focus,
     /// Counts a group call against the user's limit of simultaneous group calls.
@@ -47,17 +47,17 @@ pub struct B2bua {
     /// The SSRC that each side has asked for in the header of the control messages that it receives.
     pub(super) header_ssrcs: [Option<Ssrc>; 2],
     /// The user's latest re-INVITE, until the controlling function has responded to it.
-    pub(super) last_petition: Option<Box<Petition>>,
+    pub(super) pending_reinvite: Option<Box<PendingReinvite>>,
 }
 
 /// A re-INVITE that the user has sent, and that waits for the controlling function's response.
-pub struct Petition {
+pub struct PendingReinvite {
     pub reoffer: Reoffer,
     pub offer: Option<Description>,
     pub info: Option<Info>,
     pub partial_refusal: Option<Box<PartialRefusal>>,
     /// The user has cancelled the re-INVITE after we passed it on.
-    pub is_withdrawn: bool,
+    pub is_cancelled: bool,
     /// The info bodies of earlier, cancelled re-INVITEs that still wait for the controlling function's response, oldest
     /// first.
     pub earlier: VecDeque<Option<Info>>,
@@ -68,27 +68,19 @@ impl B2bua {
         matches!(self.station, B2buaRole::Gateway(_))
     }
 
-    pub fn parties(&self) -> &[Identity; 2] {
-        &self.parties
-    }
-
-    pub fn kind(&self) -> CallKind {
-        self.kind
-    }
-
     pub fn rank(&self) -> (Urgency, Priority) {
         (self.urgency, self.user().map(|party| party.profile.priority).unwrap_or_default())
     }
 
     /// Passes an INFO on. All INFOs of the controlling function are passed on, and of a device only its key reports.
-    pub(super) fn forward_info(&self, context: &mut Context<'_>, legs: &mut LegSet, from: Leg, request: &Message) {
+    pub fn forward_info(&self, context: &mut Context<'_>, legs: &mut LegSet, from: Leg, request: &Message) {
         let reports_key = || self.info_of(request).is_some_and(|info| info.callout.lacks_key.is_some());
         if let Some(body) = self.info_body_of(request).filter(|_| from == self.focus_side() || reports_key()) {
             legs.side(opposite(from)).inform(&mut context.sip(), self.service, body);
         }
     }
 
-    pub(super) fn check_barring(&self, context: &Context<'_>, barring: &Barring) -> Result<(), ReleaseCause> {
+    pub fn check_barring(&self, context: &Context<'_>, barring: &Barring) -> CallResult {
         let Some(party) = self.user() else { return Ok(()) };
         let (user, group) = (&party.user.id, &self.parties[CALLEE.index()]);
         // Membership is checked only for the groups of this cluster. Only a partner system knows the members of that
@@ -104,7 +96,7 @@ impl B2bua {
 
     /// Passes floor or transmission control messages on. The call control messages of a pre-established session are for
     /// one hop only, and are dropped.
-    pub(super) fn forward_control(&self, context: &mut Context<'_>, from: Leg, mut datagram: Vec<u8>) {
+    pub fn forward_control(&self, context: &mut Context<'_>, from: Leg, mut datagram: Vec<u8>) {
         if ControlMessage::parse_all(&datagram).all(|(_, message)| message.kind.protocol() != Protocol::Session) {
             let to = opposite(from);
             if let Some(ssrc) = self.header_ssrcs[to.index()] {
@@ -116,14 +108,14 @@ impl B2bua {
 
     /// The content of the BYE that we pass on (TS 24.281 6.3.2.1.5 and 6.3.2.2.8.1). The Reason header says whether an
     /// ad hoc call is to end for all participants.
-    pub(super) fn bye_content(&self, context: &Context<'_>, side: Leg, bye: &Incoming) -> Content {
+    pub fn bye_content(&self, context: &Context<'_>, side: Leg, bye: &Incoming) -> Content {
         let content = Content::new().copy(Name::Reason, &bye.message).parts(self.info_body_of(&bye.message));
         self.with_identity(context, side, &bye.message, bye.source.remote, content)
     }
 
     /// Adds the P-Asserted-Identity of a message that came from `side`. A server's header is passed on unchanged. A
     /// device's header is passed on only if it comes from a trusted address.
-    pub(super) fn with_identity(
+    pub fn with_identity(
         &self,
         context: &Context<'_>,
         side: Leg,
@@ -138,12 +130,12 @@ impl B2bua {
     }
 
     /// A gateway hides the addresses of one side from the other side. In any other role the content is not changed.
-    pub(super) fn shown(&self, context: &Context<'_>, content: Content) -> Content {
+    pub fn hide_topology_at_gateway(&self, context: &Context<'_>, content: Content) -> Content {
         if self.is_gateway() { hide_topology(&content, &context.settings.domain) } else { content }
     }
 
-    pub(super) fn hide_topology_in_refusal(&self, context: &Context<'_>, ending: ReleaseCause) -> ReleaseCause {
-        match ending {
+    pub fn hide_topology_in_refusal(&self, context: &Context<'_>, cause: ReleaseCause) -> ReleaseCause {
+        match cause {
             ReleaseCause::Refused(mut refusal) if self.is_gateway() => {
                 refusal.rejection.content = hide_topology(&refusal.rejection.content, &context.settings.domain);
                 if let Some(warning) = &mut refusal.rejection.warning {
@@ -155,22 +147,22 @@ impl B2bua {
         }
     }
 
-    pub(super) fn follow_urgency(&mut self, context: &mut Context<'_>, info: &Info) {
+    pub fn apply_stated_urgency(&mut self, context: &mut Context<'_>, info: &Info) {
         self.urgency = info.urgency_stated(self.urgency).unwrap_or(self.urgency);
         context.media.set_urgency(self.urgency);
         self.is_clear_for_raiser =
-            info.callout.media.map_or(self.is_clear_for_raiser, |it| it == MediaStatement::NoKey);
+            info.callout.media.map_or(self.is_clear_for_raiser, |statement| statement == MediaStatement::NoKey);
     }
 
     fn info_body_of(&self, message: &Message) -> Option<multipart::Part> {
         multipart::parts_of(message).ok()?.into_iter().find(|part| Info::is_in(part, self.service))
     }
 
-    pub(super) fn info_of(&self, message: &Message) -> Option<Info> {
+    pub fn info_of(&self, message: &Message) -> Option<Info> {
         Info::parse(self.service, &self.info_body_of(message)?.content).ok()
     }
 
-    pub(super) fn is_private(&self) -> bool {
+    pub fn is_private(&self) -> bool {
         self.traffic == Traffic::PrivateCalls
     }
 
@@ -183,7 +175,7 @@ impl B2bua {
     }
 
     /// The side on which the controlling function is.
-    pub(super) fn focus_side(&self) -> Leg {
+    pub fn focus_side(&self) -> Leg {
         if self.station.called_function() == Function::Controlling { CALLEE } else { CALLER }
     }
 }

@@ -11,11 +11,11 @@ use crate::wire::urgency::Urgency;
 
 /// The delay before the first new invitation. The delay doubles with each invitation. No event brings an invitation
 /// sooner than this, so no device can cause a loop.
-const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
+const MIN_RETRY_DELAY: Duration = Duration::from_secs(1);
 
-const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(10);
 
-const LONGEST_URGENT_PAUSE: Duration = Duration::from_secs(4);
+const MAX_URGENT_RETRY_DELAY: Duration = Duration::from_secs(4);
 
 /// A call that needs an absent device to have enough participants waits until that device has had this many
 /// invitations.
@@ -78,10 +78,10 @@ impl Absentees {
         let absentee = self.by_device.entry(key.clone()).or_insert(new);
         absentee.since = now;
         absentee.is_expected |= matches!(absence, Absence::Interrupted | Absence::Crossed);
-        let longest = if urgency.is_raised() { LONGEST_URGENT_PAUSE } else { LONGEST_PAUSE };
-        let pause = longest.min(SHORTEST_PAUSE * (1 << absentee.invitations.min(5)));
+        let longest = if urgency.is_raised() { MAX_URGENT_RETRY_DELAY } else { MAX_RETRY_DELAY };
+        let delay = longest.min(MIN_RETRY_DELAY * (1 << absentee.invitations.min(5)));
         let is_timed = absence != Absence::OtherProtection && (absentee.is_expected || urgency.is_raised());
-        self.set_due(&key, is_timed.then(|| now + pause));
+        self.set_due(&key, is_timed.then(|| now + delay));
     }
 
     /// Takes one device whose invitation is due off the schedule.
@@ -109,7 +109,9 @@ impl Absentees {
 
     /// The number of absent devices for which a call with too few participants goes on.
     pub fn awaited(&self) -> usize {
-        let is_awaited = |it: &&Absentee| it.is_expected && it.due.is_some() && it.invitations < INVITATIONS_AWAITED;
+        let is_awaited = |absentee: &&Absentee| {
+            absentee.is_expected && absentee.due.is_some() && absentee.invitations < INVITATIONS_AWAITED
+        };
         self.by_device.values().filter(is_awaited).count()
     }
 
@@ -129,16 +131,16 @@ impl Absentees {
     }
 
     /// Invites the user's absent devices as soon as possible, because the user has been heard from or is free again.
-    pub fn hasten(&mut self, now: Moment, user: &Identity) {
-        self.devices_of(user).iter().for_each(|key| self.hasten_device(now, key));
+    pub fn expedite(&mut self, now: Moment, user: &Identity) {
+        self.devices_of(user).iter().for_each(|key| self.expedite_device(now, key));
     }
 
-    pub fn hasten_all(&mut self, now: Moment) {
-        Vec::from_iter(self.by_device.keys().cloned()).iter().for_each(|key| self.hasten_device(now, key));
+    pub fn expedite_all(&mut self, now: Moment) {
+        Vec::from_iter(self.by_device.keys().cloned()).iter().for_each(|key| self.expedite_device(now, key));
     }
 
-    fn hasten_device(&mut self, now: Moment, key: &DeviceKey) {
-        self.set_due(key, Some(now.max(self.by_device[key].since + SHORTEST_PAUSE)));
+    fn expedite_device(&mut self, now: Moment, key: &DeviceKey) {
+        self.set_due(key, Some(now.max(self.by_device[key].since + MIN_RETRY_DELAY)));
     }
 
     fn devices_of(&self, user: &Identity) -> Vec<DeviceKey> {

@@ -3,8 +3,8 @@
 
 use std::collections::BTreeSet;
 
-use super::invite::Devices;
-use super::state::{GroupCall, Purpose};
+use super::invite::DeviceFilter;
+use super::state::{GroupCall, Membership};
 use crate::leg::{Context, LegSet};
 use crate::procedure::group_call::{Kind, Selection, check_size, forbidden, group_call_clause};
 use crate::procedure::{Refusal, entries_among, info_among};
@@ -17,7 +17,7 @@ use crate::wire::warning::WarningCode;
 
 impl GroupCall {
     /// The new selection of members that a participant's re-INVITE asks for, if it asks for a change.
-    pub fn read_change(
+    pub fn read_member_change(
         &self,
         context: &mut Context<'_>,
         from: Leg,
@@ -27,7 +27,7 @@ impl GroupCall {
         let parts = multipart::parts_of(request).map_err(Refusal::malformed)?;
         let entries = entries_among(&parts)?;
         let criteria = info_among(&parts, service)?.and_then(|info| info.participants_criteria);
-        let (Purpose::Adhoc(selection), Some(participant)) = (&self.purpose, self.joined.get(&from)) else {
+        let (Membership::Adhoc(selection), Some(participant)) = (&self.membership, self.participants.get(&from)) else {
             return Ok(None);
         };
         if entries.is_empty() && criteria.is_none() {
@@ -48,43 +48,43 @@ impl GroupCall {
 
     /// Removes the users who are no longer selected, and invites the new members. The `named` users are invited even if
     /// they were members before, because they may have left or declined.
-    pub fn select(
+    pub fn change_members(
         &mut self,
         context: &mut Context<'_>,
         legs: &mut LegSet,
         wanted: Selection,
         named: &BTreeSet<Identity>,
     ) {
-        let Purpose::Adhoc(selection) = &mut self.purpose else { return };
+        let Membership::Adhoc(selection) = &mut self.membership else { return };
         let former = std::mem::replace(selection, wanted.clone());
         for user in former.members.difference(&wanted.members) {
-            self.dismiss_user(context, legs, user, |_| true);
+            self.remove_devices(context, legs, user, |_| true);
         }
         for user in wanted.members.iter().filter(|user| named.contains(*user) || !former.members.contains(*user)) {
-            self.invite_user(context, legs, user, Devices::AllAbsent);
+            self.invite_user(context, legs, user, DeviceFilter::AllAbsent);
         }
     }
 
     /// Invites a user who now meets the criteria, or removes a user who no longer meets them.
     pub fn apply_criteria(&mut self, context: &mut Context<'_>, legs: &mut LegSet, id: &Identity) {
-        let (Purpose::Adhoc(Selection { members, criteria: Some(criteria) }), Some(user)) =
-            (&mut self.purpose, context.directory.user(id))
+        let (Membership::Adhoc(Selection { members, criteria: Some(criteria) }), Some(user)) =
+            (&mut self.membership, context.directory.user(id))
         else {
             return;
         };
         if !criteria.are_met_by(user, self.service, &context.request_context()) {
             if members.remove(id) {
-                self.dismiss_user(context, legs, id, |_| true);
+                self.remove_devices(context, legs, id, |_| true);
             }
         } else if *id != self.initiator && (members.contains(id) || members.len() < self.rules.max_participants) {
             members.insert(id.clone());
-            self.invite_user(context, legs, id, Devices::New);
+            self.invite_user(context, legs, id, DeviceFilter::New);
         }
     }
 }
 
 /// The users in the resource list of a re-INVITE.
-pub fn named_in(request: &Message) -> BTreeSet<Identity> {
+pub fn users_listed_in(request: &Message) -> BTreeSet<Identity> {
     let entries = entries_among(&multipart::parts_of(request).unwrap_or_default()).unwrap_or_default();
     entries.iter().filter_map(|entry| entry.parse().ok()).collect()
 }

@@ -1,16 +1,16 @@
 //! Ending the legs of users who have been barred, or who are no longer members of the group. The call goes on for the
 //! other participants.
 
-use super::state::{GroupCall, Purpose};
+use super::state::{GroupCall, Membership};
 use crate::directory::{Bar, Barring, Directory};
-use crate::leg::{Context, LegSet, Release, ReleaseCause, by_administrator};
+use crate::leg::{CallResult, Context, LegSet, Release, ReleaseCause, by_administrator};
 use crate::wire::identity::Identity;
 
 impl GroupCall {
-    pub fn bar(&mut self, context: &mut Context<'_>, legs: &mut LegSet, barring: &Barring) -> Result<(), ReleaseCause> {
+    pub fn handle_barring(&mut self, context: &mut Context<'_>, legs: &mut LegSet, barring: &Barring) -> CallResult {
         let directory = context.directory;
         let has_changed = barring.groups.contains(&self.id);
-        if has_changed && let Purpose::Group(group) = &mut self.purpose {
+        if has_changed && let Membership::Group(group) = &mut self.membership {
             *group = directory
                 .group(&self.id)
                 .filter(|new| !new.is_disabled && new.kind == group.kind)
@@ -31,7 +31,7 @@ impl GroupCall {
                     return Err(ReleaseCause::Barred(user, bar));
                 }
                 tracing::info!("{user} {bar}, and is out of the {self}");
-                legs.with(leg, |link| link.end(&mut context.sip(), &by_administrator(self.service), None));
+                legs.with(leg, |call_leg| call_leg.end(&mut context.sip(), &by_administrator(self.service), None));
                 self.leave(context, legs, leg, None)?;
             }
             // The call forgets the device, so that late entry invites it when the bar is lifted. A device that an
@@ -45,7 +45,7 @@ impl GroupCall {
 
     /// Why a user who was admitted under an earlier directory may no longer take part, if there is a reason.
     pub fn bar_of(&self, directory: &Directory, user: &Identity) -> Option<Bar> {
-        let has_left_group = matches!(self.purpose, Purpose::Group(_)) && !directory.is_member(user, &self.id);
+        let has_left_group = matches!(self.membership, Membership::Group(_)) && !directory.is_member(user, &self.id);
         directory.bar_of(self.service, user).or(has_left_group.then_some(Bar::NoLongerMember))
     }
 }

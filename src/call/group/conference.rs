@@ -18,13 +18,13 @@ use crate::wire::xml::conference::{Roster, Written};
 use crate::wire::xml::info::Info;
 
 /// The shortest time between two rounds of notifications.
-const GATHERING_TIME: Duration = Duration::from_secs(1);
+const NOTIFY_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The default value of Expires in a NOTIFY (TS 24.281 9.2.3).
 const NOTIFY_EXPIRES: u32 = 3600;
 
 /// With this many users a notification fits in a SIP message, even if the identities are long and encrypted.
-const USERS_ON_A_PAGE: usize = 64;
+const USERS_PER_PAGE: usize = 64;
 
 /// A subscriber gets the full state again if its queue is longer than the full state by more than this many pages.
 const MAX_BACKLOG: usize = 8;
@@ -39,12 +39,12 @@ pub struct Conference {
     /// The number of devices with which each user is in the call.
     present: BTreeMap<Identity, u32>,
     /// The users who are in the call according to the notifications so far.
-    told: BTreeSet<Identity>,
+    notified: BTreeSet<Identity>,
     /// The pages of the full state for `notified`. They are written when a subscriber first needs them.
-    whole: Option<Vec<Arc<Page>>>,
+    full_state: Option<Vec<Arc<Page>>>,
     /// The users who have joined or left since the last round.
     changed: BTreeSet<Identity>,
-    quiet_until: Moment,
+    no_round_before: Moment,
 }
 
 /// The content of one NOTIFY, which all subscribers share.
@@ -56,9 +56,9 @@ struct Page {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Extent {
-    Whole,
-    Changes,
+enum RosterState {
+    Full,
+    Partial,
 }
 
 impl Notice for Arc<Page> {
@@ -80,10 +80,10 @@ impl Conference {
             focus: focus.into(),
             notifier: Notifier::default(),
             present: BTreeMap::new(),
-            told: BTreeSet::new(),
-            whole: None,
+            notified: BTreeSet::new(),
+            full_state: None,
             changed: BTreeSet::new(),
-            quiet_until: Moment::START,
+            no_round_before: Moment::START,
         }
     }
 
@@ -91,7 +91,7 @@ impl Conference {
         self.present.contains_key(user)
     }
 
-    pub fn enter(&mut self, user: &Identity) {
+    pub fn join(&mut self, user: &Identity) {
         *self.present.entry(user.clone()).or_default() += 1;
         self.changed.insert(user.clone());
     }
@@ -102,7 +102,7 @@ impl Conference {
         if *devices == 0 {
             self.present.remove(user);
             // A user of whom the subscribers were never notified needs no notification now.
-            if self.told.contains(user) {
+            if self.notified.contains(user) {
                 self.changed.insert(user.clone());
             } else {
                 self.changed.remove(user);
@@ -118,7 +118,7 @@ impl Conference {
 
     pub fn subscribe(&mut self, context: &mut Context<'_>, leg: Leg, subscribing: Subscribing, contact: String) {
         if self.notifier.count() == 0 {
-            self.take_changes();
+            self.apply_changes();
         }
         let tag = context.names.tag(leg, context.random);
         self.notifier.accept(&mut context.sip(), leg, subscribing, &tag, contact);
@@ -130,16 +130,16 @@ impl Conference {
     }
 
     pub fn save(&self, context: &Context<'_>, leg: Leg) -> Option<saved::Subscription> {
-        self.notifier.save(leg, context.clocks(), |dialog| context.save_way(dialog))
+        self.notifier.save(leg, context.clocks(), |dialog| context.snapshot_route(dialog))
     }
 
     /// Restores a subscription. The participants must have been restored first. If the subscription cannot be restored,
     /// the subscriber learns that at its next refresh.
     pub fn resume(&mut self, context: &mut Context<'_>, leg: Leg, saved: &saved::Subscription) {
-        let way = context.resume_way(&saved.dialog.way, self.service, KeyOwner { user: &saved.user, client: None });
+        let way = context.restore_route(&saved.dialog.way, self.service, KeyOwner { user: &saved.user, client: None });
         if let Some(way) = way.ok().filter(|_| self.is_present(&saved.user)) {
             if self.notifier.count() == 0 {
-                self.take_changes();
+                self.apply_changes();
             }
             self.notifier.resume(leg, saved, way, context.clocks());
             self.restate(context, leg);
@@ -159,14 +159,14 @@ impl Conference {
 
     pub fn handle_timeout(&mut self, context: &mut Context<'_>) {
         self.notifier.handle_timeout(&mut context.sip());
-        if self.round_at().is_none_or(|at| at > context.now) {
+        if self.next_round_at().is_none_or(|at| at > context.now) {
             return;
         }
-        self.quiet_until = context.now + GATHERING_TIME;
-        let changes = self.take_changes();
-        let pages = self.write(&changes, Extent::Changes);
+        self.no_round_before = context.now + NOTIFY_INTERVAL;
+        let changes = self.apply_changes();
+        let pages = self.write(&changes, RosterState::Partial);
         for (leg, backlog) in self.notifier.backlogs() {
-            match backlog > self.told.len() / USERS_ON_A_PAGE + MAX_BACKLOG {
+            match backlog > self.notified.len() / USERS_PER_PAGE + MAX_BACKLOG {
                 true => self.restate(context, leg),
                 false => self.notifier.notify(&mut context.sip(), leg, pages.iter().cloned()),
             }
@@ -174,7 +174,7 @@ impl Conference {
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        earliest([self.notifier.deadline(), self.round_at()])
+        earliest([self.notifier.deadline(), self.next_round_at()])
     }
 
     pub fn close(&mut self, context: &mut Context<'_>) {
@@ -183,19 +183,19 @@ impl Conference {
         }
     }
 
-    fn round_at(&self) -> Option<Moment> {
-        (self.notifier.count() > 0 && !self.changed.is_empty()).then_some(self.quiet_until)
+    fn next_round_at(&self) -> Option<Moment> {
+        (self.notifier.count() > 0 && !self.changed.is_empty()).then_some(self.no_round_before)
     }
 
     /// Brings `notified` up to date. Returns each user whose state has changed, and whether that user is now in the
     /// call.
-    fn take_changes(&mut self) -> Vec<(Identity, bool)> {
-        self.whole = None;
+    fn apply_changes(&mut self) -> Vec<(Identity, bool)> {
+        self.full_state = None;
         let mut news = Vec::new();
         for user in std::mem::take(&mut self.changed) {
             let is_present = self.present.contains_key(&user);
-            let is_news = if is_present { self.told.insert(user.clone()) } else { self.told.remove(&user) };
-            if is_news {
+            let is_new = if is_present { self.notified.insert(user.clone()) } else { self.notified.remove(&user) };
+            if is_new {
                 news.push((user, is_present));
             }
         }
@@ -203,20 +203,20 @@ impl Conference {
     }
 
     fn restate(&mut self, context: &mut Context<'_>, leg: Leg) {
-        let pages = self.whole.take().unwrap_or_else(|| {
-            let all_present = Vec::from_iter(self.told.iter().map(|user| (user.clone(), true)));
-            self.write(&all_present, Extent::Whole)
+        let pages = self.full_state.take().unwrap_or_else(|| {
+            let all_present = Vec::from_iter(self.notified.iter().map(|user| (user.clone(), true)));
+            self.write(&all_present, RosterState::Full)
         });
-        self.notifier.restate(&mut context.sip(), leg, self.whole.insert(pages).iter().cloned());
+        self.notifier.restate(&mut context.sip(), leg, self.full_state.insert(pages).iter().cloned());
     }
 
     /// Splits the users into pages. The full state has one page even if it is empty. Its later pages are partial states
     /// that add to the first page.
-    fn write(&self, users: &[(Identity, bool)], extent: Extent) -> Vec<Arc<Page>> {
-        let is_whole = extent == Extent::Whole;
-        let chunks = users.chunks(USERS_ON_A_PAGE).chain((is_whole && users.is_empty()).then_some(users));
+    fn write(&self, users: &[(Identity, bool)], extent: RosterState) -> Vec<Arc<Page>> {
+        let is_full_state = extent == RosterState::Full;
+        let chunks = users.chunks(USERS_PER_PAGE).chain((is_full_state && users.is_empty()).then_some(users));
         let page = |(number, users): (usize, &[(Identity, bool)])| {
-            let roster = Roster { is_full: is_whole && number == 0, users: users.to_vec() }.write(&self.group);
+            let roster = Roster { is_full: is_full_state && number == 0, users: users.to_vec() }.write(&self.group);
             Arc::new(Page { service: self.service, group: self.group.clone(), focus: self.focus.clone(), roster })
         };
         chunks.enumerate().map(page).collect()

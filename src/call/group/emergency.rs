@@ -3,15 +3,15 @@
 
 use std::sync::Arc;
 
-use super::invite::Devices;
-use super::state::{GroupCall, Purpose, Stage};
+use super::invite::DeviceFilter;
+use super::state::{GroupCall, Membership, Stage};
 use crate::directory::Raised;
 use crate::leg::{CallLeg, Context, LegSet};
 use crate::procedure::Party;
 use crate::procedure::emergency::{Audience, Details, EmergencyNotification, EmergencyTransition, state_timestamp};
 use crate::procedure::group_call::{Kind, case_of};
 use crate::sip::Leg;
-use crate::wire::control::Priority;
+
 use crate::wire::identity::Identity;
 use crate::wire::rights::{Alarm, Claim};
 use crate::wire::sip::{Content, Name};
@@ -21,33 +21,31 @@ use crate::wire::xml::info::Info;
 use crate::wire::xml::location::Report;
 
 /// A change of the group's emergency state, of which the members have not been notified yet.
-pub struct Change {
+pub struct StateChange {
     notification: EmergencyNotification,
     /// The call's urgency before the change.
     former: Urgency,
     /// The members are to be notified even if the call's urgency has not changed.
-    is_news: bool,
+    is_new: bool,
     /// The sender has cancelled its own state, and now believes that the call is not urgent.
     is_cancellation: bool,
 }
 
 impl GroupCall {
-    pub fn urgency(&self) -> Urgency {
-        self.urgency
-    }
-
-    pub fn priority(&self) -> Priority {
-        self.priority
-    }
-
     /// Records a participant's authorised indications in the directory, and updates the call's urgency.
-    pub fn enact(&mut self, context: &mut Context<'_>, party: &Party, claim: Claim, mut details: Details) -> Change {
+    pub fn apply_indications(
+        &mut self,
+        context: &mut Context<'_>,
+        party: &Party,
+        claim: Claim,
+        mut details: Details,
+    ) -> StateChange {
         let is_raising = matches!(claim, Claim::Raise { .. });
         if self.kind() == Kind::Adhoc {
             details.audience = self.members().into_iter().collect();
         }
         let (request_context, effects) = context.request_context_and_effects();
-        let (notification, is_news) =
+        let (notification, is_new) =
             case_of(self.service, self.kind(), party, &self.id).enact(claim, details, &request_context, effects);
         // Later invitations must say whose emergency it is.
         if is_raising {
@@ -59,37 +57,42 @@ impl GroupCall {
             self.location = notification.location.clone();
             self.alert = notification.alert().cloned();
         }
-        Change { notification, former: self.follow_state(context), is_news, is_cancellation: !is_raising }
+        StateChange { notification, former: self.sync_emergency_state(context), is_new, is_cancellation: !is_raising }
     }
 
     /// Handles a change of the group's state that was made outside the call, by MESSAGE or by the expiry of TNG2.
-    pub fn follow_notification(
+    pub fn handle_emergency_notification(
         &mut self,
         context: &mut Context<'_>,
         legs: &mut LegSet,
         notification: EmergencyNotification,
     ) {
-        let former = self.follow_state(context);
-        self.spread(context, legs, Change { notification, former, is_news: true, is_cancellation: false }, None);
+        let former = self.sync_emergency_state(context);
+        self.notify_members(
+            context,
+            legs,
+            StateChange { notification, former, is_new: true, is_cancellation: false },
+            None,
+        );
     }
 
     /// Brings the call up to date with the group's emergency state in the directory. Returns the call's former urgency.
-    pub fn follow_state(&mut self, context: &mut Context<'_>) -> Urgency {
+    pub fn sync_emergency_state(&mut self, context: &mut Context<'_>) -> Urgency {
         let mut states = context.directory.emergencies.on(self.service, &self.id);
         states.retain(|raised| raised.alarm != Alarm::Alert);
         let raisers = states.iter().map(|raised| (raised.user.clone(), raised.alarm.urgency())).collect();
         let former_raisers = std::mem::replace(&mut self.raisers, raisers);
         let has_ended = |user| former_raisers.contains_key(user) && !self.raisers.contains_key(user);
         if self.info.calling_user.as_ref().is_some_and(has_ended) {
-            self.name_as_caller(states.iter().max_by_key(|raised| raised.alarm.urgency()));
+            self.set_calling_user(states.iter().max_by_key(|raised| raised.alarm.urgency()));
         }
         let former = std::mem::replace(&mut self.urgency, self.raisers.values().copied().max().unwrap_or_default());
         context.media.set_urgency(self.urgency);
         let of_user = |user: &Identity| self.raisers.get(user).copied().unwrap_or_default();
         match &mut self.stage {
             Stage::New => {}
-            Stage::Gathering(gathering) => {
-                gathering.members.values_mut().for_each(|member| member.urgency = of_user(&member.user))
+            Stage::Inviting(setup) => {
+                setup.members.values_mut().for_each(|member| member.urgency = of_user(&member.user))
             }
             Stage::Running(arbiter) => arbiter.set_urgency(&mut context.control(&self.policy), self.urgency, of_user),
         }
@@ -104,7 +107,7 @@ impl GroupCall {
 
     /// Makes later invitations name the user of `raised`, or else the initiator, in the place of a user whose emergency
     /// has ended.
-    pub fn name_as_caller(&mut self, raised: Option<&Arc<Raised>>) {
+    pub fn set_calling_user(&mut self, raised: Option<&Arc<Raised>>) {
         let caller = Some(raised.map_or(&self.initiator, |raised| &raised.user).clone());
         if self.info.calling_user != caller {
             (self.info.calling_user, self.info.alias, self.info.organisation) = (caller, None, None);
@@ -115,8 +118,14 @@ impl GroupCall {
 
     /// Notifies the members of a change. The participants learn of a new urgency by re-INVITE. All other notifications
     /// go by MESSAGE. `from` is the leg that caused the change.
-    pub fn spread(&mut self, context: &mut Context<'_>, legs: &mut LegSet, change: Change, from: Option<Leg>) {
-        let Change { mut notification, former, is_news, is_cancellation } = change;
+    pub fn notify_members(
+        &mut self,
+        context: &mut Context<'_>,
+        legs: &mut LegSet,
+        change: StateChange,
+        from: Option<Leg>,
+    ) {
+        let StateChange { mut notification, former, is_new, is_cancellation } = change;
         let has_changed = self.urgency != former;
         // Together with a true emergency-ind, a false alert-ind means only that the emergency has no alert. So while
         // the call stays urgent, the end of an alert gets a notification of its own.
@@ -133,45 +142,45 @@ impl GroupCall {
             notification.info.calling_user = self.info.calling_user.clone();
         }
         if has_changed || self.urgency.is_raised() {
-            notification.info = self.restated(notification.info, former);
+            notification.info = self.with_present_urgency(notification.info, former);
         }
         if let Some(leg) = from.filter(|_| is_cancellation && !has_changed && self.urgency.is_raised()) {
-            self.restate_to(context, legs, leg, former);
+            self.send_urgency_to(context, legs, leg, former);
         }
         if has_changed {
             // The sender is left out, unless an older re-INVITE is still queued for the sender. That re-INVITE would
             // leave the sender with an outdated urgency.
             let from = from.filter(|leg| legs.with(*leg, |session| session.has_proposals()) != Some(true));
-            for leg in self.joined.keys().filter(|leg| Some(**leg) != from) {
-                self.tell(context, legs, *leg, &notification);
+            for leg in self.participants.keys().filter(|leg| Some(**leg) != from) {
+                self.notify_by_reinvite(context, legs, *leg, &notification);
             }
             if self.kind() == Kind::Chat
                 && self.urgency > former
-                && let Purpose::Group(group) = &self.purpose
+                && let Membership::Group(group) = &self.membership
             {
                 for member in &group.clone().members {
-                    self.invite_user(context, legs, member, Devices::AllAbsent);
+                    self.invite_user(context, legs, member, DeviceFilter::AllAbsent);
                 }
             }
             if self.urgency > former {
-                self.absentees.hasten_all(context.now);
+                self.absentees.expedite_all(context.now);
             }
-            self.ringing.values_mut().for_each(|invitee| invitee.is_outdated |= invitee.urgency != self.urgency);
-            let invited = self.ringing.values().filter(|invitee| !invitee.is_outdated).map(|invitee| &invitee.party);
-            let parties = self.joined.values().map(|participant| &participant.party).chain(invited);
+            self.invitees.values_mut().for_each(|invitee| invitee.is_outdated |= invitee.urgency != self.urgency);
+            let invited = self.invitees.values().filter(|invitee| !invitee.is_outdated).map(|invitee| &invitee.party);
+            let parties = self.participants.values().map(|participant| &participant.party).chain(invited);
             notification.in_call = parties.map(|party| party.user.id.clone()).collect();
         }
         if let (Kind::Adhoc, Audience::Members) = (self.kind(), &notification.audience) {
             notification.audience = Audience::Users(self.members().into_iter().collect());
         }
-        if has_changed || is_news {
+        if has_changed || is_new {
             context.effects.notifications.push(notification);
         }
     }
 
     /// Sends one participant a re-INVITE with the call's present urgency. `former` is the urgency that the participant
     /// knows.
-    pub fn restate_to(&self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, former: Urgency) {
+    pub fn send_urgency_to(&self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, former: Urgency) {
         let notification = EmergencyNotification::about(
             self.service,
             self.kind().scope(),
@@ -179,16 +188,21 @@ impl GroupCall {
             state_timestamp(&context.request_context()),
         );
         let info = Info { calling_user: self.info.calling_user.clone(), ..notification.info.clone() };
-        self.tell(context, legs, leg, &EmergencyNotification { info: self.restated(info, former), ..notification });
+        self.notify_by_reinvite(
+            context,
+            legs,
+            leg,
+            &EmergencyNotification { info: self.with_present_urgency(info, former), ..notification },
+        );
     }
 
     /// Records the delivery of the emergency notifications, if the participant has responded to all our re-INVITEs.
     /// Called when the participant responds to a request or sends an ACK.
-    pub fn confirm_telling(&self, context: &mut Context<'_>, legs: &LegSet, leg: Leg) {
+    pub fn confirm_notified(&self, context: &mut Context<'_>, legs: &LegSet, leg: Leg) {
         if let Some(participant) =
-            self.joined.get(&leg).filter(|_| legs.get(leg).is_some_and(CallLeg::is_settled_with_device))
+            self.participants.get(&leg).filter(|_| legs.get(leg).is_some_and(CallLeg::is_confirmed_by_device))
         {
-            context.confirm_telling(self.service, &participant.party, &self.id, &[]);
+            context.confirm_notified(self.service, &participant.party, &self.id, &[]);
         }
     }
 
@@ -203,7 +217,7 @@ impl GroupCall {
     }
 
     /// Callout's own element for the info body of an invitation or a 200.
-    pub fn extension(&self, context: &Context<'_>) -> Extension {
+    pub fn callout_extension(&self, context: &Context<'_>) -> Extension {
         let stated_at = Some(context.directory.emergencies.stamp(context.unix_time));
         Extension { stated_at, media: self.media_statement(), ..Extension::default() }
     }
@@ -212,7 +226,8 @@ impl GroupCall {
     /// urgency.
     pub fn invitation_for(&self, context: &Context<'_>, user: &Identity) -> (Info, Content) {
         let has_alert = self.alert.as_ref().is_some_and(|alert| alert.is_outstanding());
-        let info = Info { request_uri: Some(user.clone()), callout: self.extension(context), ..self.info.clone() };
+        let info =
+            Info { request_uri: Some(user.clone()), callout: self.callout_extension(context), ..self.info.clone() };
         let content = self.passed_on.clone().parts(self.location.clone());
         let content = match self.urgency {
             Urgency::Normal => content.headers(Name::ResourcePriority, &self.ordinary_priority),
@@ -233,14 +248,14 @@ impl GroupCall {
     }
 
     pub fn members(&self) -> Vec<Identity> {
-        match &self.purpose {
-            Purpose::Group(group) => group.members.to_vec(),
-            Purpose::Adhoc(selection) => selection.members.iter().chain([&self.initiator]).cloned().collect(),
+        match &self.membership {
+            Membership::Group(group) => group.members.to_vec(),
+            Membership::Adhoc(selection) => selection.members.iter().chain([&self.initiator]).cloned().collect(),
         }
     }
 
     /// Sets the indications of `info` from the call's present urgency, because one change may have overtaken another.
-    fn restated(&self, info: Info, former: Urgency) -> Info {
+    fn with_present_urgency(&self, info: Info, former: Urgency) -> Info {
         let info = Info { emergency: None, adhoc_emergency: None, imminent_peril: None, ..info };
         match Alarm::of(self.urgency).or(Alarm::of(former)) {
             Some(alarm) => info.indicating(alarm, self.kind().scope(), self.urgency.is_raised()),
@@ -249,8 +264,14 @@ impl GroupCall {
     }
 
     /// Notifies one participant by re-INVITE.
-    fn tell(&self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, notification: &EmergencyNotification) {
-        let Some(participant) = self.joined.get(&leg) else { return };
+    fn notify_by_reinvite(
+        &self,
+        context: &mut Context<'_>,
+        legs: &mut LegSet,
+        leg: Leg,
+        notification: &EmergencyNotification,
+    ) {
+        let Some(participant) = self.participants.get(&leg) else { return };
         let priority = context.settings.of(self.service).resource_priorities.of(self.urgency);
         let mut notification = notification.clone();
         notification.info.callout.media = self.media_statement().filter(|_| {

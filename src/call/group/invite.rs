@@ -2,7 +2,7 @@
 //! are those of 22.4.2.1.1.
 
 use super::absentees::Absence;
-use super::state::{GroupCall, Invitee, Participant, Purpose, Stage};
+use super::state::{GroupCall, Invitee, Membership, Participant, Stage};
 use crate::directory::Traffic;
 use crate::leg::{Context, InviteParameters, LegSet, OutgoingInvite, Ports, Streams};
 use crate::procedure::interconnect::{is_about_the_way, may_reach, unresponsive};
@@ -27,7 +27,7 @@ pub enum InviteFailure {
 
 /// Which of a user's devices to invite.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Devices<'a> {
+pub enum DeviceFilter<'a> {
     /// The devices that the call has not seen yet. This leaves out the devices that have declined or left.
     New,
     /// Every device that has no leg in the call.
@@ -43,18 +43,18 @@ impl GroupCall {
         context: &mut Context<'_>,
         legs: &mut LegSet,
         id: &Identity,
-        which: Devices<'_>,
+        which: DeviceFilter<'_>,
     ) -> bool {
         let (service, request_context) = (self.service, context.request_context());
-        let (group, traffic) = match &self.purpose {
-            Purpose::Adhoc(_) => (None, Traffic::AdhocCalls),
-            Purpose::Group(group) => (Some(&group.id), Traffic::GroupCalls),
+        let (group, traffic) = match &self.membership {
+            Membership::Adhoc(_) => (None, Traffic::AdhocCalls),
+            Membership::Group(group) => (Some(&group.id), Traffic::GroupCalls),
         };
         let home = request_context.directory.partners.home_of(id);
         if let Some(Err(refusal)) =
             home.map(|partner| may_reach(partner, (service, Some(traffic)), self.urgency, &request_context))
         {
-            self.note_obstacle(refusal);
+            self.record_partner_failure(refusal);
             return false;
         }
         let Some(user) = &request_context.directory.user_or_visitor(id) else { return false };
@@ -63,17 +63,17 @@ impl GroupCall {
             let known = self.devices.get(id).and_then(|devices| devices.get(&device.client));
             let is_absent = known.is_none_or(Option::is_none);
             let is_wanted = match which {
-                Devices::New => known.is_none(),
-                Devices::AllAbsent => is_absent,
-                Devices::One(client) => is_absent && *device.client == *client,
+                DeviceFilter::New => known.is_none(),
+                DeviceFilter::AllAbsent => is_absent,
+                DeviceFilter::One(client) => is_absent && *device.client == *client,
             };
             let Some(party) = device.party(user, service).filter(|_| is_wanted) else { continue };
-            if matches!(self.purpose, Purpose::Adhoc(_)) && !party.profile.allows(Right::AdhocParticipation) {
+            if matches!(self.membership, Membership::Adhoc(_)) && !party.profile.allows(Right::AdhocParticipation) {
                 continue;
             }
             if self.is_full() {
-                if let Stage::Gathering(gathering) = &mut self.stage {
-                    gathering.is_cut = true;
+                if let Stage::Inviting(setup) = &mut self.stage {
+                    setup.has_hit_limit = true;
                 }
                 break;
             }
@@ -82,8 +82,8 @@ impl GroupCall {
         has_invited
     }
 
-    pub fn handle_progress(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, response: &Message) {
-        let Some((invitee, status)) = self.ringing.get_mut(&leg).zip(response.status()) else { return };
+    pub fn handle_provisional(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, response: &Message) {
+        let Some((invitee, status)) = self.invitees.get_mut(&leg).zip(response.status()) else { return };
         // The ring time starts with the first response, if the INVITE had a deadline for that response.
         if invitee.invite.response_deadline().is_some() {
             self.ring_deadlines.remove(&(invitee.deadline, leg));
@@ -92,10 +92,10 @@ impl GroupCall {
         }
         invitee.invite.record_provisional(status);
         // The initiator gets one 180 for all members, so that 180 has no member's identity, warnings or bodies.
-        if let (Stage::Gathering(gathering), Status::RINGING) = (&mut self.stage, status)
-            && gathering.caller.needs(status)
+        if let (Stage::Inviting(setup), Status::RINGING) = (&mut self.stage, status)
+            && setup.caller.needs(status)
         {
-            gathering.caller.send_progress(context, legs, status, Content::new());
+            setup.caller.send_progress(context, legs, status, Content::new());
         }
     }
 
@@ -108,42 +108,42 @@ impl GroupCall {
         response: &Message,
         sdp: Option<&Part>,
     ) {
-        let Some(invitee) = self.ringing.get(&leg) else { return };
+        let Some(invitee) = self.invitees.get(&leg) else { return };
         let mut streams = invitee.streams;
         let answer = read_first_sdp(self.service, sdp, context.settings).ok();
         let usable = answer.filter(|answer| {
-            legs.with(leg, |session| streams.follow_answer(context, session, answer).is_ok()) == Some(true)
+            legs.with(leg, |session| streams.apply_answer(context, session, answer).is_ok()) == Some(true)
         });
         let Some(answer) = usable else {
             return self.handle_failure(context, legs, leg, InviteFailure::Rejected(Status::NOT_ACCEPTABLE_HERE, None));
         };
-        let Some(Invitee { party, urgency, announced, .. }) = self.stop_ringing(leg) else { return };
-        if let Stage::Gathering(gathering) = &mut self.stage {
-            gathering.answer_state = response.header(Name::PAnswerState).map(str::to_owned);
+        let Some(Invitee { party, urgency, announced, .. }) = self.take_invitee(leg) else { return };
+        if let Stage::Inviting(setup) = &mut self.stage {
+            setup.answer_state = response.header(Name::PAnswerState).map(str::to_owned);
         }
-        let member = self.member(&party, &answer);
+        let member = self.control_participant_of(&party, &answer);
         self.absentees.forget(&party.user.id, &party.client);
         if urgency == self.urgency {
-            context.confirm_telling(self.service, &party, &self.id, &announced);
+            context.confirm_notified(self.service, &party, &self.id, &announced);
         }
         // Steps 1 and 2: the device joins the media plane, and counts towards the answers that the initiator waits for.
         self.add_participant(context, leg, Participant::new(context.now, party, streams), member);
         if urgency != self.urgency {
-            self.restate_to(context, legs, leg, urgency);
+            self.send_urgency_to(context, legs, leg, urgency);
         }
         self.align_protection(context, legs, leg);
     }
 
-    pub fn handle_refusal(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, response: &Message) {
-        let is_from_server = legs.get(leg).is_some_and(|link| link.hop().server.is_some());
+    pub fn handle_rejection(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, response: &Message) {
+        let is_from_server = legs.get(leg).is_some_and(|call_leg| call_leg.hop().server.is_some());
         if let Some(status) = response.status().filter(|_| is_from_server && is_about_the_way(response)) {
-            self.note_obstacle(refusal_by_callee(self.service, &"a partner", response, status));
+            self.record_partner_failure(refusal_by_callee(self.service, &"a partner", response, status));
         }
-        let Some(user) = self.ringing.get(&leg).map(|invitee| invitee.party.user.id.clone()) else { return };
+        let Some(user) = self.invitees.get(&leg).map(|invitee| invitee.party.user.id.clone()) else { return };
         let status = response.status().unwrap_or(Status::SERVER_INTERNAL_ERROR);
         let absence = match status {
             Status::BUSY_HERE if response.header(Name::RetryAfter).is_some() => Some(Absence::Crossed),
-            Status::NOT_ACCEPTABLE_HERE => self.note_unacceptable(context, &user, response),
+            Status::NOT_ACCEPTABLE_HERE => self.handle_not_acceptable(context, &user, response),
             Status::BUSY_HERE | Status::REQUEST_TIMEOUT | Status(500..600) => Some(Absence::Unavailable),
             _ => None,
         };
@@ -153,7 +153,7 @@ impl GroupCall {
     /// Ends an attempt, and tries the device's next hop if there is one. Otherwise the device may be invited again
     /// later.
     pub fn handle_failure(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, failure: InviteFailure) {
-        let Some(Invitee { party, mut invite, .. }) = self.stop_ringing(leg) else { return };
+        let Some(Invitee { party, mut invite, .. }) = self.take_invitee(leg) else { return };
         let absence = match failure {
             InviteFailure::Rejected(_, absence) => absence,
             // A user who lets the call ring has chosen not to take part.
@@ -169,33 +169,33 @@ impl GroupCall {
                 }
             }
         }
-        let is_cut_off = legs.get(leg).is_some_and(|link| context.directory.partners.is_lost(link.hop()));
-        self.vacate(context, legs, leg, &party);
+        let is_node_lost = legs.get(leg).is_some_and(|call_leg| context.directory.partners.is_lost(call_leg.hop()));
+        self.release_leg(context, legs, leg, &party);
         let absent = party.without_permit();
         let user = &absent.user.id;
-        context.note_departure(user, &self.id, false);
+        context.record_departure(user, &self.id, false);
         if !self.send_invite(context, legs, party, invite) {
-            match absence.or(is_cut_off.then_some(Absence::Unavailable)) {
-                Some(absence) => self.note_absence(context.now, &absent, absence),
+            match absence.or(is_node_lost.then_some(Absence::Unavailable)) {
+                Some(absence) => self.record_absence(context.now, &absent, absence),
                 None => self.absentees.forget(user, &absent.client),
             }
         }
         let may_yet_answer = self.has_leg(user);
-        if !may_yet_answer && let Stage::Gathering(gathering) = &mut self.stage {
-            gathering.lacks_required |= gathering.awaited.remove(user);
+        if !may_yet_answer && let Stage::Inviting(setup) = &mut self.stage {
+            setup.lacks_required |= setup.awaited.remove(user);
         }
     }
 
-    pub fn give_up_on_the_silent(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
+    pub fn handle_invite_timeouts(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
         while let Some(&(_, leg)) = self.ring_deadlines.first().filter(|(deadline, _)| *deadline <= context.now) {
-            let is_silent = self.ringing[&leg].invite.response_deadline().is_some();
+            let is_silent = self.invitees[&leg].invite.response_deadline().is_some();
             let failure = if is_silent { InviteFailure::Unreachable } else { InviteFailure::NotAnswered };
             self.handle_failure(context, legs, leg, failure);
         }
     }
 
-    pub fn stop_ringing(&mut self, leg: Leg) -> Option<Invitee> {
-        let invitee = self.ringing.remove(&leg)?;
+    pub fn take_invitee(&mut self, leg: Leg) -> Option<Invitee> {
+        let invitee = self.invitees.remove(&leg)?;
         self.ring_deadlines.remove(&(invitee.deadline, leg));
         Some(invitee)
     }
@@ -213,7 +213,7 @@ impl GroupCall {
         }
         if let Some(node) = invite.skip_lost_node(context.directory) {
             self.record_unresponsive(context, node, &party);
-            self.note_lost_node(context.now, &party);
+            self.record_lost_node(context.now, &party);
             return false;
         }
         let (leg, service) = (self.new_leg(context, legs, None), self.service);
@@ -232,7 +232,7 @@ impl GroupCall {
             service,
             caller: info.calling_user.as_ref().unwrap_or(&self.initiator),
             callee: Some(&party),
-            subject: self.subject(),
+            connect_info: self.connect_info(),
             commencement: Commencement::Unspecified,
             urgency: self.urgency,
             info: &info,
@@ -251,11 +251,11 @@ impl GroupCall {
         self.permits.extend(permit.map(|permit| (user.clone(), permit)));
         self.ring_deadlines.insert((deadline, leg));
         let (urgency, announced) = (self.urgency, self.announced(context));
-        self.ringing.insert(leg, Invitee { party, invite, streams, deadline, urgency, is_outdated: false, announced });
+        self.invitees.insert(leg, Invitee { party, invite, streams, deadline, urgency, is_outdated: false, announced });
         true
     }
 
     fn record_unresponsive(&mut self, context: &Context<'_>, server: ServerId, invitee: &Party) {
-        self.note_obstacle(unresponsive(context.directory, server, (self.service, invitee.user.id.as_str())));
+        self.record_partner_failure(unresponsive(context.directory, server, (self.service, invitee.user.id.as_str())));
     }
 }

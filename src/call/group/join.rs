@@ -1,11 +1,11 @@
 //! Requests that come to a group call: the initiator's INVITE, an INVITE to join or rejoin, and a SUBSCRIBE to the
 //! conference state.
 
-use super::state::{GroupCall, Participant, Purpose, Stage};
+use super::state::{GroupCall, Membership, Participant, Stage};
 use crate::control::Ssrcs;
 use crate::control::server::Member;
 use crate::directory::{Binding, Directory, Function};
-use crate::leg::{Context, IncomingLeg, LegSet, ReferResponse, ReleaseCause, Streams, build_answer};
+use crate::leg::{CallResult, Context, IncomingLeg, LegSet, ReferResponse, Streams, build_answer};
 use crate::procedure::emergency::EmergencyDecision;
 use crate::procedure::group_call::{
     Destination, JoinRequest, Joining, Kind, Watcher, authorise_indications, case_of, forbidden, no_such_call,
@@ -28,29 +28,34 @@ use crate::wire::xml::info::Info;
 impl GroupCall {
     /// Handles an INVITE or REFER that starts, joins or rejoins the call. A refusal ends the call only if the request
     /// is the initiator's.
-    pub fn enter(
+    pub fn handle_join(
         &mut self,
         context: &mut Context<'_>,
         legs: &mut LegSet,
         Joining { invite, mut join_request }: Joining,
-    ) -> Result<(), ReleaseCause> {
+    ) -> CallResult {
         let leg = self.new_leg(context, legs, Some(invite.message.call_id()));
         let is_initiator = matches!(self.stage, Stage::New);
         let reservation = join_request.reservation.take();
-        let case = case_of(self.service, self.kind(), &join_request.party, &self.id);
-        let seated = self
+        let authorisation = case_of(self.service, self.kind(), &join_request.party, &self.id);
+        let admitted = self
             .authorise(context.directory, legs, &invite, &join_request)
             .and_then(|()| {
-                authorise_indications(&case, join_request.claim.clone(), &invite.message, &context.request_context())
+                authorise_indications(
+                    &authorisation,
+                    join_request.claim.clone(),
+                    &invite.message,
+                    &context.request_context(),
+                )
             })
             .and_then(|(decision, _)| {
                 if !self.fits_protection(&join_request, decision.granted.as_ref()) {
-                    return Err(self.refuse_protection(context, legs, &join_request, decision.granted));
+                    return Err(self.reject_protection(context, legs, &join_request, decision.granted));
                 }
-                Ok((decision, self.seat(context, legs, leg, reservation, &invite, &join_request)?))
+                Ok((decision, self.add_caller_leg(context, legs, leg, reservation, &invite, &join_request)?))
             });
-        let (EmergencyDecision { granted, partial_refusal }, streams) = match seated {
-            Ok(seated) => seated,
+        let (EmergencyDecision { granted, partial_refusal }, streams) = match admitted {
+            Ok(admitted) => admitted,
             Err(refusal) => {
                 context.media.remove(leg);
                 context.commands.push((leg, refusal.answer(&invite, context.settings)));
@@ -72,48 +77,48 @@ impl GroupCall {
         self.permits.extend(permit.map(|permit| (user.clone(), permit)));
         // If the device already has a leg, the device has lost that leg or was being invited on it.
         let former = self.devices.entry(user.clone()).or_default().insert(party.client.clone(), Some(leg)).flatten();
-        let change = granted.map(|claim| self.enact(context, &party, claim, details));
+        let change = granted.map(|claim| self.apply_indications(context, &party, claim, details));
         if is_initiator {
-            self.follow_state(context);
+            self.sync_emergency_state(context);
             let is_ordinary =
                 |value: &&str| !context.settings.of(self.service).resource_priorities.urgency_of([value]).is_raised();
             self.ordinary_priority =
                 invite.message.list(Name::ResourcePriority).filter(is_ordinary).map(str::to_owned).collect();
         }
-        self.follow_keys(context, legs);
+        self.update_protection(context, legs);
         let is_owed_offer = !has_formats(&offer, &self.formats);
         let participant =
             Participant { is_owed_offer, partial_refusal, ..Participant::new(context.now, party, streams) };
         if is_initiator && self.kind() != Kind::Chat {
-            self.gather(context, legs, leg, participant, offer);
+            self.start_setup(context, legs, leg, participant, offer);
             if let Some(change) = change {
-                self.spread(context, legs, change, Some(leg));
+                self.notify_members(context, legs, change, Some(leg));
             }
             return Ok(());
         }
-        let member = self.member(&participant.party, &offer);
+        let member = self.control_participant_of(&participant.party, &offer);
         let meant_to_start = self.kind() == Kind::Prearranged && !matches!(destination, Destination::Session(_));
         let warning = meant_to_start.then(|| WarningCode::ALREADY_RUNNING.in_service(self.service));
         let content = Content::new()
             .headers(Name::Warning, warning.as_ref().map(|warning| warning.sent_by(&context.settings.domain)));
-        self.accept(context, legs, &participant, &offer, None, content);
+        self.accept_caller(context, legs, &participant, &offer, None, content);
         self.add_participant(context, leg, participant, member);
         if let Some(change) = change {
-            self.spread(context, legs, change, Some(leg));
+            self.notify_members(context, legs, change, Some(leg));
         }
-        self.dismiss_logged_off(context, legs, &user);
-        former.map_or(Ok(()), |former| self.replace(context, legs, former))
+        self.remove_deregistered_devices(context, legs, &user);
+        former.map_or(Ok(()), |former| self.remove_former_leg(context, legs, former))
     }
 
     /// Handles a SUBSCRIBE to the conference state (TS 24.281 9.2.3).
-    pub fn watch(
+    pub fn handle_subscribe(
         &mut self,
         context: &mut Context<'_>,
         legs: &LegSet,
         Watcher { service, subscribing, party, .. }: Watcher,
     ) {
         let leg = self.new_leg(context, legs, Some(subscribing.request.message.call_id()));
-        match self.authorise_watcher(service, &party) {
+        match self.authorise_subscriber(service, &party) {
             Ok(()) => {
                 let contact = focus(self.service, subscribing.way_back, context.names);
                 self.conference.subscribe(context, leg, subscribing, contact);
@@ -127,7 +132,7 @@ impl GroupCall {
 
     /// Describes a participant to the floor or transmission control server. In a broadcast call only the initiator may
     /// send.
-    pub fn member(&self, party: &Party, theirs: &Description) -> Member {
+    pub fn control_participant_of(&self, party: &Party, theirs: &Description) -> Member {
         let role = Role { sends: !self.is_broadcast() || party.user.id == self.initiator, receives: true };
         let urgency = self.raisers.get(&party.user.id).copied().unwrap_or_default();
         Member { urgency, ..control_member(party, theirs, self.header_ssrc, role) }
@@ -135,7 +140,7 @@ impl GroupCall {
 
     /// Sends the 200 to a caller (TS 24.281 22.3.2.1.1, on a 2xx). We write the info body ourselves, so it has no
     /// `<MKFC-GKTPs>` (step 1). `content` has the Warning and P-Answer-State headers (steps 3 and 6).
-    pub fn accept(
+    pub fn accept_caller(
         &self,
         context: &mut Context<'_>,
         legs: &mut LegSet,
@@ -163,7 +168,7 @@ impl GroupCall {
             calling_group: Some(self.id.clone()),
             broadcast: self.info.broadcast,
             preconfigured_group: self.info.preconfigured_group.clone(),
-            callout: self.extension(context),
+            callout: self.callout_extension(context),
             ..Info::default()
         };
         if let Some(alarm) = Alarm::of(self.urgency) {
@@ -171,7 +176,7 @@ impl GroupCall {
         }
         let leg = participant.streams.leg();
         // Step 4: P-Asserted-Identity is the public service identity of the function that the caller has addressed.
-        let own = match legs.get(leg).and_then(|link| link.hop().server) {
+        let own = match legs.get(leg).and_then(|call_leg| call_leg.hop().server) {
             Some(_) => Function::Controlling.identity_in(self.service, &context.settings.domain),
             None => self.service.identity_in(&context.settings.domain),
         };
@@ -203,26 +208,26 @@ impl GroupCall {
             return Err(too_many_calls(join_request.service, &join_request.party, clause));
         }
         let refusal = |code, reason| Err(forbidden(code, clause, format_args!("{} {reason} {}", user.id, self.id)));
-        match (&self.purpose, &join_request.destination, &self.stage) {
+        match (&self.membership, &join_request.destination, &self.stage) {
             _ if join_request.service != self.service => Err(no_such_call(clause)),
-            (Purpose::Group(_), Destination::Session(_), _) => Err(no_such_call(clause)),
-            (Purpose::Adhoc(_), ..) if user.id == self.initiator => Ok(()),
-            (Purpose::Adhoc(selection), ..)
+            (Membership::Group(_), Destination::Session(_), _) => Err(no_such_call(clause)),
+            (Membership::Adhoc(_), ..) if user.id == self.initiator => Ok(()),
+            (Membership::Adhoc(selection), ..)
                 if selection.members.contains(&user.id) && profile.allows(Right::AdhocParticipation) =>
             {
                 Ok(())
             }
-            (Purpose::Adhoc(_), ..) => refusal(WarningCode::MAY_NOT_TAKE_PART, "is no member of"),
-            (Purpose::Group(group), _, Stage::New) if self.kind() == Kind::Prearranged => {
+            (Membership::Adhoc(_), ..) => refusal(WarningCode::MAY_NOT_TAKE_PART, "is no member of"),
+            (Membership::Group(group), _, Stage::New) if self.kind() == Kind::Prearranged => {
                 match group.initiators.includes(&user.id) {
                     true => Ok(()),
                     false => refusal(WarningCode::MAY_NOT_INITIATE, "is not among the initiators of"),
                 }
             }
-            (Purpose::Group(group), ..) if !group.joiners.includes(&user.id) => {
+            (Membership::Group(group), ..) if !group.joiners.includes(&user.id) => {
                 refusal(WarningCode::MAY_NOT_JOIN, "is not among the joiners of")
             }
-            (Purpose::Group(_), ..) if former.is_none() && join_request.claim.is_none() && self.is_full() => {
+            (Membership::Group(_), ..) if former.is_none() && join_request.claim.is_none() && self.is_full() => {
                 Err(Refusal::coded(
                     Status::BUSY_HERE,
                     WarningCode::TOO_MANY_PARTICIPANTS,
@@ -230,11 +235,11 @@ impl GroupCall {
                     format_args!("{} has max-participants", self.id),
                 ))
             }
-            (Purpose::Group(_), ..) => Ok(()),
+            (Membership::Group(_), ..) => Ok(()),
         }
     }
 
-    fn authorise_watcher(&self, service: Service, party: &Party) -> Result<(), Refusal> {
+    fn authorise_subscriber(&self, service: Service, party: &Party) -> Result<(), Refusal> {
         let (user, clause) = (&party.user.id, watching_clause(self.service));
         if service != self.service {
             return Err(no_such_call(clause));
@@ -243,9 +248,9 @@ impl GroupCall {
             let code = WarningCode::NO_ROSTER_IN_BROADCAST;
             return Err(Refusal::coded(Status::TEMPORARILY_UNAVAILABLE, code, clause, "the call is a broadcast"));
         }
-        let has_right = match &self.purpose {
-            Purpose::Adhoc(_) => party.profile.allows(Right::SeeAdhocParticipants),
-            Purpose::Group(group) => group.watchers.includes(user),
+        let has_right = match &self.membership {
+            Membership::Adhoc(_) => party.profile.allows(Right::SeeAdhocParticipants),
+            Membership::Group(group) => group.watchers.includes(user),
         };
         if !has_right {
             let reason = format_args!("{user} may not see who is in {}", self.id);
@@ -260,16 +265,16 @@ impl GroupCall {
 
     /// Removes the user's devices that are no longer registered. Otherwise a user could join again and again, each time
     /// as a new device.
-    fn dismiss_logged_off(&mut self, context: &mut Context<'_>, legs: &mut LegSet, user: &Identity) {
+    fn remove_deregistered_devices(&mut self, context: &mut Context<'_>, legs: &mut LegSet, user: &Identity) {
         let bindings = context.directory.bindings.of(user, context.now);
         let is_bound = |client: &str| {
             client == Binding::FIXED_CLIENT || bindings.iter().any(|binding| &*binding.client_id == client)
         };
-        self.dismiss_user(context, legs, user, |client| !is_bound(client));
+        self.remove_devices(context, legs, user, |client| !is_bound(client));
     }
 
     /// Makes the caller's leg, and connects its streams.
-    fn seat(
+    fn add_caller_leg(
         &self,
         context: &mut Context<'_>,
         legs: &mut LegSet,
@@ -279,15 +284,16 @@ impl GroupCall {
         join_request: &JoinRequest,
     ) -> Result<Streams, Refusal> {
         let (service, hop, clause) = (self.service, join_request.way_back, self.clause());
-        let (contact, subject) = (focus(service, hop, context.names), self.subject());
-        let incoming = IncomingLeg { leg, request: invite, hop, contact, reservation, subject, clause };
-        let mut link = incoming.build(context.names, &mut context.request_context())?;
+        let (contact, connect_info) = (focus(service, hop, context.names), self.connect_info());
+        let incoming = IncomingLeg { leg, request: invite, hop, contact, reservation, connect_info, clause };
+        let mut call_leg = incoming.build(context.names, &mut context.request_context())?;
         let offered = common_formats_of(&join_request.offer);
         let is_shared = |kind| self.formats.stream(kind).and(offered.stream(kind)).is_some();
-        let ports = link.start_incoming(context, service, ReferResponse::WhenAccepted, &join_request.offer, is_shared);
+        let ports =
+            call_leg.start_incoming(context, service, ReferResponse::WhenAccepted, &join_request.offer, is_shared);
         let ports = ports.map_err(|error| lack_of_resources(clause, &error.to_string()))?;
         context.commands.push((leg, Command::Adopt(invite.key)));
-        legs.add(link);
+        legs.add(call_leg);
         Ok(Streams::new(service, leg, ports))
     }
 }

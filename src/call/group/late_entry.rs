@@ -4,33 +4,33 @@
 use std::time::Duration;
 
 use super::absentees::{Absence, DeviceKey};
-use super::invite::Devices;
+use super::invite::DeviceFilter;
 use super::state::{GroupCall, Stage};
 use crate::leg::{Context, LegSet};
 use crate::procedure::Party;
 use crate::time::Moment;
 
 /// The time that the BYE of a device's former leg gets to reach the device before the new INVITE does.
-const BYE_TIME: Duration = Duration::from_millis(200);
+const REENTRY_DELAY: Duration = Duration::from_millis(200);
 
 impl GroupCall {
     /// Records the absence of a device whose leg has ended.
-    pub fn note_absence(&mut self, now: Moment, party: &Party, absence: Absence) {
+    pub fn record_absence(&mut self, now: Moment, party: &Party, absence: Absence) {
         self.absentees.record(now, DeviceKey::of(party), absence, self.urgency);
     }
 
     /// Schedules an invitation for a device that has lost its leg in another call of the group. The BYE of that leg
     /// should arrive before the invitation.
-    pub fn expect(&mut self, now: Moment, key: DeviceKey) {
+    pub fn expect_reentry(&mut self, now: Moment, key: DeviceKey) {
         self.absentees.record(now, key.clone(), Absence::Interrupted, self.urgency);
-        self.absentees.set_due(&key, Some(now + BYE_TIME));
+        self.absentees.set_due(&key, Some(now + REENTRY_DELAY));
     }
 
     /// Records that a device cannot be invited because its node is lost. An urgent call that is connected waits for
     /// that node without limit.
-    pub fn note_lost_node(&mut self, now: Moment, party: &Party) {
+    pub fn record_lost_node(&mut self, now: Moment, party: &Party) {
         let key = DeviceKey::of(party);
-        let is_awaited = self.urgency.is_raised() && !matches!(self.stage, Stage::Gathering(_));
+        let is_awaited = self.urgency.is_raised() && !matches!(self.stage, Stage::Inviting(_));
         if is_awaited && self.is_connected() {
             self.absentees.reset_invitations(&key);
         } else {
@@ -42,7 +42,7 @@ impl GroupCall {
 
     pub fn invite_absentees(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
         while let Some(key) = self.absentees.pop_due(context.now) {
-            if self.invite_user(context, legs, &key.user, Devices::One(&key.client)) {
+            if self.invite_user(context, legs, &key.user, DeviceFilter::One(&key.client)) {
                 self.absentees.count_invitation(&key);
             }
         }

@@ -18,7 +18,7 @@ use crate::wire::urgency::Urgency;
 use crate::wire::xml::extension::{Extension, MediaStatement};
 use crate::wire::xml::info::Info;
 
-/// The initiator is told of at most so many members who refused for lack of the key before the call connected.
+/// The initiator is told of at most this many members who rejected their invitation for lack of the key.
 const MAX_UNREPORTED: usize = 16;
 
 impl GroupCall {
@@ -41,7 +41,7 @@ impl GroupCall {
 
     /// Builds the 488 for an offer with the wrong protection. An emergency that the INVITE carries is still raised, and
     /// the group is notified.
-    pub fn refuse_protection(
+    pub fn reject_protection(
         &mut self,
         context: &mut Context<'_>,
         legs: &mut LegSet,
@@ -49,16 +49,17 @@ impl GroupCall {
         granted: Option<Claim>,
     ) -> Refusal {
         if let Some(claim @ Claim::Raise { .. }) = granted.filter(|_| self.is_protected()) {
-            let change = self.enact(context, &join_request.party, claim, join_request.details());
-            self.spread(context, legs, change, None);
-            context.note_departure(join_request.user(), &self.id, false);
+            let change = self.apply_indications(context, &join_request.party, claim, join_request.details());
+            self.notify_members(context, legs, change, None);
+            context.record_departure(join_request.user(), &self.id, false);
         }
         let cause = if self.is_protected() { "the call's media is protected" } else { "the call's media is in clear" };
         // The response states the call's urgency, so that the client knows whether its policy lets it join again
         // without protection.
         let info = if self.is_protected() { Info::default() } else { no_key_statement(join_request.request_id) };
-        let info =
-            Alarm::of(self.urgency).into_iter().fold(info, |info, it| info.indicating(it, self.kind().scope(), true));
+        let info = Alarm::of(self.urgency)
+            .into_iter()
+            .fold(info, |info, kind| info.indicating(kind, self.kind().scope(), true));
         let content = Content::new().parts((info != Info::default()).then(|| info.to_part(self.service)));
         Refusal::new(
             Rejection { content, ..Rejection::because(Status::NOT_ACCEPTABLE_HERE, cause) },
@@ -69,13 +70,13 @@ impl GroupCall {
 
     /// Changes the protection for all participants when a user who raised the emergency and lacks the key has joined,
     /// or when the last such user has left.
-    pub fn follow_keys(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
+    pub fn update_protection(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
         let needs_clear =
-            self.urgency == Urgency::Emergency && self.keyless.values().any(|it| self.has_raised_emergency(it));
+            self.urgency == Urgency::Emergency && self.keyless.values().any(|user| self.has_raised_emergency(user));
         if self.wants_protection && needs_clear == self.is_protected() {
             self.formats.set_secure(!needs_clear);
-            self.absentees.hasten_all(context.now);
-            Vec::from_iter(self.joined.keys().copied())
+            self.absentees.expedite_all(context.now);
+            Vec::from_iter(self.participants.keys().copied())
                 .into_iter()
                 .for_each(|leg| self.align_protection(context, legs, leg));
         }
@@ -84,32 +85,33 @@ impl GroupCall {
     /// Offers a participant the call's present protection, if the participant's session differs.
     pub fn align_protection(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg) {
         let is_secure = self.is_protected();
-        let Some(link) =
-            legs.get(leg).filter(|link| link.local_description().is_some_and(|it| it.is_secure() != is_secure))
+        let Some(call_leg) = legs
+            .get(leg)
+            .filter(|call_leg| call_leg.local_description().is_some_and(|ours| ours.is_secure() != is_secure))
         else {
             return;
         };
-        if !link.can_change_protection() {
-            return self.invite_afresh(context, legs, leg);
+        if !call_leg.can_change_protection() {
+            return self.end_and_invite_again(context, legs, leg);
         }
-        legs.with(leg, |link| link.amend(|ours| ours.set_secure(is_secure)));
-        self.restate_to(context, legs, leg, self.urgency);
+        legs.with(leg, |call_leg| call_leg.amend(|ours| ours.set_secure(is_secure)));
+        self.send_urgency_to(context, legs, leg, self.urgency);
     }
 
     /// Handles the rejection of one of our re-INVITEs. A participant that rejects a change of protection may still
     /// accept a new invitation.
-    pub fn handle_refused_proposal(
+    pub fn handle_reinvite_rejection(
         &mut self,
         context: &mut Context<'_>,
         legs: &mut LegSet,
         leg: Leg,
         response: &Message,
     ) {
-        match self.joined.get(&leg) {
+        match self.participants.get(&leg) {
             Some(_) if self.wants_protection && response.status() == Some(Status::NOT_ACCEPTABLE_HERE) => {
-                self.invite_afresh(context, legs, leg)
+                self.end_and_invite_again(context, legs, leg)
             }
-            Some(participant) => context.note_departure(&participant.party.user.id, &self.id, false),
+            Some(participant) => context.record_departure(&participant.party.user.id, &self.id, false),
             None => {}
         }
     }
@@ -117,30 +119,29 @@ impl GroupCall {
     /// Handles an INFO in which a participant reports whether it can decrypt the media. A missing key is reported to
     /// the sender that the INFO names, or else to all present senders.
     pub fn handle_key_report(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, request: &Message) {
-        let Some((info, participant)) = self.info_in(request).zip(self.joined.get(&leg)) else { return };
+        let Some((info, participant)) = self.info_in(request).zip(self.participants.get(&leg)) else { return };
         let listener = participant.party.user.id.clone();
         match info.callout.lacks_key {
             Some(true) => {
-                if self.outdated.insert(leg) {
+                if self.with_outdated_key.insert(leg) {
                     context.effects.missing_keys.push([listener.clone(), self.key_group().clone()]);
                 }
                 let senders = self.arbiter().map(|arbiter| arbiter.senders()).unwrap_or_default();
                 let named = info.request_uri.map(|sender| self.legs_of(&sender));
-                named
-                    .unwrap_or(senders)
-                    .into_iter()
-                    .for_each(|sender| self.report_key(context, legs, sender, &listener, info.callout.newest_key));
+                named.unwrap_or(senders).into_iter().for_each(|sender| {
+                    self.report_missing_key(context, legs, sender, &listener, info.callout.newest_key)
+                });
             }
             Some(false) => {
                 self.keyless.remove(&leg);
-                self.outdated.remove(&leg);
+                self.with_outdated_key.remove(&leg);
             }
             None => {}
         }
     }
 
     /// Handles a 488 to an invitation. Returns an absence if the protection was the cause.
-    pub fn note_unacceptable(
+    pub fn handle_not_acceptable(
         &mut self,
         context: &mut Context<'_>,
         user: &Identity,
@@ -149,20 +150,20 @@ impl GroupCall {
         let lacks_key = self.info_in(response).is_some_and(|info| info.callout.media == Some(MediaStatement::NoKey));
         if lacks_key {
             context.effects.missing_keys.push([user.clone(), self.key_group().clone()]);
-            if self.unreported.len() < MAX_UNREPORTED {
-                self.unreported.push(user.clone());
+            if self.unreported_keyless.len() < MAX_UNREPORTED {
+                self.unreported_keyless.push(user.clone());
             }
         }
         (lacks_key || (self.wants_protection && !self.is_protected())).then_some(Absence::OtherProtection)
     }
 
     /// Tells the initiator which members are left out because they lack the key.
-    pub fn report_refusals(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
+    pub fn report_keyless_members(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
         if matches!(self.stage, Stage::Running(_)) {
-            for user in std::mem::take(&mut self.unreported) {
+            for user in std::mem::take(&mut self.unreported_keyless) {
                 self.legs_of(&self.initiator)
                     .into_iter()
-                    .for_each(|leg| self.report_key(context, legs, leg, &user, None));
+                    .for_each(|leg| self.report_missing_key(context, legs, leg, &user, None));
             }
         }
     }
@@ -170,18 +171,18 @@ impl GroupCall {
     /// The refusal for a call that nobody has answered, if a member lacks the key.
     pub fn refusal_for_keys(&self) -> Option<ReleaseCause> {
         let cause = "nobody has answered, and a member lacks the group's key";
-        (!self.unreported.is_empty())
+        (!self.unreported_keyless.is_empty())
             .then(|| Refusal::open(Status::TEMPORARILY_UNAVAILABLE, self.clause(), cause).into())
     }
 
-    fn invite_afresh(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg) {
-        legs.with(leg, |link| link.end(&mut context.sip(), &Interruption::ServerError.content(), None));
+    fn end_and_invite_again(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg) {
+        legs.with(leg, |call_leg| call_leg.end(&mut context.sip(), &Interruption::ServerError.content(), None));
         if let Some(party) = self.remove(context, legs, leg) {
-            self.note_absence(context.now, &party, Absence::Interrupted);
+            self.record_absence(context.now, &party, Absence::Interrupted);
         }
     }
 
-    fn report_key(
+    fn report_missing_key(
         &self,
         context: &mut Context<'_>,
         legs: &mut LegSet,
@@ -191,7 +192,7 @@ impl GroupCall {
     ) {
         let callout = Extension { lacks_key: Some(true), newest_key, ..Extension::default() };
         let body = Info { calling_user: Some(listener.clone()), callout, ..Info::default() }.to_part(self.service);
-        legs.with(to, |link| link.inform(&mut context.sip(), self.service, body));
+        legs.with(to, |call_leg| call_leg.inform(&mut context.sip(), self.service, body));
     }
 
     fn has_raised_emergency(&self, user: &Identity) -> bool {

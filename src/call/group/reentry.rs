@@ -3,10 +3,10 @@
 //! group, and so has no such procedure.
 
 use super::absentees::DeviceKey;
-use super::invite::Devices;
-use super::state::{Definition, GroupCall, Purpose, Stage};
+use super::invite::DeviceFilter;
+use super::state::{CallDefinition, GroupCall, Membership, Stage};
 use crate::directory::NodeName;
-use crate::leg::{Context, LegSet, ReleaseCause};
+use crate::leg::{CallResult, Context, LegSet, ReleaseCause};
 use crate::procedure::RequestContext;
 use crate::procedure::group_call::Reentry;
 use crate::wire::rights::Alarm;
@@ -19,49 +19,56 @@ impl GroupCall {
     pub fn in_place_of_lost_call(reentry: &Reentry, request_context: &mut RequestContext<'_>) -> Option<Self> {
         let (service, directory) = (reentry.service, request_context.directory);
         let group = directory.group(&reentry.group).filter(|group| !group.is_disabled)?;
-        let states = directory.emergencies.on(service, &group.id).into_iter().filter(|it| it.alarm != Alarm::Alert);
+        let states =
+            directory.emergencies.on(service, &group.id).into_iter().filter(|state| state.alarm != Alarm::Alert);
         let raised = states.max_by_key(|raised| (raised.alarm.urgency(), raised.since))?;
-        let purpose = Purpose::Group(group.clone());
-        let info = Info { session_type: Some(purpose.kind().session_type()), ..Info::default() };
+        let membership = Membership::Group(group.clone());
+        let info = Info { session_type: Some(membership.kind().session_type()), ..Info::default() };
         let passed_on = Content::new().headers(Name::AcceptContact, service.accept_contact());
-        let definition = Definition { service, id: group.id.clone(), purpose, rules: group.rules.clone() };
+        let definition = CallDefinition { service, id: group.id.clone(), membership, rules: group.rules.clone() };
         let mut call =
             Self::of(definition, raised.user.clone(), reentry.formats.clone()?, info, passed_on, request_context);
         call.urgency = raised.alarm.urgency();
-        call.name_as_caller(Some(&raised));
-        call.expect(request_context.now, DeviceKey { user: reentry.user.clone(), client: reentry.client.clone() });
+        call.set_calling_user(Some(&raised));
+        call.expect_reentry(
+            request_context.now,
+            DeviceKey { user: reentry.user.clone(), client: reentry.client.clone() },
+        );
         Some(call)
     }
 
     /// Starts a call that has no initiator's INVITE. Does nothing in any other call.
     pub fn invite_members(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
-        let (Stage::New, Purpose::Group(group)) = (&self.stage, &self.purpose) else { return };
+        let (Stage::New, Membership::Group(group)) = (&self.stage, &self.membership) else { return };
         let group = group.clone();
-        self.follow_state(context);
+        self.sync_emergency_state(context);
         for member in &group.members {
-            self.invite_user(context, legs, member, Devices::New);
+            self.invite_user(context, legs, member, DeviceFilter::New);
         }
     }
 
     /// Schedules an invitation for a member's device that has lost its leg in another call of the group.
-    pub fn take_reentry(&mut self, context: &Context<'_>, legs: &mut LegSet, Reentry { user, client, .. }: Reentry) {
+    pub fn handle_reentry(&mut self, context: &Context<'_>, legs: &mut LegSet, Reentry { user, client, .. }: Reentry) {
         if context.directory.is_member(&user, &self.id) {
-            self.doubt_sessions(context, legs, &user);
+            self.probe_legs_of(context, legs, &user);
             if self.devices.get(&user).and_then(|devices| *devices.get(&client)?).is_none() {
-                self.expect(context.now, DeviceKey { user, client });
+                self.expect_reentry(context.now, DeviceKey { user, client });
             }
         }
     }
 
     /// Ends this call in favour of the group's call at another node.
-    pub fn give_way(&self, context: &mut Context<'_>, node: NodeName) -> Result<(), ReleaseCause> {
-        let Purpose::Group(group) = &self.purpose else { return Ok(()) };
+    pub fn yield_to_node(&self, context: &mut Context<'_>, node: NodeName) -> CallResult {
+        let Membership::Group(group) = &self.membership else { return Ok(()) };
         let mut formats = self.formats.clone();
         formats.set_secure(self.wants_protection);
         let formats = Some(formats).filter(|_| self.urgency.is_raised());
-        let waiting = if let Stage::Gathering(gathering) = &self.stage { Some(&gathering.participant) } else { None };
+        let waiting = if let Stage::Inviting(setup) = &self.stage { Some(&setup.participant) } else { None };
         let reentry = |party| Reentry::of(self.service, &group.id, party, formats.clone());
-        context.effects.reentries.extend(self.joined.values().chain(waiting).map(|it| reentry(&it.party)));
+        context
+            .effects
+            .reentries
+            .extend(self.participants.values().chain(waiting).map(|participant| reentry(&participant.party)));
         Err(ReleaseCause::Merged(node))
     }
 }

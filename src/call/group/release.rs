@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use super::absentees::Absence;
-use super::invite::Devices;
-use super::state::{GroupCall, Purpose, Stage};
-use crate::leg::{Context, LegSet, Release, ReleaseCause};
+use super::invite::DeviceFilter;
+use super::state::{GroupCall, Membership, Stage};
+use crate::leg::{CallResult, Context, LegSet, Release, ReleaseCause};
 use crate::procedure::Party;
 use crate::procedure::group_call::Kind;
 use crate::sip::Leg;
@@ -19,7 +19,7 @@ use crate::wire::xml::presence::Topic;
 const MAX_ABSENT_DEVICES: usize = 32;
 
 /// The shortest time between two probes that ask a participant whether it still has its session.
-const DOUBT_INTERVAL: Duration = Duration::from_secs(2);
+const MIN_PROBE_INTERVAL: Duration = Duration::from_secs(2);
 
 impl GroupCall {
     /// Removes a device whose leg has ended. `bye` is the device's BYE, if the device sent one.
@@ -29,26 +29,26 @@ impl GroupCall {
         legs: &mut LegSet,
         leg: Leg,
         bye: Option<&Message>,
-    ) -> Result<(), ReleaseCause> {
+    ) -> CallResult {
         if self.waiting_caller() == Some(leg) {
             return Err(ReleaseCause::Cancelled);
         }
         let Some(party) = self.remove(context, legs, leg) else { return Ok(()) };
-        self.release_after(&party.user.id, bye)
+        self.apply_release_policy(&party.user.id, bye)
     }
 
     /// Removes a device whose leg has ended against its user's will, and schedules a new invitation.
-    pub fn interrupt(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg) -> Result<(), ReleaseCause> {
+    pub fn handle_lost_leg(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg) -> CallResult {
         if self.waiting_caller() == Some(leg) {
             return Err(ReleaseCause::Cancelled);
         }
         let Some(party) = self.remove(context, legs, leg) else { return Ok(()) };
-        self.note_absence(context.now, &party, Absence::Interrupted);
-        self.release_after(&party.user.id, None)
+        self.record_absence(context.now, &party, Absence::Interrupted);
+        self.apply_release_policy(&party.user.id, None)
     }
 
     /// Applies the release policy after a device of this user has left. Fails if the call is to end.
-    fn release_after(&self, user: &Identity, bye: Option<&Message>) -> Result<(), ReleaseCause> {
+    fn apply_release_policy(&self, user: &Identity, bye: Option<&Message>) -> CallResult {
         // 6.3.3.2.4 step 4a: if the BYE ends the call, its info body goes on to the other participants.
         let parts = bye.and_then(|bye| multipart::parts_of(bye).ok()).unwrap_or_default();
         let content = Content::new().parts(parts.into_iter().find(|part| Info::is_in(part, self.service)));
@@ -62,12 +62,12 @@ impl GroupCall {
             _ => None,
         };
         release
-            .or(self.has_too_few_after_a_leave().then_some(Release::TooFewParticipants))
+            .or(self.has_too_few_after_leaving().then_some(Release::TooFewParticipants))
             .map_or(Ok(()), |release| Err(ReleaseCause::Released(release, content)))
     }
 
     /// Removes the former leg of a device that has joined again on a new leg.
-    pub fn replace(&mut self, context: &mut Context<'_>, legs: &mut LegSet, former: Leg) -> Result<(), ReleaseCause> {
+    pub fn remove_former_leg(&mut self, context: &mut Context<'_>, legs: &mut LegSet, former: Leg) -> CallResult {
         if self.waiting_caller() == Some(former) {
             return Err(ReleaseCause::Cancelled);
         }
@@ -77,18 +77,18 @@ impl GroupCall {
 
     /// Removes and forgets the user's devices whose client ID `should_remove` selects. Those devices may be invited
     /// again.
-    pub fn dismiss_user(
+    pub fn remove_devices(
         &mut self,
         context: &mut Context<'_>,
         legs: &mut LegSet,
         user: &Identity,
-        goes: impl Fn(&str) -> bool,
+        should_remove: impl Fn(&str) -> bool,
     ) {
         let caller = self.waiting_caller();
         let Some(mut devices) = self.devices.remove(user) else { return };
         let gone = Vec::from_iter(
             devices
-                .extract_if(.., |client, leg| goes(client) && (leg.is_none() || *leg != caller))
+                .extract_if(.., |client, leg| should_remove(client) && (leg.is_none() || *leg != caller))
                 .inspect(|(client, _)| self.absentees.forget(user, client))
                 .filter_map(|(_, leg)| leg),
         );
@@ -102,27 +102,22 @@ impl GroupCall {
 
     /// Handles a user who has registered, deregistered, moved, or changed its affiliations or aliases. In a prearranged
     /// call this is late entry (TS 24.281 9.2.1.4.6).
-    pub fn follow_change(
-        &mut self,
-        context: &mut Context<'_>,
-        legs: &mut LegSet,
-        id: &Identity,
-    ) -> Result<(), ReleaseCause> {
-        self.absentees.hasten(context.now, id);
-        self.doubt_sessions(context, legs, id);
-        let (Purpose::Group(group), Some(user)) = (&self.purpose, context.directory.user(id)) else {
+    pub fn handle_user_change(&mut self, context: &mut Context<'_>, legs: &mut LegSet, id: &Identity) -> CallResult {
+        self.absentees.expedite(context.now, id);
+        self.probe_legs_of(context, legs, id);
+        let (Membership::Group(group), Some(user)) = (&self.membership, context.directory.user(id)) else {
             self.apply_criteria(context, legs, id);
             return Ok(());
         };
         let group = group.clone();
         let (directory, now, service) = (context.directory, context.now, self.service);
-        let (former_size, former_participants) = (self.size(), self.joined.len());
+        let (former_size, former_participants) = (self.size(), self.participants.len());
         let is_affiliated =
             |user, client: Option<&str>| directory.has(now, (user, client), service, Topic::Groups, &group.id);
-        self.dismiss_user(context, legs, id, |client| !is_affiliated(user, Some(client)));
-        let (has_left, was_participant) = (self.size() < former_size, self.joined.len() < former_participants);
+        self.remove_devices(context, legs, id, |client| !is_affiliated(user, Some(client)));
+        let (has_left, was_participant) = (self.size() < former_size, self.participants.len() < former_participants);
         if self.kind() == Kind::Prearranged || self.urgency.is_raised() {
-            self.invite_user(context, legs, id, Devices::New);
+            self.invite_user(context, legs, id, DeviceFilter::New);
         }
         let affiliated =
             || group.members.iter().filter_map(|id| directory.user(id)).filter(|user| is_affiliated(user, None));
@@ -134,33 +129,33 @@ impl GroupCall {
             return Err(Release::TooFewAffiliated.into());
         }
         if was_participant {
-            return self.release_after(id, None);
+            return self.apply_release_policy(id, None);
         }
-        if has_left && self.has_too_few_after_a_leave() { Err(Release::TooFewParticipants.into()) } else { Ok(()) }
+        if has_left && self.has_too_few_after_leaving() { Err(Release::TooFewParticipants.into()) } else { Ok(()) }
     }
 
     /// Checks every user, because the call's mailbox was full and a change was lost.
-    pub fn follow_all_changes(&mut self, context: &mut Context<'_>, legs: &mut LegSet) -> Result<(), ReleaseCause> {
+    pub fn handle_change_of_any_user(&mut self, context: &mut Context<'_>, legs: &mut LegSet) -> CallResult {
         let all = || context.directory.users().map(|user| user.id.clone()).collect();
         let users = if self.has_criteria() { all() } else { self.members() };
-        users.iter().try_for_each(|user| self.follow_change(context, legs, user))
+        users.iter().try_for_each(|user| self.handle_user_change(context, legs, user))
     }
 
     /// A prearranged call ends when it has one participant and no device rings. Any call ends when it has no
     /// participant.
-    pub fn check_attendance(&self) -> Result<(), ReleaseCause> {
+    pub fn check_participant_count(&self) -> CallResult {
         let least = if self.kind() == Kind::Prearranged { 2 } else { 1 };
         let has_too_few = match self.stage {
-            Stage::New => self.is_short_of(1),
-            Stage::Gathering(_) => false,
-            Stage::Running(_) => self.joined.is_empty() || self.is_short_of(least),
+            Stage::New => self.has_fewer_than(1),
+            Stage::Inviting(_) => false,
+            Stage::Running(_) => self.participants.is_empty() || self.has_fewer_than(least),
         };
         if has_too_few { Err(Release::TooFewParticipants.into()) } else { Ok(()) }
     }
 
     /// Ends a leg and frees its ports. After the user's last leg, also frees the user's permit and ends the user's
     /// subscriptions.
-    pub fn vacate(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, party: &Party) {
+    pub fn release_leg(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, party: &Party) {
         legs.remove(context, leg);
         context.media.remove(leg);
         if let Some(devices) = self.devices.get_mut(&party.user.id) {
@@ -187,48 +182,50 @@ impl GroupCall {
 
     /// The initiator's leg, while the initiator waits for its 200.
     pub fn waiting_caller(&self) -> Option<Leg> {
-        if let Stage::Gathering(gathering) = &self.stage { Some(gathering.caller.leg) } else { None }
+        if let Stage::Inviting(setup) = &self.stage { Some(setup.caller.leg) } else { None }
     }
 
     /// The first user to join a chat call may wait alone, but the call ends when only one participant is left. An ad
     /// hoc call goes on with one participant.
-    fn has_too_few_after_a_leave(&self) -> bool {
-        self.is_connected() && self.kind() != Kind::Adhoc && self.is_short_of(2)
+    fn has_too_few_after_leaving(&self) -> bool {
+        self.is_connected() && self.kind() != Kind::Adhoc && self.has_fewer_than(2)
     }
 
-    fn is_short_of(&self, least: usize) -> bool {
+    fn has_fewer_than(&self, least: usize) -> bool {
         self.size() < least && self.size() + self.absentees.awaited() < least
     }
 
     /// Probes the user's legs. A device that registers may have restarted. Its old leg would still seem to exist, so
     /// the device would never be invited.
-    pub fn doubt_sessions(&mut self, context: &Context<'_>, legs: &mut LegSet, user: &Identity) {
+    pub fn probe_legs_of(&mut self, context: &Context<'_>, legs: &mut LegSet, user: &Identity) {
         for leg in self.legs_of(user) {
-            if let Some(participant) =
-                self.joined.get_mut(&leg).filter(|it| context.now.since(it.confirmed_at) >= DOUBT_INTERVAL)
+            if let Some(participant) = self
+                .participants
+                .get_mut(&leg)
+                .filter(|participant| context.now.since(participant.confirmed_at) >= MIN_PROBE_INTERVAL)
             {
                 participant.confirmed_at = context.now;
-                legs.with(leg, |link| link.probe_once(context.now));
+                legs.with(leg, |call_leg| call_leg.probe_once(context.now));
             }
         }
     }
 
     /// Removes an invitee or a participant. Returns the party if the device had joined.
     pub fn remove(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg) -> Option<Party> {
-        if let Some(invitee) = self.stop_ringing(leg) {
-            self.vacate(context, legs, leg, &invitee.party);
-            context.note_departure(&invitee.party.user.id, &self.id, false);
+        if let Some(invitee) = self.take_invitee(leg) {
+            self.release_leg(context, legs, leg, &invitee.party);
+            context.record_departure(&invitee.party.user.id, &self.id, false);
         }
-        let party = self.joined.remove(&leg)?.party;
+        let party = self.participants.remove(&leg)?.party;
         self.arbitrate(context, |arbiter, context| arbiter.leave(context, leg));
-        if let Stage::Gathering(gathering) = &mut self.stage {
-            gathering.members.remove(&leg);
+        if let Stage::Inviting(setup) = &mut self.stage {
+            setup.members.remove(&leg);
         }
-        self.vacate(context, legs, leg, &party);
+        self.release_leg(context, legs, leg, &party);
         self.conference.leave(&party.user.id);
         self.keyless.remove(&leg);
-        self.outdated.remove(&leg);
-        context.note_departure(&party.user.id, &self.id, true);
+        self.with_outdated_key.remove(&leg);
+        context.record_departure(&party.user.id, &self.id, true);
         Some(party)
     }
 }

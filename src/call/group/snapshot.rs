@@ -1,8 +1,8 @@
 //! Saving a connected group call, and restoring it after a restart. If one participant cannot be restored, the call
 //! goes on for the others.
 
-use super::invite::Devices;
-use super::state::{Definition, GroupCall, Participant, Purpose, Stage};
+use super::invite::DeviceFilter;
+use super::state::{CallDefinition, GroupCall, Membership, Participant, Stage};
 use crate::control::server::{Arbiter, Member};
 use crate::leg::{Context, KeyOwner, LegSet, RestoreError, Resuming};
 use crate::procedure::Party;
@@ -18,7 +18,7 @@ use crate::wire::xml::info::Info;
 
 /// After a restart, leg numbers continue this far beyond the saved number. That skips the legs that were made but not
 /// saved: a call may invite all its members at once.
-const LEG_STEP: u32 = 1 << 16;
+const LEG_NUMBER_GAP: u32 = 1 << 16;
 
 impl GroupCall {
     pub fn arbiter(&self) -> Option<&Arbiter> {
@@ -28,15 +28,15 @@ impl GroupCall {
     pub fn save(&self, context: &Context<'_>) -> saved::Group {
         let devices = self.devices.iter().flat_map(|(user, devices)| devices.iter().map(move |device| (user, device)));
         let absent = devices.filter(|(user, (client, leg))| leg.is_none() && !self.absentees.contains(user, client));
-        let ringing = self.ringing.values().map(|invitee| &invitee.party.user.id);
+        let ringing = self.invitees.values().map(|invitee| &invitee.party.user.id);
         saved::Group {
             id: self.id.clone(),
-            adhoc: match &self.purpose {
-                Purpose::Adhoc(Selection { members, criteria }) => Some(saved::Selection {
+            adhoc: match &self.membership {
+                Membership::Adhoc(Selection { members, criteria }) => Some(saved::Selection {
                     members: members.iter().cloned().collect(),
                     criteria: criteria.as_ref().map(|criteria| criteria.text().into()),
                 }),
-                Purpose::Group(_) => None,
+                Membership::Group(_) => None,
             },
             initiator: self.initiator.clone(),
             formats: saved::Sdp::of(&self.formats),
@@ -57,17 +57,17 @@ impl GroupCall {
     }
 
     pub fn legs_to_save(&self) -> Vec<Leg> {
-        self.joined.keys().copied().chain(self.conference.legs()).collect()
+        self.participants.keys().copied().chain(self.conference.legs()).collect()
     }
 
     pub fn save_leg(&self, context: &Context<'_>, legs: &LegSet, leg: Leg) -> Option<GroupLeg> {
-        let Some(Participant { party, streams, is_owed_offer, .. }) = self.joined.get(&leg) else {
+        let Some(Participant { party, streams, is_owed_offer, .. }) = self.participants.get(&leg) else {
             return self.conference.save(context, leg).map(GroupLeg::Subscriber);
         };
         Some(GroupLeg::Participant {
             party: party.save(),
             member: self.arbiter()?.save_member(leg)?,
-            side: context.save_side(legs.get(leg)?, streams)?,
+            side: context.snapshot_call_leg(legs.get(leg)?, streams)?,
             is_owed_offer: *is_owed_offer,
             lacks_key: self.keyless.contains_key(&leg),
         })
@@ -82,9 +82,10 @@ impl GroupCall {
         let mut call = Self::without_members(context, resuming, saved)?;
         let mut legs = LegSet::default();
         context.media.set_urgency(call.urgency);
-        let seated =
-            saved_legs.iter().filter_map(|(leg, part)| call.resume_leg(context, &mut legs, resuming, Leg(*leg), part));
-        let members = Vec::from_iter(seated);
+        let admitted = saved_legs
+            .iter()
+            .filter_map(|(leg, part)| call.restore_participant(context, &mut legs, resuming, Leg(*leg), part));
+        let members = Vec::from_iter(admitted);
         let mut arbiter = Arbiter::new(call.service, call.urgency, members);
         let unix_time = context.unix_time;
         arbiter.resume(&mut context.control(&call.policy), turns, unix_time);
@@ -104,7 +105,7 @@ impl GroupCall {
                 state_timestamp(&context.request_context()),
             );
             notification.info.calling_user = call.info.calling_user.clone();
-            call.follow_notification(context, &mut legs, notification);
+            call.handle_emergency_notification(context, &mut legs, notification);
         }
         // Invite again the users whose invitations ended with the old process, and the users whose legs could not be
         // restored.
@@ -113,7 +114,7 @@ impl GroupCall {
             .filter_map(|part| if let GroupLeg::Participant { party, .. } = part { Some(&party.user) } else { None });
         let lost = Vec::from_iter(participants.filter(|user| !call.has_leg(user)));
         for user in saved.ringing.iter().chain(lost) {
-            call.invite_user(context, &mut legs, user, Devices::New);
+            call.invite_user(context, &mut legs, user, DeviceFilter::New);
         }
         Ok((legs, call))
     }
@@ -124,33 +125,35 @@ impl GroupCall {
         saved: &saved::Group,
     ) -> Result<Self, RestoreError> {
         let (service, settings, id) = (resuming.service, context.settings.of(resuming.service), &saved.id);
-        let (purpose, rules) = match &saved.adhoc {
+        let (membership, rules) = match &saved.adhoc {
             Some(saved::Selection { members, criteria }) => {
                 let criteria = criteria.as_deref().map(str::parse).transpose().map_err(|_| RestoreError::Unreadable)?;
                 let selection = Selection { members: members.iter().cloned().collect(), criteria };
-                (Purpose::Adhoc(selection), settings.adhoc.clone().unwrap_or_default())
+                (Membership::Adhoc(selection), settings.adhoc.clone().unwrap_or_default())
             }
             None => {
                 let group = context.directory.group(id).ok_or_else(|| RestoreError::Gone(format!("the group {id}")))?;
-                (Purpose::Group(group.clone()), group.rules.clone())
+                (Membership::Group(group.clone()), group.rules.clone())
             }
         };
         let read = |content: &saved::Content| content.read().ok_or(RestoreError::Unreadable);
         let info = Info::among(read(&saved.info)?.bodies(), service).ok().flatten().ok_or(RestoreError::Unreadable)?;
-        let mut standing = context.directory.emergencies.on(service, id).into_iter();
+        let mut in_progress = context.directory.emergencies.on(service, id).into_iter();
         let formats = saved.formats.read(service).ok_or(RestoreError::Unreadable)?;
-        let (definition, initiator) = (Definition { service, id: id.clone(), purpose, rules }, saved.initiator.clone());
+        let (definition, initiator) =
+            (CallDefinition { service, id: id.clone(), membership, rules }, saved.initiator.clone());
         let mut call = Self {
             wants_protection: formats.is_secure() || saved.is_clear_for_raiser,
             passed_on: read(&saved.passed_on)?,
             location: read(&saved.location)?.bodies().first().cloned(),
-            alert: standing.find(|raised| raised.alarm == Alarm::Alert && Some(&raised.user) == saved.alert.as_ref()),
+            alert: in_progress
+                .find(|raised| raised.alarm == Alarm::Alert && Some(&raised.user) == saved.alert.as_ref()),
             ordinary_priority: saved.ordinary_priority.clone(),
             urgency: saved.raisers.iter().map(|(_, urgency)| *urgency).max().unwrap_or_default(),
             raisers: saved.raisers.iter().cloned().collect(),
             priority: Priority(saved.priority),
             header_ssrc: Ssrc(saved.header_ssrc),
-            last_leg: saved.last_leg.wrapping_add(LEG_STEP) % Leg::MAX_NUMBER,
+            last_leg: saved.last_leg.wrapping_add(LEG_NUMBER_GAP) % Leg::MAX_NUMBER,
             expires_at: saved.expires.map(|stamp| context.clocks().moment(stamp)),
             ..Self::of(definition, initiator, formats, info, Content::new(), &mut context.request_context())
         };
@@ -160,7 +163,7 @@ impl GroupCall {
         Ok(call)
     }
 
-    fn resume_leg(
+    fn restore_participant(
         &mut self,
         context: &mut Context<'_>,
         legs: &mut LegSet,
@@ -176,26 +179,26 @@ impl GroupCall {
             None => Party::resume(party, self.service, (context.directory, counts)),
         };
         let resumed = admitted
-            .and_then(|party| Ok((context.resume_side(resuming, leg, side, owner)?, party)))
+            .and_then(|party| Ok((context.restore_call_leg(resuming, leg, side, owner)?, party)))
             .inspect_err(|error| {
                 tracing::warn!("{user} has been lost from the call to {} in the restart: {error}", self.id);
                 context.media.remove(leg);
                 if let Some(session) = side.session() {
-                    context.hang_up(leg, &session.dialog);
+                    context.send_bye_in_saved_dialog(leg, &session.dialog);
                 }
             });
-        let ((mut link, streams), party) = resumed.ok()?;
+        let ((mut call_leg, streams), party) = resumed.ok()?;
         self.keyless.extend(lacks_key.then(|| (leg, user.clone())));
         if *is_owed_offer {
-            link.reoffer(&mut context.sip(), |_| ());
+            call_leg.reoffer(&mut context.sip(), |_| ());
         }
-        legs.add(link);
+        legs.add(call_leg);
         self.devices.entry(user.clone()).or_default().insert(party.client.clone(), Some(leg));
         if !self.permits.contains_key(user) {
             self.permits.extend(counts.acquire(user, None).map(|permit| (user.clone(), permit)));
         }
-        self.conference.enter(user);
-        self.joined.insert(leg, Participant::new(context.now, party, streams));
+        self.conference.join(user);
+        self.participants.insert(leg, Participant::new(context.now, party, streams));
         Some((leg, Member::resume(member, user.clone(), self.raisers.get(user).copied().unwrap_or_default())))
     }
 }

@@ -12,7 +12,7 @@ use super::absentees::Absentees;
 use super::conference::Conference;
 use crate::control::server::{Arbiter, Member, Policy};
 use crate::directory::{CallRules, Function, Group, Permit, Raised};
-use crate::leg::{Context, LegSet, OutgoingInvite, Streams, Subject, WaitingCaller};
+use crate::leg::{ConnectInfo, Context, LegSet, OutgoingInvite, Streams, WaitingCaller};
 use crate::procedure::emergency::PartialRefusal;
 use crate::procedure::group_call::{Destination, JoinRequest, Kind, Selection, group_call_clause};
 use crate::procedure::{Clause, Party, Refusal, RequestContext, common_formats_of};
@@ -34,7 +34,7 @@ pub struct GroupCall {
     pub(super) service: Service,
     /// The group identity. The identity of an ad hoc group exists only as long as its call.
     pub(super) id: Identity,
-    pub(super) purpose: Purpose,
+    pub(super) membership: Membership,
     pub(super) rules: CallRules,
     pub(super) policy: Policy,
     pub(super) initiator: Identity,
@@ -46,10 +46,10 @@ pub struct GroupCall {
     pub(super) keyless: BTreeMap<Leg, Identity>,
     /// The participants who have received media under a key that they lack. A forged packet can cause that, so these
     /// participants never make the call unprotected.
-    pub(super) outdated: BTreeSet<Leg>,
+    pub(super) with_outdated_key: BTreeSet<Leg>,
     /// The members who have rejected their invitation for lack of the key, and whom we have not reported to the
     /// initiator yet.
-    pub(super) unreported: Vec<Identity>,
+    pub(super) unreported_keyless: Vec<Identity>,
     /// This field and the next four go into every invitation. The values are the initiator's, or those of the last user
     /// who has raised an emergency or an imminent peril.
     pub(super) info: Info,
@@ -58,16 +58,16 @@ pub struct GroupCall {
     pub(super) alert: Option<Arc<Raised>>,
     /// The initiator's Resource-Priority values that apply while the call is not urgent.
     pub(super) ordinary_priority: Vec<String>,
-    pub(super) urgency: Urgency,
+    pub urgency: Urgency,
     /// The users who have an emergency or an imminent peril in progress in the group.
     pub(super) raisers: BTreeMap<Identity, Urgency>,
     /// The initiator's priority.
-    pub(super) priority: Priority,
+    pub priority: Priority,
     /// The SSRC that we ask for in the header of the control messages that we receive.
     pub(super) header_ssrc: Ssrc,
 
-    pub(super) joined: BTreeMap<Leg, Participant>,
-    pub(super) ringing: BTreeMap<Leg, Invitee>,
+    pub(super) participants: BTreeMap<Leg, Participant>,
+    pub(super) invitees: BTreeMap<Leg, Invitee>,
     /// The `deadline` of each invitee, in order.
     pub(super) ring_deadlines: BTreeSet<(Moment, Leg)>,
     /// Each device that has been invited or has joined, by user and client ID. The value is the device's leg while the
@@ -85,15 +85,15 @@ pub struct GroupCall {
 }
 
 /// The group that a new call is for, and the rules of the call.
-pub struct Definition {
+pub struct CallDefinition {
     pub service: Service,
     pub id: Identity,
-    pub purpose: Purpose,
+    pub membership: Membership,
     pub rules: CallRules,
 }
 
 /// Who the members of a group call are: a selection of users, or the members of a configured group.
-pub enum Purpose {
+pub enum Membership {
     Adhoc(Selection),
     Group(Arc<Group>),
 }
@@ -103,7 +103,7 @@ pub enum Stage {
     /// stays in this stage until a member answers.
     New,
     /// The initiator waits for its 200 while the members are invited.
-    Gathering(Box<GroupSetup>),
+    Inviting(Box<GroupSetup>),
     /// The call is connected, and floor or transmission control runs.
     Running(Arbiter),
 }
@@ -120,14 +120,14 @@ pub struct GroupSetup {
     pub awaited: BTreeSet<Identity>,
     /// A required member could not be invited, has rejected the invitation, or has not answered before TNG1 expired.
     pub lacks_required: bool,
-    /// TNG1.
-    pub await_until: Option<Moment>,
+    /// Timer TNG1, which limits the wait for the required members.
+    pub tng1_expires_at: Option<Moment>,
     /// Some members were not invited, because the call has reached max-participants.
-    pub is_cut: bool,
+    pub has_hit_limit: bool,
     /// The P-Answer-State of the last member's 200.
     pub answer_state: Option<String>,
     /// Why a partner could not be reached. The initiator gets this refusal if no member has rung or answered.
-    pub obstacle: Option<Refusal>,
+    pub partner_failure: Option<Refusal>,
 }
 
 /// A device that has been invited and has not answered yet.
@@ -161,24 +161,25 @@ impl GroupCall {
     /// `None` if the request can only join a call that exists.
     pub fn new(initiator: &JoinRequest, request_context: &mut RequestContext<'_>) -> Option<Self> {
         let (service, settings) = (initiator.service, request_context.settings.of(initiator.service));
-        let (id, purpose, rules) = match &initiator.destination {
-            Destination::Group(group) => (group.id.clone(), Purpose::Group(group.clone()), group.rules.clone()),
+        let (id, membership, rules) = match &initiator.destination {
+            Destination::Group(group) => (group.id.clone(), Membership::Group(group.clone()), group.rules.clone()),
             Destination::Adhoc(id, selection) => {
-                (id.clone(), Purpose::Adhoc(selection.clone()), settings.adhoc.clone()?)
+                (id.clone(), Membership::Adhoc(selection.clone()), settings.adhoc.clone()?)
             }
             Destination::Session(_) => return None,
         };
         // A chat call is never a broadcast. Otherwise the first user to join could silence all the others.
-        let is_broadcast = initiator.info.broadcast == Some(true) && purpose.kind() != Kind::Chat;
+        let is_broadcast = initiator.info.broadcast == Some(true) && membership.kind() != Kind::Chat;
         let wants_keys =
             initiator.info.end_to_end_security == Some(true) || initiator.offer.is_secure() || initiator.lacks_key;
-        let lends_keys = purpose.kind() == Kind::Adhoc && wants_keys;
-        let preconfigured_group = request_context.settings.preconfigured_group.clone().filter(|_| lends_keys);
-        let has_key = purpose.kind() != Kind::Adhoc || preconfigured_group.is_some();
+        let uses_preconfigured_group = membership.kind() == Kind::Adhoc && wants_keys;
+        let preconfigured_group =
+            request_context.settings.preconfigured_group.clone().filter(|_| uses_preconfigured_group);
+        let has_key = membership.kind() != Kind::Adhoc || preconfigured_group.is_some();
         let is_clear_for_raiser = initiator.lacks_key && initiator.urgency == Urgency::Emergency && has_key;
         let info = Info { broadcast: is_broadcast.then_some(true), preconfigured_group, ..initiator.info.clone() };
         let (formats, passed_on) = (common_formats_of(&initiator.offer), initiator.passed_on.clone());
-        let definition = Definition { service, id, purpose, rules };
+        let definition = CallDefinition { service, id, membership, rules };
         Some(Self {
             location: initiator.location.clone().map(|report| report.body),
             priority: initiator.party.profile.priority,
@@ -188,7 +189,7 @@ impl GroupCall {
     }
 
     pub(super) fn of(
-        Definition { service, id, purpose, rules }: Definition,
+        CallDefinition { service, id, membership, rules }: CallDefinition,
         initiator: Identity,
         formats: Description,
         info: Info,
@@ -212,17 +213,17 @@ impl GroupCall {
             wants_protection: formats.is_secure(),
             formats,
             keyless: BTreeMap::new(),
-            outdated: BTreeSet::new(),
-            unreported: Vec::new(),
+            with_outdated_key: BTreeSet::new(),
+            unreported_keyless: Vec::new(),
             absentees: Absentees::default(),
             initiator,
             header_ssrc: Ssrc(request_context.random.random()),
             expires_at: rules.max_duration.map(|duration| request_context.now + duration),
             id,
-            purpose,
+            membership,
             rules,
-            joined: BTreeMap::new(),
-            ringing: BTreeMap::new(),
+            participants: BTreeMap::new(),
+            invitees: BTreeMap::new(),
             ring_deadlines: BTreeSet::new(),
             devices: BTreeMap::new(),
             permits: BTreeMap::new(),
@@ -234,7 +235,7 @@ impl GroupCall {
     pub fn close(&mut self, context: &mut Context<'_>) {
         self.end_adhoc_state(context);
         for (user, _) in self.devices.iter().filter(|(_, devices)| devices.values().any(Option::is_some)) {
-            context.note_departure(user, &self.id, self.conference.is_present(user));
+            context.record_departure(user, &self.id, self.conference.is_present(user));
         }
         self.conference.close(context);
     }
@@ -244,22 +245,22 @@ impl GroupCall {
     }
 
     pub fn size(&self) -> usize {
-        self.joined.len() + self.ringing.len()
+        self.participants.len() + self.invitees.len()
     }
 
     /// Whether this is an ad hoc call with criteria. Such a call needs to hear of the changes of every user.
     pub fn has_criteria(&self) -> bool {
-        matches!(self.purpose, Purpose::Adhoc(Selection { criteria: Some(_), .. }))
+        matches!(self.membership, Membership::Adhoc(Selection { criteria: Some(_), .. }))
     }
 
     /// Runs `action` on the floor or transmission control server, if the call is connected.
     pub(super) fn arbitrate<R>(
         &mut self,
         context: &mut Context<'_>,
-        act: impl FnOnce(&mut Arbiter, &mut crate::control::server::Context<'_>) -> R,
+        action: impl FnOnce(&mut Arbiter, &mut crate::control::server::Context<'_>) -> R,
     ) -> Option<R> {
         let Stage::Running(arbiter) = &mut self.stage else { return None };
-        Some(act(arbiter, &mut context.control(&self.policy)))
+        Some(action(arbiter, &mut context.control(&self.policy)))
     }
 
     /// An unused leg number. `call_id` is the Call-ID of a dialog that a peer has started, or `None` for a dialog that
@@ -275,11 +276,11 @@ impl GroupCall {
     }
 
     pub(super) fn kind(&self) -> Kind {
-        self.purpose.kind()
+        self.membership.kind()
     }
 
-    pub(super) fn subject(&self) -> Subject {
-        Subject { session_type: self.kind().session_type(), group: Some(self.id.clone()) }
+    pub(super) fn connect_info(&self) -> ConnectInfo {
+        ConnectInfo { session_type: self.kind().session_type(), group: Some(self.id.clone()) }
     }
 
     pub(super) fn clause(&self) -> Clause {
@@ -310,7 +311,7 @@ impl fmt::Display for GroupCall {
     }
 }
 
-impl Purpose {
+impl Membership {
     pub(super) fn kind(&self) -> Kind {
         match self {
             Self::Adhoc(_) => Kind::Adhoc,

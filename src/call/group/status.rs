@@ -8,27 +8,27 @@ use crate::wire::identity::Identity;
 
 impl GroupCall {
     /// The kind of call, and the identities of the initiator and of the group.
-    pub fn title(&self) -> (CallKind, [&Identity; 2]) {
+    pub fn kind_and_parties(&self) -> (CallKind, [&Identity; 2]) {
         (CallKind::of(&self.kind().session_type()), [&self.initiator, &self.id])
     }
 
-    pub fn attendee(&self, leg: Leg) -> Option<ParticipantStatus> {
-        let (party, has_joined) = match (self.joined.get(&leg), &self.stage) {
+    pub fn participant_status(&self, leg: Leg) -> Option<ParticipantStatus> {
+        let (party, has_joined) = match (self.participants.get(&leg), &self.stage) {
             (Some(participant), _) => (&participant.party, true),
-            (None, Stage::Gathering(gathering)) if gathering.caller.leg == leg => (&gathering.participant.party, true),
-            (None, _) => (&self.ringing.get(&leg)?.party, false),
+            (None, Stage::Inviting(setup)) if setup.caller.leg == leg => (&setup.participant.party, true),
+            (None, _) => (&self.invitees.get(&leg)?.party, false),
         };
         Some(ParticipantStatus {
             user: party.user.id.clone(),
             has_joined,
             is_sending: false,
             address: None,
-            lacks_key: self.keyless.contains_key(&leg) || self.outdated.contains(&leg),
+            lacks_key: self.keyless.contains_key(&leg) || self.with_outdated_key.contains(&leg),
         })
     }
 
     /// The legs of the waiting initiator, of the participants and of the invitees, in that order.
     pub fn legs(&self) -> impl Iterator<Item = Leg> {
-        self.waiting_caller().into_iter().chain(self.joined.keys().chain(self.ringing.keys()).copied())
+        self.waiting_caller().into_iter().chain(self.participants.keys().chain(self.invitees.keys()).copied())
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::state::{PrivateCall, Stage};
-use crate::leg::{Context, LegSet, Petition, opposite};
+use crate::leg::{Context, LegSet, ReinviteOutcome, opposite};
 use crate::procedure::emergency::{EmergencyAuthorisation, EmergencyNotification, state_timestamp};
 use crate::procedure::{CALLEE, CALLER};
 use crate::sip::{Leg, Reoffer};
@@ -26,17 +26,18 @@ impl PrivateCall {
     /// cannot be reached does not delay an emergency.
     pub fn handle_reoffer(&mut self, context: &mut Context<'_>, legs: &mut LegSet, from: Leg, reoffer: Reoffer) {
         let (to, former) = (opposite(from), self.urgency());
-        let case = EmergencyAuthorisation {
+        let authorisation = EmergencyAuthorisation {
             service: self.service,
             scope: Scope::Private,
             party: &self.parties[from.index()],
             target: &self.parties[to.index()].user.id,
             called_alias: self.called_alias.as_ref().filter(|_| from == CALLER),
         };
-        let petition = self.streams[from.index()].handle_reoffer(context, legs.side(from), reoffer, &case, former);
-        let Some(Petition { granted: Some(claim), details, requests_to_send }) = petition else { return };
+        let outcome =
+            self.streams[from.index()].handle_reoffer(context, legs.side(from), reoffer, &authorisation, former);
+        let Some(ReinviteOutcome { granted: Some(claim), details, requests_to_send }) = outcome else { return };
         let (request_context, effects) = context.request_context_and_effects();
-        let (notification, is_news) = case.enact(claim.clone(), details, &request_context, effects);
+        let (notification, is_new) = authorisation.enact(claim.clone(), details, &request_context, effects);
         match claim {
             Claim::Raise { alarm, .. } => {
                 self.raised[from.index()] = alarm.urgency();
@@ -44,7 +45,7 @@ impl PrivateCall {
                     context.settings.of(self.service).private_emergency_limit.map(|limit| context.now + limit);
             }
             Claim::Cancel { alarm: Alarm::Emergency, .. } => {
-                self.raised = self.standing(context);
+                self.raised = self.in_progress(context);
                 self.lapses_at = self.lapses_at.filter(|_| self.urgency().is_raised());
             }
             Claim::Cancel { .. } => return,
@@ -55,10 +56,10 @@ impl PrivateCall {
         // an outdated urgency.
         let is_overtaken = matches!(claim, Claim::Cancel { .. }) && self.urgency().is_raised();
         if is_overtaken || (self.urgency() != former && legs.side(from).has_proposals()) {
-            self.tell(context, legs, from, &notification);
+            self.notify_by_reinvite(context, legs, from, &notification);
         }
-        if is_news || self.urgency() != former {
-            self.tell(context, legs, to, &notification);
+        if is_new || self.urgency() != former {
+            self.notify_by_reinvite(context, legs, to, &notification);
             context.effects.notifications.push(EmergencyNotification { in_call: self.users(), ..notification });
         }
         if requests_to_send && let Stage::Arbitrated(arbiter) = &mut self.stage {
@@ -67,39 +68,41 @@ impl PrivateCall {
     }
 
     /// The emergency has reached its time limit.
-    pub fn lapse(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
-        self.lower_to([Urgency::Normal; 2], context, legs);
+    pub fn expire_emergency(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
+        self.lower_urgency([Urgency::Normal; 2], context, legs);
     }
 
     /// Lowers the call's urgency if a party's emergency has been cancelled outside the call, by MESSAGE or by an
     /// operator.
-    pub fn follow_state(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
-        let standing = self.standing(context);
-        let raised = [0, 1].map(|side| self.raised[side].min(standing[side]));
+    pub fn sync_emergency_state(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
+        let in_progress = self.in_progress(context);
+        let raised = [0, 1].map(|side| self.raised[side].min(in_progress[side]));
         if self.is_connected() && raised != self.raised {
-            self.lower_to(raised, context, legs);
+            self.lower_urgency(raised, context, legs);
         }
     }
 
     /// The urgency that each party has in progress towards the other party, whether or not it was raised in this call.
-    fn standing(&self, context: &Context<'_>) -> [Urgency; 2] {
+    fn in_progress(&self, context: &Context<'_>) -> [Urgency; 2] {
         [[CALLER, CALLEE], [CALLEE, CALLER]].map(|[from, to]| {
-            let standing = context.directory.emergencies.on(self.service, &self.party(to).user.id);
-            let own = standing.iter().filter(|it| it.alarm == Alarm::Emergency && it.user == self.party(from).user.id);
+            let in_progress = context.directory.emergencies.on(self.service, &self.party(to).user.id);
+            let own = in_progress
+                .iter()
+                .filter(|state| state.alarm == Alarm::Emergency && state.user == self.party(from).user.id);
             own.map(|raised| raised.alarm.urgency()).max().unwrap_or_default()
         })
     }
 
     /// Records the delivery of the emergency notifications, if the device on `leg` has responded to all our re-INVITEs.
-    pub fn confirm_telling(&self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg) {
-        if legs.side(leg).is_settled_with_device() {
+    pub fn confirm_notified(&self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg) {
+        if legs.side(leg).is_confirmed_by_device() {
             let other = self.party(opposite(leg));
-            context.confirm_telling(self.service, self.party(leg), &other.user.id, &[]);
+            context.confirm_notified(self.service, self.party(leg), &other.user.id, &[]);
         }
     }
 
     /// Sets each party's urgency. If the call is then no longer urgent, both parties are notified.
-    fn lower_to(&mut self, raised: [Urgency; 2], context: &mut Context<'_>, legs: &mut LegSet) {
+    fn lower_urgency(&mut self, raised: [Urgency; 2], context: &mut Context<'_>, legs: &mut LegSet) {
         self.raised = raised;
         self.apply_urgency(context);
         if self.urgency().is_raised() {
@@ -114,7 +117,7 @@ impl PrivateCall {
                 state_timestamp(&context.request_context()),
             );
             notification.info.emergency = Some(false);
-            self.tell(context, legs, leg, &notification);
+            self.notify_by_reinvite(context, legs, leg, &notification);
         }
     }
 
@@ -139,7 +142,13 @@ impl PrivateCall {
     }
 
     /// Notifies one party by re-INVITE.
-    fn tell(&self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, notification: &EmergencyNotification) {
+    fn notify_by_reinvite(
+        &self,
+        context: &mut Context<'_>,
+        legs: &mut LegSet,
+        leg: Leg,
+        notification: &EmergencyNotification,
+    ) {
         let priority = context.settings.of(self.service).resource_priorities.of(self.urgency());
         let content = Content::new()
             .header(Name::ResourcePriority, priority)

@@ -3,34 +3,20 @@
 
 use std::net::SocketAddr;
 
-use rand::RngExt;
-
 use super::state::{PrivateSetup, Stage, directions, raised_by_invitation, with_identity};
 use crate::control::server::{Arbiter, Member};
-use crate::leg::{Context, LegSet, Ports, ReferResponse, Streams, build_answer, open_paths, opposite};
+use crate::leg::{Context, LegSet, Ports, Streams, build_answer, open_paths, opposite};
 use crate::procedure::private_call::{private_call_role, response_content};
 use crate::procedure::{
     CALLEE, CALLER, Emergency, Party, Refusal, control_answer, control_member, control_offer, implicit_request,
 };
 use crate::sip::Leg;
-use crate::wire::rtp::Ssrc;
+
 use crate::wire::sdp::{Description, MediaKind};
 use crate::wire::sip::{Content, Message};
 use crate::wire::xml::info::Info;
 
 impl PrivateSetup {
-    pub fn start(
-        &mut self,
-        context: &mut Context<'_>,
-        legs: &mut LegSet,
-        streams: &mut [Streams; 2],
-    ) -> Result<(), Refusal> {
-        // 10.2.2.3.1.2 steps 12 and 13: a REFER gets its 200 before the callee is invited.
-        self.shared.start(context, legs, streams, ReferResponse::AtOnce, context.settings.ring_time)?;
-        self.header_ssrc = Ssrc(context.random.random());
-        Ok(())
-    }
-
     /// 10.2.2.4.1 steps 7 and 8: invites the callee's targets that are due. Fails when no target is left.
     pub fn send_due_invites(
         &mut self,
@@ -114,10 +100,13 @@ impl PrivateSetup {
                 notification.as_ref().map_or(std::slice::from_ref(raised), |notification| &notification.raised);
             for side in [CALLER, CALLEE] {
                 let other = &parties[opposite(side).index()];
-                context.confirm_telling(service, &parties[side.index()], &other.user.id, announced);
+                context.confirm_notified(service, &parties[side.index()], &other.user.id, announced);
             }
         }
         let check_at = context.now + context.settings.media_timeout;
-        arbiter.map_or_else(|| Stage::Free { check_at, agreed: directions(service, legs), flows }, Stage::Arbitrated)
+        arbiter.map_or_else(
+            || Stage::Unarbitrated { check_at, agreed: directions(service, legs), flows },
+            Stage::Arbitrated,
+        )
     }
 }

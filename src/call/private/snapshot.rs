@@ -14,13 +14,13 @@ impl PrivateCall {
             Stage::Arbitrated(arbiter) => {
                 Sending::Arbitrated([arbiter.save_member(CALLER)?, arbiter.save_member(CALLEE)?])
             }
-            Stage::Free { flows, agreed, .. } => {
+            Stage::Unarbitrated { flows, agreed, .. } => {
                 Sending::Free { flows: *flows, agreed: agreed.map(|direction| Some(direction?.attribute().into())) }
             }
         };
         Some(saved::Private {
             parties: self.parties.each_ref().map(Party::save),
-            sides: context.save_sides(legs, &self.streams)?,
+            sides: context.snapshot_both_sides(legs, &self.streams)?,
             sending,
             expires: self.expires_at.map(|at| context.clocks().stamp(at)),
             raised: self.raised,
@@ -38,7 +38,7 @@ impl PrivateCall {
         let (service, urgency) = (resuming.service, saved.raised[0].max(saved.raised[1]));
         context.media.set_urgency(urgency);
         let owners = saved.parties.each_ref().map(KeyOwner::of);
-        let (mut legs, streams) = context.resume_sides(resuming, &saved.sides, owners)?;
+        let (mut legs, streams) = context.restore_both_sides(resuming, &saved.sides, owners)?;
         let stage = match &saved.sending {
             Sending::Arbitrated(members) => {
                 let member =
@@ -52,7 +52,7 @@ impl PrivateCall {
             Sending::Free { flows, agreed } => {
                 open_paths(context, *flows);
                 let agreed = agreed.each_ref().map(|attribute| Direction::named(attribute.as_ref()?));
-                Stage::Free { check_at: context.now + context.settings.media_timeout, agreed, flows: *flows }
+                Stage::Unarbitrated { check_at: context.now + context.settings.media_timeout, agreed, flows: *flows }
             }
         };
         let counts = (context.directory, &context.directory.private_calls);
@@ -67,7 +67,7 @@ impl PrivateCall {
             called_alias: saved.called_alias.clone(),
             stage,
         };
-        call.follow_state(context, &mut legs);
+        call.sync_emergency_state(context, &mut legs);
         Ok((legs, call))
     }
 }

@@ -2,8 +2,12 @@
 
 use std::net::SocketAddr;
 
+use rand::RngExt;
+
 use crate::control::server::{Arbiter, Inactive};
-use crate::leg::{Context, Input, LegSet, Ports, ReleaseCause, Signal, Streams, TwoPartySetup, side_of};
+use crate::leg::{
+    CallResult, Context, Input, LegEvent, LegSet, Ports, ReferResponse, ReleaseCause, Streams, TwoPartySetup, side_of,
+};
 use crate::procedure::private_call::{max_duration, no_answer, response_content};
 use crate::procedure::{CALLEE, CALLER, ForkTarget, Invitation, Party};
 use crate::sip::{Incoming, Leg, Report};
@@ -38,7 +42,7 @@ pub enum Stage {
     /// Connected, with floor or transmission control.
     Arbitrated(Arbiter),
     /// Connected, without floor or transmission control. Both parties send when they like.
-    Free {
+    Unarbitrated {
         /// When to check for the media timeout. Every packet postpones the timeout, so it is computed only at this
         /// time.
         check_at: Moment,
@@ -74,27 +78,31 @@ impl PrivateCall {
         }
     }
 
-    pub fn handle(&mut self, context: &mut Context<'_>, legs: &mut LegSet, input: Input) -> Result<(), ReleaseCause> {
+    pub fn handle(&mut self, context: &mut Context<'_>, legs: &mut LegSet, input: Input) -> CallResult {
         let settings = context.settings;
         let policy = &settings.of(self.service).control;
         match (input, &mut self.stage) {
             (Input::Start, Stage::Inviting(setup)) => {
                 context.media.set_urgency(self.raised[CALLER.index()]);
-                setup.start(context, legs, &mut self.streams)?;
+                // 10.2.2.3.1.2 steps 12 and 13: a REFER gets its 200 before the callee is invited.
+                setup.shared.start(context, legs, &mut self.streams, ReferResponse::AtOnce, settings.ring_time)?;
+                setup.header_ssrc = Ssrc(context.random.random());
                 // 10.2.2.4.1 step 9: start the private call timer.
                 let limit = max_duration(&setup.shared.invitation, &self.parties, settings);
                 self.expires_at = limit.map(|limit| context.now + limit);
                 setup.send_due_invites(context, legs, &self.parties[CALLEE.index()], &mut self.streams)?;
             }
-            (Input::Sip(leg, event), _) => self.handle_signal(context, legs, leg, Signal::Sip(event))?,
-            (Input::Lent(leg, report), _) => self.handle_signal(context, legs, leg, Signal::Keeper(report))?,
+            (Input::Sip(leg, event), _) => self.handle_leg_event(context, legs, leg, LegEvent::Sip(event))?,
+            (Input::Lent(leg, event), _) => {
+                self.handle_leg_event(context, legs, leg, LegEvent::PreEstablished(event))?
+            }
             (Input::Control(leg, datagram), Stage::Arbitrated(arbiter)) => {
                 arbiter.handle_datagram(&mut context.control(policy), leg, &datagram);
             }
             (Input::UnpermittedMedia(leg), Stage::Arbitrated(arbiter)) => {
                 arbiter.handle_unpermitted_media(&mut context.control(policy), leg);
             }
-            (Input::StateChanged, _) => self.follow_state(context, legs),
+            (Input::StateChanged, _) => self.sync_emergency_state(context, legs),
             (Input::Bar(barring), _) => {
                 self.parties.iter().try_for_each(|party| party.check(self.service, &barring))?
             }
@@ -112,7 +120,7 @@ impl PrivateCall {
         let stage = match &self.stage {
             Stage::Inviting(setup) => setup.shared.deadline(),
             Stage::Arbitrated(arbiter) => arbiter.deadline(),
-            Stage::Free { check_at, .. } => Some(*check_at),
+            Stage::Unarbitrated { check_at, .. } => Some(*check_at),
         };
         earliest([self.expires_at, self.lapses_at.filter(|_| self.is_connected()), stage])
     }
@@ -129,25 +137,26 @@ impl PrivateCall {
         if let Stage::Arbitrated(arbiter) = &self.stage { Some(arbiter) } else { None }
     }
 
-    fn handle_signal(
+    fn handle_leg_event(
         &mut self,
         context: &mut Context<'_>,
         legs: &mut LegSet,
         leg: Leg,
-        signal: Signal,
-    ) -> Result<(), ReleaseCause> {
-        legs.handle_signal(context, leg, signal).map_or(Ok(()), |report| self.handle_report(context, legs, leg, report))
+        event: LegEvent,
+    ) -> CallResult {
+        legs.handle_event(context, leg, event)
+            .map_or(Ok(()), |event| self.handle_session_event(context, legs, leg, event))
     }
 
-    fn handle_report(
+    fn handle_session_event(
         &mut self,
         context: &mut Context<'_>,
         legs: &mut LegSet,
         leg: Leg,
-        report: Report,
-    ) -> Result<(), ReleaseCause> {
+        event: Report,
+    ) -> CallResult {
         let (side, callee) = (side_of(leg), &mut self.parties[CALLEE.index()]);
-        match (report, &mut self.stage) {
+        match (event, &mut self.stage) {
             (Report::Progress(response, source), Stage::Inviting(setup)) => {
                 setup.forward_provisional(context, legs, callee, leg, &response, source);
             }
@@ -159,7 +168,7 @@ impl PrivateCall {
                 let content = with_identity(context, callee, &response, source, response_content(&response));
                 let ports = self.streams[CALLER.index()].ports;
                 self.stage = setup.accept_caller(context, legs, &self.parties, ports, &answer, content);
-                self.follow_state(context, legs);
+                self.sync_emergency_state(context, legs);
             }
             (Report::Refused(response), Stage::Inviting(setup)) => {
                 legs.remove(context, leg);
@@ -174,14 +183,14 @@ impl PrivateCall {
             (Report::Progress(..) | Report::Answered(..) | Report::Refused(_) | Report::Failed(_), _) => {}
             (Report::Acknowledged, _) => {
                 context.media.release_control(side);
-                self.confirm_telling(context, legs, side);
+                self.confirm_notified(context, legs, side);
             }
             (Report::Reoffered(reoffer), _) => self.handle_reoffer(context, legs, side, reoffer),
             (Report::Reanswered(sdp) | Report::ProposalAccepted(_, Some(sdp)), _) => {
                 self.streams[side.index()]
-                    .follow_later_answer(context, legs.side(side), &sdp)
+                    .apply_later_answer(context, legs.side(side), &sdp)
                     .map_err(|_| ReleaseCause::UnusableAnswer(side))?;
-                self.confirm_telling(context, legs, side);
+                self.confirm_notified(context, legs, side);
             }
             (Report::ProposalAccepted(_, None) | Report::ProposalRefused(_), _) => {}
             (Report::Informed(_) | Report::ReofferWithdrawn, _) => {}
@@ -192,11 +201,11 @@ impl PrivateCall {
         Ok(())
     }
 
-    fn handle_timeout(&mut self, context: &mut Context<'_>, legs: &mut LegSet) -> Result<(), ReleaseCause> {
+    fn handle_timeout(&mut self, context: &mut Context<'_>, legs: &mut LegSet) -> CallResult {
         let now = context.now;
         let has_expired = now.expires(&mut self.expires_at);
         if self.is_connected() && !has_expired && now.expires(&mut self.lapses_at) {
-            self.lapse(context, legs);
+            self.expire_emergency(context, legs);
         }
         match &mut self.stage {
             Stage::Inviting(_) if has_expired => return Err(no_answer(self.service).into()),
@@ -212,16 +221,16 @@ impl PrivateCall {
                     return Err(ReleaseCause::Inactivity);
                 }
             }
-            Stage::Free { check_at, agreed, .. } if *check_at <= now => {
+            Stage::Unarbitrated { check_at, agreed, .. } if *check_at <= now => {
                 let is_on_hold = directions(self.service, legs) != *agreed;
                 let last_packet = if is_on_hold { Some(now) } else { context.media.last_packet() };
                 let silent_at = last_packet.map(|last| last + context.settings.media_timeout);
                 *check_at = silent_at.filter(|silent_at| *silent_at > now).ok_or(ReleaseCause::NoMedia)?;
             }
-            Stage::Free { .. } => {}
+            Stage::Unarbitrated { .. } => {}
         }
-        while let Some((leg, report)) = legs.handle_timeout(context) {
-            self.handle_report(context, legs, leg, report)?;
+        while let Some((leg, event)) = legs.handle_timeout(context) {
+            self.handle_session_event(context, legs, leg, event)?;
         }
         Ok(())
     }
