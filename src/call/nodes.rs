@@ -1,20 +1,15 @@
-//! How a call follows the health of the other nodes of its cluster.
+//! How a call reacts when another node of the cluster is lost, may have restarted, or is back.
 
 use std::time::Duration;
 
 use rand::RngExt;
 
-use super::variant::{Body, Call};
-use crate::leg::{CallLeg, Context, Input, NodeChange, ReleaseCause};
+use super::variant::Call;
+use crate::leg::{CallLeg, CallResult, Context, Input, NodeChange};
 use crate::sip::{Event, Leg, ServerId};
 
 impl Call {
-    pub fn follow_node(
-        &mut self,
-        context: &mut Context<'_>,
-        node: ServerId,
-        change: NodeChange,
-    ) -> Result<(), ReleaseCause> {
+    pub fn handle_node_change(&mut self, context: &mut Context<'_>, node: ServerId, change: NodeChange) -> CallResult {
         match change {
             NodeChange::Lost => {
                 self.legs_to(node).into_iter().try_for_each(|leg| self.step(context, Input::Sip(leg, Event::PeerLost)))
@@ -22,7 +17,7 @@ impl Call {
             NodeChange::InDoubt(time) => {
                 for leg in self.legs_to(node) {
                     let at = context.now + context.random.random_range(Duration::ZERO..=time);
-                    self.with_link(leg, |link| link.session_mut().into_iter().for_each(|session| session.doubt(at)));
+                    self.legs.with(leg, |call_leg| call_leg.probe_once(at));
                 }
                 Ok(())
             }
@@ -31,21 +26,7 @@ impl Call {
     }
 
     fn legs_to(&self, node: ServerId) -> Vec<Leg> {
-        let leads_there = |link: &CallLeg| (link.hop().server == Some(node)).then(|| link.leg());
-        match &self.body {
-            Body::Private(sessions, _) | Body::Bridged(sessions, _) => sessions.all().filter_map(leads_there).collect(),
-            Body::Group(legs, ..) => legs.all().filter_map(leads_there).collect(),
-            Body::Session(_) => Vec::new(),
-        }
-    }
-
-    fn with_link(&mut self, leg: Leg, act: impl FnOnce(&mut CallLeg)) {
-        match &mut self.body {
-            Body::Private(sessions, _) | Body::Bridged(sessions, _) => {
-                sessions.all_mut().find(|link| link.leg() == leg).map(act)
-            }
-            Body::Group(legs, ..) => legs.with(leg, act),
-            Body::Session(_) => None,
-        };
+        let leads_there = |call_leg: &CallLeg| (call_leg.hop().server == Some(node)).then(|| call_leg.leg());
+        self.legs.all().filter_map(leads_there).collect()
     }
 }

@@ -1,35 +1,40 @@
+//! What the admin API, the log and the call records show of a call.
+
 use std::net::SocketAddr;
 
 use super::variant::{Body, Call};
-use crate::leg::CallLeg;
+use crate::control::server::Arbiter;
+
 use crate::procedure::{CALLEE, CALLER, CallKind, CallSummary};
 use crate::sip::{Hop, Incoming, Leg};
 use crate::wire::identity::Identity;
 use crate::wire::sip::Message;
 
+/// One device in a call, as an operator sees it.
 #[derive(Clone, Debug)]
 pub struct ParticipantStatus {
     pub user: Identity,
-    /// Otherwise it rings.
+    /// False while the device rings.
     pub has_joined: bool,
-    /// It has the floor, or leave to send video.
+    /// The device has the floor, or permission to transmit video.
     pub is_sending: bool,
     pub address: Option<SocketAddr>,
-    /// The device has said that it cannot open the media of the call.
+    /// The device has reported that it cannot decrypt the media of the call.
     pub lacks_key: bool,
 }
 
 impl Call {
     /// `None` for a pre-established session.
     pub fn heading(&self, request: &Message, source: Hop) -> Option<CallSummary> {
-        let (kind, parties) = self.title()?;
+        let (kind, parties) = self.kind_and_parties()?;
         let [from, to] = parties.map(|party| Some(party.clone()));
         Some(CallSummary { from, to, ..CallSummary::new(request, source, Some(self.service), kind) })
     }
 
-    /// For a call that this node has started in the place of a lost one. `source` is the node's own address.
+    /// The summary of a call that this node has started in the place of a lost call. `source` is the node's own
+    /// address.
     pub fn heading_without_request(&self, source: SocketAddr) -> Option<CallSummary> {
-        let (kind, parties) = self.title()?;
+        let (kind, parties) = self.kind_and_parties()?;
         let [from, to] = parties.map(|party| Some(party.clone()));
         Some(CallSummary {
             service: Some(self.service),
@@ -42,67 +47,71 @@ impl Call {
         })
     }
 
-    /// Of a group call that has yet to start.
+    /// The initiator's INVITE, in a group call that has not handled its first input yet.
     pub fn first_request(&self) -> Option<&Incoming> {
-        if let Body::Group(.., Some(joining)) = &self.body { Some(&joining.invite) } else { None }
+        if let Body::Group(_, Some(joining)) = &self.body { Some(&joining.invite) } else { None }
     }
 
-    /// The senders come first. Also gives how many there are in all.
+    /// Lists the participants, with the senders first, and gives the total number. A group call lists at most `limit`.
     pub fn attendees(&self, limit: usize) -> (Vec<ParticipantStatus>, usize) {
-        let (sessions, senders) = match &self.body {
-            Body::Private(sessions, core) => (sessions, core.senders()),
-            Body::Bridged(sessions, _) => (sessions, Vec::new()),
-            Body::Group(legs, core, _) => {
-                let (senders, all) = core.legs();
-                let describe = |leg| {
-                    let address = legs.get(leg).map(|link| link.hop().remote);
-                    Some(ParticipantStatus { is_sending: senders.contains(&leg), address, ..core.attendee(leg)? })
-                };
-                let ordered = senders.iter().copied().chain(all.filter(|leg| !senders.contains(leg)));
-                let attendees = Vec::from_iter(ordered.filter_map(describe).take(limit));
-                let count = core.size().max(attendees.len());
-                return (attendees, count);
-            }
-            Body::Session(_) => return Default::default(),
-        };
-        let mut addresses = sessions.all().map(CallLeg::hop).map(|hop| hop.remote);
-        let parties = self.title().into_iter().flat_map(|(_, parties)| parties).zip([CALLER, CALLEE]);
-        let mut attendees = Vec::from_iter(parties.map(|(user, leg)| ParticipantStatus {
-            user: user.clone(),
-            has_joined: leg == CALLER || self.is_connected(),
-            is_sending: senders.contains(&leg),
-            address: addresses.next(),
+        let senders = self.arbiter().map(Arbiter::senders).unwrap_or_default();
+        if let Body::Group(call, _) = &self.body {
+            let describe = |leg| {
+                let (is_sending, address) = (senders.contains(&leg), self.legs.get(leg).map(|leg| leg.hop().remote));
+                Some(ParticipantStatus { is_sending, address, ..call.participant_status(leg)? })
+            };
+            let ordered = senders.iter().copied().chain(call.legs().filter(|leg| !senders.contains(leg)));
+            let listed = Vec::from_iter(ordered.filter_map(describe).take(limit));
+            let total = call.size().max(listed.len());
+            return (listed, total);
+        }
+        let Some((_, users)) = self.kind_and_parties() else { return Default::default() };
+        let mut listed = Vec::from([CALLER, CALLEE].map(|side| ParticipantStatus {
+            user: users[side.index()].clone(),
+            has_joined: side == CALLER || self.is_connected(),
+            is_sending: senders.contains(&side),
+            address: self.legs.all().nth(side.index()).map(|leg| leg.hop().remote),
             lacks_key: false,
         }));
-        attendees.sort_by_key(|attendee| !attendee.is_sending);
-        (attendees, 2)
+        listed.sort_by_key(|participant| !participant.is_sending);
+        (listed, 2)
     }
 
-    /// Of a group call.
+    /// `None` unless this is a group call that has the leg.
     pub fn attendee_on(&self, leg: Leg) -> Option<ParticipantStatus> {
-        if let Body::Group(_, core, _) = &self.body { core.attendee(leg) } else { None }
+        if let Body::Group(call, _) = &self.body { call.participant_status(leg) } else { None }
     }
 
-    /// For a leg that has streams with a device.
+    /// The user on a leg whose streams lead to a device.
     pub fn user_on(&self, leg: Leg) -> Option<Identity> {
         match &self.body {
-            Body::Private(_, core) => Some(core.party(leg).user.id.clone()),
-            Body::Bridged(_, core) => Some(core.user()?.user.id.clone()),
-            Body::Group(_, core, _) => Some(core.attendee(leg)?.user),
+            Body::Private(call) => Some(call.party(leg).user.id.clone()),
+            Body::Bridged(call) => Some(call.b2bua.user()?.user.id.clone()),
+            Body::Group(call, _) => Some(call.participant_status(leg)?.user),
             Body::Session(_) => None,
         }
     }
 
-    /// Whether it is this node that decides who may send.
+    /// Whether this server runs the floor or transmission control of the call.
     pub fn arbitrates(&self) -> bool {
         matches!(self.body, Body::Private(..) | Body::Group(..))
     }
 
-    fn title(&self) -> Option<(CallKind, [&Identity; 2])> {
+    /// The floor or transmission control server, if this server runs one for the call.
+    pub(super) fn arbiter(&self) -> Option<&Arbiter> {
+        match &self.body {
+            Body::Private(call) => call.arbiter(),
+            Body::Group(call, _) => call.arbiter(),
+            Body::Bridged(_) | Body::Session(_) => None,
+        }
+    }
+
+    /// The kind of call, and the identities of the caller and of the callee or the group.
+    fn kind_and_parties(&self) -> Option<(CallKind, [&Identity; 2])> {
         Some(match &self.body {
-            Body::Private(_, core) => (CallKind::Private, [CALLER, CALLEE].map(|leg| &core.party(leg).user.id)),
-            Body::Bridged(_, core) => (core.kind(), core.parties().each_ref()),
-            Body::Group(_, core, _) => core.title(),
+            Body::Private(call) => (CallKind::Private, [CALLER, CALLEE].map(|leg| &call.party(leg).user.id)),
+            Body::Bridged(call) => (call.b2bua.kind, call.b2bua.parties.each_ref()),
+            Body::Group(call, _) => call.kind_and_parties(),
             Body::Session(_) => return None,
         })
     }

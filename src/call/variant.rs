@@ -1,19 +1,20 @@
-//! The participating and controlling procedures, without I/O.
+//! A call of any kind, as its actor sees it.
 //!
-//! The [`RequestContext`] runs every check that can refuse a call before anything is built for it. A [`Call`]
-//! then takes [`Input`]s until it gives an [`ReleaseCause`].
+//! The functions of `procedure/` make every check that can refuse a call before a [`Call`] is built. The call then
+//! handles [`Input`]s, without I/O, until it returns a [`ReleaseCause`].
 
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-use crate::call::b2bua::B2bua;
+use crate::call::b2bua::B2buaCall;
 use crate::call::group::GroupCall;
 use crate::call::private::PrivateCall;
-use crate::leg::{CallLeg, Context, Input, LegSet, ReleaseCause, Sessions, Stop, Subject};
+use crate::leg::{CallResult, ConnectInfo, Context, IncomingLeg, Input, LegSet, ReleaseCause, Stop};
 use crate::pre_established::PreEstablishedSession;
 use crate::procedure::group_call::{Joining, Reentry};
 use crate::procedure::pre_established::{Opening, SessionHandle};
+use crate::procedure::private_call::originating_clause;
 use crate::procedure::{
     CALLEE, CALLER, CallIdentifiers, Clause, Plan, PrivateCallPlan, Refusal, RequestContext, focus, lack_of_resources,
 };
@@ -24,71 +25,66 @@ use crate::wire::service::Service;
 use crate::wire::sip::Status;
 use crate::wire::urgency::Urgency;
 
-/// A call, or a pre-established session, which runs in the same way.
+/// A running call, or a pre-established session, which an actor runs in the same way.
 pub struct Call {
     pub(super) service: Service,
+    /// The legs are outside `body`, so that the parties can still be sent BYE if the code of `body` panics.
+    pub(super) legs: LegSet,
     pub(super) body: Body,
 }
 
-/// The sessions are outside the core, so that the parties can still be told if the core panics.
+/// The state that depends on the kind of call.
 #[expect(clippy::large_enum_variant, reason = "most calls are private ones")]
 pub enum Body {
-    Private(Sessions, PrivateCall),
-    Bridged(Sessions, Box<B2bua>),
-    /// With the initiator's INVITE until the start.
-    Group(LegSet, Box<GroupCall>, Option<Box<Joining>>),
+    Private(PrivateCall),
+    Bridged(Box<B2buaCall>),
+    /// The initiator's INVITE is kept here until the call's first input.
+    Group(Box<GroupCall>, Option<Box<Joining>>),
     Session(Box<PreEstablishedSession>),
 }
 
 impl Call {
+    /// Builds a private call or a back-to-back call.
     pub fn two_sided(
         invite: &Incoming,
         plan: Plan,
         names: &dyn CallIdentifiers,
         request_context: &mut RequestContext<'_>,
     ) -> Result<Self, Refusal> {
-        match plan {
-            Plan::Private(plan) => Self::private(invite, plan, names, request_context),
+        let PrivateCallPlan { invitation, parties, devices, way_back, reservation } = match plan {
+            Plan::Private(plan) => plan,
             Plan::Bridged(plan) => {
                 let service = plan.invitation.service;
-                let (caller, bridge) = plan.carry_out(invite, names, request_context)?;
-                Ok(Self { service, body: Body::Bridged(Sessions::new(caller), bridge.into()) })
+                let (caller, call) = B2buaCall::new(invite, *plan, names, request_context)?;
+                return Ok(Self { service, legs: LegSet::with_caller(caller), body: Body::Bridged(call.into()) });
             }
-        }
-    }
-
-    fn private(
-        invite: &Incoming,
-        plan: PrivateCallPlan,
-        names: &dyn CallIdentifiers,
-        request_context: &mut RequestContext<'_>,
-    ) -> Result<Self, Refusal> {
-        let PrivateCallPlan { invitation, parties, devices, way_back, reservation } = plan;
+        };
         let service = invitation.service;
-        let reservation = reservation.map(|reservation| (reservation, Subject::of(&invitation.info, None)));
-        let caller = CallLeg::to_caller(
-            (service, invite, way_back),
+        let caller = IncomingLeg {
+            leg: CALLER,
+            request: invite,
+            hop: way_back,
+            contact: focus(service, way_back, names),
             reservation,
-            focus(service, way_back, names),
-            names,
-            request_context,
-        )?;
-        Ok(Self { service, body: Body::Private(Sessions::new(caller), PrivateCall::new(invitation, parties, devices)) })
+            connect_info: ConnectInfo::of(&invitation.info, None),
+            clause: originating_clause(service),
+        };
+        let legs = LegSet::with_caller(caller.build(names, request_context)?);
+        Ok(Self { service, legs, body: Body::Private(PrivateCall::new(invitation, parties, devices)) })
     }
 
-    /// Gives the INVITE back if it cannot start a call.
+    /// Builds a group call. Returns the INVITE as the error if that INVITE can only join a call.
     pub fn group(initiator: Box<Joining>, request_context: &mut RequestContext<'_>) -> Result<Self, Box<Joining>> {
-        let Some(core) = GroupCall::new(&initiator.join_request, request_context) else { return Err(initiator) };
-        Ok(Self {
-            service: initiator.join_request.service,
-            body: Body::Group(LegSet::default(), core.into(), Some(initiator)),
-        })
+        let service = initiator.join_request.service;
+        let Some(call) = GroupCall::new(&initiator.join_request, request_context) else { return Err(initiator) };
+        Ok(Self { service, legs: LegSet::default(), body: Body::Group(call.into(), Some(initiator)) })
     }
 
-    /// `None` unless the group's state is urgent.
+    /// Builds a group call that replaces the call of a lost node. `None` unless the group is in an emergency or an
+    /// imminent peril.
     pub fn in_place_of_lost_call(reentry: &Reentry, request_context: &mut RequestContext<'_>) -> Option<Self> {
-        let core = GroupCall::in_place_of_lost_call(reentry, request_context)?;
-        Some(Self { service: reentry.service, body: Body::Group(LegSet::default(), core.into(), None) })
+        let call = GroupCall::in_place_of_lost_call(reentry, request_context)?;
+        Some(Self { service: reentry.service, legs: LegSet::default(), body: Body::Group(call.into(), None) })
     }
 
     pub fn session(
@@ -97,46 +93,48 @@ impl Call {
         names: &dyn CallIdentifiers,
         request_context: &mut RequestContext<'_>,
     ) -> Result<Self, Refusal> {
-        let keeper = PreEstablishedSession::new(invite, opening, names, request_context)?;
-        Ok(Self { service: keeper.session_handle.service, body: Body::Session(keeper.into()) })
+        let session = PreEstablishedSession::new(invite, opening, names, request_context)?;
+        let service = session.session_handle.service;
+        Ok(Self { service, legs: LegSet::default(), body: Body::Session(session.into()) })
     }
 
-    /// `None` for a real call.
+    /// `None` unless this is a pre-established session.
     pub fn session_handle(&self) -> Option<&Arc<SessionHandle>> {
-        if let Body::Session(keeper) = &self.body { Some(&keeper.session_handle) } else { None }
+        if let Body::Session(session) = &self.body { Some(&session.session_handle) } else { None }
     }
 
-    /// After an ending, the call must be dropped.
+    /// Handles one input. If the result is a release cause, the legs have been ended and the call must be dropped.
     pub fn handle(&mut self, context: &mut Context<'_>, input: Input) -> Option<ReleaseCause> {
         let step = AssertUnwindSafe(|| match input {
-            Input::Node(node, change) => self.follow_node(context, node, change),
+            Input::Node(node, change) => self.handle_node_change(context, node, change),
             input => self.step(context, input),
         });
-        let ending = catch_unwind(step).unwrap_or(Err(ReleaseCause::Panic)).err()?;
-        // A core that has panicked may do so again, and its parties must still be told.
+        let cause = catch_unwind(step).unwrap_or(Err(ReleaseCause::Panic)).err()?;
+        // Code that has panicked may panic again, and the parties must still get their BYE.
         let _ = catch_unwind(AssertUnwindSafe(|| self.close(context)));
-        self.release(context, &ending);
-        Some(ending)
+        self.release(context, &cause);
+        Some(cause)
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        match &self.body {
-            Body::Private(sessions, core) => earliest(sessions.all().map(CallLeg::deadline).chain([core.deadline()])),
-            Body::Bridged(sessions, core) => earliest(sessions.all().map(CallLeg::deadline).chain([core.deadline()])),
-            Body::Group(legs, core, _) => earliest([legs.deadline(), core.deadline()]),
-            Body::Session(keeper) => keeper.deadline(),
-        }
+        let deadline = match &self.body {
+            Body::Private(call) => call.deadline(),
+            Body::Bridged(call) => call.deadline(),
+            Body::Group(call, _) => call.deadline(),
+            Body::Session(session) => session.deadline(),
+        };
+        earliest([self.legs.deadline(), deadline])
     }
 
-    pub fn is_recorded_elsewhere(&self, ending: &ReleaseCause) -> bool {
-        matches!(&self.body, Body::Bridged(_, core) if core.is_recorded_elsewhere(ending))
+    pub fn is_recorded_elsewhere(&self, cause: &ReleaseCause) -> bool {
+        matches!(&self.body, Body::Bridged(call) if call.is_recorded_elsewhere(cause))
     }
 
     pub fn is_connected(&self) -> bool {
         match &self.body {
-            Body::Private(_, core) => core.is_connected(),
-            Body::Bridged(_, core) => core.is_connected(),
-            Body::Group(_, core, _) => core.is_connected(),
+            Body::Private(call) => call.is_connected(),
+            Body::Bridged(call) => call.is_connected(),
+            Body::Group(call, _) => call.is_connected(),
             Body::Session(_) => false,
         }
     }
@@ -145,13 +143,13 @@ impl Call {
         self.service
     }
 
-    /// The lowest is the first to make way for an emergency.
+    /// When an emergency call needs capacity, the call with the lowest rank is pre-empted first.
     pub fn rank(&self) -> (Urgency, Priority) {
         match &self.body {
-            Body::Private(_, core) => (core.urgency(), core.priority()),
-            Body::Bridged(_, core) => core.rank(),
-            Body::Group(_, core, _) => (core.urgency(), core.priority()),
-            // Ending it would make no room.
+            Body::Private(call) => (call.urgency(), call.priority()),
+            Body::Bridged(call) => call.b2bua.rank(),
+            Body::Group(call, _) => (call.urgency, call.priority),
+            // Ending a pre-established session would free no capacity for a call.
             Body::Session(_) => (Urgency::Emergency, Priority::default()),
         }
     }
@@ -160,10 +158,8 @@ impl Call {
     pub fn is_protected(&self) -> Option<bool> {
         match &self.body {
             _ if !self.is_connected() => None,
-            Body::Private(sessions, _) | Body::Bridged(sessions, _) => {
-                Some(sessions.caller.local_description()?.is_secure())
-            }
-            Body::Group(_, core, _) => Some(core.is_protected()),
+            Body::Private(_) | Body::Bridged(_) => Some(self.legs.get(CALLER)?.local_description()?.is_secure()),
+            Body::Group(call, _) => Some(call.is_protected()),
             Body::Session(_) => None,
         }
     }
@@ -177,77 +173,76 @@ impl Call {
     }
 
     pub fn is_at_gateway(&self) -> bool {
-        matches!(&self.body, Body::Bridged(_, core) if core.is_gateway())
+        matches!(&self.body, Body::Bridged(call) if call.b2bua.is_gateway())
     }
 
-    /// Whether it wants [`Input::Changed`] for every user.
+    /// Whether this is an ad hoc call with criteria. Such a call needs to hear of the changes of every user.
     pub fn has_criteria(&self) -> bool {
-        matches!(&self.body, Body::Group(_, core, _) if core.has_criteria())
+        matches!(&self.body, Body::Group(call, _) if call.has_criteria())
     }
 
-    pub(super) fn step(&mut self, context: &mut Context<'_>, input: Input) -> Result<(), ReleaseCause> {
-        match &mut self.body {
-            Body::Private(sessions, core) => core.handle(context, sessions, input),
-            Body::Bridged(sessions, core) => core.handle(context, sessions, input),
-            Body::Group(legs, core, initiator) => {
-                core.handle(context, legs, initiator.take().map_or(input, Input::Join))
+    pub(super) fn step(&mut self, context: &mut Context<'_>, input: Input) -> CallResult {
+        match (&mut self.body, input) {
+            (Body::Session(session), input) => session.handle(context, input),
+            (Body::Group(call, initiator), input) if initiator.is_some() => {
+                call.handle(context, &mut self.legs, initiator.take().map_or(input, Input::Join))
             }
-            Body::Session(keeper) => keeper.handle(context, input),
+            (_, Input::Stop(stop)) => Err(ReleaseCause::Stopped(stop)),
+            #[cfg(feature = "internals")]
+            (_, Input::Panic) => panic!("a test asked this call to panic"),
+            (Body::Private(call), input) => call.handle(context, &mut self.legs, input),
+            (Body::Bridged(call), input) => call.handle(context, &mut self.legs, input),
+            (Body::Group(call, _), input) => call.handle(context, &mut self.legs, input),
         }
     }
 
+    /// Records that the users have left the call, and ends a group call's subscriptions.
     fn close(&mut self, context: &mut Context<'_>) {
         let had_joined = self.is_connected();
         match &mut self.body {
-            Body::Private(_, core) => {
-                let [caller, callee] = [CALLER, CALLEE].map(|leg| &core.party(leg).user.id);
-                context.note_departure(caller, callee, had_joined);
-                context.note_departure(callee, caller, had_joined);
+            Body::Private(call) => {
+                let [caller, callee] = [CALLER, CALLEE].map(|leg| &call.party(leg).user.id);
+                context.record_departure(caller, callee, had_joined);
+                context.record_departure(callee, caller, had_joined);
             }
-            Body::Bridged(_, core) => {
-                let [caller, callee] = core.parties();
-                if let Some(user) = core.user().map(|party| &party.user.id) {
-                    context.note_departure(user, if user == callee { caller } else { callee }, had_joined);
+            Body::Bridged(call) => {
+                let [caller, callee] = &call.b2bua.parties;
+                if let Some(user) = call.b2bua.user().map(|party| &party.user.id) {
+                    context.record_departure(user, if user == callee { caller } else { callee }, had_joined);
                 }
             }
-            Body::Group(_, core, _) => core.close(context),
+            Body::Group(call, _) => call.close(context),
             Body::Session(_) => {}
         }
     }
 
-    /// 6.3.8: for everyone. A caller who still waits is told why.
-    fn release(&mut self, context: &mut Context<'_>, ending: &ReleaseCause) {
-        let rejection = match ending {
+    /// Ends every leg (TS 24.281 6.3.8). A caller who still waits gets a failure response with the reason.
+    fn release(&mut self, context: &mut Context<'_>, cause: &ReleaseCause) {
+        let rejection = match cause {
             ReleaseCause::Readmitted => return,
             ReleaseCause::Refused(refusal) => Some(*refusal.rejection.clone()),
-            ReleaseCause::Stopped(Stop::Shutdown) => Some(sip::Rejection::because(Status::SERVICE_UNAVAILABLE, ending)),
+            ReleaseCause::Stopped(Stop::Shutdown) => Some(sip::Rejection::because(Status::SERVICE_UNAVAILABLE, cause)),
             ReleaseCause::Barred(..) => Some(sip::Rejection::because(Status::FORBIDDEN, "a party has been barred")),
             ReleaseCause::Displaced => Some(*lack_of_resources(Clause::sip("21.5.1"), "").rejection),
             ReleaseCause::Released(..) | ReleaseCause::BearerLost(_) | ReleaseCause::Stopped(Stop::Operator) => {
-                Some(sip::Rejection::because(Status::TEMPORARILY_UNAVAILABLE, ending))
+                Some(sip::Rejection::because(Status::TEMPORARILY_UNAVAILABLE, cause))
             }
             _ => None,
         };
         let refusal = rejection.map(|rejection| (rejection.status, rejection.into_content(&context.settings.domain)));
-        let content = ending.content(self.service);
-        let end = |link: &mut CallLeg, context: &mut Context<'_>| {
+        let content = cause.content(self.service);
+        for call_leg in self.legs.all_mut() {
             if let Some((status, content)) = &refusal {
-                link.refuse(&mut context.sip(), *status, content);
+                call_leg.refuse(&mut context.sip(), *status, content);
             }
-            link.end(&mut context.sip(), &content, Some(ending));
-        };
-        match &mut self.body {
-            Body::Private(sessions, _) | Body::Bridged(sessions, _) => {
-                sessions.all_mut().for_each(|link| end(link, context))
+            call_leg.end(&mut context.sip(), &content, Some(cause));
+        }
+        if let Body::Session(session) = &mut self.body {
+            let session = session.close(context);
+            if let Some((status, content)) = &refusal {
+                session.refuse(&mut context.sip(), *status, content);
             }
-            Body::Group(legs, ..) => legs.all_mut().for_each(|link| end(link, context)),
-            Body::Session(keeper) => {
-                let session = keeper.close(context);
-                if let Some((status, content)) = &refusal {
-                    session.refuse(&mut context.sip(), *status, content);
-                }
-                session.end(&mut context.sip(), &content);
-            }
+            session.end(&mut context.sip(), &content);
         }
     }
 }
@@ -255,12 +250,12 @@ impl Call {
 impl fmt::Display for Call {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.body {
-            Body::Private(_, core) => {
-                write!(f, "{} call from {} to {}", self.service, core.party(CALLER).user.id, core.party(CALLEE).user.id)
+            Body::Private(call) => {
+                write!(f, "{} call from {} to {}", self.service, call.party(CALLER).user.id, call.party(CALLEE).user.id)
             }
-            Body::Bridged(_, core) => core.fmt(f),
-            Body::Group(_, core, _) => core.fmt(f),
-            Body::Session(keeper) => keeper.fmt(f),
+            Body::Bridged(call) => call.b2bua.fmt(f),
+            Body::Group(call, _) => call.fmt(f),
+            Body::Session(session) => session.fmt(f),
         }
     }
 }

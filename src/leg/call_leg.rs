@@ -1,13 +1,13 @@
-//! How a call speaks to one device: by a SIP session of its own, or through a pre-established one.
+//! One leg of a call, on demand or over a pre-established session.
 
 use super::media::MediaPlane;
-use super::pre_established::{PreEstablishedLeg, Subject};
+use super::pre_established::PreEstablishedLeg;
 use super::release_cause::ReleaseCause;
-use crate::procedure::pre_established::{SessionCommand, SessionReservation};
-use crate::procedure::private_call::originating_clause;
-use crate::procedure::{CALLER, CallIdentifiers, Refusal, RequestContext, focus};
+use crate::procedure::emergency::Effects;
+use crate::procedure::pre_established::SessionCommand;
+use crate::procedure::{CallIdentifiers, Readmission, focus};
 use crate::security::hop::Srtcp;
-use crate::sip::{Context, Event, Hop, Incoming, Leg, Refresher, Rejection, Reoffer, Report, Session};
+use crate::sip::{Context, Event, Hop, Leg, Rejection, Reoffer, Report, Session};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
@@ -15,43 +15,27 @@ use crate::wire::sdp::Description;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Status};
 
-/// The methods are those of [`Session`].
+/// The signalling between a call and one device or server. Most methods do what the [`Session`] method of the same name
+/// does.
 #[expect(clippy::large_enum_variant, reason = "a box would cost every call on demand an allocation")]
 pub enum CallLeg {
+    /// The call has a SIP session of its own with the peer.
     OnDemand(Session),
-    Lent(Box<PreEstablishedLeg>),
+    /// The call uses the device's pre-established session.
+    PreEstablished(Box<PreEstablishedLeg>),
 }
 
-/// What comes from a device.
+/// An input for one leg.
 #[derive(Debug)]
-pub enum Signal {
+pub enum LegEvent {
     Sip(Event),
-    Keeper(Box<Report>),
+    /// An event from the actor of the leg's pre-established session.
+    PreEstablished(Box<Report>),
 }
 
 impl CallLeg {
-    /// For a private or a bridged call.
-    pub fn to_caller(
-        (service, invite, way_back): (Service, &Incoming, Hop),
-        reservation: Option<(SessionReservation, Subject)>,
-        contact: String,
-        names: &dyn CallIdentifiers,
-        request_context: &mut RequestContext<'_>,
-    ) -> Result<Self, Refusal> {
-        if let Some((reservation, subject)) = reservation {
-            return Ok(Self::Lent(
-                PreEstablishedLeg::for_caller((CALLER, reservation), subject, (invite, request_context.now), names)
-                    .into(),
-            ));
-        }
-        let (tag, timer) =
-            (names.tag(CALLER, request_context.random), (request_context.settings.session_interval, Refresher::Remote));
-        let session = Session::incoming(CALLER, invite, way_back, &tag, contact, timer);
-        let too_brief = |rejection| Refusal::new(rejection, originating_clause(service), "Session-Expires is below 90");
-        session.map(Self::OnDemand).map_err(too_brief)
-    }
-
-    /// Tells the relay what kind of hop the streams of `leg` are on, before they are connected.
+    /// Gives the relay the SRTCP keys for the streams of `leg`, and turns latching off if the peer is a server. This
+    /// must come before the streams are connected.
     pub fn prepare(&self, media: &mut dyn MediaPlane, leg: Leg, service: Service) {
         media.protect(leg, self.srtcp(service));
         if self.hop().server.is_some() {
@@ -59,90 +43,76 @@ impl CallLeg {
         }
     }
 
-    /// The same for one whose INVITE we are yet to answer. Its ACK must release what is held. A server gets its 100 at
-    /// once, since it is timing us and cannot cancel without.
-    pub fn prepare_as_caller(&self, context: &mut super::Context<'_>, service: Service) {
-        self.prepare(context.media, self.leg(), service);
-        if self.hop().server.is_some() {
-            context.media.hold_control(self.leg());
-            self.trying(&mut context.sip());
-        }
-    }
-
-    /// Gives a caller who has not been answered another session identity, and its group.
+    /// Changes the session identity and the group that the caller's responses will name. The caller must not have had
+    /// its final response yet.
     pub fn rename(&mut self, service: Service, names: &dyn CallIdentifiers, group: Option<&Identity>) {
         match self {
             Self::OnDemand(session) => session.set_contact(focus(service, session.hop(), names)),
-            Self::Lent(lent) => lent.rename(names, group),
+            Self::PreEstablished(pre_established) => pre_established.rename(names, group),
         }
     }
 
     pub fn trying(&self, context: &mut Context<'_>) {
         match self {
             Self::OnDemand(session) => session.trying(context),
-            Self::Lent(lent) => lent.trying(context),
+            Self::PreEstablished(pre_established) => pre_established.trying(context),
         }
     }
 
-    /// One who has called by REFER is sent none.
+    /// Sends an 18x. A caller who used REFER gets only a 100 (TS 24.281 10.2.2.3.1.2, on a provisional response).
     pub fn progress(&mut self, context: &mut Context<'_>, status: Status, content: Content) {
         match self {
             Self::OnDemand(session) => session.progress(context, status, content),
-            Self::Lent(lent) => lent.trying(context),
-        }
-    }
-
-    pub fn accept(&mut self, context: &mut Context<'_>, answer: Description, content: Content) {
-        match self {
-            Self::OnDemand(session) => session.accept(context, answer, content),
-            Self::Lent(lent) => lent.accept(context, answer, content),
+            Self::PreEstablished(pre_established) => pre_established.trying(context),
         }
     }
 
     pub fn refuse(&mut self, context: &mut Context<'_>, status: Status, content: &Content) {
         match self {
             Self::OnDemand(session) => session.refuse(context, status, content),
-            Self::Lent(lent) => lent.refuse(context, status, content),
+            Self::PreEstablished(pre_established) => pre_established.refuse(context, status, content),
         }
     }
 
-    /// `ending` is that of the whole call.
-    pub fn end(&mut self, context: &mut Context<'_>, content: &Content, ending: Option<&ReleaseCause>) {
+    /// Ends the leg in the way that its state requires. `content` goes into a BYE. `cause` is set when the whole call
+    /// is released, and gives the reason in a Disconnect.
+    pub fn end(&mut self, context: &mut Context<'_>, content: &Content, cause: Option<&ReleaseCause>) {
         match self {
             Self::OnDemand(session) => session.end(context, content),
-            Self::Lent(lent) => lent.end(context, ending),
+            Self::PreEstablished(pre_established) => pre_established.end(context, cause),
         }
     }
 
     pub fn inform(&mut self, context: &mut Context<'_>, service: Service, body: Part) {
         match self {
             Self::OnDemand(session) => session.inform(context, service, body),
-            Self::Lent(lent) => lent.order(SessionCommand::Inform(body)),
+            Self::PreEstablished(pre_established) => pre_established.send_command(SessionCommand::Inform(body)),
         }
     }
 
     pub fn propose(&mut self, context: &mut Context<'_>, content: Content) {
         match self {
             Self::OnDemand(session) => session.propose(context, content),
-            Self::Lent(lent) => lent.propose(content),
+            Self::PreEstablished(pre_established) => pre_established.propose(content),
         }
     }
 
-    /// The description of a pre-established session stays as it is.
+    /// Changes our SDP without sending it. The SDP of a pre-established session is not changed.
     pub fn amend(&mut self, change: impl FnOnce(&mut Description)) {
         if let Self::OnDemand(session) = self {
             session.amend(change);
         }
     }
 
-    /// [`Self::resume`] must come before its answer. A keeper defers every one by itself.
+    /// Postpones the response to a re-INVITE. [`Self::end_deferral`] must come before that response is sent. The actor
+    /// of a pre-established session defers every re-INVITE by itself.
     pub fn defer(&mut self, context: &mut Context<'_>, reoffer: &Reoffer) {
         if let Self::OnDemand(session) = self {
             session.defer(context, reoffer.clone(), None);
         }
     }
 
-    pub fn resume(&mut self) {
+    pub fn end_deferral(&mut self) {
         if let Self::OnDemand(session) = self {
             session.take_deferred();
         }
@@ -151,29 +121,53 @@ impl CallLeg {
     pub fn has_proposals(&self) -> bool {
         match self {
             Self::OnDemand(session) => session.has_proposals(),
-            Self::Lent(lent) => lent.proposals > 0,
+            Self::PreEstablished(pre_established) => pre_established.proposals > 0,
         }
     }
 
-    /// Whether the device itself has answered every proposal. Another server answers before its device has.
-    pub fn is_settled_with_device(&self) -> bool {
+    /// Whether the device itself has responded to all our re-INVITEs. This is never known when the peer is a server,
+    /// because a server responds before its device has.
+    pub fn is_confirmed_by_device(&self) -> bool {
         !self.has_proposals() && self.hop().server.is_none()
+    }
+
+    /// A pre-established session keeps the media protection that it was set up with.
+    pub fn can_change_protection(&self) -> bool {
+        matches!(self, Self::OnDemand(_))
+    }
+
+    /// Asks the peer at the given time whether it still has the dialog. A pre-established session is not asked.
+    pub fn probe_once(&mut self, at: Moment) {
+        if let Self::OnDemand(session) = self {
+            session.doubt(at);
+        }
+    }
+
+    /// Has the caller's request admitted again. A REFER needs the ports of its pre-established session, so it goes
+    /// through that session's mailbox, behind the message that returns those ports.
+    pub fn readmit(&self, effects: &mut Effects, readmission: Box<Readmission>) {
+        match self {
+            Self::OnDemand(_) => effects.readmission = Some(readmission),
+            Self::PreEstablished(pre_established) => pre_established.send_command(SessionCommand::Readmit(readmission)),
+        }
     }
 
     pub fn session_mut(&mut self) -> Option<&mut Session> {
         if let Self::OnDemand(session) = self { Some(session) } else { None }
     }
 
+    /// Changes our SDP, and sends the result as a new offer.
     pub fn reoffer(&mut self, context: &mut Context<'_>, change: impl FnOnce(&mut Description)) {
         match self {
             Self::OnDemand(session) => session.reoffer(context, change),
-            Self::Lent(lent) => {
-                change(&mut lent.local);
-                lent.order(SessionCommand::Reoffer(lent.local.clone()));
+            Self::PreEstablished(pre_established) => {
+                change(&mut pre_established.local);
+                pre_established.send_command(SessionCommand::Reoffer(pre_established.local.clone()));
             }
         }
     }
 
+    /// Responds to the peer's re-INVITE or UPDATE with 200. `change` turns our SDP into the answer.
     pub fn accept_reoffer(
         &mut self,
         context: &mut Context<'_>,
@@ -183,10 +177,10 @@ impl CallLeg {
     ) {
         match self {
             Self::OnDemand(session) => session.accept_reoffer(context, reoffer, content, change),
-            Self::Lent(lent) => {
-                change(&mut lent.local);
-                lent.order(SessionCommand::Accept(content, lent.local.clone()));
-                lent.local.settle();
+            Self::PreEstablished(pre_established) => {
+                change(&mut pre_established.local);
+                pre_established.send_command(SessionCommand::Accept(content, pre_established.local.clone()));
+                pre_established.local.settle();
             }
         }
     }
@@ -194,16 +188,18 @@ impl CallLeg {
     pub fn refuse_reoffer(&mut self, context: &mut Context<'_>, reoffer: Reoffer, rejection: Rejection) {
         match self {
             Self::OnDemand(session) => session.refuse_reoffer(context, reoffer, rejection),
-            Self::Lent(lent) => lent.order(SessionCommand::Refuse(rejection)),
+            Self::PreEstablished(pre_established) => pre_established.send_command(SessionCommand::Refuse(rejection)),
         }
     }
 
-    pub fn handle_signal(&mut self, context: &mut Context<'_>, signal: Signal) -> Option<Report> {
-        match (self, signal) {
-            (Self::OnDemand(session), Signal::Sip(event)) => session.handle_event(context, event),
-            (Self::Lent(lent), Signal::Keeper(report)) => lent.translate(context, *report),
-            (link, signal) => {
-                signal.discard(context, link.leg());
+    pub fn handle_event(&mut self, context: &mut Context<'_>, event: LegEvent) -> Option<Report> {
+        match (self, event) {
+            (Self::OnDemand(session), LegEvent::Sip(event)) => session.handle_event(context, event),
+            (Self::PreEstablished(pre_established), LegEvent::PreEstablished(report)) => {
+                pre_established.to_session_event(context, *report)
+            }
+            (call_leg, event) => {
+                event.discard(context, call_leg.leg());
                 None
             }
         }
@@ -221,28 +217,28 @@ impl CallLeg {
     pub fn leg(&self) -> Leg {
         match self {
             Self::OnDemand(session) => session.leg(),
-            Self::Lent(lent) => lent.leg,
+            Self::PreEstablished(pre_established) => pre_established.leg,
         }
     }
 
     pub fn hop(&self) -> Hop {
         match self {
             Self::OnDemand(session) => session.hop(),
-            Self::Lent(lent) => lent.hop,
+            Self::PreEstablished(pre_established) => pre_established.hop,
         }
     }
 
     fn srtcp(&self, service: Service) -> Option<Srtcp> {
         match self {
             Self::OnDemand(session) => session.dialog().shield.srtcp(service),
-            Self::Lent(lent) => lent.session_handle.shield.srtcp(service),
+            Self::PreEstablished(pre_established) => pre_established.session_handle.shield.srtcp(service),
         }
     }
 
     pub fn local_description(&self) -> Option<&Description> {
         match self {
             Self::OnDemand(session) => session.local_description(),
-            Self::Lent(lent) => Some(&lent.local),
+            Self::PreEstablished(pre_established) => Some(&pre_established.local),
         }
     }
 
@@ -251,8 +247,8 @@ impl CallLeg {
     }
 }
 
-impl Signal {
-    /// For one whose link has gone.
+impl LegEvent {
+    /// Gives the default treatment to an event for a leg that no longer exists.
     pub fn discard(self, context: &mut Context<'_>, leg: Leg) {
         if let Self::Sip(event) = self {
             context.commands.extend(event.unwanted().map(|command| (leg, command)));

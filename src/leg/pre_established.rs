@@ -1,4 +1,5 @@
-//! A call's end of a loan. It does by orders to the keeper what a SIP session does by messages.
+//! A leg that uses a device's pre-established session (TS 24.281 10.2.2.3.1.2, TS 24.380 9.3). Where an on-demand leg
+//! sends SIP messages, this leg sends commands to the actor of that session.
 
 use std::sync::Arc;
 
@@ -18,57 +19,67 @@ use crate::wire::sip::{AnswerMode, Content, Message, Method, Name, Status};
 use crate::wire::warning::Warning;
 use crate::wire::xml::info::{Info, SessionType};
 
-/// What a Connect says of its call.
+/// The session type and the group of a call, as a Connect message states them.
 #[derive(Clone, Debug)]
-pub struct Subject {
+pub struct ConnectInfo {
     pub session_type: SessionType,
     pub group: Option<Identity>,
 }
 
-impl Subject {
-    /// Of an invitation that goes on a session.
+impl ConnectInfo {
+    /// Takes the session type from an info body. A private call has no group.
     pub fn of(info: &Info, group: Option<&Identity>) -> Self {
         let session_type = info.session_type.clone().unwrap_or(SessionType::Private);
         Self { group: group.filter(|_| session_type != SessionType::Private).cloned(), session_type }
     }
 }
 
+/// One call's use of a pre-established session.
 pub struct PreEstablishedLeg {
     pub leg: Leg,
     pub hop: Hop,
-    /// Our description, as this call sees it.
+    /// Our SDP, with the streams and directions of this call.
     pub local: Description,
     pub session_handle: Arc<SessionHandle>,
-    /// Until it is attached.
+    /// `None` once the leg has taken the session's ports.
     reservation: Option<SessionReservation>,
     identity: SessionIdentity,
     group: Option<Identity>,
-    /// How many of our re-INVITEs the device has yet to answer.
+    /// The number of our re-INVITEs to which the device has not responded yet.
     pub proposals: usize,
     state: State,
 }
 
 enum State {
-    /// The device calls. Its REFER is here until it has been answered, with the time when its sender gives up.
-    Called(Option<(Box<Incoming>, Moment)>),
-    /// With what stands for the device's SDP answer.
+    /// The device is the caller. The REFER is kept until we have sent its final response.
+    Called(Option<PendingRefer>),
+    /// The device is the callee. The SDP is made from the session's, and takes the place of the device's answer.
     Calling(Description),
     Established,
     Ended,
 }
 
+struct PendingRefer {
+    request: Box<Incoming>,
+    /// The time at which the device gives the REFER up.
+    expires_at: Moment,
+}
+
 impl PreEstablishedLeg {
-    /// [`Self::attach`] must follow.
+    /// Makes the leg of a caller who has sent a REFER. [`Self::attach`] must follow.
     pub fn for_caller(
-        reservation: (Leg, SessionReservation),
-        subject: Subject,
-        (refer, now): (&Incoming, Moment),
+        leg: Leg,
+        reservation: SessionReservation,
+        connect_info: ConnectInfo,
+        refer: &Incoming,
+        now: Moment,
         names: &dyn CallIdentifiers,
     ) -> Self {
-        Self::new(reservation, subject, State::Called(Some((refer.clone().into(), now + TIMEOUT))), names)
+        let refer = PendingRefer { request: refer.clone().into(), expires_at: now + TIMEOUT };
+        Self::new(leg, reservation, connect_info, State::Called(Some(refer)), names)
     }
 
-    /// Gives the leg the session's ports.
+    /// Gives the session's ports to the leg.
     pub fn attach(&mut self, context: &mut Context<'_>) {
         if let Some(reservation) = self.reservation.take() {
             self.session_handle.note_call(context.names.number(), self.leg);
@@ -78,28 +89,32 @@ impl PreEstablishedLeg {
         }
     }
 
-    /// 6.3.2.2.5.3 and 6.3.2.2.6.3. `content` is for the re-INVITE of a call that rings.
+    /// Makes the leg of a callee, with the session's ports. [`Self::invite`] must follow.
     pub fn for_callee(
         context: &mut Context<'_>,
-        (leg, reservation): (Leg, SessionReservation),
-        (subject, caller): (Subject, &Identity),
+        leg: Leg,
+        reservation: SessionReservation,
+        connect_info: ConnectInfo,
         offer: &Description,
-        (mode, content): (AnswerMode, Content),
     ) -> Self {
         let answer = reservation.terms().description(Some(offer));
-        let mut lent = Self::new((leg, reservation), subject, State::Calling(answer), context.names);
-        lent.attach(context);
-        let connect = lent.connect(offer).with(session::INVITING_USER, caller);
-        let connect = connect.with_optional(session::KEY_MESSAGE, offer.key_message().as_ref());
-        lent.session_handle.order(if mode == AnswerMode::Automatic {
-            SessionCommand::Connect(connect)
-        } else {
-            SessionCommand::Ring(content, connect)
-        });
-        lent
+        let mut callee = Self::new(leg, reservation, connect_info, State::Calling(answer), context.names);
+        callee.attach(context);
+        callee
     }
 
-    /// `None` unless it is established.
+    /// Connects the callee automatically (TS 24.281 6.3.2.2.5.3), or rings the callee first by a re-INVITE that carries
+    /// `content` (6.3.2.2.6.3).
+    pub fn invite(&self, caller: &Identity, offer: &Description, mode: AnswerMode, content: Content) {
+        let connect = self.connect(offer).with(session::INVITING_USER, caller);
+        let connect = connect.with_optional(session::KEY_MESSAGE, offer.key_message().as_ref());
+        self.send_command(match mode {
+            AnswerMode::Automatic => SessionCommand::Connect(connect),
+            AnswerMode::Manual => SessionCommand::Ring(content, connect),
+        });
+    }
+
+    /// `None` unless the leg is established.
     pub fn save(&self) -> Option<saved::Lent> {
         matches!(self.state, State::Established).then(|| saved::Lent {
             leg: self.leg.0,
@@ -134,14 +149,15 @@ impl PreEstablishedLeg {
         })
     }
 
-    /// For a call that its controlling function has refused after the 200 to its REFER.
+    /// Sends Disconnect for a call that the controlling function has refused after the REFER had its 200, and returns
+    /// the ports to the session.
     pub fn fail(reservation: SessionReservation, refusal: &Refusal) {
         let session_handle = reservation.session_handle.clone();
         let identity =
             SessionIdentity { session_type: Some(SessionType::Private), uri: session_handle.uri.to_string() };
         let (stock, media_channel) = reservation.attach(identity.clone(), None);
         let rejection = &refusal.rejection;
-        session_handle.order(SessionCommand::Disconnect(refusing(
+        session_handle.order(SessionCommand::Disconnect(rejection_disconnect(
             &identity,
             rejection.status,
             rejection.warning.clone(),
@@ -149,16 +165,18 @@ impl PreEstablishedLeg {
         media_channel.give_back(stock.idle_streams);
     }
 
-    /// Only while its REFER waits, since the 200 to that names the call.
+    /// Changes the session identity and the group. This has no effect once the REFER has had its 200, which names the
+    /// call.
     pub fn rename(&mut self, names: &dyn CallIdentifiers, group: Option<&Identity>) {
         if let State::Called(Some(_)) = self.state {
             (self.identity.uri, self.group) =
                 (session_identity(self.session_handle.service, self.hop, names), group.cloned());
-            self.order(SessionCommand::Rename(self.identity.clone()));
+            self.send_command(SessionCommand::Rename(self.identity.clone()));
         }
     }
 
-    /// The 200 to the REFER, if it still waits. It names the call, so that the device can leave it.
+    /// Sends the 200 to the REFER, unless the REFER has had its final response. The Contact of the 200 is the session
+    /// identity, which the device needs to leave the call.
     pub fn answer_refer(&mut self, context: &mut sip::Context<'_>, content: Content) {
         let content =
             content.header(Name::ReferSub, false).header(Name::Contact, format_args!("<{}>", self.identity.uri));
@@ -166,19 +184,20 @@ impl PreEstablishedLeg {
     }
 
     pub fn trying(&self, context: &mut sip::Context<'_>) {
-        if let State::Called(Some((refer, _))) = &self.state {
-            context.commands.push((self.leg, refer.respond(Status::TRYING, &Content::new())));
+        if let State::Called(Some(refer)) = &self.state {
+            context.commands.push((self.leg, refer.request.respond(Status::TRYING, &Content::new())));
         }
     }
 
+    /// Sends the caller Connect, and the 200 to its REFER if that is still due.
     pub fn accept(&mut self, context: &mut sip::Context<'_>, answer: Description, content: Content) {
         let State::Called(refer) = &self.state else { return };
         let warning = content.value_of(Name::Warning).and_then(Warning::parse).map(|warning| warning.to_string());
         let is_confirmed = content.value_of(Name::PAnswerState).map(|state| state.eq_ignore_ascii_case("Confirmed"));
         let connect = self.connect(&answer).with_optional(session::WARNING_TEXT, warning.as_ref());
-        self.session_handle
-            .order(SessionCommand::Connect(connect.with_optional(session::ANSWER_STATE, is_confirmed.as_ref())));
-        // No field of Connect says that a call has inherited an emergency.
+        self.send_command(SessionCommand::Connect(connect.with_optional(session::ANSWER_STATE, is_confirmed.as_ref())));
+        // Connect has no field to say that the call is already an emergency call. If no 200 is left to carry the info
+        // body, a re-INVITE carries it.
         let info = Info::among(content.bodies(), self.session_handle.service).ok().flatten();
         if let (None, Some(info)) = (refer, info.filter(|info| info.urgency().is_raised())) {
             self.propose(Content::new().parts([info.to_part(self.session_handle.service)]));
@@ -188,21 +207,23 @@ impl PreEstablishedLeg {
         self.local.settle();
     }
 
+    /// Rejects the REFER. Also sends Disconnect if the REFER has had its 200, or if the device may give the REFER up
+    /// before the response arrives.
     pub fn refuse(&mut self, context: &mut sip::Context<'_>, status: Status, content: &Content) {
         let State::Called(refer) = &self.state else { return };
-        if refer.as_ref().is_none_or(|(_, patience)| *patience <= context.now + sip::T1 * 4) {
+        if refer.as_ref().is_none_or(|refer| refer.expires_at <= context.now + sip::T1 * 4) {
             let warning = content.value_of(Name::Warning).and_then(Warning::parse);
-            self.session_handle.order(SessionCommand::Disconnect(refusing(&self.identity, status, warning)));
+            self.send_command(SessionCommand::Disconnect(rejection_disconnect(&self.identity, status, warning)));
         }
         self.respond(context, status, content);
         self.state = State::Ended;
     }
 
-    pub fn end(&mut self, context: &mut sip::Context<'_>, ending: Option<&ReleaseCause>) {
+    pub fn end(&mut self, context: &mut sip::Context<'_>, cause: Option<&ReleaseCause>) {
         self.refuse(context, Status::SERVER_INTERNAL_ERROR, &Content::new());
         if !matches!(std::mem::replace(&mut self.state, State::Ended), State::Ended) {
-            let cause = ending.and_then(|ending| ending.reason_cause(self.session_handle.service));
-            self.session_handle.order(SessionCommand::Disconnect(
+            let cause = cause.and_then(|cause| cause.reason_cause(self.session_handle.service));
+            self.send_command(SessionCommand::Disconnect(
                 disconnect(&self.identity).with_optional(session::REASON_CAUSE, cause.as_ref()),
             ));
         }
@@ -210,17 +231,17 @@ impl PreEstablishedLeg {
 
     pub fn propose(&mut self, content: Content) {
         self.proposals += 1;
-        self.order(SessionCommand::Propose(content));
+        self.send_command(SessionCommand::Propose(content));
     }
 
-    pub fn order(&self, order: SessionCommand) {
-        self.session_handle.order(order);
+    pub fn send_command(&self, command: SessionCommand) {
+        self.session_handle.order(command);
     }
 
-    /// Makes of the keeper's report what a SIP session in this state would have given.
-    pub fn translate(&mut self, context: &mut sip::Context<'_>, report: Report) -> Option<Report> {
-        let is_last = matches!(report, Report::Bye(_) | Report::Lost(_) | Report::Refused(_));
-        let translated = match (&mut self.state, report) {
+    /// Turns an event from the session's actor into the event that a SIP session in this state would have given.
+    pub fn to_session_event(&mut self, context: &mut sip::Context<'_>, event: Report) -> Option<Report> {
+        let is_last = matches!(event, Report::Bye(_) | Report::Lost(_) | Report::Refused(_));
+        let translated = match (&mut self.state, event) {
             (State::Calling(answer), Report::Acknowledged) => {
                 let sdp = answer.to_part();
                 self.state = State::Established;
@@ -233,7 +254,7 @@ impl PreEstablishedLeg {
                 }
                 None
             }
-            (State::Calling(_), report @ (Report::Progress(..) | Report::Refused(_))) => Some(report),
+            (State::Calling(_), event @ (Report::Progress(..) | Report::Refused(_))) => Some(event),
             (State::Calling(_), Report::Bye(leave)) if leave.message.method() == Method::Refer => {
                 Some(Report::Refused(stand_in(Status::TEMPORARILY_UNAVAILABLE)))
             }
@@ -243,14 +264,14 @@ impl PreEstablishedLeg {
                 Some(Report::Cancelled)
             }
             (State::Established, Report::Refused(_)) => Some(Report::Lost(Loss::NoAck)),
-            (State::Established, report) => {
-                if matches!(report, Report::ProposalAccepted(..) | Report::ProposalRefused(_)) {
+            (State::Established, event) => {
+                if matches!(event, Report::ProposalAccepted(..) | Report::ProposalRefused(_)) {
                     self.proposals = self.proposals.saturating_sub(1);
                 }
-                Some(report)
+                Some(event)
             }
             (State::Called(_) | State::Calling(_), Report::Reoffered(_)) => {
-                self.order(SessionCommand::Refuse(sip::Rejection::new(Status::REQUEST_PENDING)));
+                self.send_command(SessionCommand::Refuse(sip::Rejection::new(Status::REQUEST_PENDING)));
                 None
             }
             _ => None,
@@ -262,8 +283,9 @@ impl PreEstablishedLeg {
     }
 
     fn new(
-        (leg, reservation): (Leg, SessionReservation),
-        Subject { session_type, group }: Subject,
+        leg: Leg,
+        reservation: SessionReservation,
+        ConnectInfo { session_type, group }: ConnectInfo,
         state: State,
         names: &dyn CallIdentifiers,
     ) -> Self {
@@ -276,7 +298,8 @@ impl PreEstablishedLeg {
         Self { leg, hop, local, session_handle, reservation: Some(reservation), identity, group, proposals: 0, state }
     }
 
-    /// It names the streams only if the call does without the session's control channel.
+    /// Builds the Connect message. The message lists the media streams only if the call does not use the session's
+    /// control channel.
     fn connect(&self, call: &Description) -> ControlMessage {
         let main =
             self.local.position(Codec::required_by(self.session_handle.service).kind()).unwrap_or_default() as u8 + 1;
@@ -290,7 +313,7 @@ impl PreEstablishedLeg {
 
     fn respond(&mut self, context: &mut sip::Context<'_>, status: Status, content: &Content) {
         if let State::Called(refer) = &mut self.state {
-            context.commands.extend(refer.take().map(|(refer, _)| (self.leg, refer.respond(status, content))));
+            context.commands.extend(refer.take().map(|refer| (self.leg, refer.request.respond(status, content))));
         }
     }
 }
@@ -299,8 +322,9 @@ pub fn disconnect(identity: &SessionIdentity) -> ControlMessage {
     ControlMessage::new(Kind::Disconnect).wanting_ack().with(session::SESSION_IDENTITY, identity)
 }
 
-/// The standard gives Disconnect no Warning Text, and without one a caller would never learn why.
-fn refusing(identity: &SessionIdentity, status: Status, warning: Option<Warning>) -> ControlMessage {
+/// Builds the Disconnect for a rejected call. The standard has no Warning Text in Disconnect. We add that field,
+/// because the caller could not otherwise learn the reason.
+fn rejection_disconnect(identity: &SessionIdentity, status: Status, warning: Option<Warning>) -> ControlMessage {
     let is_busy = matches!(status, Status::BUSY_HERE | Status::BUSY_EVERYWHERE);
     let text = warning.map_or_else(|| status.phrase().to_owned(), |warning| warning.to_string());
     disconnect(identity)
@@ -308,7 +332,8 @@ fn refusing(identity: &SessionIdentity, status: Status, warning: Option<Warning>
         .with(session::WARNING_TEXT, &text)
 }
 
-/// For an answer that has come over the control channel.
+/// Makes up a SIP response, for an outcome that did not come as a SIP response. One example is an acknowledgement on
+/// the control channel.
 pub fn stand_in(status: Status) -> Box<Message> {
     let text = format!(
         "SIP/2.0 {status}\r\nVia: SIP/2.0/UDP session.invalid\r\nFrom: <sip:session.invalid>\r\nTo: <sip:session.invalid>\r\n\

@@ -1,17 +1,15 @@
-//! One participant's streams, as later offers and answers move them.
+//! The media streams of one leg, and the later offers and answers that change them (RFC 3261 14).
 
 use std::net::IpAddr;
 
 use super::call_leg::CallLeg;
 use super::context::Context;
 use super::offer_answer::{Ports, check_reoffer, reanswer, requests_to_send, set_request_to_send};
-use crate::control::Ssrcs;
+
 use crate::procedure::emergency::{
     Details, EmergencyAuthorisation, EmergencyDecision, PartialRefusal, check_resource_priority, state_timestamp,
 };
-use crate::procedure::{
-    CALLEE, CALLER, Clause, MediaError, Refusal, SdpSource, info_among, location_report_of, read_sdp,
-};
+use crate::procedure::{Clause, MediaError, Refusal, SdpSource, info_among, location_report_of, read_sdp};
 use crate::sip::{Hop, Leg, Reoffer};
 use crate::wire::multipart::{self, Part};
 use crate::wire::rights::Claim;
@@ -22,9 +20,10 @@ use crate::wire::urgency::Urgency;
 use crate::wire::xml::extension::Extension;
 use crate::wire::xml::info::Info;
 
-/// A peer that keeps answering with an address that is taken gets no more offers than this.
+/// A peer that keeps answering with an address that another stream already has gets at most this many new offers.
 const MAX_PORT_CHANGES: u8 = 8;
 
+/// Our ports for the media streams of one leg.
 #[derive(Clone, Copy, Debug)]
 pub struct Streams {
     pub ports: Ports,
@@ -33,8 +32,9 @@ pub struct Streams {
     port_changes: u8,
 }
 
-/// What an accepted re-INVITE has asked for, beside its offer.
-pub struct Petition {
+/// What an accepted re-INVITE has asked for, apart from its SDP offer.
+pub struct ReinviteOutcome {
+    /// The emergency indications that were authorised.
     pub granted: Option<Claim>,
     pub details: Details,
     pub requests_to_send: bool,
@@ -49,8 +49,15 @@ impl Streams {
         self.leg
     }
 
-    /// Points them where an answer says. If that moves one of our ports, offers again.
-    pub fn follow_answer(
+    /// Gives the ports back to the relay.
+    pub fn release(&mut self, context: &mut Context<'_>) {
+        context.media.remove(self.leg);
+        self.ports = Ports::default();
+    }
+
+    /// Connects the streams to the addresses in an SDP answer. If one of our ports has to change for that, sends a new
+    /// offer.
+    pub fn apply_answer(
         &mut self,
         context: &mut Context<'_>,
         session: &mut CallLeg,
@@ -68,53 +75,55 @@ impl Streams {
         Ok(())
     }
 
-    pub fn follow_later_answer(
+    pub fn apply_later_answer(
         &mut self,
         context: &mut Context<'_>,
         session: &mut CallLeg,
         sdp: &Part,
     ) -> Result<(), MediaError> {
-        let author = SdpSource::in_dialog(session.hop(), context.directory);
-        let answer = read_sdp(self.service, Some(sdp), context.settings, author)?;
-        self.follow_answer(context, session, &answer)
+        let sdp_source = SdpSource::in_dialog(session.hop(), context.directory);
+        let answer = read_sdp(self.service, Some(sdp), context.settings, sdp_source)?;
+        self.apply_answer(context, session, &answer)
     }
 
-    /// Answers a re-INVITE or UPDATE in a call that has this urgency. `None` if that was a refusal.
+    /// Responds to a re-INVITE or UPDATE. `urgency` is the call's present urgency. Returns `None` if the request was
+    /// rejected.
     pub fn handle_reoffer(
         &mut self,
         context: &mut Context<'_>,
         session: &mut CallLeg,
         reoffer: Reoffer,
-        case: &EmergencyAuthorisation<'_>,
+        authorisation: &EmergencyAuthorisation<'_>,
         urgency: Urgency,
-    ) -> Option<Petition> {
+    ) -> Option<ReinviteOutcome> {
         let source = reoffer.source();
-        let mut take = || {
+        let mut check = || {
             let offer = reoffer.sdp.as_ref().zip(session.local_description());
             let offer = offer
                 .map(|(sdp, ours)| self.read_reoffer(context, sdp, ours, source))
                 .transpose()
-                .map_err(unacceptable)?;
-            let (decision, details) = weigh(context, reoffer.message(), case, urgency)?;
+                .map_err(not_acceptable)?;
+            let (decision, details) = authorise_reinvite(context, reoffer.message(), authorisation, urgency)?;
             let ports = offer
                 .as_ref()
                 .map(|offer| self.reconnect(context, offer, source.remote.ip()))
                 .transpose()
-                .map_err(unacceptable)?;
+                .map_err(not_acceptable)?;
             Ok::<_, Refusal>((offer.zip(ports), decision, details))
         };
-        let (offer, EmergencyDecision { granted, partial_refusal }, details) = match take() {
-            Ok(taken) => taken,
+        let (offer, EmergencyDecision { granted, partial_refusal }, details) = match check() {
+            Ok(checked) => checked,
             Err(refusal) => {
                 session.refuse_reoffer(&mut context.sip(), reoffer, *refusal.rejection.clone());
                 context.refusals.push(refusal);
                 return None;
             }
         };
-        // TS 24.281 6.4: only one that raises the call can ask to send.
+        // TS 24.281 6.4: only a re-INVITE that raises the call's urgency can carry an implicit request.
         let requests_to_send = matches!(granted, Some(Claim::Raise { .. }))
             && offer.as_ref().is_some_and(|(offer, _)| requests_to_send(offer));
-        // Our own client, which gives its claims an ID, orders the answer among the notifications by this stamp.
+        // Callout's own client gives its emergency requests an ID. That client uses this timestamp to order the 200
+        // among the emergency notifications.
         let stated_at =
             (granted.is_some() && details.request_id.is_some()).then(|| state_timestamp(&context.request_context()));
         let info =
@@ -127,10 +136,8 @@ impl Streams {
             }
             set_request_to_send(ours, requests_to_send);
         });
-        if let Some(partial_refusal) = &partial_refusal {
-            partial_refusal.explain(context, session);
-        }
-        Some(Petition { granted, details, requests_to_send })
+        session.explain_partial_refusal(context, partial_refusal.as_deref());
+        Some(ReinviteOutcome { granted, details, requests_to_send })
     }
 
     fn read_reoffer(
@@ -145,6 +152,7 @@ impl Streams {
         check_reoffer(ours, &offer, self.ports).map(|()| offer)
     }
 
+    /// Connects the streams that are in use to the addresses in the peer's new SDP.
     pub fn reconnect(
         &mut self,
         context: &mut Context<'_>,
@@ -157,33 +165,25 @@ impl Streams {
     }
 }
 
-/// For a call with two sides and no arbiter here. `flows` says whether the caller's media crosses, and the callee's.
-pub fn open_paths(context: &mut Context<'_>, flows: [bool; 2]) {
-    for (from, to) in [(CALLER, CALLEE), (CALLEE, CALLER)] {
-        if flows[from.index()] {
-            context.media.permit(from, Ssrcs::default());
-            context.media.open_path(from, to);
-        }
-    }
-}
-
-/// For a later offer.
-pub fn unacceptable(error: MediaError) -> Refusal {
+/// The 488 for a later offer that cannot be accepted.
+pub fn not_acceptable(error: MediaError) -> Refusal {
     Refusal::open(Status::NOT_ACCEPTABLE_HERE, Clause::sip("14.2"), error)
 }
 
-fn weigh(
+/// Authorises the emergency indications of a re-INVITE, and checks its Resource-Priority.
+fn authorise_reinvite(
     context: &mut Context<'_>,
     request: &Message,
-    case: &EmergencyAuthorisation<'_>,
+    authorisation: &EmergencyAuthorisation<'_>,
     urgency: Urgency,
 ) -> Result<(EmergencyDecision, Details), Refusal> {
-    let (service, user, request_context) = (case.service, &case.party.user.id, context.request_context());
+    let (service, user, request_context) =
+        (authorisation.service, &authorisation.party.user.id, context.request_context());
     let mut parts = multipart::parts_of(request).map_err(Refusal::malformed)?;
     let info = info_among(&parts, service)?.unwrap_or_default();
-    case.check_not_cancelled(&info, &request_context)?;
+    authorisation.check_not_cancelled(&info, &request_context)?;
     let claim = Claim::of_reinvite(service, &info, user)?;
-    let decision = case.judge(claim, urgency, &request_context)?;
+    let decision = authorisation.judge(claim, urgency, &request_context)?;
     check_resource_priority(
         service,
         request.list(Name::ResourcePriority),

@@ -1,5 +1,7 @@
-//! A call that another server controls.
+//! A call that another server controls. This server is a participating function or a gateway in that call, and acts as
+//! a back-to-back user agent (B2BUA).
 
+mod events;
 mod failover;
 mod focus;
 mod reinvite;
@@ -7,4 +9,4 @@ mod setup;
 mod snapshot;
 mod state;
 
-pub use self::state::B2bua;
+pub use self::events::B2buaCall;

@@ -1,13 +1,13 @@
-//! Telling subscribers who is in the call (TS 24.281 9.2.3, RFC 4575).
+//! The conference event package: notifying subscribers of who is in the call (TS 24.281 9.2.3, RFC 4575).
 //!
-//! Changes are gathered, and written once for everyone. So when all join at once, each subscriber gets a few
-//! notifications, not one for each who joins.
+//! Changes are collected for a short time, and the XML is written once for all subscribers. So when all members join at
+//! once, each subscriber gets a few notifications, and not one for each member.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::leg::Context;
+use crate::leg::{Context, KeyOwner};
 use crate::saved;
 use crate::sip::{Event, Leg, Notice, Notifier, Subscribing};
 use crate::time::{Moment, earliest};
@@ -17,34 +17,37 @@ use crate::wire::sip::{Content, Name};
 use crate::wire::xml::conference::{Roster, Written};
 use crate::wire::xml::info::Info;
 
-/// Between two rounds of notifications.
-const GATHERING_TIME: Duration = Duration::from_secs(1);
+/// The shortest time between two rounds of notifications.
+const NOTIFY_INTERVAL: Duration = Duration::from_secs(1);
 
-/// What TS 24.281 9.2.3 gives a NOTIFY by default.
+/// The default value of Expires in a NOTIFY (TS 24.281 9.2.3).
 const NOTIFY_EXPIRES: u32 = 3600;
 
-/// So that a notification fits a SIP message, however long the identities and even if they are encrypted.
-const USERS_ON_A_PAGE: usize = 64;
+/// With this many users a notification fits in a SIP message, even if the identities are long and encrypted.
+const USERS_PER_PAGE: usize = 64;
 
-/// A subscriber that is further behind than the whole roster and this gets the whole roster instead.
+/// A subscriber gets the full state again if its queue is longer than the full state by more than this many pages.
 const MAX_BACKLOG: usize = 8;
 
+/// The roster of a group call, and the subscriptions to that roster.
 pub struct Conference {
     service: Service,
     group: Identity,
     /// The value of P-Asserted-Identity.
     focus: Arc<str>,
     notifier: Notifier<Arc<Page>>,
-    /// With how many devices each user is in the call.
+    /// The number of devices with which each user is in the call.
     present: BTreeMap<Identity, u32>,
-    /// As the subscribers have been told.
-    told: BTreeSet<Identity>,
-    /// `told`, once someone has needed it.
-    whole: Option<Vec<Arc<Page>>>,
+    /// The users who are in the call according to the notifications so far.
+    notified: BTreeSet<Identity>,
+    /// The pages of the full state for `notified`. They are written when a subscriber first needs them.
+    full_state: Option<Vec<Arc<Page>>>,
+    /// The users who have joined or left since the last round.
     changed: BTreeSet<Identity>,
-    quiet_until: Moment,
+    no_round_before: Moment,
 }
 
+/// The content of one NOTIFY, which all subscribers share.
 struct Page {
     service: Service,
     group: Identity,
@@ -53,9 +56,9 @@ struct Page {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Extent {
-    Whole,
-    Changes,
+enum RosterState {
+    Full,
+    Partial,
 }
 
 impl Notice for Arc<Page> {
@@ -77,10 +80,10 @@ impl Conference {
             focus: focus.into(),
             notifier: Notifier::default(),
             present: BTreeMap::new(),
-            told: BTreeSet::new(),
-            whole: None,
+            notified: BTreeSet::new(),
+            full_state: None,
             changed: BTreeSet::new(),
-            quiet_until: Moment::START,
+            no_round_before: Moment::START,
         }
     }
 
@@ -88,7 +91,7 @@ impl Conference {
         self.present.contains_key(user)
     }
 
-    pub fn enter(&mut self, user: &Identity) {
+    pub fn join(&mut self, user: &Identity) {
         *self.present.entry(user.clone()).or_default() += 1;
         self.changed.insert(user.clone());
     }
@@ -98,8 +101,8 @@ impl Conference {
         *devices -= 1;
         if *devices == 0 {
             self.present.remove(user);
-            // One who was never told of need not be remembered.
-            if self.told.contains(user) {
+            // A user of whom the subscribers were never notified needs no notification now.
+            if self.notified.contains(user) {
                 self.changed.insert(user.clone());
             } else {
                 self.changed.remove(user);
@@ -115,7 +118,7 @@ impl Conference {
 
     pub fn subscribe(&mut self, context: &mut Context<'_>, leg: Leg, subscribing: Subscribing, contact: String) {
         if self.notifier.count() == 0 {
-            self.take_changes();
+            self.apply_changes();
         }
         let tag = context.names.tag(leg, context.random);
         self.notifier.accept(&mut context.sip(), leg, subscribing, &tag, contact);
@@ -127,15 +130,16 @@ impl Conference {
     }
 
     pub fn save(&self, context: &Context<'_>, leg: Leg) -> Option<saved::Subscription> {
-        self.notifier.save(leg, context.clocks(), |dialog| context.save_way(dialog))
+        self.notifier.save(leg, context.clocks(), |dialog| context.snapshot_route(dialog))
     }
 
-    /// Once the participants have entered. One that cannot be resumed is told so when it next refreshes.
+    /// Restores a subscription. The participants must have been restored first. If the subscription cannot be restored,
+    /// the subscriber learns that at its next refresh.
     pub fn resume(&mut self, context: &mut Context<'_>, leg: Leg, saved: &saved::Subscription) {
-        let way = context.resume_way(&saved.dialog.way, self.service, (&saved.user, ""));
+        let way = context.restore_route(&saved.dialog.way, self.service, KeyOwner { user: &saved.user, client: None });
         if let Some(way) = way.ok().filter(|_| self.is_present(&saved.user)) {
             if self.notifier.count() == 0 {
-                self.take_changes();
+                self.apply_changes();
             }
             self.notifier.resume(leg, saved, way, context.clocks());
             self.restate(context, leg);
@@ -146,7 +150,7 @@ impl Conference {
         self.notifier.has(leg)
     }
 
-    /// It answers for a leg that it does not know, too.
+    /// Handles an event of a subscription. Also responds to requests on a leg that is unknown.
     pub fn handle_event(&mut self, context: &mut Context<'_>, leg: Leg, event: Event) {
         if self.notifier.handle_event(&mut context.sip(), leg, event).is_some() {
             self.restate(context, leg);
@@ -155,14 +159,14 @@ impl Conference {
 
     pub fn handle_timeout(&mut self, context: &mut Context<'_>) {
         self.notifier.handle_timeout(&mut context.sip());
-        if self.round_at().is_none_or(|at| at > context.now) {
+        if self.next_round_at().is_none_or(|at| at > context.now) {
             return;
         }
-        self.quiet_until = context.now + GATHERING_TIME;
-        let changes = self.take_changes();
-        let pages = self.write(&changes, Extent::Changes);
+        self.no_round_before = context.now + NOTIFY_INTERVAL;
+        let changes = self.apply_changes();
+        let pages = self.write(&changes, RosterState::Partial);
         for (leg, backlog) in self.notifier.backlogs() {
-            match backlog > self.told.len() / USERS_ON_A_PAGE + MAX_BACKLOG {
+            match backlog > self.notified.len() / USERS_PER_PAGE + MAX_BACKLOG {
                 true => self.restate(context, leg),
                 false => self.notifier.notify(&mut context.sip(), leg, pages.iter().cloned()),
             }
@@ -170,7 +174,7 @@ impl Conference {
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        earliest([self.notifier.deadline(), self.round_at()])
+        earliest([self.notifier.deadline(), self.next_round_at()])
     }
 
     pub fn close(&mut self, context: &mut Context<'_>) {
@@ -179,18 +183,19 @@ impl Conference {
         }
     }
 
-    fn round_at(&self) -> Option<Moment> {
-        (self.notifier.count() > 0 && !self.changed.is_empty()).then_some(self.quiet_until)
+    fn next_round_at(&self) -> Option<Moment> {
+        (self.notifier.count() > 0 && !self.changed.is_empty()).then_some(self.no_round_before)
     }
 
-    /// Brings `told` up to date. Gives each user of whom that is news, and whether it is present.
-    fn take_changes(&mut self) -> Vec<(Identity, bool)> {
-        self.whole = None;
+    /// Brings `notified` up to date. Returns each user whose state has changed, and whether that user is now in the
+    /// call.
+    fn apply_changes(&mut self) -> Vec<(Identity, bool)> {
+        self.full_state = None;
         let mut news = Vec::new();
         for user in std::mem::take(&mut self.changed) {
             let is_present = self.present.contains_key(&user);
-            let is_news = if is_present { self.told.insert(user.clone()) } else { self.told.remove(&user) };
-            if is_news {
+            let is_new = if is_present { self.notified.insert(user.clone()) } else { self.notified.remove(&user) };
+            if is_new {
                 news.push((user, is_present));
             }
         }
@@ -198,19 +203,20 @@ impl Conference {
     }
 
     fn restate(&mut self, context: &mut Context<'_>, leg: Leg) {
-        let pages = self.whole.take().unwrap_or_else(|| {
-            let all_present = Vec::from_iter(self.told.iter().map(|user| (user.clone(), true)));
-            self.write(&all_present, Extent::Whole)
+        let pages = self.full_state.take().unwrap_or_else(|| {
+            let all_present = Vec::from_iter(self.notified.iter().map(|user| (user.clone(), true)));
+            self.write(&all_present, RosterState::Full)
         });
-        self.notifier.restate(&mut context.sip(), leg, self.whole.insert(pages).iter().cloned());
+        self.notifier.restate(&mut context.sip(), leg, self.full_state.insert(pages).iter().cloned());
     }
 
-    /// A whole roster has a page even if it is empty, and its later pages add to the first.
-    fn write(&self, users: &[(Identity, bool)], extent: Extent) -> Vec<Arc<Page>> {
-        let is_whole = extent == Extent::Whole;
-        let chunks = users.chunks(USERS_ON_A_PAGE).chain((is_whole && users.is_empty()).then_some(users));
+    /// Splits the users into pages. The full state has one page even if it is empty. Its later pages are partial states
+    /// that add to the first page.
+    fn write(&self, users: &[(Identity, bool)], extent: RosterState) -> Vec<Arc<Page>> {
+        let is_full_state = extent == RosterState::Full;
+        let chunks = users.chunks(USERS_PER_PAGE).chain((is_full_state && users.is_empty()).then_some(users));
         let page = |(number, users): (usize, &[(Identity, bool)])| {
-            let roster = Roster { is_full: is_whole && number == 0, users: users.to_vec() }.write(&self.group);
+            let roster = Roster { is_full: is_full_state && number == 0, users: users.to_vec() }.write(&self.group);
             Arc::new(Page { service: self.service, group: self.group.clone(), focus: self.focus.clone(), roster })
         };
         chunks.enumerate().map(page).collect()

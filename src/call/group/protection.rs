@@ -1,11 +1,12 @@
-//! Whether a group call's media is protected, and who lacks its key.
+//! Whether the media of a group call is protected, and which participants lack the key.
 //!
-//! RTP is forwarded byte for byte, so a call is protected or in clear for all. A protected call goes in clear only while
-//! a participant who has raised its emergency lacks the key, on that participant's signed word.
+//! RTP is forwarded byte for byte, so the media is protected either for all participants or for none. A protected call
+//! becomes unprotected only while a participant who has raised its emergency lacks the key. That participant must have
+//! said so in a signed body.
 
-use super::late_entry::Absence;
+use super::absentees::Absence;
 use super::state::{GroupCall, Stage};
-use crate::leg::{CallLeg, Context, LegSet, ReleaseCause};
+use crate::leg::{Context, LegSet, ReleaseCause};
 use crate::procedure::group_call::JoinRequest;
 use crate::procedure::{Refusal, info_among, no_key_statement};
 use crate::sip::{Leg, Rejection};
@@ -17,7 +18,7 @@ use crate::wire::urgency::Urgency;
 use crate::wire::xml::extension::{Extension, MediaStatement};
 use crate::wire::xml::info::Info;
 
-/// The initiator is told of at most so many members who refused for lack of the key before the call connected.
+/// The initiator is told of at most this many members who rejected their invitation for lack of the key.
 const MAX_UNREPORTED: usize = 16;
 
 impl GroupCall {
@@ -25,21 +26,22 @@ impl GroupCall {
         self.formats.is_secure()
     }
 
-    /// What the server signs of the call's media, since the SDP is not signed.
+    /// The statement about the media that goes into the signed info body. The SDP itself is not signed.
     pub fn media_statement(&self) -> Option<MediaStatement> {
         let statement = if self.is_protected() { MediaStatement::Protected(None) } else { MediaStatement::NoKey };
         self.wants_protection.then_some(statement)
     }
 
-    /// Whether the entrant's offer fits the call, or the call is to go in clear for the entrant.
+    /// Whether the caller's offer has the protection of the call, or the call is to become unprotected for this caller.
     pub fn fits_protection(&self, join_request: &JoinRequest, granted: Option<&Claim>) -> bool {
         let is_raiser = matches!(granted, Some(Claim::Raise { alarm: Alarm::Emergency, .. }))
             || self.has_raised_emergency(join_request.user());
         join_request.offer.is_secure() == self.is_protected() || (join_request.lacks_key && is_raiser)
     }
 
-    /// An emergency that comes with the refused INVITE is still raised, and the group is told.
-    pub fn refuse_protection(
+    /// Builds the 488 for an offer with the wrong protection. An emergency that the INVITE carries is still raised, and
+    /// the group is notified.
+    pub fn reject_protection(
         &mut self,
         context: &mut Context<'_>,
         legs: &mut LegSet,
@@ -47,15 +49,17 @@ impl GroupCall {
         granted: Option<Claim>,
     ) -> Refusal {
         if let Some(claim @ Claim::Raise { .. }) = granted.filter(|_| self.is_protected()) {
-            let change = self.enact(context, &join_request.party, claim, join_request.details());
-            self.spread(context, legs, change, None);
-            context.note_departure(join_request.user(), &self.id, false);
+            let change = self.apply_indications(context, &join_request.party, claim, join_request.details());
+            self.notify_members(context, legs, change, None);
+            context.record_departure(join_request.user(), &self.id, false);
         }
         let cause = if self.is_protected() { "the call's media is protected" } else { "the call's media is in clear" };
-        // With the urgency, so that a client knows whether its policy lets it come again in clear.
+        // The response states the call's urgency, so that the client knows whether its policy lets it join again
+        // without protection.
         let info = if self.is_protected() { Info::default() } else { no_key_statement(join_request.request_id) };
-        let info =
-            Alarm::of(self.urgency).into_iter().fold(info, |info, it| info.indicating(it, self.kind().scope(), true));
+        let info = Alarm::of(self.urgency)
+            .into_iter()
+            .fold(info, |info, kind| info.indicating(kind, self.kind().scope(), true));
         let content = Content::new().parts((info != Info::default()).then(|| info.to_part(self.service)));
         Refusal::new(
             Rejection { content, ..Rejection::because(Status::NOT_ACCEPTABLE_HERE, cause) },
@@ -64,78 +68,80 @@ impl GroupCall {
         )
     }
 
-    /// Changes the protection for all, if a raiser who lacks the key has come or the last has gone.
-    pub fn follow_keys(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
+    /// Changes the protection for all participants when a user who raised the emergency and lacks the key has joined,
+    /// or when the last such user has left.
+    pub fn update_protection(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
         let needs_clear =
-            self.urgency == Urgency::Emergency && self.keyless.values().any(|it| self.has_raised_emergency(it));
+            self.urgency == Urgency::Emergency && self.keyless.values().any(|user| self.has_raised_emergency(user));
         if self.wants_protection && needs_clear == self.is_protected() {
             self.formats.set_secure(!needs_clear);
-            self.absentees.hasten_all(context.now);
-            Vec::from_iter(self.joined.keys().copied())
+            self.absentees.expedite_all(context.now);
+            Vec::from_iter(self.participants.keys().copied())
                 .into_iter()
                 .for_each(|leg| self.align_protection(context, legs, leg));
         }
     }
 
-    /// Offers a participant the protection that the call has now, if its session has another.
+    /// Offers a participant the call's present protection, if the participant's session differs.
     pub fn align_protection(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg) {
         let is_secure = self.is_protected();
-        let Some(link) =
-            legs.get(leg).filter(|link| link.local_description().is_some_and(|it| it.is_secure() != is_secure))
+        let Some(call_leg) = legs
+            .get(leg)
+            .filter(|call_leg| call_leg.local_description().is_some_and(|ours| ours.is_secure() != is_secure))
         else {
             return;
         };
-        if let CallLeg::Lent(_) = link {
-            // A pre-established session keeps its protection.
-            return self.invite_afresh(context, legs, leg);
+        if !call_leg.can_change_protection() {
+            return self.end_and_invite_again(context, legs, leg);
         }
-        legs.with(leg, |link| link.amend(|ours| ours.set_secure(is_secure)));
-        self.restate_to(context, legs, leg, self.urgency);
+        legs.with(leg, |call_leg| call_leg.amend(|ours| ours.set_secure(is_secure)));
+        self.send_urgency_to(context, legs, leg, self.urgency);
     }
 
-    /// A participant that refuses the change of protection may still take a new invitation.
-    pub fn handle_refused_proposal(
+    /// Handles the rejection of one of our re-INVITEs. A participant that rejects a change of protection may still
+    /// accept a new invitation.
+    pub fn handle_reinvite_rejection(
         &mut self,
         context: &mut Context<'_>,
         legs: &mut LegSet,
         leg: Leg,
         response: &Message,
     ) {
-        match self.joined.get(&leg) {
+        match self.participants.get(&leg) {
             Some(_) if self.wants_protection && response.status() == Some(Status::NOT_ACCEPTABLE_HERE) => {
-                self.invite_afresh(context, legs, leg)
+                self.end_and_invite_again(context, legs, leg)
             }
-            Some(participant) => context.note_departure(&participant.party.user.id, &self.id, false),
+            Some(participant) => context.record_departure(&participant.party.user.id, &self.id, false),
             None => {}
         }
     }
 
-    /// A listener's INFO that says whether it can open what it is sent. The sender whom the INFO names is told.
+    /// Handles an INFO in which a participant reports whether it can decrypt the media. A missing key is reported to
+    /// the sender that the INFO names, or else to all present senders.
     pub fn handle_key_report(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, request: &Message) {
-        let Some((info, participant)) = self.info_in(request).zip(self.joined.get(&leg)) else { return };
+        let Some((info, participant)) = self.info_in(request).zip(self.participants.get(&leg)) else { return };
         let listener = participant.party.user.id.clone();
         match info.callout.lacks_key {
             Some(true) => {
-                if self.outdated.insert(leg) {
+                if self.with_outdated_key.insert(leg) {
                     context.effects.missing_keys.push([listener.clone(), self.key_group().clone()]);
                 }
                 let senders = self.arbiter().map(|arbiter| arbiter.senders()).unwrap_or_default();
                 let named = info.request_uri.map(|sender| self.legs_of(&sender));
-                named
-                    .unwrap_or(senders)
-                    .into_iter()
-                    .for_each(|sender| self.report_key(context, legs, sender, (&listener, info.callout.newest_key)));
+                named.unwrap_or(senders).into_iter().for_each(|sender| {
+                    self.report_missing_key(context, legs, sender, &listener, info.callout.newest_key)
+                });
             }
             Some(false) => {
                 self.keyless.remove(&leg);
-                self.outdated.remove(&leg);
+                self.with_outdated_key.remove(&leg);
             }
             None => {}
         }
     }
 
-    /// Says why an invitation was refused with 488, if the protection was the cause.
-    pub fn note_unacceptable(
+    /// Handles a 488 to an invitation. Returns an absence if the protection was the cause.
+    pub fn handle_not_acceptable(
         &mut self,
         context: &mut Context<'_>,
         user: &Identity,
@@ -144,55 +150,56 @@ impl GroupCall {
         let lacks_key = self.info_in(response).is_some_and(|info| info.callout.media == Some(MediaStatement::NoKey));
         if lacks_key {
             context.effects.missing_keys.push([user.clone(), self.key_group().clone()]);
-            if self.unreported.len() < MAX_UNREPORTED {
-                self.unreported.push(user.clone());
+            if self.unreported_keyless.len() < MAX_UNREPORTED {
+                self.unreported_keyless.push(user.clone());
             }
         }
         (lacks_key || (self.wants_protection && !self.is_protected())).then_some(Absence::OtherProtection)
     }
 
-    /// Tells the initiator who is left out for lack of the key.
-    pub fn report_refusals(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
+    /// Tells the initiator which members are left out because they lack the key.
+    pub fn report_keyless_members(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
         if matches!(self.stage, Stage::Running(_)) {
-            for user in std::mem::take(&mut self.unreported) {
+            for user in std::mem::take(&mut self.unreported_keyless) {
                 self.legs_of(&self.initiator)
                     .into_iter()
-                    .for_each(|leg| self.report_key(context, legs, leg, (&user, None)));
+                    .for_each(|leg| self.report_missing_key(context, legs, leg, &user, None));
             }
         }
     }
 
-    /// For the end of a call that nobody has answered.
+    /// The refusal for a call that nobody has answered, if a member lacks the key.
     pub fn refusal_for_keys(&self) -> Option<ReleaseCause> {
         let cause = "nobody has answered, and a member lacks the group's key";
-        (!self.unreported.is_empty())
+        (!self.unreported_keyless.is_empty())
             .then(|| Refusal::open(Status::TEMPORARILY_UNAVAILABLE, self.clause(), cause).into())
     }
 
-    fn invite_afresh(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg) {
-        legs.with(leg, |link| link.end(&mut context.sip(), &Interruption::ServerError.content(), None));
+    fn end_and_invite_again(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg) {
+        legs.with(leg, |call_leg| call_leg.end(&mut context.sip(), &Interruption::ServerError.content(), None));
         if let Some(party) = self.remove(context, legs, leg) {
-            self.note_absence(context.now, &party, Absence::Interrupted);
+            self.record_absence(context.now, &party, Absence::Interrupted);
         }
     }
 
-    fn report_key(
+    fn report_missing_key(
         &self,
         context: &mut Context<'_>,
         legs: &mut LegSet,
         to: Leg,
-        (listener, newest_key): (&Identity, Option<u32>),
+        listener: &Identity,
+        newest_key: Option<u32>,
     ) {
         let callout = Extension { lacks_key: Some(true), newest_key, ..Extension::default() };
         let body = Info { calling_user: Some(listener.clone()), callout, ..Info::default() }.to_part(self.service);
-        legs.with(to, |link| link.inform(&mut context.sip(), self.service, body));
+        legs.with(to, |call_leg| call_leg.inform(&mut context.sip(), self.service, body));
     }
 
     fn has_raised_emergency(&self, user: &Identity) -> bool {
         self.raisers.get(user) == Some(&Urgency::Emergency)
     }
 
-    /// An ad hoc call borrows the key of another group.
+    /// The group whose key protects the media. An ad hoc call uses the key of the preconfigured group.
     pub fn key_group(&self) -> &Identity {
         self.info.preconfigured_group.as_ref().unwrap_or(&self.id)
     }

@@ -1,76 +1,40 @@
-//! From the initiator's INVITE to its 200. That waits for a member's answer, and so does its grant: no
-//! word is lost, and no media need be held.
+//! The set-up of a group call, from the initiator's INVITE to its 200 (TS 24.281 22.4.2.2 and 9.2.1.4).
+//!
+//! The 200 and the initiator's grant wait for a member's answer. So no speech or video is lost, and no media needs to
+//! be buffered.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::invite::Devices;
-use super::state::{GroupCall, Participant, Purpose, Stage};
+use super::invite::DeviceFilter;
+use super::state::{GroupCall, GroupSetup, Membership, Participant, Stage};
 use crate::control::server::{Arbiter, Member};
-use crate::leg::{Context, LegSet, ReleaseCause, TRYING_DELAY};
+use crate::leg::{CallResult, Context, LegSet, WaitingCaller};
 use crate::procedure::{Refusal, implicit_request};
 use crate::sip::Leg;
 use crate::time::{Moment, earliest};
-use crate::wire::identity::Identity;
+
 use crate::wire::sdp::Description;
-use crate::wire::sip::{Content, Message, Name, Status};
+use crate::wire::sip::{Content, Name, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::{Warning, WarningCode};
 use crate::wire::xml::presence::Topic;
 
-pub struct GroupSetup {
-    pub caller: Leg,
-    pub participant: Participant,
-    offer: Description,
-    /// Those who have answered.
-    pub members: BTreeMap<Leg, Member>,
-    /// The required members who have been invited and may yet answer.
-    awaited: BTreeSet<Identity>,
-    lacks_required: bool,
-    /// TNG1.
-    await_until: Option<Moment>,
-    /// Not every member was invited, because of the limit.
-    pub is_cut: bool,
-    answer_state: Option<String>,
-    trying_at: Option<Moment>,
-    has_rung: bool,
-    /// Why a partner could not be reached, which the caller is told if nobody else has rung.
-    obstacle: Option<Refusal>,
-}
-
 impl GroupSetup {
-    pub fn note_ringing(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
-        if !std::mem::replace(&mut self.has_rung, true) {
-            self.trying_at = None;
-            legs.with(self.caller, |session| session.progress(&mut context.sip(), Status::RINGING, Content::new()));
-        }
-    }
-
-    pub fn note_answer_state(&mut self, response: &Message) {
-        self.answer_state = response.header(Name::PAnswerState).map(str::to_owned);
-    }
-
-    /// None of the user's devices will answer.
-    pub fn note_absence(&mut self, user: &Identity) {
-        self.lacks_required |= self.awaited.remove(user);
-    }
-
     pub fn handle_timeout(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
-        if context.now.expires(&mut self.trying_at) {
-            legs.with(self.caller, |session| session.trying(&mut context.sip()));
-        }
-        if context.now.expires(&mut self.await_until) {
+        self.caller.handle_timeout(context, legs);
+        if context.now.expires(&mut self.tng1_expires_at) {
             self.lacks_required |= !std::mem::take(&mut self.awaited).is_empty();
         }
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        earliest([self.trying_at, self.await_until])
+        earliest([self.caller.deadline(), self.tng1_expires_at])
     }
 }
 
 impl GroupCall {
-    /// Invites the members, the required ones first.
-    pub fn gather(
+    /// Invites the members, starting with the required members.
+    pub fn start_setup(
         &mut self,
         context: &mut Context<'_>,
         legs: &mut LegSet,
@@ -78,58 +42,70 @@ impl GroupCall {
         participant: Participant,
         offer: Description,
     ) {
-        self.stage = Stage::Gathering(Box::new(GroupSetup {
+        let mut caller = WaitingCaller::new(caller);
+        caller.start(context.now);
+        self.stage = Stage::Inviting(Box::new(GroupSetup {
             caller,
             participant,
             offer,
             members: BTreeMap::new(),
             awaited: BTreeSet::new(),
             lacks_required: false,
-            await_until: Some(context.now + self.rules.required_time)
+            tng1_expires_at: Some(context.now + self.rules.required_time)
                 .filter(|_| !self.rules.required_members.is_empty()),
-            is_cut: false,
+            has_hit_limit: false,
             answer_state: None,
-            trying_at: Some(context.now + TRYING_DELAY),
-            has_rung: false,
-            obstacle: None,
+
+            partner_failure: None,
         }));
-        let mut users = match &self.purpose {
-            Purpose::Adhoc(selection) => Vec::from_iter(selection.members.iter().cloned()),
-            Purpose::Group(group) => group.members.clone(),
+        let mut users = match &self.membership {
+            Membership::Adhoc(selection) => Vec::from_iter(selection.members.iter().cloned()),
+            Membership::Group(group) => group.members.clone(),
         };
         users.sort_by_key(|user| !self.rules.required_members.contains(user));
         for user in users {
-            let is_invited = self.invite_user(context, legs, &user, Devices::New);
-            // Only one who is affiliated is required.
+            let is_invited = self.invite_user(context, legs, &user, DeviceFilter::New);
+            // A member counts as required only while that member is affiliated.
             let is_required = user != self.initiator
                 && self.rules.required_members.contains(&user)
                 && context.directory.user(&user).is_some_and(|user| {
                     context.directory.has(context.now, (user, None), self.service, Topic::Groups, &self.id)
                 });
-            if is_required && let Stage::Gathering(gathering) = &mut self.stage {
+            if is_required && let Stage::Inviting(setup) = &mut self.stage {
                 if is_invited {
-                    gathering.awaited.insert(user);
+                    setup.awaited.insert(user);
                 } else {
-                    gathering.lacks_required = true;
+                    setup.lacks_required = true;
                 }
             }
         }
     }
 
-    pub fn note_obstacle(&mut self, refusal: Refusal) {
-        if let Stage::Gathering(gathering) = &mut self.stage {
-            gathering.obstacle = Some(refusal);
+    /// Keeps the reason why a partner could not be reached, for the response to a waiting initiator.
+    pub fn record_partner_failure(&mut self, refusal: Refusal) {
+        if let Stage::Inviting(setup) = &mut self.stage {
+            setup.partner_failure = Some(refusal);
         }
     }
 
-    /// Answers the initiator, one way or the other, once that can be decided.
-    pub fn start_if_gathered(&mut self, context: &mut Context<'_>, legs: &mut LegSet) -> Result<(), ReleaseCause> {
-        let Stage::Gathering(gathering) = &self.stage else { return Ok(()) };
+    /// Sends a waiting initiator its 200, or fails with its refusal, as soon as the outcome is known.
+    pub fn start_if_ready(&mut self, context: &mut Context<'_>, legs: &mut LegSet) -> CallResult {
+        if let Stage::Inviting(setup) = &self.stage
+            && self.can_start(setup)?
+            && let Stage::Inviting(setup) = std::mem::replace(&mut self.stage, Stage::New)
+        {
+            self.accept_initiator(context, legs, *setup);
+        }
+        Ok(())
+    }
+
+    /// Whether enough members have answered. Fails if that can no longer happen.
+    fn can_start(&self, setup: &GroupSetup) -> CallResult<bool> {
         let clause = self.clause();
-        // An emergency starts with the first who answers.
+        // An emergency call starts with the first answer.
         let is_emergency = self.urgency == Urgency::Emergency;
         let answers_to_start = if is_emergency { 1 } else { self.rules.answers_to_start };
-        if gathering.lacks_required && self.rules.abandons_without_required && !is_emergency {
+        if setup.lacks_required && self.rules.abandons_without_required && !is_emergency {
             return Err(Refusal::coded(
                 Status::TEMPORARILY_UNAVAILABLE,
                 WarningCode::ABANDONED,
@@ -139,22 +115,27 @@ impl GroupCall {
             .into());
         }
         if self.size() < answers_to_start && self.size() + self.absentees.awaited() < answers_to_start {
-            if let Some(ending) = self.refusal_for_keys().filter(|_| self.joined.is_empty()) {
-                return Err(ending);
+            if let Some(cause) = self.refusal_for_keys().filter(|_| self.participants.is_empty()) {
+                return Err(cause);
             }
-            let cause = if self.joined.is_empty() { "nobody has answered" } else { "too few members have answered" };
-            let obstacle = gathering.obstacle.clone().filter(|_| self.joined.is_empty() && !gathering.has_rung);
-            return Err(obstacle
+            let cause =
+                if self.participants.is_empty() { "nobody has answered" } else { "too few members have answered" };
+            let partner_failure = setup
+                .partner_failure
+                .clone()
+                .filter(|_| self.participants.is_empty() && !setup.caller.has_had_progress());
+            return Err(partner_failure
                 .unwrap_or_else(|| Refusal::open(Status::TEMPORARILY_UNAVAILABLE, clause, cause))
                 .into());
         }
-        if self.joined.len() < answers_to_start || !(gathering.awaited.is_empty() || is_emergency) {
-            return Ok(());
-        }
-        let Stage::Gathering(gathering) = std::mem::replace(&mut self.stage, Stage::New) else { return Ok(()) };
-        let GroupSetup { caller, participant, offer, mut members, lacks_required, is_cut, answer_state, .. } =
-            *gathering;
-        members.insert(caller, self.member(&participant.party, &offer));
+        Ok(self.participants.len() >= answers_to_start && (setup.awaited.is_empty() || is_emergency))
+    }
+
+    /// Starts floor or transmission control, and sends the initiator the 200.
+    fn accept_initiator(&mut self, context: &mut Context<'_>, legs: &mut LegSet, setup: GroupSetup) {
+        let GroupSetup { participant, offer, mut members, lacks_required, has_hit_limit, answer_state, .. } = setup;
+        let caller = setup.caller.leg;
+        members.insert(caller, self.control_participant_of(&participant.party, &offer));
         let mut arbiter = Arbiter::new(self.service, self.urgency, members);
         let granted = arbiter
             .start(&mut context.control(&self.policy), implicit_request(caller, offer.control().unwrap_or_default()));
@@ -162,19 +143,18 @@ impl GroupCall {
 
         let codes = [
             lacks_required.then_some(WarningCode::WITHOUT_REQUIRED_MEMBERS),
-            is_cut.then_some(WarningCode::TOO_MANY_PARTICIPANTS),
+            has_hit_limit.then_some(WarningCode::TOO_MANY_PARTICIPANTS),
         ];
         let warnings =
             codes.into_iter().flatten().map(|code| Warning::from(code).sent_by(&context.settings.domain).to_string());
         let content = Content::new().headers(Name::Warning, warnings).headers(Name::PAnswerState, answer_state);
-        self.accept(context, legs, (caller, &participant), &offer, granted, content);
-        self.conference.enter(&participant.party.user.id);
-        self.joined.insert(caller, participant);
+        self.accept_caller(context, legs, &participant, &offer, granted, content);
+        self.conference.join(&participant.party.user.id);
+        self.participants.insert(caller, participant);
         self.align_protection(context, legs, caller);
-        Ok(())
     }
 
-    /// For one whose session is established.
+    /// Adds a device whose leg is established to the call.
     pub fn add_participant(&mut self, context: &mut Context<'_>, leg: Leg, participant: Participant, member: Member) {
         match &mut self.stage {
             Stage::New => {
@@ -182,19 +162,20 @@ impl GroupCall {
                 arbiter.start(&mut context.control(&self.policy), None);
                 self.stage = Stage::Running(arbiter);
             }
-            Stage::Gathering(gathering) => {
-                gathering.awaited.remove(&participant.party.user.id);
-                gathering.members.insert(leg, member);
+            Stage::Inviting(setup) => {
+                setup.awaited.remove(&participant.party.user.id);
+                setup.members.insert(leg, member);
             }
             Stage::Running(arbiter) => arbiter.join(&mut context.control(&self.policy), leg, member),
         }
-        self.conference.enter(&participant.party.user.id);
-        self.joined.insert(leg, participant);
+        self.conference.join(&participant.party.user.id);
+        self.participants.insert(leg, participant);
     }
 
-    /// Those who ring count, and so does an initiator who waits. An ad hoc call limits its users instead.
+    /// Whether the call has max-participants. Devices that ring and a waiting initiator count too. An ad hoc call
+    /// limits the number of its users instead.
     pub fn is_full(&self) -> bool {
-        let waiting = usize::from(matches!(self.stage, Stage::Gathering(_)));
-        matches!(self.purpose, Purpose::Group(_)) && self.size() + waiting >= self.rules.max_participants
+        let waiting = usize::from(matches!(self.stage, Stage::Inviting(_)));
+        matches!(self.membership, Membership::Group(_)) && self.size() + waiting >= self.rules.max_participants
     }
 }

@@ -1,6 +1,6 @@
-//! The controlling function of a group call: ad hoc, prearranged or chat (TS 24.281 22.4, 9.2.1.4, 9.2.2.4).
+//! The state of a group call at its controlling function.
 //!
-//! Each device is a participant of its own, with its own session and ports, so none waits for another.
+//! Each device is a participant of its own, with its own leg and ports, so no device waits for another.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -8,19 +8,16 @@ use std::sync::Arc;
 
 use rand::RngExt;
 
-use super::adhoc::named_in;
+use super::absentees::Absentees;
 use super::conference::Conference;
-use super::invite::Invitee;
-use super::late_entry::Absentees;
-use super::setup::GroupSetup;
-use crate::control::server::{Arbiter, Policy};
+use crate::control::server::{Arbiter, Member, Policy};
 use crate::directory::{CallRules, Function, Group, Permit, Raised};
-use crate::leg::{Context, Input, LegSet, Petition, Release, ReleaseCause, Signal, Streams, Subject};
+use crate::leg::{ConnectInfo, Context, LegSet, OutgoingInvite, Streams, WaitingCaller};
 use crate::procedure::emergency::PartialRefusal;
-use crate::procedure::group_call::{Destination, JoinRequest, Kind, Selection, case_of, group_call_clause};
-use crate::procedure::{Clause, Party, RequestContext, common_formats_of};
-use crate::sip::{Leg, Reoffer, Report};
-use crate::time::{Moment, earliest};
+use crate::procedure::group_call::{Destination, JoinRequest, Kind, Selection, group_call_clause};
+use crate::procedure::{Clause, Party, Refusal, RequestContext, common_formats_of};
+use crate::sip::Leg;
+use crate::time::Moment;
 use crate::wire::control::field::Indicator;
 use crate::wire::control::{Priority, ReceptionMode};
 use crate::wire::identity::Identity;
@@ -28,123 +25,179 @@ use crate::wire::multipart::Part;
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Interruption, Name};
+use crate::wire::sip::{Content, Name};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::Info;
 
+/// An ad hoc, prearranged or chat group call that this server controls.
 pub struct GroupCall {
     pub(super) service: Service,
-    /// An ad hoc group's dies with its call.
+    /// The group identity. The identity of an ad hoc group exists only as long as its call.
     pub(super) id: Identity,
-    pub(super) purpose: Purpose,
+    pub(super) membership: Membership,
     pub(super) rules: CallRules,
     pub(super) policy: Policy,
     pub(super) initiator: Identity,
-    /// The formats that every participant uses, since RTP is forwarded byte for byte.
+    /// The media formats of the call. Every participant uses these formats, because RTP is forwarded byte for byte.
     pub(super) formats: Description,
-    /// Otherwise the initiator has chosen clear media, and the call stays so.
+    /// False if the initiator has chosen unprotected media. The call then stays unprotected.
     pub(super) wants_protection: bool,
-    /// The participants who have come in clear, since they have no key of the group at all.
+    /// The participants who have joined with unprotected media, because they have no key of the group at all.
     pub(super) keyless: BTreeMap<Leg, Identity>,
-    /// The participants who have met a key that they lack. A forged packet can cause that, so it never makes a call clear.
-    pub(super) outdated: BTreeSet<Leg>,
-    /// The members who have refused for lack of the key, of whom the initiator has yet to be told.
-    pub(super) unreported: Vec<Identity>,
-    /// These five go into every invitation: the initiator's, or those of the last who has raised an alarm.
+    /// The participants who have received media under a key that they lack. A forged packet can cause that, so these
+    /// participants never make the call unprotected.
+    pub(super) with_outdated_key: BTreeSet<Leg>,
+    /// The members who have rejected their invitation for lack of the key, and whom we have not reported to the
+    /// initiator yet.
+    pub(super) unreported_keyless: Vec<Identity>,
+    /// This field and the next four go into every invitation. The values are the initiator's, or those of the last user
+    /// who has raised an emergency or an imminent peril.
     pub(super) info: Info,
     pub(super) passed_on: Content,
     pub(super) location: Option<Part>,
     pub(super) alert: Option<Arc<Raised>>,
+    /// The initiator's Resource-Priority values that apply while the call is not urgent.
     pub(super) ordinary_priority: Vec<String>,
-    pub(super) urgency: Urgency,
+    pub urgency: Urgency,
+    /// The users who have an emergency or an imminent peril in progress in the group.
     pub(super) raisers: BTreeMap<Identity, Urgency>,
-    /// The initiator's.
-    pub(super) priority: Priority,
-    /// What we want in the header of the control messages that we receive.
+    /// The initiator's priority.
+    pub priority: Priority,
+    /// The SSRC that we ask for in the header of the control messages that we receive.
     pub(super) header_ssrc: Ssrc,
 
-    pub(super) joined: BTreeMap<Leg, Participant>,
-    pub(super) ringing: BTreeMap<Leg, Invitee>,
+    pub(super) participants: BTreeMap<Leg, Participant>,
+    pub(super) invitees: BTreeMap<Leg, Invitee>,
+    /// The `deadline` of each invitee, in order.
     pub(super) ring_deadlines: BTreeSet<(Moment, Leg)>,
-    /// By user and client ID, each device that has been invited or has joined, with its leg while it has one.
+    /// Each device that has been invited or has joined, by user and client ID. The value is the device's leg while the
+    /// device has one.
     pub(super) devices: BTreeMap<Identity, BTreeMap<Arc<str>, Option<Leg>>>,
     pub(super) absentees: Absentees,
-    /// One for each user who has a leg.
+    /// Each permit counts this call against the limit of one user who has a leg.
     pub(super) permits: BTreeMap<Identity, Permit>,
+    /// The number of the leg that was made last.
     pub(super) last_leg: u32,
     pub(super) conference: Conference,
-    /// TNG3, or the duration of an ad hoc call.
+    /// TNG3, or the time limit of an ad hoc call.
     pub(super) expires_at: Option<Moment>,
     pub(super) stage: Stage,
 }
 
-pub enum Purpose {
+/// The group that a new call is for, and the rules of the call.
+pub struct CallDefinition {
+    pub service: Service,
+    pub id: Identity,
+    pub membership: Membership,
+    pub rules: CallRules,
+}
+
+/// Who the members of a group call are: a selection of users, or the members of a configured group.
+pub enum Membership {
     Adhoc(Selection),
     Group(Arc<Group>),
 }
 
 pub enum Stage {
-    /// Before the initiator's INVITE, which is the first input. In a call that takes a lost one's place, before any answer.
+    /// The call has not handled the initiator's INVITE yet, which is its first input. A call that replaces a lost call
+    /// stays in this stage until a member answers.
     New,
-    Gathering(Box<GroupSetup>),
+    /// The initiator waits for its 200 while the members are invited.
+    Inviting(Box<GroupSetup>),
+    /// The call is connected, and floor or transmission control runs.
     Running(Arbiter),
 }
 
+/// The state of a group call while the initiator waits for its 200.
+pub struct GroupSetup {
+    pub caller: WaitingCaller,
+    /// The initiator.
+    pub participant: Participant,
+    pub offer: Description,
+    /// The members who have answered.
+    pub members: BTreeMap<Leg, Member>,
+    /// The required members who have been invited and may yet answer.
+    pub awaited: BTreeSet<Identity>,
+    /// A required member could not be invited, has rejected the invitation, or has not answered before TNG1 expired.
+    pub lacks_required: bool,
+    /// Timer TNG1, which limits the wait for the required members.
+    pub tng1_expires_at: Option<Moment>,
+    /// Some members were not invited, because the call has reached max-participants.
+    pub has_hit_limit: bool,
+    /// The P-Answer-State of the last member's 200.
+    pub answer_state: Option<String>,
+    /// Why a partner could not be reached. The initiator gets this refusal if no member has rung or answered.
+    pub partner_failure: Option<Refusal>,
+}
+
+/// A device that has been invited and has not answered yet.
+pub struct Invitee {
+    pub party: Party,
+    pub invite: OutgoingInvite,
+    pub streams: Streams,
+    /// The deadline for the first response if the INVITE has one, and otherwise the end of the ring time.
+    pub deadline: Moment,
+    /// The urgency that the invitation stated.
+    pub urgency: Urgency,
+    /// The call has had another urgency since the invitation, and a MESSAGE has notified the device of that.
+    pub is_outdated: bool,
+    /// The emergencies and alerts that the invitation announced.
+    pub announced: Vec<Arc<Raised>>,
+}
+
+/// A device that has joined the call.
 pub struct Participant {
     pub(super) party: Party,
     pub(super) streams: Streams,
-    /// It has offered other formats than the call's, so it is offered those once it has sent its ACK.
+    /// The device has offered other formats than the call's. It is offered the call's formats once it has sent its ACK.
     pub(super) is_owed_offer: bool,
-    /// Until it has had its 200.
+    /// The part of the device's emergency request that was refused. The 200 reports it.
     pub(super) partial_refusal: Option<Box<PartialRefusal>>,
     /// When the device joined, or was last asked whether it still has its session.
     pub(super) confirmed_at: Moment,
 }
 
 impl GroupCall {
-    /// `None` for one who can only join.
+    /// `None` if the request can only join a call that exists.
     pub fn new(initiator: &JoinRequest, request_context: &mut RequestContext<'_>) -> Option<Self> {
         let (service, settings) = (initiator.service, request_context.settings.of(initiator.service));
-        let (id, purpose, rules) = match &initiator.destination {
-            Destination::Group(group) => (group.id.clone(), Purpose::Group(group.clone()), group.rules.clone()),
+        let (id, membership, rules) = match &initiator.destination {
+            Destination::Group(group) => (group.id.clone(), Membership::Group(group.clone()), group.rules.clone()),
             Destination::Adhoc(id, selection) => {
-                (id.clone(), Purpose::Adhoc(selection.clone()), settings.adhoc.clone()?)
+                (id.clone(), Membership::Adhoc(selection.clone()), settings.adhoc.clone()?)
             }
             Destination::Session(_) => return None,
         };
-        // Whoever comes first to a chat group must not silence the others.
-        let is_broadcast = initiator.info.broadcast == Some(true) && purpose.kind() != Kind::Chat;
+        // A chat call is never a broadcast. Otherwise the first user to join could silence all the others.
+        let is_broadcast = initiator.info.broadcast == Some(true) && membership.kind() != Kind::Chat;
         let wants_keys =
             initiator.info.end_to_end_security == Some(true) || initiator.offer.is_secure() || initiator.lacks_key;
-        let lends_keys = purpose.kind() == Kind::Adhoc && wants_keys;
-        let preconfigured_group = request_context.settings.preconfigured_group.clone().filter(|_| lends_keys);
-        let has_key = purpose.kind() != Kind::Adhoc || preconfigured_group.is_some();
+        let uses_preconfigured_group = membership.kind() == Kind::Adhoc && wants_keys;
+        let preconfigured_group =
+            request_context.settings.preconfigured_group.clone().filter(|_| uses_preconfigured_group);
+        let has_key = membership.kind() != Kind::Adhoc || preconfigured_group.is_some();
         let is_clear_for_raiser = initiator.lacks_key && initiator.urgency == Urgency::Emergency && has_key;
         let info = Info { broadcast: is_broadcast.then_some(true), preconfigured_group, ..initiator.info.clone() };
         let (formats, passed_on) = (common_formats_of(&initiator.offer), initiator.passed_on.clone());
+        let definition = CallDefinition { service, id, membership, rules };
         Some(Self {
             location: initiator.location.clone().map(|report| report.body),
             priority: initiator.party.profile.priority,
             wants_protection: initiator.offer.is_secure() || is_clear_for_raiser,
-            ..Self::of(
-                (service, id, purpose, rules),
-                initiator.user().clone(),
-                formats,
-                (info, passed_on),
-                request_context,
-            )
+            ..Self::of(definition, initiator.user().clone(), formats, info, passed_on, request_context)
         })
     }
 
     pub(super) fn of(
-        (service, id, purpose, rules): (Service, Identity, Purpose, CallRules),
+        CallDefinition { service, id, membership, rules }: CallDefinition,
         initiator: Identity,
         formats: Description,
-        (info, passed_on): (Info, Content),
+        info: Info,
+        passed_on: Content,
         request_context: &mut RequestContext<'_>,
     ) -> Self {
-        // 22.4.2.1.1 steps 3 and 4.
-        let focus = asserted_focus(service, &request_context.settings.domain);
+        // 22.4.2.1.1 steps 3 and 4b: invitations assert the controlling function's identity, and name the group.
+        let focus = format!("<{}>", Function::Controlling.identity_in(service, &request_context.settings.domain));
         Self {
             service,
             conference: Conference::new(service, id.clone(), &focus),
@@ -160,17 +213,17 @@ impl GroupCall {
             wants_protection: formats.is_secure(),
             formats,
             keyless: BTreeMap::new(),
-            outdated: BTreeSet::new(),
-            unreported: Vec::new(),
+            with_outdated_key: BTreeSet::new(),
+            unreported_keyless: Vec::new(),
             absentees: Absentees::default(),
             initiator,
             header_ssrc: Ssrc(request_context.random.random()),
             expires_at: rules.max_duration.map(|duration| request_context.now + duration),
             id,
-            purpose,
+            membership,
             rules,
-            joined: BTreeMap::new(),
-            ringing: BTreeMap::new(),
+            participants: BTreeMap::new(),
+            invitees: BTreeMap::new(),
             ring_deadlines: BTreeSet::new(),
             devices: BTreeMap::new(),
             permits: BTreeMap::new(),
@@ -179,71 +232,10 @@ impl GroupCall {
         }
     }
 
-    pub fn handle(&mut self, context: &mut Context<'_>, legs: &mut LegSet, input: Input) -> Result<(), ReleaseCause> {
-        match input {
-            Input::Start => self.invite_members(context, legs),
-            Input::Node(..) => self.absentees.hasten_all(context.now),
-            Input::Reenter(reentry) => self.take_reentry(context, legs, *reentry),
-            Input::GiveWay(node) => self.give_way(context, node)?,
-            Input::AnyChanged => self.follow_all_changes(context, legs)?,
-            Input::Order(_)
-            | Input::Latched(_)
-            | Input::Save
-            | Input::SaveWhole
-            | Input::SaveResumed
-            | Input::Suspend
-            | Input::StateChanged => {}
-            Input::Bar(barring) => self.bar(context, legs, &barring)?,
-            Input::Join(joining) => self.enter(context, legs, *joining)?,
-            Input::Watch(watcher) => self.watch(context, legs, *watcher),
-            Input::Changed(user) => self.follow_change(context, legs, &user)?,
-            Input::Sip(leg, event) if legs.get(leg).is_none() => self.conference.handle_event(context, leg, event),
-            Input::Sip(leg, event) => self.handle_signal(context, legs, leg, Signal::Sip(event))?,
-            Input::Lent(leg, report) => self.handle_signal(context, legs, leg, Signal::Keeper(report))?,
-            Input::Control(leg, datagram) => {
-                self.arbitrate(context, |arbiter, context| arbiter.handle_datagram(context, leg, &datagram));
-            }
-            Input::UnpermittedMedia(leg) => {
-                self.arbitrate(context, |arbiter, context| arbiter.handle_unpermitted_media(context, leg));
-            }
-            Input::KeyFrameRequest(leg, ssrc) => {
-                self.arbitrate(context, |arbiter, context| arbiter.handle_key_frame_request(context, leg, ssrc));
-            }
-            Input::Timeout => self.handle_timeout(context, legs)?,
-            Input::Bulletin(notification) => self.follow_notification(context, legs, *notification),
-            Input::Displace | Input::BearerLost(_) if self.urgency == Urgency::Emergency => {}
-            Input::Displace => return Err(ReleaseCause::Displaced),
-            Input::BearerLost(leg) => self.leave(context, legs, leg, None)?,
-            Input::Stop(stop) => return Err(ReleaseCause::Stopped(stop)),
-            #[cfg(feature = "internals")]
-            Input::Panic => panic!("a test asked this call to panic"),
-        }
-        self.follow_keys(context, legs);
-        self.invite_absentees(context, legs);
-        self.start_if_gathered(context, legs)?;
-        self.report_refusals(context, legs);
-        self.check_attendance()
-    }
-
-    pub fn deadline(&self) -> Option<Moment> {
-        let stage = match &self.stage {
-            Stage::New => None,
-            Stage::Gathering(gathering) => gathering.deadline(),
-            Stage::Running(arbiter) => arbiter.deadline(),
-        };
-        earliest([
-            stage,
-            self.expires_at,
-            self.ring_deadlines.first().map(|(deadline, _)| *deadline),
-            self.absentees.deadline(),
-            self.conference.deadline(),
-        ])
-    }
-
     pub fn close(&mut self, context: &mut Context<'_>) {
         self.end_adhoc_state(context);
         for (user, _) in self.devices.iter().filter(|(_, devices)| devices.values().any(Option::is_some)) {
-            context.note_departure(user, &self.id, self.conference.is_present(user));
+            context.record_departure(user, &self.id, self.conference.is_present(user));
         }
         self.conference.close(context);
     }
@@ -253,122 +245,26 @@ impl GroupCall {
     }
 
     pub fn size(&self) -> usize {
-        self.joined.len() + self.ringing.len()
+        self.participants.len() + self.invitees.len()
     }
 
-    /// Whether it wants to hear of every user's changes.
+    /// Whether this is an ad hoc call with criteria. Such a call needs to hear of the changes of every user.
     pub fn has_criteria(&self) -> bool {
-        matches!(self.purpose, Purpose::Adhoc(Selection { criteria: Some(_), .. }))
+        matches!(self.membership, Membership::Adhoc(Selection { criteria: Some(_), .. }))
     }
 
-    fn handle_signal(
-        &mut self,
-        context: &mut Context<'_>,
-        legs: &mut LegSet,
-        leg: Leg,
-        signal: Signal,
-    ) -> Result<(), ReleaseCause> {
-        legs.handle_signal(context, leg, signal).map_or(Ok(()), |report| self.handle_report(context, legs, leg, report))
-    }
-
-    fn handle_report(
-        &mut self,
-        context: &mut Context<'_>,
-        legs: &mut LegSet,
-        leg: Leg,
-        report: Report,
-    ) -> Result<(), ReleaseCause> {
-        match report {
-            Report::Progress(response, _) => self.handle_progress(context, legs, leg, &response),
-            Report::Answered(response, sdp, _) => self.handle_answer(context, legs, leg, &response, sdp.as_ref()),
-            Report::Refused(response) => self.handle_refusal(context, legs, leg, &response),
-            Report::Failed(_) => self.handle_failure(context, legs, leg, None, None),
-            Report::Acknowledged => {
-                context.media.release_control(leg);
-                self.confirm_telling(context, legs, leg);
-                if self.joined.get_mut(&leg).is_some_and(|participant| std::mem::take(&mut participant.is_owed_offer)) {
-                    legs.with(leg, |session| session.reoffer(&mut context.sip(), |_| ()));
-                }
-            }
-            Report::Reoffered(reoffer) => self.handle_reoffer(context, legs, leg, reoffer),
-            Report::Reanswered(sdp) | Report::ProposalAccepted(_, Some(sdp)) => {
-                let follow = |participant: &mut Participant| {
-                    legs.with(leg, |session| participant.streams.follow_later_answer(context, session, &sdp))
-                };
-                if let Some(Err(_)) = self.joined.get_mut(&leg).and_then(follow) {
-                    self.leave(context, legs, leg, None)?;
-                }
-                self.confirm_telling(context, legs, leg);
-            }
-            Report::ProposalRefused(response) => self.handle_refused_proposal(context, legs, leg, &response),
-            Report::Informed(request) => self.handle_key_report(context, legs, leg, &request.message),
-            Report::ProposalAccepted(_, None) | Report::ReofferWithdrawn => {}
-            Report::Bye(bye) if Interruption::of(&bye.message).is_some() => self.interrupt(context, legs, leg)?,
-            Report::Bye(bye) => self.leave(context, legs, leg, Some(&bye.message))?,
-            Report::Cancelled => self.leave(context, legs, leg, None)?,
-            Report::Lost(_) => self.interrupt(context, legs, leg)?,
-        }
-        Ok(())
-    }
-
-    fn handle_reoffer(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, reoffer: Reoffer) {
-        let new_selection = match self.read_change(context, leg, reoffer.message()) {
-            Ok(selection) => selection.map(|selection| (selection, named_in(reoffer.message()))),
-            Err(refusal) => {
-                legs.with(leg, |session| {
-                    session.refuse_reoffer(&mut context.sip(), reoffer, *refusal.rejection.clone())
-                });
-                return context.refusals.push(refusal);
-            }
-        };
-        let kind = self.kind();
-        let Some(Participant { party, streams, .. }) = self.joined.get_mut(&leg) else { return };
-        let case = case_of(self.service, kind, party, &self.id);
-        let petition = legs.with(leg, |session| streams.handle_reoffer(context, session, reoffer, &case, self.urgency));
-        let Some(Petition { granted, details, requests_to_send }) = petition.flatten() else { return };
-        if let Some(claim) = granted {
-            let party = party.without_permit();
-            let change = self.enact(context, &party, claim, details);
-            self.follow_keys(context, legs);
-            self.spread(context, legs, change, Some(leg));
-        }
-        if requests_to_send {
-            self.arbitrate(context, |arbiter, context| arbiter.request(context, leg));
-        }
-        if let Some((selection, named)) = new_selection {
-            self.select(context, legs, selection, &named);
-        }
-    }
-
-    fn handle_timeout(&mut self, context: &mut Context<'_>, legs: &mut LegSet) -> Result<(), ReleaseCause> {
-        if context.now.expires(&mut self.expires_at) {
-            return Err(Release::Duration.into());
-        }
-        // A chat call may stay silent for as long as it likes.
-        if self.arbitrate(context, Arbiter::handle_timeout).flatten().is_some() && self.kind() != Kind::Chat {
-            return Err(ReleaseCause::Inactivity);
-        }
-        if let Stage::Gathering(gathering) = &mut self.stage {
-            gathering.handle_timeout(context, legs);
-        }
-        self.give_up_on_the_silent(context, legs);
-        while let Some((leg, report)) = legs.handle_timeout(context) {
-            self.handle_report(context, legs, leg, report)?;
-        }
-        self.conference.handle_timeout(context);
-        Ok(())
-    }
-
+    /// Runs `action` on the floor or transmission control server, if the call is connected.
     pub(super) fn arbitrate<R>(
         &mut self,
         context: &mut Context<'_>,
-        act: impl FnOnce(&mut Arbiter, &mut crate::control::server::Context<'_>) -> R,
+        action: impl FnOnce(&mut Arbiter, &mut crate::control::server::Context<'_>) -> R,
     ) -> Option<R> {
         let Stage::Running(arbiter) = &mut self.stage else { return None };
-        Some(act(arbiter, &mut context.control(&self.policy)))
+        Some(action(arbiter, &mut context.control(&self.policy)))
     }
 
-    /// A leg for a dialog with this Call-ID, or for one that we are to start.
+    /// An unused leg number. `call_id` is the Call-ID of a dialog that a peer has started, or `None` for a dialog that
+    /// we start.
     pub(super) fn new_leg(&mut self, context: &Context<'_>, legs: &LegSet, call_id: Option<&str>) -> Leg {
         loop {
             self.last_leg = self.last_leg % Leg::MAX_NUMBER + 1;
@@ -380,11 +276,11 @@ impl GroupCall {
     }
 
     pub(super) fn kind(&self) -> Kind {
-        self.purpose.kind()
+        self.membership.kind()
     }
 
-    pub(super) fn subject(&self) -> Subject {
-        Subject { session_type: self.kind().session_type(), group: Some(self.id.clone()) }
+    pub(super) fn connect_info(&self) -> ConnectInfo {
+        ConnectInfo { session_type: self.kind().session_type(), group: Some(self.id.clone()) }
     }
 
     pub(super) fn clause(&self) -> Clause {
@@ -415,7 +311,7 @@ impl fmt::Display for GroupCall {
     }
 }
 
-impl Purpose {
+impl Membership {
     pub(super) fn kind(&self) -> Kind {
         match self {
             Self::Adhoc(_) => Kind::Adhoc,
@@ -424,7 +320,8 @@ impl Purpose {
     }
 }
 
-pub fn policy_of(usual: &Policy, rules: &CallRules, is_broadcast: bool) -> Policy {
+/// The service's control policy, with the group's own values in place of the defaults.
+fn policy_of(usual: &Policy, rules: &CallRules, is_broadcast: bool) -> Policy {
     Policy {
         hang_time: rules.hang_time.unwrap_or(usual.hang_time),
         reception_hang_time: rules.reception_hang_time.or(usual.reception_hang_time),
@@ -433,9 +330,4 @@ pub fn policy_of(usual: &Policy, rules: &CallRules, is_broadcast: bool) -> Polic
         indicator: if is_broadcast { Indicator::BROADCAST } else { Indicator::NORMAL },
         ..usual.clone()
     }
-}
-
-/// The controlling function's P-Asserted-Identity.
-pub fn asserted_focus(service: Service, domain: &str) -> String {
-    format!("<{}>", Function::Controlling.identity_in(service, domain))
 }

@@ -1,30 +1,26 @@
-//! A connected private call across a restart.
+//! Saving a connected private call, and restoring it after a restart.
 
 use super::state::{PrivateCall, Stage};
 use crate::control::server::{Arbiter, Member};
-use crate::leg::{Context, RestoreError, Resuming, Sessions, open_paths};
+use crate::leg::{Context, KeyOwner, LegSet, RestoreError, Resuming, open_paths};
 use crate::procedure::{CALLEE, CALLER, Party};
 use crate::saved::{self, Sending};
 use crate::wire::sdp::Direction;
 
 impl PrivateCall {
-    pub fn arbiter(&self) -> Option<&Arbiter> {
-        if let Stage::Arbitrated(arbiter) = &self.stage { Some(arbiter) } else { None }
-    }
-
-    pub fn save(&self, context: &Context<'_>, sessions: &Sessions) -> Option<saved::Private> {
+    pub fn save(&self, context: &Context<'_>, legs: &LegSet) -> Option<saved::Private> {
         let sending = match &self.stage {
             Stage::Inviting(_) => return None,
             Stage::Arbitrated(arbiter) => {
                 Sending::Arbitrated([arbiter.save_member(CALLER)?, arbiter.save_member(CALLEE)?])
             }
-            Stage::Free { flows, agreed, .. } => {
+            Stage::Unarbitrated { flows, agreed, .. } => {
                 Sending::Free { flows: *flows, agreed: agreed.map(|direction| Some(direction?.attribute().into())) }
             }
         };
         Some(saved::Private {
             parties: self.parties.each_ref().map(Party::save),
-            sides: context.save_sides(sessions, &self.streams)?,
+            sides: context.snapshot_both_sides(legs, &self.streams)?,
             sending,
             expires: self.expires_at.map(|at| context.clocks().stamp(at)),
             raised: self.raised,
@@ -38,15 +34,15 @@ impl PrivateCall {
         resuming: Resuming,
         saved: &saved::Private,
         turns: &saved::Turns,
-    ) -> Result<(Sessions, Self), RestoreError> {
+    ) -> Result<(LegSet, Self), RestoreError> {
         let (service, urgency) = (resuming.service, saved.raised[0].max(saved.raised[1]));
         context.media.set_urgency(urgency);
-        let devices = saved.parties.each_ref().map(|party| (&party.user, &*party.client));
-        let (mut sessions, streams) = context.resume_sides(resuming, &saved.sides, devices)?;
+        let owners = saved.parties.each_ref().map(KeyOwner::of);
+        let (mut legs, streams) = context.restore_both_sides(resuming, &saved.sides, owners)?;
         let stage = match &saved.sending {
             Sending::Arbitrated(members) => {
                 let member =
-                    |place: usize| Member::resume(&members[place], devices[place].0.clone(), saved.raised[place]);
+                    |side: usize| Member::resume(&members[side], owners[side].user.clone(), saved.raised[side]);
                 let mut arbiter =
                     Arbiter::new(service, urgency, [CALLER, CALLEE].map(|leg| (leg, member(leg.index()))));
                 let unix_time = context.unix_time;
@@ -56,7 +52,7 @@ impl PrivateCall {
             Sending::Free { flows, agreed } => {
                 open_paths(context, *flows);
                 let agreed = agreed.each_ref().map(|attribute| Direction::named(attribute.as_ref()?));
-                Stage::Free { check_at: context.now + context.settings.media_timeout, agreed, flows: *flows }
+                Stage::Unarbitrated { check_at: context.now + context.settings.media_timeout, agreed, flows: *flows }
             }
         };
         let counts = (context.directory, &context.directory.private_calls);
@@ -71,7 +67,7 @@ impl PrivateCall {
             called_alias: saved.called_alias.clone(),
             stage,
         };
-        call.follow_state(context, &mut sessions);
-        Ok((sessions, call))
+        call.sync_emergency_state(context, &mut legs);
+        Ok((legs, call))
     }
 }
