@@ -23,6 +23,7 @@ mod ffmpeg;
 mod group_keys;
 mod groups;
 mod host_limits;
+mod import_circles;
 mod kamailio;
 mod library;
 mod libsrtp;
