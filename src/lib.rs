@@ -50,7 +50,7 @@ mod time;
 mod wire;
 
 #[cfg(feature = "server")]
-mod saved;
+mod snapshot;
 
 mod security;
 
@@ -142,7 +142,7 @@ pub mod internals {
         )*};
     }
 
-    expose!(time wire saved security sip directory control settings procedure leg pre_established call);
+    expose!(time wire snapshot security sip directory control settings procedure leg pre_established call);
     expose!(observe keys transport config store relay server client);
 
     #[cfg(feature = "cli")]
@@ -164,7 +164,7 @@ pub mod internals {
     }
 
     pub fn keys_of(config: &crate::Config) -> Option<crate::Keys> {
-        config.outside.own_keys.clone()
+        config.io.own_keys.clone()
     }
 
     /// With the keys that the lab's KMS has made.

@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use crate::control::server::Policy;
+use crate::control::server::ControlPolicy;
 use crate::directory::{CallRules, Contact};
 use crate::security::digest::Algorithm;
-use crate::security::hop::Switches;
-use crate::security::token::Expectations;
+use crate::security::hop::ProtectionPolicy;
+use crate::security::token::ExpectedClaims;
 use crate::sip::Endpoint;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
@@ -29,8 +29,8 @@ pub struct Settings {
     pub outbound_proxy: Option<Contact>,
     /// The digest algorithms, in the order in which a challenge offers them.
     pub digest_algorithms: Vec<Algorithm>,
-    pub tokens: Expectations,
-    pub protection: Protection,
+    pub tokens: ExpectedClaims,
+    pub protection: ProtectionSettings,
     /// There is at least one address, and at most one of each IP version.
     pub media_addresses: Vec<MediaAddress>,
     pub media_ports: RangeInclusive<u16>,
@@ -47,8 +47,8 @@ pub struct Settings {
 
 /// The settings of signalling protection (TS 24.281 6.6).
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Protection {
-    pub switches: Switches,
+pub struct ProtectionSettings {
+    pub policy: ProtectionPolicy,
     /// The MDSI, which is the identity to which clients encrypt their CSKs.
     pub identity: String,
     /// Whether the server has key material. With keys but with all protection turned off, the server accepts both
@@ -59,7 +59,7 @@ pub struct Protection {
 /// The settings of one service, from the service configuration document (TS 24.484 8.4, 9.4).
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ServiceSettings {
-    pub control: Policy,
+    pub control: ControlPolicy,
     /// The private call timer for a call with floor or transmission control. A profile may shorten the timer.
     pub max_duration: Option<Duration>,
     /// The private call timer for a call without such control. A profile may shorten this timer too.
@@ -87,7 +87,7 @@ pub struct MediaAddress {
 impl Default for ServiceSettings {
     fn default() -> Self {
         Self {
-            control: Policy::default(),
+            control: ControlPolicy::default(),
             max_duration: None,
             max_duration_without_control: None,
             resource_priorities: ResourcePriorities::default(),

@@ -31,7 +31,7 @@ impl Moment {
     }
 
     /// Whether `timer` has expired by this moment. An expired timer is stopped, which sets it to `None`.
-    pub fn expires(self, timer: &mut Option<Self>) -> bool {
+    pub fn take_if_expired(self, timer: &mut Option<Self>) -> bool {
         timer.take_if(|deadline| *deadline <= self).is_some()
     }
 }

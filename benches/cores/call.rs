@@ -13,15 +13,15 @@ mod host;
 #[path = "../../tests/simulator/layouts.rs"]
 #[expect(dead_code, reason = "the tests use the rest")]
 mod layouts;
-#[path = "../../tests/simulator/screen.rs"]
-mod screen;
 #[path = "../../tests/simulator/shared_store.rs"]
 mod shared_store;
+#[path = "../../tests/simulator/user_view.rs"]
+mod user_view;
 #[path = "../../tests/simulator/world.rs"]
 #[expect(dead_code, reason = "the tests use the rest")]
 mod world;
 
-use world::{MOMENT, World};
+use world::{TICK, World};
 
 fn world() -> World {
     let mut world = World::new();
@@ -31,13 +31,13 @@ fn world() -> World {
 
 fn make_call(world: &mut World, service: Service) {
     let callee = "sip:bob@mc.example.org".parse().unwrap();
-    let call =
-        world.place("alice", CallOptions::new(service, callee).answer_mode(AnswerMode::Automatic).request_to_send());
-    world.run(MOMENT);
+    let call = world
+        .place_call("alice", CallOptions::new(service, callee).answer_mode(AnswerMode::Automatic).request_to_send());
+    world.run(TICK);
     world.act("alice", call, Action::HangUp).unwrap();
-    world.run(MOMENT);
-    assert!(world.events("alice").iter().any(|(_, event)| matches!(event, Event::Granted(_))));
-    black_box(world.events("bob"));
+    world.run(TICK);
+    assert!(world.take_events("alice").iter().any(|(_, event)| matches!(event, Event::Granted(_))));
+    black_box(world.take_events("bob"));
 }
 
 /// A client's INVITE, as it is on the wire.

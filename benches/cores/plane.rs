@@ -6,14 +6,14 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use callout::internals::control::Ssrcs;
-use callout::internals::control::server::{Arbiter, Context, Member, Plane, Policy};
-use callout::internals::leg::{MediaPlane, Peer};
+use callout::internals::control::server::{Arbiter, ControlContext, ControlPolicy, ParticipantInfo, RelayControl};
+use callout::internals::leg::{MediaPeer, MediaPlane};
 use callout::internals::procedure::{CALLEE, CALLER};
-use callout::internals::relay::{CallMedia, Datagram, Relay, Route, Table, Topology, WithOutbox};
+use callout::internals::relay::{CallMedia, CallMediaPlane, Datagram, ForwardingTable, Relay, Route, Topology};
 use callout::internals::server::registry::Registry;
 use callout::internals::time::Moment;
-use callout::internals::wire::control::{ControlMessage, Kind};
-use callout::internals::wire::rtp::{Header, Ssrc};
+use callout::internals::wire::control::{ControlMessage, MessageKind};
+use callout::internals::wire::rtp::{RtpHeader, Ssrc};
 use callout::internals::wire::sdp::{Direction, MediaKind};
 use callout::{Priority, Service, Urgency};
 use criterion::Criterion;
@@ -45,11 +45,15 @@ pub fn registry(criterion: &mut Criterion) {
     }
 }
 
-fn with_plane<R>(media: &mut CallMedia, outbox: &mut VecDeque<Datagram>, act: impl FnOnce(&mut WithOutbox) -> R) -> R {
-    act(&mut WithOutbox { media, outbox, changed: &mut Vec::new(), spoken: &mut Vec::new() })
+fn with_plane<R>(
+    media: &mut CallMedia,
+    outbox: &mut VecDeque<Datagram>,
+    act: impl FnOnce(&mut CallMediaPlane) -> R,
+) -> R {
+    act(&mut CallMediaPlane { media, outbox, changed: &mut Vec::new(), sent_control: &mut Vec::new() })
 }
 
-fn relay() -> (Relay, Table) {
+fn relay() -> (Relay, ForwardingTable) {
     let (relay, mut tables) = Relay::new((20_000..21_000).step_by(2), vec![Box::new(|| ())]);
     (relay, tables.remove(0))
 }
@@ -59,7 +63,7 @@ fn call(relay: &Relay, number: u32) -> (CallMedia, Route) {
     let (mut media, mut routes) = (CallMedia::new(relay.clone(), number.into(), Topology::Pair), Vec::new());
     for (leg, kind) in [CALLER, CALLEE].into_iter().flat_map(|leg| MediaKind::ALL.map(|kind| (leg, kind))) {
         let address = SocketAddr::from((Ipv4Addr::from_bits(0x0a00_0000 + number * 2 + leg.0), 4000 + 2 * kind as u16));
-        let peer = Peer { address, rtcp: None, signalling: address.ip(), direction: Direction::SendReceive };
+        let peer = MediaPeer { address, rtcp: None, signalling_ip: address.ip(), direction: Direction::SendReceive };
         let port = with_plane(&mut media, &mut VecDeque::new(), |plane| plane.connect(leg, kind, peer)).unwrap();
         routes.push(Route::new(port, address));
     }
@@ -68,18 +72,18 @@ fn call(relay: &Relay, number: u32) -> (CallMedia, Route) {
 
 pub fn arbitration(criterion: &mut Criterion) {
     for (service, kinds) in [
-        (Service::McPtt, [Kind::FloorRequest, Kind::FloorRelease]),
-        (Service::McVideo, [Kind::TransmissionRequest, Kind::TransmissionEndRequest]),
+        (Service::McPtt, [MessageKind::FloorRequest, MessageKind::FloorRelease]),
+        (Service::McVideo, [MessageKind::TransmissionRequest, MessageKind::TransmissionEndRequest]),
     ] {
-        let member = Member {
+        let member = ParticipantInfo {
             user: "sip:alice@mc.example.org".parse().unwrap(),
             header_ssrc: Ssrc(1),
             queueing: true,
             max_priority: Priority(0),
             may_send: true,
             may_receive: true,
-            may_direct: false,
-            proposed: Ssrcs::default(),
+            may_control_remotely: false,
+            proposed_ssrcs: Ssrcs::default(),
             max_streams: None,
             urgency: Urgency::Normal,
         };
@@ -87,17 +91,18 @@ pub fn arbitration(criterion: &mut Criterion) {
         let ((mut media, _), mut outbox, mut random) = (call(&relay, 0), VecDeque::new(), StdRng::seed_from_u64(0));
         let (mut arbiter, policy) = (
             Arbiter::new(service, Urgency::Normal, [CALLER, CALLEE].map(|leg| (leg, member.clone()))),
-            Policy::default(),
+            ControlPolicy::default(),
         );
         let datagrams = kinds.map(|kind| ControlMessage::new(kind).write(Ssrc(1)));
         criterion.bench_function(&format!("arbitration/{service}, request and release"), |bencher| {
             bencher.iter(|| {
                 with_plane(&mut media, &mut outbox, |plane| {
-                    let context = &mut Context { now: Moment::START, random: &mut random, plane, policy: &policy };
+                    let context =
+                        &mut ControlContext { now: Moment::START, random: &mut random, plane, policy: &policy };
                     datagrams.iter().for_each(|datagram| arbiter.handle_datagram(context, CALLER, black_box(datagram)));
                 });
                 assert!(outbox.drain(..).count() >= 4);
-                table.catch_up();
+                table.apply_commands();
             });
         });
     }
@@ -112,8 +117,9 @@ pub fn forwarding(criterion: &mut Criterion) {
             plane.open_path(CALLER, CALLEE);
         });
     }
-    table.catch_up();
-    let packet = Header { payload_type: 97, marker: false, sequence: 1, timestamp: 1, ssrc: Ssrc(1) }.write(&[0; 1188]);
+    table.apply_commands();
+    let packet =
+        RtpHeader { payload_type: 97, marker: false, sequence: 1, timestamp: 1, ssrc: Ssrc(1) }.write(&[0; 1188]);
     let mut routes = calls.iter().map(|(_, route)| *route).cycle();
     criterion.bench_function("forwarding/one packet among 10,000 calls", |bencher| {
         bencher.iter(|| {

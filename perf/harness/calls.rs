@@ -87,7 +87,7 @@ pub fn group_set_up(members: u32, calls: u32) -> Result<GroupSetUp> {
     run_to_end(&mut generator);
     let statistics = &generator.statistics;
     let until_granted = median(&statistics.end_to_end_access, statistics)?;
-    Ok(GroupSetUp { until_granted, until_all_joined: median(&statistics.gathering, statistics)? })
+    Ok(GroupSetUp { until_granted, until_all_joined: median(&statistics.last_member_joined, statistics)? })
 }
 
 /// MCVideo private calls that ring. The caller makes an implicit transmission request, and the callee asks to receive.

@@ -4,11 +4,11 @@
 use std::hint::black_box;
 use std::time::Instant;
 
-use callout::internals::security::hop::Switches;
-use callout::internals::security::key::{Key, Purpose};
+use callout::internals::security::hop::ProtectionPolicy;
+use callout::internals::security::key::{Key, KeyPurpose};
 use callout::internals::security::xml::{self, XmlKeys};
 use callout::internals::wire::sdp::Description;
-use callout::internals::wire::sip::{Framer, Message, Name};
+use callout::internals::wire::sip::{Framer, Header, Message};
 use callout::internals::wire::xml::info::Info;
 use callout::internals::wire::xml::resource_lists;
 use callout::internals::wire::{h264, multipart};
@@ -66,7 +66,7 @@ fn request(headers: usize) -> String {
 
 fn headers(count: usize) -> Work {
     let bytes = bytes::Bytes::from(request(count));
-    Box::new(move || Message::parse(bytes.clone()).is_ok_and(|message| message.list(Name::Route).count() == count))
+    Box::new(move || Message::parse(bytes.clone()).is_ok_and(|message| message.list(Header::Route).count() == count))
 }
 
 fn octet_by_octet(count: usize) -> Work {
@@ -102,16 +102,16 @@ fn extensions(count: usize) -> Work {
 }
 
 fn protected_list(count: usize) -> Work {
-    let keys = XmlKeys::new(&Key::new(Purpose::Client, &mut rand::rng()), "sip:alice@mc.example.org");
+    let keys = XmlKeys::new(&Key::new(KeyPurpose::Csk, &mut rand::rng()), "sip:alice@mc.example.org");
     let list = [resource_lists::to_part((0..count).map(|number| format!("sip:user{number}@mc.example.org")))];
-    let switches = Switches { confidentiality: true, integrity: true, control: true };
-    Box::new(move || xml::open(keys.seal(&list, switches), &[&keys], switches).is_ok())
+    let switches = ProtectionPolicy { confidentiality: true, integrity: true, control: true };
+    Box::new(move || xml::unprotect(keys.protect(&list, switches), &[&keys], switches).is_ok())
 }
 
 fn picture(size: usize) -> Work {
     let unit = [&[0, 0, 0, 1, 0x65][..], &vec![0xaa; size]].concat();
     Box::new(move || {
-        let mut assembler = h264::Assembler::default();
+        let mut assembler = h264::Depacketiser::default();
         h264::packetise(&unit, 1200).iter().for_each(|payload| assembler.push(payload));
         assembler.finish().is_some()
     })

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use callout::Service;
-use callout::internals::load::{Generator, Latency, MediaStatistics, Plan, Profile, Pump, Target};
+use callout::internals::load::{FlowTarget, Generator, Latency, MediaStatistics, Plan, Profile, RtpGenerator};
 use callout::internals::time::Moment;
 use callout::internals::transport::{bind_udp, clock};
 use callout::internals::wire::rtp::Ssrc;
@@ -41,8 +41,8 @@ pub struct LoadedRelay {
 
 enum Driver {
     Callout(Box<Generator>, #[expect(dead_code, reason = "it stops on drop")] Box<Callout>),
-    Rtpengine(Box<Pump>, Rtpengine),
-    Plain(Box<Pump>, #[expect(dead_code, reason = "it stops on drop")] Process),
+    Rtpengine(Box<RtpGenerator>, Rtpengine),
+    Plain(Box<RtpGenerator>, #[expect(dead_code, reason = "it stops on drop")] Process),
 }
 
 /// The relay's CPU time and the packet statistics over one measuring period.
@@ -74,8 +74,8 @@ impl LoadedRelay {
     }
 
     fn for_groups(relay: Relay, profile: Profile, turn: Option<Duration>, groups: Groups) -> Result<Self> {
-        let own_pump = || -> Result<Box<Pump>> {
-            let mut pump = Pump::new(profile)?;
+        let own_pump = || -> Result<Box<RtpGenerator>> {
+            let mut pump = RtpGenerator::new(profile)?;
             (0..groups.devices())
                 .try_for_each(|device| pump.add_socket(bind_udp(device_address(device))?).map(drop))?;
             Ok(pump.into())
@@ -90,8 +90,8 @@ impl LoadedRelay {
                     group_size: groups.size as usize,
                     hold: FOREVER,
                     media: Some(profile),
-                    turn,
-                    is_implicit: false,
+                    transmission_time: turn,
+                    has_implicit_request: false,
                     ..Plan::default()
                 };
                 let (generator, meter) = (Generator::new(plan, &server.config)?, Meter::of(&[&server.process]));
@@ -128,15 +128,15 @@ impl LoadedRelay {
                     let sender = flow * 2 % self.groups.devices();
                     let address = server.connect(device_address(sender), device_address(sender + 1), kind, rtpmap)?;
                     let (socket, ssrc) = (sender as usize, Ssrc(flow + 1));
-                    pump.start(clock::now(), Target { socket, address, ssrc, payload_type: 96, receivers: 1 });
-                    pump.turn(clock::now());
+                    pump.start(clock::now(), FlowTarget { socket, address, ssrc, payload_type: 96, receivers: 1 });
+                    pump.process(clock::now());
                 }
             }
             Driver::Plain(pump, _) => {
                 for sender in (self.flows..flows).map(|flow| flow * self.groups.size) {
                     let (address, receivers) = (plain::port_of(sender), self.groups.size - 1);
                     let (socket, ssrc) = (sender as usize, Ssrc(sender));
-                    pump.start(clock::now(), Target { socket, address, ssrc, payload_type: 96, receivers });
+                    pump.start(clock::now(), FlowTarget { socket, address, ssrc, payload_type: 96, receivers });
                 }
             }
         }
@@ -176,9 +176,9 @@ impl LoadedRelay {
         }
     }
 
-    fn pump(&mut self) -> &mut Pump {
+    fn pump(&mut self) -> &mut RtpGenerator {
         match &mut self.driver {
-            Driver::Callout(generator, _) => generator.pump.as_mut().expect("the plan has media"),
+            Driver::Callout(generator, _) => generator.rtp_generator.as_mut().expect("the plan has media"),
             Driver::Rtpengine(pump, _) | Driver::Plain(pump, _) => pump,
         }
     }

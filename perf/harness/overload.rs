@@ -214,7 +214,7 @@ pub fn run_in_background(config: &str, plan: Plan, is_over: &AtomicBool) -> Resu
     while !generator.is_finished() {
         generator.run_until(clock::now() + SLICE);
     }
-    let media = generator.pump.map(|mut pump| {
+    let media = generator.rtp_generator.map(|mut pump| {
         pump.read();
         pump.statistics
     });

@@ -98,7 +98,7 @@ fn burst(text: String, store: &str, effort: Effort) -> Result<Burst> {
     let baseline_time = effort.time(3.0);
     let start =
         clock::now() + KEY_PREPARATION_TIME * fleet.agents().len() as u32 + baseline_time + Duration::from_secs(1);
-    fleet.prepare_log_ons(start);
+    fleet.prepare_registrations(start);
 
     let mut calls = Generator::new(running_calls(), &server.config)?;
     calls.run_until(clock::now() + Duration::from_millis(500));
@@ -118,7 +118,9 @@ fn burst(text: String, store: &str, effort: Effort) -> Result<Burst> {
         Some(registration_rate) => {
             Ok(Burst { registration_rate, access_before, access_during: calls.statistics.access })
         }
-        None => Err(format!("{} have logged on; failed calls: {:?}", fleet.log_ons, calls.statistics.failures).into()),
+        None => {
+            Err(format!("{} have logged on; failed calls: {:?}", fleet.registrations, calls.statistics.failures).into())
+        }
     }
 }
 
@@ -127,11 +129,11 @@ fn register_all(fleet: &mut Fleet, start: Moment) -> Option<f64> {
     const TIMEOUT: Duration = Duration::from_secs(30);
     let count = fleet.agents().len();
     (0..count).for_each(|device| fleet.with(clock::now(), device, |_| ()));
-    while fleet.log_ons < count && clock::now() < start + TIMEOUT {
+    while fleet.registrations < count && clock::now() < start + TIMEOUT {
         let ready = fleet.wait(SLICE);
-        fleet.turn(clock::now(), ready);
+        fleet.process(clock::now(), ready);
     }
-    (fleet.log_ons == count).then(|| count as f64 / clock::now().since(start).as_secs_f64())
+    (fleet.registrations == count).then(|| count as f64 / clock::now().since(start).as_secs_f64())
 }
 
 fn running_calls() -> Plan {
@@ -140,8 +142,8 @@ fn running_calls() -> Plan {
         calls: RUNNING_CALLS.into(),
         hold: FOREVER,
         media: Some(Profile::Voice),
-        turn: Some(Duration::from_millis(100)),
-        is_implicit: false,
+        transmission_time: Some(Duration::from_millis(100)),
+        has_implicit_request: false,
         ..Plan::default()
     }
 }

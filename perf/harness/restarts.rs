@@ -104,9 +104,9 @@ struct PacketCounts {
 fn count_packets(generators: &mut [Generator], window: Duration) -> PacketCounts {
     const DRAIN_TIME: Duration = Duration::from_millis(200);
     let start = clock::now();
-    generators.iter_mut().flat_map(|it| &mut it.pump).for_each(|pump| pump.measure(start..start + window));
+    generators.iter_mut().flat_map(|it| &mut it.rtp_generator).for_each(|pump| pump.measure(start..start + window));
     run_for(generators, window + DRAIN_TIME);
-    let statistics = generators.iter().flat_map(|generator| &generator.pump).map(|pump| &pump.statistics);
+    let statistics = generators.iter().flat_map(|generator| &generator.rtp_generator).map(|pump| &pump.statistics);
     let sent = statistics.clone().map(|packets| packets.sent as f64).sum();
     PacketCounts { sent, lost: statistics.map(|packets| packets.lost() as f64).sum() }
 }

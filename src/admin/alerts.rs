@@ -12,10 +12,10 @@ use super::Admin;
 use super::error::{ApiError, JsonResult, Problem, QueryResult};
 use super::page::{Page, Paging};
 use super::users_and_groups::identity;
-use crate::directory::Raised;
+use crate::directory::EmergencyState;
 use crate::observe::timestamp;
 use crate::wire::location::Location;
-use crate::wire::rights::{Alarm, Scope};
+use crate::wire::rights::{EmergencyKind, EmergencyScope};
 
 /// An alert, an imminent peril or an emergency that has been raised and not cancelled.
 #[derive(Serialize, ToSchema)]
@@ -61,13 +61,14 @@ pub struct AlertFilter {
 pub async fn list(State(admin): State<Arc<Admin>>, paging: QueryResult<Paging>) -> JsonResult<Page<Alert>> {
     let paging = paging?.0;
     let work = move |admin: &Admin| {
-        let (all, search) = (admin.node.directory().emergencies.all(), paging.search());
-        let found = all.iter().filter(|raised| search.is_in_any([raised.user.as_str(), raised.target.as_str()]));
-        let keyed = found.map(|raised| ((!(raised.since.as_micros() as u64), raised.to_string()), raised));
+        let (all, search) = (admin.node.directory().emergencies.all_outstanding(), paging.search());
+        let found =
+            all.iter().filter(|emergency| search.is_in_any([emergency.user.as_str(), emergency.target.as_str()]));
+        let keyed = found.map(|emergency| ((!(emergency.since.as_micros() as u64), emergency.to_string()), emergency));
         Ok(Json(
             paging
                 .select_page(keyed.collect())?
-                .map(|found| found.into_iter().map(|raised| Alert::of(raised)).collect()),
+                .map(|found| found.into_iter().map(|emergency| Alert::of(emergency)).collect()),
         ))
     };
     admin.run_scan(work).await?
@@ -83,12 +84,14 @@ pub async fn clear(State(admin): State<Arc<Admin>>, query: QueryResult<AlertFilt
     let Query(AlertFilter { user, target, kind, service }) = query?;
     let (user, target) = (identity(&user)?, target.as_deref().map(identity).transpose()?);
     let (outstanding, mut cleared) = (admin.node.directory().emergencies.raised_by(&user), Vec::new());
-    for alarm in outstanding.into_iter().filter(|alarm| target.as_ref().is_none_or(|target| *target == alarm.target)) {
-        let shown = Alert::of(&alarm);
+    for emergency in
+        outstanding.into_iter().filter(|emergency| target.as_ref().is_none_or(|target| *target == emergency.target))
+    {
+        let shown = Alert::of(&emergency);
         let matches_filter = [(&kind, shown.kind), (&service, shown.service)]
             .iter()
             .all(|(wanted, own)| wanted.as_ref().is_none_or(|it| it == own));
-        if matches_filter && admin.steward.clear(alarm).await {
+        if matches_filter && admin.provisioner.clear_emergency(emergency).await {
             cleared.push(shown);
         }
     }
@@ -100,21 +103,22 @@ pub async fn clear(State(admin): State<Arc<Admin>>, query: QueryResult<AlertFilt
 }
 
 impl Alert {
-    fn of(raised: &Raised) -> Self {
+    fn of(emergency: &EmergencyState) -> Self {
         Self {
-            service: raised.service.names().prefix,
-            kind: if raised.alarm == Alarm::Alert { "alert" } else { raised.alarm.urgency().name() },
-            scope: match raised.scope {
-                Scope::Private => "private",
-                Scope::Group => "group",
-                Scope::Adhoc => "adhoc",
+            service: emergency.service.names().prefix,
+            kind: if emergency.kind == EmergencyKind::Alert { "alert" } else { emergency.kind.urgency().name() },
+            scope: match emergency.scope {
+                EmergencyScope::Private => "private",
+                EmergencyScope::Group => "group",
+                EmergencyScope::Adhoc => "adhoc",
             },
-            user: raised.user.to_string(),
-            target: raised.target.to_string(),
-            since: timestamp(raised.since),
-            latitude: raised.location.map(Location::latitude),
-            longitude: raised.location.map(Location::longitude),
-            reached: Some(raised.deliveries().reached()).filter(|count| *count > 0 || !raised.progress.is_hearsay),
+            user: emergency.user.to_string(),
+            target: emergency.target.to_string(),
+            since: timestamp(emergency.since),
+            latitude: emergency.location.map(Location::latitude),
+            longitude: emergency.location.map(Location::longitude),
+            reached: Some(emergency.deliveries().reached())
+                .filter(|count| *count > 0 || !emergency.progress.is_from_store),
         }
     }
 }

@@ -8,7 +8,7 @@ use axum::extract::rejection::JsonRejection;
 
 use super::Admin;
 use super::error::{JsonResult, Problem};
-use crate::server::steward::Imported;
+use crate::server::provisioning::Imported;
 use crate::store::Backup;
 
 /// The largest import, in bytes. The limit has room for a million users with their bindings.
@@ -21,7 +21,7 @@ pub const MAX_SIZE: usize = 1 << 30;
     (status = OK, body = Backup), (status = "4XX", body = Problem),
 ))]
 pub async fn export(State(admin): State<Arc<Admin>>) -> JsonResult<Backup> {
-    admin.run_blocking(|admin| admin.steward.export()).await.map(Json)
+    admin.run_blocking(|admin| admin.provisioner.export()).await.map(Json)
 }
 
 /// Imports an export, either completely or not at all
@@ -35,5 +35,5 @@ pub async fn import(
     body: Result<Json<Backup>, JsonRejection>,
 ) -> JsonResult<Imported> {
     let Json(backup) = body?;
-    Ok(Json(admin.run_blocking(move |admin| admin.steward.import(backup)).await??))
+    Ok(Json(admin.run_blocking(move |admin| admin.provisioner.import(backup)).await??))
 }

@@ -11,7 +11,7 @@ use utoipa::ToSchema;
 use super::Admin;
 use super::error::{JsonResult, Problem, QueryResult};
 use super::page::{Page, Paging};
-use crate::directory::{self, Reach};
+use crate::directory::{self, BindingRoute};
 use crate::observe::timestamp;
 use crate::time::Moment;
 use crate::transport::clock;
@@ -66,11 +66,11 @@ pub async fn list(State(admin): State<Arc<Admin>>, paging: QueryResult<Paging>) 
 
 impl Binding {
     fn of(user: &Identity, binding: &directory::Binding, now: Moment, unix_time: Duration) -> Self {
-        let (via, hop) = match &binding.reach {
-            Reach::Registered(registration) => ("registrar", Some(registration.hop)),
-            Reach::Core { hop, .. } => ("core", Some(*hop)),
-            Reach::Fixed => ("fixed", None),
-            Reach::Partner { .. } => ("partner", None),
+        let (via, hop) = match &binding.route {
+            BindingRoute::Registered(registration) => ("registrar", Some(registration.hop)),
+            BindingRoute::Core { hop, .. } => ("core", Some(*hop)),
+            BindingRoute::Fixed => ("fixed", None),
+            BindingRoute::Partner { .. } => ("partner", None),
         };
         let [groups, aliases] = Topic::ALL.map(|topic| binding.held(topic).iter().map(Identity::to_string).collect());
         Self {

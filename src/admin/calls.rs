@@ -17,11 +17,11 @@ use super::error::{ApiError, JsonResult, Problem, QueryResult};
 use super::page::{Page, Paging, Search};
 use super::users_and_groups::identity;
 use crate::call::ParticipantStatus;
-use crate::directory::{Bar, Barring, CallRules};
-use crate::leg::{Input, Stop};
-use crate::observe::{CallRecord, Direction, Outcome, Party, Progress, Story, What};
-use crate::server::node::{Inquiry, Node};
-use crate::server::registry::Handle;
+use crate::directory::{BarReason, Barring, CallRules};
+use crate::leg::{Input, StopCause};
+use crate::observe::{CallOutcome, CallRecord, CallTrace, LadderParty, MessageDirection, MessageLabel, TraceState};
+use crate::server::node::{Node, ParticipantQuery};
+use crate::server::registry::CallHandle;
 use crate::wire::identity::Identity;
 
 const PARTICIPANTS_IN_A_LIST: usize = 6;
@@ -136,7 +136,7 @@ pub async fn list(
     let mut calls = Vec::new();
     for (trace, participant_list) in page.items.iter().zip(queries) {
         let participant_list = participant_list.await;
-        calls.push(Call::of(trace, &trace.progress(), participant_list, PARTICIPANTS_IN_A_LIST));
+        calls.push(Call::of(trace, &trace.state(), participant_list, PARTICIPANTS_IN_A_LIST));
     }
     Ok(Json(page.map(|_| calls)))
 }
@@ -151,7 +151,7 @@ pub async fn inspect(
 ) -> JsonResult<CallInDetail> {
     let trace = trace_by_id(&admin.node, &id?)?;
     let participant_list = query_participants(&admin.node, &trace, CallRules::MAX_PARTICIPANTS).await;
-    let progress = trace.progress();
+    let progress = trace.state();
     Ok(Json(CallInDetail {
         call: Call::of(&trace, &progress, participant_list, usize::MAX),
         ladder: Ladder::of(&trace, &progress),
@@ -171,7 +171,7 @@ pub async fn end(
     force: QueryResult<ForceParameter>,
 ) -> Result<StatusCode, ApiError> {
     let trace = running_call(&admin.node, &id?, &force?.0, "is ended")?;
-    admin.node.post(Handle::from_bits(trace.id.number), Input::Stop(Stop::Operator));
+    admin.node.post(CallHandle::from_bits(trace.id.number), Input::Stop(StopCause::Operator));
     // The query is behind the stop in the call's mailbox, so the response waits until the call has handled the stop.
     query_participants(&admin.node, &trace, 0).await;
     Ok(StatusCode::NO_CONTENT)
@@ -198,7 +198,9 @@ pub async fn drop_participant(
         return Err(ApiError::new(StatusCode::NOT_FOUND, format_args!("{user} is not in the call {}", trace.id)));
     }
     tracing::warn!("an operator drops {user} from the call {}", trace.id);
-    admin.node.post(Handle::from_bits(trace.id.number), Input::Bar(Barring::of_user(&user, Bar::Dropped).into()));
+    admin
+        .node
+        .post(CallHandle::from_bits(trace.id.number), Input::Bar(Barring::of_user(&user, BarReason::Dropped).into()));
     // The query is behind the removal in the call's mailbox, so the response waits until the user has been removed.
     query_participants(&admin.node, &trace, 0).await;
     Ok(StatusCode::NO_CONTENT)
@@ -206,9 +208,9 @@ pub async fn drop_participant(
 
 /// Finds a running call on which the operator may act. An urgent call needs `force`. `effect` names the action in the
 /// error message.
-fn running_call(node: &Node, id: &str, parameter: &ForceParameter, effect: &str) -> Result<Arc<Story>, ApiError> {
+fn running_call(node: &Node, id: &str, parameter: &ForceParameter, effect: &str) -> Result<Arc<CallTrace>, ApiError> {
     let trace = trace_by_id(node, id)?;
-    if trace.progress().end.is_some() {
+    if trace.state().end.is_some() {
         return Err(ApiError::new(StatusCode::NOT_FOUND, format_args!("the call {} has ended already", trace.id)));
     }
     if trace.urgency().is_raised() && parameter.force != Some(true) {
@@ -218,33 +220,33 @@ fn running_call(node: &Node, id: &str, parameter: &ForceParameter, effect: &str)
     Ok(trace)
 }
 
-fn trace_by_id(node: &Node, id: &str) -> Result<Arc<Story>, ApiError> {
-    let trace = id.parse().ok().and_then(|id| node.story_of(node.handle_of(id)?));
+fn trace_by_id(node: &Node, id: &str) -> Result<Arc<CallTrace>, ApiError> {
+    let trace = id.parse().ok().and_then(|id| node.trace_of(node.handle_of(id)?));
     trace.ok_or_else(|| ApiError::new(StatusCode::NOT_FOUND, "there is no such call, or it has been forgotten"))
 }
 
 /// Finds the calls that match, each with its sort key. The urgency and the time in the key are inverted, so that the
 /// most urgent and the newest calls come first.
-fn find(node: &Node, state: CallState, search: &Search) -> Vec<([u64; 3], Arc<Story>)> {
-    let is_wanted = |trace: &&Arc<Story>| {
-        let heading = &trace.heading;
-        let identities = [&heading.from, &heading.to].into_iter().flatten().map(Identity::as_str);
-        let has_joined = |progress: &Progress| {
+fn find(node: &Node, state: CallState, search: &Search) -> Vec<([u64; 3], Arc<CallTrace>)> {
+    let is_wanted = |trace: &&Arc<CallTrace>| {
+        let summary = &trace.summary;
+        let identities = [&summary.from, &summary.to].into_iter().flatten().map(Identity::as_str);
+        let has_joined = |progress: &TraceState| {
             progress.joined.as_ref().is_some_and(|joined| search.is_in_any(joined.0.iter().map(Identity::as_str)))
         };
-        search.is_in_any(identities.chain(heading.from_name.as_deref()).chain([&*heading.sip_call_id]))
+        search.is_in_any(identities.chain(summary.from_name.as_deref()).chain([&*summary.sip_call_id]))
             || search.is_in_any([&*trace.id.to_string()])
-            || has_joined(&trace.progress())
+            || has_joined(&trace.state())
     };
     if state == CallState::Active {
         return node.calls.collect(|entry| {
-            let trace = entry.story.as_ref().filter(is_wanted)?;
+            let trace = entry.trace.as_ref().filter(is_wanted)?;
             Some(([!(trace.urgency().index() as u64), !trace.started.to_bits(), trace.id.number], trace.clone()))
         });
     }
-    let with_key = |trace: &Arc<Story>| {
-        let (at, outcome) = trace.progress().end.as_ref().map(|end| (end.at, end.outcome))?;
-        ((outcome == Outcome::Refused) == (state == CallState::Refused))
+    let with_key = |trace: &Arc<CallTrace>| {
+        let (at, outcome) = trace.state().end.as_ref().map(|end| (end.at, end.outcome))?;
+        ((outcome == CallOutcome::Refused) == (state == CallState::Refused))
             .then(|| ([0, !at.to_bits(), trace.id.number], trace.clone()))
     };
     node.observer.history.all().iter().filter(is_wanted).filter_map(with_key).collect()
@@ -253,21 +255,21 @@ fn find(node: &Node, state: CallState, search: &Search) -> Vec<([u64; 3], Arc<St
 /// Asks the call's actor for up to `limit` participants. The query is sent at once, and not when the future is awaited.
 fn query_participants(
     node: &Node,
-    trace: &Story,
+    trace: &CallTrace,
     limit: usize,
 ) -> impl Future<Output = Option<ParticipantList>> + use<> {
     let (answer, answered) = oneshot::channel();
     let deadline = Instant::now() + QUERY_TIMEOUT;
-    node.calls.read(Handle::from_bits(trace.id.number), |entry| {
-        entry.map(|it| it.mailbox.inquire(Inquiry { limit, answer }))
+    node.calls.read(CallHandle::from_bits(trace.id.number), |entry| {
+        entry.map(|it| it.mailbox.query_participants(ParticipantQuery { limit, reply: answer }))
     });
     async move { timeout_at(deadline, answered).await.ok()?.ok() }
 }
 
 impl Call {
-    fn of(trace: &Story, progress: &Progress, participant_list: Option<ParticipantList>, limit: usize) -> Self {
+    fn of(trace: &CallTrace, progress: &TraceState, participant_list: Option<ParticipantList>, limit: usize) -> Self {
         let state = match (&progress.end, progress.connected) {
-            (Some(end), _) if end.outcome == Outcome::Refused => "refused",
+            (Some(end), _) if end.outcome == CallOutcome::Refused => "refused",
             (Some(_), _) => "ended",
             (None, Some(_)) => "connected",
             (None, None) => "ringing",
@@ -301,28 +303,30 @@ impl Participant {
 }
 
 impl Ladder {
-    fn of(trace: &Story, progress: &Progress) -> Self {
-        let (heading, ladder) = (&trace.heading, &progress.ladder);
-        let has = |party| ladder.steps().iter().any(|step| step.party == party);
+    fn of(trace: &CallTrace, progress: &TraceState) -> Self {
+        let (summary, ladder) = (&trace.summary, &progress.ladder);
+        let has = |party| ladder.entries().iter().any(|step| step.party == party);
         let parties = match ladder.members() {
-            Some(members) => {
-                members.iter().map(Identity::to_string).chain(has(Party::OTHERS).then(|| "others".into())).collect()
-            }
+            Some(members) => members
+                .iter()
+                .map(Identity::to_string)
+                .chain(has(LadderParty::OTHERS).then(|| "others".into()))
+                .collect(),
             None => {
-                let caller = heading.from.as_ref().map_or_else(|| heading.source.to_string(), Identity::to_string);
-                let callee = heading.to.as_ref().map_or("the callee", Identity::as_str);
-                [caller].into_iter().chain(has(Party::CALLEE).then(|| callee.into())).collect()
+                let caller = summary.from.as_ref().map_or_else(|| summary.source.to_string(), Identity::to_string);
+                let callee = summary.to.as_ref().map_or("the callee", Identity::as_str);
+                [caller].into_iter().chain(has(LadderParty::CALLEE).then(|| callee.into())).collect()
             }
         };
-        let steps = ladder.steps().iter().map(|step| Step {
+        let steps = ladder.entries().iter().map(|step| Step {
             at_ms: (f64::from(step.seconds) * 1e6).round() / 1e3,
             party: step.party.0.into(),
-            direction: if step.direction == Direction::In { "in" } else { "out" },
-            protocol: if matches!(step.what, What::Control(_)) { "control" } else { "sip" },
-            label: step.what.to_string(),
-            is_failure: step.what.is_failure(),
+            direction: if step.direction == MessageDirection::In { "in" } else { "out" },
+            protocol: if matches!(step.label, MessageLabel::Control(_)) { "control" } else { "sip" },
+            label: step.label.to_string(),
+            is_failure: step.label.is_failure(),
         });
-        let (omitted, omitted_at) = ladder.gap();
+        let (omitted, omitted_at) = ladder.omitted_entries();
         Self { parties, steps: steps.collect(), omitted, omitted_at }
     }
 }

@@ -8,7 +8,7 @@ use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::server::steward::Rejected;
+use crate::server::provisioning::ProvisioningError;
 
 /// The query parameters of a request, or the reason why they cannot be parsed.
 pub type QueryResult<T> = Result<Query<T>, QueryRejection>;
@@ -40,13 +40,13 @@ impl IntoResponse for ApiError {
     }
 }
 
-impl From<Rejected> for ApiError {
-    fn from(rejected: Rejected) -> Self {
+impl From<ProvisioningError> for ApiError {
+    fn from(rejected: ProvisioningError) -> Self {
         let status = match rejected {
-            Rejected::File(_) | Rejected::Invalid(_) => StatusCode::UNPROCESSABLE_ENTITY,
-            Rejected::Conflict(_) => StatusCode::CONFLICT,
-            Rejected::Unknown(..) | Rejected::NoDevice(..) => StatusCode::NOT_FOUND,
-            Rejected::Store(_) => StatusCode::INSUFFICIENT_STORAGE,
+            ProvisioningError::File(_) | ProvisioningError::Invalid(_) => StatusCode::UNPROCESSABLE_ENTITY,
+            ProvisioningError::Conflict(_) => StatusCode::CONFLICT,
+            ProvisioningError::Unknown(..) | ProvisioningError::NoDevice(..) => StatusCode::NOT_FOUND,
+            ProvisioningError::Store(_) => StatusCode::INSUFFICIENT_STORAGE,
         };
         Self::new(status, rejected)
     }

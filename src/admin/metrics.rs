@@ -15,7 +15,7 @@ use prometheus_client::registry::Registry;
 use super::Admin;
 use super::error::{ApiError, Problem};
 use super::process::urgent_calls;
-use crate::observe::{Counter, Histogram, LOG_LINES_LOST, Outcome, RefusalKind, Trouble};
+use crate::observe::{CallOutcome, Counter, Fault, Histogram, LOG_LINES_LOST, RefusalKind};
 use crate::server::node::Node;
 use crate::wire::warning::WarningCode;
 
@@ -40,12 +40,16 @@ const SIP_DROPS: [(&str, Counter); 4] = [
 const PLAIN_COUNTERS: [(&str, Counter, &str); 13] = [
     ("sip_unsent", Counter::SipUnsent, "SIP datagrams that the kernel would not take."),
     ("pcf_bearers_refused", Counter::PcfBearersRefused, "Bearers that the PCF has granted and the network has not."),
-    ("calls_gone_clear", Counter::CallsInClear, "Calls whose media has been in clear, for any time."),
+    ("calls_gone_clear", Counter::CallsUnprotected, "Calls whose media has been in clear, for any time."),
     ("missing_keys", Counter::MissingKeys, "Times that a member of a call was found to lack the group's key."),
-    ("alerts_unreached", Counter::AlarmsUnreached, "Alerts and emergencies that nobody had acknowledged after 3 s."),
+    (
+        "alerts_unreached",
+        Counter::EmergenciesUndelivered,
+        "Alerts and emergencies that nobody had acknowledged after 3 s.",
+    ),
     ("calls_resumed", Counter::CallsResumed, "Calls that were taken up again after the last restart."),
     ("calls_connected", Counter::CallsConnected, "Calls that have connected."),
-    ("calls_displaced", Counter::CallsDisplaced, "Calls that were ended to make room for an emergency."),
+    ("calls_displaced", Counter::CallsPreEmpted, "Calls that were ended to make room for an emergency."),
     ("calls_panicked", Counter::CallsPanicked, "Calls and requests that were ended by an internal error."),
     (
         "urgent_calls_failed",
@@ -107,7 +111,7 @@ impl Scrape {
 
     fn add_gauges(&mut self, admin: &Admin) {
         let (node, directory) = (&admin.node, admin.node.directory());
-        let ([used_pairs, pairs], troubles) = (node.relay.port_pairs(), &node.observer.troubles);
+        let ([used_pairs, pairs], faults) = (node.relay.port_pairs(), &node.observer.faults);
         for (name, value, help) in [
             ("calls_active", node.active_calls(), "Calls that are ringing or connected."),
             ("calls_urgent", urgent_calls(node), "Emergency and imminent peril calls among them."),
@@ -125,7 +129,7 @@ impl Scrape {
             ("users", directory.users().len(), "Users, from the files and the API."),
             ("ready", admin.not_ready_reason().is_none().into(), "Whether it takes ordinary calls."),
             ("start_time_seconds", admin.started.as_secs() as usize, "When it started, in Unix time."),
-            ("config_last_reload_successful", (!troubles.has(Trouble::Reload)).into(), "0 after a refused reload."),
+            ("config_last_reload_successful", (!faults.is_active(Fault::Reload)).into(), "0 after a refused reload."),
         ] {
             self.add(MetricType::Gauge, name, help, [(Labels::new(), value as u64)]);
         }
@@ -136,10 +140,10 @@ impl Scrape {
             let servers = servers.map(|(_, it)| (label(kind, &it.name), (!it.health.is_down()).into()));
             self.add(MetricType::Gauge, &format!("{kind}_up"), help, servers);
         }
-        let outputs = [("store", Trouble::Store), ("records", Trouble::Records), ("hep", Trouble::Hep)];
-        let outputs = outputs.map(|(name, trouble)| (label("output", name), troubles.has(trouble).into()));
+        let outputs = [("store", Fault::Store), ("records", Fault::Records), ("hep", Fault::Hep)];
+        let outputs = outputs.map(|(name, fault)| (label("output", name), faults.is_active(fault).into()));
         self.add(MetricType::Gauge, "output_failing", "Whether the last writes to an output have failed.", outputs);
-        let kinds = Trouble::ALL.map(|trouble| (label("kind", trouble.name()), troubles.has(trouble).into()));
+        let kinds = Fault::ALL.map(|fault| (label("kind", fault.name()), faults.is_active(fault).into()));
         self.add(MetricType::Gauge, "trouble", "Whether this is wrong now. The status has the words.", kinds);
         let backend = [(label("backend", admin.backend), 1)];
         self.add(MetricType::Gauge, "relay_backend_info", "What moves the media.", backend);
@@ -152,7 +156,7 @@ impl Scrape {
             self.add(kind, name, help, [(Labels::new(), count(counter))]);
         }
         let by = |key| move |(name, counter)| (label(key, name), count(counter));
-        let outcomes = Outcome::ALL.map(|outcome| (outcome.name(), outcome.counter()));
+        let outcomes = CallOutcome::ALL.map(|outcome| (outcome.name(), outcome.counter()));
         self.add(kind, "calls_ended", "Calls that have ended or were refused.", outcomes.map(by("outcome")));
         self.add(kind, "packets_dropped", "Media and control packets dropped.", PACKET_DROPS.map(by("cause")));
         self.add(kind, "sip_dropped", "SIP messages turned away unread.", SIP_DROPS.map(by("cause")));
@@ -223,7 +227,7 @@ impl Collector for Scrape {
 
 /// Counts the connected calls whose media is not encrypted.
 fn unencrypted_calls(node: &Node) -> usize {
-    node.calls.collect(|entry| (entry.story.as_ref()?.progress().is_protected == Some(false)).then_some(())).len()
+    node.calls.collect(|entry| (entry.trace.as_ref()?.state().is_protected == Some(false)).then_some(())).len()
 }
 
 fn label(name: &'static str, value: &str) -> Labels {

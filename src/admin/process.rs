@@ -10,7 +10,7 @@ use utoipa::ToSchema;
 
 use super::error::{ApiError, JsonResult, Problem};
 use super::state::{Admin, STUCK};
-use crate::observe::{Trouble, timestamp};
+use crate::observe::{Fault, timestamp};
 use crate::server::node::Node;
 use crate::transport::clock;
 
@@ -65,7 +65,7 @@ pub async fn status(State(admin): State<Arc<Admin>>) -> JsonResult<Status> {
     (status = OK, body = Reloaded), (status = "4XX", body = Problem, description = "The reload was refused, and nothing has changed"),
 ))]
 pub async fn reload(State(admin): State<Arc<Admin>>) -> JsonResult<Reloaded> {
-    let reloaded = admin.run_blocking(|admin| admin.steward.reload()).await??;
+    let reloaded = admin.run_blocking(|admin| admin.provisioner.reload()).await??;
     Ok(Json(Reloaded { needs_restart: reloaded.needs_restart, notices: reloaded.notices }))
 }
 
@@ -106,7 +106,9 @@ pub async fn health(State(admin): State<Arc<Admin>>) -> (StatusCode, String) {
 pub async fn readiness(State(admin): State<Arc<Admin>>) -> (StatusCode, String) {
     match admin.not_ready_reason().as_deref() {
         // The nodes share the store. If this counted as a failure, a load balancer would drop every node at once.
-        None if admin.node.observer.troubles.has(Trouble::Store) => (StatusCode::OK, "ok, without its store\n".into()),
+        None if admin.node.observer.faults.is_active(Fault::Store) => {
+            (StatusCode::OK, "ok, without its store\n".into())
+        }
         fault => probe_response(fault),
     }
 }
@@ -117,14 +119,14 @@ fn probe_response(fault: Option<&str>) -> (StatusCode, String) {
 }
 
 pub fn urgent_calls(node: &Node) -> usize {
-    node.calls.collect(|entry| entry.story.as_ref()?.urgency().is_raised().then_some(())).len()
+    node.calls.collect(|entry| entry.trace.as_ref()?.urgency().is_raised().then_some(())).len()
 }
 
 impl Status {
     fn of(admin: &Admin) -> Self {
         let (node, directory) = (&admin.node, admin.node.directory());
         let down = directory.partners.servers().filter(|(_, server)| server.health.is_down());
-        let troubles = (!admin.is_alive()).then(|| STUCK.into()).into_iter().chain(node.observer.troubles.all());
+        let troubles = (!admin.is_alive()).then(|| STUCK.into()).into_iter().chain(node.observer.faults.messages());
         Self {
             version: env!("CARGO_PKG_VERSION"),
             domain: node.settings.domain.clone(),

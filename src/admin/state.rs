@@ -9,11 +9,11 @@ use tokio::sync::{Notify, Semaphore};
 
 use super::error::ApiError;
 use crate::config::BackendChoice;
-use crate::observe::Trouble;
+use crate::observe::Fault;
 use crate::security::digest::Secret;
 use crate::server::Server;
 use crate::server::node::Node;
-use crate::server::steward::Steward;
+use crate::server::provisioning::Provisioner;
 use crate::time::Moment;
 use crate::transport::clock;
 
@@ -27,7 +27,7 @@ const MAX_CONCURRENT_SCANS: usize = 1;
 /// The admin API's handle to the running server.
 pub struct Admin {
     pub(super) node: Arc<Node>,
-    pub(super) steward: Arc<Steward>,
+    pub(super) provisioner: Arc<Provisioner>,
     pub(super) token: Option<Secret>,
     /// The name of the relay's back end.
     pub(super) backend: &'static str,
@@ -46,7 +46,7 @@ impl Admin {
     pub fn new(server: &Server, token: Option<Secret>) -> Arc<Self> {
         Arc::new(Self {
             node: server.node().clone(),
-            steward: server.steward().clone(),
+            provisioner: server.provisioner().clone(),
             token,
             backend: if server.relay_backend().0 == BackendChoice::Mmsg { "mmsg" } else { "io_uring" },
             started: clock::unix_time(),
@@ -78,7 +78,7 @@ impl Admin {
         if !self.node.saves_calls {
             return Err("this server saves no calls: it needs a store, and store.save-calls");
         }
-        if self.node.observer.troubles.has(Trouble::Store) {
+        if self.node.observer.faults.is_active(Fault::Store) {
             return Err("the store cannot be written, so the calls would be lost");
         }
         self.node.is_draining.store(true, SeqCst);
@@ -93,14 +93,14 @@ impl Admin {
     pub(super) fn is_alive(&self) -> bool {
         let last_heartbeat = Moment::from_bits(self.last_heartbeat.load(Relaxed));
         last_heartbeat.is_some_and(|last| clock::now().since(last) < MAX_SILENCE)
-            && !self.node.observer.troubles.has(Trouble::Thread)
+            && !self.node.observer.faults.is_active(Fault::Thread)
     }
 
     /// The reason why the server does not accept ordinary calls. `None` if the server is ready.
     pub(super) fn not_ready_reason(&self) -> Option<String> {
         let draining = self.is_draining().then(|| "draining".into());
-        let trouble = draining.or_else(|| self.node.observer.troubles.first_that_hinders_calls());
-        trouble.or_else(|| (!self.is_alive()).then(|| STUCK.into()))
+        let fault = draining.or_else(|| self.node.observer.faults.first_that_blocks_calls());
+        fault.or_else(|| (!self.is_alive()).then(|| STUCK.into()))
     }
 
     pub(super) fn is_draining(&self) -> bool {

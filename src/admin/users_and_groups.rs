@@ -16,7 +16,7 @@ use super::error::{ApiError, JsonResult, Problem, QueryResult};
 use super::page::{Page, Paging};
 use crate::config::Definition;
 use crate::directory::{Directory, GroupKind};
-use crate::server::steward::{Edit, Entity, Rejected};
+use crate::server::provisioning::{Edit, EntityKind, ProvisioningError};
 use crate::transport::clock;
 use crate::wire::identity::Identity;
 use crate::wire::sip::AnswerMode;
@@ -70,14 +70,14 @@ pub struct Group {
 
 /// A user or a group, as the API shows it.
 trait Resource: Sized + Send + 'static {
-    const ENTITY: Entity;
+    const ENTITY: EntityKind;
 
     fn ids(directory: &Directory) -> impl Iterator<Item = &Identity>;
     fn of(directory: &Directory, id: &Identity, definition: Option<Definition>) -> Option<Self>;
 }
 
 impl Resource for User {
-    const ENTITY: Entity = Entity::User;
+    const ENTITY: EntityKind = EntityKind::User;
 
     fn ids(directory: &Directory) -> impl Iterator<Item = &Identity> {
         directory.users().chain(directory.disabled_users()).map(|user| &user.id)
@@ -105,7 +105,7 @@ impl Resource for User {
 }
 
 impl Resource for Group {
-    const ENTITY: Entity = Entity::Group;
+    const ENTITY: EntityKind = EntityKind::Group;
 
     fn ids(directory: &Directory) -> impl Iterator<Item = &Identity> {
         directory.groups().map(|group| &group.id)
@@ -165,7 +165,7 @@ pub async fn change_user(State(admin): State<Arc<Admin>>, id: IdPath, body: Body
     (status = NO_CONTENT, description = "The user has been removed"), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
 pub async fn remove_user(State(admin): State<Arc<Admin>>, id: IdPath) -> Result<StatusCode, ApiError> {
-    remove(&admin, Entity::User, identity(&id?.id)?).await
+    remove(&admin, EntityKind::User, identity(&id?.id)?).await
 }
 
 /// Disables a user, whether the user comes from a file or from the API
@@ -197,7 +197,7 @@ pub async fn enable(State(admin): State<Arc<Admin>>, id: IdPath) -> JsonResult<U
 pub async fn log_off(State(admin): State<Arc<Admin>>, path: UserAndDevice) -> Result<StatusCode, ApiError> {
     let Path((user, client)) = path?;
     let user = identity(&user)?;
-    admin.run_blocking(move |admin| admin.steward.log_off(&user, &client)).await??;
+    admin.run_blocking(move |admin| admin.provisioner.deregister(&user, &client)).await??;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -242,7 +242,7 @@ pub async fn change_group(State(admin): State<Arc<Admin>>, id: IdPath, body: Bod
     (status = NO_CONTENT, description = "The group has been removed"), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
 pub async fn remove_group(State(admin): State<Arc<Admin>>, id: IdPath) -> Result<StatusCode, ApiError> {
-    remove(&admin, Entity::Group, identity(&id?.id)?).await
+    remove(&admin, EntityKind::Group, identity(&id?.id)?).await
 }
 
 async fn list<T: Resource>(admin: &Arc<Admin>, paging: Paging) -> JsonResult<Page<T>> {
@@ -257,7 +257,7 @@ async fn list<T: Resource>(admin: &Arc<Admin>, paging: Paging) -> JsonResult<Pag
 
 async fn show<T: Resource>(admin: &Arc<Admin>, id: Identity) -> JsonResult<T> {
     let work = move |admin: &Admin| {
-        describe(admin, &admin.node.directory(), &[&id]).pop().ok_or(Rejected::Unknown(T::ENTITY, id))
+        describe(admin, &admin.node.directory(), &[&id]).pop().ok_or(ProvisioningError::Unknown(T::ENTITY, id))
     };
     Ok(Json(admin.run_scan(work).await??))
 }
@@ -269,29 +269,29 @@ async fn add<T: Resource>(admin: &Arc<Admin>, definition: Definition) -> JsonRes
 
 async fn edit_and_show<T: Resource>(admin: &Arc<Admin>, id: Identity, edit: Edit) -> JsonResult<T> {
     let edited = id.clone();
-    admin.run_edit(move |admin| admin.steward.edit(T::ENTITY, &edited, edit)).await??;
+    admin.run_edit(move |admin| admin.provisioner.edit(T::ENTITY, &edited, edit)).await??;
     show(admin, id).await
 }
 
-async fn remove(admin: &Arc<Admin>, entity: Entity, id: Identity) -> Result<StatusCode, ApiError> {
-    admin.run_edit(move |admin| admin.steward.edit(entity, &id, Edit::Remove)).await??;
+async fn remove(admin: &Arc<Admin>, entity: EntityKind, id: Identity) -> Result<StatusCode, ApiError> {
+    admin.run_edit(move |admin| admin.provisioner.edit(entity, &id, Edit::Remove)).await??;
     Ok(StatusCode::NO_CONTENT)
 }
 
 async fn set_disabled(admin: &Arc<Admin>, id: IdPath, is_disabled: bool) -> JsonResult<User> {
     let user = identity(&id?.id)?;
     let target = user.clone();
-    admin.run_blocking(move |admin| admin.steward.set_disabled(&target, is_disabled)).await??;
+    admin.run_blocking(move |admin| admin.provisioner.set_disabled(&target, is_disabled)).await??;
     show(admin, user).await
 }
 
 fn describe<T: Resource>(admin: &Admin, directory: &Directory, ids: &[&Identity]) -> Vec<T> {
-    let definitions = admin.steward.definitions(T::ENTITY, ids.iter().copied());
+    let definitions = admin.provisioner.definitions(T::ENTITY, ids.iter().copied());
     ids.iter().zip(definitions).filter_map(|(id, definition)| T::of(directory, id, definition)).collect()
 }
 
 pub fn identity(text: &str) -> Result<Identity, ApiError> {
-    Identity::parse_loosely(text).map_err(|error| Rejected::Invalid(format!("id is {error}")).into())
+    Identity::parse_loosely(text).map_err(|error| ProvisioningError::Invalid(format!("id is {error}")).into())
 }
 
 fn source_of(definition: Option<&Definition>) -> &'static str {

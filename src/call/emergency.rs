@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
-use crate::directory::{Delivery, Raised};
-use crate::leg::Context;
-use crate::procedure::Party;
+use crate::directory::{DeliveryState, EmergencyState};
+use crate::leg::CallContext;
+use crate::procedure::CallParty;
 use crate::procedure::emergency::{Departure, record_first_delivery};
 use crate::wire::identity::Identity;
-use crate::wire::rights::Scope;
+use crate::wire::rights::EmergencyScope;
 use crate::wire::service::Service;
 
-impl Context<'_> {
+impl CallContext<'_> {
     /// Records that a user has left a call with `counterpart`, or was invited and did not join. The record is needed
     /// only if an emergency notification or another group's call can be waiting for the user.
     pub fn record_departure(&mut self, user: &Identity, counterpart: &Identity, had_joined: bool) {
@@ -28,22 +28,22 @@ impl Context<'_> {
     pub fn confirm_notified(
         &mut self,
         service: Service,
-        party: &Party,
+        party: &CallParty,
         counterpart: &Identity,
-        invited_to: &[Arc<Raised>],
+        announced: &[Arc<EmergencyState>],
     ) {
         let (user, emergencies) = (&party.user.id, &self.directory.emergencies);
-        let is_of_call = |record: &Arc<Raised>| {
-            let is_pair = record.scope == Scope::Private && record.user == *counterpart;
+        let is_of_call = |record: &Arc<EmergencyState>| {
+            let is_pair = record.scope == EmergencyScope::Private && record.user == *counterpart;
             record.service == service
                 && (record.target == *counterpart || is_pair)
-                && record.deliveries().of(user, &party.client) == Some(Delivery::InCall)
+                && record.deliveries().of(user, &party.client_id) == Some(DeliveryState::InCall)
         };
         let notified =
             [counterpart, user].into_iter().flat_map(|id| emergencies.records_concerning(id)).filter(is_of_call);
-        for record in notified.chain(invited_to.iter().cloned()) {
-            if record.confirm(user, &party.client) && record_first_delivery(&record, user) {
-                self.effects.to_repeat.push(record.user.clone());
+        for record in notified.chain(announced.iter().cloned()) {
+            if record.record_acknowledgement(user, &party.client_id) && record_first_delivery(&record, user) {
+                self.effects.users_to_notify.push(record.user.clone());
             }
         }
     }

@@ -5,15 +5,21 @@ use std::time::Duration;
 use rand::RngExt;
 
 use super::variant::Call;
-use crate::leg::{CallLeg, CallResult, Context, Input, NodeChange};
-use crate::sip::{Event, Leg, ServerId};
+use crate::leg::{CallContext, CallLeg, CallResult, Input, NodeChange};
+use crate::sip::{LegId, ServerId, TransactionEvent};
 
 impl Call {
-    pub fn handle_node_change(&mut self, context: &mut Context<'_>, node: ServerId, change: NodeChange) -> CallResult {
+    pub fn handle_node_change(
+        &mut self,
+        context: &mut CallContext<'_>,
+        node: ServerId,
+        change: NodeChange,
+    ) -> CallResult {
         match change {
-            NodeChange::Lost => {
-                self.legs_to(node).into_iter().try_for_each(|leg| self.step(context, Input::Sip(leg, Event::PeerLost)))
-            }
+            NodeChange::Lost => self
+                .legs_to(node)
+                .into_iter()
+                .try_for_each(|leg| self.dispatch(context, Input::Sip(leg, TransactionEvent::PeerLost))),
             NodeChange::InDoubt(time) => {
                 for leg in self.legs_to(node) {
                     let at = context.now + context.random.random_range(Duration::ZERO..=time);
@@ -21,11 +27,11 @@ impl Call {
                 }
                 Ok(())
             }
-            NodeChange::Back => self.step(context, Input::Node(node, change)),
+            NodeChange::Back => self.dispatch(context, Input::Node(node, change)),
         }
     }
 
-    fn legs_to(&self, node: ServerId) -> Vec<Leg> {
+    fn legs_to(&self, node: ServerId) -> Vec<LegId> {
         let leads_there = |call_leg: &CallLeg| (call_leg.hop().server == Some(node)).then(|| call_leg.leg());
         self.legs.all().filter_map(leads_there).collect()
     }

@@ -2,11 +2,11 @@
 
 use std::net::SocketAddr;
 
-use super::variant::{Body, Call};
+use super::variant::{Call, CallVariant};
 use crate::control::server::Arbiter;
 
 use crate::procedure::{CALLEE, CALLER, CallKind, CallSummary};
-use crate::sip::{Hop, Incoming, Leg};
+use crate::sip::{Hop, IncomingRequest, LegId};
 use crate::wire::identity::Identity;
 use crate::wire::sip::Message;
 
@@ -25,7 +25,7 @@ pub struct ParticipantStatus {
 
 impl Call {
     /// `None` for a pre-established session.
-    pub fn heading(&self, request: &Message, source: Hop) -> Option<CallSummary> {
+    pub fn summary(&self, request: &Message, source: Hop) -> Option<CallSummary> {
         let (kind, parties) = self.kind_and_parties()?;
         let [from, to] = parties.map(|party| Some(party.clone()));
         Some(CallSummary { from, to, ..CallSummary::new(request, source, Some(self.service), kind) })
@@ -33,7 +33,7 @@ impl Call {
 
     /// The summary of a call that this node has started in the place of a lost call. `source` is the node's own
     /// address.
-    pub fn heading_without_request(&self, source: SocketAddr) -> Option<CallSummary> {
+    pub fn summary_without_request(&self, source: SocketAddr) -> Option<CallSummary> {
         let (kind, parties) = self.kind_and_parties()?;
         let [from, to] = parties.map(|party| Some(party.clone()));
         Some(CallSummary {
@@ -48,14 +48,14 @@ impl Call {
     }
 
     /// The initiator's INVITE, in a group call that has not handled its first input yet.
-    pub fn first_request(&self) -> Option<&Incoming> {
-        if let Body::Group(_, Some(joining)) = &self.body { Some(&joining.invite) } else { None }
+    pub fn first_request(&self) -> Option<&IncomingRequest> {
+        if let CallVariant::Group(_, Some(joining)) = &self.variant { Some(&joining.invite) } else { None }
     }
 
     /// Lists the participants, with the senders first, and gives the total number. A group call lists at most `limit`.
-    pub fn attendees(&self, limit: usize) -> (Vec<ParticipantStatus>, usize) {
+    pub fn participants(&self, limit: usize) -> (Vec<ParticipantStatus>, usize) {
         let senders = self.arbiter().map(Arbiter::senders).unwrap_or_default();
-        if let Body::Group(call, _) = &self.body {
+        if let CallVariant::Group(call, _) = &self.variant {
             let describe = |leg| {
                 let (is_sending, address) = (senders.contains(&leg), self.legs.get(leg).map(|leg| leg.hop().remote));
                 Some(ParticipantStatus { is_sending, address, ..call.participant_status(leg)? })
@@ -78,41 +78,41 @@ impl Call {
     }
 
     /// `None` unless this is a group call that has the leg.
-    pub fn attendee_on(&self, leg: Leg) -> Option<ParticipantStatus> {
-        if let Body::Group(call, _) = &self.body { call.participant_status(leg) } else { None }
+    pub fn participant_on(&self, leg: LegId) -> Option<ParticipantStatus> {
+        if let CallVariant::Group(call, _) = &self.variant { call.participant_status(leg) } else { None }
     }
 
     /// The user on a leg whose streams lead to a device.
-    pub fn user_on(&self, leg: Leg) -> Option<Identity> {
-        match &self.body {
-            Body::Private(call) => Some(call.party(leg).user.id.clone()),
-            Body::Bridged(call) => Some(call.b2bua.user()?.user.id.clone()),
-            Body::Group(call, _) => Some(call.participant_status(leg)?.user),
-            Body::Session(_) => None,
+    pub fn user_on(&self, leg: LegId) -> Option<Identity> {
+        match &self.variant {
+            CallVariant::Private(call) => Some(call.party(leg).user.id.clone()),
+            CallVariant::B2bua(call) => Some(call.b2bua.user()?.user.id.clone()),
+            CallVariant::Group(call, _) => Some(call.participant_status(leg)?.user),
+            CallVariant::Session(_) => None,
         }
     }
 
     /// Whether this server runs the floor or transmission control of the call.
-    pub fn arbitrates(&self) -> bool {
-        matches!(self.body, Body::Private(..) | Body::Group(..))
+    pub fn is_controlling(&self) -> bool {
+        matches!(self.variant, CallVariant::Private(..) | CallVariant::Group(..))
     }
 
     /// The floor or transmission control server, if this server runs one for the call.
     pub(super) fn arbiter(&self) -> Option<&Arbiter> {
-        match &self.body {
-            Body::Private(call) => call.arbiter(),
-            Body::Group(call, _) => call.arbiter(),
-            Body::Bridged(_) | Body::Session(_) => None,
+        match &self.variant {
+            CallVariant::Private(call) => call.arbiter(),
+            CallVariant::Group(call, _) => call.arbiter(),
+            CallVariant::B2bua(_) | CallVariant::Session(_) => None,
         }
     }
 
     /// The kind of call, and the identities of the caller and of the callee or the group.
     fn kind_and_parties(&self) -> Option<(CallKind, [&Identity; 2])> {
-        Some(match &self.body {
-            Body::Private(call) => (CallKind::Private, [CALLER, CALLEE].map(|leg| &call.party(leg).user.id)),
-            Body::Bridged(call) => (call.b2bua.kind, call.b2bua.parties.each_ref()),
-            Body::Group(call, _) => call.kind_and_parties(),
-            Body::Session(_) => return None,
+        Some(match &self.variant {
+            CallVariant::Private(call) => (CallKind::Private, [CALLER, CALLEE].map(|leg| &call.party(leg).user.id)),
+            CallVariant::B2bua(call) => (call.b2bua.kind, call.b2bua.parties.each_ref()),
+            CallVariant::Group(call, _) => call.kind_and_parties(),
+            CallVariant::Session(_) => return None,
         })
     }
 }

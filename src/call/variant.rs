@@ -10,15 +10,16 @@ use std::sync::Arc;
 use crate::call::b2bua::B2buaCall;
 use crate::call::group::GroupCall;
 use crate::call::private::PrivateCall;
-use crate::leg::{CallResult, ConnectInfo, Context, IncomingLeg, Input, LegSet, ReleaseCause, Stop};
+use crate::leg::{CallContext, CallResult, ConnectInfo, IncomingLeg, Input, LegSet, ReleaseCause, StopCause};
 use crate::pre_established::PreEstablishedSession;
-use crate::procedure::group_call::{Joining, Reentry};
-use crate::procedure::pre_established::{Opening, SessionHandle};
+use crate::procedure::group_call::{PendingJoin, Reentry};
+use crate::procedure::pre_established::{SessionHandle, SessionRequest};
 use crate::procedure::private_call::originating_clause;
 use crate::procedure::{
-    CALLEE, CALLER, CallIdentifiers, Clause, Plan, PrivateCallPlan, Refusal, RequestContext, focus, lack_of_resources,
+    CALLEE, CALLER, CallIdentifiers, Clause, PrivateCallPlan, Refusal, RequestContext, TwoSidedPlan, focus_contact,
+    lack_of_resources,
 };
-use crate::sip::{self, Incoming};
+use crate::sip::{self, IncomingRequest};
 use crate::time::{Moment, earliest};
 use crate::wire::control::Priority;
 use crate::wire::service::Service;
@@ -30,112 +31,119 @@ pub struct Call {
     pub(super) service: Service,
     /// The legs are outside `body`, so that the parties can still be sent BYE if the code of `body` panics.
     pub(super) legs: LegSet,
-    pub(super) body: Body,
+    pub(super) variant: CallVariant,
 }
 
 /// The state that depends on the kind of call.
 #[expect(clippy::large_enum_variant, reason = "most calls are private ones")]
-pub enum Body {
+pub enum CallVariant {
     Private(PrivateCall),
-    Bridged(Box<B2buaCall>),
+    B2bua(Box<B2buaCall>),
     /// The initiator's INVITE is kept here until the call's first input.
-    Group(Box<GroupCall>, Option<Box<Joining>>),
+    Group(Box<GroupCall>, Option<Box<PendingJoin>>),
     Session(Box<PreEstablishedSession>),
 }
 
 impl Call {
     /// Builds a private call or a back-to-back call.
-    pub fn two_sided(
-        invite: &Incoming,
-        plan: Plan,
-        names: &dyn CallIdentifiers,
+    pub fn two_party(
+        invite: &IncomingRequest,
+        plan: TwoSidedPlan,
+        identifiers: &dyn CallIdentifiers,
         request_context: &mut RequestContext<'_>,
     ) -> Result<Self, Refusal> {
-        let PrivateCallPlan { invitation, parties, devices, way_back, reservation } = match plan {
-            Plan::Private(plan) => plan,
-            Plan::Bridged(plan) => {
+        let PrivateCallPlan { invitation, parties, devices: targets, return_hop, reservation } = match plan {
+            TwoSidedPlan::Private(plan) => plan,
+            TwoSidedPlan::B2bua(plan) => {
                 let service = plan.invitation.service;
-                let (caller, call) = B2buaCall::new(invite, *plan, names, request_context)?;
-                return Ok(Self { service, legs: LegSet::with_caller(caller), body: Body::Bridged(call.into()) });
+                let (caller, call) = B2buaCall::new(invite, *plan, identifiers, request_context)?;
+                return Ok(Self {
+                    service,
+                    legs: LegSet::with_caller(caller),
+                    variant: CallVariant::B2bua(call.into()),
+                });
             }
         };
         let service = invitation.service;
         let caller = IncomingLeg {
             leg: CALLER,
             request: invite,
-            hop: way_back,
-            contact: focus(service, way_back, names),
+            hop: return_hop,
+            contact: focus_contact(service, return_hop, identifiers),
             reservation,
             connect_info: ConnectInfo::of(&invitation.info, None),
             clause: originating_clause(service),
         };
-        let legs = LegSet::with_caller(caller.build(names, request_context)?);
-        Ok(Self { service, legs, body: Body::Private(PrivateCall::new(invitation, parties, devices)) })
+        let legs = LegSet::with_caller(caller.build(identifiers, request_context)?);
+        Ok(Self { service, legs, variant: CallVariant::Private(PrivateCall::new(invitation, parties, targets)) })
     }
 
     /// Builds a group call. Returns the INVITE as the error if that INVITE can only join a call.
-    pub fn group(initiator: Box<Joining>, request_context: &mut RequestContext<'_>) -> Result<Self, Box<Joining>> {
+    pub fn group(
+        initiator: Box<PendingJoin>,
+        request_context: &mut RequestContext<'_>,
+    ) -> Result<Self, Box<PendingJoin>> {
         let service = initiator.join_request.service;
         let Some(call) = GroupCall::new(&initiator.join_request, request_context) else { return Err(initiator) };
-        Ok(Self { service, legs: LegSet::default(), body: Body::Group(call.into(), Some(initiator)) })
+        Ok(Self { service, legs: LegSet::default(), variant: CallVariant::Group(call.into(), Some(initiator)) })
     }
 
     /// Builds a group call that replaces the call of a lost node. `None` unless the group is in an emergency or an
     /// imminent peril.
     pub fn in_place_of_lost_call(reentry: &Reentry, request_context: &mut RequestContext<'_>) -> Option<Self> {
         let call = GroupCall::in_place_of_lost_call(reentry, request_context)?;
-        Some(Self { service: reentry.service, legs: LegSet::default(), body: Body::Group(call.into(), None) })
+        Some(Self { service: reentry.service, legs: LegSet::default(), variant: CallVariant::Group(call.into(), None) })
     }
 
     pub fn session(
-        invite: &Incoming,
-        opening: Opening,
-        names: &dyn CallIdentifiers,
+        invite: &IncomingRequest,
+        request: SessionRequest,
+        identifiers: &dyn CallIdentifiers,
         request_context: &mut RequestContext<'_>,
     ) -> Result<Self, Refusal> {
-        let session = PreEstablishedSession::new(invite, opening, names, request_context)?;
+        let session = PreEstablishedSession::new(invite, request, identifiers, request_context)?;
         let service = session.session_handle.service;
-        Ok(Self { service, legs: LegSet::default(), body: Body::Session(session.into()) })
+        Ok(Self { service, legs: LegSet::default(), variant: CallVariant::Session(session.into()) })
     }
 
     /// `None` unless this is a pre-established session.
     pub fn session_handle(&self) -> Option<&Arc<SessionHandle>> {
-        if let Body::Session(session) = &self.body { Some(&session.session_handle) } else { None }
+        if let CallVariant::Session(session) = &self.variant { Some(&session.session_handle) } else { None }
     }
 
     /// Handles one input. If the result is a release cause, the legs have been ended and the call must be dropped.
-    pub fn handle(&mut self, context: &mut Context<'_>, input: Input) -> Option<ReleaseCause> {
+    pub fn handle(&mut self, context: &mut CallContext<'_>, input: Input) -> Option<ReleaseCause> {
         let step = AssertUnwindSafe(|| match input {
             Input::Node(node, change) => self.handle_node_change(context, node, change),
-            input => self.step(context, input),
+            input => self.dispatch(context, input),
         });
         let cause = catch_unwind(step).unwrap_or(Err(ReleaseCause::Panic)).err()?;
         // Code that has panicked may panic again, and the parties must still get their BYE.
-        let _ = catch_unwind(AssertUnwindSafe(|| self.close(context)));
+        let _ = catch_unwind(AssertUnwindSafe(|| self.record_departures(context)));
         self.release(context, &cause);
         Some(cause)
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        let deadline = match &self.body {
-            Body::Private(call) => call.deadline(),
-            Body::Bridged(call) => call.deadline(),
-            Body::Group(call, _) => call.deadline(),
-            Body::Session(session) => session.deadline(),
+        let deadline = match &self.variant {
+            CallVariant::Private(call) => call.deadline(),
+            CallVariant::B2bua(call) => call.deadline(),
+            CallVariant::Group(call, _) => call.deadline(),
+            CallVariant::Session(session) => session.deadline(),
         };
         earliest([self.legs.deadline(), deadline])
     }
 
     pub fn is_recorded_elsewhere(&self, cause: &ReleaseCause) -> bool {
-        matches!(&self.body, Body::Bridged(call) if call.is_recorded_elsewhere(cause))
+        matches!(&self.variant, CallVariant::B2bua(call) if call.is_recorded_elsewhere(cause))
     }
 
     pub fn is_connected(&self) -> bool {
-        match &self.body {
-            Body::Private(call) => call.is_connected(),
-            Body::Bridged(call) => call.is_connected(),
-            Body::Group(call, _) => call.is_connected(),
-            Body::Session(_) => false,
+        match &self.variant {
+            CallVariant::Private(call) => call.is_connected(),
+            CallVariant::B2bua(call) => call.is_connected(),
+            CallVariant::Group(call, _) => call.is_connected(),
+            CallVariant::Session(_) => false,
         }
     }
 
@@ -145,102 +153,108 @@ impl Call {
 
     /// When an emergency call needs capacity, the call with the lowest rank is pre-empted first.
     pub fn rank(&self) -> (Urgency, Priority) {
-        match &self.body {
-            Body::Private(call) => (call.urgency(), call.priority()),
-            Body::Bridged(call) => call.b2bua.rank(),
-            Body::Group(call, _) => (call.urgency, call.priority),
+        match &self.variant {
+            CallVariant::Private(call) => (call.urgency(), call.priority()),
+            CallVariant::B2bua(call) => call.b2bua.rank(),
+            CallVariant::Group(call, _) => (call.urgency, call.priority),
             // Ending a pre-established session would free no capacity for a call.
-            Body::Session(_) => (Urgency::Emergency, Priority::default()),
+            CallVariant::Session(_) => (Urgency::Emergency, Priority::default()),
         }
     }
 
     /// Whether the media is protected from end to end. `None` until the call has connected.
     pub fn is_protected(&self) -> Option<bool> {
-        match &self.body {
+        match &self.variant {
             _ if !self.is_connected() => None,
-            Body::Private(_) | Body::Bridged(_) => Some(self.legs.get(CALLER)?.local_description()?.is_secure()),
-            Body::Group(call, _) => Some(call.is_protected()),
-            Body::Session(_) => None,
+            CallVariant::Private(_) | CallVariant::B2bua(_) => {
+                Some(self.legs.get(CALLER)?.local_description()?.is_secure())
+            }
+            CallVariant::Group(call, _) => Some(call.is_protected()),
+            CallVariant::Session(_) => None,
         }
     }
 
     pub fn is_private(&self) -> bool {
-        matches!(self.body, Body::Private(..))
+        matches!(self.variant, CallVariant::Private(..))
     }
 
     pub fn is_group(&self) -> bool {
-        matches!(self.body, Body::Group(..))
+        matches!(self.variant, CallVariant::Group(..))
     }
 
     pub fn is_at_gateway(&self) -> bool {
-        matches!(&self.body, Body::Bridged(call) if call.b2bua.is_gateway())
+        matches!(&self.variant, CallVariant::B2bua(call) if call.b2bua.is_gateway())
     }
 
     /// Whether this is an ad hoc call with criteria. Such a call needs to hear of the changes of every user.
     pub fn has_criteria(&self) -> bool {
-        matches!(&self.body, Body::Group(call, _) if call.has_criteria())
+        matches!(&self.variant, CallVariant::Group(call, _) if call.has_criteria())
     }
 
-    pub(super) fn step(&mut self, context: &mut Context<'_>, input: Input) -> CallResult {
-        match (&mut self.body, input) {
-            (Body::Session(session), input) => session.handle(context, input),
-            (Body::Group(call, initiator), input) if initiator.is_some() => {
+    pub(super) fn dispatch(&mut self, context: &mut CallContext<'_>, input: Input) -> CallResult {
+        match (&mut self.variant, input) {
+            (CallVariant::Session(session), input) => session.handle(context, input),
+            (CallVariant::Group(call, initiator), input) if initiator.is_some() => {
                 call.handle(context, &mut self.legs, initiator.take().map_or(input, Input::Join))
             }
             (_, Input::Stop(stop)) => Err(ReleaseCause::Stopped(stop)),
             #[cfg(feature = "internals")]
             (_, Input::Panic) => panic!("a test asked this call to panic"),
-            (Body::Private(call), input) => call.handle(context, &mut self.legs, input),
-            (Body::Bridged(call), input) => call.handle(context, &mut self.legs, input),
-            (Body::Group(call, _), input) => call.handle(context, &mut self.legs, input),
+            (CallVariant::Private(call), input) => call.handle(context, &mut self.legs, input),
+            (CallVariant::B2bua(call), input) => call.handle(context, &mut self.legs, input),
+            (CallVariant::Group(call, _), input) => call.handle(context, &mut self.legs, input),
         }
     }
 
     /// Records that the users have left the call, and ends a group call's subscriptions.
-    fn close(&mut self, context: &mut Context<'_>) {
+    fn record_departures(&mut self, context: &mut CallContext<'_>) {
         let had_joined = self.is_connected();
-        match &mut self.body {
-            Body::Private(call) => {
+        match &mut self.variant {
+            CallVariant::Private(call) => {
                 let [caller, callee] = [CALLER, CALLEE].map(|leg| &call.party(leg).user.id);
                 context.record_departure(caller, callee, had_joined);
                 context.record_departure(callee, caller, had_joined);
             }
-            Body::Bridged(call) => {
+            CallVariant::B2bua(call) => {
                 let [caller, callee] = &call.b2bua.parties;
                 if let Some(user) = call.b2bua.user().map(|party| &party.user.id) {
                     context.record_departure(user, if user == callee { caller } else { callee }, had_joined);
                 }
             }
-            Body::Group(call, _) => call.close(context),
-            Body::Session(_) => {}
+            CallVariant::Group(call, _) => call.close(context),
+            CallVariant::Session(_) => {}
         }
     }
 
     /// Ends every leg (TS 24.281 6.3.8). A caller who still waits gets a failure response with the reason.
-    fn release(&mut self, context: &mut Context<'_>, cause: &ReleaseCause) {
+    fn release(&mut self, context: &mut CallContext<'_>, cause: &ReleaseCause) {
         let rejection = match cause {
             ReleaseCause::Readmitted => return,
             ReleaseCause::Refused(refusal) => Some(*refusal.rejection.clone()),
-            ReleaseCause::Stopped(Stop::Shutdown) => Some(sip::Rejection::because(Status::SERVICE_UNAVAILABLE, cause)),
+            ReleaseCause::Stopped(StopCause::Shutdown) => {
+                Some(sip::Rejection::because(Status::SERVICE_UNAVAILABLE, cause))
+            }
             ReleaseCause::Barred(..) => Some(sip::Rejection::because(Status::FORBIDDEN, "a party has been barred")),
-            ReleaseCause::Displaced => Some(*lack_of_resources(Clause::sip("21.5.1"), "").rejection),
-            ReleaseCause::Released(..) | ReleaseCause::BearerLost(_) | ReleaseCause::Stopped(Stop::Operator) => {
+            ReleaseCause::PreEmpted => Some(*lack_of_resources(Clause::sip("21.5.1"), "").rejection),
+            ReleaseCause::GroupReleased(..)
+            | ReleaseCause::BearerLost(_)
+            | ReleaseCause::Stopped(StopCause::Operator) => {
                 Some(sip::Rejection::because(Status::TEMPORARILY_UNAVAILABLE, cause))
             }
             _ => None,
         };
         let refusal = rejection.map(|rejection| (rejection.status, rejection.into_content(&context.settings.domain)));
-        let content = cause.content(self.service);
+        let content = cause.bye_content(self.service);
         for call_leg in self.legs.all_mut() {
             if let Some((status, content)) = &refusal {
-                call_leg.refuse(&mut context.sip(), *status, content);
+                call_leg.reject(&mut context.sip(), *status, content);
             }
             call_leg.end(&mut context.sip(), &content, Some(cause));
         }
-        if let Body::Session(session) = &mut self.body {
+        if let CallVariant::Session(session) = &mut self.variant {
             let session = session.close(context);
             if let Some((status, content)) = &refusal {
-                session.refuse(&mut context.sip(), *status, content);
+                session.reject(&mut context.sip(), *status, content);
             }
             session.end(&mut context.sip(), &content);
         }
@@ -249,13 +263,13 @@ impl Call {
 
 impl fmt::Display for Call {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.body {
-            Body::Private(call) => {
+        match &self.variant {
+            CallVariant::Private(call) => {
                 write!(f, "{} call from {} to {}", self.service, call.party(CALLER).user.id, call.party(CALLEE).user.id)
             }
-            Body::Bridged(call) => call.b2bua.fmt(f),
-            Body::Group(call, _) => call.fmt(f),
-            Body::Session(session) => session.fmt(f),
+            CallVariant::B2bua(call) => call.b2bua.fmt(f),
+            CallVariant::Group(call, _) => call.fmt(f),
+            CallVariant::Session(session) => session.fmt(f),
         }
     }
 }

@@ -20,7 +20,7 @@ pub struct Arguments {
 
 pub async fn run(arguments: Arguments) -> CommandResult {
     let mut device = Device::prepare(&arguments.device, "bob").await?;
-    if device.config.listen.is_none() && !device.config.logs_on() {
+    if device.config.listen.is_none() && !device.config.registers() {
         return Err(
             "give --password or --token-file to log on; or, as a fixed position, your contact with --listen".into()
         );

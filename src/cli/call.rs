@@ -138,7 +138,7 @@ impl Arguments {
         }
         let owner = self.originated_by.as_ref().map(|name| identity(name, &device.config.domain)).transpose()?;
         let owner = owner.unwrap_or_else(|| device.config.user.clone());
-        let mut options = AlertOptions::like(call).originated_by(owner.clone());
+        let mut options = AlertOptions::for_call(call).originated_by(owner.clone());
         if let Some(alias) = device.affiliations.aliases.first() {
             options = options.as_alias(alias.clone());
         }

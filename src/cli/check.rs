@@ -6,9 +6,9 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use super::{CommandResult, comma_separated, print_line};
-use crate::config::{AdminSettings, Config, KeySource, Operation, date};
-use crate::directory::{Partner, Partners, Proof, Server, User};
-use crate::security::hop::Switches;
+use crate::config::{AdminSettings, Config, KeySource, OperationSettings, format_unix_time};
+use crate::directory::{Partner, Partners, PeerAuthentication, PeerServer, User};
+use crate::security::hop::ProtectionPolicy;
 use crate::settings::Settings;
 use crate::transport::clock;
 
@@ -23,19 +23,19 @@ pub struct Arguments {
 
 pub fn run(Arguments { file }: &Arguments) -> CommandResult {
     let config = Config::load(file)?;
-    let (settings, outside) = (&config.settings, &config.outside);
+    let (settings, io) = (&config.settings, &config.io);
     let is_ours =
         |user: &&Arc<User>| user.id.domain() == Some(&settings.domain) || config.partners.home_of(&user.id).is_none();
     let users = Vec::from_iter(config.users.iter().filter(is_ours));
     let profiles =
         BTreeSet::from_iter(users.iter().flat_map(|user| user.profiles.iter().flatten()).map(|profile| &profile.name));
     let count = |has: fn(&User) -> bool| users.iter().filter(|user| has(user)).count();
-    let keys = match &outside.keys {
+    let keys = match &io.token_keys {
         Some(KeySource::File(file)) => format!("signed by the keys in {}", file.display()),
         Some(KeySource::Issuer(issuer)) => format!("signed by {}", issuer.as_str()),
         None => "none are taken".to_owned(),
     };
-    let store = outside.store.as_ref().map_or("none, so a restart logs everyone off".into(), ToString::to_string);
+    let store = io.store.as_ref().map_or("none, so a restart logs everyone off".into(), ToString::to_string);
     print_line(format_args!("{} is valid.", file.display()));
     print_line(format_args!("  domain    {}", settings.domain));
     print_line(format_args!("  role      {}", config.partners.own_role.name()));
@@ -45,8 +45,8 @@ pub fn run(Arguments { file }: &Arguments) -> CommandResult {
     print_line(format_args!("  protects  {}", protection_of(&config)));
     print_line(format_args!("  tokens    {keys}"));
     print_line(format_args!("  store     {store}"));
-    let Operation { admin, records, hep, .. } = &config.operation;
-    let address = admin.listen.unwrap_or(AdminSettings::USUAL_ADDRESS);
+    let OperationSettings { admin, records, hep, .. } = &config.operation;
+    let address = admin.listen.unwrap_or(AdminSettings::DEFAULT_ADDRESS);
     let with_or_without = if admin.token.is_some() { "with" } else { "without" };
     print_line(if admin.is_enabled {
         format!("  admin     {address}, {with_or_without} a token")
@@ -91,25 +91,26 @@ fn describe(partner: &Partner, partners: &Partners) -> String {
     format!("{}: {what}, {}", partner.name, describe_hop(server))
 }
 
-fn describe_hop(server: &Server) -> String {
-    let proof = match &server.proof {
-        Proof::Addresses(_) => "its address",
-        Proof::Certificate(_) => "its certificate",
+fn describe_hop(server: &PeerServer) -> String {
+    let proof = match &server.authentication {
+        PeerAuthentication::Addresses(_) => "its address",
+        PeerAuthentication::Certificate(_) => "its certificate",
     };
     let protection = if server.protection.is_some() { "protected" } else { "in clear" };
     format!("at {}, known by {proof}, {protection}", server.route.uri)
 }
 
-fn protection_of(Config { settings, outside, .. }: &Config) -> String {
-    let Switches { confidentiality, integrity, control } = settings.protection.switches;
+fn protection_of(Config { settings, io, .. }: &Config) -> String {
+    let ProtectionPolicy { confidentiality, integrity, control } = settings.protection.policy;
     let switches =
         [(confidentiality, "XML confidentiality"), (integrity, "XML integrity"), (control, "control packets")];
     let what = comma_separated(switches.into_iter().filter_map(|(is_on, name)| is_on.then_some(name)));
-    let until = outside
+    let until = io
         .own_keys
         .as_ref()
-        .and_then(|keys| keys.ring.check(&settings.protection.identity, clock::unix_time()).ok());
-    let keys = until.map(|until| format!("; the keys in {} last until {}", outside.key_folder.display(), date(until)));
+        .and_then(|keys| keys.ring.validate_key_sets(&settings.protection.identity, clock::unix_time()).ok());
+    let keys =
+        until.map(|until| format!("; the keys in {} last until {}", io.key_folder.display(), format_unix_time(until)));
     format!("{}{}", if what.is_empty() { "nothing" } else { &what }, keys.unwrap_or_default())
 }
 

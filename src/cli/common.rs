@@ -32,7 +32,7 @@ pub fn parse_time(text: &str) -> Result<Duration, String> {
 }
 
 pub fn parse_service(name: &str) -> Result<Service, &'static str> {
-    Service::named(name).ok_or("write mcvideo or mcptt")
+    Service::from_name(name).ok_or("write mcvideo or mcptt")
 }
 
 /// Parses an MC ID from `sip:bob@domain`, `bob@domain` or `bob`.

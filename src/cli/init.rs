@@ -9,7 +9,7 @@ use std::process::ExitCode;
 
 use super::{CommandResult, Failure, PERIODS_AHEAD, file_error, print_line};
 use crate::config::{self, Config};
-use crate::keys::write_whole;
+use crate::keys::write_atomically;
 use crate::transport::clock;
 
 const OWNER_ONLY: u32 = 0o600;
@@ -33,7 +33,7 @@ pub fn run(Arguments { file }: &Arguments) -> CommandResult {
     let admin = format!("[admin]\ntoken-file = {}\n", toml::Value::from(name));
     let lab = with_random_passwords(config::LAB).replace("[admin]\n", &admin);
     create(file, &[&lab, STORE, RECORDS].concat(), || {
-        write_whole(&token_file, OWNER_ONLY, &(random_secret() + "\n")).map_err(file_error(&token_file))?;
+        write_atomically(&token_file, OWNER_ONLY, &(random_secret() + "\n")).map_err(file_error(&token_file))?;
         print_line(format_args!("Made random passwords, and an admin token in {}.", token_file.display()));
         Ok(())
     })
@@ -59,7 +59,7 @@ fn create(file: &Path, configuration: &str, write_named_files: impl FnOnce() -> 
     let config = write_named_files()
         .and_then(|()| Config::with_lab_keys(file, configuration, clock::unix_time(), PERIODS_AHEAD))
         .inspect_err(|_| drop(std::fs::remove_file(file)))?;
-    if let Some(folder) = config.outside.key_folder.parent().filter(|_| config.outside.own_keys.is_some()) {
+    if let Some(folder) = config.io.key_folder.parent().filter(|_| config.io.own_keys.is_some()) {
         print_line(format_args!("Made keys for a lab in {}.", folder.display()));
     }
     print_line(format_args!("Wrote {0}. Run it with: callout serve --config {0}", file.display()));

@@ -14,9 +14,9 @@ use rustls::pki_types::pem::PemObject;
 use serde_json::{Value, json};
 
 use super::{CommandResult, Failure, file_error, identity, kms, print_line};
-use crate::keys::write_whole;
+use crate::keys::write_atomically;
 use crate::security::digest;
-use crate::security::key::Purpose;
+use crate::security::key::KeyPurpose;
 use crate::transport::clock;
 use crate::wire::service::Service;
 
@@ -92,9 +92,9 @@ pub struct TokenArguments {
 pub fn run(command: Command) -> CommandResult {
     match command {
         Command::Issue(arguments) => kms::issue(&arguments, None)?,
-        Command::Group { group, kms } => kms::issue(&kms, Some((Purpose::Group, &group)))?,
-        Command::Fixed { user, kms } => kms::issue(&kms, Some((Purpose::Client, &user)))?,
-        Command::Spk { partner, kms } => kms::issue(&kms, Some((Purpose::Servers, &partner)))?,
+        Command::Group { group, kms } => kms::issue(&kms, Some((KeyPurpose::Gmk, &group)))?,
+        Command::Fixed { user, kms } => kms::issue(&kms, Some((KeyPurpose::Csk, &user)))?,
+        Command::Spk { partner, kms } => kms::issue(&kms, Some((KeyPurpose::Spk, &partner)))?,
         Command::Signer { folder, rotate } => make_signer(&folder.join(SIGNING_KEY), &folder.join(KEY_SET), rotate)?,
         Command::Token(arguments) => print_line(token(arguments)?),
         Command::Hash { name, domain } => hash(&name, &domain.to_ascii_lowercase())?,
@@ -131,7 +131,7 @@ fn make_signer(key_file: &Path, set_file: &Path, rotate: bool) -> Result<(), Fai
 }
 
 fn replace(file: &Path, mode: u32, text: &str) -> Result<(), Failure> {
-    write_whole(file, mode, text).map_err(file_error(file))
+    write_atomically(file, mode, text).map_err(file_error(file))
 }
 
 /// Returns the public key as a JWK. The key ID is a hash of the key.

@@ -4,9 +4,9 @@ use std::num::NonZero;
 use std::path::PathBuf;
 
 use super::{Failure, PERIODS_AHEAD, ctl, file_error, identity, print_line};
-use crate::config::{Config, KeyCheck, date};
-use crate::keys::{LabKms, Roll};
-use crate::security::key::Purpose;
+use crate::config::{Config, KeyCheck, format_unix_time};
+use crate::keys::{KeyRecipients, LabKms};
+use crate::security::key::KeyPurpose;
 use crate::transport::clock;
 
 #[derive(clap::Args)]
@@ -26,28 +26,29 @@ pub struct Arguments {
 }
 
 /// Issues any missing keys. If `renewal` gives the purpose and the owner of a key, first replaces that key.
-pub fn issue(arguments: &Arguments, renewal: Option<(Purpose, &str)>) -> Result<(), Failure> {
+pub fn issue(arguments: &Arguments, renewal: Option<(KeyPurpose, &str)>) -> Result<(), Failure> {
     let file = &arguments.config;
     let mut config = Config::load_with(file, KeyCheck::Skipped)?;
     if arguments.added {
         ctl::fetch_added_users_and_groups(file, &mut config)?;
     }
-    let roll = config.roll().ok_or_else(|| file_error(file)("protection.identity is not an identity"))?;
+    let recipients =
+        config.key_recipients().ok_or_else(|| file_error(file)("protection.identity is not an identity"))?;
     let renewal = renewal
         .map(|(purpose, name)| identity(name, &config.settings.domain).map(|owner| (purpose, owner)))
         .transpose()?;
-    let Roll { servers_folder, users, groups, fixed_positions, .. } = roll.clone();
+    let KeyRecipients { servers_folder, users, groups, fixed_positions, .. } = recipients.clone();
     match &renewal {
-        Some((Purpose::Group, id)) if groups.iter().all(|(known, _)| known != id) => {
+        Some((KeyPurpose::Gmk, id)) if groups.iter().all(|(known, _)| known != id) => {
             return Err(file_error(file)(format_args!("it has no group {id}")));
         }
-        Some((Purpose::Client, id)) if !fixed_positions.contains(id) => {
+        Some((KeyPurpose::Csk, id)) if !fixed_positions.contains(id) => {
             return Err(file_error(file)(format_args!("it has no fixed position {id}")));
         }
         _ => {}
     }
-    let mut kms = LabKms::open(roll, arguments.period.unwrap_or(LabKms::USUAL_PERIOD))?;
-    let period = kms.calendar().period;
+    let mut kms = LabKms::open(recipients, arguments.period.unwrap_or(LabKms::DEFAULT_KEY_PERIOD))?;
+    let period = kms.key_periods().period;
     if arguments.period.is_some_and(|wanted| wanted != period) {
         return Err(format!(
             "this KMS has a key period of {period} s, which cannot change: remove its folder for a new one"
@@ -55,21 +56,21 @@ pub fn issue(arguments: &Arguments, renewal: Option<(Purpose, &str)>) -> Result<
         .into());
     }
     if let Some((purpose, owner)) = &renewal {
-        kms.renew(*purpose, owner);
+        kms.renew_key(*purpose, owner);
     }
     let until = kms.issue(clock::unix_time(), arguments.periods)?;
-    print_line(format_args!("These keys are for a lab, and last until {}.", date(until)));
+    print_line(format_args!("These keys are for a lab, and last until {}.", format_unix_time(until)));
     print_line(format_args!("  the server  {}", servers_folder.display()));
     let (count, folder) = (format!("{} users", users.len()), servers_folder.with_file_name("users"));
     print_line(format_args!("  {count:<10}  {}, a folder each", folder.display()));
     match renewal {
-        Some((Purpose::Servers, owner)) if owner.name() == "cluster" && !config.partners.nodes.is_empty() => {
+        Some((KeyPurpose::Spk, owner)) if owner.name() == "cluster" && !config.partners.nodes.is_empty() => {
             print_line("The cluster has a new key. Give every node the server's folder, and reload them.")
         }
-        Some((Purpose::Servers, partner)) => {
+        Some((KeyPurpose::Spk, partner)) => {
             print_line(format_args!("Give {partner} the file {}", kms.file_for_partner(&partner).display()))
         }
-        Some((Purpose::Group, group)) => {
+        Some((KeyPurpose::Gmk, group)) => {
             print_line(format_args!("{group} has a new key. Give each member its folder again."))
         }
         Some((_, user)) => print_line(format_args!(

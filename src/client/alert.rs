@@ -3,7 +3,7 @@
 use super::call_options::{CallOptions, Target};
 use crate::wire::identity::Identity;
 use crate::wire::location::Location;
-use crate::wire::rights::Scope;
+use crate::wire::rights::EmergencyScope;
 use crate::wire::service::Service;
 
 /// The recipients and options of an emergency alert.
@@ -23,7 +23,7 @@ use crate::wire::service::Service;
 #[derive(Clone, Debug)]
 pub struct AlertOptions {
     pub(super) service: Service,
-    pub(super) scope: Scope,
+    pub(super) scope: EmergencyScope,
     pub(super) target: Target,
     pub(super) alias: Option<Identity>,
     pub(super) originated_by: Option<Identity>,
@@ -33,28 +33,28 @@ pub struct AlertOptions {
 impl AlertOptions {
     /// An alert to the affiliated members of a group.
     pub fn to_group(service: Service, group: Identity) -> Self {
-        Self::to(service, Scope::Group, Target::One(group))
+        Self::to(service, EmergencyScope::Group, Target::One(group))
     }
 
     /// A private alert to one user.
     pub fn to_user(service: Service, user: Identity) -> Self {
-        Self::to(service, Scope::Private, Target::One(user))
+        Self::to(service, EmergencyScope::Private, Target::One(user))
     }
 
     /// An ad hoc alert to these users. The server makes an ad hoc group of the users, and names the group in its
     /// receipt (see [`Alert::group`]).
     pub fn adhoc(service: Service, users: impl IntoIterator<Item = Identity>) -> Self {
-        Self::to(service, Scope::Adhoc, Target::List(users.into_iter().collect()))
+        Self::to(service, EmergencyScope::Adhoc, Target::List(users.into_iter().collect()))
     }
 
     /// An ad hoc alert to all users who meet the criteria. [`CallOptions::adhoc_by_criteria`] has an example.
     pub fn adhoc_by_criteria(service: Service, criteria: impl Into<String>) -> Self {
-        Self::to(service, Scope::Adhoc, Target::Criteria(criteria.into()))
+        Self::to(service, EmergencyScope::Adhoc, Target::Criteria(criteria.into()))
     }
 
     /// Names the ad hoc group of an earlier alert, in order to cancel that alert.
     pub fn to_adhoc_group(service: Service, group: Identity) -> Self {
-        Self::to(service, Scope::Adhoc, Target::One(group))
+        Self::to(service, EmergencyScope::Adhoc, Target::One(group))
     }
 
     /// Shows this functional alias to the recipients, provided that the alias is active for our user.
@@ -73,11 +73,11 @@ impl AlertOptions {
     }
 
     /// An alert to the users whom the call would reach.
-    pub(crate) fn like(call: &CallOptions) -> Self {
+    pub(crate) fn for_call(call: &CallOptions) -> Self {
         Self::to(call.service, call.kind.scope(), call.target.clone())
     }
 
-    pub(super) fn to(service: Service, scope: Scope, target: Target) -> Self {
+    pub(super) fn to(service: Service, scope: EmergencyScope, target: Target) -> Self {
         Self { service, scope, target, alias: None, originated_by: None, cancels_emergency: false }
     }
 }
@@ -110,7 +110,7 @@ pub struct Alert {
     /// In the receipt of a cancellation: there was no outstanding alert to cancel.
     pub(crate) had_no_alert: bool,
     /// Whether the group or the private call is in an emergency, according to the server's latest statement.
-    pub(crate) is_emergency_standing: bool,
+    pub(crate) is_emergency_in_progress: bool,
     /// For our own alert: whether the server will report when the alert has reached another user.
     pub(crate) reports_delivery: bool,
 }

@@ -7,7 +7,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep_until};
 
 use super::core::{
-    Action, AlertAction, CallId, Declaration, Focus, GroupAction, MediaAction, Particulars, UrgencyAction,
+    Action, AlertAction, CallInfo, CallNumber, Focus, GroupAction, MediaAction, Publication, UrgencyAction,
 };
 use super::{AlertOptions, CallKind, CallOptions, ClientError, Clip, Frame, Sender};
 use crate::keys::Keys;
@@ -43,8 +43,8 @@ pub struct Call(Arc<Shared>);
 
 #[derive(Debug)]
 struct Shared {
-    id: CallId,
-    call_info: Particulars,
+    id: CallNumber,
+    call_info: CallInfo,
     focus: OnceLock<Focus>,
     /// An index into [`Urgency::ALL`].
     urgency: AtomicUsize,
@@ -54,7 +54,7 @@ struct Shared {
 }
 
 impl Call {
-    pub(super) fn new(id: CallId, call_info: Particulars, driver: mpsc::Sender<Request>) -> Self {
+    pub(super) fn new(id: CallNumber, call_info: CallInfo, driver: mpsc::Sender<Request>) -> Self {
         let urgency = call_info.urgency.index().into();
         let (focus, is_end_to_end) = Default::default();
         Self(Arc::new(Shared { id, call_info, urgency, focus, is_end_to_end, began: Instant::now(), driver }))
@@ -207,7 +207,7 @@ impl Call {
     /// Subscribes to the participants of a group call. [`Event::Joined`](super::Event::Joined) and
     /// [`Event::Left`](super::Event::Left) then report the participants.
     pub async fn follow_participants(&self) -> Result<(), ClientError> {
-        self.act(Action::Group(GroupAction::Follow)).await
+        self.act(Action::Group(GroupAction::Subscribe)).await
     }
 
     /// Requests the floor (MCPTT) or the permission to send video (MCVideo), at our highest priority. The result
@@ -228,7 +228,7 @@ impl Call {
 
     /// Asks for the position of our queued request. The result arrives as [`Event::Queued`](super::Event::Queued).
     pub async fn ask_queue_position(&self) -> Result<(), ClientError> {
-        self.act(Action::Media(MediaAction::AskPosition)).await
+        self.act(Action::Media(MediaAction::RequestQueuePosition)).await
     }
 
     /// Requests a sender's video. MCPTT speech arrives without a request. See also
@@ -245,7 +245,7 @@ impl Call {
     /// Requests a key frame from the senders of video, for example for a decoder that has just started. After packet
     /// loss, the client requests a key frame by itself.
     pub async fn request_key_frame(&self) -> Result<(), ClientError> {
-        self.act(Action::Media(MediaAction::AskForKeyFrame)).await
+        self.act(Action::Media(MediaAction::RequestKeyFrame)).await
     }
 
     /// Sends one frame immediately. Fails with [`ClientError::NotPermitted`] unless we have the permission to send.
@@ -281,8 +281,8 @@ impl Eq for Call {}
 /// A request from a [`Client`](super::Client) or a [`Call`] to the driver task.
 pub enum Request {
     Place(CallOptions, Reply<Call>),
-    Act(CallId, Action, Reply<()>),
-    Declare(Service, Declaration, Reply<()>),
+    Act(CallNumber, Action, Reply<()>),
+    Publish(Service, Publication, Reply<()>),
     Alert(AlertAction, AlertOptions, Reply<()>),
     ClearEmergencyState,
     RenewToken(Secret),

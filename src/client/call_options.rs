@@ -1,7 +1,7 @@
 //! The options of an outgoing call.
 
 use crate::wire::identity::Identity;
-use crate::wire::rights::Scope;
+use crate::wire::rights::EmergencyScope;
 use crate::wire::service::Service;
 use crate::wire::sip::{AnswerMode, Uri};
 use crate::wire::urgency::Urgency;
@@ -31,11 +31,11 @@ impl CallKind {
         matches!(self, Self::Adhoc | Self::Prearranged | Self::Chat)
     }
 
-    pub(super) fn scope(self) -> Scope {
+    pub(super) fn scope(self) -> EmergencyScope {
         match self {
-            Self::Private | Self::VideoPush | Self::VideoPull => Scope::Private,
-            Self::Adhoc => Scope::Adhoc,
-            Self::Prearranged | Self::Chat => Scope::Group,
+            Self::Private | Self::VideoPush | Self::VideoPull => EmergencyScope::Private,
+            Self::Adhoc => EmergencyScope::Adhoc,
+            Self::Prearranged | Self::Chat => EmergencyScope::Group,
         }
     }
 

@@ -7,14 +7,14 @@ use std::path::PathBuf;
 use super::ClientError;
 use crate::keys::Keys;
 use crate::security::digest::Secret;
-use crate::security::hop::Switches;
-use crate::security::mikey::{Naming, default_server_identity};
+use crate::security::hop::ProtectionPolicy;
+use crate::security::mikey::{IdentityHiding, default_server_identity};
 use crate::sip::Transport;
 use crate::wire::amr::Packing;
 use crate::wire::control::Priority;
 use crate::wire::identity::Identity;
 use crate::wire::location::Location;
-use crate::wire::rights::{Lack, Rights};
+use crate::wire::rights::{MissingRight, Rights};
 use crate::wire::service::Service;
 use crate::wire::sip::AnswerMode;
 use crate::wire::urgency::{Dscp, ResourcePriorities, ResourcePriority, Urgency};
@@ -160,7 +160,7 @@ impl ClientConfig {
     }
 
     /// Whether the client registers. Otherwise the client is a fixed position.
-    pub(crate) fn logs_on(&self) -> bool {
+    pub(crate) fn registers(&self) -> bool {
         self.password.is_some() || self.access_token.is_some()
     }
 }
@@ -182,7 +182,8 @@ impl ClientConfig {
             config.partners.node_of_fixed_position(user).map(|it| &config.partners.server(it.server).route.target);
         let server = route.and_then(|route| Some(route.at(route.ip()?).address)).unwrap_or(server);
         let priorities = Service::ALL.map(|service| config.settings.of(service).resource_priorities.clone());
-        let crate::settings::Protection { switches, ref identity, has_keys } = config.settings.protection;
+        let crate::settings::ProtectionSettings { policy: switches, ref identity, has_keys } =
+            config.settings.protection;
         let protection = Protection {
             confidentiality: switches.confidentiality,
             integrity: switches.integrity,
@@ -267,13 +268,13 @@ impl Protection {
     }
 
     /// An I_MESSAGE is outside the encrypted XML, so it must hide the identities whenever the XML hides them.
-    pub(super) fn naming(&self) -> Naming {
-        if self.confidentiality { Naming::Hidden } else { Naming::Open }
+    pub(super) fn identity_hiding(&self) -> IdentityHiding {
+        if self.confidentiality { IdentityHiding::On } else { IdentityHiding::Off }
     }
 
-    pub(crate) fn switches(&self) -> Switches {
+    pub(crate) fn policy(&self) -> ProtectionPolicy {
         let Self { confidentiality, integrity, control, .. } = *self;
-        Switches { confidentiality, integrity, control: control.unwrap_or(confidentiality || integrity) }
+        ProtectionPolicy { confidentiality, integrity, control: control.unwrap_or(confidentiality || integrity) }
     }
 }
 
@@ -317,7 +318,11 @@ impl Documents {
     }
 
     /// Checks a right in the user profile (TS 24.281 6.2.8.3.1). Without a user profile, everything is allowed.
-    pub fn check(&self, service: Service, rule: impl FnOnce(&Rights) -> Result<(), Lack>) -> Result<(), ClientError> {
+    pub fn check(
+        &self,
+        service: Service,
+        rule: impl FnOnce(&Rights) -> Result<(), MissingRight>,
+    ) -> Result<(), ClientError> {
         let outcome = self.rights[service.index()].as_ref().map_or(Ok(()), rule);
         outcome.map_err(|lack| ClientError::NotAllowed(format!("the user profile {lack}")))
     }

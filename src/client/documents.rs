@@ -3,7 +3,7 @@
 use roxmltree::Document;
 
 use super::ClientConfig;
-use crate::wire::xml::documents::{self, Flaw, Kind};
+use crate::wire::xml::documents::{self, DocumentKind, InvalidElement};
 
 /// The reason why [`ClientConfig::read_document`] cannot use a document. The text names the faulty line, if there is
 /// one.
@@ -21,16 +21,16 @@ impl ClientConfig {
     pub fn read_document(&mut self, xml: &str) -> Result<(), InvalidDocument> {
         let document = Document::parse(xml).map_err(|error| InvalidDocument(format!("malformed XML: {error}")))?;
         let root = document.root_element();
-        let explain = |Flaw(node, expected)| {
+        let explain = |InvalidElement(node, expected)| {
             let line = document.text_pos_at(node.range().start).row;
             InvalidDocument(format!("line {line}: <{}> should have {expected}", node.tag_name().name()))
         };
         match documents::recognise(root) {
-            Some((Kind::UserProfile, service)) => {
+            Some((DocumentKind::UserProfile, service)) => {
                 self.documents.rights[service.index()] = Some(documents::rights(root, service).map_err(explain)?);
                 self.documents.kms_of_users[service.index()] = documents::kms_of_contacts(root).collect();
             }
-            Some((Kind::ServiceConfiguration, service)) => {
+            Some((DocumentKind::ServiceConfiguration, service)) => {
                 self.documents.priorities[service.index()] = documents::resource_priorities(root).map_err(explain)?;
                 let [confidentiality, integrity] = documents::protection(root).map_err(explain)?;
                 self.protection.confidentiality = confidentiality.unwrap_or(self.protection.confidentiality);

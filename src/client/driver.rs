@@ -15,15 +15,15 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 
 use super::call_handle::{Reply, Request};
-use super::core::{Agent, CallId, Channel, OperationId, Output, Particulars};
+use super::core::{Agent, CallInfo, CallNumber, Channel, OperationId, Output};
 use super::event_queue::EventQueue;
 use super::sockets::{Sockets, unix_time_at_start};
 use super::{Call, Event, Update};
 use crate::keys::Keys;
 use crate::sip::{Hop, Inbound, Transport};
 use crate::time::{Moment, earliest};
-use crate::transport::clock::{self, Alarm};
-use crate::transport::marking::send_marked;
+use crate::transport::clock::{self, DeadlineTimer};
+use crate::transport::socket::send_marked;
 use crate::transport::{Inbox, Network};
 use crate::wire::xml::presence::Topic;
 
@@ -76,10 +76,10 @@ pub struct Driver {
     inbox: mpsc::Receiver<Inbound>,
     media: Vec<UdpSocket>,
     buffer: Vec<u8>,
-    calls: HashMap<CallId, Call>,
+    calls: HashMap<CallNumber, Call>,
     /// The reply channels of the publications and alerts that await their outcome.
     replies: HashMap<OperationId, Reply<()>>,
-    alarm: Alarm,
+    timer: DeadlineTimer,
     is_registered: bool,
     /// For a client that starts in an emergency: the time at which `connect` returns at the latest.
     connect_by: Option<Moment>,
@@ -108,7 +108,7 @@ impl Driver {
         )?;
         let media = sockets.media.into_iter().map(UdpSocket::from_std).collect::<io::Result<_>>()?;
         let listener = tokio::spawn(network.clone().serve(sockets.sip));
-        agent.log_on(clock::now());
+        agent.register(clock::now());
         let connect_by = agent.device().config.starts_in_emergency.then(|| clock::now() + URGENT_REGISTRATION_TIMEOUT);
         Ok(Self {
             connect_by,
@@ -121,7 +121,7 @@ impl Driver {
             buffer: vec![0; MAX_DATAGRAM],
             calls: HashMap::default(),
             replies: HashMap::default(),
-            alarm: Alarm::default(),
+            timer: DeadlineTimer::default(),
             is_registered: false,
             closing_until: None,
         })
@@ -137,7 +137,7 @@ impl Driver {
 
     fn poll(&mut self, task: &mut Context<'_>) -> Poll<()> {
         let now = clock::now();
-        self.agent.follow_wall_clock(unix_time_at_start());
+        self.agent.set_wall_clock(unix_time_at_start());
         // Media is read first, so that a message which ends a stream or a call does not overtake earlier packets.
         let mut is_busy = false;
         for channel in Channel::ALL {
@@ -156,7 +156,8 @@ impl Driver {
         self.agent.handle_timeout(now);
         self.flush(now);
         // `connect` also waits for the pre-established sessions, so that the first call can use a session.
-        let is_ready = (self.is_registered && !self.agent.is_opening_sessions()) || now.expires(&mut self.connect_by);
+        let is_ready =
+            (self.is_registered && !self.agent.is_opening_sessions()) || now.take_if_expired(&mut self.connect_by);
         if let Some(connected) = self.channels.connected.take_if(|_| is_ready) {
             let _ = connected.send(Ok(()));
         }
@@ -164,7 +165,7 @@ impl Driver {
         if self.closing_until.is_some_and(|until| until <= now || !self.agent.is_awaiting()) {
             return Poll::Ready(());
         }
-        if self.alarm.poll(task, earliest([self.agent.deadline(), self.closing_until, self.connect_by])).is_ready()
+        if self.timer.poll(task, earliest([self.agent.deadline(), self.closing_until, self.connect_by])).is_ready()
             || is_busy
         {
             task.waker().wake_by_ref();
@@ -201,8 +202,8 @@ impl Driver {
                 let _ = reply.send(placed.map(|(id, call_info)| self.new_handle(id, call_info)));
             }
             Request::Act(id, action, reply) => drop(reply.send(self.agent.act(now, id, action))),
-            Request::Declare(service, publication, reply) => {
-                self.replies.insert(self.agent.declare(now, service, publication), reply);
+            Request::Publish(service, publication, reply) => {
+                self.replies.insert(self.agent.publish(now, service, publication), reply);
             }
             Request::Alert(action, options, reply) => {
                 self.replies.insert(self.agent.alert(now, action, options), reply);
@@ -221,7 +222,7 @@ impl Driver {
         }
     }
 
-    fn new_handle(&mut self, id: CallId, call_info: Particulars) -> Call {
+    fn new_handle(&mut self, id: CallNumber, call_info: CallInfo) -> Call {
         let call = Call::new(id, call_info, self.channels.request_sender.clone());
         self.calls.insert(id, call.clone());
         call
@@ -240,7 +241,7 @@ impl Driver {
                     // A failed send counts as packet loss.
                     let _ = send_marked(&self.media[channel.index()], class, &bytes, to);
                 }
-                Output::Opened(id, call_info) => drop(self.new_handle(id, call_info)),
+                Output::NewCall(id, call_info) => drop(self.new_handle(id, call_info)),
                 Output::Event(id, event) => {
                     let has_ended = matches!(event, Event::Ended(_));
                     let Some(call) = self.calls.get(&id) else { continue };
@@ -252,18 +253,20 @@ impl Driver {
                         self.calls.remove(&id);
                     }
                 }
-                Output::LogOn(Ok(())) if self.channels.connected.is_some() => self.is_registered = true,
-                Output::LogOn(Err(error)) if self.agent.device().config.starts_in_emergency && error.is_temporary() => {
+                Output::Registration(Ok(())) if self.channels.connected.is_some() => self.is_registered = true,
+                Output::Registration(Err(error))
+                    if self.agent.device().config.starts_in_emergency && error.is_temporary() =>
+                {
                     self.channels.connected.take().into_iter().for_each(|connected| drop(connected.send(Ok(()))));
                     self.channels.event_queue.push(Update::LoggedOff(error));
                 }
-                Output::LogOn(outcome) => match self.channels.connected.take() {
+                Output::Registration(outcome) => match self.channels.connected.take() {
                     Some(connected) => drop(connected.send(outcome)),
                     None => {
                         self.channels.event_queue.push(outcome.map_or_else(Update::LoggedOff, |()| Update::LoggedOn))
                     }
                 },
-                Output::Identified(id, focus) => {
+                Output::FocusKnown(id, focus) => {
                     if let Some(call) = self.calls.get(&id) {
                         call.set_focus(focus);
                     }
@@ -274,12 +277,12 @@ impl Driver {
                     }
                 }
                 Output::KeysWanted => self.read_keys_again(now),
-                Output::Declared(operation, outcome) => {
+                Output::Completed(operation, outcome) => {
                     if let Some(reply) = self.replies.remove(&operation) {
                         let _ = reply.send(outcome);
                     }
                 }
-                Output::Holdings(service, topic, ids) => self.channels.event_queue.push(match topic {
+                Output::Presence(service, topic, ids) => self.channels.event_queue.push(match topic {
                     Topic::Groups => Update::Affiliations(service, ids),
                     Topic::Aliases => Update::Aliases(service, ids),
                 }),

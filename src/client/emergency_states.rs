@@ -2,7 +2,7 @@
 //!
 //! TS 24.379 has the same state machines for MCPTT. Their names lack the V, so MVEPC is MEPC there.
 
-use crate::wire::rights::{Alarm, Claim, Scope};
+use crate::wire::rights::{EmergencyKind, EmergencyScope, Indications};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::Info;
 
@@ -93,7 +93,7 @@ enum Outcome {
 /// names an alert only if the alert is our own.
 pub struct StateMachines<'a> {
     states: &'a mut EmergencyStates,
-    scope: Scope,
+    scope: EmergencyScope,
 }
 
 impl EmergencyStates {
@@ -117,7 +117,7 @@ impl EmergencyStates {
         (self.mvepc, self.mvegc) != (CallState::Capable, CallState::Capable)
     }
 
-    pub(crate) fn of(&mut self, scope: Scope) -> StateMachines<'_> {
+    pub(crate) fn of(&mut self, scope: EmergencyScope) -> StateMachines<'_> {
         StateMachines { states: self, scope }
     }
 }
@@ -156,14 +156,14 @@ impl AlertState {
 
 impl StateMachines<'_> {
     pub fn alert(&mut self) -> &mut AlertState {
-        if self.scope == Scope::Private { &mut self.states.mvpea } else { &mut self.states.mvea }
+        if self.scope == EmergencyScope::Private { &mut self.states.mvpea } else { &mut self.states.mvea }
     }
 
     /// We send a request. 6.2.8.3.2 covers raising. 6.2.8.3.6, 6.2.8.3.8 and 6.2.8.1.11 cover cancelling.
-    pub fn send_request(&mut self, claim: &Claim) {
-        match *claim {
-            Claim::Raise { alarm, with_alert } => {
-                let (call, priority) = self.states_for(alarm);
+    pub fn send_request(&mut self, indications: &Indications) {
+        match *indications {
+            Indications::Raise { kind, with_alert } => {
+                let (call, priority) = self.states_for(kind);
                 *call = CallState::Requested;
                 if *priority != PriorityState::InProgress {
                     *priority = PriorityState::ConfirmPending;
@@ -172,8 +172,8 @@ impl StateMachines<'_> {
                     self.alert().raise();
                 }
             }
-            Claim::Cancel { alarm, ref alert_of } => {
-                let (_, priority) = self.states_for(alarm);
+            Indications::Cancel { kind, ref alert_of } => {
+                let (_, priority) = self.states_for(kind);
                 if *priority != PriorityState::None {
                     *priority = PriorityState::CancelPending;
                 }
@@ -185,52 +185,52 @@ impl StateMachines<'_> {
     }
 
     /// We receive a 2xx response to a request (6.2.8.3.4).
-    pub fn handle_success(&mut self, claim: &Claim, acceptance: Acceptance) {
-        match *claim {
-            Claim::Raise { alarm, .. } => {
-                let (call, priority) = self.states_for(alarm);
+    pub fn handle_success(&mut self, indications: &Indications, acceptance: Acceptance) {
+        match *indications {
+            Indications::Raise { kind, .. } => {
+                let (call, priority) = self.states_for(kind);
                 *call = CallState::Granted;
                 // Our cancellation may already be waiting behind the accepted request.
                 if *priority != PriorityState::CancelPending {
                     *priority = PriorityState::InProgress;
                 }
-                match alarm {
-                    Alarm::Emergency => self.end(Alarm::ImminentPeril),
-                    _ if acceptance == Acceptance::Whole => self.end(Alarm::Emergency),
+                match kind {
+                    EmergencyKind::Emergency => self.end(EmergencyKind::ImminentPeril),
+                    _ if acceptance == Acceptance::Whole => self.end(EmergencyKind::Emergency),
                     _ => {}
                 }
             }
-            Claim::Cancel { alarm, .. } if alarm.urgency() == self.states.urgency() => {
-                self.end(Alarm::ImminentPeril);
-                self.end(Alarm::Emergency);
+            Indications::Cancel { kind, .. } if kind.urgency() == self.states.urgency() => {
+                self.end(EmergencyKind::ImminentPeril);
+                self.end(EmergencyKind::Emergency);
             }
-            Claim::Cancel { alarm, .. } => self.end(alarm),
+            Indications::Cancel { kind, .. } => self.end(kind),
         }
         if acceptance == Acceptance::Whole {
-            self.resolve_alert(claim, Outcome::Accepted);
+            self.resolve_alert(indications, Outcome::Accepted);
         }
     }
 
     /// We receive an error response to a request (6.2.8.3.5). A release before the response has the same effect
     /// (6.2.8.1.18).
-    pub fn handle_rejection(&mut self, claim: &Claim) {
-        let (Claim::Raise { alarm, .. } | Claim::Cancel { alarm, .. }) = *claim;
-        let (call, priority) = self.states_for(alarm);
-        match (claim, *priority) {
-            (Claim::Raise { .. }, PriorityState::ConfirmPending) => *priority = PriorityState::None,
-            (Claim::Cancel { .. }, PriorityState::CancelPending) => *priority = PriorityState::InProgress,
+    pub fn handle_rejection(&mut self, indications: &Indications) {
+        let (Indications::Raise { kind, .. } | Indications::Cancel { kind, .. }) = *indications;
+        let (call, priority) = self.states_for(kind);
+        match (indications, *priority) {
+            (Indications::Raise { .. }, PriorityState::ConfirmPending) => *priority = PriorityState::None,
+            (Indications::Cancel { .. }, PriorityState::CancelPending) => *priority = PriorityState::InProgress,
             _ => {}
         }
-        if let Claim::Raise { .. } = claim {
+        if let Indications::Raise { .. } = indications {
             *call = CallState::Capable;
         }
-        self.resolve_alert(claim, Outcome::Rejected);
+        self.resolve_alert(indications, Outcome::Rejected);
     }
 
     /// We receive an INFO (6.2.8.3.7 and 6.2.8.1.13). `urgency` is an emergency, unless a later statement has arrived
     /// before the INFO.
     pub fn handle_info(&mut self, info: &Info, urgency: Urgency) {
-        let [alert, peril, emergency] = Alarm::ALL.map(|alarm| info.indication(alarm));
+        let [alert, peril, emergency] = EmergencyKind::ALL.map(|kind| info.indication(kind));
         if let Some(is_outstanding) = alert {
             self.alert().resolve_pending(is_outstanding);
         }
@@ -242,9 +242,9 @@ impl StateMachines<'_> {
     /// The server has stated the urgency of the call or the group. A request of ours that awaits its response stays
     /// pending.
     pub fn apply_urgency(&mut self, urgency: Urgency) {
-        for alarm in [Alarm::ImminentPeril, Alarm::Emergency] {
-            match self.states_for(alarm) {
-                _ if alarm.urgency() != urgency => self.end(alarm),
+        for kind in [EmergencyKind::ImminentPeril, EmergencyKind::Emergency] {
+            match self.states_for(kind) {
+                _ if kind.urgency() != urgency => self.end(kind),
                 (_, PriorityState::CancelPending) => {}
                 (_, priority) => *priority = PriorityState::InProgress,
             }
@@ -254,38 +254,40 @@ impl StateMachines<'_> {
     /// The call is released. A group keeps its state, because the server keeps that state. A private emergency stays in
     /// progress only for the user who raised it.
     pub fn release(&mut self) {
-        if self.scope == Scope::Adhoc || (self.scope == Scope::Private && self.states.mvepc != CallState::Granted) {
+        if self.scope == EmergencyScope::Adhoc
+            || (self.scope == EmergencyScope::Private && self.states.mvepc != CallState::Granted)
+        {
             self.apply_urgency(Urgency::Normal);
         }
         (self.states.mvepc, self.states.mvegc, self.states.mvigc) = Default::default();
     }
 
-    fn end(&mut self, alarm: Alarm) {
-        let (call, priority) = self.states_for(alarm);
+    fn end(&mut self, kind: EmergencyKind) {
+        let (call, priority) = self.states_for(kind);
         *priority = if *call == CallState::Requested { PriorityState::ConfirmPending } else { PriorityState::None };
         if *call == CallState::Granted {
             *call = CallState::Capable;
         }
     }
 
-    fn resolve_alert(&mut self, claim: &Claim, outcome: Outcome) {
+    fn resolve_alert(&mut self, indications: &Indications, outcome: Outcome) {
         let is_granted = outcome == Outcome::Accepted;
-        match (claim, *self.alert()) {
-            (Claim::Raise { with_alert: true, .. }, AlertState::ConfirmPending) => {
+        match (indications, *self.alert()) {
+            (Indications::Raise { with_alert: true, .. }, AlertState::ConfirmPending) => {
                 self.alert().set_outstanding(is_granted)
             }
-            (Claim::Cancel { alert_of: Some(_), .. }, AlertState::CancelPending) => {
+            (Indications::Cancel { alert_of: Some(_), .. }, AlertState::CancelPending) => {
                 self.alert().set_outstanding(!is_granted)
             }
             _ => {}
         }
     }
 
-    fn states_for(&mut self, alarm: Alarm) -> (&mut CallState, &mut PriorityState) {
+    fn states_for(&mut self, kind: EmergencyKind) -> (&mut CallState, &mut PriorityState) {
         let states = &mut *self.states;
-        match (alarm, self.scope) {
-            (Alarm::ImminentPeril, _) => (&mut states.mvigc, &mut states.mvig),
-            (_, Scope::Private) => (&mut states.mvepc, &mut states.mvepp),
+        match (kind, self.scope) {
+            (EmergencyKind::ImminentPeril, _) => (&mut states.mvigc, &mut states.mvig),
+            (_, EmergencyScope::Private) => (&mut states.mvepc, &mut states.mvepp),
             _ => (&mut states.mvegc, &mut states.mveg),
         }
     }

@@ -119,11 +119,11 @@ impl Reason {
         self.code
     }
 
-    pub(super) fn new(reason: Option<control::Reason>, otherwise: &str) -> Self {
+    pub(super) fn new(reason: Option<control::ReportedCause>, otherwise: &str) -> Self {
         reason.map_or_else(|| Self { code: None, text: otherwise.to_owned() }, Self::of)
     }
 
-    pub(super) fn of((kind, cause): control::Reason) -> Self {
+    pub(super) fn of((kind, cause): control::ReportedCause) -> Self {
         let phrase = if cause.phrase.is_empty() { String::new() } else { format!(" ({})", cause.phrase) };
         Self { code: Some(cause.code), text: format!("{}{phrase}", cause.meaning(kind)) }
     }

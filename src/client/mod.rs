@@ -13,8 +13,8 @@ mod error;
 mod event;
 mod event_queue;
 mod frame;
+pub mod key_check;
 pub mod media;
-pub mod protection;
 mod refusal;
 pub mod sockets;
 mod update;
@@ -28,7 +28,7 @@ use self::call_handle::{Request, send_request};
 pub use self::call_options::{CallKind, CallOptions};
 pub use self::clip::{Clip, ClipError};
 pub use self::config::{ClientConfig, MediaProtection, Protection, TlsOptions};
-use self::core::{Agent, AlertAction, Declaration};
+use self::core::{Agent, AlertAction, Publication};
 pub use self::documents::InvalidDocument;
 pub use self::driver::{Captured, Tap};
 use self::driver::{Channels, Driver};
@@ -122,7 +122,7 @@ impl Client {
         groups: impl IntoIterator<Item = Identity>,
     ) -> Result<(), ClientError> {
         let ids = groups.into_iter().collect();
-        self.publish(service, Declaration::Holdings { topic: Topic::Groups, ids, takes_over: false }).await
+        self.publish(service, Publication::Presence { topic: Topic::Groups, ids, takes_over: false }).await
     }
 
     /// Replaces the list of this device's active functional aliases. If the user may not have one of the aliases,
@@ -133,7 +133,7 @@ impl Client {
         aliases: impl IntoIterator<Item = Identity>,
     ) -> Result<(), ClientError> {
         let ids = aliases.into_iter().collect();
-        self.publish(service, Declaration::Holdings { topic: Topic::Aliases, ids, takes_over: false }).await
+        self.publish(service, Publication::Presence { topic: Topic::Aliases, ids, takes_over: false }).await
     }
 
     /// Like [`Self::activate_aliases`], and also takes an alias over from another user where that is allowed.
@@ -143,13 +143,13 @@ impl Client {
         aliases: impl IntoIterator<Item = Identity>,
     ) -> Result<(), ClientError> {
         let ids = aliases.into_iter().collect();
-        self.publish(service, Declaration::Holdings { topic: Topic::Aliases, ids, takes_over: true }).await
+        self.publish(service, Publication::Presence { topic: Topic::Aliases, ids, takes_over: true }).await
     }
 
     /// Reports our location to the server. The location is used for our alerts, for the group calls that we make, and
     /// for matching the criteria of other users' ad hoc calls.
     pub async fn report_location(&self, service: Service, location: Location) -> Result<(), ClientError> {
-        self.publish(service, Declaration::Location(location)).await
+        self.publish(service, Publication::Location(location)).await
     }
 
     /// Replaces the access token, and logs on again with the new token. Call this method before the old token expires.
@@ -171,8 +171,8 @@ impl Client {
         let _ = self.task.await;
     }
 
-    async fn publish(&self, service: Service, publication: Declaration) -> Result<(), ClientError> {
-        send_request(&self.driver, |reply| Request::Declare(service, publication, reply)).await
+    async fn publish(&self, service: Service, publication: Publication) -> Result<(), ClientError> {
+        send_request(&self.driver, |reply| Request::Publish(service, publication, reply)).await
     }
 
     pub(crate) async fn connect_with_tap(

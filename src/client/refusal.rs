@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::wire::sip::{Message, Name, Status};
+use crate::wire::sip::{Header, Message, Status};
 use crate::wire::warning::{Warning, WarningCode};
 
 /// A final SIP error response to one of our requests.
@@ -31,7 +31,7 @@ impl Refusal {
 
     /// An explanation that can be shown to the user. `None` if there is no explanation for this response.
     pub fn meaning(&self) -> Option<&'static str> {
-        self.warning.as_ref().and_then(|warning| warning.code?.meaning()).or(match self.status {
+        self.warning.as_ref().and_then(|warning| warning.code?.explanation()).or(match self.status {
             401 | 407 => Some("The server asks for a password, and has not been given one that it takes."),
             404 if self.warning.is_none() => Some("The user you called is unknown or has not logged on."),
             408 | 480 => Some("Nobody whom you called can take the call now."),
@@ -60,7 +60,7 @@ impl Refusal {
     }
 
     pub(super) fn of(response: &Message) -> Self {
-        let warnings = || response.list(Name::Warning).filter_map(Warning::parse);
+        let warnings = || response.list(Header::Warning).filter_map(Warning::parse);
         Self {
             status: response.status().map_or(0, |status| status.0),
             phrase: response.reason_phrase().to_owned(),

@@ -7,12 +7,12 @@ use std::time::Duration;
 use rand::rngs::StdRng;
 
 use super::core::{Channel, Device};
-use super::protection::check_keys;
+use super::key_check::check_keys;
 use super::{ClientConfig, ClientError};
 use crate::sip::{Endpoint, Transport};
 use crate::time::Moment;
-use crate::transport::marking::mark;
-use crate::transport::tls::{Authorities, ClientCertificates, OwnCertificate, Tls};
+use crate::transport::socket::set_traffic_class;
+use crate::transport::tls::{ClientCertificates, OwnCertificate, Tls, TrustedAuthorities};
 use crate::transport::{Listener, bind_udp, clock};
 use crate::wire::urgency::Urgency;
 
@@ -41,7 +41,7 @@ pub fn open(config: ClientConfig, random: &mut StdRng) -> Result<(Device, Socket
         let media = [speech, speech_rtcp, video, video_rtcp, bind_udp(SocketAddr::new(wanted.ip(), 0))?];
         let mut ports = [0; Channel::ALL.len()];
         for (port, socket) in ports.iter_mut().zip(&media) {
-            mark(socket, wanted, config.dscp.of_media(Urgency::Normal))?;
+            set_traffic_class(socket, wanted, config.dscp.of_media(Urgency::Normal))?;
             *port = socket.local_addr()?.port();
         }
         Ok((sip.bound.address, ports, Sockets { sip, tls, media }))
@@ -76,7 +76,7 @@ fn load_tls(config: &ClientConfig) -> Result<Tls, String> {
     }
     let files = config.tls.certificate_and_key_files.as_ref();
     let own = files.map(|(chain, key)| OwnCertificate::load(chain, key)).transpose()?;
-    let authorities = config.tls.ca_file.as_deref().map(Authorities::load).transpose()?;
+    let authorities = config.tls.ca_file.as_deref().map(TrustedAuthorities::load).transpose()?;
     Tls::new(own, &authorities.unwrap_or_default(), &ClientCertificates::NotAsked)
 }
 

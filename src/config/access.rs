@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 
 use super::section::Section;
 use super::{SafeUrl, decode};
-use crate::security::token::{Expectations, KeySet};
-use crate::transport::tls::{Authorities, ClientCertificates, OwnCertificate, Tls};
+use crate::security::token::{ExpectedClaims, JwkSet};
+use crate::transport::tls::{ClientCertificates, OwnCertificate, Tls, TrustedAuthorities};
 
 /// The source of the public keys that verify access tokens.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -25,15 +25,15 @@ pub enum TlsUse {
 }
 
 impl KeySource {
-    pub fn read_file(file: &Path) -> Result<KeySet, String> {
+    pub fn read_file(file: &Path) -> Result<JwkSet, String> {
         let bytes = std::fs::read(file).map_err(|error| error.to_string());
-        let keys = bytes.and_then(|bytes| KeySet::parse(&decode(&bytes).map_err(|error| error.to_string())?));
+        let keys = bytes.and_then(|bytes| JwkSet::parse(&decode(&bytes).map_err(|error| error.to_string())?));
         keys.map_err(|error| format!("{}: {error}", file.display()))
     }
 }
 
-pub fn read_tokens(mut tokens: Section<'_>) -> (Option<KeySource>, Expectations) {
-    let expectations = Expectations { issuer: tokens.get("issuer"), audience: tokens.get("audience") };
+pub fn read_tokens(mut tokens: Section<'_>) -> (Option<KeySource>, ExpectedClaims) {
+    let expectations = ExpectedClaims { issuer: tokens.get("issuer"), audience: tokens.get("audience") };
     let source = match (tokens.path("keys"), &expectations.issuer) {
         (Some(file), _) => {
             if let Err(error) = KeySource::read_file(&file) {
@@ -54,7 +54,7 @@ pub fn read_tokens(mut tokens: Section<'_>) -> (Option<KeySource>, Expectations)
 }
 
 /// Reads `[tls]`. Also returns the CAs that verify the servers to which this server connects.
-pub fn read_tls(mut section: Section<'_>, usage: TlsUse) -> (Tls, Authorities) {
+pub fn read_tls(mut section: Section<'_>, usage: TlsUse) -> (Tls, TrustedAuthorities) {
     if usage == TlsUse::Listens {
         section.check_present("certificate", "\"server.pem\"");
         section.check_present("key", "\"server.key\"");
@@ -85,10 +85,10 @@ pub fn read_tls(mut section: Section<'_>, usage: TlsUse) -> (Tls, Authorities) {
     (tls, servers)
 }
 
-fn read_authorities(section: &mut Section<'_>, key: &'static str) -> Option<Authorities> {
-    let authorities = Authorities::load(&section.path(key)?).unwrap_or_else(|error| {
+fn read_authorities(section: &mut Section<'_>, key: &'static str) -> Option<TrustedAuthorities> {
+    let authorities = TrustedAuthorities::load(&section.path(key)?).unwrap_or_else(|error| {
         section.reject_unusable(key, error, "name a file of CA certificates in PEM form");
-        Authorities::default()
+        TrustedAuthorities::default()
     });
     Some(authorities)
 }

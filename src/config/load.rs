@@ -38,8 +38,8 @@ impl Config {
         periods_ahead: u32,
     ) -> Result<Self, Box<dyn std::error::Error>> {
         let bare = Self::read(file, text, KeyCheck::Skipped)?;
-        if let Some(roll) = bare.roll().filter(|_| bare.settings.protection.has_keys) {
-            LabKms::open(roll, LabKms::USUAL_PERIOD)?.issue(unix_time, periods_ahead)?;
+        if let Some(recipients) = bare.key_recipients().filter(|_| bare.settings.protection.has_keys) {
+            LabKms::open(recipients, LabKms::DEFAULT_KEY_PERIOD)?.issue(unix_time, periods_ahead)?;
         }
         Ok(Self::read(file, text, KeyCheck::At(unix_time))?)
     }
@@ -67,18 +67,18 @@ impl Config {
         protection::read(&mut protection, &documents, &mut config);
         let between_servers =
             documents.services.iter().flatten().filter_map(|document| document.protects_servers).max();
-        let between_servers = between_servers.unwrap_or(config.settings.protection.switches.any());
+        let between_servers = between_servers.unwrap_or(config.settings.protection.policy.protects_anything());
         let mut partners = partners::read(&mut root, &config, &profiles, between_servers);
         nodes::read(&mut root, &config, &mut partners, protection.get("between-nodes").unwrap_or(between_servers));
         config.partners = partners;
-        if let Some((fault, remedy)) = config.users.iter().find_map(|user| config.check_node_of(user).err()) {
+        if let Some((fault, remedy)) = config.users.iter().find_map(|user| config.check_node_of_user(user).err()) {
             root.reject("users", format_args!("do not fit the nodes: {fault}"), remedy);
         }
         protection::read_keys(protection, &mut config, check);
         let imported_aliases = documents.services.into_iter().flatten().flat_map(|document| document.aliases);
         config.aliases = groups::read_aliases(&mut root, imported_aliases);
         config.groups = groups::read(&mut root, documents.groups);
-        add_visitors(&mut config.users, (&config.groups, &config.aliases), &config.partners);
+        add_partner_users(&mut config.users, (&config.groups, &config.aliases), &config.partners);
         config.notice_unknown_members(&diagnostics);
         (config.profiles, config.startup_values) = (profiles, restart::startup_values(&document));
         root.finish();
@@ -106,7 +106,7 @@ impl Config {
 
     /// Adds a notice if some users have no way to authenticate.
     fn notice_users_without_credentials(&self, diagnostics: &Diagnostics<'_>) {
-        let accepts_tokens = self.outside.keys.is_some() && !self.settings.trusted.is_empty();
+        let accepts_tokens = self.io.token_keys.is_some() && !self.settings.trusted.is_empty();
         let lacks_credentials =
             |user: &&Arc<User>| user.password.is_none() && user.contact.is_none() && !accepts_tokens;
         if let count @ 1.. = self.served_users().filter(lacks_credentials).count() {
@@ -123,11 +123,11 @@ impl Config {
 }
 
 /// Adds to `users` each user of a partner system whom a group or an alias lists.
-pub fn add_visitors(users: &mut Vec<Arc<User>>, (groups, aliases): (&[Group], &[Alias]), partners: &Partners) {
+pub fn add_partner_users(users: &mut Vec<Arc<User>>, (groups, aliases): (&[Group], &[Alias]), partners: &Partners) {
     let listed = groups.iter().flat_map(|group| &group.members).chain(aliases.iter().flat_map(|alias| &alias.users));
-    let mut visitors = listed.filter_map(|id| Some(partners.home_of(id)?.visitor(id))).peekable();
-    if visitors.peek().is_some() {
+    let mut partner_users = listed.filter_map(|id| Some(partners.home_of(id)?.unlisted_user(id))).peekable();
+    if partner_users.peek().is_some() {
         let mut known = HashSet::<_>::from_iter(users.iter().map(|user| user.id.clone()));
-        users.extend(visitors.filter(|visitor| known.insert(visitor.id.clone())));
+        users.extend(partner_users.filter(|partner_user| known.insert(partner_user.id.clone())));
     }
 }

@@ -25,13 +25,13 @@ mod value;
 
 pub use self::access::KeySource;
 pub use self::added::Definition;
-pub use self::load::add_visitors;
-pub use self::model::{BackendChoice, Config, Limits, Outside, Threads};
-pub use self::operation::{AdminSettings, HepSettings, LogFormat, LogSettings, Operation};
+pub use self::load::add_partner_users;
+pub use self::model::{BackendChoice, Config, IoSettings, Limits, Threads};
+pub use self::operation::{AdminSettings, HepSettings, LogFormat, LogSettings, OperationSettings};
 pub use self::priority::PcfSettings;
 pub use self::problem::ConfigError;
-pub use self::protection::{KeyCheck, date};
-pub use self::store::{RedisSettings, StorePlace};
+pub use self::protection::{KeyCheck, format_unix_time};
+pub use self::store::{RedisSettings, StoreLocation};
 pub use self::text::{decode, decode_xml, read_text};
 pub use self::url::{SafeUrl, ServiceUrl};
 

@@ -7,12 +7,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::profiles::Profiles;
-use super::{KeySource, Operation, PcfSettings, StorePlace};
+use super::{KeySource, OperationSettings, PcfSettings, StoreLocation};
 use crate::directory::{Alias, Group, Partners, User};
 use crate::keys::Keys;
 use crate::settings::Settings;
 use crate::sip::Endpoint;
-use crate::transport::tls::{Authorities, Tls};
+use crate::transport::tls::{Tls, TrustedAuthorities};
 
 /// A checked configuration, from which a [`Server`](crate::Server) starts.
 ///
@@ -28,8 +28,8 @@ pub struct Config {
     pub(crate) listeners: Vec<Endpoint>,
     pub(crate) limits: Limits,
     pub(crate) threads: Threads,
-    pub(crate) outside: Outside,
-    pub(crate) operation: Operation,
+    pub(crate) io: IoSettings,
+    pub(crate) operation: OperationSettings,
     pub(crate) users: Vec<Arc<User>>,
     pub(crate) groups: Vec<Group>,
     pub(crate) aliases: Vec<Alias>,
@@ -56,9 +56,9 @@ pub struct Limits {
     /// The most SIP connections over TCP and TLS at one time.
     pub connections: usize,
     /// The highest rate of requests from one untrusted address.
-    pub requests_a_second: u32,
+    pub requests_per_second: u32,
     /// The most CSK uploads that may wait for decryption.
-    pub waiting_uploads: usize,
+    pub pending_csk_uploads: usize,
 }
 
 impl Config {
@@ -85,7 +85,7 @@ pub struct Threads {
     /// The number of threads that relay media.
     pub workers: usize,
     /// The number of threads that decrypt the CSKs that clients upload.
-    pub openers: usize,
+    pub mikey_workers: usize,
     pub backend: BackendChoice,
     /// How long a relay worker lets packets accumulate before forwarding them as a batch.
     pub batching_window: Duration,
@@ -103,11 +103,11 @@ pub enum BackendChoice {
 
 /// The files and external services that a running server uses. The cores, which do no I/O, never see these settings.
 #[derive(Clone, Debug, Default)]
-pub struct Outside {
-    pub store: Option<StorePlace>,
+pub struct IoSettings {
+    pub store: Option<StoreLocation>,
     pub saves_calls: bool,
     /// The source of the public keys that verify access tokens.
-    pub keys: Option<KeySource>,
+    pub token_keys: Option<KeySource>,
     /// The folder of the server's key material from the KMS.
     pub key_folder: PathBuf,
     /// The keys from `key_folder`. `None` if the server needs no keys, or if the key check was skipped.
@@ -115,6 +115,6 @@ pub struct Outside {
     pub tls: Tls,
     pub pcf: Option<PcfSettings>,
     /// The CAs that verify the servers to which this server connects.
-    pub authorities: Authorities,
+    pub authorities: TrustedAuthorities,
     pub dns_servers: Vec<SocketAddr>,
 }

@@ -4,9 +4,11 @@ use std::time::Duration;
 
 use super::partners::{check_server, default_profile, read_server};
 use super::section::Section;
-use super::{Config, StorePlace};
-use crate::directory::{Function, HopProtection, NodeName, Partner, Partners, Role, Server, Traffic, User};
-use crate::security::hop::Switches;
+use super::{Config, StoreLocation};
+use crate::directory::{
+    Function, HopProtection, NodeName, Partner, Partners, PeerServer, ServerRole, TrafficKind, User,
+};
+use crate::security::hop::ProtectionPolicy;
 use crate::sip::ServerId;
 use crate::wire::service::Service;
 
@@ -18,7 +20,7 @@ const DEFAULT_RESUME_TIME: Duration = Duration::from_secs(3);
 /// Adds the nodes to `partners`, which must already hold the partner systems. `is_protected` says whether the hops
 /// between nodes are protected.
 pub fn read(root: &mut Section<'_>, config: &Config, partners: &mut Partners, is_protected: bool) {
-    let own = config.outside.store.as_ref().and_then(StorePlace::redis).map(|redis| redis.node.clone());
+    let own = config.io.store.as_ref().and_then(StoreLocation::redis).map(|redis| redis.node.clone());
     for (name, mut section) in root.named_sections("nodes") {
         let server = read_server(name, &mut section, config, DEFAULT_RESPONSE_TIME);
         let resume_time = section.duration("resume-time", Duration::ZERO..=Duration::from_secs(600));
@@ -32,7 +34,7 @@ pub fn read(root: &mut Section<'_>, config: &Config, partners: &mut Partners, is
             let other = own.as_ref().filter(|own| is_protected && **own != node);
             let protection = other.and_then(|own| protection_between(own, &node, &config.settings.domain));
             let resume_time = resume_time.unwrap_or(DEFAULT_RESUME_TIME);
-            let server = Server { protection, resume_time, node: Some(node.clone()), ..server };
+            let server = PeerServer { protection, resume_time, node: Some(node.clone()), ..server };
             check_server(&section, &server, partners, config);
             if own.as_ref() == Some(&node) {
                 check_own_route(&section, &server, config);
@@ -49,7 +51,9 @@ pub fn read(root: &mut Section<'_>, config: &Config, partners: &mut Partners, is
         Some(own) if !partners.nodes.contains_key(own) => {
             root.reject("nodes", format_args!("lack {own}, which is store.node"), format_args!("add [nodes.{own}]"))
         }
-        Some(_) if partners.own_role != Role::Both => root.reject("role", "must be both in a cluster", "remove it"),
+        Some(_) if partners.own_role != ServerRole::Both => {
+            root.reject("role", "must be both in a cluster", "remove it")
+        }
         Some(_) => {}
     }
     partners.own_node = own;
@@ -60,7 +64,7 @@ impl Config {
     ///
     /// A fixed position accepts calls from one address only, and a single node must keep the replay windows of the
     /// position's key. So a fixed position with a key must name its node.
-    pub(crate) fn check_node_of(&self, user: &User) -> Result<(), (String, &'static str)> {
+    pub(crate) fn check_node_of_user(&self, user: &User) -> Result<(), (String, &'static str)> {
         let (partners, id) = (&self.partners, &user.id);
         let needs_node = self.settings.protection.has_keys && partners.nodes.len() > 1 && partners.serves(id);
         match (&user.node, &user.contact) {
@@ -79,7 +83,7 @@ impl Config {
 fn protection_between(own: &NodeName, other: &NodeName, domain: &str) -> Option<HopProtection> {
     let identity = |node: &NodeName| format!("sip:node-{node}@{domain}");
     Some(HopProtection {
-        switches: Switches::ON,
+        policy: ProtectionPolicy::ON,
         identity: identity(other).parse().ok()?,
         known_as: identity(own),
         key_owner: format!("sip:cluster@{domain}").parse().ok()?,
@@ -88,7 +92,7 @@ fn protection_between(own: &NodeName, other: &NodeName, domain: &str) -> Option<
 
 /// Checks that this node's route leads to one of its own listeners. Otherwise a file that was copied from another node
 /// would take that node's calls away.
-fn check_own_route(section: &Section<'_>, own: &Server, config: &Config) {
+fn check_own_route(section: &Section<'_>, own: &PeerServer, config: &Config) {
     let target = &own.route.target;
     let mut listeners = config.listeners.iter().chain(&config.settings.listeners);
     if target.ip().is_some_and(|ip| !listeners.any(|listener| listener.address == target.at(ip).address)) {
@@ -101,12 +105,12 @@ fn partner_for(node: NodeName, server: ServerId, domain: &str) -> Partner {
     Partner {
         name: node.to_string(),
         server,
-        role: Role::Both,
+        role: ServerRole::Both,
         domains: Vec::new(),
         identities: Default::default(),
         functions: Function::ALL.map(|function| Service::ALL.map(|service| function.identity_in(service, domain))),
         services: Service::ALL.into(),
-        allowed: Traffic::ALL.into(),
+        allowed: TrafficKind::ALL.into(),
         profile: default_profile(node.as_str()),
         is_inside: false,
         node: Some(node),

@@ -22,7 +22,7 @@ const LEVELS: [(&str, LevelFilter); 4] = [
 
 /// The settings for operating a server: its admin listener, its outputs and its shutdown.
 #[derive(Clone, Debug)]
-pub struct Operation {
+pub struct OperationSettings {
     pub admin: AdminSettings,
     pub log: LogSettings,
     /// The file of call records.
@@ -68,7 +68,7 @@ pub struct HepSettings {
 }
 
 impl AdminSettings {
-    pub const USUAL_ADDRESS: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 8080));
+    pub const DEFAULT_ADDRESS: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 8080));
 
     /// Reads only `[admin]`, so that `callout ctl` can reach a server while the rest of the file has mistakes.
     pub fn load(file: &Path) -> Result<Self, ConfigError> {
@@ -86,11 +86,11 @@ impl AdminSettings {
     }
 }
 
-pub fn read(root: &mut Section<'_>, calls: &mut Section<'_>) -> Operation {
+pub fn read(root: &mut Section<'_>, calls: &mut Section<'_>) -> OperationSettings {
     let [admin, mut log, mut records, hep] = ["admin", "log", "records", "hep"].map(|key| root.section(key));
     let formats = [("text", LogFormat::Text), ("json", LogFormat::Json)];
     let drain_time = calls.duration("drain-time", Duration::ZERO..=*TIMER.end());
-    let operation = Operation {
+    let operation = OperationSettings {
         admin: read_admin(admin),
         log: LogSettings {
             level: log.choice("level", &LEVELS).unwrap_or(LevelFilter::INFO),

@@ -11,8 +11,11 @@ use super::profiles::{Profiles, find_profile};
 use super::section::Section;
 use super::server::read_contact;
 use super::value::Domain;
-use crate::directory::{Contact, Function, HopProtection, Partner, Partners, Profile, Proof, Role, Server, Traffic};
-use crate::security::hop::Switches;
+use crate::directory::{
+    Contact, Function, HopProtection, Partner, Partners, PeerAuthentication, PeerServer, Profile, ServerRole,
+    TrafficKind,
+};
+use crate::security::hop::ProtectionPolicy;
 use crate::security::mikey::default_server_identity;
 use crate::sip::{ServerId, Transport};
 use crate::wire::identity::Identity;
@@ -31,14 +34,14 @@ const WITHHELD_RIGHTS: [Right; 4] =
 
 /// Reads the partners. `is_protected` is the default for a partner whose section lacks `protect-signalling`.
 pub fn read(root: &mut Section<'_>, config: &Config, profiles: &Profiles, is_protected: bool) -> Partners {
-    let own_role = root.choice("role", &Role::NAMED).unwrap_or_default();
+    let own_role = root.choice("role", &ServerRole::NAMED).unwrap_or_default();
     let mut partners = Partners { own_role, own_domain: config.settings.domain.clone(), ..Partners::default() };
     let (mut sections, mut servers) = (root.named_sections("partners"), BTreeMap::new());
     let gateways = Vec::from_iter(sections.iter_mut().map(|(_, section)| section.get::<String>("via")));
     for ((name, section), _) in sections.iter_mut().zip(&gateways).filter(|(_, via)| via.is_none()) {
         let server = read_server(name, section, config, DEFAULT_RESPONSE_TIME);
         let protection = read_protection(section, config, is_protected);
-        let server = server.map(|server| Server { protection, ..server });
+        let server = server.map(|server| PeerServer { protection, ..server });
         if let Some(server) = &server {
             check_server(section, server, &partners, config);
         }
@@ -65,19 +68,19 @@ pub fn read_server(
     section: &mut Section<'_>,
     config: &Config,
     default_response_time: Duration,
-) -> Option<Server> {
+) -> Option<PeerServer> {
     section.check_present("route", "\"sip:192.0.2.50:5060\", or for a partner behind a gateway via = \"NAME\"");
     let route = read_contact(section, "route", &config.settings.listeners);
     let proof = read_proof(section, route.as_ref());
     let response_time = section.duration("response-time", Duration::from_millis(500)..=Duration::from_secs(32));
-    Some(Server {
+    Some(PeerServer {
         name: name.to_owned(),
         route: route?.into_loose_route(),
-        proof: proof?,
+        authentication: proof?,
         response_time: response_time.unwrap_or(default_response_time),
         resume_time: Duration::ZERO,
         protection: None,
-        shield: Default::default(),
+        security: Default::default(),
         health: Default::default(),
         is_retired: false,
         node: None,
@@ -85,15 +88,17 @@ pub fn read_server(
 }
 
 /// Reads how the server authenticates itself: by its certificate, or by its source addresses.
-fn read_proof(section: &mut Section<'_>, route: Option<&Contact>) -> Option<Proof> {
+fn read_proof(section: &mut Section<'_>, route: Option<&Contact>) -> Option<PeerAuthentication> {
     let (addresses, name) = (section.list::<IpNet>("addresses"), section.get("certificate-name"));
     let target = &route?.target;
     match (name, addresses, target.ip()) {
         (Some(_), Some(_), _) => section.reject("addresses", "is given beside certificate-name", "keep one of the two"),
-        (Some(Domain(name)), ..) if target.transport == Some(Transport::Tls) => return Some(Proof::Certificate(name)),
+        (Some(Domain(name)), ..) if target.transport == Some(Transport::Tls) => {
+            return Some(PeerAuthentication::Certificate(name));
+        }
         (Some(_), ..) => section.reject("route", "must use TLS beside certificate-name", "add ;transport=tls"),
-        (None, Some(addresses), _) => return Some(Proof::Addresses(addresses)),
-        (None, None, Some(ip)) => return Some(Proof::Addresses(vec![ip.into()])),
+        (None, Some(addresses), _) => return Some(PeerAuthentication::Addresses(addresses)),
+        (None, None, Some(ip)) => return Some(PeerAuthentication::Addresses(vec![ip.into()])),
         (None, None, None) => {
             section.reject("route", "is a host name, which proves nothing", "add addresses or certificate-name")
         }
@@ -108,11 +113,11 @@ fn read_protection(section: &mut Section<'_>, config: &Config, is_protected: boo
     let domain = section.list("domains").unwrap_or_default().into_iter().next();
     let identity = identity.or_else(|| domain.and_then(|Domain(domain)| default_server_identity(&domain).parse().ok()));
     let known_as = known_as.map_or_else(|| config.settings.protection.identity.clone(), |own| own.to_string());
-    let switches =
-        Some(Switches { confidentiality: signalling, integrity: signalling, control }).filter(|it| it.any())?;
+    let switches = Some(ProtectionPolicy { confidentiality: signalling, integrity: signalling, control })
+        .filter(|it| it.protects_anything())?;
     match identity {
         Some(identity) if identity.as_str() != known_as => {
-            return Some(HopProtection { switches, key_owner: identity.clone(), identity, known_as });
+            return Some(HopProtection { policy: switches, key_owner: identity.clone(), identity, known_as });
         }
         Some(_) => section.reject("identity", "is this server's too", "give each server its own protection.identity"),
         None => section.check_present("identity", "\"sip:gateway@mc.example.org\", which is its protection.identity"),
@@ -121,23 +126,23 @@ fn read_protection(section: &mut Section<'_>, config: &Config, is_protected: boo
 }
 
 /// Checks that the server can be authenticated, and told apart from the IMS core and from the servers in `earlier`.
-pub fn check_server(section: &Section<'_>, server: &Server, earlier: &Partners, config: &Config) {
+pub fn check_server(section: &Section<'_>, server: &PeerServer, earlier: &Partners, config: &Config) {
     let overlaps = |others: &[IpNet]| {
-        let Proof::Addresses(own) = &server.proof else { return false };
+        let PeerAuthentication::Addresses(own) = &server.authentication else { return false };
         own.iter().any(|own| others.iter().any(|other| own.contains(other) || other.contains(own)))
     };
     if overlaps(&config.settings.trusted) {
         let what = "has an address within sip.trusted, so a user behind the core could pass for this partner";
         section.reject("route", what, "narrow sip.trusted, or use certificate-name");
     }
-    if matches!(server.proof, Proof::Certificate(_)) && !config.outside.tls.asks_for_certificates() {
+    if matches!(server.authentication, PeerAuthentication::Certificate(_)) && !config.io.tls.asks_for_certificates() {
         section.reject("certificate-name", "needs peers to be asked for certificates", "set tls.client-ca");
     }
-    let key_of = |server: &Server| server.protection.as_ref().map(|protection| protection.identity.clone());
+    let key_of = |server: &PeerServer| server.protection.as_ref().map(|protection| protection.identity.clone());
     for other in &earlier.servers {
-        let is_duplicate = match (&other.proof, &server.proof) {
-            (Proof::Certificate(theirs), Proof::Certificate(own)) => theirs == own,
-            (Proof::Addresses(theirs), _) => overlaps(theirs),
+        let is_duplicate = match (&other.authentication, &server.authentication) {
+            (PeerAuthentication::Certificate(theirs), PeerAuthentication::Certificate(own)) => theirs == own,
+            (PeerAuthentication::Addresses(theirs), _) => overlaps(theirs),
             _ => false,
         };
         if is_duplicate || key_of(server).is_some_and(|own| Some(own) == key_of(other)) {
@@ -156,8 +161,8 @@ pub fn check_server(section: &Section<'_>, server: &Server, earlier: &Partners, 
 }
 
 fn read_partner(name: &str, section: &mut Section<'_>, server: ServerId, profiles: &Profiles) -> Partner {
-    let role = section.choice("role", &Role::NAMED).unwrap_or_default();
-    if role != Role::Gateway {
+    let role = section.choice("role", &ServerRole::NAMED).unwrap_or_default();
+    if role != ServerRole::Gateway {
         section.check_present("domains", "[\"police.example.org\"]");
     }
     let domains = Vec::from_iter(section.list("domains").into_iter().flatten().map(|Domain(domain)| domain));
@@ -177,7 +182,7 @@ fn read_partner(name: &str, section: &mut Section<'_>, server: ServerId, profile
         identities,
         functions,
         services: section.list("services").unwrap_or(Service::ALL.into()),
-        allowed: section.list("allow").unwrap_or(Traffic::ALL.into()),
+        allowed: section.list("allow").unwrap_or(TrafficKind::ALL.into()),
         profile: profile.unwrap_or_else(|| default_profile(name)),
         is_inside: section.get("inside").unwrap_or(false),
         node: None,
@@ -192,7 +197,7 @@ pub fn default_profile(partner: &str) -> Arc<Profile> {
 
 /// Checks that no identity or domain would be routed both to this partner and to a partner in `earlier`.
 fn check_partner(section: &Section<'_>, partner: &Partner, earlier: &Partners) {
-    if partner.is_inside && earlier.own_role != Role::Gateway {
+    if partner.is_inside && earlier.own_role != ServerRole::Gateway {
         section.reject("inside", "is for a gateway's partners", "remove it, or write at the top: role = \"gateway\"");
     }
     let shares_function =
@@ -213,13 +218,13 @@ fn check_partner(section: &Section<'_>, partner: &Partner, earlier: &Partners) {
 fn check_role(root: &Section<'_>, Partners { own_role, own_domain, all, .. }: &Partners) {
     let has = |function| all.iter().any(|partner| partner.role.has(function) && partner.has_domain(own_domain));
     let remedy = match own_role {
-        Role::Participating if !has(Function::Controlling) => {
+        ServerRole::Participating if !has(Function::Controlling) => {
             format!("add [partners.NAME] with role = \"controlling\" and domains = \"{own_domain}\"")
         }
-        Role::Controlling if !all.iter().any(|partner| partner.role.has(Function::Terminating)) => {
+        ServerRole::Controlling if !all.iter().any(|partner| partner.role.has(Function::Terminating)) => {
             "add [partners.NAME] with role = \"participating\"".into()
         }
-        Role::Gateway
+        ServerRole::Gateway
             if all.iter().all(|partner| partner.is_inside) || all.iter().all(|partner| !partner.is_inside) =>
         {
             "add [partners.NAME] for each side, with inside = true for your own servers".into()

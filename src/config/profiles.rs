@@ -41,7 +41,7 @@ fn read_profile(name: &str, mut section: Section<'_>) -> Profile {
         implicit_affiliations: identities("implicit-affiliations"),
         rights: Rights {
             granted: Right::ALL.iter().copied().filter(|right| section.get(right.name()) == Some(true)).collect(),
-            recipients: Rights::ADDRESSED.map(|(.., key)| section.get(key).unwrap_or_default()),
+            recipients: Rights::RECIPIENT_KEYS.map(|(.., key)| section.get(key).unwrap_or_default()),
         },
         max_private_call_duration: section.duration("max-private-call-duration", TIMER),
         max_private_calls: section.number("max-private-calls", 0..=u32::MAX),

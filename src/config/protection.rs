@@ -7,12 +7,12 @@ use std::time::{Duration, UNIX_EPOCH};
 use super::Config;
 use super::documents::{Documents, ServiceDocument};
 use super::section::Section;
-use crate::directory::{Function, Server};
-use crate::keys::{Keys, Roll, SERVER_FOLDER};
-use crate::security::hop::Switches;
-use crate::security::key::Purpose;
+use crate::directory::{Function, PeerServer};
+use crate::keys::{KeyRecipients, Keys, SERVER_FOLDER};
+use crate::security::hop::ProtectionPolicy;
+use crate::security::key::KeyPurpose;
 use crate::security::mikey::default_server_identity;
-use crate::settings::Protection;
+use crate::settings::ProtectionSettings;
 use crate::wire::identity::Identity;
 
 /// A notice is given this long before the server's last key set expires.
@@ -36,7 +36,7 @@ pub fn read(section: &mut Section<'_>, documents: &Documents, config: &mut Confi
     };
     let confidentiality = section.get("confidentiality").unwrap_or(by_documents(|document| document.confidentiality));
     let integrity = section.get("integrity").unwrap_or(by_documents(|document| document.integrity));
-    let switches = Switches {
+    let switches = ProtectionPolicy {
         confidentiality,
         integrity,
         control: section.get("control").unwrap_or(confidentiality || integrity),
@@ -44,10 +44,12 @@ pub fn read(section: &mut Section<'_>, documents: &Documents, config: &mut Confi
     let identity = section.get::<Identity>("identity").map(|identity| identity.to_string());
     let identity = identity.unwrap_or_else(|| default_server_identity(&config.settings.domain));
     let named = section.path("keys");
-    config.settings.protection = Protection { switches, identity, has_keys: switches.any() || named.is_some() };
-    config.threads.openers = section.number("threads", 1..=256).unwrap_or(config.threads.shards);
-    config.limits.waiting_uploads = section.number("max-waiting", 1..=100_000).unwrap_or(256 * config.threads.openers);
-    config.outside.key_folder = named.unwrap_or_else(|| section.diagnostics.file.with_file_name(SERVER_FOLDER));
+    config.settings.protection =
+        ProtectionSettings { policy: switches, identity, has_keys: switches.protects_anything() || named.is_some() };
+    config.threads.mikey_workers = section.number("threads", 1..=256).unwrap_or(config.threads.shards);
+    config.limits.pending_csk_uploads =
+        section.number("max-waiting", 1..=100_000).unwrap_or(256 * config.threads.mikey_workers);
+    config.io.key_folder = named.unwrap_or_else(|| section.diagnostics.file.with_file_name(SERVER_FOLDER));
 }
 
 /// Loads the server's keys. The users and the partners must have been read, because they decide which keys are needed.
@@ -60,10 +62,11 @@ pub fn read_keys(section: Section<'_>, config: &mut Config, check: KeyCheck) {
         match load_own_keys(config, unix_time) {
             Ok(OwnKeys { keys, valid_until }) => {
                 if let Some(until) = valid_until.filter(|until| *until < unix_time + EXPIRY_NOTICE_TIME) {
-                    let notice = format!("the server's last key set ends at {}: get the next ones", date(until));
+                    let notice =
+                        format!("the server's last key set ends at {}: get the next ones", format_unix_time(until));
                     section.diagnostics.notice(notice);
                 }
-                config.outside.own_keys = Some(keys);
+                config.io.own_keys = Some(keys);
             }
             Err(cause) => {
                 section.reject_unusable("keys", cause, remedy_for_missing_keys(section.diagnostics.file, config))
@@ -74,7 +77,7 @@ pub fn read_keys(section: Section<'_>, config: &mut Config, check: KeyCheck) {
 }
 
 /// Formats a Unix time as in RFC 3339.
-pub fn date(unix_time: Duration) -> impl std::fmt::Display {
+pub fn format_unix_time(unix_time: Duration) -> impl std::fmt::Display {
     /// The last second that has a year of four digits.
     const LATEST: Duration = Duration::from_secs(253_402_300_799);
     humantime::format_rfc3339_seconds(UNIX_EPOCH + unix_time.min(LATEST))
@@ -84,7 +87,7 @@ impl Config {
     /// Lists everyone to whom the lab's KMS issues keys. `None` if `protection.identity` is not a valid identity.
     ///
     /// If the preconfigured group is not among the configured groups, every user gets its keys.
-    pub(crate) fn roll(&self) -> Option<Roll> {
+    pub(crate) fn key_recipients(&self) -> Option<KeyRecipients> {
         let users = Vec::from_iter(self.users.iter().map(|user| user.id.clone()));
         let mut groups =
             Vec::from_iter(self.groups.iter().map(|group| (group.id.clone(), group.members.iter().cloned().collect())));
@@ -94,8 +97,8 @@ impl Config {
             .clone()
             .filter(|preconfigured| groups.iter().all(|(id, _)| id != preconfigured));
         groups.extend(preconfigured.map(|id| (id, BTreeSet::from_iter(users.iter().cloned()))));
-        Some(Roll {
-            servers_folder: self.outside.key_folder.clone(),
+        Some(KeyRecipients {
+            servers_folder: self.io.key_folder.clone(),
             server: self.settings.protection.identity.parse().ok()?,
             fixed_positions: self.fixed_positions().cloned().collect(),
             users,
@@ -105,7 +108,7 @@ impl Config {
 
     /// The folder in which the lab's KMS puts a user's keys. `None` if the server uses no keys with its clients.
     pub(crate) fn key_folder_of(&self, user: &Identity) -> Option<PathBuf> {
-        self.settings.protection.has_keys.then(|| crate::keys::folder_of_user(&self.outside.key_folder, user))
+        self.settings.protection.has_keys.then(|| crate::keys::folder_of_user(&self.io.key_folder, user))
     }
 
     fn fixed_positions(&self) -> impl Iterator<Item = &Identity> {
@@ -121,17 +124,18 @@ struct OwnKeys {
 
 /// Loads the key folder, and checks that it has every key that the configuration needs.
 fn load_own_keys(config: &Config, unix_time: Duration) -> Result<OwnKeys, Box<dyn std::error::Error>> {
-    let keys = Keys::load(&config.outside.key_folder)?;
-    let Protection { switches, identity, has_keys } = &config.settings.protection;
+    let keys = Keys::load(&config.io.key_folder)?;
+    let ProtectionSettings { policy: switches, identity, has_keys } = &config.settings.protection;
     let in_folder = |cause: String| format!("{}: {cause}", keys.folder.display());
-    let until = has_keys.then(|| keys.ring.check(identity, unix_time)).transpose();
+    let until = has_keys.then(|| keys.ring.validate_key_sets(identity, unix_time)).transpose();
     let valid_until = until.map_err(|error| in_folder(error.to_string()))?;
     if let Some(partner) = partner_without_key(config, Some(&keys)) {
         return Err(in_folder(format!("there is no SPK for {partner}")).into());
     }
-    let known =
-        BTreeSet::from_iter(keys.ring.shared.iter().filter(|key| key.purpose == Purpose::Client).map(|key| &key.owner));
-    if let Some(user) = config.fixed_positions().find(|user| switches.any() && !known.contains(user)) {
+    let known = BTreeSet::from_iter(
+        keys.ring.shared_keys.iter().filter(|key| key.purpose == KeyPurpose::Csk).map(|key| &key.owner),
+    );
+    if let Some(user) = config.fixed_positions().find(|user| switches.protects_anything() && !known.contains(user)) {
         return Err(in_folder(format!("there is no key for the fixed position {user}")).into());
     }
     Ok(OwnKeys { keys, valid_until })
@@ -140,15 +144,15 @@ fn load_own_keys(config: &Config, unix_time: Duration) -> Result<OwnKeys, Box<dy
 /// Finds a partner server, or the cluster, for which `keys` has no SPK.
 fn partner_without_key<'a>(config: &'a Config, keys: Option<&Keys>) -> Option<&'a Identity> {
     let mut wanted = config.partners.servers.iter().filter_map(key_owner_of);
-    wanted.find(|partner| keys.is_none_or(|keys| keys.ring.shared(Purpose::Servers, partner).next().is_none()))
+    wanted.find(|partner| keys.is_none_or(|keys| keys.ring.shared_keys(KeyPurpose::Spk, partner).next().is_none()))
 }
 
-fn key_owner_of(server: &Server) -> Option<&Identity> {
+fn key_owner_of(server: &PeerServer) -> Option<&Identity> {
     Some(&server.protection.as_ref()?.key_owner)
 }
 
 fn remedy_for_missing_keys(file: &Path, config: &Config) -> String {
-    if let Some(partner) = partner_without_key(config, Keys::load(&config.outside.key_folder).ok().as_ref()) {
+    if let Some(partner) = partner_without_key(config, Keys::load(&config.io.key_folder).ok().as_ref()) {
         if config.partners.nodes.values().any(|node| key_owner_of(config.partners.server(node.server)) == Some(partner))
         {
             return format!(

@@ -27,7 +27,7 @@ pub fn startup_values(root: &DeTable<'_>) -> BTreeMap<String, String> {
 
 impl Config {
     /// A copy without the users and the groups, which can be large.
-    pub(crate) fn without_people(&self) -> Self {
+    pub(crate) fn without_users_and_groups(&self) -> Self {
         Self { users: Vec::new(), groups: Vec::new(), ..self.clone() }
     }
 
@@ -36,7 +36,7 @@ impl Config {
     ///
     /// If any of the settings is among the [`RELOAD_BLOCKING_KEYS`], nothing can be reloaded, and the error names those
     /// keys.
-    pub(crate) fn needing_restart(&self, started: &Self) -> Result<Vec<String>, Vec<String>> {
+    pub(crate) fn settings_needing_restart(&self, started: &Self) -> Result<Vec<String>, Vec<String>> {
         let (new, old) = (&self.startup_values, &started.startup_values);
         let keys = new.keys().chain(old.keys()).filter(|key| new.get(*key) != old.get(*key));
         let mut names = BTreeSet::from_iter(keys.cloned());

@@ -9,7 +9,7 @@ use super::access::{self, TlsUse};
 use super::documents::Documents;
 use super::section::Section;
 use super::value::{Domain, MAX_QUEUE_SIZE, TIMER};
-use super::{BackendChoice, Config, Limits, Outside, PcfSettings, Threads, operation, priority};
+use super::{BackendChoice, Config, IoSettings, Limits, PcfSettings, Threads, operation, priority};
 use crate::directory::{CallRules, Contact};
 use crate::security::digest::Algorithm;
 use crate::settings::{MediaAddress, ServiceSettings, Settings};
@@ -60,23 +60,23 @@ pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
             .duration("max-queue-delay", Duration::from_millis(1)..=30 * SECOND)
             .unwrap_or(Duration::from_millis(200)),
         connections: sip.number("max-connections", 1..=1_000_000).unwrap_or(10_000),
-        requests_a_second: sip.number("max-request-rate", 1..=1_000_000).unwrap_or(500),
-        waiting_uploads: 0,
+        requests_per_second: sip.number("max-request-rate", 1..=1_000_000).unwrap_or(500),
+        pending_csk_uploads: 0,
     };
     let threads = read_threads(&mut sip, &mut media);
     let pcf = priority::read_pcf(root.section("pcf"));
     let (tls, authorities) = access::read_tls(root.section("tls"), tls_use(&listeners, pcf.as_ref()));
     let dns_servers = sip.list("dns-servers").unwrap_or_default();
     let saves_calls = store.get("save-calls").unwrap_or(true);
-    let outside = Outside {
+    let io = IoSettings {
         store: super::store::read(&mut store, &settings.domain),
         saves_calls,
-        keys,
+        token_keys: keys,
         tls,
         pcf,
         authorities,
         dns_servers,
-        ..Outside::default()
+        ..IoSettings::default()
     };
     let operation = operation::read(root, &mut calls);
     [sip, media, calls, adhoc, store].into_iter().for_each(Section::finish);
@@ -85,7 +85,7 @@ pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
         listeners,
         limits,
         threads,
-        outside,
+        io,
         operation,
         users: Vec::new(),
         groups: Vec::new(),
@@ -129,7 +129,7 @@ fn read_threads(sip: &mut Section<'_>, media: &mut Section<'_>) -> Threads {
     Threads {
         shards: sip.number("shards", THREADS).unwrap_or(half_the_cores),
         workers: media.number("workers", THREADS).unwrap_or(half_the_cores),
-        openers: 0,
+        mikey_workers: 0,
         backend: media.choice("backend", &backends).unwrap_or(BackendChoice::Automatic),
         batching_window: media
             .duration("batching-window", Duration::ZERO..=Duration::from_millis(10))
@@ -222,13 +222,13 @@ fn read_services(
     set! {
         max_devices = calls.number("max-devices", 1..=256);
         control.hang_time = control.duration("hang-time", TIMER);
-        control.reception_hang_time = control.duration("reception-hang-time", TIMER).map(Some);
-        control.unwatched_time = control.duration("unwatched-time", TIMER);
-        control.end_of_speech_time = control.duration("end-of-speech-time", TIMER);
-        control.talk_time = control.duration("talk-time", TIMER);
-        control.grace_time = control.duration("grace-time", Duration::ZERO..=60 * SECOND);
-        control.video_senders = control.number("video-senders", 1..=64);
-        control.reception = control.choice("reception", &modes);
+        control.t5_reception_inactivity = control.duration("reception-hang-time", TIMER).map(Some);
+        control.t11_stream_reception_idle = control.duration("unwatched-time", TIMER);
+        control.t1_end_of_rtp_media = control.duration("end-of-speech-time", TIMER);
+        control.t2_stop_talking = control.duration("talk-time", TIMER);
+        control.t3_stop_talking_grace = control.duration("grace-time", Duration::ZERO..=60 * SECOND);
+        control.max_transmissions = control.number("video-senders", 1..=64);
+        control.reception_mode = control.choice("reception", &modes);
         control.queue_size = control.number("queue-size", 0..=MAX_QUEUE_SIZE);
         control.pre_emptive_priority = control.number("pre-emptive-priority", 1..=255).map(Priority);
         control.video_ssrc_field = control.number("video-ssrc-field", 23..=24).map(video_ssrc_field);

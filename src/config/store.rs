@@ -18,7 +18,7 @@ const URL_EXAMPLE: &str = "write it like \"redis://192.0.2.60:6379/0\", or with 
 
 /// Where the server keeps its durable state.
 #[derive(Clone, Debug)]
-pub enum StorePlace {
+pub enum StoreLocation {
     File(PathBuf),
     Redis(Arc<RedisSettings>),
 }
@@ -35,7 +35,7 @@ pub struct RedisSettings {
     pub node: NodeName,
 }
 
-impl StorePlace {
+impl StoreLocation {
     /// The key of `[store]` that names this location.
     pub fn key(&self) -> &'static str {
         if matches!(self, Self::File(_)) { "path" } else { "url" }
@@ -46,7 +46,7 @@ impl StorePlace {
     }
 }
 
-impl fmt::Display for StorePlace {
+impl fmt::Display for StoreLocation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::File(path) => path.display().fmt(f),
@@ -81,7 +81,7 @@ impl RedisSettings {
     }
 }
 
-pub fn read(section: &mut Section<'_>, domain: &str) -> Option<StorePlace> {
+pub fn read(section: &mut Section<'_>, domain: &str) -> Option<StoreLocation> {
     let (path, url, node) = (section.path("path"), section.get::<Secret>("url"), section.get::<NodeName>("node"));
     let [password, sentinel_password] =
         ["password-file", "sentinel-password-file"].map(|key| read_password(section, key));
@@ -91,7 +91,7 @@ pub fn read(section: &mut Section<'_>, domain: &str) -> Option<StorePlace> {
         if node.is_some() || sentinels.is_some() || certificates.is_some() || has_password {
             section.check_present("url", "\"redis://192.0.2.60:6379/0\"");
         }
-        return path.map(StorePlace::File);
+        return path.map(StoreLocation::File);
     };
     section.check_present("node", "\"a\", a name that only this node and its standby have");
     if path.is_some() {
@@ -120,7 +120,7 @@ pub fn read(section: &mut Section<'_>, domain: &str) -> Option<StorePlace> {
         (_, Err(_)) => section.reject("url", "has no TLS, and certificates are given", "begin it with rediss://"),
         (_, Ok(_)) => {}
     }
-    Some(StorePlace::Redis(settings.into()))
+    Some(StoreLocation::Redis(settings.into()))
 }
 
 fn read_password(section: &mut Section<'_>, key: &'static str) -> Option<Secret> {

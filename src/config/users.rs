@@ -111,7 +111,7 @@ impl<'a> UserReader<'a> {
             section.reject("password-hash", "is given beside a password", "keep one of the two");
         }
         if let Some(lacking) =
-            self.settings.digest_algorithms.iter().find(|offered| hashed.hash(**offered, "", "").is_none())
+            self.settings.digest_algorithms.iter().find(|offered| hashed.ha1(**offered, "", "").is_none())
         {
             let what = format_args!("has none for {}, which sip.digest offers", lacking.name());
             let remedy = "make both with callout keys hash, or offer only the other algorithm";

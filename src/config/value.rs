@@ -8,9 +8,9 @@ use ipnet::IpNet;
 use toml::de::DeValue;
 
 use super::ServiceUrl;
-use crate::directory::{Contact, NodeName, Traffic};
+use crate::directory::{Contact, NodeName, TrafficKind};
 use crate::security::digest::{Algorithm, Password, Secret};
-use crate::sip::{Endpoint, Target, Transport};
+use crate::sip::{Endpoint, Transport, UriTarget};
 use crate::wire::identity::Identity;
 use crate::wire::rights::Recipient;
 use crate::wire::service::Service;
@@ -92,7 +92,7 @@ from_text! {
     Duration: "a time with its unit", "\"30s\", \"30m\" or \"200us\"", |text| humantime::parse_duration(text).ok();
     Identity: "a SIP URI with a user part", "\"sip:alice@mc.example.org\"", |text| Identity::parse_loosely(text).ok();
     Contact: "a SIP URI", "\"sip:control@192.0.2.20:5060\", with ;transport=tcp for TCP", contact;
-    Algorithm: "a digest algorithm", "\"SHA-256\" or \"MD5\"", Algorithm::named;
+    Algorithm: "a digest algorithm", "\"SHA-256\" or \"MD5\"", Algorithm::from_name;
     PasswordHashes: "a password's hashes", "the line that this prints: callout keys hash USER", hashes;
     SocketAddr: "an IP address, with or without a port", "\"192.0.2.53:53\"", |text| text.parse().ok().or_else(|| Some((parse_ip(text)?, 53).into()));
     SocketAddress: "an IP address and a port", "\"192.0.2.10:7778\"", |text| text.parse().ok().map(SocketAddress);
@@ -100,9 +100,9 @@ from_text! {
     ResourcePriority: "a namespace and a priority from 0 to 15", "\"mcpttp.15\"", ResourcePriority::parse;
     Recipient: "\"any\" or an identity", "\"sip:control@mc.example.org\"", recipient;
     SessionType: "a kind of group call", "\"adhoc\", \"prearranged\" or \"chat\"", group_call;
-    Traffic: "a kind of traffic", "\"private-calls\", \"group-calls\", \"adhoc-calls\" or \"alerts\"",
-        |text| Traffic::ALL.into_iter().find(|kind| kind.name().eq_ignore_ascii_case(text));
-    Service: "a service", "\"mcvideo\" or \"mcptt\"", Service::named;
+    TrafficKind: "a kind of traffic", "\"private-calls\", \"group-calls\", \"adhoc-calls\" or \"alerts\"",
+        |text| TrafficKind::ALL.into_iter().find(|kind| kind.name().eq_ignore_ascii_case(text));
+    Service: "a service", "\"mcvideo\" or \"mcptt\"", Service::from_name;
     IpAddr: "an IP address", "\"192.0.2.10\"", parse_ip;
     IpNet: "an IP address or network", "\"192.0.2.0/24\"", |text| text.parse().ok().or_else(|| Some(parse_ip(text)?.into()));
     Endpoint: "a transport, an IP address and a port", "\"udp://192.0.2.10:5060\", with udp, tcp or tls", listen;
@@ -131,7 +131,7 @@ fn group_call(text: &str) -> Option<SessionType> {
 }
 
 fn contact(text: &str) -> Option<Contact> {
-    Some(Contact { target: Target::of(text)?, uri: text.to_owned() })
+    Some(Contact { target: UriTarget::of(text)?, uri: text.to_owned() })
 }
 
 /// Parses hashes in hex, separated by spaces. The length of each hash identifies its algorithm.

@@ -5,7 +5,7 @@ pub mod client;
 #[cfg(feature = "server")]
 pub mod server;
 
-use crate::wire::control::{ControlMessage, Field, Kind, field};
+use crate::wire::control::{ControlMessage, Field, MessageKind, field};
 use crate::wire::identity::Identity;
 use crate::wire::rtp::Ssrc;
 
@@ -45,7 +45,7 @@ impl Subject {
     }
 
     /// Builds a message that names this subject.
-    fn message(&self, kind: Kind, video_field: Field<Ssrc>) -> ControlMessage {
+    fn message(&self, kind: MessageKind, video_field: Field<Ssrc>) -> ControlMessage {
         self.ssrcs.add_to(ControlMessage::new(kind).with_optional(field::SENDER, self.user.as_ref()), video_field)
     }
 

@@ -11,13 +11,13 @@ use crate::wire::service::Service;
 
 /// The reason why a user or a device is barred.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Bar {
+pub enum BarReason {
     Removed,
     Disabled,
     NewPassword,
     NoLongerMember,
     /// An operator has deregistered the device.
-    LoggedOff,
+    Deregistered,
     /// An operator has removed the user from one call.
     Dropped,
 }
@@ -26,36 +26,36 @@ pub enum Bar {
 #[derive(Debug, Default)]
 pub struct Barring {
     /// For each service, the users who are barred with all their devices.
-    pub users: [BTreeMap<Identity, Bar>; 2],
+    pub users: [BTreeMap<Identity, BarReason>; 2],
     /// The barred devices, by user and client ID.
-    pub devices: BTreeMap<(Identity, Arc<str>), Bar>,
+    pub devices: BTreeMap<(Identity, Arc<str>), BarReason>,
     /// The groups that have been removed, or whose members or settings have changed.
     pub groups: BTreeSet<Identity>,
     /// The bindings that have been dropped. Each device is notified at the address in its binding.
-    pub logged_off: Vec<(Arc<User>, Binding, Bar)>,
+    pub dropped_bindings: Vec<(Arc<User>, Binding, BarReason)>,
 }
 
 impl Barring {
-    pub fn of_user(user: &Identity, bar: Bar) -> Self {
-        Self { users: Service::ALL.map(|_| [(user.clone(), bar)].into()), ..Self::default() }
+    pub fn of_user(user: &Identity, reason: BarReason) -> Self {
+        Self { users: Service::ALL.map(|_| [(user.clone(), reason)].into()), ..Self::default() }
     }
 
     /// Bars the devices of bindings that have been removed from the directory.
-    pub fn add_devices(&mut self, user: &Arc<User>, bindings: impl IntoIterator<Item = Binding>, bar: Bar) {
+    pub fn add_devices(&mut self, user: &Arc<User>, bindings: impl IntoIterator<Item = Binding>, reason: BarReason) {
         for binding in bindings {
-            self.devices.insert((user.id.clone(), binding.client_id.clone()), bar);
-            self.logged_off.push((user.clone(), binding, bar));
+            self.devices.insert((user.id.clone(), binding.client_id.clone()), reason);
+            self.dropped_bindings.push((user.clone(), binding, reason));
         }
     }
 
     /// Returns the reason why a device is barred, if it is barred.
-    pub fn of(&self, service: Service, user: &Identity, client: &Arc<str>) -> Option<Bar> {
+    pub fn of(&self, service: Service, user: &Identity, client: &Arc<str>) -> Option<BarReason> {
         let of_device = || self.devices.get(&(user.clone(), client.clone()));
         self.users[service.index()].get(user).or_else(of_device).copied()
     }
 
     /// Whether any user or device is barred. Otherwise only group calls can be affected.
-    pub fn names_anyone(&self) -> bool {
+    pub fn bars_anyone(&self) -> bool {
         !self.devices.is_empty() || self.users.iter().any(|users| !users.is_empty())
     }
 }
@@ -63,22 +63,22 @@ impl Barring {
 impl Directory {
     /// Returns the reason why this directory bars a user who was admitted under an earlier directory or by an earlier
     /// process.
-    pub fn bar_of(&self, service: Service, user: &Identity) -> Option<Bar> {
-        match self.user_or_visitor(user) {
-            None if self.disabled_user(user).is_some() => Some(Bar::Disabled),
-            found => found.is_none_or(|user| user.profile(service, None).is_none()).then_some(Bar::Removed),
+    pub fn bar_reason_of(&self, service: Service, user: &Identity) -> Option<BarReason> {
+        match self.local_or_partner_user(user) {
+            None if self.disabled_user(user).is_some() => Some(BarReason::Disabled),
+            found => found.is_none_or(|user| user.profile(service, None).is_none()).then_some(BarReason::Removed),
         }
     }
 }
 
-impl fmt::Display for Bar {
+impl fmt::Display for BarReason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Removed => "has been removed",
             Self::Disabled => "has been disabled",
             Self::NewPassword => "has a new password",
             Self::NoLongerMember => "is no longer a member",
-            Self::LoggedOff => "has been logged off by an operator",
+            Self::Deregistered => "has been logged off by an operator",
             Self::Dropped => "has been dropped by an operator",
         })
     }

@@ -9,7 +9,7 @@ use dashmap::DashMap;
 
 use super::{NodeName, User};
 use crate::security::digest::PasswordFingerprint;
-use crate::security::hop::Shield;
+use crate::security::hop::SecurityContext;
 use crate::sip::Hop;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
@@ -23,15 +23,15 @@ pub struct Binding {
     pub service: Service,
     pub client_id: Arc<str>,
     pub public_identity: Identity,
-    pub reach: Reach,
+    pub route: BindingRoute,
     /// The other cluster node that holds the device's connection and key. `None` if this node holds them.
     pub node: Option<NodeName>,
     pub expires_at: Moment,
     /// The expiry of the access token. A refresh without a new token cannot extend the binding beyond this moment.
     pub token_expires_at: Option<Moment>,
-    pub settings: Option<Published>,
+    pub settings: Option<PublishedSettings>,
     /// The security context with the key (CSK) that the device has uploaded.
-    pub shield: Shield,
+    pub security: SecurityContext,
     /// The device's affiliated groups and active aliases, indexed by [`Topic`].
     pub holdings: [Arc<[Identity]>; 2],
     /// For each topic, the ID of the PUBLISH that last set the groups or the aliases.
@@ -42,7 +42,7 @@ pub struct Binding {
 
 /// The route by which requests reach a device.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Reach {
+pub enum BindingRoute {
     /// The device is reached by its public identity, through the IMS core at this hop.
     Core {
         hop: Hop,
@@ -59,7 +59,7 @@ pub enum Reach {
     Partner {
         /// The other server has reported the device's registration. Otherwise the device is known only by its
         /// affiliations and aliases, and its user may have other devices.
-        is_logged_on: bool,
+        has_registered: bool,
     },
 }
 
@@ -76,7 +76,7 @@ pub struct Registration {
 
 /// The service settings that a device has published.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Published {
+pub struct PublishedSettings {
     pub answer_mode: Option<AnswerMode>,
     pub profile_index: Option<u8>,
     pub entity_tag: u64,
@@ -90,10 +90,10 @@ pub struct Bindings {
     by_public_identity: DashMap<(Service, Identity), Identity>,
 }
 
-impl Reach {
+impl BindingRoute {
     /// Whether the device has registered with this system, and so is neither a fixed position nor another server's
     /// device.
-    pub fn is_own_log_on(&self) -> bool {
+    pub fn is_local_registration(&self) -> bool {
         matches!(self, Self::Registered(_) | Self::Core { .. })
     }
 }
@@ -106,7 +106,7 @@ impl Binding {
         service: Service,
         client_id: Arc<str>,
         public_identity: Identity,
-        reach: Reach,
+        route: BindingRoute,
         expires_at: Moment,
     ) -> Self {
         let (holdings, publications) = Default::default();
@@ -114,12 +114,12 @@ impl Binding {
             service,
             client_id,
             public_identity,
-            reach,
+            route,
             node: None,
             expires_at,
             token_expires_at: None,
             settings: None,
-            shield: Shield::default(),
+            security: SecurityContext::default(),
             holdings,
             publications,
             takes_over: false,
@@ -127,7 +127,7 @@ impl Binding {
     }
 
     pub fn of_fixed_position(service: Service, user: &User, expires_at: Moment) -> Self {
-        Self::new(service, Self::fixed_client(), user.public_identity.clone(), Reach::Fixed, expires_at)
+        Self::new(service, Self::fixed_client(), user.public_identity.clone(), BindingRoute::Fixed, expires_at)
     }
 
     pub fn fixed_client() -> Arc<str> {
@@ -138,7 +138,7 @@ impl Binding {
     /// Whether the binding is only inferred from a request that the device's node has forwarded, because the real
     /// binding has yet to arrive through the store.
     pub fn is_presumed(&self) -> bool {
-        self.node.is_some() && matches!(self.reach, Reach::Partner { .. })
+        self.node.is_some() && matches!(self.route, BindingRoute::Partner { .. })
     }
 
     /// Returns the device's affiliated groups or its active aliases.
@@ -147,11 +147,11 @@ impl Binding {
     }
 
     /// Sets the expiry of the binding, but no later than the expiry of its access token.
-    pub fn last_until(&mut self, until: Moment) {
+    pub fn set_expiry(&mut self, until: Moment) {
         self.expires_at = until.min(self.token_expires_at.unwrap_or(until));
     }
 
-    pub fn settings(&self, now: Moment) -> Option<Published> {
+    pub fn settings(&self, now: Moment) -> Option<PublishedSettings> {
         self.settings.filter(|settings| settings.expires_at > now)
     }
 }

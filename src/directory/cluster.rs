@@ -3,15 +3,15 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Binding, CallCounts, Directory, Live, NodeName, Partner, Reach};
+use super::{Binding, BindingRoute, CallCounts, Directory, NodeName, Partner, RuntimeState};
 use crate::security::key::sha256;
 use crate::sip::ServerId;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 
-impl Live {
+impl RuntimeState {
     /// The call counts that the nodes share, each with its name in the store.
-    pub fn tallies(&self) -> [(&'static str, &CallCounts); 5] {
+    pub fn shared_counts(&self) -> [(&'static str, &CallCounts); 5] {
         let ([video_calls, voice_calls], [video_hosts, voice_hosts]) = (&self.group_calls, &self.hosted);
         [
             ("private-calls", &self.private_calls),
@@ -29,10 +29,10 @@ impl Directory {
     ///
     /// Only SIP decides whether a node is alive, so that losing the store moves no group. Rendezvous hashing moves only
     /// the groups of a node that has joined or left.
-    pub fn host_of(&self, service: Service, group: &Identity, shunned: &[ServerId]) -> Option<&Arc<Partner>> {
+    pub fn host_of(&self, service: Service, group: &Identity, excluded: &[ServerId]) -> Option<&Arc<Partner>> {
         let (partners, hosted) = (&self.partners, &self.hosted[service.index()]);
         let is_live =
-            |node: &Partner| !partners.server(node.server).health.is_down() && !shunned.contains(&node.server);
+            |node: &Partner| !partners.server(node.server).health.is_down() && !excluded.contains(&node.server);
         let rank = |name: &NodeName, node: &Partner| {
             let is_own = partners.is_this_node(node);
             let has_call = if is_own { hosted.here(group) > 0 } else { hosted.is_counted_at(name, group) };
@@ -51,13 +51,13 @@ impl Directory {
     pub fn is_outranked_by(&self, other: &NodeName, service: Service, group: &Identity) -> bool {
         let is_lower = |own| self.precedence(own, group) < self.precedence(other, group);
         self.hosted[service.index()].is_counted_at(other, group)
-            && self.fellows.named(other).is_heard.load(Relaxed)
+            && self.node_statuses.named(other).has_recent_heartbeat.load(Relaxed)
             && self.partners.own_node.as_ref().is_some_and(is_lower)
     }
 
     /// Returns a node's precedence for a group. Every node computes the same order, in which draining nodes come last.
     fn precedence(&self, node: &NodeName, group: &Identity) -> impl Ord + use<> {
-        (!self.fellows.is_draining(node), sha256(&[node.as_str().as_bytes(), b" ", group.as_str().as_bytes()]))
+        (!self.node_statuses.is_draining(node), sha256(&[node.as_str().as_bytes(), b" ", group.as_str().as_bytes()]))
     }
 
     /// Returns the other node through which a device is reached. If that node is down and the device is behind an IMS
@@ -65,6 +65,6 @@ impl Directory {
     pub fn holder_of(&self, binding: &Binding) -> Option<&Arc<Partner>> {
         let holder = self.partners.nodes.get(binding.node.as_ref()?)?;
         let is_down = self.partners.server(holder.server).health.is_down();
-        (!(is_down && matches!(binding.reach, Reach::Core { .. }))).then_some(holder)
+        (!(is_down && matches!(binding.route, BindingRoute::Core { .. }))).then_some(holder)
     }
 }

@@ -11,7 +11,7 @@ const MAX_DEVICES: usize = 64;
 
 /// The state of the notification of one device. A device without a state has never been notified.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Delivery {
+pub enum DeliveryState {
     /// The device is to be notified, for the first time or again.
     Due,
     /// A MESSAGE to the device awaits its response.
@@ -27,7 +27,7 @@ pub enum Delivery {
 #[derive(Debug, Default)]
 pub struct Deliveries {
     /// For each user, the client ID and the state of each device, oldest first.
-    devices: BTreeMap<Identity, Vec<(Arc<str>, Delivery)>>,
+    devices: BTreeMap<Identity, Vec<(Arc<str>, DeliveryState)>>,
     /// The users who have acknowledged the record, apart from the originator.
     pub(super) reached: BTreeSet<Identity>,
 }
@@ -36,18 +36,18 @@ impl Deliveries {
     /// Returns the delivery states for the record that replaces this record. Every device that may know the old record
     /// is due to be notified of the new record.
     pub(super) fn for_successor(&self) -> Self {
-        let due = |devices: &Vec<(Arc<str>, Delivery)>| {
-            devices.iter().map(|(client, _)| (client.clone(), Delivery::Due)).collect()
+        let due = |devices: &Vec<(Arc<str>, DeliveryState)>| {
+            devices.iter().map(|(client, _)| (client.clone(), DeliveryState::Due)).collect()
         };
         let devices = self.devices.iter().map(|(user, devices)| (user.clone(), due(devices))).collect();
         Self { devices, reached: BTreeSet::new() }
     }
 
-    pub fn of(&self, user: &Identity, client: &str) -> Option<Delivery> {
+    pub fn of(&self, user: &Identity, client: &str) -> Option<DeliveryState> {
         self.devices.get(user)?.iter().find(|(known, _)| **known == *client).map(|(_, delivery)| *delivery)
     }
 
-    pub fn set(&mut self, user: &Identity, client: &Arc<str>, delivery: Delivery) {
+    pub fn set(&mut self, user: &Identity, client: &Arc<str>, delivery: DeliveryState) {
         let devices = self.devices.entry(user.clone()).or_default();
         devices.retain(|(known, _)| known != client);
         if devices.len() == MAX_DEVICES {
@@ -57,14 +57,15 @@ impl Deliveries {
     }
 
     /// Sets each device of a user to `Due` if `is_in_doubt` returns true for the device's state.
-    pub fn make_due(&mut self, user: &Identity, doubted: impl Fn(Delivery) -> bool) {
+    pub fn make_due(&mut self, user: &Identity, is_in_doubt: impl Fn(DeliveryState) -> bool) {
         let devices = self.devices.get_mut(user).into_iter().flatten();
-        devices.filter(|(_, delivery)| doubted(*delivery)).for_each(|(_, delivery)| *delivery = Delivery::Due);
+        devices.filter(|(_, delivery)| is_in_doubt(*delivery)).for_each(|(_, delivery)| *delivery = DeliveryState::Due);
     }
 
     /// Returns the users with a device that has yet to acknowledge the record.
     pub fn pending_users(&self) -> impl Iterator<Item = &Identity> {
-        let is_pending = |devices: &Vec<(Arc<str>, Delivery)>| devices.iter().any(|(_, it)| *it != Delivery::Done);
+        let is_pending =
+            |devices: &Vec<(Arc<str>, DeliveryState)>| devices.iter().any(|(_, it)| *it != DeliveryState::Done);
         self.devices.iter().filter(move |(_, devices)| is_pending(devices)).map(|(user, _)| user)
     }
 

@@ -11,14 +11,14 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::{Deliveries, Delivery};
+use super::{Deliveries, DeliveryState};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::location::Location;
-use crate::wire::rights::{Alarm, Scope};
+use crate::wire::rights::{EmergencyKind, EmergencyScope};
 use crate::wire::service::Service;
 use crate::wire::urgency::Urgency;
-use crate::wire::xml::extension::{RequestId, Stamp};
+use crate::wire::xml::extension::{RequestId, StatementTime};
 
 /// The most records of one user. A further record replaces the user's oldest record of an end, or else the user's
 /// oldest record.
@@ -31,10 +31,10 @@ const END_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 
 /// The record of one emergency, imminent peril or emergency alert, or the record of its end.
 #[derive(Debug)]
-pub struct Raised {
+pub struct EmergencyState {
     pub service: Service,
-    pub alarm: Alarm,
-    pub scope: Scope,
+    pub kind: EmergencyKind,
+    pub scope: EmergencyScope,
     /// The originator.
     pub user: Identity,
     /// The group, or the other party of a private call or alert.
@@ -42,20 +42,20 @@ pub struct Raised {
     /// When the state was raised, in Unix time.
     pub since: Duration,
     /// When the state expires. For the record of an end, when the record is first checked.
-    pub lapses_at: Option<Moment>,
+    pub expires_at: Option<Moment>,
     pub location: Option<Location>,
     /// The users of an ad hoc alert or an ad hoc call.
     pub audience: BTreeSet<Identity>,
-    pub progress: Progress,
+    pub progress: EmergencyProgress,
 }
 
 /// The origin of a record, and the parts of the record that change while it is shared.
 #[derive(Debug, Default)]
-pub struct Progress {
+pub struct EmergencyProgress {
     /// The record comes from another node, or from an earlier process.
-    pub is_hearsay: bool,
+    pub is_from_store: bool,
     /// `Some` if this is the record of an end.
-    pub end: Option<AlarmEnd>,
+    pub end: Option<EmergencyEnd>,
     /// The ID of the originator's latest request, or 0.
     request_id: AtomicU64,
     /// When the originator last raised the outstanding state again, in Unix microseconds, or 0.
@@ -66,7 +66,7 @@ pub struct Progress {
 
 /// The end of an emergency state.
 #[derive(Clone, Debug)]
-pub struct AlarmEnd {
+pub struct EmergencyEnd {
     /// When the state ended, in Unix time.
     pub at: Duration,
     /// The user who cancelled the state. `None` if the state ended in another way.
@@ -76,22 +76,22 @@ pub struct AlarmEnd {
 /// All emergency records of a node.
 #[derive(Default)]
 pub struct Emergencies {
-    board: Mutex<Board>,
+    index: Mutex<EmergencyIndex>,
     /// This field and the next two mirror the index, so that an ordinary call or a timer need not take the lock.
-    standing: AtomicUsize,
+    outstanding: AtomicUsize,
     records: AtomicUsize,
     next_timer: AtomicU64,
     /// The latest result of [`Self::next_statement_time`].
-    last_stamp: AtomicU64,
+    last_statement_time: AtomicU64,
 }
 
 /// The records and their indexes. Each record has a number, and a later record has a higher number.
 #[derive(Default)]
-struct Board {
+struct EmergencyIndex {
     /// Each record by its number, with the record's key in `by_timer`.
-    all: BTreeMap<u64, (Arc<Raised>, Option<Moment>)>,
+    all: BTreeMap<u64, (Arc<EmergencyState>, Option<Moment>)>,
     last_number: u64,
-    standing: usize,
+    outstanding: usize,
     by_user: BTreeSet<(Identity, u64)>,
     /// Each record under its target, and under each user of its audience.
     by_concern: BTreeSet<(Identity, u64)>,
@@ -99,7 +99,7 @@ struct Board {
     by_timer: BTreeSet<(Moment, u64)>,
 }
 
-impl Raised {
+impl EmergencyState {
     /// Whether the state is still in force.
     pub fn is_outstanding(&self) -> bool {
         self.is_current() && self.progress.end.is_none()
@@ -112,14 +112,14 @@ impl Raised {
 
     /// Whether two records of one user have the same service, kind and target. The later of two such records replaces
     /// the earlier.
-    pub fn is_like(&self, other: &Self) -> bool {
-        (self.service, self.alarm, &self.target) == (other.service, other.alarm, &other.target)
+    pub fn has_same_subject(&self, other: &Self) -> bool {
+        (self.service, self.kind, &self.target) == (other.service, other.kind, &other.target)
     }
 
     /// Whether the state ends with its call. That is true for the state of an ad hoc call, because the ad hoc group
     /// ends with the call.
     pub fn lasts_only_with_its_call(&self) -> bool {
-        self.scope == Scope::Adhoc && self.alarm != Alarm::Alert
+        self.scope == EmergencyScope::Adhoc && self.kind != EmergencyKind::Alert
     }
 
     pub fn request_id(&self) -> Option<RequestId> {
@@ -146,113 +146,128 @@ impl Raised {
 
     /// Records a device's acknowledgement. Returns whether the device's user is the first, apart from the originator,
     /// whom the record has reached.
-    pub fn confirm(&self, user: &Identity, client: &Arc<str>) -> bool {
+    pub fn record_acknowledgement(&self, user: &Identity, client: &Arc<str>) -> bool {
         let mut deliveries = self.deliveries();
-        deliveries.set(user, client, Delivery::Done);
+        deliveries.set(user, client, DeliveryState::Done);
         *user != self.user && deliveries.reached.insert(user.clone()) && deliveries.reached() == 1
     }
 }
 
-impl Progress {
+impl EmergencyProgress {
     /// Returns the progress of a record that comes from another node or from an earlier process.
-    pub fn of_hearsay(end: Option<AlarmEnd>) -> Self {
-        Self { is_hearsay: true, end, ..Self::default() }
+    pub fn from_store(end: Option<EmergencyEnd>) -> Self {
+        Self { is_from_store: true, end, ..Self::default() }
     }
 }
 
-impl fmt::Display for Raised {
+impl fmt::Display for EmergencyState {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {} of {} to {}", self.service, self.alarm, self.user, self.target)
+        write!(f, "{} {} of {} to {}", self.service, self.kind, self.user, self.target)
     }
 }
 
 impl Emergencies {
     /// Inserts a record, replacing any earlier record with the same subject. For the stored record of an end,
     /// `expires_at` is the time of the first check.
-    pub fn raise(&self, raised: Raised) -> Arc<Raised> {
+    pub fn raise(&self, raised: EmergencyState) -> Arc<EmergencyState> {
         // Another node's clock may be ahead of ours, and no statement about a state may seem older than the state
         // itself.
-        self.last_stamp.fetch_max(Stamp::of(raised.since).0, Relaxed);
-        let mut board = self.board.lock();
-        let raised = board.file(raised);
-        self.summarise(&board);
+        self.last_statement_time.fetch_max(StatementTime::of(raised.since).0, Relaxed);
+        let mut board = self.index.lock();
+        let raised = board.insert(raised);
+        self.publish_counts(&board);
         raised
     }
 
     /// Removes and returns the outstanding states on a target for which `should_clear` returns true. The caller must
     /// call [`Self::record_end`] for each of them.
-    pub fn clear(&self, service: Service, target: &Identity, goes: impl Fn(&Raised) -> bool) -> Vec<Arc<Raised>> {
+    pub fn clear(
+        &self,
+        service: Service,
+        target: &Identity,
+        should_clear: impl Fn(&EmergencyState) -> bool,
+    ) -> Vec<Arc<EmergencyState>> {
         if self.count() == 0 {
             return Vec::new();
         }
-        let mut board = self.board.lock();
-        let is_meant = |raised: &Raised| {
-            raised.is_outstanding() && raised.service == service && raised.target == *target && goes(raised)
+        let mut board = self.index.lock();
+        let is_meant = |raised: &EmergencyState| {
+            raised.is_outstanding() && raised.service == service && raised.target == *target && should_clear(raised)
         };
         let numbers =
-            Vec::from_iter(filed_under(&board.by_concern, target).filter(|number| is_meant(&board.all[number].0)));
+            Vec::from_iter(numbers_under(&board.by_concern, target).filter(|number| is_meant(&board.all[number].0)));
         let cleared = numbers.into_iter().filter_map(|number| board.remove(number)).collect();
-        self.summarise(&board);
+        self.publish_counts(&board);
         cleared
     }
 
     /// Inserts the record of the end of a cleared state. Returns `None` if the state has been raised again in the
     /// meantime.
-    pub fn keep_end(&self, now: Moment, cleared: &Raised, end: AlarmEnd) -> Option<Arc<Raised>> {
-        let mut board = self.board.lock();
-        if board.number_like(cleared).is_some() {
+    pub fn record_end(&self, now: Moment, cleared: &EmergencyState, end: EmergencyEnd) -> Option<Arc<EmergencyState>> {
+        let mut board = self.index.lock();
+        if board.number_with_same_subject(cleared).is_some() {
             return None;
         }
-        let Raised { service, alarm, scope, since, .. } = *cleared;
-        let progress = Progress {
+        let EmergencyState { service, kind: alarm, scope, since, .. } = *cleared;
+        let progress = EmergencyProgress {
             end: Some(end),
             request_id: cleared.progress.request_id.load(Relaxed).into(),
             deliveries: cleared.deliveries().for_successor().into(),
-            ..Progress::default()
+            ..EmergencyProgress::default()
         };
         let (user, target, audience) = (cleared.user.clone(), cleared.target.clone(), cleared.audience.clone());
-        let lapses_at = Some(now + END_CHECK_INTERVAL);
-        let record =
-            Raised { service, alarm, scope, user, target, since, lapses_at, location: None, audience, progress };
-        let ended = board.file(record);
-        self.summarise(&board);
+        let expires_at = Some(now + END_CHECK_INTERVAL);
+        let record = EmergencyState {
+            service,
+            kind: alarm,
+            scope,
+            user,
+            target,
+            since,
+            expires_at,
+            location: None,
+            audience,
+            progress,
+        };
+        let ended = board.insert(record);
+        self.publish_counts(&board);
         Some(ended)
     }
 
     /// Removes and returns the states that have expired, and the records of ends that are no longer needed.
-    pub fn take_lapsed(&self, now: Moment, unix_time: Duration) -> Vec<Arc<Raised>> {
-        let mut lapsed = Vec::new();
-        if self.next_lapse().is_none_or(|next| next > now) {
-            return lapsed;
+    pub fn take_expired(&self, now: Moment, unix_time: Duration) -> Vec<Arc<EmergencyState>> {
+        let mut expired = Vec::new();
+        if self.next_expiry().is_none_or(|next| next > now) {
+            return expired;
         }
-        let mut board = self.board.lock();
+        let mut board = self.index.lock();
         while let Some(&(_, number)) = board.by_timer.first().filter(|(at, _)| *at <= now) {
             let (record, _) = &board.all[&number];
             let is_recent = record.progress.end.as_ref().is_some_and(|end| unix_time < end.at + END_LIFETIME);
             if is_recent && record.deliveries().pending_users().next().is_some() {
                 board.set_timer(number, Some(now + END_CHECK_INTERVAL));
             } else {
-                lapsed.extend(board.remove(number));
+                expired.extend(board.remove(number));
             }
         }
-        self.summarise(&board);
-        lapsed
+        self.publish_counts(&board);
+        expired
     }
 
-    pub fn next_lapse(&self) -> Option<Moment> {
+    pub fn next_expiry(&self) -> Option<Moment> {
         Moment::from_bits(self.next_timer.load(Relaxed))
     }
 
     /// Returns the timestamp for a statement of the current emergency states. Each call returns a later timestamp than
     /// the call before.
-    pub fn stamp(&self, unix_time: Duration) -> Stamp {
-        let next = |last: u64| (last + 1).max(Stamp::of(unix_time).0);
-        let (Ok(last) | Err(last)) = self.last_stamp.fetch_update(Relaxed, Relaxed, |last| Some(next(last)));
-        Stamp(next(last))
+    pub fn next_statement_time(&self, unix_time: Duration) -> StatementTime {
+        let next = |last: u64| (last + 1).max(StatementTime::of(unix_time).0);
+        let (Ok(last) | Err(last)) = self.last_statement_time.fetch_update(Relaxed, Relaxed, |last| Some(next(last)));
+        StatementTime(next(last))
     }
 
     /// Returns the outstanding states on a target. Like all lists here, the result has the oldest record first.
-    pub fn on(&self, service: Service, target: &Identity) -> Vec<Arc<Raised>> {
+    pub fn outstanding_on(&self, service: Service, target: &Identity) -> Vec<Arc<EmergencyState>> {
         let mut found = self.records_concerning(target);
         found.retain(|raised| raised.is_outstanding() && raised.service == service && raised.target == *target);
         found
@@ -260,42 +275,42 @@ impl Emergencies {
 
     /// Returns a group's in-progress emergency state or imminent peril state, as an urgency.
     pub fn urgency_of(&self, service: Service, group: &Identity) -> Urgency {
-        self.on(service, group).iter().map(|raised| raised.alarm.urgency()).max().unwrap_or_default()
+        self.outstanding_on(service, group).iter().map(|raised| raised.kind.urgency()).max().unwrap_or_default()
     }
 
     /// Returns the states and ends that have `id` as their target or in their audience.
-    pub fn records_concerning(&self, id: &Identity) -> Vec<Arc<Raised>> {
+    pub fn records_concerning(&self, id: &Identity) -> Vec<Arc<EmergencyState>> {
         self.look_up(|board| &board.by_concern, id)
     }
 
     /// Returns the states that a user has raised, and their ends.
-    pub fn records_of(&self, user: &Identity) -> Vec<Arc<Raised>> {
+    pub fn records_of(&self, user: &Identity) -> Vec<Arc<EmergencyState>> {
         self.look_up(|board| &board.by_user, user)
     }
 
     /// Returns the record itself, or the state or end that has replaced the record.
-    pub fn current(&self, record: &Raised) -> Option<Arc<Raised>> {
-        let board = self.board.lock();
-        board.number_like(record).map(|number| board.all[&number].0.clone())
+    pub fn current(&self, record: &EmergencyState) -> Option<Arc<EmergencyState>> {
+        let board = self.index.lock();
+        board.number_with_same_subject(record).map(|number| board.all[&number].0.clone())
     }
 
     /// Returns the outstanding states that a user has raised.
-    pub fn raised_by(&self, user: &Identity) -> Vec<Arc<Raised>> {
+    pub fn raised_by(&self, user: &Identity) -> Vec<Arc<EmergencyState>> {
         self.records_of(user).into_iter().filter(|raised| raised.is_outstanding()).collect()
     }
 
     /// Returns all outstanding states.
-    pub fn all(&self) -> Vec<Arc<Raised>> {
+    pub fn all_outstanding(&self) -> Vec<Arc<EmergencyState>> {
         self.all_records().into_iter().filter(|raised| raised.is_outstanding()).collect()
     }
 
-    pub fn all_records(&self) -> Vec<Arc<Raised>> {
-        self.board.lock().all.values().map(|(record, _)| record.clone()).collect()
+    pub fn all_records(&self) -> Vec<Arc<EmergencyState>> {
+        self.index.lock().all.values().map(|(record, _)| record.clone()).collect()
     }
 
     /// The number of outstanding states.
     pub fn count(&self) -> usize {
-        self.standing.load(Relaxed)
+        self.outstanding.load(Relaxed)
     }
 
     pub fn has_records(&self) -> bool {
@@ -305,49 +320,53 @@ impl Emergencies {
     /// Drops every record, without notifying anyone.
     #[cfg(feature = "internals")]
     pub fn forget_all(&self) {
-        let mut board = self.board.lock();
+        let mut board = self.index.lock();
         Vec::from_iter(board.all.keys().copied()).into_iter().for_each(|number| _ = board.remove(number));
-        self.summarise(&board);
+        self.publish_counts(&board);
     }
 
-    fn look_up(&self, index: fn(&Board) -> &BTreeSet<(Identity, u64)>, id: &Identity) -> Vec<Arc<Raised>> {
+    fn look_up(
+        &self,
+        index: fn(&EmergencyIndex) -> &BTreeSet<(Identity, u64)>,
+        id: &Identity,
+    ) -> Vec<Arc<EmergencyState>> {
         if !self.has_records() {
             return Vec::new();
         }
-        let board = self.board.lock();
-        filed_under(index(&board), id).map(|number| board.all[&number].0.clone()).collect()
+        let board = self.index.lock();
+        numbers_under(index(&board), id).map(|number| board.all[&number].0.clone()).collect()
     }
 
     /// Copies the index's counts and its next timer to the fields that are read without the lock.
-    fn summarise(&self, board: &Board) {
-        self.standing.store(board.standing, Relaxed);
+    fn publish_counts(&self, board: &EmergencyIndex) {
+        self.outstanding.store(board.outstanding, Relaxed);
         self.records.store(board.all.len(), Relaxed);
         self.next_timer.store(board.by_timer.first().map_or(0, |(at, _)| at.to_bits()), Relaxed);
     }
 }
 
-impl Board {
-    fn file(&mut self, mut raised: Raised) -> Arc<Raised> {
-        let own = Vec::from_iter(filed_under(&self.by_user, &raised.user));
-        if let Some(former) = self.number_like(&raised).and_then(|number| self.remove(number)) {
+impl EmergencyIndex {
+    fn insert(&mut self, mut raised: EmergencyState) -> Arc<EmergencyState> {
+        let own = Vec::from_iter(numbers_under(&self.by_user, &raised.user));
+        if let Some(former) = self.number_with_same_subject(&raised).and_then(|number| self.remove(number)) {
             raised.progress.deliveries = former.deliveries().for_successor().into();
         } else if own.len() >= MAX_FOR_ONE_USER {
             self.remove(*own.iter().find(|number| !self.all[number].0.is_outstanding()).unwrap_or(&own[0]));
         }
         self.last_number += 1;
         let (number, raised) = (self.last_number, Arc::new(raised));
-        self.standing += usize::from(raised.is_outstanding());
+        self.outstanding += usize::from(raised.is_outstanding());
         self.by_user.insert((raised.user.clone(), number));
         self.by_concern.extend(raised.audience.iter().chain([&raised.target]).map(|id| (id.clone(), number)));
         self.all.insert(number, (raised.clone(), None));
-        self.set_timer(number, raised.lapses_at);
+        self.set_timer(number, raised.expires_at);
         raised
     }
 
-    fn remove(&mut self, number: u64) -> Option<Arc<Raised>> {
+    fn remove(&mut self, number: u64) -> Option<Arc<EmergencyState>> {
         self.set_timer(number, None);
         let (raised, _) = self.all.remove(&number)?;
-        self.standing -= usize::from(raised.is_outstanding());
+        self.outstanding -= usize::from(raised.is_outstanding());
         raised.progress.is_removed.store(true, Relaxed);
         self.by_user.remove(&(raised.user.clone(), number));
         for id in raised.audience.iter().chain([&raised.target]) {
@@ -364,11 +383,11 @@ impl Board {
         self.by_timer.extend(at.map(|at| (at, number)));
     }
 
-    fn number_like(&self, record: &Raised) -> Option<u64> {
-        filed_under(&self.by_user, &record.user).find(|number| record.is_like(&self.all[number].0))
+    fn number_with_same_subject(&self, record: &EmergencyState) -> Option<u64> {
+        numbers_under(&self.by_user, &record.user).find(|number| record.has_same_subject(&self.all[number].0))
     }
 }
 
-fn filed_under<'a>(index: &'a BTreeSet<(Identity, u64)>, id: &Identity) -> impl Iterator<Item = u64> + use<'a> {
+fn numbers_under<'a>(index: &'a BTreeSet<(Identity, u64)>, id: &Identity) -> impl Iterator<Item = u64> + use<'a> {
     index.range((id.clone(), 0)..=(id.clone(), u64::MAX)).map(|(_, number)| *number)
 }

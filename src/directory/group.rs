@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use crate::wire::identity::Identity;
-use crate::wire::rights::Alarm;
+use crate::wire::rights::EmergencyKind;
 
 /// A configured group.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -22,7 +22,7 @@ pub struct Group {
     /// The members who may subscribe to the list of a call's participants.
     pub watchers: Allowed,
     /// The members who may raise each kind of emergency state, in the order of `EmergencyKind::ALL`.
-    pub raisers: [Allowed; Alarm::ALL.len()],
+    pub raisers: [Allowed; EmergencyKind::ALL.len()],
     pub rules: CallRules,
 }
 

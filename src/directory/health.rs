@@ -12,14 +12,14 @@ use parking_lot::Mutex;
 use crate::time::Moment;
 
 const NO_PROBE: u64 = 0;
-const UNDER_WAY: u64 = u64::MAX;
+const PROBE_IN_PROGRESS: u64 = u64::MAX;
 
 /// The liveness of one peer server or cluster node, which all shards share.
 #[derive(Debug, Default)]
-pub struct Health(Arc<State>);
+pub struct Health(Arc<HealthState>);
 
 #[derive(Debug, Default)]
-struct State {
+struct HealthState {
     is_down: AtomicBool,
     is_lost: AtomicBool,
     /// The moment of the next probe as bits, or `NO_PROBE`, or `PROBE_IN_PROGRESS`.
@@ -71,33 +71,33 @@ impl Health {
     }
 
     pub fn next_probe(&self) -> Option<Moment> {
-        Some(self.0.probe.load(Relaxed)).filter(|bits| *bits != UNDER_WAY).and_then(Moment::from_bits)
+        Some(self.0.probe.load(Relaxed)).filter(|bits| *bits != PROBE_IN_PROGRESS).and_then(Moment::from_bits)
     }
 
     /// Claims a probe that is due, and returns the moment at which it was due. Every shard watches for the probe, and
     /// only the first shard gets it. That shard must call [`Self::finish_probe`] later.
     pub fn take_probe(&self, now: Moment) -> Option<Moment> {
         let due = self.next_probe().filter(|at| *at <= now);
-        due.filter(|at| self.0.probe.compare_exchange(at.to_bits(), UNDER_WAY, Relaxed, Relaxed).is_ok())
+        due.filter(|at| self.0.probe.compare_exchange(at.to_bits(), PROBE_IN_PROGRESS, Relaxed, Relaxed).is_ok())
     }
 
     /// Records the result of a probe, and schedules the next probe. Returns whether the server has gone down or come
     /// back.
-    pub fn conclude(&self, has_answered: bool, next_probe: Option<Moment>) -> bool {
-        let was_down = self.0.is_down.swap(!has_answered, Relaxed);
+    pub fn finish_probe(&self, has_responded: bool, next_probe: Option<Moment>) -> bool {
+        let was_down = self.0.is_down.swap(!has_responded, Relaxed);
         self.0.probe.store(next_probe.map_or(NO_PROBE, Moment::to_bits), Relaxed);
-        was_down == has_answered
+        was_down == has_responded
     }
 
     /// Records that a node has not responded to a probe. Returns whether the node has become lost just now.
-    pub fn note_silence(&self, now: Moment, resume_time: Duration) -> bool {
+    pub fn record_no_response(&self, now: Moment, resume_time: Duration) -> bool {
         let lost_at = *self.0.node.lock().lost_at.get_or_insert(now + resume_time);
         lost_at <= now && !self.0.is_lost.swap(true, Relaxed)
     }
 
     /// Records a node's response to the probe that was sent at `sent_at`. Returns whether the node may have forgotten
     /// its dialogs with us.
-    pub fn note_answer(&self, clock: Option<NodeTime>, sent_at: Moment) -> bool {
+    pub fn record_response(&self, clock: Option<NodeTime>, sent_at: Moment) -> bool {
         let new = NodeState { clock: clock.map(|clock| (clock, sent_at)), ..NodeState::default() };
         let former = std::mem::replace(&mut *self.0.node.lock(), new);
         let has_restarted = former.clock.zip(clock).is_some_and(|((former, _), clock)| former.epoch != clock.epoch);
@@ -105,7 +105,7 @@ impl Health {
     }
 
     /// Records that this process has been stalled, so that the node may have given up its dialogs with us.
-    pub fn note_own_absence(&self) {
+    pub fn record_own_stall(&self) {
         self.0.node.lock().may_have_forgotten = true;
     }
 

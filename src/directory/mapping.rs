@@ -25,14 +25,14 @@ pub struct MappedSession {
 }
 
 /// The mapped sessions, by the opaque part of our own session identity.
-pub struct Mappings {
+pub struct SessionMappings {
     secret: [u8; 32],
     by_name: DashMap<String, Arc<MappedSession>>,
     /// The keys of `by_name`, oldest first.
     order: Mutex<VecDeque<String>>,
 }
 
-impl Mappings {
+impl SessionMappings {
     pub fn new(secret: &[u8; 32]) -> Self {
         Self { secret: sha256(&[secret, b"sessions"]), by_name: DashMap::new(), order: Mutex::default() }
     }
@@ -48,13 +48,13 @@ impl Mappings {
     }
 
     /// Inserts a mapping, which is kept at least as long as the returned `Arc`. Returns `None` if the URI is too long.
-    pub fn keep(&self, session: MappedSession) -> Option<Arc<MappedSession>> {
+    pub fn insert(&self, session: MappedSession) -> Option<Arc<MappedSession>> {
         let name = (session.uri.len() <= MAX_URI_LENGTH).then(|| self.name_for(&session.partner, &session.uri))?;
-        Some(self.keep_as(name, session))
+        Some(self.insert_as(name, session))
     }
 
     /// Inserts a mapping under a given name, such as the name that an earlier process has given it.
-    pub fn keep_as(&self, name: String, session: MappedSession) -> Arc<MappedSession> {
+    pub fn insert_as(&self, name: String, session: MappedSession) -> Arc<MappedSession> {
         let kept = match self.by_name.entry(name.clone()) {
             Entry::Occupied(known) => return known.get().clone(),
             Entry::Vacant(vacancy) => vacancy.insert(session.into()).clone(),

@@ -9,14 +9,14 @@ mod emergency;
 mod group;
 mod health;
 mod live;
+mod loop_detection;
 mod mapping;
 mod node;
 mod partner;
-mod passage;
 mod permit;
 mod profile;
+mod reload;
 mod revision;
-mod succession;
 mod user;
 
 use std::net::SocketAddr;
@@ -26,22 +26,24 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use foldhash::fast::FixedState;
 
-pub use self::barring::{Bar, Barring};
-pub use self::binding::{Binding, Bindings, Published, Reach, Registration};
-pub use self::delivery::{Deliveries, Delivery};
-pub use self::emergency::{AlarmEnd, END_CHECK_INTERVAL, Emergencies, Progress, Raised};
+pub use self::barring::{BarReason, Barring};
+pub use self::binding::{Binding, BindingRoute, Bindings, PublishedSettings, Registration};
+pub use self::delivery::{Deliveries, DeliveryState};
+pub use self::emergency::{END_CHECK_INTERVAL, Emergencies, EmergencyEnd, EmergencyProgress, EmergencyState};
 pub use self::group::{Alias, Allowed, CallRules, Group, GroupKind};
 pub use self::health::NodeTime;
-pub use self::live::Live;
-pub use self::mapping::{MappedSession, Mappings};
-pub use self::node::{Fellow, Fellows, NodeName};
-pub use self::partner::{Function, HopProtection, Partner, Partners, Proof, Role, Server, Traffic};
-pub use self::passage::{Passage, Passages};
-pub use self::permit::{CallCounts, Permit, Seat, Seats};
+pub use self::live::RuntimeState;
+pub use self::loop_detection::{LoopDetector, LoopGuard};
+pub use self::mapping::{MappedSession, SessionMappings};
+pub use self::node::{NodeName, NodeStatus, NodeStatuses};
+pub use self::partner::{
+    Function, HopProtection, Partner, Partners, PeerAuthentication, PeerServer, ServerRole, TrafficKind,
+};
+pub use self::permit::{CallCounts, Permit, SharedPermit, SharedPermits};
 pub use self::profile::Profile;
-pub use self::revision::Touched;
+pub use self::revision::TouchedIds;
 pub use self::user::{Contact, User};
-use crate::sip::{Endpoint, Hop, ServerId, Target};
+use crate::sip::{Endpoint, Hop, ServerId, UriTarget};
 use crate::wire::identity::Identity;
 
 /// A persistent map. A clone shares all unchanged entries, so the cost of an edit does not depend on the size of the
@@ -63,7 +65,7 @@ pub struct Directory {
     disabled_by_public_identity: Table<Arc<User>>,
     users_with_passwords: usize,
     pub partners: Arc<Partners>,
-    live: Arc<Live>,
+    live: Arc<RuntimeState>,
 }
 
 impl Directory {
@@ -73,7 +75,7 @@ impl Directory {
         groups: Vec<Group>,
         aliases: Vec<Alias>,
         partners: Partners,
-        live: Arc<Live>,
+        live: Arc<RuntimeState>,
     ) -> Self {
         let (by_id, by_public_identity, disabled, disabled_by_public_identity) = Default::default();
         let mut directory = Self {
@@ -99,7 +101,7 @@ impl Directory {
         self.users_with_passwords > 0
     }
 
-    pub fn live(&self) -> &Arc<Live> {
+    pub fn live(&self) -> &Arc<RuntimeState> {
         &self.live
     }
 
@@ -128,9 +130,10 @@ impl Directory {
     }
 
     /// Returns a configured user, or a user of a partner. A partner's user need not be in the configuration.
-    pub fn user_or_visitor(&self, id: &Identity) -> Option<Arc<User>> {
-        let visitor = || Some(self.partners.home_of(id).filter(|_| !self.disabled.contains_key(id))?.visitor(id));
-        self.user(id).cloned().or_else(visitor)
+    pub fn local_or_partner_user(&self, id: &Identity) -> Option<Arc<User>> {
+        let partner_user =
+            || Some(self.partners.home_of(id).filter(|_| !self.disabled.contains_key(id))?.unlisted_user(id));
+        self.user(id).cloned().or_else(partner_user)
     }
 
     /// Whether this directory is responsible for an ID: the ID is in our domain, has no domain, or is in the
@@ -156,34 +159,38 @@ impl Directory {
     /// Returns the name that the TLS certificate of a remote address must have. That name is the host of the URI, and
     /// not the name that an SRV record has given (RFC 5922 4).
     pub fn host_name_at(&self, remote: SocketAddr) -> Option<String> {
-        for Server { route: Contact { target, .. }, proof, .. } in self.partners.servers().map(|(_, server)| server) {
+        for PeerServer { route: Contact { target, .. }, authentication, .. } in
+            self.partners.servers().map(|(_, server)| server)
+        {
             let is_there = match target.ip() {
                 Some(ip) => target.at(ip).address == remote,
-                None => self.located.get(target).is_some_and(|found| found.iter().any(|it| it.address == remote)),
+                None => {
+                    self.resolved_hosts.get(target).is_some_and(|found| found.iter().any(|it| it.address == remote))
+                }
             };
-            if is_there && let Proof::Certificate(name) = proof {
+            if is_there && let PeerAuthentication::Certificate(name) = authentication {
                 return Some(name.clone());
             }
         }
-        let found = self.located.iter().find(|entry| entry.iter().any(|endpoint| endpoint.address == remote));
+        let found = self.resolved_hosts.iter().find(|entry| entry.iter().any(|endpoint| endpoint.address == remote));
         found.map(|entry| entry.key().host.clone())
     }
 
     /// Returns the hops to a target, in the order in which to try them. Host names are resolved in the background, so a
     /// call never waits for DNS.
-    pub fn hops_to(&self, target: &Target, listeners: &[Endpoint]) -> Vec<Hop> {
+    pub fn hops_to(&self, target: &UriTarget, listeners: &[Endpoint]) -> Vec<Hop> {
         if let Some(ip) = target.ip() {
             return Vec::from_iter(target.hop_to(target.at(ip), listeners));
         }
-        let Some(endpoints) = self.located.get(target) else { return Vec::new() };
+        let Some(endpoints) = self.resolved_hosts.get(target) else { return Vec::new() };
         endpoints.iter().filter_map(|endpoint| target.hop_to(*endpoint, listeners)).collect()
     }
 }
 
 impl Deref for Directory {
-    type Target = Live;
+    type Target = RuntimeState;
 
-    fn deref(&self) -> &Live {
+    fn deref(&self) -> &RuntimeState {
         &self.live
     }
 }

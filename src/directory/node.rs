@@ -17,16 +17,16 @@ pub struct InvalidNodeName;
 
 /// The status of a cluster node, as the store last reported it.
 #[derive(Debug)]
-pub struct Fellow {
+pub struct NodeStatus {
     pub name: NodeName,
     /// The node has sent a heartbeat recently, so its call counts are reliable.
-    pub is_heard: AtomicBool,
+    pub has_recent_heartbeat: AtomicBool,
     pub is_draining: AtomicBool,
 }
 
 /// The status of every known cluster node.
 #[derive(Default)]
-pub struct Fellows(DashMap<NodeName, Arc<Fellow>>);
+pub struct NodeStatuses(DashMap<NodeName, Arc<NodeStatus>>);
 
 impl NodeName {
     const MAX_LENGTH: usize = 63;
@@ -51,14 +51,15 @@ impl fmt::Display for NodeName {
     }
 }
 
-impl Fellows {
+impl NodeStatuses {
     /// Returns a node's status, and creates the status if the node is new.
-    pub fn named(&self, name: &NodeName) -> Arc<Fellow> {
-        let new = || Fellow { name: name.clone(), is_heard: false.into(), is_draining: false.into() }.into();
+    pub fn named(&self, name: &NodeName) -> Arc<NodeStatus> {
+        let new =
+            || NodeStatus { name: name.clone(), has_recent_heartbeat: false.into(), is_draining: false.into() }.into();
         self.0.entry(name.clone()).or_insert_with(new).clone()
     }
 
     pub(super) fn is_draining(&self, name: &NodeName) -> bool {
-        self.0.get(name).is_some_and(|fellow| fellow.is_draining.load(Relaxed))
+        self.0.get(name).is_some_and(|status| status.is_draining.load(Relaxed))
     }
 }

@@ -10,11 +10,11 @@ use ipnet::IpNet;
 
 use super::health::Health;
 use super::{Contact, NodeName, Profile, User};
-use crate::security::hop::{Shield, Switches};
+use crate::security::hop::{ProtectionPolicy, SecurityContext};
 use crate::sip::{Hop, ServerId};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
-use crate::wire::rights::Scope;
+use crate::wire::rights::EmergencyScope;
 use crate::wire::service::Service;
 
 /// The time between the probes of a partner's server that is down.
@@ -23,7 +23,7 @@ const NODE_PROBE_INTERVAL: Duration = Duration::from_millis(500);
 
 /// The functions that a server performs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Role {
+pub enum ServerRole {
     #[default]
     Both,
     Participating,
@@ -41,7 +41,7 @@ pub enum Function {
 
 /// A kind of traffic that the policy for a partner allows or forbids.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Traffic {
+pub enum TrafficKind {
     PrivateCalls,
     /// Prearranged and chat calls, and affiliation.
     GroupCalls,
@@ -52,7 +52,7 @@ pub enum Traffic {
 /// All partners and cluster nodes of this node, and the servers through which they are reached.
 #[derive(Clone, Debug, Default)]
 pub struct Partners {
-    pub own_role: Role,
+    pub own_role: ServerRole,
     pub own_domain: String,
     /// The partners, without the cluster nodes.
     pub all: Vec<Arc<Partner>>,
@@ -61,7 +61,7 @@ pub struct Partners {
     /// to one node.
     pub nodes: BTreeMap<NodeName, Arc<Partner>>,
     /// The servers, indexed by [`ServerId`].
-    pub servers: Vec<Server>,
+    pub servers: Vec<PeerServer>,
 }
 
 /// Another MC system or server, or a node of our own cluster.
@@ -70,14 +70,14 @@ pub struct Partner {
     pub name: String,
     /// The partner's own server, or the gateway in front of the partner.
     pub server: ServerId,
-    pub role: Role,
+    pub role: ServerRole,
     pub domains: Vec<String>,
     /// The users and groups that belong to the partner, whatever their domain.
     pub identities: BTreeSet<Identity>,
     /// The partner's public service identities, indexed by function and then by service.
     pub functions: [[String; 2]; 2],
     pub services: Vec<Service>,
-    pub allowed: Vec<Traffic>,
+    pub allowed: Vec<TrafficKind>,
     /// The profile of the partner's users who have no profile here.
     pub profile: Arc<Profile>,
     /// If this node is a gateway: whether the partner is on the side whose topology is hidden.
@@ -88,17 +88,17 @@ pub struct Partner {
 
 /// A peer server: the far end of a hop.
 #[derive(Clone, Debug)]
-pub struct Server {
+pub struct PeerServer {
     pub name: String,
     pub route: Contact,
-    pub proof: Proof,
+    pub authentication: PeerAuthentication,
     /// How long the server may take to send any response.
     pub response_time: Duration,
     /// How long the calls of a node that is down wait for the node's restart or for its standby.
     pub resume_time: Duration,
     /// `None` if nothing on the hop is protected.
     pub protection: Option<HopProtection>,
-    pub shield: Shield,
+    pub security: SecurityContext,
     pub health: Health,
     /// A reload has removed the server from the configuration.
     pub is_retired: bool,
@@ -107,7 +107,7 @@ pub struct Server {
 
 /// The way in which a peer server is authenticated.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Proof {
+pub enum PeerAuthentication {
     /// By its source address.
     Addresses(Vec<IpNet>),
     /// By this name in its TLS certificate.
@@ -117,7 +117,7 @@ pub enum Proof {
 /// The settings for protecting the hop to a peer server with an SPK.
 #[derive(Clone, Debug, PartialEq)]
 pub struct HopProtection {
-    pub switches: Switches,
+    pub policy: ProtectionPolicy,
     /// The peer server's identity.
     pub identity: Identity,
     /// Our own identity, as the peer server knows it.
@@ -126,7 +126,7 @@ pub struct HopProtection {
     pub key_owner: Identity,
 }
 
-impl Role {
+impl ServerRole {
     pub const NAMED: [(&str, Self); 4] = [
         ("both", Self::Both),
         ("participating", Self::Participating),
@@ -154,7 +154,7 @@ impl Function {
         ["controlling", "terminating"][self as usize]
     }
 
-    pub fn named(name: &str) -> Option<Self> {
+    pub fn from_name(name: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|function| function.name() == name)
     }
 
@@ -164,7 +164,7 @@ impl Function {
     }
 }
 
-impl Traffic {
+impl TrafficKind {
     pub const ALL: [Self; 4] = [Self::PrivateCalls, Self::GroupCalls, Self::AdhocCalls, Self::Alerts];
 
     pub fn name(self) -> &'static str {
@@ -172,11 +172,11 @@ impl Traffic {
     }
 
     /// The scope of an emergency state in this kind of traffic.
-    pub fn scope(self) -> Scope {
+    pub fn scope(self) -> EmergencyScope {
         match self {
-            Self::PrivateCalls => Scope::Private,
-            Self::AdhocCalls => Scope::Adhoc,
-            Self::GroupCalls | Self::Alerts => Scope::Group,
+            Self::PrivateCalls => EmergencyScope::Private,
+            Self::AdhocCalls => EmergencyScope::Adhoc,
+            Self::GroupCalls | Self::Alerts => EmergencyScope::Group,
         }
     }
 }
@@ -184,13 +184,13 @@ impl Traffic {
 impl Partners {
     /// Returns the partner that performs this function for a user or a group. `None` if this node performs the
     /// function, or if nobody does.
-    pub fn with(&self, function: Function, id: &Identity) -> Option<&Arc<Partner>> {
+    pub fn with_function(&self, function: Function, id: &Identity) -> Option<&Arc<Partner>> {
         let is_ours = self.own_role.has(function) && id.domain() == Some(&self.own_domain);
-        Self::best(self.all.iter(), function, id).filter(|partner| !is_ours || partner.identities.contains(id))
+        Self::best_match(self.all.iter(), function, id).filter(|partner| !is_ours || partner.identities.contains(id))
     }
 
     /// Chooses the partner for an ID. A partner that lists the ID comes before a partner that has the ID's domain.
-    pub fn best<'a>(
+    pub fn best_match<'a>(
         among: impl Iterator<Item = &'a Arc<Partner>> + Clone,
         function: Function,
         id: &Identity,
@@ -202,7 +202,7 @@ impl Partners {
 
     /// Returns the participating function of a user who is not served here.
     pub fn home_of(&self, user: &Identity) -> Option<&Arc<Partner>> {
-        self.with(Function::Terminating, user)
+        self.with_function(Function::Terminating, user)
     }
 
     /// Whether this node is the user's participating function.
@@ -233,11 +233,11 @@ impl Partners {
         self.nodes.get(user.node.as_ref()?).filter(|node| !self.is_this_node(node))
     }
 
-    pub fn server(&self, ServerId(number): ServerId) -> &Server {
+    pub fn server(&self, ServerId(number): ServerId) -> &PeerServer {
         &self.servers[usize::from(number)]
     }
 
-    pub fn servers(&self) -> impl Iterator<Item = (ServerId, &Server)> {
+    pub fn servers(&self) -> impl Iterator<Item = (ServerId, &PeerServer)> {
         (0..=u8::MAX).map(ServerId).zip(&self.servers).filter(|(_, server)| !server.is_retired)
     }
 
@@ -248,8 +248,8 @@ impl Partners {
     }
 
     /// Returns the peer server whose configured name a certificate has.
-    pub fn certified(&self, has_name: impl Fn(&str) -> bool) -> Option<ServerId> {
-        let is_it = |server: &Server| matches!(&server.proof, Proof::Certificate(name) if has_name(name));
+    pub fn server_with_certificate(&self, has_name: impl Fn(&str) -> bool) -> Option<ServerId> {
+        let is_it = |server: &PeerServer| matches!(&server.authentication, PeerAuthentication::Certificate(name) if has_name(name));
         self.servers().find(|(_, server)| is_it(server)).map(|(id, _)| id)
     }
 }
@@ -265,12 +265,12 @@ impl Partner {
 
     /// Whether the policy allows this traffic. A request that is no particular kind of traffic needs only the service
     /// to be allowed.
-    pub fn allows(&self, service: Service, traffic: Option<Traffic>) -> bool {
+    pub fn allows(&self, service: Service, traffic: Option<TrafficKind>) -> bool {
         self.services.contains(&service) && traffic.is_none_or(|traffic| self.allowed.contains(&traffic))
     }
 
     /// Returns a user of this partner whom the configuration does not describe.
-    pub fn visitor(&self, id: &Identity) -> Arc<User> {
+    pub fn unlisted_user(&self, id: &Identity) -> Arc<User> {
         Arc::new(User::bare(id.clone(), Service::ALL.map(|_| vec![self.profile.clone()])))
     }
 }
@@ -281,7 +281,7 @@ impl fmt::Display for Partner {
     }
 }
 
-impl fmt::Display for Server {
+impl fmt::Display for PeerServer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} {}", kind_of(self.node.as_ref()), self.name)
     }
@@ -291,19 +291,19 @@ fn kind_of(node: Option<&NodeName>) -> &'static str {
     if node.is_some() { "node" } else { "partner" }
 }
 
-impl Server {
+impl PeerServer {
     /// Records the result of a probe, and returns whether the server has gone down or come back. A partner's server is
     /// probed again only while it is down. A node is probed at all times, because its groups must move to other nodes
     /// if it fails.
-    pub fn note_probe(&self, now: Moment, has_answered: bool) -> bool {
+    pub fn record_probe(&self, now: Moment, has_responded: bool) -> bool {
         let pause = match self.node {
             Some(_) => Some(NODE_PROBE_INTERVAL),
-            None => (!has_answered).then_some(PROBE_INTERVAL),
+            None => (!has_responded).then_some(PROBE_INTERVAL),
         };
-        self.health.conclude(has_answered, pause.map(|pause| now + pause))
+        self.health.finish_probe(has_responded, pause.map(|pause| now + pause))
     }
 
     fn is_at(&self, address: IpAddr) -> bool {
-        matches!(&self.proof, Proof::Addresses(networks) if networks.iter().any(|network| network.contains(&address)))
+        matches!(&self.authentication, PeerAuthentication::Addresses(networks) if networks.iter().any(|network| network.contains(&address)))
     }
 }

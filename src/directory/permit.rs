@@ -8,7 +8,7 @@ use std::sync::{Arc, OnceLock};
 use dashmap::{DashMap, Entry};
 use parking_lot::Mutex;
 
-use super::{Fellow, NodeName};
+use super::{NodeName, NodeStatus};
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 
@@ -21,7 +21,7 @@ struct Counts {
     own: DashMap<Identity, u32>,
     /// In a cluster, the IDs whose count in `own` has yet to be sent to the other nodes.
     changed: OnceLock<Mutex<BTreeSet<Identity>>>,
-    others: DashMap<Identity, Vec<(Arc<Fellow>, u32)>>,
+    others: DashMap<Identity, Vec<(Arc<NodeStatus>, u32)>>,
 }
 
 /// One counted call.
@@ -42,7 +42,7 @@ impl CallCounts {
             count if limit.is_some_and(|limit| *count >= limit) => return None,
             count => *count += 1,
         }
-        self.note_change(user);
+        self.record_change(user);
         Some(Permit { counts: self.clone(), user: user.clone() })
     }
 
@@ -62,22 +62,22 @@ impl CallCounts {
     }
 
     pub fn is_counted_at(&self, node: &NodeName, id: &Identity) -> bool {
-        self.0.others.get(id).is_some_and(|counts| counts.iter().any(|(fellow, _)| fellow.name == *node))
+        self.0.others.get(id).is_some_and(|counts| counts.iter().any(|(status, _)| status.name == *node))
     }
 
     /// Records the count that another node has reported.
-    pub fn set_at(&self, node: &Arc<Fellow>, id: &Identity, count: u32) {
+    pub fn set_at(&self, node: &Arc<NodeStatus>, id: &Identity, count: u32) {
         let mut counts = self.0.others.entry(id.clone()).or_default();
-        counts.retain(|(fellow, _)| fellow.name != node.name);
+        counts.retain(|(status, _)| status.name != node.name);
         counts.extend((count > 0).then(|| (node.clone(), count)));
         drop(counts);
         self.0.others.remove_if(id, |_, counts| counts.is_empty());
     }
 
     /// Drops the other nodes' counts for which `should_forget` returns true.
-    pub fn forget(&self, goes: impl Fn(&NodeName, &Identity) -> bool) {
+    pub fn forget(&self, should_forget: impl Fn(&NodeName, &Identity) -> bool) {
         self.0.others.retain(|id, counts| {
-            counts.retain(|(fellow, _)| !goes(&fellow.name, id));
+            counts.retain(|(status, _)| !should_forget(&status.name, id));
             !counts.is_empty()
         });
     }
@@ -91,11 +91,11 @@ impl CallCounts {
     /// count refuses no call.
     fn elsewhere(&self, user: &Identity) -> u32 {
         let Some(counts) = self.0.others.get(user) else { return 0 };
-        let reliable = counts.iter().filter(|(fellow, _)| fellow.is_heard.load(Relaxed));
+        let reliable = counts.iter().filter(|(status, _)| status.has_recent_heartbeat.load(Relaxed));
         reliable.fold(0, |sum, (_, count)| sum.saturating_add(*count))
     }
 
-    fn note_change(&self, id: &Identity) {
+    fn record_change(&self, id: &Identity) {
         if let Some(changed) = self.0.changed.get() {
             changed.lock().insert(id.clone());
         }
@@ -108,43 +108,43 @@ impl Drop for Permit {
             *count -= 1;
             *count == 0
         });
-        self.counts.note_change(&self.user);
+        self.counts.record_change(&self.user);
     }
 }
 
 /// The permits of a node that carries each device's leg of a group call as a separate call. All legs of one user in one
 /// group call share one permit.
 #[derive(Clone, Default)]
-pub struct Seats(Arc<DashMap<SeatKey, Occupancy>>);
+pub struct SharedPermits(Arc<DashMap<SharedPermitKey, PermitUse>>);
 
-struct Occupancy {
+struct PermitUse {
     legs: u32,
     _permit: Permit,
 }
 
 /// The service, then the user and the group.
-type SeatKey = (Service, [Identity; 2]);
+type SharedPermitKey = (Service, [Identity; 2]);
 
 /// One leg's share of a permit. The permit is returned when the last share is dropped.
-pub struct Seat {
-    seats: Seats,
-    key: SeatKey,
+pub struct SharedPermit {
+    permits: SharedPermits,
+    key: SharedPermitKey,
 }
 
-impl Seats {
+impl SharedPermits {
     /// Adds a leg. Returns `None` if the user has no other leg in the call and `permit` is `None`.
-    pub fn take(&self, key: SeatKey, permit: Option<Permit>) -> Option<Seat> {
+    pub fn acquire(&self, key: SharedPermitKey, permit: Option<Permit>) -> Option<SharedPermit> {
         match self.0.entry(key.clone()) {
             Entry::Occupied(mut held) => held.get_mut().legs += 1,
-            Entry::Vacant(vacancy) => _ = vacancy.insert(Occupancy { legs: 1, _permit: permit? }),
+            Entry::Vacant(vacancy) => _ = vacancy.insert(PermitUse { legs: 1, _permit: permit? }),
         }
-        Some(Seat { seats: self.clone(), key })
+        Some(SharedPermit { permits: self.clone(), key })
     }
 }
 
-impl Drop for Seat {
+impl Drop for SharedPermit {
     fn drop(&mut self) {
-        self.seats.0.remove_if_mut(&self.key, |_, Occupancy { legs, .. }| {
+        self.permits.0.remove_if_mut(&self.key, |_, PermitUse { legs, .. }| {
             *legs -= 1;
             *legs == 0
         });

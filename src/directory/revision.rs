@@ -8,12 +8,12 @@ use crate::wire::identity::Identity;
 
 /// The users and groups in which a directory may differ from the previous directory.
 #[derive(Default)]
-pub struct Touched {
+pub struct TouchedIds {
     pub users: BTreeSet<Identity>,
     pub groups: BTreeSet<Identity>,
 }
 
-impl Touched {
+impl TouchedIds {
     pub fn everything_in(directories: [&Directory; 2]) -> Self {
         Self {
             users: directories.iter().flat_map(|it| it.users()).map(|user| user.id.clone()).collect(),

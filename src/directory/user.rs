@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{NodeName, Profile};
 use crate::security::digest::Password;
-use crate::sip::Target;
+use crate::sip::UriTarget;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 use crate::wire::sip::{AnswerMode, Uri};
@@ -33,7 +33,7 @@ pub struct User {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Contact {
     pub uri: String,
-    pub target: Target,
+    pub target: UriTarget,
 }
 
 impl User {

@@ -9,10 +9,12 @@ use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::{InvalidKeys, Keys, about, explain, file_name, files_in, folder_of_user, parse, read_text};
-use crate::security::key::{Key, Purpose};
-use crate::security::mikey::documents::Writer;
-use crate::security::mikey::kms::{Calendar, Kms};
+use super::{
+    InvalidKeys, Keys, error_in, file_name, folder_of_user, invalid_element_in, parse, read_text, xml_files_in,
+};
+use crate::security::key::{Key, KeyPurpose};
+use crate::security::mikey::documents::KeyFileWriter;
+use crate::security::mikey::kms::{KeyPeriods, Kms};
 use crate::security::mikey::{KeyRing, SharedKey, eccsi, sakke};
 use crate::wire::identity::Identity;
 
@@ -21,7 +23,7 @@ const OWNER_ONLY: u32 = 0o600;
 
 /// The server, users and groups to which the lab's KMS issues keys.
 #[derive(Clone, Debug)]
-pub struct Roll {
+pub struct KeyRecipients {
     /// The server's key folder. The KMS's secrets and the users' folders are placed beside this folder.
     pub servers_folder: PathBuf,
     pub server: Identity,
@@ -34,7 +36,7 @@ pub struct Roll {
 
 /// The lab's KMS. It holds a lock on the server's key folder for as long as it exists.
 pub struct LabKms {
-    recipients: Roll,
+    recipients: KeyRecipients,
     kms: Kms,
     /// The GMKs, configured CSKs and SPKs. The newest keys come last.
     shared: Vec<SharedKey>,
@@ -42,38 +44,43 @@ pub struct LabKms {
 }
 
 impl LabKms {
-    pub const USUAL_PERIOD: NonZero<u64> = NonZero::new(30 * 24 * 3600).unwrap();
+    pub const DEFAULT_KEY_PERIOD: NonZero<u64> = NonZero::new(30 * 24 * 3600).unwrap();
 
     /// Loads the KMS from its secrets file. If the file does not exist, creates a KMS whose key period is `period`
     /// seconds.
-    pub fn open(recipients: Roll, period: NonZero<u64>) -> Result<Self, InvalidKeys> {
+    pub fn open(recipients: KeyRecipients, period: NonZero<u64>) -> Result<Self, InvalidKeys> {
         let (folder, file) = (&recipients.servers_folder, recipients.servers_folder.with_file_name(SECRETS_FILE));
         let lock = make_folder(folder).and_then(|()| File::open(folder)).and_then(|lock| lock.lock().map(|()| lock));
-        let lock = lock.map_err(about(folder))?;
+        let lock = lock.map_err(error_in(folder))?;
         let mut ring = KeyRing::default();
-        let kms = if file.try_exists().map_err(about(&file))? {
+        let kms = if file.try_exists().map_err(error_in(&file))? {
             let text = read_text(&file)?;
             let document = parse(&file, &text)?;
             let read = ring.read_keys(document.root()).and_then(|()| Kms::read(document.root()));
-            read.map_err(|invalid| explain(&file, invalid))?
-        } else if files_in(folder)?.is_empty() {
+            read.map_err(|invalid| invalid_element_in(&file, invalid))?
+        } else if xml_files_in(folder)?.is_empty() {
             let (uri, random) = (format!("kms.{}", recipients.server.domain().unwrap_or("invalid")), &mut rand::rng());
-            Kms::new(uri, Calendar { period, offset: 0 }, sakke::MasterKey::new(random), eccsi::MasterKey::new(random))
+            Kms::new(
+                uri,
+                KeyPeriods { period, offset: 0 },
+                sakke::KmsMasterSecret::new(random),
+                eccsi::Ksak::new(random),
+            )
         } else {
             let cause = format_args!("it has the keys of another KMS, whose secrets are not in {}", file.display());
-            return Err(about(folder)(cause));
+            return Err(error_in(folder)(cause));
         };
-        Ok(Self { recipients, kms, shared: ring.shared, _lock: lock })
+        Ok(Self { recipients, kms, shared: ring.shared_keys, _lock: lock })
     }
 
-    pub fn calendar(&self) -> Calendar {
-        self.kms.certificate.calendar
+    pub fn key_periods(&self) -> KeyPeriods {
+        self.kms.certificate.key_periods
     }
 
     /// Generates a new shared key for `owner`. A group keeps its earlier GMKs, for the members who do not have the new
     /// GMK yet. A CSK or an SPK replaces the earlier key.
-    pub fn renew(&mut self, purpose: Purpose, owner: &Identity) {
-        self.shared.retain(|known| purpose == Purpose::Group || (known.purpose, &known.owner) != (purpose, owner));
+    pub fn renew_key(&mut self, purpose: KeyPurpose, owner: &Identity) {
+        self.shared.retain(|known| purpose == KeyPurpose::Gmk || (known.purpose, &known.owner) != (purpose, owner));
         self.shared.push(SharedKey { purpose, owner: owner.clone(), key: Key::new(purpose, &mut rand::rng()) });
     }
 
@@ -81,29 +88,29 @@ impl LabKms {
     /// Unix time at which the last of those periods ends.
     pub fn issue(&mut self, unix_time: Duration, periods_ahead: u32) -> Result<Duration, InvalidKeys> {
         let held = BTreeSet::from_iter(self.shared.iter().map(|known| (known.purpose as u8, known.owner.clone())));
-        let fixed = self.recipients.fixed_positions.iter().map(|user| (Purpose::Client, user.clone()));
-        let groups = self.recipients.groups.iter().map(|(id, _)| (Purpose::Group, id.clone()));
+        let fixed = self.recipients.fixed_positions.iter().map(|user| (KeyPurpose::Csk, user.clone()));
+        let groups = self.recipients.groups.iter().map(|(id, _)| (KeyPurpose::Gmk, id.clone()));
         let missing = fixed.chain(groups).filter(|(purpose, owner)| !held.contains(&(*purpose as u8, owner.clone())));
         for (purpose, owner) in missing {
             self.shared.push(SharedKey { purpose, owner, key: Key::new(purpose, &mut rand::rng()) });
         }
         // The secrets are written first, so that the KMS never hands out a key which it has not saved.
-        write(&self.recipients.servers_folder.with_file_name(SECRETS_FILE), |file| {
+        write_key_file(&self.recipients.servers_folder.with_file_name(SECRETS_FILE), |file| {
             file.kms(&self.kms);
             self.shared.iter().for_each(|key| file.shared(key));
         })?;
 
-        let present = self.calendar().period_at(unix_time);
+        let present = self.key_periods().period_at(unix_time);
         let periods = present.saturating_sub(1)..present + u64::from(periods_ahead) + 1;
-        let Roll { servers_folder, server, users, fixed_positions, groups } = &self.recipients;
+        let KeyRecipients { servers_folder, server, users, fixed_positions, groups } = &self.recipients;
         let is_fixed_position_key =
-            |key: &SharedKey| key.purpose == Purpose::Client && fixed_positions.contains(&key.owner);
+            |key: &SharedKey| key.purpose == KeyPurpose::Csk && fixed_positions.contains(&key.owner);
         let known = BTreeSet::from_iter(users.iter().chain(groups.iter().map(|(id, _)| id)));
         let unlisted = Vec::from_iter(
-            self.shared.iter().filter(|key| key.purpose != Purpose::Servers && !known.contains(&key.owner)),
+            self.shared.iter().filter(|key| key.purpose != KeyPurpose::Spk && !known.contains(&key.owner)),
         );
-        self.fill(servers_folder, server, periods.clone(), &unlisted, |key| {
-            is_fixed_position_key(key) || key.purpose == Purpose::Servers
+        self.fill_folder(servers_folder, server, periods.clone(), &unlisted, |key| {
+            is_fixed_position_key(key) || key.purpose == KeyPurpose::Spk
         })?;
         // A member may have been added to the running server and not to the configuration. Such a member's folder is
         // updated if an earlier run has made the folder.
@@ -114,16 +121,16 @@ impl LabKms {
             let own =
                 BTreeSet::from_iter(groups.iter().filter(|(_, members)| members.contains(user)).map(|(id, _)| id));
             let is_own = |key: &SharedKey| match key.purpose {
-                Purpose::Group => own.contains(&key.owner),
+                KeyPurpose::Gmk => own.contains(&key.owner),
                 _ => key.owner == *user && is_fixed_position_key(key),
             };
-            self.fill(&folder_of_user(servers_folder, user), user, periods.clone(), &unlisted, is_own)?;
+            self.fill_folder(&folder_of_user(servers_folder, user), user, periods.clone(), &unlisted, is_own)?;
         }
-        for spk in self.shared.iter().filter(|key| key.purpose == Purpose::Servers) {
+        for spk in self.shared.iter().filter(|key| key.purpose == KeyPurpose::Spk) {
             let theirs = SharedKey { owner: server.clone(), ..spk.clone() };
-            write(&self.file_for_partner(&spk.owner), |file| file.shared(&theirs))?;
+            write_key_file(&self.file_for_partner(&spk.owner), |file| file.shared(&theirs))?;
         }
-        Ok(self.calendar().start_of(periods.end))
+        Ok(self.key_periods().start_of(periods.end))
     }
 
     /// The path of the file that holds the SPK in the form in which the partner server needs it.
@@ -135,7 +142,7 @@ impl LabKms {
     ///
     /// The `unlisted` keys belong to owners that are not in the configuration. The folder keeps such a key if it
     /// already has a key of that owner, because the owner may have been added to the running server.
-    fn fill(
+    fn fill_folder(
         &self,
         folder: &Path,
         party: &Identity,
@@ -145,10 +152,10 @@ impl LabKms {
     ) -> Result<(), InvalidKeys> {
         let former = (!unlisted.is_empty()).then(|| Keys::load(folder).ok()).flatten();
         let had =
-            |key: &SharedKey| former.iter().any(|keys| keys.ring.shared(key.purpose, &key.owner).next().is_some());
+            |key: &SharedKey| former.iter().any(|keys| keys.ring.shared_keys(key.purpose, &key.owner).next().is_some());
         let is_own = |key: &SharedKey| is_own(key) || (unlisted.iter().any(|one| std::ptr::eq(*one, key)) && had(key));
-        write(&folder.join("certificate.xml"), |file| file.certificate(&self.kms.certificate))?;
-        write(&folder.join("shared-keys.xml"), |file| {
+        write_key_file(&folder.join("certificate.xml"), |file| file.certificate(&self.kms.certificate))?;
+        write_key_file(&folder.join("shared-keys.xml"), |file| {
             self.shared.iter().filter(|key| is_own(key)).for_each(|key| file.shared(key))
         })?;
         for period in periods {
@@ -157,7 +164,7 @@ impl LabKms {
             if !file.exists()
                 && let Some(set) = self.kms.issue(party.as_str(), period, &mut rand::rng())
             {
-                write(&file, |file| file.key_set(&self.kms.certificate, &set))?;
+                write_key_file(&file, |file| file.key_set(&self.kms.certificate, &set))?;
             }
         }
         Ok(())
@@ -165,21 +172,24 @@ impl LabKms {
 }
 
 /// Writes a temporary file and renames it, so that a running server never sees half a file.
-pub fn write_whole(file: &Path, mode: u32, text: &str) -> io::Result<()> {
+pub fn write_atomically(file: &Path, mode: u32, text: &str) -> io::Result<()> {
     let temporary = file.with_added_extension(format!("{:x}.new", rand::random::<u32>()));
     OpenOptions::new().write(true).create_new(true).mode(mode).open(&temporary)?.write_all(text.as_bytes())?;
     fs::rename(&temporary, file)
 }
 
 /// Writes a key file that only its owner can read. A file that already has the right content is left untouched.
-fn write(file: &Path, fill: impl FnOnce(&mut Writer)) -> Result<(), InvalidKeys> {
-    let mut writer = Writer::default();
+fn write_key_file(file: &Path, fill: impl FnOnce(&mut KeyFileWriter)) -> Result<(), InvalidKeys> {
+    let mut writer = KeyFileWriter::default();
     fill(&mut writer);
     let text = writer.finish();
     if read_text(file).is_ok_and(|present| present == text) {
         return Ok(());
     }
-    file.parent().map_or(Ok(()), make_folder).and_then(|()| write_whole(file, OWNER_ONLY, &text)).map_err(about(file))
+    file.parent()
+        .map_or(Ok(()), make_folder)
+        .and_then(|()| write_atomically(file, OWNER_ONLY, &text))
+        .map_err(error_in(file))
 }
 
 fn make_folder(folder: &Path) -> io::Result<()> {

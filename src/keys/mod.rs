@@ -3,7 +3,7 @@
 #[cfg(feature = "server")]
 mod lab_kms;
 #[cfg(feature = "server")]
-mod sealing;
+mod store_cipher;
 
 use std::fmt::Display;
 use std::os::unix::fs::MetadataExt;
@@ -17,14 +17,14 @@ use roxmltree::{Document, Node};
 use zeroize::Zeroizing;
 
 #[cfg(feature = "server")]
-pub use self::lab_kms::{LabKms, Roll, write_whole};
+pub use self::lab_kms::{KeyRecipients, LabKms, write_atomically};
 #[cfg(feature = "server")]
-pub use self::sealing::{Sealed, Sealer};
-use crate::security::hop::{End, HopKey, Indexes, Origin};
-use crate::security::key::{Key, Purpose, sha256};
+pub use self::store_cipher::{EncryptedSecret, StoreCipher};
+use crate::security::hop::{HopEnd, HopKey, KeyOrigin, SrtcpIndexes};
+use crate::security::key::{Key, KeyPurpose, sha256};
 use crate::security::mikey::KeyRing;
 use crate::wire::identity::Identity;
-use crate::wire::xml::documents::Flaw;
+use crate::wire::xml::documents::InvalidElement;
 
 /// The default folder of a server's keys, relative to the server's configuration file.
 pub const SERVER_FOLDER: &str = "keys/server";
@@ -53,18 +53,18 @@ impl Keys {
     /// Reads every `.xml` file in a folder.
     pub fn load(folder: impl AsRef<Path>) -> Result<Self, InvalidKeys> {
         let (folder, mut ring) = (folder.as_ref(), KeyRing::default());
-        let files = files_in(folder)?;
+        let files = xml_files_in(folder)?;
         let texts = files.iter().map(|file| read_text(file)).collect::<Result<Vec<_>, _>>()?;
         let documents = files.iter().zip(&texts).map(|(file, text)| Ok((file, parse(file, text)?)));
         let documents = documents.collect::<Result<Vec<_>, _>>()?;
         for (file, document) in &documents {
-            ring.read_certificates(document.root()).map_err(|invalid| explain(file, invalid))?;
+            ring.read_certificates(document.root()).map_err(|invalid| invalid_element_in(file, invalid))?;
         }
         for (file, document) in &documents {
-            ring.read_keys(document.root()).map_err(|invalid| explain(file, invalid))?;
+            ring.read_keys(document.root()).map_err(|invalid| invalid_element_in(file, invalid))?;
         }
-        match ring.key_sets.is_empty() && ring.shared.is_empty() {
-            true => Err(about(folder)("no .xml file in it holds a key")),
+        match ring.key_sets.is_empty() && ring.shared_keys.is_empty() {
+            true => Err(error_in(folder)("no .xml file in it holds a key")),
             false => Ok(Self { ring: ring.into(), folder: folder.into() }),
         }
     }
@@ -75,18 +75,18 @@ impl Keys {
     }
 
     /// The configured CSK of a user who uploads no CSK.
-    pub(crate) fn configured_key(&self, user: &Identity, end: End) -> Option<Arc<HopKey>> {
-        let key = self.ring.shared(Purpose::Client, user).next()?.clone();
-        Some(HopKey::new(key, user.as_str(), end, Origin::Configured, Indexes::random(end, &mut rand::rng())))
+    pub(crate) fn configured_csk(&self, user: &Identity, end: HopEnd) -> Option<Arc<HopKey>> {
+        let key = self.ring.shared_keys(KeyPurpose::Csk, user).next()?.clone();
+        Some(HopKey::new(key, user.as_str(), end, KeyOrigin::Configured, SrtcpIndexes::random(end, &mut rand::rng())))
     }
 
     /// The SPK between two servers. `identities` has our identity and then the other server's.
     ///
     /// A cluster has one configured key, whose `owner` is not the other server. Each pair of nodes derives its own SPK
     /// from that key.
-    pub(crate) fn key_between(&self, identities: [&str; 2], owner: &Identity) -> Result<Key, InvalidKeys> {
-        let key = self.ring.shared(Purpose::Servers, owner).next().cloned();
-        let mut key = key.ok_or_else(|| about(&self.folder)(format_args!("there is no SPK for {owner}")))?;
+    pub(crate) fn spk_between(&self, identities: [&str; 2], owner: &Identity) -> Result<Key, InvalidKeys> {
+        let key = self.ring.shared_keys(KeyPurpose::Spk, owner).next().cloned();
+        let mut key = key.ok_or_else(|| error_in(&self.folder)(format_args!("there is no SPK for {owner}")))?;
         if owner.as_str() != identities[1] {
             let digest = Zeroizing::new(sha256(&[key.secret.as_slice(), sorted_pair(identities).as_bytes()]));
             key.secret.copy_from_slice(&digest[..16]);
@@ -119,9 +119,9 @@ fn file_name(id: &Identity) -> String {
     utf8_percent_encode(name, ESCAPED).to_string()
 }
 
-fn files_in(folder: &Path) -> Result<Vec<PathBuf>, InvalidKeys> {
+fn xml_files_in(folder: &Path) -> Result<Vec<PathBuf>, InvalidKeys> {
     let entries = fs::read_dir(folder).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
-    let mut files: Vec<PathBuf> = entries.map_err(about(folder))?;
+    let mut files: Vec<PathBuf> = entries.map_err(error_in(folder))?;
     let is_hidden = |file: &Path| file.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
     files.retain(|file| file.extension().is_some_and(|suffix| suffix.eq_ignore_ascii_case("xml")) && !is_hidden(file));
     files.sort();
@@ -129,21 +129,21 @@ fn files_in(folder: &Path) -> Result<Vec<PathBuf>, InvalidKeys> {
 }
 
 fn read_text(file: &Path) -> Result<Zeroizing<String>, InvalidKeys> {
-    fs::read_to_string(file).map(Zeroizing::new).map_err(about(file))
+    fs::read_to_string(file).map(Zeroizing::new).map_err(error_in(file))
 }
 
 /// Parses a key file. The error leaves out the XML parser's message, which could quote a secret.
 fn parse<'a>(file: &Path, text: &'a str) -> Result<Document<'a>, InvalidKeys> {
-    Document::parse(text).map_err(|error| about(file)(format_args!("malformed XML at line {}", error.pos().row)))
+    Document::parse(text).map_err(|error| error_in(file)(format_args!("malformed XML at line {}", error.pos().row)))
 }
 
-fn explain(file: &Path, Flaw(node, expected): Flaw<'_>) -> InvalidKeys {
+fn invalid_element_in(file: &Path, InvalidElement(node, expected): InvalidElement<'_>) -> InvalidKeys {
     let line = |node: Node<'_, '_>| node.document().text_pos_at(node.range().start).row;
-    about(file)(format_args!("line {}: <{}> should have {expected}", line(node), node.tag_name().name()))
+    error_in(file)(format_args!("line {}: <{}> should have {expected}", line(node), node.tag_name().name()))
 }
 
 /// Returns a function that turns an error into an [`InvalidKeys`] which names `file`.
-fn about<E: Display>(file: &Path) -> impl FnOnce(E) -> InvalidKeys {
+fn error_in<E: Display>(file: &Path) -> impl FnOnce(E) -> InvalidKeys {
     move |error| InvalidKeys(format!("{}: {error}", file.display()))
 }
 
@@ -152,7 +152,7 @@ fn about<E: Display>(file: &Path) -> impl FnOnce(E) -> InvalidKeys {
 /// This reads each file's status change time. `cp` overwrites a file in place, which does not change the folder's time,
 /// and `cp` may give the file an earlier modification time.
 pub fn changed_at(folder: &Path) -> Option<SystemTime> {
-    let files = files_in(folder).unwrap_or_default();
+    let files = xml_files_in(folder).unwrap_or_default();
     let all = files.iter().map(PathBuf::as_path).chain([folder]).filter_map(|path| path.metadata().ok());
     let (seconds, nanoseconds) = all.map(|metadata| (metadata.ctime(), metadata.ctime_nsec())).max()?;
     Some(UNIX_EPOCH + Duration::new(seconds.try_into().ok()?, nanoseconds.try_into().ok()?))

@@ -5,9 +5,9 @@ use super::pre_established::PreEstablishedLeg;
 use super::release_cause::ReleaseCause;
 use crate::procedure::emergency::Effects;
 use crate::procedure::pre_established::SessionCommand;
-use crate::procedure::{CallIdentifiers, Readmission, focus};
+use crate::procedure::{CallIdentifiers, Readmission, focus_contact};
 use crate::security::hop::Srtcp;
-use crate::sip::{Context, Event, Hop, Leg, Rejection, Reoffer, Report, Session};
+use crate::sip::{Hop, LegId, Rejection, Reoffer, Session, SessionEvent, SipContext, TransactionEvent};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
@@ -28,85 +28,90 @@ pub enum CallLeg {
 /// An input for one leg.
 #[derive(Debug)]
 pub enum LegEvent {
-    Sip(Event),
+    Sip(TransactionEvent),
     /// An event from the actor of the leg's pre-established session.
-    PreEstablished(Box<Report>),
+    PreEstablished(Box<SessionEvent>),
 }
 
 impl CallLeg {
     /// Gives the relay the SRTCP keys for the streams of `leg`, and turns latching off if the peer is a server. This
     /// must come before the streams are connected.
-    pub fn prepare(&self, media: &mut dyn MediaPlane, leg: Leg, service: Service) {
+    pub fn configure_relay(&self, media: &mut dyn MediaPlane, leg: LegId, service: Service) {
         media.protect(leg, self.srtcp(service));
         if self.hop().server.is_some() {
-            media.pin(leg);
+            media.mark_as_server(leg);
         }
     }
 
     /// Changes the session identity and the group that the caller's responses will name. The caller must not have had
     /// its final response yet.
-    pub fn rename(&mut self, service: Service, names: &dyn CallIdentifiers, group: Option<&Identity>) {
+    pub fn set_session_identity(
+        &mut self,
+        service: Service,
+        identifiers: &dyn CallIdentifiers,
+        group: Option<&Identity>,
+    ) {
         match self {
-            Self::OnDemand(session) => session.set_contact(focus(service, session.hop(), names)),
-            Self::PreEstablished(pre_established) => pre_established.rename(names, group),
+            Self::OnDemand(session) => session.set_contact(focus_contact(service, session.hop(), identifiers)),
+            Self::PreEstablished(pre_established) => pre_established.set_session_identity(identifiers, group),
         }
     }
 
-    pub fn trying(&self, context: &mut Context<'_>) {
+    pub fn send_trying(&self, context: &mut SipContext<'_>) {
         match self {
-            Self::OnDemand(session) => session.trying(context),
-            Self::PreEstablished(pre_established) => pre_established.trying(context),
+            Self::OnDemand(session) => session.send_trying(context),
+            Self::PreEstablished(pre_established) => pre_established.send_trying(context),
         }
     }
 
     /// Sends an 18x. A caller who used REFER gets only a 100 (TS 24.281 10.2.2.3.1.2, on a provisional response).
-    pub fn progress(&mut self, context: &mut Context<'_>, status: Status, content: Content) {
+    pub fn send_progress(&mut self, context: &mut SipContext<'_>, status: Status, content: Content) {
         match self {
-            Self::OnDemand(session) => session.progress(context, status, content),
-            Self::PreEstablished(pre_established) => pre_established.trying(context),
+            Self::OnDemand(session) => session.send_progress(context, status, content),
+            Self::PreEstablished(pre_established) => pre_established.send_trying(context),
         }
     }
 
-    pub fn refuse(&mut self, context: &mut Context<'_>, status: Status, content: &Content) {
+    pub fn reject(&mut self, context: &mut SipContext<'_>, status: Status, content: &Content) {
         match self {
-            Self::OnDemand(session) => session.refuse(context, status, content),
-            Self::PreEstablished(pre_established) => pre_established.refuse(context, status, content),
+            Self::OnDemand(session) => session.reject(context, status, content),
+            Self::PreEstablished(pre_established) => pre_established.reject(context, status, content),
         }
     }
 
     /// Ends the leg in the way that its state requires. `content` goes into a BYE. `cause` is set when the whole call
     /// is released, and gives the reason in a Disconnect.
-    pub fn end(&mut self, context: &mut Context<'_>, content: &Content, cause: Option<&ReleaseCause>) {
+    pub fn end(&mut self, context: &mut SipContext<'_>, content: &Content, cause: Option<&ReleaseCause>) {
         match self {
             Self::OnDemand(session) => session.end(context, content),
             Self::PreEstablished(pre_established) => pre_established.end(context, cause),
         }
     }
 
-    pub fn inform(&mut self, context: &mut Context<'_>, service: Service, body: Part) {
+    pub fn send_info(&mut self, context: &mut SipContext<'_>, service: Service, body: Part) {
         match self {
-            Self::OnDemand(session) => session.inform(context, service, body),
-            Self::PreEstablished(pre_established) => pre_established.send_command(SessionCommand::Inform(body)),
+            Self::OnDemand(session) => session.send_info(context, service, body),
+            Self::PreEstablished(pre_established) => pre_established.send_command(SessionCommand::SendInfo(body)),
         }
     }
 
-    pub fn propose(&mut self, context: &mut Context<'_>, content: Content) {
+    pub fn queue_reinvite(&mut self, context: &mut SipContext<'_>, content: Content) {
         match self {
-            Self::OnDemand(session) => session.propose(context, content),
-            Self::PreEstablished(pre_established) => pre_established.propose(content),
+            Self::OnDemand(session) => session.queue_reinvite(context, content),
+            Self::PreEstablished(pre_established) => pre_established.queue_reinvite(content),
         }
     }
 
     /// Changes our SDP without sending it. The SDP of a pre-established session is not changed.
-    pub fn amend(&mut self, change: impl FnOnce(&mut Description)) {
+    pub fn change_local_sdp(&mut self, change: impl FnOnce(&mut Description)) {
         if let Self::OnDemand(session) = self {
-            session.amend(change);
+            session.change_local_sdp(change);
         }
     }
 
     /// Postpones the response to a re-INVITE. [`Self::end_deferral`] must come before that response is sent. The actor
     /// of a pre-established session defers every re-INVITE by itself.
-    pub fn defer(&mut self, context: &mut Context<'_>, reoffer: &Reoffer) {
+    pub fn defer(&mut self, context: &mut SipContext<'_>, reoffer: &Reoffer) {
         if let Self::OnDemand(session) = self {
             session.defer(context, reoffer.clone(), None);
         }
@@ -118,17 +123,17 @@ impl CallLeg {
         }
     }
 
-    pub fn has_proposals(&self) -> bool {
+    pub fn has_queued_reinvites(&self) -> bool {
         match self {
-            Self::OnDemand(session) => session.has_proposals(),
-            Self::PreEstablished(pre_established) => pre_established.proposals > 0,
+            Self::OnDemand(session) => session.has_queued_reinvites(),
+            Self::PreEstablished(pre_established) => pre_established.pending_reinvites > 0,
         }
     }
 
     /// Whether the device itself has responded to all our re-INVITEs. This is never known when the peer is a server,
     /// because a server responds before its device has.
     pub fn is_confirmed_by_device(&self) -> bool {
-        !self.has_proposals() && self.hop().server.is_none()
+        !self.has_queued_reinvites() && self.hop().server.is_none()
     }
 
     /// A pre-established session keeps the media protection that it was set up with.
@@ -139,7 +144,7 @@ impl CallLeg {
     /// Asks the peer at the given time whether it still has the dialog. A pre-established session is not asked.
     pub fn probe_once(&mut self, at: Moment) {
         if let Self::OnDemand(session) = self {
-            session.doubt(at);
+            session.probe_once(at);
         }
     }
 
@@ -157,12 +162,12 @@ impl CallLeg {
     }
 
     /// Changes our SDP, and sends the result as a new offer.
-    pub fn reoffer(&mut self, context: &mut Context<'_>, change: impl FnOnce(&mut Description)) {
+    pub fn reoffer(&mut self, context: &mut SipContext<'_>, change: impl FnOnce(&mut Description)) {
         match self {
             Self::OnDemand(session) => session.reoffer(context, change),
             Self::PreEstablished(pre_established) => {
-                change(&mut pre_established.local);
-                pre_established.send_command(SessionCommand::Reoffer(pre_established.local.clone()));
+                change(&mut pre_established.local_sdp);
+                pre_established.send_command(SessionCommand::Reoffer(pre_established.local_sdp.clone()));
             }
         }
     }
@@ -170,7 +175,7 @@ impl CallLeg {
     /// Responds to the peer's re-INVITE or UPDATE with 200. `change` turns our SDP into the answer.
     pub fn accept_reoffer(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut SipContext<'_>,
         reoffer: Reoffer,
         content: Content,
         change: impl FnOnce(&mut Description),
@@ -178,21 +183,24 @@ impl CallLeg {
         match self {
             Self::OnDemand(session) => session.accept_reoffer(context, reoffer, content, change),
             Self::PreEstablished(pre_established) => {
-                change(&mut pre_established.local);
-                pre_established.send_command(SessionCommand::Accept(content, pre_established.local.clone()));
-                pre_established.local.settle();
+                change(&mut pre_established.local_sdp);
+                pre_established
+                    .send_command(SessionCommand::AcceptReinvite(content, pre_established.local_sdp.clone()));
+                pre_established.local_sdp.drop_initial_parameters();
             }
         }
     }
 
-    pub fn refuse_reoffer(&mut self, context: &mut Context<'_>, reoffer: Reoffer, rejection: Rejection) {
+    pub fn reject_reoffer(&mut self, context: &mut SipContext<'_>, reoffer: Reoffer, rejection: Rejection) {
         match self {
-            Self::OnDemand(session) => session.refuse_reoffer(context, reoffer, rejection),
-            Self::PreEstablished(pre_established) => pre_established.send_command(SessionCommand::Refuse(rejection)),
+            Self::OnDemand(session) => session.reject_reoffer(context, reoffer, rejection),
+            Self::PreEstablished(pre_established) => {
+                pre_established.send_command(SessionCommand::RejectReinvite(rejection))
+            }
         }
     }
 
-    pub fn handle_event(&mut self, context: &mut Context<'_>, event: LegEvent) -> Option<Report> {
+    pub fn handle_event(&mut self, context: &mut SipContext<'_>, event: LegEvent) -> Option<SessionEvent> {
         match (self, event) {
             (Self::OnDemand(session), LegEvent::Sip(event)) => session.handle_event(context, event),
             (Self::PreEstablished(pre_established), LegEvent::PreEstablished(report)) => {
@@ -205,7 +213,7 @@ impl CallLeg {
         }
     }
 
-    pub fn handle_timeout(&mut self, context: &mut Context<'_>) -> Option<Report> {
+    pub fn handle_timeout(&mut self, context: &mut SipContext<'_>) -> Option<SessionEvent> {
         let Self::OnDemand(session) = self else { return None };
         session.handle_timeout(context)
     }
@@ -214,7 +222,7 @@ impl CallLeg {
         self.session()?.deadline()
     }
 
-    pub fn leg(&self) -> Leg {
+    pub fn leg(&self) -> LegId {
         match self {
             Self::OnDemand(session) => session.leg(),
             Self::PreEstablished(pre_established) => pre_established.leg,
@@ -230,15 +238,15 @@ impl CallLeg {
 
     fn srtcp(&self, service: Service) -> Option<Srtcp> {
         match self {
-            Self::OnDemand(session) => session.dialog().shield.srtcp(service),
-            Self::PreEstablished(pre_established) => pre_established.session_handle.shield.srtcp(service),
+            Self::OnDemand(session) => session.dialog().security.srtcp(service),
+            Self::PreEstablished(pre_established) => pre_established.session_handle.security.srtcp(service),
         }
     }
 
     pub fn local_description(&self) -> Option<&Description> {
         match self {
             Self::OnDemand(session) => session.local_description(),
-            Self::PreEstablished(pre_established) => Some(&pre_established.local),
+            Self::PreEstablished(pre_established) => Some(&pre_established.local_sdp),
         }
     }
 
@@ -249,9 +257,9 @@ impl CallLeg {
 
 impl LegEvent {
     /// Gives the default treatment to an event for a leg that no longer exists.
-    pub fn discard(self, context: &mut Context<'_>, leg: Leg) {
+    pub fn discard(self, context: &mut SipContext<'_>, leg: LegId) {
         if let Self::Sip(event) = self {
-            context.commands.extend(event.unwanted().map(|command| (leg, command)));
+            context.commands.extend(event.default_command().map(|command| (leg, command)));
         }
     }
 }

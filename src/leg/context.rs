@@ -5,22 +5,22 @@ use std::time::Duration;
 use rand::rngs::StdRng;
 
 use super::media::MediaPlane;
-use crate::control::server::Policy;
+use crate::control::server::ControlPolicy;
 use crate::directory::Directory;
 use crate::procedure::emergency::Effects;
 use crate::procedure::pre_established::SessionHandles;
 use crate::procedure::{CallIdentifiers, DeviceScope, Refusal, RequestContext};
 use crate::settings::Settings;
-use crate::sip::{self, Command, Leg};
+use crate::sip::{self, Command, LegId};
 use crate::time::Moment;
 
 /// All that a call reads and writes outside its own state while it handles one input.
-pub struct Context<'a> {
+pub struct CallContext<'a> {
     pub now: Moment,
     pub unix_time: Duration,
     pub random: &'a mut StdRng,
     /// The commands for the SIP transaction layer, which carries them out after the input.
-    pub commands: &'a mut Vec<(Leg, Command)>,
+    pub commands: &'a mut Vec<(LegId, Command)>,
     /// The refusals that have not ended the call. They are logged.
     pub refusals: &'a mut Vec<Refusal>,
     /// The work that the call leaves to the dispatcher, such as sending emergency notifications.
@@ -29,23 +29,23 @@ pub struct Context<'a> {
     pub directory: &'a Directory,
     pub session_handles: &'a SessionHandles,
     pub settings: &'a Settings,
-    pub names: &'a dyn CallIdentifiers,
+    pub identifiers: &'a dyn CallIdentifiers,
 }
 
-impl Context<'_> {
-    pub fn sip(&mut self) -> sip::Context<'_> {
-        sip::Context { now: self.now, random: self.random, commands: self.commands }
+impl CallContext<'_> {
+    pub fn sip(&mut self) -> sip::SipContext<'_> {
+        sip::SipContext { now: self.now, random: self.random, commands: self.commands }
     }
 
-    pub fn control<'a>(&'a mut self, policy: &'a Policy) -> crate::control::server::Context<'a> {
-        crate::control::server::Context { now: self.now, random: self.random, plane: self.media, policy }
+    pub fn control<'a>(&'a mut self, policy: &'a ControlPolicy) -> crate::control::server::ControlContext<'a> {
+        crate::control::server::ControlContext { now: self.now, random: self.random, plane: self.media, policy }
     }
 
     /// The same context with other identifiers. A back-to-back call uses this for its mapped session identity.
-    pub fn with_identifiers<'a>(&'a mut self, names: &'a dyn CallIdentifiers) -> Context<'a> {
+    pub fn with_identifiers<'a>(&'a mut self, identifiers: &'a dyn CallIdentifiers) -> CallContext<'a> {
         let Self { now, unix_time, directory, session_handles, settings, .. } = *self;
         let Self { random, commands, refusals, effects, media, .. } = self;
-        Context {
+        CallContext {
             now,
             unix_time,
             random,
@@ -56,7 +56,7 @@ impl Context<'_> {
             directory,
             session_handles,
             settings,
-            names,
+            identifiers,
         }
     }
 
@@ -75,8 +75,8 @@ impl Context<'_> {
                 directory,
                 session_handles,
                 settings,
-                proven: None,
-                readmitted: None,
+                authenticated_user: None,
+                readmitted_sender: None,
                 uploads: Vec::new(),
                 device_scope: DeviceScope::Cluster,
             },

@@ -2,26 +2,26 @@
 
 use std::fmt::Display;
 
-use super::context::Context;
+use super::context::CallContext;
 use super::outgoing::{InviteParameters, OutgoingInvite};
 use super::pre_established::ConnectInfo;
 use super::set::LegSet;
 use super::streams::Streams;
-use crate::procedure::interconnect::unresponsive;
-use crate::procedure::private_call::{no_port, refusal_by_callee, terminating_clause};
-use crate::procedure::{CALLER, ForkTarget, Invitation, Party, Refusal};
-use crate::sip::{Failure, Leg, Rejection};
+use crate::procedure::interconnect::server_timeout;
+use crate::procedure::private_call::{no_media_port, refusal_by_callee, terminating_clause};
+use crate::procedure::{CALLER, CallParty, ForkTarget, Invitation, Refusal};
+use crate::sip::{LegId, Rejection, TransactionFailure};
 use crate::time::{Moment, earliest};
 use crate::wire::sdp::ControlParameters;
 use crate::wire::service::Service;
-use crate::wire::sip::{Message, Name, Status};
+use crate::wire::sip::{Header, Message, Status};
 use crate::wire::warning::{Warning, WarningCode};
 
 /// The invitations of all targets of the callee in a private or back-to-back call.
 pub struct Fork {
     service: Service,
     invites: Vec<OutgoingInvite>,
-    last_leg: Leg,
+    last_leg: LegId,
     /// The caller's final response if no target answers.
     best_refusal: Option<(Precedence, Refusal)>,
 }
@@ -53,21 +53,21 @@ impl Fork {
     /// when no target is left.
     pub fn send_due_invites(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
         invitation: &Invitation,
-        callee: Option<&Party>,
+        callee: Option<&CallParty>,
         streams: &mut Streams,
         control: ControlParameters,
     ) -> Result<(), Refusal> {
         let (service, now) = (self.service, context.now);
         let is_overdue = |invite: &&OutgoingInvite| invite.response_deadline().is_some_and(|deadline| deadline <= now);
         while let Some(leg) = self.invites.iter().find(is_overdue).and_then(OutgoingInvite::leg) {
-            self.handle_failure(context, legs, leg, Failure::Timeout);
+            self.handle_failure(context, legs, leg, TransactionFailure::Timeout);
         }
         for invite in &mut self.invites {
             if let Some(node) = invite.skip_lost_node(context.directory) {
-                let refusal = unresponsive(context.directory, node, (service, invite.target().request_uri()));
+                let refusal = server_timeout(context.directory, node, (service, invite.target().request_uri()));
                 self.best_refusal.get_or_insert((Precedence::Unreachable, refusal));
             }
             if invite.next_hop().is_some() {
@@ -79,13 +79,13 @@ impl Fork {
                     commencement: invitation.commencement,
                     urgency: invitation.urgency(),
                     info: &invitation.info,
-                    passed_on: invitation.passed_on.clone(),
+                    forwarded: invitation.forwarded.clone(),
                     offer: &invitation.offer,
                     control,
                 };
                 self.last_leg.0 += 1;
                 let sent = invite.send(context, legs, self.last_leg, streams, parameters);
-                sent.map_err(|error| no_port(service, &error))?;
+                sent.map_err(|error| no_media_port(service, &error))?;
             }
         }
         self.invites.retain(|invite| invite.leg().is_some());
@@ -93,11 +93,11 @@ impl Fork {
             return Ok(());
         }
         let no_address =
-            || unreachable(service, Failure::Unreachable, "a host name for which DNS has given no address");
+            || unreachable(service, TransactionFailure::Unreachable, "a host name for which DNS has given no address");
         Err(self.best_refusal.take().map_or_else(no_address, |(_, refusal)| refusal))
     }
 
-    pub fn record_provisional(&mut self, leg: Leg, status: Status) {
+    pub fn record_provisional(&mut self, leg: LegId, status: Status) {
         if let Some(invite) = self.invite_on(leg) {
             invite.record_provisional(status);
         }
@@ -107,24 +107,24 @@ impl Fork {
     /// answered.
     pub fn handle_success(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
-        leg: Leg,
-        callee: Option<&mut Party>,
+        leg: LegId,
+        callee: Option<&mut CallParty>,
     ) {
         if let Some((callee, invite)) = callee.zip(self.invite_on(leg)) {
             callee.public_identity = invite.target().public_identity.clone();
-            callee.client = invite.target().client.clone();
+            callee.client_id = invite.target().client_id.clone();
         }
         legs.keep_only_callee(context, leg);
     }
 
     /// Fails on a 6xx, or if the user has declined: a user who declines on one device has declined on all devices.
-    pub fn record_rejection(&mut self, leg: Leg, callee: &dyn Display, response: &Message) -> Result<(), Refusal> {
+    pub fn record_rejection(&mut self, leg: LegId, callee: &dyn Display, response: &Message) -> Result<(), Refusal> {
         let status = response.status().unwrap_or(Status::SERVER_INTERNAL_ERROR);
         let refusal = refusal_by_callee(self.service, callee, response, status);
         let has_declined = response
-            .list(Name::Warning)
+            .list(Header::Warning)
             .filter_map(Warning::parse)
             .any(|warning| warning.code == Some(WarningCode::DECLINED));
         if has_declined || status >= Status::BUSY_EVERYWHERE {
@@ -138,13 +138,19 @@ impl Fork {
     }
 
     /// The INVITE on `leg` has had no final response: the transport has failed, or a timer has expired.
-    pub fn handle_failure(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, failure: Failure) {
+    pub fn handle_failure(
+        &mut self,
+        context: &mut CallContext<'_>,
+        legs: &mut LegSet,
+        leg: LegId,
+        failure: TransactionFailure,
+    ) {
         legs.remove(context, leg);
         let service = self.service;
         let Some(invite) = self.invite_on(leg) else { return };
         let Some(hop) = invite.record_failure(context) else { return };
         let refusal = match hop.server {
-            Some(server) => unresponsive(context.directory, server, (service, invite.target().request_uri())),
+            Some(server) => server_timeout(context.directory, server, (service, invite.target().request_uri())),
             None => unreachable(service, failure, hop.remote),
         };
         self.record_refusal(Precedence::Unreachable, refusal);
@@ -160,15 +166,17 @@ impl Fork {
         }
     }
 
-    fn invite_on(&mut self, leg: Leg) -> Option<&mut OutgoingInvite> {
+    fn invite_on(&mut self, leg: LegId) -> Option<&mut OutgoingInvite> {
         self.invites.iter_mut().find(|invite| invite.leg() == Some(leg))
     }
 }
 
-fn unreachable(service: Service, failure: Failure, place: impl Display) -> Refusal {
+fn unreachable(service: Service, failure: TransactionFailure, place: impl Display) -> Refusal {
     let (status, cause) = match failure {
-        Failure::Timeout => (Status::REQUEST_TIMEOUT, "the called user's device does not respond"),
-        Failure::Unreachable => (Status::TEMPORARILY_UNAVAILABLE, "the called user's device cannot be reached"),
+        TransactionFailure::Timeout => (Status::REQUEST_TIMEOUT, "the called user's device does not respond"),
+        TransactionFailure::Unreachable => {
+            (Status::TEMPORARILY_UNAVAILABLE, "the called user's device cannot be reached")
+        }
     };
     Refusal::new(Rejection::because(status, cause), terminating_clause(service), format_args!("{cause} at {place}"))
 }

@@ -4,14 +4,14 @@
 use std::time::Duration;
 
 use super::call_leg::CallLeg;
-use super::context::Context;
+use super::context::CallContext;
 use super::offer_answer::Ports;
 use super::pre_established::{ConnectInfo, PreEstablishedLeg};
 use super::set::LegSet;
-use crate::procedure::emergency::{PartialRefusal, clause};
+use crate::procedure::emergency::{PartialRefusal, emergency_clause};
 use crate::procedure::pre_established::SessionReservation;
 use crate::procedure::{CallIdentifiers, Clause, MediaError, Refusal, RequestContext};
-use crate::sip::{Hop, Incoming, Leg, Refresher, Session};
+use crate::sip::{Hop, IncomingRequest, LegId, Refresher, Session};
 use crate::time::Moment;
 use crate::wire::sdp::{Description, MediaKind};
 use crate::wire::service::Service;
@@ -23,8 +23,8 @@ const TRYING_DELAY: Duration = Duration::from_millis(200);
 
 /// An admitted INVITE or REFER, with all that is needed to make the caller's leg.
 pub struct IncomingLeg<'a> {
-    pub leg: Leg,
-    pub request: &'a Incoming,
+    pub leg: LegId,
+    pub request: &'a IncomingRequest,
     /// The hop for our later requests to the caller.
     pub hop: Hop,
     /// The value of our Contact header in the responses to an INVITE.
@@ -47,20 +47,25 @@ pub enum ReferResponse {
 
 /// The provisional responses to a caller who waits for the final response.
 pub struct WaitingCaller {
-    pub leg: Leg,
+    pub leg: LegId,
     trying_at: Option<Moment>,
     last_progress: Option<Status>,
 }
 
 impl IncomingLeg<'_> {
     /// Makes the leg, and sends nothing. [`CallLeg::start_incoming`] must follow.
-    pub fn build(self, names: &dyn CallIdentifiers, context: &mut RequestContext<'_>) -> Result<CallLeg, Refusal> {
+    pub fn build(
+        self,
+        identifiers: &dyn CallIdentifiers,
+        context: &mut RequestContext<'_>,
+    ) -> Result<CallLeg, Refusal> {
         let Self { leg, request, hop, contact, reservation, connect_info, clause } = self;
         if let Some(reservation) = reservation {
-            let caller = PreEstablishedLeg::for_caller(leg, reservation, connect_info, request, context.now, names);
+            let caller =
+                PreEstablishedLeg::for_caller(leg, reservation, connect_info, request, context.now, identifiers);
             return Ok(CallLeg::PreEstablished(caller.into()));
         }
-        let tag = names.tag(leg, context.random);
+        let tag = identifiers.tag(leg, context.random);
         Session::incoming(leg, request, hop, &tag, contact, (context.settings.session_interval, Refresher::Remote))
             .map(CallLeg::OnDemand)
             .map_err(|rejection| Refusal::new(rejection, clause, "Session-Expires is below 90"))
@@ -71,7 +76,7 @@ impl CallLeg {
     /// Starts the caller's leg, and connects the offered streams that are `wanted` to the relay.
     pub fn start_incoming(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         service: Service,
         refer_response: ReferResponse,
         offer: &Description,
@@ -80,15 +85,15 @@ impl CallLeg {
         if let Self::PreEstablished(caller) = self {
             caller.attach(context);
             if refer_response == ReferResponse::AtOnce {
-                caller.answer_refer(&mut context.sip(), Content::new());
+                caller.accept_refer(&mut context.sip(), Content::new());
             }
         }
-        self.prepare(context.media, self.leg(), service);
+        self.configure_relay(context.media, self.leg(), service);
         if self.hop().server.is_some() {
             // The server's ACK releases the control messages that are held.
             context.media.hold_control(self.leg());
             // A server gets its 100 at once, because it times our response and cannot send CANCEL before the 100.
-            self.trying(&mut context.sip());
+            self.send_trying(&mut context.sip());
         }
         Ports::connect(context, self.leg(), offer, self.hop().remote.ip(), wanted)
     }
@@ -97,12 +102,12 @@ impl CallLeg {
     /// was refused, the 200 has warning 149 and an INFO follows.
     pub fn accept(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         answer: Description,
         content: Content,
         partial_refusal: Option<&PartialRefusal>,
     ) {
-        let content = PartialRefusal::warn(partial_refusal, content, &context.settings.domain);
+        let content = PartialRefusal::add_warning(partial_refusal, content, &context.settings.domain);
         match self {
             Self::OnDemand(session) => session.accept(&mut context.sip(), answer, content),
             Self::PreEstablished(pre_established) => pre_established.accept(&mut context.sip(), answer, content),
@@ -111,15 +116,20 @@ impl CallLeg {
     }
 
     /// Sends the INFO that warning 149 in a 200 has announced, and logs the refused part.
-    pub fn explain_partial_refusal(&mut self, context: &mut Context<'_>, refusal: Option<&PartialRefusal>) {
+    pub fn explain_partial_refusal(&mut self, context: &mut CallContext<'_>, refusal: Option<&PartialRefusal>) {
         let Some(PartialRefusal { service, info, reason, .. }) = refusal else { return };
-        self.inform(&mut context.sip(), *service, info.to_part(*service));
-        context.refusals.push(Refusal::coded(Status::OK, WarningCode::INFO_PENDING, clause(*service), reason));
+        self.send_info(&mut context.sip(), *service, info.to_part(*service));
+        context.refusals.push(Refusal::with_warning(
+            Status::OK,
+            WarningCode::INFO_PENDING,
+            emergency_clause(*service),
+            reason,
+        ));
     }
 }
 
 impl WaitingCaller {
-    pub fn new(leg: Leg) -> Self {
+    pub fn new(leg: LegId) -> Self {
         Self { leg, trying_at: None, last_progress: None }
     }
 
@@ -139,14 +149,20 @@ impl WaitingCaller {
     }
 
     /// Sends an 18x, after which no 100 is needed.
-    pub fn send_progress(&mut self, context: &mut Context<'_>, legs: &mut LegSet, status: Status, content: Content) {
+    pub fn send_progress(
+        &mut self,
+        context: &mut CallContext<'_>,
+        legs: &mut LegSet,
+        status: Status,
+        content: Content,
+    ) {
         (self.trying_at, self.last_progress) = (None, Some(status));
-        legs.with(self.leg, |caller| caller.progress(&mut context.sip(), status, content));
+        legs.with(self.leg, |caller| caller.send_progress(&mut context.sip(), status, content));
     }
 
-    pub fn handle_timeout(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
-        if context.now.expires(&mut self.trying_at) {
-            legs.with(self.leg, |caller| caller.trying(&mut context.sip()));
+    pub fn handle_timeout(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet) {
+        if context.now.take_if_expired(&mut self.trying_at) {
+            legs.with(self.leg, |caller| caller.send_trying(&mut context.sip()));
         }
     }
 

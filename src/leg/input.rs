@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::release_cause::Stop;
+use super::release_cause::StopCause;
 use crate::directory::{Barring, NodeName};
 use crate::procedure::emergency::EmergencyNotification;
-use crate::procedure::group_call::{Joining, Reentry, Watcher};
+use crate::procedure::group_call::{ConferenceSubscription, PendingJoin, Reentry};
 use crate::procedure::pre_established::{SessionCommand, SessionMessage};
-use crate::sip::{Event, Leg, Report, ServerId};
+use crate::sip::{LegId, ServerId, SessionEvent, TransactionEvent};
 use crate::wire::identity::Identity;
 use crate::wire::rtp::Ssrc;
 
@@ -30,17 +30,17 @@ pub enum Input {
     /// The first input, for a new call and for a resumed call.
     Start,
     /// An event of a SIP transaction, or a request within a leg's dialog.
-    Sip(Leg, Event),
+    Sip(LegId, TransactionEvent),
     /// An event from the pre-established session that a leg uses.
-    Lent(Leg, Box<Report>),
+    PreEstablished(LegId, Box<SessionEvent>),
     /// A command for a pre-established session.
-    Order(Box<SessionCommand>),
+    SessionCommand(Box<SessionCommand>),
     /// A floor or transmission control packet from a leg.
-    Control(Leg, Vec<u8>),
+    Control(LegId, Vec<u8>),
     /// The relay has dropped RTP from a leg that may not send.
-    UnpermittedMedia(Leg),
+    UnpermittedMedia(LegId),
     /// A stream of this leg has latched to an address that differs from its SDP. The new address must be saved.
-    Latched(Leg),
+    Latched(LegId),
     /// The call's deadline has passed.
     Timeout,
     /// Save the changed parts of the call. The call's runner handles this input and the next three.
@@ -51,34 +51,34 @@ pub enum Input {
     SaveResumed,
     /// Save the call for the next process, and handle no more input.
     Suspend,
-    Stop(Stop),
+    Stop(StopCause),
     /// An emergency call needs this call's capacity.
-    Displace,
+    PreEmpt,
     /// The PCF has ended the bearers of a leg.
-    BearerLost(Leg),
+    BearerLost(LegId),
     /// Users or devices are barred, or groups have changed.
     Bar(Arc<Barring>),
     /// A private emergency between the parties has ended outside the call.
-    StateChanged,
+    PrivateEmergencyEnded,
     /// The state of another cluster node has changed.
     Node(ServerId, NodeChange),
     /// A user returns to the group call after the loss of a node. This input and all that follow are only for group
     /// calls.
     Reenter(Box<Reentry>),
     /// The group also has a call at the named node, and that call is to be the only one.
-    GiveWay(NodeName),
+    YieldTo(NodeName),
     /// A change of the group's emergency state, of which the call notifies its participants.
-    Bulletin(Box<EmergencyNotification>),
+    EmergencyNotification(Box<EmergencyNotification>),
     /// A request to join the call.
-    Join(Box<Joining>),
+    Join(Box<PendingJoin>),
     /// A SUBSCRIBE for the conference event package.
-    Watch(Box<Watcher>),
+    Subscribe(Box<ConferenceSubscription>),
     /// A viewer asks for a key frame from the sender with this SSRC.
-    KeyFrameRequest(Leg, Ssrc),
+    KeyFrameRequest(LegId, Ssrc),
     /// A user's bindings or location have changed.
-    Changed(Identity),
+    UserChanged(Identity),
     /// Any user may have changed. This input replaces every [`Input::UserChanged`] for which the mailbox had no room.
-    AnyChanged,
+    AnyUserChanged,
     /// Panic, to simulate a bug in the call.
     #[cfg(feature = "internals")]
     Panic,
@@ -87,8 +87,8 @@ pub enum Input {
 impl From<SessionMessage> for Input {
     fn from(message: SessionMessage) -> Self {
         match message {
-            SessionMessage::Order(order) => Self::Order(order),
-            SessionMessage::Report(leg, report) => Self::Lent(leg, report),
+            SessionMessage::Command(command) => Self::SessionCommand(command),
+            SessionMessage::Event(leg, event) => Self::PreEstablished(leg, event),
             SessionMessage::Control(leg, packet) => Self::Control(leg, packet),
         }
     }

@@ -20,17 +20,19 @@ mod streams;
 mod two_party;
 
 pub use self::call_leg::{CallLeg, LegEvent};
-pub use self::context::Context;
+pub use self::context::CallContext;
 pub use self::incoming::{IncomingLeg, ReferResponse, WaitingCaller};
 pub use self::input::{Input, NodeChange};
-pub use self::media::{MediaPlane, Peer};
+pub use self::media::{MediaPeer, MediaPlane};
 pub use self::offer_answer::{
-    Ports, adopt_formats, build_answer, check_reoffer, reanswer, requests_to_send, set_request_to_send,
+    Ports, adopt_formats, build_answer, check_reoffer, has_implicit_request, set_implicit_request, update_answer,
 };
 pub use self::outgoing::{InviteParameters, OutgoingInvite};
-pub use self::pre_established::{ConnectInfo, PreEstablishedLeg, disconnect, stand_in};
-pub use self::release_cause::{CallResult, Release, ReleaseCause, RestoreError, Stop, by_administrator};
+pub use self::pre_established::{ConnectInfo, PreEstablishedLeg, disconnect_message, synthetic_response};
+pub use self::release_cause::{
+    CallResult, GroupReleaseCause, ReleaseCause, RestoreError, StopCause, administrator_release_body,
+};
 pub use self::set::LegSet;
-pub use self::snapshot::{KeyOwner, Resuming};
+pub use self::snapshot::{KeyOwner, RestoreParameters};
 pub use self::streams::{ReinviteOutcome, Streams, not_acceptable};
 pub use self::two_party::{TwoPartySetup, open_paths, opposite, side_of};

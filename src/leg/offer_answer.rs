@@ -5,11 +5,13 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use rand::RngExt;
 
-use super::context::Context;
-use super::media::Peer;
-use crate::procedure::{MediaError, ip_of};
-use crate::sip::Leg;
-use crate::wire::sdp::{ControlParameters, Description, Fields, Media, MediaContent, MediaKind, Origin, Rtcp};
+use super::context::CallContext;
+use super::media::MediaPeer;
+use crate::procedure::{MediaError, media_ip};
+use crate::sip::LegId;
+use crate::wire::sdp::{
+    ControlParameters, Description, Media, MediaContent, MediaFields, MediaKind, Origin, RtcpAddress,
+};
 
 /// Our port for each kind of stream that a leg has, and our IP address for those ports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,15 +29,16 @@ impl Default for Ports {
 impl Ports {
     /// Connects the `wanted` streams of the peer's SDP to the relay, and disconnects the leg's other streams.
     pub fn connect(
-        context: &mut Context<'_>,
-        leg: Leg,
-        theirs: &Description,
-        signalling: IpAddr,
+        context: &mut CallContext<'_>,
+        leg: LegId,
+        remote_sdp: &Description,
+        signalling_ip: IpAddr,
         wanted: impl Fn(MediaKind) -> bool,
     ) -> Result<Self, MediaError> {
-        let mut ports = Self { ip: context.settings.media_address_for(ip_of(theirs)), ..Self::default() };
+        let mut ports = Self { ip: context.settings.media_address_for(media_ip(remote_sdp)), ..Self::default() };
         for kind in MediaKind::ALL {
-            match theirs.stream(kind).filter(|_| wanted(kind)).and_then(|media| Peer::of(media, signalling)) {
+            match remote_sdp.stream(kind).filter(|_| wanted(kind)).and_then(|media| MediaPeer::of(media, signalling_ip))
+            {
                 Some(peer) => {
                     ports.by_kind[kind.index()] =
                         Some(context.media.connect(leg, kind, peer).ok_or(MediaError::NoPort)?)
@@ -48,8 +51,8 @@ impl Ports {
 
     /// Reserves a port for each stream of the caller's offer. `expected` is the likely address of the peer's media.
     pub fn reserve(
-        context: &mut Context<'_>,
-        leg: Leg,
+        context: &mut CallContext<'_>,
+        leg: LegId,
         expected: IpAddr,
         callers: &Description,
     ) -> Result<Self, MediaError> {
@@ -71,7 +74,7 @@ impl Ports {
     }
 
     /// Whether any stream now has another address or port than our SDP gives.
-    pub fn have_moved_from(self, ours: &Description) -> bool {
+    pub fn differ_from(self, ours: &Description) -> bool {
         MediaKind::ALL
             .into_iter()
             .any(|kind| self.has(kind) && self.address(kind) != ours.stream(kind).and_then(|media| media.address))
@@ -93,7 +96,7 @@ impl Ports {
 
 /// Builds our offer from the streams of the caller's offer. `expected` is the likely address of the peer's media.
 pub fn build_offer(
-    context: &mut Context<'_>,
+    context: &mut CallContext<'_>,
     ports: Ports,
     expected: IpAddr,
     callers: &Description,
@@ -112,7 +115,7 @@ pub fn build_offer(
 /// Builds our answer to `offer`. The answer has the offer's media sections in the offer's order, each with the formats
 /// and attributes that the callee has accepted.
 pub fn build_answer(
-    context: &mut Context<'_>,
+    context: &mut CallContext<'_>,
     offer: &Description,
     callees: &Description,
     ports: Ports,
@@ -121,8 +124,10 @@ pub fn build_answer(
     let origin = origin(context, ports);
     let section = |(kind, offered): (Option<MediaKind>, &Media)| {
         let accepted = kind.and_then(|kind| callees.stream(kind).zip(ports.address(kind)));
-        accepted
-            .map_or_else(|| offered.refused(), |(media, address)| anchored_media(media, address, offered.rtcp, control))
+        accepted.map_or_else(
+            || offered.rejected(),
+            |(media, address)| anchored_media(media, address, offered.rtcp, control),
+        )
     };
     Description { origin, lines: callees.lines.clone(), media: offer.sections().map(section).collect() }
 }
@@ -145,13 +150,13 @@ pub fn check_reoffer(ours: &Description, offer: &Description, in_use: Ports) -> 
 }
 
 /// Turns our SDP into the answer to a later offer, which must have passed [`check_reoffer`].
-pub fn reanswer(ours: &mut Description, offer: &Description, ports: Ports) {
+pub fn update_answer(ours: &mut Description, offer: &Description, ports: Ports) {
     ports.write_into(ours);
     for (ours, offered) in ours.media.iter_mut().zip(&offer.media).filter(|(ours, _)| ours.address.is_some()) {
         ours.rtcp = our_rtcp(offered.rtcp);
         ours.direction = offered.direction.reversed();
         let formats = common_formats(ours, offered).collect::<Vec<_>>().join(" ");
-        ours.content = MediaContent::new(Fields { formats: &formats, ..ours.content.fields() });
+        ours.content = MediaContent::new(MediaFields { formats: &formats, ..ours.content.fields() });
     }
 }
 
@@ -167,33 +172,33 @@ pub fn adopt_formats(ours: &mut Description, offer: &Description) {
 
 /// Sets or clears the implicit request parameter. In an offer the parameter asks for the floor or for permission to
 /// transmit. In an answer it accepts that request.
-pub fn set_request_to_send(description: &mut Description, is_asked: bool) {
+pub fn set_implicit_request(description: &mut Description, is_asked: bool) {
     for media in description.media.iter_mut().filter(|media| media.kind == Some(MediaKind::Control)) {
         media.control.implicit_request = is_asked;
     }
 }
 
-pub fn requests_to_send(description: &Description) -> bool {
+pub fn has_implicit_request(description: &Description) -> bool {
     description.control().is_some_and(|control| control.implicit_request)
 }
 
-fn common_formats<'a>(ours: &'a Media, theirs: &'a Media) -> impl Iterator<Item = &'a str> {
+fn common_formats<'a>(ours: &'a Media, remote_sdp: &'a Media) -> impl Iterator<Item = &'a str> {
     /// RTP has this many payload types.
     const MAX_FORMATS: usize = 128;
     let formats = |media: &'a Media| media.content.fields().formats.split_ascii_whitespace().take(MAX_FORMATS);
-    formats(ours).filter(move |format| formats(theirs).any(|other| other == *format))
+    formats(ours).filter(move |format| formats(remote_sdp).any(|other| other == *format))
 }
 
 /// A copy of a media section with our address and our control parameters.
-fn anchored_media(media: &Media, address: SocketAddr, rtcp: Rtcp, control: ControlParameters) -> Media {
+fn anchored_media(media: &Media, address: SocketAddr, rtcp: RtcpAddress, control: ControlParameters) -> Media {
     let control = if media.kind == Some(MediaKind::Control) { control } else { ControlParameters::default() };
     Media { address: Some(address), rtcp: our_rtcp(rtcp), control, ..media.clone() }
 }
 
-fn our_rtcp(theirs: Rtcp) -> Rtcp {
-    if theirs == Rtcp::Multiplexed { Rtcp::Multiplexed } else { Rtcp::NextPort }
+fn our_rtcp(remote_sdp: RtcpAddress) -> RtcpAddress {
+    if remote_sdp == RtcpAddress::Multiplexed { RtcpAddress::Multiplexed } else { RtcpAddress::NextPort }
 }
 
-fn origin(context: &mut Context<'_>, ports: Ports) -> Origin {
+fn origin(context: &mut CallContext<'_>, ports: Ports) -> Origin {
     Origin { id: context.random.random(), version: 1, address: ports.ip }
 }

@@ -2,22 +2,22 @@
 //! failover to the target's next hop (RFC 3263 4.3). Private, group and back-to-back calls all use this file.
 
 use super::call_leg::CallLeg;
-use super::context::Context;
+use super::context::CallContext;
 use super::offer_answer::{Ports, build_offer};
 use super::pre_established::{ConnectInfo, PreEstablishedLeg};
 use super::set::LegSet;
 use super::streams::Streams;
 use crate::directory::{Directory, Function};
-use crate::procedure::interconnect::{response_timeout, suspect_server};
+use crate::procedure::interconnect::{mark_server_suspect, response_timeout};
 use crate::procedure::pre_established::SessionReservation;
-use crate::procedure::{Commencement, ForkTarget, MediaError, Party, focus, plain_contact};
-use crate::sip::{Hop, Leg, ServerId, Session};
+use crate::procedure::{CallParty, Commencement, ForkTarget, MediaError, focus_contact, participant_contact};
+use crate::sip::{Hop, LegId, ServerId, Session};
 use crate::time::Moment;
-use crate::wire::control::LONGEST_FIELD;
+use crate::wire::control::MAX_LONG_FIELD_LENGTH;
 use crate::wire::identity::Identity;
 use crate::wire::sdp::{ControlParameters, Description};
 use crate::wire::service::Service;
-use crate::wire::sip::{AnswerMode, Content, Name, Status};
+use crate::wire::sip::{AnswerMode, Content, Header, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::{Info, SessionType};
 
@@ -35,7 +35,7 @@ pub struct OutgoingInvite {
 
 /// One INVITE on one hop, or one call set-up on a pre-established session.
 struct Attempt {
-    leg: Leg,
+    leg: LegId,
     hop: Hop,
     /// The attempt fails if it has had no response at all by this time.
     response_deadline: Option<Moment>,
@@ -48,13 +48,13 @@ pub struct InviteParameters<'a> {
     pub service: Service,
     pub caller: &'a Identity,
     /// The invited user, if this server may use that user's pre-established sessions.
-    pub callee: Option<&'a Party>,
+    pub callee: Option<&'a CallParty>,
     pub connect_info: ConnectInfo,
     pub commencement: Commencement,
     pub urgency: Urgency,
     pub info: &'a Info,
     /// The headers and bodies that pass through unchanged.
-    pub passed_on: Content,
+    pub forwarded: Content,
     /// The description whose streams and formats our offer has.
     pub offer: &'a Description,
     pub control: ControlParameters,
@@ -79,7 +79,7 @@ impl OutgoingInvite {
     }
 
     /// The leg of the attempt that is in progress.
-    pub fn leg(&self) -> Option<Leg> {
+    pub fn leg(&self) -> Option<LegId> {
         self.attempt.as_ref().map(|attempt| attempt.leg)
     }
 
@@ -110,9 +110,9 @@ impl OutgoingInvite {
     /// `streams` get ports unless they have ports already, so the targets of a fork share theirs.
     pub fn send(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
-        leg: Leg,
+        leg: LegId,
         streams: &mut Streams,
         invite: InviteParameters<'_>,
     ) -> Result<(), MediaError> {
@@ -125,14 +125,14 @@ impl OutgoingInvite {
         if !self.has_fallback {
             self.target.hops.pop_front();
         }
-        let InviteParameters { service, info, offer, passed_on, .. } = invite;
+        let InviteParameters { service, info, offer, forwarded, .. } = invite;
         let mut response_deadline = None;
         let call_leg = match delivery {
             // Only the first attempt at an unforked target comes here, so `leg` is also the number of the streams.
             Delivery::PreEstablished(reservation, mode) => {
                 let callee = PreEstablishedLeg::for_callee(context, leg, reservation, invite.connect_info, offer);
-                callee.invite(invite.caller, offer, mode, passed_on.first_part(info.to_part(service)));
-                streams.ports = Ports::of_pre_established(&callee.local, offer);
+                callee.invite(invite.caller, offer, mode, forwarded.prepend_part(info.to_part(service)));
+                streams.ports = Ports::of_pre_established(&callee.local_sdp, offer);
                 CallLeg::PreEstablished(callee.into())
             }
             Delivery::OnDemand { replaces } => {
@@ -140,11 +140,11 @@ impl OutgoingInvite {
                     streams.ports = Ports::reserve(context, streams.leg(), hop.remote.ip(), offer)?;
                 }
                 let can_fail_over = (!self.target.hops.is_empty() && !self.has_fallback)
-                    || self.target.has_understudy(context.directory);
+                    || self.target.has_standby_node(context.directory);
                 response_deadline = response_timeout(context.directory, hop, can_fail_over, invite.urgency)
                     .map(|timeout| context.now + timeout);
-                let passed_on = passed_on.headers(Name::Replaces, replaces);
-                let mut content = self.target.invite_content(service, invite.commencement, info, passed_on);
+                let forwarded = forwarded.headers(Header::Replaces, replaces);
+                let mut content = self.target.invite_content(service, invite.commencement, info, forwarded);
                 if let Some(deadline) = response_deadline {
                     content = self.target.with_deadline(context.directory, deadline, content);
                 }
@@ -181,15 +181,15 @@ impl OutgoingInvite {
 
     /// Ends the attempt after a transport failure, or when no response has come. Both lead to the next hop (RFC 3263
     /// 4.3). Returns the hop that has failed.
-    pub fn record_failure(&mut self, context: &Context<'_>) -> Option<Hop> {
+    pub fn record_failure(&mut self, context: &CallContext<'_>) -> Option<Hop> {
         let hop = self.attempt.take()?.hop;
-        suspect_server(context.directory, context.now, hop);
+        mark_server_suspect(context.directory, context.now, hop);
         Some(hop)
     }
 
     /// Ends the attempt when the ring time is over. The hop has responded or is the last, so no other hop is tried. The
     /// plain INVITE still follows an attempt on a pre-established session, unless the device has rung.
-    pub fn record_ring_timeout(&mut self, context: &Context<'_>) {
+    pub fn record_ring_timeout(&mut self, context: &CallContext<'_>) {
         if self.has_rung() || !self.has_fallback {
             self.target.hops.clear();
         }
@@ -200,18 +200,19 @@ impl OutgoingInvite {
     }
 
     /// Only the first attempt may use a pre-established session, so that a dead session does not lose the call.
-    fn choose_delivery(&mut self, context: &Context<'_>, invite: &InviteParameters<'_>) -> Delivery {
+    fn choose_delivery(&mut self, context: &CallContext<'_>, invite: &InviteParameters<'_>) -> Delivery {
         const PLAIN_INVITE: Delivery = Delivery::OnDemand { replaces: None };
         let InviteParameters { service, callee, commencement, info, offer, .. } = *invite;
         let is_first = !std::mem::replace(&mut self.target.is_on_demand, true);
         let Some(device_mode) = self.target.answer_mode.filter(|_| is_first) else { return PLAIN_INVITE };
-        let Some(reservation) = callee.and_then(|callee| context.session_handles.lend(service, callee, offer)) else {
+        let Some(reservation) = callee.and_then(|callee| context.session_handles.reserve(service, callee, offer))
+        else {
             return PLAIN_INVITE;
         };
         // A Connect message has no fields for these properties of a call.
         let fits_connect = info.broadcast.is_none()
             && info.preconfigured_group.is_none()
-            && offer.key_message().is_none_or(|message| message.len() <= LONGEST_FIELD)
+            && offer.i_message().is_none_or(|message| message.len() <= MAX_LONG_FIELD_LENGTH)
             && !matches!(info.session_type, Some(SessionType::VideoPush | SessionType::VideoPull));
         let replacing = || Delivery::OnDemand { replaces: Some(reservation.session_handle.replaces()) };
         match (commencement, device_mode) {
@@ -226,13 +227,14 @@ impl OutgoingInvite {
         }
     }
 
-    fn new_session(&self, context: &mut Context<'_>, service: Service, leg: Leg, hop: Hop) -> Session {
-        let (from, tag) = (service.identity_in(&context.settings.domain), context.names.tag(leg, context.random));
-        let addressing = self.target.addressing(context.names.call_id(context.random), (&from, &tag), hop);
+    fn new_session(&self, context: &mut CallContext<'_>, service: Service, leg: LegId, hop: Hop) -> Session {
+        let (from, tag) =
+            (service.participating_psi(&context.settings.domain), context.identifiers.tag(leg, context.random));
+        let addresses = self.target.dialog_addresses(context.identifiers.call_id(context.random), (&from, &tag), hop);
         let contact = match self.target.function {
-            Some(Function::Controlling) => plain_contact(service, hop),
-            _ => focus(service, hop, context.names),
+            Some(Function::Controlling) => participant_contact(service, hop),
+            _ => focus_contact(service, hop, context.identifiers),
         };
-        Session::outgoing(leg, addressing, contact, context.settings.session_interval)
+        Session::outgoing(leg, addresses, contact, context.settings.session_interval)
     }
 }

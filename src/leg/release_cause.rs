@@ -2,13 +2,13 @@
 
 use std::fmt;
 
-use crate::directory::{Bar, Barring, NodeName};
-use crate::procedure::{CALLER, Party, Refusal};
-use crate::sip::{Leg, Loss};
+use crate::directory::{BarReason, Barring, NodeName};
+use crate::procedure::{CALLER, CallParty, Refusal};
+use crate::sip::{LegId, LossCause};
 use crate::wire::control::session::cause;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Interruption};
+use crate::wire::sip::{ByeReason, Content};
 use crate::wire::xml::info::{Info, ReleaseReason};
 
 /// The result of handling an input. An error means that the call ends.
@@ -20,34 +20,34 @@ pub enum ReleaseCause {
     Refused(Refusal),
     Cancelled,
     /// A party has sent BYE. The content goes into the BYE to the other party (TS 24.281 6.3.3.2.4).
-    HungUp(Leg, Content),
-    Lost(Leg, Loss),
+    HungUp(LegId, Content),
+    Lost(LegId, LossCause),
     /// A party's answer to a later offer could not be used.
-    UnusableAnswer(Leg),
+    UnusableAnswer(LegId),
     PrivateCallTimer,
     /// A group call is released for all participants. The content goes into the BYEs.
-    Released(Release, Content),
+    GroupReleased(GroupReleaseCause, Content),
     Inactivity,
     NoMedia,
     /// An emergency call needed the capacity.
-    Displaced,
-    BearerLost(Leg),
+    PreEmpted,
+    BearerLost(LegId),
     /// A newer pre-established session of the same user has replaced this session.
     Superseded,
     /// The group also has a call at the named node, and the participants move to that call.
     Merged(NodeName),
     /// The group's node is silent. This node admits the caller's request again, and controls the call itself.
     Readmitted,
-    Stopped(Stop),
-    Barred(Identity, Bar),
+    Stopped(StopCause),
+    Barred(Identity, BarReason),
     /// The call was saved, and could not be restored after a restart.
-    NotResumed(RestoreError),
+    NotRestored(RestoreError),
     Panic,
 }
 
 /// Who has ordered a call to end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Stop {
+pub enum StopCause {
     Shutdown,
     Operator,
 }
@@ -66,7 +66,7 @@ pub enum RestoreError {
     #[error("the configuration no longer has {0}")]
     Gone(String),
     #[error("{0} {1}")]
-    Barred(Identity, Bar),
+    Barred(Identity, BarReason),
     #[error("it had not been saved as connected")]
     NotConnected,
     #[error("it had not been saved at all")]
@@ -75,7 +75,7 @@ pub enum RestoreError {
 
 /// Why a group call is released for everyone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Release {
+pub enum GroupReleaseCause {
     ByInitiator,
     InitiatorLeft,
     TooFewParticipants,
@@ -89,13 +89,14 @@ impl ReleaseCause {
     pub fn reason_cause(&self, service: Service) -> Option<u16> {
         Some(match self {
             Self::Inactivity | Self::NoMedia => cause::INACTIVITY,
-            Self::Released(Release::TooFewParticipants, _) => cause::TOO_FEW_PARTICIPANTS,
-            Self::Released(Release::TooFewAffiliated, _) => cause::TOO_FEW_AFFILIATED,
-            Self::Released(Release::Duration, _) => cause::GROUP_CALL_TIMER,
+            Self::GroupReleased(GroupReleaseCause::TooFewParticipants, _) => cause::TOO_FEW_PARTICIPANTS,
+            Self::GroupReleased(GroupReleaseCause::TooFewAffiliated, _) => cause::TOO_FEW_AFFILIATED,
+            Self::GroupReleased(GroupReleaseCause::Duration, _) => cause::GROUP_CALL_TIMER,
             Self::PrivateCallTimer => cause::PRIVATE_CALL_TIMER,
             // The private call timer has expired at the server that controls the call.
             Self::HungUp(_, bye)
-                if Info::among(bye.bodies(), service).ok()??.release_reason? == ReleaseReason::PrivateCallExpiry =>
+                if Info::from_bodies(bye.bodies(), service).ok()??.release_reason?
+                    == ReleaseReason::PrivateCallExpiry =>
             {
                 cause::PRIVATE_CALL_TIMER
             }
@@ -105,27 +106,29 @@ impl ReleaseCause {
     }
 
     /// The headers and bodies of our BYE.
-    pub fn content(&self, service: Service) -> Content {
+    pub fn bye_content(&self, service: Service) -> Content {
         let release_reason = match self {
-            Self::HungUp(_, content) | Self::Released(_, content) => return content.clone(),
+            Self::HungUp(_, content) | Self::GroupReleased(_, content) => return content.clone(),
             Self::PrivateCallTimer => ReleaseReason::PrivateCallExpiry,
-            Self::Stopped(Stop::Shutdown) => return Interruption::Shutdown.content().merge(by_administrator(service)),
-            Self::Stopped(Stop::Operator) | Self::Barred(..) => return by_administrator(service),
-            Self::Displaced => return Interruption::Preempted.content(),
-            Self::Lost(..) | Self::BearerLost(_) => return Interruption::Timeout.content(),
-            Self::Panic | Self::NotResumed(_) | Self::Merged(_) => return Interruption::ServerError.content(),
+            Self::Stopped(StopCause::Shutdown) => {
+                return ByeReason::Shutdown.content().merge(administrator_release_body(service));
+            }
+            Self::Stopped(StopCause::Operator) | Self::Barred(..) => return administrator_release_body(service),
+            Self::PreEmpted => return ByeReason::Preempted.content(),
+            Self::Lost(..) | Self::BearerLost(_) => return ByeReason::Timeout.content(),
+            Self::Panic | Self::NotRestored(_) | Self::Merged(_) => return ByeReason::ServerError.content(),
             _ => return Content::new(),
         };
-        released_for(release_reason, service)
+        release_reason_body(release_reason, service)
     }
 }
 
 /// The body of the BYE on a leg that an administrator's action has ended.
-pub fn by_administrator(service: Service) -> Content {
-    released_for(ReleaseReason::AdministratorAction, service)
+pub fn administrator_release_body(service: Service) -> Content {
+    release_reason_body(ReleaseReason::AdministratorAction, service)
 }
 
-fn released_for(reason: ReleaseReason, service: Service) -> Content {
+fn release_reason_body(reason: ReleaseReason, service: Service) -> Content {
     Content::new().parts([Info { release_reason: Some(reason), ..Info::default() }.to_part(service)])
 }
 
@@ -137,46 +140,46 @@ impl From<Refusal> for ReleaseCause {
 
 impl fmt::Display for ReleaseCause {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let party = |leg: &Leg| if *leg == CALLER { "the caller" } else { "the callee" };
+        let party = |leg: &LegId| if *leg == CALLER { "the caller" } else { "the callee" };
         match self {
             Self::Refused(refusal) => refusal.fmt(f),
             Self::Cancelled => f.write_str("the caller cancelled"),
             Self::HungUp(leg, _) => write!(f, "{} hung up", party(leg)),
-            Self::Lost(leg, Loss::NoAck) => write!(f, "{} did not acknowledge our response", party(leg)),
-            Self::Lost(leg, Loss::SessionExpired) => write!(f, "the session with {} expired", party(leg)),
-            Self::Lost(leg, Loss::RefreshFailed) => write!(f, "{} did not answer a session refresh", party(leg)),
-            Self::Lost(leg, Loss::OfferRefused) => write!(f, "{} refused a change of port", party(leg)),
-            Self::Lost(leg, Loss::Forgotten) => write!(f, "{} no longer had the call", party(leg)),
-            Self::Lost(_, Loss::Unreachable) => f.write_str("another node has been down for its resume-time"),
+            Self::Lost(leg, LossCause::NoAck) => write!(f, "{} did not acknowledge our response", party(leg)),
+            Self::Lost(leg, LossCause::SessionExpired) => write!(f, "the session with {} expired", party(leg)),
+            Self::Lost(leg, LossCause::RefreshFailed) => write!(f, "{} did not answer a session refresh", party(leg)),
+            Self::Lost(leg, LossCause::OfferRejected) => write!(f, "{} refused a change of port", party(leg)),
+            Self::Lost(leg, LossCause::DialogUnknown) => write!(f, "{} no longer had the call", party(leg)),
+            Self::Lost(_, LossCause::Unreachable) => f.write_str("another node has been down for its resume-time"),
             Self::Merged(node) => write!(f, "its participants go to the group's call at node {node}"),
             Self::Readmitted => f.write_str("the group's node is silent, so this node takes its place"),
-            Self::NotResumed(error) => write!(f, "it could not be resumed after the restart: {error}"),
+            Self::NotRestored(error) => write!(f, "it could not be resumed after the restart: {error}"),
             Self::UnusableAnswer(leg) => write!(f, "{} gave an SDP answer that cannot be used", party(leg)),
             Self::PrivateCallTimer => f.write_str("the private call timer expired"),
-            Self::Released(release, _) => release.fmt(f),
+            Self::GroupReleased(release, _) => release.fmt(f),
             Self::Inactivity => f.write_str("nobody sent or received for the hang time"),
             Self::NoMedia => f.write_str("no packet came for calls.media-timeout"),
-            Self::Displaced => f.write_str("an emergency needed its room"),
+            Self::PreEmpted => f.write_str("an emergency needed its room"),
             Self::BearerLost(leg) => write!(f, "the PCF ended the bearer of {}", party(leg)),
             Self::Superseded => f.write_str("its user has too many"),
-            Self::Stopped(Stop::Shutdown) => f.write_str("the server is stopping"),
-            Self::Stopped(Stop::Operator) => f.write_str("an operator ended it"),
+            Self::Stopped(StopCause::Shutdown) => f.write_str("the server is stopping"),
+            Self::Stopped(StopCause::Operator) => f.write_str("an operator ended it"),
             Self::Barred(user, bar) => write!(f, "{user} {bar}"),
             Self::Panic => f.write_str("an internal error"),
         }
     }
 }
 
-impl Party {
+impl CallParty {
     /// Fails if a change of the directory has barred this party.
-    pub fn check(&self, service: Service, barring: &Barring) -> CallResult {
+    pub fn check_barring(&self, service: Service, barring: &Barring) -> CallResult {
         barring
-            .of(service, &self.user.id, &self.client)
+            .of(service, &self.user.id, &self.client_id)
             .map_or(Ok(()), |bar| Err(ReleaseCause::Barred(self.user.id.clone(), bar)))
     }
 }
 
-impl fmt::Display for Release {
+impl fmt::Display for GroupReleaseCause {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::ByInitiator => "the initiator released it for all",

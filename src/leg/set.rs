@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::call_leg::{CallLeg, LegEvent};
-use super::context::Context;
-use crate::sip::{Leg, Report};
+use super::context::CallContext;
+use crate::sip::{LegId, SessionEvent};
 use crate::time::Moment;
 use crate::wire::sip::Content;
 
@@ -24,9 +24,9 @@ pub struct LegSet {
 
 #[derive(Default)]
 struct Index {
-    positions: BTreeMap<Leg, usize>,
+    positions: BTreeMap<LegId, usize>,
     /// The deadline of every leg except the one at `last_borrowed`.
-    deadlines: BTreeSet<(Moment, Leg)>,
+    deadlines: BTreeSet<(Moment, LegId)>,
     /// The position of the leg that was last borrowed mutably. The borrower may have changed that leg's deadline.
     last_borrowed: Option<usize>,
 }
@@ -51,7 +51,7 @@ impl LegSet {
     }
 
     /// Ends the leg with CANCEL or BYE, unless it has already ended, and drops it.
-    pub fn remove(&mut self, context: &mut Context<'_>, leg: Leg) {
+    pub fn remove(&mut self, context: &mut CallContext<'_>, leg: LegId) {
         let Some(position) = self.position(leg) else { return };
         self.at_mut(position).end(&mut context.sip(), &Content::new(), None);
         self.legs.swap_remove(position);
@@ -63,7 +63,7 @@ impl LegSet {
     }
 
     /// Ends and drops every leg of a two-party call except the caller's leg and `callee`.
-    pub fn keep_only_callee(&mut self, context: &mut Context<'_>, callee: Leg) {
+    pub fn keep_only_callee(&mut self, context: &mut CallContext<'_>, callee: LegId) {
         self.index = None;
         for mut other in self.legs.extract_if(1.., |other| other.leg() != callee) {
             other.end(&mut context.sip(), &Content::new(), None);
@@ -71,22 +71,22 @@ impl LegSet {
         self.legs.shrink_to_fit();
     }
 
-    pub fn get(&self, leg: Leg) -> Option<&CallLeg> {
+    pub fn get(&self, leg: LegId) -> Option<&CallLeg> {
         self.position(leg).map(|position| &self.legs[position])
     }
 
-    pub fn get_mut(&mut self, leg: Leg) -> Option<&mut CallLeg> {
+    pub fn get_mut(&mut self, leg: LegId) -> Option<&mut CallLeg> {
         self.position(leg).map(|position| self.at_mut(position))
     }
 
     /// Runs `action` on the leg, if the call still has that leg.
-    pub fn with<R>(&mut self, leg: Leg, action: impl FnOnce(&mut CallLeg) -> R) -> Option<R> {
+    pub fn with<R>(&mut self, leg: LegId, action: impl FnOnce(&mut CallLeg) -> R) -> Option<R> {
         self.get_mut(leg).map(action)
     }
 
     /// The leg on one side of a two-party call: `CALLER` or `CALLEE`. After a fork or a failover the callee's leg has
     /// another number than `CALLEE`. While the call has no callee's leg, both sides give the caller's leg.
-    pub fn side(&mut self, side: Leg) -> &mut CallLeg {
+    pub fn side(&mut self, side: LegId) -> &mut CallLeg {
         self.at_mut(side.index().min(self.legs.len() - 1))
     }
 
@@ -100,7 +100,7 @@ impl LegSet {
         self.legs.iter_mut()
     }
 
-    pub fn handle_event(&mut self, context: &mut Context<'_>, leg: Leg, event: LegEvent) -> Option<Report> {
+    pub fn handle_event(&mut self, context: &mut CallContext<'_>, leg: LegId, event: LegEvent) -> Option<SessionEvent> {
         let Some(call_leg) = self.get_mut(leg) else {
             event.discard(&mut context.sip(), leg);
             return None;
@@ -109,7 +109,7 @@ impl LegSet {
     }
 
     /// Runs the expired timers in order, and stops at the first leg that has an event for the call.
-    pub fn handle_timeout(&mut self, context: &mut Context<'_>) -> Option<(Leg, Report)> {
+    pub fn handle_timeout(&mut self, context: &mut CallContext<'_>) -> Option<(LegId, SessionEvent)> {
         while let Some((_, leg)) = self.first_timer().filter(|(deadline, _)| *deadline <= context.now) {
             if let Some(event) = self.get_mut(leg)?.handle_timeout(&mut context.sip()) {
                 return Some((leg, event));
@@ -122,13 +122,13 @@ impl LegSet {
         self.first_timer().map(|(deadline, _)| deadline)
     }
 
-    fn first_timer(&self) -> Option<(Moment, Leg)> {
+    fn first_timer(&self) -> Option<(Moment, LegId)> {
         let Some(index) = &self.index else { return self.legs.iter().filter_map(timer_of).min() };
         let unindexed = index.last_borrowed.and_then(|position| timer_of(&self.legs[position]));
         index.deadlines.first().copied().into_iter().chain(unindexed).min()
     }
 
-    fn position(&self, leg: Leg) -> Option<usize> {
+    fn position(&self, leg: LegId) -> Option<usize> {
         match &self.index {
             Some(index) => index.positions.get(&leg).copied(),
             None => self.legs.iter().position(|call_leg| call_leg.leg() == leg),
@@ -147,6 +147,6 @@ impl LegSet {
     }
 }
 
-fn timer_of(call_leg: &CallLeg) -> Option<(Moment, Leg)> {
+fn timer_of(call_leg: &CallLeg) -> Option<(Moment, LegId)> {
     Some((call_leg.deadline()?, call_leg.leg()))
 }

@@ -5,27 +5,27 @@ use std::time::Duration;
 use rand::RngExt;
 
 use super::call_leg::CallLeg;
-use super::context::Context;
+use super::context::CallContext;
 use super::offer_answer::Ports;
 use super::pre_established::PreEstablishedLeg;
 use super::release_cause::RestoreError;
 use super::set::LegSet;
 use super::streams::Streams;
-use crate::directory::{Bar, Binding, CallCounts, Directory};
-use crate::procedure::{CALLEE, CALLER, Party};
-use crate::saved::{self, Clocks};
-use crate::security::hop::Shield;
+use crate::directory::{BarReason, Binding, CallCounts, Directory};
+use crate::procedure::{CALLEE, CALLER, CallParty};
+use crate::security::hop::SecurityContext;
 use crate::security::key::KeyId;
-use crate::sip::{Dialog, Hop, Leg, Session};
+use crate::sip::{Dialog, Hop, LegId, Session};
+use crate::snapshot::{self, Clocks};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::sdp::MediaKind;
 use crate::wire::service::Service;
-use crate::wire::sip::{Interruption, Method};
+use crate::wire::sip::{ByeReason, Method};
 
 /// The values that apply to every leg of a call that is being restored.
 #[derive(Clone, Copy)]
-pub struct Resuming {
+pub struct RestoreParameters {
     pub service: Service,
     /// Each peer is probed at a random moment within this time, to learn whether the peer still has the call.
     pub probing_time: Duration,
@@ -39,37 +39,39 @@ pub struct KeyOwner<'a> {
 }
 
 impl<'a> KeyOwner<'a> {
-    pub fn of(party: &'a saved::Party) -> Self {
+    pub fn of(party: &'a snapshot::Party) -> Self {
         Self { user: &party.user, client: Some(&party.client) }
     }
 }
 
-impl Context<'_> {
+impl CallContext<'_> {
     pub fn clocks(&self) -> Clocks {
         Clocks { now: self.now, unix_time: self.unix_time }
     }
 
-    pub fn snapshot_route(&self, dialog: &Dialog) -> saved::Way {
+    pub fn snapshot_route(&self, dialog: &Dialog) -> snapshot::SavedRoute {
         let hop = dialog.hop();
         let server = hop.server.map(|server| self.directory.partners.server(server).name.clone());
-        saved::Way { hop: hop.save(), server, key: dialog.shield.key().map(|key| key.key.id.0) }
+        snapshot::SavedRoute { hop: hop.snapshot(), server, key: dialog.security.sending_key().map(|key| key.key.id.0) }
     }
 
-    pub fn save_session(&self, session: &Session) -> Option<saved::Session> {
-        session.save(self.snapshot_route(session.dialog()), self.clocks())
+    pub fn snapshot_session(&self, session: &Session) -> Option<snapshot::Session> {
+        session.snapshot(self.snapshot_route(session.dialog()), self.clocks())
     }
 
     /// `None` unless the leg is established.
-    pub fn snapshot_call_leg(&self, call_leg: &CallLeg, streams: &Streams) -> Option<saved::Side> {
+    pub fn snapshot_call_leg(&self, call_leg: &CallLeg, streams: &Streams) -> Option<snapshot::CallLeg> {
         let call_leg = match call_leg {
-            CallLeg::OnDemand(session) => saved::Link::OnDemand(self.save_session(session)?),
-            CallLeg::PreEstablished(pre_established) => saved::Link::Lent(pre_established.save()?),
+            CallLeg::OnDemand(session) => snapshot::Signalling::OnDemand(self.snapshot_session(session)?),
+            CallLeg::PreEstablished(pre_established) => {
+                snapshot::Signalling::PreEstablishedLeg(pre_established.snapshot()?)
+            }
         };
         let Ports { by_kind: ports, ip: address } = streams.ports;
-        Some(saved::Side { link: call_leg, ports, address, streams: self.media.save(streams.leg()) })
+        Some(snapshot::CallLeg { signalling: call_leg, ports, address, streams: self.media.snapshot(streams.leg()) })
     }
 
-    pub fn snapshot_both_sides(&self, legs: &LegSet, streams: &[Streams; 2]) -> Option<[saved::Side; 2]> {
+    pub fn snapshot_both_sides(&self, legs: &LegSet, streams: &[Streams; 2]) -> Option<[snapshot::CallLeg; 2]> {
         let mut sides = legs.all().zip(streams).map(|(call_leg, streams)| self.snapshot_call_leg(call_leg, streams));
         Some([sides.next()??, sides.next()??])
     }
@@ -78,95 +80,100 @@ impl Context<'_> {
     /// unprotected.
     pub fn restore_route(
         &self,
-        way: &saved::Way,
+        route: &snapshot::SavedRoute,
         service: Service,
         owner: KeyOwner<'_>,
-    ) -> Result<(Hop, Shield), RestoreError> {
-        let hop = Hop::resume(&way.hop, &self.settings.listeners).ok_or(RestoreError::Unreadable)?;
-        let server = way.server.as_ref().map(|name| {
+    ) -> Result<(Hop, SecurityContext), RestoreError> {
+        let hop = Hop::restore(&route.hop, &self.settings.listeners).ok_or(RestoreError::Unreadable)?;
+        let server = route.server.as_ref().map(|name| {
             let found = self.directory.partners.servers().find(|(_, server)| server.name == *name);
             found.ok_or_else(|| RestoreError::Gone(format!("partner {name}")))
         });
         let server = server.transpose()?;
-        let shield = match (way.key, server) {
-            (None, _) => Some(Shield::default()),
-            (Some(_), Some((_, server))) => Some(server.shield.clone()).filter(|shield| shield.key().is_some()),
+        let security = match (route.key, server) {
+            (None, _) => Some(SecurityContext::default()),
+            (Some(_), Some((_, server))) => {
+                Some(server.security.clone()).filter(|security| security.sending_key().is_some())
+            }
             (Some(key), None) => self.security_context_of_device(owner, service, KeyId(key)),
         };
-        let shield = shield.ok_or_else(|| RestoreError::Key(owner.user.clone()))?.for_resumed_call();
-        Ok((Hop { server: server.map(|(id, _)| id), ..hop }, shield))
+        let security = security.ok_or_else(|| RestoreError::Key(owner.user.clone()))?.for_restored_call();
+        Ok((Hop { server: server.map(|(id, _)| id), ..hop }, security))
     }
 
-    pub fn time_to_probe(&mut self, resuming: Resuming) -> Moment {
-        self.now + self.random.random_range(Duration::ZERO..=resuming.probing_time)
+    pub fn time_to_probe(&mut self, parameters: RestoreParameters) -> Moment {
+        self.now + self.random.random_range(Duration::ZERO..=parameters.probing_time)
     }
 
-    pub fn resume_session(
+    pub fn restore_session(
         &mut self,
-        resuming: Resuming,
-        saved: &saved::Session,
+        parameters: RestoreParameters,
+        saved: &snapshot::Session,
         (user, client): (&Identity, &str),
     ) -> Result<Session, RestoreError> {
-        self.restore_session_of(resuming, saved, KeyOwner { user, client: Some(client) })
+        self.restore_session_of(parameters, saved, KeyOwner { user, client: Some(client) })
     }
 
     fn restore_session_of(
         &mut self,
-        resuming: Resuming,
-        saved: &saved::Session,
+        parameters: RestoreParameters,
+        saved: &snapshot::Session,
         owner: KeyOwner<'_>,
     ) -> Result<Session, RestoreError> {
-        let way = self.restore_route(&saved.dialog.way, resuming.service, owner)?;
-        let probe_at = self.time_to_probe(resuming);
-        Session::resume(saved, resuming.service, way, (self.clocks(), probe_at)).ok_or(RestoreError::Unreadable)
+        let route = self.restore_route(&saved.dialog.route, parameters.service, owner)?;
+        let probe_at = self.time_to_probe(parameters);
+        Session::restore(saved, parameters.service, route, (self.clocks(), probe_at)).ok_or(RestoreError::Unreadable)
     }
 
     /// Restores a leg, and connects its streams on the ports that they had.
     pub fn restore_call_leg(
         &mut self,
-        resuming: Resuming,
-        leg: Leg,
-        saved: &saved::Side,
+        parameters: RestoreParameters,
+        leg: LegId,
+        saved: &snapshot::CallLeg,
         owner: KeyOwner<'_>,
     ) -> Result<(CallLeg, Streams), RestoreError> {
-        let call_leg = match &saved.link {
-            saved::Link::OnDemand(session) => CallLeg::OnDemand(self.restore_session_of(resuming, session, owner)?),
-            saved::Link::Lent(pre_established) => CallLeg::PreEstablished(
-                PreEstablishedLeg::resume(self, resuming.service, pre_established, owner.user)?.into(),
+        let call_leg = match &saved.signalling {
+            snapshot::Signalling::OnDemand(session) => {
+                CallLeg::OnDemand(self.restore_session_of(parameters, session, owner)?)
+            }
+            snapshot::Signalling::PreEstablishedLeg(pre_established) => CallLeg::PreEstablished(
+                PreEstablishedLeg::restore(self, parameters.service, pre_established, owner.user)?.into(),
             ),
         };
-        call_leg.prepare(self.media, leg, resuming.service);
+        call_leg.configure_relay(self.media, leg, parameters.service);
         for kind in MediaKind::RTP.into_iter().filter(|kind| saved.ports[kind.index()].is_none()) {
             self.media.disconnect(leg, kind);
         }
-        self.resume_streams(leg, &saved.streams)?;
-        Ok((call_leg, Streams::new(resuming.service, leg, Ports { by_kind: saved.ports, ip: saved.address })))
+        self.restore_streams(leg, &saved.streams)?;
+        Ok((call_leg, Streams::new(parameters.service, leg, Ports { by_kind: saved.ports, ip: saved.address })))
     }
 
     pub fn restore_both_sides(
         &mut self,
-        resuming: Resuming,
-        [callers, callees]: &[saved::Side; 2],
+        parameters: RestoreParameters,
+        [callers, callees]: &[snapshot::CallLeg; 2],
         owners: [KeyOwner<'_>; 2],
     ) -> Result<(LegSet, [Streams; 2]), RestoreError> {
-        let (caller, callers) = self.restore_call_leg(resuming, CALLER, callers, owners[CALLER.index()])?;
-        let (callee, callees) = self.restore_call_leg(resuming, CALLEE, callees, owners[CALLEE.index()])?;
+        let (caller, callers) = self.restore_call_leg(parameters, CALLER, callers, owners[CALLER.index()])?;
+        let (callee, callees) = self.restore_call_leg(parameters, CALLEE, callees, owners[CALLEE.index()])?;
         let mut legs = LegSet::with_caller(caller);
         legs.add(callee);
         Ok((legs, [callers, callees]))
     }
 
-    pub fn resume_streams(&mut self, leg: Leg, streams: &[saved::Stream]) -> Result<(), RestoreError> {
+    pub fn restore_streams(&mut self, leg: LegId, streams: &[snapshot::Stream]) -> Result<(), RestoreError> {
         streams
             .iter()
-            .try_for_each(|stream| self.media.resume(leg, stream).then_some(()).ok_or(RestoreError::Port(stream.port)))
+            .try_for_each(|stream| self.media.restore(leg, stream).then_some(()).ok_or(RestoreError::Port(stream.port)))
     }
 
     /// Sends BYE in a dialog that cannot be restored. The BYE has no body, and so needs no key.
-    pub fn send_bye_in_saved_dialog(&mut self, leg: Leg, saved: &saved::Dialog) {
-        if let Some(hop) = Hop::resume(&saved.way.hop, &self.settings.listeners) {
-            let mut dialog = Dialog::resume(saved, hop, Shield::default());
-            self.commands.push((leg, dialog.command(Method::Bye, &Interruption::ServerError.content(), self.random).1));
+    pub fn send_bye_in_saved_dialog(&mut self, leg: LegId, saved: &snapshot::Dialog) {
+        if let Some(hop) = Hop::restore(&saved.route.hop, &self.settings.listeners) {
+            let mut dialog = Dialog::restore(saved, hop, SecurityContext::default());
+            self.commands
+                .push((leg, dialog.request_command(Method::Bye, &ByeReason::ServerError.content(), self.random).1));
         }
     }
 
@@ -177,47 +184,51 @@ impl Context<'_> {
         KeyOwner { user, client }: KeyOwner<'_>,
         service: Service,
         key: KeyId,
-    ) -> Option<Shield> {
+    ) -> Option<SecurityContext> {
         let is_device = |binding: &Binding| binding.service == service && Some(&*binding.client_id) == client;
-        let has_key = |binding: &Binding| binding.shield.key_named(key).is_some();
+        let has_key = |binding: &Binding| binding.security.key_with_id(key).is_some();
         let bindings = self.directory.bindings.of(user, self.now).into_iter();
-        let usable =
-            bindings.filter(|binding| binding.shield.key().is_some() && (is_device(binding) || has_key(binding)));
+        let usable = bindings
+            .filter(|binding| binding.security.sending_key().is_some() && (is_device(binding) || has_key(binding)));
         let Some(binding) = usable.max_by_key(|binding| (is_device(binding), has_key(binding))) else {
-            return self.directory.shields.get(user).map(|shield| shield.clone());
+            return self.directory.configured_security.get(user).map(|security| security.clone());
         };
-        let mut in_use = self.directory.shields_in_use.entry(user.clone()).or_default();
-        if !in_use.iter().any(|(.., known)| known.upgrade().as_ref() == Some(&binding.shield)) {
-            in_use.push((binding.service, (*binding.client_id).into(), binding.shield.downgrade()));
+        let mut in_use = self.directory.security_in_use.entry(user.clone()).or_default();
+        if !in_use.iter().any(|(.., known)| known.upgrade().as_ref() == Some(&binding.security)) {
+            in_use.push((binding.service, (*binding.client_id).into(), binding.security.downgrade()));
         }
-        Some(binding.shield)
+        Some(binding.security)
     }
 }
 
-impl Party {
-    pub fn save(&self) -> saved::Party {
-        saved::Party {
+impl CallParty {
+    pub fn snapshot(&self) -> snapshot::Party {
+        snapshot::Party {
             user: self.user.id.clone(),
             profile: self.profile.name.clone(),
             public_identity: self.public_identity.clone(),
-            client: self.client.to_string(),
+            client: self.client_id.to_string(),
             is_counted: self.permit.is_some(),
         }
     }
 
-    pub fn resume(
-        saved: &saved::Party,
+    pub fn restore(
+        saved: &snapshot::Party,
         service: Service,
         (directory, counts): (&Directory, &CallCounts),
     ) -> Result<Self, RestoreError> {
-        let barred =
-            || RestoreError::Barred(saved.user.clone(), directory.bar_of(service, &saved.user).unwrap_or(Bar::Removed));
-        let user = directory.user_or_visitor(&saved.user).ok_or_else(barred)?;
+        let barred = || {
+            RestoreError::Barred(
+                saved.user.clone(),
+                directory.bar_reason_of(service, &saved.user).unwrap_or(BarReason::Removed),
+            )
+        };
+        let user = directory.local_or_partner_user(&saved.user).ok_or_else(barred)?;
         let named = user.profiles[service.index()].iter().find(|profile| profile.name == saved.profile);
         Ok(Self {
             profile: named.or(user.profile(service, None)).cloned().ok_or_else(barred)?,
             public_identity: saved.public_identity.clone(),
-            client: saved.client.as_str().into(),
+            client_id: saved.client.as_str().into(),
             permit: saved.is_counted.then(|| counts.acquire(&user.id, None)).flatten(),
             user,
         })

@@ -3,21 +3,22 @@
 use std::net::IpAddr;
 
 use super::call_leg::CallLeg;
-use super::context::Context;
-use super::offer_answer::{Ports, check_reoffer, reanswer, requests_to_send, set_request_to_send};
+use super::context::CallContext;
+use super::offer_answer::{Ports, check_reoffer, has_implicit_request, set_implicit_request, update_answer};
 
 use crate::procedure::emergency::{
-    Details, EmergencyAuthorisation, EmergencyDecision, PartialRefusal, check_resource_priority, state_timestamp,
+    EmergencyAuthorisation, EmergencyDecision, EmergencyDetails, PartialRefusal, check_resource_priority,
+    state_timestamp,
 };
-use crate::procedure::{Clause, MediaError, Refusal, SdpSource, info_among, location_report_of, read_sdp};
-use crate::sip::{Hop, Leg, Reoffer};
+use crate::procedure::{Clause, MediaError, Refusal, SdpSource, read_info, read_sdp, take_location_report};
+use crate::sip::{Hop, LegId, Reoffer};
 use crate::wire::multipart::{self, Part};
-use crate::wire::rights::Claim;
+use crate::wire::rights::Indications;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Message, Name, Status};
+use crate::wire::sip::{Content, Header, Message, Status};
 use crate::wire::urgency::Urgency;
-use crate::wire::xml::extension::Extension;
+use crate::wire::xml::extension::CalloutExtension;
 use crate::wire::xml::info::Info;
 
 /// A peer that keeps answering with an address that another stream already has gets at most this many new offers.
@@ -27,7 +28,7 @@ const MAX_PORT_CHANGES: u8 = 8;
 #[derive(Clone, Copy, Debug)]
 pub struct Streams {
     pub ports: Ports,
-    leg: Leg,
+    leg: LegId,
     service: Service,
     port_changes: u8,
 }
@@ -35,22 +36,22 @@ pub struct Streams {
 /// What an accepted re-INVITE has asked for, apart from its SDP offer.
 pub struct ReinviteOutcome {
     /// The emergency indications that were authorised.
-    pub granted: Option<Claim>,
-    pub details: Details,
-    pub requests_to_send: bool,
+    pub granted: Option<Indications>,
+    pub details: EmergencyDetails,
+    pub has_implicit_request: bool,
 }
 
 impl Streams {
-    pub fn new(service: Service, leg: Leg, ports: Ports) -> Self {
+    pub fn new(service: Service, leg: LegId, ports: Ports) -> Self {
         Self { ports, leg, service, port_changes: 0 }
     }
 
-    pub fn leg(&self) -> Leg {
+    pub fn leg(&self) -> LegId {
         self.leg
     }
 
     /// Gives the ports back to the relay.
-    pub fn release(&mut self, context: &mut Context<'_>) {
+    pub fn release(&mut self, context: &mut CallContext<'_>) {
         context.media.remove(self.leg);
         self.ports = Ports::default();
     }
@@ -59,13 +60,13 @@ impl Streams {
     /// offer.
     pub fn apply_answer(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         session: &mut CallLeg,
         answer: &Description,
     ) -> Result<(), MediaError> {
-        session.prepare(context.media, self.leg, self.service);
+        session.configure_relay(context.media, self.leg, self.service);
         let ports = self.reconnect(context, answer, session.hop().remote.ip())?;
-        if session.local_description().is_some_and(|ours| ports.have_moved_from(ours)) {
+        if session.local_description().is_some_and(|ours| ports.differ_from(ours)) {
             self.port_changes += 1;
             if self.port_changes > MAX_PORT_CHANGES {
                 return Err(MediaError::NoPort);
@@ -77,7 +78,7 @@ impl Streams {
 
     pub fn apply_later_answer(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         session: &mut CallLeg,
         sdp: &Part,
     ) -> Result<(), MediaError> {
@@ -90,7 +91,7 @@ impl Streams {
     /// rejected.
     pub fn handle_reoffer(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         session: &mut CallLeg,
         reoffer: Reoffer,
         authorisation: &EmergencyAuthorisation<'_>,
@@ -114,35 +115,37 @@ impl Streams {
         let (offer, EmergencyDecision { granted, partial_refusal }, details) = match check() {
             Ok(checked) => checked,
             Err(refusal) => {
-                session.refuse_reoffer(&mut context.sip(), reoffer, *refusal.rejection.clone());
+                session.reject_reoffer(&mut context.sip(), reoffer, *refusal.rejection.clone());
                 context.refusals.push(refusal);
                 return None;
             }
         };
         // TS 24.281 6.4: only a re-INVITE that raises the call's urgency can carry an implicit request.
-        let requests_to_send = matches!(granted, Some(Claim::Raise { .. }))
-            && offer.as_ref().is_some_and(|(offer, _)| requests_to_send(offer));
+        let has_implicit_request = matches!(granted, Some(Indications::Raise { .. }))
+            && offer.as_ref().is_some_and(|(offer, _)| has_implicit_request(offer));
         // Callout's own client gives its emergency requests an ID. That client uses this timestamp to order the 200
         // among the emergency notifications.
         let stated_at =
             (granted.is_some() && details.request_id.is_some()).then(|| state_timestamp(&context.request_context()));
-        let info =
-            stated_at.map(|_| Info { callout: Extension { stated_at, ..Extension::default() }, ..Info::default() });
+        let info = stated_at.map(|_| Info {
+            callout: CalloutExtension { stated_at, ..CalloutExtension::default() },
+            ..Info::default()
+        });
         let content = Content::new().parts(info.map(|info| info.to_part(self.service)));
-        let content = PartialRefusal::warn(partial_refusal.as_deref(), content, &context.settings.domain);
+        let content = PartialRefusal::add_warning(partial_refusal.as_deref(), content, &context.settings.domain);
         session.accept_reoffer(&mut context.sip(), reoffer, content, |ours| {
             if let Some((offer, ports)) = &offer {
-                reanswer(ours, offer, *ports);
+                update_answer(ours, offer, *ports);
             }
-            set_request_to_send(ours, requests_to_send);
+            set_implicit_request(ours, has_implicit_request);
         });
         session.explain_partial_refusal(context, partial_refusal.as_deref());
-        Some(ReinviteOutcome { granted, details, requests_to_send })
+        Some(ReinviteOutcome { granted, details, has_implicit_request })
     }
 
     fn read_reoffer(
         &self,
-        context: &Context<'_>,
+        context: &CallContext<'_>,
         sdp: &Part,
         ours: &Description,
         source: Hop,
@@ -155,43 +158,51 @@ impl Streams {
     /// Connects the streams that are in use to the addresses in the peer's new SDP.
     pub fn reconnect(
         &mut self,
-        context: &mut Context<'_>,
-        theirs: &Description,
-        signalling: IpAddr,
+        context: &mut CallContext<'_>,
+        remote_sdp: &Description,
+        signalling_ip: IpAddr,
     ) -> Result<Ports, MediaError> {
         let in_use = self.ports;
-        self.ports = Ports::connect(context, self.leg, theirs, signalling, |kind| in_use.has(kind))?;
+        self.ports = Ports::connect(context, self.leg, remote_sdp, signalling_ip, |kind| in_use.has(kind))?;
         Ok(self.ports)
     }
 }
 
 /// The 488 for a later offer that cannot be accepted.
 pub fn not_acceptable(error: MediaError) -> Refusal {
-    Refusal::open(Status::NOT_ACCEPTABLE_HERE, Clause::sip("14.2"), error)
+    Refusal::with_cause(Status::NOT_ACCEPTABLE_HERE, Clause::sip("14.2"), error)
 }
 
 /// Authorises the emergency indications of a re-INVITE, and checks its Resource-Priority.
 fn authorise_reinvite(
-    context: &mut Context<'_>,
+    context: &mut CallContext<'_>,
     request: &Message,
     authorisation: &EmergencyAuthorisation<'_>,
     urgency: Urgency,
-) -> Result<(EmergencyDecision, Details), Refusal> {
+) -> Result<(EmergencyDecision, EmergencyDetails), Refusal> {
     let (service, user, request_context) =
         (authorisation.service, &authorisation.party.user.id, context.request_context());
     let mut parts = multipart::parts_of(request).map_err(Refusal::malformed)?;
-    let info = info_among(&parts, service)?.unwrap_or_default();
+    let info = read_info(&parts, service)?.unwrap_or_default();
     authorisation.check_not_cancelled(&info, &request_context)?;
-    let claim = Claim::of_reinvite(service, &info, user)?;
-    let decision = authorisation.judge(claim, urgency, &request_context)?;
+    let indications = Indications::of_reinvite(service, &info, user)?;
+    let decision = authorisation.authorise(indications, urgency, &request_context)?;
     check_resource_priority(
         service,
-        request.list(Name::ResourcePriority),
+        request.list(Header::ResourcePriority),
         decision.urgency(urgency),
         request_context.settings,
     )?;
-    let report = matches!(decision.granted, Some(Claim::Raise { .. }))
-        .then(|| location_report_of(service, user, &mut parts, &request_context));
-    let Extension { request_id, as_of, .. } = info.callout;
-    Ok((decision, Details { report: report.flatten(), request_id, as_of, ..Details::default() }))
+    let report = matches!(decision.granted, Some(Indications::Raise { .. }))
+        .then(|| take_location_report(service, user, &mut parts, &request_context));
+    let CalloutExtension { request_id, cancellation_time: as_of, .. } = info.callout;
+    Ok((
+        decision,
+        EmergencyDetails {
+            report: report.flatten(),
+            request_id,
+            cancellation_time: as_of,
+            ..EmergencyDetails::default()
+        },
+    ))
 }

@@ -4,16 +4,16 @@
 
 use std::time::Duration;
 
-use super::context::Context;
+use super::context::CallContext;
 use super::fork::Fork;
 use super::incoming::{ReferResponse, WaitingCaller};
 use super::offer_answer::Ports;
 use super::set::LegSet;
 use super::streams::Streams;
 use crate::control::Ssrcs;
-use crate::procedure::private_call::{no_answer, no_port, unusable_answer};
+use crate::procedure::private_call::{no_answer, no_media_port, unusable_answer};
 use crate::procedure::{CALLEE, CALLER, ForkTarget, Invitation, Refusal, read_first_sdp};
-use crate::sip::Leg;
+use crate::sip::LegId;
 use crate::time::{Moment, earliest};
 use crate::wire::multipart::Part;
 use crate::wire::sdp::Description;
@@ -36,7 +36,7 @@ impl TwoPartySetup {
     /// Starts the caller's leg and the timers. The call is refused if nobody answers within `ring_time`.
     pub fn start(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
         [callers, _]: &mut [Streams; 2],
         refer_response: ReferResponse,
@@ -44,21 +44,21 @@ impl TwoPartySetup {
     ) -> Result<(), Refusal> {
         let Invitation { service, ref offer, .. } = self.invitation;
         let ports = legs.side(CALLER).start_incoming(context, service, refer_response, offer, |_| true);
-        callers.ports = ports.map_err(|error| no_port(service, &error))?;
+        callers.ports = ports.map_err(|error| no_media_port(service, &error))?;
         self.caller.start(context.now);
         self.ring_until = Some(context.now + ring_time);
         Ok(())
     }
 
     /// Records a provisional response from the target on `leg`. Returns the status if the caller is to get it too.
-    pub fn record_provisional(&mut self, leg: Leg, response: &Message) -> Option<Status> {
+    pub fn record_provisional(&mut self, leg: LegId, response: &Message) -> Option<Status> {
         let status = response.status()?;
         self.fork.record_provisional(leg, status);
         self.caller.needs(status).then_some(status)
     }
 
     /// Parses and checks the SDP answer in the callee's 2xx.
-    pub fn read_answer(&self, context: &Context<'_>, sdp: Option<&Part>) -> Result<Description, Refusal> {
+    pub fn read_answer(&self, context: &CallContext<'_>, sdp: Option<&Part>) -> Result<Description, Refusal> {
         let service = self.invitation.service;
         read_first_sdp(service, sdp, context.settings).map_err(|error| unusable_answer(service, &error))
     }
@@ -66,7 +66,7 @@ impl TwoPartySetup {
     /// Connects the streams that the callee has accepted, and disconnects the caller's other streams.
     pub fn connect_streams(
         &self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
         [callers, callees]: &mut [Streams; 2],
         answer: &Description,
@@ -80,8 +80,8 @@ impl TwoPartySetup {
     }
 
     /// Sends the 100 when it is due. Fails when the ring time is over.
-    pub fn handle_timeout(&mut self, context: &mut Context<'_>, legs: &mut LegSet) -> Result<(), Refusal> {
-        if context.now.expires(&mut self.ring_until) {
+    pub fn handle_timeout(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet) -> Result<(), Refusal> {
+        if context.now.take_if_expired(&mut self.ring_until) {
             return Err(no_answer(self.invitation.service));
         }
         self.caller.handle_timeout(context, legs);
@@ -94,17 +94,17 @@ impl TwoPartySetup {
 }
 
 /// The side that a leg is on. Each attempt to reach the callee has a leg of its own.
-pub fn side_of(leg: Leg) -> Leg {
+pub fn side_of(leg: LegId) -> LegId {
     if leg == CALLER { CALLER } else { CALLEE }
 }
 
-pub fn opposite(side: Leg) -> Leg {
+pub fn opposite(side: LegId) -> LegId {
     if side == CALLER { CALLEE } else { CALLER }
 }
 
 /// Lets media cross a call in which this server does no floor or transmission control. `flows` says for each side
 /// whether the media of that side goes to the other side.
-pub fn open_paths(context: &mut Context<'_>, flows: [bool; 2]) {
+pub fn open_paths(context: &mut CallContext<'_>, flows: [bool; 2]) {
     for from in [CALLER, CALLEE].into_iter().filter(|side| flows[side.index()]) {
         context.media.permit(from, Ssrcs::default());
         context.media.open_path(from, opposite(from));

@@ -10,8 +10,8 @@ use bytes::Bytes;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use nix::sys::socket::{MsgFlags, recv};
 
-use super::Pump;
-use crate::client::core::{Agent, CallId, Channel, Output};
+use super::RtpGenerator;
+use crate::client::core::{Agent, CallNumber, Channel, Output};
 use crate::client::{ClientConfig, Event, sockets};
 use crate::sip::{Hop, Inbound, Transport};
 use crate::time::Moment;
@@ -27,7 +27,7 @@ pub struct CallKey {
     /// The number of the device.
     pub device: usize,
     /// The call's number on that device.
-    pub id: CallId,
+    pub id: CallNumber,
 }
 
 /// The simulated devices of a load test.
@@ -41,7 +41,7 @@ pub struct Fleet {
     pub events: Vec<(CallKey, Event)>,
     /// Whether the server has responded. `None` until that is known.
     pub has_server_responded: Option<bool>,
-    pub log_ons: usize,
+    pub registrations: usize,
 }
 
 struct Device {
@@ -56,7 +56,7 @@ struct Device {
 impl Fleet {
     /// Opens the sockets of all devices. If there is an RTP generator, it takes over each device's RTP socket for its
     /// track. The socket's number there is the device's number.
-    pub fn new(configs: Vec<ClientConfig>, mut pump: Option<&mut Pump>) -> io::Result<Self> {
+    pub fn new(configs: Vec<ClientConfig>, mut rtp_generator: Option<&mut RtpGenerator>) -> io::Result<Self> {
         let (epoll, mut devices) = (Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?, Vec::new());
         for (number, config) in configs.into_iter().enumerate() {
             let mut random = rand::make_rng();
@@ -66,10 +66,10 @@ impl Fleet {
             };
             let address = sip.local_addr()?;
             let mut sockets: Vec<_> = opened.media.into_iter().chain([sip]).map(Some).collect();
-            if let Some(pump) = &mut pump
-                && let Some(rtp) = sockets[Channel::Rtp(pump.profile.track()).index()].take()
+            if let Some(rtp_generator) = &mut rtp_generator
+                && let Some(rtp) = sockets[Channel::Rtp(rtp_generator.profile.track()).index()].take()
             {
-                pump.add_socket(rtp)?;
+                rtp_generator.add_socket(rtp)?;
             }
             for (slot, socket) in sockets.iter().enumerate().filter_map(|(slot, socket)| Some((slot, socket.as_ref()?)))
             {
@@ -79,7 +79,7 @@ impl Fleet {
         }
         let (ready, buffer) = (vec![EpollEvent::empty(); 256], vec![0; u16::MAX.into()]);
         let (deadlines, events) = (BTreeSet::new(), Vec::new());
-        Ok(Self { devices, epoll, ready, buffer, deadlines, events, has_server_responded: None, log_ons: 0 })
+        Ok(Self { devices, epoll, ready, buffer, deadlines, events, has_server_responded: None, registrations: 0 })
     }
 
     pub fn agent(&self, device: usize) -> &Agent {
@@ -98,15 +98,15 @@ impl Fleet {
     }
 
     /// Starts the registration of every device, which makes its CSK now. A device sends nothing until it is next run.
-    pub fn prepare_log_ons(&mut self, start: Moment) {
-        self.devices.iter_mut().for_each(|device| device.agent.log_on(start));
+    pub fn prepare_registrations(&mut self, start: Moment) {
+        self.devices.iter_mut().for_each(|device| device.agent.register(start));
     }
 
     /// Sets up the pre-established sessions, one device at a time. All at once would look like an overload to the
     /// server.
-    pub fn open_lines(&mut self) {
+    pub fn open_sessions(&mut self) {
         for device in 0..self.devices.len() {
-            self.with(clock::now(), device, |agent| agent.open_lines(clock::now()));
+            self.with(clock::now(), device, |agent| agent.open_sessions(clock::now()));
             while self.agent(device).is_opening_sessions() {
                 self.wait_and_process();
             }
@@ -130,7 +130,7 @@ impl Fleet {
     }
 
     /// Reads one datagram from each socket that `wait` has found, and handles the expired timers.
-    pub fn turn(&mut self, now: Moment, ready: usize) {
+    pub fn process(&mut self, now: Moment, ready: usize) {
         for position in 0..ready {
             let token = self.ready[position].data() as usize;
             let (number, slot) = (token / SOCKETS, token % SOCKETS);
@@ -157,7 +157,7 @@ impl Fleet {
     /// Waits briefly for input, and handles the input and the expired timers.
     pub fn wait_and_process(&mut self) {
         let ready = self.wait(Duration::from_millis(20));
-        self.turn(clock::now(), ready);
+        self.process(clock::now(), ready);
     }
 
     fn flush(&mut self, now: Moment, number: usize) {
@@ -169,9 +169,9 @@ impl Fleet {
                 Output::Sip { hop, bytes } => send(SIP, &bytes, hop.remote),
                 Output::Media { channel, to, bytes, .. } => send(channel.index(), &bytes, to),
                 Output::Event(id, event) => self.events.push((CallKey { device: number, id }, event)),
-                Output::LogOn(outcome) => {
+                Output::Registration(outcome) => {
                     self.has_server_responded = Some(outcome.is_ok());
-                    self.log_ons += usize::from(outcome.is_ok());
+                    self.registrations += usize::from(outcome.is_ok());
                 }
                 // The other outputs matter only to an application.
                 _ => {}

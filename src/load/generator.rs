@@ -8,7 +8,7 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use super::fleet::{CallKey, Fleet};
-use super::{Plan, Pump, Statistics, Target};
+use super::{FlowTarget, Plan, RtpGenerator, Statistics};
 use crate::client::core::{Action, GroupAction, MediaAction};
 use crate::client::{CallOptions, ClientConfig, EndReason, Event, MediaProtection, Protection};
 use crate::config::Config;
@@ -31,7 +31,7 @@ const MAX_CALLS_AT_ONCE: usize = 32;
 pub struct Generator {
     pub plan: Plan,
     fleet: Fleet,
-    pub pump: Option<Pump>,
+    pub rtp_generator: Option<RtpGenerator>,
     pub statistics: Statistics,
     /// The reference point of the schedule. Later calls follow at the plan's rate.
     schedule: Schedule,
@@ -85,7 +85,7 @@ impl Plan {
     pub fn longest_time(&self) -> Duration {
         let placing_time =
             Duration::try_from_secs_f64(self.calls as f64 / self.calls_a_second).unwrap_or(Duration::MAX);
-        placing_time.saturating_add(self.hold).saturating_add(2 * crate::sip::TIMEOUT)
+        placing_time.saturating_add(self.hold).saturating_add(2 * crate::sip::TRANSACTION_TIMEOUT)
     }
 }
 
@@ -112,11 +112,11 @@ impl Generator {
             let cause = format!("the configuration needs at least {} users with a contact", plan.group_size);
             return Err(io::Error::other(cause));
         };
-        let mut pump = plan.media.map(Pump::new).transpose()?;
-        let mut fleet = Fleet::new(clients, pump.as_mut())?;
+        let mut rtp_generator = plan.media.map(RtpGenerator::new).transpose()?;
+        let mut fleet = Fleet::new(clients, rtp_generator.as_mut())?;
 
         let start = clock::now();
-        fleet.with(start, 0, |agent| agent.log_on(start));
+        fleet.with(start, 0, |agent| agent.register(start));
         while fleet.has_server_responded.is_none() && clock::now().since(start) < CONNECT_TIMEOUT {
             fleet.wait_and_process();
         }
@@ -124,11 +124,11 @@ impl Generator {
             return Err(io::Error::other(format!("no server answers at {server}")));
         }
         if plan.pre_established > 0 {
-            fleet.open_lines();
+            fleet.open_sessions();
         }
         let (statistics, calls, groups, steps) = Default::default();
         let schedule = Schedule { start: clock::now(), first_call: 0 };
-        Ok(Self { plan, fleet, pump, statistics, schedule, calls, groups, steps })
+        Ok(Self { plan, fleet, rtp_generator, statistics, schedule, calls, groups, steps })
     }
 
     /// Raises the total number of calls to offer. The schedule of the remaining calls starts now.
@@ -173,7 +173,7 @@ impl Generator {
     }
 
     pub fn free_sessions(&self) -> usize {
-        self.fleet.agents().map(|agent| agent.free_lines()).sum()
+        self.fleet.agents().map(|agent| agent.free_sessions()).sum()
     }
 
     pub fn active_calls(&self) -> usize {
@@ -191,7 +191,7 @@ impl Generator {
         let mut ready = 0;
         loop {
             let now = clock::now();
-            self.fleet.turn(now, ready);
+            self.fleet.process(now, ready);
             self.run_due_steps(now);
             for _ in 0..MAX_CALLS_AT_ONCE {
                 let Some(due) = self.next_call_due().filter(|due| *due <= now) else { break };
@@ -202,7 +202,7 @@ impl Generator {
                     self.handle_event(clock::now(), key, event);
                 }
             }
-            let media = self.pump.as_mut().map(|pump| pump.turn(now));
+            let media = self.rtp_generator.as_mut().map(|rtp_generator| rtp_generator.process(now));
             if now >= until {
                 return;
             }
@@ -227,7 +227,7 @@ impl Generator {
             2 => CallOptions::new(self.plan.service, user(caller + 1)).answer_mode(answer_mode),
             _ => CallOptions::adhoc(self.plan.service, (caller + 1..caller + size).map(user)),
         };
-        let options = if self.plan.is_implicit { options.request_to_send() } else { options };
+        let options = if self.plan.has_implicit_request { options.request_to_send() } else { options };
         let options = if self.plan.is_emergency { options.emergency() } else { options };
         self.statistics.offered += 1;
         let id = match self.fleet.with(now, caller, |agent| agent.place(now, &options)) {
@@ -251,7 +251,9 @@ impl Generator {
     fn handle_event(&mut self, now: Moment, key: CallKey, event: Event) {
         let Some(call) = self.calls.get_mut(&key) else { return self.handle_callee_event(now, key, &event) };
         match event {
-            Event::Connected if self.plan.pre_established > 0 && !self.fleet.agent(key.device).is_on_line(key.id) => {
+            Event::Connected
+                if self.plan.pre_established > 0 && !self.fleet.agent(key.device).is_pre_established(key.id) =>
+            {
                 self.fail(now, key, "no pre-established session was free".into())
             }
             Event::Connected => {
@@ -262,7 +264,7 @@ impl Generator {
                 if let Some(group) = call.group.clone() {
                     self.update_members(now, group, |counts| counts.caller = Some(key));
                 }
-                if !self.plan.is_implicit {
+                if !self.plan.has_implicit_request {
                     self.request_to_send(now, key);
                 }
             }
@@ -322,7 +324,7 @@ impl Generator {
             return;
         };
         if !was_complete {
-            self.statistics.gathering.record(now.since(call.due));
+            self.statistics.last_member_joined.record(now.since(call.due));
         }
         if call.awaits_receivers_since.is_some() && (self.plan.service == Service::McPtt || counts.receiving >= members)
         {
@@ -348,23 +350,23 @@ impl Generator {
         let Some(call) = self.calls.get_mut(&key) else { return };
         call.awaits_receivers_since = None;
         let hang_up_at = call.hang_up_at.unwrap_or(now).max(now);
-        let (end, step) = match self.plan.turn.map(|turn| now + turn) {
+        let (end, step) = match self.plan.transmission_time.map(|turn| now + turn) {
             Some(end) if end < hang_up_at => (end, ScriptStep::Release),
             _ => (hang_up_at, ScriptStep::HangUp),
         };
         let agent = self.fleet.agent(key.device);
         let rtp_sender = self.plan.media.and_then(|profile| agent.rtp_sender(key.id, profile.track()).ok());
-        let Some(((address, sender), pump)) = rtp_sender.zip(self.pump.as_mut()) else {
+        let Some(((address, sender), rtp_generator)) = rtp_sender.zip(self.rtp_generator.as_mut()) else {
             return self.steps.push(Reverse((end, key, step)));
         };
-        let target = Target {
+        let target = FlowTarget {
             socket: key.device,
             address,
             ssrc: sender.ssrc,
             payload_type: sender.payload().payload_type,
             receivers: self.plan.group_size as u32 - 1,
         };
-        call.flow = Some(pump.start(now, target));
+        call.flow = Some(rtp_generator.start(now, target));
         self.steps.extend([(end, key, ScriptStep::StopSending), (end + TRAILING_TIME, key, step)].map(Reverse));
     }
 
@@ -387,8 +389,8 @@ impl Generator {
 
     fn stop_sending(&mut self, key: CallKey) {
         let flow = self.calls.get_mut(&key).and_then(|call| call.flow.take());
-        if let (Some(pump), Some(flow)) = (&mut self.pump, flow) {
-            pump.stop(flow);
+        if let (Some(rtp_generator), Some(flow)) = (&mut self.rtp_generator, flow) {
+            rtp_generator.stop(flow);
         }
     }
 

@@ -6,7 +6,7 @@
 mod fleet;
 mod generator;
 mod lab;
-mod pump;
+mod rtp_generator;
 mod statistics;
 pub mod usage;
 
@@ -16,7 +16,7 @@ use std::time::Duration;
 pub use self::fleet::Fleet;
 pub use self::generator::Generator;
 pub use self::lab::{lab_config, protected};
-pub use self::pump::{Profile, Pump, Target};
+pub use self::rtp_generator::{FlowTarget, Profile, RtpGenerator};
 pub use self::statistics::{Latency, MediaStatistics, Statistics};
 use crate::wire::service::Service;
 
@@ -34,11 +34,11 @@ pub struct Plan {
     pub media: Option<Profile>,
     /// The time for which a caller sends before it releases the permission and requests again. `None` is the whole
     /// call.
-    pub turn: Option<Duration>,
+    pub transmission_time: Option<Duration>,
     /// Whether calls use manual commencement, with a 180 response.
     pub rings: bool,
     /// Whether the first request to send is an implicit request in the INVITE.
-    pub is_implicit: bool,
+    pub has_implicit_request: bool,
     pub is_emergency: bool,
     /// Whether each call has an end-to-end key. The packets themselves are synthetic, and are not encrypted.
     pub is_end_to_end: bool,
@@ -57,9 +57,9 @@ impl Default for Plan {
             group_size: 2,
             hold: Duration::from_millis(100),
             media: None,
-            turn: None,
+            transmission_time: None,
             rings: false,
-            is_implicit: true,
+            has_implicit_request: true,
             is_emergency: false,
             is_end_to_end: false,
             pre_established: 0,

@@ -17,7 +17,7 @@ pub struct Statistics {
     /// The time from when a call was due until its 200 response.
     pub set_up: Latency,
     /// The time from when a group call was due until its last member had joined.
-    pub gathering: Latency,
+    pub last_member_joined: Latency,
     /// The time from a request to send until its grant: KPI 1 of TS 22.179 6.15.3.
     pub access: Latency,
     /// The time from when a call was due until its first grant: KPI 2.

@@ -19,16 +19,16 @@ counters! {
     CallsConnected = "calls_connected",
     CallsRefused = "calls_refused",
     /// Calls that an emergency has pre-empted.
-    CallsDisplaced = "calls_displaced",
+    CallsPreEmpted = "calls_displaced",
     /// Calls of an earlier process that this process has resumed.
     CallsResumed = "calls_resumed",
     CallsPanicked = "calls_panicked",
     /// Calls whose media was unencrypted at any time.
-    CallsInClear = "calls_in_clear",
+    CallsUnprotected = "calls_in_clear",
     /// A member was found not to have the key of a group call.
     MissingKeys = "missing_keys",
     /// An emergency or an alert reached nobody in its first seconds.
-    AlarmsUnreached = "alarms_unreached",
+    EmergenciesUndelivered = "alarms_unreached",
     /// This counter and the next four count each call once, by its outcome.
     EndedCompleted = "ended_completed",
     EndedCancelled = "ended_cancelled",
@@ -37,7 +37,7 @@ counters! {
     EndedStopped = "ended_stopped",
     /// Urgent calls that were refused or lost.
     UrgentCallsFailed = "urgent_calls_failed",
-    LogOnsRefused = "log_ons_refused",
+    RegistrationsRefused = "log_ons_refused",
     SubscriptionsRefused = "subscriptions_refused",
     /// Requests that were refused under overload.
     RequestsOverdue = "requests_overdue",
@@ -82,7 +82,7 @@ pub struct Counters([AtomicU64; NAMES.len()]);
 
 /// One thread's private counts, so that counting a packet costs no atomic operation.
 #[derive(Debug)]
-pub struct Tally([u64; NAMES.len()]);
+pub struct LocalCounters([u64; NAMES.len()]);
 
 impl Default for Counters {
     fn default() -> Self {
@@ -90,14 +90,14 @@ impl Default for Counters {
     }
 }
 
-impl Default for Tally {
+impl Default for LocalCounters {
     fn default() -> Self {
         Self([0; NAMES.len()])
     }
 }
 
 impl Counters {
-    pub fn count(&self, counter: Counter) {
+    pub fn increment(&self, counter: Counter) {
         self.0[counter as usize].fetch_add(1, Relaxed);
     }
 
@@ -110,14 +110,14 @@ impl Counters {
     }
 
     /// Adds one thread's counts to the totals, and resets that thread's counts to zero.
-    pub fn absorb(&self, local: &mut Tally) {
+    pub fn merge(&self, local: &mut LocalCounters) {
         for (total, count) in self.0.iter().zip(&mut local.0).filter(|(_, count)| **count > 0) {
             total.fetch_add(std::mem::take(count), Relaxed);
         }
     }
 }
 
-impl Tally {
+impl LocalCounters {
     pub fn add(&mut self, counter: Counter, count: usize) {
         self.0[counter as usize] += count as u64;
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
-use super::{Outcome, Story};
+use super::{CallOutcome, CallTrace};
 
 /// The number of traces that are kept in each [`HistoryClass`].
 const KEPT_PER_CLASS: usize = 500;
@@ -17,9 +17,9 @@ pub struct History(Mutex<Traces>);
 
 #[derive(Default)]
 struct Traces {
-    by_class: [VecDeque<Arc<Story>>; 4],
-    by_number: HashMap<u64, Arc<Story>>,
-    latest_refusal: Option<Arc<Story>>,
+    by_class: [VecDeque<Arc<CallTrace>>; 4],
+    by_number: HashMap<u64, Arc<CallTrace>>,
+    latest_refusal: Option<Arc<CallTrace>>,
 }
 
 /// Each class has its own limit. So successful calls cannot push out a failed call, and a flood of refusals cannot push
@@ -32,12 +32,12 @@ enum HistoryClass {
 }
 
 impl History {
-    pub(super) fn insert(&self, trace: Arc<Story>, outcome: Outcome) {
+    pub(super) fn insert(&self, trace: Arc<CallTrace>, outcome: CallOutcome) {
         let class = match outcome {
             _ if trace.urgency().is_raised() => HistoryClass::Urgent,
-            _ if !trace.heading.kind.is_call() => HistoryClass::NotACall,
-            Outcome::Refused | Outcome::Lost | Outcome::Stopped => HistoryClass::Failed,
-            Outcome::Completed | Outcome::Cancelled => HistoryClass::Successful,
+            _ if !trace.summary.kind.is_call() => HistoryClass::NotACall,
+            CallOutcome::Refused | CallOutcome::Lost | CallOutcome::Stopped => HistoryClass::Failed,
+            CallOutcome::Completed | CallOutcome::Cancelled => HistoryClass::Successful,
         };
         let Traces { by_class, by_number, latest_refusal } = &mut *self.0.lock();
         let class = &mut by_class[class as usize];
@@ -46,25 +46,25 @@ impl History {
         {
             by_number.remove(&oldest.id.number);
         }
-        if outcome == Outcome::Refused {
+        if outcome == CallOutcome::Refused {
             *latest_refusal = Some(trace.clone());
         }
         by_number.insert(trace.id.number, trace.clone());
         class.push_back(trace);
     }
 
-    pub fn find(&self, number: u64) -> Option<Arc<Story>> {
+    pub fn find(&self, number: u64) -> Option<Arc<CallTrace>> {
         self.0.lock().by_number.get(&number).cloned()
     }
 
     /// All traces, in no particular order.
-    pub fn all(&self) -> Vec<Arc<Story>> {
+    pub fn all(&self) -> Vec<Arc<CallTrace>> {
         self.0.lock().by_number.values().cloned().collect()
     }
 
     /// The most recent refusal, worded as in the log.
     pub fn latest_refusal(&self) -> Option<String> {
         let trace = self.0.lock().latest_refusal.clone()?;
-        Some(trace.progress().end.as_ref()?.refusal.as_ref()?.to_string())
+        Some(trace.state().end.as_ref()?.refusal.as_ref()?.to_string())
     }
 }

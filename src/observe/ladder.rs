@@ -4,8 +4,8 @@
 use std::fmt;
 
 use crate::procedure::CALLER;
-use crate::sip::{Leg, LegMap};
-use crate::wire::control::Kind;
+use crate::sip::{LegId, LegMap};
+use crate::wire::control::MessageKind;
 use crate::wire::identity::Identity;
 use crate::wire::sip::{Method, Status};
 
@@ -17,7 +17,7 @@ const MAX_LEGS: usize = 4 * MAX_USERS;
 /// The messages of one call, in order.
 #[derive(Debug, Default)]
 pub struct Ladder {
-    steps: Vec<Step>,
+    entries: Vec<LadderEntry>,
     /// The number of entries that were dropped from the middle.
     omitted: u32,
     /// `None` for a call with two parties.
@@ -28,39 +28,39 @@ pub struct Ladder {
 #[derive(Debug, Default)]
 struct GroupColumns {
     users: Vec<Identity>,
-    legs: LegMap<Party>,
+    legs: LegMap<LadderParty>,
 }
 
 /// One message in a ladder.
 #[derive(Clone, Copy, Debug)]
-pub struct Step {
+pub struct LadderEntry {
     /// The time since the start of the call.
     pub seconds: f32,
-    pub party: Party,
-    pub direction: Direction,
-    pub what: What,
+    pub party: LadderParty,
+    pub direction: MessageDirection,
+    pub label: MessageLabel,
 }
 
 /// The party at the other end of a message, as the number of a column in the ladder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Party(pub u8);
+pub struct LadderParty(pub u8);
 
 /// Whether the server has received or sent a message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Direction {
+pub enum MessageDirection {
     In,
     Out,
 }
 
 /// The kind of a message, with which its arrow is labelled.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum What {
+pub enum MessageLabel {
     Request(Method),
     Response(Method, Status),
-    Control(Kind),
+    Control(MessageKind),
 }
 
-impl Party {
+impl LadderParty {
     pub const CALLER: Self = Self(0);
     pub const CALLEE: Self = Self(1);
     /// The shared column of the group members who did not get their own column.
@@ -73,28 +73,28 @@ impl Ladder {
         Self { group: Some(group.into()), ..Self::default() }
     }
 
-    pub fn push(&mut self, entry: Step) {
-        if self.steps.len() == 2 * KEPT_AT_EACH_END {
-            self.steps.remove(KEPT_AT_EACH_END);
+    pub fn push(&mut self, entry: LadderEntry) {
+        if self.entries.len() == 2 * KEPT_AT_EACH_END {
+            self.entries.remove(KEPT_AT_EACH_END);
             self.omitted = self.omitted.saturating_add(1);
         }
         // The vector grows in small steps instead of doubling, because there may be very many calls.
-        if self.steps.len() == self.steps.capacity() {
-            self.steps.reserve_exact(if self.steps.is_empty() { 12 } else { 6 });
+        if self.entries.len() == self.entries.capacity() {
+            self.entries.reserve_exact(if self.entries.is_empty() { 12 } else { 6 });
         }
-        self.steps.push(entry);
+        self.entries.push(entry);
     }
 
     /// Returns the column of a group member, and adds the column if the member has none yet. Also assigns `leg` to that
     /// column.
-    pub fn seat(&mut self, user: &Identity, leg: Option<Leg>) -> Party {
-        let Some(GroupColumns { users, legs }) = self.group.as_deref_mut() else { return Party::CALLER };
+    pub fn assign_column(&mut self, user: &Identity, leg: Option<LegId>) -> LadderParty {
+        let Some(GroupColumns { users, legs }) = self.group.as_deref_mut() else { return LadderParty::CALLER };
         if let Some(known) = leg.and_then(|leg| legs.get(leg)) {
             return *known;
         }
         let column = users.iter().position(|known| known == user).unwrap_or(users.len());
         if column == MAX_USERS {
-            return Party::OTHERS;
+            return LadderParty::OTHERS;
         }
         if column == users.len() {
             users.push(user.clone());
@@ -104,16 +104,18 @@ impl Ladder {
             if let Some(oldest) = oldest {
                 legs.remove(oldest);
             }
-            legs.get_or_insert_with(leg, || Party(column as u8));
+            legs.get_or_insert_with(leg, || LadderParty(column as u8));
         }
-        Party(column as u8)
+        LadderParty(column as u8)
     }
 
     /// The column of a leg. Returns `None` for a leg that belongs to no member, such as a subscription to a group call.
-    pub fn party_on(&self, leg: Leg) -> Option<Party> {
+    pub fn column_of(&self, leg: LegId) -> Option<LadderParty> {
         match &self.group {
-            Some(group) => group.legs.get(leg).copied().or((group.users.len() == MAX_USERS).then_some(Party::OTHERS)),
-            None => Some(if leg == CALLER { Party::CALLER } else { Party::CALLEE }),
+            Some(group) => {
+                group.legs.get(leg).copied().or((group.users.len() == MAX_USERS).then_some(LadderParty::OTHERS))
+            }
+            None => Some(if leg == CALLER { LadderParty::CALLER } else { LadderParty::CALLEE }),
         }
     }
 
@@ -122,27 +124,27 @@ impl Ladder {
         Some(&self.group.as_ref()?.users)
     }
 
-    pub fn steps(&self) -> &[Step] {
-        &self.steps
+    pub fn entries(&self) -> &[LadderEntry] {
+        &self.entries
     }
 
     /// The number of omitted entries, and the index of the entry before which they were omitted.
-    pub fn gap(&self) -> (u32, usize) {
-        (self.omitted, KEPT_AT_EACH_END.min(self.steps.len()))
+    pub fn omitted_entries(&self) -> (u32, usize) {
+        (self.omitted, KEPT_AT_EACH_END.min(self.entries.len()))
     }
 }
 
-impl What {
+impl MessageLabel {
     pub fn is_failure(self) -> bool {
         match self {
             Self::Response(_, Status(code)) => code >= 400,
-            Self::Control(kind) => matches!(kind, Kind::FloorDeny | Kind::TransmissionRejected),
+            Self::Control(kind) => matches!(kind, MessageKind::FloorDeny | MessageKind::TransmissionRejected),
             Self::Request(_) => false,
         }
     }
 }
 
-impl fmt::Display for What {
+impl fmt::Display for MessageLabel {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Request(method) => method.fmt(f),

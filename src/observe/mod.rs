@@ -2,22 +2,22 @@
 //!
 //! Everything here is in memory and is bounded. Other modules write it out.
 
+mod call_record;
+mod call_trace;
 mod counters;
+mod faults;
 mod histogram;
 mod history;
 mod ladder;
 mod observer;
-mod record;
 mod spool;
-mod story;
-mod troubles;
 
-pub use self::counters::{Counter, Counters, LOG_LINES_LOST, Tally};
+pub use self::call_record::CallRecord;
+pub use self::call_trace::{CallEnd, CallOutcome, CallTrace, CallTraceId, TraceState, timestamp};
+pub use self::counters::{Counter, Counters, LOG_LINES_LOST, LocalCounters};
+pub use self::faults::{ActiveFaults, Fault};
 pub use self::histogram::Histogram;
 pub use self::history::History;
-pub use self::ladder::{Direction, Ladder, Party, Step, What};
-pub use self::observer::{Capture, Observer, RefusalKind};
-pub use self::record::CallRecord;
+pub use self::ladder::{Ladder, LadderEntry, LadderParty, MessageDirection, MessageLabel};
+pub use self::observer::{Observer, RefusalKind, SipCapture};
 pub use self::spool::Spool;
-pub use self::story::{CallId, End, Outcome, Progress, Story, timestamp};
-pub use self::troubles::{Trouble, Troubles};

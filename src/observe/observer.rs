@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::{Counter, Counters, Direction, End, Histogram, History, Outcome, Spool, Story, Troubles};
+use super::{
+    ActiveFaults, CallEnd, CallOutcome, CallTrace, Counter, Counters, Histogram, History, MessageDirection, Spool,
+};
 use crate::procedure::{CallKind, Refusal};
 use crate::sip::Hop;
 use crate::wire::sip::Status;
@@ -21,15 +23,15 @@ const MAX_REFUSAL_KINDS: usize = 256;
 pub struct Observer {
     pub counters: Arc<Counters>,
     pub history: History,
-    pub troubles: Troubles,
+    pub faults: ActiveFaults,
     /// The set-up times of the calls that were answered at once, and then of the calls that rang.
     pub set_up_times: [Histogram; 2],
     pub access_times: Histogram,
     pub queue_delays: Histogram,
     /// The ended calls whose records wait to be written. `None` unless call records are configured.
-    pub records: Option<Arc<Spool<Arc<Story>>>>,
+    pub records: Option<Arc<Spool<Arc<CallTrace>>>>,
     /// The SIP messages that wait to be sent by HEP. `None` unless HEP is configured.
-    pub captures: Option<Arc<Spool<Capture>>>,
+    pub captures: Option<Arc<Spool<SipCapture>>>,
     refusals: Mutex<BTreeMap<RefusalKind, u64>>,
 }
 
@@ -43,12 +45,12 @@ pub struct RefusalKind {
 }
 
 /// A copy of one SIP message, for export by HEP.
-pub struct Capture {
+pub struct SipCapture {
     pub unix_time: Duration,
-    pub direction: Direction,
+    pub direction: MessageDirection,
     pub hop: Hop,
     pub bytes: bytes::Bytes,
-    pub call: Option<Arc<Story>>,
+    pub call: Option<Arc<CallTrace>>,
 }
 
 impl Observer {
@@ -66,20 +68,20 @@ impl Observer {
 
     /// Records the end of a call, or the refusal of a request: in the trace, the counters, the call records and the
     /// history.
-    pub fn conclude(&self, trace: Arc<Story>, end: End) {
-        let (kind, outcome) = (trace.heading.kind, end.outcome);
+    pub fn record_end(&self, trace: Arc<CallTrace>, end: CallEnd) {
+        let (kind, outcome) = (trace.summary.kind, end.outcome);
         let records = self.records.as_ref().filter(|_| !end.is_recorded_elsewhere);
         if let Some(refusal) = &end.refusal {
             self.count_refusal(kind, refusal);
         }
-        trace.close(end);
+        trace.record_end(end);
         if kind.is_call() {
-            self.counters.count(outcome.counter());
-            if trace.urgency().is_raised() && matches!(outcome, Outcome::Refused | Outcome::Lost) {
-                self.counters.count(Counter::UrgentCallsFailed);
+            self.counters.increment(outcome.counter());
+            if trace.urgency().is_raised() && matches!(outcome, CallOutcome::Refused | CallOutcome::Lost) {
+                self.counters.increment(Counter::UrgentCallsFailed);
             }
             if records.is_some_and(|records| !records.push(trace.clone(), 1)) {
-                self.counters.count(Counter::RecordsLost);
+                self.counters.increment(Counter::RecordsLost);
             }
         }
         self.history.insert(trace, outcome);
@@ -91,7 +93,7 @@ impl Observer {
 
     fn count_refusal(&self, kind: CallKind, Refusal { rejection, .. }: &Refusal) {
         let request = match kind {
-            CallKind::LogOn => "log-on",
+            CallKind::Registration => "log-on",
             CallKind::OtherRequest => "other",
             _ => "call",
         };

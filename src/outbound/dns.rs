@@ -14,8 +14,8 @@ use hickory_resolver::proto::rr::{RData, RecordType};
 use rand::RngExt;
 use tokio::sync::{Semaphore, oneshot};
 
-use crate::directory::Live;
-use crate::sip::{Endpoint, Target, Transport};
+use crate::directory::RuntimeState;
+use crate::sip::{Endpoint, Transport, UriTarget};
 use crate::transport::threads;
 
 /// The NAPTR service and the SRV prefix of each transport, in order of preference.
@@ -57,10 +57,10 @@ struct NamedServer {
 /// Starts a thread that keeps the addresses of `targets` up to date in the directory. The thread stops when the
 /// returned sender is dropped.
 pub fn spawn(
-    targets: Vec<Target>,
+    targets: Vec<UriTarget>,
     servers: &[SocketAddr],
     transports: Vec<Transport>,
-    directory: Arc<Live>,
+    directory: Arc<RuntimeState>,
 ) -> io::Result<oneshot::Sender<()>> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let locator = Arc::new(Locator::new(servers, transports)?);
@@ -79,10 +79,10 @@ pub fn spawn(
 
 /// Resolves one target again whenever its records expire. Drops `untried` after the first attempt.
 async fn refresh_target(
-    target: Target,
+    target: UriTarget,
     locator: Arc<Locator>,
     permits: Arc<Semaphore>,
-    directory: Arc<Live>,
+    directory: Arc<RuntimeState>,
     untried: mpsc::Sender<()>,
 ) {
     let mut untried = Some(untried);
@@ -92,7 +92,7 @@ async fn refresh_target(
         let ttl = match locator.locate(&target).await {
             Ok(Located { endpoints, valid_until }) => {
                 is_failing = false;
-                directory.located.insert(target.clone(), endpoints);
+                directory.resolved_hosts.insert(target.clone(), endpoints);
                 valid_until.saturating_duration_since(Instant::now()).max(MIN_TTL)
             }
             Err(error) => {
@@ -128,7 +128,7 @@ impl Locator {
         Ok(Self { resolver: builder.build().map_err(io::Error::other)?, transports })
     }
 
-    pub async fn locate(&self, target: &Target) -> Result<Located, String> {
+    pub async fn locate(&self, target: &UriTarget) -> Result<Located, String> {
         let mut located = Located { endpoints: Vec::new(), valid_until: Instant::now() + MAX_TTL };
         let mut hosts = self.look_up_servers(target, &mut located).await.map_err(|error| error.to_string())?;
         if hosts.is_empty() {
@@ -156,7 +156,7 @@ impl Locator {
 
     /// RFC 3263 4.1 and 4.2: the servers that NAPTR and SRV records name, in order. Empty if the target has a port or
     /// has no such records.
-    async fn look_up_servers(&self, target: &Target, located: &mut Located) -> Result<Vec<NamedServer>, NetError> {
+    async fn look_up_servers(&self, target: &UriTarget, located: &mut Located) -> Result<Vec<NamedServer>, NetError> {
         if target.port.is_some() {
             return Ok(Vec::new());
         }

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::spooler::Spooler;
 use crate::config::HepSettings;
-use crate::observe::{Capture, Counter, Direction, Observer, Spool, Trouble};
+use crate::observe::{Counter, Fault, MessageDirection, Observer, SipCapture, Spool};
 use crate::time::Moment;
 use crate::transport::clock;
 use crate::wire::redact::without_credentials;
@@ -45,7 +45,7 @@ enum Chunk {
 struct Exporter {
     settings: HepSettings,
     socket: Option<UdpSocket>,
-    spool: Arc<Spool<Capture>>,
+    spool: Arc<Spool<SipCapture>>,
     observer: Arc<Observer>,
     /// Set from a failed send until the collector counts as recovered.
     recovery: Option<Recovery>,
@@ -56,29 +56,29 @@ struct Recovery {
     sent_since: u32,
 }
 
-pub fn start(settings: HepSettings, spool: Arc<Spool<Capture>>, observer: Arc<Observer>) -> io::Result<Spooler> {
+pub fn start(settings: HepSettings, spool: Arc<Spool<SipCapture>>, observer: Arc<Observer>) -> io::Result<Spooler> {
     let mut exporter = Exporter { settings, socket: None, spool, observer, recovery: None };
     let flush = move |_| exporter.spool.take().iter().for_each(|capture| exporter.export(capture));
     Spooler::start("hep", FLUSH_INTERVAL, flush)
 }
 
 impl Exporter {
-    fn export(&mut self, capture: &Capture) {
+    fn export(&mut self, capture: &SipCapture) {
         let outcome = self.send(&packet(capture, &self.settings));
-        let (Observer { counters, troubles, .. }, now) = (&*self.observer, clock::now());
-        counters.count(if outcome.is_ok() { Counter::HepSent } else { Counter::HepLost });
+        let (Observer { counters, faults: troubles, .. }, now) = (&*self.observer, clock::now());
+        counters.increment(if outcome.is_ok() { Counter::HepSent } else { Counter::HepLost });
         match outcome {
             Err(error) => {
                 self.recovery = Some(Recovery { last_failure: now, sent_since: 0 });
                 let message = format!("the HEP collector at {} takes no packets: {error}", self.settings.collector);
-                troubles.report(Trouble::Hep, Err(message));
+                troubles.report(Fault::Hep, Err(message));
             }
             Ok(()) => {
                 let Some(Recovery { last_failure, sent_since }) = &mut self.recovery else { return };
                 *sent_since += 1;
                 if now.since(*last_failure) >= RECOVERY_TIME && *sent_since >= RECOVERY_PACKETS {
                     self.recovery = None;
-                    troubles.report(Trouble::Hep, Ok(()));
+                    troubles.report(Fault::Hep, Ok(()));
                 }
             }
         }
@@ -103,10 +103,10 @@ impl Exporter {
     }
 }
 
-fn packet(Capture { unix_time, direction, hop, bytes, call }: &Capture, settings: &HepSettings) -> Vec<u8> {
+fn packet(SipCapture { unix_time, direction, hop, bytes, call }: &SipCapture, settings: &HepSettings) -> Vec<u8> {
     const SIP: u8 = 1;
     let (source, destination) =
-        if *direction == Direction::In { (hop.remote, hop.local) } else { (hop.local, hop.remote) };
+        if *direction == MessageDirection::In { (hop.remote, hop.local) } else { (hop.local, hop.remote) };
     let mut packet = Vec::with_capacity(bytes.len() + 192);
     packet.extend(b"HEP3\0\0");
     let mut push = |chunk: Chunk, value: &[u8]| {
@@ -139,7 +139,7 @@ fn packet(Capture { unix_time, direction, hop, bytes, call }: &Capture, settings
     // Homer searches for a correlation ID among SIP Call-IDs. A call that no request has started has no Call-ID, so its
     // trace ID is sent instead.
     if let Some(call) = call {
-        let first_call_id = Some(&*call.heading.sip_call_id).filter(|id| !id.is_empty());
+        let first_call_id = Some(&*call.summary.sip_call_id).filter(|id| !id.is_empty());
         push(Chunk::CorrelationId, first_call_id.map_or_else(|| call.id.to_string(), str::to_owned).as_bytes());
     }
     push(Chunk::Payload, &without_credentials(bytes));
@@ -154,9 +154,9 @@ mod tests {
     use crate::sip::{Hop, Transport};
 
     fn packet_between(remote: &str, local: &str, bytes: &[u8]) -> Vec<u8> {
-        let capture = Capture {
+        let capture = SipCapture {
             unix_time: Duration::from_millis(1_313_440_459_120),
-            direction: Direction::In,
+            direction: MessageDirection::In,
             hop: Hop::new(Transport::Udp, local.parse().unwrap(), remote.parse().unwrap()),
             bytes: bytes.to_vec().into(),
             call: None,

@@ -12,10 +12,10 @@ use ureq::tls::{Certificate, RootCerts, TlsConfig};
 use ureq::typestate::AgentScope;
 
 use crate::config::{KeySource, SafeUrl};
-use crate::directory::Live;
-use crate::security::token::{KeyRing, KeySet};
+use crate::directory::RuntimeState;
+use crate::security::token::{JwkSet, JwksCache};
 use crate::transport::threads;
-use crate::transport::tls::{self, Authorities};
+use crate::transport::tls::{self, TrustedAuthorities};
 
 const TICK: Duration = Duration::from_millis(100);
 const FILE_INTERVAL: Duration = Duration::from_secs(1);
@@ -28,25 +28,29 @@ const MAX_DOCUMENT_SIZE: u64 = 1 << 20;
 /// The state of the thread that reloads the keys.
 struct JwksRefresher {
     source: KeySource,
-    authorities: Authorities,
+    authorities: TrustedAuthorities,
     last_attempt: Option<Instant>,
     /// Why the last attempt failed. The earlier keys stay in use.
     last_error: Option<String>,
 }
 
 /// Starts the thread that reloads the keys. The thread stops when the returned sender is dropped.
-pub fn spawn(source: KeySource, authorities: &Authorities, directory: Arc<Live>) -> io::Result<mpsc::Sender<()>> {
+pub fn spawn(
+    source: KeySource,
+    authorities: &TrustedAuthorities,
+    directory: Arc<RuntimeState>,
+) -> io::Result<mpsc::Sender<()>> {
     let mut refresher =
         JwksRefresher { source, authorities: authorities.clone(), last_attempt: None, last_error: None };
     match refresher.source {
-        KeySource::File(_) => refresher.refresh_if_due(&directory.keys),
-        KeySource::Issuer(_) => directory.keys.may_be_outdated.store(true, Relaxed),
+        KeySource::File(_) => refresher.refresh_if_due(&directory.token_keys),
+        KeySource::Issuer(_) => directory.token_keys.can_refresh.store(true, Relaxed),
     }
     let (stopper, stop) = mpsc::channel();
     threads::spawn("keys", move || {
-        refresher.refresh_if_due(&directory.keys);
+        refresher.refresh_if_due(&directory.token_keys);
         while stop.recv_timeout(TICK) == Err(RecvTimeoutError::Timeout) {
-            refresher.refresh_if_due(&directory.keys);
+            refresher.refresh_if_due(&directory.token_keys);
         }
     })?;
     Ok(stopper)
@@ -54,13 +58,13 @@ pub fn spawn(source: KeySource, authorities: &Authorities, directory: Arc<Live>)
 
 impl JwksRefresher {
     /// Reloads the keys if a reload is due.
-    fn refresh_if_due(&mut self, ring: &KeyRing) {
+    fn refresh_if_due(&mut self, ring: &JwksCache) {
         let age = self.last_attempt.map_or(Duration::MAX, |last| last.elapsed());
         let keys = match &self.source {
             KeySource::File(file) if age >= FILE_INTERVAL => KeySource::read_file(file),
             KeySource::Issuer(issuer) if age >= MIN_ISSUER_INTERVAL => {
-                ring.may_be_outdated.store(true, Relaxed);
-                if age < ISSUER_INTERVAL && self.last_error.is_none() && !ring.is_wanted.load(Relaxed) {
+                ring.can_refresh.store(true, Relaxed);
+                if age < ISSUER_INTERVAL && self.last_error.is_none() && !ring.refresh_requested.load(Relaxed) {
                     return;
                 }
                 self.fetch(issuer)
@@ -71,8 +75,8 @@ impl JwksRefresher {
         match keys {
             Ok(keys) => {
                 ring.replace(keys);
-                ring.may_be_outdated.store(false, Relaxed);
-                ring.is_wanted.store(false, Relaxed);
+                ring.can_refresh.store(false, Relaxed);
+                ring.refresh_requested.store(false, Relaxed);
                 if self.last_error.take().is_some() {
                     tracing::info!("the keys for access tokens can be read again");
                 }
@@ -86,7 +90,7 @@ impl JwksRefresher {
     }
 
     /// OpenID Connect Discovery 1.0, section 4.
-    fn fetch(&self, issuer: &SafeUrl) -> Result<KeySet, String> {
+    fn fetch(&self, issuer: &SafeUrl) -> Result<JwkSet, String> {
         let base = issuer.as_str().trim_end_matches('/');
         let document = self.get(&format!("{base}/.well-known/openid-configuration"))?;
         let document: Value =
@@ -96,7 +100,7 @@ impl JwksRefresher {
         }
         let url =
             document["jwks_uri"].as_str().ok_or_else(|| format!("the configuration of {base} has no jwks_uri"))?;
-        KeySet::parse(&self.get(url)?).map_err(|error| format!("{url}: {error}"))
+        JwkSet::parse(&self.get(url)?).map_err(|error| format!("{url}: {error}"))
     }
 
     fn get(&self, url: &str) -> Result<String, String> {
@@ -110,10 +114,11 @@ impl JwksRefresher {
 }
 
 /// The configuration of an HTTP client that trusts `authorities` and follows no redirects.
-pub fn http_agent(authorities: &Authorities, timeout: Duration) -> ConfigBuilder<AgentScope> {
+pub fn http_agent(authorities: &TrustedAuthorities, timeout: Duration) -> ConfigBuilder<AgentScope> {
     let roots =
         authorities.certificates().into_iter().map(|certificate| Certificate::from_der(&certificate).to_owned());
-    let tls =
-        TlsConfig::builder().root_certs(RootCerts::from(roots)).unversioned_rustls_crypto_provider(tls::provider());
+    let tls = TlsConfig::builder()
+        .root_certs(RootCerts::from(roots))
+        .unversioned_rustls_crypto_provider(tls::crypto_provider());
     ureq::Agent::config_builder().tls_config(tls.build()).max_redirects(0).timeout_global(Some(timeout))
 }

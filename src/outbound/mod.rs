@@ -19,28 +19,28 @@ use std::sync::{Arc, mpsc};
 use tokio::sync::oneshot;
 
 pub use self::jwks::http_agent;
-pub use self::spooler::{Prod, Spooler};
-use crate::config::Outside;
-use crate::directory::Live;
-use crate::sip::{Endpoint, Target, Transport};
+pub use self::spooler::{FlushHandle, Spooler};
+use crate::config::IoSettings;
+use crate::directory::RuntimeState;
+use crate::sip::{Endpoint, Transport, UriTarget};
 
 /// The threads that keep the token keys and the DNS results up to date. The threads stop soon after this value is
 /// dropped.
-pub struct Keepers {
+pub struct Refreshers {
     _keys_stopper: Option<mpsc::Sender<()>>,
     dns_stopper: Option<oneshot::Sender<()>>,
-    dns_targets: HashSet<Target>,
+    dns_targets: HashSet<UriTarget>,
     dns_servers: Vec<SocketAddr>,
     transports: Vec<Transport>,
-    directory: Arc<Live>,
+    directory: Arc<RuntimeState>,
 }
 
-impl Keepers {
+impl Refreshers {
     /// Starts to refresh the token keys. No names are resolved until [`Self::set_dns_targets`] is called.
-    pub fn start(settings: &Outside, directory: &Arc<Live>, listeners: &[Endpoint]) -> io::Result<Self> {
+    pub fn start(settings: &IoSettings, directory: &Arc<RuntimeState>, listeners: &[Endpoint]) -> io::Result<Self> {
         let refresh_keys = |source| jwks::spawn(source, &settings.authorities, directory.clone());
         Ok(Self {
-            _keys_stopper: settings.keys.clone().map(refresh_keys).transpose()?,
+            _keys_stopper: settings.token_keys.clone().map(refresh_keys).transpose()?,
             dns_stopper: None,
             dns_targets: HashSet::new(),
             dns_servers: settings.dns_servers.clone(),
@@ -50,12 +50,12 @@ impl Keepers {
     }
 
     /// Replaces the set of names that are kept resolved. Waits briefly for the first DNS responses.
-    pub fn look_up(&mut self, names: HashSet<Target>) -> io::Result<()> {
+    pub fn set_dns_targets(&mut self, names: HashSet<UriTarget>) -> io::Result<()> {
         if names != self.dns_targets {
             let (wanted, transports) = (Vec::from_iter(names.iter().cloned()), self.transports.clone());
             let refresh = || dns::spawn(wanted, &self.dns_servers, transports, self.directory.clone());
             self.dns_stopper = (!names.is_empty()).then(refresh).transpose()?;
-            self.directory.located.retain(|name, _| names.contains(name));
+            self.directory.resolved_hosts.retain(|name, _| names.contains(name));
             self.dns_targets = names;
         }
         Ok(())

@@ -13,7 +13,7 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::spooler::{FlushKind, Spooler};
-use crate::observe::{CallId, CallRecord, Counter, Observer, Spool, Story, Trouble};
+use crate::observe::{CallRecord, CallTrace, CallTraceId, Counter, Fault, Observer, Spool};
 use crate::wire::identity::Identity;
 
 const FLUSH_INTERVAL: Duration = Duration::from_millis(200);
@@ -32,21 +32,21 @@ struct Line<'a> {
 /// The state of the thread that writes the records.
 struct RecordWriter {
     path: PathBuf,
-    spool: Arc<Spool<Arc<Story>>>,
+    spool: Arc<Spool<Arc<CallTrace>>>,
     observer: Arc<Observer>,
     /// The records that have been taken from the spool but not written. While the disk is full they wait here, and
     /// later records wait in the spool.
-    unwritten: VecDeque<Arc<Story>>,
+    unwritten: VecDeque<Arc<CallTrace>>,
 }
 
-pub fn start(path: &Path, spool: Arc<Spool<Arc<Story>>>, observer: Arc<Observer>) -> io::Result<Spooler> {
+pub fn start(path: &Path, spool: Arc<Spool<Arc<CallTrace>>>, observer: Arc<Observer>) -> io::Result<Spooler> {
     open(path)?;
     let mut writer = RecordWriter { path: path.into(), spool, observer, unwritten: VecDeque::new() };
     Spooler::start("records", FLUSH_INTERVAL, move |flush| writer.write(flush))
 }
 
 /// The IDs of the calls near the end of the file. These calls have ended, even if a crash has left them in the store.
-pub fn latest_ids(path: &Path) -> io::Result<HashSet<CallId>> {
+pub fn recently_recorded_calls(path: &Path) -> io::Result<HashSet<CallTraceId>> {
     /// Enough for tens of thousands of records.
     const TAIL: u64 = 16 << 20;
     let (mut file, mut tail) = (open(path)?, Vec::new());
@@ -67,7 +67,7 @@ impl RecordWriter {
         });
         let describe = |error| format!("call records cannot be written to {}: {error}", self.path.display());
         self.observer.counters.add(Counter::RecordsFailures, outcome.is_err().into());
-        self.observer.troubles.report(Trouble::Records, outcome.map_err(describe));
+        self.observer.faults.report(Fault::Records, outcome.map_err(describe));
         if flush == FlushKind::Last && !self.unwritten.is_empty() {
             let lost = self.unwritten.len() + self.spool.take().len();
             self.observer.counters.add(Counter::RecordsLost, lost);
@@ -87,9 +87,9 @@ impl RecordWriter {
     }
 }
 
-fn push_line(lines: &mut Vec<u8>, trace: &Story) -> io::Result<()> {
+fn push_line(lines: &mut Vec<u8>, trace: &CallTrace) -> io::Result<()> {
     let (call, participants) = {
-        let state = trace.progress();
+        let state = trace.state();
         (CallRecord::of(trace, &state), trace.participants(&state))
     };
     let line = Line { call, participants: participants.iter().map(Identity::as_str).collect() };

@@ -15,16 +15,16 @@ const LAST_FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 /// then.
 pub struct Spooler {
     /// The thread does its last flush when this handle and all its clones have been dropped.
-    handle: Option<Prod>,
+    handle: Option<FlushHandle>,
     /// Nothing is sent on this channel. It closes after the last flush.
     stopped: Mutex<mpsc::Receiver<()>>,
 }
 
 /// Asks a [`Spooler`] to flush at once.
 #[derive(Clone)]
-pub struct Prod(mpsc::SyncSender<mpsc::Sender<()>>);
+pub struct FlushHandle(mpsc::SyncSender<mpsc::Sender<()>>);
 
-impl Prod {
+impl FlushHandle {
     /// Asks for a flush and waits for it, but only briefly, because the disk may hang.
     pub fn flush_and_wait(&self) {
         const TIMEOUT: Duration = Duration::from_millis(50);
@@ -36,7 +36,7 @@ impl Prod {
 }
 
 impl Spooler {
-    pub fn prod(&self) -> Option<Prod> {
+    pub fn flush_handle(&self) -> Option<FlushHandle> {
         self.handle.clone()
     }
 
@@ -55,7 +55,7 @@ impl Spooler {
             flush(FlushKind::Last);
             drop(running);
         })?;
-        Ok(Self { handle: Some(Prod(handle)), stopped: stopped.into() })
+        Ok(Self { handle: Some(FlushHandle(handle)), stopped: stopped.into() })
     }
 }
 

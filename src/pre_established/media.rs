@@ -5,10 +5,12 @@ use std::net::IpAddr;
 use rand::RngExt;
 
 use super::session::{LEG, PreEstablishedSession};
-use crate::leg::{Context, Peer, Ports, ReleaseCause, build_answer, requests_to_send, set_request_to_send};
+use crate::leg::{
+    CallContext, MediaPeer, Ports, ReleaseCause, build_answer, has_implicit_request, set_implicit_request,
+};
 use crate::procedure::pre_established::{IdleMedia, NegotiatedMedia};
 use crate::procedure::{
-    MediaError, SdpSource, common_formats_of, control_answer, info_among, read_first_sdp, read_sdp, require_control,
+    MediaError, SdpSource, common_formats, control_answer, read_first_sdp, read_info, read_sdp, require_control,
 };
 use crate::sip::{Rejection, Reoffer};
 use crate::wire::multipart::{self, Part};
@@ -22,11 +24,11 @@ impl PreEstablishedSession {
     /// call on the session uses those formats.
     pub(super) fn answer(
         &self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         offer: &Description,
         source: IpAddr,
     ) -> Result<Description, MediaError> {
-        let (formats, offered) = (common_formats_of(offer), offer.control().unwrap_or_default());
+        let (formats, offered) = (common_formats(offer), offer.control().unwrap_or_default());
         let ports = Ports::connect(context, LEG, offer, source, |kind| formats.stream(kind).is_some())?;
         let ssrc = Ssrc(context.random.random());
         let mut control = control_answer(self.session_handle.service, &self.session_handle.party, offered, ssrc, None);
@@ -43,17 +45,25 @@ impl PreEstablishedSession {
     ///
     /// This step waits while a re-INVITE of the last call is outstanding, so that the re-INVITE is not mistaken for one
     /// of the next call.
-    pub(super) fn restock(&mut self, context: &mut Context<'_>) -> Result<(), ReleaseCause> {
-        let Some(ours) =
-            self.session.local_description().filter(|_| self.holds_idle_streams && !self.session.has_proposals())
+    pub(super) fn offer_idle_media(&mut self, context: &mut CallContext<'_>) -> Result<(), ReleaseCause> {
+        let Some(ours) = self
+            .session
+            .local_description()
+            .filter(|_| self.holds_idle_streams && !self.session.has_queued_reinvites())
         else {
             return Ok(());
         };
         let (hop, ours) = (self.session.hop(), ours.clone());
-        let ports = Ports::connect(context, LEG, &self.theirs, hop.remote.ip(), |kind| ours.stream(kind).is_some());
-        if ports.is_ok_and(|ports| !ports.have_moved_from(&ours)) {
-            let terms = NegotiatedMedia { hop, ours, theirs: self.theirs.clone(), epoch: self.epoch.next() };
-            self.session_handle.stock(IdleMedia { idle_streams: context.media.pack(LEG), terms });
+        let ports = Ports::connect(context, LEG, &self.remote_sdp, hop.remote.ip(), |kind| ours.stream(kind).is_some());
+        if ports.is_ok_and(|ports| !ports.differ_from(&ours)) {
+            let negotiated = NegotiatedMedia {
+                hop,
+                local_sdp: ours,
+                remote_sdp: self.remote_sdp.clone(),
+                ssrc_block: self.ssrc_block.next(),
+            };
+            self.session_handle
+                .put_idle_media(IdleMedia { idle_streams: context.media.take_rtp_streams(LEG), negotiated });
             self.holds_idle_streams = false;
             return Ok(());
         }
@@ -62,13 +72,15 @@ impl PreEstablishedSession {
 
     /// Handles the device's re-INVITE between calls (8.3.2). The device may offer anything that it could offer for a
     /// new session.
-    pub(super) fn modify(&mut self, context: &mut Context<'_>, reoffer: Reoffer) {
+    pub(super) fn handle_idle_reinvite(&mut self, context: &mut CallContext<'_>, reoffer: Reoffer) {
         let (service, source) = (self.session_handle.service, reoffer.source().remote.ip());
-        let info = multipart::parts_of(reoffer.message()).ok().and_then(|parts| info_among(&parts, service).ok()?);
+        let info = multipart::parts_of(reoffer.message()).ok().and_then(|parts| read_info(&parts, service).ok()?);
         let rejection = if info.is_some_and(|info| info.urgency().is_raised()) {
             Rejection::because(Status::FORBIDDEN, SESSION_HAS_NO_CALL)
-        } else if let Some(IdleMedia { idle_streams, .. }) = self.session_handle.unstock().map(|stock| *stock) {
-            context.media.unpack(LEG, idle_streams, self.epoch, None);
+        } else if let Some(IdleMedia { idle_streams, .. }) =
+            self.session_handle.take_idle_media().map(|idle_media| *idle_media)
+        {
+            context.media.adopt_rtp_streams(LEG, idle_streams, self.ssrc_block, None);
             self.holds_idle_streams = true;
             match self.renegotiate(context, reoffer.sdp.as_ref(), source) {
                 Ok(answer) => {
@@ -84,13 +96,13 @@ impl PreEstablishedSession {
         } else {
             Rejection::new(Status::REQUEST_PENDING)
         };
-        self.session.refuse_reoffer(&mut context.sip(), reoffer, rejection);
+        self.session.reject_reoffer(&mut context.sip(), reoffer, rejection);
     }
 
     /// Returns the answer to a new offer, or `None` if the re-INVITE has no SDP.
     fn renegotiate(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         sdp: Option<&Part>,
         source: IpAddr,
     ) -> Result<Option<Description>, MediaError> {
@@ -99,25 +111,25 @@ impl PreEstablishedSession {
         }
         let offer = read_first_sdp(self.session_handle.service, sdp, context.settings).and_then(require_control)?;
         let answer = self.answer(context, &offer, source)?;
-        self.theirs = offer;
+        self.remote_sdp = offer;
         Ok(Some(answer))
     }
 
     /// Applies a later SDP of the device. If a call has the RTP streams, that call moves them itself.
-    pub(super) fn follow(&mut self, context: &mut Context<'_>, sdp: &Part) -> Result<(), ReleaseCause> {
+    pub(super) fn apply_remote_sdp(&mut self, context: &mut CallContext<'_>, sdp: &Part) -> Result<(), ReleaseCause> {
         let hop = self.session.hop();
         let (source, author) = (hop.remote.ip(), SdpSource::in_dialog(hop, context.directory));
         let theirs = read_sdp(self.session_handle.service, Some(sdp), context.settings, author).ok();
         let mut theirs = theirs.filter(|theirs| theirs.control().is_some()).ok_or(ReleaseCause::UnusableAnswer(LEG))?;
         // An implicit request to send belongs to one call, and must not change the session's SDP.
-        set_request_to_send(&mut theirs, requests_to_send(&self.theirs));
-        let peer = theirs.stream(MediaKind::Control).and_then(|media| Peer::of(media, source));
+        set_implicit_request(&mut theirs, has_implicit_request(&self.remote_sdp));
+        let peer = theirs.stream(MediaKind::Control).and_then(|media| MediaPeer::of(media, source));
         peer.and_then(|peer| context.media.connect(LEG, MediaKind::Control, peer))
             .ok_or(ReleaseCause::UnusableAnswer(LEG))?;
-        let has_moved = MediaKind::RTP.into_iter().any(|kind| self.theirs.stream(kind) != theirs.stream(kind));
-        self.theirs = theirs;
-        if has_moved && let Some(stock) = self.session_handle.unstock() {
-            context.media.unpack(LEG, stock.idle_streams, self.epoch, None);
+        let has_moved = MediaKind::RTP.into_iter().any(|kind| self.remote_sdp.stream(kind) != theirs.stream(kind));
+        self.remote_sdp = theirs;
+        if has_moved && let Some(idle_media) = self.session_handle.take_idle_media() {
+            context.media.adopt_rtp_streams(LEG, idle_media.idle_streams, self.ssrc_block, None);
             self.holds_idle_streams = true;
         }
         Ok(())

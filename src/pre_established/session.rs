@@ -5,31 +5,31 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::leg::{Context, Input, ReleaseCause, disconnect, stand_in};
-use crate::procedure::pre_established::{SessionCommand, SessionHandle, SessionMessage, merge};
-use crate::sip::{Incoming, Leg, Loss, Report, Session};
+use crate::leg::{CallContext, Input, ReleaseCause, disconnect_message, synthetic_response};
+use crate::procedure::pre_established::{SessionCommand, SessionHandle, SessionMessage, merge_call_sdp};
+use crate::sip::{IncomingRequest, LegId, LossCause, Session, SessionEvent};
 use crate::time::{Moment, earliest};
-use crate::wire::control::session::{self, Epoch, SessionIdentity, cause, code};
-use crate::wire::control::{ControlMessage, Kind};
-use crate::wire::referral::session_to_leave;
+use crate::wire::control::session::{self, SessionIdentity, SsrcBlock, cause, code};
+use crate::wire::control::{ControlMessage, MessageKind};
+use crate::wire::refer::session_to_leave;
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::{Description, MediaKind};
-use crate::wire::sip::{Content, Name, Status, Uri};
+use crate::wire::sip::{Content, Header, Status, Uri};
 use crate::wire::urgency::Urgency;
 
 /// The session's only leg.
-pub const LEG: Leg = Leg(0);
+pub const LEG: LegId = LegId(0);
 
 /// Timers T55 and T56: the interval between retransmissions of a Connect or a Disconnect. With the standard's three
 /// tries at intervals of two seconds, one lost packet would cost more time than the session saves.
-const REPEAT_TIME: Duration = Duration::from_millis(250);
+const T55_T56: Duration = Duration::from_millis(250);
 
 /// The limit of counters C55 and C56.
 const MAX_TRIES: u8 = 16;
 
 /// How long the device may take to respond to the re-INVITE of a call with manual commencement. Waiting for SIP's own
 /// 32 s would lose the call, which can still be set up on demand.
-const RINGING_PATIENCE: Duration = Duration::from_secs(8);
+const RINGING_TIMEOUT: Duration = Duration::from_secs(8);
 
 /// The most control messages that wait for the Acknowledgement of a Connect.
 const MAX_HELD: usize = 64;
@@ -43,164 +43,168 @@ pub struct PreEstablishedSession {
     pub session_handle: Arc<SessionHandle>,
     pub(super) session: Session,
     /// The device's latest SDP.
-    pub(super) theirs: Description,
+    pub(super) remote_sdp: Description,
     /// The SSRCs of the call that is attached or being released, or else of the last call.
-    pub(super) epoch: Epoch,
+    pub(super) ssrc_block: SsrcBlock,
     /// The session's actor has the RTP streams. Otherwise they are in the session's handle or with a call.
     pub(super) holds_idle_streams: bool,
     /// A Connect or a Disconnect that awaits its Acknowledgement.
-    pub(super) repeat: Option<Box<Repeat>>,
-    pub(super) call: Option<Box<Attached>>,
+    pub(super) unacknowledged: Option<Box<Retransmission>>,
+    pub(super) call: Option<Box<AttachedCall>>,
 }
 
 /// A Connect or a Disconnect that is retransmitted until the device acknowledges it.
-pub struct Repeat {
+pub struct Retransmission {
     pub(super) message: ControlMessage,
     pub(super) due: Moment,
     pub(super) tries: u8,
 }
 
 /// The call that is using the session.
-pub struct Attached {
+pub struct AttachedCall {
     pub(super) identity: SessionIdentity,
     /// The deadline for the device's first response to the re-INVITE of a call with manual commencement.
-    pub(super) ring_by: Option<Moment>,
+    pub(super) ringing_deadline: Option<Moment>,
     /// The device is the caller, and so is ready for the control messages that follow its Connect.
-    pub(super) is_expecting: bool,
+    pub(super) is_caller: bool,
     /// The Connect of a ringing call, which is sent when the user answers.
-    pub(super) after_answer: Option<ControlMessage>,
+    pub(super) connect_after_answer: Option<ControlMessage>,
     /// The device has acknowledged the Connect.
     pub(super) is_acknowledged: bool,
     /// The control messages that wait for that Acknowledgement.
-    pub(super) held: Vec<Vec<u8>>,
+    pub(super) held_control: Vec<Vec<u8>>,
     /// The Disconnect, which is sent when the call has returned the RTP streams.
-    pub(super) farewell: Option<ControlMessage>,
+    pub(super) pending_disconnect: Option<ControlMessage>,
     /// The device's REFER to leave the call. The REFER gets its 200 when the call has returned the RTP streams.
-    pub(super) leave: Option<Box<Incoming>>,
+    pub(super) leave_request: Option<Box<IncomingRequest>>,
     /// The call was restored from a snapshot.
     pub(super) is_resumed: bool,
 }
 
-impl Attached {
+impl AttachedCall {
     pub(super) fn new(identity: SessionIdentity) -> Self {
         Self {
             identity,
-            ring_by: None,
-            is_expecting: false,
-            after_answer: None,
+            ringing_deadline: None,
+            is_caller: false,
+            connect_after_answer: None,
             is_acknowledged: false,
-            held: Vec::new(),
-            farewell: None,
-            leave: None,
+            held_control: Vec::new(),
+            pending_disconnect: None,
+            leave_request: None,
             is_resumed: false,
         }
     }
 }
 
 impl PreEstablishedSession {
-    pub fn handle(&mut self, context: &mut Context<'_>, input: Input) -> Result<(), ReleaseCause> {
+    pub fn handle(&mut self, context: &mut CallContext<'_>, input: Input) -> Result<(), ReleaseCause> {
         match input {
-            Input::Start if self.is_established() => self.dismiss_unclaimed(context)?,
+            Input::Start if self.is_established() => self.disconnect_if_unclaimed(context)?,
             Input::Start => self.establish(context)?,
             Input::Sip(_, event) => {
                 if let Some(report) = self.session.handle_event(&mut context.sip(), event) {
-                    self.handle_report(context, report)?;
+                    self.handle_session_event(context, report)?;
                 }
             }
             Input::Control(_, datagram) => self.handle_datagram(context, datagram),
-            Input::Order(order) => self.obey(context, *order)?,
+            Input::SessionCommand(command) => self.handle_command(context, *command)?,
             Input::Timeout => self.handle_timeout(context)?,
-            Input::Bar(barring) => self.session_handle.party.check(self.session_handle.service, &barring)?,
+            Input::Bar(barring) => self.session_handle.party.check_barring(self.session_handle.service, &barring)?,
             Input::Stop(stop) => return Err(ReleaseCause::Stopped(stop)),
             _ => {}
         }
-        self.restock(context)
+        self.offer_idle_media(context)
     }
 
     pub fn deadline(&self) -> Option<Moment> {
         earliest([
             self.session.deadline(),
-            self.repeat.as_ref().map(|repeat| repeat.due),
-            self.call.as_ref().and_then(|call| call.ring_by),
+            self.unacknowledged.as_ref().map(|retransmission| retransmission.due),
+            self.call.as_ref().and_then(|call| call.ringing_deadline),
         ])
     }
 
     /// Withdraws the session's handle, and releases any call on the session. Returns the SIP session, which the caller
     /// must end.
-    pub fn close(&mut self, context: &mut Context<'_>) -> &mut Session {
+    pub fn close(&mut self, context: &mut CallContext<'_>) -> &mut Session {
         context.session_handles.remove(&self.session_handle);
-        self.session_handle.dismiss_borrower(Some(Report::Lost(Loss::SessionExpired)));
-        if let Some(leave) = self.call.take().and_then(|call| call.leave) {
-            confirm(context, &leave);
+        self.session_handle.detach_call(Some(SessionEvent::Lost(LossCause::SessionExpired)));
+        if let Some(leave) = self.call.take().and_then(|call| call.leave_request) {
+            accept_refer(context, &leave);
         }
         &mut self.session
     }
 
-    fn obey(&mut self, context: &mut Context<'_>, order: SessionCommand) -> Result<(), ReleaseCause> {
-        match (order, &mut self.call) {
+    fn handle_command(&mut self, context: &mut CallContext<'_>, command: SessionCommand) -> Result<(), ReleaseCause> {
+        match (command, &mut self.call) {
             (SessionCommand::Evict, _) => return Err(ReleaseCause::Superseded),
-            (SessionCommand::Leave(refer), _) => self.leave(context, refer),
+            (SessionCommand::Leave(refer), _) => self.handle_leave(context, refer),
             (SessionCommand::Begin(identity), call) => {
-                *call = Some(Attached::new(identity).into());
-                self.repeat = None;
-                self.epoch = self.epoch.next();
+                *call = Some(AttachedCall::new(identity).into());
+                self.unacknowledged = None;
+                self.ssrc_block = self.ssrc_block.next();
             }
-            (SessionCommand::Return(idle_streams), _) => {
-                context.media.unpack(LEG, idle_streams, self.epoch, None);
+            (SessionCommand::ReturnStreams(idle_streams), _) => {
+                context.media.adopt_rtp_streams(LEG, idle_streams, self.ssrc_block, None);
                 self.detach(context)?;
             }
             (SessionCommand::Readmit(readmission), _) => context.effects.readmission = Some(readmission),
-            (SessionCommand::Mark(urgency), _) => context.media.set_urgency(urgency),
+            (SessionCommand::SetUrgency(urgency), _) => context.media.set_urgency(urgency),
             (_, None) => {}
-            (SessionCommand::Rename(identity), Some(call)) => call.identity = identity,
-            (SessionCommand::Disconnect(message), Some(call)) => call.farewell = Some(message),
-            (_, Some(call)) if call.leave.is_some() => {}
+            (SessionCommand::SetIdentity(identity), Some(call)) => call.identity = identity,
+            (SessionCommand::Disconnect(message), Some(call)) => call.pending_disconnect = Some(message),
+            (_, Some(call)) if call.leave_request.is_some() => {}
             (SessionCommand::Connect(message), Some(call)) => {
-                call.is_expecting = message.get(session::INVITING_USER).is_none();
+                call.is_caller = message.get(session::INVITING_USER).is_none();
                 // The caller's grant need not wait for a round trip. If this Connect is lost, the held messages are
                 // sent again after the Acknowledgement.
-                let early = if call.is_expecting { call.held.clone() } else { Vec::new() };
+                let early = if call.is_caller { call.held_control.clone() } else { Vec::new() };
                 self.send(context, message);
                 for bytes in early {
                     context.media.send_control(LEG, bytes);
                 }
             }
             (SessionCommand::Ring(content, message), Some(call)) => {
-                (call.ring_by, call.after_answer) = (Some(context.now + RINGING_PATIENCE), Some(message));
-                self.session.propose(&mut context.sip(), content);
+                (call.ringing_deadline, call.connect_after_answer) =
+                    (Some(context.now + RINGING_TIMEOUT), Some(message));
+                self.session.queue_reinvite(&mut context.sip(), content);
             }
             (SessionCommand::Control(bytes), Some(call)) if call.is_acknowledged => {
                 context.media.send_control(LEG, bytes)
             }
             (SessionCommand::Control(bytes), Some(call)) => {
-                if call.held.len() < MAX_HELD {
-                    call.held.push(bytes.clone());
+                if call.held_control.len() < MAX_HELD {
+                    call.held_control.push(bytes.clone());
                 }
-                if call.is_expecting {
+                if call.is_caller {
                     context.media.send_control(LEG, bytes);
                 }
             }
-            (SessionCommand::Propose(content), _) => {
+            (SessionCommand::Reinvite(content), _) => {
                 // The call counts its re-INVITEs, so it must be told of the queued re-INVITE that this one displaces.
-                if self.session.is_full_of_proposals() {
-                    self.session_handle.report(Report::ProposalRefused(stand_in(Status::REQUEST_TERMINATED)));
+                if self.session.is_reinvite_queue_full() {
+                    self.session_handle
+                        .send_event(SessionEvent::ReinviteRejected(synthetic_response(Status::REQUEST_TERMINATED)));
                 }
-                self.session.propose(&mut context.sip(), content);
+                self.session.queue_reinvite(&mut context.sip(), content);
             }
-            (SessionCommand::Reoffer(calls), _) => self.session.reoffer(&mut context.sip(), |ours| merge(ours, &calls)),
-            (SessionCommand::Inform(body), _) => {
-                self.session.inform(&mut context.sip(), self.session_handle.service, body)
+            (SessionCommand::Reoffer(calls), _) => {
+                self.session.reoffer(&mut context.sip(), |ours| merge_call_sdp(ours, &calls))
             }
-            (SessionCommand::Accept(content, calls), _) => {
+            (SessionCommand::SendInfo(body), _) => {
+                self.session.send_info(&mut context.sip(), self.session_handle.service, body)
+            }
+            (SessionCommand::AcceptReinvite(content, calls), _) => {
                 let Some(reoffer) = self.session.take_deferred() else { return Ok(()) };
                 if let Some(sdp) = &reoffer.sdp {
-                    self.follow(context, sdp)?;
+                    self.apply_remote_sdp(context, sdp)?;
                 }
-                self.session.accept_reoffer(&mut context.sip(), reoffer, content, |ours| merge(ours, &calls));
+                self.session.accept_reoffer(&mut context.sip(), reoffer, content, |ours| merge_call_sdp(ours, &calls));
             }
-            (SessionCommand::Refuse(rejection), _) => {
+            (SessionCommand::RejectReinvite(rejection), _) => {
                 if let Some(reoffer) = self.session.take_deferred() {
-                    self.session.refuse_reoffer(&mut context.sip(), reoffer, rejection);
+                    self.session.reject_reoffer(&mut context.sip(), reoffer, rejection);
                 }
             }
         }
@@ -209,170 +213,191 @@ impl PreEstablishedSession {
 
     /// Handles the device's REFER to leave the call. A device learns the call's session identity only from the Connect,
     /// so before the Connect the REFER names the pre-established session instead.
-    fn leave(&mut self, context: &mut Context<'_>, refer: Box<Incoming>) {
-        let is_meant = |call: &Attached| {
+    fn handle_leave(&mut self, context: &mut CallContext<'_>, refer: Box<IncomingRequest>) {
+        let is_meant = |call: &AttachedCall| {
             asks_to_leave(&refer, &call.identity.uri) || asks_to_leave(&refer, &self.session_handle.uri)
         };
-        match self.call.as_mut().filter(|call| call.leave.is_none() && is_meant(call)) {
+        match self.call.as_mut().filter(|call| call.leave_request.is_none() && is_meant(call)) {
             Some(call) => {
-                (call.leave, self.repeat) = (Some(refer.clone()), None);
-                self.session_handle.dismiss_borrower(Some(Report::Bye(refer)));
+                (call.leave_request, self.unacknowledged) = (Some(refer.clone()), None);
+                self.session_handle.detach_call(Some(SessionEvent::Bye(refer)));
             }
-            None => confirm(context, &refer),
+            None => accept_refer(context, &refer),
         }
     }
 
     /// Finishes a call that has returned the RTP streams: makes the session free, answers a REFER to leave, and sends
     /// the Disconnect if one is needed.
-    pub(super) fn detach(&mut self, context: &mut Context<'_>) -> Result<(), ReleaseCause> {
-        let Some(Attached { identity, is_acknowledged, farewell, leave, is_resumed, .. }) =
-            self.call.take().map(|call| *call)
+    pub(super) fn detach(&mut self, context: &mut CallContext<'_>) -> Result<(), ReleaseCause> {
+        let Some(AttachedCall {
+            identity, is_acknowledged, pending_disconnect, leave_request: leave, is_resumed, ..
+        }) = self.call.take().map(|call| *call)
         else {
             return Ok(());
         };
-        (self.holds_idle_streams, self.repeat) = (true, None);
+        (self.holds_idle_streams, self.unacknowledged) = (true, None);
         if is_resumed {
-            self.epoch = past_unsaved_calls(self.epoch);
+            self.ssrc_block = skip_unsaved_calls(self.ssrc_block);
         }
-        self.session_handle.dismiss_borrower(None);
+        self.session_handle.detach_call(None);
         self.session.terminate_deferred(&mut context.sip());
-        self.session.withdraw_proposals(&mut context.sip());
+        self.session.cancel_reinvites(&mut context.sip());
         context.media.set_urgency(Urgency::Normal);
         // The device may have received a Connect after it sent the REFER. Unless the REFER shows otherwise, the device
         // gets a Disconnect too.
-        let is_sure = |leave: &Incoming| is_acknowledged && asks_to_leave(leave, &identity.uri);
-        let farewell = leave.as_deref().map_or(farewell, |leave| (!is_sure(leave)).then(|| disconnect(&identity)));
-        self.session_handle.set_closing(farewell.is_some());
-        self.restock(context)?;
+        let is_sure = |leave: &IncomingRequest| is_acknowledged && asks_to_leave(leave, &identity.uri);
+        let pending_disconnect = leave
+            .as_deref()
+            .map_or(pending_disconnect, |leave| (!is_sure(leave)).then(|| disconnect_message(&identity)));
+        self.session_handle.set_closing(pending_disconnect.is_some());
+        self.offer_idle_media(context)?;
         if let Some(leave) = &leave {
-            confirm(context, leave);
+            accept_refer(context, leave);
         }
-        if let Some(farewell) = farewell {
-            self.send(context, farewell);
+        if let Some(pending_disconnect) = pending_disconnect {
+            self.send(context, pending_disconnect);
         }
         Ok(())
     }
 
-    fn handle_report(&mut self, context: &mut Context<'_>, report: Report) -> Result<(), ReleaseCause> {
-        if let Report::Reanswered(sdp) | Report::ProposalAccepted(_, Some(sdp)) = &report {
-            self.follow(context, sdp)?;
+    fn handle_session_event(
+        &mut self,
+        context: &mut CallContext<'_>,
+        report: SessionEvent,
+    ) -> Result<(), ReleaseCause> {
+        if let SessionEvent::Reanswered(sdp) | SessionEvent::ReinviteAccepted(_, Some(sdp)) = &report {
+            self.apply_remote_sdp(context, sdp)?;
         }
-        if let (Some(call), Report::Progress(..) | Report::ProposalAccepted(..) | Report::ProposalRefused(_)) =
-            (&mut self.call, &report)
+        if let (
+            Some(call),
+            SessionEvent::Provisional(..) | SessionEvent::ReinviteAccepted(..) | SessionEvent::ReinviteRejected(_),
+        ) = (&mut self.call, &report)
         {
-            call.ring_by = None;
+            call.ringing_deadline = None;
         }
-        let is_ringing = self.call.as_ref().is_some_and(|call| call.after_answer.is_some());
+        let is_ringing = self.call.as_ref().is_some_and(|call| call.connect_after_answer.is_some());
         match report {
-            Report::Bye(bye) => {
-                self.session_handle.dismiss_borrower(Some(Report::Bye(bye)));
+            SessionEvent::Bye(bye) => {
+                self.session_handle.detach_call(Some(SessionEvent::Bye(bye)));
                 return Err(ReleaseCause::HungUp(LEG, Content::new()));
             }
-            Report::Lost(loss) => return Err(ReleaseCause::Lost(LEG, loss)),
-            Report::Cancelled => return Err(ReleaseCause::Cancelled),
-            Report::Reoffered(reoffer) if self.call.is_none() => self.modify(context, reoffer),
-            Report::Reoffered(reoffer) => {
+            SessionEvent::Lost(loss) => return Err(ReleaseCause::Lost(LEG, loss)),
+            SessionEvent::Cancelled => return Err(ReleaseCause::Cancelled),
+            SessionEvent::Reoffered(reoffer) if self.call.is_none() => self.handle_idle_reinvite(context, reoffer),
+            SessionEvent::Reoffered(reoffer) => {
                 self.session.defer(&mut context.sip(), reoffer.clone(), None);
-                self.session_handle.report(Report::Reoffered(reoffer));
+                self.session_handle.send_event(SessionEvent::Reoffered(reoffer));
             }
-            Report::ProposalAccepted(_, sdp) if is_ringing => {
+            SessionEvent::ReinviteAccepted(_, sdp) if is_ringing => {
                 if let Some(sdp) = sdp {
-                    self.session_handle.report(Report::Reanswered(sdp));
+                    self.session_handle.send_event(SessionEvent::Reanswered(sdp));
                 }
-                if let Some(connect) = self.call.as_mut().and_then(|call| call.after_answer.take()) {
+                if let Some(connect) = self.call.as_mut().and_then(|call| call.connect_after_answer.take()) {
                     self.send(context, connect);
                 }
             }
-            Report::ProposalRefused(response) if is_ringing => {
-                self.session_handle.dismiss_borrower(Some(Report::Refused(response)))
+            SessionEvent::ReinviteRejected(response) if is_ringing => {
+                self.session_handle.detach_call(Some(SessionEvent::Rejected(response)))
             }
-            Report::Acknowledged => {}
+            SessionEvent::Acknowledged => {}
             _ if self.call.is_none() => {}
-            report => self.session_handle.report(report),
+            report => self.session_handle.send_event(report),
         }
         Ok(())
     }
 
     /// Handles a control packet from the device. An Acknowledgement is for the session, and any other message is passed
     /// to the call.
-    fn handle_datagram(&mut self, context: &mut Context<'_>, datagram: Vec<u8>) {
+    fn handle_datagram(&mut self, context: &mut CallContext<'_>, datagram: Vec<u8>) {
         let is_disconnecting = self.call.is_none();
-        let is_stale =
-            |ssrc: Ssrc| self.epoch.is_after(ssrc) || (is_disconnecting && ssrc == self.epoch.ssrc(MediaKind::Control));
+        let is_stale = |ssrc: Ssrc| {
+            self.ssrc_block.is_after(ssrc) || (is_disconnecting && ssrc == self.ssrc_block.ssrc(MediaKind::Control))
+        };
         let Some((_, message)) = ControlMessage::parse_all(&datagram).next().filter(|(ssrc, _)| !is_stale(*ssrc))
         else {
             return;
         };
-        let is_connecting = self.repeat.is_some() && !is_disconnecting;
-        match message.get(session::REASON_CODE).filter(|_| message.kind == Kind::Acknowledgement) {
+        let is_connecting = self.unacknowledged.is_some() && !is_disconnecting;
+        match message.get(session::REASON_CODE).filter(|_| message.kind == MessageKind::Acknowledgement) {
             Some(_) if is_disconnecting => {
-                self.repeat = None;
+                self.unacknowledged = None;
                 self.session_handle.set_closing(false);
             }
-            Some(code::ACCEPTED) if is_connecting => self.confirm_connect(context),
-            Some(code) if is_connecting => self.handle_rejection(code),
+            Some(code::ACCEPTED) if is_connecting => self.handle_connect_accepted(context),
+            Some(code) if is_connecting => self.handle_connect_rejected(code),
             Some(_) => {}
             None if self.call.as_ref().is_some_and(|call| call.is_acknowledged) => {
-                self.session_handle.tell(|leg| SessionMessage::Control(leg, datagram))
+                self.session_handle.send_to_call(|leg| SessionMessage::Control(leg, datagram))
             }
             None => {}
         }
     }
 
     /// Handles the Acknowledgement that accepts a Connect.
-    fn confirm_connect(&mut self, context: &mut Context<'_>) {
+    fn handle_connect_accepted(&mut self, context: &mut CallContext<'_>) {
         let Some(call) = &mut self.call else { return };
-        let has_had_them = self.repeat.take().is_some_and(|repeat| repeat.tries == 1) && call.is_expecting;
+        let has_received_held =
+            self.unacknowledged.take().is_some_and(|retransmission| retransmission.tries == 1) && call.is_caller;
         call.is_acknowledged = true;
-        let held = std::mem::take(&mut call.held);
-        if !has_had_them {
+        let held = std::mem::take(&mut call.held_control);
+        if !has_received_held {
             for bytes in held {
                 context.media.send_control(LEG, bytes);
             }
         }
-        self.session_handle.report(Report::Acknowledged);
+        self.session_handle.send_event(SessionEvent::Acknowledged);
     }
 
     /// Handles an Acknowledgement that rejects a Connect with a reason code.
-    fn handle_rejection(&mut self, code: u16) {
+    fn handle_connect_rejected(&mut self, code: u16) {
         let Some(call) = &mut self.call else { return };
-        let farewell = disconnect(&call.identity).with_optional(session::REASON_CAUSE, cause::of_code(code).as_ref());
-        (call.farewell, self.repeat) = (Some(farewell), None);
+        let pending_disconnect = disconnect_message(&call.identity)
+            .with_optional(session::REASON_CAUSE, cause::for_reason_code(code).as_ref());
+        (call.pending_disconnect, self.unacknowledged) = (Some(pending_disconnect), None);
         let status = match code {
             code::BUSY => Status::BUSY_HERE,
-            code::KEY_MESSAGE_REFUSED => Status::NOT_ACCEPTABLE_HERE,
+            code::I_MESSAGE_REFUSED => Status::NOT_ACCEPTABLE_HERE,
             _ => Status::TEMPORARILY_UNAVAILABLE,
         };
-        self.session_handle.dismiss_borrower(Some(Report::Refused(stand_in(status))));
+        self.session_handle.detach_call(Some(SessionEvent::Rejected(synthetic_response(status))));
     }
 
-    fn handle_timeout(&mut self, context: &mut Context<'_>) -> Result<(), ReleaseCause> {
-        if self.call.as_mut().is_some_and(|call| context.now.expires(&mut call.ring_by)) {
-            return Err(ReleaseCause::Lost(LEG, Loss::NoAck));
+    fn handle_timeout(&mut self, context: &mut CallContext<'_>) -> Result<(), ReleaseCause> {
+        if self.call.as_mut().is_some_and(|call| context.now.take_if_expired(&mut call.ringing_deadline)) {
+            return Err(ReleaseCause::Lost(LEG, LossCause::NoAck));
         }
-        match self.repeat.take_if(|repeat| repeat.due <= context.now).map(|repeat| *repeat) {
-            Some(Repeat { message, tries, .. }) if tries < MAX_TRIES => self.transmit(context, message, tries + 1),
+        match self
+            .unacknowledged
+            .take_if(|retransmission| retransmission.due <= context.now)
+            .map(|retransmission| *retransmission)
+        {
+            Some(Retransmission { message, tries, .. }) if tries < MAX_TRIES => {
+                self.transmit(context, message, tries + 1)
+            }
             // The session is released, because it would fail the next call too, or leave the device in a call that is
             // over.
-            Some(_) => return Err(ReleaseCause::Lost(LEG, Loss::NoAck)),
+            Some(_) => return Err(ReleaseCause::Lost(LEG, LossCause::NoAck)),
             None => {}
         }
         let report = self.session.handle_timeout(&mut context.sip());
-        report.map_or(Ok(()), |report| self.handle_report(context, report))
+        report.map_or(Ok(()), |report| self.handle_session_event(context, report))
     }
 
     /// Sends a Connect or a Disconnect, and retransmits the message until the device acknowledges it.
-    fn send(&mut self, context: &mut Context<'_>, message: ControlMessage) {
+    fn send(&mut self, context: &mut CallContext<'_>, message: ControlMessage) {
         self.transmit(context, message, 1);
     }
 
     /// Sends the message once. `tries` includes this transmission.
-    fn transmit(&mut self, context: &mut Context<'_>, message: ControlMessage, tries: u8) {
-        let own =
-            if message.kind == Kind::Connect { self.epoch.ssrc(MediaKind::Control) } else { self.epoch.farewell() };
-        let ssrc = self.theirs.control().and_then(|control| control.header_ssrc).unwrap_or(own);
+    fn transmit(&mut self, context: &mut CallContext<'_>, message: ControlMessage, tries: u8) {
+        let own = if message.kind == MessageKind::Connect {
+            self.ssrc_block.ssrc(MediaKind::Control)
+        } else {
+            self.ssrc_block.disconnect_ssrc()
+        };
+        let ssrc = self.remote_sdp.control().and_then(|control| control.header_ssrc).unwrap_or(own);
         context.media.send_control(LEG, message.write(ssrc));
-        self.repeat = Some(Repeat { message, due: context.now + REPEAT_TIME, tries }.into());
+        self.unacknowledged = Some(Retransmission { message, due: context.now + T55_T56, tries }.into());
     }
 }
 
@@ -384,20 +409,20 @@ impl fmt::Display for PreEstablishedSession {
 
 /// Whether a REFER asks to leave the session with this URI. Only the opaque parts are compared, because a session
 /// identity may be reached at several addresses.
-fn asks_to_leave(leave: &Incoming, uri: &str) -> bool {
+fn asks_to_leave(leave: &IncomingRequest, uri: &str) -> bool {
     let [named, own] = [session_to_leave(&leave.message), Uri::parse(uri)].map(|uri| uri?.parameters.get("gr"));
     named == own
 }
 
 /// Responds to a REFER with 200. The REFER's transaction may live on another shard.
-fn confirm(context: &mut Context<'_>, refer: &Incoming) {
-    let leg = context.names.place(LEG, refer.message.call_id());
-    context.commands.push((leg, refer.respond(Status::OK, &Content::new().header(Name::ReferSub, false))));
+fn accept_refer(context: &mut CallContext<'_>, refer: &IncomingRequest) {
+    let leg = context.identifiers.leg_on_shard_of(LEG, refer.message.call_id());
+    context.commands.push((leg, refer.respond(Status::OK, &Content::new().header(Header::ReferSub, false))));
 }
 
 /// Skips the SSRC blocks of any calls that began before a restart but were not saved. A Disconnect in the resulting
 /// block ends such a call at the device.
-pub(super) fn past_unsaved_calls(epoch: Epoch) -> Epoch {
+pub(super) fn skip_unsaved_calls(ssrc_block: SsrcBlock) -> SsrcBlock {
     const STEP: usize = 8;
-    (0..STEP).fold(epoch, |epoch, _| epoch.next())
+    (0..STEP).fold(ssrc_block, |ssrc_block, _| ssrc_block.next())
 }

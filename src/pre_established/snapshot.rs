@@ -4,14 +4,14 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::session::{Attached, LEG, PreEstablishedSession, Repeat, past_unsaved_calls};
-use crate::leg::{Context, Peer, ReleaseCause, RestoreError, Resuming, disconnect};
-use crate::procedure::Party;
+use super::session::{AttachedCall, LEG, PreEstablishedSession, Retransmission, skip_unsaved_calls};
+use crate::leg::{CallContext, MediaPeer, ReleaseCause, RestoreError, RestoreParameters, disconnect_message};
+use crate::procedure::CallParty;
 use crate::procedure::pre_established::{IdleMedia, NegotiatedMedia, SessionHandle};
-use crate::saved;
-use crate::sip::Leg;
+use crate::sip::LegId;
+use crate::snapshot;
 use crate::wire::control::ControlMessage;
-use crate::wire::control::session::{Epoch, SessionIdentity};
+use crate::wire::control::session::{SessionIdentity, SsrcBlock};
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::{Description, MediaKind};
 use crate::wire::xml::info::SessionType;
@@ -21,66 +21,83 @@ impl PreEstablishedSession {
         self.session.local_description().is_some()
     }
 
-    pub fn save(&self, context: &Context<'_>) -> Option<saved::PreEstablished> {
-        let borrower = |call: &Attached| saved::Borrower {
-            identity: saved::SessionIdentity::of(&call.identity),
-            holder: self.session_handle.borrower().map(|(number, Leg(leg))| (number, leg)),
+    pub fn snapshot(&self, context: &CallContext<'_>) -> Option<snapshot::PreEstablished> {
+        let attached_call = |call: &AttachedCall| snapshot::AttachedCall {
+            identity: snapshot::SessionIdentity::of(&call.identity),
+            call_leg: self.session_handle.attached_call().map(|(number, LegId(leg))| (number, leg)),
             is_acknowledged: call.is_acknowledged,
         };
-        let in_stock = self.session_handle.look_at_stock(|stock| context.media.save_idle_streams(&stock.idle_streams));
-        Some(saved::PreEstablished {
-            party: self.session_handle.party.save(),
+        let idle = self
+            .session_handle
+            .with_idle_media(|idle_media| context.media.snapshot_idle_streams(&idle_media.idle_streams));
+        Some(snapshot::PreEstablished {
+            party: self.session_handle.party.snapshot(),
             uri: self.session_handle.uri.to_string(),
-            session: context.save_session(&self.session)?,
-            theirs: saved::Sdp::of(&self.theirs),
-            streams: [context.media.save(LEG), in_stock.unwrap_or_default()].concat(),
-            epoch: self.epoch.ssrc(MediaKind::Control).0,
-            unacknowledged: self.repeat.as_ref().map(|repeat| hex::encode(repeat.message.write(Ssrc::default()))),
-            call: self.call.as_deref().map(borrower),
+            session: context.snapshot_session(&self.session)?,
+            remote_sdp: snapshot::Sdp::of(&self.remote_sdp),
+            streams: [context.media.snapshot(LEG), idle.unwrap_or_default()].concat(),
+            epoch: self.ssrc_block.ssrc(MediaKind::Control).0,
+            unacknowledged: self
+                .unacknowledged
+                .as_ref()
+                .map(|unacknowledged| hex::encode(unacknowledged.message.write(Ssrc::default()))),
+            call: self.call.as_deref().map(attached_call),
         })
     }
 
-    pub fn resume(
-        context: &mut Context<'_>,
-        resuming: Resuming,
-        saved: &saved::PreEstablished,
+    pub fn restore(
+        context: &mut CallContext<'_>,
+        resuming: RestoreParameters,
+        saved: &snapshot::PreEstablished,
     ) -> Result<Self, RestoreError> {
         let service = resuming.service;
-        let session = context.resume_session(resuming, &saved.session, (&saved.party.user, &saved.party.client))?;
+        let session = context.restore_session(resuming, &saved.session, (&saved.party.user, &saved.party.client))?;
         let (hop, ours) = (session.hop(), session.local_description().cloned());
-        let (ours, theirs) = ours.zip(saved.theirs.read(service)).ok_or(RestoreError::Unreadable)?;
-        context.media.protect(LEG, session.dialog().shield.srtcp(service));
-        context.resume_streams(LEG, &all_streams(saved, &ours, &theirs, hop.remote.ip()))?;
+        let (ours, theirs) = ours.zip(saved.remote_sdp.restore(service)).ok_or(RestoreError::Unreadable)?;
+        context.media.protect(LEG, session.dialog().security.srtcp(service));
+        context.restore_streams(LEG, &all_streams(saved, &ours, &theirs, hop.remote.ip()))?;
 
-        let party = Party::resume(&saved.party, service, (context.directory, &context.directory.private_calls))?;
-        let session_handle =
-            Arc::new(SessionHandle::new(service, party, saved.uri.clone(), session.dialog(), context.names.post()));
+        let party = CallParty::restore(&saved.party, service, (context.directory, &context.directory.private_calls))?;
+        let session_handle = Arc::new(SessionHandle::new(
+            service,
+            party,
+            saved.uri.clone(),
+            session.dialog(),
+            context.identifiers.post(),
+        ));
         let datagram = saved.unacknowledged.as_ref().and_then(|text| hex::decode(text).ok()).unwrap_or_default();
         let message = ControlMessage::parse_all(&datagram).next().map(|(_, message)| message);
-        let mut epoch = Epoch::of(Ssrc(saved.epoch));
-        let repeat = match (message, &saved.call) {
-            (Some(message), _) => Some(Repeat { message, due: context.now, tries: 1 }),
+        let mut ssrc_block = SsrcBlock::of(Ssrc(saved.epoch));
+        let unacknowledged = match (message, &saved.call) {
+            (Some(message), _) => Some(Retransmission { message, due: context.now, tries: 1 }),
             (None, Some(_)) => None,
             // The device may be in a call that was never saved, so the device gets a Disconnect.
             (None, None) => {
                 let identity = SessionIdentity { session_type: Some(SessionType::Private), uri: saved.uri.clone() };
-                Some(Repeat { message: disconnect(&identity), due: context.time_to_probe(resuming), tries: 0 })
+                Some(Retransmission {
+                    message: disconnect_message(&identity),
+                    due: context.time_to_probe(resuming),
+                    tries: 0,
+                })
             }
         };
         if saved.call.is_none() {
-            epoch = past_unsaved_calls(epoch);
+            ssrc_block = skip_unsaved_calls(ssrc_block);
         }
         let call = saved.call.as_ref().map(|call| {
-            let holder = call.holder.map(|(number, leg)| (number, Leg(leg)));
-            let terms = NegotiatedMedia { hop, ours, theirs: theirs.clone(), epoch };
-            session_handle.reserve(holder, IdleMedia { idle_streams: context.media.pack(LEG), terms });
-            let identity = call.identity.read();
-            let farewell = Some(disconnect(&identity));
-            Box::new(Attached {
+            let holder = call.call_leg.map(|(number, leg)| (number, LegId(leg)));
+            let negotiated = NegotiatedMedia { hop, local_sdp: ours, remote_sdp: theirs.clone(), ssrc_block };
+            session_handle.keep_for_resumed_call(
+                holder,
+                IdleMedia { idle_streams: context.media.take_rtp_streams(LEG), negotiated },
+            );
+            let identity = call.identity.restore();
+            let pending_disconnect = Some(disconnect_message(&identity));
+            Box::new(AttachedCall {
                 is_acknowledged: call.is_acknowledged,
-                farewell,
+                pending_disconnect,
                 is_resumed: true,
-                ..Attached::new(identity)
+                ..AttachedCall::new(identity)
             })
         });
         session_handle.set_closing(call.is_none() && saved.unacknowledged.is_some());
@@ -88,19 +105,19 @@ impl PreEstablishedSession {
         Ok(Self {
             session_handle,
             session,
-            theirs,
-            epoch,
+            remote_sdp: theirs,
+            ssrc_block,
             holds_idle_streams: call.is_none(),
-            repeat: repeat.map(Box::new),
+            unacknowledged: unacknowledged.map(Box::new),
             call,
         })
     }
 
     /// Must be called after every call has been resumed. If no call has claimed the session, tells the device that its
     /// call is over.
-    pub(super) fn dismiss_unclaimed(&mut self, context: &mut Context<'_>) -> Result<(), ReleaseCause> {
-        let Some(IdleMedia { idle_streams, .. }) = self.session_handle.take_reserved() else { return Ok(()) };
-        context.media.unpack(LEG, idle_streams, self.epoch, None);
+    pub(super) fn disconnect_if_unclaimed(&mut self, context: &mut CallContext<'_>) -> Result<(), ReleaseCause> {
+        let Some(IdleMedia { idle_streams, .. }) = self.session_handle.take_kept_media() else { return Ok(()) };
+        context.media.adopt_rtp_streams(LEG, idle_streams, self.ssrc_block, None);
         self.detach(context)
     }
 }
@@ -108,17 +125,17 @@ impl PreEstablishedSession {
 /// Returns the session's saved streams, and rebuilds from the SDP the streams that a call had. That call's own snapshot
 /// says where those streams had latched.
 fn all_streams(
-    saved: &saved::PreEstablished,
+    saved: &snapshot::PreEstablished,
     ours: &Description,
     theirs: &Description,
     signalling: IpAddr,
-) -> Vec<saved::Stream> {
+) -> Vec<snapshot::Stream> {
     let stream = |kind| {
         let described = || {
-            let (port, peer) = (ours.stream(kind)?.address?.port(), Peer::of(theirs.stream(kind)?, signalling)?);
-            Some(peer.save(kind, port, [None; 2]))
+            let (port, peer) = (ours.stream(kind)?.address?.port(), MediaPeer::of(theirs.stream(kind)?, signalling)?);
+            Some(peer.snapshot(kind, port, [None; 2]))
         };
-        saved.streams.iter().find(|stream| stream.kind.read() == kind).copied().or_else(described)
+        saved.streams.iter().find(|stream| stream.kind.restore() == kind).copied().or_else(described)
     };
     MediaKind::ALL.into_iter().filter_map(stream).collect()
 }

@@ -2,40 +2,40 @@
 
 use super::refusal::Refusal;
 use crate::procedure::emergency::{Effects, EmergencyNotification};
-use crate::procedure::interconnect::Forward;
+use crate::procedure::interconnect::RequestToForward;
 use crate::wire::identity::Identity;
 use crate::wire::sip::Content;
 
 /// An accepted request. The server answers with 200 after it has stored the changes.
 #[derive(Default)]
-pub struct Accepted {
+pub struct AcceptedRequest {
     /// The headers and bodies of the 200.
     pub content: Content,
     /// The users whose bindings have changed.
-    pub changed: Vec<Identity>,
+    pub changed_users: Vec<Identity>,
     /// The user whose location has changed. A location is not stored.
-    pub moved: Option<Identity>,
+    pub located_user: Option<Identity>,
     /// A description of the request, for the log.
-    pub what: String,
+    pub log_message: String,
     /// Refusals that are logged, but that the response does not mention.
-    pub ignored: Vec<Refusal>,
+    pub suppressed_refusals: Vec<Refusal>,
     /// The server applies these effects without waiting for the store.
     pub effects: Effects,
     /// The receipt of an alert, which the server sends after the 200.
     pub receipt: Option<EmergencyNotification>,
     /// If set, the request goes on to another server, whose response takes the place of the 200.
-    pub forward: Option<Box<Forward>>,
+    pub forward: Option<Box<RequestToForward>>,
     /// If set, this notification goes to local devices, whose response takes the place of the 200.
-    pub relayed: Option<Box<EmergencyNotification>>,
+    pub relayed_notification: Option<Box<EmergencyNotification>>,
 }
 
-impl Accepted {
+impl AcceptedRequest {
     pub fn new(content: Content) -> Self {
         Self { content, ..Self::default() }
     }
 
-    pub fn forwarding(forward: Forward) -> Self {
-        let what = format!("a request goes on to {}", forward.to.request_uri());
-        Self { what, forward: Some(forward.into()), ..Self::default() }
+    pub fn forwarding(forward: RequestToForward) -> Self {
+        let what = format!("a request goes on to {}", forward.target.request_uri());
+        Self { log_message: what, forward: Some(forward.into()), ..Self::default() }
     }
 }

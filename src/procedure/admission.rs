@@ -3,34 +3,36 @@
 //!
 //! The procedures make every check that needs no running call, before the server builds anything for the call.
 
-use super::accepted::Accepted;
+use super::accepted::AcceptedRequest;
 use super::admitted::Admitted;
 use super::call_request::CallRequest;
 use super::context::{Capacity, RequestContext};
 use super::message::{handle_message, handle_message_bodies};
 use super::refusal::{Clause, Refusal};
-use super::request::{addressed_service, bodies_of, check_max_forwards, check_serves_clients, event_of};
-use super::subscription::{Subscription, route_conference_subscription};
-use crate::directory::{Function, Role};
+use super::request::{addressed_service, check_max_forwards, check_serves_clients, event_of, read_bodies_of};
+use super::subscription::{AdmittedSubscription, route_conference_subscription};
+use crate::directory::{Function, ServerRole};
 use crate::procedure::affiliation::{admit_presence_subscription, handle_peer_publish, publish_presence};
 use crate::procedure::emergency::Effects;
-use crate::procedure::group_call::{Kind, Watcher, admit_adhoc_invite, admit_chat_call, admit_prearranged_call};
+use crate::procedure::group_call::{
+    ConferenceSubscription, GroupCallKind, admit_adhoc_invite, admit_chat_call, admit_prearranged_call,
+};
 use crate::procedure::interconnect::{
     PeerRequest, admit_gateway_invite, admit_terminating_invite, authenticate_peer, deliver_for_partner,
     forward_at_gateway, handle_reentry_request, interconnect_clause, sender_of,
 };
 use crate::procedure::private_call::{admit_private_invite, check_required_priority, originating_clause};
 use crate::procedure::registration::{
-    identify_sender, is_third_party, publish_settings, register, third_party_register,
+    authenticate_sender, is_third_party, publish_settings, register, third_party_register,
 };
-use crate::sip::{Incoming, Rejection};
-use crate::wire::sip::{Method, Name, Status};
+use crate::sip::{IncomingRequest, Rejection};
+use crate::wire::sip::{Header, Method, Status};
 use crate::wire::xml::{conference, poc_settings, presence};
 
 /// Admits an INVITE for a call. An emergency is recorded even if the callee cannot be reached, so `effects` may have
 /// entries after a refusal.
 pub fn admit_invite(
-    invite: &Incoming,
+    invite: &IncomingRequest,
     capacity: Capacity,
     effects: &mut Effects,
     context: &mut RequestContext<'_>,
@@ -40,8 +42,8 @@ pub fn admit_invite(
     }
     let service = addressed_service(invite, context)?;
     check_max_forwards(&invite.message)?;
-    let sender = identify_sender(invite, context)?;
-    let (info, parts) = bodies_of(&invite.message, service)?;
+    let sender = authenticate_sender(invite, context)?;
+    let (info, parts) = read_bodies_of(&invite.message, service)?;
     admit_call(
         CallRequest::from_invite(invite, service, sender, info, parts, context.settings)?,
         capacity,
@@ -57,20 +59,20 @@ fn admit_call(
     effects: &mut Effects,
     context: &mut RequestContext<'_>,
 ) -> Result<Admitted, Refusal> {
-    let Some(kind) = request.info.session_type.as_ref().and_then(Kind::of) else {
+    let Some(kind) = request.info.session_type.as_ref().and_then(GroupCallKind::of) else {
         return admit_private_invite(request, capacity, effects, context);
     };
     // Only the clause for private calls has a step for this check, but RFC 4412 requires the check for every call.
     check_required_priority(&request, originating_clause(request.service).step("1"), context.settings)?;
     match kind {
-        Kind::Adhoc => admit_adhoc_invite(request, capacity, context),
-        Kind::Prearranged => admit_prearranged_call(request, context),
-        Kind::Chat => admit_chat_call(request, context),
+        GroupCallKind::Adhoc => admit_adhoc_invite(request, capacity, context),
+        GroupCallKind::Prearranged => admit_prearranged_call(request, context),
+        GroupCallKind::Chat => admit_chat_call(request, context),
     }
 }
 
 /// Handles a REGISTER, a PUBLISH or a MESSAGE.
-pub fn handle_request(request: &Incoming, context: &mut RequestContext<'_>) -> Result<Accepted, Refusal> {
+pub fn handle_request(request: &IncomingRequest, context: &mut RequestContext<'_>) -> Result<AcceptedRequest, Refusal> {
     if let Some(peer_request) = authenticate_peer(request, context)? {
         return handle_peer_request(peer_request, context);
     }
@@ -86,16 +88,19 @@ pub fn handle_request(request: &Incoming, context: &mut RequestContext<'_>) -> R
 }
 
 /// Admits a SUBSCRIBE to the presence event (affiliations and functional aliases) or to the conference event.
-pub fn admit_subscription(request: &Incoming, context: &mut RequestContext<'_>) -> Result<Subscription, Refusal> {
+pub fn admit_subscription(
+    request: &IncomingRequest,
+    context: &mut RequestContext<'_>,
+) -> Result<AdmittedSubscription, Refusal> {
     if let Some(peer_request) = authenticate_peer(request, context)? {
         return admit_peer_subscription(peer_request, context);
     }
     let service = addressed_service(request, context)?;
     match event_of(&request.message) {
-        presence::EVENT => admit_presence_subscription(service, request, context).map(Subscription::Presence),
+        presence::EVENT => admit_presence_subscription(service, request, context).map(AdmittedSubscription::Presence),
         conference::EVENT => {
-            let sender = identify_sender(request, context)?;
-            let watcher = Watcher::admit(service, request, &sender, context)?;
+            let sender = authenticate_sender(request, context)?;
+            let watcher = ConferenceSubscription::admit(service, request, &sender, context)?;
             route_conference_subscription(watcher, |_| true, context)
         }
         _ => Err(bad_event([presence::EVENT, conference::EVENT])),
@@ -103,7 +108,7 @@ pub fn admit_subscription(request: &Incoming, context: &mut RequestContext<'_>) 
 }
 
 fn bad_event(known: [&str; 2]) -> Refusal {
-    let rejection = Rejection::new(Status::BAD_EVENT).header(Name::AllowEvents, known.join(", "));
+    let rejection = Rejection::new(Status::BAD_EVENT).header(Header::AllowEvents, known.join(", "));
     Refusal::new(rejection, Clause::sip("21.4"), format_args!("the event is neither {}", known.join(" nor ")))
 }
 
@@ -114,7 +119,7 @@ fn admit_peer_invite(
     context: &mut RequestContext<'_>,
 ) -> Result<Admitted, Refusal> {
     match (context.directory.partners.own_role, peer_request.function) {
-        (Role::Gateway, _) => admit_gateway_invite(peer_request, context).map(Admitted::from),
+        (ServerRole::Gateway, _) => admit_gateway_invite(peer_request, context).map(Admitted::from),
         (_, Function::Terminating) => admit_terminating_invite(peer_request, context).map(Admitted::from),
         (_, Function::Controlling) => {
             let sender = sender_of(&peer_request, context)?;
@@ -124,14 +129,17 @@ fn admit_peer_invite(
 }
 
 /// Handles a PUBLISH or a MESSAGE from another server.
-fn handle_peer_request(peer_request: PeerRequest<'_>, context: &mut RequestContext<'_>) -> Result<Accepted, Refusal> {
+fn handle_peer_request(
+    peer_request: PeerRequest<'_>,
+    context: &mut RequestContext<'_>,
+) -> Result<AcceptedRequest, Refusal> {
     let message = &peer_request.request.message;
     match (context.directory.partners.own_role, peer_request.function, message.method()) {
-        (Role::Gateway, ..) => Ok(Accepted::forwarding(forward_at_gateway(peer_request, context)?)),
+        (ServerRole::Gateway, ..) => Ok(AcceptedRequest::forwarding(forward_at_gateway(peer_request, context)?)),
         (_, Function::Terminating, Method::Message) => deliver_for_partner(peer_request, context),
         (_, Function::Controlling, Method::Message) => {
             let sender = sender_of(&peer_request, context)?;
-            if peer_request.partner.node.is_some() && peer_request.info.callout.asks_for_reentry {
+            if peer_request.partner.node.is_some() && peer_request.info.callout.asks_for_invitation {
                 return handle_reentry_request(&peer_request, sender, context);
             }
             let PeerRequest { service, info, other_parts, .. } = peer_request;
@@ -147,15 +155,15 @@ fn handle_peer_request(peer_request: PeerRequest<'_>, context: &mut RequestConte
 fn admit_peer_subscription(
     peer_request: PeerRequest<'_>,
     context: &mut RequestContext<'_>,
-) -> Result<Subscription, Refusal> {
+) -> Result<AdmittedSubscription, Refusal> {
     match (context.directory.partners.own_role, peer_request.function) {
-        (Role::Gateway, _) => {
+        (ServerRole::Gateway, _) => {
             let way_back = peer_request.request.source;
-            Ok(Subscription::Forwarded(forward_at_gateway(peer_request, context)?.into(), way_back))
+            Ok(AdmittedSubscription::Forwarded(forward_at_gateway(peer_request, context)?.into(), way_back))
         }
         (_, Function::Controlling) if event_of(&peer_request.request.message) == conference::EVENT => {
             let sender = sender_of(&peer_request, context)?;
-            let watcher = Watcher::admit(peer_request.service, peer_request.request, &sender, context)?;
+            let watcher = ConferenceSubscription::admit(peer_request.service, peer_request.request, &sender, context)?;
             route_conference_subscription(watcher, |session| session.partner.node.is_some(), context)
         }
         _ => Err(unknown_event(&peer_request)),

@@ -1,7 +1,7 @@
 //! The result of admitting an INVITE or a REFER: everything that the server needs to start or join the call.
 
 use super::invitation::Invitation;
-use super::party::Party;
+use super::party::CallParty;
 use super::targets::ForkTarget;
 use crate::procedure::group_call::JoinRequest;
 use crate::procedure::interconnect::B2buaPlan;
@@ -12,27 +12,27 @@ use crate::wire::urgency::Urgency;
 
 /// A request for a call that has passed all checks.
 pub enum Admitted {
-    TwoSided(Plan),
+    TwoSided(TwoSidedPlan),
     Group(JoinRequest),
 }
 
 /// The plan of a call that one request creates, and that nobody joins later.
 #[expect(clippy::large_enum_variant, reason = "most are private calls")]
-pub enum Plan {
+pub enum TwoSidedPlan {
     Private(PrivateCallPlan),
     /// A call whose next function is at another server.
-    Bridged(Box<B2buaPlan>),
+    B2bua(Box<B2buaPlan>),
 }
 
 /// The plan of a private call that this server controls.
 pub struct PrivateCallPlan {
     pub invitation: Invitation,
     /// The caller and the callee, in that order.
-    pub parties: [Party; 2],
+    pub parties: [CallParty; 2],
     /// The callee's devices that are to be invited.
     pub devices: Vec<ForkTarget>,
     /// The hop by which later requests go to the caller.
-    pub way_back: Hop,
+    pub return_hop: Hop,
     /// The caller's pre-established session, if the call was made by REFER.
     pub reservation: Option<SessionReservation>,
 }
@@ -40,37 +40,37 @@ pub struct PrivateCallPlan {
 impl Admitted {
     pub fn urgency(&self) -> Urgency {
         match self {
-            Self::TwoSided(Plan::Private(plan)) if plan.invitation.emergency.is_some() => Urgency::Emergency,
-            Self::TwoSided(Plan::Private(_)) => Urgency::Normal,
+            Self::TwoSided(TwoSidedPlan::Private(plan)) if plan.invitation.emergency.is_some() => Urgency::Emergency,
+            Self::TwoSided(TwoSidedPlan::Private(_)) => Urgency::Normal,
             Self::Group(join_request) => join_request.urgency,
-            Self::TwoSided(Plan::Bridged(plan)) => plan.urgency,
+            Self::TwoSided(TwoSidedPlan::B2bua(plan)) => plan.urgency,
         }
     }
 
     /// Attaches the caller's pre-established session, for a call that was made by REFER.
     pub fn with_reservation(mut self, reservation: SessionReservation) -> Self {
         let place = match &mut self {
-            Self::TwoSided(Plan::Private(plan)) => &mut plan.reservation,
+            Self::TwoSided(TwoSidedPlan::Private(plan)) => &mut plan.reservation,
             Self::Group(join_request) => &mut join_request.reservation,
-            Self::TwoSided(Plan::Bridged(plan)) => &mut plan.reservation,
+            Self::TwoSided(TwoSidedPlan::B2bua(plan)) => &mut plan.reservation,
         };
         *place = Some(reservation);
         self
     }
 }
 
-impl Plan {
+impl TwoSidedPlan {
     /// Returns the caller, if the request has affiliated the caller to a group implicitly.
     pub fn affiliated(&self) -> Option<Identity> {
         match self {
             Self::Private(_) => None,
-            Self::Bridged(plan) => plan.has_affiliated.then(|| plan.invitation.caller.clone()),
+            Self::B2bua(plan) => plan.has_affiliated.then(|| plan.invitation.caller.clone()),
         }
     }
 }
 
 impl From<B2buaPlan> for Admitted {
     fn from(plan: B2buaPlan) -> Self {
-        Self::TwoSided(Plan::Bridged(plan.into()))
+        Self::TwoSided(TwoSidedPlan::B2bua(plan.into()))
     }
 }

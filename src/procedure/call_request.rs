@@ -4,18 +4,18 @@ use std::sync::Arc;
 
 use super::commencement::Commencement;
 use super::context::RequestContext;
-use super::party::Party;
+use super::party::CallParty;
 use super::refusal::{Clause, Refusal};
-use super::request::{entries_among, session_in_uri, urgency_by_header};
+use super::request::{read_resource_list, session_in_uri, urgency_by_header};
 use super::sender::Sender;
 use crate::directory::Partner;
 use crate::procedure::registration::determine_sender;
 use crate::settings::Settings;
-use crate::sip::{Hop, Incoming};
+use crate::sip::{Hop, IncomingRequest};
 use crate::wire::multipart::{self, Part};
 use crate::wire::sdp;
 use crate::wire::service::Service;
-use crate::wire::sip::{AnswerMode, Content, Message, Name};
+use crate::wire::sip::{AnswerMode, Content, Header, Message};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::resource_lists;
@@ -30,7 +30,7 @@ pub struct CallRequest<'a> {
     pub message: &'a Message,
     pub sender: Sender,
     /// The hop over which later requests go to the caller.
-    pub way_back: Hop,
+    pub return_hop: Hop,
     pub info: Info,
     /// The urgency that the info body or the Resource-Priority header claims. The controlling function refuses a claim
     /// that the caller may not make.
@@ -51,14 +51,14 @@ pub enum Initiation<'a> {
         /// The opaque part of the session identity in the resource list, if the caller rejoins a call.
         session: Option<&'a str>,
         /// The caller preferences and the answer modes, which a REFER carries in the URI of an entry (RFC 5368).
-        uri_headers: &'a [(Name, String)],
+        uri_headers: &'a [(Header, String)],
     },
 }
 
 impl<'a> CallRequest<'a> {
     /// `parts` holds the bodies of the INVITE other than the info body.
     pub fn from_invite(
-        invite: &'a Incoming,
+        invite: &'a IncomingRequest,
         service: Service,
         sender: Sender,
         info: Info,
@@ -69,18 +69,18 @@ impl<'a> CallRequest<'a> {
             let prefix = service.names().prefix;
             return Err(Refusal::malformed(format_args!("the {prefix}-info body has no session-type")));
         }
-        let entries = entries_among(&parts)?;
-        parts.retain(|part| !part.is(resource_lists::CONTENT_TYPE));
+        let entries = read_resource_list(&parts)?;
+        parts.retain(|part| !part.has_type(resource_lists::CONTENT_TYPE));
         Ok(Self {
             initiation: Initiation::OnDemand,
             service,
             message: &invite.message,
-            way_back: sender.way_back(invite),
+            return_hop: sender.return_hop(invite),
             sender,
             claimed_urgency: info.urgency().max(urgency_by_header(&invite.message, service, settings)),
             info,
             entries,
-            sdp: multipart::take(&mut parts, |part| part.is(sdp::CONTENT_TYPE)),
+            sdp: multipart::remove_part(&mut parts, |part| part.has_type(sdp::CONTENT_TYPE)),
             other_parts: parts,
         })
     }
@@ -92,11 +92,11 @@ impl<'a> CallRequest<'a> {
 
     /// The other node of the cluster that has forwarded the request, if there is one.
     pub fn forwarding_node<'c>(&self, context: &RequestContext<'c>) -> Option<&'c Arc<Partner>> {
-        context.directory.partners.node_at(self.way_back).filter(|_| self.is_from_partner())
+        context.directory.partners.node_at(self.return_hop).filter(|_| self.is_from_partner())
     }
 
     /// Finds the caller by the binding of its public user identity. Without a binding: 404, warning 141.
-    pub fn determine_caller(&self, clause: Clause, context: &RequestContext<'_>) -> Result<Party, Refusal> {
+    pub fn determine_caller(&self, clause: Clause, context: &RequestContext<'_>) -> Result<CallParty, Refusal> {
         determine_sender(self.service, self.message, &self.sender, self.info.client_id.as_deref(), clause, context)
     }
 
@@ -109,7 +109,7 @@ impl<'a> CallRequest<'a> {
     }
 
     /// The lines of Accept-Contact, Reject-Contact, Answer-Mode or Priv-Answer-Mode.
-    pub fn headers(&self, name: Name) -> impl Iterator<Item = &str> {
+    pub fn headers(&self, name: Header) -> impl Iterator<Item = &str> {
         let (invite, uri_headers) = match self.initiation {
             Initiation::OnDemand => (Some(self.message), &[][..]),
             Initiation::Refer { uri_headers, .. } => (None, uri_headers),
@@ -119,28 +119,32 @@ impl<'a> CallRequest<'a> {
     }
 
     /// The mode in Answer-Mode or in Priv-Answer-Mode (RFC 5373).
-    pub fn answer_mode(&self, name: Name) -> Option<AnswerMode> {
+    pub fn answer_mode(&self, name: Header) -> Option<AnswerMode> {
         self.headers(name).next().and_then(AnswerMode::parse)
     }
 
     pub fn commencement(&self) -> Commencement {
-        Commencement::new(self.answer_mode(Name::PrivAnswerMode), self.answer_mode(Name::AnswerMode))
+        Commencement::new(self.answer_mode(Header::PrivAnswerMode), self.answer_mode(Header::AnswerMode))
     }
 
     /// A copy of Accept-Contact and Reject-Contact (RFC 3841).
     pub fn caller_preferences(&self) -> Content {
         Content::new()
-            .headers(Name::AcceptContact, self.headers(Name::AcceptContact))
-            .headers(Name::RejectContact, self.headers(Name::RejectContact))
+            .headers(Header::AcceptContact, self.headers(Header::AcceptContact))
+            .headers(Header::RejectContact, self.headers(Header::RejectContact))
     }
 
     /// The caller preferences and the identity of the caller, for the controlling function (6.3.2.1.3).
-    pub fn headers_passed_on(&self, caller: &Party) -> Content {
-        caller.identify(self.message, !matches!(self.sender, Sender::Authenticated(_)), self.caller_preferences())
+    pub fn forwarded_headers(&self, caller: &CallParty) -> Content {
+        caller.add_asserted_identity(
+            self.message,
+            !matches!(self.sender, Sender::Authenticated(_)),
+            self.caller_preferences(),
+        )
     }
 
     pub fn resource_priority(&self) -> Vec<String> {
-        self.message.list(Name::ResourcePriority).map(str::to_owned).collect()
+        self.message.list(Header::ResourcePriority).map(str::to_owned).collect()
     }
 
     /// The limit on concurrent calls that applies to this request. An urgent call is exempt.

@@ -1,6 +1,6 @@
 //! The commencement mode that a caller asks for in Answer-Mode and Priv-Answer-Mode (RFC 5373).
 
-use crate::wire::sip::{AnswerMode, Message, Name};
+use crate::wire::sip::{AnswerMode, Header, Message};
 
 /// The commencement mode of an invitation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,6 +27,6 @@ impl Commencement {
 
     pub fn of(invite: &Message) -> Self {
         let mode = |name| invite.header(name).and_then(AnswerMode::parse);
-        Self::new(mode(Name::PrivAnswerMode), mode(Name::AnswerMode))
+        Self::new(mode(Header::PrivAnswerMode), mode(Header::AnswerMode))
     }
 }

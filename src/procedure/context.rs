@@ -24,12 +24,12 @@ pub struct RequestContext<'a> {
     pub session_handles: &'a SessionHandles,
     pub settings: &'a Settings,
     /// The user whom the request has authenticated by digest.
-    pub proven: Option<Identity>,
+    pub authenticated_user: Option<Identity>,
     /// The sender of a request that is admitted a second time, because the node of its group does not respond. The
     /// request cannot be authenticated again, since a digest is valid only once.
-    pub readmitted: Option<Sender>,
+    pub readmitted_sender: Option<Sender>,
     /// The CSKs that the request has uploaded.
-    pub uploads: Vec<Uploaded>,
+    pub uploads: Vec<UploadedCsk>,
     pub device_scope: DeviceScope,
 }
 
@@ -52,7 +52,7 @@ pub enum Capacity {
 }
 
 /// A CSK that has been uploaded and decrypted, but that no binding has yet.
-pub struct Uploaded {
+pub struct UploadedCsk {
     pub user: Identity,
     pub key: Arc<HopKey>,
     pub fingerprint: Fingerprint,

@@ -1,9 +1,9 @@
 //! Negotiates the floor or transmission control channel in SDP (clause 14 of TS 24.380 and of TS 24.581).
 
-use super::party::Party;
+use super::party::CallParty;
 use crate::control::Ssrcs;
-use crate::control::server::{Delivery, ImplicitRequest, Member};
-use crate::sip::Leg;
+use crate::control::server::{GrantDelivery, ImplicitRequest, ParticipantInfo};
+use crate::sip::LegId;
 use crate::wire::control::Priority;
 use crate::wire::rights::Right;
 use crate::wire::rtp::Ssrc;
@@ -13,13 +13,13 @@ use crate::wire::urgency::Urgency;
 
 /// The directions in which the kind of call lets a party use media.
 #[derive(Clone, Copy)]
-pub struct Role {
+pub struct MediaRole {
     pub sends: bool,
     pub receives: bool,
 }
 
 /// Our offer for a control channel (14.2).
-pub fn control_offer(service: Service, party: &Party, header_ssrc: Ssrc) -> ControlParameters {
+pub fn control_offer(service: Service, party: &CallParty, header_ssrc: Ssrc) -> ControlParameters {
     ControlParameters {
         queueing: true,
         priority: above_default(party.profile.priority),
@@ -33,7 +33,7 @@ pub fn control_offer(service: Service, party: &Party, header_ssrc: Ssrc) -> Cont
 /// that of the user's profile. `granted` has the SSRCs of an implicit request that has been granted.
 pub fn control_answer(
     service: Service,
-    party: &Party,
+    party: &CallParty,
     offer: ControlParameters,
     header_ssrc: Ssrc,
     granted: Option<Ssrcs>,
@@ -52,17 +52,22 @@ pub fn control_answer(
 }
 
 /// The implicit floor or transmission request in the offer of the caller, if there is one.
-pub fn implicit_request(member: Leg, offer: ControlParameters) -> Option<ImplicitRequest> {
-    let delivery = if offer.granted { Delivery::InAnswer } else { Delivery::Once };
-    offer.implicit_request.then_some(ImplicitRequest { member, delivery })
+pub fn implicit_request(member: LegId, offer: ControlParameters) -> Option<ImplicitRequest> {
+    let delivery = if offer.granted { GrantDelivery::InAnswer } else { GrantDelivery::Once };
+    offer.implicit_request.then_some(ImplicitRequest { leg: member, delivery })
 }
 
 /// Describes a party to the control server, from the party's profile, role and SDP.
-pub fn control_member(party: &Party, theirs: &Description, our_ssrc: Ssrc, Role { sends, receives }: Role) -> Member {
-    let directions = || MediaKind::RTP.into_iter().filter_map(|kind| Some(theirs.stream(kind)?.direction));
-    let control = theirs.control().unwrap_or_default();
-    let proposed = |codec: Codec| theirs.stream(codec.kind())?.ssrc();
-    Member {
+pub fn control_participant(
+    party: &CallParty,
+    remote_sdp: &Description,
+    our_ssrc: Ssrc,
+    MediaRole { sends, receives }: MediaRole,
+) -> ParticipantInfo {
+    let directions = || MediaKind::RTP.into_iter().filter_map(|kind| Some(remote_sdp.stream(kind)?.direction));
+    let control = remote_sdp.control().unwrap_or_default();
+    let proposed = |codec: Codec| remote_sdp.stream(codec.kind())?.ssrc();
+    ParticipantInfo {
         user: party.user.id.clone(),
         header_ssrc: control.header_ssrc.unwrap_or(our_ssrc),
         queueing: control.queueing,
@@ -70,8 +75,8 @@ pub fn control_member(party: &Party, theirs: &Description, our_ssrc: Ssrc, Role 
         urgency: Urgency::Normal,
         may_send: sends && directions().any(|direction| direction != Direction::ReceiveOnly),
         may_receive: receives && directions().any(|direction| direction != Direction::SendOnly),
-        may_direct: party.profile.allows(Right::RevokeTransmit),
-        proposed: Ssrcs { audio: proposed(Codec::AmrWb), video: proposed(Codec::H264) },
+        may_control_remotely: party.profile.allows(Right::RevokeTransmit),
+        proposed_ssrcs: Ssrcs { audio: proposed(Codec::AmrWb), video: proposed(Codec::H264) },
         max_streams: party.profile.max_video_streams,
     }
 }

@@ -4,8 +4,8 @@
 use std::sync::Arc;
 
 use super::commencement::Commencement;
-use super::party::Party;
-use crate::directory::Raised;
+use super::party::CallParty;
+use crate::directory::EmergencyState;
 use crate::procedure::emergency::{EmergencyNotification, PartialRefusal};
 use crate::sip::Hop;
 use crate::wire::identity::Identity;
@@ -14,7 +14,7 @@ use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::Info;
-use crate::wire::xml::location::Report;
+use crate::wire::xml::location::LocationReport;
 
 /// The contents of an INVITE between two functions.
 #[derive(Debug)]
@@ -27,19 +27,19 @@ pub struct Invitation {
     pub info: Info,
     pub offer: Description,
     /// The headers and bodies that pass through unchanged.
-    pub passed_on: Content,
+    pub forwarded: Content,
     /// The values of the caller's Resource-Priority, for the controlling function to check.
     pub resource_priority: Vec<String>,
     /// The location of the caller, in an emergency or with an implicit request to send media.
-    pub location: Option<Report>,
+    pub location: Option<LocationReport>,
     /// Set by the controlling function if the call is an emergency call.
-    pub emergency: Option<Box<Emergency>>,
+    pub emergency: Option<Box<PrivateEmergency>>,
 }
 
 /// The emergency of a private call.
 #[derive(Debug)]
-pub struct Emergency {
-    pub raised: Arc<Raised>,
+pub struct PrivateEmergency {
+    pub state: Arc<EmergencyState>,
     /// `None` if the emergency was raised before this call.
     pub notification: Option<EmergencyNotification>,
     pub partial_refusal: Option<Box<PartialRefusal>>,
@@ -48,11 +48,11 @@ pub struct Emergency {
 /// A call that has passed the originating participating function, and is ready for the controlling function.
 pub struct OriginatedCall<'a> {
     pub invitation: Invitation,
-    pub caller: Party,
+    pub caller: CallParty,
     /// The caller's INVITE or REFER.
     pub message: &'a Message,
     /// The hop over which later requests go to the caller.
-    pub way_back: Hop,
+    pub return_hop: Hop,
 }
 
 impl Invitation {
@@ -64,7 +64,7 @@ impl Invitation {
             commencement: Commencement::Unspecified,
             info,
             offer,
-            passed_on: Content::default(),
+            forwarded: Content::default(),
             resource_priority: Vec::new(),
             location: None,
             emergency: None,

@@ -5,27 +5,27 @@ use super::refusal::Refusal;
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 use crate::wire::service::Service;
-use crate::wire::xml::location::Report;
+use crate::wire::xml::location::LocationReport;
 
 /// Removes the location report from `parts`, stores the location, and returns the report. Without a report, returns the
 /// last known location. A malformed report is dropped, because it must not make an emergency call fail.
-pub fn location_report_of(
+pub fn take_location_report(
     service: Service,
     user: &Identity,
     parts: &mut Vec<Part>,
     context: &RequestContext<'_>,
-) -> Option<Report> {
-    let report = Report::among(parts, service).ok().flatten();
-    parts.retain(|part| !part.is(service.names().location_type));
+) -> Option<LocationReport> {
+    let report = LocationReport::from_bodies(parts, service).ok().flatten();
+    parts.retain(|part| !part.has_type(service.names().location_type));
     if let Some(report) = &report {
         store_location(user, report, context);
     }
-    report.or_else(|| context.directory.locations.get(user).map(|place| Report::of(service, *place)))
+    report.or_else(|| context.directory.locations.get(user).map(|place| LocationReport::of(service, *place)))
 }
 
 /// Stores the location of a configured user. Other users are left out, because a partner can name any number of users.
-pub fn store_location(user: &Identity, report: &Report, context: &RequestContext<'_>) {
-    if let Some(place) = report.place.filter(|_| context.directory.user(user).is_some()) {
+pub fn store_location(user: &Identity, report: &LocationReport, context: &RequestContext<'_>) {
+    if let Some(place) = report.location.filter(|_| context.directory.user(user).is_some()) {
         context.directory.locations.insert(user.clone(), place);
     }
 }

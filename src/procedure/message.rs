@@ -1,27 +1,27 @@
 //! A MESSAGE outside a call, which is a location report (TS 24.281 18.2.4) or an emergency alert (11.2).
 
-use super::accepted::Accepted;
+use super::accepted::AcceptedRequest;
 use super::context::RequestContext;
 use super::location::{malformed_location, store_location};
 use super::refusal::{Clause, Refusal};
-use super::request::{addressed_service, info_among};
+use super::request::{addressed_service, read_info};
 use super::sender::Sender;
 use crate::procedure::emergency::handle_alert;
-use crate::procedure::registration::{determine_sender, identify_sender};
-use crate::sip::{Incoming, Rejection};
+use crate::procedure::registration::{authenticate_sender, determine_sender};
+use crate::sip::{IncomingRequest, Rejection};
 use crate::wire::multipart::{self, Part};
-use crate::wire::rights::Alarm;
+use crate::wire::rights::EmergencyKind;
 use crate::wire::service::Service;
-use crate::wire::sip::{Message, Name, Status};
+use crate::wire::sip::{Header, Message, Status};
 use crate::wire::xml::info::Info;
-use crate::wire::xml::location::Report;
+use crate::wire::xml::location::LocationReport;
 
 /// Handles the MESSAGE of a client.
-pub fn handle_message(request: &Incoming, context: &mut RequestContext<'_>) -> Result<Accepted, Refusal> {
+pub fn handle_message(request: &IncomingRequest, context: &mut RequestContext<'_>) -> Result<AcceptedRequest, Refusal> {
     let service = addressed_service(request, context)?;
-    let sender = identify_sender(request, context)?;
+    let sender = authenticate_sender(request, context)?;
     let parts = multipart::parts_of(&request.message).map_err(Refusal::malformed)?;
-    handle_message_bodies(service, &request.message, &sender, info_among(&parts, service)?, parts, context)
+    handle_message_bodies(service, &request.message, &sender, read_info(&parts, service)?, parts, context)
 }
 
 /// Handles the bodies of a MESSAGE from a client or from another server.
@@ -32,9 +32,9 @@ pub fn handle_message_bodies(
     info: Option<Info>,
     parts: Vec<Part>,
     context: &mut RequestContext<'_>,
-) -> Result<Accepted, Refusal> {
+) -> Result<AcceptedRequest, Refusal> {
     let clause = Clause::of(service, "18.2.4", "13.2.4");
-    let has_indication = |info: &Info| Alarm::ALL.into_iter().any(|alarm| info.indication(alarm).is_some());
+    let has_indication = |info: &Info| EmergencyKind::ALL.into_iter().any(|alarm| info.indication(alarm).is_some());
     // Some clients put an indication of false into every request. A real cancellation also names its target.
     let is_about_alert = |info: &Info| {
         has_indication(info) && (info.request_uri.is_some() || info.adhoc_alert.is_some() || info.alert == Some(true))
@@ -43,14 +43,14 @@ pub fn handle_message_bodies(
         let party = determine_sender(service, message, sender, info.client_id.as_deref(), clause, context)?;
         return handle_alert(service, sender, &party, message, info, parts, context);
     }
-    let Some(report) = Report::among(&parts, service).map_err(malformed_location)? else {
+    let Some(report) = LocationReport::from_bodies(&parts, service).map_err(malformed_location)? else {
         let rejection =
             Rejection::because(Status::UNSUPPORTED_MEDIA_TYPE, "a MESSAGE here must be a location report or an alert");
-        let rejection = rejection.header(Name::Accept, service.names().location_type);
+        let rejection = rejection.header(Header::Accept, service.names().location_type);
         return Err(Refusal::new(rejection, clause, "the MESSAGE is no location report"));
     };
     let user = determine_sender(service, message, sender, None, clause, context)?.user.id.clone();
     store_location(&user, &report, context);
     let what = format!("{user} has reported its location");
-    Ok(Accepted { what, moved: Some(user), ..Accepted::default() })
+    Ok(AcceptedRequest { log_message: what, located_user: Some(user), ..AcceptedRequest::default() })
 }

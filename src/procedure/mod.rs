@@ -31,31 +31,33 @@ mod subscription;
 mod summary;
 mod targets;
 
-pub use self::accepted::Accepted;
+pub use self::accepted::AcceptedRequest;
 pub use self::admission::{admit_invite, admit_subscription, handle_request};
-pub use self::admitted::{Admitted, Plan, PrivateCallPlan};
+pub use self::admitted::{Admitted, PrivateCallPlan, TwoSidedPlan};
 pub use self::call_request::{CallRequest, Initiation};
 pub use self::commencement::Commencement;
-pub use self::context::{Capacity, DeviceScope, RequestContext, Uploaded};
-pub use self::control_channel::{Role, control_answer, control_member, control_offer, implicit_request};
-pub use self::identifiers::{CALLEE, CALLER, CallIdentifiers, focus, plain_contact, session_identity};
-pub use self::invitation::{Emergency, Invitation, OriginatedCall};
-pub use self::location::{location_report_of, malformed_location};
-pub use self::party::Party;
+pub use self::context::{Capacity, DeviceScope, RequestContext, UploadedCsk};
+pub use self::control_channel::{MediaRole, control_answer, control_offer, control_participant, implicit_request};
+pub use self::identifiers::{CALLEE, CALLER, CallIdentifiers, focus_contact, participant_contact, session_identity};
+pub use self::invitation::{Invitation, OriginatedCall, PrivateEmergency};
+pub use self::location::{malformed_location, take_location_report};
+pub use self::party::CallParty;
 pub use self::refusal::{
-    Clause, Refusal, forbidden, lack_of_resources, no_called_party, no_such_function, partners_only,
+    Clause, Refusal, forbidden, lack_of_resources, no_called_party, no_controlling_function, partners_only,
     too_many_calls_on_server,
 };
 pub use self::request::{
-    accepts_icsi, addressed_function, addressed_service, bodies_of, check_max_forwards, check_serves_clients,
-    check_service_hosted, claims_focus, drop_info_bodies, entries_among, event_of, function_named, info_among,
-    session_in_uri, urgency_by_header,
+    accepts_icsi, addressed_function, addressed_service, check_max_forwards, check_serves_clients,
+    check_service_hosted, claims_focus, drop_info_bodies, event_of, parse_psi_user, read_bodies_of, read_info,
+    read_resource_list, session_in_uri, urgency_by_header,
 };
 pub use self::sdp::{
-    MediaError, SdpSource, check_media_statement, common_formats_of, has_formats, ip_of, no_key_statement,
-    read_first_sdp, read_sdp, require_control,
+    MediaError, SdpSource, check_media_statement, common_formats, has_formats, media_ip, no_key_info, read_first_sdp,
+    read_sdp, require_control,
 };
 pub use self::sender::{Readmission, Sender};
-pub use self::subscription::Subscription;
+pub use self::subscription::AdmittedSubscription;
 pub use self::summary::{CallKind, CallSummary, summarise_request};
-pub use self::targets::{ForkTarget, each_device_of, log_off_notice, private_call_targets, with_asserted_identity};
+pub use self::targets::{
+    ForkTarget, deregistration_message, device_targets, private_call_targets, with_asserted_identity,
+};

@@ -3,9 +3,9 @@
 use std::fmt::{self, Display};
 
 use crate::settings::Settings;
-use crate::sip::{Command, Incoming, Rejection};
+use crate::sip::{Command, IncomingRequest, Rejection};
 use crate::wire::service::Service;
-use crate::wire::sip::{Name, Status};
+use crate::wire::sip::{Header, Status};
 use crate::wire::text::printable;
 use crate::wire::warning::WarningCode;
 
@@ -38,19 +38,19 @@ impl Refusal {
     }
 
     /// A refusal with one of the warnings of clause 4.4.
-    pub fn coded(status: Status, code: WarningCode, clause: Clause, reason: impl Display) -> Self {
+    pub fn with_warning(status: Status, code: WarningCode, clause: Clause, reason: impl Display) -> Self {
         Self::new(Rejection::coded(status, code), clause, reason)
     }
 
     /// Like [`Self::coded`], for a warning whose text names the service.
-    pub fn in_service(
+    pub fn with_service_warning(
         status: Status,
         code: WarningCode,
         service: Service,
         clause: Clause,
         reason: impl Display,
     ) -> Self {
-        Self::new(Rejection { warning: Some(code.in_service(service)), ..Rejection::new(status) }, clause, reason)
+        Self::new(Rejection { warning: Some(code.for_service(service)), ..Rejection::new(status) }, clause, reason)
     }
 
     /// A response that is a step of an ordinary exchange, such as a digest challenge. The server neither logs nor
@@ -60,13 +60,13 @@ impl Refusal {
     }
 
     /// A refusal whose cause the sender may know. The cause goes into a Warning header as well as into the log.
-    pub fn open(status: Status, clause: Clause, cause: impl Display) -> Self {
+    pub fn with_cause(status: Status, clause: Clause, cause: impl Display) -> Self {
         Self::new(Rejection::because(status, &cause), clause, cause)
     }
 
     /// 400, with the cause in a Warning header.
     pub fn malformed(cause: impl Display) -> Self {
-        Self::open(Status::BAD_REQUEST, Clause::sip("21.4.1"), cause)
+        Self::with_cause(Status::BAD_REQUEST, Clause::sip("21.4.1"), cause)
     }
 
     /// Whether [`Self::routine`] has made this refusal.
@@ -75,7 +75,7 @@ impl Refusal {
     }
 
     /// The command that sends the response to `request`.
-    pub fn answer(&self, request: &Incoming, settings: &Settings) -> Command {
+    pub fn response(&self, request: &IncomingRequest, settings: &Settings) -> Command {
         request.respond(self.rejection.status, &self.rejection.clone().into_content(&settings.domain))
     }
 }
@@ -124,21 +124,21 @@ impl fmt::Display for Clause {
 /// 500 with Retry-After.
 pub fn lack_of_resources(clause: Clause, reason: &str) -> Refusal {
     let rejection = Rejection::because(Status::SERVER_INTERNAL_ERROR, "no resources for another call");
-    Refusal::new(rejection.header(Name::RetryAfter, RETRY_AFTER_SECONDS), clause, reason)
+    Refusal::new(rejection.header(Header::RetryAfter, RETRY_AFTER_SECONDS), clause, reason)
 }
 
 /// 403 for a client that addresses a function which only servers may address.
 pub fn partners_only() -> Refusal {
-    Refusal::open(Status::FORBIDDEN, Clause::sip("8.2.2.1"), "this function answers partner servers only")
+    Refusal::with_cause(Status::FORBIDDEN, Clause::sip("8.2.2.1"), "this function answers partner servers only")
 }
 
 /// 404 with warning 142.
-pub fn no_such_function(clause: Clause, reason: impl Display) -> Refusal {
-    Refusal::coded(Status::NOT_FOUND, WarningCode::NO_CONTROLLING_FUNCTION, clause, reason)
+pub fn no_controlling_function(clause: Clause, reason: impl Display) -> Refusal {
+    Refusal::with_warning(Status::NOT_FOUND, WarningCode::NO_CONTROLLING_FUNCTION, clause, reason)
 }
 
 pub fn forbidden(code: WarningCode, clause: Clause, reason: impl Display) -> Refusal {
-    Refusal::coded(Status::FORBIDDEN, code, clause, reason)
+    Refusal::with_warning(Status::FORBIDDEN, code, clause, reason)
 }
 
 /// 403 with warning 145.

@@ -1,22 +1,22 @@
 //! Reads the parts that all requests share: the addressed service and function, Max-Forwards, and the bodies.
 
 use super::context::RequestContext;
-use super::refusal::{Clause, Refusal, no_such_function, partners_only};
+use super::refusal::{Clause, Refusal, no_controlling_function, partners_only};
 use crate::directory::Function;
 use crate::settings::Settings;
-use crate::sip::{Hop, Incoming, Rejection};
+use crate::sip::{Hop, IncomingRequest, Rejection};
 use crate::wire::multipart::{self, Part};
 use crate::wire::service::Service;
-use crate::wire::sip::{Message, Name, NameAddr, Parameters, Status, Uri, parse_ip};
+use crate::wire::sip::{Header, Message, NameAddr, Parameters, Status, Uri, parse_ip};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::resource_lists;
 
 /// Returns the info body, which the request must have, and the other bodies.
-pub fn bodies_of(request: &Message, service: Service) -> Result<(Info, Vec<Part>), Refusal> {
+pub fn read_bodies_of(request: &Message, service: Service) -> Result<(Info, Vec<Part>), Refusal> {
     let mut parts = multipart::parts_of(request).map_err(Refusal::malformed)?;
     let missing = || Refusal::malformed(format_args!("the request has no {}-info body", service.names().prefix));
-    let info = info_among(&parts, service)?.ok_or_else(missing)?;
+    let info = read_info(&parts, service)?.ok_or_else(missing)?;
     drop_info_bodies(&mut parts);
     Ok((info, parts))
 }
@@ -24,12 +24,12 @@ pub fn bodies_of(request: &Message, service: Service) -> Result<(Info, Vec<Part>
 /// Removes the info bodies of both services. The body of the other service could carry identities that nobody has
 /// verified.
 pub fn drop_info_bodies(parts: &mut Vec<Part>) {
-    parts.retain(|part| !Service::ALL.into_iter().any(|service| Info::is_in(part, service)));
+    parts.retain(|part| !Service::ALL.into_iter().any(|service| Info::is_info_body(part, service)));
 }
 
 /// The urgency that the Resource-Priority of a request claims.
 pub fn urgency_by_header(request: &Message, service: Service, settings: &Settings) -> Urgency {
-    settings.of(service).resource_priorities.urgency_of(request.list(Name::ResourcePriority))
+    settings.of(service).resource_priorities.urgency_of(request.list(Header::ResourcePriority))
 }
 
 /// Returns the opaque part of a session identity, or `None` if the URI is not a session identity.
@@ -39,7 +39,7 @@ pub fn session_in_uri(uri: &str) -> Option<&str> {
 
 /// Whether the Contact has the "isfocus" parameter.
 pub fn claims_focus(request: &Message) -> bool {
-    request.list(Name::Contact).filter_map(NameAddr::parse).any(|contact| contact.parameters.get("isfocus").is_some())
+    request.list(Header::Contact).filter_map(NameAddr::parse).any(|contact| contact.parameters.get("isfocus").is_some())
 }
 
 /// Whether one of the Accept-Contact values names the ICSI of the service.
@@ -52,8 +52,8 @@ pub fn accepts_icsi<'a>(accept_contact: impl Iterator<Item = &'a str>, service: 
 }
 
 /// The entries of the resource-lists body, or none if there is no such body.
-pub fn entries_among(parts: &[Part]) -> Result<Vec<String>, Refusal> {
-    let list = parts.iter().find(|part| part.is(resource_lists::CONTENT_TYPE));
+pub fn read_resource_list(parts: &[Part]) -> Result<Vec<String>, Refusal> {
+    let list = parts.iter().find(|part| part.has_type(resource_lists::CONTENT_TYPE));
     list.map_or(Ok(Vec::new()), |list| resource_lists::parse(&list.content))
         .map_err(|error| Refusal::malformed(format_args!("malformed resource-lists body: {error}")))
 }
@@ -61,7 +61,7 @@ pub fn entries_among(parts: &[Part]) -> Result<Vec<String>, Refusal> {
 /// Reads the service and the name of the function from the Request-URI. The public service identities are
 /// `sip:SERVICE@domain` and `sip:SERVICE-FUNCTION@domain`. Our IP address may stand for the domain, because test tools
 /// write it there.
-pub fn addressed_function<'a>(request: &'a Incoming, settings: &Settings) -> Option<(Service, Option<&'a str>)> {
+pub fn addressed_function<'a>(request: &'a IncomingRequest, settings: &Settings) -> Option<(Service, Option<&'a str>)> {
     addressed_function_of(&request.message, request.source, settings)
 }
 
@@ -71,22 +71,22 @@ pub fn addressed_function_of<'a>(
     settings: &Settings,
 ) -> Option<(Service, Option<&'a str>)> {
     let is_ours = |host: &str| host.eq_ignore_ascii_case(&settings.domain) || parse_ip(host) == Some(source.local.ip());
-    function_named(Uri::parse(request.request_uri()).filter(|uri| is_ours(uri.host))?.user?)
+    parse_psi_user(Uri::parse(request.request_uri()).filter(|uri| is_ours(uri.host))?.user?)
 }
 
 /// Splits the user part of a public service identity into the service and the name of the function.
-pub fn function_named(name: &str) -> Option<(Service, Option<&str>)> {
+pub fn parse_psi_user(name: &str) -> Option<(Service, Option<&str>)> {
     let (service, function) = name.split_once('-').map_or((name, None), |(service, rest)| (service, Some(rest)));
-    Some((Service::named(service)?, function))
+    Some((Service::from_name(service)?, function))
 }
 
 /// The service to which a client has addressed its request.
-pub fn addressed_service(invite: &Incoming, context: &RequestContext<'_>) -> Result<Service, Refusal> {
+pub fn addressed_service(invite: &IncomingRequest, context: &RequestContext<'_>) -> Result<Service, Refusal> {
     let (target, clause, settings) = (invite.message.request_uri(), Clause::sip("8.2.2.1"), context.settings);
     check_serves_clients(context)?;
     match addressed_function(invite, settings) {
         Some((service, None)) => Ok(service),
-        Some((_, Some(name))) if Function::named(name).is_some() => Err(partners_only()),
+        Some((_, Some(name))) if Function::from_name(name).is_some() => Err(partners_only()),
         _ => {
             let cause = format!("no such service: call sip:mcvideo@{0} or sip:mcptt@{0}", settings.domain);
             Err(Refusal::new(Rejection::because(Status::NOT_FOUND, cause), clause, format!("{target} is not served")))
@@ -101,19 +101,19 @@ pub fn check_serves_clients(context: &RequestContext<'_>) -> Result<(), Refusal>
 
 /// Refuses a request whose Max-Forwards is 0. A back-to-back user agent takes part in loop detection (RFC 7332).
 pub fn check_max_forwards(message: &Message) -> Result<(), Refusal> {
-    match message.header(Name::MaxForwards).and_then(|hops| hops.parse::<u32>().ok()) {
-        Some(0) => Err(Refusal::open(Status::TOO_MANY_HOPS, Clause::sip("16.3"), "Max-Forwards is 0")),
+    match message.header(Header::MaxForwards).and_then(|hops| hops.parse::<u32>().ok()) {
+        Some(0) => Err(Refusal::with_cause(Status::TOO_MANY_HOPS, Clause::sip("16.3"), "Max-Forwards is 0")),
         _ => Ok(()),
     }
 }
 
 /// The event package in the Event header, without parameters.
 pub fn event_of(request: &Message) -> &str {
-    Parameters::split_off(request.header(Name::Event).unwrap_or_default()).0
+    Parameters::split_off(request.header(Header::Event).unwrap_or_default()).0
 }
 
-pub fn info_among(parts: &[Part], service: Service) -> Result<Option<Info>, Refusal> {
-    Info::among(parts, service)
+pub fn read_info(parts: &[Part], service: Service) -> Result<Option<Info>, Refusal> {
+    Info::from_bodies(parts, service)
         .map_err(|error| Refusal::malformed(format_args!("malformed {}-info body: {error}", service.names().prefix)))
 }
 
@@ -121,6 +121,6 @@ pub fn info_among(parts: &[Part], service: Service) -> Result<Option<Info>, Refu
 pub fn check_service_hosted(service: Service, clause: Clause, settings: &Settings) -> Result<(), Refusal> {
     match settings.hosted_services.contains(&service) {
         true => Ok(()),
-        false => Err(no_such_function(clause, format_args!("calls.services leaves out {service}"))),
+        false => Err(no_controlling_function(clause, format_args!("calls.services leaves out {service}"))),
     }
 }

@@ -8,10 +8,10 @@ use crate::settings::Settings;
 use crate::sip::Hop;
 use crate::wire::amr::Packing;
 use crate::wire::multipart::Part;
-use crate::wire::sdp::{Codec, Description, Direction, Format, Media, MediaKind, Rtcp, SdpError};
+use crate::wire::sdp::{Codec, Description, Direction, Format, Media, MediaKind, RtcpAddress, SdpError};
 use crate::wire::service::Service;
 use crate::wire::sip::Status;
-use crate::wire::xml::extension::{Extension, MediaStatement, RequestId};
+use crate::wire::xml::extension::{CalloutExtension, MediaStatement, RequestId};
 use crate::wire::xml::info::Info;
 
 /// The reason why an SDP offer or answer cannot be used.
@@ -76,7 +76,7 @@ pub fn read_sdp(
     }
     let addresses = description.streams().flat_map(|(_, media)| [media.address, media.rtcp_address()]);
     // All streams must have one IP version, because our SDP for a peer has only one address.
-    let is_ipv4 = ip_of(&description).is_ipv4();
+    let is_ipv4 = media_ip(&description).is_ipv4();
     let is_reachable = |address: &SocketAddr| is_this_node || settings.may_relay_to(*address);
     let unreachable = addresses.flatten().find(|address| !is_reachable(address) || address.is_ipv4() != is_ipv4);
     unreachable.map_or(Ok(description), |address| Err(MediaError::Unreachable(address)))
@@ -87,13 +87,13 @@ pub fn require_control(offer: Description) -> Result<Description, MediaError> {
 }
 
 /// The streams of an offer, with one format each. Every participant of a group call must use these formats.
-pub fn common_formats_of(offer: &Description) -> Description {
+pub fn common_formats(offer: &Description) -> Description {
     let narrowed = |(kind, media): (MediaKind, &Media)| {
         let media = match Codec::of(kind) {
-            Some(codec) => media.narrowed_to(media.formats_of(codec).next()?.payload_type),
+            Some(codec) => media.with_only_payload_type(media.formats_of(codec).next()?.payload_type),
             None => media.clone(),
         };
-        Some(Media { direction: Direction::SendReceive, rtcp: Rtcp::NextPort, ..media })
+        Some(Media { direction: Direction::SendReceive, rtcp: RtcpAddress::NextPort, ..media })
     };
     Description {
         origin: offer.origin,
@@ -113,7 +113,7 @@ pub fn has_formats(offer: &Description, common: &Description) -> bool {
     })
 }
 
-pub fn ip_of(description: &Description) -> IpAddr {
+pub fn media_ip(description: &Description) -> IpAddr {
     description
         .streams()
         .find_map(|(_, media)| media.address)
@@ -127,14 +127,14 @@ pub fn check_media_statement(service: Service, info: &Info, offer: &Description)
         return Ok(());
     }
     let cause = "the SDP is in clear, but the signed body says that the media is protected";
-    Err(Refusal::open(Status::NOT_ACCEPTABLE_HERE, Clause::of(service, "6.6.3", "6.6.3"), cause))
+    Err(Refusal::with_cause(Status::NOT_ACCEPTABLE_HERE, Clause::of(service, "6.6.3", "6.6.3"), cause))
 }
 
 /// The info body of a 488 that allows the caller to try again without media protection. The body repeats the ID of the
 /// request, so that its signature ties the body to that request.
-pub fn no_key_statement(request_id: Option<RequestId>) -> Info {
+pub fn no_key_info(request_id: Option<RequestId>) -> Info {
     Info {
-        callout: Extension { request_id, media: Some(MediaStatement::NoKey), ..Extension::default() },
+        callout: CalloutExtension { request_id, media: Some(MediaStatement::NoKey), ..CalloutExtension::default() },
         ..Info::default()
     }
 }

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use crate::directory::User;
-use crate::sip::{Hop, Incoming};
+use crate::sip::{Hop, IncomingRequest};
 use crate::wire::identity::Identity;
-use crate::wire::sip::{Message, Name, NameAddr};
+use crate::wire::sip::{Header, Message, NameAddr};
 
 /// The reason why the server believes who has sent a request.
 #[derive(Clone, Debug)]
@@ -22,7 +22,7 @@ pub enum Sender {
 /// had no final response.
 #[derive(Debug)]
 pub struct Readmission {
-    pub request: Box<Incoming>,
+    pub request: Box<IncomingRequest>,
     pub sender: Sender,
 }
 
@@ -30,7 +30,7 @@ impl Sender {
     pub fn public_identities(&self, request: &Message) -> Vec<Identity> {
         match self {
             Self::Asserted => request
-                .list(Name::PAssertedIdentity)
+                .list(Header::PAssertedIdentity)
                 .filter_map(|value| NameAddr::parse(value)?.uri.parse().ok())
                 .collect(),
             Self::Authenticated(user) => vec![user.public_identity.clone()],
@@ -46,8 +46,8 @@ impl Sender {
 
     /// The hop over which later requests go to the sender. A device that is connected directly may be behind a NAT, so
     /// requests to such a device use the flow on which its own request came.
-    pub fn way_back(&self, request: &Incoming) -> Hop {
-        let is_direct = matches!(self, Self::Authenticated(_)) && request.message.list(Name::Via).nth(1).is_none();
+    pub fn return_hop(&self, request: &IncomingRequest) -> Hop {
+        let is_direct = matches!(self, Self::Authenticated(_)) && request.message.list(Header::Via).nth(1).is_none();
         if is_direct { request.source.as_flow() } else { request.source }
     }
 }

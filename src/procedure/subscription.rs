@@ -4,29 +4,29 @@ use super::context::RequestContext;
 use super::refusal::Refusal;
 use crate::directory::MappedSession;
 use crate::procedure::affiliation::PresenceSubscription;
-use crate::procedure::group_call::Watcher;
-use crate::procedure::interconnect::{Forward, forward_subscription};
+use crate::procedure::group_call::ConferenceSubscription;
+use crate::procedure::interconnect::{RequestToForward, forward_subscription};
 use crate::sip::Hop;
 
 /// A SUBSCRIBE that has passed the checks.
-pub enum Subscription {
+pub enum AdmittedSubscription {
     Presence(PresenceSubscription),
-    Conference(Box<Watcher>),
+    Conference(Box<ConferenceSubscription>),
     /// The SUBSCRIBE goes on to another server. The hop leads back to the subscriber.
-    Forwarded(Box<Forward>, Hop),
+    Forwarded(Box<RequestToForward>, Hop),
 }
 
 /// Routes a conference subscription to the other server that has the call, if `may_forward` allows that. Otherwise the
 /// subscription is for a call in this node.
 pub fn route_conference_subscription(
-    watcher: Watcher,
+    watcher: ConferenceSubscription,
     may_forward: impl Fn(&MappedSession) -> bool,
     context: &RequestContext<'_>,
-) -> Result<Subscription, Refusal> {
+) -> Result<AdmittedSubscription, Refusal> {
     let Some(session) = context.directory.sessions.find(&watcher.session).filter(|session| may_forward(session)) else {
-        return Ok(Subscription::Conference(watcher.into()));
+        return Ok(AdmittedSubscription::Conference(watcher.into()));
     };
-    let request = &watcher.subscribing.request.message;
+    let request = &watcher.subscribe.request.message;
     let forward = forward_subscription(watcher.service, &watcher.party, request, session, context)?;
-    Ok(Subscription::Forwarded(forward.into(), watcher.subscribing.way_back))
+    Ok(AdmittedSubscription::Forwarded(forward.into(), watcher.subscribe.notify_hop))
 }

@@ -3,13 +3,13 @@
 use std::net::SocketAddr;
 
 use super::context::RequestContext;
-use super::request::{addressed_function_of, bodies_of, entries_among, event_of, urgency_by_header};
+use super::request::{addressed_function_of, event_of, read_bodies_of, read_resource_list, urgency_by_header};
 use crate::procedure::pre_established::SESSION_FUNCTION;
 use crate::sip::Hop;
 use crate::wire::identity::Identity;
-use crate::wire::referral::Referral;
+use crate::wire::refer::ReferRequest;
 use crate::wire::service::Service;
-use crate::wire::sip::{Message, Method, Name, NameAddr};
+use crate::wire::sip::{Header, Message, Method, NameAddr};
 use crate::wire::text::printable;
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::{Info, SessionType};
@@ -45,7 +45,7 @@ pub enum CallKind {
     /// A call whose body could not be read.
     Unknown,
     /// A registration or a service authorisation, which is not a call.
-    LogOn,
+    Registration,
     /// Any other request that is not a call.
     OtherRequest,
 }
@@ -56,7 +56,7 @@ impl CallSummary {
             true => Box::from(text),
             false => printable(text).take(length).collect(),
         };
-        let name = request.header(Name::From).and_then(NameAddr::display_name);
+        let name = request.header(Header::From).and_then(NameAddr::display_name);
         Self {
             service,
             kind,
@@ -87,19 +87,19 @@ impl CallKind {
             Self::Prearranged => "prearranged",
             Self::Chat => "chat",
             Self::Unknown => "call",
-            Self::LogOn => "log-on",
+            Self::Registration => "log-on",
             Self::OtherRequest => "request",
         }
     }
 
     /// The kind of call that has this name, or `Unknown`.
-    pub fn named(name: &str) -> Self {
+    pub fn from_name(name: &str) -> Self {
         let known = [Self::Private, Self::Adhoc, Self::Prearranged, Self::Chat];
         known.into_iter().find(|kind| kind.name() == name).unwrap_or(Self::Unknown)
     }
 
     pub fn is_call(self) -> bool {
-        !matches!(self, Self::LogOn | Self::OtherRequest)
+        !matches!(self, Self::Registration | Self::OtherRequest)
     }
 }
 
@@ -111,11 +111,11 @@ pub fn summarise_request(request: &Message, source: Hop, context: &RequestContex
     let kind = match request.method() {
         Method::Invite if function == Some(Some(SESSION_FUNCTION)) => CallKind::OtherRequest,
         Method::Invite | Method::Refer => info.session_type.as_ref().map_or(CallKind::Unknown, CallKind::of),
-        Method::Register => CallKind::LogOn,
-        Method::Publish if event_of(request) == poc_settings::EVENT => CallKind::LogOn,
+        Method::Register => CallKind::Registration,
+        Method::Publish if event_of(request) == poc_settings::EVENT => CallKind::Registration,
         _ => CallKind::OtherRequest,
     };
-    let uri = request.uri_in(Name::PAssertedIdentity).or(request.uri_in(Name::From));
+    let uri = request.uri_in(Header::PAssertedIdentity).or(request.uri_in(Header::From));
     let user_of = |public: Identity| {
         let bound = Service::ALL.into_iter().find_map(|service| context.directory.bindings.user_of(service, &public));
         bound.or_else(|| Some(context.directory.owner_of(&public)?.id.clone())).unwrap_or(public)
@@ -123,7 +123,7 @@ pub fn summarise_request(request: &Message, source: Hop, context: &RequestContex
     let sender = uri.and_then(|uri| uri.parse().ok()).map(user_of);
     let from = info.calling_user.clone().filter(|_| source.server.is_some()).or(sender);
     let listed = entries.first().filter(|_| kind == CallKind::Private).and_then(|entry| entry.parse().ok());
-    let to = listed.or(info.request_uri.clone()).filter(|_| kind != CallKind::LogOn);
+    let to = listed.or(info.request_uri.clone()).filter(|_| kind != CallKind::Registration);
     let header_urgency = service.map(|service| urgency_by_header(request, service, context.settings));
     (
         CallSummary { from, to, ..CallSummary::new(request, source, service, kind) },
@@ -133,9 +133,9 @@ pub fn summarise_request(request: &Message, source: Hop, context: &RequestContex
 
 fn read_bodies(request: &Message, service: Service) -> Option<(Info, Vec<String>)> {
     if request.method() == Method::Refer {
-        let referral = Referral::read(request, service).ok()?;
-        return Some((Info::among(&referral.parts, service).ok()??, referral.targets));
+        let referral = ReferRequest::parse(request, service).ok()?;
+        return Some((Info::from_bodies(&referral.parts, service).ok()??, referral.targets));
     }
-    let (info, parts) = bodies_of(request, service).ok()?;
-    Some((info, entries_among(&parts).unwrap_or_default()))
+    let (info, parts) = read_bodies_of(request, service).ok()?;
+    Some((info, read_resource_list(&parts).unwrap_or_default()))
 }

@@ -7,17 +7,17 @@ use std::sync::Arc;
 use super::commencement::Commencement;
 use super::context::{DeviceScope, RequestContext};
 use super::identifiers::CallIdentifiers;
-use super::party::Party;
-use crate::directory::{Bar, Binding, Contact, Directory, Function, Partner, Reach, User};
+use super::party::CallParty;
+use crate::directory::{BarReason, Binding, BindingRoute, Contact, Directory, Function, Partner, User};
 use crate::procedure::interconnect::exported_client;
 use crate::procedure::registration::security_context_of;
-use crate::security::hop::Shield;
-use crate::sip::{Addressing, Command, Dialog, Hop, Leg, ServerId};
+use crate::security::hop::SecurityContext;
+use crate::sip::{Command, Dialog, DialogAddresses, Hop, LegId, ServerId};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
-use crate::wire::sip::{AnswerMode, Content, Method, Name};
-use crate::wire::xml::extension::{Extension, LogOff};
+use crate::wire::sip::{AnswerMode, Content, Header, Method};
+use crate::wire::xml::extension::{CalloutExtension, DeregistrationCause};
 use crate::wire::xml::info::Info;
 use crate::wire::xml::presence::Topic;
 
@@ -26,14 +26,14 @@ use crate::wire::xml::presence::Topic;
 #[derive(Clone, Debug)]
 pub struct ForkTarget {
     pub public_identity: Identity,
-    pub client: Arc<str>,
+    pub client_id: Arc<str>,
     /// The client ID by which an IMS core or a partner is asked to ring only this device.
     instance: Option<Arc<str>>,
     /// The next hops, in the order in which to try them (RFC 3263).
     pub hops: VecDeque<Hop>,
     request_uri: String,
     routes: Vec<String>,
-    shield: Shield,
+    security: SecurityContext,
     /// `None` for a server.
     pub answer_mode: Option<AnswerMode>,
     server: Option<ServerId>,
@@ -52,7 +52,7 @@ pub fn private_call_targets(
     context: &RequestContext<'_>,
 ) -> Vec<ForkTarget> {
     let mut devices = Vec::<ForkTarget>::new();
-    for device in all_devices(user, service, context).filter(|device| is_wanted(&device.client)) {
+    for device in all_devices(user, service, context).filter(|device| is_wanted(&device.client_id)) {
         // An IMS core itself forks to the devices that share a public user identity.
         if !devices.iter().any(|known| known.has_same_route(&device)) {
             devices.push(device);
@@ -63,26 +63,27 @@ pub fn private_call_targets(
 
 /// One target for each device of the user, for a call that every device may take. With a group, only the devices that
 /// are affiliated to the group are returned.
-pub fn each_device_of(
+pub fn device_targets(
     user: &User,
     service: Service,
     group: Option<&Identity>,
     context: &RequestContext<'_>,
 ) -> Vec<ForkTarget> {
     let is_affiliated = |client: &str| {
-        group
-            .is_none_or(|group| context.directory.has(context.now, (user, Some(client)), service, Topic::Groups, group))
+        group.is_none_or(|group| {
+            context.directory.holds(context.now, (user, Some(client)), service, Topic::Groups, group)
+        })
     };
     if let Some(partner) = context.directory.partners.home_of(&user.id) {
         let mut known = context.directory.bindings.of(&user.id, context.now);
-        known.retain(|binding| group.is_some() || binding.reach == Reach::Partner { is_logged_on: true });
+        known.retain(|binding| group.is_some() || binding.route == BindingRoute::Partner { has_registered: true });
         // If we know of no device, the server of the user chooses among the devices.
         let any = (user.contact.is_some() || known.is_empty()).then(Binding::fixed_client);
         let mut clients =
             BTreeSet::from_iter(known.into_iter().filter(|it| it.service == service).map(|it| it.client_id).chain(any));
         clients.retain(|client| is_affiliated(client));
         let device = |client: &Arc<str>| ForkTarget {
-            client: client.clone(),
+            client_id: client.clone(),
             instance: (clients.len() > 1).then(|| exported_client(&user.id, client).into()),
             ..ForkTarget::of_partner((partner, Function::Terminating), service, &user.public_identity, context)
         };
@@ -91,12 +92,12 @@ pub fn each_device_of(
     let mut devices = Vec::from_iter(all_devices(user, service, context));
     for own in 0..devices.len() {
         if devices[own].server.is_some() {
-            devices[own].instance = Some(exported_client(&user.id, &devices[own].client).into());
+            devices[own].instance = Some(exported_client(&user.id, &devices[own].client_id).into());
         } else if devices.iter().filter(|other| other.has_same_route(&devices[own])).count() > 1 {
             devices[own].select_by_instance();
         }
     }
-    devices.retain(|device| is_affiliated(&device.client));
+    devices.retain(|device| is_affiliated(&device.client_id));
     devices
 }
 
@@ -113,7 +114,7 @@ fn all_devices(user: &User, service: Service, context: &RequestContext<'_>) -> i
             return (reaches_all || binding.node.is_none()).then(|| ForkTarget::bound(user, binding, context))?;
         };
         let profile_index = binding.settings(context.now).and_then(|settings| settings.profile_index);
-        Some(ForkTarget { client: binding.client_id, profile_index, ..at(holder, &binding.public_identity)? })
+        Some(ForkTarget { client_id: binding.client_id, profile_index, ..at(holder, &binding.public_identity)? })
     });
     let fixed =
         user.contact.iter().filter_map(move |contact| match context.directory.partners.node_of_fixed_position(user) {
@@ -125,18 +126,25 @@ fn all_devices(user: &User, service: Service, context: &RequestContext<'_>) -> i
 
 /// The MESSAGE that tells a device that its binding has been removed. Without the MESSAGE, the device would learn that
 /// only at its next refresh.
-pub fn log_off_notice(
-    (user, binding, bar): &(Arc<User>, Binding, Bar),
-    names: &dyn CallIdentifiers,
+pub fn deregistration_message(
+    (user, binding, bar): &(Arc<User>, Binding, BarReason),
+    identifiers: &dyn CallIdentifiers,
     context: &mut RequestContext<'_>,
 ) -> Option<Command> {
-    let log_off = Some(if *bar == Bar::LoggedOff { LogOff::ByOperator } else { LogOff::Barred });
-    let info = Info { callout: Extension { log_off, ..Extension::default() }, ..Info::default() };
+    let log_off = Some(if *bar == BarReason::Deregistered {
+        DeregistrationCause::ByOperator
+    } else {
+        DeregistrationCause::Barred
+    });
+    let info = Info {
+        callout: CalloutExtension { deregistration: log_off, ..CalloutExtension::default() },
+        ..Info::default()
+    };
     let mut device = ForkTarget::bound(user, binding.clone(), context)?;
-    if matches!(binding.reach, Reach::Core { .. }) {
+    if matches!(binding.route, BindingRoute::Core { .. }) {
         device.select_by_instance();
     }
-    device.message(binding.service, Content::new().parts([info.to_part(binding.service)]), names, context)
+    device.message(binding.service, Content::new().parts([info.to_part(binding.service)]), identifiers, context)
 }
 
 impl ForkTarget {
@@ -162,7 +170,7 @@ impl ForkTarget {
     }
 
     /// Whether another node of the cluster can take the place of this target if the target does not respond.
-    pub fn has_understudy(&self, directory: &Directory) -> bool {
+    pub fn has_standby_node(&self, directory: &Directory) -> bool {
         self.function == Some(Function::Controlling)
             && self.server.is_some_and(|server| directory.partners.server(server).node.is_some())
     }
@@ -171,7 +179,7 @@ impl ForkTarget {
     /// cut off, receives the request late.
     pub fn with_deadline(&self, directory: &Directory, until: Moment, content: Content) -> Content {
         let deadline = self.server.and_then(|server| directory.partners.server(server).health.time_at(until));
-        content.headers(Name::CalloutDeadline, deadline)
+        content.headers(Header::CalloutDeadline, deadline)
     }
 
     pub fn request_uri(&self) -> &str {
@@ -179,19 +187,19 @@ impl ForkTarget {
     }
 
     /// Changes the Request-URI. The hops stay the same.
-    pub fn retarget(&mut self, uri: &str) {
+    pub fn set_request_uri(&mut self, uri: &str) {
         uri.clone_into(&mut self.request_uri);
     }
 
     /// Makes requests name the client ID, so that an IMS core delivers them only to this device.
     pub fn select_by_instance(&mut self) {
-        self.instance = Some(self.client.clone());
+        self.instance = Some(self.client_id.clone());
     }
 
     /// `None` if the user has no profile for the service.
-    pub fn party(&self, user: &Arc<User>, service: Service) -> Option<Party> {
+    pub fn party(&self, user: &Arc<User>, service: Service) -> Option<CallParty> {
         let profile = user.profile(service, self.profile_index)?.clone();
-        Some(Party::new(user.clone(), profile, self.public_identity.clone(), self.client.clone()))
+        Some(CallParty::new(user.clone(), profile, self.public_identity.clone(), self.client_id.clone()))
     }
 
     /// The headers and bodies of an INVITE to this target, except for the SDP.
@@ -208,51 +216,59 @@ impl ForkTarget {
             Commencement::Requested(mode) => (None, Some(mode)),
             Commencement::Unspecified => (None, self.answer_mode),
         };
-        self.addressed(service, passed_on)
-            .headers(Name::PrivAnswerMode, privileged.map(AnswerMode::header_value))
-            .headers(Name::AnswerMode, ordinary.map(AnswerMode::header_value))
-            .first_part(info.to_part(service))
+        self.add_target_headers(service, passed_on)
+            .headers(Header::PrivAnswerMode, privileged.map(AnswerMode::header_value))
+            .headers(Header::AnswerMode, ordinary.map(AnswerMode::header_value))
+            .prepend_part(info.to_part(service))
     }
 
     /// A new dialog for a request other than INVITE, over the first hop. Returns `None` if the target has no hop.
     pub fn dialog(
         &self,
         service: Service,
-        leg: Leg,
-        names: &dyn CallIdentifiers,
+        leg: LegId,
+        identifiers: &dyn CallIdentifiers,
         context: &mut RequestContext<'_>,
     ) -> Option<Dialog> {
-        let (from, tag) = (service.identity_in(&context.settings.domain), names.tag(leg, context.random));
-        Some(Dialog::proposed(self.addressing(names.call_id(context.random), (&from, &tag), *self.hops.front()?)))
+        let (from, tag) = (service.participating_psi(&context.settings.domain), identifiers.tag(leg, context.random));
+        Some(Dialog::before_response(self.dialog_addresses(
+            identifiers.call_id(context.random),
+            (&from, &tag),
+            *self.hops.front()?,
+        )))
     }
 
     pub fn message(
         &self,
         service: Service,
         content: Content,
-        names: &dyn CallIdentifiers,
+        identifiers: &dyn CallIdentifiers,
         context: &mut RequestContext<'_>,
     ) -> Option<Command> {
-        let content = self.addressed(service, with_asserted_identity(service, content, context));
-        Some(self.dialog(service, Leg(0), names, context)?.command(Method::Message, &content, context.random).1)
+        let content = self.add_target_headers(service, with_asserted_identity(service, content, context));
+        Some(
+            self.dialog(service, LegId(0), identifiers, context)?
+                .request_command(Method::Message, &content, context.random)
+                .1,
+        )
     }
 
     /// Adds P-Asserted-Service, and the Accept-Contact that selects one device if that is needed.
-    pub fn addressed(&self, service: Service, content: Content) -> Content {
+    pub fn add_target_headers(&self, service: Service, content: Content) -> Content {
         let instance = self.instance.as_ref().map(|client| format!("*;+sip.instance=\"<{client}>\";require;explicit"));
-        content.header(Name::PAssertedService, service.names().icsi).headers(Name::AcceptContact, instance)
+        content.header(Header::PAssertedService, service.names().icsi).headers(Header::AcceptContact, instance)
     }
 
     fn at(id: ServerId, public_identity: Identity, context: &RequestContext<'_>) -> Self {
         let server = context.directory.partners.server(id);
         Self {
             public_identity,
-            client: Binding::fixed_client(),
+            client_id: Binding::fixed_client(),
             instance: None,
             hops: context.directory.hops_to_server(id, &context.settings.listeners).into(),
             request_uri: server.route.uri.clone(),
             routes: vec![format!("<{}>", server.route.uri)],
-            shield: server.shield.clone(),
+            security: server.security.clone(),
             answer_mode: None,
             server: Some(id),
             function: None,
@@ -261,8 +277,13 @@ impl ForkTarget {
         }
     }
 
-    pub fn addressing<'a>(&'a self, call_id: String, (from, tag): (&'a str, &'a str), hop: Hop) -> Addressing<'a> {
-        Addressing {
+    pub fn dialog_addresses<'a>(
+        &'a self,
+        call_id: String,
+        (from, tag): (&'a str, &'a str),
+        hop: Hop,
+    ) -> DialogAddresses<'a> {
+        DialogAddresses {
             call_id,
             from,
             tag,
@@ -270,7 +291,7 @@ impl ForkTarget {
             to: if self.server.is_some() { &self.request_uri } else { self.public_identity.as_str() },
             target: &self.request_uri,
             routes: &self.routes,
-            shield: self.shield.clone(),
+            security: self.security.clone(),
             hop,
         }
     }
@@ -283,9 +304,9 @@ impl ForkTarget {
         let (routes, hops) = outbound_proxy_route(context)
             .unwrap_or_else(|| (Vec::new(), context.directory.hops_to(&contact.target, &context.settings.listeners)));
         Some(Self {
-            shield: security_context_of(user, None, context)?,
+            security: security_context_of(user, None, context)?,
             public_identity: user.public_identity.clone(),
-            client: Binding::fixed_client(),
+            client_id: Binding::fixed_client(),
             instance: None,
             server: None,
             function: None,
@@ -300,22 +321,22 @@ impl ForkTarget {
 
     fn bound(user: &User, binding: Binding, context: &RequestContext<'_>) -> Option<Self> {
         let settings = binding.settings(context.now);
-        let (request_uri, (routes, hops)) = match &binding.reach {
+        let (request_uri, (routes, hops)) = match &binding.route {
             // The node of the binding is no longer in the configuration.
-            Reach::Registered(_) if binding.node.is_some() => return None,
-            Reach::Registered(registration) => {
+            BindingRoute::Registered(_) if binding.node.is_some() => return None,
+            BindingRoute::Registered(registration) => {
                 (registration.contact.clone(), (registration.path.clone(), vec![registration.hop]))
             }
-            Reach::Core { hop, .. } => (
+            BindingRoute::Core { hop, .. } => (
                 binding.public_identity.to_string(),
                 outbound_proxy_route(context).unwrap_or_else(|| (Vec::new(), vec![*hop])),
             ),
-            Reach::Fixed | Reach::Partner { .. } => return None,
+            BindingRoute::Fixed | BindingRoute::Partner { .. } => return None,
         };
         Some(Self {
-            shield: security_context_of(user, Some(&binding), context)?,
+            security: security_context_of(user, Some(&binding), context)?,
             public_identity: binding.public_identity,
-            client: binding.client_id,
+            client_id: binding.client_id,
             instance: None,
             server: None,
             function: None,
@@ -338,6 +359,6 @@ fn outbound_proxy_route(context: &RequestContext<'_>) -> Option<(Vec<String>, Ve
 /// Adds our public service identity and the feature tags to a request of our own, other than an INVITE.
 pub fn with_asserted_identity(service: Service, content: Content, context: &RequestContext<'_>) -> Content {
     content
-        .header(Name::PAssertedIdentity, format_args!("<{}>", service.identity_in(&context.settings.domain)))
-        .headers(Name::AcceptContact, service.accept_contact())
+        .header(Header::PAssertedIdentity, format_args!("<{}>", service.participating_psi(&context.settings.domain)))
+        .headers(Header::AcceptContact, service.accept_contact())
 }

@@ -6,8 +6,8 @@ use crossbeam_channel::Sender;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::mpsc::UnboundedSender;
 
-use super::ports::{Ports, worker_of};
-use super::table::{Command, Table};
+use super::forwarding_table::{ForwardingTable, TableCommand};
+use super::port_allocator::{PortAllocator, worker_of};
 
 /// A worker is woken when this many commands are queued, so that the queue of an idle worker stays short.
 pub(super) const WAKE_THRESHOLD: usize = 1024;
@@ -20,20 +20,20 @@ pub type Wake = Box<dyn Fn() + Send + Sync>;
 pub struct Relay(Arc<RelayState>);
 
 struct RelayState {
-    ports: Mutex<Ports>,
-    queues: Vec<(Sender<Command>, Wake)>,
+    ports: Mutex<PortAllocator>,
+    queues: Vec<(Sender<TableCommand>, Wake)>,
 }
 
 impl Relay {
     /// `pairs` has the even ports, each of which is bound together with the next odd port. Returns one table for each
     /// of `wakes`, which stands for one worker.
-    pub fn new(pairs: impl IntoIterator<Item = u16>, wakes: Vec<Wake>) -> (Self, Vec<Table>) {
+    pub fn new(pairs: impl IntoIterator<Item = u16>, wakes: Vec<Wake>) -> (Self, Vec<ForwardingTable>) {
         let queue = |wake| {
             let (sender, receiver) = crossbeam_channel::unbounded();
-            ((sender, wake), Table::new(receiver))
+            ((sender, wake), ForwardingTable::new(receiver))
         };
         let (queues, tables): (Vec<_>, _) = wakes.into_iter().map(queue).unzip();
-        (Self(Arc::new(RelayState { ports: Mutex::new(Ports::new(pairs, queues.len())), queues })), tables)
+        (Self(Arc::new(RelayState { ports: Mutex::new(PortAllocator::new(pairs, queues.len())), queues })), tables)
     }
 
     /// How many streams hold a port.
@@ -49,24 +49,24 @@ impl Relay {
     /// Turns latching on or off. Latching is off while saved calls are resumed, because a packet for a stream that has
     /// not been restored yet could latch another stream.
     pub fn set_latching(&self, may_latch: bool) {
-        self.0.queues.iter().for_each(|(queue, _)| _ = queue.send(Command::SetLatching(may_latch)));
+        self.0.queues.iter().for_each(|(queue, _)| _ = queue.send(TableCommand::SetLatching(may_latch)));
     }
 
     /// Asks each worker to reply once on `reply`. Returns the number of workers.
     pub fn ping(&self, reply: &UnboundedSender<()>) -> usize {
         for (queue, wake) in &self.0.queues {
-            let _ = queue.send(Command::Ping(reply.clone()));
+            let _ = queue.send(TableCommand::Ping(reply.clone()));
             wake();
         }
         self.0.queues.len()
     }
 
-    pub(super) fn ports(&self) -> MutexGuard<'_, Ports> {
+    pub(super) fn ports(&self) -> MutexGuard<'_, PortAllocator> {
         self.0.ports.lock()
     }
 
     /// Queues a command for the worker that receives on `port`.
-    pub(super) fn send(&self, port: u16, command: Command) {
+    pub(super) fn send(&self, port: u16, command: TableCommand) {
         let (queue, wake) = &self.0.queues[worker_of(port, self.0.queues.len())];
         // A worker that has stopped needs no commands. The test is `>=` because two shards may pass the threshold
         // together.

@@ -7,27 +7,27 @@
 
 mod batch;
 mod call_media;
+mod forwarding_table;
 mod handle;
 mod kernel;
+mod port_allocator;
 mod port_pool;
-mod ports;
 mod route;
 mod segmentation;
 mod sockets;
 mod stream;
-mod table;
 mod worker;
 
-pub use self::call_media::{CallMedia, Datagram, Topology, WithOutbox};
+pub use self::call_media::{CallMedia, CallMediaPlane, Datagram, Topology};
+pub use self::forwarding_table::MediaEvent;
 pub use self::handle::Relay;
-pub use self::kernel::{Tuning, raise_niceness};
+pub use self::kernel::{WorkerSettings, raise_niceness};
 pub use self::route::Route;
 pub use self::sockets::Sockets;
-pub use self::stream::Owner;
-pub use self::table::Report;
+pub use self::stream::StreamOwner;
 pub use self::worker::Workers;
 #[cfg(feature = "internals")]
-pub use self::{handle::Wake, ports::worker_of, table::Table};
+pub use self::{forwarding_table::ForwardingTable, handle::Wake, port_allocator::worker_of};
 
 #[cfg(test)]
 mod tests;

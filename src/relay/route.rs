@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use foldhash::HashMap;
 
-use crate::leg::Peer;
+use crate::leg::MediaPeer;
 
 /// One of our ports with a peer's address and port. A route identifies the stream of an incoming packet, and the
 /// destination of an outgoing packet.
@@ -31,7 +31,7 @@ impl Route {
     }
 
     /// The RTP route and any RTCP route of a stream with this peer, on the pair whose even port is `port`.
-    pub fn all(port: u16, peer: &Peer) -> impl Iterator<Item = Self> + use<> {
+    pub fn all(port: u16, peer: &MediaPeer) -> impl Iterator<Item = Self> + use<> {
         [Some(Self::new(port, peer.address)), peer.rtcp.map(|rtcp| Self::new(port + 1, rtcp))].into_iter().flatten()
     }
 }

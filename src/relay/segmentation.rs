@@ -45,7 +45,7 @@ impl Segmentation {
     }
 
     pub fn expire(&mut self, now: Moment) {
-        if now.expires(&mut self.expires_at) {
+        if now.take_if_expired(&mut self.expires_at) {
             self.refused.clear();
         }
     }

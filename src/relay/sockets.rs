@@ -8,8 +8,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::route::{Route, SocketId};
-use crate::transport::Spares;
-use crate::transport::marking::{bind_marked, send_marked};
+use crate::transport::SpareSockets;
+use crate::transport::socket::{bind_marked, send_marked};
 use crate::wire::urgency::{Dscp, TrafficClass, Urgency};
 
 /// Binding is retried, because the io_uring of a dead process releases its sockets a moment after the process has
@@ -24,7 +24,7 @@ pub struct Sockets {
     dscp: Dscp,
     /// Ordered by port, and then by IP version if there are two addresses. A pair is bound on all addresses or on none.
     sockets: Vec<Option<UdpSocket>>,
-    spares: Spares,
+    spares: SpareSockets,
     /// The peer and the errno of the last failed send.
     last_failure: Mutex<Option<(SocketAddr, Option<i32>)>>,
 }
@@ -39,7 +39,7 @@ impl Sockets {
         let pairs = (usize::from(*ports.end()) + 1).saturating_sub(first_port.into()) / 2;
         let sockets = (0..pairs * 2 * addresses.len()).map(|_| None).collect();
         let has_both_versions = addresses.len() > 1;
-        let (spares, last_failure) = (Spares::default(), Mutex::default());
+        let (spares, last_failure) = (SpareSockets::default(), Mutex::default());
         let mut sockets = Self { first_port, has_both_versions, dscp, sockets, spares, last_failure };
         for attempt in 1..=BIND_ATTEMPTS {
             if sockets.bind_missing(&addresses)? || attempt == BIND_ATTEMPTS {

@@ -5,22 +5,22 @@ use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
 
 pub use super::route::Route;
 use super::{Datagram, Topology};
-use crate::control::server::Activity;
-use crate::leg::Peer;
-use crate::saved;
+use crate::control::server::RtpActivity;
+use crate::leg::MediaPeer;
 use crate::security::hop::Srtcp;
-use crate::sip::Leg;
+use crate::sip::LegId;
+use crate::snapshot;
 use crate::time::Moment;
-use crate::wire::control::session::Epoch;
+use crate::wire::control::session::SsrcBlock;
 use crate::wire::sdp::{Direction, MediaKind};
 use crate::wire::urgency::Urgency;
 
 /// The call and leg to which a stream belongs, and to which a worker reports the stream's events.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Owner {
+pub struct StreamOwner {
     /// The call's handle in the registry.
     pub call: u64,
-    pub leg: Leg,
+    pub leg: LegId,
     pub topology: Topology,
 }
 
@@ -34,10 +34,10 @@ pub struct StreamId(pub u32);
 #[derive(Debug)]
 pub struct Stream {
     pub id: StreamId,
-    pub owner: Owner,
+    pub owner: StreamOwner,
     pub kind: MediaKind,
     /// The IP address from which the peer's SIP comes. The stream may also latch to this address.
-    pub signalling: IpAddr,
+    pub signalling_ip: IpAddr,
     /// Whether the peer wants to receive RTP.
     pub receives: bool,
     /// The peer is another server, so the stream never latches to an address that is not in the SDP.
@@ -48,7 +48,7 @@ pub struct Stream {
     pub rtcp: Option<Flow>,
     /// Only on a pre-established session: identifies the current call, so that late media of an earlier call is
     /// dropped.
-    pub epoch: Option<Epoch>,
+    pub epoch: Option<SsrcBlock>,
     /// Protects the stream's RTCP or control packets.
     pub srtcp: Option<Srtcp>,
     /// The urgency of the stream's call, as an index into [`Urgency::ALL`].
@@ -64,7 +64,7 @@ pub struct Flow {
     /// The route according to the peer's SDP.
     pub declared: Route,
     /// The source before the SDP changed. Late packets from that source must not latch the flow.
-    pub former: Option<Box<Route>>,
+    pub previous_source: Option<Box<Route>>,
     /// Zero until the flow has latched. Then the source's port, with one of the two flags below for the source's IP
     /// address.
     latch: AtomicU32,
@@ -75,13 +75,20 @@ const TO_SIGNALLING_IP: u32 = 1 << 17;
 
 impl Stream {
     /// `former` is the stream that this one replaces.
-    pub fn new(id: StreamId, owner: Owner, kind: MediaKind, port: u16, peer: &Peer, former: Option<&Self>) -> Self {
+    pub fn new(
+        id: StreamId,
+        owner: StreamOwner,
+        kind: MediaKind,
+        port: u16,
+        peer: &MediaPeer,
+        former: Option<&Self>,
+    ) -> Self {
         let flow = |declared: Route, was: Option<(&Self, &Flow)>| match was {
             // Only the media direction has changed, so the NAT's mapping is still valid.
-            Some((stream, was)) if was.declared == declared && stream.signalling == peer.signalling => {
-                Flow { declared, former: was.former.clone(), latch: was.latch.load(Relaxed).into() }
+            Some((stream, was)) if was.declared == declared && stream.signalling_ip == peer.signalling_ip => {
+                Flow { declared, previous_source: was.previous_source.clone(), latch: was.latch.load(Relaxed).into() }
             }
-            _ => Flow { declared, former: was.map(|(stream, was)| stream.route(was).into()), latch: 0.into() },
+            _ => Flow { declared, previous_source: was.map(|(stream, was)| stream.route(was).into()), latch: 0.into() },
         };
         let carried = |field: fn(&Self) -> &AtomicU64| former.map_or(0, |former| field(former).load(Relaxed)).into();
         let former_rtcp = former.and_then(|former| Some((former, former.rtcp.as_ref()?)));
@@ -89,7 +96,7 @@ impl Stream {
             id,
             owner,
             kind,
-            signalling: peer.signalling,
+            signalling_ip: peer.signalling_ip,
             receives: peer.direction.receives(),
             is_pinned: false,
             main: flow(Route::new(port, peer.address), former.map(|former| (former, &former.main))),
@@ -104,23 +111,23 @@ impl Stream {
     }
 
     /// A copy of the stream for another owner, with the same flows and the same latched sources.
-    pub fn handed_to(&self, owner: Owner, epoch: Epoch) -> Self {
+    pub fn for_new_owner(&self, owner: StreamOwner, epoch: SsrcBlock) -> Self {
         let peer = self.peer();
         let stream =
             Self { epoch: Some(epoch), ..Self::new(self.id, owner, self.kind, self.port(), &peer, Some(self)) };
-        stream.forget_media();
+        stream.reset_media_times();
         stream
     }
 
-    pub fn save(&self) -> saved::Stream {
+    pub fn snapshot(&self) -> snapshot::Stream {
         let source = |flow: Option<&Flow>| flow.filter(|flow| flow.is_latched()).map(|flow| self.route(flow).peer());
-        self.peer().save(self.kind, self.port(), [Some(&self.main), self.rtcp.as_ref()].map(source))
+        self.peer().snapshot(self.kind, self.port(), [Some(&self.main), self.rtcp.as_ref()].map(source))
     }
 
-    fn peer(&self) -> Peer {
+    fn peer(&self) -> MediaPeer {
         let direction = if self.receives { Direction::SendReceive } else { Direction::SendOnly };
         let rtcp = self.rtcp.as_ref().map(|flow| flow.declared.peer());
-        Peer { address: self.main.declared.peer(), rtcp, signalling: self.signalling, direction }
+        MediaPeer { address: self.main.declared.peer(), rtcp, signalling_ip: self.signalling_ip, direction }
     }
 
     /// Marks the peer as another server, and latches each flow to the address in the SDP.
@@ -148,7 +155,7 @@ impl Stream {
         match flow.latch.load(Relaxed) {
             0 => flow.declared,
             latch if latch & TO_DECLARED_IP != 0 => Route { peer_port: latch as u16, ..flow.declared },
-            latch => Route { peer_port: latch as u16, peer_ip: self.signalling, ..flow.declared },
+            latch => Route { peer_port: latch as u16, peer_ip: self.signalling_ip, ..flow.declared },
         }
     }
 
@@ -162,10 +169,10 @@ impl Stream {
 
     /// Makes the datagram for an RTCP or control packet, with SRTCP if the stream has a key. Returns `None` if the
     /// packet is too short to protect.
-    pub fn datagram(&self, clear: Vec<u8>) -> Option<Datagram> {
+    pub fn datagram(&self, plaintext: Vec<u8>) -> Option<Datagram> {
         let bytes = match &self.srtcp {
-            Some(srtcp) => srtcp.seal(&clear)?,
-            None => clear,
+            Some(srtcp) => srtcp.protect(&plaintext)?,
+            None => plaintext,
         };
         Some(Datagram { route: self.rtcp_route(), urgency: self.urgency(), bytes })
     }
@@ -189,14 +196,14 @@ impl Stream {
         self.last_media.store(now.to_bits(), Relaxed);
     }
 
-    pub fn forget_media(&self) {
+    pub fn reset_media_times(&self) {
         self.first_media.store(0, Relaxed);
         self.last_media.store(0, Relaxed);
     }
 
-    pub fn activity(&self) -> Activity {
+    pub fn activity(&self) -> RtpActivity {
         let [first, last] = [&self.first_media, &self.last_media].map(|bits| Moment::from_bits(bits.load(Relaxed)));
-        Activity { first, last }
+        RtpActivity { first, last }
     }
 
     pub fn last_packet(&self) -> Option<Moment> {

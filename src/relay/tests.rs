@@ -9,15 +9,15 @@ use nix::errno::Errno;
 use nix::sys::eventfd::EventFd;
 
 use super::batch::{Batch, MAX_DATAGRAM, Span};
+use super::forwarding_table::TableCommand;
 use super::handle::WAKE_THRESHOLD;
 use super::kernel::{Backend, Received, SendFailure, WorkerSetup};
-use super::table::Command;
 use super::worker::Worker;
 use super::*;
 use crate::config::BackendChoice;
 use crate::control::Ssrcs;
-use crate::control::server::Plane;
-use crate::leg::{MediaPlane, Peer};
+use crate::control::server::RelayControl;
+use crate::leg::{MediaPeer, MediaPlane};
 use crate::observe::{Counter, Counters};
 use crate::procedure::{CALLEE, CALLER};
 use crate::transport::bind_udp;
@@ -49,10 +49,10 @@ fn packet(number: usize, size: usize) -> Vec<u8> {
 
 impl Fixture {
     fn new(backend: BackendChoice) -> Self {
-        Self::with_tuning(LOOPBACK, Tuning::new(backend, 1, Duration::from_micros(200)))
+        Self::with_tuning(LOOPBACK, WorkerSettings::new(backend, 1, Duration::from_micros(200)))
     }
 
-    fn with_tuning(ip: IpAddr, tuning: Tuning) -> Self {
+    fn with_tuning(ip: IpAddr, tuning: WorkerSettings) -> Self {
         let sockets = Arc::new(Sockets::bind(&[ip], &free_ports(16), Dscp::default()).unwrap());
         let (relay, mut tables) = Relay::new(sockets.pairs(), vec![Box::new(|| ())]);
         let [source, sink] = [(); 2].map(|()| bind_udp(SocketAddr::new(ip, 0)).unwrap());
@@ -108,9 +108,9 @@ fn video_frames() -> Vec<Vec<u8>> {
 /// Gives the caller and the callee a video stream each, and lets the caller send.
 fn connect(media: &mut CallMedia, [caller, callee]: [SocketAddr; 2]) -> [Route; 2] {
     let (outbox, changed, spoken) = (&mut VecDeque::new(), &mut Vec::new(), &mut Vec::new());
-    let mut plane = WithOutbox { media, outbox, changed, spoken };
+    let mut plane = CallMediaPlane { media, outbox, changed, sent_control: spoken };
     let routes = [(CALLER, caller), (CALLEE, callee)].map(|(leg, address)| {
-        let peer = Peer { address, rtcp: None, signalling: address.ip(), direction: Direction::SendReceive };
+        let peer = MediaPeer { address, rtcp: None, signalling_ip: address.ip(), direction: Direction::SendReceive };
         Route::new(plane.connect(leg, MediaKind::Video, peer).unwrap(), address)
     });
     plane.permit(CALLER, Ssrcs::default());
@@ -122,7 +122,7 @@ fn connect(media: &mut CallMedia, [caller, callee]: [SocketAddr; 2]) -> [Route; 
 fn packets_arrive_unchanged_and_in_order_over_ipv4_and_ipv6() {
     for backend in BACKENDS {
         for (ip, window) in [(LOOPBACK, 200), (LOOPBACK, 0), (Ipv6Addr::LOCALHOST.into(), 200)] {
-            Fixture::with_tuning(ip, Tuning::new(backend, 1, Duration::from_micros(window)))
+            Fixture::with_tuning(ip, WorkerSettings::new(backend, 1, Duration::from_micros(window)))
                 .assert_relays(&video_frames());
         }
     }
@@ -144,7 +144,7 @@ fn forwarding_allocates_nothing() {
 fn receiving_resumes_after_the_buffers_or_the_completion_queue_have_run_out() {
     for backend in BACKENDS {
         for (buffers, completions, bursts) in [(8, 4096, 1), (1024, 16, 10)] {
-            let tuning = Tuning { buffers, completions, ..Tuning::new(backend, 1, Duration::ZERO) };
+            let tuning = WorkerSettings { buffers, completions, ..WorkerSettings::new(backend, 1, Duration::ZERO) };
             let mut fixture = Fixture::with_tuning(LOOPBACK, tuning);
             (0..bursts)
                 .for_each(|_| fixture.assert_relays(&(0..100).map(|number| packet(number, 100)).collect::<Vec<_>>()));
@@ -247,11 +247,11 @@ fn rewritten_rtcp_is_limited_in_each_period() {
     let mut media = CallMedia::new(relay, 0, super::Topology::Gateway);
     let [from, _] = connect(&mut media, [4000, 5000].map(|port| SocketAddr::new(LOOPBACK, port)));
     let mut table = tables.remove(0);
-    table.catch_up();
+    table.apply_commands();
     for (milliseconds, expected) in [(1, 8), (250, 8), (251, 16)] {
         let now = crate::time::Moment::START + Duration::from_millis(milliseconds);
         (0..20).for_each(|_| table.handle_packet(now, from, RECEIVER_REPORT, |_, _| panic!("unchanged"), |_, _| ()));
-        assert_eq!(table.resealed.len(), expected);
+        assert_eq!(table.rewritten_rtcp.len(), expected);
     }
 }
 
@@ -263,6 +263,6 @@ fn a_worker_is_woken_though_two_shards_have_passed_the_threshold_together() {
     let (relay, _tables) = Relay::new([20_000], vec![wake]);
     // These stand for the commands of another shard, which checked the queue's length before it reached the threshold.
     (0..WAKE_THRESHOLD).for_each(|_| relay.set_latching(true));
-    relay.send(20_000, Command::SetLatching(true));
+    relay.send(20_000, TableCommand::SetLatching(true));
     assert_eq!(wakes.load(std::sync::atomic::Ordering::Relaxed), 1);
 }

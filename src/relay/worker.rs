@@ -11,19 +11,19 @@ use nix::errno::Errno;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
 use super::batch::Batch;
+use super::forwarding_table::{ForwardingTable, MediaEvent};
 use super::handle::{Relay, Wake};
-use super::kernel::{self, Backend, Received, SendFailure, Tuning, WorkerSetup};
-use super::ports::worker_of;
+use super::kernel::{self, Backend, Received, SendFailure, WorkerSettings, WorkerSetup};
+use super::port_allocator::worker_of;
 use super::segmentation::Segmentation;
-use super::table::{Report, Table};
-use super::{Datagram, Owner, Sockets};
+use super::{Datagram, Sockets, StreamOwner};
 use crate::config::BackendChoice;
 use crate::observe::{Counter, Counters};
 use crate::time::Moment;
 use crate::transport::{clock, threads};
 
 /// Delivers a stream's event to the call's actor.
-pub type EventCallback = Arc<dyn Fn(Owner, Report<'_>) + Send + Sync>;
+pub type EventCallback = Arc<dyn Fn(StreamOwner, MediaEvent<'_>) + Send + Sync>;
 
 /// The running worker threads. Dropping this value stops them.
 pub struct Workers {
@@ -35,7 +35,7 @@ pub struct Workers {
 impl Workers {
     pub fn start(
         sockets: &Arc<Sockets>,
-        mut tuning: Tuning,
+        mut tuning: WorkerSettings,
         counters: &Arc<Counters>,
         report: EventCallback,
     ) -> io::Result<(Self, Relay)> {
@@ -92,7 +92,7 @@ fn wake_worker(wake_fd: &EventFd) {
 pub(super) struct Worker {
     pub backend: Box<dyn Backend>,
     sockets: Arc<Sockets>,
-    table: Table,
+    table: ForwardingTable,
     counters: Arc<Counters>,
     report: EventCallback,
     received: Vec<Received>,
@@ -102,7 +102,12 @@ pub(super) struct Worker {
 }
 
 impl Worker {
-    pub fn new(setup: WorkerSetup, table: Table, counters: Arc<Counters>, report: EventCallback) -> io::Result<Self> {
+    pub fn new(
+        setup: WorkerSetup,
+        table: ForwardingTable,
+        counters: Arc<Counters>,
+        report: EventCallback,
+    ) -> io::Result<Self> {
         let (sockets, capacity) = (setup.sockets.clone(), usize::from(setup.tuning.buffers));
         Ok(Self {
             backend: kernel::open(setup)?,
@@ -131,7 +136,7 @@ impl Worker {
     pub fn round(&mut self) -> io::Result<()> {
         self.received.clear();
         self.backend.receive(&mut self.received)?;
-        self.table.catch_up();
+        self.table.apply_commands();
         self.batch.clear();
         let now = clock::now();
         for &Received { route, span } in &self.received {
@@ -140,7 +145,7 @@ impl Worker {
                     let forward = |to, urgency| self.batch.push(to, self.sockets.class_of(urgency), span);
                     self.table.handle_packet(now, route, self.backend.bytes(span), forward, &*self.report);
                 }
-                None => self.table.tally.add(Counter::DroppedOversized, 1),
+                None => self.table.counters.add(Counter::DroppedOversized, 1),
             }
         }
         self.segmentation.expire(now);
@@ -148,13 +153,13 @@ impl Worker {
         self.failures.clear();
         self.backend.send(&self.batch, &mut self.failures);
         let unsent = self.resend_failed_runs(now);
-        self.table.tally.add(Counter::DroppedUnsent, unsent);
-        self.table.tally.add(Counter::PacketsForwarded, self.batch.packets().len() - unsent);
-        for Datagram { route, urgency, bytes } in self.table.resealed.drain(..) {
+        self.table.counters.add(Counter::DroppedUnsent, unsent);
+        self.table.counters.add(Counter::PacketsForwarded, self.batch.packets().len() - unsent);
+        for Datagram { route, urgency, bytes } in self.table.rewritten_rtcp.drain(..) {
             let is_sent = self.sockets.send(route, self.sockets.class_of(urgency), &bytes).is_ok();
-            self.table.tally.add(if is_sent { Counter::PacketsForwarded } else { Counter::DroppedUnsent }, 1);
+            self.table.counters.add(if is_sent { Counter::PacketsForwarded } else { Counter::DroppedUnsent }, 1);
         }
-        self.counters.absorb(&mut self.table.tally);
+        self.counters.merge(&mut self.table.counters);
         Ok(())
     }
 

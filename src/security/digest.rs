@@ -21,7 +21,7 @@ impl Algorithm {
         if self == Self::Sha256 { "SHA-256" } else { "MD5" }
     }
 
-    pub fn named(name: &str) -> Option<Self> {
+    pub fn from_name(name: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|algorithm| algorithm.name().eq_ignore_ascii_case(name))
     }
 
@@ -67,7 +67,7 @@ pub enum Password {
 
 impl Password {
     /// H(A1), the hash of `name:realm:password`. `None` if the password is only stored for other algorithms.
-    pub fn hash(&self, algorithm: Algorithm, name: &str, realm: &str) -> Option<String> {
+    pub fn ha1(&self, algorithm: Algorithm, name: &str, realm: &str) -> Option<String> {
         match self {
             Self::Clear(Secret(password)) => Some(algorithm.hash(&[name, realm, password])),
             Self::Hashed(hashes) => {
@@ -86,13 +86,13 @@ pub struct PasswordFingerprint(pub [Option<u32>; 2]);
 impl PasswordFingerprint {
     pub fn of(password: &Password, name: &str, realm: &str, salt: &str) -> Self {
         Self(Algorithm::ALL.map(|algorithm| {
-            let hash = Secret(password.hash(algorithm, name, realm)?);
+            let hash = Secret(password.ha1(algorithm, name, realm)?);
             let [a, b, c, d, ..] = sha256(&[hash.0.as_bytes(), salt.as_bytes()]);
             Some(u32::from_be_bytes([a, b, c, d]))
         }))
     }
 
-    pub fn agrees_with(self, other: Self) -> bool {
+    pub fn matches(self, other: Self) -> bool {
         self.0.into_iter().zip(other.0).any(|(own, other)| own.is_some() && own == other)
     }
 }
@@ -114,10 +114,10 @@ pub struct Challenge {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Credentials {
     pub challenge: Challenge,
-    pub name: String,
+    pub username: String,
     pub uri: String,
     /// The `nc` parameter: the number of requests that have used the nonce, including this request.
-    pub count: u32,
+    pub nonce_count: u32,
     pub client_nonce: String,
     pub response: String,
 }
@@ -129,7 +129,7 @@ impl Challenge {
             realm: get("realm")?,
             nonce: get("nonce")?,
             opaque: get("opaque"),
-            algorithm: get("algorithm").map_or(Some(Algorithm::Md5), |name| Algorithm::named(&name))?,
+            algorithm: get("algorithm").map_or(Some(Algorithm::Md5), |name| Algorithm::from_name(&name))?,
             has_qop: get("qop").is_some_and(|options| options.split(',').any(|option| option.trim() == "auth")),
             is_stale: get("stale").is_some_and(|stale| stale.eq_ignore_ascii_case("true")),
         })
@@ -154,32 +154,45 @@ impl Credentials {
         let get = |name| parameter(value, name);
         Some(Self {
             challenge: Challenge::parse(value)?,
-            name: get("username")?,
+            username: get("username")?,
             uri: get("uri")?,
-            count: get("nc").map_or(Ok(0), |count| u32::from_str_radix(&count, 16)).ok()?,
+            nonce_count: get("nc").map_or(Ok(0), |count| u32::from_str_radix(&count, 16)).ok()?,
             client_nonce: get("cnonce").unwrap_or_default(),
             response: get("response")?.to_ascii_lowercase(),
         })
     }
 
     /// The value that `response` has if the sender knows `password`.
-    pub fn expected(&self, method: Method, password: &Password) -> Option<String> {
+    pub fn expected_response(&self, method: Method, password: &Password) -> Option<String> {
         let Challenge { realm, nonce, algorithm, has_qop, .. } = &self.challenge;
-        let secret = password.hash(*algorithm, &self.name, realm)?;
+        let secret = password.ha1(*algorithm, &self.username, realm)?;
         let request = algorithm.hash(&[method.as_str(), &self.uri]);
         if !has_qop {
             return Some(algorithm.hash(&[&secret, nonce, &request]));
         }
-        Some(algorithm.hash(&[&secret, nonce, &format!("{:08x}", self.count), &self.client_nonce, "auth", &request]))
+        Some(algorithm.hash(&[
+            &secret,
+            nonce,
+            &format!("{:08x}", self.nonce_count),
+            &self.client_nonce,
+            "auth",
+            &request,
+        ]))
     }
 }
 
 impl fmt::Display for Credentials {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.challenge.write_common(f)?;
-        write!(f, ", username={}, uri={}, response={}", Quoted(&self.name), Quoted(&self.uri), Quoted(&self.response))?;
+        write!(
+            f,
+            ", username={}, uri={}, response={}",
+            Quoted(&self.username),
+            Quoted(&self.uri),
+            Quoted(&self.response)
+        )?;
         if self.challenge.has_qop {
-            write!(f, ", qop=auth, nc={:08x}, cnonce={}", self.count, Quoted(&self.client_nonce))?;
+            write!(f, ", qop=auth, nc={:08x}, cnonce={}", self.nonce_count, Quoted(&self.client_nonce))?;
         }
         Ok(())
     }
@@ -215,7 +228,7 @@ mod tests {
             (Algorithm::Sha256, "753927fa0e85d155564e2e272a28d1802ca10daf4496794697cf8db5856cb6c1"),
         ] {
             let secret = Password::Clear(Secret("Circle of Life".into()))
-                .hash(algorithm, "Mufasa", "http-auth@example.org")
+                .ha1(algorithm, "Mufasa", "http-auth@example.org")
                 .unwrap();
             let request = algorithm.hash(&["GET", "/dir/index.html"]);
             assert_eq!(algorithm.hash(&[&secret, nonce, "00000001", client_nonce, "auth", &request]), expected);
@@ -228,7 +241,7 @@ mod tests {
             Challenge::parse("digest  realm=\"a, b\",nonce=n, QOP=\"auth-int, auth\", opaque=\"\"").unwrap();
         assert_eq!((&*challenge.realm, challenge.algorithm, challenge.has_qop), ("a, b", Algorithm::Md5, true));
         let (name, uri, client_nonce, response) = ("x\", y=\\".into(), "sip:h".into(), "c".into(), "0f".into());
-        let credentials = Credentials { challenge, name, uri, count: 26, client_nonce, response };
+        let credentials = Credentials { challenge, username: name, uri, nonce_count: 26, client_nonce, response };
         assert_eq!(Credentials::parse(&credentials.to_string()), Some(credentials));
     }
 }

@@ -10,15 +10,15 @@ pub type Secret128 = Zeroizing<[u8; 16]>;
 
 /// The purpose tag, which is the top four bits of a key's identifier (TS 33.180 annex G).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Purpose {
+pub enum KeyPurpose {
     /// The group master key, which protects the media of group calls.
-    Group = 0,
+    Gmk = 0,
     /// The private call key, which protects the media of one private call.
-    PrivateCall = 1,
+    Pck = 1,
     /// The client-server key, which protects the signalling between a client and its server.
-    Client = 2,
+    Csk = 2,
     /// The signalling protection key, which protects the signalling between two servers.
-    Servers = 3,
+    Spk = 3,
 }
 
 /// A key's identifier: a purpose tag of 4 bits, and 28 random bits.
@@ -46,7 +46,7 @@ impl KeyId {
     const RANDOM_BITS: u32 = 28;
     const RANDOM_PART: u32 = (1 << Self::RANDOM_BITS) - 1;
 
-    pub fn is_for(self, purpose: Purpose) -> bool {
+    pub fn is_for(self, purpose: KeyPurpose) -> bool {
         self.0 >> Self::RANDOM_BITS == purpose as u32
     }
 
@@ -56,7 +56,7 @@ impl KeyId {
 }
 
 impl Key {
-    pub fn new(purpose: Purpose, random: &mut impl CryptoRng) -> Self {
+    pub fn new(purpose: KeyPurpose, random: &mut impl CryptoRng) -> Self {
         let id = KeyId((purpose as u32) << KeyId::RANDOM_BITS | random.random::<u32>() & KeyId::RANDOM_PART);
         Self { id, secret: Zeroizing::new(random.random()), rand: random.random::<[u8; 16]>().into() }
     }
@@ -67,7 +67,7 @@ impl Key {
 
     /// Computes a member's GUK-ID from this key's GMK-ID. The operation is its own inverse: if this key's ID is a
     /// GUK-ID, the result is the GMK-ID.
-    pub fn id_for_member(&self, user: &str) -> KeyId {
+    pub fn guk_id(&self, user: &str) -> KeyId {
         let [.., a, b, c, d] = *self.derive(Derivation::UserSalt, &[user.as_bytes()]);
         KeyId(self.id.0 ^ u32::from_be_bytes([a, b, c, d]) & KeyId::RANDOM_PART)
     }
@@ -92,14 +92,14 @@ impl Key {
 
 /// The key derivation function of TS 33.220 annex B, truncated to its last 128 bits.
 pub fn kdf(key: &[u8; 16], fc: u8, parameters: &[&[u8]]) -> Secret128 {
-    let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key), &with_lengths(fc, parameters));
+    let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key), &kdf_input(fc, parameters));
     let mut derived = Secret128::default();
     derived.copy_from_slice(&tag.as_ref()[16..]);
     derived
 }
 
 /// The input of the KDF: the function code, and then each parameter followed by its length.
-pub fn with_lengths(fc: u8, parameters: &[&[u8]]) -> Vec<u8> {
+pub fn kdf_input(fc: u8, parameters: &[&[u8]]) -> Vec<u8> {
     parameters.iter().fold(vec![fc], |mut input, parameter| {
         input.extend(parameter.iter().chain(&(parameter.len() as u16).to_be_bytes()));
         input

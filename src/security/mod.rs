@@ -2,7 +2,7 @@
 
 pub mod digest;
 #[cfg(feature = "server")]
-pub mod guard;
+pub mod digest_verifier;
 pub mod hop;
 pub mod key;
 pub mod mikey;

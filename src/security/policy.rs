@@ -3,7 +3,7 @@
 /// The protection that a hop requires. Each kind that is on is applied to what we send, and we refuse what arrives
 /// without it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Switches {
+pub struct ProtectionPolicy {
     /// Sensitive XML elements and attributes are encrypted.
     pub confidentiality: bool,
     /// XML bodies are signed.
@@ -12,10 +12,10 @@ pub struct Switches {
     pub control: bool,
 }
 
-impl Switches {
+impl ProtectionPolicy {
     pub const ON: Self = Self { confidentiality: true, integrity: true, control: true };
 
-    pub fn any(self) -> bool {
+    pub fn protects_anything(self) -> bool {
         self != Self::default()
     }
 }

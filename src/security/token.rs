@@ -19,14 +19,14 @@ const RELEASE_13_PTT_SCOPE: &str = "3gpp:mcptt:ptt_server";
 
 /// The issuer and the audience that a token must have. Each is checked only if the operator has configured it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Expectations {
+pub struct ExpectedClaims {
     pub issuer: Option<String>,
     pub audience: Option<String>,
 }
 
 /// The result of verifying a token: its user, and its remaining lifetime.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Grant {
+pub struct VerifiedToken {
     pub user: Identity,
     pub time_left: Duration,
 }
@@ -43,14 +43,14 @@ pub enum TokenError {
     #[error("it has expired")]
     Expired,
     #[error("it is not valid yet")]
-    Early,
+    NotYetValid,
     #[error("its claim {0} is missing or wrong")]
     Claim(&'static str),
 }
 
 /// The issuer's public keys.
 #[derive(Default)]
-pub struct KeySet(Vec<VerificationKey>);
+pub struct JwkSet(Vec<VerificationKey>);
 
 struct VerificationKey {
     id: Option<String>,
@@ -61,14 +61,14 @@ struct VerificationKey {
 
 /// The issuer's present keys, shared with the thread that refreshes them.
 #[derive(Default)]
-pub struct KeyRing {
-    keys: ArcSwap<KeySet>,
+pub struct JwksCache {
+    keys: ArcSwap<JwkSet>,
     /// The refreshing thread would fetch the keys now if it were asked.
-    pub may_be_outdated: AtomicBool,
-    pub is_wanted: AtomicBool,
+    pub can_refresh: AtomicBool,
+    pub refresh_requested: AtomicBool,
 }
 
-impl KeySet {
+impl JwkSet {
     /// Parses a JWK Set (RFC 7517). Keys that are not public keys for signatures are skipped.
     pub fn parse(json: &str) -> Result<Self, String> {
         let document: Value = serde_json::from_str(json).map_err(|error| format!("it is not JSON: {error}"))?;
@@ -84,15 +84,15 @@ impl KeySet {
         &self,
         token: &str,
         service: Service,
-        expected: &Expectations,
+        expected: &ExpectedClaims,
         now: Duration,
-    ) -> Result<Grant, TokenError> {
+    ) -> Result<VerifiedToken, TokenError> {
         let claims = self.verify_signature(token)?;
         let time = |name: &str| claims[name].as_f64().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
         let expiry = time("exp").ok_or(TokenError::Claim("exp"))?.saturating_add(LEEWAY);
         let time_left = expiry.checked_sub(now).ok_or(TokenError::Expired)?;
         if time("nbf").is_some_and(|start| start > now + LEEWAY) {
-            return Err(TokenError::Early);
+            return Err(TokenError::NotYetValid);
         }
         // A claim may be one string or a list of strings. A string in the scope may hold several words.
         let texts = |name: &str| {
@@ -112,7 +112,7 @@ impl KeySet {
             return Err(TokenError::Claim(name));
         }
         let user = claims[service.names().id_claim].as_str().and_then(|id| Identity::parse_loosely(id).ok());
-        Ok(Grant { user: user.ok_or(TokenError::Claim(service.names().id_claim))?, time_left })
+        Ok(VerifiedToken { user: user.ok_or(TokenError::Claim(service.names().id_claim))?, time_left })
     }
 
     fn verify_signature(&self, token: &str) -> Result<Value, TokenError> {
@@ -148,19 +148,19 @@ impl VerificationKey {
     }
 }
 
-impl KeyRing {
-    pub fn replace(&self, keys: KeySet) {
+impl JwksCache {
+    pub fn replace(&self, keys: JwkSet) {
         self.keys.store(keys.into());
     }
 
-    pub fn current(&self) -> Arc<KeySet> {
+    pub fn current(&self) -> Arc<JwkSet> {
         self.keys.load_full()
     }
 
     /// Asks the refreshing thread to fetch the keys, and returns whether the thread will do so.
-    pub fn ask_for_fresh(&self) -> bool {
-        let can_refresh = self.may_be_outdated.load(Relaxed);
-        self.is_wanted.fetch_or(can_refresh, Relaxed);
+    pub fn request_refresh(&self) -> bool {
+        let can_refresh = self.can_refresh.load(Relaxed);
+        self.refresh_requested.fetch_or(can_refresh, Relaxed);
         can_refresh
     }
 }

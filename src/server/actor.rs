@@ -9,13 +9,13 @@ use std::task::{self, Poll};
 
 use actix::{Actor, ActorFuture, Addr, AsyncContext, Context, Handler, Message};
 
-use super::node::{Inquiry, Mailbox};
-use super::runner::Runner;
+use super::node::{Mailbox, ParticipantQuery};
+use super::runner::CallRunner;
 use super::shard::Shard;
 use crate::leg::Input;
 use crate::time::Moment;
-use crate::transport::clock::{self, Alarm};
-use crate::wire::control::{ControlMessage, Kind};
+use crate::transport::clock::{self, DeadlineTimer};
+use crate::wire::control::{ControlMessage, MessageKind};
 
 /// The actor of one call. It passes each message of its mailbox, and each timeout, to the call's [`CallRunner`].
 ///
@@ -23,24 +23,24 @@ use crate::wire::control::{ControlMessage, Kind};
 /// actor's address leaves the registry, and actix stops the actor once the mailbox is empty.
 pub struct CallActor {
     /// `None` once the call has ended.
-    runner: Option<Box<Runner>>,
+    runner: Option<Box<CallRunner>>,
     shard: Rc<Shard>,
 }
 
 /// An input for the call, as it waits in the mailbox.
-struct Letter {
+struct Envelope {
     input: Input,
     /// When the input was posted, if it is a Floor Request or a Transmission Request. The access time is measured from
     /// this moment.
-    asked_at: Option<Moment>,
-    _counted: Option<Counted>,
+    requested_at: Option<Moment>,
+    _offer_guard: Option<OfferGuard>,
 }
 
 /// A guard that decrements [`ActorMailbox::offered`] when its envelope is dropped.
-struct Counted(Arc<AtomicU32>);
+struct OfferGuard(Arc<AtomicU32>);
 
 /// The sending end of an actor's mailbox.
-struct Address {
+struct ActorMailbox {
     actor: Addr<CallActor>,
     /// The number of offered inputs that are still queued. actix does not bound a mailbox, so we count the inputs from
     /// other threads. Inputs from the actor's own shard need no count, because that shard shares the actor's thread and
@@ -49,27 +49,27 @@ struct Address {
 }
 
 /// The call's only timer. actix polls the timer after every message, which is when the call's deadline can change.
-struct Timer(Alarm);
+struct CallTimer(DeadlineTimer);
 
 impl CallActor {
-    pub fn spawn(shard: &Rc<Shard>, runner: Box<Runner>) {
+    pub fn spawn(shard: &Rc<Shard>, runner: Box<CallRunner>) {
         Self::create(|context| {
-            runner.publish(shard.index, Address { actor: context.address(), offered: Arc::default() });
+            runner.publish(shard.index, ActorMailbox { actor: context.address(), offered: Arc::default() });
             Self { runner: Some(runner), shard: shard.clone() }
         });
     }
 
     fn step(&mut self, input: Input) {
         let (now, mut dispatcher) = (clock::now(), self.shard.dispatcher.borrow_mut());
-        let is_over = match &mut self.runner {
+        let has_ended = match &mut self.runner {
             Some(runner) => runner.step(&mut dispatcher, now, input).is_break(),
             None => {
-                dispatcher.handle_leftover(now, input);
+                dispatcher.handle_input_of_ended_call(now, input);
                 true
             }
         };
         drop(dispatcher);
-        if is_over {
+        if has_ended {
             self.runner = None;
         }
         self.shard.flush(now);
@@ -81,49 +81,51 @@ impl Actor for CallActor {
 
     fn started(&mut self, context: &mut Context<Self>) {
         self.step(Input::Start);
-        context.spawn(Timer(Alarm::default()));
+        context.spawn(CallTimer(DeadlineTimer::default()));
     }
 }
 
-impl Letter {
-    fn new(input: Input, counted: Option<Counted>) -> Self {
-        let kind = if let Input::Control(_, datagram) = &input { ControlMessage::kind_in(datagram) } else { None };
-        let asked_at = matches!(kind, Some(Kind::FloorRequest | Kind::TransmissionRequest)).then(clock::now);
-        Self { input, asked_at, _counted: counted }
+impl Envelope {
+    fn new(input: Input, offer_guard: Option<OfferGuard>) -> Self {
+        let kind =
+            if let Input::Control(_, datagram) = &input { ControlMessage::first_kind_in(datagram) } else { None };
+        let requested_at =
+            matches!(kind, Some(MessageKind::FloorRequest | MessageKind::TransmissionRequest)).then(clock::now);
+        Self { input, requested_at, _offer_guard: offer_guard }
     }
 }
 
-impl Message for Letter {
+impl Message for Envelope {
     type Result = ();
 }
 
-impl Handler<Letter> for CallActor {
+impl Handler<Envelope> for CallActor {
     type Result = ();
 
-    fn handle(&mut self, letter: Letter, _: &mut Context<Self>) {
-        let arbitrates = self.runner.as_ref().is_some_and(|runner| runner.call().arbitrates());
-        self.step(letter.input);
-        if let Some(asked_at) = letter.asked_at.filter(|_| arbitrates) {
-            self.shard.node.observer.access_times.observe(clock::now().since(asked_at));
+    fn handle(&mut self, envelope: Envelope, _: &mut Context<Self>) {
+        let arbitrates = self.runner.as_ref().is_some_and(|runner| runner.call().is_controlling());
+        self.step(envelope.input);
+        if let Some(requested_at) = envelope.requested_at.filter(|_| arbitrates) {
+            self.shard.node.observer.access_times.observe(clock::now().since(requested_at));
         }
     }
 }
 
-impl Message for Inquiry {
+impl Message for ParticipantQuery {
     type Result = ();
 }
 
-impl Handler<Inquiry> for CallActor {
+impl Handler<ParticipantQuery> for CallActor {
     type Result = ();
 
-    fn handle(&mut self, Inquiry { limit, answer }: Inquiry, _: &mut Context<Self>) {
+    fn handle(&mut self, ParticipantQuery { limit, reply }: ParticipantQuery, _: &mut Context<Self>) {
         if let Some(runner) = &self.runner {
-            let _ = answer.send(runner.call().attendees(limit));
+            let _ = reply.send(runner.call().participants(limit));
         }
     }
 }
 
-impl ActorFuture<CallActor> for Timer {
+impl ActorFuture<CallActor> for CallTimer {
     type Output = ();
 
     fn poll(
@@ -140,26 +142,26 @@ impl ActorFuture<CallActor> for Timer {
     }
 }
 
-impl Mailbox for Address {
+impl Mailbox for ActorMailbox {
     fn post(&self, input: Input) {
-        self.actor.do_send(Letter::new(input, None));
+        self.actor.do_send(Envelope::new(input, None));
     }
 
-    fn inquire(&self, inquiry: Inquiry) {
+    fn query_participants(&self, inquiry: ParticipantQuery) {
         self.actor.do_send(inquiry);
     }
 
     fn offer(&self, input: Input, limit: u32) -> bool {
         let has_room = self.offered.fetch_add(1, Relaxed) < limit;
-        let counted = Counted(self.offered.clone());
+        let offer_guard = OfferGuard(self.offered.clone());
         if has_room {
-            self.actor.do_send(Letter::new(input, Some(counted)));
+            self.actor.do_send(Envelope::new(input, Some(offer_guard)));
         }
         has_room
     }
 }
 
-impl Drop for Counted {
+impl Drop for OfferGuard {
     fn drop(&mut self) {
         self.0.fetch_sub(1, Relaxed);
     }

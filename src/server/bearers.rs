@@ -4,12 +4,12 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::node::Node;
-use super::registry::Handle;
+use super::registry::CallHandle;
 use crate::call::Call;
 use crate::leg::Input;
-use crate::outbound::pcf::{AppSession, Bearer, Flow};
+use crate::outbound::pcf::{AppSession, Bearer, IpFlow};
 use crate::relay::{CallMedia, Route};
-use crate::sip::{Leg, LegMap};
+use crate::sip::{LegId, LegMap};
 
 /// The PCF application sessions of one call, one for each leg that has streams. Dropping a session deletes it at the
 /// PCF.
@@ -18,17 +18,24 @@ pub struct Bearers(LegMap<AppSession>);
 
 impl Bearers {
     /// Creates, updates or deletes the application session of each leg in `changed`.
-    pub fn follow(&mut self, node: &Node, handle: Handle, call: &Call, media: &CallMedia, changed: &mut Vec<Leg>) {
+    pub fn update(
+        &mut self,
+        node: &Node,
+        handle: CallHandle,
+        call: &Call,
+        media: &CallMedia,
+        changed_legs: &mut Vec<LegId>,
+    ) {
         let Some(pcf) = &node.pcf else { return };
-        changed.sort();
-        changed.dedup();
+        changed_legs.sort();
+        changed_legs.dedup();
         let service = call.service();
         let (urgency, _) = call.rank();
-        let flow = |route: Route| Flow {
+        let flow = |route: Route| IpFlow {
             server: SocketAddr::new(node.settings.media_address_for(route.peer_ip), route.port),
             device: route.peer(),
         };
-        for &leg in &*changed {
+        for &leg in &*changed_legs {
             let flows = media.routes_of(leg).map(|routes| routes.map(|route| route.map(flow)));
             let is_fixed_position = || {
                 call.user_on(leg)

@@ -6,30 +6,30 @@ use std::sync::atomic::{AtomicBool, AtomicU32};
 
 use tokio::sync::oneshot;
 
-use super::registry::{Handle, Registry};
+use super::registry::{CallHandle, Registry};
 use crate::call::ParticipantStatus;
 use crate::directory::CallRules;
 use crate::leg::Input;
-use crate::observe::{Counter, Counters, Story};
+use crate::observe::{CallTrace, Counter, Counters};
 use crate::procedure::pre_established::SessionHandle;
-use crate::relay::{Owner, Report};
+use crate::relay::{MediaEvent, StreamOwner};
 use crate::wire::control::Priority;
 use crate::wire::identity::Identity;
 use crate::wire::urgency::Urgency;
 
 /// The registry of a node's calls and pre-established sessions.
-pub type Calls = Registry<Entry>;
+pub type CallRegistry = Registry<CallEntry>;
 
 /// The registry's entry for one call or one pre-established session.
-pub struct Entry {
+pub struct CallEntry {
     /// The shard on which the actor runs.
     pub shard: usize,
     pub is_group: bool,
     /// `Some` if the entry is a pre-established session and not a call.
     pub session_handle: Option<Arc<SessionHandle>>,
-    pub rank: Rank,
+    pub rank: PreEmptionRank,
     /// `None` for a pre-established session.
-    pub story: Option<Arc<Story>>,
+    pub trace: Option<Arc<CallTrace>>,
     pub mailbox: Box<dyn Mailbox>,
     /// Whether the mailbox holds an [`Input::AnyUserChanged`].
     pub has_missed_changes: AtomicBool,
@@ -45,27 +45,27 @@ pub trait Mailbox: Send + Sync {
     fn offer(&self, input: Input, limit: u32) -> bool;
 
     /// Queues a query. A call that has ended drops the query without a reply.
-    fn inquire(&self, _: Inquiry) {}
+    fn query_participants(&self, _: ParticipantQuery) {}
 }
 
 /// A query for the participants of a call.
-pub struct Inquiry {
+pub struct ParticipantQuery {
     pub limit: usize,
     /// Receives up to `limit` participants, and the total number of participants.
-    pub answer: oneshot::Sender<(Vec<ParticipantStatus>, usize)>,
+    pub reply: oneshot::Sender<(Vec<ParticipantStatus>, usize)>,
 }
 
 /// A call's urgency and priority as one number, which other threads read to choose a call for pre-emption.
-pub struct Rank(pub(super) AtomicU32);
+pub struct PreEmptionRank(pub(super) AtomicU32);
 
-impl Calls {
+impl CallRegistry {
     /// Posts an input to a call. The input is dropped if the call has ended.
-    pub(super) fn post(&self, call: Handle, input: Input) {
+    pub(super) fn post(&self, call: CallHandle, input: Input) {
         self.read(call, |entry| entry.map(|entry| entry.mailbox.post(input)));
     }
 }
 
-impl Entry {
+impl CallEntry {
     /// Queues an input if the mailbox has room. A group call has a higher limit, because every participant may respond
     /// to one message at the same moment.
     pub fn offer(&self, input: Input) -> bool {
@@ -74,39 +74,44 @@ impl Entry {
 
     /// Notifies the call that a user's bindings or location have changed. If the mailbox is full, the change is not
     /// lost: the call is asked to check every member instead.
-    pub fn tell_of_change(&self, user: &Identity) {
-        if !self.offer(Input::Changed(user.clone())) && !self.has_missed_changes.swap(true, SeqCst) {
-            self.mailbox.post(Input::AnyChanged);
+    pub fn notify_user_changed(&self, user: &Identity) {
+        if !self.offer(Input::UserChanged(user.clone())) && !self.has_missed_changes.swap(true, SeqCst) {
+            self.mailbox.post(Input::AnyUserChanged);
         }
     }
 }
 
-impl Rank {
+impl PreEmptionRank {
     /// The rank of a call that cannot be pre-empted: an emergency call, or a call that is already being pre-empted.
-    pub(super) const SAFE: u32 = u32::MAX;
+    pub(super) const EXEMPT: u32 = u32::MAX;
 
     pub fn new(rank: (Urgency, Priority)) -> Self {
-        Self(Self::number(rank).into())
+        Self(Self::encode(rank).into())
     }
 
     pub fn set(&self, rank: (Urgency, Priority)) {
-        self.0.store(Self::number(rank), Relaxed);
+        self.0.store(Self::encode(rank), Relaxed);
     }
 
-    fn number((urgency, Priority(priority)): (Urgency, Priority)) -> u32 {
-        if urgency == Urgency::Emergency { Self::SAFE } else { (urgency.index() as u32) << 8 | u32::from(priority) }
+    fn encode((urgency, Priority(priority)): (Urgency, Priority)) -> u32 {
+        if urgency == Urgency::Emergency { Self::EXEMPT } else { (urgency.index() as u32) << 8 | u32::from(priority) }
     }
 }
 
 /// Passes an event from a relay worker to the call's actor.
-pub fn report_media(calls: &Calls, counters: &Counters, Owner { call, leg, .. }: Owner, report: Report<'_>) {
-    let input = match report {
-        Report::Control(datagram) => Input::Control(leg, datagram.to_vec()),
-        Report::Latched => Input::Latched(leg),
-        Report::UnpermittedMedia => Input::UnpermittedMedia(leg),
-        Report::KeyFrameRequest(ssrc) => Input::KeyFrameRequest(leg, ssrc),
+pub fn post_media_event(
+    calls: &CallRegistry,
+    counters: &Counters,
+    StreamOwner { call, leg, .. }: StreamOwner,
+    event: MediaEvent<'_>,
+) {
+    let input = match event {
+        MediaEvent::Control(datagram) => Input::Control(leg, datagram.to_vec()),
+        MediaEvent::Latched => Input::Latched(leg),
+        MediaEvent::UnpermittedMedia => Input::UnpermittedMedia(leg),
+        MediaEvent::KeyFrameRequest(ssrc) => Input::KeyFrameRequest(leg, ssrc),
     };
-    if calls.read(Handle::from_bits(call), |entry| entry.is_some_and(|entry| !entry.offer(input))) {
-        counters.count(Counter::DroppedControlFlood);
+    if calls.read(CallHandle::from_bits(call), |entry| entry.is_some_and(|entry| !entry.offer(input))) {
+        counters.increment(Counter::DroppedControlFlood);
     }
 }

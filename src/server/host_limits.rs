@@ -7,9 +7,9 @@ use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit};
 use nix::sys::sysinfo::sysinfo;
 use nix::unistd::{SysconfVar, sysconf};
 
-use super::memory::HIGH_SHARE;
+use super::memory::HIGH_PERCENT;
 use crate::config::Threads;
-use crate::transport::{Spares, URGENT_RESERVE};
+use crate::transport::{SpareSockets, URGENT_RESERVE};
 
 /// The memory of an idle private call with the transactions that set it up, as measured in docs/performance.md.
 const BYTES_FOR_A_CALL: u64 = 11_000;
@@ -30,7 +30,7 @@ pub struct MemoryLimit {
 
 /// The memory that this process uses, in bytes.
 #[derive(Default)]
-pub struct MemoryInUse {
+pub struct ProcessMemory {
     pub resident: u64,
     address_space: u64,
     data: u64,
@@ -49,8 +49,8 @@ pub fn connections_allowed(wanted: usize, threads: Threads) -> usize {
     let Some(limit) = soft_limit(Resource::RLIMIT_NOFILE) else { return wanted };
     let open = fs::read_dir("/proc/self/fd").map_or(0, Iterator::count);
     let for_threads = DESCRIPTORS_FOR_A_THREAD * (threads.shards + threads.workers);
-    let taken = open + for_threads + OTHER_DESCRIPTORS + URGENT_RESERVE + 2 * Spares::MAX_COUNT;
-    let allowed = (limit as usize).saturating_sub(taken).max(1);
+    let reserved = open + for_threads + OTHER_DESCRIPTORS + URGENT_RESERVE + 2 * SpareSockets::MAX_COUNT;
+    let allowed = (limit as usize).saturating_sub(reserved).max(1);
     if allowed < wanted {
         tracing::warn!(
             "the limit of {limit} open files allows {allowed} SIP connections, and sip.max-connections is {wanted}: \
@@ -66,15 +66,15 @@ impl MemoryLimit {
     /// Must be called once all threads are running, because an rlimit also counts the memory that the threads have
     /// reserved and not touched.
     pub fn of_this_process(threads: Threads) -> Self {
-        let used = MemoryInUse::now();
+        let used = ProcessMemory::now();
         // The store's thread also grows with the number of calls. Under a small limit, few threads ever reserve a
         // further step, so the allowance is at most a third of the remaining memory.
         let untouched = ALLOCATOR_STEP * (threads.shards + threads.workers + 1) as u64;
-        let beyond = |limit: u64, counted| {
+        let resident_at_limit = |limit: u64, counted| {
             let left = limit.saturating_sub(counted);
             used.resident + left - untouched.min(left / 3)
         };
-        let of_rlimit = |resource, counted| soft_limit(resource).map(|limit| beyond(limit, counted));
+        let of_rlimit = |resource, counted| soft_limit(resource).map(|limit| resident_at_limit(limit, counted));
         let cgroups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
         let limits = [
             (sysinfo().ok().map(|host| host.ram_total()), "the host's memory"),
@@ -88,8 +88,8 @@ impl MemoryLimit {
     }
 
     /// Estimates how many more calls fit beside the memory that is in use now.
-    pub fn further_calls(&self) -> u64 {
-        (self.bytes / 100 * HIGH_SHARE).saturating_sub(MemoryInUse::now().resident) / BYTES_FOR_A_CALL
+    pub fn additional_calls(&self) -> u64 {
+        (self.bytes / 100 * HIGH_PERCENT).saturating_sub(ProcessMemory::now().resident) / BYTES_FOR_A_CALL
     }
 }
 
@@ -99,7 +99,7 @@ impl fmt::Display for MemoryLimit {
     }
 }
 
-impl MemoryInUse {
+impl ProcessMemory {
     /// Reads the figures from /proc. All figures are zero if /proc is missing.
     pub fn now() -> Self {
         let statm = fs::read_to_string("/proc/self/statm").unwrap_or_default();

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::observe::CallId;
+use crate::observe::CallTraceId;
 use crate::time::Moment;
 
 /// How long after a start lost calls are recorded. A party probes every few seconds, and a request can be retransmitted
@@ -17,7 +17,7 @@ const MAX_RECORDED: usize = 4096;
 
 /// The end of the watching time, and the lost calls that already have a call record.
 #[derive(Default)]
-pub struct LostCalls(Mutex<Option<(Moment, HashSet<CallId>)>>);
+pub struct LostCalls(Mutex<Option<(Moment, HashSet<CallTraceId>)>>);
 
 impl LostCalls {
     pub fn start_watching(&self, now: Moment) {
@@ -25,7 +25,7 @@ impl LostCalls {
     }
 
     /// Returns whether the call is to get a call record now. Each party may probe, but a call gets only one record.
-    pub fn note(&self, now: Moment, call: CallId) -> bool {
+    pub fn should_record(&self, now: Moment, call: CallTraceId) -> bool {
         let mut watch = self.0.lock();
         watch.take_if(|(until, _)| *until <= now);
         watch.as_mut().is_some_and(|(_, recorded)| recorded.len() < MAX_RECORDED && recorded.insert(call))

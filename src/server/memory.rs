@@ -6,12 +6,12 @@ use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
 ///
 /// The remaining memory is for emergencies, for the running calls, and for a restart that resumes those calls. A
 /// restart holds the saved calls beside the resumed calls, and sends the floor state to every participant at once.
-pub const HIGH_SHARE: u64 = 70;
-const CRITICAL_SHARE: u64 = 90;
+pub const HIGH_PERCENT: u64 = 70;
+const CRITICAL_PERCENT: u64 = 90;
 
 /// The level of memory pressure.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Pressure {
+pub enum MemoryPressure {
     None,
     /// No ordinary call and no subscription may take more memory.
     High,
@@ -21,37 +21,37 @@ pub enum Pressure {
 
 /// The current memory pressure. The monitor thread writes it, and the shards read it.
 #[derive(Default)]
-pub struct MemoryUse {
+pub struct MemoryGauge {
     pressure: AtomicU8,
     /// The number of calls and pre-established sessions at the moment when the pressure became high.
     calls_when_high: AtomicUsize,
 }
 
-impl MemoryUse {
+impl MemoryGauge {
     /// `resident` and `limit` are in bytes.
-    pub fn note(&self, resident: u64, limit: u64, calls: usize) {
+    pub fn update(&self, resident: u64, limit: u64, calls: usize) {
         let pressure = match resident.saturating_mul(100) / limit.max(1) {
-            ..HIGH_SHARE => Pressure::None,
-            HIGH_SHARE..CRITICAL_SHARE => Pressure::High,
-            _ => Pressure::Critical,
+            ..HIGH_PERCENT => MemoryPressure::None,
+            HIGH_PERCENT..CRITICAL_PERCENT => MemoryPressure::High,
+            _ => MemoryPressure::Critical,
         };
-        if self.pressure() == Pressure::None {
+        if self.pressure() == MemoryPressure::None {
             self.calls_when_high.store(calls, Relaxed);
         }
         self.pressure.store(pressure as u8, Relaxed);
     }
 
-    pub fn pressure(&self) -> Pressure {
-        [Pressure::None, Pressure::High, Pressure::Critical][usize::from(self.pressure.load(Relaxed))]
+    pub fn pressure(&self) -> MemoryPressure {
+        [MemoryPressure::None, MemoryPressure::High, MemoryPressure::Critical][usize::from(self.pressure.load(Relaxed))]
     }
 
     pub fn refuses_calls(&self, calls: usize) -> bool {
         match self.pressure() {
-            Pressure::None => false,
+            MemoryPressure::None => false,
             // The allocator keeps most of the memory that an ended call has freed, so a new call may replace an ended
             // call.
-            Pressure::High => calls * 100 >= self.calls_when_high.load(Relaxed) * 95,
-            Pressure::Critical => true,
+            MemoryPressure::High => calls * 100 >= self.calls_when_high.load(Relaxed) * 95,
+            MemoryPressure::Critical => true,
         }
     }
 }
@@ -62,11 +62,11 @@ mod tests {
 
     #[test]
     fn calls_take_the_place_of_ended_ones_until_the_pressure_is_critical() {
-        let memory = MemoryUse::default();
+        let memory = MemoryGauge::default();
         for (resident, calls, refuses) in
             [(69, 900, false), (70, 1000, true), (71, 900, false), (71, 990, true), (90, 1, true), (50, 2000, false)]
         {
-            memory.note(resident, 100, calls);
+            memory.update(resident, 100, calls);
             assert_eq!(memory.refuses_calls(calls), refuses, "{calls} calls in {resident}");
         }
     }

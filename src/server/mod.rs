@@ -3,29 +3,29 @@
 
 mod actor;
 mod bearers;
-mod bound;
-mod chronicle;
+mod bind;
+mod call_log;
+mod capacity;
 pub mod dispatch;
 mod entry;
 mod error;
 mod host_limits;
-pub mod inheritance;
 mod lost_calls;
-mod member;
 mod memory;
+mod mikey_workers;
 mod monitor;
-mod names;
 pub mod node;
-mod openers;
 mod overload;
 mod owner;
-mod rate;
+pub mod provisioning;
+mod rate_limit;
+pub mod recovery;
 pub mod registry;
-mod room;
 mod router;
 pub mod runner;
 mod shard;
-pub mod steward;
+mod store_hooks;
+mod tags;
 
 use std::cell::LazyCell;
 use std::io;
@@ -39,26 +39,26 @@ use std::thread::JoinHandle;
 use tokio::sync::{mpsc, oneshot};
 
 use self::actor::CallActor;
-pub(crate) use self::bound::Bound;
-use self::dispatch::Work;
+pub(crate) use self::bind::BoundSockets;
+use self::dispatch::ShardWork;
 pub use self::error::StartError;
 pub(crate) use self::error::failed_to;
 pub(crate) use self::host_limits::raise_descriptor_limit;
-use self::inheritance::{Inheritance, Outcome};
-use self::member::Membership;
 use self::monitor::Monitor;
-use self::node::{Calls, Node};
+use self::node::{CallRegistry, Node};
+use self::provisioning::Provisioner;
+use self::recovery::{RecoveredCalls, RecoveryOutcome};
 use self::router::{INBOX_LENGTH, Router};
-use self::shard::{Meeting, Plan, Shard};
-use self::steward::Steward;
-use crate::config::{BackendChoice, Config, Operation, StorePlace};
-use crate::keys::{Keys, Sealer};
+use self::shard::{Shard, ShardSetup, StartBarrier};
+use self::store_hooks::ServerStoreHooks;
+use crate::config::{BackendChoice, Config, OperationSettings, StoreLocation};
+use crate::keys::{Keys, StoreCipher};
 use crate::observe::{Counters, Observer};
 use crate::outbound::pcf::{Pcf, PcfThread};
-use crate::outbound::{Keepers, Prod, Spooler, hep, records};
-use crate::relay::{Sockets, Tuning, Workers};
+use crate::outbound::{FlushHandle, Refreshers, Spooler, hep, records};
+use crate::relay::{Sockets, WorkerSettings, Workers};
 use crate::sip::{Endpoint, Transport};
-use crate::store::{Contents, Partition, Store, StoreError};
+use crate::store::{Partition, Store, StoreContents, StoreError};
 use crate::transport::tls::CurrentTls;
 use crate::transport::{Listener, Network, clock, threads};
 
@@ -74,14 +74,14 @@ use crate::transport::{Listener, Network, clock, threads};
 /// ```
 pub struct Server {
     node: Arc<Node>,
-    steward: Arc<Steward>,
+    provisioner: Arc<Provisioner>,
     listeners: Vec<Endpoint>,
     /// The work queue of each shard.
-    colleagues: Vec<mpsc::UnboundedSender<Work>>,
+    work_queues: Vec<mpsc::UnboundedSender<ShardWork>>,
     /// For each shard, the sender whose drop stops the shard, and the shard's thread.
     shards: Vec<(oneshot::Sender<()>, JoinHandle<()>)>,
-    openers: Vec<JoinHandle<()>>,
-    workers: Workers,
+    mikey_workers: Vec<JoinHandle<()>>,
+    relay_workers: Workers,
     store: Option<Store>,
     _spoolers: Vec<Spooler>,
     _pcf: Option<PcfThread>,
@@ -89,81 +89,83 @@ pub struct Server {
 }
 
 /// The resources that are handed to the shards when they start, and that [`Server`] does not keep.
-struct Supplies {
+struct ShardResources {
     listeners: Vec<Listener>,
     /// The receiving end of each shard's work queue.
-    work: Vec<mpsc::UnboundedReceiver<Work>>,
+    work: Vec<mpsc::UnboundedReceiver<ShardWork>>,
     /// Each shard's share of the saved calls.
-    inheritance: Vec<Inheritance>,
+    recovered: Vec<RecoveredCalls>,
     tls: CurrentTls,
     own_keys: Option<Keys>,
     max_connections: usize,
-    opener_count: usize,
+    mikey_worker_count: usize,
 }
 
 impl Server {
     /// Binds every socket and starts the threads. Also raises the process's limit on open files as far as the host
     /// allows.
     pub fn start(config: Config) -> Result<Self, StartError> {
-        Self::start_on(Bound::new(config)?)
+        Self::start_on(BoundSockets::new(config)?)
     }
 
-    pub(crate) fn start_on(Bound { mut config, listeners, sockets, pcf_listener }: Bound) -> Result<Self, StartError> {
+    pub(crate) fn start_on(
+        BoundSockets { mut config, listeners, sockets, pcf_listener }: BoundSockets,
+    ) -> Result<Self, StartError> {
         let threads = config.threads;
         let max_connections = host_limits::connections_allowed(config.limits.connections, threads);
-        let place = config.outside.store.as_ref();
-        let mut contents = place.map(Contents::read).transpose().map_err(unusable(place))?;
+        let place = config.io.store.as_ref();
+        let mut contents = place.map(StoreContents::read).transpose().map_err(store_error(place))?;
         let saved = contents.as_mut().map(|contents| take(&mut contents.calls).into_partitions()).unwrap_or_default();
-        let slots = config.limits.slots().max(inheritance::slots_needed(&saved));
-        let (calls, counters) = (Calls::new(slots), Arc::<Counters>::default());
+        let slots = config.limits.slots().max(recovery::slots_needed(&saved));
+        let (calls, counters) = (CallRegistry::new(slots), Arc::<Counters>::default());
         let report = {
             let (calls, counters) = (calls.clone(), counters.clone());
-            move |owner, report: crate::relay::Report<'_>| node::report_media(&calls, &counters, owner, report)
+            move |owner, report: crate::relay::MediaEvent<'_>| node::post_media_event(&calls, &counters, owner, report)
         };
-        let tuning = Tuning::new(threads.backend, threads.workers, threads.batching_window);
-        let (workers, relay) =
-            Workers::start(&sockets, tuning, &counters, Arc::new(report)).map_err(failed_to("start the relay"))?;
+        let worker_settings = WorkerSettings::new(threads.backend, threads.workers, threads.batching_window);
+        let (workers, relay) = Workers::start(&sockets, worker_settings, &counters, Arc::new(report))
+            .map_err(failed_to("start the relay"))?;
 
-        let (files, tls) = (config.clone(), CurrentTls::from(config.outside.tls.clone()));
-        let outside = take(&mut config.outside);
+        let (files, tls) = (config.clone(), CurrentTls::from(config.io.tls.clone()));
+        let io_settings = take(&mut config.io);
         let mut node = Node::new(config, calls, relay, counters, |_| clock::unix_time(), &mut rand::make_rng());
         let start_pcf = |(settings, listener)| {
             Pcf::start(settings, listener, tls.clone(), node.observer.clone())
                 .map_err(failed_to("start the PCF's thread"))
         };
-        let (pcf, pcf_thread) = outside.pcf.zip(pcf_listener).map(start_pcf).transpose()?.unzip();
+        let (pcf, pcf_thread) = io_settings.pcf.zip(pcf_listener).map(start_pcf).transpose()?.unzip();
         node.pcf = pcf;
-        node.saves_calls = outside.store.is_some() && outside.saves_calls;
+        node.saves_calls = io_settings.store.is_some() && io_settings.saves_calls;
         // Latching stays off until the saved calls have their streams back.
         node.relay.set_latching(false);
-        let (inheritance, numbers) = inherit_calls(&mut node, saved, files.operation.records.as_deref());
+        let (recovered, numbers) = recover_saved_calls(&mut node, saved, files.operation.records.as_deref());
         let node = Arc::new(node);
-        let (spoolers, recorder) = start_spoolers(&files.operation, &node.observer)?;
-        let (colleagues, work): (Vec<_>, Vec<_>) = (0..node.shards.count).map(|_| mpsc::unbounded_channel()).unzip();
-        let (steward, store) = restore(&node, &colleagues, files, tls.clone(), contents, recorder, numbers)?;
+        let (spoolers, flush_records) = start_spoolers(&files.operation, &node.observer)?;
+        let (work_queues, work): (Vec<_>, Vec<_>) = (0..node.shards.count).map(|_| mpsc::unbounded_channel()).unzip();
+        let (provisioner, store) = restore(&node, &work_queues, files, tls.clone(), contents, flush_records, numbers)?;
         let mut server = Self {
             node,
-            steward,
+            provisioner,
             listeners: listeners.iter().map(|listener| listener.bound).collect(),
-            colleagues,
+            work_queues,
             shards: Vec::new(),
-            openers: Vec::new(),
-            workers,
+            mikey_workers: Vec::new(),
+            relay_workers: workers,
             store,
             _spoolers: spoolers,
             _pcf: pcf_thread,
             monitor: None,
         };
-        let supplies = Supplies {
+        let resources = ShardResources {
             listeners,
             work,
-            inheritance,
+            recovered,
             tls,
-            own_keys: outside.own_keys,
+            own_keys: io_settings.own_keys,
             max_connections,
-            opener_count: threads.openers,
+            mikey_worker_count: threads.mikey_workers,
         };
-        server.start_shards(supplies, &sockets).map_err(failed_to("start the signalling threads"))?;
+        server.start_shards(resources, &sockets).map_err(failed_to("start the signalling threads"))?;
         let sip_addresses = server.listeners.iter().map(|listener| listener.address.ip()).collect();
         let limit = host_limits::MemoryLimit::of_this_process(threads);
         let monitor = Monitor::start(server.node.clone(), sockets, sip_addresses, limit);
@@ -191,30 +193,31 @@ impl Server {
     }
 
     pub(crate) fn relay_backend(&self) -> (BackendChoice, &'static str) {
-        self.workers.backend()
+        self.relay_workers.backend()
     }
 
-    pub(crate) fn steward(&self) -> &Arc<Steward> {
-        &self.steward
+    pub(crate) fn provisioner(&self) -> &Arc<Provisioner> {
+        &self.provisioner
     }
 
     /// Returns whether every shard and every relay worker has replied. If a thread is stuck, this function keeps
     /// waiting.
     pub(crate) async fn ping(&self) -> bool {
-        let (answer, mut answers) = mpsc::unbounded_channel();
-        for shard in &self.colleagues {
-            let _ = shard.send(Work::Ping(answer.clone()));
+        let (reply, mut replies) = mpsc::unbounded_channel();
+        for shard in &self.work_queues {
+            let _ = shard.send(ShardWork::Ping(reply.clone()));
         }
-        let mut missing = self.colleagues.len() + self.node.relay.ping(&answer);
-        drop(answer);
-        while answers.recv().await.is_some() {
+        let mut missing = self.work_queues.len() + self.node.relay.ping(&reply);
+        drop(reply);
+        while replies.recv().await.is_some() {
             missing -= 1;
         }
         missing == 0
     }
 
-    fn start_shards(&mut self, supplies: Supplies, sockets: &Arc<Sockets>) -> io::Result<()> {
-        let Supplies { listeners, work, inheritance, tls, own_keys, max_connections, opener_count } = supplies;
+    fn start_shards(&mut self, resources: ShardResources, sockets: &Arc<Sockets>) -> io::Result<()> {
+        let ShardResources { listeners, work, recovered, tls, own_keys, max_connections, mikey_worker_count } =
+            resources;
         let (node, count) = (&self.node, self.node.shards.count);
         let (inboxes, receivers): (_, Vec<_>) = (0..count).map(|_| mpsc::channel(INBOX_LENGTH)).unzip();
         let router = Router { node: node.clone(), inboxes };
@@ -224,27 +227,27 @@ impl Server {
             shares[number % count].push(listener);
         }
 
-        let (openers, threads) = openers::start(node, own_keys.as_ref(), opener_count, &self.colleagues)?;
-        self.openers = threads;
-        let (sessions_resumed, calls_resumed) = (Meeting::new(), Meeting::new());
-        let shares = shares.into_iter().zip(inheritance);
-        for (index, ((inbox, work), (listeners, inheritance))) in
-            receivers.into_iter().zip(work).zip(shares).enumerate()
+        let (mikey_workers, threads) =
+            mikey_workers::start(node, own_keys.as_ref(), mikey_worker_count, &self.work_queues)?;
+        self.mikey_workers = threads;
+        let (sessions_resumed, calls_resumed) = (StartBarrier::new(), StartBarrier::new());
+        let shares = shares.into_iter().zip(recovered);
+        for (index, ((inbox, work), (listeners, recovered))) in receivers.into_iter().zip(work).zip(shares).enumerate()
         {
             let (stopper, stop) = oneshot::channel();
-            let plan = Plan {
+            let plan = ShardSetup {
                 index,
                 node: node.clone(),
                 network: network.clone(),
                 sockets: sockets.clone(),
-                store: self.store.as_ref().map(Store::writer),
-                openers: openers.clone(),
+                store: self.store.as_ref().map(Store::handle),
+                mikey_workers: mikey_workers.clone(),
                 listeners,
                 inbox,
                 work,
-                colleagues: self.colleagues.clone(),
+                work_queues: self.work_queues.clone(),
                 stop,
-                inheritance,
+                recovered,
                 sessions_resumed: sessions_resumed.clone(),
                 calls_resumed: calls_resumed.clone(),
                 spawn_actor: CallActor::spawn,
@@ -258,8 +261,8 @@ impl Server {
             self.shards.push((stopper, thread));
         }
         // The server counts as started only once all shards have resumed their calls.
-        sessions_resumed.attend();
-        calls_resumed.attend();
+        sessions_resumed.wait();
+        calls_resumed.wait();
         Ok(())
     }
 }
@@ -270,20 +273,25 @@ impl Drop for Server {
         self.node.is_stopping.store(true, Ordering::Relaxed);
         let (stoppers, threads): (Vec<_>, Vec<_>) = self.shards.drain(..).unzip();
         drop(stoppers);
-        for thread in threads.into_iter().chain(self.openers.drain(..)) {
+        for thread in threads.into_iter().chain(self.mikey_workers.drain(..)) {
             let _ = thread.join();
         }
-        self.steward.set_store(None);
+        self.provisioner.set_store(None);
     }
 }
 
 /// Returns each shard's share of the saved calls, with the numbers of the resumed calls and of the dropped calls.
-fn inherit_calls(node: &mut Node, saved: Vec<Partition>, records: Option<&Path>) -> (Vec<Inheritance>, [Vec<u64>; 2]) {
+fn recover_saved_calls(
+    node: &mut Node,
+    saved: Vec<Partition>,
+    records: Option<&Path>,
+) -> (Vec<RecoveredCalls>, [Vec<u64>; 2]) {
     // A call that has a call record has ended, although the store had no time to delete the call.
-    let recorded = LazyCell::new(|| records.and_then(|path| records::latest_ids(path).ok()).unwrap_or_default());
+    let recorded =
+        LazyCell::new(|| records.and_then(|path| records::recently_recorded_calls(path).ok()).unwrap_or_default());
     let saves_calls = node.saves_calls;
-    let (shares, Outcome { resumed, unwanted, unreadable }) =
-        node.inherit(saved, |id| saves_calls && !recorded.contains(&id));
+    let (shares, RecoveryOutcome { resumed, unwanted, unreadable }) =
+        node.recover_calls(saved, |id| saves_calls && !recorded.contains(&id));
     if !unreadable.is_empty() {
         tracing::error!("{} saved calls cannot be read, and are lost", unreadable.len());
     }
@@ -296,39 +304,45 @@ fn inherit_calls(node: &mut Node, saved: Vec<Partition>, records: Option<&Path>)
 /// Gives the node its keys, and restores everything from the store except the calls.
 fn restore(
     node: &Arc<Node>,
-    shards: &[mpsc::UnboundedSender<Work>],
+    shards: &[mpsc::UnboundedSender<ShardWork>],
     files: Config,
     tls: CurrentTls,
-    contents: Option<Contents>,
-    recorder: Option<Prod>,
+    contents: Option<StoreContents>,
+    flush_records: Option<FlushHandle>,
     resumed_and_dropped: [Vec<u64>; 2],
-) -> Result<(Arc<Steward>, Option<Store>), StartError> {
-    let unusable = unusable(files.outside.store.as_ref());
-    let keepers = Keepers::start(&files.outside, node.directory().live(), &node.settings.listeners)
+) -> Result<(Arc<Provisioner>, Option<Store>), StartError> {
+    let store_error = store_error(files.io.store.as_ref());
+    let refreshers = Refreshers::start(&files.io, node.directory().live(), &node.settings.listeners)
         .map_err(failed_to("start looking up keys"))?;
-    let sealer =
-        files.outside.own_keys.clone().map(|keys| Sealer::new(keys, node.settings.protection.identity.clone()));
-    let steward =
-        Steward::new(node.clone(), shards.to_vec(), files, contents.as_ref(), tls, keepers).map_err(&unusable)?;
-    steward.begin().map_err(io::Error::other).map_err(failed_to("take up the users and the partners"))?;
-    let steward = Arc::new(steward);
+    let cipher =
+        files.io.own_keys.clone().map(|keys| StoreCipher::new(keys, node.settings.protection.identity.clone()));
+    let provisioner = Provisioner::new(node.clone(), shards.to_vec(), files, contents.as_ref(), tls, refreshers)
+        .map_err(&store_error)?;
+    provisioner
+        .install_first_directory()
+        .map_err(io::Error::other)
+        .map_err(failed_to("take up the users and the partners"))?;
+    let provisioner = Arc::new(provisioner);
     let open = |contents| {
-        let member = Membership::new(node.clone(), shards.to_vec(), &steward)?;
-        Store::open(contents, Arc::new(member), sealer, (node.observer.clone(), recorder), resumed_and_dropped)
+        let hooks = ServerStoreHooks::new(node.clone(), shards.to_vec(), &provisioner)?;
+        Store::open(contents, Arc::new(hooks), cipher, (node.observer.clone(), flush_records), resumed_and_dropped)
     };
-    let store = contents.map(open).transpose().map_err(unusable)?;
-    steward.set_store(store.as_ref().map(Store::writer));
-    steward.follow_other_nodes();
-    Ok((steward, store))
+    let store = contents.map(open).transpose().map_err(store_error)?;
+    provisioner.set_store(store.as_ref().map(Store::handle));
+    provisioner.apply_changes_of_other_nodes();
+    Ok((provisioner, store))
 }
 
-fn unusable(store: Option<&StorePlace>) -> impl Fn(StoreError) -> StartError + use<> {
+fn store_error(store: Option<&StoreLocation>) -> impl Fn(StoreError) -> StartError + use<> {
     let what = store.map(|place| format!("use the store {place} (store.{})", place.key())).unwrap_or_default();
     move |error| failed_to(what.clone())(io::Error::other(error))
 }
 
 /// Starts the threads that write the call records and HEP. Also returns the handle that flushes the call records.
-fn start_spoolers(operation: &Operation, observer: &Arc<Observer>) -> Result<(Vec<Spooler>, Option<Prod>), StartError> {
+fn start_spoolers(
+    operation: &OperationSettings,
+    observer: &Arc<Observer>,
+) -> Result<(Vec<Spooler>, Option<FlushHandle>), StartError> {
     let records = operation.records.as_ref().zip(observer.records.clone()).map(|(path, spool)| {
         records::start(path, spool, observer.clone())
             .map_err(failed_to(format!("write {} (records.path)", path.display())))
@@ -337,6 +351,6 @@ fn start_spoolers(operation: &Operation, observer: &Arc<Observer>) -> Result<(Ve
     let captures =
         captures.map(|(settings, spool)| hep::start(settings, spool, observer.clone()).map_err(failed_to("start HEP")));
     let (records, captures) = (records.transpose()?, captures.transpose()?);
-    let recorder = records.as_ref().and_then(Spooler::prod);
-    Ok((records.into_iter().chain(captures).collect(), recorder))
+    let flush_records = records.as_ref().and_then(Spooler::flush_handle);
+    Ok((records.into_iter().chain(captures).collect(), flush_records))
 }

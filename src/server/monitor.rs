@@ -10,9 +10,9 @@ use std::time::Duration;
 
 use crossbeam_channel::{RecvTimeoutError, Sender};
 
-use super::host_limits::{MemoryInUse, MemoryLimit};
+use super::host_limits::{MemoryLimit, ProcessMemory};
 use super::node::Node;
-use crate::observe::Trouble;
+use crate::observe::Fault;
 use crate::relay::Sockets;
 use crate::transport::{clock, threads};
 
@@ -26,7 +26,7 @@ const PERIODS_IN_A_ROUND: u32 = 25;
 pub struct Monitor(Option<(Sender<()>, JoinHandle<()>)>);
 
 /// The things that the monitor thread checks.
-struct Subjects {
+struct Checks {
     node: Arc<Node>,
     sockets: Arc<Sockets>,
     /// The addresses to which SIP and media are bound.
@@ -43,13 +43,13 @@ impl Monitor {
     ) -> io::Result<Self> {
         let addresses = node.settings.media_addresses.iter().map(|own| own.bound).chain(sip_addresses).collect();
         let (stop, stopped) = crossbeam_channel::bounded::<()>(0);
-        tracing::info!("the memory is {limit}: that allows about {} more calls", limit.further_calls());
-        let subjects = Subjects { node, sockets, addresses, limit };
+        tracing::info!("the memory is {limit}: that allows about {} more calls", limit.additional_calls());
+        let checks = Checks { node, sockets, addresses, limit };
         let thread = threads::spawn("monitor", move || {
             for period in (0..PERIODS_IN_A_ROUND).cycle() {
-                subjects.check_memory();
+                checks.check_memory();
                 if period == 0 {
-                    subjects.check_the_rest();
+                    checks.check_faults();
                 }
                 if stopped.recv_timeout(MEMORY_PERIOD) != Err(RecvTimeoutError::Timeout) {
                     return;
@@ -69,28 +69,28 @@ impl Drop for Monitor {
     }
 }
 
-impl Subjects {
+impl Checks {
     fn check_memory(&self) {
-        let (node, resident) = (&self.node, MemoryInUse::now().resident);
-        node.memory.note(resident, self.limit.bytes, node.calls.count());
+        let (node, resident) = (&self.node, ProcessMemory::now().resident);
+        node.memory.update(resident, self.limit.bytes, node.calls.count());
         if node.memory.refuses_calls(node.calls.count()) {
-            node.observer.troubles.report_passing(Trouble::Memory, clock::now(), || {
+            node.observer.faults.report_transient(Fault::Memory, clock::now(), || {
                 format!("{} MB are in use of {}, so only urgent calls are taken", resident / 1_000_000, self.limit)
             });
         }
     }
 
-    fn check_the_rest(&self) {
-        let (troubles, now) = (&self.node.observer.troubles, clock::now());
-        troubles.report(Trouble::Address, self.addresses.iter().try_for_each(|address| check_address(*address)));
-        if let dead @ [_, ..] = &threads::dead()[..] {
+    fn check_faults(&self) {
+        let (faults, now) = (&self.node.observer.faults, clock::now());
+        faults.report(Fault::Address, self.addresses.iter().try_for_each(|address| check_address(*address)));
+        if let dead @ [_, ..] = &threads::panicked()[..] {
             let message = format!("the thread {} has died: restart the server", dead.join(" and "));
-            troubles.report(Trouble::Thread, Err(message));
+            faults.report(Fault::Thread, Err(message));
         }
         if let Some((peer, error)) = self.sockets.take_failure() {
-            troubles.report_passing(Trouble::MediaUnsent, now, || format!("media cannot be sent to {peer}: {error}"));
+            faults.report_transient(Fault::MediaUnsent, now, || format!("media cannot be sent to {peer}: {error}"));
         }
-        troubles.expire(now);
+        faults.expire(now);
     }
 }
 

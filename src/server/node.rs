@@ -14,21 +14,21 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 use tokio::sync::watch;
 
-pub use super::entry::{Calls, Entry, Inquiry, Mailbox, report_media};
+pub use super::entry::{CallEntry, CallRegistry, Mailbox, ParticipantQuery, post_media_event};
 use super::lost_calls::LostCalls;
-use super::memory::MemoryUse;
+use super::memory::MemoryGauge;
 use super::overload::Overload;
-use super::rate::RequestRate;
-use super::registry::Handle;
+use super::rate_limit::RateLimiter;
+use super::registry::CallHandle;
 use crate::config::{Config, Limits};
-use crate::directory::{Directory, Live, NodeTime};
+use crate::directory::{Directory, NodeTime, RuntimeState};
 use crate::leg::Input;
-use crate::observe::{CallId, Counters, Observer, Story};
+use crate::observe::{CallTrace, CallTraceId, Counters, Observer};
 use crate::outbound::pcf::Pcf;
 use crate::procedure::pre_established::SessionHandles;
 use crate::relay::Relay;
 use crate::settings::Settings;
-use crate::sip::Leg;
+use crate::sip::LegId;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
@@ -38,28 +38,28 @@ pub struct Node {
     /// A random number that distinguishes this process from every other start.
     epoch: u32,
     /// The epochs of the calls that began in an earlier process, by call number.
-    pub(super) epochs: HashMap<u64, u32>,
+    pub(super) resumed_epochs: HashMap<u64, u32>,
     pub saves_calls: bool,
-    pub shards: Shards,
+    pub shards: ShardMap,
     pub settings: Settings,
     pub limits: Limits,
     /// A reload or an edit replaces the whole directory.
     pub(super) directory: Arc<ArcSwap<Directory>>,
     pub session_handles: SessionHandles,
-    pub request_rate: RequestRate,
+    pub request_rate: RateLimiter,
     /// Converts a moment to Unix time. The function is called each time, because the host's clock may be set while the
     /// server runs.
     pub wall_clock: fn(Moment) -> Duration,
     pub relay: Relay,
     pub pcf: Option<Pcf>,
-    pub calls: Arc<Calls>,
+    pub calls: Arc<CallRegistry>,
     /// For each two-sided call and pre-established session, a hash of the Call-ID and From tag of its first request.
     /// The set detects merged requests (RFC 3261 8.2.2.2).
-    pub invites: DashSet<u64>,
+    pub invite_keys: DashSet<u64>,
     /// The running call of each group.
-    pub group_calls: DashMap<(Service, Identity), Handle>,
+    pub group_calls: DashMap<(Service, Identity), CallHandle>,
     /// The ad hoc group calls that select their participants by criteria.
-    pub calls_with_criteria: DashSet<Handle>,
+    pub calls_with_criteria: DashSet<CallHandle>,
     pub counters: Arc<Counters>,
     pub observer: Arc<Observer>,
     /// All shards have resumed their saved calls.
@@ -73,18 +73,18 @@ pub struct Node {
     /// When the server stops, it saves its calls for the next process instead of ending them.
     pub is_suspending: AtomicBool,
     /// The number of calls and pre-established sessions that have been saved for the next process.
-    pub suspended: AtomicUsize,
+    pub suspended_calls: AtomicUsize,
     pub(super) overload: Overload,
-    pub memory: MemoryUse,
+    pub memory: MemoryGauge,
     pub(super) lost_calls: LostCalls,
     /// The counter from which refused requests get their IDs.
-    last_refusal: AtomicU32,
+    next_refusal_number: AtomicU32,
 }
 
 impl Node {
     pub fn new(
         config: Config,
-        calls: Arc<Calls>,
+        calls: Arc<CallRegistry>,
         relay: Relay,
         counters: Arc<Counters>,
         wall_clock: fn(Moment) -> Duration,
@@ -94,17 +94,17 @@ impl Node {
             Observer::new(counters.clone(), config.operation.records.is_some(), config.operation.hep.is_some());
         let hasher = FixedState::with_seed(random.random());
         let epoch = random.random();
-        let live = Live::new(&random.random()).into();
+        let live = RuntimeState::new(&random.random()).into();
         let directory = Directory::new(config.users, |_| false, config.groups, config.aliases, config.partners, live);
         Self {
             epoch,
-            shards: Shards { count: config.threads.shards, hasher, inherited: HashMap::default() },
-            epochs: HashMap::default(),
+            shards: ShardMap { count: config.threads.shards, hasher, resumed_dialogs: HashMap::default() },
+            resumed_epochs: HashMap::default(),
             saves_calls: false,
             is_suspending: AtomicBool::new(false),
-            suspended: AtomicUsize::new(0),
+            suspended_calls: AtomicUsize::new(0),
             directory: ArcSwap::from_pointee(directory).into(),
-            request_rate: RequestRate::new(config.limits.requests_a_second, random.random()),
+            request_rate: RateLimiter::new(config.limits.requests_per_second, random.random()),
             session_handles: SessionHandles::default(),
             wall_clock,
             settings: config.settings,
@@ -112,7 +112,7 @@ impl Node {
             relay,
             pcf: None,
             calls,
-            invites: DashSet::new(),
+            invite_keys: DashSet::new(),
             group_calls: DashMap::new(),
             calls_with_criteria: DashSet::new(),
             counters,
@@ -121,9 +121,9 @@ impl Node {
             is_replaced: watch::Sender::new(false),
             is_draining: AtomicBool::new(false),
             overload: Overload::default(),
-            memory: MemoryUse::default(),
+            memory: MemoryGauge::default(),
             lost_calls: LostCalls::default(),
-            last_refusal: AtomicU32::new(0),
+            next_refusal_number: AtomicU32::new(0),
             is_stopping: AtomicBool::new(false),
         }
     }
@@ -136,18 +136,18 @@ impl Node {
         NodeTime { epoch: self.epoch, moment }
     }
 
-    pub fn id_of(&self, call: Handle) -> CallId {
+    pub fn id_of(&self, call: CallHandle) -> CallTraceId {
         let number = call.to_bits();
-        CallId { epoch: self.epochs.get(&number).copied().unwrap_or(self.epoch), number }
+        CallTraceId { epoch: self.resumed_epochs.get(&number).copied().unwrap_or(self.epoch), number }
     }
 
     /// Returns `None` for a call of an earlier process that has not been resumed.
-    pub fn handle_of(&self, id: CallId) -> Option<Handle> {
-        Some(Handle::from_bits(id.number)).filter(|call| self.id_of(*call) == id)
+    pub fn handle_of(&self, id: CallTraceId) -> Option<CallHandle> {
+        Some(CallHandle::from_bits(id.number)).filter(|call| self.id_of(*call) == id)
     }
 
     /// Whether the call belonged to an earlier process, and is not running in this process.
-    pub(super) fn has_lost(&self, id: CallId) -> bool {
+    pub(super) fn is_lost_call(&self, id: CallTraceId) -> bool {
         id.epoch != self.epoch && self.handle_of(id).is_none_or(|call| self.calls.read(call, |entry| entry.is_none()))
     }
 
@@ -156,20 +156,20 @@ impl Node {
     }
 
     /// Returns a new handle for the trace of a refused request.
-    pub(super) fn name_refusal(&self) -> Handle {
-        Handle::of_refusal(self.last_refusal.fetch_add(1, Relaxed))
+    pub(super) fn new_refusal_handle(&self) -> CallHandle {
+        CallHandle::of_refusal(self.next_refusal_number.fetch_add(1, Relaxed))
     }
 
     /// Returns the trace of a call that is running, or that is still in the history.
-    pub fn story_of(&self, call: Handle) -> Option<Arc<Story>> {
-        self.calls.read(call, |entry| entry?.story.clone()).or_else(|| self.observer.history.find(call.to_bits()))
+    pub fn trace_of(&self, call: CallHandle) -> Option<Arc<CallTrace>> {
+        self.calls.read(call, |entry| entry?.trace.clone()).or_else(|| self.observer.history.find(call.to_bits()))
     }
 
     /// Returns the trace of the call that uses a pre-established session or used it last, and the session's leg in that
     /// call.
-    pub fn borrower_of(&self, session: Handle) -> Option<(Arc<Story>, Leg)> {
+    pub fn last_call_on_session(&self, session: CallHandle) -> Option<(Arc<CallTrace>, LegId)> {
         let (number, leg) = self.calls.read(session, |entry| entry?.session_handle.as_ref()?.last_call())?;
-        Some((self.story_of(Handle::from_bits(number))?, leg))
+        Some((self.trace_of(CallHandle::from_bits(number))?, leg))
     }
 
     /// The number of calls. The registry also holds the pre-established sessions, which are not counted.
@@ -181,32 +181,32 @@ impl Node {
         let _ = self.is_replaced.subscribe().wait_for(|is_replaced| *is_replaced).await;
     }
 
-    pub fn post(&self, call: Handle, input: Input) {
+    pub fn post(&self, call: CallHandle, input: Input) {
         self.calls.post(call, input);
     }
 }
 
 /// The mapping of messages to shards. Messages go to a shard by Call-ID, because behind an IMS core they all come from
 /// one address.
-pub struct Shards {
+pub struct ShardMap {
     pub count: usize,
     pub hasher: FixedState,
     /// The shards of the resumed dialogs that the hash would lead elsewhere, by the hash of the Call-ID.
-    inherited: HashMap<u64, u16>,
+    resumed_dialogs: HashMap<u64, u16>,
 }
 
-impl Shards {
+impl ShardMap {
     /// Returns the shard of a Call-ID. Also returns the one shard that acts on a user or a group, given the user's or
     /// the group's ID.
     pub fn of(&self, key: &str) -> usize {
         let hash = self.hasher.hash_one(key);
-        self.inherited.get(&hash).map_or((hash % self.count as u64) as usize, |shard| usize::from(*shard))
+        self.resumed_dialogs.get(&hash).map_or((hash % self.count as u64) as usize, |shard| usize::from(*shard))
     }
 
     /// Makes the messages of a resumed dialog go to `shard`.
     pub(super) fn assign(&mut self, call_id: &str, shard: usize) {
         if self.of(call_id) != shard {
-            self.inherited.insert(self.hasher.hash_one(call_id), shard as u16);
+            self.resumed_dialogs.insert(self.hasher.hash_one(call_id), shard as u16);
         }
     }
 }

@@ -1,12 +1,12 @@
 //! The owners of a shard's SIP transactions and dialogs.
 
-use super::registry::Handle;
+use super::registry::CallHandle;
 
 /// The part of a shard that receives the events of a SIP transaction or dialog.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TransactionOwner {
     /// The actor of a call or of a pre-established session.
-    Call(Handle),
+    Call(CallHandle),
     /// The shard's presence subscriptions.
     Watchers,
     /// The shard's client for requests to peer servers outside a call.
@@ -34,7 +34,7 @@ impl TransactionOwner {
         match number {
             Self::WATCHERS_NUMBER => Self::Watchers,
             Self::PEER_CLIENT_NUMBER => Self::PeerClient,
-            _ => Self::Call(Handle::from_bits(number)),
+            _ => Self::Call(CallHandle::from_bits(number)),
         }
     }
 }

@@ -7,11 +7,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tokio::sync::mpsc;
 
-use super::dispatch::{can_be_shed, may_be_urgent, screen};
+use super::dispatch::{can_be_shed, classify, may_be_urgent};
 use super::node::Node;
-use crate::observe::{Counter, Trouble};
+use crate::observe::{Counter, Fault};
 use crate::sip::{Hop, Inbound, ServerId, Transport};
-use crate::transport::{Fault, Inbox, clock};
+use crate::transport::{Inbox, SocketOperation, clock};
 use crate::wire::sip::Message;
 
 pub const INBOX_LENGTH: usize = 4096;
@@ -39,24 +39,24 @@ impl Inbox for Router {
         // kept for the messages that never wait in an overload queue.
         let would_wait = || match &inbound {
             Inbound::Message(message, source) | Inbound::Shed(message, source) => {
-                message.status().is_none() && screen(&self.node, message, *source).queue.is_some()
+                message.status().is_none() && classify(&self.node, message, *source).queue.is_some()
             }
             _ => false,
         };
         let must_yield = inbox.capacity() < INBOX_LENGTH / 4 && would_wait();
         if must_yield || inbox.try_send(inbound).is_err() {
-            self.node.counters.count(Counter::SipShed);
+            self.node.counters.increment(Counter::SipShed);
         }
     }
 
-    fn sheds(&self, bytes: &[u8], transport: Transport) -> bool {
+    fn should_shed(&self, bytes: &[u8], transport: Transport) -> bool {
         let now = clock::now();
         let sheds = can_be_shed(&self.node, now, bytes);
         if sheds {
-            self.node.counters.count(Counter::SipShed);
+            self.node.counters.increment(Counter::SipShed);
         }
         if sheds && transport == Transport::Udp {
-            self.node.overload.note_shed(now, bytes);
+            self.node.overload.record_shed(now, bytes);
         }
         sheds
     }
@@ -65,21 +65,22 @@ impl Inbox for Router {
         may_be_urgent(&self.node, request, source)
     }
 
-    fn note_fault(&self, fault: Fault, own: SocketAddr, error: &io::Error) {
-        let troubles = &self.node.observer.troubles;
-        match fault {
-            Fault::Send(remote) => {
-                self.node.counters.count(Counter::SipUnsent);
-                let trouble = if crate::transport::is_full(error) { Trouble::SipBlocked } else { Trouble::SipUnsent };
-                troubles.report_passing(trouble, clock::now(), || {
+    fn report_failure(&self, operation: SocketOperation, own: SocketAddr, error: &io::Error) {
+        let faults = &self.node.observer.faults;
+        match operation {
+            SocketOperation::Send(remote) => {
+                self.node.counters.increment(Counter::SipUnsent);
+                let active_fault =
+                    if crate::transport::is_buffer_full(error) { Fault::SipBlocked } else { Fault::SipUnsent };
+                faults.report_transient(active_fault, clock::now(), || {
                     format!("SIP from {own} cannot be sent to {remote}: {error}")
                 });
             }
-            Fault::Accept => troubles.report_passing(Trouble::Descriptors, clock::now(), || {
+            SocketOperation::Accept => faults.report_transient(Fault::Descriptors, clock::now(), || {
                 format!("connections to {own} cannot be accepted: {error}")
             }),
-            Fault::Listen => {
-                troubles.report(Trouble::Listener, Err(format!("the SIP listener {own} has failed: {error}")))
+            SocketOperation::Listen => {
+                faults.report(Fault::Listener, Err(format!("the SIP listener {own} has failed: {error}")))
             }
         }
     }
@@ -88,7 +89,7 @@ impl Inbox for Router {
         self.node.directory().host_name_at(remote)
     }
 
-    fn server_certified(&self, has_name: &dyn Fn(&str) -> bool) -> Option<ServerId> {
-        self.node.directory().partners.certified(has_name)
+    fn identify_server(&self, has_name: &dyn Fn(&str) -> bool) -> Option<ServerId> {
+        self.node.directory().partners.server_with_certificate(has_name)
     }
 }

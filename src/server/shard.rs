@@ -12,18 +12,18 @@ use crossbeam_channel::{Receiver, Sender};
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::task::JoinError;
 
-use super::dispatch::{Dispatcher, LogOn, Output, Work};
-use super::inheritance::Inheritance;
+use super::dispatch::{DeferredResponse, Dispatcher, DispatcherOutput, ShardWork};
+use super::mikey_workers;
 use super::node::Node;
-use super::openers;
-use super::runner::Runner;
-use crate::leg::{Input, Stop};
+use super::recovery::RecoveredCalls;
+use super::runner::CallRunner;
+use crate::leg::{Input, StopCause};
 use crate::observe::Counter;
 use crate::relay::{Datagram, Sockets};
 use crate::sip::Inbound;
-use crate::store::Writer;
+use crate::store::StoreHandle;
 use crate::time::Moment;
-use crate::transport::clock::{self, Alarm};
+use crate::transport::clock::{self, DeadlineTimer};
 use crate::transport::{Listener, Network};
 use crate::wire::identity::Identity;
 
@@ -35,57 +35,57 @@ const STARTS_IN_A_ROUND: usize = 8;
 /// a wake-up for each.
 const TIMER_STEP: Duration = Duration::from_millis(20);
 /// How long a stopping server waits for the responses to its BYEs. The time allows one retransmission of each BYE.
-const PARTING_TIME: Duration = Duration::from_millis(1200);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_millis(1200);
 
 /// How long a suspending server waits for its transactions. The time is short, because the parties of its calls get no
 /// response meanwhile.
-const SUSPENDING_TIME: Duration = Duration::from_millis(50);
+const SUSPEND_TIMEOUT: Duration = Duration::from_millis(50);
 /// How much longer a suspending server waits until all of its calls are saved.
-const SAVING_TIME: Duration = Duration::from_secs(30);
+const SAVE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Everything that a shard's thread is started with.
-pub struct Plan {
+pub struct ShardSetup {
     pub index: usize,
     pub node: Arc<Node>,
     pub network: Arc<Network>,
     pub sockets: Arc<Sockets>,
-    pub store: Option<Writer>,
-    pub openers: openers::Queue,
+    pub store: Option<StoreHandle>,
+    pub mikey_workers: mikey_workers::MikeyQueue,
     pub listeners: Vec<Listener>,
     pub inbox: mpsc::Receiver<Inbound>,
     /// The shard's own work queue. It needs no limit, because the transactions that the work serves are limited.
-    pub work: mpsc::UnboundedReceiver<Work>,
+    pub work: mpsc::UnboundedReceiver<ShardWork>,
     /// The work queue of each shard, by index.
-    pub colleagues: Vec<mpsc::UnboundedSender<Work>>,
+    pub work_queues: Vec<mpsc::UnboundedSender<ShardWork>>,
     /// Stops the shard when its sender is dropped.
     pub stop: oneshot::Receiver<()>,
-    pub inheritance: Inheritance,
+    pub recovered: RecoveredCalls,
     /// All shards pass this barrier when they have resumed their pre-established sessions.
-    pub sessions_resumed: Meeting,
+    pub sessions_resumed: StartBarrier,
     /// All shards pass this barrier when they have resumed their calls.
-    pub calls_resumed: Meeting,
+    pub calls_resumed: StartBarrier,
     /// Starts the actor of a call on this shard.
-    pub spawn_actor: fn(&Rc<Shard>, Box<Runner>),
+    pub spawn_actor: fn(&Rc<Shard>, Box<CallRunner>),
 }
 
 /// A barrier that every shard must reach before any shard goes on. Unlike [`std::sync::Barrier`], it does not wait for
 /// a shard whose thread could not be started.
 #[derive(Clone)]
-pub struct Meeting {
+pub struct StartBarrier {
     /// Nothing is ever sent. The channel closes when the last clone of this sender is dropped.
-    absent: Sender<()>,
-    all_there: Receiver<()>,
+    not_arrived: Sender<()>,
+    all_arrived: Receiver<()>,
 }
 
-impl Meeting {
+impl StartBarrier {
     pub fn new() -> Self {
-        let (absent, all_there) = crossbeam_channel::bounded(0);
-        Self { absent, all_there }
+        let (not_arrived, all_arrived) = crossbeam_channel::bounded(0);
+        Self { not_arrived, all_arrived }
     }
 
-    pub fn attend(self) {
-        drop(self.absent);
-        let _ = self.all_there.recv();
+    pub fn wait(self) {
+        drop(self.not_arrived);
+        let _ = self.all_arrived.recv();
     }
 }
 
@@ -96,56 +96,56 @@ pub struct Shard {
     pub node: Arc<Node>,
     network: Arc<Network>,
     sockets: Arc<Sockets>,
-    store: Option<Writer>,
-    openers: openers::Queue,
-    colleagues: Vec<mpsc::UnboundedSender<Work>>,
+    store: Option<StoreHandle>,
+    mikey_workers: mikey_workers::MikeyQueue,
+    work_queues: Vec<mpsc::UnboundedSender<ShardWork>>,
     /// When the shard's timer next expires.
-    armed: Cell<Option<Moment>>,
+    timer_deadline: Cell<Option<Moment>>,
     /// Wakes the shard's task when `timer_deadline` has moved to an earlier moment.
     rearm: Notify,
-    spawn_actor: fn(&Rc<Self>, Box<Runner>),
+    spawn_actor: fn(&Rc<Self>, Box<CallRunner>),
 }
 
 impl Shard {
     /// Resumes the saved calls, serves until `setup.stop` fires, and then ends or suspends the shard's calls.
-    pub async fn run(plan: Plan) {
-        let dispatcher = Dispatcher::new(plan.node.clone(), plan.index, rand::make_rng()).into();
-        for listener in plan.listeners {
-            actix::spawn(plan.network.clone().serve(listener));
+    pub async fn run(setup: ShardSetup) {
+        let dispatcher = Dispatcher::new(setup.node.clone(), setup.index, rand::make_rng()).into();
+        for listener in setup.listeners {
+            actix::spawn(setup.network.clone().serve(listener));
         }
         let shard = Rc::new(Self {
-            index: plan.index,
+            index: setup.index,
             dispatcher,
-            node: plan.node,
-            network: plan.network,
-            sockets: plan.sockets,
-            store: plan.store,
-            openers: plan.openers,
-            colleagues: plan.colleagues,
-            armed: Cell::new(None),
+            node: setup.node,
+            network: setup.network,
+            sockets: setup.sockets,
+            store: setup.store,
+            mikey_workers: setup.mikey_workers,
+            work_queues: setup.work_queues,
+            timer_deadline: Cell::new(None),
             rearm: Notify::new(),
-            spawn_actor: plan.spawn_actor,
+            spawn_actor: setup.spawn_actor,
         });
         // No other task runs until this task awaits, so no message is handled until every call has been resumed.
-        let resume = |heir| {
-            shard.dispatcher.borrow_mut().resume(clock::now(), heir);
+        let resume = |recovered_call| {
+            shard.dispatcher.borrow_mut().resume(clock::now(), recovered_call);
             shard.flush(clock::now());
         };
-        plan.inheritance.sessions.for_each(resume);
-        plan.sessions_resumed.attend();
-        plan.inheritance.calls.for_each(resume);
-        plan.calls_resumed.attend();
+        setup.recovered.sessions.for_each(resume);
+        setup.sessions_resumed.wait();
+        setup.recovered.calls.for_each(resume);
+        setup.calls_resumed.wait();
         if shard.index == 0 {
-            shard.dispatcher.borrow_mut().conclude_resuming(clock::now());
+            shard.dispatcher.borrow_mut().finish_resuming(clock::now());
         }
-        actix::spawn(shard.clone().serve(plan.inbox, plan.work));
+        actix::spawn(shard.clone().serve(setup.inbox, setup.work));
         // The wait has a task of its own, because the root future is polled whenever any other task runs.
         let end = actix::spawn(async move {
             tokio::select! {
                 biased;
                 // The calls now belong to another process, so they get no BYE and no call record.
                 () = shard.node.wait_until_replaced() => {}
-                _ = plan.stop => shard.part().await,
+                _ = setup.stop => shard.shut_down().await,
             }
         });
         if let Err(Ok(panic)) = end.await.map_err(JoinError::try_into_panic) {
@@ -158,50 +158,54 @@ impl Shard {
         loop {
             let output = self.dispatcher.borrow_mut().poll(now);
             match output {
-                Some(Output::Sip(transmit)) => self.network.send(transmit.hop, transmit.message.bytes),
-                Some(Output::Media(Datagram { route, urgency, bytes })) => {
+                Some(DispatcherOutput::Sip(transmit)) => self.network.send(transmit.hop, transmit.message.bytes),
+                Some(DispatcherOutput::Media(Datagram { route, urgency, bytes })) => {
                     if self.sockets.send(route, self.sockets.class_of(urgency), &bytes).is_err() {
-                        self.node.counters.count(Counter::DroppedUnsent);
+                        self.node.counters.increment(Counter::DroppedUnsent);
                     }
                 }
-                Some(Output::Start(runner)) => (self.spawn_actor)(self, runner),
+                Some(DispatcherOutput::Start(runner)) => (self.spawn_actor)(self, runner),
                 // The write is queued at once, so that the store has an emergency state no later than the call that
                 // follows from that state.
-                Some(Output::Store(users, None)) => {
+                Some(DispatcherOutput::StoreUsers(users, None)) => {
                     if let Some(store) = &self.store {
-                        store.save_behind(users);
+                        store.save_in_background(users);
                     }
                 }
-                Some(Output::Store(users, Some(log_on))) => drop(actix::spawn(self.clone().store(users, log_on))),
-                Some(Output::Commit) => self.store.iter().for_each(Writer::commit_calls),
-                Some(Output::Save(call, change)) => {
+                Some(DispatcherOutput::StoreUsers(users, Some(response))) => {
+                    drop(actix::spawn(self.clone().store(users, response)))
+                }
+                Some(DispatcherOutput::CommitCalls) => self.store.iter().for_each(StoreHandle::commit_calls),
+                Some(DispatcherOutput::SaveCall(call, change)) => {
                     if let Some(store) = &self.store {
                         store.save_call(call, change);
                     }
                 }
                 // Sending fails only if the shard has stopped, and then the work is no longer needed.
-                Some(Output::Pass(shard, work)) => _ = self.colleagues[shard].send(work),
-                Some(Output::Open(waiting)) => {
-                    if let Err(refused) = self.openers.push(waiting) {
-                        self.dispatcher.borrow_mut().handle_work(now, Work::Resume(refused));
+                Some(DispatcherOutput::SendWork(shard, work)) => _ = self.work_queues[shard].send(work),
+                Some(DispatcherOutput::DecryptUpload(pending)) => {
+                    if let Err(refused) = self.mikey_workers.push(pending) {
+                        self.dispatcher.borrow_mut().handle_work(now, ShardWork::ResumeRegistration(refused));
                     }
                 }
-                Some(Output::Vouch(connection, user)) => self.network.vouch_for(connection, user),
-                Some(Output::Disconnect(remote)) => self.network.disconnect(remote),
+                Some(DispatcherOutput::MarkAuthenticated(connection, user)) => {
+                    self.network.mark_authenticated(connection, user)
+                }
+                Some(DispatcherOutput::Disconnect(remote)) => self.network.disconnect(remote),
                 None => break,
             }
         }
         let deadline = self.dispatcher.borrow().deadline().map(|deadline| deadline.rounded_up_to(TIMER_STEP));
-        if deadline.is_some_and(|deadline| self.armed.get().is_none_or(|armed| deadline < armed)) {
-            self.armed.set(deadline);
+        if deadline.is_some_and(|deadline| self.timer_deadline.get().is_none_or(|armed| deadline < armed)) {
+            self.timer_deadline.set(deadline);
             self.rearm.notify_one();
         }
     }
 
     /// The shard's main loop. Each round reads everything that has arrived, but starts only a few ordinary requests.
     /// The actors and the sockets run before the next round, so under overload only new ordinary requests wait.
-    async fn serve(self: Rc<Self>, mut inbox: mpsc::Receiver<Inbound>, mut work: mpsc::UnboundedReceiver<Work>) {
-        let mut alarm = Alarm::default();
+    async fn serve(self: Rc<Self>, mut inbox: mpsc::Receiver<Inbound>, mut work: mpsc::UnboundedReceiver<ShardWork>) {
+        let mut timer = DeadlineTimer::default();
         loop {
             self.flush(clock::now());
             let has_waiting = self.dispatcher.borrow().has_waiting();
@@ -210,8 +214,8 @@ impl Shard {
             }
             tokio::select! {
                 biased;
-                () = poll_fn(|task| alarm.poll(task, self.armed.get())) => {
-                    self.armed.set(None);
+                () = poll_fn(|task| timer.poll(task, self.timer_deadline.get())) => {
+                    self.timer_deadline.set(None);
                     self.dispatcher.borrow_mut().handle_timeout(clock::now());
                 }
                 Some(work) = work.recv() => self.dispatcher.borrow_mut().handle_work(clock::now(), work),
@@ -231,35 +235,35 @@ impl Shard {
     }
 
     /// Waits until the store has written the users' records, and then sends the deferred 200.
-    async fn store(self: Rc<Self>, users: Vec<Identity>, log_on: LogOn) {
+    async fn store(self: Rc<Self>, users: Vec<Identity>, response: DeferredResponse) {
         let is_stored = match self.store.as_ref().filter(|_| !users.is_empty()) {
             Some(store) => store.save(users).await,
             None => true,
         };
-        self.dispatcher.borrow_mut().acknowledge(clock::now(), log_on, is_stored);
+        self.dispatcher.borrow_mut().send_deferred_response(clock::now(), response, is_stored);
         self.flush(clock::now());
     }
 
     /// Ends or suspends the shard's calls, and waits for the outstanding responses.
-    async fn part(&self) {
+    async fn shut_down(&self) {
         const CHECK_INTERVAL: Duration = Duration::from_millis(5);
         let (calls, suspends) = (&self.node.calls, self.node.is_suspending.load(SeqCst));
         let is_own = |call: &_| calls.read(*call, |entry| entry.is_some_and(|entry| entry.shard == self.index));
         for call in calls.handles().filter(is_own) {
-            self.node.post(call, if suspends { Input::Suspend } else { Input::Stop(Stop::Shutdown) });
+            self.node.post(call, if suspends { Input::Suspend } else { Input::Stop(StopCause::Shutdown) });
         }
         // The responses for another shard may arrive through this shard's listener, so every shard waits for all calls.
-        let until = clock::now() + if suspends { SUSPENDING_TIME } else { PARTING_TIME };
+        let until = clock::now() + if suspends { SUSPEND_TIMEOUT } else { SHUTDOWN_TIMEOUT };
         loop {
             tokio::time::sleep(CHECK_INTERVAL).await;
             // A shard that has exited has removed its suspended calls from the registry, so the registry can hold fewer
             // calls than were suspended.
-            let are_all_done = calls.count() <= self.node.suspended.load(SeqCst);
-            let is_late = clock::now() >= if are_all_done || !suspends { until } else { until + SAVING_TIME };
+            let are_all_done = calls.count() <= self.node.suspended_calls.load(SeqCst);
+            let is_late = clock::now() >= if are_all_done || !suspends { until } else { until + SAVE_TIMEOUT };
             if is_late && suspends && !are_all_done {
                 tracing::error!("shard {} has given up waiting for the calls to be saved", self.index);
             }
-            if is_late || (are_all_done && !self.dispatcher.borrow().transactions().is_awaiting()) {
+            if is_late || (are_all_done && !self.dispatcher.borrow().transactions().awaits_peer()) {
                 break;
             }
         }

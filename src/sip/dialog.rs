@@ -3,12 +3,12 @@
 use rand::rngs::StdRng;
 
 use super::transaction::{Branch, Command, RequestKind};
-use super::{Hop, Incoming, Transmit};
-use crate::security::hop::Shield;
-use crate::wire::sip::{Content, Head, Message, Method, Name, NameAddr, Uri};
+use super::{Hop, IncomingRequest, Transmit};
+use crate::security::hop::SecurityContext;
+use crate::wire::sip::{Content, Head, Header, Message, Method, NameAddr, Uri};
 
 #[cfg(feature = "server")]
-use crate::saved;
+use crate::snapshot;
 
 /// The most PRACKs that are sent for one INVITE, over all of its forks.
 pub const MAX_PRACKS: u32 = 64;
@@ -26,7 +26,7 @@ pub struct Dialog {
     local_cseq: u32,
     remote_cseq: Option<u32>,
     hop: Hop,
-    pub shield: Shield,
+    pub security: SecurityContext,
     role: Role,
 }
 
@@ -42,7 +42,7 @@ enum Role {
 }
 
 /// The addresses of a request that is to start a dialog.
-pub struct Addressing<'a> {
+pub struct DialogAddresses<'a> {
     pub call_id: String,
     pub from: &'a str,
     pub tag: &'a str,
@@ -51,58 +51,62 @@ pub struct Addressing<'a> {
     /// The values of Route.
     pub routes: &'a [String],
     pub hop: Hop,
-    pub shield: Shield,
+    pub security: SecurityContext,
 }
 
 impl Dialog {
     /// Makes a dialog from the facts that are known before any response. They are enough to write the first request.
-    pub fn proposed(addressing: Addressing<'_>) -> Self {
+    pub fn before_response(addresses: DialogAddresses<'_>) -> Self {
         Self {
-            call_id: addressing.call_id.into(),
-            local: ["<", addressing.from, ">;tag=", addressing.tag].concat().into(),
-            remote: ["<", addressing.to, ">"].concat().into(),
-            remote_target: addressing.target.into(),
-            routes: addressing.routes.iter().map(|route| route.as_str().into()).collect(),
+            call_id: addresses.call_id.into(),
+            local: ["<", addresses.from, ">;tag=", addresses.tag].concat().into(),
+            remote: ["<", addresses.to, ">"].concat().into(),
+            remote_target: addresses.target.into(),
+            routes: addresses.routes.iter().map(|route| route.as_str().into()).collect(),
             local_cseq: 0,
             remote_cseq: None,
-            hop: addressing.hop,
-            shield: addressing.shield,
+            hop: addresses.hop,
+            security: addresses.security,
             role: Role::UacPending,
         }
     }
 
     /// Makes the dialog that we create as UAS by responding to a request with `tag` (12.1.1).
-    pub fn answering(Incoming { message: request, shield, .. }: &Incoming, source: Hop, tag: &str) -> Self {
-        let from = request.header(Name::From).unwrap_or_default();
+    pub fn as_uas(
+        IncomingRequest { message: request, security, .. }: &IncomingRequest,
+        source: Hop,
+        tag: &str,
+    ) -> Self {
+        let from = request.header(Header::From).unwrap_or_default();
         Self {
             call_id: request.call_id().into(),
-            local: [request.header(Name::To).unwrap_or_default(), ";tag=", tag].concat().into(),
+            local: [request.header(Header::To).unwrap_or_default(), ";tag=", tag].concat().into(),
             remote: from.into(),
             remote_target: target_of(request, from).into(),
-            routes: request.list(Name::RecordRoute).map(Into::into).collect(),
+            routes: request.list(Header::RecordRoute).map(Into::into).collect(),
             local_cseq: 0,
             remote_cseq: Some(request.cseq()),
             hop: source,
-            shield: shield.clone(),
+            security: security.clone(),
             role: Role::Uas,
         }
     }
 
     /// Makes the dialog that `response` creates for us as UAC (12.1.2).
-    pub fn answered(response: &Message, hop: Hop) -> Self {
-        let to = response.header(Name::To).unwrap_or_default();
-        let mut routes: Box<[_]> = response.list(Name::RecordRoute).map(Into::into).collect();
+    pub fn as_uac(response: &Message, hop: Hop) -> Self {
+        let to = response.header(Header::To).unwrap_or_default();
+        let mut routes: Box<[_]> = response.list(Header::RecordRoute).map(Into::into).collect();
         routes.reverse();
         Self {
             call_id: response.call_id().into(),
-            local: response.header(Name::From).unwrap_or_default().into(),
+            local: response.header(Header::From).unwrap_or_default().into(),
             remote: to.into(),
             remote_target: target_of(response, to).into(),
             routes,
             local_cseq: response.cseq(),
             remote_cseq: None,
             hop,
-            shield: Shield::default(),
+            security: SecurityContext::default(),
             role: Role::Uac,
         }
     }
@@ -110,7 +114,7 @@ impl Dialog {
     /// Establishes the dialog from a response. Only the remote side is taken from the response, so the peer cannot
     /// change our own side.
     pub fn confirm(&mut self, response: &Message) {
-        let answered = Self::answered(response, self.hop);
+        let answered = Self::as_uac(response, self.hop);
         (self.remote, self.remote_target, self.routes) = (answered.remote, answered.remote_target, answered.routes);
         self.role = Role::Uac;
     }
@@ -125,7 +129,7 @@ impl Dialog {
 
     /// Builds the ACK for a 2xx. The ACK has the sequence number of its INVITE, even if other requests have followed
     /// the INVITE.
-    pub fn acknowledgement(&mut self, response: &Message, branch: Branch) -> Transmit {
+    pub fn ack_for(&mut self, response: &Message, branch: Branch) -> Transmit {
         let latest = std::mem::replace(&mut self.local_cseq, response.cseq());
         let ack = self.request(Method::Ack, branch, &Content::new());
         self.local_cseq = latest;
@@ -134,13 +138,13 @@ impl Dialog {
 
     /// Skips the sequence numbers that PRACKs may have used. A caller needs this if it does not know how many PRACKs
     /// were sent.
-    pub fn skipping_ahead(mut self) -> Self {
+    pub fn skip_prack_cseqs(mut self) -> Self {
         self.local_cseq = self.local_cseq.saturating_add(MAX_PRACKS);
         self
     }
 
     /// Whether we sent the request that started the dialog.
-    pub fn is_ours(&self) -> bool {
+    pub fn is_uac(&self) -> bool {
         self.role != Role::Uas
     }
 
@@ -150,7 +154,7 @@ impl Dialog {
 
     /// Changes the hop. This serves requests that keep one Call-ID outside a real dialog, as the requests of a
     /// registration do.
-    pub fn redirect(&mut self, hop: Hop) {
+    pub fn set_hop(&mut self, hop: Hop) {
         self.hop = hop;
     }
 
@@ -180,14 +184,14 @@ impl Dialog {
     }
 
     /// Whether the Call-ID and both tags of a received request match this dialog.
-    pub fn holds(&self, request: &Message) -> bool {
+    pub fn matches(&self, request: &Message) -> bool {
         request.call_id() == &*self.call_id
             && request.tag_of_to() == Some(self.local_tag())
             && request.tag_of_from() == tag_of(&self.remote)
     }
 
     /// Records the sequence number of a received request and returns true, unless the request is out of order (12.2.2).
-    pub fn advance(&mut self, request: &Message) -> bool {
+    pub fn accept_cseq(&mut self, request: &Message) -> bool {
         let in_order = self.remote_cseq.is_none_or(|last| request.cseq() > last);
         if in_order {
             self.remote_cseq = Some(request.cseq());
@@ -202,12 +206,12 @@ impl Dialog {
     }
 
     /// Records where a request came from, so that our requests use the connection that the peer last used.
-    pub fn note_source(&mut self, source: Hop) {
+    pub fn record_source(&mut self, source: Hop) {
         self.hop = Hop { routing: self.hop.routing, server: self.hop.server, ..source };
     }
 
     /// Builds the command for the next non-INVITE request. Also returns the branch, which identifies the response.
-    pub fn command(&mut self, method: Method, content: &Content, random: &mut StdRng) -> (Branch, Command) {
+    pub fn request_command(&mut self, method: Method, content: &Content, random: &mut StdRng) -> (Branch, Command) {
         let branch = Branch::new(random);
         (branch, Command::Request { branch, kind: RequestKind::Other, transmit: self.request(method, branch, content) })
     }
@@ -224,27 +228,30 @@ impl Dialog {
         // 12.2.1.1: a strict router takes the place of the Request-URI.
         let strict = first_route.filter(|uri| Uri::parse(uri).is_some_and(|uri| uri.parameters.get("lr").is_none()));
         let mut head = Head::new(method);
-        head.push(Name::Via, format_args!("SIP/2.0/{} {};branch={branch};rport", hop.transport, hop.local));
+        head.push(Header::Via, format_args!("SIP/2.0/{} {};branch={branch};rport", hop.transport, hop.local));
         // RFC 7332: a forwarded request brings its own Max-Forwards.
-        if self.hop.server.is_none() || content.value_of(Name::MaxForwards).is_none() {
-            head.push(Name::MaxForwards, 70);
+        if self.hop.server.is_none() || content.value_of(Header::MaxForwards).is_none() {
+            head.push(Header::MaxForwards, 70);
         }
-        head.push_own_address(Name::From, &self.local, self.local_tag());
-        head.push(Name::To, &self.remote);
+        head.push_own_address(Header::From, &self.local, self.local_tag());
+        head.push(Header::To, &self.remote);
         head.push_call_id(&self.call_id);
-        head.push(Name::CSeq, format_args!("{} {method}", self.local_cseq));
-        self.routes().skip(usize::from(strict.is_some())).for_each(|route| head.push(Name::Route, route));
+        head.push(Header::CSeq, format_args!("{} {method}", self.local_cseq));
+        self.routes().skip(usize::from(strict.is_some())).for_each(|route| head.push(Header::Route, route));
         if strict.is_some() {
-            head.push(Name::Route, format_args!("<{}>", self.remote_target));
+            head.push(Header::Route, format_args!("<{}>", self.remote_target));
         }
-        Transmit { hop, message: head.write_request(strict.unwrap_or(&self.remote_target), &self.shield.seal(content)) }
+        Transmit {
+            hop,
+            message: head.write_request(strict.unwrap_or(&self.remote_target), &self.security.protect(content)),
+        }
     }
 }
 
 #[cfg(feature = "server")]
 impl Dialog {
-    pub fn save(&self, way: saved::Way) -> saved::Dialog {
-        saved::Dialog {
+    pub fn snapshot(&self, route: snapshot::SavedRoute) -> snapshot::Dialog {
+        snapshot::Dialog {
             call_id: self.call_id.clone(),
             local: self.local.clone(),
             remote: self.remote.clone(),
@@ -252,12 +259,12 @@ impl Dialog {
             routes: self.routes.clone(),
             local_cseq: self.local_cseq,
             remote_cseq: self.remote_cseq,
-            is_ours: self.is_ours(),
-            way,
+            is_uac: self.is_uac(),
+            route,
         }
     }
 
-    pub fn resume(saved: &saved::Dialog, hop: Hop, shield: Shield) -> Self {
+    pub fn restore(saved: &snapshot::Dialog, hop: Hop, security: SecurityContext) -> Self {
         /// The sequence number jumps this far, in order to pass every request that was sent but not saved. RFC 3261
         /// 12.2.2 allows the gap.
         const CSEQ_JUMP: u32 = 1000;
@@ -272,8 +279,8 @@ impl Dialog {
             // accepted again.
             remote_cseq: saved.remote_cseq.and_then(|last| last.checked_sub(1)),
             hop,
-            shield,
-            role: if saved.is_ours { Role::Uac } else { Role::Uas },
+            security,
+            role: if saved.is_uac { Role::Uac } else { Role::Uas },
         }
     }
 }
@@ -283,7 +290,7 @@ fn tag_of(address: &str) -> &str {
 }
 
 fn contact_of(message: &Message) -> Option<&str> {
-    let uri = NameAddr::parse(message.list(Name::Contact).next()?)?.uri;
+    let uri = NameAddr::parse(message.list(Header::Contact).next()?)?.uri;
     Uri::parse(uri).map(|_| uri)
 }
 

@@ -6,7 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use crate::wire::sip::{DEFAULT_PORT, Message, OutgoingMessage, Scheme, Uri, parse_ip};
 
 #[cfg(feature = "server")]
-use crate::saved;
+use crate::snapshot;
 
 /// The transport protocol that carries SIP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -79,7 +79,7 @@ pub struct Hop {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Routing {
     /// Nobody has named a transport, so a large request may go by TCP instead (RFC 3261 18.1.1).
-    Open,
+    AnyTransport,
     /// The transport has been named, so a large request keeps it.
     Explicit,
     /// Every request uses exactly this hop, whatever address the peer gives, because the peer may be behind a NAT (RFC
@@ -102,13 +102,13 @@ impl fmt::Display for Endpoint {
 
 /// The host, port and transport that a SIP URI names. The procedures of RFC 3263 supply the parts that are missing.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Target {
+pub struct UriTarget {
     pub host: String,
     pub port: Option<u16>,
     pub transport: Option<Transport>,
 }
 
-impl Target {
+impl UriTarget {
     pub fn of(uri: &str) -> Option<Self> {
         let uri = Uri::parse(uri)?;
         let transport = match (uri.scheme, uri.parameters.get("transport")) {
@@ -137,7 +137,7 @@ impl Target {
             || listeners.iter().filter(|own| own.transport == transport && own.address.is_ipv4() == remote.is_ipv4());
         let own =
             usable().find(|own| own.address.ip().is_loopback() == remote.ip().is_loopback()).or(usable().next())?;
-        let routing = if self.transport.is_some() { Routing::Explicit } else { Routing::Open };
+        let routing = if self.transport.is_some() { Routing::Explicit } else { Routing::AnyTransport };
         Some(Hop { routing, ..Hop::new(transport, own.address, remote) })
     }
 }
@@ -163,14 +163,14 @@ impl Hop {
     /// The hop towards `uri`. Anything that the URI leaves open stays as on this hop, and so does the address if the
     /// URI has a host name. A TLS hop stays on TLS.
     pub fn towards(self, uri: &str) -> Self {
-        let Some(target) = Some(uri).filter(|_| self.routing != Routing::Flow).and_then(Target::of) else {
+        let Some(target) = Some(uri).filter(|_| self.routing != Routing::Flow).and_then(UriTarget::of) else {
             return self;
         };
         let transport = target.transport.filter(|_| self.transport != Transport::Tls).unwrap_or(self.transport);
         let ip = target.ip().filter(|ip| ip.is_ipv4() == self.local.is_ipv4());
         let remote = ip.map_or(self.remote, |ip| SocketAddr::new(ip, target.port.unwrap_or(transport.default_port())));
         let connection = self.connection.filter(|_| transport == self.transport);
-        let routing = if target.transport.is_some() { Routing::Explicit } else { Routing::Open };
+        let routing = if target.transport.is_some() { Routing::Explicit } else { Routing::AnyTransport };
         Self { transport, remote, connection, routing, ..self }
     }
 
@@ -186,26 +186,26 @@ impl Hop {
 
 #[cfg(feature = "server")]
 impl Hop {
-    pub fn save(self) -> saved::Hop {
+    pub fn snapshot(self) -> snapshot::Hop {
         let routing = match self.routing {
-            Routing::Open => saved::Routing::Open,
-            Routing::Explicit => saved::Routing::Explicit,
-            Routing::Flow => saved::Routing::Flow,
+            Routing::AnyTransport => snapshot::Routing::Open,
+            Routing::Explicit => snapshot::Routing::Explicit,
+            Routing::Flow => snapshot::Routing::Flow,
         };
-        saved::Hop { transport: self.transport.name().into(), local: self.local, remote: self.remote, routing }
+        snapshot::Hop { transport: self.transport.name().into(), local: self.local, remote: self.remote, routing }
     }
 
     /// Restores a hop. If the hop's listener no longer exists, another listener with the same transport and IP version
     /// takes its place.
-    pub fn resume(saved: &saved::Hop, listeners: &[Endpoint]) -> Option<Self> {
+    pub fn restore(saved: &snapshot::Hop, listeners: &[Endpoint]) -> Option<Self> {
         let transport = Transport::named(&saved.transport)?;
         let alike =
             listeners.iter().filter(|own| own.transport == transport && own.address.is_ipv4() == saved.local.is_ipv4());
         let local = alike.map(|own| own.address).max_by_key(|own| *own == saved.local).unwrap_or(saved.local);
         let routing = match saved.routing {
-            saved::Routing::Open => Routing::Open,
-            saved::Routing::Explicit => Routing::Explicit,
-            saved::Routing::Flow => Routing::Flow,
+            snapshot::Routing::Open => Routing::AnyTransport,
+            snapshot::Routing::Explicit => Routing::Explicit,
+            snapshot::Routing::Flow => Routing::Flow,
         };
         Some(Self { routing, ..Self::new(transport, local, saved.remote) })
     }

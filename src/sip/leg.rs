@@ -2,9 +2,9 @@
 
 /// The identifier of a session, a subscription or a participant within its call. A call never uses a number twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Leg(pub u32);
+pub struct LegId(pub u32);
 
-impl Leg {
+impl LegId {
     /// The highest leg number. The server uses the bits above this number to record the shard that has the leg's
     /// dialog.
     pub const MAX_NUMBER: u32 = (1 << 23) - 1;
@@ -17,26 +17,26 @@ impl Leg {
 /// A map from legs to values. The map is one sorted vector, because most calls have two legs and there are very many
 /// calls.
 #[derive(Clone, Debug)]
-pub struct LegMap<T>(Vec<(Leg, T)>);
+pub struct LegMap<T>(Vec<(LegId, T)>);
 
 impl<T> LegMap<T> {
     pub fn with_capacity(legs: usize) -> Self {
         Self(Vec::with_capacity(legs))
     }
 
-    pub fn get(&self, leg: Leg) -> Option<&T> {
+    pub fn get(&self, leg: LegId) -> Option<&T> {
         Some(&self.0[self.position(leg).ok()?].1)
     }
 
-    pub fn get_mut(&mut self, leg: Leg) -> Option<&mut T> {
+    pub fn get_mut(&mut self, leg: LegId) -> Option<&mut T> {
         self.position(leg).ok().map(|position| &mut self.0[position].1)
     }
 
-    pub fn contains(&self, leg: Leg) -> bool {
+    pub fn contains(&self, leg: LegId) -> bool {
         self.position(leg).is_ok()
     }
 
-    pub fn get_or_insert_with(&mut self, leg: Leg, new: impl FnOnce() -> T) -> &mut T {
+    pub fn get_or_insert_with(&mut self, leg: LegId, new: impl FnOnce() -> T) -> &mut T {
         let position = self.position(leg).unwrap_or_else(|position| {
             // A `Vec` would otherwise start with capacity for four entries.
             if self.0.len() < 2 {
@@ -48,7 +48,7 @@ impl<T> LegMap<T> {
         &mut self.0[position].1
     }
 
-    pub fn remove(&mut self, leg: Leg) -> Option<T> {
+    pub fn remove(&mut self, leg: LegId) -> Option<T> {
         self.position(leg).ok().map(|position| self.0.remove(position).1)
     }
 
@@ -60,7 +60,7 @@ impl<T> LegMap<T> {
         self.0.is_empty()
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (Leg, &T)> {
+    pub fn iter(&self) -> impl Iterator<Item = (LegId, &T)> {
         self.0.iter().map(|(leg, value)| (*leg, value))
     }
 
@@ -69,11 +69,11 @@ impl<T> LegMap<T> {
     }
 
     /// Returns a copy of the keys, so that the caller may change the map while iterating.
-    pub fn legs(&self) -> impl Iterator<Item = Leg> + use<T> {
-        smallvec::SmallVec::<[Leg; 4]>::from_iter(self.0.iter().map(|(leg, _)| *leg)).into_iter()
+    pub fn legs(&self) -> impl Iterator<Item = LegId> + use<T> {
+        smallvec::SmallVec::<[LegId; 4]>::from_iter(self.0.iter().map(|(leg, _)| *leg)).into_iter()
     }
 
-    fn position(&self, leg: Leg) -> Result<usize, usize> {
+    fn position(&self, leg: LegId) -> Result<usize, usize> {
         self.0.binary_search_by_key(&leg, |(leg, _)| *leg)
     }
 }
@@ -84,8 +84,8 @@ impl<T> Default for LegMap<T> {
     }
 }
 
-impl<T> FromIterator<(Leg, T)> for LegMap<T> {
-    fn from_iter<I: IntoIterator<Item = (Leg, T)>>(entries: I) -> Self {
+impl<T> FromIterator<(LegId, T)> for LegMap<T> {
+    fn from_iter<I: IntoIterator<Item = (LegId, T)>>(entries: I) -> Self {
         let mut entries = Vec::from_iter(entries);
         entries.sort_by_key(|(leg, _)| *leg);
         Self(entries)

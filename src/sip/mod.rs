@@ -5,22 +5,25 @@
 
 mod dialog;
 mod hop;
-mod inspect;
 mod leg;
 #[cfg(feature = "server")]
 mod notifier;
 mod session;
 mod session_timer;
 mod transaction;
+mod uas_checks;
 
-pub use dialog::{Addressing, Dialog};
-pub use hop::{ConnectionId, Endpoint, Hop, Routing, ServerId, Target, Transmit, Transport};
-pub use inspect::{FIXED_POSITION_START, Rejection, capabilities, inspect};
-pub use leg::{Leg, LegMap};
+pub use dialog::{Dialog, DialogAddresses};
+pub use hop::{ConnectionId, Endpoint, Hop, Routing, ServerId, Transmit, Transport, UriTarget};
+pub use leg::{LegId, LegMap};
 #[cfg(feature = "server")]
-pub use notifier::{Notice, Notifier, Subscribing};
-pub use session::{Context, LOST_IN_RESTART, Loss, MAX_PROPOSALS, Reoffer, Report, Session, URGENT_PROBE_INTERVAL};
+pub use notifier::{Notifier, NotifyContent, SubscribeRequest};
+pub use session::{
+    LOST_IN_RESTART, LossCause, MAX_QUEUED_REINVITES, Reoffer, Session, SessionEvent, SipContext, URGENT_PROBE_INTERVAL,
+};
 pub use session_timer::{MIN_SESSION_INTERVAL, Refresher};
 pub use transaction::{
-    Branch, Command, Event, Failure, Inbound, Incoming, Output, RequestKind, T1, TIMEOUT, Transactions,
+    Branch, Command, Inbound, IncomingRequest, RequestKind, T1, TRANSACTION_TIMEOUT, TransactionEvent,
+    TransactionFailure, TransactionOutput, Transactions,
 };
+pub use uas_checks::{FIXED_POSITION_START, Rejection, capabilities, check_request};

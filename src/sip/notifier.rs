@@ -4,12 +4,12 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
-use super::{Branch, Command, Context, Dialog, Event, Hop, Incoming, Leg};
-use crate::saved::{self, Clocks};
-use crate::security::hop::Shield;
+use super::{Branch, Command, Dialog, Hop, IncomingRequest, LegId, SipContext, TransactionEvent};
+use crate::security::hop::SecurityContext;
+use crate::snapshot::{self, Clocks};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
-use crate::wire::sip::{Content, Method, Name, Status};
+use crate::wire::sip::{Content, Header, Method, Status};
 
 /// The longest time for which a subscription is granted.
 const MAX_EXPIRES: Duration = Duration::from_secs(3600);
@@ -17,25 +17,25 @@ const MAX_EXPIRES: Duration = Duration::from_secs(3600);
 const MAX_SUBSCRIPTIONS_PER_USER: usize = 32;
 
 /// The information that one NOTIFY carries.
-pub trait Notice {
+pub trait NotifyContent {
     /// Builds the headers and the body. `version` counts the notifications of the subscription, from 1.
     fn content(&self, subscriber: &Identity, version: u32) -> Content;
 }
 
 /// A SUBSCRIBE that has passed every check.
 #[derive(Debug)]
-pub struct Subscribing {
-    pub request: Box<Incoming>,
+pub struct SubscribeRequest {
+    pub request: Box<IncomingRequest>,
     /// The hop for the NOTIFY requests.
-    pub way_back: Hop,
+    pub notify_hop: Hop,
     pub user: Identity,
 }
 
 /// A set of subscriptions to one event package, with the notifications that wait to be sent.
 pub struct Notifier<N> {
-    subscriptions: BTreeMap<Leg, Subscription<N>>,
-    by_user: BTreeMap<Identity, Vec<Leg>>,
-    expiries: BTreeSet<(Moment, Leg)>,
+    subscriptions: BTreeMap<LegId, Subscription<N>>,
+    by_user: BTreeMap<Identity, Vec<LegId>>,
+    expiries: BTreeSet<(Moment, LegId)>,
 }
 
 struct Subscription<N> {
@@ -50,13 +50,13 @@ struct Subscription<N> {
     queued: VecDeque<N>,
 }
 
-impl<N: Notice> Notifier<N> {
+impl<N: NotifyContent> Notifier<N> {
     /// Creates a subscription and responds with 200. The caller must then call [`Self::notify_full_state`].
     pub fn accept(
         &mut self,
-        context: &mut Context<'_>,
-        leg: Leg,
-        Subscribing { request, way_back, user }: Subscribing,
+        context: &mut SipContext<'_>,
+        leg: LegId,
+        SubscribeRequest { request, notify_hop, user }: SubscribeRequest,
         tag: &str,
         contact: String,
     ) {
@@ -64,13 +64,13 @@ impl<N: Notice> Notifier<N> {
         own.push(leg);
         if own.len() > MAX_SUBSCRIPTIONS_PER_USER {
             let oldest = own[0];
-            self.end(context, oldest, "rejected");
+            self.terminate(context, oldest, "rejected");
         }
         let subscription = Subscription {
-            dialog: Dialog::answering(&request, way_back, tag),
+            dialog: Dialog::as_uas(&request, notify_hop, tag),
             user,
             contact,
-            event: request.message.header(Name::Event).unwrap_or_default().into(),
+            event: request.message.header(Header::Event).unwrap_or_default().into(),
             expires_at: context.now,
             version: 0,
             outstanding: None,
@@ -82,26 +82,31 @@ impl<N: Notice> Notifier<N> {
 
     /// Returns the subscriber if the event refreshed the subscription. The caller must then call
     /// [`Self::notify_full_state`].
-    pub fn handle_event(&mut self, context: &mut Context<'_>, leg: Leg, event: Event) -> Option<Identity> {
+    pub fn handle_event(
+        &mut self,
+        context: &mut SipContext<'_>,
+        leg: LegId,
+        event: TransactionEvent,
+    ) -> Option<Identity> {
         let Some(subscription) = self.subscriptions.get_mut(&leg) else {
-            context.commands.extend(event.unwanted().map(|command| (leg, command)));
+            context.commands.extend(event.default_command().map(|command| (leg, command)));
             return None;
         };
         match event {
-            Event::Request(request)
-                if request.message.method() == Method::Subscribe && subscription.dialog.holds(&request.message) =>
+            TransactionEvent::Request(request)
+                if request.message.method() == Method::Subscribe && subscription.dialog.matches(&request.message) =>
             {
-                if !subscription.dialog.advance(&request.message) {
+                if !subscription.dialog.accept_cseq(&request.message) {
                     context.commands.push((leg, request.respond(Status::SERVER_INTERNAL_ERROR, &Content::new())));
                     return None;
                 }
                 subscription.dialog.refresh_target(&request.message);
-                subscription.dialog.note_source(request.source);
+                subscription.dialog.record_source(request.source);
                 let user = subscription.user.clone();
                 self.accept_subscribe(context, leg, &request);
                 return Some(user);
             }
-            Event::Response { branch, response, .. } if subscription.outstanding == Some(branch) => {
+            TransactionEvent::Response { branch, response, .. } if subscription.outstanding == Some(branch) => {
                 match response.status()? {
                     status if status.is_provisional() => {}
                     status if status.is_success() => {
@@ -111,21 +116,26 @@ impl<N: Notice> Notifier<N> {
                     _ => drop(self.remove(leg)),
                 }
             }
-            Event::Failed { .. } => drop(self.remove(leg)),
-            other => context.commands.extend(other.unwanted().map(|command| (leg, command))),
+            TransactionEvent::Failed { .. } => drop(self.remove(leg)),
+            other => context.commands.extend(other.default_command().map(|command| (leg, command))),
         }
         None
     }
 
     /// Sends the full state, which replaces any notifications that are still queued.
-    pub fn restate(&mut self, context: &mut Context<'_>, leg: Leg, notifications: impl IntoIterator<Item = N>) {
+    pub fn notify_full_state(
+        &mut self,
+        context: &mut SipContext<'_>,
+        leg: LegId,
+        notifications: impl IntoIterator<Item = N>,
+    ) {
         if let Some(subscription) = self.subscriptions.get_mut(&leg) {
             subscription.queued.clear();
         }
         self.notify(context, leg, notifications);
     }
 
-    pub fn notify(&mut self, context: &mut Context<'_>, leg: Leg, notifications: impl IntoIterator<Item = N>) {
+    pub fn notify(&mut self, context: &mut SipContext<'_>, leg: LegId, notifications: impl IntoIterator<Item = N>) {
         if let Some(subscription) = self.subscriptions.get_mut(&leg) {
             subscription.queued.extend(notifications);
             self.send_next(context, leg);
@@ -133,22 +143,22 @@ impl<N: Notice> Notifier<N> {
     }
 
     /// Terminates a subscription. `reason` is one of the reasons of RFC 6665 4.1.3.
-    pub fn end(&mut self, context: &mut Context<'_>, leg: Leg, reason: &str) {
+    pub fn terminate(&mut self, context: &mut SipContext<'_>, leg: LegId, reason: &str) {
         if let Some(mut subscription) = self.remove(leg) {
             subscription.send(context, leg, &format!("terminated;reason={reason}"), Content::new());
         }
     }
 
     /// Returns each subscription with the number of notifications that are queued for it.
-    pub fn backlogs(&self) -> Vec<(Leg, usize)> {
+    pub fn backlogs(&self) -> Vec<(LegId, usize)> {
         self.subscriptions.iter().map(|(leg, subscription)| (*leg, subscription.queued.len())).collect()
     }
 
-    pub fn of(&self, user: &Identity) -> Vec<Leg> {
+    pub fn legs_of(&self, user: &Identity) -> Vec<LegId> {
         self.by_user.get(user).cloned().unwrap_or_default()
     }
 
-    pub fn has(&self, leg: Leg) -> bool {
+    pub fn contains(&self, leg: LegId) -> bool {
         self.subscriptions.contains_key(&leg)
     }
 
@@ -156,33 +166,39 @@ impl<N: Notice> Notifier<N> {
         self.subscriptions.len()
     }
 
-    pub fn save(
+    pub fn snapshot(
         &self,
-        leg: Leg,
+        leg: LegId,
         clocks: Clocks,
-        way: impl FnOnce(&Dialog) -> saved::Way,
-    ) -> Option<saved::Subscription> {
+        route: impl FnOnce(&Dialog) -> snapshot::SavedRoute,
+    ) -> Option<snapshot::Subscription> {
         let Subscription { dialog, user, contact, event, expires_at, version, .. } = self.subscriptions.get(&leg)?;
-        Some(saved::Subscription {
-            dialog: dialog.save(way(dialog)),
+        Some(snapshot::Subscription {
+            dialog: dialog.snapshot(route(dialog)),
             user: user.clone(),
             contact: contact.clone(),
             event: event.clone(),
-            expires: clocks.stamp(*expires_at),
+            expires: clocks.to_unix_millis(*expires_at),
             version: *version,
         })
     }
 
     /// Restores a subscription. The caller must then call [`Self::notify_full_state`].
-    pub fn resume(&mut self, leg: Leg, saved: &saved::Subscription, (hop, shield): (Hop, Shield), clocks: Clocks) {
+    pub fn restore(
+        &mut self,
+        leg: LegId,
+        saved: &snapshot::Subscription,
+        (hop, security): (Hop, SecurityContext),
+        clocks: Clocks,
+    ) {
         /// The version jumps this far, in order to pass every notification that was sent but not saved.
         const VERSION_JUMP: u32 = 1000;
         let subscription = Subscription {
-            dialog: Dialog::resume(&saved.dialog, hop, shield),
+            dialog: Dialog::restore(&saved.dialog, hop, security),
             user: saved.user.clone(),
             contact: saved.contact.clone(),
             event: saved.event.clone(),
-            expires_at: clocks.moment(saved.expires),
+            expires_at: clocks.to_moment(saved.expires),
             version: saved.version.saturating_add(VERSION_JUMP),
             outstanding: None,
             queued: VecDeque::new(),
@@ -192,9 +208,9 @@ impl<N: Notice> Notifier<N> {
         self.subscriptions.insert(leg, subscription);
     }
 
-    pub fn handle_timeout(&mut self, context: &mut Context<'_>) {
+    pub fn handle_timeout(&mut self, context: &mut SipContext<'_>) {
         while let Some(&(_, leg)) = self.expiries.first().filter(|(expiry, _)| *expiry <= context.now) {
-            self.end(context, leg, "timeout");
+            self.terminate(context, leg, "timeout");
         }
     }
 
@@ -204,23 +220,23 @@ impl<N: Notice> Notifier<N> {
 
     /// Sets the expiry and responds with 200. A subscription with `Expires: 0` has no timer, and ends with its last
     /// notification.
-    fn accept_subscribe(&mut self, context: &mut Context<'_>, leg: Leg, request: &Incoming) {
+    fn accept_subscribe(&mut self, context: &mut SipContext<'_>, leg: LegId, request: &IncomingRequest) {
         let Some(subscription) = self.subscriptions.get_mut(&leg) else { return };
-        let time = request.message.seconds_in(Name::Expires).unwrap_or(MAX_EXPIRES).min(MAX_EXPIRES);
+        let time = request.message.seconds_in(Header::Expires).unwrap_or(MAX_EXPIRES).min(MAX_EXPIRES);
         self.expiries.remove(&(subscription.expires_at, leg));
         subscription.expires_at = context.now + time;
         if !time.is_zero() {
             self.expiries.insert((subscription.expires_at, leg));
         }
         let content = Content::new()
-            .header(Name::Contact, &subscription.contact)
-            .header(Name::Expires, time.as_secs())
-            .copy(Name::RecordRoute, &request.message);
+            .header(Header::Contact, &subscription.contact)
+            .header(Header::Expires, time.as_secs())
+            .copy_header(Header::RecordRoute, &request.message);
         let response = request.response_head(subscription.dialog.local_tag()).write_response(Status::OK, &content);
         context.commands.push((leg, Command::Respond { key: request.key, response }));
     }
 
-    fn send_next(&mut self, context: &mut Context<'_>, leg: Leg) {
+    fn send_next(&mut self, context: &mut SipContext<'_>, leg: LegId) {
         let Some(subscription) =
             self.subscriptions.get_mut(&leg).filter(|subscription| subscription.outstanding.is_none())
         else {
@@ -241,7 +257,7 @@ impl<N: Notice> Notifier<N> {
         }
     }
 
-    fn remove(&mut self, leg: Leg) -> Option<Subscription<N>> {
+    fn remove(&mut self, leg: LegId) -> Option<Subscription<N>> {
         let subscription = self.subscriptions.remove(&leg)?;
         self.expiries.remove(&(subscription.expires_at, leg));
         let own = self.by_user.get_mut(&subscription.user)?;
@@ -260,12 +276,12 @@ impl<N> Default for Notifier<N> {
 }
 
 impl<N> Subscription<N> {
-    fn send(&mut self, context: &mut Context<'_>, leg: Leg, state: &str, content: Content) {
+    fn send(&mut self, context: &mut SipContext<'_>, leg: LegId, state: &str, content: Content) {
         let content = content
-            .header(Name::Event, &self.event)
-            .header(Name::SubscriptionState, state)
-            .header(Name::Contact, &self.contact);
-        let (branch, command) = self.dialog.command(Method::Notify, &content, context.random);
+            .header(Header::Event, &self.event)
+            .header(Header::SubscriptionState, state)
+            .header(Header::Contact, &self.contact);
+        let (branch, command) = self.dialog.request_command(Method::Notify, &content, context.random);
         self.outstanding = Some(branch);
         context.commands.push((leg, command));
     }

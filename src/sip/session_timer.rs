@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use super::Rejection;
 #[cfg(feature = "server")]
-use crate::saved::{self, Clocks};
+use crate::snapshot::{self, Clocks};
 use crate::time::{Moment, earliest};
-use crate::wire::sip::{Content, Message, Name, Parameters, Status};
+use crate::wire::sip::{Content, Header, Message, Parameters, Status};
 
 pub const MIN_SESSION_INTERVAL: Duration = Duration::from_secs(90);
 /// The longest interval that is accepted. A larger Min-SE from a peer would keep a dead call for days.
@@ -46,13 +46,14 @@ impl SessionTimer {
 
     /// Returns the timer as negotiated with a request to which we are about to respond (section 9).
     pub fn negotiate(mut self, request: &Message) -> Result<Self, Rejection> {
-        let asked = IntervalHeader::of(request, Name::SessionExpires);
-        self.peer_supports_timer = request.lists(Name::Supported, "timer") || request.lists(Name::Require, "timer");
+        let asked = IntervalHeader::of(request, Header::SessionExpires);
+        self.peer_supports_timer =
+            request.has_list_item(Header::Supported, "timer") || request.has_list_item(Header::Require, "timer");
         if self.peer_supports_timer && asked.is_some_and(|asked| asked.interval < MIN_SESSION_INTERVAL) {
             let too_small = Rejection::new(Status::SESSION_INTERVAL_TOO_SMALL);
-            return Err(too_small.header(Name::MinSe, MIN_SESSION_INTERVAL.as_secs()));
+            return Err(too_small.header(Header::MinSe, MIN_SESSION_INTERVAL.as_secs()));
         }
-        self.minimum = IntervalHeader::of(request, Name::MinSe).map(|minimum| minimum.interval).max(self.minimum);
+        self.minimum = IntervalHeader::of(request, Header::MinSe).map(|minimum| minimum.interval).max(self.minimum);
         let wanted = asked.map_or(self.interval, |asked| asked.interval.min(self.interval));
         self.interval = wanted.max(self.minimum.unwrap_or_default()).max(MIN_SESSION_INTERVAL);
         self.refresher = match asked.and_then(|asked| asked.refresher) {
@@ -65,8 +66,8 @@ impl SessionTimer {
     }
 
     /// Applies the Session-Expires header of a 2xx to our request (section 7.2).
-    pub fn adopt(&mut self, response: &Message) {
-        let granted = IntervalHeader::of(response, Name::SessionExpires);
+    pub fn apply_response(&mut self, response: &Message) {
+        let granted = IntervalHeader::of(response, Header::SessionExpires);
         self.interval = granted.map_or(self.interval, |granted| granted.interval.max(MIN_SESSION_INTERVAL));
         self.refresher = match granted.and_then(|granted| granted.refresher) {
             Some(Side::Uas) => Refresher::Remote,
@@ -75,14 +76,14 @@ impl SessionTimer {
     }
 
     /// Returns the Min-SE of a 422. Returns `None` if we have offered that much already, or if we cannot offer more.
-    pub fn minimum_to_follow(&self, response: &Message) -> Option<Duration> {
-        let minimum = IntervalHeader::of(response, Name::MinSe)?.interval;
+    pub fn required_minimum(&self, response: &Message) -> Option<Duration> {
+        let minimum = IntervalHeader::of(response, Header::MinSe)?.interval;
         (minimum.min(MAX_SESSION_INTERVAL) > self.interval).then_some(minimum)
     }
 
     /// Raises the interval as a 422 asks (section 7.3), and returns whether that was possible.
-    pub fn raise(&mut self, response: &Message) -> bool {
-        let Some(minimum) = self.minimum_to_follow(response) else { return false };
+    pub fn raise_interval(&mut self, response: &Message) -> bool {
+        let Some(minimum) = self.required_minimum(response) else { return false };
         // An honest path needs at most one raise for a proxy and one for the far end. Doubling the interval limits the
         // number of retries that a dishonest path can cause.
         let at_least = if self.minimum.is_some() { self.interval * 2 } else { minimum };
@@ -100,19 +101,19 @@ impl SessionTimer {
             (Some(_), Refresher::Remote) => ("timer", ";refresher=uas"),
         };
         content
-            .header(Name::Supported, supported)
-            .header(Name::SessionExpires, format_args!("{}{refresher}", self.interval.as_secs()))
-            .headers(Name::MinSe, self.minimum.map(|minimum| minimum.as_secs()))
+            .header(Header::Supported, supported)
+            .header(Header::SessionExpires, format_args!("{}{refresher}", self.interval.as_secs()))
+            .headers(Header::MinSe, self.minimum.map(|minimum| minimum.as_secs()))
     }
 
     pub fn add_to_provisional(&self, content: Content) -> Content {
-        content.headers(Name::Require, self.peer_supports_timer.then_some("timer"))
+        content.headers(Header::Require, self.peer_supports_timer.then_some("timer"))
     }
 
     pub fn add_to_success(&self, content: Content) -> Content {
         let refresher = if self.refresher == Refresher::Local { "uas" } else { "uac" };
         self.add_to_provisional(content)
-            .header(Name::SessionExpires, format_args!("{};refresher={refresher}", self.interval.as_secs()))
+            .header(Header::SessionExpires, format_args!("{};refresher={refresher}", self.interval.as_secs()))
     }
 
     /// Begins a new interval (section 10).
@@ -135,40 +136,37 @@ impl SessionTimer {
     }
 
     pub fn poll(&mut self, now: Moment) -> Option<Due> {
-        if now.expires(&mut self.expires_at) {
+        if now.take_if_expired(&mut self.expires_at) {
             return Some(Due::Expiry);
         }
-        now.expires(&mut self.refresh_at).then_some(Due::Refresh)
+        now.take_if_expired(&mut self.refresh_at).then_some(Due::Refresh)
     }
 }
 
 #[cfg(feature = "server")]
 impl SessionTimer {
-    pub fn save(&self, clocks: Clocks) -> saved::SessionTimer {
-        saved::SessionTimer {
+    pub fn snapshot(&self, clocks: Clocks) -> snapshot::SessionTimer {
+        snapshot::SessionTimer {
             seconds: self.interval.as_secs(),
             min_seconds: self.minimum.map(|minimum| minimum.as_secs()),
-            is_ours_to_refresh: self.refresher == Refresher::Local,
-            is_known_to_peer: self.peer_supports_timer,
-            refresh: self.refresh_at.map(|at| clocks.stamp(at)),
-            expires: self.expires_at.map(|at| clocks.stamp(at)),
+            is_refresher: self.refresher == Refresher::Local,
+            peer_supports_timer: self.peer_supports_timer,
+            refresh: self.refresh_at.map(|at| clocks.to_unix_millis(at)),
+            expires: self.expires_at.map(|at| clocks.to_unix_millis(at)),
         }
     }
 
-    pub fn resume(saved: &saved::SessionTimer, clocks: Clocks) -> Self {
+    pub fn restore(saved: &snapshot::SessionTimer, clocks: Clocks) -> Self {
         let seconds = |seconds| Duration::from_secs(seconds).min(MAX_SESSION_INTERVAL);
         Self {
             interval: seconds(saved.seconds),
             minimum: saved.min_seconds.map(seconds),
-            refresher: if saved.is_ours_to_refresh { Refresher::Local } else { Refresher::Remote },
-            peer_supports_timer: saved.is_known_to_peer,
+            refresher: if saved.is_refresher { Refresher::Local } else { Refresher::Remote },
+            peer_supports_timer: saved.peer_supports_timer,
             // If we are the refresher and the snapshot has no refresh time, a refresh was outstanding. It is sent again
             // at once.
-            refresh_at: saved
-                .refresh
-                .map(|stamp| clocks.moment(stamp))
-                .or(saved.is_ours_to_refresh.then_some(clocks.now)),
-            expires_at: saved.expires.map(|stamp| clocks.moment(stamp)),
+            refresh_at: saved.refresh.map(|stamp| clocks.to_moment(stamp)).or(saved.is_refresher.then_some(clocks.now)),
+            expires_at: saved.expires.map(|stamp| clocks.to_moment(stamp)),
         }
     }
 }
@@ -188,7 +186,7 @@ struct IntervalHeader {
 }
 
 impl IntervalHeader {
-    fn of(message: &Message, name: Name) -> Option<Self> {
+    fn of(message: &Message, name: Header) -> Option<Self> {
         let (seconds, parameters) = Parameters::split_off(message.header(name)?);
         let refresher = match parameters.get("refresher") {
             Some(side) if side.eq_ignore_ascii_case("uac") => Some(Side::Uac),

@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 
 use super::backlog::{Backlog, CallBatch};
 use super::{Row, StoreError, Table};
-use crate::saved::Clocks;
+use crate::snapshot::Clocks;
 use crate::time::Moment;
 use crate::transport::clock;
 use crate::wire::identity::Identity;

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use foldhash::HashSet;
 
-use crate::saved::{Part, Place};
+use crate::snapshot::{Part, PartId};
 
 /// The uncommitted changes to calls. The shards add changes, and the writer thread takes them in batches.
 #[derive(Default)]
@@ -21,7 +21,7 @@ pub struct Backlog {
 pub type CallBatch = BTreeMap<u64, CallChange>;
 
 /// The JSON of each changed part of a call. A part without JSON is to be deleted.
-pub type Parts = Vec<(Place, Option<Box<str>>)>;
+pub type Parts = Vec<(PartId, Option<Box<str>>)>;
 
 /// The uncommitted changes to one call.
 #[derive(Debug, Default)]
@@ -107,7 +107,7 @@ impl Backlog {
 ///
 /// Call this on the thread that made the parts. If another thread freed their many small allocations, each would leave
 /// a hole among the running calls that the allocator does not fill again.
-pub fn to_json(parts: Vec<(Place, Option<Part>)>) -> Parts {
+pub fn to_json(parts: Vec<(PartId, Option<Part>)>) -> Parts {
     // `into_iter` would reuse the far larger buffer of the unserialised parts. After a restart, every call would wait
     // in the backlog with such a buffer.
     parts.iter().map(|(place, part)| (*place, part.as_ref().map(|part| part.to_json().into()))).collect()
@@ -116,10 +116,10 @@ pub fn to_json(parts: Vec<(Place, Option<Part>)>) -> Parts {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::saved::Turns;
+    use crate::snapshot::FloorSnapshot;
 
     fn floor_change(sequence: u16) -> Parts {
-        to_json(vec![(Place::Turns, Some(Part::Turns(Turns { sequence, ..Turns::default() })))])
+        to_json(vec![(PartId::Floor, Some(Part::Floor(FloorSnapshot { sequence, ..FloorSnapshot::default() })))])
     }
 
     #[test]

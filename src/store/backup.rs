@@ -8,11 +8,11 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use utoipa::ToSchema;
 
-use super::{alarms, record};
+use super::{bindings, emergencies};
 use crate::config::Definition;
-use crate::directory::{Binding, Directory, Raised};
-use crate::saved::Clocks;
+use crate::directory::{Binding, Directory, EmergencyState};
 use crate::settings::Settings;
+use crate::snapshot::Clocks;
 use crate::wire::identity::Identity;
 
 /// The version of the backup format. Raise it, and add a migration, with any change that an earlier version of Callout
@@ -45,9 +45,9 @@ pub struct Backup {
 }
 
 /// The bindings and emergency states of a backup, decoded but not yet put into the directory.
-pub struct Presence {
+pub struct BackupState {
     bindings: Vec<(Identity, Vec<Binding>)>,
-    alarms: Vec<Raised>,
+    emergencies: Vec<EmergencyState>,
 }
 
 impl Backup {
@@ -63,52 +63,55 @@ impl Backup {
             let mut bindings = directory.bindings.of(&user, clocks.now);
             bindings.retain(|binding| !binding.is_presumed());
             bindings.iter_mut().for_each(|binding| binding.node = None);
-            entry(&user, record::write(&user, &bindings, clocks, None))
+            entry(&user, bindings::encode(&user, &bindings, clocks, None))
         });
-        let outstanding = directory.emergencies.all();
+        let outstanding = directory.emergencies.all_outstanding();
         let alarms = outstanding
             .iter()
-            .filter_map(|it| entry(&it.user, alarms::write(&directory.emergencies.raised_by(&it.user), clocks)));
+            .filter_map(|it| entry(&it.user, emergencies::encode(&directory.emergencies.raised_by(&it.user), clocks)));
         Self { format: FORMAT, users, groups, disabled, bindings: bindings.collect(), alarms: alarms.collect() }
     }
 
     /// Decodes the bindings and the emergency states. Changes nothing in the directory.
-    pub fn read_presence(&self, settings: &Settings, clocks: Clocks) -> Result<Presence, String> {
+    pub fn decode_state(&self, settings: &Settings, clocks: Clocks) -> Result<BackupState, String> {
         if self.format > FORMAT {
             return Err(format!("it has format {}, and this version reads up to {FORMAT}", self.format));
         }
-        let mut state = Presence { bindings: Vec::new(), alarms: Vec::new() };
+        let mut state = BackupState { bindings: Vec::new(), emergencies: Vec::new() };
         for (user, json) in &self.bindings {
-            let read = record::read(user, &json.to_string(), (clocks, None), settings);
+            let read = bindings::decode(user, &json.to_string(), (clocks, None), settings);
             let mut record = read.map_err(|error| format!("the bindings of {user}: {error}"))?;
             // An export never has keys, so a key in the file cannot have come from a client.
-            record.bindings.iter_mut().for_each(|binding| binding.shield = Default::default());
+            record.bindings.iter_mut().for_each(|binding| binding.security = Default::default());
             state.bindings.push((record.user, record.bindings));
         }
         for (user, json) in &self.alarms {
-            let read = alarms::read(user, &json.to_string(), clocks);
-            state.alarms.extend(read.map_err(|error| format!("the alarms of {user}: {error}"))?);
+            let read = emergencies::decode(user, &json.to_string(), clocks);
+            state.emergencies.extend(read.map_err(|error| format!("the alarms of {user}: {error}"))?);
         }
         Ok(state)
     }
 }
 
-impl Presence {
+impl BackupState {
     /// Puts the bindings and emergency states into the directory. State that the server already has takes precedence.
     ///
     /// Returns the users whose bindings were restored, and then the users whose emergency states were restored.
-    pub fn take_up(self, directory: &Directory, clocks: Clocks) -> [Vec<Identity>; 2] {
+    pub fn restore(self, directory: &Directory, clocks: Clocks) -> [Vec<Identity>; 2] {
         let (mut with_bindings, mut with_emergencies) = (Vec::new(), Vec::new());
         for (user, bindings) in self.bindings {
             let is_unknown = directory.bindings.of(&user, clocks.now).is_empty();
-            with_bindings.extend((is_unknown && record::take_up(&user, bindings, directory, clocks)).then_some(user));
+            with_bindings.extend((is_unknown && bindings::restore(&user, bindings, directory, clocks)).then_some(user));
         }
-        for emergency in self.alarms.into_iter().filter(|emergency| !emergency.lasts_only_with_its_call()) {
-            let is_like = |known: &Raised| (known.alarm, &known.user) == (emergency.alarm, &emergency.user);
-            let is_unknown =
-                !directory.emergencies.on(emergency.service, &emergency.target).iter().any(|it| is_like(it));
+        for emergency in self.emergencies.into_iter().filter(|emergency| !emergency.lasts_only_with_its_call()) {
+            let is_like = |known: &EmergencyState| (known.kind, &known.user) == (emergency.kind, &emergency.user);
+            let is_unknown = !directory
+                .emergencies
+                .outstanding_on(emergency.service, &emergency.target)
+                .iter()
+                .any(|it| is_like(it));
             let user = emergency.user.clone();
-            with_emergencies.extend((is_unknown && alarms::take_up(emergency, directory)).then_some(user));
+            with_emergencies.extend((is_unknown && emergencies::restore(emergency, directory)).then_some(user));
         }
         [with_bindings, with_emergencies]
     }

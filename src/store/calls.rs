@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::mapped_memory::MappedMemory;
-use crate::saved::{Call, Part, Place};
+use crate::snapshot::{Call, Part, PartId};
 
 /// The position of the part for leg 0.
 const FIRST_LEG: u64 = 2;
@@ -34,9 +34,9 @@ pub struct Partition {
 }
 
 /// The compressed parts of one call.
-pub struct PackedCall<'a> {
+pub struct CompressedCall<'a> {
     number: u64,
-    parts: Vec<(Place, &'a [u8])>,
+    parts: Vec<(PartId, &'a [u8])>,
     dictionary: &'a [u8],
 }
 
@@ -69,10 +69,10 @@ impl Partition {
     }
 
     /// The calls, by number.
-    pub fn calls(&self) -> BTreeMap<u64, PackedCall<'_>> {
+    pub fn calls(&self) -> BTreeMap<u64, CompressedCall<'_>> {
         let mut calls = BTreeMap::new();
         for (number, part) in self.memory.iter().filter_map(split_number) {
-            let empty = PackedCall { number, parts: Vec::new(), dictionary: &self.dictionary };
+            let empty = CompressedCall { number, parts: Vec::new(), dictionary: &self.dictionary };
             let part = split_number(part).map(|(position, compressed)| (place_at(position), compressed));
             calls.entry(number).or_insert(empty).parts.extend(part);
         }
@@ -80,15 +80,15 @@ impl Partition {
     }
 }
 
-impl PackedCall<'_> {
+impl CompressedCall<'_> {
     /// Decompresses and parses the call. Returns `None` if the call has no head, or has a part that cannot be read.
-    pub fn unpack(&self) -> Option<Call> {
+    pub fn decompress(&self) -> Option<Call> {
         let mut parts = Vec::with_capacity(self.parts.len());
         for &(place, compressed) in &self.parts {
             let json = lz4_flex::block::decompress_size_prepended_with_dict(compressed, self.dictionary).ok()?;
             parts.push((place, Part::parse(place, str::from_utf8(&json).ok()?).ok()?));
         }
-        Call::of(self.number, parts)
+        Call::from_parts(self.number, parts)
     }
 }
 
@@ -97,18 +97,18 @@ fn split_number(bytes: &[u8]) -> Option<(u64, &[u8])> {
 }
 
 /// The number under which a part of a call is stored. These numbers are part of the stored format.
-pub fn position_of(place: Place) -> u64 {
+pub fn position_of(place: PartId) -> u64 {
     match place {
-        Place::Head => 0,
-        Place::Turns => 1,
-        Place::Leg(leg) => FIRST_LEG + u64::from(leg),
+        PartId::Head => 0,
+        PartId::Floor => 1,
+        PartId::Leg(leg) => FIRST_LEG + u64::from(leg),
     }
 }
 
-fn place_at(position: u64) -> Place {
+fn place_at(position: u64) -> PartId {
     match position {
-        0 => Place::Head,
-        1 => Place::Turns,
-        leg => Place::Leg((leg - FIRST_LEG) as u32),
+        0 => PartId::Head,
+        1 => PartId::Floor,
+        leg => PartId::Leg((leg - FIRST_LEG) as u32),
     }
 }

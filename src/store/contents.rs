@@ -9,7 +9,7 @@ use super::redis::client::RedisClient;
 use super::table::{StoredRows, Table};
 
 /// Everything that was read from a store at startup.
-pub struct Contents {
+pub struct StoreContents {
     pub(super) source: Source,
     pub calls: SavedCalls,
     pub(super) rows: [StoredRows; Table::ALL.len()],
@@ -30,9 +30,9 @@ pub(super) struct FileSource {
     pub format: u32,
 }
 
-impl Contents {
+impl StoreContents {
     /// Calls `decode` with the ID and the JSON of each row of a table. If `decode` fails, the store counts as damaged.
-    pub fn restore<T>(
+    pub fn decode_rows<T>(
         &self,
         table: Table,
         mut decode: impl FnMut(&str, &str) -> Result<T, String>,

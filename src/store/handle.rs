@@ -8,18 +8,18 @@ use tokio::sync::oneshot;
 
 use super::backend::{Backend, PendingWrites, clocks};
 use super::backlog::{self, Backlog};
-use super::contents::{Contents, Source};
+use super::bindings::{self, BindingsRecord};
+use super::contents::{Source, StoreContents};
 use super::file::{self, FileStore};
-use super::record::{self, Record};
 use super::redis::{self, RedisStore};
 use super::writer::{Request, StoreWriter};
-use super::{Member, Row, StoreError, Table, alarms};
-use crate::config::StorePlace;
+use super::{Row, StoreError, StoreHooks, Table, emergencies};
+use crate::config::StoreLocation;
 use crate::directory::Directory;
-use crate::keys::Sealer;
-use crate::observe::{Observer, Trouble};
-use crate::outbound::Prod;
-use crate::saved::{Change, Clocks};
+use crate::keys::StoreCipher;
+use crate::observe::{Fault, Observer};
+use crate::outbound::FlushHandle;
+use crate::snapshot::{Change, Clocks};
 use crate::transport::{clock, threads};
 use crate::wire::identity::Identity;
 
@@ -28,7 +28,7 @@ const SHARED_STORE_TIMEOUT: Duration = Duration::from_millis(400);
 
 /// An open store. Dropping it waits for the last commit, which happens after every [`StoreHandle`] has been dropped.
 pub struct Store {
-    writer: Option<Writer>,
+    handle: Option<StoreHandle>,
     thread: Option<JoinHandle<()>>,
 }
 
@@ -36,19 +36,19 @@ pub struct Store {
 ///
 /// The queue has no limit of its own. It is bounded by the number of SIP transactions that wait for the store.
 #[derive(Clone)]
-pub struct Writer {
+pub struct StoreHandle {
     requests: mpsc::Sender<Request>,
     pending: Arc<PendingWrites>,
     observer: Arc<Observer>,
     is_shared: bool,
 }
 
-impl Contents {
+impl StoreContents {
     /// Reads the configured store. A missing file is created. In Redis, this also claims the node's name.
-    pub fn read(place: &StorePlace) -> Result<Self, StoreError> {
+    pub fn read(place: &StoreLocation) -> Result<Self, StoreError> {
         match place {
-            StorePlace::File(path) => file::read_or_create(path),
-            StorePlace::Redis(settings) => redis::claim_and_read(settings.clone()),
+            StoreLocation::File(path) => file::read_or_create(path),
+            StoreLocation::Redis(settings) => redis::claim_and_read(settings.clone()),
         }
     }
 }
@@ -59,18 +59,19 @@ impl Store {
     /// The directory must already have the added users. The saved calls in `dropped` are deleted, and the saved calls
     /// in `resumed` stay.
     pub fn open(
-        contents: Contents,
-        hooks: Arc<dyn Member>,
-        cipher: Option<Sealer>,
-        (observer, records_flush): (Arc<Observer>, Option<Prod>),
+        contents: StoreContents,
+        hooks: Arc<dyn StoreHooks>,
+        cipher: Option<StoreCipher>,
+        (observer, records_flush): (Arc<Observer>, Option<FlushHandle>),
         [resumed, dropped]: [Vec<u64>; 2],
     ) -> Result<Self, StoreError> {
         let (clocks, directory) = (clocks(), hooks.directory());
-        let read = |user: &str, json: &str| record::read(user, json, (clocks, cipher.as_ref()), hooks.settings());
-        let records = contents.restore(Table::Bindings, read)?;
-        let emergencies = contents.restore(Table::Alarms, |user, json| alarms::read(user, json, clocks))?;
+        let read = |user: &str, json: &str| bindings::decode(user, json, (clocks, cipher.as_ref()), hooks.settings());
+        let records = contents.decode_rows(Table::Bindings, read)?;
+        let emergencies =
+            contents.decode_rows(Table::Emergencies, |user, json| emergencies::decode(user, json, clocks))?;
         let outdated = restore_bindings(records, &directory, clocks);
-        emergencies.into_iter().flatten().for_each(|emergency| _ = alarms::take_up(emergency, &directory));
+        emergencies.into_iter().flatten().for_each(|emergency| _ = emergencies::restore(emergency, &directory));
 
         let backlog = Backlog::new(resumed.into_iter().chain(dropped.iter().copied())).into();
         let pending = Arc::new(PendingWrites { backlog, ..PendingWrites::default() });
@@ -80,27 +81,27 @@ impl Store {
             Source::File(file) => Box::new(FileStore::open(file, hooks, cipher)?),
         };
         let (sender, requests) = mpsc::channel();
-        let writer = Writer { requests: sender, pending: pending.clone(), observer: observer.clone(), is_shared };
+        let writer = StoreHandle { requests: sender, pending: pending.clone(), observer: observer.clone(), is_shared };
         dropped.into_iter().for_each(|number| writer.save_call(number, Change::Ended));
-        writer.save_behind(outdated);
+        writer.save_in_background(outdated);
         let store_writer = StoreWriter::new(backend, pending, observer, records_flush);
         let thread = threads::spawn("store", move || store_writer.run(&requests))?;
-        Ok(Self { writer: Some(writer), thread: Some(thread) })
+        Ok(Self { handle: Some(writer), thread: Some(thread) })
     }
 
-    pub fn writer(&self) -> Writer {
-        self.writer.clone().expect("it is taken only on drop")
+    pub fn handle(&self) -> StoreHandle {
+        self.handle.clone().expect("it is taken only on drop")
     }
 }
 
 impl Drop for Store {
     fn drop(&mut self) {
-        self.writer = None;
+        self.handle = None;
         self.thread.take().map(JoinHandle::join);
     }
 }
 
-impl Writer {
+impl StoreHandle {
     /// Stores the current bindings and emergency states of the users. Returns whether that state, or a later one, has
     /// been stored.
     pub async fn save(&self, users: Vec<Identity>) -> bool {
@@ -110,7 +111,7 @@ impl Writer {
         if !self.is_shared {
             return is_saved.await;
         }
-        if self.observer.troubles.has(Trouble::Store)
+        if self.observer.faults.is_active(Fault::Store)
             || tokio::time::timeout(SHARED_STORE_TIMEOUT, is_saved).await != Ok(true)
         {
             return false;
@@ -125,7 +126,7 @@ impl Writer {
     }
 
     /// Like [`Self::save`], but does not wait for the result.
-    pub fn save_behind(&self, users: Vec<Identity>) {
+    pub fn save_in_background(&self, users: Vec<Identity>) {
         let _ = self.requests.send(Request::Save(users, oneshot::channel().0));
     }
 
@@ -145,7 +146,7 @@ impl Writer {
     }
 
     /// Writes or deletes the rows that an operator has changed, and blocks until the change has been stored.
-    pub fn define(&self, rows: Vec<Row>) -> Result<(), String> {
+    pub fn write_definitions(&self, rows: Vec<Row>) -> Result<(), String> {
         let (done, outcome) = oneshot::channel();
         let _ = self.requests.send(Request::WriteDefinitions(rows, done));
         outcome.blocking_recv().map_err(|_| "it has been closed")?.map_err(|error| error.to_string())
@@ -169,7 +170,7 @@ impl Writer {
 
 /// Puts the stored bindings into the directory. Returns the users whose records must be written again, either to
 /// encrypt a key or to delete a binding that was not restored.
-fn restore_bindings(records: Vec<Record>, directory: &Directory, clocks: Clocks) -> Vec<Identity> {
+fn restore_bindings(records: Vec<BindingsRecord>, directory: &Directory, clocks: Clocks) -> Vec<Identity> {
     let lost = records.iter().filter(|record| record.has_lost_keys).count();
     if lost > 0 {
         tracing::warn!(
@@ -177,9 +178,9 @@ fn restore_bindings(records: Vec<Record>, directory: &Directory, clocks: Clocks)
              must send new keys"
         );
     }
-    let restore = |Record { user, bindings, has_plain_keys, .. }| {
+    let restore = |BindingsRecord { user, bindings, has_plain_keys, .. }| {
         let stored = bindings.len();
-        record::take_up(&user, bindings, directory, clocks);
+        bindings::restore(&user, bindings, directory, clocks);
         (has_plain_keys || directory.bindings.of(&user, clocks.now).len() < stored).then_some(user)
     };
     records.into_iter().filter_map(restore).collect()

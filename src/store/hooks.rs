@@ -3,45 +3,45 @@
 use std::sync::Arc;
 
 use super::Row;
-use crate::directory::{Directory, Raised};
-use crate::saved::Clocks;
+use crate::directory::{Directory, EmergencyState};
 use crate::settings::Settings;
+use crate::snapshot::Clocks;
 use crate::wire::identity::Identity;
 
 /// The server's callbacks for the store.
-pub trait Member: Send + Sync {
+pub trait StoreHooks: Send + Sync {
     fn directory(&self) -> Arc<Directory>;
     fn settings(&self) -> &Settings;
-    fn phase(&self) -> Phase;
+    fn phase(&self) -> NodePhase;
     fn clocks(&self) -> Clocks;
     /// The rows of the added users, the added groups and the disabled users. Must not block.
     fn definitions(&self) -> Vec<Row>;
     /// Must not block.
-    fn hear(&self, news: News);
+    fn notify(&self, event: StoreEvent);
 }
 
 /// The stage of a node's life, which determines what its heartbeat tells the other nodes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Phase {
+pub enum NodePhase {
     /// The node's calls are passing from one process to the next. What the other nodes know of these calls must stay
     /// valid.
-    ChangingOver,
+    HandingOver,
     Serving,
     Draining,
 }
 
 /// An event of which the store notifies the server.
-pub enum News {
+pub enum StoreEvent {
     /// Another node has changed this user's bindings. The change is already in the directory.
-    Bindings(Identity),
+    BindingsChanged(Identity),
     /// Another node has raised or cleared this emergency state. The change is already in the directory.
-    Alarm(Arc<Raised>),
+    EmergencyChanged(Arc<EmergencyState>),
     /// [`StoreHandle::take_definitions`](super::StoreHandle::take_definitions) has new rows.
-    Definitions,
+    DefinitionsChanged,
     /// The store may have lost saved calls, so every running call must be saved again in full.
-    CallsDoubted,
+    CallsMayBeLost,
     /// The damaged file has been rewritten. The string is the message for the operator.
-    Rewritten(String),
+    FileRewritten(String),
     /// Another process has claimed this node's name.
-    Replaced,
+    NodeReplaced,
 }

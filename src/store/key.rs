@@ -3,9 +3,9 @@
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use crate::keys::{Sealed, Sealer};
-use crate::saved::Clocks;
+use crate::keys::{EncryptedSecret, StoreCipher};
 use crate::security::key::{Key, KeyId};
+use crate::snapshot::Clocks;
 
 /// A client's key, encrypted for the store. The field names are part of the stored format.
 #[derive(Serialize, Deserialize)]
@@ -25,15 +25,17 @@ pub struct PlainKey {
 }
 
 impl EncryptedKey {
-    pub fn of(key: &Key, user: &str, cipher: &Sealer, clocks: Clocks) -> Option<Self> {
+    pub fn of(key: &Key, user: &str, cipher: &StoreCipher, clocks: Clocks) -> Option<Self> {
         let secret = Zeroizing::new([key.secret.as_slice(), &key.rand].concat());
-        let Sealed { period, octets } = cipher.seal(&secret, &associated_data(key.id, user), clocks.unix_time)?;
+        let EncryptedSecret { period, octets } =
+            cipher.encrypt(&secret, &associated_data(key.id, user), clocks.unix_time)?;
         Some(Self { id: key.id.0, period, sealed: hex::encode(octets) })
     }
 
-    pub fn decrypt(&self, user: &str, cipher: &Sealer) -> Option<Key> {
-        let (id, sealed) = (KeyId(self.id), Sealed { period: self.period, octets: hex::decode(&self.sealed).ok()? });
-        let decrypted = cipher.open(&sealed, &associated_data(id, user))?;
+    pub fn decrypt(&self, user: &str, cipher: &StoreCipher) -> Option<Key> {
+        let (id, sealed) =
+            (KeyId(self.id), EncryptedSecret { period: self.period, octets: hex::decode(&self.sealed).ok()? });
+        let decrypted = cipher.decrypt(&sealed, &associated_data(id, user))?;
         let (secret, rand) = decrypted.split_first_chunk()?;
         Some(Key { id, secret: Zeroizing::new(*secret), rand: rand.into() })
     }

@@ -4,12 +4,13 @@
 //! memory, and a writer thread saves the changes in the background. Only a registration and the 200 to an alert wait
 //! for that thread.
 
-pub mod alarms;
 mod backend;
 mod backlog;
 mod backup;
+pub mod bindings;
 mod calls;
 mod contents;
+pub mod emergencies;
 mod error;
 mod file;
 mod handle;
@@ -17,7 +18,6 @@ mod hooks;
 mod journal;
 mod key;
 mod mapped_memory;
-pub mod record;
 mod redis;
 mod table;
 mod writer;
@@ -25,14 +25,14 @@ mod writer;
 pub use self::backend::clocks;
 pub use self::backup::Backup;
 pub use self::calls::Partition;
-pub use self::contents::Contents;
+pub use self::contents::StoreContents;
 pub use self::error::StoreError;
-pub use self::handle::{Store, Writer};
-pub use self::hooks::{Member, News, Phase};
+pub use self::handle::{Store, StoreHandle};
+pub use self::hooks::{NodePhase, StoreEvent, StoreHooks};
 pub use self::table::{Row, Table};
 #[cfg(feature = "internals")]
 pub use self::{
     calls::{SavedCalls, position_of},
     journal::Index as JournalIndex,
-    redis::{layout::RowName, replica::Replica},
+    redis::{layout::RowName, row_cache::RowCache},
 };

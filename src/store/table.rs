@@ -12,7 +12,7 @@ pub const FORMAT: u32 = 2;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Table {
     Bindings,
-    Alarms,
+    Emergencies,
     /// The users that were added through the API.
     Users,
     /// The groups that were added through the API.
@@ -20,7 +20,7 @@ pub enum Table {
     /// The users whom an operator has disabled.
     Disabled,
     /// Only in a cluster: for each user, the devices that an operator has last logged off.
-    LogOffs,
+    Deregistrations,
 }
 
 /// A write to one row of a [`Table`].
@@ -37,7 +37,7 @@ pub type StoredRows = Vec<(String, Zeroizing<String>)>;
 
 impl Table {
     pub(super) const ALL: [Self; 6] =
-        [Self::Bindings, Self::Alarms, Self::Users, Self::Groups, Self::Disabled, Self::LogOffs];
+        [Self::Bindings, Self::Emergencies, Self::Users, Self::Groups, Self::Disabled, Self::Deregistrations];
 
     /// The table's name in the file and in Redis keys.
     pub(super) fn name(self) -> &'static str {

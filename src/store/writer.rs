@@ -10,8 +10,8 @@ use tokio::sync::oneshot;
 use super::backend::{Backend, PendingWrites};
 use super::backlog::CallBatch;
 use super::{Row, StoreError};
-use crate::observe::{Counter, Observer, Trouble};
-use crate::outbound::Prod;
+use crate::observe::{Counter, Fault, Observer};
+use crate::outbound::FlushHandle;
 use crate::time::{Moment, earliest};
 use crate::transport::clock;
 use crate::wire::identity::Identity;
@@ -42,7 +42,7 @@ pub struct StoreWriter {
     unsaved: BTreeSet<Identity>,
     pending: Arc<PendingWrites>,
     calls_due: Option<Moment>,
-    records: Option<Prod>,
+    records: Option<FlushHandle>,
 }
 
 impl StoreWriter {
@@ -50,7 +50,7 @@ impl StoreWriter {
         backend: Box<dyn Backend>,
         pending: Arc<PendingWrites>,
         observer: Arc<Observer>,
-        records: Option<Prod>,
+        records: Option<FlushHandle>,
     ) -> Self {
         Self { backend, observer, unsaved: BTreeSet::new(), pending, calls_due: None, records }
     }
@@ -79,7 +79,7 @@ impl StoreWriter {
                     Request::Calls(since) => _ = self.calls_due.get_or_insert(since + BATCHING_DELAY),
                 }
             }
-            let are_calls_due = clock::now().expires(&mut self.calls_due);
+            let are_calls_due = clock::now().take_if_expired(&mut self.calls_due);
             let is_poll_due = self.backend.next_poll().is_some_and(|due| due <= clock::now());
             if are_calls_due || is_poll_due || !waiting.is_empty() {
                 let is_saved = self.commit(are_calls_due.then(|| self.take_calls()));
@@ -101,7 +101,7 @@ impl StoreWriter {
         }
         // A call's record is written before the saved call is deleted, so that no crash can lose both.
         if batch.values().any(|change| change.deletes_call) {
-            self.records.iter().for_each(Prod::flush_and_wait);
+            self.records.iter().for_each(FlushHandle::flush_and_wait);
         }
         let outcome = self.backend.save(&self.unsaved, &batch);
         self.report(&outcome);
@@ -117,7 +117,7 @@ impl StoreWriter {
 
     fn report(&self, outcome: &Result<(), StoreError>) {
         let describe = |error: &StoreError| {
-            self.observer.counters.count(Counter::StoreFailures);
+            self.observer.counters.increment(Counter::StoreFailures);
             match error {
                 StoreError::Replaced => format!("{error}, so this one stops"),
                 StoreError::Redis(_) | StoreError::RedisFull => {
@@ -128,6 +128,6 @@ impl StoreWriter {
                 ),
             }
         };
-        self.observer.troubles.report(Trouble::Store, outcome.as_ref().map(drop).map_err(describe));
+        self.observer.faults.report(Fault::Store, outcome.as_ref().map(drop).map_err(describe));
     }
 }

@@ -27,15 +27,15 @@ pub fn instant(moment: Moment) -> tokio::time::Instant {
 }
 
 /// One reusable timer for a core whose deadline keeps changing.
-pub struct Alarm(Pin<Box<Sleep>>);
+pub struct DeadlineTimer(Pin<Box<Sleep>>);
 
-impl Default for Alarm {
+impl Default for DeadlineTimer {
     fn default() -> Self {
         Self(Box::pin(tokio::time::sleep_until(instant(Moment::START))))
     }
 }
 
-impl Alarm {
+impl DeadlineTimer {
     /// Ready once `deadline` has passed. Never ready if there is no deadline.
     pub fn poll(&mut self, context: &mut Context<'_>, deadline: Option<Moment>) -> Poll<()> {
         let Some(deadline) = deadline.map(instant) else { return Poll::Pending };

@@ -17,7 +17,7 @@ pub trait Inbox: Send + Sync + 'static {
     fn report(&self, inbound: Inbound);
 
     /// Whether to drop a message without delivering it. Called only while messages arrive faster than they are read.
-    fn sheds(&self, _message: &[u8], _: Transport) -> bool {
+    fn should_shed(&self, _message: &[u8], _: Transport) -> bool {
         false
     }
 
@@ -27,7 +27,7 @@ pub trait Inbox: Send + Sync + 'static {
     }
 
     /// Reports that a socket operation has failed. `own` is the address of the listener.
-    fn note_fault(&self, _: Fault, _own: SocketAddr, _: &io::Error) {}
+    fn report_failure(&self, _: SocketOperation, _own: SocketAddr, _: &io::Error) {}
 
     /// The name that the certificate of a TLS peer at this address must have. If `None`, the certificate must have the
     /// IP address.
@@ -35,14 +35,14 @@ pub trait Inbox: Send + Sync + 'static {
 
     /// Identifies a TLS peer as a known server. `has_name` says whether the peer's verified certificate has a given
     /// name.
-    fn server_certified(&self, _has_name: &dyn Fn(&str) -> bool) -> Option<ServerId> {
+    fn identify_server(&self, _has_name: &dyn Fn(&str) -> bool) -> Option<ServerId> {
         None
     }
 }
 
 /// The socket operation that has failed.
 #[derive(Clone, Copy)]
-pub enum Fault {
+pub enum SocketOperation {
     Send(SocketAddr),
     Accept,
     /// The listener has ended.

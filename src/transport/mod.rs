@@ -3,7 +3,7 @@
 pub mod clock;
 mod connections;
 mod inbox;
-pub mod marking;
+pub mod socket;
 mod spare;
 mod tcp;
 pub mod threads;
@@ -19,11 +19,11 @@ use bytes::Bytes;
 use self::connections::Connections;
 pub use self::connections::URGENT_RESERVE;
 use self::inbox::report_undeliverable;
-pub use self::inbox::{Fault, Inbox};
-pub use self::marking::bind_udp;
-pub use self::spare::{Spares, is_full};
+pub use self::inbox::{Inbox, SocketOperation};
+pub use self::socket::bind_udp;
+pub use self::spare::{SpareSockets, is_buffer_full};
 use self::tcp::TcpTransport;
-pub use self::tcp::{Stream, listen};
+pub use self::tcp::{AsyncStream, listen};
 use self::tls::CurrentTls;
 use crate::sip::{ConnectionId, Endpoint, Hop, Transport};
 use crate::wire::identity::Identity;
@@ -62,7 +62,7 @@ impl Listener {
 pub struct Network {
     /// Each UDP socket, with its advertised address.
     udp: Vec<(SocketAddr, UdpSocket)>,
-    spares: Spares,
+    spares: SpareSockets,
     tcp: Arc<TcpTransport>,
     inbox: Arc<dyn Inbox>,
 }
@@ -78,7 +78,7 @@ impl Network {
         let mut udp = Vec::new();
         for listener in listeners {
             if let BoundSocket::Udp(socket) = &listener.socket {
-                marking::mark(socket, listener.bound.address, class)?;
+                socket::set_traffic_class(socket, listener.bound.address, class)?;
                 udp.push((listener.advertised.address, socket.try_clone()?));
             }
         }
@@ -86,7 +86,7 @@ impl Network {
             listeners.iter().map(|own| (own.advertised.address.ip(), own.bound.address.ip())).collect();
         let (connections, inbox) = (Connections::new(max_connections), Arc::new(inbox));
         let tcp = TcpTransport { bound_addresses, connections, tls: tls.into(), class, inbox: inbox.clone() }.into();
-        Ok(Arc::new(Self { udp, spares: Spares::default(), tcp, inbox }))
+        Ok(Arc::new(Self { udp, spares: SpareSockets::default(), tcp, inbox }))
     }
 
     /// Receives from a listener for as long as the future is polled.
@@ -96,7 +96,7 @@ impl Network {
             BoundSocket::Tcp(listener) => tcp::accept(listener, advertised, self.tcp.clone()).await,
         };
         if let Err(error) = outcome {
-            self.inbox.note_fault(Fault::Listen, advertised.address, &error);
+            self.inbox.report_failure(SocketOperation::Listen, advertised.address, &error);
         }
     }
 
@@ -112,7 +112,7 @@ impl Network {
     }
 
     /// Records that the peer has authenticated, so that its connection is not closed to make room for another.
-    pub fn vouch_for(&self, connection: ConnectionId, user: Option<Identity>) {
+    pub fn mark_authenticated(&self, connection: ConnectionId, user: Option<Identity>) {
         self.tcp.connections.mark_authenticated(connection, user);
     }
 
@@ -135,8 +135,8 @@ impl Network {
         let Err(error) = self.spares.send(socket, |socket| udp::send(socket, bytes, hop.remote)) else { return true };
         // These errors concern only one peer, and may be left over from an earlier datagram.
         if !matches!(error.kind(), ErrorKind::ConnectionRefused | ErrorKind::HostUnreachable) {
-            self.inbox.note_fault(Fault::Send(hop.remote), *own, &error);
+            self.inbox.report_failure(SocketOperation::Send(hop.remote), *own, &error);
         }
-        is_full(&error)
+        is_buffer_full(&error)
     }
 }

@@ -12,14 +12,14 @@ use std::net::{SocketAddr, UdpSocket};
 use parking_lot::Mutex;
 use socket2::{Domain, SockRef, Socket, Type};
 
-use super::marking::{self, SOCKET_BUFFER};
+use super::socket::{self, SOCKET_BUFFER};
 use crate::wire::urgency::TrafficClass;
 
 /// The open spare sockets, each with its address. At the limit, the oldest is closed to make room for a new one.
 #[derive(Default)]
-pub struct Spares(Mutex<VecDeque<(SocketAddr, UdpSocket)>>);
+pub struct SpareSockets(Mutex<VecDeque<(SocketAddr, UdpSocket)>>);
 
-impl Spares {
+impl SpareSockets {
     pub const MAX_COUNT: usize = 16;
 
     /// Calls `send` with `socket`, and then with a spare socket if the buffer of `socket` is full.
@@ -47,7 +47,7 @@ impl Spares {
 }
 
 /// Whether an error means that the socket or the network device has no room.
-pub fn is_full(error: &io::Error) -> bool {
+pub fn is_buffer_full(error: &io::Error) -> bool {
     error.kind() == ErrorKind::WouldBlock || error.raw_os_error() == Some(nix::libc::ENOBUFS)
 }
 
@@ -56,7 +56,7 @@ fn open_spare(socket: &UdpSocket, address: SocketAddr) -> io::Result<UdpSocket> 
         (SockRef::from(socket), Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?);
     spare.set_send_buffer_size(SOCKET_BUFFER)?;
     let class = if address.is_ipv4() { first.tos_v4() } else { first.tclass_v6() }?;
-    marking::mark(&spare, address, TrafficClass(class as u8))?;
+    socket::set_traffic_class(&spare, address, TrafficClass(class as u8))?;
     // SO_REUSEPORT is set only while binding. Otherwise another program could bind the port too.
     let share = |is_shared| first.set_reuse_port(is_shared).and(spare.set_reuse_port(is_shared));
     // The spare is connected to its own address, so it takes no datagrams from the main socket. A connected UDP socket

@@ -14,8 +14,8 @@ use tokio::time::{Instant, sleep_until, timeout};
 use tokio_rustls::TlsStream;
 
 use super::connections::{Connections, NewConnection};
-use super::inbox::{Fault, Inbox, report_undeliverable};
-use super::marking;
+use super::inbox::{Inbox, SocketOperation, report_undeliverable};
+use super::socket;
 use super::tls::{CurrentTls, peer_has_name};
 use crate::sip::{Endpoint, Hop, Inbound, Transport};
 use crate::wire::sip::{Framed, Framer, FramingError, Message, PING, PONG};
@@ -38,9 +38,9 @@ const KEEPALIVE_TIME: Duration = Duration::from_secs(120);
 const LINGER_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A TCP stream, with or without TLS.
-pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
+pub trait AsyncStream: AsyncRead + AsyncWrite + Unpin + Send {}
 
-impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
+impl<T: AsyncRead + AsyncWrite + Unpin + Send> AsyncStream for T {}
 
 /// The state that all TCP and TLS connections share.
 pub struct TcpTransport {
@@ -91,7 +91,7 @@ pub async fn accept(listener: std::net::TcpListener, own: Endpoint, tcp: Arc<Tcp
             }
             Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
             Err(error) => {
-                tcp.inbox.note_fault(Fault::Accept, own.address, &error);
+                tcp.inbox.report_failure(SocketOperation::Accept, own.address, &error);
                 // Out of descriptors, most likely. Trying again at once would spin.
                 tokio::time::sleep(PAUSE_AFTER_ERROR).await;
             }
@@ -130,7 +130,7 @@ impl Connection {
         timeout(LINGER_TIMEOUT, stream.shutdown()).await?
     }
 
-    async fn open(&mut self, accepted: Option<TcpStream>) -> io::Result<Box<dyn Stream>> {
+    async fn open(&mut self, accepted: Option<TcpStream>) -> io::Result<Box<dyn AsyncStream>> {
         let Hop { transport, remote, .. } = self.hop;
         let is_accepted = accepted.is_some();
         let stream = match accepted {
@@ -138,7 +138,7 @@ impl Connection {
             None => self.connect().await?,
         };
         stream.set_nodelay(true)?;
-        marking::mark(&stream, remote, self.tcp.class)?;
+        socket::set_traffic_class(&stream, remote, self.tcp.class)?;
         SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE_TIME))?;
         let (tls, inbox) = (self.tcp.tls.get(), &self.tcp.inbox);
         let stream = match transport {
@@ -148,7 +148,7 @@ impl Connection {
             }
             _ => return Ok(Box::new(stream)),
         };
-        self.hop.server = inbox.server_certified(&|name| peer_has_name(&stream, name));
+        self.hop.server = inbox.identify_server(&|name| peer_has_name(&stream, name));
         Ok(Box::new(stream))
     }
 
@@ -162,7 +162,7 @@ impl Connection {
     }
 
     /// Reads and writes messages until the connection ends.
-    async fn exchange(&mut self, mut stream: &mut dyn Stream, idle_timeout: Duration) -> io::Result<()> {
+    async fn exchange(&mut self, mut stream: &mut dyn AsyncStream, idle_timeout: Duration) -> io::Result<()> {
         let mut framer = Framer::default();
         let mut is_readable = true;
         let mut timer = std::pin::pin!(sleep_until(Instant::now() + MESSAGE_TIMEOUT));
@@ -178,7 +178,7 @@ impl Connection {
                     if count == 0 {
                         return Ok(());
                     }
-                    batch.iter().filter(|bytes| **bytes == PING).for_each(|_| framer.note_ping_sent());
+                    batch.iter().filter(|bytes| **bytes == PING).for_each(|_| framer.record_ping_sent());
                     self.write(stream, std::mem::take(&mut batch)).await?;
                 }
                 length = (&mut stream).read_buf(&mut buffer), if is_readable => {
@@ -212,7 +212,7 @@ impl Connection {
     async fn deliver(
         &mut self,
         framer: &mut Framer,
-        stream: &mut dyn Stream,
+        stream: &mut dyn AsyncStream,
         is_behind: bool,
     ) -> io::Result<Option<ReadProgress>> {
         let (inbox, mut progress) = (&self.tcp.inbox, ReadProgress::Partial);
@@ -221,13 +221,13 @@ impl Connection {
                 Ok(Some(Framed::Message(bytes))) if self.is_over_limit => {
                     let Ok(message) = Message::parse(bytes) else { return Ok(None) };
                     if !(inbox.may_be_urgent(&message, self.hop) && self.tcp.connections.has_urgent_reserve()) {
-                        inbox.report(Inbound::Surplus(message.into(), self.hop));
+                        inbox.report(Inbound::OverConnectionLimit(message.into(), self.hop));
                         return Ok(None);
                     }
                     self.is_over_limit = false;
                     inbox.report(Inbound::Message(message.into(), self.hop));
                 }
-                Ok(Some(Framed::Message(bytes))) if is_behind && inbox.sheds(&bytes, self.hop.transport) => {}
+                Ok(Some(Framed::Message(bytes))) if is_behind && inbox.should_shed(&bytes, self.hop.transport) => {}
                 // The message is copied, because a slice would keep the whole buffer alive.
                 Ok(Some(Framed::Message(bytes))) => inbox.deliver(Bytes::copy_from_slice(&bytes), self.hop),
                 Ok(Some(Framed::Ping)) => self.write(stream, vec![Bytes::from_static(PONG)]).await?,
@@ -242,7 +242,7 @@ impl Connection {
         }
     }
 
-    async fn write(&self, stream: &mut dyn Stream, messages: Vec<Bytes>) -> io::Result<()> {
+    async fn write(&self, stream: &mut dyn AsyncStream, messages: Vec<Bytes>) -> io::Result<()> {
         let write = async {
             match &messages[..] {
                 [only] => stream.write_all(only).await?,

@@ -23,7 +23,7 @@ pub fn spawn<T: Send + 'static>(
 }
 
 /// The names of the threads that have died by a panic.
-pub fn dead() -> Vec<String> {
+pub fn panicked() -> Vec<String> {
     PANICKED.lock().clone()
 }
 

@@ -34,38 +34,38 @@ pub struct OwnCertificate(Arc<CertifiedKey>);
 
 /// The trusted certificate authorities. The default is the system's authorities.
 #[derive(Clone, Debug, Default)]
-pub struct Authorities(Option<Vec<CertificateDer<'static>>>);
+pub struct TrustedAuthorities(Option<Vec<CertificateDer<'static>>>);
 
 /// Whether a TLS server asks clients for a certificate, and which authorities it trusts for them.
 pub enum ClientCertificates {
     NotAsked,
-    Optional(Authorities),
-    Required(Authorities),
+    Optional(TrustedAuthorities),
+    Required(TrustedAuthorities),
 }
 
 impl Tls {
     /// Without a certificate of our own, the configuration can only open connections, not accept them.
     pub fn new(
         own: Option<OwnCertificate>,
-        servers: &Authorities,
+        servers: &TrustedAuthorities,
         clients: &ClientCertificates,
     ) -> Result<Self, String> {
         let resolver = own.map(|own| Arc::new(SingleCertAndKey::from(own.0)));
-        let client = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+        let client = ClientConfig::builder_with_provider(crypto_provider()).with_safe_default_protocol_versions();
         let client = client.map_err(|error| error.to_string())?.with_root_certificates(servers.roots());
         let Some(resolver) = resolver else {
             return Ok(Self { client: Some(client.with_no_client_auth().into()), ..Self::default() });
         };
 
-        let verifier_for = |authorities: &Authorities| {
-            WebPkiClientVerifier::builder_with_provider(authorities.roots().into(), provider())
+        let verifier_for = |authorities: &TrustedAuthorities| {
+            WebPkiClientVerifier::builder_with_provider(authorities.roots().into(), crypto_provider())
         };
         let verifier = match clients {
             ClientCertificates::NotAsked => Ok(WebPkiClientVerifier::no_client_auth()),
             ClientCertificates::Optional(authorities) => verifier_for(authorities).allow_unauthenticated().build(),
             ClientCertificates::Required(authorities) => verifier_for(authorities).build(),
         };
-        let server = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+        let server = ServerConfig::builder_with_provider(crypto_provider()).with_safe_default_protocol_versions();
         let server = server
             .map_err(|error| error.to_string())?
             .with_client_cert_verifier(verifier.map_err(|error| error.to_string())?);
@@ -119,13 +119,13 @@ impl OwnCertificate {
         let chain = read_certificates(chain_file)?;
         let key = PrivateKeyDer::from_pem_file(key_file)
             .map_err(|error| unreadable(key_file, "unencrypted private key", error))?;
-        let certified = CertifiedKey::from_der(chain, key, &provider());
+        let certified = CertifiedKey::from_der(chain, key, &crypto_provider());
         let mismatch = |error| format!("{} is not the key of {}: {error}", key_file.display(), chain_file.display());
         Ok(Self(certified.map_err(mismatch)?.into()))
     }
 }
 
-impl Authorities {
+impl TrustedAuthorities {
     pub fn load(file: &Path) -> Result<Self, String> {
         Ok(Self(Some(read_certificates(file)?)))
     }
@@ -151,7 +151,7 @@ pub fn peer_has_name(stream: &TlsStream<TcpStream>, name: &str) -> bool {
         .is_some_and(|(certificate, name)| verify_server_name(&certificate, &name).is_ok())
 }
 
-pub fn provider() -> Arc<CryptoProvider> {
+pub fn crypto_provider() -> Arc<CryptoProvider> {
     aws_lc_rs::default_provider().into()
 }
 

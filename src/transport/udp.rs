@@ -13,7 +13,7 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 use super::inbox::{Inbox, report_undeliverable};
-use super::marking::bind_udp;
+use super::socket::bind_udp;
 use crate::sip::{Hop, Inbound, Transport};
 use crate::wire::sip::MAX_MESSAGE_SIZE;
 use crate::wire::stun;
@@ -60,7 +60,7 @@ pub async fn receive(socket: UdpSocket, local: SocketAddr, inbox: &dyn Inbox) ->
                 continue;
             }
             match socket.get_ref().recv_from(&mut buffer) {
-                Ok((length, _)) if was_behind && inbox.sheds(&buffer[..length], Transport::Udp) => shed += 1,
+                Ok((length, _)) if was_behind && inbox.should_shed(&buffer[..length], Transport::Udp) => shed += 1,
                 Ok((length, remote)) => {
                     let source = Hop::new(Transport::Udp, local, remote);
                     handle_datagram(socket.get_ref(), &buffer[..length], source, inbox);
@@ -81,7 +81,7 @@ pub async fn receive(socket: UdpSocket, local: SocketAddr, inbox: &dyn Inbox) ->
 
 /// Handles one datagram. A keep-alive is STUN or empty lines (RFC 5626 3.5).
 fn handle_datagram(socket: &UdpSocket, datagram: &[u8], source: Hop, inbox: &dyn Inbox) {
-    if let Some(response) = stun::answer(datagram, source.remote) {
+    if let Some(response) = stun::response(datagram, source.remote) {
         let _ = send(socket, &response, source.remote);
     } else if let Some(mapped) = stun::mapped_address(datagram) {
         inbox.report(Inbound::Pong(source, Some(mapped)));
@@ -150,7 +150,7 @@ mod tests {
             self.send_next();
         }
 
-        fn sheds(&self, datagram: &[u8], _: Transport) -> bool {
+        fn should_shed(&self, datagram: &[u8], _: Transport) -> bool {
             self.send_next();
             datagram == ORDINARY
         }

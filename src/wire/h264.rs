@@ -85,24 +85,24 @@ pub fn packetise(access_unit: &[u8], max_payload: usize) -> Vec<Vec<u8>> {
 
 /// Reassembles one picture from its RTP payloads, in Annex B form.
 #[derive(Default)]
-pub struct Assembler {
+pub struct Depacketiser {
     picture: Vec<u8>,
     within_fragments: bool,
     damaged: bool,
 }
 
-impl Assembler {
+impl Depacketiser {
     /// Bounds the memory that a sender can make us use. The size is far above any picture of the levels in use.
     const MAX_PICTURE_SIZE: usize = 4 << 20;
 
     pub fn push(&mut self, payload: &[u8]) {
         if self.picture.len() > Self::MAX_PICTURE_SIZE || self.append(payload).is_none() {
-            self.damage();
+            self.mark_damaged();
         }
     }
 
     /// Records that a packet of this picture is missing.
-    pub fn damage(&mut self) {
+    pub fn mark_damaged(&mut self) {
         self.damaged = true;
     }
 
@@ -145,7 +145,7 @@ mod tests {
     }
 
     fn assemble(payloads: &[&[u8]]) -> Option<Vec<u8>> {
-        let mut depacketiser = Assembler::default();
+        let mut depacketiser = Depacketiser::default();
         payloads.iter().for_each(|payload| depacketiser.push(payload));
         depacketiser.finish()
     }

@@ -5,7 +5,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use super::sip::{Scheme, Uri};
-use super::text::cut;
+use super::text::split_once;
 
 /// Control messages give a URI's length in one octet.
 const MAX_LENGTH: usize = 255;
@@ -48,7 +48,7 @@ impl Identity {
     }
 
     pub(crate) fn domain(&self) -> Option<&str> {
-        cut(&self.0, b'@').map(|(_, domain)| domain)
+        split_once(&self.0, b'@').map(|(_, domain)| domain)
     }
 }
 

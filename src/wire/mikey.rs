@@ -44,14 +44,14 @@ pub struct IMessage<'a> {
     pub key_id: u32,
     pub unix_time: Duration,
     pub rand: &'a [u8],
-    pub initiator: Party<'a>,
-    pub responder: Party<'a>,
+    pub initiator: MikeyIdentity<'a>,
+    pub responder: MikeyIdentity<'a>,
     pub encapsulated: &'a [u8],
 }
 
 /// The initiator or the responder of an I_MESSAGE.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Party<'a> {
+pub struct MikeyIdentity<'a> {
     pub uri: Option<&'a str>,
     /// With identity hiding, the UID takes the place of the URI.
     pub uid: Option<&'a [u8]>,
@@ -60,20 +60,20 @@ pub struct Party<'a> {
 
 /// A received I_MESSAGE with its signature, which has not been verified yet.
 #[derive(Clone, Debug)]
-pub struct Signed<'a> {
+pub struct SignedIMessage<'a> {
     pub message: IMessage<'a>,
     /// The octets that the signature covers.
-    pub covered: &'a [u8],
+    pub signed_octets: &'a [u8],
     pub signature: &'a [u8],
 }
 
 /// The octets of an I_MESSAGE. Some peers send the message in binary, and others in base64.
-pub fn unarmoured(bytes: &[u8]) -> Cow<'_, [u8]> {
+pub fn decode_if_base64(bytes: &[u8]) -> Cow<'_, [u8]> {
     let decoded = (!bytes.starts_with(&START)).then(|| from_base64(str::from_utf8(bytes).ok()?)).flatten();
     decoded.map_or(bytes.into(), Into::into)
 }
 
-impl<'a> Signed<'a> {
+impl<'a> SignedIMessage<'a> {
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
         let mut reader = Reader::new(bytes);
         let (start, mut next, prf) = (reader.array()?, reader.u8()?, reader.u8()?);
@@ -84,10 +84,10 @@ impl<'a> Signed<'a> {
             message.read_payload(kind, &mut reader)?;
         }
         let signature = reader.rest().strip_prefix(&SIGNATURE_HEAD)?;
-        let is_named = |party: Party<'_>| (party.uri.is_some() || party.uid.is_some()) && !party.kms.is_empty();
+        let is_named = |party: MikeyIdentity<'_>| (party.uri.is_some() || party.uid.is_some()) && !party.kms.is_empty();
         let are_named = is_named(message.initiator) && is_named(message.responder);
         let is_complete = are_named && message.rand.len() >= MIN_RAND_LENGTH;
-        is_complete.then(|| Self { message, covered: &bytes[..bytes.len() - signature.len()], signature })
+        is_complete.then(|| Self { message, signed_octets: &bytes[..bytes.len() - signature.len()], signature })
     }
 }
 

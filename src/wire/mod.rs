@@ -10,7 +10,7 @@ pub mod mikey;
 pub mod multipart;
 pub mod reader;
 pub mod redact;
-pub mod referral;
+pub mod refer;
 pub mod rights;
 pub mod rtcp;
 pub mod rtp;

@@ -12,7 +12,7 @@ use super::urgency::Urgency;
 pub struct Rights {
     pub granted: BTreeSet<Right>,
     /// The permitted recipients, in the order of [`Rights::RECIPIENT_KEYS`].
-    pub recipients: [Recipient; Self::ADDRESSED.len()],
+    pub recipients: [Recipient; Self::RECIPIENT_KEYS.len()],
 }
 
 /// The user or group to which a profile lets one kind of emergency go.
@@ -29,7 +29,7 @@ pub enum Recipient {
 
 /// The kinds of emergency that a user can raise.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Alarm {
+pub enum EmergencyKind {
     Alert,
     ImminentPeril,
     Emergency,
@@ -37,7 +37,7 @@ pub enum Alarm {
 
 /// Whether an emergency is addressed to one user, to a configured group or to an ad hoc group.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Scope {
+pub enum EmergencyScope {
     Private,
     Group,
     Adhoc,
@@ -47,14 +47,14 @@ pub enum Scope {
 ///
 /// The kind is an emergency or an imminent peril. Only an emergency can be raised or cancelled together with an alert.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Claim {
-    Raise { alarm: Alarm, with_alert: bool },
-    Cancel { alarm: Alarm, alert_of: Option<Identity> },
+pub enum Indications {
+    Raise { kind: EmergencyKind, with_alert: bool },
+    Cancel { kind: EmergencyKind, alert_of: Option<Identity> },
 }
 
 /// The reason why a profile does not allow a request. The text completes the sentence "the profile ...".
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Lack {
+pub enum MissingRight {
     #[error("lacks {0}")]
     Right(Right),
     #[error("does not have this one as its {0}")]
@@ -65,58 +65,58 @@ pub enum Lack {
 
 impl Rights {
     /// The kinds of emergency whose recipient a profile sets, each with its key in the configuration.
-    pub const ADDRESSED: [(Alarm, Scope, &str); 5] = [
-        (Alarm::Emergency, Scope::Private, "emergency-private-recipient"),
-        (Alarm::Alert, Scope::Private, "alert-private-recipient"),
-        (Alarm::Emergency, Scope::Group, "emergency-group"),
-        (Alarm::ImminentPeril, Scope::Group, "imminent-peril-group"),
-        (Alarm::Alert, Scope::Group, "alert-group"),
+    pub const RECIPIENT_KEYS: [(EmergencyKind, EmergencyScope, &str); 5] = [
+        (EmergencyKind::Emergency, EmergencyScope::Private, "emergency-private-recipient"),
+        (EmergencyKind::Alert, EmergencyScope::Private, "alert-private-recipient"),
+        (EmergencyKind::Emergency, EmergencyScope::Group, "emergency-group"),
+        (EmergencyKind::ImminentPeril, EmergencyScope::Group, "imminent-peril-group"),
+        (EmergencyKind::Alert, EmergencyScope::Group, "alert-group"),
     ];
 
-    pub fn require(&self, right: Right) -> Result<(), Lack> {
-        if self.granted.contains(&right) { Ok(()) } else { Err(Lack::Right(right)) }
+    pub fn require(&self, right: Right) -> Result<(), MissingRight> {
+        if self.granted.contains(&right) { Ok(()) } else { Err(MissingRight::Right(right)) }
     }
 
     /// Checks that the profile allows this kind of emergency towards the recipient. `names` has all identities of the
     /// recipient, such as a user's ID and a functional alias.
     pub fn may_raise<'a>(
         &self,
-        alarm: Alarm,
-        scope: Scope,
+        kind: EmergencyKind,
+        scope: EmergencyScope,
         names: impl IntoIterator<Item = &'a Identity>,
-    ) -> Result<(), Lack> {
-        self.require(alarm.right_to_raise(scope)?)?;
-        let mut entries = Self::ADDRESSED.into_iter().zip(&self.recipients);
-        match entries.find(|((own_kind, own_scope, _), _)| (*own_kind, *own_scope) == (alarm, scope)) {
+    ) -> Result<(), MissingRight> {
+        self.require(kind.right_to_raise(scope)?)?;
+        let mut entries = Self::RECIPIENT_KEYS.into_iter().zip(&self.recipients);
+        match entries.find(|((own_kind, own_scope, _), _)| (*own_kind, *own_scope) == (kind, scope)) {
             None | Some((_, Recipient::Any)) => Ok(()),
             Some((_, Recipient::Only(only))) if names.into_iter().any(|name| name == only) => Ok(()),
-            Some(((.., key), _)) => Err(Lack::Recipient(key)),
+            Some(((.., key), _)) => Err(MissingRight::Recipient(key)),
         }
     }
 
-    pub fn may_cancel(&self, alarm: Alarm, scope: Scope) -> Result<(), Lack> {
-        self.require(match (alarm, scope) {
-            (Alarm::Alert, Scope::Adhoc) => Right::CancelAdhocAlert,
-            (Alarm::Alert, _) => Right::CancelAlert,
-            (Alarm::ImminentPeril, _) => Right::CancelImminentPeril,
-            (Alarm::Emergency, Scope::Private) => Right::CancelPrivateEmergency,
-            (Alarm::Emergency, _) => Right::CancelGroupEmergency,
+    pub fn may_cancel(&self, kind: EmergencyKind, scope: EmergencyScope) -> Result<(), MissingRight> {
+        self.require(match (kind, scope) {
+            (EmergencyKind::Alert, EmergencyScope::Adhoc) => Right::CancelAdhocAlert,
+            (EmergencyKind::Alert, _) => Right::CancelAlert,
+            (EmergencyKind::ImminentPeril, _) => Right::CancelImminentPeril,
+            (EmergencyKind::Emergency, EmergencyScope::Private) => Right::CancelPrivateEmergency,
+            (EmergencyKind::Emergency, _) => Right::CancelGroupEmergency,
         })
     }
 
     pub fn may_raise_any(&self) -> bool {
-        let scopes = [Scope::Private, Scope::Group, Scope::Adhoc];
-        let mut rights = Alarm::ALL.into_iter().flat_map(|alarm| scopes.map(|scope| alarm.right_to_raise(scope)));
+        let scopes = [EmergencyScope::Private, EmergencyScope::Group, EmergencyScope::Adhoc];
+        let mut rights = EmergencyKind::ALL.into_iter().flat_map(|kind| scopes.map(|scope| kind.right_to_raise(scope)));
         rights.any(|right| right.is_ok_and(|right| self.granted.contains(&right)))
     }
 }
 
-impl Alarm {
+impl EmergencyKind {
     pub const ALL: [Self; 3] = [Self::Alert, Self::ImminentPeril, Self::Emergency];
 
     /// The kind of emergency that gives a call this urgency. `None` for an ordinary call.
     pub fn of(urgency: Urgency) -> Option<Self> {
-        Self::ALL.into_iter().find(|alarm| urgency.is_raised() && alarm.urgency() == urgency)
+        Self::ALL.into_iter().find(|kind| urgency.is_raised() && kind.urgency() == urgency)
     }
 
     /// The urgency that this kind of emergency gives to a call. An alert does not make a call urgent.
@@ -128,21 +128,21 @@ impl Alarm {
         }
     }
 
-    fn right_to_raise(self, scope: Scope) -> Result<Right, Lack> {
+    fn right_to_raise(self, scope: EmergencyScope) -> Result<Right, MissingRight> {
         Ok(match (self, scope) {
-            (Self::Alert, Scope::Adhoc) => Right::AdhocAlert,
+            (Self::Alert, EmergencyScope::Adhoc) => Right::AdhocAlert,
             (Self::Alert, _) => Right::Alert,
-            (Self::ImminentPeril, Scope::Private) => return Err(Lack::NoSuchRight),
-            (Self::ImminentPeril, Scope::Group) => Right::ImminentPerilCall,
-            (Self::ImminentPeril, Scope::Adhoc) => Right::ImminentPerilAdhocCall,
-            (Self::Emergency, Scope::Private) => Right::EmergencyPrivateCall,
-            (Self::Emergency, Scope::Group) => Right::EmergencyGroupCall,
-            (Self::Emergency, Scope::Adhoc) => Right::EmergencyAdhocCall,
+            (Self::ImminentPeril, EmergencyScope::Private) => return Err(MissingRight::NoSuchRight),
+            (Self::ImminentPeril, EmergencyScope::Group) => Right::ImminentPerilCall,
+            (Self::ImminentPeril, EmergencyScope::Adhoc) => Right::ImminentPerilAdhocCall,
+            (Self::Emergency, EmergencyScope::Private) => Right::EmergencyPrivateCall,
+            (Self::Emergency, EmergencyScope::Group) => Right::EmergencyGroupCall,
+            (Self::Emergency, EmergencyScope::Adhoc) => Right::EmergencyAdhocCall,
         })
     }
 }
 
-impl Lack {
+impl MissingRight {
     /// Finds the right that is named in a text which contains a [`MissingRight`].
     pub fn right_in(reason: &str) -> Option<Right> {
         let named = reason.split_once("lacks ")?.1.split(|c: char| !c.is_ascii_alphanumeric() && c != '-').next()?;
@@ -150,7 +150,7 @@ impl Lack {
     }
 }
 
-impl fmt::Display for Alarm {
+impl fmt::Display for EmergencyKind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if *self == Self::Alert { f.write_str("emergency alert") } else { self.urgency().fmt(f) }
     }

@@ -34,14 +34,14 @@ pub fn packets(datagram: &[u8]) -> impl Iterator<Item = Packet<'_>> {
 
 /// Sets the SSRC in the header of every APP packet. A participating function needs this, because the peer on each of
 /// its two sides has named the SSRC that it wants (TS 24.581 6.4).
-pub fn set_sender(datagram: &mut [u8], Ssrc(ssrc): Ssrc) {
+pub fn set_app_ssrc(datagram: &mut [u8], Ssrc(ssrc): Ssrc) {
     for_each_body(datagram, APPLICATION, |body| {
         body.iter_mut().zip(ssrc.to_be_bytes()).for_each(|(old, new)| *old = new)
     });
 }
 
 /// Hides the IP addresses in SDES items. A CNAME is often `user@address`.
-pub fn mask_descriptions(datagram: &mut [u8]) {
+pub fn mask_sdes(datagram: &mut [u8]) {
     for_each_body(datagram, SOURCE_DESCRIPTION, |body| {
         const SSRC_SIZE: usize = 4;
         let mut at = SSRC_SIZE;
@@ -79,7 +79,7 @@ pub fn push_packet(datagram: &mut Vec<u8>, packet_type: u8, count: u8, body: &[&
 
 /// The content of an RTCP packet, as far as we use it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Feedback {
+pub enum RtcpContent {
     SenderReport { sender: Ssrc, ntp_time: u64 },
     ReceiverReport,
     KeyFrameRequest { media: Ssrc },
@@ -87,17 +87,19 @@ pub enum Feedback {
 }
 
 impl Packet<'_> {
-    pub fn feedback(&self) -> Option<Feedback> {
+    pub fn content(&self) -> Option<RtcpContent> {
         let mut body = Reader::new(self.body);
         let sender = Ssrc(body.u32()?);
         match (self.packet_type, self.count) {
-            (SENDER_REPORT, _) => Some(Feedback::SenderReport { sender, ntp_time: u64::from_be_bytes(body.array()?) }),
-            (RECEIVER_REPORT, _) => Some(Feedback::ReceiverReport),
-            (GOODBYE, _) => Some(Feedback::Goodbye),
-            (PAYLOAD_FEEDBACK, PICTURE_LOSS) => Some(Feedback::KeyFrameRequest { media: Ssrc(body.u32()?) }),
+            (SENDER_REPORT, _) => {
+                Some(RtcpContent::SenderReport { sender, ntp_time: u64::from_be_bytes(body.array()?) })
+            }
+            (RECEIVER_REPORT, _) => Some(RtcpContent::ReceiverReport),
+            (GOODBYE, _) => Some(RtcpContent::Goodbye),
+            (PAYLOAD_FEEDBACK, PICTURE_LOSS) => Some(RtcpContent::KeyFrameRequest { media: Ssrc(body.u32()?) }),
             (PAYLOAD_FEEDBACK, FULL_INTRA_REQUEST) => {
                 body.skip(4);
-                Some(Feedback::KeyFrameRequest { media: Ssrc(body.u32()?) })
+                Some(RtcpContent::KeyFrameRequest { media: Ssrc(body.u32()?) })
             }
             _ => None,
         }
@@ -126,12 +128,12 @@ pub struct ReportBlock {
 }
 
 /// Builds a compound packet, which starts with a report and a CNAME as RFC 3550 6.1 requires.
-pub struct Compound {
+pub struct CompoundPacket {
     sender: [u8; 4],
     datagram: Vec<u8>,
 }
 
-impl Compound {
+impl CompoundPacket {
     pub fn new(sender: Ssrc, cname: &str, sent: Option<SenderInfo>, received: &[ReportBlock]) -> Self {
         const CNAME: u8 = 1;
         let sender = sender.0.to_be_bytes();
@@ -181,32 +183,32 @@ mod tests {
     #[test]
     fn only_descriptions_are_masked_and_only_application_packets_get_the_sender() {
         let written = |name: &str, sender: u8| {
-            let mut datagram = Compound::new(Ssrc(1), name, None, &[]).finish();
+            let mut datagram = CompoundPacket::new(Ssrc(1), name, None, &[]).finish();
             push_packet(&mut datagram, APPLICATION, 0, &[&[0, 0, 0, sender], b"MCPT", b"10.0.0.1"]);
             datagram
         };
         let mut datagram = written("a@10.0.0.1", 1);
-        mask_descriptions(&mut datagram);
-        set_sender(&mut datagram, Ssrc(9));
+        mask_sdes(&mut datagram);
+        set_app_ssrc(&mut datagram, Ssrc(9));
         assert_eq!(datagram, written("a@xx.x.x.x", 9));
     }
 
     #[test]
     fn a_key_frame_request_has_the_layout_of_the_rfcs() {
-        let datagram = Compound::new(Ssrc(1), "ab", None, &[]).key_frame_request(Ssrc(2)).finish();
+        let datagram = CompoundPacket::new(Ssrc(1), "ab", None, &[]).key_frame_request(Ssrc(2)).finish();
         let expected: [&[u8]; 3] = [
             &[0x80, 201, 0, 1, 0, 0, 0, 1],
             &[0x81, 202, 0, 3, 0, 0, 0, 1, 1, 2, b'a', b'b', 0, 0, 0, 0],
             &[0x81, 206, 0, 2, 0, 0, 0, 1, 0, 0, 0, 2],
         ];
         assert_eq!(datagram, expected.concat());
-        let read: Vec<_> = packets(&datagram).filter_map(|packet| packet.feedback()).collect();
-        assert_eq!(read, [Feedback::ReceiverReport, Feedback::KeyFrameRequest { media: Ssrc(2) }]);
+        let read: Vec<_> = packets(&datagram).filter_map(|packet| packet.content()).collect();
+        assert_eq!(read, [RtcpContent::ReceiverReport, RtcpContent::KeyFrameRequest { media: Ssrc(2) }]);
     }
 
     #[test]
     fn a_full_intra_request_names_its_source_in_the_entry() {
         let request = [0x84, 206, 0, 4, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0, 9, 7, 0, 0, 0];
-        assert_eq!(packets(&request).next().unwrap().feedback(), Some(Feedback::KeyFrameRequest { media: Ssrc(9) }));
+        assert_eq!(packets(&request).next().unwrap().content(), Some(RtcpContent::KeyFrameRequest { media: Ssrc(9) }));
     }
 }

@@ -16,7 +16,7 @@ impl fmt::Display for Ssrc {
 
 /// The class of a datagram, which is all that the relay needs to know.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Class {
+pub enum PacketClass {
     Media(Ssrc),
     /// RTP with no payload, which only holds a NAT open.
     KeepAlive,
@@ -24,32 +24,32 @@ pub enum Class {
     Invalid,
 }
 
-pub fn classify(datagram: &[u8]) -> Class {
+pub fn classify(datagram: &[u8]) -> PacketClass {
     const PADDING: u8 = 0x20;
     const EXTENSION_AND_CSRC_COUNT: u8 = 0x1f;
     match *datagram {
-        [0x80..=0xbf, 192..=223, _, _, _, _, _, _, ..] => return Class::Rtcp,
-        [_, 192..=223, ..] => return Class::Invalid,
+        [0x80..=0xbf, 192..=223, _, _, _, _, _, _, ..] => return PacketClass::Rtcp,
+        [_, 192..=223, ..] => return PacketClass::Invalid,
         _ => {}
     }
     // The last octet of SRTP is not a padding count, so a padded packet is judged by its fixed
     // header alone.
     let Some(mut fixed) = datagram.first_chunk::<{ RtpReader::MIN_HEADER_LEN }>().copied() else {
-        return Class::Invalid;
+        return PacketClass::Invalid;
     };
     let padded = fixed[0] & PADDING != 0;
     fixed[0] &= !(PADDING | EXTENSION_AND_CSRC_COUNT);
     let readable = if padded { &fixed[..] } else { datagram };
     match RtpReader::new(readable) {
-        Ok(packet) if padded || !packet.payload().is_empty() => Class::Media(Ssrc(packet.ssrc())),
-        Ok(_) => Class::KeepAlive,
-        Err(_) => Class::Invalid,
+        Ok(packet) if padded || !packet.payload().is_empty() => PacketClass::Media(Ssrc(packet.ssrc())),
+        Ok(_) => PacketClass::KeepAlive,
+        Err(_) => PacketClass::Invalid,
     }
 }
 
 /// The fixed header of an RTP packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Header {
+pub struct RtpHeader {
     pub payload_type: u8,
     pub marker: bool,
     pub sequence: u16,
@@ -57,10 +57,10 @@ pub struct Header {
     pub ssrc: Ssrc,
 }
 
-impl Header {
+impl RtpHeader {
     /// The header and the payload of an unprotected packet.
     pub fn parse(datagram: &[u8]) -> Option<(Self, &[u8])> {
-        let packet = RtpReader::new(datagram).ok().filter(|_| classify(datagram) != Class::Rtcp)?;
+        let packet = RtpReader::new(datagram).ok().filter(|_| classify(datagram) != PacketClass::Rtcp)?;
         let header = Self {
             payload_type: packet.payload_type(),
             marker: packet.mark(),
@@ -89,23 +89,23 @@ impl Header {
 mod tests {
     use super::*;
 
-    const HEADER: Header = Header { payload_type: 96, marker: true, sequence: 1, timestamp: 2, ssrc: Ssrc(3) };
+    const HEADER: RtpHeader = RtpHeader { payload_type: 96, marker: true, sequence: 1, timestamp: 2, ssrc: Ssrc(3) };
 
     #[test]
     fn a_packet_has_the_layout_of_the_rfc() {
         let packet = HEADER.write(b"x");
         assert_eq!(packet, [0x80, 0xe0, 0, 1, 0, 0, 0, 2, 0, 0, 0, 3, b'x']);
-        assert_eq!(Header::parse(&packet), Some((HEADER, &b"x"[..])));
+        assert_eq!(RtpHeader::parse(&packet), Some((HEADER, &b"x"[..])));
     }
 
     #[test]
     fn datagrams_are_sorted_by_class() {
         let mut protected_and_padded = HEADER.write(&[1, 2, 255]);
         protected_and_padded[0] |= 0x20;
-        assert_eq!(classify(&protected_and_padded), Class::Media(Ssrc(3)));
-        assert_eq!(classify(&HEADER.write(b"")), Class::KeepAlive);
-        assert_eq!(classify(&[0x80, 201, 0, 1, 0, 0, 0, 3]), Class::Rtcp);
-        assert_eq!(classify(b"\0\x01\0\0 a STUN request"), Class::Invalid);
-        assert_eq!(classify(&[]), Class::Invalid);
+        assert_eq!(classify(&protected_and_padded), PacketClass::Media(Ssrc(3)));
+        assert_eq!(classify(&HEADER.write(b"")), PacketClass::KeepAlive);
+        assert_eq!(classify(&[0x80, 201, 0, 1, 0, 0, 0, 3]), PacketClass::Rtcp);
+        assert_eq!(classify(b"\0\x01\0\0 a STUN request"), PacketClass::Invalid);
+        assert_eq!(classify(&[]), PacketClass::Invalid);
     }
 }

@@ -13,7 +13,7 @@ pub enum Service {
 }
 
 /// The names and identifiers of one service.
-pub struct Names {
+pub struct ServiceNames {
     /// The name in prose, which is also the format of the control channel in SDP.
     pub title: &'static str,
     /// The user part of the participating function's identity, and the prefix of XML names.
@@ -35,7 +35,7 @@ pub struct Names {
     pub location_type: &'static str,
 }
 
-const MCVIDEO: Names = Names {
+const MCVIDEO: ServiceNames = ServiceNames {
     title: "MCVideo",
     prefix: "mcvideo",
     icsi: "urn:urn-7:3gpp-service.ims.icsi.mcvideo",
@@ -50,7 +50,7 @@ const MCVIDEO: Names = Names {
     location_type: "application/vnd.3gpp.mcvideo-location-info+xml",
 };
 
-const MCPTT: Names = Names {
+const MCPTT: ServiceNames = ServiceNames {
     title: "MCPTT",
     prefix: "mcptt",
     icsi: "urn:urn-7:3gpp-service.ims.icsi.mcptt",
@@ -72,7 +72,7 @@ impl Service {
         self as usize
     }
 
-    pub(crate) fn names(self) -> &'static Names {
+    pub(crate) fn names(self) -> &'static ServiceNames {
         match self {
             Self::McVideo => &MCVIDEO,
             Self::McPtt => &MCPTT,
@@ -91,12 +91,12 @@ impl Service {
     }
 
     /// The public service identity of the service's participating function in `domain`.
-    pub(crate) fn identity_in(self, domain: &str) -> String {
+    pub(crate) fn participating_psi(self, domain: &str) -> String {
         ["sip:", self.names().prefix, "@", domain].concat()
     }
 
     /// The service called `name`, in any letter case.
-    pub(crate) fn named(name: &str) -> Option<Self> {
+    pub(crate) fn from_name(name: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|service| service.names().prefix.eq_ignore_ascii_case(name))
     }
 }

@@ -14,7 +14,7 @@ pub fn request(id: [u8; 12]) -> Vec<u8> {
 }
 
 /// The success response to a datagram from `source`, if the datagram is a Binding request.
-pub fn answer(datagram: &[u8], source: SocketAddr) -> Option<Vec<u8>> {
+pub fn response(datagram: &[u8], source: SocketAddr) -> Option<Vec<u8>> {
     let (mask, _) = read_header(datagram, REQUEST)?;
     let (family, ip) = match source.ip() {
         IpAddr::V4(ip) => (1, ip.octets().to_vec()),
@@ -60,13 +60,13 @@ mod tests {
     #[test]
     fn the_response_holds_the_address_as_the_rfc_codes_it() {
         let id = [0xb7, 0xe7, 0xa7, 0x01, 0xbc, 0x34, 0xd6, 0x86, 0xfa, 0x87, 0xdf, 0xae];
-        let bytes = answer(&request(id), "192.0.2.1:32853".parse().unwrap()).unwrap();
+        let bytes = response(&request(id), "192.0.2.1:32853".parse().unwrap()).unwrap();
         assert_eq!(bytes[20..], [0x00, 0x20, 0x00, 0x08, 0x00, 0x01, 0xa1, 0x47, 0xe1, 0x12, 0xa6, 0x43]);
         for source in
             ["192.0.2.1:32853", "[2001:db8:1234:5678:11:2233:4455:6677]:32853"].map(|text| text.parse().unwrap())
         {
-            assert_eq!(mapped_address(&answer(&request(id), source).unwrap()), Some(source));
+            assert_eq!(mapped_address(&response(&request(id), source).unwrap()), Some(source));
         }
-        assert_eq!(answer(&bytes, "192.0.2.1:1".parse().unwrap()), None);
+        assert_eq!(response(&bytes, "192.0.2.1:1".parse().unwrap()), None);
     }
 }

@@ -2,14 +2,14 @@
 
 /// `str::split_once` for one ASCII character. On the short strings of a header, this function is several times faster.
 #[inline]
-pub fn cut(text: &str, separator: u8) -> Option<(&str, &str)> {
-    let at = find(text.as_bytes(), separator)?;
+pub fn split_once(text: &str, separator: u8) -> Option<(&str, &str)> {
+    let at = find_byte(text.as_bytes(), separator)?;
     Some((&text[..at], &text[at + 1..]))
 }
 
 /// `memchr` for short distances. This function compares eight octets at once, and has no set-up cost.
 #[inline]
-pub fn find(octets: &[u8], wanted: u8) -> Option<usize> {
+pub fn find_byte(octets: &[u8], wanted: u8) -> Option<usize> {
     const ONES: u64 = u64::from_le_bytes([1; 8]);
     let (words, rest) = octets.as_chunks();
     for (number, word) in words.iter().enumerate() {
@@ -26,7 +26,7 @@ pub fn find(octets: &[u8], wanted: u8) -> Option<usize> {
 /// The text before the first `separator`, or the whole text if it has no separator.
 #[inline]
 pub fn before(text: &str, separator: u8) -> &str {
-    cut(text, separator).map_or(text, |(first, _)| first)
+    split_once(text, separator).map_or(text, |(first, _)| first)
 }
 
 /// `str::lines`, made faster by [`find_byte`].
@@ -36,7 +36,7 @@ pub fn lines(text: &str) -> impl Iterator<Item = &str> {
         if rest.is_empty() {
             return None;
         }
-        let end = find(rest.as_bytes(), b'\n').map_or(rest.len(), |at| at + 1);
+        let end = find_byte(rest.as_bytes(), b'\n').map_or(rest.len(), |at| at + 1);
         let (line, after) = rest.split_at(end);
         rest = after;
         Some(line.strip_suffix("\r\n").or(line.strip_suffix("\n")).unwrap_or(line))
@@ -75,7 +75,7 @@ mod tests {
             octets in prop::collection::vec(prop::sample::select(&[0, 1, 2, 0x7f, 0x80, 0x81, 0xfe, 0xff][..]), 0..40),
             wanted in prop::sample::select(&[0u8, 1, 0x80, 0xff, 9][..]),
         ) {
-            prop_assert_eq!(find(&octets, wanted), octets.iter().position(|octet| *octet == wanted));
+            prop_assert_eq!(find_byte(&octets, wanted), octets.iter().position(|octet| *octet == wanted));
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::fmt::{self, Write};
 
 use super::service::Service;
-use crate::wire::sip::{Message, Name, unescape_quoted};
+use crate::wire::sip::{Header, Message, unescape_quoted};
 
 /// The start of the Warning in a 200 to a cancellation that has found no alert. The standard has no code for that case.
 pub const NO_SUCH_ALERT: &str = "no such alert stands";
@@ -145,7 +145,7 @@ codes! {
 
 impl WarningCode {
     /// The warning with this code. The service's name replaces `<S>`, which some phrases contain.
-    pub fn in_service(self, service: Service) -> Warning {
+    pub fn for_service(self, service: Service) -> Warning {
         Warning { code: Some(self), text: Warning::from(self).text.replace("<S>", service.names().title) }
     }
 
@@ -154,7 +154,7 @@ impl WarningCode {
     }
 
     /// An explanation of the code for the user whose request was refused.
-    pub fn meaning(self) -> Option<&'static str> {
+    pub fn explanation(self) -> Option<&'static str> {
         self.texts().map(|(_, meaning)| meaning)
     }
 }
@@ -168,7 +168,7 @@ pub struct Warning {
 
 impl Warning {
     pub fn codes_of(response: &Message) -> impl Iterator<Item = WarningCode> {
-        response.list(Name::Warning).filter_map(|value| Warning::parse(value)?.code)
+        response.list(Header::Warning).filter_map(|value| Warning::parse(value)?.code)
     }
 
     /// An ordinary RFC 3261 warning, with no 3GPP code.
@@ -178,18 +178,18 @@ impl Warning {
 
     pub fn parse(value: &str) -> Option<Self> {
         let quoted = value.split_once('"')?.1.rsplit_once('"')?.0;
-        Some(Self::of_text(unescape_quoted(quoted)))
+        Some(Self::from_text(unescape_quoted(quoted)))
     }
 
     /// Makes a warning from the text between the quotes of the header.
-    pub fn of_text(text: String) -> Self {
+    pub fn from_text(text: String) -> Self {
         let (digits, phrase) = text.split_once(' ').unwrap_or((&text, ""));
         let code = digits.parse().ok().filter(|code| digits.len() == 3 && (100..=999).contains(code));
         Self { code: code.map(WarningCode), text: if code.is_some() { phrase.to_owned() } else { text } }
     }
 
     /// The value of the Warning header, with `agent` as the warn-agent.
-    pub fn sent_by(&self, agent: impl fmt::Display) -> impl fmt::Display {
+    pub fn header_value(&self, agent: impl fmt::Display) -> impl fmt::Display {
         fmt::from_fn(move |f| {
             write!(f, "399 {agent} \"")?;
             for character in self.to_string().chars().take(MAX_TEXT_CHARACTERS) {
@@ -224,14 +224,14 @@ mod tests {
 
     #[test]
     fn a_code_travels_inside_the_text() {
-        let header = Warning::from(WarningCode::USER_UNKNOWN).sent_by("mc.example.org").to_string();
+        let header = Warning::from(WarningCode::USER_UNKNOWN).header_value("mc.example.org").to_string();
         assert_eq!(header, "399 mc.example.org \"141 user unknown to the participating function\"");
         assert_eq!(Warning::parse(&header).unwrap().code, Some(WarningCode(141)));
     }
 
     #[test]
     fn quoted_input_stays_inside_the_quotes() {
-        let header = Warning::plain("bad \"a\\\"\r\nVia: x").sent_by("h").to_string();
+        let header = Warning::plain("bad \"a\\\"\r\nVia: x").header_value("h").to_string();
         assert_eq!(header, r#"399 h "bad \"a\\\"  Via: x""#);
         assert_eq!(Warning::parse(&header), Some(Warning::plain("bad \"a\\\"  Via: x")));
     }

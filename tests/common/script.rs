@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use callout::Service;
-use callout::internals::wire::sip::{Message, Name, NameAddr};
+use callout::internals::wire::sip::{Header, Message, NameAddr};
 
 /// One end of a SIP dialog, which writes that end's requests and responses as text.
 #[derive(Clone)]
@@ -27,7 +27,7 @@ impl Script {
     }
 
     /// A script for the same user that starts a new dialog, or sends a standalone request, to `target`.
-    pub fn towards(&self, target: &str, call_id: &str) -> Self {
+    pub fn new_dialog_to(&self, target: &str, call_id: &str) -> Self {
         let (target, remote, call_id) = (target.to_owned(), format!("<{target}>"), call_id.to_owned());
         Self { target, remote, call_id, ..Self::new(self.name, self.address, self.service) }
     }
@@ -56,7 +56,8 @@ impl Script {
 
     /// An INVITE for a private call, with further `parameters` in its info body.
     pub fn private_invite(&mut self, callee: &str, parameters: &str, headers: &str, sdp: &str) -> String {
-        let parts = [self.info(&format!("<session-type>private</session-type>{parameters}")), list(&[callee])];
+        let parts =
+            [self.info_part(&format!("<session-type>private</session-type>{parameters}")), resource_list(&[callee])];
         self.with_parts("INVITE", headers, sdp, &parts)
     }
 
@@ -67,11 +68,11 @@ impl Script {
             "Supported: timer\nAccept-Contact: *;+g.3gpp.{prefix};require;explicit\n\
              Accept-Contact: *;+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.ims.icsi.{prefix}\";require;explicit\n{headers}"
         );
-        self.with_parts("INVITE", &headers, sdp, &[&[self.info(parameters)], others].concat())
+        self.with_parts("INVITE", &headers, sdp, &[&[self.info_part(parameters)], others].concat())
     }
 
     /// The mcvideo-info or mcptt-info body part. In an element's name, `@` stands for `mcvideo` or `mcptt`.
-    pub fn info(&self, parameters: &str) -> String {
+    pub fn info_part(&self, parameters: &str) -> String {
         let prefix = prefix(self.service);
         let parameters = parameters.replace("<@", &format!("<{prefix}")).replace("</@", &format!("</{prefix}"));
         format!(
@@ -97,32 +98,33 @@ impl Script {
         format!(
             "{method} {target} SIP/2.0\nVia: SIP/2.0/UDP {address};branch=z9hG4bK-{name}-{branches}\nMax-Forwards: 70\n\
              From: {local}\nTo: {remote}\nCall-ID: {call_id}\nCSeq: {cseq} {method}\n{}",
-            tail(name, *address, headers, body)
+            contact_and_body(name, *address, headers, body)
         )
     }
 
     pub fn response(&self, request: &Message, status: &str, headers: &str, body: &str) -> String {
         let mut text = format!("SIP/2.0 {status}\n");
-        for name in [Name::Via, Name::From, Name::To, Name::CallId, Name::CSeq, Name::RecordRoute] {
-            let tag = if name == Name::To && request.tag_of_to().is_none() {
+        for name in [Header::Via, Header::From, Header::To, Header::CallId, Header::CSeq, Header::RecordRoute] {
+            let tag = if name == Header::To && request.tag_of_to().is_none() {
                 format!(";tag={}-tag", self.name)
             } else {
                 String::new()
             };
             text.extend(request.headers(name).map(|value| format!("{name}: {value}{tag}\n")));
         }
-        text + &tail(self.name, self.address, headers, body)
+        text + &contact_and_body(self.name, self.address, headers, body)
     }
 
     /// Takes the dialog's state from a received INVITE, or from the 200 response to this script's INVITE.
-    pub fn enter(&mut self, message: &Message) {
+    pub fn enter_dialog(&mut self, message: &Message) {
         let header = |name| message.header(name).unwrap().to_owned();
-        self.target = NameAddr::parse(&header(Name::Contact)).unwrap().uri.to_owned();
-        self.call_id = header(Name::CallId);
+        self.target = NameAddr::parse(&header(Header::Contact)).unwrap().uri.to_owned();
+        self.call_id = header(Header::CallId);
         match message.status() {
-            Some(_) => self.remote = header(Name::To),
+            Some(_) => self.remote = header(Header::To),
             None => {
-                (self.local, self.remote) = (format!("{};tag={}-tag", header(Name::To), self.name), header(Name::From))
+                (self.local, self.remote) =
+                    (format!("{};tag={}-tag", header(Header::To), self.name), header(Header::From))
             }
         }
     }
@@ -135,7 +137,7 @@ pub fn multipart(sdp: &str, parts: &[String]) -> String {
 
 /// A body part.
 /// A resource-lists body part that names these users.
-pub fn list(names: &[&str]) -> String {
+pub fn resource_list(names: &[&str]) -> String {
     let entries: String = names.iter().map(|name| format!("<entry uri=\"sip:{name}@mc.example.org\"/>")).collect();
     format!(
         "Content-Type: application/resource-lists+xml\n\n\
@@ -144,7 +146,7 @@ pub fn list(names: &[&str]) -> String {
 }
 
 /// Converts a message to its wire form: lines end in CRLF, and `[length]` becomes the length of the body.
-pub fn wire(text: &str) -> Vec<u8> {
+pub fn to_wire(text: &str) -> Vec<u8> {
     let text = text.replace('\n', "\r\n");
     let length = text.split_once("\r\n\r\n").map_or(0, |(_, body)| body.len());
     text.replacen("[length]", &length.to_string(), 1).into_bytes()
@@ -174,7 +176,7 @@ fn prefix(service: Service) -> String {
     service.to_string().to_lowercase()
 }
 
-fn tail(name: &str, address: SocketAddr, headers: &str, body: &str) -> String {
+fn contact_and_body(name: &str, address: SocketAddr, headers: &str, body: &str) -> String {
     let content_type =
         if body.is_empty() || headers.contains("Content-Type") { "" } else { "Content-Type: application/sdp\n" };
     format!("Contact: <sip:{name}@{address}>\n{headers}{content_type}Content-Length: [length]\n\n{body}")

@@ -6,17 +6,17 @@ use callout::Service::{self, McPtt, McVideo};
 use callout::internals::client::core::{Action, MediaAction};
 use callout::internals::observe::Counter;
 use callout::internals::wire::sdp::Description;
-use callout::internals::wire::sip::{Message, Name};
+use callout::internals::wire::sip::{Header, Message};
 use callout::{AnswerMode, Event};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
-use crate::clients::{picture, speech, to};
+use crate::clients::{private_call_to, speech_frame, video_frame};
 use crate::scripted::{PORT, label, script};
-use crate::world::{MOMENT, Packet, SERVER, World, address_of};
+use crate::world::{Packet, SERVER, TICK, World, address_of};
 
 #[test]
-fn each_malformed_body_is_refused_by_name_while_another_call_goes_on() {
+fn each_malformed_body_is_refused_with_its_cause_while_another_call_continues() {
     let mut world = World::new();
     let mut other = world.connect(["", ""]);
     let deep = format!("{}{}<session-type>", "<a>".repeat(40), "</a>".repeat(40));
@@ -47,42 +47,43 @@ fn each_malformed_body_is_refused_by_name_while_another_call_goes_on() {
         control.call_id = format!("bad-{number}");
         let invite = control.invite("bob", "", &control.sdp(PORT, None));
         assert!(invite.contains(from), "{from}");
-        world.say(&control, &invite.replace(from, to));
-        let response = world.receive(control.address).into_iter().map(|bytes| String::from_utf8(bytes).unwrap());
+        world.send_sip(&control, &invite.replace(from, to));
+        let response =
+            world.receive_packets(control.address).into_iter().map(|bytes| String::from_utf8(bytes).unwrap());
         let response = response.into_iter().find(|response| response.contains(&control.call_id)).unwrap();
         assert!(response.starts_with(&format!("SIP/2.0 {status}")) && response.contains(cause), "{response}");
     }
     world.send(address_of("control"), SERVER, &b"\x16\x03\x01 not SIP"[..]);
-    world.run(MOMENT);
+    world.run(TICK);
     assert_eq!(world.count(Counter::SipMalformed), 3);
-    assert_eq!(label(&world.ask(&mut other.alice, "BYE", "", "")), "200");
+    assert_eq!(label(&world.send_request(&mut other.alice, "BYE", "", "")), "200");
     world.assert_nothing_is_left();
 }
 
 #[test]
 fn options_and_unknown_methods_are_answered() {
     let (mut world, mut alice) = (World::new(), script("alice", McVideo));
-    let options = world.ask(&mut alice, "OPTIONS", "", "");
-    assert!(label(&options) == "200" && options.lists(Name::Allow, "INVITE"));
-    let answers =
-        ["NOTIFY", "INFO", "WAVE", "BYE", "CANCEL"].map(|method| label(&world.ask(&mut alice, method, "", "")));
-    assert_eq!(answers, ["405", "481", "501", "481", "481 to CANCEL"]);
+    let options = world.send_request(&mut alice, "OPTIONS", "", "");
+    assert!(label(&options) == "200" && options.has_list_item(Header::Allow, "INVITE"));
+    let responses = ["NOTIFY", "INFO", "WAVE", "BYE", "CANCEL"]
+        .map(|method| label(&world.send_request(&mut alice, method, "", "")));
+    assert_eq!(responses, ["405", "481", "501", "481", "481 to CANCEL"]);
 }
 
 /// Corrupts the packets of real calls, and sends them to the server and the clients during a call.
 #[test]
-fn no_damaged_packet_causes_a_panic_or_a_leak() {
+fn no_corrupted_packet_causes_a_panic_or_a_leak() {
     for seed in 0..150 {
-        let mut world = World::with(seed, &[("\"2h\"", "\"10m\"")]);
+        let mut world = World::with_config(seed, &[("\"2h\"", "\"10m\"")]);
         ["alice", "bob"].into_iter().for_each(|name| world.add_client(name, |_| ()));
         let service = if seed % 2 == 0 { McVideo } else { McPtt };
-        talk(&mut world, service);
+        start_call_with_media(&mut world, service);
         let originals = world.sent.clone();
         for _ in 0..200 {
             let Packet { from, to, mut bytes } = originals.choose(&mut world.random).unwrap().clone();
-            damage(&mut world, &mut bytes);
+            corrupt(&mut world, &mut bytes);
             world.send(from, to, bytes);
-            world.run(MOMENT);
+            world.run(TICK);
         }
         world.run(std::time::Duration::from_secs(3600));
         assert_eq!(world.count(Counter::CallsPanicked), 0, "seed {seed}");
@@ -90,19 +91,24 @@ fn no_damaged_packet_causes_a_panic_or_a_leak() {
     }
 }
 
-fn talk(world: &mut World, service: Service) {
-    let call = world.place("alice", to(service, "bob").answer_mode(AnswerMode::Automatic).request_to_send());
-    world.run(MOMENT);
+fn start_call_with_media(world: &mut World, service: Service) {
+    let call =
+        world.place_call("alice", private_call_to(service, "bob").answer_mode(AnswerMode::Automatic).request_to_send());
+    world.run(TICK);
     world
-        .act("alice", call, Action::Media(MediaAction::Send(if service == McVideo { picture(0) } else { speech(0) })))
+        .act(
+            "alice",
+            call,
+            Action::Media(MediaAction::Send(if service == McVideo { video_frame(0) } else { speech_frame(0) })),
+        )
         .unwrap();
     world.act("bob", call, Action::Media(MediaAction::Request(None))).unwrap();
-    world.run(MOMENT * 5);
-    assert!(world.events("bob").iter().any(|(_, event)| matches!(event, Event::Frame(_))));
+    world.run(TICK * 5);
+    assert!(world.take_events("bob").iter().any(|(_, event)| matches!(event, Event::Frame(_))));
 }
 
-fn damage(world: &mut World, bytes: &mut Vec<u8>) {
-    const SPLINTERS: [&[u8]; 10] =
+fn corrupt(world: &mut World, bytes: &mut Vec<u8>) {
+    const FRAGMENTS: [&[u8]; 10] =
         [b"\0", b"\xff", b"\r\n", b"\"", b"<", b";", b"%", b"\xc3\xa9", b"99999999999999999999", b"\r\n\r\n"];
     // With a new Call-ID, the request is not taken for a retransmission in its old transaction.
     if let Some(at) =
@@ -111,11 +117,11 @@ fn damage(world: &mut World, bytes: &mut Vec<u8>) {
         bytes[at + 9..at + 13].fill_with(|| world.random.random_range(b'a'..=b'z'));
     }
     for _ in 0..world.random.random_range(1..4) {
-        let (at, splinter) = (world.random.random_range(0..bytes.len()), *SPLINTERS.choose(&mut world.random).unwrap());
+        let (at, fragment) = (world.random.random_range(0..bytes.len()), *FRAGMENTS.choose(&mut world.random).unwrap());
         match world.random.random_range(0..8) {
             0 => bytes.truncate(at + 1),
             1..4 => bytes[at] = world.random.random(),
-            _ => drop(bytes.splice(at..bytes.len().min(at + splinter.len()), splinter.iter().copied())),
+            _ => drop(bytes.splice(at..bytes.len().min(at + fragment.len()), fragment.iter().copied())),
         }
     }
 }
@@ -135,7 +141,7 @@ fn conformance_the_torture_messages_of_rfc_4475_and_rfc_5118_get_their_verdicts(
         for row in table.lines().skip(1).map(|row| row.split('\t').collect::<Vec<_>>()) {
             let (bytes, mut world) = (std::fs::read(folder.join(row[0])).unwrap(), World::new());
             world.send(address_of("alice"), SERVER, bytes.clone());
-            world.run(MOMENT);
+            world.run(TICK);
             let status = world.arrived.last().map(|packet| String::from_utf8_lossy(&packet.bytes[8..11]).into_owned());
             let is_right = match row[2] {
                 "either" => true,

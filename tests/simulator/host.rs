@@ -9,20 +9,22 @@ use std::time::Duration;
 
 use callout::Keys;
 use callout::internals::call::Call;
-use callout::internals::keys::Sealer;
+use callout::internals::keys::StoreCipher;
 use callout::internals::leg::Input;
 use callout::internals::observe::Counters;
-use callout::internals::procedure::registration::Uids;
-use callout::internals::relay::{Relay, Report, Route, Table, Wake, worker_of};
-use callout::internals::saved::{Change, Clocks, Part, Place};
-use callout::internals::server::dispatch::{Dispatcher, Output, Waiting, Work, is_plainly_ordinary, screen};
-use callout::internals::server::inheritance::Inheritance;
-use callout::internals::server::node::{Calls, Mailbox, Node, report_media};
-use callout::internals::server::registry::Handle;
-use callout::internals::server::runner::Runner;
-use callout::internals::server::steward::take_up;
+use callout::internals::procedure::registration::UidCache;
+use callout::internals::relay::{ForwardingTable, MediaEvent, Relay, Route, Wake, worker_of};
+use callout::internals::server::dispatch::{
+    Dispatcher, DispatcherOutput, PendingCskUpload, ShardWork, classify, is_plainly_ordinary,
+};
+use callout::internals::server::node::{CallRegistry, Mailbox, Node, post_media_event};
+use callout::internals::server::provisioning::install_config;
+use callout::internals::server::recovery::RecoveredCalls;
+use callout::internals::server::registry::CallHandle;
+use callout::internals::server::runner::CallRunner;
 use callout::internals::sip::{Inbound, Transmit};
-use callout::internals::store::{SavedCalls, alarms, position_of, record};
+use callout::internals::snapshot::{Change, Clocks, Part, PartId};
+use callout::internals::store::{SavedCalls, bindings, emergencies, position_of};
 use callout::internals::time::{Moment, earliest};
 use callout::internals::wire::sip::{Message, MessageSummary, OutgoingMessage};
 use callout::internals::{config_with_keys, keys_of, max_calls_of, media_ports_of, ring_of};
@@ -36,7 +38,7 @@ const WORKERS: usize = 2;
 
 /// The configuration from which a simulated server is started.
 #[derive(Clone)]
-pub struct Site {
+pub struct HostConfig {
     /// The folder in which the configuration file is assumed to lie.
     pub folder: PathBuf,
     pub text: String,
@@ -44,7 +46,7 @@ pub struct Site {
 
 /// A simulated server.
 pub struct Host {
-    pub site: Site,
+    pub host_config: HostConfig,
     pub address: SocketAddr,
     pub node: Arc<Node>,
     pub keys: Option<Keys>,
@@ -55,109 +57,109 @@ pub struct Host {
     /// While this field is `Some`, the store cannot be written, and the changes of the calls wait here.
     pub unsaved: Option<Vec<(u64, Change)>>,
     /// Whether a user or a call has changed since the shared store last synchronised with this server.
-    pub has_news: bool,
+    pub has_unsynced_changes: bool,
     /// The packets that the server has sent since the world last collected them.
     pub outbox: Vec<Packet>,
     /// The calls in the server's store.
-    pub saved: BTreeMap<u64, BTreeMap<Place, Part>>,
+    pub saved: BTreeMap<u64, BTreeMap<PartId, Part>>,
     pub parts_saved: usize,
     pub starts: u32,
     /// For each shard, when the shard can next handle an ordinary request.
     busy_until: Vec<Moment>,
     shards: Vec<Dispatcher>,
-    tables: Vec<Table>,
-    runners: BTreeMap<Handle, Box<Runner>>,
-    mail: Arc<Mutex<Mail>>,
-    work: VecDeque<(usize, Work)>,
+    tables: Vec<ForwardingTable>,
+    runners: BTreeMap<CallHandle, Box<CallRunner>>,
+    mailboxes: Arc<Mutex<Mailboxes>>,
+    work: VecDeque<(usize, ShardWork)>,
 }
 
 /// The mailboxes of all calls, as one queue.
 #[derive(Default)]
-struct Mail {
+struct Mailboxes {
     /// Each queued input, with the shard and the handle of its call.
-    letters: VecDeque<(usize, Handle, Input)>,
+    inputs: VecDeque<(usize, CallHandle, Input)>,
     /// Every mailbox refuses offered inputs, as if a flood had filled the mailbox.
     is_full: bool,
 }
 
 /// The mailbox of one call.
-struct Postbox {
-    mail: Arc<Mutex<Mail>>,
+struct SimulatedMailbox {
+    mailboxes: Arc<Mutex<Mailboxes>>,
     shard: usize,
-    call: Handle,
+    call: CallHandle,
 }
 
 impl Host {
-    pub fn start(site: Site, random: &mut StdRng) -> Self {
-        Self::start_with(site, SavedCalls::default(), random).0
+    pub fn start(host_config: HostConfig, random: &mut StdRng) -> Self {
+        Self::start_with(host_config, SavedCalls::default(), random).0
     }
 
     /// Restarts the server. The new server gets only the calls that this server has stored, in their stored form.
     /// `restore` gives the new server everything else.
-    pub fn successor(&self, now: Moment, random: &mut StdRng, restore: impl FnOnce(&mut Self)) -> Self {
+    pub fn restarted(&self, now: Moment, random: &mut StdRng, restore: impl FnOnce(&mut Self)) -> Self {
         let mut calls = SavedCalls::default();
         for (number, parts) in &self.saved {
             parts
                 .iter()
                 .for_each(|(place, part)| calls.add_part(*number, position_of(*place), part.to_json().as_bytes()));
         }
-        let (host, inheritance) = Self::start_with(self.site.clone(), calls, random);
+        let (host, recovered) = Self::start_with(self.host_config.clone(), calls, random);
         let mut host = Self { saved: self.saved.clone(), starts: self.starts + 1, ..host };
         restore(&mut host);
-        let (sessions, calls): (Vec<_>, Vec<_>) = inheritance.into_iter().map(|own| (own.sessions, own.calls)).unzip();
-        for (shard, heirs) in sessions.into_iter().enumerate().chain(calls.into_iter().enumerate()) {
-            heirs.for_each(|heir| {
-                host.shards[shard].resume(now, heir);
+        let (sessions, calls): (Vec<_>, Vec<_>) = recovered.into_iter().map(|own| (own.sessions, own.calls)).unzip();
+        for (shard, calls_to_resume) in sessions.into_iter().enumerate().chain(calls.into_iter().enumerate()) {
+            calls_to_resume.for_each(|recovered_call| {
+                host.shards[shard].resume(now, recovered_call);
                 host.flush_shard(now, shard, &mut None);
             });
         }
-        host.shards[0].conclude_resuming(now);
+        host.shards[0].finish_resuming(now);
         host
     }
 
     /// Copies the bindings and emergency states to another server through their stored form, as the store's file does.
-    pub fn hand_down_bindings_and_alarms(&self, now: Moment, host: &Self) {
+    pub fn copy_bindings_and_emergencies_to(&self, now: Moment, host: &Self) {
         let (old, new, clocks) =
             (self.node.directory(), host.node.directory(), Clocks { now, unix_time: wall_clock(now) });
         let identity = host.node.settings.protection.identity.clone();
-        let sealer = self.keys.clone().map(|keys| Sealer::new(keys, identity));
+        let cipher = self.keys.clone().map(|keys| StoreCipher::new(keys, identity));
         for user in old.bindings.users() {
-            let Some(json) = record::write(&user, &old.bindings.of(&user, now), clocks, sealer.as_ref()) else {
+            let Some(json) = bindings::encode(&user, &old.bindings.of(&user, now), clocks, cipher.as_ref()) else {
                 continue;
             };
-            let read = record::read(user.as_str(), &json, (clocks, sealer.as_ref()), &host.node.settings).unwrap();
-            record::take_up(&user, read.bindings, &new, clocks);
+            let read = bindings::decode(user.as_str(), &json, (clocks, cipher.as_ref()), &host.node.settings).unwrap();
+            bindings::restore(&user, read.bindings, &new, clocks);
         }
         for user in BTreeSet::from_iter(old.emergencies.all_records().iter().map(|raised| raised.user.clone())) {
-            let json = alarms::write(&old.emergencies.records_of(&user), clocks).unwrap();
-            let raised = alarms::read(user.as_str(), &json, clocks).unwrap();
-            raised.into_iter().for_each(|raised| _ = alarms::take_up(raised, &new));
+            let json = emergencies::encode(&old.emergencies.records_of(&user), clocks).unwrap();
+            let raised = emergencies::decode(user.as_str(), &json, clocks).unwrap();
+            raised.into_iter().for_each(|raised| _ = emergencies::restore(raised, &new));
         }
     }
 
-    fn start_with(site: Site, saved: SavedCalls, random: &mut StdRng) -> (Self, Vec<Inheritance>) {
-        let config = config_with_keys(&site.folder.join("callout.toml"), &site.text, UNIX_TIME);
+    fn start_with(host_config: HostConfig, saved: SavedCalls, random: &mut StdRng) -> (Self, Vec<RecoveredCalls>) {
+        let config = config_with_keys(&host_config.folder.join("callout.toml"), &host_config.text, UNIX_TIME);
         let (keys, pairs, calls) =
-            (keys_of(&config), media_ports_of(&config).step_by(2), Calls::new(max_calls_of(&config)));
+            (keys_of(&config), media_ports_of(&config).step_by(2), CallRegistry::new(max_calls_of(&config)));
         let (relay, tables) = Relay::new(pairs, (0..WORKERS).map(|_| Box::new(|| ()) as Wake).collect());
         let mut node = Node::new(config.clone(), calls, relay, Arc::<Counters>::default(), wall_clock, random);
         node.saves_calls = true;
-        let (inheritance, outcome) = node.inherit(saved.into_partitions(), |_| true);
+        let (recovered, outcome) = node.recover_calls(saved.into_partitions(), |_| true);
         assert!(outcome.unreadable.is_empty(), "{:?}", outcome.unreadable);
         let (count, node) = (node.shards.count, Arc::new(node));
-        let _ = take_up(&node, &config, Moment::START);
+        let _ = install_config(&node, &config, Moment::START);
         let shards = (0..count).map(|shard| Dispatcher::new(node.clone(), shard, StdRng::from_rng(random))).collect();
 
         let (address, busy_until) = (node.settings.listeners[0].address, vec![Moment::START; count]);
         let host = Self {
-            site,
+            host_config,
             address,
             node,
             keys,
             is_cut_off: false,
             socket_buffer: None,
             unsaved: None,
-            has_news: true,
+            has_unsynced_changes: true,
             outbox: Vec::new(),
             saved: BTreeMap::new(),
             parts_saved: 0,
@@ -166,13 +168,13 @@ impl Host {
             shards,
             tables,
             runners: BTreeMap::new(),
-            mail: Arc::default(),
+            mailboxes: Arc::default(),
             work: VecDeque::new(),
         };
-        (host, inheritance)
+        (host, recovered)
     }
 
-    pub fn next_moment(&self) -> Option<Moment> {
+    pub fn next_deadline(&self) -> Option<Moment> {
         let turns = self.shards.iter().zip(&self.busy_until).map(|(shard, turn)| shard.has_waiting().then_some(*turn));
         let calls = self.runners.values().map(|runner| runner.deadline());
         earliest(self.shards.iter().map(Dispatcher::deadline).chain(turns).chain(calls))
@@ -192,7 +194,7 @@ impl Host {
     }
 
     pub fn set_mailboxes_full(&self, is_full: bool) {
-        self.mail.lock().is_full = is_full;
+        self.mailboxes.lock().is_full = is_full;
     }
 
     /// Makes the store fail or work. A store that works again writes the changes that have waited.
@@ -213,7 +215,7 @@ impl Host {
 
     pub fn handle_inbound(&mut self, now: Moment, inbound: Inbound) {
         if let Inbound::Message(message, source) = &inbound {
-            let never_waits = screen(&self.node, message, *source).queue.is_none();
+            let never_waits = classify(&self.node, message, *source).queue.is_none();
             assert!(!(never_waits && is_plainly_ordinary(&self.node, &message.to_bytes())), "it could be shed");
         }
         self.shards[self.node.shards.of(inbound.call_id())].handle_inbound(now, inbound);
@@ -221,11 +223,12 @@ impl Host {
 
     pub fn relay(&mut self, now: Moment, Packet { from, to, bytes }: &Packet) {
         let (table, node, mut routes) = (&mut self.tables[worker_of(to.port(), WORKERS)], &self.node, Vec::new());
-        table.catch_up();
-        let report = |owner, report: Report<'_>| report_media(&node.calls, &node.counters, owner, report);
+        table.apply_commands();
+        let report = |owner, report: MediaEvent<'_>| post_media_event(&node.calls, &node.counters, owner, report);
         table.handle_packet(now, Route::new(to.port(), *from), bytes, |route, _| routes.push(route), report);
-        node.counters.absorb(&mut table.tally);
-        let resealed = std::mem::take(&mut table.resealed).into_iter().map(|datagram| (datagram.route, datagram.bytes));
+        node.counters.merge(&mut table.counters);
+        let resealed =
+            std::mem::take(&mut table.rewritten_rtcp).into_iter().map(|datagram| (datagram.route, datagram.bytes));
         for (route, bytes) in routes.into_iter().map(|route| (route, bytes.clone())).chain(resealed) {
             self.send_media(route, bytes);
         }
@@ -233,7 +236,12 @@ impl Host {
 
     /// Runs everything that takes no simulated time. An ordinary request takes `service_time`. If `undecrypted` is
     /// `Some`, uploaded keys wait there instead of being decrypted.
-    pub fn settle(&mut self, now: Moment, service_time: Duration, unopened: &mut Option<Vec<Waiting>>) {
+    pub fn run_until_idle(
+        &mut self,
+        now: Moment,
+        service_time: Duration,
+        undecrypted: &mut Option<Vec<PendingCskUpload>>,
+    ) {
         loop {
             for shard in 0..self.shards.len() {
                 self.shards[shard].serve_waiting(now, 0);
@@ -241,27 +249,27 @@ impl Host {
                     self.shards[shard].serve_waiting(now, 1);
                     self.busy_until[shard] = now + service_time * self.shards.len() as u32;
                 }
-                self.flush_shard(now, shard, unopened);
+                self.flush_shard(now, shard, undecrypted);
             }
             if let Some((shard, work)) = self.work.pop_front() {
                 self.shards[shard].handle_work(now, work);
                 continue;
             }
-            let Some((shard, call, input)) = self.mail.lock().letters.pop_front() else { break };
+            let Some((shard, call, input)) = self.mailboxes.lock().inputs.pop_front() else { break };
             match self.runners.get_mut(&call) {
                 Some(runner) => {
                     if runner.step(&mut self.shards[shard], now, input).is_break() {
                         self.runners.remove(&call);
-                        self.has_news = true;
+                        self.has_unsynced_changes = true;
                     }
                 }
-                None => self.shards[shard].handle_leftover(now, input),
+                None => self.shards[shard].handle_input_of_ended_call(now, input),
             }
         }
     }
 
-    pub fn tell_every_shard(&mut self, news: impl Fn() -> Vec<Work>) {
-        (0..self.shards.len()).for_each(|shard| self.work.extend(news().into_iter().map(|work| (shard, work))));
+    pub fn send_to_all_shards(&mut self, make_work: impl Fn() -> Vec<ShardWork>) {
+        (0..self.shards.len()).for_each(|shard| self.work.extend(make_work().into_iter().map(|work| (shard, work))));
     }
 
     /// Keeps every ordinary request waiting for an hour.
@@ -270,60 +278,67 @@ impl Host {
     }
 
     /// Queues work for the shard that acts on this user or group.
-    pub fn give_work_on(&mut self, id: &str, work: Work) {
+    pub fn give_work_on(&mut self, id: &str, work: ShardWork) {
         self.work.push_back((self.node.shards.of(id), work));
     }
 
-    pub fn give_work(&mut self, work: Work) {
+    pub fn give_work(&mut self, work: ShardWork) {
         self.work.push_back((0, work));
     }
 
-    pub fn open(&mut self, mut waiting: Box<Waiting>) {
+    pub fn decrypt_upload(&mut self, mut waiting: Box<PendingCskUpload>) {
         let ring = ring_of(self.keys.as_ref().unwrap());
-        waiting.upload.open(ring, &self.node.directory(), &self.node.settings, &mut Uids::default());
-        self.work.push_back((waiting.shard, Work::Resume(waiting)));
+        waiting.upload.decrypt(ring, &self.node.directory(), &self.node.settings, &mut UidCache::default());
+        self.work.push_back((waiting.shard, ShardWork::ResumeRegistration(waiting)));
     }
 
     pub fn assert_nothing_is_left(&mut self) {
         let (node, directory, at) = (&self.node, &self.node.directory(), self.address);
-        assert_eq!((self.runners.len(), node.calls.count(), node.invites.len()), (0, 0, 0), "calls at {at}");
+        assert_eq!((self.runners.len(), node.calls.count(), node.invite_keys.len()), (0, 0, 0), "calls at {at}");
         assert!(self.saved.is_empty(), "saved calls at {at}");
         assert_eq!(node.relay.streams(), 0, "ports at {at}");
         let mut permits = directory.group_calls.iter().chain([&directory.private_calls]);
         assert!(permits.all(|counts| counts.is_empty()), "permits at {at}");
         assert!(node.group_calls.is_empty() && node.calls_with_criteria.is_empty(), "indexes at {at}");
-        self.tables.iter_mut().for_each(Table::catch_up);
-        assert!(self.tables.iter().all(Table::is_empty), "forwarding tables at {at}");
+        self.tables.iter_mut().for_each(ForwardingTable::apply_commands);
+        assert!(self.tables.iter().all(ForwardingTable::is_empty), "forwarding tables at {at}");
         let transactions: usize = self.shards.iter().map(|shard| shard.transactions().count()).sum();
         assert_eq!(transactions, 0, "transactions at {at}");
     }
 
-    fn flush_shard(&mut self, now: Moment, shard: usize, unopened: &mut Option<Vec<Waiting>>) {
+    fn flush_shard(&mut self, now: Moment, shard: usize, undecrypted: &mut Option<Vec<PendingCskUpload>>) {
         while let Some(output) = self.shards[shard].poll(now) {
             match output {
-                Output::Sip(Transmit { hop, message }) => {
+                DispatcherOutput::Sip(Transmit { hop, message }) => {
                     assert_summary_is_true(&message);
                     self.outbox.push(Packet { from: self.address, to: hop.remote, bytes: message.bytes.into() });
                 }
-                Output::Media(datagram) => self.send_media(datagram.route, datagram.bytes),
-                Output::Store(_, log_on) => {
+                DispatcherOutput::Media(datagram) => self.send_media(datagram.route, datagram.bytes),
+                DispatcherOutput::StoreUsers(_, response) => {
                     let is_stored = self.unsaved.is_none();
-                    self.has_news = true;
-                    log_on.into_iter().for_each(|log_on| self.shards[shard].acknowledge(now, log_on, is_stored))
+                    self.has_unsynced_changes = true;
+                    response
+                        .into_iter()
+                        .for_each(|response| self.shards[shard].send_deferred_response(now, response, is_stored))
                 }
-                Output::Pass(to, work) => self.work.push_back((to, work)),
-                Output::Open(waiting) => match unopened {
-                    Some(unopened) => unopened.push(*waiting),
-                    None => self.open(waiting),
+                DispatcherOutput::SendWork(to, work) => self.work.push_back((to, work)),
+                DispatcherOutput::DecryptUpload(waiting) => match undecrypted {
+                    Some(undecrypted) => undecrypted.push(*waiting),
+                    None => self.decrypt_upload(waiting),
                 },
-                Output::Vouch(..) | Output::Commit | Output::Disconnect(_) => {}
-                Output::Save(call, change) => match &mut self.unsaved {
+                DispatcherOutput::MarkAuthenticated(..)
+                | DispatcherOutput::CommitCalls
+                | DispatcherOutput::Disconnect(_) => {}
+                DispatcherOutput::SaveCall(call, change) => match &mut self.unsaved {
                     Some(unsaved) => unsaved.push((call, change)),
                     None => self.save(call, change),
                 },
-                Output::Start(runner) => {
-                    runner.publish(shard, Postbox { mail: self.mail.clone(), shard, call: runner.handle() });
-                    self.has_news = true;
+                DispatcherOutput::Start(runner) => {
+                    runner.publish(
+                        shard,
+                        SimulatedMailbox { mailboxes: self.mailboxes.clone(), shard, call: runner.handle() },
+                    );
+                    self.has_unsynced_changes = true;
                     self.node.post(runner.handle(), Input::Start);
                     self.runners.insert(runner.handle(), runner);
                 }
@@ -352,16 +367,16 @@ pub fn wall_clock(now: Moment) -> Duration {
     UNIX_TIME + now.since(Moment::START)
 }
 
-impl Mailbox for Postbox {
+impl Mailbox for SimulatedMailbox {
     fn post(&self, input: Input) {
-        self.mail.lock().letters.push_back((self.shard, self.call, input));
+        self.mailboxes.lock().inputs.push_back((self.shard, self.call, input));
     }
 
     fn offer(&self, input: Input, limit: u32) -> bool {
-        let mail = &mut *self.mail.lock();
-        let waiting = mail.letters.iter().filter(|(_, call, _)| *call == self.call).count();
-        let has_room = !mail.is_full && waiting < limit as usize;
-        mail.letters.extend(has_room.then_some((self.shard, self.call, input)));
+        let mailboxes = &mut *self.mailboxes.lock();
+        let waiting = mailboxes.inputs.iter().filter(|(_, call, _)| *call == self.call).count();
+        let has_room = !mailboxes.is_full && waiting < limit as usize;
+        mailboxes.inputs.extend(has_room.then_some((self.shard, self.call, input)));
         has_room
     }
 }

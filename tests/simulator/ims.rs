@@ -8,23 +8,23 @@ use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPai
 use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
 use callout::Service::McVideo;
 use callout::internals::ring_of;
-use callout::internals::security::hop::Switches;
-use callout::internals::security::key::{Key, Purpose};
-use callout::internals::security::mikey::Naming;
-use callout::internals::security::token::KeySet;
+use callout::internals::security::hop::ProtectionPolicy;
+use callout::internals::security::key::{Key, KeyPurpose};
+use callout::internals::security::mikey::IdentityHiding;
+use callout::internals::security::token::JwkSet;
 use callout::internals::security::xml::XmlKeys;
 use callout::internals::wire::multipart::{self, Part};
-use callout::internals::wire::sip::{Message, Name};
+use callout::internals::wire::sip::{Header, Message};
 use serde_json::{Value, json};
 
-use crate::script::{Script, body_of, wire};
+use crate::script::{Script, body_of, to_wire};
 use crate::scripted::{PORT, label, script};
-use crate::world::{MOMENT, PROTECTED, SERVER, UNIX_TIME, World, address_of};
+use crate::world::{PROTECTED, SERVER, TICK, UNIX_TIME, World, address_of};
 
 const SECOND: Duration = Duration::from_secs(1);
 
 /// A simulation with a scripted IMS core. The core has erin's address, and frank's device is behind the core.
-struct Network {
+struct ImsNetwork {
     world: World,
     key: EcdsaKeyPair,
     requests: u32,
@@ -41,7 +41,7 @@ fn claims() -> Value {
     })
 }
 
-fn unsigned(algorithm: &str, claims: &Value) -> String {
+fn unsigned_token(algorithm: &str, claims: &Value) -> String {
     format!(
         "{}.{}",
         BASE64.encode(json!({ "alg": algorithm, "kid": "k" }).to_string()),
@@ -50,7 +50,7 @@ fn unsigned(algorithm: &str, claims: &Value) -> String {
 }
 
 fn sign(key: &EcdsaKeyPair, claims: &Value) -> String {
-    let text = unsigned("ES256", claims);
+    let text = unsigned_token("ES256", claims);
     format!("{text}.{}", BASE64.encode(key.sign(&SystemRandom::new(), text.as_bytes()).unwrap()))
 }
 
@@ -63,14 +63,14 @@ fn info(token: Option<&str>, client: &str) -> String {
     )
 }
 
-impl Network {
+impl ImsNetwork {
     fn new(edits: &[(&str, &str)]) -> Self {
         let (mut all, key) =
             (vec![("[media]", "[tokens]\nissuer = 'https://idms'\naudience = 'callout'\n[media]")], new_key());
         all.extend(edits);
-        let (world, point) = (World::with(0, &all), &key.public_key().as_ref()[1..]);
+        let (world, point) = (World::with_config(0, &all), &key.public_key().as_ref()[1..]);
         let jwk = json!({ "kty": "EC", "crv": "P-256", "kid": "k", "x": BASE64.encode(&point[..32]), "y": BASE64.encode(&point[32..]) });
-        world.node.directory().keys.replace(KeySet::parse(&json!({ "keys": [jwk] }).to_string()).unwrap());
+        world.node.directory().token_keys.replace(JwkSet::parse(&json!({ "keys": [jwk] }).to_string()).unwrap());
         Self { world, key, requests: 0 }
     }
 
@@ -88,7 +88,7 @@ impl Network {
     }
 
     /// Builds a request from frank. The body is not changed: its line endings are not converted.
-    fn exactly(&mut self, method: &str, headers: &str, (content_type, body): (String, String)) -> String {
+    fn request_with_raw_body(&mut self, method: &str, headers: &str, (content_type, body): (String, String)) -> String {
         let head = self.frank().request(method, &format!("{headers}Content-Type: {content_type}\n"), "");
         let head =
             head.replace("[length]", &body.len().to_string()).replace("To: <sip:mcvideo@mc.", "To: <sip:frank@ims.");
@@ -106,11 +106,11 @@ impl Network {
             ),
             inner_user,
         );
-        let inner = String::from_utf8(wire(&inner)).unwrap().replace("\r\n", "\n");
+        let inner = String::from_utf8(to_wire(&inner)).unwrap().replace("\r\n", "\n");
         let outer =
             to(core.request("REGISTER", &format!("Expires: {expires}\nContent-Type: message/sip\n"), "BODY"), "frank");
-        self.world.say(&core, &outer.replace("From: <sip:frank@", "From: <sip:scscf@").replace("BODY", &inner));
-        self.world.hear_one(&core)
+        self.world.send_sip(&core, &outer.replace("From: <sip:frank@", "From: <sip:scscf@").replace("BODY", &inner));
+        self.world.receive_one(&core)
     }
 
     fn publish(&mut self, token: Option<&str>, client: &str, headers: &str) -> Message {
@@ -123,16 +123,16 @@ impl Network {
             info(token, client)
         );
         let mut frank = self.frank();
-        self.world.ask(&mut frank, "PUBLISH", &headers, &body)
+        self.world.send_request(&mut frank, "PUBLISH", &headers, &body)
     }
 
     /// Places a call from frank. Returns `INVITE` if the call reaches the callee, or else the label of the refusal.
-    fn call_out(&mut self) -> String {
+    fn call_from_frank(&mut self) -> String {
         let (frank, bob) = (self.frank(), script("bob", McVideo));
         self.call(frank, "bob", bob).map_or_else(|refusal| refusal, |invite| label(&invite))
     }
 
-    fn call_in(&mut self) -> Result<Message, String> {
+    fn call_to_frank(&mut self) -> Result<Message, String> {
         let (frank, mut alice) = (self.frank(), script("alice", McVideo));
         alice.call_id = frank.call_id.clone();
         self.call(alice, "frank", frank)
@@ -140,62 +140,65 @@ impl Network {
 
     fn call(&mut self, mut caller: Script, name: &str, callee: Script) -> Result<Message, String> {
         let invite = caller.invite(name, "", &caller.sdp(PORT, None));
-        self.world.say(&caller, &invite);
-        let reached = self.world.hear(&callee).pop();
+        self.world.send_sip(&caller, &invite);
+        let reached = self.world.receive_sip(&callee).pop();
         reached.iter().for_each(|invite| self.world.respond(&callee, invite, "486 Busy", "", ""));
-        let refusal = label(&self.world.hear_one(&caller));
-        self.world.acknowledge(&mut caller);
+        let refusal = label(&self.world.receive_one(&caller));
+        self.world.send_ack(&mut caller);
         self.world.arrived.clear();
         reached.ok_or(refusal)
     }
 }
 
 #[test]
-fn a_third_party_register_binds_until_it_expires_or_is_taken_back() {
-    let mut network = Network::new(&[]);
+fn a_third_party_register_binds_until_expiry_or_deregistration() {
+    let mut network = ImsNetwork::new(&[]);
     let token = network.token(|_| ());
-    assert_eq!((label(&network.register("frank", None, 600)), network.call_out()), ("200".into(), "404/141".into()));
+    assert_eq!(
+        (label(&network.register("frank", None, 600)), network.call_from_frank()),
+        ("200".into(), "404/141".into())
+    );
 
-    assert_eq!(network.register("frank", Some(&token), 5).header(Name::Expires), Some("5"));
-    assert_eq!((network.call_out(), network.call_in().unwrap_err()), ("INVITE".into(), "480/146".into()));
+    assert_eq!(network.register("frank", Some(&token), 5).header(Header::Expires), Some("5"));
+    assert_eq!((network.call_from_frank(), network.call_to_frank().unwrap_err()), ("INVITE".into(), "480/146".into()));
     network.world.run(SECOND * 5);
-    assert_eq!(network.call_out(), "404/141");
+    assert_eq!(network.call_from_frank(), "404/141");
 
     network.register("frank", Some(&token), 5);
     network.register("frank", None, 600);
     network.world.run(SECOND * 500);
-    assert_eq!(network.call_out(), "INVITE");
+    assert_eq!(network.call_from_frank(), "INVITE");
     network.register("frank", None, 0);
-    assert_eq!(network.call_out(), "404/141");
+    assert_eq!(network.call_from_frank(), "404/141");
 }
 
 #[test]
 fn another_clients_register_in_the_body_binds_nobody() {
-    let mut network = Network::new(&[]);
+    let mut network = ImsNetwork::new(&[]);
     network.register("zoe", Some(&network.token(|_| ())), 600);
-    assert_eq!(network.call_out(), "404/141");
+    assert_eq!(network.call_from_frank(), "404/141");
 }
 
 #[test]
-fn a_publish_logs_on_sets_the_answer_mode_and_logs_off() {
-    let mut network = Network::new(&[]);
+fn a_publish_authorises_the_service_sets_the_answer_mode_and_removes_the_binding() {
+    let mut network = ImsNetwork::new(&[]);
     let token = network.token(|_| ());
     assert_eq!(label(&network.publish(None, "one", "")), "404");
     let ok = network.publish(Some(&token), "one", "Expires: 4294967295\n");
     assert_eq!(
-        (label(&ok), ok.header(Name::Expires), body_of(&ok)),
+        (label(&ok), ok.header(Header::Expires), body_of(&ok)),
         ("200".into(), Some("3629"), String::new()),
         "until the token ends"
     );
-    let invite = network.call_in().unwrap();
-    assert_eq!((invite.request_uri(), invite.header(Name::AnswerMode)), ("sip:frank@ims.example.org", Some("Auto")));
+    let invite = network.call_to_frank().unwrap();
+    assert_eq!((invite.request_uri(), invite.header(Header::AnswerMode)), ("sip:frank@ims.example.org", Some("Auto")));
 
-    let if_match = format!("SIP-If-Match: {}\n", ok.header(Name::SipETag).unwrap());
+    let if_match = format!("SIP-If-Match: {}\n", ok.header(Header::SipETag).unwrap());
     assert_eq!([&if_match, &if_match].map(|headers| label(&network.publish(None, "one", headers))), ["200", "412"]);
     assert!(body_of(&network.publish(Some(&token), "two", "")).contains("multiple-devices-ind"));
     for (client, afterwards) in [("one", "INVITE"), ("two", "404/141")] {
         assert_eq!(
-            (label(&network.publish(None, client, "Expires: 0\n")), network.call_out()),
+            (label(&network.publish(None, client, "Expires: 0\n")), network.call_from_frank()),
             ("200".into(), afterwards.into())
         );
     }
@@ -203,78 +206,81 @@ fn a_publish_logs_on_sets_the_answer_mode_and_logs_off() {
 
 #[test]
 fn a_publication_is_refreshed_without_its_token_but_does_not_outlast_a_registration() {
-    let mut network = Network::new(&[]);
+    let mut network = ImsNetwork::new(&[]);
     let token = network.token(|_| ());
     network.publish(Some(&token), "one", "Expires: 600\n");
     for _ in 0..2 {
         network.world.run(SECOND * 500);
         assert_eq!(
-            (label(&network.publish(None, "one", "Expires: 600\n")), network.call_out()),
+            (label(&network.publish(None, "one", "Expires: 600\n")), network.call_from_frank()),
             ("200".into(), "INVITE".into())
         );
     }
     network.register("frank", Some(&token), 5);
     network.publish(Some(&token), "one", "Expires: 4294967295\n");
     network.world.run(SECOND * 5);
-    assert_eq!(network.call_out(), "404/141");
+    assert_eq!(network.call_from_frank(), "404/141");
 }
 
 #[test]
 fn a_register_that_a_core_has_only_relayed_as_part_of_a_dialog_is_refused() {
-    let (mut network, mut forger) = (Network::new(&[]), Script::new("mallory", address_of("erin"), McVideo));
+    let (mut network, mut forger) = (ImsNetwork::new(&[]), Script::new("mallory", address_of("erin"), McVideo));
     network.register("frank", Some(&network.token(|_| ())), 600);
     let request = forger
         .request("REGISTER", "Expires: 0\n", "")
         .replace("To: <sip:mcvideo@mc.example.org>", "To: <sip:frank@ims.example.org>;tag=x");
-    network.world.say(&forger, &request);
-    assert_eq!((network.world.hear_labels(&forger), network.call_out()), (vec!["400".into()], "INVITE".into()));
+    network.world.send_sip(&forger, &request);
+    assert_eq!(
+        (network.world.receive_labels(&forger), network.call_from_frank()),
+        (vec!["400".into()], "INVITE".into())
+    );
 }
 
 #[test]
 fn a_binding_lasts_for_the_registration_that_brought_its_token_and_no_refresh_without_one_extends_it() {
-    let mut network = Network::new(&[]);
+    let mut network = ImsNetwork::new(&[]);
     network.register("frank", Some(&network.token(|claims| claims["exp"] = (UNIX_TIME.as_secs() + 60).into())), 600);
     network.world.run(SECOND * 500);
-    assert_eq!(network.call_out(), "INVITE");
+    assert_eq!(network.call_from_frank(), "INVITE");
     network.register("frank", None, 600);
     network.publish(None, "one", "");
     network.world.run(SECOND * 101);
-    assert_eq!(network.call_out(), "404/141");
+    assert_eq!(network.call_from_frank(), "404/141");
 }
 
 /// The token has the claims of a Keycloak access token, from a realm with the MC scope and a mapper for the MC ID.
 #[test]
-fn a_token_that_names_its_client_in_azp_is_taken() {
-    let mut network = Network::new(&[]);
+fn a_token_that_names_its_client_in_azp_is_accepted() {
+    let mut network = ImsNetwork::new(&[]);
     let token = network.token(|claims| {
         claims["azp"] = claims.as_object_mut().unwrap().remove("client_id").unwrap();
         claims["typ"] = "Bearer".into();
         claims["scope"] = format!("openid email {} profile", claims["scope"].as_str().unwrap()).into();
     });
     network.register("frank", Some(&token), 600);
-    assert_eq!(network.call_out(), "INVITE");
+    assert_eq!(network.call_from_frank(), "INVITE");
 }
 
 #[test]
-fn a_third_party_register_whose_key_is_being_fetched_is_told_to_try_again() {
-    let mut network = Network::new(&[]);
+fn a_third_party_register_gets_503_with_retry_after_while_the_token_key_is_being_fetched() {
+    let mut network = ImsNetwork::new(&[]);
     let directory = network.world.node.directory().clone();
-    let keys = directory.keys.current();
-    directory.keys.replace(Default::default());
-    directory.keys.may_be_outdated.store(true, std::sync::atomic::Ordering::Relaxed);
+    let keys = directory.token_keys.current();
+    directory.token_keys.replace(Default::default());
+    directory.token_keys.can_refresh.store(true, std::sync::atomic::Ordering::Relaxed);
     let response = network.register("frank", Some(&network.token(|_| ())), 600);
-    assert_eq!((response.status().unwrap().0, response.header(Name::RetryAfter)), (503, Some("1")));
-    directory.keys.replace(std::sync::Arc::into_inner(keys).unwrap());
+    assert_eq!((response.status().unwrap().0, response.header(Header::RetryAfter)), (503, Some("1")));
+    directory.token_keys.replace(std::sync::Arc::into_inner(keys).unwrap());
     network.register("frank", Some(&network.token(|_| ())), 600);
-    assert_eq!(network.call_out(), "INVITE");
+    assert_eq!(network.call_from_frank(), "INVITE");
 }
 
 #[test]
-fn an_expired_unsigned_or_foreign_token_gets_nobody_in() {
-    let mut network = Network::new(&[]);
+fn an_expired_unsigned_or_foreign_token_is_refused() {
+    let mut network = ImsNetwork::new(&[]);
     let good = network.token(|_| ());
     let good_claims: Value = serde_json::from_slice(&BASE64.decode(good.split('.').nth(1).unwrap()).unwrap()).unwrap();
-    let by_public_key = unsigned("HS256", &good_claims);
+    let by_public_key = unsigned_token("HS256", &good_claims);
     let mac =
         hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, network.key.public_key().as_ref()), by_public_key.as_bytes());
     let with = |name: &str, value: Value| network.token(|claims| claims[name] = value);
@@ -282,8 +288,8 @@ fn an_expired_unsigned_or_foreign_token_gets_nobody_in() {
         (with("exp", (UNIX_TIME.as_secs() - 31).into()), "it has expired"),
         (with("exp", Value::Null), "claim exp"),
         (with("nbf", (UNIX_TIME.as_secs() + 3000).into()), "not valid yet"),
-        (format!("{}.", unsigned("none", &good_claims)), "not a signed JWT"),
-        (format!("{}.", unsigned("ES256", &good_claims)), "signature"),
+        (format!("{}.", unsigned_token("none", &good_claims)), "not a signed JWT"),
+        (format!("{}.", unsigned_token("ES256", &good_claims)), "signature"),
         (format!("{by_public_key}.{}", BASE64.encode(mac)), "signature"),
         (sign(&new_key(), &good_claims), "signature"),
         (with("iss", "https://other".into()), "claim iss"),
@@ -300,67 +306,73 @@ fn an_expired_unsigned_or_foreign_token_gets_nobody_in() {
             network.world.node.observer.history.latest_refusal()
         );
         network.register("frank", Some(&token), 600);
-        assert_eq!(network.call_out(), "404/141", "{cause}");
+        assert_eq!(network.call_from_frank(), "404/141", "{cause}");
     }
     assert_eq!(label(&network.publish(Some(&good), "one", "")), "200");
 }
 
 #[test]
-fn a_good_token_from_an_address_that_is_not_trusted_gets_nobody_in() {
-    let mut network = Network::new(&[("192.0.2.0/25", "192.0.2.10")]);
+fn a_valid_token_from_an_untrusted_address_is_refused() {
+    let mut network = ImsNetwork::new(&[("192.0.2.0/25", "192.0.2.10")]);
     let token = network.token(|_| ());
     assert_eq!(
         [network.register("frank", Some(&token), 600), network.publish(Some(&token), "one", "")]
             .map(|response| label(&response)),
         ["403", "403"]
     );
-    assert_eq!(network.call_in().unwrap_err(), "480/146");
+    assert_eq!(network.call_to_frank().unwrap_err(), "480/146");
 }
 
 #[test]
 fn new_requests_go_by_the_outbound_proxy() {
-    let mut network = Network::new(&[("shards = 3", "shards = 3\noutbound-proxy = 'sip:192.0.2.77:5080'")]);
+    let mut network = ImsNetwork::new(&[("shards = 3", "shards = 3\noutbound-proxy = 'sip:192.0.2.77:5080'")]);
     network.publish(Some(&network.token(|_| ())), "one", "");
     let proxy = Script::new("proxy", "192.0.2.77:5080".parse().unwrap(), McVideo);
     for (caller, callee, target) in
         [("alice", "frank", "sip:frank@ims.example.org"), ("bob", "control", "sip:control@192.0.2.13:5060")]
     {
         let invite = network.call(script(caller, McVideo), callee, proxy.clone()).unwrap();
-        assert_eq!((invite.request_uri(), invite.header(Name::Route)), (target, Some("<sip:192.0.2.77:5080;lr>")));
+        assert_eq!((invite.request_uri(), invite.header(Header::Route)), (target, Some("<sip:192.0.2.77:5080;lr>")));
     }
 }
 
 /// The I_MESSAGE has its identities in clear and is encoded in base64, as other vendors' clients may send it.
 #[test]
-fn a_key_may_come_in_the_register_that_a_core_passes_on() {
+fn a_csk_can_be_uploaded_in_a_third_party_register() {
     const FRANK: &str = "sip:frank@mc.example.org";
-    let mut network = Network::new(&[PROTECTED]);
+    let mut network = ImsNetwork::new(&[PROTECTED]);
     let (keys, token) = (network.world.keys_of("frank"), network.token(|_| ()));
-    let key = Key::new(Purpose::Client, &mut network.world.random);
+    let key = Key::new(KeyPurpose::Csk, &mut network.world.random);
     let server = ("sip:mc-server@mc.example.org", None);
-    let message = ring_of(&keys).wrap(&key, FRANK, server, Naming::Open, UNIX_TIME, &mut network.world.random).unwrap();
-    let sealed = |parts: &[Part]| {
-        let body = multipart::join(&XmlKeys::new(&key, FRANK).seal(parts, Switches::ON)).unwrap();
+    let message = ring_of(&keys)
+        .build_i_message(&key, FRANK, server, IdentityHiding::Off, UNIX_TIME, &mut network.world.random)
+        .unwrap();
+    let protected_body = |parts: &[Part]| {
+        let body = multipart::join(&XmlKeys::new(&key, FRANK).protect(parts, ProtectionPolicy::ON)).unwrap();
         (body.content_type.to_string(), String::from_utf8(body.content.into()).unwrap())
     };
-    let send = |network: &mut Network, request: String| {
+    let send = |network: &mut ImsNetwork, request: String| {
         network.world.send(address_of("erin"), SERVER, request.replacen("From: <sip:frank@", "From: <sip:scscf@", 1));
-        network.world.run(MOMENT);
-        label(&network.world.hear_one(&script("erin", McVideo)))
+        network.world.run(TICK);
+        label(&network.world.receive_one(&script("erin", McVideo)))
     };
     let info_with = |token| Part::new("application/vnd.3gpp.mcvideo-info+xml", info(token, "one"));
-    let publish = |network: &mut Network| {
+    let publish = |network: &mut ImsNetwork| {
         let settings = "<poc-settings xmlns='urn:oma:params:xml:ns:poc:poc-settings'><entity id='one'/></poc-settings>";
-        let body = sealed(&[info_with(None), Part::new("application/poc-settings+xml", settings)]);
-        let request =
-            network.exactly("PUBLISH", "P-Asserted-Identity: <sip:frank@ims.example.org>\nEvent: poc-settings\n", body);
+        let body = protected_body(&[info_with(None), Part::new("application/poc-settings+xml", settings)]);
+        let request = network.request_with_raw_body(
+            "PUBLISH",
+            "P-Asserted-Identity: <sip:frank@ims.example.org>\nEvent: poc-settings\n",
+            body,
+        );
         send(network, request)
     };
     assert_eq!(publish(&mut network), "403/139");
 
-    let body = sealed(&[info_with(Some(&token)), Part::new("application/mikey", BASE64_STANDARD.encode(message))]);
-    let inner = network.exactly("REGISTER", "", body);
-    let outer = network.exactly("REGISTER", "Expires: 600\n", ("message/sip".into(), inner));
+    let body =
+        protected_body(&[info_with(Some(&token)), Part::new("application/mikey", BASE64_STANDARD.encode(message))]);
+    let inner = network.request_with_raw_body("REGISTER", "", body);
+    let outer = network.request_with_raw_body("REGISTER", "Expires: 600\n", ("message/sip".into(), inner));
     assert_eq!(send(&mut network, outer), "200");
     assert_eq!(publish(&mut network), "200");
 }

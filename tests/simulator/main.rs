@@ -5,15 +5,16 @@
 
 mod host;
 mod layouts;
-mod screen;
 #[path = "../common/script.rs"]
 mod script;
 mod scripted;
 mod shared_store;
+mod user_view;
 mod world;
 
 mod bad_input;
 mod barring;
+mod call_traces;
 mod chaos;
 mod clients;
 mod cluster;
@@ -29,8 +30,7 @@ mod partners;
 mod pre_established;
 mod private_call;
 mod protection;
-mod real_sip;
 mod refusals;
 mod registrar;
 mod restarts;
-mod stories;
+mod sip_interop;

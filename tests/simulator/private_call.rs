@@ -5,14 +5,14 @@ use std::time::Duration;
 use callout::Service::{McPtt, McVideo};
 use callout::internals::leg::Input;
 use callout::internals::observe::Counter;
-use callout::internals::wire::sip::Name;
+use callout::internals::wire::sip::Header;
 
 use crate::script::{body_of, media_address, rtp};
-use crate::scripted::{PORT, Pair, label, script};
-use crate::world::{MOMENT, World};
+use crate::scripted::{PORT, ScriptedCall, label, script};
+use crate::world::{TICK, World};
 
 const SECOND: Duration = Duration::from_secs(1);
-const PATIENT: (&str, &str) = ("[calls]", "[calls]\nmedia-timeout = '24h'");
+const LONG_MEDIA_TIMEOUT: (&str, &str) = ("[calls]", "[calls]\nmedia-timeout = '24h'");
 
 #[test]
 fn the_callee_is_invited_as_the_clauses_say() {
@@ -24,22 +24,22 @@ fn the_callee_is_invited_as_the_clauses_say() {
         </mcvideo-calling-user-id>";
     let invite =
         alice.invite("bob", headers, &alice.sdp(PORT, Some("mc_implicit_request"))).replace("</session-type>", forged);
-    world.say(&alice, &invite.replace("--b--", "--b\nContent-Type: a/b\n\n\0\u{1}\n--b--"));
+    world.send_sip(&alice, &invite.replace("--b--", "--b\nContent-Type: a/b\n\n\0\u{1}\n--b--"));
 
-    let invite = world.hear_one(&bob);
+    let invite = world.receive_one(&bob);
     for (name, value) in [
-        (Name::To, "<sip:bob@ims.example.org>"),
-        (Name::PAssertedIdentity, "<sip:alice@ims.example.org>"),
-        (Name::PAssertedService, "urn:urn-7:3gpp-service.ims.icsi.mcvideo"),
-        (Name::ResourcePriority, "mcpttp.4"),
-        (Name::AcceptContact, "*;+g.3gpp.mcvideo;require"),
-        (Name::RejectContact, "*;x"),
-        (Name::Supported, "timer, 100rel"),
-        (Name::SessionExpires, "1800"),
+        (Header::To, "<sip:bob@ims.example.org>"),
+        (Header::PAssertedIdentity, "<sip:alice@ims.example.org>"),
+        (Header::PAssertedService, "urn:urn-7:3gpp-service.ims.icsi.mcvideo"),
+        (Header::ResourcePriority, "mcpttp.4"),
+        (Header::AcceptContact, "*;+g.3gpp.mcvideo;require"),
+        (Header::RejectContact, "*;x"),
+        (Header::Supported, "timer, 100rel"),
+        (Header::SessionExpires, "1800"),
     ] {
         assert_eq!(invite.header(name), Some(value));
     }
-    assert!(invite.header(Name::Contact).unwrap().ends_with("ims.icsi.mcvideo\";isfocus"));
+    assert!(invite.header(Header::Contact).unwrap().ends_with("ims.icsi.mcvideo\";isfocus"));
     assert!(!invite.head().contains("Subject"));
     let body = body_of(&invite);
     assert!(body.contains("<mcvideo-calling-user-id type=\"Normal\"><mcvideoURI>sip:alice@mc.example.org<"), "{body}");
@@ -63,9 +63,9 @@ fn the_commencement_mode_is_the_callers_or_else_the_callees_setting() {
     ] {
         let (mut caller, mut bob) = (script(caller, McPtt), script("bob", McPtt));
         let sdp = caller.sdp(PORT, None);
-        let invite = World::with(0, edits).ring(&mut caller, &mut bob, headers, &sdp);
+        let invite = World::with_config(0, edits).send_invite(&mut caller, &mut bob, headers, &sdp);
         assert_eq!(
-            (invite.header(Name::AnswerMode), invite.header(Name::PrivAnswerMode)),
+            (invite.header(Header::AnswerMode), invite.header(Header::PrivAnswerMode)),
             (answer_mode, priv_answer_mode),
             "{headers}"
         );
@@ -77,17 +77,17 @@ fn responses_carry_the_callees_identity_and_warnings() {
     let mut world = World::new();
     let (mut alice, mut bob) = (script("alice", McVideo), script("bob", McVideo));
     let sdp = alice.sdp(PORT, None);
-    let invite = world.ring(&mut alice, &mut bob, "", &sdp);
+    let invite = world.send_invite(&mut alice, &mut bob, "", &sdp);
     let headers = "P-Asserted-Identity: <tel:+2>\nWarning: 399 bob \"123 so\"\n";
     world.respond(&bob, &invite, "180 Ringing", headers, "");
     world.respond(&bob, &invite, "180 Ringing", headers, "");
     world.respond(&bob, &invite, "200 OK", headers, &bob.sdp(PORT, None));
-    let heard = world.hear(&alice);
-    assert_eq!(heard.iter().map(label).collect::<Vec<_>>(), ["180/123", "200/123"]);
-    assert!(heard.iter().all(|response| response.header(Name::PAssertedIdentity) == Some("<tel:+2>")));
-    assert_eq!(heard[1].header(Name::SessionExpires), Some("1800;refresher=uac"));
-    assert_eq!(heard[1].header(Name::Require), Some("timer"));
-    assert_eq!(heard[1].header(Name::Contact), invite.header(Name::Contact), "one session identity");
+    let received = world.receive_sip(&alice);
+    assert_eq!(received.iter().map(label).collect::<Vec<_>>(), ["180/123", "200/123"]);
+    assert!(received.iter().all(|response| response.header(Header::PAssertedIdentity) == Some("<tel:+2>")));
+    assert_eq!(received[1].header(Header::SessionExpires), Some("1800;refresher=uac"));
+    assert_eq!(received[1].header(Header::Require), Some("timer"));
+    assert_eq!(received[1].header(Header::Contact), invite.header(Header::Contact), "one session identity");
 }
 
 #[test]
@@ -102,51 +102,52 @@ fn the_callees_failure_reaches_the_caller() {
         let mut world = World::new();
         let (mut alice, mut bob) = (script("alice", McVideo), script("bob", McVideo));
         let sdp = alice.sdp(PORT, None);
-        let invite = world.ring(&mut alice, &mut bob, "", &sdp);
+        let invite = world.send_invite(&mut alice, &mut bob, "", &sdp);
         world.respond(&bob, &invite, status, headers, body);
-        let response = world.hear_one(&alice);
+        let response = world.receive_one(&alice);
         assert_eq!(label(&response), expected);
         assert_eq!(body_of(&response), body.replace("v=0\n", ""));
-        assert_eq!(world.hear_labels(&bob), if status == "200 OK" { &["ACK", "BYE"][..] } else { &["ACK"] });
+        assert_eq!(world.receive_labels(&bob), if status == "200 OK" { &["ACK", "BYE"][..] } else { &["ACK"] });
         world.assert_nothing_is_left();
     }
 }
 
 #[test]
-fn a_callee_that_is_silent_or_only_rings_is_given_up() {
+fn a_call_times_out_if_the_callee_does_not_respond_or_only_rings() {
     for (rings, wait, expected) in [(false, 32, "408"), (true, 60, "480")] {
         let mut world = World::new();
         let (mut alice, mut bob) = (script("alice", McVideo), script("bob", McVideo));
         let sdp = alice.sdp(PORT, None);
-        let invite = world.ring(&mut alice, &mut bob, "", &sdp);
+        let invite = world.send_invite(&mut alice, &mut bob, "", &sdp);
         if rings {
             world.respond(&bob, &invite, "180 Ringing", "", "");
         }
         world.run(SECOND * (wait - 1));
-        assert!(!world.hear_labels(&alice).contains(&expected.into()));
+        assert!(!world.receive_labels(&alice).contains(&expected.into()));
         world.run(SECOND);
-        assert_eq!(world.hear_labels(&alice), [expected]);
-        assert_eq!(world.hear_labels(&bob), if rings { vec!["CANCEL"] } else { vec!["INVITE"; 6] });
+        assert_eq!(world.receive_labels(&alice), [expected]);
+        assert_eq!(world.receive_labels(&bob), if rings { vec!["CANCEL"] } else { vec!["INVITE"; 6] });
         world.assert_nothing_is_left();
     }
 }
 
 #[test]
 fn the_private_call_timer_is_the_shorter_limit_from_the_invitation_on() {
-    let mut world = World::with(0, &[PATIENT, ("shards = 3", "shards = 3\nsession-interval = '24h'")]);
+    let mut world =
+        World::with_config(0, &[LONG_MEDIA_TIMEOUT, ("shards = 3", "shards = 3\nsession-interval = '24h'")]);
     let (mut control, mut dave) = (script("control", McVideo), script("dave", McVideo));
     let sdp = control.sdp(PORT, None);
-    let invite = world.ring(&mut control, &mut dave, "", &sdp);
+    let invite = world.send_invite(&mut control, &mut dave, "", &sdp);
     world.respond(&dave, &invite, "180 Ringing", "", "");
     world.run(SECOND * 20);
     world.respond(&dave, &invite, "200 OK", "", &dave.sdp(PORT, None));
-    control.enter(world.hear(&control).last().unwrap());
-    world.acknowledge(&mut control);
+    control.enter_dialog(world.receive_sip(&control).last().unwrap());
+    world.send_ack(&mut control);
     world.run(SECOND * (30 * 60 - 21));
-    assert_eq!(world.hear_labels(&dave), ["ACK"]);
+    assert_eq!(world.receive_labels(&dave), ["ACK"]);
     world.run(SECOND);
     for party in [&control, &dave] {
-        let bye = world.hear_one(party);
+        let bye = world.receive_one(party);
         assert_eq!(label(&bye), "BYE");
         assert!(body_of(&bye).contains("<release-reason>private-call-expiry</release-reason>"));
     }
@@ -154,19 +155,19 @@ fn the_private_call_timer_is_the_shorter_limit_from_the_invitation_on() {
 }
 
 #[test]
-fn a_bye_goes_on_with_its_identity_and_info_body() {
+fn a_bye_is_passed_on_with_its_identity_and_info_body() {
     let mut world = World::new();
-    let Pair { alice, mut bob, .. } = world.connect(["", ""]);
+    let ScriptedCall { alice, mut bob, .. } = world.connect(["", ""]);
     let (headers, info) =
         ("P-Asserted-Identity: <tel:+2>\nContent-Type: application/vnd.3gpp.mcvideo-info+xml\n", "<mcvideoinfo/>");
-    assert_eq!(label(&world.ask(&mut bob, "BYE", headers, info)), "200");
-    let bye = world.hear_one(&alice);
-    assert_eq!((bye.header(Name::PAssertedIdentity), &*body_of(&bye)), (Some("<tel:+2>"), info));
+    assert_eq!(label(&world.send_request(&mut bob, "BYE", headers, info)), "200");
+    let bye = world.receive_one(&alice);
+    assert_eq!((bye.header(Header::PAssertedIdentity), &*body_of(&bye)), (Some("<tel:+2>"), info));
     world.assert_nothing_is_left();
 }
 
 #[test]
-fn the_control_answer_holds_nothing_that_the_offer_lacked() {
+fn the_sdp_answer_has_no_control_parameter_that_the_offer_lacked() {
     for (service, caller, offered, expected) in [
         (McPtt, "alice", "mc_priority=5", ""),
         (McPtt, "control", "mc_queueing:mc_priority=250", "mc_queueing;mc_priority=200"),
@@ -209,13 +210,13 @@ fn the_answer_has_the_offers_sections_in_order() {
 #[test]
 fn a_call_without_control_ends_a_minute_after_its_last_packet() {
     let mut world = World::new();
-    let Pair { alice, bob, ok, .. } = world.connect(["", ""]);
+    let ScriptedCall { alice, bob, ok, .. } = world.connect(["", ""]);
     world.run(SECOND * 50);
     world.send((alice.address.ip(), PORT).into(), media_address(&ok, "audio"), rtp(1, 1, 40));
     world.run(SECOND * 59);
     assert_eq!(world.controller.calls.count(), 1);
-    world.run(SECOND + MOMENT);
-    assert_eq!([world.hear_labels(&alice), world.hear_labels(&bob)], [["BYE"], ["BYE"]]);
+    world.run(SECOND + TICK);
+    assert_eq!([world.receive_labels(&alice), world.receive_labels(&bob)], [["BYE"], ["BYE"]]);
 }
 
 #[test]
@@ -228,9 +229,9 @@ fn a_panic_ends_its_own_call_with_bye_to_both_and_no_other() {
     let mut second = world.connect_with([control, carol], ["", ""], [&sdp[0], &sdp[1]]);
 
     world.controller.post(victim, Input::Panic);
-    world.run(MOMENT);
-    assert_eq!([world.hear_labels(&first.alice), world.hear_labels(&first.bob)], [["BYE"], ["BYE"]]);
+    world.run(TICK);
+    assert_eq!([world.receive_labels(&first.alice), world.receive_labels(&first.bob)], [["BYE"], ["BYE"]]);
     assert_eq!((world.count(Counter::CallsPanicked), world.controller.calls.count()), (1, 1));
-    assert_eq!(label(&world.ask(&mut second.alice, "BYE", "", "")), "200");
+    assert_eq!(label(&world.send_request(&mut second.alice, "BYE", "", "")), "200");
     world.assert_nothing_is_left();
 }

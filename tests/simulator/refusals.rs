@@ -1,7 +1,7 @@
 //! Each refusal of a private call, and the refusal that takes precedence when two apply.
 
 use callout::Service::{self, McPtt, McVideo};
-use callout::internals::wire::sip::Name;
+use callout::internals::wire::sip::Header;
 
 use crate::scripted::{PORT, label, script};
 use crate::world::World;
@@ -9,14 +9,14 @@ use crate::world::World;
 /// A reason to refuse a private call from alice to bob.
 #[derive(Clone, Copy)]
 enum Fault {
-    Header(&'static str),
+    Headers(&'static str),
     Request(&'static str, &'static str),
     Config(&'static str, &'static str),
     /// Another call has the last call slot.
-    Full,
+    NoCallSlot,
 }
 
-use Fault::{Config, Full, Header, Request};
+use Fault::{Config, Headers, NoCallSlot, Request};
 
 const ALICE: &str = "profile = 'responder'\ncontact = 'sip:alice";
 const BOB: &str = "profile = 'responder'\ncontact = 'sip:bob";
@@ -26,8 +26,8 @@ const CALLER: &str = "[profiles]\ncaller = { allow-private-call = true, allow-au
 /// Each fault with its expected response for MCVideo and for MCPTT, in the order of the standard's steps. An empty
 /// response means that the step does not apply to the service.
 const FAULTS: &[(Fault, &str, &str)] = &[
-    (Header("Require: resource-priority\nResource-Priority: dsn.flash\n"), "417", "417"),
-    (Full, "500", "500"),
+    (Headers("Require: resource-priority\nResource-Priority: dsn.flash\n"), "417", "417"),
+    (NoCallSlot, "500", "500"),
     (Request("Identity: <sip:alice@", "Identity: <sip:frank@"), "404/141", "404/141"),
     (Config("[calls]", "[calls]\nservices = []"), "404/142", "404/142"),
     (Config("caller = { ", "caller = { max-private-calls = 0, "), "", "486/124"),
@@ -36,7 +36,7 @@ const FAULTS: &[(Fault, &str, &str)] = &[
     (Config("allow-automatic-commencement = true", "allow-automatic-commencement = false"), "403/125", "403/125"),
     (Config("caller = { ", "caller = { private-call-list = 'sip:control@mc.example.org', "), "403/144", "403/144"),
     (Request("a=rtpmap", "a=x-rtpmap"), "488", "488"),
-    (Header("Priv-Answer-Mode: Auto\n"), "403/143", "403/143"),
+    (Headers("Priv-Answer-Mode: Auto\n"), "403/143", "403/143"),
     (Config("contact = 'sip:bob", "#"), "480/146", "404"),
     (Config("participation = true }", "participation = false }"), "403/127", "403/127"),
     (
@@ -56,14 +56,14 @@ fn outcome(service: Service, faults: &[Fault]) -> String {
     let mut headers = String::new();
     for fault in faults {
         match *fault {
-            Header(lines) => headers += lines,
+            Headers(lines) => headers += lines,
             Config(from, to) => edits.push((from, to)),
-            Full => edits.push(("max-calls = 64", "max-calls = 1")),
+            NoCallSlot => edits.push(("max-calls = 64", "max-calls = 1")),
             Request(..) => {}
         }
     }
-    let mut world = World::with(0, &edits);
-    let place = faults.iter().any(|fault| matches!(fault, Full)).then(|| world.take_the_last_place());
+    let mut world = World::with_config(0, &edits);
+    let slots = faults.iter().any(|fault| matches!(fault, NoCallSlot)).then(|| world.reserve_all_call_slots());
     let (mut alice, bob) = (script("alice", service), script("bob", service));
     let mut invite =
         alice.invite("bob", &format!("Answer-Mode: Auto\n{headers}"), &alice.sdp(PORT, Some("mc_queueing")));
@@ -73,11 +73,11 @@ fn outcome(service: Service, faults: &[Fault]) -> String {
             invite = invite.replace(from, to);
         }
     }
-    world.say(&alice, &invite);
-    let heard = [world.hear_labels(&alice), world.hear_labels(&bob)].concat().join(" ");
-    drop(place);
+    world.send_sip(&alice, &invite);
+    let received = [world.receive_labels(&alice), world.receive_labels(&bob)].concat().join(" ");
+    drop(slots);
     world.assert_nothing_is_left();
-    heard
+    received
 }
 
 fn applicable(service: Service) -> Vec<(Fault, &'static str)> {
@@ -96,7 +96,7 @@ fn each_fault_alone_gets_its_refusal_and_reaches_nobody() {
 }
 
 #[test]
-fn of_any_two_faults_the_earlier_step_wins() {
+fn of_any_two_faults_the_earlier_step_decides_the_refusal() {
     for service in [McVideo, McPtt] {
         let faults = applicable(service);
         for (position, (first, expected)) in faults.iter().enumerate() {
@@ -119,10 +119,10 @@ fn the_variants_of_each_step_are_told_apart() {
         (&[no_manual], "INVITE"),
         (&[FAULTS[7].0, manual], "INVITE"),
         (&[FAULTS[4].0], "INVITE"),
-        (&[Header("Priv-Answer-Mode: Manual\n")], "INVITE"),
-        (&[Header("Resource-Priority: dsn.flash\n")], "INVITE"),
-        (&[Header("Require: resource-priority\nResource-Priority: dsn.flash, mcpttp.0\n")], "INVITE"),
-        (&[Header("Resource-Priority: dsn.flash, mcpttp.15\n")], "403"),
+        (&[Headers("Priv-Answer-Mode: Manual\n")], "INVITE"),
+        (&[Headers("Resource-Priority: dsn.flash\n")], "INVITE"),
+        (&[Headers("Require: resource-priority\nResource-Priority: dsn.flash, mcpttp.0\n")], "INVITE"),
+        (&[Headers("Resource-Priority: dsn.flash, mcpttp.15\n")], "403"),
         (&[listed, Config("caller = { ", "caller = { allow-private-call-to-any-user = true, ")], "INVITE"),
         (
             &[guarded, Config("callee = { ", "callee = { allow-to-receive-private-call-from-any-user = true, ")],
@@ -140,8 +140,8 @@ fn the_variants_of_each_step_are_told_apart() {
         (&[Request("INVITE sip:mcvideo@", "INVITE sip:mcvideo-controlling@")], "403"),
         (&[Request("Max-Forwards: 70", "Max-Forwards: 0")], "483"),
         (&[Config("192.0.2.0/25", "192.0.2.128/25")], "403"),
-        (&[Header("Session-Expires: 60\n")], "422"),
-        (&[Header("Require: 100rel-x\n")], "420"),
+        (&[Headers("Session-Expires: 60\n")], "422"),
+        (&[Headers("Require: 100rel-x\n")], "420"),
     ];
     for (number, (faults, expected)) in cases.iter().enumerate() {
         assert_eq!(outcome(McVideo, faults), *expected, "case {number}");
@@ -153,10 +153,10 @@ fn the_reason_goes_to_the_operator_and_not_on_the_wire() {
     let mut world = World::new();
     let mut carol = script("carol", McVideo);
     let invite = carol.invite("control", "Answer-Mode: Auto\n", &carol.sdp(PORT, None));
-    world.say(&carol, &invite);
-    let response = world.hear_one(&carol);
+    world.send_sip(&carol, &invite);
+    let response = world.receive_one(&carol);
     assert_eq!(
-        response.header(Name::Warning).unwrap(),
+        response.header(Header::Warning).unwrap(),
         "399 mc.example.org \"125 user not authorised to make private call with automatic commencement\""
     );
     assert!(!response.head().contains("trainee"));
@@ -167,8 +167,8 @@ fn the_reason_goes_to_the_operator_and_not_on_the_wire() {
 }
 
 #[test]
-fn calls_made_and_taken_count_towards_the_limit_until_they_end() {
-    let mut world = World::with(0, &[("responder = { ", "responder = { max-private-calls = 1, ")]);
+fn outgoing_and_incoming_calls_count_towards_the_limit_until_they_end() {
+    let mut world = World::with_config(0, &[("responder = { ", "responder = { max-private-calls = 1, ")]);
     let [alice, bob] = ["alice", "bob"].map(|name| script(name, McPtt));
     let sdp = [alice.sdp(PORT, None), bob.sdp(PORT, None)];
     let mut call = world.connect_with([alice, bob], ["", ""], [&sdp[0], &sdp[1]]);
@@ -176,12 +176,12 @@ fn calls_made_and_taken_count_towards_the_limit_until_they_end() {
         let mut caller = script(name, McPtt);
         caller.call_id = call_id.into();
         let invite = caller.invite("control", "", &caller.sdp(PORT + 10, None));
-        world.say(&caller, &invite);
-        world.hear_labels(&caller)
+        world.send_sip(&caller, &invite);
+        world.receive_labels(&caller)
     };
     assert_eq!(attempt(&mut world, "alice", "second"), ["486/124"]);
     assert_eq!(attempt(&mut world, "bob", "third"), ["486/124"]);
-    assert_eq!(label(&world.ask(&mut call.alice, "BYE", "", "")), "200");
+    assert_eq!(label(&world.send_request(&mut call.alice, "BYE", "", "")), "200");
     assert_eq!(attempt(&mut world, "alice", "fourth"), [""; 0]);
-    assert_eq!(world.hear_labels(&script("control", McPtt)), ["INVITE"]);
+    assert_eq!(world.receive_labels(&script("control", McPtt)), ["INVITE"]);
 }

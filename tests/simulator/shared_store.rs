@@ -7,18 +7,18 @@ use std::time::Duration;
 
 use callout::Identity;
 use callout::internals::directory::{Directory, NodeName};
-use callout::internals::saved::Clocks;
-use callout::internals::server::dispatch::Work;
+use callout::internals::server::dispatch::ShardWork;
 use callout::internals::server::node::Node;
 use callout::internals::settings::Settings;
-use callout::internals::store::{Member, News, Phase, Replica, Row, RowName, Table};
+use callout::internals::snapshot::Clocks;
+use callout::internals::store::{NodePhase, Row, RowCache, RowName, StoreEvent, StoreHooks, Table};
 use callout::internals::time::Moment;
 
 use super::host::{Host, wall_clock};
 
-const ROUND_TIME: Duration = Duration::from_millis(10);
+const SYNC_INTERVAL: Duration = Duration::from_millis(10);
 /// When a node has not synchronised for this long, the other nodes no longer trust its call counts.
-const SILENCE: Duration = Duration::from_secs(3);
+const HEARTBEAT_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// The store that the nodes of a simulated cluster share.
 #[derive(Default)]
@@ -32,63 +32,63 @@ pub struct SharedStore {
 /// One node's connection to the store.
 struct Connection {
     name: NodeName,
-    member: Arc<Membership>,
-    replica: Replica,
+    hooks: Arc<NodeHooks>,
+    row_cache: RowCache,
     version_read: u64,
     /// For each service, the groups whose calls the node has reported that it controls.
     hosted: [Vec<Identity>; 2],
-    last_round: Moment,
+    last_sync: Moment,
 }
 
 /// The callbacks through which a node's `RowCache` reads the node's state and reports changes.
-struct Membership {
+struct NodeHooks {
     node: Arc<Node>,
     now: Mutex<Moment>,
-    news: Mutex<Vec<News>>,
+    events: Mutex<Vec<StoreEvent>>,
 }
 
 impl SharedStore {
     /// Connects a node whose process is starting. The node's last report of its calls stays valid until the node's
     /// first synchronisation.
-    pub fn join(&mut self, now: Moment, place: usize, host: &mut Host) {
+    pub fn join(&mut self, now: Moment, host_index: usize, host: &mut Host) {
         let name = host.node.directory().partners.own_node.clone().unwrap();
-        let member = Arc::new(Membership { node: host.node.clone(), now: now.into(), news: Mutex::default() });
-        let mut replica = Replica::new(member.clone(), Arc::default(), name.clone());
-        self.rows.iter().for_each(|(row, value)| replica.learn(row, Some(value.as_bytes())));
-        replica.conclude_start();
-        let hosted = self.nodes.remove(&place).map(|former| former.hosted).unwrap_or_default();
-        self.nodes.insert(place, Connection { name, member, replica, version_read: 0, hosted, last_round: now });
+        let hooks = Arc::new(NodeHooks { node: host.node.clone(), now: now.into(), events: Mutex::default() });
+        let mut row_cache = RowCache::new(hooks.clone(), Arc::default(), name.clone());
+        self.rows.iter().for_each(|(row, value)| row_cache.apply_stored(row, Some(value.as_bytes())));
+        row_cache.finish_startup();
+        let hosted = self.nodes.remove(&host_index).map(|previous| previous.hosted).unwrap_or_default();
+        self.nodes.insert(host_index, Connection { name, hooks, row_cache, version_read: 0, hosted, last_sync: now });
     }
 
     /// The time of the next synchronisation of any node. A node with nothing to read or write synchronises only once a
     /// second.
-    pub fn next_round(&self, now: Moment, hosts: &[Host]) -> Option<Moment> {
-        let rounds = self.nodes.iter().filter(|(place, _)| is_connected(&hosts[**place]));
-        rounds.map(|(place, node)| node.next_round(&hosts[*place], self.version).max(now)).min()
+    pub fn next_sync(&self, now: Moment, hosts: &[Host]) -> Option<Moment> {
+        let connected = self.nodes.iter().filter(|(host_index, _)| is_connected(&hosts[**host_index]));
+        connected.map(|(host_index, node)| node.next_sync(&hosts[*host_index], self.version).max(now)).min()
     }
 
-    pub fn run_round(&mut self, now: Moment, hosts: &mut [Host]) {
-        for (place, host) in hosts.iter_mut().enumerate().filter(|(_, host)| host.is_running()) {
-            if is_connected(host) && self.nodes[&place].next_round(host, self.version) <= now {
-                self.exchange(now, place, host);
+    pub fn sync_nodes(&mut self, now: Moment, hosts: &mut [Host]) {
+        for (host_index, host) in hosts.iter_mut().enumerate().filter(|(_, host)| host.is_running()) {
+            if is_connected(host) && self.nodes[&host_index].next_sync(host, self.version) <= now {
+                self.sync_node(now, host_index, host);
             }
-            let (directory, last_read) = (host.node.directory(), self.nodes[&place].last_round);
-            for (_, other) in self.nodes.iter().filter(|(other, _)| **other != place) {
-                let is_heard = now.since(other.last_round.min(last_read)) <= SILENCE;
-                directory.fellows.named(&other.name).is_heard.store(is_heard, Relaxed);
+            let (directory, last_read) = (host.node.directory(), self.nodes[&host_index].last_sync);
+            for (_, other) in self.nodes.iter().filter(|(other, _)| **other != host_index) {
+                let is_alive = now.since(other.last_sync.min(last_read)) <= HEARTBEAT_TIMEOUT;
+                directory.node_statuses.named(&other.name).has_recent_heartbeat.store(is_alive, Relaxed);
             }
         }
     }
 
-    fn exchange(&mut self, now: Moment, place: usize, host: &mut Host) {
-        let (directory, node) = (host.node.directory().clone(), self.nodes.get_mut(&place).unwrap());
-        *node.member.now.lock().unwrap() = now;
+    fn sync_node(&mut self, now: Moment, host_index: usize, host: &mut Host) {
+        let (directory, node) = (host.node.directory().clone(), self.nodes.get_mut(&host_index).unwrap());
+        *node.hooks.now.lock().unwrap() = now;
         for user in directory.users() {
-            for row in [Table::Alarms, Table::Bindings].map(|table| RowName(table, user.id.clone())) {
-                node.replica.learn(&row, self.rows.get(&row).map(String::as_bytes));
-                if node.replica.must_write(&row) {
-                    let (version, json) = node.replica.propose(&row, node.replica.present(&row));
-                    node.replica.confirm(&row);
+            for row in [Table::Emergencies, Table::Bindings].map(|table| RowName(table, user.id.clone())) {
+                node.row_cache.apply_stored(&row, self.rows.get(&row).map(String::as_bytes));
+                if node.row_cache.needs_write(&row) {
+                    let (version, json) = node.row_cache.propose(&row, node.row_cache.current_content(&row));
+                    node.row_cache.confirm(&row);
                     self.rows.insert(row, version.join(json.as_deref()));
                     self.version += 1;
                 }
@@ -97,26 +97,35 @@ impl SharedStore {
         let mut hosted = directory.hosted.each_ref().map(|groups| groups.all_here());
         hosted.iter_mut().for_each(|groups| groups.sort());
         self.version += u64::from(std::mem::replace(&mut node.hosted, hosted) != node.hosted);
-        (node.version_read, node.last_round, host.has_news) = (self.version, now, false);
-        for news in std::mem::take(&mut *node.member.news.lock().unwrap()) {
-            match news {
-                News::Bindings(user) => host.give_work_on(user.as_str(), Work::ChangedElsewhere(user.clone())),
-                News::Alarm(raised) => host.give_work_on(raised.target.as_str(), Work::AlarmElsewhere(raised.clone())),
+        (node.version_read, node.last_sync, host.has_unsynced_changes) = (self.version, now, false);
+        for events in std::mem::take(&mut *node.hooks.events.lock().unwrap()) {
+            match events {
+                StoreEvent::BindingsChanged(user) => {
+                    host.give_work_on(user.as_str(), ShardWork::RemoteUserChanged(user.clone()))
+                }
+                StoreEvent::EmergencyChanged(raised) => {
+                    host.give_work_on(raised.target.as_str(), ShardWork::RemoteEmergencyChanged(raised.clone()))
+                }
                 _ => unreachable!("a replica does not say so"),
             }
         }
-        for (_, other) in self.nodes.iter().filter(|(other, _)| **other != place) {
+        for (_, other) in self.nodes.iter().filter(|(other, _)| **other != host_index) {
             for (counts, groups) in directory.hosted.iter().zip(&other.hosted) {
                 counts.forget(|node, _| *node == other.name);
-                groups.iter().for_each(|group| counts.set_at(&directory.fellows.named(&other.name), group, 1));
+                groups.iter().for_each(|group| counts.set_at(&directory.node_statuses.named(&other.name), group, 1));
             }
         }
     }
 }
 
 impl Connection {
-    fn next_round(&self, host: &Host, version: u64) -> Moment {
-        self.last_round + if host.has_news || self.version_read != version { ROUND_TIME } else { ROUND_TIME * 100 }
+    fn next_sync(&self, host: &Host, version: u64) -> Moment {
+        self.last_sync
+            + if host.has_unsynced_changes || self.version_read != version {
+                SYNC_INTERVAL
+            } else {
+                SYNC_INTERVAL * 100
+            }
     }
 }
 
@@ -124,7 +133,7 @@ fn is_connected(host: &Host) -> bool {
     host.is_running() && host.unsaved.is_none()
 }
 
-impl Member for Membership {
+impl StoreHooks for NodeHooks {
     fn directory(&self) -> Arc<Directory> {
         self.node.directory().clone()
     }
@@ -133,8 +142,8 @@ impl Member for Membership {
         &self.node.settings
     }
 
-    fn phase(&self) -> Phase {
-        Phase::Serving
+    fn phase(&self) -> NodePhase {
+        NodePhase::Serving
     }
 
     fn clocks(&self) -> Clocks {
@@ -146,7 +155,7 @@ impl Member for Membership {
         Vec::new()
     }
 
-    fn hear(&self, news: News) {
-        self.news.lock().unwrap().push(news);
+    fn notify(&self, events: StoreEvent) {
+        self.events.lock().unwrap().push(events);
     }
 }

@@ -4,8 +4,8 @@ use callout::Service::{McPtt, McVideo};
 use callout::{CallKind, CallOptions, Client, ClientConfig, Event, Keys};
 use tempfile::TempDir;
 
-use crate::groups::id;
-use crate::lab::{CLIP, Lab, frames_of, free_ports, keys_of, loopback, to, until};
+use crate::groups::mc_id;
+use crate::lab::{CLIP, Lab, frames_of, free_ports, key_folder, loopback, to, until};
 use crate::store::STORE;
 
 /// With a single thread for decrypting keys, that thread has already looked a user up by UID before the new user is
@@ -13,7 +13,7 @@ use crate::store::STORE;
 const ONE_THREAD: (&str, &str) = ("[protection]", "[protection]\nthreads = 1");
 
 #[tokio::test]
-async fn a_user_who_is_added_by_the_api_logs_on_is_called_and_talks_in_a_group() {
+async fn a_user_added_by_the_api_registers_is_called_and_transmits_in_a_group() {
     let lab = Lab::start(&[STORE, ONE_THREAD]);
     let (alice, mut alices) = lab.connect("alice").await;
     lab.ctl("user add erin profile=responder public-identity=erin@ims.example.org password=erin-in-the-lab", 0);
@@ -28,7 +28,7 @@ async fn a_user_who_is_added_by_the_api_logs_on_is_called_and_talks_in_a_group()
     until!(erins, Event::Connected);
 
     let ((bob, mut bobs), night) =
-        (lab.connect("bob").await, CallOptions::new(McVideo, id("night")).kind(CallKind::Chat));
+        (lab.connect("bob").await, CallOptions::new(McVideo, mc_id("night")).kind(CallKind::Chat));
     bob.call(night.clone()).await.unwrap();
     until!(bobs, Event::Connected);
     let call = erin.call(night.request_to_send()).await.unwrap();
@@ -40,7 +40,7 @@ async fn a_user_who_is_added_by_the_api_logs_on_is_called_and_talks_in_a_group()
 }
 
 #[tokio::test]
-async fn a_user_who_is_added_to_a_spreadsheet_logs_on_after_the_reload() {
+async fn a_user_added_to_a_csv_file_registers_after_the_reload() {
     const HEADINGS: &str = "ID;Public-Identity;Profile;Password\n";
     let row = |name: &str| format!("{name}@mc.example.org;{name}@ims.example.org;responder;{name}-in-the-lab\n");
     let folder = TempDir::new().unwrap();
@@ -62,8 +62,8 @@ async fn a_fixed_position_that_is_added_works_once_its_key_is_issued() {
     lab.run("callout keys issue --config lab.toml --periods 1 --added").finish(0);
     lab.server.wait_for("the key of the fixed position sip:desk@mc.example.org has been taken up");
 
-    let mut config = ClientConfig::new(id("desk"), lab.address);
-    (config.listen, config.keys) = (Some(address), Some(Keys::load(lab.path(&keys_of("desk"))).unwrap()));
+    let mut config = ClientConfig::new(mc_id("desk"), lab.address);
+    (config.listen, config.keys) = (Some(address), Some(Keys::load(lab.path(&key_folder("desk"))).unwrap()));
     let _desk = Client::connect(config).await.unwrap();
     alice.call(to(McPtt, "desk").request_to_send()).await.unwrap();
     until!(alices, Event::Granted(_));

@@ -8,11 +8,11 @@ use callout::Service::McPtt;
 use callout::{CallKind, CallOptions, Client, EndReason, Event, Keys, Protection};
 use serde_json::{Value, json};
 
-use crate::api::{DOCUMENT, labels_of};
-use crate::groups::id;
-use crate::lab::{CLEAR, Lab, client_config, keys_of, to, until};
+use crate::api::{OPENAPI_DOCUMENT, ladder_labels};
+use crate::groups::mc_id;
+use crate::lab::{CLEAR, Lab, client_config, key_folder, to, until};
+use crate::scripted_peer::ScriptedPeer;
 use crate::store::{STORE, Store, on_both_stores};
-use crate::wire_peer::WirePeer;
 
 const TOKEN: &str = "a-token-for-the-lab";
 
@@ -21,9 +21,9 @@ fn the_openapi_document_is_current() {
     let (_, served) = Lab::start(&[CLEAR]).http("GET /openapi.json", &[], "");
     let served = format!("{:#}\n", serde_json::from_str::<Value>(&served).unwrap());
     if std::env::var_os("UPDATE_OPENAPI").is_some() {
-        std::fs::write(DOCUMENT, &served).unwrap();
+        std::fs::write(OPENAPI_DOCUMENT, &served).unwrap();
     }
-    assert!(std::fs::read_to_string(DOCUMENT).unwrap() == served, "run this test with UPDATE_OPENAPI=1");
+    assert!(std::fs::read_to_string(OPENAPI_DOCUMENT).unwrap() == served, "run this test with UPDATE_OPENAPI=1");
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -49,30 +49,30 @@ async fn calls_are_listed_by_pages_with_emergencies_first_and_can_be_ended() {
     assert!(calls[1..].is_sorted_by(|one, next| one["started"].as_str() >= next["started"].as_str()));
     let sender = &calls[0]["participants"][0];
     assert!(calls[0]["urgency"] == "emergency" && sender["is_sending"] == true, "{:#}", calls[0]);
-    assert_eq!(sender["user"], id("alice").as_str());
+    assert_eq!(sender["user"], mc_id("alice").as_str());
     assert_eq!([ids[3], "BOB@", "carol"].map(|it| lab.get(&format!("calls?search={it}"))["total"].clone()), [1, 5, 0]);
     assert_eq!(lab.get("alerts")["items"][0]["kind"], "emergency");
     assert!(lab.ctl("calls --limit 1", 0).contains("EMERGENCY  mcptt private  sip:alice@"));
 
-    assert_eq!(lab.ask("DELETE", &format!("calls/{}", ids[1]), &Value::Null).0, 204);
+    assert_eq!(lab.api("DELETE", &format!("calls/{}", ids[1]), &Value::Null).0, 204);
     until!(alices, Event::Ended(_));
     until!(bobs, Event::Ended(_));
-    assert_eq!(lab.ask("DELETE", &format!("calls/{}", ids[1]), &Value::Null).0, 404);
+    assert_eq!(lab.api("DELETE", &format!("calls/{}", ids[1]), &Value::Null).0, 404);
     assert!(lab.ctl(&format!("end {}", ids[0]), 1).contains("is an emergency call, and is ended only with --force"));
     assert_eq!(lab.get("status")["calls_urgent"], 1);
     let ended: Value = serde_json::from_str(&lab.ctl(&format!("end {} --force --json", ids[0]), 0)).unwrap();
     assert_eq!((&ended["outcome"], &ended["reason"]), (&json!("stopped"), &json!("an operator ended it")));
     assert_eq!(["calls", "calls?state=ended"].map(|list| lab.get(list)["total"].clone()), [3, 2]);
     for query in ["limit=0", "limit=1001", "limit=x", "after=x", "state=lost"] {
-        assert_eq!(lab.ask("GET", &format!("calls?{query}"), &Value::Null).0, 400, "{query}");
+        assert_eq!(lab.api("GET", &format!("calls?{query}"), &Value::Null).0, 400, "{query}");
     }
 }
 
 #[test]
-fn a_refusal_is_told_with_its_reason_right_clause_and_ladder() {
+fn a_refused_call_shows_its_reason_missing_right_clause_and_ladder() {
     let lab = Lab::start(&[]);
     lab.call("control --user carol --auto").finish(3);
-    let listed = lab.find("calls?state=refused", |_| true);
+    let listed = lab.wait_for_item("calls?state=refused", |_| true);
     let id = listed["id"].as_str().unwrap();
     let call = lab.get(&format!("calls/{id}"));
     let expected = ["sip:carol@mc.example.org", "sip:control@mc.example.org", "private"];
@@ -81,30 +81,30 @@ fn a_refusal_is_told_with_its_reason_right_clause_and_ladder() {
     let refusal = &call["refusal"];
     assert_eq!((&refusal["warning"], &refusal["right"]), (&json!(125), &json!("allow-automatic-commencement")));
     assert_eq!(refusal["clause"], "TS 24.281 10.2.2.3.1.1 step 11a");
-    assert_eq!(labels_of(&call), ["0 in INVITE", "0 out 403 Forbidden", "0 in ACK"]);
+    assert_eq!(ladder_labels(&call), ["0 in INVITE", "0 out 403 Forbidden", "0 in ACK"]);
     let request = call["request"].as_str().unwrap();
     assert!(request.starts_with("INVITE sip:") && request.contains("Answer-Mode: Auto"), "{request}");
     assert!(lab.ctl(&format!("show {id}"), 0).contains("403 Forbidden  to    sip:carol@"));
     assert_eq!(lab.metric(r#"callout_refusals_total{request="call",status="403",warning="125"}"#), 1.0);
 
     lab.call("bob --password wrong").finish(1);
-    let log_on = lab.find("calls?state=refused", |refusal| refusal["kind"] == "log-on");
+    let log_on = lab.wait_for_item("calls?state=refused", |refusal| refusal["kind"] == "log-on");
     let request = lab.get(&format!("calls/{}", log_on["id"].as_str().unwrap()))["request"].to_string();
     assert!(request.contains("REGISTER sip:") && !request.contains("Digest"), "{request}");
 }
 
 #[test]
-fn text_from_the_network_stays_text_in_the_terminal_the_log_and_the_records() {
+fn control_characters_from_the_network_do_not_reach_the_terminal_the_log_or_the_records() {
     const NAME: &str = "<b>\u{1b}[2J\u{202e}\\\"}é";
     let outputs = "[log]\nformat = 'json'\n[records]\npath = 'calls.jsonl'\n[admin]";
-    let mut lab = Lab::fixed(&[("[admin]", outputs)]);
-    let mut alice = WirePeer::new(&lab, "alice");
+    let mut lab = Lab::start_fixed(&[("[admin]", outputs)]);
+    let mut alice = ScriptedPeer::new(&lab, "alice");
     alice.script.call_id = "a\"\u{1b}[2J\u{9b}".into();
     let invite = alice.script.invite("bob", "", &alice.script.sdp(40_000, None));
     let invite =
         invite.replace("From: ", &format!("From: \"{NAME}\" ")).replace("sip:bob@", "sip:\u{9b}2J&#10;ERROR&quot;@");
-    alice.say(&invite);
-    let call = lab.find("calls?state=refused", |_| true);
+    alice.send(&invite);
+    let call = lab.wait_for_item("calls?state=refused", |_| true);
     assert_eq!(call["from_name"], "<b>\u{fffd}[2J\u{fffd}\"}é");
     let shown = ["show ID", "show ID --json", "calls --refused"]
         .map(|command| lab.ctl(&command.replace("ID", call["id"].as_str().unwrap()), 0));
@@ -132,13 +132,14 @@ async fn added_users_and_groups_work_at_once_and_survive_kill_9(store: Store) {
     lab.restart();
 
     let mut config = client_config(lab.address, "dave");
-    (config.keys, config.protection) = (Some(Keys::load(lab.path(&keys_of("dave"))).unwrap()), Protection::default());
+    (config.keys, config.protection) =
+        (Some(Keys::load(lab.path(&key_folder("dave"))).unwrap()), Protection::default());
     let (dave, mut daves) = Client::connect(config).await.unwrap();
-    let chat = || CallOptions::new(McPtt, id("night")).kind(CallKind::Chat);
+    let chat = || CallOptions::new(McPtt, mc_id("night")).kind(CallKind::Chat);
     dave.call(chat()).await.unwrap();
     until!(daves, Event::Connected);
-    let binding = lab.find("bindings?search=dave", |binding| binding["service"] == "mcptt");
-    assert_eq!((&binding["via"], &binding["groups"]), (&json!("registrar"), &json!([id("night").as_str()])));
+    let binding = lab.wait_for_item("bindings?search=dave", |binding| binding["service"] == "mcptt");
+    assert_eq!((&binding["via"], &binding["groups"]), (&json!("registrar"), &json!([mc_id("night").as_str()])));
     assert_eq!(lab.get("groups/night@mc.example.org")["definition"]["max-participants"], 2);
 
     lab.ctl("group remove night", 0);
@@ -152,14 +153,14 @@ async fn added_users_and_groups_work_at_once_and_survive_kill_9(store: Store) {
 }
 
 #[test]
-fn a_wrong_change_names_its_cause_and_changes_nothing() {
+fn an_invalid_edit_names_its_cause_and_changes_nothing() {
     let mut lab = Lab::start(&[CLEAR, STORE]);
     let with = |key: &str, value: Value| {
         let mut user = json!({ "id": "sip:erin@mc.example.org", "profile": "trainee" });
         user[key] = value;
         user
     };
-    assert_eq!(lab.ask("POST", "users", &with("id", json!("dave@mc.example.org"))).0, 201);
+    assert_eq!(lab.api("POST", "users", &with("id", json!("dave@mc.example.org"))).0, 201);
     let before = lab.get("users");
     for (request, body, status, cause) in [
         ("POST users", with("profile", json!("responde")), 422, "write \"responder\""),
@@ -177,8 +178,8 @@ fn a_wrong_change_names_its_cause_and_changes_nothing() {
         ("POST groups", json!({ "id": "sip:g@h", "initiators": ["sip:a@b"] }), 422, "who is no member"),
     ] {
         let (method, path) = request.split_once(' ').unwrap();
-        let answer = lab.ask(method, path, &body);
-        assert!(answer.0 == status && answer.1["error"].as_str().unwrap().contains(cause), "{body}: {answer:?}");
+        let response = lab.api(method, path, &body);
+        assert!(response.0 == status && response.1["error"].as_str().unwrap().contains(cause), "{body}: {response:?}");
     }
     assert_eq!(lab.get("users"), before);
 
@@ -193,7 +194,7 @@ fn a_wrong_change_names_its_cause_and_changes_nothing() {
 }
 
 #[test]
-fn without_a_token_no_page_from_elsewhere_can_ask() {
+fn without_a_token_cross_origin_requests_are_refused() {
     let lab = Lab::start(&[CLEAR]);
     let (own, rebound) = (format!("http://{}", lab.admin), format!("evil.example:{}", lab.admin.port()));
     let (other_port, rebound_origin) =
@@ -233,16 +234,16 @@ fn with_a_token_only_the_probes_and_the_consoles_files_are_open() {
 }
 
 #[test]
-fn idle_connections_and_large_bodies_keep_no_health_check_out() {
+fn idle_connections_and_large_bodies_do_not_block_health_checks() {
     let lab = Lab::start(&[CLEAR]);
     let idle = Vec::from_iter((0..300).map(|_| TcpStream::connect(lab.admin).unwrap()));
     assert_eq!(lab.http("GET /healthz", &[], ""), (200, "ok\n".into()));
     assert_eq!((&idle[0]).read(&mut [0]).unwrap(), 0, "the oldest has been closed");
 
-    let (mut stream, mut answer) = (TcpStream::connect(lab.admin).unwrap(), [0; 12]);
+    let (mut stream, mut response) = (TcpStream::connect(lab.admin).unwrap(), [0; 12]);
     let head =
         "POST /api/v1/users HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\nContent-Length: 999999999";
     stream.write_all(format!("{head}\r\n\r\n{}", " ".repeat((2 << 20) + 1)).as_bytes()).unwrap();
-    stream.read_exact(&mut answer).unwrap();
-    assert_eq!(&answer, b"HTTP/1.1 413");
+    stream.read_exact(&mut response).unwrap();
+    assert_eq!(&response, b"HTTP/1.1 413");
 }

@@ -6,47 +6,48 @@ use std::cell::RefCell;
 use serde_json::{Value, json};
 use ureq::http::Request;
 
-use crate::lab::{Lab, PATIENCE, TOKEN, wait_until};
+use crate::lab::{Lab, TIMEOUT, TOKEN, wait_until};
 
-pub const DOCUMENT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/openapi.json");
+pub const OPENAPI_DOCUMENT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/openapi.json");
 
 impl Lab {
     /// Sends an HTTP request, and returns the status and the body. `request` is a method, a space and a path.
     pub fn http(&self, request: &str, headers: &[(&str, &str)], body: &str) -> (u16, String) {
         let (method, path) = request.split_once(' ').unwrap();
-        let agent =
-            ureq::Agent::config_builder().proxy(None).http_status_as_error(false).timeout_global(Some(PATIENCE));
+        let agent = ureq::Agent::config_builder().proxy(None).http_status_as_error(false).timeout_global(Some(TIMEOUT));
         let request = Request::builder().method(method).uri(format!("http://{}{path}", self.admin));
         let request = headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
-        let request =
-            self.host.iter().fold(request, |request, _| request.header("authorization", format!("Bearer {TOKEN}")));
+        let request = self
+            .namespace
+            .iter()
+            .fold(request, |request, _| request.header("authorization", format!("Bearer {TOKEN}")));
         let mut response = agent.build().new_agent().run(request.body(body).unwrap()).unwrap();
         (response.status().as_u16(), response.body_mut().read_to_string().unwrap())
     }
 
     /// Sends a JSON request to `path`, which is relative to `/api/v1/`. Returns the status and the body.
     #[track_caller]
-    pub fn ask(&self, method: &str, path: &str, body: &Value) -> (u16, Value) {
+    pub fn api(&self, method: &str, path: &str, body: &Value) -> (u16, Value) {
         let (path, body) = (format!("/api/v1/{path}"), if body.is_null() { String::new() } else { body.to_string() });
         let (status, text) = self.http(&format!("{method} {path}"), &[("content-type", "application/json")], &body);
         let answer = if text.is_empty() { Value::Null } else { serde_json::from_str(&text).unwrap() };
-        assert_is_described(method, &path, status, &answer);
+        assert_matches_openapi(method, &path, status, &answer);
         (status, answer)
     }
 
     #[track_caller]
     pub fn get(&self, path: &str) -> Value {
-        let (status, answer) = self.ask("GET", path, &Value::Null);
+        let (status, answer) = self.api("GET", path, &Value::Null);
         assert_eq!(status, 200, "{answer}");
         answer
     }
 
     /// Polls a list until an item meets the condition, and returns the first such item.
     #[track_caller]
-    pub fn find(&self, path: &str, holds: impl Fn(&Value) -> bool) -> Value {
+    pub fn wait_for_item(&self, path: &str, condition: impl Fn(&Value) -> bool) -> Value {
         let found = RefCell::new(None);
         wait_until(&format!("{path} has it"), || {
-            found.replace(self.get(path)["items"].as_array().unwrap().iter().find(|item| holds(item)).cloned());
+            found.replace(self.get(path)["items"].as_array().unwrap().iter().find(|item| condition(item)).cloned());
             found.borrow().is_some()
         });
         found.take().unwrap()
@@ -75,7 +76,7 @@ impl Lab {
     }
 }
 
-pub fn labels_of(call: &Value) -> Vec<String> {
+pub fn ladder_labels(call: &Value) -> Vec<String> {
     let steps = call["ladder"]["steps"].as_array().unwrap().iter();
     steps
         .map(|step| {
@@ -85,8 +86,8 @@ pub fn labels_of(call: &Value) -> Vec<String> {
 }
 
 #[track_caller]
-fn assert_is_described(method: &str, path: &str, status: u16, answer: &Value) {
-    let document: Value = serde_json::from_slice(&std::fs::read(DOCUMENT).unwrap()).unwrap();
+fn assert_matches_openapi(method: &str, path: &str, status: u16, answer: &Value) {
+    let document: Value = serde_json::from_slice(&std::fs::read(OPENAPI_DOCUMENT).unwrap()).unwrap();
     let segments = Vec::from_iter(path.split('?').next().unwrap().split('/'));
     let fits = |template: &str| {
         let own = Vec::from_iter(template.split('/'));

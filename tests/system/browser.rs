@@ -9,7 +9,7 @@ use nix::unistd::Pid;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::lab::{PATIENCE, free_ports, loopback, wait_for_listener};
+use crate::lab::{TIMEOUT, free_ports, loopback, wait_for_listener};
 
 // WebDriver's code points for keys that are not characters.
 pub const TAB: &str = "\u{e004}";
@@ -48,7 +48,7 @@ impl Browser {
         command.process_group(0).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
         let driver = command.spawn().unwrap_or_else(|error| panic!("chromedriver: {error}"));
         let config = ureq::Agent::config_builder().proxy(None).http_status_as_error(false);
-        let agent = config.timeout_global(Some(2 * PATIENCE)).build().new_agent();
+        let agent = config.timeout_global(Some(2 * TIMEOUT)).build().new_agent();
         let mut browser = Self { driver, agent, url: format!("http://{}/session", loopback(port)), folder };
         wait_for_listener("tcp", port);
 
@@ -124,7 +124,7 @@ impl Browser {
 
     /// The browser's warnings and errors since the last call: exceptions, failed requests and violations of the Content
     /// Security Policy.
-    pub fn complaints(&self) -> Vec<String> {
+    pub fn console_errors(&self) -> Vec<String> {
         let entries = self.post("/se/log", json!({ "type": "browser" }));
         entries.as_array().unwrap().iter().map(|entry| entry["message"].as_str().unwrap().to_owned()).collect()
     }
@@ -132,14 +132,14 @@ impl Browser {
     #[track_caller]
     fn retry<T>(&self, what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
         let start = Instant::now();
-        while start.elapsed() < PATIENCE {
+        while start.elapsed() < TIMEOUT {
             if let Some(result) = attempt() {
                 return result;
             }
             std::thread::sleep(Duration::from_millis(50));
         }
         let page = self.evaluate("document.body.innerText");
-        panic!("still waiting until {what}, with {:?} and:\n{}", self.complaints(), page.as_str().unwrap());
+        panic!("still waiting until {what}, with {:?} and:\n{}", self.console_errors(), page.as_str().unwrap());
     }
 
     #[track_caller]

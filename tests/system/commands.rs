@@ -7,8 +7,8 @@ use nix::sys::signal::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::lab::{CLEAR, CLIP, Lab, frames_of, free_ports, has_own_network, lab_config, start_in};
-use crate::script::{Script, wire};
+use crate::lab::{CLEAR, CLIP, Lab, enter_network_namespace, frames_of, free_ports, lab_config, start_in};
+use crate::script::{Script, to_wire};
 
 fn events_in(output: &str) -> Vec<Value> {
     output.lines().map(|line| serde_json::from_str(line).unwrap_or_else(|_| panic!("not JSON: {line}"))).collect()
@@ -57,7 +57,7 @@ fn decode_reads_messages_as_sent_or_as_pasted_and_packets_in_hex() {
         start_in(folder.path(), "callout decode input").finish(status)
     };
     let mut alice = Script::new("alice", "192.0.2.1:5060".parse().unwrap(), callout::Service::McPtt);
-    let sent = wire(&alice.invite("bob", "Subject: \x1b[2J\n", &alice.sdp(4000, Some("mc_queueing"))));
+    let sent = to_wire(&alice.invite("bob", "Subject: \x1b[2J\n", &alice.sdp(4000, Some("mc_queueing"))));
     let pasted = String::from_utf8(sent.repeat(2)).unwrap().replace('\r', "");
     for (output, count) in [(decode(&sent, 0), 1), (decode(pasted.as_bytes(), 0), 2)] {
         assert_eq!(output.matches("session-type: private").count(), count, "{output}");
@@ -115,7 +115,7 @@ fn init_writes_secrets_of_its_own_that_only_the_owner_can_read() {
 #[test]
 #[ignore = "needs iproute2 and namespaces"]
 fn ctl_and_the_clients_find_the_secrets_of_init_and_still_find_the_built_in_lab() {
-    if !has_own_network() {
+    if !enter_network_namespace() {
         return;
     }
     let folder = TempDir::new().unwrap();
@@ -146,7 +146,7 @@ fn ctl_and_the_clients_find_the_secrets_of_init_and_still_find_the_built_in_lab(
 #[test]
 fn video_goes_from_call_to_answer_over_udp_and_tcp_with_one_json_event_a_line() {
     for edits in [&[][..], &[(":5071", ":5071;transport=tcp"), (":5072", ":5072;transport=tcp")]] {
-        let lab = Lab::fixed(edits);
+        let lab = Lab::start_fixed(edits);
         let answer = lab.answer("--save got.h264 --json");
         let called = events_in(&lab.call("bob --send clip.h264 --fps 100 --json --pcap call.pcap").finish(0));
         let answered = events_in(&answer.finish(0));
@@ -183,7 +183,7 @@ fn a_pull_call_and_a_call_without_control_carry_video_too() {
 
 #[test]
 fn a_refused_call_prints_the_status_the_warning_and_its_meaning() {
-    let mut lab = Lab::fixed(&[]);
+    let mut lab = Lab::start_fixed(&[]);
     let output = lab.call("bob --user carol").finish(3);
     assert!(
         output.contains("403 Forbidden, warning \"144 user not authorised to call this particular user\""),
@@ -204,7 +204,7 @@ fn a_refused_call_prints_the_status_the_warning_and_its_meaning() {
 }
 
 #[test]
-fn a_mistake_is_named_before_anything_is_sent_or_overwritten() {
+fn a_bad_argument_is_reported_before_anything_is_sent_or_overwritten() {
     let folder = TempDir::new().unwrap();
     for (name, content) in
         [("lab.toml", &*lab_config(free_ports(6), &[CLEAR])), ("a.h264", "kept"), ("a.awb", "#!AMR-WB\n\x44short")]
@@ -227,7 +227,7 @@ fn a_mistake_is_named_before_anything_is_sent_or_overwritten() {
 }
 
 #[test]
-fn an_interrupted_client_hangs_up_and_an_interrupted_server_tells_both_parties() {
+fn on_sigint_a_client_hangs_up_and_a_server_releases_both_parties() {
     let lab = Lab::start(&[]);
     let (answer, mut call) = (lab.answer(""), lab.call("bob"));
     call.wait_for("Connected");

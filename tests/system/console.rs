@@ -2,7 +2,7 @@
 
 use crate::browser::{Browser, DOWN, ENTER, ESCAPE};
 use crate::lab::{Lab, Program};
-use crate::wire_peer::WirePeer;
+use crate::scripted_peer::ScriptedPeer;
 
 const ROW: &str = "#rows tbody tr";
 const FIRST_ROW: &str = "#rows tbody tr:first-child";
@@ -27,20 +27,20 @@ fn call_as_trainee(lab: &Lab) {
     lab.call("control --user carol --auto").finish(3);
 }
 
-fn invite(caller: &mut WirePeer, callee: &str, display_name: &str) {
+fn invite(caller: &mut ScriptedPeer, callee: &str, display_name: &str) {
     let sdp = caller.script.sdp(40_000, None);
     let invite = caller.script.invite(callee, "", &sdp);
-    caller.say(&invite.replacen("From: ", &format!("From: \"{display_name}\" "), 1));
+    caller.send(&invite.replacen("From: ", &format!("From: \"{display_name}\" "), 1));
 }
 
-fn ring(caller: &mut WirePeer, callee: &WirePeer, display_name: &str) {
+fn ring(caller: &mut ScriptedPeer, callee: &ScriptedPeer, display_name: &str) {
     invite(caller, callee.script.name, display_name);
-    callee.respond(&callee.hear("INVITE"), "180 Ringing", "");
+    callee.respond(&callee.expect("INVITE"), "180 Ringing", "");
 }
 
 #[track_caller]
-fn assert_no_complaints(browser: &Browser) {
-    assert_eq!(browser.complaints(), [""; 0]);
+fn assert_no_console_errors(browser: &Browser) {
+    assert_eq!(browser.console_errors(), [""; 0]);
 }
 
 /// Waits until the page has polled the server twice. Each poll changes the server's time on the page.
@@ -81,12 +81,12 @@ fn a_call_appears_with_its_participants_and_sender_and_can_be_ended() {
     browser.wait_for("#rows", "No call is running");
     browser.click("#tabs a", "Ended");
     browser.wait_for(ROW, "stopped");
-    assert_no_complaints(&browser);
+    assert_no_console_errors(&browser);
 }
 
 #[test]
 #[ignore = "needs chromium"]
-fn why_a_call_failed_is_answered_in_two_clicks() {
+fn the_reason_for_a_refusal_is_two_clicks_away() {
     let lab = Lab::start(&[]);
     call_as_trainee(&lab);
     let browser = open_console(&lab);
@@ -100,17 +100,17 @@ fn why_a_call_failed_is_answered_in_two_clicks() {
     browser.wait_for(".ladder .rightwards", "INVITE from carol");
     browser.wait_for(".ladder .leftwards.failure", "403 Forbidden to carol");
     browser.wait_until("[...document.querySelectorAll('.arrow')].every(arrow => arrow.offsetWidth > 100)");
-    assert_no_complaints(&browser);
+    assert_no_console_errors(&browser);
 }
 
 #[test]
 #[ignore = "needs chromium"]
-fn markup_from_the_network_stays_text() {
-    let lab = Lab::fixed(&[]);
-    let [mut alice, bob, mut carol] = ["alice", "bob", "carol"].map(|name| WirePeer::new(&lab, name));
+fn html_from_the_network_is_shown_as_text() {
+    let lab = Lab::start_fixed(&[]);
+    let [mut alice, bob, mut carol] = ["alice", "bob", "carol"].map(|name| ScriptedPeer::new(&lab, name));
     ring(&mut alice, &bob, MARKUP);
     invite(&mut carol, "bob", MARKUP);
-    carol.hear("SIP/2.0 403");
+    carol.expect("SIP/2.0 403");
 
     let browser = open_console(&lab);
     for (list, caller) in [("Active", "alice"), ("Refused", "carol")] {
@@ -121,16 +121,16 @@ fn markup_from_the_network_stays_text() {
         assert_eq!(browser.evaluate("document.querySelectorAll('main img, main b').length"), 0);
     }
     browser.wait_for("#detail pre", MARKUP);
-    assert_no_complaints(&browser);
+    assert_no_console_errors(&browser);
 }
 
 #[test]
 #[ignore = "needs chromium"]
 fn an_emergency_comes_first_is_never_hidden_and_is_harder_to_end() {
-    let lab = Lab::fixed(&[]);
+    let lab = Lab::start_fixed(&[]);
     let [bob, _alice] = connect(&lab, "--emergency --alert --location 48.8584,2.2945");
     // This call is newer than the emergency call, so it would come first if only age counted.
-    ring(&mut WirePeer::new(&lab, "carol"), &WirePeer::new(&lab, "control"), "Carol");
+    ring(&mut ScriptedPeer::new(&lab, "carol"), &ScriptedPeer::new(&lab, "control"), "Carol");
     let browser = open_console(&lab);
     browser.wait_for(ROW, "carol → control");
     assert!(browser.wait_for(FIRST_ROW, "alice → bob").starts_with("Emergency"));
@@ -149,7 +149,7 @@ fn an_emergency_comes_first_is_never_hidden_and_is_harder_to_end() {
     browser.click("dialog label", "I understand");
     browser.click("dialog button", "End the call");
     assert!(bob.finish(0).contains("the server ended the call"));
-    assert_no_complaints(&browser);
+    assert_no_console_errors(&browser);
 }
 
 #[test]
@@ -185,18 +185,18 @@ fn the_keyboard_is_enough_and_polling_leaves_focus_and_selection_alone() {
     browser.press(ENTER);
     assert!(bob.finish(0).contains("the server ended the call"));
     browser.wait_for("#detail:focus .reason", "Why it ended");
-    assert_no_complaints(&browser);
+    assert_no_console_errors(&browser);
 }
 
 #[test]
 #[ignore = "needs chromium"]
 fn a_long_list_has_pages_and_a_search() {
-    let lab = Lab::fixed(&[]);
-    let mut carol = WirePeer::new(&lab, "carol");
+    let lab = Lab::start_fixed(&[]);
+    let mut carol = ScriptedPeer::new(&lab, "carol");
     for number in 1..=52 {
         carol.script.call_id = format!("call-{number}");
         invite(&mut carol, "bob", &format!("Unit {number}."));
-        carol.hear("SIP/2.0 403");
+        carol.expect("SIP/2.0 403");
     }
     let browser = open_console(&lab);
     browser.click("#tabs a", "Refused");
@@ -207,12 +207,12 @@ fn a_long_list_has_pages_and_a_search() {
     browser.press("/unit 37");
     browser.wait_for(FIRST_ROW, "Unit 37.");
     browser.wait_for("#pager", "Page 1 · 1 found");
-    assert_no_complaints(&browser);
+    assert_no_console_errors(&browser);
 }
 
 #[test]
 #[ignore = "needs chromium"]
-fn it_asks_for_the_token_and_keeps_it_for_the_tab() {
+fn the_console_asks_for_the_token_and_keeps_it_for_the_tab() {
     let lab = Lab::start(&[("[admin]", "[admin]\ntoken = 'the-token-of-the-lab'")]);
     let browser = open_console(&lab);
     browser.wait_for("#sign-in:focus-within", "asks for its token");
@@ -220,23 +220,23 @@ fn it_asks_for_the_token_and_keeps_it_for_the_tab() {
     browser.wait_for("#sign-in:focus-within", "does not accept that token");
     browser.press(&format!("the-token-of-the-lab{ENTER}"));
     browser.wait_for("#rows", "No call is running");
-    let complaints = browser.complaints();
-    assert!(complaints.len() == 2 && complaints.iter().all(|line| line.contains("status of 401")), "{complaints:?}");
+    let errors = browser.console_errors();
+    assert!(errors.len() == 2 && errors.iter().all(|line| line.contains("status of 401")), "{errors:?}");
 
     browser.reload();
     browser.wait_for("#rows", "No call is running");
     assert_eq!(browser.evaluate("localStorage.length + document.cookie.length"), 0);
-    assert_no_complaints(&browser);
+    assert_no_console_errors(&browser);
 }
 
 #[test]
 #[ignore = "needs chromium"]
 fn nothing_overflows_at_the_width_of_a_phone() {
-    let lab = Lab::fixed(&[]);
+    let lab = Lab::start_fixed(&[]);
     let _emergency = connect(&lab, "--emergency --alert --location 48.8584,2.2945");
-    let mut carol = WirePeer::new(&lab, "carol");
+    let mut carol = ScriptedPeer::new(&lab, "carol");
     invite(&mut carol, &"w".repeat(60), &"W".repeat(200));
-    carol.hear("SIP/2.0 4");
+    carol.expect("SIP/2.0 4");
     let browser = open_console(&lab);
     browser.resize(375, 667);
     let assert_fits = || {
@@ -255,12 +255,12 @@ fn nothing_overflows_at_the_width_of_a_phone() {
             browser.click("#detail button", "Close");
         }
     }
-    assert_no_complaints(&browser);
+    assert_no_console_errors(&browser);
 }
 
 #[test]
 #[ignore = "needs chromium"]
-fn it_says_when_the_server_is_gone_and_recovers_by_itself() {
+fn the_console_reports_an_unreachable_server_and_recovers_by_itself() {
     let mut lab = Lab::start(&[]);
     let _call = connect(&lab, "");
     let browser = open_console(&lab);
@@ -271,6 +271,6 @@ fn it_says_when_the_server_is_gone_and_recovers_by_itself() {
     lab.restart();
     browser.wait_for("#rows", "No call is running");
     browser.wait_for("body:not(.stale) #server", "serving");
-    let complaints = browser.complaints();
-    assert!(complaints.iter().all(|line| line.contains("net::ERR_")), "{complaints:?}");
+    let errors = browser.console_errors();
+    assert!(errors.iter().all(|line| line.contains("net::ERR_")), "{errors:?}");
 }

@@ -6,13 +6,13 @@ use std::time::Duration;
 use callout::Service::McPtt;
 use callout::{CallKind, CallOptions, Client, Event, Frame, Track, Urgency};
 
-use crate::groups::id;
-use crate::lab::{CLEAR, Lab, has_own_network, until};
+use crate::groups::mc_id;
+use crate::lab::{CLEAR, Lab, enter_network_namespace, until};
 
 #[tokio::test]
 #[ignore = "needs tshark, iproute2 and namespaces"]
 async fn a_capture_shows_the_dscp_change_on_ipv4_and_ipv6() {
-    if !has_own_network() {
+    if !enter_network_namespace() {
         return;
     }
     for backend in ["io_uring", "mmsg"] {
@@ -33,7 +33,7 @@ async fn check(lab: &Lab, server: SocketAddr) {
         let mut config = lab.client_config(name);
         config.server = server;
         let (client, mut events) = Client::connect(config).await.unwrap();
-        let call = client.call(CallOptions::new(McPtt, id("station")).kind(CallKind::Chat)).await.unwrap();
+        let call = client.call(CallOptions::new(McPtt, mc_id("station")).kind(CallKind::Chat)).await.unwrap();
         until!(events, Event::Connected);
         (client, call, events)
     };

@@ -6,13 +6,13 @@ use std::process::Command;
 use callout::Service::McPtt;
 use callout::{AlertOptions, CallKind, CallOptions, Event, Events, Update, Urgency};
 
-use crate::groups::id;
-use crate::lab::{Lab, PATIENCE, Program, until};
+use crate::groups::mc_id;
+use crate::lab::{Lab, Program, TIMEOUT, until};
 use crate::store::{Store, on_both_stores};
 
 pub async fn next_alert(events: &mut Events) -> Box<callout::Alert> {
     loop {
-        if let Update::Alert(alert) = tokio::time::timeout(PATIENCE, events.next()).await.unwrap().unwrap() {
+        if let Update::Alert(alert) = tokio::time::timeout(TIMEOUT, events.next()).await.unwrap().unwrap() {
             return alert;
         }
     }
@@ -22,7 +22,7 @@ on_both_stores!(an_alert_and_a_groups_emergency_are_outstanding_after_kill_9);
 
 async fn an_alert_and_a_groups_emergency_are_outstanding_after_kill_9(store: Store) {
     let mut lab = store.lab(&[]);
-    let (group, mut control) = (id("fire-north"), lab.run("callout answer --config lab.toml --user control"));
+    let (group, mut control) = (mc_id("fire-north"), lab.run("callout answer --config lab.toml --user control"));
     control.wait_for("is waiting");
     lab.call("--group fire-north -s mcptt --emergency --duration 0s").finish(0);
     lab.call("--group fire-north -s mcptt --alert --location 48.8584,2.2945").finish(0);
@@ -31,19 +31,19 @@ async fn an_alert_and_a_groups_emergency_are_outstanding_after_kill_9(store: Sto
     let (bob, mut bobs) = lab.connect("bob").await;
     bob.affiliate(McPtt, [group.clone()]).await.unwrap();
     let alert = next_alert(&mut bobs).await;
-    assert!(alert.user == id("alice") && alert.cancelled_by.is_none() && alert.location.is_some(), "{alert:?}");
+    assert!(alert.user == mc_id("alice") && alert.cancelled_by.is_none() && alert.location.is_some(), "{alert:?}");
     let call = bob.call(CallOptions::new(McPtt, group.clone()).kind(CallKind::Prearranged)).await.unwrap();
     until!(bobs, Event::Connected);
     assert_eq!(call.urgency(), Urgency::Emergency);
 
-    bob.cancel_alert(AlertOptions::to_group(McPtt, group).originated_by(id("alice")).and_emergency()).await.unwrap();
+    bob.cancel_alert(AlertOptions::to_group(McPtt, group).originated_by(mc_id("alice")).and_emergency()).await.unwrap();
     until!(bobs, Event::UrgencyChanged(Urgency::Normal, _));
     lab.restart();
     assert_eq!(lab.counter("alarms_outstanding"), 0);
 }
 
 #[test]
-fn the_command_line_raises_and_cancels() {
+fn the_command_line_raises_and_cancels_emergencies_and_alerts() {
     let mut lab = Lab::start(&[]);
     let mut bob = lab.keep_answering("bob");
     lab.call("bob --emergency --alert --location -33.8568,151.2153 --send clip.h264 --fps 200").finish(0);
@@ -70,7 +70,7 @@ fn the_command_line_raises_and_cancels() {
 }
 
 #[test]
-fn keys_upgrade_and_cancel_and_an_emergency_replaces_an_ordinary_call() {
+fn key_presses_upgrade_and_downgrade_a_call_and_an_emergency_pre_empts_an_ordinary_call() {
     let lab = Lab::start(&[]);
     let mut bob = lab.keep_answering("bob");
     let mut command = Command::new(env!("CARGO_BIN_EXE_callout"));

@@ -1,11 +1,11 @@
 //! Tests with ffmpeg as the encoder, the RTP sender, the RTP receiver and the decoder.
 
-use callout::internals::wire::control::{ControlMessage, Kind};
+use callout::internals::wire::control::{ControlMessage, MessageKind};
 use callout::internals::wire::rtp::Ssrc;
 
 use crate::lab::{Lab, Program, free_ports, loopback, wait_for_listener};
 use crate::script::media_address;
-use crate::wire_peer::{WirePeer, bind, receive};
+use crate::scripted_peer::{ScriptedPeer, bind, receive};
 
 pub const FFMPEG: &str = "ffmpeg -nostdin -v error -y";
 /// The size of one frame of the AMR-WB file that `make_speech` writes, including the frame's header.
@@ -45,8 +45,8 @@ fn hashes(framemd5: &str) -> Vec<String> {
 #[ignore = "needs ffmpeg"]
 fn a_stream_from_ffmpeg_to_ffmpeg_decodes_the_same_on_both_back_ends() {
     for backend in ["io_uring", "mmsg"] {
-        let lab = Lab::fixed(&[("[media]", &format!("[media]\nbackend = '{backend}'"))]);
-        let (mut alice, mut bob) = (WirePeer::new(&lab, "alice"), WirePeer::new(&lab, "bob"));
+        let lab = Lab::start_fixed(&[("[media]", &format!("[media]\nbackend = '{backend}'"))]);
+        let (mut alice, mut bob) = (ScriptedPeer::new(&lab, "alice"), ScriptedPeer::new(&lab, "bob"));
         let (alices, bobs) = (free_ports(6), free_ports(6));
         let bobs_control = bind(loopback(bobs + 4));
         let offer = alice
@@ -55,10 +55,10 @@ fn a_stream_from_ffmpeg_to_ffmpeg_decodes_the_same_on_both_back_ends() {
             .replace("m=application", "a=ssrc:1234 cname:a\nm=application");
         let answer = bob.script.sdp(bobs, Some("mc_queueing"));
         let [invite, ok] = alice.connect(&mut bob, &offer, &answer);
-        let request = ControlMessage::new(Kind::ReceiveMediaRequest).write(Ssrc(1));
+        let request = ControlMessage::new(MessageKind::ReceiveMediaRequest).write(Ssrc(1));
         bobs_control.send_to(&request, media_address(&invite, "application")).unwrap();
         while !ControlMessage::parse_all(&receive(&bobs_control))
-            .any(|(_, message)| message.kind == Kind::ReceiveMediaResponse)
+            .any(|(_, message)| message.kind == MessageKind::ReceiveMediaResponse)
         {}
 
         let (session, sections) = answer.split_once("m=audio").unwrap();

@@ -19,7 +19,7 @@ const ONE_ORGANISATION: [(&str, &str); 2] = [
     ("[profiles.trainee]", "[profiles.trainee]\norganisation = 'fire'"),
 ];
 
-pub fn id(name: &str) -> Identity {
+pub fn mc_id(name: &str) -> Identity {
     format!("sip:{name}@mc.example.org").parse().unwrap()
 }
 
@@ -77,7 +77,7 @@ async fn three_members_decode_the_same_video_and_a_late_fourth_starts_at_the_key
 #[test]
 fn the_command_makes_each_kind_of_group_call() {
     let lab = Lab::start(&[]);
-    for (standing, target) in [
+    for (bobs_options, target) in [
         ("", "bob control --end-for-all"),
         ("--affiliate fire-north", "--group fire-north --broadcast"),
         (
@@ -85,7 +85,8 @@ fn the_command_makes_each_kind_of_group_call() {
             "--criteria near:48.858,2.294,100|member:sip:fire-north@mc.example.org --end-for-all",
         ),
     ] {
-        let members = [("bob", standing), ("control", "")].map(|(name, arguments)| (name, lab.member(name, arguments)));
+        let members =
+            [("bob", bobs_options), ("control", "")].map(|(name, arguments)| (name, lab.member(name, arguments)));
         lab.call(&format!("{target} --send clip.h264 --fps 100")).finish(0);
         for (name, program) in members {
             program.finish(0);
@@ -105,13 +106,13 @@ async fn affiliations_and_aliases_survive_kill_9(store: Store) {
     let mut lab = store.lab(&[]);
     let ((alice, mut alices), (bob, mut bobs)) = (lab.connect("alice").await, lab.connect("bob").await);
     for client in [&alice, &bob] {
-        client.affiliate(McPtt, [id("fire-north")]).await.unwrap();
+        client.affiliate(McPtt, [mc_id("fire-north")]).await.unwrap();
     }
-    bob.activate_aliases(McPtt, [id("incident-commander")]).await.unwrap();
+    bob.activate_aliases(McPtt, [mc_id("incident-commander")]).await.unwrap();
     lab.restart();
 
     for options in
-        [to(McPtt, "fire-north").kind(CallKind::Prearranged), CallOptions::to_alias(McPtt, id("incident-commander"))]
+        [to(McPtt, "fire-north").kind(CallKind::Prearranged), CallOptions::to_alias(McPtt, mc_id("incident-commander"))]
     {
         alice.call(options).await.unwrap();
         until!(bobs, Event::Connected);

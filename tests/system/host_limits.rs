@@ -9,11 +9,11 @@ use callout::{Client, Config, Event, Transport};
 use tempfile::TempDir;
 
 use crate::held_calls::held_calls;
-use crate::lab::{CLEAR, Lab, PATIENCE, Program, free_ports, loopback, start_in, to, until};
+use crate::lab::{CLEAR, Lab, Program, TIMEOUT, free_ports, loopback, start_in, to, until};
 use crate::outputs::RECORDS;
 
 #[tokio::test(flavor = "multi_thread")]
-async fn the_limit_on_connections_follows_from_the_descriptors_and_idle_ones_make_way() {
+async fn the_connection_limit_follows_the_file_descriptor_limit_and_idle_connections_are_evicted() {
     let mut lab = Lab::start(&[CLEAR, RECORDS]);
     lab.kill();
     lab.server = lab.run("prlimit --nofile=450 callout serve --config lab.toml");
@@ -32,9 +32,9 @@ async fn the_limit_on_connections_follows_from_the_descriptors_and_idle_ones_mak
 }
 
 #[test]
-fn an_emergency_gets_a_connection_when_every_other_is_a_users() {
-    let lab = Lab::fixed(&[("[sip]", "[sip]\nmax-connections = 1")]);
-    let mut alice = crate::wire_peer::WirePeer::new(&lab, "alice");
+fn an_emergency_call_gets_a_connection_when_users_hold_all_the_others() {
+    let lab = Lab::start_fixed(&[("[sip]", "[sip]\nmax-connections = 1")]);
+    let mut alice = crate::scripted_peer::ScriptedPeer::new(&lab, "alice");
     let mut ask = |call_id: &str, headers: &str| {
         use std::io::{Read, Write};
         alice.script = crate::script::Script::new("alice", alice.script.address, McPtt);
@@ -43,20 +43,20 @@ fn an_emergency_gets_a_connection_when_every_other_is_a_users() {
         let parameters =
             if headers.is_empty() { "" } else { "<emergency-ind><mcpttBoolean>true</mcpttBoolean></emergency-ind>" };
         let invite = alice.script.private_invite("bob", parameters, headers, &sdp);
-        stream.write_all(&crate::script::wire(&invite.replace("/UDP", "/TCP"))).unwrap();
+        stream.write_all(&crate::script::to_wire(&invite.replace("/UDP", "/TCP"))).unwrap();
         let mut start = [0; 11];
-        stream.set_read_timeout(Some(PATIENCE)).and_then(|()| stream.read_exact(&mut start)).unwrap();
+        stream.set_read_timeout(Some(TIMEOUT)).and_then(|()| stream.read_exact(&mut start)).unwrap();
         (String::from_utf8_lossy(&start[8..]).into_owned(), stream)
     };
-    let _bob = crate::wire_peer::WirePeer::new(&lab, "bob");
-    let answers = [ask("first", ""), ask("second", ""), ask("urgent", "Resource-Priority: mcpttp.15\n")];
-    assert_eq!(answers.each_ref().map(|(status, _)| &**status), ["100", "503", "100"]);
+    let _bob = crate::scripted_peer::ScriptedPeer::new(&lab, "bob");
+    let responses = [ask("first", ""), ask("second", ""), ask("urgent", "Resource-Priority: mcpttp.15\n")];
+    assert_eq!(responses.each_ref().map(|(status, _)| &**status), ["100", "503", "100"]);
 }
 
 /// The memory limit allows for the allocator, which reserves 128 MB at once and uses at least 32 MB of that for each
 /// thread.
 #[test]
-fn near_its_limit_of_memory_it_refuses_ordinary_calls_takes_an_emergency_and_resumes_them_all() {
+fn near_its_memory_limit_the_server_refuses_ordinary_calls_accepts_an_emergency_and_resumes_all_calls() {
     let (folder, first) = (TempDir::new().unwrap(), free_ports(400));
     let text = lab_config(loopback(first), first + 2..=first + 399, 400)
         .replace("@127.1.", "@127.8.")
@@ -75,7 +75,7 @@ fn near_its_limit_of_memory_it_refuses_ordinary_calls_takes_an_emergency_and_res
         let (goal, start) = (load.statistics.offered + count, clock::now());
         load.extend_to(goal);
         while load.statistics.connected + load.statistics.failed() < goal {
-            assert!(clock::now().since(start) < PATIENCE, "{:?}", load.statistics.failures);
+            assert!(clock::now().since(start) < TIMEOUT, "{:?}", load.statistics.failures);
             load.run_until(clock::now() + std::time::Duration::from_millis(2));
         }
     };

@@ -7,7 +7,7 @@ use crate::lab::{Lab, free_ports, start_in, wait_for_listener};
 
 #[test]
 #[ignore = "needs Kamailio"]
-fn two_clients_log_on_and_call_through_kamailio() {
+fn two_clients_register_and_call_through_kamailio() {
     let (folder, port) = (TempDir::new().unwrap(), free_ports(2));
     start_in(folder.path(), "callout keys signer").finish(0);
     for name in ["alice", "bob"] {
@@ -27,7 +27,7 @@ fn two_clients_log_on_and_call_through_kamailio() {
         .replace("127.0.0.1:5060", &lab.address.to_string());
     std::fs::write(lab.path("kamailio.cfg"), config).unwrap();
     let mut kamailio = lab.run("kamailio -f kamailio.cfg -DD -E -Y .");
-    kamailio.stop_with(Signal::SIGTERM);
+    kamailio.set_drop_signal(Signal::SIGTERM);
     wait_for_listener("udp", port);
 
     let client = |command: &str, name: &str| {
@@ -35,7 +35,7 @@ fn two_clients_log_on_and_call_through_kamailio() {
             "callout {command} --server 127.0.0.2:{port} --user {name}@mc.example.org --public-identity sip:{name}@ims.example.org --password core-in-the-lab --token-file {name} --keys keys/users/{name}@mc.example.org --pcap {name}.pcap"
         )
     };
-    lab.assert_video_crosses(&client("call", "alice"), &client("answer", "bob"));
+    lab.assert_video_arrives(&client("call", "alice"), &client("answer", "bob"));
     lab.server.wait_for("the core has registered sip:bob@ims.example.org");
     lab.server.wait_for("the core has deregistered sip:bob@ims.example.org");
     let seen_by_bob = lab.run("callout decode bob.pcap").finish(0);

@@ -21,7 +21,7 @@ use crate::redis::Redis;
 
 pub const TOKEN: &str = "a-token-for-the-tests-alone";
 /// Only a failing test waits this long.
-pub const PATIENCE: Duration = Duration::from_secs(40);
+pub const TIMEOUT: Duration = Duration::from_secs(40);
 pub const CLIP: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/src/cli/demo/clip.h264");
 /// The offset of the admin port from a lab's first port. The admin port is TCP, so its number may equal that of a UDP
 /// media port.
@@ -46,10 +46,10 @@ pub fn loopback(port: u16) -> SocketAddr {
 }
 
 #[track_caller]
-pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     let start = Instant::now();
-    while !holds() {
-        assert!(start.elapsed() < PATIENCE, "still waiting until {what}");
+    while !condition() {
+        assert!(start.elapsed() < TIMEOUT, "still waiting until {what}");
         std::thread::sleep(Duration::from_millis(5));
     }
 }
@@ -74,7 +74,7 @@ pub struct Program {
     child: Child,
     lines: Receiver<String>,
     output: String,
-    last_signal: Signal,
+    drop_signal: Signal,
 }
 
 impl Program {
@@ -84,7 +84,7 @@ impl Program {
         let child = child.unwrap_or_else(|error| panic!("{command:?}: {error}"));
         // The `Command` keeps the pipe open until its outputs are replaced.
         command.stdout(Stdio::null()).stderr(Stdio::null());
-        Self { child, lines: lines_of(reader), output: String::new(), last_signal: Signal::SIGKILL }
+        Self { child, lines: lines_of(reader), output: String::new(), drop_signal: Signal::SIGKILL }
     }
 
     /// Starts the program on a pseudo-terminal. Also returns the terminal's master side, for typing keys.
@@ -95,7 +95,7 @@ impl Program {
             (command.stdin(input).stdout(output).stderr(errors).spawn().unwrap(), File::from(master));
         command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
         let lines = lines_of(keyboard.try_clone().unwrap());
-        (Self { child, lines, output: String::new(), last_signal: Signal::SIGKILL }, keyboard)
+        (Self { child, lines, output: String::new(), drop_signal: Signal::SIGKILL }, keyboard)
     }
 
     /// Waits for the next line of output that contains `text`, and returns that line.
@@ -107,7 +107,7 @@ impl Program {
     #[track_caller]
     pub fn wait_for_any(&mut self, texts: &[&str]) -> String {
         loop {
-            let Ok(line) = self.lines.recv_timeout(PATIENCE) else { panic!("no {texts:?} in:\n{}", self.output) };
+            let Ok(line) = self.lines.recv_timeout(TIMEOUT) else { panic!("no {texts:?} in:\n{}", self.output) };
             self.output.extend([&line, "\n"]);
             if texts.iter().any(|text| line.contains(text)) {
                 return line;
@@ -124,8 +124,8 @@ impl Program {
     }
 
     /// Sets the signal that is sent on drop, for a program that has to stop its own children.
-    pub fn stop_with(&mut self, signal: Signal) {
-        self.last_signal = signal;
+    pub fn set_drop_signal(&mut self, signal: Signal) {
+        self.drop_signal = signal;
     }
 
     /// The number of open files. This is the lowest of several counts, because the server's monitor opens a file for a
@@ -147,17 +147,17 @@ impl Program {
     /// Waits for the program to exit, asserts that its exit status is `status`, and returns all its output.
     #[track_caller]
     pub fn finish(mut self, status: i32) -> String {
-        self.read_on();
+        self.read_remaining_output();
         wait_until(&format!("it exits, after:\n{}", self.output), || self.child.try_wait().unwrap().is_some());
         // If the program was silent for longer than the timeout, its last lines may still be in the pipe.
-        self.read_on();
+        self.read_remaining_output();
         assert_eq!(self.child.wait().unwrap().code(), Some(status), "{}", self.output);
         std::mem::take(&mut self.output)
     }
 
     /// Reads until the output ends, or until the program has been silent for [`TIMEOUT`].
-    fn read_on(&mut self) {
-        while let Ok(line) = self.lines.recv_timeout(PATIENCE) {
+    fn read_remaining_output(&mut self) {
+        while let Ok(line) = self.lines.recv_timeout(TIMEOUT) {
             self.output.extend([&line, "\n"]);
         }
     }
@@ -166,7 +166,7 @@ impl Program {
 impl Drop for Program {
     fn drop(&mut self) {
         if let Ok(None) = self.child.try_wait() {
-            self.signal(self.last_signal);
+            self.signal(self.drop_signal);
         }
         let _ = self.child.wait();
     }
@@ -190,7 +190,7 @@ pub fn start_in(folder: &Path, arguments: &str) -> Program {
 
 /// Runs the calling test again in a new process with its own network namespace. Returns true in that process. Returns
 /// false in the original process once the inner test has passed, and the caller must then return.
-pub fn has_own_network() -> bool {
+pub fn enter_network_namespace() -> bool {
     const INSIDE: &str = "CALLOUT_TEST_HAS_OWN_NETWORK";
     if std::env::var_os(INSIDE).is_some() {
         start_in("/".as_ref(), "ip link set lo up").finish(0);
@@ -213,7 +213,7 @@ pub struct Lab {
     pub admin: SocketAddr,
     pub folder: TempDir,
     /// The server's network namespace, if the server has its own. The admin API then requires [`TOKEN`].
-    pub host: Option<String>,
+    pub namespace: Option<String>,
     /// The server's Redis, if no other lab shares that Redis.
     pub redis: Option<Redis>,
 }
@@ -223,7 +223,7 @@ pub const CLEAR: (&str, &str) =
     ("confidentiality = true\nintegrity = true\nkeys = \"keys/server\"", "confidentiality = false\nintegrity = false");
 
 /// The edits that make every user of the lab a fixed position: a user with a configured contact, who does not register.
-pub const FIXED: [(&str, &str); 3] = [
+pub const FIXED_POSITIONS: [(&str, &str); 3] = [
     ("password = \"alice-in-the-lab\"", "contact = 'sip:alice@127.0.0.1:5071'"),
     ("password = \"bob-in-the-lab\"", "contact = 'sip:bob@127.0.0.1:5072'"),
     ("password = \"carol-in-the-lab\"", "contact = 'sip:carol@127.0.0.1:5073'"),
@@ -260,8 +260,8 @@ impl Lab {
 
     /// Starts a lab without protection and with fixed positions, which third-party programs and scripted peers can
     /// play.
-    pub fn fixed(edits: &[(&str, &str)]) -> Self {
-        Self::start(&[&FIXED[..], &[CLEAR], edits].concat())
+    pub fn start_fixed(edits: &[(&str, &str)]) -> Self {
+        Self::start(&[&FIXED_POSITIONS[..], &[CLEAR], edits].concat())
     }
 
     pub fn start(edits: &[(&str, &str)]) -> Self {
@@ -277,7 +277,7 @@ impl Lab {
             issue_keys(folder.path());
         }
         let (server, address, admin) = (serve_in(folder.path(), None), loopback(first), loopback(first + ADMIN_PORT));
-        Self { server, address, admin, folder, host: None, redis: None }
+        Self { server, address, admin, folder, namespace: None, redis: None }
     }
 
     /// Kills the server with SIGKILL.
@@ -288,13 +288,13 @@ impl Lab {
 
     pub fn restart(&mut self) {
         self.kill();
-        self.server = serve_in(self.folder.path(), self.host.as_deref());
+        self.server = serve_in(self.folder.path(), self.namespace.as_deref());
     }
 
     /// Asserts that bob receives the clip that alice sends. `alice` and `bob` are the beginnings of their command
     /// lines.
     #[track_caller]
-    pub fn assert_video_crosses(&self, alice: &str, bob: &str) {
+    pub fn assert_video_arrives(&self, alice: &str, bob: &str) {
         let mut callee = self.run(&format!("{bob} --once --save got.h264"));
         callee.wait_for("is waiting for calls");
         self.run(&format!("{alice} bob --auto --send clip.h264 --fps 100")).finish(0);
@@ -335,7 +335,7 @@ impl Lab {
     pub fn client_config(&self, name: &str) -> ClientConfig {
         let mut config = client_config(self.address, name);
         if self.path("keys/server").exists() {
-            config.keys = Some(Keys::load(self.path(&keys_of(name))).unwrap());
+            config.keys = Some(Keys::load(self.path(&key_folder(name))).unwrap());
             config.protection = Protection::default();
         }
         config
@@ -373,7 +373,7 @@ pub fn contact_of(server: SocketAddr, name: &str) -> SocketAddr {
 }
 
 /// The path of a user's key folder, relative to the lab's folder.
-pub fn keys_of(name: &str) -> String {
+pub fn key_folder(name: &str) -> String {
     format!("keys/users/{name}@mc.example.org")
 }
 
@@ -399,7 +399,7 @@ pub(crate) use until;
 
 pub async fn next_matching(events: &mut Events, what: &str, matches: fn(&Event) -> bool) -> (callout::Call, Event) {
     loop {
-        let next = tokio::time::timeout(PATIENCE, events.next_in_call()).await;
+        let next = tokio::time::timeout(TIMEOUT, events.next_in_call()).await;
         let (call, event) = next.unwrap_or_else(|_| panic!("no {what} came")).unwrap();
         if matches(&event) {
             return (call, event);

@@ -42,7 +42,7 @@ async fn a_panic_in_one_actor_ends_that_call_alone() {
 }
 
 #[tokio::test]
-async fn an_action_that_does_not_fit_says_why_and_a_dropped_client_hangs_up() {
+async fn an_action_in_the_wrong_state_returns_an_error_and_a_dropped_client_hangs_up() {
     let lab = Lab::start(&[]);
     let ((alice, mut alices), (_bob, mut bobs)) = (lab.connect("alice").await, lab.connect("bob").await);
     let call = alice.call(to(McPtt, "bob").answer_mode(callout::AnswerMode::Manual)).await.unwrap();

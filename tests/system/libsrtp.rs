@@ -9,17 +9,17 @@ use std::sync::LazyLock;
 
 use callout::Service::{McPtt, McVideo};
 use callout::internals::ring_of;
-use callout::internals::security::hop::{End, HopKey, Indexes, Origin, Shield, Switches};
-use callout::internals::security::key::{Key, KeyId, Purpose};
-use callout::internals::security::srtp::{MediaCipher, Role};
+use callout::internals::security::hop::{HopEnd, HopKey, KeyOrigin, ProtectionPolicy, SecurityContext, SrtcpIndexes};
+use callout::internals::security::key::{Key, KeyId, KeyPurpose};
+use callout::internals::security::srtp::{MediaCipher, SenderRole};
 use callout::internals::wire::rtcp;
-use callout::internals::wire::rtp::{self, Class};
+use callout::internals::wire::rtp::{self, PacketClass};
 use callout::{CallKind, CallOptions, Event};
 use libloading::{Library, Symbol};
 
-use crate::groups::id;
+use crate::groups::mc_id;
 use crate::lab::{CLIP, Lab, frames_of, until};
-use crate::protection::Wire;
+use crate::protection::Capture;
 use crate::script::{RECEIVER_REPORT, rtp};
 
 static LIBRARY: LazyLock<Library> = LazyLock::new(|| {
@@ -136,70 +136,75 @@ fn packets(ssrc: u32) -> impl Iterator<Item = Vec<u8>> {
 
 #[test]
 #[ignore = "needs libsrtp2"]
-fn each_reads_the_others_private_call_and_control_packets() {
-    let [pck, csk] = [Purpose::PrivateCall, Purpose::Client].map(|purpose| Key::new(purpose, &mut rand::rng()));
+fn libsrtp_and_callout_read_each_others_private_call_and_control_packets() {
+    let [pck, csk] = [KeyPurpose::Pck, KeyPurpose::Csk].map(|purpose| Key::new(purpose, &mut rand::rng()));
     for (service, callers, callees, hops) in [(McPtt, 0, 1, 6), (McVideo, 2, 3, 8)] {
-        let mut caller = MediaCipher::private(service, &pck, Role::Caller);
+        let mut caller = MediaCipher::private(service, &pck, SenderRole::Caller);
         let [reader, writer] =
             [callers, callees].map(|session| Session::new(&pck, session, pck.id, &pck.id.octets(), 7));
         for packet in packets(7) {
-            assert_eq!(reader.apply("unprotect", &caller.seal(&packet).unwrap()).unwrap(), packet);
-            assert_eq!(caller.open(&writer.apply("protect", &packet).unwrap()).unwrap(), packet);
+            assert_eq!(reader.apply("unprotect", &caller.protect(&packet).unwrap()).unwrap(), packet);
+            assert_eq!(caller.unprotect(&writer.apply("protect", &packet).unwrap()).unwrap(), packet);
         }
-        let indexes = Indexes::random(End::Client, &mut rand::rng());
-        let key = HopKey::new(csk.clone(), "sip:a@b", End::Client, Origin::Own, indexes);
-        let srtcp = Shield::new(Switches::ON, key).srtcp(service).unwrap();
+        let indexes = SrtcpIndexes::random(HopEnd::Client, &mut rand::rng());
+        let key = HopKey::new(csk.clone(), "sip:a@b", HopEnd::Client, KeyOrigin::Generated, indexes);
+        let srtcp = SecurityContext::new(ProtectionPolicy::ON, key).srtcp(service).unwrap();
         let [reader, writer] = [(); 2].map(|()| Session::new(&csk, hops, csk.id, &csk.id.octets(), 7));
         let packet = [RECEIVER_REPORT, b"\x80\xcc\x00\x03\x00\x00\x00\x07MCPT\x00\x02\x05\x00"].concat();
         for _ in 0..3 {
-            assert_eq!(reader.apply("unprotect_rtcp", &srtcp.seal(&packet).unwrap()).unwrap(), packet);
-            assert_eq!(srtcp.open(&writer.apply("protect_rtcp", &packet).unwrap()).unwrap(), packet);
+            assert_eq!(reader.apply("unprotect_rtcp", &srtcp.protect(&packet).unwrap()).unwrap(), packet);
+            assert_eq!(srtcp.unprotect(&writer.apply("protect_rtcp", &packet).unwrap()).unwrap(), packet);
         }
     }
 }
 
 #[test]
 #[ignore = "needs libsrtp2"]
-fn its_replay_windows_take_a_resumed_call_from_every_later_process() {
-    let (csk, mut readers) = (Key::new(Purpose::Client, &mut rand::rng()), BTreeMap::new());
+fn libsrtp_replay_protection_accepts_a_resumed_call_after_every_restart() {
+    let (csk, mut readers) = (Key::new(KeyPurpose::Csk, &mut rand::rng()), BTreeMap::new());
     for start in 0..20 {
-        let indexes = Indexes::random(End::Server, &mut rand::rng());
-        let shield =
-            Shield::new(Switches::ON, HopKey::new(csk.clone(), "sip:a@b", End::Server, Origin::Stored, indexes));
-        let srtcp = if start == 0 { shield } else { shield.for_resumed_call() }.srtcp(McPtt).unwrap();
+        let indexes = SrtcpIndexes::random(HopEnd::Server, &mut rand::rng());
+        let context = SecurityContext::new(
+            ProtectionPolicy::ON,
+            HopKey::new(csk.clone(), "sip:a@b", HopEnd::Server, KeyOrigin::Stored, indexes),
+        );
+        let srtcp = if start == 0 { context } else { context.for_restored_call() }.srtcp(McPtt).unwrap();
         for packet in [RECEIVER_REPORT, b"\x80\xcc\x00\x03\x00\x00\x00\x07MCPT\x00\x02\x05\x00"] {
-            let sealed = srtcp.seal(packet).unwrap();
-            let ssrc = u32::from_be_bytes(sealed[4..8].try_into().unwrap());
+            let encrypted = srtcp.protect(packet).unwrap();
+            let ssrc = u32::from_be_bytes(encrypted[4..8].try_into().unwrap());
             let reader = readers.entry(ssrc).or_insert_with(|| Session::new(&csk, 6, csk.id, &csk.id.octets(), ssrc));
-            let opened = reader.apply("unprotect_rtcp", &sealed).unwrap();
-            let length: usize = rtcp::packets(&opened).map(|packet| 4 + packet.body.len()).sum();
-            assert!(opened.ends_with(packet) && opened[1] == packet[1] && length == opened.len());
+            let decrypted = reader.apply("unprotect_rtcp", &encrypted).unwrap();
+            let length: usize = rtcp::packets(&decrypted).map(|packet| 4 + packet.body.len()).sum();
+            assert!(decrypted.ends_with(packet) && decrypted[1] == packet[1] && length == decrypted.len());
         }
     }
 }
 
 #[test]
 #[ignore = "needs libsrtp2"]
-fn we_read_its_group_packets() {
-    let gmk = Key::new(Purpose::Group, &mut rand::rng());
-    let sender = gmk.id_for_member("sip:a@b");
+fn callout_decrypts_group_packets_from_libsrtp() {
+    let gmk = Key::new(KeyPurpose::Gmk, &mut rand::rng());
+    let sender = gmk.guk_id("sip:a@b");
     let writer = Session::new(&gmk, 4, sender, &[gmk.id.octets(), sender.octets()].concat(), 7);
     let mut member = MediaCipher::group(McPtt, vec![gmk], "sip:c@d", &mut rand::rng()).unwrap();
     for packet in packets(7) {
         let rollover = u32::from(packet[2] == 0).to_be_bytes();
-        assert_eq!(member.open(&[&writer.apply("protect", &packet).unwrap()[..], &rollover].concat()).unwrap(), packet);
+        assert_eq!(
+            member.unprotect(&[&writer.apply("protect", &packet).unwrap()[..], &rollover].concat()).unwrap(),
+            packet
+        );
     }
 }
 
 #[tokio::test]
 #[ignore = "needs libsrtp2"]
-async fn it_reads_a_real_group_call_and_the_servers_control_packets() {
-    let (lab, wire, picture) = (Lab::start(&[]), Wire::default(), frames_of(CLIP).remove(0));
+async fn libsrtp_decrypts_a_real_group_call_and_the_servers_control_packets() {
+    let (lab, wire, picture) = (Lab::start(&[]), Capture::default(), frames_of(CLIP).remove(0));
     let ((alice, mut alices), (_control, mut controls)) =
         (lab.connect("alice").await, wire.connect(lab.client_config("control")).await);
-    alice.affiliate(McVideo, [id("fire-north")]).await.unwrap();
+    alice.affiliate(McVideo, [mc_id("fire-north")]).await.unwrap();
     let call = alice
-        .call(CallOptions::new(McVideo, id("fire-north")).kind(CallKind::Prearranged).request_to_send())
+        .call(CallOptions::new(McVideo, mc_id("fire-north")).kind(CallKind::Prearranged).request_to_send())
         .await
         .unwrap();
     until!(alices, Event::Watched(_));
@@ -207,18 +212,18 @@ async fn it_reads_a_real_group_call_and_the_servers_control_packets() {
     until!(controls, Event::Frame(_));
 
     let keys = lab.client_config("control").keys.unwrap();
-    let [gmk, csk] = [(Purpose::Group, "fire-north"), (Purpose::Client, "control")]
-        .map(|(purpose, owner)| ring_of(&keys).shared(purpose, &id(owner)).next().unwrap());
-    let (sender, mut media, mut control) = (gmk.id_for_member("sip:alice@mc.example.org"), Vec::new(), Vec::new());
+    let [gmk, csk] = [(KeyPurpose::Gmk, "fire-north"), (KeyPurpose::Csk, "control")]
+        .map(|(purpose, owner)| ring_of(&keys).shared_keys(purpose, &mc_id(owner)).next().unwrap());
+    let (sender, mut media, mut control) = (gmk.guk_id("sip:alice@mc.example.org"), Vec::new(), Vec::new());
     for packet in wire.packets().into_iter().map(|captured| captured.bytes) {
         match rtp::classify(&packet) {
-            Class::Media(ssrc) => {
-                let (sealed, rollover) = packet.split_last_chunk().unwrap();
+            PacketClass::Media(ssrc) => {
+                let (encrypted, rollover) = packet.split_last_chunk().unwrap();
                 let reader = Session::new(gmk, 5, sender, &[gmk.id.octets(), sender.octets()].concat(), ssrc.0);
                 reader.set_rollover(u32::from_be_bytes(*rollover));
-                media = reader.apply("unprotect", sealed).unwrap();
+                media = reader.apply("unprotect", encrypted).unwrap();
             }
-            Class::Rtcp => {
+            PacketClass::Rtcp => {
                 let ssrc = u32::from_be_bytes(packet[4..8].try_into().unwrap());
                 control.extend(
                     Session::new(csk, 8, csk.id, &csk.id.octets(), ssrc).apply("unprotect_rtcp", &packet).unwrap(),

@@ -7,16 +7,16 @@ use std::process::Command;
 use std::sync::Arc;
 
 use callout::Service::{McPtt, McVideo};
-use callout::internals::transport::tls::{Authorities, provider};
+use callout::internals::transport::tls::{TrustedAuthorities, crypto_provider};
 use callout::{CallKind, CallOptions, Client, EndReason, Event};
 use nix::sys::signal::Signal;
 use rustls::{ClientConnection, RootCertStore, StreamOwned};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::groups::id;
-use crate::lab::{CLEAR, Lab, PATIENCE, Program, free_ports, lab_config, loopback, to, until};
-use crate::script::{Script, wire};
+use crate::groups::mc_id;
+use crate::lab::{CLEAR, Lab, Program, TIMEOUT, free_ports, lab_config, loopback, to, until};
+use crate::script::{Script, to_wire};
 use crate::tls::{CERTIFICATE, LISTEN, certificates, certify};
 
 async fn refusal_of(client: &Client, events: &mut callout::Events, options: CallOptions) -> u16 {
@@ -26,11 +26,11 @@ async fn refusal_of(client: &Client, events: &mut callout::Events, options: Call
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn sighup_changes_users_profiles_and_groups_and_ends_only_the_calls_of_those_who_have_gone() {
+async fn sighup_reloads_users_profiles_and_groups_and_ends_only_the_calls_of_removed_ones() {
     let mut lab = Lab::start(&[]);
     let ((alice, mut alices), (bob, mut bobs)) = (lab.connect("alice").await, lab.connect("bob").await);
     let (carol, mut carols) = lab.connect("carol").await;
-    let station = || CallOptions::new(McPtt, id("station")).kind(CallKind::Chat);
+    let station = || CallOptions::new(McPtt, mc_id("station")).kind(CallKind::Chat);
     let mut calls = Vec::new();
     for options in [to(McPtt, "bob"), station()] {
         calls.push(alice.call(options).await.unwrap());
@@ -73,7 +73,7 @@ async fn sighup_changes_users_profiles_and_groups_and_ends_only_the_calls_of_tho
 }
 
 #[test]
-fn a_bad_file_is_refused_whole_with_its_error() {
+fn a_reload_of_an_invalid_file_changes_nothing_and_reports_the_error() {
     let mut lab = Lab::start(&[CLEAR]);
     let users = lab.get("users");
     lab.edit("sip:carol@mc", "sip:caroline@mc");
@@ -102,8 +102,9 @@ fn a_bad_file_is_refused_whole_with_its_error() {
 fn after_a_reload_an_open_tls_connection_lives_and_a_new_one_gets_the_new_certificate() {
     let lab = Lab::start_in(certificates(), &[CLEAR, LISTEN, ("[media]", &format!("{CERTIFICATE}[media]"))]);
     let (address, mut roots) = (loopback(lab.address.port() + 5), RootCertStore::empty());
-    roots.add_parsable_certificates(Authorities::load(&lab.path("ca.pem")).unwrap().certificates());
-    let config = rustls::ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions().unwrap();
+    roots.add_parsable_certificates(TrustedAuthorities::load(&lab.path("ca.pem")).unwrap().certificates());
+    let config =
+        rustls::ClientConfig::builder_with_provider(crypto_provider()).with_safe_default_protocol_versions().unwrap();
     let config = Arc::new(config.with_root_certificates(roots).with_no_client_auth());
     let connect = || {
         let tls = ClientConnection::new(config.clone(), "mc.example.org".try_into().unwrap()).unwrap();
@@ -112,11 +113,11 @@ fn after_a_reload_an_open_tls_connection_lives_and_a_new_one_gets_the_new_certif
     let mut script = Script::new("alice", address, McVideo);
     let mut certificate_on = |stream: &mut StreamOwned<ClientConnection, TcpStream>| {
         let mut answer = [0; 4096];
-        stream.write_all(&wire(&script.request("OPTIONS", "", "").replace("/UDP", "/TLS"))).unwrap();
+        stream.write_all(&to_wire(&script.request("OPTIONS", "", "").replace("/UDP", "/TLS"))).unwrap();
         assert!(stream.read(&mut answer).is_ok() && answer.starts_with(b"SIP/2.0 200"));
         stream.conn.peer_certificates().unwrap().to_vec()
     };
-    let in_file = || Authorities::load(&lab.path("server.pem")).unwrap().certificates();
+    let in_file = || TrustedAuthorities::load(&lab.path("server.pem")).unwrap().certificates();
     let (mut open, old) = (connect(), in_file());
     assert_eq!(certificate_on(&mut open), old);
 
@@ -127,7 +128,7 @@ fn after_a_reload_an_open_tls_connection_lives_and_a_new_one_gets_the_new_certif
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_drain_takes_only_emergencies_and_exits_when_the_last_call_ends() {
+async fn a_draining_server_accepts_only_emergencies_and_exits_when_the_last_call_ends() {
     let mut lab = Lab::start(&[("[media]", "[calls]\ndrain-time = '1h'\n[records]\npath = 'calls.jsonl'\n[media]")]);
     let ((alice, mut alices), (_bob, _bobs)) = (lab.connect("alice").await, lab.connect("bob").await);
     let running = alice.call(to(McPtt, "bob")).await.unwrap();
@@ -135,7 +136,7 @@ async fn a_drain_takes_only_emergencies_and_exits_when_the_last_call_ends() {
     lab.server.signal(Signal::SIGTERM);
     lab.server.wait_for("draining: 1 calls");
     assert_eq!(["GET /readyz", "GET /healthz"].map(|probe| lab.http(probe, &[], "").0), [503, 200]);
-    for options in [to(McPtt, "bob"), CallOptions::adhoc(McPtt, [id("bob")])] {
+    for options in [to(McPtt, "bob"), CallOptions::adhoc(McPtt, [mc_id("bob")])] {
         assert_eq!(refusal_of(&alice, &mut alices, options).await, 503);
     }
     let emergency = alice.call(to(McPtt, "bob").emergency()).await.unwrap();
@@ -157,17 +158,17 @@ fn at_the_deadline_of_a_drain_the_calls_get_bye() {
     let lab = Lab::start(&[("[media]", "[calls]\ndrain-time = '300ms'\n[media]")]);
     let (answer, mut call) = (lab.answer(""), lab.call("bob"));
     call.wait_for("Connected");
-    assert_eq!(lab.ask("POST", "drain", &Value::Null).0, 202);
+    assert_eq!(lab.api("POST", "drain", &Value::Null).0, 202);
     assert!([answer.finish(0), call.finish(0)].iter().all(|output| output.contains("the server ended the call")));
     assert!(lab.server.finish(0).contains("calls.drain-time is over, so 1 calls get BYE"));
 }
 
 #[test]
-fn systemd_is_told_of_each_state_and_its_watchdog_is_fed() {
+fn systemd_gets_state_and_watchdog_notifications() {
     let folder = TempDir::new().unwrap();
     std::fs::write(folder.path().join("lab.toml"), lab_config(free_ports(Lab::PORTS), &[CLEAR])).unwrap();
     let socket = UnixDatagram::bind(folder.path().join("notify")).unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(TIMEOUT)).unwrap();
     let mut command = Command::new("sh");
     command.args(["-c", "WATCHDOG_PID=$$ exec \"$0\" serve --config lab.toml", env!("CARGO_BIN_EXE_callout")]);
     command
@@ -175,7 +176,7 @@ fn systemd_is_told_of_each_state_and_its_watchdog_is_fed() {
         .env("NOTIFY_SOCKET", folder.path().join("notify"))
         .env("WATCHDOG_USEC", "60000000");
     let server = Program::start(&mut command);
-    let hear = |start: &str| loop {
+    let expect_notification = |start: &str| loop {
         let mut message = [0; 256];
         let length = socket.recv(&mut message).unwrap();
         match String::from_utf8_lossy(&message[..length]) {
@@ -183,12 +184,12 @@ fn systemd_is_told_of_each_state_and_its_watchdog_is_fed() {
             message => assert!(message.starts_with("WATCHDOG=1"), "{message} has come before {start}"),
         }
     };
-    hear("READY=1");
-    hear("WATCHDOG=1");
+    expect_notification("READY=1");
+    expect_notification("WATCHDOG=1");
     server.signal(Signal::SIGHUP);
-    assert!(hear("RELOADING=1").contains("MONOTONIC_USEC="));
-    hear("READY=1");
+    assert!(expect_notification("RELOADING=1").contains("MONOTONIC_USEC="));
+    expect_notification("READY=1");
     server.signal(Signal::SIGTERM);
-    assert!(hear("STOPPING=1").contains("EXTEND_TIMEOUT_USEC=130000000"));
+    assert!(expect_notification("STOPPING=1").contains("EXTEND_TIMEOUT_USEC=130000000"));
     server.finish(0);
 }

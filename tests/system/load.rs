@@ -12,7 +12,7 @@ fn report_in(output: &str) -> Value {
 }
 
 #[test]
-fn it_starts_its_own_server_and_accounts_for_every_call_and_packet() {
+fn load_starts_its_own_server_and_accounts_for_every_call_and_packet() {
     for media in ["voice", "video", "paced-video"] {
         let command =
             format!("callout load --devices 4 --calls 4 --hold 1s --turn 400ms --ring --media {media} --json");
@@ -29,7 +29,7 @@ fn it_starts_its_own_server_and_accounts_for_every_call_and_packet() {
 #[test]
 fn failures_are_counted_by_cause_and_set_the_exit_status() {
     // alice calls bob, and carol, who may not ask for automatic commencement, calls control.
-    let lab = Lab::fixed(&[]);
+    let lab = Lab::start_fixed(&[]);
     let table = lab.run("callout load --config lab.toml --calls 6 --hold 0s --implicit").finish(3);
     assert!(
         table.contains("6 offered, 3 connected") && table.contains("3  refused with 403 Forbidden, warning \"125"),
@@ -39,7 +39,7 @@ fn failures_are_counted_by_cause_and_set_the_exit_status() {
 }
 
 #[test]
-fn in_groups_it_accounts_for_every_member_and_packet() {
+fn load_accounts_for_every_member_and_packet_of_group_calls() {
     for media in ["voice", "video"] {
         let command = format!("callout load --devices 12 --group-size 6 --calls 2 --hold 1s --media {media} --json");
         let report = report_in(&start_in(TempDir::new().unwrap().path(), &command).finish(0));
@@ -50,7 +50,7 @@ fn in_groups_it_accounts_for_every_member_and_packet() {
 }
 
 #[test]
-fn it_reports_and_ends_when_its_own_server_dies() {
+fn load_reports_and_exits_when_its_own_server_dies() {
     let folder = TempDir::new().unwrap();
     let mut load = start_in(folder.path(), "callout load --devices 4 --rate 20 --duration 1h --hold 1h --media voice");
     load.wait_for("calls placed");
@@ -60,8 +60,8 @@ fn it_reports_and_ends_when_its_own_server_dies() {
 }
 
 #[test]
-fn one_signal_ends_it_though_the_server_no_longer_answers() {
-    let mut lab = Lab::fixed(&[]);
+fn one_signal_stops_load_even_if_the_server_no_longer_responds() {
+    let mut lab = Lab::start_fixed(&[]);
     let mut load = lab.run("callout load --config lab.toml --rate 5 --duration 1h --hold 1h");
     load.wait_for("calls placed");
     lab.kill();

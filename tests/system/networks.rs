@@ -9,10 +9,10 @@ use callout::{Client, ClientError, Event, Transport};
 use tempfile::TempDir;
 
 use crate::lab::{
-    CLIP, Lab, PATIENCE, frames_of, free_ports, issue_keys, keys_of, start_in, to, until, wait_for_listener,
+    CLIP, Lab, TIMEOUT, frames_of, free_ports, issue_keys, key_folder, start_in, to, until, wait_for_listener,
 };
-use crate::script::{Script, wire};
-use crate::wire_peer::WirePeer;
+use crate::script::{Script, to_wire};
+use crate::scripted_peer::ScriptedPeer;
 
 #[test]
 #[ignore = "needs nftables, iproute2 and namespaces"]
@@ -44,18 +44,18 @@ fn a_call_runs_over_ipv6_and_between_the_two_versions() {
             format!(
                 "callout {command} --server {host}:{} --user {name}@mc.example.org --password {name}-in-the-lab --keys {}",
                 lab.address.port(),
-                keys_of(name)
+                key_folder(name)
             )
         };
         for [alice, bob] in [["[::1]", "[::1]"], ["[::1]", "127.0.0.1"], ["127.0.0.1", "[::1]"]] {
-            lab.assert_video_crosses(&at("call", "alice", alice), &at("answer", "bob", bob));
+            lab.assert_video_arrives(&at("call", "alice", alice), &at("answer", "bob", bob));
         }
     }
 }
 
 #[tokio::test]
 #[ignore = "needs dnsmasq"]
-async fn a_name_is_followed_through_naptr_and_srv_to_the_first_host_that_is_there() {
+async fn a_contact_is_resolved_by_naptr_and_srv_to_the_first_reachable_host() {
     let (folder, first) = (TempDir::new().unwrap(), free_ports(4));
     let [dns, dead, alive, unwanted] = [first, first + 1, first + 2, first + 3];
     let _dnsmasq = start_in(
@@ -81,8 +81,8 @@ async fn a_name_is_followed_through_naptr_and_srv_to_the_first_host_that_is_ther
 
 #[test]
 fn a_large_invite_goes_by_tcp_to_a_peer_that_listens_and_by_udp_to_one_that_does_not() {
-    let lab = Lab::fixed(&[]);
-    let (mut alice, carol) = (WirePeer::new(&lab, "alice"), WirePeer::new(&lab, "carol"));
+    let lab = Lab::start_fixed(&[]);
+    let (mut alice, carol) = (ScriptedPeer::new(&lab, "alice"), ScriptedPeer::new(&lab, "carol"));
     let bob = TcpListener::bind(lab.contact_of("bob")).unwrap();
     for (callee, port) in [("bob", 40_000), ("carol", 40_010)] {
         let invite = alice.script.invite(
@@ -90,16 +90,16 @@ fn a_large_invite_goes_by_tcp_to_a_peer_that_listens_and_by_udp_to_one_that_does
             &format!("Accept-Contact: *;+x=\"{}\"\n", "x".repeat(3000)),
             &alice.script.sdp(port, None),
         );
-        alice.say(&invite.replace("alice-call", callee));
+        alice.send(&invite.replace("alice-call", callee));
     }
     let mut start = [0; 80];
     bob.accept().unwrap().0.read_exact(&mut start).unwrap();
     assert!(String::from_utf8_lossy(&start).contains("\r\nVia: SIP/2.0/TCP"));
-    assert!(carol.hear("INVITE").head().contains("\r\nVia: SIP/2.0/UDP"));
+    assert!(carol.expect("INVITE").head().contains("\r\nVia: SIP/2.0/UDP"));
 }
 
 #[tokio::test]
-async fn idle_and_slow_connections_make_way_for_users_and_a_full_server_says_so() {
+async fn idle_and_slow_connections_are_evicted_for_users_and_a_full_server_says_so() {
     let lab = Lab::start(&[("[sip]", "[sip]\nmax-connections = 2")]);
     let connect = async |name| {
         let mut config = lab.client_config(name);
@@ -109,7 +109,7 @@ async fn idle_and_slow_connections_make_way_for_users_and_a_full_server_says_so(
     let (alice, mut events) = connect("alice").await.unwrap();
     let strangers = Vec::from_iter((0..50).map(|number| {
         let mut stream = TcpStream::connect(lab.address).unwrap();
-        let request = wire(&Script::new("stranger", lab.address, McVideo).request("OPTIONS", "", ""));
+        let request = to_wire(&Script::new("stranger", lab.address, McVideo).request("OPTIONS", "", ""));
         let _ = stream.write_all(&request[..[0, 20, request.len()][number % 3]]);
         stream
     }));
@@ -117,7 +117,7 @@ async fn idle_and_slow_connections_make_way_for_users_and_a_full_server_says_so(
     alice.call(to(McPtt, "bob")).await.unwrap();
     until!(events, Event::Connected);
     for mut stranger in strangers {
-        stranger.set_read_timeout(Some(PATIENCE / 2)).unwrap();
+        stranger.set_read_timeout(Some(TIMEOUT / 2)).unwrap();
         assert_ne!(
             stranger.read_to_end(&mut Vec::new()).err().map(|error| error.kind()),
             Some(std::io::ErrorKind::WouldBlock)

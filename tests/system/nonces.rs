@@ -7,19 +7,20 @@ use callout::Service::McVideo;
 use callout::{Call, Event, Events};
 
 use crate::lab::{Lab, to, until};
-use crate::protection::Wire;
+use crate::protection::Capture;
 use crate::store::{Store, on_both_stores};
 
-on_both_stores!(copies_of_a_host_that_resume_one_call_repeat_no_nonce_and_are_heard);
+on_both_stores!(clones_of_a_host_that_resume_one_call_reuse_no_nonce_and_are_accepted);
 
 /// Asserts that no two SRTCP packets have the same key ID, SSRC and index, and that `keys` keys were used.
 #[track_caller]
-fn assert_no_nonce_is_repeated(wire: &Wire, keys: usize) {
-    let sealed = Vec::from_iter(wire.packets().into_iter().filter(|it| it.clear.is_some()).map(|it| it.bytes));
-    let nonces = BTreeSet::from_iter(sealed.iter().map(|packet| [&packet[4..8], &packet[packet.len() - 8..]].concat()));
+fn assert_no_nonce_is_repeated(wire: &Capture, keys: usize) {
+    let encrypted = Vec::from_iter(wire.packets().into_iter().filter(|it| it.clear.is_some()).map(|it| it.bytes));
+    let nonces =
+        BTreeSet::from_iter(encrypted.iter().map(|packet| [&packet[4..8], &packet[packet.len() - 8..]].concat()));
     assert_eq!(BTreeSet::from_iter(nonces.iter().map(|nonce| &nonce[8..])).len(), keys);
-    assert!(sealed.len() >= 12);
-    assert_eq!(nonces.len(), sealed.len(), "a nonce has come twice");
+    assert!(encrypted.len() >= 12);
+    assert_eq!(nonces.len(), encrypted.len(), "a nonce has come twice");
 }
 
 /// Requests and releases permission to send. This needs control packets in both directions under the talker's key, and
@@ -34,8 +35,8 @@ async fn talk_once(call: &Call, talkers: &mut Events, listeners: &mut Events) {
 }
 
 /// Alice's key is in the store, and the fixed position's key is in the key folder.
-async fn copies_of_a_host_that_resume_one_call_repeat_no_nonce_and_are_heard(store: Store) {
-    let (mut lab, wire) = (store.lab(&[]), Wire::default());
+async fn clones_of_a_host_that_resume_one_call_reuse_no_nonce_and_are_accepted(store: Store) {
+    let (mut lab, wire) = (store.lab(&[]), Capture::default());
     let (alice, mut alices) = wire.connect(lab.client_config("alice")).await;
     let (_control, mut controls) = wire.connect(lab.client_config("control")).await;
     let call = alice.call(to(McVideo, "control")).await.unwrap();
@@ -60,8 +61,8 @@ async fn copies_of_a_host_that_resume_one_call_repeat_no_nonce_and_are_heard(sto
 }
 
 #[tokio::test]
-async fn a_fixed_position_whose_folder_is_restored_repeats_no_nonce_and_is_heard() {
-    let (mut lab, wire) = (Lab::start(&[]), Wire::default());
+async fn a_fixed_position_with_a_restored_key_folder_reuses_no_nonce_and_is_accepted() {
+    let (mut lab, wire) = (Lab::start(&[]), Capture::default());
     let (alice, mut alices) = lab.connect("alice").await;
     lab.run("cp -a keys/users yesterdays-users").finish(0);
     for _ in 0..8 {

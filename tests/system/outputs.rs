@@ -13,11 +13,12 @@ use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::groups::id;
+use crate::groups::mc_id;
 use crate::lab::{
-    CLEAR, Lab, Program, free_ports, has_own_network, loopback, start_in, to, until, wait_for_listener, wait_until,
+    CLEAR, Lab, Program, enter_network_namespace, free_ports, loopback, start_in, to, until, wait_for_listener,
+    wait_until,
 };
-use crate::wire_peer::{bind, receive};
+use crate::scripted_peer::{bind, receive};
 
 pub const RECORDS: (&str, &str) = ("[media]", "[records]\npath = 'calls.jsonl'\n[media]");
 
@@ -115,12 +116,12 @@ async fn one_identifier_finds_a_group_call_of_three_legs_in_the_log_the_records_
     let mut lab = Lab::start(&[RECORDS, ("[admin]", &hep)]);
     let (alice, mut alices) = lab.connect("alice").await;
     let mut members = [lab.connect("bob").await, lab.connect("control").await];
-    let call = alice.call(CallOptions::adhoc(McPtt, [id("bob"), id("control")])).await.unwrap();
+    let call = alice.call(CallOptions::adhoc(McPtt, [mc_id("bob"), mc_id("control")])).await.unwrap();
     until!(alices, Event::Connected);
     let is_full = |call: &Value| {
         call["participants"].as_array().unwrap().iter().filter(|it| it["state"] == "joined").count() == 3
     };
-    let name = lab.find("calls", is_full)["id"].as_str().unwrap().to_owned();
+    let name = lab.wait_for_item("calls", is_full)["id"].as_str().unwrap().to_owned();
     call.end_for_all().await.unwrap();
     for (_, events) in &mut members {
         until!(*events, Event::Ended(_));
@@ -134,7 +135,7 @@ async fn one_identifier_finds_a_group_call_of_three_legs_in_the_log_the_records_
         (&record["id"], &record["kind"], &record["outcome"]),
         (&json!(name), &json!("adhoc"), &json!("completed"))
     );
-    assert_eq!(record["participants"], json!(["alice", "bob", "control"].map(|name| id(name).to_string())));
+    assert_eq!(record["participants"], json!(["alice", "bob", "control"].map(|name| mc_id(name).to_string())));
     let the_end = "OPTIONS sip:the-end SIP/2.0\r\nv: SIP/2.0/UDP h\r\nf: sip:a@b\r\nt: sip:a@b\r\ni: x\r\nCSeq: 1 OPTIONS\r\n\r\n";
     UdpSocket::bind(loopback(0)).unwrap().send_to(the_end.as_bytes(), lab.address).unwrap();
 
@@ -166,7 +167,7 @@ async fn one_identifier_finds_a_group_call_of_three_legs_in_the_log_the_records_
 
 #[test]
 #[ignore = "needs sngrep and tshark"]
-fn sngrep_takes_our_hep_for_the_call_that_it_was() {
+fn sngrep_reconstructs_a_call_from_hep() {
     let port = free_ports(1);
     let (lab, _bob) =
         Lab::start(&[CLEAR, ("[admin]", &format!("[hep]\ncollector = '127.0.0.1:{port}'\n[admin]"))]).with_bob();
@@ -232,13 +233,13 @@ async fn a_refused_request_is_kept_without_its_key() {
     let (alice, mut alices) = lab.connect("alice").await;
     alice.call(to(McPtt, "bob")).await.unwrap();
     until!(alices, Event::Ended(_));
-    let id = lab.find("calls?state=refused", |_| true)["id"].as_str().unwrap().to_owned();
+    let id = lab.wait_for_item("calls?state=refused", |_| true)["id"].as_str().unwrap().to_owned();
     let call = lab.get(&format!("calls/{id}")).to_string();
     assert!(call.contains("a=key-mgmt:mikey xxxxxxxx"), "{call}");
 }
 
 #[test]
-fn a_dead_collector_is_counted_and_reported_and_costs_no_call() {
+fn a_dead_hep_collector_is_counted_and_reported_and_affects_no_call() {
     let hep = format!("[hep]\ncollector = '127.0.0.1:{}'\n[admin]", free_ports(1));
     let (mut lab, _bob) = Lab::start(&[CLEAR, ("[admin]", &hep)]).with_bob();
     lab.server.wait_for("takes no packets: Connection refused");
@@ -249,7 +250,7 @@ fn a_dead_collector_is_counted_and_reported_and_costs_no_call() {
 }
 
 #[test]
-fn the_records_follow_a_rotation_of_any_kind_and_a_line_cut_short() {
+fn call_records_continue_after_any_kind_of_rotation_and_after_a_truncated_line() {
     let (lab, _bob) = Lab::start(&[CLEAR, RECORDS]).with_bob();
     let (file, mut ids) = (lab.path("calls.jsonl"), BTreeSet::new());
     let rotations: [&dyn Fn() -> _; 3] =
@@ -268,8 +269,8 @@ fn the_records_follow_a_rotation_of_any_kind_and_a_line_cut_short() {
 
 #[test]
 #[ignore = "needs namespaces"]
-fn a_full_disk_is_counted_and_reported_costs_no_call_and_loses_no_record() {
-    if !has_own_network() {
+fn a_full_disk_is_counted_and_reported_and_loses_no_call_or_record() {
+    if !enter_network_namespace() {
         return;
     }
     nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNS).unwrap();
@@ -291,7 +292,7 @@ fn a_full_disk_is_counted_and_reported_costs_no_call_and_loses_no_record() {
             && lab.ctl("status", 0).contains("No space left")
     );
     let members = Vec::from_iter((0..50_000).map(|number| format!("sip:{number}@mc.example.org")));
-    let (status, answer) = lab.ask("POST", "groups", &json!({ "id": "sip:all@mc.example.org", "members": members }));
+    let (status, answer) = lab.api("POST", "groups", &json!({ "id": "sip:all@mc.example.org", "members": members }));
     assert!(status == 507 && lab.get("groups")["total"] == 2, "{answer}");
     assert!(lab.metric(r#"callout_output_failures_total{output="store"}"#) > 0.0);
     lab.make_a_call();

@@ -12,7 +12,7 @@ use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
 use crate::lab::{
-    CLEAR, CLIP, Lab, Program, frames_of, free_ports, has_own_network, start_in, until, wait_for_listener,
+    CLEAR, CLIP, Lab, Program, enter_network_namespace, frames_of, free_ports, start_in, until, wait_for_listener,
 };
 use crate::sipp::SCENARIOS;
 use crate::store::STORE;
@@ -70,7 +70,7 @@ impl TwoSystems {
     }
 
     /// Runs the commands from docs/partners.md, and asserts that bob receives alice's clip.
-    fn assert_ad_hoc_video_crosses(&self) {
+    fn assert_ad_hoc_video_arrives(&self) {
         let bob = self.answer("police", "bob", "");
         let call =
             "callout call --config fire/callout.toml --user alice --adhoc bob@police.example.org --send clip.h264";
@@ -85,7 +85,7 @@ impl TwoSystems {
 #[test]
 #[ignore = "needs iproute2 and namespaces"]
 fn members_in_both_systems_see_the_same_protected_video() {
-    if !has_own_network() {
+    if !enter_network_namespace() {
         return;
     }
     let systems = TwoSystems::start(TempDir::new().unwrap(), &[]);
@@ -109,13 +109,13 @@ fn members_in_both_systems_see_the_same_protected_video() {
 #[test]
 #[ignore = "needs tshark, iproute2 and namespaces"]
 fn a_protected_ad_hoc_video_call_spans_two_systems_and_shows_no_inner_address() {
-    if !has_own_network() {
+    if !enter_network_namespace() {
         return;
     }
     let systems = TwoSystems::start(TempDir::new().unwrap(), &[]);
     let mut capture = systems.run("tshark -i lo -f udp -n -l -P -w all.pcap");
     capture.wait_for("Capture started");
-    systems.assert_ad_hoc_video_crosses();
+    systems.assert_ad_hoc_video_arrives();
     while !capture.wait_for("Request: BYE").contains("127.0.2.1 → 127.0.2.2") {}
     capture.signal(Signal::SIGINT);
     capture.finish(0);
@@ -167,16 +167,16 @@ fn systems_over_tls(fires_name: &str) -> TwoSystems {
 
 #[test]
 #[ignore = "needs OpenSSL, iproute2 and namespaces"]
-fn gateways_know_each_other_by_mutual_tls() {
-    if has_own_network() {
-        systems_over_tls("gateway.fire.example.org").assert_ad_hoc_video_crosses();
+fn gateways_authenticate_each_other_by_mutual_tls() {
+    if enter_network_namespace() {
+        systems_over_tls("gateway.fire.example.org").assert_ad_hoc_video_arrives();
     }
 }
 
 #[test]
 #[ignore = "needs OpenSSL, iproute2 and namespaces"]
 fn a_gateway_with_another_name_from_the_same_ca_can_neither_call_nor_be_called() {
-    if !has_own_network() {
+    if !enter_network_namespace() {
         return;
     }
     let systems = systems_over_tls("gateway.rail.example.org");
@@ -187,7 +187,7 @@ fn a_gateway_with_another_name_from_the_same_ca_can_neither_call_nor_be_called()
     }
 }
 
-fn id(text: &str) -> Identity {
+fn mc_id(text: &str) -> Identity {
     format!("sip:{text}.example.org").parse().unwrap()
 }
 
@@ -220,15 +220,15 @@ fn sipp(lab: &Lab, scenario: &str, host: u8, port: u16, service: Service, rest: 
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs SIPp"]
-async fn sipp_plays_a_controlling_function_that_redirects_and_the_one_that_it_names() {
+async fn sipp_plays_a_controlling_function_that_redirects_and_the_target_of_the_redirection() {
     for service in [McVideo, McPtt] {
         let port = free_ports(1);
         let lab = lab_with_partners(port);
         let police = sipp(&lab, "controlling-redirects", 2, port, service, "-m 2");
         let rail = sipp(&lab, "controlling-answers", 3, port, service, "-m 1");
         let (alice, mut events) = lab.connect("alice").await;
-        alice.affiliate(service, [id("patrol@police")]).await.unwrap();
-        alice.call(CallOptions::new(service, id("patrol@police")).kind(CallKind::Prearranged)).await.unwrap();
+        alice.affiliate(service, [mc_id("patrol@police")]).await.unwrap();
+        alice.call(CallOptions::new(service, mc_id("patrol@police")).kind(CallKind::Prearranged)).await.unwrap();
         let (call, _) = until!(events, Event::Connected);
         assert!(call.session().unwrap().contains(&format!("@{}", lab.address)), "{:?}", call.session());
         assert!(matches!(until!(events, Event::Ended(_)).1, Event::Ended(EndReason::RemoteHangUp)));
@@ -243,18 +243,18 @@ async fn sipp_plays_a_participating_function_whose_affiliation_outlives_our_rest
         let port = free_ports(1);
         let mut lab = lab_with_partners(port);
         let (alice, mut events) = lab.connect("alice").await;
-        alice.affiliate(service, [id("fire-north@mc")]).await.unwrap();
+        alice.affiliate(service, [mc_id("fire-north@mc")]).await.unwrap();
         sipp(&lab, "participating-originates", 2, port, service, &format!("-m 1 {}", lab.address)).finish(0);
         let (call, _) = until!(events, Event::Connected);
-        assert_eq!(call.peer(), Some(&id("dave@police")));
+        assert_eq!(call.peer(), Some(&mc_id("dave@police")));
         until!(events, Event::Ended(_));
 
         // The response to carol's registration shows that all earlier changes have been stored.
         lab.connect("carol").await.0.close().await;
         lab.restart();
         let police = sipp(&lab, "participating-terminates", 2, port, service, "-m 2");
-        let group = CallOptions::new(service, id("fire-north@mc")).kind(CallKind::Prearranged);
-        for options in [group, CallOptions::new(service, id("dave@police")).answer_mode(AnswerMode::Automatic)] {
+        let group = CallOptions::new(service, mc_id("fire-north@mc")).kind(CallKind::Prearranged);
+        for options in [group, CallOptions::new(service, mc_id("dave@police")).answer_mode(AnswerMode::Automatic)] {
             alice.call(options).await.unwrap();
             until!(events, Event::Connected).0.hang_up().await;
             until!(events, Event::Ended(_));

@@ -3,15 +3,15 @@
 use callout::Service::McPtt;
 use callout::{Client, Event, Events, Update};
 
-use crate::lab::{Lab, PATIENCE, to, until};
+use crate::lab::{Lab, TIMEOUT, to, until};
 
 #[test]
-fn video_crosses_in_all_four_pairings_on_several_shards_and_workers() {
+fn video_arrives_in_all_four_pairings_of_on_demand_and_pre_established_sessions() {
     let mut lab = Lab::start(&[]);
     for [alice, bob] in [["", ""], ["--pre-established", ""], ["", "--pre-established"], ["--pre-established"; 2]] {
         let commands = [("call", alice), ("answer", bob)]
             .map(|(command, option)| format!("callout {command} -c lab.toml --pcap {command}.pcap {option}"));
-        lab.assert_video_crosses(&commands[0], &commands[1]);
+        lab.assert_video_arrives(&commands[0], &commands[1]);
         let [called, answered] =
             ["call", "answer"].map(|name| lab.run(&format!("callout decode -c lab.toml {name}.pcap")).finish(0));
         let seen = [called.contains("REFER sip:"), answered.contains("Inviting User")];
@@ -21,7 +21,7 @@ fn video_crosses_in_all_four_pairings_on_several_shards_and_workers() {
 }
 
 async fn next_session(events: &mut Events) {
-    while !matches!(tokio::time::timeout(PATIENCE, events.next()).await.unwrap(), Some(Update::SessionReady(_))) {}
+    while !matches!(tokio::time::timeout(TIMEOUT, events.next()).await.unwrap(), Some(Update::SessionReady(_))) {}
 }
 
 #[tokio::test]
@@ -35,7 +35,7 @@ async fn after_a_restart_a_call_goes_through_and_the_client_makes_a_new_session(
     alice.call(to(McPtt, "control")).await.unwrap();
     let (mut is_connected, mut has_session) = (false, false);
     while !(is_connected && has_session) {
-        let update = tokio::time::timeout(PATIENCE, events.next()).await.unwrap();
+        let update = tokio::time::timeout(TIMEOUT, events.next()).await.unwrap();
         is_connected |= matches!(update, Some(Update::Call(_, Event::Connected)));
         has_session |= matches!(update, Some(Update::SessionReady(_)));
     }
@@ -45,7 +45,7 @@ async fn after_a_restart_a_call_goes_through_and_the_client_makes_a_new_session(
 }
 
 #[test]
-fn a_load_runs_on_sessions() {
+fn load_runs_on_pre_established_sessions() {
     let folder = tempfile::TempDir::new().unwrap();
     for options in ["--media voice --implicit", "--media video --group-size 3", "--ring"] {
         let command =

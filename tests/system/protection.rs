@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use callout::Service::{McPtt, McVideo};
 use callout::internals::client::Captured;
-use callout::internals::security::key::Purpose;
-use callout::internals::wire::rtp::{self, Class};
+use callout::internals::security::key::KeyPurpose;
+use callout::internals::wire::rtp::{self, PacketClass};
 use callout::internals::wire::text::from_base64;
 use callout::internals::{connect_with_tap, ring_of};
 use callout::{AlertOptions, CallKind, CallOptions, Client, ClientConfig, Event, Events, Keys, Update};
@@ -17,15 +17,15 @@ use parking_lot::Mutex;
 use tempfile::TempDir;
 
 use crate::emergencies::next_alert;
-use crate::groups::id;
-use crate::lab::{CLEAR, CLIP, Lab, PATIENCE, frames_of, free_ports, keys_of, lab_config, start_in, to, until};
+use crate::groups::mc_id;
+use crate::lab::{CLEAR, CLIP, Lab, TIMEOUT, frames_of, free_ports, key_folder, lab_config, start_in, to, until};
 use crate::store::STORE;
 
 /// A capture of all the packets that some clients have sent and received.
 #[derive(Default)]
-pub struct Wire(Arc<Mutex<Vec<Captured>>>);
+pub struct Capture(Arc<Mutex<Vec<Captured>>>);
 
-impl Wire {
+impl Capture {
     pub async fn connect(&self, config: ClientConfig) -> (Client, Events) {
         let seen = self.0.clone();
         connect_with_tap(config, Arc::new(move |captured| seen.lock().push(captured))).await
@@ -39,7 +39,7 @@ impl Wire {
 /// Captures the registrations, an ad hoc call, an emergency call and an alert. Returns the kinds of secret that are
 /// readable in the capture.
 async fn secrets_on_the_wire(edits: &[(&str, &str)]) -> Vec<&'static str> {
-    let (folder, wire) = (TempDir::new().unwrap(), Wire::default());
+    let (folder, wire) = (TempDir::new().unwrap(), Capture::default());
     start_in(folder.path(), "callout keys signer").finish(0);
     let token = start_in(folder.path(), "callout keys token alice").finish(0).trim().to_owned();
     let lab = Lab::start_in(folder, &[edits, &[("[media]", "[tokens]\nkeys = 'token-keys.json'\n[media]")]].concat());
@@ -51,7 +51,8 @@ async fn secrets_on_the_wire(edits: &[(&str, &str)]) -> Vec<&'static str> {
     let _control = wire.connect(lab.client_config("control")).await;
     let picture = frames_of(CLIP).remove(0);
 
-    for options in [CallOptions::adhoc(McVideo, [id("bob"), id("control")]), to(McVideo, "bob").emergency_with_alert()]
+    for options in
+        [CallOptions::adhoc(McVideo, [mc_id("bob"), mc_id("control")]), to(McVideo, "bob").emergency_with_alert()]
     {
         let call = alice.call(options.request_to_send()).await.unwrap();
         until!(bobs, Event::Receiving(_));
@@ -69,7 +70,7 @@ async fn secrets_on_the_wire(edits: &[(&str, &str)]) -> Vec<&'static str> {
         until!(alices, Event::Ended(_));
         until!(bobs, Event::Ended(_));
     }
-    alice.alert(AlertOptions::to_user(McPtt, id("bob"))).await.unwrap();
+    alice.alert(AlertOptions::to_user(McPtt, mc_id("bob"))).await.unwrap();
     assert!(next_alert(&mut bobs).await.location.is_some());
 
     let packets = Vec::from_iter(wire.packets().into_iter().map(|captured| captured.bytes.to_vec()));
@@ -77,7 +78,7 @@ async fn secrets_on_the_wire(edits: &[(&str, &str)]) -> Vec<&'static str> {
     let key_messages = Vec::from_iter(
         lines.filter_map(|line| from_base64(str::from_utf8(line).ok()?.strip_prefix("a=key-mgmt:mikey ")?)),
     );
-    let shows = |class: Option<Class>, secret: &[u8]| {
+    let shows = |class: Option<PacketClass>, secret: &[u8]| {
         let mut all = packets
             .iter()
             .chain(&key_messages)
@@ -89,7 +90,7 @@ async fn secrets_on_the_wire(edits: &[(&str, &str)]) -> Vec<&'static str> {
     let latitude = ((48.8584 / 90.0 * f64::from(1 << 23)) as u32).to_string();
     let checks = [
         ("MC ID", ids.iter().any(|id| shows(None, id))),
-        ("MC ID in a control packet", shows(Some(Class::Rtcp), ids[0])),
+        ("MC ID in a control packet", shows(Some(PacketClass::Rtcp), ids[0])),
         ("client ID in XML", shows(None, b">urn:uuid:alices-device") || shows(None, b"\"urn:uuid:alices-device")),
         ("token", shows(None, &token.as_bytes()[..40])),
         ("location", shows(None, &latitude.as_bytes()[..6])),
@@ -106,8 +107,8 @@ async fn the_wire_shows_no_identity_token_location_or_media() {
 }
 
 #[tokio::test]
-async fn keys_survive_kill_9_and_no_index_comes_twice() {
-    let (mut lab, wire) = (Lab::start(&[STORE]), Wire::default());
+async fn keys_survive_kill_9_and_no_srtcp_index_is_reused() {
+    let (mut lab, wire) = (Lab::start(&[STORE]), Capture::default());
     let (alice, mut alices) = wire.connect(lab.client_config("alice")).await;
     for _ in 0..3 {
         let (control, mut controls) = wire.connect(lab.client_config("control")).await;
@@ -121,15 +122,15 @@ async fn keys_survive_kill_9_and_no_index_comes_twice() {
         lab.restart();
     }
     let packets = wire.packets();
-    let sealed =
+    let encrypted =
         Vec::from_iter(packets.iter().filter(|captured| captured.clear.is_some()).map(|captured| &captured.bytes));
-    let trailers = BTreeSet::from_iter(sealed.iter().map(|packet| packet.last_chunk::<8>().unwrap()));
+    let trailers = BTreeSet::from_iter(encrypted.iter().map(|packet| packet.last_chunk::<8>().unwrap()));
     assert_eq!(BTreeSet::from_iter(trailers.iter().map(|trailer| &trailer[4..])).len(), 2, "alice has kept her key");
-    assert!(sealed.len() >= 12 && trailers.len() == sealed.len());
+    assert!(encrypted.len() >= 12 && trailers.len() == encrypted.len());
 }
 
 #[tokio::test]
-async fn a_running_server_and_client_take_up_the_key_sets_of_a_new_period() {
+async fn a_running_server_and_client_load_the_key_sets_of_a_new_period() {
     let (folder, first) = (TempDir::new().unwrap(), free_ports(6));
     std::fs::write(folder.path().join("lab.toml"), lab_config(first, &[])).unwrap();
     start_in(folder.path(), "callout keys issue --config lab.toml --period 10s --periods 0").finish(0);
@@ -156,7 +157,7 @@ async fn a_running_server_and_client_take_up_the_key_sets_of_a_new_period() {
         }
     };
     alice.call(to(McPtt, "bob")).await.unwrap();
-    tokio::time::timeout(PATIENCE, connect).await.unwrap();
+    tokio::time::timeout(TIMEOUT, connect).await.unwrap();
     bob.wait_for("Connected, encrypted from end to end");
 }
 
@@ -187,35 +188,35 @@ fn a_configuration_without_its_keys_names_the_command_that_makes_them() {
         let keys = Keys::load(path(folder)).unwrap();
         Vec::from_iter(
             ring_of(&keys)
-                .shared
+                .shared_keys
                 .iter()
                 .filter(|key| key.purpose == purpose)
                 .map(|key| (key.owner.clone(), key.key.clone())),
         )
     };
-    let before = shared(&keys_of("carol"), Purpose::Group);
-    assert_eq!(Vec::from_iter(before.iter().map(|(group, _)| group.clone())), ["station", "adhoc-keys"].map(id));
+    let before = shared(&key_folder("carol"), KeyPurpose::Gmk);
+    assert_eq!(Vec::from_iter(before.iter().map(|(group, _)| group.clone())), ["station", "adhoc-keys"].map(mc_id));
     run("callout keys group station --config lab.toml --periods 1", 0);
-    let after = shared(&keys_of("carol"), Purpose::Group);
-    assert!(after.len() == 3 && after.starts_with(&before) && shared("keys/server", Purpose::Group).is_empty());
+    let after = shared(&key_folder("carol"), KeyPurpose::Gmk);
+    assert!(after.len() == 3 && after.starts_with(&before) && shared("keys/server", KeyPurpose::Gmk).is_empty());
     assert!(run("callout keys group nobody --config lab.toml", 1).contains("it has no group sip:nobody@"));
 
-    let former = shared("keys/server", Purpose::Client);
+    let former = shared("keys/server", KeyPurpose::Csk);
     run("callout keys fixed control --config lab.toml --periods 1", 0);
     assert!(
-        shared("keys/server", Purpose::Client) != former
-            && shared("keys/server", Purpose::Client) == shared(&keys_of("control"), Purpose::Client)
+        shared("keys/server", KeyPurpose::Csk) != former
+            && shared("keys/server", KeyPurpose::Csk) == shared(&key_folder("control"), KeyPurpose::Csk)
     );
 
     run("callout keys spk mc-server@partner.example.org --config lab.toml --periods 1", 0);
-    assert_eq!(shared("keys/server", Purpose::Servers)[0].1, shared("keys/partners", Purpose::Servers)[0].1);
+    assert_eq!(shared("keys/server", KeyPurpose::Spk)[0].1, shared("keys/partners", KeyPurpose::Spk)[0].1);
     for (name, mode) in [("keys/kms.xml", 0o600), ("keys/server", 0o700), ("keys/server/shared-keys.xml", 0o600)] {
         assert_eq!(path(name).metadata().unwrap().permissions().mode() & 0o777, mode, "{name}");
     }
 }
 
 #[test]
-fn decode_needs_the_servers_keys_and_no_error_quotes_one() {
+fn decode_needs_the_servers_keys_and_no_error_message_quotes_a_key() {
     let mut lab = Lab::start(&[]);
     let bob = lab.answer("--pcap bob.pcap");
     let said = lab.call("bob --auto --send clip.h264 --fps 200").finish(0) + &bob.finish(0);
@@ -228,9 +229,9 @@ fn decode_needs_the_servers_keys_and_no_error_quotes_one() {
     ] {
         assert!(decoded.contains(line), "no {line} in {decoded}");
     }
-    let opened = lab.run("callout decode --config lab.toml bob.pcap").finish(0);
+    let decrypted = lab.run("callout decode --config lab.toml bob.pcap").finish(0);
     for line in ["mcvideo-calling-user-id: sip:alice@", "Transmitting User: sip:alice@"] {
-        assert!(opened.contains(line), "no {line} in {opened}");
+        assert!(decrypted.contains(line), "no {line} in {decrypted}");
     }
     let file = lab.path("keys/server/shared-keys.xml");
     let text = std::fs::read_to_string(&file).unwrap();

@@ -6,7 +6,7 @@ use nix::sys::signal::Signal;
 use redis::{FromRedisValue, RedisResult};
 use tempfile::TempDir;
 
-use crate::lab::{PATIENCE, Program, free_ports, loopback, start_in, wait_until};
+use crate::lab::{Program, TIMEOUT, free_ports, loopback, start_in, wait_until};
 
 /// A running Redis server or sentinel. A server saves nothing to the disk.
 pub struct Redis {
@@ -17,11 +17,11 @@ pub struct Redis {
 
 impl Redis {
     pub fn start() -> Self {
-        Self::at(loopback(free_ports(1)), "")
+        Self::start_at(loopback(free_ports(1)), "")
     }
 
     /// Starts a server, with `lines` added to its configuration.
-    pub fn at(address: SocketAddr, lines: &str) -> Self {
+    pub fn start_at(address: SocketAddr, lines: &str) -> Self {
         let lines = format!("save ''\nrepl-diskless-sync-delay 0\n{lines}");
         Self::run(address, "redis-server", &lines, "Ready to accept")
     }
@@ -44,8 +44,8 @@ impl Redis {
 
     /// Sends a command, whose words are separated by spaces, and returns the reply.
     #[track_caller]
-    pub fn ask<T: FromRedisValue>(&self, command: &str) -> T {
-        self.try_to_ask(command).unwrap()
+    pub fn query<T: FromRedisValue>(&self, command: &str) -> T {
+        self.try_query(command).unwrap()
     }
 
     /// The keys that match the lab's prefix followed by `pattern`. The prefix is removed from the results.
@@ -54,23 +54,23 @@ impl Redis {
         let command = format!("KEYS {PREFIX}{pattern}");
         // Retry, because each sentinel that promotes this server closes the server's connections.
         let keys: Vec<String> =
-            (0..3).find_map(|_| self.try_to_ask(&command).ok()).unwrap_or_else(|| self.ask(&command));
+            (0..3).find_map(|_| self.try_query(&command).ok()).unwrap_or_else(|| self.query(&command));
         keys.into_iter().map(|key| key[PREFIX.len()..].to_owned()).collect()
     }
 
     /// The contents of all strings and hashes, joined into one text.
-    pub fn text(&self) -> String {
-        let value_of = |key: String| match &*self.ask::<String>(&format!("TYPE {key}")) {
-            "string" => self.ask::<Option<String>>(&format!("GET {key}")).unwrap_or_default(),
-            "hash" => self.ask::<Vec<String>>(&format!("HGETALL {key}")).join(" "),
+    pub fn all_values(&self) -> String {
+        let value_of = |key: String| match &*self.query::<String>(&format!("TYPE {key}")) {
+            "string" => self.query::<Option<String>>(&format!("GET {key}")).unwrap_or_default(),
+            "hash" => self.query::<Vec<String>>(&format!("HGETALL {key}")).join(" "),
             _ => String::new(),
         };
-        self.ask::<Vec<String>>("KEYS *").into_iter().map(value_of).collect()
+        self.query::<Vec<String>>("KEYS *").into_iter().map(value_of).collect()
     }
 
     #[track_caller]
     pub fn wait_for_info(&self, text: &str) {
-        wait_until(&format!("its INFO has {text}"), || self.ask::<String>("INFO").contains(text));
+        wait_until(&format!("its INFO has {text}"), || self.query::<String>("INFO").contains(text));
     }
 
     /// Replaces the contents of database `to` with those of database `from`.
@@ -87,8 +87,8 @@ impl Redis {
         self.program.signal(Signal::SIGKILL);
     }
 
-    fn try_to_ask<T: FromRedisValue>(&self, command: &str) -> RedisResult<T> {
-        let mut connection = redis::Client::open(self.url())?.get_connection_with_timeout(PATIENCE)?;
+    fn try_query<T: FromRedisValue>(&self, command: &str) -> RedisResult<T> {
+        let mut connection = redis::Client::open(self.url())?.get_connection_with_timeout(TIMEOUT)?;
         let words = Vec::from_iter(command.split(' '));
         redis::cmd(words[0]).arg(&words[1..]).query(&mut connection)
     }

@@ -7,7 +7,7 @@ const MD5: (&str, &str) = ("[sip]", "[sip]\ndigest = 'MD5'");
 
 #[test]
 #[ignore = "needs baresip"]
-fn baresip_registers_and_logs_off_with_a_password_that_the_server_knows_only_as_a_hash() {
+fn baresip_registers_and_deregisters_with_a_password_that_the_server_knows_only_as_a_hash() {
     let hashes = std::process::Command::new("sh")
         .args(["-c", "echo 'correct horse' | tr ' ' _ | \"$0\" keys hash alice", env!("CARGO_BIN_EXE_callout")])
         .output()

@@ -5,9 +5,9 @@ use std::io::{BufRead, BufReader, Write};
 use std::net::TcpListener;
 
 use callout::Service::{McPtt, McVideo};
-use callout::internals::config::StorePlace;
+use callout::internals::config::StoreLocation;
 use callout::internals::load::{Plan, Profile, lab_config, protected};
-use callout::internals::store::Contents;
+use callout::internals::store::StoreContents;
 use callout::{Client, Config, EndReason, Event, Transport};
 use nix::sys::signal::Signal;
 use serde_json::Value;
@@ -16,26 +16,26 @@ use tempfile::TempDir;
 use crate::held_calls::{Load, held_calls};
 use crate::lab::{CLEAR, Lab, free_ports, issue_keys, loopback, start_in, to, until, wait_until, with_threads};
 use crate::outputs::RECORDS;
+use crate::scripted_peer::ScriptedPeer;
 use crate::store::{STORE, Store, on_both_stores};
-use crate::wire_peer::WirePeer;
 
 impl Lab {
     /// Waits until `text` is durably stored. The 200 to carol's REGISTER waits for its own commit, which follows the
     /// commit that wrote `text`.
     async fn wait_until_saved(&self, text: &str) {
         wait_until(&format!("{text} is in the store"), || {
-            if self.redis.is_some() { self.has_stored(text) } else { self.has_in_journal(text) }
+            if self.redis.is_some() { self.has_stored(text) } else { self.has_saved_call_with(text) }
         });
         self.connect("carol").await.0.close().await;
     }
 
     /// Whether a saved call contains `text`. This reads a copy of the store, because the server has locked the file. A
     /// copy that a commit has torn counts as empty.
-    pub fn has_in_journal(&self, text: &str) -> bool {
+    pub fn has_saved_call_with(&self, text: &str) -> bool {
         std::fs::copy(self.path("state"), self.path("copy")).unwrap();
-        let saved = Contents::read(&StorePlace::File(self.path("copy"))).map(|contents| contents.calls);
+        let saved = StoreContents::read(&StoreLocation::File(self.path("copy"))).map(|contents| contents.calls);
         let partitions = saved.unwrap_or_default().into_partitions();
-        let mut calls = partitions.iter().flat_map(|it| it.calls().into_values()).filter_map(|call| call.unpack());
+        let mut calls = partitions.iter().flat_map(|it| it.calls().into_values()).filter_map(|call| call.decompress());
         calls.any(|call| serde_json::to_string(&call.head).unwrap().contains(text))
     }
 }
@@ -54,7 +54,7 @@ async fn an_emergency_call_survives_kill_9_over_udp_and_tcp_and_leaves_one_recor
         let before = lab.get("calls")["items"][0].clone();
         lab.wait_until_saved("\"highest_urgency\":\"emergency\"").await;
         lab.restart();
-        let after = lab.find("calls", |_| true);
+        let after = lab.wait_for_item("calls", |_| true);
         assert!(["id", "started", "connected", "urgency"].iter().all(|key| after[key] == before[key]), "{after}");
         call.request_to_send().await.unwrap();
         until!(alices, Event::Granted(_));
@@ -105,17 +105,17 @@ async fn saved_calls_that_cannot_be_read_are_counted_and_removed_and_the_other_c
     lab.wait_until_saved("\"private\"").await;
     lab.kill();
     let redis = lab.redis.take().unwrap();
-    let whole: u64 = redis.ask(&format!("SRANDMEMBER {NODE}:calls"));
+    let whole: u64 = redis.query(&format!("SRANDMEMBER {NODE}:calls"));
     // The first has a damaged part, the second has no part, and the third has a slot that no registry has.
     let [damaged, empty, out_of_range] = [whole + 1, whole + 2, u64::from(u32::MAX)];
-    redis.ask::<()>(&format!("SADD {NODE}:calls {damaged} {empty} {out_of_range}"));
+    redis.query::<()>(&format!("SADD {NODE}:calls {damaged} {empty} {out_of_range}"));
     for copy in [damaged, out_of_range] {
-        redis.ask::<()>(&format!("COPY {NODE}:call:{whole} {NODE}:call:{copy}"));
+        redis.query::<()>(&format!("COPY {NODE}:call:{whole} {NODE}:call:{copy}"));
     }
-    redis.ask::<()>(&format!("HSET {NODE}:call:{damaged} 1 {{"));
+    redis.query::<()>(&format!("HSET {NODE}:call:{damaged} 1 {{"));
     lab.restart();
     assert_eq!(lab.get("status")["calls_active"], 1);
-    let is_alone = || redis.ask::<Vec<u64>>(&format!("SMEMBERS {NODE}:calls")) == [whole];
+    let is_alone = || redis.query::<Vec<u64>>(&format!("SMEMBERS {NODE}:calls")) == [whole];
     wait_until("the store has only the whole call", is_alone);
     call.hang_up().await;
     lab.server.signal(Signal::SIGTERM);
@@ -124,23 +124,23 @@ async fn saved_calls_that_cannot_be_read_are_counted_and_removed_and_the_other_c
 }
 
 #[test]
-fn suspending_waits_for_nothing_but_an_urgent_call_that_rings_and_sends_no_bye() {
-    let mut lab = Lab::fixed(&[STORE, RECORDS]);
+fn suspending_does_not_wait_for_an_ordinary_ringing_call_and_sends_no_bye() {
+    let mut lab = Lab::start_fixed(&[STORE, RECORDS]);
     let [mut alice, mut bob, mut carol, control] =
-        ["alice", "bob", "carol", "control"].map(|it| WirePeer::new(&lab, it));
+        ["alice", "bob", "carol", "control"].map(|it| ScriptedPeer::new(&lab, it));
     let sdp = [&alice, &bob].map(|peer| peer.script.sdp(40_000, None));
     alice.connect(&mut bob, &sdp[0], &sdp[1]);
     let invite = carol.script.invite("control", "", &sdp[0]);
-    carol.say(&invite);
-    control.respond(&control.hear("INVITE"), "180 Ringing", "");
+    carol.send(&invite);
+    control.respond(&control.expect("INVITE"), "180 Ringing", "");
     assert!(lab.ctl("suspend", 0).contains("saving its calls"));
     let mut former = std::mem::replace(&mut lab.server, crate::lab::serve_in(lab.folder.path(), None));
-    carol.hear("SIP/2.0 503");
+    carol.expect("SIP/2.0 503");
     former.wait_for("1 calls and sessions have been saved");
     assert_eq!(lab.records(1)[0]["outcome"], "stopped");
     alice.request("BYE");
-    alice.hear("SIP/2.0 200");
-    bob.hear("BYE");
+    alice.expect("SIP/2.0 200");
+    bob.expect("BYE");
     assert_eq!(lab.records(2)[1]["outcome"], "completed");
 }
 
@@ -149,8 +149,8 @@ fn suspending_waits_for_nothing_but_an_urgent_call_that_rings_and_sends_no_bye()
 #[test]
 fn every_shard_exits_as_soon_as_all_calls_are_saved() {
     const CALLS: u16 = 12;
-    let mut lab = Lab::fixed(&[STORE]);
-    let [mut alice, mut bob] = ["alice", "bob"].map(|it| WirePeer::new(&lab, it));
+    let mut lab = Lab::start_fixed(&[STORE]);
+    let [mut alice, mut bob] = ["alice", "bob"].map(|it| ScriptedPeer::new(&lab, it));
     for number in 0..CALLS {
         alice.new_call(format!("call-{number}"));
         let sdp = [40_000, 41_000].map(|first| alice.script.sdp(first + 10 * number, None));
@@ -238,7 +238,7 @@ on_both_stores!(a_thousand_calls_with_media_all_resume_after_kill_9);
 /// calls of four users.
 async fn a_thousand_calls_with_media_all_resume_after_kill_9(store: Store) {
     let (folder, first, (keys, _redis)) = (TempDir::new().unwrap(), free_ports(400), store.open());
-    let ((text, fleets), plan) = (three_fleets(first, &keys), held_calls());
+    let ((text, fleets), plan) = (load_configs(first, &keys), held_calls());
     let plans = [
         Plan { calls: 940, ..plan.clone() },
         Plan { calls: 10, is_end_to_end: true, ..plan.clone() },
@@ -272,7 +272,7 @@ async fn a_thousand_calls_with_media_all_resume_after_kill_9(store: Store) {
 
 /// Returns the server's configuration, and a configuration for each of three load generators with only that generator's
 /// users.
-fn three_fleets(first: u16, store: &str) -> (String, [String; 3]) {
+fn load_configs(first: u16, store: &str) -> (String, [String; 3]) {
     let fleets = [(1, 20), (5, 2), (6, 8)].map(|(network, devices)| {
         let lab = protected(&lab_config(loopback(first), first + 2..=first + 399, devices));
         let lab = with_threads(&lab.replace("[sip]\n", "[sip]\nmax-queue-delay = '10s'\n"));

@@ -5,15 +5,15 @@ use std::net::TcpStream;
 
 use callout::Service::McVideo;
 
-use crate::lab::{CLEAR, Lab, PATIENCE, free_ports, loopback, wait_until};
-use crate::script::{Script, media_address, rtp, wire};
-use crate::wire_peer::{WirePeer, bind, receive};
+use crate::lab::{CLEAR, Lab, TIMEOUT, free_ports, loopback, wait_until};
+use crate::script::{Script, media_address, rtp, to_wire};
+use crate::scripted_peer::{ScriptedPeer, bind, receive};
 
 #[test]
 fn several_shards_and_workers_carry_many_calls_on_shared_ports() {
     for backend in ["io_uring", "mmsg"] {
-        let mut lab = Lab::fixed(&[("[media]", &format!("[media]\nbackend = '{backend}'"))]);
-        let (mut alice, mut bob) = (WirePeer::new(&lab, "alice"), WirePeer::new(&lab, "bob"));
+        let mut lab = Lab::start_fixed(&[("[media]", &format!("[media]\nbackend = '{backend}'"))]);
+        let (mut alice, mut bob) = (ScriptedPeer::new(&lab, "alice"), ScriptedPeer::new(&lab, "bob"));
         let calls = (0..24).map(|number| {
             alice.new_call(format!("call-{number}"));
             let ports = [free_ports(4), free_ports(4)];
@@ -35,8 +35,8 @@ fn several_shards_and_workers_carry_many_calls_on_shared_ports() {
 
 #[test]
 fn a_thousand_calls_ended_each_way_leave_every_gauge_and_the_open_files_as_they_were() {
-    let mut lab = Lab::fixed(&[("[control]", "[calls]\nring-time = '1s'\n[control]")]);
-    let (mut alice, mut bob) = (WirePeer::new(&lab, "alice"), WirePeer::new(&lab, "bob"));
+    let mut lab = Lab::start_fixed(&[("[control]", "[calls]\nring-time = '1s'\n[control]")]);
+    let (mut alice, mut bob) = (ScriptedPeer::new(&lab, "alice"), ScriptedPeer::new(&lab, "bob"));
     let open_files = lab.server.open_files();
     for number in 0..4000 {
         alice.new_call(format!("call-{number}"));
@@ -46,17 +46,17 @@ fn a_thousand_calls_ended_each_way_leave_every_gauge_and_the_open_files_as_they_
             0 => {
                 alice.connect(&mut bob, &sdp, &sdp.replace("m=audio 4", "m=audio 3").replace("m=video 4", "m=video 3"));
                 alice.request("BYE");
-                bob.respond(&bob.hear("BYE"), "200 OK", "");
+                bob.respond(&bob.expect("BYE"), "200 OK", "");
             }
             way => {
-                let invite = alice.ring(&mut bob, &sdp);
+                let invite = alice.invite(&mut bob, &sdp);
                 bob.respond(&invite, if way == 1 { "486 Busy" } else { "180 Ringing" }, "");
-                alice.hear(if way == 1 { "SIP/2.0 486" } else { "SIP/2.0 180" });
+                alice.expect(if way == 1 { "SIP/2.0 486" } else { "SIP/2.0 180" });
                 if way == 2 {
                     alice.request("CANCEL");
-                    bob.respond(&bob.hear("CANCEL"), "200 OK", "");
+                    bob.respond(&bob.expect("CANCEL"), "200 OK", "");
                     bob.respond(&invite, "487 Terminated", "");
-                    alice.hear("SIP/2.0 487");
+                    alice.expect("SIP/2.0 487");
                 }
                 if way != 3 {
                     alice.request("ACK");
@@ -70,11 +70,11 @@ fn a_thousand_calls_ended_each_way_leave_every_gauge_and_the_open_files_as_they_
 }
 
 #[test]
-fn a_connection_is_framed_however_it_is_cut_and_closed_when_its_framing_is_lost() {
-    let mut lab = Lab::fixed(&[]);
+fn a_tcp_stream_is_framed_however_it_is_segmented_and_is_closed_on_a_framing_error() {
+    let mut lab = Lab::start_fixed(&[]);
     let mut stream = TcpStream::connect(lab.address).unwrap();
     stream.set_nodelay(true).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(TIMEOUT)).unwrap();
     let mut alice = Script::new("alice", stream.local_addr().unwrap(), McVideo);
     let mut options = || {
         let long = alice.request("OPTIONS", "", "").replace("/UDP", "/TCP");
@@ -87,18 +87,19 @@ fn a_connection_is_framed_however_it_is_cut_and_closed_when_its_framing_is_lost(
     assert_eq!(&pong, b"\r\n");
 
     let bytes =
-        [wire(&options()), b"\r\n".to_vec(), wire(&options()), wire(&options().replace("[length]", "-1"))].concat();
+        [to_wire(&options()), b"\r\n".to_vec(), to_wire(&options()), to_wire(&options().replace("[length]", "-1"))]
+            .concat();
     bytes.chunks(7).for_each(|piece| stream.write_all(piece).unwrap());
-    let mut answers = String::new();
-    stream.read_to_string(&mut answers).unwrap();
-    let statuses: Vec<_> = answers.lines().filter_map(|line| line.strip_prefix("SIP/2.0 ")).collect();
+    let mut responses = String::new();
+    stream.read_to_string(&mut responses).unwrap();
+    let statuses: Vec<_> = responses.lines().filter_map(|line| line.strip_prefix("SIP/2.0 ")).collect();
     assert_eq!(statuses, ["200 OK", "200 OK", "400 Bad Request"]);
-    assert!(answers.starts_with("SIP") && lab.counter("sip_malformed") == 1);
+    assert!(responses.starts_with("SIP") && lab.counter("sip_malformed") == 1);
 }
 
 #[test]
-fn a_second_server_on_the_same_ports_says_what_is_in_its_way() {
-    let lab = Lab::fixed(&[]);
+fn a_second_server_on_the_same_ports_names_the_address_in_use() {
+    let lab = Lab::start_fixed(&[]);
     let error = lab.run("callout serve --config lab.toml").finish(1);
     assert!(
         error.contains(&format!("cannot listen on udp://{} (sip.listen)", lab.address))
@@ -111,7 +112,7 @@ fn a_second_server_on_the_same_ports_says_what_is_in_its_way() {
 #[ignore = "needs strace"]
 fn a_host_that_refuses_io_uring_gets_one_warning_and_the_fallback() {
     for (errno, cause) in [("EPERM", "seccomp"), ("ENOSYS", "Linux 6.1"), ("ENOMEM", "ulimit -l")] {
-        let lab = Lab::fixed(&[]);
+        let lab = Lab::start_fixed(&[]);
         std::fs::write(lab.path("other.toml"), crate::lab::lab_config(free_ports(Lab::PORTS), &[CLEAR])).unwrap();
         let binary = env!("CARGO_BIN_EXE_callout");
         let strace = format!(

@@ -7,11 +7,11 @@ use serde_json::json;
 use tempfile::TempDir;
 
 use crate::lab::{
-    CLEAR, Lab, free_ports, has_own_network, issue_keys, lab_config, loopback, start_in, to, until, wait_until,
+    CLEAR, Lab, enter_network_namespace, free_ports, issue_keys, lab_config, loopback, start_in, to, until, wait_until,
 };
 use crate::outputs::RECORDS;
 use crate::redis::Redis;
-use crate::store::{FIXTURES, Store};
+use crate::store::{FORMAT_1, Store};
 use crate::tls::certificates;
 
 const FAILING: &str = "callout_output_failing{output=\"store\"}";
@@ -29,12 +29,15 @@ async fn calls_go_on_and_writes_catch_up_when_redis_stalls_is_read_only_or_loses
     type Step = fn(&Redis);
     let outages: [[Step; 2]; 3] = [
         [|redis| redis.program.signal(Signal::SIGSTOP), |redis| redis.program.signal(Signal::SIGCONT)],
-        [|redis| redis.ask(&format!("REPLICAOF 127.0.0.1 {}", free_ports(1))), |redis| redis.ask("REPLICAOF NO ONE")],
         [
-            |redis| redis.ask(&format!("REPLICAOF 127.0.0.1 {}", free_ports(1))),
+            |redis| redis.query(&format!("REPLICAOF 127.0.0.1 {}", free_ports(1))),
+            |redis| redis.query("REPLICAOF NO ONE"),
+        ],
+        [
+            |redis| redis.query(&format!("REPLICAOF 127.0.0.1 {}", free_ports(1))),
             |redis| {
                 let steps = ["CONFIG SET replica-read-only no", "FLUSHALL", "REPLICAOF NO ONE"];
-                steps.into_iter().for_each(|command| redis.ask(command))
+                steps.into_iter().for_each(|command| redis.query(command))
             },
         ],
     ];
@@ -63,8 +66,9 @@ async fn calls_go_on_and_writes_catch_up_when_redis_stalls_is_read_only_or_loses
         end(&redis);
         wait_until(&format!("{FAILING} follows"), || lab.metric(FAILING) == 0.0);
         assert_eq!(lab.http("GET /readyz", &[], ""), (200, "ok\n".into()));
-        let is_whole =
-            || redis.keys("node:a:call:*").len() == 2 && redis.text().contains("\"highest_urgency\":\"emergency\"");
+        let is_whole = || {
+            redis.keys("node:a:call:*").len() == 2 && redis.all_values().contains("\"highest_urgency\":\"emergency\"")
+        };
         wait_until("it has caught up", is_whole);
         lab.restart();
         let status = lab.get("status");
@@ -81,7 +85,7 @@ async fn calls_go_on_and_writes_catch_up_when_redis_stalls_is_read_only_or_loses
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs Redis"]
-async fn a_process_whose_name_has_been_taken_stops_without_bye_record_or_write() {
+async fn a_process_whose_node_name_is_taken_over_stops_without_a_bye_a_record_or_a_write() {
     let old = Store::Redis.lab(&[CLEAR, RECORDS]);
     let ((alice, mut alices), (_bob, _bobs)) = (old.connect("alice").await, old.connect("bob").await);
     alice.call(to(McPtt, "bob")).await.unwrap();
@@ -101,7 +105,7 @@ async fn a_process_whose_name_has_been_taken_stops_without_bye_record_or_write()
 
 #[test]
 #[ignore = "needs Redis and OpenSSL"]
-fn it_reaches_redis_through_a_sentinel_with_passwords_and_tls_and_names_what_is_wrong() {
+fn the_server_reaches_redis_through_a_sentinel_with_passwords_and_tls_and_reports_wrong_settings() {
     let (folder, [master, sentinel, dead]) = (certificates(), [(); 3].map(|()| loopback(free_ports(1))));
     let tls = |port: u16| {
         let at = folder.path().display();
@@ -110,7 +114,7 @@ fn it_reaches_redis_through_a_sentinel_with_passwords_and_tls_and_names_what_is_
              tls-ca-cert-file {at}/ca.pem\ntls-replication yes\n"
         )
     };
-    let _master = Redis::at(
+    let _master = Redis::start_at(
         master,
         &(tls(master.port()) + "requirepass other\nuser node on >s3cret ~callout:* +@all -@scripting"),
     );
@@ -147,36 +151,36 @@ fn it_reaches_redis_through_a_sentinel_with_passwords_and_tls_and_names_what_is_
 
 #[test]
 #[ignore = "needs Redis"]
-fn a_newer_format_stops_the_start_and_a_damaged_row_costs_only_itself() {
+fn a_newer_format_stops_the_start_and_a_damaged_row_affects_no_other_row() {
     let mut lab = Store::Redis.lab(&[CLEAR]);
     let redis = lab.redis.take().unwrap();
-    redis.ask::<()>("SET callout:mc.example.org:format 3");
+    redis.query::<()>("SET callout:mc.example.org:format 3");
     lab.kill();
-    let before = redis.text();
+    let before = redis.all_values();
     assert!(lab.run("callout serve --config lab.toml").finish(1).contains("it has format 3"));
-    assert_eq!(redis.text(), before);
+    assert_eq!(redis.all_values(), before);
 
-    redis.ask::<()>("SET callout:mc.example.org:format 2");
+    redis.query::<()>("SET callout:mc.example.org:format 2");
     let key = "callout:mc.example.org:row:bindings:sip:bob@mc.example.org";
     redis::cmd("SET").arg(key).arg("7 [{").exec(&mut redis::Client::open(redis.url()).unwrap()).unwrap();
     lab.restart();
     lab.answer("");
-    assert_eq!(lab.find("bindings", |_| true)["user"], json!("sip:bob@mc.example.org"));
-    assert!(!redis.ask::<String>(&format!("GET {key}")).starts_with("7 "));
+    assert_eq!(lab.wait_for_item("bindings", |_| true)["user"], json!("sip:bob@mc.example.org"));
+    assert!(!redis.query::<String>(&format!("GET {key}")).starts_with("7 "));
 }
 
 /// Every later version must pass this test with the fixture unchanged. `redis.rdb` holds the same state as `state.gz`,
 /// for node `a`.
 #[test]
 #[ignore = "needs Redis, iproute2 and namespaces"]
-fn a_redis_of_format_1_opens_whole() {
-    if !has_own_network() {
+fn a_redis_of_format_1_loads_completely() {
+    if !enter_network_namespace() {
         return;
     }
     let folder = TempDir::new().unwrap();
-    std::fs::copy(format!("{FIXTURES}/redis.rdb"), folder.path().join("dump.rdb")).unwrap();
-    let redis = Redis::at(loopback(6379), &format!("dir {}", folder.path().display()));
-    let config = std::fs::read_to_string(format!("{FIXTURES}/lab.toml")).unwrap();
+    std::fs::copy(format!("{FORMAT_1}/redis.rdb"), folder.path().join("dump.rdb")).unwrap();
+    let redis = Redis::start_at(loopback(6379), &format!("dir {}", folder.path().display()));
+    let config = std::fs::read_to_string(format!("{FORMAT_1}/lab.toml")).unwrap();
     let config = config.replace("path = \"state\"", &format!("url = '{}'\nnode = 'a'", redis.url()));
     std::fs::write(folder.path().join("lab.toml"), config).unwrap();
     issue_keys(folder.path());

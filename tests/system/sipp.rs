@@ -9,7 +9,7 @@ const CALLS: u64 = 4;
 fn play(caller_scenario: &str, callee_scenario: &str, callees: &[&str]) {
     for (transport, mode) in [("udp", "u1"), ("tcp", "t1")] {
         let contacts = [":5072", ":5073"].map(|port| (port, format!("{port};transport={transport}")));
-        let mut lab = Lab::fixed(&contacts.each_ref().map(|(from, to)| (*from, &**to)));
+        let mut lab = Lab::start_fixed(&contacts.each_ref().map(|(from, to)| (*from, &**to)));
         for (service, title) in [("mcvideo", "MCVideo"), ("mcptt", "MCPTT")] {
             let sipp = |scenario, user, rest: &str| {
                 let (port, own) = (lab.contact_of(user).port(), free_ports(8));

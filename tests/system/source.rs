@@ -6,7 +6,7 @@ const SOURCE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/src");
 const CORES: [&str; 15] = [
     "time.rs",
     "wire",
-    "saved",
+    "snapshot",
     "security",
     "sip",
     "directory",

@@ -10,10 +10,10 @@ use redb::TableDefinition;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::lab::{CLEAR, Lab, PATIENCE, has_own_network, issue_keys, start_in, to, until, wait_until};
+use crate::lab::{CLEAR, Lab, TIMEOUT, enter_network_namespace, issue_keys, start_in, to, until, wait_until};
 use crate::redis::Redis;
 
-pub const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/system/format-1");
+pub const FORMAT_1: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/system/format-1");
 pub const STORE: (&str, &str) = ("[media]", "[store]\npath = 'state'\n[media]");
 
 #[derive(Clone, Copy, PartialEq)]
@@ -57,7 +57,7 @@ impl Store {
 impl Lab {
     pub fn has_stored(&self, text: &str) -> bool {
         let bytes =
-            self.redis.as_ref().map_or_else(|| std::fs::read(self.path("state")).unwrap(), |it| it.text().into());
+            self.redis.as_ref().map_or_else(|| std::fs::read(self.path("state")).unwrap(), |it| it.all_values().into());
         memchr::memmem::find(&bytes, text.as_bytes()).is_some()
     }
 }
@@ -65,7 +65,7 @@ impl Lab {
 on_both_stores!(
     acknowledged_bindings_and_settings_survive_kill_9,
     a_password_that_changes_while_the_server_is_down_ends_that_users_registrations,
-    an_export_brings_users_groups_log_ons_and_alerts_to_another_store_and_no_key,
+    an_export_brings_users_groups_registrations_and_alerts_to_another_store_but_no_key,
     an_import_with_any_mistake_names_it_and_changes_nothing
 );
 
@@ -109,15 +109,15 @@ async fn a_password_that_changes_while_the_server_is_down_ends_that_users_regist
 }
 
 #[tokio::test]
-async fn a_client_logs_on_again_after_its_connection_is_lost() {
+async fn a_client_registers_again_after_its_connection_is_lost() {
     let mut lab = Lab::start(&[]);
     let mut config = lab.client_config("bob");
     config.transport = Transport::Tcp;
     let ((_bob, mut bobs), (alice, mut alices)) = (Client::connect(config).await.unwrap(), lab.connect("alice").await);
     lab.kill();
-    assert!(matches!(tokio::time::timeout(PATIENCE, bobs.next()).await, Ok(Some(Update::LoggedOff(_)))));
+    assert!(matches!(tokio::time::timeout(TIMEOUT, bobs.next()).await, Ok(Some(Update::LoggedOff(_)))));
     lab.restart();
-    assert!(matches!(tokio::time::timeout(PATIENCE, bobs.next()).await, Ok(Some(Update::LoggedOn))));
+    assert!(matches!(tokio::time::timeout(TIMEOUT, bobs.next()).await, Ok(Some(Update::LoggedOn))));
     // There is no store, so the server has forgotten alice. Her client learns that from warning 141.
     alice.call(to(McPtt, "bob")).await.unwrap();
     until!(alices, Event::Connected);
@@ -178,7 +178,7 @@ async fn a_damaged_or_newer_store_stops_the_start_and_is_left_as_it_was() {
     }
 }
 
-async fn an_export_brings_users_groups_log_ons_and_alerts_to_another_store_and_no_key(store: Store) {
+async fn an_export_brings_users_groups_registrations_and_alerts_to_another_store_but_no_key(store: Store) {
     let from = Lab::start(&[STORE]);
     from.ctl("user add dave profile=responder public-identity=dave@ims.example.org password=dave-in-the-lab", 0);
     from.ctl("group add night members=alice,dave kind=chat", 0);
@@ -232,7 +232,7 @@ async fn an_import_with_any_mistake_names_it_and_changes_nothing(store: Store) {
     }
     let many =
         Vec::from_iter((0..40_000).map(|it| json!({ "id": format!("user{it}@mc.example.org"), "profile": "trainee" })));
-    assert_eq!(lab.ask("POST", "store", &json!({ "format": 1, "users": many })).1["users"], 40_000);
+    assert_eq!(lab.api("POST", "store", &json!({ "format": 1, "users": many })).1["users"], 40_000);
     lab.restart();
     assert_eq!(lab.get("status")["users"], 40_004);
 }
@@ -241,13 +241,13 @@ async fn an_import_with_any_mistake_names_it_and_changes_nothing(store: Store) {
 /// have expired, so each call ends as soon as it has been resumed.
 #[test]
 #[ignore = "needs iproute2 and namespaces"]
-fn a_store_and_a_backup_of_format_1_open_whole() {
-    if !has_own_network() {
+fn a_store_and_a_backup_of_format_1_load_completely() {
+    if !enter_network_namespace() {
         return;
     }
     let folder = TempDir::new().unwrap();
     for name in ["lab.toml", "state.gz", "backup.json"] {
-        std::fs::copy(format!("{FIXTURES}/{name}"), folder.path().join(name)).unwrap();
+        std::fs::copy(format!("{FORMAT_1}/{name}"), folder.path().join(name)).unwrap();
     }
     start_in(folder.path(), "gunzip state.gz").finish(0);
     issue_keys(folder.path());
@@ -257,14 +257,14 @@ fn a_store_and_a_backup_of_format_1_open_whole() {
     let mut server = start_in(folder.path(), "callout serve --config lab.toml");
     server.wait_for("Serving");
     ctl_in(folder.path(), "import backup.json");
-    assert_format_1_is_whole(folder.path());
+    assert_format_1_is_loaded(folder.path());
 }
 
 pub fn assert_format_1_is_resumed(folder: &Path) {
     let mut server = start_in(folder, "callout serve --config lab.toml");
     server.wait_for("9 calls and pre-established sessions are resumed");
     crate::lab::wait_for_listener("tcp", 8080);
-    assert_format_1_is_whole(folder);
+    assert_format_1_is_loaded(folder);
     server.signal(nix::sys::signal::Signal::SIGINT);
     let output = server.finish(0);
     assert!(
@@ -273,7 +273,7 @@ pub fn assert_format_1_is_resumed(folder: &Path) {
     );
 }
 
-pub fn assert_format_1_is_whole(folder: &Path) {
+pub fn assert_format_1_is_loaded(folder: &Path) {
     assert_eq!(ctl_in(folder, "user show dave")["has_password"], true);
     assert_eq!(ctl_in(folder, "group show night")["definition"]["kind"], "chat");
     assert!(ctl_in(folder, "alerts")["items"].as_array().unwrap().iter().any(|alarm| alarm["kind"] == "alert"));

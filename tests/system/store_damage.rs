@@ -4,12 +4,12 @@ use callout::Service::McPtt;
 use callout::{AlertOptions, Event};
 use serde_json::json;
 
-use crate::groups::id;
+use crate::groups::mc_id;
 use crate::lab::{CLEAR, Lab, to, until, wait_until};
 use crate::store::{STORE, Store};
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_file_that_is_removed_cut_short_or_overwritten_is_reported_and_written_anew() {
+async fn a_store_file_that_is_removed_truncated_or_overwritten_is_reported_and_rewritten() {
     for (damage, words) in [
         ("rm state", "has been removed"),
         ("truncate -s 0 state", "state.damaged"),
@@ -20,14 +20,14 @@ async fn a_file_that_is_removed_cut_short_or_overwritten_is_reported_and_written
         lab.ctl("user add dave profile=responder", 0);
         lab.ctl("user disable carol", 0);
         let ((alice, mut alices), (_bob, mut bobs)) = (lab.connect("alice").await, lab.connect("bob").await);
-        alice.alert(AlertOptions::to_group(McPtt, id("fire-north"))).await.unwrap();
+        alice.alert(AlertOptions::to_group(McPtt, mc_id("fire-north"))).await.unwrap();
         let call = alice.call(to(McPtt, "bob")).await.unwrap();
         until!(alices, Event::Connected);
         let bindings = lab.get("bindings")["items"].as_array().unwrap().len();
 
         lab.run(damage).finish(0);
-        assert_eq!(lab.assert_reports("store-rewritten", words), 200);
-        wait_until("the call is saved again", || lab.has_in_journal("\"private\""));
+        assert_eq!(lab.assert_reports_fault("store-rewritten", words), 200);
+        wait_until("the call is saved again", || lab.has_saved_call_with("\"private\""));
         lab.ctl("user add erin profile=responder", 0);
         lab.restart();
         // alice has an outstanding alert, so her call is an emergency call too.
@@ -45,13 +45,13 @@ async fn a_full_redis_recovers_by_itself_and_a_node_starts_on_one() {
     let mut lab = Store::Redis.lab(&[CLEAR]);
     let fill = |lab: &Lab| {
         let redis = lab.redis.as_ref().unwrap();
-        redis.ask::<()>("CONFIG SET maxmemory 0");
-        let used: String = redis.ask("INFO memory");
+        redis.query::<()>("CONFIG SET maxmemory 0");
+        let used: String = redis.query("INFO memory");
         let used: u64 = used.split("used_memory:").nth(1).unwrap().lines().next().unwrap().parse().unwrap();
         // Fill the stream of changes, as ten minutes of a busy cluster would.
         let entry = format!("XADD callout:mc.example.org:changes * node {}", "x".repeat(100_000));
-        (0..20).for_each(|_| redis.ask::<()>(&entry));
-        redis.ask::<()>(&format!("CONFIG SET maxmemory {}", used + 1_000_000));
+        (0..20).for_each(|_| redis.query::<()>(&entry));
+        redis.query::<()>(&format!("CONFIG SET maxmemory {}", used + 1_000_000));
     };
     fill(&lab);
     lab.server.wait_for("Redis has reached its maxmemory");
@@ -81,7 +81,7 @@ fn no_command_of_a_large_import_has_more_arguments_than_redis_6_2_takes() {
     std::fs::write(lab.path("backup.json"), backup.to_string()).unwrap();
     lab.ctl("import backup.json", 0);
     let entries: Vec<(String, Vec<String>)> =
-        lab.redis.as_ref().unwrap().ask("XRANGE callout:mc.example.org:changes - +");
+        lab.redis.as_ref().unwrap().query("XRANGE callout:mc.example.org:changes - +");
     let rows = entries.iter().map(|(_, notes)| notes.iter().filter(|note| note.starts_with("row:users:")).count());
     assert_eq!((rows.clone().sum(), rows.max()), (USERS, Some(10_000)));
 }

@@ -5,13 +5,13 @@ use std::process::Command;
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
 use callout::Service::McVideo;
-use callout::internals::wire::sip::Name;
+use callout::internals::wire::sip::Header;
 use serde_json::json;
 use tempfile::TempDir;
 
 use crate::lab::{CLEAR, Lab, free_ports, loopback, start_in, wait_for_listener, wait_until};
-use crate::script::{Script, wire};
-use crate::wire_peer::WirePeer;
+use crate::script::{Script, to_wire};
+use crate::scripted_peer::ScriptedPeer;
 
 pub const LISTEN: (&str, &str) = ("tcp://127.0.0.1:5060", "tls://127.0.0.1:5061");
 pub const CERTIFICATE: &str = "[tls]\ncertificate = 'server.pem'\nkey = 'server.key'\nca = 'ca.pem'\n";
@@ -52,7 +52,7 @@ fn a_call_runs_over_tls_and_each_side_checks_the_others_certificate() {
     let client = |command: &str| {
         format!("callout {command} --config lab.toml --tls --ca ca.pem --certificate device.pem --key device.key")
     };
-    lab.assert_video_crosses(&client("call"), &client("answer"));
+    lab.assert_video_arrives(&client("call"), &client("answer"));
     for (options, cause) in [
         ("--ca stranger.pem --certificate device.pem --key device.key", "Name its CA with --ca"),
         ("--ca ca.pem", "CertificateRequired"),
@@ -66,18 +66,18 @@ fn a_call_runs_over_tls_and_each_side_checks_the_others_certificate() {
 
 #[test]
 #[ignore = "needs OpenSSL"]
-fn openssl_speaks_with_us_as_a_client_and_as_a_server() {
+fn the_server_interoperates_with_openssl_as_a_client_and_as_a_server() {
     let lab = Lab::start_in(
         certificates(),
         &[
             &[CLEAR],
-            &crate::lab::FIXED[..],
+            &crate::lab::FIXED_POSITIONS[..],
             &[LISTEN, (":5072", ":5072;transport=tls"), ("[media]", &format!("{CERTIFICATE}[media]"))],
         ]
         .concat(),
     );
     let tls = loopback(lab.address.port() + 5);
-    let options = wire(
+    let options = to_wire(
         &Script::new("alice", tls, McVideo)
             .request("OPTIONS", "", "")
             .replace("/UDP", "/TLS")
@@ -92,7 +92,7 @@ fn openssl_speaks_with_us_as_a_client_and_as_a_server() {
         assert!(shell(&lab.path(""), &command).starts_with(b"SIP/2.0 200 OK"), "{version}");
     }
 
-    let (bob, mut alice) = (lab.contact_of("bob"), WirePeer::new(&lab, "alice"));
+    let (bob, mut alice) = (lab.contact_of("bob"), ScriptedPeer::new(&lab, "alice"));
     for name in ["stranger", "device"] {
         // OpenSSL logs what it receives, and sends each line back reversed.
         let mut server = lab.run(&format!(
@@ -103,9 +103,9 @@ fn openssl_speaks_with_us_as_a_client_and_as_a_server() {
         server.wait_for("ACCEPT");
         alice.script.call_id = name.into();
         let invite = alice.script.invite("bob", "", &alice.script.sdp(40_000, None));
-        alice.say(&invite);
+        alice.send(&invite);
         match name {
-            "stranger" => drop(alice.hear("SIP/2.0 480")),
+            "stranger" => drop(alice.expect("SIP/2.0 480")),
             _ => drop([
                 server.wait_for("Peer certificate: CN = server"),
                 server.wait_for("Inner Content Type = ApplicationData"),
@@ -116,7 +116,7 @@ fn openssl_speaks_with_us_as_a_client_and_as_a_server() {
 
 #[test]
 #[ignore = "needs OpenSSL"]
-fn keys_come_from_an_issuer_over_https_and_follow_its_rotation_while_calls_go_on() {
+fn token_keys_come_from_an_issuer_over_https_and_follow_its_rotation_while_calls_go_on() {
     let (folder, port) = (certificates(), free_ports(2));
     let (place, issuer) = (folder.path().to_owned(), format!("https://127.0.0.1:{port}"));
     let rotate_to = |key: &str| {
@@ -154,13 +154,13 @@ fn keys_come_from_an_issuer_over_https_and_follow_its_rotation_while_calls_go_on
         &[CLEAR, ("[media]", &format!("[tls]\nca = 'ca.pem'\n[tokens]\nissuer = '{issuer}'\n[media]"))],
     );
 
-    let mut carol = WirePeer::new(&lab, "carol");
+    let mut carol = ScriptedPeer::new(&lab, "carol");
     let mut publish = |token: &str| {
         let headers = "P-Asserted-Identity: <sip:carol@ims.example.org>\nEvent: poc-settings\nContent-Type: application/vnd.3gpp.mcvideo-info+xml\n";
         let request = carol.script.request("PUBLISH", headers, &format!("<mcvideoinfo><mcvideo-Params><mcvideo-access-token>{token}</mcvideo-access-token></mcvideo-Params></mcvideoinfo>"));
-        carol.say(&request);
-        let response = carol.hear("SIP/2.0");
-        (response.status().unwrap().0, response.header(Name::RetryAfter).is_some())
+        carol.send(&request);
+        let response = carol.expect("SIP/2.0");
+        (response.status().unwrap().0, response.header(Header::RetryAfter).is_some())
     };
     wait_until("the first key is taken", || publish(&old) == (200, false));
     let new = rotate_to("new");
@@ -170,5 +170,5 @@ fn keys_come_from_an_issuer_over_https_and_follow_its_rotation_while_calls_go_on
     web.signal(nix::sys::signal::Signal::SIGSTOP);
     wait_until("an unknown key makes it ask the issuer, which hangs", || publish(&old) == (503, true));
     assert_eq!(publish(&new), (200, false));
-    lab.assert_video_crosses("callout call --config lab.toml", "callout answer --config lab.toml");
+    lab.assert_video_arrives("callout call --config lab.toml", "callout answer --config lab.toml");
 }

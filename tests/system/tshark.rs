@@ -61,7 +61,7 @@ async fn capture(lab: &Lab) {
 
 #[tokio::test]
 #[ignore = "needs tshark"]
-async fn tshark_reads_every_floor_message_with_the_values_meant() {
+async fn tshark_decodes_every_floor_control_message_with_the_intended_values() {
     let lab = Lab::start(&[CLEAR]);
     capture(&lab).await;
     let tshark = |arguments: &str| {

@@ -13,7 +13,7 @@ use callout::{AlertOptions, CallKind, CallOptions, Client, EndReason, Event, Eve
 use parking_lot::Mutex;
 
 use crate::emergencies::next_alert;
-use crate::groups::id;
+use crate::groups::mc_id;
 use crate::lab::{CLEAR, Lab, to, until};
 
 /// The XML bodies that some clients have sent and received, each with its content type.
@@ -27,7 +27,7 @@ impl Bodies {
             let parts = Message::parse(bytes).map(|message| parts_of(&message).unwrap()).unwrap_or_default();
             let xml = parts
                 .into_iter()
-                .filter(|part| part.content_type.ends_with("+xml") && !part.is("application/poc-settings+xml"));
+                .filter(|part| part.content_type.ends_with("+xml") && !part.has_type("application/poc-settings+xml"));
             bodies.lock().extend(xml.map(|part| (part.content_type.to_string(), part.content)));
         };
         connect_with_tap(lab.client_config(name), Arc::new(tap)).await
@@ -85,10 +85,11 @@ async fn conformance_every_xml_body_about_groups_is_valid() {
     let ((alice, mut events), _bob) = (bodies.connect(&lab, "alice").await, bodies.connect(&lab, "bob").await);
     alice.report_location(McPtt, "48.8584,-2.2945".parse().unwrap()).await.unwrap();
     for service in [McVideo, McPtt] {
-        alice.affiliate(service, [id("fire-north")]).await.unwrap();
-        alice.activate_aliases(service, [id("incident-commander")]).await.unwrap();
+        alice.affiliate(service, [mc_id("fire-north")]).await.unwrap();
+        alice.activate_aliases(service, [mc_id("incident-commander")]).await.unwrap();
         let by_criteria = CallOptions::adhoc_by_criteria(service, "member:sip:fire-north@mc.example.org");
-        for options in [CallOptions::adhoc(service, [id("bob")]).as_alias(id("incident-commander")), by_criteria] {
+        for options in [CallOptions::adhoc(service, [mc_id("bob")]).as_alias(mc_id("incident-commander")), by_criteria]
+        {
             let call = alice.call(options).await.unwrap();
             until!(events, Event::Connected);
             call.follow_participants().await.unwrap();
@@ -96,7 +97,7 @@ async fn conformance_every_xml_body_about_groups_is_valid() {
             call.end_for_all().await.unwrap();
             until!(events, Event::Ended(_));
         }
-        alice.call(CallOptions::adhoc(service, [id("bob")]).broadcast()).await.unwrap();
+        alice.call(CallOptions::adhoc(service, [mc_id("bob")]).broadcast()).await.unwrap();
         until!(events, Event::Connected);
     }
     assert_eq!(BTreeSet::from_iter(bodies.validate(&lab)).len(), 6, "every schema has had its turn");
@@ -110,9 +111,9 @@ async fn conformance_every_xml_body_about_emergencies_is_valid() {
     let ((alice, mut alices), (bob, mut bobs)) =
         (bodies.connect(&lab, "alice").await, bodies.connect(&lab, "bob").await);
     for service in [McPtt, McVideo] {
-        bob.affiliate(service, [id("fire-north")]).await.unwrap();
-        let adhoc = AlertOptions::adhoc(service, [id("bob")]);
-        for options in [AlertOptions::to_group(service, id("fire-north")), adhoc.clone()] {
+        bob.affiliate(service, [mc_id("fire-north")]).await.unwrap();
+        let adhoc = AlertOptions::adhoc(service, [mc_id("bob")]);
+        for options in [AlertOptions::to_group(service, mc_id("fire-north")), adhoc.clone()] {
             alice.alert(options.clone()).await.unwrap();
             next_alert(&mut bobs).await;
             alice.cancel_alert(options).await.unwrap();
@@ -120,7 +121,7 @@ async fn conformance_every_xml_body_about_emergencies_is_valid() {
         }
         alice.alert(adhoc).await.unwrap();
         let group = next_alert(&mut bobs).await.group.unwrap();
-        let station = CallOptions::new(service, id("fire-north")).kind(CallKind::Prearranged).imminent_peril();
+        let station = CallOptions::new(service, mc_id("fire-north")).kind(CallKind::Prearranged).imminent_peril();
         for options in [
             to(service, "bob").emergency_with_alert(),
             CallOptions::to_alert_group(service, group).emergency(),
@@ -128,7 +129,7 @@ async fn conformance_every_xml_body_about_emergencies_is_valid() {
         ] {
             let call = alice.call(options).await.unwrap();
             let (answered, _) = until!(bobs, Event::Connected);
-            answered.cancel_emergency_and_alert(id("alice")).await.unwrap();
+            answered.cancel_emergency_and_alert(mc_id("alice")).await.unwrap();
             until!(alices, Event::UrgencyChanged(Urgency::Normal, _));
             answered.hang_up().await;
             call.hang_up().await;
@@ -137,6 +138,6 @@ async fn conformance_every_xml_body_about_emergencies_is_valid() {
         }
     }
     alice.report_location(McPtt, "1,2".parse().unwrap()).await.unwrap();
-    alice.alert(AlertOptions::to_user(McPtt, id("bob"))).await.unwrap();
+    alice.alert(AlertOptions::to_user(McPtt, mc_id("bob"))).await.unwrap();
     assert!(bodies.validate(&lab).len() > 50);
 }

@@ -4,30 +4,30 @@
 use base64::prelude::{BASE64_STANDARD, Engine};
 use callout::Service::McVideo;
 use callout::internals::ring_of;
-use callout::internals::security::key::{Derivation, Purpose};
+use callout::internals::security::key::{Derivation, KeyPurpose};
 use callout::internals::security::xml::SIGNATURES_TYPE;
 use callout::internals::wire::multipart::{Part, parts_of};
 use callout::internals::wire::sip::Message;
 use callout::{Client, Event, MediaProtection, Urgency};
 
-use crate::groups::id;
+use crate::groups::mc_id;
 use crate::lab::{Lab, to, until};
-use crate::protection::Wire;
-use crate::wire_peer::WirePeer;
+use crate::protection::Capture;
+use crate::scripted_peer::ScriptedPeer;
 
 const URI_END: &str = ";alg=128-aes-gcm@mc1-encryption.3gppnetwork.org";
 
 /// Runs xmlsec1 with the fixed position's keys.
-struct Judge<'a> {
+struct Xmlsec<'a> {
     lab: &'a Lab,
     key_name: String,
 }
 
-impl<'a> Judge<'a> {
+impl<'a> Xmlsec<'a> {
     /// xmlsec1 does not know the key derivation function, so this writes the derived keys to files.
     fn new(lab: &'a Lab) -> Self {
-        let (keys, user) = (lab.client_config("control").keys.unwrap(), id("control"));
-        let key = ring_of(&keys).shared(Purpose::Client, &user).next().unwrap();
+        let (keys, user) = (lab.client_config("control").keys.unwrap(), mc_id("control"));
+        let key = ring_of(&keys).shared_keys(KeyPurpose::Csk, &user).next().unwrap();
         for (file, derivation) in [("enc.key", Derivation::XmlEncryption), ("sig.key", Derivation::XmlSigning)] {
             std::fs::write(lab.path(file), *key.derive(derivation, &[user.as_str().as_bytes(), &key.id.octets()]))
                 .unwrap();
@@ -57,11 +57,11 @@ impl<'a> Judge<'a> {
     }
 
     /// Verifies the signature of each XML body, and returns all the message's XML, decrypted.
-    fn open(&self, message: &Message) -> String {
+    fn verify_and_decrypt(&self, message: &Message) -> String {
         let parts = parts_of(message).unwrap();
         let text = |bytes: &[u8]| String::from_utf8(bytes.into()).unwrap();
-        let signatures = text(&parts.iter().find(|part| part.is(SIGNATURES_TYPE)).unwrap().content);
-        let bodies = parts.iter().filter(|part| part.content_type.ends_with("+xml") && !part.is(SIGNATURES_TYPE));
+        let signatures = text(&parts.iter().find(|part| part.has_type(SIGNATURES_TYPE)).unwrap().content);
+        let bodies = parts.iter().filter(|part| part.content_type.ends_with("+xml") && !part.has_type(SIGNATURES_TYPE));
         let open = |(number, part): (u32, &Part)| {
             let verify =
                 format!("--verify --url-map:cid:{} body.xml --node-xpath /*/*[{number}]", part.content_id().unwrap());
@@ -75,15 +75,15 @@ impl<'a> Judge<'a> {
             while xml.contains("EncryptedData") {
                 xml = self.run("--decrypt", &[("body.xml", &xml)], 0);
             }
-            xml.split('"').map(|piece| self.open_uri(piece).unwrap_or(piece.into())).collect::<Vec<_>>().join("\"")
+            xml.split('"').map(|piece| self.decrypt_uri(piece).unwrap_or(piece.into())).collect::<Vec<_>>().join("\"")
         };
         (1..).zip(bodies).map(open).collect()
     }
 
-    fn open_uri(&self, uri: &str) -> Option<String> {
+    fn decrypt_uri(&self, uri: &str) -> Option<String> {
         let rest = uri.strip_prefix("sip:")?.strip_suffix(&format!(";key-id={}{URI_END}", self.key_name))?;
-        let (sealed, iv) = rest.split_once(";iv=")?;
-        let value = BASE64_STANDARD.encode([iv, sealed].map(|text| BASE64_STANDARD.decode(text).unwrap()).concat());
+        let (ciphertext, iv) = rest.split_once(";iv=")?;
+        let value = BASE64_STANDARD.encode([iv, ciphertext].map(|text| BASE64_STANDARD.decode(text).unwrap()).concat());
         Some(self.run("--decrypt", &[("uri.xml", &self.template("", &value))], 0).trim_end().into())
     }
 
@@ -99,8 +99,8 @@ impl<'a> Judge<'a> {
         let value = BASE64_STANDARD
             .decode(made.split("CipherValue>").nth(1).unwrap().replace(['\n', '<'], "").strip_suffix('/').unwrap())
             .unwrap();
-        let [iv, sealed] = [&value[..12], &value[12..]].map(|octets| BASE64_STANDARD.encode(octets));
-        format!("sip:{sealed};iv={iv};key-id={}{URI_END}", self.key_name)
+        let [iv, ciphertext] = [&value[..12], &value[12..]].map(|octets| BASE64_STANDARD.encode(octets));
+        format!("sip:{ciphertext};iv={iv};key-id={}{URI_END}", self.key_name)
     }
 
     /// Signs the bodies. The template has a namespace prefix and white space, so that its canonical form differs from
@@ -129,7 +129,7 @@ impl<'a> Judge<'a> {
 #[tokio::test]
 #[ignore = "needs xmlsec1"]
 async fn xmlsec1_verifies_and_decrypts_what_the_server_and_the_client_send() {
-    let (lab, wire) = (Lab::start(&[]), Wire::default());
+    let (lab, wire) = (Lab::start(&[]), Capture::default());
     let mut config = lab.client_config("alice");
     config.location = "48.8584,2.2945".parse().ok();
     let ((alice, mut alices), (control, _controls)) =
@@ -140,9 +140,10 @@ async fn xmlsec1_verifies_and_decrypts_what_the_server_and_the_client_send() {
     until!(alices, Event::Connected);
 
     let invites = wire.packets().into_iter().filter(|captured| captured.bytes.starts_with(b"INVITE"));
-    let opened =
-        Vec::from_iter(invites.map(|captured| Judge::new(&lab).open(&Message::parse(captured.bytes).unwrap())));
-    let (clients, servers) = (opened.first().unwrap(), opened.last().unwrap());
+    let decrypted = Vec::from_iter(
+        invites.map(|captured| Xmlsec::new(&lab).verify_and_decrypt(&Message::parse(captured.bytes).unwrap())),
+    );
+    let (clients, servers) = (decrypted.first().unwrap(), decrypted.last().unwrap());
     assert!(
         clients.contains("uri=\"sip:alice@mc.example.org\"") && clients.contains("<mcvideoString>urn:uuid:"),
         "{clients}"
@@ -154,32 +155,32 @@ async fn xmlsec1_verifies_and_decrypts_what_the_server_and_the_client_send() {
 
 #[tokio::test]
 #[ignore = "needs xmlsec1"]
-async fn the_server_opens_what_xmlsec1_has_encrypted_and_signed() {
+async fn the_server_verifies_and_decrypts_what_xmlsec1_has_signed_and_encrypted() {
     let lab = Lab::start(&[("priority = 200", "allow-emergency-private-call = true")]);
     let mut config = lab.client_config("bob");
     config.protection.media = MediaProtection::Preferred;
-    let ((_bob, mut bobs), judge, mut control) =
-        (Client::connect(config).await.unwrap(), Judge::new(&lab), WirePeer::new(&lab, "control"));
+    let ((_bob, mut bobs), xmlsec, mut control) =
+        (Client::connect(config).await.unwrap(), Xmlsec::new(&lab), ScriptedPeer::new(&lab, "control"));
     for canonicalisation in
         ["http://www.w3.org/TR/2001/REC-xml-c14n-20010315", "http://www.w3.org/2001/10/xml-exc-c14n#"]
     {
         let info = "<mcvideoinfo xmlns='urn:3gpp:ns:mcvideoInfo:1.0'><mcvideo-Params><session-type>private</session-type>\
             <emergency-ind type='Encrypted'><mcvideoBoolean>true</mcvideoBoolean></emergency-ind></mcvideo-Params></mcvideoinfo>";
-        let uri = judge.encrypt_uri("sip:bob@mc.example.org");
+        let uri = xmlsec.encrypt_uri("sip:bob@mc.example.org");
         let list = format!(
             "<resource-lists xmlns='urn:ietf:params:xml:ns:resource-lists'><list><entry uri='{uri}'/></list></resource-lists>"
         );
-        let bodies = [judge.encrypt(info, "emergency-ind"), list];
+        let bodies = [xmlsec.encrypt(info, "emergency-ind"), list];
         let parts = [
             format!("Content-Type: application/vnd.3gpp.mcvideo-info+xml\nContent-ID: <b1@x>\n\n{}", bodies[0]),
             format!("Content-Type: application/resource-lists+xml\nContent-ID: <b2@x>\n\n{}", bodies[1]),
-            format!("Content-Type: {SIGNATURES_TYPE}\n\n{}", judge.sign(&bodies, canonicalisation)),
+            format!("Content-Type: {SIGNATURES_TYPE}\n\n{}", xmlsec.sign(&bodies, canonicalisation)),
         ];
         assert!(!bodies[0].contains("true"));
         control.script.call_id = canonicalisation.len().to_string();
         let invite = control.script.with_parts("INVITE", "", &control.script.sdp(4000, None), &parts);
-        control.say(&invite);
+        control.send(&invite);
         let (call, _) = until!(bobs, Event::Incoming(_));
-        assert_eq!((call.peer(), call.urgency()), (Some(&id("control")), Urgency::Emergency));
+        assert_eq!((call.peer(), call.urgency()), (Some(&mc_id("control")), Urgency::Emergency));
     }
 }

@@ -3,10 +3,10 @@
 use super::setup::B2buaSetup;
 use super::state::B2bua;
 use crate::directory::Function;
-use crate::leg::{CallResult, Context, LegSet, ReleaseCause};
+use crate::leg::{CallContext, CallResult, LegSet, ReleaseCause};
 use crate::procedure::group_call::Reentry;
-use crate::procedure::interconnect::{B2buaRole, Focus};
-use crate::procedure::{CALLEE, CALLER, CallKind, ForkTarget, Refusal, common_formats_of};
+use crate::procedure::interconnect::{B2buaRole, RemoteFocus};
+use crate::procedure::{CALLEE, CALLER, CallKind, ForkTarget, Refusal, common_formats};
 use crate::sip::ServerId;
 use crate::wire::sdp::Description;
 
@@ -15,7 +15,7 @@ impl B2bua {
     /// `refusal` if that node has responded, or if no other node can take the call.
     pub fn fail_over_to_next_node(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
         setup: &mut B2buaSetup,
         refusal: Refusal,
@@ -34,7 +34,7 @@ impl B2bua {
         let function = (&**node, Function::Controlling);
         let target = ForkTarget::of_partner(function, self.service, &invitation.caller, &context.request_context());
         setup.shared.fork.restart(target);
-        (setup.first_target, self.focus) = (None, Focus::unknown(node.clone()));
+        (setup.first_target, self.focus) = (None, RemoteFocus::unknown(node.clone()));
         self.streams[CALLEE.index()].release(context);
         Ok(())
     }
@@ -46,7 +46,7 @@ impl B2bua {
     /// if that node is shutting down, and so must not get the new call.
     pub fn request_reentry(
         &self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
         pending_offer: Option<&Description>,
         leaving_node: Option<ServerId>,
@@ -54,7 +54,7 @@ impl B2bua {
         let goes_on_elsewhere = self.focus.partner.node.is_some()
             && self.urgency.is_raised()
             && matches!(self.kind, CallKind::Prearranged | CallKind::Chat);
-        let description = match (pending_offer, &self.station) {
+        let description = match (pending_offer, &self.role) {
             (Some(offer), B2buaRole::Terminating(_)) => Some(offer),
             _ => legs.side(self.focus_side()).local_description(),
         };
@@ -63,11 +63,14 @@ impl B2bua {
         else {
             return;
         };
-        let mut formats = common_formats_of(description);
+        let mut formats = common_formats(description);
         // The new call starts protected. It becomes unprotected only if the user who raised the emergency and lacks the
         // key joins it.
         formats.set_secure(description.is_secure() || self.is_clear_for_raiser);
-        let shunned = Vec::from_iter(leaving_node);
-        context.effects.reentries.push(Reentry { shunned, ..Reentry::of(self.service, group, party, Some(formats)) });
+        let excluded_nodes = Vec::from_iter(leaving_node);
+        context
+            .effects
+            .reentries
+            .push(Reentry { excluded_nodes, ..Reentry::of(self.service, group, party, Some(formats)) });
     }
 }

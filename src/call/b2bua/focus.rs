@@ -6,10 +6,10 @@ use rand::rngs::StdRng;
 use crate::directory::{Directory, MappedSession};
 use crate::leg::RestoreError;
 use crate::procedure::CallIdentifiers;
-use crate::procedure::interconnect::Focus;
+use crate::procedure::interconnect::RemoteFocus;
 use crate::procedure::pre_established::Post;
-use crate::saved;
-use crate::sip::Leg;
+use crate::sip::LegId;
+use crate::snapshot;
 
 /// A call's identifiers, with the mapped session identity in the place of the call's own once the mapping is known.
 pub struct MappedIdentifiers<'a> {
@@ -17,23 +17,23 @@ pub struct MappedIdentifiers<'a> {
     session: Option<&'a str>,
 }
 
-impl Focus {
-    pub fn save(&self) -> saved::Focus {
-        let mapped = self.kept.as_ref().map(|session| (session.uri.clone(), session.group.clone()));
-        saved::Focus { partner: self.partner.name.clone(), name: self.name.clone(), mapped }
+impl RemoteFocus {
+    pub fn snapshot(&self) -> snapshot::Focus {
+        let mapped = self.mapping.as_ref().map(|session| (session.uri.clone(), session.group.clone()));
+        snapshot::Focus { partner: self.partner.name.clone(), name: self.session_token.clone(), mapped }
     }
 
-    pub fn resume(saved: &saved::Focus, directory: &Directory) -> Result<Self, RestoreError> {
+    pub fn restore(saved: &snapshot::Focus, directory: &Directory) -> Result<Self, RestoreError> {
         let partner = directory.partners.all_and_nodes().find(|partner| partner.name == saved.partner).cloned();
         let partner = partner.ok_or_else(|| RestoreError::Gone(format!("partner {}", saved.partner)))?;
-        let kept = saved.name.clone().zip(saved.mapped.clone()).map(|(name, (uri, group))| {
-            directory.sessions.keep_as(name, MappedSession { partner: partner.clone(), uri, group })
+        let mapping = saved.name.clone().zip(saved.mapped.clone()).map(|(name, (uri, group))| {
+            directory.sessions.insert_as(name, MappedSession { partner: partner.clone(), uri, group })
         });
-        Ok(Self { partner, name: saved.name.clone(), kept })
+        Ok(Self { partner, session_token: saved.name.clone(), mapping })
     }
 
-    pub fn names<'a>(&'a self, own: &'a dyn CallIdentifiers) -> MappedIdentifiers<'a> {
-        MappedIdentifiers { own, session: self.name.as_deref() }
+    pub fn identifiers<'a>(&'a self, own: &'a dyn CallIdentifiers) -> MappedIdentifiers<'a> {
+        MappedIdentifiers { own, session: self.session_token.as_deref() }
     }
 }
 
@@ -42,11 +42,11 @@ impl CallIdentifiers for MappedIdentifiers<'_> {
         self.own.number()
     }
 
-    fn session(&self) -> String {
-        self.session.map_or_else(|| self.own.session(), str::to_owned)
+    fn session_token(&self) -> String {
+        self.session.map_or_else(|| self.own.session_token(), str::to_owned)
     }
 
-    fn tag(&self, leg: Leg, random: &mut StdRng) -> String {
+    fn tag(&self, leg: LegId, random: &mut StdRng) -> String {
         self.own.tag(leg, random)
     }
 
@@ -54,8 +54,8 @@ impl CallIdentifiers for MappedIdentifiers<'_> {
         self.own.call_id(random)
     }
 
-    fn place(&self, leg: Leg, call_id: &str) -> Leg {
-        self.own.place(leg, call_id)
+    fn leg_on_shard_of(&self, leg: LegId, call_id: &str) -> LegId {
+        self.own.leg_on_shard_of(leg, call_id)
     }
 
     fn post(&self) -> Post {

@@ -5,44 +5,44 @@
 
 use super::state::{B2bua, PendingReinvite};
 use crate::leg::{
-    CallResult, Context, LegSet, ReleaseCause, adopt_formats, check_reoffer, not_acceptable, opposite, reanswer,
-    requests_to_send, set_request_to_send,
+    CallContext, CallResult, LegSet, ReleaseCause, adopt_formats, check_reoffer, has_implicit_request, not_acceptable,
+    opposite, set_implicit_request, update_answer,
 };
 use crate::procedure::emergency::{EmergencyAuthorisation, PartialRefusal};
-use crate::procedure::interconnect::{AuthorisedInfo, vouch};
-use crate::procedure::private_call::{refusal_by_callee, response_content};
+use crate::procedure::interconnect::{AuthorisedInfo, authorise_before_forwarding};
+use crate::procedure::private_call::{forwarded_response_content, refusal_by_callee};
 use crate::procedure::{
-    CALLEE, CALLER, MediaError, Refusal, SdpSource, drop_info_bodies, info_among, location_report_of, read_sdp,
+    CALLEE, CALLER, MediaError, Refusal, SdpSource, drop_info_bodies, read_info, read_sdp, take_location_report,
 };
-use crate::sip::{Leg, MAX_PROPOSALS, Rejection, Reoffer};
+use crate::sip::{LegId, MAX_QUEUED_REINVITES, Rejection, Reoffer};
 use crate::wire::multipart::{self, Part};
-use crate::wire::rights::{Alarm, Claim};
+use crate::wire::rights::{EmergencyKind, Indications};
 use crate::wire::sdp::{self, Description};
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Message, Name, Status};
+use crate::wire::sip::{Content, Header, Message, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::WarningCode;
-use crate::wire::xml::extension::Extension;
+use crate::wire::xml::extension::CalloutExtension;
 use crate::wire::xml::info::Info;
 
 impl B2bua {
-    pub fn handle_reoffer(&mut self, context: &mut Context<'_>, legs: &mut LegSet, side: Leg, reoffer: Reoffer) {
+    pub fn handle_reoffer(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet, side: LegId, reoffer: Reoffer) {
         let outcome = if side == self.focus_side() {
             self.handle_focus_reinvite(context, legs, &reoffer)
         } else {
             self.handle_user_reinvite(context, legs, &reoffer)
         };
         if let Err(refusal) = outcome {
-            legs.side(side).refuse_reoffer(&mut context.sip(), reoffer, *refusal.rejection.clone());
+            legs.side(side).reject_reoffer(&mut context.sip(), reoffer, *refusal.rejection.clone());
             context.refusals.push(refusal);
         }
     }
 
     pub fn apply_later_answer(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
-        side: Leg,
+        side: LegId,
         sdp: &Part,
     ) -> CallResult {
         let applied = self.streams[side.index()].apply_later_answer(context, legs.side(side), sdp);
@@ -53,16 +53,16 @@ impl B2bua {
     /// the user's pending re-INVITE.
     pub fn handle_reinvite_response(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
-        from: Leg,
+        from: LegId,
         response: &Message,
     ) {
         if from != self.focus_side() {
             return;
         }
         let (side, status) = (opposite(from), response.status().unwrap_or(Status::SERVER_INTERNAL_ERROR));
-        if legs.side(from).has_proposals() {
+        if legs.side(from).has_queued_reinvites() {
             let info = self.pending_reinvite.as_mut().and_then(|last| last.earlier.pop_front()?);
             self.apply_granted_urgency(context, info.filter(|info| is_granted(info, response)));
             return;
@@ -82,12 +82,12 @@ impl B2bua {
             (false, true) => {
                 let answer = sdp::sdp_of(response).ok().flatten();
                 let answer = answer.and_then(|sdp| Description::parse(self.service, &sdp.content).ok());
-                let may_send = answer.as_ref().is_some_and(requests_to_send);
-                let content = self.hide_topology_at_gateway(context, response_content(response));
+                let may_send = answer.as_ref().is_some_and(has_implicit_request);
+                let content = self.hide_topology_at_gateway(context, forwarded_response_content(response));
                 // If we state the request's urgency to the user again, that statement has the timestamp of the 200.
                 if let Some(request) = &mut pending.info {
                     let stated_at = self.info_of(response).and_then(|info| info.callout.stated_at);
-                    request.callout = Extension { stated_at, ..Extension::default() };
+                    request.callout = CalloutExtension { stated_at, ..CalloutExtension::default() };
                 }
                 self.accept_user_reinvite(context, legs, *pending, content, may_send);
             }
@@ -95,14 +95,14 @@ impl B2bua {
                 let refusal = refusal_by_callee(self.service, &self.focus.partner, response, status);
                 let content = self.hide_topology_at_gateway(context, refusal.rejection.content);
                 let rejection = Rejection { content, ..*refusal.rejection };
-                legs.side(side).refuse_reoffer(&mut context.sip(), pending.reoffer, rejection);
+                legs.side(side).reject_reoffer(&mut context.sip(), pending.reoffer, rejection);
             }
         }
         let Some(agreed) = legs.side(side).local_description().cloned() else { return };
         if unwanted.is_some_and(|offer| !keeps_directions(&agreed, &offer)) {
             legs.side(from).reoffer(&mut context.sip(), |ours| revert_directions(ours, &agreed));
         } else {
-            legs.side(from).amend(|ours| revert_directions(ours, &agreed));
+            legs.side(from).change_local_sdp(|ours| revert_directions(ours, &agreed));
         }
     }
 
@@ -115,7 +115,7 @@ impl B2bua {
     /// Accepts a re-INVITE from the controlling function, and passes it on to the user.
     fn handle_focus_reinvite(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
         reoffer: &Reoffer,
     ) -> Result<(), Refusal> {
@@ -137,7 +137,7 @@ impl B2bua {
         legs.side(side).accept_reoffer(&mut context.sip(), reoffer.clone(), Content::new(), |ours| {
             if let Some((offer, ports)) = &offer {
                 adopt_formats_and_protection(ours, offer);
-                reanswer(ours, offer, *ports);
+                update_answer(ours, offer, *ports);
             }
         });
         let mirror = |ours: &mut Description| {
@@ -156,9 +156,9 @@ impl B2bua {
         }
         let content = self.content_of(context, reoffer.message(), info.as_ref(), parts);
         if let Some(is_secure) = is_secure {
-            user.amend(|ours| ours.set_secure(is_secure));
+            user.change_local_sdp(|ours| ours.set_secure(is_secure));
         }
-        user.propose(&mut context.sip(), content);
+        user.queue_reinvite(&mut context.sip(), content);
         Ok(())
     }
 
@@ -166,14 +166,14 @@ impl B2bua {
     /// addresses is accepted here.
     fn handle_user_reinvite(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
         reoffer: &Reoffer,
     ) -> Result<(), Refusal> {
         let (side, request) = (opposite(self.focus_side()), reoffer.message());
         let offer = self.read_offer(context, legs, side, reoffer, |_, _| ())?;
         let (info, mut parts) = bodies_of(request, self.service)?;
-        let says_more = info.is_some() || !parts.is_empty() || request.header(Name::ResourcePriority).is_some();
+        let says_more = info.is_some() || !parts.is_empty() || request.header(Header::ResourcePriority).is_some();
         let descriptions = legs.side(side).local_description().zip(offer.as_ref());
         let is_only_moving = !says_more && descriptions.is_none_or(|(ours, offer)| keeps_directions(ours, offer));
         let (partial_refusal, earlier) = Default::default();
@@ -192,29 +192,30 @@ impl B2bua {
             let called_alias = self.called_alias.as_ref().filter(|_| side == CALLER);
             let authorisation =
                 EmergencyAuthorisation { service, scope: self.traffic.scope(), party, target, called_alias };
-            let claim = Claim::of_reinvite(service, &info, &party.user.id)?;
-            let is_raising = matches!(claim, Some(Claim::Raise { .. }));
+            let indications = Indications::of_reinvite(service, &info, &party.user.id)?;
+            let is_raising = matches!(indications, Some(Indications::Raise { .. }));
             let AuthorisedInfo { info, partial_refusal } =
-                vouch(&authorisation, (claim, info), self.urgency, &request_context)?;
-            let report =
-                is_raising.then(|| location_report_of(service, &party.user.id, &mut parts, &request_context)).flatten();
+                authorise_before_forwarding(&authorisation, (indications, info), self.urgency, &request_context)?;
+            let report = is_raising
+                .then(|| take_location_report(service, &party.user.id, &mut parts, &request_context))
+                .flatten();
             parts.extend(report.map(|report| report.body));
             (pending.info, pending.partial_refusal) = (Some(info), partial_refusal);
         }
         let content = self.content_of(context, request, pending.info.as_ref(), parts);
         let focus = legs.side(opposite(side));
         if let Some(offer) = &pending.offer {
-            focus.amend(|ours| {
+            focus.change_local_sdp(|ours| {
                 set_directions(ours, offer, |direction| direction);
-                set_request_to_send(ours, requests_to_send(offer));
+                set_implicit_request(ours, has_implicit_request(offer));
             });
         }
-        focus.propose(&mut context.sip(), content);
+        focus.queue_reinvite(&mut context.sip(), content);
         legs.side(side).defer(&mut context.sip(), reoffer);
         if let Some(former) = self.pending_reinvite.take() {
             pending.earlier = former.earlier;
             pending.earlier.push_back(former.info);
-            pending.earlier.truncate(MAX_PROPOSALS - 1);
+            pending.earlier.truncate(MAX_QUEUED_REINVITES - 1);
         }
         self.pending_reinvite = Some(pending.into());
         Ok(())
@@ -223,7 +224,7 @@ impl B2bua {
     /// Sends the 200 to the user's re-INVITE.
     fn accept_user_reinvite(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
         PendingReinvite { reoffer, offer, info, partial_refusal, .. }: PendingReinvite,
         content: Content,
@@ -234,38 +235,40 @@ impl B2bua {
         let ports = offer.as_ref().map(|offer| self.streams[side.index()].reconnect(context, offer, source));
         let offer = match ports.transpose() {
             Ok(ports) => offer.zip(ports),
-            Err(error) => return user.refuse_reoffer(&mut context.sip(), reoffer, *not_acceptable(error).rejection),
+            Err(error) => return user.reject_reoffer(&mut context.sip(), reoffer, *not_acceptable(error).rejection),
         };
-        let content = PartialRefusal::warn(partial_refusal.as_deref(), content, &context.settings.domain);
+        let content = PartialRefusal::add_warning(partial_refusal.as_deref(), content, &context.settings.domain);
         user.accept_reoffer(&mut context.sip(), reoffer, content, |ours| {
             if let Some((offer, ports)) = &offer {
-                reanswer(ours, offer, *ports);
+                update_answer(ours, offer, *ports);
             }
-            set_request_to_send(ours, may_send);
+            set_implicit_request(ours, may_send);
         });
         user.explain_partial_refusal(context, partial_refusal.as_deref());
         let former = self.urgency;
         let stated = self.apply_granted_urgency(context, info);
         // An older re-INVITE that is still queued for the user would leave the user with an outdated urgency, so the
         // new urgency is sent after it.
-        if let Some(info) = stated.filter(|_| self.urgency != former && user.has_proposals()) {
+        if let Some(info) = stated.filter(|_| self.urgency != former && user.has_queued_reinvites()) {
             let priority = context.settings.of(self.service).resource_priorities.of(self.urgency);
             let calling_group = (!self.is_private()).then(|| self.parties[CALLEE.index()].clone());
             // On a pre-established session, a re-INVITE with a session type would mean a new call.
             let info = Info { calling_group, client_id: None, session_type: None, ..info };
-            user.propose(
+            user.queue_reinvite(
                 &mut context.sip(),
-                Content::new().header(Name::ResourcePriority, priority).parts([info.to_part(self.service)]),
+                Content::new().header(Header::ResourcePriority, priority).parts([info.to_part(self.service)]),
             );
         }
     }
 
     /// Applies the info body of a re-INVITE that the controlling function has accepted. Returns the body if it has
     /// decided the urgency.
-    fn apply_granted_urgency(&mut self, context: &mut Context<'_>, info: Option<Info>) -> Option<Info> {
+    fn apply_granted_urgency(&mut self, context: &mut CallContext<'_>, info: Option<Info>) -> Option<Info> {
         // An imminent peril does not end an emergency. A cancellation ends only the kind of state that it names.
         let stated = info.filter(|info| match info.urgency() {
-            Urgency::Normal => Alarm::of(self.urgency).is_some_and(|alarm| info.indication(alarm) == Some(false)),
+            Urgency::Normal => {
+                EmergencyKind::of(self.urgency).is_some_and(|alarm| info.indication(alarm) == Some(false))
+            }
             raised => raised >= self.urgency,
         })?;
         self.apply_stated_urgency(context, &stated);
@@ -276,9 +279,9 @@ impl B2bua {
     /// our SDP.
     fn read_offer(
         &self,
-        context: &Context<'_>,
+        context: &CallContext<'_>,
         legs: &mut LegSet,
-        side: Leg,
+        side: LegId,
         reoffer: &Reoffer,
         prepare: fn(&mut Description, &Description),
     ) -> Result<Option<Description>, Refusal> {
@@ -288,15 +291,22 @@ impl B2bua {
         let sdp_source = SdpSource::in_dialog(reoffer.source(), context.directory);
         let mut offer = read_sdp(self.service, Some(sdp), context.settings, sdp_source).map_err(not_acceptable)?;
         if self.is_gateway() {
-            offer.mask();
+            offer.mask_addresses();
         }
         prepare(&mut ours, &offer);
         check_reoffer(&ours, &offer, self.streams[side.index()].ports).map_err(not_acceptable)?;
         Ok(Some(offer))
     }
 
-    fn content_of(&self, context: &Context<'_>, request: &Message, info: Option<&Info>, parts: Vec<Part>) -> Content {
-        let content = self.hide_topology_at_gateway(context, Content::new().copy(Name::ResourcePriority, request));
+    fn content_of(
+        &self,
+        context: &CallContext<'_>,
+        request: &Message,
+        info: Option<&Info>,
+        parts: Vec<Part>,
+    ) -> Content {
+        let content =
+            self.hide_topology_at_gateway(context, Content::new().copy_header(Header::ResourcePriority, request));
         content.parts(info.map(|info| info.to_part(self.service))).parts(parts)
     }
 }
@@ -317,8 +327,8 @@ fn is_granted(request: &Info, response: &Message) -> bool {
 /// The info body of a request, and the request's other bodies except the SDP.
 fn bodies_of(request: &Message, service: Service) -> Result<(Option<Info>, Vec<Part>), Refusal> {
     let mut parts = multipart::parts_of(request).map_err(Refusal::malformed)?;
-    let info = info_among(&parts, service)?;
-    parts.retain(|part| !part.is(sdp::CONTENT_TYPE));
+    let info = read_info(&parts, service)?;
+    parts.retain(|part| !part.has_type(sdp::CONTENT_TYPE));
     drop_info_bodies(&mut parts);
     Ok((info, parts))
 }
@@ -326,7 +336,7 @@ fn bodies_of(request: &Message, service: Service) -> Result<(Option<Info>, Vec<P
 /// Sets our SDP towards the controlling function back to the directions that are `agreed` with the user.
 fn revert_directions(ours: &mut Description, agreed: &Description) {
     set_directions(ours, agreed, |direction| direction.reversed());
-    set_request_to_send(ours, false);
+    set_implicit_request(ours, false);
 }
 
 fn set_directions(ours: &mut Description, other: &Description, turn: fn(sdp::Direction) -> sdp::Direction) {

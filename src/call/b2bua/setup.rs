@@ -8,17 +8,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::state::B2bua;
-use crate::directory::{Function, Partner, Passage};
-use crate::leg::{CallResult, Context, LegSet, ReferResponse, TwoPartySetup, build_answer, open_paths};
+use crate::directory::{Function, LoopGuard, Partner};
+use crate::leg::{CallContext, CallResult, LegSet, ReferResponse, TwoPartySetup, build_answer, open_paths};
 use crate::procedure::emergency::PartialRefusal;
-use crate::procedure::interconnect::{B2buaRole, Focus, reach_partner, traffic_of};
-use crate::procedure::private_call::response_content;
-use crate::procedure::{CALLEE, CALLER, Clause, ForkTarget, Party, Readmission, Refusal, no_such_function};
-use crate::sip::{Leg, Rejection, ServerId, Target};
+use crate::procedure::interconnect::{B2buaRole, RemoteFocus, partner_target, traffic_of};
+use crate::procedure::private_call::forwarded_response_content;
+use crate::procedure::{CALLEE, CALLER, CallParty, Clause, ForkTarget, Readmission, Refusal, no_controlling_function};
+use crate::sip::{LegId, Rejection, ServerId, UriTarget};
 use crate::time::{Moment, earliest};
 use crate::wire::multipart::Part;
 use crate::wire::sdp::{ControlParameters, Description};
-use crate::wire::sip::{Content, Message, Name, Status};
+use crate::wire::sip::{Content, Header, Message, Status};
 use crate::wire::warning::WarningCode;
 
 use crate::wire::xml::info::Info;
@@ -38,7 +38,7 @@ pub struct B2buaSetup {
     pub shared: TwoPartySetup,
     pub partial_refusal: Option<Box<PartialRefusal>>,
     /// While this is held, a gateway recognises the INVITE if it comes back in a loop.
-    pub _loop_guard: Option<Passage>,
+    pub _loop_guard: Option<LoopGuard>,
     pub redirections: u8,
     /// The target that was invited first. `None` after a redirection or a failover to another node.
     pub first_target: Option<ForkTarget>,
@@ -58,10 +58,10 @@ impl B2buaSetup {
 
     /// A client may call as soon as we have accepted its affiliation, but the affiliation reaches the group's server in
     /// a request of its own. Returns whether the INVITE was rejected for that reason and will be sent again.
-    fn retry_after_affiliation(&mut self, context: &Context<'_>, party: &Party, response: &Message) -> bool {
-        let (invitation, device) = (&self.shared.invitation, (&*party.user, Some(&*party.client)));
+    fn retry_after_affiliation(&mut self, context: &CallContext<'_>, party: &CallParty, response: &Message) -> bool {
+        let (invitation, device) = (&self.shared.invitation, (&*party.user, Some(&*party.client_id)));
         let is_early = WarningCode::NOT_AFFILIATED.is_in(response)
-            && context.directory.has(context.now, device, invitation.service, Topic::Groups, &invitation.callee);
+            && context.directory.holds(context.now, device, invitation.service, Topic::Groups, &invitation.callee);
         let delay = AFFILIATION_RETRY_DELAYS.get(self.affiliation_retries).filter(|_| is_early);
         let (Some(target), Some(delay)) = (&self.first_target, delay) else { return false };
         self.shared.fork.restart(target.clone());
@@ -72,7 +72,7 @@ impl B2buaSetup {
 }
 
 impl B2bua {
-    pub fn start(&mut self, context: &mut Context<'_>, legs: &mut LegSet, setup: &mut B2buaSetup) -> CallResult {
+    pub fn start(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet, setup: &mut B2buaSetup) -> CallResult {
         context.media.set_urgency(self.urgency);
         // 10.2.2.3.1.2 steps 12 and 13. A REFER to a group or to an alias gets the controlling function's response.
         let calls_user = self.is_private() && setup.shared.invitation.info.calls_alias != Some(true);
@@ -85,22 +85,28 @@ impl B2bua {
     /// Sends the 100 and the INVITEs that are due. Fails when no target is left, or when the ring time is over.
     pub fn send_due_messages(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
         setup: &mut B2buaSetup,
     ) -> CallResult {
         setup.shared.handle_timeout(context, legs)?;
-        if setup.retry_at.is_some() && !context.now.expires(&mut setup.retry_at) {
+        if setup.retry_at.is_some() && !context.now.take_if_expired(&mut setup.retry_at) {
             return Ok(());
         }
         let TwoPartySetup { invitation, fork, .. } = &mut setup.shared;
         let control = self.forwarded_control(CALLER, &invitation.offer);
-        let names = self.focus.names(context.names);
-        let callee = if let B2buaRole::Terminating(party) = &self.station { Some(party) } else { None };
+        let identifiers = self.focus.identifiers(context.identifiers);
+        let callee = if let B2buaRole::Terminating(party) = &self.role { Some(party) } else { None };
         let streams = &mut self.streams[CALLEE.index()];
         // 10.2.2.3.1.1 steps 17 and 19, and 22.3.2.1.1 steps 14 and 18: send the INVITE with our SDP offer.
-        let sent =
-            fork.send_due_invites(&mut context.with_identifiers(&names), legs, invitation, callee, streams, control);
+        let sent = fork.send_due_invites(
+            &mut context.with_identifiers(&identifiers),
+            legs,
+            invitation,
+            callee,
+            streams,
+            control,
+        );
         if let Err(refusal) = sent {
             self.fail_over_to_next_node(context, legs, setup, refusal)?;
             return self.send_due_messages(context, legs, setup);
@@ -111,10 +117,10 @@ impl B2bua {
     /// 10.2.2.3.1.1, on a 180. Other provisional responses are passed on in the same way.
     pub fn forward_provisional(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
         setup: &mut B2buaSetup,
-        leg: Leg,
+        leg: LegId,
         response: &Message,
         source: SocketAddr,
     ) {
@@ -122,7 +128,7 @@ impl B2bua {
         if let Some(status) = setup.shared.record_provisional(leg, response) {
             self.map_session(context, legs, response);
             // Steps 1 to 3: the response has the received P-Asserted-Identity and Warning headers.
-            let content = self.with_identity(context, CALLEE, response, source, response_content(response));
+            let content = self.with_identity(context, CALLEE, response, source, forwarded_response_content(response));
             let content = self.hide_topology_at_gateway(context, content);
             // Step 4.
             setup.shared.caller.send_progress(context, legs, status, content);
@@ -133,22 +139,22 @@ impl B2bua {
     /// 6xx).
     pub fn handle_rejection(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
         setup: &mut B2buaSetup,
-        leg: Leg,
+        leg: LegId,
         response: &Message,
     ) -> CallResult {
         let is_from_focus = self.focus_side() == CALLEE;
         legs.remove(context, leg);
         setup.silent_nodes = None;
-        match (response.status(), &self.station) {
+        match (response.status(), &self.role) {
             (Some(Status::MOVED_TEMPORARILY), B2buaRole::Originating(_)) => self.redirect(context, setup, response)?,
             (_, B2buaRole::Originating(party)) if setup.retry_after_affiliation(context, party, response) => {}
             // A 300 tells the caller who holds an alias. A 302 is for the caller's participating function to follow.
             (Some(status @ (Status::MULTIPLE_CHOICES | Status::MOVED_TEMPORARILY)), _) if is_from_focus => {
-                let contacts = response.headers(Name::Contact).filter(|_| status == Status::MOVED_TEMPORARILY);
-                let content = response_content(response).headers(Name::Contact, contacts);
+                let contacts = response.headers(Header::Contact).filter(|_| status == Status::MOVED_TEMPORARILY);
+                let content = forwarded_response_content(response).headers(Header::Contact, contacts);
                 let rejection = Rejection { content, ..Rejection::new(status) };
                 return Err(Refusal::new(rejection, self.redirection_clause(), "").into());
             }
@@ -161,18 +167,18 @@ impl B2bua {
     /// The target on `leg` has sent a 2xx. Connects the streams of both sides, and returns the SDP answer.
     pub fn connect_callee(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
         setup: &mut B2buaSetup,
-        leg: Leg,
+        leg: LegId,
         sdp: Option<&Part>,
     ) -> Result<Description, Refusal> {
         setup.silent_nodes = None;
-        let callee = if let B2buaRole::Terminating(party) = &mut self.station { Some(party) } else { None };
+        let callee = if let B2buaRole::Terminating(party) = &mut self.role { Some(party) } else { None };
         setup.shared.fork.handle_success(context, legs, leg, callee);
         let mut answer = setup.shared.read_answer(context, sdp)?;
         if self.is_gateway() {
-            answer.mask();
+            answer.mask_addresses();
         }
         setup.shared.connect_streams(context, legs, &mut self.streams, &answer)?;
         Ok(answer)
@@ -181,7 +187,7 @@ impl B2bua {
     /// 10.2.2.3.1.1 and 22.3.2.1.1, on a 200: lets media cross in both directions, and sends the caller the 200.
     pub fn accept_caller(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
         setup: &B2buaSetup,
         response: &Message,
@@ -206,7 +212,7 @@ impl B2bua {
 
     /// The control parameters of one side's SDP, as we pass them to the other side. A user's priorities are limited to
     /// those of the user's profile.
-    fn forwarded_control(&self, side: Leg, theirs: &Description) -> ControlParameters {
+    fn forwarded_control(&self, side: LegId, theirs: &Description) -> ControlParameters {
         let mut control = theirs.control().unwrap_or_default();
         if let Some(profile) = self.user().filter(|_| side != self.focus_side()).map(|party| &party.profile) {
             control.priority = control.priority.map(|asked| asked.min(profile.priority));
@@ -217,26 +223,26 @@ impl B2bua {
 
     /// Applies the info body of the controlling function's 200. The body gives the call's urgency and the group. The
     /// identity of an ad hoc group is not known before this.
-    fn apply_group_info(&mut self, context: &mut Context<'_>, info: Option<&Info>) {
+    fn apply_group_info(&mut self, context: &mut CallContext<'_>, info: Option<&Info>) {
         let Some(info) = info else { return };
         self.apply_stated_urgency(context, info);
         let Some(group) = info.calling_group.clone().filter(|_| !self.is_private()) else { return };
-        if let (B2buaRole::Originating(party), None) = (&mut self.station, &self.seat) {
-            self.seat = context
+        if let (B2buaRole::Originating(party), None) = (&mut self.role, &self.shared_permit) {
+            self.shared_permit = context
                 .directory
-                .seats
-                .take((self.service, [party.user.id.clone(), group.clone()]), party.permit.take());
+                .shared_permits
+                .acquire((self.service, [party.user.id.clone(), group.clone()]), party.permit.take());
         }
         self.parties[CALLEE.index()] = group;
     }
 
     /// Maps our session identity to the session identity in the Contact of the controlling function's response.
-    fn map_session(&mut self, context: &mut Context<'_>, legs: &mut LegSet, response: &Message) {
+    fn map_session(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet, response: &Message) {
         if self.focus_side() == CALLEE {
             let is_lasting = !self.is_private() && response.status().is_some_and(Status::is_success);
             let group = is_lasting.then_some(&self.parties[CALLEE.index()]);
-            self.focus = Focus::of(self.focus.partner.clone(), response, group, context.directory);
-            legs.side(CALLER).rename(self.service, &self.focus.names(context.names), group);
+            self.focus = RemoteFocus::of(self.focus.partner.clone(), response, group, context.directory);
+            legs.side(CALLER).set_session_identity(self.service, &self.focus.identifiers(context.identifiers), group);
         }
     }
 
@@ -244,59 +250,65 @@ impl B2bua {
     /// out of the info body and asserts its own identity (22.3.2.1.1 steps 1 and 4 on a 2xx).
     fn success_content(
         &self,
-        context: &Context<'_>,
+        context: &CallContext<'_>,
         response: &Message,
         source: SocketAddr,
         info: Option<Info>,
     ) -> Content {
-        let content = response_content(response);
-        if !matches!(self.station, B2buaRole::Originating(_)) || self.is_private() {
+        let content = forwarded_response_content(response);
+        if !matches!(self.role, B2buaRole::Originating(_)) || self.is_private() {
             return self.with_identity(context, CALLEE, response, source, content);
         }
         let content = content.with_bodies(Vec::from_iter(info.map(|info| info.to_part(self.service))));
-        content
-            .header(Name::PAssertedIdentity, format_args!("<{}>", self.service.identity_in(&context.settings.domain)))
+        content.header(
+            Header::PAssertedIdentity,
+            format_args!("<{}>", self.service.participating_psi(&context.settings.domain)),
+        )
     }
 
     /// Follows a 302 (TS 24.281 6.3.2.1.8). The first INVITE is sent again, and already meets steps 2 to 9 and 11.
     fn redirect(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         setup: &mut B2buaSetup,
         response: &Message,
     ) -> Result<(), Refusal> {
         let (clause, info) = (self.redirection_clause(), self.info_of(response));
         let named =
-            response.uri_in(Name::Contact).zip(info.and_then(|info| Some((info.request_uri?, info.session_type))));
+            response.uri_in(Header::Contact).zip(info.and_then(|info| Some((info.request_uri?, info.session_type))));
         let (contact, (request_uri, session_type)) = named.ok_or_else(|| {
-            no_such_function(clause, format_args!("the 302 of {} lacks a Contact or a request-uri", self.focus.partner))
+            no_controlling_function(
+                clause,
+                format_args!("the 302 of {} lacks a Contact or a request-uri", self.focus.partner),
+            )
         })?;
         setup.redirections += 1;
         setup.first_target = None;
         if setup.redirections > MAX_REDIRECTIONS {
             let cause = format_args!("the call has been redirected more than {MAX_REDIRECTIONS} times");
-            return Err(Refusal::open(Status::LOOP_DETECTED, clause, cause));
+            return Err(Refusal::with_cause(Status::LOOP_DETECTED, clause, cause));
         }
         let is_there = |partner: &&Arc<Partner>| {
             let route = &context.directory.partners.server(partner.server).route.target;
-            let is_at = |target: Target| partner.has_domain(&target.host) || target.host == route.host;
+            let is_at = |target: UriTarget| partner.has_domain(&target.host) || target.host == route.host;
             partner.role.has(Function::Controlling)
                 && (partner.identity_of(Function::Controlling, self.service) == contact
-                    || Target::of(contact).is_some_and(is_at))
+                    || UriTarget::of(contact).is_some_and(is_at))
         };
         let partner = context.directory.partners.all.iter().find(is_there);
-        let partner = partner
-            .ok_or_else(|| no_such_function(clause, format_args!("a 302 names {contact}, which is no partner")))?;
+        let partner = partner.ok_or_else(|| {
+            no_controlling_function(clause, format_args!("a 302 names {contact}, which is no partner"))
+        })?;
 
         let info = &mut setup.shared.invitation.info;
         (info.request_uri, info.session_type) = (Some(request_uri), session_type.or(info.session_type.take()));
         self.traffic = traffic_of(info);
         let (function, kind) = ((&**partner, Function::Controlling), (self.service, Some(self.traffic)));
         let mut target =
-            reach_partner(function, kind, &setup.shared.invitation.caller, self.urgency, &context.request_context())?;
-        target.retarget(contact);
+            partner_target(function, kind, &setup.shared.invitation.caller, self.urgency, &context.request_context())?;
+        target.set_request_uri(contact);
         setup.shared.fork.restart(target);
-        self.focus = Focus::unknown(partner.clone());
+        self.focus = RemoteFocus::unknown(partner.clone());
         Ok(())
     }
 

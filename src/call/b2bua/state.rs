@@ -8,19 +8,19 @@ use std::collections::VecDeque;
 use std::fmt;
 use std::net::SocketAddr;
 
-use crate::directory::{Bar, Barring, Function, Seat, Traffic};
-use crate::leg::{CallResult, Context, LegSet, ReleaseCause, Streams, opposite};
+use crate::directory::{BarReason, Barring, Function, SharedPermit, TrafficKind};
+use crate::leg::{CallContext, CallResult, LegSet, ReleaseCause, Streams, opposite};
 use crate::procedure::emergency::PartialRefusal;
-use crate::procedure::interconnect::{B2buaRole, Focus, hide_topology};
-use crate::procedure::{CALLEE, CALLER, CallKind, Party};
-use crate::sip::{Incoming, Leg, Reoffer};
-use crate::wire::control::{ControlMessage, Priority, Protocol};
+use crate::procedure::interconnect::{B2buaRole, RemoteFocus, hide_topology};
+use crate::procedure::{CALLEE, CALLER, CallKind, CallParty};
+use crate::sip::{IncomingRequest, LegId, Reoffer};
+use crate::wire::control::{ControlMessage, ControlProtocol, Priority};
 use crate::wire::identity::Identity;
 use crate::wire::mask::masked;
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Message, Name};
+use crate::wire::sip::{Content, Header, Message};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::extension::MediaStatement;
 use crate::wire::xml::info::Info;
@@ -30,15 +30,15 @@ use crate::wire::{multipart, rtcp};
 /// value for the callee's side.
 pub struct B2bua {
     pub(super) service: Service,
-    pub(super) station: B2buaRole,
-    pub(super) traffic: Traffic,
+    pub(super) role: B2buaRole,
+    pub(super) traffic: TrafficKind,
     pub kind: CallKind,
     /// The caller, and the callee or the group.
     pub parties: [Identity; 2],
     pub(super) called_alias: Option<Identity>,
-    pub(super) focus: Focus,
+    pub(super) focus: RemoteFocus,
     /// Counts a group call against the user's limit of simultaneous group calls.
-    pub(super) seat: Option<Seat>,
+    pub(super) shared_permit: Option<SharedPermit>,
     pub(super) urgency: Urgency,
     /// The controlling function has last stated that the media is unprotected, because a user who raised the emergency
     /// lacks the key.
@@ -65,7 +65,7 @@ pub struct PendingReinvite {
 
 impl B2bua {
     pub fn is_gateway(&self) -> bool {
-        matches!(self.station, B2buaRole::Gateway(_))
+        matches!(self.role, B2buaRole::Gateway(_))
     }
 
     pub fn rank(&self) -> (Urgency, Priority) {
@@ -73,14 +73,14 @@ impl B2bua {
     }
 
     /// Passes an INFO on. All INFOs of the controlling function are passed on, and of a device only its key reports.
-    pub fn forward_info(&self, context: &mut Context<'_>, legs: &mut LegSet, from: Leg, request: &Message) {
+    pub fn forward_info(&self, context: &mut CallContext<'_>, legs: &mut LegSet, from: LegId, request: &Message) {
         let reports_key = || self.info_of(request).is_some_and(|info| info.callout.lacks_key.is_some());
         if let Some(body) = self.info_body_of(request).filter(|_| from == self.focus_side() || reports_key()) {
-            legs.side(opposite(from)).inform(&mut context.sip(), self.service, body);
+            legs.side(opposite(from)).send_info(&mut context.sip(), self.service, body);
         }
     }
 
-    pub fn check_barring(&self, context: &Context<'_>, barring: &Barring) -> CallResult {
+    pub fn check_barring(&self, context: &CallContext<'_>, barring: &Barring) -> CallResult {
         let Some(party) = self.user() else { return Ok(()) };
         let (user, group) = (&party.user.id, &self.parties[CALLEE.index()]);
         // Membership is checked only for the groups of this cluster. Only a partner system knows the members of that
@@ -89,18 +89,19 @@ impl B2bua {
             && barring.groups.contains(group)
             && !context.directory.is_member(user, group)
         {
-            return Err(ReleaseCause::Barred(user.clone(), Bar::NoLongerMember));
+            return Err(ReleaseCause::Barred(user.clone(), BarReason::NoLongerMember));
         }
-        party.check(self.service, barring)
+        party.check_barring(self.service, barring)
     }
 
     /// Passes floor or transmission control messages on. The call control messages of a pre-established session are for
     /// one hop only, and are dropped.
-    pub fn forward_control(&self, context: &mut Context<'_>, from: Leg, mut datagram: Vec<u8>) {
-        if ControlMessage::parse_all(&datagram).all(|(_, message)| message.kind.protocol() != Protocol::Session) {
+    pub fn forward_control(&self, context: &mut CallContext<'_>, from: LegId, mut datagram: Vec<u8>) {
+        if ControlMessage::parse_all(&datagram).all(|(_, message)| message.kind.protocol() != ControlProtocol::Session)
+        {
             let to = opposite(from);
             if let Some(ssrc) = self.header_ssrcs[to.index()] {
-                rtcp::set_sender(&mut datagram, ssrc);
+                rtcp::set_app_ssrc(&mut datagram, ssrc);
             }
             context.media.send_control(to, datagram);
         }
@@ -108,8 +109,8 @@ impl B2bua {
 
     /// The content of the BYE that we pass on (TS 24.281 6.3.2.1.5 and 6.3.2.2.8.1). The Reason header says whether an
     /// ad hoc call is to end for all participants.
-    pub fn bye_content(&self, context: &Context<'_>, side: Leg, bye: &Incoming) -> Content {
-        let content = Content::new().copy(Name::Reason, &bye.message).parts(self.info_body_of(&bye.message));
+    pub fn bye_content(&self, context: &CallContext<'_>, side: LegId, bye: &IncomingRequest) -> Content {
+        let content = Content::new().copy_header(Header::Reason, &bye.message).parts(self.info_body_of(&bye.message));
         self.with_identity(context, side, &bye.message, bye.source.remote, content)
     }
 
@@ -117,24 +118,24 @@ impl B2bua {
     /// device's header is passed on only if it comes from a trusted address.
     pub fn with_identity(
         &self,
-        context: &Context<'_>,
-        side: Leg,
+        context: &CallContext<'_>,
+        side: LegId,
         message: &Message,
         source: SocketAddr,
         content: Content,
     ) -> Content {
         match self.user().filter(|_| side != self.focus_side()) {
-            Some(party) => party.identify(message, context.settings.trusts(source.ip()), content),
-            None => content.copy(Name::PAssertedIdentity, message),
+            Some(party) => party.add_asserted_identity(message, context.settings.trusts(source.ip()), content),
+            None => content.copy_header(Header::PAssertedIdentity, message),
         }
     }
 
     /// A gateway hides the addresses of one side from the other side. In any other role the content is not changed.
-    pub fn hide_topology_at_gateway(&self, context: &Context<'_>, content: Content) -> Content {
+    pub fn hide_topology_at_gateway(&self, context: &CallContext<'_>, content: Content) -> Content {
         if self.is_gateway() { hide_topology(&content, &context.settings.domain) } else { content }
     }
 
-    pub fn hide_topology_in_refusal(&self, context: &Context<'_>, cause: ReleaseCause) -> ReleaseCause {
+    pub fn hide_topology_in_refusal(&self, context: &CallContext<'_>, cause: ReleaseCause) -> ReleaseCause {
         match cause {
             ReleaseCause::Refused(mut refusal) if self.is_gateway() => {
                 refusal.rejection.content = hide_topology(&refusal.rejection.content, &context.settings.domain);
@@ -147,15 +148,15 @@ impl B2bua {
         }
     }
 
-    pub fn apply_stated_urgency(&mut self, context: &mut Context<'_>, info: &Info) {
-        self.urgency = info.urgency_stated(self.urgency).unwrap_or(self.urgency);
+    pub fn apply_stated_urgency(&mut self, context: &mut CallContext<'_>, info: &Info) {
+        self.urgency = info.stated_urgency(self.urgency).unwrap_or(self.urgency);
         context.media.set_urgency(self.urgency);
         self.is_clear_for_raiser =
             info.callout.media.map_or(self.is_clear_for_raiser, |statement| statement == MediaStatement::NoKey);
     }
 
     fn info_body_of(&self, message: &Message) -> Option<multipart::Part> {
-        multipart::parts_of(message).ok()?.into_iter().find(|part| Info::is_in(part, self.service))
+        multipart::parts_of(message).ok()?.into_iter().find(|part| Info::is_info_body(part, self.service))
     }
 
     pub fn info_of(&self, message: &Message) -> Option<Info> {
@@ -163,20 +164,20 @@ impl B2bua {
     }
 
     pub fn is_private(&self) -> bool {
-        self.traffic == Traffic::PrivateCalls
+        self.traffic == TrafficKind::PrivateCalls
     }
 
     /// The user whom this participating function serves. `None` at a gateway.
-    pub fn user(&self) -> Option<&Party> {
-        match &self.station {
+    pub fn user(&self) -> Option<&CallParty> {
+        match &self.role {
             B2buaRole::Originating(party) | B2buaRole::Terminating(party) => Some(party),
             B2buaRole::Gateway(_) => None,
         }
     }
 
     /// The side on which the controlling function is.
-    pub fn focus_side(&self) -> Leg {
-        if self.station.called_function() == Function::Controlling { CALLEE } else { CALLER }
+    pub fn focus_side(&self) -> LegId {
+        if self.role.called_function() == Function::Controlling { CALLEE } else { CALLER }
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::procedure::Party;
+use crate::procedure::CallParty;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::urgency::Urgency;
@@ -62,8 +62,8 @@ struct Absentee {
 }
 
 impl DeviceKey {
-    pub fn of(party: &Party) -> Self {
-        Self { user: party.user.id.clone(), client: party.client.clone() }
+    pub fn of(party: &CallParty) -> Self {
+        Self { user: party.user.id.clone(), client: party.client_id.clone() }
     }
 }
 

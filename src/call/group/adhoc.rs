@@ -5,10 +5,12 @@ use std::collections::BTreeSet;
 
 use super::invite::DeviceFilter;
 use super::state::{GroupCall, Membership};
-use crate::leg::{Context, LegSet};
-use crate::procedure::group_call::{Kind, Selection, check_size, forbidden, group_call_clause};
-use crate::procedure::{Refusal, entries_among, info_among};
-use crate::sip::Leg;
+use crate::leg::{CallContext, LegSet};
+use crate::procedure::group_call::{
+    AdhocMembers, GroupCallKind, check_participant_limit, controlling_clause, forbidden,
+};
+use crate::procedure::{Refusal, read_info, read_resource_list};
+use crate::sip::LegId;
 use crate::wire::identity::Identity;
 use crate::wire::multipart;
 use crate::wire::rights::Right;
@@ -19,14 +21,14 @@ impl GroupCall {
     /// The new selection of members that a participant's re-INVITE asks for, if it asks for a change.
     pub fn read_member_change(
         &self,
-        context: &mut Context<'_>,
-        from: Leg,
+        context: &mut CallContext<'_>,
+        from: LegId,
         request: &Message,
-    ) -> Result<Option<Selection>, Refusal> {
+    ) -> Result<Option<AdhocMembers>, Refusal> {
         let service = self.service;
         let parts = multipart::parts_of(request).map_err(Refusal::malformed)?;
-        let entries = entries_among(&parts)?;
-        let criteria = info_among(&parts, service)?.and_then(|info| info.participants_criteria);
+        let entries = read_resource_list(&parts)?;
+        let criteria = read_info(&parts, service)?.and_then(|info| info.participants_criteria);
         let (Membership::Adhoc(selection), Some(participant)) = (&self.membership, self.participants.get(&from)) else {
             return Ok(None);
         };
@@ -37,22 +39,23 @@ impl GroupCall {
         if !profile.allows(Right::ModifyAdhocCall) {
             return Err(forbidden(
                 WarningCode::MAY_NOT_MODIFY,
-                group_call_clause(service, Kind::Adhoc),
+                controlling_clause(service, GroupCallKind::Adhoc),
                 format_args!("profile {} lacks {}", profile.name, Right::ModifyAdhocCall),
             ));
         }
-        let mut selection = selection.changed_by(service, &entries, criteria.as_deref(), &context.request_context())?;
+        let mut selection =
+            selection.modified_by(service, &entries, criteria.as_deref(), &context.request_context())?;
         selection.members.remove(&self.initiator);
-        check_size(service, selection.members.len(), self.rules.max_participants).map(|()| Some(selection))
+        check_participant_limit(service, selection.members.len(), self.rules.max_participants).map(|()| Some(selection))
     }
 
     /// Removes the users who are no longer selected, and invites the new members. The `named` users are invited even if
     /// they were members before, because they may have left or declined.
     pub fn change_members(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
-        wanted: Selection,
+        wanted: AdhocMembers,
         named: &BTreeSet<Identity>,
     ) {
         let Membership::Adhoc(selection) = &mut self.membership else { return };
@@ -66,8 +69,8 @@ impl GroupCall {
     }
 
     /// Invites a user who now meets the criteria, or removes a user who no longer meets them.
-    pub fn apply_criteria(&mut self, context: &mut Context<'_>, legs: &mut LegSet, id: &Identity) {
-        let (Membership::Adhoc(Selection { members, criteria: Some(criteria) }), Some(user)) =
+    pub fn apply_criteria(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet, id: &Identity) {
+        let (Membership::Adhoc(AdhocMembers { members, criteria: Some(criteria) }), Some(user)) =
             (&mut self.membership, context.directory.user(id))
         else {
             return;
@@ -85,6 +88,6 @@ impl GroupCall {
 
 /// The users in the resource list of a re-INVITE.
 pub fn users_listed_in(request: &Message) -> BTreeSet<Identity> {
-    let entries = entries_among(&multipart::parts_of(request).unwrap_or_default()).unwrap_or_default();
+    let entries = read_resource_list(&multipart::parts_of(request).unwrap_or_default()).unwrap_or_default();
     entries.iter().filter_map(|entry| entry.parse().ok()).collect()
 }

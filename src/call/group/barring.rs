@@ -2,12 +2,17 @@
 //! other participants.
 
 use super::state::{GroupCall, Membership};
-use crate::directory::{Bar, Barring, Directory};
-use crate::leg::{CallResult, Context, LegSet, Release, ReleaseCause, by_administrator};
+use crate::directory::{BarReason, Barring, Directory};
+use crate::leg::{CallContext, CallResult, GroupReleaseCause, LegSet, ReleaseCause, administrator_release_body};
 use crate::wire::identity::Identity;
 
 impl GroupCall {
-    pub fn handle_barring(&mut self, context: &mut Context<'_>, legs: &mut LegSet, barring: &Barring) -> CallResult {
+    pub fn handle_barring(
+        &mut self,
+        context: &mut CallContext<'_>,
+        legs: &mut LegSet,
+        barring: &Barring,
+    ) -> CallResult {
         let directory = context.directory;
         let has_changed = barring.groups.contains(&self.id);
         if has_changed && let Membership::Group(group) = &mut self.membership {
@@ -15,7 +20,7 @@ impl GroupCall {
                 .group(&self.id)
                 .filter(|new| !new.is_disabled && new.kind == group.kind)
                 .cloned()
-                .ok_or(Release::GroupGone)?;
+                .ok_or(GroupReleaseCause::GroupGone)?;
         }
         let devices = self.devices.iter().flat_map(|(user, devices)| devices.iter().map(move |device| (user, device)));
         let barred = devices.filter_map(|(user, (client, leg))| {
@@ -31,12 +36,14 @@ impl GroupCall {
                     return Err(ReleaseCause::Barred(user, bar));
                 }
                 tracing::info!("{user} {bar}, and is out of the {self}");
-                legs.with(leg, |call_leg| call_leg.end(&mut context.sip(), &by_administrator(self.service), None));
+                legs.with(leg, |call_leg| {
+                    call_leg.end(&mut context.sip(), &administrator_release_body(self.service), None)
+                });
                 self.leave(context, legs, leg, None)?;
             }
             // The call forgets the device, so that late entry invites it when the bar is lifted. A device that an
             // operator has dropped is remembered, and is not invited again.
-            if let Some(devices) = self.devices.get_mut(&user).filter(|_| bar != Bar::Dropped) {
+            if let Some(devices) = self.devices.get_mut(&user).filter(|_| bar != BarReason::Dropped) {
                 devices.remove(&client);
             }
         }
@@ -44,8 +51,8 @@ impl GroupCall {
     }
 
     /// Why a user who was admitted under an earlier directory may no longer take part, if there is a reason.
-    pub fn bar_of(&self, directory: &Directory, user: &Identity) -> Option<Bar> {
+    pub fn bar_of(&self, directory: &Directory, user: &Identity) -> Option<BarReason> {
         let has_left_group = matches!(self.membership, Membership::Group(_)) && !directory.is_member(user, &self.id);
-        directory.bar_of(self.service, user).or(has_left_group.then_some(Bar::NoLongerMember))
+        directory.bar_reason_of(self.service, user).or(has_left_group.then_some(BarReason::NoLongerMember))
     }
 }

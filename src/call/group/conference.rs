@@ -7,14 +7,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::leg::{Context, KeyOwner};
-use crate::saved;
-use crate::sip::{Event, Leg, Notice, Notifier, Subscribing};
+use crate::leg::{CallContext, KeyOwner};
+use crate::sip::{LegId, Notifier, NotifyContent, SubscribeRequest, TransactionEvent};
+use crate::snapshot;
 use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Name};
-use crate::wire::xml::conference::{Roster, Written};
+use crate::wire::sip::{Content, Header};
+use crate::wire::xml::conference::{Roster, SerialisedRoster};
 use crate::wire::xml::info::Info;
 
 /// The shortest time between two rounds of notifications.
@@ -52,7 +52,7 @@ struct Page {
     service: Service,
     group: Identity,
     focus: Arc<str>,
-    roster: Written,
+    roster: SerialisedRoster,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -61,13 +61,13 @@ enum RosterState {
     Partial,
 }
 
-impl Notice for Arc<Page> {
+impl NotifyContent for Arc<Page> {
     fn content(&self, subscriber: &Identity, version: u32) -> Content {
         let info =
             Info { request_uri: Some(subscriber.clone()), calling_group: Some(self.group.clone()), ..Info::default() };
         Content::new()
-            .header(Name::PAssertedIdentity, &self.focus)
-            .header(Name::Expires, NOTIFY_EXPIRES)
+            .header(Header::PAssertedIdentity, &self.focus)
+            .header(Header::Expires, NOTIFY_EXPIRES)
             .parts([info.to_part(self.service), self.roster.to_part(version)])
     }
 }
@@ -110,64 +110,71 @@ impl Conference {
         }
     }
 
-    pub fn unsubscribe(&mut self, context: &mut Context<'_>, user: &Identity) {
-        for leg in self.notifier.of(user) {
-            self.notifier.end(&mut context.sip(), leg, "noresource");
+    pub fn unsubscribe(&mut self, context: &mut CallContext<'_>, user: &Identity) {
+        for leg in self.notifier.legs_of(user) {
+            self.notifier.terminate(&mut context.sip(), leg, "noresource");
         }
     }
 
-    pub fn subscribe(&mut self, context: &mut Context<'_>, leg: Leg, subscribing: Subscribing, contact: String) {
+    pub fn subscribe(
+        &mut self,
+        context: &mut CallContext<'_>,
+        leg: LegId,
+        subscribe: SubscribeRequest,
+        contact: String,
+    ) {
         if self.notifier.count() == 0 {
             self.apply_changes();
         }
-        let tag = context.names.tag(leg, context.random);
-        self.notifier.accept(&mut context.sip(), leg, subscribing, &tag, contact);
-        self.restate(context, leg);
+        let tag = context.identifiers.tag(leg, context.random);
+        self.notifier.accept(&mut context.sip(), leg, subscribe, &tag, contact);
+        self.notify_full_state(context, leg);
     }
 
-    pub fn legs(&self) -> impl Iterator<Item = Leg> {
+    pub fn legs(&self) -> impl Iterator<Item = LegId> {
         self.notifier.backlogs().into_iter().map(|(leg, _)| leg)
     }
 
-    pub fn save(&self, context: &Context<'_>, leg: Leg) -> Option<saved::Subscription> {
-        self.notifier.save(leg, context.clocks(), |dialog| context.snapshot_route(dialog))
+    pub fn snapshot(&self, context: &CallContext<'_>, leg: LegId) -> Option<snapshot::Subscription> {
+        self.notifier.snapshot(leg, context.clocks(), |dialog| context.snapshot_route(dialog))
     }
 
     /// Restores a subscription. The participants must have been restored first. If the subscription cannot be restored,
     /// the subscriber learns that at its next refresh.
-    pub fn resume(&mut self, context: &mut Context<'_>, leg: Leg, saved: &saved::Subscription) {
-        let way = context.restore_route(&saved.dialog.way, self.service, KeyOwner { user: &saved.user, client: None });
-        if let Some(way) = way.ok().filter(|_| self.is_present(&saved.user)) {
+    pub fn restore(&mut self, context: &mut CallContext<'_>, leg: LegId, saved: &snapshot::Subscription) {
+        let route =
+            context.restore_route(&saved.dialog.route, self.service, KeyOwner { user: &saved.user, client: None });
+        if let Some(route) = route.ok().filter(|_| self.is_present(&saved.user)) {
             if self.notifier.count() == 0 {
                 self.apply_changes();
             }
-            self.notifier.resume(leg, saved, way, context.clocks());
-            self.restate(context, leg);
+            self.notifier.restore(leg, saved, route, context.clocks());
+            self.notify_full_state(context, leg);
         }
     }
 
-    pub fn has(&self, leg: Leg) -> bool {
-        self.notifier.has(leg)
+    pub fn has(&self, leg: LegId) -> bool {
+        self.notifier.contains(leg)
     }
 
     /// Handles an event of a subscription. Also responds to requests on a leg that is unknown.
-    pub fn handle_event(&mut self, context: &mut Context<'_>, leg: Leg, event: Event) {
+    pub fn handle_event(&mut self, context: &mut CallContext<'_>, leg: LegId, event: TransactionEvent) {
         if self.notifier.handle_event(&mut context.sip(), leg, event).is_some() {
-            self.restate(context, leg);
+            self.notify_full_state(context, leg);
         }
     }
 
-    pub fn handle_timeout(&mut self, context: &mut Context<'_>) {
+    pub fn handle_timeout(&mut self, context: &mut CallContext<'_>) {
         self.notifier.handle_timeout(&mut context.sip());
         if self.next_round_at().is_none_or(|at| at > context.now) {
             return;
         }
         self.no_round_before = context.now + NOTIFY_INTERVAL;
         let changes = self.apply_changes();
-        let pages = self.write(&changes, RosterState::Partial);
+        let pages = self.write_pages(&changes, RosterState::Partial);
         for (leg, backlog) in self.notifier.backlogs() {
             match backlog > self.notified.len() / USERS_PER_PAGE + MAX_BACKLOG {
-                true => self.restate(context, leg),
+                true => self.notify_full_state(context, leg),
                 false => self.notifier.notify(&mut context.sip(), leg, pages.iter().cloned()),
             }
         }
@@ -177,9 +184,9 @@ impl Conference {
         earliest([self.notifier.deadline(), self.next_round_at()])
     }
 
-    pub fn close(&mut self, context: &mut Context<'_>) {
+    pub fn close(&mut self, context: &mut CallContext<'_>) {
         for (leg, _) in self.notifier.backlogs() {
-            self.notifier.end(&mut context.sip(), leg, "noresource");
+            self.notifier.terminate(&mut context.sip(), leg, "noresource");
         }
     }
 
@@ -191,28 +198,28 @@ impl Conference {
     /// call.
     fn apply_changes(&mut self) -> Vec<(Identity, bool)> {
         self.full_state = None;
-        let mut news = Vec::new();
+        let mut changes = Vec::new();
         for user in std::mem::take(&mut self.changed) {
             let is_present = self.present.contains_key(&user);
             let is_new = if is_present { self.notified.insert(user.clone()) } else { self.notified.remove(&user) };
             if is_new {
-                news.push((user, is_present));
+                changes.push((user, is_present));
             }
         }
-        news
+        changes
     }
 
-    fn restate(&mut self, context: &mut Context<'_>, leg: Leg) {
+    fn notify_full_state(&mut self, context: &mut CallContext<'_>, leg: LegId) {
         let pages = self.full_state.take().unwrap_or_else(|| {
             let all_present = Vec::from_iter(self.notified.iter().map(|user| (user.clone(), true)));
-            self.write(&all_present, RosterState::Full)
+            self.write_pages(&all_present, RosterState::Full)
         });
-        self.notifier.restate(&mut context.sip(), leg, self.full_state.insert(pages).iter().cloned());
+        self.notifier.notify_full_state(&mut context.sip(), leg, self.full_state.insert(pages).iter().cloned());
     }
 
     /// Splits the users into pages. The full state has one page even if it is empty. Its later pages are partial states
     /// that add to the first page.
-    fn write(&self, users: &[(Identity, bool)], extent: RosterState) -> Vec<Arc<Page>> {
+    fn write_pages(&self, users: &[(Identity, bool)], extent: RosterState) -> Vec<Arc<Page>> {
         let is_full_state = extent == RosterState::Full;
         let chunks = users.chunks(USERS_PER_PAGE).chain((is_full_state && users.is_empty()).then_some(users));
         let page = |(number, users): (usize, &[(Identity, bool)])| {

@@ -4,21 +4,23 @@
 use std::sync::Arc;
 
 use super::invite::DeviceFilter;
-use super::state::{GroupCall, Membership, Stage};
-use crate::directory::Raised;
-use crate::leg::{CallLeg, Context, LegSet};
-use crate::procedure::Party;
-use crate::procedure::emergency::{Audience, Details, EmergencyNotification, EmergencyTransition, state_timestamp};
-use crate::procedure::group_call::{Kind, case_of};
-use crate::sip::Leg;
+use super::state::{GroupCall, GroupCallStage, Membership};
+use crate::directory::EmergencyState;
+use crate::leg::{CallContext, CallLeg, LegSet};
+use crate::procedure::CallParty;
+use crate::procedure::emergency::{
+    EmergencyDetails, EmergencyNotification, EmergencyTransition, Recipients, state_timestamp,
+};
+use crate::procedure::group_call::{GroupCallKind, emergency_authorisation};
+use crate::sip::LegId;
 
 use crate::wire::identity::Identity;
-use crate::wire::rights::{Alarm, Claim};
-use crate::wire::sip::{Content, Name};
+use crate::wire::rights::{EmergencyKind, Indications};
+use crate::wire::sip::{Content, Header};
 use crate::wire::urgency::Urgency;
-use crate::wire::xml::extension::Extension;
+use crate::wire::xml::extension::CalloutExtension;
 use crate::wire::xml::info::Info;
-use crate::wire::xml::location::Report;
+use crate::wire::xml::location::LocationReport;
 
 /// A change of the group's emergency state, of which the members have not been notified yet.
 pub struct StateChange {
@@ -35,18 +37,22 @@ impl GroupCall {
     /// Records a participant's authorised indications in the directory, and updates the call's urgency.
     pub fn apply_indications(
         &mut self,
-        context: &mut Context<'_>,
-        party: &Party,
-        claim: Claim,
-        mut details: Details,
+        context: &mut CallContext<'_>,
+        party: &CallParty,
+        indications: Indications,
+        mut details: EmergencyDetails,
     ) -> StateChange {
-        let is_raising = matches!(claim, Claim::Raise { .. });
-        if self.kind() == Kind::Adhoc {
-            details.audience = self.members().into_iter().collect();
+        let is_raising = matches!(indications, Indications::Raise { .. });
+        if self.kind() == GroupCallKind::Adhoc {
+            details.recipients = self.members().into_iter().collect();
         }
         let (request_context, effects) = context.request_context_and_effects();
-        let (notification, is_new) =
-            case_of(self.service, self.kind(), party, &self.id).enact(claim, details, &request_context, effects);
+        let (notification, is_new) = emergency_authorisation(self.service, self.kind(), party, &self.id).apply(
+            indications,
+            details,
+            &request_context,
+            effects,
+        );
         // Later invitations must say whose emergency it is.
         if is_raising {
             if self.info.calling_user != notification.info.calling_user {
@@ -63,7 +69,7 @@ impl GroupCall {
     /// Handles a change of the group's state that was made outside the call, by MESSAGE or by the expiry of TNG2.
     pub fn handle_emergency_notification(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
         notification: EmergencyNotification,
     ) {
@@ -77,24 +83,26 @@ impl GroupCall {
     }
 
     /// Brings the call up to date with the group's emergency state in the directory. Returns the call's former urgency.
-    pub fn sync_emergency_state(&mut self, context: &mut Context<'_>) -> Urgency {
-        let mut states = context.directory.emergencies.on(self.service, &self.id);
-        states.retain(|raised| raised.alarm != Alarm::Alert);
-        let raisers = states.iter().map(|raised| (raised.user.clone(), raised.alarm.urgency())).collect();
+    pub fn sync_emergency_state(&mut self, context: &mut CallContext<'_>) -> Urgency {
+        let mut states = context.directory.emergencies.outstanding_on(self.service, &self.id);
+        states.retain(|raised| raised.kind != EmergencyKind::Alert);
+        let raisers = states.iter().map(|raised| (raised.user.clone(), raised.kind.urgency())).collect();
         let former_raisers = std::mem::replace(&mut self.raisers, raisers);
         let has_ended = |user| former_raisers.contains_key(user) && !self.raisers.contains_key(user);
         if self.info.calling_user.as_ref().is_some_and(has_ended) {
-            self.set_calling_user(states.iter().max_by_key(|raised| raised.alarm.urgency()));
+            self.set_calling_user(states.iter().max_by_key(|raised| raised.kind.urgency()));
         }
         let former = std::mem::replace(&mut self.urgency, self.raisers.values().copied().max().unwrap_or_default());
         context.media.set_urgency(self.urgency);
         let of_user = |user: &Identity| self.raisers.get(user).copied().unwrap_or_default();
         match &mut self.stage {
-            Stage::New => {}
-            Stage::Inviting(setup) => {
+            GroupCallStage::New => {}
+            GroupCallStage::Inviting(setup) => {
                 setup.members.values_mut().for_each(|member| member.urgency = of_user(&member.user))
             }
-            Stage::Running(arbiter) => arbiter.set_urgency(&mut context.control(&self.policy), self.urgency, of_user),
+            GroupCallStage::Running(arbiter) => {
+                arbiter.set_urgency(&mut context.control(&self.policy), self.urgency, of_user)
+            }
         }
         // TNG3 is stopped during an emergency, while TNG2 runs. TNG3 starts again from the beginning afterwards.
         if self.urgency == Urgency::Emergency {
@@ -107,11 +115,12 @@ impl GroupCall {
 
     /// Makes later invitations name the user of `raised`, or else the initiator, in the place of a user whose emergency
     /// has ended.
-    pub fn set_calling_user(&mut self, raised: Option<&Arc<Raised>>) {
+    pub fn set_calling_user(&mut self, raised: Option<&Arc<EmergencyState>>) {
         let caller = Some(raised.map_or(&self.initiator, |raised| &raised.user).clone());
         if self.info.calling_user != caller {
             (self.info.calling_user, self.info.alias, self.info.organisation) = (caller, None, None);
-            self.location = raised.and_then(|raised| Some(Report::of_emergency(self.service, raised.location?).body));
+            self.location =
+                raised.and_then(|raised| Some(LocationReport::of_emergency(self.service, raised.location?).body));
             self.alert = None;
         }
     }
@@ -120,21 +129,24 @@ impl GroupCall {
     /// go by MESSAGE. `from` is the leg that caused the change.
     pub fn notify_members(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
         change: StateChange,
-        from: Option<Leg>,
+        from: Option<LegId>,
     ) {
         let StateChange { mut notification, former, is_new, is_cancellation } = change;
         let has_changed = self.urgency != former;
         // Together with a true emergency-ind, a false alert-ind means only that the emergency has no alert. So while
         // the call stays urgent, the end of an alert gets a notification of its own.
         if self.urgency.is_raised()
-            && notification.ended.extract_if(.., |ended| ended.alarm == Alarm::Alert).count() > 0
+            && notification.ended.extract_if(.., |ended| ended.kind == EmergencyKind::Alert).count() > 0
         {
-            notification.info =
-                Info { originated_by: None, ..notification.info }.indicating(Alarm::Alert, self.kind().scope(), None);
-            context.effects.to_repeat.extend(self.members());
+            notification.info = Info { originated_by: None, ..notification.info }.with_indication(
+                EmergencyKind::Alert,
+                self.kind().scope(),
+                None,
+            );
+            context.effects.users_to_notify.extend(self.members());
         }
         // A true indication must name a user whose state is still in progress, and not the user who has ended another
         // emergency.
@@ -150,11 +162,11 @@ impl GroupCall {
         if has_changed {
             // The sender is left out, unless an older re-INVITE is still queued for the sender. That re-INVITE would
             // leave the sender with an outdated urgency.
-            let from = from.filter(|leg| legs.with(*leg, |session| session.has_proposals()) != Some(true));
+            let from = from.filter(|leg| legs.with(*leg, |session| session.has_queued_reinvites()) != Some(true));
             for leg in self.participants.keys().filter(|leg| Some(**leg) != from) {
                 self.notify_by_reinvite(context, legs, *leg, &notification);
             }
-            if self.kind() == Kind::Chat
+            if self.kind() == GroupCallKind::Chat
                 && self.urgency > former
                 && let Membership::Group(group) = &self.membership
             {
@@ -170,8 +182,8 @@ impl GroupCall {
             let parties = self.participants.values().map(|participant| &participant.party).chain(invited);
             notification.in_call = parties.map(|party| party.user.id.clone()).collect();
         }
-        if let (Kind::Adhoc, Audience::Members) = (self.kind(), &notification.audience) {
-            notification.audience = Audience::Users(self.members().into_iter().collect());
+        if let (GroupCallKind::Adhoc, Recipients::Members) = (self.kind(), &notification.recipients) {
+            notification.recipients = Recipients::Users(self.members().into_iter().collect());
         }
         if has_changed || is_new {
             context.effects.notifications.push(notification);
@@ -180,7 +192,7 @@ impl GroupCall {
 
     /// Sends one participant a re-INVITE with the call's present urgency. `former` is the urgency that the participant
     /// knows.
-    pub fn send_urgency_to(&self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, former: Urgency) {
+    pub fn send_urgency_to(&self, context: &mut CallContext<'_>, legs: &mut LegSet, leg: LegId, former: Urgency) {
         let notification = EmergencyNotification::about(
             self.service,
             self.kind().scope(),
@@ -198,7 +210,7 @@ impl GroupCall {
 
     /// Records the delivery of the emergency notifications, if the participant has responded to all our re-INVITEs.
     /// Called when the participant responds to a request or sends an ACK.
-    pub fn confirm_notified(&self, context: &mut Context<'_>, legs: &LegSet, leg: Leg) {
+    pub fn confirm_notified(&self, context: &mut CallContext<'_>, legs: &LegSet, leg: LegId) {
         if let Some(participant) =
             self.participants.get(&leg).filter(|_| legs.get(leg).is_some_and(CallLeg::is_confirmed_by_device))
         {
@@ -207,9 +219,11 @@ impl GroupCall {
     }
 
     /// The emergencies, imminent perils and alert that an invitation would announce now.
-    pub fn announced(&self, context: &Context<'_>) -> Vec<Arc<Raised>> {
-        let mut states = context.directory.emergencies.on(self.service, &self.id);
-        states.retain(|raised| raised.alarm != Alarm::Alert && Some(&raised.user) == self.info.calling_user.as_ref());
+    pub fn announced(&self, context: &CallContext<'_>) -> Vec<Arc<EmergencyState>> {
+        let mut states = context.directory.emergencies.outstanding_on(self.service, &self.id);
+        states.retain(|raised| {
+            raised.kind != EmergencyKind::Alert && Some(&raised.user) == self.info.calling_user.as_ref()
+        });
         states
             .into_iter()
             .chain(self.alert.clone().filter(|alert| alert.is_outstanding() && self.urgency == Urgency::Emergency))
@@ -217,33 +231,35 @@ impl GroupCall {
     }
 
     /// Callout's own element for the info body of an invitation or a 200.
-    pub fn callout_extension(&self, context: &Context<'_>) -> Extension {
-        let stated_at = Some(context.directory.emergencies.stamp(context.unix_time));
-        Extension { stated_at, media: self.media_statement(), ..Extension::default() }
+    pub fn callout_extension(&self, context: &CallContext<'_>) -> CalloutExtension {
+        let stated_at = Some(context.directory.emergencies.next_statement_time(context.unix_time));
+        CalloutExtension { stated_at, media: self.media_statement(), ..CalloutExtension::default() }
     }
 
     /// The info body of an invitation to `user`, and the invitation's other headers and bodies. Both depend on the
     /// urgency.
-    pub fn invitation_for(&self, context: &Context<'_>, user: &Identity) -> (Info, Content) {
+    pub fn invitation_for(&self, context: &CallContext<'_>, user: &Identity) -> (Info, Content) {
         let has_alert = self.alert.as_ref().is_some_and(|alert| alert.is_outstanding());
         let info =
             Info { request_uri: Some(user.clone()), callout: self.callout_extension(context), ..self.info.clone() };
-        let content = self.passed_on.clone().parts(self.location.clone());
+        let content = self.forwarded.clone().parts(self.location.clone());
         let content = match self.urgency {
-            Urgency::Normal => content.headers(Name::ResourcePriority, &self.ordinary_priority),
+            Urgency::Normal => content.headers(Header::ResourcePriority, &self.ordinary_priority),
             urgency => content
-                .header(Name::ResourcePriority, context.settings.of(self.service).resource_priorities.of(urgency)),
+                .header(Header::ResourcePriority, context.settings.of(self.service).resource_priorities.of(urgency)),
         };
-        (info.raising(self.urgency, self.kind().scope(), has_alert), content)
+        (info.with_urgency(self.urgency, self.kind().scope(), has_alert), content)
     }
 
     /// Clears the emergency state of an ad hoc group. The group ends with its call, and nobody could cancel the state
     /// afterwards.
-    pub fn end_adhoc_state(&self, context: &mut Context<'_>) {
-        if self.kind() == Kind::Adhoc {
-            let ended =
-                context.directory.emergencies.clear(self.service, &self.id, |raised| raised.alarm != Alarm::Alert);
-            context.effects.note(ended, &EmergencyTransition::CallEnded);
+    pub fn end_adhoc_state(&self, context: &mut CallContext<'_>) {
+        if self.kind() == GroupCallKind::Adhoc {
+            let ended = context
+                .directory
+                .emergencies
+                .clear(self.service, &self.id, |raised| raised.kind != EmergencyKind::Alert);
+            context.effects.record_transitions(ended, &EmergencyTransition::CallEnded);
         }
     }
 
@@ -257,8 +273,8 @@ impl GroupCall {
     /// Sets the indications of `info` from the call's present urgency, because one change may have overtaken another.
     fn with_present_urgency(&self, info: Info, former: Urgency) -> Info {
         let info = Info { emergency: None, adhoc_emergency: None, imminent_peril: None, ..info };
-        match Alarm::of(self.urgency).or(Alarm::of(former)) {
-            Some(alarm) => info.indicating(alarm, self.kind().scope(), self.urgency.is_raised()),
+        match EmergencyKind::of(self.urgency).or(EmergencyKind::of(former)) {
+            Some(alarm) => info.with_indication(alarm, self.kind().scope(), self.urgency.is_raised()),
             None => info,
         }
     }
@@ -266,9 +282,9 @@ impl GroupCall {
     /// Notifies one participant by re-INVITE.
     fn notify_by_reinvite(
         &self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
-        leg: Leg,
+        leg: LegId,
         notification: &EmergencyNotification,
     ) {
         let Some(participant) = self.participants.get(&leg) else { return };
@@ -280,8 +296,8 @@ impl GroupCall {
                 .is_some_and(|ours| ours.is_secure() == self.is_protected())
         });
         let content = Content::new()
-            .header(Name::ResourcePriority, priority)
+            .header(Header::ResourcePriority, priority)
             .parts(notification.parts_for(&participant.party.user.id));
-        legs.with(leg, |session| session.propose(&mut context.sip(), content));
+        legs.with(leg, |session| session.queue_reinvite(&mut context.sip(), content));
     }
 }

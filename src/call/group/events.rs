@@ -2,30 +2,32 @@
 
 use super::adhoc::users_listed_in;
 use super::invite::InviteFailure;
-use super::state::{GroupCall, Participant, Stage};
+use super::state::{GroupCall, GroupCallStage, Participant};
 use crate::control::server::Arbiter;
-use crate::leg::{CallResult, Context, Input, LegEvent, LegSet, ReinviteOutcome, Release, ReleaseCause};
-use crate::procedure::group_call::{Kind, case_of};
-use crate::sip::{Leg, Reoffer, Report};
+use crate::leg::{CallContext, CallResult, GroupReleaseCause, Input, LegEvent, LegSet, ReinviteOutcome, ReleaseCause};
+use crate::procedure::group_call::{GroupCallKind, emergency_authorisation};
+use crate::sip::{LegId, Reoffer, SessionEvent};
 use crate::time::{Moment, earliest};
-use crate::wire::sip::Interruption;
+use crate::wire::sip::ByeReason;
 use crate::wire::urgency::Urgency;
 
 impl GroupCall {
-    pub fn handle(&mut self, context: &mut Context<'_>, legs: &mut LegSet, input: Input) -> CallResult {
+    pub fn handle(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet, input: Input) -> CallResult {
         match input {
             Input::Start => self.invite_members(context, legs),
             Input::Node(..) => self.absentees.expedite_all(context.now),
             Input::Reenter(reentry) => self.handle_reentry(context, legs, *reentry),
-            Input::GiveWay(node) => self.yield_to_node(context, node)?,
-            Input::AnyChanged => self.handle_change_of_any_user(context, legs)?,
+            Input::YieldTo(node) => self.yield_to_node(context, node)?,
+            Input::AnyUserChanged => self.handle_change_of_any_user(context, legs)?,
             Input::Bar(barring) => self.handle_barring(context, legs, &barring)?,
             Input::Join(joining) => self.handle_join(context, legs, *joining)?,
-            Input::Watch(watcher) => self.handle_subscribe(context, legs, *watcher),
-            Input::Changed(user) => self.handle_user_change(context, legs, &user)?,
+            Input::Subscribe(watcher) => self.handle_subscribe(context, legs, *watcher),
+            Input::UserChanged(user) => self.handle_user_change(context, legs, &user)?,
             Input::Sip(leg, event) if legs.get(leg).is_none() => self.conference.handle_event(context, leg, event),
             Input::Sip(leg, event) => self.handle_leg_event(context, legs, leg, LegEvent::Sip(event))?,
-            Input::Lent(leg, event) => self.handle_leg_event(context, legs, leg, LegEvent::PreEstablished(event))?,
+            Input::PreEstablished(leg, event) => {
+                self.handle_leg_event(context, legs, leg, LegEvent::PreEstablished(event))?
+            }
             Input::Control(leg, datagram) => {
                 self.arbitrate(context, |arbiter, context| arbiter.handle_datagram(context, leg, &datagram));
             }
@@ -36,9 +38,11 @@ impl GroupCall {
                 self.arbitrate(context, |arbiter, context| arbiter.handle_key_frame_request(context, leg, ssrc));
             }
             Input::Timeout => self.handle_timeout(context, legs)?,
-            Input::Bulletin(notification) => self.handle_emergency_notification(context, legs, *notification),
-            Input::Displace | Input::BearerLost(_) if self.urgency == Urgency::Emergency => {}
-            Input::Displace => return Err(ReleaseCause::Displaced),
+            Input::EmergencyNotification(notification) => {
+                self.handle_emergency_notification(context, legs, *notification)
+            }
+            Input::PreEmpt | Input::BearerLost(_) if self.urgency == Urgency::Emergency => {}
+            Input::PreEmpt => return Err(ReleaseCause::PreEmpted),
             Input::BearerLost(leg) => self.leave(context, legs, leg, None)?,
             // The other inputs are for other kinds of call, or for the call's actor.
             _ => {}
@@ -52,9 +56,9 @@ impl GroupCall {
 
     pub fn deadline(&self) -> Option<Moment> {
         let stage = match &self.stage {
-            Stage::New => None,
-            Stage::Inviting(setup) => setup.deadline(),
-            Stage::Running(arbiter) => arbiter.deadline(),
+            GroupCallStage::New => None,
+            GroupCallStage::Inviting(setup) => setup.deadline(),
+            GroupCallStage::Running(arbiter) => arbiter.deadline(),
         };
         earliest([
             stage,
@@ -67,9 +71,9 @@ impl GroupCall {
 
     fn handle_leg_event(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
-        leg: Leg,
+        leg: LegId,
         event: LegEvent,
     ) -> CallResult {
         legs.handle_event(context, leg, event)
@@ -78,17 +82,17 @@ impl GroupCall {
 
     fn handle_session_event(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
-        leg: Leg,
-        event: Report,
+        leg: LegId,
+        event: SessionEvent,
     ) -> CallResult {
         match event {
-            Report::Progress(response, _) => self.handle_provisional(context, legs, leg, &response),
-            Report::Answered(response, sdp, _) => self.handle_answer(context, legs, leg, &response, sdp.as_ref()),
-            Report::Refused(response) => self.handle_rejection(context, legs, leg, &response),
-            Report::Failed(_) => self.handle_failure(context, legs, leg, InviteFailure::Unreachable),
-            Report::Acknowledged => {
+            SessionEvent::Provisional(response, _) => self.handle_provisional(context, legs, leg, &response),
+            SessionEvent::Answered(response, sdp, _) => self.handle_answer(context, legs, leg, &response, sdp.as_ref()),
+            SessionEvent::Rejected(response) => self.handle_rejection(context, legs, leg, &response),
+            SessionEvent::Failed(_) => self.handle_failure(context, legs, leg, InviteFailure::Unreachable),
+            SessionEvent::Acknowledged => {
                 context.media.release_control(leg);
                 self.confirm_notified(context, legs, leg);
                 if self
@@ -99,8 +103,8 @@ impl GroupCall {
                     legs.with(leg, |session| session.reoffer(&mut context.sip(), |_| ()));
                 }
             }
-            Report::Reoffered(reoffer) => self.handle_reoffer(context, legs, leg, reoffer),
-            Report::Reanswered(sdp) | Report::ProposalAccepted(_, Some(sdp)) => {
+            SessionEvent::Reoffered(reoffer) => self.handle_reoffer(context, legs, leg, reoffer),
+            SessionEvent::Reanswered(sdp) | SessionEvent::ReinviteAccepted(_, Some(sdp)) => {
                 let follow = |participant: &mut Participant| {
                     legs.with(leg, |session| participant.streams.apply_later_answer(context, session, &sdp))
                 };
@@ -109,56 +113,58 @@ impl GroupCall {
                 }
                 self.confirm_notified(context, legs, leg);
             }
-            Report::ProposalRefused(response) => self.handle_reinvite_rejection(context, legs, leg, &response),
-            Report::Informed(request) => self.handle_key_report(context, legs, leg, &request.message),
-            Report::ProposalAccepted(_, None) | Report::ReofferWithdrawn => {}
-            Report::Bye(bye) if Interruption::of(&bye.message).is_some() => self.handle_lost_leg(context, legs, leg)?,
-            Report::Bye(bye) => self.leave(context, legs, leg, Some(&bye.message))?,
-            Report::Cancelled => self.leave(context, legs, leg, None)?,
-            Report::Lost(_) => self.handle_lost_leg(context, legs, leg)?,
+            SessionEvent::ReinviteRejected(response) => self.handle_reinvite_rejection(context, legs, leg, &response),
+            SessionEvent::Info(request) => self.handle_key_report(context, legs, leg, &request.message),
+            SessionEvent::ReinviteAccepted(_, None) | SessionEvent::ReofferCancelled => {}
+            SessionEvent::Bye(bye) if ByeReason::of(&bye.message).is_some() => {
+                self.handle_lost_leg(context, legs, leg)?
+            }
+            SessionEvent::Bye(bye) => self.leave(context, legs, leg, Some(&bye.message))?,
+            SessionEvent::Cancelled => self.leave(context, legs, leg, None)?,
+            SessionEvent::Lost(_) => self.handle_lost_leg(context, legs, leg)?,
         }
         Ok(())
     }
 
-    fn handle_reoffer(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, reoffer: Reoffer) {
+    fn handle_reoffer(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet, leg: LegId, reoffer: Reoffer) {
         let new_selection = match self.read_member_change(context, leg, reoffer.message()) {
             Ok(selection) => selection.map(|selection| (selection, users_listed_in(reoffer.message()))),
             Err(refusal) => {
                 legs.with(leg, |session| {
-                    session.refuse_reoffer(&mut context.sip(), reoffer, *refusal.rejection.clone())
+                    session.reject_reoffer(&mut context.sip(), reoffer, *refusal.rejection.clone())
                 });
                 return context.refusals.push(refusal);
             }
         };
         let kind = self.kind();
         let Some(Participant { party, streams, .. }) = self.participants.get_mut(&leg) else { return };
-        let authorisation = case_of(self.service, kind, party, &self.id);
+        let authorisation = emergency_authorisation(self.service, kind, party, &self.id);
         let outcome =
             legs.with(leg, |session| streams.handle_reoffer(context, session, reoffer, &authorisation, self.urgency));
-        let Some(ReinviteOutcome { granted, details, requests_to_send }) = outcome.flatten() else { return };
-        if let Some(claim) = granted {
+        let Some(ReinviteOutcome { granted, details, has_implicit_request }) = outcome.flatten() else { return };
+        if let Some(indications) = granted {
             let party = party.without_permit();
-            let change = self.apply_indications(context, &party, claim, details);
+            let change = self.apply_indications(context, &party, indications, details);
             self.update_protection(context, legs);
             self.notify_members(context, legs, change, Some(leg));
         }
-        if requests_to_send {
-            self.arbitrate(context, |arbiter, context| arbiter.request(context, leg));
+        if has_implicit_request {
+            self.arbitrate(context, |arbiter, context| arbiter.handle_implicit_request(context, leg));
         }
         if let Some((selection, named)) = new_selection {
             self.change_members(context, legs, selection, &named);
         }
     }
 
-    fn handle_timeout(&mut self, context: &mut Context<'_>, legs: &mut LegSet) -> CallResult {
-        if context.now.expires(&mut self.expires_at) {
-            return Err(Release::Duration.into());
+    fn handle_timeout(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet) -> CallResult {
+        if context.now.take_if_expired(&mut self.expires_at) {
+            return Err(GroupReleaseCause::Duration.into());
         }
         // A chat call is not released for inactivity.
-        if self.arbitrate(context, Arbiter::handle_timeout).flatten().is_some() && self.kind() != Kind::Chat {
+        if self.arbitrate(context, Arbiter::handle_timeout).flatten().is_some() && self.kind() != GroupCallKind::Chat {
             return Err(ReleaseCause::Inactivity);
         }
-        if let Stage::Inviting(setup) = &mut self.stage {
+        if let GroupCallStage::Inviting(setup) = &mut self.stage {
             setup.handle_timeout(context, legs);
         }
         self.handle_invite_timeouts(context, legs);

@@ -2,17 +2,17 @@
 //! are those of 22.4.2.1.1.
 
 use super::absentees::Absence;
-use super::state::{GroupCall, Invitee, Membership, Participant, Stage};
-use crate::directory::Traffic;
-use crate::leg::{Context, InviteParameters, LegSet, OutgoingInvite, Ports, Streams};
-use crate::procedure::interconnect::{is_about_the_way, may_reach, unresponsive};
+use super::state::{GroupCall, GroupCallStage, Invitee, Membership, Participant};
+use crate::directory::TrafficKind;
+use crate::leg::{CallContext, InviteParameters, LegSet, OutgoingInvite, Ports, Streams};
+use crate::procedure::interconnect::{check_reachable, is_routing_failure, server_timeout};
 use crate::procedure::private_call::refusal_by_callee;
-use crate::procedure::{Commencement, Party, control_offer, each_device_of, read_first_sdp};
-use crate::sip::{Leg, ServerId};
+use crate::procedure::{CallParty, Commencement, control_offer, device_targets, read_first_sdp};
+use crate::sip::{LegId, ServerId};
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 use crate::wire::rights::Right;
-use crate::wire::sip::{Content, Message, Name, Status};
+use crate::wire::sip::{Content, Header, Message, Status};
 
 /// Why an attempt to invite a device has ended without the device joining.
 #[derive(Clone, Copy)]
@@ -40,39 +40,39 @@ impl GroupCall {
     /// Invites the user's devices. Returns whether any device was invited.
     pub fn invite_user(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
         id: &Identity,
-        which: DeviceFilter<'_>,
+        filter: DeviceFilter<'_>,
     ) -> bool {
         let (service, request_context) = (self.service, context.request_context());
         let (group, traffic) = match &self.membership {
-            Membership::Adhoc(_) => (None, Traffic::AdhocCalls),
-            Membership::Group(group) => (Some(&group.id), Traffic::GroupCalls),
+            Membership::Adhoc(_) => (None, TrafficKind::AdhocCalls),
+            Membership::Group(group) => (Some(&group.id), TrafficKind::GroupCalls),
         };
         let home = request_context.directory.partners.home_of(id);
         if let Some(Err(refusal)) =
-            home.map(|partner| may_reach(partner, (service, Some(traffic)), self.urgency, &request_context))
+            home.map(|partner| check_reachable(partner, (service, Some(traffic)), self.urgency, &request_context))
         {
             self.record_partner_failure(refusal);
             return false;
         }
-        let Some(user) = &request_context.directory.user_or_visitor(id) else { return false };
+        let Some(user) = &request_context.directory.local_or_partner_user(id) else { return false };
         let mut has_invited = false;
-        for device in each_device_of(user, service, group, &request_context) {
-            let known = self.devices.get(id).and_then(|devices| devices.get(&device.client));
+        for device in device_targets(user, service, group, &request_context) {
+            let known = self.devices.get(id).and_then(|devices| devices.get(&device.client_id));
             let is_absent = known.is_none_or(Option::is_none);
-            let is_wanted = match which {
+            let is_wanted = match filter {
                 DeviceFilter::New => known.is_none(),
                 DeviceFilter::AllAbsent => is_absent,
-                DeviceFilter::One(client) => is_absent && *device.client == *client,
+                DeviceFilter::One(client) => is_absent && *device.client_id == *client,
             };
             let Some(party) = device.party(user, service).filter(|_| is_wanted) else { continue };
             if matches!(self.membership, Membership::Adhoc(_)) && !party.profile.allows(Right::AdhocParticipation) {
                 continue;
             }
             if self.is_full() {
-                if let Stage::Inviting(setup) = &mut self.stage {
+                if let GroupCallStage::Inviting(setup) = &mut self.stage {
                     setup.has_hit_limit = true;
                 }
                 break;
@@ -82,7 +82,13 @@ impl GroupCall {
         has_invited
     }
 
-    pub fn handle_provisional(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, response: &Message) {
+    pub fn handle_provisional(
+        &mut self,
+        context: &mut CallContext<'_>,
+        legs: &mut LegSet,
+        leg: LegId,
+        response: &Message,
+    ) {
         let Some((invitee, status)) = self.invitees.get_mut(&leg).zip(response.status()) else { return };
         // The ring time starts with the first response, if the INVITE had a deadline for that response.
         if invitee.invite.response_deadline().is_some() {
@@ -92,7 +98,7 @@ impl GroupCall {
         }
         invitee.invite.record_provisional(status);
         // The initiator gets one 180 for all members, so that 180 has no member's identity, warnings or bodies.
-        if let (Stage::Inviting(setup), Status::RINGING) = (&mut self.stage, status)
+        if let (GroupCallStage::Inviting(setup), Status::RINGING) = (&mut self.stage, status)
             && setup.caller.needs(status)
         {
             setup.caller.send_progress(context, legs, status, Content::new());
@@ -102,9 +108,9 @@ impl GroupCall {
     /// 22.4.2.1.1, on a 200.
     pub fn handle_answer(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
-        leg: Leg,
+        leg: LegId,
         response: &Message,
         sdp: Option<&Part>,
     ) {
@@ -118,11 +124,11 @@ impl GroupCall {
             return self.handle_failure(context, legs, leg, InviteFailure::Rejected(Status::NOT_ACCEPTABLE_HERE, None));
         };
         let Some(Invitee { party, urgency, announced, .. }) = self.take_invitee(leg) else { return };
-        if let Stage::Inviting(setup) = &mut self.stage {
-            setup.answer_state = response.header(Name::PAnswerState).map(str::to_owned);
+        if let GroupCallStage::Inviting(setup) = &mut self.stage {
+            setup.answer_state = response.header(Header::PAnswerState).map(str::to_owned);
         }
         let member = self.control_participant_of(&party, &answer);
-        self.absentees.forget(&party.user.id, &party.client);
+        self.absentees.forget(&party.user.id, &party.client_id);
         if urgency == self.urgency {
             context.confirm_notified(self.service, &party, &self.id, &announced);
         }
@@ -134,15 +140,21 @@ impl GroupCall {
         self.align_protection(context, legs, leg);
     }
 
-    pub fn handle_rejection(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, response: &Message) {
+    pub fn handle_rejection(
+        &mut self,
+        context: &mut CallContext<'_>,
+        legs: &mut LegSet,
+        leg: LegId,
+        response: &Message,
+    ) {
         let is_from_server = legs.get(leg).is_some_and(|call_leg| call_leg.hop().server.is_some());
-        if let Some(status) = response.status().filter(|_| is_from_server && is_about_the_way(response)) {
+        if let Some(status) = response.status().filter(|_| is_from_server && is_routing_failure(response)) {
             self.record_partner_failure(refusal_by_callee(self.service, &"a partner", response, status));
         }
         let Some(user) = self.invitees.get(&leg).map(|invitee| invitee.party.user.id.clone()) else { return };
         let status = response.status().unwrap_or(Status::SERVER_INTERNAL_ERROR);
         let absence = match status {
-            Status::BUSY_HERE if response.header(Name::RetryAfter).is_some() => Some(Absence::Crossed),
+            Status::BUSY_HERE if response.header(Header::RetryAfter).is_some() => Some(Absence::Crossed),
             Status::NOT_ACCEPTABLE_HERE => self.handle_not_acceptable(context, &user, response),
             Status::BUSY_HERE | Status::REQUEST_TIMEOUT | Status(500..600) => Some(Absence::Unavailable),
             _ => None,
@@ -152,7 +164,13 @@ impl GroupCall {
 
     /// Ends an attempt, and tries the device's next hop if there is one. Otherwise the device may be invited again
     /// later.
-    pub fn handle_failure(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, failure: InviteFailure) {
+    pub fn handle_failure(
+        &mut self,
+        context: &mut CallContext<'_>,
+        legs: &mut LegSet,
+        leg: LegId,
+        failure: InviteFailure,
+    ) {
         let Some(Invitee { party, mut invite, .. }) = self.take_invitee(leg) else { return };
         let absence = match failure {
             InviteFailure::Rejected(_, absence) => absence,
@@ -177,16 +195,16 @@ impl GroupCall {
         if !self.send_invite(context, legs, party, invite) {
             match absence.or(is_node_lost.then_some(Absence::Unavailable)) {
                 Some(absence) => self.record_absence(context.now, &absent, absence),
-                None => self.absentees.forget(user, &absent.client),
+                None => self.absentees.forget(user, &absent.client_id),
             }
         }
         let may_yet_answer = self.has_leg(user);
-        if !may_yet_answer && let Stage::Inviting(setup) = &mut self.stage {
+        if !may_yet_answer && let GroupCallStage::Inviting(setup) = &mut self.stage {
             setup.lacks_required |= setup.awaited.remove(user);
         }
     }
 
-    pub fn handle_invite_timeouts(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
+    pub fn handle_invite_timeouts(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet) {
         while let Some(&(_, leg)) = self.ring_deadlines.first().filter(|(deadline, _)| *deadline <= context.now) {
             let is_silent = self.invitees[&leg].invite.response_deadline().is_some();
             let failure = if is_silent { InviteFailure::Unreachable } else { InviteFailure::NotAnswered };
@@ -194,7 +212,7 @@ impl GroupCall {
         }
     }
 
-    pub fn take_invitee(&mut self, leg: Leg) -> Option<Invitee> {
+    pub fn take_invitee(&mut self, leg: LegId) -> Option<Invitee> {
         let invitee = self.invitees.remove(&leg)?;
         self.ring_deadlines.remove(&(invitee.deadline, leg));
         Some(invitee)
@@ -203,9 +221,9 @@ impl GroupCall {
     /// Invites a device on its next hop (22.4.2.1.1). Returns whether an invitation was sent.
     fn send_invite(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
-        party: Party,
+        party: CallParty,
         mut invite: OutgoingInvite,
     ) -> bool {
         if invite.next_hop().is_none() {
@@ -227,7 +245,7 @@ impl GroupCall {
             Some(permit)
         };
         // Steps 1, 3, 4 and 6: the headers, the info body and the location.
-        let (info, passed_on) = self.invitation_for(context, user);
+        let (info, forwarded) = self.invitation_for(context, user);
         let parameters = InviteParameters {
             service,
             caller: info.calling_user.as_ref().unwrap_or(&self.initiator),
@@ -236,7 +254,7 @@ impl GroupCall {
             commencement: Commencement::Unspecified,
             urgency: self.urgency,
             info: &info,
-            passed_on,
+            forwarded,
             offer: &self.formats,
             control: control_offer(service, &party, self.header_ssrc),
         };
@@ -247,7 +265,7 @@ impl GroupCall {
             return false;
         }
         let deadline = invite.response_deadline().unwrap_or(context.now + context.settings.ring_time);
-        self.devices.entry(user.clone()).or_default().insert(party.client.clone(), Some(leg));
+        self.devices.entry(user.clone()).or_default().insert(party.client_id.clone(), Some(leg));
         self.permits.extend(permit.map(|permit| (user.clone(), permit)));
         self.ring_deadlines.insert((deadline, leg));
         let (urgency, announced) = (self.urgency, self.announced(context));
@@ -255,7 +273,11 @@ impl GroupCall {
         true
     }
 
-    fn record_unresponsive(&mut self, context: &Context<'_>, server: ServerId, invitee: &Party) {
-        self.record_partner_failure(unresponsive(context.directory, server, (self.service, invitee.user.id.as_str())));
+    fn record_unresponsive(&mut self, context: &CallContext<'_>, server: ServerId, invitee: &CallParty) {
+        self.record_partner_failure(server_timeout(
+            context.directory,
+            server,
+            (self.service, invitee.user.id.as_str()),
+        ));
     }
 }

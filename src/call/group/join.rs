@@ -1,27 +1,27 @@
 //! Requests that come to a group call: the initiator's INVITE, an INVITE to join or rejoin, and a SUBSCRIBE to the
 //! conference state.
 
-use super::state::{GroupCall, Membership, Participant, Stage};
+use super::state::{GroupCall, GroupCallStage, Membership, Participant};
 use crate::control::Ssrcs;
-use crate::control::server::Member;
+use crate::control::server::ParticipantInfo;
 use crate::directory::{Binding, Directory, Function};
-use crate::leg::{CallResult, Context, IncomingLeg, LegSet, ReferResponse, Streams, build_answer};
+use crate::leg::{CallContext, CallResult, IncomingLeg, LegSet, ReferResponse, Streams, build_answer};
 use crate::procedure::emergency::EmergencyDecision;
 use crate::procedure::group_call::{
-    Destination, JoinRequest, Joining, Kind, Watcher, authorise_indications, case_of, forbidden, no_such_call,
-    too_many_calls, watching_clause,
+    ConferenceSubscription, GroupCallKind, JoinRequest, JoinTarget, PendingJoin, authorise_indications,
+    conference_clause, emergency_authorisation, forbidden, no_such_call, too_many_group_calls,
 };
 use crate::procedure::pre_established::SessionReservation;
 use crate::procedure::{
-    Clause, Party, Refusal, Role, common_formats_of, control_answer, control_member, focus, has_formats,
-    lack_of_resources,
+    CallParty, Clause, MediaRole, Refusal, common_formats, control_answer, control_participant, focus_contact,
+    has_formats, lack_of_resources,
 };
-use crate::sip::{Command, Incoming, Leg};
+use crate::sip::{Command, IncomingRequest, LegId};
 use crate::wire::identity::Identity;
-use crate::wire::rights::{Alarm, Right};
+use crate::wire::rights::{EmergencyKind, Right};
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Name, Status};
+use crate::wire::sip::{Content, Header, Status};
 use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
 
@@ -30,20 +30,20 @@ impl GroupCall {
     /// is the initiator's.
     pub fn handle_join(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
-        Joining { invite, mut join_request }: Joining,
+        PendingJoin { invite, mut join_request }: PendingJoin,
     ) -> CallResult {
         let leg = self.new_leg(context, legs, Some(invite.message.call_id()));
-        let is_initiator = matches!(self.stage, Stage::New);
+        let is_initiator = matches!(self.stage, GroupCallStage::New);
         let reservation = join_request.reservation.take();
-        let authorisation = case_of(self.service, self.kind(), &join_request.party, &self.id);
+        let authorisation = emergency_authorisation(self.service, self.kind(), &join_request.party, &self.id);
         let admitted = self
             .authorise(context.directory, legs, &invite, &join_request)
             .and_then(|()| {
                 authorise_indications(
                     &authorisation,
-                    join_request.claim.clone(),
+                    join_request.indications.clone(),
                     &invite.message,
                     &context.request_context(),
                 )
@@ -58,7 +58,7 @@ impl GroupCall {
             Ok(admitted) => admitted,
             Err(refusal) => {
                 context.media.remove(leg);
-                context.commands.push((leg, refusal.answer(&invite, context.settings)));
+                context.commands.push((leg, refusal.response(&invite, context.settings)));
                 if is_initiator {
                     return Err(refusal.into());
                 }
@@ -66,30 +66,30 @@ impl GroupCall {
                 return Ok(());
             }
         };
-        let details = join_request.details();
-        let JoinRequest { party, permit, offer, destination, lacks_key, .. } = join_request;
+        let details = join_request.emergency_details();
+        let JoinRequest { party, permit, offer, target: destination, lacks_key, .. } = join_request;
         let user = party.user.id.clone();
-        self.absentees.forget(&user, &party.client);
+        self.absentees.forget(&user, &party.client_id);
         if lacks_key && self.wants_protection {
             self.keyless.insert(leg, user.clone());
             context.effects.missing_keys.push([user.clone(), self.key_group().clone()]);
         }
         self.permits.extend(permit.map(|permit| (user.clone(), permit)));
         // If the device already has a leg, the device has lost that leg or was being invited on it.
-        let former = self.devices.entry(user.clone()).or_default().insert(party.client.clone(), Some(leg)).flatten();
+        let former = self.devices.entry(user.clone()).or_default().insert(party.client_id.clone(), Some(leg)).flatten();
         let change = granted.map(|claim| self.apply_indications(context, &party, claim, details));
         if is_initiator {
             self.sync_emergency_state(context);
             let is_ordinary =
                 |value: &&str| !context.settings.of(self.service).resource_priorities.urgency_of([value]).is_raised();
             self.ordinary_priority =
-                invite.message.list(Name::ResourcePriority).filter(is_ordinary).map(str::to_owned).collect();
+                invite.message.list(Header::ResourcePriority).filter(is_ordinary).map(str::to_owned).collect();
         }
         self.update_protection(context, legs);
         let is_owed_offer = !has_formats(&offer, &self.formats);
         let participant =
             Participant { is_owed_offer, partial_refusal, ..Participant::new(context.now, party, streams) };
-        if is_initiator && self.kind() != Kind::Chat {
+        if is_initiator && self.kind() != GroupCallKind::Chat {
             self.start_setup(context, legs, leg, participant, offer);
             if let Some(change) = change {
                 self.notify_members(context, legs, change, Some(leg));
@@ -97,10 +97,11 @@ impl GroupCall {
             return Ok(());
         }
         let member = self.control_participant_of(&participant.party, &offer);
-        let meant_to_start = self.kind() == Kind::Prearranged && !matches!(destination, Destination::Session(_));
-        let warning = meant_to_start.then(|| WarningCode::ALREADY_RUNNING.in_service(self.service));
+        let meant_to_start =
+            self.kind() == GroupCallKind::Prearranged && !matches!(destination, JoinTarget::Session(_));
+        let warning = meant_to_start.then(|| WarningCode::ALREADY_RUNNING.for_service(self.service));
         let content = Content::new()
-            .headers(Name::Warning, warning.as_ref().map(|warning| warning.sent_by(&context.settings.domain)));
+            .headers(Header::Warning, warning.as_ref().map(|warning| warning.header_value(&context.settings.domain)));
         self.accept_caller(context, legs, &participant, &offer, None, content);
         self.add_participant(context, leg, participant, member);
         if let Some(change) = change {
@@ -113,18 +114,18 @@ impl GroupCall {
     /// Handles a SUBSCRIBE to the conference state (TS 24.281 9.2.3).
     pub fn handle_subscribe(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &LegSet,
-        Watcher { service, subscribing, party, .. }: Watcher,
+        ConferenceSubscription { service, subscribe: subscribing, party, .. }: ConferenceSubscription,
     ) {
         let leg = self.new_leg(context, legs, Some(subscribing.request.message.call_id()));
         match self.authorise_subscriber(service, &party) {
             Ok(()) => {
-                let contact = focus(self.service, subscribing.way_back, context.names);
+                let contact = focus_contact(self.service, subscribing.notify_hop, context.identifiers);
                 self.conference.subscribe(context, leg, subscribing, contact);
             }
             Err(refusal) => {
-                context.commands.push((leg, refusal.answer(&subscribing.request, context.settings)));
+                context.commands.push((leg, refusal.response(&subscribing.request, context.settings)));
                 context.refusals.push(refusal);
             }
         }
@@ -132,17 +133,17 @@ impl GroupCall {
 
     /// Describes a participant to the floor or transmission control server. In a broadcast call only the initiator may
     /// send.
-    pub fn control_participant_of(&self, party: &Party, theirs: &Description) -> Member {
-        let role = Role { sends: !self.is_broadcast() || party.user.id == self.initiator, receives: true };
+    pub fn control_participant_of(&self, party: &CallParty, theirs: &Description) -> ParticipantInfo {
+        let role = MediaRole { sends: !self.is_broadcast() || party.user.id == self.initiator, receives: true };
         let urgency = self.raisers.get(&party.user.id).copied().unwrap_or_default();
-        Member { urgency, ..control_member(party, theirs, self.header_ssrc, role) }
+        ParticipantInfo { urgency, ..control_participant(party, theirs, self.header_ssrc, role) }
     }
 
     /// Sends the 200 to a caller (TS 24.281 22.3.2.1.1, on a 2xx). We write the info body ourselves, so it has no
     /// `<MKFC-GKTPs>` (step 1). `content` has the Warning and P-Answer-State headers (steps 3 and 6).
     pub fn accept_caller(
         &self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
         participant: &Participant,
         offer: &Description,
@@ -171,17 +172,17 @@ impl GroupCall {
             callout: self.callout_extension(context),
             ..Info::default()
         };
-        if let Some(alarm) = Alarm::of(self.urgency) {
-            info = info.indicating(alarm, self.kind().scope(), true);
+        if let Some(alarm) = EmergencyKind::of(self.urgency) {
+            info = info.with_indication(alarm, self.kind().scope(), true);
         }
         let leg = participant.streams.leg();
         // Step 4: P-Asserted-Identity is the public service identity of the function that the caller has addressed.
         let own = match legs.get(leg).and_then(|call_leg| call_leg.hop().server) {
             Some(_) => Function::Controlling.identity_in(self.service, &context.settings.domain),
-            None => self.service.identity_in(&context.settings.domain),
+            None => self.service.participating_psi(&context.settings.domain),
         };
         let content =
-            content.header(Name::PAssertedIdentity, format_args!("<{own}>")).parts([info.to_part(self.service)]);
+            content.header(Header::PAssertedIdentity, format_args!("<{own}>")).parts([info.to_part(self.service)]);
         // Steps 7 and 9: send the 200, and start the session timer.
         legs.with(leg, |caller| caller.accept(context, ours, content, participant.partial_refusal.as_deref()));
     }
@@ -190,27 +191,27 @@ impl GroupCall {
         &self,
         directory: &Directory,
         legs: &LegSet,
-        invite: &Incoming,
+        invite: &IncomingRequest,
         join_request: &JoinRequest,
     ) -> Result<(), Refusal> {
-        let (Party { user, profile, client, .. }, clause) = (&join_request.party, self.clause());
+        let (CallParty { user, profile, client_id: client, .. }, clause) = (&join_request.party, self.clause());
         let former = self.devices.get(&user.id).and_then(|devices| *devices.get(client)?);
         if former
             .and_then(|leg| legs.get(leg)?.session())
             .is_some_and(|session| session.dialog().call_id() == invite.message.call_id())
         {
-            return Err(Refusal::open(Status::LOOP_DETECTED, Clause::sip("8.2.2.2"), "this call exists already"));
+            return Err(Refusal::with_cause(Status::LOOP_DETECTED, Clause::sip("8.2.2.2"), "this call exists already"));
         }
-        if let Some(bar) = self.bar_of(directory, &user.id).filter(|_| join_request.destination.group().is_some()) {
+        if let Some(bar) = self.bar_of(directory, &user.id).filter(|_| join_request.target.group().is_some()) {
             return Err(forbidden(WarningCode::NOT_A_MEMBER, clause, format_args!("{} {bar}", user.id)));
         }
         if join_request.permit.is_none() && !self.permits.contains_key(&user.id) {
-            return Err(too_many_calls(join_request.service, &join_request.party, clause));
+            return Err(too_many_group_calls(join_request.service, &join_request.party, clause));
         }
         let refusal = |code, reason| Err(forbidden(code, clause, format_args!("{} {reason} {}", user.id, self.id)));
-        match (&self.membership, &join_request.destination, &self.stage) {
+        match (&self.membership, &join_request.target, &self.stage) {
             _ if join_request.service != self.service => Err(no_such_call(clause)),
-            (Membership::Group(_), Destination::Session(_), _) => Err(no_such_call(clause)),
+            (Membership::Group(_), JoinTarget::Session(_), _) => Err(no_such_call(clause)),
             (Membership::Adhoc(_), ..) if user.id == self.initiator => Ok(()),
             (Membership::Adhoc(selection), ..)
                 if selection.members.contains(&user.id) && profile.allows(Right::AdhocParticipation) =>
@@ -218,7 +219,7 @@ impl GroupCall {
                 Ok(())
             }
             (Membership::Adhoc(_), ..) => refusal(WarningCode::MAY_NOT_TAKE_PART, "is no member of"),
-            (Membership::Group(group), _, Stage::New) if self.kind() == Kind::Prearranged => {
+            (Membership::Group(group), _, GroupCallStage::New) if self.kind() == GroupCallKind::Prearranged => {
                 match group.initiators.includes(&user.id) {
                     true => Ok(()),
                     false => refusal(WarningCode::MAY_NOT_INITIATE, "is not among the initiators of"),
@@ -227,8 +228,8 @@ impl GroupCall {
             (Membership::Group(group), ..) if !group.joiners.includes(&user.id) => {
                 refusal(WarningCode::MAY_NOT_JOIN, "is not among the joiners of")
             }
-            (Membership::Group(_), ..) if former.is_none() && join_request.claim.is_none() && self.is_full() => {
-                Err(Refusal::coded(
+            (Membership::Group(_), ..) if former.is_none() && join_request.indications.is_none() && self.is_full() => {
+                Err(Refusal::with_warning(
                     Status::BUSY_HERE,
                     WarningCode::TOO_MANY_PARTICIPANTS,
                     clause,
@@ -239,14 +240,19 @@ impl GroupCall {
         }
     }
 
-    fn authorise_subscriber(&self, service: Service, party: &Party) -> Result<(), Refusal> {
-        let (user, clause) = (&party.user.id, watching_clause(self.service));
+    fn authorise_subscriber(&self, service: Service, party: &CallParty) -> Result<(), Refusal> {
+        let (user, clause) = (&party.user.id, conference_clause(self.service));
         if service != self.service {
             return Err(no_such_call(clause));
         }
         if self.is_broadcast() {
             let code = WarningCode::NO_ROSTER_IN_BROADCAST;
-            return Err(Refusal::coded(Status::TEMPORARILY_UNAVAILABLE, code, clause, "the call is a broadcast"));
+            return Err(Refusal::with_warning(
+                Status::TEMPORARILY_UNAVAILABLE,
+                code,
+                clause,
+                "the call is a broadcast",
+            ));
         }
         let has_right = match &self.membership {
             Membership::Adhoc(_) => party.profile.allows(Right::SeeAdhocParticipants),
@@ -265,7 +271,7 @@ impl GroupCall {
 
     /// Removes the user's devices that are no longer registered. Otherwise a user could join again and again, each time
     /// as a new device.
-    fn remove_deregistered_devices(&mut self, context: &mut Context<'_>, legs: &mut LegSet, user: &Identity) {
+    fn remove_deregistered_devices(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet, user: &Identity) {
         let bindings = context.directory.bindings.of(user, context.now);
         let is_bound = |client: &str| {
             client == Binding::FIXED_CLIENT || bindings.iter().any(|binding| &*binding.client_id == client)
@@ -276,23 +282,23 @@ impl GroupCall {
     /// Makes the caller's leg, and connects its streams.
     fn add_caller_leg(
         &self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
-        leg: Leg,
+        leg: LegId,
         reservation: Option<SessionReservation>,
-        invite: &Incoming,
+        invite: &IncomingRequest,
         join_request: &JoinRequest,
     ) -> Result<Streams, Refusal> {
-        let (service, hop, clause) = (self.service, join_request.way_back, self.clause());
-        let (contact, connect_info) = (focus(service, hop, context.names), self.connect_info());
+        let (service, hop, clause) = (self.service, join_request.return_hop, self.clause());
+        let (contact, connect_info) = (focus_contact(service, hop, context.identifiers), self.connect_info());
         let incoming = IncomingLeg { leg, request: invite, hop, contact, reservation, connect_info, clause };
-        let mut call_leg = incoming.build(context.names, &mut context.request_context())?;
-        let offered = common_formats_of(&join_request.offer);
+        let mut call_leg = incoming.build(context.identifiers, &mut context.request_context())?;
+        let offered = common_formats(&join_request.offer);
         let is_shared = |kind| self.formats.stream(kind).and(offered.stream(kind)).is_some();
         let ports =
             call_leg.start_incoming(context, service, ReferResponse::WhenAccepted, &join_request.offer, is_shared);
         let ports = ports.map_err(|error| lack_of_resources(clause, &error.to_string()))?;
-        context.commands.push((leg, Command::Adopt(invite.key)));
+        context.commands.push((leg, Command::SetOwner(invite.key)));
         legs.add(call_leg);
         Ok(Streams::new(service, leg, ports))
     }

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use super::absentees::{Absence, DeviceKey};
 use super::invite::DeviceFilter;
-use super::state::{GroupCall, Stage};
-use crate::leg::{Context, LegSet};
-use crate::procedure::Party;
+use super::state::{GroupCall, GroupCallStage};
+use crate::leg::{CallContext, LegSet};
+use crate::procedure::CallParty;
 use crate::time::Moment;
 
 /// The time that the BYE of a device's former leg gets to reach the device before the new INVITE does.
@@ -15,7 +15,7 @@ const REENTRY_DELAY: Duration = Duration::from_millis(200);
 
 impl GroupCall {
     /// Records the absence of a device whose leg has ended.
-    pub fn record_absence(&mut self, now: Moment, party: &Party, absence: Absence) {
+    pub fn record_absence(&mut self, now: Moment, party: &CallParty, absence: Absence) {
         self.absentees.record(now, DeviceKey::of(party), absence, self.urgency);
     }
 
@@ -28,9 +28,9 @@ impl GroupCall {
 
     /// Records that a device cannot be invited because its node is lost. An urgent call that is connected waits for
     /// that node without limit.
-    pub fn record_lost_node(&mut self, now: Moment, party: &Party) {
+    pub fn record_lost_node(&mut self, now: Moment, party: &CallParty) {
         let key = DeviceKey::of(party);
-        let is_awaited = self.urgency.is_raised() && !matches!(self.stage, Stage::Inviting(_));
+        let is_awaited = self.urgency.is_raised() && !matches!(self.stage, GroupCallStage::Inviting(_));
         if is_awaited && self.is_connected() {
             self.absentees.reset_invitations(&key);
         } else {
@@ -40,7 +40,7 @@ impl GroupCall {
         self.absentees.record(now, key, absence, self.urgency);
     }
 
-    pub fn invite_absentees(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
+    pub fn invite_absentees(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet) {
         while let Some(key) = self.absentees.pop_due(context.now) {
             if self.invite_user(context, legs, &key.user, DeviceFilter::One(&key.client)) {
                 self.absentees.count_invitation(&key);

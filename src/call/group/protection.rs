@@ -5,17 +5,17 @@
 //! said so in a signed body.
 
 use super::absentees::Absence;
-use super::state::{GroupCall, Stage};
-use crate::leg::{Context, LegSet, ReleaseCause};
+use super::state::{GroupCall, GroupCallStage};
+use crate::leg::{CallContext, LegSet, ReleaseCause};
 use crate::procedure::group_call::JoinRequest;
-use crate::procedure::{Refusal, info_among, no_key_statement};
-use crate::sip::{Leg, Rejection};
+use crate::procedure::{Refusal, no_key_info, read_info};
+use crate::sip::{LegId, Rejection};
 use crate::wire::identity::Identity;
 use crate::wire::multipart;
-use crate::wire::rights::{Alarm, Claim};
-use crate::wire::sip::{Content, Interruption, Message, Status};
+use crate::wire::rights::{EmergencyKind, Indications};
+use crate::wire::sip::{ByeReason, Content, Message, Status};
 use crate::wire::urgency::Urgency;
-use crate::wire::xml::extension::{Extension, MediaStatement};
+use crate::wire::xml::extension::{CalloutExtension, MediaStatement};
 use crate::wire::xml::info::Info;
 
 /// The initiator is told of at most this many members who rejected their invitation for lack of the key.
@@ -33,8 +33,8 @@ impl GroupCall {
     }
 
     /// Whether the caller's offer has the protection of the call, or the call is to become unprotected for this caller.
-    pub fn fits_protection(&self, join_request: &JoinRequest, granted: Option<&Claim>) -> bool {
-        let is_raiser = matches!(granted, Some(Claim::Raise { alarm: Alarm::Emergency, .. }))
+    pub fn fits_protection(&self, join_request: &JoinRequest, granted: Option<&Indications>) -> bool {
+        let is_raiser = matches!(granted, Some(Indications::Raise { kind: EmergencyKind::Emergency, .. }))
             || self.has_raised_emergency(join_request.user());
         join_request.offer.is_secure() == self.is_protected() || (join_request.lacks_key && is_raiser)
     }
@@ -43,23 +43,24 @@ impl GroupCall {
     /// the group is notified.
     pub fn reject_protection(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
         join_request: &JoinRequest,
-        granted: Option<Claim>,
+        granted: Option<Indications>,
     ) -> Refusal {
-        if let Some(claim @ Claim::Raise { .. }) = granted.filter(|_| self.is_protected()) {
-            let change = self.apply_indications(context, &join_request.party, claim, join_request.details());
+        if let Some(indications @ Indications::Raise { .. }) = granted.filter(|_| self.is_protected()) {
+            let change =
+                self.apply_indications(context, &join_request.party, indications, join_request.emergency_details());
             self.notify_members(context, legs, change, None);
             context.record_departure(join_request.user(), &self.id, false);
         }
         let cause = if self.is_protected() { "the call's media is protected" } else { "the call's media is in clear" };
         // The response states the call's urgency, so that the client knows whether its policy lets it join again
         // without protection.
-        let info = if self.is_protected() { Info::default() } else { no_key_statement(join_request.request_id) };
-        let info = Alarm::of(self.urgency)
+        let info = if self.is_protected() { Info::default() } else { no_key_info(join_request.request_id) };
+        let info = EmergencyKind::of(self.urgency)
             .into_iter()
-            .fold(info, |info, kind| info.indicating(kind, self.kind().scope(), true));
+            .fold(info, |info, kind| info.with_indication(kind, self.kind().scope(), true));
         let content = Content::new().parts((info != Info::default()).then(|| info.to_part(self.service)));
         Refusal::new(
             Rejection { content, ..Rejection::because(Status::NOT_ACCEPTABLE_HERE, cause) },
@@ -70,7 +71,7 @@ impl GroupCall {
 
     /// Changes the protection for all participants when a user who raised the emergency and lacks the key has joined,
     /// or when the last such user has left.
-    pub fn update_protection(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
+    pub fn update_protection(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet) {
         let needs_clear =
             self.urgency == Urgency::Emergency && self.keyless.values().any(|user| self.has_raised_emergency(user));
         if self.wants_protection && needs_clear == self.is_protected() {
@@ -83,7 +84,7 @@ impl GroupCall {
     }
 
     /// Offers a participant the call's present protection, if the participant's session differs.
-    pub fn align_protection(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg) {
+    pub fn align_protection(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet, leg: LegId) {
         let is_secure = self.is_protected();
         let Some(call_leg) = legs
             .get(leg)
@@ -94,7 +95,7 @@ impl GroupCall {
         if !call_leg.can_change_protection() {
             return self.end_and_invite_again(context, legs, leg);
         }
-        legs.with(leg, |call_leg| call_leg.amend(|ours| ours.set_secure(is_secure)));
+        legs.with(leg, |call_leg| call_leg.change_local_sdp(|ours| ours.set_secure(is_secure)));
         self.send_urgency_to(context, legs, leg, self.urgency);
     }
 
@@ -102,9 +103,9 @@ impl GroupCall {
     /// accept a new invitation.
     pub fn handle_reinvite_rejection(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
-        leg: Leg,
+        leg: LegId,
         response: &Message,
     ) {
         match self.participants.get(&leg) {
@@ -118,7 +119,13 @@ impl GroupCall {
 
     /// Handles an INFO in which a participant reports whether it can decrypt the media. A missing key is reported to
     /// the sender that the INFO names, or else to all present senders.
-    pub fn handle_key_report(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, request: &Message) {
+    pub fn handle_key_report(
+        &mut self,
+        context: &mut CallContext<'_>,
+        legs: &mut LegSet,
+        leg: LegId,
+        request: &Message,
+    ) {
         let Some((info, participant)) = self.info_in(request).zip(self.participants.get(&leg)) else { return };
         let listener = participant.party.user.id.clone();
         match info.callout.lacks_key {
@@ -143,7 +150,7 @@ impl GroupCall {
     /// Handles a 488 to an invitation. Returns an absence if the protection was the cause.
     pub fn handle_not_acceptable(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         user: &Identity,
         response: &Message,
     ) -> Option<Absence> {
@@ -158,8 +165,8 @@ impl GroupCall {
     }
 
     /// Tells the initiator which members are left out because they lack the key.
-    pub fn report_keyless_members(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
-        if matches!(self.stage, Stage::Running(_)) {
+    pub fn report_keyless_members(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet) {
+        if matches!(self.stage, GroupCallStage::Running(_)) {
             for user in std::mem::take(&mut self.unreported_keyless) {
                 self.legs_of(&self.initiator)
                     .into_iter()
@@ -172,11 +179,11 @@ impl GroupCall {
     pub fn refusal_for_keys(&self) -> Option<ReleaseCause> {
         let cause = "nobody has answered, and a member lacks the group's key";
         (!self.unreported_keyless.is_empty())
-            .then(|| Refusal::open(Status::TEMPORARILY_UNAVAILABLE, self.clause(), cause).into())
+            .then(|| Refusal::with_cause(Status::TEMPORARILY_UNAVAILABLE, self.clause(), cause).into())
     }
 
-    fn end_and_invite_again(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg) {
-        legs.with(leg, |call_leg| call_leg.end(&mut context.sip(), &Interruption::ServerError.content(), None));
+    fn end_and_invite_again(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet, leg: LegId) {
+        legs.with(leg, |call_leg| call_leg.end(&mut context.sip(), &ByeReason::ServerError.content(), None));
         if let Some(party) = self.remove(context, legs, leg) {
             self.record_absence(context.now, &party, Absence::Interrupted);
         }
@@ -184,15 +191,15 @@ impl GroupCall {
 
     fn report_missing_key(
         &self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
-        to: Leg,
+        to: LegId,
         listener: &Identity,
         newest_key: Option<u32>,
     ) {
-        let callout = Extension { lacks_key: Some(true), newest_key, ..Extension::default() };
+        let callout = CalloutExtension { lacks_key: Some(true), newest_key, ..CalloutExtension::default() };
         let body = Info { calling_user: Some(listener.clone()), callout, ..Info::default() }.to_part(self.service);
-        legs.with(to, |call_leg| call_leg.inform(&mut context.sip(), self.service, body));
+        legs.with(to, |call_leg| call_leg.send_info(&mut context.sip(), self.service, body));
     }
 
     fn has_raised_emergency(&self, user: &Identity) -> bool {
@@ -205,6 +212,6 @@ impl GroupCall {
     }
 
     fn info_in(&self, message: &Message) -> Option<Info> {
-        info_among(&multipart::parts_of(message).ok()?, self.service).ok()?
+        read_info(&multipart::parts_of(message).ok()?, self.service).ok()?
     }
 }

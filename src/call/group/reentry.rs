@@ -4,13 +4,13 @@
 
 use super::absentees::DeviceKey;
 use super::invite::DeviceFilter;
-use super::state::{CallDefinition, GroupCall, Membership, Stage};
+use super::state::{CallDefinition, GroupCall, GroupCallStage, Membership};
 use crate::directory::NodeName;
-use crate::leg::{CallResult, Context, LegSet, ReleaseCause};
+use crate::leg::{CallContext, CallResult, LegSet, ReleaseCause};
 use crate::procedure::RequestContext;
 use crate::procedure::group_call::Reentry;
-use crate::wire::rights::Alarm;
-use crate::wire::sip::{Content, Name};
+use crate::wire::rights::EmergencyKind;
+use crate::wire::sip::{Content, Header};
 use crate::wire::xml::info::Info;
 
 impl GroupCall {
@@ -19,27 +19,36 @@ impl GroupCall {
     pub fn in_place_of_lost_call(reentry: &Reentry, request_context: &mut RequestContext<'_>) -> Option<Self> {
         let (service, directory) = (reentry.service, request_context.directory);
         let group = directory.group(&reentry.group).filter(|group| !group.is_disabled)?;
-        let states =
-            directory.emergencies.on(service, &group.id).into_iter().filter(|state| state.alarm != Alarm::Alert);
-        let raised = states.max_by_key(|raised| (raised.alarm.urgency(), raised.since))?;
+        let states = directory
+            .emergencies
+            .outstanding_on(service, &group.id)
+            .into_iter()
+            .filter(|state| state.kind != EmergencyKind::Alert);
+        let raised = states.max_by_key(|raised| (raised.kind.urgency(), raised.since))?;
         let membership = Membership::Group(group.clone());
         let info = Info { session_type: Some(membership.kind().session_type()), ..Info::default() };
-        let passed_on = Content::new().headers(Name::AcceptContact, service.accept_contact());
+        let forwarded = Content::new().headers(Header::AcceptContact, service.accept_contact());
         let definition = CallDefinition { service, id: group.id.clone(), membership, rules: group.rules.clone() };
-        let mut call =
-            Self::of(definition, raised.user.clone(), reentry.formats.clone()?, info, passed_on, request_context);
-        call.urgency = raised.alarm.urgency();
+        let mut call = Self::from_definition(
+            definition,
+            raised.user.clone(),
+            reentry.formats.clone()?,
+            info,
+            forwarded,
+            request_context,
+        );
+        call.urgency = raised.kind.urgency();
         call.set_calling_user(Some(&raised));
         call.expect_reentry(
             request_context.now,
-            DeviceKey { user: reentry.user.clone(), client: reentry.client.clone() },
+            DeviceKey { user: reentry.user.clone(), client: reentry.client_id.clone() },
         );
         Some(call)
     }
 
     /// Starts a call that has no initiator's INVITE. Does nothing in any other call.
-    pub fn invite_members(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
-        let (Stage::New, Membership::Group(group)) = (&self.stage, &self.membership) else { return };
+    pub fn invite_members(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet) {
+        let (GroupCallStage::New, Membership::Group(group)) = (&self.stage, &self.membership) else { return };
         let group = group.clone();
         self.sync_emergency_state(context);
         for member in &group.members {
@@ -48,7 +57,12 @@ impl GroupCall {
     }
 
     /// Schedules an invitation for a member's device that has lost its leg in another call of the group.
-    pub fn handle_reentry(&mut self, context: &Context<'_>, legs: &mut LegSet, Reentry { user, client, .. }: Reentry) {
+    pub fn handle_reentry(
+        &mut self,
+        context: &CallContext<'_>,
+        legs: &mut LegSet,
+        Reentry { user, client_id: client, .. }: Reentry,
+    ) {
         if context.directory.is_member(&user, &self.id) {
             self.probe_legs_of(context, legs, &user);
             if self.devices.get(&user).and_then(|devices| *devices.get(&client)?).is_none() {
@@ -58,12 +72,12 @@ impl GroupCall {
     }
 
     /// Ends this call in favour of the group's call at another node.
-    pub fn yield_to_node(&self, context: &mut Context<'_>, node: NodeName) -> CallResult {
+    pub fn yield_to_node(&self, context: &mut CallContext<'_>, node: NodeName) -> CallResult {
         let Membership::Group(group) = &self.membership else { return Ok(()) };
         let mut formats = self.formats.clone();
         formats.set_secure(self.wants_protection);
         let formats = Some(formats).filter(|_| self.urgency.is_raised());
-        let waiting = if let Stage::Inviting(setup) = &self.stage { Some(&setup.participant) } else { None };
+        let waiting = if let GroupCallStage::Inviting(setup) = &self.stage { Some(&setup.participant) } else { None };
         let reentry = |party| Reentry::of(self.service, &group.id, party, formats.clone());
         context
             .effects

@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use super::absentees::Absence;
 use super::invite::DeviceFilter;
-use super::state::{GroupCall, Membership, Stage};
-use crate::leg::{CallResult, Context, LegSet, Release, ReleaseCause};
-use crate::procedure::Party;
-use crate::procedure::group_call::Kind;
-use crate::sip::Leg;
+use super::state::{GroupCall, GroupCallStage, Membership};
+use crate::leg::{CallContext, CallResult, GroupReleaseCause, LegSet, ReleaseCause};
+use crate::procedure::CallParty;
+use crate::procedure::group_call::GroupCallKind;
+use crate::sip::LegId;
 use crate::wire::identity::Identity;
 use crate::wire::multipart;
-use crate::wire::sip::{Content, Message, Name, Parameters};
+use crate::wire::sip::{Content, Header, Message, Parameters};
 use crate::wire::xml::info::Info;
 use crate::wire::xml::presence::Topic;
 
@@ -25,9 +25,9 @@ impl GroupCall {
     /// Removes a device whose leg has ended. `bye` is the device's BYE, if the device sent one.
     pub fn leave(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
-        leg: Leg,
+        leg: LegId,
         bye: Option<&Message>,
     ) -> CallResult {
         if self.waiting_caller() == Some(leg) {
@@ -38,7 +38,7 @@ impl GroupCall {
     }
 
     /// Removes a device whose leg has ended against its user's will, and schedules a new invitation.
-    pub fn handle_lost_leg(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg) -> CallResult {
+    pub fn handle_lost_leg(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet, leg: LegId) -> CallResult {
         if self.waiting_caller() == Some(leg) {
             return Err(ReleaseCause::Cancelled);
         }
@@ -51,23 +51,23 @@ impl GroupCall {
     fn apply_release_policy(&self, user: &Identity, bye: Option<&Message>) -> CallResult {
         // 6.3.3.2.4 step 4a: if the BYE ends the call, its info body goes on to the other participants.
         let parts = bye.and_then(|bye| multipart::parts_of(bye).ok()).unwrap_or_default();
-        let content = Content::new().parts(parts.into_iter().find(|part| Info::is_in(part, self.service)));
+        let content = Content::new().parts(parts.into_iter().find(|part| Info::is_info_body(part, self.service)));
         let release = match self.kind() {
             _ if *user != self.initiator => None,
-            Kind::Adhoc if bye.is_some_and(asks_for_release) => Some(Release::ByInitiator),
+            GroupCallKind::Adhoc if bye.is_some_and(asks_for_release) => Some(GroupReleaseCause::ByInitiator),
             _ if self.conference.is_present(user) || self.raisers.keys().any(|raiser| raiser != user) => None,
-            kind if self.is_broadcast() || (kind == Kind::Prearranged && self.rules.ends_with_initiator) => {
-                Some(Release::InitiatorLeft)
+            kind if self.is_broadcast() || (kind == GroupCallKind::Prearranged && self.rules.ends_with_initiator) => {
+                Some(GroupReleaseCause::InitiatorLeft)
             }
             _ => None,
         };
         release
-            .or(self.has_too_few_after_leaving().then_some(Release::TooFewParticipants))
-            .map_or(Ok(()), |release| Err(ReleaseCause::Released(release, content)))
+            .or(self.has_too_few_after_leaving().then_some(GroupReleaseCause::TooFewParticipants))
+            .map_or(Ok(()), |release| Err(ReleaseCause::GroupReleased(release, content)))
     }
 
     /// Removes the former leg of a device that has joined again on a new leg.
-    pub fn remove_former_leg(&mut self, context: &mut Context<'_>, legs: &mut LegSet, former: Leg) -> CallResult {
+    pub fn remove_former_leg(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet, former: LegId) -> CallResult {
         if self.waiting_caller() == Some(former) {
             return Err(ReleaseCause::Cancelled);
         }
@@ -79,7 +79,7 @@ impl GroupCall {
     /// again.
     pub fn remove_devices(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
         user: &Identity,
         should_remove: impl Fn(&str) -> bool,
@@ -102,7 +102,12 @@ impl GroupCall {
 
     /// Handles a user who has registered, deregistered, moved, or changed its affiliations or aliases. In a prearranged
     /// call this is late entry (TS 24.281 9.2.1.4.6).
-    pub fn handle_user_change(&mut self, context: &mut Context<'_>, legs: &mut LegSet, id: &Identity) -> CallResult {
+    pub fn handle_user_change(
+        &mut self,
+        context: &mut CallContext<'_>,
+        legs: &mut LegSet,
+        id: &Identity,
+    ) -> CallResult {
         self.absentees.expedite(context.now, id);
         self.probe_legs_of(context, legs, id);
         let (Membership::Group(group), Some(user)) = (&self.membership, context.directory.user(id)) else {
@@ -113,10 +118,10 @@ impl GroupCall {
         let (directory, now, service) = (context.directory, context.now, self.service);
         let (former_size, former_participants) = (self.size(), self.participants.len());
         let is_affiliated =
-            |user, client: Option<&str>| directory.has(now, (user, client), service, Topic::Groups, &group.id);
+            |user, client: Option<&str>| directory.holds(now, (user, client), service, Topic::Groups, &group.id);
         self.remove_devices(context, legs, id, |client| !is_affiliated(user, Some(client)));
         let (has_left, was_participant) = (self.size() < former_size, self.participants.len() < former_participants);
-        if self.kind() == Kind::Prearranged || self.urgency.is_raised() {
+        if self.kind() == GroupCallKind::Prearranged || self.urgency.is_raised() {
             self.invite_user(context, legs, id, DeviceFilter::New);
         }
         let affiliated =
@@ -126,16 +131,20 @@ impl GroupCall {
             .min_affiliated
             .is_some_and(|least| !is_affiliated(user, None) && affiliated().take(least).count() < least)
         {
-            return Err(Release::TooFewAffiliated.into());
+            return Err(GroupReleaseCause::TooFewAffiliated.into());
         }
         if was_participant {
             return self.apply_release_policy(id, None);
         }
-        if has_left && self.has_too_few_after_leaving() { Err(Release::TooFewParticipants.into()) } else { Ok(()) }
+        if has_left && self.has_too_few_after_leaving() {
+            Err(GroupReleaseCause::TooFewParticipants.into())
+        } else {
+            Ok(())
+        }
     }
 
     /// Checks every user, because the call's mailbox was full and a change was lost.
-    pub fn handle_change_of_any_user(&mut self, context: &mut Context<'_>, legs: &mut LegSet) -> CallResult {
+    pub fn handle_change_of_any_user(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet) -> CallResult {
         let all = || context.directory.users().map(|user| user.id.clone()).collect();
         let users = if self.has_criteria() { all() } else { self.members() };
         users.iter().try_for_each(|user| self.handle_user_change(context, legs, user))
@@ -144,22 +153,22 @@ impl GroupCall {
     /// A prearranged call ends when it has one participant and no device rings. Any call ends when it has no
     /// participant.
     pub fn check_participant_count(&self) -> CallResult {
-        let least = if self.kind() == Kind::Prearranged { 2 } else { 1 };
+        let least = if self.kind() == GroupCallKind::Prearranged { 2 } else { 1 };
         let has_too_few = match self.stage {
-            Stage::New => self.has_fewer_than(1),
-            Stage::Inviting(_) => false,
-            Stage::Running(_) => self.participants.is_empty() || self.has_fewer_than(least),
+            GroupCallStage::New => self.has_fewer_than(1),
+            GroupCallStage::Inviting(_) => false,
+            GroupCallStage::Running(_) => self.participants.is_empty() || self.has_fewer_than(least),
         };
-        if has_too_few { Err(Release::TooFewParticipants.into()) } else { Ok(()) }
+        if has_too_few { Err(GroupReleaseCause::TooFewParticipants.into()) } else { Ok(()) }
     }
 
     /// Ends a leg and frees its ports. After the user's last leg, also frees the user's permit and ends the user's
     /// subscriptions.
-    pub fn release_leg(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg, party: &Party) {
+    pub fn release_leg(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet, leg: LegId, party: &CallParty) {
         legs.remove(context, leg);
         context.media.remove(leg);
         if let Some(devices) = self.devices.get_mut(&party.user.id) {
-            if let Some(current) = devices.get_mut(&party.client).filter(|current| **current == Some(leg)) {
+            if let Some(current) = devices.get_mut(&party.client_id).filter(|current| **current == Some(leg)) {
                 *current = None;
             }
             if devices.len() > MAX_ABSENT_DEVICES {
@@ -172,7 +181,7 @@ impl GroupCall {
         }
     }
 
-    pub fn legs_of(&self, user: &Identity) -> Vec<Leg> {
+    pub fn legs_of(&self, user: &Identity) -> Vec<LegId> {
         self.devices.get(user).into_iter().flat_map(|devices| devices.values().flatten().copied()).collect()
     }
 
@@ -181,14 +190,14 @@ impl GroupCall {
     }
 
     /// The initiator's leg, while the initiator waits for its 200.
-    pub fn waiting_caller(&self) -> Option<Leg> {
-        if let Stage::Inviting(setup) = &self.stage { Some(setup.caller.leg) } else { None }
+    pub fn waiting_caller(&self) -> Option<LegId> {
+        if let GroupCallStage::Inviting(setup) = &self.stage { Some(setup.caller.leg) } else { None }
     }
 
     /// The first user to join a chat call may wait alone, but the call ends when only one participant is left. An ad
     /// hoc call goes on with one participant.
     fn has_too_few_after_leaving(&self) -> bool {
-        self.is_connected() && self.kind() != Kind::Adhoc && self.has_fewer_than(2)
+        self.is_connected() && self.kind() != GroupCallKind::Adhoc && self.has_fewer_than(2)
     }
 
     fn has_fewer_than(&self, least: usize) -> bool {
@@ -197,7 +206,7 @@ impl GroupCall {
 
     /// Probes the user's legs. A device that registers may have restarted. Its old leg would still seem to exist, so
     /// the device would never be invited.
-    pub fn probe_legs_of(&mut self, context: &Context<'_>, legs: &mut LegSet, user: &Identity) {
+    pub fn probe_legs_of(&mut self, context: &CallContext<'_>, legs: &mut LegSet, user: &Identity) {
         for leg in self.legs_of(user) {
             if let Some(participant) = self
                 .participants
@@ -211,14 +220,14 @@ impl GroupCall {
     }
 
     /// Removes an invitee or a participant. Returns the party if the device had joined.
-    pub fn remove(&mut self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg) -> Option<Party> {
+    pub fn remove(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet, leg: LegId) -> Option<CallParty> {
         if let Some(invitee) = self.take_invitee(leg) {
             self.release_leg(context, legs, leg, &invitee.party);
             context.record_departure(&invitee.party.user.id, &self.id, false);
         }
         let party = self.participants.remove(&leg)?.party;
         self.arbitrate(context, |arbiter, context| arbiter.leave(context, leg));
-        if let Stage::Inviting(setup) = &mut self.stage {
+        if let GroupCallStage::Inviting(setup) = &mut self.stage {
             setup.members.remove(&leg);
         }
         self.release_leg(context, legs, leg, &party);
@@ -232,14 +241,14 @@ impl GroupCall {
 
 /// TS 24.379 17.2.3.1.1: `Reason: SIP;cause=200;text="User requested release"`.
 fn asks_for_release(bye: &Message) -> bool {
-    bye.list(Name::Reason).map(Parameters::split_off).any(|(protocol, parameters)| {
+    bye.list(Header::Reason).map(Parameters::split_off).any(|(protocol, parameters)| {
         protocol.eq_ignore_ascii_case("SIP")
             && parameters.get("text").is_some_and(|text| text.eq_ignore_ascii_case("User requested release"))
     })
 }
 
-impl From<Release> for ReleaseCause {
-    fn from(release: Release) -> Self {
-        Self::Released(release, Content::new())
+impl From<GroupReleaseCause> for ReleaseCause {
+    fn from(release: GroupReleaseCause) -> Self {
+        Self::GroupReleased(release, Content::new())
     }
 }

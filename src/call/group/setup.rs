@@ -6,23 +6,23 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::invite::DeviceFilter;
-use super::state::{GroupCall, GroupSetup, Membership, Participant, Stage};
-use crate::control::server::{Arbiter, Member};
-use crate::leg::{CallResult, Context, LegSet, WaitingCaller};
+use super::state::{GroupCall, GroupCallStage, GroupSetup, Membership, Participant};
+use crate::control::server::{Arbiter, ParticipantInfo};
+use crate::leg::{CallContext, CallResult, LegSet, WaitingCaller};
 use crate::procedure::{Refusal, implicit_request};
-use crate::sip::Leg;
+use crate::sip::LegId;
 use crate::time::{Moment, earliest};
 
 use crate::wire::sdp::Description;
-use crate::wire::sip::{Content, Name, Status};
+use crate::wire::sip::{Content, Header, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::{Warning, WarningCode};
 use crate::wire::xml::presence::Topic;
 
 impl GroupSetup {
-    pub fn handle_timeout(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
+    pub fn handle_timeout(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet) {
         self.caller.handle_timeout(context, legs);
-        if context.now.expires(&mut self.tng1_expires_at) {
+        if context.now.take_if_expired(&mut self.tng1_expires_at) {
             self.lacks_required |= !std::mem::take(&mut self.awaited).is_empty();
         }
     }
@@ -36,15 +36,15 @@ impl GroupCall {
     /// Invites the members, starting with the required members.
     pub fn start_setup(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
-        caller: Leg,
+        caller: LegId,
         participant: Participant,
         offer: Description,
     ) {
         let mut caller = WaitingCaller::new(caller);
         caller.start(context.now);
-        self.stage = Stage::Inviting(Box::new(GroupSetup {
+        self.stage = GroupCallStage::Inviting(Box::new(GroupSetup {
             caller,
             participant,
             offer,
@@ -69,9 +69,9 @@ impl GroupCall {
             let is_required = user != self.initiator
                 && self.rules.required_members.contains(&user)
                 && context.directory.user(&user).is_some_and(|user| {
-                    context.directory.has(context.now, (user, None), self.service, Topic::Groups, &self.id)
+                    context.directory.holds(context.now, (user, None), self.service, Topic::Groups, &self.id)
                 });
-            if is_required && let Stage::Inviting(setup) = &mut self.stage {
+            if is_required && let GroupCallStage::Inviting(setup) = &mut self.stage {
                 if is_invited {
                     setup.awaited.insert(user);
                 } else {
@@ -83,16 +83,16 @@ impl GroupCall {
 
     /// Keeps the reason why a partner could not be reached, for the response to a waiting initiator.
     pub fn record_partner_failure(&mut self, refusal: Refusal) {
-        if let Stage::Inviting(setup) = &mut self.stage {
+        if let GroupCallStage::Inviting(setup) = &mut self.stage {
             setup.partner_failure = Some(refusal);
         }
     }
 
     /// Sends a waiting initiator its 200, or fails with its refusal, as soon as the outcome is known.
-    pub fn start_if_ready(&mut self, context: &mut Context<'_>, legs: &mut LegSet) -> CallResult {
-        if let Stage::Inviting(setup) = &self.stage
+    pub fn start_if_ready(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet) -> CallResult {
+        if let GroupCallStage::Inviting(setup) = &self.stage
             && self.can_start(setup)?
-            && let Stage::Inviting(setup) = std::mem::replace(&mut self.stage, Stage::New)
+            && let GroupCallStage::Inviting(setup) = std::mem::replace(&mut self.stage, GroupCallStage::New)
         {
             self.accept_initiator(context, legs, *setup);
         }
@@ -106,7 +106,7 @@ impl GroupCall {
         let is_emergency = self.urgency == Urgency::Emergency;
         let answers_to_start = if is_emergency { 1 } else { self.rules.answers_to_start };
         if setup.lacks_required && self.rules.abandons_without_required && !is_emergency {
-            return Err(Refusal::coded(
+            return Err(Refusal::with_warning(
                 Status::TEMPORARILY_UNAVAILABLE,
                 WarningCode::ABANDONED,
                 clause,
@@ -125,29 +125,31 @@ impl GroupCall {
                 .clone()
                 .filter(|_| self.participants.is_empty() && !setup.caller.has_had_progress());
             return Err(partner_failure
-                .unwrap_or_else(|| Refusal::open(Status::TEMPORARILY_UNAVAILABLE, clause, cause))
+                .unwrap_or_else(|| Refusal::with_cause(Status::TEMPORARILY_UNAVAILABLE, clause, cause))
                 .into());
         }
         Ok(self.participants.len() >= answers_to_start && (setup.awaited.is_empty() || is_emergency))
     }
 
     /// Starts floor or transmission control, and sends the initiator the 200.
-    fn accept_initiator(&mut self, context: &mut Context<'_>, legs: &mut LegSet, setup: GroupSetup) {
+    fn accept_initiator(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet, setup: GroupSetup) {
         let GroupSetup { participant, offer, mut members, lacks_required, has_hit_limit, answer_state, .. } = setup;
         let caller = setup.caller.leg;
         members.insert(caller, self.control_participant_of(&participant.party, &offer));
         let mut arbiter = Arbiter::new(self.service, self.urgency, members);
         let granted = arbiter
             .start(&mut context.control(&self.policy), implicit_request(caller, offer.control().unwrap_or_default()));
-        self.stage = Stage::Running(arbiter);
+        self.stage = GroupCallStage::Running(arbiter);
 
         let codes = [
             lacks_required.then_some(WarningCode::WITHOUT_REQUIRED_MEMBERS),
             has_hit_limit.then_some(WarningCode::TOO_MANY_PARTICIPANTS),
         ];
-        let warnings =
-            codes.into_iter().flatten().map(|code| Warning::from(code).sent_by(&context.settings.domain).to_string());
-        let content = Content::new().headers(Name::Warning, warnings).headers(Name::PAnswerState, answer_state);
+        let warnings = codes
+            .into_iter()
+            .flatten()
+            .map(|code| Warning::from(code).header_value(&context.settings.domain).to_string());
+        let content = Content::new().headers(Header::Warning, warnings).headers(Header::PAnswerState, answer_state);
         self.accept_caller(context, legs, &participant, &offer, granted, content);
         self.conference.join(&participant.party.user.id);
         self.participants.insert(caller, participant);
@@ -155,18 +157,24 @@ impl GroupCall {
     }
 
     /// Adds a device whose leg is established to the call.
-    pub fn add_participant(&mut self, context: &mut Context<'_>, leg: Leg, participant: Participant, member: Member) {
+    pub fn add_participant(
+        &mut self,
+        context: &mut CallContext<'_>,
+        leg: LegId,
+        participant: Participant,
+        member: ParticipantInfo,
+    ) {
         match &mut self.stage {
-            Stage::New => {
+            GroupCallStage::New => {
                 let mut arbiter = Arbiter::new(self.service, self.urgency, [(leg, member)]);
                 arbiter.start(&mut context.control(&self.policy), None);
-                self.stage = Stage::Running(arbiter);
+                self.stage = GroupCallStage::Running(arbiter);
             }
-            Stage::Inviting(setup) => {
+            GroupCallStage::Inviting(setup) => {
                 setup.awaited.remove(&participant.party.user.id);
                 setup.members.insert(leg, member);
             }
-            Stage::Running(arbiter) => arbiter.join(&mut context.control(&self.policy), leg, member),
+            GroupCallStage::Running(arbiter) => arbiter.join(&mut context.control(&self.policy), leg, member),
         }
         self.conference.join(&participant.party.user.id);
         self.participants.insert(leg, participant);
@@ -175,7 +183,7 @@ impl GroupCall {
     /// Whether the call has max-participants. Devices that ring and a waiting initiator count too. An ad hoc call
     /// limits the number of its users instead.
     pub fn is_full(&self) -> bool {
-        let waiting = usize::from(matches!(self.stage, Stage::Inviting(_)));
+        let waiting = usize::from(matches!(self.stage, GroupCallStage::Inviting(_)));
         matches!(self.membership, Membership::Group(_)) && self.size() + waiting >= self.rules.max_participants
     }
 }

@@ -2,16 +2,16 @@
 //! goes on for the others.
 
 use super::invite::DeviceFilter;
-use super::state::{CallDefinition, GroupCall, Membership, Participant, Stage};
-use crate::control::server::{Arbiter, Member};
-use crate::leg::{Context, KeyOwner, LegSet, RestoreError, Resuming};
-use crate::procedure::Party;
+use super::state::{CallDefinition, GroupCall, GroupCallStage, Membership, Participant};
+use crate::control::server::{Arbiter, ParticipantInfo};
+use crate::leg::{CallContext, KeyOwner, LegSet, RestoreError, RestoreParameters};
+use crate::procedure::CallParty;
 use crate::procedure::emergency::{EmergencyNotification, state_timestamp};
-use crate::procedure::group_call::Selection;
-use crate::saved::{self, GroupLeg};
-use crate::sip::Leg;
+use crate::procedure::group_call::AdhocMembers;
+use crate::sip::LegId;
+use crate::snapshot::{self, GroupLeg};
 use crate::wire::control::Priority;
-use crate::wire::rights::Alarm;
+use crate::wire::rights::EmergencyKind;
 use crate::wire::rtp::Ssrc;
 use crate::wire::sip::Content;
 use crate::wire::xml::info::Info;
@@ -22,27 +22,27 @@ const LEG_NUMBER_GAP: u32 = 1 << 16;
 
 impl GroupCall {
     pub fn arbiter(&self) -> Option<&Arbiter> {
-        if let Stage::Running(arbiter) = &self.stage { Some(arbiter) } else { None }
+        if let GroupCallStage::Running(arbiter) = &self.stage { Some(arbiter) } else { None }
     }
 
-    pub fn save(&self, context: &Context<'_>) -> saved::Group {
+    pub fn snapshot(&self, context: &CallContext<'_>) -> snapshot::Group {
         let devices = self.devices.iter().flat_map(|(user, devices)| devices.iter().map(move |device| (user, device)));
         let absent = devices.filter(|(user, (client, leg))| leg.is_none() && !self.absentees.contains(user, client));
         let ringing = self.invitees.values().map(|invitee| &invitee.party.user.id);
-        saved::Group {
+        snapshot::Group {
             id: self.id.clone(),
             adhoc: match &self.membership {
-                Membership::Adhoc(Selection { members, criteria }) => Some(saved::Selection {
+                Membership::Adhoc(AdhocMembers { members, criteria }) => Some(snapshot::AdhocSelection {
                     members: members.iter().cloned().collect(),
                     criteria: criteria.as_ref().map(|criteria| criteria.text().into()),
                 }),
                 Membership::Group(_) => None,
             },
             initiator: self.initiator.clone(),
-            formats: saved::Sdp::of(&self.formats),
-            info: saved::Content::of_bodies([&self.info.to_part(self.service)]),
-            passed_on: saved::Content::of(&self.passed_on),
-            location: saved::Content::of_bodies(&self.location),
+            formats: snapshot::Sdp::of(&self.formats),
+            info: snapshot::Content::of_bodies([&self.info.to_part(self.service)]),
+            forwarded_headers: snapshot::Content::of(&self.forwarded),
+            location: snapshot::Content::of_bodies(&self.location),
             ordinary_priority: self.ordinary_priority.clone(),
             alert: self.alert.as_ref().map(|alert| alert.user.clone()),
             raisers: self.raisers.clone().into_iter().collect(),
@@ -52,47 +52,47 @@ impl GroupCall {
             ringing: ringing.chain(self.absentees.users_due()).cloned().collect(),
             is_clear_for_raiser: self.wants_protection && !self.is_protected(),
             last_leg: self.last_leg,
-            expires: self.expires_at.map(|at| context.clocks().stamp(at)),
+            expires: self.expires_at.map(|at| context.clocks().to_unix_millis(at)),
         }
     }
 
-    pub fn legs_to_save(&self) -> Vec<Leg> {
+    pub fn legs_to_save(&self) -> Vec<LegId> {
         self.participants.keys().copied().chain(self.conference.legs()).collect()
     }
 
-    pub fn save_leg(&self, context: &Context<'_>, legs: &LegSet, leg: Leg) -> Option<GroupLeg> {
+    pub fn snapshot_leg(&self, context: &CallContext<'_>, legs: &LegSet, leg: LegId) -> Option<GroupLeg> {
         let Some(Participant { party, streams, is_owed_offer, .. }) = self.participants.get(&leg) else {
-            return self.conference.save(context, leg).map(GroupLeg::Subscriber);
+            return self.conference.snapshot(context, leg).map(GroupLeg::Subscriber);
         };
         Some(GroupLeg::Participant {
-            party: party.save(),
-            member: self.arbiter()?.save_member(leg)?,
-            side: context.snapshot_call_leg(legs.get(leg)?, streams)?,
+            party: party.snapshot(),
+            member: self.arbiter()?.snapshot_participant(leg)?,
+            call_leg: context.snapshot_call_leg(legs.get(leg)?, streams)?,
             is_owed_offer: *is_owed_offer,
             lacks_key: self.keyless.contains_key(&leg),
         })
     }
 
-    pub fn resume(
-        context: &mut Context<'_>,
-        resuming: Resuming,
-        saved: &saved::Group,
-        saved::Call { turns, legs: saved_legs, .. }: &saved::Call,
+    pub fn restore(
+        context: &mut CallContext<'_>,
+        parameters: RestoreParameters,
+        saved: &snapshot::Group,
+        snapshot::Call { floor, legs: saved_legs, .. }: &snapshot::Call,
     ) -> Result<(LegSet, Self), RestoreError> {
-        let mut call = Self::without_members(context, resuming, saved)?;
+        let mut call = Self::without_members(context, parameters, saved)?;
         let mut legs = LegSet::default();
         context.media.set_urgency(call.urgency);
         let admitted = saved_legs
             .iter()
-            .filter_map(|(leg, part)| call.restore_participant(context, &mut legs, resuming, Leg(*leg), part));
+            .filter_map(|(leg, part)| call.restore_participant(context, &mut legs, parameters, LegId(*leg), part));
         let members = Vec::from_iter(admitted);
         let mut arbiter = Arbiter::new(call.service, call.urgency, members);
         let unix_time = context.unix_time;
-        arbiter.resume(&mut context.control(&call.policy), turns, unix_time);
-        call.stage = Stage::Running(arbiter);
+        arbiter.restore(&mut context.control(&call.policy), floor, unix_time);
+        call.stage = GroupCallStage::Running(arbiter);
         for (leg, part) in saved_legs {
             if let GroupLeg::Subscriber(subscription) = part {
-                call.conference.resume(context, Leg(*leg), subscription);
+                call.conference.restore(context, LegId(*leg), subscription);
             }
         }
         // The group's emergency state is stored separately, and may be slightly newer or older than the call's
@@ -120,15 +120,15 @@ impl GroupCall {
     }
 
     fn without_members(
-        context: &mut Context<'_>,
-        resuming: Resuming,
-        saved: &saved::Group,
+        context: &mut CallContext<'_>,
+        parameters: RestoreParameters,
+        saved: &snapshot::Group,
     ) -> Result<Self, RestoreError> {
-        let (service, settings, id) = (resuming.service, context.settings.of(resuming.service), &saved.id);
+        let (service, settings, id) = (parameters.service, context.settings.of(parameters.service), &saved.id);
         let (membership, rules) = match &saved.adhoc {
-            Some(saved::Selection { members, criteria }) => {
+            Some(snapshot::AdhocSelection { members, criteria }) => {
                 let criteria = criteria.as_deref().map(str::parse).transpose().map_err(|_| RestoreError::Unreadable)?;
-                let selection = Selection { members: members.iter().cloned().collect(), criteria };
+                let selection = AdhocMembers { members: members.iter().cloned().collect(), criteria };
                 (Membership::Adhoc(selection), settings.adhoc.clone().unwrap_or_default())
             }
             None => {
@@ -136,26 +136,34 @@ impl GroupCall {
                 (Membership::Group(group.clone()), group.rules.clone())
             }
         };
-        let read = |content: &saved::Content| content.read().ok_or(RestoreError::Unreadable);
-        let info = Info::among(read(&saved.info)?.bodies(), service).ok().flatten().ok_or(RestoreError::Unreadable)?;
-        let mut in_progress = context.directory.emergencies.on(service, id).into_iter();
-        let formats = saved.formats.read(service).ok_or(RestoreError::Unreadable)?;
+        let read = |content: &snapshot::Content| content.restore().ok_or(RestoreError::Unreadable);
+        let info =
+            Info::from_bodies(read(&saved.info)?.bodies(), service).ok().flatten().ok_or(RestoreError::Unreadable)?;
+        let mut in_progress = context.directory.emergencies.outstanding_on(service, id).into_iter();
+        let formats = saved.formats.restore(service).ok_or(RestoreError::Unreadable)?;
         let (definition, initiator) =
             (CallDefinition { service, id: id.clone(), membership, rules }, saved.initiator.clone());
         let mut call = Self {
             wants_protection: formats.is_secure() || saved.is_clear_for_raiser,
-            passed_on: read(&saved.passed_on)?,
+            forwarded: read(&saved.forwarded_headers)?,
             location: read(&saved.location)?.bodies().first().cloned(),
             alert: in_progress
-                .find(|raised| raised.alarm == Alarm::Alert && Some(&raised.user) == saved.alert.as_ref()),
+                .find(|raised| raised.kind == EmergencyKind::Alert && Some(&raised.user) == saved.alert.as_ref()),
             ordinary_priority: saved.ordinary_priority.clone(),
             urgency: saved.raisers.iter().map(|(_, urgency)| *urgency).max().unwrap_or_default(),
             raisers: saved.raisers.iter().cloned().collect(),
             priority: Priority(saved.priority),
             header_ssrc: Ssrc(saved.header_ssrc),
-            last_leg: saved.last_leg.wrapping_add(LEG_NUMBER_GAP) % Leg::MAX_NUMBER,
-            expires_at: saved.expires.map(|stamp| context.clocks().moment(stamp)),
-            ..Self::of(definition, initiator, formats, info, Content::new(), &mut context.request_context())
+            last_leg: saved.last_leg.wrapping_add(LEG_NUMBER_GAP) % LegId::MAX_NUMBER,
+            expires_at: saved.expires.map(|stamp| context.clocks().to_moment(stamp)),
+            ..Self::from_definition(
+                definition,
+                initiator,
+                formats,
+                info,
+                Content::new(),
+                &mut context.request_context(),
+            )
         };
         for (user, client) in &saved.absent {
             call.devices.entry(user.clone()).or_default().insert(client.as_str().into(), None);
@@ -165,21 +173,23 @@ impl GroupCall {
 
     fn restore_participant(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
-        resuming: Resuming,
-        leg: Leg,
+        parameters: RestoreParameters,
+        leg: LegId,
         part: &GroupLeg,
-    ) -> Option<(Leg, Member)> {
-        let GroupLeg::Participant { party, member, side, is_owed_offer, lacks_key } = part else { return None };
+    ) -> Option<(LegId, ParticipantInfo)> {
+        let GroupLeg::Participant { party, member, call_leg: side, is_owed_offer, lacks_key } = part else {
+            return None;
+        };
         let (user, counts) = (&party.user, &context.directory.group_calls[self.service.index()]);
         let owner = KeyOwner::of(party);
         let admitted = match self.bar_of(context.directory, user) {
             Some(bar) => Err(RestoreError::Barred(user.clone(), bar)),
-            None => Party::resume(party, self.service, (context.directory, counts)),
+            None => CallParty::restore(party, self.service, (context.directory, counts)),
         };
         let resumed = admitted
-            .and_then(|party| Ok((context.restore_call_leg(resuming, leg, side, owner)?, party)))
+            .and_then(|party| Ok((context.restore_call_leg(parameters, leg, side, owner)?, party)))
             .inspect_err(|error| {
                 tracing::warn!("{user} has been lost from the call to {} in the restart: {error}", self.id);
                 context.media.remove(leg);
@@ -193,12 +203,12 @@ impl GroupCall {
             call_leg.reoffer(&mut context.sip(), |_| ());
         }
         legs.add(call_leg);
-        self.devices.entry(user.clone()).or_default().insert(party.client.clone(), Some(leg));
+        self.devices.entry(user.clone()).or_default().insert(party.client_id.clone(), Some(leg));
         if !self.permits.contains_key(user) {
             self.permits.extend(counts.acquire(user, None).map(|permit| (user.clone(), permit)));
         }
         self.conference.join(user);
         self.participants.insert(leg, Participant::new(context.now, party, streams));
-        Some((leg, Member::resume(member, user.clone(), self.raisers.get(user).copied().unwrap_or_default())))
+        Some((leg, ParticipantInfo::restore(member, user.clone(), self.raisers.get(user).copied().unwrap_or_default())))
     }
 }

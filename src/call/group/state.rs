@@ -10,13 +10,13 @@ use rand::RngExt;
 
 use super::absentees::Absentees;
 use super::conference::Conference;
-use crate::control::server::{Arbiter, Member, Policy};
-use crate::directory::{CallRules, Function, Group, Permit, Raised};
-use crate::leg::{ConnectInfo, Context, LegSet, OutgoingInvite, Streams, WaitingCaller};
+use crate::control::server::{Arbiter, ControlPolicy, ParticipantInfo};
+use crate::directory::{CallRules, EmergencyState, Function, Group, Permit};
+use crate::leg::{CallContext, ConnectInfo, LegSet, OutgoingInvite, Streams, WaitingCaller};
 use crate::procedure::emergency::PartialRefusal;
-use crate::procedure::group_call::{Destination, JoinRequest, Kind, Selection, group_call_clause};
-use crate::procedure::{Clause, Party, Refusal, RequestContext, common_formats_of};
-use crate::sip::Leg;
+use crate::procedure::group_call::{AdhocMembers, GroupCallKind, JoinRequest, JoinTarget, controlling_clause};
+use crate::procedure::{CallParty, Clause, Refusal, RequestContext, common_formats};
+use crate::sip::LegId;
 use crate::time::Moment;
 use crate::wire::control::field::Indicator;
 use crate::wire::control::{Priority, ReceptionMode};
@@ -25,7 +25,7 @@ use crate::wire::multipart::Part;
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Name};
+use crate::wire::sip::{Content, Header};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::Info;
 
@@ -36,26 +36,26 @@ pub struct GroupCall {
     pub(super) id: Identity,
     pub(super) membership: Membership,
     pub(super) rules: CallRules,
-    pub(super) policy: Policy,
+    pub(super) policy: ControlPolicy,
     pub(super) initiator: Identity,
     /// The media formats of the call. Every participant uses these formats, because RTP is forwarded byte for byte.
     pub(super) formats: Description,
     /// False if the initiator has chosen unprotected media. The call then stays unprotected.
     pub(super) wants_protection: bool,
     /// The participants who have joined with unprotected media, because they have no key of the group at all.
-    pub(super) keyless: BTreeMap<Leg, Identity>,
+    pub(super) keyless: BTreeMap<LegId, Identity>,
     /// The participants who have received media under a key that they lack. A forged packet can cause that, so these
     /// participants never make the call unprotected.
-    pub(super) with_outdated_key: BTreeSet<Leg>,
+    pub(super) with_outdated_key: BTreeSet<LegId>,
     /// The members who have rejected their invitation for lack of the key, and whom we have not reported to the
     /// initiator yet.
     pub(super) unreported_keyless: Vec<Identity>,
     /// This field and the next four go into every invitation. The values are the initiator's, or those of the last user
     /// who has raised an emergency or an imminent peril.
     pub(super) info: Info,
-    pub(super) passed_on: Content,
+    pub(super) forwarded: Content,
     pub(super) location: Option<Part>,
-    pub(super) alert: Option<Arc<Raised>>,
+    pub(super) alert: Option<Arc<EmergencyState>>,
     /// The initiator's Resource-Priority values that apply while the call is not urgent.
     pub(super) ordinary_priority: Vec<String>,
     pub urgency: Urgency,
@@ -66,13 +66,13 @@ pub struct GroupCall {
     /// The SSRC that we ask for in the header of the control messages that we receive.
     pub(super) header_ssrc: Ssrc,
 
-    pub(super) participants: BTreeMap<Leg, Participant>,
-    pub(super) invitees: BTreeMap<Leg, Invitee>,
+    pub(super) participants: BTreeMap<LegId, Participant>,
+    pub(super) invitees: BTreeMap<LegId, Invitee>,
     /// The `deadline` of each invitee, in order.
-    pub(super) ring_deadlines: BTreeSet<(Moment, Leg)>,
+    pub(super) ring_deadlines: BTreeSet<(Moment, LegId)>,
     /// Each device that has been invited or has joined, by user and client ID. The value is the device's leg while the
     /// device has one.
-    pub(super) devices: BTreeMap<Identity, BTreeMap<Arc<str>, Option<Leg>>>,
+    pub(super) devices: BTreeMap<Identity, BTreeMap<Arc<str>, Option<LegId>>>,
     pub(super) absentees: Absentees,
     /// Each permit counts this call against the limit of one user who has a leg.
     pub(super) permits: BTreeMap<Identity, Permit>,
@@ -81,7 +81,7 @@ pub struct GroupCall {
     pub(super) conference: Conference,
     /// TNG3, or the time limit of an ad hoc call.
     pub(super) expires_at: Option<Moment>,
-    pub(super) stage: Stage,
+    pub(super) stage: GroupCallStage,
 }
 
 /// The group that a new call is for, and the rules of the call.
@@ -94,11 +94,11 @@ pub struct CallDefinition {
 
 /// Who the members of a group call are: a selection of users, or the members of a configured group.
 pub enum Membership {
-    Adhoc(Selection),
+    Adhoc(AdhocMembers),
     Group(Arc<Group>),
 }
 
-pub enum Stage {
+pub enum GroupCallStage {
     /// The call has not handled the initiator's INVITE yet, which is its first input. A call that replaces a lost call
     /// stays in this stage until a member answers.
     New,
@@ -115,7 +115,7 @@ pub struct GroupSetup {
     pub participant: Participant,
     pub offer: Description,
     /// The members who have answered.
-    pub members: BTreeMap<Leg, Member>,
+    pub members: BTreeMap<LegId, ParticipantInfo>,
     /// The required members who have been invited and may yet answer.
     pub awaited: BTreeSet<Identity>,
     /// A required member could not be invited, has rejected the invitation, or has not answered before TNG1 expired.
@@ -132,7 +132,7 @@ pub struct GroupSetup {
 
 /// A device that has been invited and has not answered yet.
 pub struct Invitee {
-    pub party: Party,
+    pub party: CallParty,
     pub invite: OutgoingInvite,
     pub streams: Streams,
     /// The deadline for the first response if the INVITE has one, and otherwise the end of the ring time.
@@ -142,12 +142,12 @@ pub struct Invitee {
     /// The call has had another urgency since the invitation, and a MESSAGE has notified the device of that.
     pub is_outdated: bool,
     /// The emergencies and alerts that the invitation announced.
-    pub announced: Vec<Arc<Raised>>,
+    pub announced: Vec<Arc<EmergencyState>>,
 }
 
 /// A device that has joined the call.
 pub struct Participant {
-    pub(super) party: Party,
+    pub(super) party: CallParty,
     pub(super) streams: Streams,
     /// The device has offered other formats than the call's. It is offered the call's formats once it has sent its ACK.
     pub(super) is_owed_offer: bool,
@@ -161,39 +161,39 @@ impl GroupCall {
     /// `None` if the request can only join a call that exists.
     pub fn new(initiator: &JoinRequest, request_context: &mut RequestContext<'_>) -> Option<Self> {
         let (service, settings) = (initiator.service, request_context.settings.of(initiator.service));
-        let (id, membership, rules) = match &initiator.destination {
-            Destination::Group(group) => (group.id.clone(), Membership::Group(group.clone()), group.rules.clone()),
-            Destination::Adhoc(id, selection) => {
+        let (id, membership, rules) = match &initiator.target {
+            JoinTarget::Group(group) => (group.id.clone(), Membership::Group(group.clone()), group.rules.clone()),
+            JoinTarget::Adhoc(id, selection) => {
                 (id.clone(), Membership::Adhoc(selection.clone()), settings.adhoc.clone()?)
             }
-            Destination::Session(_) => return None,
+            JoinTarget::Session(_) => return None,
         };
         // A chat call is never a broadcast. Otherwise the first user to join could silence all the others.
-        let is_broadcast = initiator.info.broadcast == Some(true) && membership.kind() != Kind::Chat;
+        let is_broadcast = initiator.info.broadcast == Some(true) && membership.kind() != GroupCallKind::Chat;
         let wants_keys =
             initiator.info.end_to_end_security == Some(true) || initiator.offer.is_secure() || initiator.lacks_key;
-        let uses_preconfigured_group = membership.kind() == Kind::Adhoc && wants_keys;
+        let uses_preconfigured_group = membership.kind() == GroupCallKind::Adhoc && wants_keys;
         let preconfigured_group =
             request_context.settings.preconfigured_group.clone().filter(|_| uses_preconfigured_group);
-        let has_key = membership.kind() != Kind::Adhoc || preconfigured_group.is_some();
+        let has_key = membership.kind() != GroupCallKind::Adhoc || preconfigured_group.is_some();
         let is_clear_for_raiser = initiator.lacks_key && initiator.urgency == Urgency::Emergency && has_key;
         let info = Info { broadcast: is_broadcast.then_some(true), preconfigured_group, ..initiator.info.clone() };
-        let (formats, passed_on) = (common_formats_of(&initiator.offer), initiator.passed_on.clone());
+        let (formats, forwarded) = (common_formats(&initiator.offer), initiator.forwarded.clone());
         let definition = CallDefinition { service, id, membership, rules };
         Some(Self {
             location: initiator.location.clone().map(|report| report.body),
             priority: initiator.party.profile.priority,
             wants_protection: initiator.offer.is_secure() || is_clear_for_raiser,
-            ..Self::of(definition, initiator.user().clone(), formats, info, passed_on, request_context)
+            ..Self::from_definition(definition, initiator.user().clone(), formats, info, forwarded, request_context)
         })
     }
 
-    pub(super) fn of(
+    pub(super) fn from_definition(
         CallDefinition { service, id, membership, rules }: CallDefinition,
         initiator: Identity,
         formats: Description,
         info: Info,
-        passed_on: Content,
+        forwarded: Content,
         request_context: &mut RequestContext<'_>,
     ) -> Self {
         // 22.4.2.1.1 steps 3 and 4b: invitations assert the controlling function's identity, and name the group.
@@ -203,7 +203,7 @@ impl GroupCall {
             conference: Conference::new(service, id.clone(), &focus),
             policy: policy_of(&request_context.settings.of(service).control, &rules, info.broadcast.is_some()),
             info: Info { calling_group: Some(id.clone()), ..info },
-            passed_on: passed_on.header(Name::PAssertedIdentity, focus),
+            forwarded: forwarded.header(Header::PAssertedIdentity, focus),
             location: None,
             alert: None,
             ordinary_priority: Vec::new(),
@@ -228,11 +228,11 @@ impl GroupCall {
             devices: BTreeMap::new(),
             permits: BTreeMap::new(),
             last_leg: 0,
-            stage: Stage::New,
+            stage: GroupCallStage::New,
         }
     }
 
-    pub fn close(&mut self, context: &mut Context<'_>) {
+    pub fn close(&mut self, context: &mut CallContext<'_>) {
         self.end_adhoc_state(context);
         for (user, _) in self.devices.iter().filter(|(_, devices)| devices.values().any(Option::is_some)) {
             context.record_departure(user, &self.id, self.conference.is_present(user));
@@ -241,7 +241,7 @@ impl GroupCall {
     }
 
     pub fn is_connected(&self) -> bool {
-        matches!(self.stage, Stage::Running(_))
+        matches!(self.stage, GroupCallStage::Running(_))
     }
 
     pub fn size(&self) -> usize {
@@ -250,32 +250,34 @@ impl GroupCall {
 
     /// Whether this is an ad hoc call with criteria. Such a call needs to hear of the changes of every user.
     pub fn has_criteria(&self) -> bool {
-        matches!(self.membership, Membership::Adhoc(Selection { criteria: Some(_), .. }))
+        matches!(self.membership, Membership::Adhoc(AdhocMembers { criteria: Some(_), .. }))
     }
 
     /// Runs `action` on the floor or transmission control server, if the call is connected.
     pub(super) fn arbitrate<R>(
         &mut self,
-        context: &mut Context<'_>,
-        action: impl FnOnce(&mut Arbiter, &mut crate::control::server::Context<'_>) -> R,
+        context: &mut CallContext<'_>,
+        action: impl FnOnce(&mut Arbiter, &mut crate::control::server::ControlContext<'_>) -> R,
     ) -> Option<R> {
-        let Stage::Running(arbiter) = &mut self.stage else { return None };
+        let GroupCallStage::Running(arbiter) = &mut self.stage else { return None };
         Some(action(arbiter, &mut context.control(&self.policy)))
     }
 
     /// An unused leg number. `call_id` is the Call-ID of a dialog that a peer has started, or `None` for a dialog that
     /// we start.
-    pub(super) fn new_leg(&mut self, context: &Context<'_>, legs: &LegSet, call_id: Option<&str>) -> Leg {
+    pub(super) fn new_leg(&mut self, context: &CallContext<'_>, legs: &LegSet, call_id: Option<&str>) -> LegId {
         loop {
-            self.last_leg = self.last_leg % Leg::MAX_NUMBER + 1;
-            let leg = call_id.map_or(Leg(self.last_leg), |call_id| context.names.place(Leg(self.last_leg), call_id));
+            self.last_leg = self.last_leg % LegId::MAX_NUMBER + 1;
+            let leg = call_id.map_or(LegId(self.last_leg), |call_id| {
+                context.identifiers.leg_on_shard_of(LegId(self.last_leg), call_id)
+            });
             if legs.get(leg).is_none() && !self.conference.has(leg) {
                 return leg;
             }
         }
     }
 
-    pub(super) fn kind(&self) -> Kind {
+    pub(super) fn kind(&self) -> GroupCallKind {
         self.membership.kind()
     }
 
@@ -284,7 +286,7 @@ impl GroupCall {
     }
 
     pub(super) fn clause(&self) -> Clause {
-        group_call_clause(self.service, self.kind())
+        controlling_clause(self.service, self.kind())
     }
 
     pub(super) fn is_broadcast(&self) -> bool {
@@ -293,7 +295,7 @@ impl GroupCall {
 }
 
 impl Participant {
-    pub(super) fn new(now: Moment, party: Party, streams: Streams) -> Self {
+    pub(super) fn new(now: Moment, party: CallParty, streams: Streams) -> Self {
         Self { party, streams, is_owed_offer: false, partial_refusal: None, confirmed_at: now }
     }
 }
@@ -312,21 +314,21 @@ impl fmt::Display for GroupCall {
 }
 
 impl Membership {
-    pub(super) fn kind(&self) -> Kind {
+    pub(super) fn kind(&self) -> GroupCallKind {
         match self {
-            Self::Adhoc(_) => Kind::Adhoc,
+            Self::Adhoc(_) => GroupCallKind::Adhoc,
             Self::Group(group) => group.kind.into(),
         }
     }
 }
 
 /// The service's control policy, with the group's own values in place of the defaults.
-fn policy_of(usual: &Policy, rules: &CallRules, is_broadcast: bool) -> Policy {
-    Policy {
+fn policy_of(usual: &ControlPolicy, rules: &CallRules, is_broadcast: bool) -> ControlPolicy {
+    ControlPolicy {
         hang_time: rules.hang_time.unwrap_or(usual.hang_time),
-        reception_hang_time: rules.reception_hang_time.or(usual.reception_hang_time),
-        video_senders: rules.video_senders.unwrap_or(usual.video_senders),
-        reception: if is_broadcast { ReceptionMode::Automatic } else { usual.reception },
+        t5_reception_inactivity: rules.reception_hang_time.or(usual.t5_reception_inactivity),
+        max_transmissions: rules.video_senders.unwrap_or(usual.max_transmissions),
+        reception_mode: if is_broadcast { ReceptionMode::Automatic } else { usual.reception_mode },
         indicator: if is_broadcast { Indicator::BROADCAST } else { Indicator::NORMAL },
         ..usual.clone()
     }

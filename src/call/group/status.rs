@@ -1,9 +1,9 @@
 //! Who is in a group call, for an operator to see.
 
-use super::state::{GroupCall, Stage};
+use super::state::{GroupCall, GroupCallStage};
 use crate::call::status::ParticipantStatus;
 use crate::procedure::CallKind;
-use crate::sip::Leg;
+use crate::sip::LegId;
 use crate::wire::identity::Identity;
 
 impl GroupCall {
@@ -12,10 +12,10 @@ impl GroupCall {
         (CallKind::of(&self.kind().session_type()), [&self.initiator, &self.id])
     }
 
-    pub fn participant_status(&self, leg: Leg) -> Option<ParticipantStatus> {
+    pub fn participant_status(&self, leg: LegId) -> Option<ParticipantStatus> {
         let (party, has_joined) = match (self.participants.get(&leg), &self.stage) {
             (Some(participant), _) => (&participant.party, true),
-            (None, Stage::Inviting(setup)) if setup.caller.leg == leg => (&setup.participant.party, true),
+            (None, GroupCallStage::Inviting(setup)) if setup.caller.leg == leg => (&setup.participant.party, true),
             (None, _) => (&self.invitees.get(&leg)?.party, false),
         };
         Some(ParticipantStatus {
@@ -28,7 +28,7 @@ impl GroupCall {
     }
 
     /// The legs of the waiting initiator, of the participants and of the invitees, in that order.
-    pub fn legs(&self) -> impl Iterator<Item = Leg> {
+    pub fn legs(&self) -> impl Iterator<Item = LegId> {
         self.waiting_caller().into_iter().chain(self.participants.keys().chain(self.invitees.keys()).copied())
     }
 }

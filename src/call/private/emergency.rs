@@ -2,15 +2,15 @@
 
 use std::collections::BTreeSet;
 
-use super::state::{PrivateCall, Stage};
-use crate::leg::{Context, LegSet, ReinviteOutcome, opposite};
+use super::state::{PrivateCall, PrivateCallStage};
+use crate::leg::{CallContext, LegSet, ReinviteOutcome, opposite};
 use crate::procedure::emergency::{EmergencyAuthorisation, EmergencyNotification, state_timestamp};
 use crate::procedure::{CALLEE, CALLER};
-use crate::sip::{Leg, Reoffer};
+use crate::sip::{LegId, Reoffer};
 use crate::wire::control::Priority;
 use crate::wire::identity::Identity;
-use crate::wire::rights::{Alarm, Claim, Scope};
-use crate::wire::sip::{Content, Name};
+use crate::wire::rights::{EmergencyKind, EmergencyScope, Indications};
+use crate::wire::sip::{Content, Header};
 use crate::wire::urgency::Urgency;
 
 impl PrivateCall {
@@ -24,57 +24,59 @@ impl PrivateCall {
 
     /// Handles a party's re-INVITE or UPDATE. The 200 does not wait for the other party's response, so that a party who
     /// cannot be reached does not delay an emergency.
-    pub fn handle_reoffer(&mut self, context: &mut Context<'_>, legs: &mut LegSet, from: Leg, reoffer: Reoffer) {
+    pub fn handle_reoffer(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet, from: LegId, reoffer: Reoffer) {
         let (to, former) = (opposite(from), self.urgency());
         let authorisation = EmergencyAuthorisation {
             service: self.service,
-            scope: Scope::Private,
+            scope: EmergencyScope::Private,
             party: &self.parties[from.index()],
             target: &self.parties[to.index()].user.id,
             called_alias: self.called_alias.as_ref().filter(|_| from == CALLER),
         };
         let outcome =
             self.streams[from.index()].handle_reoffer(context, legs.side(from), reoffer, &authorisation, former);
-        let Some(ReinviteOutcome { granted: Some(claim), details, requests_to_send }) = outcome else { return };
+        let Some(ReinviteOutcome { granted: Some(indications), details, has_implicit_request }) = outcome else {
+            return;
+        };
         let (request_context, effects) = context.request_context_and_effects();
-        let (notification, is_new) = authorisation.enact(claim.clone(), details, &request_context, effects);
-        match claim {
-            Claim::Raise { alarm, .. } => {
+        let (notification, is_new) = authorisation.apply(indications.clone(), details, &request_context, effects);
+        match indications {
+            Indications::Raise { kind: alarm, .. } => {
                 self.raised[from.index()] = alarm.urgency();
-                self.lapses_at =
+                self.emergency_expires_at =
                     context.settings.of(self.service).private_emergency_limit.map(|limit| context.now + limit);
             }
-            Claim::Cancel { alarm: Alarm::Emergency, .. } => {
+            Indications::Cancel { kind: EmergencyKind::Emergency, .. } => {
                 self.raised = self.in_progress(context);
-                self.lapses_at = self.lapses_at.filter(|_| self.urgency().is_raised());
+                self.emergency_expires_at = self.emergency_expires_at.filter(|_| self.urgency().is_raised());
             }
-            Claim::Cancel { .. } => return,
+            Indications::Cancel { .. } => return,
         }
         self.apply_urgency(context);
         // The sender also gets a re-INVITE in two cases. The 200 to a cancellation does not say that another emergency
         // is still in progress. And an older re-INVITE that is still queued for the sender would leave the sender with
         // an outdated urgency.
-        let is_overtaken = matches!(claim, Claim::Cancel { .. }) && self.urgency().is_raised();
-        if is_overtaken || (self.urgency() != former && legs.side(from).has_proposals()) {
+        let is_overtaken = matches!(indications, Indications::Cancel { .. }) && self.urgency().is_raised();
+        if is_overtaken || (self.urgency() != former && legs.side(from).has_queued_reinvites()) {
             self.notify_by_reinvite(context, legs, from, &notification);
         }
         if is_new || self.urgency() != former {
             self.notify_by_reinvite(context, legs, to, &notification);
             context.effects.notifications.push(EmergencyNotification { in_call: self.users(), ..notification });
         }
-        if requests_to_send && let Stage::Arbitrated(arbiter) = &mut self.stage {
-            arbiter.request(&mut context.control(&context.settings.of(self.service).control), from);
+        if has_implicit_request && let PrivateCallStage::Arbitrated(arbiter) = &mut self.stage {
+            arbiter.handle_implicit_request(&mut context.control(&context.settings.of(self.service).control), from);
         }
     }
 
     /// The emergency has reached its time limit.
-    pub fn expire_emergency(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
+    pub fn expire_emergency(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet) {
         self.lower_urgency([Urgency::Normal; 2], context, legs);
     }
 
     /// Lowers the call's urgency if a party's emergency has been cancelled outside the call, by MESSAGE or by an
     /// operator.
-    pub fn sync_emergency_state(&mut self, context: &mut Context<'_>, legs: &mut LegSet) {
+    pub fn sync_emergency_state(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet) {
         let in_progress = self.in_progress(context);
         let raised = [0, 1].map(|side| self.raised[side].min(in_progress[side]));
         if self.is_connected() && raised != self.raised {
@@ -83,18 +85,18 @@ impl PrivateCall {
     }
 
     /// The urgency that each party has in progress towards the other party, whether or not it was raised in this call.
-    fn in_progress(&self, context: &Context<'_>) -> [Urgency; 2] {
+    fn in_progress(&self, context: &CallContext<'_>) -> [Urgency; 2] {
         [[CALLER, CALLEE], [CALLEE, CALLER]].map(|[from, to]| {
-            let in_progress = context.directory.emergencies.on(self.service, &self.party(to).user.id);
+            let in_progress = context.directory.emergencies.outstanding_on(self.service, &self.party(to).user.id);
             let own = in_progress
                 .iter()
-                .filter(|state| state.alarm == Alarm::Emergency && state.user == self.party(from).user.id);
-            own.map(|raised| raised.alarm.urgency()).max().unwrap_or_default()
+                .filter(|state| state.kind == EmergencyKind::Emergency && state.user == self.party(from).user.id);
+            own.map(|raised| raised.kind.urgency()).max().unwrap_or_default()
         })
     }
 
     /// Records the delivery of the emergency notifications, if the device on `leg` has responded to all our re-INVITEs.
-    pub fn confirm_notified(&self, context: &mut Context<'_>, legs: &mut LegSet, leg: Leg) {
+    pub fn confirm_notified(&self, context: &mut CallContext<'_>, legs: &mut LegSet, leg: LegId) {
         if legs.side(leg).is_confirmed_by_device() {
             let other = self.party(opposite(leg));
             context.confirm_notified(self.service, self.party(leg), &other.user.id, &[]);
@@ -102,17 +104,17 @@ impl PrivateCall {
     }
 
     /// Sets each party's urgency. If the call is then no longer urgent, both parties are notified.
-    fn lower_urgency(&mut self, raised: [Urgency; 2], context: &mut Context<'_>, legs: &mut LegSet) {
+    fn lower_urgency(&mut self, raised: [Urgency; 2], context: &mut CallContext<'_>, legs: &mut LegSet) {
         self.raised = raised;
         self.apply_urgency(context);
         if self.urgency().is_raised() {
             return;
         }
-        self.lapses_at = None;
+        self.emergency_expires_at = None;
         for leg in [CALLER, CALLEE] {
             let mut notification = EmergencyNotification::about(
                 self.service,
-                Scope::Private,
+                EmergencyScope::Private,
                 &self.party(leg).user.id,
                 state_timestamp(&context.request_context()),
             );
@@ -125,10 +127,10 @@ impl PrivateCall {
         self.parties.iter().map(|party| party.user.id.clone()).collect()
     }
 
-    fn apply_urgency(&mut self, context: &mut Context<'_>) {
+    fn apply_urgency(&mut self, context: &mut CallContext<'_>) {
         let (urgency, parties) = (self.urgency(), self.parties.iter().zip(self.raised));
         context.media.set_urgency(urgency);
-        if let Stage::Arbitrated(arbiter) = &mut self.stage {
+        if let PrivateCallStage::Arbitrated(arbiter) = &mut self.stage {
             let of_user = |user: &_| {
                 parties
                     .clone()
@@ -144,15 +146,15 @@ impl PrivateCall {
     /// Notifies one party by re-INVITE.
     fn notify_by_reinvite(
         &self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
-        leg: Leg,
+        leg: LegId,
         notification: &EmergencyNotification,
     ) {
         let priority = context.settings.of(self.service).resource_priorities.of(self.urgency());
         let content = Content::new()
-            .header(Name::ResourcePriority, priority)
+            .header(Header::ResourcePriority, priority)
             .parts(notification.parts_for(&self.party(leg).user.id));
-        legs.side(leg).propose(&mut context.sip(), content);
+        legs.side(leg).queue_reinvite(&mut context.sip(), content);
     }
 }

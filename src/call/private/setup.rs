@@ -3,14 +3,15 @@
 
 use std::net::SocketAddr;
 
-use super::state::{PrivateSetup, Stage, directions, raised_by_invitation, with_identity};
-use crate::control::server::{Arbiter, Member};
-use crate::leg::{Context, LegSet, Ports, Streams, build_answer, open_paths, opposite};
-use crate::procedure::private_call::{private_call_role, response_content};
+use super::state::{PrivateCallStage, PrivateSetup, directions, raised_by_invitation, with_identity};
+use crate::control::server::{Arbiter, ParticipantInfo};
+use crate::leg::{CallContext, LegSet, Ports, Streams, build_answer, open_paths, opposite};
+use crate::procedure::private_call::{forwarded_response_content, private_call_role};
 use crate::procedure::{
-    CALLEE, CALLER, Emergency, Party, Refusal, control_answer, control_member, control_offer, implicit_request,
+    CALLEE, CALLER, CallParty, PrivateEmergency, Refusal, control_answer, control_offer, control_participant,
+    implicit_request,
 };
-use crate::sip::Leg;
+use crate::sip::LegId;
 
 use crate::wire::sdp::{Description, MediaKind};
 use crate::wire::sip::{Content, Message};
@@ -20,9 +21,9 @@ impl PrivateSetup {
     /// 10.2.2.4.1 steps 7 and 8: invites the callee's targets that are due. Fails when no target is left.
     pub fn send_due_invites(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
-        callee: &Party,
+        callee: &CallParty,
         [_, callees]: &mut [Streams; 2],
     ) -> Result<(), Refusal> {
         let invitation = &self.shared.invitation;
@@ -33,16 +34,16 @@ impl PrivateSetup {
     /// 10.2.2.3.1.1, on a 180. Other provisional responses are passed on in the same way.
     pub fn forward_provisional(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
-        callee: &Party,
-        leg: Leg,
+        callee: &CallParty,
+        leg: LegId,
         response: &Message,
         source: SocketAddr,
     ) {
         if let Some(status) = self.shared.record_provisional(leg, response) {
             // Steps 1 to 3: the response has the callee's P-Asserted-Identity and Warning headers.
-            let content = with_identity(context, callee, response, source, response_content(response));
+            let content = with_identity(context, callee, response, source, forwarded_response_content(response));
             // Step 4.
             self.shared.caller.send_progress(context, legs, status, content);
         }
@@ -53,21 +54,22 @@ impl PrivateSetup {
     /// `ports` are the caller's ports. `content` has the headers and bodies that come from the callee's 200.
     pub fn accept_caller(
         &self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
-        parties: &[Party; 2],
+        parties: &[CallParty; 2],
         ports: Ports,
         answer: &Description,
         mut content: Content,
-    ) -> Stage {
+    ) -> PrivateCallStage {
         let (invitation, header_ssrc) = (&self.shared.invitation, self.header_ssrc);
         let (service, raised) = (invitation.service, raised_by_invitation(invitation));
 
         // Step 7, and 10.2.2.4.1 step 2 on a 200: start the media plane. This comes first, because the SDP answer says
         // whether the caller's implicit request was granted.
         let members = [(CALLER, &invitation.offer), (CALLEE, answer)].map(|(side, sdp)| {
-            let member = control_member(&parties[side.index()], sdp, header_ssrc, private_call_role(invitation, side));
-            Member { urgency: raised[side.index()], ..member }
+            let member =
+                control_participant(&parties[side.index()], sdp, header_ssrc, private_call_role(invitation, side));
+            ParticipantInfo { urgency: raised[side.index()], ..member }
         });
         let offered = invitation.offer.control().unwrap_or_default();
         let flows =
@@ -88,13 +90,13 @@ impl PrivateSetup {
         // A caller whose earlier emergency is still in progress must be told so, to be able to cancel that emergency.
         let emergency = invitation.emergency.as_deref();
         if emergency.is_some_and(|emergency| emergency.notification.is_none()) {
-            content = content.first_part(Info { emergency: Some(true), ..Info::default() }.to_part(service));
+            content = content.prepend_part(Info { emergency: Some(true), ..Info::default() }.to_part(service));
         }
         // Steps 5, 6 and 8: send the 200 with our session identity in Contact, and start the session timer.
         let partial_refusal = emergency.and_then(|emergency| emergency.partial_refusal.as_deref());
         legs.side(CALLER).accept(context, ours, content, partial_refusal);
 
-        if let Some(Emergency { raised, notification, .. }) = emergency {
+        if let Some(PrivateEmergency { state: raised, notification, .. }) = emergency {
             // The INVITE has notified the callee. The callee's other devices get a MESSAGE when the call ends.
             let announced =
                 notification.as_ref().map_or(std::slice::from_ref(raised), |notification| &notification.raised);
@@ -105,8 +107,8 @@ impl PrivateSetup {
         }
         let check_at = context.now + context.settings.media_timeout;
         arbiter.map_or_else(
-            || Stage::Unarbitrated { check_at, agreed: directions(service, legs), flows },
-            Stage::Arbitrated,
+            || PrivateCallStage::Unarbitrated { check_at, agreed: directions(service, legs), flows },
+            PrivateCallStage::Arbitrated,
         )
     }
 }

@@ -6,37 +6,38 @@ use rand::RngExt;
 
 use crate::control::server::{Arbiter, Inactive};
 use crate::leg::{
-    CallResult, Context, Input, LegEvent, LegSet, Ports, ReferResponse, ReleaseCause, Streams, TwoPartySetup, side_of,
+    CallContext, CallResult, Input, LegEvent, LegSet, Ports, ReferResponse, ReleaseCause, Streams, TwoPartySetup,
+    side_of,
 };
-use crate::procedure::private_call::{max_duration, no_answer, response_content};
-use crate::procedure::{CALLEE, CALLER, ForkTarget, Invitation, Party};
-use crate::sip::{Incoming, Leg, Report};
+use crate::procedure::private_call::{forwarded_response_content, max_duration, no_answer};
+use crate::procedure::{CALLEE, CALLER, CallParty, ForkTarget, Invitation};
+use crate::sip::{IncomingRequest, LegId, SessionEvent};
 use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
 use crate::wire::multipart;
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::{Codec, Direction};
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Interruption, Message};
+use crate::wire::sip::{ByeReason, Content, Message};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::Info;
 
 /// A private call whose controlling function is this server. Each array has the caller's value and then the callee's.
 pub struct PrivateCall {
     pub(super) service: Service,
-    pub(super) parties: [Party; 2],
+    pub(super) parties: [CallParty; 2],
     pub(super) streams: [Streams; 2],
     /// The private call timer.
     pub(super) expires_at: Option<Moment>,
     /// The urgency that each party has raised.
     pub(super) raised: [Urgency; 2],
     /// The time limit of the emergency.
-    pub(super) lapses_at: Option<Moment>,
+    pub(super) emergency_expires_at: Option<Moment>,
     pub(super) called_alias: Option<Identity>,
-    pub(super) stage: Stage,
+    pub(super) stage: PrivateCallStage,
 }
 
-pub enum Stage {
+pub enum PrivateCallStage {
     /// The callee has not answered yet.
     Inviting(Box<PrivateSetup>),
     /// Connected, with floor or transmission control.
@@ -61,7 +62,7 @@ pub struct PrivateSetup {
 }
 
 impl PrivateCall {
-    pub fn new(invitation: Invitation, parties: [Party; 2], targets: Vec<ForkTarget>) -> Self {
+    pub fn new(invitation: Invitation, parties: [CallParty; 2], targets: Vec<ForkTarget>) -> Self {
         let service = invitation.service;
         Self {
             service,
@@ -69,20 +70,20 @@ impl PrivateCall {
             streams: [CALLER, CALLEE].map(|side| Streams::new(service, side, Ports::default())),
             expires_at: None,
             raised: raised_by_invitation(&invitation),
-            lapses_at: invitation.emergency.as_ref().and_then(|emergency| emergency.raised.lapses_at),
+            emergency_expires_at: invitation.emergency.as_ref().and_then(|emergency| emergency.state.expires_at),
             called_alias: invitation.info.called_alias.clone(),
-            stage: Stage::Inviting(Box::new(PrivateSetup {
+            stage: PrivateCallStage::Inviting(Box::new(PrivateSetup {
                 shared: TwoPartySetup::new(invitation, targets),
                 header_ssrc: Ssrc::default(),
             })),
         }
     }
 
-    pub fn handle(&mut self, context: &mut Context<'_>, legs: &mut LegSet, input: Input) -> CallResult {
+    pub fn handle(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet, input: Input) -> CallResult {
         let settings = context.settings;
         let policy = &settings.of(self.service).control;
         match (input, &mut self.stage) {
-            (Input::Start, Stage::Inviting(setup)) => {
+            (Input::Start, PrivateCallStage::Inviting(setup)) => {
                 context.media.set_urgency(self.raised[CALLER.index()]);
                 // 10.2.2.3.1.2 steps 12 and 13: a REFER gets its 200 before the callee is invited.
                 setup.shared.start(context, legs, &mut self.streams, ReferResponse::AtOnce, settings.ring_time)?;
@@ -93,22 +94,22 @@ impl PrivateCall {
                 setup.send_due_invites(context, legs, &self.parties[CALLEE.index()], &mut self.streams)?;
             }
             (Input::Sip(leg, event), _) => self.handle_leg_event(context, legs, leg, LegEvent::Sip(event))?,
-            (Input::Lent(leg, event), _) => {
+            (Input::PreEstablished(leg, event), _) => {
                 self.handle_leg_event(context, legs, leg, LegEvent::PreEstablished(event))?
             }
-            (Input::Control(leg, datagram), Stage::Arbitrated(arbiter)) => {
+            (Input::Control(leg, datagram), PrivateCallStage::Arbitrated(arbiter)) => {
                 arbiter.handle_datagram(&mut context.control(policy), leg, &datagram);
             }
-            (Input::UnpermittedMedia(leg), Stage::Arbitrated(arbiter)) => {
+            (Input::UnpermittedMedia(leg), PrivateCallStage::Arbitrated(arbiter)) => {
                 arbiter.handle_unpermitted_media(&mut context.control(policy), leg);
             }
-            (Input::StateChanged, _) => self.sync_emergency_state(context, legs),
+            (Input::PrivateEmergencyEnded, _) => self.sync_emergency_state(context, legs),
             (Input::Bar(barring), _) => {
-                self.parties.iter().try_for_each(|party| party.check(self.service, &barring))?
+                self.parties.iter().try_for_each(|party| party.check_barring(self.service, &barring))?
             }
             (Input::Timeout, _) => self.handle_timeout(context, legs)?,
-            (Input::Displace | Input::BearerLost(_), _) if self.raised.contains(&Urgency::Emergency) => {}
-            (Input::Displace, _) => return Err(ReleaseCause::Displaced),
+            (Input::PreEmpt | Input::BearerLost(_), _) if self.raised.contains(&Urgency::Emergency) => {}
+            (Input::PreEmpt, _) => return Err(ReleaseCause::PreEmpted),
             (Input::BearerLost(leg), _) => return Err(ReleaseCause::BearerLost(leg)),
             // The other inputs are for group calls, for the call's actor, or for another stage.
             _ => {}
@@ -118,30 +119,30 @@ impl PrivateCall {
 
     pub fn deadline(&self) -> Option<Moment> {
         let stage = match &self.stage {
-            Stage::Inviting(setup) => setup.shared.deadline(),
-            Stage::Arbitrated(arbiter) => arbiter.deadline(),
-            Stage::Unarbitrated { check_at, .. } => Some(*check_at),
+            PrivateCallStage::Inviting(setup) => setup.shared.deadline(),
+            PrivateCallStage::Arbitrated(arbiter) => arbiter.deadline(),
+            PrivateCallStage::Unarbitrated { check_at, .. } => Some(*check_at),
         };
-        earliest([self.expires_at, self.lapses_at.filter(|_| self.is_connected()), stage])
+        earliest([self.expires_at, self.emergency_expires_at.filter(|_| self.is_connected()), stage])
     }
 
-    pub fn party(&self, side: Leg) -> &Party {
+    pub fn party(&self, side: LegId) -> &CallParty {
         &self.parties[side.index()]
     }
 
     pub fn is_connected(&self) -> bool {
-        !matches!(self.stage, Stage::Inviting(_))
+        !matches!(self.stage, PrivateCallStage::Inviting(_))
     }
 
     pub fn arbiter(&self) -> Option<&Arbiter> {
-        if let Stage::Arbitrated(arbiter) = &self.stage { Some(arbiter) } else { None }
+        if let PrivateCallStage::Arbitrated(arbiter) = &self.stage { Some(arbiter) } else { None }
     }
 
     fn handle_leg_event(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
-        leg: Leg,
+        leg: LegId,
         event: LegEvent,
     ) -> CallResult {
         legs.handle_event(context, leg, event)
@@ -150,84 +151,92 @@ impl PrivateCall {
 
     fn handle_session_event(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut CallContext<'_>,
         legs: &mut LegSet,
-        leg: Leg,
-        event: Report,
+        leg: LegId,
+        event: SessionEvent,
     ) -> CallResult {
         let (side, callee) = (side_of(leg), &mut self.parties[CALLEE.index()]);
         match (event, &mut self.stage) {
-            (Report::Progress(response, source), Stage::Inviting(setup)) => {
+            (SessionEvent::Provisional(response, source), PrivateCallStage::Inviting(setup)) => {
                 setup.forward_provisional(context, legs, callee, leg, &response, source);
             }
-            (Report::Answered(response, sdp, source), Stage::Inviting(setup)) => {
+            (SessionEvent::Answered(response, sdp, source), PrivateCallStage::Inviting(setup)) => {
                 setup.shared.fork.handle_success(context, legs, leg, Some(callee));
                 let answer = setup.shared.read_answer(context, sdp.as_ref())?;
                 setup.shared.connect_streams(context, legs, &mut self.streams, &answer)?;
                 // 10.2.2.3.1.1 steps 1, 3 and 4 on a 200: pass the Warning headers and the P-Asserted-Identity on.
-                let content = with_identity(context, callee, &response, source, response_content(&response));
+                let content = with_identity(context, callee, &response, source, forwarded_response_content(&response));
                 let ports = self.streams[CALLER.index()].ports;
                 self.stage = setup.accept_caller(context, legs, &self.parties, ports, &answer, content);
                 self.sync_emergency_state(context, legs);
             }
-            (Report::Refused(response), Stage::Inviting(setup)) => {
+            (SessionEvent::Rejected(response), PrivateCallStage::Inviting(setup)) => {
                 legs.remove(context, leg);
                 setup.shared.fork.record_rejection(leg, &callee.user.id, &response)?;
                 setup.send_due_invites(context, legs, callee, &mut self.streams)?;
             }
-            (Report::Failed(failure), Stage::Inviting(setup)) => {
+            (SessionEvent::Failed(failure), PrivateCallStage::Inviting(setup)) => {
                 setup.shared.fork.handle_failure(context, legs, leg, failure);
                 setup.send_due_invites(context, legs, callee, &mut self.streams)?;
             }
             // A connected call has no initial INVITE in progress.
-            (Report::Progress(..) | Report::Answered(..) | Report::Refused(_) | Report::Failed(_), _) => {}
-            (Report::Acknowledged, _) => {
+            (
+                SessionEvent::Provisional(..)
+                | SessionEvent::Answered(..)
+                | SessionEvent::Rejected(_)
+                | SessionEvent::Failed(_),
+                _,
+            ) => {}
+            (SessionEvent::Acknowledged, _) => {
                 context.media.release_control(side);
                 self.confirm_notified(context, legs, side);
             }
-            (Report::Reoffered(reoffer), _) => self.handle_reoffer(context, legs, side, reoffer),
-            (Report::Reanswered(sdp) | Report::ProposalAccepted(_, Some(sdp)), _) => {
+            (SessionEvent::Reoffered(reoffer), _) => self.handle_reoffer(context, legs, side, reoffer),
+            (SessionEvent::Reanswered(sdp) | SessionEvent::ReinviteAccepted(_, Some(sdp)), _) => {
                 self.streams[side.index()]
                     .apply_later_answer(context, legs.side(side), &sdp)
                     .map_err(|_| ReleaseCause::UnusableAnswer(side))?;
                 self.confirm_notified(context, legs, side);
             }
-            (Report::ProposalAccepted(_, None) | Report::ProposalRefused(_), _) => {}
-            (Report::Informed(_) | Report::ReofferWithdrawn, _) => {}
-            (Report::Cancelled, _) => return Err(ReleaseCause::Cancelled),
-            (Report::Bye(bye), _) => return Err(ReleaseCause::HungUp(side, self.bye_content(context, side, &bye))),
-            (Report::Lost(loss), _) => return Err(ReleaseCause::Lost(side, loss)),
+            (SessionEvent::ReinviteAccepted(_, None) | SessionEvent::ReinviteRejected(_), _) => {}
+            (SessionEvent::Info(_) | SessionEvent::ReofferCancelled, _) => {}
+            (SessionEvent::Cancelled, _) => return Err(ReleaseCause::Cancelled),
+            (SessionEvent::Bye(bye), _) => {
+                return Err(ReleaseCause::HungUp(side, self.bye_content(context, side, &bye)));
+            }
+            (SessionEvent::Lost(loss), _) => return Err(ReleaseCause::Lost(side, loss)),
         }
         Ok(())
     }
 
-    fn handle_timeout(&mut self, context: &mut Context<'_>, legs: &mut LegSet) -> CallResult {
+    fn handle_timeout(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet) -> CallResult {
         let now = context.now;
-        let has_expired = now.expires(&mut self.expires_at);
-        if self.is_connected() && !has_expired && now.expires(&mut self.lapses_at) {
+        let has_expired = now.take_if_expired(&mut self.expires_at);
+        if self.is_connected() && !has_expired && now.take_if_expired(&mut self.emergency_expires_at) {
             self.expire_emergency(context, legs);
         }
         match &mut self.stage {
-            Stage::Inviting(_) if has_expired => return Err(no_answer(self.service).into()),
-            Stage::Inviting(setup) => {
+            PrivateCallStage::Inviting(_) if has_expired => return Err(no_answer(self.service).into()),
+            PrivateCallStage::Inviting(setup) => {
                 setup.shared.handle_timeout(context, legs)?;
                 setup.send_due_invites(context, legs, &self.parties[CALLEE.index()], &mut self.streams)?;
             }
             // 10.2.2.4.1, on expiry of the private call timer.
             _ if has_expired => return Err(ReleaseCause::PrivateCallTimer),
-            Stage::Arbitrated(arbiter) => {
+            PrivateCallStage::Arbitrated(arbiter) => {
                 let policy = &context.settings.of(self.service).control;
                 if let Some(Inactive) = arbiter.handle_timeout(&mut context.control(policy)) {
                     return Err(ReleaseCause::Inactivity);
                 }
             }
-            Stage::Unarbitrated { check_at, agreed, .. } if *check_at <= now => {
+            PrivateCallStage::Unarbitrated { check_at, agreed, .. } if *check_at <= now => {
                 let is_on_hold = directions(self.service, legs) != *agreed;
                 let last_packet = if is_on_hold { Some(now) } else { context.media.last_packet() };
                 let silent_at = last_packet.map(|last| last + context.settings.media_timeout);
                 *check_at = silent_at.filter(|silent_at| *silent_at > now).ok_or(ReleaseCause::NoMedia)?;
             }
-            Stage::Unarbitrated { .. } => {}
+            PrivateCallStage::Unarbitrated { .. } => {}
         }
         while let Some((leg, event)) = legs.handle_timeout(context) {
             self.handle_session_event(context, legs, leg, event)?;
@@ -236,31 +245,31 @@ impl PrivateCall {
     }
 
     /// 6.3.2.1.5 and 6.3.2.2.8.1: the sender's identity and the info body of a BYE go on to the other party.
-    fn bye_content(&self, context: &Context<'_>, side: Leg, bye: &Incoming) -> Content {
+    fn bye_content(&self, context: &CallContext<'_>, side: LegId, bye: &IncomingRequest) -> Content {
         let parts = multipart::parts_of(&bye.message).unwrap_or_default();
-        let info = parts.into_iter().find(|part| Info::is_in(part, self.service));
-        let reason = Interruption::of(&bye.message).map(Interruption::content).unwrap_or_default();
+        let info = parts.into_iter().find(|part| Info::is_info_body(part, self.service));
+        let reason = ByeReason::of(&bye.message).map(ByeReason::content).unwrap_or_default();
         with_identity(context, self.party(side), &bye.message, bye.source.remote, reason.parts(info))
     }
 }
 
 /// The urgency of each party at the start. Only the caller can have raised an emergency.
 pub fn raised_by_invitation(invitation: &Invitation) -> [Urgency; 2] {
-    let callers = invitation.emergency.as_ref().map(|emergency| emergency.raised.alarm.urgency());
+    let callers = invitation.emergency.as_ref().map(|emergency| emergency.state.kind.urgency());
     [callers.unwrap_or_default(), Urgency::Normal]
 }
 
 /// Adds the P-Asserted-Identity of the party who sent `message`. The message's own header is used only if the message
 /// comes from a partner system or a trusted address.
 pub fn with_identity(
-    context: &Context<'_>,
-    sender: &Party,
+    context: &CallContext<'_>,
+    sender: &CallParty,
     message: &Message,
     source: SocketAddr,
     content: Content,
 ) -> Content {
     let is_from_partner = context.directory.partners.home_of(&sender.user.id).is_some();
-    sender.identify(message, is_from_partner || context.settings.trusts(source.ip()), content)
+    sender.add_asserted_identity(message, is_from_partner || context.settings.trusts(source.ip()), content)
 }
 
 /// The direction of the main stream in our SDP on each side.

@@ -13,7 +13,7 @@ use crate::cli::Failure;
 use crate::config::AdminSettings;
 use crate::outbound::http_agent;
 use crate::security::digest::Secret;
-use crate::transport::tls::Authorities;
+use crate::transport::tls::TrustedAuthorities;
 
 const DEFAULT_CONFIG_FILES: [&str; 2] = [crate::cli::DEFAULT_CONFIG_FILE, "/etc/callout/callout.toml"];
 const TOKEN_VARIABLE: &str = "CALLOUT_ADMIN_TOKEN";
@@ -88,11 +88,11 @@ impl Connection {
         let url = match url {
             Some(url) if url.contains("://") => url.trim_end_matches('/').into(),
             Some(address) => format!("http://{address}"),
-            None => format!("http://{}", reachable(listen.unwrap_or(AdminSettings::USUAL_ADDRESS))),
+            None => format!("http://{}", reachable(listen.unwrap_or(AdminSettings::DEFAULT_ADDRESS))),
         };
         let given = token_file.as_deref().map(AdminSettings::read_token).transpose()?;
         let token = given.or_else(|| std::env::var(TOKEN_VARIABLE).ok().map(Secret::from)).or(configured);
-        let agent = http_agent(&Authorities::default(), REQUEST_TIMEOUT).proxy(None).http_status_as_error(false);
+        let agent = http_agent(&TrustedAuthorities::default(), REQUEST_TIMEOUT).proxy(None).http_status_as_error(false);
         Ok(Self { agent: agent.build().new_agent(), url, token })
     }
 

@@ -22,7 +22,7 @@ use self::list::ListArguments;
 use super::{CommandResult, Failure, print_line};
 use crate::config::Config;
 use crate::directory::{Contact, User};
-use crate::sip::Target;
+use crate::sip::UriTarget;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -182,7 +182,7 @@ pub fn fetch_added_users_and_groups(file: &Path, config: &mut Config) -> Result<
     };
     for user in added(&users) {
         let contact =
-            user["contact"].as_str().and_then(|uri| Some(Contact { uri: uri.into(), target: Target::of(uri)? }));
+            user["contact"].as_str().and_then(|uri| Some(Contact { uri: uri.into(), target: UriTarget::of(uri)? }));
         let bare = User::bare(user["id"].as_str().unwrap_or_default().parse()?, Default::default());
         config.users.push(User { contact, ..bare }.into());
     }

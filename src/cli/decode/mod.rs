@@ -18,8 +18,8 @@ use super::capture::{self, Packet};
 use super::{CommandResult, file_error, load_config, print_indented, print_line};
 use crate::config::KeyCheck;
 use crate::transport::clock;
-use crate::wire::rtp::{self, Class, Header, Ssrc};
-use crate::wire::sip::{Fault, Malformed, Message};
+use crate::wire::rtp::{self, PacketClass, RtpHeader, Ssrc};
+use crate::wire::sip::{MalformedMessage, Message, ParseError};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -75,12 +75,12 @@ struct StreamTotals {
 
 impl Printer {
     fn print(&mut self, Packet { time, transport, source, destination, bytes }: &Packet) {
-        let description = match (rtp::classify(bytes), Header::parse(bytes)) {
-            (Class::Rtcp, _) => {
+        let description = match (rtp::classify(bytes), RtpHeader::parse(bytes)) {
+            (PacketClass::Rtcp, _) => {
                 describe_rtcp(self.decryptor.decrypt_srtcp(bytes).as_deref().unwrap_or(bytes), self.shows_all)
             }
-            (Class::Media(_) | Class::KeepAlive, Some((header, payload))) => {
-                let Header { ssrc, payload_type, sequence, timestamp, marker } = header;
+            (PacketClass::Media(_) | PacketClass::KeepAlive, Some((header, payload))) => {
+                let RtpHeader { ssrc, payload_type, sequence, timestamp, marker } = header;
                 let totals = self.streams.entry((*source, *destination, ssrc, payload_type)).or_default();
                 totals.packets += 1;
                 totals.payload_bytes += payload.len();
@@ -96,8 +96,8 @@ impl Printer {
                     }
                     None => sip::describe(&message),
                 },
-                Err(Malformed { fault: Fault::StartLine, .. }) => return self.others += 1,
-                Err(Malformed { fault, .. }) => {
+                Err(MalformedMessage { error: ParseError::StartLine, .. }) => return self.others += 1,
+                Err(MalformedMessage { error: fault, .. }) => {
                     let text = String::from_utf8_lossy(bytes);
                     [format!("Malformed SIP: {fault}")].into_iter().chain(text.lines().map(str::to_owned)).collect()
                 }

@@ -4,11 +4,11 @@ use roxmltree::{Document, Node};
 
 use crate::security::key::KeyId;
 use crate::security::xml::{is_xml, key_named_in};
-use crate::wire::mikey::{self, Signed};
+use crate::wire::mikey::{self, SignedIMessage};
 use crate::wire::multipart::{self, Part};
 use crate::wire::sdp::{self, ControlParameters, Description};
 use crate::wire::service::Service;
-use crate::wire::sip::{Message, Name};
+use crate::wire::sip::{Header, Message};
 use crate::wire::warning::Warning;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::resource_lists;
@@ -16,8 +16,8 @@ use crate::wire::xml::resource_lists;
 /// Returns the lines to print. The first line is the start line of the message.
 pub fn describe(message: &Message) -> Vec<String> {
     let mut lines: Vec<_> = message.head().lines().map(str::to_owned).collect();
-    for code in message.list(Name::Warning).filter_map(|value| Warning::parse(value)?.code) {
-        lines.extend(code.meaning().map(|meaning| format!("= Warning {}: {meaning}", code.0)));
+    for code in message.list(Header::Warning).filter_map(|value| Warning::parse(value)?.code) {
+        lines.extend(code.explanation().map(|meaning| format!("= Warning {}: {meaning}", code.0)));
     }
     match multipart::parts_of(message) {
         Ok(parts) => parts.iter().for_each(|part| describe_part(part, &mut lines)),
@@ -66,19 +66,21 @@ fn outline(node: Node<'_, '_>, depth: usize, lines: &mut Vec<String>) {
 }
 
 fn meaning_of(part: &Part) -> Option<String> {
-    if part.is(mikey::CONTENT_TYPE) {
-        let bytes = mikey::unarmoured(&part.content);
-        let Some(Signed { message, .. }) = Signed::parse(&bytes) else { return Some("Malformed I_MESSAGE".into()) };
+    if part.has_type(mikey::CONTENT_TYPE) {
+        let bytes = mikey::decode_if_base64(&part.content);
+        let Some(SignedIMessage { message, .. }) = SignedIMessage::parse(&bytes) else {
+            return Some("Malformed I_MESSAGE".into());
+        };
         let [from, to] = [message.initiator, message.responder].map(|party| party.uri.unwrap_or("a hidden identity"));
         return Some(format!("The key {}, from {from} to {to}", KeyId(message.key_id)));
     }
     if let Some(key) = key_named_in(&part.content).filter(|_| is_xml(part)) {
         return Some(format!("Protected under key {key}"));
     }
-    if part.is(resource_lists::CONTENT_TYPE) {
+    if part.has_type(resource_lists::CONTENT_TYPE) {
         return resource_lists::parse(&part.content).err().map(|error| format!("Malformed: {error}"));
     }
-    if part.is(sdp::CONTENT_TYPE) {
+    if part.has_type(sdp::CONTENT_TYPE) {
         return Service::ALL.into_iter().find_map(|service| match Description::parse(service, &part.content) {
             Ok(description) => {
                 description.control().map(|control| format!("{service} control: {}", describe_control(control)))
@@ -86,7 +88,7 @@ fn meaning_of(part: &Part) -> Option<String> {
             Err(error) => Some(error.to_string()),
         });
     }
-    let service = Service::ALL.into_iter().find(|service| Info::is_in(part, *service))?;
+    let service = Service::ALL.into_iter().find(|service| Info::is_info_body(part, *service))?;
     Info::parse(service, &part.content).err().map(|error| format!("Malformed: {error}"))
 }
 

@@ -6,8 +6,8 @@ use super::control::describe_rtcp;
 use super::sip;
 use crate::cli::{Failure, print_indented, print_line};
 use crate::config;
-use crate::wire::rtp::{self, Class};
-use crate::wire::sip::{Fault, Message, Name, end_of_head};
+use crate::wire::rtp::{self, PacketClass};
+use crate::wire::sip::{Header, Message, ParseError, end_of_head};
 
 const NOT_UNDERSTOOD: &str = "it is not a pcap or pcapng capture, a SIP message, or a control packet in hex";
 
@@ -16,7 +16,7 @@ pub fn decode(bytes: &[u8]) -> Result<(), Failure> {
     let packet = text.as_deref().ok().and_then(from_hex).unwrap_or_else(|| bytes.to_vec());
     let shows_reports = true;
     let descriptions = match (rtp::classify(&packet), exact_messages(bytes), text) {
-        (Class::Rtcp, ..) => vec![describe_rtcp(&packet, shows_reports)],
+        (PacketClass::Rtcp, ..) => vec![describe_rtcp(&packet, shows_reports)],
         (_, Some(messages), _) => messages.iter().map(sip::describe).collect(),
         (_, None, Ok(text)) => pasted_messages(&text)?.iter().map(sip::describe).collect(),
         (_, None, Err(error)) => return Err(format!("{NOT_UNDERSTOOD}: {error}").into()),
@@ -42,7 +42,7 @@ fn exact_messages(bytes: &[u8]) -> Option<Vec<Message>> {
     let mut messages = Vec::new();
     while !rest.is_empty() {
         let message =
-            Message::parse(rest.clone()).ok().filter(|message| message.header(Name::ContentLength).is_some())?;
+            Message::parse(rest.clone()).ok().filter(|message| message.header(Header::ContentLength).is_some())?;
         let end = end_of_head(&rest).unwrap_or(rest.len()) + message.body().len();
         rest = rest.slice_ref(rest[end..].trim_ascii_start());
         messages.push(message);
@@ -58,7 +58,7 @@ fn pasted_messages(text: &str) -> Result<Vec<Message>, Failure> {
     }
     let is_start = |line: &str| line.starts_with("SIP/2.0 ") || line.trim_end().ends_with(" SIP/2.0");
     let is_length =
-        |line: &str| line.split_once(':').is_some_and(|(name, _)| Name::parse(name.trim()) == Name::ContentLength);
+        |line: &str| line.split_once(':').is_some_and(|(name, _)| Header::parse(name.trim()) == Header::ContentLength);
     let mut messages: Vec<String> = Vec::new();
     for line in text.lines().filter(|line| !is_length(line)) {
         if is_start(line) {
@@ -69,8 +69,8 @@ fn pasted_messages(text: &str) -> Result<Vec<Message>, Failure> {
         }
     }
     let parse = |(number, message): (usize, String)| {
-        Message::parse(format!("{}\r\n", message.trim_end()).into()).map_err(|malformed| match malformed.fault {
-            Fault::StartLine => NOT_UNDERSTOOD.into(),
+        Message::parse(format!("{}\r\n", message.trim_end()).into()).map_err(|malformed| match malformed.error {
+            ParseError::StartLine => NOT_UNDERSTOOD.into(),
             fault => format!("in SIP message {number}, {fault}").into(),
         })
     };

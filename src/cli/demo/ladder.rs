@@ -3,9 +3,9 @@
 use crate::client::Captured;
 use crate::time::Moment;
 use crate::wire::control::ControlMessage;
-use crate::wire::rtcp::{self, Feedback};
-use crate::wire::rtp::{self, Class};
-use crate::wire::sip::{Message, Method, Name};
+use crate::wire::rtcp::{self, RtcpContent};
+use crate::wire::rtp::{self, PacketClass};
+use crate::wire::sip::{Header, Message, Method};
 use crate::wire::warning::Warning;
 
 /// The number of characters between two neighbouring vertical lines.
@@ -48,7 +48,7 @@ impl Ladder {
     pub fn add(&mut self, side: Side, direction: Direction, Captured { at, bytes, clear, .. }: &Captured) {
         let mut add = |label| self.0.push(Arrow { at: *at, side, direction, label });
         match rtp::classify(bytes) {
-            Class::Media(_) => {
+            PacketClass::Media(_) => {
                 for entry in self.0.iter_mut().filter(|entry| (entry.side, entry.direction) == (side, direction)) {
                     if let Label::Media { packets, size } = &mut entry.label {
                         (*packets, *size) = (*packets + 1, *size + bytes.len());
@@ -57,12 +57,12 @@ impl Ladder {
                 }
                 self.0.push(Arrow { at: *at, side, direction, label: Label::Media { packets: 1, size: bytes.len() } });
             }
-            Class::Rtcp => {
+            PacketClass::Rtcp => {
                 let bytes = clear.as_deref().unwrap_or(bytes);
                 let messages = ControlMessage::parse_all(bytes).filter(|(_, message)| message.acknowledged().is_none());
                 messages.for_each(|(_, message)| add(Label::Message(message.kind.to_string())));
                 if rtcp::packets(bytes)
-                    .any(|packet| matches!(packet.feedback(), Some(Feedback::KeyFrameRequest { .. })))
+                    .any(|packet| matches!(packet.content(), Some(RtcpContent::KeyFrameRequest { .. })))
                 {
                     add(Label::Message("RTCP: key frame, please".into()));
                 }
@@ -96,7 +96,7 @@ impl Ladder {
 }
 
 fn sip_label(message: &Message) -> Option<String> {
-    let warning = message.header(Name::Warning).and_then(|value| Warning::parse(value)?.code);
+    let warning = message.header(Header::Warning).and_then(|value| Warning::parse(value)?.code);
     match (message.status(), warning) {
         _ if message.method() == Method::Options => None,
         (None, _) => Some(message.method().to_string()),

@@ -75,7 +75,7 @@ impl Demo {
         let keys = tempfile::tempdir()?;
         let mut config = lab_on_free_ports(keys.path())?;
         if arguments.clear {
-            (config.settings.protection.switches, config.settings.protection.has_keys) = Default::default();
+            (config.settings.protection.policy, config.settings.protection.has_keys) = Default::default();
         }
         let server = Server::start(config.clone())?;
         let address = server.sip_address(Transport::Udp).ok_or("the lab has no UDP listener")?;

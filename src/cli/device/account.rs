@@ -10,7 +10,7 @@ use crate::config::{Config, KeyCheck, decode, decode_xml};
 use crate::keys::Keys;
 use crate::outbound::dns::Locator;
 use crate::security::digest::Secret;
-use crate::sip::{Target, Transport};
+use crate::sip::{Transport, UriTarget};
 use crate::wire::control::Priority;
 use crate::wire::identity::Identity;
 
@@ -125,7 +125,7 @@ impl Account {
         protection.media = self.media_protection.unwrap_or(default);
         protection.server_identity = self.server_identity.clone().or(protection.server_identity.take());
         protection.kms = self.kms.clone();
-        let is_on = protection.switches().any() || protection.media != MediaProtection::Off;
+        let is_on = protection.policy().protects_anything() || protection.media != MediaProtection::Off;
         let keys = self.keys.clone().or(issued).filter(|_| is_on).map(Keys::load).transpose();
         config.keys = keys.map_err(|error| format!("{error}. {KEYS_REMEDY}"))?;
         Ok(())
@@ -179,8 +179,8 @@ pub fn read_token(file: &Path) -> Result<Secret, Failure> {
 async fn client_config_for_address(user: &str, server: &str, transport: Transport) -> Result<ClientConfig, Failure> {
     let user = Identity::parse_loosely(user)
         .map_err(|_| "with --server, --user is a whole MC ID such as sip:alice@mc.example.org")?;
-    let target = [format!("sip:{server}"), format!("sip:[{server}]")].into_iter().find_map(|uri| Target::of(&uri));
-    let target = Target {
+    let target = [format!("sip:{server}"), format!("sip:[{server}]")].into_iter().find_map(|uri| UriTarget::of(&uri));
+    let target = UriTarget {
         transport: Some(transport),
         ..target.ok_or_else(|| format!("--server {server} is not a host with or without a port"))?
     };

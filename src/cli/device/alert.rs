@@ -92,7 +92,7 @@ impl AlertCommand {
         }
         // The server accepts a cancellation if any part of the cancellation is allowed. The server also keeps anything
         // that was raised later. So the receipt must be checked.
-        let has_left_emergency = self.options.cancels_emergency && alert.is_emergency_standing;
+        let has_left_emergency = self.options.cancels_emergency && alert.is_emergency_in_progress;
         if !is_raising && (alert.cancelled_by.is_none() || has_left_emergency) {
             let left = if alert.cancelled_by.is_none() { "alert" } else { "emergency" };
             let error = ClientError::NotAllowed(format!("the server has not cancelled the {left}"));

@@ -12,7 +12,7 @@ use crate::client::{Frame, Track};
 use crate::time::Moment;
 use crate::transport::clock;
 use crate::wire::amr::{self, Packing};
-use crate::wire::rtcp::Compound;
+use crate::wire::rtcp::CompoundPacket;
 use crate::wire::rtp::Ssrc;
 
 #[derive(clap::Args)]
@@ -149,7 +149,7 @@ impl Drop for Player {
     fn drop(&mut self) {
         const TIME_TO_READ: Duration = Duration::from_millis(200);
         std::thread::sleep(TIME_TO_READ);
-        let goodbye = Compound::new(self.sender.ssrc, "callout", None, &[]).goodbye().finish();
+        let goodbye = CompoundPacket::new(self.sender.ssrc, "callout", None, &[]).goodbye().finish();
         let _ = self.socket.send_to(&goodbye, (self.address.ip(), self.address.port() + 1));
     }
 }

@@ -15,9 +15,9 @@ use crate::client::{Clip, Frame, Track};
 use crate::config;
 use crate::time::Moment;
 use crate::transport::bind_udp;
-use crate::transport::clock::{self, Alarm};
-use crate::wire::rtcp::{self, Feedback};
-use crate::wire::rtp::Header;
+use crate::transport::clock::{self, DeadlineTimer};
+use crate::wire::rtcp::{self, RtcpContent};
+use crate::wire::rtp::RtpHeader;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
 
@@ -108,7 +108,7 @@ fn listen(file: &Path, sdp: &str) -> Result<Source, Failure> {
 }
 
 async fn receive(payload: Payload, rtp: UdpSocket, rtcp: Option<UdpSocket>, frames: mpsc::Sender<Live>) {
-    let (mut rtp_buffer, mut rtcp_buffer, mut timer) = (vec![0; u16::MAX.into()], [0; 2048], Alarm::default());
+    let (mut rtp_buffer, mut rtcp_buffer, mut timer) = (vec![0; u16::MAX.into()], [0; 2048], DeadlineTimer::default());
     // The current stream, with the time at which it began. The time keeps the timestamps rising if the encoder
     // restarts.
     let mut stream: Option<(Receiver, Duration)> = None;
@@ -130,11 +130,11 @@ async fn receive(payload: Payload, rtp: UdpSocket, rtcp: Option<UdpSocket>, fram
             () = poll_fn(|task| timer.poll(task, deadline)) => &[],
         };
         let now = clock::now();
-        if let Some((header, data)) = Header::parse(datagram) {
+        if let Some((header, data)) = RtpHeader::parse(datagram) {
             stream.take_if(|(receiver, _)| receiver.ssrc != header.ssrc);
             let begin = || (Receiver::new(header.ssrc, payload.clone()), now.since(Moment::START));
             stream.get_or_insert_with(begin).0.push(now, header, data);
-        } else if rtcp::packets(datagram).any(|packet| packet.feedback() == Some(Feedback::Goodbye)) {
+        } else if rtcp::packets(datagram).any(|packet| packet.content() == Some(RtcpContent::Goodbye)) {
             if let Some((receiver, began)) = stream.take() {
                 receiver.finish(now, &mut forward(began));
             }

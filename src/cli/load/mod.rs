@@ -139,14 +139,14 @@ pub async fn run(arguments: Arguments) -> CommandResult {
             show_progress(now.since(start), &generator, &plan);
         }
     }
-    if let Some(pump) = &mut generator.pump {
+    if let Some(pump) = &mut generator.rtp_generator {
         pump.read();
     }
     let elapsed = clock::now().since(start);
     let report = LoadReport {
         plan: &plan,
         calls: &generator.statistics,
-        media: generator.pump.as_ref().map(|pump| &pump.statistics),
+        media: generator.rtp_generator.as_ref().map(|pump| &pump.statistics),
         elapsed,
         placing_time: placing_time.unwrap_or(elapsed),
         own_cpu: own_cpu().saturating_sub(own_cpu_before),
@@ -182,9 +182,9 @@ impl Arguments {
             group_size: self.group_size.into(),
             hold: self.hold,
             media: self.media,
-            turn: self.turn,
+            transmission_time: self.turn,
             rings: self.ring,
-            is_implicit: self.implicit,
+            has_implicit_request: self.implicit,
             is_emergency: self.emergency,
             is_end_to_end: self.end_to_end,
             pre_established: 0,
@@ -244,8 +244,11 @@ fn sessions_for(plan: &Plan, config: &Config) -> Result<usize, Failure> {
 fn show_progress(elapsed: Duration, generator: &Generator, plan: &Plan) {
     let statistics = &generator.statistics;
     let (start, end) = if std::io::stderr().is_terminal() { ("\r\x1b[K", "") } else { ("", "\n") };
-    let packets =
-        generator.pump.as_ref().map(|pump| format!(", {} packets", pump.statistics.received)).unwrap_or_default();
+    let packets = generator
+        .rtp_generator
+        .as_ref()
+        .map(|pump| format!(", {} packets", pump.statistics.received))
+        .unwrap_or_default();
     let _ = write!(
         std::io::stderr(),
         "{start}{:4} s: {} of {} calls placed, {} up, {} failed{packets}{end}",

@@ -74,7 +74,7 @@ impl LoadReport<'_> {
             row("access", &self.calls.access, Some(300)),
             row("end-to-end access", &self.calls.end_to_end_access, Some(1000)),
         ];
-        let gathering = (self.plan.group_size > 2).then(|| row("all joined", &self.calls.gathering, None));
+        let gathering = (self.plan.group_size > 2).then(|| row("all joined", &self.calls.last_member_joined, None));
         rows.into_iter().chain(gathering).chain(self.media.map(|media| row("relay delay", &media.delay, None)))
     }
 

@@ -19,10 +19,10 @@ use tracing::level_filters::LevelFilter;
 use super::check::media_of;
 use super::{CommandResult, DEFAULT_CONFIG_FILE, Failure, comma_separated, lab_lock, load_config, print_line};
 use crate::admin::{self, Admin};
-use crate::config::{AdminSettings, KeyCheck, LogSettings, Operation};
-use crate::observe::Trouble;
+use crate::config::{AdminSettings, KeyCheck, LogSettings, OperationSettings};
+use crate::observe::Fault;
 use crate::server::node::Node;
-use crate::server::{Bound, Server, failed_to};
+use crate::server::{BoundSockets, Server, failed_to};
 use crate::transport::clock;
 
 const PING_PERIOD: Duration = Duration::from_secs(1);
@@ -47,13 +47,13 @@ pub async fn run(arguments: Arguments) -> CommandResult {
     let counters_signal = signal(SignalKind::user_defined1())?;
     let suspension = signal(SignalKind::user_defined2())?;
     let config = load_config(arguments.config.as_deref(), KeyCheck::At(clock::unix_time()))?;
-    let Operation { admin: settings, log, drain_time, .. } = config.operation.clone();
+    let OperationSettings { admin: settings, log, drain_time, .. } = config.operation.clone();
     let _flush_on_drop = log::start(LogSettings { level: arguments.log.unwrap_or(log.level), ..log });
     config.notices().for_each(|notice| tracing::warn!("{notice}"));
 
     // All ports are bound before the server starts. A server that failed after resuming its calls would end those
     // calls.
-    let (bound, listener) = (Bound::new(config)?, listen(&settings)?);
+    let (bound, listener) = (BoundSockets::new(config)?, listen(&settings)?);
     let server = Server::start_on(bound)?;
     let (node, admin) = (server.node().clone(), Admin::new(&server, settings.token.clone()));
     let _lab_lock = arguments.config.is_none().then(lab_lock::hold);
@@ -82,17 +82,17 @@ pub async fn run(arguments: Arguments) -> CommandResult {
     tokio::task::spawn_blocking(|| drop(server)).await?;
     print_line(counters(&node));
     if node.is_suspending.load(SeqCst) {
-        if node.observer.troubles.has(Trouble::Store) {
+        if node.observer.faults.is_active(Fault::Store) {
             return Err("the last changes to the calls could not be saved".into());
         }
-        tracing::info!("{} calls and sessions have been saved for the next start", node.suspended.load(SeqCst));
+        tracing::info!("{} calls and sessions have been saved for the next start", node.suspended_calls.load(SeqCst));
     }
     Ok(ExitCode::SUCCESS)
 }
 
 /// Binds the admin listener. A failure is fatal only if `admin.listen` is set.
 fn listen(settings: &AdminSettings) -> Result<Option<TcpListener>, Failure> {
-    let address = settings.listen.unwrap_or(AdminSettings::USUAL_ADDRESS);
+    let address = settings.listen.unwrap_or(AdminSettings::DEFAULT_ADDRESS);
     match settings.is_enabled.then(|| admin::bind(address)).transpose() {
         Err(error) if settings.listen.is_none() => {
             tracing::warn!(
@@ -151,7 +151,7 @@ async fn drain(node: &Node, admin: &Admin, mut terminate: Signal, time: Duration
     let extension = format!("EXTEND_TIMEOUT_USEC={}", (time + CLOSING_TIME).as_micros());
     notify(&[NotifyState::Stopping, NotifyState::Custom(&extension)]);
     let until_idle = async {
-        while !node.close_if_idle() {
+        while !node.stop_admitting_if_idle() {
             sleep(CHECK_PERIOD).await;
         }
     };
@@ -186,7 +186,7 @@ async fn suspend(node: &Node, admin: &Admin, mut signal: Signal, longest: Durati
 async fn run_watchdog(server: &Server, admin: &Admin) -> Infallible {
     let watchdog = sd_notify::watchdog_enabled();
     loop {
-        if server.ping().await && !server.node().observer.troubles.has(Trouble::Thread) {
+        if server.ping().await && !server.node().observer.faults.is_active(Fault::Thread) {
             admin.record_heartbeat();
             if watchdog.is_some() {
                 notify(&[NotifyState::Watchdog]);
@@ -200,9 +200,9 @@ async fn reload_on_signal(server: &Server, mut hangup: Signal) -> Infallible {
     loop {
         hangup.recv().await;
         notify(&Vec::from_iter([NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now())));
-        let steward = Arc::clone(server.steward());
+        let provisioner = Arc::clone(server.provisioner());
         // The reload logs its own result.
-        let _ = tokio::task::spawn_blocking(move || steward.reload()).await;
+        let _ = tokio::task::spawn_blocking(move || provisioner.reload()).await;
         notify(&[NotifyState::Ready]);
     }
 }
@@ -212,9 +212,9 @@ async fn reload_on_signal(server: &Server, mut hangup: Signal) -> Infallible {
 async fn load_awaited_keys(server: &Server) -> Infallible {
     loop {
         sleep(KEY_CHECK_PERIOD).await;
-        if server.steward().awaits_keys() {
-            let steward = Arc::clone(server.steward());
-            let _ = tokio::task::spawn_blocking(move || steward.take_up_awaited_keys()).await;
+        if server.provisioner().awaits_keys() {
+            let provisioner = Arc::clone(server.provisioner());
+            let _ = tokio::task::spawn_blocking(move || provisioner.load_awaited_keys()).await;
         }
     }
 }

@@ -29,7 +29,7 @@ pub enum GroupAction {
     Remove(Vec<Identity>),
     SetCriteria(String),
     /// Subscribes to the conference event package, to learn who takes part.
-    Follow,
+    Subscribe,
 }
 
 /// A request of the user to the media plane: floor control, transmission control, or media.
@@ -38,10 +38,10 @@ pub enum MediaAction {
     /// Requests the floor, or the permission to transmit.
     Request(Option<Priority>),
     Release,
-    AskPosition,
+    RequestQueuePosition,
     StartReceiving(Ssrc),
     StopReceiving(Ssrc),
-    AskForKeyFrame,
+    RequestKeyFrame,
     Send(Frame),
 }
 
@@ -74,9 +74,9 @@ pub enum AlertAction {
 
 /// Information that a user sends to the server for one service.
 #[derive(Clone, Debug)]
-pub enum Declaration {
+pub enum Publication {
     /// The complete list of the groups to affiliate to, or of the functional aliases to activate.
-    Holdings {
+    Presence {
         topic: Topic,
         ids: Vec<Identity>,
         takes_over: bool,

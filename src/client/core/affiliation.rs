@@ -6,18 +6,18 @@
 use std::collections::VecDeque;
 
 use super::subscriber::{RETRY_INTERVAL, Subscriber, SubscriptionEvent, is_temporary};
-use super::{Context, Declaration, LEG, MAX_CHALLENGES, OperationId, Output};
+use super::{Context, LEG, MAX_CHALLENGES, OperationId, Output, Publication};
 use crate::client::{ClientError, Refusal, Update};
-use crate::sip::{Branch, Event};
+use crate::sip::{Branch, TransactionEvent};
 use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
 use crate::wire::location::Location;
 use crate::wire::multipart::Part;
 use crate::wire::service::Service;
-use crate::wire::sip::{Message, Method, Name, Status};
+use crate::wire::sip::{Header, Message, Method, Status};
 use crate::wire::xml::info::Info;
-use crate::wire::xml::location::Report;
-use crate::wire::xml::presence::{self, Statement, Topic};
+use crate::wire::xml::location::LocationReport;
+use crate::wire::xml::presence::{self, Topic, TopicStatus};
 
 /// Sends the user's publications, and sends them again after each registration.
 #[derive(Default)]
@@ -38,7 +38,7 @@ struct PendingPublish {
     /// `None` for a republication, whose outcome the user does not wait for.
     operation: Option<OperationId>,
     service: Service,
-    publication: Declaration,
+    publication: Publication,
     challenges: u8,
 }
 
@@ -59,7 +59,7 @@ impl Publisher {
         context: &mut Context<'_>,
         operation: OperationId,
         service: Service,
-        publication: Declaration,
+        publication: Publication,
     ) {
         self.last_operation = operation.0;
         self.queue.push_back(PendingPublish { operation: Some(operation), service, publication, challenges: 0 });
@@ -74,10 +74,10 @@ impl Publisher {
             let lists = Topic::ALL
                 .into_iter()
                 .zip(state.wanted.clone())
-                .filter_map(|(topic, ids)| Some(Declaration::Holdings { topic, ids: ids?, takes_over: false }));
+                .filter_map(|(topic, ids)| Some(Publication::Presence { topic, ids: ids?, takes_over: false }));
             // A queued publication on the same topic is newer than the stored list.
-            let is_replaced = |earlier: &Declaration| self.queue.iter().any(|it| it.is_about(service, earlier.topic()));
-            let stored = lists.chain(state.location.map(Declaration::Location));
+            let is_replaced = |earlier: &Publication| self.queue.iter().any(|it| it.is_about(service, earlier.topic()));
+            let stored = lists.chain(state.location.map(Publication::Location));
             let republications = Vec::from_iter(stored.filter(|publication| !is_replaced(publication)));
             for publication in republications {
                 self.queue.push_back(PendingPublish { operation: None, service, publication, challenges: 0 });
@@ -88,7 +88,7 @@ impl Publisher {
 
     /// Handles a transaction event. A NOTIFY is ignored while `is_registering`, because it may describe a new binding
     /// whose groups have not been published again yet.
-    pub fn handle_event(&mut self, context: &mut Context<'_>, event: Event, is_registering: bool) {
+    pub fn handle_event(&mut self, context: &mut Context<'_>, event: TransactionEvent, is_registering: bool) {
         let owner = Service::ALL.into_iter().find(|service| {
             self.services[service.index()].subscriber.as_ref().is_some_and(|subscriber| subscriber.owns(&event))
         });
@@ -101,13 +101,13 @@ impl Publisher {
                     self.handle_notify(context, service, &parts);
                 }
             }
-            (None, Event::Response { branch, response, .. }) if self.in_flight == Some(branch) => {
+            (None, TransactionEvent::Response { branch, response, .. }) if self.in_flight == Some(branch) => {
                 self.handle_response(context, &response)
             }
-            (None, Event::Failed { branch, .. }) if self.in_flight == Some(branch) => {
+            (None, TransactionEvent::Failed { branch, .. }) if self.in_flight == Some(branch) => {
                 self.complete(context, Err(ClientError::NoServer(context.device.hop.remote)))
             }
-            (None, event) => context.commands.extend(event.unwanted().map(|command| (LEG, command))),
+            (None, event) => context.commands.extend(event.default_command().map(|command| (LEG, command))),
         }
     }
 
@@ -115,7 +115,7 @@ impl Publisher {
         for subscriber in self.services.iter_mut().flat_map(|state| &mut state.subscriber) {
             subscriber.handle_timeout(context);
         }
-        if self.queue.is_empty() && context.now.expires(&mut self.retry_at) {
+        if self.queue.is_empty() && context.now.take_if_expired(&mut self.retry_at) {
             self.republish(context);
         }
     }
@@ -131,23 +131,23 @@ impl Publisher {
         let (device, target) = (&*context.device, context.device.service_identity(*service));
         let content = device
             .identity_header()
-            .header(Name::PPreferredService, service.names().icsi)
+            .header(Header::PPreferredService, service.names().icsi)
             .parts([own_info_body(context, *service)]);
         let (method, content) = match publication {
-            Declaration::Location(place) => {
-                let content = content.headers(Name::AcceptContact, service.accept_contact());
-                (Method::Message, content.parts([Report::of(*service, *place).body]))
+            Publication::Location(place) => {
+                let content = content.headers(Header::AcceptContact, service.accept_contact());
+                (Method::Message, content.parts([LocationReport::of(*service, *place).body]))
             }
-            Declaration::Holdings { topic, ids, takes_over } => {
-                let statement = Statement {
+            Publication::Presence { topic, ids, takes_over } => {
+                let statement = TopicStatus {
                     clients: vec![(device.client_id.clone(), ids.clone())],
                     id: Some(self.last_operation.to_string()),
                     takes_over: *takes_over,
-                    unsettled: Vec::new(),
+                    pending: Vec::new(),
                 };
                 let statements = Topic::ALL.map(|other| (other == *topic).then(|| statement.clone()));
                 let document = presence::to_part(*service, &device.config.user, &statements, false);
-                let content = content.header(Name::Event, presence::EVENT).header(Name::Expires, u32::MAX);
+                let content = content.header(Header::Event, presence::EVENT).header(Header::Expires, u32::MAX);
                 (Method::Publish, content.parts([document]))
             }
         };
@@ -176,8 +176,8 @@ impl Publisher {
         }
         let state = &mut self.services[service.index()];
         match publication {
-            Declaration::Location(place) => state.location = Some(place),
-            Declaration::Holdings { topic, ids, .. } => {
+            Publication::Location(place) => state.location = Some(place),
+            Publication::Presence { topic, ids, .. } => {
                 if outcome.is_ok() {
                     state.wanted[topic.index()] = Some(ids);
                     // The user must be told the result of the request, even if the list has not changed.
@@ -188,7 +188,7 @@ impl Publisher {
                 match &mut state.subscriber {
                     Some(subscriber) => subscriber.refresh(context),
                     None => {
-                        let content = context.device.identity_header().header(Name::Accept, presence::CONTENT_TYPE);
+                        let content = context.device.identity_header().header(Header::Accept, presence::CONTENT_TYPE);
                         let content = content.parts([own_info_body(context, service)]);
                         let target = context.device.service_identity(service);
                         state.subscriber = Some(Subscriber::start(context, target, presence::EVENT, content));
@@ -196,13 +196,13 @@ impl Publisher {
                 }
             }
         }
-        context.outputs.extend(operation.map(|operation| Output::Declared(operation, outcome)));
+        context.outputs.extend(operation.map(|operation| Output::Completed(operation, outcome)));
         self.send_next(context);
     }
 
     /// Applies the presence document of a NOTIFY, and tells the user about changes.
     fn handle_notify(&mut self, context: &mut Context<'_>, service: Service, parts: &[Part]) {
-        let body = parts.iter().find(|part| part.is(presence::CONTENT_TYPE));
+        let body = parts.iter().find(|part| part.has_type(presence::CONTENT_TYPE));
         let Some(Ok(document)) = body.map(|body| presence::parse(&body.content)) else { return };
         let (state, device) = (&mut self.services[service.index()], &*context.device);
         for (topic, statement) in Topic::ALL.into_iter().zip(document) {
@@ -210,16 +210,16 @@ impl Publisher {
             let is_superseded = self.queue.iter().any(|pending| pending.is_about(service, Some(topic)));
             let Some(wanted) = state.wanted[topic.index()].as_mut().filter(|_| !is_superseded) else { continue };
             // The server does not know the client ID of a fixed position, so all entries count as ours.
-            let is_own = |client: &String| *client == device.client_id || !device.config.logs_on();
+            let is_own = |client: &String| *client == device.client_id || !device.config.registers();
             let own = statement.clients.into_iter().filter(|(client, _)| is_own(client));
             let mut refused = std::mem::replace(wanted, own.flat_map(|(_, ids)| ids).collect());
             refused.retain(|id| !wanted.contains(id));
             if topic == Topic::Groups && !refused.is_empty() {
                 context.outputs.push_back(Output::Update(Update::AffiliationsRefused(service, refused)));
             }
-            let active = Vec::from_iter(wanted.iter().filter(|id| !statement.unsettled.contains(id)).cloned());
+            let active = Vec::from_iter(wanted.iter().filter(|id| !statement.pending.contains(id)).cloned());
             if state.reported[topic.index()].replace(active.clone()).as_ref() != Some(&active) {
-                context.outputs.push_back(Output::Holdings(service, topic, active));
+                context.outputs.push_back(Output::Presence(service, topic, active));
             }
         }
     }
@@ -231,10 +231,10 @@ impl PendingPublish {
     }
 }
 
-impl Declaration {
+impl Publication {
     /// `None` for a location report.
     fn topic(&self) -> Option<Topic> {
-        if let Self::Holdings { topic, .. } = self { Some(*topic) } else { None }
+        if let Self::Presence { topic, .. } = self { Some(*topic) } else { None }
     }
 }
 

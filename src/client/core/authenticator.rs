@@ -7,7 +7,7 @@ use rand::rngs::StdRng;
 
 use crate::client::ClientConfig;
 use crate::security::digest::{Challenge, Credentials, Password};
-use crate::wire::sip::{Content, Message, Method, Name, Status};
+use crate::wire::sip::{Content, Header, Message, Method, Status};
 
 /// The most digest challenges for one request: one from an IMS core, one from the server, and one for a stale nonce.
 pub const MAX_CHALLENGES: u8 = 3;
@@ -31,8 +31,8 @@ impl Authenticator {
     /// several challenges, the first supported challenge is used (RFC 8760 2.4).
     pub fn accept_challenge(&mut self, config: &ClientConfig, response: &Message) -> bool {
         let (last, header) = match response.status().filter(|_| config.password.is_some()) {
-            Some(Status::UNAUTHORIZED) => (&mut self.server, Name::WwwAuthenticate),
-            Some(Status::PROXY_AUTHENTICATION_REQUIRED) => (&mut self.proxy, Name::ProxyAuthenticate),
+            Some(Status::UNAUTHORIZED) => (&mut self.server, Header::WwwAuthenticate),
+            Some(Status::PROXY_AUTHENTICATION_REQUIRED) => (&mut self.proxy, Header::ProxyAuthenticate),
             _ => return false,
         };
         let challenge = response.headers(header).find_map(Challenge::parse);
@@ -49,18 +49,20 @@ impl Authenticator {
         mut content: Content,
         random: &mut StdRng,
     ) -> Content {
-        for (header, last) in [(Name::Authorization, &mut self.server), (Name::ProxyAuthorization, &mut self.proxy)] {
+        for (header, last) in [(Header::Authorization, &mut self.server), (Header::ProxyAuthorization, &mut self.proxy)]
+        {
             let Some((last, password)) = last.as_mut().zip(config.password.clone()) else { continue };
             last.nonce_count = last.nonce_count.wrapping_add(1);
             let mut credentials = Credentials {
                 challenge: last.challenge.clone(),
-                name: config.public_identity.name().into(),
+                username: config.public_identity.name().into(),
                 uri: uri.into(),
-                count: last.nonce_count,
+                nonce_count: last.nonce_count,
                 client_nonce: format!("{:016x}", random.random::<u64>()),
                 response: String::new(),
             };
-            credentials.response = credentials.expected(method, &Password::Clear(password)).unwrap_or_default();
+            credentials.response =
+                credentials.expected_response(method, &Password::Clear(password)).unwrap_or_default();
             content = content.header(header, credentials);
         }
         content

@@ -6,12 +6,12 @@ use crate::sip::Rejection;
 use crate::wire::identity::Identity;
 use crate::wire::location::Location;
 use crate::wire::service::Service;
-use crate::wire::sip::{Message, Name, Status};
+use crate::wire::sip::{Header, Message, Status};
 use crate::wire::urgency::Urgency;
 
 /// The facts about a call that do not change during the call.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Particulars {
+pub struct CallInfo {
     pub service: Service,
     pub kind: CallKind,
     pub peer: Option<Identity>,
@@ -33,7 +33,7 @@ pub struct Focus {
     pub session: String,
 }
 
-impl Particulars {
+impl CallInfo {
     pub(super) fn of(options: &CallOptions) -> Self {
         let defaults = Self::incoming(options.service, options.kind, options.callee().cloned());
         Self { is_outgoing: true, is_broadcast: options.is_broadcast, ..defaults }
@@ -62,7 +62,7 @@ impl Particulars {
         let kind = kind.ok_or_else(|| unacceptable("this client does not know that session type"))?;
         let priorities = &config.documents.priorities[service.index()];
         let call_info = Self {
-            urgency: info.urgency().max(priorities.urgency_of(invite.list(Name::ResourcePriority))),
+            urgency: info.urgency().max(priorities.urgency_of(invite.list(Header::ResourcePriority))),
             is_broadcast: info.broadcast == Some(true),
             alias: info.alias.clone(),
             location: location_among(parts, service),

@@ -10,7 +10,7 @@ use crate::sip;
 use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
-use crate::wire::sip::Name;
+use crate::wire::sip::Header;
 use crate::wire::xml::conference;
 use crate::wire::xml::info::Info;
 
@@ -35,21 +35,21 @@ impl ConferenceSubscription {
         let content = context
             .device
             .identity_header()
-            .header(Name::Accept, conference::CONTENT_TYPE)
-            .headers(Name::AcceptContact, service.accept_contact())
-            .header(Name::PPreferredService, service.names().icsi)
+            .header(Header::Accept, conference::CONTENT_TYPE)
+            .headers(Header::AcceptContact, service.accept_contact())
+            .header(Header::PPreferredService, service.names().icsi)
             .parts([Info { request_uri: group, ..Info::default() }.to_part(service)]);
         let subscriber = Subscriber::start(context, session.to_owned(), conference::EVENT, content);
         Self { subscriber, participants: BTreeSet::new(), unconfirmed: BTreeSet::new(), prune_at: None }
     }
 
-    pub fn handle_event(&mut self, context: &mut Context<'_>, event: sip::Event) {
+    pub fn handle_event(&mut self, context: &mut Context<'_>, event: sip::TransactionEvent) {
         let parts = match self.subscriber.handle_event(context, event) {
             Some(SubscriptionEvent::Notify(parts)) => parts,
             Some(SubscriptionEvent::Refusal(refusal)) => return context.emit(Event::RequestRefused(refusal)),
             None => return,
         };
-        let body = parts.iter().find(|part| part.is(conference::CONTENT_TYPE));
+        let body = parts.iter().find(|part| part.has_type(conference::CONTENT_TYPE));
         let Some(Ok(roster)) = body.map(|body| conference::Roster::parse(&body.content)) else { return };
         if roster.is_full && !self.participants.is_empty() {
             (self.unconfirmed, self.prune_at) = (self.participants.clone(), Some(context.now + PAGING_TIME));
@@ -62,7 +62,7 @@ impl ConferenceSubscription {
 
     pub fn handle_timeout(&mut self, context: &mut Context<'_>) {
         self.subscriber.handle_timeout(context);
-        if context.now.expires(&mut self.prune_at) {
+        if context.now.take_if_expired(&mut self.prune_at) {
             for user in std::mem::take(&mut self.unconfirmed) {
                 self.remove_participant(context, user);
             }

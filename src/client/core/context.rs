@@ -8,9 +8,9 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 
 use super::authenticator::Authenticator;
-use super::{CallId, Channel, Device, LEG, Output};
+use super::{CallNumber, Channel, Device, LEG, Output};
 use crate::client::Event;
-use crate::sip::{self, Addressing, Branch, Command, Dialog, Leg, RequestKind, Session};
+use crate::sip::{self, Branch, Command, Dialog, DialogAddresses, LegId, RequestKind, Session};
 use crate::time::Moment;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Method};
@@ -23,22 +23,22 @@ pub const SESSION_INTERVAL: Duration = Duration::from_secs(1800);
 pub struct Context<'a> {
     pub now: Moment,
     /// The call that is being processed. Events are reported for this call.
-    pub call: CallId,
+    pub call: CallNumber,
     /// The urgency of that call, which selects the DSCP of its packets.
     pub urgency: Urgency,
     /// The last call number that was allocated.
-    pub last_call: &'a mut CallId,
+    pub last_call: &'a mut CallNumber,
     pub device: &'a mut Device,
     pub authenticator: &'a mut Authenticator,
     pub random: &'a mut StdRng,
     /// Commands for the SIP transaction layer.
-    pub commands: &'a mut Vec<(Leg, Command)>,
+    pub commands: &'a mut Vec<(LegId, Command)>,
     pub outputs: &'a mut VecDeque<Output>,
 }
 
 impl Context<'_> {
-    pub fn sip(&mut self) -> sip::Context<'_> {
-        sip::Context { now: self.now, random: self.random, commands: self.commands }
+    pub fn sip(&mut self) -> sip::SipContext<'_> {
+        sip::SipContext { now: self.now, random: self.random, commands: self.commands }
     }
 
     pub fn unix_time(&self) -> Duration {
@@ -50,7 +50,7 @@ impl Context<'_> {
         format!("{:x}.{:x}", self.call.0, self.random.random::<u64>())
     }
 
-    pub fn next_call(&mut self) -> CallId {
+    pub fn next_call(&mut self) -> CallNumber {
         self.last_call.0 += 1;
         *self.last_call
     }
@@ -73,7 +73,7 @@ impl Context<'_> {
     /// The addressing for a request outside a dialog, or for a request that starts a dialog.
     pub fn outside_dialog(&mut self, to: &str, target: &str) -> Dialog {
         let (call_id, tag) = (self.new_call_id(), self.new_tag());
-        Dialog::proposed(self.addressing(call_id, &tag, to, target))
+        Dialog::before_response(self.addressing(call_id, &tag, to, target))
     }
 
     pub fn outgoing_session(&mut self, service: Service, target: &str) -> Session {
@@ -99,14 +99,14 @@ impl Context<'_> {
     /// Sends a media or control packet. RTCP and control packets are protected here with the CSK, as SRTCP. RTP packets
     /// already have the call's end-to-end protection.
     pub fn send_packet(&mut self, service: Service, channel: Channel, to: SocketAddr, bytes: Vec<u8>) {
-        let srtcp = (!matches!(channel, Channel::Rtp(_))).then(|| self.device.csk.shield.srtcp(service)).flatten();
-        let bytes = if let Some(srtcp) = srtcp { srtcp.seal(&bytes) } else { Some(bytes) };
+        let srtcp = (!matches!(channel, Channel::Rtp(_))).then(|| self.device.csk.security.srtcp(service)).flatten();
+        let bytes = if let Some(srtcp) = srtcp { srtcp.protect(&bytes) } else { Some(bytes) };
         self.outputs.extend(bytes.map(|bytes| Output::Media { channel, to, bytes, urgency: self.urgency }));
     }
 
-    fn addressing<'a>(&'a self, call_id: String, tag: &'a str, to: &'a str, target: &'a str) -> Addressing<'a> {
+    fn addressing<'a>(&'a self, call_id: String, tag: &'a str, to: &'a str, target: &'a str) -> DialogAddresses<'a> {
         let Device { config, routes, hop, csk, .. } = &*self.device;
-        let shield = csk.shield.clone();
-        Addressing { call_id, from: config.public_identity.as_str(), tag, to, target, routes, hop: *hop, shield }
+        let security = csk.security.clone();
+        DialogAddresses { call_id, from: config.public_identity.as_str(), tag, to, target, routes, hop: *hop, security }
     }
 }

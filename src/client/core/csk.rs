@@ -8,9 +8,9 @@ use std::time::Duration;
 use rand::rngs::StdRng;
 
 use crate::client::{ClientConfig, ClientError};
-use crate::security::hop::{End, HopKey, Indexes, Origin, Shield};
-use crate::security::key::{Key, Purpose};
-use crate::security::mikey::Replays;
+use crate::security::hop::{HopEnd, HopKey, KeyOrigin, SecurityContext, SrtcpIndexes};
+use crate::security::key::{Key, KeyPurpose};
+use crate::security::mikey::ReplayCache;
 use crate::time::Moment;
 use crate::wire::mikey;
 use crate::wire::multipart::Part;
@@ -22,13 +22,13 @@ const UPLOAD_RETRY_TIME: Duration = Duration::from_secs(300);
 
 /// The client's current CSK, and whether the server has that key.
 pub struct CskState {
-    pub shield: Shield,
+    pub security: SecurityContext,
     upload_state: UploadState,
     /// A new CSK whose upload has not completed, and the time at which the key was made. One service may have accepted
     /// the key in a registration cycle that then failed, so the next cycle uploads the same key.
     pending_key: Option<(Moment, Arc<HopKey>)>,
     /// The I_MESSAGEs of the private calls that we have accepted, for detecting replays.
-    pub replays: Replays,
+    pub replays: ReplayCache,
 }
 
 enum UploadState {
@@ -44,20 +44,20 @@ enum UploadState {
 pub struct Upload {
     pub body: Part,
     /// The security context for the requests that carry the upload.
-    pub shield: Shield,
+    pub security: SecurityContext,
     period: u64,
 }
 
 impl CskState {
     /// Until the server has a CSK, the client uses a random key that nobody else has. So nothing is ever sent in clear.
     pub fn new(config: &ClientConfig, configured: Option<Arc<HopKey>>, random: &mut StdRng) -> Self {
-        let switches = config.protection.switches();
-        let (shield, upload_state) = match configured {
-            _ if !switches.any() => (Shield::default(), UploadState::NotNeeded),
-            Some(key) => (Shield::new(switches, key), UploadState::NotNeeded),
-            None => (Shield::new(switches, new_key(config, random)), UploadState::Unknown),
+        let policy = config.protection.policy();
+        let (security, upload_state) = match configured {
+            _ if !policy.protects_anything() => (SecurityContext::default(), UploadState::NotNeeded),
+            Some(key) => (SecurityContext::new(policy, key), UploadState::NotNeeded),
+            None => (SecurityContext::new(policy, new_key(config, random)), UploadState::Unknown),
         };
-        Self { shield, upload_state, pending_key: None, replays: Replays::default() }
+        Self { security, upload_state, pending_key: None, replays: ReplayCache::default() }
     }
 
     pub fn is_known_to_server(&self) -> bool {
@@ -87,7 +87,7 @@ impl CskState {
         };
         let period = match (keys.ring.key_set(config.user.as_str(), unix_time), &self.upload_state) {
             (Ok((_, set)), UploadState::Accepted { until, period }) if set.period == *period && now < *until => {
-                if !self.shield.key().is_some_and(|key| key.indexes.are_running_out()) {
+                if !self.security.sending_key().is_some_and(|key| key.indexes.needs_rekey()) {
                     return Ok(None);
                 }
                 set.period
@@ -99,26 +99,26 @@ impl CskState {
         self.pending_key.take_if(|(since, _)| now.since(*since) >= UPLOAD_RETRY_TIME);
         let (_, key) = self.pending_key.get_or_insert_with(|| (now, new_key(config, random))).clone();
         let server = config.server_identity();
-        let (user, naming) = (config.user.as_str(), config.protection.naming());
-        let message = keys.ring.wrap(&key.key, user, (&server, None), naming, unix_time, random);
+        let (user, identity_hiding) = (config.user.as_str(), config.protection.identity_hiding());
+        let message = keys.ring.build_i_message(&key.key, user, (&server, None), identity_hiding, unix_time, random);
         let body = Part::new(mikey::CONTENT_TYPE, message.map_err(ClientError::no_key)?);
         match self.is_known_to_server() {
-            true => self.shield.expect(key.clone()),
-            false => self.shield.switch_to(key.clone()),
+            true => self.security.accept_key(key.clone()),
+            false => self.security.switch_key(key.clone()),
         }
-        let shield = Shield::new(config.protection.switches(), key);
-        Ok(Some(Upload { body, shield, period }))
+        let security = SecurityContext::new(config.protection.policy(), key);
+        Ok(Some(Upload { body, security, period }))
     }
 
-    pub fn accept_upload(&mut self, now: Moment, Upload { shield, period, .. }: Upload) {
-        if let Some(key) = shield.key() {
-            self.shield.switch_to(key);
+    pub fn accept_upload(&mut self, now: Moment, Upload { security, period, .. }: Upload) {
+        if let Some(key) = security.sending_key() {
+            self.security.switch_key(key);
         }
         (self.upload_state, self.pending_key) = (UploadState::Accepted { until: now + LIFETIME, period }, None);
     }
 }
 
 fn new_key(config: &ClientConfig, random: &mut StdRng) -> Arc<HopKey> {
-    let (key, indexes) = (Key::new(Purpose::Client, random), Indexes::random(End::Client, random));
-    HopKey::new(key, config.user.as_str(), End::Client, Origin::Own, indexes)
+    let (key, indexes) = (Key::new(KeyPurpose::Csk, random), SrtcpIndexes::random(HopEnd::Client, random));
+    HopKey::new(key, config.user.as_str(), HopEnd::Client, KeyOrigin::Generated, indexes)
 }

@@ -13,7 +13,7 @@ use crate::client::{ClientConfig, Track};
 use crate::security::hop::HopKey;
 use crate::sip::Hop;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Name};
+use crate::wire::sip::{Content, Header};
 
 /// One of a device's media sockets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -72,7 +72,7 @@ impl Device {
     ) -> Self {
         let hop = Hop::new(config.transport, sip, config.server);
         // A registered device sends everything over its one flow, whatever address a Contact header gives.
-        let hop = if config.logs_on() { hop.as_flow() } else { hop };
+        let hop = if config.registers() { hop.as_flow() } else { hop };
         let (a, b, c, d, e): (u32, u16, u16, u16, u64) = random.random();
         let new_id = || format!("urn:uuid:{a:08x}-{b:04x}-4{:03x}-{:04x}-{:012x}", c >> 4, 0x8000 | d >> 2, e >> 16);
         let client_id = config.client_id.clone().unwrap_or_else(new_id);
@@ -98,12 +98,12 @@ impl Device {
 
     /// Decrypts an SRTCP packet that we have sent or received, for display in a trace.
     pub fn peek(&self, packet: &[u8]) -> Option<Vec<u8>> {
-        Service::ALL.into_iter().find_map(|service| self.csk.shield.srtcp(service)?.peek(packet))
+        Service::ALL.into_iter().find_map(|service| self.csk.security.srtcp(service)?.decrypt_for_display(packet))
     }
 
     /// The public service identity of the participating function.
     pub(super) fn service_identity(&self, service: Service) -> String {
-        service.identity_in(&self.config.domain)
+        service.participating_psi(&self.config.domain)
     }
 
     pub(super) fn own_uri(&self) -> String {
@@ -117,7 +117,7 @@ impl Device {
     /// The identity header for our requests. A registered device sends P-Preferred-Identity. A fixed position is on a
     /// trusted address, and sends P-Asserted-Identity (RFC 3325).
     pub(super) fn identity_header(&self) -> Content {
-        let name = if self.config.logs_on() { Name::PPreferredIdentity } else { Name::PAssertedIdentity };
+        let name = if self.config.registers() { Header::PPreferredIdentity } else { Header::PAssertedIdentity };
         Content::new().header(name, format_args!("<{}>", self.config.public_identity))
     }
 }

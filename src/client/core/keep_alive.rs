@@ -9,10 +9,10 @@ use rand::RngExt;
 use super::{Channel, Context, Output};
 use crate::sip::{Hop, Routing, Session, URGENT_PROBE_INTERVAL};
 use crate::time::Moment;
-use crate::wire::rtcp::Compound;
-use crate::wire::rtp::{Header, Ssrc};
+use crate::wire::rtcp::CompoundPacket;
+use crate::wire::rtp::{RtpHeader, Ssrc};
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Message, Name, PING, parse_ip};
+use crate::wire::sip::{Content, Header, Message, PING, parse_ip};
 use crate::wire::stun;
 use crate::wire::urgency::Urgency;
 
@@ -54,8 +54,8 @@ impl FlowKeepAlive {
     /// `registered` is the 200 response to our REGISTER.
     pub fn new(context: &mut Context<'_>, registered: &Message) -> Self {
         let usual = if context.device.hop.transport.is_reliable() { CONNECTION_INTERVAL } else { UDP_INTERVAL };
-        let interval = registered.seconds_in(Name::FlowTimer).unwrap_or(usual).max(PONG_TIMEOUT);
-        let expects_pongs = registered.lists(Name::Require, "outbound");
+        let interval = registered.seconds_in(Header::FlowTimer).unwrap_or(usual).max(PONG_TIMEOUT);
+        let expects_pongs = registered.has_list_item(Header::Require, "outbound");
         Self {
             interval,
             expects_pongs,
@@ -124,17 +124,19 @@ impl MediaKeepAlive {
     }
 
     pub fn handle_timeout(&mut self, context: &mut Context<'_>, service: Service, streams: &[(Channel, SocketAddr)]) {
-        if !context.now.expires(&mut self.due) {
+        if !context.now.take_if_expired(&mut self.due) {
             return;
         }
         let (ssrc, sequence) = (Ssrc::default(), self.sent);
         for &(channel, to) in streams {
             let bytes = match channel {
                 Channel::Rtp(_) => {
-                    Header { payload_type: UNASSIGNED_PAYLOAD_TYPE, marker: false, sequence, timestamp: 0, ssrc }
+                    RtpHeader { payload_type: UNASSIGNED_PAYLOAD_TYPE, marker: false, sequence, timestamp: 0, ssrc }
                         .write(&[])
                 }
-                Channel::Rtcp(_) | Channel::Control => Compound::new(ssrc, &context.device.cname, None, &[]).finish(),
+                Channel::Rtcp(_) | Channel::Control => {
+                    CompoundPacket::new(ssrc, &context.device.cname, None, &[]).finish()
+                }
             };
             context.send_packet(service, channel, to, bytes);
         }
@@ -149,7 +151,7 @@ pub fn start_probing(context: &Context<'_>, session: &mut Session, service: Serv
     let config = &context.device.config;
     if urgency.is_raised() {
         let priority = config.resource_priority(service, urgency);
-        let content = Content::new().header(Name::ResourcePriority, priority);
+        let content = Content::new().header(Header::ResourcePriority, priority);
         session.probe_every(context.now, URGENT_PROBE_INTERVAL, content);
     } else if config.probes_ordinary_calls {
         session.probe_every(context.now, PROBE_INTERVAL, Content::new());

@@ -2,9 +2,9 @@
 
 use super::Context;
 use crate::client::{CallKind, CallOptions, ClientConfig, EndReason, MediaProtection};
-use crate::security::key::{Key, Purpose, sha256};
-use crate::security::mikey::{Fingerprint, KeyRing, MikeyError, screen};
-use crate::security::srtp::{MediaCipher, Role};
+use crate::security::key::{Key, KeyPurpose, sha256};
+use crate::security::mikey::{Fingerprint, KeyRing, MikeyError, precheck};
+use crate::security::srtp::{MediaCipher, SenderRole};
 use crate::sip::Rejection;
 use crate::wire::identity::Identity;
 use crate::wire::sdp::{Description, MediaKind, SECURE_RTP};
@@ -12,7 +12,7 @@ use crate::wire::service::Service;
 use crate::wire::sip::{Content, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::WarningCode;
-use crate::wire::xml::extension::{Extension, MediaStatement};
+use crate::wire::xml::extension::{CalloutExtension, MediaStatement};
 use crate::wire::xml::info::Info;
 
 /// The end-to-end cipher of a call. `None` for a call in clear.
@@ -90,7 +90,7 @@ impl OutgoingKey {
             streams.for_each(|media| *media = media.with_protocol(SECURE_RTP));
         }
         if let Self::Private(_, message) = self {
-            offer.set_key_message(message);
+            offer.set_i_message(message);
         }
         offer
     }
@@ -104,7 +104,7 @@ impl OutgoingKey {
     ) -> Result<Cipher, MediaKeyError> {
         match self {
             Self::Clear | Self::NoKey => Ok(None),
-            Self::Private(key, _) => Ok(Some(MediaCipher::private(service, key, Role::Caller).into())),
+            Self::Private(key, _) => Ok(Some(MediaCipher::private(service, key, SenderRole::Caller).into())),
             Self::Group(group) => {
                 IncomingKey::Group(preconfigured_group.or(group.as_ref())).cipher(context, service, Urgency::Normal)
             }
@@ -119,17 +119,23 @@ impl OutgoingKey {
         let (config, unix_time) = (&context.device.config, context.unix_time());
         let ring = media_key_ring(config).ok_or(MediaKeyError::Off)?;
         match holder.or(options.callee()).filter(|_| options.kind != CallKind::Adhoc) {
-            None if ring.shared.iter().any(|shared| shared.purpose == Purpose::Group) => Ok(Self::Group(None)),
+            None if ring.shared_keys.iter().any(|shared| shared.purpose == KeyPurpose::Gmk) => Ok(Self::Group(None)),
             None => Err(MediaKeyError::NoPreconfiguredGroup),
-            Some(group) if options.kind.is_group() => match ring.shared(Purpose::Group, group).next() {
+            Some(group) if options.kind.is_group() => match ring.shared_keys(KeyPurpose::Gmk, group).next() {
                 Some(_) => Ok(Self::Group(Some(group.clone()))),
                 None => Err(MediaKeyError::NoGroupKey(group.clone())),
             },
             Some(callee) => {
-                let key = Key::new(Purpose::PrivateCall, context.random);
+                let key = Key::new(KeyPurpose::Pck, context.random);
                 let to = (callee.as_str(), config.kms_of(options.service, callee));
-                let message =
-                    ring.wrap(&key, config.user.as_str(), to, config.protection.naming(), unix_time, context.random)?;
+                let message = ring.build_i_message(
+                    &key,
+                    config.user.as_str(),
+                    to,
+                    config.protection.identity_hiding(),
+                    unix_time,
+                    context.random,
+                )?;
                 Ok(Self::Private(key, message))
             }
         }
@@ -156,17 +162,17 @@ impl<'a> IncomingKey<'a> {
             Self::Clear => return Err(MediaKeyError::Clear),
             Self::Group(group) => {
                 let (ring, group) = (ring?, group.ok_or(MediaKeyError::NoPreconfiguredGroup)?);
-                let keys = ring.shared(Purpose::Group, group).cloned().collect();
+                let keys = ring.shared_keys(KeyPurpose::Gmk, group).cloned().collect();
                 MediaCipher::group(service, keys, user, context.random)
                     .ok_or_else(|| MediaKeyError::NoGroupKey(group.clone()))?
             }
             Self::Private { message, caller } => {
                 let (ring, message, replays) = (ring?, message.unwrap_or_default(), &mut device.csk.replays);
-                let signed = screen(&message, Purpose::PrivateCall, unix_time)?;
+                let signed = precheck(&message, KeyPurpose::Pck, unix_time)?;
                 replays.check(Fingerprint::of(&signed), service)?;
-                let key = ring.unwrap(&signed, caller.map(Identity::as_str), user)?;
+                let key = ring.verify_and_decrypt(&signed, caller.map(Identity::as_str), user)?;
                 replays.record(Fingerprint::of(&signed), service, unix_time)?;
-                MediaCipher::private(service, &key, Role::Callee)
+                MediaCipher::private(service, &key, SenderRole::Callee)
             }
         };
         Ok(Some(cipher.into()))
@@ -182,7 +188,8 @@ impl MediaKeyError {
         let is_intact = info.callout.media == Some(MediaStatement::Protected(key_message.map(digest_of)));
         let is_replay = matches!(self, Self::Mikey(MikeyError::Replayed));
         let request_id = info.callout.request_id;
-        let callout = Extension { request_id, media: Some(MediaStatement::NoKey), ..Extension::default() };
+        let callout =
+            CalloutExtension { request_id, media: Some(MediaStatement::NoKey), ..CalloutExtension::default() };
         let statement = (is_intact && !is_replay).then(|| Info { callout, ..Info::default() }.to_part(service));
         Rejection { content: Content::new().parts(statement), ..self.rejection() }
     }

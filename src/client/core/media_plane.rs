@@ -9,13 +9,15 @@ use super::media_protection::CallProtection;
 use super::{Channel, Context, MediaAction};
 use crate::client::media::{Payload, Received, Receiver, Sender};
 use crate::client::{self, CallKind, ClientError, Event, Frame, Reason, Track};
-use crate::control::client::{Notice, Opening, Output, Participant, Terms};
+use crate::control::client::{
+    ClientParticipant, ControlEvent, ControlOutput, ImplicitRequestOutcome, NegotiatedControl,
+};
 use crate::control::{Ssrcs, Subject};
 use crate::time::{Moment, earliest};
 use crate::wire::control::QueuePosition;
 use crate::wire::identity::Identity;
-use crate::wire::rtcp::{self, Compound, Feedback};
-use crate::wire::rtp::{self, Class, Header, Ssrc};
+use crate::wire::rtcp::{self, CompoundPacket, RtcpContent};
+use crate::wire::rtp::{self, PacketClass, RtpHeader, Ssrc};
 use crate::wire::sdp::{Description, MediaKind};
 use crate::wire::service::Service;
 
@@ -46,7 +48,7 @@ struct Senders(Option<Vec<Subject>>);
 
 /// The floor or transmission control channel.
 struct Control {
-    participant: Participant,
+    participant: ClientParticipant,
     server: SocketAddr,
     header_ssrc: Ssrc,
 }
@@ -69,11 +71,11 @@ impl MediaPlane {
         ours: &Description,
         theirs: &Description,
         protection: CallProtection,
-        implicit: Opening,
+        implicit: ImplicitRequestOutcome,
     ) -> Self {
         let config = &context.device.config;
         let control = ours.control().zip(theirs.stream(MediaKind::Control)).and_then(|(ours, theirs)| {
-            let terms = Terms {
+            let terms = NegotiatedControl {
                 service,
                 user: config.user.clone(),
                 urgency: context.urgency,
@@ -84,7 +86,7 @@ impl MediaPlane {
             };
             let header_ssrc =
                 theirs.control.header_ssrc.or(ours.header_ssrc).unwrap_or_else(|| Ssrc(context.random.random()));
-            let participant = Participant::new(context.now, terms, implicit);
+            let participant = ClientParticipant::new(context.now, terms, implicit);
             Some(Control { participant, server: theirs.address?, header_ssrc })
         });
         let tracks = Track::ALL.map(|track| {
@@ -134,20 +136,20 @@ impl MediaPlane {
             Request(_) if self.control.is_none() => self.grant_without_control(context),
             Release if self.control.is_none() => context.emit(Event::Released),
             Request(priority) => self.with_control(context, |participant, now| participant.request(now, priority)),
-            Release => self.with_control(context, Participant::release),
-            AskPosition => self.with_control(context, Participant::ask_position),
+            Release => self.with_control(context, ClientParticipant::release),
+            RequestQueuePosition => self.with_control(context, ClientParticipant::request_queue_position),
             StartReceiving(ssrc) => {
                 self.with_control(context, |participant, now| participant.start_receiving(now, ssrc))
             }
             StopReceiving(ssrc) => self.with_control(context, |participant, now| participant.stop_receiving(now, ssrc)),
-            AskForKeyFrame => self.request_key_frames(context, |_| true),
+            RequestKeyFrame => self.request_key_frames(context, |_| true),
             Send(frame) => self.send_frame(context, &frame)?,
         }
         Ok(())
     }
 
     /// Runs `act` on the floor or transmission participant, if the call has one, and then handles its outputs.
-    fn with_control(&mut self, context: &mut Context<'_>, act: impl FnOnce(&mut Participant, Moment)) {
+    fn with_control(&mut self, context: &mut Context<'_>, act: impl FnOnce(&mut ClientParticipant, Moment)) {
         if let Some(control) = &mut self.control {
             control.participant.set_urgency(context.urgency);
             act(&mut control.participant, context.now);
@@ -181,8 +183,10 @@ impl MediaPlane {
             (Channel::Control, _) => {
                 self.with_control(context, |participant, now| participant.handle_datagram(now, datagram))
             }
-            (Channel::Rtp(track), Class::Media(_)) => self.handle_rtp(context, track, datagram),
-            (Channel::Rtp(track) | Channel::Rtcp(track), Class::Rtcp) => self.handle_rtcp(context, track, datagram),
+            (Channel::Rtp(track), PacketClass::Media(_)) => self.handle_rtp(context, track, datagram),
+            (Channel::Rtp(track) | Channel::Rtcp(track), PacketClass::Rtcp) => {
+                self.handle_rtcp(context, track, datagram)
+            }
             _ => {}
         }
     }
@@ -200,17 +204,17 @@ impl MediaPlane {
         let Some(stream) = self.tracks[Track::Video.index()].as_ref().filter(|_| !is_too_soon) else { return };
         let Some(to) = stream.rtcp else { return };
         for receiver in stream.receivers.iter().filter(|receiver| needs_one(receiver)) {
-            let request =
-                Compound::new(stream.sender.ssrc, &context.device.cname, None, &[]).key_frame_request(receiver.ssrc);
+            let request = CompoundPacket::new(stream.sender.ssrc, &context.device.cname, None, &[])
+                .key_frame_request(receiver.ssrc);
             context.send_packet(self.service, Channel::Rtcp(Track::Video), to, request.finish());
             self.key_frame_requested_at = Some(context.now);
         }
     }
 
     pub fn handle_timeout(&mut self, context: &mut Context<'_>) {
-        self.with_control(context, Participant::handle_timeout);
+        self.with_control(context, ClientParticipant::handle_timeout);
         self.drain(context);
-        if context.now.expires(&mut self.report_at) {
+        if context.now.take_if_expired(&mut self.report_at) {
             self.send_reports(context);
         }
     }
@@ -252,10 +256,10 @@ impl MediaPlane {
     fn handle_rtp(&mut self, context: &mut Context<'_>, track: Track, datagram: &[u8]) {
         let decrypted = self.protection.decrypt(datagram);
         if decrypted.is_none() && self.protection.is_on {
-            let sender = Header::parse(datagram).and_then(|(header, _)| self.senders.user_of(header.ssrc));
+            let sender = RtpHeader::parse(datagram).and_then(|(header, _)| self.senders.user_of(header.ssrc));
             return self.protection.buffer(context, track, datagram, sender);
         }
-        let Some((header, payload)) = Header::parse(decrypted.as_deref().unwrap_or(datagram)) else { return };
+        let Some((header, payload)) = RtpHeader::parse(decrypted.as_deref().unwrap_or(datagram)) else { return };
         let mut is_admitted = true;
         self.with_control(context, |participant, now| is_admitted = participant.admit_media(now, header.ssrc));
         let Some(stream) = self.tracks[track.index()].as_mut().filter(|_| is_admitted) else { return };
@@ -273,15 +277,15 @@ impl MediaPlane {
     fn handle_rtcp(&mut self, context: &mut Context<'_>, track: Track, datagram: &[u8]) {
         let Some(stream) = &mut self.tracks[track.index()] else { return };
         let mut is_key_frame_wanted = false;
-        for feedback in rtcp::packets(datagram).filter_map(|packet| packet.feedback()) {
+        for feedback in rtcp::packets(datagram).filter_map(|packet| packet.content()) {
             match feedback {
-                Feedback::KeyFrameRequest { media } => is_key_frame_wanted |= media == stream.sender.ssrc,
-                Feedback::SenderReport { sender, ntp_time } => {
+                RtcpContent::KeyFrameRequest { media } => is_key_frame_wanted |= media == stream.sender.ssrc,
+                RtcpContent::SenderReport { sender, ntp_time } => {
                     if let Some(receiver) = stream.receiver_of(sender) {
                         receiver.record_sender_report(context.now, ntp_time);
                     }
                 }
-                Feedback::ReceiverReport | Feedback::Goodbye => {}
+                RtcpContent::ReceiverReport | RtcpContent::Goodbye => {}
             }
         }
         if is_key_frame_wanted && track == Track::Video {
@@ -311,7 +315,7 @@ impl MediaPlane {
             let sent = stream.sender.report(now, context.unix_time());
             let received: Vec<_> = stream.receivers.iter_mut().filter_map(|receiver| receiver.report(now)).collect();
             if sent.is_some() || !received.is_empty() {
-                let report = Compound::new(stream.sender.ssrc, &context.device.cname, sent, &received);
+                let report = CompoundPacket::new(stream.sender.ssrc, &context.device.cname, sent, &received);
                 context.send_packet(self.service, Channel::Rtcp(track), to, report.finish());
                 has_reported = true;
             }
@@ -327,11 +331,11 @@ impl MediaPlane {
             && let Some(output) = control.participant.poll()
         {
             match output {
-                Output::Send(message) => {
+                ControlOutput::Send(message) => {
                     let packet = message.write(control.header_ssrc);
                     context.send_packet(self.service, Channel::Control, control.server, packet);
                 }
-                Output::Notice(notice) => {
+                ControlOutput::ControlEvent(notice) => {
                     let event = self.apply_notice(context, notice);
                     context.emit(event);
                 }
@@ -339,24 +343,24 @@ impl MediaPlane {
         }
     }
 
-    fn apply_notice(&mut self, context: &mut Context<'_>, notice: Notice) -> Event {
-        if let Notice::SenderStopped(subject) | Notice::ReceptionEnded(subject, _) = &notice {
+    fn apply_notice(&mut self, context: &mut Context<'_>, notice: ControlEvent) -> Event {
+        if let ControlEvent::SenderStopped(subject) | ControlEvent::ReceptionEnded(subject, _) = &notice {
             self.finish_receivers(context, |ssrc| subject.ssrcs.contains(ssrc));
         }
         self.senders.apply_notice(&notice);
-        self.has_released |= notice == Notice::Released;
+        self.has_released |= notice == ControlEvent::Released;
         match notice {
-            Notice::Granted { ssrcs, duration } => {
+            ControlEvent::Granted { ssrcs, duration } => {
                 self.use_granted_ssrcs(ssrcs);
                 Event::Granted(duration)
             }
-            Notice::GrantOffered => Event::GrantOffered,
-            Notice::Queued(position) => Event::Queued((position != QueuePosition::UNKNOWN).then_some(position.0)),
-            Notice::Denied(reason) => Event::Denied(Reason::new(reason, "the server did not answer")),
-            Notice::Revoked(reason) => Event::Revoked(Reason::new(reason, "the server has ended the turn")),
-            Notice::Released => Event::Released,
-            Notice::Watched(user) => Event::Watched(user),
-            Notice::SenderStarted(subject) => {
+            ControlEvent::GrantOffered => Event::GrantOffered,
+            ControlEvent::Queued(position) => Event::Queued((position != QueuePosition::UNKNOWN).then_some(position.0)),
+            ControlEvent::Denied(reason) => Event::Denied(Reason::new(reason, "the server did not answer")),
+            ControlEvent::Revoked(reason) => Event::Revoked(Reason::new(reason, "the server has ended the turn")),
+            ControlEvent::Released => Event::Released,
+            ControlEvent::Watched(user) => Event::Watched(user),
+            ControlEvent::SenderStarted(subject) => {
                 let sender = client::Sender(subject);
                 if context.device.config.receive_all
                     && let (Some(control), Some(ssrc)) = (&mut self.control, sender.ssrc())
@@ -365,9 +369,9 @@ impl MediaPlane {
                 }
                 Event::SenderStarted(sender)
             }
-            Notice::SenderStopped(subject) => Event::SenderStopped(client::Sender(subject)),
-            Notice::Receiving(subject) => Event::Receiving(client::Sender(subject)),
-            Notice::ReceptionEnded(subject, reason) => {
+            ControlEvent::SenderStopped(subject) => Event::SenderStopped(client::Sender(subject)),
+            ControlEvent::Receiving(subject) => Event::Receiving(client::Sender(subject)),
+            ControlEvent::ReceptionEnded(subject, reason) => {
                 Event::ReceptionEnded(client::Sender(subject), reason.map(Reason::of))
             }
         }
@@ -390,10 +394,10 @@ impl Stream {
 }
 
 impl Senders {
-    fn apply_notice(&mut self, notice: &Notice) {
+    fn apply_notice(&mut self, notice: &ControlEvent) {
         match (&mut self.0, notice) {
-            (Some(senders), Notice::SenderStarted(subject)) => senders.push(subject.clone()),
-            (Some(senders), Notice::SenderStopped(subject)) => senders.retain(|sender| sender != subject),
+            (Some(senders), ControlEvent::SenderStarted(subject)) => senders.push(subject.clone()),
+            (Some(senders), ControlEvent::SenderStopped(subject)) => senders.retain(|sender| sender != subject),
             _ => {}
         }
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::media_keys::{Cipher, IncomingKey, MediaKeyError, media_key_ring};
 use super::{Context, Output};
 use crate::client::Track;
-use crate::security::key::{KeyId, Purpose};
+use crate::security::key::{KeyId, KeyPurpose};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
@@ -60,7 +60,7 @@ impl CallProtection {
     /// Encrypts an RTP packet if the protection is on. Returns `None` if the packet must not be sent.
     pub fn encrypt(&mut self, context: &Context<'_>, packet: Vec<u8>) -> Option<Vec<u8>> {
         // The cipher runs in clear too, so that its packet index keeps up with the sequence numbers.
-        let encrypted = self.cipher.as_mut().and_then(|cipher| cipher.seal(&packet));
+        let encrypted = self.cipher.as_mut().and_then(|cipher| cipher.protect(&packet));
         if self.is_on { encrypted } else { Some(packet).filter(|_| self.is_media_allowed(context)) }
     }
 
@@ -72,7 +72,7 @@ impl CallProtection {
     /// Decrypts an SRTP packet. This is tried even while the protection is off, because a sender may learn of a change
     /// of the protection before we do.
     pub fn decrypt(&mut self, packet: &[u8]) -> Option<Vec<u8>> {
-        self.cipher.as_mut()?.open(packet)
+        self.cipher.as_mut()?.unprotect(packet)
     }
 
     /// Buffers a packet that could not be decrypted, if the cause is an unknown key. Asks the driver to reload the
@@ -92,12 +92,12 @@ impl CallProtection {
     /// Loads the client's current group keys. If there is a new key, returns the buffered packets.
     pub fn renew_keys(&mut self, context: &mut Context<'_>) -> Option<Vec<(Track, Vec<u8>)>> {
         let (known, config) = (Vec::from_iter(self.key_ids()), &context.device.config);
-        let keys = Vec::from_iter(media_key_ring(config)?.shared(Purpose::Group, self.group.as_ref()?).cloned());
+        let keys = Vec::from_iter(media_key_ring(config)?.shared_keys(KeyPurpose::Gmk, self.group.as_ref()?).cloned());
         if keys.iter().all(|key| known.contains(&key.id)) {
             return None;
         }
         match &mut self.cipher {
-            Some(cipher) => cipher.renew(keys, config.user.as_str()),
+            Some(cipher) => cipher.replace_group_keys(keys, config.user.as_str()),
             None => self.ensure_cipher(context).ok()?,
         }
         self.reported.clear();
@@ -148,7 +148,7 @@ impl CallProtection {
 
     fn send_under(&mut self, context: &Context<'_>, key: Option<KeyId>) {
         if let Some((cipher, key)) = self.cipher.as_mut().zip(key) {
-            cipher.send_under(key, context.device.config.user.as_str());
+            cipher.use_sending_key(key, context.device.config.user.as_str());
         }
     }
 

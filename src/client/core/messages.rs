@@ -7,10 +7,10 @@ use crate::sip::Rejection;
 use crate::wire::location::Location;
 use crate::wire::multipart::{self, Part};
 use crate::wire::service::Service;
-use crate::wire::sip::{AnswerMode, Content, Interruption, Message, Name, Status};
+use crate::wire::sip::{AnswerMode, ByeReason, Content, Header, Message, Status};
 use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::{Info, ReleaseReason};
-use crate::wire::xml::location::Report;
+use crate::wire::xml::location::LocationReport;
 
 /// The value of the Reason header with which the initiator releases an ad hoc group call for all participants.
 pub const RELEASE_FOR_ALL: &str = "SIP;cause=200;text=\"User requested release\"";
@@ -29,7 +29,7 @@ impl Bodies {
     pub fn read(request: &Message) -> Result<Option<Self>, Rejection> {
         let malformed = |cause: String| Rejection::because(Status::BAD_REQUEST, cause);
         let parts = multipart::parts_of(request).map_err(|error| malformed(error.to_string()))?;
-        let info_of = |service| Some((service, Info::among(&parts, service).transpose()?));
+        let info_of = |service| Some((service, Info::from_bodies(&parts, service).transpose()?));
         let Some((service, info)) = Service::ALL.into_iter().find_map(info_of) else { return Ok(None) };
         let info = info.map_err(|error| malformed(format!("malformed info body: {error}")))?;
         Ok(Some(Self { service, info, parts }))
@@ -38,12 +38,12 @@ impl Bodies {
 
 /// The service's info body in a message. `None` if the body is missing or malformed.
 pub fn info_in(message: &Message, service: Service) -> Option<Info> {
-    Info::among(&multipart::parts_of(message).ok()?, service).ok()?
+    Info::from_bodies(&multipart::parts_of(message).ok()?, service).ok()?
 }
 
 /// The location in a message's location body, if there is a valid body.
 pub fn location_among(parts: &[Part], service: Service) -> Option<Location> {
-    Report::among(parts, service).ok()??.place
+    LocationReport::from_bodies(parts, service).ok()??.location
 }
 
 /// The reason for the release, according to the server's BYE.
@@ -51,10 +51,10 @@ pub fn end_reason_in(bye: &Message, service: Service) -> EndReason {
     match info_in(bye, service).and_then(|info| info.release_reason) {
         Some(ReleaseReason::PrivateCallExpiry) => EndReason::DurationLimit,
         Some(ReleaseReason::AdministratorAction) => EndReason::Administrator,
-        None => match Interruption::of(bye) {
-            Some(Interruption::Preempted) => EndReason::Preempted,
-            Some(Interruption::Timeout | Interruption::ServerError) => EndReason::Lost,
-            Some(Interruption::Shutdown) | None => EndReason::RemoteHangUp,
+        None => match ByeReason::of(bye) {
+            Some(ByeReason::Preempted) => EndReason::Preempted,
+            Some(ByeReason::Timeout | ByeReason::ServerError) => EndReason::Lost,
+            Some(ByeReason::Shutdown) | None => EndReason::RemoteHangUp,
         },
     }
 }
@@ -63,9 +63,9 @@ pub fn end_reason_in(bye: &Message, service: Service) -> EndReason {
 /// our user has chosen to leave.
 pub fn bye_reason_header(reason: &EndReason) -> Content {
     match reason {
-        EndReason::Preempted => Interruption::Preempted.content(),
-        EndReason::ServerLost | EndReason::Lost => Interruption::Timeout.content(),
-        EndReason::NoKey(_) => Interruption::ServerError.content(),
+        EndReason::Preempted => ByeReason::Preempted.content(),
+        EndReason::ServerLost | EndReason::Lost => ByeReason::Timeout.content(),
+        EndReason::NoKey(_) => ByeReason::ServerError.content(),
         _ => Content::new(),
     }
 }
@@ -89,11 +89,11 @@ pub fn common_info(options: &CallOptions, device: &Device) -> Info {
 }
 
 /// The Accept-Contact headers, which select the callee's device, and the headers for the commencement mode.
-pub fn caller_preferences(options: &CallOptions) -> impl Iterator<Item = (Name, String)> {
+pub fn caller_preferences(options: &CallOptions) -> impl Iterator<Item = (Header, String)> {
     let modes = [
-        (Name::AnswerMode, options.answer_mode),
-        (Name::PrivAnswerMode, options.forces_answer.then_some(AnswerMode::Automatic)),
+        (Header::AnswerMode, options.answer_mode),
+        (Header::PrivAnswerMode, options.forces_answer.then_some(AnswerMode::Automatic)),
     ];
     let modes = modes.into_iter().filter_map(|(name, mode)| Some((name, mode?.header_value().to_owned())));
-    options.service.accept_contact().into_iter().map(|value| (Name::AcceptContact, value.to_string())).chain(modes)
+    options.service.accept_contact().into_iter().map(|value| (Header::AcceptContact, value.to_string())).chain(modes)
 }

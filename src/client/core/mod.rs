@@ -28,12 +28,12 @@ mod pre_established;
 mod registration;
 mod subscriber;
 
-pub use self::action::{Action, AlertAction, Declaration, GroupAction, MediaAction, UrgencyAction};
+pub use self::action::{Action, AlertAction, GroupAction, MediaAction, Publication, UrgencyAction};
 pub use self::agent::Agent;
 use self::authenticator::MAX_CHALLENGES;
-pub use self::call_info::{Focus, Particulars};
+pub use self::call_info::{CallInfo, Focus};
 use self::context::Context;
 pub use self::device::{Channel, Device};
 use self::ids::LEG;
-pub use self::ids::{CallId, OperationId};
+pub use self::ids::{CallNumber, OperationId};
 pub use self::output::Output;

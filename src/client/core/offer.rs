@@ -13,8 +13,8 @@ use crate::wire::amr::Packing;
 use crate::wire::multipart::Part;
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::{
-    CLEAR_RTP, Codec, ControlParameters, Description, Direction, Fields, Format, Media, MediaKind, Origin, Rtcp,
-    SECURE_RTP, SdpError,
+    CLEAR_RTP, Codec, ControlParameters, Description, Direction, Format, Media, MediaFields, MediaKind, Origin,
+    RtcpAddress, SECURE_RTP, SdpError,
 };
 use crate::wire::service::Service;
 
@@ -26,8 +26,8 @@ const VIDEO_PARAMETERS: &str = "profile-level-id=640c1f;packetization-mode=1";
 /// Parses the server's offer or answer. The client never accepts `a=rtcp-mux`, so RTCP always has its own port.
 pub fn read(service: Service, sdp: &Part) -> Result<Description, SdpError> {
     let mut description = Description::parse(service, &sdp.content)?;
-    for media in description.media.iter_mut().filter(|media| media.rtcp == Rtcp::Multiplexed) {
-        media.rtcp = Rtcp::NextPort;
+    for media in description.media.iter_mut().filter(|media| media.rtcp == RtcpAddress::Multiplexed) {
+        media.rtcp = RtcpAddress::NextPort;
     }
     Ok(description)
 }
@@ -84,7 +84,7 @@ pub fn answer(device: &Device, service: Service, offer: &Description, random: &m
     };
     let sections = offer
         .sections()
-        .map(|(kind, offered)| kind.and_then(|kind| accept(kind, offered)).unwrap_or_else(|| offered.refused()));
+        .map(|(kind, offered)| kind.and_then(|kind| accept(kind, offered)).unwrap_or_else(|| offered.rejected()));
     let answer = description(device, sections.collect(), random);
     answer.stream(Codec::required_by(service).kind()).is_some().then_some(answer)
 }
@@ -125,7 +125,7 @@ fn rtp_section(
         Track::Video => write!(lines, "a=rtcp-fb:{payload_type} nack pli\r\na=rtcp-fb:{payload_type} ccm fir\r\n"),
     };
     let _ = write!(lines, "a=ssrc:{} cname:{}\r\n", random.random::<u32>(), device.cname);
-    let fields = Fields { name, protocol, formats: &payload_type.to_string(), title, lines: &lines };
+    let fields = MediaFields { name, protocol, formats: &payload_type.to_string(), title, lines: &lines };
     Media::new(track.kind(), fields, device.address(Channel::Rtp(track)))
 }
 

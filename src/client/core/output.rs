@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use bytes::Bytes;
 
-use super::{CallId, Channel, Focus, OperationId, Particulars};
+use super::{CallInfo, CallNumber, Channel, Focus, OperationId};
 use crate::client::{ClientError, Event, Update};
 use crate::sip::Hop;
 use crate::wire::identity::Identity;
@@ -26,23 +26,23 @@ pub enum Output {
         urgency: Urgency,
     },
     /// A new incoming call. This output comes before the call's first event.
-    Opened(CallId, Particulars),
+    NewCall(CallNumber, CallInfo),
     /// The group and session identity of a group call. This output comes before the call rings or connects.
-    Identified(CallId, Focus),
+    FocusKnown(CallNumber, Focus),
     /// Whether the call's media is protected. This output comes just before `Connected` and `ProtectionChanged`.
-    EndToEnd(CallId, bool),
+    EndToEnd(CallNumber, bool),
     /// A call has received media with a key that we lack. If newer keys exist, the driver should pass them to
     /// [`Agent::renew_keys`](super::Agent::renew_keys) at once.
     KeysWanted,
-    Event(CallId, Event),
+    Event(CallNumber, Event),
     /// The outcome of a publication or an alert.
-    Declared(OperationId, Result<(), ClientError>),
+    Completed(OperationId, Result<(), ClientError>),
     /// The affiliated groups or the active functional aliases, as the server has confirmed them.
-    Holdings(Service, Topic, Vec<Identity>),
+    Presence(Service, Topic, Vec<Identity>),
     /// An update about an alert, an emergency state or a pre-established session.
     Update(Update),
     /// The outcome of [`Agent::register`](super::Agent::register), and later each change of the registration state.
-    LogOn(Result<(), ClientError>),
+    Registration(Result<(), ClientError>),
     /// The connection to the server is dead. The driver must close it, so that the next message opens a new connection.
     Disconnect,
 }

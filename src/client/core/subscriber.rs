@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use super::{Context, LEG, MAX_CHALLENGES};
 use crate::client::Refusal;
-use crate::sip::{Branch, Dialog, Event};
+use crate::sip::{Branch, Dialog, TransactionEvent};
 use crate::time::Moment;
 use crate::wire::multipart::{self, Part};
-use crate::wire::sip::{Content, Message, Method, Name, Parameters, Status};
+use crate::wire::sip::{Content, Header, Message, Method, Parameters, Status};
 
 /// The shortest pause before a refresh or a new subscription.
 const SHORTEST_REFRESH: Duration = Duration::from_secs(2);
@@ -35,8 +35,8 @@ pub enum SubscriptionEvent {
 
 impl Subscriber {
     pub fn start(context: &mut Context<'_>, target: String, event: &str, content: Content) -> Self {
-        let content = content.header(Name::Event, event).header(Name::Expires, u32::MAX);
-        let content = content.header(Name::Contact, format_args!("<{}>", context.device.own_uri()));
+        let content = content.header(Header::Event, event).header(Header::Expires, u32::MAX);
+        let content = content.header(Header::Contact, format_args!("<{}>", context.device.own_uri()));
         let mut subscriber = Self {
             dialog: context.outside_dialog(&target, &target),
             target,
@@ -52,28 +52,30 @@ impl Subscriber {
     /// Sends a SUBSCRIBE, unless one is in progress. The notifier then sends the full state.
     pub fn refresh(&mut self, context: &mut Context<'_>) {
         if self.in_flight.is_none() {
-            self.dialog.redirect(context.device.hop);
+            self.dialog.set_hop(context.device.hop);
             self.in_flight = Some(context.send_request(&mut self.dialog, Method::Subscribe, self.content.clone()));
         }
     }
 
-    pub fn owns(&self, event: &Event) -> bool {
+    pub fn owns(&self, event: &TransactionEvent) -> bool {
         match event {
-            Event::Request(request) => {
+            TransactionEvent::Request(request) => {
                 request.message.call_id() == self.dialog.call_id()
                     && request.message.tag_of_to() == Some(self.dialog.local_tag())
             }
-            Event::Response { branch, .. } | Event::Failed { branch, .. } => self.in_flight == Some(*branch),
-            Event::Ack(_) | Event::Unacknowledged | Event::PeerLost => false,
+            TransactionEvent::Response { branch, .. } | TransactionEvent::Failed { branch, .. } => {
+                self.in_flight == Some(*branch)
+            }
+            TransactionEvent::Ack(_) | TransactionEvent::Unacknowledged | TransactionEvent::PeerLost => false,
         }
     }
 
     /// Handles an event for which [`Self::owns`] is true. A NOTIFY may arrive before the 200 response.
-    pub fn handle_event(&mut self, context: &mut Context<'_>, event: Event) -> Option<SubscriptionEvent> {
+    pub fn handle_event(&mut self, context: &mut Context<'_>, event: TransactionEvent) -> Option<SubscriptionEvent> {
         let response = match event {
-            Event::Request(notify) if notify.message.method() == Method::Notify => {
+            TransactionEvent::Request(notify) if notify.message.method() == Method::Notify => {
                 context.commands.push((LEG, notify.respond(Status::OK, &Content::new())));
-                let is_new = self.dialog.advance(&notify.message);
+                let is_new = self.dialog.accept_cseq(&notify.message);
                 if is_new && may_be_renewed(&notify.message) {
                     self.dialog = context.outside_dialog(&self.target, &self.target);
                     (self.in_flight, self.refresh_at) = (None, Some(context.now + SHORTEST_REFRESH));
@@ -81,13 +83,13 @@ impl Subscriber {
                 return is_new
                     .then(|| SubscriptionEvent::Notify(multipart::parts_of(&notify.message).unwrap_or_default()));
             }
-            Event::Response { response, .. } if response.status()?.is_provisional() => return None,
-            Event::Response { response, .. } => response,
+            TransactionEvent::Response { response, .. } if response.status()?.is_provisional() => return None,
+            TransactionEvent::Response { response, .. } => response,
             other => {
-                if matches!(other, Event::Failed { .. }) {
+                if matches!(other, TransactionEvent::Failed { .. }) {
                     (self.in_flight, self.refresh_at) = (None, Some(context.now + RETRY_INTERVAL));
                 }
-                context.commands.extend(other.unwanted().map(|command| (LEG, command)));
+                context.commands.extend(other.default_command().map(|command| (LEG, command)));
                 return None;
             }
         };
@@ -97,8 +99,10 @@ impl Subscriber {
                 if !self.dialog.is_confirmed() {
                     self.dialog.confirm(&response);
                 }
-                (self.challenges, self.refresh_at) =
-                    (0, response.seconds_in(Name::Expires).map(|time| context.now + (time / 2).max(SHORTEST_REFRESH)));
+                (self.challenges, self.refresh_at) = (
+                    0,
+                    response.seconds_in(Header::Expires).map(|time| context.now + (time / 2).max(SHORTEST_REFRESH)),
+                );
                 return None;
             }
             // The notifier has lost the subscription, so a new dialog is needed.
@@ -120,7 +124,7 @@ impl Subscriber {
     }
 
     pub fn handle_timeout(&mut self, context: &mut Context<'_>) {
-        if context.now.expires(&mut self.refresh_at) {
+        if context.now.take_if_expired(&mut self.refresh_at) {
             self.refresh(context);
         }
     }
@@ -136,7 +140,7 @@ pub fn is_temporary(status: Status) -> bool {
 
 /// Whether the NOTIFY terminates the subscription with a reason that allows a new subscription (RFC 6665 4.1.3).
 fn may_be_renewed(notify: &Message) -> bool {
-    notify.header(Name::SubscriptionState).map(Parameters::split_off).is_some_and(|(state, parameters)| {
+    notify.header(Header::SubscriptionState).map(Parameters::split_off).is_some_and(|(state, parameters)| {
         state.eq_ignore_ascii_case("terminated")
             && !matches!(parameters.get("reason"), Some("noresource" | "rejected" | "invariant"))
     })

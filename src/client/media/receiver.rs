@@ -6,9 +6,9 @@ use super::reorder::Reorder;
 use super::{Layout, Payload};
 use crate::client::{Frame, Track};
 use crate::time::Moment;
-use crate::wire::h264::Assembler;
+use crate::wire::h264::Depacketiser;
 use crate::wire::rtcp::ReportBlock;
-use crate::wire::rtp::{Header, Ssrc};
+use crate::wire::rtp::{RtpHeader, Ssrc};
 use crate::wire::{amr, h264};
 
 /// An output of a [`Receiver`].
@@ -23,8 +23,8 @@ pub enum Received {
 pub struct Receiver {
     pub ssrc: Ssrc,
     payload: Payload,
-    reorder: Reorder<(Header, Vec<u8>)>,
-    assembler: Assembler,
+    reorder: Reorder<(RtpHeader, Vec<u8>)>,
+    assembler: Depacketiser,
     /// The RTP timestamp of the picture in the assembler.
     picture: Option<u32>,
     decoding: Decoding,
@@ -63,7 +63,7 @@ impl Receiver {
             ssrc,
             payload,
             reorder: Reorder::new(),
-            assembler: Assembler::default(),
+            assembler: Depacketiser::default(),
             picture: None,
             decoding: Decoding::NotBegun,
             clock: None,
@@ -71,7 +71,7 @@ impl Receiver {
         }
     }
 
-    pub fn push(&mut self, now: Moment, header: Header, payload: &[u8]) {
+    pub fn push(&mut self, now: Moment, header: RtpHeader, payload: &[u8]) {
         if let Some(number) = self.reorder.push(now, header.sequence, (header, payload.to_vec())) {
             let arrival = now.since(Moment::START).as_micros() * u128::from(self.clock_rate()) / 1_000_000;
             self.statistics.record_packet(number, (arrival as u32).wrapping_sub(header.timestamp));
@@ -139,15 +139,15 @@ impl Receiver {
 
     /// Adds a packet to the current picture. A gap may have taken the end of one picture or the start of the next
     /// picture, so a gap damages both pictures.
-    fn assemble(&mut self, follows_gap: bool, header: Header, payload: &[u8], output: &mut impl FnMut(Received)) {
+    fn assemble(&mut self, follows_gap: bool, header: RtpHeader, payload: &[u8], output: &mut impl FnMut(Received)) {
         if follows_gap {
-            self.assembler.damage();
+            self.assembler.mark_damaged();
         }
         if self.picture != Some(header.timestamp) {
             self.finish_picture(output);
         }
         if follows_gap {
-            self.assembler.damage();
+            self.assembler.mark_damaged();
         }
         self.picture = Some(header.timestamp);
         self.assembler.push(payload);

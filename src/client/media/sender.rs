@@ -9,7 +9,7 @@ use crate::client::Frame;
 use crate::time::Moment;
 use crate::wire::mikey::NTP_ERA_TO_UNIX;
 use crate::wire::rtcp::SenderInfo;
-use crate::wire::rtp::{Header, Ssrc};
+use crate::wire::rtp::{RtpHeader, Ssrc};
 use crate::wire::{amr, h264};
 
 /// The largest RTP payload. With its headers, a packet then fits the minimum MTU of IPv6.
@@ -60,7 +60,7 @@ impl Sender {
             self.packets = self.packets.wrapping_add(1);
             self.octets = self.octets.wrapping_add(payload.len() as u32);
             let (payload_type, marker) = (self.payload.payload_type, marker && number == last);
-            Header { payload_type, marker, sequence: self.sequence, timestamp, ssrc: self.ssrc }.write(payload)
+            RtpHeader { payload_type, marker, sequence: self.sequence, timestamp, ssrc: self.ssrc }.write(payload)
         });
         Some(packets.collect())
     }

@@ -6,7 +6,7 @@ use super::reorder::Reorder;
 use super::*;
 use crate::client::{Frame, Track};
 use crate::time::Moment;
-use crate::wire::rtp::{Header, Ssrc};
+use crate::wire::rtp::{RtpHeader, Ssrc};
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
 
@@ -49,7 +49,7 @@ fn parameter_sets_that_are_only_in_the_sdp_are_put_before_a_key_frame() {
         a=rtpmap:96 H264/90000\na=fmtp:96 packetization-mode=1; sprop-parameter-sets=Z0I=,aM4=\n";
     let description = Description::parse(Service::McVideo, sdp.as_bytes()).unwrap();
     let mut receiver = Receiver::new(Ssrc(1), Payload::choose(Track::Video, &description.media[0]).unwrap().0);
-    let header = Header { payload_type: 96, marker: true, sequence: 1, timestamp: 9, ssrc: Ssrc(1) };
+    let header = RtpHeader { payload_type: 96, marker: true, sequence: 1, timestamp: 9, ssrc: Ssrc(1) };
     receiver.push(Moment::START, header, &[0x65, 0x88]);
     let mut output = Vec::new();
     receiver.finish(Moment::START, &mut |received| output.push(received));

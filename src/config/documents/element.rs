@@ -10,7 +10,7 @@ use roxmltree::{Document, Node};
 use crate::config::problem::Diagnostics;
 use crate::config::value::TIMER;
 use crate::wire::identity::Identity;
-use crate::wire::xml::documents::{self, Flaw};
+use crate::wire::xml::documents::{self, InvalidElement};
 use crate::wire::xml::{boolean, text_in};
 
 /// An XML element. A method that reads a value reports a wrong value to `diagnostics` and returns `None`.
@@ -33,11 +33,11 @@ impl<'a> Element<'a> {
     }
 
     pub fn all(self, name: &str) -> impl Iterator<Item = Self> {
-        documents::all(self.node, name).map(move |node| Self { node, ..self })
+        documents::descendants_named(self.node, name).map(move |node| Self { node, ..self })
     }
 
     pub fn at(self, path: &[&str]) -> Option<Self> {
-        documents::at(self.node, path).map(|node| Self { node, ..self })
+        documents::find_path(self.node, path).map(|node| Self { node, ..self })
     }
 
     pub fn attribute(self, name: &str) -> Option<&'a str> {
@@ -46,8 +46,9 @@ impl<'a> Element<'a> {
 
     /// Reads the element with a function that the client also uses. On an error, reports the error and returns the
     /// default.
-    pub fn read<T: Default>(self, read: impl FnOnce(Node<'a, 'a>) -> Result<T, Flaw<'a>>) -> T {
-        read(self.node).unwrap_or_else(|Flaw(node, kind)| Self { node, ..self }.expect(None, kind).unwrap_or_default())
+    pub fn read<T: Default>(self, read: impl FnOnce(Node<'a, 'a>) -> Result<T, InvalidElement<'a>>) -> T {
+        read(self.node)
+            .unwrap_or_else(|InvalidElement(node, kind)| Self { node, ..self }.expect(None, kind).unwrap_or_default())
     }
 
     pub fn text(self) -> &'a str {

@@ -20,7 +20,7 @@ use super::problem::Diagnostics;
 use super::text::{decode_xml, read_bytes};
 use crate::directory::Group;
 use crate::wire::identity::Identity;
-use crate::wire::xml::documents::{Kind, recognise};
+use crate::wire::xml::documents::{DocumentKind, recognise};
 
 /// How deep to search the subfolders. The limit also ends a loop of symbolic links.
 const MAX_FOLDER_DEPTH: usize = 8;
@@ -64,11 +64,11 @@ impl Documents {
         })?;
         let root = Element::root(&document, start, &diagnostics);
         match recognise(document.root_element()) {
-            Some((Kind::UserProfile, service)) => profile::read(root, service, &mut self.profiles),
-            Some((Kind::ServiceConfiguration, service)) if self.services[service.index()].is_some() => {
+            Some((DocumentKind::UserProfile, service)) => profile::read(root, service, &mut self.profiles),
+            Some((DocumentKind::ServiceConfiguration, service)) if self.services[service.index()].is_some() => {
                 root.reject(format_args!("is a second one for {service}"), "keep one of the two files");
             }
-            Some((Kind::ServiceConfiguration, service)) => {
+            Some((DocumentKind::ServiceConfiguration, service)) => {
                 self.services[service.index()] = Some(service::read(root, service))
             }
             None if root.name() == "group" => group::read(root, &mut self.groups),

@@ -3,7 +3,7 @@
 use super::element::Element;
 use crate::config::groups::without_duplicates;
 use crate::config::value::MAX_QUEUE_SIZE;
-use crate::control::server::Policy;
+use crate::control::server::ControlPolicy;
 use crate::directory::{Alias, CallRules};
 use crate::settings::ServiceSettings;
 use crate::wire::service::Service;
@@ -31,13 +31,16 @@ pub fn read(root: Element<'_>, service: Service) -> ServiceDocument {
     } else {
         timer(&["private-call-hang-timer"])
     };
-    let control = Policy {
+    let control = ControlPolicy {
         hang_time: hang_time.unwrap_or(default.control.hang_time),
-        reception_hang_time: timer(&["reception-hang-time"]),
-        unwatched_time: timer(&["T11-stream-reception-idle"]).unwrap_or(default.control.unwatched_time),
-        end_of_speech_time: timer(&["T1-end-of-rtp-media"]).unwrap_or(default.control.end_of_speech_time),
-        talk_time: timer(&["transmit-time", "time-limit"]).unwrap_or(default.control.talk_time),
-        grace_time: find(&["T3-stop-talking-grace"]).and_then(Element::duration).unwrap_or(default.control.grace_time),
+        t5_reception_inactivity: timer(&["reception-hang-time"]),
+        t11_stream_reception_idle: timer(&["T11-stream-reception-idle"])
+            .unwrap_or(default.control.t11_stream_reception_idle),
+        t1_end_of_rtp_media: timer(&["T1-end-of-rtp-media"]).unwrap_or(default.control.t1_end_of_rtp_media),
+        t2_stop_talking: timer(&["transmit-time", "time-limit"]).unwrap_or(default.control.t2_stop_talking),
+        t3_stop_talking_grace: find(&["T3-stop-talking-grace"])
+            .and_then(Element::duration)
+            .unwrap_or(default.control.t3_stop_talking_grace),
         queue_size: find(&["floor-control-queue", "depth"])
             .and_then(|depth| depth.number(0..=MAX_QUEUE_SIZE))
             .unwrap_or(default.control.queue_size),

@@ -143,7 +143,7 @@ fn a_service_document_sets_its_own_service_unless_the_toml_says_otherwise() {
             .unwrap();
     let seconds = |service| {
         let settings = config.settings.of(service);
-        [Some(settings.control.hang_time), Some(settings.control.talk_time), settings.max_duration]
+        [Some(settings.control.hang_time), Some(settings.control.t2_stop_talking), settings.max_duration]
             .map(|time| time.map(|time| time.as_secs()))
     };
     assert_eq!(
@@ -208,7 +208,7 @@ fn each_protection_is_on_unless_the_service_document_turns_it_off() {
         let (start, end) = (SERVICE.find("<signalling-protection>").unwrap(), SERVICE.find("</on-network>").unwrap());
         let document = [&SERVICE[..start], &stated.collect::<String>(), &SERVICE[end..]].concat();
         let config = load(partner, &[("xml/a.xml", document.as_bytes())]).unwrap();
-        let (own, (_, server)) = (config.settings.protection.switches, config.partners.servers().next().unwrap());
+        let (own, (_, server)) = (config.settings.protection.policy, config.partners.servers().next().unwrap());
         [own.confidentiality, own.integrity, server.protection.is_some()]
     };
     assert_eq!([[None; 3], [Some(true); 3]].map(switches), [[true; 3]; 2]);

@@ -24,7 +24,7 @@ fn the_admin_listener_leaves_loopback_only_with_a_valid_token() {
 
 #[test]
 fn only_a_changed_value_of_a_startup_setting_needs_a_restart() {
-    let needs = |from, to| lab_with(from, to).needing_restart(&lab_with("", ""));
+    let needs = |from, to| lab_with(from, to).settings_needing_restart(&lab_with("", ""));
     for (from, to) in
         [("\"2m\"", "'2m' # as it was"), ("[\"127.0.0.1/32\"]", "'127.0.0.1/32'"), ("alice-in", "alice-at")]
     {

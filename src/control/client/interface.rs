@@ -4,15 +4,15 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use crate::control::{Ssrcs, Subject};
-use crate::wire::control::cause::Cause;
-use crate::wire::control::{ControlMessage, Kind, Priority, QueuePosition, field};
+use crate::wire::control::cause::RejectCause;
+use crate::wire::control::{ControlMessage, MessageKind, Priority, QueuePosition, field};
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 use crate::wire::urgency::Urgency;
 
 /// The parameters of floor or transmission control that SIP signalling has negotiated.
 #[derive(Clone, Debug)]
-pub struct Terms {
+pub struct NegotiatedControl {
     pub service: Service,
     pub user: Identity,
     pub queueing: bool,
@@ -25,7 +25,7 @@ pub struct Terms {
 
 /// The outcome of the implicit request in the call's INVITE, which decides the participant's first state (6.2.4.2).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Opening {
+pub enum ImplicitRequestOutcome {
     NotRequested,
     /// The SDP answer accepted the implicit request, so a control message will grant or deny the request.
     Pending,
@@ -36,11 +36,11 @@ pub enum Opening {
 }
 
 /// A Reject Cause with the kind of message that carried it. The meaning of a cause depends on the kind of message.
-pub type Reason = (Kind, Cause);
+pub type ReportedCause = (MessageKind, RejectCause);
 
 /// An event that the participant reports to the user.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Notice {
+pub enum ControlEvent {
     Granted {
         ssrcs: Ssrcs,
         duration: Option<Duration>,
@@ -49,8 +49,8 @@ pub enum Notice {
     GrantOffered,
     Queued(QueuePosition),
     /// The request has failed. There is no reason if the server never responded.
-    Denied(Option<Reason>),
-    Revoked(Option<Reason>),
+    Denied(Option<ReportedCause>),
+    Revoked(Option<ReportedCause>),
     /// The server knows that the permission has ended, or the participant has stopped waiting for confirmation.
     Released,
     /// Another user has started to receive this user's video (Media Reception Notification).
@@ -59,33 +59,33 @@ pub enum Notice {
     SenderStopped(Subject),
     Receiving(Subject),
     /// The reception has ended or has not started. There is a reason if the server refused the reception.
-    ReceptionEnded(Subject, Option<Reason>),
+    ReceptionEnded(Subject, Option<ReportedCause>),
 }
 
 /// A message to send to the server, or an event for the user.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Output {
+pub enum ControlOutput {
     Send(ControlMessage),
-    Notice(Notice),
+    ControlEvent(ControlEvent),
 }
 
 /// The data that the state machines of one participant share.
 pub struct Shared {
-    pub terms: Terms,
-    pub outputs: VecDeque<Output>,
+    pub negotiated: NegotiatedControl,
+    pub outputs: VecDeque<ControlOutput>,
 }
 
 impl Shared {
     pub fn send(&mut self, message: ControlMessage) {
-        self.outputs.push_back(Output::Send(message));
+        self.outputs.push_back(ControlOutput::Send(message));
     }
 
-    pub fn notify(&mut self, notice: Notice) {
-        self.outputs.push_back(Output::Notice(notice));
+    pub fn notify(&mut self, notice: ControlEvent) {
+        self.outputs.push_back(ControlOutput::ControlEvent(notice));
     }
 }
 
 /// Reads the Reject Cause. A message without that field counts as "other reason".
-pub fn reason_in(message: &ControlMessage) -> Option<Reason> {
-    Some((message.kind, message.get(field::CAUSE).unwrap_or(Cause::OTHER)))
+pub fn reported_cause(message: &ControlMessage) -> Option<ReportedCause> {
+    Some((message.kind, message.get(field::REJECT_CAUSE).unwrap_or(RejectCause::OTHER)))
 }

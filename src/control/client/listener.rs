@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use super::interface::{Notice, Shared};
+use super::interface::{ControlEvent, Shared};
 use crate::control::Subject;
 use crate::time::Moment;
-use crate::wire::control::{ControlMessage, Kind, field};
+use crate::wire::control::{ControlMessage, MessageKind, field};
 
 /// T103 (End of RTP media).
 const T103: Duration = Duration::from_secs(4);
@@ -22,24 +22,24 @@ pub struct Listener {
 
 impl Listener {
     pub fn is_duplicate(&self, message: &ControlMessage) -> bool {
-        let numbers = self.last_sequence.zip(message.get(field::SEQUENCE));
+        let numbers = self.last_sequence.zip(message.get(field::SEQUENCE_NUMBER));
         numbers.is_some_and(|(last, this)| last.wrapping_sub(this) < DUPLICATE_WINDOW)
     }
 
     /// Clears the talker if the message is Floor Granted. The user thus learns that the previous talker has stopped
     /// before learning of the grant.
     pub fn handle_own_grant(&mut self, shared: &mut Shared, now: Moment, message: &ControlMessage) {
-        if message.kind == Kind::FloorGranted {
+        if message.kind == MessageKind::FloorGranted {
             self.set_talker(shared, now, None);
         }
     }
 
     /// Handles Floor Taken and Floor Idle, in the same way in every state (for example 6.2.4.3 and 6.2.4.9.3).
     pub fn handle_message(&mut self, shared: &mut Shared, now: Moment, message: &ControlMessage) {
-        self.last_sequence = message.get(field::SEQUENCE).or(self.last_sequence);
+        self.last_sequence = message.get(field::SEQUENCE_NUMBER).or(self.last_sequence);
         match message.kind {
-            Kind::FloorTaken => self.set_talker(shared, now, Some(Subject::of(message))),
-            Kind::FloorIdle => self.set_talker(shared, now, None),
+            MessageKind::FloorTaken => self.set_talker(shared, now, Some(Subject::of(message))),
+            MessageKind::FloorIdle => self.set_talker(shared, now, None),
             _ => {}
         }
     }
@@ -51,7 +51,7 @@ impl Listener {
 
     pub fn handle_timeout(&mut self, shared: &mut Shared, now: Moment) {
         // 6.2.4.3.6: the talker's RTP has stopped, so the floor counts as idle.
-        if now.expires(&mut self.t103) {
+        if now.take_if_expired(&mut self.t103) {
             self.set_talker(shared, now, None);
         }
     }
@@ -63,10 +63,10 @@ impl Listener {
     fn set_talker(&mut self, shared: &mut Shared, now: Moment, talker: Option<Subject>) {
         if self.talker != talker {
             if let Some(former) = std::mem::replace(&mut self.talker, talker.clone()) {
-                shared.notify(Notice::SenderStopped(former));
+                shared.notify(ControlEvent::SenderStopped(former));
             }
             if let Some(talker) = talker {
-                shared.notify(Notice::SenderStarted(talker));
+                shared.notify(ControlEvent::SenderStarted(talker));
             }
         }
         self.restart_t103(now);

@@ -7,18 +7,18 @@ mod reception;
 mod retransmit;
 
 use self::interface::Shared;
-pub use self::interface::{Notice, Opening, Output, Reason, Terms};
+pub use self::interface::{ControlEvent, ControlOutput, ImplicitRequestOutcome, NegotiatedControl, ReportedCause};
 use self::listener::Listener;
 use self::permission::PermissionState;
 use self::reception::Reception;
 use crate::time::{Moment, earliest};
-use crate::wire::control::{ControlMessage, Priority, Protocol, Source};
+use crate::wire::control::{ControlMessage, ControlProtocol, Priority, Source};
 use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
 use crate::wire::urgency::Urgency;
 
 /// The client's side of floor control, or of transmission and reception control, in one call.
-pub struct Participant {
+pub struct ClientParticipant {
     shared: Shared,
     permission: PermissionState,
     /// Tracks the talker in an MCPTT call. It stays empty in an MCVideo call.
@@ -27,21 +27,21 @@ pub struct Participant {
     reception: Reception,
 }
 
-impl Participant {
-    pub fn new(now: Moment, terms: Terms, initial: Opening) -> Self {
-        let mut shared = Shared { terms, outputs: Default::default() };
+impl ClientParticipant {
+    pub fn new(now: Moment, negotiated: NegotiatedControl, initial: ImplicitRequestOutcome) -> Self {
+        let mut shared = Shared { negotiated, outputs: Default::default() };
         let permission = PermissionState::new(&mut shared, now, initial);
         Self { shared, permission, listener: Listener::default(), reception: Reception::default() }
     }
 
     /// Asks for permission to send. Without a `priority`, the request has the highest priority that was negotiated.
     pub fn request(&mut self, now: Moment, priority: Option<Priority>) {
-        let max_priority = self.shared.terms.max_priority;
+        let max_priority = self.shared.negotiated.max_priority;
         self.permission.request(&mut self.shared, now, priority.unwrap_or(max_priority).min(max_priority));
     }
 
     pub fn set_urgency(&mut self, urgency: Urgency) {
-        self.shared.terms.urgency = urgency;
+        self.shared.negotiated.urgency = urgency;
     }
 
     /// Gives the permission up, or withdraws the request for it.
@@ -49,7 +49,7 @@ impl Participant {
         self.permission.release(&mut self.shared, now);
     }
 
-    pub fn ask_position(&mut self, now: Moment) {
+    pub fn request_queue_position(&mut self, now: Moment) {
         self.permission.request_queue_position(&mut self.shared, now);
     }
 
@@ -68,7 +68,7 @@ impl Participant {
 
     /// Records that an RTP packet has arrived, and returns whether the packet is to be played.
     pub fn admit_media(&mut self, now: Moment, ssrc: Ssrc) -> bool {
-        if self.shared.terms.service == Service::McVideo {
+        if self.shared.negotiated.service == Service::McVideo {
             return self.reception.admit_media(&mut self.shared, ssrc);
         }
         self.listener.restart_t103(now);
@@ -78,12 +78,12 @@ impl Participant {
     /// Handles the control messages in one datagram. A message that asks for an Ack gets the Ack first, even if the
     /// message is a duplicate.
     pub fn handle_datagram(&mut self, now: Moment, datagram: &[u8]) {
-        let protocol = Protocol::of(self.shared.terms.service);
+        let protocol = ControlProtocol::of(self.shared.negotiated.service);
         for (_, message) in ControlMessage::parse_all(datagram).filter(|(_, m)| m.kind.protocol() == protocol) {
             if let Some(ack) = message.acknowledgement(Source::PARTICIPANT) {
                 self.shared.send(ack);
             }
-            if protocol != Protocol::Floor {
+            if protocol != ControlProtocol::Floor {
                 self.permission.handle_message(&mut self.shared, now, &message);
                 self.reception.handle_message(&mut self.shared, now, &message);
             } else if !self.listener.is_duplicate(&message) {
@@ -104,7 +104,7 @@ impl Participant {
         earliest([self.permission.deadline(), self.listener.deadline(), self.reception.deadline()])
     }
 
-    pub fn poll(&mut self) -> Option<Output> {
+    pub fn poll(&mut self) -> Option<ControlOutput> {
         self.shared.outputs.pop_front()
     }
 }

@@ -6,13 +6,13 @@
 use std::time::Duration;
 
 use self::PermissionState::{HasNoPermission, HasPermission, PendingRelease, PendingRequest, Queued, QueuedAndGranted};
-use super::interface::{Notice, Opening, Reason, Shared, reason_in};
+use super::interface::{ControlEvent, ImplicitRequestOutcome, ReportedCause, Shared, reported_cause};
 use super::retransmit::PendingMessage;
 use crate::control::{Ssrcs, Subject};
 use crate::time::Moment;
-use crate::wire::control::cause::Cause;
+use crate::wire::control::cause::RejectCause;
 use crate::wire::control::field::{self, Indicator, NoLocation};
-use crate::wire::control::{ControlMessage, Kind, Priority, QueuePosition};
+use crate::wire::control::{ControlMessage, MessageKind, Priority, QueuePosition};
 use crate::wire::service::Service;
 
 /// T132 (Queued granted user action) of TS 24.380.
@@ -47,14 +47,14 @@ pub struct Grant {
 
 impl PermissionState {
     /// Leaves "Start-stop" (6.2.4.2).
-    pub fn new(shared: &mut Shared, now: Moment, initial: Opening) -> Self {
-        let request = |shared: &Shared| request_message(shared, shared.terms.max_priority);
+    pub fn new(shared: &mut Shared, now: Moment, initial: ImplicitRequestOutcome) -> Self {
+        let request = |shared: &Shared| request_message(shared, shared.negotiated.max_priority);
         match initial {
-            Opening::NotRequested => HasNoPermission,
+            ImplicitRequestOutcome::NotRequested => HasNoPermission,
             // 6.2.4.2.2: the timer starts, but the INVITE counts as the first request.
-            Opening::Pending => PendingRequest(PendingMessage::already_sent(now, request(shared))),
-            Opening::Ignored => PendingRequest(PendingMessage::send(shared, now, request(shared))),
-            Opening::Granted(ssrcs) => Self::granted(shared, Grant { ssrcs, duration: None }),
+            ImplicitRequestOutcome::Pending => PendingRequest(PendingMessage::already_sent(now, request(shared))),
+            ImplicitRequestOutcome::Ignored => PendingRequest(PendingMessage::send(shared, now, request(shared))),
+            ImplicitRequestOutcome::Granted(ssrcs) => Self::granted(shared, Grant { ssrcs, duration: None }),
         }
     }
 
@@ -90,46 +90,47 @@ impl PermissionState {
             Queued { .. } => None,
             QueuedAndGranted { grant, .. } => Some(grant.ssrcs),
         };
-        let release = release_message(shared, Kind::TransmissionEndRequest, ssrcs);
+        let release = release_message(shared, MessageKind::TransmissionEndRequest, ssrcs);
         *self = PendingRelease { release: PendingMessage::send(shared, now, release), next_request: None };
     }
 
     /// Floor 6.2.4.9.9, video 6.2.4.9.3.
     pub fn request_queue_position(&mut self, shared: &mut Shared, now: Moment) {
         if let Queued { position_request: position_request @ None } = self {
-            let is_floor = shared.terms.service == Service::McPtt;
-            let kind = if is_floor { Kind::FloorQueuePositionRequest } else { Kind::QueuePositionRequest };
+            let is_floor = shared.negotiated.service == Service::McPtt;
+            let kind =
+                if is_floor { MessageKind::FloorQueuePositionRequest } else { MessageKind::QueuePositionRequest };
             *position_request = Some(PendingMessage::send(shared, now, ControlMessage::new(kind)));
         }
     }
 
     pub fn handle_message(&mut self, shared: &mut Shared, now: Moment, message: &ControlMessage) {
-        use Kind::*;
+        use MessageKind::*;
         let awaits_grant = matches!(self, PendingRequest(_) | Queued { .. });
         let is_cancellation = || message.get(field::QUEUED_REQUESTS_PURPOSE) == Some(CANCEL_NOTIFICATION);
         match message.kind {
             FloorGranted | TransmissionGranted => self.handle_granted(shared, now, message),
             // Floor 6.2.4.4.4 and 6.2.4.9.5, video 6.2.4.4.2 and 6.2.4.9.
             FloorDeny | TransmissionRejected | TransmissionCancelRequestNotify if awaits_grant => {
-                self.deny(shared, reason_in(message))
+                self.deny(shared, reported_cause(message))
             }
             // Floor 6.2.4.9: the server has removed the request from the queue.
             QueuedFloorRequests if awaits_grant && is_cancellation() => {
-                self.deny(shared, Some((FloorDeny, Cause::OTHER)))
+                self.deny(shared, Some((FloorDeny, RejectCause::OTHER)))
             }
             FloorQueuePositionInfo | QueuePositionInfo if awaits_grant => self.handle_queue_position(shared, message),
             FloorRevoke | TransmissionRevoked => self.handle_revoke(shared, now, message),
             // Video 6.2.4.5.7: the server ends the transmission.
             TransmissionEndRequest => {
                 shared.send(release_message(shared, TransmissionEndResponse, Some(Ssrcs::of(message))));
-                self.end_by_server(shared, reason_in(message));
+                self.end_by_server(shared, reported_cause(message));
                 self.complete_release(shared, now);
             }
             // Video 6.2.4.6.4.
             TransmissionEndResponse => self.complete_release(shared, now),
             FloorIdle | FloorTaken => self.handle_idle_or_taken(shared, now, message),
             // Video 6.2.4.5.6.
-            MediaReceptionNotification => shared.notify(Notice::Watched(message.get(field::USER))),
+            MediaReceptionNotification => shared.notify(ControlEvent::Watched(message.get(field::USER_ID))),
             _ => {}
         }
     }
@@ -171,16 +172,18 @@ impl PermissionState {
         let grant = Grant { ssrcs: Ssrcs::of(granted), duration };
         match self {
             // Floor 6.2.4.9.4.
-            Queued { .. } if shared.terms.confirm_queued_grants => {
+            Queued { .. } if shared.negotiated.confirm_queued_grants => {
                 *self = QueuedAndGranted { grant, t132: now + T132 };
-                shared.notify(Notice::GrantOffered);
+                shared.notify(ControlEvent::GrantOffered);
             }
             // Floor 6.2.4.4.2, video 6.2.4.4.6 and 6.2.4.9.9. A queued floor request counts as confirmed (6.2.4.9.12).
             PendingRequest(_) | Queued { .. } => *self = Self::granted(shared, grant),
             // Floor 6.2.4.5.5, video 6.2.4.5: a second grant matters only if it changes the SSRCs.
             HasPermission(ssrcs) if *ssrcs != grant.ssrcs => *self = Self::granted(shared, grant),
             // The user has given up already. The grant is returned, because it would block the other participants.
-            HasNoPermission => shared.send(release_message(shared, Kind::TransmissionEndRequest, Some(grant.ssrcs))),
+            HasNoPermission => {
+                shared.send(release_message(shared, MessageKind::TransmissionEndRequest, Some(grant.ssrcs)))
+            }
             HasPermission(_) | QueuedAndGranted { .. } | PendingRelease { .. } => {}
         }
     }
@@ -189,22 +192,24 @@ impl PermissionState {
     fn handle_queue_position(&mut self, shared: &mut Shared, info: &ControlMessage) {
         match info.get(field::QUEUE_INFO).map_or(QueuePosition::UNKNOWN, |(position, _)| position) {
             QueuePosition::NOT_QUEUED if matches!(self, PendingRequest(_)) => {}
-            QueuePosition::NOT_QUEUED => self.deny(shared, Some((Kind::FloorDeny, Cause::OTHER))),
+            QueuePosition::NOT_QUEUED => self.deny(shared, Some((MessageKind::FloorDeny, RejectCause::OTHER))),
             position => {
                 *self = Queued { position_request: None };
-                shared.notify(Notice::Queued(position));
+                shared.notify(ControlEvent::Queued(position));
             }
         }
     }
 
     fn handle_revoke(&mut self, shared: &mut Shared, now: Moment, revoke: &ControlMessage) {
-        let is_requeued = revoke.kind == Kind::TransmissionRevoked
-            && revoke.get(field::CAUSE).is_some_and(|cause| cause.code == Cause::QUEUE_THE_TRANSMISSION.code);
+        let is_requeued = revoke.kind == MessageKind::TransmissionRevoked
+            && revoke
+                .get(field::REJECT_CAUSE)
+                .is_some_and(|cause| cause.code == RejectCause::QUEUE_THE_TRANSMISSION.code);
         match self {
             // Floor 6.2.4.5.4, video 6.2.4.5.5.
-            HasPermission(_) | QueuedAndGranted { .. } => shared.notify(Notice::Revoked(reason_in(revoke))),
+            HasPermission(_) | QueuedAndGranted { .. } => shared.notify(ControlEvent::Revoked(reported_cause(revoke))),
             // The server believes that this participant is sending, and retransmits until it gets a release.
-            HasNoPermission => return shared.send(release_message(shared, Kind::TransmissionEndRequest, None)),
+            HasNoPermission => return shared.send(release_message(shared, MessageKind::TransmissionEndRequest, None)),
             PendingRequest(_) | Queued { .. } | PendingRelease { .. } => return,
         }
         if is_requeued {
@@ -220,15 +225,18 @@ impl PermissionState {
     fn handle_idle_or_taken(&mut self, shared: &mut Shared, now: Moment, message: &ControlMessage) {
         let has_several_talkers = || message.get(field::INDICATOR).is_some_and(Indicator::allows_several_talkers);
         // A request that can be queued, or that can pre-empt, will get a response of its own.
-        let can_wait =
-            shared.terms.queueing || shared.terms.max_priority > Priority(0) || shared.terms.urgency.is_raised();
+        let can_wait = shared.negotiated.queueing
+            || shared.negotiated.max_priority > Priority(0)
+            || shared.negotiated.urgency.is_raised();
         match (&*self, message.kind) {
             // Floor 6.2.4.4.11.
-            (PendingRequest(_), Kind::FloorTaken) if !can_wait => {
-                self.deny(shared, Some((Kind::FloorDeny, Cause::TAKEN)))
+            (PendingRequest(_), MessageKind::FloorTaken) if !can_wait => {
+                self.deny(shared, Some((MessageKind::FloorDeny, RejectCause::TAKEN)))
             }
             // Floor 6.2.4.9.8.
-            (Queued { .. }, Kind::FloorIdle) => self.deny(shared, Some((Kind::FloorDeny, Cause::OTHER))),
+            (Queued { .. }, MessageKind::FloorIdle) => {
+                self.deny(shared, Some((MessageKind::FloorDeny, RejectCause::OTHER)))
+            }
             // Floor 6.2.4.6.4 and 6.2.4.6.5.
             (PendingRelease { .. }, _) => self.complete_release(shared, now),
             // Floor 6.2.4.5.7 and 6.2.4.5.8: the message is about another talker.
@@ -239,21 +247,21 @@ impl PermissionState {
 
     /// Tells the user of the grant, and returns the state "U: has permission".
     fn granted(shared: &mut Shared, Grant { ssrcs, duration }: Grant) -> Self {
-        shared.notify(Notice::Granted { ssrcs, duration });
+        shared.notify(ControlEvent::Granted { ssrcs, duration });
         HasPermission(ssrcs)
     }
 
-    fn deny(&mut self, shared: &mut Shared, reason: Option<Reason>) {
+    fn deny(&mut self, shared: &mut Shared, reason: Option<ReportedCause>) {
         *self = HasNoPermission;
-        shared.notify(Notice::Denied(reason));
+        shared.notify(ControlEvent::Denied(reason));
     }
 
     /// Gives up a permission that the server has ended. The server expects no release.
-    fn end_by_server(&mut self, shared: &mut Shared, reason: Option<Reason>) {
+    fn end_by_server(&mut self, shared: &mut Shared, reason: Option<ReportedCause>) {
         if matches!(self, HasPermission(_) | QueuedAndGranted { .. }) {
             *self = HasNoPermission;
-            shared.notify(Notice::Revoked(reason));
-            shared.notify(Notice::Released);
+            shared.notify(ControlEvent::Revoked(reason));
+            shared.notify(ControlEvent::Released);
         }
     }
 
@@ -261,7 +269,7 @@ impl PermissionState {
     fn complete_release(&mut self, shared: &mut Shared, now: Moment) {
         let PendingRelease { next_request, .. } = *self else { return };
         *self = HasNoPermission;
-        shared.notify(Notice::Released);
+        shared.notify(ControlEvent::Released);
         if let Some(priority) = next_request {
             self.request(shared, now, priority);
         }
@@ -272,26 +280,28 @@ impl PermissionState {
 fn request_message(shared: &Shared, priority: Priority) -> ControlMessage {
     let with_priority =
         |kind| ControlMessage::new(kind).with_optional(field::PRIORITY, Some(&priority).filter(|p| p.0 > 0));
-    match shared.terms.service {
-        Service::McVideo => with_priority(Kind::TransmissionRequest)
+    match shared.negotiated.service {
+        Service::McVideo => with_priority(MessageKind::TransmissionRequest)
             .with_optional(field::INDICATOR, Some(&indicator(shared)).filter(|own| own.is_urgent())),
-        Service::McPtt => with_priority(Kind::FloorRequest)
+        Service::McPtt => with_priority(MessageKind::FloorRequest)
             .with(field::INDICATOR, &indicator(shared))
             .with(field::LOCATION, &NoLocation),
     }
 }
 
 /// Builds Floor Release in MCPTT. In MCVideo, builds a message of `kind`, which names the transmission if there is one.
-fn release_message(shared: &Shared, kind: Kind, ssrcs: Option<Ssrcs>) -> ControlMessage {
-    match (shared.terms.service, ssrcs) {
-        (Service::McPtt, _) => ControlMessage::new(Kind::FloorRelease).with(field::INDICATOR, &indicator(shared)),
+fn release_message(shared: &Shared, kind: MessageKind, ssrcs: Option<Ssrcs>) -> ControlMessage {
+    match (shared.negotiated.service, ssrcs) {
+        (Service::McPtt, _) => {
+            ControlMessage::new(MessageKind::FloorRelease).with(field::INDICATOR, &indicator(shared))
+        }
         (Service::McVideo, None) => ControlMessage::new(kind),
         (Service::McVideo, Some(ssrcs)) => {
-            Subject { user: Some(shared.terms.user.clone()), ssrcs }.message(kind, field::VIDEO_SSRC)
+            Subject { user: Some(shared.negotiated.user.clone()), ssrcs }.message(kind, field::VIDEO_SSRC)
         }
     }
 }
 
 fn indicator(shared: &Shared) -> Indicator {
-    Indicator::NORMAL.with_urgency(shared.terms.urgency)
+    Indicator::NORMAL.with_urgency(shared.negotiated.urgency)
 }

@@ -1,12 +1,12 @@
 //! Reception control in the transmission participant (TS 24.581 6.2.5), which chooses the transmissions to receive.
 
 use self::State::{HasPermissionToReceive, PendingReceptionRelease, PendingRequestToReceive, Terminated};
-use super::interface::{Notice, Reason, Shared, reason_in};
+use super::interface::{ControlEvent, ReportedCause, Shared, reported_cause};
 use super::retransmit::PendingMessage;
 use crate::control::Subject;
 use crate::time::{Moment, earliest};
 use crate::wire::control::field::Indicator;
-use crate::wire::control::{ControlMessage, Kind, ReceptionMode, field};
+use crate::wire::control::{ControlMessage, MessageKind, ReceptionMode, field};
 use crate::wire::rtp::Ssrc;
 
 /// The limit keeps a server from making the client remember ever more transmissions.
@@ -42,8 +42,9 @@ impl Reception {
     /// 6.2.5.3.3: the user asks to receive a transmission.
     pub fn start(&mut self, shared: &mut Shared, now: Moment, ssrc: Ssrc) {
         if let Some(stream @ Stream { state: Terminated | PendingReceptionRelease(_), .. }) = self.with_ssrc(ssrc) {
-            let request = stream.message(Kind::ReceiveMediaRequest);
-            let request = request.with_optional(field::RECEPTION_PRIORITY, shared.terms.reception_priority.as_ref());
+            let request = stream.message(MessageKind::ReceiveMediaRequest);
+            let request =
+                request.with_optional(field::RECEPTION_PRIORITY, shared.negotiated.reception_priority.as_ref());
             stream.state = PendingRequestToReceive(PendingMessage::send(shared, now, request));
         }
     }
@@ -68,35 +69,40 @@ impl Reception {
     pub fn handle_message(&mut self, shared: &mut Shared, now: Moment, message: &ControlMessage) {
         let mut subject = Subject::of(message);
         match message.kind {
-            Kind::MediaTransmissionNotification => return self.handle_notification(shared, subject, message),
-            Kind::TransmissionIdle => {
-                return self.known.drain(..).for_each(|stream| shared.notify(Notice::SenderStopped(stream.subject)));
+            MessageKind::MediaTransmissionNotification => return self.handle_notification(shared, subject, message),
+            MessageKind::TransmissionIdle => {
+                return self
+                    .known
+                    .drain(..)
+                    .for_each(|stream| shared.notify(ControlEvent::SenderStopped(stream.subject)));
             }
-            Kind::MediaReceptionEndRequest => {
-                shared.send(subject.message(Kind::MediaReceptionEndResponse, field::VIDEO_SSRC))
+            MessageKind::MediaReceptionEndRequest => {
+                shared.send(subject.message(MessageKind::MediaReceptionEndResponse, field::VIDEO_SSRC))
             }
-            Kind::MediaReceptionOverrideNotification => subject.user = message.get(field::OVERRIDDEN_USER),
+            MessageKind::MediaReceptionOverrideNotification => subject.user = message.get(field::OVERRIDDEN_USER),
             _ => {}
         }
         let Some(index) = self.find(&subject) else { return };
         let stream = &mut self.known[index];
         // Some servers leave the Result field out.
-        let is_granted = || message.get(field::RESULT).unwrap_or_else(|| message.get(field::CAUSE).is_none());
+        let is_granted = || message.get(field::RESULT).unwrap_or_else(|| message.get(field::REJECT_CAUSE).is_none());
         match (message.kind, &stream.state) {
             // 6.2.5.3.4: the transmission has ended.
-            (Kind::TransmissionEndNotify, _) => self.remove(shared, index),
+            (MessageKind::TransmissionEndNotify, _) => self.remove(shared, index),
             // 6.2.5.4: the request is granted.
-            (Kind::ReceiveMediaResponse, PendingRequestToReceive(_)) if is_granted() => {
+            (MessageKind::ReceiveMediaResponse, PendingRequestToReceive(_)) if is_granted() => {
                 stream.enter_has_permission(shared)
             }
             // 6.2.5.4.2: the request is rejected.
-            (Kind::ReceiveMediaResponse, PendingRequestToReceive(_)) => stream.terminate(shared, reason_in(message)),
+            (MessageKind::ReceiveMediaResponse, PendingRequestToReceive(_)) => {
+                stream.terminate(shared, reported_cause(message))
+            }
             // 6.2.5.5.5: the server ends the reception.
-            (Kind::MediaReceptionEndRequest, HasPermissionToReceive) => stream.terminate(shared, None),
+            (MessageKind::MediaReceptionEndRequest, HasPermissionToReceive) => stream.terminate(shared, None),
             // 6.2.5.6.4: the server confirms the end that the user asked for.
-            (Kind::MediaReceptionEndResponse, PendingReceptionRelease(_)) => stream.terminate(shared, None),
+            (MessageKind::MediaReceptionEndResponse, PendingReceptionRelease(_)) => stream.terminate(shared, None),
             // 6.2.5.5: the server replaces this transmission by a more important one.
-            (Kind::MediaReceptionOverrideNotification, _) => stream.release(shared, now),
+            (MessageKind::MediaReceptionOverrideNotification, _) => stream.release(shared, now),
             _ => {}
         }
     }
@@ -137,7 +143,7 @@ impl Reception {
             None if self.known.len() == MAX_TRANSMISSIONS => self.remove(shared, 0),
             None => {}
         }
-        shared.notify(Notice::SenderStarted(subject.clone()));
+        shared.notify(ControlEvent::SenderStarted(subject.clone()));
         let mut stream = Stream { subject, state: Terminated };
         if is_automatic {
             stream.enter_has_permission(shared);
@@ -146,7 +152,7 @@ impl Reception {
     }
 
     fn remove(&mut self, shared: &mut Shared, index: usize) {
-        shared.notify(Notice::SenderStopped(self.known.remove(index).subject));
+        shared.notify(ControlEvent::SenderStopped(self.known.remove(index).subject));
     }
 
     fn find(&self, subject: &Subject) -> Option<usize> {
@@ -159,13 +165,13 @@ impl Reception {
 }
 
 impl Stream {
-    fn message(&self, kind: Kind) -> ControlMessage {
+    fn message(&self, kind: MessageKind) -> ControlMessage {
         self.subject.message(kind, field::VIDEO_SSRC)
     }
 
     fn enter_has_permission(&mut self, shared: &mut Shared) {
         self.state = HasPermissionToReceive;
-        shared.notify(Notice::Receiving(self.subject.clone()));
+        shared.notify(ControlEvent::Receiving(self.subject.clone()));
     }
 
     /// 6.2.5.4.6 and 6.2.5.5.3: sends Media Reception End Request, and enters "U: pending reception release".
@@ -174,14 +180,14 @@ impl Stream {
             self.state = PendingReceptionRelease(PendingMessage::send(
                 shared,
                 now,
-                self.message(Kind::MediaReceptionEndRequest),
+                self.message(MessageKind::MediaReceptionEndRequest),
             ));
         }
     }
 
     /// Enters "U: terminated".
-    fn terminate(&mut self, shared: &mut Shared, reason: Option<Reason>) {
+    fn terminate(&mut self, shared: &mut Shared, reason: Option<ReportedCause>) {
         self.state = Terminated;
-        shared.notify(Notice::ReceptionEnded(self.subject.clone(), reason));
+        shared.notify(ControlEvent::ReceptionEnded(self.subject.clone(), reason));
     }
 }

@@ -1,12 +1,12 @@
 //! The parts that the general state machines of TS 24.380 6.3.4 and TS 24.581 6.3.4 have in common.
 
-use super::context::{Delivery, Inactive};
+use super::context::{GrantDelivery, Inactive};
 use super::participants::{ControlledCall, ParticipantState};
 use super::queue::Request;
 use super::retransmit::RETRANSMIT_INTERVAL;
 use crate::control::Ssrcs;
-use crate::saved;
-use crate::sip::Leg;
+use crate::sip::LegId;
+use crate::snapshot;
 use crate::time::Moment;
 use crate::wire::control::ControlMessage;
 
@@ -18,27 +18,27 @@ pub trait ArbitrationLogic {
     /// Enters "G: Floor Idle" or "G: Transmit Idle".
     fn enter_idle(&mut self, timers: IdleTimers);
     /// Grants a request without further checks, and returns the SSRCs to send with.
-    fn grant(&mut self, call: &mut ControlledCall<'_>, request: Request, delivery: Delivery) -> Ssrcs;
+    fn grant(&mut self, call: &mut ControlledCall<'_>, request: Request, delivery: GrantDelivery) -> Ssrcs;
     /// Grants, queues or denies the request of a participant who has the right to ask.
-    fn handle_request(&mut self, call: &mut ControlledCall<'_>, request: Request, delivery: Delivery);
+    fn handle_request(&mut self, call: &mut ControlledCall<'_>, request: Request, delivery: GrantDelivery);
     /// Updates the senders after the urgency of the call, or of some participants, has changed.
     fn apply_urgency(&mut self, call: &mut ControlledCall<'_>);
     /// Revokes a sender's permission if the first request in the queue now pre-empts that sender.
     fn pre_empt_for_queue(&mut self, call: &mut ControlledCall<'_>);
-    fn handle_message(&mut self, call: &mut ControlledCall<'_>, from: Leg, message: &ControlMessage);
+    fn handle_message(&mut self, call: &mut ControlledCall<'_>, from: LegId, message: &ControlMessage);
     /// Tells a new participant who is sending, or that nobody is.
-    fn handle_join(&mut self, call: &mut ControlledCall<'_>, leg: Leg);
+    fn handle_join(&mut self, call: &mut ControlledCall<'_>, leg: LegId);
     /// Ends the sending and receiving of a participant who has just been removed from the call.
-    fn handle_leave(&mut self, call: &mut ControlledCall<'_>, leg: Leg);
+    fn handle_leave(&mut self, call: &mut ControlledCall<'_>, leg: LegId);
     /// Handles the senders' timers, then the retransmissions, and then the timers of the idle state.
     fn handle_timeout(&mut self, call: &mut ControlledCall<'_>) -> Option<Inactive>;
     fn deadline(&self) -> Option<Moment>;
     /// The state of 6.3.5 towards one participant.
-    fn state_towards(&self, call: &ControlledCall<'_>, leg: Leg) -> ParticipantState;
-    fn senders(&self) -> Vec<Leg>;
-    fn snapshot_senders(&self) -> Vec<saved::Sender>;
+    fn state_towards(&self, call: &ControlledCall<'_>, leg: LegId) -> ParticipantState;
+    fn senders(&self) -> Vec<LegId>;
+    fn snapshot_senders(&self) -> Vec<snapshot::Sender>;
     /// Gives a sender its permission back after a restart, and tells all participants so.
-    fn restore_sender(&mut self, call: &mut ControlledCall<'_>, request: Request, sender: &saved::Sender);
+    fn restore_sender(&mut self, call: &mut ControlledCall<'_>, request: Request, sender: &snapshot::Sender);
 }
 
 /// The timers and the counter of "G: Floor Idle" and "G: Transmit Idle" (6.3.4.3 of both specifications).
@@ -69,7 +69,7 @@ impl IdleTimers {
             return Some(Inactive);
         }
         // 6.3.4.3.4: the idle message is sent again, with the next sequence number.
-        if call.now.expires(&mut self.idle_timer) {
+        if call.now.take_if_expired(&mut self.idle_timer) {
             self.retransmissions_left -= 1;
             self.idle_timer = (self.retransmissions_left > 0).then(|| call.now + RETRANSMIT_INTERVAL);
             call.send_idle(call.legs());

@@ -5,7 +5,7 @@ use std::time::Duration;
 use rand::rngs::StdRng;
 
 use crate::control::Ssrcs;
-use crate::sip::Leg;
+use crate::sip::LegId;
 use crate::time::Moment;
 use crate::wire::control::field::Indicator;
 use crate::wire::control::{Field, Priority, ReceptionMode, field};
@@ -15,22 +15,22 @@ use crate::wire::urgency::Urgency;
 
 /// The operator's choices, where the standard leaves them to configuration or local policy.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Policy {
+pub struct ControlPolicy {
     /// The Inactivity timer: T4 of TS 24.380, T1 of TS 24.581.
     pub hang_time: Duration,
     /// T5 (Reception Inactivity) of TS 24.581. With `None`, a call goes on although nobody receives.
-    pub reception_hang_time: Option<Duration>,
+    pub t5_reception_inactivity: Option<Duration>,
     /// T11 (Stream Reception Idle) of TS 24.581.
-    pub unwatched_time: Duration,
+    pub t11_stream_reception_idle: Duration,
     /// T1 (End of RTP media) of TS 24.380.
-    pub end_of_speech_time: Duration,
+    pub t1_end_of_rtp_media: Duration,
     /// T2 (Stop talking) of TS 24.380.
-    pub talk_time: Duration,
+    pub t2_stop_talking: Duration,
     /// T3 (Stop talking grace) of TS 24.380.
-    pub grace_time: Duration,
+    pub t3_stop_talking_grace: Duration,
     /// The limit of counter Cx of TS 24.581: how many participants may transmit at once.
-    pub video_senders: usize,
-    pub reception: ReceptionMode,
+    pub max_transmissions: usize,
+    pub reception_mode: ReceptionMode,
     pub queue_size: usize,
     /// A request with at least this priority pre-empts a sender whose priority is below this value.
     pub pre_emptive_priority: Priority,
@@ -40,17 +40,17 @@ pub struct Policy {
     pub indicator: Indicator,
 }
 
-impl Default for Policy {
+impl Default for ControlPolicy {
     fn default() -> Self {
         Self {
             hang_time: Duration::from_secs(30),
-            reception_hang_time: None,
-            unwatched_time: Duration::from_secs(10),
-            end_of_speech_time: Duration::from_secs(4),
-            talk_time: Duration::from_secs(30),
-            grace_time: Duration::from_secs(3),
-            video_senders: 2,
-            reception: ReceptionMode::Manual,
+            t5_reception_inactivity: None,
+            t11_stream_reception_idle: Duration::from_secs(10),
+            t1_end_of_rtp_media: Duration::from_secs(4),
+            t2_stop_talking: Duration::from_secs(30),
+            t3_stop_talking_grace: Duration::from_secs(3),
+            max_transmissions: 2,
+            reception_mode: ReceptionMode::Manual,
             queue_size: 10,
             pre_emptive_priority: Priority(200),
             video_ssrc_field: field::VIDEO_SSRC,
@@ -61,7 +61,7 @@ impl Default for Policy {
 
 /// The rights and parameters of one participant, as SIP signalling has negotiated them.
 #[derive(Clone, Debug)]
-pub struct Member {
+pub struct ParticipantInfo {
     pub user: Identity,
     /// The SSRC in the header of each control message that the server sends to this participant.
     pub header_ssrc: Ssrc,
@@ -73,14 +73,14 @@ pub struct Member {
     pub may_send: bool,
     pub may_receive: bool,
     /// Whether the participant may start and stop the transmission of another participant.
-    pub may_direct: bool,
+    pub may_control_remotely: bool,
     /// The SSRCs in the participant's SDP. A grant uses these SSRCs unless another sender has them.
-    pub proposed: Ssrcs,
+    pub proposed_ssrcs: Ssrcs,
     /// The limit of counter C9 of TS 24.581: how many transmissions the participant may receive at once.
     pub max_streams: Option<u32>,
 }
 
-impl Member {
+impl ParticipantInfo {
     /// A user who has raised an emergency or imminent peril may ask to send even in a broadcast call.
     pub(super) fn may_request(&self) -> bool {
         self.may_send || self.urgency.is_raised()
@@ -89,49 +89,49 @@ impl Member {
 
 /// The arrival times of a sender's first and latest RTP packets since the grant.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Activity {
+pub struct RtpActivity {
     pub first: Option<Moment>,
     pub last: Option<Moment>,
 }
 
 /// The relay, as the control server drives it. A change takes effect before any later packet is forwarded.
-pub trait Plane {
-    fn send_control(&mut self, to: Leg, datagram: Vec<u8>);
+pub trait RelayControl {
+    fn send_control(&mut self, to: LegId, datagram: Vec<u8>);
     /// Accepts RTP from `sender` with these SSRCs. Where no SSRC is given, any SSRC is accepted.
-    fn permit(&mut self, sender: Leg, ssrcs: Ssrcs);
+    fn permit(&mut self, sender: LegId, ssrcs: Ssrcs);
     /// Stops accepting RTP from `sender`, and closes the paths from `sender`.
-    fn forbid(&mut self, sender: Leg);
-    fn open_path(&mut self, from: Leg, to: Leg);
-    fn close_path(&mut self, from: Leg, to: Leg);
-    fn request_key_frame(&mut self, sender: Leg, ssrc: Ssrc);
-    fn activity(&self, sender: Leg) -> Activity;
+    fn forbid(&mut self, sender: LegId);
+    fn open_path(&mut self, from: LegId, to: LegId);
+    fn close_path(&mut self, from: LegId, to: LegId);
+    fn request_key_frame(&mut self, sender: LegId, ssrc: Ssrc);
+    fn activity(&self, sender: LegId) -> RtpActivity;
 }
 
 /// The surroundings that the control server needs in order to handle one event.
-pub struct Context<'a> {
+pub struct ControlContext<'a> {
     pub now: Moment,
     pub random: &'a mut StdRng,
-    pub plane: &'a mut dyn Plane,
-    pub policy: &'a Policy,
+    pub plane: &'a mut dyn RelayControl,
+    pub policy: &'a ControlPolicy,
 }
 
 /// The floor or transmission request that an INVITE carries in `mc_implicit_request`.
 #[derive(Clone, Copy, Debug)]
 pub struct ImplicitRequest {
-    pub member: Leg,
-    pub delivery: Delivery,
+    pub leg: LegId,
+    pub delivery: GrantDelivery,
 }
 
 /// The way in which a participant learns of a grant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Delivery {
+pub enum GrantDelivery {
     /// By `mc_granted` in the SDP answer. No control message is sent.
     InAnswer,
     /// By one message. If the message is lost, the participant retransmits the request.
     Once,
     /// By a message that is retransmitted until media arrives, because the participant has stopped asking.
     /// The timer is T20 of TS 24.380, or T4 of TS 24.581.
-    Repeated,
+    Retransmitted,
 }
 
 /// The report that an inactivity timer has expired. SIP signalling decides whether the call is released.

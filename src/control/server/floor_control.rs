@@ -4,15 +4,15 @@ use std::time::Duration;
 
 use self::FloorControl::{FloorIdle, FloorTaken, PendingFloorRevoke, StartStop};
 use super::arbitration::{ArbitrationLogic, IdleTimers};
-use super::context::{Delivery, Inactive};
+use super::context::{GrantDelivery, Inactive};
 use super::participants::{ControlledCall, ParticipantState, QueueOutcome};
 use super::queue::Request;
 use crate::control::Ssrcs;
-use crate::saved;
-use crate::sip::Leg;
+use crate::sip::LegId;
+use crate::snapshot;
 use crate::time::Moment;
-use crate::wire::control::cause::Cause;
-use crate::wire::control::{ControlMessage, Kind, field};
+use crate::wire::control::cause::RejectCause;
+use crate::wire::control::{ControlMessage, MessageKind, field};
 use crate::wire::rtp::Ssrc;
 
 /// The states of general floor control (6.3.4).
@@ -43,13 +43,13 @@ impl ArbitrationLogic for FloorControl {
         *self = FloorIdle(timers);
     }
 
-    fn grant(&mut self, call: &mut ControlledCall<'_>, request: Request, delivery: Delivery) -> Ssrcs {
-        let ssrc = call.choose_ssrc(call.participant(request.leg).proposed.audio, &[]);
+    fn grant(&mut self, call: &mut ControlledCall<'_>, request: Request, delivery: GrantDelivery) -> Ssrcs {
+        let ssrc = call.choose_ssrc(call.participant(request.leg).proposed_ssrcs.audio, &[]);
         self.enter_taken(call, request, ssrc, delivery);
         Ssrcs { audio: Some(ssrc), video: None }
     }
 
-    fn handle_request(&mut self, call: &mut ControlledCall<'_>, request: Request, delivery: Delivery) {
+    fn handle_request(&mut self, call: &mut ControlledCall<'_>, request: Request, delivery: GrantDelivery) {
         let from = request.leg;
         match *self {
             // 6.3.4.3.3: the floor is free.
@@ -61,15 +61,15 @@ impl ArbitrationLogic for FloorControl {
             // 6.3.5.4.4: another participant asks.
             FloorTaken(talker) => match call.queue_or_deny(request, Some(talker.request)) {
                 // 6.3.4.4.7: the request is pre-emptive.
-                QueueOutcome::PreEmpts => self.revoke(call, &Cause::PRE_EMPTED),
+                QueueOutcome::PreEmpts => self.revoke(call, &RejectCause::PRE_EMPTED),
                 // 6.3.4.4.4: a talker in an emergency or imminent peril may pass T2 only until somebody else asks.
                 QueueOutcome::QueuedOrDenied if talker.has_t2_expired(call) => {
-                    self.revoke(call, &Cause::BURST_TOO_LONG)
+                    self.revoke(call, &RejectCause::BURST_TOO_LONG)
                 }
                 QueueOutcome::QueuedOrDenied => {}
             },
             // 6.3.5.6: the talker must release the floor before asking again.
-            PendingFloorRevoke { talker, .. } if talker.request.leg == from => call.deny(from, &Cause::OTHER),
+            PendingFloorRevoke { talker, .. } if talker.request.leg == from => call.deny(from, &RejectCause::OTHER),
             // 6.3.5.4.4: the floor is already being revoked, so there is nobody to pre-empt.
             PendingFloorRevoke { .. } => _ = call.queue_or_deny(request, None),
         }
@@ -80,32 +80,32 @@ impl ArbitrationLogic for FloorControl {
         let participant = call.participant(talker.request.leg);
         talker.request.urgency = participant.urgency;
         if !participant.may_request() {
-            self.revoke(call, &Cause::NO_PERMISSION);
+            self.revoke(call, &RejectCause::NO_PERMISSION);
         }
     }
 
     fn pre_empt_for_queue(&mut self, call: &mut ControlledCall<'_>) {
         // 6.3.4.4.7.
         if matches!(self, FloorTaken(talker) if call.does_queue_pre_empt(talker.request)) {
-            self.revoke(call, &Cause::PRE_EMPTED);
+            self.revoke(call, &RejectCause::PRE_EMPTED);
         }
     }
 
-    fn handle_message(&mut self, call: &mut ControlledCall<'_>, from: Leg, message: &ControlMessage) {
+    fn handle_message(&mut self, call: &mut ControlledCall<'_>, from: LegId, message: &ControlMessage) {
         match message.kind {
-            Kind::FloorRequest => {
+            MessageKind::FloorRequest => {
                 if let Some(request) = call.admit_request(from, message) {
-                    self.handle_request(call, request, Delivery::Once);
+                    self.handle_request(call, request, GrantDelivery::Once);
                 }
             }
-            Kind::FloorRelease => self.handle_release(call, from),
-            Kind::FloorQueuePositionRequest => call.send_queue_position(from),
+            MessageKind::FloorRelease => self.handle_release(call, from),
+            MessageKind::FloorQueuePositionRequest => call.send_queue_position(from),
             // 6.3.4.1: a message for which there is no procedure is discarded.
             _ => {}
         }
     }
 
-    fn handle_join(&mut self, call: &mut ControlledCall<'_>, leg: Leg) {
+    fn handle_join(&mut self, call: &mut ControlledCall<'_>, leg: LegId) {
         // 6.3.5.2.2: the new participant gets Floor Idle or Floor Taken.
         let Some(talker) = self.talker() else { return call.send_idle([leg]) };
         if call.participant(leg).may_receive {
@@ -114,7 +114,7 @@ impl ArbitrationLogic for FloorControl {
         talker.send_floor_taken(call, [leg]);
     }
 
-    fn handle_leave(&mut self, call: &mut ControlledCall<'_>, leg: Leg) {
+    fn handle_leave(&mut self, call: &mut ControlledCall<'_>, leg: LegId) {
         // 6.3.4.4.11: the talker has left the call.
         if self.talker().is_some_and(|talker| talker.request.leg == leg) {
             self.free_floor(call, leg);
@@ -139,7 +139,7 @@ impl ArbitrationLogic for FloorControl {
         }
     }
 
-    fn state_towards(&self, call: &ControlledCall<'_>, leg: Leg) -> ParticipantState {
+    fn state_towards(&self, call: &ControlledCall<'_>, leg: LegId) -> ParticipantState {
         match self {
             FloorTaken(talker) if talker.request.leg == leg => ParticipantState::Permitted,
             PendingFloorRevoke { talker, .. } if talker.request.leg == leg => ParticipantState::PendingRevoke,
@@ -149,12 +149,12 @@ impl ArbitrationLogic for FloorControl {
         }
     }
 
-    fn senders(&self) -> Vec<Leg> {
+    fn senders(&self) -> Vec<LegId> {
         Vec::from_iter(self.talker().map(|talker| talker.request.leg))
     }
 
-    fn snapshot_senders(&self) -> Vec<saved::Sender> {
-        Vec::from_iter(self.talker().map(|talker| saved::Sender {
+    fn snapshot_senders(&self) -> Vec<snapshot::Sender> {
+        Vec::from_iter(self.talker().map(|talker| snapshot::Sender {
             request: talker.request.snapshot(),
             ssrcs: [Some(talker.ssrc.0), None],
             viewers: Vec::new(),
@@ -162,19 +162,19 @@ impl ArbitrationLogic for FloorControl {
         }))
     }
 
-    fn restore_sender(&mut self, call: &mut ControlledCall<'_>, request: Request, sender: &saved::Sender) {
+    fn restore_sender(&mut self, call: &mut ControlledCall<'_>, request: Request, sender: &snapshot::Sender) {
         // A talker who is being revoked must not get Floor Granted again.
-        let delivery = if sender.is_revoked { Delivery::InAnswer } else { Delivery::Repeated };
+        let delivery = if sender.is_revoked { GrantDelivery::InAnswer } else { GrantDelivery::Retransmitted };
         self.enter_taken(call, request, Ssrc(sender.ssrcs[0].unwrap_or_default()), delivery);
         if sender.is_revoked {
-            self.revoke(call, &Cause::OTHER);
+            self.revoke(call, &RejectCause::OTHER);
         }
     }
 }
 
 impl FloorControl {
     /// 6.3.4.4.2: enters "G: Floor Taken". The talker gets Floor Granted, and all others get Floor Taken.
-    fn enter_taken(&mut self, call: &mut ControlledCall<'_>, request: Request, ssrc: Ssrc, delivery: Delivery) {
+    fn enter_taken(&mut self, call: &mut ControlledCall<'_>, request: Request, ssrc: Ssrc, delivery: GrantDelivery) {
         // Clients of earlier releases choose their own SSRC, so the leg alone identifies the talker.
         call.plane.permit(request.leg, Ssrcs::default());
         for listener in call.legs_except(request.leg) {
@@ -182,7 +182,7 @@ impl FloorControl {
                 call.plane.open_path(request.leg, listener);
             }
         }
-        let check_t1_t2_at = call.now + call.policy.end_of_speech_time.min(call.policy.talk_time);
+        let check_t1_t2_at = call.now + call.policy.t1_end_of_rtp_media.min(call.policy.t2_stop_talking);
         let talker = Talker { request, ssrc, granted_at: call.now, check_t1_t2_at };
         call.send_granted(request.leg, talker.floor_granted(call), delivery);
         talker.send_floor_taken(call, call.legs_except(request.leg));
@@ -190,23 +190,23 @@ impl FloorControl {
     }
 
     /// 6.3.4.5.2: enters "G: pending Floor Revoke" from "G: Floor Taken". In any other state nothing happens.
-    fn revoke(&mut self, call: &mut ControlledCall<'_>, cause: &Cause) {
+    fn revoke(&mut self, call: &mut ControlledCall<'_>, cause: &RejectCause) {
         if let FloorTaken(talker) = *self {
             call.send_revoke(talker.request.leg, call.revoke_message(cause));
-            *self = PendingFloorRevoke { talker, t3: call.now + call.policy.grace_time };
+            *self = PendingFloorRevoke { talker, t3: call.now + call.policy.t3_stop_talking_grace };
         }
     }
 
     /// 6.3.4.3.2: enters "G: Floor Idle", or grants the first queued request with no Floor Idle in between.
-    fn free_floor(&mut self, call: &mut ControlledCall<'_>, talker: Leg) {
+    fn free_floor(&mut self, call: &mut ControlledCall<'_>, talker: LegId) {
         call.end_permission(talker);
         match call.dequeue_first() {
-            Some(next) => _ = self.grant(call, next, Delivery::Repeated),
+            Some(next) => _ = self.grant(call, next, GrantDelivery::Retransmitted),
             None => self.enter_idle(IdleTimers::start(call)),
         }
     }
 
-    fn handle_release(&mut self, call: &mut ControlledCall<'_>, from: Leg) {
+    fn handle_release(&mut self, call: &mut ControlledCall<'_>, from: LegId) {
         call.withdraw_request(from);
         match self.talker() {
             // 6.3.4.4.6 in "G: Floor Taken", 6.3.4.5.4 in "G: pending Floor Revoke".
@@ -223,9 +223,9 @@ impl FloorControl {
         let (FloorTaken(talker) | PendingFloorRevoke { talker, .. }) = self else { return };
         let Request { leg, urgency, .. } = talker.request;
         let activity = call.plane.activity(leg);
-        let t1 = activity.last.unwrap_or(talker.granted_at) + call.policy.end_of_speech_time;
+        let t1 = activity.last.unwrap_or(talker.granted_at) + call.policy.t1_end_of_rtp_media;
         // T2 starts with the first RTP packet. If no packet has arrived, the first may arrive at any time from now.
-        let t2 = activity.first.unwrap_or(now) + call.policy.talk_time;
+        let t2 = activity.first.unwrap_or(now) + call.policy.t2_stop_talking;
         talker.check_t1_t2_at = if is_taken && t2 > now { t1.min(t2) } else { t1 };
         match *self {
             // 6.3.4.4.3 and 6.3.4.5.6: T1 has expired.
@@ -236,7 +236,7 @@ impl FloorControl {
             // keeps the floor while nobody else asks.
             FloorTaken(_) if urgency.is_raised() && call.participants.queue.requests().is_empty() => {}
             // 6.3.4.4.4: T2 has expired.
-            FloorTaken(_) if t2 <= now => self.revoke(call, &Cause::BURST_TOO_LONG),
+            FloorTaken(_) if t2 <= now => self.revoke(call, &RejectCause::BURST_TOO_LONG),
             _ => {}
         }
     }
@@ -250,15 +250,15 @@ impl FloorControl {
 impl Talker {
     /// Builds Floor Granted. The Duration field holds the remainder of T2.
     fn floor_granted(&self, call: &ControlledCall<'_>) -> ControlMessage {
-        let left = call.policy.talk_time.saturating_sub(self.time_talked(call).unwrap_or_default());
-        ControlMessage::new(Kind::FloorGranted)
+        let left = call.policy.t2_stop_talking.saturating_sub(self.time_talked(call).unwrap_or_default());
+        ControlMessage::new(MessageKind::FloorGranted)
             .with(field::DURATION, &u16::try_from(left.as_secs()).unwrap_or(u16::MAX))
             .with(field::PRIORITY, &self.request.priority)
             .with(field::AUDIO_SSRC, &self.ssrc)
     }
 
     fn has_t2_expired(&self, call: &ControlledCall<'_>) -> bool {
-        self.time_talked(call).is_some_and(|talked| talked >= call.policy.talk_time)
+        self.time_talked(call).is_some_and(|talked| talked >= call.policy.t2_stop_talking)
     }
 
     /// The time since the talker's first RTP packet, if a packet has arrived.
@@ -267,13 +267,13 @@ impl Talker {
     }
 
     /// Sends Floor Taken. The message asks for a Floor Ack, because no later message would make up for its loss.
-    fn send_floor_taken(&self, call: &mut ControlledCall<'_>, to: impl IntoIterator<Item = Leg>) {
+    fn send_floor_taken(&self, call: &mut ControlledCall<'_>, to: impl IntoIterator<Item = LegId>) {
         let sequence = call.next_sequence_number();
         for listener in to {
-            let taken = ControlMessage::new(Kind::FloorTaken)
+            let taken = ControlMessage::new(MessageKind::FloorTaken)
                 .with(field::SENDER, &call.participant(self.request.leg).user)
                 .with(field::PERMISSION_TO_REQUEST, &call.participant(listener).may_request())
-                .with(field::SEQUENCE, &sequence);
+                .with(field::SEQUENCE_NUMBER, &sequence);
             let taken = call.with_indicator(listener, taken).with(field::AUDIO_SSRC, &self.ssrc);
             call.send_until_acknowledged(listener, self.request.leg, taken);
         }

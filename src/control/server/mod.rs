@@ -22,14 +22,16 @@ mod transmission;
 mod transmission_control;
 
 use self::arbitration::{ArbitrationLogic, IdleTimers};
-pub use self::context::{Activity, Context, Delivery, ImplicitRequest, Inactive, Member, Plane, Policy};
+pub use self::context::{
+    ControlContext, ControlPolicy, GrantDelivery, ImplicitRequest, Inactive, ParticipantInfo, RelayControl, RtpActivity,
+};
 use self::floor_control::FloorControl;
 use self::participants::{ControlledCall, Participants};
 use self::transmission_control::TransmissionControl;
 use super::Ssrcs;
-use crate::sip::Leg;
+use crate::sip::LegId;
 use crate::time::{Moment, earliest};
-use crate::wire::control::{ControlMessage, Priority, Protocol, Source};
+use crate::wire::control::{ControlMessage, ControlProtocol, Priority, Source};
 use crate::wire::identity::Identity;
 use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
@@ -65,62 +67,75 @@ impl Machine {
 
 impl Arbiter {
     /// Makes a server in the state "Start-stop". The caller must then start the server, or restore a snapshot.
-    pub fn new(service: Service, urgency: Urgency, participants: impl IntoIterator<Item = (Leg, Member)>) -> Self {
+    pub fn new(
+        service: Service,
+        urgency: Urgency,
+        participants: impl IntoIterator<Item = (LegId, ParticipantInfo)>,
+    ) -> Self {
         let machine = match service {
             Service::McPtt => Machine::Floor(FloorControl::StartStop),
             Service::McVideo => Machine::Transmission(TransmissionControl::default()),
         };
-        Self { participants: Participants::new(Protocol::of(service), urgency, participants), machine }
+        Self { participants: Participants::new(ControlProtocol::of(service), urgency, participants), machine }
     }
 
     /// Leaves "Start-stop" (6.3.4.2). If an implicit request is granted, returns the SSRCs to send with.
-    pub fn start(&mut self, context: &mut Context<'_>, implicit: Option<ImplicitRequest>) -> Option<Ssrcs> {
+    pub fn start(&mut self, context: &mut ControlContext<'_>, implicit: Option<ImplicitRequest>) -> Option<Ssrcs> {
         let call = &mut ControlledCall::new(&mut self.participants, context);
         if let Machine::Transmission(transmission) = &mut self.machine {
             transmission.reception().update_state(call);
         }
-        let Some(implicit) = implicit.filter(|implicit| call.participant(implicit.member).may_request()) else {
+        let Some(implicit) = implicit.filter(|implicit| call.participant(implicit.leg).may_request()) else {
             self.machine.logic_mut().enter_idle(IdleTimers::start(call));
             return None;
         };
-        let request = call.request_of(implicit.member, Priority(u8::MAX));
+        let request = call.request_of(implicit.leg, Priority(u8::MAX));
         Some(self.machine.logic_mut().grant(call, request, implicit.delivery))
     }
 
     /// Applies the start or the end of an emergency or imminent peril. Queued requests are arbitrated again.
-    pub fn set_urgency(&mut self, context: &mut Context<'_>, of_call: Urgency, of_user: impl Fn(&Identity) -> Urgency) {
+    pub fn set_urgency(
+        &mut self,
+        context: &mut ControlContext<'_>,
+        of_call: Urgency,
+        of_user: impl Fn(&Identity) -> Urgency,
+    ) {
         let (call, logic) = (&mut ControlledCall::new(&mut self.participants, context), self.machine.logic_mut());
         let changed_requests = call.set_urgency(of_call, of_user);
         logic.apply_urgency(call);
         for request in changed_requests {
-            logic.handle_request(call, request, Delivery::Repeated);
+            logic.handle_request(call, request, GrantDelivery::Retransmitted);
         }
         logic.pre_empt_for_queue(call);
     }
 
     /// Handles the implicit request of a re-INVITE.
-    pub fn request(&mut self, context: &mut Context<'_>, from: Leg) {
+    pub fn handle_implicit_request(&mut self, context: &mut ControlContext<'_>, from: LegId) {
         let call = &mut ControlledCall::new(&mut self.participants, context);
         if call.participants.contains(from) && call.participant(from).may_request() {
-            self.machine.logic_mut().handle_request(call, call.request_of(from, Priority(u8::MAX)), Delivery::Repeated);
+            self.machine.logic_mut().handle_request(
+                call,
+                call.request_of(from, Priority(u8::MAX)),
+                GrantDelivery::Retransmitted,
+            );
         }
     }
 
     /// Adds a participant to a running call (6.3.5.2.2).
-    pub fn join(&mut self, context: &mut Context<'_>, leg: Leg, info: Member) {
+    pub fn join(&mut self, context: &mut ControlContext<'_>, leg: LegId, info: ParticipantInfo) {
         self.participants.add(leg, info);
         self.machine.logic_mut().handle_join(&mut ControlledCall::new(&mut self.participants, context), leg);
     }
 
     /// Removes a participant (6.3.5.8.2).
-    pub fn leave(&mut self, context: &mut Context<'_>, leg: Leg) {
+    pub fn leave(&mut self, context: &mut ControlContext<'_>, leg: LegId) {
         let call = &mut ControlledCall::new(&mut self.participants, context);
         call.remove_participant(leg);
         self.machine.logic_mut().handle_leave(call, leg);
     }
 
     /// Handles a receiver's report that it has lost the picture of the transmission with this SSRC.
-    pub fn handle_key_frame_request(&mut self, context: &mut Context<'_>, from: Leg, ssrc: Ssrc) {
+    pub fn handle_key_frame_request(&mut self, context: &mut ControlContext<'_>, from: LegId, ssrc: Ssrc) {
         if let Machine::Transmission(transmission) = &mut self.machine {
             transmission.handle_key_frame_request(
                 &mut ControlledCall::new(&mut self.participants, context),
@@ -131,7 +146,7 @@ impl Arbiter {
     }
 
     /// Handles the control messages in one datagram. A message that asks for an Ack gets the Ack first.
-    pub fn handle_datagram(&mut self, context: &mut Context<'_>, from: Leg, datagram: &[u8]) {
+    pub fn handle_datagram(&mut self, context: &mut ControlContext<'_>, from: LegId, datagram: &[u8]) {
         /// The limit keeps one datagram from causing a flood of responses.
         const MAX_MESSAGES: usize = 8;
         if !self.participants.contains(from) {
@@ -152,14 +167,14 @@ impl Arbiter {
     }
 
     /// Handles the relay's report that it has dropped RTP from a participant who has no permission to send.
-    pub fn handle_unpermitted_media(&mut self, context: &mut Context<'_>, from: Leg) {
+    pub fn handle_unpermitted_media(&mut self, context: &mut ControlContext<'_>, from: LegId) {
         let call = &mut ControlledCall::new(&mut self.participants, context);
         if call.participants.contains(from) {
             call.handle_unpermitted_media(from, self.machine.logic().state_towards(call, from));
         }
     }
 
-    pub fn handle_timeout(&mut self, context: &mut Context<'_>) -> Option<Inactive> {
+    pub fn handle_timeout(&mut self, context: &mut ControlContext<'_>) -> Option<Inactive> {
         self.machine.logic_mut().handle_timeout(&mut ControlledCall::new(&mut self.participants, context))
     }
 
@@ -168,7 +183,7 @@ impl Arbiter {
     }
 
     /// The participants who have permission to send, including those whose permission is being revoked.
-    pub fn senders(&self) -> Vec<Leg> {
+    pub fn senders(&self) -> Vec<LegId> {
         self.machine.logic().senders()
     }
 }

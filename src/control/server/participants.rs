@@ -7,15 +7,15 @@ use std::time::Duration;
 use rand::RngExt;
 use rand::rngs::StdRng;
 
-use super::context::{Context, Delivery, Member, Plane, Policy};
+use super::context::{ControlContext, ControlPolicy, GrantDelivery, ParticipantInfo, RelayControl};
 use super::queue::{Queue, Request};
 use super::retransmit::Retransmissions;
 use crate::control::Ssrcs;
-use crate::sip::{Leg, LegMap};
+use crate::sip::{LegId, LegMap};
 use crate::time::Moment;
-use crate::wire::control::cause::Cause;
+use crate::wire::control::cause::RejectCause;
 use crate::wire::control::field::{self, Indicator};
-use crate::wire::control::{ControlMessage, Kind, Priority, Protocol};
+use crate::wire::control::{ControlMessage, ControlProtocol, MessageKind, Priority};
 use crate::wire::identity::Identity;
 use crate::wire::rtp::Ssrc;
 use crate::wire::urgency::Urgency;
@@ -52,35 +52,35 @@ pub enum ParticipantState {
 
 /// One protocol's codes for the messages, and for the cause, that mean the same in both protocols.
 pub struct MessageKinds {
-    pub granted: Kind,
-    pub deny: Kind,
-    pub revoke: Kind,
-    pub queue_position_info: Kind,
-    pub idle: Kind,
-    pub queue_full: Cause,
+    pub granted: MessageKind,
+    pub deny: MessageKind,
+    pub revoke: MessageKind,
+    pub queue_position_info: MessageKind,
+    pub idle: MessageKind,
+    pub queue_full: RejectCause,
 }
 
 const FLOOR_KINDS: &MessageKinds = &MessageKinds {
-    granted: Kind::FloorGranted,
-    deny: Kind::FloorDeny,
-    revoke: Kind::FloorRevoke,
-    queue_position_info: Kind::FloorQueuePositionInfo,
-    idle: Kind::FloorIdle,
-    queue_full: Cause::QUEUE_FULL,
+    granted: MessageKind::FloorGranted,
+    deny: MessageKind::FloorDeny,
+    revoke: MessageKind::FloorRevoke,
+    queue_position_info: MessageKind::FloorQueuePositionInfo,
+    idle: MessageKind::FloorIdle,
+    queue_full: RejectCause::QUEUE_FULL,
 };
 
 const TRANSMISSION_KINDS: &MessageKinds = &MessageKinds {
-    granted: Kind::TransmissionGranted,
-    deny: Kind::TransmissionRejected,
-    revoke: Kind::TransmissionRevoked,
-    queue_position_info: Kind::QueuePositionInfo,
-    idle: Kind::TransmissionIdle,
-    queue_full: Cause::TAKEN,
+    granted: MessageKind::TransmissionGranted,
+    deny: MessageKind::TransmissionRejected,
+    revoke: MessageKind::TransmissionRevoked,
+    queue_position_info: MessageKind::QueuePositionInfo,
+    idle: MessageKind::TransmissionIdle,
+    queue_full: RejectCause::TAKEN,
 };
 
 /// The participants of one call, with their queued requests and the messages that are being retransmitted to them.
 pub struct Participants {
-    pub protocol: Protocol,
+    pub protocol: ControlProtocol,
     /// The urgency of the call as a whole.
     pub urgency: Urgency,
     by_leg: LegMap<Entry>,
@@ -92,7 +92,7 @@ pub struct Participants {
 
 /// The server's record of one participant.
 struct Entry {
-    info: Member,
+    info: ParticipantInfo,
     /// When the participant's latest permission to send ended.
     permission_ended_at: Option<Moment>,
     /// When the participant will have the whole burst of grants again. Each grant adds `GRANT_RATE_INTERVAL`.
@@ -100,32 +100,36 @@ struct Entry {
 }
 
 impl Entry {
-    fn new(info: Member) -> Self {
+    fn new(info: ParticipantInfo) -> Self {
         Self { info, permission_ended_at: None, rate_limit_clears_at: Moment::START }
     }
 }
 
 impl Participants {
-    pub fn new(protocol: Protocol, urgency: Urgency, participants: impl IntoIterator<Item = (Leg, Member)>) -> Self {
+    pub fn new(
+        protocol: ControlProtocol,
+        urgency: Urgency,
+        participants: impl IntoIterator<Item = (LegId, ParticipantInfo)>,
+    ) -> Self {
         let by_leg = participants.into_iter().map(|(leg, info)| (leg, Entry::new(info))).collect();
         let (queue, retransmissions) = Default::default();
         Self { protocol, urgency, by_leg, queue, sequence_number: 0, retransmissions }
     }
 
-    pub fn add(&mut self, leg: Leg, info: Member) {
+    pub fn add(&mut self, leg: LegId, info: ParticipantInfo) {
         self.by_leg.get_or_insert_with(leg, || Entry::new(info));
     }
 
-    pub fn contains(&self, leg: Leg) -> bool {
+    pub fn contains(&self, leg: LegId) -> bool {
         self.by_leg.contains(leg)
     }
 
-    pub fn get(&self, leg: Leg) -> Option<&Member> {
+    pub fn get(&self, leg: LegId) -> Option<&ParticipantInfo> {
         self.by_leg.get(leg).map(|entry| &entry.info)
     }
 
     pub fn kinds(&self) -> &'static MessageKinds {
-        if self.protocol == Protocol::Floor { FLOOR_KINDS } else { TRANSMISSION_KINDS }
+        if self.protocol == ControlProtocol::Floor { FLOOR_KINDS } else { TRANSMISSION_KINDS }
     }
 }
 
@@ -142,30 +146,30 @@ pub enum QueueOutcome {
 pub struct ControlledCall<'a> {
     pub participants: &'a mut Participants,
     pub now: Moment,
-    pub plane: &'a mut dyn Plane,
-    pub policy: &'a Policy,
+    pub plane: &'a mut dyn RelayControl,
+    pub policy: &'a ControlPolicy,
     random: &'a mut StdRng,
 }
 
 /// The participants.
 impl<'a> ControlledCall<'a> {
-    pub fn new(participants: &'a mut Participants, context: &'a mut Context<'_>) -> Self {
+    pub fn new(participants: &'a mut Participants, context: &'a mut ControlContext<'_>) -> Self {
         Self { participants, now: context.now, plane: context.plane, policy: context.policy, random: context.random }
     }
 
-    pub fn participant(&self, leg: Leg) -> &Member {
+    pub fn participant(&self, leg: LegId) -> &ParticipantInfo {
         self.participants.get(leg).expect("whoever leaves is forgotten by the queue and the rules")
     }
 
-    pub fn legs(&self) -> impl Iterator<Item = Leg> + use<> {
+    pub fn legs(&self) -> impl Iterator<Item = LegId> + use<> {
         self.participants.by_leg.legs()
     }
 
-    pub fn legs_except(&self, sender: Leg) -> impl Iterator<Item = Leg> + use<> {
+    pub fn legs_except(&self, sender: LegId) -> impl Iterator<Item = LegId> + use<> {
         self.legs().filter(move |leg| *leg != sender)
     }
 
-    pub fn remove_participant(&mut self, leg: Leg) {
+    pub fn remove_participant(&mut self, leg: LegId) {
         self.withdraw_request(leg);
         self.participants.retransmissions.remove_participant(leg);
         self.participants.by_leg.remove(leg);
@@ -180,7 +184,7 @@ impl<'a> ControlledCall<'a> {
         let queued = self.participants.queue.requests().iter().map(|request| request.leg);
         for leg in Vec::from_iter(queued.filter(|leg| !self.participant(*leg).may_request())) {
             self.withdraw_request(leg);
-            self.deny(leg, &Cause::RECEIVE_ONLY);
+            self.deny(leg, &RejectCause::RECEIVE_ONLY);
         }
         let changed = |old: &Request| Some(self.request_of(old.leg, old.priority)).filter(|new| new != old);
         self.participants.queue.requests().iter().filter_map(changed).collect()
@@ -197,7 +201,7 @@ impl<'a> ControlledCall<'a> {
     }
 
     /// Leaves "U: permitted" or the pending revocation. The relay stops accepting the sender's RTP.
-    pub fn end_permission(&mut self, sender: Leg) {
+    pub fn end_permission(&mut self, sender: LegId) {
         self.plane.forbid(sender);
         self.participants.retransmissions.stop_all_about(sender);
         if let Some(entry) = self.participants.by_leg.get_mut(sender) {
@@ -207,7 +211,7 @@ impl<'a> ControlledCall<'a> {
     }
 
     /// Enters "U: not permitted but sends media" (6.3.5.7.2), unless the RTP merely trails a recent permission.
-    pub fn handle_unpermitted_media(&mut self, from: Leg, state: ParticipantState) {
+    pub fn handle_unpermitted_media(&mut self, from: LegId, state: ParticipantState) {
         let ended_at = self.participants.by_leg.get(from).and_then(|entry| entry.permission_ended_at);
         let is_long_ago = |ended_at| self.now.since(ended_at) > TRAILING_MEDIA_TIME;
         let must_revoke = match state {
@@ -221,7 +225,7 @@ impl<'a> ControlledCall<'a> {
             ParticipantState::Permitted | ParticipantState::PendingRevoke => false,
         };
         if must_revoke {
-            self.send_revoke(from, self.revoke_message(&Cause::NO_PERMISSION));
+            self.send_revoke(from, self.revoke_message(&RejectCause::NO_PERMISSION));
         }
     }
 }
@@ -229,17 +233,17 @@ impl<'a> ControlledCall<'a> {
 /// Requests and the queue.
 impl ControlledCall<'_> {
     /// Builds a request whose priority is at most the maximum that the participant has negotiated.
-    pub fn request_of(&self, leg: Leg, wanted: Priority) -> Request {
+    pub fn request_of(&self, leg: LegId, wanted: Priority) -> Request {
         let participant = self.participant(leg);
         Request { leg, urgency: participant.urgency, priority: wanted.min(participant.max_priority) }
     }
 
     /// Makes the checks that come before arbitration (6.3.4.3.3), and returns the request if it passes them.
-    pub fn admit_request(&mut self, from: Leg, message: &ControlMessage) -> Option<Request> {
+    pub fn admit_request(&mut self, from: LegId, message: &ControlMessage) -> Option<Request> {
         let by_leg = &self.participants.by_leg;
         let cause = match by_leg.len() {
-            _ if !self.participant(from).may_request() => Cause::RECEIVE_ONLY,
-            0 | 1 => Cause::ONLY_ONE_PARTICIPANT,
+            _ if !self.participant(from).may_request() => RejectCause::RECEIVE_ONLY,
+            0 | 1 => RejectCause::ONLY_ONE_PARTICIPANT,
             // A request above the rate limit gets no response. The participant will retransmit the request.
             3.. if by_leg.get(from)?.rate_limit_clears_at > self.now + GRANT_RATE_BURST => return None,
             _ => return Some(self.request_of(from, message.get(field::PRIORITY).unwrap_or_default())),
@@ -261,7 +265,7 @@ impl ControlledCall<'_> {
         let pre_empts = level > (Urgency::Normal, false)
             && lowest_sender.iter().chain(queued).all(|other| other.pre_emption_level(self.policy) < level);
         let new_index = if !pre_empts && !self.participant(request.leg).queueing {
-            self.deny(request.leg, &Cause::TAKEN);
+            self.deny(request.leg, &RejectCause::TAKEN);
             None
         } else if !pre_empts && queued.len() >= self.policy.queue_size.min(Queue::MAX_SIZE) {
             self.deny(request.leg, &self.participants.kinds().queue_full);
@@ -280,7 +284,7 @@ impl ControlledCall<'_> {
     }
 
     /// Removes the participant's request from the queue, and stops retransmitting a revocation to the participant.
-    pub fn withdraw_request(&mut self, leg: Leg) {
+    pub fn withdraw_request(&mut self, leg: LegId) {
         self.participants.retransmissions.stop(leg, leg, self.participants.kinds().revoke);
         let index = self.participants.queue.remove(leg);
         self.send_queue_positions_from(index);
@@ -293,7 +297,7 @@ impl ControlledCall<'_> {
     }
 
     /// 6.3.5.4.7: sends Floor Queue Position Info, or Queue Position Info.
-    pub fn send_queue_position(&mut self, to: Leg) {
+    pub fn send_queue_position(&mut self, to: LegId) {
         let info = ControlMessage::new(self.participants.kinds().queue_position_info)
             .with(field::QUEUE_INFO, &self.participants.queue.queue_info(to));
         self.send(to, &self.with_indicator(to, info));
@@ -307,7 +311,7 @@ impl ControlledCall<'_> {
         }
     }
 
-    fn send_queue_position_if_negotiated(&mut self, to: Leg) {
+    fn send_queue_position_if_negotiated(&mut self, to: LegId) {
         if self.participant(to).queueing {
             self.send_queue_position(to);
         }
@@ -316,64 +320,64 @@ impl ControlledCall<'_> {
 
 /// Sending control messages.
 impl ControlledCall<'_> {
-    pub fn send(&mut self, to: Leg, message: &ControlMessage) {
+    pub fn send(&mut self, to: LegId, message: &ControlMessage) {
         self.plane.send_control(to, message.write(self.participant(to).header_ssrc));
     }
 
     /// Adds the field that says what kind of call this is. Floor messages always have the Floor Indicator.
     /// TS 24.581 lets a normal call leave the Transmission Indicator out.
-    pub fn with_indicator(&self, to: Leg, message: ControlMessage) -> ControlMessage {
+    pub fn with_indicator(&self, to: LegId, message: ControlMessage) -> ControlMessage {
         match (self.participants.protocol, self.policy.indicator.with_urgency(self.participants.urgency)) {
-            (Protocol::Floor, indicator) if self.participant(to).queueing => {
+            (ControlProtocol::Floor, indicator) if self.participant(to).queueing => {
                 message.with(field::INDICATOR, &indicator.with_queueing())
             }
-            (Protocol::Floor, indicator) => message.with(field::INDICATOR, &indicator),
+            (ControlProtocol::Floor, indicator) => message.with(field::INDICATOR, &indicator),
             (_, Indicator::NORMAL) => message,
             (_, indicator) => message.with(field::INDICATOR, &indicator),
         }
     }
 
     /// Sends a message about the sender `about`, asks for an Ack, and retransmits the message until the Ack arrives.
-    pub fn send_until_acknowledged(&mut self, to: Leg, about: Leg, message: ControlMessage) {
-        self.send_and_retransmit(to, about, message.wanting_ack(), GRANTED_COUNTER_LIMIT);
+    pub fn send_until_acknowledged(&mut self, to: LegId, about: LegId, message: ControlMessage) {
+        self.send_and_retransmit(to, about, message.requiring_ack(), GRANTED_COUNTER_LIMIT);
     }
 
     /// Enters "U: permitted" (6.3.5.5), and sends Floor Granted or Transmission Granted as `delivery` says.
-    pub fn send_granted(&mut self, to: Leg, granted: ControlMessage, delivery: Delivery) {
+    pub fn send_granted(&mut self, to: LegId, granted: ControlMessage, delivery: GrantDelivery) {
         self.participants.retransmissions.stop_all_about(to);
         let granted = self.with_indicator(to, granted);
         match delivery {
-            Delivery::InAnswer => {}
-            Delivery::Once => self.send(to, &granted),
-            Delivery::Repeated => self.send_and_retransmit(to, to, granted, GRANTED_COUNTER_LIMIT),
+            GrantDelivery::InAnswer => {}
+            GrantDelivery::Once => self.send(to, &granted),
+            GrantDelivery::Retransmitted => self.send_and_retransmit(to, to, granted, GRANTED_COUNTER_LIMIT),
         }
     }
 
     /// 6.3.5.6.2 and 6.3.5.7.2: tells a participant to stop sending, and starts T8 of TS 24.380 or T3 of TS 24.581.
-    pub fn send_revoke(&mut self, to: Leg, message: ControlMessage) {
+    pub fn send_revoke(&mut self, to: LegId, message: ControlMessage) {
         self.participants.retransmissions.stop(to, to, self.participants.kinds().granted);
         self.send_and_retransmit(to, to, self.with_indicator(to, message), REVOKE_COUNTER_LIMIT);
     }
 
     /// Builds Floor Revoke or Transmission Revoked.
-    pub fn revoke_message(&self, cause: &Cause) -> ControlMessage {
-        ControlMessage::new(self.participants.kinds().revoke).with(field::CAUSE, cause)
+    pub fn revoke_message(&self, cause: &RejectCause) -> ControlMessage {
+        ControlMessage::new(self.participants.kinds().revoke).with(field::REJECT_CAUSE, cause)
     }
 
-    pub fn is_retransmitting_revoke(&self, to: Leg) -> bool {
+    pub fn is_retransmitting_revoke(&self, to: LegId) -> bool {
         self.participants.retransmissions.contains(to, self.participants.kinds().revoke)
     }
 
     /// Sends Floor Deny or Transmission Rejected.
-    pub fn deny(&mut self, to: Leg, cause: &Cause) {
-        let deny = ControlMessage::new(self.participants.kinds().deny).with(field::CAUSE, cause);
+    pub fn deny(&mut self, to: LegId, cause: &RejectCause) {
+        let deny = ControlMessage::new(self.participants.kinds().deny).with(field::REJECT_CAUSE, cause);
         self.send(to, &self.with_indicator(to, deny));
     }
 
     /// Sends Floor Idle or Transmission Idle, with the next sequence number.
-    pub fn send_idle(&mut self, to: impl IntoIterator<Item = Leg>) {
+    pub fn send_idle(&mut self, to: impl IntoIterator<Item = LegId>) {
         let sequence_number = self.next_sequence_number();
-        let idle = ControlMessage::new(self.participants.kinds().idle).with(field::SEQUENCE, &sequence_number);
+        let idle = ControlMessage::new(self.participants.kinds().idle).with(field::SEQUENCE_NUMBER, &sequence_number);
         for leg in to {
             self.send(leg, &self.with_indicator(leg, idle.clone()));
         }
@@ -397,7 +401,7 @@ impl ControlledCall<'_> {
     }
 
     /// Sends a message up to `limit` times. The message replaces an earlier message of its kind about the same sender.
-    fn send_and_retransmit(&mut self, to: Leg, about: Leg, message: ControlMessage, limit: u8) {
+    fn send_and_retransmit(&mut self, to: LegId, about: LegId, message: ControlMessage, limit: u8) {
         self.send(to, &message);
         self.participants.retransmissions.stop(to, about, message.kind);
         self.participants.retransmissions.add(self.now, to, about, message, limit - 1);

@@ -1,14 +1,14 @@
 //! The queue of floor or transmission requests (6.3.5.4.4 of TS 24.380 and of TS 24.581).
 
-use super::context::Policy;
-use crate::sip::Leg;
+use super::context::ControlPolicy;
+use crate::sip::LegId;
 use crate::wire::control::{Priority, QueuePosition};
 use crate::wire::urgency::Urgency;
 
 /// A participant's request for permission to send.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Request {
-    pub leg: Leg,
+    pub leg: LegId,
     /// The urgency that SIP signalling has authorised for the participant. The control message's claim is ignored.
     pub urgency: Urgency,
     pub priority: Priority,
@@ -22,7 +22,7 @@ impl Request {
 
     /// The sort key for pre-emption: first the urgency, then whether the priority is pre-emptive. A request pre-empts
     /// only a sender of a lower level.
-    pub fn pre_emption_level(self, policy: &Policy) -> (Urgency, bool) {
+    pub fn pre_emption_level(self, policy: &ControlPolicy) -> (Urgency, bool) {
         (self.urgency, self.priority >= policy.pre_emptive_priority)
     }
 }
@@ -43,14 +43,14 @@ impl Queue {
     }
 
     /// Removes the participant's request, and returns the index that the request had.
-    pub fn remove(&mut self, leg: Leg) -> Option<usize> {
+    pub fn remove(&mut self, leg: LegId) -> Option<usize> {
         let index = self.0.iter().position(|queued| queued.leg == leg)?;
         self.0.remove(index);
         Some(index)
     }
 
     /// The value of the Queue Info field for this participant.
-    pub fn queue_info(&self, leg: Leg) -> (QueuePosition, Priority) {
+    pub fn queue_info(&self, leg: LegId) -> (QueuePosition, Priority) {
         match self.0.iter().zip(1..=u8::MAX).find(|(queued, _)| queued.leg == leg) {
             Some((queued, position)) => (QueuePosition(position), queued.priority),
             None => (QueuePosition::NOT_QUEUED, Priority(0)),

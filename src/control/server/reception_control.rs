@@ -10,10 +10,10 @@ use super::context::Inactive;
 use super::participants::ControlledCall;
 use super::transmission::Transmission;
 use crate::control::Subject;
-use crate::sip::Leg;
+use crate::sip::LegId;
 use crate::time::Moment;
-use crate::wire::control::cause::Cause;
-use crate::wire::control::{ControlMessage, Kind, ReceptionMode, field};
+use crate::wire::control::cause::RejectCause;
+use crate::wire::control::{ControlMessage, MessageKind, ReceptionMode, field};
 
 /// The states of general reception control (6.3.6).
 #[derive(Default)]
@@ -45,7 +45,9 @@ impl ReceptionControl<'_> {
     /// accepted".
     pub fn update_state(&mut self, call: &ControlledCall<'_>) {
         *self.state = if self.active.iter().all(|transmission| transmission.receivers.is_empty()) {
-            ReceptionState::ReceptionIdle { t5: call.policy.reception_hang_time.map(|duration| call.now + duration) }
+            ReceptionState::ReceptionIdle {
+                t5: call.policy.t5_reception_inactivity.map(|duration| call.now + duration),
+            }
         } else {
             ReceptionState::ReceptionAccepted
         };
@@ -63,8 +65,8 @@ impl ReceptionControl<'_> {
     }
 
     /// 6.3.7.3.3: notifies one participant of a transmission. In automatic mode the participant becomes a receiver.
-    fn offer_transmission(&mut self, call: &mut ControlledCall<'_>, index: usize, to: Leg) {
-        if self.check_receiver(call, to) == Err(Cause::TOO_MANY_STREAMS) {
+    fn offer_transmission(&mut self, call: &mut ControlledCall<'_>, index: usize, to: LegId) {
+        if self.check_receiver(call, to) == Err(RejectCause::TOO_MANY_STREAMS) {
             self.end_less_urgent_reception(call, index, to);
         }
         if is_automatic(call) && self.check_receiver(call, to).is_ok() {
@@ -74,11 +76,11 @@ impl ReceptionControl<'_> {
     }
 
     /// 6.3.7.2.2: notifies a new participant of each transmission.
-    pub fn handle_join(&mut self, call: &mut ControlledCall<'_>, leg: Leg) {
+    pub fn handle_join(&mut self, call: &mut ControlledCall<'_>, leg: LegId) {
         (0..self.active.len()).for_each(|index| self.offer_transmission(call, index, leg));
     }
 
-    pub fn handle_leave(&mut self, call: &mut ControlledCall<'_>, leg: Leg) {
+    pub fn handle_leave(&mut self, call: &mut ControlledCall<'_>, leg: LegId) {
         (0..self.active.len()).for_each(|index| self.remove_receiver(call, index, leg));
     }
 
@@ -95,7 +97,7 @@ impl ReceptionControl<'_> {
 
     /// 6.3.6.3.8 and 6.3.6.4.11: sends Transmission End Notify to all participants but the sender.
     pub fn handle_ended_transmission(&mut self, call: &mut ControlledCall<'_>, ended: &Transmission) {
-        let notify = ended.message(call, Kind::TransmissionEndNotify);
+        let notify = ended.message(call, MessageKind::TransmissionEndNotify);
         for leg in call.legs_except(ended.request.leg) {
             call.send_until_acknowledged(leg, ended.request.leg, notify.clone());
         }
@@ -105,9 +107,10 @@ impl ReceptionControl<'_> {
     }
 
     /// Handles a Receive Media Request: 6.3.7.3.4 or 6.3.7.4.10, and then 6.3.6.3.6 or 6.3.6.4.3.
-    pub fn handle_request(&mut self, call: &mut ControlledCall<'_>, from: Leg, request: &ControlMessage) {
+    pub fn handle_request(&mut self, call: &mut ControlledCall<'_>, from: LegId, request: &ControlMessage) {
         let wanted = Subject::of(request);
-        let found = self.find(&wanted).filter(|index| self.active[*index].request.leg != from).ok_or(Cause::OTHER);
+        let found =
+            self.find(&wanted).filter(|index| self.active[*index].request.leg != from).ok_or(RejectCause::OTHER);
         let accepted = found.and_then(|index| {
             if !self.active[index].receivers.contains(from) {
                 self.check_receiver(call, from)?;
@@ -118,29 +121,33 @@ impl ReceptionControl<'_> {
         match accepted {
             // The retransmissions are those of T6 (Reception Granted), 6.3.6.4.8.
             Ok(transmission) => {
-                let response = transmission.message(call, Kind::ReceiveMediaResponse).with(field::RESULT, &true);
+                let response = transmission.message(call, MessageKind::ReceiveMediaResponse).with(field::RESULT, &true);
                 call.send_until_acknowledged(from, transmission.request.leg, response);
             }
             Err(cause) => {
-                let response = wanted.message(Kind::ReceiveMediaResponse, call.policy.video_ssrc_field);
-                call.send(from, &response.with(field::RESULT, &false).with(field::CAUSE, &cause));
+                let response = wanted.message(MessageKind::ReceiveMediaResponse, call.policy.video_ssrc_field);
+                call.send(from, &response.with(field::RESULT, &false).with(field::REJECT_CAUSE, &cause));
             }
         }
     }
 
     /// 6.3.7.4.9 and 6.3.6.4.4: handles a Media Reception End Request.
-    pub fn handle_end_request(&mut self, call: &mut ControlledCall<'_>, from: Leg, request: &ControlMessage) {
+    pub fn handle_end_request(&mut self, call: &mut ControlledCall<'_>, from: LegId, request: &ControlMessage) {
         let mut subject = Subject::of(request);
         if let Some(index) = self.find(&subject).filter(|index| self.active[*index].receivers.contains(from)) {
-            call.participants.retransmissions.stop(from, self.active[index].request.leg, Kind::ReceiveMediaResponse);
+            call.participants.retransmissions.stop(
+                from,
+                self.active[index].request.leg,
+                MessageKind::ReceiveMediaResponse,
+            );
             subject = self.active[index].subject.clone();
             self.remove_receiver(call, index, from);
         }
-        call.send(from, &subject.message(Kind::MediaReceptionEndResponse, call.policy.video_ssrc_field));
+        call.send(from, &subject.message(MessageKind::MediaReceptionEndResponse, call.policy.video_ssrc_field));
     }
 
     /// Takes a transmission off a participant's Active SSRC List, if it is on the list.
-    fn remove_receiver(&mut self, call: &mut ControlledCall<'_>, index: usize, leg: Leg) {
+    fn remove_receiver(&mut self, call: &mut ControlledCall<'_>, index: usize, leg: LegId) {
         if self.active[index].receivers.remove(leg).is_some() {
             call.plane.close_path(self.active[index].request.leg, leg);
             self.active[index].update_t11(call);
@@ -156,7 +163,7 @@ impl ReceptionControl<'_> {
     }
 
     /// Puts a transmission on a participant's Active SSRC List, stops T11 and enters "Gr: Reception accepted".
-    fn add_receiver(&mut self, call: &mut ControlledCall<'_>, index: usize, receiver: Leg) {
+    fn add_receiver(&mut self, call: &mut ControlledCall<'_>, index: usize, receiver: LegId) {
         let transmission = &mut self.active[index];
         let sender = transmission.request.leg;
         call.plane.open_path(sender, receiver);
@@ -165,8 +172,8 @@ impl ReceptionControl<'_> {
         *self.state = ReceptionState::ReceptionAccepted;
         // A receiver can decode nothing before a key frame.
         transmission.request_key_frame(call);
-        let notification =
-            ControlMessage::new(Kind::MediaReceptionNotification).with(field::USER, &call.participant(receiver).user);
+        let notification = ControlMessage::new(MessageKind::MediaReceptionNotification)
+            .with(field::USER_ID, &call.participant(receiver).user);
         let notification = transmission.subject.ssrcs.add_to(notification, call.policy.video_ssrc_field);
         // A sender waits only for the first receiver. Acks for many receivers would crowd out its other messages.
         match transmission.receivers.len() {
@@ -177,26 +184,26 @@ impl ReceptionControl<'_> {
 
     /// Makes room for transmission `index` at a receiver whose C9 is at its limit. The receiver loses its
     /// lowest-ranking transmission, provided that this transmission is less urgent than the new one (6.3.7.4).
-    fn end_less_urgent_reception(&mut self, call: &mut ControlledCall<'_>, index: usize, receiver: Leg) {
+    fn end_less_urgent_reception(&mut self, call: &mut ControlledCall<'_>, index: usize, receiver: LegId) {
         let received = (0..self.active.len()).filter(|other| self.active[*other].receivers.contains(receiver));
         let lowest = received.min_by_key(|other| self.active[*other].request.rank());
         let urgency = self.active[index].request.urgency;
         if let Some(lowest) = lowest.filter(|lowest| self.active[*lowest].request.urgency < urgency) {
             self.remove_receiver(call, lowest, receiver);
             let sender = self.active[lowest].request.leg;
-            call.participants.retransmissions.stop(receiver, sender, Kind::ReceiveMediaResponse);
-            call.participants.retransmissions.stop(receiver, sender, Kind::MediaTransmissionNotification);
-            call.send(receiver, &self.active[lowest].message(call, Kind::MediaReceptionEndRequest));
+            call.participants.retransmissions.stop(receiver, sender, MessageKind::ReceiveMediaResponse);
+            call.participants.retransmissions.stop(receiver, sender, MessageKind::MediaTransmissionNotification);
+            call.send(receiver, &self.active[lowest].message(call, MessageKind::MediaReceptionEndRequest));
         }
     }
 
     /// Checks that a participant may receive at all, and that its counter C9 is below the limit (6.3.7.4.10).
-    fn check_receiver(&self, call: &ControlledCall<'_>, leg: Leg) -> Result<(), Cause> {
+    fn check_receiver(&self, call: &ControlledCall<'_>, leg: LegId) -> Result<(), RejectCause> {
         let participant = call.participant(leg);
         let c9 = self.active.iter().filter(|transmission| transmission.receivers.contains(leg)).count();
         match participant.max_streams {
-            _ if !participant.may_receive => Err(Cause::SEND_ONLY),
-            Some(limit) if c9 >= limit as usize => Err(Cause::TOO_MANY_STREAMS),
+            _ if !participant.may_receive => Err(RejectCause::SEND_ONLY),
+            Some(limit) if c9 >= limit as usize => Err(RejectCause::TOO_MANY_STREAMS),
             _ => Ok(()),
         }
     }
@@ -209,7 +216,7 @@ impl ReceptionControl<'_> {
 /// Restores the receivers from a snapshot. They have missed packets during the restart, so they need a key frame.
 pub fn restore_receivers(call: &mut ControlledCall<'_>, transmission: &mut Transmission, receivers: &[u32]) {
     let sender = transmission.request.leg;
-    let restored = receivers.iter().map(|leg| Leg(*leg)).filter(|leg| call.participants.contains(*leg));
+    let restored = receivers.iter().map(|leg| LegId(*leg)).filter(|leg| call.participants.contains(*leg));
     transmission.receivers = restored.map(|leg| (leg, ())).collect();
     transmission.receivers.legs().for_each(|receiver| call.plane.open_path(sender, receiver));
     transmission.update_t11(call);
@@ -219,11 +226,11 @@ pub fn restore_receivers(call: &mut ControlledCall<'_>, transmission: &mut Trans
 
 /// Sends Media Transmission Notification. The Reception Mode is automatic only if the participant is a receiver
 /// already.
-pub fn send_notification(call: &mut ControlledCall<'_>, transmission: &Transmission, to: Leg) {
+pub fn send_notification(call: &mut ControlledCall<'_>, transmission: &Transmission, to: LegId) {
     let is_forwarded = is_automatic(call) && transmission.receivers.contains(to);
     let mode = if is_forwarded { ReceptionMode::Automatic } else { ReceptionMode::Manual };
     let notification = transmission
-        .message(call, Kind::MediaTransmissionNotification)
+        .message(call, MessageKind::MediaTransmissionNotification)
         .with(field::PERMISSION_TO_REQUEST, &call.participant(to).may_request())
         .with(field::RECEPTION_MODE, &mode);
     call.send_until_acknowledged(to, transmission.request.leg, call.with_indicator(to, notification));
@@ -231,5 +238,5 @@ pub fn send_notification(call: &mut ControlledCall<'_>, transmission: &Transmiss
 
 /// Whether participants receive a transmission without asking for it.
 fn is_automatic(call: &ControlledCall<'_>) -> bool {
-    call.policy.reception == ReceptionMode::Automatic || call.participants.urgency.is_raised()
+    call.policy.reception_mode == ReceptionMode::Automatic || call.participants.urgency.is_raised()
 }

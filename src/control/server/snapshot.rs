@@ -6,13 +6,13 @@
 use std::time::Duration;
 
 use super::arbitration::IdleTimers;
-use super::context::{Context, Delivery, Member};
+use super::context::{ControlContext, GrantDelivery, ParticipantInfo};
 use super::participants::ControlledCall;
 use super::queue::Request;
 use super::{Arbiter, Machine};
 use crate::control::Ssrcs;
-use crate::saved;
-use crate::sip::Leg;
+use crate::sip::LegId;
+use crate::snapshot;
 use crate::wire::control::Priority;
 use crate::wire::identity::Identity;
 use crate::wire::rtp::Ssrc;
@@ -29,22 +29,22 @@ const SEQUENCE_SPREAD: u128 = 16384;
 const SEQUENCE_TICK: Duration = Duration::from_millis(16);
 
 impl Arbiter {
-    pub fn save_member(&self, leg: Leg) -> Option<saved::Member> {
+    pub fn snapshot_participant(&self, leg: LegId) -> Option<snapshot::ControlParticipant> {
         let info = self.participants.get(leg)?;
-        Some(saved::Member {
+        Some(snapshot::ControlParticipant {
             header_ssrc: info.header_ssrc.0,
             queueing: info.queueing,
             max_priority: info.max_priority.0,
             may_send: info.may_send,
             may_receive: info.may_receive,
-            may_direct: info.may_direct,
-            proposed: info.proposed.snapshot(),
+            may_control_remotely: info.may_control_remotely,
+            proposed_ssrcs: info.proposed_ssrcs.snapshot(),
             max_streams: info.max_streams,
         })
     }
 
-    pub fn save(&self) -> saved::Turns {
-        saved::Turns {
+    pub fn snapshot(&self) -> snapshot::FloorSnapshot {
+        snapshot::FloorSnapshot {
             sequence: self.participants.sequence_number / SEQUENCE_ROUNDING * SEQUENCE_ROUNDING,
             senders: self.machine.logic().snapshot_senders(),
             queue: self.participants.queue.requests().iter().map(|request| request.snapshot()).collect(),
@@ -52,7 +52,12 @@ impl Arbiter {
     }
 
     /// Takes the place of [`Self::start`]. Senders and queued requests whose legs were not restored are left out.
-    pub fn resume(&mut self, context: &mut Context<'_>, snapshot: &saved::Turns, unix_time: Duration) {
+    pub fn restore(
+        &mut self,
+        context: &mut ControlContext<'_>,
+        snapshot: &snapshot::FloorSnapshot,
+        unix_time: Duration,
+    ) {
         let spread = (unix_time.as_millis() / SEQUENCE_TICK.as_millis() % SEQUENCE_SPREAD) as u16;
         self.participants.sequence_number = snapshot.sequence.wrapping_add(SEQUENCE_ROUNDING + SEQUENCE_JUMP + spread);
         let call = &mut ControlledCall::new(&mut self.participants, context);
@@ -74,7 +79,7 @@ impl Arbiter {
             return;
         }
         if let Some(next) = call.dequeue_first() {
-            logic.grant(call, next, Delivery::Repeated);
+            logic.grant(call, next, GrantDelivery::Retransmitted);
         } else {
             // Nearly all participants know already that the call is idle, and all calls are restored at the same
             // time. So the idle message is retransmitted only once.
@@ -85,8 +90,8 @@ impl Arbiter {
     }
 }
 
-impl Member {
-    pub fn resume(saved: &saved::Member, user: Identity, urgency: Urgency) -> Self {
+impl ParticipantInfo {
+    pub fn restore(saved: &snapshot::ControlParticipant, user: Identity, urgency: Urgency) -> Self {
         Self {
             user,
             header_ssrc: Ssrc(saved.header_ssrc),
@@ -95,20 +100,20 @@ impl Member {
             urgency,
             may_send: saved.may_send,
             may_receive: saved.may_receive,
-            may_direct: saved.may_direct,
-            proposed: Ssrcs::restore(saved.proposed),
+            may_control_remotely: saved.may_control_remotely,
+            proposed_ssrcs: Ssrcs::restore(saved.proposed_ssrcs),
             max_streams: saved.max_streams,
         }
     }
 }
 
 impl Request {
-    pub(super) fn snapshot(self) -> saved::Request {
-        saved::Request { leg: self.leg.0, priority: self.priority.0 }
+    pub(super) fn snapshot(self) -> snapshot::Request {
+        snapshot::Request { leg: self.leg.0, priority: self.priority.0 }
     }
 
-    fn restore(saved::Request { leg, priority }: saved::Request, call: &ControlledCall<'_>) -> Option<Self> {
-        call.participants.contains(Leg(leg)).then(|| call.request_of(Leg(leg), Priority(priority)))
+    fn restore(snapshot::Request { leg, priority }: snapshot::Request, call: &ControlledCall<'_>) -> Option<Self> {
+        call.participants.contains(LegId(leg)).then(|| call.request_of(LegId(leg), Priority(priority)))
     }
 }
 

@@ -11,119 +11,124 @@ use rand::rngs::StdRng;
 
 use super::queue::Request;
 use super::*;
-use crate::wire::control::cause::Cause;
-use crate::wire::control::{Kind, QueuePosition, ReceptionMode, field};
+use crate::wire::control::cause::RejectCause;
+use crate::wire::control::{MessageKind, QueuePosition, ReceptionMode, field};
 
 const MEMBERS: u32 = 6;
 
 #[derive(Clone, Debug)]
 enum Step {
-    Request(Leg, u8),
-    Release(Leg),
-    AskPosition(Leg),
-    Receive { receiver: Leg, sender: Leg },
-    StopReceiving { receiver: Leg, sender: Leg },
-    SendMedia(Leg),
+    Request(LegId, u8),
+    Release(LegId),
+    AskPosition(LegId),
+    Receive { receiver: LegId, sender: LegId },
+    StopReceiving { receiver: LegId, sender: LegId },
+    SendMedia(LegId),
     Wait(u64),
 }
 
 #[derive(Default)]
 struct Relay {
-    sent: Vec<(Leg, ControlMessage)>,
-    permitted: BTreeMap<Leg, Activity>,
-    paths: BTreeSet<(Leg, Leg)>,
+    sent: Vec<(LegId, ControlMessage)>,
+    permitted: BTreeMap<LegId, RtpActivity>,
+    paths: BTreeSet<(LegId, LegId)>,
     /// The senders that were permitted since the last check, in the order of their grants.
-    newly_permitted: Vec<Leg>,
+    newly_permitted: Vec<LegId>,
 }
 
-impl Plane for Relay {
-    fn send_control(&mut self, to: Leg, datagram: Vec<u8>) {
+impl RelayControl for Relay {
+    fn send_control(&mut self, to: LegId, datagram: Vec<u8>) {
         self.sent.extend(ControlMessage::parse_all(&datagram).map(|(_, message)| (to, message)));
     }
 
-    fn permit(&mut self, sender: Leg, _: Ssrcs) {
-        self.permitted.insert(sender, Activity::default());
+    fn permit(&mut self, sender: LegId, _: Ssrcs) {
+        self.permitted.insert(sender, RtpActivity::default());
         self.newly_permitted.push(sender);
     }
 
-    fn forbid(&mut self, sender: Leg) {
+    fn forbid(&mut self, sender: LegId) {
         self.permitted.remove(&sender);
         self.paths.retain(|(from, _)| *from != sender);
     }
 
-    fn open_path(&mut self, from: Leg, to: Leg) {
+    fn open_path(&mut self, from: LegId, to: LegId) {
         self.paths.insert((from, to));
     }
 
-    fn close_path(&mut self, from: Leg, to: Leg) {
+    fn close_path(&mut self, from: LegId, to: LegId) {
         self.paths.remove(&(from, to));
     }
 
-    fn request_key_frame(&mut self, _: Leg, _: Ssrc) {}
+    fn request_key_frame(&mut self, _: LegId, _: Ssrc) {}
 
-    fn activity(&self, sender: Leg) -> Activity {
+    fn activity(&self, sender: LegId) -> RtpActivity {
         self.permitted.get(&sender).copied().unwrap_or_default()
     }
 }
 
 struct Bench {
     service: Service,
-    members: Vec<Member>,
+    members: Vec<ParticipantInfo>,
     arbiter: Arbiter,
     relay: Relay,
-    policy: Policy,
+    policy: ControlPolicy,
     random: StdRng,
     now: Moment,
     /// The participants who have asked to send and have not given up, each with the priority of the request.
-    asking: BTreeMap<Leg, Priority>,
+    asking: BTreeMap<LegId, Priority>,
     /// The pairs of sender and receiver for which the receiver has asked for the video.
-    wanted: BTreeSet<(Leg, Leg)>,
+    wanted: BTreeSet<(LegId, LegId)>,
 }
 
-fn user(leg: Leg) -> Identity {
+fn user(leg: LegId) -> Identity {
     format!("sip:user{}@example.org", leg.0).parse().unwrap()
 }
 
-fn member(leg: Leg) -> Member {
-    Member {
+fn member(leg: LegId) -> ParticipantInfo {
+    ParticipantInfo {
         user: user(leg),
         header_ssrc: Ssrc(leg.0),
         queueing: true,
         max_priority: Priority(255),
         may_send: true,
         may_receive: true,
-        may_direct: false,
-        proposed: Ssrcs::default(),
+        may_control_remotely: false,
+        proposed_ssrcs: Ssrcs::default(),
         max_streams: None,
         urgency: Urgency::Normal,
     }
 }
 
 impl Bench {
-    fn new(service: Service, members: Vec<Member>, policy: Policy) -> Self {
+    fn new(service: Service, members: Vec<ParticipantInfo>, policy: ControlPolicy) -> Self {
         let (arbiter, random) =
-            (Arbiter::new(service, Urgency::Normal, (0..).map(Leg).zip(members.clone())), StdRng::seed_from_u64(0));
+            (Arbiter::new(service, Urgency::Normal, (0..).map(LegId).zip(members.clone())), StdRng::seed_from_u64(0));
         let (relay, asking, wanted) = Default::default();
         let mut bench = Self { service, members, arbiter, relay, policy, random, now: Moment::START, asking, wanted };
         bench.with(|arbiter, context| arbiter.start(context, None));
         bench
     }
 
-    fn with<R>(&mut self, act: impl FnOnce(&mut Arbiter, &mut Context<'_>) -> R) -> R {
+    fn with<R>(&mut self, act: impl FnOnce(&mut Arbiter, &mut ControlContext<'_>) -> R) -> R {
         act(
             &mut self.arbiter,
-            &mut Context { now: self.now, random: &mut self.random, plane: &mut self.relay, policy: &self.policy },
+            &mut ControlContext {
+                now: self.now,
+                random: &mut self.random,
+                plane: &mut self.relay,
+                policy: &self.policy,
+            },
         )
     }
 
     /// Delivers a message to the server, and returns the messages that the server sends back to `from`.
-    fn send(&mut self, from: Leg, message: &ControlMessage) -> Vec<ControlMessage> {
+    fn send(&mut self, from: LegId, message: &ControlMessage) -> Vec<ControlMessage> {
         self.relay.sent.clear();
         self.with(|arbiter, context| arbiter.handle_datagram(context, from, &message.write(Ssrc(0))));
         self.relay.sent.iter().filter(|(to, _)| *to == from).map(|(_, answer)| answer.clone()).collect()
     }
 
-    fn expect(&mut self, from: Leg, message: ControlMessage, responses: &[Kind]) -> ControlMessage {
+    fn expect(&mut self, from: LegId, message: ControlMessage, responses: &[MessageKind]) -> ControlMessage {
         let got = self.send(from, &message);
         let answer = got.iter().find(|answer| responses.contains(&answer.kind)).cloned();
         answer.unwrap_or_else(|| panic!("{} got only {got:?}", message.kind))
@@ -133,13 +138,13 @@ impl Bench {
         self.arbiter.participants.queue.requests()
     }
 
-    fn pick(&self, floor: Kind, transmission: Kind) -> ControlMessage {
+    fn pick(&self, floor: MessageKind, transmission: MessageKind) -> ControlMessage {
         ControlMessage::new(if self.service == Service::McPtt { floor } else { transmission })
     }
 
     /// Performs one step, and checks that each request gets a response.
     fn perform(&mut self, step: &Step) {
-        use Kind::*;
+        use MessageKind::*;
         let about = |kind, sender| ControlMessage::new(kind).with(field::SENDER, &user(sender));
         match *step {
             Step::Request(from, priority) => {
@@ -183,7 +188,7 @@ impl Bench {
             }
             Step::SendMedia(from) => match self.relay.permitted.get_mut(&from) {
                 Some(activity) => {
-                    *activity = Activity { first: activity.first.or(Some(self.now)), last: Some(self.now) }
+                    *activity = RtpActivity { first: activity.first.or(Some(self.now)), last: Some(self.now) }
                 }
                 None => self.with(|arbiter, context| arbiter.handle_unpermitted_media(context, from)),
             },
@@ -205,14 +210,14 @@ impl Bench {
         act(self);
         let (permitted, after) = (&self.relay.permitted, self.queued());
 
-        let limit = if self.service == Service::McPtt { 1 } else { self.policy.video_senders };
+        let limit = if self.service == Service::McPtt { 1 } else { self.policy.max_transmissions };
         assert!(permitted.len() <= limit, "too many senders");
         assert!(after.is_empty() || permitted.len() == limit, "a request waits though there is room");
         assert!(
             permitted.keys().all(|sender| self.members[sender.index()].may_send && self.asking.contains_key(sender))
         );
 
-        let must_ask = self.service == Service::McVideo && self.policy.reception == ReceptionMode::Manual;
+        let must_ask = self.service == Service::McVideo && self.policy.reception_mode == ReceptionMode::Manual;
         for (from, to) in &self.relay.paths {
             assert!(permitted.contains_key(from) && from != to && self.members[to.index()].may_receive);
             assert!(!must_ask || self.wanted.contains(&(*from, *to)), "video that was not asked for");
@@ -233,7 +238,7 @@ impl Bench {
 }
 
 fn steps() -> impl Strategy<Value = Vec<Step>> {
-    let leg = || (0..MEMBERS).prop_map(Leg);
+    let leg = || (0..MEMBERS).prop_map(LegId);
     let step = prop_oneof![
         6 => (leg(), prop::sample::select(&[0, 1, 5, 199, 200, 255][..])).prop_map(|(leg, priority)| Step::Request(leg, priority)),
         3 => leg().prop_map(Step::Release),
@@ -246,16 +251,16 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
     prop::collection::vec(step, 1..120)
 }
 
-fn members() -> impl Strategy<Value = Vec<Member>> {
+fn members() -> impl Strategy<Value = Vec<ParticipantInfo>> {
     let mostly = || prop::bool::weighted(0.8);
     let traits = (mostly(), mostly(), mostly(), prop::sample::select(&[0, 5, 255, 255][..]));
     prop::collection::vec(traits, MEMBERS as usize).prop_map(|traits| {
-        let with_traits = |((queueing, may_send, may_receive, priority), leg)| Member {
+        let with_traits = |((queueing, may_send, may_receive, priority), leg)| ParticipantInfo {
             queueing,
             may_send,
             may_receive,
             max_priority: Priority(priority),
-            ..member(Leg(leg))
+            ..member(LegId(leg))
         };
         traits.into_iter().zip(0..).map(with_traits).collect()
     })
@@ -273,7 +278,7 @@ proptest! {
         reception in prop::sample::select(&[ReceptionMode::Manual, ReceptionMode::Automatic][..]),
         steps in steps(),
     ) {
-        let mut bench = Bench::new(service, members, Policy { video_senders, queue_size, reception, ..Policy::default() });
+        let mut bench = Bench::new(service, members, ControlPolicy { max_transmissions: video_senders, queue_size, reception_mode: reception, ..ControlPolicy::default() });
         for step in &steps {
             match step {
                 Step::Wait(_) => bench.perform(step),
@@ -291,49 +296,58 @@ proptest! {
 
 #[test]
 fn a_pre_empted_talker_keeps_the_floor_for_the_grace_time_and_no_longer() {
-    let mut bench = Bench::new(Service::McPtt, [0, 1].map(Leg).map(member).into(), Policy::default());
-    [Step::Request(Leg(0), 5), Step::SendMedia(Leg(0)), Step::Request(Leg(1), 200), Step::Wait(2999)]
+    let mut bench = Bench::new(Service::McPtt, [0, 1].map(LegId).map(member).into(), ControlPolicy::default());
+    [Step::Request(LegId(0), 5), Step::SendMedia(LegId(0)), Step::Request(LegId(1), 200), Step::Wait(2999)]
         .iter()
         .for_each(|step| bench.perform(step));
-    let revocations = bench
-        .relay
-        .sent
-        .iter()
-        .filter(|(to, message)| *to == Leg(0) && message.get(field::CAUSE) == Some(Cause::PRE_EMPTED));
-    assert_eq!((revocations.count(), &bench.relay.paths), (3, &[(Leg(0), Leg(1))].into()));
+    let revocations =
+        bench.relay.sent.iter().filter(|(to, message)| {
+            *to == LegId(0) && message.get(field::REJECT_CAUSE) == Some(RejectCause::PRE_EMPTED)
+        });
+    assert_eq!((revocations.count(), &bench.relay.paths), (3, &[(LegId(0), LegId(1))].into()));
     bench.perform(&Step::Wait(1));
-    assert_eq!(bench.relay.paths, [(Leg(1), Leg(0))].into());
+    assert_eq!(bench.relay.paths, [(LegId(1), LegId(0))].into());
 }
 
 #[test]
 fn a_message_that_asks_for_an_acknowledgement_gets_that_first() {
-    let mut bench = Bench::new(Service::McPtt, [0, 1].map(Leg).map(member).into(), Policy::default());
-    let responses = bench.send(Leg(0), &ControlMessage::new(Kind::FloorRelease).wanting_ack());
-    assert_eq!((responses[0].acknowledged(), responses[1].kind), (Some(Kind::FloorRelease), Kind::FloorIdle));
+    let mut bench = Bench::new(Service::McPtt, [0, 1].map(LegId).map(member).into(), ControlPolicy::default());
+    let responses = bench.send(LegId(0), &ControlMessage::new(MessageKind::FloorRelease).requiring_ack());
+    assert_eq!(
+        (responses[0].acknowledged(), responses[1].kind),
+        (Some(MessageKind::FloorRelease), MessageKind::FloorIdle)
+    );
 }
 
 #[test]
 fn only_a_member_with_the_right_starts_and_stops_anothers_video() {
-    let members = vec![Member { may_direct: true, ..member(Leg(0)) }, member(Leg(1))];
-    let mut bench = Bench::new(Service::McVideo, members, Policy::default());
-    let mut direct = |from: Leg, kind, target| {
-        let responses = bench.send(from, &ControlMessage::new(kind).with(field::USER, &user(target)));
+    let members = vec![ParticipantInfo { may_control_remotely: true, ..member(LegId(0)) }, member(LegId(1))];
+    let mut bench = Bench::new(Service::McVideo, members, ControlPolicy::default());
+    let mut direct = |from: LegId, kind, target| {
+        let responses = bench.send(from, &ControlMessage::new(kind).with(field::USER_ID, &user(target)));
         (responses.last().unwrap().get(field::RESULT).unwrap(), bench.relay.sent[0].1.kind)
     };
-    assert!(!direct(Leg(1), Kind::RemoteTransmissionRequest, Leg(0)).0);
-    assert_eq!(direct(Leg(0), Kind::RemoteTransmissionRequest, Leg(1)), (true, Kind::TransmissionGranted));
-    assert_eq!(direct(Leg(0), Kind::RemoteTransmissionCancelRequest, Leg(1)), (true, Kind::TransmissionRevoked));
+    assert!(!direct(LegId(1), MessageKind::RemoteTransmissionRequest, LegId(0)).0);
+    assert_eq!(
+        direct(LegId(0), MessageKind::RemoteTransmissionRequest, LegId(1)),
+        (true, MessageKind::TransmissionGranted)
+    );
+    assert_eq!(
+        direct(LegId(0), MessageKind::RemoteTransmissionCancelRequest, LegId(1)),
+        (true, MessageKind::TransmissionRevoked)
+    );
 }
 
 #[test]
 fn a_receiver_is_held_to_its_limit_of_streams() {
-    let members = vec![Member { max_streams: Some(1), ..member(Leg(0)) }, member(Leg(1)), member(Leg(2))];
-    let mut bench = Bench::new(Service::McVideo, members, Policy::default());
-    for sender in [Leg(1), Leg(2)] {
-        [Step::Request(sender, 0), Step::Receive { receiver: Leg(0), sender }]
+    let members =
+        vec![ParticipantInfo { max_streams: Some(1), ..member(LegId(0)) }, member(LegId(1)), member(LegId(2))];
+    let mut bench = Bench::new(Service::McVideo, members, ControlPolicy::default());
+    for sender in [LegId(1), LegId(2)] {
+        [Step::Request(sender, 0), Step::Receive { receiver: LegId(0), sender }]
             .iter()
             .for_each(|step| bench.perform(step));
     }
-    assert_eq!(bench.relay.paths, [(Leg(1), Leg(0))].into());
-    assert_eq!(bench.relay.sent[0].1.get(field::CAUSE), Some(Cause::TOO_MANY_STREAMS));
+    assert_eq!(bench.relay.paths, [(LegId(1), LegId(0))].into());
+    assert_eq!(bench.relay.sent[0].1.get(field::REJECT_CAUSE), Some(RejectCause::TOO_MANY_STREAMS));
 }

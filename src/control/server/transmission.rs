@@ -8,7 +8,7 @@ use super::retransmit::RETRANSMIT_INTERVAL;
 use crate::control::{Ssrcs, Subject};
 use crate::sip::LegMap;
 use crate::time::{Moment, earliest};
-use crate::wire::control::{ControlMessage, Kind, field};
+use crate::wire::control::{ControlMessage, MessageKind, field};
 
 /// A sender is asked for a key frame at most once in this time, however many receivers want a key frame.
 const KEY_FRAME_INTERVAL: Duration = Duration::from_millis(500);
@@ -52,12 +52,13 @@ impl Transmission {
     }
 
     /// Builds a message that names this transmission.
-    pub fn message(&self, call: &ControlledCall<'_>, kind: Kind) -> ControlMessage {
+    pub fn message(&self, call: &ControlledCall<'_>, kind: MessageKind) -> ControlMessage {
         self.subject.message(kind, call.policy.video_ssrc_field)
     }
 
     pub fn transmission_granted(&self, call: &ControlledCall<'_>) -> ControlMessage {
-        let granted = ControlMessage::new(Kind::TransmissionGranted).with(field::PRIORITY, &self.request.priority);
+        let granted =
+            ControlMessage::new(MessageKind::TransmissionGranted).with(field::PRIORITY, &self.request.priority);
         self.subject.ssrcs.add_to(granted, call.policy.video_ssrc_field)
     }
 
@@ -79,7 +80,7 @@ impl Transmission {
 
     /// Restarts T11 if nobody receives the transmission, and stops T11 otherwise.
     pub fn update_t11(&mut self, call: &ControlledCall<'_>) {
-        self.t11 = self.receivers.is_empty().then(|| call.now + call.policy.unwatched_time);
+        self.t11 = self.receivers.is_empty().then(|| call.now + call.policy.t11_stream_reception_idle);
     }
 
     /// Asks the sender for a key frame, either now or when `KEY_FRAME_INTERVAL` has passed since the last request.

@@ -15,12 +15,12 @@ pub struct Bearer {
     pub priority: ResourcePriority,
     pub device: IpAddr,
     /// For each media kind: the flow of RTP or control packets, and then the flow of RTCP.
-    pub flows: [[Option<Flow>; 2]; MediaKind::ALL.len()],
+    pub flows: [[Option<IpFlow>; 2]; MediaKind::ALL.len()],
 }
 
 /// The two ends of one UDP flow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Flow {
+pub struct IpFlow {
     pub server: SocketAddr,
     pub device: SocketAddr,
 }

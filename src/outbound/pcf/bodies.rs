@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use serde_json::{Map, Value, json};
 
-use super::bearer::{Bearer, Flow};
+use super::bearer::{Bearer, IpFlow};
 use crate::config::PcfSettings;
 use crate::wire::sdp::MediaKind;
 use crate::wire::service::Service;
@@ -116,7 +116,7 @@ fn component(bearer: &Bearer, kind: MediaKind, variant: RequestVariant, settings
         MediaKind::Video => ("VIDEO", settings.video_kilobits),
         MediaKind::Control => (variant.control?, CONTROL_KILOBITS),
     };
-    let part = |((flow, usage), number): ((Option<Flow>, &str), u8)| {
+    let part = |((flow, usage), number): ((Option<IpFlow>, &str), u8)| {
         Some((number.to_string(), json!({ "fNum": number, "fDescs": filters(flow?), "flowUsage": usage })))
     };
     let parts = Map::from_iter(flows.into_iter().zip(["NO_INFO", "RTCP"]).zip(1..).filter_map(part));
@@ -139,7 +139,7 @@ fn component(bearer: &Bearer, kind: MediaKind, variant: RequestVariant, settings
 }
 
 /// The downlink filter and the uplink filter, in the form of TS 29.214 5.3.8.
-fn filters(Flow { server, device }: Flow) -> [String; 2] {
+fn filters(IpFlow { server, device }: IpFlow) -> [String; 2] {
     [("out", server, device), ("in", device, server)].map(|(direction, from, to)| {
         format!("permit {direction} 17 from {} {} to {} {}", from.ip(), from.port(), to.ip(), to.port())
     })

@@ -21,7 +21,7 @@ use super::bodies::FAILED_ALLOCATION;
 use super::client::read_body;
 use super::session::PcfContext;
 use crate::observe::Counter;
-use crate::transport::Stream;
+use crate::transport::AsyncStream;
 use crate::wire::text::printable;
 
 const MAX_CONNECTIONS: usize = 64;
@@ -50,7 +50,7 @@ pub(super) async fn serve(listener: TcpListener, context: Arc<PcfContext>) {
 }
 
 async fn serve_connection(tcp: TcpStream, context: &Arc<PcfContext>) -> io::Result<()> {
-    let stream: Box<dyn Stream> = match context.settings.notify_url.is_secure {
+    let stream: Box<dyn AsyncStream> = match context.settings.notify_url.is_secure {
         true => Box::new(timeout(TIMEOUT, context.tls.get().for_http2().accept(tcp)).await??),
         false => Box::new(tcp),
     };
@@ -100,7 +100,7 @@ async fn handle_request(request: Request<RecvStream>, context: &PcfContext) -> R
     let info: Value = serde_json::from_slice(&body).unwrap_or_default();
     if let Some(events) = info["evNotifs"].as_array() {
         if events.iter().any(|event| event["event"] == FAILED_ALLOCATION) {
-            context.observer.counters.count(Counter::PcfBearersRefused);
+            context.observer.counters.increment(Counter::PcfBearersRefused);
             tracing::warn!("the network has not set up a bearer that the PCF had granted, so a call goes on without");
         }
         return Ok(());

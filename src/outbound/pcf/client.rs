@@ -17,7 +17,7 @@ use tokio::time::{Instant, timeout};
 use super::bodies::Features;
 use crate::config::{PcfSettings, ServiceUrl};
 use crate::observe::{Counter, Counters};
-use crate::transport::Stream;
+use crate::transport::AsyncStream;
 use crate::transport::tls::CurrentTls;
 use crate::wire::text::printable;
 use crate::wire::urgency::Urgency;
@@ -196,7 +196,7 @@ impl PcfClient {
     async fn connect(&self, url: &ServiceUrl) -> io::Result<SendRequest<Bytes>> {
         let tcp = TcpStream::connect((&*url.host, url.port)).await?;
         tcp.set_nodelay(true)?;
-        let stream: Box<dyn Stream> = match url.is_secure {
+        let stream: Box<dyn AsyncStream> = match url.is_secure {
             true => Box::new(self.tls.get().for_http2().connect(tcp, url.host.clone()).await?),
             false => Box::new(tcp),
         };

@@ -19,7 +19,7 @@ use ipnet::IpNet;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 
-pub use self::bearer::{Bearer, Flow};
+pub use self::bearer::{Bearer, IpFlow};
 use self::client::PcfClient;
 use self::session::{OpenRequest, PcfContext};
 use crate::config::PcfSettings;

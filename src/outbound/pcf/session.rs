@@ -12,7 +12,7 @@ use super::bearer::Bearer;
 use super::bodies::{self, RequestVariant};
 use super::client::{CreatedSession, PcfClient, PcfError, PcfErrorKind};
 use crate::config::PcfSettings;
-use crate::observe::{Observer, Trouble};
+use crate::observe::{Fault, Observer};
 use crate::transport::{clock, tls::CurrentTls};
 use crate::wire::urgency::Urgency;
 
@@ -171,7 +171,7 @@ impl Session {
         } else {
             return;
         };
-        observer.troubles.report_passing(Trouble::PcfPriority, clock::now(), || message);
+        observer.faults.report_transient(Fault::PcfPriority, clock::now(), || message);
     }
 
     async fn delete(&mut self) {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::directory::Function;
-use crate::procedure::{Clause, Party, Refusal, RequestContext, no_called_party};
+use crate::procedure::{CallParty, Clause, Refusal, RequestContext, no_called_party};
 use crate::sip::Rejection;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
@@ -14,18 +14,19 @@ use crate::wire::xml::presence::Topic;
 /// Returns the functional alias that a user claims, if the alias is active for that user.
 pub fn active_alias(
     service: Service,
-    party: &Party,
+    party: &CallParty,
     claimed: Option<Identity>,
     context: &RequestContext<'_>,
 ) -> Option<Identity> {
     let (partners, home) = (&context.directory.partners, context.directory.partners.home_of(&party.user.id));
     // A partner is believed about the alias of its user, if the partner also owns the alias.
     let is_vouched_for = |alias: &Identity| {
-        home.zip(partners.with(Function::Controlling, alias)).is_some_and(|(home, owner)| Arc::ptr_eq(home, owner))
+        home.zip(partners.with_function(Function::Controlling, alias))
+            .is_some_and(|(home, owner)| Arc::ptr_eq(home, owner))
     };
     let is_held = |alias: &Identity| {
-        context.directory.has(context.now, (&party.user, None), service, Topic::Aliases, alias)
-            && !(context.directory.is_left_to_partner(alias)
+        context.directory.holds(context.now, (&party.user, None), service, Topic::Aliases, alias)
+            && !(context.directory.is_known_only_to_partner(alias)
                 && context.directory.awaits_partner(&party.user.id, service, alias))
     };
     claimed.filter(|alias| is_vouched_for(alias) || is_held(alias))

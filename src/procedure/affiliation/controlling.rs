@@ -8,31 +8,31 @@ use rand::RngExt;
 
 use super::participating::check_alias_activation;
 use super::remote_bindings::{MAX_EXPIRES, change_remote_bindings};
-use crate::directory::{Binding, Reach, Traffic, User};
+use crate::directory::{Binding, BindingRoute, TrafficKind, User};
 use crate::procedure::emergency::mark_deliveries_unconfirmed;
 use crate::procedure::interconnect::{PeerRequest, check_policy, imported_client};
 use crate::procedure::registration::MAX_CLIENT_ID_LENGTH;
-use crate::procedure::{Accepted, Clause, Refusal, RequestContext};
+use crate::procedure::{AcceptedRequest, Clause, Refusal, RequestContext};
 use crate::wire::identity::Identity;
 use crate::wire::rights::Right;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Name, Status};
+use crate::wire::sip::{Content, Header, Status};
 use crate::wire::warning::WarningCode;
 use crate::wire::xml::XmlError;
-use crate::wire::xml::presence::{self, Holders, Topic};
+use crate::wire::xml::presence::{self, MembershipStatus, Topic};
 
 /// Handles a PUBLISH of the presence event from another server.
 pub fn handle_peer_publish(
     peer_request: PeerRequest<'_>,
     context: &mut RequestContext<'_>,
-) -> Result<Accepted, Refusal> {
+) -> Result<AcceptedRequest, Refusal> {
     let (service, clause) = (peer_request.service, Clause::of(peer_request.service, "8.2.2.3.3", "9.2.2.3.3"));
-    let refusal = |status, code, reason: String| Refusal::in_service(status, code, service, clause, reason);
+    let refusal = |status, code, reason: String| Refusal::with_service_warning(status, code, service, clause, reason);
     let user = peer_request.info.calling_user.as_ref().and_then(|id| context.directory.user(id)).ok_or_else(|| {
         refusal(Status::FORBIDDEN, WarningCode::NOT_A_MEMBER, "its user is in no group and no alias here".into())
     })?;
-    let time = peer_request.request.message.seconds_in(Name::Expires).unwrap_or(MAX_EXPIRES);
-    let document = peer_request.other_parts.iter().find(|part| part.is(presence::CONTENT_TYPE));
+    let time = peer_request.request.message.seconds_in(Header::Expires).unwrap_or(MAX_EXPIRES);
+    let document = peer_request.other_parts.iter().find(|part| part.has_type(presence::CONTENT_TYPE));
     let document = &document.ok_or_else(|| Refusal::malformed("the request has no PIDF body"))?.content;
     let malformed = |error: XmlError| Refusal::malformed(format_args!("malformed PIDF body: {error}"));
     let clients = |names: Vec<String>| {
@@ -42,28 +42,28 @@ pub fn handle_peer_publish(
     };
 
     let mut changed = vec![user.id.clone()];
-    match Holders::parse(document, &user.id).map_err(malformed)? {
+    match MembershipStatus::parse(document, &user.id).map_err(malformed)? {
         None => {
             let statements = presence::parse(document).map_err(malformed)?.into_iter().flatten();
             let names = statements.take(1).flat_map(|statement| statement.clients).map(|(client, _)| client);
             record_registrations(service, user, &clients(names.collect()), time, context);
         }
         Some(status) if context.directory.alias(&status.subject).is_some() => {
-            let _one_at_a_time = context.directory.activating.lock().unwrap_or_else(PoisonError::into_inner);
+            let _one_at_a_time = context.directory.alias_lock.lock().unwrap_or_else(PoisonError::into_inner);
             if status.holders.is_empty() || time.is_zero() {
                 set_holders(service, user, Topic::Aliases, &status.subject, &[], context);
             } else {
                 changed.extend(activate_alias(service, user, &status, context)?);
             }
         }
-        Some(Holders { subject, holders, .. }) => {
-            let traffic = Some(Traffic::GroupCalls);
+        Some(MembershipStatus { subject, holders, .. }) => {
+            let traffic = Some(TrafficKind::GroupCalls);
             check_policy(&peer_request.partner, service, traffic, WarningCode::NOT_AUTHORISED_BY_PARTNER)?;
             if context.directory.group(&subject).is_none() {
                 let reason = format!("{subject} names no group");
                 return Err(refusal(Status::NOT_FOUND, WarningCode::NO_SUCH_GROUP, reason));
             }
-            if !context.directory.may_have(&user.id, Topic::Groups, &subject) {
+            if !context.directory.may_hold(&user.id, Topic::Groups, &subject) {
                 let reason = format!("{subject} is disabled, or has no member {}", user.id);
                 return Err(refusal(Status::FORBIDDEN, WarningCode::NOT_A_MEMBER, reason));
             }
@@ -74,17 +74,17 @@ pub fn handle_peer_publish(
         mark_deliveries_unconfirmed(&user.id, context);
     }
     let content = Content::new()
-        .header(Name::SipETag, format_args!("{:x}", context.random.random::<u64>()))
-        .header(Name::Expires, time.as_secs());
+        .header(Header::SipETag, format_args!("{:x}", context.random.random::<u64>()))
+        .header(Header::Expires, time.as_secs());
     let what = format!("{} has told us of {}", peer_request.partner, user.id);
-    Ok(Accepted { changed, what, ..Accepted::new(content) })
+    Ok(AcceptedRequest { changed_users: changed, log_message: what, ..AcceptedRequest::new(content) })
 }
 
 /// Activates a functional alias for the user of another server. Returns the user who loses the alias by a take-over.
 fn activate_alias(
     service: Service,
     user: &User,
-    Holders { subject: alias, takes_over, .. }: &Holders,
+    MembershipStatus { subject: alias, takes_over, .. }: &MembershipStatus,
     context: &RequestContext<'_>,
 ) -> Result<Option<Identity>, Refusal> {
     let takes_over = *takes_over && user.profile(service, None).is_some_and(|own| own.allows(Right::TakeOverAlias));
@@ -107,10 +107,10 @@ fn record_registrations(
         let is_logged_on = clients.contains(&binding.client_id);
         if is_logged_on {
             binding.expires_at = context.now + time;
-        } else if binding.reach == (Reach::Partner { is_logged_on: true }) {
+        } else if binding.route == (BindingRoute::Partner { has_registered: true }) {
             binding.holdings[Topic::Groups.index()] = Arc::default();
         }
-        binding.reach = Reach::Partner { is_logged_on };
+        binding.route = BindingRoute::Partner { has_registered: is_logged_on };
     };
     change_remote_bindings(service, user, clients, update, context);
 }

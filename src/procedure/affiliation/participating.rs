@@ -8,15 +8,15 @@ use rand::RngExt;
 
 use super::remote_bindings::{MAX_EXPIRES, change_remote_bindings};
 use crate::directory::{Binding, User};
-use crate::procedure::registration::{determine_sender, identify_sender};
-use crate::procedure::{Accepted, Clause, Party, Refusal, RequestContext, addressed_service, info_among};
-use crate::sip::{Incoming, Rejection};
+use crate::procedure::registration::{authenticate_sender, determine_sender};
+use crate::procedure::{AcceptedRequest, CallParty, Clause, Refusal, RequestContext, addressed_service, read_info};
+use crate::sip::{IncomingRequest, Rejection};
 use crate::wire::identity::Identity;
 use crate::wire::multipart;
 use crate::wire::rights::Right;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Name, Status};
-use crate::wire::xml::presence::{self, Statement, Topic};
+use crate::wire::sip::{Content, Header, Status};
+use crate::wire::xml::presence::{self, Topic, TopicStatus};
 
 const MAX_PUBLICATION_ID_LENGTH: usize = 128;
 
@@ -30,14 +30,17 @@ struct RequestedSet<'a> {
 }
 
 /// Handles the PUBLISH of the presence event from a client.
-pub fn publish_presence(request: &Incoming, context: &mut RequestContext<'_>) -> Result<Accepted, Refusal> {
+pub fn publish_presence(
+    request: &IncomingRequest,
+    context: &mut RequestContext<'_>,
+) -> Result<AcceptedRequest, Refusal> {
     let (message, service) = (&request.message, addressed_service(request, context)?);
-    let sender = identify_sender(request, context)?;
+    let sender = authenticate_sender(request, context)?;
     let parts = multipart::parts_of(message).map_err(Refusal::malformed)?;
-    let info = info_among(&parts, service)?.unwrap_or_default();
+    let info = read_info(&parts, service)?.unwrap_or_default();
     let document = parts
         .iter()
-        .find(|part| part.is(presence::CONTENT_TYPE))
+        .find(|part| part.has_type(presence::CONTENT_TYPE))
         .map(|part| presence::parse(&part.content))
         .transpose();
     let document = document.map_err(|error| Refusal::malformed(format_args!("malformed PIDF body: {error}")))?;
@@ -48,19 +51,20 @@ pub fn publish_presence(request: &Incoming, context: &mut RequestContext<'_>) ->
         determine_sender(service, message, &sender, info.client_id.as_deref().or(named_client), clause, context)?;
     let user = served_user(service, &party, info.request_uri.as_ref(), context)?;
     let time =
-        message.seconds_in(Name::Expires).filter(|time| time.is_zero() || *time >= MAX_EXPIRES).ok_or_else(|| {
-            let rejection = Rejection::new(Status::INTERVAL_TOO_BRIEF).header(Name::MinExpires, MAX_EXPIRES.as_secs());
+        message.seconds_in(Header::Expires).filter(|time| time.is_zero() || *time >= MAX_EXPIRES).ok_or_else(|| {
+            let rejection =
+                Rejection::new(Status::INTERVAL_TOO_BRIEF).header(Header::MinExpires, MAX_EXPIRES.as_secs());
             Refusal::new(rejection, clause, "Expires is neither 0 nor 4294967295")
         })?;
 
     let bindings = context.directory.bindings.of(&user.id, context.now);
     let is_bound = |client: &&str| bindings.iter().any(|binding| &*binding.client_id == *client);
-    let client = if user.id == party.user.id { Some(&*party.client) } else { named_client };
+    let client = if user.id == party.user.id { Some(&*party.client_id) } else { named_client };
     if user.id != party.user.id && client.is_some_and(|client| !is_bound(&client)) {
-        return Err(Refusal::open(Status::NOT_FOUND, clause, "the tuple names no client of that user"));
+        return Err(Refusal::with_cause(Status::NOT_FOUND, clause, "the tuple names no client of that user"));
     }
     // A PUBLISH without a body is a refresh. With an expiry of zero, such a PUBLISH leaves all groups.
-    let statements = document.clone().unwrap_or([time.is_zero().then(Statement::default), None]);
+    let statements = document.clone().unwrap_or([time.is_zero().then(TopicStatus::default), None]);
     let mut changed = vec![user.id.clone()];
     // The aliases come first, because only an alias can make the request fail.
     for (topic, statement) in
@@ -76,43 +80,48 @@ pub fn publish_presence(request: &Incoming, context: &mut RequestContext<'_>) ->
         change_devices(&requested, |binding| binding.publications[topic.index()] = id.clone(), context);
     }
     let content = Content::new()
-        .header(Name::SipETag, format_args!("{:x}", context.random.random::<u64>()))
-        .header(Name::Expires, time.min(MAX_EXPIRES).as_secs());
+        .header(Header::SipETag, format_args!("{:x}", context.random.random::<u64>()))
+        .header(Header::Expires, time.min(MAX_EXPIRES).as_secs());
     let what = format!("{} has published its groups or aliases for {service}", user.id);
-    Ok(Accepted { changed, what, ..Accepted::new(content) })
+    Ok(AcceptedRequest { changed_users: changed, log_message: what, ..AcceptedRequest::new(content) })
 }
 
 /// Affiliates one device to one more group, as joining a chat call does. Returns whether the limit has allowed that.
-pub fn affiliate_implicitly(service: Service, party: &Party, group: &Identity, context: &RequestContext<'_>) -> bool {
-    let (user, client) = (&*party.user, Some(&*party.client));
+pub fn affiliate_implicitly(
+    service: Service,
+    party: &CallParty,
+    group: &Identity,
+    context: &RequestContext<'_>,
+) -> bool {
+    let (user, client) = (&*party.user, Some(&*party.client_id));
     // For the user of another server, that server has enforced the limit.
     if context.directory.partners.home_of(&user.id).is_some() {
         let add_group = |binding: &mut Binding| {
-            if binding.client_id == party.client {
+            if binding.client_id == party.client_id {
                 binding.holdings[Topic::Groups.index()] =
                     binding.held(Topic::Groups).iter().chain([group]).cloned().collect();
             }
         };
-        change_remote_bindings(service, user, std::slice::from_ref(&party.client), add_group, context);
+        change_remote_bindings(service, user, std::slice::from_ref(&party.client_id), add_group, context);
         return true;
     }
     let bindings = context.directory.bindings.of(&user.id, context.now).into_iter();
     let own = bindings
-        .filter(|binding| binding.service == service && binding.client_id == party.client)
+        .filter(|binding| binding.service == service && binding.client_id == party.client_id)
         .flat_map(|binding| binding.held(Topic::Groups).to_vec());
     affiliate(&RequestedSet { service, user, client, ids: own.chain([group.clone()]).collect() }, context);
     is_affiliated(service, party, group, context)
 }
 
 /// Whether the device of `party` is affiliated to `group`.
-pub fn is_affiliated(service: Service, party: &Party, group: &Identity, context: &RequestContext<'_>) -> bool {
-    context.directory.has(context.now, (&party.user, Some(&party.client)), service, Topic::Groups, group)
+pub fn is_affiliated(service: Service, party: &CallParty, group: &Identity, context: &RequestContext<'_>) -> bool {
+    context.directory.holds(context.now, (&party.user, Some(&party.client_id)), service, Topic::Groups, group)
 }
 
 /// The user that a request is about. This is the sender, unless the sender names another user and may act for others.
 pub fn served_user(
     service: Service,
-    sender: &Party,
+    sender: &CallParty,
     named: Option<&Identity>,
     context: &RequestContext<'_>,
 ) -> Result<Arc<User>, Refusal> {
@@ -142,9 +151,9 @@ fn affiliate(requested @ RequestedSet { service, user, ids, .. }: &RequestedSet<
         );
         let fits = |id: &&Identity| all.contains(*id) || (all.len() < limit && all.insert((*id).clone()));
         let mut allowed =
-            Vec::from_iter(ids.iter().filter(|id| context.directory.may_have(&user.id, Topic::Groups, id)));
+            Vec::from_iter(ids.iter().filter(|id| context.directory.may_hold(&user.id, Topic::Groups, id)));
         // The groups that a partner may still refuse come last.
-        allowed.sort_by_key(|id| context.directory.is_left_to_partner(id));
+        allowed.sort_by_key(|id| context.directory.is_known_only_to_partner(id));
         let granted: Arc<[_]> = allowed.into_iter().filter(fits).cloned().collect();
         for binding in bindings.iter_mut().filter(|binding| requested.concerns(binding)) {
             binding.holdings[Topic::Groups.index()] = granted.clone();
@@ -155,17 +164,17 @@ fn affiliate(requested @ RequestedSet { service, user, ids, .. }: &RequestedSet<
 /// Activates either all the requested aliases or none. Returns the users who have lost an alias by a take-over.
 fn activate(
     requested @ RequestedSet { service, user, ids, .. }: &RequestedSet<'_>,
-    sender: &Party,
+    sender: &CallParty,
     takes_over: bool,
     context: &RequestContext<'_>,
 ) -> Result<Vec<Identity>, Refusal> {
     if user.id != sender.user.id {
         return Err(refused_alias(*service, "only its user can activate an alias".into()));
     }
-    let _one_at_a_time = context.directory.activating.lock().unwrap_or_else(PoisonError::into_inner);
+    let _one_at_a_time = context.directory.alias_lock.lock().unwrap_or_else(PoisonError::into_inner);
     let takes_over = takes_over && sender.profile.allows(Right::TakeOverAlias);
     let mut takeovers = Vec::new();
-    for id in ids.iter().filter(|id| !context.directory.is_left_to_partner(id)) {
+    for id in ids.iter().filter(|id| !context.directory.is_known_only_to_partner(id)) {
         takeovers.extend(
             check_alias_activation(*service, &user.id, id, takes_over, context)?
                 .map(|former_holder| (former_holder, id)),
@@ -224,5 +233,5 @@ pub fn affiliation_clause(service: Service) -> Clause {
 }
 
 fn refused_alias(service: Service, cause: String) -> Refusal {
-    Refusal::open(Status::FORBIDDEN, Clause::of(service, "20.2.2.2.3", "9A.2.2.2.3"), cause)
+    Refusal::with_cause(Status::FORBIDDEN, Clause::of(service, "20.2.2.2.3", "9A.2.2.2.3"), cause)
 }

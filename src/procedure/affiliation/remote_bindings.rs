@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::directory::{Binding, Reach, User};
+use crate::directory::{Binding, BindingRoute, User};
 use crate::procedure::RequestContext;
 use crate::wire::service::Service;
 
@@ -22,13 +22,14 @@ pub fn change_remote_bindings(
     context.directory.bindings.change(&user.id, context.now, |bindings| {
         for client in clients {
             if !bindings.iter().any(|known| (known.service, &known.client_id) == (service, client)) {
-                let (identity, reach) = (user.public_identity.clone(), Reach::Partner { is_logged_on: false });
+                let (identity, reach) = (user.public_identity.clone(), BindingRoute::Partner { has_registered: false });
                 bindings.push(Binding::new(service, client.clone(), identity, reach, context.now + MAX_EXPIRES));
             }
         }
         bindings.iter_mut().filter(|binding| binding.service == service).for_each(change);
         let is_idle = |binding: &Binding| binding.holdings.iter().all(|held| held.is_empty());
-        bindings.retain(|binding| binding.reach != Reach::Partner { is_logged_on: false } || !is_idle(binding));
+        bindings
+            .retain(|binding| binding.route != BindingRoute::Partner { has_registered: false } || !is_idle(binding));
         // The oldest bindings go first. Their server may have forgotten them without telling us.
         let limit = Service::ALL.len() * (context.settings.of(service).max_devices as usize + 1);
         bindings.drain(..bindings.len().saturating_sub(limit));

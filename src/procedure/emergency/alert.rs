@@ -6,21 +6,21 @@ use std::sync::Arc;
 use super::authorise::{EmergencyAuthorisation, alert_clause, kinds_named_in};
 use super::cancellation::Cancellation;
 use super::indications::invalid_indications;
-use super::notification::{Audience, EmergencyNotification};
-use super::state_change::Details;
-use crate::directory::{Delivery, Raised};
+use super::notification::{EmergencyNotification, Recipients};
+use super::state_change::EmergencyDetails;
+use crate::directory::{DeliveryState, EmergencyState};
 use crate::procedure::affiliation::{active_alias, affiliate_implicitly, is_affiliated};
-use crate::procedure::group_call::{Selection, new_adhoc_group};
+use crate::procedure::group_call::{AdhocMembers, new_adhoc_group};
 use crate::procedure::interconnect::{controller_of_alert, forward_alert};
 use crate::procedure::{
-    Accepted, Party, Refusal, RequestContext, Sender, accepts_icsi, check_service_hosted, entries_among,
-    location_report_of,
+    AcceptedRequest, CallParty, Refusal, RequestContext, Sender, accepts_icsi, check_service_hosted,
+    read_resource_list, take_location_report,
 };
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
-use crate::wire::rights::{Alarm, Scope};
+use crate::wire::rights::{EmergencyKind, EmergencyScope};
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Message, Name, Status};
+use crate::wire::sip::{Content, Header, Message, Status};
 use crate::wire::warning::{NO_SUCH_ALERT, Warning, WarningCode};
 use crate::wire::xml::info::{Info, SessionType};
 
@@ -28,18 +28,18 @@ use crate::wire::xml::info::{Info, SessionType};
 pub fn handle_alert(
     service: Service,
     sender: &Sender,
-    party: &Party,
+    party: &CallParty,
     message: &Message,
     info: Info,
     parts: Vec<Part>,
     context: &mut RequestContext<'_>,
-) -> Result<Accepted, Refusal> {
+) -> Result<AcceptedRequest, Refusal> {
     let clause = alert_clause(service);
     check_service_hosted(service, clause, context.settings)?;
-    if !accepts_icsi(message.list(Name::AcceptContact), service) {
-        return Err(Refusal::open(Status::FORBIDDEN, clause, "Accept-Contact lacks the service's ICSI"));
+    if !accepts_icsi(message.list(Header::AcceptContact), service) {
+        return Err(Refusal::with_cause(Status::FORBIDDEN, clause, "Accept-Contact lacks the service's ICSI"));
     }
-    let is_raising = info.indication(Alarm::Alert) == Some(true);
+    let is_raising = info.indication(EmergencyKind::Alert) == Some(true);
     if !is_raising && info.urgency().is_raised() {
         return Err(invalid_indications(service, "only a call can raise an emergency or an imminent peril"));
     }
@@ -51,19 +51,21 @@ pub fn handle_alert(
     let info = &info;
     let (scope, target) = determine_target(service, party, info, context)?;
     let authorisation = EmergencyAuthorisation::new(service, scope, party, &target);
-    let mut accepted =
-        Accepted { what: format!("{} has sent an alert or its cancellation", party.user.id), ..Accepted::default() };
-    let mut receipt = EmergencyNotification { audience: Audience::Sender, ..authorisation.notification(context) };
+    let mut accepted = AcceptedRequest {
+        log_message: format!("{} has sent an alert or its cancellation", party.user.id),
+        ..AcceptedRequest::default()
+    };
+    let mut receipt = EmergencyNotification { recipients: Recipients::Sender, ..authorisation.notification(context) };
     let standing = match is_raising {
         true => raise_alert(&authorisation, info, parts, &mut receipt, &mut accepted, context)?,
         false => cancel_by_message(&authorisation, info, &mut receipt, &mut accepted, context)?,
     };
     // Build the receipt for the sender (6.3.3.1.19).
-    let alert_received = (scope != Scope::Adhoc).then_some(true);
-    let adhoc_alert_received = (scope == Scope::Adhoc).then_some(true);
+    let alert_received = (scope != EmergencyScope::Adhoc).then_some(true);
+    let adhoc_alert_received = (scope == EmergencyScope::Adhoc).then_some(true);
     // For a private alert, <calling-group-id> names the other party. No other element would say which alert is meant.
     let calling_group = Some(target.clone());
-    let session_type = (scope == Scope::Private).then_some(SessionType::Private);
+    let session_type = (scope == EmergencyScope::Private).then_some(SessionType::Private);
     let info = Info {
         alert_received,
         adhoc_alert_received,
@@ -81,34 +83,35 @@ pub fn handle_alert(
 /// alert keeps the group of the first.
 fn determine_target(
     service: Service,
-    party: &Party,
+    party: &CallParty,
     info: &Info,
     context: &mut RequestContext<'_>,
-) -> Result<(Scope, Identity), Refusal> {
+) -> Result<(EmergencyScope, Identity), Refusal> {
     let directory = context.directory;
     let own = directory.emergencies.raised_by(&party.user.id).into_iter();
-    let own_adhoc =
-        own.filter(|raised| (raised.service, raised.alarm, raised.scope) == (service, Alarm::Alert, Scope::Adhoc));
+    let own_adhoc = own.filter(|raised| {
+        (raised.service, raised.kind, raised.scope) == (service, EmergencyKind::Alert, EmergencyScope::Adhoc)
+    });
     match (info.adhoc_alert, info.request_uri.clone()) {
         (Some(true), _) | (Some(false), None) => {
             let earlier = own_adhoc.map(|raised| raised.target.clone()).next();
-            Ok((Scope::Adhoc, earlier.map_or_else(|| new_adhoc_group(context), Ok)?))
+            Ok((EmergencyScope::Adhoc, earlier.map_or_else(|| new_adhoc_group(context), Ok)?))
         }
-        (_, Some(id)) if directory.group(&id).is_some() => Ok((Scope::Group, id)),
-        (_, Some(id)) if directory.user(&id).is_some() => Ok((Scope::Private, id)),
+        (_, Some(id)) if directory.group(&id).is_some() => Ok((EmergencyScope::Group, id)),
+        (_, Some(id)) if directory.user(&id).is_some() => Ok((EmergencyScope::Private, id)),
         (_, Some(id))
             if info.session_type == Some(SessionType::Private) && directory.partners.home_of(&id).is_some() =>
         {
-            Ok((Scope::Private, id))
+            Ok((EmergencyScope::Private, id))
         }
-        (Some(false), Some(id)) => Ok((Scope::Adhoc, id)),
-        (_, Some(id)) if info.alert != Some(true) && !directory.emergencies.on(service, &id).is_empty() => {
-            Ok((Scope::Adhoc, id))
+        (Some(false), Some(id)) => Ok((EmergencyScope::Adhoc, id)),
+        (_, Some(id)) if info.alert != Some(true) && !directory.emergencies.outstanding_on(service, &id).is_empty() => {
+            Ok((EmergencyScope::Adhoc, id))
         }
         (_, id) => {
             let reason =
                 format_args!("{} names no group and no user", id.as_ref().map_or("request-uri", Identity::as_str));
-            Err(Refusal::coded(Status::NOT_FOUND, WarningCode::NO_SUCH_GROUP, alert_clause(service), reason))
+            Err(Refusal::with_warning(Status::NOT_FOUND, WarningCode::NO_SUCH_GROUP, alert_clause(service), reason))
         }
     }
 }
@@ -119,14 +122,14 @@ fn raise_alert(
     info: &Info,
     mut parts: Vec<Part>,
     receipt: &mut EmergencyNotification,
-    accepted: &mut Accepted,
+    accepted: &mut AcceptedRequest,
     context: &RequestContext<'_>,
 ) -> Result<Info, Refusal> {
     let &EmergencyAuthorisation { service, scope, party, target, .. } = authorisation;
     let user = &party.user.id;
-    let alert_indication = |value| Info::default().indicating(Alarm::Alert, scope, value);
+    let alert_indication = |value| Info::default().with_indication(EmergencyKind::Alert, scope, value);
     let refusal = |code, reason| {
-        Err(Refusal::coded(Status::FORBIDDEN, code, alert_clause(service), format_args!("{target} {reason}")))
+        Err(Refusal::with_warning(Status::FORBIDDEN, code, alert_clause(service), format_args!("{target} {reason}")))
     };
     let group = context.directory.group(target);
     match group {
@@ -135,39 +138,40 @@ fn raise_alert(
             return refusal(WarningCode::NO_ALERT_ON_PRECONFIGURED_GROUP, "is preconfigured-only");
         }
         _ => authorisation
-            .may_raise(Alarm::Alert, context)
-            .map_err(|reason| authorisation.forbid(alert_indication(false), reason))?,
+            .may_raise(EmergencyKind::Alert, context)
+            .map_err(|reason| authorisation.refusal_with(alert_indication(false), reason))?,
     }
     if group.is_some() && !context.directory.is_member(user, target) {
         return refusal(WarningCode::NOT_AFFILIATED, "does not have the sender as a member");
     }
     authorisation.check_not_cancelled(info, context)?;
     let (mut notification, mut audience) = (authorisation.notification(context), BTreeSet::new());
-    if scope == Scope::Adhoc {
-        audience = Selection::of(service, &entries_among(&parts)?, info, user, context)?.members;
+    if scope == EmergencyScope::Adhoc {
+        audience = AdhocMembers::of(service, &read_resource_list(&parts)?, info, user, context)?.members;
         audience.extend(earlier_recipients(authorisation, &audience, context));
-        notification.audience = Audience::Users(audience.iter().chain([user]).cloned().collect());
+        notification.recipients = Recipients::Users(audience.iter().chain([user]).cloned().collect());
     }
     // The alert is sent even if the sender is at max-affiliations.
     if group.is_some()
         && !is_affiliated(service, party, target, context)
         && affiliate_implicitly(service, party, target, context)
     {
-        accepted.changed.push(user.clone());
+        accepted.changed_users.push(user.clone());
     }
-    let details = Details {
-        report: location_report_of(service, user, &mut parts, context),
+    let details = EmergencyDetails {
+        report: take_location_report(service, user, &mut parts, context),
         request_id: info.callout.request_id,
-        as_of: None,
-        audience,
+        cancellation_time: None,
+        recipients: audience,
     };
-    let alert = authorisation.raise(Alarm::Alert, &details, context, &mut accepted.effects);
+    let alert = authorisation.raise(EmergencyKind::Alert, &details, context, &mut accepted.effects);
     // The device of the sender learns of the alert from the receipt.
-    alert.deliveries().set(user, &party.client, Delivery::Sent);
+    alert.deliveries().set(user, &party.client_id, DeliveryState::Sent);
     receipt.raised.push(alert.clone());
     let organisation = party.profile.organisation.clone();
     let alias = active_alias(service, party, info.alias.clone(), context);
-    let info = Info { organisation, alias, ..notification.info.clone() }.indicating(Alarm::Alert, scope, true);
+    let info =
+        Info { organisation, alias, ..notification.info.clone() }.with_indication(EmergencyKind::Alert, scope, true);
     accepted.effects.notifications.push(EmergencyNotification {
         info,
         location: details.report.map(|report| report.body),
@@ -185,9 +189,9 @@ fn earlier_recipients(
     context: &RequestContext<'_>,
 ) -> Vec<Identity> {
     let limit = context.settings.of(authorisation.service).adhoc.as_ref().map_or(0, |rules| rules.max_participants);
-    let standing = authorisation.standing(context);
+    let standing = authorisation.outstanding(context);
     let earlier = standing.iter().flat_map(|earlier| &earlier.audience);
-    let reachable = earlier.filter(|id| !named.contains(*id) && context.directory.user_or_visitor(id).is_some());
+    let reachable = earlier.filter(|id| !named.contains(*id) && context.directory.local_or_partner_user(id).is_some());
     reachable.take(limit).cloned().collect()
 }
 
@@ -197,7 +201,7 @@ fn cancel_by_message(
     authorisation: &EmergencyAuthorisation<'_>,
     info: &Info,
     receipt: &mut EmergencyNotification,
-    accepted: &mut Accepted,
+    accepted: &mut AcceptedRequest,
     context: &RequestContext<'_>,
 ) -> Result<Info, Refusal> {
     let (asked, sender) = (kinds_named_in(info), &authorisation.party.user.id);
@@ -208,47 +212,51 @@ fn cancel_by_message(
     let mut refusals = Vec::new();
     let (mut has_cleared_alert, mut has_changed_state) = (false, false);
     let (cancellation, alert) = (Cancellation::of(info), authorisation.alert_of(owner, context));
-    let states = authorisation.standing(context).into_iter().filter(|raised| raised.alarm != Alarm::Alert);
-    let named = Vec::from_iter(states.chain(alert.clone()).filter(|raised| asked.contains(&raised.alarm)));
+    let states = authorisation.outstanding(context).into_iter().filter(|raised| raised.kind != EmergencyKind::Alert);
+    let named = Vec::from_iter(states.chain(alert.clone()).filter(|raised| asked.contains(&raised.kind)));
     authorisation.check_can_be_ordered(cancellation, &named, context)?;
     let has_newer_alert = alert.is_some_and(|alert| cancellation.precedes(sender, &alert));
     for &alarm in &asked {
         let refusal = authorisation
             .may_cancel(alarm)
             .err()
-            .filter(|_| alarm == Alarm::Alert || authorisation.stands(alarm, context));
+            .filter(|_| alarm == EmergencyKind::Alert || authorisation.is_outstanding(alarm, context));
         let is_refused = refusal.is_some();
         match refusal {
             Some(reason) => refusals.push(reason),
-            None if alarm == Alarm::Alert && has_newer_alert => {}
-            None if alarm == Alarm::Alert => {
+            None if alarm == EmergencyKind::Alert && has_newer_alert => {}
+            None if alarm == EmergencyKind::Alert => {
                 has_cleared_alert = authorisation.clear_alert(owner.clone(), &mut notification, context, effects);
                 receipt.info.callout.had_no_alert = !has_cleared_alert;
             }
             None => {
                 let cleared = authorisation.cancel_state(alarm, cancellation, context, effects);
                 has_changed_state |= !cleared.is_empty();
-                if !cleared.is_empty() && !authorisation.stands(alarm, context) {
-                    notification.info = notification.info.indicating(alarm, authorisation.scope, false);
+                if !cleared.is_empty() && !authorisation.is_outstanding(alarm, context) {
+                    notification.info = notification.info.with_indication(alarm, authorisation.scope, false);
                 }
                 notification.ended.extend(cleared);
             }
         }
-        let stands =
-            is_refused || if alarm == Alarm::Alert { has_newer_alert } else { authorisation.stands(alarm, context) };
-        standing = standing.indicating(alarm, authorisation.scope, stands);
+        let stands = is_refused
+            || if alarm == EmergencyKind::Alert {
+                has_newer_alert
+            } else {
+                authorisation.is_outstanding(alarm, context)
+            };
+        standing = standing.with_indication(alarm, authorisation.scope, stands);
     }
     if refusals.len() == asked.len() {
-        return Err(authorisation.forbid(standing, refusals.join("; ")));
+        return Err(authorisation.refusal_with(standing, refusals.join("; ")));
     }
     if receipt.info.callout.had_no_alert {
         let warning = missing_alert_warning(authorisation, owner, has_changed_state, context).map(Warning::plain);
-        let value = warning.as_ref().map(|warning| warning.sent_by(&context.settings.domain));
-        accepted.content = Content::new().headers(Name::Warning, value);
+        let value = warning.as_ref().map(|warning| warning.header_value(&context.settings.domain));
+        accepted.content = Content::new().headers(Header::Warning, value);
     }
     receipt.ended.clone_from(&notification.ended);
-    if has_changed_state && authorisation.scope != Scope::Private {
-        effects.for_calls.push(notification);
+    if has_changed_state && authorisation.scope != EmergencyScope::Private {
+        effects.group_state_changes.push(notification);
     } else if has_cleared_alert {
         effects.notifications.push(notification);
     }
@@ -264,9 +272,9 @@ fn missing_alert_warning(
     context: &RequestContext<'_>,
 ) -> Option<String> {
     let mut alerts = context.directory.emergencies.raised_by(owner);
-    alerts.retain(|raised| raised.alarm == Alarm::Alert);
+    alerts.retain(|raised| raised.kind == EmergencyKind::Alert);
     let is_in_other_service =
-        |alert: &&Arc<Raised>| alert.target == *authorisation.target || alert.scope == Scope::Adhoc;
+        |alert: &&Arc<EmergencyState>| alert.target == *authorisation.target || alert.scope == EmergencyScope::Adhoc;
     match alerts.iter().filter(|alert| alert.service != authorisation.service).find(is_in_other_service) {
         Some(alert) => {
             Some(format!("{NO_SUCH_ALERT} in {}, but one stands in {}", authorisation.service, alert.service))

@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use super::indications::invalid_indications;
 use super::notification::{EmergencyNotification, state_timestamp};
-use crate::directory::Raised;
-use crate::procedure::{Clause, Party, Refusal, RequestContext};
+use crate::directory::EmergencyState;
+use crate::procedure::{CallParty, Clause, Refusal, RequestContext};
 use crate::sip::Rejection;
 use crate::wire::identity::Identity;
-use crate::wire::rights::{Alarm, Claim, Lack, Scope};
+use crate::wire::rights::{EmergencyKind, EmergencyScope, Indications, MissingRight};
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Name, Status};
+use crate::wire::sip::{Content, Header, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::{Warning, WarningCode};
 use crate::wire::xml::info::Info;
@@ -23,8 +23,8 @@ const MAX_STATES_WITH_REMOTE_USERS: usize = 100_000;
 /// The facts by which an emergency request is authorised: who asks, and towards which group or user.
 pub struct EmergencyAuthorisation<'a> {
     pub service: Service,
-    pub scope: Scope,
-    pub party: &'a Party,
+    pub scope: EmergencyScope,
+    pub party: &'a CallParty,
     /// The group, or the other party.
     pub target: &'a Identity,
     /// The functional alias by which the other party was called.
@@ -34,7 +34,7 @@ pub struct EmergencyAuthorisation<'a> {
 /// The result of an authorisation: the granted and the refused part of the indications.
 #[derive(Debug, Default)]
 pub struct EmergencyDecision {
-    pub granted: Option<Claim>,
+    pub granted: Option<Indications>,
     pub partial_refusal: Option<Box<PartialRefusal>>,
 }
 
@@ -51,8 +51,8 @@ impl EmergencyDecision {
     /// The urgency that a call has after this decision, if the call had the urgency `current` before.
     pub fn urgency(&self, current: Urgency) -> Urgency {
         match &self.granted {
-            Some(Claim::Raise { alarm, .. }) => alarm.urgency().max(current),
-            Some(Claim::Cancel { alarm, .. }) if alarm.urgency() == current => Urgency::Normal,
+            Some(Indications::Raise { kind: alarm, .. }) => alarm.urgency().max(current),
+            Some(Indications::Cancel { kind: alarm, .. }) if alarm.urgency() == current => Urgency::Normal,
             _ => current,
         }
     }
@@ -60,37 +60,40 @@ impl EmergencyDecision {
 
 impl PartialRefusal {
     /// Adds warning 149 to the content of the 200, if there is a partial refusal.
-    pub fn warn(this: Option<&Self>, content: Content, domain: &str) -> Content {
+    pub fn add_warning(this: Option<&Self>, content: Content, domain: &str) -> Content {
         let warning = this.map(|_| Warning::from(WarningCode::INFO_PENDING));
-        content.headers(Name::Warning, warning.as_ref().map(|warning| warning.sent_by(domain)))
+        content.headers(Header::Warning, warning.as_ref().map(|warning| warning.header_value(domain)))
     }
 }
 
 impl<'a> EmergencyAuthorisation<'a> {
-    pub fn new(service: Service, scope: Scope, party: &'a Party, target: &'a Identity) -> Self {
+    pub fn new(service: Service, scope: EmergencyScope, party: &'a CallParty, target: &'a Identity) -> Self {
         Self { service, scope, party, target, called_alias: None }
     }
 
     /// Decides which of the indications the user may have. `current` is the present urgency of the call.
-    pub fn judge(
+    pub fn authorise(
         &self,
-        claim: Option<Claim>,
+        indications: Option<Indications>,
         current: Urgency,
         context: &RequestContext<'_>,
     ) -> Result<EmergencyDecision, Refusal> {
-        let info_with = |alarm, value| Info::default().indicating(alarm, self.scope, value);
+        let info_with = |alarm, value| Info::default().with_indication(alarm, self.scope, value);
         let partial_refusal = |info, reason| Box::new(PartialRefusal { service: self.service, info, reason });
-        match claim {
+        match indications {
             None => Ok(EmergencyDecision::default()),
-            Some(Claim::Raise { alarm: Alarm::ImminentPeril, .. }) if self.scope == Scope::Private => {
+            Some(Indications::Raise { kind: EmergencyKind::ImminentPeril, .. })
+                if self.scope == EmergencyScope::Private =>
+            {
                 Err(invalid_indications(self.service, "it claims an imminent peril in a private call"))
             }
-            Some(Claim::Raise { alarm, with_alert }) => {
-                let no_alert = (alarm == Alarm::Emergency && self.scope != Scope::Adhoc).then_some(false);
+            Some(Indications::Raise { kind: alarm, with_alert }) => {
+                let no_alert =
+                    (alarm == EmergencyKind::Emergency && self.scope != EmergencyScope::Adhoc).then_some(false);
                 self.may_raise(alarm, context)
-                    .map_err(|reason| self.forbid(Info { alert: no_alert, ..info_with(alarm, false) }, reason))?;
+                    .map_err(|reason| self.refusal_with(Info { alert: no_alert, ..info_with(alarm, false) }, reason))?;
                 if alarm.urgency() < current {
-                    let mut info = info_with(alarm, false).indicating(Alarm::Emergency, self.scope, true);
+                    let mut info = info_with(alarm, false).with_indication(EmergencyKind::Emergency, self.scope, true);
                     info.callout.stated_at = Some(state_timestamp(context));
                     let reason = format!("{} is in an emergency already", self.target);
                     return Ok(EmergencyDecision {
@@ -100,24 +103,27 @@ impl<'a> EmergencyAuthorisation<'a> {
                 }
                 let refusal = match self.scope {
                     _ if !with_alert => None,
-                    Scope::Adhoc => Some("an ad hoc alert is sent by MESSAGE, before its call".to_owned()),
-                    _ => self.may_raise(Alarm::Alert, context).err(),
+                    EmergencyScope::Adhoc => Some("an ad hoc alert is sent by MESSAGE, before its call".to_owned()),
+                    _ => self.may_raise(EmergencyKind::Alert, context).err(),
                 };
                 Ok(EmergencyDecision {
-                    granted: Some(Claim::Raise { alarm, with_alert: with_alert && refusal.is_none() }),
+                    granted: Some(Indications::Raise { kind: alarm, with_alert: with_alert && refusal.is_none() }),
                     partial_refusal: refusal
                         .map(|reason| partial_refusal(Info { alert: Some(false), ..info_with(alarm, true) }, reason)),
                 })
             }
-            Some(Claim::Cancel { alarm, alert_of }) => {
-                let refusal = alert_of.as_ref().and_then(|_| self.may_cancel(Alarm::Alert).err());
+            Some(Indications::Cancel { kind: alarm, alert_of }) => {
+                let refusal = alert_of.as_ref().and_then(|_| self.may_cancel(EmergencyKind::Alert).err());
                 let alert = refusal.as_ref().map(|_| true);
-                if current == alarm.urgency() || self.stands(alarm, context) {
+                if current == alarm.urgency() || self.is_outstanding(alarm, context) {
                     self.may_cancel(alarm)
-                        .map_err(|reason| self.forbid(Info { alert, ..info_with(alarm, true) }, reason))?;
+                        .map_err(|reason| self.refusal_with(Info { alert, ..info_with(alarm, true) }, reason))?;
                 }
                 Ok(EmergencyDecision {
-                    granted: Some(Claim::Cancel { alarm, alert_of: alert_of.filter(|_| refusal.is_none()) }),
+                    granted: Some(Indications::Cancel {
+                        kind: alarm,
+                        alert_of: alert_of.filter(|_| refusal.is_none()),
+                    }),
                     partial_refusal: refusal.map(|reason| partial_refusal(Info { alert, ..Info::default() }, reason)),
                 })
             }
@@ -129,13 +135,13 @@ impl<'a> EmergencyAuthorisation<'a> {
         let is_claimed = |alarm| info.indication(alarm) == Some(true);
         let mut ends =
             context.directory.emergencies.records_of(&self.party.user.id).into_iter().filter(|it| !it.is_outstanding());
-        let is_same = |end: &Arc<Raised>| end.request_id().is_some_and(|id| Some(id) == info.callout.request_id);
-        let Some(end) = ends.find(|end| is_same(end) && is_claimed(end.alarm) && !end.lasts_only_with_its_call())
-        else {
+        let is_same =
+            |end: &Arc<EmergencyState>| end.request_id().is_some_and(|id| Some(id) == info.callout.request_id);
+        let Some(end) = ends.find(|end| is_same(end) && is_claimed(end.kind) && !end.lasts_only_with_its_call()) else {
             return Ok(());
         };
-        let cause = format!("this {} has been cancelled meanwhile", end.alarm);
-        Err(Refusal::open(Status::FORBIDDEN, clause(self.service), cause))
+        let cause = format!("this {} has been cancelled meanwhile", end.kind);
+        Err(Refusal::with_cause(Status::FORBIDDEN, emergency_clause(self.service), cause))
     }
 
     /// The highest urgency that a call of this user can have, whether this user or another has raised it.
@@ -144,18 +150,18 @@ impl<'a> EmergencyAuthorisation<'a> {
     }
 
     /// The outstanding emergencies, imminent perils and alerts on the target. In a private call, those of both parties.
-    pub fn standing(&self, context: &RequestContext<'_>) -> Vec<Arc<Raised>> {
-        let on = |target| context.directory.emergencies.on(self.service, target);
-        let own = Some(&self.party.user.id).filter(|own| self.scope == Scope::Private && *own != self.target);
+    pub fn outstanding(&self, context: &RequestContext<'_>) -> Vec<Arc<EmergencyState>> {
+        let on = |target| context.directory.emergencies.outstanding_on(self.service, target);
+        let own = Some(&self.party.user.id).filter(|own| self.scope == EmergencyScope::Private && *own != self.target);
         [self.target].into_iter().chain(own).flat_map(on).filter(|raised| self.covers(raised)).collect()
     }
 
-    pub fn stands(&self, alarm: Alarm, context: &RequestContext<'_>) -> bool {
-        self.standing(context).iter().any(|raised| raised.alarm == alarm)
+    pub fn is_outstanding(&self, alarm: EmergencyKind, context: &RequestContext<'_>) -> bool {
+        self.outstanding(context).iter().any(|raised| raised.kind == alarm)
     }
 
     /// Checks the profile and the group. An error is the reason for the log.
-    pub fn may_raise(&self, alarm: Alarm, context: &RequestContext<'_>) -> Result<(), String> {
+    pub fn may_raise(&self, alarm: EmergencyKind, context: &RequestContext<'_>) -> Result<(), String> {
         let names = [self.target].into_iter().chain(self.called_alias);
         self.party
             .profile
@@ -170,41 +176,44 @@ impl<'a> EmergencyAuthorisation<'a> {
             ));
         }
         let user = &self.party.user.id;
-        let group = context.directory.group(self.target).filter(|_| self.scope == Scope::Group);
+        let group = context.directory.group(self.target).filter(|_| self.scope == EmergencyScope::Group);
         match group.is_none_or(|group| group.raisers[alarm as usize].includes(user)) {
             true => Ok(()),
             false => Err(format!("{} does not allow {user} an {alarm}", self.target)),
         }
     }
 
-    pub fn may_cancel(&self, alarm: Alarm) -> Result<(), String> {
+    pub fn may_cancel(&self, alarm: EmergencyKind) -> Result<(), String> {
         self.party.profile.rights.may_cancel(alarm, self.scope).map_err(|missing| self.describe_missing_right(missing))
     }
 
     /// Authorises an alert, or a cancellation, that goes on to another server. Returns the info body without the
     /// cancellations that the sender may not make.
     pub fn authorise_forwarded_alert(&self, info: Info, context: &RequestContext<'_>) -> Result<Info, Refusal> {
-        if info.indication(Alarm::Alert) == Some(true) {
-            let refused = Info::default().indicating(Alarm::Alert, self.scope, false);
-            return self.may_raise(Alarm::Alert, context).map(|()| info).map_err(|reason| self.forbid(refused, reason));
+        if info.indication(EmergencyKind::Alert) == Some(true) {
+            let refused = Info::default().with_indication(EmergencyKind::Alert, self.scope, false);
+            return self
+                .may_raise(EmergencyKind::Alert, context)
+                .map(|()| info)
+                .map_err(|reason| self.refusal_with(refused, reason));
         }
         let asked = kinds_named_in(&info);
         let (lacking, reasons): (Vec<_>, Vec<_>) =
             asked.iter().filter_map(|alarm| Some((*alarm, self.may_cancel(*alarm).err()?))).unzip();
         let info_with = |info, value: Option<bool>| {
-            lacking.iter().fold(info, |info: Info, alarm| info.indicating(*alarm, self.scope, value))
+            lacking.iter().fold(info, |info: Info, alarm| info.with_indication(*alarm, self.scope, value))
         };
         match lacking.len() == asked.len() {
-            true => Err(self.forbid(info_with(Info::default(), Some(true)), reasons.join("; "))),
+            true => Err(self.refusal_with(info_with(Info::default(), Some(true)), reasons.join("; "))),
             false => Ok(info_with(info, None)),
         }
     }
 
     /// 403 with an info body that states the present indications (6.3.3.1.13).
-    pub fn forbid(&self, info: Info, reason: String) -> Refusal {
+    pub fn refusal_with(&self, info: Info, reason: String) -> Refusal {
         let rejection = Rejection::because(Status::FORBIDDEN, "user not authorised to raise or cancel this");
         let content = Content::new().parts([info.to_part(self.service)]);
-        Refusal::new(Rejection { content, ..rejection }, clause(self.service), reason)
+        Refusal::new(Rejection { content, ..rejection }, emergency_clause(self.service), reason)
     }
 
     /// A notification from this user to all other users concerned, with no indications yet.
@@ -212,29 +221,32 @@ impl<'a> EmergencyAuthorisation<'a> {
         let mut notification =
             EmergencyNotification::about(self.service, self.scope, self.target, state_timestamp(context));
         notification.info.calling_user = Some(self.party.user.id.clone());
-        EmergencyNotification { sender: Some((self.party.user.id.clone(), self.party.client.clone())), ..notification }
+        EmergencyNotification {
+            sender: Some((self.party.user.id.clone(), self.party.client_id.clone())),
+            ..notification
+        }
     }
 
     /// Whether a record concerns the group, or the two parties, of this request.
-    pub(super) fn covers(&self, raised: &Raised) -> bool {
+    pub(super) fn covers(&self, raised: &EmergencyState) -> bool {
         let (own, pair) = (&self.party.user.id, (&raised.user, &raised.target));
         match self.scope {
-            Scope::Private => pair == (own, self.target) || pair == (self.target, own),
+            EmergencyScope::Private => pair == (own, self.target) || pair == (self.target, own),
             _ => raised.target == *self.target,
         }
     }
 
-    fn describe_missing_right(&self, missing: Lack) -> String {
+    fn describe_missing_right(&self, missing: MissingRight) -> String {
         format!("profile {} {missing}", self.party.profile.name)
     }
 }
 
-pub fn clause(service: Service) -> Clause {
+pub fn emergency_clause(service: Service) -> Clause {
     Clause::of(service, "6.3.3.1.12", "6.3.3.1.13")
 }
 
-pub fn kinds_named_in(info: &Info) -> Vec<Alarm> {
-    Alarm::ALL.into_iter().filter(|alarm| info.indication(*alarm).is_some()).collect()
+pub fn kinds_named_in(info: &Info) -> Vec<EmergencyKind> {
+    EmergencyKind::ALL.into_iter().filter(|alarm| info.indication(*alarm).is_some()).collect()
 }
 
 pub fn alert_clause(service: Service) -> Clause {

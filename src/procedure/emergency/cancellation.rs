@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use super::authorise::{EmergencyAuthorisation, alert_clause};
 use super::notification::state_timestamp;
-use crate::directory::Raised;
+use crate::directory::EmergencyState;
 use crate::procedure::{Refusal, RequestContext};
 use crate::sip::Rejection;
 use crate::wire::identity::Identity;
-use crate::wire::rights::Alarm;
+use crate::wire::rights::EmergencyKind;
 use crate::wire::sip::{Content, Status};
-use crate::wire::xml::extension::{AsOf, Extension, RequestId, Stamp};
+use crate::wire::xml::extension::{CalloutExtension, CancellationTime, RequestId, StatementTime};
 use crate::wire::xml::info::Info;
 
 /// The facts by which a cancellation is ordered against the states that it names. Both fields are `None` for the device
@@ -19,26 +19,27 @@ use crate::wire::xml::info::Info;
 #[derive(Clone, Copy)]
 pub struct Cancellation {
     pub request_id: Option<RequestId>,
-    pub as_of: Option<AsOf>,
+    pub cancellation_time: Option<CancellationTime>,
 }
 
 impl Cancellation {
     pub fn of(info: &Info) -> Self {
-        Self { request_id: info.callout.request_id, as_of: info.callout.as_of }
+        Self { request_id: info.callout.request_id, cancellation_time: info.callout.cancellation_time }
     }
 
     /// Orders the two by their request IDs. Returns `None` unless the same run of the same client has raised the state.
-    fn precedes_own(&self, sender: &Identity, raised: &Raised) -> Option<bool> {
-        raised.request_id().filter(|_| raised.user == *sender)?.follows(self.request_id?)
+    fn precedes_own(&self, sender: &Identity, raised: &EmergencyState) -> Option<bool> {
+        raised.request_id().filter(|_| raised.user == *sender)?.is_later_than(self.request_id?)
     }
 
     /// Whether the state is newer than the cancellation, and so stays.
-    pub fn precedes(&self, sender: &Identity, raised: &Raised) -> bool {
-        self.precedes_own(sender, raised).unwrap_or_else(|| match self.as_of {
+    pub fn precedes(&self, sender: &Identity, raised: &EmergencyState) -> bool {
+        self.precedes_own(sender, raised).unwrap_or_else(|| match self.cancellation_time {
             None => false,
-            Some(AsOf::Unknown) => true,
-            Some(AsOf::Known { heard, asked_at }) => {
-                Stamp::of(raised.since) > heard || raised.renewed_at().is_some_and(|at| Stamp::of(at) > asked_at)
+            Some(CancellationTime::Unknown) => true,
+            Some(CancellationTime::Known { last_statement: heard, asked_at }) => {
+                StatementTime::of(raised.since) > heard
+                    || raised.renewed_at().is_some_and(|at| StatementTime::of(at) > asked_at)
             }
         })
     }
@@ -50,17 +51,17 @@ impl EmergencyAuthorisation<'_> {
     pub fn check_can_be_ordered(
         &self,
         cancellation: Cancellation,
-        named: &[Arc<Raised>],
+        named: &[Arc<EmergencyState>],
         context: &RequestContext<'_>,
     ) -> Result<(), Refusal> {
-        let is_own = |raised: &Arc<Raised>| cancellation.precedes_own(&self.party.user.id, raised).is_some();
-        if cancellation.as_of != Some(AsOf::Unknown) || named.iter().all(is_own) {
+        let is_own = |raised: &Arc<EmergencyState>| cancellation.precedes_own(&self.party.user.id, raised).is_some();
+        if cancellation.cancellation_time != Some(CancellationTime::Unknown) || named.iter().all(is_own) {
             return Ok(());
         }
-        let callout = Extension {
+        let callout = CalloutExtension {
             stated_at: Some(state_timestamp(context)),
             request_id: cancellation.request_id,
-            ..Extension::default()
+            ..CalloutExtension::default()
         };
         let content = Content::new().parts([Info { callout, ..Info::default() }.to_part(self.service)]);
         let rejection = Rejection { content, ..Rejection::new(Status::CONDITIONAL_REQUEST_FAILED) };
@@ -69,9 +70,9 @@ impl EmergencyAuthorisation<'_> {
     }
 
     /// The outstanding alert that a cancellation for `owner` names.
-    pub fn alert_of(&self, owner: &Identity, context: &RequestContext<'_>) -> Option<Arc<Raised>> {
-        let standing = context.directory.emergencies.on(self.service, self.target_of_alert(owner));
-        standing.into_iter().find(|raised| raised.alarm == Alarm::Alert && raised.user == *owner)
+    pub fn alert_of(&self, owner: &Identity, context: &RequestContext<'_>) -> Option<Arc<EmergencyState>> {
+        let standing = context.directory.emergencies.outstanding_on(self.service, self.target_of_alert(owner));
+        standing.into_iter().find(|raised| raised.kind == EmergencyKind::Alert && raised.user == *owner)
     }
 
     /// The target of the alert of `owner`. The private alert of the other party has the sender as its target.

@@ -6,32 +6,32 @@ use std::collections::BTreeSet;
 use super::effects::{Effects, EmergencyTransition};
 use super::notification::{EmergencyNotification, state_timestamp};
 use super::redelivery::restate;
-use crate::directory::Raised;
+use crate::directory::EmergencyState;
 use crate::procedure::RequestContext;
 use crate::wire::identity::Identity;
-use crate::wire::rights::{Alarm, Scope};
+use crate::wire::rights::{EmergencyKind, EmergencyScope};
 use crate::wire::service::Service;
 
 /// Ends the states whose time limit has passed (TS 24.281 6.3.3.1.15). A running private call has its own timer.
-pub fn end_lapsed(effects: &mut Effects, context: &RequestContext<'_>) {
-    let mut lapsed = context.directory.emergencies.take_lapsed(context.now, context.unix_time);
+pub fn end_expired(effects: &mut Effects, context: &RequestContext<'_>) {
+    let mut lapsed = context.directory.emergencies.take_expired(context.now, context.unix_time);
     let forgotten_ends = lapsed.extract_if(.., |record| record.progress.end.is_some());
-    effects.to_store.extend(forgotten_ends.map(|end| end.user.clone()));
+    effects.users_to_store.extend(forgotten_ends.map(|end| end.user.clone()));
     // Each node drops its own copy. Only the node that hosts the group notifies the members and writes to the store.
     lapsed.retain(|raised| context.directory.other_host_of(raised.service, &raised.target).is_none());
     let mut groups = BTreeSet::new();
-    for raised in lapsed.iter().filter(|raised| raised.scope != Scope::Private) {
+    for raised in lapsed.iter().filter(|raised| raised.scope != EmergencyScope::Private) {
         if groups.insert((raised.service.index(), &raised.target)) {
             let notification =
                 EmergencyNotification::about(raised.service, raised.scope, &raised.target, state_timestamp(context));
-            effects.for_calls.push(EmergencyNotification {
-                info: notification.info.clone().indicating(raised.alarm, raised.scope, false),
-                ended: lapsed.iter().filter(|other| other.is_like(raised)).cloned().collect(),
+            effects.group_state_changes.push(EmergencyNotification {
+                info: notification.info.clone().with_indication(raised.kind, raised.scope, false),
+                ended: lapsed.iter().filter(|other| other.has_same_subject(raised)).cloned().collect(),
                 ..notification
             });
         }
     }
-    effects.note(lapsed, &EmergencyTransition::Lapsed);
+    effects.record_transitions(lapsed, &EmergencyTransition::Expired);
 }
 
 /// After a restart, ends the states of the ad hoc calls that have not survived.
@@ -41,21 +41,25 @@ pub fn end_adhoc_states(
     context: &RequestContext<'_>,
 ) {
     let emergencies = &context.directory.emergencies;
-    for raised in
-        emergencies.all().iter().filter(|it| it.lasts_only_with_its_call() && !has_call(it.service, &it.target))
+    for raised in emergencies
+        .all_outstanding()
+        .iter()
+        .filter(|it| it.lasts_only_with_its_call() && !has_call(it.service, &it.target))
     {
-        let ended = emergencies.clear(raised.service, &raised.target, Raised::lasts_only_with_its_call);
-        effects.note(ended, &EmergencyTransition::CallEnded);
+        let ended = emergencies.clear(raised.service, &raised.target, EmergencyState::lasts_only_with_its_call);
+        effects.record_transitions(ended, &EmergencyTransition::CallEnded);
     }
 }
 
 /// Ends the emergency or the alert of one user. The state of another user on the same group stays. Returns whether the
 /// state was outstanding.
-pub fn clear_by_operator(alarm: &Raised, effects: &mut Effects, context: &RequestContext<'_>) -> bool {
-    let is_meant = |raised: &Raised| raised.is_like(alarm) && raised.user == alarm.user;
+pub fn clear_by_operator(alarm: &EmergencyState, effects: &mut Effects, context: &RequestContext<'_>) -> bool {
+    let is_meant = |raised: &EmergencyState| raised.has_same_subject(alarm) && raised.user == alarm.user;
     let cleared = context.directory.emergencies.clear(alarm.service, &alarm.target, is_meant);
-    for state in cleared.iter().filter(|raised| raised.alarm != Alarm::Alert && raised.scope != Scope::Private) {
-        effects.for_calls.push(restate(state, context));
+    for state in
+        cleared.iter().filter(|raised| raised.kind != EmergencyKind::Alert && raised.scope != EmergencyScope::Private)
+    {
+        effects.group_state_changes.push(restate(state, context));
     }
-    effects.note(cleared, &EmergencyTransition::ClearedByOperator)
+    effects.record_transitions(cleared, &EmergencyTransition::ClearedByOperator)
 }

@@ -7,12 +7,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::notification::{Audience, EmergencyNotification, audience_of, devices_concerned, state_timestamp};
+use super::notification::{EmergencyNotification, Recipients, devices_concerned, recipients_of, state_timestamp};
 use super::redelivery::{redeliveries_for, restate};
-use crate::directory::{Delivery, Raised};
+use crate::directory::{DeliveryState, EmergencyState};
 use crate::procedure::{DeviceScope, RequestContext};
 use crate::wire::identity::Identity;
-use crate::wire::rights::{Alarm, Scope};
+use crate::wire::rights::{EmergencyKind, EmergencyScope};
 
 /// A report that is older than this has been delayed.
 const MAX_NORMAL_DELAY: Duration = Duration::from_secs(1);
@@ -22,23 +22,24 @@ const RACE_WINDOW: Duration = Duration::from_secs(5);
 
 /// Returns the notifications that are still due to a user whose devices have changed at another node.
 pub fn sync_user(user: &Identity, context: &RequestContext<'_>) -> Vec<EmergencyNotification> {
-    let may_have_raced = |raised: &Arc<Raised>| !raised.progress.is_hearsay && age_of(raised, context) < RACE_WINDOW;
+    let may_have_raced =
+        |raised: &Arc<EmergencyState>| !raised.progress.is_from_store && age_of(raised, context) < RACE_WINDOW;
     let mut redeliveries = redeliveries_for(user, context);
     redeliveries.retain(|redelivery| !redelivery.ended.is_empty() || redelivery.raised.iter().any(may_have_raced));
     redeliveries
 }
 
 /// Returns the notifications for the devices of this node, about a state that was raised at another node.
-pub fn sync_raised_state(raised: &Arc<Raised>, context: &mut RequestContext<'_>) -> Vec<EmergencyNotification> {
+pub fn sync_raised_state(raised: &Arc<EmergencyState>, context: &mut RequestContext<'_>) -> Vec<EmergencyNotification> {
     let is_late = age_of(raised, context) > MAX_NORMAL_DELAY;
     let mut notification = restate(raised, context);
-    if raised.scope == Scope::Adhoc {
-        notification.audience = Audience::Users(raised.audience.clone());
+    if raised.scope == EmergencyScope::Adhoc {
+        notification.recipients = Recipients::Users(raised.audience.clone());
     }
-    let audience = audience_of(&notification, context);
+    let audience = recipients_of(&notification, context);
     for user in &audience {
         for device in devices_concerned(user, raised.service, &raised.target, context) {
-            raised.deliveries().set(&user.id, &device.client, Delivery::Done);
+            raised.deliveries().set(&user.id, &device.client_id, DeliveryState::Done);
         }
     }
     context.device_scope = DeviceScope::Node;
@@ -46,10 +47,11 @@ pub fn sync_raised_state(raised: &Arc<Raised>, context: &mut RequestContext<'_>)
         .into_iter()
         .filter(|user| is_late && user.id != raised.user && context.directory.partners.serves(&user.id));
     let to_own_devices = served.map(|user| {
-        let clients =
-            devices_concerned(&user, raised.service, &raised.target, context).into_iter().map(|device| device.client);
+        let clients = devices_concerned(&user, raised.service, &raised.target, context)
+            .into_iter()
+            .map(|device| device.client_id);
         EmergencyNotification {
-            audience: Audience::Devices(user.id.clone(), clients.collect()),
+            recipients: Recipients::Devices(user.id.clone(), clients.collect()),
             ..notification.clone()
         }
     });
@@ -58,14 +60,14 @@ pub fn sync_raised_state(raised: &Arc<Raised>, context: &mut RequestContext<'_>)
 
 /// Returns the notification for a call in this node, when the state of its group has changed at another node. That node
 /// has notified the members outside the call.
-pub fn sync_group_state(state: &Raised, context: &RequestContext<'_>) -> Option<EmergencyNotification> {
+pub fn sync_group_state(state: &EmergencyState, context: &RequestContext<'_>) -> Option<EmergencyNotification> {
     let mut notification =
         EmergencyNotification::about(state.service, state.scope, &state.target, state_timestamp(context));
     notification.info.calling_user = Some(state.user.clone());
-    (state.alarm != Alarm::Alert && state.scope != Scope::Private)
-        .then(|| EmergencyNotification { audience: Audience::Users(Default::default()), ..notification })
+    (state.kind != EmergencyKind::Alert && state.scope != EmergencyScope::Private)
+        .then(|| EmergencyNotification { recipients: Recipients::Users(Default::default()), ..notification })
 }
 
-fn age_of(alert: &Raised, context: &RequestContext<'_>) -> Duration {
+fn age_of(alert: &EmergencyState, context: &RequestContext<'_>) -> Duration {
     context.unix_time.saturating_sub(alert.since)
 }

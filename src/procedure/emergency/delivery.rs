@@ -10,13 +10,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::notification::{Addressee, OutgoingMessage};
-use crate::directory::{Delivery, Raised};
+use crate::directory::{DeliveryState, EmergencyState};
 use crate::procedure::RequestContext;
 use crate::procedure::private_call::relayed_status;
-use crate::sip::{Branch, Command, Event, Incoming, Leg};
+use crate::sip::{Branch, Command, IncomingRequest, LegId, TransactionEvent};
 use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
-use crate::wire::rights::Alarm;
+use crate::wire::rights::EmergencyKind;
 use crate::wire::sip::{Content, Status};
 
 /// Beyond this many pending MESSAGEs, a new MESSAGE is not sent, and its device becomes due again.
@@ -32,12 +32,12 @@ const DELIVERY_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// The pending MESSAGE notifications of one shard, and their retries.
 #[derive(Default)]
-pub struct Notifications {
-    in_flight: BTreeMap<Leg, PendingMessage>,
+pub struct PendingNotifications {
+    in_flight: BTreeMap<LegId, PendingMessage>,
     last_leg: u32,
     /// The users who are to be notified again, by the time of the retry.
     retries: BTreeSet<(Moment, Identity)>,
-    delivery_checks: VecDeque<(Moment, Arc<Raised>)>,
+    delivery_checks: VecDeque<(Moment, Arc<EmergencyState>)>,
 }
 
 struct PendingMessage {
@@ -48,14 +48,14 @@ struct PendingMessage {
 
 /// The MESSAGE of another server, which is answered after the devices have responded (TS 24.281 11.2.2.2).
 struct UpstreamRequest {
-    request: Box<Incoming>,
+    request: Box<IncomingRequest>,
     /// The highest status so far.
     status: AtomicU16,
 }
 
-type Commands = Vec<(Leg, Command)>;
+type Commands = Vec<(LegId, Command)>;
 
-impl Notifications {
+impl PendingNotifications {
     pub fn send(&mut self, context: &RequestContext<'_>, commands: &mut Commands, messages: Vec<OutgoingMessage>) {
         messages.into_iter().for_each(|message| self.start(context, commands, message, None));
     }
@@ -66,7 +66,7 @@ impl Notifications {
         context: &RequestContext<'_>,
         commands: &mut Commands,
         messages: Vec<OutgoingMessage>,
-        request: Box<Incoming>,
+        request: Box<IncomingRequest>,
     ) {
         let status = if messages.is_empty() { Status::NOT_FOUND } else { Status::OK };
         let upstream = Arc::new(UpstreamRequest { request, status: status.0.into() });
@@ -74,12 +74,20 @@ impl Notifications {
         UpstreamRequest::handle_outcome(upstream, Status::OK, commands);
     }
 
-    pub fn handle_event(&mut self, context: &RequestContext<'_>, commands: &mut Commands, leg: Leg, event: Event) {
+    pub fn handle_event(
+        &mut self,
+        context: &RequestContext<'_>,
+        commands: &mut Commands,
+        leg: LegId,
+        event: TransactionEvent,
+    ) {
         let status = match event {
-            Event::Response { response, .. } if response.status().is_some_and(Status::is_provisional) => return,
-            Event::Response { response, .. } => response.status(),
-            Event::Failed { .. } => None,
-            other => return commands.extend(other.unwanted().map(|command| (leg, command))),
+            TransactionEvent::Response { response, .. } if response.status().is_some_and(Status::is_provisional) => {
+                return;
+            }
+            TransactionEvent::Response { response, .. } => response.status(),
+            TransactionEvent::Failed { .. } => None,
+            other => return commands.extend(other.default_command().map(|command| (leg, command))),
         };
         let Some(PendingMessage { addressee, upstream, .. }) = self.in_flight.remove(&leg) else { return };
         if let Some(server) = addressee.server.filter(|_| status.is_none()) {
@@ -93,7 +101,7 @@ impl Notifications {
     /// A MESSAGE to another server is not abandoned, because that server would go on sending its own copy. Its response
     /// is awaited, and the later record is then sent again.
     pub fn abandon_outdated(&mut self, commands: &mut Commands) {
-        let is_outdated = |_: &Leg, PendingMessage { addressee, .. }: &mut PendingMessage| {
+        let is_outdated = |_: &LegId, PendingMessage { addressee, .. }: &mut PendingMessage| {
             let Addressee { server, records, .. } = addressee;
             server.is_none() && !records.is_empty() && records.iter().all(|record| !record.is_current())
         };
@@ -101,12 +109,12 @@ impl Notifications {
     }
 
     /// Schedules the check of whether a new emergency or alert has reached anybody.
-    pub fn watch_reach(&mut self, now: Moment, raised: Arc<Raised>) {
+    pub fn schedule_delivery_check(&mut self, now: Moment, raised: Arc<EmergencyState>) {
         self.delivery_checks.push_back((now + DELIVERY_TIMEOUT, raised));
     }
 
     /// Returns the users whose retry is due.
-    pub fn take_due(&mut self, now: Moment) -> BTreeSet<Identity> {
+    pub fn take_due_retries(&mut self, now: Moment) -> BTreeSet<Identity> {
         let mut users = BTreeSet::new();
         while self.retries.first().is_some_and(|(at, _)| *at <= now) {
             users.extend(self.retries.pop_first().map(|(_, user)| user));
@@ -115,7 +123,7 @@ impl Notifications {
     }
 
     /// Returns the emergencies and alerts that have reached nobody in time.
-    pub fn take_unreached(&mut self, now: Moment) -> Vec<Arc<Raised>> {
+    pub fn take_undelivered(&mut self, now: Moment) -> Vec<Arc<EmergencyState>> {
         let due = self.delivery_checks.partition_point(|(at, _)| *at <= now);
         let checked = self.delivery_checks.drain(..due).map(|(_, raised)| raised);
         checked.filter(|raised| raised.is_outstanding() && raised.deliveries().reached() == 0).collect()
@@ -138,9 +146,9 @@ impl Notifications {
             return self.handle_outcome(context, commands, addressee, upstream, Status::SERVER_INTERNAL_ERROR);
         };
         let leg = loop {
-            self.last_leg = self.last_leg % Leg::MAX_NUMBER + 1;
-            if !self.in_flight.contains_key(&Leg(self.last_leg)) {
-                break Leg(self.last_leg);
+            self.last_leg = self.last_leg % LegId::MAX_NUMBER + 1;
+            if !self.in_flight.contains_key(&LegId(self.last_leg)) {
+                break LegId(self.last_leg);
             }
         };
         commands.push((leg, command));
@@ -162,22 +170,23 @@ impl Notifications {
             if !record.is_current() {
                 // The outdated MESSAGE may have arrived last.
                 let is_contradicted =
-                    |later: &Arc<Raised>| later.progress.end.is_some() != record.progress.end.is_some();
+                    |later: &Arc<EmergencyState>| later.progress.end.is_some() != record.progress.end.is_some();
                 if let Some(later) = context.directory.emergencies.current(&record).filter(is_contradicted) {
-                    later.deliveries().set(&user, &client, Delivery::Due);
+                    later.deliveries().set(&user, &client, DeliveryState::Due);
                     self.retries.insert((context.now, user.clone()));
                 }
             } else if status.is_success()
                 && user == record.user
-                && record.deliveries().of(&user, &client) == Some(Delivery::Due)
+                && record.deliveries().of(&user, &client) == Some(DeliveryState::Due)
             {
                 // This receipt said that the alert had not been delivered, but the alert has been delivered since.
                 self.retries.insert((context.now, user.clone()));
             } else if status.is_success() {
-                let notifies_raiser = record.confirm(&user, &client) && record_first_delivery(&record, &user);
+                let notifies_raiser =
+                    record.record_acknowledgement(&user, &client) && record_first_delivery(&record, &user);
                 self.retries.extend(notifies_raiser.then(|| (context.now, record.user.clone())));
-            } else if record.deliveries().of(&user, &client) != Some(Delivery::Done) {
-                record.deliveries().set(&user, &client, Delivery::Due);
+            } else if record.deliveries().of(&user, &client) != Some(DeliveryState::Done) {
+                record.deliveries().set(&user, &client, DeliveryState::Due);
                 // An IMS core responds with 480 for a device that is out of reach. A gateway responds with 482 if the
                 // previous hop has sent a request twice across a restart. After any other refusal, the device is
                 // notified again when it next registers.
@@ -203,18 +212,19 @@ impl UpstreamRequest {
         this.status.fetch_max(status.0, Relaxed);
         if let Some(Self { request, status }) = Arc::into_inner(this) {
             let status = relayed_status(Status(status.into_inner()));
-            commands.push((Leg(0), request.respond(status, &Content::new())));
+            commands.push((LegId(0), request.respond(status, &Content::new())));
         }
     }
 }
 
 /// Logs that a state has reached its first user. Returns whether the sender of an alert is now due a notification of
 /// the delivery. Only Callout's own client, which gives its requests an ID, waits for that notification.
-pub fn record_first_delivery(record: &Raised, user: &Identity) -> bool {
-    if record.is_outstanding() && !record.progress.is_hearsay {
+pub fn record_first_delivery(record: &EmergencyState, user: &Identity) -> bool {
+    if record.is_outstanding() && !record.progress.is_from_store {
         tracing::info!("the {record} has reached {user}");
     }
-    let notifies_raiser = record.is_outstanding() && record.alarm == Alarm::Alert && record.request_id().is_some();
+    let notifies_raiser =
+        record.is_outstanding() && record.kind == EmergencyKind::Alert && record.request_id().is_some();
     record.deliveries().make_due(&record.user, |_| notifies_raiser);
     notifies_raiser
 }

@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::notification::EmergencyNotification;
-use crate::directory::Raised;
+use crate::directory::EmergencyState;
 use crate::procedure::Readmission;
 use crate::procedure::group_call::Reentry;
 use crate::wire::identity::Identity;
@@ -14,15 +14,15 @@ use crate::wire::identity::Identity;
 #[derive(Debug, Default)]
 pub struct Effects {
     /// The changes of state, for the log and the store.
-    pub transitions: Vec<(Arc<Raised>, EmergencyTransition)>,
+    pub transitions: Vec<(Arc<EmergencyState>, EmergencyTransition)>,
     /// The notifications to send by MESSAGE.
     pub notifications: Vec<EmergencyNotification>,
     /// The changes of the state of a group. Each goes through the call of the group, if that call is running.
-    pub for_calls: Vec<EmergencyNotification>,
+    pub group_state_changes: Vec<EmergencyNotification>,
     /// The users whose records have changed without a transition.
-    pub to_store: Vec<Identity>,
+    pub users_to_store: Vec<Identity>,
     /// The users with a device that is due to be notified again.
-    pub to_repeat: Vec<Identity>,
+    pub users_to_notify: Vec<Identity>,
     pub departures: Vec<Departure>,
     /// Each entry is a user, and the group whose key that user lacks.
     pub missing_keys: Vec<[Identity; 2]>,
@@ -47,13 +47,13 @@ pub enum EmergencyTransition {
     CancelledBy(Identity),
     ClearedByOperator,
     Superseded,
-    Lapsed,
+    Expired,
     CallEnded,
 }
 
 impl Effects {
     /// Records the same transition for each of `records`. Returns whether there were any.
-    pub fn note(&mut self, records: Vec<Arc<Raised>>, transition: &EmergencyTransition) -> bool {
+    pub fn record_transitions(&mut self, records: Vec<Arc<EmergencyState>>, transition: &EmergencyTransition) -> bool {
         let has_any = !records.is_empty();
         self.transitions.extend(records.into_iter().map(|raised| (raised, transition.clone())));
         has_any
@@ -63,9 +63,9 @@ impl Effects {
         let Self {
             transitions,
             notifications,
-            for_calls,
-            to_store,
-            to_repeat,
+            group_state_changes: for_calls,
+            users_to_store: to_store,
+            users_to_notify: to_repeat,
             departures,
             missing_keys,
             reentries,
@@ -83,7 +83,7 @@ impl fmt::Display for EmergencyTransition {
             Self::CancelledBy(user) => write!(f, "is cancelled by {user}"),
             Self::ClearedByOperator => f.write_str("is cleared by an operator"),
             Self::Superseded => f.write_str("has become an emergency"),
-            Self::Lapsed => f.write_str("has reached its time limit"),
+            Self::Expired => f.write_str("has reached its time limit"),
             Self::CallEnded => f.write_str("has ended with its ad hoc call"),
         }
     }

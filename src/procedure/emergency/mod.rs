@@ -14,12 +14,12 @@ mod resource_priority;
 mod state_change;
 
 pub use self::alert::handle_alert;
-pub use self::authorise::{EmergencyAuthorisation, EmergencyDecision, PartialRefusal, clause};
-pub use self::clearing::{clear_by_operator, end_adhoc_states, end_lapsed};
+pub use self::authorise::{EmergencyAuthorisation, EmergencyDecision, PartialRefusal, emergency_clause};
+pub use self::clearing::{clear_by_operator, end_adhoc_states, end_expired};
 pub use self::cluster_sync::{sync_group_state, sync_raised_state, sync_user};
-pub use self::delivery::{Notifications, record_first_delivery};
+pub use self::delivery::{PendingNotifications, record_first_delivery};
 pub use self::effects::{Departure, Effects, EmergencyTransition};
-pub use self::notification::{Audience, EmergencyNotification, notification_messages, state_timestamp};
+pub use self::notification::{EmergencyNotification, Recipients, notification_messages, state_timestamp};
 pub use self::redelivery::{handle_departure, mark_deliveries_unconfirmed, redeliveries_for, users_concerned};
 pub use self::resource_priority::check_resource_priority;
-pub use self::state_change::Details;
+pub use self::state_change::EmergencyDetails;

@@ -5,15 +5,15 @@ use std::sync::Arc;
 
 use rand::RngExt;
 
-use crate::directory::{Delivery, Function, Raised, Traffic, User};
-use crate::procedure::{CallIdentifiers, ForkTarget, RequestContext, each_device_of};
+use crate::directory::{DeliveryState, EmergencyState, Function, TrafficKind, User};
+use crate::procedure::{CallIdentifiers, ForkTarget, RequestContext, device_targets};
 use crate::sip::{Command, ServerId};
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
-use crate::wire::rights::{Alarm, Scope};
+use crate::wire::rights::{EmergencyKind, EmergencyScope};
 use crate::wire::service::Service;
 use crate::wire::sip::Content;
-use crate::wire::xml::extension::{Extension, Stamp};
+use crate::wire::xml::extension::{CalloutExtension, StatementTime};
 use crate::wire::xml::info::Info;
 
 /// A notification of an emergency, an imminent peril or an alert, with its recipients.
@@ -25,10 +25,10 @@ pub struct EmergencyNotification {
     pub info: Info,
     pub location: Option<Part>,
     /// The outstanding states that the notification announces.
-    pub raised: Vec<Arc<Raised>>,
+    pub raised: Vec<Arc<EmergencyState>>,
     /// The states whose end the notification announces.
-    pub ended: Vec<Arc<Raised>>,
-    pub audience: Audience,
+    pub ended: Vec<Arc<EmergencyState>>,
+    pub recipients: Recipients,
     /// The users who are notified within a call, and so get no MESSAGE.
     pub in_call: BTreeSet<Identity>,
     /// The user and the client ID of the device that has caused the notification.
@@ -37,7 +37,7 @@ pub struct EmergencyNotification {
 
 /// The recipients of a notification.
 #[derive(Clone, Debug)]
-pub enum Audience {
+pub enum Recipients {
     /// The members of the group, on the devices that are affiliated to the group.
     Members,
     Users(BTreeSet<Identity>),
@@ -61,13 +61,13 @@ pub struct Addressee {
     /// The other server that forwards the MESSAGE, if there is one.
     pub server: Option<ServerId>,
     /// The records of the states and of the ends that the MESSAGE announces.
-    pub records: Vec<Arc<Raised>>,
+    pub records: Vec<Arc<EmergencyState>>,
 }
 
 impl EmergencyNotification {
-    pub fn about(service: Service, scope: Scope, target: &Identity, stated_at: Stamp) -> Self {
-        let is_private = scope == Scope::Private;
-        let callout = Extension { stated_at: Some(stated_at), ..Extension::default() };
+    pub fn about(service: Service, scope: EmergencyScope, target: &Identity, stated_at: StatementTime) -> Self {
+        let is_private = scope == EmergencyScope::Private;
+        let callout = CalloutExtension { stated_at: Some(stated_at), ..CalloutExtension::default() };
         Self {
             service,
             target: target.clone(),
@@ -75,7 +75,7 @@ impl EmergencyNotification {
             location: None,
             raised: Vec::new(),
             ended: Vec::new(),
-            audience: if is_private { Audience::Users([target.clone()].into()) } else { Audience::Members },
+            recipients: if is_private { Recipients::Users([target.clone()].into()) } else { Recipients::Members },
             in_call: BTreeSet::new(),
             sender: None,
         }
@@ -88,100 +88,100 @@ impl EmergencyNotification {
         info: Info,
         location: Option<Part>,
     ) -> Self {
-        let notification = Self::about(service, Scope::Private, &user, Stamp::default());
-        Self { info, location, audience: Audience::Devices(user, clients), ..notification }
+        let notification = Self::about(service, EmergencyScope::Private, &user, StatementTime::default());
+        Self { info, location, recipients: Recipients::Devices(user, clients), ..notification }
     }
 
-    pub fn alert(&self) -> Option<&Arc<Raised>> {
-        self.raised.iter().find(|raised| raised.alarm == Alarm::Alert)
+    pub fn alert(&self) -> Option<&Arc<EmergencyState>> {
+        self.raised.iter().find(|raised| raised.kind == EmergencyKind::Alert)
     }
 
     /// The bodies of the MESSAGE to one user.
     pub fn parts_for(&self, user: &Identity) -> impl Iterator<Item = Part> + use<> {
         let mut info = Info { request_uri: Some(user.clone()), ..self.info.clone() };
         // Only the node that sends an alert out knows whom the alert has reached.
-        if let Some(alert) = self.alert().filter(|alert| alert.user == *user && !alert.progress.is_hearsay) {
+        if let Some(alert) = self.alert().filter(|alert| alert.user == *user && !alert.progress.is_from_store) {
             info.callout.is_delivered = Some(alert.deliveries().reached() > 0);
         }
         [info.to_part(self.service)].into_iter().chain(self.location.clone())
     }
 }
 
-pub fn state_timestamp(context: &RequestContext<'_>) -> Stamp {
-    context.directory.emergencies.stamp(context.unix_time)
+pub fn state_timestamp(context: &RequestContext<'_>) -> StatementTime {
+    context.directory.emergencies.next_statement_time(context.unix_time)
 }
 
 /// Builds the MESSAGEs that carry a notification. No procedure waits for their responses.
 pub fn notification_messages(
     notification: &EmergencyNotification,
-    names: &dyn CallIdentifiers,
+    identifiers: &dyn CallIdentifiers,
     context: &mut RequestContext<'_>,
 ) -> Vec<OutgoingMessage> {
     let (service, records, mut messages) = (notification.service, records_in(notification, context), Vec::new());
-    for user in audience_of(notification, context) {
+    for user in recipients_of(notification, context) {
         for mut device in devices_to_notify(notification, &records, &user, context) {
             // A retry starts with a random address, because the first address may be the reason for the failure.
-            if notification.info.callout.is_repeat && device.hops.len() > 1 {
+            if notification.info.callout.is_restatement && device.hops.len() > 1 {
                 device.hops.rotate_left(context.random.random_range(0..device.hops.len()));
             }
             let command =
-                device.message(service, Content::new().parts(notification.parts_for(&user.id)), names, context);
+                device.message(service, Content::new().parts(notification.parts_for(&user.id)), identifiers, context);
             let (server, records) = (device.server(), records.clone());
-            let addressee = Addressee { user: user.id.clone(), client: device.client, server, records };
+            let addressee = Addressee { user: user.id.clone(), client: device.client_id, server, records };
             messages.push(OutgoingMessage { command, addressee });
         }
     }
     messages
 }
 
-pub fn audience_of(notification: &EmergencyNotification, context: &RequestContext<'_>) -> Vec<Arc<User>> {
+pub fn recipients_of(notification: &EmergencyNotification, context: &RequestContext<'_>) -> Vec<Arc<User>> {
     let directory = context.directory;
-    let users = match &notification.audience {
-        Audience::Members => {
+    let users = match &notification.recipients {
+        Recipients::Members => {
             Vec::from_iter(directory.group(&notification.target).into_iter().flat_map(|group| &group.members))
         }
-        Audience::Users(users) => Vec::from_iter(users),
-        Audience::Sender => Vec::from_iter(notification.sender.iter().map(|(user, _)| user)),
-        Audience::Devices(user, _) => vec![user],
+        Recipients::Users(users) => Vec::from_iter(users),
+        Recipients::Sender => Vec::from_iter(notification.sender.iter().map(|(user, _)| user)),
+        Recipients::Devices(user, _) => vec![user],
     };
-    users.into_iter().filter_map(|id| directory.user_or_visitor(id)).collect()
+    users.into_iter().filter_map(|id| directory.local_or_partner_user(id)).collect()
 }
 
 /// The devices of one user that get a MESSAGE. Also marks in `records` how each device is notified.
 fn devices_to_notify(
     notification: &EmergencyNotification,
-    records: &[Arc<Raised>],
+    records: &[Arc<EmergencyState>],
     user: &User,
     context: &RequestContext<'_>,
 ) -> Vec<ForkTarget> {
     let (service, home) = (notification.service, context.directory.partners.home_of(&user.id));
     let sender = notification.sender.as_ref().filter(|(id, _)| *id == user.id).map(|(_, client)| client);
-    let all = || each_device_of(user, service, None, context).into_iter();
+    let all = || device_targets(user, service, None, context).into_iter();
     let mark = |device: &ForkTarget, delivery| {
-        records.iter().for_each(|record| record.deliveries().set(&user.id, &device.client, delivery));
+        records.iter().for_each(|record| record.deliveries().set(&user.id, &device.client_id, delivery));
     };
-    let devices = match (&notification.audience, home) {
-        (_, Some(partner)) if !partner.allows(service, Some(Traffic::Alerts)) => Vec::new(),
+    let devices = match (&notification.recipients, home) {
+        (_, Some(partner)) if !partner.allows(service, Some(TrafficKind::Alerts)) => Vec::new(),
         // The info body of the receipt names the client, so the target need not.
-        (Audience::Sender, Some(partner)) => {
+        (Recipients::Sender, Some(partner)) => {
             let mut device = ForkTarget::of_partner((partner, Function::Terminating), service, &user.id, context);
-            device.client = sender.cloned().unwrap_or(device.client);
+            device.client_id = sender.cloned().unwrap_or(device.client_id);
             vec![device]
         }
-        (Audience::Sender, None) => all().filter(|device| Some(&device.client) == sender).collect(),
-        (Audience::Devices(_, clients), _) => all().filter(|device| clients.contains(&device.client)).collect(),
-        (Audience::Members | Audience::Users(_), _) => {
-            let mut devices = match notification.info.callout.is_repeat {
+        (Recipients::Sender, None) => all().filter(|device| Some(&device.client_id) == sender).collect(),
+        (Recipients::Devices(_, clients), _) => all().filter(|device| clients.contains(&device.client_id)).collect(),
+        (Recipients::Members | Recipients::Users(_), _) => {
+            let mut devices = match notification.info.callout.is_restatement {
                 true => devices_due(records, user, service, &notification.target, context),
                 false => devices_concerned(user, service, &notification.target, context),
             };
             let is_in_call =
-                |device: &mut ForkTarget| Some(&device.client) == sender || notification.in_call.contains(&user.id);
-            devices.extract_if(.., is_in_call).for_each(|device| mark(&device, Delivery::InCall));
+                |device: &mut ForkTarget| Some(&device.client_id) == sender || notification.in_call.contains(&user.id);
+            devices.extract_if(.., is_in_call).for_each(|device| mark(&device, DeliveryState::InCall));
             devices
         }
     };
-    devices.iter().for_each(|device| mark(device, Delivery::Sent));
+    devices.iter().for_each(|device| mark(device, DeliveryState::Sent));
     devices
 }
 
@@ -192,34 +192,36 @@ pub fn devices_concerned(
     target: &Identity,
     context: &RequestContext<'_>,
 ) -> Vec<ForkTarget> {
-    each_device_of(user, service, context.directory.group(target).map(|group| &group.id), context)
+    device_targets(user, service, context.directory.group(target).map(|group| &group.id), context)
 }
 
 /// The devices that are due to be notified again. The end of a state goes only to the devices that may know of the
 /// state, even if those devices are no longer affiliated.
 fn devices_due(
-    records: &[Arc<Raised>],
+    records: &[Arc<EmergencyState>],
     user: &User,
     service: Service,
     target: &Identity,
     context: &RequestContext<'_>,
 ) -> Vec<ForkTarget> {
-    let delivery = |record: &Raised, device: &ForkTarget| record.deliveries().of(&user.id, &device.client);
-    let is_for_all = |record: &Raised| record.progress.end.is_none() || record.progress.is_hearsay;
+    let delivery = |record: &EmergencyState, device: &ForkTarget| record.deliveries().of(&user.id, &device.client_id);
+    let is_for_all = |record: &EmergencyState| record.progress.end.is_none() || record.progress.is_from_store;
     let mut devices = devices_concerned(user, service, target, context);
-    let mut others = each_device_of(user, service, None, context);
-    others.retain(|other| devices.iter().all(|device| device.client != other.client));
-    others.retain(|other| records.iter().any(|it| !it.is_outstanding() && delivery(it, other) == Some(Delivery::Due)));
+    let mut others = device_targets(user, service, None, context);
+    others.retain(|other| devices.iter().all(|device| device.client_id != other.client_id));
+    others.retain(|other| {
+        records.iter().any(|it| !it.is_outstanding() && delivery(it, other) == Some(DeliveryState::Due))
+    });
     devices.retain(|device| {
-        records.iter().any(|record| delivery(record, device).map_or(is_for_all(record), |it| it == Delivery::Due))
+        records.iter().any(|record| delivery(record, device).map_or(is_for_all(record), |it| it == DeliveryState::Due))
     });
     [devices, others].concat()
 }
 
-fn records_in(notification: &EmergencyNotification, context: &RequestContext<'_>) -> Vec<Arc<Raised>> {
+fn records_in(notification: &EmergencyNotification, context: &RequestContext<'_>) -> Vec<Arc<EmergencyState>> {
     // If a state has been raised again since, this notification is outdated. Its response then triggers a correction,
     // as for any outdated MESSAGE.
-    let end_of = |ended: &Arc<Raised>| {
+    let end_of = |ended: &Arc<EmergencyState>| {
         context.directory.emergencies.current(ended).filter(|end| !end.is_outstanding()).unwrap_or(ended.clone())
     };
     notification.raised.iter().cloned().chain(notification.ended.iter().map(end_of)).collect()

@@ -4,24 +4,26 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::effects::Departure;
-use super::notification::{Audience, EmergencyNotification, state_timestamp};
-use crate::directory::{Delivery, Function, Raised};
+use super::notification::{EmergencyNotification, Recipients, state_timestamp};
+use crate::directory::{DeliveryState, EmergencyState, Function};
 use crate::procedure::RequestContext;
 use crate::wire::identity::Identity;
-use crate::wire::rights::{Alarm, Scope};
+use crate::wire::rights::{EmergencyKind, EmergencyScope};
 use crate::wire::xml::info::SessionType;
-use crate::wire::xml::location::Report;
+use crate::wire::xml::location::LocationReport;
 
 /// Returns one notification for each record that concerns the user. Each goes only to the devices that are due. The
 /// user's own states are included, because a device that has restarted has forgotten them.
 pub fn redeliveries_for(user: &Identity, context: &RequestContext<'_>) -> Vec<EmergencyNotification> {
-    let address = |record: Arc<Raised>| {
+    let address = |record: Arc<EmergencyState>| {
         let other = if record.user == *user { &record.target } else { &record.user };
         let mut notification =
-            EmergencyNotification { audience: Audience::Users([user.clone()].into()), ..restate(&record, context) };
+            EmergencyNotification { recipients: Recipients::Users([user.clone()].into()), ..restate(&record, context) };
         // For a private state, <calling-group-id> names the other party. No other element would say which state is
         // meant.
-        if record.scope == Scope::Private && (notification.info.calling_user.as_ref() != Some(other) || other == user) {
+        if record.scope == EmergencyScope::Private
+            && (notification.info.calling_user.as_ref() != Some(other) || other == user)
+        {
             notification.info.session_type = Some(SessionType::Private);
             notification.info.calling_group = Some(other.clone());
         }
@@ -34,7 +36,7 @@ pub fn redeliveries_for(user: &Identity, context: &RequestContext<'_>) -> Vec<Em
 /// when it was notified.
 pub fn mark_deliveries_unconfirmed(user: &Identity, context: &RequestContext<'_>) {
     for record in records_for(user, context) {
-        record.deliveries().make_due(user, |delivery| record.is_outstanding() || delivery != Delivery::Done);
+        record.deliveries().make_due(user, |delivery| record.is_outstanding() || delivery != DeliveryState::Done);
     }
 }
 
@@ -42,10 +44,11 @@ pub fn mark_deliveries_unconfirmed(user: &Identity, context: &RequestContext<'_>
 /// left a call is also reminded of the outstanding emergencies elsewhere.
 pub fn handle_departure(Departure { user, counterpart, had_joined }: &Departure, context: &RequestContext<'_>) {
     for record in records_for(user, context) {
-        let other = if record.scope == Scope::Private { &record.user } else { &record.target };
+        let other = if record.scope == EmergencyScope::Private { &record.user } else { &record.target };
         let is_elsewhere = other != counterpart && record.user != *user;
-        let is_reminder = *had_joined && is_elsewhere && record.is_outstanding() && record.alarm != Alarm::Alert;
-        let is_unconfirmed = |delivery| delivery == Delivery::InCall || (is_reminder && delivery == Delivery::Done);
+        let is_reminder = *had_joined && is_elsewhere && record.is_outstanding() && record.kind != EmergencyKind::Alert;
+        let is_unconfirmed =
+            |delivery| delivery == DeliveryState::InCall || (is_reminder && delivery == DeliveryState::Done);
         record.deliveries().make_due(user, is_unconfirmed);
     }
 }
@@ -55,56 +58,59 @@ pub fn users_concerned(context: &RequestContext<'_>) -> BTreeSet<Identity> {
     let mut users = BTreeSet::new();
     for record in context.directory.emergencies.all_records() {
         let members = context.directory.group(&record.target).into_iter().flat_map(|group| &group.members);
-        let callee = Some(&record.target).filter(|_| record.scope == Scope::Private);
+        let callee = Some(&record.target).filter(|_| record.scope == EmergencyScope::Private);
         users.extend(members.chain(&record.audience).chain(callee).chain([&record.user]).cloned());
     }
     users
 }
 
 /// Builds a notification of the present state of a record.
-pub fn restate(record: &Arc<Raised>, context: &RequestContext<'_>) -> EmergencyNotification {
-    let &Raised { service, alarm, scope, .. } = &**record;
+pub fn restate(record: &Arc<EmergencyState>, context: &RequestContext<'_>) -> EmergencyNotification {
+    let &EmergencyState { service, kind: alarm, scope, .. } = &**record;
     let mut notification = EmergencyNotification::about(service, scope, &record.target, state_timestamp(context));
-    notification.info.callout.is_repeat = true;
+    notification.info.callout.is_restatement = true;
     if record.is_outstanding() {
         let profile = context.directory.user(&record.user).and_then(|user| user.profile(service, None));
-        let organisation = profile.filter(|_| alarm == Alarm::Alert).and_then(|it| it.organisation.clone());
+        let organisation = profile.filter(|_| alarm == EmergencyKind::Alert).and_then(|it| it.organisation.clone());
         (notification.info.calling_user, notification.info.organisation) = (Some(record.user.clone()), organisation);
-        notification.info = notification.info.indicating(alarm, scope, true);
-        notification.location = record.location.map(|place| Report::of_emergency(service, place).body);
+        notification.info = notification.info.with_indication(alarm, scope, true);
+        notification.location = record.location.map(|place| LocationReport::of_emergency(service, place).body);
         notification.raised.push(record.clone());
         return notification;
     }
     notification.info.calling_user = record.progress.end.as_ref().and_then(|end| end.by.clone());
-    notification.info = notification.info.indicating(alarm, scope, false);
+    notification.info = notification.info.with_indication(alarm, scope, false);
     notification.ended.push(record.clone());
-    if alarm == Alarm::Alert {
+    if alarm == EmergencyKind::Alert {
         let server = || Function::Controlling.identity_in(service, &context.settings.domain).parse().ok();
         notification.info.calling_user = notification.info.calling_user.or_else(server);
         notification.info.originated_by = Some(record.user.clone());
     } else if let Some(other) = most_urgent_remaining(record, context) {
         notification.info.calling_user = Some(other.user.clone());
-        notification.info = notification.info.indicating(alarm, scope, None).indicating(other.alarm, scope, true);
+        notification.info =
+            notification.info.with_indication(alarm, scope, None).with_indication(other.kind, scope, true);
     }
     notification
 }
 
 /// The most urgent state that remains on the group or the private call after `ended`, from another user.
-fn most_urgent_remaining(ended: &Raised, context: &RequestContext<'_>) -> Option<Arc<Raised>> {
-    let is_private = ended.scope == Scope::Private;
-    let outstanding =
-        context.directory.emergencies.on(ended.service, if is_private { &ended.user } else { &ended.target });
-    let states = outstanding.into_iter().filter(|other| other.alarm != Alarm::Alert);
-    states.filter(|other| !is_private || other.user == ended.target).max_by_key(|other| other.alarm.urgency())
+fn most_urgent_remaining(ended: &EmergencyState, context: &RequestContext<'_>) -> Option<Arc<EmergencyState>> {
+    let is_private = ended.scope == EmergencyScope::Private;
+    let outstanding = context
+        .directory
+        .emergencies
+        .outstanding_on(ended.service, if is_private { &ended.user } else { &ended.target });
+    let states = outstanding.into_iter().filter(|other| other.kind != EmergencyKind::Alert);
+    states.filter(|other| !is_private || other.user == ended.target).max_by_key(|other| other.kind.urgency())
 }
 
-fn records_for(user: &Identity, context: &RequestContext<'_>) -> Vec<Arc<Raised>> {
+fn records_for(user: &Identity, context: &RequestContext<'_>) -> Vec<Arc<EmergencyState>> {
     let (directory, emergencies) = (context.directory, &context.directory.emergencies);
     if !emergencies.has_records() {
         return Vec::new();
     }
     let concerns = directory.groups_of(user).iter().map(|group| &group.id).chain([user]);
-    let own = emergencies.records_of(user).into_iter().filter(|record| record.scope != Scope::Group);
-    let is_own = |record: &Arc<Raised>| record.user == *user && record.scope != Scope::Group;
+    let own = emergencies.records_of(user).into_iter().filter(|record| record.scope != EmergencyScope::Group);
+    let is_own = |record: &Arc<EmergencyState>| record.user == *user && record.scope != EmergencyScope::Group;
     concerns.flat_map(|id| emergencies.records_concerning(id)).filter(|it| !is_own(it)).chain(own).collect()
 }

@@ -6,75 +6,82 @@ use std::sync::Arc;
 use super::authorise::EmergencyAuthorisation;
 use super::cancellation::Cancellation;
 use super::effects::{Effects, EmergencyTransition};
-use super::notification::{Audience, EmergencyNotification};
-use crate::directory::Raised;
+use super::notification::{EmergencyNotification, Recipients};
+use crate::directory::EmergencyState;
 use crate::procedure::RequestContext;
 use crate::wire::identity::Identity;
-use crate::wire::rights::{Alarm, Claim, Scope};
-use crate::wire::xml::extension::{AsOf, RequestId};
+use crate::wire::rights::{EmergencyKind, EmergencyScope, Indications};
+use crate::wire::xml::extension::{CancellationTime, RequestId};
 use crate::wire::xml::info::Info;
-use crate::wire::xml::location::Report;
+use crate::wire::xml::location::LocationReport;
 
 /// The facts that go into the record of an emergency or an alert, besides the indications.
 #[derive(Default)]
-pub struct Details {
-    pub report: Option<Report>,
+pub struct EmergencyDetails {
+    pub report: Option<LocationReport>,
     pub request_id: Option<RequestId>,
-    pub as_of: Option<AsOf>,
+    pub cancellation_time: Option<CancellationTime>,
     /// The users of an ad hoc alert or call.
-    pub audience: BTreeSet<Identity>,
+    pub recipients: BTreeSet<Identity>,
 }
 
 impl EmergencyAuthorisation<'_> {
     /// Records granted indications. Returns the notification for the other users, and whether the state has changed.
-    pub fn enact(
+    pub fn apply(
         &self,
-        claim: Claim,
-        details: Details,
+        indications: Indications,
+        details: EmergencyDetails,
         context: &RequestContext<'_>,
         effects: &mut Effects,
     ) -> (EmergencyNotification, bool) {
         let mut notification = self.notification(context);
-        match claim {
-            Claim::Raise { alarm, with_alert } => {
+        match indications {
+            Indications::Raise { kind: alarm, with_alert } => {
                 let own = |alarm| {
-                    self.standing(context)
+                    self.outstanding(context)
                         .into_iter()
-                        .find(|raised| raised.alarm == alarm && raised.user == self.party.user.id)
+                        .find(|raised| raised.kind == alarm && raised.user == self.party.user.id)
                 };
-                let (earlier, earlier_alert) = (own(alarm), own(Alarm::Alert));
+                let (earlier, earlier_alert) = (own(alarm), own(EmergencyKind::Alert));
                 let has_changed = earlier.is_none() || (with_alert && earlier_alert.is_none());
-                if alarm == Alarm::Emergency {
-                    notification.ended =
-                        self.clear(Alarm::ImminentPeril, &EmergencyTransition::Superseded, |_| true, context, effects);
+                if alarm == EmergencyKind::Emergency {
+                    notification.ended = self.clear(
+                        EmergencyKind::ImminentPeril,
+                        &EmergencyTransition::Superseded,
+                        |_| true,
+                        context,
+                        effects,
+                    );
                 }
                 // A repeated private emergency gets a new record, so that its time limit starts again.
-                let state = earlier.filter(|_| self.scope != Scope::Private);
+                let state = earlier.filter(|_| self.scope != EmergencyScope::Private);
                 notification.raised.push(state.unwrap_or_else(|| self.raise(alarm, &details, context, effects)));
                 if with_alert {
-                    notification
-                        .raised
-                        .push(earlier_alert.unwrap_or_else(|| self.raise(Alarm::Alert, &details, context, effects)));
+                    notification.raised.push(
+                        earlier_alert.unwrap_or_else(|| self.raise(EmergencyKind::Alert, &details, context, effects)),
+                    );
                     notification.info.organisation = self.party.profile.organisation.clone();
                 }
                 // Without a request ID, a retry cannot be distinguished from a new request.
-                let is_renewed = |raised: &&Arc<Raised>| {
+                let is_renewed = |raised: &&Arc<EmergencyState>| {
                     raised.set_request_id(details.request_id)
                         || (details.request_id.is_none() && raised.since < context.unix_time)
                 };
                 for repeated in notification.raised.iter().filter(is_renewed) {
                     repeated.renew(context.unix_time);
-                    effects.to_store.push(repeated.user.clone());
+                    effects.users_to_store.push(repeated.user.clone());
                 }
-                notification.info = notification.info.raising(alarm.urgency(), self.scope, with_alert);
+                notification.info = notification.info.with_urgency(alarm.urgency(), self.scope, with_alert);
                 (
                     EmergencyNotification { location: details.report.map(|report| report.body), ..notification },
                     has_changed,
                 )
             }
-            Claim::Cancel { alarm, alert_of } => {
-                let (sender, cancellation) =
-                    (&self.party.user.id, Cancellation { request_id: details.request_id, as_of: details.as_of });
+            Indications::Cancel { kind: alarm, alert_of } => {
+                let (sender, cancellation) = (
+                    &self.party.user.id,
+                    Cancellation { request_id: details.request_id, cancellation_time: details.cancellation_time },
+                );
                 notification.ended = self.cancel_state(alarm, cancellation, context, effects);
                 if let Some(owner) = alert_of {
                     match self.alert_of(&owner, context).filter(|alert| cancellation.precedes(sender, alert)) {
@@ -82,13 +89,13 @@ impl EmergencyAuthorisation<'_> {
                         // again.
                         Some(newer) => {
                             newer.deliveries().make_due(sender, |_| true);
-                            effects.to_repeat.push(sender.clone());
+                            effects.users_to_notify.push(sender.clone());
                         }
                         None => _ = self.clear_alert(owner, &mut notification, context, effects),
                     }
                 }
-                let newer = self.standing(context).into_iter().find(|raised| raised.alarm == alarm);
-                notification.info = notification.info.indicating(alarm, self.scope, newer.is_some());
+                let newer = self.outstanding(context).into_iter().find(|raised| raised.kind == alarm);
+                notification.info = notification.info.with_indication(alarm, self.scope, newer.is_some());
                 if let Some(newer) = newer {
                     notification.info.calling_user = Some(newer.user.clone());
                 }
@@ -101,31 +108,31 @@ impl EmergencyAuthorisation<'_> {
     /// Records a new emergency, imminent peril or alert.
     pub fn raise(
         &self,
-        alarm: Alarm,
-        details: &Details,
+        alarm: EmergencyKind,
+        details: &EmergencyDetails,
         context: &RequestContext<'_>,
         effects: &mut Effects,
-    ) -> Arc<Raised> {
+    ) -> Arc<EmergencyState> {
         let settings = context.settings.of(self.service);
         let lapses_at = match (alarm, self.scope) {
-            (Alarm::Alert, _) => None,
-            (_, Scope::Private) => settings.private_emergency_limit.map(|limit| context.now + limit),
+            (EmergencyKind::Alert, _) => None,
+            (_, EmergencyScope::Private) => settings.private_emergency_limit.map(|limit| context.now + limit),
             // TNG2 belongs to the group, and runs from the moment at which the first user raised the state.
-            _ => match self.standing(context).iter().find(|raised| raised.alarm == alarm) {
-                Some(first) => first.lapses_at,
+            _ => match self.outstanding(context).iter().find(|raised| raised.kind == alarm) {
+                Some(first) => first.expires_at,
                 None => settings.group_emergency_limit.map(|limit| context.now + limit),
             },
         };
-        let raised = context.directory.emergencies.raise(Raised {
+        let raised = context.directory.emergencies.raise(EmergencyState {
             service: self.service,
-            alarm,
+            kind: alarm,
             scope: self.scope,
             user: self.party.user.id.clone(),
             target: self.target.clone(),
             since: context.unix_time,
-            lapses_at,
-            location: details.report.as_ref().and_then(|report| report.place),
-            audience: details.audience.clone(),
+            expires_at: lapses_at,
+            location: details.report.as_ref().and_then(|report| report.location),
+            audience: details.recipients.clone(),
             progress: Default::default(),
         });
         raised.set_request_id(details.request_id);
@@ -136,29 +143,29 @@ impl EmergencyAuthorisation<'_> {
     /// Clears an emergency or an imminent peril, whoever has raised it. Returns the records that have ended.
     pub fn cancel_state(
         &self,
-        alarm: Alarm,
+        alarm: EmergencyKind,
         cancellation: Cancellation,
         context: &RequestContext<'_>,
         effects: &mut Effects,
-    ) -> Vec<Arc<Raised>> {
-        let is_meant = |raised: &Raised| !cancellation.precedes(&self.party.user.id, raised);
+    ) -> Vec<Arc<EmergencyState>> {
+        let is_meant = |raised: &EmergencyState| !cancellation.precedes(&self.party.user.id, raised);
         self.clear(alarm, &self.cancelled(), is_meant, context, effects)
     }
 
     /// Clears the states for which `is_meant` holds, whoever has raised them. Returns the cleared records.
     fn clear(
         &self,
-        alarm: Alarm,
+        alarm: EmergencyKind,
         transition: &EmergencyTransition,
-        is_meant: impl Fn(&Raised) -> bool,
+        is_meant: impl Fn(&EmergencyState) -> bool,
         context: &RequestContext<'_>,
         effects: &mut Effects,
-    ) -> Vec<Arc<Raised>> {
-        let is_cleared = |raised: &Raised| raised.alarm == alarm && self.covers(raised) && is_meant(raised);
+    ) -> Vec<Arc<EmergencyState>> {
+        let is_cleared = |raised: &EmergencyState| raised.kind == alarm && self.covers(raised) && is_meant(raised);
         let cleared = [self.target, &self.party.user.id]
             .map(|target| context.directory.emergencies.clear(self.service, target, is_cleared))
             .concat();
-        effects.note(cleared.clone(), transition);
+        effects.record_transitions(cleared.clone(), transition);
         cleared
     }
 
@@ -176,19 +183,19 @@ impl EmergencyAuthorisation<'_> {
         let cleared = context
             .directory
             .emergencies
-            .clear(self.service, target, |raised| raised.alarm == Alarm::Alert && raised.user == owner);
-        if let Some(alert) = cleared.first().filter(|_| self.scope != Scope::Group) {
-            let parties = [&owner].into_iter().chain((self.scope == Scope::Private).then_some(target));
-            notification.audience = Audience::Users(alert.audience.iter().chain(parties).cloned().collect());
+            .clear(self.service, target, |raised| raised.kind == EmergencyKind::Alert && raised.user == owner);
+        if let Some(alert) = cleared.first().filter(|_| self.scope != EmergencyScope::Group) {
+            let parties = [&owner].into_iter().chain((self.scope == EmergencyScope::Private).then_some(target));
+            notification.recipients = Recipients::Users(alert.audience.iter().chain(parties).cloned().collect());
         }
         let originated_by = Some(owner).filter(|owner| owner != sender);
-        notification.info = Info { originated_by, ..std::mem::take(&mut notification.info) }.indicating(
-            Alarm::Alert,
+        notification.info = Info { originated_by, ..std::mem::take(&mut notification.info) }.with_indication(
+            EmergencyKind::Alert,
             self.scope,
             false,
         );
         notification.ended.extend(cleared.iter().cloned());
-        effects.note(cleared, &self.cancelled())
+        effects.record_transitions(cleared, &self.cancelled())
     }
 
     fn cancelled(&self) -> EmergencyTransition {

@@ -2,13 +2,13 @@
 //!
 //! The step numbers in the function are those of TS 24.379 17.4.2.2. A refusal cites the clause without a step.
 
-use super::adhoc_selection::{Selection, new_adhoc_group};
+use super::adhoc_selection::{AdhocMembers, new_adhoc_group};
 use super::controlling_steps::{authorise_urgency, check_feature_tags};
-use super::join_request::{Destination, JoinRequest};
+use super::join_request::{JoinRequest, JoinTarget};
 use super::originating_steps::GroupCallRequest;
-use crate::procedure::{CallRequest, Refusal, RequestContext, check_media_statement, no_key_statement};
+use crate::procedure::{CallRequest, Refusal, RequestContext, check_media_statement, no_key_info};
 use crate::sip::Rejection;
-use crate::wire::rights::Claim;
+use crate::wire::rights::Indications;
 use crate::wire::sip::{Content, Status};
 
 /// 22.4.2.2: makes the checks on a request to start or rejoin an ad hoc call that need no running call.
@@ -24,7 +24,7 @@ pub fn control_adhoc_call(
     // Callout's own check: a new call with protected media needs the key of the preconfigured group. Otherwise 488,
     // with a body that allows the caller to try again without protection.
     if session.is_none() && call.offer.is_secure() && context.settings.preconfigured_group.is_none() {
-        let content = Content::new().parts([no_key_statement(call.request.info.callout.request_id).to_part(service)]);
+        let content = Content::new().parts([no_key_info(call.request.info.callout.request_id).to_part(service)]);
         let rejection = Rejection::because(Status::NOT_ACCEPTABLE_HERE, "there is no group key for ad hoc calls");
         let reason = "adhoc.preconfigured-group is not set";
         return Err(Refusal::new(Rejection { content, ..rejection }, call.controlling_clause(), reason));
@@ -37,7 +37,7 @@ pub fn control_adhoc_call(
     check_feature_tags(&call)?;
 
     // Step 3A: the emergency and imminent peril indications are a valid combination. Otherwise 403, warning 150.
-    let claim = Claim::of_invite(call.request.service, &call.request.info)?;
+    let claim = Indications::of_invite(call.request.service, &call.request.info)?;
 
     // Steps 3B to 3D follow step 12 below, because the authorisation of an emergency needs the identity of the group.
     // Step 4: <allow-adhoc-group-call>. The originating steps have checked that, for the user of a partner too.
@@ -45,11 +45,11 @@ pub fn control_adhoc_call(
     let CallRequest { entries, info, .. } = &call.request;
     let destination = match session {
         // A rejoin (17.4.4). The running call checks that the caller is a member.
-        Some(session) => Destination::Session(session.to_owned()),
+        Some(session) => JoinTarget::Session(session.to_owned()),
         // Steps 7A and 7B: the call is for the group of an outstanding ad hoc alert. Otherwise 403, warning 187.
         None if info.calls_alert_group == Some(true) => {
-            let (group, selection) = Selection::of_alert(service, info.request_uri.as_ref(), &call.caller, context)?;
-            Destination::Adhoc(group, selection)
+            let (group, selection) = AdhocMembers::of_alert(service, info.request_uri.as_ref(), &call.caller, context)?;
+            JoinTarget::Adhoc(group, selection)
         }
         // Step 5: the service allows ad hoc calls. Otherwise 403, warning 186.
         // Step 6: the list is not longer than the limit on participants. Otherwise 403, warning 189.
@@ -58,7 +58,7 @@ pub fn control_adhoc_call(
         // Step 12: determine the users to invite.
         None => {
             let group = new_adhoc_group(context)?;
-            Destination::Adhoc(group, Selection::of(service, entries, info, &call.caller.user.id, context)?)
+            JoinTarget::Adhoc(group, AdhocMembers::of(service, entries, info, &call.caller.user.id, context)?)
         }
     };
 

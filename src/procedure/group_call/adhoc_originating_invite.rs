@@ -8,10 +8,10 @@
 //! [`JoinRequest`]: super::JoinRequest
 
 use super::adhoc_controlling::control_adhoc_call;
-use super::kind::Kind;
+use super::kind::GroupCallKind;
 use super::originating_steps::{
-    GroupCallRequest, check_local_policy, count_group_call, find_group_controller, forward_group_call, too_many_calls,
-    validate_group_media,
+    GroupCallRequest, check_local_policy, count_group_call, find_group_controller, forward_group_call,
+    too_many_group_calls, validate_group_media,
 };
 use crate::procedure::{Admitted, CallRequest, Capacity, Clause, Refusal, RequestContext, too_many_calls_on_server};
 use crate::wire::rights::Right;
@@ -40,7 +40,7 @@ pub fn admit_adhoc_invite(
     let caller = request.determine_caller(step("3"), context)?;
 
     // Step 4: local policy (`barred-calls` in the profile) allows ad hoc calls. Otherwise 403, warning 184.
-    check_local_policy(&caller, Kind::Adhoc, step("4"))?;
+    check_local_policy(&caller, GroupCallKind::Adhoc, step("4"))?;
 
     // Step 5: the SDP offer has the codec of the service, and a control channel. Otherwise 488.
     let offer = validate_group_media(&request, step("5"), context.settings)?;
@@ -49,12 +49,12 @@ pub fn admit_adhoc_invite(
     // decides, because the user may be counted in that call already.
     let permit = count_group_call(&request, &caller, context);
     if is_new_call && permit.is_none() {
-        return Err(too_many_calls(service, &caller, step("6")));
+        return Err(too_many_group_calls(service, &caller, step("6")));
     }
 
     // Step 7: determine the controlling function, which is in this node or in another server.
     // Step 8: there is such a function. Otherwise 404, warning 142.
-    let controller = find_group_controller(&request, Kind::Adhoc, &caller, step("8"), context)?;
+    let controller = find_group_controller(&request, GroupCallKind::Adhoc, &caller, step("8"), context)?;
 
     // Step 9: the profile has <allow-adhoc-group-call>. Otherwise 403, warning 185.
     if is_new_call {
@@ -80,7 +80,7 @@ pub fn admit_adhoc_invite(
     // last known location of the caller. See `take_location`.
     //
     // Step 18: send the INVITE to the controlling function.
-    let call = GroupCallRequest { request, kind: Kind::Adhoc, caller, permit, offer };
+    let call = GroupCallRequest { request, kind: GroupCallKind::Adhoc, caller, permit, offer };
     match controller {
         Some(controller) => forward_group_call(call, controller, context),
         None => control_adhoc_call(call, context).map(Admitted::Group),

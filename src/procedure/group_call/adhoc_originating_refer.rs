@@ -4,19 +4,19 @@
 //! The step numbers are those of TS 24.281. The checks are those of `adhoc_originating_invite.rs`.
 
 use super::adhoc_controlling::control_adhoc_call;
-use super::kind::Kind;
+use super::kind::GroupCallKind;
 use super::originating_steps::{
-    GroupCallRequest, check_local_policy, count_group_call, find_group_controller, forward_group_call, too_many_calls,
-    validate_group_media,
+    GroupCallRequest, check_local_policy, count_group_call, find_group_controller, forward_group_call,
+    too_many_group_calls, validate_group_media,
 };
-use crate::procedure::{Admitted, CallRequest, Clause, Party, Refusal, RequestContext};
+use crate::procedure::{Admitted, CallParty, CallRequest, Clause, Refusal, RequestContext};
 use crate::wire::rights::Right;
 use crate::wire::warning::WarningCode;
 
 /// Carries out the steps for a REFER whose session type is "adhoc".
 pub fn admit_adhoc_refer(
     request: CallRequest<'_>,
-    caller: Party,
+    caller: CallParty,
     context: &mut RequestContext<'_>,
 ) -> Result<Admitted, Refusal> {
     let service = request.service;
@@ -30,7 +30,7 @@ pub fn admit_adhoc_refer(
     // Step 3: the public user identity has a binding. Otherwise 404, warning 141.
 
     // Step 4: local policy (`barred-calls` in the profile) allows ad hoc calls. Otherwise 403, warning 184.
-    check_local_policy(&caller, Kind::Adhoc, step("4"))?;
+    check_local_policy(&caller, GroupCallKind::Adhoc, step("4"))?;
 
     // Step 12 needs an SDP offer, which is made from the media of the session. An unusable offer gets 488 here, at the
     // place where an INVITE has this check.
@@ -39,12 +39,12 @@ pub fn admit_adhoc_refer(
     // Step 5: the caller is below <MaxSimultaneousCallsN6>. Otherwise 486, warning 103.
     let permit = count_group_call(&request, &caller, context);
     if is_new_call && permit.is_none() {
-        return Err(too_many_calls(service, &caller, step("5")));
+        return Err(too_many_group_calls(service, &caller, step("5")));
     }
 
     // Step 6: determine the controlling function, which is in this node or in another server.
     // Step 7: there is such a function. Otherwise 404, warning 142.
-    let controller = find_group_controller(&request, Kind::Adhoc, &caller, step("7"), context)?;
+    let controller = find_group_controller(&request, GroupCallKind::Adhoc, &caller, step("7"), context)?;
 
     // Step 8: the profile has <allow-adhoc-group-call>. Otherwise 403, warning 185.
     if is_new_call {
@@ -61,7 +61,7 @@ pub fn admit_adhoc_refer(
     // Step 15: Resource-Priority is passed on.
     // Step 16: with an implicit request to send media, the location of the caller is passed on.
     // Step 17: forward the INVITE to the controlling function.
-    let call = GroupCallRequest { request, kind: Kind::Adhoc, caller, permit, offer };
+    let call = GroupCallRequest { request, kind: GroupCallKind::Adhoc, caller, permit, offer };
     match controller {
         Some(controller) => forward_group_call(call, controller, context),
         None => control_adhoc_call(call, context).map(Admitted::Group),

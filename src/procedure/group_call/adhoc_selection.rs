@@ -6,12 +6,12 @@ use std::collections::BTreeSet;
 use rand::RngExt;
 
 use super::criteria::Criteria;
-use super::kind::{Kind, group_call_clause};
+use super::kind::{GroupCallKind, controlling_clause};
 use crate::directory::CallRules;
-use crate::procedure::{Clause, Party, Refusal, RequestContext, forbidden, no_called_party};
+use crate::procedure::{CallParty, Clause, Refusal, RequestContext, forbidden, no_called_party};
 use crate::sip::Rejection;
 use crate::wire::identity::Identity;
-use crate::wire::rights::{Alarm, Right, Scope};
+use crate::wire::rights::{EmergencyKind, EmergencyScope, Right};
 use crate::wire::service::Service;
 use crate::wire::sip::{Status, Uri};
 use crate::wire::warning::WarningCode;
@@ -19,14 +19,14 @@ use crate::wire::xml::info::Info;
 
 /// The members of an ad hoc call, and the criteria that have selected them.
 #[derive(Clone, Debug)]
-pub struct Selection {
+pub struct AdhocMembers {
     /// The users who are invited, and who may rejoin after leaving. The initiator is not among them.
     pub members: BTreeSet<Identity>,
     /// While the call has criteria, the members change as users start or cease to meet the criteria.
     pub criteria: Option<Criteria>,
 }
 
-impl Selection {
+impl AdhocMembers {
     /// Steps 5 to 7 and 12: selects the members by the resource list or by the criteria.
     pub fn of(
         service: Service,
@@ -36,7 +36,7 @@ impl Selection {
         context: &RequestContext<'_>,
     ) -> Result<Self, Refusal> {
         let rules = rules_of(service, context)?;
-        check_size(service, entries.len(), rules.max_participants)?;
+        check_participant_limit(service, entries.len(), rules.max_participants)?;
         let mut selection = match (entries, &info.participants_criteria) {
             ([], Some(criteria)) => Self::by_criteria(service, criteria, context)?,
             (entries, None) => {
@@ -48,24 +48,26 @@ impl Selection {
         if selection.members.is_empty() {
             return Err(no_participants(service, "the request is for nobody but its sender"));
         }
-        check_size(service, selection.members.len(), rules.max_participants).map(|()| selection)
+        check_participant_limit(service, selection.members.len(), rules.max_participants).map(|()| selection)
     }
 
     /// Steps 7A and 7B: selects the sender and the recipients of an ad hoc alert. Also returns the group of the alert.
     pub fn of_alert(
         service: Service,
         group: Option<&Identity>,
-        caller: &Party,
+        caller: &CallParty,
         context: &RequestContext<'_>,
     ) -> Result<(Identity, Self), Refusal> {
-        let (clause, user) = (group_call_clause(service, Kind::Adhoc), &caller.user.id);
+        let (clause, user) = (controlling_clause(service, GroupCallKind::Adhoc), &caller.user.id);
         caller.profile.rights.require(Right::CallAlertGroup).map_err(|missing| {
             let rejection = Rejection::because(Status::FORBIDDEN, "user not authorised to call the group of an alert");
             Refusal::new(rejection, clause, format_args!("profile {} {missing}", caller.profile.name))
         })?;
         rules_of(service, context)?;
-        let mut outstanding = group.into_iter().flat_map(|group| context.directory.emergencies.on(service, group));
-        let alert = outstanding.find(|raised| (raised.alarm, raised.scope) == (Alarm::Alert, Scope::Adhoc));
+        let mut outstanding =
+            group.into_iter().flat_map(|group| context.directory.emergencies.outstanding_on(service, group));
+        let alert =
+            outstanding.find(|raised| (raised.kind, raised.scope) == (EmergencyKind::Alert, EmergencyScope::Adhoc));
         let alert = alert.ok_or_else(|| no_participants(service, "request-uri names no outstanding ad hoc alert"))?;
         let mut members = BTreeSet::from_iter(alert.audience.iter().chain([&alert.user]).cloned());
         match members.remove(user) {
@@ -78,11 +80,11 @@ impl Selection {
 
     fn by_criteria(service: Service, text: &str, context: &RequestContext<'_>) -> Result<Self, Refusal> {
         let criteria: Criteria = text.parse().map_err(|cause| no_participants(service, cause))?;
-        Ok(Self { members: criteria.find(service, context).into_iter().collect(), criteria: Some(criteria) })
+        Ok(Self { members: criteria.matching_users(service, context).into_iter().collect(), criteria: Some(criteria) })
     }
 
     /// The selection after a re-INVITE, which has either new criteria, or entries to add and to remove (17.4.5).
-    pub fn changed_by(
+    pub fn modified_by(
         &self,
         service: Service,
         entries: &[String],
@@ -112,13 +114,18 @@ impl Selection {
 pub fn new_adhoc_group(context: &mut RequestContext<'_>) -> Result<Identity, Refusal> {
     let id = format!("sip:adhoc-{:016x}@{}", context.random.random::<u64>(), context.settings.domain);
     id.parse().map_err(|_| {
-        Refusal::open(Status::SERVER_INTERNAL_ERROR, Clause::sip("21.5.1"), "the domain is too long to name a group in")
+        Refusal::with_cause(
+            Status::SERVER_INTERNAL_ERROR,
+            Clause::sip("21.5.1"),
+            "the domain is too long to name a group in",
+        )
     })
 }
 
 fn rules_of<'a>(service: Service, context: &RequestContext<'a>) -> Result<&'a CallRules, Refusal> {
-    let (code, clause) = (WarningCode::ADHOC_CALLS_UNSUPPORTED, group_call_clause(service, Kind::Adhoc));
-    let refusal = || Refusal::in_service(Status::FORBIDDEN, code, service, clause, "ad hoc calls are turned off");
+    let (code, clause) = (WarningCode::ADHOC_CALLS_UNSUPPORTED, controlling_clause(service, GroupCallKind::Adhoc));
+    let refusal =
+        || Refusal::with_service_warning(Status::FORBIDDEN, code, service, clause, "ad hoc calls are turned off");
     context.settings.of(service).adhoc.as_ref().ok_or_else(refusal)
 }
 
@@ -132,7 +139,7 @@ fn expand_aliases<'a>(
     for id in BTreeSet::from_iter(entries.filter_map(|entry| entry.parse::<Identity>().ok())) {
         match context.directory.alias(&id).map(|_| context.directory.holders(context.now, service, &id)) {
             Some(holders) if holders.is_empty() => {
-                let clause = group_call_clause(service, Kind::Adhoc);
+                let clause = controlling_clause(service, GroupCallKind::Adhoc);
                 return Err(no_called_party(clause, format_args!("nobody holds the alias {id}")));
             }
             holders => users.extend(holders.unwrap_or(vec![id])),
@@ -141,14 +148,14 @@ fn expand_aliases<'a>(
     Ok(users)
 }
 
-pub fn check_size(service: Service, count: usize, limit: usize) -> Result<(), Refusal> {
+pub fn check_participant_limit(service: Service, count: usize, limit: usize) -> Result<(), Refusal> {
     if count <= limit {
         return Ok(());
     }
     let reason = format_args!("{count} users are more than adhoc.max-participants");
-    Err(forbidden(WarningCode::TOO_MANY_INVITEES, group_call_clause(service, Kind::Adhoc), reason))
+    Err(forbidden(WarningCode::TOO_MANY_INVITEES, controlling_clause(service, GroupCallKind::Adhoc), reason))
 }
 
 fn no_participants(service: Service, cause: impl std::fmt::Display) -> Refusal {
-    forbidden(WarningCode::NO_PARTICIPANTS, group_call_clause(service, Kind::Adhoc), cause)
+    forbidden(WarningCode::NO_PARTICIPANTS, controlling_clause(service, GroupCallKind::Adhoc), cause)
 }

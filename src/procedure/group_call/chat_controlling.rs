@@ -2,10 +2,10 @@
 //! A refusal cites the clause without a step.
 
 use super::controlling_steps::{authorise_urgency, check_feature_tags, ensure_affiliation, find_group};
-use super::join_request::{Destination, JoinRequest};
+use super::join_request::{JoinRequest, JoinTarget};
 use super::originating_steps::GroupCallRequest;
 use crate::procedure::{Initiation, Refusal, RequestContext, check_media_statement, claims_focus};
-use crate::wire::rights::Claim;
+use crate::wire::rights::Indications;
 use crate::wire::sip::Status;
 
 /// Makes the checks on a request to start or join a chat call that need no running call.
@@ -21,11 +21,15 @@ pub fn control_chat_call(mut call: GroupCallRequest<'_>, context: &RequestContex
 
     // The Contact of an INVITE does not have "isfocus". Otherwise 403.
     if matches!(call.request.initiation, Initiation::OnDemand) && claims_focus(call.request.message) {
-        return Err(Refusal::open(Status::FORBIDDEN, call.controlling_clause(), "the caller claims to be a focus"));
+        return Err(Refusal::with_cause(
+            Status::FORBIDDEN,
+            call.controlling_clause(),
+            "the caller claims to be a focus",
+        ));
     }
 
     // The emergency, imminent peril and alert indications are a valid combination. Otherwise 403, warning 150.
-    let claim = Claim::of_invite(call.request.service, &call.request.info)?;
+    let claim = Indications::of_invite(call.request.service, &call.request.info)?;
 
     // The group exists and has this kind of call (otherwise 404). The group is in use and has the caller as a member
     // (otherwise 403).
@@ -41,6 +45,6 @@ pub fn control_chat_call(mut call: GroupCallRequest<'_>, context: &RequestContex
     // caller may join and that there is room, and answers. A chat call invites nobody.
     Ok(JoinRequest {
         has_affiliated,
-        ..call.into_join_request(Destination::Group(group), claim, urgency, location, context)
+        ..call.into_join_request(JoinTarget::Group(group), claim, urgency, location, context)
     })
 }

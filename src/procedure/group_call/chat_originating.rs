@@ -3,7 +3,7 @@
 
 use super::chat_controlling::control_chat_call;
 use super::controlling_steps::find_group;
-use super::kind::Kind;
+use super::kind::GroupCallKind;
 use super::originating_steps::{
     GroupCallRequest, check_local_policy, count_group_call, find_group_controller, forward_group_call,
     validate_group_media,
@@ -12,7 +12,7 @@ use crate::procedure::{Admitted, CallRequest, Clause, Refusal, RequestContext};
 
 /// Carries out the steps for an INVITE or a REFER whose session type is "chat".
 pub fn admit_chat_call(request: CallRequest<'_>, context: &RequestContext<'_>) -> Result<Admitted, Refusal> {
-    let (kind, clause) = (Kind::Chat, Clause::of(request.service, "9.2.2.3.1", "10.1.2.3.1"));
+    let (kind, clause) = (GroupCallKind::Chat, Clause::of(request.service, "9.2.2.3.1", "10.1.2.3.1"));
 
     // A lack of resources is not checked here, because the call of the group may be running already. `src/server/`
     // refuses with 500 if the request needs a new call and there is no capacity.

@@ -1,49 +1,49 @@
 //! Admits a subscription to the conference event of a group call (TS 24.281 9.2.3.4.1, TS 24.379 10.1.3.4.1).
 
 use crate::procedure::registration::determine_sender;
-use crate::procedure::{Clause, Party, Refusal, RequestContext, Sender, session_in_uri};
-use crate::sip::{Incoming, Subscribing};
+use crate::procedure::{CallParty, Clause, Refusal, RequestContext, Sender, session_in_uri};
+use crate::sip::{IncomingRequest, SubscribeRequest};
 use crate::wire::service::Service;
 use crate::wire::sip::Status;
 use crate::wire::warning::WarningCode;
 
 /// A SUBSCRIBE to the list of the participants in a call.
 #[derive(Debug)]
-pub struct Watcher {
+pub struct ConferenceSubscription {
     pub service: Service,
     /// The opaque part of the session identity.
     pub session: String,
-    pub subscribing: Subscribing,
-    pub party: Party,
+    pub subscribe: SubscribeRequest,
+    pub party: CallParty,
 }
 
-impl Watcher {
+impl ConferenceSubscription {
     pub fn admit(
         service: Service,
-        request: &Incoming,
+        request: &IncomingRequest,
         sender: &Sender,
         context: &RequestContext<'_>,
     ) -> Result<Self, Refusal> {
         let session = session_in_uri(request.message.request_uri()).unwrap_or_default().to_owned();
-        let party = determine_sender(service, &request.message, sender, None, watching_clause(service), context)?;
-        let subscribing = Subscribing {
+        let party = determine_sender(service, &request.message, sender, None, conference_clause(service), context)?;
+        let subscribing = SubscribeRequest {
             request: request.clone().into(),
-            way_back: sender.way_back(request),
+            notify_hop: sender.return_hop(request),
             user: party.user.id.clone(),
         };
-        Ok(Self { service, session, subscribing, party })
+        Ok(Self { service, session, subscribe: subscribing, party })
     }
 
     pub fn no_such_call(&self) -> Refusal {
-        no_such_call(watching_clause(self.service))
+        no_such_call(conference_clause(self.service))
     }
 }
 
 pub fn no_such_call(clause: Clause) -> Refusal {
     let reason = "the session identity is that of no running call of this kind";
-    Refusal::coded(Status::NOT_FOUND, WarningCode::NO_SUCH_CALL, clause, reason)
+    Refusal::with_warning(Status::NOT_FOUND, WarningCode::NO_SUCH_CALL, clause, reason)
 }
 
-pub fn watching_clause(service: Service) -> Clause {
+pub fn conference_clause(service: Service) -> Clause {
     Clause::of(service, "9.2.3.4.1", "10.1.3.4.1")
 }

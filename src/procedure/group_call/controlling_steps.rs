@@ -3,27 +3,27 @@
 
 use std::sync::Arc;
 
-use super::kind::{Kind, case_of};
+use super::kind::{GroupCallKind, emergency_authorisation};
 use super::originating_steps::{GroupCallRequest, too_many_affiliations};
 use crate::directory::{Group, GroupKind};
 use crate::procedure::affiliation::{affiliate_implicitly, is_affiliated};
 use crate::procedure::emergency::{EmergencyAuthorisation, EmergencyDecision, check_resource_priority};
 use crate::procedure::{Refusal, RequestContext, accepts_icsi, forbidden};
 use crate::wire::identity::Identity;
-use crate::wire::rights::Claim;
-use crate::wire::sip::{Message, Name, Parameters, Status, split_list};
+use crate::wire::rights::Indications;
+use crate::wire::sip::{Header, Message, Parameters, Status, split_list};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::WarningCode;
 
 pub fn check_feature_tags(call: &GroupCallRequest<'_>) -> Result<(), Refusal> {
     let service = call.request.service;
-    let values = || call.request.headers(Name::AcceptContact).flat_map(|line| split_list(line, b','));
+    let values = || call.request.headers(Header::AcceptContact).flat_map(|line| split_list(line, b','));
     let has_feature_tag = |value| Parameters::split_off(value).1.get(service.names().feature_tag).is_some();
     if values().any(has_feature_tag) && accepts_icsi(values(), service) {
         return Ok(());
     }
     let cause = "Accept-Contact lacks the service's feature tag or its ICSI";
-    Err(Refusal::open(Status::FORBIDDEN, call.controlling_clause(), cause))
+    Err(Refusal::with_cause(Status::FORBIDDEN, call.controlling_clause(), cause))
 }
 
 /// Finds the prearranged or chat group that the request names, and checks that the caller can use the group.
@@ -32,7 +32,7 @@ pub fn find_group(call: &GroupCallRequest<'_>, context: &RequestContext<'_>) -> 
     let (service, id) = (request.service, request.info.request_uri.as_ref());
     let name = id.map_or("a request without request-uri", Identity::as_str);
     let refusal = |status, code, reason: &str| {
-        Err(Refusal::in_service(status, code, service, clause, format_args!("{name} {reason}")))
+        Err(Refusal::with_service_warning(status, code, service, clause, format_args!("{name} {reason}")))
     };
     match id.and_then(|id| context.directory.group(id)) {
         None => refusal(Status::NOT_FOUND, WarningCode::NO_SUCH_GROUP, "names no group"),
@@ -40,10 +40,10 @@ pub fn find_group(call: &GroupCallRequest<'_>, context: &RequestContext<'_>) -> 
         Some(group) if !context.directory.is_member(&caller.user.id, &group.id) => {
             refusal(Status::FORBIDDEN, WarningCode::NOT_A_MEMBER, &format!("has no member {}", caller.user.id))
         }
-        Some(group) if kind == Kind::Chat && group.kind != GroupKind::Chat => {
+        Some(group) if kind == GroupCallKind::Chat && group.kind != GroupKind::Chat => {
             refusal(Status::NOT_FOUND, WarningCode::IS_PREARRANGED, "is a prearranged group")
         }
-        Some(group) if kind != Kind::Chat && group.kind == GroupKind::Chat => {
+        Some(group) if kind != GroupCallKind::Chat && group.kind == GroupKind::Chat => {
             refusal(Status::NOT_FOUND, WarningCode::IS_CHAT, "is a chat group")
         }
         Some(group) if group.is_preconfigured_only => {
@@ -57,10 +57,10 @@ pub fn find_group(call: &GroupCallRequest<'_>, context: &RequestContext<'_>) -> 
 pub fn authorise_urgency(
     GroupCallRequest { request, kind, caller, .. }: &GroupCallRequest<'_>,
     group: &Identity,
-    claim: Option<Claim>,
+    claim: Option<Indications>,
     context: &RequestContext<'_>,
 ) -> Result<Urgency, Refusal> {
-    let authorisation = case_of(request.service, *kind, caller, group);
+    let authorisation = emergency_authorisation(request.service, *kind, caller, group);
     authorisation.check_not_cancelled(&request.info, context)?;
     authorise_indications(&authorisation, claim, request.message, context).map(|(_, urgency)| urgency)
 }
@@ -69,14 +69,14 @@ pub fn authorise_urgency(
 /// the decision, and the urgency that the call has after the decision.
 pub fn authorise_indications(
     authorisation: &EmergencyAuthorisation<'_>,
-    claim: Option<Claim>,
+    claim: Option<Indications>,
     invite: &Message,
     context: &RequestContext<'_>,
 ) -> Result<(EmergencyDecision, Urgency), Refusal> {
     let current = context.directory.emergencies.urgency_of(authorisation.service, authorisation.target);
-    let decision = authorisation.judge(claim, current, context)?;
+    let decision = authorisation.authorise(claim, current, context)?;
     let urgency = decision.urgency(current);
-    check_resource_priority(authorisation.service, invite.list(Name::ResourcePriority), urgency, context.settings)?;
+    check_resource_priority(authorisation.service, invite.list(Header::ResourcePriority), urgency, context.settings)?;
     Ok((decision, urgency))
 }
 

@@ -34,7 +34,7 @@ impl Criteria {
     }
 
     /// The users who meet the criteria.
-    pub fn find(&self, service: Service, context: &RequestContext<'_>) -> Vec<Identity> {
+    pub fn matching_users(&self, service: Service, context: &RequestContext<'_>) -> Vec<Identity> {
         let users = context.directory.users().filter(|user| self.are_met_by(user, service, context));
         users.map(|user| user.id.clone()).collect()
     }
@@ -44,8 +44,8 @@ impl Criteria {
         let (directory, Some(profile)) = (context.directory, user.profile(service, None)) else { return false };
         let holds = |term: &Term| match term {
             Term::Holds(topic, id) => {
-                directory.may_have(&user.id, *topic, id)
-                    && directory.has(context.now, (user, None), service, *topic, id)
+                directory.may_hold(&user.id, *topic, id)
+                    && directory.holds(context.now, (user, None), service, *topic, id)
             }
             Term::Member(group) => directory.is_member(&user.id, group),
             Term::Organisation(name) => profile.organisation.as_ref().is_some_and(|own| own.eq_ignore_ascii_case(name)),

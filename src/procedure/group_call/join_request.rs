@@ -2,29 +2,29 @@
 
 use std::sync::Arc;
 
-use super::adhoc_selection::Selection;
+use super::adhoc_selection::AdhocMembers;
 use super::conference::no_such_call;
-use super::kind::{Kind, group_call_clause};
+use super::kind::{GroupCallKind, controlling_clause};
 use crate::directory::{Group, Permit};
-use crate::procedure::emergency::Details;
+use crate::procedure::emergency::EmergencyDetails;
 use crate::procedure::pre_established::SessionReservation;
-use crate::procedure::{Party, Refusal};
-use crate::sip::{Hop, Incoming};
+use crate::procedure::{CallParty, Refusal};
+use crate::sip::{Hop, IncomingRequest};
 use crate::wire::identity::Identity;
-use crate::wire::rights::Claim;
+use crate::wire::rights::Indications;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
 use crate::wire::sip::Content;
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::extension::RequestId;
 use crate::wire::xml::info::Info;
-use crate::wire::xml::location::Report;
+use crate::wire::xml::location::LocationReport;
 
 /// The request of a user who may start a group call or join one.
 #[derive(Debug)]
 pub struct JoinRequest {
     pub service: Service,
-    pub destination: Destination,
+    pub target: JoinTarget,
     /// Whether an implicit affiliation has changed the bindings of the user.
     pub has_affiliated: bool,
     /// The urgency that the call is to have. For a rejoin by session identity, this is only the claim, which the
@@ -32,40 +32,40 @@ pub struct JoinRequest {
     pub urgency: Urgency,
     /// The pre-established session, if the request is a REFER.
     pub reservation: Option<SessionReservation>,
-    pub claim: Option<Claim>,
+    pub indications: Option<Indications>,
     pub request_id: Option<RequestId>,
     /// The signed info body says that the offer is unprotected because the caller lacks the key of the group.
     pub lacks_key: bool,
-    pub party: Party,
+    pub party: CallParty,
     /// `None` if the user is at the limit of group calls.
     pub permit: Option<Permit>,
-    pub way_back: Hop,
+    pub return_hop: Hop,
     pub offer: Description,
     /// The info body, the location, and the other headers and bodies, for the invitations to the members.
     pub info: Info,
-    pub location: Option<Report>,
-    pub passed_on: Content,
+    pub location: Option<LocationReport>,
+    pub forwarded: Content,
 }
 
 /// The call that a request is for.
 #[derive(Debug)]
-pub enum Destination {
+pub enum JoinTarget {
     /// The call of a prearranged or chat group, whether or not that call is running.
     Group(Arc<Group>),
     /// An ad hoc call, for a new group or for the group of an alert.
-    Adhoc(Identity, Selection),
+    Adhoc(Identity, AdhocMembers),
     /// A running ad hoc call, by the opaque part of its session identity.
     Session(String),
 }
 
 /// A [`JoinRequest`] together with its INVITE or REFER, on the way to the call.
 #[derive(Debug)]
-pub struct Joining {
-    pub invite: Box<Incoming>,
+pub struct PendingJoin {
+    pub invite: Box<IncomingRequest>,
     pub join_request: JoinRequest,
 }
 
-impl Destination {
+impl JoinTarget {
     pub fn group(&self) -> Option<&Identity> {
         match self {
             Self::Group(group) => Some(&group.id),
@@ -80,14 +80,14 @@ impl JoinRequest {
         &self.party.user.id
     }
 
-    pub fn details(&self) -> Details {
-        Details { report: self.location.clone(), request_id: self.request_id, ..Details::default() }
+    pub fn emergency_details(&self) -> EmergencyDetails {
+        EmergencyDetails { report: self.location.clone(), request_id: self.request_id, ..EmergencyDetails::default() }
     }
 }
 
-impl Joining {
+impl PendingJoin {
     /// The refusal for a request whose call is not running.
     pub fn no_such_call(&self) -> Refusal {
-        no_such_call(group_call_clause(self.join_request.service, Kind::Adhoc))
+        no_such_call(controlling_clause(self.join_request.service, GroupCallKind::Adhoc))
     }
 }

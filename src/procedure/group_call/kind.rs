@@ -2,27 +2,27 @@
 
 use crate::directory::GroupKind;
 use crate::procedure::emergency::EmergencyAuthorisation;
-use crate::procedure::{Clause, Party};
+use crate::procedure::{CallParty, Clause};
 use crate::wire::identity::Identity;
-use crate::wire::rights::Scope;
+use crate::wire::rights::EmergencyScope;
 use crate::wire::service::Service;
 use crate::wire::xml::info::SessionType;
 
 /// The kind of a group call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub enum GroupCallKind {
     Adhoc,
     Prearranged,
     Chat,
 }
 
-impl Kind {
+impl GroupCallKind {
     pub fn of(session_type: &SessionType) -> Option<Self> {
         [Self::Adhoc, Self::Prearranged, Self::Chat].into_iter().find(|kind| kind.session_type() == *session_type)
     }
 
-    pub fn scope(self) -> Scope {
-        if self == Self::Adhoc { Scope::Adhoc } else { Scope::Group }
+    pub fn scope(self) -> EmergencyScope {
+        if self == Self::Adhoc { EmergencyScope::Adhoc } else { EmergencyScope::Group }
     }
 
     pub fn session_type(self) -> SessionType {
@@ -34,22 +34,27 @@ impl Kind {
     }
 }
 
-impl From<GroupKind> for Kind {
+impl From<GroupKind> for GroupCallKind {
     fn from(kind: GroupKind) -> Self {
         if kind == GroupKind::Chat { Self::Chat } else { Self::Prearranged }
     }
 }
 
 /// The clause of the controlling function for a kind of call.
-pub fn group_call_clause(service: Service, kind: Kind) -> Clause {
+pub fn controlling_clause(service: Service, kind: GroupCallKind) -> Clause {
     match kind {
-        Kind::Adhoc => Clause::of(service, "22.4.2.2", "17.4.2.2"),
-        Kind::Prearranged => Clause::of(service, "9.2.1.4.2", "10.1.1.4.2"),
-        Kind::Chat => Clause::of(service, "9.2.2.4.1.1", "10.1.2.4.1.1"),
+        GroupCallKind::Adhoc => Clause::of(service, "22.4.2.2", "17.4.2.2"),
+        GroupCallKind::Prearranged => Clause::of(service, "9.2.1.4.2", "10.1.1.4.2"),
+        GroupCallKind::Chat => Clause::of(service, "9.2.2.4.1.1", "10.1.2.4.1.1"),
     }
 }
 
 /// The authorisation of the emergency claims of `party` in the call of `group`.
-pub fn case_of<'a>(service: Service, kind: Kind, party: &'a Party, group: &'a Identity) -> EmergencyAuthorisation<'a> {
+pub fn emergency_authorisation<'a>(
+    service: Service,
+    kind: GroupCallKind,
+    party: &'a CallParty,
+    group: &'a Identity,
+) -> EmergencyAuthorisation<'a> {
     EmergencyAuthorisation::new(service, kind.scope(), party, group)
 }

@@ -30,13 +30,13 @@ mod reentry;
 
 pub use self::adhoc_originating_invite::admit_adhoc_invite;
 pub use self::adhoc_originating_refer::admit_adhoc_refer;
-pub use self::adhoc_selection::{Selection, check_size, new_adhoc_group};
+pub use self::adhoc_selection::{AdhocMembers, check_participant_limit, new_adhoc_group};
 pub use self::chat_originating::admit_chat_call;
-pub use self::conference::{Watcher, no_such_call, watching_clause};
+pub use self::conference::{ConferenceSubscription, conference_clause, no_such_call};
 pub use self::controlling_steps::authorise_indications;
-pub use self::join_request::{Destination, JoinRequest, Joining};
-pub use self::kind::{Kind, case_of, group_call_clause};
-pub use self::originating_steps::too_many_calls;
+pub use self::join_request::{JoinRequest, JoinTarget, PendingJoin};
+pub use self::kind::{GroupCallKind, controlling_clause, emergency_authorisation};
+pub use self::originating_steps::too_many_group_calls;
 pub use self::prearranged_originating::admit_prearranged_call;
 pub use self::reentry::Reentry;
 pub use super::refusal::forbidden;

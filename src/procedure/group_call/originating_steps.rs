@@ -1,20 +1,20 @@
 //! The bodies of the steps that the originating participating function has for every kind of group call. The files
 //! that are named for a kind of call give the order and the step numbers.
 
-use super::join_request::{Destination, JoinRequest};
-use super::kind::{Kind, group_call_clause};
+use super::join_request::{JoinRequest, JoinTarget};
+use super::kind::{GroupCallKind, controlling_clause};
 use crate::directory::Permit;
 use crate::procedure::affiliation::active_alias;
 use crate::procedure::interconnect::{
-    B2buaPlan, Controller, affiliate_before_forwarding, find_controller, find_host, forward_invitation,
+    B2buaPlan, RemoteController, affiliate_before_forwarding, find_controller, find_host, forward_invitation,
 };
 use crate::procedure::{
-    Admitted, CallRequest, Clause, Invitation, OriginatedCall, Party, Refusal, RequestContext, check_service_hosted,
-    forbidden, location_report_of, malformed_location, read_first_sdp, require_control,
+    Admitted, CallParty, CallRequest, Clause, Invitation, OriginatedCall, Refusal, RequestContext,
+    check_service_hosted, forbidden, malformed_location, read_first_sdp, require_control, take_location_report,
 };
 use crate::settings::Settings;
 use crate::wire::identity::Identity;
-use crate::wire::rights::Claim;
+use crate::wire::rights::Indications;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
 use crate::wire::sip::Status;
@@ -22,25 +22,25 @@ use crate::wire::urgency::Urgency;
 use crate::wire::warning::WarningCode;
 use crate::wire::xml::extension::MediaStatement;
 use crate::wire::xml::info::Info;
-use crate::wire::xml::location::Report;
+use crate::wire::xml::location::LocationReport;
 
 /// A request for a group call that has passed the checks of the originating participating function.
 pub struct GroupCallRequest<'a> {
     pub request: CallRequest<'a>,
-    pub kind: Kind,
-    pub caller: Party,
+    pub kind: GroupCallKind,
+    pub caller: CallParty,
     /// `None` if the caller is at its limit of group calls.
     pub permit: Option<Permit>,
     pub offer: Description,
 }
 
 /// Refuses a kind of call that `barred-calls` in the profile of the caller names.
-pub fn check_local_policy(party: &Party, kind: Kind, clause: Clause) -> Result<(), Refusal> {
+pub fn check_local_policy(party: &CallParty, kind: GroupCallKind, clause: Clause) -> Result<(), Refusal> {
     let code = match kind {
         _ if !party.profile.barred_calls.contains(&kind.session_type()) => return Ok(()),
-        Kind::Adhoc => WarningCode::ADHOC_CALLS_BARRED,
-        Kind::Prearranged => WarningCode::NO_PREARRANGED_CALLS,
-        Kind::Chat => WarningCode::NO_CHAT_CALLS,
+        GroupCallKind::Adhoc => WarningCode::ADHOC_CALLS_BARRED,
+        GroupCallKind::Prearranged => WarningCode::NO_PREARRANGED_CALLS,
+        GroupCallKind::Chat => WarningCode::NO_CHAT_CALLS,
     };
     Err(forbidden(code, clause, format_args!("profile {} has this kind in barred-calls", party.profile.name)))
 }
@@ -52,11 +52,11 @@ pub fn validate_group_media(
 ) -> Result<Description, Refusal> {
     read_first_sdp(request.service, request.sdp.as_ref(), settings)
         .and_then(require_control)
-        .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, clause, error))
+        .map_err(|error| Refusal::with_cause(Status::NOT_ACCEPTABLE_HERE, clause, error))
 }
 
 /// Counts the call against the caller's limit of group calls. Returns `None` at the limit.
-pub fn count_group_call(request: &CallRequest<'_>, caller: &Party, context: &RequestContext<'_>) -> Option<Permit> {
+pub fn count_group_call(request: &CallRequest<'_>, caller: &CallParty, context: &RequestContext<'_>) -> Option<Permit> {
     let limit = request.call_limit(caller.profile.max_group_calls);
     context.directory.group_calls[request.service.index()].acquire(&caller.user.id, limit)
 }
@@ -65,18 +65,19 @@ pub fn count_group_call(request: &CallRequest<'_>, caller: &Party, context: &Req
 /// the group. Returns `None` for this node.
 pub fn find_group_controller(
     request: &CallRequest<'_>,
-    kind: Kind,
-    caller: &Party,
+    kind: GroupCallKind,
+    caller: &CallParty,
     clause: Clause,
     context: &RequestContext<'_>,
-) -> Result<Option<Controller>, Refusal> {
+) -> Result<Option<RemoteController>, Refusal> {
     check_service_hosted(request.service, clause, context.settings)?;
-    if kind == Kind::Adhoc
+    if kind == GroupCallKind::Adhoc
         && let Some(session) = request.session()
     {
         // The rejoin of a partner's user may go on to another node, but not to another partner.
-        let is_allowed = |controller: &Controller| !request.is_from_partner() || controller.partner.node.is_some();
-        return Ok(Controller::of_session(session, context).filter(is_allowed));
+        let is_allowed =
+            |controller: &RemoteController| !request.is_from_partner() || controller.partner.node.is_some();
+        return Ok(RemoteController::of_session(session, context).filter(is_allowed));
     }
     let group = named_group(&request.info, kind);
     let partner = find_controller(request, group.unwrap_or(&caller.user.id), clause, context)?;
@@ -86,7 +87,7 @@ pub fn find_group_controller(
 /// Builds the INVITE for a controlling function in another server (6.3.2.1.3).
 pub fn forward_group_call(
     mut call: GroupCallRequest<'_>,
-    controller: Controller,
+    controller: RemoteController,
     context: &RequestContext<'_>,
 ) -> Result<Admitted, Refusal> {
     let (location, clause) = (call.take_location(context)?, call.controlling_clause());
@@ -95,24 +96,30 @@ pub fn forward_group_call(
     let group = controller.session.as_ref().map(|session| &session.group).or(named_group(&request.info, kind)).cloned();
 
     // All devices of a user in the call of one group share one permit. Another node counts its own calls.
-    let mut seat = None;
+    let mut shared_permit = None;
     if let Some(group) = &group {
         let permit = permit.take();
         if !is_for_node {
-            let shared = context.directory.seats.take((service, [user.clone(), group.clone()]), permit);
-            seat = Some(shared.ok_or_else(|| too_many_calls(service, &caller, clause))?);
+            let shared = context.directory.shared_permits.acquire((service, [user.clone(), group.clone()]), permit);
+            shared_permit = Some(shared.ok_or_else(|| too_many_group_calls(service, &caller, clause))?);
         }
     }
 
-    let affiliates = kind == Kind::Chat || (kind == Kind::Prearranged && request.info.urgency().is_raised());
+    let affiliates =
+        kind == GroupCallKind::Chat || (kind == GroupCallKind::Prearranged && request.info.urgency().is_raised());
     let invitation = Invitation {
         location,
         resource_priority: request.resource_priority(),
-        passed_on: request.headers_passed_on(&caller).parts(request.other_parts),
+        forwarded: request.forwarded_headers(&caller).parts(request.other_parts),
         ..Invitation::new(service, user.clone(), group.clone().unwrap_or(user), request.info, offer)
     };
-    let CallRequest { message, way_back, entries, sender, .. } = request;
-    let call = OriginatedCall { invitation, caller: Party { permit, ..caller.without_permit() }, message, way_back };
+    let CallRequest { message, return_hop: way_back, entries, sender, .. } = request;
+    let call = OriginatedCall {
+        invitation,
+        caller: CallParty { permit, ..caller.without_permit() },
+        message,
+        return_hop: way_back,
+    };
     let plan = forward_invitation(call, &entries, controller, context)?;
 
     // Joining a chat call, or starting an urgent prearranged call, affiliates the device implicitly.
@@ -121,25 +128,25 @@ pub fn forward_group_call(
         Some(false) => Err(too_many_affiliations(&caller, clause)),
         outcome => {
             let sender = is_for_node.then_some(sender);
-            Ok(B2buaPlan { seat, has_affiliated: outcome.is_some(), sender, ..plan }.into())
+            Ok(B2buaPlan { shared_permit, has_affiliated: outcome.is_some(), sender, ..plan }.into())
         }
     }
 }
 
 impl GroupCallRequest<'_> {
     pub fn controlling_clause(&self) -> Clause {
-        group_call_clause(self.request.service, self.kind)
+        controlling_clause(self.request.service, self.kind)
     }
 
     /// Removes the location report from the bodies, and stores the location. With an implicit request to send media or
     /// in an urgent call, returns that report, or else the last known location (22.3.2.1.1 step 17).
-    pub fn take_location(&mut self, context: &RequestContext<'_>) -> Result<Option<Report>, Refusal> {
+    pub fn take_location(&mut self, context: &RequestContext<'_>) -> Result<Option<LocationReport>, Refusal> {
         let Self { request, caller, offer, .. } = self;
         let is_urgent = request.info.urgency().is_raised();
         if !is_urgent {
-            Report::among(&request.other_parts, request.service).map_err(malformed_location)?;
+            LocationReport::from_bodies(&request.other_parts, request.service).map_err(malformed_location)?;
         }
-        let report = location_report_of(request.service, &caller.user.id, &mut request.other_parts, context);
+        let report = take_location_report(request.service, &caller.user.id, &mut request.other_parts, context);
         Ok(report.filter(|_| is_urgent || offer.control().is_some_and(|control| control.implicit_request)))
     }
 
@@ -147,10 +154,10 @@ impl GroupCallRequest<'_> {
     /// of that function's checks.
     pub fn into_join_request(
         self,
-        destination: Destination,
-        claim: Option<Claim>,
+        destination: JoinTarget,
+        claim: Option<Indications>,
         urgency: Urgency,
-        location: Option<Report>,
+        location: Option<LocationReport>,
         context: &RequestContext<'_>,
     ) -> JoinRequest {
         let Self { request, caller, permit, offer, .. } = self;
@@ -160,16 +167,16 @@ impl GroupCallRequest<'_> {
         let alias = active_alias(request.service, &caller, alias, context);
         JoinRequest {
             service: request.service,
-            destination,
+            target: destination,
             has_affiliated: false,
             urgency,
             reservation: None,
-            claim,
+            indications: claim,
             request_id: callout.request_id,
             lacks_key: callout.media == Some(MediaStatement::NoKey) && !offer.is_secure(),
             party: caller,
             permit,
-            way_back: request.way_back,
+            return_hop: request.return_hop,
             offer,
             info: Info {
                 session_type,
@@ -181,23 +188,23 @@ impl GroupCallRequest<'_> {
                 ..Info::default()
             },
             location,
-            passed_on,
+            forwarded: passed_on,
         }
     }
 }
 
 /// The refusal of a user who is in as many group calls as the profile allows.
-pub fn too_many_calls(service: Service, party: &Party, clause: Clause) -> Refusal {
+pub fn too_many_group_calls(service: Service, party: &CallParty, clause: Clause) -> Refusal {
     let reason = format_args!("{} has reached max-group-calls of profile {}", party.user.id, party.profile.name);
-    Refusal::in_service(Status::BUSY_HERE, WarningCode::TOO_MANY_GROUP_CALLS, service, clause, reason)
+    Refusal::with_service_warning(Status::BUSY_HERE, WarningCode::TOO_MANY_GROUP_CALLS, service, clause, reason)
 }
 
-pub fn too_many_affiliations(party: &Party, clause: Clause) -> Refusal {
+pub fn too_many_affiliations(party: &CallParty, clause: Clause) -> Refusal {
     let reason = format_args!("{} has reached max-affiliations", party.user.id);
-    Refusal::coded(Status::BUSY_HERE, WarningCode::TOO_MANY_AFFILIATIONS, clause, reason)
+    Refusal::with_warning(Status::BUSY_HERE, WarningCode::TOO_MANY_AFFILIATIONS, clause, reason)
 }
 
 /// The group in the info body. An ad hoc call names a group only if the call is for the group of an alert.
-fn named_group(info: &Info, kind: Kind) -> Option<&Identity> {
-    info.request_uri.as_ref().filter(|_| kind != Kind::Adhoc || info.calls_alert_group == Some(true))
+fn named_group(info: &Info, kind: GroupCallKind) -> Option<&Identity> {
+    info.request_uri.as_ref().filter(|_| kind != GroupCallKind::Adhoc || info.calls_alert_group == Some(true))
 }

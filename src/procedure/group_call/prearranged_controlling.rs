@@ -4,10 +4,10 @@
 use super::controlling_steps::{
     authorise_urgency, check_feature_tags, ensure_affiliation, find_group, require_affiliation,
 };
-use super::join_request::{Destination, JoinRequest};
+use super::join_request::{JoinRequest, JoinTarget};
 use super::originating_steps::GroupCallRequest;
 use crate::procedure::{Refusal, RequestContext, check_media_statement};
-use crate::wire::rights::Claim;
+use crate::wire::rights::Indications;
 
 /// Makes the checks on a request to start or join a prearranged call that need no running call.
 pub fn control_prearranged_call(
@@ -24,7 +24,7 @@ pub fn control_prearranged_call(
     check_feature_tags(&call)?;
 
     // The emergency, imminent peril and alert indications are a valid combination. Otherwise 403, warning 150.
-    let claim = Claim::of_invite(call.request.service, &call.request.info)?;
+    let claim = Indications::of_invite(call.request.service, &call.request.info)?;
 
     // The group exists and has this kind of call (otherwise 404). The group is in use and has the caller as a member
     // (otherwise 403).
@@ -46,6 +46,6 @@ pub fn control_prearranged_call(
     // that the caller may initiate or join and that there is room, invites the members (9.2.1.4.1), and answers.
     Ok(JoinRequest {
         has_affiliated,
-        ..call.into_join_request(Destination::Group(group), claim, urgency, location, context)
+        ..call.into_join_request(JoinTarget::Group(group), claim, urgency, location, context)
     })
 }

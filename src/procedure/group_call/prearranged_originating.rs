@@ -2,7 +2,7 @@
 //! (TS 24.281 9.2.1.3.1, TS 24.379 10.1.1.3.1). A refusal cites the clause without a step.
 
 use super::controlling_steps::{find_group, require_affiliation};
-use super::kind::Kind;
+use super::kind::GroupCallKind;
 use super::originating_steps::{
     GroupCallRequest, check_local_policy, count_group_call, find_group_controller, forward_group_call,
     validate_group_media,
@@ -12,7 +12,7 @@ use crate::procedure::{Admitted, CallRequest, Clause, Refusal, RequestContext};
 
 /// Carries out the steps for an INVITE or a REFER whose session type is "prearranged".
 pub fn admit_prearranged_call(request: CallRequest<'_>, context: &RequestContext<'_>) -> Result<Admitted, Refusal> {
-    let (kind, clause) = (Kind::Prearranged, Clause::of(request.service, "9.2.1.3.1", "10.1.1.3.1"));
+    let (kind, clause) = (GroupCallKind::Prearranged, Clause::of(request.service, "9.2.1.3.1", "10.1.1.3.1"));
 
     // A lack of resources is not checked here, because the call of the group may be running already. `src/server/`
     // refuses with 500 if the request needs a new call and there is no capacity.

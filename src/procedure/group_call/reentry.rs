@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use crate::procedure::Party;
+use crate::procedure::CallParty;
 use crate::procedure::interconnect::exported_client;
 use crate::sip::ServerId;
 use crate::wire::identity::Identity;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
 use crate::wire::sip::Content;
-use crate::wire::xml::extension::Extension;
+use crate::wire::xml::extension::CalloutExtension;
 use crate::wire::xml::info::Info;
 
 /// A device that has lost its leg in a group call, and that is to be invited to the call which replaces the lost call.
@@ -18,17 +18,17 @@ pub struct Reentry {
     pub service: Service,
     pub group: Identity,
     pub user: Identity,
-    pub client: Arc<str>,
+    pub client_id: Arc<str>,
     /// The media formats of an urgent call. An urgent call is started again if the group has no call.
     pub formats: Option<Description>,
     /// The nodes that are not to be asked.
-    pub shunned: Vec<ServerId>,
+    pub excluded_nodes: Vec<ServerId>,
 }
 
 impl Reentry {
-    pub fn of(service: Service, group: &Identity, party: &Party, formats: Option<Description>) -> Self {
-        let (user, client) = (party.user.id.clone(), party.client.clone());
-        Self { service, group: group.clone(), user, client, formats, shunned: Vec::new() }
+    pub fn of(service: Service, group: &Identity, party: &CallParty, formats: Option<Description>) -> Self {
+        let (user, client) = (party.user.id.clone(), party.client_id.clone());
+        Self { service, group: group.clone(), user, client_id: client, formats, excluded_nodes: Vec::new() }
     }
 
     /// The bodies of the MESSAGE to the node that hosts the group.
@@ -36,8 +36,8 @@ impl Reentry {
         let info = Info {
             request_uri: Some(self.group.clone()),
             calling_user: Some(self.user.clone()),
-            client_id: Some(exported_client(&self.user, &self.client)),
-            callout: Extension { asks_for_reentry: true, ..Extension::default() },
+            client_id: Some(exported_client(&self.user, &self.client_id)),
+            callout: CalloutExtension { asks_for_invitation: true, ..CalloutExtension::default() },
             ..Info::default()
         };
         Content::new().parts([info.to_part(self.service)]).parts(self.formats.as_ref().map(Description::to_part))

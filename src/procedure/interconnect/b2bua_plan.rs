@@ -1,25 +1,25 @@
 //! The plan for a call in which this node is a back-to-back user agent between a device and a server, or two servers.
 
-use super::focus::Focus;
-use crate::directory::{Function, Passage, Seat};
+use super::focus::RemoteFocus;
+use crate::directory::{Function, LoopGuard, SharedPermit};
 use crate::procedure::emergency::PartialRefusal;
 use crate::procedure::pre_established::SessionReservation;
-use crate::procedure::{ForkTarget, Invitation, Party, Sender};
+use crate::procedure::{CallParty, ForkTarget, Invitation, Sender};
 use crate::sip::Hop;
 use crate::wire::urgency::Urgency;
 
 /// An admitted INVITE that goes on to another server, or that has come from one.
 pub struct B2buaPlan {
     pub invitation: Invitation,
-    pub station: B2buaRole,
-    pub devices: Vec<ForkTarget>,
-    pub way_back: Hop,
-    pub focus: Focus,
+    pub role: B2buaRole,
+    pub targets: Vec<ForkTarget>,
+    pub return_hop: Hop,
+    pub focus: RemoteFocus,
     pub urgency: Urgency,
     pub reservation: Option<SessionReservation>,
     pub partial_refusal: Option<Box<PartialRefusal>>,
-    pub seat: Option<Seat>,
-    pub passage: Option<Passage>,
+    pub shared_permit: Option<SharedPermit>,
+    pub loop_guard: Option<LoopGuard>,
     /// The sender of a request that goes to the node of a group. This node needs the sender to admit the request again
     /// if that node does not respond.
     pub sender: Option<Sender>,
@@ -29,8 +29,8 @@ pub struct B2buaPlan {
 
 /// The function that this node has in the call.
 pub enum B2buaRole {
-    Originating(Party),
-    Terminating(Party),
+    Originating(CallParty),
+    Terminating(CallParty),
     /// A gateway, on the way to the given function.
     Gateway(Function),
 }
@@ -48,22 +48,22 @@ impl B2buaRole {
 impl B2buaPlan {
     pub fn new(
         invitation: Invitation,
-        station: B2buaRole,
-        devices: Vec<ForkTarget>,
-        way_back: Hop,
-        focus: Focus,
+        role: B2buaRole,
+        targets: Vec<ForkTarget>,
+        return_hop: Hop,
+        focus: RemoteFocus,
     ) -> Self {
         Self {
             invitation,
-            station,
-            devices,
-            way_back,
+            role,
+            targets,
+            return_hop,
             focus,
             urgency: Urgency::Normal,
             reservation: None,
             partial_refusal: None,
-            seat: None,
-            passage: None,
+            shared_permit: None,
+            loop_guard: None,
             sender: None,
             has_affiliated: false,
         }

@@ -2,9 +2,9 @@
 
 use super::forward::max_forwards;
 use super::inbound::PeerRequest;
-use super::routing::Controller;
+use super::routing::RemoteController;
 use crate::procedure::group_call::Reentry;
-use crate::procedure::{Accepted, CallRequest, Refusal, RequestContext, Sender, claims_focus};
+use crate::procedure::{AcceptedRequest, CallRequest, Refusal, RequestContext, Sender, claims_focus};
 use crate::sip::Hop;
 use crate::wire::identity::Identity;
 use crate::wire::sdp::{self, Description};
@@ -15,15 +15,19 @@ use crate::wire::sip::Message;
 pub const MAX_FORWARDS_TO_NODE: u32 = 2;
 
 /// Finds the other node that hosts the call of a group, or that is to host the call.
-pub fn find_host(request: &CallRequest<'_>, group: &Identity, context: &RequestContext<'_>) -> Option<Controller> {
+pub fn find_host(
+    request: &CallRequest<'_>,
+    group: &Identity,
+    context: &RequestContext<'_>,
+) -> Option<RemoteController> {
     let (service, via) = (request.service, request.forwarding_node(context));
     if let Some(name) = via.and_then(|node| node.node.as_ref()) {
         // The forwarding node evidently has no call for this group, whatever the store has said.
-        context.directory.hosted[service.index()].set_at(&context.directory.fellows.named(name), group, 0);
+        context.directory.hosted[service.index()].set_at(&context.directory.node_statuses.named(name), group, 0);
     }
     let may_forward =
-        context.readmitted.is_none() && (via.is_none() || max_forwards(request.message) >= MAX_FORWARDS_TO_NODE);
-    context.directory.other_host_of(service, group).filter(|_| may_forward).map(Controller::of)
+        context.readmitted_sender.is_none() && (via.is_none() || max_forwards(request.message) >= MAX_FORWARDS_TO_NODE);
+    context.directory.other_host_of(service, group).filter(|_| may_forward).map(RemoteController::of)
 }
 
 /// Handles the request of another node to invite a device again. That node has chosen this node, so the request is not
@@ -32,17 +36,25 @@ pub fn handle_reentry_request(
     peer_request: &PeerRequest<'_>,
     sender: Sender,
     context: &RequestContext<'_>,
-) -> Result<Accepted, Refusal> {
+) -> Result<AcceptedRequest, Refusal> {
     let (Some(group), Sender::Partner { user, client }) = (peer_request.info.request_uri.clone(), sender) else {
         return Err(Refusal::malformed("the request for a re-entry names no group"));
     };
     let (service, sdp) =
-        (peer_request.service, peer_request.other_parts.iter().find(|part| part.is(sdp::CONTENT_TYPE)));
+        (peer_request.service, peer_request.other_parts.iter().find(|part| part.has_type(sdp::CONTENT_TYPE)));
     let formats = sdp.map(|sdp| Description::parse(service, &sdp.content)).transpose();
     let others = context.directory.partners.nodes.values().filter(|it| !context.directory.partners.is_this_node(it));
     let (formats, shunned) = (formats.map_err(Refusal::malformed)?, others.map(|node| node.server).collect());
-    let mut accepted = Accepted { what: format!("{user} is to re-enter {group}"), ..Accepted::default() };
-    accepted.effects.reentries.push(Reentry { service, group, user, client, formats, shunned });
+    let mut accepted =
+        AcceptedRequest { log_message: format!("{user} is to re-enter {group}"), ..AcceptedRequest::default() };
+    accepted.effects.reentries.push(Reentry {
+        service,
+        group,
+        user,
+        client_id: client,
+        formats,
+        excluded_nodes: shunned,
+    });
     Ok(accepted)
 }
 

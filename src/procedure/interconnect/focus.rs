@@ -4,33 +4,33 @@ use std::sync::Arc;
 
 use crate::directory::{Directory, MappedSession, Partner};
 use crate::wire::identity::Identity;
-use crate::wire::sip::{Message, Name};
+use crate::wire::sip::{Header, Message};
 
 /// The controlling function of a call in another server, and the session identity that stands for it here.
-pub struct Focus {
+pub struct RemoteFocus {
     pub partner: Arc<Partner>,
     /// The opaque part of our session identity. Set after the partner has named its own session identity.
-    pub name: Option<String>,
+    pub session_token: Option<String>,
     /// The entry that maps later requests to the partner. Only a group call has one, for rejoins and subscriptions.
-    pub kept: Option<Arc<MappedSession>>,
+    pub mapping: Option<Arc<MappedSession>>,
 }
 
-impl Focus {
+impl RemoteFocus {
     pub fn unknown(partner: Arc<Partner>) -> Self {
-        Self { partner, name: None, kept: None }
+        Self { partner, session_token: None, mapping: None }
     }
 
     /// Reads the session identity from the Contact of the partner's INVITE or response.
     pub fn of(partner: Arc<Partner>, message: &Message, group: Option<&Identity>, directory: &Directory) -> Self {
-        let Some(uri) = message.uri_in(Name::Contact) else { return Self::unknown(partner) };
+        let Some(uri) = message.uri_in(Header::Contact) else { return Self::unknown(partner) };
         let session =
             group.map(|group| MappedSession { partner: partner.clone(), uri: uri.into(), group: group.clone() });
         let name = directory.sessions.name_for(&partner, uri);
-        let kept = session.and_then(|session| directory.sessions.keep(session));
-        Self { partner, name: Some(name), kept }
+        let kept = session.and_then(|session| directory.sessions.insert(session));
+        Self { partner, session_token: Some(name), mapping: kept }
     }
 
     pub fn group(&self) -> Option<&Identity> {
-        self.kept.as_ref().map(|session| &session.group)
+        self.mapping.as_ref().map(|session| &session.group)
     }
 }

@@ -2,35 +2,35 @@
 
 use std::sync::Arc;
 
-use crate::directory::{MappedSession, Passage, Traffic};
+use crate::directory::{LoopGuard, MappedSession, TrafficKind};
 use crate::procedure::ForkTarget;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Message, Name};
+use crate::wire::sip::{Content, Header, Message};
 use crate::wire::xml::info::{Info, SessionType};
 
 /// A MESSAGE, PUBLISH or SUBSCRIBE that goes on to another server. The response of that server becomes our response.
-pub struct Forward {
+pub struct RequestToForward {
     pub service: Service,
-    pub to: ForkTarget,
+    pub target: ForkTarget,
     pub content: Content,
     /// For a SUBSCRIBE, the call in the other server.
     pub session: Option<Arc<MappedSession>>,
     /// At a gateway, the mark by which a loop is detected.
-    pub passage: Option<Passage>,
+    pub loop_guard: Option<LoopGuard>,
 }
 
 /// The class of traffic of the call that an info body describes.
-pub fn traffic_of(info: &Info) -> Traffic {
+pub fn traffic_of(info: &Info) -> TrafficKind {
     match info.session_type {
-        Some(SessionType::Adhoc) => Traffic::AdhocCalls,
-        Some(SessionType::Prearranged | SessionType::Chat) => Traffic::GroupCalls,
-        _ => Traffic::PrivateCalls,
+        Some(SessionType::Adhoc) => TrafficKind::AdhocCalls,
+        Some(SessionType::Prearranged | SessionType::Chat) => TrafficKind::GroupCalls,
+        _ => TrafficKind::PrivateCalls,
     }
 }
 
 /// Adds the Max-Forwards of a request that follows from `request`.
 pub fn with_max_forwards(content: Content, request: &Message) -> Content {
-    content.header(Name::MaxForwards, next_max_forwards(request))
+    content.header(Header::MaxForwards, next_max_forwards(request))
 }
 
 /// RFC 7332: the Max-Forwards of a request that follows from this one.
@@ -40,5 +40,5 @@ pub fn next_max_forwards(request: &Message) -> u32 {
 
 pub fn max_forwards(request: &Message) -> u32 {
     const DEFAULT: u32 = 70;
-    request.header(Name::MaxForwards).and_then(|left| left.parse().ok()).unwrap_or(DEFAULT).min(DEFAULT)
+    request.header(Header::MaxForwards).and_then(|left| left.parse().ok()).unwrap_or(DEFAULT).min(DEFAULT)
 }

@@ -4,75 +4,85 @@
 use std::sync::Arc;
 
 use super::b2bua_plan::{B2buaPlan, B2buaRole};
-use super::focus::Focus;
-use super::forward::{Forward, with_max_forwards};
+use super::focus::RemoteFocus;
+use super::forward::{RequestToForward, with_max_forwards};
 use super::inbound::PeerRequest;
-use super::routing::{Controller, interconnect_clause, reach_partner};
-use crate::directory::{Function, MappedSession, Partner, Partners, Passage, Traffic};
+use super::routing::{RemoteController, interconnect_clause, partner_target};
+use crate::directory::{Function, LoopGuard, MappedSession, Partner, Partners, TrafficKind};
 use crate::procedure::{
-    Commencement, ForkTarget, Invitation, Refusal, RequestContext, function_named, no_such_function, read_first_sdp,
-    session_in_uri, urgency_by_header,
+    Commencement, ForkTarget, Invitation, Refusal, RequestContext, no_controlling_function, parse_psi_user,
+    read_first_sdp, session_in_uri, urgency_by_header,
 };
 use crate::security::key::sha256;
 use crate::wire::identity::Identity;
 use crate::wire::mask::masked;
-use crate::wire::sip::{Content, Message, Name, Parameters, Status, Uri, parse_ip};
+use crate::wire::sip::{Content, Header, Message, Parameters, Status, Uri, parse_ip};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::{Warning, WarningCode};
 use crate::wire::{multipart, sdp};
 
 /// The headers that a gateway forwards. Every other header is dropped.
-const FORWARDED_HEADERS: [Name; 8] = [
-    Name::AcceptContact,
-    Name::RejectContact,
-    Name::PAssertedIdentity,
-    Name::ResourcePriority,
-    Name::Event,
-    Name::Expires,
-    Name::Accept,
-    Name::SipIfMatch,
+const FORWARDED_HEADERS: [Header; 8] = [
+    Header::AcceptContact,
+    Header::RejectContact,
+    Header::PAssertedIdentity,
+    Header::ResourcePriority,
+    Header::Event,
+    Header::Expires,
+    Header::Accept,
+    Header::SipIfMatch,
 ];
 
 /// The server to which a gateway forwards a request, and the headers of the forwarded request.
 struct NextHop {
     partner: Arc<Partner>,
     session: Option<Arc<MappedSession>>,
-    device: ForkTarget,
+    target_server: ForkTarget,
     content: Content,
-    passage: Passage,
+    loop_guard: LoopGuard,
 }
 
 pub fn admit_gateway_invite(peer_request: PeerRequest<'_>, context: &RequestContext<'_>) -> Result<B2buaPlan, Refusal> {
     let (service, message) = (peer_request.service, &peer_request.request.message);
     let urgency = peer_request.info.urgency().max(urgency_by_header(message, service, context.settings));
-    let NextHop { partner, session, device, content, passage } = find_next_hop(&peer_request, urgency, context)?;
+    let NextHop { partner, session, target_server, content, loop_guard } =
+        find_next_hop(&peer_request, urgency, context)?;
     let PeerRequest { request, function, info, mut other_parts, .. } = peer_request;
-    let sdp = multipart::take(&mut other_parts, |part| part.is(sdp::CONTENT_TYPE));
+    let sdp = multipart::remove_part(&mut other_parts, |part| part.has_type(sdp::CONTENT_TYPE));
     let mut offer = read_first_sdp(service, sdp.as_ref(), context.settings)
-        .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, interconnect_clause(service), error))?;
-    offer.mask();
+        .map_err(|error| Refusal::with_cause(Status::NOT_ACCEPTABLE_HERE, interconnect_clause(service), error))?;
+    offer.mask_addresses();
     let focus = match function {
-        Function::Controlling => Focus::unknown(partner),
+        Function::Controlling => RemoteFocus::unknown(partner),
         Function::Terminating => {
-            Focus::of(peer_request.partner, message, info.calling_group.as_ref(), context.directory)
+            RemoteFocus::of(peer_request.partner, message, info.calling_group.as_ref(), context.directory)
         }
     };
-    let caller = device.public_identity.clone();
+    let caller = target_server.public_identity.clone();
     let callee = session.map(|session| session.group.clone()).or(info.request_uri.clone()).unwrap_or(caller.clone());
     let invitation = Invitation {
         commencement: Commencement::of(message),
-        passed_on: content.parts(other_parts),
+        forwarded: content.parts(other_parts),
         ..Invitation::new(service, caller, callee, info, offer)
     };
-    let plan = B2buaPlan::new(invitation, B2buaRole::Gateway(function), vec![device], request.source, focus);
-    Ok(B2buaPlan { urgency, passage: Some(passage), ..plan })
+    let plan = B2buaPlan::new(invitation, B2buaRole::Gateway(function), vec![target_server], request.source, focus);
+    Ok(B2buaPlan { urgency, loop_guard: Some(loop_guard), ..plan })
 }
 
-pub fn forward_at_gateway(peer_request: PeerRequest<'_>, context: &RequestContext<'_>) -> Result<Forward, Refusal> {
-    let urgency = if peer_request.traffic == Some(Traffic::Alerts) { Urgency::Emergency } else { Urgency::Normal };
-    let NextHop { session, device, content, passage, .. } = find_next_hop(&peer_request, urgency, context)?;
+pub fn forward_at_gateway(
+    peer_request: PeerRequest<'_>,
+    context: &RequestContext<'_>,
+) -> Result<RequestToForward, Refusal> {
+    let urgency = if peer_request.traffic == Some(TrafficKind::Alerts) { Urgency::Emergency } else { Urgency::Normal };
+    let NextHop { session, target_server, content, loop_guard, .. } = find_next_hop(&peer_request, urgency, context)?;
     let content = content.parts([peer_request.info.to_part(peer_request.service)]).parts(peer_request.other_parts);
-    Ok(Forward { service: peer_request.service, to: device, content, session, passage: Some(passage) })
+    Ok(RequestToForward {
+        service: peer_request.service,
+        target: target_server,
+        content,
+        session,
+        loop_guard: Some(loop_guard),
+    })
 }
 
 fn find_next_hop(
@@ -81,47 +91,49 @@ fn find_next_hop(
     context: &RequestContext<'_>,
 ) -> Result<NextHop, Refusal> {
     let (&PeerRequest { service, function, traffic, .. }, message) = (peer_request, &peer_request.request.message);
-    let looped = |reason| Refusal::open(Status::LOOP_DETECTED, interconnect_clause(service), reason);
-    let Controller { partner, session } = find_next_server(peer_request, context)?;
+    let looped = |reason| Refusal::with_cause(Status::LOOP_DETECTED, interconnect_clause(service), reason);
+    let RemoteController { partner, session } = find_next_server(peer_request, context)?;
     if partner.is_inside == peer_request.partner.is_inside {
         return Err(looped("it would go back to the side from which it has come"));
     }
     let id = session_id(message);
     let target = peer_request.info.request_uri.as_ref().map_or("", Identity::as_str);
-    let marks =
-        [&id, function.name(), message.method().as_str(), target].into_iter().chain(message.list(Name::AcceptContact));
-    let passage = context.directory.passages.begin(sha256(&Vec::from_iter(marks.map(str::as_bytes))));
-    let passage = passage.ok_or_else(|| looped("it has passed this gateway already"))?;
+    let marks = [&id, function.name(), message.method().as_str(), target]
+        .into_iter()
+        .chain(message.list(Header::AcceptContact));
+    let loop_guard = context.directory.loop_detector.enter(sha256(&Vec::from_iter(marks.map(str::as_bytes))));
+    let loop_guard = loop_guard.ok_or_else(|| looped("it has passed this gateway already"))?;
 
     let sender = peer_request.info.calling_user.as_ref().or(peer_request.info.calling_group.as_ref());
     let sender = sender.ok_or_else(|| Refusal::malformed("the info body has no calling-user-id"))?;
-    let mut device = reach_partner((&partner, function), (service, traffic), sender, urgency, context)?;
+    let mut target_server = partner_target((&partner, function), (service, traffic), sender, urgency, context)?;
     match &session {
-        Some(session) => device.retarget(&session.uri),
-        None if Uri::parse(message.request_uri()).and_then(|uri| function_named(uri.user?)).is_none() => {
-            device.retarget(message.request_uri())
+        Some(session) => target_server.set_request_uri(&session.uri),
+        None if Uri::parse(message.request_uri()).and_then(|uri| parse_psi_user(uri.user?)).is_none() => {
+            target_server.set_request_uri(message.request_uri())
         }
         None => {}
     }
     let content = FORWARDED_HEADERS
         .into_iter()
-        .fold(with_max_forwards(Content::new(), message), |content, name| content.copy(name, message));
+        .fold(with_max_forwards(Content::new(), message), |content, name| content.copy_header(name, message));
     let content = hide_topology(&content, &context.settings.domain)
-        .header(Name::SessionId, format_args!("{id};remote={:032}", 0));
-    Ok(NextHop { partner, session, device, content, passage })
+        .header(Header::SessionId, format_args!("{id};remote={:032}", 0));
+    Ok(NextHop { partner, session, target_server, content, loop_guard })
 }
 
 /// Finds the next server by the Request-URI, and among several servers by the user or the group. A server on the other
 /// side of the gateway is preferred.
-fn find_next_server(peer_request: &PeerRequest<'_>, context: &RequestContext<'_>) -> Result<Controller, Refusal> {
+fn find_next_server(peer_request: &PeerRequest<'_>, context: &RequestContext<'_>) -> Result<RemoteController, Refusal> {
     let (&PeerRequest { service, function, request, .. }, info) = (peer_request, &peer_request.info);
     if function == Function::Controlling
         && let Some(session) = session_in_uri(request.message.request_uri())
     {
         let reason = "the session identity is none that this gateway has given";
-        let unknown =
-            || Refusal::coded(Status::NOT_FOUND, WarningCode::NO_SUCH_CALL, interconnect_clause(service), reason);
-        return Controller::of_session(session, context).ok_or_else(unknown);
+        let unknown = || {
+            Refusal::with_warning(Status::NOT_FOUND, WarningCode::NO_SUCH_CALL, interconnect_clause(service), reason)
+        };
+        return RemoteController::of_session(session, context).ok_or_else(unknown);
     }
     let target = request.message.request_uri();
     let host = Uri::parse(target).map(|uri| uri.host).filter(|host| parse_ip(host) != Some(request.source.local.ip()));
@@ -134,26 +146,28 @@ fn find_next_server(peer_request: &PeerRequest<'_>, context: &RequestContext<'_>
     let on_side = |is_inside: bool| {
         let mut meant =
             context.directory.partners.all.iter().filter(is_meant).filter(move |it| it.is_inside == is_inside);
-        subject.and_then(|id| Partners::best(meant.clone(), function, id)).or(meant.next())
+        subject.and_then(|id| Partners::best_match(meant.clone(), function, id)).or(meant.next())
     };
     let found =
-        on_side(!peer_request.partner.is_inside).or(on_side(peer_request.partner.is_inside)).map(Controller::of);
-    found.ok_or_else(|| no_such_function(interconnect_clause(service), format_args!("no partner has {target}")))
+        on_side(!peer_request.partner.is_inside).or(on_side(peer_request.partner.is_inside)).map(RemoteController::of);
+    found.ok_or_else(|| no_controlling_function(interconnect_clause(service), format_args!("no partner has {target}")))
 }
 
 /// The Session-ID of a request, which is made up if there is none. Only this header stays the same from one
 /// back-to-back user agent to the next (RFC 7989).
 fn session_id(request: &Message) -> String {
     let made_up = || hex::encode(&sha256(&[request.call_id().as_bytes(), request.tag_of_from().as_bytes()])[..16]);
-    let id = request.header(Name::SessionId).map(|value| Parameters::split_off(value).0);
+    let id = request.header(Header::SessionId).map(|value| Parameters::split_off(value).0);
     id.filter(|id| id.len() == 32 && id.bytes().all(|digit| digit.is_ascii_hexdigit())).map_or_else(made_up, Into::into)
 }
 
 /// Rewrites the headers from one side of a gateway so that the other side sees no internal address or host.
 pub fn hide_topology(content: &Content, domain: &str) -> Content {
-    content.with_values(|name, value| match (name, masked(value)) {
-        (Name::Warning, value) => Warning::parse(&value).unwrap_or(Warning::plain("")).sent_by(domain).to_string(),
-        (Name::PAssertedIdentity, hidden) if hidden != value => format!("<sip:gateway@{domain}>"),
+    content.map_header_values(|name, value| match (name, masked(value)) {
+        (Header::Warning, value) => {
+            Warning::parse(&value).unwrap_or(Warning::plain("")).header_value(domain).to_string()
+        }
+        (Header::PAssertedIdentity, hidden) if hidden != value => format!("<sip:gateway@{domain}>"),
         (_, hidden) => hidden,
     })
 }

@@ -10,16 +10,16 @@ use super::addressed_function::partner_function;
 use super::client_id::{exported_client, imported_client};
 use super::forward::traffic_of;
 use super::routing::{check_policy, interconnect_clause};
-use crate::directory::{Binding, Function, NodeName, Partner, Reach, Role, Traffic};
+use crate::directory::{Binding, BindingRoute, Function, NodeName, Partner, ServerRole, TrafficKind};
 use crate::procedure::registration::MAX_CLIENT_ID_LENGTH;
 use crate::procedure::{
-    CallRequest, DeviceScope, Refusal, RequestContext, Sender, bodies_of, check_max_forwards, no_such_function,
-    partners_only,
+    CallRequest, DeviceScope, Refusal, RequestContext, Sender, check_max_forwards, no_controlling_function,
+    partners_only, read_bodies_of,
 };
-use crate::sip::{Incoming, Rejection, ServerId};
+use crate::sip::{IncomingRequest, Rejection, ServerId};
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
-use crate::wire::rights::Alarm;
+use crate::wire::rights::EmergencyKind;
 use crate::wire::service::Service;
 use crate::wire::sip::{Method, Status};
 use crate::wire::warning::WarningCode;
@@ -27,31 +27,33 @@ use crate::wire::xml::info::Info;
 
 /// An authenticated request from another server.
 pub struct PeerRequest<'a> {
-    pub request: &'a Incoming,
+    pub request: &'a IncomingRequest,
     pub partner: Arc<Partner>,
     pub service: Service,
     pub function: Function,
-    pub traffic: Option<Traffic>,
+    pub traffic: Option<TrafficKind>,
     pub info: Info,
     pub other_parts: Vec<Part>,
 }
 
 /// Returns `None` for the request of a client.
 pub fn authenticate_peer<'a>(
-    request: &'a Incoming,
+    request: &'a IncomingRequest,
     context: &mut RequestContext<'_>,
 ) -> Result<Option<PeerRequest<'a>>, Refusal> {
     let Some((service, function)) = partner_function(request, context) else { return Ok(None) };
     let (server, role) = (request.source.server.ok_or_else(partners_only)?, context.directory.partners.own_role);
     check_max_forwards(&request.message)?;
-    if role != Role::Gateway && !role.has(function) {
+    if role != ServerRole::Gateway && !role.has(function) {
         let reason = format_args!("the role of this node is {}", role.name());
-        return Err(no_such_function(interconnect_clause(service), reason));
+        return Err(no_controlling_function(interconnect_clause(service), reason));
     }
-    let (info, other_parts) = bodies_of(&request.message, service)?;
+    let (info, other_parts) = read_bodies_of(&request.message, service)?;
     let traffic = match request.message.method() {
         Method::Invite => Some(traffic_of(&info)),
-        Method::Message => Alarm::ALL.iter().find_map(|alarm| info.indication(*alarm)).map(|_| Traffic::Alerts),
+        Method::Message => {
+            EmergencyKind::ALL.iter().find_map(|alarm| info.indication(*alarm)).map(|_| TrafficKind::Alerts)
+        }
         _ => None,
     };
     let partner = match context.directory.partners.node_at(request.source) {
@@ -72,14 +74,14 @@ fn sending_partner(
     service: Service,
     function: Function,
     info: &Info,
-    traffic: Option<Traffic>,
+    traffic: Option<TrafficKind>,
     context: &RequestContext<'_>,
 ) -> Result<Arc<Partner>, Refusal> {
     let (user, group) = (info.calling_user.as_ref(), info.calling_group.as_ref());
     let (sender, subjects) = match (function, traffic) {
         (Function::Controlling, _) => (Function::Terminating, [user, None]),
-        (Function::Terminating, Some(Traffic::PrivateCalls)) => (Function::Controlling, [user, None]),
-        (Function::Terminating, Some(Traffic::GroupCalls | Traffic::AdhocCalls)) => {
+        (Function::Terminating, Some(TrafficKind::PrivateCalls)) => (Function::Controlling, [user, None]),
+        (Function::Terminating, Some(TrafficKind::GroupCalls | TrafficKind::AdhocCalls)) => {
             (Function::Controlling, [group, None])
         }
         // The MESSAGE of a private alert names the other party as its group, and so is excluded here.
@@ -89,7 +91,7 @@ fn sending_partner(
         (Function::Terminating, _) => (Function::Controlling, [user, group]),
     };
     let partners = &context.directory.partners;
-    let owners = subjects.into_iter().flatten().filter_map(|id| partners.with(sender, id));
+    let owners = subjects.into_iter().flatten().filter_map(|id| partners.with_function(sender, id));
     // The servers inside a gateway host calls for the users of any system.
     let found = owners.chain(partners.all.iter().filter(|own| own.is_inside)).find(|partner| partner.server == server);
     found.cloned().ok_or_else(|| {
@@ -115,7 +117,9 @@ pub fn sender_of(
     let is_logged_on = |client: &Arc<str>| {
         let is_same_device = |binding: &Binding| (binding.service, &binding.client_id) == (*service, client);
         let bindings = context.directory.bindings.of(&user, context.now);
-        bindings.iter().any(|binding| is_same_device(binding) && binding.reach == Reach::Partner { is_logged_on: true })
+        bindings
+            .iter()
+            .any(|binding| is_same_device(binding) && binding.route == BindingRoute::Partner { has_registered: true })
     };
     let client =
         claimed.map(|client| imported_client(&user, client)).filter(|client| is_for_group || is_logged_on(client));
@@ -150,7 +154,7 @@ fn client_at(
         }
         let has_capacity = &*client != Binding::FIXED_CLIENT && own().filter(|it| it.is_presumed()).count() < limit;
         if has_capacity && let Some(user) = user {
-            let (identity, reach) = (user.public_identity.clone(), Reach::Partner { is_logged_on: true });
+            let (identity, reach) = (user.public_identity.clone(), BindingRoute::Partner { has_registered: true });
             let binding =
                 Binding::new(service, client.clone(), identity, reach, context.now + PRESUMED_BINDING_LIFETIME);
             bindings.push(Binding { node: Some(node.clone()), ..binding });

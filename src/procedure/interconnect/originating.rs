@@ -5,23 +5,23 @@ use std::sync::Arc;
 use super::b2bua_plan::{B2buaPlan, B2buaRole};
 use super::client_id::exported_client;
 use super::cluster::MAX_FORWARDS_TO_NODE;
-use super::focus::Focus;
-use super::forward::{Forward, next_max_forwards, traffic_of, with_max_forwards};
-use super::routing::{Controller, find_partner, reach_partner};
-use crate::directory::{Function, MappedSession, Traffic};
+use super::focus::RemoteFocus;
+use super::forward::{RequestToForward, next_max_forwards, traffic_of, with_max_forwards};
+use super::routing::{RemoteController, find_partner, partner_target};
+use crate::directory::{Function, MappedSession, TrafficKind};
 use crate::procedure::affiliation::{active_alias, affiliate_implicitly, is_affiliated};
 use crate::procedure::emergency::{EmergencyAuthorisation, EmergencyDecision, PartialRefusal};
 use crate::procedure::{
-    Accepted, Clause, Invitation, OriginatedCall, Party, Refusal, RequestContext, entries_among, location_report_of,
-    with_asserted_identity,
+    AcceptedRequest, CallParty, Clause, Invitation, OriginatedCall, Refusal, RequestContext, read_resource_list,
+    take_location_report, with_asserted_identity,
 };
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
-use crate::wire::rights::{Alarm, Claim, Scope};
+use crate::wire::rights::{EmergencyKind, EmergencyScope, Indications};
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Message, Name};
+use crate::wire::sip::{Content, Header, Message};
 use crate::wire::urgency::Urgency;
-use crate::wire::xml::extension::Extension;
+use crate::wire::xml::extension::CalloutExtension;
 use crate::wire::xml::info::{Info, SessionType};
 use crate::wire::xml::presence::Topic;
 use crate::wire::xml::resource_lists;
@@ -34,18 +34,18 @@ pub struct AuthorisedInfo {
 
 /// Authorises the indications of a request before the request is forwarded, because another system does not have the
 /// profiles of our users. `current` is the present urgency of the call.
-pub fn vouch(
+pub fn authorise_before_forwarding(
     authorisation: &EmergencyAuthorisation<'_>,
-    (claim, info): (Option<Claim>, Info),
+    (claim, info): (Option<Indications>, Info),
     current: Urgency,
     context: &RequestContext<'_>,
 ) -> Result<AuthorisedInfo, Refusal> {
     // Only the controlling function knows whether a more urgent state is outstanding.
-    let current = if let Some(Claim::Raise { .. }) = claim { Urgency::Normal } else { current };
-    let EmergencyDecision { granted, partial_refusal } = authorisation.judge(claim, current, context)?;
+    let current = if let Some(Indications::Raise { .. }) = claim { Urgency::Normal } else { current };
+    let EmergencyDecision { granted, partial_refusal } = authorisation.authorise(claim, current, context)?;
     let info = match granted.filter(|_| partial_refusal.is_some()) {
-        Some(Claim::Raise { .. }) => Info { alert: Some(false), adhoc_alert: None, ..info },
-        Some(Claim::Cancel { .. }) => Info { alert: None, adhoc_alert: None, originated_by: None, ..info },
+        Some(Indications::Raise { .. }) => Info { alert: Some(false), adhoc_alert: None, ..info },
+        Some(Indications::Cancel { .. }) => Info { alert: None, adhoc_alert: None, originated_by: None, ..info },
         None => info,
     };
     Ok(AuthorisedInfo {
@@ -59,34 +59,38 @@ pub fn vouch(
 /// In a group call, the callee of the invitation is the group. An ad hoc call has no group yet, and has the caller in
 /// that place.
 pub fn forward_invitation(
-    OriginatedCall { mut invitation, caller: party, message, way_back }: OriginatedCall<'_>,
+    OriginatedCall { mut invitation, caller: party, message, return_hop: way_back }: OriginatedCall<'_>,
     entries: &[String],
-    Controller { partner, session }: Controller,
+    RemoteController { partner, session }: RemoteController,
     context: &RequestContext<'_>,
 ) -> Result<B2buaPlan, Refusal> {
     let (service, info) = (invitation.service, std::mem::take(&mut invitation.info));
     let (traffic, called_alias) = (traffic_of(&info), info.called_alias.clone());
     let authorisation = EmergencyAuthorisation::new(service, traffic.scope(), &party, &invitation.callee);
     let authorisation = EmergencyAuthorisation { called_alias: called_alias.as_ref(), ..authorisation };
-    let AuthorisedInfo { info, partial_refusal } =
-        vouch(&authorisation, (Claim::of_invite(service, &info)?, info), Urgency::Normal, context)?;
+    let AuthorisedInfo { info, partial_refusal } = authorise_before_forwarding(
+        &authorisation,
+        (Indications::of_invite(service, &info)?, info),
+        Urgency::Normal,
+        context,
+    )?;
     // Resource-Priority without an indication may be justified, if the group is in an emergency. Such a call may use
     // the reserved capacity, but pre-empts no other call.
     let asked = context.settings.of(service).resource_priorities.urgency_of(&invitation.resource_priority);
     let urgency = info.urgency().max(asked.min(Urgency::ImminentPeril).min(authorisation.highest_urgency()));
 
     let mut device =
-        reach_partner((&partner, Function::Controlling), (service, Some(traffic)), &party.user.id, urgency, context)?;
+        partner_target((&partner, Function::Controlling), (service, Some(traffic)), &party.user.id, urgency, context)?;
     if let Some(session) = &session {
-        device.retarget(&session.uri);
+        device.set_request_uri(&session.uri);
     }
     let list = (!entries.is_empty()).then(|| resource_lists::to_part(entries));
     let limit = if partner.node.is_some() { MAX_FORWARDS_TO_NODE } else { u32::MAX };
-    invitation.passed_on = std::mem::take(&mut invitation.passed_on)
-        .header(Name::MaxForwards, next_max_forwards(message).min(limit))
-        .headers(Name::ResourcePriority, &invitation.resource_priority)
+    invitation.forwarded = std::mem::take(&mut invitation.forwarded)
+        .header(Header::MaxForwards, next_max_forwards(message).min(limit))
+        .headers(Header::ResourcePriority, &invitation.resource_priority)
         .parts(list.into_iter().chain(invitation.location.take().map(|report| report.body)));
-    let (invitation, focus) = (Invitation { info, ..invitation }, Focus::unknown(partner));
+    let (invitation, focus) = (Invitation { info, ..invitation }, RemoteFocus::unknown(partner));
     let plan = B2buaPlan::new(invitation, B2buaRole::Originating(party), vec![device], way_back, focus);
     Ok(B2buaPlan { urgency, partial_refusal, ..plan })
 }
@@ -94,99 +98,106 @@ pub fn forward_invitation(
 /// The partner that keeps the alert which a MESSAGE raises or cancels. Returns `None` if this node keeps the alert.
 pub fn controller_of_alert(
     service: Service,
-    sender: &Party,
+    sender: &CallParty,
     info: &Info,
     clause: Clause,
     context: &RequestContext<'_>,
-) -> Result<Option<Controller>, Refusal> {
+) -> Result<Option<RemoteController>, Refusal> {
     let owner = info.originated_by.as_ref().unwrap_or(&sender.user.id);
     let emergencies = &context.directory.emergencies;
     let is_outstanding_here = || {
-        emergencies.raised_by(owner).iter().any(|raised| (raised.service, raised.scope) == (service, Scope::Private))
+        emergencies
+            .raised_by(owner)
+            .iter()
+            .any(|raised| (raised.service, raised.scope) == (service, EmergencyScope::Private))
     };
     let subject = match (&info.request_uri, scope_of_alert(info, context)) {
-        (Some(group), Scope::Group) => group,
-        (Some(group), Scope::Adhoc) if info.adhoc_alert != Some(true) => group,
-        (_, Scope::Private) if info.alert != Some(true) && is_outstanding_here() => return Ok(None),
+        (Some(group), EmergencyScope::Group) => group,
+        (Some(group), EmergencyScope::Adhoc) if info.adhoc_alert != Some(true) => group,
+        (_, EmergencyScope::Private) if info.alert != Some(true) && is_outstanding_here() => return Ok(None),
         // The state was raised in a call that the other party had made, so the server of that party keeps the state.
-        (Some(other), Scope::Private)
+        (Some(other), EmergencyScope::Private)
             if info.alert != Some(true) && context.directory.partners.own_role.has(Function::Controlling) =>
         {
             other
         }
         _ => owner,
     };
-    Ok(find_partner(Function::Controlling, subject, clause, context)?.map(Controller::of))
+    Ok(find_partner(Function::Controlling, subject, clause, context)?.map(RemoteController::of))
 }
 
 /// Forwards the MESSAGE of an alert to the controlling function (TS 24.281 11.2.2.1).
 pub fn forward_alert(
     service: Service,
-    party: &Party,
+    party: &CallParty,
     request: &Message,
     info: Info,
     mut parts: Vec<Part>,
-    controller: &Controller,
+    controller: &RemoteController,
     context: &RequestContext<'_>,
-) -> Result<Accepted, Refusal> {
+) -> Result<AcceptedRequest, Refusal> {
     let (user, scope) = (&party.user.id, scope_of_alert(&info, context));
     let target = info.request_uri.clone().unwrap_or_else(|| user.clone());
     let info = EmergencyAuthorisation::new(service, scope, party, &target).authorise_forwarded_alert(info, context)?;
     let function = (&*controller.partner, Function::Controlling);
-    let to = reach_partner(function, (service, Some(Traffic::Alerts)), user, Urgency::Emergency, context)?;
-    let is_raising = info.indication(Alarm::Alert) == Some(true);
+    let to = partner_target(function, (service, Some(TrafficKind::Alerts)), user, Urgency::Emergency, context)?;
+    let is_raising = info.indication(EmergencyKind::Alert) == Some(true);
     let has_affiliated = is_raising
-        && scope == Scope::Group
+        && scope == EmergencyScope::Group
         && affiliate_before_forwarding(service, party, &target, context) == Some(true);
-    let report = location_report_of(service, user, &mut parts, context).filter(|_| is_raising);
-    let entries = entries_among(&parts)?;
+    let report = take_location_report(service, user, &mut parts, context).filter(|_| is_raising);
+    let entries = read_resource_list(&parts)?;
     let content = with_max_forwards(Content::new(), request)
-        .copy(Name::ResourcePriority, request)
+        .copy_header(Header::ResourcePriority, request)
         .parts([on_behalf_of(service, party, info, context).to_part(service)])
         .parts((!entries.is_empty()).then(|| resource_lists::to_part(entries)))
         .parts(report.map(|report| report.body));
     let content = with_asserted_identity(service, content, context);
-    let forward = Forward { service, to, content, session: None, passage: None };
-    Ok(Accepted { changed: Vec::from_iter(has_affiliated.then(|| user.clone())), ..Accepted::forwarding(forward) })
+    let forward = RequestToForward { service, target: to, content, session: None, loop_guard: None };
+    Ok(AcceptedRequest {
+        changed_users: Vec::from_iter(has_affiliated.then(|| user.clone())),
+        ..AcceptedRequest::forwarding(forward)
+    })
 }
 
 /// Forwards a conference subscription to the controlling function (TS 24.281 9.2.3.3).
 pub fn forward_subscription(
     service: Service,
-    party: &Party,
+    party: &CallParty,
     request: &Message,
     session: Arc<MappedSession>,
     context: &RequestContext<'_>,
-) -> Result<Forward, Refusal> {
+) -> Result<RequestToForward, Refusal> {
     let function = (&*session.partner, Function::Controlling);
-    let mut to = reach_partner(function, (service, None), &party.user.id, Urgency::Normal, context)?;
-    to.retarget(&session.uri);
+    let mut to = partner_target(function, (service, None), &party.user.id, Urgency::Normal, context)?;
+    to.set_request_uri(&session.uri);
     let info =
         on_behalf_of(service, party, Info { request_uri: Some(session.group.clone()), ..Info::default() }, context);
-    let copied = [Name::Event, Name::Expires, Name::Accept].into_iter();
-    let content = copied.fold(with_max_forwards(Content::new(), request), |content, name| content.copy(name, request));
+    let copied = [Header::Event, Header::Expires, Header::Accept].into_iter();
+    let content =
+        copied.fold(with_max_forwards(Content::new(), request), |content, name| content.copy_header(name, request));
     let content = with_asserted_identity(service, content.parts([info.to_part(service)]), context);
-    Ok(Forward { service, to, content, session: Some(session), passage: None })
+    Ok(RequestToForward { service, target: to, content, session: Some(session), loop_guard: None })
 }
 
 /// Affiliates a device implicitly before its request is forwarded. Returns `None` if the device is affiliated already
 /// or may not be, and otherwise whether the limit has allowed the affiliation.
 pub fn affiliate_before_forwarding(
     service: Service,
-    party: &Party,
+    party: &CallParty,
     group: &Identity,
     context: &RequestContext<'_>,
 ) -> Option<bool> {
-    (!is_affiliated(service, party, group, context) && context.directory.may_have(&party.user.id, Topic::Groups, group))
+    (!is_affiliated(service, party, group, context) && context.directory.may_hold(&party.user.id, Topic::Groups, group))
         .then(|| affiliate_implicitly(service, party, group, context))
 }
 
 /// Prepares the info body of a client for another server: names the user, and removes the elements that only a server
 /// may set.
-fn on_behalf_of(service: Service, party: &Party, info: Info, context: &RequestContext<'_>) -> Info {
+fn on_behalf_of(service: Service, party: &CallParty, info: Info, context: &RequestContext<'_>) -> Info {
     Info {
         calling_user: Some(party.user.id.clone()),
-        client_id: Some(exported_client(&party.user.id, &party.client)),
+        client_id: Some(exported_client(&party.user.id, &party.client_id)),
         alias: active_alias(service, party, info.alias, context),
         access_token: None,
         calling_group: None,
@@ -196,16 +207,16 @@ fn on_behalf_of(service: Service, party: &Party, info: Info, context: &RequestCo
         multiple_devices: None,
         preconfigured_group: None,
         release_reason: None,
-        callout: Extension { stated_at: None, log_off: None, asks_for_reentry: false, ..info.callout },
+        callout: CalloutExtension { stated_at: None, deregistration: None, asks_for_invitation: false, ..info.callout },
         ..info
     }
 }
 
-fn scope_of_alert(info: &Info, context: &RequestContext<'_>) -> Scope {
+fn scope_of_alert(info: &Info, context: &RequestContext<'_>) -> EmergencyScope {
     let is_for_user = info.request_uri.as_ref().is_some_and(|target| context.directory.user(target).is_some());
     match info.adhoc_alert {
-        Some(_) => Scope::Adhoc,
-        None if is_for_user || info.session_type == Some(SessionType::Private) => Scope::Private,
-        None => Scope::Group,
+        Some(_) => EmergencyScope::Adhoc,
+        None if is_for_user || info.session_type == Some(SessionType::Private) => EmergencyScope::Private,
+        None => EmergencyScope::Group,
     }
 }

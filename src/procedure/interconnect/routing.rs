@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::directory::{Directory, Function, MappedSession, Partner, Traffic};
-use crate::procedure::{CallRequest, Clause, ForkTarget, Refusal, RequestContext, no_such_function};
+use crate::directory::{Directory, Function, MappedSession, Partner, TrafficKind};
+use crate::procedure::{CallRequest, Clause, ForkTarget, Refusal, RequestContext, no_controlling_function};
 use crate::sip::{Hop, Rejection, ServerId};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
@@ -18,13 +18,13 @@ use crate::wire::warning::{Warning, WarningCode};
 const FAILOVER_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A controlling function in another server.
-pub struct Controller {
+pub struct RemoteController {
     pub partner: Arc<Partner>,
     /// The running call in that server, if the request is for such a call.
     pub session: Option<Arc<MappedSession>>,
 }
 
-impl Controller {
+impl RemoteController {
     pub fn of(partner: &Arc<Partner>) -> Self {
         Self { partner: partner.clone(), session: None }
     }
@@ -45,11 +45,11 @@ pub fn find_controller(
     id: &Identity,
     clause: Clause,
     context: &RequestContext<'_>,
-) -> Result<Option<Controller>, Refusal> {
+) -> Result<Option<RemoteController>, Refusal> {
     if request.is_from_partner() {
         return Ok(None);
     }
-    Ok(find_partner(Function::Controlling, id, clause, context)?.map(Controller::of))
+    Ok(find_partner(Function::Controlling, id, clause, context)?.map(RemoteController::of))
 }
 
 /// The partner that has a function for this user or group, or `None` if this node has it.
@@ -60,46 +60,47 @@ pub fn find_partner<'a>(
     context: &RequestContext<'a>,
 ) -> Result<Option<&'a Arc<Partner>>, Refusal> {
     let partners = &context.directory.partners;
-    match partners.with(function, id) {
-        None if !(partners.own_role.has(function) && context.directory.covers(id)) => {
-            Err(no_such_function(clause, format_args!("no partner has the {} function of {id}", function.name())))
-        }
+    match partners.with_function(function, id) {
+        None if !(partners.own_role.has(function) && context.directory.covers(id)) => Err(no_controlling_function(
+            clause,
+            format_args!("no partner has the {} function of {id}", function.name()),
+        )),
         partner => Ok(partner),
     }
 }
 
 /// Checks that policy allows a request to a partner, and that the server of the partner is up. An urgent request is
 /// tried even if the server seems to be down.
-pub fn may_reach(
+pub fn check_reachable(
     partner: &Partner,
-    (service, traffic): (Service, Option<Traffic>),
+    (service, traffic): (Service, Option<TrafficKind>),
     urgency: Urgency,
     context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
     check_policy(partner, service, traffic, WarningCode::NOT_AUTHORISED_WITH_PARTNER)?;
     if context.directory.partners.server(partner.server).health.is_down() && !urgency.is_raised() {
         let target = partner.identity_of(Function::Controlling, service);
-        return Err(unresponsive(context.directory, partner.server, (service, target)));
+        return Err(server_timeout(context.directory, partner.server, (service, target)));
     }
     Ok(())
 }
 
 /// Makes the checks of [`check_reachable`], and returns the target for a function of the partner.
-pub fn reach_partner(
+pub fn partner_target(
     (partner, function): (&Partner, Function),
-    (service, traffic): (Service, Option<Traffic>),
+    (service, traffic): (Service, Option<TrafficKind>),
     user: &Identity,
     urgency: Urgency,
     context: &RequestContext<'_>,
 ) -> Result<ForkTarget, Refusal> {
-    may_reach(partner, (service, traffic), urgency, context)?;
+    check_reachable(partner, (service, traffic), urgency, context)?;
     Ok(ForkTarget::of_partner((partner, function), service, user, context))
 }
 
 pub fn check_policy(
     partner: &Partner,
     service: Service,
-    traffic: Option<Traffic>,
+    traffic: Option<TrafficKind>,
     code: WarningCode,
 ) -> Result<(), Refusal> {
     if partner.allows(service, traffic) {
@@ -109,11 +110,11 @@ pub fn check_policy(
         Some(traffic) => format!("partners.{}.allow leaves out {}", partner.name, traffic.name()),
         None => format!("partners.{}.services leaves out {service}", partner.name),
     };
-    Err(Refusal::coded(Status::FORBIDDEN, code, interconnect_clause(service), reason))
+    Err(Refusal::with_warning(Status::FORBIDDEN, code, interconnect_clause(service), reason))
 }
 
 /// 504 for a server that does not respond. From a 503, a client would conclude that this server is unavailable.
-pub fn unresponsive(directory: &Directory, server: ServerId, (service, target): (Service, &str)) -> Refusal {
+pub fn server_timeout(directory: &Directory, server: ServerId, (service, target): (Service, &str)) -> Refusal {
     let (server, host) = (directory.partners.server(server), Uri::parse(target).map_or(target, |uri| uri.host));
     let rejection = Rejection::because(Status::SERVER_TIMEOUT, format_args!("the server for {host} does not respond"));
     let reason = format_args!("{server} does not respond at {}", server.route.uri);
@@ -121,7 +122,7 @@ pub fn unresponsive(directory: &Directory, server: ServerId, (service, target): 
 }
 
 /// Whether the refusal of another server concerns the route to a user, and not the user.
-pub fn is_about_the_way(response: &Message) -> bool {
+pub fn is_routing_failure(response: &Message) -> bool {
     const CODES: [WarningCode; 3] = [
         WarningCode::NO_CONTROLLING_FUNCTION,
         WarningCode::NOT_AUTHORISED_WITH_PARTNER,
@@ -142,7 +143,7 @@ pub fn response_timeout(directory: &Directory, hop: Hop, has_next_hop: bool, urg
 }
 
 /// Marks the server on `hop` as possibly down, after a request has had no response.
-pub fn suspect_server(directory: &Directory, now: Moment, hop: Hop) {
+pub fn mark_server_suspect(directory: &Directory, now: Moment, hop: Hop) {
     if let Some(server) = hop.server {
         directory.partners.server(server).health.suspect(now);
     }

@@ -4,21 +4,21 @@ use std::sync::Arc;
 
 use super::b2bua_plan::{B2buaPlan, B2buaRole};
 use super::client_id::exported_client;
-use super::focus::Focus;
+use super::focus::RemoteFocus;
 use super::inbound::PeerRequest;
 use super::routing::find_partner;
-use crate::directory::{Binding, Function, Seat, Traffic, User};
+use crate::directory::{Binding, Function, SharedPermit, TrafficKind, User};
 use crate::procedure::emergency::EmergencyNotification;
-use crate::procedure::group_call::too_many_calls;
+use crate::procedure::group_call::too_many_group_calls;
 use crate::procedure::private_call::{find_callee_targets, terminating_clause};
 use crate::procedure::{
-    Accepted, Commencement, DeviceScope, ForkTarget, Invitation, Party, Refusal, RequestContext, Sender, claims_focus,
-    each_device_of, no_such_function, read_first_sdp,
+    AcceptedRequest, CallParty, Commencement, DeviceScope, ForkTarget, Invitation, Refusal, RequestContext, Sender,
+    claims_focus, device_targets, no_controlling_function, read_first_sdp,
 };
 use crate::sip::Rejection;
 use crate::wire::identity::Identity;
 use crate::wire::rights::Right;
-use crate::wire::sip::{Content, Message, Name, Parameters, Status};
+use crate::wire::sip::{Content, Header, Message, Parameters, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
@@ -30,42 +30,53 @@ pub fn admit_terminating_invite(
     peer_request: PeerRequest<'_>,
     context: &RequestContext<'_>,
 ) -> Result<B2buaPlan, Refusal> {
-    let (service, message, way_back) =
+    let (service, message, return_hop) =
         (peer_request.service, &peer_request.request.message, peer_request.request.source);
     let (clause, traffic, partner) = (terminating_clause(service), peer_request.traffic, peer_request.partner.clone());
     if !claims_focus(message) {
-        return Err(Refusal::coded(Status::FORBIDDEN, WarningCode::NOT_A_FOCUS, clause, "its Contact lacks isfocus"));
+        return Err(Refusal::with_warning(
+            Status::FORBIDDEN,
+            WarningCode::NOT_A_FOCUS,
+            clause,
+            "its Contact lacks isfocus",
+        ));
     }
     let callee = addressee(&peer_request, context)?;
     let request = peer_request.into_request(Sender::Asserted, context)?;
     let offer = read_first_sdp(service, request.sdp.as_ref(), context.settings)
-        .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, clause, error))?;
+        .map_err(|error| Refusal::with_cause(Status::NOT_ACCEPTABLE_HERE, clause, error))?;
     let passed_on = Content::new()
-        .headers(Name::AcceptContact, message.list(Name::AcceptContact).filter(|value| instance_in(value).is_none()))
-        .copy(Name::RejectContact, message)
-        .copy(Name::PAssertedIdentity, message)
-        .copy(Name::ResourcePriority, message)
+        .headers(
+            Header::AcceptContact,
+            message.list(Header::AcceptContact).filter(|value| instance_in(value).is_none()),
+        )
+        .copy_header(Header::RejectContact, message)
+        .copy_header(Header::PAssertedIdentity, message)
+        .copy_header(Header::ResourcePriority, message)
         .parts(request.other_parts);
-    let focus = Focus::of(partner, message, request.info.calling_group.as_ref(), context.directory);
+    let focus = RemoteFocus::of(partner, message, request.info.calling_group.as_ref(), context.directory);
     let caller = request.info.calling_user.clone().or(request.info.calling_group.clone()).unwrap_or(callee.clone());
     let invitation = Invitation {
         commencement: Commencement::of(message),
-        passed_on,
+        forwarded: passed_on,
         ..Invitation::new(service, caller, callee, request.info, offer)
     };
-    let (party, devices, seat) = match traffic {
-        Some(Traffic::PrivateCalls) => {
+    let (party, devices, shared_permit) = match traffic {
+        Some(TrafficKind::PrivateCalls) => {
             find_callee_targets(&invitation, context).map(|(party, devices)| (party, devices, None))?
         }
         _ => find_member(&invitation, message, traffic, request.claimed_urgency, context)?,
     };
-    let plan = B2buaPlan::new(invitation, B2buaRole::Terminating(party), devices, way_back, focus);
-    Ok(B2buaPlan { urgency: request.claimed_urgency, seat, ..plan })
+    let plan = B2buaPlan::new(invitation, B2buaRole::Terminating(party), devices, return_hop, focus);
+    Ok(B2buaPlan { urgency: request.claimed_urgency, shared_permit, ..plan })
 }
 
 /// Delivers the MESSAGE of another server, with an alert, a receipt or the state of a group. The response of the
 /// devices becomes our response.
-pub fn deliver_for_partner(peer_request: PeerRequest<'_>, context: &RequestContext<'_>) -> Result<Accepted, Refusal> {
+pub fn deliver_for_partner(
+    peer_request: PeerRequest<'_>,
+    context: &RequestContext<'_>,
+) -> Result<AcceptedRequest, Refusal> {
     let id = addressee(&peer_request, context)?;
     let PeerRequest { service, request, mut info, other_parts, .. } = peer_request;
     let unknown = || {
@@ -75,10 +86,10 @@ pub fn deliver_for_partner(peer_request: PeerRequest<'_>, context: &RequestConte
     let user = context.directory.user(&id).ok_or_else(unknown)?;
     let named = info.client_id.as_deref().or(instance_of(&request.message));
     // The calling group may be an ad hoc group, or the other party of a private alert. Then no device is affiliated.
-    let affiliated = named.is_none().then(|| each_device_of(user, service, info.calling_group.as_ref(), context));
+    let affiliated = named.is_none().then(|| device_targets(user, service, info.calling_group.as_ref(), context));
     let devices = affiliated.filter(|devices| !devices.is_empty());
-    let devices = devices.unwrap_or_else(|| only_named(each_device_of(user, service, None, context), user, named));
-    let clients: Vec<Arc<str>> = devices.into_iter().map(|device| device.client).collect();
+    let devices = devices.unwrap_or_else(|| only_named(device_targets(user, service, None, context), user, named));
+    let clients: Vec<Arc<str>> = devices.into_iter().map(|device| device.client_id).collect();
     if clients.is_empty() {
         return Err(unknown());
     }
@@ -86,10 +97,10 @@ pub fn deliver_for_partner(peer_request: PeerRequest<'_>, context: &RequestConte
     if &*clients[0] == Binding::FIXED_CLIENT {
         info.client_id = None;
     }
-    let location = other_parts.into_iter().find(|part| part.is(service.names().location_type));
+    let location = other_parts.into_iter().find(|part| part.has_type(service.names().location_type));
     let what = format!("{id} has had a MESSAGE from a partner");
     let relayed = Some(EmergencyNotification::for_devices(service, id, clients, info, location).into());
-    Ok(Accepted { what, relayed, ..Accepted::default() })
+    Ok(AcceptedRequest { log_message: what, relayed_notification: relayed, ..AcceptedRequest::default() })
 }
 
 /// The user that a request is for, who must be a user of this server. Only a gateway forwards from one partner to
@@ -100,10 +111,15 @@ fn addressee(
 ) -> Result<Identity, Refusal> {
     let clause = terminating_clause(*service);
     let id = request_uri.clone().ok_or_else(|| {
-        Refusal::coded(Status::FORBIDDEN, WarningCode::NO_CALLED_PARTY, clause, "the info body has no request-uri")
+        Refusal::with_warning(
+            Status::FORBIDDEN,
+            WarningCode::NO_CALLED_PARTY,
+            clause,
+            "the info body has no request-uri",
+        )
     })?;
     match find_partner(Function::Terminating, &id, clause, context)? {
-        Some(partner) => Err(no_such_function(clause, format_args!("{id} is a user of {partner}"))),
+        Some(partner) => Err(no_controlling_function(clause, format_args!("{id} is a user of {partner}"))),
         None => Ok(id),
     }
 }
@@ -112,19 +128,19 @@ fn addressee(
 fn find_member(
     Invitation { service, callee, info, .. }: &Invitation,
     invite: &Message,
-    traffic: Option<Traffic>,
+    traffic: Option<TrafficKind>,
     urgency: Urgency,
     context: &RequestContext<'_>,
-) -> Result<(Party, Vec<ForkTarget>, Option<Seat>), Refusal> {
+) -> Result<(CallParty, Vec<ForkTarget>, Option<SharedPermit>), Refusal> {
     let (service, clause) = (*service, terminating_clause(*service));
-    let is_adhoc = traffic == Some(Traffic::AdhocCalls);
+    let is_adhoc = traffic == Some(TrafficKind::AdhocCalls);
     let absent = || {
         let reason = format_args!("{callee} has no device that is logged on for this group");
-        Refusal::coded(Status::TEMPORARILY_UNAVAILABLE, WarningCode::NO_SERVICE_SETTINGS, clause, reason)
+        Refusal::with_warning(Status::TEMPORARILY_UNAVAILABLE, WarningCode::NO_SERVICE_SETTINGS, clause, reason)
     };
     let (user, group) = context.directory.user(callee).zip(info.calling_group.as_ref()).ok_or_else(absent)?;
     let devices =
-        only_named(each_device_of(user, service, (!is_adhoc).then_some(group), context), user, instance_of(invite));
+        only_named(device_targets(user, service, (!is_adhoc).then_some(group), context), user, instance_of(invite));
     let party = devices.first().and_then(|device| device.party(user, service)).ok_or_else(absent)?;
     if is_adhoc {
         party.require(Right::AdhocParticipation, WarningCode::MAY_NOT_TAKE_PART, clause)?;
@@ -134,19 +150,19 @@ fn find_member(
     }
     let limit = party.profile.max_group_calls.filter(|_| !urgency.is_raised());
     let permit = context.directory.group_calls[service.index()].acquire(callee, limit);
-    let seat = context.directory.seats.take((service, [callee.clone(), group.clone()]), permit);
-    let seat = seat.ok_or_else(|| too_many_calls(service, &party, clause))?;
-    Ok((party, devices, Some(seat)))
+    let shared_permit = context.directory.shared_permits.acquire((service, [callee.clone(), group.clone()]), permit);
+    let shared_permit = shared_permit.ok_or_else(|| too_many_group_calls(service, &party, clause))?;
+    Ok((party, devices, Some(shared_permit)))
 }
 
 /// Keeps only the device that the partner has named, or all devices if the partner has named none.
 fn only_named(mut devices: Vec<ForkTarget>, user: &User, named: Option<&str>) -> Vec<ForkTarget> {
-    devices.retain(|device| named.is_none_or(|named| named == exported_client(&user.id, &device.client)));
+    devices.retain(|device| named.is_none_or(|named| named == exported_client(&user.id, &device.client_id)));
     devices
 }
 
 fn instance_of(request: &Message) -> Option<&str> {
-    request.list(Name::AcceptContact).find_map(instance_in)
+    request.list(Header::AcceptContact).find_map(instance_in)
 }
 
 fn instance_in(accept_contact: &str) -> Option<&str> {

@@ -3,11 +3,11 @@
 //! TS 24.281 has calls on such a session, but no clause that establishes one. So MCVideo uses the procedure of MCPTT.
 //! `src/pre_established/` runs the session afterwards.
 
-use crate::procedure::registration::{determine_sender, identify_sender};
+use crate::procedure::registration::{authenticate_sender, determine_sender};
 use crate::procedure::{
-    Clause, Party, Refusal, RequestContext, addressed_function, info_among, read_first_sdp, require_control,
+    CallParty, Clause, Refusal, RequestContext, addressed_function, read_first_sdp, read_info, require_control,
 };
-use crate::sip::{Hop, Incoming};
+use crate::sip::{Hop, IncomingRequest};
 use crate::wire::multipart;
 use crate::wire::sdp::{Description, sdp_of};
 use crate::wire::service::Service;
@@ -18,37 +18,42 @@ use crate::wire::warning::WarningCode;
 pub const SESSION_FUNCTION: &str = "session";
 
 /// An INVITE for a pre-established session that has passed the checks.
-pub struct Opening {
+pub struct SessionRequest {
     pub service: Service,
-    pub party: Party,
+    pub party: CallParty,
     pub offer: Description,
-    pub way_back: Hop,
+    pub return_hop: Hop,
 }
 
 pub fn establishment_clause() -> Clause {
     Clause::of(Service::McPtt, "", "8.2.2")
 }
 
-impl Opening {
+impl SessionRequest {
     /// Returns `None` for an INVITE to any other public service identity.
-    pub fn admit(invite: &Incoming, context: &mut RequestContext<'_>) -> Option<Result<Self, Refusal>> {
+    pub fn admit(invite: &IncomingRequest, context: &mut RequestContext<'_>) -> Option<Result<Self, Refusal>> {
         let (service, _) =
             addressed_function(invite, context.settings).filter(|(_, name)| *name == Some(SESSION_FUNCTION))?;
         Some(Self::check(service, invite, context))
     }
 
-    fn check(service: Service, invite: &Incoming, context: &mut RequestContext<'_>) -> Result<Self, Refusal> {
-        let (sender, message) = (identify_sender(invite, context)?, &invite.message);
+    fn check(service: Service, invite: &IncomingRequest, context: &mut RequestContext<'_>) -> Result<Self, Refusal> {
+        let (sender, message) = (authenticate_sender(invite, context)?, &invite.message);
         let parts = multipart::parts_of(message).map_err(Refusal::malformed)?;
-        let client = info_among(&parts, service)?.and_then(|info| info.client_id);
+        let client = read_info(&parts, service)?.and_then(|info| info.client_id);
         let party = determine_sender(service, message, &sender, client.as_deref(), establishment_clause(), context)
             .map_err(|unknown| {
-                Refusal::coded(Status::FORBIDDEN, WarningCode::NOT_AUTHORISED, establishment_clause(), unknown.reason)
+                Refusal::with_warning(
+                    Status::FORBIDDEN,
+                    WarningCode::NOT_AUTHORISED,
+                    establishment_clause(),
+                    unknown.reason,
+                )
             })?;
         // The session needs a control channel, because Connect is sent on that channel.
         let offer = read_first_sdp(service, sdp_of(message).ok().flatten().as_ref(), context.settings)
             .and_then(require_control)
-            .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, establishment_clause(), error))?;
-        Ok(Self { service, party, offer, way_back: sender.way_back(invite) })
+            .map_err(|error| Refusal::with_cause(Status::NOT_ACCEPTABLE_HERE, establishment_clause(), error))?;
+        Ok(Self { service, party, offer, return_hop: sender.return_hop(invite) })
     }
 }

@@ -10,10 +10,10 @@ use dashmap::DashMap;
 use parking_lot::Mutex;
 
 use super::negotiated::NegotiatedMedia;
-use crate::procedure::party::Party;
+use crate::procedure::party::CallParty;
 use crate::procedure::sender::Readmission;
-use crate::security::hop::Shield;
-use crate::sip::{Dialog, Incoming, Leg, Loss, Rejection, Report};
+use crate::security::hop::SecurityContext;
+use crate::sip::{Dialog, IncomingRequest, LegId, LossCause, Rejection, SessionEvent};
 use crate::wire::control::ControlMessage;
 use crate::wire::control::session::SessionIdentity;
 use crate::wire::identity::Identity;
@@ -33,11 +33,11 @@ pub type Post = Box<dyn Fn(SessionMessage) + Send + Sync>;
 #[derive(Debug)]
 pub enum SessionMessage {
     /// To the session: a command.
-    Order(Box<SessionCommand>),
+    Command(Box<SessionCommand>),
     /// To the call: an event of the SIP session.
-    Report(Leg, Box<Report>),
+    Event(LegId, Box<SessionEvent>),
     /// To the call: a floor or transmission control packet from the device.
-    Control(Leg, Vec<u8>),
+    Control(LegId, Vec<u8>),
 }
 
 /// The RTP ports of a pre-established session, with their streams. Only the relay knows what is inside.
@@ -50,7 +50,7 @@ pub enum SessionCommand {
     /// A call with this session identity has taken the session.
     Begin(SessionIdentity),
     /// The call's session identity has changed.
-    Rename(SessionIdentity),
+    SetIdentity(SessionIdentity),
     /// Send this Connect.
     Connect(ControlMessage),
     /// Ring the device by a re-INVITE with this content, and send this Connect once the user has answered.
@@ -58,27 +58,27 @@ pub enum SessionCommand {
     /// Send a floor or transmission control packet.
     Control(Vec<u8>),
     /// Mark the session's packets with the traffic class of this urgency.
-    Mark(Urgency),
+    SetUrgency(Urgency),
     /// Send a re-INVITE with this content.
-    Propose(Content),
+    Reinvite(Content),
     /// Offer the session's SDP again, with the changes in the call's SDP.
     Reoffer(Description),
     /// Send an INFO with this body.
-    Inform(Part),
+    SendInfo(Part),
     /// Accept the device's re-INVITE, with the changes in the call's SDP.
-    Accept(Content, Description),
+    AcceptReinvite(Content, Description),
     /// Reject the device's re-INVITE.
-    Refuse(Rejection),
+    RejectReinvite(Rejection),
     /// Send this Disconnect once the call has returned the RTP streams, so that the device's next REFER finds the
     /// session free.
     Disconnect(ControlMessage),
     /// The call has ended, and returns the RTP streams.
-    Return(IdleStreams),
+    ReturnStreams(IdleStreams),
     /// Admit the REFER again, because this node is to control the call after all. This command follows the return of
     /// the RTP streams.
     Readmit(Box<Readmission>),
     /// From a shard: the device's REFER with the method BYE, which asks to leave the call.
-    Leave(Box<Incoming>),
+    Leave(Box<IncomingRequest>),
     /// From a newer session of a user who has too many: release this session.
     Evict,
 }
@@ -87,44 +87,44 @@ pub enum SessionCommand {
 /// streams from the handle without waiting for the session's actor.
 pub struct SessionHandle {
     pub service: Service,
-    pub party: Party,
-    pub shield: Shield,
+    pub party: CallParty,
+    pub security: SecurityContext,
     /// Our Contact in the session's dialog, to which the device addresses its REFERs.
     pub uri: Box<str>,
     call_id: Box<str>,
     local_tag: Box<str>,
     remote_tag: Box<str>,
     /// Delivers a message to the session's actor.
-    keeper: Post,
-    state: Mutex<State>,
+    actor: Post,
+    state: Mutex<SharedState>,
 }
 
 #[derive(Default)]
-struct State {
+struct SharedState {
     /// The session's media while the session is free.
-    stock: Option<Box<IdleMedia>>,
+    idle_media: Option<Box<IdleMedia>>,
     /// The device may not know yet that its last call is over.
     is_closing: bool,
     /// The session has been released.
-    is_gone: bool,
+    is_released: bool,
     /// The leg and the mailbox of the call that uses the session.
-    borrower: Option<(Leg, Post)>,
+    attached_call: Option<(LegId, Post)>,
     /// The number and the leg of the call that uses the session, or that used it last.
-    last_call: Option<(u64, Leg)>,
+    last_call: Option<(u64, LegId)>,
     /// After a restart, the media that only the call in `last_call` may take.
-    reserved: Option<Box<IdleMedia>>,
+    kept_for_resumed_call: Option<Box<IdleMedia>>,
 }
 
 /// The RTP streams of a session that has no call, and the SDP that was negotiated for them.
 pub struct IdleMedia {
     pub idle_streams: IdleStreams,
-    pub terms: NegotiatedMedia,
+    pub negotiated: NegotiatedMedia,
 }
 
 /// The right to make the next call on a session. If the reservation is dropped unused, the session becomes free again.
 pub struct SessionReservation {
     pub session_handle: Arc<SessionHandle>,
-    stock: Option<Box<IdleMedia>>,
+    idle_media: Option<Box<IdleMedia>>,
 }
 
 /// The channel from a call's media to the pre-established session whose RTP streams the call uses.
@@ -143,16 +143,16 @@ pub struct SessionHandles {
 }
 
 impl SessionHandle {
-    pub fn new(service: Service, party: Party, uri: String, dialog: &Dialog, keeper: Post) -> Self {
+    pub fn new(service: Service, party: CallParty, uri: String, dialog: &Dialog, actor: Post) -> Self {
         Self {
             service,
             party,
-            shield: dialog.shield.clone(),
+            security: dialog.security.clone(),
             uri: uri.into(),
             call_id: dialog.call_id().into(),
             local_tag: dialog.local_tag().into(),
             remote_tag: dialog.remote_tag().into(),
-            keeper,
+            actor,
             state: Mutex::default(),
         }
     }
@@ -171,60 +171,60 @@ impl SessionHandle {
         format!("{};to-tag={};from-tag={}", self.call_id, self.remote_tag, self.local_tag)
     }
 
-    pub fn order(&self, order: SessionCommand) {
-        (self.keeper)(SessionMessage::Order(order.into()));
+    pub fn send_command(&self, command: SessionCommand) {
+        (self.actor)(SessionMessage::Command(command.into()));
     }
 
     /// Reserves the session for a call that its own device makes. The session may still be releasing its last call,
     /// because the device's REFER shows that the device knows that call to be over.
-    pub fn lend_to_caller(self: &Arc<Self>) -> Option<SessionReservation> {
-        let stock = self.state.lock().stock.take();
-        stock.map(|stock| SessionReservation { session_handle: self.clone(), stock: Some(stock) })
+    pub fn reserve_for_caller(self: &Arc<Self>) -> Option<SessionReservation> {
+        let idle_media = self.state.lock().idle_media.take();
+        idle_media.map(|idle_media| SessionReservation { session_handle: self.clone(), idle_media: Some(idle_media) })
     }
 
     #[cfg(feature = "internals")]
     pub fn is_free(&self) -> bool {
         let state = self.state.lock();
-        state.stock.is_some() && !state.is_closing
+        state.idle_media.is_some() && !state.is_closing
     }
 
     /// The number and the leg of the call that uses the session, or that used it last.
-    pub fn last_call(&self) -> Option<(u64, Leg)> {
+    pub fn last_call(&self) -> Option<(u64, LegId)> {
         self.state.lock().last_call
     }
 
-    pub fn note_call(&self, number: u64, leg: Leg) {
+    pub fn record_call(&self, number: u64, leg: LegId) {
         self.state.lock().last_call = Some((number, leg));
     }
 
     /// Makes the session's media available to the next call.
-    pub fn stock(&self, stock: IdleMedia) {
-        self.state.lock().stock = Some(stock.into());
+    pub fn put_idle_media(&self, idle_media: IdleMedia) {
+        self.state.lock().idle_media = Some(idle_media.into());
     }
 
     /// Takes the media back for the session's actor. Returns `None` if a call has reserved the session.
-    pub fn unstock(&self) -> Option<Box<IdleMedia>> {
-        self.state.lock().stock.take()
+    pub fn take_idle_media(&self) -> Option<Box<IdleMedia>> {
+        self.state.lock().idle_media.take()
     }
 
-    pub fn look_at_stock<R>(&self, look: impl FnOnce(&IdleMedia) -> R) -> Option<R> {
-        self.state.lock().stock.as_deref().map(look)
+    pub fn with_idle_media<R>(&self, look: impl FnOnce(&IdleMedia) -> R) -> Option<R> {
+        self.state.lock().idle_media.as_deref().map(look)
     }
 
     /// The number and the leg of the call that uses the session now.
-    pub fn borrower(&self) -> Option<(u64, Leg)> {
+    pub fn attached_call(&self) -> Option<(u64, LegId)> {
         let state = self.state.lock();
-        state.last_call.filter(|_| state.borrower.is_some())
+        state.last_call.filter(|_| state.attached_call.is_some())
     }
 
     /// After a restart, keeps the media for the saved call that was using the session.
-    pub fn reserve(&self, call: Option<(u64, Leg)>, stock: IdleMedia) {
+    pub fn keep_for_resumed_call(&self, call: Option<(u64, LegId)>, idle_media: IdleMedia) {
         let mut state = self.state.lock();
-        (state.last_call, state.reserved) = (call, Some(stock.into()));
+        (state.last_call, state.kept_for_resumed_call) = (call, Some(idle_media.into()));
     }
 
-    pub fn take_reserved(&self) -> Option<IdleMedia> {
-        self.state.lock().reserved.take().map(|stock| *stock)
+    pub fn take_kept_media(&self) -> Option<IdleMedia> {
+        self.state.lock().kept_for_resumed_call.take().map(|idle_media| *idle_media)
     }
 
     pub fn set_closing(&self, is_closing: bool) {
@@ -232,36 +232,36 @@ impl SessionHandle {
     }
 
     /// Sends a message to the call that uses the session, if there is such a call.
-    pub fn tell(&self, input: impl FnOnce(Leg) -> SessionMessage) {
-        if let Some((leg, post)) = &self.state.lock().borrower {
+    pub fn send_to_call(&self, input: impl FnOnce(LegId) -> SessionMessage) {
+        if let Some((leg, post)) = &self.state.lock().attached_call {
             post(input(*leg));
         }
     }
 
-    pub fn report(&self, report: Report) {
-        self.tell(|leg| SessionMessage::Report(leg, report.into()));
+    pub fn send_event(&self, event: SessionEvent) {
+        self.send_to_call(|leg| SessionMessage::Event(leg, event.into()));
     }
 
     /// Detaches the call from the session. `event` is the last event that the call receives from the device.
-    pub fn dismiss_borrower(&self, report: Option<Report>) {
-        let borrower = self.state.lock().borrower.take();
-        if let (Some((leg, post)), Some(report)) = (borrower, report) {
-            post(SessionMessage::Report(leg, report.into()));
+    pub fn detach_call(&self, event: Option<SessionEvent>) {
+        let attached_call = self.state.lock().attached_call.take();
+        if let (Some((leg, post)), Some(event)) = (attached_call, event) {
+            post(SessionMessage::Event(leg, event.into()));
         }
     }
 
     /// Reserves the session for an incoming call, if the session is free and its media suits the offer.
-    fn lend_to_callee(self: &Arc<Self>, offer: &Description) -> Option<SessionReservation> {
+    fn reserve_for_callee(self: &Arc<Self>, offer: &Description) -> Option<SessionReservation> {
         let mut state = self.state.lock();
         let is_free = !state.is_closing;
-        let stock = state.stock.take_if(|stock| is_free && stock.terms.suit(offer))?;
-        Some(SessionReservation { session_handle: self.clone(), stock: Some(stock) })
+        let idle_media = state.idle_media.take_if(|idle_media| is_free && idle_media.negotiated.fits_offer(offer))?;
+        Some(SessionReservation { session_handle: self.clone(), idle_media: Some(idle_media) })
     }
 }
 
 impl SessionReservation {
-    pub fn terms(&self) -> &NegotiatedMedia {
-        &self.stock.as_ref().expect("only `attach` and `drop` take the media").terms
+    pub fn negotiated(&self) -> &NegotiatedMedia {
+        &self.idle_media.as_ref().expect("only `attach` and `drop` take the media").negotiated
     }
 
     /// Starts a call on the session. From now on, the session's actor sends its events to `attached_call`. The call
@@ -269,29 +269,29 @@ impl SessionReservation {
     pub fn attach(
         mut self,
         identity: SessionIdentity,
-        borrower: Option<(Leg, Post)>,
+        attached_call: Option<(LegId, Post)>,
     ) -> (IdleMedia, SessionMediaChannel) {
-        let (stock, session_handle) =
-            (*self.stock.take().expect("only `attach` and `drop` take the media"), self.session_handle.clone());
-        let is_gone = {
+        let (idle_media, session_handle) =
+            (*self.idle_media.take().expect("only `attach` and `drop` take the media"), self.session_handle.clone());
+        let is_released = {
             let mut state = session_handle.state.lock();
-            state.borrower = borrower;
-            state.is_gone
+            state.attached_call = attached_call;
+            state.is_released
         };
-        if is_gone {
-            session_handle.dismiss_borrower(Some(Report::Lost(Loss::SessionExpired)));
+        if is_released {
+            session_handle.detach_call(Some(SessionEvent::Lost(LossCause::SessionExpired)));
         }
-        session_handle.order(SessionCommand::Begin(identity));
-        let media_channel = SessionMediaChannel::new(session_handle, &stock.terms);
-        (stock, media_channel)
+        session_handle.send_command(SessionCommand::Begin(identity));
+        let media_channel = SessionMediaChannel::new(session_handle, &idle_media.negotiated);
+        (idle_media, media_channel)
     }
 }
 
 impl Drop for SessionReservation {
     fn drop(&mut self) {
         let mut state = self.session_handle.state.lock();
-        if self.stock.is_some() && !state.is_gone {
-            state.stock = self.stock.take();
+        if self.idle_media.is_some() && !state.is_released {
+            state.idle_media = self.idle_media.take();
         }
     }
 }
@@ -303,21 +303,21 @@ impl fmt::Debug for SessionReservation {
 }
 
 impl SessionMediaChannel {
-    fn new(session_handle: Arc<SessionHandle>, terms: &NegotiatedMedia) -> Self {
-        let control = terms.ours.stream(MediaKind::Control);
+    fn new(session_handle: Arc<SessionHandle>, negotiated: &NegotiatedMedia) -> Self {
+        let control = negotiated.local_sdp.stream(MediaKind::Control);
         Self { control_port: control.and_then(|media| media.address).map(|address| address.port()), session_handle }
     }
 
     pub fn send_control(&self, bytes: Vec<u8>) {
-        self.session_handle.order(SessionCommand::Control(bytes));
+        self.session_handle.send_command(SessionCommand::Control(bytes));
     }
 
     pub fn set_urgency(&self, urgency: Urgency) {
-        self.session_handle.order(SessionCommand::Mark(urgency));
+        self.session_handle.send_command(SessionCommand::SetUrgency(urgency));
     }
 
-    pub fn give_back(self, idle_streams: IdleStreams) {
-        self.session_handle.order(SessionCommand::Return(idle_streams));
+    pub fn return_streams(self, idle_streams: IdleStreams) {
+        self.session_handle.send_command(SessionCommand::ReturnStreams(idle_streams));
     }
 }
 
@@ -328,27 +328,28 @@ impl SessionHandles {
 
     /// Reserves a free session of this device that suits the offer. The newest session is tried first, because a device
     /// that has restarted leaves its old sessions behind.
-    pub fn lend(&self, service: Service, party: &Party, offer: &Description) -> Option<SessionReservation> {
+    pub fn reserve(&self, service: Service, party: &CallParty, offer: &Description) -> Option<SessionReservation> {
         if self.count() == 0 {
             return None;
         }
         let handles = self.by_user.get(&party.user.id)?;
-        let own = handles.iter().filter(|handle| handle.service == service && handle.party.client == party.client);
-        own.rev().find_map(|handle| handle.lend_to_callee(offer))
+        let own =
+            handles.iter().filter(|handle| handle.service == service && handle.party.client_id == party.client_id);
+        own.rev().find_map(|handle| handle.reserve_for_callee(offer))
     }
 
     /// Gives a resumed call the session of this user that was kept for the call.
     pub fn reclaim(
         &self,
         user: &Identity,
-        call: (u64, Leg),
+        call: (u64, LegId),
         post: Post,
     ) -> Option<(Arc<SessionHandle>, IdleMedia, SessionMediaChannel)> {
         let handle = self.by_user.get(user)?.iter().find(|handle| handle.last_call() == Some(call))?.clone();
-        let stock = handle.take_reserved()?;
-        handle.state.lock().borrower = Some((call.1, post));
-        let media_channel = SessionMediaChannel::new(handle.clone(), &stock.terms);
-        Some((handle, stock, media_channel))
+        let idle_media = handle.take_kept_media()?;
+        handle.state.lock().attached_call = Some((call.1, post));
+        let media_channel = SessionMediaChannel::new(handle.clone(), &idle_media.negotiated);
+        Some((handle, idle_media, media_channel))
     }
 
     pub fn insert(&self, handle: Arc<SessionHandle>) {
@@ -356,7 +357,7 @@ impl SessionHandles {
         let mut handles = self.by_user.entry(handle.party.user.id.clone()).or_default();
         handles.push(handle);
         if handles.len() > MAX_SESSIONS_OF_ONE_USER {
-            handles.remove(0).order(SessionCommand::Evict);
+            handles.remove(0).send_command(SessionCommand::Evict);
         }
     }
 
@@ -367,6 +368,6 @@ impl SessionHandles {
             handles.is_empty()
         });
         let mut state = handle.state.lock();
-        (state.stock, state.reserved, state.is_gone) = (None, None, true);
+        (state.idle_media, state.kept_for_resumed_call, state.is_released) = (None, None, true);
     }
 }

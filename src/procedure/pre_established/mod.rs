@@ -5,10 +5,10 @@ mod handle;
 mod negotiated;
 mod refer;
 
-pub use self::establishment::{Opening, SESSION_FUNCTION, establishment_clause};
+pub use self::establishment::{SESSION_FUNCTION, SessionRequest, establishment_clause};
 pub use self::handle::{
     IdleMedia, IdleStreams, MAX_SESSIONS_OF_ONE_USER, Post, SessionCommand, SessionHandle, SessionHandles,
     SessionMediaChannel, SessionMessage, SessionReservation,
 };
-pub use self::negotiated::{NegotiatedMedia, merge};
-pub use self::refer::{Referred, admit_refer};
+pub use self::negotiated::{NegotiatedMedia, merge_call_sdp};
+pub use self::refer::{ReferOutcome, admit_refer};

@@ -2,17 +2,17 @@
 
 use crate::procedure::has_formats;
 use crate::sip::Hop;
-use crate::wire::control::session::Epoch;
+use crate::wire::control::session::SsrcBlock;
 use crate::wire::sdp::{Codec, Description, Media, MediaKind};
 
 /// The negotiated media of a pre-established session.
 #[derive(Clone, Debug)]
 pub struct NegotiatedMedia {
     pub hop: Hop,
-    pub ours: Description,
-    pub theirs: Description,
+    pub local_sdp: Description,
+    pub remote_sdp: Description,
     /// The block of SSRCs for the next call.
-    pub epoch: Epoch,
+    pub ssrc_block: SsrcBlock,
 }
 
 impl NegotiatedMedia {
@@ -20,30 +20,32 @@ impl NegotiatedMedia {
     ///
     /// `requested` is the SDP of a REFER. Only its choice of streams, its implicit request and its media protection are
     /// used.
-    pub fn description(&self, requested: Option<&Description>) -> Description {
+    pub fn remote_sdp_for_call(&self, requested: Option<&Description>) -> Description {
         let section = |(kind, media): (Option<MediaKind>, &Media)| {
-            let kind = kind.filter(|kind| self.ours.stream(*kind).is_some())?;
+            let kind = kind.filter(|kind| self.local_sdp.stream(*kind).is_some())?;
             let requested_media = requested.map_or(Some(media), |requested| requested.stream(kind))?;
             let Some(codec) = Codec::of(kind) else {
                 let mut media = media.clone();
-                media.control.header_ssrc.get_or_insert(self.epoch.ssrc(kind));
+                media.control.header_ssrc.get_or_insert(self.ssrc_block.ssrc(kind));
                 // A REFER has no SDP answer in which the request could be granted.
                 (media.control.implicit_request, media.control.granted) =
                     (requested_media.control.implicit_request, false);
                 return Some(media);
             };
-            let media =
-                media.narrowed_to(media.formats_of(codec).next()?.payload_type).with_ssrc(self.epoch.ssrc(kind));
+            let media = media
+                .with_only_payload_type(media.formats_of(codec).next()?.payload_type)
+                .with_ssrc(self.ssrc_block.ssrc(kind));
             Some(if requested_media.is_secure() == media.is_secure() {
                 media
             } else {
                 media.with_protocol(requested_media.content.fields().protocol)
             })
         };
-        let media = self.theirs.sections().map(|own| section(own).unwrap_or_else(|| own.1.refused())).collect();
-        let mut description = Description { media, lines: self.theirs.lines.clone(), origin: self.theirs.origin };
-        if let Some(message) = requested.and_then(Description::key_message) {
-            description.set_key_message(&message);
+        let media = self.remote_sdp.sections().map(|own| section(own).unwrap_or_else(|| own.1.rejected())).collect();
+        let mut description =
+            Description { media, lines: self.remote_sdp.lines.clone(), origin: self.remote_sdp.origin };
+        if let Some(message) = requested.and_then(Description::i_message) {
+            description.set_i_message(&message);
         }
         description
     }
@@ -51,8 +53,8 @@ impl NegotiatedMedia {
     /// Whether a call with this offer can use the session. The formats must agree, because the relay forwards RTP
     /// unchanged. The protection must agree too, because only the SDP of the session tells a device whether a group
     /// call is protected.
-    pub fn suit(&self, offer: &Description) -> bool {
-        let own = self.description(None);
+    pub fn fits_offer(&self, offer: &Description) -> bool {
+        let own = self.remote_sdp_for_call(None);
         offer.streams().all(|(kind, _)| own.stream(kind).is_some())
             && offer.is_secure() == own.is_secure()
             && has_formats(offer, &own)
@@ -60,7 +62,7 @@ impl NegotiatedMedia {
 }
 
 /// Copies into our SDP of the session the changes that a call has made to the streams which the call uses.
-pub fn merge(ours: &mut Description, of_call: &Description) {
+pub fn merge_call_sdp(ours: &mut Description, of_call: &Description) {
     for (ours, of_call) in ours.media.iter_mut().zip(&of_call.media).filter(|(_, of_call)| of_call.address.is_some()) {
         match ours.kind {
             Some(MediaKind::Control) => ours.control.implicit_request = of_call.control.implicit_request,

@@ -10,23 +10,23 @@ use std::sync::Arc;
 use super::establishment::establishment_clause;
 use super::handle::{SessionHandle, SessionReservation};
 use crate::procedure::emergency::Effects;
-use crate::procedure::group_call::{Kind, admit_adhoc_refer, admit_chat_call, admit_prearranged_call};
+use crate::procedure::group_call::{GroupCallKind, admit_adhoc_refer, admit_chat_call, admit_prearranged_call};
 use crate::procedure::private_call::{
     ReferredPrivateCall, admit_private_refer, check_required_priority, refer_clause, refer_step,
     send_to_controlling_function,
 };
-use crate::procedure::registration::{determine_sender, identify_sender};
+use crate::procedure::registration::{authenticate_sender, determine_sender};
 use crate::procedure::{
     Admitted, CallRequest, Capacity, Clause, Initiation, Refusal, RequestContext, drop_info_bodies, no_called_party,
     session_in_uri, too_many_calls_on_server, urgency_by_header,
 };
-use crate::security::hop::Switches;
-use crate::sip::Incoming;
+use crate::security::hop::ProtectionPolicy;
+use crate::sip::IncomingRequest;
 use crate::wire::multipart::{self, Part};
-use crate::wire::referral::{Referral, session_to_leave};
+use crate::wire::refer::{ReferRequest, session_to_leave};
 use crate::wire::sdp::{self, Description, MediaKind, SdpError};
 use crate::wire::service::Service;
-use crate::wire::sip::{Name, Status};
+use crate::wire::sip::{Header, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::{Info, SessionType};
 
@@ -35,7 +35,7 @@ const MAX_URI_HEADERS: usize = 256;
 
 /// The outcome of a REFER that has passed the checks.
 #[expect(clippy::large_enum_variant, reason = "most are calls")]
-pub enum Referred {
+pub enum ReferOutcome {
     Call(Admitted),
     /// The controlling function has refused a private call. The REFER still gets 200, because its response comes before
     /// the INVITE to the controlling function (steps 12 and 13).
@@ -46,16 +46,16 @@ pub enum Referred {
 
 /// Admits a REFER. `session_handle` is the session that the Request-URI names, if there is such a session.
 pub fn admit_refer(
-    refer: &Incoming,
+    refer: &IncomingRequest,
     session_handle: Option<Arc<SessionHandle>>,
     capacity: Capacity,
     effects: &mut Effects,
     context: &mut RequestContext<'_>,
-) -> Result<Referred, Refusal> {
-    let (sender, message) = (identify_sender(refer, context)?, &refer.message);
+) -> Result<ReferOutcome, Refusal> {
+    let (sender, message) = (authenticate_sender(refer, context)?, &refer.message);
     let session_handle = session_handle
         .filter(|session_handle| {
-            message.header(Name::TargetDialog).is_none_or(|dialog| session_handle.is_dialog(dialog))
+            message.header(Header::TargetDialog).is_none_or(|dialog| session_handle.is_dialog(dialog))
         })
         .ok_or_else(|| session_refusal(Status::DOES_NOT_EXIST, "there is no such pre-established session"))?;
     let (service, is_leaving) = (session_handle.service, session_to_leave(message).is_some());
@@ -65,41 +65,42 @@ pub fn admit_refer(
     let info = bodies.as_ref().ok().map(|(info, _)| info);
     let claimed_urgency =
         info.map_or(Urgency::Normal, Info::urgency).max(urgency_by_header(message, service, context.settings));
-    let kind = info.and_then(|info| Kind::of(info.session_type.as_ref()?));
+    let kind = info.and_then(|info| GroupCallKind::of(info.session_type.as_ref()?));
 
     // Step 1: the server has the resources for another call. Otherwise 500 with Retry-After. An urgent call is exempt,
     // and so is a REFER that leaves a call or that may join a running call.
-    let may_join = matches!(kind, Some(Kind::Prearranged | Kind::Chat));
+    let may_join = matches!(kind, Some(GroupCallKind::Prearranged | GroupCallKind::Chat));
     if capacity == Capacity::Exhausted && !(claimed_urgency.is_raised() || is_leaving || may_join) {
         return Err(too_many_calls_on_server(step("1")));
     }
 
     // Steps 2 and 3: the public user identity of the caller has a binding. Otherwise 404, warning 141.
-    let caller = determine_sender(service, message, &sender, Some(&session_handle.party.client), step("3"), context)?;
+    let caller =
+        determine_sender(service, message, &sender, Some(&session_handle.party.client_id), step("3"), context)?;
     if caller.user.id != session_handle.party.user.id {
         return Err(session_refusal(Status::FORBIDDEN, "the pre-established session is another user's"));
     }
     if is_leaving {
-        return Ok(Referred::Leave(session_handle));
+        return Ok(ReferOutcome::Leave(session_handle));
     }
 
     // Step 4: Refer-To names a resource list with an info body. Otherwise 403, warning 145.
-    let (mut info, Referral { mut targets, mut headers, mut parts }) = bodies?;
+    let (mut info, ReferRequest { mut targets, mut headers, mut parts }) = bodies?;
     // Steps 5 and 6: the entries fit the session type. Otherwise 403, warning 145.
     let rejoined_call = resolve_entries(&mut info, &mut targets, kind, step)?;
 
     // 6.3.2.1.4: the SDP offer of the call is made from the media of the session, which must be free.
     let in_use = || session_refusal(Status::BUSY_HERE, "the pre-established session has a call already");
-    let reservation = session_handle.lend_to_caller().ok_or_else(in_use)?;
-    let requested_media = multipart::take(&mut parts, |part| part.is(sdp::CONTENT_TYPE));
+    let reservation = session_handle.reserve_for_caller().ok_or_else(in_use)?;
+    let requested_media = multipart::remove_part(&mut parts, |part| part.has_type(sdp::CONTENT_TYPE));
     let requested_media = requested_media.map(|sdp| read_requested_media(service, &sdp)).transpose();
     let requested_media = requested_media.map_err(|error| session_refusal(Status::NOT_ACCEPTABLE_HERE, error))?;
     if headers.len() > MAX_URI_HEADERS {
         return Err(no_called_party(step("4"), "an entry has a header that cannot be used"));
     }
     // The session determines the service, so a client need not repeat the feature tags of the service.
-    if !headers.iter().any(|(name, _)| *name == Name::AcceptContact) {
-        headers.extend(service.accept_contact().map(|value| (Name::AcceptContact, value.to_string())));
+    if !headers.iter().any(|(name, _)| *name == Header::AcceptContact) {
+        headers.extend(service.accept_contact().map(|value| (Header::AcceptContact, value.to_string())));
     }
     let session = rejoined_call.as_deref().and_then(session_in_uri);
     let request = CallRequest {
@@ -107,45 +108,46 @@ pub fn admit_refer(
         service,
         message,
         sender,
-        way_back: reservation.terms().hop,
-        info: Info { client_id: Some(session_handle.party.client.to_string()), ..info },
+        return_hop: reservation.negotiated().hop,
+        info: Info { client_id: Some(session_handle.party.client_id.to_string()), ..info },
         claimed_urgency,
         entries: targets,
-        sdp: Some(reservation.terms().description(requested_media.as_ref()).to_part()),
+        sdp: Some(reservation.negotiated().remote_sdp_for_call(requested_media.as_ref()).to_part()),
         other_parts: parts,
     };
     // The clause has no step for this check, but RFC 4412 requires the check for every call.
     check_required_priority(&request, refer_step(service, "1"), context.settings)?;
 
     let admitted = match kind {
-        Some(Kind::Adhoc) => admit_adhoc_refer(request, caller, context)?,
-        Some(Kind::Prearranged) => admit_prearranged_call(request, context)?,
-        Some(Kind::Chat) => admit_chat_call(request, context)?,
+        Some(GroupCallKind::Adhoc) => admit_adhoc_refer(request, caller, context)?,
+        Some(GroupCallKind::Prearranged) => admit_prearranged_call(request, context)?,
+        Some(GroupCallKind::Chat) => admit_chat_call(request, context)?,
         None => {
             let calls_alias = request.info.calls_alias == Some(true);
             let ReferredPrivateCall { call, controller } = admit_private_refer(request, caller, context)?;
             // Step 18. A caller who calls a functional alias needs the response, since a 300 names the holder.
             match send_to_controlling_function(call, controller, effects, context) {
-                Err(refusal) if !calls_alias => return Ok(Referred::Failed(reservation, refusal)),
+                Err(refusal) if !calls_alias => return Ok(ReferOutcome::Failed(reservation, refusal)),
                 outcome => outcome?,
             }
         }
     };
-    Ok(Referred::Call(admitted.with_reservation(reservation)))
+    Ok(ReferOutcome::Call(admitted.with_reservation(reservation)))
 }
 
 fn session_refusal(status: Status, cause: impl Display) -> Refusal {
-    Refusal::open(status, establishment_clause(), cause)
+    Refusal::with_cause(status, establishment_clause(), cause)
 }
 
 /// Reads the resource list and the bodies of a REFER. Returns the info body apart from the rest.
-fn read_bodies(refer: &Incoming, service: Service, clause: Clause) -> Result<(Info, Referral), Refusal> {
-    let mut referral = Referral::read(&refer.message, service).map_err(|error| no_called_party(clause, error))?;
+fn read_bodies(refer: &IncomingRequest, service: Service, clause: Clause) -> Result<(Info, ReferRequest), Refusal> {
+    let mut referral = ReferRequest::parse(&refer.message, service).map_err(|error| no_called_party(clause, error))?;
     // The protection of the list covers the bodies in its URIs. Those bodies may have their own protection too.
-    let opened = refer.shield.open_parts(referral.parts, Switches::default());
-    let opened = opened.map_err(|breach| Refusal::coded(Status::FORBIDDEN, breach.code(), clause, breach))?;
+    let opened = refer.security.unprotect_parts(referral.parts, ProtectionPolicy::default());
+    let opened =
+        opened.map_err(|breach| Refusal::with_warning(Status::FORBIDDEN, breach.warning_code(), clause, breach))?;
     referral.parts = opened.into_iter().map(|opened| opened.part).collect();
-    let info = Info::among(&referral.parts, service)
+    let info = Info::from_bodies(&referral.parts, service)
         .map_err(|error| no_called_party(clause, format_args!("malformed info body: {error}")))?;
     drop_info_bodies(&mut referral.parts);
     Ok((info.ok_or_else(|| no_called_party(clause, "no entry has an info body"))?, referral))
@@ -166,12 +168,12 @@ fn read_requested_media(service: Service, sdp: &Part) -> Result<Description, Sdp
 fn resolve_entries(
     info: &mut Info,
     targets: &mut Vec<String>,
-    kind: Option<Kind>,
+    kind: Option<GroupCallKind>,
     step: impl Fn(&'static str) -> Clause,
 ) -> Result<Option<String>, Refusal> {
     match (kind, &targets[..]) {
-        (Some(Kind::Adhoc), [uri]) if session_in_uri(uri).is_some() => return Ok(targets.pop()),
-        (Some(Kind::Adhoc), _) if info.calls_alert_group != Some(true) => {}
+        (Some(GroupCallKind::Adhoc), [uri]) if session_in_uri(uri).is_some() => return Ok(targets.pop()),
+        (Some(GroupCallKind::Adhoc), _) if info.calls_alert_group != Some(true) => {}
         (Some(_), []) => {}
         (Some(_), [group]) => (info.request_uri, *targets) = (group.parse().ok(), Vec::new()),
         (None, [_]) if info.session_type == Some(SessionType::Private) => {}

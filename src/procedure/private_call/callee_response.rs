@@ -6,25 +6,25 @@ use super::terminating::terminating_clause;
 use crate::procedure::{MediaError, Refusal};
 use crate::sip::Rejection;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Message, Name, Status};
+use crate::wire::sip::{Content, Header, Message, Status};
 use crate::wire::warning::Warning;
 use crate::wire::{multipart, sdp};
 
 /// The headers and bodies that pass from the response of the callee into ours: Warning, P-Answer-State, and every body
 /// except SDP.
-pub fn response_content(response: &Message) -> Content {
+pub fn forwarded_response_content(response: &Message) -> Content {
     let parts = multipart::parts_of(response).unwrap_or_default();
     Content::new()
-        .copy(Name::Warning, response)
-        .copy(Name::PAnswerState, response)
-        .parts(parts.into_iter().filter(|part| !part.is(sdp::CONTENT_TYPE)))
+        .copy_header(Header::Warning, response)
+        .copy_header(Header::PAnswerState, response)
+        .parts(parts.into_iter().filter(|part| !part.has_type(sdp::CONTENT_TYPE)))
 }
 
 /// Turns the failure response of the callee into the refusal for the caller.
 pub fn refusal_by_callee(service: Service, callee: &dyn Display, response: &Message, status: Status) -> Refusal {
-    let warning = response.list(Name::Warning).find_map(Warning::parse);
+    let warning = response.list(Header::Warning).find_map(Warning::parse);
     let warning = warning.map(|warning| format!(" \"{warning}\"")).unwrap_or_default();
-    let content = response_content(response).copy(Name::RetryAfter, response);
+    let content = forwarded_response_content(response).copy_header(Header::RetryAfter, response);
     let reason = format!("{callee} answered {}{warning}", status.0);
     Refusal::new(Rejection { content, ..Rejection::new(relayed_status(status)) }, terminating_clause(service), reason)
 }
@@ -44,10 +44,10 @@ pub fn relayed_status(status: Status) -> Status {
 }
 
 pub fn no_answer(service: Service) -> Refusal {
-    Refusal::open(Status::TEMPORARILY_UNAVAILABLE, terminating_clause(service), "the called user did not answer")
+    Refusal::with_cause(Status::TEMPORARILY_UNAVAILABLE, terminating_clause(service), "the called user did not answer")
 }
 
 pub fn unusable_answer(service: Service, error: &MediaError) -> Refusal {
     let cause = format_args!("in the called user's answer, {error}");
-    Refusal::open(Status::NOT_ACCEPTABLE_HERE, terminating_clause(service), cause)
+    Refusal::with_cause(Status::NOT_ACCEPTABLE_HERE, terminating_clause(service), cause)
 }

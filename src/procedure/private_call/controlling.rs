@@ -6,22 +6,22 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::terminating::find_callee_targets;
-use crate::directory::Raised;
+use crate::directory::EmergencyState;
 use crate::procedure::affiliation::resolve_callee;
 use crate::procedure::emergency::{
-    Details, Effects, EmergencyAuthorisation, EmergencyDecision, EmergencyNotification, check_resource_priority,
-    state_timestamp,
+    Effects, EmergencyAuthorisation, EmergencyDecision, EmergencyDetails, EmergencyNotification,
+    check_resource_priority, state_timestamp,
 };
 use crate::procedure::{
-    Admitted, CALLER, Emergency, Invitation, OriginatedCall, Party, Plan, PrivateCallPlan, Refusal, RequestContext,
-    Role, check_media_statement,
+    Admitted, CALLER, CallParty, Invitation, MediaRole, OriginatedCall, PrivateCallPlan, PrivateEmergency, Refusal,
+    RequestContext, TwoSidedPlan, check_media_statement,
 };
 use crate::settings::Settings;
-use crate::sip::Leg;
-use crate::wire::rights::{Alarm, Claim, Scope};
-use crate::wire::sip::Name;
+use crate::sip::LegId;
+use crate::wire::rights::{EmergencyKind, EmergencyScope, Indications};
+use crate::wire::sip::Header;
 use crate::wire::urgency::Urgency;
-use crate::wire::xml::extension::Extension;
+use crate::wire::xml::extension::CalloutExtension;
 use crate::wire::xml::info::{Info, SessionType};
 
 /// 10.2.2.4.2: receives the invitation of the originating participating function.
@@ -36,7 +36,7 @@ pub fn control_private_call(
     // them in `originating_invite.rs` or `originating_refer.rs`, including a call from a partner.
 
     // The emergency and alert indications are a valid combination (6.3.3.1.16). Otherwise 403, warning 150.
-    let claim = Claim::of_invite(service, &invitation.info)?;
+    let claim = Indications::of_invite(service, &invitation.info)?;
 
     // Callout's own check: the SDP agrees with the signed info body on whether the media is protected. Otherwise 488.
     check_media_statement(service, &invitation.info, &invitation.offer)?;
@@ -45,7 +45,7 @@ pub fn control_private_call(
     invitation.callee = resolve_callee(service, invitation.callee.clone(), &mut invitation.info, context)?;
 
     // Callout's own check: the INVITE is not the retry of an emergency that has been cancelled since. Otherwise 403.
-    EmergencyAuthorisation::new(service, Scope::Private, &call.caller, &invitation.callee)
+    EmergencyAuthorisation::new(service, EmergencyScope::Private, &call.caller, &invitation.callee)
         .check_not_cancelled(&invitation.info, context)?;
 
     // Invite the callee. `src/call/private/` later relays the 180 and the 200 of the callee to the caller.
@@ -54,8 +54,8 @@ pub fn control_private_call(
 
 /// 10.2.2.4.1: invites the callee.
 fn invite_callee(
-    OriginatedCall { mut invitation, caller, way_back, .. }: OriginatedCall<'_>,
-    claim: Option<Claim>,
+    OriginatedCall { mut invitation, caller, return_hop: way_back, .. }: OriginatedCall<'_>,
+    claim: Option<Indications>,
     effects: &mut Effects,
     context: &RequestContext<'_>,
 ) -> Result<Admitted, Refusal> {
@@ -63,7 +63,8 @@ fn invite_callee(
     // caller, so that no unverified claim is passed on.
     let Info { session_type, alias, called_alias, end_to_end_security, callout, extensions, .. } =
         std::mem::take(&mut invitation.info);
-    let callout = Extension { request_id: callout.request_id, media: callout.media, ..Extension::default() };
+    let callout =
+        CalloutExtension { request_id: callout.request_id, media: callout.media, ..CalloutExtension::default() };
     let (calling_user, request_uri) = (Some(invitation.caller.clone()), Some(invitation.callee.clone()));
     invitation.info = Info {
         session_type,
@@ -85,8 +86,9 @@ fn invite_callee(
 
     // Step 4: address the terminating participating function of the callee, in a partner or in this node. If an
     // emergency call cannot reach its callee, the callee is told of the emergency by MESSAGE.
-    let (callee, devices) = find_callee_targets(&invitation, context)
-        .inspect_err(|_| effects.to_repeat.extend(invitation.emergency.is_some().then(|| invitation.callee.clone())))?;
+    let (callee, devices) = find_callee_targets(&invitation, context).inspect_err(|_| {
+        effects.users_to_notify.extend(invitation.emergency.is_some().then(|| invitation.callee.clone()))
+    })?;
 
     // Step 5: copy P-Asserted-Identity. The headers that the invitation passes on have the header already.
     // Step 6: an emergency call gets the emergency Resource-Priority. `apply_emergency` has added the header.
@@ -94,8 +96,9 @@ fn invite_callee(
     // offer needs media ports, which only a running call has.
     // Step 8: send the INVITE. `src/call/private/` does that when the server starts the call from this plan.
     // Step 9: start the private call timer. The call does that too, with the value of `max_duration` below.
-    let plan = PrivateCallPlan { invitation, parties: [caller, callee], devices, way_back, reservation: None };
-    Ok(Admitted::TwoSided(Plan::Private(plan)))
+    let plan =
+        PrivateCallPlan { invitation, parties: [caller, callee], devices, return_hop: way_back, reservation: None };
+    Ok(Admitted::TwoSided(TwoSidedPlan::Private(plan)))
 }
 
 // On 200 (OK), which `src/call/private/` handles.
@@ -108,27 +111,28 @@ fn invite_callee(
 /// emergency of the caller towards this callee makes the call an emergency call too (step 6b).
 fn apply_emergency(
     invitation: &mut Invitation,
-    claim: Option<Claim>,
-    caller: &Party,
+    claim: Option<Indications>,
+    caller: &CallParty,
     context: &RequestContext<'_>,
     effects: &mut Effects,
 ) -> Result<(), Refusal> {
     let (service, called_alias) = (invitation.service, invitation.info.called_alias.as_ref());
-    let authorisation = EmergencyAuthorisation::new(service, Scope::Private, caller, &invitation.callee);
+    let authorisation = EmergencyAuthorisation::new(service, EmergencyScope::Private, caller, &invitation.callee);
     let authorisation = EmergencyAuthorisation { called_alias, ..authorisation };
-    let EmergencyDecision { granted, partial_refusal } = authorisation.judge(claim, Urgency::Normal, context)?;
+    let EmergencyDecision { granted, partial_refusal } = authorisation.authorise(claim, Urgency::Normal, context)?;
     // An emergency towards an unknown user could never be cancelled, so none is recorded. The terminating function is
     // about to refuse that call.
-    if granted.is_some() && context.directory.user_or_visitor(&invitation.callee).is_none() {
+    if granted.is_some() && context.directory.local_or_partner_user(&invitation.callee).is_none() {
         return Ok(());
     }
     let (report, request_id) = (invitation.location.take(), invitation.info.callout.request_id);
-    let details = Details { report, request_id, ..Details::default() };
-    let notification = granted.map(|claim| authorisation.enact(claim, details, context, effects).0);
-    let is_callers = |raised: &Arc<Raised>| raised.alarm == Alarm::Emergency && raised.user == caller.user.id;
-    let passed_on = std::mem::take(&mut invitation.passed_on);
-    let Some(raised) = authorisation.standing(context).into_iter().find(is_callers) else {
-        invitation.passed_on = passed_on.headers(Name::ResourcePriority, &invitation.resource_priority);
+    let details = EmergencyDetails { report, request_id, ..EmergencyDetails::default() };
+    let notification = granted.map(|claim| authorisation.apply(claim, details, context, effects).0);
+    let is_callers =
+        |raised: &Arc<EmergencyState>| raised.kind == EmergencyKind::Emergency && raised.user == caller.user.id;
+    let passed_on = std::mem::take(&mut invitation.forwarded);
+    let Some(raised) = authorisation.outstanding(context).into_iter().find(is_callers) else {
+        invitation.forwarded = passed_on.headers(Header::ResourcePriority, &invitation.resource_priority);
         return check_resource_priority(service, &invitation.resource_priority, Urgency::Normal, context.settings);
     };
     if let Some(EmergencyNotification { info, .. }) = &notification {
@@ -138,13 +142,13 @@ fn apply_emergency(
     invitation.info.callout.stated_at = Some(state_timestamp(context));
     let priority = context.settings.of(service).resource_priorities.of(Urgency::Emergency);
     let location = notification.as_ref().and_then(|notification| notification.location.clone());
-    invitation.passed_on = passed_on.header(Name::ResourcePriority, priority).parts(location);
-    invitation.emergency = Some(Emergency { raised, notification, partial_refusal }.into());
+    invitation.forwarded = passed_on.header(Header::ResourcePriority, priority).parts(location);
+    invitation.emergency = Some(PrivateEmergency { state: raised, notification, partial_refusal }.into());
     Ok(())
 }
 
 /// 10.2.2.4.1 step 9: the value of the private call timer.
-pub fn max_duration(invitation: &Invitation, parties: &[Party], settings: &Settings) -> Option<Duration> {
+pub fn max_duration(invitation: &Invitation, parties: &[CallParty], settings: &Settings) -> Option<Duration> {
     let service = settings.of(invitation.service);
     let limit =
         if invitation.offer.control().is_some() { service.max_duration } else { service.max_duration_without_control };
@@ -152,10 +156,10 @@ pub fn max_duration(invitation: &Invitation, parties: &[Party], settings: &Setti
 }
 
 /// The directions of a party in a private call. In video push only the caller sends, and in video pull only the callee.
-pub fn private_call_role(invitation: &Invitation, leg: Leg) -> Role {
+pub fn private_call_role(invitation: &Invitation, leg: LegId) -> MediaRole {
     match invitation.info.session_type {
-        Some(SessionType::VideoPush) => Role { sends: leg == CALLER, receives: leg != CALLER },
-        Some(SessionType::VideoPull) => Role { sends: leg != CALLER, receives: leg == CALLER },
-        _ => Role { sends: true, receives: true },
+        Some(SessionType::VideoPush) => MediaRole { sends: leg == CALLER, receives: leg != CALLER },
+        Some(SessionType::VideoPull) => MediaRole { sends: leg != CALLER, receives: leg == CALLER },
+        _ => MediaRole { sends: true, receives: true },
     }
 }

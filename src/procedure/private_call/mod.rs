@@ -17,11 +17,13 @@ mod originating_refer;
 mod originating_steps;
 mod terminating;
 
-pub use self::callee_response::{no_answer, refusal_by_callee, relayed_status, response_content, unusable_answer};
+pub use self::callee_response::{
+    forwarded_response_content, no_answer, refusal_by_callee, relayed_status, unusable_answer,
+};
 pub use self::controlling::{max_duration, private_call_role};
 pub use self::originating_invite::admit_private_invite;
 pub use self::originating_refer::{ReferredPrivateCall, admit_private_refer};
 pub use self::originating_steps::{
-    check_required_priority, no_port, originating_clause, refer_clause, refer_step, send_to_controlling_function,
+    check_required_priority, no_media_port, originating_clause, refer_clause, refer_step, send_to_controlling_function,
 };
 pub use self::terminating::{find_callee_targets, terminating_clause};

@@ -19,7 +19,7 @@ use crate::procedure::{
 };
 use crate::wire::rights::Right;
 use crate::wire::service::Service;
-use crate::wire::sip::{AnswerMode, Name};
+use crate::wire::sip::{AnswerMode, Header};
 use crate::wire::warning::WarningCode;
 
 /// Carries out the steps for an INVITE whose session type is not that of a group call.
@@ -73,7 +73,7 @@ pub fn admit_private_invite(
     // Step 10: the profile has <allow-private-call>. Otherwise 403, warning 107.
     caller.require(Right::PrivateCall, WarningCode::NO_PRIVATE_CALLS, step("10", "8"))?;
 
-    match request.answer_mode(Name::AnswerMode) {
+    match request.answer_mode(Header::AnswerMode) {
         // Step 11a: "Answer-Mode: Auto" needs <allow-automatic-commencement>. Otherwise 403, warning 125.
         Some(AnswerMode::Automatic) => {
             caller.require(Right::AutomaticCommencement, WarningCode::NO_AUTOMATIC_COMMENCEMENT, step("11a", "9"))?

@@ -7,23 +7,23 @@ use super::originating_steps::{
     build_invitation, check_private_call_list, count_private_call, find_controlling_function, parse_callee,
     refer_clause, refer_step, validate_media,
 };
-use crate::procedure::interconnect::Controller;
-use crate::procedure::{CallRequest, Commencement, OriginatedCall, Party, Refusal, RequestContext};
+use crate::procedure::interconnect::RemoteController;
+use crate::procedure::{CallParty, CallRequest, Commencement, OriginatedCall, Refusal, RequestContext};
 use crate::wire::rights::Right;
-use crate::wire::sip::{AnswerMode, Name};
+use crate::wire::sip::{AnswerMode, Header};
 use crate::wire::warning::WarningCode;
 
 /// A private call whose REFER has passed the checks, and so gets 200 whatever the controlling function decides.
 pub struct ReferredPrivateCall<'a> {
     pub call: OriginatedCall<'a>,
     /// `None` if this node has the controlling function.
-    pub controller: Option<Controller>,
+    pub controller: Option<RemoteController>,
 }
 
 /// Carries out the steps for a REFER whose session type is "private".
 pub fn admit_private_refer<'a>(
     request: CallRequest<'a>,
-    mut caller: Party,
+    mut caller: CallParty,
     context: &RequestContext<'_>,
 ) -> Result<ReferredPrivateCall<'a>, Refusal> {
     let service = request.service;
@@ -50,7 +50,7 @@ pub fn admit_private_refer<'a>(
     // Step 9: the profile has <allow-private-call>. Otherwise 403, warning 107.
     caller.require(Right::PrivateCall, WarningCode::NO_PRIVATE_CALLS, step("9"))?;
 
-    match request.answer_mode(Name::AnswerMode) {
+    match request.answer_mode(Header::AnswerMode) {
         // Step 10a: "Answer-Mode: Auto" needs <allow-automatic-commencement>. Otherwise 403, warning 125.
         Some(AnswerMode::Automatic) => {
             caller.require(Right::AutomaticCommencement, WarningCode::NO_AUTOMATIC_COMMENCEMENT, step("10a"))?

@@ -5,11 +5,11 @@ use super::controlling::control_private_call;
 use crate::directory::Permit;
 use crate::procedure::affiliation::active_alias;
 use crate::procedure::emergency::Effects;
-use crate::procedure::interconnect::{Controller, find_controller, forward_invitation};
+use crate::procedure::interconnect::{RemoteController, find_controller, forward_invitation};
 use crate::procedure::{
-    Admitted, CallRequest, Clause, Commencement, Invitation, MediaError, OriginatedCall, Party, Refusal,
-    RequestContext, check_service_hosted, forbidden, lack_of_resources, location_report_of, no_called_party,
-    no_such_function, read_first_sdp,
+    Admitted, CallParty, CallRequest, Clause, Commencement, Invitation, MediaError, OriginatedCall, Refusal,
+    RequestContext, check_service_hosted, forbidden, lack_of_resources, no_called_party, no_controlling_function,
+    read_first_sdp, take_location_report,
 };
 use crate::settings::Settings;
 use crate::sip::Rejection;
@@ -17,7 +17,7 @@ use crate::wire::identity::Identity;
 use crate::wire::rights::Right;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
-use crate::wire::sip::{Name, Status};
+use crate::wire::sip::{Header, Status};
 use crate::wire::urgency::ResourcePriority;
 use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::SessionType;
@@ -45,32 +45,34 @@ pub fn check_required_priority(request: &CallRequest<'_>, clause: Clause, settin
                 || settings.of(request.service).resource_priorities.0.contains(&value)
         })
     };
-    let values = || request.message.list(Name::ResourcePriority);
-    if !request.message.lists(Name::Require, "resource-priority") || values().next().is_none() || values().any(is_known)
+    let values = || request.message.list(Header::ResourcePriority);
+    if !request.message.has_list_item(Header::Require, "resource-priority")
+        || values().next().is_none()
+        || values().any(is_known)
     {
         return Ok(());
     }
     let accepted = ResourcePriority::NAMESPACES
         .map(|name| (0..=ResourcePriority::HIGHEST_LEVEL).map(move |n| format!("{name}.{n}")));
     let accepted = accepted.into_iter().flatten().collect::<Vec<_>>().join(", ");
-    let rejection = Rejection::new(Status::UNKNOWN_RESOURCE_PRIORITY).header(Name::AcceptResourcePriority, accepted);
+    let rejection = Rejection::new(Status::UNKNOWN_RESOURCE_PRIORITY).header(Header::AcceptResourcePriority, accepted);
     Err(Refusal::new(rejection, clause, "the required Resource-Priority is not mcpttp or mcpttq"))
 }
 
 /// Finds the server that has the controlling function of a private call. Returns `None` for this node.
 pub fn find_controlling_function(
     request: &CallRequest<'_>,
-    caller: &Party,
+    caller: &CallParty,
     clause: Clause,
     context: &RequestContext<'_>,
-) -> Result<Option<Controller>, Refusal> {
+) -> Result<Option<RemoteController>, Refusal> {
     let CallRequest { service, info, entries, .. } = request;
     match (&info.session_type, service) {
         (Some(SessionType::Private), _) | (Some(SessionType::VideoPush | SessionType::VideoPull), Service::McVideo) => {
         }
         (other, _) => {
             let name = other.as_ref().map_or("", SessionType::as_str);
-            return Err(no_such_function(clause, format_args!("{service} has no session type {name:?} here")));
+            return Err(no_controlling_function(clause, format_args!("{service} has no session type {name:?} here")));
         }
     }
     check_service_hosted(*service, clause, context.settings)?;
@@ -82,7 +84,7 @@ pub fn find_controlling_function(
 /// Counts an MCPTT call against the caller's limit of private calls. MCVideo has no such limit, and gets no permit.
 pub fn count_private_call(
     request: &CallRequest<'_>,
-    Party { user, profile, .. }: &Party,
+    CallParty { user, profile, .. }: &CallParty,
     clause: Clause,
     context: &RequestContext<'_>,
 ) -> Result<Option<Permit>, Refusal> {
@@ -92,7 +94,7 @@ pub fn count_private_call(
     let permit = context.directory.private_calls.acquire(&user.id, request.call_limit(profile.max_private_calls));
     permit.map(Some).ok_or_else(|| {
         let reason = format_args!("{} has reached max-private-calls of profile {}", user.id, profile.name);
-        Refusal::coded(Status::BUSY_HERE, WarningCode::TOO_MANY_PRIVATE_CALLS, clause, reason)
+        Refusal::with_warning(Status::BUSY_HERE, WarningCode::TOO_MANY_PRIVATE_CALLS, clause, reason)
     })
 }
 
@@ -103,7 +105,7 @@ pub fn parse_callee(entry: &str, clause: Clause) -> Result<Identity, Refusal> {
 /// Checks the callee against the `<PrivateCall>` list of the caller. An empty list allows every callee.
 pub fn check_private_call_list(
     CallRequest { service, info, .. }: &CallRequest<'_>,
-    Party { profile, .. }: &Party,
+    CallParty { profile, .. }: &CallParty,
     callee: &Identity,
     clause: Clause,
     context: &RequestContext<'_>,
@@ -125,13 +127,13 @@ pub fn check_private_call_list(
 
 pub fn validate_media(request: &CallRequest<'_>, clause: Clause, settings: &Settings) -> Result<Description, Refusal> {
     read_first_sdp(request.service, request.sdp.as_ref(), settings)
-        .map_err(|error| Refusal::open(Status::NOT_ACCEPTABLE_HERE, clause, error))
+        .map_err(|error| Refusal::with_cause(Status::NOT_ACCEPTABLE_HERE, clause, error))
 }
 
 /// Collects the contents of the INVITE to the controlling function (6.3.2.1.3 and 6.3.2.1.4).
 pub fn build_invitation<'a>(
     mut request: CallRequest<'a>,
-    caller: Party,
+    caller: CallParty,
     callee: Identity,
     commencement: Commencement,
     offer: Description,
@@ -140,24 +142,24 @@ pub fn build_invitation<'a>(
     let resource_priority = request.resource_priority();
     let is_emergency = request.info.urgency().is_raised();
     let location = is_emergency
-        .then(|| location_report_of(request.service, &caller.user.id, &mut request.other_parts, context))
+        .then(|| take_location_report(request.service, &caller.user.id, &mut request.other_parts, context))
         .flatten();
-    let lacks_tags = request.headers(Name::AcceptContact).next().is_none();
+    let lacks_tags = request.headers(Header::AcceptContact).next().is_none();
     let passed_on = request
-        .headers_passed_on(&caller)
-        .headers(Name::AcceptContact, request.service.accept_contact().into_iter().filter(|_| lacks_tags))
+        .forwarded_headers(&caller)
+        .headers(Header::AcceptContact, request.service.accept_contact().into_iter().filter(|_| lacks_tags))
         .parts(request.other_parts);
-    let CallRequest { service, message, way_back, mut info, .. } = request;
+    let CallRequest { service, message, return_hop: way_back, mut info, .. } = request;
     info.alias = active_alias(service, &caller, info.alias, context);
     let invitation = Invitation::new(service, caller.user.id.clone(), callee, info, offer);
-    let invitation = Invitation { commencement, passed_on, resource_priority, location, ..invitation };
-    OriginatedCall { invitation, caller, message, way_back }
+    let invitation = Invitation { commencement, forwarded: passed_on, resource_priority, location, ..invitation };
+    OriginatedCall { invitation, caller, message, return_hop: way_back }
 }
 
 /// Hands the call to the controlling function in the server `controller`, or in this node if that is `None`.
 pub fn send_to_controlling_function(
     call: OriginatedCall<'_>,
-    controller: Option<Controller>,
+    controller: Option<RemoteController>,
     effects: &mut Effects,
     context: &RequestContext<'_>,
 ) -> Result<Admitted, Refusal> {
@@ -167,6 +169,6 @@ pub fn send_to_controlling_function(
 }
 
 /// The refusal of a call for which the relay has no media port. That is a lack of resources (step 2).
-pub fn no_port(service: Service, error: &MediaError) -> Refusal {
+pub fn no_media_port(service: Service, error: &MediaError) -> Refusal {
     lack_of_resources(originating_clause(service).step("2"), &error.to_string())
 }

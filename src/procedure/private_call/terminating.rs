@@ -2,10 +2,10 @@
 //!
 //! The checks are in the order of the clause. A refusal cites the clause without a step.
 
-use crate::directory::{Function, Partner, Traffic};
-use crate::procedure::interconnect::{find_partner, reach_partner};
+use crate::directory::{Function, Partner, TrafficKind};
+use crate::procedure::interconnect::{find_partner, partner_target};
 use crate::procedure::{
-    Clause, DeviceScope, ForkTarget, Invitation, Party, Refusal, RequestContext, forbidden, private_call_targets,
+    CallParty, Clause, DeviceScope, ForkTarget, Invitation, Refusal, RequestContext, forbidden, private_call_targets,
 };
 use crate::sip::Rejection;
 use crate::wire::rights::Right;
@@ -17,7 +17,7 @@ use crate::wire::warning::WarningCode;
 pub fn find_callee_targets(
     invitation: &Invitation,
     context: &RequestContext<'_>,
-) -> Result<(Party, Vec<ForkTarget>), Refusal> {
+) -> Result<(CallParty, Vec<ForkTarget>), Refusal> {
     let clause = terminating_clause(invitation.service);
 
     // If a partner serves the callee, that partner carries this clause out.
@@ -31,7 +31,7 @@ pub fn find_callee_targets(
     // The callee has published an answer mode. Otherwise 480, warning 146.
     // The callee has a binding. Otherwise 404.
     let (mut callee, devices) = find_devices(invitation, context)?;
-    let Party { user, profile, .. } = &callee;
+    let CallParty { user, profile, .. } = &callee;
 
     // The profile of the callee has <allow-private-call-participation>. Otherwise 403, warning 127.
     if !profile.allows(Right::PrivateCallParticipation) {
@@ -66,12 +66,12 @@ fn route_to_partner(
     invitation: &Invitation,
     partner: &Partner,
     context: &RequestContext<'_>,
-) -> Result<(Party, Vec<ForkTarget>), Refusal> {
+) -> Result<(CallParty, Vec<ForkTarget>), Refusal> {
     let (service, callee) = (invitation.service, &invitation.callee);
     let user = context.directory.user(callee).filter(|user| user.profile(service, None).is_some());
-    let user = user.cloned().unwrap_or_else(|| partner.visitor(callee));
-    let (function, kind) = ((partner, Function::Terminating), (service, Some(Traffic::PrivateCalls)));
-    let device = reach_partner(function, kind, &user.public_identity, invitation.urgency(), context)?;
+    let user = user.cloned().unwrap_or_else(|| partner.unlisted_user(callee));
+    let (function, kind) = ((partner, Function::Terminating), (service, Some(TrafficKind::PrivateCalls)));
+    let device = partner_target(function, kind, &user.public_identity, invitation.urgency(), context)?;
     Ok((device.party(&user, service).expect("a visitor has a profile for each service"), vec![device]))
 }
 
@@ -79,12 +79,15 @@ fn route_to_partner(
 ///
 /// A user without a binding has no service settings either. MCVideo looks for the settings first, so such a user gets
 /// 480. MCPTT looks for the binding first, so such a user gets 404.
-fn find_devices(invitation: &Invitation, context: &RequestContext<'_>) -> Result<(Party, Vec<ForkTarget>), Refusal> {
+fn find_devices(
+    invitation: &Invitation,
+    context: &RequestContext<'_>,
+) -> Result<(CallParty, Vec<ForkTarget>), Refusal> {
     let Invitation { service, callee, .. } = invitation;
     let clause = terminating_clause(*service);
     let no_settings = |reason: &str| {
         let code = WarningCode::NO_SERVICE_SETTINGS;
-        Refusal::coded(Status::TEMPORARILY_UNAVAILABLE, code, clause, format_args!("{callee} {reason}"))
+        Refusal::with_warning(Status::TEMPORARILY_UNAVAILABLE, code, clause, format_args!("{callee} {reason}"))
     };
     let no_binding = |reason: &str| match service {
         Service::McVideo => no_settings(reason),

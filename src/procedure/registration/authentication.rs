@@ -8,10 +8,10 @@ use rand::RngExt;
 use crate::directory::User;
 use crate::procedure::{Clause, Refusal, RequestContext, Sender};
 use crate::security::digest::{Challenge, Credentials};
-use crate::security::guard::Denial;
-use crate::sip::{Incoming, Rejection};
+use crate::security::digest_verifier::DigestError;
+use crate::sip::{IncomingRequest, Rejection};
 use crate::wire::identity::Identity;
-use crate::wire::sip::{Name, Status};
+use crate::wire::sip::{Header, Status};
 
 /// Why a request is challenged.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -21,15 +21,15 @@ enum ChallengeCause {
 }
 
 /// Authenticates the sender of a request from a client.
-pub fn identify_sender(request: &Incoming, context: &mut RequestContext<'_>) -> Result<Sender, Refusal> {
-    if let Some(sender) = &context.readmitted {
+pub fn authenticate_sender(request: &IncomingRequest, context: &mut RequestContext<'_>) -> Result<Sender, Refusal> {
+    if let Some(sender) = &context.readmitted_sender {
         return Ok(sender.clone());
     }
     let (message, is_trusted) = (&request.message, context.settings.trusts(request.source.remote.ip()));
-    if is_trusted && message.header(Name::PAssertedIdentity).is_some() {
+    if is_trusted && message.header(Header::PAssertedIdentity).is_some() {
         return Ok(Sender::Asserted);
     }
-    let claimed = message.uri_in(Name::From).and_then(|uri| user_with_password(&uri.parse().ok()?, context));
+    let claimed = message.uri_in(Header::From).and_then(|uri| user_with_password(&uri.parse().ok()?, context));
     if is_trusted && claimed.is_none() {
         return Ok(Sender::Asserted);
     }
@@ -49,15 +49,14 @@ pub fn user_with_password(identity: &Identity, context: &RequestContext<'_>) -> 
 
 /// Verifies the digest of a request. An unknown user is challenged and refused in the same way as a known user.
 pub fn authenticate(
-    request: &Incoming,
+    request: &IncomingRequest,
     claimed: Option<Arc<User>>,
     context: &mut RequestContext<'_>,
 ) -> Result<Arc<User>, Refusal> {
     let (message, source, clause) = (&request.message, request.source.remote.ip(), Clause::sip("22.4"));
-    if let Some(user) = claimed
-        .as_ref()
-        .filter(|user| context.proven.as_ref() == Some(&user.id) && context.directory.user(&user.id).is_some())
-    {
+    if let Some(user) = claimed.as_ref().filter(|user| {
+        context.authenticated_user.as_ref() == Some(&user.id) && context.directory.user(&user.id).is_some()
+    }) {
         return Ok(user.clone());
     }
     if !context.directory.has_passwords() {
@@ -69,52 +68,54 @@ pub fn authenticate(
         credentials.challenge.realm == context.settings.domain
             && context.settings.digest_algorithms.contains(&credentials.challenge.algorithm)
     };
-    let Some(credentials) = message.headers(Name::Authorization).filter_map(Credentials::parse).find(is_for_us) else {
+    let Some(credentials) = message.headers(Header::Authorization).filter_map(Credentials::parse).find(is_for_us)
+    else {
         return Err(Refusal::routine(challenge(request, ChallengeCause::Missing, context), clause));
     };
-    let user = claimed.filter(|user| is_name_of(user, &credentials.name));
+    let user = claimed.filter(|user| is_name_of(user, &credentials.username));
     let known = user.as_ref().and_then(|user| Some((&user.id, user.password.as_ref()?)));
     // The name always has a domain, so that a log which hides identities recognises the name as an identity.
-    let name = std::fmt::from_fn(|f| match credentials.name.contains('@') {
-        true => f.write_str(&credentials.name),
-        false => write!(f, "{}@{}", credentials.name, context.settings.domain),
+    let name = std::fmt::from_fn(|f| match credentials.username.contains('@') {
+        true => f.write_str(&credentials.username),
+        false => write!(f, "{}@{}", credentials.username, context.settings.domain),
     });
-    let (rejection, reason) =
-        match (context.directory.guard.check(context.now, source, message.method(), &credentials, known), user) {
-            // Only a sender who knows the password learns that the user is disabled.
-            (Ok(()), Some(user)) if context.directory.disabled_user(&user.id).is_some() => (
-                Rejection::because(Status::FORBIDDEN, "an operator has disabled this user"),
-                format!("{} is disabled", user.id),
-            ),
-            (Ok(()), Some(user)) => {
-                context.proven = Some(user.id.clone());
-                return Ok(user);
-            }
-            (Err(Denial::Stale), _) => {
-                return Err(Refusal::routine(challenge(request, ChallengeCause::Stale, context), clause));
-            }
-            (Err(Denial::Replayed), _) => (
-                challenge(request, ChallengeCause::Stale, context),
-                format!("the digest of {name} has been used before"),
-            ),
-            (Err(Denial::Wait(time)), _) => {
-                let rejection = Rejection::because(Status::SERVICE_UNAVAILABLE, "too many wrong passwords");
-                (
-                    rejection.header(Name::RetryAfter, time.as_secs() + 1),
-                    format!("there have been too many wrong passwords for {name}"),
-                )
-            }
-            (_, user) => {
-                let reason =
-                    if user.is_some() { "has given a wrong password" } else { "is not a user with a password" };
-                (Rejection::because(Status::FORBIDDEN, "wrong user or password"), format!("{name} {reason}"))
-            }
-        };
+    let (rejection, reason) = match (
+        context.directory.digest_verifier.verify(context.now, source, message.method(), &credentials, known),
+        user,
+    ) {
+        // Only a sender who knows the password learns that the user is disabled.
+        (Ok(()), Some(user)) if context.directory.disabled_user(&user.id).is_some() => (
+            Rejection::because(Status::FORBIDDEN, "an operator has disabled this user"),
+            format!("{} is disabled", user.id),
+        ),
+        (Ok(()), Some(user)) => {
+            context.authenticated_user = Some(user.id.clone());
+            return Ok(user);
+        }
+        (Err(DigestError::StaleNonce), _) => {
+            return Err(Refusal::routine(challenge(request, ChallengeCause::Stale, context), clause));
+        }
+        (Err(DigestError::Replayed), _) => {
+            (challenge(request, ChallengeCause::Stale, context), format!("the digest of {name} has been used before"))
+        }
+        (Err(DigestError::BackOff(time)), _) => {
+            let rejection = Rejection::because(Status::SERVICE_UNAVAILABLE, "too many wrong passwords");
+            (
+                rejection.header(Header::RetryAfter, time.as_secs() + 1),
+                format!("there have been too many wrong passwords for {name}"),
+            )
+        }
+        (_, user) => {
+            let reason = if user.is_some() { "has given a wrong password" } else { "is not a user with a password" };
+            (Rejection::because(Status::FORBIDDEN, "wrong user or password"), format!("{name} {reason}"))
+        }
+    };
     Err(Refusal::new(rejection, clause, reason))
 }
 
-fn challenge(request: &Incoming, cause: ChallengeCause, context: &mut RequestContext<'_>) -> Rejection {
-    let nonce = context.directory.guard.nonce(context.now, context.random.random(), request.source.remote.ip());
+fn challenge(request: &IncomingRequest, cause: ChallengeCause, context: &mut RequestContext<'_>) -> Rejection {
+    let nonce =
+        context.directory.digest_verifier.issue_nonce(context.now, context.random.random(), request.source.remote.ip());
     let challenge = |algorithm| Challenge {
         realm: context.settings.domain.clone(),
         nonce: nonce.clone(),
@@ -124,7 +125,7 @@ fn challenge(request: &Incoming, cause: ChallengeCause, context: &mut RequestCon
         is_stale: cause == ChallengeCause::Stale,
     };
     Rejection::new(Status::UNAUTHORIZED)
-        .headers(Name::WwwAuthenticate, context.settings.digest_algorithms.iter().copied().map(challenge))
+        .headers(Header::WwwAuthenticate, context.settings.digest_algorithms.iter().copied().map(challenge))
 }
 
 /// Whether a digest user name means this user: `alice`, or `alice@ims.example.org` as IMS devices write it.

@@ -9,32 +9,32 @@ use std::time::Duration;
 use bytes::Bytes;
 use foldhash::HashMap;
 
-use super::authentication::{authenticate, identify_sender, user_with_password};
+use super::authentication::{authenticate, authenticate_sender, user_with_password};
 use super::csk::{UPLOAD_CLAUSE, claimed_identities, claimed_users, refused_key};
 use super::service_authorisation::{address_of_record, is_third_party};
 use super::third_party::client_register;
 use crate::directory::{Directory, Permit};
-use crate::procedure::{Refusal, RequestContext, Uploaded, event_of};
-use crate::security::hop::{End, HopKey, Indexes, Origin};
-use crate::security::key::{Key, Purpose};
+use crate::procedure::{Refusal, RequestContext, UploadedCsk, event_of};
+use crate::security::hop::{HopEnd, HopKey, KeyOrigin, SrtcpIndexes};
+use crate::security::key::{Key, KeyPurpose};
 use crate::security::mikey::kms::{Certificate, Uid};
-use crate::security::mikey::{Fingerprint, KeyRing, MikeyError, screen};
+use crate::security::mikey::{Fingerprint, KeyRing, MikeyError, precheck};
 use crate::settings::Settings;
-use crate::sip::{Incoming, Rejection};
+use crate::sip::{IncomingRequest, Rejection};
 use crate::wire::identity::Identity;
-use crate::wire::mikey::{self, Signed};
+use crate::wire::mikey::{self, SignedIMessage};
 use crate::wire::multipart;
 use crate::wire::service::Service;
-use crate::wire::sip::{Method, Name, Status};
+use crate::wire::sip::{Header, Method, Status};
 use crate::wire::xml::poc_settings;
 
 /// This limit keeps one user from filling the queue.
 const MAX_PENDING_PER_SENDER: u32 = 4;
 
 /// The I_MESSAGEs of one request: at most one for each service.
-pub struct Upload {
+pub struct CskUpload {
     /// The user whom the request has authenticated. The result is kept because a digest is valid only once.
-    pub proven: Option<Identity>,
+    pub authenticated_user: Option<Identity>,
     messages: Vec<(Bytes, Fingerprint)>,
     decrypted: Vec<Result<(Identity, Key), MikeyError>>,
     _permit: Permit,
@@ -42,7 +42,7 @@ pub struct Upload {
 
 /// A cache that maps MIKEY UIDs to users, for the clients that hide their identities.
 #[derive(Default)]
-pub struct Uids(Vec<UidTable>);
+pub struct UidCache(Vec<UidTable>);
 
 struct UidTable {
     kms: String,
@@ -54,7 +54,7 @@ struct UidTable {
 
 /// Finds the I_MESSAGEs in a REGISTER or a PUBLISH. The sender is authenticated first, so that an unknown sender cannot
 /// make the server decrypt anything.
-pub fn find_upload(request: &Incoming, context: &mut RequestContext<'_>) -> Result<Option<Upload>, Refusal> {
+pub fn find_upload(request: &IncomingRequest, context: &mut RequestContext<'_>) -> Result<Option<CskUpload>, Refusal> {
     let parts = match is_third_party(request, context) {
         true => {
             client_register(&request.message, &address_of_record(request)?)?.map(|inner| multipart::parts_of(&inner))
@@ -62,7 +62,7 @@ pub fn find_upload(request: &Incoming, context: &mut RequestContext<'_>) -> Resu
         false => Some(multipart::parts_of(&request.message)),
     };
     let mut parts = parts.and_then(Result::ok).unwrap_or_default();
-    parts.retain(|part| part.is(mikey::CONTENT_TYPE));
+    parts.retain(|part| part.has_type(mikey::CONTENT_TYPE));
     // Only a PUBLISH of service settings may upload a key. No other PUBLISH checks who owns the key.
     if parts.is_empty()
         || request.message.method() == Method::Publish
@@ -75,14 +75,14 @@ pub fn find_upload(request: &Incoming, context: &mut RequestContext<'_>) -> Resu
         Method::Register => {
             _ = authenticate(request, user_with_password(&address_of_record(request)?, context), context)?
         }
-        _ => _ = identify_sender(request, context)?,
+        _ => _ = authenticate_sender(request, context)?,
     }
     if !context.settings.protection.has_keys {
         return Err(refused_key(MikeyError::NoKeySet(context.settings.protection.identity.clone())));
     }
     let screened = parts.iter().take(Service::ALL.len()).map(|part| {
-        let bytes = Bytes::copy_from_slice(&mikey::unarmoured(&part.content));
-        let fingerprint = Fingerprint::of(&screen(&bytes, Purpose::Client, context.unix_time)?);
+        let bytes = Bytes::copy_from_slice(&mikey::decode_if_base64(&part.content));
+        let fingerprint = Fingerprint::of(&precheck(&bytes, KeyPurpose::Csk, context.unix_time)?);
         Ok((bytes, fingerprint))
     });
     let messages = screened.collect::<Result<Vec<_>, _>>().map_err(refused_key)?;
@@ -92,67 +92,78 @@ pub fn find_upload(request: &Incoming, context: &mut RequestContext<'_>) -> Resu
     let sender = claimed_identities(request, context).into_iter().next();
     let permit =
         sender.and_then(|sender| context.directory.waiting_uploads.acquire(&sender, Some(MAX_PENDING_PER_SENDER)));
-    let _permit = permit.ok_or_else(|| too_busy("its sender has too many keys waiting to be opened"))?;
-    Ok(Some(Upload { proven: context.proven.clone(), messages, decrypted: known.unwrap_or_default(), _permit }))
+    let _permit = permit.ok_or_else(|| too_many_uploads("its sender has too many keys waiting to be opened"))?;
+    Ok(Some(CskUpload {
+        authenticated_user: context.authenticated_user.clone(),
+        messages,
+        decrypted: known.unwrap_or_default(),
+        _permit,
+    }))
 }
 
 /// Puts the keys of a decrypted upload into the context.
-pub fn receive_upload(upload: Upload, context: &mut RequestContext<'_>) -> Result<(), Refusal> {
-    context.proven = upload.proven;
+pub fn receive_upload(upload: CskUpload, context: &mut RequestContext<'_>) -> Result<(), Refusal> {
+    context.authenticated_user = upload.authenticated_user;
     for ((_, fingerprint), decrypted) in upload.messages.into_iter().zip(upload.decrypted) {
         let (user, key) = decrypted.map_err(refused_key)?;
         // A key that is uploaded again must keep its SRTCP index counter.
         let own = context.directory.bindings.of(&user, context.now);
-        let known_key =
-            own.iter().filter_map(|binding| binding.shield.key_named(key.id)).find(|known_key| known_key.key == key);
+        let known_key = own
+            .iter()
+            .filter_map(|binding| binding.security.key_with_id(key.id))
+            .find(|known_key| known_key.key == key);
         let key = known_key.unwrap_or_else(|| {
-            let indexes = Indexes::random(End::Server, context.random);
-            HopKey::new(key, user.as_str(), End::Server, Origin::Uploaded(fingerprint), indexes)
+            let indexes = SrtcpIndexes::random(HopEnd::Server, context.random);
+            HopKey::new(key, user.as_str(), HopEnd::Server, KeyOrigin::Uploaded(fingerprint), indexes)
         });
-        context.uploads.push(Uploaded { user, key, fingerprint });
+        context.uploads.push(UploadedCsk { user, key, fingerprint });
     }
     Ok(())
 }
 
 /// The key that a binding of the sender has from an earlier upload of the same I_MESSAGE.
-fn known_key(request: &Incoming, message: Fingerprint, context: &RequestContext<'_>) -> Option<(Identity, Key)> {
+fn known_key(request: &IncomingRequest, message: Fingerprint, context: &RequestContext<'_>) -> Option<(Identity, Key)> {
     claimed_users(request, context).into_iter().find_map(|user| {
-        let mut keys =
-            context.directory.bindings.of(&user.id, context.now).into_iter().filter_map(|binding| binding.shield.key());
-        keys.find(|known_key| known_key.origin == Origin::Uploaded(message))
+        let mut keys = context
+            .directory
+            .bindings
+            .of(&user.id, context.now)
+            .into_iter()
+            .filter_map(|binding| binding.security.sending_key());
+        keys.find(|known_key| known_key.origin == KeyOrigin::Uploaded(message))
             .map(|known_key| (user.id.clone(), known_key.key.clone()))
     })
 }
 
-impl Upload {
-    pub fn is_opened(&self) -> bool {
+impl CskUpload {
+    pub fn is_decrypted(&self) -> bool {
         !self.decrypted.is_empty()
     }
 
     /// Whether decryption has failed for lack of a key set or a certificate, which newer key files might provide.
-    pub fn has_lacked_keys(&self) -> bool {
+    pub fn lacked_key_material(&self) -> bool {
         self.decrypted
             .iter()
             .any(|decrypted| matches!(decrypted, Err(MikeyError::NoKeySet(_) | MikeyError::NoCertificate(_))))
     }
 
     /// Verifies and decrypts the I_MESSAGEs. This is the slow step, which runs on a worker thread.
-    pub fn open(&mut self, ring: &KeyRing, directory: &Arc<Directory>, settings: &Settings, uids: &mut Uids) {
+    pub fn decrypt(&mut self, ring: &KeyRing, directory: &Arc<Directory>, settings: &Settings, uids: &mut UidCache) {
         let mut open = |bytes: &Bytes| {
-            let signed = Signed::parse(bytes).ok_or(MikeyError::Malformed)?;
+            let signed = SignedIMessage::parse(bytes).ok_or(MikeyError::Malformed)?;
             let (initiator, unix_time) = (signed.message.initiator, signed.message.unix_time);
             let user = match initiator.uri {
                 Some(uri) => Identity::parse_loosely(uri).ok().filter(|id| directory.user(id).is_some()),
                 None => uids.find(ring.certificate(initiator.kms)?, unix_time, initiator.uid, directory),
             };
-            let user = user.ok_or(MikeyError::Initiator)?;
-            ring.unwrap(&signed, Some(user.as_str()), &settings.protection.identity).map(|key| (user, key))
+            let user = user.ok_or(MikeyError::WrongInitiator)?;
+            ring.verify_and_decrypt(&signed, Some(user.as_str()), &settings.protection.identity).map(|key| (user, key))
         };
         self.decrypted = self.messages.iter().map(|(bytes, _)| open(bytes)).collect();
     }
 }
 
-impl Uids {
+impl UidCache {
     const MAX_TABLES: usize = 8;
 
     /// Finds the user of a UID. Building a table hashes every user, so a table is rebuilt only if it lacks the UID and
@@ -164,7 +175,7 @@ impl Uids {
         uid: Option<&[u8]>,
         directory: &Arc<Directory>,
     ) -> Option<Identity> {
-        let (uid, period) = (uid?, kms.calendar.period_at(unix_time));
+        let (uid, period) = (uid?, kms.key_periods.period_at(unix_time));
         let is_wanted = |table: &UidTable| table.kms == kms.uri && table.period == period;
         let is_current = |table: &UidTable| table.directory.as_ptr() == Arc::as_ptr(directory);
         if !self.0.iter().any(|table| is_wanted(table) && (is_current(table) || table.users.contains_key(uid))) {
@@ -177,7 +188,7 @@ impl Uids {
     }
 }
 
-pub fn too_busy(reason: &str) -> Refusal {
+pub fn too_many_uploads(reason: &str) -> Refusal {
     let rejection = Rejection::because(Status::SERVICE_UNAVAILABLE, "too many log-ons at once");
-    Refusal::new(rejection.header(Name::RetryAfter, 1), UPLOAD_CLAUSE, reason)
+    Refusal::new(rejection.header(Header::RetryAfter, 1), UPLOAD_CLAUSE, reason)
 }

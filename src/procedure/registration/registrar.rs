@@ -9,13 +9,13 @@ use std::time::Duration;
 use super::authentication::{authenticate, user_with_password};
 use super::csk::{assign_key, check_key_for_binding, key_of_info, unprotect_register_bodies};
 use super::service_authorisation::{address_of_record, bind, check_binding};
-use crate::directory::{Binding, Reach, Registration, User};
-use crate::procedure::{Accepted, Clause, Refusal, RequestContext};
-use crate::security::xml::Opened;
-use crate::sip::{Incoming, Rejection, Transport};
+use crate::directory::{Binding, BindingRoute, Registration, User};
+use crate::procedure::{AcceptedRequest, Clause, Refusal, RequestContext};
+use crate::security::xml::ClearBody;
+use crate::sip::{IncomingRequest, Rejection, Transport};
 use crate::wire::multipart;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Name, NameAddr, Status, Uri, seconds};
+use crate::wire::sip::{Content, Header, NameAddr, Status, Uri, seconds};
 
 const MIN_EXPIRES: Duration = Duration::from_secs(60);
 
@@ -34,20 +34,22 @@ enum ContactAction<'a> {
 }
 
 /// Handles a REGISTER that a client sends directly to this server.
-pub fn register(request: &Incoming, context: &mut RequestContext<'_>) -> Result<Accepted, Refusal> {
+pub fn register(request: &IncomingRequest, context: &mut RequestContext<'_>) -> Result<AcceptedRequest, Refusal> {
     let message = &request.message;
     let claimed = user_with_password(&address_of_record(request)?, context);
     let user = authenticate(request, claimed, context)?;
-    if message.headers(Name::Contact).chain(message.headers(Name::Path)).map(str::len).sum::<usize>() > MAX_ADDRESS_SIZE
+    if message.headers(Header::Contact).chain(message.headers(Header::Path)).map(str::len).sum::<usize>()
+        > MAX_ADDRESS_SIZE
     {
         return Err(Refusal::malformed(format_args!("Contact and Path are longer than {MAX_ADDRESS_SIZE} bytes")));
     }
-    let actions = message.list(Name::Contact).map(|value| read_contact(request, &user, value, context));
+    let actions = message.list(Header::Contact).map(|value| read_contact(request, &user, value, context));
     let actions = actions.collect::<Result<Vec<_>, _>>()?;
     let bodies = unprotect_bodies(request, &actions, context)?;
     check_actions(&user, &actions, &bodies, context)?;
 
-    let is_outbound = actions.iter().any(ContactAction::has_reg_id) && message.lists(Name::Supported, "outbound");
+    let is_outbound =
+        actions.iter().any(ContactAction::has_reg_id) && message.has_list_item(Header::Supported, "outbound");
     let what = match actions.last() {
         None => "has asked for its registrations",
         Some(ContactAction::RemoveAll) => "has logged all its devices off",
@@ -66,22 +68,29 @@ pub fn register(request: &Incoming, context: &mut RequestContext<'_>) -> Result<
 
     let keep_alive_seconds = if request.source.transport == Transport::Udp { 25 } else { 90 };
     let content = Content::new()
-        .headers(Name::Contact, contacts_of(&user, context))
-        .headers(Name::Path, message.headers(Name::Path).filter(|_| message.lists(Name::Supported, "path")))
-        .headers(Name::Require, is_outbound.then_some("outbound"))
-        .headers(Name::FlowTimer, is_outbound.then_some(keep_alive_seconds));
-    Ok(Accepted { changed, what: format!("{} {what}", user.id), ..Accepted::new(content) })
+        .headers(Header::Contact, contacts_of(&user, context))
+        .headers(
+            Header::Path,
+            message.headers(Header::Path).filter(|_| message.has_list_item(Header::Supported, "path")),
+        )
+        .headers(Header::Require, is_outbound.then_some("outbound"))
+        .headers(Header::FlowTimer, is_outbound.then_some(keep_alive_seconds));
+    Ok(AcceptedRequest {
+        changed_users: changed,
+        log_message: format!("{} {what}", user.id),
+        ..AcceptedRequest::new(content)
+    })
 }
 
 fn read_contact<'a>(
-    request: &Incoming,
+    request: &IncomingRequest,
     user: &User,
     value: &'a str,
     context: &RequestContext<'_>,
 ) -> Result<ContactAction<'a>, Refusal> {
     let message = &request.message;
-    let wanted = message.seconds_in(Name::Expires);
-    if value == "*" && wanted == Some(Duration::ZERO) && message.list(Name::Contact).count() == 1 {
+    let wanted = message.seconds_in(Header::Expires);
+    if value == "*" && wanted == Some(Duration::ZERO) && message.list(Header::Contact).count() == 1 {
         return Ok(ContactAction::RemoveAll);
     }
     let contact = NameAddr::parse(value).filter(|contact| Uri::parse(contact.uri).is_some());
@@ -92,17 +101,18 @@ fn read_contact<'a>(
         return Ok(ContactAction::Remove(contact));
     }
     if expires < MIN_EXPIRES {
-        let rejection = Rejection::new(Status::INTERVAL_TOO_BRIEF).header(Name::MinExpires, MIN_EXPIRES.as_secs());
+        let rejection = Rejection::new(Status::INTERVAL_TOO_BRIEF).header(Header::MinExpires, MIN_EXPIRES.as_secs());
         return Err(Refusal::new(rejection, CLAUSE, format_args!("{} has asked for less than a minute", user.id)));
     }
-    let path: Vec<_> = message.list(Name::Path).map(str::to_owned).collect();
+    let path: Vec<_> = message.list(Header::Path).map(str::to_owned).collect();
     let hop = match path.first().and_then(|route| NameAddr::parse(route)) {
         Some(proxy) if context.settings.trusts(request.source.remote.ip()) => request.source.towards(proxy.uri),
         // Only a trusted proxy may name the next hop. Any other sender could make us send calls to a third party.
         _ => request.source.as_flow(),
     };
     let password = context.directory.password_fingerprint(user, contact.uri);
-    let reach = Reach::Registered(Arc::new(Registration { contact: contact.uri.to_owned(), path, hop, password }));
+    let reach =
+        BindingRoute::Registered(Arc::new(Registration { contact: contact.uri.to_owned(), path, hop, password }));
     let client_id = Arc::<str>::from(client_id_of(contact));
 
     let names = |service: &Service| contact.parameters.get(service.names().feature_tag).is_some();
@@ -116,10 +126,10 @@ fn read_contact<'a>(
 
 /// Decrypts the bodies of a REGISTER that uploads keys. The bodies show which key is for which service.
 fn unprotect_bodies(
-    request: &Incoming,
+    request: &IncomingRequest,
     actions: &[ContactAction<'_>],
     context: &RequestContext<'_>,
-) -> Result<Vec<Opened>, Refusal> {
+) -> Result<Vec<ClearBody>, Refusal> {
     let devices = actions.iter().filter(|action| matches!(action, ContactAction::Register { .. })).count();
     if context.uploads.is_empty() || devices == 0 {
         return Ok(Vec::new());
@@ -135,7 +145,7 @@ fn unprotect_bodies(
 fn check_actions(
     user: &User,
     actions: &[ContactAction<'_>],
-    bodies: &[Opened],
+    bodies: &[ClearBody],
     context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
     let mut bindings = context.directory.bindings.of(&user.id, context.now);
@@ -153,7 +163,7 @@ fn check_actions(
 
 fn contacts_of(user: &User, context: &RequestContext<'_>) -> BTreeSet<String> {
     let contact = |binding: Binding| {
-        let Reach::Registered(registration) = binding.reach else { return None };
+        let BindingRoute::Registered(registration) = binding.route else { return None };
         Some(format!("<{}>;expires={}", registration.contact, binding.expires_at.since(context.now).as_secs()))
     };
     context.directory.bindings.of(&user.id, context.now).into_iter().filter_map(contact).collect()
@@ -161,7 +171,7 @@ fn contacts_of(user: &User, context: &RequestContext<'_>) -> BTreeSet<String> {
 
 impl ContactAction<'_> {
     fn removes(&self, known: &Binding) -> bool {
-        let Reach::Registered(registration) = &known.reach else { return false };
+        let BindingRoute::Registered(registration) = &known.route else { return false };
         match *self {
             Self::RemoveAll => true,
             Self::Remove(contact) => &*known.client_id == client_id_of(contact) || registration.contact == contact.uri,

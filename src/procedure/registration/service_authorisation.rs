@@ -4,14 +4,14 @@
 use std::sync::Arc;
 
 use crate::directory::{Binding, User};
-use crate::procedure::{Clause, Party, Refusal, RequestContext, Sender};
+use crate::procedure::{CallParty, Clause, Refusal, RequestContext, Sender};
 use crate::security::token::TokenError;
-use crate::sip::{Incoming, Rejection};
+use crate::sip::{IncomingRequest, Rejection};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 use crate::wire::service::Service;
-use crate::wire::sip::{Message, Method, Name, Status};
+use crate::wire::sip::{Header, Message, Method, Status};
 use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::presence::Topic;
@@ -26,11 +26,11 @@ pub struct AuthorisedUser {
 }
 
 /// Whether a request is the third-party REGISTER of an IMS core.
-pub fn is_third_party(request: &Incoming, context: &RequestContext<'_>) -> bool {
+pub fn is_third_party(request: &IncomingRequest, context: &RequestContext<'_>) -> bool {
     let message = &request.message;
     message.method() == Method::Register
         && context.settings.trusts(request.source.remote.ip())
-        && message.uri_in(Name::From) != message.uri_in(Name::To)
+        && message.uri_in(Header::From) != message.uri_in(Header::To)
 }
 
 /// Determines the MC ID and the profile of the sender of a request, by the binding of the public user identity.
@@ -41,18 +41,19 @@ pub fn determine_sender(
     client_id: Option<&str>,
     clause: Clause,
     context: &RequestContext<'_>,
-) -> Result<Party, Refusal> {
+) -> Result<CallParty, Refusal> {
     if let Sender::Partner { user, client } = sender {
         let bindings = context.directory.bindings.of(user, context.now).into_iter();
         let mut own = bindings.filter(|binding| (binding.service, &binding.client_id) == (service, client));
         let index = own.find_map(|binding| binding.settings(context.now)?.profile_index);
         let party = |user: Arc<User>| {
             let (profile, public_identity) = (user.profile(service, index)?.clone(), user.public_identity.clone());
-            Some(Party::new(user, profile, public_identity, client.clone()))
+            Some(CallParty::new(user, profile, public_identity, client.clone()))
         };
         let reason = format_args!("{user} has no profile for {service} here");
-        let party = context.directory.user_or_visitor(user).and_then(party);
-        return party.ok_or_else(|| Refusal::coded(Status::FORBIDDEN, WarningCode::NOT_AUTHORISED, clause, reason));
+        let party = context.directory.local_or_partner_user(user).and_then(party);
+        return party
+            .ok_or_else(|| Refusal::with_warning(Status::FORBIDDEN, WarningCode::NOT_AUTHORISED, clause, reason));
     }
     let identities = sender.public_identities(message);
     let mut parties = identities.iter().filter_map(|identity| bound_party(service, identity, client_id, context));
@@ -62,7 +63,7 @@ pub fn determine_sender(
             Some(identity) => format!("{identity} is not logged on for {service}"),
             None => "the request has no P-Asserted-Identity".to_owned(),
         };
-        Refusal::coded(Status::NOT_FOUND, WarningCode::USER_UNKNOWN, clause, reason)
+        Refusal::with_warning(Status::NOT_FOUND, WarningCode::USER_UNKNOWN, clause, reason)
     })
 }
 
@@ -72,7 +73,7 @@ fn bound_party(
     public_identity: &Identity,
     client_id: Option<&str>,
     context: &RequestContext<'_>,
-) -> Option<Party> {
+) -> Option<CallParty> {
     let (user, client, index) = match context.directory.owner_of(public_identity).filter(|user| user.contact.is_some())
     {
         Some(fixed_position) => (fixed_position, Binding::fixed_client(), None),
@@ -82,7 +83,7 @@ fn bound_party(
             (user, own.client_id.clone(), own.settings(context.now).and_then(|settings| settings.profile_index))
         }
     };
-    Some(Party::new(user.clone(), user.profile(service, index)?.clone(), public_identity.clone(), client))
+    Some(CallParty::new(user.clone(), user.profile(service, index)?.clone(), public_identity.clone(), client))
 }
 
 /// The user who is bound to a public user identity, and the bindings to that identity. The list is never empty.
@@ -104,17 +105,21 @@ pub fn authorise(
     clause: Clause,
     context: &RequestContext<'_>,
 ) -> Result<AuthorisedUser, Refusal> {
-    let failed = |reason| Refusal::coded(Status::FORBIDDEN, WarningCode::AUTHORISATION_FAILED, clause, reason);
-    let grant =
-        match context.directory.keys.current().verify(token, service, &context.settings.tokens, context.unix_time) {
-            Ok(grant) => grant,
-            Err(TokenError::UnknownKey) if context.directory.keys.ask_for_fresh() => {
-                let rejection = Rejection::because(Status::SERVICE_UNAVAILABLE, "the issuer's keys are being fetched");
-                let reason = "the token has a key that we have yet to fetch";
-                return Err(Refusal::new(rejection.header(Name::RetryAfter, 1), clause, reason));
-            }
-            Err(error) => return Err(failed(format!("the {service} token is refused: {error}"))),
-        };
+    let failed = |reason| Refusal::with_warning(Status::FORBIDDEN, WarningCode::AUTHORISATION_FAILED, clause, reason);
+    let grant = match context.directory.token_keys.current().verify(
+        token,
+        service,
+        &context.settings.tokens,
+        context.unix_time,
+    ) {
+        Ok(grant) => grant,
+        Err(TokenError::UnknownKey) if context.directory.token_keys.request_refresh() => {
+            let rejection = Rejection::because(Status::SERVICE_UNAVAILABLE, "the issuer's keys are being fetched");
+            let reason = "the token has a key that we have yet to fetch";
+            return Err(Refusal::new(rejection.header(Header::RetryAfter, 1), clause, reason));
+        }
+        Err(error) => return Err(failed(format!("the {service} token is refused: {error}"))),
+    };
     let user = context
         .directory
         .user(&grant.user)
@@ -147,7 +152,7 @@ pub fn check_binding(
         Service::McPtt => WarningCode::TOO_MANY_MCPTT_DEVICES,
         Service::McVideo => WarningCode::TOO_MANY_MCVIDEO_DEVICES,
     };
-    Err(Refusal::coded(Status::BUSY_HERE, code, clause, format_args!("{} has max-devices logged on", user.id)))
+    Err(Refusal::with_warning(Status::BUSY_HERE, code, clause, format_args!("{} has max-devices logged on", user.id)))
 }
 
 /// Adds a binding, or renews a binding and keeps its settings, key, groups and aliases.
@@ -171,13 +176,13 @@ pub fn bind(
         match former {
             Some(former) => {
                 binding.settings = former.settings;
-                binding.shield = former.shield;
+                binding.security = former.security;
                 binding.holdings = former.holdings;
                 binding.publications = former.publications;
             }
             None => {
                 binding.holdings[Topic::Groups.index()] = implicit
-                    .filter(|group| context.directory.may_have(&user.id, Topic::Groups, group))
+                    .filter(|group| context.directory.may_hold(&user.id, Topic::Groups, group))
                     .cloned()
                     .collect()
             }
@@ -200,7 +205,7 @@ pub fn multiple_devices(service: Service, user: &User, context: &RequestContext<
     (count > 1).then(|| Info { multiple_devices: Some(true), ..Info::default() }.to_part(service))
 }
 
-pub fn address_of_record(request: &Incoming) -> Result<Identity, Refusal> {
-    let identity = request.message.uri_in(Name::To).and_then(|uri| uri.parse().ok());
+pub fn address_of_record(request: &IncomingRequest) -> Result<Identity, Refusal> {
+    let identity = request.message.uri_in(Header::To).and_then(|uri| uri.parse().ok());
     identity.ok_or_else(|| Refusal::malformed("To is not a SIP or tel URI with a user part"))
 }

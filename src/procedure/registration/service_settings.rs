@@ -6,18 +6,18 @@ use std::time::Duration;
 
 use rand::RngExt;
 
-use super::authentication::identify_sender;
+use super::authentication::authenticate_sender;
 use super::csk::{assign_key, check_key_for_binding};
 use super::service_authorisation::{authorise, bind, bindings_to, multiple_devices};
-use crate::directory::{Binding, Published, Reach, User};
-use crate::procedure::{Accepted, Clause, Refusal, RequestContext, Sender, addressed_service, info_among};
+use crate::directory::{Binding, BindingRoute, PublishedSettings, User};
+use crate::procedure::{AcceptedRequest, Clause, Refusal, RequestContext, Sender, addressed_service, read_info};
 use crate::security::key::KeyId;
 use crate::security::xml::key_named_in;
-use crate::sip::{Incoming, Rejection};
+use crate::sip::{IncomingRequest, Rejection};
 use crate::wire::identity::Identity;
 use crate::wire::multipart;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Name, Status};
+use crate::wire::sip::{Content, Header, Status};
 use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::poc_settings::{self, PocSettings};
@@ -26,7 +26,7 @@ const DEFAULT_EXPIRES: Duration = Duration::from_secs(3600);
 
 /// The contents of a PUBLISH of service settings.
 struct Publication<'a> {
-    request: &'a Incoming,
+    request: &'a IncomingRequest,
     service: Service,
     sender: Sender,
     public_identities: Vec<Identity>,
@@ -35,7 +35,10 @@ struct Publication<'a> {
     expires: Duration,
 }
 
-pub fn publish_settings(request: &Incoming, context: &mut RequestContext<'_>) -> Result<Accepted, Refusal> {
+pub fn publish_settings(
+    request: &IncomingRequest,
+    context: &mut RequestContext<'_>,
+) -> Result<AcceptedRequest, Refusal> {
     let publication = read_publication(request, context)?;
     let Publication { service, expires, .. } = publication;
     let mut changed = match publication.info.access_token.as_deref().filter(|_| !expires.is_zero()) {
@@ -51,7 +54,7 @@ pub fn publish_settings(request: &Incoming, context: &mut RequestContext<'_>) ->
         Some(settings) => (settings.answer_mode, settings.profile_index),
         None => former.map(|former| (former.answer_mode, former.profile_index)).unwrap_or_default(),
     };
-    let published = Published {
+    let published = PublishedSettings {
         answer_mode,
         profile_index,
         entity_tag: context.random.random(),
@@ -62,8 +65,8 @@ pub fn publish_settings(request: &Incoming, context: &mut RequestContext<'_>) ->
         true => bindings.retain(|known| !is_meant(known)),
         false => bindings.iter_mut().filter(|known| is_meant(known)).for_each(|known| {
             known.settings = Some(published);
-            if let Reach::Core { is_registered: false, .. } = known.reach {
-                known.last_until(published.expires_at);
+            if let BindingRoute::Core { is_registered: false, .. } = known.route {
+                known.set_expiry(published.expires_at);
             }
         }),
     });
@@ -74,20 +77,23 @@ pub fn publish_settings(request: &Incoming, context: &mut RequestContext<'_>) ->
     // The client refreshes within the granted time, so that time must not outlast the token.
     let granted = binding.token_expires_at.map_or(expires, |expiry| expires.min(expiry.since(context.now)));
     let content = Content::new()
-        .header(Name::SipETag, format_args!("{:x}", published.entity_tag))
-        .header(Name::Expires, granted.as_secs())
+        .header(Header::SipETag, format_args!("{:x}", published.entity_tag))
+        .header(Header::Expires, granted.as_secs())
         .parts(multiple_devices(service, &user, context));
     let what = format!("{} has logged {} for {service}", user.id, if expires.is_zero() { "off" } else { "on" });
-    Ok(Accepted { changed, what, ..Accepted::new(content) })
+    Ok(AcceptedRequest { changed_users: changed, log_message: what, ..AcceptedRequest::new(content) })
 }
 
-fn read_publication<'a>(request: &'a Incoming, context: &mut RequestContext<'_>) -> Result<Publication<'a>, Refusal> {
+fn read_publication<'a>(
+    request: &'a IncomingRequest,
+    context: &mut RequestContext<'_>,
+) -> Result<Publication<'a>, Refusal> {
     let (message, service) = (&request.message, addressed_service(request, context)?);
-    let sender = identify_sender(request, context)?;
+    let sender = authenticate_sender(request, context)?;
     let parts = multipart::parts_of(message).map_err(Refusal::malformed)?;
     let settings = parts
         .iter()
-        .find(|part| part.is(poc_settings::CONTENT_TYPE))
+        .find(|part| part.has_type(poc_settings::CONTENT_TYPE))
         .map(|part| PocSettings::parse(&part.content))
         .transpose();
     Ok(Publication {
@@ -95,9 +101,9 @@ fn read_publication<'a>(request: &'a Incoming, context: &mut RequestContext<'_>)
         service,
         public_identities: sender.public_identities(message),
         sender,
-        info: info_among(&parts, service)?.unwrap_or_default(),
+        info: read_info(&parts, service)?.unwrap_or_default(),
         settings: settings.map_err(|error| Refusal::malformed(format_args!("malformed poc-settings body: {error}")))?,
-        expires: message.seconds_in(Name::Expires).unwrap_or(DEFAULT_EXPIRES),
+        expires: message.seconds_in(Header::Expires).unwrap_or(DEFAULT_EXPIRES),
     })
 }
 
@@ -108,7 +114,8 @@ fn bind_by_token(
     context: &RequestContext<'_>,
 ) -> Result<Vec<Identity>, Refusal> {
     let (service, source) = (publication.service, publication.request.source);
-    let failed = |reason| Refusal::coded(Status::FORBIDDEN, WarningCode::AUTHORISATION_FAILED, clause(service), reason);
+    let failed =
+        |reason| Refusal::with_warning(Status::FORBIDDEN, WarningCode::AUTHORISATION_FAILED, clause(service), reason);
     let authorised = authorise(service, token, clause(service), context)?;
     check_key_for_binding(&authorised.user, service, publication.key(), context)?;
     let public_identity = match (&publication.sender, publication.public_identities.first()) {
@@ -121,13 +128,13 @@ fn bind_by_token(
     // A third-party REGISTER knows better than a PUBLISH where the IMS core takes requests, and for how long.
     let registered = bindings_to(service, public_identity, context).and_then(|(_, bindings)| {
         bindings.into_iter().find(|known| {
-            &*known.client_id == client_id && matches!(known.reach, Reach::Core { is_registered: true, .. })
+            &*known.client_id == client_id && matches!(known.route, BindingRoute::Core { is_registered: true, .. })
         })
     });
     let (reach, until) = match registered {
-        Some(known) => (known.reach, known.expires_at),
+        Some(known) => (known.route, known.expires_at),
         None => (
-            Reach::Core { hop: source.for_responses(&publication.request.message), is_registered: false },
+            BindingRoute::Core { hop: source.for_responses(&publication.request.message), is_registered: false },
             context.now + publication.expires,
         ),
     };
@@ -150,11 +157,11 @@ fn find_publisher(
         .iter()
         .filter_map(|identity| bindings_to(service, identity, context))
         .find(is_the_sender);
-    let has_same_source = |binding: &Binding| match &binding.reach {
-        Reach::Registered(registration) => registration.hop.remote == request.source.remote,
+    let has_same_source = |binding: &Binding| match &binding.route {
+        BindingRoute::Registered(registration) => registration.hop.remote == request.source.remote,
         _ => false,
     };
-    let (status, is_meant): (_, &dyn Fn(&Binding) -> bool) = match request.message.header(Name::SipIfMatch) {
+    let (status, is_meant): (_, &dyn Fn(&Binding) -> bool) = match request.message.header(Header::SipIfMatch) {
         Some(tag) => (Status::CONDITIONAL_REQUEST_FAILED, &move |binding| {
             binding
                 .settings(context.now)

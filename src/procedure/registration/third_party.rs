@@ -5,61 +5,74 @@ use std::time::Duration;
 
 use super::csk::{assign_key, check_key_for_binding, key_of_info, unprotect_register_bodies};
 use super::service_authorisation::{address_of_record, authorise, bind, bindings_to, multiple_devices};
-use crate::directory::{Binding, Reach};
-use crate::procedure::{Accepted, Clause, Refusal, RequestContext, info_among};
-use crate::sip::{Hop, Incoming};
+use crate::directory::{Binding, BindingRoute};
+use crate::procedure::{AcceptedRequest, Clause, Refusal, RequestContext, read_info};
+use crate::sip::{Hop, IncomingRequest};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::multipart;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Message, Name, Status};
+use crate::wire::sip::{Content, Header, Message, Status};
 
 /// The default of RFC 3261 10.2.1.1.
 const DEFAULT_EXPIRES: Duration = Duration::from_secs(3600);
 
-pub fn third_party_register(request: &Incoming, context: &RequestContext<'_>) -> Result<Accepted, Refusal> {
+pub fn third_party_register(
+    request: &IncomingRequest,
+    context: &RequestContext<'_>,
+) -> Result<AcceptedRequest, Refusal> {
     let (message, public_identity) = (&request.message, address_of_record(request)?);
     // A proxy forwards a request that seems to belong to a dialog without authenticating the sender.
     if message.tag_of_to().is_some() {
         return Err(Refusal::malformed("a third-party REGISTER has no To tag"));
     }
-    let time = message.seconds_in(Name::Expires).unwrap_or(DEFAULT_EXPIRES);
+    let time = message.seconds_in(Header::Expires).unwrap_or(DEFAULT_EXPIRES);
     let inner = client_register(message, &public_identity)?;
     let parts = inner.as_ref().map_or(Ok(Vec::new()), multipart::parts_of).map_err(Refusal::malformed)?;
-    let hop = message.uri_in(Name::Contact).map_or(request.source, |core| request.source.towards(core));
+    let hop = message.uri_in(Header::Contact).map_or(request.source, |core| request.source.towards(core));
 
     let what = format!("the core has {} {public_identity}", if time.is_zero() { "deregistered" } else { "registered" });
-    let mut accepted = Accepted { what, ..Accepted::new(Content::new().header(Name::Expires, time.as_secs())) };
+    let mut accepted = AcceptedRequest {
+        log_message: what,
+        ..AcceptedRequest::new(Content::new().header(Header::Expires, time.as_secs()))
+    };
     let bodies = match unprotect_register_bodies(request, parts, context) {
         Ok(bodies) => bodies,
         // The device has logged off, and its key is gone. The other devices of the identity must stay registered.
         Err(_) if time.is_zero() => return Ok(accepted),
         Err(refusal) => {
-            accepted.ignored.push(refusal);
+            accepted.suppressed_refusals.push(refusal);
             Vec::new()
         }
     };
     let parts = Vec::from_iter(bodies.iter().map(|bodies| bodies.part.clone()));
-    let infos = [info_among(&parts, Service::ALL[0])?, info_among(&parts, Service::ALL[1])?];
+    let infos = [read_info(&parts, Service::ALL[0])?, read_info(&parts, Service::ALL[1])?];
     let client_id = infos.iter().flatten().find_map(|info| info.client_id.clone());
     for (service, info) in Service::ALL.into_iter().zip(infos) {
         let (info, clause) = (info.unwrap_or_default(), Clause::of(service, "7.3.2", "7.3.2"));
         let Some(token) = info.access_token.filter(|_| !time.is_zero()) else {
             let client_id = info.client_id.as_deref().or(client_id.as_deref());
             let until = context.now + time;
-            accepted.changed.extend(apply_registration(service, &public_identity, client_id, hop, until, context));
+            accepted.changed_users.extend(apply_registration(
+                service,
+                &public_identity,
+                client_id,
+                hop,
+                until,
+                context,
+            ));
             continue;
         };
         let bound = authorise(service, &token, clause, context).and_then(|authorised| {
             let client_id = info.client_id.as_deref().unwrap_or(public_identity.as_str());
-            let reach = Reach::Core { hop, is_registered: true };
+            let reach = BindingRoute::Core { hop, is_registered: true };
             let binding = Binding::new(service, client_id.into(), public_identity.clone(), reach, context.now + time);
             // The binding outlasts the token. A device registers again only when the IMS core asks for that, and tokens
             // last only for minutes.
             let binding = Binding { token_expires_at: Some(authorised.until.max(context.now + time)), ..binding };
             let key = key_of_info(&bodies, service);
             check_key_for_binding(&authorised.user, service, key, context)?;
-            accepted.changed.extend(bind(&authorised.user, binding, clause, context)?);
+            accepted.changed_users.extend(bind(&authorised.user, binding, clause, context)?);
             assign_key(&authorised.user, service, client_id, key, context)?;
             Ok(multiple_devices(service, &authorised.user, context))
         });
@@ -68,10 +81,10 @@ pub fn third_party_register(request: &Incoming, context: &RequestContext<'_>) ->
             // The keys of the token issuer are being fetched, so a retry will succeed.
             Err(refusal) if refusal.rejection.status == Status::SERVICE_UNAVAILABLE => return Err(refusal),
             // The clause has no failure response, and an IMS core may react to a failure by deregistering the user.
-            Err(refusal) => accepted.ignored.push(refusal),
+            Err(refusal) => accepted.suppressed_refusals.push(refusal),
         }
     }
-    accepted.changed.dedup();
+    accepted.changed_users.dedup();
     Ok(accepted)
 }
 
@@ -88,13 +101,13 @@ fn apply_registration(
     let (user, _) = bindings_to(service, public_identity, context)?;
     let is_meant = |binding: &&mut Binding| {
         (binding.service, &binding.public_identity) == (service, public_identity)
-            && matches!(binding.reach, Reach::Core { .. })
+            && matches!(binding.route, BindingRoute::Core { .. })
             && client_id.is_none_or(|client_id| client_id == &*binding.client_id)
     };
     context.directory.bindings.change(&user.id, context.now, |bindings| {
         for binding in bindings.iter_mut().filter(is_meant) {
-            binding.reach = Reach::Core { hop, is_registered: true };
-            binding.last_until(until);
+            binding.route = BindingRoute::Core { hop, is_registered: true };
+            binding.set_expiry(until);
         }
     });
     Some(user.id.clone())
@@ -104,10 +117,10 @@ fn apply_registration(
 /// earlier client when the right one is too large, and that REGISTER must not create a binding.
 pub fn client_register(outer: &Message, public_identity: &Identity) -> Result<Option<Message>, Refusal> {
     let parts =
-        multipart::parts_of(outer).map_err(Refusal::malformed)?.into_iter().filter(|part| part.is("message/sip"));
+        multipart::parts_of(outer).map_err(Refusal::malformed)?.into_iter().filter(|part| part.has_type("message/sip"));
     let is_this_clients = |inner: &Message| {
         inner.status().is_none()
-            && inner.uri_in(Name::To).and_then(|uri| uri.parse().ok()).as_ref() == Some(public_identity)
+            && inner.uri_in(Header::To).and_then(|uri| uri.parse().ok()).as_ref() == Some(public_identity)
     };
     Ok(parts.filter_map(|part| Message::parse(part.content).ok()).find(is_this_clients))
 }

@@ -8,18 +8,18 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-pub use self::plane::WithOutbox;
+pub use self::plane::CallMediaPlane;
 pub use self::shared::{Datagram, Topology};
 use super::Relay;
+use super::forwarding_table::{Gate, PathKind, TableCommand};
 use super::route::Route;
-use super::stream::{Owner, Stream};
-use super::table::{Command, Gate, Lane};
+use super::stream::{Stream, StreamOwner};
 use crate::control::Ssrcs;
 
-use crate::leg::Peer;
+use crate::leg::MediaPeer;
 use crate::procedure::pre_established::SessionMediaChannel;
 use crate::security::hop::Srtcp;
-use crate::sip::{Leg, LegMap};
+use crate::sip::{LegId, LegMap};
 use crate::wire::sdp::MediaKind;
 use crate::wire::urgency::Urgency;
 
@@ -40,11 +40,11 @@ struct LegMedia {
     /// cost to the other legs.
     paths: Vec<Path>,
     /// The legs whose RTP is forwarded to this leg.
-    sources: SmallVec<[Leg; 2]>,
-    ports: [Option<Lease>; MediaKind::ALL.len()],
+    sources: SmallVec<[LegId; 2]>,
+    ports: [Option<PortLease>; MediaKind::ALL.len()],
     /// `Some` while the leg may send, with the SSRCs that it may use.
     permitted: Option<Ssrcs>,
-    borrowed: Option<Box<Borrowed>>,
+    session_ports: Option<Box<SessionPorts>>,
     srtcp: Option<Srtcp>,
     /// `Some` if the peer is another server.
     server: Option<Box<ServerLeg>>,
@@ -59,17 +59,17 @@ struct ServerLeg {
 
 /// The state of a leg that uses the RTP ports of a pre-established session. The session keeps the control stream for
 /// itself.
-struct Borrowed {
+struct SessionPorts {
     media_channel: SessionMediaChannel,
     /// The session's ports that this call does not use.
     unused: RtpLeases,
 }
 
 /// The content of `IdleStreams`: a pre-established session's RTP ports, by media kind.
-type RtpLeases = [Option<Lease>; MediaKind::RTP.len()];
+type RtpLeases = [Option<PortLease>; MediaKind::RTP.len()];
 
 /// A leased pair of ports, and the stream on that pair once the peer is known.
-struct Lease {
+struct PortLease {
     relay: Relay,
     port: u16,
     stream: Option<Arc<Stream>>,
@@ -80,7 +80,7 @@ struct Path {
     relay: Relay,
     from: Arc<Stream>,
     to: Arc<Stream>,
-    lane: Lane,
+    path_kind: PathKind,
 }
 
 impl CallMedia {
@@ -90,7 +90,7 @@ impl CallMedia {
 
     /// For each media kind, returns a device's route for RTP or control and its route for RTCP, as the device's SDP
     /// declares them. A leg to another server has no routes.
-    pub fn routes_of(&self, leg: Leg) -> [[Option<Route>; 2]; MediaKind::ALL.len()] {
+    pub fn routes_of(&self, leg: LegId) -> [[Option<Route>; 2]; MediaKind::ALL.len()] {
         let is_device = self.legs.get(leg).is_some_and(|own| own.server.is_none());
         MediaKind::ALL.map(|kind| {
             let mut flows = self.stream(leg, kind).filter(|_| is_device).into_iter().flat_map(|stream| stream.flows());
@@ -102,64 +102,65 @@ impl CallMedia {
         self.legs.iter().flat_map(|(_, leg)| leg.ports.iter().flatten()).filter_map(|lease| lease.stream.as_ref())
     }
 
-    fn leg(&mut self, leg: Leg) -> &mut LegMedia {
+    fn leg(&mut self, leg: LegId) -> &mut LegMedia {
         self.legs.get_or_insert_with(leg, LegMedia::default)
     }
 
-    fn server_leg(&mut self, leg: Leg) -> Option<&mut ServerLeg> {
+    fn server_leg(&mut self, leg: LegId) -> Option<&mut ServerLeg> {
         self.legs.get_mut(leg)?.server.as_deref_mut()
     }
 
-    fn media_channel(&self, leg: Leg) -> Option<&SessionMediaChannel> {
-        Some(&self.legs.get(leg)?.borrowed.as_ref()?.media_channel)
+    fn media_channel(&self, leg: LegId) -> Option<&SessionMediaChannel> {
+        Some(&self.legs.get(leg)?.session_ports.as_ref()?.media_channel)
     }
 
-    fn permitted(&self, leg: Leg) -> Option<Ssrcs> {
+    fn permitted(&self, leg: LegId) -> Option<Ssrcs> {
         self.legs.get(leg)?.permitted
     }
 
-    fn stream(&self, leg: Leg, kind: MediaKind) -> Option<&Arc<Stream>> {
+    fn stream(&self, leg: LegId, kind: MediaKind) -> Option<&Arc<Stream>> {
         self.legs.get(leg)?.ports[kind.index()].as_ref()?.stream.as_ref()
     }
 
-    fn rtp_streams(&self, leg: Leg) -> impl Iterator<Item = &Arc<Stream>> {
+    fn rtp_streams(&self, leg: LegId) -> impl Iterator<Item = &Arc<Stream>> {
         MediaKind::RTP.into_iter().filter_map(move |kind| self.stream(leg, kind))
     }
 
-    fn open(&mut self, from: Leg, to: Leg, kind: MediaKind, lane: Lane) {
+    fn open_stream_path(&mut self, from: LegId, to: LegId, kind: MediaKind, path_kind: PathKind) {
         let (Some(from), Some(to)) = (self.stream(from, kind).cloned(), self.stream(to, kind).cloned()) else { return };
-        self.relay.send(from.port(), Command::Open { from: from.id, lane, to: to.clone() });
+        self.relay.send(from.port(), TableCommand::OpenPath { from: from.id, path_kind, to: to.clone() });
         let (relay, leg) = (self.relay.clone(), to.owner.leg);
-        self.leg(leg).paths.push(Path { relay, from, to, lane });
+        self.leg(leg).paths.push(Path { relay, from, to, path_kind });
     }
 
     /// Closes a sender's gates and all paths that depend on its permission to send.
-    fn forbid(&mut self, sender: Leg) {
+    fn forbid(&mut self, sender: LegId) {
         self.leg(sender).permitted = None;
         self.rtp_streams(sender).for_each(|stream| self.set_gate(stream));
-        if self.topology == Topology::Crowd {
-            self.rtp_streams(sender).for_each(|stream| self.relay.send(stream.port(), Command::CloseAll(stream.id)));
+        if self.topology == Topology::Group {
+            self.rtp_streams(sender)
+                .for_each(|stream| self.relay.send(stream.port(), TableCommand::CloseAllPaths(stream.id)));
         }
-        let lanes = self.lanes();
-        self.legs.values_mut().for_each(|leg| leg.unlink(sender, lanes));
+        let path_kinds = self.path_kinds();
+        self.legs.values_mut().for_each(|leg| leg.unlink(sender, path_kinds));
     }
 
     /// Tells the relay which RTP of a stream to accept.
     fn set_gate(&self, stream: &Stream) {
-        let gate = self.permitted(stream.owner.leg).map_or(Gate::Shut, |ssrcs| {
+        let gate = self.permitted(stream.owner.leg).map_or(Gate::Closed, |ssrcs| {
             let ssrc = if stream.kind == MediaKind::Video { ssrcs.video } else { ssrcs.audio };
             ssrc.map_or(Gate::Any, Gate::Only)
         });
-        self.relay.send(stream.port(), Command::SetGate(stream.id, gate));
+        self.relay.send(stream.port(), TableCommand::SetGate(stream.id, gate));
     }
 
     /// The kinds of path that open and close with a sender's permission.
-    fn lanes(&self) -> &'static [Lane] {
-        if self.topology != Topology::Crowd { &[Lane::Rtp] } else { &[Lane::Rtp, Lane::Rtcp] }
+    fn path_kinds(&self) -> &'static [PathKind] {
+        if self.topology != Topology::Group { &[PathKind::Rtp] } else { &[PathKind::Rtp, PathKind::Rtcp] }
     }
 
     /// Gives a new stream the gate and the paths that its leg should have.
-    fn wire_up(&mut self, leg: Leg, kind: MediaKind) {
+    fn open_paths_of_stream(&mut self, leg: LegId, kind: MediaKind) {
         let mut links = Vec::from_iter(self.leg(leg).sources.iter().map(|source| (*source, leg)));
         if self.permitted(leg).is_some() {
             self.stream(leg, kind).into_iter().for_each(|stream| self.set_gate(stream));
@@ -167,28 +168,34 @@ impl CallMedia {
             links.extend(receivers.map(|(receiver, _)| (leg, receiver)));
         }
         for (from, to) in links {
-            self.lanes().iter().for_each(|lane| self.open(from, to, kind, *lane));
+            self.path_kinds().iter().for_each(|path_kind| self.open_stream_path(from, to, kind, *path_kind));
         }
-        if self.topology != Topology::Crowd {
+        if self.topology != Topology::Group {
             for other in self.legs.legs().filter(|other| *other != leg) {
-                self.open(leg, other, kind, Lane::Rtcp);
-                self.open(other, leg, kind, Lane::Rtcp);
+                self.open_stream_path(leg, other, kind, PathKind::Rtcp);
+                self.open_stream_path(other, leg, kind, PathKind::Rtcp);
             }
         }
     }
 
     /// Creates a stream to a peer, and returns our port. The stream keeps the leg's current port, unless another stream
     /// has the same peer there. `latched` gives the latched sources of RTP and RTCP for a restored stream.
-    fn tie(&mut self, leg: Leg, kind: MediaKind, peer: Peer, latched: [Option<SocketAddr>; 2]) -> Option<u16> {
+    fn create_stream(
+        &mut self,
+        leg: LegId,
+        kind: MediaKind,
+        peer: MediaPeer,
+        latched: [Option<SocketAddr>; 2],
+    ) -> Option<u16> {
         let mut held = self.take_lease(leg, kind);
-        let former = held.as_mut().and_then(Lease::vacate);
+        let former = held.as_mut().and_then(PortLease::vacate);
         let (port, id) = {
             let mut ports = self.relay.ports();
-            let kept = held.as_ref().map(|lease| lease.port).filter(|port| ports.fits(*port, &peer));
+            let kept = held.as_ref().map(|lease| lease.port).filter(|port| ports.is_free_for(*port, &peer));
             let port = kept.or_else(|| ports.lease(peer.address.ip(), Some(&peer)))?;
             (port, ports.claim(port, &peer))
         };
-        let owner = Owner { call: self.call, leg, topology: self.topology };
+        let owner = StreamOwner { call: self.call, leg, topology: self.topology };
         let mut stream = Stream::new(id, owner, kind, port, &peer, former.as_deref());
         stream.srtcp = self.leg(leg).srtcp.clone();
         if self.leg(leg).server.is_some() {
@@ -199,20 +206,20 @@ impl CallMedia {
         }
         let stream = Arc::new(stream);
         stream.set_urgency(self.urgency);
-        self.relay.send(port, Command::Insert(stream.clone()));
+        self.relay.send(port, TableCommand::Insert(stream.clone()));
         let lease = held.filter(|lease| lease.port == port);
-        let mut lease = lease.unwrap_or_else(|| Lease { relay: self.relay.clone(), port, stream: None });
+        let mut lease = lease.unwrap_or_else(|| PortLease { relay: self.relay.clone(), port, stream: None });
         lease.stream = Some(stream);
         self.leg(leg).ports[kind.index()] = Some(lease);
         if kind != MediaKind::Control {
-            self.wire_up(leg, kind);
+            self.open_paths_of_stream(leg, kind);
         }
         Some(port)
     }
 
     /// Removes a leg's lease for one media kind, and closes the paths from and to its stream.
-    fn take_lease(&mut self, leg: Leg, kind: MediaKind) -> Option<Lease> {
-        if self.topology != Topology::Crowd || self.permitted(leg).is_some() {
+    fn take_lease(&mut self, leg: LegId, kind: MediaKind) -> Option<PortLease> {
+        if self.topology != Topology::Group || self.permitted(leg).is_some() {
             let starts_elsewhere = |path: &Path| (path.from.owner.leg, path.from.kind) != (leg, kind);
             self.legs.values_mut().for_each(|other| other.paths.retain(starts_elsewhere));
         }
@@ -223,19 +230,21 @@ impl CallMedia {
 }
 
 impl LegMedia {
-    fn unlink(&mut self, source: Leg, lanes: &[Lane]) {
+    fn unlink(&mut self, source: LegId, path_kinds: &[PathKind]) {
         self.sources.retain(|other| *other != source);
-        self.paths.retain(|path| path.from.owner.leg != source || !lanes.contains(&path.lane));
+        self.paths.retain(|path| path.from.owner.leg != source || !path_kinds.contains(&path.path_kind));
     }
 }
 
 impl Drop for LegMedia {
     fn drop(&mut self) {
-        if let Some(Borrowed { media_channel, mut unused }) = self.borrowed.take().map(|borrowed| *borrowed) {
+        if let Some(SessionPorts { media_channel, mut unused }) =
+            self.session_ports.take().map(|session_ports| *session_ports)
+        {
             self.paths.clear();
             let leases: RtpLeases =
                 MediaKind::RTP.map(|kind| self.ports[kind.index()].take().or(unused[kind.index()].take()));
-            media_channel.give_back(Box::new(leases));
+            media_channel.return_streams(Box::new(leases));
         }
     }
 }
@@ -243,7 +252,7 @@ impl Drop for LegMedia {
 impl Drop for CallMedia {
     /// Closes all paths first, because a path must close before the IDs of its streams are freed.
     fn drop(&mut self) {
-        if self.topology == Topology::Crowd {
+        if self.topology == Topology::Group {
             for leg in self.legs.legs() {
                 if self.permitted(leg).is_some() {
                     self.forbid(leg);
@@ -254,18 +263,18 @@ impl Drop for CallMedia {
     }
 }
 
-impl Lease {
+impl PortLease {
     /// Takes the stream off the port. The stream's ID is freed only after the worker has been told to remove the
     /// stream.
     fn vacate(&mut self) -> Option<Arc<Stream>> {
         let stream = self.stream.take()?;
-        self.relay.send(self.port, Command::Remove(stream.id));
+        self.relay.send(self.port, TableCommand::Remove(stream.id));
         self.relay.ports().unclaim(self.port, stream.id, stream.flows().map(|flow| flow.declared));
         Some(stream)
     }
 }
 
-impl Drop for Lease {
+impl Drop for PortLease {
     fn drop(&mut self) {
         self.vacate();
         self.relay.ports().release(self.port);
@@ -274,6 +283,9 @@ impl Drop for Lease {
 
 impl Drop for Path {
     fn drop(&mut self) {
-        self.relay.send(self.from.port(), Command::Close { from: self.from.id, lane: self.lane, to: self.to.clone() });
+        self.relay.send(
+            self.from.port(),
+            TableCommand::ClosePath { from: self.from.id, path_kind: self.path_kind, to: self.to.clone() },
+        );
     }
 }

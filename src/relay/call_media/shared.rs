@@ -18,7 +18,7 @@ pub enum Topology {
     Pair,
     /// A group. RTCP is forwarded only along with RTP. A viewer's requests for a key frame go to the call's actor,
     /// which passes few of them on.
-    Crowd,
+    Group,
     /// Two parties at a gateway. RTCP is forwarded as for a pair, but any addresses in it are masked.
     Gateway,
 }

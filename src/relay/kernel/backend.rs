@@ -31,21 +31,21 @@ pub trait Backend {
 
 /// The settings of the relay's workers.
 #[derive(Clone, Copy, Debug)]
-pub struct Tuning {
+pub struct WorkerSettings {
     pub backend: BackendChoice,
     pub workers: usize,
     /// The batching window: how long a worker lets packets accumulate. Waking up costs more than forwarding a packet
     /// does.
-    pub window: Duration,
+    pub batching_window: Duration,
     /// The number of receive buffers of each worker. Must be a power of two.
     pub buffers: u16,
     /// The size of the ring's completion queue.
     pub completions: u32,
 }
 
-impl Tuning {
+impl WorkerSettings {
     pub fn new(backend: BackendChoice, workers: usize, window: Duration) -> Self {
-        Self { backend, workers, window, buffers: 1024, completions: 4096 }
+        Self { backend, workers, batching_window: window, buffers: 1024, completions: 4096 }
     }
 }
 
@@ -56,7 +56,7 @@ pub struct WorkerSetup {
     pub receiving: Vec<SocketId>,
     /// Other threads write to this eventfd to wake the worker.
     pub wake_fd: Arc<EventFd>,
-    pub tuning: Tuning,
+    pub tuning: WorkerSettings,
 }
 
 /// A datagram that a backend has received.

@@ -71,7 +71,7 @@ impl Backend for MmsgBackend {
 
     fn receive(&mut self, received: &mut Vec<Received>) -> io::Result<()> {
         if self.should_batch {
-            std::thread::sleep(self.setup.tuning.window);
+            std::thread::sleep(self.setup.tuning.batching_window);
         }
         let ready = match self.epoll.wait(&mut self.ready, EpollTimeout::NONE) {
             Err(Errno::EINTR) => 0,

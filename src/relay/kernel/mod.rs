@@ -11,7 +11,7 @@ use std::io;
 
 use nix::{errno::Errno, libc};
 
-pub use self::backend::{Backend, Received, SendFailure, Tuning, WorkerSetup};
+pub use self::backend::{Backend, Received, SendFailure, WorkerSettings, WorkerSetup};
 use crate::config::BackendChoice;
 
 /// Opens the configured backend. If the choice is automatic and io_uring is not available, opens the fallback.

@@ -86,7 +86,7 @@ impl UringBackend {
             ring,
             sockets: sockets.clone(),
             wake_fd: wake_fd.clone(),
-            window: tuning.window,
+            window: tuning.batching_window,
             memory: vec![0; usize::from(buffers) * BUFFER_SIZE],
             entries,
             mask: buffers - 1,

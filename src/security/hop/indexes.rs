@@ -21,14 +21,14 @@ const REKEY_PACKETS: u64 = 1 << 26;
 
 /// One end of a hop. The two ends share a key, so they take their indexes from ranges that do not overlap.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum End {
+pub enum HopEnd {
     Client,
     Server,
 }
 
 /// The SRTCP index counter of one run. One counter serves all packets under a key, because peers choose most SSRCs and
 /// may choose the same SSRC twice.
-pub struct Indexes {
+pub struct SrtcpIndexes {
     range: Range<u32>,
     ssrc: Ssrc,
     allocated: AtomicU64,
@@ -36,7 +36,7 @@ pub struct Indexes {
 
 /// The SRTCP index of one packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Position {
+pub struct AllocatedIndex {
     pub index: u32,
     /// The run's own SSRC, which changes each time that the indexes wrap.
     pub ssrc: Ssrc,
@@ -44,7 +44,7 @@ pub struct Position {
     pub has_wrapped: bool,
 }
 
-impl End {
+impl HopEnd {
     /// Our end of a hop between two servers. The server whose identity sorts first takes the client's range.
     pub fn between([ours, theirs]: [&str; 2]) -> Self {
         if ours < theirs { Self::Client } else { Self::Server }
@@ -58,8 +58,8 @@ impl End {
     }
 }
 
-impl Indexes {
-    pub fn random(end: End, random: &mut impl CryptoRng) -> Self {
+impl SrtcpIndexes {
+    pub fn random(end: HopEnd, random: &mut impl CryptoRng) -> Self {
         let range = end.range();
         Self::new(range.start + random.random_range(0..START_RANGE)..range.end, Ssrc(random.random()))
     }
@@ -70,9 +70,9 @@ impl Indexes {
         Self { range, ssrc, allocated: AtomicU64::new(0) }
     }
 
-    pub fn take(&self) -> Position {
+    pub fn allocate(&self) -> AllocatedIndex {
         let (allocated, length) = (self.allocated.fetch_add(1, Relaxed), u64::from(self.range.end - self.range.start));
-        Position {
+        AllocatedIndex {
             index: self.range.start + (allocated % length) as u32,
             ssrc: Ssrc(self.ssrc.0.wrapping_add((allocated / length) as u32)),
             has_wrapped: allocated >= length,
@@ -80,7 +80,7 @@ impl Indexes {
     }
 
     /// Whether an uploaded key is due to be replaced.
-    pub fn are_running_out(&self) -> bool {
+    pub fn needs_rekey(&self) -> bool {
         self.allocated.load(Relaxed) >= REKEY_PACKETS
     }
 }

@@ -12,14 +12,14 @@ use std::sync::{Arc, OnceLock, Weak};
 
 use parking_lot::{Mutex, RwLock};
 
-use self::indexes::Position;
-pub use self::indexes::{End, Indexes};
+use self::indexes::AllocatedIndex;
+pub use self::indexes::{HopEnd, SrtcpIndexes};
 use self::replay::{ReplayScope, ReplayState, Source};
 use super::key::{Key, KeyId};
 use super::mikey::Fingerprint;
-pub use super::policy::Switches;
-use super::srtp::{Cipher, Role, Traffic, last_word, rtcp_ssrc};
-use super::xml::{self, Breach, Opened, XmlKeys};
+pub use super::policy::ProtectionPolicy;
+use super::srtp::{Cipher, PacketType, SenderRole, rtcp_ssrc, split_last_word};
+use super::xml::{self, ClearBody, ProtectionError, XmlKeys};
 use crate::wire::multipart::{self, Part};
 use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
@@ -28,9 +28,9 @@ use crate::wire::sip::{Content, Message};
 /// A CSK or an SPK, with the keys derived from it, its SRTCP index counter and its replay state.
 pub struct HopKey {
     pub key: Key,
-    pub origin: Origin,
-    pub indexes: Indexes,
-    end: End,
+    pub origin: KeyOrigin,
+    pub indexes: SrtcpIndexes,
+    end: HopEnd,
     xml: XmlKeys,
     /// The keys for the XML that the peer sends. Only under an SPK do the two directions have different keys.
     peer_xml: Option<Box<XmlKeys>>,
@@ -41,13 +41,13 @@ pub struct HopKey {
 
 /// Where a hop's key has come from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Origin {
+pub enum KeyOrigin {
     /// The CSK of a fixed position, or the SPK for a partner.
     Configured,
     /// The SPK between two nodes of a cluster.
     Cluster,
     /// A CSK that this client has generated.
-    Own,
+    Generated,
     /// A CSK that a client has uploaded to this process, with the fingerprint of its I_MESSAGE.
     Uploaded(Fingerprint),
     /// A CSK that was uploaded to an earlier process, and has been read from the store.
@@ -59,16 +59,16 @@ pub enum Origin {
 /// All dialogs and streams of the hop share one context, so they all follow a change of key. The default context
 /// protects nothing.
 #[derive(Clone, Default)]
-pub struct Shield {
+pub struct SecurityContext {
     inner: Option<Arc<SecurityContextInner>>,
     is_restored: bool,
 }
 
 /// A weak reference to a [`SecurityContext`]. It can be upgraded for as long as any call or session holds the context.
-pub struct WeakShield(Weak<SecurityContextInner>);
+pub struct WeakSecurityContext(Weak<SecurityContextInner>);
 
 struct SecurityContextInner {
-    policy: Switches,
+    policy: ProtectionPolicy,
     keys: RwLock<HopKeys>,
 }
 
@@ -83,21 +83,21 @@ struct HopKeys {
 /// SRTCP for one service, on a hop whose policy protects control messages.
 #[derive(Clone, Debug)]
 pub struct Srtcp {
-    context: Shield,
+    context: SecurityContext,
     service: Service,
 }
 
 impl HopKey {
     /// Wraps a CSK. `user` is the client's user, at both ends of the hop.
-    pub fn new(key: Key, user: &str, end: End, origin: Origin, indexes: Indexes) -> Arc<Self> {
+    pub fn new(key: Key, user: &str, end: HopEnd, origin: KeyOrigin, indexes: SrtcpIndexes) -> Arc<Self> {
         let (xml, replays) = (XmlKeys::new(&key, user), ReplayState::new(ReplayScope::PerSource).into());
         Self { key, origin, indexes, end, xml, peer_xml: None, ciphers: Default::default(), replays }.into()
     }
 
     /// Wraps an SPK. `identities` has our identity and then the other server's.
-    pub fn between_servers(key: Key, identities: [&str; 2], origin: Origin, indexes: Indexes) -> Arc<Self> {
+    pub fn between_servers(key: Key, identities: [&str; 2], origin: KeyOrigin, indexes: SrtcpIndexes) -> Arc<Self> {
         let [xml, theirs] = identities.map(|sender| XmlKeys::new(&key, sender));
-        let (end, peer_xml) = (End::between(identities), Some(theirs.into()));
+        let (end, peer_xml) = (HopEnd::between(identities), Some(theirs.into()));
         let replays = ReplayState::new(ReplayScope::PerKey).into();
         Self { key, origin, indexes, end, xml, peer_xml, ciphers: Default::default(), replays }.into()
     }
@@ -108,51 +108,51 @@ impl HopKey {
     }
 
     fn cipher(&self, service: Service) -> &Cipher {
-        let derive = || Cipher::derive(&self.key, Role::Hop.crypto_session(service), self.key.id, Traffic::Rtcp);
+        let derive = || Cipher::derive(&self.key, SenderRole::Hop.cs_id(service), self.key.id, PacketType::Rtcp);
         self.ciphers[service.index()].get_or_init(derive)
     }
 
     /// Records a packet's index, and returns whether the packet is new. A server also rejects an index from its own
     /// range, because that packet is one of its own that has been reflected.
     fn check_replay(&self, run_ssrc: Option<Ssrc>, source: Source, index: u32) -> bool {
-        let is_reflected = self.end == End::Server && End::Server.range().contains(&index);
-        !is_reflected && self.replays.lock().admit(run_ssrc, source, index)
+        let is_reflected = self.end == HopEnd::Server && HopEnd::Server.range().contains(&index);
+        !is_reflected && self.replays.lock().check_and_record(run_ssrc, source, index)
     }
 }
 
-impl Shield {
-    pub fn new(policy: Switches, key: Arc<HopKey>) -> Self {
+impl SecurityContext {
+    pub fn new(policy: ProtectionPolicy, key: Arc<HopKey>) -> Self {
         let keys = HopKeys { sending: key.clone(), alternate: key }.into();
         Self { inner: Some(SecurityContextInner { policy, keys }.into()), is_restored: false }
     }
 
     /// Marks the context as that of a call restored from the store. The process that saved the call has sent under the
     /// call's SSRCs, and a clone may do so too. So every SRTCP packet needs a prefix.
-    pub fn for_resumed_call(self) -> Self {
+    pub fn for_restored_call(self) -> Self {
         Self { is_restored: true, ..self }
     }
 
-    pub fn downgrade(&self) -> WeakShield {
-        WeakShield(self.inner.as_ref().map(Arc::downgrade).unwrap_or_default())
+    pub fn downgrade(&self) -> WeakSecurityContext {
+        WeakSecurityContext(self.inner.as_ref().map(Arc::downgrade).unwrap_or_default())
     }
 
     /// The key with which we send.
-    pub fn key(&self) -> Option<Arc<HopKey>> {
+    pub fn sending_key(&self) -> Option<Arc<HopKey>> {
         self.keys().map(|keys| keys.sending)
     }
 
-    pub fn key_named(&self, id: KeyId) -> Option<Arc<HopKey>> {
+    pub fn key_with_id(&self, id: KeyId) -> Option<Arc<HopKey>> {
         let HopKeys { sending, alternate } = self.keys()?;
         [sending, alternate].into_iter().find(|known| known.key.id == id)
     }
 
     /// Accepts `key` for receiving, before we start to send with it.
-    pub fn expect(&self, key: Arc<HopKey>) {
+    pub fn accept_key(&self, key: Arc<HopKey>) {
         self.update_keys(|keys| keys.alternate = key);
     }
 
     /// Starts to send with `key`. The previous key is still accepted, for messages that are in transit.
-    pub fn switch_to(&self, key: Arc<HopKey>) {
+    pub fn switch_key(&self, key: Arc<HopKey>) {
         self.update_keys(|keys| {
             if !Arc::ptr_eq(&keys.sending, &key) {
                 keys.alternate = std::mem::replace(&mut keys.sending, key);
@@ -166,39 +166,47 @@ impl Shield {
     }
 
     /// Encrypts and signs the XML bodies of an outgoing message, as far as the policy requires.
-    pub fn seal<'a>(&self, content: &'a Content) -> Cow<'a, Content> {
-        let may_hold_xml = content.bodies().iter().any(|part| xml::is_xml(part) || part.is(multipart::MULTIPART));
-        if may_hold_xml && let Some(key) = self.key() {
-            return Cow::Owned(content.with_bodies(key.xml.seal(content.bodies(), self.policy())));
+    pub fn protect<'a>(&self, content: &'a Content) -> Cow<'a, Content> {
+        let may_hold_xml = content.bodies().iter().any(|part| xml::is_xml(part) || part.has_type(multipart::MULTIPART));
+        if may_hold_xml && let Some(key) = self.sending_key() {
+            return Cow::Owned(content.with_bodies(key.xml.protect(content.bodies(), self.policy())));
         }
         Cow::Borrowed(content)
     }
 
     /// Verifies and decrypts the bodies of a received message in place, so that all later code sees clear bodies. After
     /// an error the message has no bodies.
-    pub fn open(&self, message: &mut Message) -> Result<(), Breach> {
-        self.open_demanding(message, self.policy())
+    pub fn unprotect(&self, message: &mut Message) -> Result<(), ProtectionError> {
+        self.unprotect_with_policy(message, self.policy())
     }
 
     /// Like [`Self::unprotect`], with an explicit policy. A receiver may have a policy and yet lack the key.
-    pub fn open_demanding(&self, message: &mut Message, policy: Switches) -> Result<(), Breach> {
-        let is_plain = || self.inner.is_none() && !policy.any() && !xml::may_be_protected(message.body());
+    pub fn unprotect_with_policy(
+        &self,
+        message: &mut Message,
+        policy: ProtectionPolicy,
+    ) -> Result<(), ProtectionError> {
+        let is_plain = || self.inner.is_none() && !policy.protects_anything() && !xml::may_be_protected(message.body());
         if message.body().is_empty() || is_plain() {
             return Ok(());
         }
         // If the body cannot be split into parts, later code cannot read it either, and reports the error.
         let Ok(parts) = multipart::parts_of(message) else { return Ok(()) };
-        let bodies = self.open_parts(parts, policy).inspect_err(|_| message.replace_bodies(Vec::new()))?;
+        let bodies = self.unprotect_parts(parts, policy).inspect_err(|_| message.replace_bodies(Vec::new()))?;
         message.replace_bodies(bodies.into_iter().map(|body| body.part).collect());
         Ok(())
     }
 
-    pub fn open_parts(&self, parts: Vec<Part>, policy: Switches) -> Result<Vec<Opened>, Breach> {
-        let Some(HopKeys { sending, alternate }) = &self.keys() else { return xml::open(parts, &[], policy) };
-        xml::open(parts, &[sending, alternate].map(|key| key.peer_xml.as_deref().unwrap_or(&key.xml)), policy)
+    pub fn unprotect_parts(
+        &self,
+        parts: Vec<Part>,
+        policy: ProtectionPolicy,
+    ) -> Result<Vec<ClearBody>, ProtectionError> {
+        let Some(HopKeys { sending, alternate }) = &self.keys() else { return xml::unprotect(parts, &[], policy) };
+        xml::unprotect(parts, &[sending, alternate].map(|key| key.peer_xml.as_deref().unwrap_or(&key.xml)), policy)
     }
 
-    fn policy(&self) -> Switches {
+    fn policy(&self) -> ProtectionPolicy {
         self.inner.as_ref().map(|inner| inner.policy).unwrap_or_default()
     }
 
@@ -213,33 +221,33 @@ impl Shield {
     }
 }
 
-impl WeakShield {
-    pub fn upgrade(&self) -> Option<Shield> {
-        self.0.upgrade().map(|inner| Shield { inner: Some(inner), is_restored: false })
+impl WeakSecurityContext {
+    pub fn upgrade(&self) -> Option<SecurityContext> {
+        self.0.upgrade().map(|inner| SecurityContext { inner: Some(inner), is_restored: false })
     }
 }
 
 impl Srtcp {
     /// Turns RTCP into SRTCP, with the key's ID as the MKI. Returns `None` if the packet is too short to be RTCP.
-    pub fn seal(&self, packet: &[u8]) -> Option<Vec<u8>> {
-        let key = self.context.key()?;
-        let Position { index, ssrc, has_wrapped } = key.indexes.take();
+    pub fn protect(&self, packet: &[u8]) -> Option<Vec<u8>> {
+        let key = self.context.sending_key()?;
+        let AllocatedIndex { index, ssrc, has_wrapped } = key.indexes.allocate();
         let prefixed =
             (has_wrapped || self.needs_prefix(&key, packet)).then(|| prefix::prepend(packet, ssrc, key.key.id));
-        let mut protected = key.cipher(self.service).seal_rtcp(prefixed.as_deref().unwrap_or(packet), index)?;
+        let mut protected = key.cipher(self.service).protect_rtcp(prefixed.as_deref().unwrap_or(packet), index)?;
         protected.extend(key.key.id.octets());
         Some(protected)
     }
 
     /// Verifies and decrypts a packet. Returns `None` if the packet is forged, damaged or replayed.
-    pub fn open(&self, packet: &[u8]) -> Option<Vec<u8>> {
+    pub fn unprotect(&self, packet: &[u8]) -> Option<Vec<u8>> {
         let (key, mut clear, index) = self.decrypt(packet)?;
         let run_ssrc = prefix::remove(&mut clear, key.key.id);
         key.check_replay(run_ssrc, (self.service, rtcp_ssrc(&clear)?), index).then_some(clear)
     }
 
     /// Verifies and decrypts a packet for display, without the replay check.
-    pub fn peek(&self, packet: &[u8]) -> Option<Vec<u8>> {
+    pub fn decrypt_for_display(&self, packet: &[u8]) -> Option<Vec<u8>> {
         let (key, mut clear, _) = self.decrypt(packet)?;
         prefix::remove(&mut clear, key.key.id);
         Some(clear)
@@ -249,32 +257,32 @@ impl Srtcp {
     fn needs_prefix(&self, key: &HopKey, packet: &[u8]) -> bool {
         self.context.is_restored
             || match key.origin {
-                Origin::Own | Origin::Uploaded(_) => false,
+                KeyOrigin::Generated | KeyOrigin::Uploaded(_) => false,
                 // A new call's control messages have a new SSRC, so they need no prefix. A peer may also find the call
                 // by the first SSRC of the datagram (`mc_floor_ssrc`, TS 24.380 clause 14).
-                Origin::Configured | Origin::Stored => !prefix::is_control(packet),
-                Origin::Cluster => true,
+                KeyOrigin::Configured | KeyOrigin::Stored => !prefix::is_control(packet),
+                KeyOrigin::Cluster => true,
             }
     }
 
     /// Returns the key that the MKI names, the clear packet and its SRTCP index.
     fn decrypt(&self, packet: &[u8]) -> Option<(Arc<HopKey>, Vec<u8>, u32)> {
-        let (protected, mki) = last_word(packet)?;
-        let key = self.context.key_named(KeyId(mki))?;
-        key.cipher(self.service).open_rtcp(protected).map(|(clear, index)| (key, clear, index))
+        let (protected, mki) = split_last_word(packet)?;
+        let key = self.context.key_with_id(KeyId(mki))?;
+        key.cipher(self.service).unprotect_rtcp(protected).map(|(clear, index)| (key, clear, index))
     }
 }
 
-impl PartialEq for Shield {
+impl PartialEq for SecurityContext {
     fn eq(&self, other: &Self) -> bool {
         self.inner.as_ref().map(Arc::as_ptr) == other.inner.as_ref().map(Arc::as_ptr)
     }
 }
 
-impl Eq for Shield {}
+impl Eq for SecurityContext {}
 
-impl fmt::Debug for Shield {
+impl fmt::Debug for SecurityContext {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "SecurityContext({:?})", self.key().map(|key| key.key.id))
+        write!(f, "SecurityContext({:?})", self.sending_key().map(|key| key.key.id))
     }
 }

@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 
 use super::indexes::COUNTED_BY_KEY;
-use crate::security::srtp::{WideWindow, Windows};
+use crate::security::srtp::{ReplayWindows, WideReplayWindow};
 use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
 
@@ -21,7 +21,7 @@ pub type Source = (Service, Ssrc);
 /// The SRTCP indexes that have been received under one key.
 pub struct ReplayState {
     /// The windows for a sender that counts each SSRC from zero.
-    by_source: Windows<Source>,
+    by_source: ReplayWindows<Source>,
     /// The runs of a sender that has one counter for the key. The latest run comes first.
     runs: VecDeque<Run>,
     scope: ReplayScope,
@@ -45,31 +45,32 @@ struct Run {
 
 enum RunWindows {
     BySource {
-        windows: Windows<Source>,
+        windows: ReplayWindows<Source>,
         /// The highest index of the sources whose windows have been evicted.
         evicted: u64,
     },
-    ByKey(WideWindow),
+    ByKey(WideReplayWindow),
 }
 
 impl ReplayState {
     pub fn new(scope: ReplayScope) -> Self {
-        Self { by_source: Windows::default(), runs: VecDeque::new(), scope }
+        Self { by_source: ReplayWindows::default(), runs: VecDeque::new(), scope }
     }
 
     /// Records an authenticated packet, and returns whether the packet is new. `run_ssrc` is from the packet's prefix.
-    pub fn admit(&mut self, run_ssrc: Option<Ssrc>, source: Source, index: u32) -> bool {
+    pub fn check_and_record(&mut self, run_ssrc: Option<Ssrc>, source: Source, index: u32) -> bool {
         if index < COUNTED_BY_KEY {
-            return self.by_source.admit(source, index.into(), drop);
+            return self.by_source.check_and_record(source, index.into(), drop);
         }
         let position = self.find_run(run_ssrc, index).unwrap_or_else(|| self.begin_run(index));
         let run = &mut self.runs[position];
         (run.ssrc, run.lowest, run.highest) = (run.ssrc.or(run_ssrc), run.lowest.min(index), run.highest.max(index));
         match &mut run.seen {
-            RunWindows::ByKey(window) => window.admit(index),
+            RunWindows::ByKey(window) => window.check_and_record(index),
             RunWindows::BySource { windows, evicted } => {
-                let was_evicted = u64::from(index) <= *evicted && windows.of(&source).is_none();
-                !was_evicted && windows.admit(source, index.into(), |old| *evicted = old.highest.max(*evicted))
+                let was_evicted = u64::from(index) <= *evicted && windows.get(&source).is_none();
+                !was_evicted
+                    && windows.check_and_record(source, index.into(), |old| *evicted = old.highest.max(*evicted))
             }
         }
     }
@@ -85,8 +86,8 @@ impl ReplayState {
 
     fn begin_run(&mut self, index: u32) -> usize {
         let seen = match self.scope {
-            ReplayScope::PerKey => RunWindows::ByKey(WideWindow::default()),
-            ReplayScope::PerSource => RunWindows::BySource { windows: Windows::default(), evicted: 0 },
+            ReplayScope::PerKey => RunWindows::ByKey(WideReplayWindow::default()),
+            ReplayScope::PerSource => RunWindows::BySource { windows: ReplayWindows::default(), evicted: 0 },
         };
         self.runs.truncate(MAX_RUNS - 1);
         // Most keys only ever have one run, and a server may hold a million keys.

@@ -9,34 +9,36 @@ use quick_xml::escape::escape;
 use roxmltree::Node;
 use zeroize::Zeroizing;
 
-use super::kms::{Calendar, Certificate, KeySet, Kms};
+use super::kms::{Certificate, KeyPeriods, KeySet, Kms};
 use super::{KeyRing, SharedKey, eccsi, sakke};
-use crate::security::key::{Key, KeyId, Purpose};
+use crate::security::key::{Key, KeyId, KeyPurpose};
 use crate::wire::identity::Identity;
-use crate::wire::xml::documents::{Flaw, IDENTITY, all, at};
+use crate::wire::xml::documents::{IDENTITY, InvalidElement, descendants_named, find_path};
 use crate::wire::xml::text_in;
 
 const NAMESPACE: &str = "urn:3gpp:ns:mcsecKMSInterface:1.0";
 /// This format means that identities are hashed as TS 33.180 annex F.2.1 specifies.
 const USER_ID_FORMAT: &str = "2";
 /// For each purpose, the name of the key's element and the name of its owner's element.
-const SHARED_KEY_ELEMENTS: [(Purpose, &str, &str); 3] = [
-    (Purpose::Group, "GroupKey", "GroupUri"),
-    (Purpose::Client, "ClientServerKey", "UserUri"),
-    (Purpose::Servers, "SignallingProtectionKey", "PartnerUri"),
+const SHARED_KEY_ELEMENTS: [(KeyPurpose, &str, &str); 3] = [
+    (KeyPurpose::Gmk, "GroupKey", "GroupUri"),
+    (KeyPurpose::Csk, "ClientServerKey", "UserUri"),
+    (KeyPurpose::Spk, "SignallingProtectionKey", "PartnerUri"),
 ];
 
 /// Builds the text of a key file.
-pub struct Writer(Zeroizing<String>);
+pub struct KeyFileWriter(Zeroizing<String>);
 
 impl KeyRing {
     /// Adds the certificates of a document. Call this for all files before [`Self::read_keys`], because a key set
     /// refers to its certificate.
-    pub fn read_certificates<'a>(&mut self, document: Node<'a, 'a>) -> Result<(), Flaw<'a>> {
-        for node in all(document, "KmsCertificate") {
+    pub fn read_certificates<'a>(&mut self, document: Node<'a, 'a>) -> Result<(), InvalidElement<'a>> {
+        for node in descendants_named(document, "KmsCertificate") {
             let certificate = read_certificate(node)?;
             match self.certificate(&certificate.uri) {
-                Ok(known) if *known != certificate => return Err(Flaw(node, "the same keys as the other of this KMS")),
+                Ok(known) if *known != certificate => {
+                    return Err(InvalidElement(node, "the same keys as the other of this KMS"));
+                }
                 Ok(_) => {}
                 Err(_) => self.certificates.push(certificate),
             }
@@ -44,26 +46,29 @@ impl KeyRing {
         Ok(())
     }
 
-    pub fn read_keys<'a>(&mut self, document: Node<'a, 'a>) -> Result<(), Flaw<'a>> {
-        for node in all(document, "KmsKeySet") {
+    pub fn read_keys<'a>(&mut self, document: Node<'a, 'a>) -> Result<(), InvalidElement<'a>> {
+        for node in descendants_named(document, "KmsKeySet") {
             self.key_sets.push(self.read_key_set(node)?);
         }
         for (purpose, name, owner) in SHARED_KEY_ELEMENTS {
-            for node in all(document, name) {
-                let owner = value(node, owner, IDENTITY, |text| Identity::parse_loosely(text).ok())?;
-                self.shared.push(SharedKey { purpose, owner, key: read_key(node, purpose)? });
+            for node in descendants_named(document, name) {
+                let owner = read_text_child(node, owner, IDENTITY, |text| Identity::parse_loosely(text).ok())?;
+                self.shared_keys.push(SharedKey { purpose, owner, key: read_key(node, purpose)? });
             }
         }
         Ok(())
     }
 
-    fn read_key_set<'a>(&self, node: Node<'a, 'a>) -> Result<KeySet, Flaw<'a>> {
-        let kms = value(node, "KmsUri", "a KmsUri whose certificate is at hand", |uri| self.certificate(uri).ok())?;
-        let user = value(node, "UserUri", "a UserUri", Some)?;
-        let period = value(node, "KeyPeriodNo", "a number as its KeyPeriodNo", |text| text.parse::<u32>().ok())?.into();
+    fn read_key_set<'a>(&self, node: Node<'a, 'a>) -> Result<KeySet, InvalidElement<'a>> {
+        let kms =
+            read_text_child(node, "KmsUri", "a KmsUri whose certificate is at hand", |uri| self.certificate(uri).ok())?;
+        let user = read_text_child(node, "UserUri", "a UserUri", Some)?;
+        let period =
+            read_text_child(node, "KeyPeriodNo", "a number as its KeyPeriodNo", |text| text.parse::<u32>().ok())?
+                .into();
         let uid = kms.uid(user, period);
         let decryption = octets(node, "UserDecryptKey", "a UserDecryptKey: a point of 257 octets, in hex", |octets| {
-            sakke::ReceiverKey::from_octets(octets, &kms.encryption, &uid)
+            sakke::ReceiverSecretKey::from_octets(octets, &kms.encryption, &uid)
         })?;
         const SIGNING: &str = "a UserSigningKeySSK of 32 octets and a UserPubTokenPVT of 65, in hex";
         let token = octets(node, "UserPubTokenPVT", SIGNING, |octets| Some(octets.to_vec()))?;
@@ -73,18 +78,19 @@ impl KeyRing {
 }
 
 impl Kms {
-    pub fn read<'a>(document: Node<'a, 'a>) -> Result<Self, Flaw<'a>> {
+    pub fn read<'a>(document: Node<'a, 'a>) -> Result<Self, InvalidElement<'a>> {
         const EXPECTED: &str = "a KmsCertificate, and the KmsSecrets that belong to it";
         let root = document.first_element_child().unwrap_or(document);
-        let certificate = read_certificate(at(document, &["KmsCertificate"]).ok_or(Flaw(root, EXPECTED))?)?;
-        let decryption = octets(root, "MasterDecryptKey", EXPECTED, sakke::MasterKey::from_octets)?;
-        let signing = octets(root, "MasterSigningKey", EXPECTED, eccsi::MasterKey::from_octets)?;
-        let kms = Self::new(certificate.uri.clone(), certificate.calendar, decryption, signing);
-        (kms.certificate == certificate).then_some(kms).ok_or(Flaw(root, EXPECTED))
+        let certificate =
+            read_certificate(find_path(document, &["KmsCertificate"]).ok_or(InvalidElement(root, EXPECTED))?)?;
+        let decryption = octets(root, "MasterDecryptKey", EXPECTED, sakke::KmsMasterSecret::from_octets)?;
+        let signing = octets(root, "MasterSigningKey", EXPECTED, eccsi::Ksak::from_octets)?;
+        let kms = Self::new(certificate.uri.clone(), certificate.key_periods, decryption, signing);
+        (kms.certificate == certificate).then_some(kms).ok_or(InvalidElement(root, EXPECTED))
     }
 }
 
-impl Default for Writer {
+impl Default for KeyFileWriter {
     fn default() -> Self {
         /// Enough for any usual file, so that no reallocation leaves a copy of the secrets behind.
         const CAPACITY: usize = 32 * 1024;
@@ -94,8 +100,11 @@ impl Default for Writer {
     }
 }
 
-impl Writer {
-    pub fn certificate(&mut self, Certificate { uri, calendar, encryption, authentication }: &Certificate) {
+impl KeyFileWriter {
+    pub fn certificate(
+        &mut self,
+        Certificate { uri, key_periods: calendar, encryption, authentication }: &Certificate,
+    ) {
         let [period, offset] = [calendar.period.get(), calendar.offset].map(|number| number.to_string());
         let texts = [
             ("KmsUri", &**uri),
@@ -146,22 +155,22 @@ impl Writer {
     }
 }
 
-fn read_certificate<'a>(node: Node<'a, 'a>) -> Result<Certificate, Flaw<'a>> {
+fn read_certificate<'a>(node: Node<'a, 'a>) -> Result<Certificate, InvalidElement<'a>> {
     const ENCRYPTION: &str = "a PubEncKey: a point of 257 octets, in hex";
     const AUTHENTICATION: &str = "a PubAuthKey: a point of 65 octets, in hex";
-    value(node, "UserIdFormat", "the UserIdFormat 2", |format| (format == USER_ID_FORMAT).then_some(()))?;
+    read_text_child(node, "UserIdFormat", "the UserIdFormat 2", |format| (format == USER_ID_FORMAT).then_some(()))?;
     Ok(Certificate {
-        uri: value(node, "KmsUri", "a KmsUri", Some)?.into(),
-        calendar: Calendar {
-            period: value(node, "UserKeyPeriod", "seconds as its UserKeyPeriod", |text| text.parse().ok())?,
-            offset: value(node, "UserKeyOffset", "seconds as its UserKeyOffset", |text| text.parse().ok())?,
+        uri: read_text_child(node, "KmsUri", "a KmsUri", Some)?.into(),
+        key_periods: KeyPeriods {
+            period: read_text_child(node, "UserKeyPeriod", "seconds as its UserKeyPeriod", |text| text.parse().ok())?,
+            offset: read_text_child(node, "UserKeyOffset", "seconds as its UserKeyOffset", |text| text.parse().ok())?,
         },
-        encryption: octets(node, "PubEncKey", ENCRYPTION, sakke::PublicKey::from_octets)?,
-        authentication: octets(node, "PubAuthKey", AUTHENTICATION, eccsi::PublicKey::from_octets)?,
+        encryption: octets(node, "PubEncKey", ENCRYPTION, sakke::KmsPublicKey::from_octets)?,
+        authentication: octets(node, "PubAuthKey", AUTHENTICATION, eccsi::Kpak::from_octets)?,
     })
 }
 
-fn read_key<'a>(node: Node<'a, 'a>, purpose: Purpose) -> Result<Key, Flaw<'a>> {
+fn read_key<'a>(node: Node<'a, 'a>, purpose: KeyPurpose) -> Result<Key, InvalidElement<'a>> {
     const ID: &str = "a KeyId of 8 hex digits, the first of which is 0 for a group, 2 for a client and 3 for servers";
     let id = |octets: &[u8]| Some(KeyId(u32::from_be_bytes(octets.try_into().ok()?))).filter(|id| id.is_for(purpose));
     let sixteen = |octets: &[u8]| <[u8; 16]>::try_from(octets).ok();
@@ -173,13 +182,17 @@ fn read_key<'a>(node: Node<'a, 'a>, purpose: Purpose) -> Result<Key, Flaw<'a>> {
 }
 
 /// Reads the text of the element `name` below `parent`. `expected` describes a valid value for the error message.
-fn value<'a, T>(
+fn read_text_child<'a, T>(
     parent: Node<'a, 'a>,
     name: &str,
     expected: &'static str,
     read: impl FnOnce(&'a str) -> Option<T>,
-) -> Result<T, Flaw<'a>> {
-    at(parent, &[name]).map(text_in).filter(|text| !text.is_empty()).and_then(read).ok_or(Flaw(parent, expected))
+) -> Result<T, InvalidElement<'a>> {
+    find_path(parent, &[name])
+        .map(text_in)
+        .filter(|text| !text.is_empty())
+        .and_then(read)
+        .ok_or(InvalidElement(parent, expected))
 }
 
 /// Reads the element `name` below `parent` as hex, in which white space is ignored.
@@ -188,8 +201,8 @@ fn octets<'a, T>(
     name: &str,
     expected: &'static str,
     read: impl FnOnce(&[u8]) -> Option<T>,
-) -> Result<T, Flaw<'a>> {
-    value(parent, name, expected, |text| {
+) -> Result<T, InvalidElement<'a>> {
+    read_text_child(parent, name, expected, |text| {
         let digits = Zeroizing::new(text.replace(char::is_whitespace, ""));
         read(&Zeroizing::new(hex::decode(&*digits).ok()?))
     })

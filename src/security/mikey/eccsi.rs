@@ -13,15 +13,15 @@ use crate::security::key::sha256;
 const POINT_SIZE: usize = 65;
 
 /// The KMS Secret Authentication Key (KSAK).
-pub struct MasterKey(Zeroizing<Scalar>);
+pub struct Ksak(Zeroizing<Scalar>);
 
 /// The KMS Public Authentication Key (KPAK).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct PublicKey(ProjectivePoint);
+pub struct Kpak(ProjectivePoint);
 
 /// A user's Secret Signing Key (SSK), with its Public Validation Token (PVT).
 pub struct SigningKey {
-    secret: Zeroizing<Scalar>,
+    ssk: Zeroizing<Scalar>,
     pvt: ProjectivePoint,
 }
 
@@ -42,7 +42,7 @@ impl Ephemeral {
     }
 }
 
-impl MasterKey {
+impl Ksak {
     pub fn new(random: &mut impl CryptoRng) -> Self {
         Self(Ephemeral::new(random).0)
     }
@@ -55,20 +55,20 @@ impl MasterKey {
         self.0.to_repr().to_vec().into()
     }
 
-    pub fn public_key(&self) -> PublicKey {
-        PublicKey(ProjectivePoint::GENERATOR * *self.0)
+    pub fn public_key(&self) -> Kpak {
+        Kpak(ProjectivePoint::GENERATOR * *self.0)
     }
 
     /// Issues the SSK and PVT of an identity (RFC 6507 5.1.1). Returns `None` if another v must be chosen.
-    pub fn issue(&self, kpak: &PublicKey, id: &[u8], Ephemeral(v): &Ephemeral) -> Option<SigningKey> {
+    pub fn issue(&self, kpak: &Kpak, id: &[u8], Ephemeral(v): &Ephemeral) -> Option<SigningKey> {
         let pvt = ProjectivePoint::GENERATOR * **v;
         let hs = reduced(kpak.hs(id, &pvt));
         let secret = Zeroizing::new(*self.0 + hs * **v);
-        (hs != Scalar::ZERO && *secret != Scalar::ZERO).then_some(SigningKey { secret, pvt })
+        (hs != Scalar::ZERO && *secret != Scalar::ZERO).then_some(SigningKey { ssk: secret, pvt })
     }
 }
 
-impl PublicKey {
+impl Kpak {
     pub fn from_octets(octets: &[u8]) -> Option<Self> {
         point(octets).map(Self)
     }
@@ -78,12 +78,12 @@ impl PublicKey {
     }
 
     /// Validates the SSK and PVT of an identity (RFC 6507 5.1.2).
-    pub fn has_issued(&self, id: &[u8], key: &SigningKey) -> bool {
-        ProjectivePoint::GENERATOR * *key.secret == self.0 + key.pvt * reduced(self.hs(id, &key.pvt))
+    pub fn is_valid_signing_key(&self, id: &[u8], key: &SigningKey) -> bool {
+        ProjectivePoint::GENERATOR * *key.ssk == self.0 + key.pvt * reduced(self.hs(id, &key.pvt))
     }
 
     /// Returns whether `signature` is a valid signature of `message` by the identity `id` (RFC 6507 5.2.2).
-    pub fn verifies(&self, id: &[u8], message: &[u8], signature: &[u8]) -> bool {
+    pub fn verify(&self, id: &[u8], message: &[u8], signature: &[u8]) -> bool {
         let Some((r, rest)) = signature.split_first_chunk::<32>() else { return false };
         let Some((s, pvt)) = rest.split_first_chunk::<32>() else { return false };
         let Some(pvt) = point(pvt) else { return false };
@@ -101,19 +101,19 @@ impl PublicKey {
 
 impl SigningKey {
     pub fn from_octets(ssk: &[u8], pvt: &[u8]) -> Option<Self> {
-        Some(Self { secret: secret(ssk)?, pvt: point(pvt)? })
+        Some(Self { ssk: secret(ssk)?, pvt: point(pvt)? })
     }
 
     /// The SSK and the PVT.
     pub fn octets(&self) -> (Zeroizing<Vec<u8>>, Vec<u8>) {
-        (self.secret.to_repr().to_vec().into(), encoded(&self.pvt))
+        (self.ssk.to_repr().to_vec().into(), encoded(&self.pvt))
     }
 
     /// Signs a message (RFC 6507 5.2.1). Returns `None` if another j must be chosen.
-    pub fn sign(&self, kpak: &PublicKey, id: &[u8], message: &[u8], Ephemeral(j): &Ephemeral) -> Option<Vec<u8>> {
+    pub fn sign(&self, kpak: &Kpak, id: &[u8], message: &[u8], Ephemeral(j): &Ephemeral) -> Option<Vec<u8>> {
         let r: [u8; 32] = (ProjectivePoint::GENERATOR * **j).to_affine().x().into();
         let he = reduced(sha256(&[&kpak.hs(id, &self.pvt), &r, message]));
-        let inverse = Zeroizing::new((he + reduced(r) * *self.secret).invert().into_option()?);
+        let inverse = Zeroizing::new((he + reduced(r) * *self.ssk).invert().into_option()?);
         Some([&r[..], &(*inverse * **j).to_repr(), &encoded(&self.pvt)].concat())
     }
 }

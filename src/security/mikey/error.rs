@@ -14,11 +14,11 @@ pub enum MikeyError {
     #[error("the I_MESSAGE is missing or malformed")]
     Malformed,
     #[error("the I_MESSAGE has a key for another purpose")]
-    Purpose,
+    WrongPurpose,
     #[error("the I_MESSAGE is from another user")]
-    Initiator,
+    WrongInitiator,
     #[error("the I_MESSAGE is for another identity")]
-    Responder,
+    WrongResponder,
     #[error("the I_MESSAGE is more than five minutes from our clock")]
     Stale,
     #[error("the I_MESSAGE has been used before")]

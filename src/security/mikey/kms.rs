@@ -7,7 +7,7 @@ use rand::CryptoRng;
 
 use super::eccsi::Ephemeral;
 use super::{eccsi, sakke};
-use crate::security::key::{sha256, with_lengths};
+use crate::security::key::{kdf_input, sha256};
 use crate::wire::mikey::NTP_ERA_TO_UNIX;
 
 /// The identifier that MIKEY-SAKKE uses for one URI in one key period.
@@ -15,7 +15,7 @@ pub type Uid = [u8; 32];
 
 /// The division of time into key periods by a KMS. The length and the offset are in seconds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Calendar {
+pub struct KeyPeriods {
     pub period: NonZero<u64>,
     pub offset: u64,
 }
@@ -24,9 +24,9 @@ pub struct Calendar {
 #[derive(Clone, PartialEq)]
 pub struct Certificate {
     pub uri: String,
-    pub calendar: Calendar,
-    pub encryption: sakke::PublicKey,
-    pub authentication: eccsi::PublicKey,
+    pub key_periods: KeyPeriods,
+    pub encryption: sakke::KmsPublicKey,
+    pub authentication: eccsi::Kpak,
 }
 
 /// The secret keys of one user for one key period.
@@ -34,18 +34,18 @@ pub struct KeySet {
     pub kms: String,
     pub user: String,
     pub period: u64,
-    pub decryption: sakke::ReceiverKey,
+    pub decryption: sakke::ReceiverSecretKey,
     pub signing: eccsi::SigningKey,
 }
 
 /// A KMS: its certificate and its master secrets.
 pub struct Kms {
     pub certificate: Certificate,
-    pub decryption: sakke::MasterKey,
-    pub signing: eccsi::MasterKey,
+    pub decryption: sakke::KmsMasterSecret,
+    pub signing: eccsi::Ksak,
 }
 
-impl Calendar {
+impl KeyPeriods {
     pub fn period_at(self, unix_time: Duration) -> u64 {
         (unix_time + NTP_ERA_TO_UNIX).as_secs().saturating_sub(self.offset) / self.period
     }
@@ -62,30 +62,35 @@ impl Calendar {
             let leading_zeros = (number | 1).leading_zeros() as usize / 8;
             number.to_be_bytes()[leading_zeros..].to_vec()
         });
-        sha256(&[&with_lengths(0, &[b"MIKEY-SAKKE-UID", user.as_bytes(), kms.as_bytes(), &length, &offset, &number])])
+        sha256(&[&kdf_input(0, &[b"MIKEY-SAKKE-UID", user.as_bytes(), kms.as_bytes(), &length, &offset, &number])])
     }
 }
 
 impl Certificate {
     pub fn uid(&self, user: &str, period: u64) -> Uid {
-        self.calendar.uid(user, &self.uri, period)
+        self.key_periods.uid(user, &self.uri, period)
     }
 
     pub fn uid_at(&self, user: &str, unix_time: Duration) -> Uid {
-        self.uid(user, self.calendar.period_at(unix_time))
+        self.uid(user, self.key_periods.period_at(unix_time))
     }
 
     /// Validates a key set against this certificate. This takes some tens of milliseconds. Most of that time goes into
     /// tables which the first use of the key would otherwise compute.
-    pub fn has_issued(&self, set: &KeySet) -> bool {
-        self.authentication.has_issued(&self.uid(&set.user, set.period), &set.signing) && set.decryption.is_valid()
+    pub fn is_valid_key_set(&self, set: &KeySet) -> bool {
+        self.authentication.is_valid_signing_key(&self.uid(&set.user, set.period), &set.signing)
+            && set.decryption.is_valid()
     }
 }
 
 impl Kms {
-    pub fn new(uri: String, calendar: Calendar, decryption: sakke::MasterKey, signing: eccsi::MasterKey) -> Self {
+    pub fn new(uri: String, calendar: KeyPeriods, decryption: sakke::KmsMasterSecret, signing: eccsi::Ksak) -> Self {
         let (encryption, authentication) = (decryption.public_key(), signing.public_key());
-        Self { certificate: Certificate { uri, calendar, encryption, authentication }, decryption, signing }
+        Self {
+            certificate: Certificate { uri, key_periods: calendar, encryption, authentication },
+            decryption,
+            signing,
+        }
     }
 
     /// Issues a key set. Returns `None` only if the UID happens to be the negative of the SAKKE master secret.

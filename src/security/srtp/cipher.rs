@@ -16,7 +16,7 @@ const ENCRYPTED: u32 = 1 << 31;
 /// SRTP or SRTCP. The value is the label from which the session key is derived (RFC 3711 4.3). The label of the session
 /// salt is two higher.
 #[derive(Clone, Copy)]
-pub enum Traffic {
+pub enum PacketType {
     Rtp = 0,
     Rtcp = 3,
 }
@@ -33,7 +33,7 @@ impl Cipher {
     }
 
     /// Derives the session key and salt of one crypto session (TS 33.180 table E.1.3-1).
-    pub fn derive(key: &Key, cs_id: u8, csb_id: KeyId, packet_type: Traffic) -> Self {
+    pub fn derive(key: &Key, cs_id: u8, csb_id: KeyId, packet_type: PacketType) -> Self {
         let (master, master_salt) = key.srtp_master(cs_id, csb_id);
         let counter_mode =
             UnboundCipherKey::new(&AES_128, &*master).and_then(EncryptingKey::ctr).expect("it has 128 bits");
@@ -51,17 +51,17 @@ impl Cipher {
     }
 
     /// Turns RTP into SRTP. `index` is the packet index: the rollover counter and then the sequence number.
-    pub fn seal_rtp(&self, packet: &[u8], index: u64) -> Option<Vec<u8>> {
+    pub fn protect_rtp(&self, packet: &[u8], index: u64) -> Option<Vec<u8>> {
         let (header, payload) = packet.split_at_checked(rtp_header_size(packet)?)?;
-        self.encrypt(self.nonce(rtp_position(header)?.0, index), header, payload, header)
+        self.encrypt(self.nonce(rtp_ssrc_and_sequence(header)?.0, index), header, payload, header)
     }
 
-    pub fn open_rtp(&self, packet: &[u8], index: u64) -> Option<Vec<u8>> {
+    pub fn unprotect_rtp(&self, packet: &[u8], index: u64) -> Option<Vec<u8>> {
         let (header, ciphertext) = packet.split_at_checked(rtp_header_size(packet)?)?;
-        self.decrypt(self.nonce(rtp_position(header)?.0, index), header, ciphertext, header)
+        self.decrypt(self.nonce(rtp_ssrc_and_sequence(header)?.0, index), header, ciphertext, header)
     }
 
-    pub fn seal_rtcp(&self, packet: &[u8], index: u32) -> Option<Vec<u8>> {
+    pub fn protect_rtcp(&self, packet: &[u8], index: u32) -> Option<Vec<u8>> {
         let (header, rest) = packet.split_at_checked(RTCP_HEADER_SIZE)?;
         let (trailer, nonce) = ((ENCRYPTED | index).to_be_bytes(), self.nonce(rtcp_ssrc(header)?, index.into()));
         let mut ciphertext = self.encrypt(nonce, header, rest, &[header, &trailer].concat())?;
@@ -71,7 +71,7 @@ impl Cipher {
 
     /// Turns SRTCP into RTCP, and also returns the SRTCP index. A packet that is authenticated but not encrypted is
     /// accepted too.
-    pub fn open_rtcp(&self, packet: &[u8]) -> Option<(Vec<u8>, u32)> {
+    pub fn unprotect_rtcp(&self, packet: &[u8]) -> Option<(Vec<u8>, u32)> {
         let (body, trailer) = packet.split_last_chunk::<4>()?;
         let (index, is_encrypted) = (u32::from_be_bytes(*trailer) & !ENCRYPTED, trailer[0] & 0x80 != 0);
         let clear_size = if is_encrypted { RTCP_HEADER_SIZE } else { body.len().checked_sub(AES_128_GCM.tag_len())? };
@@ -110,7 +110,7 @@ pub fn aes_gcm(key: &[u8; 16]) -> LessSafeKey {
 }
 
 /// The SSRC and the sequence number of an RTP packet.
-pub fn rtp_position(packet: &[u8]) -> Option<(Ssrc, u16)> {
+pub fn rtp_ssrc_and_sequence(packet: &[u8]) -> Option<(Ssrc, u16)> {
     let [_, _, high, low, _, _, _, _, ssrc @ ..] = *packet.first_chunk::<RTP_HEADER_SIZE>()?;
     Some((Ssrc(u32::from_be_bytes(ssrc)), u16::from_be_bytes([high, low])))
 }

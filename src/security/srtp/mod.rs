@@ -6,9 +6,9 @@ mod window;
 use foldhash::HashMap;
 use rand::{CryptoRng, RngExt};
 
-pub use self::cipher::{Cipher, Traffic, aes_gcm, rtcp_ssrc};
-pub use self::window::{WideWindow, Windows};
-use super::key::{Key, KeyId, Purpose};
+pub use self::cipher::{Cipher, PacketType, aes_gcm, rtcp_ssrc};
+pub use self::window::{ReplayWindows, WideReplayWindow};
+use super::key::{Key, KeyId, KeyPurpose};
 use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
 
@@ -19,7 +19,7 @@ const MAX_SENDERS: usize = 64;
 
 /// The role of the sender under a key, which selects the crypto session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Role {
+pub enum SenderRole {
     Caller,
     Callee,
     Member,
@@ -27,9 +27,9 @@ pub enum Role {
     Hop,
 }
 
-impl Role {
+impl SenderRole {
     /// The ID of the crypto session (CS-ID), from TS 33.180 table E.1.3-1.
-    pub fn crypto_session(self, service: Service) -> u8 {
+    pub fn cs_id(self, service: Service) -> u8 {
         let [mcptt, mcvideo] = match self {
             Self::Caller => [0, 2],
             Self::Callee => [1, 3],
@@ -49,7 +49,7 @@ pub struct MediaCipher {
     last_sent: HashMap<Ssrc, u64>,
     first_rollover: u32,
     senders: Senders,
-    windows: Windows<(KeyId, Ssrc)>,
+    windows: ReplayWindows<(KeyId, Ssrc)>,
 }
 
 /// The keys of the other senders in the call.
@@ -73,10 +73,10 @@ struct GroupMki {
 }
 
 impl MediaCipher {
-    pub fn private(service: Service, key: &Key, role: Role) -> Self {
-        let other = if role == Role::Caller { Role::Callee } else { Role::Caller };
+    pub fn private(service: Service, key: &Key, role: SenderRole) -> Self {
+        let other = if role == SenderRole::Caller { SenderRole::Callee } else { SenderRole::Caller };
         let [ours, theirs] =
-            [role, other].map(|role| Cipher::derive(key, role.crypto_session(service), key.id, Traffic::Rtp));
+            [role, other].map(|role| Cipher::derive(key, role.cs_id(service), key.id, PacketType::Rtp));
         Self::new(ours, key.id.octets().into(), 0, Senders::Peer(key.id, theirs))
     }
 
@@ -91,10 +91,10 @@ impl MediaCipher {
     }
 
     /// Replaces the group's keys, and sends under the first new key. The indexes continue, so no nonce is used twice.
-    pub fn renew(&mut self, renewed: Vec<Key>, user: &str) {
+    pub fn replace_group_keys(&mut self, renewed: Vec<Key>, user: &str) {
         if let (Senders::Members { keys, .. }, Some(newest)) = (&mut self.senders, renewed.first().map(|key| key.id)) {
             *keys = renewed;
-            self.send_under(newest, user);
+            self.use_sending_key(newest, user);
         }
     }
 
@@ -109,7 +109,7 @@ impl MediaCipher {
     }
 
     /// Sends under the group key that has this ID. An unknown ID changes nothing.
-    pub fn send_under(&mut self, id: KeyId, user: &str) {
+    pub fn use_sending_key(&mut self, id: KeyId, user: &str) {
         if let Senders::Members { service, keys, .. } = &self.senders
             && let Some(key) = keys.iter().find(|key| key.id == id)
         {
@@ -119,20 +119,20 @@ impl MediaCipher {
 
     /// Whether the MKI of a packet that could not be decrypted names a GMK that we do not have.
     pub fn lacks_key_of(&self, packet: &[u8]) -> bool {
-        let named = || last_word(last_word(last_word(packet)?.0)?.0).map(|(_, group)| KeyId(group));
+        let named = || split_last_word(split_last_word(split_last_word(packet)?.0)?.0).map(|(_, group)| KeyId(group));
         matches!(self.senders, Senders::Members { .. })
-            && named().is_some_and(|id| id.is_for(Purpose::Group) && self.group_keys().all(|own| own != id))
+            && named().is_some_and(|id| id.is_for(KeyPurpose::Gmk) && self.group_keys().all(|own| own != id))
     }
 
     /// Turns RTP into SRTP. Returns `None` if the packet is malformed, or if its index is not higher than the last.
-    pub fn seal(&mut self, packet: &[u8]) -> Option<Vec<u8>> {
-        let (ssrc, sequence) = cipher::rtp_position(packet)?;
+    pub fn protect(&mut self, packet: &[u8]) -> Option<Vec<u8>> {
+        let (ssrc, sequence) = cipher::rtp_ssrc_and_sequence(packet)?;
         let last = self.last_sent.get(&ssrc).copied();
         let first = u64::from(self.first_rollover) << 16 | u64::from(sequence);
         let index =
             last.map_or(Some(first), |last| Some(estimate_index(last, sequence)).filter(|index| *index > last))?;
         self.last_sent.insert(ssrc, index);
-        let mut protected = self.ours.seal_rtp(packet, index)?;
+        let mut protected = self.ours.protect_rtp(packet, index)?;
         protected.extend(&self.mki);
         if let Senders::Members { .. } = self.senders {
             protected.extend(((index >> 16) as u32).to_be_bytes());
@@ -141,30 +141,30 @@ impl MediaCipher {
     }
 
     /// Verifies and decrypts a packet. Returns `None` if the packet is forged, damaged or replayed.
-    pub fn open(&mut self, packet: &[u8]) -> Option<Vec<u8>> {
-        let (ssrc, sequence) = cipher::rtp_position(packet)?;
+    pub fn unprotect(&mut self, packet: &[u8]) -> Option<Vec<u8>> {
+        let (ssrc, sequence) = cipher::rtp_ssrc_and_sequence(packet)?;
         // In a private call the last word is the MKI. In a group call it is the rollover counter, which follows the
         // MKI.
-        let (rest, last) = last_word(packet)?;
+        let (rest, last) = split_last_word(packet)?;
         let (sender, index, clear) = match &mut self.senders {
             Senders::Peer(id, cipher) if KeyId(last) == *id => {
-                let window = self.windows.of(&(*id, ssrc));
+                let window = self.windows.get(&(*id, ssrc));
                 let likely = window.map_or(sequence.into(), |window| estimate_index(window.highest, sequence));
                 let mut indexes = (0..=MAX_MISSED_ROLLOVERS).map(|missed| likely + (missed << 16));
-                indexes.find_map(|index| Some((*id, index, cipher.open_rtp(rest, index)?)))?
+                indexes.find_map(|index| Some((*id, index, cipher.unprotect_rtp(rest, index)?)))?
             }
             Senders::Peer(..) => return None,
             Senders::Members { service, keys, ciphers } => {
-                let (rest, member) = last_word(rest)?;
-                let (protected, group) = last_word(rest)?;
+                let (rest, member) = split_last_word(rest)?;
+                let (protected, group) = split_last_word(rest)?;
                 let mki = GroupMki { gmk_id: KeyId(group), guk_id: KeyId(member) };
                 let index = u64::from(last) << 16 | u64::from(sequence);
                 let clear = match ciphers.iter().find(|(known, _)| *known == mki) {
-                    Some((_, cipher)) => cipher.open_rtp(protected, index)?,
+                    Some((_, cipher)) => cipher.unprotect_rtp(protected, index)?,
                     None => {
                         let key = keys.iter().find(|key| key.id == mki.gmk_id)?;
                         let cipher = member_cipher(*service, key, mki.guk_id);
-                        let clear = cipher.open_rtp(protected, index)?;
+                        let clear = cipher.unprotect_rtp(protected, index)?;
                         if ciphers.len() == MAX_SENDERS {
                             ciphers.remove(0);
                         }
@@ -175,26 +175,26 @@ impl MediaCipher {
                 (mki.guk_id, index, clear)
             }
         };
-        self.windows.admit((sender, ssrc), index, drop).then_some(clear)
+        self.windows.check_and_record((sender, ssrc), index, drop).then_some(clear)
     }
 
     fn new(ours: Cipher, mki: Vec<u8>, first_rollover: u32, senders: Senders) -> Self {
-        Self { ours, mki, last_sent: HashMap::default(), first_rollover, senders, windows: Windows::default() }
+        Self { ours, mki, last_sent: HashMap::default(), first_rollover, senders, windows: ReplayWindows::default() }
     }
 }
 
 /// The cipher with which `user` sends under a GMK, and the MKI that names the cipher.
 fn sending_cipher(service: Service, gmk: &Key, user: &str) -> (Cipher, Vec<u8>) {
-    let guk_id = gmk.id_for_member(user);
+    let guk_id = gmk.guk_id(user);
     (member_cipher(service, gmk, guk_id), [gmk.id.octets(), guk_id.octets()].concat())
 }
 
 fn member_cipher(service: Service, gmk: &Key, guk_id: KeyId) -> Cipher {
-    Cipher::derive(gmk, Role::Member.crypto_session(service), guk_id, Traffic::Rtp)
+    Cipher::derive(gmk, SenderRole::Member.cs_id(service), guk_id, PacketType::Rtp)
 }
 
 /// Splits the last 32-bit word off a packet.
-pub fn last_word(packet: &[u8]) -> Option<(&[u8], u32)> {
+pub fn split_last_word(packet: &[u8]) -> Option<(&[u8], u32)> {
     packet.split_last_chunk().map(|(rest, word)| (rest, u32::from_be_bytes(*word)))
 }
 

@@ -4,18 +4,18 @@ use std::collections::VecDeque;
 
 /// The replay window of one source: the highest index, and one bit for that index and for each of the 127 before it.
 #[derive(Clone, Copy, Debug)]
-pub struct Window {
+pub struct ReplayWindow {
     pub highest: u64,
     seen: u128,
 }
 
 /// The replay windows of the most recent sources. The latest source comes first.
 #[derive(Debug)]
-pub struct Windows<S>(VecDeque<(S, Window)>);
+pub struct ReplayWindows<S>(VecDeque<(S, ReplayWindow)>);
 
-impl Window {
+impl ReplayWindow {
     /// Records an index, and returns whether the index is new.
-    fn admit(&mut self, index: u64) -> bool {
+    fn check_and_record(&mut self, index: u64) -> bool {
         let shifted = |bits: u128, by: u64| by.try_into().ok().and_then(|by| bits.checked_shl(by)).unwrap_or(0);
         if index > self.highest {
             *self = Self { highest: index, seen: shifted(self.seen, index - self.highest) };
@@ -26,18 +26,18 @@ impl Window {
     }
 }
 
-impl<S: PartialEq> Windows<S> {
+impl<S: PartialEq> ReplayWindows<S> {
     const MAX_SOURCES: usize = 64;
 
-    pub fn of(&self, source: &S) -> Option<Window> {
+    pub fn get(&self, source: &S) -> Option<ReplayWindow> {
         self.0.iter().find(|(known, _)| known == source).map(|(_, window)| *window)
     }
 
     /// Records an authenticated packet, and returns whether the packet is new. If another source's window is evicted to
     /// make room, `on_evict` is called with that window.
-    pub fn admit(&mut self, source: S, index: u64, on_evict: impl FnOnce(Window)) -> bool {
+    pub fn check_and_record(&mut self, source: S, index: u64, on_evict: impl FnOnce(ReplayWindow)) -> bool {
         match self.0.iter().position(|(known, _)| *known == source) {
-            Some(position) if !self.0[position].1.admit(index) => return false,
+            Some(position) if !self.0[position].1.check_and_record(index) => return false,
             Some(position) => {
                 if let Some(entry) = self.0.remove(position) {
                     self.0.push_front(entry);
@@ -49,14 +49,14 @@ impl<S: PartialEq> Windows<S> {
                 {
                     on_evict(oldest);
                 }
-                self.0.push_front((source, Window { highest: index, seen: 1 }));
+                self.0.push_front((source, ReplayWindow { highest: index, seen: 1 }));
             }
         }
         true
     }
 }
 
-impl<S> Default for Windows<S> {
+impl<S> Default for ReplayWindows<S> {
     fn default() -> Self {
         Self(VecDeque::new())
     }
@@ -64,17 +64,17 @@ impl<S> Default for Windows<S> {
 
 /// A large replay window, for a sender that has one counter for all its sources. Such a sender's threads and sockets
 /// reorder the packets widely.
-pub struct WideWindow {
+pub struct WideReplayWindow {
     highest: u32,
     /// A ring of bits. The bit of an index is at the index modulo the size of the ring.
     seen: Box<[u64]>,
 }
 
-impl WideWindow {
+impl WideReplayWindow {
     const WORDS: u32 = 1024;
 
     /// Records an index, and returns whether the index is new.
-    pub fn admit(&mut self, index: u32) -> bool {
+    pub fn check_and_record(&mut self, index: u32) -> bool {
         let (word, newest) = (index / u64::BITS, self.highest / u64::BITS);
         for passed in (newest + 1..=word).take(Self::WORDS as usize) {
             self.seen[(passed % Self::WORDS) as usize] = 0;
@@ -85,7 +85,7 @@ impl WideWindow {
     }
 }
 
-impl Default for WideWindow {
+impl Default for WideReplayWindow {
     fn default() -> Self {
         Self { highest: 0, seen: vec![0; Self::WORDS as usize].into() }
     }
@@ -97,9 +97,9 @@ mod tests {
 
     #[test]
     fn a_wide_window_accepts_each_index_once_and_none_that_is_too_old() {
-        let mut window = WideWindow::default();
-        let accepted =
-            [100_000, 40_000, 100_000, 40_000, 30_000, 165_536, 100_001, 165_535].map(|index| window.admit(index));
+        let mut window = WideReplayWindow::default();
+        let accepted = [100_000, 40_000, 100_000, 40_000, 30_000, 165_536, 100_001, 165_535]
+            .map(|index| window.check_and_record(index));
         assert_eq!(accepted, [true, true, false, false, false, true, false, true]);
     }
 }

@@ -7,7 +7,7 @@ use crate::wire::warning::WarningCode;
 
 /// The reason why the bodies of a message fail the integrity check or cannot be decrypted.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Breach {
+pub enum ProtectionError {
     #[error("{0}")]
     Integrity(&'static str),
     /// The name of an element, and what is wrong with the element.
@@ -17,13 +17,13 @@ pub enum Breach {
 
 /// A body on its way through verification and decryption, with the ID of the key that signed or encrypted it.
 #[derive(Debug)]
-pub struct Opened {
+pub struct ClearBody {
     pub part: Part,
     pub key: Option<KeyId>,
 }
 
-impl Breach {
-    pub fn code(&self) -> WarningCode {
+impl ProtectionError {
+    pub fn warning_code(&self) -> WarningCode {
         match self {
             Self::Integrity(_) => WarningCode::INTEGRITY_CHECK_FAILED,
             Self::Confidentiality(..) => WarningCode::CANNOT_DECRYPT,

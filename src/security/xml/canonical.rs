@@ -12,7 +12,7 @@ const MAX_NAMESPACES: usize = 16;
 
 /// A canonicalization method.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Form {
+pub enum Canonicalization {
     Inclusive,
     Exclusive,
 }
@@ -20,8 +20,8 @@ pub enum Form {
 /// A prefix and its URI. The default namespace has the empty prefix.
 type Declaration<'a> = (&'a str, &'a str);
 
-impl Form {
-    pub fn named(algorithm: &str) -> Option<Self> {
+impl Canonicalization {
+    pub fn from_algorithm(algorithm: &str) -> Option<Self> {
         match algorithm {
             // Version 1.1 differs only in the xml: attributes.
             INCLUSIVE | "http://www.w3.org/2006/12/xml-c14n11" => Some(Self::Inclusive),
@@ -32,14 +32,19 @@ impl Form {
 }
 
 /// The canonical form of `element`. Returns `None` if the element is outside the supported subset.
-pub fn write(element: Node<'_, '_>, form: Form) -> Option<String> {
+pub fn write(element: Node<'_, '_>, form: Canonicalization) -> Option<String> {
     let mut text = String::with_capacity(element.range().len() + 256);
     push_element(&mut text, element, form, &[("", "")])?;
     Some(text)
 }
 
 /// Appends an element. `outer` has the namespace declarations that its ancestors have written, the nearest first.
-fn push_element<'a>(text: &mut String, node: Node<'a, '_>, form: Form, outer: &[Declaration<'a>]) -> Option<()> {
+fn push_element<'a>(
+    text: &mut String,
+    node: Node<'a, '_>,
+    form: Canonicalization,
+    outer: &[Declaration<'a>],
+) -> Option<()> {
     let tag = node.document().input_text().get(node.range().start + 1..)?;
     let name = tag.split([' ', '\t', '\r', '\n', '/', '>']).next()?;
     let own_prefix = name.split_once(':').map_or("", |(prefix, _)| prefix);
@@ -51,7 +56,7 @@ fn push_element<'a>(text: &mut String, node: Node<'a, '_>, form: Form, outer: &[
     }
     let in_scope = node.namespaces().map(|declared| (declared.name().unwrap_or(""), declared.uri()));
     let mut declarations = Vec::from_iter(in_scope.filter(|own @ (prefix, _)| {
-        let is_wanted = *prefix != "xml" && (form == Form::Inclusive || *prefix == own_prefix);
+        let is_wanted = *prefix != "xml" && (form == Canonicalization::Inclusive || *prefix == own_prefix);
         is_wanted && outer.iter().find(|(known, _)| known == prefix) != Some(own)
     }));
     let mut attributes = Vec::from_iter(node.attributes().map(|attribute| (attribute.name(), attribute.value())));

@@ -11,11 +11,11 @@ use memchr::memmem::Finder;
 use quick_xml::escape::escape;
 use roxmltree::{Attribute, Node};
 
-use super::body::Breach;
+use super::body::ProtectionError;
 use super::keys::{DSIG_NAMESPACE, XmlKeys, child, key_name_in, keys_named};
-use super::sensitive::{self, Secrecy};
+use super::sensitive::{self, Confidentiality};
 use crate::security::key::KeyId;
-use crate::security::policy::Switches;
+use crate::security::policy::ProtectionPolicy;
 use crate::wire::text::from_base64;
 use crate::wire::xml::{parse_any, text_in};
 
@@ -34,7 +34,7 @@ struct DocumentEditor<'a> {
 }
 
 /// Whether `body` may contain an encrypted element or URI. The body is not parsed.
-pub fn is_in(body: &[u8]) -> bool {
+pub fn has_ciphertext(body: &[u8]) -> bool {
     static MARKS: LazyLock<[Finder<'_>; 2]> = LazyLock::new(|| [ELEMENT, URI_DOMAIN].map(Finder::new));
     MARKS.iter().any(|mark| mark.find(body).is_some())
 }
@@ -73,10 +73,14 @@ pub fn encrypt(keys: &XmlKeys, xml: &[u8]) -> Option<Bytes> {
 ///
 /// If the policy requires confidentiality, a value that must be encrypted and is in clear is an error. The code that
 /// parses the result applies the usual limits to it.
-pub fn decrypt(keys: &[&XmlKeys], xml: &Bytes, policy: Switches) -> Result<(Bytes, Option<KeyId>), Breach> {
+pub fn decrypt(
+    keys: &[&XmlKeys],
+    xml: &Bytes,
+    policy: ProtectionPolicy,
+) -> Result<(Bytes, Option<KeyId>), ProtectionError> {
     // A document that cannot be parsed is returned unchanged. The code that reads it later refuses it, and gives the
     // cause.
-    let Some(Ok(document)) = (policy.confidentiality || is_in(xml)).then(|| parse_any(xml)) else {
+    let Some(Ok(document)) = (policy.confidentiality || has_ciphertext(xml)).then(|| parse_any(xml)) else {
         return Ok((xml.clone(), None));
     };
     let (mut editor, mut key) = (DocumentEditor::new(document.input_text()), None);
@@ -84,10 +88,10 @@ pub fn decrypt(keys: &[&XmlKeys], xml: &Bytes, policy: Switches) -> Result<(Byte
         if editor.is_replaced(node) {
             continue;
         }
-        let error = |node: Node<'_, '_>, what| Breach::Confidentiality(node.tag_name().name().into(), what);
+        let error = |node: Node<'_, '_>, what| ProtectionError::Confidentiality(node.tag_name().name().into(), what);
         let failure =
             || error(node.parent_element().filter(|_| is_encrypted_data(node)).unwrap_or(node), "cannot be decrypted");
-        let is_required = |requirement| policy.confidentiality && requirement == Some(Secrecy::Required);
+        let is_required = |requirement| policy.confidentiality && requirement == Some(Confidentiality::Required);
         if is_encrypted_data(node) {
             let (id, clear) = decrypted_element(keys, node).ok_or_else(failure)?;
             editor.replace(node.range(), &clear).ok_or_else(failure)?;

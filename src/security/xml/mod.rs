@@ -12,11 +12,11 @@ use std::sync::LazyLock;
 
 use memchr::memmem::{self, Finder};
 
-pub use self::body::{Breach, Opened, is_xml};
+pub use self::body::{ClearBody, ProtectionError, is_xml};
 pub use self::keys::XmlKeys;
 pub use self::signature::CONTENT_TYPE as SIGNATURES_TYPE;
 use super::key::KeyId;
-use super::policy::Switches;
+use super::policy::ProtectionPolicy;
 use crate::wire::multipart::{self, MULTIPART, Part};
 
 impl XmlKeys {
@@ -24,16 +24,17 @@ impl XmlKeys {
     ///
     /// A nested multipart body is replaced by its parts. A forwarded body that cannot be parsed is dropped, because it
     /// might hold sensitive values.
-    pub fn seal(&self, parts: &[Part], policy: Switches) -> Vec<Part> {
-        let flat = parts.iter().flat_map(|part| match part.is(MULTIPART) {
+    pub fn protect(&self, parts: &[Part], policy: ProtectionPolicy) -> Vec<Part> {
+        let flat = parts.iter().flat_map(|part| match part.has_type(MULTIPART) {
             true => multipart::parts_in(&part.content_type, &part.content).unwrap_or_default(),
             false => vec![part.clone()],
         });
-        let encrypted =
-            flat.filter(|part| !part.is(MULTIPART)).filter_map(|part| match is_xml(&part) && policy.confidentiality {
+        let encrypted = flat.filter(|part| !part.has_type(MULTIPART)).filter_map(|part| {
+            match is_xml(&part) && policy.confidentiality {
                 true => Some(Part { content: encryption::encrypt(self, &part.content)?, ..part }),
                 false => Some(part),
-            });
+            }
+        });
         let mut parts = Vec::from_iter(encrypted);
         if policy.integrity {
             signature::sign(self, &mut parts);
@@ -44,14 +45,18 @@ impl XmlKeys {
 
 /// Verifies every signature and decrypts everything that is encrypted. The policy says which protection must be
 /// present.
-pub fn open(parts: Vec<Part>, keys: &[&XmlKeys], policy: Switches) -> Result<Vec<Opened>, Breach> {
+pub fn unprotect(
+    parts: Vec<Part>,
+    keys: &[&XmlKeys],
+    policy: ProtectionPolicy,
+) -> Result<Vec<ClearBody>, ProtectionError> {
     unprotect_at_depth(parts, keys, policy, 0)
 }
 
 /// Whether `body` may be signed or encrypted. The body is not parsed.
 pub fn may_be_protected(body: &[u8]) -> bool {
     static SIGNATURE: LazyLock<Finder<'_>> = LazyLock::new(|| Finder::new("SignatureValue"));
-    encryption::is_in(body) || SIGNATURE.find(body).is_some()
+    encryption::has_ciphertext(body) || SIGNATURE.find(body).is_some()
 }
 
 /// The first key ID that `body` names. The body is not parsed, so the result is only a guess at which hop is meant.
@@ -62,26 +67,31 @@ pub fn key_named_in(body: &[u8]) -> Option<KeyId> {
     })
 }
 
-fn unprotect_at_depth(parts: Vec<Part>, keys: &[&XmlKeys], policy: Switches, depth: u8) -> Result<Vec<Opened>, Breach> {
-    let unprotect_part = |Opened { part, key: signer }| {
-        if part.is(MULTIPART) {
+fn unprotect_at_depth(
+    parts: Vec<Part>,
+    keys: &[&XmlKeys],
+    policy: ProtectionPolicy,
+    depth: u8,
+) -> Result<Vec<ClearBody>, ProtectionError> {
+    let unprotect_part = |ClearBody { part, key: signer }| {
+        if part.has_type(MULTIPART) {
             // A REFER may have its bodies inside a nested multipart body.
             let inner = multipart::parts_in(&part.content_type, &part.content).ok().filter(|_| depth == 0);
-            let inner = inner.ok_or(Breach::Integrity("a multipart body within another cannot be read"))?;
-            let policy = Switches { integrity: policy.integrity && signer.is_none(), ..policy };
+            let inner = inner.ok_or(ProtectionError::Integrity("a multipart body within another cannot be read"))?;
+            let policy = ProtectionPolicy { integrity: policy.integrity && signer.is_none(), ..policy };
             let inner = Vec::from_iter(unprotect_at_depth(inner, keys, policy, 1)?.into_iter().map(|body| body.part));
             let joined =
                 multipart::join(&inner).map(|joined| Part { other_headers: part.other_headers.clone(), ..joined });
-            return Ok(Opened { part: joined.unwrap_or(part), key: signer });
+            return Ok(ClearBody { part: joined.unwrap_or(part), key: signer });
         }
         if !is_xml(&part) {
-            return Ok(Opened { part, key: signer });
+            return Ok(ClearBody { part, key: signer });
         }
         if policy.integrity && signer.is_none() {
-            return Err(Breach::Integrity("an XML body has no signature"));
+            return Err(ProtectionError::Integrity("an XML body has no signature"));
         }
         let (content, key) = encryption::decrypt(keys, &part.content, policy)?;
-        Ok(Opened { part: Part { content, ..part }, key: signer.or(key) })
+        Ok(ClearBody { part: Part { content, ..part }, key: signer.or(key) })
     };
     signature::verify(keys, parts)?.into_iter().map(unprotect_part).collect()
 }

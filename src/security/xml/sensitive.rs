@@ -2,11 +2,11 @@
 
 use roxmltree::{Attribute, Node};
 
-use self::Secrecy::{Optional, Required};
+use self::Confidentiality::{Optional, Required};
 
 /// Whether a sensitive value must arrive encrypted. We encrypt both kinds when we send.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Secrecy {
+pub enum Confidentiality {
     /// The value is refused if it arrives in clear.
     Required,
     /// The value is accepted in clear, since some peers do not encrypt it.
@@ -14,7 +14,7 @@ pub enum Secrecy {
 }
 
 /// `None` if the element's content is not sensitive.
-pub fn of_element(node: Node<'_, '_>) -> Option<Secrecy> {
+pub fn of_element(node: Node<'_, '_>) -> Option<Confidentiality> {
     let name = node.tag_name().name();
     match name.strip_prefix("mcvideo-").or(name.strip_prefix("mcptt-")).unwrap_or(name) {
         "access-token" | "client-id" | "request-uri" | "called-party-id" => Some(Required),
@@ -36,7 +36,7 @@ pub fn of_element(node: Node<'_, '_>) -> Option<Secrecy> {
 }
 
 /// `None` if the attribute is not sensitive.
-pub fn of_attribute(node: Node<'_, '_>, attribute: &Attribute<'_, '_>) -> Option<Secrecy> {
+pub fn of_attribute(node: Node<'_, '_>, attribute: &Attribute<'_, '_>) -> Option<Confidentiality> {
     match (node.tag_name().name(), attribute.name()) {
         ("entry", "uri") | ("presence" | "user", "entity") => Some(Required),
         ("affiliation", "group") | ("functionalAlias", "functionalAliasID") => Some(Required),

@@ -6,8 +6,8 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use percent_encoding::percent_decode_str;
 use roxmltree::Node;
 
-use super::body::{Breach, Opened, is_xml};
-use super::canonical::{self, Form};
+use super::body::{ClearBody, ProtectionError, is_xml};
+use super::canonical::{self, Canonicalization};
 use super::keys::{DSIG_NAMESPACE, XmlKeys, child, key_name_in, keys_named};
 use crate::security::key::{KeyId, sha256};
 use crate::wire::multipart::{self, Part};
@@ -19,8 +19,8 @@ pub const CONTENT_TYPE: &str = "application/vnd.3gpp.mcptt-signed+xml";
 const DOCUMENT_NAMESPACE: &str = "urn:3gpp:ns:mcpttSignedDoc:1.0";
 const HMAC_SHA_256: &str = "http://www.w3.org/2001/04/xmldsig-more#hmac-sha256";
 const SHA_256: &str = "http://www.w3.org/2001/04/xmlenc#sha256";
-const MALFORMED: Breach =
-    Breach::Integrity("a signature is malformed, or has an algorithm or a transform that is not taken");
+const MALFORMED: ProtectionError =
+    ProtectionError::Integrity("a signature is malformed, or has an algorithm or a transform that is not taken");
 
 /// Gives each XML body a Content-ID, and appends the body with the signatures.
 pub fn sign(keys: &XmlKeys, parts: &mut Vec<Part>) {
@@ -48,9 +48,9 @@ pub fn sign(keys: &XmlKeys, parts: &mut Vec<Part>) {
 
 /// Verifies the signatures and removes their body. Returns the other bodies, each with the ID of the key that has
 /// signed it, if any.
-pub fn verify(keys: &[&XmlKeys], mut parts: Vec<Part>) -> Result<Vec<Opened>, Breach> {
-    let signatures = multipart::take(&mut parts, |part| part.is(CONTENT_TYPE));
-    let mut parts = Vec::from_iter(parts.into_iter().map(|part| Opened { part, key: None }));
+pub fn verify(keys: &[&XmlKeys], mut parts: Vec<Part>) -> Result<Vec<ClearBody>, ProtectionError> {
+    let signatures = multipart::remove_part(&mut parts, |part| part.has_type(CONTENT_TYPE));
+    let mut parts = Vec::from_iter(parts.into_iter().map(|part| ClearBody { part, key: None }));
     let Some(signatures) = signatures else { return Ok(parts) };
     let document = parse_any(&signatures.content).map_err(|_| MALFORMED)?;
     for signature in document.root_element().children().filter(|node| node.has_tag_name((DSIG_NAMESPACE, "Signature")))
@@ -61,11 +61,11 @@ pub fn verify(keys: &[&XmlKeys], mut parts: Vec<Part>) -> Result<Vec<Opened>, Br
             let (id, digest) = read_reference(reference).ok_or(MALFORMED)?;
             let mut named = parts.iter_mut().filter(|body| body.part.content_id() == Some(&id));
             // A body may be referenced only once, so it is hashed once, however many signatures the message has.
-            let (Some(body @ Opened { key: None, .. }), None) = (named.next(), named.next()) else {
-                return Err(Breach::Integrity("a signature is not for exactly one body of its own"));
+            let (Some(body @ ClearBody { key: None, .. }), None) = (named.next(), named.next()) else {
+                return Err(ProtectionError::Integrity("a signature is not for exactly one body of its own"));
             };
             if digest != sha256(&[&body.part.content]) {
-                return Err(Breach::Integrity("a body is not the one that was signed"));
+                return Err(ProtectionError::Integrity("a body is not the one that was signed"));
             }
             body.key = Some(key);
         }
@@ -74,15 +74,19 @@ pub fn verify(keys: &[&XmlKeys], mut parts: Vec<Part>) -> Result<Vec<Opened>, Br
 }
 
 /// Checks the HMAC over `SignedInfo`, and returns the ID of the key that has made the HMAC.
-fn verify_hmac(keys: &[&XmlKeys], signature: Node<'_, '_>, signed_info: Node<'_, '_>) -> Result<KeyId, Breach> {
-    let form = algorithm(signed_info, "CanonicalizationMethod").and_then(Form::named);
+fn verify_hmac(
+    keys: &[&XmlKeys],
+    signature: Node<'_, '_>,
+    signed_info: Node<'_, '_>,
+) -> Result<KeyId, ProtectionError> {
+    let form = algorithm(signed_info, "CanonicalizationMethod").and_then(Canonicalization::from_algorithm);
     let form = form.filter(|_| algorithm(signed_info, "SignatureMethod") == Some(HMAC_SHA_256)).ok_or(MALFORMED)?;
     let value = child(signature, "SignatureValue").and_then(|value| from_base64(text_in(value))).ok_or(MALFORMED)?;
     let mut keys = keys_named(keys, key_name_in(signature)).peekable();
-    keys.peek().ok_or(Breach::Integrity("the key of a signature is not known"))?;
+    keys.peek().ok_or(ProtectionError::Integrity("the key of a signature is not known"))?;
     let covered = canonical::write(signed_info, form).ok_or(MALFORMED)?;
     let key = keys.find(|key| hmac::verify(&key.signing, covered.as_bytes(), &value).is_ok());
-    key.map(|key| key.id).ok_or(Breach::Integrity("a signature is wrong"))
+    key.map(|key| key.id).ok_or(ProtectionError::Integrity("a signature is wrong"))
 }
 
 /// Returns the Content-ID that a `Reference` names, and its digest.

@@ -5,27 +5,27 @@ use std::sync::Arc;
 use super::Dispatcher;
 use crate::directory::Barring;
 use crate::leg::Input;
-use crate::procedure::log_off_notice;
-use crate::server::names::CallNames;
+use crate::procedure::deregistration_message;
 use crate::server::owner::TransactionOwner;
+use crate::server::tags::TagMaker;
 use crate::time::Moment;
 
 impl Dispatcher {
     /// Each shard notifies its own calls, because only that shard can be sure that a call which it has just admitted is
     /// already in the registry.
-    pub(super) fn bar(&mut self, now: Moment, barring: &Arc<Barring>) {
-        let (node, shard, names_anyone) = (self.node.clone(), self.shard, barring.names_anyone());
+    pub(super) fn apply_barring(&mut self, now: Moment, barring: &Arc<Barring>) {
+        let (node, shard, names_anyone) = (self.node.clone(), self.shard, barring.bars_anyone());
         if names_anyone || !barring.groups.is_empty() {
             node.calls.collect(|entry| {
                 (entry.shard == shard && (names_anyone || entry.is_group))
                     .then(|| entry.mailbox.post(Input::Bar(barring.clone())))
             });
         }
-        self.with_watchers(now, |watchers, context, commands| watchers.bar(context, commands, barring));
+        self.with_watchers(now, |watchers, context, commands| watchers.terminate_barred(context, commands, barring));
 
-        let names = CallNames { node: &node, shard, owner: TransactionOwner::Notifications };
-        for device in barring.logged_off.iter().filter(|(user, ..)| node.shards.of(user.id.as_str()) == shard) {
-            let notice = log_off_notice(device, &names, &mut self.env.request_context(now));
+        let names = TagMaker { node: &node, shard, owner: TransactionOwner::Notifications };
+        for device in barring.dropped_bindings.iter().filter(|(user, ..)| node.shards.of(user.id.as_str()) == shard) {
+            let notice = deregistration_message(device, &names, &mut self.env.request_context(now));
             notice.into_iter().for_each(|notice| self.transactions.execute(now, None, notice));
         }
     }

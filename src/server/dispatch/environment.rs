@@ -34,8 +34,8 @@ impl Environment {
             directory: self.directory.load(),
             session_handles: &self.node.session_handles,
             settings: &self.node.settings,
-            proven: None,
-            readmitted: None,
+            authenticated_user: None,
+            readmitted_sender: None,
             uploads: Vec::new(),
             device_scope: DeviceScope::Cluster,
         }

@@ -4,21 +4,21 @@
 mod admission;
 mod barring;
 
+mod classify;
+mod cluster;
+mod emergency;
 mod environment;
-mod failover;
 mod group_calls;
-mod lobby;
+mod load_control;
 mod output;
-mod partners;
+mod overload_queue;
+mod peer_client;
 mod protection;
 mod refusals;
 mod registration;
 mod route;
-mod saving;
-mod screening;
-mod tidings;
-mod triage;
-mod witness;
+mod sip_trace;
+mod snapshot;
 
 use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -26,29 +26,29 @@ use std::sync::Arc;
 
 use rand::rngs::StdRng;
 
+pub use self::classify::{can_be_shed, classify, may_be_urgent};
 use self::environment::Environment;
-use self::lobby::Lobby;
-pub use self::output::{LogOn, Output, Waiting, Work};
-pub use self::screening::{can_be_shed, may_be_urgent, screen};
-use self::witness::Witness;
+pub use self::output::{DeferredResponse, DispatcherOutput, PendingCskUpload, ShardWork};
+use self::overload_queue::OverloadQueue;
+use self::sip_trace::SipTracer;
 use super::node::Node;
 use super::owner::TransactionOwner;
-use super::registry::Handle;
+use super::registry::CallHandle;
 use crate::leg::Input;
 use crate::observe::Counter;
 use crate::procedure::RequestContext;
-use crate::procedure::affiliation::Watchers;
-use crate::procedure::emergency::Notifications;
+use crate::procedure::affiliation::PresenceSubscriptions;
+use crate::procedure::emergency::PendingNotifications;
 use crate::procedure::interconnect::PeerClient;
 use crate::relay::Datagram;
-use crate::sip::{self, Command, Leg, Transactions, Transport};
+use crate::sip::{self, Command, LegId, Transactions, Transport};
 use crate::time::{Moment, earliest};
-use crate::wire::control::Kind;
-use crate::wire::sip::{Name, Status};
+use crate::wire::control::MessageKind;
+use crate::wire::sip::{Header, Status};
 use crate::wire::warning::Warning;
 
 #[cfg(feature = "internals")]
-pub use self::screening::is_plainly_ordinary;
+pub use self::classify::is_plainly_ordinary;
 
 /// A call has four transactions, and each lasts for 32 s. So this limit allows 8,000 calls a second on one shard.
 const MAX_TRANSACTIONS: usize = 1 << 20;
@@ -58,31 +58,31 @@ const MAX_TRANSACTIONS: usize = 1 << 20;
 pub struct Dispatcher {
     pub(super) node: Arc<Node>,
     pub(super) env: Environment,
-    pub(super) witness: Witness,
+    pub(super) tracer: SipTracer,
     /// When a request that was refused under load last got a call record.
     last_sample: Option<Moment>,
     pub(super) shard: usize,
 
-    transactions: Transactions<(TransactionOwner, Leg)>,
+    transactions: Transactions<(TransactionOwner, LegId)>,
     /// The SIP commands of the current step, of a call or of another owner.
-    pub(super) commands: Vec<(Leg, Command)>,
+    pub(super) commands: Vec<(LegId, Command)>,
     /// The control packets and RTCP that the calls have sent.
     pub(super) outbox: VecDeque<Datagram>,
     /// The legs whose streams the current step has changed.
-    pub(super) changed_legs: Vec<Leg>,
+    pub(super) changed_legs: Vec<LegId>,
     /// The control messages that the current step has sent, for the call's ladder.
-    pub(super) spoken: Vec<(Leg, Kind)>,
-    outputs: VecDeque<Output>,
-    lobby: Lobby,
+    pub(super) sent_control: Vec<(LegId, MessageKind)>,
+    outputs: VecDeque<DispatcherOutput>,
+    overload_queue: OverloadQueue,
 
     /// The presence subscriptions.
-    watchers: Watchers,
+    watchers: PresenceSubscriptions,
     peer_client: PeerClient,
-    notifications: Notifications,
+    notifications: PendingNotifications,
     /// The calls that have changed since they were last saved.
-    unsaved: Vec<Handle>,
+    unsaved: Vec<CallHandle>,
     /// The calls that have not been saved since they were resumed.
-    resumed_unsaved: Vec<Handle>,
+    resumed_unsaved: Vec<CallHandle>,
     /// When the calls in the two lists above are next asked to save themselves.
     save_at: Option<Moment>,
 }
@@ -94,11 +94,11 @@ impl Dispatcher {
             transactions.send_large_requests_by_tcp();
         }
         let mut dispatcher = Self {
-            lobby: Lobby::new(node.limits.queue_delay),
+            overload_queue: OverloadQueue::new(node.limits.queue_delay),
             changed_legs: Vec::new(),
-            spoken: Vec::new(),
+            sent_control: Vec::new(),
             env: Environment::new(node.clone(), random),
-            witness: Witness::default(),
+            tracer: SipTracer::default(),
             last_sample: None,
             node,
             shard,
@@ -106,14 +106,14 @@ impl Dispatcher {
             commands: Vec::new(),
             outbox: VecDeque::new(),
             outputs: VecDeque::new(),
-            watchers: Watchers::default(),
+            watchers: PresenceSubscriptions::default(),
             peer_client: PeerClient::default(),
-            notifications: Notifications::default(),
+            notifications: PendingNotifications::default(),
             unsaved: Vec::new(),
             resumed_unsaved: Vec::new(),
             save_at: None,
         };
-        dispatcher.publish_anew(Moment::START, None);
+        dispatcher.republish(Moment::START, None);
         dispatcher
     }
 
@@ -121,107 +121,120 @@ impl Dispatcher {
     ///
     /// A registration or an alert that could not be stored is still accepted, and holds until the server stops. A full
     /// disk must not keep users from calling.
-    pub fn acknowledge(&mut self, now: Moment, LogOn { request, content, changed, receipt }: LogOn, is_stored: bool) {
+    pub fn send_deferred_response(
+        &mut self,
+        now: Moment,
+        DeferredResponse { request, content, changed, receipt }: DeferredResponse,
+        is_stored: bool,
+    ) {
         let warning = (!is_stored).then(|| Warning::plain("this will not survive a restart"));
-        let content =
-            content.headers(Name::Warning, warning.as_ref().map(|warning| warning.sent_by(&self.node.settings.domain)));
+        let content = content
+            .headers(Header::Warning, warning.as_ref().map(|warning| warning.header_value(&self.node.settings.domain)));
         self.transactions.execute(now, None, request.respond(Status::OK, &content));
         // The announcements follow the 200, so that a client is registered by the time it is invited.
-        self.contain(|this| {
-            changed.iter().for_each(|user| this.announce(now, user));
+        self.catch_panic(|this| {
+            changed.iter().for_each(|user| this.announce_change(now, user));
             receipt.iter().for_each(|receipt| this.send_notification(now, receipt));
         });
     }
 
-    pub fn handle_work(&mut self, now: Moment, work: Work) {
-        self.contain(|this| this.carry_out(now, work));
+    pub fn handle_work(&mut self, now: Moment, work: ShardWork) {
+        self.catch_panic(|this| this.run_work(now, work));
     }
 
     /// Runs a step and catches its panic. A panic outside a call then costs one request or one step, and not the shard
     /// with all its calls.
-    fn contain(&mut self, step: impl FnOnce(&mut Self)) {
+    fn catch_panic(&mut self, step: impl FnOnce(&mut Self)) {
         if catch_unwind(AssertUnwindSafe(|| step(self))).is_err() {
             self.commands.clear();
-            self.node.counters.count(Counter::CallsPanicked);
+            self.node.counters.increment(Counter::CallsPanicked);
         }
     }
 
-    fn carry_out(&mut self, now: Moment, work: Work) {
+    fn run_work(&mut self, now: Moment, work: ShardWork) {
         match work {
-            Work::AlarmsChanged => {
+            ShardWork::EmergenciesChanged => {
                 self.with_notifications(now, |notifications, _, commands| notifications.abandon_outdated(commands))
             }
-            Work::Clear(alarm, answer) => _ = answer.send(self.clear_by_operator(now, &alarm)),
-            Work::Bar(barring) => self.bar(now, &barring),
-            Work::Reconfigured(user) if self.node.shards.of(user.as_str()) == self.shard => self.announce(now, &user),
-            Work::Reconfigured(_) => {}
+            ShardWork::ClearEmergency(emergency, reply) => _ = reply.send(self.clear_by_operator(now, &emergency)),
+            ShardWork::Bar(barring) => self.apply_barring(now, &barring),
+            ShardWork::UserReconfigured(user) if self.node.shards.of(user.as_str()) == self.shard => {
+                self.announce_change(now, &user)
+            }
+            ShardWork::UserReconfigured(_) => {}
             #[cfg(feature = "internals")]
-            Work::Panic => panic!("a test asked this shard to panic"),
-            Work::Execute(owner, command) => self.transactions.execute(now, owner, command),
-            Work::Join(joining) => self.join(now, joining),
-            Work::Reenter(reentry) => self.reenter(now, reentry),
-            Work::Readmit(readmission) => self.handle_call_request(now, readmission.request, Some(readmission.sender)),
-            Work::Resume(waiting) => self.resume_log_on(now, *waiting),
-            Work::Changed(user) => {
-                self.with_watchers(now, |watchers, context, commands| watchers.follow_change(context, commands, &user));
+            ShardWork::Panic => panic!("a test asked this shard to panic"),
+            ShardWork::Execute(owner, command) => self.transactions.execute(now, owner, command),
+            ShardWork::Join(joining) => self.join_group_call(now, joining),
+            ShardWork::Reenter(reentry) => self.reenter(now, reentry),
+            ShardWork::Readmit(readmission) => {
+                self.handle_call_request(now, readmission.request, Some(readmission.sender))
+            }
+            ShardWork::ResumeRegistration(pending) => self.resume_registration(now, *pending),
+            ShardWork::UserChanged(user) => {
+                self.with_watchers(now, |watchers, context, commands| watchers.notify_change(context, commands, &user));
                 if self.node.shards.of(user.as_str()) == self.shard {
-                    self.with_peer_client(now, |peer_client, round| peer_client.follow_change(round, &user));
+                    self.with_peer_client(now, |peer_client, round| peer_client.publish_changes(round, &user));
                 }
             }
-            Work::Started(user) => self.with_peer_client(now, |peer_client, _| peer_client.note_start(&user)),
-            Work::ChangedElsewhere(user) => self.follow_user_elsewhere(now, &user),
-            Work::AlarmElsewhere(raised) => self.follow_alarm_elsewhere(now, raised),
-            Work::Ping(answer) => _ = answer.send(()),
-            Work::NewPartners => self.publish_anew(now, None),
-            Work::PartnerBack(server) => self.publish_anew(now, Some(server)),
+            ShardWork::DeviceStarted(user) => {
+                self.with_peer_client(now, |peer_client, _| peer_client.record_device_start(&user))
+            }
+            ShardWork::RemoteUserChanged(user) => self.handle_remote_user_change(now, &user),
+            ShardWork::RemoteEmergencyChanged(state) => self.handle_remote_emergency_change(now, state),
+            ShardWork::Ping(reply) => _ = reply.send(()),
+            ShardWork::PartnersChanged => self.republish(now, None),
+            ShardWork::PartnerBack(server) => self.republish(now, Some(server)),
         }
     }
 
     pub fn handle_timeout(&mut self, now: Moment) {
         self.transactions.handle_timeout(now);
-        self.contain(|this| this.with_watchers(now, Watchers::handle_timeout));
-        self.contain(|this| this.with_peer_client(now, PeerClient::handle_timeout));
-        self.contain(|this| this.follow_alarm_timers(now));
-        self.ask_to_save(now);
+        self.catch_panic(|this| this.with_watchers(now, PresenceSubscriptions::handle_timeout));
+        self.catch_panic(|this| this.with_peer_client(now, PeerClient::handle_timeout));
+        self.catch_panic(|this| this.handle_emergency_timers(now));
+        self.request_due_snapshots(now);
     }
 
     /// Handles an input that was still in the mailbox of a call when that call ended.
-    pub fn handle_leftover(&mut self, now: Moment, input: Input) {
+    pub fn handle_input_of_ended_call(&mut self, now: Moment, input: Input) {
         match input {
             Input::Sip(leg, event) => {
-                if let Some(command) = event.unwanted() {
+                if let Some(command) = event.default_command() {
                     self.execute_at(now, self.node.shards.of_leg(leg, self.shard), None, command);
                 }
             }
-            Input::Join(joining) => self.handle_work(now, Work::Join(joining)),
-            Input::Reenter(reentry) => self.handle_work(now, Work::Reenter(reentry)),
-            Input::Bulletin(notification) => self.contain(|this| this.send_notification(now, &notification)),
-            Input::Watch(watcher) => self.contain(|this| this.watch(now, watcher)),
+            Input::Join(joining) => self.handle_work(now, ShardWork::Join(joining)),
+            Input::Reenter(reentry) => self.handle_work(now, ShardWork::Reenter(reentry)),
+            Input::EmergencyNotification(notification) => {
+                self.catch_panic(|this| this.send_notification(now, &notification))
+            }
+            Input::Subscribe(watcher) => self.catch_panic(|this| this.subscribe_to_conference(now, watcher)),
             _ => {}
         }
     }
 
     /// Returns the next output. SIP messages come before control messages, because a client cannot use a control
     /// message until it has its 200.
-    pub fn poll(&mut self, now: Moment) -> Option<Output> {
+    pub fn poll(&mut self, now: Moment) -> Option<DispatcherOutput> {
         loop {
             if let Some(output) = self.outputs.pop_front() {
                 return Some(output);
             }
             match self.transactions.poll() {
-                Some(sip::Output::Transmit(transmit)) => {
-                    self.witness.see_sent(&self.node, now, &transmit);
-                    return Some(Output::Sip(transmit));
+                Some(sip::TransactionOutput::Transmit(transmit)) => {
+                    self.tracer.record_sent(&self.node, now, &transmit);
+                    return Some(DispatcherOutput::Sip(transmit));
                 }
-                Some(sip::Output::Event((owner, leg), event)) => {
-                    self.contain(|this| this.deliver(now, owner, leg, event))
+                Some(sip::TransactionOutput::TransactionEvent((owner, leg), event)) => {
+                    self.catch_panic(|this| this.deliver(now, owner, leg, event))
                 }
-                Some(sip::Output::Request(request)) => self.contain(|this| this.dispatch(now, request)),
+                Some(sip::TransactionOutput::Request(request)) => self.catch_panic(|this| this.dispatch(now, request)),
                 None if self.outbox.is_empty() => {
-                    self.witness.settle(&self.node);
+                    self.tracer.flush(&self.node);
                     return None;
                 }
-                None => return self.outbox.pop_front().map(Output::Media),
+                None => return self.outbox.pop_front().map(DispatcherOutput::Media),
             }
         }
     }
@@ -232,13 +245,13 @@ impl Dispatcher {
             self.transactions.deadline(),
             self.watchers.deadline(),
             self.notifications.deadline(),
-            directory.emergencies.next_lapse(),
+            directory.emergencies.next_expiry(),
             self.peer_client_deadline(&directory),
             self.save_at,
         ])
     }
 
-    pub fn transactions(&self) -> &Transactions<(TransactionOwner, Leg)> {
+    pub fn transactions(&self) -> &Transactions<(TransactionOwner, LegId)> {
         &self.transactions
     }
 
@@ -251,11 +264,11 @@ impl Dispatcher {
         self.commands = commands;
     }
 
-    fn execute_at(&mut self, now: Moment, shard: usize, owner: Option<(TransactionOwner, Leg)>, command: Command) {
+    fn execute_at(&mut self, now: Moment, shard: usize, owner: Option<(TransactionOwner, LegId)>, command: Command) {
         if shard == self.shard {
             self.transactions.execute(now, owner, command);
         } else {
-            self.outputs.push_back(Output::Pass(shard, Work::Execute(owner, command)));
+            self.outputs.push_back(DispatcherOutput::SendWork(shard, ShardWork::Execute(owner, command)));
         }
     }
 
@@ -263,7 +276,7 @@ impl Dispatcher {
     fn with_watchers(
         &mut self,
         now: Moment,
-        act: impl FnOnce(&mut Watchers, &mut RequestContext<'_>, &mut Vec<(Leg, Command)>),
+        act: impl FnOnce(&mut PresenceSubscriptions, &mut RequestContext<'_>, &mut Vec<(LegId, Command)>),
     ) {
         act(&mut self.watchers, &mut self.env.request_context(now), &mut self.commands);
         self.execute(now, TransactionOwner::Watchers);

@@ -2,43 +2,43 @@
 
 use super::Dispatcher;
 use crate::leg::Input;
-use crate::server::names;
 use crate::server::owner::TransactionOwner;
-use crate::server::registry::Handle;
-use crate::sip::{self, Command, Event, Incoming, Leg, Rejection};
+use crate::server::registry::CallHandle;
+use crate::server::tags;
+use crate::sip::{self, Command, IncomingRequest, LegId, Rejection, TransactionEvent};
 use crate::time::Moment;
-use crate::wire::sip::{Method, Name, Status};
+use crate::wire::sip::{Header, Method, Status};
 
 impl Dispatcher {
     /// Routes a request that has created a new server transaction, by its method and its To tag.
-    pub(super) fn dispatch(&mut self, now: Moment, request: Box<Incoming>) {
+    pub(super) fn dispatch(&mut self, now: Moment, request: Box<IncomingRequest>) {
         use Method::{Invite, Options, Publish, Refer, Register, Subscribe};
         if let Some(refusal) = self.refuse_for_lost_call(now, &request).or_else(|| self.refuse_if_late(now, &request)) {
             return self.transactions.execute(now, None, refusal);
         }
         let (message, to_tag) = (&request.message, request.message.tag_of_to());
         // A request with a To tag that is not ours has no owner either.
-        let owner = to_tag.and_then(|tag| names::read_tag(&self.node, tag));
+        let owner = to_tag.and_then(|tag| tags::parse_tag(&self.node, tag));
         let allowed_methods: &[_] = match owner {
             Some((TransactionOwner::PeerClient, _)) => &[Subscribe, Method::Notify],
             _ => &[Register, Publish, Subscribe, Method::Message, Refer],
         };
-        if let Err(rejection) = sip::inspect(message, request.source, allowed_methods) {
+        if let Err(rejection) = sip::check_request(message, request.source, allowed_methods) {
             return self.transactions.execute(now, None, request.reject(rejection));
         }
         match (message.method(), to_tag, owner) {
-            (Register | Publish, ..) => self.handle_log_on(now, request),
-            (Method::Message, None, _) => self.handle_notice(now, request, None),
-            (Refer, ..) | (Invite | Subscribe, None, _) => match self.open(now, request) {
+            (Register | Publish, ..) => self.handle_registration(now, request),
+            (Method::Message, None, _) => self.handle_standalone_request(now, request, None),
+            (Refer, ..) | (Invite | Subscribe, None, _) => match self.unprotect_or_refuse(now, request) {
                 Some(request) if request.message.method() == Subscribe => self.handle_subscribe(now, request),
                 Some(request) => self.handle_call_request(now, request, None),
                 None => {}
             },
-            (_, _, Some((owner, leg))) => self.deliver(now, owner, leg, Event::Request(request)),
+            (_, _, Some((owner, leg))) => self.deliver(now, owner, leg, TransactionEvent::Request(request)),
             (Options, None, _) => {
-                self.follow_start_of_fixed_position(now, &request);
+                self.detect_fixed_position_restart(now, &request);
                 let clock = self.node.directory().partners.node_at(request.source).map(|_| self.node.time(now));
-                let response = request.respond(Status::OK, &sip::capabilities().headers(Name::CalloutClock, clock));
+                let response = request.respond(Status::OK, &sip::capabilities().headers(Header::CalloutClock, clock));
                 self.transactions.execute(now, None, response);
             }
             _ => self.transactions.execute(now, None, request.reject(Rejection::new(Status::DOES_NOT_EXIST))),
@@ -46,7 +46,7 @@ impl Dispatcher {
     }
 
     /// Gives a transaction's event, or a request within a dialog, to its owner.
-    pub(super) fn deliver(&mut self, now: Moment, owner: TransactionOwner, leg: Leg, event: Event) {
+    pub(super) fn deliver(&mut self, now: Moment, owner: TransactionOwner, leg: LegId, event: TransactionEvent) {
         match owner {
             TransactionOwner::Notifications => self.with_notifications(now, |notifications, context, commands| {
                 notifications.handle_event(context, commands, leg, event)
@@ -56,8 +56,8 @@ impl Dispatcher {
                 command.into_iter().for_each(|command| self.transactions.execute(now, None, command));
             }
             // Only a call's leg may name a shard in its high bits, so this tag is not one that we have made.
-            _ if leg.0 > Leg::MAX_NUMBER => {
-                event.unwanted().into_iter().for_each(|command| self.transactions.execute(now, None, command))
+            _ if leg.0 > LegId::MAX_NUMBER => {
+                event.default_command().into_iter().for_each(|command| self.transactions.execute(now, None, command))
             }
             TransactionOwner::Watchers => self
                 .with_watchers(now, |watchers, context, commands| watchers.handle_event(context, commands, leg, event)),
@@ -68,17 +68,17 @@ impl Dispatcher {
     }
 
     /// Posts the event to the call's actor. If the actor cannot receive the event, returns the shard's own reaction.
-    fn deliver_to_call(&self, call: Handle, leg: Leg, event: Event) -> Option<Command> {
+    fn deliver_to_call(&self, call: CallHandle, leg: LegId, event: TransactionEvent) -> Option<Command> {
         self.node.calls.read(call, |entry| {
             // A leg lives on one shard, so a request that arrives on another shard does not belong to that leg.
             match (entry.filter(|entry| self.node.shards.of_leg(leg, entry.shard) == self.shard), event) {
-                (None, event) => event.unwanted(),
+                (None, event) => event.default_command(),
                 // A BYE is never refused: the device sends no second BYE, and would stay listed as a participant.
-                (Some(entry), Event::Request(request))
+                (Some(entry), TransactionEvent::Request(request))
                     if entry.shard != self.shard && request.message.method() != Method::Bye =>
                 {
                     let busy = request.reject(Rejection::unavailable("the call is too busy"));
-                    let is_queued = entry.is_group && entry.offer(Input::Sip(leg, Event::Request(request)));
+                    let is_queued = entry.is_group && entry.offer(Input::Sip(leg, TransactionEvent::Request(request)));
                     (!is_queued).then_some(busy)
                 }
                 (Some(entry), event) => {

@@ -1,19 +1,19 @@
 //! One call with all the resources that it holds on its node.
 
-mod ledger;
-mod resuming;
+mod dirty;
+mod restore;
 mod step;
 
 use std::sync::Arc;
 
-use self::ledger::{Ledger, State};
+use self::dirty::{SaveState, SnapshotTracker};
 use super::bearers::Bearers;
-use super::entry::Rank;
-use super::node::{Entry, Mailbox, Node};
-use super::registry::{Handle, Slot};
+use super::entry::PreEmptionRank;
+use super::node::{CallEntry, Mailbox, Node};
+use super::registry::{CallHandle, Slot};
 use crate::call::Call;
 use crate::directory::Permit;
-use crate::observe::Story;
+use crate::observe::CallTrace;
 use crate::relay::{CallMedia, Topology};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
@@ -21,21 +21,21 @@ use crate::wire::service::Service;
 
 /// A call or a pre-established session, with its media, bearers, trace and registry slot. The call's actor drives the
 /// runner in the server, and the simulator drives it in tests.
-pub struct Runner {
+pub struct CallRunner {
     call: Call,
     media: CallMedia,
     bearers: Bearers,
     /// `None` for a pre-established session.
-    story: Option<Arc<Story>>,
-    ledger: Ledger,
-    index: Index,
+    trace: Option<Arc<CallTrace>>,
+    snapshots: SnapshotTracker,
+    index: IndexEntry,
     node: Arc<Node>,
     /// This field is dropped last, so that a call which is no longer counted holds no other resource either.
-    slot: Slot<Entry>,
+    slot: Slot<CallEntry>,
 }
 
 /// The index of the node that lists a call, apart from the registry.
-pub enum Index {
+pub enum IndexEntry {
     /// The call is listed in [`Node::invite_keys`] under this key.
     Invite(u64),
     /// The call's REFER came within the dialog of a pre-established session, and that session already has the key.
@@ -44,9 +44,9 @@ pub enum Index {
     Group { key: (Service, Identity), _hosting: Option<Permit> },
 }
 
-impl Index {
+impl IndexEntry {
     pub fn of_invite(node: &Node, key: u64) -> Self {
-        if node.invites.insert(key) { Self::Invite(key) } else { Self::Unlisted }
+        if node.invite_keys.insert(key) { Self::Invite(key) } else { Self::Unlisted }
     }
 
     pub fn of_group(node: &Node, key: (Service, Identity)) -> Self {
@@ -54,37 +54,46 @@ impl Index {
     }
 }
 
-impl Runner {
+impl CallRunner {
     pub(super) fn new(
         node: Arc<Node>,
-        slot: Slot<Entry>,
-        index: Index,
+        slot: Slot<CallEntry>,
+        index: IndexEntry,
         call: Call,
-        story: Option<Arc<Story>>,
+        trace: Option<Arc<CallTrace>>,
     ) -> Box<Self> {
         let topology = if call.is_group() {
-            Topology::Crowd
+            Topology::Group
         } else if call.is_at_gateway() {
             Topology::Gateway
         } else {
             Topology::Pair
         };
         let media = CallMedia::new(node.relay.clone(), slot.handle().to_bits(), topology);
-        Box::new(Self { call, media, bearers: Bearers::default(), story, ledger: Ledger::default(), index, node, slot })
+        Box::new(Self {
+            call,
+            media,
+            bearers: Bearers::default(),
+            trace,
+            snapshots: SnapshotTracker::default(),
+            index,
+            node,
+            slot,
+        })
     }
 
-    pub fn handle(&self) -> Handle {
+    pub fn handle(&self) -> CallHandle {
         self.slot.handle()
     }
 
     /// Puts the call's entry into the registry, so that other threads can reach the call.
     pub fn publish(&self, shard: usize, mailbox: impl Mailbox + 'static) {
-        self.slot.publish(Entry {
+        self.slot.publish(CallEntry {
             shard,
             is_group: self.call.is_group(),
             session_handle: self.call.session_handle().cloned(),
-            rank: Rank::new(self.call.rank()),
-            story: self.story.clone(),
+            rank: PreEmptionRank::new(self.call.rank()),
+            trace: self.trace.clone(),
             mailbox: Box::new(mailbox),
             has_missed_changes: false.into(),
         });
@@ -95,16 +104,16 @@ impl Runner {
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        self.call.deadline().filter(|_| self.ledger.state != State::Suspended)
+        self.call.deadline().filter(|_| self.snapshots.state != SaveState::Suspended)
     }
 }
 
-impl Drop for Runner {
+impl Drop for CallRunner {
     fn drop(&mut self) {
         match &self.index {
-            Index::Invite(key) => _ = self.node.invites.remove(key),
-            Index::Unlisted => {}
-            Index::Group { key, .. } => {
+            IndexEntry::Invite(key) => _ = self.node.invite_keys.remove(key),
+            IndexEntry::Unlisted => {}
+            IndexEntry::Group { key, .. } => {
                 self.node.group_calls.remove(key);
                 self.node.calls_with_criteria.remove(&self.slot.handle());
             }

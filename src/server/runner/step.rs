@@ -4,61 +4,61 @@ use std::ops::ControlFlow;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::Runner;
-use super::ledger::{Reach, State};
-use crate::leg::{Context, Input, Stop};
+use super::CallRunner;
+use super::dirty::{DirtyScope, SaveState};
+use crate::leg::{CallContext, Input, StopCause};
 use crate::observe::Counter;
 use crate::procedure::Refusal;
 use crate::procedure::emergency::Effects;
-use crate::relay::{CallMedia, WithOutbox};
-use crate::saved::Change;
-use crate::server::chronicle::{Before, Chronicle};
+use crate::relay::{CallMedia, CallMediaPlane};
+use crate::server::call_log::{CallLogger, StateBeforeStep};
 use crate::server::dispatch::Dispatcher;
-use crate::server::names::CallNames;
 use crate::server::owner::TransactionOwner;
-use crate::server::registry::Handle;
+use crate::server::registry::CallHandle;
+use crate::server::tags::TagMaker;
+use crate::snapshot::Change;
 use crate::time::Moment;
 
 /// The results of a step that the runner handles once the call has returned.
 #[derive(Default)]
-pub(super) struct Aftermath {
+pub(super) struct StepEffects {
     refusals: Vec<Refusal>,
     pub effects: Effects,
 }
 
-impl Runner {
+impl CallRunner {
     /// Handles one input. `Break` means that the call has ended, and the runner must then be dropped.
     pub fn step(&mut self, dispatcher: &mut Dispatcher, now: Moment, input: Input) -> ControlFlow<()> {
         let input = match input {
-            _ if self.ledger.state == State::Suspended => return ControlFlow::Continue(()),
-            Input::Suspend if !self.call.is_established() => Input::Stop(Stop::Shutdown),
-            Input::SaveWhole if self.ledger.state == State::Unsaved => return ControlFlow::Continue(()),
+            _ if self.snapshots.state == SaveState::Suspended => return ControlFlow::Continue(()),
+            Input::Suspend if !self.call.is_established() => Input::Stop(StopCause::Shutdown),
+            Input::SaveWhole if self.snapshots.state == SaveState::Unsaved => return ControlFlow::Continue(()),
             Input::Save | Input::SaveWhole | Input::SaveResumed | Input::Suspend => {
                 if !matches!(input, Input::Save) {
-                    self.ledger.include_resumption();
+                    self.snapshots.include_resumption();
                 }
-                self.ledger.is_doubted |= matches!(input, Input::SaveWhole);
+                self.snapshots.needs_full_snapshot |= matches!(input, Input::SaveWhole);
                 self.save(dispatcher, now);
                 if matches!(input, Input::Suspend) {
-                    self.ledger.state = State::Suspended;
-                    self.node.suspended.fetch_add(1, SeqCst);
+                    self.snapshots.state = SaveState::Suspended;
+                    self.node.suspended_calls.fetch_add(1, SeqCst);
                 }
                 return ControlFlow::Continue(());
             }
-            Input::AnyChanged => {
+            Input::AnyUserChanged => {
                 self.node.calls.read(self.handle(), |entry| entry.map(|it| it.has_missed_changes.store(false, SeqCst)));
                 input
             }
             other => other,
         };
-        let joiner = self.chronicle(now).note_input(&input);
-        let reach = Reach::of(&input, self.ledger.state);
+        let join_attempt = self.logger(now).record_input(&input);
+        let scope = DirtyScope::of(&input, self.snapshots.state);
         let Self { call, media, node, slot, .. } = &mut *self;
         let (former_rank, handle) = (call.rank(), slot.handle());
-        let before = Before { was_connected: call.is_connected(), urgency: former_rank.0 };
+        let before = StateBeforeStep { was_connected: call.is_connected(), urgency: former_rank.0 };
         let was_listed_for_criteria = call.has_criteria() && !matches!(input, Input::Start);
-        let (ending, Aftermath { refusals, effects }) =
-            within(dispatcher, now, handle, media, |context| call.handle(context, input));
+        let (release_cause, StepEffects { refusals, effects }) =
+            with_call_context(dispatcher, now, handle, media, |context| call.handle(context, input));
         let has_criteria = call.has_criteria();
         if has_criteria && !was_listed_for_criteria {
             node.calls_with_criteria.insert(handle);
@@ -68,15 +68,15 @@ impl Runner {
         if call.rank() != former_rank {
             node.calls.read(handle, |entry| entry.map(|entry| entry.rank.set(call.rank())));
         }
-        match &ending {
-            None => self.follow_up(dispatcher, now, reach, before, effects),
-            Some(_) => self.pass_on(dispatcher, now, before, effects),
+        match &release_cause {
+            None => self.finish_step(dispatcher, now, scope, before, effects),
+            Some(_) => self.emit_output(dispatcher, now, before, effects),
         }
-        let chronicle = self.chronicle(now);
-        refusals.iter().for_each(|refusal| chronicle.note_refusal(refusal, joiner.as_deref()));
-        let Some(ending) = ending else { return ControlFlow::Continue(()) };
-        chronicle.note_ending(&ending);
-        if self.ledger.state == State::Saved {
+        let logger = self.logger(now);
+        refusals.iter().for_each(|refusal| logger.record_refusal(refusal, join_attempt.as_deref()));
+        let Some(release_cause) = release_cause else { return ControlFlow::Continue(()) };
+        logger.record_end(&release_cause);
+        if self.snapshots.state == SaveState::Saved {
             dispatcher.save(handle, Change::Ended);
         }
         ControlFlow::Break(())
@@ -84,34 +84,35 @@ impl Runner {
 
     /// Completes a step after which the call goes on: updates the bearers, schedules the snapshot, and sends the
     /// output.
-    pub(super) fn follow_up(
+    pub(super) fn finish_step(
         &mut self,
         dispatcher: &mut Dispatcher,
         now: Moment,
-        reach: Reach,
-        before: Before,
+        scope: DirtyScope,
+        before: StateBeforeStep,
         effects: Effects,
     ) {
-        let Self { call, media, bearers, ledger, node, slot, .. } = &mut *self;
+        let Self { call, media, bearers, snapshots: ledger, node, slot, .. } = &mut *self;
         if call.session_handle().is_none() {
-            bearers.follow(node, slot.handle(), call, media, &mut dispatcher.changed_legs);
+            bearers.update(node, slot.handle(), call, media, &mut dispatcher.changed_legs);
         }
         let is_saved = node.saves_calls && call.is_to_be_saved();
         // An urgent call goes to the store ahead of the step's SIP messages when it is first saved, when it connects,
         // and when its urgency rises.
         let urgency = call.rank().0;
-        let is_step_up =
-            ledger.state == State::Unsaved || call.is_connected() != before.was_connected || urgency > before.urgency;
-        let saves_at_once = is_saved && call.session_handle().is_none() && urgency.is_raised() && is_step_up;
+        let has_escalated = ledger.state == SaveState::Unsaved
+            || call.is_connected() != before.was_connected
+            || urgency > before.urgency;
+        let saves_at_once = is_saved && call.session_handle().is_none() && urgency.is_raised() && has_escalated;
         if is_saved {
             let legs = dispatcher.commands.iter().map(|(leg, _)| *leg).chain(dispatcher.changed_legs.iter().copied());
-            ledger.note_step(call, reach, legs);
-            let can_wait = matches!(reach, Reach::Resumption);
-            if !saves_at_once && !can_wait && !std::mem::replace(&mut ledger.is_listed, true) {
+            ledger.record_step(call, scope, legs);
+            let can_wait = matches!(scope, DirtyScope::Resumption);
+            if !saves_at_once && !can_wait && !std::mem::replace(&mut ledger.is_save_scheduled, true) {
                 dispatcher.save_soon(now, slot.handle());
             }
         }
-        self.pass_on(dispatcher, now, before, effects);
+        self.emit_output(dispatcher, now, before, effects);
         if saves_at_once {
             self.save(dispatcher, now);
             dispatcher.commit();
@@ -119,63 +120,63 @@ impl Runner {
     }
 
     /// Logs a step, and hands its SIP commands and emergency effects to the dispatcher.
-    fn pass_on(&self, dispatcher: &mut Dispatcher, now: Moment, before: Before, effects: Effects) {
-        self.chronicle(now).note_step(dispatcher, before);
+    fn emit_output(&self, dispatcher: &mut Dispatcher, now: Moment, before: StateBeforeStep, effects: Effects) {
+        self.logger(now).record_step(dispatcher, before);
         dispatcher.changed_legs.clear();
         dispatcher.execute(now, TransactionOwner::Call(self.handle()));
-        dispatcher.spread(now, effects);
+        dispatcher.apply_effects(now, effects);
     }
 
     /// Hands the changed parts of the call to the store.
     fn save(&mut self, dispatcher: &mut Dispatcher, now: Moment) {
-        let Self { call, media, story, ledger, node, slot, .. } = &mut *self;
+        let Self { call, media, trace: story, snapshots: ledger, node, slot, .. } = &mut *self;
         let (id, shard) = (node.id_of(slot.handle()), dispatcher.shard);
-        let was_doubted = ledger.is_doubted;
-        let (parts, _) = within(dispatcher, now, slot.handle(), media, |context| {
+        let is_full_snapshot = ledger.needs_full_snapshot;
+        let (parts, _) = with_call_context(dispatcher, now, slot.handle(), media, |context| {
             catch_unwind(AssertUnwindSafe(|| ledger.take_changes(context, node, id, shard, call, story.as_deref())))
         });
-        ledger.is_listed = false;
+        ledger.is_save_scheduled = false;
         match parts {
             Ok(parts) if parts.is_empty() => {}
             Ok(parts) => {
                 // These parts are the whole call, so any other parts that the store has must be deleted first.
-                if was_doubted {
+                if is_full_snapshot {
                     dispatcher.save(slot.handle(), Change::Ended);
                 }
                 dispatcher.save(slot.handle(), Change::Parts(parts));
             }
-            Err(_) => node.counters.count(Counter::CallsPanicked),
+            Err(_) => node.counters.increment(Counter::CallsPanicked),
         }
     }
 
-    pub(super) fn chronicle(&self, now: Moment) -> Chronicle<'_> {
-        let Self { call, story, node, slot, .. } = self;
-        Chronicle { node, handle: slot.handle(), call, story: story.as_ref(), now }
+    pub(super) fn logger(&self, now: Moment) -> CallLogger<'_> {
+        let Self { call, trace: story, node, slot, .. } = self;
+        CallLogger { node, handle: slot.handle(), call, trace: story.as_ref(), now }
     }
 }
 
 /// Runs `act` with the context that a call needs for one step.
-pub(super) fn within<R>(
+pub(super) fn with_call_context<R>(
     dispatcher: &mut Dispatcher,
     now: Moment,
-    call: Handle,
+    call: CallHandle,
     media: &mut CallMedia,
-    act: impl FnOnce(&mut Context<'_>) -> R,
-) -> (R, Aftermath) {
-    let Dispatcher { node, env, commands, outbox, changed_legs, spoken, shard, .. } = dispatcher;
-    let mut aftermath = Aftermath::default();
-    let outcome = act(&mut Context {
+    act: impl FnOnce(&mut CallContext<'_>) -> R,
+) -> (R, StepEffects) {
+    let Dispatcher { node, env, commands, outbox, changed_legs, sent_control: spoken, shard, .. } = dispatcher;
+    let mut step_effects = StepEffects::default();
+    let outcome = act(&mut CallContext {
         now,
         unix_time: (node.wall_clock)(now),
         random: &mut env.random,
         commands,
-        refusals: &mut aftermath.refusals,
-        effects: &mut aftermath.effects,
-        media: &mut WithOutbox { media, outbox, changed: changed_legs, spoken },
+        refusals: &mut step_effects.refusals,
+        effects: &mut step_effects.effects,
+        media: &mut CallMediaPlane { media, outbox, changed: changed_legs, sent_control: spoken },
         directory: env.directory.load(),
         session_handles: &node.session_handles,
         settings: &node.settings,
-        names: &CallNames { node, shard: *shard, owner: TransactionOwner::Call(call) },
+        identifiers: &TagMaker { node, shard: *shard, owner: TransactionOwner::Call(call) },
     });
-    (outcome, aftermath)
+    (outcome, step_effects)
 }

@@ -13,33 +13,36 @@ use std::time::Duration;
 use rand::rngs::StdRng;
 
 pub use self::probe::{LOST_IN_RESTART, URGENT_PROBE_INTERVAL};
-pub use self::refresh::MAX_PROPOSALS;
+pub use self::refresh::MAX_QUEUED_REINVITES;
 pub use self::state::Reoffer;
 use self::state::{Called, Calling, Exchanges, Probe, State};
 use super::dialog::Dialog;
-use super::inspect::ALLOW;
 use super::session_timer::SessionTimer;
 use super::transaction::{Branch, RequestKind, ServerKey};
-use super::{Addressing, Command, Event, Failure, Hop, Incoming, Leg, Refresher, Rejection, capabilities};
+use super::uas_checks::ALLOW;
+use super::{
+    Command, DialogAddresses, Hop, IncomingRequest, LegId, Refresher, Rejection, TransactionEvent, TransactionFailure,
+    capabilities,
+};
 use crate::time::{Moment, earliest};
 use crate::wire::multipart::Part;
 use crate::wire::sdp::{Description, sdp_of};
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Message, Method, Name, Parameters, Status};
+use crate::wire::sip::{Content, Header, Message, Method, Parameters, Status};
 
 /// The surroundings that a session needs in order to handle one event.
-pub struct Context<'a> {
+pub struct SipContext<'a> {
     pub now: Moment,
     pub random: &'a mut StdRng,
     /// The queue of commands for the transaction layer, each with the leg that it comes from.
-    pub commands: &'a mut Vec<(Leg, Command)>,
+    pub commands: &'a mut Vec<(LegId, Command)>,
 }
 
 /// An event that a session reports to its owner.
 #[derive(Debug)]
-pub enum Report {
+pub enum SessionEvent {
     /// A provisional response to our INVITE, with the address that the response came from.
-    Progress(Box<Message>, SocketAddr),
+    Provisional(Box<Message>, SocketAddr),
     /// A 2xx to our INVITE, with the SDP answer and the address that the 2xx came from. The SDP answer may have come in
     /// an earlier reliable provisional response.
     Answered(Box<Message>, Option<Part>, SocketAddr),
@@ -48,52 +51,52 @@ pub enum Report {
     /// The peer has sent a re-INVITE or UPDATE with a body. The owner must accept or reject the request.
     Reoffered(Reoffer),
     /// The peer has cancelled a re-INVITE whose response the owner had deferred.
-    ReofferWithdrawn,
+    ReofferCancelled,
     /// The SDP answer to an offer that we made in the established session.
     Reanswered(Part),
     /// The peer has accepted a re-INVITE that [`Session::queue_reinvite`] sent. The SDP answer is included if there is
     /// one.
-    ProposalAccepted(Box<Message>, Option<Part>),
+    ReinviteAccepted(Box<Message>, Option<Part>),
     /// An INFO of the MCPTT or MCVideo Info Package. The session has responded to the INFO already.
-    Informed(Box<Incoming>),
+    Info(Box<IncomingRequest>),
     /// The peer has rejected a re-INVITE that [`Session::queue_reinvite`] sent. The session goes on.
-    ProposalRefused(Box<Message>),
+    ReinviteRejected(Box<Message>),
     /// The peer has rejected our INVITE. This event, and each event below it, means that the session has ended.
-    Refused(Box<Message>),
+    Rejected(Box<Message>),
     /// Our INVITE got no final response.
-    Failed(Failure),
+    Failed(TransactionFailure),
     /// The peer has ended its INVITE, by CANCEL or by BYE, before our final response.
     Cancelled,
-    Bye(Box<Incoming>),
+    Bye(Box<IncomingRequest>),
     /// We have given the peer up, and have sent BYE or a final response.
-    Lost(Loss),
+    Lost(LossCause),
 }
 
 /// The reason why a session gave its peer up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Loss {
+pub enum LossCause {
     /// No ACK arrived for our 2xx, or no PRACK for our reliable provisional response.
     NoAck,
     SessionExpired,
     /// Our re-INVITE or UPDATE got 408, 481 or no response.
     RefreshFailed,
     /// The peer has rejected our changed SDP.
-    OfferRefused,
+    OfferRejected,
     /// The peer has responded to a probe with 481.
-    Forgotten,
+    DialogUnknown,
     /// The peer is a cluster node that has been down for longer than its `resume-time`.
     Unreachable,
 }
 
 /// One INVITE dialog usage, with its offer and answer state and its session timer.
 pub struct Session {
-    leg: Leg,
+    leg: LegId,
     dialog: Dialog,
     /// The value of our Contact header.
     contact: Box<str>,
     timer: SessionTimer,
     /// The SDP that we last offered or answered.
-    local: Option<Description>,
+    local_sdp: Option<Description>,
     peer_allows_update: bool,
     probe: Option<Box<Probe>>,
     state: State,
@@ -101,13 +104,13 @@ pub struct Session {
 
 impl Session {
     /// Makes a session that [`Self::invite`] will start.
-    pub fn outgoing(leg: Leg, addressing: Addressing<'_>, contact: String, interval: Duration) -> Self {
+    pub fn outgoing(leg: LegId, addresses: DialogAddresses<'_>, contact: String, interval: Duration) -> Self {
         Self {
             leg,
-            dialog: Dialog::proposed(addressing),
+            dialog: Dialog::before_response(addresses),
             contact: contact.into(),
             timer: SessionTimer::new(interval, Refresher::Local),
-            local: None,
+            local_sdp: None,
             peer_allows_update: false,
             probe: None,
             state: State::Ended,
@@ -117,8 +120,8 @@ impl Session {
     /// Makes a session for an INVITE that awaits our final response. Our later requests use the hop `source`.
     /// `interval` and `refresher` are our preferences for the session timer.
     pub fn incoming(
-        leg: Leg,
-        invite: &Incoming,
+        leg: LegId,
+        invite: &IncomingRequest,
         source: Hop,
         tag: &str,
         contact: String,
@@ -127,43 +130,43 @@ impl Session {
         Ok(Self {
             leg,
             timer: SessionTimer::new(interval, refresher).negotiate(&invite.message)?,
-            dialog: Dialog::answering(invite, source, tag),
+            dialog: Dialog::as_uas(invite, source, tag),
             contact: contact.into(),
-            local: None,
-            peer_allows_update: invite.message.lists(Name::Allow, Method::Update.as_str()),
+            local_sdp: None,
+            peer_allows_update: invite.message.has_list_item(Header::Allow, Method::Update.as_str()),
             probe: None,
             state: State::Called(Called::new(invite, tag).into()),
         })
     }
 
-    pub fn invite(&mut self, context: &mut Context<'_>, offer: Description, content: Content) {
-        let content = self.with_contact(content).first_part(offer.to_part());
-        self.local = Some(offer);
+    pub fn invite(&mut self, context: &mut SipContext<'_>, offer: Description, content: Content) {
+        let content = self.with_contact(content).prepend_part(offer.to_part());
+        self.local_sdp = Some(offer);
         self.send_invite(context, content);
     }
 
-    pub fn trying(&self, context: &mut Context<'_>) {
+    pub fn send_trying(&self, context: &mut SipContext<'_>) {
         self.respond_to_invite(context, Status::TRYING, &Content::new());
     }
 
     /// Sends a provisional response.
-    pub fn progress(&mut self, context: &mut Context<'_>, status: Status, content: Content) {
+    pub fn send_progress(&mut self, context: &mut SipContext<'_>, status: Status, content: Content) {
         let content = self.timer.add_to_provisional(self.with_route(content));
         self.send_provisional(context, status, content);
     }
 
     /// Responds to the INVITE with 200 and the SDP answer.
-    pub fn accept(&mut self, context: &mut Context<'_>, answer: Description, content: Content) {
+    pub fn accept(&mut self, context: &mut SipContext<'_>, answer: Description, content: Content) {
         let State::Called(called) = &self.state else { return };
         let key = called.key;
-        let content = self.timer.add_to_success(self.with_route(content)).first_part(answer.to_part());
+        let content = self.timer.add_to_success(self.with_route(content)).prepend_part(answer.to_part());
         self.respond_to_invite(context, Status::OK, &content);
-        self.local = Some(answer);
+        self.local_sdp = Some(answer);
         self.establish(context.now, Some(key));
     }
 
     /// Sends a non-2xx final response to the INVITE, if the INVITE still awaits a final response.
-    pub fn refuse(&mut self, context: &mut Context<'_>, status: Status, content: &Content) {
+    pub fn reject(&mut self, context: &mut SipContext<'_>, status: Status, content: &Content) {
         if self.is_called() {
             self.respond_to_invite(context, status, content);
             self.state = State::Ended;
@@ -171,8 +174,8 @@ impl Session {
     }
 
     /// Ends the session by a final response, by CANCEL or by BYE, as its state requires. `content` goes into the BYE.
-    pub fn end(&mut self, context: &mut Context<'_>, content: &Content) {
-        self.refuse(context, Status::SERVER_INTERNAL_ERROR, &Content::new());
+    pub fn end(&mut self, context: &mut SipContext<'_>, content: &Content) {
+        self.reject(context, Status::SERVER_INTERNAL_ERROR, &Content::new());
         self.abandon_probe(context);
         self.terminate_deferred(context);
         match std::mem::replace(&mut self.state, State::Ended) {
@@ -183,9 +186,9 @@ impl Session {
     }
 
     /// Sends an INFO once our last 2xx has been acknowledged.
-    pub fn inform(&mut self, context: &mut Context<'_>, service: Service, body: Part) {
+    pub fn send_info(&mut self, context: &mut SipContext<'_>, service: Service, body: Part) {
         if let State::Established(exchanges) = &self.state {
-            let content = Content::new().header(Name::InfoPackage, service.names().info_package);
+            let content = Content::new().header(Header::InfoPackage, service.names().info_package);
             let body = Part { other_headers: "Content-Disposition: Info-Package\r\n".into(), ..body };
             self.send(context, Method::Info, exchanges.after_ack(), &content.parts([body]));
         }
@@ -195,7 +198,7 @@ impl Session {
         self.contact = contact.into();
     }
 
-    pub fn leg(&self) -> Leg {
+    pub fn leg(&self) -> LegId {
         self.leg
     }
 
@@ -214,7 +217,7 @@ impl Session {
     }
 
     pub fn local_description(&self) -> Option<&Description> {
-        self.local.as_ref()
+        self.local_sdp.as_ref()
     }
 
     pub fn deadline(&self) -> Option<Moment> {
@@ -235,33 +238,37 @@ impl Session {
         }
     }
 
-    pub fn handle_event(&mut self, context: &mut Context<'_>, mut event: Event) -> Option<Report> {
+    pub fn handle_event(&mut self, context: &mut SipContext<'_>, mut event: TransactionEvent) -> Option<SessionEvent> {
         if self.is_probe(&event) {
             return self.handle_probe_event(context, event);
         }
         // A message that fails decryption or verification loses its bodies. If the SDP answer is thus missing, the
         // session then ends.
-        if let Event::Response { response: message, .. } | Event::Ack(message) = &mut event {
-            let _ = self.dialog.shield.open(message);
+        if let TransactionEvent::Response { response: message, .. } | TransactionEvent::Ack(message) = &mut event {
+            let _ = self.dialog.security.unprotect(message);
         }
         match (&self.state, event) {
-            (State::Calling(_), Event::PeerLost) => {
+            (State::Calling(_), TransactionEvent::PeerLost) => {
                 self.end(context, &Content::new());
-                Some(Report::Failed(Failure::Timeout))
+                Some(SessionEvent::Failed(TransactionFailure::Timeout))
             }
-            (State::Called(_) | State::Established(_), Event::PeerLost) => self.give_up(context, Loss::Unreachable),
-            (State::Called(..) | State::Established(_), Event::Request(request)) => {
+            (State::Called(_) | State::Established(_), TransactionEvent::PeerLost) => {
+                self.give_up(context, LossCause::Unreachable)
+            }
+            (State::Called(..) | State::Established(_), TransactionEvent::Request(request)) => {
                 self.handle_request(context, request)
             }
-            (State::Calling(ours), Event::Response { branch, response, source }) if branch == ours.branch => {
+            (State::Calling(ours), TransactionEvent::Response { branch, response, source })
+                if branch == ours.branch =>
+            {
                 self.handle_invite_response(context, response, source)
             }
-            (State::Calling(ours), Event::Failed { branch, failure }) if branch == ours.branch => {
+            (State::Calling(ours), TransactionEvent::Failed { branch, failure }) if branch == ours.branch => {
                 self.state = State::Ended;
-                Some(Report::Failed(failure))
+                Some(SessionEvent::Failed(failure))
             }
             // RFC 3311 5.2: a 481 would end the early dialog. We accept no offer before the call is answered.
-            (State::Calling(_), Event::Request(update))
+            (State::Calling(_), TransactionEvent::Request(update))
                 if matches!(update.message.method(), Method::Update | Method::Options)
                     && update.message.tag_of_to() == Some(self.dialog.local_tag()) =>
             {
@@ -271,7 +278,7 @@ impl Session {
             }
             (State::Established(_), event) => self.handle_exchange_event(context, event),
             (_, event) => {
-                context.commands.extend(event.unwanted().map(|command| (self.leg, command)));
+                context.commands.extend(event.default_command().map(|command| (self.leg, command)));
                 None
             }
         }
@@ -279,38 +286,44 @@ impl Session {
 
     fn handle_invite_response(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut SipContext<'_>,
         response: Box<Message>,
         source: SocketAddr,
-    ) -> Option<Report> {
+    ) -> Option<SessionEvent> {
         let status = response.status()?;
         if status.is_provisional() {
             self.record_early_dialog(&response);
-            return self.acknowledge_provisional(context, &response).then_some(Report::Progress(response, source));
+            return self
+                .acknowledge_provisional(context, &response)
+                .then_some(SessionEvent::Provisional(response, source));
         }
         let State::Calling(calling) = std::mem::replace(&mut self.state, State::Ended) else { return None };
-        if status == Status::SESSION_INTERVAL_TOO_SMALL && self.timer.raise(&response) {
+        if status == Status::SESSION_INTERVAL_TOO_SMALL && self.timer.raise_interval(&response) {
             self.send_invite(context, calling.content);
             return None;
         }
         if !status.is_success() {
-            return Some(Report::Refused(response));
+            return Some(SessionEvent::Rejected(response));
         }
         self.dialog.confirm(&response);
-        let ack = self.dialog.acknowledgement(&response, calling.branch.for_ack());
-        self.push(context, Command::Acknowledge(ack));
-        self.timer.adopt(&response);
-        self.peer_allows_update = response.lists(Name::Allow, Method::Update.as_str());
+        let ack = self.dialog.ack_for(&response, calling.branch.for_ack());
+        self.push(context, Command::SendAck(ack));
+        self.timer.apply_response(&response);
+        self.peer_allows_update = response.has_list_item(Header::Allow, Method::Update.as_str());
         self.establish(context.now, None);
         let sdp = sdp_of(&response).ok().flatten().or_else(|| calling.early_answer(&response));
-        Some(Report::Answered(response, sdp, source))
+        Some(SessionEvent::Answered(response, sdp, source))
     }
 
-    fn handle_request(&mut self, context: &mut Context<'_>, mut request: Box<Incoming>) -> Option<Report> {
+    fn handle_request(
+        &mut self,
+        context: &mut SipContext<'_>,
+        mut request: Box<IncomingRequest>,
+    ) -> Option<SessionEvent> {
         let method = request.message.method();
         // The request is verified before its CSeq is recorded. A BYE or CANCEL would have the same effect without a
         // body, so it only loses the body if verification fails.
-        if let Err(rejection) = request.open(&self.dialog.shield)
+        if let Err(rejection) = request.decrypt_and_verify(&self.dialog.security)
             && !matches!(method, Method::Bye | Method::Cancel)
         {
             self.push(context, request.reject(rejection));
@@ -322,16 +335,16 @@ impl Session {
             return self.terminate_invite(context).or_else(|| self.handle_late_cancel(context, &request.message));
         }
         let (status, content) = match method {
-            _ if !self.dialog.holds(&request.message) => (Status::DOES_NOT_EXIST, Content::new()),
-            _ if !self.dialog.advance(&request.message) => (Status::SERVER_INTERNAL_ERROR, Content::new()),
+            _ if !self.dialog.matches(&request.message) => (Status::DOES_NOT_EXIST, Content::new()),
+            _ if !self.dialog.accept_cseq(&request.message) => (Status::SERVER_INTERNAL_ERROR, Content::new()),
             Method::Bye => return Some(self.handle_bye(context, request)),
             Method::Invite | Method::Update => return self.handle_refresh(context, request),
             Method::Prack => return self.handle_prack(context, &request),
             Method::Info if is_of_our_package(&request.message) => {
                 self.push(context, request.respond(Status::OK, &Content::new()));
-                return Some(Report::Informed(request));
+                return Some(SessionEvent::Info(request));
             }
-            Method::Info => (Status::BAD_INFO_PACKAGE, Content::new().headers(Name::RecvInfo, info_packages())),
+            Method::Info => (Status::BAD_INFO_PACKAGE, Content::new().headers(Header::RecvInfo, info_packages())),
             Method::Options => (Status::OK, capabilities()),
             _ => (Status::METHOD_NOT_ALLOWED, capabilities()),
         };
@@ -339,63 +352,63 @@ impl Session {
         None
     }
 
-    fn handle_bye(&mut self, context: &mut Context<'_>, bye: Box<Incoming>) -> Report {
+    fn handle_bye(&mut self, context: &mut SipContext<'_>, bye: Box<IncomingRequest>) -> SessionEvent {
         self.push(context, bye.respond(Status::OK, &Content::new()));
         if let Some(cancelled) = self.terminate_invite(context) {
             return cancelled;
         }
         self.terminate_deferred(context);
         if let State::Established(Exchanges { unacknowledged: Some(key), .. }) = self.state {
-            self.push(context, Command::Retire(key));
+            self.push(context, Command::StopAwaitingAck(key));
         }
         self.state = State::Ended;
-        Report::Bye(bye)
+        SessionEvent::Bye(bye)
     }
 
-    fn terminate_invite(&mut self, context: &mut Context<'_>) -> Option<Report> {
+    fn terminate_invite(&mut self, context: &mut SipContext<'_>) -> Option<SessionEvent> {
         let was_called = self.is_called();
-        self.refuse(context, Status::REQUEST_TERMINATED, &Content::new());
-        was_called.then_some(Report::Cancelled)
+        self.reject(context, Status::REQUEST_TERMINATED, &Content::new());
+        was_called.then_some(SessionEvent::Cancelled)
     }
 
     fn establish(&mut self, now: Moment, unacknowledged: Option<ServerKey>) {
-        if let Some(local) = &mut self.local {
-            local.settle();
+        if let Some(local) = &mut self.local_sdp {
+            local.drop_initial_parameters();
         }
         self.timer.restart(now);
         self.state = State::Established(Exchanges { unacknowledged, ..Exchanges::default() });
     }
 
-    fn send_invite(&mut self, context: &mut Context<'_>, content: Content) {
+    fn send_invite(&mut self, context: &mut SipContext<'_>, content: Content) {
         let with_timer = self.timer.add_to_request(content.clone());
         let branch = self.send(context, Method::Invite, RequestKind::InitialInvite, &with_timer);
         self.state = State::Calling(Calling::new(branch, content).into());
     }
 
-    fn send(&mut self, context: &mut Context<'_>, method: Method, kind: RequestKind, content: &Content) -> Branch {
+    fn send(&mut self, context: &mut SipContext<'_>, method: Method, kind: RequestKind, content: &Content) -> Branch {
         let branch = Branch::new(context.random);
         let transmit = self.dialog.request(method, branch, content);
         self.push(context, Command::Request { branch, kind, transmit });
         branch
     }
 
-    fn respond_to_invite(&self, context: &mut Context<'_>, status: Status, content: &Content) {
+    fn respond_to_invite(&self, context: &mut SipContext<'_>, status: Status, content: &Content) {
         if let State::Called(called) = &self.state {
-            let response = called.head.write_response(status, &self.dialog.shield.seal(content));
+            let response = called.head.write_response(status, &self.dialog.security.protect(content));
             self.push(context, Command::Respond { key: called.key, response });
         }
     }
 
     fn with_contact(&self, content: Content) -> Content {
-        content.header(Name::Contact, &self.contact).header(Name::Allow, ALLOW)
+        content.header(Header::Contact, &self.contact).header(Header::Allow, ALLOW)
     }
 
     /// Adds the headers of a response that creates the dialog (12.1.1).
     fn with_route(&self, content: Content) -> Content {
-        self.with_contact(content).headers(Name::RecordRoute, self.dialog.routes())
+        self.with_contact(content).headers(Header::RecordRoute, self.dialog.routes())
     }
 
-    fn push(&self, context: &mut Context<'_>, command: Command) {
+    fn push(&self, context: &mut SipContext<'_>, command: Command) {
         context.commands.push((self.leg, command));
     }
 }
@@ -405,6 +418,6 @@ fn info_packages() -> [&'static str; 2] {
 }
 
 fn is_of_our_package(info: &Message) -> bool {
-    let (package, _) = Parameters::split_off(info.header(Name::InfoPackage).unwrap_or_default());
+    let (package, _) = Parameters::split_off(info.header(Header::InfoPackage).unwrap_or_default());
     info_packages().iter().any(|known| known.eq_ignore_ascii_case(package))
 }

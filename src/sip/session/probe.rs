@@ -6,10 +6,10 @@
 use std::time::Duration;
 
 use super::state::{Probe, State};
-use super::{Context, Loss, Report, Session};
-use crate::sip::{Branch, Command, Event, Failure, RequestKind};
+use super::{LossCause, Session, SessionEvent, SipContext};
+use crate::sip::{Branch, Command, RequestKind, TransactionEvent, TransactionFailure};
 use crate::time::Moment;
-use crate::wire::sip::{Content, Message, Method, Name, Status};
+use crate::wire::sip::{Content, Header, Message, Method, Status};
 use crate::wire::warning::Warning;
 
 /// The Warning text in a 481 from a server that has lost a call in a restart. Some servers respond with 481 to any
@@ -36,7 +36,7 @@ impl Session {
 
     /// Sends the next probe at once. The owner calls this when it has a reason to doubt that the peer still has the
     /// session.
-    pub fn probe_now(&mut self, context: &mut Context<'_>) {
+    pub fn probe_now(&mut self, context: &mut SipContext<'_>) {
         if let Some(probe) = &mut self.probe {
             probe.due = context.now;
             self.send_due_probe(context);
@@ -53,11 +53,11 @@ impl Session {
         }
     }
 
-    pub(super) fn send_due_probe(&mut self, context: &mut Context<'_>) {
+    pub(super) fn send_due_probe(&mut self, context: &mut SipContext<'_>) {
         let Some(probe) = self.probe.as_mut().filter(|probe| probe.due <= context.now) else { return };
         probe.due = context.now + probe.interval;
         if let Some(branch) = probe.outstanding {
-            return context.commands.push((self.leg, Command::Repeat(branch)));
+            return context.commands.push((self.leg, Command::RetransmitNow(branch)));
         }
         let branch = Branch::new(context.random);
         let transmit = match (&self.state, &probe.provisional) {
@@ -75,13 +75,17 @@ impl Session {
         self.push(context, Command::Request { branch, kind: RequestKind::Other, transmit });
     }
 
-    pub(super) fn is_probe(&self, event: &Event) -> bool {
+    pub(super) fn is_probe(&self, event: &TransactionEvent) -> bool {
         let outstanding = self.probe.as_ref().and_then(|probe| probe.outstanding);
-        matches!(event, Event::Response { branch, .. } | Event::Failed { branch, .. } if outstanding == Some(*branch))
+        matches!(event, TransactionEvent::Response { branch, .. } | TransactionEvent::Failed { branch, .. } if outstanding == Some(*branch))
     }
 
-    pub(super) fn handle_probe_event(&mut self, context: &mut Context<'_>, event: Event) -> Option<Report> {
-        let response = if let Event::Response { response, .. } = event { Some(response) } else { None };
+    pub(super) fn handle_probe_event(
+        &mut self,
+        context: &mut SipContext<'_>,
+        event: TransactionEvent,
+    ) -> Option<SessionEvent> {
+        let response = if let TransactionEvent::Response { response, .. } = event { Some(response) } else { None };
         let status = response.as_ref().and_then(|response| response.status());
         if status.is_some_and(Status::is_provisional) {
             return None;
@@ -89,11 +93,11 @@ impl Session {
         self.probe.as_mut()?.outstanding = None;
         let response = response.filter(|_| status == Some(Status::DOES_NOT_EXIST))?;
         let has_restarted =
-            response.list(Name::Warning).filter_map(Warning::parse).any(|it| it.text == LOST_IN_RESTART);
+            response.list(Header::Warning).filter_map(Warning::parse).any(|it| it.text == LOST_IN_RESTART);
         let report = match self.state {
-            State::Established(_) => Report::Lost(Loss::Forgotten),
-            State::Called(_) if has_restarted => Report::Lost(Loss::Forgotten),
-            State::Calling(_) if has_restarted => Report::Failed(Failure::Unreachable),
+            State::Established(_) => SessionEvent::Lost(LossCause::DialogUnknown),
+            State::Called(_) if has_restarted => SessionEvent::Lost(LossCause::DialogUnknown),
+            State::Calling(_) if has_restarted => SessionEvent::Failed(TransactionFailure::Unreachable),
             _ => return None,
         };
         self.end(context, &Content::new());
@@ -101,7 +105,7 @@ impl Session {
     }
 
     /// Stops probing, and gives up the probe that is outstanding, because the session is ending.
-    pub(super) fn abandon_probe(&mut self, context: &mut Context<'_>) {
+    pub(super) fn abandon_probe(&mut self, context: &mut SipContext<'_>) {
         if let Some(branch) = self.probe.take().and_then(|probe| probe.outstanding) {
             self.push(context, Command::Abandon(branch));
         }

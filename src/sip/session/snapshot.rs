@@ -3,11 +3,11 @@
 
 use super::Session;
 use super::state::{Exchanges, OfferState, State};
-use crate::saved::{self, Clocks};
-use crate::security::hop::Shield;
+use crate::security::hop::SecurityContext;
 use crate::sip::dialog::Dialog;
 use crate::sip::session_timer::SessionTimer;
-use crate::sip::{Hop, Leg, Routing};
+use crate::sip::{Hop, LegId, Routing};
+use crate::snapshot::{self, Clocks};
 use crate::time::Moment;
 use crate::wire::service::Service;
 
@@ -16,31 +16,31 @@ const VERSION_JUMP: u32 = 64;
 
 impl Session {
     /// Returns `None` unless the session is established.
-    pub fn save(&self, way: saved::Way, clocks: Clocks) -> Option<saved::Session> {
-        let (State::Established(exchanges), Some(local)) = (&self.state, &self.local) else { return None };
-        Some(saved::Session {
+    pub fn snapshot(&self, route: snapshot::SavedRoute, clocks: Clocks) -> Option<snapshot::Session> {
+        let (State::Established(exchanges), Some(local)) = (&self.state, &self.local_sdp) else { return None };
+        Some(snapshot::Session {
             leg: self.leg.0,
-            dialog: self.dialog.save(way),
+            dialog: self.dialog.snapshot(route),
             contact: self.contact.clone(),
-            timer: self.timer.save(clocks),
-            local: saved::Sdp::of(local),
+            timer: self.timer.snapshot(clocks),
+            local: snapshot::Sdp::of(local),
             peer_allows_update: self.peer_allows_update,
             owes_offer: exchanges.owes_offer(),
-            proposals: exchanges.reinvites_to_save().iter().map(saved::Content::of).collect(),
+            pending_reinvites: exchanges.reinvites_to_save().iter().map(snapshot::Content::of).collect(),
         })
     }
 
     /// Restores a session. At `probe_at` the peer is asked whether it still has the session, because the session may
     /// have ended just before a crash.
-    pub fn resume(
-        saved: &saved::Session,
+    pub fn restore(
+        saved: &snapshot::Session,
         service: Service,
-        (hop, shield): (Hop, Shield),
+        (hop, security): (Hop, SecurityContext),
         (clocks, probe_at): (Clocks, Moment),
     ) -> Option<Self> {
-        let mut local = saved.local.read(service)?;
+        let mut local = saved.local.restore(service)?;
         local.origin.version = local.origin.version.wrapping_add(VERSION_JUMP);
-        let reinvites = saved.proposals.iter().map(saved::Content::read).collect::<Option<Vec<_>>>()?;
+        let reinvites = saved.pending_reinvites.iter().map(snapshot::Content::restore).collect::<Option<Vec<_>>>()?;
         let start_at = if hop.routing == Routing::Flow && hop.transport.is_reliable() {
             // The peer's connection has gone, so nothing can be sent until the peer refreshes the session on a new
             // connection.
@@ -52,11 +52,11 @@ impl Session {
         };
         let offer_state = if saved.owes_offer { OfferState::Unsent } else { OfferState::Agreed };
         Some(Self {
-            leg: Leg(saved.leg),
-            dialog: Dialog::resume(&saved.dialog, hop, shield),
+            leg: LegId(saved.leg),
+            dialog: Dialog::restore(&saved.dialog, hop, security),
             contact: saved.contact.clone(),
-            timer: SessionTimer::resume(&saved.timer, clocks),
-            local: Some(local),
+            timer: SessionTimer::restore(&saved.timer, clocks),
+            local_sdp: Some(local),
             peer_allows_update: saved.peer_allows_update,
             probe: None,
             state: State::Established(Exchanges::restore(reinvites, offer_state, start_at)),

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use crate::sip::Hop;
 use crate::sip::session_timer::SessionTimer;
-use crate::sip::transaction::{Branch, Incoming, RequestKind, ServerKey};
+use crate::sip::transaction::{Branch, IncomingRequest, RequestKind, ServerKey};
 use crate::time::Moment;
 use crate::wire::multipart::Part;
-use crate::wire::sip::{Content, Head, Message, Method, Name, OutgoingMessage, Status};
+use crate::wire::sip::{Content, Head, Header, Message, Method, OutgoingMessage, Status};
 
 /// The states of a session.
 pub enum State {
@@ -66,12 +66,12 @@ impl Calling {
 }
 
 impl Called {
-    pub fn new(invite: &Incoming, tag: &str) -> Self {
+    pub fn new(invite: &IncomingRequest, tag: &str) -> Self {
         Self {
             key: invite.key,
             head: invite.response_head(tag),
             cseq: invite.message.cseq(),
-            requires_reliability: invite.message.lists(Name::Require, "100rel"),
+            requires_reliability: invite.message.has_list_item(Header::Require, "100rel"),
             last_rseq: None,
             unacknowledged: None,
             next: None,
@@ -167,7 +167,7 @@ impl Exchanges {
 #[derive(Clone, Debug)]
 pub struct Reoffer {
     pub sdp: Option<Part>,
-    pub(super) request: Box<Incoming>,
+    pub(super) request: Box<IncomingRequest>,
     pub(super) timer: SessionTimer,
 }
 

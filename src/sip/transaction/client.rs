@@ -2,13 +2,13 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
-use super::interface::{Branch, Event, Failure, Output, Outputs, RequestKind};
+use super::interface::{Branch, Outputs, RequestKind, TransactionEvent, TransactionFailure, TransactionOutput};
 use super::tcp_fallback::{TCP_RESPONSE_TIMEOUT, TcpFallback};
-use super::timers::{PROCEEDING_LIMIT, T2, TIMEOUT, TIMER_B, TIMER_D, TIMER_F, TIMER_M, Table, Timers};
+use super::timers::{PROCEEDING_LIMIT, T2, TIMER_B, TIMER_D, TIMER_F, TIMER_M, TRANSACTION_TIMEOUT, Table, Timers};
 use crate::sip::dialog::Dialog;
 use crate::sip::{Hop, Transmit};
 use crate::time::Moment;
-use crate::wire::sip::{Content, Head, Malformed, Message, Method, Name, OutgoingMessage, Status};
+use crate::wire::sip::{Content, Head, Header, MalformedMessage, Message, Method, OutgoingMessage, Status};
 
 /// The identifier of a client transaction. A CANCEL has the same branch as its INVITE, so the branch alone is not
 /// enough.
@@ -80,7 +80,7 @@ impl<Owner: Copy> ClientTransactions<Owner> {
         let (may_fall_back, transmit) = (by_tcp.is_some(), by_tcp.unwrap_or(transmit));
         let transaction = Transaction { may_fall_back, ..Transaction::new(owner, kind, &transmit) };
         self.table.insert(Key::Request(branch), transaction.first_timers(now), transaction);
-        outputs.push_back(Output::Transmit(transmit));
+        outputs.push_back(TransactionOutput::Transmit(transmit));
     }
 
     pub fn handle_response(&mut self, now: Moment, response: Box<Message>, source: Hop, outputs: &mut Outputs<Owner>) {
@@ -88,7 +88,7 @@ impl<Owner: Copy> ClientTransactions<Owner> {
         let Some(transaction) = self.table.get(key) else { return };
         let (owner, is_invite) = (transaction.owner, transaction.kind.is_invite());
         if std::mem::take(&mut transaction.may_fall_back) {
-            self.table.update_timers(key, |_| Timers::timeout_only(now + TIMEOUT));
+            self.table.update_timers(key, |_| Timers::timeout_only(now + TRANSACTION_TIMEOUT));
         }
         let is_for_owner = if status.is_provisional() {
             self.handle_provisional(now, key, status, outputs)
@@ -100,7 +100,10 @@ impl<Owner: Copy> ClientTransactions<Owner> {
             self.table.remove(key).is_some()
         };
         if is_for_owner && let (Some(owner), Key::Request(branch)) = (owner, key) {
-            outputs.push_back(Output::Event(owner, Event::Response { branch, response, source: source.remote }));
+            outputs.push_back(TransactionOutput::TransactionEvent(
+                owner,
+                TransactionEvent::Response { branch, response, source: source.remote },
+            ));
         }
     }
 
@@ -111,7 +114,7 @@ impl<Owner: Copy> ClientTransactions<Owner> {
         };
         let key = Key::of(message).filter(|_| message.status().is_none() && message.method() != Method::Ack);
         if let Some(key) = key.filter(|key| self.table.get(*key).is_some_and(is_current)) {
-            self.terminate(now, key, Failure::Unreachable, outputs);
+            self.terminate(now, key, TransactionFailure::Unreachable, outputs);
         }
     }
 
@@ -119,11 +122,13 @@ impl<Owner: Copy> ClientTransactions<Owner> {
         while let Some((key, timers)) = self.table.next_due(now) {
             // Timer B, D, F or M, or one of the other limits on waiting.
             if timers.has_timed_out(now) {
-                self.terminate(now, key, Failure::Timeout, outputs);
+                self.terminate(now, key, TransactionFailure::Timeout, outputs);
                 continue;
             }
             // Timer A or E.
-            outputs.extend(self.table.get(key).and_then(|transaction| transaction.request()).map(Output::Transmit));
+            outputs.extend(
+                self.table.get(key).and_then(|transaction| transaction.request()).map(TransactionOutput::Transmit),
+            );
             self.table.update_timers(key, |timers| timers.after_retransmission(now));
         }
     }
@@ -152,7 +157,7 @@ impl<Owner: Copy> ClientTransactions<Owner> {
             self.table.get(Key::Request(branch))
             && !transaction.hop.transport.is_reliable()
         {
-            outputs.extend(transaction.request().map(Output::Transmit));
+            outputs.extend(transaction.request().map(TransactionOutput::Transmit));
         }
     }
 
@@ -164,13 +169,13 @@ impl<Owner: Copy> ClientTransactions<Owner> {
     pub fn ack_and_bye(&mut self, now: Moment, response: &Message, outputs: &mut Outputs<Owner>) {
         let transaction = Key::of(response).and_then(|key| self.table.get(key));
         let Some(&mut Transaction { hop, kind: RequestKind::InitialInvite, .. }) = transaction else { return };
-        let mut dialog = Dialog::answered(response, hop);
+        let mut dialog = Dialog::as_uac(response, hop);
         let ack = dialog.request(Method::Ack, Branch(self.hash(response, Method::Ack)), &Content::new());
-        outputs.push_back(Output::Transmit(ack));
+        outputs.push_back(TransactionOutput::Transmit(ack));
         // The branch is the same for each retransmission of the 2xx, so that all of them share one BYE transaction.
         let branch = Branch(self.hash(response, Method::Bye));
         if self.table.get(Key::Request(branch)).is_none() {
-            let bye = dialog.skipping_ahead().request(Method::Bye, branch, &Content::new());
+            let bye = dialog.skip_prack_cseqs().request(Method::Bye, branch, &Content::new());
             self.start(now, None, branch, RequestKind::Other, bye, outputs);
         }
     }
@@ -224,8 +229,8 @@ impl<Owner: Copy> ClientTransactions<Owner> {
             match Branch::of(response) {
                 _ if is_wanted && is_first => {}
                 Some(branch) if is_wanted => {
-                    let ack = Dialog::answered(response, hop).request(Method::Ack, branch.for_ack(), &Content::new());
-                    outputs.push_back(Output::Transmit(ack));
+                    let ack = Dialog::as_uac(response, hop).request(Method::Ack, branch.for_ack(), &Content::new());
+                    outputs.push_back(TransactionOutput::Transmit(ack));
                 }
                 _ => self.ack_and_bye(now, response, outputs),
             }
@@ -234,14 +239,14 @@ impl<Owner: Copy> ClientTransactions<Owner> {
                 // The ACK for a 2xx is a transaction of its own and has its own branch. The ACK for a non-2xx has the
                 // branch of the INVITE.
                 let branch = succeeded.then_some(Branch(dialog_hash));
-                let Some(ack) = ack_or_cancel(request, Method::Ack, branch, response.header(Name::To)) else {
+                let Some(ack) = ack_or_cancel(request, Method::Ack, branch, response.header(Header::To)) else {
                     return is_first;
                 };
                 transaction.state =
                     if succeeded { State::Accepted(Accepted::ReInvite { ack }) } else { State::Completed { ack } };
             }
             if let State::Completed { ack } | State::Accepted(Accepted::ReInvite { ack }) = &transaction.state {
-                outputs.push_back(Output::Transmit(Transmit { hop, message: ack.clone() }));
+                outputs.push_back(TransactionOutput::Transmit(Transmit { hop, message: ack.clone() }));
             }
         }
         if is_first {
@@ -261,13 +266,13 @@ impl<Owner: Copy> ClientTransactions<Owner> {
         let cancel = Transaction::new(None, RequestKind::Other, &transmit);
         self.table.insert(Key::Cancel(branch), cancel.first_timers(now), cancel);
         // 9.1: the INVITE is given up if it has no final response within 64*T1.
-        self.table.update_timers(Key::Request(branch), |_| Timers::timeout_only(now + TIMEOUT));
-        outputs.push_back(Output::Transmit(transmit));
+        self.table.update_timers(Key::Request(branch), |_| Timers::timeout_only(now + TRANSACTION_TIMEOUT));
+        outputs.push_back(TransactionOutput::Transmit(transmit));
     }
 
     /// Terminates a transaction after a timeout or a transport error. A request that tried TCP only because of its
     /// size starts again over UDP. The owner of any other pending request is told.
-    fn terminate(&mut self, now: Moment, key: Key, failure: Failure, outputs: &mut Outputs<Owner>) {
+    fn terminate(&mut self, now: Moment, key: Key, failure: TransactionFailure, outputs: &mut Outputs<Owner>) {
         let (Some(failed), Key::Request(branch)) = (self.table.remove(key), key) else { return };
         let Some(request) = failed.request() else { return };
         if failed.may_fall_back {
@@ -277,7 +282,7 @@ impl<Owner: Copy> ClientTransactions<Owner> {
                 self.cancel_reinvite(now, branch, outputs);
             }
         } else if let Some(owner) = failed.owner {
-            outputs.push_back(Output::Event(owner, Event::Failed { branch, failure }));
+            outputs.push_back(TransactionOutput::TransactionEvent(owner, TransactionEvent::Failed { branch, failure }));
         }
     }
 
@@ -335,18 +340,18 @@ fn ack_or_cancel(
     let invite = match Message::parse(invite.bytes.clone()) {
         Ok(invite) => invite,
         // Our INVITE carries forwarded bodies and headers, so it may exceed the limits that our own parser enforces.
-        Err(Malformed { request, .. }) => *request?,
+        Err(MalformedMessage { request, .. }) => *request?,
     };
     let own = |name| invite.header(name).unwrap_or_default();
     let mut head = Head::new(method);
     match (branch, invite.top_via()) {
-        (Some(branch), Some(via)) => head.push(Name::Via, format_args!("{};branch={branch};rport", via.sent)),
-        _ => head.push(Name::Via, own(Name::Via)),
+        (Some(branch), Some(via)) => head.push(Header::Via, format_args!("{};branch={branch};rport", via.sent)),
+        _ => head.push(Header::Via, own(Header::Via)),
     }
-    head.push(Name::MaxForwards, 70);
-    head.push_own_address(Name::From, own(Name::From), invite.tag_of_from());
-    head.push(Name::To, to.unwrap_or(own(Name::To)));
-    head.push_call_id(own(Name::CallId));
-    head.push(Name::CSeq, format_args!("{} {method}", own(Name::CSeq).split(' ').next().unwrap_or_default()));
-    Some(head.write_request(invite.request_uri(), &Content::new().copy(Name::Route, &invite)))
+    head.push(Header::MaxForwards, 70);
+    head.push_own_address(Header::From, own(Header::From), invite.tag_of_from());
+    head.push(Header::To, to.unwrap_or(own(Header::To)));
+    head.push_call_id(own(Header::CallId));
+    head.push(Header::CSeq, format_args!("{} {method}", own(Header::CSeq).split(' ').next().unwrap_or_default()));
+    Some(head.write_request(invite.request_uri(), &Content::new().copy_header(Header::Route, &invite)))
 }

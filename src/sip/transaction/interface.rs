@@ -8,9 +8,9 @@ use bytes::Bytes;
 use rand::RngExt;
 use rand::rngs::StdRng;
 
-use crate::security::hop::Shield;
-use crate::sip::{Hop, Leg, Rejection, Transmit};
-use crate::wire::sip::{Content, Head, Malformed, Message, Method, OutgoingMessage, Status};
+use crate::security::hop::SecurityContext;
+use crate::sip::{Hop, LegId, Rejection, Transmit};
+use crate::wire::sip::{Content, Head, MalformedMessage, Message, Method, OutgoingMessage, Status};
 
 /// The start of every branch parameter (RFC 3261 8.1.1.7).
 const MAGIC_COOKIE: &str = "z9hG4bK";
@@ -19,7 +19,7 @@ const MAGIC_COOKIE: &str = "z9hG4bK";
 #[derive(Debug)]
 pub enum Inbound {
     Message(Box<Message>, Hop),
-    Malformed(Malformed, Hop),
+    Malformed(MalformedMessage, Hop),
     /// A message that we could not send.
     Undeliverable(Box<Message>),
     /// The response to a keep-alive. A STUN response also gives the address from which the peer saw the keep-alive
@@ -28,7 +28,7 @@ pub enum Inbound {
     /// A connection has ended. The text gives the cause.
     Closed(Hop, String),
     /// A message that arrived on a connection above the connection limit.
-    Surplus(Box<Message>, Hop),
+    OverConnectionLimit(Box<Message>, Hop),
     /// The retransmission of a datagram that the server dropped because of overload.
     Shed(Box<Message>, Hop),
 }
@@ -44,8 +44,8 @@ impl Inbound {
     pub fn call_id(&self) -> &str {
         match self {
             Self::Message(message, _) | Self::Shed(message, _) | Self::Undeliverable(message) => message.call_id(),
-            Self::Malformed(Malformed { request: Some(request), .. }, _) => request.call_id(),
-            Self::Malformed(..) | Self::Pong(..) | Self::Closed(..) | Self::Surplus(..) => "",
+            Self::Malformed(MalformedMessage { request: Some(request), .. }, _) => request.call_id(),
+            Self::Malformed(..) | Self::Pong(..) | Self::Closed(..) | Self::OverConnectionLimit(..) => "",
         }
     }
 }
@@ -82,21 +82,21 @@ pub struct ServerKey(pub(super) u64);
 
 /// A request that has started a server transaction. The transaction user must send a final response.
 #[derive(Clone, Debug)]
-pub struct Incoming {
+pub struct IncomingRequest {
     pub key: ServerKey,
     pub message: Message,
     pub source: Hop,
     /// The security context of the request's hop. It is the default context until the request has been decrypted and
     /// verified.
-    pub shield: Shield,
+    pub security: SecurityContext,
 }
 
-impl Incoming {
+impl IncomingRequest {
     /// Decrypts and verifies the request. The responses, and any dialog that the request starts, are protected with the
     /// same security context.
-    pub fn open(&mut self, shield: &Shield) -> Result<(), Rejection> {
-        self.shield = shield.clone();
-        shield.open(&mut self.message).map_err(|breach| Rejection::coded(Status::FORBIDDEN, breach.code()))
+    pub fn decrypt_and_verify(&mut self, security: &SecurityContext) -> Result<(), Rejection> {
+        self.security = security.clone();
+        security.unprotect(&mut self.message).map_err(|error| Rejection::coded(Status::FORBIDDEN, error.warning_code()))
     }
 
     pub fn response_head(&self, tag: &str) -> Head {
@@ -106,7 +106,7 @@ impl Incoming {
     /// Builds the command for a response that creates no dialog.
     pub fn respond(&self, status: Status, content: &Content) -> Command {
         let head = self.response_head(&format!("{:x}", self.key.0 as u32));
-        Command::Respond { key: self.key, response: head.write_response(status, &self.shield.seal(content)) }
+        Command::Respond { key: self.key, response: head.write_response(status, &self.security.protect(content)) }
     }
 
     pub fn reject(&self, rejection: Rejection) -> Command {
@@ -125,32 +125,32 @@ pub enum Command {
     Request { branch: Branch, kind: RequestKind, transmit: Transmit },
     /// Makes the sender of the command the owner of a server transaction, without responding yet. The owner is told if
     /// a CANCEL arrives.
-    Adopt(ServerKey),
+    SetOwner(ServerKey),
     /// Sends the first ACK for the 2xx that established our dialog.
-    Acknowledge(Transmit),
+    SendAck(Transmit),
     /// Gives up a request. An initial INVITE is cancelled as soon as that is allowed, and its dialog is ended by BYE if
     /// the INVITE succeeds all the same. Any request but an INVITE is just no longer retransmitted.
     Abandon(Branch),
     /// Cancels a re-INVITE as soon as that is allowed. The owner still gets the final response.
-    Withdraw(Branch),
+    CancelReinvite(Branch),
     /// Retransmits a request that has had no response, without waiting for timer A or E.
-    Repeat(Branch),
+    RetransmitNow(Branch),
     /// Stops the retransmissions of a request. A response is still passed to the owner.
-    StopRepeating(Branch),
+    StopRetransmitting(Branch),
     /// Sends ACK for this 2xx, and then BYE for the dialog that the 2xx created.
-    Dismiss(Box<Message>),
+    AckAndBye(Box<Message>),
     /// Stops retransmitting the 2xx of this transaction, because the peer evidently has the 2xx although no ACK has
     /// arrived. A request that waited for the ACK is sent.
-    Confirm(ServerKey),
+    AssumeAck(ServerKey),
     /// Stops retransmitting the 2xx of this transaction, because the dialog has ended. A request that waited for the
     /// ACK is discarded.
-    Retire(ServerKey),
+    StopAwaitingAck(ServerKey),
 }
 
 impl Command {
     /// If the last of `commands` sends a request, makes the queued 200 of the transaction `key` wait for the final
     /// response to that request.
-    pub fn answer_after_the_last_request(commands: &mut [(Leg, Self)], key: ServerKey) {
+    pub fn defer_response_until_last_request(commands: &mut [(LegId, Self)], key: ServerKey) {
         let Some(&(_, Self::Request { branch: awaited, .. })) = commands.last() else { return };
         for (_, command) in commands {
             if let Self::Respond { key: own, response } = command
@@ -181,8 +181,8 @@ impl RequestKind {
 
 /// An event that the transaction layer reports to the owner of a transaction.
 #[derive(Debug)]
-pub enum Event {
-    Request(Box<Incoming>),
+pub enum TransactionEvent {
+    Request(Box<IncomingRequest>),
     /// The ACK for our 2xx.
     Ack(Box<Message>),
     /// No ACK arrived for our 2xx within 64*T1 (RFC 3261 13.3.1.4).
@@ -194,7 +194,7 @@ pub enum Event {
     },
     Failed {
         branch: Branch,
-        failure: Failure,
+        failure: TransactionFailure,
     },
     /// The peer is gone. This event comes from the session's owner, which has learnt that by other means.
     PeerLost,
@@ -202,23 +202,23 @@ pub enum Event {
 
 /// The reason why a client transaction ended without a final response.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Failure {
+pub enum TransactionFailure {
     /// Timer B or timer F expired, or an INVITE stayed in "Proceeding" for too long.
     Timeout,
     /// The transport reported an error.
     Unreachable,
 }
 
-impl Event {
+impl TransactionEvent {
     /// Returns the command that is still needed for an event whose session has ended.
-    pub fn unwanted(self) -> Option<Command> {
+    pub fn default_command(self) -> Option<Command> {
         match self {
             Self::Request(request) => {
                 let cancels = request.message.method() == Method::Cancel;
                 Some(request.respond(if cancels { Status::OK } else { Status::DOES_NOT_EXIST }, &Content::new()))
             }
             Self::Response { response, .. } if response.status().is_some_and(Status::is_success) => {
-                (response.method() == Method::Invite).then_some(Command::Dismiss(response))
+                (response.method() == Method::Invite).then_some(Command::AckAndBye(response))
             }
             _ => None,
         }
@@ -227,11 +227,11 @@ impl Event {
 
 /// An output of the transaction layer.
 #[derive(Debug)]
-pub enum Output<Owner> {
+pub enum TransactionOutput<Owner> {
     Transmit(Transmit),
     /// A request that nobody owns yet.
-    Request(Box<Incoming>),
-    Event(Owner, Event),
+    Request(Box<IncomingRequest>),
+    TransactionEvent(Owner, TransactionEvent),
 }
 
-pub type Outputs<Owner> = VecDeque<Output<Owner>>;
+pub type Outputs<Owner> = VecDeque<TransactionOutput<Owner>>;

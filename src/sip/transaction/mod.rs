@@ -17,12 +17,15 @@ use rand::rngs::StdRng;
 use self::client::ClientTransactions;
 use self::deferred_response::{DeferredResponse, DeferredResponses};
 use self::interface::Outputs;
-pub use self::interface::{Branch, Command, Event, Failure, Inbound, Incoming, Output, RequestKind, ServerKey};
+pub use self::interface::{
+    Branch, Command, Inbound, IncomingRequest, RequestKind, ServerKey, TransactionEvent, TransactionFailure,
+    TransactionOutput,
+};
 use self::server::{DeferredRequest, ServerTransactions, reject_statelessly};
-pub use self::timers::{T1, TIMEOUT};
+pub use self::timers::{T1, TRANSACTION_TIMEOUT};
 use super::{Hop, Rejection};
 use crate::time::{Moment, earliest};
-use crate::wire::sip::{Malformed, Message, Method};
+use crate::wire::sip::{MalformedMessage, Message, Method};
 
 /// The transaction layer of one shard or one client. `Owner` identifies the transaction user that gets the events of a
 /// transaction.
@@ -72,10 +75,10 @@ impl<Owner: Copy> Transactions<Owner> {
                 let released = self.servers.handle_request(now, request, source, &mut self.outputs);
                 self.send_deferred_request(now, released);
             }
-            Inbound::Malformed(Malformed { fault, request: Some(request) }, source) => {
+            Inbound::Malformed(MalformedMessage { error: fault, request: Some(request) }, source) => {
                 self.reject(&request, source, Rejection::because(fault.status(), fault));
             }
-            Inbound::Surplus(request, source) => {
+            Inbound::OverConnectionLimit(request, source) => {
                 self.reject(&request, source, Rejection::unavailable("too many connections"))
             }
             Inbound::Malformed(..) | Inbound::Pong(..) | Inbound::Closed(..) | Inbound::Shed(..) => {}
@@ -99,15 +102,15 @@ impl<Owner: Copy> Transactions<Owner> {
             Command::Request { branch, kind, transmit } => {
                 self.clients.start(now, owner, branch, kind, transmit, &mut self.outputs);
             }
-            Command::Adopt(key) => self.servers.adopt(key, owner),
-            Command::Acknowledge(ack) => self.outputs.push_back(Output::Transmit(ack)),
+            Command::SetOwner(key) => self.servers.set_owner(key, owner),
+            Command::SendAck(ack) => self.outputs.push_back(TransactionOutput::Transmit(ack)),
             Command::Abandon(branch) => self.clients.abandon(now, branch, &mut self.outputs),
-            Command::Withdraw(branch) => self.clients.cancel_reinvite(now, branch, &mut self.outputs),
-            Command::Repeat(branch) => self.clients.retransmit_now(branch, &mut self.outputs),
-            Command::StopRepeating(branch) => self.clients.stop_retransmitting(branch),
-            Command::Dismiss(response) => self.clients.ack_and_bye(now, &response, &mut self.outputs),
-            Command::Retire(key) => drop(self.servers.stop_2xx_retransmissions(key)),
-            Command::Confirm(key) => {
+            Command::CancelReinvite(branch) => self.clients.cancel_reinvite(now, branch, &mut self.outputs),
+            Command::RetransmitNow(branch) => self.clients.retransmit_now(branch, &mut self.outputs),
+            Command::StopRetransmitting(branch) => self.clients.stop_retransmitting(branch),
+            Command::AckAndBye(response) => self.clients.ack_and_bye(now, &response, &mut self.outputs),
+            Command::StopAwaitingAck(key) => drop(self.servers.stop_2xx_retransmissions(key)),
+            Command::AssumeAck(key) => {
                 let released = self.servers.stop_2xx_retransmissions(key);
                 self.send_deferred_request(now, released);
             }
@@ -125,7 +128,7 @@ impl<Owner: Copy> Transactions<Owner> {
         self.clients.handle_timeout(now, &mut self.outputs);
     }
 
-    pub fn poll(&mut self) -> Option<Output<Owner>> {
+    pub fn poll(&mut self) -> Option<TransactionOutput<Owner>> {
         self.outputs.pop_front()
     }
 
@@ -139,17 +142,17 @@ impl<Owner: Copy> Transactions<Owner> {
     }
 
     /// Whether the request is a retransmission of a request that has a transaction.
-    pub fn knows(&mut self, request: &Message) -> bool {
+    pub fn has_transaction_for(&mut self, request: &Message) -> bool {
         self.servers.contains(request)
     }
 
     /// Whether so little capacity is left that it must be kept for emergencies.
-    pub fn is_crowded(&self) -> bool {
+    pub fn is_nearly_full(&self) -> bool {
         self.servers.is_nearly_full()
     }
 
     /// Whether any message that we sent still awaits its response or ACK, and so may have to be retransmitted.
-    pub fn is_awaiting(&self) -> bool {
+    pub fn awaits_peer(&self) -> bool {
         self.clients.awaits_response() || self.servers.awaits_ack()
     }
 

@@ -2,8 +2,8 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
-use super::interface::{Branch, Command, Event, Incoming, Output, Outputs, ServerKey};
-use super::timers::{PROCEEDING_LIMIT, T2, TIMEOUT, TIMER_H, TIMER_I, TIMER_J, TIMER_L, Table, Timers};
+use super::interface::{Branch, Command, IncomingRequest, Outputs, ServerKey, TransactionEvent, TransactionOutput};
+use super::timers::{PROCEEDING_LIMIT, T2, TIMER_H, TIMER_I, TIMER_J, TIMER_L, TRANSACTION_TIMEOUT, Table, Timers};
 use crate::sip::{Hop, Rejection, Transmit};
 use crate::time::Moment;
 use crate::wire::sip::{Content, Head, Message, Method, OutgoingMessage, Status};
@@ -97,13 +97,15 @@ impl<Owner: Copy> ServerTransactions<Owner> {
             None => {
                 let hop = source.for_responses(&request);
                 let state = if method == Method::Invite { State::Proceeding(None) } else { State::Trying };
-                let timers =
-                    Timers::timeout_only(now + if method == Method::Invite { PROCEEDING_LIMIT } else { TIMEOUT });
+                let timers = Timers::timeout_only(
+                    now + if method == Method::Invite { PROCEEDING_LIMIT } else { TRANSACTION_TIMEOUT },
+                );
                 self.table.insert(key, timers, Transaction { hop, owner: None, invite_branch, state });
-                let incoming = Box::new(Incoming { key, message: *request, source, shield: Default::default() });
+                let incoming =
+                    Box::new(IncomingRequest { key, message: *request, source, security: Default::default() });
                 match method {
                     Method::Cancel => self.handle_cancel(now, incoming, outputs),
-                    _ => outputs.push_back(Output::Request(incoming)),
+                    _ => outputs.push_back(TransactionOutput::Request(incoming)),
                 }
             }
         }
@@ -121,7 +123,7 @@ impl<Owner: Copy> ServerTransactions<Owner> {
     ) {
         let (Some(transaction), Some(status)) = (self.table.get(key), response.status()) else { return };
         let (State::Trying | State::Proceeding(_)) = transaction.state else { return };
-        outputs.push_back(Output::Transmit(Transmit { hop: transaction.hop, message: response.clone() }));
+        outputs.push_back(TransactionOutput::Transmit(Transmit { hop: transaction.hop, message: response.clone() }));
         transaction.owner = owner;
         let (is_invite, is_reliable) = (transaction.invite_branch.is_some(), transaction.hop.transport.is_reliable());
         if status.is_provisional() {
@@ -144,7 +146,7 @@ impl<Owner: Copy> ServerTransactions<Owner> {
         }
     }
 
-    pub fn adopt(&mut self, key: ServerKey, owner: Option<Owner>) {
+    pub fn set_owner(&mut self, key: ServerKey, owner: Option<Owner>) {
         if let Some(transaction) = self.table.get(key) {
             transaction.owner = owner;
         }
@@ -186,7 +188,9 @@ impl<Owner: Copy> ServerTransactions<Owner> {
         // Timer H, I, J or L, or the limit on the time without a final response: the transaction terminates.
         let transaction = self.table.remove(key)?;
         let State::Accepted(Some(unacknowledged)) = transaction.state else { return None };
-        outputs.extend(transaction.owner.map(|owner| Output::Event(owner, Event::Unacknowledged)));
+        outputs.extend(
+            transaction.owner.map(|owner| TransactionOutput::TransactionEvent(owner, TransactionEvent::Unacknowledged)),
+        );
         unacknowledged.deferred.map(|request| *request)
     }
 
@@ -217,7 +221,11 @@ impl<Owner: Copy> ServerTransactions<Owner> {
                 None
             }
             State::Accepted(Some(_)) => {
-                outputs.extend(transaction.owner.map(|owner| Output::Event(owner, Event::Ack(ack))));
+                outputs.extend(
+                    transaction
+                        .owner
+                        .map(|owner| TransactionOutput::TransactionEvent(owner, TransactionEvent::Ack(ack))),
+                );
                 self.stop_2xx_retransmissions(key)
             }
             State::Trying | State::Proceeding(_) | State::Confirmed | State::Accepted(None) => None,
@@ -226,11 +234,12 @@ impl<Owner: Copy> ServerTransactions<Owner> {
 
     /// Handles a CANCEL (RFC 3261 9.2). The owner of a pending INVITE responds to the CANCEL. In every other case the
     /// response is sent here.
-    fn handle_cancel(&mut self, now: Moment, cancel: Box<Incoming>, outputs: &mut Outputs<Owner>) {
+    fn handle_cancel(&mut self, now: Moment, cancel: Box<IncomingRequest>, outputs: &mut Outputs<Owner>) {
         let (key, branch) = (self.invite_key(&cancel.message), self.branch_of(&cancel.message));
         let status = match self.table.get(key).filter(|invite| invite.invite_branch == Some(branch)) {
             Some(Transaction { state: State::Proceeding(_), owner: Some(owner), .. }) => {
-                return outputs.push_back(Output::Event(*owner, Event::Request(cancel)));
+                return outputs
+                    .push_back(TransactionOutput::TransactionEvent(*owner, TransactionEvent::Request(cancel)));
             }
             Some(_) => Status::OK,
             None => Status::DOES_NOT_EXIST,
@@ -274,13 +283,13 @@ impl<Owner> Transaction<Owner> {
         | State::Completed(response)
         | State::Accepted(Some(Unacknowledged2xx { response, .. })) = &self.state
         {
-            outputs.push_back(Output::Transmit(Transmit { hop: self.hop, message: response.clone() }));
+            outputs.push_back(TransactionOutput::Transmit(Transmit { hop: self.hop, message: response.clone() }));
         }
     }
 }
 
-pub fn reject_statelessly<Owner>(request: &Message, source: Hop, rejection: Rejection) -> Output<Owner> {
+pub fn reject_statelessly<Owner>(request: &Message, source: Hop, rejection: Rejection) -> TransactionOutput<Owner> {
     let head = Head::of_response(request, source.remote, "stateless");
     let message = head.write_response(rejection.status, &rejection.into_content(source.local));
-    Output::Transmit(Transmit { hop: source.for_responses(request), message })
+    TransactionOutput::Transmit(Transmit { hop: source.for_responses(request), message })
 }

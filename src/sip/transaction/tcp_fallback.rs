@@ -30,7 +30,7 @@ impl TcpFallback {
         let Hop { transport, routing, remote, .. } = request.hop;
         let is_large = self.is_enabled
             && transport == Transport::Udp
-            && routing == Routing::Open
+            && routing == Routing::AnyTransport
             && request.message.bytes.len() > MAX_DATAGRAM;
         (is_large && self.udp_only_until.get(&remote).is_none_or(|until| *until <= now))
             .then(|| with_transport(Transport::Tcp, request))

@@ -9,7 +9,7 @@ use crate::wire::sip::{Content, Head, Status};
 
 fn hop() -> Hop {
     let hop = Hop::new(Transport::Udp, "192.0.2.1:5060".parse().unwrap(), "192.0.2.2:5060".parse().unwrap());
-    Hop { routing: Routing::Open, ..hop }
+    Hop { routing: Routing::AnyTransport, ..hop }
 }
 
 fn message(first_line: &str, method: &str, branch: Branch, padding: usize) -> Bytes {
@@ -34,7 +34,7 @@ fn receive(transactions: &mut Transactions<()>, now: Moment, bytes: Bytes) {
 /// Returns the first word and the transport of each message that has been sent.
 fn sent(transactions: &mut Transactions<()>) -> Vec<String> {
     let describe = |output| {
-        let Output::Transmit(Transmit { hop, message }) = output else { return None };
+        let TransactionOutput::Transmit(Transmit { hop, message }) = output else { return None };
         Some(format!("{} {}", String::from_utf8_lossy(&message.bytes).split(' ').next()?, hop.transport))
     };
     std::iter::from_fn(|| transactions.poll()).filter_map(describe).collect()
@@ -45,7 +45,7 @@ fn a_reinvite_that_is_withdrawn_while_it_tries_tcp_is_cancelled_over_udp() {
     let (mut transactions, branch) = (Transactions::new(16, &mut StdRng::seed_from_u64(0)), Branch(1));
     transactions.send_large_requests_by_tcp();
     transactions.execute(Moment::START, Some(()), request("INVITE", branch, RequestKind::ReInvite, 3000));
-    transactions.execute(Moment::START, Some(()), Command::Withdraw(branch));
+    transactions.execute(Moment::START, Some(()), Command::CancelReinvite(branch));
     let later = transactions.deadline().unwrap();
     transactions.handle_timeout(later);
     receive(&mut transactions, later, message("SIP/2.0 180 Ringing", "INVITE", branch, 1));
@@ -56,12 +56,12 @@ fn a_reinvite_that_is_withdrawn_while_it_tries_tcp_is_cancelled_over_udp() {
 fn no_request_that_waits_for_an_ack_is_lost_to_a_second_or_to_a_later_invite() {
     let (mut transactions, now) = (Transactions::new(16, &mut StdRng::seed_from_u64(0)), Moment::START);
     receive(&mut transactions, now, message("INVITE sip:a@192.0.2.1 SIP/2.0", "INVITE", Branch(1), 1));
-    let Some(Output::Request(invite)) = transactions.poll() else { panic!("the INVITE") };
+    let Some(TransactionOutput::Request(invite)) = transactions.poll() else { panic!("the INVITE") };
     transactions.execute(now, Some(()), invite.respond(Status::OK, &Content::new()));
     transactions.execute(now, Some(()), request("INFO", Branch(2), RequestKind::AfterAck(invite.key), 1));
     assert_eq!(sent(&mut transactions), ["SIP/2.0 UDP"]);
     transactions.execute(now, Some(()), request("MESSAGE", Branch(3), RequestKind::AfterAck(invite.key), 1));
     assert_eq!(sent(&mut transactions), ["INFO UDP"]);
-    transactions.execute(now, Some(()), Command::Confirm(invite.key));
+    transactions.execute(now, Some(()), Command::AssumeAck(invite.key));
     assert_eq!(sent(&mut transactions), ["MESSAGE UDP"]);
 }

@@ -13,23 +13,23 @@ pub const T2: Duration = Duration::from_secs(4);
 /// The longest time for which a message stays in the network.
 const T4: Duration = Duration::from_secs(5);
 /// 64*T1.
-pub const TIMEOUT: Duration = Duration::from_secs(32);
+pub const TRANSACTION_TIMEOUT: Duration = Duration::from_secs(32);
 /// How long an INVITE client transaction waits for a response (17.1.1.2).
-pub const TIMER_B: Duration = TIMEOUT;
+pub const TIMER_B: Duration = TRANSACTION_TIMEOUT;
 /// How long an INVITE client transaction stays in "Completed" (17.1.1.2).
-pub const TIMER_D: Duration = TIMEOUT;
+pub const TIMER_D: Duration = TRANSACTION_TIMEOUT;
 /// How long a non-INVITE client transaction waits for a final response (17.1.2.2).
-pub const TIMER_F: Duration = TIMEOUT;
+pub const TIMER_F: Duration = TRANSACTION_TIMEOUT;
 /// How long an INVITE server transaction waits in "Completed" for the ACK (17.2.1).
-pub const TIMER_H: Duration = TIMEOUT;
+pub const TIMER_H: Duration = TRANSACTION_TIMEOUT;
 /// How long an INVITE server transaction stays in "Confirmed" (17.2.1).
 pub const TIMER_I: Duration = T4;
 /// How long a non-INVITE server transaction stays in "Completed" (17.2.2).
-pub const TIMER_J: Duration = TIMEOUT;
+pub const TIMER_J: Duration = TRANSACTION_TIMEOUT;
 /// How long an INVITE server transaction stays in "Accepted" (RFC 6026).
-pub const TIMER_L: Duration = TIMEOUT;
+pub const TIMER_L: Duration = TRANSACTION_TIMEOUT;
 /// How long an INVITE client transaction stays in "Accepted" (RFC 6026).
-pub const TIMER_M: Duration = TIMEOUT;
+pub const TIMER_M: Duration = TRANSACTION_TIMEOUT;
 /// How long an INVITE may go without a final response. The owner gives up sooner, so this limit only rules out a leak.
 pub const PROCEEDING_LIMIT: Duration = Duration::from_secs(15 * 60);
 

@@ -9,7 +9,7 @@ use redb::{Builder, Database, DatabaseError, ReadableDatabase, ReadableTable, Ta
 use redb::{ReadTransaction, WriteTransaction};
 
 use super::overlay::OverlayFile;
-use crate::store::contents::{Contents, FileSource, Source};
+use crate::store::contents::{FileSource, Source, StoreContents};
 use crate::store::error::{StoreError, damaged};
 use crate::store::journal;
 use crate::store::table::{FORMAT, Row, Table};
@@ -21,7 +21,7 @@ pub const OWNER_ONLY: u32 = 0o600;
 const CACHE_SIZE: usize = 256 << 10;
 
 /// Reads the whole file without changing it. Creates an empty store first if the file does not exist.
-pub fn read_or_create(path: &Path) -> Result<Contents, StoreError> {
+pub fn read_or_create(path: &Path) -> Result<StoreContents, StoreError> {
     if !path.try_exists()? {
         create(path)?;
     }
@@ -35,7 +35,7 @@ pub fn read_or_create(path: &Path) -> Result<Contents, StoreError> {
     }
 }
 
-fn read(database: &impl ReadableDatabase, path: &Path) -> Result<Contents, StoreError> {
+fn read(database: &impl ReadableDatabase, path: &Path) -> Result<StoreContents, StoreError> {
     let transaction = database.begin_read().map_err(damaged)?;
     let about = transaction.open_table(METADATA).map_err(damaged)?;
     let format = about.get(FORMAT_KEY).map_err(damaged)?.ok_or_else(|| damaged("it has no format version"))?.value();
@@ -44,11 +44,11 @@ fn read(database: &impl ReadableDatabase, path: &Path) -> Result<Contents, Store
     }
     let (calls, journal) = journal::read(&transaction).map_err(damaged)?;
     let source = Source::File(FileSource { path: path.into(), journal, format });
-    let mut contents = Contents { source, calls, rows: Default::default() };
+    let mut contents = StoreContents { source, calls, rows: Default::default() };
     for kind in Table::ALL {
         let table = match transaction.open_table(definition_of(kind)) {
             // These tables are created on their first write.
-            Err(TableError::TableDoesNotExist(_)) if !matches!(kind, Table::Bindings | Table::Alarms) => continue,
+            Err(TableError::TableDoesNotExist(_)) if !matches!(kind, Table::Bindings | Table::Emergencies) => continue,
             table => table.map_err(damaged)?,
         };
         for entry in table.iter().map_err(damaged)? {

@@ -21,10 +21,10 @@ use super::backlog::CallBatch;
 use super::contents::FileSource;
 use super::journal::{self, Journal};
 use super::table::{FORMAT, Row, Table};
-use super::{Member, News, StoreError, alarms, record};
-use crate::directory::Live;
-use crate::keys::Sealer;
-use crate::saved::Clocks;
+use super::{StoreError, StoreEvent, StoreHooks, bindings, emergencies};
+use crate::directory::RuntimeState;
+use crate::keys::StoreCipher;
+use crate::snapshot::Clocks;
 use crate::time::Moment;
 use crate::transport::clock;
 use crate::wire::identity::Identity;
@@ -38,9 +38,9 @@ pub struct FileStore {
     /// `None` after a failed commit. The next commit of calls loads the journal again.
     journal: Option<Journal>,
     format: u32,
-    directory: Arc<Live>,
-    cipher: Option<Sealer>,
-    hooks: Arc<dyn Member>,
+    directory: Arc<RuntimeState>,
+    cipher: Option<StoreCipher>,
+    hooks: Arc<dyn StoreHooks>,
     monitor: FileMonitor,
 }
 
@@ -62,7 +62,11 @@ impl Backend for FileStore {
 
 impl FileStore {
     /// Opens the file for writing, and migrates it if it has an earlier format.
-    pub fn open(source: FileSource, hooks: Arc<dyn Member>, cipher: Option<Sealer>) -> Result<Self, StoreError> {
+    pub fn open(
+        source: FileSource,
+        hooks: Arc<dyn StoreHooks>,
+        cipher: Option<StoreCipher>,
+    ) -> Result<Self, StoreError> {
         let FileSource { path, journal, format } = source;
         fs::set_permissions(&path, Permissions::from_mode(OWNER_ONLY))?;
         let database = Some(builder().open(&path)?);
@@ -80,15 +84,15 @@ impl FileStore {
     fn rows_of<'a>(&self, users: impl IntoIterator<Item = &'a Identity>) -> Vec<Row> {
         let clocks = clocks();
         let rows = users.into_iter().flat_map(|user| {
-            let alarms = alarms::write(&self.directory.emergencies.records_of(user), clocks);
-            let records = [(Table::Bindings, self.bindings_of(user, clocks)), (Table::Alarms, alarms)];
+            let alarms = emergencies::encode(&self.directory.emergencies.records_of(user), clocks);
+            let records = [(Table::Bindings, self.bindings_of(user, clocks)), (Table::Emergencies, alarms)];
             records.map(|(table, json)| Row { table, id: user.clone(), json })
         });
         rows.collect()
     }
 
     fn bindings_of(&self, user: &Identity, clocks: Clocks) -> Option<String> {
-        record::write(user, &self.directory.bindings.of(user, clocks.now), clocks, self.cipher.as_ref())
+        bindings::encode(user, &self.directory.bindings.of(user, clocks.now), clocks, self.cipher.as_ref())
     }
 
     /// Rewrites a file of an earlier format.
@@ -113,7 +117,7 @@ impl FileStore {
     }
 
     fn copy(&self, old: &ReadTransaction, new: &WriteTransaction) -> Result<(), redb::Error> {
-        for table in [Table::Alarms, Table::Users, Table::Groups, Table::Disabled] {
+        for table in [Table::Emergencies, Table::Users, Table::Groups, Table::Disabled] {
             copy_table(definition_of(table), old, new)?;
         }
         copy_table(journal::SEGMENTS, old, new)?;
@@ -218,8 +222,8 @@ impl FileStore {
         let damage = self.monitor.damage.take().unwrap_or_default();
         let kept = if is_kept { format!(". What was there is {}", old_path.display()) } else { String::new() };
         let message = format!("the store {} {damage}, and has been written anew{kept}", path.display());
-        self.hooks.hear(News::Rewritten(message));
-        self.hooks.hear(News::CallsDoubted);
+        self.hooks.notify(StoreEvent::FileRewritten(message));
+        self.hooks.notify(StoreEvent::CallsMayBeLost);
         Ok(())
     }
 }

@@ -32,7 +32,7 @@ struct Location {
 #[derive(Clone, Copy, Default)]
 pub struct Sizes {
     pub written: usize,
-    pub holding: usize,
+    pub live: usize,
 }
 
 /// One line of the journal.
@@ -66,24 +66,24 @@ impl Index {
     }
 
     /// Adds the text of the next segment to the index.
-    pub fn follow(&mut self, text: &str) -> Result<(), InvalidLine> {
+    pub fn apply_segment(&mut self, text: &str) -> Result<(), InvalidLine> {
         let segment = self.next_number();
-        self.segments.push_back(Sizes { written: text.len(), holding: 0 });
+        self.segments.push_back(Sizes { written: text.len(), live: 0 });
         self.total.written += text.len();
         for line in lines_of(text) {
             let Line { call, position, json } = Line::parse(line).ok_or(InvalidLine)?;
             self.remove_parts(call, position);
             if let (Some(position), Some(_)) = (position, json) {
                 self.parts.insert((call, position), Location { segment, size: line.len() });
-                self.segments[(segment - self.oldest) as usize].holding += line.len();
-                self.total.holding += line.len();
+                self.segments[(segment - self.oldest) as usize].live += line.len();
+                self.total.live += line.len();
             }
         }
         Ok(())
     }
 
     /// The live lines of a segment. `text` is the text of the segment with the number `segment`.
-    pub fn holding_in<'a>(&self, segment: u64, text: &'a str) -> impl Iterator<Item = Line<'a>> {
+    pub fn live_lines_in<'a>(&self, segment: u64, text: &'a str) -> impl Iterator<Item = Line<'a>> {
         lines_of(text).filter_map(Line::parse).filter(move |line| {
             let location = line.position.and_then(|position| self.parts.get(&(line.call, position)));
             location.is_some_and(|location| location.segment == segment)
@@ -92,7 +92,7 @@ impl Index {
 
     /// Removes the oldest segment, whose text is `text`. Returns its live lines, which the caller must write again.
     pub fn remove_oldest<'a>(&mut self, text: &'a str) -> Vec<Line<'a>> {
-        let lines = Vec::from_iter(self.holding_in(self.oldest, text));
+        let lines = Vec::from_iter(self.live_lines_in(self.oldest, text));
         lines.iter().for_each(|line| self.remove_parts(line.call, line.position));
         if let Some(Sizes { written, .. }) = self.segments.pop_front() {
             self.oldest += 1;
@@ -105,8 +105,8 @@ impl Index {
     fn remove_parts(&mut self, call: u64, position: Option<u64>) {
         let keys = (call, position.unwrap_or(0))..=(call, position.unwrap_or(u64::MAX));
         for (_, Location { segment, size }) in self.parts.extract_if(keys, |_, _| true) {
-            self.segments[(segment - self.oldest) as usize].holding -= size;
-            self.total.holding -= size;
+            self.segments[(segment - self.oldest) as usize].live -= size;
+            self.total.live -= size;
         }
     }
 }

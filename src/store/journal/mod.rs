@@ -47,7 +47,7 @@ pub fn read(transaction: &ReadTransaction) -> Result<(SavedCalls, Journal), redb
     let mut calls = SavedCalls::default();
     for row in table.iter()? {
         let (number, segment) = row?;
-        for Line { call, position, json } in index.holding_in(number.value(), &decompress(segment.value())?) {
+        for Line { call, position, json } in index.live_lines_in(number.value(), &decompress(segment.value())?) {
             if let Some(position) = position {
                 calls.add_part(call, position, json.unwrap_or_default().as_bytes());
             }
@@ -89,7 +89,7 @@ impl Appender<'_> {
     fn end_segment(&mut self) -> Result<(), redb::Error> {
         if !self.segment.is_empty() {
             self.table.insert(self.index.next_number(), compress(&self.segment).as_slice())?;
-            self.index.follow(&self.segment)?;
+            self.index.apply_segment(&self.segment)?;
             self.segment.clear();
         }
         Ok(())
@@ -98,14 +98,14 @@ impl Appender<'_> {
     /// Removes the oldest segments, and copies their live lines to the end of the journal. Stops copying after about
     /// `budget` bytes.
     fn compact(&mut self, mut budget: usize) -> Result<(), redb::Error> {
-        while let Some((number, Sizes { holding, .. })) = self.index.oldest() {
+        while let Some((number, Sizes { live, .. })) = self.index.oldest() {
             let total = self.index.total();
-            let is_wasteful = total.written > 2 * total.holding + COMPACTION_SLACK;
-            if holding > 0 && !(is_wasteful && budget > 0) {
+            let is_wasteful = total.written > 2 * total.live + COMPACTION_SLACK;
+            if live > 0 && !(is_wasteful && budget > 0) {
                 break;
             }
             let segment = self.table.remove(number)?.ok_or_else(missing_segment)?;
-            let text = if holding > 0 { decompress(segment.value())? } else { String::new() };
+            let text = if live > 0 { decompress(segment.value())? } else { String::new() };
             drop(segment);
             budget = budget.saturating_sub(text.len());
             self.index.remove_oldest(&text).into_iter().try_for_each(|line| self.push(line))?;
@@ -121,7 +121,7 @@ fn build_index(table: &impl ReadableTable<u64, &'static [u8]>) -> Result<Index, 
         if number.value() != index.next_number() {
             return Err(missing_segment());
         }
-        index.follow(&decompress(segment.value())?)?;
+        index.apply_segment(&decompress(segment.value())?)?;
     }
     Ok(index)
 }

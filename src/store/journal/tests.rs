@@ -8,7 +8,7 @@ use redb::backends::InMemoryBackend;
 use redb::{Database, ReadableDatabase};
 
 use super::*;
-use crate::saved::{Part, Place, Request, Turns};
+use crate::snapshot::{FloorSnapshot, Part, PartId, Request};
 use crate::store::backlog::{Backlog, to_json};
 
 /// The JSON of each part, by call and position.
@@ -23,7 +23,7 @@ fn live_parts(database: &Database) -> (Parts, usize) {
     let table = database.begin_read().unwrap().open_table(SEGMENTS).unwrap();
     let (index, mut parts) = (build_index(&table).unwrap(), Parts::new());
     for (number, segment) in table.iter().unwrap().map(Result::unwrap) {
-        for line in index.holding_in(number.value(), &decompress(segment.value()).unwrap()) {
+        for line in index.live_lines_in(number.value(), &decompress(segment.value()).unwrap()) {
             assert_eq!(parts.insert((line.call, line.position.unwrap()), line.json.unwrap().into()), None);
         }
     }
@@ -39,9 +39,10 @@ fn any_changes_read_back_as_they_were_left_and_the_file_keeps_to_its_bound() {
     for round in 0..400 {
         for step in 0..QUIET_CALLS {
             let call = if round == 0 { step } else { QUIET_CALLS + random.random_range(0..100) };
-            let place = Place::Leg(random.random_range(0..3));
+            let place = PartId::Leg(random.random_range(0..3));
             let queue = vec![Request { leg: round, priority: 0 }; random.random_range(0..100)];
-            let part = Some(Part::Turns(Turns { queue, ..Turns::default() })).filter(|_| random.random_bool(0.8));
+            let part = Some(Part::Floor(FloorSnapshot { queue, ..FloorSnapshot::default() }))
+                .filter(|_| random.random_bool(0.8));
             if random.random_bool(0.2) {
                 backlog.record_end(call);
                 expected.retain(|(number, _), _| *number != call);
@@ -86,7 +87,7 @@ fn a_part_that_cannot_be_read_costs_only_its_call_and_a_broken_journal_is_named(
         transaction.commit().unwrap();
         let partitions = read(&database.begin_read().unwrap()).map_err(|error| error.to_string())?.0.into_partitions();
         let calls = partitions.iter().flat_map(|partition| partition.calls());
-        Ok::<_, String>(Vec::from_iter(calls.filter(|(_, call)| call.unpack().is_none()).map(|(number, _)| number)))
+        Ok::<_, String>(Vec::from_iter(calls.filter(|(_, call)| call.decompress().is_none()).map(|(number, _)| number)))
     };
     assert_eq!(read_from(&[(7, compress("1 0 {\n2 0 {\n3 0 {\n")), (8, compress("2\n3 0\n"))]), Ok(vec![1]));
     assert!(read_from(&[(7, compress("1\n")), (9, compress("1\n"))]).unwrap_err().contains("a segment is missing"));

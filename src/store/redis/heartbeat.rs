@@ -14,7 +14,7 @@ use super::changes::ChangeStream;
 use super::client::RedisClient;
 use super::layout::HEARTBEAT_PREFIX;
 use crate::directory::{Directory, NodeName};
-use crate::store::{Phase, StoreError};
+use crate::store::{NodePhase, StoreError};
 use crate::time::Moment;
 use crate::transport::clock;
 use crate::wire::identity::Identity;
@@ -32,7 +32,7 @@ const RESET: &str = "anew";
 pub struct Heartbeats {
     /// The fields in which Redis has counts of this node. `None` if that is unknown.
     written: Option<HashSet<String>>,
-    last_sent: Option<(Moment, Phase)>,
+    last_sent: Option<(Moment, NodePhase)>,
     last_heard: BTreeMap<NodeName, Moment>,
 }
 
@@ -48,15 +48,15 @@ impl Heartbeats {
         client: &mut RedisClient,
         changes: &mut ChangeStream,
         directory: &Directory,
-        phase: Phase,
+        phase: NodePhase,
     ) -> Result<(), StoreError> {
-        if phase == Phase::ChangingOver {
+        if phase == NodePhase::HandingOver {
             return Ok(());
         }
         let (now, node) = (clock::now(), client.settings.node.clone());
         let is_reset = self.written.is_none();
         let (mut written, mut fields) = (self.written.take().unwrap_or_default(), Vec::new());
-        for (kind, counts) in directory.tallies() {
+        for (kind, counts) in directory.shared_counts() {
             let mut ids = counts.take_changed();
             if is_reset {
                 ids.extend(counts.all_here());
@@ -73,8 +73,8 @@ impl Heartbeats {
         }
         if is_reset || self.last_sent.is_none_or(|(at, former)| now.since(at) >= INTERVAL || former != phase) {
             self.last_sent = Some((now, phase));
-            directory.fellows.named(&node).is_draining.store(phase == Phase::Draining, Relaxed);
-            fields.push((STATE.into(), if phase == Phase::Draining { DRAINING } else { "serving" }.into()));
+            directory.node_statuses.named(&node).is_draining.store(phase == NodePhase::Draining, Relaxed);
+            fields.push((STATE.into(), if phase == NodePhase::Draining { DRAINING } else { "serving" }.into()));
         }
         if !fields.is_empty() {
             let (key, mut commands) = (client.layout.shared(format_args!("{HEARTBEAT_PREFIX}{node}")), pipe());
@@ -99,7 +99,7 @@ impl Heartbeats {
             && let Some(node) = other_node(directory, node)
         {
             apply_field(directory, &node, field, value);
-            directory.fellows.named(&node).is_heard.store(true, Relaxed);
+            directory.node_statuses.named(&node).has_recent_heartbeat.store(true, Relaxed);
             self.last_heard.insert(node, clock::now());
         }
     }
@@ -116,7 +116,7 @@ impl Heartbeats {
                 found.extend(fields.into_keys().map(|field| (node.clone(), field)));
             }
         }
-        for (kind, counts) in directory.tallies() {
+        for (kind, counts) in directory.shared_counts() {
             counts.forget(|node, id| !found.contains(&(node.clone(), format!("{kind}:{id}"))));
         }
         Ok(())
@@ -124,13 +124,13 @@ impl Heartbeats {
 
     pub fn expire_silent_nodes(&mut self, directory: &Directory) {
         for (node, _) in self.last_heard.extract_if(.., |_, at| clock::now().since(*at) > SILENCE_TIMEOUT) {
-            directory.fellows.named(&node).is_heard.store(false, Relaxed);
+            directory.node_statuses.named(&node).has_recent_heartbeat.store(false, Relaxed);
         }
     }
 }
 
 fn apply_field(directory: &Directory, node: &NodeName, field: &str, value: &str) {
-    let (status, all_counts) = (directory.fellows.named(node), directory.tallies());
+    let (status, all_counts) = (directory.node_statuses.named(node), directory.shared_counts());
     match field.split_once(':') {
         None if field == STATE => status.is_draining.store(value == DRAINING, Relaxed),
         None if field == RESET => all_counts.iter().for_each(|(_, counts)| counts.forget(|other, _| other == node)),

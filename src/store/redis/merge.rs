@@ -5,16 +5,16 @@
 
 use std::sync::Arc;
 
-use crate::directory::{Binding, Emergencies, Raised};
+use crate::directory::{Binding, Emergencies, EmergencyState};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 
 /// The result of merging a user's emergency states.
 pub struct MergedEmergencies {
     /// The base for the next merge.
-    pub base: Vec<Arc<Raised>>,
+    pub base: Vec<Arc<EmergencyState>>,
     /// The states that the merge has raised or cleared.
-    pub changed: Vec<Arc<Raised>>,
+    pub changed: Vec<Arc<EmergencyState>>,
 }
 
 /// Merges a user's bindings into `ours`. A binding without a node is held by this node.
@@ -24,7 +24,7 @@ pub fn bindings(base: &[Binding], ours: &mut Vec<Binding>, mut theirs: Vec<Bindi
         let (before, own) = (same_device(base, their), same_device(ours, their).filter(|own| !own.is_presumed()));
         // The shared row has neither the connection nor the key, so those come from our binding.
         if let Some(own) = own.filter(|own| own.node.is_none() && their.node.is_none()) {
-            (their.reach, their.shield) = (own.reach.clone(), own.shield.clone());
+            (their.route, their.security) = (own.route.clone(), own.security.clone());
             (their.publications, their.takes_over) = (own.publications.clone(), own.takes_over);
         }
         merged.extend(match (before, own) {
@@ -43,23 +43,23 @@ pub fn bindings(base: &[Binding], ours: &mut Vec<Binding>, mut theirs: Vec<Bindi
 
 /// Merges a user's emergency states into `emergencies`. A state that has expired by `now` is not raised.
 pub fn emergencies(
-    base: &[Arc<Raised>],
+    base: &[Arc<EmergencyState>],
     emergencies: &Emergencies,
     user: &Identity,
-    theirs: Vec<Raised>,
+    theirs: Vec<EmergencyState>,
     now: Option<Moment>,
 ) -> MergedEmergencies {
     let (ours, mut changed) = (emergencies.raised_by(user), Vec::new());
     for gone in base.iter().filter(|before| !theirs.iter().any(|their| is_same(before, their))) {
         changed.extend(emergencies.clear(gone.service, &gone.target, |emergency| std::ptr::eq(emergency, &**gone)));
     }
-    let mut merge_one = |their: Raised| {
+    let mut merge_one = |their: EmergencyState| {
         if let Some(known) = base.iter().chain(&ours).find(|known| is_same(known, &their)) {
             return known.clone();
         }
         let is_superseded =
-            ours.iter().any(|own| own.is_outstanding() && own.is_like(&their) && own.since > their.since);
-        if is_superseded || their.lapses_at.zip(now).is_some_and(|(at, now)| at <= now) {
+            ours.iter().any(|own| own.is_outstanding() && own.has_same_subject(&their) && own.since > their.since);
+        if is_superseded || their.expires_at.zip(now).is_some_and(|(at, now)| at <= now) {
             return their.into();
         }
         let emergency = emergencies.raise(their);
@@ -93,8 +93,8 @@ fn same_device<'a>(among: &'a [Binding], binding: &Binding) -> Option<&'a Bindin
 }
 
 /// Compares in milliseconds, because that is the precision of a stored timestamp.
-fn is_same(one: &Raised, other: &Raised) -> bool {
-    one.is_like(other) && one.since.as_millis() == other.since.as_millis()
+fn is_same(one: &EmergencyState, other: &EmergencyState) -> bool {
+    one.has_same_subject(other) && one.since.as_millis() == other.since.as_millis()
 }
 
 #[cfg(test)]
@@ -102,8 +102,8 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
-    use crate::directory::Reach;
-    use crate::wire::rights::{Alarm, Scope};
+    use crate::directory::BindingRoute;
+    use crate::wire::rights::{EmergencyKind, EmergencyScope};
     use crate::wire::service::Service::McPtt;
 
     fn id(name: &str) -> Identity {
@@ -116,7 +116,7 @@ mod tests {
         let device = |word: &str| {
             let parts = Vec::from_iter(word.split(['@', ':', '+']));
             let expiry = Moment::START + Duration::from_secs(parts[2].parse().unwrap());
-            let mut binding = Binding::new(McPtt, parts[0].into(), id("alice"), Reach::Fixed, expiry);
+            let mut binding = Binding::new(McPtt, parts[0].into(), id("alice"), BindingRoute::Fixed, expiry);
             (binding.node, binding.holdings[0]) = (parts[1].parse().ok(), parts[3..].iter().map(|it| id(it)).collect());
             binding
         };
@@ -146,11 +146,22 @@ mod tests {
         }
     }
 
-    fn alert(target: &str, since: u64) -> Raised {
+    fn alert(target: &str, since: u64) -> EmergencyState {
         let (lapses_at, location, audience, progress) = Default::default();
         let (user, target, since) = (id("alice"), id(target), Duration::from_secs(since));
-        let (service, alarm, scope) = (McPtt, Alarm::Alert, Scope::Group);
-        Raised { service, alarm, scope, user, target, since, lapses_at, location, audience, progress }
+        let (service, alarm, scope) = (McPtt, EmergencyKind::Alert, EmergencyScope::Group);
+        EmergencyState {
+            service,
+            kind: alarm,
+            scope,
+            user,
+            target,
+            since,
+            expires_at: lapses_at,
+            location,
+            audience,
+            progress,
+        }
     }
 
     #[test]
@@ -161,9 +172,10 @@ mod tests {
         ["new-here", "again"].into_iter().for_each(|group| _ = emergencies.raise(alert(group, 2)));
         let theirs = vec![alert("kept", 1), alert("cleared-here", 1), alert("new-there", 3)];
         let changed = self::emergencies(&base, &emergencies, &id("alice"), theirs, None).changed;
-        let names =
-            |all: &[Arc<Raised>]| Vec::from_iter(all.iter().map(|emergency| emergency.target.name().to_owned()));
-        assert_eq!(names(&emergencies.all()), ["kept", "new-here", "again", "new-there"]);
+        let names = |all: &[Arc<EmergencyState>]| {
+            Vec::from_iter(all.iter().map(|emergency| emergency.target.name().to_owned()))
+        };
+        assert_eq!(names(&emergencies.all_outstanding()), ["kept", "new-here", "again", "new-there"]);
         assert_eq!(names(&changed), ["cleared-there", "new-there"]);
     }
 }

@@ -14,7 +14,7 @@ pub mod layout;
 mod master;
 mod merge;
 mod node_state;
-pub mod replica;
+pub mod row_cache;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -28,15 +28,15 @@ use self::client::{RETENTION_WHEN_FULL, RedisClient};
 use self::connect::{MAX_ATTEMPTS, contention_error};
 use self::heartbeat::Heartbeats;
 use self::layout::{ROW_PREFIX, RowName, Version};
-use self::replica::{Content, Replica, TOMBSTONE_TTL};
+use self::row_cache::{RowCache, RowContent, TOMBSTONE_TTL};
 use super::backend::{Backend, PendingWrites};
 use super::backlog::CallBatch;
-use super::contents::{Contents, Source};
+use super::contents::{Source, StoreContents};
 use super::error::{StoreError, damaged};
 use super::table::{Row, StoredRows, Table};
-use super::{Member, News};
+use super::{StoreEvent, StoreHooks};
 use crate::config::RedisSettings;
-use crate::keys::Sealer;
+use crate::keys::StoreCipher;
 use crate::time::Moment;
 use crate::transport::clock;
 use crate::wire::identity::Identity;
@@ -52,11 +52,11 @@ const CHUNK_SIZE: usize = 128;
 /// The [`Backend`] that writes to Redis, and reads the other nodes' writes.
 pub struct RedisStore {
     client: RedisClient,
-    hooks: Arc<dyn Member>,
+    hooks: Arc<dyn StoreHooks>,
     pending: Arc<PendingWrites>,
-    cipher: Option<Sealer>,
+    cipher: Option<StoreCipher>,
     changes: ChangeStream,
-    cache: Replica,
+    cache: RowCache,
     heartbeats: Heartbeats,
     /// The users whose client keys and ended emergencies Redis may have lost.
     lost_users: BTreeSet<Identity>,
@@ -71,14 +71,14 @@ pub struct RedisStore {
 
 /// Claims the node's name, and reads the definitions and the node's private state. [`RedisStore::open`] reads the
 /// shared bindings and emergency states later.
-pub fn claim_and_read(settings: Arc<RedisSettings>) -> Result<Contents, StoreError> {
+pub fn claim_and_read(settings: Arc<RedisSettings>) -> Result<StoreContents, StoreError> {
     let mut client = RedisClient::claim(settings)?;
     let calls = node_state::read_calls(&mut client)?;
     let [keys, ends] = [node_state::KEYS, node_state::ENDS].map(|name| node_state::read_by_user(&mut client, name));
     let [users, groups, disabled] =
         [Table::Users, Table::Groups, Table::Disabled].map(|table| read_table(&mut client, table));
     let rows = [keys?, ends?, users?, groups?, disabled?, Vec::new()];
-    Ok(Contents { source: Source::Redis(client.into()), calls, rows })
+    Ok(StoreContents { source: Source::Redis(client.into()), calls, rows })
 }
 
 fn read_table(client: &mut RedisClient, table: Table) -> Result<StoredRows, StoreError> {
@@ -104,8 +104,8 @@ impl Backend for RedisStore {
             node_state::write_ends(&mut store.client, &due_users, &directory, &mut store.with_ends)?;
             store.lost_users.clear();
             let rows =
-                users.iter().flat_map(|user| [Table::Alarms, Table::Bindings].map(|it| RowName(it, user.clone())));
-            let changed = rows.filter(|name| store.cache.must_write(name));
+                users.iter().flat_map(|user| [Table::Emergencies, Table::Bindings].map(|it| RowName(it, user.clone())));
+            let changed = rows.filter(|name| store.cache.needs_write(name));
             let names = Vec::from_iter(BTreeSet::from_iter(changed.chain(store.cache.lost.iter().cloned())));
             names.chunks(CHUNK_SIZE).try_for_each(|names| store.write_rows(names))?;
             store.heartbeats.write(&mut store.client, &mut store.changes, &directory, store.hooks.phase())?;
@@ -120,7 +120,7 @@ impl Backend for RedisStore {
             let (mut commands, mut updates, mut names) = (pipe(), Updates::new(), Vec::new());
             for Row { table, id, json } in rows {
                 let name = RowName(table, id);
-                store.propose(&name, Content::Definition(json), &mut commands, &mut updates);
+                store.propose(&name, RowContent::Definition(json), &mut commands, &mut updates);
                 names.push(name);
             }
             store.client.set_read_timeout((names.len() > CHUNK_SIZE).then_some(IMPORT_TIMEOUT))?;
@@ -144,14 +144,14 @@ impl RedisStore {
     /// any keys of format 1.
     pub fn open(
         mut client: RedisClient,
-        hooks: Arc<dyn Member>,
+        hooks: Arc<dyn StoreHooks>,
         pending: Arc<PendingWrites>,
-        cipher: Option<Sealer>,
+        cipher: Option<StoreCipher>,
         outdated: &[Identity],
     ) -> Result<Self, StoreError> {
         node_state::write_keys(&mut client, &Vec::from_iter(outdated), &hooks.directory(), cipher.as_ref())?;
         client.raise_format()?;
-        let cache = Replica::new(hooks.clone(), pending.clone(), client.settings.node.clone());
+        let cache = RowCache::new(hooks.clone(), pending.clone(), client.settings.node.clone());
         let with_ends = hooks.directory().emergencies.all_records().iter().map(|end| end.user.clone()).collect();
         let now = clock::now();
         let mut store = Self {
@@ -170,7 +170,7 @@ impl RedisStore {
             is_replaced: false,
         };
         store.read_everything()?;
-        store.cache.conclude_start();
+        store.cache.finish_startup();
         store.next_poll = clock::now();
         Ok(store)
     }
@@ -203,7 +203,7 @@ impl RedisStore {
             self.next_poll = clock::now() + RETRY_DELAY;
             self.is_replaced |= matches!(error, StoreError::Replaced);
             if self.is_replaced {
-                self.hooks.hear(News::Replaced);
+                self.hooks.notify(StoreEvent::NodeReplaced);
             }
         }
         self.heartbeats.expire_silent_nodes(&self.hooks.directory());
@@ -230,7 +230,7 @@ impl RedisStore {
         }
         self.heartbeats.invalidate();
         node_state::remove_orphaned_calls(&mut self.client, |number| self.pending.backlog.lock().is_written(number))?;
-        self.hooks.hear(News::CallsDoubted);
+        self.hooks.notify(StoreEvent::CallsMayBeLost);
         Ok(())
     }
 
@@ -246,7 +246,7 @@ impl RedisStore {
             }
             self.read_rows(&names)?;
         }
-        unseen.iter().for_each(|name| self.cache.learn(name, None));
+        unseen.iter().for_each(|name| self.cache.apply_stored(name, None));
         Heartbeats::read_all(&mut self.client, &self.hooks.directory())?;
         self.changes = changes;
         Ok(())
@@ -281,7 +281,7 @@ impl RedisStore {
 
     fn read_rows(&mut self, names: &[RowName]) -> Result<(), StoreError> {
         let values = self.client.get(&self.keys_of(names))?;
-        names.iter().zip(values).for_each(|(name, value)| self.cache.learn(name, value.as_deref()));
+        names.iter().zip(values).for_each(|(name, value)| self.cache.apply_stored(name, value.as_deref()));
         Ok(())
     }
 
@@ -290,9 +290,10 @@ impl RedisStore {
         for _ in 0..MAX_ATTEMPTS {
             let values = self.client.watch(&self.keys_of(names))?;
             let (mut commands, mut updates) = (pipe(), Updates::new());
-            names.iter().zip(values).for_each(|(name, value)| self.cache.learn(name, value.as_deref()));
-            let due = Vec::from_iter(names.iter().filter(|name| self.cache.must_write(name)));
-            due.iter().for_each(|name| self.propose(name, self.cache.present(name), &mut commands, &mut updates));
+            names.iter().zip(values).for_each(|(name, value)| self.cache.apply_stored(name, value.as_deref()));
+            let due = Vec::from_iter(names.iter().filter(|name| self.cache.needs_write(name)));
+            due.iter()
+                .for_each(|name| self.propose(name, self.cache.current_content(name), &mut commands, &mut updates));
             if self.changes.commit(&mut self.client, &mut commands, &updates)? {
                 due.iter().for_each(|name| self.cache.confirm(name));
                 return Ok(());
@@ -303,7 +304,7 @@ impl RedisStore {
     }
 
     /// Adds the write of one row to `commands`, and its announcement to `updates`.
-    fn propose(&mut self, name: &RowName, content: Content, commands: &mut Pipeline, updates: &mut Updates) {
+    fn propose(&mut self, name: &RowName, content: RowContent, commands: &mut Pipeline, updates: &mut Updates) {
         let (version, json) = self.cache.propose(name, content);
         let key = self.client.layout.shared(name);
         match json {

@@ -7,11 +7,11 @@ use redis::pipe;
 
 use super::client::RedisClient;
 use crate::directory::Directory;
-use crate::keys::Sealer;
+use crate::keys::StoreCipher;
 use crate::store::backlog::CallBatch;
 use crate::store::calls::{SavedCalls, position_of};
 use crate::store::table::StoredRows;
-use crate::store::{StoreError, alarms, clocks, record};
+use crate::store::{StoreError, bindings, clocks, emergencies};
 use crate::wire::identity::Identity;
 
 /// The most calls or users in one request, so that no other node waits long for Redis.
@@ -54,15 +54,15 @@ pub fn write_keys(
     client: &mut RedisClient,
     users: &[&Identity],
     directory: &Directory,
-    cipher: Option<&Sealer>,
+    cipher: Option<&StoreCipher>,
 ) -> Result<(), StoreError> {
     let key = client.layout.own(KEYS);
     for users in users.chunks(CHUNK_SIZE) {
         let (clocks, mut commands) = (clocks(), pipe());
         for user in users {
             let mut bindings = directory.bindings.of(user, clocks.now);
-            bindings.retain(|binding| binding.shield.key().is_some());
-            match record::write(user, &bindings, clocks, cipher) {
+            bindings.retain(|binding| binding.security.sending_key().is_some());
+            match bindings::encode(user, &bindings, clocks, cipher) {
                 Some(json) => commands.hset(&key, user.as_str(), json.as_str()).ignore(),
                 None => commands.hdel(&key, user.as_str()).ignore(),
             };
@@ -84,7 +84,7 @@ pub fn write_ends(
     for &user in users {
         let mut ends = directory.emergencies.records_of(user);
         ends.retain(|record| record.progress.end.is_some());
-        match alarms::write(&ends, clocks) {
+        match emergencies::encode(&ends, clocks) {
             Some(json) => {
                 with_ends.insert(user.clone());
                 client.write::<()>(pipe().hset(&key, user.as_str(), json).ignore())?;

@@ -1,15 +1,15 @@
 //! The Reject Cause field of floor control and transmission control.
 
-use super::Kind;
+use super::MessageKind;
 
 /// The value of a Reject Cause field. The same code means different things in different messages.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Cause {
+pub struct RejectCause {
     pub code: u16,
     pub phrase: String,
 }
 
-impl Cause {
+impl RejectCause {
     /// In Floor Deny, another client has the floor. In Transmission Rejected, the limit on transmissions is reached.
     pub const TAKEN: Self = Self::new(1);
     pub const ONLY_ONE_PARTICIPANT: Self = Self::new(3);
@@ -36,8 +36,8 @@ impl Cause {
     }
 
     /// The meaning of the code in a message of this kind.
-    pub fn meaning(&self, kind: Kind) -> &'static str {
-        use Kind::*;
+    pub fn meaning(&self, kind: MessageKind) -> &'static str {
+        use MessageKind::*;
         let refusal = matches!(kind, FloorDeny | TransmissionRejected | ReceiveMediaResponse);
         match (kind, self.code) {
             (_, 6) => "no resources available",

@@ -1,7 +1,7 @@
 //! Describes control messages as text for people.
 
-use super::cause::Cause;
-use super::{ControlMessage, Kind, Priority, Protocol, QueuePosition, Value};
+use super::cause::RejectCause;
+use super::{ControlMessage, ControlProtocol, FieldValue, MessageKind, Priority, QueuePosition};
 use crate::wire::reader::Reader;
 use crate::wire::rtp::Ssrc;
 
@@ -41,8 +41,8 @@ impl ControlMessage {
     }
 }
 
-fn definition(protocol: Protocol, id: u8) -> Option<(&'static str, Layout)> {
-    use Protocol::{Floor, Session, Transmission};
+fn definition(protocol: ControlProtocol, id: u8) -> Option<(&'static str, Layout)> {
+    use ControlProtocol::{Floor, Session, Transmission};
     const SOURCES: &[&str] =
         &["participant", "participating function", "controlling function", "non-controlling function"];
     Some(match (protocol, id) {
@@ -122,7 +122,7 @@ fn session_definition(id: u8) -> Option<(&'static str, Layout)> {
 }
 
 impl Layout {
-    fn describe(self, kind: Kind, value: &[u8]) -> Option<String> {
+    fn describe(self, kind: MessageKind, value: &[u8]) -> Option<String> {
         const SESSIONS: &[&str] = &["no session type", "private", "unknown", "prearranged", "chat", "ad hoc"];
         const LOCATIONS: &[&str] = &[
             "not provided",
@@ -146,10 +146,10 @@ impl Layout {
             Self::TextList => list(reader.u8()?, || reader.u8().and_then(|n| String::read(reader.take(n.into())?)))?,
             Self::SsrcList => list(reader.array::<2>()?[0], || reader.u32().map(|n| Ssrc(n).to_string()))?,
             Self::Cause => {
-                let cause = Cause::read(value)?;
+                let cause = RejectCause::read(value)?;
                 format!("{} ({}) {}", cause.code, cause.meaning(kind), cause.phrase).trim_end().to_owned()
             }
-            Self::QueueInfo => match Value::read(value)? {
+            Self::QueueInfo => match FieldValue::read(value)? {
                 (QueuePosition::NOT_QUEUED, _) => "not queued".to_owned(),
                 (QueuePosition::UNKNOWN, Priority(priority)) => format!("position unknown, priority {priority}"),
                 (QueuePosition(position), Priority(priority)) => format!("position {position}, priority {priority}"),

@@ -3,7 +3,7 @@
 
 use std::marker::PhantomData;
 
-use super::cause::Cause;
+use super::cause::RejectCause;
 use crate::wire::identity::Identity;
 use crate::wire::reader::Reader;
 use crate::wire::rtp::Ssrc;
@@ -12,13 +12,13 @@ use crate::wire::urgency::Urgency;
 pub const PRIORITY: Field<Priority> = Field::new(0);
 /// The Duration field, in seconds.
 pub const DURATION: Field<u16> = Field::new(1);
-pub const CAUSE: Field<Cause> = Field::new(2);
+pub const REJECT_CAUSE: Field<RejectCause> = Field::new(2);
 pub const QUEUE_INFO: Field<(QueuePosition, Priority)> = Field::new(3);
 /// The Granted Party's Identity field of floor control, or the transmitting user's ID in transmission control.
 pub const SENDER: Field<Identity> = Field::new(4);
 pub const PERMISSION_TO_REQUEST: Field<bool> = Field::new(5);
-pub const USER: Field<Identity> = Field::new(6);
-pub const SEQUENCE: Field<u16> = Field::new(8);
+pub const USER_ID: Field<Identity> = Field::new(6);
+pub const SEQUENCE_NUMBER: Field<u16> = Field::new(8);
 pub const SOURCE: Field<Source> = Field::new(10);
 pub const MESSAGE_TYPE: Field<u8> = Field::new(12);
 pub const INDICATOR: Field<Indicator> = Field::new(13);
@@ -60,7 +60,7 @@ impl<T> Clone for Field<T> {
 impl<T> Copy for Field<T> {}
 
 /// A type that can be the value of a field.
-pub trait Value: Sized {
+pub trait FieldValue: Sized {
     fn read(value: &[u8]) -> Option<Self>;
     fn write(&self, value: &mut Vec<u8>);
 }
@@ -133,7 +133,7 @@ pub struct NoLocation;
 /// Implements [`FieldValue`] for a type that is encoded like another type.
 macro_rules! carried_as {
     ($type:ty, $carrier:ty, $read:expr, $write:expr) => {
-        impl Value for $type {
+        impl FieldValue for $type {
             fn read(value: &[u8]) -> Option<Self> {
                 <$carrier>::read(value).map($read)
             }
@@ -155,7 +155,7 @@ carried_as!(bool, u16, |number| number != 0, u16::from);
 carried_as!(ReceptionMode, bool, |manual| if manual { Self::Manual } else { Self::Automatic }, |mode| mode
     == Self::Manual);
 
-impl Value for u16 {
+impl FieldValue for u16 {
     fn read(value: &[u8]) -> Option<Self> {
         Reader::new(value).u16()
     }
@@ -166,7 +166,7 @@ impl Value for u16 {
 }
 
 /// One octet, followed by a spare octet.
-impl Value for u8 {
+impl FieldValue for u8 {
     fn read(value: &[u8]) -> Option<Self> {
         value.first().copied()
     }
@@ -177,7 +177,7 @@ impl Value for u8 {
 }
 
 /// Four octets, followed by two spare octets.
-impl Value for [u8; 4] {
+impl FieldValue for [u8; 4] {
     fn read(value: &[u8]) -> Option<Self> {
         Reader::new(value).array()
     }
@@ -187,7 +187,7 @@ impl Value for [u8; 4] {
     }
 }
 
-impl Value for (QueuePosition, Priority) {
+impl FieldValue for (QueuePosition, Priority) {
     fn read(value: &[u8]) -> Option<Self> {
         Reader::new(value).array().map(|[position, priority]| (QueuePosition(position), Priority(priority)))
     }
@@ -197,7 +197,7 @@ impl Value for (QueuePosition, Priority) {
     }
 }
 
-impl Value for Identity {
+impl FieldValue for Identity {
     fn read(value: &[u8]) -> Option<Self> {
         str::from_utf8(value).ok()?.trim_end_matches('\0').parse().ok()
     }
@@ -207,7 +207,7 @@ impl Value for Identity {
     }
 }
 
-impl Value for Cause {
+impl FieldValue for RejectCause {
     fn read(value: &[u8]) -> Option<Self> {
         let mut reader = Reader::new(value);
         Some(Self { code: reader.u16()?, phrase: String::from_utf8_lossy(reader.rest()).into_owned() })
@@ -219,7 +219,7 @@ impl Value for Cause {
     }
 }
 
-impl Value for NoLocation {
+impl FieldValue for NoLocation {
     fn read(value: &[u8]) -> Option<Self> {
         (value == [0]).then_some(Self)
     }

@@ -7,7 +7,7 @@ use crate::wire::service::Service;
 
 /// The protocol to which a control message belongs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Protocol {
+pub enum ControlProtocol {
     /// MCVideo transmission control (TS 24.581).
     Transmission,
     /// MCPTT floor control (TS 24.380).
@@ -16,7 +16,7 @@ pub enum Protocol {
     Session,
 }
 
-impl Protocol {
+impl ControlProtocol {
     pub fn of(service: Service) -> Self {
         match service {
             Service::McVideo => Self::Transmission,
@@ -51,7 +51,7 @@ macro_rules! kinds {
 }
 
 kinds! {
-    Kind:
+    MessageKind:
     TransmissionRequest = b"MCV0" 0 "Transmission Request",
     TransmissionRelease = b"MCV0" 2 "Transmission Release",
     QueuePositionRequest = b"MCV0" 3 "Queue Position Request",
@@ -99,7 +99,7 @@ kinds! {
     Acknowledgement = b"MCPC" 2 "Acknowledgement",
 }
 
-impl Kind {
+impl MessageKind {
     pub fn name(self) -> [u8; 4] {
         self.row().0
     }
@@ -108,16 +108,16 @@ impl Kind {
         self.row().1
     }
 
-    pub fn protocol(self) -> Protocol {
+    pub fn protocol(self) -> ControlProtocol {
         match &self.name() {
-            b"MCPT" => Protocol::Floor,
-            b"MCPC" => Protocol::Session,
-            _ => Protocol::Transmission,
+            b"MCPT" => ControlProtocol::Floor,
+            b"MCPC" => ControlProtocol::Session,
+            _ => ControlProtocol::Transmission,
         }
     }
 
     /// Whether a message of this kind may ask for an acknowledgement.
-    pub(super) fn may_want_ack(self) -> bool {
+    pub(super) fn may_require_ack(self) -> bool {
         !matches!(
             self,
             Self::TransmissionAck
@@ -132,7 +132,7 @@ impl Kind {
     }
 }
 
-impl fmt::Display for Kind {
+impl fmt::Display for MessageKind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.row().2)
     }

@@ -7,8 +7,8 @@ pub mod field;
 mod kind;
 pub mod session;
 
-pub use field::{Field, Priority, QueuePosition, ReceptionMode, Source, Value};
-pub use kind::{Kind, Protocol};
+pub use field::{Field, FieldValue, Priority, QueuePosition, ReceptionMode, Source};
+pub use kind::{ControlProtocol, MessageKind};
 
 use super::reader::Reader;
 use super::rtcp;
@@ -19,20 +19,20 @@ const ACK_REQUIRED: u8 = 0x10;
 /// From this field ID up, a field's length takes two octets.
 const FIRST_LONG_FIELD: u8 = 192;
 /// The maximum length of a long field's value, so that a packet fits the relay's receive buffer.
-pub const LONGEST_FIELD: usize = 1400;
+pub const MAX_LONG_FIELD_LENGTH: usize = 1400;
 
 /// One control message. Its fields stay encoded until they are asked for, so an unknown or malformed field does not
 /// affect the other fields.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ControlMessage {
-    pub kind: Kind,
-    pub ack_wanted: bool,
+    pub kind: MessageKind,
+    pub ack_required: bool,
     fields: Vec<u8>,
 }
 
 impl ControlMessage {
-    pub fn new(kind: Kind) -> Self {
-        Self { kind, ack_wanted: false, fields: Vec::with_capacity(64) }
+    pub fn new(kind: MessageKind) -> Self {
+        Self { kind, ack_required: false, fields: Vec::with_capacity(64) }
     }
 
     /// The known messages of a datagram, each with the SSRC of its header.
@@ -41,34 +41,35 @@ impl ControlMessage {
         packets.filter_map(|packet| {
             let mut body = Reader::new(packet.body);
             let (ssrc, name) = (Ssrc(body.u32()?), body.array()?);
-            let kind = Kind::find(name, packet.count & !ACK_REQUIRED)?;
+            let kind = MessageKind::find(name, packet.count & !ACK_REQUIRED)?;
             let ack_wanted = packet.count & ACK_REQUIRED != 0;
-            let message = Self { kind, ack_wanted, fields: body.rest().to_vec() };
-            (!ack_wanted || kind.may_want_ack()).then_some((ssrc, message))
+            let message = Self { kind, ack_required: ack_wanted, fields: body.rest().to_vec() };
+            (!ack_wanted || kind.may_require_ack()).then_some((ssrc, message))
         })
     }
 
     /// The kind of the first known message in a datagram.
-    pub fn kind_in(datagram: &[u8]) -> Option<Kind> {
+    pub fn first_kind_in(datagram: &[u8]) -> Option<MessageKind> {
         Self::parse_all(datagram).next().map(|(_, message)| message.kind)
     }
 
     pub fn write(&self, ssrc: Ssrc) -> Vec<u8> {
-        let subtype = self.kind.subtype() | if self.ack_wanted { ACK_REQUIRED } else { 0 };
+        let subtype = self.kind.subtype() | if self.ack_required { ACK_REQUIRED } else { 0 };
         let mut datagram = Vec::with_capacity(12 + self.fields.len());
         let body: [&[u8]; 3] = [&ssrc.0.to_be_bytes(), &self.kind.name(), &self.fields];
         rtcp::push_packet(&mut datagram, rtcp::APPLICATION, subtype, &body);
         datagram
     }
 
-    pub fn wanting_ack(self) -> Self {
-        Self { ack_wanted: true, ..self }
+    pub fn requiring_ack(self) -> Self {
+        Self { ack_required: true, ..self }
     }
 
     /// Appends a field. A value that is too long is truncated.
-    pub fn with<T: Value>(mut self, field: Field<T>, value: &T) -> Self {
+    pub fn with<T: FieldValue>(mut self, field: Field<T>, value: &T) -> Self {
         let start = self.fields.len();
-        let (header, max_length) = if field.id < FIRST_LONG_FIELD { (2, u8::MAX.into()) } else { (3, LONGEST_FIELD) };
+        let (header, max_length) =
+            if field.id < FIRST_LONG_FIELD { (2, u8::MAX.into()) } else { (3, MAX_LONG_FIELD_LENGTH) };
         self.fields.extend(&[field.id, 0, 0][..header]);
         value.write(&mut self.fields);
         self.fields.truncate(start + header + max_length);
@@ -78,12 +79,12 @@ impl ControlMessage {
         self
     }
 
-    pub fn with_optional<T: Value>(self, field: Field<T>, value: Option<&T>) -> Self {
+    pub fn with_optional<T: FieldValue>(self, field: Field<T>, value: Option<&T>) -> Self {
         value.into_iter().fold(self, |message, value| message.with(field, value))
     }
 
     /// `None` if the field is absent or malformed.
-    pub fn get<T: Value>(&self, field: Field<T>) -> Option<T> {
+    pub fn get<T: FieldValue>(&self, field: Field<T>) -> Option<T> {
         self.raw_fields().find(|(id, _)| *id == field.id).and_then(|(_, value)| T::read(value))
     }
 
@@ -96,23 +97,25 @@ impl ControlMessage {
     pub fn acknowledgement(&self, source: Source) -> Option<Self> {
         let ack = |kind| Self::new(kind).with(field::SOURCE, &source);
         let ack = match self.kind.protocol() {
-            _ if !self.ack_wanted => return None,
+            _ if !self.ack_required => return None,
             // Some decoders need the name before the type.
-            Protocol::Transmission => ack(Kind::TransmissionAck).with(field::MESSAGE_NAME, &self.kind.name()),
-            Protocol::Floor => ack(Kind::FloorAck),
-            Protocol::Session => return None,
+            ControlProtocol::Transmission => {
+                ack(MessageKind::TransmissionAck).with(field::MESSAGE_NAME, &self.kind.name())
+            }
+            ControlProtocol::Floor => ack(MessageKind::FloorAck),
+            ControlProtocol::Session => return None,
         };
         Some(ack.with(field::MESSAGE_TYPE, &self.kind.subtype()))
     }
 
     /// If this message is an acknowledgement, the kind of message that it acknowledges.
-    pub fn acknowledged(&self) -> Option<Kind> {
+    pub fn acknowledged(&self) -> Option<MessageKind> {
         let name = match self.kind {
-            Kind::TransmissionAck => self.get(field::MESSAGE_NAME)?,
-            Kind::FloorAck => self.kind.name(),
+            MessageKind::TransmissionAck => self.get(field::MESSAGE_NAME)?,
+            MessageKind::FloorAck => self.kind.name(),
             _ => return None,
         };
-        Kind::find(name, self.get(field::MESSAGE_TYPE)? & !ACK_REQUIRED)
+        MessageKind::find(name, self.get(field::MESSAGE_TYPE)? & !ACK_REQUIRED)
     }
 
     fn raw_fields(&self) -> impl Iterator<Item = (u8, &[u8])> {

@@ -1,7 +1,7 @@
 //! The fields of Connect, Disconnect and Acknowledgement in pre-established session call control (TS 24.380 8.3.3).
 //! MCVideo defines no such messages, and uses those of MCPTT.
 
-use super::{Field, Value};
+use super::{Field, FieldValue};
 use crate::wire::identity::Identity;
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::MediaKind;
@@ -17,14 +17,14 @@ pub const INVITING_USER: Field<Identity> = Field::new(5);
 pub const REASON_CODE: Field<u16> = Field::new(6);
 pub const REASON_CAUSE: Field<u16> = Field::new(7);
 /// The I_MESSAGE that carries the PCK of a private call.
-pub const KEY_MESSAGE: Field<Vec<u8>> = Field::new(192);
+pub const PCK_I_MESSAGE: Field<Vec<u8>> = Field::new(192);
 
 /// The values of the Reason Code field in an Acknowledgement.
 pub mod code {
     pub const ACCEPTED: u16 = 0;
     pub const BUSY: u16 = 1;
     pub const NOT_ACCEPTED: u16 = 2;
-    pub const KEY_MESSAGE_REFUSED: u16 = 3;
+    pub const I_MESSAGE_REFUSED: u16 = 3;
 }
 
 /// The values of the Reason Cause field in a Disconnect.
@@ -38,7 +38,7 @@ pub mod cause {
     pub const BEARER_FAILED: u16 = 9;
 
     /// The cause for the Disconnect that follows an Acknowledgement which refuses the call with `code`.
-    pub fn of_code(code: u16) -> Option<u16> {
+    pub fn for_reason_code(code: u16) -> Option<u16> {
         match code {
             super::code::BUSY => Some(BUSY),
             // The three protection failures have the same order in both lists.
@@ -70,9 +70,9 @@ pub struct SessionIdentity {
 /// The four consecutive SSRCs of one call on a pre-established session. Each call takes the next four, so a late packet
 /// of an earlier call can be recognised by its SSRC alone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Epoch(u32);
+pub struct SsrcBlock(u32);
 
-impl Epoch {
+impl SsrcBlock {
     const SIZE: u32 = 4;
     /// The number of earlier calls whose SSRCs are recognised. A larger number would more often reject a peer that has
     /// chosen its own SSRC.
@@ -94,7 +94,7 @@ impl Epoch {
     }
 
     /// The SSRC in the header of the Disconnect.
-    pub fn farewell(self) -> Ssrc {
+    pub fn disconnect_ssrc(self) -> Ssrc {
         Ssrc(self.0 + 3)
     }
 
@@ -104,7 +104,7 @@ impl Epoch {
     }
 }
 
-impl Value for MediaStreams {
+impl FieldValue for MediaStreams {
     fn read(value: &[u8]) -> Option<Self> {
         value.first_chunk().map(|&[main, control]| Self { main, control })
     }
@@ -114,7 +114,7 @@ impl Value for MediaStreams {
     }
 }
 
-impl Value for SessionIdentity {
+impl FieldValue for SessionIdentity {
     fn read(value: &[u8]) -> Option<Self> {
         let (number, uri) = value.split_first()?;
         let session_type = SESSION_TYPES.into_iter().find(|(own, _)| own == number).map(|(_, kind)| kind);
@@ -130,7 +130,7 @@ impl Value for SessionIdentity {
     }
 }
 
-impl Value for String {
+impl FieldValue for String {
     fn read(value: &[u8]) -> Option<Self> {
         Some(String::from_utf8_lossy(value).trim_end_matches('\0').to_owned())
     }
@@ -140,7 +140,7 @@ impl Value for String {
     }
 }
 
-impl Value for Vec<u8> {
+impl FieldValue for Vec<u8> {
     fn read(value: &[u8]) -> Option<Self> {
         Some(value.into())
     }

@@ -1,7 +1,7 @@
 //! Tests of the encoding of control messages. The expected octets were worked out from the coding clauses,
 //! independently of this code.
 
-use super::cause::Cause;
+use super::cause::RejectCause;
 use super::field::*;
 use super::*;
 use crate::wire::identity::Identity;
@@ -32,7 +32,7 @@ fn alice() -> Identity {
     "sip:alice@example.org".parse().unwrap()
 }
 
-fn new(kind: Kind) -> ControlMessage {
+fn new(kind: MessageKind) -> ControlMessage {
     ControlMessage::new(kind)
 }
 
@@ -42,17 +42,18 @@ fn with_ssrcs(message: ControlMessage) -> ControlMessage {
 
 #[test]
 fn transmission_control_matches_the_worked_examples() {
-    let request = new(Kind::TransmissionRequest).with(PRIORITY, &Priority(5)).with(INDICATOR, &EMERGENCY);
+    let request = new(MessageKind::TransmissionRequest).with(PRIORITY, &Priority(5)).with(INDICATOR, &EMERGENCY);
     check(request, TO_SERVER, "80cc0004 11111111 4d435630 00020500 0d021000");
 
-    let granted = new(Kind::TransmissionGranted).wanting_ack().with(DURATION, &30).with(PRIORITY, &Priority(5));
+    let granted =
+        new(MessageKind::TransmissionGranted).requiring_ack().with(DURATION, &30).with(PRIORITY, &Priority(5));
     let granted = with_ssrcs(granted.with(INDICATOR, &EMERGENCY));
     let ack = granted.acknowledgement(Source::PARTICIPANT).unwrap();
-    assert_eq!(ack.acknowledged(), Some(Kind::TransmissionGranted));
+    assert_eq!(ack.acknowledged(), Some(MessageKind::TransmissionGranted));
     check(granted, TO_CLIENT, &format!("90cc0009 22222222 4d435631 0102001e 00020500 0d021000 {SSRCS}"));
     check(ack, TO_SERVER, "84cc0006 11111111 4d435632 0a020000 10064d43 56310000 0c020000");
 
-    let notification = new(Kind::MediaTransmissionNotification)
+    let notification = new(MessageKind::MediaTransmissionNotification)
         .with(SENDER, &alice())
         .with(PERMISSION_TO_REQUEST, &true)
         .with(AUDIO_SSRC, &AUDIO)
@@ -61,47 +62,56 @@ fn transmission_control_matches_the_worked_examples() {
     let fields = "05020001 0e06a1a2 a3a40000 16020001 1706b1b2 b3b40000";
     check(notification, TO_CLIENT, &format!("86cc000e 22222222 4d435631 {ALICE} {fields}"));
 
-    let receive = new(Kind::ReceiveMediaRequest).with(SENDER, &alice()).with(RECEPTION_PRIORITY, &Priority(3));
+    let receive = new(MessageKind::ReceiveMediaRequest).with(SENDER, &alice()).with(RECEPTION_PRIORITY, &Priority(3));
     check(with_ssrcs(receive), TO_SERVER, &format!("84cc000d 11111111 4d435630 {ALICE} 13020300 {SSRCS}"));
-    let response = new(Kind::ReceiveMediaResponse).with(RESULT, &true).with(SENDER, &alice());
+    let response = new(MessageKind::ReceiveMediaResponse).with(RESULT, &true).with(SENDER, &alice());
     check(with_ssrcs(response), TO_CLIENT, &format!("87cc000d 22222222 4d435631 0f020001 {ALICE} {SSRCS}"));
 
-    let rejected = new(Kind::TransmissionRejected).with(CAUSE, &Cause { phrase: "limit".into(), ..Cause::TAKEN });
+    let rejected = new(MessageKind::TransmissionRejected)
+        .with(REJECT_CAUSE, &RejectCause { phrase: "limit".into(), ..RejectCause::TAKEN });
     check(rejected, TO_CLIENT, "81cc0005 22222222 4d435631 02070001 6c696d69 74000000");
-    let position = new(Kind::QueuePositionInfo).with(QUEUE_INFO, &(QueuePosition(2), Priority(5)));
+    let position = new(MessageKind::QueuePositionInfo).with(QUEUE_INFO, &(QueuePosition(2), Priority(5)));
     check(position, TO_CLIENT, "85cc0003 22222222 4d435631 03020205");
-    let revoked = new(Kind::TransmissionRevoked).with(CAUSE, &Cause::PRE_EMPTED);
+    let revoked = new(MessageKind::TransmissionRevoked).with(REJECT_CAUSE, &RejectCause::PRE_EMPTED);
     check(revoked, TO_CLIENT, "84cc0003 22222222 4d435631 02020004");
-    let end = with_ssrcs(new(Kind::TransmissionEndRequest).with(SENDER, &alice()));
+    let end = with_ssrcs(new(MessageKind::TransmissionEndRequest).with(SENDER, &alice()));
     check(end, TO_SERVER, &format!("80cc000c 11111111 4d435632 {ALICE} {SSRCS}"));
-    let idle = new(Kind::TransmissionIdle).with(SEQUENCE, &7).with(INDICATOR, &Indicator::NORMAL);
+    let idle = new(MessageKind::TransmissionIdle).with(SEQUENCE_NUMBER, &7).with(INDICATOR, &Indicator::NORMAL);
     check(idle, TO_CLIENT, "8fcc0004 22222222 4d435631 08020007 0d028000");
 }
 
 #[test]
 fn floor_control_matches_the_worked_examples() {
-    let request = new(Kind::FloorRequest).with(PRIORITY, &Priority(5)).with(INDICATOR, &EMERGENCY);
+    let request = new(MessageKind::FloorRequest).with(PRIORITY, &Priority(5)).with(INDICATOR, &EMERGENCY);
     check(request.with(LOCATION, &NoLocation), TO_SERVER, "80cc0005 11111111 4d435054 00020500 0d021000 13010000");
 
-    let granted = new(Kind::FloorGranted).wanting_ack().with(DURATION, &30).with(PRIORITY, &Priority(5));
+    let granted = new(MessageKind::FloorGranted).requiring_ack().with(DURATION, &30).with(PRIORITY, &Priority(5));
     let granted = granted.with(AUDIO_SSRC, &AUDIO).with(INDICATOR, &EMERGENCY);
     let ack = granted.acknowledgement(Source::PARTICIPANT).unwrap();
     check(granted, TO_CLIENT, "91cc0007 22222222 4d435054 0102001e 00020500 0e06a1a2 a3a40000 0d021000");
     check(ack, TO_SERVER, "8acc0004 11111111 4d435054 0a020000 0c020100");
 
-    let taken = new(Kind::FloorTaken).with(SENDER, &alice()).with(PERMISSION_TO_REQUEST, &true).with(SEQUENCE, &2);
+    let taken = new(MessageKind::FloorTaken)
+        .with(SENDER, &alice())
+        .with(PERMISSION_TO_REQUEST, &true)
+        .with(SEQUENCE_NUMBER, &2);
     let taken = taken.with(INDICATOR, &Indicator::NORMAL.with_queueing()).with(AUDIO_SSRC, &AUDIO);
     let fields = "05020001 08020002 0d028400 0e06a1a2 a3a40000";
     check(taken, TO_CLIENT, &format!("82cc000d 22222222 4d435054 {ALICE} {fields}"));
 
-    let deny = new(Kind::FloorDeny).with(CAUSE, &Cause { phrase: "busy".into(), ..Cause::TAKEN });
+    let deny =
+        new(MessageKind::FloorDeny).with(REJECT_CAUSE, &RejectCause { phrase: "busy".into(), ..RejectCause::TAKEN });
     check(deny, TO_CLIENT, "83cc0004 22222222 4d435054 02060001 62757379");
-    let position = new(Kind::FloorQueuePositionInfo).with(QUEUE_INFO, &(QueuePosition(2), Priority(5)));
+    let position = new(MessageKind::FloorQueuePositionInfo).with(QUEUE_INFO, &(QueuePosition(2), Priority(5)));
     check(position, TO_CLIENT, "89cc0003 22222222 4d435054 03020205");
-    check(new(Kind::FloorRevoke).with(CAUSE, &Cause::PRE_EMPTED), TO_CLIENT, "86cc0003 22222222 4d435054 02020004");
-    let release = new(Kind::FloorRelease).wanting_ack().with(INDICATOR, &Indicator::NORMAL);
+    check(
+        new(MessageKind::FloorRevoke).with(REJECT_CAUSE, &RejectCause::PRE_EMPTED),
+        TO_CLIENT,
+        "86cc0003 22222222 4d435054 02020004",
+    );
+    let release = new(MessageKind::FloorRelease).requiring_ack().with(INDICATOR, &Indicator::NORMAL);
     check(release, TO_SERVER, "94cc0003 11111111 4d435054 0d028000");
-    let idle = new(Kind::FloorIdle).with(SEQUENCE, &3).with(INDICATOR, &Indicator::NORMAL);
+    let idle = new(MessageKind::FloorIdle).with(SEQUENCE_NUMBER, &3).with(INDICATOR, &Indicator::NORMAL);
     check(idle, TO_CLIENT, "85cc0004 22222222 4d435054 08020003 0d028000");
 }
 
@@ -130,9 +140,9 @@ fn the_other_readings_of_the_standard_are_accepted() {
 fn padding_is_skipped_after_an_identity_of_any_length() {
     for name in ["a", "ab", "abc", "abcd"] {
         let user: Identity = format!("sip:{name}@h").parse().unwrap();
-        let datagram = new(Kind::FloorTaken).with(SENDER, &user).with(SEQUENCE, &9).write(TO_CLIENT);
+        let datagram = new(MessageKind::FloorTaken).with(SENDER, &user).with(SEQUENCE_NUMBER, &9).write(TO_CLIENT);
         let (_, taken) = ControlMessage::parse_all(&datagram).next().unwrap();
-        assert_eq!((taken.get(SENDER), taken.get(SEQUENCE)), (Some(user), Some(9)));
+        assert_eq!((taken.get(SENDER), taken.get(SEQUENCE_NUMBER)), (Some(user), Some(9)));
     }
 }
 

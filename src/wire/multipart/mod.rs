@@ -9,8 +9,8 @@ use bytes::Bytes;
 use memchr::memmem;
 
 pub use self::part::Part;
-use super::sip::{Message, Name, Parameters, end_of_head, unfold};
-use crate::wire::text::{cut, lines};
+use super::sip::{Header, Message, Parameters, end_of_head, unfold};
+use crate::wire::text::{lines, split_once};
 
 pub const MULTIPART: &str = "multipart/mixed";
 const MAX_PARTS: usize = 16;
@@ -35,7 +35,7 @@ pub fn parts_of(message: &Message) -> Result<Vec<Part>, MultipartError> {
     if message.body().is_empty() {
         return Ok(Vec::new());
     }
-    let content_type = message.header(Name::ContentType).ok_or(MultipartError::NoContentType)?;
+    let content_type = message.header(Header::ContentType).ok_or(MultipartError::NoContentType)?;
     parts_in(content_type, message.body())
 }
 
@@ -49,7 +49,7 @@ pub fn parts_in(content_type: &str, body: &Bytes) -> Result<Vec<Part>, Multipart
 }
 
 /// Removes all parts that are `wanted`, and returns the first of them.
-pub fn take(parts: &mut Vec<Part>, wanted: impl Fn(&Part) -> bool) -> Option<Part> {
+pub fn remove_part(parts: &mut Vec<Part>, wanted: impl Fn(&Part) -> bool) -> Option<Part> {
     parts.extract_if(.., |part| wanted(part)).reduce(|first, _| first)
 }
 
@@ -92,12 +92,12 @@ fn parse_part(bytes: Bytes) -> Part {
     };
     let mut part = Part::new("text/plain", bytes.slice(content_start..));
     for line in lines(&unfold(&bytes[..content_start])) {
-        let Some((name, value)) = cut(line, b':') else { continue };
+        let Some((name, value)) = split_once(line, b':') else { continue };
         let name = name.trim_ascii();
-        match Name::parse(name) {
-            Name::ContentType => part.content_type = value.trim_ascii().to_owned().into(),
+        match Header::parse(name) {
+            Header::ContentType => part.content_type = value.trim_ascii().to_owned().into(),
             // The boundary decides where a part ends.
-            Name::ContentLength => {}
+            Header::ContentLength => {}
             // Only Content- headers have a meaning in a part (RFC 2046 5.1). Other headers are dropped, because the
             // headers of a part that is sent alone become SIP headers.
             _ if name.get(..8).is_some_and(|start| start.eq_ignore_ascii_case("Content-")) => {

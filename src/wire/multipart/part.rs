@@ -4,8 +4,8 @@ use std::borrow::Cow;
 
 use bytes::Bytes;
 
-use crate::wire::sip::{Name, Parameters};
-use crate::wire::text::cut;
+use crate::wire::sip::{Header, Parameters};
+use crate::wire::text::split_once;
 
 /// One body of a SIP message: the whole body, or one part of a multipart body.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -21,7 +21,7 @@ impl Part {
         Self { content_type: content_type.into(), other_headers: "".into(), content: content.into() }
     }
 
-    pub fn is(&self, media_type: &str) -> bool {
+    pub fn has_type(&self, media_type: &str) -> bool {
         Parameters::split_off(&self.content_type).0.eq_ignore_ascii_case(media_type)
     }
 
@@ -37,6 +37,6 @@ impl Part {
 }
 
 fn content_id_in(line: &str) -> Option<&str> {
-    let (name, value) = cut(line, b':')?;
-    (Name::parse(name.trim_ascii()) == Name::ContentId).then(|| value.trim_ascii().trim_matches(['<', '>']))
+    let (name, value) = split_once(line, b':')?;
+    (Header::parse(name.trim_ascii()) == Header::ContentId).then(|| value.trim_ascii().trim_matches(['<', '>']))
 }

@@ -2,9 +2,9 @@
 
 use std::fmt;
 
-use super::{Fields, Media, MediaContent, MediaKind};
+use super::{Media, MediaContent, MediaFields, MediaKind};
 use crate::wire::service::Service;
-use crate::wire::text::{before, cut};
+use crate::wire::text::{before, split_once};
 
 /// A codec that Callout knows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -79,9 +79,9 @@ impl<'a> Format<'a> {
 impl Media {
     /// A copy of the section that has only one payload type. The lines about other payload types and about individual
     /// SSRCs are removed.
-    pub fn narrowed_to(&self, payload_type: u8) -> Self {
+    pub fn with_only_payload_type(&self, payload_type: u8) -> Self {
         let (fields, formats) = (self.content.fields(), &payload_type.to_string());
-        let is_kept = |line: &&str| match line.strip_prefix("a=").and_then(|attribute| cut(attribute, b':')) {
+        let is_kept = |line: &&str| match line.strip_prefix("a=").and_then(|attribute| split_once(attribute, b':')) {
             Some(("rtpmap" | "fmtp" | "rtcp-fb" | "imageattr", value)) => {
                 value.split(' ').next().is_some_and(|format| format == formats || format == "*")
             }
@@ -89,7 +89,7 @@ impl Media {
             _ => true,
         };
         let lines: String = fields.lines.split_inclusive('\n').filter(is_kept).collect();
-        Self { content: MediaContent::new(Fields { formats, lines: &lines, ..fields }), ..self.clone() }
+        Self { content: MediaContent::new(MediaFields { formats, lines: &lines, ..fields }), ..self.clone() }
     }
 
     /// The payload types that carry `codec`, in order of preference.

@@ -13,7 +13,7 @@ pub struct MediaContent {
 
 /// The text of a media section, without its addresses, direction and control parameters.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Fields<'a> {
+pub struct MediaFields<'a> {
     pub name: &'a str,
     pub protocol: &'a str,
     pub formats: &'a str,
@@ -24,7 +24,7 @@ pub struct Fields<'a> {
 }
 
 impl MediaContent {
-    pub fn new(Fields { name, protocol, formats, title, lines }: Fields<'_>) -> Self {
+    pub fn new(MediaFields { name, protocol, formats, title, lines }: MediaFields<'_>) -> Self {
         let mut end = 0;
         let ends = [name, protocol, formats, title].map(|field| {
             end += field.len() as u32;
@@ -34,9 +34,9 @@ impl MediaContent {
     }
 
     #[inline]
-    pub fn fields(&self) -> Fields<'_> {
+    pub fn fields(&self) -> MediaFields<'_> {
         let ([name, protocol, formats, title], text) = (self.ends.map(|end| end as usize), &*self.text);
-        Fields {
+        MediaFields {
             name: &text[..name],
             protocol: &text[name..protocol],
             formats: &text[protocol..formats],

@@ -5,7 +5,7 @@ use std::fmt::{self, Write};
 use crate::wire::control::Priority;
 use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
-use crate::wire::text::cut;
+use crate::wire::text::split_once;
 
 /// The parameters of floor control or transmission control in an offer or an answer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -35,7 +35,7 @@ impl ControlParameters {
     /// uses semicolons, so both are accepted.
     pub(super) fn read(&mut self, fmtp: &str) {
         for parameter in fmtp.to_ascii_lowercase().split([' ', ';', ':']) {
-            let (name, value) = cut(parameter, b'=').unwrap_or((parameter, ""));
+            let (name, value) = split_once(parameter, b'=').unwrap_or((parameter, ""));
             let ssrc = || value.parse().ok().map(Ssrc);
             match name {
                 "mc_queueing" | "mc_queing" => self.queueing = true,
@@ -55,7 +55,7 @@ impl ControlParameters {
         if *self == Self::default() {
             return Ok(());
         }
-        let (audio_name, header_name) = match Service::named(format.trim()) {
+        let (audio_name, header_name) = match Service::from_name(format.trim()) {
             Some(Service::McPtt) => ("mc_ssrc", "mc_floor_ssrc"),
             _ => ("mc_audio_ssrc", "mc_transmission_ssrc"),
         };
@@ -85,7 +85,7 @@ impl ControlParameters {
         f.write_str("\r\n")
     }
 
-    pub(super) fn settled(self) -> Self {
+    pub(super) fn without_initial_parameters(self) -> Self {
         Self { granted: false, implicit_request: false, audio_ssrc: None, video_ssrc: None, ..self }
     }
 }

@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 pub use codec::{Codec, Format};
-pub use content::{Fields, MediaContent};
+pub use content::{MediaContent, MediaFields};
 pub use control::ControlParameters;
 pub use read::SdpError;
 
@@ -30,7 +30,7 @@ const KEY_LINE: &str = "a=key-mgmt:mikey ";
 
 /// The SDP among a message's bodies.
 pub fn sdp_of(message: &Message) -> Result<Option<Part>, MultipartError> {
-    Ok(multipart::parts_of(message)?.into_iter().find(|part| part.is(CONTENT_TYPE)))
+    Ok(multipart::parts_of(message)?.into_iter().find(|part| part.has_type(CONTENT_TYPE)))
 }
 
 /// A session description: an offer or an answer.
@@ -58,7 +58,7 @@ pub struct Media {
     pub content: MediaContent,
     /// `None` if the stream is rejected, or if its address is not an IP address.
     pub address: Option<SocketAddr>,
-    pub rtcp: Rtcp,
+    pub rtcp: RtcpAddress,
     pub direction: Direction,
     pub control: ControlParameters,
 }
@@ -83,7 +83,7 @@ impl MediaKind {
 
 /// The address to which a stream's RTCP is sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Rtcp {
+pub enum RtcpAddress {
     NextPort,
     /// `a=rtcp` (RFC 3605). A `SocketAddr` would make every section of every call larger.
     At(IpAddr, u16),
@@ -120,7 +120,7 @@ impl Direction {
         }
     }
 
-    pub fn named(attribute: &str) -> Option<Self> {
+    pub fn from_attribute(attribute: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|direction| direction.attribute() == attribute)
     }
 
@@ -161,13 +161,13 @@ impl Description {
     }
 
     /// The MIKEY I_MESSAGE in `a=key-mgmt`, at session level or in any section (RFC 4567).
-    pub fn key_message(&self) -> Option<Vec<u8>> {
+    pub fn i_message(&self) -> Option<Vec<u8>> {
         let sections = self.media.iter().map(|media| media.content.fields().lines);
         let mut all = self.lines.as_deref().into_iter().chain(sections).flat_map(lines);
         all.find_map(|line| from_base64(line.strip_prefix(KEY_LINE)?))
     }
 
-    pub fn set_key_message(&mut self, message: &[u8]) {
+    pub fn set_i_message(&mut self, message: &[u8]) {
         let others =
             self.lines.iter().flat_map(|text| text.split_inclusive('\n')).filter(|line| !line.starts_with(KEY_LINE));
         self.lines =
@@ -190,21 +190,21 @@ impl Description {
     }
 
     /// Hides the IP addresses in the lines that are forwarded.
-    pub fn mask(&mut self) {
+    pub fn mask_addresses(&mut self) {
         self.lines = self.lines.as_deref().map(|lines| masked(lines).into());
         for media in &mut self.media {
             let fields = media.content.fields();
             media.content =
-                MediaContent::new(Fields { title: &masked(fields.title), lines: &masked(fields.lines), ..fields });
+                MediaContent::new(MediaFields { title: &masked(fields.title), lines: &masked(fields.lines), ..fields });
         }
     }
 
     /// Drops the control parameters that belong only to the first offer and answer (TS 24.581 14.5). The version is
     /// incremented only if the text changes.
-    pub fn settle(&mut self) {
+    pub fn drop_initial_parameters(&mut self) {
         let mut changed = false;
         for media in &mut self.media {
-            let settled = media.control.settled();
+            let settled = media.control.without_initial_parameters();
             changed |= std::mem::replace(&mut media.control, settled) != settled;
         }
         self.origin.version += u32::from(changed);
@@ -212,20 +212,24 @@ impl Description {
 }
 
 impl Media {
-    pub fn new(kind: MediaKind, fields: Fields<'_>, address: SocketAddr) -> Self {
+    pub fn new(kind: MediaKind, fields: MediaFields<'_>, address: SocketAddr) -> Self {
         Self {
             kind: Some(kind),
             content: MediaContent::new(fields),
             address: Some(address),
-            rtcp: Rtcp::NextPort,
+            rtcp: RtcpAddress::NextPort,
             direction: Direction::SendReceive,
             control: ControlParameters::default(),
         }
     }
 
     pub fn control_channel(service: Service, address: SocketAddr, control: ControlParameters) -> Self {
-        let fields =
-            Fields { name: "application", protocol: "udp", formats: service.names().title, ..Fields::default() };
+        let fields = MediaFields {
+            name: "application",
+            protocol: "udp",
+            formats: service.names().title,
+            ..MediaFields::default()
+        };
         Self { control, ..Self::new(MediaKind::Control, fields, address) }
     }
 
@@ -234,12 +238,12 @@ impl Media {
     }
 
     pub fn with_protocol(&self, protocol: &str) -> Self {
-        let fields = Fields { protocol, ..self.content.fields() };
+        let fields = MediaFields { protocol, ..self.content.fields() };
         Self { content: MediaContent::new(fields), ..self.clone() }
     }
 
     /// The same section with port zero.
-    pub fn refused(&self) -> Self {
+    pub fn rejected(&self) -> Self {
         Self { address: None, ..self.clone() }
     }
 
@@ -248,15 +252,15 @@ impl Media {
         let fields = self.content.fields();
         let others: String = fields.lines.split_inclusive('\n').filter(|line| !line.starts_with("a=ssrc")).collect();
         let lines = &format!("{others}a=ssrc:{ssrc} cname:{ssrc:08x}\r\n");
-        Self { content: MediaContent::new(Fields { lines, ..fields }), ..self.clone() }
+        Self { content: MediaContent::new(MediaFields { lines, ..fields }), ..self.clone() }
     }
 
     pub fn rtcp_address(&self) -> Option<SocketAddr> {
         let rtp = self.address?;
         match self.rtcp {
-            Rtcp::NextPort => Some(SocketAddr::new(rtp.ip(), rtp.port().checked_add(1)?)),
-            Rtcp::At(ip, port) => Some(SocketAddr::new(ip, port)),
-            Rtcp::Multiplexed => Some(rtp),
+            RtcpAddress::NextPort => Some(SocketAddr::new(rtp.ip(), rtp.port().checked_add(1)?)),
+            RtcpAddress::At(ip, port) => Some(SocketAddr::new(ip, port)),
+            RtcpAddress::Multiplexed => Some(rtp),
         }
     }
 

@@ -2,9 +2,11 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use super::{ControlParameters, Description, Direction, Fields, Media, MediaContent, MediaKind, Origin, Rtcp};
+use super::{
+    ControlParameters, Description, Direction, Media, MediaContent, MediaFields, MediaKind, Origin, RtcpAddress,
+};
 use crate::wire::service::Service;
-use crate::wire::text::{before, cut, find, lines};
+use crate::wire::text::{before, find_byte, lines, split_once};
 
 const MAX_SECTIONS: usize = 16;
 
@@ -23,7 +25,7 @@ pub enum SdpError {
 /// The session-level lines, or the lines of one `m=` section, while they are being parsed.
 #[derive(Clone, Copy, Default)]
 struct Section<'a> {
-    fields: Fields<'a>,
+    fields: MediaFields<'a>,
     kind: Option<MediaKind>,
     port: u16,
     /// The address of the `c=` line.
@@ -72,20 +74,25 @@ impl Description {
 
 impl<'a> Section<'a> {
     fn begin(service: Service, value: &'a str) -> Option<Self> {
-        let (name, rest) = cut(value, b' ')?;
-        let (ports, rest) = cut(rest.trim_ascii(), b' ')?;
-        let (protocol, formats) = cut(rest.trim_ascii(), b' ').unwrap_or((rest.trim_ascii(), ""));
+        let (name, rest) = split_once(value, b' ')?;
+        let (ports, rest) = split_once(rest.trim_ascii(), b' ')?;
+        let (protocol, formats) = split_once(rest.trim_ascii(), b' ').unwrap_or((rest.trim_ascii(), ""));
         let formats = formats.trim_ascii();
         let kind = match name {
             "audio" if protocol.starts_with("RTP/") => Some(MediaKind::Audio),
             "video" if protocol.starts_with("RTP/") && service == Service::McVideo => Some(MediaKind::Video),
-            "application" if protocol.eq_ignore_ascii_case("udp") && Service::named(formats) == Some(service) => {
+            "application" if protocol.eq_ignore_ascii_case("udp") && Service::from_name(formats) == Some(service) => {
                 Some(MediaKind::Control)
             }
             _ => None,
         };
         let port = before(ports, b'/').parse().ok()?;
-        Some(Self { fields: Fields { name, protocol, formats, ..Fields::default() }, kind, port, ..Self::default() })
+        Some(Self {
+            fields: MediaFields { name, protocol, formats, ..MediaFields::default() },
+            kind,
+            port,
+            ..Self::default()
+        })
     }
 
     /// Reads up to the next `m=` line, and returns the line number and the value of that line.
@@ -101,7 +108,7 @@ impl<'a> Section<'a> {
                 return Err(SdpError::Line(number, "is not LETTER=VALUE"));
             };
             // Lines are written out again, so a carriage return within a line could inject another line.
-            if find(line.as_bytes(), b'\r').is_some() {
+            if find_byte(line.as_bytes(), b'\r').is_some() {
                 return Err(SdpError::Line(number, "holds a carriage return"));
             }
             let value = &line[2..];
@@ -127,7 +134,7 @@ impl<'a> Section<'a> {
     /// Reads an attribute that concerns only this hop and returns true. Returns false for an attribute that is to be
     /// forwarded.
     fn consume_attribute(&mut self, attribute: &'a str) -> bool {
-        let (name, value) = cut(attribute, b':').unwrap_or((attribute.trim_ascii_end(), ""));
+        let (name, value) = split_once(attribute, b':').unwrap_or((attribute.trim_ascii_end(), ""));
         match name {
             "fmtp" if self.kind == Some(MediaKind::Control) => self.control.read(value),
             "rtcp" => self.rtcp = self.rtcp.or(Some(value)),
@@ -135,7 +142,7 @@ impl<'a> Section<'a> {
             // These attributes also describe the transport of one hop, so they are dropped.
             "rtcp-mux-only" | "candidate" | "remote-candidates" | "end-of-candidates" | "group" => {}
             "ice-ufrag" | "ice-pwd" | "ice-options" | "ice-lite" => {}
-            _ => match Direction::named(name) {
+            _ => match Direction::from_attribute(name) {
                 Some(direction) => self.direction = self.direction.or(Some(direction)),
                 None => return false,
             },
@@ -153,15 +160,19 @@ impl<'a> Section<'a> {
             let mut words = self.rtcp?.split_ascii_whitespace();
             let port = words.next()?.parse().ok().filter(|port| *port != 0)?;
             let ip: IpAddr = words.nth(2).map_or(Some(address?.ip()), |ip| ip.parse().ok())?;
-            Some(Rtcp::At(ip, port))
+            Some(RtcpAddress::At(ip, port))
         };
         Ok(Media {
             kind: self.kind,
             address,
-            rtcp: if self.is_multiplexed { Rtcp::Multiplexed } else { explicit_rtcp().unwrap_or(Rtcp::NextPort) },
+            rtcp: if self.is_multiplexed {
+                RtcpAddress::Multiplexed
+            } else {
+                explicit_rtcp().unwrap_or(RtcpAddress::NextPort)
+            },
             direction: self.direction.or(session.direction).unwrap_or(Direction::SendReceive),
             control: self.control,
-            content: MediaContent::new(Fields { lines, ..self.fields }),
+            content: MediaContent::new(MediaFields { lines, ..self.fields }),
         })
     }
 }

@@ -46,8 +46,8 @@ fn unknown_attributes_are_kept_in_order_and_those_of_one_hop_are_not() {
 #[test]
 fn the_version_rises_only_when_dropping_initial_parameters_changes_the_text() {
     let mut offer = offer();
-    offer.settle();
-    offer.settle();
+    offer.drop_initial_parameters();
+    offer.drop_initial_parameters();
     assert_eq!(offer.origin.version, 1);
     assert!(!offer.to_text().contains("mc_granted"));
 }

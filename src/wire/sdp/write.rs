@@ -3,7 +3,7 @@
 use std::fmt::{self, Write};
 use std::net::IpAddr;
 
-use super::{CONTENT_TYPE, Description, Direction, Media, Origin, Rtcp};
+use super::{CONTENT_TYPE, Description, Direction, Media, Origin, RtcpAddress};
 use crate::wire::multipart::Part;
 
 impl Description {
@@ -46,12 +46,12 @@ fn write_section(f: &mut String, media: &Media, session: IpAddr) -> fmt::Result 
     }
     f.write_str(content.lines)?;
     match media.rtcp {
-        Rtcp::NextPort => {}
-        Rtcp::At(ip, port) if media.address.is_some_and(|own| own.ip() != ip) => {
+        RtcpAddress::NextPort => {}
+        RtcpAddress::At(ip, port) if media.address.is_some_and(|own| own.ip() != ip) => {
             write!(f, "a=rtcp:{port} IN {} {ip}\r\n", family_of(ip))?
         }
-        Rtcp::At(_, port) => write!(f, "a=rtcp:{port}\r\n")?,
-        Rtcp::Multiplexed => f.write_str("a=rtcp-mux\r\n")?,
+        RtcpAddress::At(_, port) => write!(f, "a=rtcp:{port}\r\n")?,
+        RtcpAddress::Multiplexed => f.write_str("a=rtcp-mux\r\n")?,
     }
     if media.direction != Direction::SendReceive {
         f.extend(["a=", media.direction.attribute(), "\r\n"]);

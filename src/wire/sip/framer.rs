@@ -3,8 +3,8 @@
 use bytes::{Buf, Bytes, BytesMut};
 
 use super::message::end_of_head;
-use super::{Fault, MAX_MESSAGE_SIZE, Malformed, Message, Name};
-use crate::wire::text::cut;
+use super::{Header, MAX_MESSAGE_SIZE, MalformedMessage, Message, ParseError};
+use crate::wire::text::split_once;
 
 /// One item from the stream.
 #[derive(Debug, PartialEq, Eq)]
@@ -21,7 +21,7 @@ pub const PONG: &[u8] = b"\r\n";
 
 /// The stream cannot be read any further, since the next message's start is unknown.
 #[derive(Debug)]
-pub struct FramingError(pub Malformed);
+pub struct FramingError(pub MalformedMessage);
 
 /// The receive buffer of one connection, from which whole messages are taken.
 #[derive(Default)]
@@ -44,7 +44,7 @@ impl Framer {
     }
 
     /// Records that the next CRLF is a pong. Otherwise two pongs would be mistaken for a ping.
-    pub fn note_ping_sent(&mut self) {
+    pub fn record_ping_sent(&mut self) {
         self.awaits_pong = true;
     }
 
@@ -78,39 +78,39 @@ impl Framer {
         let Some(end) = end_of_head(&self.buffer[self.searched..]) else {
             self.searched = self.buffer.len().saturating_sub(2);
             let fits = self.buffer.len() <= MAX_MESSAGE_SIZE;
-            return if fits { Ok(None) } else { Err(self.fail(Fault::TooLarge)) };
+            return if fits { Ok(None) } else { Err(self.fail(ParseError::TooLarge)) };
         };
         let head = &self.buffer[..self.searched + end];
         match content_length(head).map(|length| length.saturating_add(head.len())) {
             Ok(size) if size <= MAX_MESSAGE_SIZE => Ok(Some(size)),
-            Ok(_) => Err(self.fail(Fault::TooLarge)),
+            Ok(_) => Err(self.fail(ParseError::TooLarge)),
             Err(fault) => Err(self.fail(fault)),
         }
     }
 
-    fn fail(&mut self, fault: Fault) -> FramingError {
+    fn fail(&mut self, fault: ParseError) -> FramingError {
         FramingError(match Message::parse(self.buffer.split().freeze()) {
             Ok(message) => message.into_malformed(fault),
-            Err(malformed) => Malformed { fault, ..malformed },
+            Err(malformed) => MalformedMessage { error: fault, ..malformed },
         })
     }
 }
 
 /// The Content-Length in a message's head. A message without that header has no body.
-fn content_length(head: &[u8]) -> Result<usize, Fault> {
+fn content_length(head: &[u8]) -> Result<usize, ParseError> {
     let head = String::from_utf8_lossy(head);
     let mut found = None;
     let mut lines = head.lines().skip(1);
     while let Some(line) = lines.next() {
-        let Some((name, value)) = cut(line, b':') else { continue };
-        if Name::parse(name.trim_ascii_end()) != Name::ContentLength {
+        let Some((name, value)) = split_once(line, b':') else { continue };
+        if Header::parse(name.trim_ascii_end()) != Header::ContentLength {
             continue;
         }
         let folded = value.trim_ascii().is_empty();
         let value = if folded { lines.next().unwrap_or_default() } else { value };
-        let length = value.trim_ascii().parse().map_err(|_| Fault::Invalid(Name::ContentLength))?;
+        let length = value.trim_ascii().parse().map_err(|_| ParseError::Invalid(Header::ContentLength))?;
         if found.replace(length).is_some_and(|earlier| earlier != length) {
-            return Err(Fault::Repeated(Name::ContentLength));
+            return Err(ParseError::Repeated(Header::ContentLength));
         }
     }
     Ok(found.unwrap_or(0))
@@ -123,12 +123,12 @@ mod tests {
     const FIRST: &str = "BYE sip:a@h SIP/2.0\r\nv: SIP/2.0/TCP h\r\nl: 4\r\n\r\n\r\n\r\n";
     const SECOND: &str = "SIP/2.0 200 OK\r\nContent-Length:\r\n 1\r\n\r\nx";
 
-    fn frame(pieces: &[&str]) -> Result<Vec<Framed>, Fault> {
+    fn frame(pieces: &[&str]) -> Result<Vec<Framed>, ParseError> {
         let mut framer = Framer::default();
         let mut frames = Vec::new();
         for piece in pieces {
             framer.buffer().extend_from_slice(piece.as_bytes());
-            while let Some(frame) = framer.poll().map_err(|error| error.0.fault)? {
+            while let Some(frame) = framer.poll().map_err(|error| error.0.error)? {
                 frames.push(frame);
             }
         }
@@ -149,7 +149,7 @@ mod tests {
     fn a_pong_is_never_answered() {
         let mut framer = Framer::default();
         for _ in 0..2 {
-            framer.note_ping_sent();
+            framer.record_ping_sent();
             framer.buffer().extend_from_slice(PONG);
             assert_eq!((framer.poll().unwrap(), framer.poll().unwrap()), (Some(Framed::Pong), None));
         }
@@ -158,9 +158,9 @@ mod tests {
     #[test]
     fn a_stream_whose_framing_is_lost_fails() {
         let with_length = |length| FIRST.replace("l: 4", length);
-        assert_eq!(frame(&[&with_length("l: -4")]), Err(Fault::Invalid(Name::ContentLength)));
-        assert_eq!(frame(&[&with_length("l: 4\r\nl: 5")]), Err(Fault::Repeated(Name::ContentLength)));
-        assert_eq!(frame(&[&with_length("l: 70000")]), Err(Fault::TooLarge));
-        assert_eq!(frame(&[&"x".repeat(70_000)]), Err(Fault::TooLarge));
+        assert_eq!(frame(&[&with_length("l: -4")]), Err(ParseError::Invalid(Header::ContentLength)));
+        assert_eq!(frame(&[&with_length("l: 4\r\nl: 5")]), Err(ParseError::Repeated(Header::ContentLength)));
+        assert_eq!(frame(&[&with_length("l: 70000")]), Err(ParseError::TooLarge));
+        assert_eq!(frame(&[&"x".repeat(70_000)]), Err(ParseError::TooLarge));
     }
 }

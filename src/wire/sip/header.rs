@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::parameters::{Parameters, find_unquoted, unescape_quoted};
 use super::uri::split_host_port;
-use crate::wire::text::cut;
+use crate::wire::text::split_once;
 
 /// Parses delta-seconds. A number that is too large counts as the largest that 32 bits hold.
 pub fn seconds(text: &str) -> Option<Duration> {
@@ -28,7 +28,7 @@ impl<'a> NameAddr<'a> {
     pub fn parse(text: &'a str) -> Option<Self> {
         let (uri, parameters) = match find_unquoted(text, b'<') {
             Some(open) => {
-                let (uri, rest) = cut(&text[open + 1..], b'>')?;
+                let (uri, rest) = split_once(&text[open + 1..], b'>')?;
                 (uri.trim_ascii(), Parameters::split_off(rest).1)
             }
             None => Parameters::split_off(text),
@@ -61,8 +61,8 @@ pub struct Via<'a> {
 impl<'a> Via<'a> {
     pub fn parse(text: &'a str) -> Option<Self> {
         let (sent, parameters) = Parameters::split_off(text);
-        let (_protocol, after_name) = cut(sent, b'/')?;
-        let (_version, after_version) = cut(after_name, b'/')?;
+        let (_protocol, after_name) = split_once(sent, b'/')?;
+        let (_version, after_version) = split_once(after_name, b'/')?;
         let (_transport, sent_by) = after_version.trim_ascii().split_once([' ', '\t'])?;
         let (host, port) = split_host_port(sent_by.trim_ascii())?;
         let well_formed = parameters.items().all(|item| !item.is_empty());

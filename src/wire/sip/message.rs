@@ -6,9 +6,9 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::header::{is_token, seconds};
-use super::{Method, Name, NameAddr, Status, Uri, Via, split_list};
+use super::{Header, Method, NameAddr, Status, Uri, Via, split_list};
 use crate::wire::multipart::Part;
-use crate::wire::text::{cut, find, lines};
+use crate::wire::text::{find_byte, lines, split_once};
 
 /// The maximum size of a message on any transport. It is also the size of the largest UDP datagram.
 pub const MAX_MESSAGE_SIZE: usize = 65_535;
@@ -22,7 +22,7 @@ pub struct Message {
     body: Bytes,
     /// The bodies after verification and decryption. When present, they are read in place of `body`.
     replaced_bodies: Option<Box<[Part]>>,
-    headers: Vec<(Name, Span)>,
+    headers: Vec<(Header, Span)>,
     status: Option<Status>,
     method: Method,
     /// The Request-URI, or the reason phrase.
@@ -36,15 +36,15 @@ pub struct Message {
 
 /// A message that could not be parsed.
 #[derive(Debug)]
-pub struct Malformed {
-    pub fault: Fault,
+pub struct MalformedMessage {
+    pub error: ParseError,
     /// As much of the message as could be read, if the message is a request to which a response can be sent.
     pub request: Option<Box<Message>>,
 }
 
 /// The reason why a message could not be parsed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Fault {
+pub enum ParseError {
     #[error("the start line is not SIP")]
     StartLine,
     #[error("only SIP/2.0 is supported")]
@@ -58,18 +58,18 @@ pub enum Fault {
     #[error("the message is larger than {MAX_MESSAGE_SIZE} bytes")]
     TooLarge,
     #[error("the {0} header is missing")]
-    Missing(Name),
+    Missing(Header),
     #[error("the {0} header is repeated")]
-    Repeated(Name),
+    Repeated(Header),
     #[error("the {0} header is malformed")]
-    Invalid(Name),
+    Invalid(Header),
     #[error("the method in CSeq differs from that of the request")]
     MethodMismatch,
     #[error("the body is shorter than Content-Length says")]
     ShortBody,
 }
 
-impl Fault {
+impl ParseError {
     pub fn status(self) -> Status {
         match self {
             Self::Version => Status::VERSION_NOT_SUPPORTED,
@@ -81,7 +81,7 @@ impl Fault {
 
 impl Message {
     /// Parses one message. Any octets after the body that Content-Length announces are ignored.
-    pub fn parse(bytes: Bytes) -> Result<Self, Malformed> {
+    pub fn parse(bytes: Bytes) -> Result<Self, MalformedMessage> {
         let bytes = bytes.slice_ref(bytes.trim_ascii_start());
         let body_start = end_of_head(&bytes).unwrap_or(bytes.len());
         let mut message = Self {
@@ -100,7 +100,7 @@ impl Message {
         };
         // Both steps run, so that a request with a bad start line can still get a response.
         let (start_line, headers) = (message.read_start_line(), message.index_headers());
-        let size = if bytes.len() > MAX_MESSAGE_SIZE { Err(Fault::TooLarge) } else { Ok(()) };
+        let size = if bytes.len() > MAX_MESSAGE_SIZE { Err(ParseError::TooLarge) } else { Ok(()) };
         let checked = start_line.and(headers).and(size);
         match checked.and_then(|()| message.read_mandatory_headers()).and_then(|()| message.truncate_body()) {
             Ok(()) => Ok(message),
@@ -108,12 +108,12 @@ impl Message {
         }
     }
 
-    pub(super) fn into_malformed(self, fault: Fault) -> Malformed {
-        let can_respond = fault != Fault::StartLine
+    pub(super) fn into_malformed(self, fault: ParseError) -> MalformedMessage {
+        let can_respond = fault != ParseError::StartLine
             && self.status.is_none()
             && self.method != Method::Ack
-            && self.header(Name::Via).is_some();
-        Malformed { fault, request: can_respond.then(|| Box::new(self)) }
+            && self.header(Header::Via).is_some();
+        MalformedMessage { error: fault, request: can_respond.then(|| Box::new(self)) }
     }
 
     /// `None` for a request.
@@ -157,7 +157,7 @@ impl Message {
     }
 
     pub fn top_via(&self) -> Option<Via<'_>> {
-        Via::parse(self.list(Name::Via).next()?)
+        Via::parse(self.list(Header::Via).next()?)
     }
 
     /// The start line and all headers.
@@ -184,99 +184,99 @@ impl Message {
     }
 
     /// The value of the first line with this name.
-    pub fn header(&self, name: Name) -> Option<&str> {
+    pub fn header(&self, name: Header) -> Option<&str> {
         self.headers(name).next()
     }
 
     /// The value of each line with this name.
-    pub fn headers(&self, name: Name) -> impl Iterator<Item = &str> {
+    pub fn headers(&self, name: Header) -> impl Iterator<Item = &str> {
         let named = self.headers.iter().filter(move |(candidate, _)| *candidate == name);
         named.map(|(_, span)| span.of(&self.head))
     }
 
     /// The items of a comma-separated header, over all its lines.
-    pub fn list(&self, name: Name) -> impl Iterator<Item = &str> {
+    pub fn list(&self, name: Header) -> impl Iterator<Item = &str> {
         self.headers(name).flat_map(|value| split_list(value, b',')).filter(|item| !item.is_empty())
     }
 
     /// The URI of From, To or the like.
-    pub fn uri_in(&self, name: Name) -> Option<&str> {
+    pub fn uri_in(&self, name: Header) -> Option<&str> {
         NameAddr::parse(self.list(name).next()?).map(|address| address.uri)
     }
 
     /// The value of a header such as Expires. A number that is too large counts as the largest (RFC 3261 20.19).
-    pub fn seconds_in(&self, name: Name) -> Option<Duration> {
+    pub fn seconds_in(&self, name: Header) -> Option<Duration> {
         seconds(self.header(name)?.split([' ', ';', '(']).next()?)
     }
 
-    pub fn lists(&self, name: Name, item: &str) -> bool {
+    pub fn has_list_item(&self, name: Header, item: &str) -> bool {
         self.list(name).any(|candidate| candidate.eq_ignore_ascii_case(item))
     }
 
-    fn content_length(&self) -> Result<Option<usize>, Fault> {
-        let mut values = self.headers(Name::ContentLength);
+    fn content_length(&self) -> Result<Option<usize>, ParseError> {
+        let mut values = self.headers(Header::ContentLength);
         let Some(first) = values.next() else { return Ok(None) };
         if values.any(|other| other != first) {
-            return Err(Fault::Repeated(Name::ContentLength));
+            return Err(ParseError::Repeated(Header::ContentLength));
         }
-        first.parse().map(Some).map_err(|_| Fault::Invalid(Name::ContentLength))
+        first.parse().map(Some).map_err(|_| ParseError::Invalid(Header::ContentLength))
     }
 
-    fn read_start_line(&mut self) -> Result<(), Fault> {
+    fn read_start_line(&mut self) -> Result<(), ParseError> {
         let line = lines(&self.head).next().unwrap_or_default().trim_ascii();
-        let (first, rest) = cut(line, b' ').ok_or(Fault::StartLine)?;
+        let (first, rest) = split_once(line, b' ').ok_or(ParseError::StartLine)?;
         if first.eq_ignore_ascii_case("SIP/2.0") {
-            let (code, phrase) = cut(rest, b' ').unwrap_or((rest, &rest[rest.len()..]));
+            let (code, phrase) = split_once(rest, b' ').unwrap_or((rest, &rest[rest.len()..]));
             let code = code.parse().ok().filter(|code| (100..700).contains(code));
-            self.status = Some(Status(code.ok_or(Fault::StartLine)?));
+            self.status = Some(Status(code.ok_or(ParseError::StartLine)?));
             self.uri_or_phrase = Span::within(&self.head, phrase);
             return Ok(());
         }
-        let (uri, version) = rest.rsplit_once(' ').ok_or(Fault::StartLine)?;
+        let (uri, version) = rest.rsplit_once(' ').ok_or(ParseError::StartLine)?;
         let is_sip = version.get(..4).is_some_and(|name| name.eq_ignore_ascii_case("SIP/"));
         if !is_token(first) || !is_sip {
-            return Err(Fault::StartLine);
+            return Err(ParseError::StartLine);
         }
         self.method = Method::parse(first);
         self.uri_or_phrase = Span::within(&self.head, uri.trim_ascii());
         if &version[4..] != "2.0" {
-            return Err(Fault::Version);
+            return Err(ParseError::Version);
         }
-        Uri::parse(uri.trim_ascii()).map(drop).ok_or(Fault::RequestUri)
+        Uri::parse(uri.trim_ascii()).map(drop).ok_or(ParseError::RequestUri)
     }
 
-    fn index_headers(&mut self) -> Result<(), Fault> {
+    fn index_headers(&mut self) -> Result<(), ParseError> {
         let mut outcome = Ok(());
         for line in lines(&self.head).skip(1).filter(|line| !line.trim_ascii().is_empty()) {
             if self.headers.len() == MAX_HEADERS {
-                return Err(Fault::TooManyHeaders);
+                return Err(ParseError::TooManyHeaders);
             }
-            let Some((name, value)) = cut(line, b':') else {
-                outcome = Err(Fault::HeaderLine);
+            let Some((name, value)) = split_once(line, b':') else {
+                outcome = Err(ParseError::HeaderLine);
                 continue;
             };
-            self.headers.push((Name::parse(name.trim_ascii()), Span::within(&self.head, value.trim_ascii())));
+            self.headers.push((Header::parse(name.trim_ascii()), Span::within(&self.head, value.trim_ascii())));
         }
         outcome
     }
 
-    fn read_mandatory_headers(&mut self) -> Result<(), Fault> {
+    fn read_mandatory_headers(&mut self) -> Result<(), ParseError> {
         let span = |text: Option<&str>| text.map_or(Span::default(), |t| Span::within(&self.head, t));
         let tag = |name| match NameAddr::parse(self.single_header(name)?) {
             Some(address) => Ok(span(address.tag())),
-            None => Err(Fault::Invalid(name)),
+            None => Err(ParseError::Invalid(name)),
         };
-        self.header(Name::Via).ok_or(Fault::Missing(Name::Via))?;
-        let via = self.top_via().ok_or(Fault::Invalid(Name::Via))?;
+        self.header(Header::Via).ok_or(ParseError::Missing(Header::Via))?;
+        let via = self.top_via().ok_or(ParseError::Invalid(Header::Via))?;
         let branch = span(via.parameters.get("branch").filter(|branch| !branch.is_empty()));
-        let call_id = span(Some(self.single_header(Name::CallId)?));
-        let (from_tag, to_tag) = (tag(Name::From)?, tag(Name::To)?);
+        let call_id = span(Some(self.single_header(Header::CallId)?));
+        let (from_tag, to_tag) = (tag(Header::From)?, tag(Header::To)?);
 
-        let invalid = Fault::Invalid(Name::CSeq);
-        let (number, method) = self.single_header(Name::CSeq)?.split_once([' ', '\t']).ok_or(invalid)?;
+        let invalid = ParseError::Invalid(Header::CSeq);
+        let (number, method) = self.single_header(Header::CSeq)?.split_once([' ', '\t']).ok_or(invalid)?;
         let (cseq, method) = (number.parse().map_err(|_| invalid)?, method.trim_ascii());
-        if self.status.is_none() && cut(&self.head, b' ').is_none_or(|(first, _)| first != method) {
-            return Err(Fault::MethodMismatch);
+        if self.status.is_none() && split_once(&self.head, b' ').is_none_or(|(first, _)| first != method) {
+            return Err(ParseError::MethodMismatch);
         }
         self.method = Method::parse(method);
         (self.cseq, self.call_id, self.branch) = (cseq, call_id, branch);
@@ -284,16 +284,16 @@ impl Message {
         Ok(())
     }
 
-    fn single_header(&self, name: Name) -> Result<&str, Fault> {
+    fn single_header(&self, name: Header) -> Result<&str, ParseError> {
         let mut values = self.headers(name);
-        let value = values.next().filter(|value| !value.is_empty()).ok_or(Fault::Missing(name))?;
-        values.next().map_or(Ok(value), |_| Err(Fault::Repeated(name)))
+        let value = values.next().filter(|value| !value.is_empty()).ok_or(ParseError::Missing(name))?;
+        values.next().map_or(Ok(value), |_| Err(ParseError::Repeated(name)))
     }
 
-    fn truncate_body(&mut self) -> Result<(), Fault> {
+    fn truncate_body(&mut self) -> Result<(), ParseError> {
         let length = self.content_length()?.unwrap_or(self.body.len());
         if length > self.body.len() {
-            return Err(Fault::ShortBody);
+            return Err(ParseError::ShortBody);
         }
         self.body.truncate(length);
         Ok(())
@@ -304,7 +304,7 @@ impl Message {
 pub fn end_of_head(bytes: &[u8]) -> Option<usize> {
     let mut line = 0;
     loop {
-        line += find(&bytes[line..], b'\n')? + 1;
+        line += find_byte(&bytes[line..], b'\n')? + 1;
         match bytes[line..] {
             [b'\n', ..] => return Some(line + 1),
             [b'\r', b'\n', ..] => return Some(line + 2),
@@ -361,7 +361,7 @@ mod tests {
         Via: SIP/2.0/TCP g\r\nf: <sip:b@h>\r\n ;tag=1\r\nt: sip:a@h\r\ni: x\r\nCSeq: 7 OPTIONS\r\n\
         l: 2\r\n\r\nabcd";
 
-    fn parse(text: &str) -> Result<Message, Malformed> {
+    fn parse(text: &str) -> Result<Message, MalformedMessage> {
         Message::parse(Bytes::copy_from_slice(text.as_bytes()))
     }
 
@@ -372,7 +372,7 @@ mod tests {
             assert_eq!((message.method(), message.cseq()), (Method::Options, 7));
             assert_eq!((message.tag_of_from(), message.tag_of_to()), ("1", None));
             assert_eq!((message.call_id(), message.branch()), ("x", "z9hG4bK1"));
-            assert_eq!(message.list(Name::Via).count(), 2);
+            assert_eq!(message.list(Header::Via).count(), 2);
             assert_eq!(message.body(), "ab");
         }
     }
@@ -381,18 +381,18 @@ mod tests {
     fn each_parse_error_is_named() {
         let many = format!("{}i: x", "A: b\r\n".repeat(MAX_HEADERS));
         for (from, to, fault) in [
-            ("SIP/2.0\r\nv", "SIP/3.0\r\nv", Fault::Version),
-            ("sip:a@h SIP", "a SIP", Fault::RequestUri),
-            ("i: x\r\n", "", Fault::Missing(Name::CallId)),
-            ("i: x", "i: x\r\ni: y", Fault::Repeated(Name::CallId)),
-            ("i: x", "i: x\r\nnonsense", Fault::HeaderLine),
-            ("i: x", &many, Fault::TooManyHeaders),
-            ("7 OPTIONS", "7 BYE", Fault::MethodMismatch),
-            ("7 OPTIONS", "4294967296 OPTIONS", Fault::Invalid(Name::CSeq)),
-            ("l: 2", "l: 5", Fault::ShortBody),
+            ("SIP/2.0\r\nv", "SIP/3.0\r\nv", ParseError::Version),
+            ("sip:a@h SIP", "a SIP", ParseError::RequestUri),
+            ("i: x\r\n", "", ParseError::Missing(Header::CallId)),
+            ("i: x", "i: x\r\ni: y", ParseError::Repeated(Header::CallId)),
+            ("i: x", "i: x\r\nnonsense", ParseError::HeaderLine),
+            ("i: x", &many, ParseError::TooManyHeaders),
+            ("7 OPTIONS", "7 BYE", ParseError::MethodMismatch),
+            ("7 OPTIONS", "4294967296 OPTIONS", ParseError::Invalid(Header::CSeq)),
+            ("l: 2", "l: 5", ParseError::ShortBody),
         ] {
             let malformed = parse(&OPTIONS.replace(from, to)).unwrap_err();
-            assert_eq!(malformed.fault, fault);
+            assert_eq!(malformed.error, fault);
             assert!(malformed.request.is_some(), "{fault} can be answered");
         }
     }

@@ -13,11 +13,11 @@ mod write;
 
 pub use framer::{Framed, Framer, FramingError, PING, PONG};
 pub use header::{AnswerMode, NameAddr, Via, seconds};
-pub use message::{Fault, MAX_MESSAGE_SIZE, Malformed, Message, end_of_head, unfold};
-pub use names::{Method, Name, Status};
+pub use message::{MAX_MESSAGE_SIZE, MalformedMessage, Message, ParseError, end_of_head, unfold};
+pub use names::{Header, Method, Status};
 pub use outgoing::{Head, OutgoingMessage};
 pub use parameters::{Parameters, split_list, unescape_quoted};
-pub use reason::Interruption;
+pub use reason::ByeReason;
 pub use summary::MessageSummary;
 pub use uri::{DEFAULT_PORT, Scheme, Uri, parse_ip};
 pub use write::Content;

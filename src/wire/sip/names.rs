@@ -62,7 +62,7 @@ impl Method {
 
 named! {
     /// The headers that we read or write.
-    Name {
+    Header {
         Via = "Via",
         From = "From",
         To = "To",
@@ -127,7 +127,7 @@ named! {
     }
 }
 
-impl Name {
+impl Header {
     /// Reads a long or a compact name, in any letter case.
     pub fn parse(text: &str) -> Self {
         let [letter] = text.as_bytes() else {

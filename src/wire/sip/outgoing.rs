@@ -8,7 +8,7 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::write::push_header;
-use super::{Content, Message, MessageSummary, Method, Name, Status, Via, parse_ip};
+use super::{Content, Header, Message, MessageSummary, Method, Status, Via, parse_ip};
 use crate::wire::text::before;
 
 /// The bytes of a request or a response that is ready to be sent.
@@ -52,35 +52,35 @@ impl Head {
     /// request has a To tag already.
     pub fn of_response(request: &Message, source: SocketAddr, tag: &str) -> Self {
         let mut head = Self::new(request.method());
-        for (position, value) in request.list(Name::Via).enumerate() {
+        for (position, value) in request.list(Header::Via).enumerate() {
             match (position == 0).then(|| Via::parse(value)).flatten() {
-                Some(via) => head.push(Name::Via, with_received(via, source)),
-                None => head.push(Name::Via, value),
+                Some(via) => head.push(Header::Via, with_received(via, source)),
+                None => head.push(Header::Via, value),
             }
         }
-        for name in [Name::From, Name::To, Name::CallId, Name::CSeq] {
+        for name in [Header::From, Header::To, Header::CallId, Header::CSeq] {
             let Some(value) = request.header(name) else { continue };
             match (name, request.tag_of_to()) {
-                (Name::To, Some(tag)) => head.push_own_address(name, value, tag),
-                (Name::To, None) => head.push_own_address(name, format_args!("{value};tag={tag}"), tag),
-                (Name::CallId, _) => head.push_call_id(value),
+                (Header::To, Some(tag)) => head.push_own_address(name, value, tag),
+                (Header::To, None) => head.push_own_address(name, format_args!("{value};tag={tag}"), tag),
+                (Header::CallId, _) => head.push_call_id(value),
                 _ => head.push(name, value),
             }
         }
         head
     }
 
-    pub fn push(&mut self, name: Name, value: impl Display) {
+    pub fn push(&mut self, name: Header, value: impl Display) {
         push_header(&mut self.lines, name, value);
     }
 
     pub fn push_call_id(&mut self, call_id: &str) {
-        self.push(Name::CallId, call_id);
+        self.push(Header::CallId, call_id);
         self.call_id = self.last_position_of(call_id).unwrap_or_default();
     }
 
     /// Adds the From of a request or the To of a response. `value` contains `tag`.
-    pub fn push_own_address(&mut self, name: Name, value: impl Display, tag: &str) {
+    pub fn push_own_address(&mut self, name: Header, value: impl Display, tag: &str) {
         self.push(name, value);
         self.own_tag = self.last_position_of(tag);
     }
@@ -98,7 +98,7 @@ impl Head {
         let shifted = |at: &Range<u32>| at.start + offset..at.end + offset;
         let [first, second, third, fourth, fifth] = start_line;
         OutgoingMessage {
-            bytes: content.finish(&[first, second, third, fourth, fifth, &self.lines]),
+            bytes: content.to_message(&[first, second, third, fourth, fifth, &self.lines]),
             method: self.method,
             status,
             call_id: shifted(&self.call_id),
@@ -147,7 +147,7 @@ mod tests {
             f: <sip:b@h>;tag=1\r\nt: <sip:a@h>\r\ni: x\r\nCSeq: 7 BYE\r\n\r\n";
         let request = Message::parse(request.into()).unwrap();
         let head = Head::of_response(&request, "192.0.2.1:9".parse().unwrap(), "2");
-        let content = Content::new().header(Name::Warning, "a\r\nInjected: b");
+        let content = Content::new().header(Header::Warning, "a\r\nInjected: b");
         let response = head.write_response(Status::OK, &content);
         let summary =
             MessageSummary { method: Method::Bye, status: Some(Status::OK), call_id: "x", own_tag: Some("2") };

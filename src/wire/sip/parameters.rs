@@ -1,6 +1,6 @@
 //! Lists and parameters, which both header values and URIs have.
 
-use crate::wire::text::{cut, find};
+use crate::wire::text::{find_byte, split_once};
 
 /// The `name=value` pairs that follow a semicolon.
 #[derive(Clone, Copy, Debug, Default)]
@@ -9,7 +9,7 @@ pub struct Parameters<'a>(Option<&'a str>);
 impl<'a> Parameters<'a> {
     /// Splits a value from its parameters.
     pub fn split_off(text: &'a str) -> (&'a str, Self) {
-        match cut(text, b';') {
+        match split_once(text, b';') {
             Some((value, parameters)) => (value.trim_ascii(), Self(Some(parameters))),
             None => (text.trim_ascii(), Self(None)),
         }
@@ -23,7 +23,7 @@ impl<'a> Parameters<'a> {
     /// The value of a parameter, without its quotes. The value is empty for a parameter that has only a name.
     pub fn get(self, wanted: &str) -> Option<&'a str> {
         self.items().find_map(|item| {
-            let (name, value) = cut(item, b'=').unwrap_or((item, ""));
+            let (name, value) = split_once(item, b'=').unwrap_or((item, ""));
             let matches = name.trim_ascii().eq_ignore_ascii_case(wanted);
             matches.then(|| value.trim_ascii().trim_matches('"'))
         })
@@ -51,8 +51,8 @@ pub fn unescape_quoted(content: &str) -> String {
 }
 
 pub(super) fn find_unquoted(text: &str, wanted: u8) -> Option<usize> {
-    let first = find(text.as_bytes(), wanted)?;
-    if [b'"', b'<'].into_iter().all(|opener| find(&text.as_bytes()[..first], opener).is_none()) {
+    let first = find_byte(text.as_bytes(), wanted)?;
+    if [b'"', b'<'].into_iter().all(|opener| find_byte(&text.as_bytes()[..first], opener).is_none()) {
         return Some(first);
     }
     let (mut quoted, mut bracketed, mut escaped) = (false, false, false);

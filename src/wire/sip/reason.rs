@@ -1,10 +1,10 @@
 //! The Reason header of a BYE (RFC 3326, RFC 4411), for a session that ends although its user has not chosen to end it.
 
-use super::{Content, Message, Name, Parameters};
+use super::{Content, Header, Message, Parameters};
 
 /// The reason that a BYE gives for ending a session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Interruption {
+pub enum ByeReason {
     /// An emergency call needed the capacity.
     Preempted,
     /// The peer has stopped responding, or its bearer has been lost.
@@ -15,9 +15,9 @@ pub enum Interruption {
     Shutdown,
 }
 
-impl Interruption {
+impl ByeReason {
     pub fn of(bye: &Message) -> Option<Self> {
-        bye.list(Name::Reason).map(Parameters::split_off).find_map(|(protocol, parameters)| {
+        bye.list(Header::Reason).map(Parameters::split_off).find_map(|(protocol, parameters)| {
             match (&*protocol.to_ascii_lowercase(), parameters.get("cause")) {
                 ("preemption", _) => Some(Self::Preempted),
                 ("sip", Some("408")) => Some(Self::Timeout),
@@ -35,6 +35,6 @@ impl Interruption {
             Self::ServerError => "SIP;cause=500",
             Self::Shutdown => "SIP;cause=503",
         };
-        Content::new().header(Name::Reason, value)
+        Content::new().header(Header::Reason, value)
     }
 }

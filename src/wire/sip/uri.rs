@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv6Addr};
 
 use super::Parameters;
-use crate::wire::text::{before, cut};
+use crate::wire::text::{before, split_once};
 
 pub const DEFAULT_PORT: u16 = 5060;
 
@@ -34,14 +34,14 @@ impl<'a> Uri<'a> {
         if text.bytes().fold(false, |found, octet| found | is_forbidden(octet)) {
             return None;
         }
-        let (scheme, rest) = cut(text, b':')?;
+        let (scheme, rest) = split_once(text, b':')?;
         let scheme = Scheme::parse(scheme)?;
         if matches!(scheme, Scheme::Tel | Scheme::Other) {
             let parameters = Parameters::default();
             return Some(Self { scheme, user: Some(rest), host: "", port: None, parameters });
         }
         // The user part runs up to the @, and may contain semicolons and question marks.
-        let (user, rest) = cut(rest, b'@').map_or((None, rest), |(user, rest)| (Some(before(user, b':')), rest));
+        let (user, rest) = split_once(rest, b'@').map_or((None, rest), |(user, rest)| (Some(before(user, b':')), rest));
         let (host_port, parameters) = Parameters::split_off(before(rest, b'?'));
         let (host, port) = split_host_port(host_port)?;
         Some(Self { scheme, user, host, port, parameters })

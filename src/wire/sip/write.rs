@@ -4,7 +4,7 @@ use std::fmt::{Display, Write};
 
 use bytes::Bytes;
 
-use super::{Message, Name};
+use super::{Header, Message};
 use crate::wire::multipart::{self, Part};
 
 /// The headers and bodies that a procedure puts into an outgoing message. The headers that identify the transaction and
@@ -21,7 +21,7 @@ impl Content {
     }
 
     /// Makes content from the text that [`Self::header_lines`] has returned.
-    pub fn of_lines(headers: String) -> Self {
+    pub fn from_header_lines(headers: String) -> Self {
         Self { headers, parts: Vec::new() }
     }
 
@@ -29,7 +29,7 @@ impl Content {
         &self.headers
     }
 
-    pub fn header(mut self, name: Name, value: impl Display) -> Self {
+    pub fn header(mut self, name: Header, value: impl Display) -> Self {
         if self.headers.capacity() == 0 {
             self.headers.reserve(512);
         }
@@ -38,12 +38,12 @@ impl Content {
     }
 
     /// Adds one header line for each value, and so no line for `None`.
-    pub fn headers(self, name: Name, values: impl IntoIterator<Item: Display>) -> Self {
+    pub fn headers(self, name: Header, values: impl IntoIterator<Item: Display>) -> Self {
         values.into_iter().fold(self, |content, value| content.header(name, value))
     }
 
     /// Copies every line called `name` from `message`.
-    pub fn copy(self, name: Name, message: &Message) -> Self {
+    pub fn copy_header(self, name: Header, message: &Message) -> Self {
         self.headers(name, message.headers(name))
     }
 
@@ -52,7 +52,7 @@ impl Content {
         self
     }
 
-    pub fn value_of(&self, name: Name) -> Option<&str> {
+    pub fn value_of(&self, name: Header) -> Option<&str> {
         self.headers.lines().find_map(|line| line.strip_prefix(name.as_str())?.strip_prefix(": "))
     }
 
@@ -65,9 +65,9 @@ impl Content {
     }
 
     /// A copy in which each header's value is replaced by the result of `change`.
-    pub fn with_values(&self, change: impl Fn(Name, &str) -> String) -> Self {
+    pub fn map_header_values(&self, change: impl Fn(Header, &str) -> String) -> Self {
         let lines = self.headers.lines().filter_map(|line| line.split_once(": "));
-        let headers = lines.map(|(name, value)| (Name::parse(name), value));
+        let headers = lines.map(|(name, value)| (Header::parse(name), value));
         let changed = headers.fold(Self::new(), |content, (name, value)| content.header(name, change(name, value)));
         changed.parts(self.parts.clone())
     }
@@ -79,13 +79,13 @@ impl Content {
     }
 
     /// Puts a body before the others. SDP must be the first body (TS 24.281 6.5).
-    pub fn first_part(mut self, part: Part) -> Self {
+    pub fn prepend_part(mut self, part: Part) -> Self {
         self.parts.insert(0, part);
         self
     }
 
     /// Writes the whole message. `head` has the pieces of the start line and of the identifying headers.
-    pub fn finish(&self, head: &[&str]) -> Bytes {
+    pub fn to_message(&self, head: &[&str]) -> Bytes {
         let body = multipart::join(&self.parts);
         let length = body.as_ref().map_or(0, |body| body.content.len());
         let head_size: usize = head.iter().map(|piece| piece.len()).sum();
@@ -94,10 +94,10 @@ impl Content {
         text.extend(head.iter().copied());
         text.push_str(&self.headers);
         if let Some(body) = &body {
-            push_header(&mut text, Name::ContentType, &body.content_type);
+            push_header(&mut text, Header::ContentType, &body.content_type);
             text.push_str(&body.other_headers);
         }
-        push_header(&mut text, Name::ContentLength, length);
+        push_header(&mut text, Header::ContentLength, length);
         text.push_str("\r\n");
         let mut bytes = text.into_bytes();
         bytes.extend_from_slice(body.as_ref().map_or(&[], |body| &body.content));
@@ -106,7 +106,7 @@ impl Content {
 }
 
 /// Appends a header line. Line breaks in the value become spaces, so that the value cannot inject a header.
-pub(super) fn push_header(lines: &mut String, name: Name, value: impl Display) {
+pub(super) fn push_header(lines: &mut String, name: Header, value: impl Display) {
     lines.push_str(name.as_str());
     lines.push_str(": ");
     let start = lines.len();

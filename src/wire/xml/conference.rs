@@ -20,7 +20,7 @@ pub struct Roster {
 }
 
 /// A roster that is serialised once, and then sent to every subscriber with that subscriber's version number.
-pub struct Written {
+pub struct SerialisedRoster {
     before_version: String,
     after_version: String,
 }
@@ -37,7 +37,7 @@ impl Roster {
         Ok(Self { is_full: document.root_element().attribute("state") != Some("partial"), users: users.collect() })
     }
 
-    pub fn write(&self, group: &Identity) -> Written {
+    pub fn write(&self, group: &Identity) -> SerialisedRoster {
         let state = if self.is_full { "full" } else { "partial" };
         let before_version = format!(
             "{DECLARATION}<conference-info xmlns=\"{NAMESPACE}\" entity=\"{}\" state=\"{state}\" version=\"",
@@ -51,11 +51,11 @@ impl Roster {
         };
         let users: String = self.users.iter().map(user).collect();
         let after_version = format!("\"><users state=\"{state}\">{users}</users></conference-info>");
-        Written { before_version, after_version }
+        SerialisedRoster { before_version, after_version }
     }
 }
 
-impl Written {
+impl SerialisedRoster {
     pub fn to_part(&self, version: u32) -> Part {
         Part::new(CONTENT_TYPE, [&*self.before_version, &version.to_string(), &self.after_version].concat())
     }

@@ -16,16 +16,16 @@ const NAMESPACE: &str = "urn:callout:info:1";
 
 /// The attributes of the `<callout>` element.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Extension {
+pub struct CalloutExtension {
     /// The time of a statement. It puts the controlling function's statements in order, since SIP may reorder them.
-    pub stated_at: Option<Stamp>,
+    pub stated_at: Option<StatementTime>,
     /// The notification restates a state that the device may know already.
-    pub is_repeat: bool,
+    pub is_restatement: bool,
     /// Identifies a client's request, and stays the same when the client retries. A refusal repeats the ID, which ties
     /// the refusal's signature to the request.
     pub request_id: Option<RequestId>,
     /// In a cancellation, the time at which the user asked to cancel. The cancellation may arrive much later.
-    pub as_of: Option<AsOf>,
+    pub cancellation_time: Option<CancellationTime>,
     /// For the sender of an alert: whether any other user has acknowledged the alert.
     pub is_delivered: Option<bool>,
     /// In the receipt for a cancellation: the alert that was to be cancelled did not exist.
@@ -37,16 +37,16 @@ pub struct Extension {
     /// Together with `lacks_key`: the ID of the newest GMK that the listener has.
     pub newest_key: Option<u32>,
     /// In a MESSAGE to a device: the reason why the server has removed the device's registration.
-    pub log_off: Option<LogOff>,
+    pub deregistration: Option<DeregistrationCause>,
     /// In a participating function's PUBLISH: a device of the user may have restarted, and so may know of no emergency.
     pub has_started: bool,
     /// In a MESSAGE between nodes: the device has lost its leg in the group's call, and is to be invited.
-    pub asks_for_reentry: bool,
+    pub asks_for_invitation: bool,
 }
 
 /// The time of a statement, in microseconds of Unix time. Each value is made higher than the value before.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Stamp(pub u64);
+pub struct StatementTime(pub u64);
 
 /// The ID of a client's request. The high 48 bits are Unix milliseconds, made higher than in the ID before. The low 16
 /// bits are random, and are chosen once in each run of a client.
@@ -55,12 +55,12 @@ pub struct RequestId(pub u64);
 
 /// The time at which a user has asked for a cancellation, on the clock of the controlling function.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum AsOf {
+pub enum CancellationTime {
     Known {
         /// The time of the last statement that the user had received about the emergency.
-        heard: Stamp,
+        last_statement: StatementTime,
         /// A time that is no later than the user's request.
-        asked_at: Stamp,
+        asked_at: StatementTime,
     },
     /// The client has received no statement, and asks for the controlling function's time.
     Unknown,
@@ -77,35 +77,35 @@ pub enum MediaStatement {
 
 /// The reason why the server has deregistered a device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum LogOff {
+pub enum DeregistrationCause {
     /// The user has been removed or disabled, or has a new password.
     Barred,
     /// An operator has deregistered this one device.
     ByOperator,
 }
 
-impl AsOf {
+impl CancellationTime {
     /// Cancels only what the same run of the client has raised.
-    pub const NOTHING_HEARD: Self = Self::Known { heard: Stamp(0), asked_at: Stamp(0) };
+    pub const NO_STATEMENT: Self = Self::Known { last_statement: StatementTime(0), asked_at: StatementTime(0) };
     /// The rates of two clocks are assumed to differ by at most one part in this number.
     const DRIFT: u32 = 1000;
 
     /// The time for a user who asks `elapsed` after a statement has arrived. The first parameter is that statement's
     /// time.
-    pub fn after(heard: Stamp, elapsed: Duration) -> Self {
+    pub fn after(last_statement: StatementTime, elapsed: Duration) -> Self {
         let at_least = (elapsed - elapsed / Self::DRIFT).as_micros() as u64;
-        Self::Known { heard, asked_at: Stamp(heard.0.saturating_add(at_least)) }
+        Self::Known { last_statement, asked_at: StatementTime(last_statement.0.saturating_add(at_least)) }
     }
 
     /// The time for a user who has asked `elapsed` before a statement has arrived. `answered` is that statement's time.
-    pub fn before(answered: Stamp, elapsed: Duration) -> Self {
+    pub fn before(answered: StatementTime, elapsed: Duration) -> Self {
         let at_most = (elapsed + elapsed / Self::DRIFT).as_micros() as u64;
-        let asked_at = Stamp(answered.0.saturating_sub(at_most));
-        Self::Known { heard: asked_at, asked_at }
+        let asked_at = StatementTime(answered.0.saturating_sub(at_most));
+        Self::Known { last_statement: asked_at, asked_at }
     }
 }
 
-impl Stamp {
+impl StatementTime {
     pub fn of(unix_time: Duration) -> Self {
         Self(unix_time.as_micros() as u64)
     }
@@ -122,7 +122,7 @@ impl RequestId {
 
     /// Whether this ID was made later than `other`. `None` unless one run of a client has made both, since the clocks
     /// of two devices cannot be compared.
-    pub fn follows(self, other: Self) -> Option<bool> {
+    pub fn is_later_than(self, other: Self) -> Option<bool> {
         (self.run() == other.run()).then_some(self.0 > other.0)
     }
 
@@ -131,7 +131,7 @@ impl RequestId {
     }
 }
 
-impl Extension {
+impl CalloutExtension {
     pub(super) fn is_in(node: Node<'_, '_>) -> bool {
         node.has_tag_name((NAMESPACE, NAME))
     }
@@ -141,12 +141,12 @@ impl Extension {
         let number = |name| u64::from_str_radix(node.attribute(name)?, 16).ok();
         let flag = |name| node.attribute(name)?.parse::<bool>().ok();
         Self {
-            stated_at: number("stated-at").map(Stamp),
-            is_repeat: flag("repeat") == Some(true),
+            stated_at: number("stated-at").map(StatementTime),
+            is_restatement: flag("repeat") == Some(true),
             request_id: number("request").map(RequestId),
-            as_of: match (number("heard").map(Stamp), number("asked-at").map(Stamp)) {
-                (Some(heard), Some(asked_at)) => Some(AsOf::Known { heard, asked_at }),
-                _ => (flag("needs-time") == Some(true)).then_some(AsOf::Unknown),
+            cancellation_time: match (number("heard").map(StatementTime), number("asked-at").map(StatementTime)) {
+                (Some(last_statement), Some(asked_at)) => Some(CancellationTime::Known { last_statement, asked_at }),
+                _ => (flag("needs-time") == Some(true)).then_some(CancellationTime::Unknown),
             },
             is_delivered: flag("delivered"),
             had_no_alert: flag("no-alert") == Some(true),
@@ -157,11 +157,11 @@ impl Extension {
             },
             lacks_key: flag("lacks-key"),
             has_started: flag("started") == Some(true),
-            asks_for_reentry: flag("re-enter") == Some(true),
+            asks_for_invitation: flag("re-enter") == Some(true),
             newest_key: number("newest-key").and_then(|id| id.try_into().ok()),
-            log_off: match node.attribute("log-off") {
-                Some("barred") => Some(LogOff::Barred),
-                Some("operator") => Some(LogOff::ByOperator),
+            deregistration: match node.attribute("log-off") {
+                Some("barred") => Some(DeregistrationCause::Barred),
+                Some("operator") => Some(DeregistrationCause::ByOperator),
                 _ => None,
             },
         }
@@ -179,23 +179,24 @@ impl Extension {
             None => (None, None),
         };
         push_attribute(xml, "stated-at", self.stated_at.map(|stamp| hex(stamp.0)));
-        push_attribute(xml, "repeat", self.is_repeat.then_some(true));
+        push_attribute(xml, "repeat", self.is_restatement.then_some(true));
         push_attribute(xml, "request", self.request_id.map(|id| hex(id.0)));
-        if let Some(AsOf::Known { heard, asked_at }) = self.as_of {
-            push_attribute(xml, "heard", Some(hex(heard.0)));
+        if let Some(CancellationTime::Known { last_statement, asked_at }) = self.cancellation_time {
+            push_attribute(xml, "heard", Some(hex(last_statement.0)));
             push_attribute(xml, "asked-at", Some(hex(asked_at.0)));
         }
-        push_attribute(xml, "needs-time", (self.as_of == Some(AsOf::Unknown)).then_some(true));
+        push_attribute(xml, "needs-time", (self.cancellation_time == Some(CancellationTime::Unknown)).then_some(true));
         push_attribute(xml, "delivered", self.is_delivered);
         push_attribute(xml, "no-alert", self.had_no_alert.then_some(true));
         push_attribute(xml, "media", media);
         push_attribute(xml, "key-digest", digest.map(hex));
         push_attribute(xml, "lacks-key", self.lacks_key);
         push_attribute(xml, "newest-key", self.newest_key.map(|id| hex(id.into())));
-        let cause = self.log_off.map(|cause| if cause == LogOff::Barred { "barred" } else { "operator" });
+        let cause =
+            self.deregistration.map(|cause| if cause == DeregistrationCause::Barred { "barred" } else { "operator" });
         push_attribute(xml, "log-off", cause);
         push_attribute(xml, "started", self.has_started.then_some(true));
-        push_attribute(xml, "re-enter", self.asks_for_reentry.then_some(true));
+        push_attribute(xml, "re-enter", self.asks_for_invitation.then_some(true));
         xml.push_str("/>");
     }
 

@@ -6,47 +6,55 @@ use std::sync::LazyLock;
 use memchr::memmem::{self, Finder};
 
 use super::info::Info;
-use crate::wire::rights::{Alarm, Scope};
+use crate::wire::rights::{EmergencyKind, EmergencyScope};
 use crate::wire::urgency::Urgency;
 
 impl Info {
     /// The indication for one kind of emergency, from the ordinary or the ad hoc element. `Some(false)` cancels.
-    pub fn indication(&self, kind: Alarm) -> Option<bool> {
+    pub fn indication(&self, kind: EmergencyKind) -> Option<bool> {
         match kind {
-            Alarm::Alert => self.alert.max(self.adhoc_alert),
-            Alarm::ImminentPeril => self.imminent_peril,
-            Alarm::Emergency => self.emergency.max(self.adhoc_emergency),
+            EmergencyKind::Alert => self.alert.max(self.adhoc_alert),
+            EmergencyKind::ImminentPeril => self.imminent_peril,
+            EmergencyKind::Emergency => self.emergency.max(self.adhoc_emergency),
         }
     }
 
     /// Sets the indication for one kind of emergency, in the element that `scope` uses.
-    pub fn indicating(mut self, kind: Alarm, scope: Scope, value: impl Into<Option<bool>>) -> Self {
+    pub fn with_indication(
+        mut self,
+        kind: EmergencyKind,
+        scope: EmergencyScope,
+        value: impl Into<Option<bool>>,
+    ) -> Self {
         *match (kind, scope) {
-            (Alarm::Alert, Scope::Adhoc) => &mut self.adhoc_alert,
-            (Alarm::Alert, _) => &mut self.alert,
-            (Alarm::ImminentPeril, _) => &mut self.imminent_peril,
-            (Alarm::Emergency, Scope::Adhoc) => &mut self.adhoc_emergency,
-            (Alarm::Emergency, _) => &mut self.emergency,
+            (EmergencyKind::Alert, EmergencyScope::Adhoc) => &mut self.adhoc_alert,
+            (EmergencyKind::Alert, _) => &mut self.alert,
+            (EmergencyKind::ImminentPeril, _) => &mut self.imminent_peril,
+            (EmergencyKind::Emergency, EmergencyScope::Adhoc) => &mut self.adhoc_emergency,
+            (EmergencyKind::Emergency, _) => &mut self.emergency,
         } = value.into();
         self
     }
 
     /// Sets the indications for a call of this urgency. Outside an ad hoc call, an emergency always has an
     /// `<alert-ind>`, whether true or false.
-    pub fn raising(self, urgency: Urgency, scope: Scope, with_alert: bool) -> Self {
-        let alert = (urgency == Urgency::Emergency && (with_alert || scope != Scope::Adhoc)).then_some(with_alert);
-        Alarm::of(urgency).into_iter().fold(Self { alert, ..self }, |info, kind| info.indicating(kind, scope, true))
+    pub fn with_urgency(self, urgency: Urgency, scope: EmergencyScope, with_alert: bool) -> Self {
+        let alert =
+            (urgency == Urgency::Emergency && (with_alert || scope != EmergencyScope::Adhoc)).then_some(with_alert);
+        EmergencyKind::of(urgency)
+            .into_iter()
+            .fold(Self { alert, ..self }, |info, kind| info.with_indication(kind, scope, true))
     }
 
     pub fn urgency(&self) -> Urgency {
-        let raised = Alarm::ALL.into_iter().filter(|kind| self.indication(*kind) == Some(true));
-        raised.map(Alarm::urgency).max().unwrap_or_default()
+        let raised = EmergencyKind::ALL.into_iter().filter(|kind| self.indication(*kind) == Some(true));
+        raised.map(EmergencyKind::urgency).max().unwrap_or_default()
     }
 
     /// The urgency that this body gives to a call or a group whose urgency was `previous`. `None` if the body has no
     /// indication of an emergency or an imminent peril.
-    pub fn urgency_stated(&self, previous: Urgency) -> Option<Urgency> {
-        match [Alarm::Emergency, Alarm::ImminentPeril].map(|kind| self.indication(kind)) {
+    pub fn stated_urgency(&self, previous: Urgency) -> Option<Urgency> {
+        match [EmergencyKind::Emergency, EmergencyKind::ImminentPeril].map(|kind| self.indication(kind)) {
             [None, None] => None,
             [None, Some(false)] if previous == Urgency::Emergency => Some(previous),
             _ => Some(self.urgency()),
@@ -54,7 +62,7 @@ impl Info {
     }
 
     /// Whether a body has an indication that is not plainly false. The body is not parsed, and may be encrypted.
-    pub fn may_raise_alarm(body: &[u8]) -> bool {
+    pub fn may_indicate_emergency(body: &[u8]) -> bool {
         /// The number of octets searched on each side of a name. It is enough for an element's attributes and its
         /// wrapper.
         const MAX_SCAN: usize = 200;
@@ -86,7 +94,7 @@ mod tests {
             ("<m:alert-ind>0</m:alert-ind><broadcast-ind>true</broadcast-ind>", false),
             ("-ind", false),
         ] {
-            assert_eq!(Info::may_raise_alarm(body.as_bytes()), expected, "{body}");
+            assert_eq!(Info::may_indicate_emergency(body.as_bytes()), expected, "{body}");
         }
     }
 }

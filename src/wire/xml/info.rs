@@ -3,7 +3,7 @@
 use quick_xml::escape::escape;
 use roxmltree::Node;
 
-use super::extension::Extension;
+use super::extension::CalloutExtension;
 use super::{DECLARATION, XmlError, boolean, name_in, push_text_element, text_in};
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
@@ -41,7 +41,7 @@ pub struct Info {
     pub end_to_end_security: Option<bool>,
     pub preconfigured_group: Option<Identity>,
     pub release_reason: Option<ReleaseReason>,
-    pub callout: Extension,
+    pub callout: CalloutExtension,
     /// The children of `anyExt` that we do not read, as XML, so that they can be forwarded.
     pub extensions: String,
 }
@@ -100,13 +100,17 @@ impl ReleaseReason {
 
 impl Info {
     /// Whether `part` is this service's info body.
-    pub fn is_in(part: &Part, service: Service) -> bool {
-        part.is(service.names().info_type) || part.is(service.names().info_type_as_misprinted)
+    pub fn is_info_body(part: &Part, service: Service) -> bool {
+        part.has_type(service.names().info_type) || part.has_type(service.names().info_type_as_misprinted)
     }
 
     /// Finds and parses this service's info body among a message's bodies.
-    pub fn among(parts: &[Part], service: Service) -> Result<Option<Self>, XmlError> {
-        parts.iter().find(|part| Self::is_in(part, service)).map(|part| Self::parse(service, &part.content)).transpose()
+    pub fn from_bodies(parts: &[Part], service: Service) -> Result<Option<Self>, XmlError> {
+        parts
+            .iter()
+            .find(|part| Self::is_info_body(part, service))
+            .map(|part| Self::parse(service, &part.content))
+            .transpose()
     }
 
     pub fn parse(service: Service, bytes: &[u8]) -> Result<Self, XmlError> {
@@ -196,7 +200,7 @@ impl Info {
     fn read_extensions(&mut self, any_ext: Node<'_, '_>, namespace: &str) -> Result<(), XmlError> {
         for node in any_ext.children().filter(Node::is_element) {
             match node.tag_name().name() {
-                _ if Extension::is_in(node) => self.callout = Extension::read(node),
+                _ if CalloutExtension::is_in(node) => self.callout = CalloutExtension::read(node),
                 "release-reason" => self.release_reason = ReleaseReason::parse(value(node)?),
                 "multiple-devices-ind" => self.multiple_devices = flag(node)?,
                 "adhoc-emergency-ind" => self.adhoc_emergency = flag(node)?,
@@ -296,7 +300,9 @@ fn push_copy(xml: &mut String, node: Node<'_, '_>, outer: &str) -> Result<(), Xm
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::wire::xml::extension::{AsOf, LogOff, MediaStatement, RequestId, Stamp};
+    use crate::wire::xml::extension::{
+        CancellationTime, DeregistrationCause, MediaStatement, RequestId, StatementTime,
+    };
 
     #[test]
     fn what_is_written_reads_back() {
@@ -327,19 +333,22 @@ mod tests {
             calling_user: "tel:+1".parse().ok(),
             client_id: Some("<urn:uuid:1>".into()),
             release_reason: Some(ReleaseReason::PrivateCallExpiry),
-            callout: Extension {
-                stated_at: Some(Stamp(1 << 50)),
-                is_repeat: true,
+            callout: CalloutExtension {
+                stated_at: Some(StatementTime(1 << 50)),
+                is_restatement: true,
                 request_id: Some(RequestId(u64::MAX)),
-                as_of: Some(AsOf::Known { heard: Stamp(3), asked_at: Stamp(4) }),
+                cancellation_time: Some(CancellationTime::Known {
+                    last_statement: StatementTime(3),
+                    asked_at: StatementTime(4),
+                }),
                 is_delivered: Some(false),
                 had_no_alert: true,
                 has_started: true,
-                asks_for_reentry: true,
+                asks_for_invitation: true,
                 media: Some(MediaStatement::Protected(Some(7))),
                 lacks_key: Some(true),
                 newest_key: Some(9),
-                log_off: Some(LogOff::ByOperator),
+                deregistration: Some(DeregistrationCause::ByOperator),
             },
             extensions: "<user-requested-priority>3</user-requested-priority>".into(),
         };
@@ -403,7 +412,7 @@ mod tests {
             });
             assert_eq!(Info::parse(Service::McPtt, deviant.as_bytes()).as_ref(), Ok(&clean), "{name}");
         }
-        assert!(Info::is_in(&Part::new("application/vnd.3gpp.mcvideoinfo+xml", ""), Service::McVideo));
+        assert!(Info::is_info_body(&Part::new("application/vnd.3gpp.mcvideoinfo+xml", ""), Service::McVideo));
     }
 
     #[test]

@@ -7,22 +7,22 @@ use crate::wire::service::Service;
 
 /// A location body that has a `<Report>`. A report that names only cells has no coordinates.
 #[derive(Clone, Debug)]
-pub struct Report {
+pub struct LocationReport {
     pub body: Part,
-    pub place: Option<Location>,
+    pub location: Option<Location>,
 }
 
-impl Report {
-    pub fn of(service: Service, place: Location) -> Self {
-        Self::of_type("NonEmergency", service, place)
+impl LocationReport {
+    pub fn of(service: Service, location: Location) -> Self {
+        Self::of_type("NonEmergency", service, location)
     }
 
-    pub fn of_emergency(service: Service, place: Location) -> Self {
-        Self::of_type("Emergency", service, place)
+    pub fn of_emergency(service: Service, location: Location) -> Self {
+        Self::of_type("Emergency", service, location)
     }
 
-    fn of_type(kind: &str, service: Service, place: Location) -> Self {
-        let [latitude, longitude] = place.to_codes();
+    fn of_type(kind: &str, service: Service, location: Location) -> Self {
+        let [latitude, longitude] = location.to_codes();
         let xml = format!(
             "{DECLARATION}<location-info xmlns=\"{}\"><Report ReportType=\"{kind}\"><CurrentLocation><CurrentCoordinate>\
              <longitude type=\"Normal\"><threebytes>{longitude}</threebytes></longitude>\
@@ -30,20 +30,23 @@ impl Report {
              </CurrentCoordinate></CurrentLocation></Report></location-info>",
             namespace(service)
         );
-        Self { body: Part::new(service.names().location_type, xml), place: Some(place) }
+        Self { body: Part::new(service.names().location_type, xml), location: Some(location) }
     }
 
-    pub fn among(parts: &[Part], service: Service) -> Result<Option<Self>, XmlError> {
-        let Some(body) = parts.iter().find(|part| part.is(service.names().location_type)) else { return Ok(None) };
+    pub fn from_bodies(parts: &[Part], service: Service) -> Result<Option<Self>, XmlError> {
+        let Some(body) = parts.iter().find(|part| part.has_type(service.names().location_type)) else {
+            return Ok(None);
+        };
         let document = super::parse(&body.content, "location-info", &namespace(service))?;
         let Some(report) = find(document.root(), "Report").next() else { return Ok(None) };
-        let place = find(report, "CurrentCoordinate").next().map(|coordinate| {
+        let location = find(report, "CurrentCoordinate").next().map(|coordinate| {
             let [latitude, longitude] =
                 ["latitude", "longitude"].map(|name| text_in(find(coordinate, name).next()?).parse().ok());
             Location::from_codes([latitude?, longitude?])
         });
-        let place = place.map(|place| place.ok_or(XmlError::Value("CurrentCoordinate".into()))).transpose()?;
-        Ok(Some(Self { body: body.clone(), place }))
+        let location =
+            location.map(|location| location.ok_or(XmlError::Value("CurrentCoordinate".into()))).transpose()?;
+        Ok(Some(Self { body: body.clone(), location }))
     }
 }
 

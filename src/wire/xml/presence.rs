@@ -36,12 +36,12 @@ struct XmlNames {
 
 /// The content of a user's presence document on one topic.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Statement {
+pub struct TopicStatus {
     /// Each client ID with its groups or aliases. A PUBLISH lists those that the client wants, and a NOTIFY those that
     /// the client has.
     pub clients: Vec<(String, Vec<Identity>)>,
     /// The groups or aliases among `clients` that another server has not confirmed yet.
-    pub unsettled: Vec<Identity>,
+    pub pending: Vec<Identity>,
     /// The `p-id` or `p-id-fa`, which ties a NOTIFY to the PUBLISH that caused it.
     pub id: Option<String>,
     pub takes_over: bool,
@@ -50,7 +50,7 @@ pub struct Statement {
 /// One user's affiliation to one group, or use of one alias, as one server reports it to another (TS 24.281 8.3.1.3 and
 /// 20.3.1.3).
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Holders {
+pub struct MembershipStatus {
     /// The group or the alias.
     pub subject: Identity,
     /// For a group, the affiliated client IDs. For an alias, the user. Empty after deaffiliation or deactivation.
@@ -59,7 +59,7 @@ pub struct Holders {
 }
 
 /// A user's presence document, indexed by [`Topic`].
-pub type Presence = [Option<Statement>; 2];
+pub type Presence = [Option<TopicStatus>; 2];
 
 impl Topic {
     pub const ALL: [Self; 2] = [Self::Groups, Self::Aliases];
@@ -92,7 +92,7 @@ impl Topic {
     }
 }
 
-impl Holders {
+impl MembershipStatus {
     /// Reads the tuple of `user`. Returns `None` if the document is about the user, and not about a group or an alias.
     pub fn parse(bytes: &[u8], user: &Identity) -> Result<Option<Self>, XmlError> {
         let document = super::parse(bytes, "presence", NAMESPACE)?;
@@ -155,7 +155,7 @@ pub fn to_part(service: Service, user: &Identity, presence: &Presence, with_stat
         let _ = write!(xml, "<tuple id=\"{}\"><status>", escape(client));
         for (n, XmlNames { element, attribute, confirmed, pending, .. }, statement) in statements() {
             let status = |id| match with_status {
-                true => format!(" status=\"{}\"", if statement.unsettled.contains(id) { pending } else { confirmed }),
+                true => format!(" status=\"{}\"", if statement.pending.contains(id) { pending } else { confirmed }),
                 false => String::new(),
             };
             let own = statement.clients.iter().filter(|(other, _)| other == client).flat_map(|(_, ids)| ids);
@@ -172,7 +172,7 @@ pub fn to_part(service: Service, user: &Identity, presence: &Presence, with_stat
     Part::new(CONTENT_TYPE, xml + "</presence>")
 }
 
-fn read(root: Node<'_, '_>, names: &XmlNames) -> Result<Statement, XmlError> {
+fn read(root: Node<'_, '_>, names: &XmlNames) -> Result<TopicStatus, XmlError> {
     let id_in = |node: Node<'_, '_>| {
         Identity::parse_loosely(node.attribute(names.attribute).unwrap_or_default())
             .map_err(|_| XmlError::Value(names.element.into()))
@@ -184,10 +184,10 @@ fn read(root: Node<'_, '_>, names: &XmlNames) -> Result<Statement, XmlError> {
         Ok((tuple.attribute("id").unwrap_or_default().to_owned(), ids.collect::<Result<_, _>>()?))
     };
     let tuples = root.children().filter(|node| node.tag_name().name() == "tuple");
-    Ok(Statement {
+    Ok(TopicStatus {
         clients: tuples.map(read_tuple).collect::<Result<_, _>>()?,
         id: find(root, names.id).next().map(text_in).filter(|id| !id.is_empty()).map(str::to_owned),
-        unsettled: unsettled.map(id_in).collect::<Result<_, _>>()?,
+        pending: unsettled.map(id_in).collect::<Result<_, _>>()?,
         takes_over: takes_over(root),
     })
 }

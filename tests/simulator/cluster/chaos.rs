@@ -12,9 +12,9 @@ use rand::seq::IndexedRandom;
 
 use super::{NODES, cluster};
 use crate::chaos::Seed;
-use crate::clients::{SECOND, to};
+use crate::clients::{SECOND, private_call_to};
 use crate::emergencies::{cancel, raise};
-use crate::groups::{CREW, crew, id, station};
+use crate::groups::{CREW, crew, mc_id, station};
 use crate::world::World;
 
 const SEEDS: std::ops::Range<u64> = 20..60;
@@ -30,7 +30,7 @@ struct Totals {
 }
 
 #[test]
-fn after_cuts_standstills_and_deaths_each_group_has_one_call_and_every_client_agrees() {
+fn after_partitions_freezes_and_crashes_each_group_has_one_call_and_every_client_agrees() {
     let mut totals = Totals::default();
     SEEDS.for_each(|seed| run(&Seed(seed), &mut totals));
     // The runs prove little unless they cover duplicate calls, urgent legs and ordinary legs.
@@ -41,23 +41,23 @@ fn run(Seed(seed): &Seed, totals: &mut Totals) {
     let homes = [0, 1, 2, *seed as usize % 3];
     let mut world = cluster(*seed, homes, &[]);
     if seed % 4 == 0 {
-        world.use_sessions();
+        world.use_pre_established_sessions();
     }
     world.add_crew(homes);
     let mut has_had_two_calls = false;
     for _ in 0..40 {
         if world.random.random_bool(0.35) {
-            fail_or_mend_at_random(&mut world);
+            fail_or_repair_at_random(&mut world);
         } else {
             act_at_random(&mut world);
         }
         let pause = *[0, 5, 300, 1000, 3000, 8000].choose(&mut world.random).unwrap();
         world.run(Duration::from_millis(pause));
-        has_had_two_calls |= GROUPS.iter().any(|group| world.hosts_of(group).len() > 1);
+        has_had_two_calls |= GROUPS.iter().any(|group| world.controlling_nodes(group).len() > 1);
     }
-    (0..NODES.len()).for_each(|place| mend(&mut world, place));
+    (0..NODES.len()).for_each(|node_index| repair(&mut world, node_index));
     world.run(SECOND * 10);
-    GROUPS.iter().for_each(|group| assert!(world.hosts_of(group).len() <= 1, "{group:?}"));
+    GROUPS.iter().for_each(|group| assert!(world.controlling_nodes(group).len() <= 1, "{group:?}"));
     // A device's request can take 32 s to time out, and a device probes an ordinary call every 30 s.
     world.run(SECOND * 65);
 
@@ -70,47 +70,47 @@ fn run(Seed(seed): &Seed, totals: &mut Totals) {
         totals.urgent_legs += shown.iter().filter(|urgency| **urgency != Urgency::Normal).count() as u64;
         totals.ordinary_legs += shown.iter().filter(|urgency| **urgency == Urgency::Normal).count() as u64;
     }
-    let alarms = Vec::from_iter(world.hosts.iter().map(|host| {
-        let all = host.node.directory().emergencies.all();
+    let emergencies = Vec::from_iter(world.hosts.iter().map(|host| {
+        let all = host.node.directory().emergencies.all_outstanding();
         BTreeMap::from_iter(all.iter().map(|raised| (raised.to_string(), raised.since.as_millis())))
     }));
-    assert!(alarms.iter().all(|own| *own == alarms[0]), "{alarms:?}");
+    assert!(emergencies.iter().all(|own| *own == emergencies[0]), "{emergencies:?}");
     assert_eq!(world.count(Counter::CallsPanicked), 0);
-    world.assert_cluster_empties();
+    world.hang_up_and_assert_cluster_is_empty();
 }
 
 /// The urgency of each call in which the controlling node lists the user as joined.
 fn urgencies_at_the_nodes(world: &World, name: &str) -> Vec<Urgency> {
     let calls = world.hosts.iter().flat_map(|host| host.calls()).filter(|call| call.is_group() || call.is_private());
     let has_user = |call: &&callout::internals::call::Call| {
-        call.attendees(usize::MAX).0.iter().any(|attendee| attendee.has_joined && attendee.user == id(name))
+        call.participants(usize::MAX).0.iter().any(|attendee| attendee.has_joined && attendee.user == mc_id(name))
     };
     calls.filter(has_user).map(|call| call.rank().0).collect()
 }
 
-fn fail_or_mend_at_random(world: &mut World) {
-    let place = world.random.random_range(0..NODES.len());
+fn fail_or_repair_at_random(world: &mut World) {
+    let node_index = world.random.random_range(0..NODES.len());
     match world.random.random_range(0..9) {
-        0 => world.set_cut(place, true),
-        1 => _ = world.cuts.insert([place % 2, 2]),
+        0 => world.set_partitioned(node_index, true),
+        1 => _ = world.partitions.insert([node_index % 2, 2]),
         2 => {
-            world.set_cut(place, true);
-            world.hosts[place].set_store_failing(true);
+            world.set_partitioned(node_index, true);
+            world.hosts[node_index].set_store_failing(true);
         }
-        3 => world.freeze(place),
-        4 => world.kill(place),
-        _ => mend(world, place),
+        3 => world.freeze(node_index),
+        4 => world.kill(node_index),
+        _ => repair(world, node_index),
     }
 }
 
-fn mend(world: &mut World, place: usize) {
-    world.set_cut(place, false);
-    if world.hosts[place].is_cut_off {
+fn repair(world: &mut World, node_index: usize) {
+    world.set_partitioned(node_index, false);
+    if world.hosts[node_index].is_cut_off {
         assert_eq!(world.count(Counter::CallsPanicked), 0);
-        world.crash(place);
+        world.crash_and_restart(node_index);
     }
-    world.hosts[place].set_store_failing(false);
-    world.thaw(place);
+    world.hosts[node_index].set_store_failing(false);
+    world.unfreeze(node_index);
 }
 
 fn act_at_random(world: &mut World) {
@@ -121,7 +121,7 @@ fn act_at_random(world: &mut World) {
         0..2 => crew(McPtt),
         2..6 => station(McPtt),
         6 => [crew(McPtt), station(McPtt)].choose(&mut world.random).unwrap().clone().emergency(),
-        7 if name != other => to(McPtt, other).answer_mode(AnswerMode::Automatic),
+        7 if name != other => private_call_to(McPtt, other).answer_mode(AnswerMode::Automatic),
         _ => {
             let action = match choice {
                 8 => raise(Urgency::Emergency, false),
@@ -134,5 +134,5 @@ fn act_at_random(world: &mut World) {
         }
     };
     // The device may already be in that group's call, so ignore the error.
-    let _ = world.try_to_place(name, options);
+    let _ = world.try_place_call(name, options);
 }

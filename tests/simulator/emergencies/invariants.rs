@@ -4,34 +4,34 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use callout::internals::client::core::{Action, Agent, AlertAction, CallId};
-use callout::internals::directory::Raised;
+use callout::internals::client::core::{Action, Agent, AlertAction, CallNumber};
+use callout::internals::directory::EmergencyState;
 use callout::internals::observe::Counter;
-use callout::internals::wire::rights::Alarm;
+use callout::internals::wire::rights::EmergencyKind;
 use callout::internals::wire::xml::presence::Topic;
 use callout::{AlertOptions, CallOptions, Identity, Service, Urgency};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
-use super::{NIGHT, bare_world, cancel, night, raise};
+use super::{NIGHT_GROUP, cancel, emergency_world, night, raise};
 use crate::chaos::Seed;
-use crate::clients::{SECOND, SERVICES, to};
-use crate::groups::{CREW, crew, id};
+use crate::clients::{SECOND, SERVICES, private_call_to};
+use crate::groups::{CREW, crew, mc_id};
 use crate::layouts::Layout;
 use crate::registrar::{PASSWORDS, with_password};
-use crate::world::{Weather, World};
+use crate::world::{Impairments, World};
 
 const SEEDS: u64 = 150;
 
 /// Identifies an emergency or an alert: the originator, whether it is an alert, and the group or the callee.
-type Key = (Identity, bool, Identity);
+type EmergencyKey = (Identity, bool, Identity);
 
 /// The state that the users' actions imply for an emergency or an alert, independently of the server's state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Expected {
     /// Outstanding. The number says how many requests have raised the emergency or the alert.
-    Stands(u32),
-    Gone,
+    Outstanding(u32),
+    Cancelled,
     /// The actions of two users have crossed, and both orders are correct.
     Either,
 }
@@ -40,12 +40,12 @@ enum Expected {
 struct Run {
     world: World,
     service: Service,
-    expected: BTreeMap<Key, Expected>,
+    expected: BTreeMap<EmergencyKey, Expected>,
 }
 
 #[test]
-fn what_stands_is_known_to_all_and_what_was_cancelled_to_nobody() {
-    let (mut totals, seeds) = ([0; 4], Layout::current().share_of(SEEDS));
+fn everyone_concerned_knows_each_outstanding_emergency_and_nobody_shows_a_cancelled_one() {
+    let (mut totals, seeds) = ([0; 4], Layout::current().seed_count(SEEDS));
     for seed in 0..seeds {
         totals.iter_mut().zip(run(&Seed(seed))).for_each(|(total, count)| *total += count);
     }
@@ -54,23 +54,23 @@ fn what_stands_is_known_to_all_and_what_was_cancelled_to_nobody() {
 }
 
 fn run(Seed(seed): &Seed) -> [usize; 4] {
-    let mut world = bare_world(*seed, &[&[NIGHT], &PASSWORDS[..]].concat());
+    let mut world = emergency_world(*seed, &[&[NIGHT_GROUP], &PASSWORDS[..]].concat());
     let service = SERVICES[*seed as usize % 2];
     if seed % 5 == 0 {
-        world.use_sessions();
+        world.use_pre_established_sessions();
     }
     for (name, groups) in [("alice", &["crew"][..]), ("bob", &["crew", "night"])] {
         world
-            .log_on(name, |config| {
+            .register(name, |config| {
                 with_password(config);
                 config.max_calls = 1;
             })
             .unwrap();
-        world.hold(name, service, Topic::Groups, groups);
+        world.publish_presence(name, service, Topic::Groups, groups);
     }
     world.add_client("carol", |config| config.max_calls = 1);
     world.add_client("dave", |_| ());
-    world.weather = Weather { loss: 0.05, duplication: 0.1, reordering: 0.1, max_delay: 300 };
+    world.impairments = Impairments { loss: 0.05, duplication: 0.1, reordering: 0.1, max_delay: 300 };
 
     let mut run = Run { world, service, expected: BTreeMap::new() };
     let mut crashes = 0;
@@ -79,14 +79,15 @@ fn run(Seed(seed): &Seed) -> [usize; 4] {
         let pause = *[0, 1, 5, 200, 2000, 10_000, 40_000].choose(&mut run.world.random).unwrap();
         run.world.run(Duration::from_millis(pause));
     }
-    run.world.out_of_reach.clear();
-    run.world.weather = Weather::default();
+    run.world.out_of_coverage.clear();
+    run.world.impairments = Impairments::default();
     run.world.run(SECOND * 300);
     run.check();
 
     let count = |is_wanted: fn(&Expected) -> bool| run.expected.values().filter(|it| is_wanted(it)).count();
-    let (standing, gone) = (count(|it| matches!(it, Expected::Stands(_))), count(|it| *it == Expected::Gone));
-    [standing, gone, CREW.iter().map(|name| run.world.screen(name).delays).sum(), crashes]
+    let (outstanding, cancelled) =
+        (count(|it| matches!(it, Expected::Outstanding(_))), count(|it| *it == Expected::Cancelled));
+    [outstanding, cancelled, CREW.iter().map(|name| run.world.user_view(name).delay_notices).sum(), crashes]
 }
 
 impl Run {
@@ -95,12 +96,12 @@ impl Run {
         let name = *CREW.choose(&mut self.world.random).unwrap();
         let group = if name == "alice" || self.world.random.random_bool(0.5) { "crew" } else { "night" };
         match self.world.random.random_range(0..20) {
-            0..3 => _ = self.world.out_of_reach.remove(name) || self.world.out_of_reach.insert(name),
-            3 => self.world.out_of_reach.clear(),
+            0..3 => _ = self.world.out_of_coverage.remove(name) || self.world.out_of_coverage.insert(name),
+            3 => self.world.out_of_coverage.clear(),
             4 => {
                 assert_eq!(self.world.count(Counter::CallsPanicked), 0);
-                let place = self.world.random.random_range(0..self.world.hosts.len());
-                self.world.crash(place);
+                let host_index = self.world.random.random_range(0..self.world.hosts.len());
+                self.world.crash_and_restart(host_index);
                 return 1;
             }
             5..7 => self.call(name, group, false),
@@ -110,11 +111,11 @@ impl Run {
             10 if name == "alice" || name == "dave" => {
                 self.call(name, if name == "alice" { "bob" } else { "carol" }, true)
             }
-            10..12 => self.in_call(name, true),
-            12 => self.in_call(name, false),
+            10..12 => self.raise_or_cancel_in_call(name, true),
+            12 => self.raise_or_cancel_in_call(name, false),
             13..15 => self.alert(name, group),
             15..18 => self.cancel_by_message(name),
-            18 => self.clear(),
+            18 => self.clear_as_operator(),
             _ => self.hang_up(name),
         }
         0
@@ -122,14 +123,14 @@ impl Run {
 
     fn call(&mut self, name: &str, target: &str, is_emergency: bool) {
         // A user who is already in a call with the target raises the emergency in that call, and places no new call.
-        if self.world.screen(name).calls.values().any(|call| call.with == Some(id(target))) {
+        if self.world.user_view(name).calls.values().any(|call| call.group_or_peer == Some(mc_id(target))) {
             return;
         }
         let options = self.options_for(target);
         self.world.with_agent(name, Agent::clear_emergency_state);
-        self.world.place(name, if is_emergency { options.emergency() } else { options });
+        self.world.place_call(name, if is_emergency { options.emergency() } else { options });
         if is_emergency {
-            self.note_raising((id(name), false, id(target)));
+            self.record_raised((mc_id(name), false, mc_id(target)));
         }
     }
 
@@ -137,89 +138,89 @@ impl Run {
         match target {
             "crew" => crew(self.service),
             "night" => night(self.service),
-            user => to(self.service, user),
+            user => private_call_to(self.service, user),
         }
     }
 
-    fn group_call_of(&mut self, name: &str) -> Option<(CallId, Identity)> {
-        let mut calls = self.world.screen(name).calls.iter().filter(|(_, call)| !call.is_private);
-        calls.find_map(|(id, call)| Some((*id, call.with.clone()?)))
+    fn group_call_of(&mut self, name: &str) -> Option<(CallNumber, Identity)> {
+        let mut calls = self.world.user_view(name).calls.iter().filter(|(_, call)| !call.is_private);
+        calls.find_map(|(id, call)| Some((*id, call.group_or_peer.clone()?)))
     }
 
-    fn in_call(&mut self, name: &str, is_raising: bool) {
+    fn raise_or_cancel_in_call(&mut self, name: &str, is_raising: bool) {
         let Some((call, group)) = self.group_call_of(name) else { return };
-        let key = (id(name), false, group);
+        let key = (mc_id(name), false, group);
         if is_raising && self.world.act(name, call, raise(Urgency::Emergency, false)).is_ok() {
-            self.note_raising(key);
+            self.record_raised(key);
         } else if !is_raising && self.world.act(name, call, cancel(None)).is_ok() {
             // A cancellation is sure to outlast its call only if the user raised the emergency in that same call.
-            self.note_cancelling(key, Expected::Either);
+            self.record_cancelled(key, Expected::Either);
         }
     }
 
     fn alert(&mut self, name: &str, group: &str) {
-        let options = AlertOptions::to_group(self.service, id(group));
+        let options = AlertOptions::to_group(self.service, mc_id(group));
         self.world.with_agent(name, |agent, now| _ = agent.alert(now, AlertAction::Raise, options));
-        self.note_raising((id(name), true, id(group)));
+        self.record_raised((mc_id(name), true, mc_id(group)));
     }
 
     fn cancel_by_message(&mut self, name: &str) {
-        let own = Vec::from_iter(self.expected.keys().filter(|(user, ..)| *user == id(name)).cloned());
+        let own = Vec::from_iter(self.expected.keys().filter(|(user, ..)| *user == mc_id(name)).cloned());
         let Some((user, is_alert, target)) = own.choose(&mut self.world.random).cloned() else { return };
-        let is_private = CREW.iter().any(|name| id(name) == target);
+        let is_private = CREW.iter().any(|name| mc_id(name) == target);
         let options =
             if is_private { AlertOptions::to_user } else { AlertOptions::to_group }(self.service, target.clone());
         let options = if is_alert { options } else { options.and_emergency() };
         self.world.with_agent(name, |agent, now| _ = agent.alert(now, AlertAction::Cancel, options));
-        self.expected.entry((user.clone(), true, target.clone())).and_modify(|alert| *alert = Expected::Gone);
+        self.expected.entry((user.clone(), true, target.clone())).and_modify(|alert| *alert = Expected::Cancelled);
         if !is_alert {
-            self.note_cancelling((user, false, target), Expected::Gone);
+            self.record_cancelled((user, false, target), Expected::Cancelled);
         }
     }
 
-    fn clear(&mut self) {
-        let standing = self.world.controller.directory().emergencies.all();
-        let Some(alarm) = standing.choose(&mut self.world.random).cloned() else { return };
+    fn clear_as_operator(&mut self) {
+        let outstanding = self.world.controller.directory().emergencies.all_outstanding();
+        let Some(emergency) = outstanding.choose(&mut self.world.random).cloned() else { return };
         // A second request of the originator may still be in transit. That request would raise a new emergency.
-        let expected = self.expected.entry(key_of(&alarm)).or_insert(Expected::Either);
+        let expected = self.expected.entry(key_of(&emergency)).or_insert(Expected::Either);
         *expected = match *expected {
-            Expected::Gone | Expected::Stands(1) => Expected::Gone,
+            Expected::Cancelled | Expected::Outstanding(1) => Expected::Cancelled,
             _ => Expected::Either,
         };
-        self.world.clear(alarm);
+        self.world.clear_as_operator(emergency);
     }
 
     /// Hangs up a call. The client abandons any request that has not been delivered yet, and tells the user so.
     fn hang_up(&mut self, name: &str) {
         let Some((call, with)) =
-            self.world.screen(name).calls.iter().find_map(|(id, call)| Some((*id, call.with.clone()?)))
+            self.world.user_view(name).calls.iter().find_map(|(id, call)| Some((*id, call.group_or_peer.clone()?)))
         else {
             return;
         };
-        let key = (id(name), false, with);
-        if let Some(expected @ Expected::Stands(_)) = self.expected.get_mut(&key) {
+        let key = (mc_id(name), false, with);
+        if let Some(expected @ Expected::Outstanding(_)) = self.expected.get_mut(&key) {
             *expected = Expected::Either;
         }
         let _ = self.world.act(name, call, Action::HangUp);
     }
 
-    fn note_raising(&mut self, key: Key) {
+    fn record_raised(&mut self, key: EmergencyKey) {
         let expected = match self.expected.get(&key) {
-            None => Expected::Stands(1),
-            Some(Expected::Stands(requests)) => Expected::Stands(requests + 1),
+            None => Expected::Outstanding(1),
+            Some(Expected::Outstanding(requests)) => Expected::Outstanding(requests + 1),
             // The earlier emergency or alert may still be outstanding for a moment.
-            Some(Expected::Gone | Expected::Either) => Expected::Stands(2),
+            Some(Expected::Cancelled | Expected::Either) => Expected::Outstanding(2),
         };
         self.expected.insert(key, expected);
     }
 
     /// Records a cancellation. The cancellation also ends the group's other emergencies of which the user has been
     /// notified, so those may or may not remain.
-    fn note_cancelling(&mut self, key: Key, own: Expected) {
+    fn record_cancelled(&mut self, key: EmergencyKey, own: Expected) {
         for (other, expected) in
             self.expected.iter_mut().filter(|((_, is_alert, target), _)| !is_alert && *target == key.2)
         {
-            if *expected != Expected::Gone {
+            if *expected != Expected::Cancelled {
                 *expected = if *other == key { own } else { Expected::Either };
             }
         }
@@ -227,30 +228,32 @@ impl Run {
 
     fn check(&mut self) {
         let directory = self.world.controller.directory();
-        let standing = BTreeSet::from_iter(directory.emergencies.all().iter().map(|alarm| key_of(alarm)));
+        let outstanding =
+            BTreeSet::from_iter(directory.emergencies.all_outstanding().iter().map(|emergency| key_of(emergency)));
         // A call that is placed again inherits the user's emergency state (TS 24.281 6.2.8.1.1).
-        let has_raised = |user| self.expected.keys().any(|(raiser, ..)| raiser == user);
-        assert!(standing.iter().all(|(user, ..)| has_raised(user)), "nobody has raised one of {standing:?}");
+        let has_raised = |user| self.expected.keys().any(|(originator, ..)| originator == user);
+        assert!(outstanding.iter().all(|(user, ..)| has_raised(user)), "nobody has raised one of {outstanding:?}");
         for (key, expected) in self.expected.iter().filter(|(_, expected)| **expected != Expected::Either) {
-            assert_eq!(standing.contains(key), *expected != Expected::Gone, "{key:?} is expected as {expected:?}");
+            assert_eq!(
+                outstanding.contains(key),
+                *expected != Expected::Cancelled,
+                "{key:?} is expected as {expected:?}"
+            );
         }
         for name in CREW {
-            let of_groups = standing.iter().filter(|(.., target)| directory.is_member(&id(name), target));
+            let of_groups = outstanding.iter().filter(|(.., target)| directory.is_member(&mc_id(name), target));
             let (alerts, emergencies): (Vec<_>, Vec<_>) = of_groups.cloned().partition(|(_, is_alert, _)| *is_alert);
-            let private = standing.iter().filter(|(.., target)| *target == id(name)).map(|(user, ..)| user.clone());
-            let screen = self.world.screen(name);
-            assert_eq!(
-                screen.alerts,
-                alerts.into_iter().map(|(user, _, group)| (user, Some(group))).collect(),
-                "{name}"
-            );
-            assert_eq!(screen.raised_groups, emergencies.into_iter().map(|(.., group)| group).collect(), "{name}");
-            assert_eq!(screen.private_emergencies, private.collect(), "{name}");
+            let private =
+                outstanding.iter().filter(|(.., target)| *target == mc_id(name)).map(|(user, ..)| user.clone());
+            let view = self.world.user_view(name);
+            assert_eq!(view.alerts, alerts.into_iter().map(|(user, _, group)| (user, Some(group))).collect(), "{name}");
+            assert_eq!(view.groups_in_emergency, emergencies.into_iter().map(|(.., group)| group).collect(), "{name}");
+            assert_eq!(view.private_emergencies, private.collect(), "{name}");
         }
         assert_eq!(self.world.count(Counter::CallsPanicked), 0);
     }
 }
 
-fn key_of(alarm: &Raised) -> Key {
-    (alarm.user.clone(), alarm.alarm == Alarm::Alert, alarm.target.clone())
+fn key_of(emergency: &EmergencyState) -> EmergencyKey {
+    (emergency.user.clone(), emergency.kind == EmergencyKind::Alert, emergency.target.clone())
 }

@@ -1,30 +1,30 @@
 //! Emergencies, imminent perils and emergency alerts, and the priority that the server gives them.
 
 mod alerts;
-mod cancelling;
 mod chaos;
 mod delivery;
 mod floor;
 mod groups;
 mod invariants;
+mod late_cancellation;
+mod notification;
 mod overload;
 mod private;
 mod rights;
-mod telling;
 
 use std::sync::Arc;
 
 use callout::internals::client::core::{Action, AlertAction, Output, UrgencyAction};
-use callout::internals::wire::sip::{Message, Name};
+use callout::internals::wire::sip::{Header, Message};
 use callout::{AlertOptions, CallKind, CallOptions, ClientError, EmergencyStates, Identity, Service, Update, Urgency};
 
-use crate::clients::A_WHILE;
-use crate::groups::{id, world_of};
+use crate::clients::SHORT_WAIT;
+use crate::groups::{group_world, mc_id};
 use crate::world::{SERVER, World, address_of};
-use callout::internals::directory::Raised;
-use callout::internals::server::dispatch::Work;
+use callout::internals::directory::EmergencyState;
+use callout::internals::server::dispatch::ShardWork;
 
-const TO_RAISE: [&str; 8] = [
+const RIGHTS_TO_RAISE: [&str; 8] = [
     "allow-emergency-private-call",
     "allow-emergency-group-call",
     "allow-imminent-peril-call",
@@ -34,32 +34,33 @@ const TO_RAISE: [&str; 8] = [
     "allow-activate-adhoc-group-emergency-alert",
     "allow-to-setup-adhoc-group-call-using-emergency-alert-adhoc-group",
 ];
-const TO_CANCEL: [&str; 5] = [
+const RIGHTS_TO_CANCEL: [&str; 5] = [
     "allow-cancel-private-emergency-call",
     "allow-cancel-group-emergency",
     "allow-cancel-imminent-peril",
     "allow-cancel-emergency-alert",
     "allow-cancel-adhoc-group-emergency-alert",
 ];
-const PLACE: &str = "48.8584,2.2945";
+const LOCATION: &str = "48.8584,2.2945";
 
 /// A simulation without clients. Responders may raise and cancel everything, and the user `control` may only cancel.
-pub fn bare_world(seed: u64, edits: &[(&str, &str)]) -> World {
+pub fn emergency_world(seed: u64, edits: &[(&str, &str)]) -> World {
     let granting = |rights: &[&str]| rights.iter().map(|right| format!("{right} = true, ")).collect::<String>();
-    let responder = format!("responder = {{ organisation = 'Fire', {}{}", granting(&TO_RAISE), granting(&TO_CANCEL));
-    let dispatcher = format!("dispatcher = {{ {}", granting(&TO_CANCEL));
+    let responder =
+        format!("responder = {{ organisation = 'Fire', {}{}", granting(&RIGHTS_TO_RAISE), granting(&RIGHTS_TO_CANCEL));
+    let dispatcher = format!("dispatcher = {{ {}", granting(&RIGHTS_TO_CANCEL));
     let own = [("responder = { ", &*responder), ("dispatcher = { ", &dispatcher), ("[media]", "[emergency]\n[media]")];
-    world_of(seed, &[&own, edits].concat())
+    group_world(seed, &[&own, edits].concat())
 }
 
 fn world(edits: &[(&str, &str)], names: &[&'static str]) -> World {
-    let mut world = bare_world(0, edits);
-    names.iter().for_each(|name| world.add_client(name, |config| config.location = PLACE.parse().ok()));
+    let mut world = emergency_world(0, edits);
+    names.iter().for_each(|name| world.add_client(name, |config| config.location = LOCATION.parse().ok()));
     world
 }
 
 /// Like [`world`], but the responders lack one right.
-fn world_without(right: &str, names: &[&'static str]) -> World {
+fn world_without_right(right: &str, names: &[&'static str]) -> World {
     world(&[(&format!("{right} = true, "), "")], names)
 }
 
@@ -68,90 +69,90 @@ pub fn raise(urgency: Urgency, with_alert: bool) -> Action {
 }
 
 pub fn cancel(alert_of: Option<&str>) -> Action {
-    Action::Urgency(UrgencyAction::Cancel { alert_of: alert_of.map(id) })
+    Action::Urgency(UrgencyAction::Cancel { alert_of: alert_of.map(mc_id) })
 }
 
 /// The configuration edit that adds a second prearranged group. alice is not a member of this group.
-const NIGHT: (&str, &str) = (
+const NIGHT_GROUP: (&str, &str) = (
     "[[aliases]]",
     "[[groups]]\nid = 'sip:night@mc.example.org'\nmembers = ['sip:bob@mc.example.org', 'sip:carol@mc.example.org', 'sip:dave@mc.example.org']\n[[aliases]]",
 );
-pub const PATIENT: (&str, &str) = ("[control]", "[control]\nhang-time = '1h'");
+pub const LONG_HANG_TIME: (&str, &str) = ("[control]", "[control]\nhang-time = '1h'");
 
 fn night(service: Service) -> CallOptions {
-    CallOptions::new(service, id("night")).kind(CallKind::Prearranged)
+    CallOptions::new(service, mc_id("night")).kind(CallKind::Prearranged)
 }
 
 impl World {
     /// Clears an emergency or an alert as an operator does. Returns whether it was outstanding.
-    fn clear(&mut self, alarm: Arc<Raised>) -> bool {
-        let (answer, mut outcome) = tokio::sync::oneshot::channel();
-        self.hosts.last_mut().unwrap().give_work(Work::Clear(alarm, answer));
-        self.run(A_WHILE);
+    fn clear_as_operator(&mut self, emergency: Arc<EmergencyState>) -> bool {
+        let (reply, mut outcome) = tokio::sync::oneshot::channel();
+        self.hosts.last_mut().unwrap().give_work(ShardWork::ClearEmergency(emergency, reply));
+        self.run(SHORT_WAIT);
         outcome.try_recv().unwrap()
     }
 
     pub fn alert(&mut self, name: &str, action: AlertAction, options: AlertOptions) {
         self.with_agent(name, |agent, now| _ = agent.alert(now, action, options));
-        self.run(A_WHILE);
+        self.run(SHORT_WAIT);
     }
 
     /// Takes the client's new updates and request errors outside its calls, and returns a short text for each.
-    pub fn news(&mut self, name: &str) -> Vec<String> {
-        let short = |output| match output {
-            Output::Update(Update::States(_, _, states)) => Some(spell(states)),
+    pub fn update_summary(&mut self, name: &str) -> Vec<String> {
+        let short_text = |output| match output {
+            Output::Update(Update::States(_, _, states)) => Some(state_names(states)),
             Output::Update(Update::InEmergency(is_set)) => Some(if is_set { "set" } else { "clear" }.to_owned()),
             Output::Update(Update::GroupUrgency { urgency, group, .. }) => {
                 Some(format!("{} is {urgency}", name_of(&group)))
             }
             Output::Update(Update::Alert(alert)) => Some(match (&alert.cancelled_by, alert.location) {
                 (Some(user), _) => format!("{} cancels {}", name_of(user), name_of(&alert.user)),
-                (None, place) => {
-                    format!("alert of {}{}", name_of(&alert.user), if place.is_some() { " with place" } else { "" })
+                (None, location) => {
+                    format!("alert of {}{}", name_of(&alert.user), if location.is_some() { " with place" } else { "" })
                 }
             }),
-            Output::Declared(_, Err(ClientError::Refused(refusal))) => Some(match refusal.warning_code() {
+            Output::Completed(_, Err(ClientError::Refused(refusal))) => Some(match refusal.warning_code() {
                 Some(code) => format!("{}/{code}", refusal.status()),
                 None => refusal.status().to_string(),
             }),
-            Output::Declared(_, Err(error)) => Some(error.to_string()),
+            Output::Completed(_, Err(error)) => Some(error.to_string()),
             _ => None,
         };
-        self.outputs(name).into_iter().filter_map(short).collect()
+        self.take_outputs(name).into_iter().filter_map(short_text).collect()
     }
 
     /// Discards the events and outputs of these clients, and the record of all sent packets.
-    pub fn forget(&mut self, names: &[&str]) {
-        names.iter().for_each(|name| drop((self.outputs(name), self.events(name))));
+    pub fn clear_history(&mut self, names: &[&str]) {
+        names.iter().for_each(|name| drop((self.take_outputs(name), self.take_events(name))));
         self.sent.clear();
     }
 
     /// The emergencies and alerts that the controlling server has as outstanding.
-    fn outstanding(&self) -> Vec<String> {
-        let all = self.controller.directory().emergencies.all();
-        all.iter().map(|raised| format!("{} of {}", raised.alarm, name_of(&raised.user))).collect()
+    fn outstanding_emergencies(&self) -> Vec<String> {
+        let all = self.controller.directory().emergencies.all_outstanding();
+        all.iter().map(|raised| format!("{} of {}", raised.kind, name_of(&raised.user))).collect()
     }
 
     /// The Resource-Priority values of the INVITE requests to a user, and then of the INVITE requests from the user.
-    fn priorities(&self, name: &str) -> [String; 2] {
+    fn resource_priorities(&self, name: &str) -> [String; 2] {
         [(SERVER, address_of(name)), (address_of(name), SERVER)].map(|ends| {
             let packets = self
                 .sent
                 .iter()
                 .filter(|packet| (packet.from, packet.to) == ends && packet.bytes.starts_with(b"INVITE"));
             let invites = packets.map(|packet| Message::parse(packet.bytes.clone().into()).unwrap());
-            Vec::from_iter(invites.map(|invite| invite.header(Name::ResourcePriority).unwrap_or("-").to_owned()))
+            Vec::from_iter(invites.map(|invite| invite.header(Header::ResourcePriority).unwrap_or("-").to_owned()))
                 .join(" ")
         })
     }
 }
 
 /// Names each state machine that is not in its first state, with the standard's number for the state, as in `MVEG2`.
-fn spell(EmergencyStates { mvepc, mvepp, mvpea, mvegc, mveg, mvigc, mvig, mvea, .. }: EmergencyStates) -> String {
+fn state_names(EmergencyStates { mvepc, mvepp, mvpea, mvegc, mveg, mvigc, mvig, mvea, .. }: EmergencyStates) -> String {
     let names = ["MVEPC", "MVEPP", "MVPEA", "MVEGC", "MVEG", "MVIGC", "MVIG", "MVEA"];
     let numbers = [mvepc as u8, mvepp as u8, mvpea as u8, mvegc as u8, mveg as u8, mvigc as u8, mvig as u8, mvea as u8];
-    let moved = names.into_iter().zip(numbers).filter(|(_, number)| *number > 0);
-    let words = Vec::from_iter(moved.map(|(name, number)| format!("{name}{}", number + 1)));
+    let changed = names.into_iter().zip(numbers).filter(|(_, number)| *number > 0);
+    let words = Vec::from_iter(changed.map(|(name, number)| format!("{name}{}", number + 1)));
     if words.is_empty() { "none".to_owned() } else { words.join(" ") }
 }
 

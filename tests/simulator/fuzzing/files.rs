@@ -3,31 +3,32 @@
 use std::io::BufReader;
 
 use callout::internals::read_capture;
-use callout::internals::saved::{Clocks, Part, Place};
-use callout::internals::security::token::KeySet;
-use callout::internals::store::{JournalIndex, alarms};
+use callout::internals::security::token::JwkSet;
+use callout::internals::snapshot::{Clocks, Part, PartId};
+use callout::internals::store::{JournalIndex, emergencies};
 use callout::internals::time::Moment;
 use callout::{ClientConfig, Config, Keys};
 use tempfile::TempDir;
 
-use crate::groups::id;
+use crate::groups::mc_id;
 use crate::world::{SERVER, UNIX_TIME};
 
-const IMPORTING: &str = "domain = 'mc.example.org'\n[sip]\nlisten = 'udp://127.0.0.1:5060'\n[profiles.responder]\n\
+const IMPORT_CONFIG: &str = "domain = 'mc.example.org'\n[sip]\nlisten = 'udp://127.0.0.1:5060'\n[profiles.responder]\n\
     [protection]\nconfidentiality = false\nintegrity = false\n[import]\n";
 
 /// The kinds of file that the target `files` parses.
 #[derive(Clone, Copy)]
-pub enum Kind {
+pub enum FileKind {
     Configuration,
-    Sheet,
+    Csv,
     Document,
     Keys,
     Json,
     Journal,
 }
 
-const KINDS: [Kind; 6] = [Kind::Configuration, Kind::Sheet, Kind::Document, Kind::Keys, Kind::Json, Kind::Journal];
+const KINDS: [FileKind; 6] =
+    [FileKind::Configuration, FileKind::Csv, FileKind::Document, FileKind::Keys, FileKind::Json, FileKind::Journal];
 
 /// Parses a file. The first octet of the input selects the kind of file, and the rest of the input is the file.
 pub fn files(input: &[u8]) {
@@ -39,28 +40,31 @@ pub fn files(input: &[u8]) {
         let _ = Config::load(folder.path().join("callout.toml")).map_err(|error| error.to_string());
     };
     match KINDS[usize::from(*kind) % KINDS.len()] {
-        Kind::Journal => journal(&text),
-        Kind::Configuration => load(bytes),
-        Kind::Sheet => {
+        FileKind::Journal => journal(&text),
+        FileKind::Configuration => load(bytes),
+        FileKind::Csv => {
             write("users.csv", bytes);
-            load(format!("{IMPORTING}users = 'users.csv'").as_bytes());
+            load(format!("{IMPORT_CONFIG}users = 'users.csv'").as_bytes());
         }
-        Kind::Document => {
+        FileKind::Document => {
             write("document.xml", bytes);
-            load(format!("{IMPORTING}documents = '.'").as_bytes());
-            let _ = ClientConfig::new(id("alice"), SERVER).read_document(&text);
+            load(format!("{IMPORT_CONFIG}documents = '.'").as_bytes());
+            let _ = ClientConfig::new(mc_id("alice"), SERVER).read_document(&text);
         }
-        Kind::Keys => {
+        FileKind::Keys => {
             write("keys.xml", bytes);
             let _ = Keys::load(folder.path());
         }
-        Kind::Json => {
+        FileKind::Json => {
             let _ = (
-                KeySet::parse(&text),
-                [Place::Head, Place::Turns, Place::Leg(0)].map(|place| Part::parse(place, &text)),
+                JwkSet::parse(&text),
+                [PartId::Head, PartId::Floor, PartId::Leg(0)].map(|place| Part::parse(place, &text)),
             );
-            let _ =
-                alarms::read("sip:alice@mc.example.org", &text, Clocks { now: Moment::START, unix_time: UNIX_TIME });
+            let _ = emergencies::decode(
+                "sip:alice@mc.example.org",
+                &text,
+                Clocks { now: Moment::START, unix_time: UNIX_TIME },
+            );
         }
     }
 }
@@ -69,15 +73,15 @@ pub fn files(input: &[u8]) {
 /// checks that exactly those lines are live.
 fn journal(text: &str) {
     let (mut index, mut copy) = (JournalIndex::default(), String::new());
-    if text.split('|').any(|segment| index.follow(segment).is_err()) {
+    if text.split('|').any(|segment| index.apply_segment(segment).is_err()) {
         return;
     }
     let lines = Vec::from_iter(text.split('|').flat_map(|segment| index.remove_oldest(segment)));
-    assert_eq!((index.total().written, index.total().holding), (0, 0));
+    assert_eq!((index.total().written, index.total().live), (0, 0));
     lines.iter().for_each(|line| line.write_to(&mut copy));
     let number = index.next_number();
-    index.follow(&copy).unwrap();
-    assert_eq!(Vec::from_iter(index.holding_in(number, &copy)), lines);
+    index.apply_segment(&copy).unwrap();
+    assert_eq!(Vec::from_iter(index.live_lines_in(number, &copy)), lines);
 }
 
 /// Parses the input as a pcap or pcapng file.

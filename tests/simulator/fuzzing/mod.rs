@@ -1,8 +1,8 @@
 //! The code of the fuzz targets in `tests/fuzz`. A target must not panic on any input.
 
 mod files;
-mod findings;
 mod parsers;
+mod regressions;
 mod seeds;
 mod sequences;
 
@@ -32,7 +32,7 @@ const TARGETS: [Target; 9] = [
 
 /// If `FUZZ_CORPUS` names a folder, this test also writes the seeds into that folder.
 #[test]
-fn every_target_takes_its_seeds_whole_and_damaged() {
+fn every_target_handles_its_seeds_intact_and_corrupted() {
     let (all, mut random) = (seeds::all(), StdRng::seed_from_u64(0));
     for (name, target, rounds) in TARGETS {
         let seeds = Vec::from_iter(all.iter().filter(|(own, _)| *own == name).map(|(_, seed)| seed));

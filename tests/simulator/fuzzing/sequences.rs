@@ -3,16 +3,16 @@
 
 use std::time::Duration;
 
-use callout::internals::client::core::{Action, AlertAction, Declaration, GroupAction, MediaAction};
+use callout::internals::client::core::{Action, AlertAction, GroupAction, MediaAction, Publication};
 use callout::internals::observe::Counter;
 use callout::internals::wire::xml::presence::Topic;
 use callout::{AlertOptions, AnswerMode, CallOptions, Service, Urgency};
 
 use super::SERVICES;
-use crate::clients::{picture, speech, to};
-use crate::emergencies::{bare_world, cancel, raise};
-use crate::groups::{DAVE_LOGS_ON, adhoc, crew, id, station};
-use crate::world::{MOMENT, Packet, World};
+use crate::clients::{private_call_to, speech_frame, video_frame};
+use crate::emergencies::{cancel, emergency_world, raise};
+use crate::groups::{DAVE_REGISTERS, adhoc, crew, mc_id, station};
+use crate::world::{Packet, TICK, World};
 
 const USERS: [&str; 4] = ["alice", "bob", "control", "dave"];
 const MAX_STEPS: usize = 40;
@@ -22,9 +22,9 @@ struct Choices<'a>(&'a [u8]);
 
 /// Runs a simulation in which each octet of the input makes one choice.
 pub fn calls(input: &[u8]) {
-    let (mut choices, mut world) = (Choices(input), bare_world(0, &[DAVE_LOGS_ON]));
-    if choices.of([false, true]) {
-        world.use_sessions();
+    let (mut choices, mut world) = (Choices(input), emergency_world(0, &[DAVE_REGISTERS]));
+    if choices.pick([false, true]) {
+        world.use_pre_established_sessions();
     }
     for name in USERS {
         world.add_client(name, |config| {
@@ -32,9 +32,9 @@ pub fn calls(input: &[u8]) {
             config.password = (name == "dave").then(|| "secret".into());
         });
     }
-    world.with_agent("dave", |agent, now| agent.log_on(now));
+    world.with_agent("dave", |agent, now| agent.register(now));
     for _ in 0..MAX_STEPS {
-        world.run(choices.of([MOMENT, Duration::from_millis(1), Duration::ZERO, MOMENT * 30]));
+        world.run(choices.pick([TICK, Duration::from_millis(1), Duration::ZERO, TICK * 30]));
         if choices.0.is_empty() {
             break;
         }
@@ -45,7 +45,7 @@ pub fn calls(input: &[u8]) {
 }
 
 fn step(world: &mut World, choices: &mut Choices<'_>) {
-    let ([name, other], service) = ([(); 2].map(|()| choices.of(USERS)), choices.of(SERVICES));
+    let ([name, other], service) = ([(); 2].map(|()| choices.pick(USERS)), choices.pick(SERVICES));
     match choices.octet() % 16 {
         0..3 => {
             let options = options(choices, service, other);
@@ -57,41 +57,44 @@ fn step(world: &mut World, choices: &mut Choices<'_>) {
             let _ = calls.iter().cycle().nth(choices.octet().into()).map(|call| world.act(name, *call, action));
         }
         9 => {
-            let action = if choices.of([true, false]) { AlertAction::Raise } else { AlertAction::Cancel };
+            let action = if choices.pick([true, false]) { AlertAction::Raise } else { AlertAction::Cancel };
             let kinds = [
-                AlertOptions::to_group(service, id("crew")),
-                AlertOptions::to_user(service, id(other)),
-                AlertOptions::adhoc(service, [id(other)]),
+                AlertOptions::to_group(service, mc_id("crew")),
+                AlertOptions::to_user(service, mc_id(other)),
+                AlertOptions::adhoc(service, [mc_id(other)]),
             ];
-            let options = choices.of(kinds);
+            let options = choices.pick(kinds);
             world.with_agent(name, |agent, now| _ = agent.alert(now, action, options));
         }
         10 => {
-            let (topic, ids) = choices.of([
-                (Topic::Groups, vec![id("crew")]),
+            let (topic, ids) = choices.pick([
+                (Topic::Groups, vec![mc_id("crew")]),
                 (Topic::Groups, vec![]),
-                (Topic::Aliases, vec![id("chief")]),
+                (Topic::Aliases, vec![mc_id("chief")]),
             ]);
-            let declaration = choices.of([
-                Declaration::Holdings { topic, ids, takes_over: false },
-                Declaration::Location("1,1".parse().unwrap()),
+            let publication = choices.pick([
+                Publication::Presence { topic, ids, takes_over: false },
+                Publication::Location("1,1".parse().unwrap()),
             ]);
-            world.with_agent(name, |agent, now| _ = agent.declare(now, service, declaration));
+            world.with_agent(name, |agent, now| _ = agent.publish(now, service, publication));
         }
-        11 => world.drops = choices.of([None, Some("ACK "), Some(" 200 "), Some("INVITE "), Some("BYE "), Some("MC")]),
-        12 if choices.of([true, false]) => world.crash(0),
-        12 => world.run(choices.of([5, 5, 35, 35, 35, 130, 130, 1000]) * Duration::from_secs(1)),
-        _ => send_again_changed(world, choices),
+        11 => {
+            world.drop_containing =
+                choices.pick([None, Some("ACK "), Some(" 200 "), Some("INVITE "), Some("BYE "), Some("MC")])
+        }
+        12 if choices.pick([true, false]) => world.crash_and_restart(0),
+        12 => world.run(choices.pick([5, 5, 35, 35, 35, 130, 130, 1000]) * Duration::from_secs(1)),
+        _ => resend_modified(world, choices),
     }
 }
 
 fn options(choices: &mut Choices<'_>, service: Service, other: &str) -> CallOptions {
-    let options = choices.of([
-        to(service, other),
+    let options = choices.pick([
+        private_call_to(service, other),
         adhoc(service, &[other, "bob"]),
         crew(service),
         station(service),
-        CallOptions::to_alias(service, id("chief")),
+        CallOptions::to_alias(service, mc_id("chief")),
         CallOptions::adhoc_by_criteria(service, "member:sip:crew@mc.example.org"),
     ]);
     let changes: [fn(CallOptions) -> CallOptions; 8] = [
@@ -104,25 +107,25 @@ fn options(choices: &mut Choices<'_>, service: Service, other: &str) -> CallOpti
         CallOptions::force_answer,
         CallOptions::without_control,
     ];
-    choices.of(changes)(choices.of(changes)(options))
+    choices.pick(changes)(choices.pick(changes)(options))
 }
 
 fn action(choices: &mut Choices<'_>, other: &str) -> Action {
     let number = choices.octet().into();
-    choices.of([
+    choices.pick([
         Action::Answer,
         Action::Decline,
         Action::HangUp,
         Action::Media(MediaAction::Request(None)),
         Action::Media(MediaAction::Release),
-        Action::Media(MediaAction::AskPosition),
-        Action::Media(MediaAction::AskForKeyFrame),
-        Action::Media(MediaAction::Send(speech(number))),
-        Action::Media(MediaAction::Send(picture(number))),
+        Action::Media(MediaAction::RequestQueuePosition),
+        Action::Media(MediaAction::RequestKeyFrame),
+        Action::Media(MediaAction::Send(speech_frame(number))),
+        Action::Media(MediaAction::Send(video_frame(number))),
         Action::Group(GroupAction::EndForAll),
-        Action::Group(GroupAction::Add(vec![id(other)])),
-        Action::Group(GroupAction::Remove(vec![id(other)])),
-        Action::Group(GroupAction::Follow),
+        Action::Group(GroupAction::Add(vec![mc_id(other)])),
+        Action::Group(GroupAction::Remove(vec![mc_id(other)])),
+        Action::Group(GroupAction::Subscribe),
         raise(Urgency::Emergency, number % 2 == 0),
         raise(Urgency::ImminentPeril, false),
         cancel(Some(other).filter(|_| number % 2 == 0)),
@@ -131,12 +134,12 @@ fn action(choices: &mut Choices<'_>, other: &str) -> Action {
 
 /// Sends a recent packet again with some octets replaced. A SIP message may also get a higher CSeq and a new branch, so
 /// that the receiver does not take the message for a retransmission.
-fn send_again_changed(world: &mut World, choices: &mut Choices<'_>) {
+fn resend_modified(world: &mut World, choices: &mut Choices<'_>) {
     let Some(Packet { from, to, mut bytes }) = world.sent.iter().rev().nth(usize::from(choices.octet() % 32)).cloned()
     else {
         return;
     };
-    if choices.of([true, false]) {
+    if choices.pick([true, false]) {
         for start in [&b"CSeq: "[..], b"z9hG4bK"] {
             let found = bytes.windows(start.len()).position(|window| window == start);
             found.into_iter().for_each(|at| bytes.insert(at + start.len(), b'1' + choices.octet() % 9));
@@ -154,7 +157,7 @@ impl Choices<'_> {
         self.0.split_off_first().copied().unwrap_or_default()
     }
 
-    fn of<T, const N: usize>(&mut self, options: [T; N]) -> T {
+    fn pick<T, const N: usize>(&mut self, options: [T; N]) -> T {
         options.into_iter().nth(usize::from(self.octet()) % N).unwrap()
     }
 }

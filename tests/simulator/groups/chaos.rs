@@ -2,15 +2,15 @@
 
 use std::time::Duration;
 
-use callout::internals::client::core::{Action, Declaration, GroupAction, MediaAction, Output};
+use callout::internals::client::core::{Action, GroupAction, MediaAction, Output, Publication};
 use callout::{AnswerMode, CallOptions, MediaProtection, Service};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
-use super::{adhoc, crew, id, station, world_of};
-use crate::chaos::{Seed, Totals, wind_down};
-use crate::clients::{picture, speech};
-use crate::world::{Weather, World};
+use super::{adhoc, crew, group_world, mc_id, station};
+use crate::chaos::{Seed, Totals, finish_run};
+use crate::clients::{speech_frame, video_frame};
+use crate::world::{Impairments, World};
 
 const SEEDS: u64 = 300;
 const USERS: [&str; 5] = ["alice", "bob", "carol", "control", "dave"];
@@ -24,7 +24,7 @@ const EDITS: [(&str, &str); 4] = [
 ];
 
 #[test]
-fn joins_leaves_loss_and_competing_senders_leave_nothing() {
+fn joins_leaves_loss_and_competing_senders_leak_no_state() {
     let mut totals = Totals::default();
     (0..SEEDS).for_each(|seed| run(&Seed(seed), &mut totals, |_| ()));
     // The runs prove little unless they cover enough connected calls, refusals, grants and frames.
@@ -36,23 +36,23 @@ fn joins_leaves_loss_and_competing_senders_leave_nothing() {
 }
 
 #[test]
-fn crashes_at_any_moment_leave_nothing() {
+fn crashes_at_any_moment_leak_no_state() {
     let mut totals = Totals::default();
     (0..60).for_each(|seed| run(&Seed(seed), &mut totals, World::crash_at_random));
     assert!(totals.grants.min(totals.frames) > 50, "{} {}", totals.grants, totals.frames);
 }
 
 #[test]
-fn full_mailboxes_and_a_failing_store_leave_nothing() {
+fn full_mailboxes_and_a_failing_store_leak_no_state() {
     let mut totals = Totals::default();
-    (0..60).for_each(|seed| run(&Seed(seed), &mut totals, World::falter_at_random));
+    (0..60).for_each(|seed| run(&Seed(seed), &mut totals, World::inject_faults_at_random));
     assert!(totals.grants.min(totals.frames) > 50, "{} {}", totals.grants, totals.frames);
 }
 
-fn run(Seed(seed): &Seed, totals: &mut Totals, mishap: fn(&mut World)) {
-    let mut world = world_of(*seed, &EDITS);
+fn run(Seed(seed): &Seed, totals: &mut Totals, inject_fault: fn(&mut World)) {
+    let mut world = group_world(*seed, &EDITS);
     if seed % 5 < 2 {
-        world.use_sessions();
+        world.use_pre_established_sessions();
     }
     for name in USERS {
         world.add_client(name, |config| {
@@ -63,13 +63,13 @@ fn run(Seed(seed): &Seed, totals: &mut Totals, mishap: fn(&mut World)) {
             }
         });
     }
-    world.weather = Weather { loss: 0.15, duplication: 0.2, reordering: 0.2, max_delay: 300 };
+    world.impairments = Impairments { loss: 0.15, duplication: 0.2, reordering: 0.2, max_delay: 300 };
     let service = if seed % 3 == 0 { Service::McPtt } else { Service::McVideo };
     let mut sessions = Vec::new();
     for step in 0..100 {
         let name = *USERS.choose(&mut world.random).unwrap();
-        let session = |output| if let Output::Identified(_, focus) = output { Some(focus.session) } else { None };
-        sessions.extend(world.outputs(name).into_iter().filter_map(session));
+        let session = |output| if let Output::FocusKnown(_, focus) = output { Some(focus.session) } else { None };
+        sessions.extend(world.take_outputs(name).into_iter().filter_map(session));
         match world.calls_of(name).choose(&mut world.random).filter(|_| world.random.random_bool(0.95)) {
             Some(&call) => {
                 let action = choose_action(&mut world, step % 60);
@@ -80,9 +80,9 @@ fn run(Seed(seed): &Seed, totals: &mut Totals, mishap: fn(&mut World)) {
         }
         let pause = *[0, 10, 100, 400, 1000].choose(&mut world.random).unwrap();
         world.run(Duration::from_millis(pause));
-        mishap(&mut world);
+        inject_fault(&mut world);
     }
-    wind_down(&mut world, *seed, &USERS, totals);
+    finish_run(&mut world, *seed, &USERS, totals);
 }
 
 fn start_at_random(world: &mut World, name: &str, service: Service, sessions: &[String]) {
@@ -96,29 +96,29 @@ fn start_at_random(world: &mut World, name: &str, service: Service, sessions: &[
         (6, _) => crew(service).broadcast(),
         (7..9, _) => station(service),
         (9, _) => {
-            let declaration = Declaration::Location("1,1".parse().unwrap());
-            return world.with_agent(name, |agent, now| _ = agent.declare(now, service, declaration));
+            let publication = Publication::Location("1,1".parse().unwrap());
+            return world.with_agent(name, |agent, now| _ = agent.publish(now, service, publication));
         }
         _ => crew(service),
     };
     let asks = world.random.random_bool(0.5);
-    world.place(name, if asks { options.request_to_send() } else { options });
+    world.place_call(name, if asks { options.request_to_send() } else { options });
 }
 
 fn choose_action(world: &mut World, step: u32) -> Action {
-    let other = vec![id(USERS.choose(&mut world.random).unwrap())];
+    let other = vec![mc_id(USERS.choose(&mut world.random).unwrap())];
     match world.random.random_range(0..50) {
         0 => Action::Decline,
         1..4 => Action::HangUp,
         4 => Action::Group(GroupAction::EndForAll),
         5 => Action::Group(GroupAction::Add(other)),
         6 => Action::Group(GroupAction::Remove(other)),
-        7..10 => Action::Group(GroupAction::Follow),
+        7..10 => Action::Group(GroupAction::Subscribe),
         10..14 => Action::Answer,
         14..24 => Action::Media(MediaAction::Request(None)),
         24..27 => Action::Media(MediaAction::Release),
-        27 => Action::Media(MediaAction::AskForKeyFrame),
-        28..39 => Action::Media(MediaAction::Send(speech(step))),
-        _ => Action::Media(MediaAction::Send(picture(step / 10 * 10))),
+        27 => Action::Media(MediaAction::RequestKeyFrame),
+        28..39 => Action::Media(MediaAction::Send(speech_frame(step))),
+        _ => Action::Media(MediaAction::Send(video_frame(step / 10 * 10))),
     }
 }

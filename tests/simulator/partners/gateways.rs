@@ -4,10 +4,10 @@ use callout::Service::{McPtt, McVideo};
 use callout::internals::client::core::{Action, AlertAction, GroupAction, MediaAction};
 use callout::{AlertOptions, CallOptions};
 
-use super::Joint::{Direct, Gateways};
-use super::Place::{Fire, FireGateway, Police, PoliceGateway};
-use super::{id, systems, to};
-use crate::clients::{SECOND, picture};
+use super::Server::{Fire, FireGateway, Police, PoliceGateway};
+use super::Topology::{Direct, Gateways};
+use super::{mc_id, systems, to};
+use crate::clients::{SECOND, video_frame};
 use crate::groups::crew;
 
 const OTHER: &str = "[partners.other]";
@@ -15,38 +15,38 @@ const OTHER: &str = "[partners.other]";
 #[test]
 fn policy_refuses_with_179_on_the_way_out_and_with_180_on_the_way_in() {
     for (limit, allowed) in [("allow = ['group-calls']", crew(McVideo)), ("services = 'mcvideo'", to(McVideo, "bob"))] {
-        for (joint, place, code) in
+        for (topology, server, code) in
             [(Gateways, FireGateway, 179), (Gateways, PoliceGateway, 180), (Direct, Fire, 179), (Direct, Police, 180)]
         {
-            let mut world = systems(joint, &[(place, OTHER, &format!("{OTHER}\n{limit}"))]);
-            for options in [to(McPtt, "bob"), CallOptions::adhoc(McPtt, [id("bob")])] {
+            let mut world = systems(topology, &[(server, OTHER, &format!("{OTHER}\n{limit}"))]);
+            for options in [to(McPtt, "bob"), CallOptions::adhoc(McPtt, [mc_id("bob")])] {
                 world.dial("alice", options);
-                let story = world.story("alice");
-                assert!(story.contains(&format!("403 Forbidden, warning \"{code} ")), "{place:?}: {story}");
+                let summary = world.event_summary("alice");
+                assert!(summary.contains(&format!("403 Forbidden, warning \"{code} ")), "{server:?}: {summary}");
             }
-            world.join_crew("bob", McVideo);
+            world.affiliate_to_crew("bob", McVideo);
             world.dial("alice", allowed.clone());
-            assert_eq!(world.present(&["alice", "bob"]), "alice bob");
-            world.assert_calls_leave_nothing();
+            assert_eq!(world.users_in_calls(&["alice", "bob"]), "alice bob");
+            world.hang_up_and_assert_servers_are_empty();
         }
     }
 }
 
 #[test]
-fn no_inner_address_passes_between_the_gateways() {
+fn no_internal_address_passes_between_the_gateways() {
     let mut world = systems(Gateways, &[]);
-    world.join_crew("bob", McVideo);
+    world.affiliate_to_crew("bob", McVideo);
     world.dial("bob", crew(McVideo).emergency_with_alert().request_to_send());
-    world.manage("bob", GroupAction::Follow);
+    world.group_action("bob", GroupAction::Subscribe);
     for number in 0..10 {
-        world.media("bob", MediaAction::Send(picture(number)));
+        world.media_action("bob", MediaAction::Send(video_frame(number)));
         world.run(SECOND);
     }
-    world.does("bob", Action::HangUp);
-    world.alert("bob", AlertAction::Cancel, AlertOptions::to_group(McVideo, id("crew")).and_emergency());
-    world.dial("carol", CallOptions::adhoc(McPtt, ["bob", "dave"].map(id)));
+    world.act_in_latest_call("bob", Action::HangUp);
+    world.alert("bob", AlertAction::Cancel, AlertOptions::to_group(McVideo, mc_id("crew")).and_emergency());
+    world.dial("carol", CallOptions::adhoc(McPtt, ["bob", "dave"].map(mc_id)));
     world.dial("dave", to(McPtt, "nobody"));
-    world.assert_calls_leave_nothing();
+    world.hang_up_and_assert_servers_are_empty();
 
     assert_eq!(world.methods_between(PoliceGateway, FireGateway), "ACK BYE INVITE MESSAGE OPTIONS PUBLISH SUBSCRIBE");
     let is_gateway = |end: std::net::SocketAddr| end.to_string().starts_with("203.");
@@ -61,11 +61,11 @@ fn no_inner_address_passes_between_the_gateways() {
 }
 
 #[test]
-fn a_route_that_leads_back_ends_with_482() {
+fn a_routing_loop_ends_with_482() {
     // Each gateway routes the requests for rail to the other gateway.
     let via_other = "[partners.rail]\ndomains = 'rail.example.org'\nvia = 'other'\n[partners.other]";
-    let mut world = systems(Gateways, &[Fire, FireGateway, PoliceGateway].map(|place| (place, OTHER, via_other)));
+    let mut world = systems(Gateways, &[Fire, FireGateway, PoliceGateway].map(|server| (server, OTHER, via_other)));
     world.dial("alice", CallOptions::new(McPtt, "sip:zed@rail.example.org".parse().unwrap()));
-    assert!(world.story("alice").contains("482 Loop Detected"));
+    assert!(world.event_summary("alice").contains("482 Loop Detected"));
     world.assert_nothing_is_left();
 }

@@ -1,14 +1,14 @@
 //! Two MC systems, each with its own users. The fire service has alice and carol, and the police has bob and dave.
 
 mod calls;
-mod foreign;
 mod gateways;
+mod other_vendors;
 mod outages;
 mod reloads;
 
 use std::collections::BTreeSet;
 
-use callout::internals::client::core::{Action, Declaration};
+use callout::internals::client::core::{Action, Publication};
 use callout::internals::wire::xml::presence::Topic;
 use callout::{CallOptions, Identity, Service};
 use rand::SeedableRng;
@@ -16,7 +16,7 @@ use rand::rngs::StdRng;
 use tempfile::TempDir;
 
 use crate::clients::SECOND;
-use crate::host::{Host, Site};
+use crate::host::{Host, HostConfig};
 use crate::world::{World, address_of};
 
 const EVERYONE: [&str; 4] = ["alice", "bob", "carol", "dave"];
@@ -56,7 +56,7 @@ members = ['sip:alice@mc.example.org', 'sip:carol@mc.example.org', 'sip:bob@poli
 
 /// One server of the two systems.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Place {
+enum Server {
     Fire,
     FireGateway,
     PoliceGateway,
@@ -65,14 +65,14 @@ enum Place {
 
 /// The way in which the two systems are connected.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Joint {
+enum Topology {
     Direct,
     Gateways,
 }
 
-const JOINTS: [Joint; 2] = [Joint::Direct, Joint::Gateways];
+const TOPOLOGIES: [Topology; 2] = [Topology::Direct, Topology::Gateways];
 
-impl Place {
+impl Server {
     fn address(self) -> String {
         ["192.0.2.1:5060", "203.0.113.1:5060", "203.0.113.2:5060", "198.51.100.1:5060"][self as usize].to_owned()
     }
@@ -87,10 +87,10 @@ impl Place {
 
     /// The server's configuration. Each server calls the other system's partner `other`. A gateway calls its own
     /// system's server `inside`.
-    fn config(self, joint: Joint) -> String {
-        let (role, other, next, inside) = match (self, joint) {
-            (Self::Fire, Joint::Direct) => ("both", Self::Police, Self::Police, None),
-            (Self::Police, Joint::Direct) => ("both", Self::Fire, Self::Fire, None),
+    fn config(self, topology: Topology) -> String {
+        let (role, other, next, inside) = match (self, topology) {
+            (Self::Fire, Topology::Direct) => ("both", Self::Police, Self::Police, None),
+            (Self::Police, Topology::Direct) => ("both", Self::Fire, Self::Fire, None),
             (Self::Fire, _) => ("both", Self::Police, Self::FireGateway, None),
             (Self::Police, _) => ("both", Self::Fire, Self::PoliceGateway, None),
             (Self::FireGateway, _) => ("gateway", Self::Police, Self::PoliceGateway, Some(Self::Fire)),
@@ -102,7 +102,7 @@ impl Place {
         let user = |name| {
             format!(
                 "[[users]]\nid = '{}'\nprofile = 'responder'\nanswer-mode = 'automatic'\ncontact = 'sip:{name}@{}'\n",
-                id(name),
+                mc_id(name),
                 address_of(name)
             )
         };
@@ -119,59 +119,59 @@ impl Place {
 }
 
 /// Starts these servers. Each edit replaces a piece of one server's configuration.
-fn servers(joint: Joint, places: &[Place], edits: &[(Place, &str, &str)]) -> World {
+fn servers(topology: Topology, servers_to_start: &[Server], edits: &[(Server, &str, &str)]) -> World {
     let folder = TempDir::new().unwrap();
-    let site = |place: &Place| {
-        let text = edits.iter().filter(|(at, ..)| at == place).fold(place.config(joint), |text, (_, from, to)| {
-            assert!(text.contains(from), "{place:?} has no {from}");
+    let site = |server: &Server| {
+        let text = edits.iter().filter(|(at, ..)| at == server).fold(server.config(topology), |text, (_, from, to)| {
+            assert!(text.contains(from), "{server:?} has no {from}");
             text.replacen(from, to, 1)
         });
-        Site { folder: folder.path().into(), text }
+        HostConfig { folder: folder.path().into(), text }
     };
-    World::of(places.iter().map(site).collect(), folder, StdRng::seed_from_u64(0))
+    World::from_sites(servers_to_start.iter().map(site).collect(), folder, StdRng::seed_from_u64(0))
 }
 
 /// Starts all servers of both systems, without clients.
-fn bare_systems(joint: Joint, edits: &[(Place, &str, &str)]) -> World {
-    match joint {
-        Joint::Direct => servers(joint, &[Place::Fire, Place::Police], edits),
-        Joint::Gateways => {
-            servers(joint, &[Place::Fire, Place::FireGateway, Place::PoliceGateway, Place::Police], edits)
+fn systems_without_clients(topology: Topology, edits: &[(Server, &str, &str)]) -> World {
+    match topology {
+        Topology::Direct => servers(topology, &[Server::Fire, Server::Police], edits),
+        Topology::Gateways => {
+            servers(topology, &[Server::Fire, Server::FireGateway, Server::PoliceGateway, Server::Police], edits)
         }
     }
 }
 
-fn systems(joint: Joint, edits: &[(Place, &str, &str)]) -> World {
-    let mut world = bare_systems(joint, edits);
-    EVERYONE.into_iter().for_each(|name| world.add_citizen(name));
+fn systems(topology: Topology, edits: &[(Server, &str, &str)]) -> World {
+    let mut world = systems_without_clients(topology, edits);
+    EVERYONE.into_iter().for_each(|name| world.add_home_client(name));
     world
 }
 
-fn id(name: &str) -> Identity {
-    format!("sip:{name}@{}", Place::of(name).domain()).parse().unwrap()
+fn mc_id(name: &str) -> Identity {
+    format!("sip:{name}@{}", Server::of(name).domain()).parse().unwrap()
 }
 
 fn to(service: Service, name: &str) -> CallOptions {
-    CallOptions::new(service, id(name)).answer_mode(callout::AnswerMode::Automatic)
+    CallOptions::new(service, mc_id(name)).answer_mode(callout::AnswerMode::Automatic)
 }
 
 impl World {
     /// Adds a client that uses the server of the user's own system.
-    fn add_citizen(&mut self, name: &'static str) {
+    fn add_home_client(&mut self, name: &'static str) {
         self.add_client(name, |config| {
-            (config.user, config.public_identity) = (id(name), id(name));
+            (config.user, config.public_identity) = (mc_id(name), mc_id(name));
             (config.server, config.domain) =
-                (Place::of(name).address().parse().unwrap(), Place::of(name).domain().into());
+                (Server::of(name).address().parse().unwrap(), Server::of(name).domain().into());
         });
     }
 
-    fn join_crew(&mut self, name: &str, service: Service) {
-        let ids = vec![id("crew")];
-        self.declare(name, service, Declaration::Holdings { topic: Topic::Groups, ids, takes_over: false });
+    fn affiliate_to_crew(&mut self, name: &str, service: Service) {
+        let ids = vec![mc_id("crew")];
+        self.publish(name, service, Publication::Presence { topic: Topic::Groups, ids, takes_over: false });
     }
 
     /// Hangs up every call, and checks that no state is left in the servers. A subscription to affiliations may remain.
-    fn assert_calls_leave_nothing(&mut self) {
+    fn hang_up_and_assert_servers_are_empty(&mut self) {
         for name in EVERYONE {
             for call in self.calls_of(name) {
                 let _ = self.act(name, call, Action::HangUp);
@@ -182,8 +182,8 @@ impl World {
     }
 
     /// The methods of the requests that one server has sent to another server since `sent` was cleared.
-    fn methods_between(&self, from: Place, to: Place) -> String {
-        let ends = [from, to].map(|place| place.address().parse().unwrap());
+    fn methods_between(&self, from: Server, to: Server) -> String {
+        let ends = [from, to].map(|server| server.address().parse().unwrap());
         let packets = self.sent.iter().filter(|packet| [packet.from, packet.to] == ends);
         let words = packets.map(|packet| String::from_utf8_lossy(&packet.bytes).split(' ').next().unwrap().to_owned());
         Vec::from_iter(BTreeSet::from_iter(words.filter(|word| word != "SIP/2.0"))).join(" ")

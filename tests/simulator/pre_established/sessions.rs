@@ -2,13 +2,13 @@
 
 use callout::Service::{McPtt, McVideo};
 use callout::internals::client::core::Action;
-use callout::internals::wire::control::Kind::{Connect, Disconnect, FloorIdle};
+use callout::internals::wire::control::MessageKind::{Connect, Disconnect, FloorIdle};
 use callout::internals::wire::control::session;
-use callout::internals::wire::sip::Name;
+use callout::internals::wire::sip::Header;
 
 use super::world;
-use crate::clients::{A_WHILE, SECOND, to};
-use crate::groups::id;
+use crate::clients::{SECOND, SHORT_WAIT, private_call_to};
+use crate::groups::mc_id;
 use crate::script::{body_of, media_address};
 use crate::scripted::{PORT, label};
 
@@ -16,9 +16,9 @@ use crate::scripted::{PORT, label};
 fn a_session_is_set_up_or_refused() {
     for service in [McVideo, McPtt] {
         let mut world = world(&[], service, &[], &[]);
-        let ok = world.line("alice", service).ok;
-        assert!(ok.lists(Name::Supported, "norefersub") && ok.lists(Name::Require, "timer"));
-        assert!(ok.header(Name::PAssertedIdentity).unwrap().contains("-session@mc.example.org"));
+        let ok = world.scripted_session("alice", service).ok;
+        assert!(ok.has_list_item(Header::Supported, "norefersub") && ok.has_list_item(Header::Require, "timer"));
+        assert!(ok.header(Header::PAssertedIdentity).unwrap().contains("-session@mc.example.org"));
         assert_eq!((world.node.session_handles.count(), world.node.active_calls()), (1, 0));
     }
     let full = ("established = 100", "established = 0");
@@ -31,33 +31,34 @@ fn a_session_is_set_up_or_refused() {
         (&[full], "", "", "500"),
     ] {
         let mut world = world(edits, McPtt, &[], &[]);
-        let (_, response) = world.ask_for_session("alice", McPtt, |invite| invite.replacen(from, to, 1));
+        let (_, response) = world.request_session("alice", McPtt, |invite| invite.replacen(from, to, 1));
         assert_eq!(label(&response), expected, "{to}");
         world.assert_nothing_is_left();
     }
 }
 
 #[test]
-fn a_session_takes_no_room_from_calls_and_a_users_oldest_makes_way() {
+fn a_session_uses_no_call_slot_and_a_users_oldest_session_is_released_at_the_limit() {
     let mut world = world(&[("max-calls = 64", "max-calls = 1"), ("20039", "20999")], McPtt, &[], &["bob", "carol"]);
-    (0..64).for_each(|_| drop(world.line("alice", McPtt)));
-    world.dial("bob", to(McPtt, "carol"));
-    assert_eq!(world.story("bob"), "Connected");
-    let (dialog, _) = world.ask_for_session("control", McPtt, |invite| invite);
-    assert_eq!((world.node.session_handles.count(), world.hear_labels(&dialog).len()), (65, 0));
-    let mut alice = crate::scripted::script("alice", McPtt).towards("sip:mcptt-session@mc.example.org", "one-more");
+    (0..64).for_each(|_| drop(world.scripted_session("alice", McPtt)));
+    world.dial("bob", private_call_to(McPtt, "carol"));
+    assert_eq!(world.event_summary("bob"), "Connected");
+    let (dialog, _) = world.request_session("control", McPtt, |invite| invite);
+    assert_eq!((world.node.session_handles.count(), world.receive_labels(&dialog).len()), (65, 0));
+    let mut alice =
+        crate::scripted::script("alice", McPtt).new_dialog_to("sip:mcptt-session@mc.example.org", "one-more");
     let invite =
         alice.request("INVITE", "P-Asserted-Identity: <sip:alice@ims.example.org>\n", &alice.sdp(PORT, Some("")));
-    world.say(&alice, &invite);
-    let mut labels = world.hear_labels(&alice);
+    world.send_sip(&alice, &invite);
+    let mut labels = world.receive_labels(&alice);
     labels.sort();
     assert_eq!((labels, world.node.session_handles.count()), (vec!["200".to_owned(), "BYE".to_owned()], 65));
 }
 
 #[test]
-fn a_session_that_is_not_refreshed_expires_and_a_clients_lasts() {
+fn a_session_expires_unless_its_client_refreshes_it() {
     let mut world = world(&[("shards = 3", "shards = 3\nsession-interval = '90s'")], McPtt, &["bob"], &[]);
-    world.line("alice", McPtt);
+    world.scripted_session("alice", McPtt);
     world.run(SECOND * 4000);
     assert_eq!(world.node.session_handles.count(), 1);
     assert!(!world.requests_of("bob").contains("INVITE") && world.requests_of("bob").contains("UPDATE"));
@@ -66,67 +67,73 @@ fn a_session_that_is_not_refreshed_expires_and_a_clients_lasts() {
 #[test]
 fn between_calls_a_session_can_be_moved_and_keeps_its_ports() {
     let mut world = world(&[], McPtt, &[], &["bob"]);
-    let mut line = world.line("alice", McPtt);
-    let [moved, unusable] = [line.dialog.sdp(PORT + 10, Some("mc_queueing")), line.dialog.sdp(PORT, None)];
-    assert_eq!(label(&world.ask(&mut line.dialog, "UPDATE", "", &unusable)), "488");
-    let ok = world.ask(&mut line.dialog, "UPDATE", "", &moved);
-    assert_eq!(media_address(&ok, "audio"), media_address(&line.ok, "audio"));
-    world.dial("bob", to(McPtt, "alice"));
+    let mut session = world.scripted_session("alice", McPtt);
+    let [moved, unusable] = [session.dialog.sdp(PORT + 10, Some("mc_queueing")), session.dialog.sdp(PORT, None)];
+    assert_eq!(label(&world.send_request(&mut session.dialog, "UPDATE", "", &unusable)), "488");
+    let ok = world.send_request(&mut session.dialog, "UPDATE", "", &moved);
+    assert_eq!(media_address(&ok, "audio"), media_address(&session.ok, "audio"));
+    world.dial("bob", private_call_to(McPtt, "alice"));
     assert_eq!(
-        (line.control(&mut world).len(), world.receive((line.dialog.address.ip(), PORT + 14).into()).len()),
+        (
+            session.receive_control(&mut world).len(),
+            world.receive_packets((session.dialog.address.ip(), PORT + 14).into()).len()
+        ),
         (0, 1)
     );
 }
 
 #[test]
-fn connect_is_repeated_until_it_is_acknowledged_and_the_floor_waits_for_that() {
+fn connect_is_retransmitted_until_it_is_acknowledged_and_floor_control_waits_for_the_acknowledgement() {
     let mut world = world(&[], McPtt, &[], &["bob"]);
-    let line = world.line("alice", McPtt);
-    world.dial("bob", to(McPtt, "alice"));
+    let session = world.scripted_session("alice", McPtt);
+    world.dial("bob", private_call_to(McPtt, "alice"));
     world.run(SECOND / 2);
-    let connects = line.control(&mut world);
+    let connects = session.receive_control(&mut world);
     assert_eq!(
         (connects.len(), connects[0].kind, connects[0].get(session::INVITING_USER)),
-        (3, Connect, Some(id("bob")))
+        (3, Connect, Some(mc_id("bob")))
     );
-    assert_eq!((world.story("bob"), world.hear_labels(&line.dialog).len()), (String::new(), 0));
-    line.acknowledge(&mut world, 0);
-    assert_eq!((line.kinds(&mut world), &*world.story("bob")), (vec![FloorIdle], "Connected"));
+    assert_eq!((world.event_summary("bob"), world.receive_labels(&session.dialog).len()), (String::new(), 0));
+    session.acknowledge(&mut world, 0);
+    assert_eq!(
+        (session.receive_control_kinds(&mut world), &*world.event_summary("bob")),
+        (vec![FloorIdle], "Connected")
+    );
 
-    world.does("bob", Action::HangUp);
+    world.act_in_latest_call("bob", Action::HangUp);
     world.run(SECOND * 10);
-    let farewells = line.control(&mut world);
-    assert!(farewells.len() == 16 && farewells.iter().all(|message| message.kind == Disconnect));
-    assert_eq!(farewells[0].get(session::SESSION_IDENTITY), connects[0].get(session::SESSION_IDENTITY));
-    assert_eq!((&*world.hear_labels(&line.dialog)[0], world.node.session_handles.count()), ("BYE", 0));
+    let disconnects = session.receive_control(&mut world);
+    assert!(disconnects.len() == 16 && disconnects.iter().all(|message| message.kind == Disconnect));
+    assert_eq!(disconnects[0].get(session::SESSION_IDENTITY), connects[0].get(session::SESSION_IDENTITY));
+    assert_eq!((&*world.receive_labels(&session.dialog)[0], world.node.session_handles.count()), ("BYE", 0));
 }
 
 #[test]
 fn a_refused_connect_is_followed_by_a_disconnect_with_its_cause() {
     for (code, cause, status) in [(1, Some(0), "486"), (2, None, "480"), (3, Some(1), "488"), (5, Some(3), "480")] {
         let mut world = world(&[], McVideo, &[], &["bob"]);
-        let line = world.line("alice", McVideo);
-        world.dial("bob", to(McVideo, "alice"));
-        line.control(&mut world);
-        line.acknowledge(&mut world, code);
-        let farewell = line.control(&mut world).remove(0);
-        assert_eq!((farewell.kind, farewell.get(session::REASON_CAUSE)), (Disconnect, cause));
-        assert!(world.story("bob").contains(status));
+        let session = world.scripted_session("alice", McVideo);
+        world.dial("bob", private_call_to(McVideo, "alice"));
+        session.receive_control(&mut world);
+        session.acknowledge(&mut world, code);
+        let disconnect = session.receive_control(&mut world).remove(0);
+        assert_eq!((disconnect.kind, disconnect.get(session::REASON_CAUSE)), (Disconnect, cause));
+        assert!(world.event_summary("bob").contains(status));
 
-        world.dial("bob", to(McVideo, "alice"));
-        assert_eq!(world.hear_labels(&line.dialog), ["INVITE"], "while it is closing, a call comes on demand");
+        world.dial("bob", private_call_to(McVideo, "alice"));
+        assert_eq!(world.receive_labels(&session.dialog), ["INVITE"], "while it is closing, a call comes on demand");
     }
 }
 
 #[test]
 fn a_dead_session_is_released_and_its_call_comes_on_demand() {
-    for options in [to(McPtt, "bob"), crate::groups::adhoc(McPtt, &["bob"])] {
+    for options in [private_call_to(McPtt, "bob"), crate::groups::adhoc(McPtt, &["bob"])] {
         let mut world = world(&[], McPtt, &["bob"], &["alice"]);
         world.remove_client("bob");
         world.add_client("bob", |_| ());
         world.dial("alice", options);
         world.run(SECOND * 4);
-        assert_eq!((&*world.story("alice"), world.node.session_handles.count()), ("Connected", 0));
+        assert_eq!((&*world.event_summary("alice"), world.node.session_handles.count()), ("Connected", 0));
         world.close_all(&["alice", "bob"]);
     }
 }
@@ -138,11 +145,11 @@ fn releasing_the_session_ends_its_call_or_cancels_it() {
         ("Manual", "Incoming(Manual) Ended(the caller gave up)"),
     ] {
         let mut world = world(&[], McPtt, &[], &["bob"]);
-        let mut line = world.line("alice", McPtt);
-        let refer = line.refer(&[("bob", &format!("Answer-Mode={mode}&amp;"))], super::PRIVATE);
-        assert_eq!(line.send(&mut world, &refer), "200");
-        assert_eq!(label(&world.ask(&mut line.dialog, "BYE", "", "")), "200");
-        assert_eq!(world.story("bob"), expected);
+        let mut session = world.scripted_session("alice", McPtt);
+        let refer = session.refer(&[("bob", &format!("Answer-Mode={mode}&amp;"))], super::PRIVATE);
+        assert_eq!(session.send(&mut world, &refer), "200");
+        assert_eq!(label(&world.send_request(&mut session.dialog, "BYE", "", "")), "200");
+        assert_eq!(world.event_summary("bob"), expected);
         world.assert_nothing_is_left();
     }
 }
@@ -150,59 +157,67 @@ fn releasing_the_session_ends_its_call_or_cancels_it() {
 #[test]
 fn a_manual_call_rings_by_reinvite_and_an_emergency_replaces_the_session() {
     let mut world = world(&[], McVideo, &[], &["bob"]);
-    let line = world.line("alice", McVideo);
-    world.dial("bob", to(McVideo, "alice").answer_mode(callout::AnswerMode::Manual));
-    let invite = world.hear_one(&line.dialog);
-    assert!(invite.call_id() == line.dialog.call_id && invite.header(Name::AnswerMode).is_none());
+    let session = world.scripted_session("alice", McVideo);
+    world.dial("bob", private_call_to(McVideo, "alice").answer_mode(callout::AnswerMode::Manual));
+    let invite = world.receive_one(&session.dialog);
+    assert!(invite.call_id() == session.dialog.call_id && invite.header(Header::AnswerMode).is_none());
     assert!(body_of(&invite).contains("sip:bob@mc.example.org"));
-    world.respond(&line.dialog, &invite, "180 Ringing", "", "");
+    world.respond(&session.dialog, &invite, "180 Ringing", "", "");
     world.run(SECOND * 40);
-    world.respond(&line.dialog, &invite, "200 OK", "", &line.dialog.sdp(PORT, Some("mc_queueing")));
-    assert_eq!(line.kinds(&mut world), [Connect]);
-    line.acknowledge(&mut world, 0);
-    assert_eq!(world.story("bob"), "Ringing Connected");
-    world.does("bob", Action::HangUp);
-    line.acknowledge(&mut world, 0);
-    world.hear(&line.dialog);
+    world.respond(&session.dialog, &invite, "200 OK", "", &session.dialog.sdp(PORT, Some("mc_queueing")));
+    assert_eq!(session.receive_control_kinds(&mut world), [Connect]);
+    session.acknowledge(&mut world, 0);
+    assert_eq!(world.event_summary("bob"), "Ringing Connected");
+    world.act_in_latest_call("bob", Action::HangUp);
+    session.acknowledge(&mut world, 0);
+    world.receive_sip(&session.dialog);
 
-    world.dial("bob", to(McVideo, "alice").emergency());
-    let invite = world.hear_one(&line.dialog);
-    let replaces = format!("{};to-tag=alice-tag;from-tag={}", line.dialog.call_id, line.ok.tag_of_to().unwrap());
-    assert_eq!(invite.header(Name::Replaces), Some(&*replaces));
-    world.respond(&line.dialog, &invite, "481 Gone", "", "");
-    world.run(A_WHILE);
-    let again = world.hear(&line.dialog).pop().unwrap();
-    assert!(label(&again) == "INVITE" && again.header(Name::Replaces).is_none(), "a lost session costs no emergency");
+    world.dial("bob", private_call_to(McVideo, "alice").emergency());
+    let invite = world.receive_one(&session.dialog);
+    let replaces = format!("{};to-tag=alice-tag;from-tag={}", session.dialog.call_id, session.ok.tag_of_to().unwrap());
+    assert_eq!(invite.header(Header::Replaces), Some(&*replaces));
+    world.respond(&session.dialog, &invite, "481 Gone", "", "");
+    world.run(SHORT_WAIT);
+    let again = world.receive_sip(&session.dialog).pop().unwrap();
+    assert!(label(&again) == "INVITE" && again.header(Header::Replaces).is_none(), "a lost session costs no emergency");
 }
 
 #[test]
-fn one_who_leaves_before_its_connect_is_acknowledged_gets_a_disconnect_too() {
+fn a_user_who_leaves_before_acknowledging_the_connect_still_gets_a_disconnect() {
     let mut world = world(&[], McPtt, &[], &["bob"]);
-    let mut line = world.line("alice", McPtt);
-    world.dial("bob", to(McPtt, "alice"));
-    let own = line.ok.uri_in(Name::Contact).unwrap().to_owned();
-    let leave = line.leave(&own);
-    assert_eq!((&*line.send(&mut world, &leave), line.kinds(&mut world)), ("200", vec![Connect, Disconnect]));
+    let mut session = world.scripted_session("alice", McPtt);
+    world.dial("bob", private_call_to(McPtt, "alice"));
+    let own = session.ok.uri_in(Header::Contact).unwrap().to_owned();
+    let leave = session.leave(&own);
+    assert_eq!(
+        (&*session.send(&mut world, &leave), session.receive_control_kinds(&mut world)),
+        ("200", vec![Connect, Disconnect])
+    );
 }
 
 #[test]
-fn a_session_that_does_not_ring_is_given_up_in_time_for_an_invite() {
+fn a_manual_call_falls_back_to_an_on_demand_invite_if_the_session_does_not_respond() {
     let mut world = world(&[], McPtt, &[], &["bob"]);
-    let line = world.line("alice", McPtt);
-    world.dial("bob", to(McPtt, "alice").answer_mode(callout::AnswerMode::Manual));
+    let session = world.scripted_session("alice", McPtt);
+    world.dial("bob", private_call_to(McPtt, "alice").answer_mode(callout::AnswerMode::Manual));
     world.run(SECOND * 8);
-    assert!(world.hear(&line.dialog).iter().any(|message| label(message) == "INVITE" && message.tag_of_to().is_none()));
+    assert!(
+        world
+            .receive_sip(&session.dialog)
+            .iter()
+            .any(|message| label(message) == "INVITE" && message.tag_of_to().is_none())
+    );
 }
 
 #[test]
 fn a_protected_call_to_a_session_in_clear_comes_on_demand() {
     let mut world = world(&[], McPtt, &[], &[]);
-    let (line, mut bob) = (world.line("alice", McPtt), crate::scripted::script("bob", McPtt));
+    let (session, mut bob) = (world.scripted_session("alice", McPtt), crate::scripted::script("bob", McPtt));
     let sdp = bob
         .sdp(PORT, Some("mc_queueing"))
         .replace("t=0 0", "t=0 0\na=key-mgmt:mikey AQID")
         .replace("RTP/AVP", "RTP/SAVP");
     let invite = bob.invite("alice", "", &sdp);
-    world.say(&bob, &invite);
-    assert!(body_of(&world.hear_one(&line.dialog)).contains("a=key-mgmt:mikey AQID"));
+    world.send_sip(&bob, &invite);
+    assert!(body_of(&world.receive_one(&session.dialog)).contains("a=key-mgmt:mikey AQID"));
 }

@@ -11,12 +11,12 @@ use rand::RngExt;
 use rand::seq::{IndexedRandom, IteratorRandom};
 
 use crate::chaos::Seed;
-use crate::clients::{SECOND, SERVICES, picture, speech};
-use crate::emergencies::{PATIENT, bare_world, cancel, raise};
-use crate::groups::{CREW, crew, id};
+use crate::clients::{SECOND, SERVICES, speech_frame, video_frame};
+use crate::emergencies::{LONG_HANG_TIME, cancel, emergency_world, raise};
+use crate::groups::{CREW, crew, mc_id};
 use crate::layouts::Layout;
 use crate::registrar::PASSWORDS;
-use crate::world::{LENDER, PROTECTED, Weather, World, is_protected};
+use crate::world::{Impairments, PRECONFIGURED_GROUP, PROTECTED, World, is_protected_seed};
 
 const SEEDS: u64 = 12;
 const FRAMES: u32 = 10;
@@ -46,8 +46,8 @@ struct Run<'a> {
 }
 
 #[test]
-fn whoever_is_joined_hears_or_is_told_and_whoever_is_barred_gets_nothing() {
-    let (mut totals, seeds) = (Totals::default(), Layout::current().share_of(SEEDS));
+fn every_joined_user_hears_or_is_told_why_not_and_a_barred_user_gets_no_packet() {
+    let (mut totals, seeds) = (Totals::default(), Layout::current().seed_count(SEEDS));
     (0..seeds).for_each(|seed| run(&Seed(seed), &mut totals));
     // The runs prove little unless each of the four cases occurs often enough.
     let Totals { heard, told, barred_in_call, added_in_call } = totals;
@@ -56,12 +56,12 @@ fn whoever_is_joined_hears_or_is_told_and_whoever_is_barred_gets_nothing() {
 
 fn run(Seed(seed): &Seed, totals: &mut Totals) {
     let passwords = [(PASSWORDS[0].0, "password = 'secret' # alice"), (PASSWORDS[1].0, "password = 'secret' # bob")];
-    let protection = if is_protected(*seed) { &[][..] } else { &[PROTECTED, LENDER] };
-    let mut world = bare_world(*seed, &[&[PATIENT], &passwords[..], protection].concat());
+    let protection = if is_protected_seed(*seed) { &[][..] } else { &[PROTECTED, PRECONFIGURED_GROUP] };
+    let mut world = emergency_world(*seed, &[&[LONG_HANG_TIME], &passwords[..], protection].concat());
     let service = SERVICES[*seed as usize % 2];
-    CREW.into_iter().for_each(|name| world.arrive_with_copy(name));
+    CREW.into_iter().for_each(|name| world.register_with_copied_keys(name));
     // The network neither loses nor reorders packets, so a missing frame always shows a fault.
-    world.weather = Weather { duplication: 0.1, ..Weather::default() };
+    world.impairments = Impairments { duplication: 0.1, ..Impairments::default() };
     let (locked_out, barred, told) = Default::default();
     let mut run = Run { world, service, members: CREW.into(), locked_out, barred, told, frames: 0, totals };
     ["alice", "bob"].into_iter().for_each(|name| run.affiliate(name));
@@ -83,17 +83,17 @@ impl Run<'_> {
                 self.give_keys(name, true);
             }
             2..4 => {
-                let is_noticed = self.world.random.random_bool(0.5);
-                self.give_keys(name, is_noticed);
+                let is_reloaded = self.world.random.random_bool(0.5);
+                self.give_keys(name, is_reloaded);
             }
             4..6 if self.members.len() > 2 && self.members.remove(name) => {
                 self.write_members();
-                self.note_barred(name, is_joined);
+                self.record_barred(name, is_joined);
             }
             6 if ["alice", "bob"].contains(&name) && self.locked_out.is_empty() => {
                 self.locked_out.insert(name);
                 self.world.reload(&format!("'secret' # {name}"), "'another'");
-                self.note_barred(name, is_joined);
+                self.record_barred(name, is_joined);
             }
             4..10 => self.add_member(),
             10 if is_joined => _ = self.act(name, raise(Urgency::Emergency, false)),
@@ -103,9 +103,9 @@ impl Run<'_> {
         self.world.run(SECOND);
     }
 
-    fn give_keys(&mut self, name: &'static str, is_noticed: bool) {
+    fn give_keys(&mut self, name: &'static str, is_reloaded: bool) {
         self.world.copy_keys_to(name);
-        if is_noticed {
+        if is_reloaded {
             self.world.renew_keys_of(name);
         }
     }
@@ -122,18 +122,18 @@ impl Run<'_> {
     }
 
     fn affiliate(&mut self, name: &str) {
-        self.world.hold(name, self.service, Topic::Groups, &["crew"]);
+        self.world.publish_presence(name, self.service, Topic::Groups, &["crew"]);
     }
 
     fn write_members(&mut self) {
-        let members = Vec::from_iter(self.members.iter().map(|name| format!("'{}'", id(name)))).join(", ");
+        let members = Vec::from_iter(self.members.iter().map(|name| format!("'{}'", mc_id(name)))).join(", ");
         self.world.reload_with(|text| {
             let (before, rest) = text.split_once("kind = 'prearranged'\n").unwrap();
             format!("{before}kind = 'prearranged'\nmembers = [{members}]\n{}", rest.split_once('\n').unwrap().1)
         });
     }
 
-    fn note_barred(&mut self, name: &'static str, was_joined: bool) {
+    fn record_barred(&mut self, name: &'static str, was_joined: bool) {
         self.world.run(SECOND);
         self.barred.entry(name).or_insert(self.world.sent.len());
         self.totals.barred_in_call += usize::from(was_joined);
@@ -141,14 +141,16 @@ impl Run<'_> {
     }
 
     fn joined(&mut self) -> Vec<&'static str> {
-        CREW.into_iter().filter(|name| self.world.screen(name).calls.values().any(|call| call.is_connected)).collect()
+        CREW.into_iter()
+            .filter(|name| self.world.user_view(name).calls.values().any(|call| call.is_connected))
+            .collect()
     }
 
     fn act(&mut self, name: &str, action: Action) -> bool {
         let call = self.world.calls_of(name).pop();
-        let is_taken = call.is_some_and(|call| self.world.act(name, call, action).is_ok());
+        let is_accepted = call.is_some_and(|call| self.world.act(name, call, action).is_ok());
         self.world.run(SECOND / 10);
-        is_taken
+        is_accepted
     }
 
     fn talk(&mut self) {
@@ -163,7 +165,7 @@ impl Run<'_> {
         let Some(&talker) = joined.choose(&mut self.world.random) else { return };
         assert!(self.act(talker, Action::Media(MediaAction::Request(None))));
         self.world.run(SECOND / 2);
-        let frame = if self.service == Service::McPtt { speech } else { picture };
+        let frame = if self.service == Service::McPtt { speech_frame } else { video_frame };
         for number in self.frames..self.frames + FRAMES {
             assert!(
                 self.act(talker, Action::Media(MediaAction::Send(frame(number)))),
@@ -174,14 +176,15 @@ impl Run<'_> {
         self.act(talker, Action::Media(MediaAction::Release));
         self.world.run(SECOND);
 
-        let talkers_events = self.world.events(talker);
+        let talkers_events = self.world.take_events(talker);
         for listener in joined.into_iter().filter(|name| *name != talker) {
-            let events = self.world.events(listener);
+            let events = self.world.take_events(listener);
             let heard = events.iter().filter(|(_, event)| matches!(event, Event::Frame(_))).count();
             if events.iter().any(|(_, event)| matches!(event, Event::KeyMissing(_))) {
                 // In an emergency the talker falls back to the listener's key, so the talker needs no notification.
-                let is_named = |event: &Event| matches!(event, Event::ListenerLacksKey(it) if *it == id(listener));
-                let is_served = self.world.screen(talker).calls.values().any(|call| call.urgency == Urgency::Emergency);
+                let is_named = |event: &Event| matches!(event, Event::ListenerLacksKey(it) if *it == mc_id(listener));
+                let is_served =
+                    self.world.user_view(talker).calls.values().any(|call| call.urgency == Urgency::Emergency);
                 assert!(
                     is_served || talkers_events.iter().any(|(_, event)| is_named(event)),
                     "{talker} is not told of {listener}"

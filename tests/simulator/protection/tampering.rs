@@ -7,16 +7,16 @@ use callout::internals::client::core::{Action, Agent, MediaAction};
 use callout::internals::observe::Counter;
 use callout::internals::security::xml::SIGNATURES_TYPE;
 use callout::internals::wire::multipart::{self, Part};
-use callout::internals::wire::rtp::{self, Class};
+use callout::internals::wire::rtp::{self, PacketClass};
 use callout::internals::wire::sip::Message;
 use callout::internals::wire::xml::presence::Topic;
 
-use super::{bare, world};
-use crate::clients::{A_WHILE, SECOND, speech, to};
+use super::{protected_world, world};
+use crate::clients::{SECOND, SHORT_WAIT, private_call_to, speech_frame};
 use crate::emergencies::raise;
 use crate::registrar::with_password;
 use crate::scripted::label;
-use crate::world::{MOMENT, Packet, World, address_of};
+use crate::world::{Packet, TICK, World, address_of};
 
 type Forgery = fn(&mut Vec<Part>);
 
@@ -39,7 +39,7 @@ fn flip_after(text: &str, mark: &str) -> String {
 const FORGERIES: [(&str, Forgery); 5] = [
     ("a changed byte", |parts| edit(info(parts), |xml| flip_after(xml, "<CipherValue>"))),
     ("a changed signature", |parts| edit(parts.last_mut().unwrap(), |xml| flip_after(xml, "<SignatureValue>"))),
-    ("no signatures", |parts| parts.retain(|part| !part.is(SIGNATURES_TYPE))),
+    ("no signatures", |parts| parts.retain(|part| !part.has_type(SIGNATURES_TYPE))),
     ("a signature moved to another body", |parts| {
         let mut other =
             Part { content: "<mcpttinfo xmlns='urn:3gpp:ns:mcpttInfo:1.0'/>".into(), ..info(parts).clone() };
@@ -70,17 +70,17 @@ impl World {
         let head =
             format!("{head}Content-Type: {}\r\nContent-Length: {}\r\n\r\n", body.content_type, body.content.len());
         self.send(*from, *to, [head.as_bytes(), &body.content].concat());
-        self.run(MOMENT);
-        let answers = self
+        self.run(TICK);
+        let responses = self
             .sent
             .iter()
             .filter(|packet| packet.to == *from)
             .filter_map(|packet| Message::parse(packet.bytes.clone().into()).ok());
-        answers.rev().find(|answer| answer.head().contains(&unique)).map(|answer| label(&answer)).unwrap()
+        responses.rev().find(|response| response.head().contains(&unique)).map(|response| label(&response)).unwrap()
     }
 
-    fn last_packet(&self, is_it: impl Fn(&Packet) -> bool) -> Packet {
-        self.sent.iter().rfind(|packet| is_it(packet)).unwrap().clone()
+    fn last_packet(&self, is_wanted: impl Fn(&Packet) -> bool) -> Packet {
+        self.sent.iter().rfind(|packet| is_wanted(packet)).unwrap().clone()
     }
 
     fn invite_to(&self, name: &str) -> Packet {
@@ -92,8 +92,8 @@ impl World {
 /// protection under test can stop a forgery.
 fn in_call() -> World {
     let mut world = world(&["carol", "dave"], |_| ());
-    world.dial("carol", to(McPtt, "dave"));
-    ["carol", "dave"].into_iter().for_each(|name| drop(world.events(name)));
+    world.dial("carol", private_call_to(McPtt, "dave"));
+    ["carol", "dave"].into_iter().for_each(|name| drop(world.take_events(name)));
     world
 }
 
@@ -111,31 +111,31 @@ fn a_forged_invitation_is_refused_by_the_server_and_by_the_client() {
         std::mem::swap(&mut first.other_headers, &mut second.other_headers);
     };
     assert_eq!(world.forge(&world.last_sent("carol", "INVITE"), swap), "403/139");
-    assert_eq!((world.story("dave"), world.count(Counter::CallsConnected)), (String::new(), 1));
+    assert_eq!((world.event_summary("dave"), world.count(Counter::CallsConnected)), (String::new(), 1));
     world.assert_heard("carol", &["dave"]);
 }
 
 #[test]
-fn a_forged_reinvite_leaves_the_call_and_the_real_one_as_they_were() {
+fn a_forged_reinvite_affects_neither_the_call_nor_the_genuine_reinvite() {
     let mut world = in_call();
-    world.drops = Some("INVITE sip");
-    world.does("carol", raise(Urgency::Emergency, false));
+    world.drop_containing = Some("INVITE sip");
+    world.act_in_latest_call("carol", raise(Urgency::Emergency, false));
     let reinvite = world.last_sent("carol", "INVITE");
-    world.drops = None;
+    world.drop_containing = None;
     for (what, forgery) in FORGERIES {
         assert_eq!(world.forge(&reinvite, forgery), "403/139", "{what}");
     }
-    assert_eq!(world.story("dave"), "");
+    assert_eq!(world.event_summary("dave"), "");
     world.run(SECOND);
-    assert_eq!(world.story("dave"), "Emergency");
+    assert_eq!(world.event_summary("dave"), "Emergency");
     world.assert_heard("carol", &["dave"]);
 }
 
 #[test]
-fn another_users_key_does_not_speak_for_this_one() {
+fn bodies_that_are_protected_with_another_users_csk_are_refused() {
     let mut world = in_call();
-    world.arrive("control", |_| ());
-    world.dial("control", to(McPtt, "frank"));
+    world.register_protected("control", |_| ());
+    world.dial("control", private_call_to(McPtt, "frank"));
     let [carols, controls] = ["carol", "control"].map(|name| world.last_sent(name, "INVITE"));
     let controls = multipart::parts_of(&Message::parse(controls.bytes.into()).unwrap()).unwrap();
     assert_eq!(world.forge(&carols, |parts| *parts = controls), "403/139");
@@ -144,9 +144,11 @@ fn another_users_key_does_not_speak_for_this_one() {
 
 #[test]
 fn without_signatures_changed_or_clear_content_is_refused_with_140() {
-    let mut world = bare(&[("[protection]", "[protection]\nintegrity = false")]);
-    ["carol", "dave"].into_iter().for_each(|name| world.arrive(name, |config| config.protection.integrity = false));
-    world.dial("carol", to(McPtt, "dave"));
+    let mut world = protected_world(&[("[protection]", "[protection]\nintegrity = false")]);
+    ["carol", "dave"]
+        .into_iter()
+        .for_each(|name| world.register_protected(name, |config| config.protection.integrity = false));
+    world.dial("carol", private_call_to(McPtt, "dave"));
     let (invite, unknown) = (world.last_sent("carol", "INVITE"), BASE64_STANDARD.encode([0x20, 0, 0, 0]));
     assert_eq!(world.forge(&invite, |parts| edit(info(parts), |xml| flip_after(xml, "<CipherValue>"))), "403/140");
     assert_eq!(
@@ -161,7 +163,7 @@ fn without_signatures_changed_or_clear_content_is_refused_with_140() {
 }
 
 #[test]
-fn a_replayed_call_key_is_refused() {
+fn a_replayed_pck_is_refused() {
     let mut world = in_call();
     assert_eq!(world.forge(&world.invite_to("dave"), |_| ()), "488/136");
     assert_eq!(world.calls_of("dave").len(), 1);
@@ -169,17 +171,17 @@ fn a_replayed_call_key_is_refused() {
 }
 
 #[test]
-fn a_replayed_or_changed_upload_is_refused_and_leaves_the_key_in_use() {
+fn a_replayed_or_changed_csk_upload_is_refused_and_leaves_the_csk_in_use() {
     let mut world = world(&["alice", "carol"], |_| ());
     // A digest is valid only once, so give the PUBLISH an asserted identity, as an IMS core would.
     let mut publish = world.last_sent("alice", "PUBLISH");
     let at = memchr::memmem::find(&publish.bytes, b"P-Preferred-Identity").unwrap();
     publish.bytes.splice(at..at + "P-Preferred".len(), *b"P-Asserted");
-    world.dial("alice", to(McPtt, "carol"));
+    world.dial("alice", private_call_to(McPtt, "carol"));
     assert_eq!(world.forge(&publish, |_| ()), "403/136");
     for position in [7, 20, 300, 500] {
         let flip = |parts: &mut Vec<Part>| {
-            let part = parts.iter_mut().find(|part| part.is("application/mikey")).unwrap();
+            let part = parts.iter_mut().find(|part| part.has_type("application/mikey")).unwrap();
             let mut bytes = part.content.to_vec();
             bytes[position] ^= 1;
             part.content = bytes.into();
@@ -189,36 +191,36 @@ fn a_replayed_or_changed_upload_is_refused_and_leaves_the_key_in_use() {
     world.assert_heard("alice", &["carol"]);
     world.run(SECOND * 301);
     assert_eq!(world.forge(&publish, |_| ()), "403/136", "by now it is stale");
-    assert_eq!((world.uploads_of("alice") - 4, world.log_ons("alice").len()), (1, 0));
+    assert_eq!((world.csk_uploads_of("alice") - 4, world.registration_results("alice").len()), (1, 0));
 }
 
 #[test]
-fn a_forgery_that_overtakes_a_log_on_does_not_use_its_key_up() {
-    let mut world = bare(&[]);
-    world.drops = Some("PUBLISH sip");
+fn a_forgery_that_overtakes_a_csk_upload_does_not_make_the_genuine_upload_a_replay() {
+    let mut world = protected_world(&[]);
+    world.drop_containing = Some("PUBLISH sip");
     world.add_client("alice", with_password);
-    world.with_agent("alice", Agent::log_on);
-    world.run(A_WHILE);
+    world.with_agent("alice", Agent::register);
+    world.run(SHORT_WAIT);
     let mut publish = world.last_sent("alice", "PUBLISH");
     let at = memchr::memmem::find(&publish.bytes, b"P-Preferred-Identity").unwrap();
     publish.bytes.splice(at..at + "P-Preferred".len(), *b"P-Asserted");
-    world.drops = None;
-    let unsign = |parts: &mut Vec<Part>| parts.retain(|part| !part.is(SIGNATURES_TYPE));
+    world.drop_containing = None;
+    let unsign = |parts: &mut Vec<Part>| parts.retain(|part| !part.has_type(SIGNATURES_TYPE));
     assert_eq!(world.forge(&publish, unsign), "403/139");
     world.run(SECOND);
-    assert_eq!((world.log_ons("alice"), world.uploads_of("alice")), (vec![Ok(())], 1));
+    assert_eq!((world.registration_results("alice"), world.csk_uploads_of("alice")), (vec![Ok(())], 1));
 }
 
 #[test]
 fn replayed_changed_and_clear_packets_are_dropped() {
     let mut world = in_call();
-    let is_control = |packet: &Packet| rtp::classify(&packet.bytes) == Class::Rtcp && packet.bytes[1] == 204;
-    world.does("carol", Action::Media(MediaAction::Request(None)));
+    let is_control = |packet: &Packet| rtp::classify(&packet.bytes) == PacketClass::Rtcp && packet.bytes[1] == 204;
+    world.act_in_latest_call("carol", Action::Media(MediaAction::Request(None)));
     let request = world.last_packet(|packet| is_control(packet) && packet.from.ip() == address_of("carol").ip());
     let taken = world.last_packet(|packet| is_control(packet) && packet.to.ip() == address_of("dave").ip());
-    world.does("carol", Action::Media(MediaAction::Send(speech(0))));
-    let media = world.last_packet(|packet| matches!(rtp::classify(&packet.bytes), Class::Media(_)));
-    assert_eq!(world.frames("dave").len(), 1);
+    world.act_in_latest_call("carol", Action::Media(MediaAction::Send(speech_frame(0))));
+    let media = world.last_packet(|packet| matches!(rtp::classify(&packet.bytes), PacketClass::Media(_)));
+    assert_eq!(world.take_frames("dave").len(), 1);
     let changed = |Packet { from, to, bytes }: &Packet, position: usize| {
         let mut bytes = bytes.clone();
         bytes[position] ^= 1;
@@ -227,10 +229,10 @@ fn replayed_changed_and_clear_packets_are_dropped() {
     for Packet { from, to, bytes } in [media.clone(), changed(&media, 2), changed(&media, 14)] {
         world.send(from, to, bytes);
     }
-    world.does("carol", Action::Media(MediaAction::Release));
-    assert_eq!(world.story("dave"), "SenderStopped");
+    world.act_in_latest_call("carol", Action::Media(MediaAction::Release));
+    assert_eq!(world.event_summary("dave"), "SenderStopped");
 
-    world.events("carol");
+    world.take_events("carol");
     let clear =
         Packet { bytes: [&request.bytes[..2], &[0, 2], &request.bytes[4..8], b"MCPT"].concat(), ..request.clone() };
     let next_index = changed(&request, request.bytes.len() - 6);
@@ -238,18 +240,18 @@ fn replayed_changed_and_clear_packets_are_dropped() {
         world.send(from, to, bytes);
     }
     world.run(SECOND);
-    assert_eq!((world.story("carol"), world.story("dave")), Default::default());
+    assert_eq!((world.event_summary("carol"), world.event_summary("dave")), Default::default());
     assert_eq!(world.count(Counter::DroppedUnauthentic), 4);
     world.assert_heard("dave", &["carol"]);
 }
 
 #[test]
-fn a_key_that_comes_with_a_presence_document_does_not_open_it() {
+fn a_csk_that_comes_with_a_presence_document_is_not_used_to_verify_the_document() {
     let mut world = world(&["alice", "carol"], |_| ());
     let parts_in = |packet: Packet| multipart::parts_of(&Message::parse(packet.bytes.into()).unwrap()).unwrap();
     let mut upload = parts_in(world.last_sent("alice", "PUBLISH"));
-    upload.retain(|part| part.is("application/mikey"));
-    ["alice", "carol"].into_iter().for_each(|name| world.hold(name, McPtt, Topic::Groups, &["crew"]));
+    upload.retain(|part| part.has_type("application/mikey"));
+    ["alice", "carol"].into_iter().for_each(|name| world.publish_presence(name, McPtt, Topic::Groups, &["crew"]));
     let alices = [parts_in(world.last_sent("alice", "PUBLISH")), upload].concat();
     assert_eq!(world.forge(&world.last_sent("carol", "PUBLISH"), |parts| *parts = alices), "403/139");
 }

@@ -1,33 +1,33 @@
 //! Tests that an operator's command at one node bars a user at every node.
 
 use super::calls::chat;
-use super::{Site, groups};
-use crate::lab::{has_own_network, wait_until};
+use super::{Cluster, groups};
+use crate::lab::{enter_network_namespace, wait_until};
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs Redis, iproute2 and namespaces"]
-async fn a_user_is_disabled_and_a_device_is_logged_off_from_another_node() {
-    if !has_own_network() {
+async fn a_user_is_disabled_and_a_device_is_deregistered_from_another_node() {
+    if !enter_network_namespace() {
         return;
     }
-    let (site, _redis) = Site::of_lab(&[("[[aliases]]", &(groups("room", "chat") + "[[aliases]]"))]);
+    let (site, _redis) = Cluster::of_lab(&[("[[aliases]]", &(groups("room", "chat") + "[[aliases]]"))]);
     let [a, b, c] = site.three_nodes();
-    let (mut alice, mut control) = (a.log_on("alice").await, c.log_on("control").await);
+    let (mut alice, mut control) = (a.register("alice").await, c.register("control").await);
     // Use six groups, so that each command meets calls that different nodes control.
-    for (number, order) in ["disable", "log-off"].into_iter().cycle().take(6).enumerate() {
-        let (mut bob, room) = (b.log_on("bob").await, chat(&format!("room{number}")));
+    for (number, command) in ["disable", "log-off"].into_iter().cycle().take(6).enumerate() {
+        let (mut bob, room) = (b.register("bob").await, chat(&format!("room{number}")));
         let mut calls = Vec::new();
         for person in [&mut alice, &mut bob, &mut control] {
             person.client.call(room.clone()).await.unwrap();
             calls.push(person.connected().await);
         }
-        a.ctl(&format!("user {order} bob"), 0);
+        a.ctl(&format!("user {command} bob"), 0);
         bob.ended(&calls[1]).await;
-        alice.show(&calls[0], &mut [&mut control]).await;
+        alice.transmit_to(&calls[0], &mut [&mut control]).await;
         wait_until("no node has bob's device", || {
             [&a, &b, &c].iter().all(|node| node.get("bindings?search=bob")["total"] == 0)
         });
-        assert_eq!(b.get("users/sip:bob@mc.example.org")["is_disabled"], order == "disable");
+        assert_eq!(b.get("users/sip:bob@mc.example.org")["is_disabled"], command == "disable");
 
         drop(bob);
         c.ctl("user enable bob", 0);

@@ -4,8 +4,8 @@
 mod barring;
 mod calls;
 mod failures;
-mod fronts;
 mod outages;
+mod routing;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
@@ -16,12 +16,12 @@ use callout::{Call, Client, ClientConfig, Event, Events, Frame};
 use tempfile::TempDir;
 
 use crate::lab::{
-    CLIP, Lab, PATIENCE, TOKEN, frames_of, issue_keys, serve_in, start_in, until, wait_until, with_threads,
+    CLIP, Lab, TIMEOUT, TOKEN, frames_of, issue_keys, serve_in, start_in, until, wait_until, with_threads,
 };
 use crate::redis::Redis;
 
-const NAMES: [&str; 3] = ["a", "b", "c"];
-const OUTSIDE: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
+const NODE_NAMES: [&str; 3] = ["a", "b", "c"];
+const CLIENT_ADDRESS: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
 /// The edits that turn the lab's configuration into a node's. The user `control` is a fixed position at node c.
 const EDITS: [(&str, &str); 7] = [
     ("127.0.0.1:5070;transport=udp\"", "192.0.2.1:5070\"\nnode = 'c'"),
@@ -35,7 +35,7 @@ const EDITS: [(&str, &str); 7] = [
 
 /// The network, configuration and keys of a cluster. Create it only after [`crate::lab::enter_network_namespace`] has
 /// returned true.
-pub struct Site {
+pub struct Cluster {
     /// The configuration of node a.
     text: String,
     /// The folder with the keys that all nodes share.
@@ -51,21 +51,21 @@ pub fn run(command: &str) {
 }
 
 /// The example configuration from docs/cluster.md, which uses Redis Sentinel.
-fn sections_of_the_docs() -> &'static str {
+fn example_config() -> &'static str {
     let docs = include_str!("../../../docs/cluster.md");
     docs.split("```toml\n").nth(1).and_then(|rest| rest.split("```").next()).unwrap()
 }
 
-impl Site {
+impl Cluster {
     /// A cluster with the lab's users, and a single Redis without sentinels.
     pub fn of_lab(edits: &[(&str, &str)]) -> (Self, Redis) {
         let edit = |text: String, (from, to): &(&str, &str)| {
             assert!(text.contains(from), "the lab has no {from}");
             text.replace(from, to)
         };
-        let text = EDITS.iter().chain(edits).fold(LAB.to_owned() + sections_of_the_docs(), edit);
+        let text = EDITS.iter().chain(edits).fold(LAB.to_owned() + example_config(), edit);
         let site = Self::new(&text.replace("redis://callout", "redis://192.0.2.21").replace("\nsentinels", "\n#"));
-        (site, Redis::at(address(21, 6379), ""))
+        (site, Redis::start_at(address(21, 6379), ""))
     }
 
     pub fn new(text: &str) -> Self {
@@ -88,23 +88,23 @@ impl Site {
     }
 
     pub fn three_nodes(&self) -> [Lab; 3] {
-        let nodes = [0, 1, 2].map(|place| {
-            add_host(NAMES[place], 11 + place as u8);
-            self.start(place, NAMES[place])
+        let nodes = [0, 1, 2].map(|index| {
+            add_host(NODE_NAMES[index], 11 + index as u8);
+            self.start(index, NODE_NAMES[index])
         });
         wait_until_all_are_up(&nodes.each_ref());
         nodes
     }
 
     /// Starts a node in the network namespace `host`. The node has its own folder, as it would on another machine.
-    pub fn start(&self, place: usize, host: &str) -> Lab {
-        let (folder, address) = (TempDir::new().unwrap(), address(11 + place as u8, 5060));
+    pub fn start(&self, index: usize, host: &str) -> Lab {
+        let (folder, address) = (TempDir::new().unwrap(), address(11 + index as u8, 5060));
         let text = self.text.replace("://192.0.2.11:5060", &format!("://{address}"));
-        let text = text.replace("node = \"a\"", &format!("node = '{}'", NAMES[place]));
+        let text = text.replace("node = \"a\"", &format!("node = '{}'", NODE_NAMES[index]));
         std::fs::write(folder.path().join("lab.toml"), text.replace("0.0.0.0", &address.ip().to_string())).unwrap();
         start_in(folder.path(), &format!("cp -r {}/keys .", self.keys.path().display())).finish(0);
         let (server, admin) = (serve_in(folder.path(), Some(host)), (address.ip(), 8080).into());
-        Lab { server, address, admin, folder, host: Some(host.into()), redis: None }
+        Lab { server, address, admin, folder, namespace: Some(host.into()), redis: None }
     }
 
     pub fn folder(&self) -> &Path {
@@ -118,7 +118,7 @@ pub fn add_host(name: &str, last: u8) {
     run(&format!("ip link set to-{name} master bridge up"));
     run(&format!("ip -n {name} address add 192.0.2.{last}/24 dev eth0"));
     ["lo", "eth0"].iter().for_each(|link| run(&format!("ip -n {name} link set {link} up")));
-    run(&format!("ip -n {name} route add default via {OUTSIDE}"));
+    run(&format!("ip -n {name} route add default via {CLIENT_ADDRESS}"));
 }
 
 #[track_caller]
@@ -133,49 +133,49 @@ pub fn wait_until_all_are_up(nodes: &[&Lab]) {
 }
 
 /// A registered client, with its stream of events.
-pub struct Person {
+pub struct User {
     pub client: Client,
     pub events: Events,
 }
 
 impl Lab {
-    pub async fn log_on(&self, name: &str) -> Person {
-        self.log_on_with(name, |_| ()).await
+    pub async fn register(&self, name: &str) -> User {
+        self.register_with(name, |_| ()).await
     }
 
-    pub async fn log_on_with(&self, name: &str, change: impl FnOnce(&mut ClientConfig)) -> Person {
+    pub async fn register_with(&self, name: &str, change: impl FnOnce(&mut ClientConfig)) -> User {
         let mut config = self.client_config(name);
-        config.listen = config.listen.map(|_| (OUTSIDE, 5070).into());
+        config.listen = config.listen.map(|_| (CLIENT_ADDRESS, 5070).into());
         change(&mut config);
         let (client, events) = Client::connect(config).await.unwrap();
-        Person { client, events }
+        User { client, events }
     }
 
     /// Drops all traffic between this node and Redis.
     pub fn cut_off_from_redis(&self) {
-        run(&format!("ip -n {} route add blackhole 192.0.2.20/30", self.host.as_ref().unwrap()));
+        run(&format!("ip -n {} route add blackhole 192.0.2.20/30", self.namespace.as_ref().unwrap()));
     }
 
     pub fn reconnect_to_redis(&self) {
-        run(&format!("ip -n {} route del blackhole 192.0.2.20/30", self.host.as_ref().unwrap()));
+        run(&format!("ip -n {} route del blackhole 192.0.2.20/30", self.namespace.as_ref().unwrap()));
     }
 }
 
-impl Person {
+impl User {
     pub async fn connected(&mut self) -> Call {
         until!(self.events, Event::Connected).0
     }
 
     pub async fn ended(&mut self, call: &Call) -> Event {
-        self.next_in(call, |event| matches!(event, Event::Ended(_))).await
+        self.next_event_in(call, |event| matches!(event, Event::Ended(_))).await
     }
 
     /// Waits until `lost` has ended and its replacement has connected, and returns the replacement. The replacement
     /// connects first if another node is the first to notice the loss.
-    pub async fn carried_from(&mut self, lost: &Call) -> Call {
+    pub async fn replacement_of(&mut self, lost: &Call) -> Call {
         let (mut has_ended, mut new) = (false, None);
         loop {
-            match tokio::time::timeout(PATIENCE, self.events.next_in_call()).await.unwrap().unwrap() {
+            match tokio::time::timeout(TIMEOUT, self.events.next_in_call()).await.unwrap().unwrap() {
                 (call, Event::Ended(_)) => {
                     assert!(call == *lost);
                     has_ended = true;
@@ -190,9 +190,9 @@ impl Person {
     }
 
     /// Waits for a matching event in `call`. Events of the client's other calls are skipped.
-    pub async fn next_in(&mut self, call: &Call, matches: fn(&Event) -> bool) -> Event {
+    pub async fn next_event_in(&mut self, call: &Call, matches: fn(&Event) -> bool) -> Event {
         loop {
-            let (own, event) = tokio::time::timeout(PATIENCE, self.events.next_in_call()).await.unwrap().unwrap();
+            let (own, event) = tokio::time::timeout(TIMEOUT, self.events.next_in_call()).await.unwrap().unwrap();
             if own == *call && matches(&event) {
                 return event;
             }
@@ -202,9 +202,9 @@ impl Person {
 
     /// Requests to transmit in a video call, sends a picture until each viewer has received it, and ends the
     /// transmission.
-    pub async fn show(&mut self, call: &Call, viewers: &mut [&mut Person]) {
+    pub async fn transmit_to(&mut self, call: &Call, viewers: &mut [&mut User]) {
         call.request_to_send().await.unwrap();
-        self.next_in(call, |event| matches!(event, Event::Granted(_))).await;
+        self.next_event_in(call, |event| matches!(event, Event::Granted(_))).await;
         // The random ending distinguishes this picture from every earlier picture.
         let picture = [&frames_of(CLIP)[0].data[..], rand::random::<u64>().to_string().as_bytes()].concat();
         let sending = async {
@@ -216,25 +216,25 @@ impl Person {
         };
         let watching = async {
             for viewer in viewers {
-                let is_it = |(_, event): (Call, Event)| matches!(event, Event::Frame(frame) if frame.data.ends_with(&picture[picture.len() - 16..]));
-                while !is_it(viewer.events.next_in_call().await.unwrap()) {}
+                let is_the_picture = |(_, event): (Call, Event)| matches!(event, Event::Frame(frame) if frame.data.ends_with(&picture[picture.len() - 16..]));
+                while !is_the_picture(viewer.events.next_in_call().await.unwrap()) {}
             }
         };
         tokio::select! {
             () = sending => {}
-            outcome = tokio::time::timeout(PATIENCE, watching) => outcome.expect("a viewer has seen nothing"),
+            outcome = tokio::time::timeout(TIMEOUT, watching) => outcome.expect("a viewer has seen nothing"),
         }
         call.release().await.unwrap();
-        self.next_in(call, |event| matches!(event, Event::Released)).await;
+        self.next_event_in(call, |event| matches!(event, Event::Released)).await;
     }
 }
 
 /// The indexes of the nodes that control a video call of this group, according to Redis.
-pub fn hosts_of(redis: &Redis, group: &str) -> Vec<usize> {
+pub fn controlling_nodes(redis: &Redis, group: &str) -> Vec<usize> {
     let has_it = |name: &str| {
-        redis.ask(&format!("HEXISTS callout:mc.example.org:tally:{name} mcvideo-hosts:sip:{group}@mc.example.org"))
+        redis.query(&format!("HEXISTS callout:mc.example.org:tally:{name} mcvideo-hosts:sip:{group}@mc.example.org"))
     };
-    (0..NAMES.len()).filter(|place| has_it(NAMES[*place])).collect()
+    (0..NODE_NAMES.len()).filter(|index| has_it(NODE_NAMES[*index])).collect()
 }
 
 /// The configuration of twelve groups of one kind, such as `crew0` to `crew11`, so that each node controls some. All

@@ -1,8 +1,8 @@
 //! Tests of requesting bearers from a policy control function (PCF) over the N5 interface.
 
-mod open_cores;
+mod mock;
+mod open_source_cores;
 mod schema;
-mod stand_in;
 
 use std::net::SocketAddr;
 
@@ -10,13 +10,13 @@ use callout::Service::{McPtt, McVideo};
 use callout::{Event, Urgency};
 use serde_json::Value;
 
+use self::mock::{Implementation, MockPcf, Request};
 use self::schema::validate;
-use self::stand_in::{Make, Pcf, Request};
 use crate::lab::{Lab, free_ports, loopback, to, until};
 
-fn lab_with_keys(pcf: SocketAddr, keys: &str) -> Lab {
+fn lab_with_pcf(pcf: SocketAddr, settings: &str) -> Lab {
     let section = format!(
-        "[pcf]\nurl = 'http://{pcf}'\nnotify-url = 'http://{}/n5'\ndnn = 'mc'\n{keys}\n[media]",
+        "[pcf]\nurl = 'http://{pcf}'\nnotify-url = 'http://{}/n5'\ndnn = 'mc'\n{settings}\n[media]",
         loopback(free_ports(1))
     );
     Lab::start(&[("[media]", &section)])
@@ -25,8 +25,8 @@ fn lab_with_keys(pcf: SocketAddr, keys: &str) -> Lab {
 #[tokio::test]
 #[ignore = "needs CONFORMANCE_DATA"]
 async fn conformance_a_pcf_sees_valid_requests_to_create_update_and_delete() {
-    let mut pcf = Pcf::start(Make::Standard).await;
-    let mut lab = lab_with_keys(pcf.address, "");
+    let mut pcf = MockPcf::start(Implementation::Standard).await;
+    let mut lab = lab_with_pcf(pcf.address, "");
     let ((alice, mut events), _bob) = (lab.connect("alice").await, lab.connect("bob").await);
     for (service, components) in [(McVideo, 3), (McPtt, 2)] {
         let mut expect = async |method: &str, priority: Value| {
@@ -68,8 +68,8 @@ async fn conformance_a_pcf_sees_valid_requests_to_create_update_and_delete() {
 #[tokio::test]
 #[ignore = "needs curl"]
 async fn a_termination_request_ends_an_ordinary_call_but_no_emergency() {
-    let mut pcf = Pcf::start(Make::Standard).await;
-    let lab = lab_with_keys(pcf.address, "");
+    let mut pcf = MockPcf::start(Implementation::Standard).await;
+    let lab = lab_with_pcf(pcf.address, "");
     let ((alice, mut events), _bob) = (lab.connect("alice").await, lab.connect("bob").await);
     let post = |uri: &str, body: &str| {
         lab.run(&format!("curl -s --noproxy * --http2-prior-knowledge -w %{{http_code}} --json {body} {uri}")).finish(0)
@@ -99,10 +99,10 @@ async fn a_termination_request_ends_an_ordinary_call_but_no_emergency() {
 }
 
 #[tokio::test]
-async fn a_silent_or_absent_pcf_costs_no_call() {
+async fn calls_succeed_when_the_pcf_is_silent_or_absent() {
     let silent = std::net::TcpListener::bind(loopback(0)).unwrap();
     for (address, is_absent) in [(silent.local_addr().unwrap(), false), (loopback(free_ports(1)), true)] {
-        let mut lab = lab_with_keys(address, "");
+        let mut lab = lab_with_pcf(address, "");
         let ((alice, mut events), _bob) = (lab.connect("alice").await, lab.connect("bob").await);
         let call = alice.call(to(McPtt, "bob").request_to_send()).await.unwrap();
         until!(events, Event::Granted(_));
@@ -118,9 +118,9 @@ async fn a_silent_or_absent_pcf_costs_no_call() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_fixed_position_asks_for_no_bearer_unless_its_network_is_named() {
-    for (keys, sessions) in [("", 1), ("devices = '127.0.0.0/8'", 2)] {
-        let mut pcf = Pcf::start(Make::Standard).await;
-        let lab = lab_with_keys(pcf.address, keys);
+    for (settings, sessions) in [("", 1), ("devices = '127.0.0.0/8'", 2)] {
+        let mut pcf = MockPcf::start(Implementation::Standard).await;
+        let lab = lab_with_pcf(pcf.address, settings);
         let ((control, mut events), _bob) = (lab.connect("control").await, lab.connect("bob").await);
         let call = control.call(to(McPtt, "bob")).await.unwrap();
         until!(events, Event::Connected);
@@ -132,16 +132,16 @@ async fn a_fixed_position_asks_for_no_bearer_unless_its_network_is_named() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_refusal_for_now_is_tried_again_a_redirection_is_followed_and_a_late_session_is_deleted() {
-    use self::stand_in::Mishap::{Busy, Late, NoPduSession, Redirection};
-    let mut pcf = Pcf::start(Make::Standard).await;
-    let lab = lab_with_keys(pcf.address, "");
+async fn a_temporary_refusal_is_retried_a_redirection_is_followed_and_a_late_session_is_deleted() {
+    use self::mock::InjectedFault::{Busy, Late, NoPduSession, Redirection};
+    let mut pcf = MockPcf::start(Implementation::Standard).await;
+    let lab = lab_with_pcf(pcf.address, "");
     let ((control, mut events), _bob) = (lab.connect("control").await, lab.connect("bob").await);
-    pcf.state().mishaps = [Busy, NoPduSession, Late].into();
+    pcf.state().faults = [Busy, NoPduSession, Late].into();
     let call = control.call(to(McPtt, "bob")).await.unwrap();
     until!(events, Event::Connected);
     pcf.wait_until("only the second is left", |it| it.created == 2 && it.sessions.len() == 1).await;
-    pcf.state().mishaps = [Redirection].into();
+    pcf.state().faults = [Redirection].into();
     call.hang_up().await;
     pcf.wait_until("it is deleted", |it| it.sessions.is_empty()).await;
     assert_eq!(lab.metric("callout_pcf_failures_total"), 3.0);

@@ -12,11 +12,11 @@ use crate::client::core::call::Call;
 use crate::client::core::emergency::{CallActivity, Counterpart, Notification};
 use crate::client::core::ids::{ALERTS, PUBLISHER, REGISTRATION};
 use crate::client::core::registration::Registration;
-use crate::client::core::{CallId, Channel, Output};
-use crate::sip::{self, Inbound, Incoming, Rejection};
+use crate::client::core::{CallNumber, Channel, Output};
+use crate::sip::{self, Inbound, IncomingRequest, Rejection};
 use crate::time::Moment;
-use crate::wire::rtp::{self, Class};
-use crate::wire::sip::{Content, Message, Method, Name, Status};
+use crate::wire::rtp::{self, PacketClass};
+use crate::wire::sip::{Content, Header, Message, Method, Status};
 use crate::wire::urgency::Urgency;
 
 /// Media can arrive before the 200 response that names its source. This many such packets are kept.
@@ -49,9 +49,9 @@ impl Agent {
         };
         let session = self.sessions.get(&id).map(|session| session.service);
         let service = session.or_else(|| Some(self.calls.get(&id)?.service));
-        let is_rtcp = !matches!(channel, Channel::Rtp(_)) || rtp::classify(datagram) == Class::Rtcp;
-        let srtcp = service.filter(|_| is_rtcp).and_then(|service| self.device.csk.shield.srtcp(service));
-        let decrypted = srtcp.map(|srtcp| srtcp.open(datagram));
+        let is_rtcp = !matches!(channel, Channel::Rtp(_)) || rtp::classify(datagram) == PacketClass::Rtcp;
+        let srtcp = service.filter(|_| is_rtcp).and_then(|service| self.device.csk.security.srtcp(service));
+        let decrypted = srtcp.map(|srtcp| srtcp.unprotect(datagram));
         let Some(datagram) = decrypted.as_ref().map_or(Some(datagram), Option::as_deref) else { return };
         if session.is_some() {
             self.with_session(now, id, |session, context, capacity| {
@@ -66,12 +66,12 @@ impl Agent {
     }
 
     /// Handles a new incoming request.
-    pub(super) fn handle_request(&mut self, now: Moment, mut request: Box<Incoming>) {
+    pub(super) fn handle_request(&mut self, now: Moment, mut request: Box<IncomingRequest>) {
         let checked = self.check_request(&mut request);
         let message = &request.message;
-        let response = match (checked, message.tag_of_to().map(CallId::of_tag), message.method()) {
+        let response = match (checked, message.tag_of_to().map(CallNumber::of_tag), message.method()) {
             (Err(rejection), ..) => request.reject(rejection),
-            (Ok(()), Some(Some(id)), _) => return self.route_event(now, id, sip::Event::Request(request)),
+            (Ok(()), Some(Some(id)), _) => return self.route_event(now, id, sip::TransactionEvent::Request(request)),
             (Ok(()), None, Method::Message) => match self.receive_message(now, message) {
                 Ok(()) => request.respond(Status::OK, &Content::new()),
                 Err(rejection) => request.reject(rejection),
@@ -86,21 +86,23 @@ impl Agent {
         self.transactions.execute(now, None, response);
     }
 
-    fn check_request(&self, request: &mut Incoming) -> Result<(), Rejection> {
-        sip::inspect(&request.message, request.source, &[Method::Notify, Method::Message])?;
+    fn check_request(&self, request: &mut IncomingRequest) -> Result<(), Rejection> {
+        sip::check_request(&request.message, request.source, &[Method::Notify, Method::Message])?;
         let is_from_other_host = request.source.remote.ip() != self.device.hop.remote.ip();
         match (request.message.tag_of_to(), request.message.method()) {
             (None, Method::Invite | Method::Message) if is_from_other_host => {
                 Err(Rejection::because(Status::FORBIDDEN, "calls are taken from this client's server only"))
             }
-            (None, Method::Invite | Method::Message) | (_, Method::Notify) => request.open(&self.device.csk.shield),
+            (None, Method::Invite | Method::Message) | (_, Method::Notify) => {
+                request.decrypt_and_verify(&self.device.csk.security)
+            }
             _ => Ok(()),
         }
     }
 
     fn receive_message(&mut self, now: Moment, message: &Message) -> Result<(), Rejection> {
         let notification = Notification::read(message, self.alerts.as_deref())?;
-        if let Some(cause) = notification.info.callout.log_off {
+        if let Some(cause) = notification.info.callout.deregistration {
             self.with_registration(now, |registration, context| registration.handle_log_off(context, cause));
             return Ok(());
         }
@@ -108,13 +110,13 @@ impl Agent {
         let activity = calls.iter().filter_map(|id| self.call(*id)).map(Call::activity).max();
         // The server notifies the participants of a call by re-INVITE. So a repeated MESSAGE suggests that the server
         // no longer counts us as a participant.
-        if notification.info.callout.is_repeat {
+        if notification.info.callout.is_restatement {
             calls.into_iter().for_each(|id| self.with_call(now, id, Call::probe_now));
         }
         notification.apply(&mut self.context(now, ALERTS), activity.unwrap_or(CallActivity::None))
     }
 
-    fn receive_invite(&mut self, now: Moment, invite: &Incoming) -> Result<(), Rejection> {
+    fn receive_invite(&mut self, now: Moment, invite: &IncomingRequest) -> Result<(), Rejection> {
         let id = self.context(now, REGISTRATION).next_call();
         let (call, call_info) = Call::receive(&mut self.context(now, id), invite)?;
         let urgency = call_info.urgency;
@@ -124,7 +126,7 @@ impl Agent {
             }
         })?;
         self.calls.insert(id, call.into());
-        self.outputs.push_back(Output::Opened(id, call_info));
+        self.outputs.push_back(Output::NewCall(id, call_info));
         self.with_call(now, id, |call, context| call.commence(context, urgency, &invite.message));
         Ok(())
     }
@@ -133,7 +135,7 @@ impl Agent {
     /// call count against the limit.
     fn admit_call(&mut self, now: Moment, new: &Call, urgency: Urgency) -> Result<(), Rejection> {
         let (is_group, max_calls) = (new.kind.is_group(), self.device.config.max_calls);
-        let is_full = |agent: &Self, ignored: &[CallId]| {
+        let is_full = |agent: &Self, ignored: &[CallNumber]| {
             let others = agent.calls().filter(|id| !ignored.contains(id)).filter_map(|id| agent.call(id));
             agent.has_max_calls() && others.filter(|call| call.effective_urgency() >= urgency).count() >= max_calls
         };
@@ -153,7 +155,7 @@ impl Agent {
                 // If two INVITEs cross, our own INVITE wins. If the server has lost our leg instead, the probe ends our
                 // call, and the server's next INVITE finds us free.
                 self.with_call(now, id, Call::probe_now);
-                return Err(busy().header(Name::RetryAfter, 1));
+                return Err(busy().header(Header::RetryAfter, 1));
             } else {
                 self.with_call(now, id, Call::probe_now);
             }
@@ -165,23 +167,23 @@ impl Agent {
         Err(busy())
     }
 
-    pub(super) fn calls_with(&self, about: &Counterpart) -> Vec<CallId> {
-        let is_with = |id: &CallId| self.call(*id).is_some_and(|call| call.priority.counterpart.is_same(about));
+    pub(super) fn calls_with(&self, about: &Counterpart) -> Vec<CallNumber> {
+        let is_with = |id: &CallNumber| self.call(*id).is_some_and(|call| call.priority.counterpart.is_same(about));
         BTreeSet::from_iter(self.calls().filter(is_with)).into_iter().collect()
     }
 
     /// Passes a transaction event to its owner: the registration, the publisher, the alerts, a session or a call.
-    pub(super) fn route_event(&mut self, now: Moment, id: CallId, mut event: sip::Event) {
-        if let sip::Event::Response { response, .. } = &mut event
+    pub(super) fn route_event(&mut self, now: Moment, id: CallNumber, mut event: sip::TransactionEvent) {
+        if let sip::TransactionEvent::Response { response, .. } = &mut event
             && matches!(
                 response.method(),
                 Method::Register | Method::Publish | Method::Subscribe | Method::Message | Method::Refer
             )
         {
             // A response that fails verification or decryption loses its bodies, and is still processed.
-            let _ = self.device.csk.shield.open(response);
+            let _ = self.device.csk.security.unprotect(response);
         }
-        if id == REGISTRATION && !matches!(event, sip::Event::Request(_)) {
+        if id == REGISTRATION && !matches!(event, sip::TransactionEvent::Request(_)) {
             return self.with_registration(now, |registration, context| registration.handle_event(context, event));
         }
         if id == PUBLISHER && self.publisher.is_some() {
@@ -208,7 +210,7 @@ impl Agent {
             }
             return;
         }
-        if let Some(command) = event.unwanted() {
+        if let Some(command) = event.default_command() {
             self.transactions.execute(now, None, command);
         }
     }

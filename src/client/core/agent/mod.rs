@@ -19,13 +19,14 @@ use super::ids::{ALERTS, PUBLISHER, REGISTRATION};
 use super::pre_established::PreEstablishedSession;
 use super::registration::Registration;
 use super::{
-    Action, AlertAction, CallId, Channel, Context, Declaration, Device, OperationId, Output, Particulars, UrgencyAction,
+    Action, AlertAction, CallInfo, CallNumber, Channel, Context, Device, OperationId, Output, Publication,
+    UrgencyAction,
 };
 use crate::client::media::Sender;
 use crate::client::{AlertOptions, CallOptions, ClientError, EndReason, Event, Track};
 use crate::keys::Keys;
 use crate::security::digest::Secret;
-use crate::sip::{self, Command, Hop, Leg, Routing, Transactions, Transmit};
+use crate::sip::{self, Command, Hop, LegId, Routing, Transactions, Transmit};
 use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
@@ -45,19 +46,19 @@ pub struct Agent {
     alerts: Option<Box<Alerts>>,
     last_operation: OperationId,
     random: StdRng,
-    transactions: Transactions<CallId>,
+    transactions: Transactions<CallNumber>,
     /// The on-demand calls.
-    calls: HashMap<CallId, Box<Call>>,
-    sessions: BTreeMap<CallId, Box<PreEstablishedSession>>,
+    calls: HashMap<CallNumber, Box<Call>>,
+    sessions: BTreeMap<CallNumber, Box<PreEstablishedSession>>,
     /// For each call on a pre-established session, the number of that session.
-    session_of_call: HashMap<CallId, CallId>,
-    last_call: CallId,
+    session_of_call: HashMap<CallNumber, CallNumber>,
+    last_call: CallNumber,
     /// The next timer of each on-demand call and each pre-established session.
-    deadlines: BTreeSet<(Moment, CallId)>,
+    deadlines: BTreeSet<(Moment, CallNumber)>,
     /// The call or session that owns each of the server's media addresses.
-    by_source: HashMap<(Channel, SocketAddr), CallId>,
+    by_source: HashMap<(Channel, SocketAddr), CallNumber>,
     early: VecDeque<EarlyDatagram>,
-    commands: Vec<(Leg, Command)>,
+    commands: Vec<(LegId, Command)>,
     outputs: VecDeque<Output>,
 }
 
@@ -73,7 +74,7 @@ impl Agent {
     pub fn new(device: Device, mut random: StdRng) -> Self {
         let config = &device.config;
         let services = config.services.iter().flat_map(|service| std::iter::repeat_n(*service, config.pre_established));
-        let ids = (0..ALERTS.0).rev().map(CallId);
+        let ids = (0..ALERTS.0).rev().map(CallNumber);
         let sessions =
             ids.zip(services).map(|(id, service)| (id, PreEstablishedSession::new(id, service).into())).collect();
         Self {
@@ -102,7 +103,7 @@ impl Agent {
     }
 
     /// Registers, and keeps the device registered. A fixed position only checks that the server responds.
-    pub fn log_on(&mut self, now: Moment) {
+    pub fn register(&mut self, now: Moment) {
         self.registration = Some(Registration::start(&mut self.context(now, REGISTRATION)).into());
         self.execute_commands(now, REGISTRATION);
     }
@@ -114,7 +115,7 @@ impl Agent {
 
     /// Updates the wall clock. Otherwise a device that sleeps, or whose clock is set, would put wrong times on its
     /// keys.
-    pub fn follow_wall_clock(&mut self, unix_time_at_start: Duration) {
+    pub fn set_wall_clock(&mut self, unix_time_at_start: Duration) {
         self.device.unix_time_at_start = unix_time_at_start;
     }
 
@@ -123,8 +124,8 @@ impl Agent {
         BTreeSet::from_iter(self.calls()).into_iter().for_each(|id| self.with_call(now, id, Call::renew_keys));
     }
 
-    pub fn declare(&mut self, now: Moment, service: Service, publication: Declaration) -> OperationId {
-        if let Declaration::Location(place) = publication {
+    pub fn publish(&mut self, now: Moment, service: Service, publication: Publication) -> OperationId {
+        if let Publication::Location(place) = publication {
             self.device.config.location = Some(place);
         }
         let operation = self.next_operation();
@@ -164,19 +165,19 @@ impl Agent {
 
     /// Whether any request that we have sent still awaits its response.
     pub fn is_awaiting(&self) -> bool {
-        self.transactions.is_awaiting()
+        self.transactions.awaits_peer()
     }
 
-    pub fn place(&mut self, now: Moment, options: &CallOptions) -> Result<(CallId, Particulars), ClientError> {
+    pub fn place(&mut self, now: Moment, options: &CallOptions) -> Result<(CallNumber, CallInfo), ClientError> {
         let id = self.context(now, REGISTRATION).next_call();
         if !self.place_on_session(now, id, options) {
             self.place_on_demand(now, id, options, None)?;
         }
         self.run_deferred(now);
-        Ok((id, Particulars::of(options)))
+        Ok((id, CallInfo::of(options)))
     }
 
-    pub fn act(&mut self, now: Moment, id: CallId, action: Action) -> Result<(), ClientError> {
+    pub fn act(&mut self, now: Moment, id: CallNumber, action: Action) -> Result<(), ClientError> {
         let mut outcome = Err(ClientError::Ended);
         if let Some(&session) = self.session_of_call.get(&id) {
             self.with_session(now, session, |session, context, _| outcome = session.act(context, action));
@@ -210,11 +211,11 @@ impl Agent {
         while let Some(output) = self.transactions.poll() {
             match output {
                 // Unlike a server, a client opens a new connection if the flow has gone.
-                sip::Output::Transmit(Transmit { hop, message }) => {
+                sip::TransactionOutput::Transmit(Transmit { hop, message }) => {
                     return Some(Output::Sip { hop: Hop { routing: Routing::Explicit, ..hop }, bytes: message.bytes });
                 }
-                sip::Output::Request(request) => self.handle_request(now, request),
-                sip::Output::Event(id, event) => self.route_event(now, id, event),
+                sip::TransactionOutput::Request(request) => self.handle_request(now, request),
+                sip::TransactionOutput::TransactionEvent(id, event) => self.route_event(now, id, event),
             }
         }
         self.outputs.pop_front()
@@ -231,28 +232,28 @@ impl Agent {
         ])
     }
 
-    pub fn calls(&self) -> impl Iterator<Item = CallId> {
+    pub fn calls(&self) -> impl Iterator<Item = CallNumber> {
         self.calls.keys().chain(self.session_of_call.keys()).copied()
     }
 
     #[cfg(feature = "internals")]
-    pub fn transactions(&self) -> &Transactions<CallId> {
+    pub fn transactions(&self) -> &Transactions<CallNumber> {
         &self.transactions
     }
 
-    pub fn group_of(&self, id: CallId) -> Option<&Identity> {
+    pub fn group_of(&self, id: CallNumber) -> Option<&Identity> {
         self.call(id)?.focus.as_ref()?.group.as_ref()
     }
 
     /// The destination and the sender state of a call's RTP. The load generator uses them to make the packets itself.
-    pub fn rtp_sender(&self, id: CallId, track: Track) -> Result<(SocketAddr, &Sender), ClientError> {
+    pub fn rtp_sender(&self, id: CallNumber, track: Track) -> Result<(SocketAddr, &Sender), ClientError> {
         self.call(id).ok_or(ClientError::Ended)?.plane().ok_or(ClientError::NotConnected)?.rtp_sender(track)
     }
 
     fn place_on_demand(
         &mut self,
         now: Moment,
-        id: CallId,
+        id: CallNumber,
         options: &CallOptions,
         former: Option<OwnEmergency>,
     ) -> Result<(), ClientError> {
@@ -265,7 +266,7 @@ impl Agent {
 
     /// Places an existing call again on demand. The call passed the checks of its rights before, or is an ordinary call
     /// and needs no rights. So an error is reported as a key that has expired since the first attempt.
-    fn place_again(&mut self, now: Moment, id: CallId, options: &CallOptions, former: Option<OwnEmergency>) {
+    fn place_again(&mut self, now: Moment, id: CallNumber, options: &CallOptions, former: Option<OwnEmergency>) {
         if let Err(error) = self.place_on_demand(now, id, options, former) {
             self.outputs.push_back(Output::Event(id, Event::Ended(EndReason::NoKey(error.to_string()))));
         }
@@ -333,7 +334,7 @@ impl Agent {
     fn with_on_demand(
         &mut self,
         now: Moment,
-        id: CallId,
+        id: CallNumber,
         step: impl FnOnce(&mut Call, &mut Context<'_>) -> Option<EndReason>,
     ) {
         let Some(mut call) = self.calls.remove(&id) else { return };
@@ -367,7 +368,7 @@ impl Agent {
     /// Updates the index of media sources for one call or session. Returns whether the sources have changed.
     fn move_sources(
         &mut self,
-        id: CallId,
+        id: CallNumber,
         former: &[(Channel, SocketAddr)],
         current: &[(Channel, SocketAddr)],
     ) -> bool {
@@ -390,7 +391,7 @@ impl Agent {
         true
     }
 
-    fn context(&mut self, now: Moment, call: CallId) -> Context<'_> {
+    fn context(&mut self, now: Moment, call: CallNumber) -> Context<'_> {
         Context {
             now,
             call,
@@ -404,7 +405,7 @@ impl Agent {
         }
     }
 
-    fn execute_commands(&mut self, now: Moment, id: CallId) {
+    fn execute_commands(&mut self, now: Moment, id: CallNumber) {
         self.commands.drain(..).for_each(|(_, command)| self.transactions.execute(now, Some(id), command));
     }
 

@@ -4,12 +4,12 @@ use super::{Agent, Sources};
 use crate::client::CallOptions;
 use crate::client::core::call::Call;
 use crate::client::core::pre_established::{Capacity, PreEstablishedSession};
-use crate::client::core::{CallId, Context};
+use crate::client::core::{CallNumber, Context};
 use crate::time::Moment;
 
 impl Agent {
     /// Sets up each pre-established session that is missing. A successful registration does this too.
-    pub fn open_lines(&mut self, now: Moment) {
+    pub fn open_sessions(&mut self, now: Moment) {
         self.with_each_session(now, PreEstablishedSession::open);
     }
 
@@ -18,11 +18,11 @@ impl Agent {
         self.sessions.values().any(|session| session.is_opening())
     }
 
-    pub fn free_lines(&self) -> usize {
+    pub fn free_sessions(&self) -> usize {
         self.sessions.values().filter(|session| session.is_free()).count()
     }
 
-    pub fn is_on_line(&self, call: CallId) -> bool {
+    pub fn is_pre_established(&self, call: CallNumber) -> bool {
         self.session_of_call.contains_key(&call)
     }
 
@@ -31,18 +31,18 @@ impl Agent {
         self.calls().filter_map(|id| self.call(id))
     }
 
-    pub(super) fn call(&self, id: CallId) -> Option<&Call> {
+    pub(super) fn call(&self, id: CallNumber) -> Option<&Call> {
         let on_pre_established = || Some(&self.sessions.get(self.session_of_call.get(&id)?)?.active.as_ref()?.call);
         self.calls.get(&id).map(|call| &**call).or_else(on_pre_established)
     }
 
     /// The number of the pre-established session that has this number, or that carries the call with this number.
-    pub(super) fn session_of(&self, id: CallId) -> Option<CallId> {
+    pub(super) fn session_of(&self, id: CallNumber) -> Option<CallNumber> {
         self.session_of_call.get(&id).copied().or(self.sessions.contains_key(&id).then_some(id))
     }
 
     /// Tries to place a call on a free pre-established session. Returns whether a session has taken the call.
-    pub(super) fn place_on_session(&mut self, now: Moment, id: CallId, options: &CallOptions) -> bool {
+    pub(super) fn place_on_session(&mut self, now: Moment, id: CallNumber, options: &CallOptions) -> bool {
         let free = self.sessions.iter().find(|(_, session)| session.service == options.service && session.is_free());
         let Some((&own, _)) = free else { return false };
         if !PreEstablishedSession::can_carry(&self.context(now, id), options) {
@@ -71,7 +71,7 @@ impl Agent {
     pub(super) fn with_session(
         &mut self,
         now: Moment,
-        id: CallId,
+        id: CallNumber,
         step: impl FnOnce(&mut PreEstablishedSession, &mut Context<'_>, Capacity),
     ) {
         let capacity = if self.has_max_calls() { Capacity::Full } else { Capacity::Available };
@@ -103,7 +103,7 @@ impl Agent {
     }
 
     /// Runs `step` on a call, whether the call is on demand or on a pre-established session.
-    pub(super) fn with_call(&mut self, now: Moment, id: CallId, step: impl FnOnce(&mut Call, &mut Context<'_>)) {
+    pub(super) fn with_call(&mut self, now: Moment, id: CallNumber, step: impl FnOnce(&mut Call, &mut Context<'_>)) {
         match self.session_of_call.get(&id) {
             Some(&session) => self.with_session(now, session, |session, context, _| {
                 if let Some(active) = &mut session.active {

@@ -7,7 +7,7 @@ use crate::client::core::messages::{RELEASE_FOR_ALL, info_in};
 use crate::client::core::{Context, Focus, GroupAction, Output};
 use crate::client::{CallKind, ClientError, EndReason};
 use crate::wire::identity::Identity;
-use crate::wire::sip::{Message, Name};
+use crate::wire::sip::{Header, Message};
 use crate::wire::xml::info::Info;
 use crate::wire::xml::resource_lists;
 
@@ -23,7 +23,7 @@ impl Call {
     pub fn set_focus(&mut self, context: &mut Context<'_>, focus: Focus) {
         if self.kind.is_group() {
             self.priority.set_group(focus.group.clone().filter(|_| matches!(self.phase, CallPhase::Waiting(_))));
-            context.outputs.push_back(Output::Identified(context.call, focus.clone()));
+            context.outputs.push_back(Output::FocusKnown(context.call, focus.clone()));
             self.focus = Some(focus.into());
         }
     }
@@ -33,7 +33,7 @@ impl Call {
         context: &mut Context<'_>,
         action: GroupAction,
     ) -> Result<Option<EndReason>, ClientError> {
-        let is_allowed = self.kind == CallKind::Adhoc || matches!(action, GroupAction::Follow);
+        let is_allowed = self.kind == CallKind::Adhoc || matches!(action, GroupAction::Subscribe);
         let focus = self.focus.as_ref().filter(|_| is_allowed).ok_or(ClientError::WrongKind)?;
         let list = |users: Vec<Identity>, method| {
             Some(resource_lists::to_part(users.iter().map(|user| format!("{user};method={method}"))))
@@ -42,14 +42,14 @@ impl Call {
             GroupAction::Add(users) => (list(users, "INVITE"), None),
             GroupAction::Remove(users) => (list(users, "BYE"), None),
             GroupAction::SetCriteria(criteria) => (None, Some(criteria)),
-            GroupAction::Follow => {
+            GroupAction::Subscribe => {
                 self.conference.get_or_insert_with(|| {
                     ConferenceSubscription::subscribe(context, self.service, &focus.session, focus.group.clone()).into()
                 });
                 return Ok(None);
             }
             GroupAction::EndForAll => {
-                let content = context.device.identity_header().header(Name::Reason, RELEASE_FOR_ALL);
+                let content = context.device.identity_header().header(Header::Reason, RELEASE_FOR_ALL);
                 self.session.end(&mut context.sip(), &content);
                 return Ok(Some(EndReason::HungUp));
             }

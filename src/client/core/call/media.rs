@@ -8,11 +8,11 @@ use crate::client::core::media_plane::MediaPlane;
 use crate::client::core::messages::{RELEASE_FOR_ALL, info_in};
 use crate::client::core::{Context, offer};
 use crate::control::Ssrcs;
-use crate::control::client::Opening;
+use crate::control::client::ImplicitRequestOutcome;
 use crate::sip::{Rejection, Reoffer};
 use crate::wire::multipart::Part;
 use crate::wire::sdp::{Codec, Description};
-use crate::wire::sip::{Content, Message, Name, Status};
+use crate::wire::sip::{Content, Header, Message, Status};
 use crate::wire::urgency::Urgency;
 
 impl Call {
@@ -22,7 +22,7 @@ impl Call {
         context: &mut Context<'_>,
         ours: &Description,
         theirs: &Description,
-        implicit: Opening,
+        implicit: ImplicitRequestOutcome,
     ) {
         let protection = self.take_protection(context);
         let plane = MediaPlane::new(context, self.service, self.kind, ours, theirs, protection, implicit);
@@ -45,8 +45,15 @@ impl Call {
         let protection = self.take_protection(context);
         if let (CallPhase::Answered { theirs }, Some(ours)) = (&self.phase, self.session.local_description()) {
             self.keep_alive.start(context, self.service, &self.sources);
-            let plane =
-                MediaPlane::new(context, self.service, self.kind, ours, theirs, protection, Opening::NotRequested);
+            let plane = MediaPlane::new(
+                context,
+                self.service,
+                self.kind,
+                ours,
+                theirs,
+                protection,
+                ImplicitRequestOutcome::NotRequested,
+            );
             self.phase = CallPhase::Connected(plane.into());
         }
     }
@@ -67,7 +74,7 @@ impl Call {
     /// clear. Otherwise the call ends with the returned reason.
     pub(super) fn handle_missing_key(&mut self, context: &mut Context<'_>, error: MediaKeyError) -> Option<EndReason> {
         let CallPhase::Calling(attempt) = &mut self.phase else { return Some(error.end_reason()) };
-        let content = context.device.identity_header().header(Name::Reason, RELEASE_FOR_ALL);
+        let content = context.device.identity_header().header(Header::Reason, RELEASE_FOR_ALL);
         // A 200 whose signed body was stripped on the path names no group at all, and gives a different error.
         let is_authentic = matches!(error, MediaKeyError::NoGroupKey(_));
         if !is_authentic || !attempt.options.starts_adhoc_call() || !attempt.may_use_clear(context, Urgency::Normal) {
@@ -87,12 +94,12 @@ impl Call {
             return Ok(());
         };
         let implicit = match theirs.control().unwrap_or_default() {
-            _ if !attempt.options.has_implicit_request() => Opening::NotRequested,
+            _ if !attempt.options.has_implicit_request() => ImplicitRequestOutcome::NotRequested,
             control if control.granted => {
-                Opening::Granted(Ssrcs { audio: control.audio_ssrc, video: control.video_ssrc })
+                ImplicitRequestOutcome::Granted(Ssrcs { audio: control.audio_ssrc, video: control.video_ssrc })
             }
-            control if control.implicit_request => Opening::Pending,
-            _ => Opening::Ignored,
+            control if control.implicit_request => ImplicitRequestOutcome::Pending,
+            _ => ImplicitRequestOutcome::Ignored,
         };
         if theirs.is_secure() != attempt.key.is_secure() {
             return Err(EndReason::UnusableMedia);
@@ -109,7 +116,7 @@ impl Call {
         if let Some(Err(error)) =
             info_in(reoffer.message(), self.service).map(|info| self.apply_protection_change(context, &info))
         {
-            self.session.refuse_reoffer(&mut context.sip(), reoffer, error.rejection());
+            self.session.reject_reoffer(&mut context.sip(), reoffer, error.rejection());
             return Some(error.end_reason());
         }
         match applied {
@@ -122,7 +129,7 @@ impl Call {
             }),
             Err(reason) => {
                 let rejection = Rejection::because(Status::NOT_ACCEPTABLE_HERE, reason);
-                self.session.refuse_reoffer(&mut context.sip(), reoffer, rejection)
+                self.session.reject_reoffer(&mut context.sip(), reoffer, rejection)
             }
         }
         None

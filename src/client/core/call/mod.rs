@@ -11,7 +11,7 @@ mod terminating;
 use std::net::SocketAddr;
 
 use self::originating::{CallAttempt, RING_TIMEOUT};
-use super::call_info::{Focus, Particulars};
+use super::call_info::{CallInfo, Focus};
 use super::conference::ConferenceSubscription;
 use super::emergency::{CallActivity, CallPriority, OwnEmergency};
 use super::keep_alive::{MediaKeepAlive, start_probing};
@@ -21,7 +21,7 @@ use super::messages::{bye_reason_header, declined, end_reason_in, info_in};
 use super::registration::RegistrationEvent;
 use super::{Action, Channel, Context, LEG};
 use crate::client::{CallKind, CallOptions, ClientError, Delay, EndReason, Event, Refusal};
-use crate::sip::{self, Command, Report, Session};
+use crate::sip::{self, Command, Session, SessionEvent};
 use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
 use crate::wire::sdp::Description;
@@ -29,7 +29,7 @@ use crate::wire::service::Service;
 use crate::wire::sip::{Content, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::SESSION_HAS_NO_CALL;
-use crate::wire::xml::extension::Stamp;
+use crate::wire::xml::extension::StatementTime;
 
 /// The state of one private or group call, whether on demand or on a pre-established session.
 pub struct Call {
@@ -82,7 +82,7 @@ struct KeyState {
     preconfigured_group: Option<Identity>,
     /// The timestamp of the server's last statement about the protection. It prevents the replay of an earlier
     /// statement.
-    stated_at: Option<Stamp>,
+    stated_at: Option<StatementTime>,
     /// Whether we have told the server that we lack the key.
     has_reported: bool,
     /// The time at which the call ends if its media is still in clear without permission.
@@ -109,14 +109,14 @@ impl Call {
         if former.is_some() {
             attempt.report_lost_call(context);
         }
-        let call = Self::new(&Particulars::of(options), session, priority, CallPhase::Calling(attempt.into()));
+        let call = Self::new(&CallInfo::of(options), session, priority, CallPhase::Calling(attempt.into()));
         Ok(Self { placed_with: Some(options.clone().into()), ..call })
     }
 
     /// Creates a call on a pre-established session. The call owns the SIP session until [`Self::finish`].
     pub fn on_pre_established(
         context: &Context<'_>,
-        call_info: &Particulars,
+        call_info: &CallInfo,
         session: Session,
         priority: CallPriority,
     ) -> Self {
@@ -130,11 +130,11 @@ impl Call {
             // TS 24.281 6.2.3.2.1: a declined call gets 480 with warning 110.
             (Action::Decline | Action::HangUp, CallPhase::Ringing { .. }) => {
                 let content = declined().into_content(context.device.hop.local);
-                self.session.refuse(&mut context.sip(), Status::TEMPORARILY_UNAVAILABLE, &content);
+                self.session.reject(&mut context.sip(), Status::TEMPORARILY_UNAVAILABLE, &content);
                 Ok(Some(EndReason::HungUp))
             }
             (Action::MakeWay, CallPhase::Ringing { .. }) => {
-                self.session.refuse(&mut context.sip(), Status::BUSY_HERE, &Content::new());
+                self.session.reject(&mut context.sip(), Status::BUSY_HERE, &Content::new());
                 Ok(Some(EndReason::Preempted))
             }
             (Action::MakeWay, _) => Ok(Some(EndReason::Preempted)),
@@ -154,13 +154,13 @@ impl Call {
         }
     }
 
-    pub fn handle_event(&mut self, context: &mut Context<'_>, event: sip::Event) -> Option<EndReason> {
+    pub fn handle_event(&mut self, context: &mut Context<'_>, event: sip::TransactionEvent) -> Option<EndReason> {
         let report = self.report_of(context, event)?;
         self.handle_report(context, report)
     }
 
     /// Passes a transaction event to the conference subscription or to the SIP session, whichever owns the event.
-    pub fn report_of(&mut self, context: &mut Context<'_>, event: sip::Event) -> Option<Report> {
+    pub fn report_of(&mut self, context: &mut Context<'_>, event: sip::TransactionEvent) -> Option<SessionEvent> {
         if let Some(conference) = self.conference.as_mut().filter(|conference| conference.subscriber.owns(&event)) {
             conference.handle_event(context, event);
             return None;
@@ -293,7 +293,7 @@ impl Call {
         // A retransmitted request must not raise the emergency again after the user has cancelled the emergency.
         let is_urgent = self.effective_urgency().is_raised() || self.priority.has_pending_request();
         let urgent_request = self.session.outstanding_request().filter(|_| is_urgent);
-        context.commands.extend(urgent_request.map(|branch| (LEG, Command::StopRepeating(branch))));
+        context.commands.extend(urgent_request.map(|branch| (LEG, Command::StopRetransmitting(branch))));
         let content = context.device.identity_header().merge(bye_reason_header(&reason));
         self.session.end(&mut context.sip(), &content);
         self.finish(context, reason);
@@ -315,8 +315,8 @@ impl Call {
         }
     }
 
-    fn new(call_info: &Particulars, session: Session, priority: CallPriority, phase: CallPhase) -> Self {
-        let Particulars { service, kind, is_outgoing, is_broadcast, .. } = *call_info;
+    fn new(call_info: &CallInfo, session: Session, priority: CallPriority, phase: CallPhase) -> Self {
+        let CallInfo { service, kind, is_outgoing, is_broadcast, .. } = *call_info;
         Self {
             service,
             kind,
@@ -337,7 +337,7 @@ impl Call {
     }
 
     /// Handles a report from the SIP session. Returns a reason if the call ends.
-    pub fn handle_report(&mut self, context: &mut Context<'_>, report: Report) -> Option<EndReason> {
+    pub fn handle_report(&mut self, context: &mut Context<'_>, report: SessionEvent) -> Option<EndReason> {
         let former = self.effective_urgency();
         let end_reason = self.apply_report(context, report).or_else(|| self.enforce_protection(context));
         let urgency = self.effective_urgency();
@@ -347,14 +347,14 @@ impl Call {
         end_reason
     }
 
-    fn apply_report(&mut self, context: &mut Context<'_>, report: Report) -> Option<EndReason> {
+    fn apply_report(&mut self, context: &mut Context<'_>, report: SessionEvent) -> Option<EndReason> {
         match report {
-            Report::Progress(response, _) => {
+            SessionEvent::Provisional(response, _) => {
                 if let (CallPhase::Calling(attempt), Some(Status::RINGING)) = (&mut self.phase, response.status()) {
                     attempt.handle_ringing(context);
                 }
             }
-            Report::Answered(response, sdp, _) => {
+            SessionEvent::Answered(response, sdp, _) => {
                 if let Err(error) = self.create_cipher(context, &response) {
                     return self.handle_missing_key(context, error);
                 }
@@ -366,38 +366,40 @@ impl Call {
                 }
                 return self.connect_outgoing(context, sdp).err();
             }
-            Report::ProposalAccepted(response, sdp) => {
+            SessionEvent::ReinviteAccepted(response, sdp) => {
                 self.priority.handle_reinvite_response(context, &response);
                 return self.apply_remote_sdp(context, &sdp?).err();
             }
-            Report::ProposalRefused(response) if Refusal::of(&response).warning_text() == Some(SESSION_HAS_NO_CALL) => {
+            SessionEvent::ReinviteRejected(response)
+                if Refusal::of(&response).warning_text() == Some(SESSION_HAS_NO_CALL) =>
+            {
                 return Some(EndReason::Lost);
             }
-            Report::ProposalRefused(response) => {
+            SessionEvent::ReinviteRejected(response) => {
                 let is_retried = self.priority.handle_reinvite_response(context, &response);
                 if !is_retried {
                     context.emit(Event::RequestRefused(Refusal::of(&response)));
                 }
             }
-            Report::Informed(request) => match info_in(&request.message, self.service) {
+            SessionEvent::Info(request) => match info_in(&request.message, self.service) {
                 Some(info) if info.callout.lacks_key == Some(true) => self.handle_listener_lacks_key(context, info),
                 _ => self.priority.handle_info(context, &request.message),
             },
-            Report::ReofferWithdrawn => return Some(EndReason::Cancelled),
-            Report::Acknowledged => self.connect_incoming(context),
-            Report::Reoffered(reoffer) => return self.handle_reoffer(context, reoffer),
-            Report::Reanswered(sdp) => return self.apply_remote_sdp(context, &sdp).err(),
-            Report::Refused(response) => {
+            SessionEvent::ReofferCancelled => return Some(EndReason::Cancelled),
+            SessionEvent::Acknowledged => self.connect_incoming(context),
+            SessionEvent::Reoffered(reoffer) => return self.handle_reoffer(context, reoffer),
+            SessionEvent::Reanswered(sdp) => return self.apply_remote_sdp(context, &sdp).err(),
+            SessionEvent::Rejected(response) => {
                 let CallPhase::Calling(attempt) = &mut self.phase else { return None };
                 return attempt.handle_refusal(context, &mut self.session, &mut self.priority, &response);
             }
-            Report::Failed(_) if let CallPhase::Calling(attempt) = &mut self.phase => {
+            SessionEvent::Failed(_) if let CallPhase::Calling(attempt) = &mut self.phase => {
                 let delay = if attempt.has_rung { Delay::CallLost } else { Delay::NoAnswer };
                 return attempt.handle_failure(context, delay);
             }
-            Report::Failed(_) | Report::Lost(_) => return Some(EndReason::ServerLost),
-            Report::Cancelled => return Some(EndReason::Cancelled),
-            Report::Bye(bye) => return Some(end_reason_in(&bye.message, self.service)),
+            SessionEvent::Failed(_) | SessionEvent::Lost(_) => return Some(EndReason::ServerLost),
+            SessionEvent::Cancelled => return Some(EndReason::Cancelled),
+            SessionEvent::Bye(bye) => return Some(end_reason_in(&bye.message, self.service)),
         }
         None
     }

@@ -14,10 +14,10 @@ use crate::client::{CallKind, CallOptions, Delay, EndReason, Event, Refusal};
 use crate::sip::Session;
 use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
-use crate::wire::sip::{Content, Message, Method, Name, Status};
+use crate::wire::sip::{Content, Header, Message, Method, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::WarningCode;
-use crate::wire::xml::extension::{Extension, MediaStatement, RequestId};
+use crate::wire::xml::extension::{CalloutExtension, MediaStatement, RequestId};
 use crate::wire::xml::info::Info;
 use crate::wire::xml::resource_lists;
 
@@ -169,7 +169,7 @@ impl CallAttempt {
         response: &Message,
     ) -> Option<EndReason> {
         let (refusal, config) = (Refusal::of(response), &context.device.config);
-        let needs_registration = refusal.needs_registration() && config.logs_on();
+        let needs_registration = refusal.needs_registration() && config.registers();
         let is_redirected =
             response.status() == Some(Status::MULTIPLE_CHOICES) && self.options.calls_alias && self.holder.is_none();
         let info = info_in(response, self.options.service).unwrap_or_default();
@@ -254,7 +254,11 @@ impl CallAttempt {
             calls_alias: (options.calls_alias && self.holder.is_none()).then_some(true),
             called_alias: self.holder.as_ref().and(options.callee().cloned()),
             end_to_end_security: (options.kind == CallKind::Adhoc && self.key.is_secure()).then_some(true),
-            callout: Extension { request_id: self.request_id, media: self.key.statement(), ..Extension::default() },
+            callout: CalloutExtension {
+                request_id: self.request_id,
+                media: self.key.statement(),
+                ..CalloutExtension::default()
+            },
             ..common_info(options, device)
         };
         let mut list = None;
@@ -268,7 +272,7 @@ impl CallAttempt {
         let (info, urgency_content) = self.initial.add_indications(context, service, options.kind, info);
         let content = caller_preferences(options)
             .fold(device.identity_header(), |content, (name, value)| content.header(name, value))
-            .header(Name::PPreferredService, service.names().icsi)
+            .header(Header::PPreferredService, service.names().icsi)
             .parts([info.to_part(service)].into_iter().chain(list))
             .merge(urgency_content);
         let offer = self.key.apply_to_offer(offer::offer(device, options, context.random));

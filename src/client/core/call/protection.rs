@@ -9,7 +9,7 @@ use crate::client::core::{Context, Output};
 use crate::client::{EndReason, Event};
 use crate::security::key::KeyId;
 use crate::wire::identity::Identity;
-use crate::wire::xml::extension::{Extension, MediaStatement};
+use crate::wire::xml::extension::{CalloutExtension, MediaStatement};
 use crate::wire::xml::info::Info;
 
 /// The time that a call in clear waits for the server to turn the protection on, after the emergency has ended. The
@@ -66,7 +66,11 @@ impl Call {
         if let Some(MissingKey { sender }) = plane.protection.take_missing(context.now) {
             let newest_key = plane.protection.newest_key().map(|id| id.0);
             context.emit(Event::KeyMissing(sender.clone()));
-            self.report_key(context, sender, Extension { lacks_key: Some(true), newest_key, ..Extension::default() });
+            self.report_key(
+                context,
+                sender,
+                CalloutExtension { lacks_key: Some(true), newest_key, ..CalloutExtension::default() },
+            );
         }
     }
 
@@ -75,7 +79,7 @@ impl Call {
             && plane.renew_keys(context)
             && self.keys.has_reported
         {
-            self.report_key(context, None, Extension { lacks_key: Some(false), ..Extension::default() });
+            self.report_key(context, None, CalloutExtension { lacks_key: Some(false), ..CalloutExtension::default() });
         }
     }
 
@@ -87,9 +91,9 @@ impl Call {
         }
     }
 
-    fn report_key(&mut self, context: &mut Context<'_>, sender: Option<Identity>, callout: Extension) {
+    fn report_key(&mut self, context: &mut Context<'_>, sender: Option<Identity>, callout: CalloutExtension) {
         self.keys.has_reported = callout.lacks_key == Some(true);
         let body = Info { request_uri: sender, callout, ..Info::default() }.to_part(self.service);
-        self.session.inform(&mut context.sip(), self.service, body);
+        self.session.send_info(&mut context.sip(), self.service, body);
     }
 }

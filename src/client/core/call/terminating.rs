@@ -8,20 +8,19 @@ use crate::client::core::emergency::CallPriority;
 use crate::client::core::keep_alive::start_probing;
 use crate::client::core::media_keys::IncomingKey;
 use crate::client::core::messages::Bodies;
-use crate::client::core::{Context, LEG, Output, Particulars, offer};
+use crate::client::core::{CallInfo, Context, LEG, Output, offer};
 use crate::client::{ClientError, Event, Update};
-use crate::sip::{Incoming, Refresher, Rejection, Session};
+use crate::sip::{IncomingRequest, Refresher, Rejection, Session};
 use crate::wire::sdp::{self, Codec, Description};
-use crate::wire::sip::{AnswerMode, Message, Name, Parameters, Status};
+use crate::wire::sip::{AnswerMode, Header, Message, Parameters, Status};
 use crate::wire::urgency::Urgency;
 
 impl Call {
     /// Checks an incoming INVITE and creates its call. The caller must then call [`Self::commence`].
-    pub fn receive(context: &mut Context<'_>, invite: &Incoming) -> Result<(Self, Particulars), Rejection> {
+    pub fn receive(context: &mut Context<'_>, invite: &IncomingRequest) -> Result<(Self, CallInfo), Rejection> {
         let unacceptable = |cause: String| Rejection::because(Status::NOT_ACCEPTABLE_HERE, cause);
-        let (mut call_info, Bodies { service, info, parts }) =
-            Particulars::read(&context.device.config, &invite.message)?;
-        let sdp = parts.iter().find(|part| part.is(sdp::CONTENT_TYPE));
+        let (mut call_info, Bodies { service, info, parts }) = CallInfo::read(&context.device.config, &invite.message)?;
+        let sdp = parts.iter().find(|part| part.has_type(sdp::CONTENT_TYPE));
         let sdp = sdp.ok_or_else(|| unacceptable("there is no SDP".into()))?;
         let theirs = offer::read(service, sdp).map_err(|error| unacceptable(error.to_string()))?;
         let ours = offer::answer(context.device, service, &theirs, context.random).ok_or_else(|| {
@@ -39,11 +38,11 @@ impl Call {
         let party = preconfigured_group.as_ref().filter(|_| call_info.kind.is_group());
         let party = party.or(priority.counterpart.id.as_ref());
         let offered = match theirs.is_secure() {
-            true => IncomingKey::secure(call_info.kind, party, theirs.key_message()),
+            true => IncomingKey::secure(call_info.kind, party, theirs.i_message()),
             false => IncomingKey::Clear,
         };
         let cipher = offered.cipher(context, service, call_info.urgency).map_err(|error| {
-            let refusal = error.refusal_of(service, &info, theirs.key_message().as_deref());
+            let refusal = error.refusal_of(service, &info, theirs.i_message().as_deref());
             let (group, urgency) = (info.calling_group.clone(), call_info.urgency);
             let (peer, reason) = (call_info.peer.clone(), error.end_reason());
             context.outputs.push_back(Output::Update(Update::MissedCall { service, peer, group, urgency, reason }));
@@ -52,11 +51,11 @@ impl Call {
 
         // 6.2.3.1.1 step 5: the client refreshes the session.
         let timer = (SESSION_INTERVAL, Refresher::Local);
-        let route = if context.device.config.logs_on() { context.device.hop } else { invite.source };
+        let route = if context.device.config.registers() { context.device.hop } else { invite.source };
         let session =
             Session::incoming(LEG, invite, route, &context.new_tag(), context.device.contact(service), timer)?;
         let phase = CallPhase::Ringing { ours: ours.into(), theirs: theirs.into(), until: context.now + RING_TIMEOUT };
-        let replaces = invite.message.header(Name::Replaces).map(|value| Parameters::split_off(value).0.into());
+        let replaces = invite.message.header(Header::Replaces).map(|value| Parameters::split_off(value).0.into());
         let keys = KeyState { preconfigured_group, stated_at: info.callout.stated_at, ..KeyState::default() };
         Ok((Self { replaces, cipher, keys, ..Self::new(&call_info, session, priority, phase) }, call_info))
     }
@@ -67,9 +66,9 @@ impl Call {
         // Priv-Answer-Mode overrides the user's setting. Otherwise the call is answered automatically only if both the
         // user's setting and the Answer-Mode header say so.
         let mode_in = |name| invite.header(name).and_then(AnswerMode::parse);
-        let mode = match (mode_in(Name::PrivAnswerMode), context.device.config.answer_mode) {
+        let mode = match (mode_in(Header::PrivAnswerMode), context.device.config.answer_mode) {
             (Some(mode), _) => mode,
-            (None, AnswerMode::Automatic) => mode_in(Name::AnswerMode).unwrap_or(AnswerMode::Manual),
+            (None, AnswerMode::Automatic) => mode_in(Header::AnswerMode).unwrap_or(AnswerMode::Manual),
             (None, AnswerMode::Manual) => AnswerMode::Manual,
         };
         context.emit(Event::Incoming(mode));
@@ -80,7 +79,7 @@ impl Call {
             // 6.2.3.2.1 steps 1 to 5: send 180 (Ringing).
             AnswerMode::Manual => {
                 let content = context.device.identity_header();
-                self.session.progress(&mut context.sip(), Status::RINGING, content);
+                self.session.send_progress(&mut context.sip(), Status::RINGING, content);
             }
         }
     }

@@ -9,13 +9,13 @@ use crate::client::core::messages::info_in;
 use crate::client::core::registration::{MAX_REGISTRATIONS, RegistrationEvent};
 use crate::client::core::{AlertAction, Context, LEG, MAX_CHALLENGES, OperationId, Output};
 use crate::client::{AlertOptions, AlertState, ClientError, Delay, EmergencyStates, Refusal, Update};
-use crate::sip::{Branch, Command, Event};
+use crate::sip::{Branch, Command, TransactionEvent};
 use crate::time::{Moment, earliest};
-use crate::wire::rights::{Alarm, Scope};
-use crate::wire::sip::{Message, Method, Name, Status};
+use crate::wire::rights::{EmergencyKind, EmergencyScope};
+use crate::wire::sip::{Header, Message, Method, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::NO_SUCH_ALERT;
-use crate::wire::xml::extension::{AsOf, Extension, RequestId};
+use crate::wire::xml::extension::{CalloutExtension, CancellationTime, RequestId};
 use crate::wire::xml::info::{Info, SessionType};
 use crate::wire::xml::resource_lists;
 
@@ -40,7 +40,7 @@ struct PendingAlert {
     /// The time at which the user made the request.
     requested_at: Moment,
     /// For a cancellation: tells the server when the user asked, so that a newer alert or emergency is not cancelled.
-    as_of: Option<AsOf>,
+    as_of: Option<CancellationTime>,
     /// `None` while this request waits behind an earlier request about the same group or user.
     retry: Option<RetryTimer>,
     /// The transaction of the MESSAGE that awaits its response.
@@ -65,7 +65,7 @@ impl Alerts {
         let request = PendingAlert::new(context, Some(operation), action, options);
         let has_capacity = if self.requests.len() < MAX_WAITING { Ok(()) } else { Err(ClientError::TooManyRequests) };
         if let Err(error) = request.check_rights(context).and(has_capacity) {
-            return context.outputs.push_back(Output::Declared(operation, Err(error)));
+            return context.outputs.push_back(Output::Completed(operation, Err(error)));
         }
         if request.is_own(context) {
             context.set_emergency_state(action == AlertAction::Raise);
@@ -75,7 +75,13 @@ impl Alerts {
 
     /// Takes over the cancellation of our own emergency from a call that ended before the server accepted the
     /// cancellation. The MESSAGE is sent after a pause, so that the call's last request arrives first.
-    pub fn take_over(&mut self, context: &mut Context<'_>, action: AlertAction, options: AlertOptions, as_of: AsOf) {
+    pub fn take_over(
+        &mut self,
+        context: &mut Context<'_>,
+        action: AlertAction,
+        options: AlertOptions,
+        as_of: CancellationTime,
+    ) {
         let mut request =
             PendingAlert { is_retry: true, as_of: Some(as_of), ..PendingAlert::new(context, None, action, options) };
         // The call has already told the user about the delay, so the result is not reported.
@@ -130,16 +136,16 @@ impl Alerts {
         }
     }
 
-    pub fn handle_event(&mut self, context: &mut Context<'_>, event: Event) {
+    pub fn handle_event(&mut self, context: &mut Context<'_>, event: TransactionEvent) {
         let position = |branch| self.requests.iter().position(|request| request.in_flight == Some(branch));
         match event {
-            Event::Response { branch, response, .. } if let Some(index) = position(branch) => {
+            TransactionEvent::Response { branch, response, .. } if let Some(index) = position(branch) => {
                 self.handle_response(context, index, &response)
             }
-            Event::Failed { branch, .. } if let Some(index) = position(branch) => {
+            TransactionEvent::Failed { branch, .. } if let Some(index) = position(branch) => {
                 self.handle_failure(context, index, Delay::NoAnswer, ClientError::NoServer(context.device.hop.remote))
             }
-            event => context.commands.extend(event.unwanted().map(|command| (LEG, command))),
+            event => context.commands.extend(event.default_command().map(|command| (LEG, command))),
         }
     }
 
@@ -213,7 +219,7 @@ impl Alerts {
     fn handle_response(&mut self, context: &mut Context<'_>, index: usize, response: &Message) {
         let Some(status) = response.status().filter(|status| !status.is_provisional()) else { return };
         let (request, refusal) = (&mut self.requests[index], Refusal::of(response));
-        let needs_registration = refusal.needs_registration() && context.device.config.logs_on();
+        let needs_registration = refusal.needs_registration() && context.device.config.registers();
         request.in_flight = None;
         if status.is_success() {
             // After a retry, "no such alert" is not an error, because an earlier attempt may have cancelled the alert.
@@ -268,7 +274,7 @@ impl Alerts {
             });
         }
         match (request.operation, outcome) {
-            (Some(operation), outcome) => context.outputs.push_back(Output::Declared(operation, outcome)),
+            (Some(operation), outcome) => context.outputs.push_back(Output::Completed(operation, outcome)),
             (None, outcome) => context.outputs.push_back(Output::Update(Update::CancellationSettled(outcome))),
         }
         self.start_next(context, &about);
@@ -300,13 +306,15 @@ impl PendingAlert {
 
     /// Works out when the user asked, by the controlling function's clock. That function gives its time in a 412
     /// response to a cancellation with [`CancellationTime::Unknown`].
-    fn learn_time(&self, now: Moment, response: &Message) -> Option<AsOf> {
-        if self.as_of != Some(AsOf::Unknown) || response.status() != Some(Status::CONDITIONAL_REQUEST_FAILED) {
+    fn learn_time(&self, now: Moment, response: &Message) -> Option<CancellationTime> {
+        if self.as_of != Some(CancellationTime::Unknown)
+            || response.status() != Some(Status::CONDITIONAL_REQUEST_FAILED)
+        {
             return None;
         }
         let callout = info_in(response, self.options.service)?.callout;
         let answered = callout.stated_at.filter(|_| callout.request_id == Some(self.request_id))?;
-        Some(AsOf::before(answered, now.since(self.requested_at)))
+        Some(CancellationTime::before(answered, now.since(self.requested_at)))
     }
 
     fn send_message(&self, context: &mut Context<'_>) -> Branch {
@@ -315,11 +323,19 @@ impl PendingAlert {
         let (alias, client_id) = (options.alias.clone(), Some(context.device.client_id.clone()));
         let originated_by = options.originated_by.clone().filter(|_| !self.is_own(context));
         // The session type is needed because a server cannot tell a user of another system from a group of that system.
-        let session_type = (scope == Scope::Private).then_some(SessionType::Private);
-        let callout = Extension { request_id: Some(self.request_id), as_of: self.as_of, ..Extension::default() };
+        let session_type = (scope == EmergencyScope::Private).then_some(SessionType::Private);
+        let callout = CalloutExtension {
+            request_id: Some(self.request_id),
+            cancellation_time: self.as_of,
+            ..CalloutExtension::default()
+        };
         let mut info = Info { session_type, alias, client_id, originated_by, callout, ..Info::default() }
-            .indicating(Alarm::Alert, scope, (self.action != AlertAction::CancelEmergency).then_some(is_raising))
-            .indicating(Alarm::Emergency, scope, self.cancels_emergency().then_some(false));
+            .with_indication(
+                EmergencyKind::Alert,
+                scope,
+                (self.action != AlertAction::CancelEmergency).then_some(is_raising),
+            )
+            .with_indication(EmergencyKind::Emergency, scope, self.cancels_emergency().then_some(false));
         let mut list = None;
         match &options.target {
             Target::One(id) => info.request_uri = Some(id.clone()),
@@ -331,9 +347,9 @@ impl PendingAlert {
         let content = context
             .device
             .identity_header()
-            .headers(Name::AcceptContact, service.accept_contact())
-            .header(Name::PPreferredService, service.names().icsi)
-            .headers(Name::ResourcePriority, is_raising.then_some(priority))
+            .headers(Header::AcceptContact, service.accept_contact())
+            .header(Header::PPreferredService, service.names().icsi)
+            .headers(Header::ResourcePriority, is_raising.then_some(priority))
             .parts([info.to_part(service)].into_iter().chain(list))
             .parts(context.location_for_emergency(service).filter(|_| is_raising));
         let target = context.device.service_identity(service);
@@ -366,22 +382,22 @@ impl PendingAlert {
     fn check_rights(&self, context: &Context<'_>) -> Result<(), ClientError> {
         let Counterpart { service, scope, id } = self.counterpart();
         context.device.config.documents.check(service, |rights| match self.action {
-            AlertAction::Raise => rights.may_raise(Alarm::Alert, scope, &id),
+            AlertAction::Raise => rights.may_raise(EmergencyKind::Alert, scope, &id),
             _ if self.cancels_emergency() => {
-                rights.may_cancel(Alarm::Alert, scope).and(rights.may_cancel(Alarm::Emergency, scope))
+                rights.may_cancel(EmergencyKind::Alert, scope).and(rights.may_cancel(EmergencyKind::Emergency, scope))
             }
-            _ => rights.may_cancel(Alarm::Alert, scope),
+            _ => rights.may_cancel(EmergencyKind::Alert, scope),
         })
     }
 }
 
 /// The time reference for a cancellation. If the client has neither raised nor been notified of anything, the user
 /// knows of the alert by other means, such as the operator's console. The time is then unknown.
-fn as_of(context: &Context<'_>, options: &AlertOptions) -> AsOf {
+fn as_of(context: &Context<'_>, options: &AlertOptions) -> CancellationTime {
     let (about, statements) = (Counterpart::of(options), &context.device.emergencies.statements);
     let keys = about.cancellation_keys(options.originated_by.as_ref().or(Some(&context.device.config.user)));
     let was_notified = keys.iter().any(|key| statements.latest(key).is_some_and(|latest| latest.urgency.is_raised()));
     let has_raised = context.states_of(&about) != EmergencyStates::default();
     let is_known = about.id.is_some() && (was_notified || has_raised);
-    if is_known { statements.as_of(context.now, &keys) } else { AsOf::Unknown }
+    if is_known { statements.as_of(context.now, &keys) } else { CancellationTime::Unknown }
 }

@@ -4,12 +4,12 @@ use foldhash::HashMap;
 
 use super::statements::{StatementKey, StatementLog};
 use crate::client::call_options::Target;
-use crate::client::core::{AlertAction, CallId};
+use crate::client::core::{AlertAction, CallNumber};
 use crate::client::{AlertOptions, CallOptions, EmergencyStates};
 use crate::wire::identity::Identity;
-use crate::wire::rights::Scope;
+use crate::wire::rights::EmergencyScope;
 use crate::wire::service::Service;
-use crate::wire::xml::extension::{AsOf, RequestId};
+use crate::wire::xml::extension::{CancellationTime, RequestId};
 
 /// The most users and groups whose states are kept. Beyond this number an entry is dropped, preferably an entry without
 /// an alert of ours.
@@ -36,11 +36,11 @@ pub struct DeviceEmergencies {
 /// Emergency work that a call cannot do itself, and leaves to the agent.
 pub enum DeferredAction {
     /// Raise the emergency of a lost call in a new call, which keeps the call number.
-    Raise(CallId, Box<CallOptions>, OwnEmergency),
+    Raise(CallNumber, Box<CallOptions>, OwnEmergency),
     /// The user has raised an emergency again, so earlier cancellations must be withdrawn.
     Raised(Counterpart),
     /// Send the cancellation of our own emergency by MESSAGE.
-    Cancel(AlertAction, Box<AlertOptions>, AsOf),
+    Cancel(AlertAction, Box<AlertOptions>, CancellationTime),
 }
 
 /// An emergency that our user has raised. The value stays the same through all retries and replacement calls.
@@ -54,7 +54,7 @@ pub struct OwnEmergency {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Counterpart {
     pub(super) service: Service,
-    pub(super) scope: Scope,
+    pub(super) scope: EmergencyScope,
     /// `None` until the server has named an ad hoc group.
     pub id: Option<Identity>,
 }

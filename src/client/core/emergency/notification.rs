@@ -8,7 +8,7 @@ use crate::client::core::Context;
 use crate::client::core::messages::{Bodies, location_among};
 use crate::sip::Rejection;
 use crate::wire::multipart::Part;
-use crate::wire::rights::{Alarm, Scope};
+use crate::wire::rights::{EmergencyKind, EmergencyScope};
 use crate::wire::service::Service;
 use crate::wire::sip::{Message, Status};
 use crate::wire::urgency::Urgency;
@@ -43,7 +43,7 @@ impl Notification {
         let Self { about, mut info, parts } = self;
         if is_receipt(&info) {
             info.calling_user = Some(context.device.config.user.clone());
-            if about.scope == Scope::Adhoc {
+            if about.scope == EmergencyScope::Adhoc {
                 context.update_states(&Counterpart { id: None, ..about.clone() }, |machines| {
                     machines.alert().set_outstanding(false)
                 });
@@ -52,7 +52,7 @@ impl Notification {
         let mut may_be_stale = apply_urgency(context, &about, &info, activity);
         if is_receipt(&info) {
             // A receipt gives the state of the alert, whoever has raised the alert and whatever the emergency state is.
-            let owner = info.originated_by.clone().filter(|_| info.indication(Alarm::Alert) == Some(true));
+            let owner = info.originated_by.clone().filter(|_| info.indication(EmergencyKind::Alert) == Some(true));
             let calling_user = owner.or(info.calling_user);
             info = Info { calling_user, emergency: None, adhoc_emergency: None, imminent_peril: None, ..info };
         }
@@ -72,7 +72,7 @@ fn apply_urgency(context: &mut Context<'_>, about: &Counterpart, info: &Info, ac
     let former = context.states_of(about).urgency();
     // A Callout server reports the end of an imminent peril only if no emergency is in progress.
     let assumed = if info.callout.stated_at.is_some() { Urgency::Normal } else { former };
-    let Some(urgency) = info.urgency_stated(assumed) else { return false };
+    let Some(urgency) = info.stated_urgency(assumed) else { return false };
     // A MESSAGE without a timestamp may be late. So while there is a call, only its re-INVITEs change the state.
     if info.callout.stated_at.is_none() && activity > CallActivity::None && urgency != former {
         return false;
@@ -82,7 +82,7 @@ fn apply_urgency(context: &mut Context<'_>, about: &Counterpart, info: &Info, ac
         return true;
     }
     let by = info.calling_user.clone();
-    if about.scope == Scope::Private {
+    if about.scope == EmergencyScope::Private {
         // Only a call raises the callee's states (6.2.8.3). The states of the user who raised the emergency outlast the
         // call.
         if !urgency.is_raised() {
@@ -96,7 +96,7 @@ fn apply_urgency(context: &mut Context<'_>, about: &Counterpart, info: &Info, ac
     } else {
         context.update_states(about, |machines| machines.apply_urgency(urgency));
         // Each further user who raises an emergency in the group is reported, although the state is unchanged.
-        if urgency != former || (urgency.is_raised() && !is_receipt(info) && !info.callout.is_repeat) {
+        if urgency != former || (urgency.is_raised() && !is_receipt(info) && !info.callout.is_restatement) {
             context.report_urgency(about, urgency, by);
         }
     }
@@ -112,10 +112,12 @@ fn subject_of(service: Service, info: &Info, last: Option<&Counterpart>) -> Coun
     };
     match (last.filter(is_meant).filter(|_| is_receipt(info)), info.calling_group.clone()) {
         (Some(last), _) => last.clone(),
-        (None, None) => Counterpart { service, scope: Scope::Private, id: info.calling_user.clone() },
+        (None, None) => Counterpart { service, scope: EmergencyScope::Private, id: info.calling_user.clone() },
         (None, id) if info.session_type == Some(SessionType::Private) => {
-            Counterpart { service, scope: Scope::Private, id }
+            Counterpart { service, scope: EmergencyScope::Private, id }
         }
-        (None, id) => Counterpart { service, scope: if is_adhoc { Scope::Adhoc } else { Scope::Group }, id },
+        (None, id) => {
+            Counterpart { service, scope: if is_adhoc { EmergencyScope::Adhoc } else { EmergencyScope::Group }, id }
+        }
     }
 }

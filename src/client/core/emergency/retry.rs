@@ -94,7 +94,7 @@ impl RetryTimer {
         if std::mem::take(&mut self.awaits_retry) {
             return Some(RetryAction::Retry(self.report_once(Delay::NotLoggedOn)));
         }
-        context.commands.extend(outstanding.map(|branch| (LEG, Command::Repeat(branch))));
+        context.commands.extend(outstanding.map(|branch| (LEG, Command::RetransmitNow(branch))));
         Some(RetryAction::Retransmitted(self.report_once(Delay::NoAnswer)))
     }
 

@@ -12,7 +12,7 @@ use crate::wire::identity::Identity;
 use crate::wire::location::Location;
 use crate::wire::service::Service;
 use crate::wire::urgency::Urgency;
-use crate::wire::xml::extension::{AsOf, Stamp};
+use crate::wire::xml::extension::{CancellationTime, StatementTime};
 
 /// The most statements that are kept. Beyond this number the oldest statement is dropped. Statements about an alert or
 /// emergency that has ended are dropped first.
@@ -57,11 +57,17 @@ struct Entry {
     statement: Statement,
     arrived_at: Moment,
     /// The timestamp of the latest statement that had a timestamp, and the time at which that statement arrived.
-    stamp: Option<(Stamp, Moment)>,
+    stamp: Option<(StatementTime, Moment)>,
 }
 
 impl StatementLog {
-    pub fn record(&mut self, now: Moment, key: StatementKey, statement: Statement, stamp: Option<Stamp>) -> Order {
+    pub fn record(
+        &mut self,
+        now: Moment,
+        key: StatementKey,
+        statement: Statement,
+        stamp: Option<StatementTime>,
+    ) -> Order {
         if self.is_stale(now, &key, stamp) {
             return Order::Stale;
         }
@@ -74,7 +80,7 @@ impl StatementLog {
         Order::Current(former.map(|former| former.statement))
     }
 
-    pub fn is_stale(&self, now: Moment, key: &StatementKey, stamp: Option<Stamp>) -> bool {
+    pub fn is_stale(&self, now: Moment, key: &StatementKey, stamp: Option<StatementTime>) -> bool {
         let latest = self.0.get(key).and_then(|entry| entry.stamp);
         latest.zip(stamp).is_some_and(|((latest, at), stamp)| stamp < latest && now.since(at) < MAX_LATENESS)
     }
@@ -83,14 +89,14 @@ impl StatementLog {
         self.0.get(key).map(|entry| &entry.statement)
     }
 
-    pub fn stamp_of(&self, key: &StatementKey) -> Option<Stamp> {
+    pub fn stamp_of(&self, key: &StatementKey) -> Option<StatementTime> {
         Some(self.0.get(key)?.stamp?.0)
     }
 
     /// The time reference for a cancellation of these subjects, which the user requests now.
-    pub fn as_of(&self, now: Moment, keys: &[StatementKey]) -> AsOf {
+    pub fn as_of(&self, now: Moment, keys: &[StatementKey]) -> CancellationTime {
         let latest = keys.iter().filter_map(|key| self.0.get(key)?.stamp).max();
-        latest.map_or(AsOf::NOTHING_HEARD, |(stamp, at)| AsOf::after(stamp, now.since(at)))
+        latest.map_or(CancellationTime::NO_STATEMENT, |(stamp, at)| CancellationTime::after(stamp, now.since(at)))
     }
 
     pub fn is_empty(&self) -> bool {

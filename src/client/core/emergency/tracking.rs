@@ -10,12 +10,12 @@ use crate::client::{Alert, EmergencyStates, Update};
 use crate::wire::identity::Identity;
 use crate::wire::location::Location;
 use crate::wire::multipart::Part;
-use crate::wire::rights::{Alarm, Claim, Scope};
+use crate::wire::rights::{EmergencyKind, EmergencyScope, Indications};
 use crate::wire::service::Service;
 use crate::wire::urgency::Urgency;
-use crate::wire::xml::extension::{RequestId, Stamp};
+use crate::wire::xml::extension::{RequestId, StatementTime};
 use crate::wire::xml::info::Info;
-use crate::wire::xml::location::Report;
+use crate::wire::xml::location::LocationReport;
 
 /// How a statement about an urgency relates to the earlier statements.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -76,7 +76,7 @@ impl Context<'_> {
     pub(super) fn record_urgency(&mut self, about: &Counterpart, info: &Info, urgency: Urgency) -> Novelty {
         let statements = &mut self.device.emergencies.statements;
         // Most calls are ordinary calls, and need no entry.
-        let is_ordinary = !urgency.is_raised() && info.urgency_stated(urgency).is_none();
+        let is_ordinary = !urgency.is_raised() && info.stated_urgency(urgency).is_none();
         if is_ordinary && statements.latest(&about.state_key()).is_none() {
             return Novelty::Known;
         }
@@ -99,7 +99,9 @@ impl Context<'_> {
     /// Records an alert or its cancellation from a request of the server, and tells the user. Returns whether the
     /// statement was ignored because a later statement has already arrived.
     pub(super) fn record_alert(&mut self, about: &Counterpart, info: &Info, location: Option<Location>) -> bool {
-        let (Some(is_raised), Some(sender)) = (info.indication(Alarm::Alert), &info.calling_user) else { return false };
+        let (Some(is_raised), Some(sender)) = (info.indication(EmergencyKind::Alert), &info.calling_user) else {
+            return false;
+        };
         // An urgent call without an alert also has a false alert indication. That is not a cancellation.
         if !is_raised && info.urgency().is_raised() && info.originated_by.is_none() {
             return false;
@@ -122,21 +124,21 @@ impl Context<'_> {
         if user == self.device.config.user {
             self.update_states(about, |machines| machines.alert().set_outstanding(is_raised));
         }
-        if !(is_known && info.callout.is_repeat) {
+        if !(is_known && info.callout.is_restatement) {
             let state = self.device.emergencies.statements.latest(&about.state_key());
             let is_emergency_standing = state.is_some_and(|state| state.urgency == Urgency::Emergency);
             self.outputs.push_back(Output::Update(Update::Alert(Box::new(Alert {
                 service: about.service,
                 user,
-                group: about.id.clone().filter(|_| about.scope != Scope::Private),
-                is_adhoc: about.scope == Scope::Adhoc,
+                group: about.id.clone().filter(|_| about.scope != EmergencyScope::Private),
+                is_adhoc: about.scope == EmergencyScope::Adhoc,
                 is_receipt,
                 cancelled_by: (!is_raised).then(|| sender.clone()),
                 alias: info.alias.clone(),
                 organisation: info.organisation.clone(),
                 location,
                 had_no_alert: info.callout.had_no_alert,
-                is_emergency_standing,
+                is_emergency_in_progress: is_emergency_standing,
                 reports_delivery: info.callout.is_delivered.is_some(),
             }))));
         }
@@ -145,10 +147,15 @@ impl Context<'_> {
 
     /// Records the state of our own alert, after the server has accepted our re-INVITE that raises or cancels the
     /// alert.
-    pub(super) fn record_own_alert(&mut self, about: &Counterpart, claim: &Claim, stamp: Option<Stamp>) {
-        let urgency = match claim {
-            Claim::Raise { with_alert: true, .. } => Urgency::Emergency,
-            Claim::Cancel { alert_of: Some(_), .. } => Urgency::Normal,
+    pub(super) fn record_own_alert(
+        &mut self,
+        about: &Counterpart,
+        indications: &Indications,
+        stamp: Option<StatementTime>,
+    ) {
+        let urgency = match indications {
+            Indications::Raise { with_alert: true, .. } => Urgency::Emergency,
+            Indications::Cancel { alert_of: Some(_), .. } => Urgency::Normal,
             _ => return,
         };
         let key = StatementKey { alert_of: Some(self.device.config.user.clone()), ..about.state_key() };
@@ -190,14 +197,14 @@ impl Context<'_> {
     pub(super) fn report_urgency(&mut self, about: &Counterpart, urgency: Urgency, by: Option<Identity>) {
         let (service, Some(id)) = (about.service, about.id.clone()) else { return };
         self.outputs.push_back(Output::Update(match about.scope {
-            Scope::Private => Update::PrivateEmergency { service, peer: id, stands: urgency.is_raised(), by },
+            EmergencyScope::Private => Update::PrivateEmergency { service, peer: id, stands: urgency.is_raised(), by },
             _ => Update::GroupUrgency { service, group: id, urgency, by },
         }));
     }
 
     /// The location body for an emergency request (6.2.9.1). `None` if the location is unknown.
     pub(super) fn location_for_emergency(&self, service: Service) -> Option<Part> {
-        self.device.config.location.map(|place| Report::of_emergency(service, place).body)
+        self.device.config.location.map(|place| LocationReport::of_emergency(service, place).body)
     }
 }
 

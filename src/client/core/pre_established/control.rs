@@ -7,12 +7,12 @@ use crate::client::call_options::Target;
 use crate::client::core::call::Call;
 use crate::client::core::emergency::CallPriority;
 use crate::client::core::media_keys::{IncomingKey, MediaKeyError};
-use crate::client::core::{Channel, Context, Focus, Particulars};
+use crate::client::core::{CallInfo, Channel, Context, Focus};
 use crate::client::{CallKind, CallOptions, EndReason, Event, Refusal};
-use crate::control::client::Opening;
-use crate::wire::control::session::{self, Epoch, SessionIdentity, cause, code};
-use crate::wire::control::{ControlMessage, Kind, field};
-use crate::wire::rtp::{self, Class, Ssrc};
+use crate::control::client::ImplicitRequestOutcome;
+use crate::wire::control::session::{self, SessionIdentity, SsrcBlock, cause, code};
+use crate::wire::control::{ControlMessage, MessageKind, field};
+use crate::wire::rtp::{self, PacketClass, Ssrc};
 use crate::wire::sdp::{Description, MediaKind};
 use crate::wire::sip::{AnswerMode, Status};
 use crate::wire::warning::{Warning, WarningCode};
@@ -29,8 +29,9 @@ impl PreEstablishedSession {
         capacity: Capacity,
     ) {
         let control = (channel == Channel::Control).then(|| ControlMessage::parse_all(datagram).next()).flatten();
-        if let Some((ssrc, message)) =
-            control.as_ref().filter(|(_, message)| matches!(message.kind, Kind::Connect | Kind::Disconnect))
+        if let Some((ssrc, message)) = control
+            .as_ref()
+            .filter(|(_, message)| matches!(message.kind, MessageKind::Connect | MessageKind::Disconnect))
         {
             return self.handle_call_control(context, *ssrc, message, capacity);
         }
@@ -43,7 +44,7 @@ impl PreEstablishedSession {
                     self.stale_filter.record_sender(ssrc);
                 }
             }
-            (None, Class::Media(ssrc)) if !self.stale_filter.admits(context.now, ssrc) => return,
+            (None, PacketClass::Media(ssrc)) if !self.stale_filter.admits(context.now, ssrc) => return,
             (None, _) => {}
         }
         active.call.handle_datagram(context, channel, datagram);
@@ -60,14 +61,14 @@ impl PreEstablishedSession {
     ) {
         let Some(SessionIdentity { session_type, uri }) = message.get(session::SESSION_IDENTITY) else { return };
         let kind = session_type.as_ref().and_then(CallKind::of);
-        let key = ConnectKey { identity: uri, epoch: Epoch::of(ssrc) };
+        let key = ConnectKey { identity: uri, epoch: SsrcBlock::of(ssrc) };
         let connected = match self.active.as_deref().map(|active| &active.phase) {
             Some(Phase::Connected(own)) => Some(own),
             _ => None,
         };
         let is_current = connected == Some(&key);
         let is_retransmission =
-            self.stale_filter.is_ended_call(context.now, &key) || (is_current && message.kind == Kind::Connect);
+            self.stale_filter.is_ended_call(context.now, &key) || (is_current && message.kind == MessageKind::Connect);
         // A restarted server may have lost the connected call. Its next call then has a later epoch than our call.
         let is_later_than = |own: &ConnectKey| key.epoch.is_after(own.epoch.ssrc(MediaKind::Control));
         let is_of_earlier_call = connected.is_some_and(|own| is_retransmission || !(is_current || is_later_than(own)));
@@ -78,9 +79,9 @@ impl PreEstablishedSession {
             // A late Disconnect needs no Acknowledgement. If the server does wait for one, the server has lost the
             // connected call in a restart. The server then releases the session when T56 expires, which ends the call
             // here too.
-            Kind::Disconnect if is_of_earlier_call => self.stale_filter.add_ended_call(context.now, key),
+            MessageKind::Disconnect if is_of_earlier_call => self.stale_filter.add_ended_call(context.now, key),
             _ if is_retransmission => acknowledge(self, context, code::ACCEPTED),
-            Kind::Connect => {
+            MessageKind::Connect => {
                 match self.find_call(context, message, kind, capacity).and_then(|()| self.read_key(context, message)) {
                     Ok(()) => {
                         acknowledge(self, context, code::ACCEPTED);
@@ -125,12 +126,12 @@ impl PreEstablishedSession {
         }
         let has_ended_call = self.free_for_new_call(context);
         let has_capacity = has_ended_call || capacity == Capacity::Available;
-        if !has_capacity || self.session.as_ref().is_none_or(|session| session.has_proposals()) {
+        if !has_capacity || self.session.as_ref().is_none_or(|session| session.has_queued_reinvites()) {
             return Err(code::BUSY);
         }
         let group = connect.get(session::GROUP);
         let kind = kind.unwrap_or(if group.is_some() { CallKind::Adhoc } else { CallKind::Private });
-        let call_info = Particulars::incoming(self.service, kind, caller.filter(|caller| caller.as_str() != ANONYMOUS));
+        let call_info = CallInfo::incoming(self.service, kind, caller.filter(|caller| caller.as_str() != ANONYMOUS));
         let priority = CallPriority::incoming(&call_info, group);
         self.start_call(context, call_info, priority, Phase::Ringing);
         Ok(())
@@ -142,11 +143,11 @@ impl PreEstablishedSession {
         let is_secure = |call: &&mut Call| call.session.local_description().is_some_and(Description::is_secure);
         let Some(call) = active.map(|active| &mut active.call).filter(is_secure) else { return Ok(()) };
         let offered =
-            IncomingKey::secure(call.kind, call.priority.counterpart.id.as_ref(), connect.get(session::KEY_MESSAGE));
+            IncomingKey::secure(call.kind, call.priority.counterpart.id.as_ref(), connect.get(session::PCK_I_MESSAGE));
         let taken = offered.cipher(context, self.service, call.priority.urgency).map(|cipher| call.cipher = cipher);
         taken.map_err(MediaKeyError::end_reason).map_err(|reason| {
             self.finish_call(context, reason);
-            code::KEY_MESSAGE_REFUSED
+            code::I_MESSAGE_REFUSED
         })
     }
 
@@ -169,9 +170,9 @@ impl PreEstablishedSession {
             Phase::Referring(options) => implicit_request_state(&options, connect),
             Phase::Ringing => {
                 context.emit(Event::Incoming(AnswerMode::Automatic));
-                Opening::NotRequested
+                ImplicitRequestOutcome::NotRequested
             }
-            _ => Opening::NotRequested,
+            _ => ImplicitRequestOutcome::NotRequested,
         };
         active.call.connect_pre_established(context, &ours, &theirs, implicit);
     }
@@ -181,9 +182,9 @@ impl PreEstablishedSession {
     fn acknowledge(&self, context: &mut Context<'_>, ssrc: Ssrc, message: &ControlMessage, code: u16) {
         let server = self.theirs.as_ref().and_then(|theirs| theirs.stream(MediaKind::Control));
         if let Some((address, wanted)) =
-            server.and_then(|media| Some((media.address?, media.control.header_ssrc))).filter(|_| message.ack_wanted)
+            server.and_then(|media| Some((media.address?, media.control.header_ssrc))).filter(|_| message.ack_required)
         {
-            let acknowledgement = ControlMessage::new(Kind::Acknowledgement).with(session::REASON_CODE, &code);
+            let acknowledgement = ControlMessage::new(MessageKind::Acknowledgement).with(session::REASON_CODE, &code);
             context.send_packet(self.service, Channel::Control, address, acknowledgement.write(wanted.unwrap_or(ssrc)));
         }
     }
@@ -191,16 +192,16 @@ impl PreEstablishedSession {
 
 /// The state of our implicit request to send. The server ignores the implicit request of a user who joins a running
 /// call.
-fn implicit_request_state(options: &CallOptions, connect: &ControlMessage) -> Opening {
+fn implicit_request_state(options: &CallOptions, connect: &ControlMessage) -> ImplicitRequestOutcome {
     let has_joined = options.kind == CallKind::Chat
         || matches!(options.target, Target::Session(_))
         || warning_in(connect).and_then(|warning| warning.code) == Some(WarningCode::ALREADY_RUNNING);
     if !options.has_implicit_request() {
-        Opening::NotRequested
+        ImplicitRequestOutcome::NotRequested
     } else if has_joined {
-        Opening::Ignored
+        ImplicitRequestOutcome::Ignored
     } else {
-        Opening::Pending
+        ImplicitRequestOutcome::Pending
     }
 }
 
@@ -216,5 +217,5 @@ fn reason_for(disconnect: &ControlMessage, phase: &Phase) -> EndReason {
 }
 
 fn warning_in(message: &ControlMessage) -> Option<Warning> {
-    message.get(session::WARNING_TEXT).map(Warning::of_text)
+    message.get(session::WARNING_TEXT).map(Warning::from_text)
 }

@@ -14,14 +14,16 @@ use super::emergency::CallPriority;
 use super::keep_alive::MediaKeepAlive;
 use super::media_keys::{OutgoingKey, media_key_ring};
 use super::registration::RegistrationEvent;
-use super::{Action, CallId, Channel, Context, GroupAction, LEG, MAX_CHALLENGES, Output, Particulars, messages, offer};
+use super::{
+    Action, CallInfo, CallNumber, Channel, Context, GroupAction, LEG, MAX_CHALLENGES, Output, messages, offer,
+};
 use crate::client::{CallKind, CallOptions, ClientError, EndReason, Event, Refusal, Update};
-use crate::sip::{self, Branch, Rejection, Reoffer, Report, Session};
+use crate::sip::{self, Branch, Rejection, Reoffer, Session, SessionEvent};
 use crate::time::{Moment, earliest};
 use crate::wire::multipart::Part;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
-use crate::wire::sip::{AnswerMode, Content, Method, Name, Status};
+use crate::wire::sip::{AnswerMode, Content, Header, Method, Status};
 use crate::wire::xml::info::Info;
 
 /// The pause before a lost session is set up again. The pause doubles with each consecutive failure.
@@ -31,7 +33,7 @@ const MAX_DOUBLINGS: u8 = 8;
 /// One pre-established session. The value outlives the SIP session, and sets a new SIP session up after a loss.
 pub struct PreEstablishedSession {
     /// The number in the session's dialog tag. It comes from the same number space as the call numbers.
-    id: CallId,
+    id: CallNumber,
     pub service: Service,
     /// The SIP session. `None` while there is no SIP session, and while the active call owns the SIP session.
     session: Option<Session>,
@@ -52,7 +54,7 @@ pub struct PreEstablishedSession {
 
 /// The call that a pre-established session currently carries.
 pub struct ActiveCall {
-    pub id: CallId,
+    pub id: CallNumber,
     pub call: Call,
     phase: Phase,
     /// The call's session identity, once the server has sent the identity.
@@ -92,7 +94,7 @@ enum ReferPurpose {
 
 /// An outgoing call that the agent must place on demand instead.
 pub struct Handover {
-    pub call: CallId,
+    pub call: CallNumber,
     pub options: CallOptions,
 }
 
@@ -104,7 +106,7 @@ pub enum Capacity {
 }
 
 impl PreEstablishedSession {
-    pub fn new(id: CallId, service: Service) -> Self {
+    pub fn new(id: CallNumber, service: Service) -> Self {
         Self {
             id,
             service,
@@ -130,7 +132,7 @@ impl PreEstablishedSession {
     pub fn is_free(&self) -> bool {
         self.theirs.is_some()
             && self.refer.is_none()
-            && self.session.as_ref().is_some_and(|session| !session.has_proposals())
+            && self.session.as_ref().is_some_and(|session| !session.has_queued_reinvites())
     }
 
     /// Releases this session if its SIP Call-ID is the one that an INVITE has replaced. A session that has meanwhile
@@ -199,12 +201,16 @@ impl PreEstablishedSession {
                     _ => (messages::declined(), EndReason::HungUp),
                 };
                 if let Some(reoffer) = session.take_deferred() {
-                    session.refuse_reoffer(&mut context.sip(), reoffer, rejection);
+                    session.reject_reoffer(&mut context.sip(), reoffer, rejection);
                 }
                 self.finish_call(context, reason);
             }
             (Action::Group(GroupAction::EndForAll), Phase::Connected(_)) if active.call.kind == CallKind::Adhoc => {
-                self.leave(context, EndReason::HungUp, Content::new().header(Name::Reason, messages::RELEASE_FOR_ALL));
+                self.leave(
+                    context,
+                    EndReason::HungUp,
+                    Content::new().header(Header::Reason, messages::RELEASE_FOR_ALL),
+                );
             }
             (action, _) => {
                 let end_reason = active.call.act(context, action)?;
@@ -214,8 +220,8 @@ impl PreEstablishedSession {
         Ok(())
     }
 
-    pub fn handle_event(&mut self, context: &mut Context<'_>, event: sip::Event, capacity: Capacity) {
-        if let sip::Event::Response { branch, .. } | sip::Event::Failed { branch, .. } = &event
+    pub fn handle_event(&mut self, context: &mut Context<'_>, event: sip::TransactionEvent, capacity: Capacity) {
+        if let sip::TransactionEvent::Response { branch, .. } | sip::TransactionEvent::Failed { branch, .. } = &event
             && self.refer.as_ref().is_some_and(|refer| refer.branch == *branch)
         {
             return self.handle_refer_response(context, event);
@@ -223,7 +229,7 @@ impl PreEstablishedSession {
         let report = match (&mut self.active, &mut self.session) {
             (Some(active), _) => active.call.report_of(context, event),
             (_, Some(session)) => session.handle_event(&mut context.sip(), event),
-            (None, None) => return context.commands.extend(event.unwanted().map(|command| (LEG, command))),
+            (None, None) => return context.commands.extend(event.default_command().map(|command| (LEG, command))),
         };
         if let Some(report) = report {
             self.handle_report(context, report, capacity);
@@ -232,7 +238,7 @@ impl PreEstablishedSession {
 
     pub fn handle_timeout(&mut self, context: &mut Context<'_>) {
         self.keep_alive.handle_timeout(context, self.service, &self.sources);
-        if context.now.expires(&mut self.open_at) {
+        if context.now.take_if_expired(&mut self.open_at) {
             self.open(context);
         }
         if let Some(report) = self.session().and_then(|session| session.handle_timeout(&mut context.sip())) {
@@ -256,9 +262,9 @@ impl PreEstablishedSession {
         let info = Info { client_id: Some(device.client_id.clone()), ..Info::default() };
         let content = device
             .identity_header()
-            .headers(Name::AcceptContact, service.accept_contact())
-            .header(Name::PPreferredService, service.names().icsi)
-            .header(Name::Supported, "norefersub, replaces")
+            .headers(Header::AcceptContact, service.accept_contact())
+            .header(Header::PPreferredService, service.names().icsi)
+            .header(Header::Supported, "norefersub, replaces")
             .parts([info.to_part(service)]);
         // The offer carries no key. It says only whether the calls on the session are protected.
         let key = media_key_ring(&device.config).map_or(OutgoingKey::Clear, |_| OutgoingKey::Group(None));
@@ -269,29 +275,37 @@ impl PreEstablishedSession {
         session.invite(&mut context.sip(), offer, content);
     }
 
-    fn handle_report(&mut self, context: &mut Context<'_>, report: Report, capacity: Capacity) {
-        if let Report::Answered(_, Some(sdp), _)
-        | Report::Reanswered(sdp)
-        | Report::ProposalAccepted(_, Some(sdp))
-        | Report::Reoffered(Reoffer { sdp: Some(sdp), .. }) = &report
+    fn handle_report(&mut self, context: &mut Context<'_>, report: SessionEvent, capacity: Capacity) {
+        if let SessionEvent::Answered(_, Some(sdp), _)
+        | SessionEvent::Reanswered(sdp)
+        | SessionEvent::ReinviteAccepted(_, Some(sdp))
+        | SessionEvent::Reoffered(Reoffer { sdp: Some(sdp), .. }) = &report
         {
             self.apply_remote_sdp(context, sdp);
         }
         match report {
-            Report::Answered(..) if self.theirs.is_none() => self.close_and_retry(context, EndReason::UnusableMedia),
-            Report::Answered(..) => {
+            SessionEvent::Answered(..) if self.theirs.is_none() => {
+                self.close_and_retry(context, EndReason::UnusableMedia)
+            }
+            SessionEvent::Answered(..) => {
                 self.failures = 0;
                 context.outputs.push_back(Output::Update(Update::SessionReady(self.service)));
             }
-            Report::Refused(response) if self.challenges < MAX_CHALLENGES && context.accept_challenge(&response) => {
+            SessionEvent::Rejected(response)
+                if self.challenges < MAX_CHALLENGES && context.accept_challenge(&response) =>
+            {
                 self.challenges += 1;
                 self.send_invite(context);
             }
-            Report::Refused(response) => self.close_and_retry(context, EndReason::Refused(Refusal::of(&response))),
-            Report::Failed(_) | Report::Lost(_) => self.close_and_retry(context, EndReason::ServerLost),
-            Report::Bye(bye) => self.close_and_retry(context, messages::end_reason_in(&bye.message, self.service)),
-            Report::ReofferWithdrawn => self.finish_call(context, EndReason::Cancelled),
-            Report::Reoffered(reoffer) if is_invitation(&reoffer, self.service) => {
+            SessionEvent::Rejected(response) => {
+                self.close_and_retry(context, EndReason::Refused(Refusal::of(&response)))
+            }
+            SessionEvent::Failed(_) | SessionEvent::Lost(_) => self.close_and_retry(context, EndReason::ServerLost),
+            SessionEvent::Bye(bye) => {
+                self.close_and_retry(context, messages::end_reason_in(&bye.message, self.service))
+            }
+            SessionEvent::ReofferCancelled => self.finish_call(context, EndReason::Cancelled),
+            SessionEvent::Reoffered(reoffer) if is_invitation(&reoffer, self.service) => {
                 self.handle_call_offer(context, reoffer, capacity)
             }
             report => match (&mut self.active, &mut self.session, report) {
@@ -299,7 +313,7 @@ impl PreEstablishedSession {
                     let end_reason = active.call.handle_report(context, report);
                     self.leave_if_ended(context, end_reason);
                 }
-                (_, Some(session), Report::Reoffered(reoffer)) => {
+                (_, Some(session), SessionEvent::Reoffered(reoffer)) => {
                     session.accept_reoffer(&mut context.sip(), reoffer, Content::new(), |_| ())
                 }
                 _ => {}
@@ -323,7 +337,7 @@ impl PreEstablishedSession {
     /// Handles the re-INVITE that offers a call with manual commencement (6.3.2.2.6.3).
     fn handle_call_offer(&mut self, context: &mut Context<'_>, reoffer: Reoffer, capacity: Capacity) {
         let capacity = if self.free_for_new_call(context) { Capacity::Available } else { capacity };
-        let read = Particulars::read(&context.device.config, reoffer.message());
+        let read = CallInfo::read(&context.device.config, reoffer.message());
         let Some(session) = &mut self.session else { return };
         match read {
             Ok((call_info, bodies)) if capacity == Capacity::Available => {
@@ -332,18 +346,18 @@ impl PreEstablishedSession {
                 self.start_call(context, call_info, priority, Phase::Ringing);
                 context.emit(Event::Incoming(AnswerMode::Manual));
             }
-            Ok(_) => session.refuse_reoffer(&mut context.sip(), reoffer, Rejection::new(Status::BUSY_HERE)),
-            Err(rejection) => session.refuse_reoffer(&mut context.sip(), reoffer, rejection),
+            Ok(_) => session.reject_reoffer(&mut context.sip(), reoffer, Rejection::new(Status::BUSY_HERE)),
+            Err(rejection) => session.reject_reoffer(&mut context.sip(), reoffer, rejection),
         }
     }
 
     /// Creates the active call, which takes over the SIP session. An incoming call gets its number here.
-    fn start_call(&mut self, context: &mut Context<'_>, call_info: Particulars, priority: CallPriority, phase: Phase) {
+    fn start_call(&mut self, context: &mut Context<'_>, call_info: CallInfo, priority: CallPriority, phase: Phase) {
         let Some(session) = self.session.take() else { return };
         let call = Call::on_pre_established(context, &call_info, session, priority);
         if !call_info.is_outgoing {
             context.call = context.next_call();
-            context.outputs.push_back(Output::Opened(context.call, call_info));
+            context.outputs.push_back(Output::NewCall(context.call, call_info));
         }
         self.active = Some(ActiveCall { id: context.call, call, phase, identity: None }.into());
     }
@@ -381,7 +395,7 @@ impl PreEstablishedSession {
         let Some(ActiveCall { mut call, phase, .. }) = self.active.take().map(|active| *active) else { return };
         call.finish(context, reason);
         call.session.terminate_deferred(&mut context.sip());
-        call.session.withdraw_proposals(&mut context.sip());
+        call.session.cancel_reinvites(&mut context.sip());
         if let Phase::Connected(key) = phase {
             self.stale_filter.add_ended_call(context.now, key);
         }

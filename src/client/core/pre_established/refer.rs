@@ -5,11 +5,11 @@ use crate::client::call_options::Target;
 use crate::client::core::emergency::CallPriority;
 use crate::client::core::media_keys::{OutgoingKey, media_key_ring};
 use crate::client::core::messages::{caller_preferences, common_info};
-use crate::client::core::{Context, LEG, MAX_CHALLENGES, Particulars, offer};
+use crate::client::core::{CallInfo, Context, LEG, MAX_CHALLENGES, offer};
 use crate::client::{CallKind, CallOptions, EndReason, MediaProtection, Refusal};
-use crate::sip::{Command, Event};
-use crate::wire::referral::Referral;
-use crate::wire::sip::{Content, Message, Method, Name, Status};
+use crate::sip::{Command, TransactionEvent};
+use crate::wire::refer::ReferRequest;
+use crate::wire::sip::{Content, Header, Message, Method, Status};
 use crate::wire::urgency::Urgency;
 
 impl PreEstablishedSession {
@@ -44,10 +44,10 @@ impl PreEstablishedSession {
         let differs = options.has_implicit_request() || !options.has_control || matches!(key, OutgoingKey::Private(..));
         let sdp = differs.then(|| key.apply_to_offer(offer::offer(context.device, options, context.random)).to_part());
         let parts = sdp.into_iter().chain([common_info(options, context.device).to_part(self.service)]).collect();
-        let referral = Referral { targets, headers: caller_preferences(options).collect(), parts };
+        let referral = ReferRequest { targets, headers: caller_preferences(options).collect(), parts };
         let content = referral.to_content(&format!("{}@{}", context.call.0, context.device.config.domain));
         let phase = Phase::Referring(options.clone().into());
-        self.start_call(context, Particulars::of(options), CallPriority::of(options), phase);
+        self.start_call(context, CallInfo::of(options), CallPriority::of(options), phase);
         self.active.as_mut()?.call.cipher = cipher;
         self.send_refer(context, content, ReferPurpose::Start, 0);
         Some(())
@@ -80,7 +80,7 @@ impl PreEstablishedSession {
         self.abandon_refer(context);
         let Some(session) = self.session() else { return };
         let target = identity.unwrap_or(session.dialog().remote_target());
-        let content = content.header(Name::ReferTo, format_args!("<{target};method=BYE>"));
+        let content = content.header(Header::ReferTo, format_args!("<{target};method=BYE>"));
         self.send_refer(context, content, ReferPurpose::Leave, 0);
     }
 
@@ -94,9 +94,9 @@ impl PreEstablishedSession {
     }
 
     /// Handles a response to our REFER, or the timeout of its transaction.
-    pub(super) fn handle_refer_response(&mut self, context: &mut Context<'_>, event: Event) {
+    pub(super) fn handle_refer_response(&mut self, context: &mut Context<'_>, event: TransactionEvent) {
         let Some(mut refer) = self.refer.take() else { return };
-        let Event::Response { response, .. } = event else {
+        let TransactionEvent::Response { response, .. } = event else {
             // A group call may ring for longer than a REFER transaction lasts. A Connect or Disconnect will follow.
             if !refer.has_progress {
                 self.close_and_retry(context, EndReason::ServerLost);
@@ -107,7 +107,7 @@ impl PreEstablishedSession {
         if refer.purpose == ReferPurpose::Unwanted {
             if status.is_provisional() || status.is_success() {
                 self.refer = Some(refer);
-                self.send_leave(context, response.uri_in(Name::Contact), Content::new());
+                self.send_leave(context, response.uri_in(Header::Contact), Content::new());
             }
         } else if status.is_provisional() {
             refer.has_progress = true;
@@ -129,7 +129,7 @@ impl PreEstablishedSession {
     fn handle_refer_accepted(&mut self, context: &mut Context<'_>, refer: &Refer, response: &Message) {
         let Some(active) = self.active.as_mut().filter(|_| refer.purpose == ReferPurpose::Start) else { return };
         let own = active.call.session.dialog().remote_target();
-        let identity = response.uri_in(Name::Contact).filter(|uri| *uri != own).map(str::to_owned);
+        let identity = response.uri_in(Header::Contact).filter(|uri| *uri != own).map(str::to_owned);
         active.identity = active.identity.take().or(identity);
         active.call.priority.set_group(active.call.group_in(response));
         // The response says whether the group is in an emergency, in the same way as a re-INVITE.
@@ -144,11 +144,11 @@ impl PreEstablishedSession {
         let whole = context
             .device
             .identity_header()
-            .header(Name::TargetDialog, target_dialog)
-            .header(Name::ReferSub, false)
-            .header(Name::Supported, "norefersub")
-            .header(Name::PPreferredService, icsi)
-            .header(Name::Contact, format_args!("<{}>", context.device.own_uri()))
+            .header(Header::TargetDialog, target_dialog)
+            .header(Header::ReferSub, false)
+            .header(Header::Supported, "norefersub")
+            .header(Header::PPreferredService, icsi)
+            .header(Header::Contact, format_args!("<{}>", context.device.own_uri()))
             .merge(content.clone());
         let mut dialog = context.outside_dialog(dialog.remote_target(), dialog.remote_target());
         let branch = context.send_request(&mut dialog, Method::Refer, whole);

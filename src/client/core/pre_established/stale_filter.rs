@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use crate::time::Moment;
-use crate::wire::control::session::Epoch;
+use crate::wire::control::session::SsrcBlock;
 use crate::wire::rtp::Ssrc;
 
 /// The time for which an ended call is remembered. The time must be limited: if a server always uses the same SSRC, a
@@ -19,7 +19,7 @@ const MAX_ENTRIES: usize = 64;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ConnectKey {
     pub identity: String,
-    pub epoch: Epoch,
+    pub epoch: SsrcBlock,
 }
 
 /// The recently ended calls and their senders, each with the time until which the entry is remembered.

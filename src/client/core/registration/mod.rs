@@ -16,12 +16,12 @@ use super::csk::Upload;
 use super::keep_alive::{FlowKeepAlive, FlowLost, mapped_address};
 use super::{Context, LEG, Output};
 use crate::client::{ClientError, Refusal};
-use crate::sip::{Branch, Command, Dialog, Event};
+use crate::sip::{Branch, Command, Dialog, TransactionEvent};
 use crate::time::{Moment, earliest};
 use crate::wire::service::Service;
-use crate::wire::sip::{Message, Name, Parameters, Status, seconds};
+use crate::wire::sip::{Header, Message, Parameters, Status, seconds};
 use crate::wire::warning::WarningCode;
-use crate::wire::xml::extension::LogOff;
+use crate::wire::xml::extension::DeregistrationCause;
 
 const DEFAULT_EXPIRES: Duration = Duration::from_secs(600);
 /// The wait for a response. It allows three retransmissions over UDP.
@@ -141,7 +141,7 @@ impl Registration {
             return;
         };
         let publishes = config.services.iter().copied().map(CycleStep::Publish);
-        let steps = match config.logs_on() {
+        let steps = match config.registers() {
             true => [CycleStep::Register].into_iter().chain(publishes).collect(),
             false => [CycleStep::Probe].into(),
         };
@@ -149,16 +149,16 @@ impl Registration {
     }
 
     /// Handles the server's notification that the server has removed our binding.
-    pub fn handle_log_off(&mut self, context: &mut Context<'_>, cause: LogOff) {
+    pub fn handle_log_off(&mut self, context: &mut Context<'_>, cause: DeregistrationCause) {
         match cause {
             // The rejection of the next cycle tells the user why. Later cycles find out when the bar is lifted.
-            LogOff::Barred => self.renew(context),
-            LogOff::ByOperator if context.device.config.logs_on() => {
+            DeregistrationCause::Barred => self.renew(context),
+            DeregistrationCause::ByOperator if context.device.config.registers() => {
                 self.abandon_cycle(context);
                 (self.state, self.keep_alive) = (State::LoggedOff, None);
                 self.report_state(context, Err(ClientError::LoggedOffByOperator));
             }
-            LogOff::ByOperator => {}
+            DeregistrationCause::ByOperator => {}
         }
     }
 
@@ -174,11 +174,13 @@ impl Registration {
         }
     }
 
-    pub fn handle_event(&mut self, context: &mut Context<'_>, event: Event) {
+    pub fn handle_event(&mut self, context: &mut Context<'_>, event: TransactionEvent) {
         let State::InProgress(Cycle { branch: Some(awaited), .. }) = self.state else { return };
         match event {
-            Event::Response { branch, response, .. } if branch == awaited => self.handle_response(context, &response),
-            Event::Failed { branch, .. } if branch == awaited => self.handle_server_lost(context, None),
+            TransactionEvent::Response { branch, response, .. } if branch == awaited => {
+                self.handle_response(context, &response)
+            }
+            TransactionEvent::Failed { branch, .. } if branch == awaited => self.handle_server_lost(context, None),
             _ => {}
         }
     }
@@ -272,12 +274,12 @@ impl Registration {
         match (step, status) {
             (CycleStep::Probe, _) => cycle.has_service = true,
             (CycleStep::Register, _) if status.is_success() && !cycle.is_deregistering => {
-                context.device.routes = response.list(Name::ServiceRoute).map(str::to_owned).collect();
+                context.device.routes = response.list(Header::ServiceRoute).map(str::to_owned).collect();
                 self.keep_alive = Some(FlowKeepAlive::new(context, response));
             }
             (CycleStep::Publish(service), _) if status.is_success() => {
                 cycle.has_service = true;
-                self.entity_tags[service.index()] = response.header(Name::SipETag).map(str::to_owned);
+                self.entity_tags[service.index()] = response.header(Header::SipETag).map(str::to_owned);
             }
             _ if status.is_success() => {}
             _ if may_retry && context.accept_challenge(response) => {
@@ -289,7 +291,7 @@ impl Registration {
                 return self.send_next(context);
             }
             (_, Status::INTERVAL_TOO_BRIEF) if may_retry => {
-                self.expires = self.expires.max(response.seconds_in(Name::MinExpires).unwrap_or_default());
+                self.expires = self.expires.max(response.seconds_in(Header::MinExpires).unwrap_or_default());
                 return self.send_next(context);
             }
             (_, Status::SERVICE_UNAVAILABLE)
@@ -347,7 +349,7 @@ impl Registration {
         }
         let pause = (cycle.shortest_expires.unwrap_or(self.expires) / 2).max(SHORTEST_PAUSE);
         self.state =
-            if context.device.config.logs_on() { State::WaitingUntil(context.now + pause) } else { State::Stopped };
+            if context.device.config.registers() { State::WaitingUntil(context.now + pause) } else { State::Stopped };
         self.failures = 0;
         context.device.config.starts_in_emergency = false;
         let has_new_flow = std::mem::take(&mut self.has_new_flow);
@@ -416,11 +418,11 @@ impl Registration {
 
     fn report_state(&mut self, context: &mut Context<'_>, outcome: Result<(), ClientError>) {
         if self.is_registered.replace(outcome.is_ok()) != Some(outcome.is_ok()) {
-            context.outputs.push_back(Output::LogOn(outcome));
+            context.outputs.push_back(Output::Registration(outcome));
         }
     }
 }
 
 fn retry_after(response: &Message) -> Option<Duration> {
-    seconds(Parameters::split_off(response.header(Name::RetryAfter)?).0.split('(').next()?.trim())
+    seconds(Parameters::split_off(response.header(Header::RetryAfter)?).0.split('(').next()?.trim())
 }

@@ -6,7 +6,7 @@ use crate::client::core::csk::Upload;
 use crate::client::core::{Context, Device};
 use crate::sip::{Branch, Dialog, FIXED_POSITION_START};
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Message, Method, Name, NameAddr, seconds};
+use crate::wire::sip::{Content, Header, Message, Method, NameAddr, seconds};
 use crate::wire::urgency::{ResourcePriority, Urgency};
 use crate::wire::xml::info::Info;
 use crate::wire::xml::poc_settings;
@@ -20,7 +20,7 @@ pub fn register_dialog(context: &mut Context<'_>) -> Dialog {
 pub fn probe(context: &mut Context<'_>) -> Branch {
     let target = format!("sip:{}", context.device.config.domain);
     let mut dialog = context.outside_dialog(&target, &target);
-    context.send_request(&mut dialog, Method::Options, Content::new().header(Name::Supported, FIXED_POSITION_START))
+    context.send_request(&mut dialog, Method::Options, Content::new().header(Header::Supported, FIXED_POSITION_START))
 }
 
 pub fn register(context: &mut Context<'_>, register_dialog: &mut Dialog, expires: Duration) -> Branch {
@@ -37,12 +37,12 @@ pub fn register(context: &mut Context<'_>, register_dialog: &mut Dialog, expires
     let has_bodies = device.config.access_token.is_some() && device.csk.is_known_to_server();
     let infos = services.iter().filter(|_| has_bodies).map(|service| info(device).to_part(*service));
     let content = Content::new()
-        .header(Name::Contact, contact)
-        .header(Name::Expires, expires.as_secs())
-        .header(Name::Supported, "path, outbound")
-        .headers(Name::ResourcePriority, priority(device))
+        .header(Header::Contact, contact)
+        .header(Header::Expires, expires.as_secs())
+        .header(Header::Supported, "path, outbound")
+        .headers(Header::ResourcePriority, priority(device))
         .parts(infos);
-    register_dialog.redirect(device.hop);
+    register_dialog.set_hop(device.hop);
     context.send_request(register_dialog, Method::Register, content)
 }
 
@@ -61,24 +61,25 @@ pub fn publish(
     let info = Info { request_uri, ..info(device) };
     let content = device
         .identity_header()
-        .header(Name::Event, poc_settings::EVENT)
-        .header(Name::Expires, expires.as_secs())
-        .header(Name::PPreferredService, service.names().icsi)
-        .headers(Name::SipIfMatch, entity_tag)
-        .headers(Name::ResourcePriority, priority(device))
+        .header(Header::Event, poc_settings::EVENT)
+        .header(Header::Expires, expires.as_secs())
+        .header(Header::PPreferredService, service.names().icsi)
+        .headers(Header::SipIfMatch, entity_tag)
+        .headers(Header::ResourcePriority, priority(device))
         .parts([info.to_part(service), poc_settings::to_part(&device.client_id, device.config.answer_mode)])
         .parts(upload.map(|upload| upload.body.clone()));
     let mut dialog = context.outside_dialog(to.as_str(), &target);
     if let Some(upload) = upload {
-        dialog.shield = upload.shield.clone();
+        dialog.security = upload.security.clone();
     }
     context.send_request(&mut dialog, Method::Publish, content)
 }
 
 /// The expiry that a 200 response grants: that of our own Contact if the response lists it, or else the Expires header.
 pub fn granted_expires(device: &Device, response: &Message) -> Option<Duration> {
-    let own = response.list(Name::Contact).filter_map(NameAddr::parse).find(|contact| contact.uri == device.own_uri());
-    own.and_then(|contact| seconds(contact.parameters.get("expires")?)).or(response.seconds_in(Name::Expires))
+    let own =
+        response.list(Header::Contact).filter_map(NameAddr::parse).find(|contact| contact.uri == device.own_uri());
+    own.and_then(|contact| seconds(contact.parameters.get("expires")?)).or(response.seconds_in(Header::Expires))
 }
 
 /// The Resource-Priority of a user in an emergency. RFC 4412 4.1 allows the header in any request. An overloaded server

@@ -1,16 +1,16 @@
 //! Sends the requests of one shard to other servers outside any call: forwarded requests, publications about our users,
 //! and probes.
 
-use super::context::{News, PeerContext};
+use super::context::{PeerContext, PeerEvent};
 use super::forward::Forwarder;
 use super::pending::{PendingRequest, PendingRequests, RequestClass};
 use super::probe::{handle_probe_outcome, send_due_probes};
 use super::publisher::Publisher;
 use crate::directory::{Function, Partner};
 use crate::procedure::group_call::Reentry;
-use crate::procedure::interconnect::Forward;
+use crate::procedure::interconnect::RequestToForward;
 use crate::procedure::{ForkTarget, RequestContext, with_asserted_identity};
-use crate::sip::{Command, Event, Hop, Incoming, Leg, Rejection, ServerId};
+use crate::sip::{Command, Hop, IncomingRequest, LegId, Rejection, ServerId, TransactionEvent};
 use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
 use crate::wire::sip::{Message, Method, Status};
@@ -26,9 +26,9 @@ impl PeerClient {
     pub fn forward(
         &mut self,
         outbound: &mut PeerContext<'_, '_>,
-        request: Box<Incoming>,
-        way_back: Hop,
-        forward: Forward,
+        request: Box<IncomingRequest>,
+        return_hop: Hop,
+        forward: RequestToForward,
     ) {
         let leg = self.requests.new_leg();
         let kind = if request.message.method() == Method::Subscribe {
@@ -36,9 +36,9 @@ impl PeerClient {
         } else {
             RequestClass::Transaction
         };
-        match forward.to.server().filter(|server| self.requests.has_capacity(*server, kind)) {
+        match forward.target.server().filter(|server| self.requests.has_capacity(*server, kind)) {
             Some(server) => {
-                if let Some(forwarder) = Forwarder::start(outbound, leg, server, request, way_back, forward) {
+                if let Some(forwarder) = Forwarder::start(outbound, leg, server, request, return_hop, forward) {
                     self.requests.insert(leg, server, PendingRequest::Forwarder(forwarder.into()));
                 }
             }
@@ -49,33 +49,33 @@ impl PeerClient {
     }
 
     /// Asks the node that hosts the call of a group, or that is to host the call, to invite a device.
-    pub fn ask_for_reentry(&mut self, outbound: &mut PeerContext<'_, '_>, node: &Partner, mut reentry: Box<Reentry>) {
+    pub fn request_reentry(&mut self, outbound: &mut PeerContext<'_, '_>, node: &Partner, mut reentry: Box<Reentry>) {
         let (leg, service, context) = (self.requests.new_leg(), reentry.service, &*outbound.context);
         let to = ForkTarget::of_partner((node, Function::Controlling), service, &reentry.user, context);
         let until = context.now + context.directory.partners.server(node.server).response_time;
         let content =
             to.with_deadline(context.directory, until, with_asserted_identity(service, reentry.content(), context));
         let has_capacity = self.requests.has_capacity(node.server, RequestClass::Transaction);
-        reentry.shunned.push(node.server);
+        reentry.excluded_nodes.push(node.server);
         match has_capacity.then(|| outbound.send(leg, &to, service, Method::Message, content)).flatten() {
             Some(branch) => self.requests.insert(leg, node.server, PendingRequest::Reentry(branch, until, reentry)),
-            None => outbound.news.push(News::Unplaced(reentry)),
+            None => outbound.events.push(PeerEvent::ReentryFailed(reentry)),
         }
     }
 
     /// Publishes the changes of a user of this shard whose bindings or location may have changed.
-    pub fn follow_change(&mut self, outbound: &mut PeerContext<'_, '_>, user: &Identity) {
-        self.publisher.follow_change(outbound.context, user);
+    pub fn publish_changes(&mut self, outbound: &mut PeerContext<'_, '_>, user: &Identity) {
+        self.publisher.mark_changed(outbound.context, user);
         self.publisher.send_due(outbound, &mut self.requests);
     }
 
     /// Records that a device of the user may have restarted. A call of [`Self::publish_changes`] must follow.
-    pub fn note_start(&mut self, user: &Identity) {
-        self.publisher.note_start(user);
+    pub fn record_device_start(&mut self, user: &Identity) {
+        self.publisher.record_device_start(user);
     }
 
     /// Publishes everything again: to all servers at the start, or to one server that may have restarted.
-    pub fn publish_anew(
+    pub fn republish(
         &mut self,
         context: &RequestContext<'_>,
         server: Option<ServerId>,
@@ -86,9 +86,9 @@ impl PeerClient {
         }
     }
 
-    pub fn handle_event(&mut self, outbound: &mut PeerContext<'_, '_>, leg: Leg, event: Event) {
+    pub fn handle_event(&mut self, outbound: &mut PeerContext<'_, '_>, leg: LegId, event: TransactionEvent) {
         let Some((server, pending)) = self.requests.remove(leg) else {
-            return outbound.commands.extend(event.unwanted().map(|command| (leg, command)));
+            return outbound.commands.extend(event.default_command().map(|command| (leg, command)));
         };
         match (pending, event) {
             (PendingRequest::Forwarder(mut forwarder), event) => {
@@ -96,12 +96,14 @@ impl PeerClient {
                     self.requests.insert(leg, server, PendingRequest::Forwarder(forwarder));
                 }
             }
-            (pending, Event::Response { response, .. }) if response.status().is_some_and(|it| !it.is_provisional()) => {
+            (pending, TransactionEvent::Response { response, .. })
+                if response.status().is_some_and(|it| !it.is_provisional()) =>
+            {
                 self.handle_outcome(outbound, server, pending, Some(&response))
             }
-            (pending, Event::Failed { .. }) => self.handle_outcome(outbound, server, pending, None),
+            (pending, TransactionEvent::Failed { .. }) => self.handle_outcome(outbound, server, pending, None),
             (pending, event) => {
-                outbound.commands.extend(event.unwanted().map(|command| (leg, command)));
+                outbound.commands.extend(event.default_command().map(|command| (leg, command)));
                 self.requests.insert(leg, server, pending);
             }
         }
@@ -143,7 +145,7 @@ impl PeerClient {
                 handle_probe_outcome(outbound, &mut self.requests, server, *probe, response)
             }
             PendingRequest::Reentry(..) if status.is_some_and(Status::is_success) => {}
-            PendingRequest::Reentry(.., reentry) => outbound.news.push(News::Unplaced(reentry)),
+            PendingRequest::Reentry(.., reentry) => outbound.events.push(PeerEvent::ReentryFailed(reentry)),
             PendingRequest::Publication(publication) => {
                 self.publisher.handle_outcome(outbound, *publication, response);
                 self.publisher.send_due(outbound, &mut self.requests);

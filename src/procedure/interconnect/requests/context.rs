@@ -2,7 +2,7 @@
 
 use crate::procedure::group_call::Reentry;
 use crate::procedure::{CallIdentifiers, ForkTarget, RequestContext};
-use crate::sip::{Branch, Command, Leg, ServerId};
+use crate::sip::{Branch, Command, LegId, ServerId};
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Method};
@@ -10,43 +10,43 @@ use crate::wire::sip::{Content, Method};
 /// The inputs of the peer client, and the buffers for its commands and events.
 pub struct PeerContext<'a, 'b> {
     pub context: &'a mut RequestContext<'b>,
-    pub names: &'a dyn CallIdentifiers,
-    pub commands: &'a mut Vec<(Leg, Command)>,
-    pub news: Vec<News>,
+    pub identifiers: &'a dyn CallIdentifiers,
+    pub commands: &'a mut Vec<(LegId, Command)>,
+    pub events: Vec<PeerEvent>,
 }
 
 /// An event of the peer client on which the server must act.
-pub enum News {
+pub enum PeerEvent {
     /// A partner has confirmed or refused one of this user's groups or aliases.
-    Changed(Identity),
+    UserChanged(Identity),
     /// A server has stopped responding.
-    Down(ServerId),
+    ServerDown(ServerId),
     /// A server responds again. Every shard must call `PeerClient::republish`.
-    Back(ServerId),
+    ServerUp(ServerId),
     /// A node of the cluster has now been down for its resume-time.
-    Lost(ServerId),
+    NodeLost(ServerId),
     /// A probe of a lost node has failed again.
-    StillLost(ServerId),
+    NodeStillLost(ServerId),
     /// A node may no longer have its dialogs with us.
-    InDoubt(ServerId),
+    NodeMayHaveRestarted(ServerId),
     /// A node has responded to a probe.
-    NodeAnswered(ServerId),
+    NodeResponded(ServerId),
     /// A node has not accepted a request for re-entry, and is now among the excluded nodes of that request.
-    Unplaced(Box<Reentry>),
+    ReentryFailed(Box<Reentry>),
 }
 
 impl PeerContext<'_, '_> {
     /// Sends a request outside a dialog. Returns `None` if the target has no hop.
     pub fn send(
         &mut self,
-        leg: Leg,
+        leg: LegId,
         to: &ForkTarget,
         service: Service,
         method: Method,
         content: Content,
     ) -> Option<Branch> {
-        let mut dialog = to.dialog(service, leg, self.names, self.context)?;
-        let (branch, command) = dialog.command(method, &content, self.context.random);
+        let mut dialog = to.dialog(service, leg, self.identifiers, self.context)?;
+        let (branch, command) = dialog.request_command(method, &content, self.context.random);
         self.commands.push((leg, command));
         Some(branch)
     }

@@ -6,28 +6,30 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::context::PeerContext;
-use crate::directory::{MappedSession, Passage};
-use crate::procedure::interconnect::{Forward, hide_topology, unresponsive};
-use crate::procedure::plain_contact;
-use crate::procedure::private_call::{relayed_status, response_content};
-use crate::sip::{Branch, Command, Dialog, Event, Hop, Incoming, Leg, Rejection, ServerId, TIMEOUT};
+use crate::directory::{LoopGuard, MappedSession};
+use crate::procedure::interconnect::{RequestToForward, hide_topology, server_timeout};
+use crate::procedure::participant_contact;
+use crate::procedure::private_call::{forwarded_response_content, relayed_status};
+use crate::sip::{
+    Branch, Command, Dialog, Hop, IncomingRequest, LegId, Rejection, ServerId, TRANSACTION_TIMEOUT, TransactionEvent,
+};
 use crate::time::Moment;
 use crate::wire::multipart;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Message, Method, Name, Parameters, Status};
+use crate::wire::sip::{Content, Header, Message, Method, Parameters, Status};
 
 const MAX_SUBSCRIPTION_TIME: Duration = Duration::from_secs(24 * 3600);
 
 const MAX_FORWARDED: usize = 8;
 
-const COPIED_IN_REQUESTS: [Name; 5] =
-    [Name::Event, Name::Expires, Name::Accept, Name::SubscriptionState, Name::PAssertedIdentity];
+const COPIED_IN_REQUESTS: [Header; 5] =
+    [Header::Event, Header::Expires, Header::Accept, Header::SubscriptionState, Header::PAssertedIdentity];
 
-const COPIED_IN_RESPONSES: [Name; 4] = [Name::Expires, Name::MinExpires, Name::SipETag, Name::RetryAfter];
+const COPIED_IN_RESPONSES: [Header; 4] = [Header::Expires, Header::MinExpires, Header::SipETag, Header::RetryAfter];
 
 /// A back-to-back user agent for one forwarded MESSAGE, PUBLISH or subscription.
 pub struct Forwarder {
-    leg: Leg,
+    leg: LegId,
     server: ServerId,
     service: Service,
     /// Indexed by [`Side`].
@@ -47,73 +49,79 @@ enum Side {
 
 /// A received request that awaits the response to its forwarded copy.
 struct ForwardedRequest {
-    request: Box<Incoming>,
+    request: Box<IncomingRequest>,
     from: Side,
     copy: Branch,
-    _passage: Option<Passage>,
+    _loop_guard: Option<LoopGuard>,
 }
 
 impl Forwarder {
     /// Forwards the first request. Returns `None` after refusing the request because the server has no address.
     pub fn start(
         outbound: &mut PeerContext<'_, '_>,
-        leg: Leg,
+        leg: LegId,
         server: ServerId,
-        request: Box<Incoming>,
-        way_back: Hop,
-        Forward { service, to, content, session, passage }: Forward,
+        request: Box<IncomingRequest>,
+        return_hop: Hop,
+        RequestToForward { service, target: to, content, session, loop_guard }: RequestToForward,
     ) -> Option<Self> {
-        let Some(onward) = to.dialog(service, leg, outbound.names, outbound.context) else {
-            let refusal = unresponsive(outbound.context.directory, server, (service, to.request_uri()));
-            outbound.commands.push((leg, refusal.answer(&request, outbound.context.settings)));
+        let Some(onward) = to.dialog(service, leg, outbound.identifiers, outbound.context) else {
+            let refusal = server_timeout(outbound.context.directory, server, (service, to.request_uri()));
+            outbound.commands.push((leg, refusal.response(&request, outbound.context.settings)));
             return None;
         };
         let mut forwarder = Self {
             leg,
             server,
             service,
-            dialogs: [Dialog::answering(&request, way_back, &outbound.names.tag(leg, outbound.context.random)), onward],
+            dialogs: [
+                Dialog::as_uas(&request, return_hop, &outbound.identifiers.tag(leg, outbound.context.random)),
+                onward,
+            ],
             forwarded: Vec::new(),
-            hides_topology: passage.is_some(),
-            expires_at: (request.message.method() == Method::Subscribe).then(|| outbound.context.now + 2 * TIMEOUT),
+            hides_topology: loop_guard.is_some(),
+            expires_at: (request.message.method() == Method::Subscribe)
+                .then(|| outbound.context.now + 2 * TRANSACTION_TIMEOUT),
             _session: session,
         };
-        forwarder.send(outbound, Side::Sender, request, to.addressed(service, content), passage);
+        forwarder.send(outbound, Side::Sender, request, to.add_target_headers(service, content), loop_guard);
         Some(forwarder)
     }
 
     /// After `Break`, the caller must drop the forwarder.
-    pub fn handle_event(&mut self, outbound: &mut PeerContext<'_, '_>, event: Event) -> ControlFlow<()> {
+    pub fn handle_event(&mut self, outbound: &mut PeerContext<'_, '_>, event: TransactionEvent) -> ControlFlow<()> {
         match event {
-            Event::Request(request) => self.handle_request(outbound, request),
-            Event::Response { branch, response, .. } if response.status().is_some_and(|it| !it.is_provisional()) => {
+            TransactionEvent::Request(request) => self.handle_request(outbound, request),
+            TransactionEvent::Response { branch, response, .. }
+                if response.status().is_some_and(|it| !it.is_provisional()) =>
+            {
                 return self.handle_outcome(outbound, branch, Some(response));
             }
-            Event::Failed { branch, .. } => return self.handle_outcome(outbound, branch, None),
+            TransactionEvent::Failed { branch, .. } => return self.handle_outcome(outbound, branch, None),
             _ => {}
         }
         Continue(())
     }
 
-    fn handle_request(&mut self, outbound: &mut PeerContext<'_, '_>, mut request: Box<Incoming>) {
+    fn handle_request(&mut self, outbound: &mut PeerContext<'_, '_>, mut request: Box<IncomingRequest>) {
         let (message, onward) = (&request.message, &self.dialogs[Side::Partner as usize]);
         // The first NOTIFY may overtake the 200 that creates its dialog.
         let is_partners = message.call_id() == onward.call_id() && message.tag_of_to() == Some(onward.local_tag());
         let from = match message.method() {
             _ if self.expires_at.is_none() => None,
             Method::Notify if is_partners => Some(Side::Partner),
-            Method::Subscribe if self.dialogs[Side::Sender as usize].holds(message) => Some(Side::Sender),
+            Method::Subscribe if self.dialogs[Side::Sender as usize].matches(message) => Some(Side::Sender),
             _ => None,
         };
         let checked = from.ok_or(Rejection::new(Status::DOES_NOT_EXIST)).and_then(|from| {
             let (has_capacity, dialog) = (self.forwarded.len() < MAX_FORWARDED, &mut self.dialogs[from as usize]);
-            request.open(&dialog.shield)?;
-            if !(has_capacity && dialog.advance(&request.message)) {
+            request.decrypt_and_verify(&dialog.security)?;
+            if !(has_capacity && dialog.accept_cseq(&request.message)) {
                 return Err(Rejection::new(Status::SERVER_INTERNAL_ERROR));
             }
             if from == Side::Sender {
                 dialog.refresh_target(&request.message);
-                dialog.note_source(request.source);
+                dialog.record_source(request.source);
             }
             Ok(from)
         });
@@ -122,9 +130,9 @@ impl Forwarder {
                 // The bodies and the identity from a subscriber have not been checked, and so are not forwarded.
                 let names = COPIED_IN_REQUESTS
                     .into_iter()
-                    .filter(|name| from == Side::Partner || *name != Name::PAssertedIdentity);
+                    .filter(|name| from == Side::Partner || *name != Header::PAssertedIdentity);
                 let parts = multipart::parts_of(&request.message).ok().filter(|_| from == Side::Partner);
-                let content = names.fold(Content::new(), |content, name| content.copy(name, &request.message));
+                let content = names.fold(Content::new(), |content, name| content.copy_header(name, &request.message));
                 let content = self.hide_topology_at_gateway(outbound, content.parts(parts.into_iter().flatten()));
                 self.send(outbound, from, request, content, None);
             }
@@ -136,15 +144,18 @@ impl Forwarder {
         &mut self,
         outbound: &mut PeerContext<'_, '_>,
         from: Side,
-        request: Box<Incoming>,
+        request: Box<IncomingRequest>,
         content: Content,
-        passage: Option<Passage>,
+        loop_guard: Option<LoopGuard>,
     ) {
         let content = self.with_contact(from.opposite(), content);
-        let (copy, command) =
-            self.dialogs[from.opposite() as usize].command(request.message.method(), &content, outbound.context.random);
+        let (copy, command) = self.dialogs[from.opposite() as usize].request_command(
+            request.message.method(),
+            &content,
+            outbound.context.random,
+        );
         outbound.commands.push((self.leg, command));
-        self.forwarded.push(ForwardedRequest { request, from, copy, _passage: passage });
+        self.forwarded.push(ForwardedRequest { request, from, copy, _loop_guard: loop_guard });
     }
 
     fn handle_outcome(
@@ -163,22 +174,22 @@ impl Forwarder {
             None => {
                 let (context, target) = (&outbound.context, self.dialogs[Side::Partner as usize].remote_target());
                 context.directory.partners.server(self.server).health.suspect(context.now);
-                let rejection = unresponsive(context.directory, self.server, (self.service, target)).rejection;
+                let rejection = server_timeout(context.directory, self.server, (self.service, target)).rejection;
                 (rejection.status, rejection.into_content(&context.settings.domain))
             }
         };
         let content = self.hide_topology_at_gateway(outbound, content);
         let content = if status.is_success() {
-            self.with_contact(from, content).copy(Name::RecordRoute, &request.message)
+            self.with_contact(from, content).copy_header(Header::RecordRoute, &request.message)
         } else {
             content
         };
         let response = request
             .response_head(self.dialogs[from as usize].local_tag())
-            .write_response(status, &request.shield.seal(&content));
+            .write_response(status, &request.security.protect(&content));
         outbound.commands.push((self.leg, Command::Respond { key: request.key, response }));
 
-        let state = Parameters::split_off(request.message.header(Name::SubscriptionState).unwrap_or_default()).0;
+        let state = Parameters::split_off(request.message.header(Header::SubscriptionState).unwrap_or_default()).0;
         if !status.is_success() || state.eq_ignore_ascii_case("terminated") {
             // The requests that are still being forwarded end with their transactions.
             self.expires_at = None;
@@ -195,7 +206,7 @@ impl Forwarder {
         let status = response.status().unwrap_or(Status::SERVER_INTERNAL_ERROR);
         let dialog = &mut self.dialogs[to.opposite() as usize];
         // A response that fails verification loses its bodies.
-        let _ = dialog.shield.open(&mut response);
+        let _ = dialog.security.unprotect(&mut response);
         if to == Side::Sender
             && status.is_success()
             && let Some(expiry) = &mut self.expires_at
@@ -204,19 +215,19 @@ impl Forwarder {
                 dialog.confirm(&response);
             }
             *expiry = outbound.context.now
-                + response.seconds_in(Name::Expires).unwrap_or(MAX_SUBSCRIPTION_TIME).min(MAX_SUBSCRIPTION_TIME)
-                + TIMEOUT;
+                + response.seconds_in(Header::Expires).unwrap_or(MAX_SUBSCRIPTION_TIME).min(MAX_SUBSCRIPTION_TIME)
+                + TRANSACTION_TIMEOUT;
         }
         let content = COPIED_IN_RESPONSES
             .into_iter()
-            .fold(response_content(&response), |content, name| content.copy(name, &response));
+            .fold(forwarded_response_content(&response), |content, name| content.copy_header(name, &response));
         (relayed_status(status), content)
     }
 
     fn with_contact(&self, to: Side, content: Content) -> Content {
         content.headers(
-            Name::Contact,
-            self.expires_at.map(|_| plain_contact(self.service, self.dialogs[to as usize].hop())),
+            Header::Contact,
+            self.expires_at.map(|_| participant_contact(self.service, self.dialogs[to as usize].hop())),
         )
     }
 

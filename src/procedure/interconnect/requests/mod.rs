@@ -9,4 +9,4 @@ mod publication;
 mod publisher;
 
 pub use self::client::PeerClient;
-pub use self::context::{News, PeerContext};
+pub use self::context::{PeerContext, PeerEvent};

@@ -6,7 +6,7 @@ use super::forward::Forwarder;
 use super::publication::Publication;
 use crate::procedure::ForkTarget;
 use crate::procedure::group_call::Reentry;
-use crate::sip::{Branch, Leg, ServerId};
+use crate::sip::{Branch, LegId, ServerId};
 use crate::time::Moment;
 
 /// The limit on pending requests of each class to each server. So a slow server takes no capacity from the others.
@@ -15,9 +15,9 @@ const MAX_IN_FLIGHT: usize = 1 << 15;
 /// The pending requests of one shard, by leg.
 #[derive(Default)]
 pub struct PendingRequests {
-    by_leg: BTreeMap<Leg, (ServerId, PendingRequest)>,
+    by_leg: BTreeMap<LegId, (ServerId, PendingRequest)>,
     counts: BTreeMap<(ServerId, RequestClass), usize>,
-    deadlines: BTreeSet<(Moment, Leg)>,
+    deadlines: BTreeSet<(Moment, LegId)>,
     last_leg: u32,
 }
 
@@ -47,32 +47,32 @@ pub struct Probe {
 }
 
 impl PendingRequests {
-    pub fn new_leg(&mut self) -> Leg {
+    pub fn new_leg(&mut self) -> LegId {
         loop {
-            self.last_leg = self.last_leg % Leg::MAX_NUMBER + 1;
-            if !self.by_leg.contains_key(&Leg(self.last_leg)) {
-                return Leg(self.last_leg);
+            self.last_leg = self.last_leg % LegId::MAX_NUMBER + 1;
+            if !self.by_leg.contains_key(&LegId(self.last_leg)) {
+                return LegId(self.last_leg);
             }
         }
     }
 
     pub fn has_capacity(&self, server: ServerId, kind: RequestClass) -> bool {
-        let is_full = self.by_leg.len() >= Leg::MAX_NUMBER as usize / 2;
+        let is_full = self.by_leg.len() >= LegId::MAX_NUMBER as usize / 2;
         !is_full && self.counts.get(&(server, kind)).is_none_or(|count| *count < MAX_IN_FLIGHT)
     }
 
-    pub fn insert(&mut self, leg: Leg, server: ServerId, pending: PendingRequest) {
+    pub fn insert(&mut self, leg: LegId, server: ServerId, pending: PendingRequest) {
         *self.counts.entry((server, pending.kind())).or_default() += 1;
         self.deadlines.extend(pending.deadline().map(|deadline| (deadline, leg)));
         self.by_leg.insert(leg, (server, pending));
     }
 
     /// The earliest deadline, and the leg of the request that has this deadline.
-    pub fn first_deadline(&self) -> Option<(Moment, Leg)> {
+    pub fn first_deadline(&self) -> Option<(Moment, LegId)> {
         self.deadlines.first().copied()
     }
 
-    pub fn remove(&mut self, leg: Leg) -> Option<(ServerId, PendingRequest)> {
+    pub fn remove(&mut self, leg: LegId) -> Option<(ServerId, PendingRequest)> {
         let (server, pending) = self.by_leg.remove(&leg)?;
         self.counts.entry((server, pending.kind())).and_modify(|count| *count -= 1);
         if let Some(deadline) = pending.deadline() {

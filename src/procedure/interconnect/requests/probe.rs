@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use super::context::{News, PeerContext};
+use super::context::{PeerContext, PeerEvent};
 use super::pending::{PendingRequest, PendingRequests, Probe};
 use crate::directory::NodeTime;
 use crate::procedure::ForkTarget;
 use crate::sip::ServerId;
 use crate::time::Moment;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Message, Method, Name, Status};
+use crate::wire::sip::{Content, Header, Message, Method, Status};
 
 /// A timer that fires later than this shows that this process has stalled.
 const STALL_THRESHOLD: Duration = Duration::from_secs(1);
@@ -23,7 +23,7 @@ pub fn send_due_probes(outbound: &mut PeerContext<'_, '_>, requests: &mut Pendin
     for (id, server) in partners.servers() {
         let Some(due) = server.health.take_probe(now) else { continue };
         if now.since(due) > STALL_THRESHOLD {
-            server.health.note_own_absence();
+            server.health.record_own_stall();
         }
         send_probe(outbound, requests, id, ForkTarget::of_server(id, outbound.context));
     }
@@ -39,7 +39,7 @@ pub fn handle_probe_outcome(
     // This process has stalled. The response may be waiting in the socket, so the timeout says nothing about the
     // server.
     if outbound.context.now.since(probe.until) > STALL_THRESHOLD {
-        outbound.context.directory.partners.server(server).health.note_own_absence();
+        outbound.context.directory.partners.server(server).health.record_own_stall();
         return send_probe(outbound, requests, server, ForkTarget::of_server(server, outbound.context));
     }
     match response.filter(|response| response.status() != Some(Status::SERVICE_UNAVAILABLE)) {
@@ -69,18 +69,18 @@ fn send_probe(
 
 fn handle_probe_response(outbound: &mut PeerContext<'_, '_>, id: ServerId, response: &Message, sent_at: Moment) {
     let server = outbound.context.directory.partners.server(id);
-    let clock = response.header(Name::CalloutClock).and_then(NodeTime::parse);
-    let may_have_forgotten = server.node.is_some() && server.health.note_answer(clock, sent_at);
-    let is_back = server.note_probe(outbound.context.now, true);
-    outbound.news.extend(may_have_forgotten.then_some(News::InDoubt(id)));
-    outbound.news.extend(is_back.then_some(News::Back(id)));
-    outbound.news.extend(server.node.is_some().then_some(News::NodeAnswered(id)));
+    let clock = response.header(Header::CalloutClock).and_then(NodeTime::parse);
+    let may_have_forgotten = server.node.is_some() && server.health.record_response(clock, sent_at);
+    let is_back = server.record_probe(outbound.context.now, true);
+    outbound.events.extend(may_have_forgotten.then_some(PeerEvent::NodeMayHaveRestarted(id)));
+    outbound.events.extend(is_back.then_some(PeerEvent::ServerUp(id)));
+    outbound.events.extend(server.node.is_some().then_some(PeerEvent::NodeResponded(id)));
 }
 
 fn handle_probe_failure(outbound: &mut PeerContext<'_, '_>, id: ServerId) {
     let (now, server) = (outbound.context.now, outbound.context.directory.partners.server(id));
-    let is_newly_lost = server.node.is_some() && server.health.note_silence(now, server.resume_time);
-    outbound.news.extend(server.note_probe(now, false).then_some(News::Down(id)));
-    outbound.news.extend(is_newly_lost.then_some(News::Lost(id)));
-    outbound.news.extend(server.health.is_lost().then_some(News::StillLost(id)));
+    let is_newly_lost = server.node.is_some() && server.health.record_no_response(now, server.resume_time);
+    outbound.events.extend(server.record_probe(now, false).then_some(PeerEvent::ServerDown(id)));
+    outbound.events.extend(is_newly_lost.then_some(PeerEvent::NodeLost(id)));
+    outbound.events.extend(server.health.is_lost().then_some(PeerEvent::NodeStillLost(id)));
 }

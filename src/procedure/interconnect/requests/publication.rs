@@ -9,11 +9,11 @@ use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::location::Location;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Method, Name};
-use crate::wire::xml::extension::Extension;
+use crate::wire::sip::{Content, Header, Method};
+use crate::wire::xml::extension::CalloutExtension;
 use crate::wire::xml::info::Info;
-use crate::wire::xml::location::Report;
-use crate::wire::xml::presence::{self, Holders, Statement, Topic};
+use crate::wire::xml::location::LocationReport;
+use crate::wire::xml::presence::{self, MembershipStatus, Topic, TopicStatus};
 
 /// The aspect of a user that a publication is about.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -53,14 +53,14 @@ impl Publication {
     pub fn write(&self, service: Service, now: Moment) -> (Method, Content) {
         let Self { user, subject, state, .. } = self;
         let about = |id: &Identity| {
-            let callout = Extension { has_started: self.has_started, ..Extension::default() };
+            let callout = CalloutExtension { has_started: self.has_started, ..CalloutExtension::default() };
             let info =
                 Info { request_uri: Some(id.clone()), calling_user: Some(user.clone()), callout, ..Info::default() };
             Content::new().parts([info.to_part(service)])
         };
         let devices = match state {
             Some(PublishedState::Location(place)) => {
-                return (Method::Message, about(user).parts([Report::of(service, *place).body]));
+                return (Method::Message, about(user).parts([LocationReport::of(service, *place).body]));
             }
             Some(PublishedState::Devices(devices)) => &devices[..],
             None => &[],
@@ -74,17 +74,20 @@ impl Publication {
                     Vec::from_iter(devices.first().map(|_| user.to_string()))
                 };
                 let takes_over = *topic == Topic::Aliases && devices.iter().any(|device| device.takes_over);
-                let document = Holders { subject: id.clone(), holders, takes_over }.to_part(service, *topic, user);
+                let document =
+                    MembershipStatus { subject: id.clone(), holders, takes_over }.to_part(service, *topic, user);
                 (about(id).parts([document]), devices.first().map(|_| MAX_EXPIRES))
             }
             _ => {
-                let statement =
-                    Statement { clients: clients.map(|client| (client, Vec::new())).collect(), ..Statement::default() };
+                let statement = TopicStatus {
+                    clients: clients.map(|client| (client, Vec::new())).collect(),
+                    ..TopicStatus::default()
+                };
                 let document = presence::to_part(service, user, &[Some(statement), None], false);
                 (about(user).parts([document]), devices.iter().map(|device| device.expires_at.since(now)).max())
             }
         };
         let seconds = time.map_or(0, |time| (time.as_secs() + 1).min(MAX_EXPIRES.as_secs()));
-        (Method::Publish, content.header(Name::Event, presence::EVENT).header(Name::Expires, seconds))
+        (Method::Publish, content.header(Header::Event, presence::EVENT).header(Header::Expires, seconds))
     }
 }

@@ -9,12 +9,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::context::{News, PeerContext};
+use super::context::{PeerContext, PeerEvent};
 use super::pending::{PendingRequest, PendingRequests};
 use super::publication::{DeviceState, Publication, PublishedState, Subject};
-use crate::directory::{Binding, Function, Partner, Traffic, User};
+use crate::directory::{Binding, Function, Partner, TrafficKind, User};
 use crate::procedure::affiliation::MAX_EXPIRES;
-use crate::procedure::interconnect::reach_partner;
+use crate::procedure::interconnect::partner_target;
 use crate::procedure::{RequestContext, with_asserted_identity};
 use crate::sip::ServerId;
 use crate::time::{Moment, earliest};
@@ -54,7 +54,7 @@ struct PeerPublications {
 }
 
 impl Publisher {
-    pub fn follow_change(&mut self, context: &RequestContext<'_>, user: &Identity) {
+    pub fn mark_changed(&mut self, context: &RequestContext<'_>, user: &Identity) {
         if context.directory.partners.home_of(user).is_none() {
             for peer in self.peers.values_mut() {
                 peer.waiting.insert(user.clone());
@@ -62,7 +62,7 @@ impl Publisher {
         }
     }
 
-    pub fn note_start(&mut self, user: &Identity) {
+    pub fn record_device_start(&mut self, user: &Identity) {
         for peer in self.peers.values_mut() {
             peer.started.insert(user.clone());
         }
@@ -180,7 +180,7 @@ impl PeerPublications {
     fn current_states(&self, context: &RequestContext<'_>, user: &User) -> BTreeMap<Subject, PublishedState> {
         let directory = context.directory;
         let is_partners = |id: &Identity| {
-            directory.partners.with(Function::Controlling, id).is_some_and(|it| it.name == self.partner.name)
+            directory.partners.with_function(Function::Controlling, id).is_some_and(|it| it.name == self.partner.name)
         };
         let mut devices = BTreeMap::<Subject, Vec<DeviceState>>::new();
         for service in Service::ALL {
@@ -221,7 +221,7 @@ impl PeerPublications {
 
     fn send(&mut self, outbound: &mut PeerContext<'_, '_>, requests: &mut PendingRequests, publication: Publication) {
         let (service, traffic) = match publication.subject {
-            Subject::Membership(service, Topic::Groups, _) => (service, Some(Traffic::GroupCalls)),
+            Subject::Membership(service, Topic::Groups, _) => (service, Some(TrafficKind::GroupCalls)),
             Subject::Registration(service) | Subject::Membership(service, ..) => (service, None),
             Subject::Location => {
                 let user = outbound.context.directory.user(&publication.user);
@@ -233,9 +233,10 @@ impl PeerPublications {
         let function = (&*self.partner, Function::Controlling);
         let leg = requests.new_leg();
         let (method, content) = publication.write(service, outbound.context.now);
-        let sent = reach_partner(function, (service, traffic), &publication.user, Urgency::Normal, outbound.context)
+        let sent = partner_target(function, (service, traffic), &publication.user, Urgency::Normal, outbound.context)
             .map(|to| {
-                let content = to.addressed(service, with_asserted_identity(service, content, outbound.context));
+                let content =
+                    to.add_target_headers(service, with_asserted_identity(service, content, outbound.context));
                 outbound.send(leg, &to, service, method, content)
             });
         match sent {
@@ -265,13 +266,13 @@ impl PeerPublications {
         }
         if let Subject::Membership(service, topic, id) = &subject {
             let is_held = state.is_some() && status.is_some_and(Status::is_success);
-            let has_changed = outbound.context.directory.confirm(&user, (*service, id), is_held);
+            let has_changed = outbound.context.directory.record_partner_confirmation(&user, (*service, id), is_held);
             let is_refused = state.is_some() && !is_held;
             if is_refused {
                 outbound.context.directory.bindings.release(&user, outbound.context.now, (*service, *topic), id);
             }
             if has_changed || is_refused {
-                outbound.news.push(News::Changed(user.clone()));
+                outbound.events.push(PeerEvent::UserChanged(user.clone()));
             }
         }
         match state {

@@ -12,34 +12,34 @@ use zeroize::Zeroizing;
 
 use self::comb::{Comb, Group};
 use self::curve::{Affine, ORDER, POINT_SIZE, Point, Ratio, Scalar};
-use self::pairing::Lines;
+use self::pairing::MillerLines;
 use crate::security::key::{Secret128, sha256};
 
 static BASE: LazyLock<Comb<Point>> = LazyLock::new(|| Comb::new(Affine::base().into()));
 static G: LazyLock<Comb<Ratio>> = LazyLock::new(|| Comb::new(Ratio::base()));
 
 /// The KMS Master Secret, z.
-pub struct MasterKey(Zeroizing<Scalar>);
+pub struct KmsMasterSecret(Zeroizing<Scalar>);
 
 /// The KMS Public Key, Z.
 #[derive(Clone)]
-pub struct PublicKey {
+pub struct KmsPublicKey {
     point: Affine,
     /// The table of multiples of Z. It is computed on first use, and serves every identity.
     multiples: Arc<OnceLock<Comb<Point>>>,
 }
 
 /// The Receiver Secret Key (RSK) of one identity.
-pub struct ReceiverKey {
+pub struct ReceiverSecretKey {
     point: Zeroizing<Affine>,
-    public: PublicKey,
+    public: KmsPublicKey,
     id: Vec<u8>,
     /// The tables for decryption. They are computed on first use, since most keys are for other key periods. The value
     /// is `None` if the key is degenerate.
-    tables: OnceLock<Option<(Lines, Comb<Point>)>>,
+    tables: OnceLock<Option<(MillerLines, Comb<Point>)>>,
 }
 
-impl MasterKey {
+impl KmsMasterSecret {
     pub fn new(random: &mut impl CryptoRng) -> Self {
         let mut octets = Zeroizing::new([0; U1024::BYTES]);
         loop {
@@ -59,18 +59,18 @@ impl MasterKey {
         self.0.retrieve().to_be_bytes().to_vec().into()
     }
 
-    pub fn public_key(&self) -> PublicKey {
-        PublicKey::new(BASE.times(&Zeroizing::new(self.0.retrieve())).to_affine().expect("z is no multiple of q"))
+    pub fn public_key(&self) -> KmsPublicKey {
+        KmsPublicKey::new(BASE.times(&Zeroizing::new(self.0.retrieve())).to_affine().expect("z is no multiple of q"))
     }
 
     /// Issues the RSK of an identity (RFC 6508 6.1.1).
-    pub fn issue(&self, public: &PublicKey, id: &[u8]) -> Option<ReceiverKey> {
+    pub fn issue(&self, public: &KmsPublicKey, id: &[u8]) -> Option<ReceiverSecretKey> {
         let inverse = Zeroizing::new((Scalar::new(&integer(id)?) + *self.0).invert().into_option()?.retrieve());
-        Some(ReceiverKey::new(BASE.times(&inverse).to_affine()?, public, id))
+        Some(ReceiverSecretKey::new(BASE.times(&inverse).to_affine()?, public, id))
     }
 }
 
-impl PublicKey {
+impl KmsPublicKey {
     pub fn from_octets(octets: &[u8]) -> Option<Self> {
         Affine::from_octets(octets).map(Self::new)
     }
@@ -100,14 +100,14 @@ impl PublicKey {
     }
 }
 
-impl PartialEq for PublicKey {
+impl PartialEq for KmsPublicKey {
     fn eq(&self, other: &Self) -> bool {
         self.point == other.point
     }
 }
 
-impl ReceiverKey {
-    pub fn from_octets(octets: &[u8], public: &PublicKey, id: &[u8]) -> Option<Self> {
+impl ReceiverSecretKey {
+    pub fn from_octets(octets: &[u8], public: &KmsPublicKey, id: &[u8]) -> Option<Self> {
         Some(Self::new(Affine::from_octets(octets)?, public, id))
     }
 
@@ -130,12 +130,12 @@ impl ReceiverKey {
         (own.times(&derive_r(&ssv, &self.id)).to_affine()? == point).then_some(ssv)
     }
 
-    fn new(point: Affine, public: &PublicKey, id: &[u8]) -> Self {
+    fn new(point: Affine, public: &KmsPublicKey, id: &[u8]) -> Self {
         Self { point: point.into(), public: public.clone(), id: id.into(), tables: OnceLock::new() }
     }
 
-    fn tables(&self) -> Option<&(Lines, Comb<Point>)> {
-        let compute = || Some((Lines::new(&self.point)?, Comb::new(self.public.receiver_point(&self.id)?)));
+    fn tables(&self) -> Option<&(MillerLines, Comb<Point>)> {
+        let compute = || Some((MillerLines::new(&self.point)?, Comb::new(self.public.receiver_point(&self.id)?)));
         self.tables.get_or_init(compute).as_ref()
     }
 }

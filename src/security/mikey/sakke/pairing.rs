@@ -11,7 +11,7 @@ use super::comb::Group;
 use super::curve::{Affine, Field, ORDER, Point, Ratio, triple};
 
 /// The lines of Miller's loop. Each step has the slope l, and the value l·Cx − Cy.
-pub struct Lines(Zeroizing<Vec<[Field; 2]>>);
+pub struct MillerLines(Zeroizing<Vec<[Field; 2]>>);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum MillerStep {
@@ -19,7 +19,7 @@ enum MillerStep {
     Add,
 }
 
-impl Lines {
+impl MillerLines {
     /// Runs Miller's loop over `own`. Returns `None` for a point of small order.
     pub fn new(own: &Affine) -> Option<Self> {
         let (start, count) = (Point::from(*own), steps().count());

@@ -8,17 +8,17 @@ use std::collections::VecDeque;
 use super::tracking::Novelty;
 use super::{Counterpart, DeferredAction, OwnEmergency, RetryTimer};
 use crate::client::core::messages::location_among;
-use crate::client::core::{Context, Particulars};
+use crate::client::core::{CallInfo, Context};
 use crate::client::emergency_states::{Acceptance, StateMachines};
 use crate::client::{CallKind, CallOptions, ClientError, Event};
 use crate::wire::identity::Identity;
 use crate::wire::multipart::{self, Part};
-use crate::wire::rights::{Alarm, Claim, Scope};
+use crate::wire::rights::{EmergencyKind, EmergencyScope, Indications};
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Message, Name};
+use crate::wire::sip::{Content, Header, Message};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::WarningCode;
-use crate::wire::xml::extension::{AsOf, RequestId, Stamp};
+use crate::wire::xml::extension::{CancellationTime, RequestId, StatementTime};
 use crate::wire::xml::info::Info;
 
 /// The urgency of one call, and our unfinished requests to change the urgency.
@@ -28,20 +28,20 @@ pub struct CallPriority {
     pub urgency: Urgency,
     /// The indications of each of our re-INVITEs that await a response, oldest first. `None` for a re-INVITE that does
     /// not change the urgency.
-    reinvites: VecDeque<Option<Claim>>,
+    reinvites: VecDeque<Option<Indications>>,
     /// The emergency that our user has raised in this call, until the emergency is rejected or has ended.
     own_emergency: Option<OwnEmergency>,
     /// Our latest request to raise or cancel our own emergency, until the server has accepted or finally rejected it.
     unacknowledged: Option<Box<Unacknowledged>>,
     /// The timestamp in the last 200 response to one of our re-INVITEs.
-    accepted_at: Option<Stamp>,
+    accepted_at: Option<StatementTime>,
     /// The user's latest cancellation.
     cancellation: Option<Cancellation>,
 }
 
 /// Our request to raise or cancel our own emergency, which is retried until it has a final outcome.
 struct Unacknowledged {
-    claim: Claim,
+    indications: Indications,
     retry: RetryTimer,
 }
 
@@ -49,13 +49,13 @@ struct Unacknowledged {
 #[derive(Clone, Copy)]
 struct Cancellation {
     request_id: RequestId,
-    as_of: AsOf,
+    as_of: CancellationTime,
 }
 
 /// The urgency that the initial INVITE of an outgoing call requests.
 #[derive(Default)]
 pub struct InitialUrgency {
-    claim: Option<Claim>,
+    indications: Option<Indications>,
     pub urgency: Urgency,
     /// Whether the user asked for an ordinary call. Any urgency then comes from the user's or the group's emergency
     /// state.
@@ -74,12 +74,12 @@ impl InitialUrgency {
     ) -> (Info, Content) {
         match self.urgency {
             Urgency::Normal => (info, Content::new()),
-            urgency => add_indications(context, service, kind.scope(), self.claim.as_ref(), urgency, info),
+            urgency => add_indications(context, service, kind.scope(), self.indications.as_ref(), urgency, info),
         }
     }
 
     pub fn raises_emergency(&self) -> bool {
-        matches!(self.claim, Some(Claim::Raise { alarm: Alarm::Emergency, .. }))
+        matches!(self.indications, Some(Indications::Raise { kind: EmergencyKind::Emergency, .. }))
     }
 }
 
@@ -102,7 +102,7 @@ impl CallPriority {
     }
 
     /// `group` is the group of a group call.
-    pub fn incoming(call_info: &Particulars, group: Option<Identity>) -> Self {
+    pub fn incoming(call_info: &CallInfo, group: Option<Identity>) -> Self {
         let counterpart = if call_info.kind.is_group() { group } else { call_info.peer.clone() };
         Self::new(call_info.service, call_info.kind, counterpart)
     }
@@ -127,18 +127,23 @@ impl CallPriority {
         former: Option<OwnEmergency>,
     ) -> Result<InitialUrgency, ClientError> {
         let is_inherited = !options.urgency.is_raised();
-        let claim = match Alarm::of(options.urgency) {
-            Some(alarm) => Some(self.authorise_raise(context, alarm, options.with_alert)?),
+        let indications = match EmergencyKind::of(options.urgency) {
+            Some(kind) => Some(self.authorise_raise(context, kind, options.with_alert)?),
             None if context.device.emergencies.is_in_emergency => {
                 let with_alert = false;
-                self.authorise_raise(context, Alarm::Emergency, with_alert).ok()
+                self.authorise_raise(context, EmergencyKind::Emergency, with_alert).ok()
             }
             None => None,
         };
-        let urgency = self.record_request(context, claim.as_ref());
-        claim.iter().for_each(|claim| self.record_own_emergency(context, claim));
+        let urgency = self.record_request(context, indications.as_ref());
+        indications.iter().for_each(|indications| self.record_own_emergency(context, indications));
         self.own_emergency = former.or(self.own_emergency);
-        Ok(InitialUrgency { claim, urgency, is_inherited, request_id: self.own_emergency.map(|own| own.request_id) })
+        Ok(InitialUrgency {
+            indications,
+            urgency,
+            is_inherited,
+            request_id: self.own_emergency.map(|own| own.request_id),
+        })
     }
 
     /// Drops an urgency that the user did not ask for, after the server has rejected the call. Returns whether there
@@ -154,8 +159,8 @@ impl CallPriority {
 
     /// Undoes the request of an outgoing call that was rejected, or was released before the answer.
     pub fn undo_request(&mut self, context: &mut Context<'_>, initial: InitialUrgency) {
-        if let Some(claim) = initial.claim {
-            context.update_states(&self.counterpart, |machines| machines.handle_rejection(&claim));
+        if let Some(indications) = initial.indications {
+            context.update_states(&self.counterpart, |machines| machines.handle_rejection(&indications));
         }
         self.own_emergency = None;
     }
@@ -169,27 +174,27 @@ impl CallPriority {
         id: Option<Identity>,
         response: &Message,
     ) {
-        let InitialUrgency { claim, urgency, .. } = initial;
+        let InitialUrgency { indications, urgency, .. } = initial;
         if id.is_some() && id != self.counterpart.id {
-            if let Some(claim) = &claim {
-                context.update_states(&self.counterpart, |machines| machines.handle_rejection(claim));
+            if let Some(indications) = &indications {
+                context.update_states(&self.counterpart, |machines| machines.handle_rejection(indications));
             }
             self.counterpart.id = id;
-            if let Some(claim) = &claim {
-                context.update_states(&self.counterpart, |machines| machines.send_request(claim));
+            if let Some(indications) = &indications {
+                context.update_states(&self.counterpart, |machines| machines.send_request(indications));
             }
         }
         let info = self.read_bodies(response).map(|(info, _)| info).unwrap_or_default();
         // Only in a group call does the 200 come from the controlling function, and so state the call's real urgency.
-        let is_stated = info.callout.stated_at.is_some() && self.counterpart.scope != Scope::Private;
+        let is_stated = info.callout.stated_at.is_some() && self.counterpart.scope != EmergencyScope::Private;
         let stated = if is_stated { info.urgency() } else { urgency.max(info.urgency()) };
         if is_stated || stated.is_raised() {
             context.record_urgency(&self.counterpart, &info, stated);
         }
-        let by = claim.is_some().then(|| context.device.config.user.clone());
+        let by = indications.is_some().then(|| context.device.config.user.clone());
         self.transition(context, by, |machines| {
-            if let Some(claim) = &claim {
-                machines.handle_success(claim, acceptance_in(response));
+            if let Some(indications) = &indications {
+                machines.handle_success(indications, acceptance_in(response));
             }
             machines.apply_urgency(stated);
         });
@@ -201,7 +206,7 @@ impl CallPriority {
         context.urgency = urgency;
         context.update_states(&self.counterpart, |machines| machines.apply_urgency(urgency));
         // An ordinary private call does not end an emergency that we, the callee, have raised towards the caller.
-        if (urgency.is_raised() || self.counterpart.scope != Scope::Private)
+        if (urgency.is_raised() || self.counterpart.scope != EmergencyScope::Private)
             && let Some((info, parts)) = self.read_bodies(invite)
         {
             context.record_urgency(&self.counterpart, &info, urgency);
@@ -217,7 +222,7 @@ impl CallPriority {
     }
 
     pub fn is_raising(&self) -> bool {
-        matches!(self.unacknowledged.as_deref(), Some(Unacknowledged { claim: Claim::Raise { .. }, .. }))
+        matches!(self.unacknowledged.as_deref(), Some(Unacknowledged { indications: Indications::Raise { .. }, .. }))
     }
 
     /// The urgency of the call. Counts as an emergency while our request to raise or cancel an emergency is
@@ -226,8 +231,8 @@ impl CallPriority {
         if self.unacknowledged.is_some() { Urgency::Emergency } else { self.urgency }
     }
 
-    fn record_own_emergency(&mut self, context: &mut Context<'_>, claim: &Claim) {
-        if let Claim::Raise { alarm: Alarm::Emergency, with_alert } = *claim {
+    fn record_own_emergency(&mut self, context: &mut Context<'_>, indications: &Indications) {
+        if let Indications::Raise { kind: EmergencyKind::Emergency, with_alert } = *indications {
             self.own_emergency = Some(OwnEmergency { request_id: context.next_request_id(), with_alert });
             context.device.emergencies.deferred.push(DeferredAction::Raised(self.counterpart.clone()));
         }
@@ -237,9 +242,10 @@ impl CallPriority {
         let Some((info, parts)) = self.read_bodies(request) else { return };
         // Two changes may arrive out of order. Only Resource-Priority then tells which urgency remains.
         let priorities = &context.device.config.documents.priorities[self.counterpart.service.index()];
-        let by_header =
-            request.header(Name::ResourcePriority).map(|_| priorities.urgency_of(request.list(Name::ResourcePriority)));
-        if let Some(urgency) = info.urgency_stated(by_header.unwrap_or(self.urgency)) {
+        let by_header = request
+            .header(Header::ResourcePriority)
+            .map(|_| priorities.urgency_of(request.list(Header::ResourcePriority)));
+        if let Some(urgency) = info.stated_urgency(by_header.unwrap_or(self.urgency)) {
             // A 200 says only that our request was accepted, not what other users have raised. So the dialog's latest
             // re-INVITE overrides a 200, even if the 200 has a later timestamp.
             let latest = context.device.emergencies.statements.stamp_of(&self.counterpart.state_key());
@@ -257,7 +263,7 @@ impl CallPriority {
         let urgency = context.latest_urgency(&self.counterpart, &info, Urgency::Emergency);
         self.transition(context, None, |machines| machines.handle_info(&info, urgency));
         // The server sends an INFO about the alert only if the server has rejected that part of the request.
-        if info.indication(Alarm::Alert).is_some() && info.imminent_peril.is_none() {
+        if info.indication(EmergencyKind::Alert).is_some() && info.imminent_peril.is_none() {
             context.emit(Event::AlertRefused);
         }
     }
@@ -265,41 +271,46 @@ impl CallPriority {
     /// Updates the state machines when the call is released (6.2.8.1.18).
     pub fn release(&mut self, context: &mut Context<'_>) {
         context.update_states(&self.counterpart, |machines| {
-            self.reinvites.iter().flatten().for_each(|claim| machines.handle_rejection(claim));
+            self.reinvites.iter().flatten().for_each(|indications| machines.handle_rejection(indications));
             machines.release();
         });
     }
 
     /// Checks the user's right to raise, sets the emergency state, and returns the indications to send. If the user
     /// profile does not allow the alert, the emergency goes ahead without the alert.
-    fn authorise_raise(&self, context: &mut Context<'_>, alarm: Alarm, with_alert: bool) -> Result<Claim, ClientError> {
+    fn authorise_raise(
+        &self,
+        context: &mut Context<'_>,
+        kind: EmergencyKind,
+        with_alert: bool,
+    ) -> Result<Indications, ClientError> {
         let Counterpart { service, scope, ref id } = self.counterpart;
-        if (alarm, scope) == (Alarm::ImminentPeril, Scope::Private) {
+        if (kind, scope) == (EmergencyKind::ImminentPeril, EmergencyScope::Private) {
             return Err(ClientError::WrongKind);
         }
-        let check = |alarm| context.device.config.documents.check(service, |rights| rights.may_raise(alarm, scope, id));
-        check(alarm)?;
-        let is_refused = with_alert && check(Alarm::Alert).is_err();
+        let check = |kind| context.device.config.documents.check(service, |rights| rights.may_raise(kind, scope, id));
+        check(kind)?;
+        let is_refused = with_alert && check(EmergencyKind::Alert).is_err();
         if is_refused {
             context.emit(Event::AlertRefused);
         }
-        if alarm == Alarm::Emergency {
+        if kind == EmergencyKind::Emergency {
             context.set_emergency_state(true);
         }
-        Ok(Claim::Raise { alarm, with_alert: with_alert && !is_refused })
+        Ok(Indications::Raise { kind, with_alert: with_alert && !is_refused })
     }
 
     /// Moves the state machines for a request that we send. Returns the urgency for the Resource-Priority header
     /// (6.2.8.3.3 and 6.2.8.1.12).
-    fn record_request(&mut self, context: &mut Context<'_>, claim: Option<&Claim>) -> Urgency {
+    fn record_request(&mut self, context: &mut Context<'_>, indications: Option<&Indications>) -> Urgency {
         let known = context.update_states(&self.counterpart, |machines| {
-            if let Some(claim) = claim {
-                machines.send_request(claim);
+            if let Some(indications) = indications {
+                machines.send_request(indications);
             }
         });
-        match claim {
-            Some(Claim::Raise { alarm, .. }) => alarm.urgency(),
-            Some(Claim::Cancel { .. }) => Urgency::Normal,
+        match indications {
+            Some(Indications::Raise { kind, .. }) => kind.urgency(),
+            Some(Indications::Cancel { .. }) => Urgency::Normal,
             None => known.urgency(),
         }
     }
@@ -324,7 +335,7 @@ impl CallPriority {
 
     fn read_bodies(&self, message: &Message) -> Option<(Info, Vec<Part>)> {
         let parts = multipart::parts_of(message).ok()?;
-        Some((Info::among(&parts, self.counterpart.service).ok()??, parts))
+        Some((Info::from_bodies(&parts, self.counterpart.service).ok()??, parts))
     }
 }
 
@@ -332,22 +343,27 @@ impl CallPriority {
 fn add_indications(
     context: &Context<'_>,
     service: Service,
-    scope: Scope,
-    claim: Option<&Claim>,
+    scope: EmergencyScope,
+    indications: Option<&Indications>,
     urgency: Urgency,
     info: Info,
 ) -> (Info, Content) {
     let content = Content::new()
-        .header(Name::ResourcePriority, context.device.config.resource_priority(service, urgency))
-        .header(Name::RecvInfo, service.names().info_package);
-    match claim {
-        Some(Claim::Raise { alarm, with_alert }) => {
-            (info.raising(alarm.urgency(), scope, *with_alert), content.parts(context.location_for_emergency(service)))
-        }
-        Some(Claim::Cancel { alarm, alert_of }) => {
+        .header(Header::ResourcePriority, context.device.config.resource_priority(service, urgency))
+        .header(Header::RecvInfo, service.names().info_package);
+    match indications {
+        Some(Indications::Raise { kind, with_alert }) => (
+            info.with_urgency(kind.urgency(), scope, *with_alert),
+            content.parts(context.location_for_emergency(service)),
+        ),
+        Some(Indications::Cancel { kind, alert_of }) => {
             let originated_by = alert_of.clone().filter(|owner| *owner != context.device.config.user);
-            let info = Info { originated_by, ..info }.indicating(Alarm::Alert, scope, alert_of.as_ref().map(|_| false));
-            (info.indicating(*alarm, scope, false), content)
+            let info = Info { originated_by, ..info }.with_indication(
+                EmergencyKind::Alert,
+                scope,
+                alert_of.as_ref().map(|_| false),
+            );
+            (info.with_indication(*kind, scope, false), content)
         }
         None => (info, content),
     }

@@ -5,13 +5,13 @@ use crate::client::call_options::Target;
 use crate::client::core::emergency::{Counterpart, DeferredAction, OwnEmergency, RetryAction, RetryTimer};
 use crate::client::core::{AlertAction, Context, LEG, Output, UrgencyAction};
 use crate::client::{AlertOptions, CallKind, ClientError, Delay, EndReason, Event, Refusal, Update};
-use crate::sip::{Command, MAX_PROPOSALS, Session};
+use crate::sip::{Command, MAX_QUEUED_REINVITES, Session};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
-use crate::wire::rights::{Alarm, Claim, Scope};
+use crate::wire::rights::{EmergencyKind, EmergencyScope, Indications};
 use crate::wire::sip::{Content, Message, Status};
 use crate::wire::urgency::Urgency;
-use crate::wire::xml::extension::{AsOf, Extension};
+use crate::wire::xml::extension::{CalloutExtension, CancellationTime};
 use crate::wire::xml::info::Info;
 
 impl CallPriority {
@@ -23,25 +23,26 @@ impl CallPriority {
         kind: CallKind,
         action: UrgencyAction,
     ) -> Result<(), ClientError> {
-        let claim = match action {
+        let indications = match action {
             UrgencyAction::CancelledByMessage { is_emergency_cancelled } => {
                 let kept = self.own_emergency.filter(|_| !is_emergency_cancelled);
                 self.own_emergency = kept.map(|own| OwnEmergency { with_alert: false, ..own });
                 return Ok(());
             }
-            _ if self.reinvites.len() >= MAX_PROPOSALS => return Err(ClientError::TooManyRequests),
+            _ if self.reinvites.len() >= MAX_QUEUED_REINVITES => return Err(ClientError::TooManyRequests),
             UrgencyAction::Raise { urgency, with_alert } => {
-                self.authorise_raise(context, Alarm::of(urgency).ok_or(ClientError::WrongKind)?, with_alert)?
+                self.authorise_raise(context, EmergencyKind::of(urgency).ok_or(ClientError::WrongKind)?, with_alert)?
             }
             UrgencyAction::Cancel { alert_of } => self.authorise_cancel(context, alert_of)?,
         };
-        self.record_own_emergency(context, &claim);
-        let (Claim::Raise { alarm, .. } | Claim::Cancel { alarm, .. }) = claim;
-        if alarm == Alarm::Emergency && self.own_emergency.is_some() {
+        self.record_own_emergency(context, &indications);
+        let (Indications::Raise { kind: emergency_kind, .. } | Indications::Cancel { kind: emergency_kind, .. }) =
+            indications;
+        if emergency_kind == EmergencyKind::Emergency && self.own_emergency.is_some() {
             self.unacknowledged =
-                Some(Unacknowledged { claim: claim.clone(), retry: RetryTimer::new(context.now) }.into());
+                Some(Unacknowledged { indications: indications.clone(), retry: RetryTimer::new(context.now) }.into());
         }
-        self.send_request(context, session, kind, &claim);
+        self.send_request(context, session, kind, &indications);
         Ok(())
     }
 
@@ -53,17 +54,17 @@ impl CallPriority {
         context: &mut Context<'_>,
         action: UrgencyAction,
     ) -> Result<EndReason, ClientError> {
-        let (claim, reason) = match (action, self.own_emergency) {
+        let (indications, reason) = match (action, self.own_emergency) {
             (UrgencyAction::Raise { urgency: Urgency::Emergency, with_alert }, None) => {
-                (self.authorise_raise(context, Alarm::Emergency, with_alert)?, EndReason::Cancelled)
+                (self.authorise_raise(context, EmergencyKind::Emergency, with_alert)?, EndReason::Cancelled)
             }
             (UrgencyAction::Cancel { alert_of }, Some(_)) => {
                 (self.authorise_cancel(context, alert_of)?, EndReason::HungUp)
             }
             _ => return Err(ClientError::NotConnected),
         };
-        self.record_own_emergency(context, &claim);
-        self.unacknowledged = Some(Unacknowledged { claim, retry: RetryTimer::new(context.now) }.into());
+        self.record_own_emergency(context, &indications);
+        self.unacknowledged = Some(Unacknowledged { indications, retry: RetryTimer::new(context.now) }.into());
         Ok(reason)
     }
 
@@ -74,22 +75,22 @@ impl CallPriority {
         session: &mut Session,
         content: Content,
     ) -> Result<(), ClientError> {
-        if self.reinvites.len() >= MAX_PROPOSALS {
+        if self.reinvites.len() >= MAX_QUEUED_REINVITES {
             return Err(ClientError::TooManyRequests);
         }
         self.reinvites.push_back(None);
-        session.propose(&mut context.sip(), content);
+        session.queue_reinvite(&mut context.sip(), content);
         Ok(())
     }
 
     /// Handles the final response to one of our re-INVITEs. Returns whether the request will be retried.
     pub fn handle_reinvite_response(&mut self, context: &mut Context<'_>, response: &Message) -> bool {
-        let Some(Some(claim)) = self.reinvites.pop_front() else { return false };
+        let Some(Some(indications)) = self.reinvites.pop_front() else { return false };
         let (is_accepted, refusal) =
             (response.status().is_some_and(|status| status.is_success()), Refusal::of(response));
         let mut is_retried = false;
         if !self.has_pending_request()
-            && let Some(Unacknowledged { claim: wanted, retry }) = self.unacknowledged.as_deref_mut()
+            && let Some(Unacknowledged { indications: wanted, retry }) = self.unacknowledged.as_deref_mut()
         {
             // A re-INVITE gets 488 if it crosses a change of the protection, and 487 if it crosses the release.
             let has_crossed = [Status::NOT_ACCEPTABLE_HERE.0, Status::REQUEST_TERMINATED.0].contains(&refusal.status());
@@ -102,19 +103,20 @@ impl CallPriority {
             }
         }
         if let Some((info, _)) = self.read_bodies(response).filter(|_| is_accepted) {
-            let (Claim::Raise { alarm, .. } | Claim::Cancel { alarm, .. }) = claim;
-            let is_raising = matches!(claim, Claim::Raise { .. });
+            let (Indications::Raise { kind: emergency_kind, .. } | Indications::Cancel { kind: emergency_kind, .. }) =
+                indications;
+            let is_raising = matches!(indications, Indications::Raise { .. });
             let info = Info { calling_user: Some(context.device.config.user.clone()), ..info };
-            let info = info.indicating(alarm, self.counterpart.scope, is_raising);
-            let urgency = info.urgency_stated(self.urgency).unwrap_or(self.urgency);
+            let info = info.with_indication(emergency_kind, self.counterpart.scope, is_raising);
+            let urgency = info.stated_urgency(self.urgency).unwrap_or(self.urgency);
             context.record_urgency(&self.counterpart, &info, urgency);
             self.accepted_at = info.callout.stated_at;
-            context.record_own_alert(&self.counterpart, &claim, info.callout.stated_at);
+            context.record_own_alert(&self.counterpart, &indications, info.callout.stated_at);
         }
         let by = Some(context.device.config.user.clone());
         self.transition(context, by, |machines| match is_accepted {
-            true => machines.handle_success(&claim, acceptance_in(response)),
-            false => machines.handle_rejection(&claim),
+            true => machines.handle_success(&indications, acceptance_in(response)),
+            false => machines.handle_rejection(&indications),
         });
         is_retried
     }
@@ -122,15 +124,15 @@ impl CallPriority {
     /// Retransmits our unacknowledged request at once, because there is a sign that the server can be reached again.
     pub fn retransmit_now(&self, context: &mut Context<'_>, session: &Session) {
         let outstanding = session.outstanding_request().filter(|_| self.unacknowledged.is_some());
-        context.commands.extend(outstanding.map(|branch| (LEG, Command::Repeat(branch))));
+        context.commands.extend(outstanding.map(|branch| (LEG, Command::RetransmitNow(branch))));
     }
 
     pub fn handle_timeout(&mut self, context: &mut Context<'_>, session: &mut Session, kind: CallKind) {
-        let Some(Unacknowledged { claim, retry }) = self.unacknowledged.as_deref_mut() else { return };
-        let claim = claim.clone();
+        let Some(Unacknowledged { indications, retry }) = self.unacknowledged.as_deref_mut() else { return };
+        let indications = indications.clone();
         match retry.poll(context, session.outstanding_request()) {
-            Some(RetryAction::Retry(_)) => self.send_request(context, session, kind, &claim),
-            Some(RetryAction::Retransmitted(delay)) => report_delay(context, &claim, delay),
+            Some(RetryAction::Retry(_)) => self.send_request(context, session, kind, &indications),
+            Some(RetryAction::Retransmitted(delay)) => report_delay(context, &indications, delay),
             None => {}
         }
     }
@@ -146,23 +148,23 @@ impl CallPriority {
         let Counterpart { service, scope, ref id } = self.counterpart;
         let is_lost = matches!(reason, EndReason::ServerLost | EndReason::Lost);
         match self.unacknowledged.take().map(|unacknowledged| *unacknowledged) {
-            Some(Unacknowledged { claim: Claim::Cancel { alert_of, .. }, .. }) => {
+            Some(Unacknowledged { indications: Indications::Cancel { alert_of, .. }, .. }) => {
                 let has_alert = alert_of.as_ref() == Some(&context.device.config.user);
                 let action = if has_alert { AlertAction::Cancel } else { AlertAction::CancelEmergency };
                 // The emergency state of an ad hoc group ends with the call, so there is nothing left to cancel.
-                let Some(id) = id.clone().filter(|_| scope != Scope::Adhoc) else {
+                let Some(id) = id.clone().filter(|_| scope != EmergencyScope::Adhoc) else {
                     context.outputs.push_back(Output::Update(Update::CancellationSettled(Err(ClientError::Ended))));
                     return None;
                 };
                 let options = AlertOptions::to(service, scope, Target::One(id)).and_emergency();
-                let as_of = self.cancellation.map_or(AsOf::NOTHING_HEARD, |cancellation| cancellation.as_of);
+                let as_of = self.cancellation.map_or(CancellationTime::NO_STATEMENT, |cancellation| cancellation.as_of);
                 context.emit(Event::CancellationDelayed(Delay::CallLost));
                 context.device.emergencies.deferred.push(DeferredAction::Cancel(action, options.into(), as_of));
                 None
             }
-            Some(Unacknowledged { claim, mut retry }) if *reason == EndReason::HungUp => {
+            Some(Unacknowledged { indications, mut retry }) if *reason == EndReason::HungUp => {
                 let delay = retry.schedule_retry(context, Delay::NoAnswer);
-                report_delay(context, &claim, delay);
+                report_delay(context, &indications, delay);
                 None
             }
             Some(_) => self.own_emergency,
@@ -170,23 +172,32 @@ impl CallPriority {
         }
     }
 
-    fn send_request(&mut self, context: &mut Context<'_>, session: &mut Session, kind: CallKind, claim: &Claim) {
-        let own = self.as_own(context, claim);
+    fn send_request(
+        &mut self,
+        context: &mut Context<'_>,
+        session: &mut Session,
+        kind: CallKind,
+        indications: &Indications,
+    ) {
+        let own = self.as_own(context, indications);
         let urgency = self.record_request(context, Some(&own));
         let Counterpart { service, scope, ref id } = self.counterpart;
-        let request_uri = id.clone().filter(|_| scope != Scope::Private);
+        let request_uri = id.clone().filter(|_| scope != EmergencyScope::Private);
         let client_id = Some(context.device.client_id.clone());
-        let (request_id, as_of) = match (claim, self.cancellation, self.own_emergency) {
-            (Claim::Cancel { .. }, Some(Cancellation { request_id, as_of }), _) => (request_id, Some(as_of)),
-            (Claim::Raise { alarm: Alarm::Emergency, .. }, _, Some(own_emergency)) => (own_emergency.request_id, None),
+        let (request_id, as_of) = match (indications, self.cancellation, self.own_emergency) {
+            (Indications::Cancel { .. }, Some(Cancellation { request_id, as_of }), _) => (request_id, Some(as_of)),
+            (Indications::Raise { kind: EmergencyKind::Emergency, .. }, _, Some(own_emergency)) => {
+                (own_emergency.request_id, None)
+            }
             _ => (context.next_request_id(), None),
         };
-        let callout = Extension { request_id: Some(request_id), as_of, ..Extension::default() };
+        let callout =
+            CalloutExtension { request_id: Some(request_id), cancellation_time: as_of, ..CalloutExtension::default() };
         let info = Info { session_type: Some(kind.session_type()), request_uri, client_id, callout, ..Info::default() };
-        let (info, content) = add_indications(context, service, scope, Some(claim), urgency, info);
-        let content = context.device.identity_header().merge(content).first_part(info.to_part(service));
+        let (info, content) = add_indications(context, service, scope, Some(indications), urgency, info);
+        let content = context.device.identity_header().merge(content).prepend_part(info.to_part(service));
         self.reinvites.push_back(Some(own));
-        session.propose(&mut context.sip(), content);
+        session.queue_reinvite(&mut context.sip(), content);
     }
 
     /// Checks the user's right to cancel, and returns the indications to send (6.2.8.3.6 and 6.2.8.3.8).
@@ -194,21 +205,23 @@ impl CallPriority {
         &mut self,
         context: &mut Context<'_>,
         alert_of: Option<Identity>,
-    ) -> Result<Claim, ClientError> {
+    ) -> Result<Indications, ClientError> {
         let Counterpart { service, scope, .. } = self.counterpart;
-        let raised_by = |claim: &Claim| if let Claim::Raise { alarm, .. } = claim { Some(*alarm) } else { None };
+        let raised_by = |indications: &Indications| {
+            if let Indications::Raise { kind: emergency_kind, .. } = indications { Some(*emergency_kind) } else { None }
+        };
         let in_flight = self.reinvites.iter().flatten().rev().find_map(raised_by);
-        let raised = self.own_emergency.map(|_| Alarm::Emergency).or(in_flight);
-        let own = raised.map(Alarm::urgency).unwrap_or_default();
-        let alarm = Alarm::of(self.urgency.max(own)).ok_or(ClientError::NotUrgent)?;
+        let raised = self.own_emergency.map(|_| EmergencyKind::Emergency).or(in_flight);
+        let own = raised.map(EmergencyKind::urgency).unwrap_or_default();
+        let emergency_kind = EmergencyKind::of(self.urgency.max(own)).ok_or(ClientError::NotUrgent)?;
         let config = &context.device.config;
-        let check = |alarm| config.documents.check(service, |rights| rights.may_cancel(alarm, scope));
-        check(alarm)?;
-        let alert_of = alert_of.filter(|_| alarm == Alarm::Emergency);
-        let is_refused = alert_of.is_some() && check(Alarm::Alert).is_err();
+        let check = |emergency_kind| config.documents.check(service, |rights| rights.may_cancel(emergency_kind, scope));
+        check(emergency_kind)?;
+        let alert_of = alert_of.filter(|_| emergency_kind == EmergencyKind::Emergency);
+        let is_refused = alert_of.is_some() && check(EmergencyKind::Alert).is_err();
         let keeps_alert = context.states_of(&self.counterpart).has_alert() && alert_of.as_ref() != Some(&config.user);
         let has_raised = raised.is_some() || context.states_of(&self.counterpart).has_raised_emergency();
-        if alarm == Alarm::Emergency && has_raised && !keeps_alert {
+        if emergency_kind == EmergencyKind::Emergency && has_raised && !keeps_alert {
             context.set_emergency_state(false);
         }
         if is_refused {
@@ -217,21 +230,26 @@ impl CallPriority {
         let keys = self.counterpart.cancellation_keys(alert_of.as_ref());
         let as_of = context.device.emergencies.statements.as_of(context.now, &keys);
         self.cancellation = Some(Cancellation { request_id: context.next_request_id(), as_of });
-        Ok(Claim::Cancel { alarm, alert_of: alert_of.filter(|_| !is_refused) })
+        Ok(Indications::Cancel { kind: emergency_kind, alert_of: alert_of.filter(|_| !is_refused) })
     }
 
     /// Removes another user's alert from a cancellation, because our state machines track only our own alert.
-    fn as_own(&self, context: &Context<'_>, claim: &Claim) -> Claim {
-        match claim.clone() {
-            Claim::Cancel { alarm, alert_of } => {
-                Claim::Cancel { alarm, alert_of: alert_of.filter(|owner| *owner == context.device.config.user) }
-            }
+    fn as_own(&self, context: &Context<'_>, indications: &Indications) -> Indications {
+        match indications.clone() {
+            Indications::Cancel { kind: emergency_kind, alert_of } => Indications::Cancel {
+                kind: emergency_kind,
+                alert_of: alert_of.filter(|owner| *owner == context.device.config.user),
+            },
             raise => raise,
         }
     }
 }
 
-fn report_delay(context: &mut Context<'_>, claim: &Claim, delay: Option<Delay>) {
-    let event = if matches!(claim, Claim::Raise { .. }) { Event::EmergencyDelayed } else { Event::CancellationDelayed };
+fn report_delay(context: &mut Context<'_>, indications: &Indications, delay: Option<Delay>) {
+    let event = if matches!(indications, Indications::Raise { .. }) {
+        Event::EmergencyDelayed
+    } else {
+        Event::CancellationDelayed
+    };
     delay.into_iter().for_each(|delay| context.emit(event(delay)));
 }

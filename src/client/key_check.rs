@@ -1,0 +1,38 @@
+//! Checks at the start that a client has the keys which its configured protection needs.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{ClientConfig, ClientError, MediaProtection};
+use crate::security::hop::{HopEnd, HopKey};
+use crate::security::mikey::MikeyError;
+use crate::wire::urgency::Urgency;
+
+/// Checks the keys, so that a fault shows at the start and not in each call. Returns the configured key of the hop, if
+/// the user has such a key and so uploads no CSK.
+pub fn check_keys(config: &ClientConfig, unix_time: Duration) -> Result<Option<Arc<HopKey>>, ClientError> {
+    let (protects_hop, media) = (config.protection.policy().protects_anything(), config.protection.media);
+    let Some(keys) = &config.keys else {
+        let needs_any = protects_hop || !media.allows_clear(Urgency::Normal);
+        return if needs_any {
+            Err(ClientError::no_key("protection is on, and the client has been given no keys"))
+        } else {
+            Ok(None)
+        };
+    };
+    let in_folder =
+        |cause: &dyn std::fmt::Display| ClientError::no_key(format_args!("{}: {cause}", keys.folder.display()));
+    let configured = keys.configured_csk(&config.user, HopEnd::Client).filter(|_| protects_hop);
+    let uploads = protects_hop && configured.is_none();
+    if uploads && !config.registers() {
+        return Err(in_folder(&format_args!("there is no key for the fixed position {}", config.user)));
+    }
+    match (uploads || media != MediaProtection::Off)
+        .then(|| keys.ring.validate_key_sets(config.user.as_str(), unix_time))
+    {
+        // Group calls and emergency calls work without a key set for the current period.
+        Some(Err(MikeyError::NoKeySet(_))) if !uploads => Ok(configured),
+        Some(Err(error)) => Err(in_folder(&error)),
+        _ => Ok(configured),
+    }
+}

@@ -1,0 +1,70 @@
+//! Running the shard's client for requests to peer servers, and handling that client's events.
+
+use super::{Dispatcher, DispatcherOutput, ShardWork};
+use crate::directory::Directory;
+use crate::observe::Counter;
+use crate::procedure::interconnect::{PeerClient, PeerContext, PeerEvent};
+use crate::server::owner::TransactionOwner;
+use crate::server::tags::TagMaker;
+use crate::sip::ServerId;
+use crate::time::{Moment, earliest};
+
+impl Dispatcher {
+    /// Runs `act` on the peer client, executes the resulting SIP commands, and handles the resulting events.
+    pub(super) fn with_peer_client(
+        &mut self,
+        now: Moment,
+        act: impl FnOnce(&mut PeerClient, &mut PeerContext<'_, '_>),
+    ) {
+        let names = &TagMaker { node: &self.node, shard: self.shard, owner: TransactionOwner::PeerClient };
+        let context = &mut self.env.request_context(now);
+        let mut peer_context =
+            PeerContext { context, identifiers: names, commands: &mut self.commands, events: Vec::new() };
+        act(&mut self.peer_client, &mut peer_context);
+        let news = peer_context.events;
+        self.execute(now, TransactionOwner::PeerClient);
+        news.into_iter().for_each(|news| self.handle_peer_event(now, news));
+    }
+
+    /// Publishes the state of this shard's users again, to one peer server or to all. Each user is published by exactly
+    /// one shard.
+    pub(super) fn republish(&mut self, now: Moment, server: Option<ServerId>) {
+        let (context, shards) = (self.env.request_context(now), &self.node.shards);
+        self.peer_client.republish(&context, server, |user| shards.of(user.as_str()) == self.shard);
+    }
+
+    pub(super) fn peer_client_deadline(&self, directory: &Directory) -> Option<Moment> {
+        let probes = directory.partners.servers().map(|(_, server)| server.health.next_probe());
+        earliest(probes.chain([self.peer_client.deadline()]))
+    }
+
+    fn handle_peer_event(&mut self, now: Moment, news: PeerEvent) {
+        let partners = &self.node.directory().partners;
+        match news {
+            PeerEvent::UserChanged(user) => self.announce_and_store_change(now, user),
+
+            PeerEvent::ServerDown(server) => {
+                match partners.server(server) {
+                    node if node.node.is_some() => tracing::warn!("{node} is down: its groups go to the others"),
+                    partner => tracing::warn!("{partner} is down: only urgent requests go to it"),
+                }
+                self.node.counters.increment(Counter::PartnersLost);
+            }
+            PeerEvent::ServerUp(server) => {
+                tracing::warn!("{} is back", partners.server(server));
+                if partners.server(server).node.is_some() {
+                    self.notify_group_calls_node_is_back(server);
+                }
+                self.outputs.extend(
+                    (0..self.node.shards.count)
+                        .map(|shard| DispatcherOutput::SendWork(shard, ShardWork::PartnerBack(server))),
+                );
+            }
+            PeerEvent::NodeLost(node) => self.handle_node_lost(node),
+            PeerEvent::NodeStillLost(node) => self.disconnect_from(node),
+            PeerEvent::NodeMayHaveRestarted(node) => self.probe_dialogs_with(node),
+            PeerEvent::NodeResponded(node) => self.yield_group_calls_to(node),
+            PeerEvent::ReentryFailed(reentry) => self.reenter(now, reentry),
+        }
+    }
+}

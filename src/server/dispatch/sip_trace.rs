@@ -1,0 +1,142 @@
+//! Telling which call each message on the wire belongs to, for its ladder and for HEP.
+//!
+//! Within a dialog our tag says so. Anything else is known by its Call-ID, which admission introduces. A request is
+//! seen before it has been admitted, so what is seen waits until the shard has nothing more to send.
+
+use std::hash::BuildHasher;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::observe::{CallTrace, Counter, Ladder, LadderParty, MessageDirection, MessageLabel, SipCapture};
+use crate::server::node::Node;
+use crate::server::owner::TransactionOwner;
+use crate::server::registry::CallHandle;
+use crate::server::tags;
+use crate::sip::{Hop, LegId, Transmit};
+use crate::time::Moment;
+use crate::wire::control::MessageKind;
+use crate::wire::sip::{Message, MessageSummary, Method, Status};
+
+/// A newer Call-ID takes the place of an older, whose CANCEL or ACK then goes unnoted.
+const INTRODUCTIONS: usize = 1 << 13;
+/// What a capture weighs beside its bytes.
+const CAPTURE_OVERHEAD: usize = 256;
+
+#[derive(Default)]
+pub struct SipTracer {
+    seen: Vec<TracedMessage>,
+    /// These leave after the SIP of the same moment.
+    sent_control: Vec<(Arc<CallTrace>, Moment, LegId, MessageKind)>,
+    /// By a hash of the Call-ID.
+    introductions: Vec<Option<(u64, CallHandle, LadderParty)>>,
+}
+
+struct TracedMessage {
+    at: Moment,
+    direction: MessageDirection,
+    what: MessageLabel,
+    call_id: u64,
+    by_tag: Option<(TransactionOwner, LegId)>,
+    copy: Option<(Hop, Bytes)>,
+}
+
+enum LadderColumn {
+    Known(LadderParty),
+    OnLeg(LegId),
+}
+
+impl SipTracer {
+    pub fn introduce(&mut self, node: &Node, request: &Message, call: CallHandle, party: LadderParty) {
+        let hash = node.shards.hasher.hash_one(request.call_id());
+        self.introductions.resize(INTRODUCTIONS, None);
+        self.introductions[place_of(hash)] = Some((hash, call, party));
+    }
+
+    pub fn record_received(&mut self, node: &Node, now: Moment, message: &Message, source: Hop) {
+        self.record(node, now, MessageDirection::In, MessageSummary::of_received(message), || {
+            (source, message.to_bytes())
+        });
+    }
+
+    pub fn record_sent(&mut self, node: &Node, now: Moment, Transmit { hop, message }: &Transmit) {
+        self.record(node, now, MessageDirection::Out, message.summary(), || (*hop, message.bytes.clone()));
+    }
+
+    pub fn record_sent_control(&mut self, trace: Arc<CallTrace>, now: Moment, leg: LegId, kind: MessageKind) {
+        self.sent_control.push((trace, now, leg, kind));
+    }
+
+    pub fn flush(&mut self, node: &Node) {
+        if self.seen.is_empty() && self.sent_control.is_empty() {
+            return;
+        }
+        let mut seen = std::mem::take(&mut self.seen);
+        for traced in seen.drain(..) {
+            let call = self.find(node, &traced).and_then(|(trace, column)| {
+                let party = |ladder: &Ladder| match column {
+                    LadderColumn::Known(party) => Some(party),
+                    LadderColumn::OnLeg(leg) => ladder.column_of(leg),
+                };
+                // A client's probes would crowd everything else out of a long call's ladder.
+                let is_probe = matches!(
+                    traced.what,
+                    MessageLabel::Request(Method::Options) | MessageLabel::Response(Method::Options, Status::OK)
+                );
+                (is_probe || trace.record_message(traced.at, party, traced.direction, traced.what)).then_some(trace)
+            });
+            if let Some((spool, (hop, bytes))) = node.observer.captures.as_ref().zip(traced.copy) {
+                let (weight, unix_time) = (bytes.len() + CAPTURE_OVERHEAD, (node.wall_clock)(traced.at));
+                if !spool.push(SipCapture { unix_time, direction: traced.direction, hop, bytes, call }, weight) {
+                    node.counters.increment(Counter::HepLost);
+                }
+            }
+        }
+        self.seen = seen;
+        for (trace, at, leg, kind) in self.sent_control.drain(..) {
+            trace.record_message(
+                at,
+                |ladder| ladder.column_of(leg),
+                MessageDirection::Out,
+                MessageLabel::Control(kind),
+            );
+        }
+    }
+
+    fn record(
+        &mut self,
+        node: &Node,
+        at: Moment,
+        direction: MessageDirection,
+        summary: MessageSummary<'_>,
+        copy: impl FnOnce() -> (Hop, Bytes),
+    ) {
+        let MessageSummary { method, status, call_id, own_tag } = summary;
+        self.seen.push(TracedMessage {
+            at,
+            direction,
+            what: status.map_or(MessageLabel::Request(method), |status| MessageLabel::Response(method, status)),
+            call_id: node.shards.hasher.hash_one(call_id),
+            // A REFER may come within the dialog of a pre-established session, but it starts another call.
+            by_tag: own_tag.filter(|_| method != Method::Refer).and_then(|tag| tags::parse_tag(node, tag)),
+            copy: node.observer.captures.is_some().then(copy),
+        });
+    }
+
+    fn find(&self, node: &Node, traced: &TracedMessage) -> Option<(Arc<CallTrace>, LadderColumn)> {
+        let by_tag = traced.by_tag.and_then(|(owner, leg)| {
+            let TransactionOwner::Call(call) = owner else { return None };
+            node.trace_of(call).map(|trace| (trace, leg)).or_else(|| node.last_call_on_session(call))
+        });
+        by_tag.map(|(trace, leg)| (trace, LadderColumn::OnLeg(leg))).or_else(|| {
+            let known = self.introductions.get(place_of(traced.call_id))?.as_ref();
+            let (_, call, party) = known.filter(|(hash, ..)| *hash == traced.call_id)?;
+            Some((node.trace_of(*call)?, LadderColumn::Known(*party)))
+        })
+    }
+}
+
+/// The low bits have chosen the shard.
+fn place_of(hash: u64) -> usize {
+    (hash >> 32) as usize % INTRODUCTIONS
+}

@@ -1,0 +1,67 @@
+//! Exporting and importing everything that the store holds, except the calls.
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::{EntityKind, Provisioner, ProvisioningError, no_store};
+use crate::server::dispatch::ShardWork;
+use crate::store::{Backup, clocks};
+
+/// How many of each were taken.
+#[derive(Serialize, ToSchema)]
+pub struct Imported {
+    users: usize,
+    groups: usize,
+    /// Users who count as logged on again.
+    log_ons: usize,
+    alarms: usize,
+    notices: Vec<String>,
+}
+
+impl Provisioner {
+    pub fn export(&self) -> Backup {
+        let state = self.state.lock();
+        Backup::of(
+            EntityKind::ALL.map(|entity| state.definitions.added.all(entity)),
+            Vec::from_iter(state.definitions.disabled.0.iter().cloned()),
+            &self.node.directory(),
+            clocks(),
+        )
+    }
+
+    pub fn import(&self, backup: Backup) -> Result<Imported, ProvisioningError> {
+        let (state, clocks) = (&mut *self.state.lock(), clocks());
+        let store = state.store.clone().ok_or_else(|| no_store("it"))?;
+        let backup_state = backup.decode_state(&self.node.settings, clocks).map_err(ProvisioningError::Invalid)?;
+        let (mut next, mut rows) = (state.definitions.clone(), Vec::new());
+        let [users, groups] = [backup.users.len(), backup.groups.len()];
+        for (entity, definitions) in EntityKind::ALL.into_iter().zip([backup.users, backup.groups]) {
+            for definition in definitions {
+                let id = next.added.put(entity, definition, &state.files)?;
+                rows.push(next.added.row(entity, id));
+            }
+        }
+        for user in backup.disabled {
+            next.disabled.set(&user, true);
+            rows.push(next.disabled.row(user));
+        }
+        self.store_and_install(state, next, rows, "it")?;
+
+        let [with_bindings, with_emergencies] = backup_state.restore(&self.node.directory(), clocks);
+        let (log_ons, alarms) = (with_bindings.len(), with_emergencies.len());
+        for user in &with_bindings {
+            for shard in &self.shards {
+                let _ = shard.send(ShardWork::UserChanged(user.clone()));
+            }
+        }
+        store.save_in_background([with_bindings, with_emergencies].concat());
+        tracing::info!("an import has brought {users} users, {groups} groups, {log_ons} log-ons and {alarms} alarms");
+        Ok(Imported {
+            users,
+            groups,
+            log_ons,
+            alarms,
+            notices: state.definitions.added.notices_of_overridden(&state.files),
+        })
+    }
+}

@@ -1,0 +1,239 @@
+//! Building the next directory: either whole from the files, or from the current directory with a few users and groups
+//! changed.
+
+use std::sync::Arc;
+
+use super::added::{MergedDefinitions, ParsedEntry};
+use super::files::LoadedConfig;
+use super::{Definitions, EntityKind, ProvisioningError, keys};
+use crate::directory::{Barring, Directory, TouchedIds, User};
+use crate::security::hop::SecurityContext;
+use crate::server::dispatch::ShardWork;
+use crate::server::node::Node;
+use crate::time::Moment;
+use crate::wire::identity::Identity;
+
+/// A new directory that is not yet in use.
+pub struct NextDirectory {
+    pub directory: Directory,
+    pub touched: TouchedIds,
+    /// The security contexts of the users whose configured key (CSK) is new.
+    security_contexts: Vec<(Identity, SecurityContext)>,
+    /// For each added user or group that is left out, the reason.
+    pub faults: Vec<String>,
+}
+
+/// The consequences of swapping a new directory in.
+pub struct DirectoryChange {
+    /// The users whose bindings have changed.
+    pub changed_users: Vec<Identity>,
+    barring: Arc<Barring>,
+    has_new_partners: bool,
+}
+
+impl DirectoryChange {
+    /// The work that every shard must be given.
+    pub fn work(&self) -> Vec<ShardWork> {
+        let mut work = Vec::from_iter(self.has_new_partners.then_some(ShardWork::PartnersChanged));
+        work.push(ShardWork::Bar(self.barring.clone()));
+        work.extend(self.changed_users.iter().cloned().map(ShardWork::UserReconfigured));
+        work
+    }
+}
+
+impl NextDirectory {
+    /// Builds a directory from all users and groups.
+    pub fn from_scratch(
+        node: &Node,
+        files: &LoadedConfig,
+        Definitions { added, disabled }: &Definitions,
+    ) -> Result<Self, ProvisioningError> {
+        let former = node.directory();
+        let mut partners = files
+            .partners
+            .clone()
+            .with_ids_of(&former.partners)
+            .map_err(|it| ProvisioningError::Conflict(it.to_string()))?;
+        let MergedDefinitions { users, groups, faults } = added.merge_with_files(files, &partners);
+        if let Some(keys) = &files.io.own_keys {
+            keys::install_spks(keys, &mut partners).map_err(|error| ProvisioningError::Conflict(error.to_string()))?;
+        }
+        let (aliases, live) = (files.aliases.clone(), former.live().clone());
+        let directory = Directory::new(users, |id| disabled.0.contains(id), groups, aliases, partners, live);
+        let touched = TouchedIds::everything_in([&former, &directory]);
+        Ok(Self::new(node, files, directory, touched, faults))
+    }
+
+    /// Returns the same result as [`Self::from_scratch`], at a cost in proportion to the size of `touched`. `faults`
+    /// are the faults of the current directory.
+    pub fn revised(
+        node: &Node,
+        files: &LoadedConfig,
+        definitions: &Definitions,
+        mut touched: TouchedIds,
+        faults: &[String],
+    ) -> Result<Self, ProvisioningError> {
+        let former = node.directory();
+        match revise(&former, files, definitions, &mut touched) {
+            // Only a build from scratch can say which users and groups are left out, and why.
+            Some(directory) if faults.is_empty() || !may_fix_a_fault(&former, &directory, &touched, faults) => {
+                Ok(Self::new(node, files, directory, touched, faults.into()))
+            }
+            _ => Self::from_scratch(node, files, definitions),
+        }
+    }
+
+    /// Rejects the directory if it has a fault that is not among the `known` faults.
+    pub fn without_new_faults(self, known: &[String]) -> Result<Self, ProvisioningError> {
+        match self.faults.iter().find(|fault| !known.contains(fault)) {
+            Some(fault) => Err(ProvisioningError::Conflict(fault.clone())),
+            None => Ok(self),
+        }
+    }
+
+    /// Makes this directory the node's current directory.
+    pub fn swap_in(self, node: &Node, now: Moment) -> DirectoryChange {
+        let directory = Arc::new(self.directory);
+        for (user, security) in self.security_contexts {
+            directory.configured_security.insert(user, security);
+        }
+        let partners = &directory.partners;
+        let others = partners.nodes.values().filter(|other| !partners.is_this_node(other));
+        others.for_each(|other| partners.server(other.server).health.suspect(now));
+        let former = node.directory.swap(directory.clone());
+        let (changed_users, barring) = directory.reconcile_with(&former, &self.touched, now);
+        let has_new_partners = !directory.partners.has_same_routes(&former.partners);
+        DirectoryChange { changed_users, barring: barring.into(), has_new_partners }
+    }
+
+    fn new(node: &Node, files: &LoadedConfig, directory: Directory, touched: TouchedIds, faults: Vec<String>) -> Self {
+        let security_contexts = files
+            .io
+            .own_keys
+            .as_ref()
+            .map(|keys| keys::new_security_contexts(keys, &directory, &touched, &node.settings));
+        Self { directory, touched, security_contexts: security_contexts.unwrap_or_default(), faults }
+    }
+}
+
+/// Applies the touched users and groups to a copy of `former`, and adds the members of the touched groups to `touched`.
+/// Returns `None` if a user or a group does not fit.
+fn revise(
+    former: &Directory,
+    files: &LoadedConfig,
+    definitions: &Definitions,
+    touched: &mut TouchedIds,
+) -> Option<Directory> {
+    let mut directory = former.clone();
+    for id in touched.groups.iter().filter(|id| !files.has(EntityKind::Group, id)) {
+        directory.remove_group(id);
+        if let Some(ParsedEntry::Group(group)) =
+            definitions.added.parsed(EntityKind::Group, id).map(Result::as_ref).transpose().ok()?
+        {
+            directory.add_group(group.clone());
+        }
+        let versions = [former.group(id), directory.group(id)].into_iter().flatten();
+        touched.users.extend(versions.flat_map(|group| group.members.clone()));
+    }
+    touched.users.iter().for_each(|id| directory.remove_user(id));
+    for id in &touched.users {
+        let user = match (files.user(id), definitions.added.parsed(EntityKind::User, id).map(Result::as_ref)) {
+            (Some(user), _) | (None, Some(Ok(ParsedEntry::User(user)))) => user.clone(),
+            (None, Some(_)) => return None,
+            (None, None) => match directory.partners.home_of(id).filter(|_| !directory.groups_of(id).is_empty()) {
+                Some(partner) => partner.unlisted_user(id),
+                None => continue,
+            },
+        };
+        if owner_of(&directory, &user).is_some() {
+            return None;
+        }
+        directory.add_user(definitions.disabled.0.contains(id), user);
+    }
+    Some(directory)
+}
+
+fn owner_of<'a>(directory: &'a Directory, user: &User) -> Option<&'a Arc<User>> {
+    directory.owner_of(&user.public_identity).or(directory.disabled_owner_of(&user.public_identity))
+}
+
+/// Whether the change may let in a user or a group that is left out. The change can do so by editing that user or
+/// group, or by freeing a public identity that the user wants.
+fn may_fix_a_fault(former: &Directory, next: &Directory, touched: &TouchedIds, faults: &[String]) -> bool {
+    let is_named = |id: &Identity| faults.iter().any(|fault| fault.contains(id.as_str()));
+    let frees_identity =
+        |id| former.user(id).or(former.disabled_user(id)).is_some_and(|old| owner_of(next, old).is_none());
+    touched.groups.iter().chain(&touched.users).any(is_named) || touched.users.iter().any(frees_identity)
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::StdRng;
+    use rand::seq::IndexedRandom;
+    use rand::{RngExt, SeedableRng};
+    use serde_json::json;
+
+    use super::*;
+    use crate::config::Config;
+    use crate::relay::Relay;
+    use crate::server::node::CallRegistry;
+    use crate::server::provisioning::{Edit, touched_by};
+
+    const CONFIG: &str = "domain = 'mc.example.org'\n[sip]\nlisten = 'udp://192.0.2.1:5060'\n[protection]\n\
+        confidentiality = false\nintegrity = false\n[profiles.all]\n[[users]]\nid = 'u0@mc.example.org'\nprofile = 'all'\n\
+        [partners.police]\ndomains = 'police.example.org'\nroute = 'sip:192.0.2.50'\n";
+
+    fn describe(NextDirectory { directory, faults, .. }: &NextDirectory) -> Vec<String> {
+        let user = |user: &Arc<User>| {
+            let groups = Vec::from_iter(directory.groups_of(&user.id).iter().map(|group| (&group.id, &group.members)));
+            let is_enabled = directory.user(&user.id).is_some();
+            format!("{} {is_enabled} {:?} {groups:?}", user.id, owner_of(directory, user).map(|owner| &owner.id))
+        };
+        let mut lines = Vec::from_iter(directory.users().chain(directory.disabled_users()).map(user));
+        lines.extend(directory.groups().map(|group| group.id.to_string()).chain(faults.iter().cloned()));
+        lines.sort();
+        lines
+    }
+
+    #[test]
+    fn a_revised_directory_equals_one_built_from_scratch() {
+        let (config, mut random) = (Config::from_toml(CONFIG).unwrap(), StdRng::seed_from_u64(0));
+        let (files, relay) = (LoadedConfig::new(config.clone()), Relay::new([], vec![Box::new(|| ())]).0);
+        let node = Node::new(config, CallRegistry::new(1), relay, Arc::default(), |_| Default::default(), &mut random);
+        let users =
+            ["u0@mc", "u1@mc", "u2@mc", "u3@mc", "v0@police", "v1@police"].map(|it| format!("sip:{it}.example.org"));
+        let (mut definitions, mut faults, mut partial_builds) = (Definitions::default(), Vec::new(), 0);
+        for _ in 0..2000 {
+            let (user, group) =
+                (users.choose(&mut random).unwrap(), format!("sip:g{}@mc.example.org", random.random_range(0..3)));
+            let (entity, id, definition) = match random.random_bool(0.5) {
+                true => (EntityKind::Group, &group, json!({ "members": Vec::from_iter(users.sample(&mut random, 3)) })),
+                false => (
+                    EntityKind::User,
+                    user,
+                    json!({ "profile": "all", "public-identity": format!("sip:p{}@ims", random.random_range(0..9)) }),
+                ),
+            };
+            let (id, definition) = (id.parse().unwrap(), definition.as_object().unwrap().clone());
+            let edit = [Edit::Add(definition.clone()), Edit::Change(definition), Edit::Remove]
+                .into_iter()
+                .nth(random.random_range(0..3));
+            let row = match definitions.added.edit(entity, &id, edit.unwrap(), &files) {
+                Ok(()) => definitions.added.row(entity, id),
+                Err(_) => {
+                    definitions.disabled.set(&user.parse().unwrap(), random.random_bool(0.3));
+                    definitions.disabled.row(user.parse().unwrap())
+                }
+            };
+            let revised = NextDirectory::revised(&node, &files, &definitions, touched_by(&[row]), &faults).unwrap();
+            assert_eq!(
+                describe(&revised),
+                describe(&NextDirectory::from_scratch(&node, &files, &definitions).unwrap())
+            );
+            partial_builds += usize::from(Arc::ptr_eq(&revised.directory.partners, &node.directory().partners));
+            faults.clone_from(&revised.faults);
+            let _ = revised.swap_in(&node, Moment::START);
+        }
+        assert!(partial_builds > 1000, "{partial_builds}");
+    }
+}

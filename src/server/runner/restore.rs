@@ -1,0 +1,111 @@
+//! Restoring a saved call, with all the resources that it held on its node.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::dirty::{DirtyScope, SnapshotTracker};
+use super::step::{StepEffects, with_call_context};
+use super::{CallRunner, IndexEntry};
+use crate::call::Call;
+use crate::leg::{ReleaseCause, RestoreError};
+use crate::observe::{CallEnd, CallTrace, Counter, Ladder};
+use crate::relay::{CallMedia, Topology};
+use crate::server::bearers::Bearers;
+use crate::server::call_log::StateBeforeStep;
+use crate::server::dispatch::Dispatcher;
+use crate::server::node::CallEntry;
+use crate::server::owner::TransactionOwner;
+use crate::server::registry::Slot;
+use crate::sip::LegId;
+use crate::snapshot::{self, CallVariant, Clocks};
+use crate::time::Moment;
+use crate::wire::sip::NameAddr;
+
+impl CallRunner {
+    /// Returns `None` if the call cannot be restored. The call's dialogs have then been released, and its call record
+    /// has been written.
+    pub(in crate::server) fn restore(
+        dispatcher: &mut Dispatcher,
+        now: Moment,
+        slot: Slot<CallEntry>,
+        mut saved: snapshot::Call,
+        probing_time: Duration,
+    ) -> Option<Box<Self>> {
+        let directory = dispatcher.env.directory.load();
+        // A new call shares the directory's copy of each user's ID. A resumed call does the same, so that it needs no
+        // more memory than a new call.
+        for id in saved.user_ids_mut() {
+            if let Some(user) = directory.user(id) {
+                *id = user.id.clone();
+            }
+        }
+        let (node, handle, service) = (dispatcher.node.clone(), slot.handle(), saved.head.service);
+        let topology = match &saved.head.variant {
+            CallVariant::Group(_) => Topology::Group,
+            CallVariant::B2bua(bridge) if bridge.party.is_none() => Topology::Gateway,
+            _ => Topology::Pair,
+        };
+        let mut media = CallMedia::new(node.relay.clone(), saved.number, topology);
+        let (call, StepEffects { effects, .. }) = with_call_context(dispatcher, now, handle, &mut media, |context| {
+            catch_unwind(AssertUnwindSafe(|| Call::restore(context, &saved, probing_time)))
+                .unwrap_or(Err(RestoreError::Unreadable))
+        });
+        let (id, clocks) = (node.id_of(handle), Clocks { now, unix_time: (node.wall_clock)(now) });
+        let trace = saved.head.details.clone().map(|trace| Arc::new(CallTrace::restore(id, service, trace, clocks)));
+        let call = match call {
+            Ok(call) => call,
+            Err(error) => {
+                let cause = ReleaseCause::NotRestored(error);
+                tracing::warn!(call = %id, "a call or a pre-established session has ended: {cause}");
+                if let Some(trace) = trace {
+                    let has_connected = trace.state().connected.is_some();
+                    node.observer.record_end(trace, CallEnd::of(now, &cause, has_connected));
+                }
+                dispatcher.changed_legs.clear();
+                dispatcher.sent_control.clear();
+                dispatcher.execute(now, TransactionOwner::Call(handle));
+                return None;
+            }
+        };
+        let index = match &saved.head.variant {
+            CallVariant::Group(group) => {
+                if let Some(trace) = &trace {
+                    trace.state().ladder = Ladder::of_group(group.initiator.clone());
+                }
+                IndexEntry::of_group(
+                    &node,
+                    node.group_calls.entry((service, group.id.clone())).insert(handle).key().clone(),
+                )
+            }
+            _ => {
+                let first = saved.dialogs().next().map(|(_, dialog)| dialog);
+                let tag = first.and_then(|dialog| NameAddr::parse(&dialog.remote)?.tag());
+                let key =
+                    first.map_or(saved.number, |dialog| node.key_of_invite(&dialog.call_id, tag.unwrap_or_default()));
+                IndexEntry::of_invite(&node, key)
+            }
+        };
+        let (urgency, _) = call.rank();
+        if let Some(trace) = &trace {
+            trace.set_urgency(urgency);
+            node.counters.increment(Counter::CallsResumed);
+        }
+        let snapshots = SnapshotTracker::of_resumed();
+        // All saved legs count as changed, so that the legs which could not be restored are deleted from the store.
+        dispatcher.changed_legs.extend(saved.legs.keys().map(|leg| LegId(*leg)));
+        let mut runner =
+            Box::new(Self { call, media, bearers: Bearers::default(), trace, snapshots, index, node, slot });
+        runner.finish_step(
+            dispatcher,
+            now,
+            DirtyScope::Resumption,
+            StateBeforeStep { was_connected: true, urgency },
+            effects,
+        );
+        if let Some(trace) = &runner.trace {
+            runner.logger(now).record_protection(trace);
+        }
+        Some(runner)
+    }
+}
