@@ -59,6 +59,9 @@ mod sip;
 #[cfg(feature = "server")]
 mod directory;
 
+#[cfg(feature = "server")]
+mod state;
+
 mod control;
 
 #[cfg(feature = "server")]
@@ -111,10 +114,11 @@ mod cli;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::main as run_command_line;
-pub use client::{Alert, AlertOptions, AlertState, CallState, EmergencyStates, InvalidDocument, PriorityState};
-pub use client::{Call, CallKind, CallOptions, Client, ClientConfig, ClientError, Clip, ClipError, TlsOptions};
-pub use client::{Delay, EndReason, Event, Events, Frame, Reason, Refusal, Sender, Track, Update};
-pub use client::{MediaProtection, Protection};
+pub use client::{
+    Alert, AlertOptions, AlertState, Call, CallKind, CallOptions, CallState, Client, ClientConfig, ClientError, Clip,
+    ClipError, Delay, EmergencyStates, EndReason, Event, Events, Frame, InvalidDocument, MediaProtection,
+    PriorityState, Protection, Reason, Refusal, Sender, TlsOptions, Track, Update,
+};
 #[cfg(feature = "server")]
 pub use config::{Config, ConfigError};
 pub use keys::{InvalidKeys, Keys};
@@ -142,7 +146,7 @@ pub mod internals {
         )*};
     }
 
-    expose!(time wire snapshot security sip directory control settings procedure leg pre_established call);
+    expose!(time wire snapshot security sip directory state control settings procedure leg pre_established call);
     expose!(observe keys transport config store relay server client);
 
     #[cfg(feature = "cli")]

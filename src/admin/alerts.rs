@@ -12,8 +12,8 @@ use super::Admin;
 use super::error::{ApiError, JsonResult, Problem, QueryResult};
 use super::page::{Page, Paging};
 use super::users_and_groups::identity;
-use crate::directory::EmergencyState;
 use crate::observe::timestamp;
+use crate::state::EmergencyState;
 use crate::wire::location::Location;
 use crate::wire::rights::{EmergencyKind, EmergencyScope};
 
@@ -61,7 +61,7 @@ pub struct AlertFilter {
 pub async fn list(State(admin): State<Arc<Admin>>, paging: QueryResult<Paging>) -> JsonResult<Page<Alert>> {
     let paging = paging?.0;
     let work = move |admin: &Admin| {
-        let (all, search) = (admin.node.directory().emergencies.all_outstanding(), paging.search());
+        let (all, search) = (admin.node.state.emergencies.all_outstanding(), paging.search());
         let found =
             all.iter().filter(|emergency| search.is_in_any([emergency.user.as_str(), emergency.target.as_str()]));
         let keyed = found.map(|emergency| ((!(emergency.since.as_micros() as u64), emergency.to_string()), emergency));
@@ -83,7 +83,7 @@ pub async fn list(State(admin): State<Arc<Admin>>, paging: QueryResult<Paging>) 
 pub async fn clear(State(admin): State<Arc<Admin>>, query: QueryResult<AlertFilter>) -> JsonResult<Vec<Alert>> {
     let Query(AlertFilter { user, target, kind, service }) = query?;
     let (user, target) = (identity(&user)?, target.as_deref().map(identity).transpose()?);
-    let (outstanding, mut cleared) = (admin.node.directory().emergencies.raised_by(&user), Vec::new());
+    let (outstanding, mut cleared) = (admin.node.state.emergencies.raised_by(&user), Vec::new());
     for emergency in
         outstanding.into_iter().filter(|emergency| target.as_ref().is_none_or(|target| *target == emergency.target))
     {

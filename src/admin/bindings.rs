@@ -11,8 +11,8 @@ use utoipa::ToSchema;
 use super::Admin;
 use super::error::{JsonResult, Problem, QueryResult};
 use super::page::{Page, Paging};
-use crate::directory::{self, BindingRoute};
 use crate::observe::timestamp;
+use crate::state::{self, BindingRoute};
 use crate::time::Moment;
 use crate::transport::clock;
 use crate::wire::identity::Identity;
@@ -47,11 +47,11 @@ pub struct Binding {
 pub async fn list(State(admin): State<Arc<Admin>>, paging: QueryResult<Paging>) -> JsonResult<Page<Binding>> {
     let paging = paging?.0;
     let work = move |admin: &Admin| {
-        let (directory, search) = (admin.node.directory().clone(), paging.search());
+        let (state, search) = (admin.node.state.clone(), paging.search());
         let (now, unix_time) = (clock::now(), clock::unix_time());
         let mut found = Vec::new();
-        for user in directory.bindings.users() {
-            for binding in directory.bindings.of(&user, now) {
+        for user in state.bindings.users() {
+            for binding in state.bindings.of(&user, now) {
                 if search.is_in_any([user.as_str(), binding.public_identity.as_str(), &binding.client_id]) {
                     let key = (user.to_string(), binding.client_id.to_string(), binding.service.index());
                     found.push((key, (user.clone(), binding)));
@@ -65,7 +65,7 @@ pub async fn list(State(admin): State<Arc<Admin>>, paging: QueryResult<Paging>) 
 }
 
 impl Binding {
-    fn of(user: &Identity, binding: &directory::Binding, now: Moment, unix_time: Duration) -> Self {
+    fn of(user: &Identity, binding: &state::Binding, now: Moment, unix_time: Duration) -> Self {
         let (via, hop) = match &binding.route {
             BindingRoute::Registered(registration) => ("registrar", Some(registration.hop)),
             BindingRoute::Core { hop, .. } => ("core", Some(*hop)),

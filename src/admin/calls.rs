@@ -17,11 +17,12 @@ use super::error::{ApiError, JsonResult, Problem, QueryResult};
 use super::page::{Page, Paging, Search};
 use super::users_and_groups::identity;
 use crate::call::ParticipantStatus;
-use crate::directory::{BarReason, Barring, CallRules};
+use crate::directory::CallRules;
 use crate::leg::{Input, StopCause};
 use crate::observe::{CallOutcome, CallRecord, CallTrace, LadderParty, MessageDirection, MessageLabel, TraceState};
 use crate::server::node::{Node, ParticipantQuery};
 use crate::server::registry::CallHandle;
+use crate::state::{BarReason, Barring};
 use crate::wire::identity::Identity;
 
 const PARTICIPANTS_IN_A_LIST: usize = 6;

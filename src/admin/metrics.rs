@@ -120,7 +120,7 @@ impl Scrape {
             ("pre_established_sessions", node.session_handles.count(), "Pre-established sessions."),
             (
                 "alerts_outstanding",
-                directory.emergencies.count(),
+                node.state.emergencies.count(),
                 "Alerts, imminent perils and emergencies that stand.",
             ),
             ("media_streams", node.relay.streams(), "Streams that hold a port."),

@@ -140,7 +140,7 @@ impl Status {
             calls_urgent: urgent_calls(node),
             max_calls: node.limits.calls,
             pre_established_sessions: node.session_handles.count(),
-            alerts_outstanding: directory.emergencies.count(),
+            alerts_outstanding: node.state.emergencies.count(),
             streams: node.relay.streams(),
             users: directory.users().len(),
             groups: directory.groups().len(),

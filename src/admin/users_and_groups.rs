@@ -17,6 +17,7 @@ use super::page::{Page, Paging};
 use crate::config::Definition;
 use crate::directory::{Directory, GroupKind};
 use crate::server::provisioning::{Edit, EntityKind, ProvisioningError};
+use crate::state::RuntimeState;
 use crate::transport::clock;
 use crate::wire::identity::Identity;
 use crate::wire::sip::AnswerMode;
@@ -73,7 +74,7 @@ trait Resource: Sized + Send + 'static {
     const ENTITY: EntityKind;
 
     fn ids(directory: &Directory) -> impl Iterator<Item = &Identity>;
-    fn of(directory: &Directory, id: &Identity, definition: Option<Definition>) -> Option<Self>;
+    fn of(directory: &Directory, state: &RuntimeState, id: &Identity, definition: Option<Definition>) -> Option<Self>;
 }
 
 impl Resource for User {
@@ -83,7 +84,7 @@ impl Resource for User {
         directory.users().chain(directory.disabled_users()).map(|user| &user.id)
     }
 
-    fn of(directory: &Directory, id: &Identity, definition: Option<Definition>) -> Option<Self> {
+    fn of(directory: &Directory, state: &RuntimeState, id: &Identity, definition: Option<Definition>) -> Option<Self> {
         let user = directory.user(id).or(directory.disabled_user(id))?;
         let profiles = BTreeSet::from_iter(user.profiles.iter().flatten().map(|profile| profile.name.clone()));
         Some(Self {
@@ -98,7 +99,7 @@ impl Resource for User {
                 .answer_mode
                 .map(|mode| if mode == AnswerMode::Automatic { "automatic" } else { "manual" }),
             designated_client: user.designated_client.clone(),
-            binding_count: directory.bindings.of(id, clock::now()).len(),
+            binding_count: state.bindings.of(id, clock::now()).len(),
             groups: directory.groups_of(id).iter().map(|group| group.id.to_string()).collect(),
         })
     }
@@ -111,7 +112,7 @@ impl Resource for Group {
         directory.groups().map(|group| &group.id)
     }
 
-    fn of(directory: &Directory, id: &Identity, definition: Option<Definition>) -> Option<Self> {
+    fn of(directory: &Directory, _: &RuntimeState, id: &Identity, definition: Option<Definition>) -> Option<Self> {
         let group = directory.group(id)?;
         Some(Self {
             id: id.to_string(),
@@ -287,7 +288,10 @@ async fn set_disabled(admin: &Arc<Admin>, id: IdPath, is_disabled: bool) -> Json
 
 fn describe<T: Resource>(admin: &Admin, directory: &Directory, ids: &[&Identity]) -> Vec<T> {
     let definitions = admin.provisioner.definitions(T::ENTITY, ids.iter().copied());
-    ids.iter().zip(definitions).filter_map(|(id, definition)| T::of(directory, id, definition)).collect()
+    ids.iter()
+        .zip(definitions)
+        .filter_map(|(id, definition)| T::of(directory, &admin.node.state, id, definition))
+        .collect()
 }
 
 pub fn identity(text: &str) -> Result<Identity, ApiError> {

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use crate::directory::{DeliveryState, EmergencyState};
 use crate::leg::CallContext;
 use crate::procedure::CallParty;
 use crate::procedure::emergency::{Departure, record_first_delivery};
+use crate::state::{DeliveryState, EmergencyState};
 use crate::wire::identity::Identity;
 use crate::wire::rights::EmergencyScope;
 use crate::wire::service::Service;
@@ -14,7 +14,7 @@ impl CallContext<'_> {
     /// Records that a user has left a call with `counterpart`, or was invited and did not join. The record is needed
     /// only if an emergency notification or another group's call can be waiting for the user.
     pub fn record_departure(&mut self, user: &Identity, counterpart: &Identity, had_joined: bool) {
-        if self.directory.emergencies.has_records() || (had_joined && !self.directory.groups_of(user).is_empty()) {
+        if self.state.emergencies.has_records() || (had_joined && !self.directory.groups_of(user).is_empty()) {
             self.effects.departures.push(Departure {
                 user: user.clone(),
                 counterpart: counterpart.clone(),
@@ -32,7 +32,7 @@ impl CallContext<'_> {
         counterpart: &Identity,
         announced: &[Arc<EmergencyState>],
     ) {
-        let (user, emergencies) = (&party.user.id, &self.directory.emergencies);
+        let (user, emergencies) = (&party.user.id, &self.state.emergencies);
         let is_of_call = |record: &Arc<EmergencyState>| {
             let is_pair = record.scope == EmergencyScope::Private && record.user == *counterpart;
             record.service == service

@@ -5,13 +5,14 @@ use std::time::Duration;
 use rand::rngs::StdRng;
 
 use super::media::MediaPlane;
-use crate::control::server::ControlPolicy;
+use crate::control::server::{ControlContext, ControlPolicy};
 use crate::directory::Directory;
 use crate::procedure::emergency::Effects;
 use crate::procedure::pre_established::SessionHandles;
 use crate::procedure::{CallIdentifiers, DeviceScope, Refusal, RequestContext};
 use crate::settings::Settings;
 use crate::sip::{self, Command, LegId};
+use crate::state::{Holdings, RuntimeState};
 use crate::time::Moment;
 
 /// All that a call reads and writes outside its own state while it handles one input.
@@ -27,23 +28,28 @@ pub struct CallContext<'a> {
     pub effects: &'a mut Effects,
     pub media: &'a mut dyn MediaPlane,
     pub directory: &'a Directory,
+    pub state: &'a RuntimeState,
     pub session_handles: &'a SessionHandles,
     pub settings: &'a Settings,
     pub identifiers: &'a dyn CallIdentifiers,
 }
 
-impl CallContext<'_> {
+impl<'a> CallContext<'a> {
+    pub fn holdings(&self) -> Holdings<'a> {
+        Holdings { directory: self.directory, state: self.state, now: self.now }
+    }
+
     pub fn sip(&mut self) -> sip::SipContext<'_> {
         sip::SipContext { now: self.now, random: self.random, commands: self.commands }
     }
 
-    pub fn control<'a>(&'a mut self, policy: &'a ControlPolicy) -> crate::control::server::ControlContext<'a> {
-        crate::control::server::ControlContext { now: self.now, random: self.random, plane: self.media, policy }
+    pub fn control<'b>(&'b mut self, policy: &'b ControlPolicy) -> ControlContext<'b> {
+        ControlContext { now: self.now, random: self.random, plane: self.media, policy }
     }
 
     /// The same context with other identifiers. A back-to-back call uses this for its mapped session identity.
-    pub fn with_identifiers<'a>(&'a mut self, identifiers: &'a dyn CallIdentifiers) -> CallContext<'a> {
-        let Self { now, unix_time, directory, session_handles, settings, .. } = *self;
+    pub fn with_identifiers<'b>(&'b mut self, identifiers: &'b dyn CallIdentifiers) -> CallContext<'b> {
+        let Self { now, unix_time, directory, state, session_handles, settings, .. } = *self;
         let Self { random, commands, refusals, effects, media, .. } = self;
         CallContext {
             now,
@@ -54,6 +60,7 @@ impl CallContext<'_> {
             effects,
             media: *media,
             directory,
+            state,
             session_handles,
             settings,
             identifiers,
@@ -66,13 +73,14 @@ impl CallContext<'_> {
     }
 
     pub fn request_context_and_effects(&mut self) -> (RequestContext<'_>, &mut Effects) {
-        let Self { now, unix_time, directory, session_handles, settings, .. } = *self;
+        let Self { now, unix_time, directory, state, session_handles, settings, .. } = *self;
         (
             RequestContext {
                 now,
                 unix_time,
                 random: self.random,
                 directory,
+                state,
                 session_handles,
                 settings,
                 authenticated_user: None,

@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::release_cause::StopCause;
-use crate::directory::{Barring, NodeName};
+use crate::directory::NodeName;
 use crate::procedure::emergency::EmergencyNotification;
 use crate::procedure::group_call::{ConferenceSubscription, PendingJoin, Reentry};
 use crate::procedure::pre_established::{SessionCommand, SessionMessage};
 use crate::sip::{LegId, ServerId, SessionEvent, TransactionEvent};
+use crate::state::Barring;
 use crate::wire::identity::Identity;
 use crate::wire::rtp::Ssrc;
 

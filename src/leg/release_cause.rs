@@ -2,9 +2,10 @@
 
 use std::fmt;
 
-use crate::directory::{BarReason, Barring, NodeName};
+use crate::directory::NodeName;
 use crate::procedure::{CALLER, CallParty, Refusal};
 use crate::sip::{LegId, LossCause};
+use crate::state::{BarReason, Barring};
 use crate::wire::control::session::cause;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;

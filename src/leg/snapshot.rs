@@ -11,12 +11,13 @@ use super::pre_established::PreEstablishedLeg;
 use super::release_cause::RestoreError;
 use super::set::LegSet;
 use super::streams::Streams;
-use crate::directory::{BarReason, Binding, CallCounts, Directory};
+use crate::directory::Directory;
 use crate::procedure::{CALLEE, CALLER, CallParty};
 use crate::security::hop::SecurityContext;
 use crate::security::key::KeyId;
 use crate::sip::{Dialog, Hop, LegId, Session};
 use crate::snapshot::{self, Clocks};
+use crate::state::{BarReason, Binding, CallCounts};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::sdp::MediaKind;
@@ -187,13 +188,13 @@ impl CallContext<'_> {
     ) -> Option<SecurityContext> {
         let is_device = |binding: &Binding| binding.service == service && Some(&*binding.client_id) == client;
         let has_key = |binding: &Binding| binding.security.key_with_id(key).is_some();
-        let bindings = self.directory.bindings.of(user, self.now).into_iter();
+        let bindings = self.state.bindings.of(user, self.now).into_iter();
         let usable = bindings
             .filter(|binding| binding.security.sending_key().is_some() && (is_device(binding) || has_key(binding)));
         let Some(binding) = usable.max_by_key(|binding| (is_device(binding), has_key(binding))) else {
-            return self.directory.configured_security.get(user).map(|security| security.clone());
+            return self.state.configured_security.get(user).map(|security| security.clone());
         };
-        let mut in_use = self.directory.security_in_use.entry(user.clone()).or_default();
+        let mut in_use = self.state.security_in_use.entry(user.clone()).or_default();
         if !in_use.iter().any(|(.., known)| known.upgrade().as_ref() == Some(&binding.security)) {
             in_use.push((binding.service, (*binding.client_id).into(), binding.security.downgrade()));
         }

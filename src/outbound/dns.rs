@@ -14,8 +14,8 @@ use hickory_resolver::proto::rr::{RData, RecordType};
 use rand::RngExt;
 use tokio::sync::{Semaphore, oneshot};
 
-use crate::directory::RuntimeState;
 use crate::sip::{Endpoint, Transport, UriTarget};
+use crate::state::RuntimeState;
 use crate::transport::threads;
 
 /// The NAPTR service and the SRV prefix of each transport, in order of preference.
@@ -54,13 +54,13 @@ struct NamedServer {
     port: u16,
 }
 
-/// Starts a thread that keeps the addresses of `targets` up to date in the directory. The thread stops when the
+/// Starts a thread that keeps the addresses of `targets` up to date in the state. The thread stops when the
 /// returned sender is dropped.
 pub fn spawn(
     targets: Vec<UriTarget>,
     servers: &[SocketAddr],
     transports: Vec<Transport>,
-    directory: Arc<RuntimeState>,
+    state: Arc<RuntimeState>,
 ) -> io::Result<oneshot::Sender<()>> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let locator = Arc::new(Locator::new(servers, transports)?);
@@ -69,7 +69,7 @@ pub fn spawn(
     // Nothing is sent on this channel. It closes when every name has been tried once.
     let (untried, all_tried) = mpsc::channel();
     for target in targets {
-        runtime.spawn(refresh_target(target, locator.clone(), permits.clone(), directory.clone(), untried.clone()));
+        runtime.spawn(refresh_target(target, locator.clone(), permits.clone(), state.clone(), untried.clone()));
     }
     drop(untried);
     threads::spawn("dns", move || runtime.block_on(stop))?;
@@ -82,7 +82,7 @@ async fn refresh_target(
     target: UriTarget,
     locator: Arc<Locator>,
     permits: Arc<Semaphore>,
-    directory: Arc<RuntimeState>,
+    state: Arc<RuntimeState>,
     untried: mpsc::Sender<()>,
 ) {
     let mut untried = Some(untried);
@@ -92,7 +92,7 @@ async fn refresh_target(
         let ttl = match locator.locate(&target).await {
             Ok(Located { endpoints, valid_until }) => {
                 is_failing = false;
-                directory.resolved_hosts.insert(target.clone(), endpoints);
+                state.resolved_hosts.insert(target.clone(), endpoints);
                 valid_until.saturating_duration_since(Instant::now()).max(MIN_TTL)
             }
             Err(error) => {

@@ -12,8 +12,8 @@ use ureq::tls::{Certificate, RootCerts, TlsConfig};
 use ureq::typestate::AgentScope;
 
 use crate::config::{KeySource, SafeUrl};
-use crate::directory::RuntimeState;
 use crate::security::token::{JwkSet, JwksCache};
+use crate::state::RuntimeState;
 use crate::transport::threads;
 use crate::transport::tls::{self, TrustedAuthorities};
 
@@ -38,19 +38,19 @@ struct JwksRefresher {
 pub fn spawn(
     source: KeySource,
     authorities: &TrustedAuthorities,
-    directory: Arc<RuntimeState>,
+    state: Arc<RuntimeState>,
 ) -> io::Result<mpsc::Sender<()>> {
     let mut refresher =
         JwksRefresher { source, authorities: authorities.clone(), last_attempt: None, last_error: None };
     match refresher.source {
-        KeySource::File(_) => refresher.refresh_if_due(&directory.token_keys),
-        KeySource::Issuer(_) => directory.token_keys.can_refresh.store(true, Relaxed),
+        KeySource::File(_) => refresher.refresh_if_due(&state.token_keys),
+        KeySource::Issuer(_) => state.token_keys.can_refresh.store(true, Relaxed),
     }
     let (stopper, stop) = mpsc::channel();
     threads::spawn("keys", move || {
-        refresher.refresh_if_due(&directory.token_keys);
+        refresher.refresh_if_due(&state.token_keys);
         while stop.recv_timeout(TICK) == Err(RecvTimeoutError::Timeout) {
-            refresher.refresh_if_due(&directory.token_keys);
+            refresher.refresh_if_due(&state.token_keys);
         }
     })?;
     Ok(stopper)

@@ -2,7 +2,7 @@
 //!
 //! The server asks other services for token keys, DNS records and bearers, and sends them call records and copies of
 //! SIP messages. Each client has its own thread, so no call waits for a service. The token keys and the DNS results are
-//! kept up to date in the directory.
+//! kept up to date in the state.
 
 pub mod dns;
 pub mod hep;
@@ -21,8 +21,8 @@ use tokio::sync::oneshot;
 pub use self::jwks::http_agent;
 pub use self::spooler::{FlushHandle, Spooler};
 use crate::config::IoSettings;
-use crate::directory::RuntimeState;
 use crate::sip::{Endpoint, Transport, UriTarget};
+use crate::state::RuntimeState;
 
 /// The threads that keep the token keys and the DNS results up to date. The threads stop soon after this value is
 /// dropped.
@@ -32,20 +32,20 @@ pub struct Refreshers {
     dns_targets: HashSet<UriTarget>,
     dns_servers: Vec<SocketAddr>,
     transports: Vec<Transport>,
-    directory: Arc<RuntimeState>,
+    state: Arc<RuntimeState>,
 }
 
 impl Refreshers {
     /// Starts to refresh the token keys. No names are resolved until [`Self::set_dns_targets`] is called.
-    pub fn start(settings: &IoSettings, directory: &Arc<RuntimeState>, listeners: &[Endpoint]) -> io::Result<Self> {
-        let refresh_keys = |source| jwks::spawn(source, &settings.authorities, directory.clone());
+    pub fn start(settings: &IoSettings, state: &Arc<RuntimeState>, listeners: &[Endpoint]) -> io::Result<Self> {
+        let refresh_keys = |source| jwks::spawn(source, &settings.authorities, state.clone());
         Ok(Self {
             _keys_stopper: settings.token_keys.clone().map(refresh_keys).transpose()?,
             dns_stopper: None,
             dns_targets: HashSet::new(),
             dns_servers: settings.dns_servers.clone(),
             transports: listeners.iter().map(|listener| listener.transport).collect(),
-            directory: directory.clone(),
+            state: state.clone(),
         })
     }
 
@@ -53,9 +53,9 @@ impl Refreshers {
     pub fn set_dns_targets(&mut self, names: HashSet<UriTarget>) -> io::Result<()> {
         if names != self.dns_targets {
             let (wanted, transports) = (Vec::from_iter(names.iter().cloned()), self.transports.clone());
-            let refresh = || dns::spawn(wanted, &self.dns_servers, transports, self.directory.clone());
+            let refresh = || dns::spawn(wanted, &self.dns_servers, transports, self.state.clone());
             self.dns_stopper = (!names.is_empty()).then(refresh).transpose()?;
-            self.directory.resolved_hosts.retain(|name, _| names.contains(name));
+            self.state.resolved_hosts.retain(|name, _| names.contains(name));
             self.dns_targets = names;
         }
         Ok(())

@@ -57,7 +57,7 @@ impl PreEstablishedSession {
         context.media.protect(LEG, session.dialog().security.srtcp(service));
         context.restore_streams(LEG, &all_streams(saved, &ours, &theirs, hop.remote.ip()))?;
 
-        let party = CallParty::restore(&saved.party, service, (context.directory, &context.directory.private_calls))?;
+        let party = CallParty::restore(&saved.party, service, (context.directory, &context.state.private_calls))?;
         let session_handle = Arc::new(SessionHandle::new(
             service,
             party,

@@ -11,6 +11,7 @@ use crate::procedure::pre_established::SessionHandles;
 use crate::security::hop::HopKey;
 use crate::security::mikey::Fingerprint;
 use crate::settings::Settings;
+use crate::state::{Holdings, RuntimeState};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 
@@ -21,6 +22,7 @@ pub struct RequestContext<'a> {
     pub unix_time: Duration,
     pub random: &'a mut StdRng,
     pub directory: &'a Directory,
+    pub state: &'a RuntimeState,
     pub session_handles: &'a SessionHandles,
     pub settings: &'a Settings,
     /// The user whom the request has authenticated by digest.
@@ -31,6 +33,12 @@ pub struct RequestContext<'a> {
     /// The CSKs that the request has uploaded.
     pub uploads: Vec<UploadedCsk>,
     pub device_scope: DeviceScope,
+}
+
+impl<'a> RequestContext<'a> {
+    pub fn holdings(&self) -> Holdings<'a> {
+        Holdings { directory: self.directory, state: self.state, now: self.now }
+    }
 }
 
 /// The devices that a procedure may reach.

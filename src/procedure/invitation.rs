@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use super::commencement::Commencement;
 use super::party::CallParty;
-use crate::directory::EmergencyState;
 use crate::procedure::emergency::{EmergencyNotification, PartialRefusal};
 use crate::sip::Hop;
+use crate::state::EmergencyState;
 use crate::wire::identity::Identity;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;

@@ -20,13 +20,13 @@ pub fn take_location_report(
     if let Some(report) = &report {
         store_location(user, report, context);
     }
-    report.or_else(|| context.directory.locations.get(user).map(|place| LocationReport::of(service, *place)))
+    report.or_else(|| context.state.locations.get(user).map(|place| LocationReport::of(service, *place)))
 }
 
 /// Stores the location of a configured user. Other users are left out, because a partner can name any number of users.
 pub fn store_location(user: &Identity, report: &LocationReport, context: &RequestContext<'_>) {
     if let Some(place) = report.location.filter(|_| context.directory.user(user).is_some()) {
-        context.directory.locations.insert(user.clone(), place);
+        context.state.locations.insert(user.clone(), place);
     }
 }
 

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use super::refusal::{Clause, Refusal, forbidden};
-use crate::directory::{Permit, Profile, User};
+use crate::directory::{Profile, User};
+use crate::state::Permit;
 use crate::wire::identity::Identity;
 use crate::wire::rights::Right;
 use crate::wire::sip::{Content, Header, Message};

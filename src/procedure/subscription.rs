@@ -2,11 +2,11 @@
 
 use super::context::RequestContext;
 use super::refusal::Refusal;
-use crate::directory::MappedSession;
 use crate::procedure::affiliation::PresenceSubscription;
 use crate::procedure::group_call::ConferenceSubscription;
 use crate::procedure::interconnect::{RequestToForward, forward_subscription};
 use crate::sip::Hop;
+use crate::state::MappedSession;
 
 /// A SUBSCRIBE that has passed the checks.
 pub enum AdmittedSubscription {
@@ -23,7 +23,7 @@ pub fn route_conference_subscription(
     may_forward: impl Fn(&MappedSession) -> bool,
     context: &RequestContext<'_>,
 ) -> Result<AdmittedSubscription, Refusal> {
-    let Some(session) = context.directory.sessions.find(&watcher.session).filter(|session| may_forward(session)) else {
+    let Some(session) = context.state.sessions.find(&watcher.session).filter(|session| may_forward(session)) else {
         return Ok(AdmittedSubscription::Conference(watcher.into()));
     };
     let request = &watcher.subscribe.request.message;

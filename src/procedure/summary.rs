@@ -117,7 +117,7 @@ pub fn summarise_request(request: &Message, source: Hop, context: &RequestContex
     };
     let uri = request.uri_in(Header::PAssertedIdentity).or(request.uri_in(Header::From));
     let user_of = |public: Identity| {
-        let bound = Service::ALL.into_iter().find_map(|service| context.directory.bindings.user_of(service, &public));
+        let bound = Service::ALL.into_iter().find_map(|service| context.state.bindings.user_of(service, &public));
         bound.or_else(|| Some(context.directory.owner_of(&public)?.id.clone())).unwrap_or(public)
     };
     let sender = uri.and_then(|uri| uri.parse().ok()).map(user_of);

@@ -8,11 +8,12 @@ use super::commencement::Commencement;
 use super::context::{DeviceScope, RequestContext};
 use super::identifiers::CallIdentifiers;
 use super::party::CallParty;
-use crate::directory::{BarReason, Binding, BindingRoute, Contact, Directory, Function, Partner, User};
+use crate::directory::{Contact, Directory, Function, Partner, User};
 use crate::procedure::interconnect::exported_client;
 use crate::procedure::registration::security_context_of;
 use crate::security::hop::SecurityContext;
 use crate::sip::{Command, Dialog, DialogAddresses, Hop, LegId, ServerId};
+use crate::state::{BarReason, Binding, BindingRoute};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
@@ -70,12 +71,10 @@ pub fn device_targets(
     context: &RequestContext<'_>,
 ) -> Vec<ForkTarget> {
     let is_affiliated = |client: &str| {
-        group.is_none_or(|group| {
-            context.directory.holds(context.now, (user, Some(client)), service, Topic::Groups, group)
-        })
+        group.is_none_or(|group| context.holdings().holds(user, Some(client), service, Topic::Groups, group))
     };
     if let Some(partner) = context.directory.partners.home_of(&user.id) {
-        let mut known = context.directory.bindings.of(&user.id, context.now);
+        let mut known = context.state.bindings.of(&user.id, context.now);
         known.retain(|binding| group.is_some() || binding.route == BindingRoute::Partner { has_registered: true });
         // If we know of no device, the server of the user chooses among the devices.
         let any = (user.contact.is_some() || known.is_empty()).then(Binding::fixed_client);
@@ -104,7 +103,7 @@ pub fn device_targets(
 /// The devices whose answer mode is known, and that have a CSK if they need one. A node checks these conditions only
 /// for its own devices.
 fn all_devices(user: &User, service: Service, context: &RequestContext<'_>) -> impl Iterator<Item = ForkTarget> {
-    let bindings = context.directory.bindings.of(&user.id, context.now).into_iter();
+    let bindings = context.state.bindings.of(&user.id, context.now).into_iter();
     let reaches_all = context.device_scope == DeviceScope::Cluster;
     let at = move |node: &Partner, public_identity: &Identity| {
         reaches_all.then(|| ForkTarget::of_partner((node, Function::Terminating), service, public_identity, context))
@@ -265,7 +264,7 @@ impl ForkTarget {
             public_identity,
             client_id: Binding::fixed_client(),
             instance: None,
-            hops: context.directory.hops_to_server(id, &context.settings.listeners).into(),
+            hops: context.state.hops_to_server(&context.directory.partners, id, &context.settings.listeners).into(),
             request_uri: server.route.uri.clone(),
             routes: vec![format!("<{}>", server.route.uri)],
             security: server.security.clone(),
@@ -302,7 +301,7 @@ impl ForkTarget {
 
     fn fixed(user: &User, contact: &Contact, context: &RequestContext<'_>) -> Option<Self> {
         let (routes, hops) = outbound_proxy_route(context)
-            .unwrap_or_else(|| (Vec::new(), context.directory.hops_to(&contact.target, &context.settings.listeners)));
+            .unwrap_or_else(|| (Vec::new(), context.state.hops_to(&contact.target, &context.settings.listeners)));
         Some(Self {
             security: security_context_of(user, None, context)?,
             public_identity: user.public_identity.clone(),
@@ -353,7 +352,7 @@ impl ForkTarget {
 /// The route set and the hops of the outbound proxy, if one is configured.
 fn outbound_proxy_route(context: &RequestContext<'_>) -> Option<(Vec<String>, Vec<Hop>)> {
     let proxy = context.settings.outbound_proxy.as_ref()?;
-    Some((vec![format!("<{}>", proxy.uri)], context.directory.hops_to(&proxy.target, &context.settings.listeners)))
+    Some((vec![format!("<{}>", proxy.uri)], context.state.hops_to(&proxy.target, &context.settings.listeners)))
 }
 
 /// Adds our public service identity and the feature tags to a request of our own, other than an INVITE.

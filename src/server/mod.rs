@@ -39,11 +39,8 @@ use std::thread::JoinHandle;
 use tokio::sync::{mpsc, oneshot};
 
 use self::actor::CallActor;
-pub(crate) use self::bind::BoundSockets;
 use self::dispatch::ShardWork;
 pub use self::error::StartError;
-pub(crate) use self::error::failed_to;
-pub(crate) use self::host_limits::raise_descriptor_limit;
 use self::monitor::Monitor;
 use self::node::{CallRegistry, Node};
 use self::provisioning::Provisioner;
@@ -61,6 +58,10 @@ use crate::sip::{Endpoint, Transport};
 use crate::store::{Partition, Store, StoreContents, StoreError};
 use crate::transport::tls::CurrentTls;
 use crate::transport::{Listener, Network, clock, threads};
+
+pub(crate) use self::bind::BoundSockets;
+pub(crate) use self::error::failed_to;
+pub(crate) use self::host_limits::raise_descriptor_limit;
 
 /// A running server, on threads of its own.
 ///
@@ -312,7 +313,7 @@ fn restore(
     resumed_and_dropped: [Vec<u64>; 2],
 ) -> Result<(Arc<Provisioner>, Option<Store>), StartError> {
     let store_error = store_error(files.io.store.as_ref());
-    let refreshers = Refreshers::start(&files.io, node.directory().live(), &node.settings.listeners)
+    let refreshers = Refreshers::start(&files.io, &node.state, &node.settings.listeners)
         .map_err(failed_to("start looking up keys"))?;
     let cipher =
         files.io.own_keys.clone().map(|keys| StoreCipher::new(keys, node.settings.protection.identity.clone()));

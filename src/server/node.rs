@@ -21,7 +21,7 @@ use super::overload::Overload;
 use super::rate_limit::RateLimiter;
 use super::registry::CallHandle;
 use crate::config::{Config, Limits};
-use crate::directory::{Directory, NodeTime, RuntimeState};
+use crate::directory::{Directory, NodeTime};
 use crate::leg::Input;
 use crate::observe::{CallTrace, CallTraceId, Counters, Observer};
 use crate::outbound::pcf::Pcf;
@@ -29,6 +29,7 @@ use crate::procedure::pre_established::SessionHandles;
 use crate::relay::Relay;
 use crate::settings::Settings;
 use crate::sip::LegId;
+use crate::state::RuntimeState;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
@@ -45,6 +46,7 @@ pub struct Node {
     pub limits: Limits,
     /// A reload or an edit replaces the whole directory.
     pub(super) directory: Arc<ArcSwap<Directory>>,
+    pub state: Arc<RuntimeState>,
     pub session_handles: SessionHandles,
     pub request_rate: RateLimiter,
     /// Converts a moment to Unix time. The function is called each time, because the host's clock may be set while the
@@ -94,8 +96,8 @@ impl Node {
             Observer::new(counters.clone(), config.operation.records.is_some(), config.operation.hep.is_some());
         let hasher = FixedState::with_seed(random.random());
         let epoch = random.random();
-        let live = RuntimeState::new(&random.random()).into();
-        let directory = Directory::new(config.users, |_| false, config.groups, config.aliases, config.partners, live);
+        let state = Arc::new(RuntimeState::new(&random.random()));
+        let directory = Directory::new(config.users, |_| false, config.groups, config.aliases, config.partners);
         Self {
             epoch,
             shards: ShardMap { count: config.threads.shards, hasher, resumed_dialogs: HashMap::default() },
@@ -104,6 +106,7 @@ impl Node {
             is_suspending: AtomicBool::new(false),
             suspended_calls: AtomicUsize::new(0),
             directory: ArcSwap::from_pointee(directory).into(),
+            state,
             request_rate: RateLimiter::new(config.limits.requests_per_second, random.random()),
             session_handles: SessionHandles::default(),
             wall_clock,

@@ -86,7 +86,7 @@ impl Inbox for Router {
     }
 
     fn host_name_at(&self, remote: SocketAddr) -> Option<String> {
-        self.node.directory().host_name_at(remote)
+        self.node.state.host_name_at(&self.node.directory().partners, remote)
     }
 
     fn identify_server(&self, has_name: &dyn Fn(&str) -> bool) -> Option<ServerId> {

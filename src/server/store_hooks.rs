@@ -16,6 +16,7 @@ use crate::leg::Input;
 use crate::observe::Fault;
 use crate::settings::Settings;
 use crate::snapshot::Clocks;
+use crate::state::RuntimeState;
 use crate::store::{NodePhase, Row, StoreEvent, StoreHooks};
 use crate::transport::{clock, threads};
 
@@ -51,6 +52,10 @@ impl ServerStoreHooks {
 impl StoreHooks for ServerStoreHooks {
     fn directory(&self) -> Arc<Directory> {
         self.node.directory().clone()
+    }
+
+    fn state(&self) -> &Arc<RuntimeState> {
+        &self.node.state
     }
 
     fn settings(&self) -> &Settings {

@@ -10,9 +10,10 @@ use utoipa::ToSchema;
 
 use super::{bindings, emergencies};
 use crate::config::Definition;
-use crate::directory::{Binding, Directory, EmergencyState};
+use crate::directory::Directory;
 use crate::settings::Settings;
 use crate::snapshot::Clocks;
+use crate::state::{Binding, EmergencyState, RuntimeState};
 use crate::wire::identity::Identity;
 
 /// The version of the backup format. Raise it, and add a migration, with any change that an earlier version of Callout
@@ -54,21 +55,21 @@ impl Backup {
     pub fn of(
         [users, groups]: [Vec<Definition>; 2],
         disabled: Vec<Identity>,
-        directory: &Directory,
+        state: &RuntimeState,
         clocks: Clocks,
     ) -> Self {
         let entry =
             |user: &Identity, json: Option<String>| Some((user.to_string(), serde_json::from_str(&json?).ok()?));
-        let bindings = directory.bindings.users().into_iter().filter_map(|user| {
-            let mut bindings = directory.bindings.of(&user, clocks.now);
+        let bindings = state.bindings.users().into_iter().filter_map(|user| {
+            let mut bindings = state.bindings.of(&user, clocks.now);
             bindings.retain(|binding| !binding.is_presumed());
             bindings.iter_mut().for_each(|binding| binding.node = None);
             entry(&user, bindings::encode(&user, &bindings, clocks, None))
         });
-        let outstanding = directory.emergencies.all_outstanding();
+        let outstanding = state.emergencies.all_outstanding();
         let alarms = outstanding
             .iter()
-            .filter_map(|it| entry(&it.user, emergencies::encode(&directory.emergencies.raised_by(&it.user), clocks)));
+            .filter_map(|it| entry(&it.user, emergencies::encode(&state.emergencies.raised_by(&it.user), clocks)));
         Self { format: FORMAT, users, groups, disabled, bindings: bindings.collect(), alarms: alarms.collect() }
     }
 
@@ -97,21 +98,19 @@ impl BackupState {
     /// Puts the bindings and emergency states into the directory. State that the server already has takes precedence.
     ///
     /// Returns the users whose bindings were restored, and then the users whose emergency states were restored.
-    pub fn restore(self, directory: &Directory, clocks: Clocks) -> [Vec<Identity>; 2] {
+    pub fn restore(self, directory: &Directory, state: &RuntimeState, clocks: Clocks) -> [Vec<Identity>; 2] {
         let (mut with_bindings, mut with_emergencies) = (Vec::new(), Vec::new());
         for (user, bindings) in self.bindings {
-            let is_unknown = directory.bindings.of(&user, clocks.now).is_empty();
-            with_bindings.extend((is_unknown && bindings::restore(&user, bindings, directory, clocks)).then_some(user));
+            let is_unknown = state.bindings.of(&user, clocks.now).is_empty();
+            with_bindings
+                .extend((is_unknown && bindings::restore(&user, bindings, directory, state, clocks)).then_some(user));
         }
         for emergency in self.emergencies.into_iter().filter(|emergency| !emergency.lasts_only_with_its_call()) {
             let is_like = |known: &EmergencyState| (known.kind, &known.user) == (emergency.kind, &emergency.user);
-            let is_unknown = !directory
-                .emergencies
-                .outstanding_on(emergency.service, &emergency.target)
-                .iter()
-                .any(|it| is_like(it));
+            let is_unknown =
+                !state.emergencies.outstanding_on(emergency.service, &emergency.target).iter().any(|it| is_like(it));
             let user = emergency.user.clone();
-            with_emergencies.extend((is_unknown && emergencies::restore(emergency, directory)).then_some(user));
+            with_emergencies.extend((is_unknown && emergencies::restore(emergency, directory, state)).then_some(user));
         }
         [with_bindings, with_emergencies]
     }

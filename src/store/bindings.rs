@@ -8,7 +8,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::key::{EncryptedKey, PlainKey};
-use crate::directory::{Binding, BindingRoute, Directory, PublishedSettings, Registration};
+use crate::directory::Directory;
 use crate::keys::StoreCipher;
 use crate::security::digest::PasswordFingerprint;
 use crate::security::hop::{HopEnd, HopKey, KeyOrigin, SecurityContext, SrtcpIndexes};
@@ -16,6 +16,7 @@ use crate::security::key::Key;
 use crate::settings::Settings;
 use crate::sip::{Endpoint, Hop};
 use crate::snapshot::{self, Clocks, UnixMillis};
+use crate::state::{Binding, BindingRoute, PublishedSettings, Registration, RuntimeState};
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 use crate::wire::sip::AnswerMode;
@@ -123,11 +124,17 @@ fn shared_hop_key(key: Key, user: &str, known: &mut Vec<Arc<HopKey>>) -> Arc<Hop
 
 /// Puts a user's stored bindings into the directory, except those that have expired or that the configuration no longer
 /// allows. Returns whether any binding was restored.
-pub fn restore(user: &Identity, mut bindings: Vec<Binding>, directory: &Directory, clocks: Clocks) -> bool {
+pub fn restore(
+    user: &Identity,
+    mut bindings: Vec<Binding>,
+    directory: &Directory,
+    state: &RuntimeState,
+    clocks: Clocks,
+) -> bool {
     bindings.retain(|binding| binding.expires_at > clocks.now);
     directory.retain_allowed(user, &mut bindings);
     let has_any = !bindings.is_empty();
-    directory.bindings.change(user, clocks.now, |live| *live = bindings);
+    state.bindings.change(user, clocks.now, |live| *live = bindings);
     has_any
 }
 

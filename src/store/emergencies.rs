@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::directory::{Directory, END_CHECK_INTERVAL, EmergencyEnd, EmergencyProgress, EmergencyState};
+use crate::directory::Directory;
 use crate::snapshot::{Clocks, UnixMillis};
+use crate::state::{END_CHECK_INTERVAL, EmergencyEnd, EmergencyProgress, EmergencyState, RuntimeState};
 use crate::wire::identity::Identity;
 use crate::wire::location::Location;
 use crate::wire::rights::{EmergencyKind, EmergencyScope};
@@ -61,12 +62,12 @@ pub fn decode(user: &str, json: &str, clocks: Clocks) -> Result<Vec<EmergencySta
 ///
 /// The state is restored even if the user who raised it has left the configuration, because the users who were alerted
 /// must still be able to cancel it.
-pub fn restore(emergency: EmergencyState, directory: &Directory) -> bool {
+pub fn restore(emergency: EmergencyState, directory: &Directory, state: &RuntimeState) -> bool {
     let has_target = emergency.scope == EmergencyScope::Adhoc
         || directory.group(&emergency.target).is_some()
         || directory.local_or_partner_user(&emergency.target).is_some();
     if has_target {
-        let emergency = directory.emergencies.raise(emergency);
+        let emergency = state.emergencies.raise(emergency);
         if emergency.is_outstanding() {
             tracing::warn!("the {emergency} is outstanding");
         }

@@ -20,6 +20,7 @@ use crate::keys::StoreCipher;
 use crate::observe::{Fault, Observer};
 use crate::outbound::FlushHandle;
 use crate::snapshot::{Change, Clocks};
+use crate::state::RuntimeState;
 use crate::transport::{clock, threads};
 use crate::wire::identity::Identity;
 
@@ -65,13 +66,13 @@ impl Store {
         (observer, records_flush): (Arc<Observer>, Option<FlushHandle>),
         [resumed, dropped]: [Vec<u64>; 2],
     ) -> Result<Self, StoreError> {
-        let (clocks, directory) = (clocks(), hooks.directory());
+        let (clocks, directory, state) = (clocks(), hooks.directory(), hooks.state());
         let read = |user: &str, json: &str| bindings::decode(user, json, (clocks, cipher.as_ref()), hooks.settings());
         let records = contents.decode_rows(Table::Bindings, read)?;
         let emergencies =
             contents.decode_rows(Table::Emergencies, |user, json| emergencies::decode(user, json, clocks))?;
-        let outdated = restore_bindings(records, &directory, clocks);
-        emergencies.into_iter().flatten().for_each(|emergency| _ = emergencies::restore(emergency, &directory));
+        let outdated = restore_bindings(records, &directory, state, clocks);
+        emergencies.into_iter().flatten().for_each(|emergency| _ = emergencies::restore(emergency, &directory, state));
 
         let backlog = Backlog::new(resumed.into_iter().chain(dropped.iter().copied())).into();
         let pending = Arc::new(PendingWrites { backlog, ..PendingWrites::default() });
@@ -170,7 +171,12 @@ impl StoreHandle {
 
 /// Puts the stored bindings into the directory. Returns the users whose records must be written again, either to
 /// encrypt a key or to delete a binding that was not restored.
-fn restore_bindings(records: Vec<BindingsRecord>, directory: &Directory, clocks: Clocks) -> Vec<Identity> {
+fn restore_bindings(
+    records: Vec<BindingsRecord>,
+    directory: &Directory,
+    state: &RuntimeState,
+    clocks: Clocks,
+) -> Vec<Identity> {
     let lost = records.iter().filter(|record| record.has_lost_keys).count();
     if lost > 0 {
         tracing::warn!(
@@ -180,8 +186,8 @@ fn restore_bindings(records: Vec<BindingsRecord>, directory: &Directory, clocks:
     }
     let restore = |BindingsRecord { user, bindings, has_plain_keys, .. }| {
         let stored = bindings.len();
-        bindings::restore(&user, bindings, directory, clocks);
-        (has_plain_keys || directory.bindings.of(&user, clocks.now).len() < stored).then_some(user)
+        bindings::restore(&user, bindings, directory, state, clocks);
+        (has_plain_keys || state.bindings.of(&user, clocks.now).len() < stored).then_some(user)
     };
     records.into_iter().filter_map(restore).collect()
 }

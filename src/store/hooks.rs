@@ -3,14 +3,16 @@
 use std::sync::Arc;
 
 use super::Row;
-use crate::directory::{Directory, EmergencyState};
+use crate::directory::Directory;
 use crate::settings::Settings;
 use crate::snapshot::Clocks;
+use crate::state::{EmergencyState, RuntimeState};
 use crate::wire::identity::Identity;
 
 /// The server's callbacks for the store.
 pub trait StoreHooks: Send + Sync {
     fn directory(&self) -> Arc<Directory>;
+    fn state(&self) -> &Arc<RuntimeState>;
     fn settings(&self) -> &Settings;
     fn phase(&self) -> NodePhase;
     fn clocks(&self) -> Clocks;

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use callout::Service::{self, McPtt};
 use callout::Urgency;
 use callout::internals::client::core::{Action, MediaAction};
-use callout::internals::directory::{BarReason, Barring};
 use callout::internals::server::dispatch::ShardWork;
+use callout::internals::state::{BarReason, Barring};
 use callout::internals::wire::xml::presence::Topic;
 
 use crate::clients::{SECOND, SERVICES, private_call_to};
@@ -113,10 +113,7 @@ fn a_barred_device_that_misses_its_bye_gets_no_media_and_cannot_raise_an_emergen
     world.act_in_latest_call("bob", raise(Urgency::Emergency, true));
     assert_eq!(world.event_summary("carol"), "");
     world.assert_heard("carol", &["alice", "dave"]);
-    assert_eq!(
-        (world.media_sent_to("bob", since), world.controller.directory().emergencies.all_outstanding().len()),
-        (0, 0)
-    );
+    assert_eq!((world.media_sent_to("bob", since), world.controller.state.emergencies.all_outstanding().len()), (0, 0));
 }
 
 #[test]
@@ -161,9 +158,9 @@ fn a_user_who_is_barred_while_out_of_coverage_is_not_invited_back() {
 fn a_device_that_an_operator_deregisters_leaves_its_calls_and_does_not_register_again() {
     let mut world = world(McPtt, false);
     world.dial("alice", crew(McPtt));
-    let directory = world.node.directory();
+    let (directory, state) = (world.node.directory(), world.node.state.clone());
     let mut barring = Barring::default();
-    let bindings = directory.bindings.change(&mc_id("bob"), world.now, std::mem::take);
+    let bindings = state.bindings.change(&mc_id("bob"), world.now, std::mem::take);
     barring.add_devices(directory.user(&mc_id("bob")).unwrap(), bindings, BarReason::Deregistered);
     let barring = Arc::new(barring);
     world.hosts[0].send_to_all_shards(|| vec![ShardWork::Bar(barring.clone())]);
@@ -176,5 +173,5 @@ fn a_device_that_an_operator_deregisters_leaves_its_calls_and_does_not_register_
             .iter()
             .any(|packet| packet.from == address_of("bob") && packet.bytes.starts_with(b"REGISTER"))
     );
-    assert!(directory.bindings.of(&mc_id("bob"), world.now).is_empty());
+    assert!(state.bindings.of(&mc_id("bob"), world.now).is_empty());
 }

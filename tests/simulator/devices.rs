@@ -100,5 +100,5 @@ fn a_device_that_is_refused_for_one_service_is_not_bound_for_the_other() {
     };
     world.register("bob", for_speech_alone).unwrap();
     assert!(world.register("erin", as_bobs_device("erin")).unwrap_err().contains("486"));
-    assert_eq!(world.node.directory().bindings.of(&crate::groups::mc_id("bob"), world.now).len(), 1);
+    assert_eq!(world.node.state.bindings.of(&crate::groups::mc_id("bob"), world.now).len(), 1);
 }

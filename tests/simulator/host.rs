@@ -119,8 +119,7 @@ impl Host {
 
     /// Copies the bindings and emergency states to another server through their stored form, as the store's file does.
     pub fn copy_bindings_and_emergencies_to(&self, now: Moment, host: &Self) {
-        let (old, new, clocks) =
-            (self.node.directory(), host.node.directory(), Clocks { now, unix_time: wall_clock(now) });
+        let (old, new, clocks) = (&self.node.state, host.node.directory(), Clocks { now, unix_time: wall_clock(now) });
         let identity = host.node.settings.protection.identity.clone();
         let cipher = self.keys.clone().map(|keys| StoreCipher::new(keys, identity));
         for user in old.bindings.users() {
@@ -128,12 +127,12 @@ impl Host {
                 continue;
             };
             let read = bindings::decode(user.as_str(), &json, (clocks, cipher.as_ref()), &host.node.settings).unwrap();
-            bindings::restore(&user, read.bindings, &new, clocks);
+            bindings::restore(&user, read.bindings, &new, &host.node.state, clocks);
         }
         for user in BTreeSet::from_iter(old.emergencies.all_records().iter().map(|raised| raised.user.clone())) {
             let json = emergencies::encode(&old.emergencies.records_of(&user), clocks).unwrap();
             let raised = emergencies::decode(user.as_str(), &json, clocks).unwrap();
-            raised.into_iter().for_each(|raised| _ = emergencies::restore(raised, &new));
+            raised.into_iter().for_each(|raised| _ = emergencies::restore(raised, &new, &host.node.state));
         }
     }
 
@@ -293,11 +292,11 @@ impl Host {
     }
 
     pub fn assert_nothing_is_left(&mut self) {
-        let (node, directory, at) = (&self.node, &self.node.directory(), self.address);
+        let (node, state, at) = (&self.node, &self.node.state, self.address);
         assert_eq!((self.runners.len(), node.calls.count(), node.invite_keys.len()), (0, 0, 0), "calls at {at}");
         assert!(self.saved.is_empty(), "saved calls at {at}");
         assert_eq!(node.relay.streams(), 0, "ports at {at}");
-        let mut permits = directory.group_calls.iter().chain([&directory.private_calls]);
+        let mut permits = state.group_calls.iter().chain([&state.private_calls]);
         assert!(permits.all(|counts| counts.is_empty()), "permits at {at}");
         assert!(node.group_calls.is_empty() && node.calls_with_criteria.is_empty(), "indexes at {at}");
         self.tables.iter_mut().for_each(ForwardingTable::apply_commands);

@@ -70,7 +70,7 @@ impl ImsNetwork {
         all.extend(edits);
         let (world, point) = (World::with_config(0, &all), &key.public_key().as_ref()[1..]);
         let jwk = json!({ "kty": "EC", "crv": "P-256", "kid": "k", "x": BASE64.encode(&point[..32]), "y": BASE64.encode(&point[32..]) });
-        world.node.directory().token_keys.replace(JwkSet::parse(&json!({ "keys": [jwk] }).to_string()).unwrap());
+        world.node.state.token_keys.replace(JwkSet::parse(&json!({ "keys": [jwk] }).to_string()).unwrap());
         Self { world, key, requests: 0 }
     }
 
@@ -264,13 +264,13 @@ fn a_token_that_names_its_client_in_azp_is_accepted() {
 #[test]
 fn a_third_party_register_gets_503_with_retry_after_while_the_token_key_is_being_fetched() {
     let mut network = ImsNetwork::new(&[]);
-    let directory = network.world.node.directory().clone();
-    let keys = directory.token_keys.current();
-    directory.token_keys.replace(Default::default());
-    directory.token_keys.can_refresh.store(true, std::sync::atomic::Ordering::Relaxed);
+    let state = network.world.node.state.clone();
+    let keys = state.token_keys.current();
+    state.token_keys.replace(Default::default());
+    state.token_keys.can_refresh.store(true, std::sync::atomic::Ordering::Relaxed);
     let response = network.register("frank", Some(&network.token(|_| ())), 600);
     assert_eq!((response.status().unwrap().0, response.header(Header::RetryAfter)), (503, Some("1")));
-    directory.token_keys.replace(std::sync::Arc::into_inner(keys).unwrap());
+    state.token_keys.replace(std::sync::Arc::into_inner(keys).unwrap());
     network.register("frank", Some(&network.token(|_| ())), 600);
     assert_eq!(network.call_from_frank(), "INVITE");
 }

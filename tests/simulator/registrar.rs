@@ -132,7 +132,7 @@ fn a_register_that_is_refused_for_its_second_contact_binds_neither() {
             label(&world.send_authenticated_register(&mut alice, "secret", second)).starts_with(status),
             "{second}"
         );
-        assert!(world.node.directory().bindings.of(&crate::groups::mc_id("alice"), world.now).is_empty(), "{second}");
+        assert!(world.node.state.bindings.of(&crate::groups::mc_id("alice"), world.now).is_empty(), "{second}");
     }
 }
 
@@ -152,7 +152,7 @@ fn one_register_can_move_the_only_device_that_a_user_may_have() {
 fn a_client_whose_binding_is_lost_registers_again_and_its_call_goes_through() {
     let mut world = world(&[]);
     assert_eq!([world.register("alice", with_password), world.register("bob", with_password)], [Ok(()), Ok(())]);
-    world.node.directory().bindings.change(&"sip:alice@mc.example.org".parse().unwrap(), world.now, Vec::clear);
+    world.node.state.bindings.change(&"sip:alice@mc.example.org".parse().unwrap(), world.now, Vec::clear);
     assert_eq!(world.try_call("alice", "bob"), "connected");
     assert_eq!(world.count_sent("SIP/2.0 404"), 1);
 }
@@ -284,8 +284,9 @@ fn a_flood_from_one_address_is_refused_with_its_cause_and_affects_neither_its_ca
     world.run(SECOND * 5);
     let flood = |world: &mut World, name| {
         let mut script = script(name, McVideo);
-        (0..100)
-            .for_each(|_| world.send(script.address, SERVER, crate::script::wire(&script.request("OPTIONS", "", ""))));
+        (0..100).for_each(|_| {
+            world.send(script.address, SERVER, crate::script::to_wire(&script.request("OPTIONS", "", "")))
+        });
         world.run(TICK);
     };
     flood(&mut world, "alice");

@@ -227,7 +227,7 @@ fn an_emergency_call_keeps_its_urgency_across_a_crash_and_can_be_cancelled() {
         world.clear_history(names);
         world.crash_all();
         world.assert_no_events(names);
-        assert_eq!(world.controller.directory().emergencies.count(), 1);
+        assert_eq!(world.controller.state.emergencies.count(), 1);
         for host in &world.hosts {
             assert!(
                 host.node
@@ -270,7 +270,7 @@ fn the_state_of_an_ad_hoc_call_that_has_not_survived_is_cleared() {
     world.hosts[last].saved.clear();
     world.crash_and_restart(last);
     world.run(SHORT_WAIT);
-    assert_eq!(world.controller.directory().emergencies.count(), 0);
+    assert_eq!(world.controller.state.emergencies.count(), 0);
 }
 
 #[test]

@@ -11,6 +11,7 @@ use callout::internals::server::dispatch::ShardWork;
 use callout::internals::server::node::Node;
 use callout::internals::settings::Settings;
 use callout::internals::snapshot::Clocks;
+use callout::internals::state::RuntimeState;
 use callout::internals::store::{NodePhase, Row, RowCache, RowName, StoreEvent, StoreHooks, Table};
 use callout::internals::time::Moment;
 
@@ -72,10 +73,10 @@ impl SharedStore {
             if is_connected(host) && self.nodes[&host_index].next_sync(host, self.version) <= now {
                 self.sync_node(now, host_index, host);
             }
-            let (directory, last_read) = (host.node.directory(), self.nodes[&host_index].last_sync);
+            let (state, last_read) = (&host.node.state, self.nodes[&host_index].last_sync);
             for (_, other) in self.nodes.iter().filter(|(other, _)| **other != host_index) {
                 let is_alive = now.since(other.last_sync.min(last_read)) <= HEARTBEAT_TIMEOUT;
-                directory.node_statuses.named(&other.name).has_recent_heartbeat.store(is_alive, Relaxed);
+                state.node_statuses.named(&other.name).has_recent_heartbeat.store(is_alive, Relaxed);
             }
         }
     }
@@ -83,6 +84,7 @@ impl SharedStore {
     fn sync_node(&mut self, now: Moment, host_index: usize, host: &mut Host) {
         let (directory, node) = (host.node.directory().clone(), self.nodes.get_mut(&host_index).unwrap());
         *node.hooks.now.lock().unwrap() = now;
+        let state = host.node.state.clone();
         for user in directory.users() {
             for row in [Table::Emergencies, Table::Bindings].map(|table| RowName(table, user.id.clone())) {
                 node.row_cache.apply_stored(&row, self.rows.get(&row).map(String::as_bytes));
@@ -94,7 +96,7 @@ impl SharedStore {
                 }
             }
         }
-        let mut hosted = directory.hosted.each_ref().map(|groups| groups.all_here());
+        let mut hosted = state.hosted.each_ref().map(|groups| groups.all_here());
         hosted.iter_mut().for_each(|groups| groups.sort());
         self.version += u64::from(std::mem::replace(&mut node.hosted, hosted) != node.hosted);
         (node.version_read, node.last_sync, host.has_unsynced_changes) = (self.version, now, false);
@@ -110,9 +112,9 @@ impl SharedStore {
             }
         }
         for (_, other) in self.nodes.iter().filter(|(other, _)| **other != host_index) {
-            for (counts, groups) in directory.hosted.iter().zip(&other.hosted) {
+            for (counts, groups) in state.hosted.iter().zip(&other.hosted) {
                 counts.forget(|node, _| *node == other.name);
-                groups.iter().for_each(|group| counts.set_at(&directory.node_statuses.named(&other.name), group, 1));
+                groups.iter().for_each(|group| counts.set_at(&state.node_statuses.named(&other.name), group, 1));
             }
         }
     }
@@ -134,6 +136,10 @@ fn is_connected(host: &Host) -> bool {
 }
 
 impl StoreHooks for NodeHooks {
+    fn state(&self) -> &Arc<RuntimeState> {
+        &self.node.state
+    }
+
     fn directory(&self) -> Arc<Directory> {
         self.node.directory().clone()
     }

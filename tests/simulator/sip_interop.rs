@@ -126,7 +126,7 @@ fn an_invite_fails_over_to_the_next_host_after_no_response_or_503() {
     let hosts = ["192.0.2.21:5060", "192.0.2.22:5060", "192.0.2.23:5060"]
         .map(|address| Script::new("bob", address.parse().unwrap(), McVideo));
     let found = hosts.iter().map(|host| Endpoint { transport: Transport::Udp, address: host.address });
-    world.node.directory().resolved_hosts.insert(UriTarget::of("sip:consoles.example.org").unwrap(), found.collect());
+    world.node.state.resolved_hosts.insert(UriTarget::of("sip:consoles.example.org").unwrap(), found.collect());
     let invite = alice.invite("bob", "", &alice.sdp(PORT, None));
     world.send_sip(&alice, &invite);
     world.run(SECOND * 2);

@@ -477,8 +477,8 @@ impl World {
     /// drops the records first.
     pub fn assert_nothing_is_left(&mut self) {
         self.run(Duration::from_secs(100));
-        if self.hosts.iter().any(|host| host.node.directory().emergencies.has_records()) {
-            self.hosts.iter().for_each(|host| host.node.directory().emergencies.forget_all());
+        if self.hosts.iter().any(|host| host.node.state.emergencies.has_records()) {
+            self.hosts.iter().for_each(|host| host.node.state.emergencies.forget_all());
             self.run(Duration::from_secs(200));
         }
         self.hosts.iter_mut().for_each(Host::assert_nothing_is_left);

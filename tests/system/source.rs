@@ -3,13 +3,14 @@
 use std::path::{Path, PathBuf};
 
 const SOURCE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/src");
-const CORES: [&str; 15] = [
+const CORES: [&str; 16] = [
     "time.rs",
     "wire",
     "snapshot",
     "security",
     "sip",
     "directory",
+    "state",
     "control",
     "settings.rs",
     "procedure",

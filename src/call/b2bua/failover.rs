@@ -23,7 +23,7 @@ impl B2bua {
         let invitation = &setup.shared.invitation;
         let node = setup.silent_nodes.as_mut().filter(|_| setup.readmission.is_some()).and_then(|silent_nodes| {
             silent_nodes.push(self.focus.partner.server);
-            context.directory.host_of(self.service, &invitation.callee, silent_nodes)
+            context.state.host_of(&context.directory.partners, self.service, &invitation.callee, silent_nodes)
         });
         let node = node.ok_or(refusal)?;
         if let Some(readmission) = setup.readmission.take_if(|_| context.directory.partners.is_this_node(node)) {

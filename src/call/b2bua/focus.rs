@@ -3,13 +3,13 @@
 
 use rand::rngs::StdRng;
 
-use crate::directory::{Directory, MappedSession};
-use crate::leg::RestoreError;
+use crate::leg::{CallContext, RestoreError};
 use crate::procedure::CallIdentifiers;
 use crate::procedure::interconnect::RemoteFocus;
 use crate::procedure::pre_established::Post;
 use crate::sip::LegId;
 use crate::snapshot;
+use crate::state::MappedSession;
 
 /// A call's identifiers, with the mapped session identity in the place of the call's own once the mapping is known.
 pub struct MappedIdentifiers<'a> {
@@ -23,11 +23,11 @@ impl RemoteFocus {
         snapshot::Focus { partner: self.partner.name.clone(), name: self.session_token.clone(), mapped }
     }
 
-    pub fn restore(saved: &snapshot::Focus, directory: &Directory) -> Result<Self, RestoreError> {
-        let partner = directory.partners.all_and_nodes().find(|partner| partner.name == saved.partner).cloned();
+    pub fn restore(saved: &snapshot::Focus, context: &CallContext<'_>) -> Result<Self, RestoreError> {
+        let partner = context.directory.partners.all_and_nodes().find(|partner| partner.name == saved.partner).cloned();
         let partner = partner.ok_or_else(|| RestoreError::Gone(format!("partner {}", saved.partner)))?;
         let mapping = saved.name.clone().zip(saved.mapped.clone()).map(|(name, (uri, group))| {
-            directory.sessions.insert_as(name, MappedSession { partner: partner.clone(), uri, group })
+            context.state.sessions.insert_as(name, MappedSession { partner: partner.clone(), uri, group })
         });
         Ok(Self { partner, session_token: saved.name.clone(), mapping })
     }

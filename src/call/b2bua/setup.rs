@@ -8,19 +8,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::state::B2bua;
-use crate::directory::{Function, LoopGuard, Partner};
+use crate::directory::{Function, Partner};
 use crate::leg::{CallContext, CallResult, LegSet, ReferResponse, TwoPartySetup, build_answer, open_paths};
 use crate::procedure::emergency::PartialRefusal;
 use crate::procedure::interconnect::{B2buaRole, RemoteFocus, partner_target, traffic_of};
 use crate::procedure::private_call::forwarded_response_content;
 use crate::procedure::{CALLEE, CALLER, CallParty, Clause, ForkTarget, Readmission, Refusal, no_controlling_function};
 use crate::sip::{LegId, Rejection, ServerId, UriTarget};
+use crate::state::LoopGuard;
 use crate::time::{Moment, earliest};
 use crate::wire::multipart::Part;
 use crate::wire::sdp::{ControlParameters, Description};
 use crate::wire::sip::{Content, Header, Message, Status};
 use crate::wire::warning::WarningCode;
-
 use crate::wire::xml::info::Info;
 use crate::wire::xml::presence::Topic;
 
@@ -59,9 +59,9 @@ impl B2buaSetup {
     /// A client may call as soon as we have accepted its affiliation, but the affiliation reaches the group's server in
     /// a request of its own. Returns whether the INVITE was rejected for that reason and will be sent again.
     fn retry_after_affiliation(&mut self, context: &CallContext<'_>, party: &CallParty, response: &Message) -> bool {
-        let (invitation, device) = (&self.shared.invitation, (&*party.user, Some(&*party.client_id)));
+        let (invitation, client) = (&self.shared.invitation, Some(&*party.client_id));
         let is_early = WarningCode::NOT_AFFILIATED.is_in(response)
-            && context.directory.holds(context.now, device, invitation.service, Topic::Groups, &invitation.callee);
+            && context.holdings().holds(&party.user, client, invitation.service, Topic::Groups, &invitation.callee);
         let delay = AFFILIATION_RETRY_DELAYS.get(self.affiliation_retries).filter(|_| is_early);
         let (Some(target), Some(delay)) = (&self.first_target, delay) else { return false };
         self.shared.fork.restart(target.clone());
@@ -229,7 +229,7 @@ impl B2bua {
         let Some(group) = info.calling_group.clone().filter(|_| !self.is_private()) else { return };
         if let (B2buaRole::Originating(party), None) = (&mut self.role, &self.shared_permit) {
             self.shared_permit = context
-                .directory
+                .state
                 .shared_permits
                 .acquire((self.service, [party.user.id.clone(), group.clone()]), party.permit.take());
         }
@@ -241,7 +241,7 @@ impl B2bua {
         if self.focus_side() == CALLEE {
             let is_lasting = !self.is_private() && response.status().is_some_and(Status::is_success);
             let group = is_lasting.then_some(&self.parties[CALLEE.index()]);
-            self.focus = RemoteFocus::of(self.focus.partner.clone(), response, group, context.directory);
+            self.focus = RemoteFocus::of(self.focus.partner.clone(), response, group, context.state);
             legs.side(CALLER).set_session_identity(self.service, &self.focus.identifiers(context.identifiers), group);
         }
     }

@@ -39,18 +39,18 @@ impl B2buaCall {
             .into_iter()
             .find(|traffic| traffic.name() == saved.traffic)
             .ok_or(RestoreError::Unreadable)?;
-        let focus = RemoteFocus::restore(&saved.focus, directory)?;
+        let focus = RemoteFocus::restore(&saved.focus, context)?;
         context.media.set_urgency(saved.urgency);
         let owner = saved.party.as_ref().map_or(KeyOwner { user: &saved.parties[0], client: None }, KeyOwner::of);
         let (legs, streams) = context.restore_both_sides(parameters, &saved.legs, [owner; 2])?;
         open_paths(context, [true; 2]);
         let shared_permit = saved.party.as_ref().filter(|_| saved.holds_group_permit).and_then(|party| {
-            let permit = directory.group_calls[service.index()].acquire(&party.user, None);
-            directory.shared_permits.acquire((service, [party.user.clone(), saved.parties[1].clone()]), permit)
+            let permit = context.state.group_calls[service.index()].acquire(&party.user, None);
+            context.state.shared_permits.acquire((service, [party.user.clone(), saved.parties[1].clone()]), permit)
         });
         let counts = match traffic {
-            TrafficKind::PrivateCalls => &directory.private_calls,
-            _ => &directory.group_calls[service.index()],
+            TrafficKind::PrivateCalls => &context.state.private_calls,
+            _ => &context.state.group_calls[service.index()],
         };
         let party =
             saved.party.as_ref().map(|party| CallParty::restore(party, service, (directory, counts))).transpose()?;

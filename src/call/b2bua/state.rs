@@ -8,12 +8,13 @@ use std::collections::VecDeque;
 use std::fmt;
 use std::net::SocketAddr;
 
-use crate::directory::{BarReason, Barring, Function, SharedPermit, TrafficKind};
+use crate::directory::{Function, TrafficKind};
 use crate::leg::{CallContext, CallResult, LegSet, ReleaseCause, Streams, opposite};
 use crate::procedure::emergency::PartialRefusal;
 use crate::procedure::interconnect::{B2buaRole, RemoteFocus, hide_topology};
 use crate::procedure::{CALLEE, CALLER, CallKind, CallParty};
 use crate::sip::{IncomingRequest, LegId, Reoffer};
+use crate::state::{BarReason, Barring, SharedPermit};
 use crate::wire::control::{ControlMessage, ControlProtocol, Priority};
 use crate::wire::identity::Identity;
 use crate::wire::mask::masked;

@@ -2,8 +2,9 @@
 //! other participants.
 
 use super::state::{GroupCall, Membership};
-use crate::directory::{BarReason, Barring, Directory};
+use crate::directory::Directory;
 use crate::leg::{CallContext, CallResult, GroupReleaseCause, LegSet, ReleaseCause, administrator_release_body};
+use crate::state::{BarReason, Barring};
 use crate::wire::identity::Identity;
 
 impl GroupCall {

@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use super::invite::DeviceFilter;
 use super::state::{GroupCall, GroupCallStage, Membership};
-use crate::directory::EmergencyState;
 use crate::leg::{CallContext, CallLeg, LegSet};
 use crate::procedure::CallParty;
 use crate::procedure::emergency::{
@@ -13,7 +12,7 @@ use crate::procedure::emergency::{
 };
 use crate::procedure::group_call::{GroupCallKind, emergency_authorisation};
 use crate::sip::LegId;
-
+use crate::state::EmergencyState;
 use crate::wire::identity::Identity;
 use crate::wire::rights::{EmergencyKind, Indications};
 use crate::wire::sip::{Content, Header};
@@ -84,7 +83,7 @@ impl GroupCall {
 
     /// Brings the call up to date with the group's emergency state in the directory. Returns the call's former urgency.
     pub fn sync_emergency_state(&mut self, context: &mut CallContext<'_>) -> Urgency {
-        let mut states = context.directory.emergencies.outstanding_on(self.service, &self.id);
+        let mut states = context.state.emergencies.outstanding_on(self.service, &self.id);
         states.retain(|raised| raised.kind != EmergencyKind::Alert);
         let raisers = states.iter().map(|raised| (raised.user.clone(), raised.kind.urgency())).collect();
         let former_raisers = std::mem::replace(&mut self.raisers, raisers);
@@ -220,7 +219,7 @@ impl GroupCall {
 
     /// The emergencies, imminent perils and alert that an invitation would announce now.
     pub fn announced(&self, context: &CallContext<'_>) -> Vec<Arc<EmergencyState>> {
-        let mut states = context.directory.emergencies.outstanding_on(self.service, &self.id);
+        let mut states = context.state.emergencies.outstanding_on(self.service, &self.id);
         states.retain(|raised| {
             raised.kind != EmergencyKind::Alert && Some(&raised.user) == self.info.calling_user.as_ref()
         });
@@ -232,7 +231,7 @@ impl GroupCall {
 
     /// Callout's own element for the info body of an invitation or a 200.
     pub fn callout_extension(&self, context: &CallContext<'_>) -> CalloutExtension {
-        let stated_at = Some(context.directory.emergencies.next_statement_time(context.unix_time));
+        let stated_at = Some(context.state.emergencies.next_statement_time(context.unix_time));
         CalloutExtension { stated_at, media: self.media_statement(), ..CalloutExtension::default() }
     }
 
@@ -255,10 +254,8 @@ impl GroupCall {
     /// afterwards.
     pub fn end_adhoc_state(&self, context: &mut CallContext<'_>) {
         if self.kind() == GroupCallKind::Adhoc {
-            let ended = context
-                .directory
-                .emergencies
-                .clear(self.service, &self.id, |raised| raised.kind != EmergencyKind::Alert);
+            let ended =
+                context.state.emergencies.clear(self.service, &self.id, |raised| raised.kind != EmergencyKind::Alert);
             context.effects.record_transitions(ended, &EmergencyTransition::CallEnded);
         }
     }

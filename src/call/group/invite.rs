@@ -237,7 +237,7 @@ impl GroupCall {
         let (leg, service) = (self.new_leg(context, legs, None), self.service);
         // A user who has reached the limit of simultaneous group calls counts as busy, unless this call is urgent.
         let limit = party.profile.max_group_calls.filter(|_| !self.urgency.is_raised());
-        let (user, counts) = (&party.user.id, &context.directory.group_calls[service.index()]);
+        let (user, counts) = (&party.user.id, &context.state.group_calls[service.index()]);
         let permit = if self.permits.contains_key(user) {
             None
         } else {

@@ -4,7 +4,7 @@
 use super::state::{GroupCall, GroupCallStage, Membership, Participant};
 use crate::control::Ssrcs;
 use crate::control::server::ParticipantInfo;
-use crate::directory::{Binding, Directory, Function};
+use crate::directory::{Directory, Function};
 use crate::leg::{CallContext, CallResult, IncomingLeg, LegSet, ReferResponse, Streams, build_answer};
 use crate::procedure::emergency::EmergencyDecision;
 use crate::procedure::group_call::{
@@ -17,6 +17,7 @@ use crate::procedure::{
     has_formats, lack_of_resources,
 };
 use crate::sip::{Command, IncomingRequest, LegId};
+use crate::state::Binding;
 use crate::wire::identity::Identity;
 use crate::wire::rights::{EmergencyKind, Right};
 use crate::wire::sdp::Description;
@@ -272,7 +273,7 @@ impl GroupCall {
     /// Removes the user's devices that are no longer registered. Otherwise a user could join again and again, each time
     /// as a new device.
     fn remove_deregistered_devices(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet, user: &Identity) {
-        let bindings = context.directory.bindings.of(user, context.now);
+        let bindings = context.state.bindings.of(user, context.now);
         let is_bound = |client: &str| {
             client == Binding::FIXED_CLIENT || bindings.iter().any(|binding| &*binding.client_id == client)
         };

@@ -19,7 +19,8 @@ impl GroupCall {
     pub fn in_place_of_lost_call(reentry: &Reentry, request_context: &mut RequestContext<'_>) -> Option<Self> {
         let (service, directory) = (reentry.service, request_context.directory);
         let group = directory.group(&reentry.group).filter(|group| !group.is_disabled)?;
-        let states = directory
+        let states = request_context
+            .state
             .emergencies
             .outstanding_on(service, &group.id)
             .into_iter()

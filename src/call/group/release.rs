@@ -115,10 +115,10 @@ impl GroupCall {
             return Ok(());
         };
         let group = group.clone();
-        let (directory, now, service) = (context.directory, context.now, self.service);
+        let (directory, holdings, service) = (context.directory, context.holdings(), self.service);
         let (former_size, former_participants) = (self.size(), self.participants.len());
         let is_affiliated =
-            |user, client: Option<&str>| directory.holds(now, (user, client), service, Topic::Groups, &group.id);
+            |user, client: Option<&str>| holdings.holds(user, client, service, Topic::Groups, &group.id);
         self.remove_devices(context, legs, id, |client| !is_affiliated(user, Some(client)));
         let (has_left, was_participant) = (self.size() < former_size, self.participants.len() < former_participants);
         if self.kind() == GroupCallKind::Prearranged || self.urgency.is_raised() {

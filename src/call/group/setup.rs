@@ -12,7 +12,6 @@ use crate::leg::{CallContext, CallResult, LegSet, WaitingCaller};
 use crate::procedure::{Refusal, implicit_request};
 use crate::sip::LegId;
 use crate::time::{Moment, earliest};
-
 use crate::wire::sdp::Description;
 use crate::wire::sip::{Content, Header, Status};
 use crate::wire::urgency::Urgency;
@@ -68,9 +67,10 @@ impl GroupCall {
             // A member counts as required only while that member is affiliated.
             let is_required = user != self.initiator
                 && self.rules.required_members.contains(&user)
-                && context.directory.user(&user).is_some_and(|user| {
-                    context.directory.holds(context.now, (user, None), self.service, Topic::Groups, &self.id)
-                });
+                && context
+                    .directory
+                    .user(&user)
+                    .is_some_and(|user| context.holdings().holds(user, None, self.service, Topic::Groups, &self.id));
             if is_required && let GroupCallStage::Inviting(setup) = &mut self.stage {
                 if is_invited {
                     setup.awaited.insert(user);

@@ -97,7 +97,7 @@ impl GroupCall {
         }
         // The group's emergency state is stored separately, and may be slightly newer or older than the call's
         // snapshot.
-        if context.directory.emergencies.urgency_of(call.service, &call.id) != call.urgency {
+        if context.state.emergencies.urgency_of(call.service, &call.id) != call.urgency {
             let mut notification = EmergencyNotification::about(
                 call.service,
                 call.kind().scope(),
@@ -139,7 +139,7 @@ impl GroupCall {
         let read = |content: &snapshot::Content| content.restore().ok_or(RestoreError::Unreadable);
         let info =
             Info::from_bodies(read(&saved.info)?.bodies(), service).ok().flatten().ok_or(RestoreError::Unreadable)?;
-        let mut in_progress = context.directory.emergencies.outstanding_on(service, id).into_iter();
+        let mut in_progress = context.state.emergencies.outstanding_on(service, id).into_iter();
         let formats = saved.formats.restore(service).ok_or(RestoreError::Unreadable)?;
         let (definition, initiator) =
             (CallDefinition { service, id: id.clone(), membership, rules }, saved.initiator.clone());
@@ -182,7 +182,7 @@ impl GroupCall {
         let GroupLeg::Participant { party, member, call_leg: side, is_owed_offer, lacks_key } = part else {
             return None;
         };
-        let (user, counts) = (&party.user, &context.directory.group_calls[self.service.index()]);
+        let (user, counts) = (&party.user, &context.state.group_calls[self.service.index()]);
         let owner = KeyOwner::of(party);
         let admitted = match self.bar_of(context.directory, user) {
             Some(bar) => Err(RestoreError::Barred(user.clone(), bar)),

@@ -87,7 +87,7 @@ impl PrivateCall {
     /// The urgency that each party has in progress towards the other party, whether or not it was raised in this call.
     fn in_progress(&self, context: &CallContext<'_>) -> [Urgency; 2] {
         [[CALLER, CALLEE], [CALLEE, CALLER]].map(|[from, to]| {
-            let in_progress = context.directory.emergencies.outstanding_on(self.service, &self.party(to).user.id);
+            let in_progress = context.state.emergencies.outstanding_on(self.service, &self.party(to).user.id);
             let own = in_progress
                 .iter()
                 .filter(|state| state.kind == EmergencyKind::Emergency && state.user == self.party(from).user.id);

@@ -60,7 +60,7 @@ impl PrivateCall {
                 }
             }
         };
-        let counts = (context.directory, &context.directory.private_calls);
+        let counts = (context.directory, &context.state.private_calls);
         let [caller, callee] = saved.parties.each_ref().map(|party| CallParty::restore(party, service, counts));
         let mut call = Self {
             service,

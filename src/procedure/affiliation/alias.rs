@@ -25,9 +25,9 @@ pub fn active_alias(
             .is_some_and(|(home, owner)| Arc::ptr_eq(home, owner))
     };
     let is_held = |alias: &Identity| {
-        context.directory.holds(context.now, (&party.user, None), service, Topic::Aliases, alias)
+        context.holdings().holds(&party.user, None, service, Topic::Aliases, alias)
             && !(context.directory.is_known_only_to_partner(alias)
-                && context.directory.awaits_partner(&party.user.id, service, alias))
+                && context.holdings().awaits_partner(&party.user.id, service, alias))
     };
     claimed.filter(|alias| is_vouched_for(alias) || is_held(alias))
 }
@@ -43,7 +43,7 @@ pub fn resolve_callee(
     context: &RequestContext<'_>,
 ) -> Result<Identity, Refusal> {
     let clause = Clause::of(service, "10.2.2.4.2", "11.1.1.4.2");
-    let holders = |alias: &Identity| context.directory.holders(context.now, service, alias);
+    let holders = |alias: &Identity| context.holdings().holders(service, alias);
     if info.calls_alias != Some(true) && context.directory.alias(&called).is_none() {
         info.called_alias = info.called_alias.take().filter(|alias| holders(alias).contains(&called));
         return Ok(called);

@@ -1,18 +1,19 @@
 //! Affiliation and functional aliases at the controlling function (TS 24.281 8.2.2.3.3 and 20.2.2.3.3). The
 //! participating function of a user publishes the groups, the aliases and the registered devices of the user.
 
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
 use rand::RngExt;
 
 use super::participating::check_alias_activation;
 use super::remote_bindings::{MAX_EXPIRES, change_remote_bindings};
-use crate::directory::{Binding, BindingRoute, TrafficKind, User};
+use crate::directory::{TrafficKind, User};
 use crate::procedure::emergency::mark_deliveries_unconfirmed;
 use crate::procedure::interconnect::{PeerRequest, check_policy, imported_client};
 use crate::procedure::registration::MAX_CLIENT_ID_LENGTH;
 use crate::procedure::{AcceptedRequest, Clause, Refusal, RequestContext};
+use crate::state::{Binding, BindingRoute};
 use crate::wire::identity::Identity;
 use crate::wire::rights::Right;
 use crate::wire::service::Service;
@@ -49,7 +50,7 @@ pub fn handle_peer_publish(
             record_registrations(service, user, &clients(names.collect()), time, context);
         }
         Some(status) if context.directory.alias(&status.subject).is_some() => {
-            let _one_at_a_time = context.directory.alias_lock.lock().unwrap_or_else(PoisonError::into_inner);
+            let _one_at_a_time = context.state.alias_lock.lock();
             if status.holders.is_empty() || time.is_zero() {
                 set_holders(service, user, Topic::Aliases, &status.subject, &[], context);
             } else {
@@ -90,7 +91,7 @@ fn activate_alias(
     let takes_over = *takes_over && user.profile(service, None).is_some_and(|own| own.allows(Right::TakeOverAlias));
     let former_holder = check_alias_activation(service, &user.id, alias, takes_over, context)?;
     if let Some(former_holder) = &former_holder {
-        context.directory.bindings.release(former_holder, context.now, (service, Topic::Aliases), alias);
+        context.state.bindings.release(former_holder, context.now, (service, Topic::Aliases), alias);
     }
     set_holders(service, user, Topic::Aliases, alias, &[Binding::fixed_client()], context);
     Ok(former_holder)

@@ -2,15 +2,16 @@
 //! lists all the groups or aliases that a device wants.
 
 use std::collections::BTreeSet;
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
 
 use rand::RngExt;
 
 use super::remote_bindings::{MAX_EXPIRES, change_remote_bindings};
-use crate::directory::{Binding, User};
+use crate::directory::User;
 use crate::procedure::registration::{authenticate_sender, determine_sender};
 use crate::procedure::{AcceptedRequest, CallParty, Clause, Refusal, RequestContext, addressed_service, read_info};
 use crate::sip::{IncomingRequest, Rejection};
+use crate::state::Binding;
 use crate::wire::identity::Identity;
 use crate::wire::multipart;
 use crate::wire::rights::Right;
@@ -57,7 +58,7 @@ pub fn publish_presence(
             Refusal::new(rejection, clause, "Expires is neither 0 nor 4294967295")
         })?;
 
-    let bindings = context.directory.bindings.of(&user.id, context.now);
+    let bindings = context.state.bindings.of(&user.id, context.now);
     let is_bound = |client: &&str| bindings.iter().any(|binding| &*binding.client_id == *client);
     let client = if user.id == party.user.id { Some(&*party.client_id) } else { named_client };
     if user.id != party.user.id && client.is_some_and(|client| !is_bound(&client)) {
@@ -105,7 +106,7 @@ pub fn affiliate_implicitly(
         change_remote_bindings(service, user, std::slice::from_ref(&party.client_id), add_group, context);
         return true;
     }
-    let bindings = context.directory.bindings.of(&user.id, context.now).into_iter();
+    let bindings = context.state.bindings.of(&user.id, context.now).into_iter();
     let own = bindings
         .filter(|binding| binding.service == service && binding.client_id == party.client_id)
         .flat_map(|binding| binding.held(Topic::Groups).to_vec());
@@ -115,7 +116,7 @@ pub fn affiliate_implicitly(
 
 /// Whether the device of `party` is affiliated to `group`.
 pub fn is_affiliated(service: Service, party: &CallParty, group: &Identity, context: &RequestContext<'_>) -> bool {
-    context.directory.holds(context.now, (&party.user, Some(&party.client_id)), service, Topic::Groups, group)
+    context.holdings().holds(&party.user, Some(&party.client_id), service, Topic::Groups, group)
 }
 
 /// The user that a request is about. This is the sender, unless the sender names another user and may act for others.
@@ -143,7 +144,7 @@ fn affiliate(requested @ RequestedSet { service, user, ids, .. }: &RequestedSet<
         .profile(*service, None)
         .and_then(|profile| profile.max_affiliations)
         .map_or(usize::MAX, |limit| limit as usize);
-    context.directory.bindings.change(&user.id, context.now, |bindings| {
+    context.state.bindings.change(&user.id, context.now, |bindings| {
         let stays = |binding: &Binding, id: &Identity| !requested.concerns(binding) || ids.contains(id);
         let own = bindings.iter().filter(|binding| binding.service == *service);
         let mut all = BTreeSet::from_iter(
@@ -171,7 +172,7 @@ fn activate(
     if user.id != sender.user.id {
         return Err(refused_alias(*service, "only its user can activate an alias".into()));
     }
-    let _one_at_a_time = context.directory.alias_lock.lock().unwrap_or_else(PoisonError::into_inner);
+    let _one_at_a_time = context.state.alias_lock.lock();
     let takes_over = takes_over && sender.profile.allows(Right::TakeOverAlias);
     let mut takeovers = Vec::new();
     for id in ids.iter().filter(|id| !context.directory.is_known_only_to_partner(id)) {
@@ -181,7 +182,7 @@ fn activate(
         );
     }
     for (former_holder, id) in &takeovers {
-        context.directory.bindings.release(former_holder, context.now, (*service, Topic::Aliases), id);
+        context.state.bindings.release(former_holder, context.now, (*service, Topic::Aliases), id);
     }
     let set_aliases = |binding: &mut Binding| {
         binding.holdings[Topic::Aliases.index()] = ids.iter().cloned().collect();
@@ -201,7 +202,7 @@ pub fn check_alias_activation(
 ) -> Result<Option<Identity>, Refusal> {
     let alias = context.directory.alias(id).filter(|alias| alias.users.contains(user));
     let alias = alias.ok_or_else(|| refused_alias(service, format!("{id} is not an alias of yours")))?;
-    let mut others = context.directory.holders(context.now, service, id);
+    let mut others = context.holdings().holders(service, id);
     others.retain(|holder| holder != user);
     match alias.max_holders.is_some_and(|limit| others.len() >= limit) {
         false => Ok(None),
@@ -212,7 +213,7 @@ pub fn check_alias_activation(
 
 /// Applies `change` to the bindings that the request concerns. A fixed position gets a binding when it first needs one.
 fn change_devices(requested: &RequestedSet<'_>, change: impl FnMut(&mut Binding), context: &RequestContext<'_>) {
-    context.directory.bindings.change(&requested.user.id, context.now, |bindings| {
+    context.state.bindings.change(&requested.user.id, context.now, |bindings| {
         if requested.client == Some(Binding::FIXED_CLIENT)
             && !bindings.iter().any(|binding| requested.concerns(binding))
         {

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::directory::{Binding, BindingRoute, User};
+use crate::directory::User;
 use crate::procedure::RequestContext;
+use crate::state::{Binding, BindingRoute};
 use crate::wire::service::Service;
 
 /// The Expires of an affiliation, which is the largest value that SIP allows.
@@ -19,7 +20,7 @@ pub fn change_remote_bindings(
     change: impl FnMut(&mut Binding),
     context: &RequestContext<'_>,
 ) {
-    context.directory.bindings.change(&user.id, context.now, |bindings| {
+    context.state.bindings.change(&user.id, context.now, |bindings| {
         for client in clients {
             if !bindings.iter().any(|known| (known.service, &known.client_id) == (service, client)) {
                 let (identity, reach) = (user.public_identity.clone(), BindingRoute::Partner { has_registered: false });

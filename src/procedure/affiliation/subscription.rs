@@ -4,10 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::participating::{affiliation_clause, served_user};
-use crate::directory::{Barring, Binding, BindingRoute, User};
+use crate::directory::User;
 use crate::procedure::registration::{authenticate_sender, determine_sender};
 use crate::procedure::{CallIdentifiers, Refusal, RequestContext, read_info};
 use crate::sip::{Command, Hop, IncomingRequest, LegId, Notifier, NotifyContent, SubscribeRequest, TransactionEvent};
+use crate::state::{Barring, Binding, BindingRoute};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::multipart::{self, Part};
@@ -73,7 +74,7 @@ pub fn admit_presence_subscription(
 }
 
 fn presence_of(service: Service, user: &User, context: &RequestContext<'_>) -> Part {
-    let mut bindings = context.directory.bindings.of(&user.id, context.now);
+    let mut bindings = context.state.bindings.of(&user.id, context.now);
     bindings.retain(|binding| binding.service == service);
     if user.contact.is_some() && !bindings.iter().any(|binding| binding.route == BindingRoute::Fixed) {
         bindings.push(Binding::of_fixed_position(service, user, context.now));
@@ -91,7 +92,7 @@ fn presence_of(service: Service, user: &User, context: &RequestContext<'_>) -> P
         let id =
             bindings.iter().rev().find_map(|binding| binding.publications[topic.index()].as_deref()).map(str::to_owned);
         let held = clients.iter().flat_map(|(_, ids)| ids);
-        let unsettled = held.filter(|id| context.directory.awaits_partner(&user.id, service, id)).cloned().collect();
+        let unsettled = held.filter(|id| context.holdings().awaits_partner(&user.id, service, id)).cloned().collect();
         Some(TopicStatus { clients, id, pending: unsettled, takes_over: false })
     };
     presence::to_part(service, &user.id, &Topic::ALL.map(statement), true)

@@ -8,7 +8,6 @@ use super::cancellation::Cancellation;
 use super::indications::invalid_indications;
 use super::notification::{EmergencyNotification, Recipients};
 use super::state_change::EmergencyDetails;
-use crate::directory::{DeliveryState, EmergencyState};
 use crate::procedure::affiliation::{active_alias, affiliate_implicitly, is_affiliated};
 use crate::procedure::group_call::{AdhocMembers, new_adhoc_group};
 use crate::procedure::interconnect::{controller_of_alert, forward_alert};
@@ -16,6 +15,7 @@ use crate::procedure::{
     AcceptedRequest, CallParty, Refusal, RequestContext, Sender, accepts_icsi, check_service_hosted,
     read_resource_list, take_location_report,
 };
+use crate::state::{DeliveryState, EmergencyState};
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 use crate::wire::rights::{EmergencyKind, EmergencyScope};
@@ -88,7 +88,7 @@ fn determine_target(
     context: &mut RequestContext<'_>,
 ) -> Result<(EmergencyScope, Identity), Refusal> {
     let directory = context.directory;
-    let own = directory.emergencies.raised_by(&party.user.id).into_iter();
+    let own = context.state.emergencies.raised_by(&party.user.id).into_iter();
     let own_adhoc = own.filter(|raised| {
         (raised.service, raised.kind, raised.scope) == (service, EmergencyKind::Alert, EmergencyScope::Adhoc)
     });
@@ -105,7 +105,9 @@ fn determine_target(
             Ok((EmergencyScope::Private, id))
         }
         (Some(false), Some(id)) => Ok((EmergencyScope::Adhoc, id)),
-        (_, Some(id)) if info.alert != Some(true) && !directory.emergencies.outstanding_on(service, &id).is_empty() => {
+        (_, Some(id))
+            if info.alert != Some(true) && !context.state.emergencies.outstanding_on(service, &id).is_empty() =>
+        {
             Ok((EmergencyScope::Adhoc, id))
         }
         (_, id) => {
@@ -271,7 +273,7 @@ fn missing_alert_warning(
     has_changed_state: bool,
     context: &RequestContext<'_>,
 ) -> Option<String> {
-    let mut alerts = context.directory.emergencies.raised_by(owner);
+    let mut alerts = context.state.emergencies.raised_by(owner);
     alerts.retain(|raised| raised.kind == EmergencyKind::Alert);
     let is_in_other_service =
         |alert: &&Arc<EmergencyState>| alert.target == *authorisation.target || alert.scope == EmergencyScope::Adhoc;

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use super::indications::invalid_indications;
 use super::notification::{EmergencyNotification, state_timestamp};
-use crate::directory::EmergencyState;
 use crate::procedure::{CallParty, Clause, Refusal, RequestContext};
 use crate::sip::Rejection;
+use crate::state::EmergencyState;
 use crate::wire::identity::Identity;
 use crate::wire::rights::{EmergencyKind, EmergencyScope, Indications, MissingRight};
 use crate::wire::service::Service;
@@ -134,7 +134,7 @@ impl<'a> EmergencyAuthorisation<'a> {
     pub fn check_not_cancelled(&self, info: &Info, context: &RequestContext<'_>) -> Result<(), Refusal> {
         let is_claimed = |alarm| info.indication(alarm) == Some(true);
         let mut ends =
-            context.directory.emergencies.records_of(&self.party.user.id).into_iter().filter(|it| !it.is_outstanding());
+            context.state.emergencies.records_of(&self.party.user.id).into_iter().filter(|it| !it.is_outstanding());
         let is_same =
             |end: &Arc<EmergencyState>| end.request_id().is_some_and(|id| Some(id) == info.callout.request_id);
         let Some(end) = ends.find(|end| is_same(end) && is_claimed(end.kind) && !end.lasts_only_with_its_call()) else {
@@ -151,7 +151,7 @@ impl<'a> EmergencyAuthorisation<'a> {
 
     /// The outstanding emergencies, imminent perils and alerts on the target. In a private call, those of both parties.
     pub fn outstanding(&self, context: &RequestContext<'_>) -> Vec<Arc<EmergencyState>> {
-        let on = |target| context.directory.emergencies.outstanding_on(self.service, target);
+        let on = |target| context.state.emergencies.outstanding_on(self.service, target);
         let own = Some(&self.party.user.id).filter(|own| self.scope == EmergencyScope::Private && *own != self.target);
         [self.target].into_iter().chain(own).flat_map(on).filter(|raised| self.covers(raised)).collect()
     }
@@ -168,7 +168,7 @@ impl<'a> EmergencyAuthorisation<'a> {
             .rights
             .may_raise(alarm, self.scope, names)
             .map_err(|missing| self.describe_missing_right(missing))?;
-        if context.directory.emergencies.count() >= MAX_STATES_WITH_REMOTE_USERS
+        if context.state.emergencies.count() >= MAX_STATES_WITH_REMOTE_USERS
             && context.directory.user(&self.party.user.id).is_none()
         {
             return Err(format!(

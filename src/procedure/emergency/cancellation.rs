@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use super::authorise::{EmergencyAuthorisation, alert_clause};
 use super::notification::state_timestamp;
-use crate::directory::EmergencyState;
 use crate::procedure::{Refusal, RequestContext};
 use crate::sip::Rejection;
+use crate::state::EmergencyState;
 use crate::wire::identity::Identity;
 use crate::wire::rights::EmergencyKind;
 use crate::wire::sip::{Content, Status};
@@ -71,7 +71,7 @@ impl EmergencyAuthorisation<'_> {
 
     /// The outstanding alert that a cancellation for `owner` names.
     pub fn alert_of(&self, owner: &Identity, context: &RequestContext<'_>) -> Option<Arc<EmergencyState>> {
-        let standing = context.directory.emergencies.outstanding_on(self.service, self.target_of_alert(owner));
+        let standing = context.state.emergencies.outstanding_on(self.service, self.target_of_alert(owner));
         standing.into_iter().find(|raised| raised.kind == EmergencyKind::Alert && raised.user == *owner)
     }
 

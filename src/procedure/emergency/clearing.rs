@@ -6,19 +6,21 @@ use std::collections::BTreeSet;
 use super::effects::{Effects, EmergencyTransition};
 use super::notification::{EmergencyNotification, state_timestamp};
 use super::redelivery::restate;
-use crate::directory::EmergencyState;
 use crate::procedure::RequestContext;
+use crate::state::EmergencyState;
 use crate::wire::identity::Identity;
 use crate::wire::rights::{EmergencyKind, EmergencyScope};
 use crate::wire::service::Service;
 
 /// Ends the states whose time limit has passed (TS 24.281 6.3.3.1.15). A running private call has its own timer.
 pub fn end_expired(effects: &mut Effects, context: &RequestContext<'_>) {
-    let mut lapsed = context.directory.emergencies.take_expired(context.now, context.unix_time);
+    let mut lapsed = context.state.emergencies.take_expired(context.now, context.unix_time);
     let forgotten_ends = lapsed.extract_if(.., |record| record.progress.end.is_some());
     effects.users_to_store.extend(forgotten_ends.map(|end| end.user.clone()));
     // Each node drops its own copy. Only the node that hosts the group notifies the members and writes to the store.
-    lapsed.retain(|raised| context.directory.other_host_of(raised.service, &raised.target).is_none());
+    lapsed.retain(|raised| {
+        context.state.other_host_of(&context.directory.partners, raised.service, &raised.target).is_none()
+    });
     let mut groups = BTreeSet::new();
     for raised in lapsed.iter().filter(|raised| raised.scope != EmergencyScope::Private) {
         if groups.insert((raised.service.index(), &raised.target)) {
@@ -40,7 +42,7 @@ pub fn end_adhoc_states(
     effects: &mut Effects,
     context: &RequestContext<'_>,
 ) {
-    let emergencies = &context.directory.emergencies;
+    let emergencies = &context.state.emergencies;
     for raised in emergencies
         .all_outstanding()
         .iter()
@@ -55,7 +57,7 @@ pub fn end_adhoc_states(
 /// state was outstanding.
 pub fn clear_by_operator(alarm: &EmergencyState, effects: &mut Effects, context: &RequestContext<'_>) -> bool {
     let is_meant = |raised: &EmergencyState| raised.has_same_subject(alarm) && raised.user == alarm.user;
-    let cleared = context.directory.emergencies.clear(alarm.service, &alarm.target, is_meant);
+    let cleared = context.state.emergencies.clear(alarm.service, &alarm.target, is_meant);
     for state in
         cleared.iter().filter(|raised| raised.kind != EmergencyKind::Alert && raised.scope != EmergencyScope::Private)
     {

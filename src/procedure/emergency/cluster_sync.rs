@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use super::notification::{EmergencyNotification, Recipients, devices_concerned, recipients_of, state_timestamp};
 use super::redelivery::{redeliveries_for, restate};
-use crate::directory::{DeliveryState, EmergencyState};
 use crate::procedure::{DeviceScope, RequestContext};
+use crate::state::{DeliveryState, EmergencyState};
 use crate::wire::identity::Identity;
 use crate::wire::rights::{EmergencyKind, EmergencyScope};
 

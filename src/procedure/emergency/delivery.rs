@@ -10,10 +10,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::notification::{Addressee, OutgoingMessage};
-use crate::directory::{DeliveryState, EmergencyState};
 use crate::procedure::RequestContext;
 use crate::procedure::private_call::relayed_status;
 use crate::sip::{Branch, Command, IncomingRequest, LegId, TransactionEvent};
+use crate::state::{DeliveryState, EmergencyState};
 use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
 use crate::wire::rights::EmergencyKind;
@@ -171,7 +171,7 @@ impl PendingNotifications {
                 // The outdated MESSAGE may have arrived last.
                 let is_contradicted =
                     |later: &Arc<EmergencyState>| later.progress.end.is_some() != record.progress.end.is_some();
-                if let Some(later) = context.directory.emergencies.current(&record).filter(is_contradicted) {
+                if let Some(later) = context.state.emergencies.current(&record).filter(is_contradicted) {
                     later.deliveries().set(&user, &client, DeliveryState::Due);
                     self.retries.insert((context.now, user.clone()));
                 }

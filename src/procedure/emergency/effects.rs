@@ -5,9 +5,9 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::notification::EmergencyNotification;
-use crate::directory::EmergencyState;
 use crate::procedure::Readmission;
 use crate::procedure::group_call::Reentry;
+use crate::state::EmergencyState;
 use crate::wire::identity::Identity;
 
 /// The work that is left for the server after a procedure has returned. No procedure waits for this work.

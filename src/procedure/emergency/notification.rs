@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use rand::RngExt;
 
-use crate::directory::{DeliveryState, EmergencyState, Function, TrafficKind, User};
+use crate::directory::{Function, TrafficKind, User};
 use crate::procedure::{CallIdentifiers, ForkTarget, RequestContext, device_targets};
 use crate::sip::{Command, ServerId};
+use crate::state::{DeliveryState, EmergencyState};
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 use crate::wire::rights::{EmergencyKind, EmergencyScope};
@@ -108,7 +109,7 @@ impl EmergencyNotification {
 }
 
 pub fn state_timestamp(context: &RequestContext<'_>) -> StatementTime {
-    context.directory.emergencies.next_statement_time(context.unix_time)
+    context.state.emergencies.next_statement_time(context.unix_time)
 }
 
 /// Builds the MESSAGEs that carry a notification. No procedure waits for their responses.
@@ -222,7 +223,7 @@ fn records_in(notification: &EmergencyNotification, context: &RequestContext<'_>
     // If a state has been raised again since, this notification is outdated. Its response then triggers a correction,
     // as for any outdated MESSAGE.
     let end_of = |ended: &Arc<EmergencyState>| {
-        context.directory.emergencies.current(ended).filter(|end| !end.is_outstanding()).unwrap_or(ended.clone())
+        context.state.emergencies.current(ended).filter(|end| !end.is_outstanding()).unwrap_or(ended.clone())
     };
     notification.raised.iter().cloned().chain(notification.ended.iter().map(end_of)).collect()
 }

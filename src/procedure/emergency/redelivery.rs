@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use super::effects::Departure;
 use super::notification::{EmergencyNotification, Recipients, state_timestamp};
-use crate::directory::{DeliveryState, EmergencyState, Function};
+use crate::directory::Function;
 use crate::procedure::RequestContext;
+use crate::state::{DeliveryState, EmergencyState};
 use crate::wire::identity::Identity;
 use crate::wire::rights::{EmergencyKind, EmergencyScope};
 use crate::wire::xml::info::SessionType;
@@ -56,7 +57,7 @@ pub fn handle_departure(Departure { user, counterpart, had_joined }: &Departure,
 /// All users whom any record concerns. The server notifies these users after a restart.
 pub fn users_concerned(context: &RequestContext<'_>) -> BTreeSet<Identity> {
     let mut users = BTreeSet::new();
-    for record in context.directory.emergencies.all_records() {
+    for record in context.state.emergencies.all_records() {
         let members = context.directory.group(&record.target).into_iter().flat_map(|group| &group.members);
         let callee = Some(&record.target).filter(|_| record.scope == EmergencyScope::Private);
         users.extend(members.chain(&record.audience).chain(callee).chain([&record.user]).cloned());
@@ -96,16 +97,14 @@ pub fn restate(record: &Arc<EmergencyState>, context: &RequestContext<'_>) -> Em
 /// The most urgent state that remains on the group or the private call after `ended`, from another user.
 fn most_urgent_remaining(ended: &EmergencyState, context: &RequestContext<'_>) -> Option<Arc<EmergencyState>> {
     let is_private = ended.scope == EmergencyScope::Private;
-    let outstanding = context
-        .directory
-        .emergencies
-        .outstanding_on(ended.service, if is_private { &ended.user } else { &ended.target });
+    let outstanding =
+        context.state.emergencies.outstanding_on(ended.service, if is_private { &ended.user } else { &ended.target });
     let states = outstanding.into_iter().filter(|other| other.kind != EmergencyKind::Alert);
     states.filter(|other| !is_private || other.user == ended.target).max_by_key(|other| other.kind.urgency())
 }
 
 fn records_for(user: &Identity, context: &RequestContext<'_>) -> Vec<Arc<EmergencyState>> {
-    let (directory, emergencies) = (context.directory, &context.directory.emergencies);
+    let (directory, emergencies) = (context.directory, &context.state.emergencies);
     if !emergencies.has_records() {
         return Vec::new();
     }

@@ -7,8 +7,8 @@ use super::authorise::EmergencyAuthorisation;
 use super::cancellation::Cancellation;
 use super::effects::{Effects, EmergencyTransition};
 use super::notification::{EmergencyNotification, Recipients};
-use crate::directory::EmergencyState;
 use crate::procedure::RequestContext;
+use crate::state::EmergencyState;
 use crate::wire::identity::Identity;
 use crate::wire::rights::{EmergencyKind, EmergencyScope, Indications};
 use crate::wire::xml::extension::{CancellationTime, RequestId};
@@ -123,7 +123,7 @@ impl EmergencyAuthorisation<'_> {
                 None => settings.group_emergency_limit.map(|limit| context.now + limit),
             },
         };
-        let raised = context.directory.emergencies.raise(EmergencyState {
+        let raised = context.state.emergencies.raise(EmergencyState {
             service: self.service,
             kind: alarm,
             scope: self.scope,
@@ -163,7 +163,7 @@ impl EmergencyAuthorisation<'_> {
     ) -> Vec<Arc<EmergencyState>> {
         let is_cleared = |raised: &EmergencyState| raised.kind == alarm && self.covers(raised) && is_meant(raised);
         let cleared = [self.target, &self.party.user.id]
-            .map(|target| context.directory.emergencies.clear(self.service, target, is_cleared))
+            .map(|target| context.state.emergencies.clear(self.service, target, is_cleared))
             .concat();
         effects.record_transitions(cleared.clone(), transition);
         cleared
@@ -181,7 +181,7 @@ impl EmergencyAuthorisation<'_> {
         let sender = &self.party.user.id;
         let target = self.target_of_alert(&owner);
         let cleared = context
-            .directory
+            .state
             .emergencies
             .clear(self.service, target, |raised| raised.kind == EmergencyKind::Alert && raised.user == owner);
         if let Some(alert) = cleared.first().filter(|_| self.scope != EmergencyScope::Group) {

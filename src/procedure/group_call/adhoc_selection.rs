@@ -65,7 +65,7 @@ impl AdhocMembers {
         })?;
         rules_of(service, context)?;
         let mut outstanding =
-            group.into_iter().flat_map(|group| context.directory.emergencies.outstanding_on(service, group));
+            group.into_iter().flat_map(|group| context.state.emergencies.outstanding_on(service, group));
         let alert =
             outstanding.find(|raised| (raised.kind, raised.scope) == (EmergencyKind::Alert, EmergencyScope::Adhoc));
         let alert = alert.ok_or_else(|| no_participants(service, "request-uri names no outstanding ad hoc alert"))?;
@@ -137,7 +137,7 @@ fn expand_aliases<'a>(
 ) -> Result<BTreeSet<Identity>, Refusal> {
     let mut users = BTreeSet::new();
     for id in BTreeSet::from_iter(entries.filter_map(|entry| entry.parse::<Identity>().ok())) {
-        match context.directory.alias(&id).map(|_| context.directory.holders(context.now, service, &id)) {
+        match context.directory.alias(&id).map(|_| context.holdings().holders(service, &id)) {
             Some(holders) if holders.is_empty() => {
                 let clause = controlling_clause(service, GroupCallKind::Adhoc);
                 return Err(no_called_party(clause, format_args!("nobody holds the alias {id}")));

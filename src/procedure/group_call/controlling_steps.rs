@@ -73,7 +73,7 @@ pub fn authorise_indications(
     invite: &Message,
     context: &RequestContext<'_>,
 ) -> Result<(EmergencyDecision, Urgency), Refusal> {
-    let current = context.directory.emergencies.urgency_of(authorisation.service, authorisation.target);
+    let current = context.state.emergencies.urgency_of(authorisation.service, authorisation.target);
     let decision = authorisation.authorise(claim, current, context)?;
     let urgency = decision.urgency(current);
     check_resource_priority(authorisation.service, invite.list(Header::ResourcePriority), urgency, context.settings)?;

@@ -44,19 +44,18 @@ impl Criteria {
         let (directory, Some(profile)) = (context.directory, user.profile(service, None)) else { return false };
         let holds = |term: &Term| match term {
             Term::Holds(topic, id) => {
-                directory.may_hold(&user.id, *topic, id)
-                    && directory.holds(context.now, (user, None), service, *topic, id)
+                directory.may_hold(&user.id, *topic, id) && context.holdings().holds(user, None, service, *topic, id)
             }
             Term::Member(group) => directory.is_member(&user.id, group),
             Term::Organisation(name) => profile.organisation.as_ref().is_some_and(|own| own.eq_ignore_ascii_case(name)),
             Term::Near(centre, metres) => {
-                directory.locations.get(&user.id).is_some_and(|place| place.metres_to(*centre) <= *metres)
+                context.state.locations.get(&user.id).is_some_and(|place| place.metres_to(*centre) <= *metres)
             }
         };
         profile.allows(Right::AdhocParticipation)
             && self.alternatives.iter().any(|terms| terms.iter().all(holds))
             && (user.contact.is_some()
-                || directory.bindings.of(&user.id, context.now).iter().any(|binding| binding.service == service))
+                || context.state.bindings.of(&user.id, context.now).iter().any(|binding| binding.service == service))
     }
 }
 

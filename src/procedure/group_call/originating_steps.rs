@@ -3,7 +3,6 @@
 
 use super::join_request::{JoinRequest, JoinTarget};
 use super::kind::{GroupCallKind, controlling_clause};
-use crate::directory::Permit;
 use crate::procedure::affiliation::active_alias;
 use crate::procedure::interconnect::{
     B2buaPlan, RemoteController, affiliate_before_forwarding, find_controller, find_host, forward_invitation,
@@ -13,6 +12,7 @@ use crate::procedure::{
     check_service_hosted, forbidden, malformed_location, read_first_sdp, require_control, take_location_report,
 };
 use crate::settings::Settings;
+use crate::state::Permit;
 use crate::wire::identity::Identity;
 use crate::wire::rights::Indications;
 use crate::wire::sdp::Description;
@@ -58,7 +58,7 @@ pub fn validate_group_media(
 /// Counts the call against the caller's limit of group calls. Returns `None` at the limit.
 pub fn count_group_call(request: &CallRequest<'_>, caller: &CallParty, context: &RequestContext<'_>) -> Option<Permit> {
     let limit = request.call_limit(caller.profile.max_group_calls);
-    context.directory.group_calls[request.service.index()].acquire(&caller.user.id, limit)
+    context.state.group_calls[request.service.index()].acquire(&caller.user.id, limit)
 }
 
 /// Finds the server that has the controlling function of the call: a partner, or the node of the cluster that hosts
@@ -100,7 +100,7 @@ pub fn forward_group_call(
     if let Some(group) = &group {
         let permit = permit.take();
         if !is_for_node {
-            let shared = context.directory.shared_permits.acquire((service, [user.clone(), group.clone()]), permit);
+            let shared = context.state.shared_permits.acquire((service, [user.clone(), group.clone()]), permit);
             shared_permit = Some(shared.ok_or_else(|| too_many_group_calls(service, &caller, clause))?);
         }
     }

@@ -1,11 +1,12 @@
 //! The plan for a call in which this node is a back-to-back user agent between a device and a server, or two servers.
 
 use super::focus::RemoteFocus;
-use crate::directory::{Function, LoopGuard, SharedPermit};
+use crate::directory::Function;
 use crate::procedure::emergency::PartialRefusal;
 use crate::procedure::pre_established::SessionReservation;
 use crate::procedure::{CallParty, ForkTarget, Invitation, Sender};
 use crate::sip::Hop;
+use crate::state::{LoopGuard, SharedPermit};
 use crate::wire::urgency::Urgency;
 
 /// An admitted INVITE that goes on to another server, or that has come from one.

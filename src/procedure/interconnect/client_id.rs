@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use crate::directory::Binding;
 use crate::security::key::sha256;
+use crate::state::Binding;
 use crate::wire::identity::Identity;
 
 /// The client ID that other servers are told. An ID that is not a URN may be a Contact, which reveals an address, so

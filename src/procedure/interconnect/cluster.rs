@@ -23,11 +23,15 @@ pub fn find_host(
     let (service, via) = (request.service, request.forwarding_node(context));
     if let Some(name) = via.and_then(|node| node.node.as_ref()) {
         // The forwarding node evidently has no call for this group, whatever the store has said.
-        context.directory.hosted[service.index()].set_at(&context.directory.node_statuses.named(name), group, 0);
+        context.state.hosted[service.index()].set_at(&context.state.node_statuses.named(name), group, 0);
     }
     let may_forward =
         context.readmitted_sender.is_none() && (via.is_none() || max_forwards(request.message) >= MAX_FORWARDS_TO_NODE);
-    context.directory.other_host_of(service, group).filter(|_| may_forward).map(RemoteController::of)
+    context
+        .state
+        .other_host_of(&context.directory.partners, service, group)
+        .filter(|_| may_forward)
+        .map(RemoteController::of)
 }
 
 /// Handles the request of another node to invite a device again. That node has chosen this node, so the request is not

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use crate::directory::{Directory, MappedSession, Partner};
+use crate::directory::Partner;
+use crate::state::{MappedSession, RuntimeState};
 use crate::wire::identity::Identity;
 use crate::wire::sip::{Header, Message};
 
@@ -21,12 +22,12 @@ impl RemoteFocus {
     }
 
     /// Reads the session identity from the Contact of the partner's INVITE or response.
-    pub fn of(partner: Arc<Partner>, message: &Message, group: Option<&Identity>, directory: &Directory) -> Self {
+    pub fn of(partner: Arc<Partner>, message: &Message, group: Option<&Identity>, state: &RuntimeState) -> Self {
         let Some(uri) = message.uri_in(Header::Contact) else { return Self::unknown(partner) };
         let session =
             group.map(|group| MappedSession { partner: partner.clone(), uri: uri.into(), group: group.clone() });
-        let name = directory.sessions.name_for(&partner, uri);
-        let kept = session.and_then(|session| directory.sessions.insert(session));
+        let name = state.sessions.name_for(&partner, uri);
+        let kept = session.and_then(|session| state.sessions.insert(session));
         Self { partner, session_token: Some(name), mapping: kept }
     }
 

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use crate::directory::{LoopGuard, MappedSession, TrafficKind};
+use crate::directory::TrafficKind;
 use crate::procedure::ForkTarget;
+use crate::state::{LoopGuard, MappedSession};
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Header, Message};
 use crate::wire::xml::info::{Info, SessionType};

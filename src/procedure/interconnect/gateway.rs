@@ -8,12 +8,13 @@ use super::focus::RemoteFocus;
 use super::forward::{RequestToForward, with_max_forwards};
 use super::inbound::PeerRequest;
 use super::routing::{RemoteController, interconnect_clause, partner_target};
-use crate::directory::{Function, LoopGuard, MappedSession, Partner, Partners, TrafficKind};
+use crate::directory::{Function, Partner, Partners, TrafficKind};
 use crate::procedure::{
     Commencement, ForkTarget, Invitation, Refusal, RequestContext, no_controlling_function, parse_psi_user,
     read_first_sdp, session_in_uri, urgency_by_header,
 };
 use crate::security::key::sha256;
+use crate::state::{LoopGuard, MappedSession};
 use crate::wire::identity::Identity;
 use crate::wire::mask::masked;
 use crate::wire::sip::{Content, Header, Message, Parameters, Status, Uri, parse_ip};
@@ -55,7 +56,7 @@ pub fn admit_gateway_invite(peer_request: PeerRequest<'_>, context: &RequestCont
     let focus = match function {
         Function::Controlling => RemoteFocus::unknown(partner),
         Function::Terminating => {
-            RemoteFocus::of(peer_request.partner, message, info.calling_group.as_ref(), context.directory)
+            RemoteFocus::of(peer_request.partner, message, info.calling_group.as_ref(), context.state)
         }
     };
     let caller = target_server.public_identity.clone();
@@ -101,7 +102,7 @@ fn find_next_hop(
     let marks = [&id, function.name(), message.method().as_str(), target]
         .into_iter()
         .chain(message.list(Header::AcceptContact));
-    let loop_guard = context.directory.loop_detector.enter(sha256(&Vec::from_iter(marks.map(str::as_bytes))));
+    let loop_guard = context.state.loop_detector.enter(sha256(&Vec::from_iter(marks.map(str::as_bytes))));
     let loop_guard = loop_guard.ok_or_else(|| looped("it has passed this gateway already"))?;
 
     let sender = peer_request.info.calling_user.as_ref().or(peer_request.info.calling_group.as_ref());

@@ -10,13 +10,14 @@ use super::addressed_function::partner_function;
 use super::client_id::{exported_client, imported_client};
 use super::forward::traffic_of;
 use super::routing::{check_policy, interconnect_clause};
-use crate::directory::{Binding, BindingRoute, Function, NodeName, Partner, ServerRole, TrafficKind};
+use crate::directory::{Function, NodeName, Partner, ServerRole, TrafficKind};
 use crate::procedure::registration::MAX_CLIENT_ID_LENGTH;
 use crate::procedure::{
     CallRequest, DeviceScope, Refusal, RequestContext, Sender, check_max_forwards, no_controlling_function,
     partners_only, read_bodies_of,
 };
 use crate::sip::{IncomingRequest, Rejection, ServerId};
+use crate::state::{Binding, BindingRoute};
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 use crate::wire::rights::EmergencyKind;
@@ -116,7 +117,7 @@ pub fn sender_of(
     let is_for_group = info.request_uri.as_ref().is_some_and(|target| context.directory.group(target).is_some());
     let is_logged_on = |client: &Arc<str>| {
         let is_same_device = |binding: &Binding| (binding.service, &binding.client_id) == (*service, client);
-        let bindings = context.directory.bindings.of(&user, context.now);
+        let bindings = context.state.bindings.of(&user, context.now);
         bindings
             .iter()
             .any(|binding| is_same_device(binding) && binding.route == BindingRoute::Partner { has_registered: true })
@@ -147,7 +148,7 @@ fn client_at(
     let Some(claimed) = claimed else { return Binding::fixed_client() };
     let (client, limit) = (imported_client(id, claimed), context.settings.of(service).max_devices as usize);
     let user = context.directory.user(id).filter(|_| context.directory.partners.serves(id));
-    context.directory.bindings.change(id, context.now, |bindings| {
+    context.state.bindings.change(id, context.now, |bindings| {
         let own = || bindings.iter().filter(|binding| binding.service == service);
         if let Some(known) = own().find(|binding| exported_client(id, &binding.client_id) == claimed) {
             return known.client_id.clone();

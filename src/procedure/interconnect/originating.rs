@@ -8,13 +8,14 @@ use super::cluster::MAX_FORWARDS_TO_NODE;
 use super::focus::RemoteFocus;
 use super::forward::{RequestToForward, next_max_forwards, traffic_of, with_max_forwards};
 use super::routing::{RemoteController, find_partner, partner_target};
-use crate::directory::{Function, MappedSession, TrafficKind};
+use crate::directory::{Function, TrafficKind};
 use crate::procedure::affiliation::{active_alias, affiliate_implicitly, is_affiliated};
 use crate::procedure::emergency::{EmergencyAuthorisation, EmergencyDecision, PartialRefusal};
 use crate::procedure::{
     AcceptedRequest, CallParty, Clause, Invitation, OriginatedCall, Refusal, RequestContext, read_resource_list,
     take_location_report, with_asserted_identity,
 };
+use crate::state::MappedSession;
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 use crate::wire::rights::{EmergencyKind, EmergencyScope, Indications};
@@ -104,7 +105,7 @@ pub fn controller_of_alert(
     context: &RequestContext<'_>,
 ) -> Result<Option<RemoteController>, Refusal> {
     let owner = info.originated_by.as_ref().unwrap_or(&sender.user.id);
-    let emergencies = &context.directory.emergencies;
+    let emergencies = &context.state.emergencies;
     let is_outstanding_here = || {
         emergencies
             .raised_by(owner)

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::directory::{Directory, Function, MappedSession, Partner, TrafficKind};
+use crate::directory::{Directory, Function, Partner, TrafficKind};
 use crate::procedure::{CallRequest, Clause, ForkTarget, Refusal, RequestContext, no_controlling_function};
 use crate::sip::{Hop, Rejection, ServerId};
+use crate::state::MappedSession;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
@@ -32,7 +33,7 @@ impl RemoteController {
     /// Returns `None` unless `session` is the opaque part of a session identity that stands for a call in another
     /// server.
     pub fn of_session(session: &str, context: &RequestContext<'_>) -> Option<Self> {
-        let session = context.directory.sessions.find(session)?;
+        let session = context.state.sessions.find(session)?;
         Some(Self { partner: session.partner.clone(), session: Some(session) })
     }
 }

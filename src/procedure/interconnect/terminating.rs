@@ -7,7 +7,7 @@ use super::client_id::exported_client;
 use super::focus::RemoteFocus;
 use super::inbound::PeerRequest;
 use super::routing::find_partner;
-use crate::directory::{Binding, Function, SharedPermit, TrafficKind, User};
+use crate::directory::{Function, TrafficKind, User};
 use crate::procedure::emergency::EmergencyNotification;
 use crate::procedure::group_call::too_many_group_calls;
 use crate::procedure::private_call::{find_callee_targets, terminating_clause};
@@ -16,6 +16,7 @@ use crate::procedure::{
     claims_focus, device_targets, no_controlling_function, read_first_sdp,
 };
 use crate::sip::Rejection;
+use crate::state::{Binding, SharedPermit};
 use crate::wire::identity::Identity;
 use crate::wire::rights::Right;
 use crate::wire::sip::{Content, Header, Message, Parameters, Status};
@@ -54,7 +55,7 @@ pub fn admit_terminating_invite(
         .copy_header(Header::PAssertedIdentity, message)
         .copy_header(Header::ResourcePriority, message)
         .parts(request.other_parts);
-    let focus = RemoteFocus::of(partner, message, request.info.calling_group.as_ref(), context.directory);
+    let focus = RemoteFocus::of(partner, message, request.info.calling_group.as_ref(), context.state);
     let caller = request.info.calling_user.clone().or(request.info.calling_group.clone()).unwrap_or(callee.clone());
     let invitation = Invitation {
         commencement: Commencement::of(message),
@@ -149,8 +150,8 @@ fn find_member(
         return Ok((party, devices, None));
     }
     let limit = party.profile.max_group_calls.filter(|_| !urgency.is_raised());
-    let permit = context.directory.group_calls[service.index()].acquire(callee, limit);
-    let shared_permit = context.directory.shared_permits.acquire((service, [callee.clone(), group.clone()]), permit);
+    let permit = context.state.group_calls[service.index()].acquire(callee, limit);
+    let shared_permit = context.state.shared_permits.acquire((service, [callee.clone(), group.clone()]), permit);
     let shared_permit = shared_permit.ok_or_else(|| too_many_group_calls(service, &party, clause))?;
     Ok((party, devices, Some(shared_permit)))
 }

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::terminating::find_callee_targets;
-use crate::directory::EmergencyState;
 use crate::procedure::affiliation::resolve_callee;
 use crate::procedure::emergency::{
     Effects, EmergencyAuthorisation, EmergencyDecision, EmergencyDetails, EmergencyNotification,
@@ -18,6 +17,7 @@ use crate::procedure::{
 };
 use crate::settings::Settings;
 use crate::sip::LegId;
+use crate::state::EmergencyState;
 use crate::wire::rights::{EmergencyKind, EmergencyScope, Indications};
 use crate::wire::sip::Header;
 use crate::wire::urgency::Urgency;

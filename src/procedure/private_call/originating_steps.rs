@@ -2,7 +2,6 @@
 //! and the step numbers. Each function here cites the `clause` that its caller passes.
 
 use super::controlling::control_private_call;
-use crate::directory::Permit;
 use crate::procedure::affiliation::active_alias;
 use crate::procedure::emergency::Effects;
 use crate::procedure::interconnect::{RemoteController, find_controller, forward_invitation};
@@ -13,6 +12,7 @@ use crate::procedure::{
 };
 use crate::settings::Settings;
 use crate::sip::Rejection;
+use crate::state::Permit;
 use crate::wire::identity::Identity;
 use crate::wire::rights::Right;
 use crate::wire::sdp::Description;
@@ -91,7 +91,7 @@ pub fn count_private_call(
     if request.service != Service::McPtt {
         return Ok(None);
     }
-    let permit = context.directory.private_calls.acquire(&user.id, request.call_limit(profile.max_private_calls));
+    let permit = context.state.private_calls.acquire(&user.id, request.call_limit(profile.max_private_calls));
     permit.map(Some).ok_or_else(|| {
         let reason = format_args!("{} has reached max-private-calls of profile {}", user.id, profile.name);
         Refusal::with_warning(Status::BUSY_HERE, WarningCode::TOO_MANY_PRIVATE_CALLS, clause, reason)
@@ -115,8 +115,7 @@ pub fn check_private_call_list(
         return Ok(());
     }
     // After a 300 has named the holder of a functional alias, the list of the caller may have only the alias.
-    let is_held_by_callee =
-        |alias: &&Identity| context.directory.holders(context.now, *service, alias).contains(callee);
+    let is_held_by_callee = |alias: &&Identity| context.holdings().holders(*service, alias).contains(callee);
     let called = info.called_alias.as_ref().filter(is_held_by_callee).unwrap_or(callee);
     if list.contains(called) {
         return Ok(());

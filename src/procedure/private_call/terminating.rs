@@ -48,7 +48,7 @@ pub fn find_callee_targets(
 
     // An incoming MCPTT call is never refused for the limit of private calls, but counts towards that limit.
     if invitation.service == Service::McPtt && context.device_scope == DeviceScope::Cluster {
-        callee.permit = context.directory.private_calls.acquire(&callee.user.id, None);
+        callee.permit = context.state.private_calls.acquire(&callee.user.id, None);
     }
 
     // Choose automatic (6.3.2.2.5) or manual (6.3.2.2.6) commencement, on demand or on a pre-established session.
@@ -105,7 +105,7 @@ fn find_devices(
         devices = private_call_targets(user, *service, |_| true, context);
     }
     let first = devices.first().ok_or_else(|| {
-        if context.directory.bindings.of(callee, context.now).iter().any(|binding| binding.service == *service) {
+        if context.state.bindings.of(callee, context.now).iter().any(|binding| binding.service == *service) {
             no_settings("has published no answer mode, or uploaded no key")
         } else {
             no_binding("is not logged on")

@@ -80,7 +80,7 @@ pub fn authenticate(
         false => write!(f, "{}@{}", credentials.username, context.settings.domain),
     });
     let (rejection, reason) = match (
-        context.directory.digest_verifier.verify(context.now, source, message.method(), &credentials, known),
+        context.state.digest_verifier.verify(context.now, source, message.method(), &credentials, known),
         user,
     ) {
         // Only a sender who knows the password learns that the user is disabled.
@@ -115,7 +115,7 @@ pub fn authenticate(
 
 fn challenge(request: &IncomingRequest, cause: ChallengeCause, context: &mut RequestContext<'_>) -> Rejection {
     let nonce =
-        context.directory.digest_verifier.issue_nonce(context.now, context.random.random(), request.source.remote.ip());
+        context.state.digest_verifier.issue_nonce(context.now, context.random.random(), request.source.remote.ip());
     let challenge = |algorithm| Challenge {
         realm: context.settings.domain.clone(),
         nonce: nonce.clone(),

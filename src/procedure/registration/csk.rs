@@ -1,9 +1,9 @@
 //! The CSK, which protects the signalling of a device (TS 24.281 6.6): finds the key for a request, and gives the key
 //! to a binding.
 
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
 
-use crate::directory::{Binding, BindingRoute, User};
+use crate::directory::User;
 use crate::procedure::interconnect::partner_function;
 use crate::procedure::{
     Clause, Refusal, RequestContext, UploadedCsk, addressed_function, check_serves_clients, partners_only,
@@ -13,6 +13,7 @@ use crate::security::key::KeyId;
 use crate::security::mikey::MikeyError;
 use crate::security::xml::{ClearBody, ProtectionError, key_named_in};
 use crate::sip::IncomingRequest;
+use crate::state::{Binding, BindingRoute};
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 use crate::wire::service::Service;
@@ -66,7 +67,7 @@ pub fn security_context_of(
     }
     let uploaded =
         binding.map(|binding| binding.security.clone()).filter(|shield| *shield != SecurityContext::default());
-    let shield = uploaded.or_else(|| context.directory.configured_security.get(&user.id).map(|shield| shield.clone()));
+    let shield = uploaded.or_else(|| context.state.configured_security.get(&user.id).map(|shield| shield.clone()));
     shield.or((!context.settings.protection.policy.protects_anything()).then(SecurityContext::default))
 }
 
@@ -100,7 +101,7 @@ pub fn check_key_for_binding(
     context: &RequestContext<'_>,
 ) -> Result<Option<Arc<HopKey>>, Refusal> {
     if let Some(upload) = upload_named(named, context) {
-        let used = context.directory.used_uploads.lock().unwrap_or_else(PoisonError::into_inner);
+        let used = context.state.used_uploads.lock();
         let checked = if upload.user == user.id {
             used.check(upload.fingerprint, service)
         } else {
@@ -108,10 +109,10 @@ pub fn check_key_for_binding(
         };
         return checked.map(|()| Some(upload.key.clone())).map_err(refused_key);
     }
-    let Some(named) = named.filter(|_| !context.directory.configured_security.contains_key(&user.id)) else {
+    let Some(named) = named.filter(|_| !context.state.configured_security.contains_key(&user.id)) else {
         return Ok(None);
     };
-    let own = context.directory.bindings.of(&user.id, context.now);
+    let own = context.state.bindings.of(&user.id, context.now);
     let key = own.iter().find_map(|binding| binding.security.key_with_id(named));
     let key = key.filter(|key| !key.indexes.needs_rekey()).ok_or_else(|| {
         let (clause, reason) =
@@ -132,10 +133,10 @@ pub fn assign_key(
     let Some(key) = check_key_for_binding(user, service, named, context)? else { return Ok(()) };
     let upload = upload_named(named, context);
     if let Some(upload) = upload {
-        let mut used = context.directory.used_uploads.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut used = context.state.used_uploads.lock();
         used.record(upload.fingerprint, service, context.unix_time).map_err(refused_key)?;
     }
-    context.directory.bindings.change(&user.id, context.now, |bindings| {
+    context.state.bindings.change(&user.id, context.now, |bindings| {
         // Two shards may have decrypted the same key at once, but a key must have only one SRTCP index counter.
         let mut held = bindings.iter().filter_map(|binding| binding.security.key_with_id(key.key.id));
         let key = held.find(|held| held.key == key.key).unwrap_or(key);
@@ -161,7 +162,7 @@ fn security_context_for_binding(
     key: Arc<HopKey>,
     context: &RequestContext<'_>,
 ) -> SecurityContext {
-    let mut in_use = context.directory.security_in_use.entry(user.id.clone()).or_default();
+    let mut in_use = context.state.security_in_use.entry(user.id.clone()).or_default();
     in_use.retain(|(.., shield)| shield.upgrade().is_some());
     let former = in_use.iter().find(|(own_service, own_client, _)| (*own_service, &**own_client) == (service, client));
     if let Some(shield) = former.and_then(|(.., shield)| shield.upgrade()) {
@@ -190,7 +191,7 @@ pub fn claimed_identities(request: &IncomingRequest, context: &RequestContext<'_
 pub fn claimed_users<'a>(request: &IncomingRequest, context: &RequestContext<'a>) -> Vec<&'a Arc<User>> {
     let (directory, mut users) = (context.directory, Vec::<&Arc<User>>::new());
     for identity in claimed_identities(request, context) {
-        let bound = Service::ALL.map(|service| directory.user(&directory.bindings.user_of(service, &identity)?));
+        let bound = Service::ALL.map(|service| directory.user(&context.state.bindings.user_of(service, &identity)?));
         for user in [directory.owner_of(&identity).or(directory.user(&identity))].into_iter().chain(bound).flatten() {
             if !users.iter().any(|known| Arc::ptr_eq(known, user)) {
                 users.push(user);
@@ -230,8 +231,8 @@ fn security_contexts_of_sender(
 ) -> Vec<(SecurityContext, Option<Binding>)> {
     let mut shields = Vec::new();
     for user in claimed_users(request, context) {
-        shields.extend(context.directory.configured_security.get(&user.id).map(|shield| (shield.clone(), None)));
-        let bindings = context.directory.bindings.of(&user.id, context.now).into_iter();
+        shields.extend(context.state.configured_security.get(&user.id).map(|shield| (shield.clone(), None)));
+        let bindings = context.state.bindings.of(&user.id, context.now).into_iter();
         let with_keys = bindings.filter(|binding| binding.security != SecurityContext::default());
         shields.extend(with_keys.map(|binding| (binding.security.clone(), Some(binding))));
     }

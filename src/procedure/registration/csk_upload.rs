@@ -13,7 +13,7 @@ use super::authentication::{authenticate, authenticate_sender, user_with_passwor
 use super::csk::{UPLOAD_CLAUSE, claimed_identities, claimed_users, refused_key};
 use super::service_authorisation::{address_of_record, is_third_party};
 use super::third_party::client_register;
-use crate::directory::{Directory, Permit};
+use crate::directory::Directory;
 use crate::procedure::{Refusal, RequestContext, UploadedCsk, event_of};
 use crate::security::hop::{HopEnd, HopKey, KeyOrigin, SrtcpIndexes};
 use crate::security::key::{Key, KeyPurpose};
@@ -21,6 +21,7 @@ use crate::security::mikey::kms::{Certificate, Uid};
 use crate::security::mikey::{Fingerprint, KeyRing, MikeyError, precheck};
 use crate::settings::Settings;
 use crate::sip::{IncomingRequest, Rejection};
+use crate::state::Permit;
 use crate::wire::identity::Identity;
 use crate::wire::mikey::{self, SignedIMessage};
 use crate::wire::multipart;
@@ -90,8 +91,7 @@ pub fn find_upload(request: &IncomingRequest, context: &mut RequestContext<'_>) 
     let known: Option<Vec<_>> =
         messages.iter().map(|(_, fingerprint)| known_key(request, *fingerprint, context).map(Ok)).collect();
     let sender = claimed_identities(request, context).into_iter().next();
-    let permit =
-        sender.and_then(|sender| context.directory.waiting_uploads.acquire(&sender, Some(MAX_PENDING_PER_SENDER)));
+    let permit = sender.and_then(|sender| context.state.waiting_uploads.acquire(&sender, Some(MAX_PENDING_PER_SENDER)));
     let _permit = permit.ok_or_else(|| too_many_uploads("its sender has too many keys waiting to be opened"))?;
     Ok(Some(CskUpload {
         authenticated_user: context.authenticated_user.clone(),
@@ -107,7 +107,7 @@ pub fn receive_upload(upload: CskUpload, context: &mut RequestContext<'_>) -> Re
     for ((_, fingerprint), decrypted) in upload.messages.into_iter().zip(upload.decrypted) {
         let (user, key) = decrypted.map_err(refused_key)?;
         // A key that is uploaded again must keep its SRTCP index counter.
-        let own = context.directory.bindings.of(&user, context.now);
+        let own = context.state.bindings.of(&user, context.now);
         let known_key = own
             .iter()
             .filter_map(|binding| binding.security.key_with_id(key.id))
@@ -125,7 +125,7 @@ pub fn receive_upload(upload: CskUpload, context: &mut RequestContext<'_>) -> Re
 fn known_key(request: &IncomingRequest, message: Fingerprint, context: &RequestContext<'_>) -> Option<(Identity, Key)> {
     claimed_users(request, context).into_iter().find_map(|user| {
         let mut keys = context
-            .directory
+            .state
             .bindings
             .of(&user.id, context.now)
             .into_iter()

@@ -9,10 +9,11 @@ use std::time::Duration;
 use super::authentication::{authenticate, user_with_password};
 use super::csk::{assign_key, check_key_for_binding, key_of_info, unprotect_register_bodies};
 use super::service_authorisation::{address_of_record, bind, check_binding};
-use crate::directory::{Binding, BindingRoute, Registration, User};
+use crate::directory::User;
 use crate::procedure::{AcceptedRequest, Clause, Refusal, RequestContext};
 use crate::security::xml::ClearBody;
 use crate::sip::{IncomingRequest, Rejection, Transport};
+use crate::state::{Binding, BindingRoute, Registration};
 use crate::wire::multipart;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Header, NameAddr, Status, Uri, seconds};
@@ -58,7 +59,7 @@ pub fn register(request: &IncomingRequest, context: &mut RequestContext<'_>) -> 
     };
     let mut changed = vec![user.id.clone()];
     for action in &actions {
-        context.directory.bindings.change(&user.id, context.now, |bindings| bindings.retain(|it| !action.removes(it)));
+        context.state.bindings.change(&user.id, context.now, |bindings| bindings.retain(|it| !action.removes(it)));
         for binding in action.bindings() {
             changed.extend(bind(&user, binding.clone(), CLAUSE, context)?);
             assign_key(&user, binding.service, &binding.client_id, key_of_info(&bodies, binding.service), context)?;
@@ -148,7 +149,7 @@ fn check_actions(
     bodies: &[ClearBody],
     context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
-    let mut bindings = context.directory.bindings.of(&user.id, context.now);
+    let mut bindings = context.state.bindings.of(&user.id, context.now);
     for action in actions {
         bindings.retain(|known| !action.removes(known));
         for binding in action.bindings() {
@@ -166,7 +167,7 @@ fn contacts_of(user: &User, context: &RequestContext<'_>) -> BTreeSet<String> {
         let BindingRoute::Registered(registration) = binding.route else { return None };
         Some(format!("<{}>;expires={}", registration.contact, binding.expires_at.since(context.now).as_secs()))
     };
-    context.directory.bindings.of(&user.id, context.now).into_iter().filter_map(contact).collect()
+    context.state.bindings.of(&user.id, context.now).into_iter().filter_map(contact).collect()
 }
 
 impl ContactAction<'_> {

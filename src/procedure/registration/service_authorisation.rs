@@ -3,10 +3,11 @@
 
 use std::sync::Arc;
 
-use crate::directory::{Binding, User};
+use crate::directory::User;
 use crate::procedure::{CallParty, Clause, Refusal, RequestContext, Sender};
 use crate::security::token::TokenError;
 use crate::sip::{IncomingRequest, Rejection};
+use crate::state::Binding;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
@@ -43,7 +44,7 @@ pub fn determine_sender(
     context: &RequestContext<'_>,
 ) -> Result<CallParty, Refusal> {
     if let Sender::Partner { user, client } = sender {
-        let bindings = context.directory.bindings.of(user, context.now).into_iter();
+        let bindings = context.state.bindings.of(user, context.now).into_iter();
         let mut own = bindings.filter(|binding| (binding.service, &binding.client_id) == (service, client));
         let index = own.find_map(|binding| binding.settings(context.now)?.profile_index);
         let party = |user: Arc<User>| {
@@ -92,8 +93,8 @@ pub fn bindings_to<'a>(
     public_identity: &Identity,
     context: &RequestContext<'a>,
 ) -> Option<(&'a Arc<User>, Vec<Binding>)> {
-    let user = context.directory.user(&context.directory.bindings.user_of(service, public_identity)?)?;
-    let mut bindings = context.directory.bindings.of(&user.id, context.now);
+    let user = context.directory.user(&context.state.bindings.user_of(service, public_identity)?)?;
+    let mut bindings = context.state.bindings.of(&user.id, context.now);
     bindings.retain(|binding| binding.service == service && binding.public_identity == *public_identity);
     (!bindings.is_empty()).then_some((user, bindings))
 }
@@ -106,20 +107,16 @@ pub fn authorise(
     context: &RequestContext<'_>,
 ) -> Result<AuthorisedUser, Refusal> {
     let failed = |reason| Refusal::with_warning(Status::FORBIDDEN, WarningCode::AUTHORISATION_FAILED, clause, reason);
-    let grant = match context.directory.token_keys.current().verify(
-        token,
-        service,
-        &context.settings.tokens,
-        context.unix_time,
-    ) {
-        Ok(grant) => grant,
-        Err(TokenError::UnknownKey) if context.directory.token_keys.request_refresh() => {
-            let rejection = Rejection::because(Status::SERVICE_UNAVAILABLE, "the issuer's keys are being fetched");
-            let reason = "the token has a key that we have yet to fetch";
-            return Err(Refusal::new(rejection.header(Header::RetryAfter, 1), clause, reason));
-        }
-        Err(error) => return Err(failed(format!("the {service} token is refused: {error}"))),
-    };
+    let grant =
+        match context.state.token_keys.current().verify(token, service, &context.settings.tokens, context.unix_time) {
+            Ok(grant) => grant,
+            Err(TokenError::UnknownKey) if context.state.token_keys.request_refresh() => {
+                let rejection = Rejection::because(Status::SERVICE_UNAVAILABLE, "the issuer's keys are being fetched");
+                let reason = "the token has a key that we have yet to fetch";
+                return Err(Refusal::new(rejection.header(Header::RetryAfter, 1), clause, reason));
+            }
+            Err(error) => return Err(failed(format!("the {service} token is refused: {error}"))),
+        };
     let user = context
         .directory
         .user(&grant.user)
@@ -166,7 +163,7 @@ pub fn bind(
     context: &RequestContext<'_>,
 ) -> Result<Vec<Identity>, Refusal> {
     let (service, public_identity) = (binding.service, binding.public_identity.clone());
-    let bindings = &context.directory.bindings;
+    let bindings = &context.state.bindings;
     let implicit = user.profile(service, None).into_iter().flat_map(|profile| &profile.implicit_affiliations);
     let former_user = bindings.user_of(service, &public_identity).filter(|former| *former != user.id);
     bindings.change(&user.id, context.now, |bindings| {
@@ -200,7 +197,7 @@ pub fn bind(
 
 /// The info body that tells a device that its user has other devices, if there are any.
 pub fn multiple_devices(service: Service, user: &User, context: &RequestContext<'_>) -> Option<Part> {
-    let bindings = context.directory.bindings.of(&user.id, context.now);
+    let bindings = context.state.bindings.of(&user.id, context.now);
     let count = bindings.iter().filter(|binding| binding.service == service).count();
     (count > 1).then(|| Info { multiple_devices: Some(true), ..Info::default() }.to_part(service))
 }

@@ -9,11 +9,12 @@ use rand::RngExt;
 use super::authentication::authenticate_sender;
 use super::csk::{assign_key, check_key_for_binding};
 use super::service_authorisation::{authorise, bind, bindings_to, multiple_devices};
-use crate::directory::{Binding, BindingRoute, PublishedSettings, User};
+use crate::directory::User;
 use crate::procedure::{AcceptedRequest, Clause, Refusal, RequestContext, Sender, addressed_service, read_info};
 use crate::security::key::KeyId;
 use crate::security::xml::key_named_in;
 use crate::sip::{IncomingRequest, Rejection};
+use crate::state::{Binding, BindingRoute, PublishedSettings};
 use crate::wire::identity::Identity;
 use crate::wire::multipart;
 use crate::wire::service::Service;
@@ -61,7 +62,7 @@ pub fn publish_settings(
         expires_at: context.now + expires,
     };
     let is_meant = |known: &Binding| known.service == service && known.client_id == binding.client_id;
-    context.directory.bindings.change(&user.id, context.now, |bindings| match expires.is_zero() {
+    context.state.bindings.change(&user.id, context.now, |bindings| match expires.is_zero() {
         true => bindings.retain(|known| !is_meant(known)),
         false => bindings.iter_mut().filter(|known| is_meant(known)).for_each(|known| {
             known.settings = Some(published);

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use super::csk::{assign_key, check_key_for_binding, key_of_info, unprotect_register_bodies};
 use super::service_authorisation::{address_of_record, authorise, bind, bindings_to, multiple_devices};
-use crate::directory::{Binding, BindingRoute};
 use crate::procedure::{AcceptedRequest, Clause, Refusal, RequestContext, read_info};
 use crate::sip::{Hop, IncomingRequest};
+use crate::state::{Binding, BindingRoute};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::multipart;
@@ -104,7 +104,7 @@ fn apply_registration(
             && matches!(binding.route, BindingRoute::Core { .. })
             && client_id.is_none_or(|client_id| client_id == &*binding.client_id)
     };
-    context.directory.bindings.change(&user.id, context.now, |bindings| {
+    context.state.bindings.change(&user.id, context.now, |bindings| {
         for binding in bindings.iter_mut().filter(is_meant) {
             binding.route = BindingRoute::Core { hop, is_registered: true };
             binding.set_expiry(until);

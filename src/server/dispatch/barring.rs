@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use super::Dispatcher;
-use crate::directory::Barring;
 use crate::leg::Input;
 use crate::procedure::deregistration_message;
 use crate::server::owner::TransactionOwner;
 use crate::server::tags::TagMaker;
+use crate::state::Barring;
 use crate::time::Moment;
 
 impl Dispatcher {

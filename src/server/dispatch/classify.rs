@@ -134,7 +134,7 @@ fn is_leaving(node: &Node, request: &Message) -> bool {
 fn has_emergency_right(node: &Node, identity: &Identity) -> bool {
     let directory = node.directory();
     let bound =
-        Service::ALL.into_iter().filter_map(|service| directory.user(&directory.bindings.user_of(service, identity)?));
+        Service::ALL.into_iter().filter_map(|service| directory.user(&node.state.bindings.user_of(service, identity)?));
     let may_raise = |user: &User| user.profiles.iter().flatten().any(|profile| profile.rights.may_raise_any());
     directory.owner_of(identity).into_iter().chain(directory.user(identity)).chain(bound).any(|user| may_raise(user))
 }

@@ -8,7 +8,7 @@ use dashmap::Entry;
 use super::admission::start_trace;
 use super::{Dispatcher, DispatcherOutput, ShardWork};
 use crate::call::Call;
-use crate::directory::{EmergencyState, NodeTime};
+use crate::directory::NodeTime;
 use crate::leg::{Input, NodeChange};
 use crate::observe::Counter;
 use crate::procedure::emergency::{Effects, sync_group_state, sync_raised_state, sync_user};
@@ -16,6 +16,7 @@ use crate::procedure::group_call::Reentry;
 use crate::server::recovery::probing_time;
 use crate::server::runner::{CallRunner, IndexEntry};
 use crate::sip::{Command, IncomingRequest, Rejection, ServerId};
+use crate::state::EmergencyState;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::sip::{Header, Status};
@@ -55,7 +56,7 @@ impl Dispatcher {
     /// Closes the connections to a lost node. After a long silence, TCP waits for minutes between retransmissions, and
     /// the node would seem to be down for that long.
     pub(super) fn disconnect_from(&mut self, node: ServerId) {
-        let hops = self.node.directory().hops_to_server(node, &self.node.settings.listeners);
+        let hops = self.node.state.hops_to_server(&self.node.directory().partners, node, &self.node.settings.listeners);
         self.outputs.extend(hops.into_iter().map(|hop| DispatcherOutput::Disconnect(hop.remote)));
     }
 
@@ -74,8 +75,11 @@ impl Dispatcher {
     pub(super) fn yield_group_calls_to(&self, id: ServerId) {
         let directory = self.node.directory();
         let Some(other) = &directory.partners.server(id).node else { return };
-        let outranked =
-            self.node.group_calls.iter().filter(|it| directory.is_outranked_by(other, it.key().0, &it.key().1));
+        let outranked = self
+            .node
+            .group_calls
+            .iter()
+            .filter(|it| self.node.state.is_outranked_by(&directory.partners, other, it.key().0, &it.key().1));
         let calls = Vec::from_iter(outranked.map(|call| *call));
         calls.into_iter().for_each(|call| self.node.post(call, Input::YieldTo(other.clone())));
     }
@@ -85,7 +89,8 @@ impl Dispatcher {
     /// necessary.
     pub(super) fn reenter(&mut self, now: Moment, reentry: Box<Reentry>) {
         let (node, directory) = (self.node.clone(), self.node.directory().clone());
-        let host = directory.host_of(reentry.service, &reentry.group, &reentry.excluded_nodes);
+        let host =
+            self.node.state.host_of(&directory.partners, reentry.service, &reentry.group, &reentry.excluded_nodes);
         if let Some(host) = host.filter(|host| !directory.partners.is_this_node(host)) {
             return self.with_peer_client(now, |peer_client, peer_context| {
                 peer_client.request_reentry(peer_context, host, reentry)

@@ -5,7 +5,6 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::{Dispatcher, DispatcherOutput, ShardWork};
-use crate::directory::{EmergencyEnd, EmergencyState};
 use crate::leg::Input;
 use crate::observe::{CallTrace, Counter};
 use crate::procedure::emergency::{
@@ -16,6 +15,7 @@ use crate::procedure::{CallKind, RequestContext};
 use crate::server::owner::TransactionOwner;
 use crate::server::tags::TagMaker;
 use crate::sip::{Command, IncomingRequest, LegId};
+use crate::state::{EmergencyEnd, EmergencyState};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::rights::{EmergencyKind, EmergencyScope};
@@ -158,7 +158,7 @@ impl Dispatcher {
                 is_theirs(entry.trace.as_ref()?).then(|| entry.mailbox.post(Input::PrivateEmergencyEnded))
             });
         }
-        self.env.directory.load().emergencies.record_end(now, cleared, EmergencyEnd { at: (node.wall_clock)(now), by })
+        node.state.emergencies.record_end(now, cleared, EmergencyEnd { at: (node.wall_clock)(now), by })
     }
 
     /// Handles one change of an emergency state. Returns the users who must be notified of the state's end separately,

@@ -32,6 +32,7 @@ impl Environment {
             unix_time: (self.node.wall_clock)(now),
             random: &mut self.random,
             directory: self.directory.load(),
+            state: &self.node.state,
             session_handles: &self.node.session_handles,
             settings: &self.node.settings,
             authenticated_user: None,

@@ -245,7 +245,7 @@ impl Dispatcher {
             self.transactions.deadline(),
             self.watchers.deadline(),
             self.notifications.deadline(),
-            directory.emergencies.next_expiry(),
+            self.node.state.emergencies.next_expiry(),
             self.peer_client_deadline(&directory),
             self.save_at,
         ])

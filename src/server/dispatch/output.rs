@@ -7,7 +7,6 @@ use std::sync::Arc;
 use tokio::sync::mpsc::UnboundedSender;
 use tokio::sync::oneshot;
 
-use crate::directory::{Barring, EmergencyState};
 use crate::procedure::Readmission;
 use crate::procedure::emergency::EmergencyNotification;
 use crate::procedure::group_call::{PendingJoin, Reentry};
@@ -17,6 +16,7 @@ use crate::server::owner::TransactionOwner;
 use crate::server::runner::CallRunner;
 use crate::sip::{Command, ConnectionId, IncomingRequest, LegId, ServerId, Transmit};
 use crate::snapshot::Change;
+use crate::state::{Barring, EmergencyState};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::sip::Content;

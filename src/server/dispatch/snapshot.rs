@@ -41,7 +41,7 @@ impl Dispatcher {
         node.has_resumed.store(true, SeqCst);
         let directory = node.directory();
         let has_call = |service: Service, group: &Identity| {
-            let hosted = &directory.hosted[service.index()];
+            let hosted = &self.node.state.hosted[service.index()];
             hosted.here(group) > 0 || directory.partners.nodes.keys().any(|other| hosted.is_counted_at(other, group))
         };
         end_adhoc_states(has_call, &mut effects, &self.env.request_context(now));

@@ -24,7 +24,7 @@ impl Provisioner {
         Backup::of(
             EntityKind::ALL.map(|entity| state.definitions.added.all(entity)),
             Vec::from_iter(state.definitions.disabled.0.iter().cloned()),
-            &self.node.directory(),
+            &self.node.state,
             clocks(),
         )
     }
@@ -47,7 +47,7 @@ impl Provisioner {
         }
         self.store_and_install(state, next, rows, "it")?;
 
-        let [with_bindings, with_emergencies] = backup_state.restore(&self.node.directory(), clocks);
+        let [with_bindings, with_emergencies] = backup_state.restore(&self.node.directory(), &self.node.state, clocks);
         let (log_ons, alarms) = (with_bindings.len(), with_emergencies.len());
         for user in &with_bindings {
             for shard in &self.shards {

@@ -12,6 +12,7 @@ use crate::security::hop::{HopEnd, HopKey, KeyOrigin, SecurityContext, SrtcpInde
 use crate::security::key::KeyPurpose;
 use crate::server::node::Node;
 use crate::settings::Settings;
+use crate::state::RuntimeState;
 use crate::wire::identity::Identity;
 
 /// A second change within this time may leave a folder's modification time unchanged.
@@ -27,13 +28,14 @@ pub(super) struct AwaitedKeys {
 
 impl AwaitedKeys {
     /// Updates the set of waiting users. Must be called for each new directory.
-    pub(super) fn update(&mut self, directory: &Directory, touched: &BTreeSet<Identity>, settings: &Settings) {
+    pub(super) fn update(&mut self, touched: &BTreeSet<Identity>, node: &Node) {
+        let (directory, Node { settings, state, .. }) = (&*node.directory(), node);
         let lacks_key = |user: &Arc<User>| {
             settings.protection.policy.protects_anything()
                 && user.contact.is_some()
                 && directory.partners.serves(&user.id)
                 && is_here(directory, user)
-                && !directory.configured_security.contains_key(&user.id)
+                && !state.configured_security.contains_key(&user.id)
         };
         for user in touched {
             if !directory.user(user).is_some_and(lacks_key) {
@@ -60,7 +62,7 @@ impl AwaitedKeys {
         let Ok(keys) = Keys::load(folder) else { return };
         self.users.retain(|user| {
             let Some(key) = keys.configured_csk(user, HopEnd::Server) else { return true };
-            node.directory()
+            node.state
                 .configured_security
                 .insert(user.clone(), SecurityContext::new(node.settings.protection.policy, key));
             tracing::info!("the key of the fixed position {user} has been taken up");
@@ -88,12 +90,13 @@ pub(super) fn install_spks(keys: &Keys, partners: &mut Partners) -> Result<(), I
 pub(super) fn new_security_contexts(
     keys: &Keys,
     directory: &Directory,
+    state: &RuntimeState,
     touched: &TouchedIds,
     settings: &Settings,
 ) -> Vec<(Identity, SecurityContext)> {
     let owners =
         keys.ring.shared_keys.iter().filter(|shared| shared.purpose == KeyPurpose::Csk).map(|shared| &shared.owner);
-    let is_current = |user| directory.configured_security.get(user).is_some_and(|own| has_latest(&own, keys, user));
+    let is_current = |user| state.configured_security.get(user).is_some_and(|own| has_latest(&own, keys, user));
     let owners = owners.filter(|id| touched.users.contains(id));
     let due = owners.filter(|id| directory.user(id).is_some_and(|user| is_here(directory, user)) && !is_current(id));
     let security =

@@ -110,7 +110,7 @@ impl Provisioner {
         state.refreshers.set_dns_targets(self.host_names(&next_directory.directory)).map_err(cannot_look_up)?;
         let touched = next_directory.touched.users.clone();
         let _ = next_directory.swap_in(&self.node, clock::now());
-        state.awaited_keys.update(&self.node.directory(), &touched, &self.node.settings);
+        state.awaited_keys.update(&touched, &self.node);
         Ok(())
     }
 
@@ -266,7 +266,7 @@ impl Provisioner {
             tracing::error!("{}", cannot_look_up(error));
         }
         let change = next_directory.swap_in(&self.node, clock::now());
-        state.awaited_keys.update(&self.node.directory(), &touched, &self.node.settings);
+        state.awaited_keys.update(&touched, &self.node);
         self.send_to_all_shards(|| change.work());
         if let Some(store) = &state.store
             && !change.changed_users.is_empty()

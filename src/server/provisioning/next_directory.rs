@@ -6,10 +6,11 @@ use std::sync::Arc;
 use super::added::{MergedDefinitions, ParsedEntry};
 use super::files::LoadedConfig;
 use super::{Definitions, EntityKind, ProvisioningError, keys};
-use crate::directory::{Barring, Directory, TouchedIds, User};
+use crate::directory::{Directory, TouchedIds, User};
 use crate::security::hop::SecurityContext;
 use crate::server::dispatch::ShardWork;
 use crate::server::node::Node;
+use crate::state::Barring;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 
@@ -58,8 +59,8 @@ impl NextDirectory {
         if let Some(keys) = &files.io.own_keys {
             keys::install_spks(keys, &mut partners).map_err(|error| ProvisioningError::Conflict(error.to_string()))?;
         }
-        let (aliases, live) = (files.aliases.clone(), former.live().clone());
-        let directory = Directory::new(users, |id| disabled.0.contains(id), groups, aliases, partners, live);
+        let aliases = files.aliases.clone();
+        let directory = Directory::new(users, |id| disabled.0.contains(id), groups, aliases, partners);
         let touched = TouchedIds::everything_in([&former, &directory]);
         Ok(Self::new(node, files, directory, touched, faults))
     }
@@ -95,13 +96,13 @@ impl NextDirectory {
     pub fn swap_in(self, node: &Node, now: Moment) -> DirectoryChange {
         let directory = Arc::new(self.directory);
         for (user, security) in self.security_contexts {
-            directory.configured_security.insert(user, security);
+            node.state.configured_security.insert(user, security);
         }
         let partners = &directory.partners;
         let others = partners.nodes.values().filter(|other| !partners.is_this_node(other));
         others.for_each(|other| partners.server(other.server).health.suspect(now));
         let former = node.directory.swap(directory.clone());
-        let (changed_users, barring) = directory.reconcile_with(&former, &self.touched, now);
+        let (changed_users, barring) = directory.reconcile_with(&former, &node.state, &self.touched, now);
         let has_new_partners = !directory.partners.has_same_routes(&former.partners);
         DirectoryChange { changed_users, barring: barring.into(), has_new_partners }
     }
@@ -111,7 +112,7 @@ impl NextDirectory {
             .io
             .own_keys
             .as_ref()
-            .map(|keys| keys::new_security_contexts(keys, &directory, &touched, &node.settings));
+            .map(|keys| keys::new_security_contexts(keys, &directory, &node.state, &touched, &node.settings));
         Self { directory, touched, security_contexts: security_contexts.unwrap_or_default(), faults }
     }
 }

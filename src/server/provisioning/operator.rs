@@ -6,8 +6,8 @@ use std::sync::Arc;
 use tokio::sync::oneshot;
 
 use super::{EntityKind, Provisioner, ProvisionerState, ProvisioningError};
-use crate::directory::{BarReason, Barring, Binding, EmergencyState};
 use crate::server::dispatch::ShardWork;
+use crate::state::{BarReason, Barring, Binding, EmergencyState};
 use crate::store::Row;
 use crate::transport::clock;
 use crate::wire::identity::Identity;
@@ -32,7 +32,7 @@ impl Provisioner {
     /// Deregisters a device. The device leaves its calls and is notified, but may register again with its password.
     pub fn deregister(&self, user: &Identity, client: &str) -> Result<(), ProvisioningError> {
         let state = &mut *self.state.lock();
-        let mut bindings = self.node.directory().bindings.of(user, clock::now());
+        let mut bindings = self.node.state.bindings.of(user, clock::now());
         bindings.retain(|binding| *binding.client_id == *client);
         if bindings.is_empty() {
             return Err(ProvisioningError::NoDevice(user.clone(), client.into()));
@@ -70,7 +70,8 @@ impl Provisioner {
         let (directory, mut barring) = (self.node.directory(), Barring::default());
         let is_meant =
             |it: &mut Binding| *it.client_id == *client && it.node.is_none() && it.route.is_local_registration();
-        let dropped = directory.bindings.change(user, clock::now(), |all| Vec::from_iter(all.extract_if(.., is_meant)));
+        let dropped =
+            self.node.state.bindings.change(user, clock::now(), |all| Vec::from_iter(all.extract_if(.., is_meant)));
         barring.devices.insert((user.clone(), client.into()), BarReason::Deregistered);
         if let Some(user) = directory.user(user) {
             barring.add_devices(user, dropped, BarReason::Deregistered);

@@ -12,9 +12,9 @@ use super::entry::PreEmptionRank;
 use super::node::{CallEntry, Mailbox, Node};
 use super::registry::{CallHandle, Slot};
 use crate::call::Call;
-use crate::directory::Permit;
 use crate::observe::CallTrace;
 use crate::relay::{CallMedia, Topology};
+use crate::state::Permit;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
@@ -50,7 +50,7 @@ impl IndexEntry {
     }
 
     pub fn of_group(node: &Node, key: (Service, Identity)) -> Self {
-        Self::Group { _hosting: node.directory().hosted[key.0.index()].acquire(&key.1, None), key }
+        Self::Group { _hosting: node.state.hosted[key.0.index()].acquire(&key.1, None), key }
     }
 }
 

@@ -174,6 +174,7 @@ pub(super) fn with_call_context<R>(
         effects: &mut step_effects.effects,
         media: &mut CallMediaPlane { media, outbox, changed: changed_legs, sent_control: spoken },
         directory: env.directory.load(),
+        state: &node.state,
         session_handles: &node.session_handles,
         settings: &node.settings,
         identifiers: &TagMaker { node, shard: *shard, owner: TransactionOwner::Call(call) },

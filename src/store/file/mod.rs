@@ -22,9 +22,9 @@ use super::contents::FileSource;
 use super::journal::{self, Journal};
 use super::table::{FORMAT, Row, Table};
 use super::{StoreError, StoreEvent, StoreHooks, bindings, emergencies};
-use crate::directory::RuntimeState;
 use crate::keys::StoreCipher;
 use crate::snapshot::Clocks;
+use crate::state::RuntimeState;
 use crate::time::Moment;
 use crate::transport::clock;
 use crate::wire::identity::Identity;
@@ -38,7 +38,7 @@ pub struct FileStore {
     /// `None` after a failed commit. The next commit of calls loads the journal again.
     journal: Option<Journal>,
     format: u32,
-    directory: Arc<RuntimeState>,
+    state: Arc<RuntimeState>,
     cipher: Option<StoreCipher>,
     hooks: Arc<dyn StoreHooks>,
     monitor: FileMonitor,
@@ -70,8 +70,8 @@ impl FileStore {
         let FileSource { path, journal, format } = source;
         fs::set_permissions(&path, Permissions::from_mode(OWNER_ONLY))?;
         let database = Some(builder().open(&path)?);
-        let (directory, monitor) = (hooks.directory().live().clone(), FileMonitor::new());
-        let mut file = Self { database, journal: Some(journal), path, format, directory, cipher, hooks, monitor };
+        let (state, monitor) = (hooks.state().clone(), FileMonitor::new());
+        let mut file = Self { database, journal: Some(journal), path, format, state, cipher, hooks, monitor };
         // A full disk must not prevent startup. Every write tries the migration again, and reports any failure.
         if let Err(error) = file.migrate() {
             tracing::error!("the store cannot be rewritten in format {FORMAT} yet, which seals its keys: {error}");
@@ -84,7 +84,7 @@ impl FileStore {
     fn rows_of<'a>(&self, users: impl IntoIterator<Item = &'a Identity>) -> Vec<Row> {
         let clocks = clocks();
         let rows = users.into_iter().flat_map(|user| {
-            let alarms = emergencies::encode(&self.directory.emergencies.records_of(user), clocks);
+            let alarms = emergencies::encode(&self.state.emergencies.records_of(user), clocks);
             let records = [(Table::Bindings, self.bindings_of(user, clocks)), (Table::Emergencies, alarms)];
             records.map(|(table, json)| Row { table, id: user.clone(), json })
         });
@@ -92,7 +92,7 @@ impl FileStore {
     }
 
     fn bindings_of(&self, user: &Identity, clocks: Clocks) -> Option<String> {
-        bindings::encode(user, &self.directory.bindings.of(user, clocks.now), clocks, self.cipher.as_ref())
+        bindings::encode(user, &self.state.bindings.of(user, clocks.now), clocks, self.cipher.as_ref())
     }
 
     /// Rewrites a file of an earlier format.
@@ -122,7 +122,7 @@ impl FileStore {
         }
         copy_table(journal::SEGMENTS, old, new)?;
         let (mut bindings, clocks) = (new.open_table(definition_of(Table::Bindings))?, clocks());
-        for user in self.directory.bindings.users() {
+        for user in self.state.bindings.users() {
             if let Some(json) = self.bindings_of(&user, clocks) {
                 bindings.insert(user.as_str(), json.as_str())?;
             }
@@ -208,8 +208,8 @@ impl FileStore {
             return Err(StoreError::InUse);
         }
         path.parent().into_iter().try_for_each(fs::create_dir_all)?;
-        let emergency_users = self.directory.emergencies.all_records().into_iter().map(|state| state.user.clone());
-        let users = BTreeSet::from_iter(self.directory.bindings.users().into_iter().chain(emergency_users));
+        let emergency_users = self.state.emergencies.all_records().into_iter().map(|state| state.user.clone());
+        let users = BTreeSet::from_iter(self.state.bindings.users().into_iter().chain(emergency_users));
         let rows = [self.rows_of(&users), self.hooks.definitions()].concat();
         let temporary = path.with_added_extension("rewriting");
         let new = create_database(&temporary, |new| write_rows(new, rows))

@@ -14,7 +14,8 @@ use super::changes::ChangeStream;
 use super::client::RedisClient;
 use super::layout::HEARTBEAT_PREFIX;
 use crate::directory::{Directory, NodeName};
-use crate::store::{NodePhase, StoreError};
+use crate::state::RuntimeState;
+use crate::store::{NodePhase, StoreError, StoreHooks};
 use crate::time::Moment;
 use crate::transport::clock;
 use crate::wire::identity::Identity;
@@ -47,16 +48,16 @@ impl Heartbeats {
         &mut self,
         client: &mut RedisClient,
         changes: &mut ChangeStream,
-        directory: &Directory,
-        phase: NodePhase,
+        hooks: &dyn StoreHooks,
     ) -> Result<(), StoreError> {
+        let (directory, state, phase) = (&hooks.directory(), hooks.state(), hooks.phase());
         if phase == NodePhase::HandingOver {
             return Ok(());
         }
         let (now, node) = (clock::now(), client.settings.node.clone());
         let is_reset = self.written.is_none();
         let (mut written, mut fields) = (self.written.take().unwrap_or_default(), Vec::new());
-        for (kind, counts) in directory.shared_counts() {
+        for (kind, counts) in state.shared_counts() {
             let mut ids = counts.take_changed();
             if is_reset {
                 ids.extend(counts.all_here());
@@ -73,7 +74,7 @@ impl Heartbeats {
         }
         if is_reset || self.last_sent.is_none_or(|(at, former)| now.since(at) >= INTERVAL || former != phase) {
             self.last_sent = Some((now, phase));
-            directory.node_statuses.named(&node).is_draining.store(phase == NodePhase::Draining, Relaxed);
+            state.node_statuses.named(&node).is_draining.store(phase == NodePhase::Draining, Relaxed);
             fields.push((STATE.into(), if phase == NodePhase::Draining { DRAINING } else { "serving" }.into()));
         }
         if !fields.is_empty() {
@@ -94,43 +95,43 @@ impl Heartbeats {
     }
 
     /// Applies an update from the stream. Ignores the update unless it belongs to another node's heartbeat.
-    pub fn apply_update(&mut self, directory: &Directory, name: &str, value: &str) {
+    pub fn apply_update(&mut self, hooks: &dyn StoreHooks, name: &str, value: &str) {
         if let Some((node, field)) = name.strip_prefix(HEARTBEAT_PREFIX).and_then(|name| name.split_once(':'))
-            && let Some(node) = other_node(directory, node)
+            && let Some(node) = other_node(&hooks.directory(), node)
         {
-            apply_field(directory, &node, field, value);
-            directory.node_statuses.named(&node).has_recent_heartbeat.store(true, Relaxed);
+            apply_field(hooks.state(), &node, field, value);
+            hooks.state().node_statuses.named(&node).has_recent_heartbeat.store(true, Relaxed);
             self.last_heard.insert(node, clock::now());
         }
     }
 
     /// Reads the counts of all other nodes, and replaces the counts that were known before.
-    pub fn read_all(client: &mut RedisClient, directory: &Directory) -> Result<(), StoreError> {
+    pub fn read_all(client: &mut RedisClient, hooks: &dyn StoreHooks) -> Result<(), StoreError> {
         let (mut cursor, mut found) = (Some(0), BTreeSet::new());
         while let Some(keys) = client.scan(HEARTBEAT_PREFIX, &mut cursor)? {
             for key in keys {
                 let named = client.layout.shared_name_of(&key).and_then(|name| name.strip_prefix(HEARTBEAT_PREFIX));
-                let Some(node) = named.and_then(|node| other_node(directory, node)) else { continue };
+                let Some(node) = named.and_then(|node| other_node(&hooks.directory(), node)) else { continue };
                 let (fields,): (BTreeMap<String, String>,) = client.query(pipe().hgetall(&key))?;
-                fields.iter().for_each(|(field, value)| apply_field(directory, &node, field, value));
+                fields.iter().for_each(|(field, value)| apply_field(hooks.state(), &node, field, value));
                 found.extend(fields.into_keys().map(|field| (node.clone(), field)));
             }
         }
-        for (kind, counts) in directory.shared_counts() {
+        for (kind, counts) in hooks.state().shared_counts() {
             counts.forget(|node, id| !found.contains(&(node.clone(), format!("{kind}:{id}"))));
         }
         Ok(())
     }
 
-    pub fn expire_silent_nodes(&mut self, directory: &Directory) {
+    pub fn expire_silent_nodes(&mut self, state: &RuntimeState) {
         for (node, _) in self.last_heard.extract_if(.., |_, at| clock::now().since(*at) > SILENCE_TIMEOUT) {
-            directory.node_statuses.named(&node).has_recent_heartbeat.store(false, Relaxed);
+            state.node_statuses.named(&node).has_recent_heartbeat.store(false, Relaxed);
         }
     }
 }
 
-fn apply_field(directory: &Directory, node: &NodeName, field: &str, value: &str) {
-    let (status, all_counts) = (directory.node_statuses.named(node), directory.shared_counts());
+fn apply_field(state: &RuntimeState, node: &NodeName, field: &str, value: &str) {
+    let (status, all_counts) = (state.node_statuses.named(node), state.shared_counts());
     match field.split_once(':') {
         None if field == STATE => status.is_draining.store(value == DRAINING, Relaxed),
         None if field == RESET => all_counts.iter().for_each(|(_, counts)| counts.forget(|other, _| other == node)),

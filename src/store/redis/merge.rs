@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use crate::directory::{Binding, Emergencies, EmergencyState};
+use crate::state::{Binding, Emergencies, EmergencyState};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 
@@ -102,7 +102,7 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
-    use crate::directory::BindingRoute;
+    use crate::state::BindingRoute;
     use crate::wire::rights::{EmergencyKind, EmergencyScope};
     use crate::wire::service::Service::McPtt;
 

@@ -96,19 +96,19 @@ fn read_table(client: &mut RedisClient, table: Table) -> Result<StoredRows, Stor
 impl Backend for RedisStore {
     fn save(&mut self, users: &BTreeSet<Identity>, calls: &CallBatch) -> Result<(), StoreError> {
         self.with_connection(calls, |store| {
-            let directory = store.hooks.directory();
+            let state = store.hooks.state().clone();
             let due_users = Vec::from_iter(users.union(&store.lost_users));
             if store.hooks.settings().protection.has_keys {
-                node_state::write_keys(&mut store.client, &due_users, &directory, store.cipher.as_ref())?;
+                node_state::write_keys(&mut store.client, &due_users, &state, store.cipher.as_ref())?;
             }
-            node_state::write_ends(&mut store.client, &due_users, &directory, &mut store.with_ends)?;
+            node_state::write_ends(&mut store.client, &due_users, &state, &mut store.with_ends)?;
             store.lost_users.clear();
             let rows =
                 users.iter().flat_map(|user| [Table::Emergencies, Table::Bindings].map(|it| RowName(it, user.clone())));
             let changed = rows.filter(|name| store.cache.needs_write(name));
             let names = Vec::from_iter(BTreeSet::from_iter(changed.chain(store.cache.lost.iter().cloned())));
             names.chunks(CHUNK_SIZE).try_for_each(|names| store.write_rows(names))?;
-            store.heartbeats.write(&mut store.client, &mut store.changes, &directory, store.hooks.phase())?;
+            store.heartbeats.write(&mut store.client, &mut store.changes, &*store.hooks)?;
             node_state::write_calls(&mut store.client, calls)?;
             store.read_changes()
         })
@@ -149,10 +149,10 @@ impl RedisStore {
         cipher: Option<StoreCipher>,
         outdated: &[Identity],
     ) -> Result<Self, StoreError> {
-        node_state::write_keys(&mut client, &Vec::from_iter(outdated), &hooks.directory(), cipher.as_ref())?;
+        node_state::write_keys(&mut client, &Vec::from_iter(outdated), hooks.state(), cipher.as_ref())?;
         client.raise_format()?;
         let cache = RowCache::new(hooks.clone(), pending.clone(), client.settings.node.clone());
-        let with_ends = hooks.directory().emergencies.all_records().iter().map(|end| end.user.clone()).collect();
+        let with_ends = hooks.state().emergencies.all_records().iter().map(|end| end.user.clone()).collect();
         let now = clock::now();
         let mut store = Self {
             with_ends,
@@ -206,7 +206,7 @@ impl RedisStore {
                 self.hooks.notify(StoreEvent::NodeReplaced);
             }
         }
-        self.heartbeats.expire_silent_nodes(&self.hooks.directory());
+        self.heartbeats.expire_silent_nodes(self.hooks.state());
         if now.since(self.last_sweep) > TOMBSTONE_TTL / 24 {
             self.last_sweep = now;
             self.cache.expire_tombstones();
@@ -226,7 +226,7 @@ impl RedisStore {
             tracing::warn!("the store has lost writes, or this node has missed some, so it compares everything");
             self.read_everything()?;
             self.lost_users
-                .extend(self.hooks.directory().bindings.users().into_iter().chain(self.with_ends.iter().cloned()));
+                .extend(self.hooks.state().bindings.users().into_iter().chain(self.with_ends.iter().cloned()));
         }
         self.heartbeats.invalidate();
         node_state::remove_orphaned_calls(&mut self.client, |number| self.pending.backlog.lock().is_written(number))?;
@@ -247,7 +247,7 @@ impl RedisStore {
             self.read_rows(&names)?;
         }
         unseen.iter().for_each(|name| self.cache.apply_stored(name, None));
-        Heartbeats::read_all(&mut self.client, &self.hooks.directory())?;
+        Heartbeats::read_all(&mut self.client, &*self.hooks)?;
         self.changes = changes;
         Ok(())
     }
@@ -256,13 +256,12 @@ impl RedisStore {
     /// writes.
     fn read_changes(&mut self) -> Result<(), StoreError> {
         let Page { updates, last_id, has_more } = self.changes.read(&mut self.client)?;
-        let directory = self.hooks.directory();
         let mut names = BTreeSet::new();
         for (name, value) in &updates {
             match RowName::parse(name) {
                 Some(name) if value.parse().is_ok_and(|it| Version(it) == self.cache.version_of(&name)) => {}
                 Some(name) => _ = names.insert(name),
-                None => self.heartbeats.apply_update(&directory, name, value),
+                None => self.heartbeats.apply_update(&*self.hooks, name, value),
             }
         }
         Vec::from_iter(names).chunks(CHUNK_SIZE).try_for_each(|names| self.read_rows(names))?;

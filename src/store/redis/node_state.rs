@@ -6,8 +6,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use redis::pipe;
 
 use super::client::RedisClient;
-use crate::directory::Directory;
 use crate::keys::StoreCipher;
+use crate::state::RuntimeState;
 use crate::store::backlog::CallBatch;
 use crate::store::calls::{SavedCalls, position_of};
 use crate::store::table::StoredRows;
@@ -53,14 +53,14 @@ pub fn read_by_user(client: &mut RedisClient, name: &str) -> Result<StoredRows, 
 pub fn write_keys(
     client: &mut RedisClient,
     users: &[&Identity],
-    directory: &Directory,
+    state: &RuntimeState,
     cipher: Option<&StoreCipher>,
 ) -> Result<(), StoreError> {
     let key = client.layout.own(KEYS);
     for users in users.chunks(CHUNK_SIZE) {
         let (clocks, mut commands) = (clocks(), pipe());
         for user in users {
-            let mut bindings = directory.bindings.of(user, clocks.now);
+            let mut bindings = state.bindings.of(user, clocks.now);
             bindings.retain(|binding| binding.security.sending_key().is_some());
             match bindings::encode(user, &bindings, clocks, cipher) {
                 Some(json) => commands.hset(&key, user.as_str(), json.as_str()).ignore(),
@@ -77,12 +77,12 @@ pub fn write_keys(
 pub fn write_ends(
     client: &mut RedisClient,
     users: &[&Identity],
-    directory: &Directory,
+    state: &RuntimeState,
     with_ends: &mut BTreeSet<Identity>,
 ) -> Result<(), StoreError> {
     let (key, clocks) = (client.layout.own(ENDS), clocks());
     for &user in users {
-        let mut ends = directory.emergencies.records_of(user);
+        let mut ends = state.emergencies.records_of(user);
         ends.retain(|record| record.progress.end.is_some());
         match emergencies::encode(&ends, clocks) {
             Some(json) => {

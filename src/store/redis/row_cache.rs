@@ -11,7 +11,8 @@ use foldhash::HashMap;
 
 use super::layout::{RowName, Version};
 use super::merge;
-use crate::directory::{Binding, EmergencyState, NodeName};
+use crate::directory::NodeName;
+use crate::state::{Binding, EmergencyState};
 use crate::store::backend::PendingWrites;
 use crate::store::{StoreEvent, StoreHooks, Table, bindings, emergencies};
 
@@ -54,7 +55,7 @@ impl RowCache {
     pub fn new(hooks: Arc<dyn StoreHooks>, pending: Arc<PendingWrites>, node: NodeName) -> Self {
         let (bases, unconfirmed, lost) = Default::default();
         let mut cache = Self { hooks, pending, node, bases, unconfirmed, lost, is_starting: true };
-        for name in cache.hooks.directory().bindings.users().into_iter().map(|user| RowName(Table::Bindings, user)) {
+        for name in cache.hooks.state().bindings.users().into_iter().map(|user| RowName(Table::Bindings, user)) {
             cache
                 .bases
                 .insert(name.clone(), Base { version: Version::default(), content: cache.current_content(&name) });
@@ -65,11 +66,11 @@ impl RowCache {
     pub fn finish_startup(&mut self) {
         self.is_starting = false;
         // The other nodes must learn of the registrations that this node's configuration no longer allows.
-        let (directory, now) = (self.hooks.directory(), self.hooks.clocks().now);
+        let (state, now) = (self.hooks.state(), self.hooks.clocks().now);
         for (name, base) in &self.bases {
             let RowContent::Bindings(stored) = &base.content else { continue };
             let count_own = |all: &[Binding]| all.iter().filter(|it| it.node.is_none() && it.expires_at > now).count();
-            if count_own(stored) > 0 && count_own(stored) > count_own(&directory.bindings.of(&name.1, now)) {
+            if count_own(stored) > 0 && count_own(stored) > count_own(&state.bindings.of(&name.1, now)) {
                 self.lost.insert(name.clone());
             }
         }
@@ -148,13 +149,13 @@ impl RowCache {
 
     /// The row's content according to this node's memory.
     pub fn current_content(&self, name @ RowName(table, id): &RowName) -> RowContent {
-        let directory = self.hooks.directory();
+        let state = self.hooks.state();
         match table {
             Table::Bindings => {
-                let bindings = directory.bindings.of(id, self.hooks.clocks().now);
+                let bindings = state.bindings.of(id, self.hooks.clocks().now);
                 RowContent::Bindings(bindings.into_iter().filter(|binding| !binding.is_presumed()).collect())
             }
-            Table::Emergencies => RowContent::Emergencies(directory.emergencies.raised_by(id)),
+            Table::Emergencies => RowContent::Emergencies(state.emergencies.raised_by(id)),
             _ => self.base_content(name),
         }
     }
@@ -169,7 +170,7 @@ impl RowCache {
         name @ RowName(table, id): &RowName,
         json: Option<&str>,
     ) -> Result<RowContent, String> {
-        let (clocks, directory) = (self.hooks.clocks(), self.hooks.directory());
+        let (clocks, directory, state) = (self.hooks.clocks(), self.hooks.directory(), self.hooks.state());
         let notify = |event| {
             if !self.is_starting {
                 self.hooks.notify(event);
@@ -184,7 +185,7 @@ impl RowCache {
                 for binding in &mut theirs {
                     binding.node.take_if(|node| *node == self.node);
                 }
-                let base = directory.bindings.change(id, clocks.now, |ours| {
+                let base = state.bindings.change(id, clocks.now, |ours| {
                     let base = merge::bindings(base, ours, theirs, clocks.now);
                     if self.is_starting {
                         directory.retain_allowed(id, ours);
@@ -200,7 +201,7 @@ impl RowCache {
                 // not been announced yet.
                 let now = Some(clocks.now).filter(|_| !self.is_starting);
                 let merge::MergedEmergencies { base, changed } =
-                    merge::emergencies(base, &directory.emergencies, id, theirs, now);
+                    merge::emergencies(base, &state.emergencies, id, theirs, now);
                 for emergency in changed {
                     let state = if emergency.is_outstanding() { "is outstanding" } else { "has ended at another node" };
                     tracing::warn!("the {emergency} {state}");

@@ -71,7 +71,7 @@ fn run(Seed(seed): &Seed, totals: &mut Totals) {
         totals.ordinary_legs += shown.iter().filter(|urgency| **urgency == Urgency::Normal).count() as u64;
     }
     let emergencies = Vec::from_iter(world.hosts.iter().map(|host| {
-        let all = host.node.directory().emergencies.all_outstanding();
+        let all = host.node.state.emergencies.all_outstanding();
         BTreeMap::from_iter(all.iter().map(|raised| (raised.to_string(), raised.since.as_millis())))
     }));
     assert!(emergencies.iter().all(|own| *own == emergencies[0]), "{emergencies:?}");

@@ -54,9 +54,10 @@ fn cluster(seed: u64, homes: [usize; 4], edits: &[(&str, &str)]) -> World {
 
 /// The indexes of the nodes, in the order in which the nodes are chosen to control the group's call.
 fn controlling_order_for(group: &str) -> [usize; 3] {
-    let (directory, mut excluded) = (cluster(0, [0; 4], &[]).node.directory().clone(), Vec::new());
+    let (first, mut excluded) = (cluster(0, [0; 4], &[]).node.clone(), Vec::new());
+    let directory = first.directory();
     [(); 3].map(|()| {
-        let node = directory.host_of(Service::McPtt, &mc_id(group), &excluded).unwrap();
+        let node = first.state.host_of(&directory.partners, Service::McPtt, &mc_id(group), &excluded).unwrap();
         excluded.push(node.server);
         NODES.iter().position(|name| *name == node.name).unwrap()
     })

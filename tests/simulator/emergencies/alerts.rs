@@ -1,10 +1,10 @@
 //! Emergency alerts that are raised and cancelled by SIP MESSAGE.
 
-use callout::Service::{McPtt, McVideo};
+use callout::Service::{self, McPtt, McVideo};
 use callout::internals::client::core::AlertAction::{Cancel, Raise};
 use callout::internals::client::core::Output;
 use callout::internals::wire::xml::presence::Topic;
-use callout::{Alert, AlertOptions, CallOptions, Service, Update};
+use callout::{Alert, AlertOptions, CallOptions, Update};
 
 use super::{LOCATION, world, world_without_right};
 use crate::clients::SECOND;
@@ -198,7 +198,7 @@ fn a_repeated_ad_hoc_alert_keeps_a_limited_number_of_its_earlier_recipients() {
     let mut world = world(&[("[adhoc]", "[adhoc]\nmax-participants = 2")], &CREW);
     let mut raise = |users: [callout::Identity; 2]| {
         world.alert("alice", Raise, AlertOptions::adhoc(McPtt, users));
-        Vec::from_iter(world.controller.directory().emergencies.all_outstanding()[0].audience.iter().cloned())
+        Vec::from_iter(world.controller.state.emergencies.all_outstanding()[0].audience.iter().cloned())
     };
     raise([mc_id("bob"), "sip:nobody@unknown.example.org".parse().unwrap()]);
     assert_eq!(raise(["carol", "dave"].map(mc_id)), ["bob", "carol", "dave"].map(mc_id));

@@ -4,10 +4,10 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use callout::Service::{McPtt, McVideo};
-use callout::Urgency::{Emergency, ImminentPeril};
+use callout::Service::{self, McPtt, McVideo};
+use callout::Urgency::{self, Emergency, ImminentPeril};
 use callout::internals::client::core::{Action, AlertAction, Output};
-use callout::{AlertOptions, AnswerMode, ClientError, Service, Urgency};
+use callout::{AlertOptions, AnswerMode, ClientError};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
@@ -53,7 +53,7 @@ fn run(Seed(seed): &Seed) -> Urgency {
     world.impairments = Impairments::default();
     world.run(SECOND * 60);
 
-    let raised = world.controller.directory().emergencies.all_outstanding();
+    let raised = world.controller.state.emergencies.all_outstanding();
     let in_call = raised.iter().filter(|raised| seed % 3 == 1 || raised.target != mc_id("crew"));
     let urgency = in_call.map(|raised| raised.kind.urgency()).max().unwrap_or_default();
     assert_eq!(world.users_in_calls(names), names.join(" "));

@@ -156,7 +156,7 @@ fn a_retry_does_not_bring_back_what_has_been_cleared_meanwhile() {
         world.run(SHORT_WAIT / 100);
         world.out_of_coverage.insert("alice");
         world.run(SECOND * 40);
-        let outstanding = world.controller.directory().emergencies.all_outstanding();
+        let outstanding = world.controller.state.emergencies.all_outstanding();
         assert_eq!(outstanding.len(), 2);
         outstanding.into_iter().for_each(|emergency| assert!(world.clear_as_operator(emergency)));
         (0..world.hosts.len()).for_each(|host_index| world.crash_and_restart(host_index));
@@ -208,7 +208,7 @@ fn the_originator_and_the_operator_learn_whether_an_alert_has_reached_anybody() 
         world.out_of_coverage.insert("bob");
         world.alert("alice", AlertAction::Raise, AlertOptions::to_group(service, mc_id("crew")));
         world.run(SECOND * 60);
-        let alert = world.controller.directory().emergencies.all_outstanding().remove(0);
+        let alert = world.controller.state.emergencies.all_outstanding().remove(0);
         assert_eq!((alert.deliveries().reached(), world.count(Counter::EmergenciesUndelivered)), (0, 1));
         assert!(!world.has_been_told_of_delivery("alice"));
 

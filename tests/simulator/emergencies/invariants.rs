@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use callout::internals::client::core::{Action, Agent, AlertAction, CallNumber};
-use callout::internals::directory::EmergencyState;
 use callout::internals::observe::Counter;
+use callout::internals::state::EmergencyState;
 use callout::internals::wire::rights::EmergencyKind;
 use callout::internals::wire::xml::presence::Topic;
 use callout::{AlertOptions, CallOptions, Identity, Service, Urgency};
@@ -179,7 +179,7 @@ impl Run {
     }
 
     fn clear_as_operator(&mut self) {
-        let outstanding = self.world.controller.directory().emergencies.all_outstanding();
+        let outstanding = self.world.controller.state.emergencies.all_outstanding();
         let Some(emergency) = outstanding.choose(&mut self.world.random).cloned() else { return };
         // A second request of the originator may still be in transit. That request would raise a new emergency.
         let expected = self.expected.entry(key_of(&emergency)).or_insert(Expected::Either);
@@ -228,8 +228,9 @@ impl Run {
 
     fn check(&mut self) {
         let directory = self.world.controller.directory();
-        let outstanding =
-            BTreeSet::from_iter(directory.emergencies.all_outstanding().iter().map(|emergency| key_of(emergency)));
+        let outstanding = BTreeSet::from_iter(
+            self.world.controller.state.emergencies.all_outstanding().iter().map(|emergency| key_of(emergency)),
+        );
         // A call that is placed again inherits the user's emergency state (TS 24.281 6.2.8.1.1).
         let has_raised = |user| self.expected.keys().any(|(originator, ..)| originator == user);
         assert!(outstanding.iter().all(|(user, ..)| has_raised(user)), "nobody has raised one of {outstanding:?}");

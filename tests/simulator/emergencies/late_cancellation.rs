@@ -138,7 +138,7 @@ fn an_invitation_does_not_name_a_user_whose_emergency_has_ended_as_the_caller() 
         world.act_in_latest_call(name, raise(Urgency::Emergency, false));
     }
     for (cleared, caller) in [("bob", "carol"), ("carol", "alice")] {
-        let emergency = world.controller.directory().emergencies.raised_by(&mc_id(cleared)).remove(0);
+        let emergency = world.controller.state.emergencies.raised_by(&mc_id(cleared)).remove(0);
         assert!(world.clear_as_operator(emergency));
         // Wait until the retransmissions of any earlier INVITE have ended.
         world.run(SECOND * 40);

@@ -15,14 +15,14 @@ mod rights;
 use std::sync::Arc;
 
 use callout::internals::client::core::{Action, AlertAction, Output, UrgencyAction};
+use callout::internals::server::dispatch::ShardWork;
+use callout::internals::state::EmergencyState;
 use callout::internals::wire::sip::{Header, Message};
 use callout::{AlertOptions, CallKind, CallOptions, ClientError, EmergencyStates, Identity, Service, Update, Urgency};
 
 use crate::clients::SHORT_WAIT;
 use crate::groups::{group_world, mc_id};
 use crate::world::{SERVER, World, address_of};
-use callout::internals::directory::EmergencyState;
-use callout::internals::server::dispatch::ShardWork;
 
 const RIGHTS_TO_RAISE: [&str; 8] = [
     "allow-emergency-private-call",
@@ -129,7 +129,7 @@ impl World {
 
     /// The emergencies and alerts that the controlling server has as outstanding.
     fn outstanding_emergencies(&self) -> Vec<String> {
-        let all = self.controller.directory().emergencies.all_outstanding();
+        let all = self.controller.state.emergencies.all_outstanding();
         all.iter().map(|raised| format!("{} of {}", raised.kind, name_of(&raised.user))).collect()
     }
 

@@ -213,7 +213,7 @@ fn a_private_call_is_downgraded_after_a_cancellation_by_message_or_by_an_operato
         let mut world = world(&[], &["alice", "bob"]);
         world.dial("alice", private_call_to(service, "bob").emergency());
         if by_operator {
-            let emergency = world.controller.directory().emergencies.all_outstanding().remove(0);
+            let emergency = world.controller.state.emergencies.all_outstanding().remove(0);
             assert!(world.clear_as_operator(emergency.clone()) && !world.clear_as_operator(emergency));
         } else {
             world.alert("alice", AlertAction::Cancel, AlertOptions::to_user(service, mc_id("bob")).and_emergency());
@@ -236,7 +236,7 @@ fn an_operator_clears_one_users_emergency_and_leaves_anothers() {
     world.act_in_latest_call("bob", super::raise(Urgency::Emergency, false));
     world.act_in_latest_call("dave", Action::HangUp);
     for (originator, stands) in [("alice", true), ("bob", false)] {
-        let own = world.controller.directory().emergencies.raised_by(&mc_id(originator));
+        let own = world.controller.state.emergencies.raised_by(&mc_id(originator));
         own.into_iter().for_each(|emergency| assert!(world.clear_as_operator(emergency)));
         for name in CREW {
             assert_eq!(
@@ -252,7 +252,7 @@ fn an_operator_clears_one_users_emergency_and_leaves_anothers() {
 fn a_panic_ends_an_ad_hoc_call_with_its_emergency_and_a_panic_outside_a_call_does_no_harm() {
     let mut world = world(&[], &CREW);
     world.dial("alice", adhoc(Service::McPtt, &["bob"]).emergency());
-    let lost = world.controller.directory().emergencies.all_outstanding().remove(0);
+    let lost = world.controller.state.emergencies.all_outstanding().remove(0);
     world.controller.calls.handles().for_each(|call| world.controller.post(call, Input::Panic));
     world.hosts.iter_mut().for_each(|host| host.send_to_all_shards(|| vec![ShardWork::Panic]));
     world.run(SECOND);
@@ -283,7 +283,7 @@ fn an_alert_reaches_a_position_whose_first_address_is_dead() {
     let mut world = super::world(&[("bob@192.0.2.11:5060", "bob@consoles.example.org")], &["alice", "bob"]);
     let found = ["192.0.2.21:5060".parse().unwrap(), crate::world::address_of("bob")]
         .map(|address| Endpoint { transport: Transport::Udp, address });
-    world.node.directory().resolved_hosts.insert(UriTarget::of("sip:consoles.example.org").unwrap(), found.into());
+    world.node.state.resolved_hosts.insert(UriTarget::of("sip:consoles.example.org").unwrap(), found.into());
     world.alert("alice", AlertAction::Raise, AlertOptions::to_group(Service::McPtt, mc_id("crew")));
     assert!(world.user_view("bob").alerts.is_empty());
     world.run(SECOND * 600);

@@ -62,7 +62,7 @@ fn an_ad_hoc_alert_its_call_and_its_cancellation_each_need_their_own_right() {
 
     let mut world = world_without_right("allow-to-setup-adhoc-group-call-using-emergency-alert-adhoc-group", &CREW);
     world.alert("alice", AlertAction::Raise, options());
-    let group = world.controller.directory().emergencies.all_outstanding()[0].target.clone();
+    let group = world.controller.state.emergencies.all_outstanding()[0].target.clone();
     world.dial("alice", CallOptions::to_alert_group(McPtt, group).emergency());
     assert!(world.event_summary("alice").starts_with("Ended(refused with 403"));
 }

@@ -6,8 +6,8 @@ use callout::internals::wire::sip::Header;
 use callout::internals::wire::xml::presence::Topic;
 use callout::{AnswerMode, CallOptions, Event};
 
-use super::adhoc::ADHOC;
-use super::{CREW, DAVE_REGISTERS, adhoc, mc_id, world_with_clients};
+use super::adhoc::{self, ADHOC};
+use super::{CREW, DAVE_REGISTERS, mc_id, world_with_clients};
 use crate::clients::{SECOND, SHORT_WAIT};
 use crate::registrar::with_password;
 use crate::script::resource_list;
@@ -237,7 +237,7 @@ fn a_user_who_keeps_rejoining_from_a_new_device_has_only_one_leg() {
         };
         streams.push((world.session_identity_of("dave"), world.controller.relay.streams()));
         world.remove_client("dave");
-        world.node.directory().bindings.change(&mc_id("dave"), world.now, |bindings| bindings.clear());
+        world.node.state.bindings.change(&mc_id("dave"), world.now, |bindings| bindings.clear());
     }
     assert!(streams.iter().all(|stream| *stream == streams[0]), "{streams:?}");
 }

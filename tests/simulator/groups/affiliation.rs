@@ -70,7 +70,7 @@ fn a_publish_for_another_user_needs_the_right_and_is_followed_by_a_notify() {
     let document = "Content-Type: application/pidf+xml\n\n<presence xmlns=\"urn:ietf:params:xml:ns:pidf\" \
         xmlns:mc=\"urn:3gpp:ns:mcvideoPresInfo:1.0\" entity=\"sip:dave@mc.example.org\"><tuple id=\"any\"><status>\
         <mc:affiliation group=\"sip:crew@mc.example.org\"/></status></tuple><mc:p-id>first</mc:p-id></presence>";
-    let client = world.node.directory().bindings.of(&mc_id("dave"), world.now)[0].client_id.to_string();
+    let client = world.node.state.bindings.of(&mc_id("dave"), world.now)[0].client_id.to_string();
     let (strangers, document) = (document.to_owned(), &*document.replace("any", &client));
     let send_request =
         |world: &mut World, script: &mut crate::script::Script, method, expires: &str, parts: &[String]| {
@@ -138,7 +138,7 @@ fn a_client_restores_its_affiliations_although_its_first_publish_is_lost() {
     world.register("dave", with_password).unwrap();
     world.publish_presence("dave", McPtt, Topic::Groups, &["crew"]);
     // The server loses dave's binding. dave's client learns of the loss from a response with warning 141.
-    world.node.directory().bindings.change(&mc_id("dave"), world.now, |bindings| bindings.clear());
+    world.node.state.bindings.change(&mc_id("dave"), world.now, |bindings| bindings.clear());
     world.drop_containing = Some("x0:affiliation group");
     world.dial("dave", private_call_to(McPtt, "erin"));
     world.run(SECOND * 35);

@@ -67,8 +67,7 @@ fn a_user_that_a_reload_removes_is_withdrawn_from_a_partners_group() {
         Topology::Direct,
         &[(Server::Police, "[profiles.responder]", group), (Server::Fire, "[profiles.responder]", joins)],
     );
-    let is_affiliated =
-        |world: &World| !world.controller.directory().bindings.of(&mc_id("carol"), world.now).is_empty();
+    let is_affiliated = |world: &World| !world.controller.state.bindings.of(&mc_id("carol"), world.now).is_empty();
     assert!(is_affiliated(&world));
     world.reload_fire("id = 'sip:carol@", "id = 'sip:caroline@");
     assert!(!is_affiliated(&world));

@@ -1,5 +1,6 @@
 //! Calls by REFER: the steps of TS 24.281 10.2.2.3.1.2 (private call) and 22.3.2.2.1 (ad hoc group call).
 
+use Fault::*;
 use callout::Service::{self, McPtt, McVideo};
 use callout::internals::wire::control::MessageKind::{Connect, Disconnect, TransmissionIdle};
 use callout::internals::wire::control::session;
@@ -24,7 +25,6 @@ enum Fault {
     /// The caller has reached its limit of group calls.
     GroupCallLimit,
 }
-use Fault::*;
 
 const UNKNOWN_CALLER: Fault = Request(("Identity: <sip:alice@", "Identity: <sip:stranger@"));
 const SERVICE_NOT_HOSTED: Fault = Config(("[calls]", "[calls]\nservices = []"));
@@ -254,7 +254,7 @@ fn an_ad_hoc_refer_calls_the_group_of_an_alert() {
     });
     world.run(SHORT_WAIT);
     world.remove_client("alice");
-    let group = world.controller.directory().emergencies.all_outstanding()[0].target.to_string();
+    let group = world.controller.state.emergencies.all_outstanding()[0].target.to_string();
     let mut session = world.scripted_session("alice", McPtt);
     let parameters = format!("{ADHOC}<anyExt><adhoc-grp-emg-alert-grp-ind>true</adhoc-grp-emg-alert-grp-ind></anyExt>");
     let refer = session.refer(&[(&group[4..group.find('@').unwrap()], "")], &parameters);

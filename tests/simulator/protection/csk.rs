@@ -225,7 +225,7 @@ fn a_register_can_upload_the_csk_only_if_it_has_one_contact() {
         register.bytes = text.replace("Authorization:", &format!("{other_contact}{digest}X-Used:")).into();
 
         assert_eq!(world.forge(&register, |parts| *parts = bodies), status);
-        let bindings = world.node.directory().bindings.of(&mc_id("alice"), world.now);
+        let bindings = world.node.state.bindings.of(&mc_id("alice"), world.now);
         assert_eq!(bindings.iter().any(|binding| binding.security.sending_key().is_some()), status == "200");
     }
 }

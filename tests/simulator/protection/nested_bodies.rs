@@ -12,7 +12,7 @@ use crate::groups::mc_id;
 use crate::world::World;
 
 fn security_context_of(world: &World, fixed_position: &str) -> SecurityContext {
-    world.node.directory().configured_security.get(&mc_id(fixed_position)).unwrap().clone()
+    world.node.state.configured_security.get(&mc_id(fixed_position)).unwrap().clone()
 }
 
 fn protect(security: &SecurityContext, parts: Vec<Part>) -> Vec<Part> {

@@ -6,13 +6,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::context::PeerContext;
-use crate::directory::{LoopGuard, MappedSession};
 use crate::procedure::interconnect::{RequestToForward, hide_topology, server_timeout};
 use crate::procedure::participant_contact;
 use crate::procedure::private_call::{forwarded_response_content, relayed_status};
 use crate::sip::{
     Branch, Command, Dialog, Hop, IncomingRequest, LegId, Rejection, ServerId, TRANSACTION_TIMEOUT, TransactionEvent,
 };
+use crate::state::{LoopGuard, MappedSession};
 use crate::time::Moment;
 use crate::wire::multipart;
 use crate::wire::service::Service;

@@ -12,11 +12,12 @@ use std::time::Duration;
 use super::context::{PeerContext, PeerEvent};
 use super::pending::{PendingRequest, PendingRequests};
 use super::publication::{DeviceState, Publication, PublishedState, Subject};
-use crate::directory::{Binding, Function, Partner, TrafficKind, User};
+use crate::directory::{Function, Partner, TrafficKind, User};
 use crate::procedure::affiliation::MAX_EXPIRES;
 use crate::procedure::interconnect::partner_target;
 use crate::procedure::{RequestContext, with_asserted_identity};
 use crate::sip::ServerId;
+use crate::state::Binding;
 use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
@@ -184,7 +185,7 @@ impl PeerPublications {
         };
         let mut devices = BTreeMap::<Subject, Vec<DeviceState>>::new();
         for service in Service::ALL {
-            let mut bindings = directory.bindings.of(&user.id, context.now);
+            let mut bindings = context.state.bindings.of(&user.id, context.now);
             bindings.retain(|binding| binding.service == service);
             if user.contact.is_some() && user.profile(service, None).is_some() {
                 let own = bindings.extract_if(.., |binding| &*binding.client_id == Binding::FIXED_CLIENT).last();
@@ -211,7 +212,8 @@ impl PeerPublications {
                 }
             }
         }
-        let place = directory
+        let place = context
+            .state
             .locations
             .get(&user.id)
             .filter(|_| is_partners(&user.id))
@@ -266,10 +268,10 @@ impl PeerPublications {
         }
         if let Subject::Membership(service, topic, id) = &subject {
             let is_held = state.is_some() && status.is_some_and(Status::is_success);
-            let has_changed = outbound.context.directory.record_partner_confirmation(&user, (*service, id), is_held);
+            let has_changed = outbound.context.state.record_partner_confirmation(&user, *service, id, is_held);
             let is_refused = state.is_some() && !is_held;
             if is_refused {
-                outbound.context.directory.bindings.release(&user, outbound.context.now, (*service, *topic), id);
+                outbound.context.state.bindings.release(&user, outbound.context.now, (*service, *topic), id);
             }
             if has_changed || is_refused {
                 outbound.events.push(PeerEvent::UserChanged(user.clone()));

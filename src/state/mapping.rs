@@ -7,7 +7,7 @@ use std::sync::Arc;
 use dashmap::{DashMap, Entry};
 use parking_lot::Mutex;
 
-use super::Partner;
+use crate::directory::Partner;
 use crate::security::key::sha256;
 use crate::wire::identity::Identity;
 

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Binding, BindingRoute, CallCounts, Directory, NodeName, Partner, RuntimeState};
+use super::{Binding, BindingRoute, CallCounts, RuntimeState};
+use crate::directory::{Directory, NodeName, Partner, Partners};
 use crate::security::key::sha256;
 use crate::sip::ServerId;
 use crate::wire::identity::Identity;
@@ -21,16 +22,20 @@ impl RuntimeState {
             ("mcptt-hosts", voice_hosts),
         ]
     }
-}
 
-impl Directory {
     /// Returns the node that has a group's call, or else the node that is to have it. The result may be this node, and
     /// is never among `excluded`. Returns `None` outside a cluster.
     ///
     /// Only SIP decides whether a node is alive, so that losing the store moves no group. Rendezvous hashing moves only
     /// the groups of a node that has joined or left.
-    pub fn host_of(&self, service: Service, group: &Identity, excluded: &[ServerId]) -> Option<&Arc<Partner>> {
-        let (partners, hosted) = (&self.partners, &self.hosted[service.index()]);
+    pub fn host_of<'a>(
+        &self,
+        partners: &'a Partners,
+        service: Service,
+        group: &Identity,
+        excluded: &[ServerId],
+    ) -> Option<&'a Arc<Partner>> {
+        let hosted = &self.hosted[service.index()];
         let is_live =
             |node: &Partner| !partners.server(node.server).health.is_down() && !excluded.contains(&node.server);
         let rank = |name: &NodeName, node: &Partner| {
@@ -43,23 +48,30 @@ impl Directory {
     }
 
     /// Like [`Self::host_of`], but returns `None` if the host is this node.
-    pub fn other_host_of(&self, service: Service, group: &Identity) -> Option<&Arc<Partner>> {
-        self.host_of(service, group, &[]).filter(|node| !self.partners.is_this_node(node))
+    pub fn other_host_of<'a>(
+        &self,
+        partners: &'a Partners,
+        service: Service,
+        group: &Identity,
+    ) -> Option<&'a Arc<Partner>> {
+        self.host_of(partners, service, group, &[]).filter(|node| !partners.is_this_node(node))
     }
 
     /// Whether the other node has a call of the group, and takes precedence over this node for that group.
-    pub fn is_outranked_by(&self, other: &NodeName, service: Service, group: &Identity) -> bool {
+    pub fn is_outranked_by(&self, partners: &Partners, other: &NodeName, service: Service, group: &Identity) -> bool {
         let is_lower = |own| self.precedence(own, group) < self.precedence(other, group);
         self.hosted[service.index()].is_counted_at(other, group)
             && self.node_statuses.named(other).has_recent_heartbeat.load(Relaxed)
-            && self.partners.own_node.as_ref().is_some_and(is_lower)
+            && partners.own_node.as_ref().is_some_and(is_lower)
     }
 
     /// Returns a node's precedence for a group. Every node computes the same order, in which draining nodes come last.
     fn precedence(&self, node: &NodeName, group: &Identity) -> impl Ord + use<> {
         (!self.node_statuses.is_draining(node), sha256(&[node.as_str().as_bytes(), b" ", group.as_str().as_bytes()]))
     }
+}
 
+impl Directory {
     /// Returns the other node through which a device is reached. If that node is down and the device is behind an IMS
     /// core, returns `None`, because any node can reach the core.
     pub fn holder_of(&self, binding: &Binding) -> Option<&Arc<Partner>> {

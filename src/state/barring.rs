@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::sync::Arc;
 
-use super::{Binding, Directory, User};
+use super::Binding;
+use crate::directory::{Directory, User};
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 

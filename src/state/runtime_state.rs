@@ -1,9 +1,9 @@
-//! What the directory has learnt from the network. It outlasts a reload.
+//! All that a node learns while it runs.
 
 use std::collections::BTreeSet;
-use std::sync::Mutex;
 
 use dashmap::DashMap;
+use parking_lot::Mutex;
 
 use super::{Bindings, CallCounts, Emergencies, LoopDetector, NodeStatuses, SessionMappings, SharedPermits};
 use crate::security::digest_verifier::DigestVerifier;
@@ -15,34 +15,38 @@ use crate::wire::identity::Identity;
 use crate::wire::location::Location;
 use crate::wire::service::Service;
 
+/// The mutable state that all shards of a node share. The state is kept across a reload of the configuration.
 pub struct RuntimeState {
     pub sessions: SessionMappings,
-    /// By user, its groups and aliases that their partners have confirmed.
+    /// For each user, the groups and aliases that a partner's controlling function has confirmed.
     pub(super) confirmed: DashMap<Identity, BTreeSet<(Service, Identity)>>,
     pub shared_permits: SharedPermits,
     pub loop_detector: LoopDetector,
     pub bindings: Bindings,
-    /// Held while aliases change hands, so that a limit on holders is exact.
+    /// Held while an alias is activated or taken over, so that the limit on its holders is exact.
     pub alias_lock: Mutex<()>,
-    /// As each user has last reported it.
+    /// The latest location that each user has reported.
     pub locations: DashMap<Identity, Location>,
     pub emergencies: Emergencies,
+    /// The number of private calls of each user.
     pub private_calls: CallCounts,
-    /// For each service.
+    /// For each service, the number of group calls of each user.
     pub group_calls: [CallCounts; 2],
-    /// For each service, by group: 1 at the node where its call runs.
+    /// For each service, a count for each group. The count is 1 at the node that runs the group's call.
     pub hosted: [CallCounts; 2],
     pub node_statuses: NodeStatuses,
     pub digest_verifier: DigestVerifier,
     pub token_keys: JwksCache,
-    /// For the users whose keys are configured, not uploaded.
+    /// The security context of each user whose CSK is configured, not uploaded.
     pub configured_security: DashMap<Identity, SecurityContext>,
-    /// By service and client. A call can outlive its device's binding, and must follow the key of the next.
+    /// The security contexts that each user's calls use, by service and client ID. A call can outlive the binding of
+    /// its device, and must then change to the CSK of the next binding.
     pub security_in_use: DashMap<Identity, Vec<(Service, Box<str>, WeakSecurityContext)>>,
+    /// The CSK uploads that have been accepted, so that a replay is refused.
     pub used_uploads: Mutex<ReplayCache>,
-    /// By the identity that has sent them.
+    /// For each sender, the number of CSK uploads that wait to be decrypted.
     pub waiting_uploads: CallCounts,
-    /// What DNS last said of the host names in the configuration, the most wanted first.
+    /// The latest result of DNS for each host name in the configuration. The preferred endpoint is first.
     pub resolved_hosts: DashMap<UriTarget, Vec<Endpoint>>,
 }
 

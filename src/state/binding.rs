@@ -7,7 +7,7 @@ use std::sync::{Arc, LazyLock};
 
 use dashmap::DashMap;
 
-use super::{NodeName, User};
+use crate::directory::{NodeName, User};
 use crate::security::digest::PasswordFingerprint;
 use crate::security::hop::SecurityContext;
 use crate::sip::Hop;

@@ -8,7 +8,8 @@ use std::sync::{Arc, OnceLock};
 use dashmap::{DashMap, Entry};
 use parking_lot::Mutex;
 
-use super::{NodeName, NodeStatus};
+use super::NodeStatus;
+use crate::directory::NodeName;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 

@@ -1,0 +1,57 @@
+//! The groups to which a user is affiliated, and the functional aliases that a user has activated.
+
+use super::{Binding, RuntimeState};
+use crate::directory::{Directory, Function, User};
+use crate::time::Moment;
+use crate::wire::identity::Identity;
+use crate::wire::service::Service;
+use crate::wire::xml::presence::Topic;
+
+/// The affiliations and active aliases of all users at one moment. They come from the bindings, and for a fixed
+/// position from the directory.
+#[derive(Clone, Copy)]
+pub struct Holdings<'a> {
+    pub directory: &'a Directory,
+    pub state: &'a RuntimeState,
+    pub now: Moment,
+}
+
+impl Holdings<'_> {
+    /// Whether a partner controls the group or alias, and has yet to confirm it for this user.
+    pub fn awaits_partner(&self, user: &Identity, service: Service, id: &Identity) -> bool {
+        self.directory.partners.with_function(Function::Controlling, id).is_some()
+            && !self.state.confirmed.get(user).is_some_and(|own| own.contains(&(service, id.clone())))
+    }
+
+    /// Whether the user is affiliated to a group, or has activated an alias. With a client ID, only that device counts.
+    /// A fixed position is affiliated to all its groups.
+    pub fn holds(&self, user: &User, client: Option<&str>, service: Service, topic: Topic, id: &Identity) -> bool {
+        let is_meant =
+            |binding: &Binding| binding.service == service && client.is_none_or(|client| client == &*binding.client_id);
+        let is_fixed = user.contact.is_some() && client.is_none_or(|client| client == Binding::FIXED_CLIENT);
+        let holds_id = |binding: &Binding| is_meant(binding) && binding.held(topic).contains(id);
+        (is_fixed && topic == Topic::Groups && self.directory.groups_of_fixed_position(user, service).contains(id))
+            || self.state.bindings.of(&user.id, self.now).iter().any(holds_id)
+    }
+
+    /// Returns the users who have activated an alias, in the order in which the alias lists its users.
+    pub fn holders(&self, service: Service, alias: &Identity) -> Vec<Identity> {
+        let users = self
+            .directory
+            .alias(alias)
+            .into_iter()
+            .flat_map(|alias| &alias.users)
+            .filter_map(|id| self.directory.user(id));
+        let holders = users.filter(|user| self.holds(user, None, service, Topic::Aliases, alias));
+        holders.map(|user| user.id.clone()).collect()
+    }
+}
+
+impl RuntimeState {
+    /// Records whether a partner has confirmed a user's affiliation to one of its groups, or the activation of one of
+    /// its aliases. Returns whether anything has changed.
+    pub fn record_partner_confirmation(&self, user: &Identity, service: Service, id: &Identity, is_held: bool) -> bool {
+        let (mut own, key) = (self.confirmed.entry(user.clone()).or_default(), (service, id.clone()));
+        if is_held { own.insert(key) } else { own.remove(&key) }
+    }
+}
