@@ -16,7 +16,7 @@ use super::Admin;
 use super::error::{ApiError, JsonResult, Problem, QueryResult};
 use super::page::{Page, Paging, Search};
 use super::users_and_groups::identity;
-use crate::call::ParticipantStatus;
+use crate::call::{ParticipantList, ParticipantStatus};
 use crate::directory::CallRules;
 use crate::leg::{Input, StopCause};
 use crate::observe::{CallOutcome, CallRecord, CallTrace, LadderParty, MessageDirection, MessageLabel, TraceState};
@@ -116,9 +116,6 @@ struct Step {
     is_failure: bool,
 }
 
-/// The first few participants, and the total number of participants.
-type ParticipantList = (Vec<ParticipantStatus>, usize);
-
 /// Lists calls
 ///
 /// Running calls are sorted by urgency, highest first, and then newest first. Other calls are sorted newest first.
@@ -194,8 +191,8 @@ pub async fn drop_participant(
 ) -> Result<StatusCode, ApiError> {
     let Path((call, user)) = path?;
     let (trace, user) = (running_call(&admin.node, &call, &force?.0, "loses a participant")?, identity(&user)?);
-    let (attendees, _) = query_participants(&admin.node, &trace, CallRules::MAX_PARTICIPANTS).await.unwrap_or_default();
-    if !attendees.iter().any(|attendee| attendee.user == user) {
+    let participants = query_participants(&admin.node, &trace, CallRules::MAX_PARTICIPANTS).await.unwrap_or_default();
+    if !participants.listed.iter().any(|participant| participant.user == user) {
         return Err(ApiError::new(StatusCode::NOT_FOUND, format_args!("{user} is not in the call {}", trace.id)));
     }
     tracing::warn!("an operator drops {user} from the call {}", trace.id);
@@ -287,7 +284,9 @@ impl Call {
                 let users = trace.participants(progress);
                 (users.iter().take(limit).map(left).collect(), users.len())
             }
-            Some((attendees, count)) => (attendees.into_iter().map(Participant::of).collect(), count),
+            Some(ParticipantList { listed: attendees, total: count }) => {
+                (attendees.into_iter().map(Participant::of).collect(), count)
+            }
             None => Default::default(),
         };
         let is_protected = progress.is_protected.filter(|_| progress.end.is_none());

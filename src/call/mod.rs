@@ -10,5 +10,5 @@ mod snapshot;
 mod status;
 mod variant;
 
-pub use self::status::ParticipantStatus;
+pub use self::status::{ParticipantList, ParticipantStatus};
 pub use self::variant::Call;

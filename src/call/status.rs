@@ -4,7 +4,6 @@ use std::net::SocketAddr;
 
 use super::variant::{Call, CallVariant};
 use crate::control::server::Arbiter;
-
 use crate::procedure::{CALLEE, CALLER, CallKind, CallSummary};
 use crate::sip::{Hop, IncomingRequest, LegId};
 use crate::wire::identity::Identity;
@@ -23,28 +22,26 @@ pub struct ParticipantStatus {
     pub lacks_key: bool,
 }
 
+/// Some or all of the participants of a call.
+#[derive(Default)]
+pub struct ParticipantList {
+    pub listed: Vec<ParticipantStatus>,
+    pub total: usize,
+}
+
 impl Call {
-    /// `None` for a pre-established session.
-    pub fn summary(&self, request: &Message, source: Hop) -> Option<CallSummary> {
-        let (kind, parties) = self.kind_and_parties()?;
+    pub fn summary(&self, request: &Message, source: Hop) -> CallSummary {
+        let (kind, parties) = self.kind_and_parties();
         let [from, to] = parties.map(|party| Some(party.clone()));
-        Some(CallSummary { from, to, ..CallSummary::new(request, source, Some(self.service), kind) })
+        CallSummary { from, to, ..CallSummary::new(request, source, Some(self.service), kind) }
     }
 
     /// The summary of a call that this node has started in the place of a lost call. `source` is the node's own
     /// address.
-    pub fn summary_without_request(&self, source: SocketAddr) -> Option<CallSummary> {
-        let (kind, parties) = self.kind_and_parties()?;
+    pub fn summary_without_request(&self, source: SocketAddr) -> CallSummary {
+        let (kind, parties) = self.kind_and_parties();
         let [from, to] = parties.map(|party| Some(party.clone()));
-        Some(CallSummary {
-            service: Some(self.service),
-            kind,
-            from,
-            from_name: None,
-            to,
-            sip_call_id: "".into(),
-            source,
-        })
+        CallSummary { service: Some(self.service), kind, from, from_name: None, to, sip_call_id: "".into(), source }
     }
 
     /// The initiator's INVITE, in a group call that has not handled its first input yet.
@@ -53,7 +50,7 @@ impl Call {
     }
 
     /// Lists the participants, with the senders first, and gives the total number. A group call lists at most `limit`.
-    pub fn participants(&self, limit: usize) -> (Vec<ParticipantStatus>, usize) {
+    pub fn participants(&self, limit: usize) -> ParticipantList {
         let senders = self.arbiter().map(Arbiter::senders).unwrap_or_default();
         if let CallVariant::Group(call, _) = &self.variant {
             let describe = |leg| {
@@ -63,9 +60,9 @@ impl Call {
             let ordered = senders.iter().copied().chain(call.legs().filter(|leg| !senders.contains(leg)));
             let listed = Vec::from_iter(ordered.filter_map(describe).take(limit));
             let total = call.size().max(listed.len());
-            return (listed, total);
+            return ParticipantList { listed, total };
         }
-        let Some((_, users)) = self.kind_and_parties() else { return Default::default() };
+        let (_, users) = self.kind_and_parties();
         let mut listed = Vec::from([CALLER, CALLEE].map(|side| ParticipantStatus {
             user: users[side.index()].clone(),
             has_joined: side == CALLER || self.is_connected(),
@@ -74,7 +71,7 @@ impl Call {
             lacks_key: false,
         }));
         listed.sort_by_key(|participant| !participant.is_sending);
-        (listed, 2)
+        ParticipantList { listed, total: 2 }
     }
 
     /// `None` unless this is a group call that has the leg.
@@ -88,7 +85,6 @@ impl Call {
             CallVariant::Private(call) => Some(call.party(leg).user.id.clone()),
             CallVariant::B2bua(call) => Some(call.b2bua.user()?.user.id.clone()),
             CallVariant::Group(call, _) => Some(call.participant_status(leg)?.user),
-            CallVariant::Session(_) => None,
         }
     }
 
@@ -102,17 +98,16 @@ impl Call {
         match &self.variant {
             CallVariant::Private(call) => call.arbiter(),
             CallVariant::Group(call, _) => call.arbiter(),
-            CallVariant::B2bua(_) | CallVariant::Session(_) => None,
+            CallVariant::B2bua(_) => None,
         }
     }
 
     /// The kind of call, and the identities of the caller and of the callee or the group.
-    fn kind_and_parties(&self) -> Option<(CallKind, [&Identity; 2])> {
-        Some(match &self.variant {
+    fn kind_and_parties(&self) -> (CallKind, [&Identity; 2]) {
+        match &self.variant {
             CallVariant::Private(call) => (CallKind::Private, [CALLER, CALLEE].map(|leg| &call.party(leg).user.id)),
             CallVariant::B2bua(call) => (call.b2bua.kind, call.b2bua.parties.each_ref()),
             CallVariant::Group(call, _) => call.kind_and_parties(),
-            CallVariant::Session(_) => return None,
-        })
+        }
     }
 }

@@ -11,13 +11,12 @@ use crate::call::b2bua::B2buaCall;
 use crate::call::group::GroupCall;
 use crate::call::private::PrivateCall;
 use crate::leg::{CallContext, CallResult, ConnectInfo, IncomingLeg, Input, LegSet, ReleaseCause, StopCause};
-use crate::pre_established::PreEstablishedSession;
 use crate::procedure::group_call::{PendingJoin, Reentry};
+use crate::procedure::interconnect::B2buaPlan;
 use crate::procedure::pre_established::{SessionHandle, SessionRequest};
 use crate::procedure::private_call::originating_clause;
 use crate::procedure::{
-    CALLEE, CALLER, CallIdentifiers, Clause, PrivateCallPlan, Refusal, RequestContext, TwoSidedPlan, focus_contact,
-    lack_of_resources,
+    CALLEE, CALLER, CallIdentifiers, Clause, PrivateCallPlan, Refusal, RequestContext, focus_contact, lack_of_resources,
 };
 use crate::sip::{self, IncomingRequest};
 use crate::time::{Moment, earliest};
@@ -26,10 +25,10 @@ use crate::wire::service::Service;
 use crate::wire::sip::Status;
 use crate::wire::urgency::Urgency;
 
-/// A running call, or a pre-established session, which an actor runs in the same way.
+/// A running call.
 pub struct Call {
     pub(super) service: Service,
-    /// The legs are outside `body`, so that the parties can still be sent BYE if the code of `body` panics.
+    /// The legs are outside `variant`, so that the parties can still be sent BYE if the code of `variant` panics.
     pub(super) legs: LegSet,
     pub(super) variant: CallVariant,
 }
@@ -41,29 +40,26 @@ pub enum CallVariant {
     B2bua(Box<B2buaCall>),
     /// The initiator's INVITE is kept here until the call's first input.
     Group(Box<GroupCall>, Option<Box<PendingJoin>>),
-    Session(Box<PreEstablishedSession>),
 }
 
 impl Call {
-    /// Builds a private call or a back-to-back call.
-    pub fn two_party(
+    pub fn b2bua(
         invite: &IncomingRequest,
-        plan: TwoSidedPlan,
+        plan: B2buaPlan,
         identifiers: &dyn CallIdentifiers,
         request_context: &mut RequestContext<'_>,
     ) -> Result<Self, Refusal> {
-        let PrivateCallPlan { invitation, parties, devices: targets, return_hop, reservation } = match plan {
-            TwoSidedPlan::Private(plan) => plan,
-            TwoSidedPlan::B2bua(plan) => {
-                let service = plan.invitation.service;
-                let (caller, call) = B2buaCall::new(invite, *plan, identifiers, request_context)?;
-                return Ok(Self {
-                    service,
-                    legs: LegSet::with_caller(caller),
-                    variant: CallVariant::B2bua(call.into()),
-                });
-            }
-        };
+        let service = plan.invitation.service;
+        let (caller, call) = B2buaCall::new(invite, plan, identifiers, request_context)?;
+        Ok(Self { service, legs: LegSet::with_caller(caller), variant: CallVariant::B2bua(call.into()) })
+    }
+
+    pub fn private(
+        invite: &IncomingRequest,
+        PrivateCallPlan { invitation, parties, devices: targets, return_hop, reservation }: PrivateCallPlan,
+        identifiers: &dyn CallIdentifiers,
+        request_context: &mut RequestContext<'_>,
+    ) -> Result<Self, Refusal> {
         let service = invitation.service;
         let caller = IncomingLeg {
             leg: CALLER,
@@ -95,22 +91,6 @@ impl Call {
         Some(Self { service: reentry.service, legs: LegSet::default(), variant: CallVariant::Group(call.into(), None) })
     }
 
-    pub fn session(
-        invite: &IncomingRequest,
-        request: SessionRequest,
-        identifiers: &dyn CallIdentifiers,
-        request_context: &mut RequestContext<'_>,
-    ) -> Result<Self, Refusal> {
-        let session = PreEstablishedSession::new(invite, request, identifiers, request_context)?;
-        let service = session.session_handle.service;
-        Ok(Self { service, legs: LegSet::default(), variant: CallVariant::Session(session.into()) })
-    }
-
-    /// `None` unless this is a pre-established session.
-    pub fn session_handle(&self) -> Option<&Arc<SessionHandle>> {
-        if let CallVariant::Session(session) = &self.variant { Some(&session.session_handle) } else { None }
-    }
-
     /// Handles one input. If the result is a release cause, the legs have been ended and the call must be dropped.
     pub fn handle(&mut self, context: &mut CallContext<'_>, input: Input) -> Option<ReleaseCause> {
         let step = AssertUnwindSafe(|| match input {
@@ -129,7 +109,6 @@ impl Call {
             CallVariant::Private(call) => call.deadline(),
             CallVariant::B2bua(call) => call.deadline(),
             CallVariant::Group(call, _) => call.deadline(),
-            CallVariant::Session(session) => session.deadline(),
         };
         earliest([self.legs.deadline(), deadline])
     }
@@ -143,7 +122,6 @@ impl Call {
             CallVariant::Private(call) => call.is_connected(),
             CallVariant::B2bua(call) => call.is_connected(),
             CallVariant::Group(call, _) => call.is_connected(),
-            CallVariant::Session(_) => false,
         }
     }
 
@@ -151,14 +129,20 @@ impl Call {
         self.service
     }
 
-    /// When an emergency call needs capacity, the call with the lowest rank is pre-empted first.
-    pub fn rank(&self) -> (Urgency, Priority) {
+    pub fn urgency(&self) -> Urgency {
         match &self.variant {
-            CallVariant::Private(call) => (call.urgency(), call.priority()),
-            CallVariant::B2bua(call) => call.b2bua.rank(),
-            CallVariant::Group(call, _) => (call.urgency, call.priority),
-            // Ending a pre-established session would free no capacity for a call.
-            CallVariant::Session(_) => (Urgency::Emergency, Priority::default()),
+            CallVariant::Private(call) => call.urgency(),
+            CallVariant::B2bua(call) => call.b2bua.urgency,
+            CallVariant::Group(call, _) => call.urgency,
+        }
+    }
+
+    /// Among the calls of the lowest urgency, an emergency call pre-empts the call with the lowest priority first.
+    pub fn priority(&self) -> Priority {
+        match &self.variant {
+            CallVariant::Private(call) => call.priority(),
+            CallVariant::B2bua(call) => call.b2bua.user().map(|party| party.profile.priority).unwrap_or_default(),
+            CallVariant::Group(call, _) => call.priority,
         }
     }
 
@@ -170,7 +154,6 @@ impl Call {
                 Some(self.legs.get(CALLER)?.local_description()?.is_secure())
             }
             CallVariant::Group(call, _) => Some(call.is_protected()),
-            CallVariant::Session(_) => None,
         }
     }
 
@@ -193,7 +176,6 @@ impl Call {
 
     pub(super) fn dispatch(&mut self, context: &mut CallContext<'_>, input: Input) -> CallResult {
         match (&mut self.variant, input) {
-            (CallVariant::Session(session), input) => session.handle(context, input),
             (CallVariant::Group(call, initiator), input) if initiator.is_some() => {
                 call.handle(context, &mut self.legs, initiator.take().map_or(input, Input::Join))
             }
@@ -222,41 +204,21 @@ impl Call {
                 }
             }
             CallVariant::Group(call, _) => call.close(context),
-            CallVariant::Session(_) => {}
         }
     }
 
     /// Ends every leg (TS 24.281 6.3.8). A caller who still waits gets a failure response with the reason.
     fn release(&mut self, context: &mut CallContext<'_>, cause: &ReleaseCause) {
-        let rejection = match cause {
-            ReleaseCause::Readmitted => return,
-            ReleaseCause::Refused(refusal) => Some(*refusal.rejection.clone()),
-            ReleaseCause::Stopped(StopCause::Shutdown) => {
-                Some(sip::Rejection::because(Status::SERVICE_UNAVAILABLE, cause))
-            }
-            ReleaseCause::Barred(..) => Some(sip::Rejection::because(Status::FORBIDDEN, "a party has been barred")),
-            ReleaseCause::PreEmpted => Some(*lack_of_resources(Clause::sip("21.5.1"), "").rejection),
-            ReleaseCause::GroupReleased(..)
-            | ReleaseCause::BearerLost(_)
-            | ReleaseCause::Stopped(StopCause::Operator) => {
-                Some(sip::Rejection::because(Status::TEMPORARILY_UNAVAILABLE, cause))
-            }
-            _ => None,
-        };
-        let refusal = rejection.map(|rejection| (rejection.status, rejection.into_content(&context.settings.domain)));
+        if matches!(cause, ReleaseCause::Readmitted) {
+            return;
+        }
+        let refusal = cause.failure_response(&context.settings.domain);
         let content = cause.bye_content(self.service);
         for call_leg in self.legs.all_mut() {
             if let Some((status, content)) = &refusal {
                 call_leg.reject(&mut context.sip(), *status, content);
             }
             call_leg.end(&mut context.sip(), &content, Some(cause));
-        }
-        if let CallVariant::Session(session) = &mut self.variant {
-            let session = session.close(context);
-            if let Some((status, content)) = &refusal {
-                session.reject(&mut context.sip(), *status, content);
-            }
-            session.end(&mut context.sip(), &content);
         }
     }
 }
@@ -269,7 +231,6 @@ impl fmt::Display for Call {
             }
             CallVariant::B2bua(call) => call.b2bua.fmt(f),
             CallVariant::Group(call, _) => call.fmt(f),
-            CallVariant::Session(session) => session.fmt(f),
         }
     }
 }

@@ -3,13 +3,13 @@
 use std::fmt;
 
 use crate::directory::NodeName;
-use crate::procedure::{CALLER, CallParty, Refusal};
-use crate::sip::{LegId, LossCause};
+use crate::procedure::{CALLER, CallParty, Clause, Refusal, lack_of_resources};
+use crate::sip::{LegId, LossCause, Rejection};
 use crate::state::{BarReason, Barring};
 use crate::wire::control::session::cause;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
-use crate::wire::sip::{ByeReason, Content};
+use crate::wire::sip::{ByeReason, Content, Status};
 use crate::wire::xml::info::{Info, ReleaseReason};
 
 /// The result of handling an input. An error means that the call ends.
@@ -86,6 +86,21 @@ pub enum GroupReleaseCause {
 }
 
 impl ReleaseCause {
+    /// The status and the content of the failure response for a caller who still waits.
+    pub fn failure_response(&self, domain: &str) -> Option<(Status, Content)> {
+        let rejection = match self {
+            Self::Refused(refusal) => *refusal.rejection.clone(),
+            Self::Stopped(StopCause::Shutdown) => Rejection::because(Status::SERVICE_UNAVAILABLE, self),
+            Self::Barred(..) => Rejection::because(Status::FORBIDDEN, "a party has been barred"),
+            Self::PreEmpted => *lack_of_resources(Clause::sip("21.5.1"), "").rejection,
+            Self::GroupReleased(..) | Self::BearerLost(_) | Self::Stopped(StopCause::Operator) => {
+                Rejection::because(Status::TEMPORARILY_UNAVAILABLE, self)
+            }
+            _ => return None,
+        };
+        Some((rejection.status, rejection.into_content(domain)))
+    }
+
     /// The Reason Cause field of our Disconnect.
     pub fn reason_cause(&self, service: Service) -> Option<u16> {
         Some(match self {

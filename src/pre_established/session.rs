@@ -2,6 +2,7 @@
 //! of TS 24.380 9.3.2.
 
 use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -98,7 +99,15 @@ impl AttachedCall {
 }
 
 impl PreEstablishedSession {
-    pub fn handle(&mut self, context: &mut CallContext<'_>, input: Input) -> Result<(), ReleaseCause> {
+    /// Handles one input. If the result is a release cause, the session has ended and must be dropped.
+    pub fn handle(&mut self, context: &mut CallContext<'_>, input: Input) -> Option<ReleaseCause> {
+        let step = AssertUnwindSafe(|| self.dispatch(context, input));
+        let cause = catch_unwind(step).unwrap_or(Err(ReleaseCause::Panic)).err()?;
+        self.close(context, &cause);
+        Some(cause)
+    }
+
+    fn dispatch(&mut self, context: &mut CallContext<'_>, input: Input) -> Result<(), ReleaseCause> {
         match input {
             Input::Start if self.is_established() => self.disconnect_if_unclaimed(context)?,
             Input::Start => self.establish(context)?,
@@ -125,15 +134,17 @@ impl PreEstablishedSession {
         ])
     }
 
-    /// Withdraws the session's handle, and releases any call on the session. Returns the SIP session, which the caller
-    /// must end.
-    pub fn close(&mut self, context: &mut CallContext<'_>) -> &mut Session {
+    /// Withdraws the session's handle, releases any call on the session, and ends the SIP session.
+    fn close(&mut self, context: &mut CallContext<'_>, cause: &ReleaseCause) {
         context.session_handles.remove(&self.session_handle);
         self.session_handle.detach_call(Some(SessionEvent::Lost(LossCause::SessionExpired)));
         if let Some(leave) = self.call.take().and_then(|call| call.leave_request) {
             accept_refer(context, &leave);
         }
-        &mut self.session
+        if let Some((status, content)) = cause.failure_response(&context.settings.domain) {
+            self.session.reject(&mut context.sip(), status, &content);
+        }
+        self.session.end(&mut context.sip(), &cause.bye_content(self.session_handle.service));
     }
 
     fn handle_command(&mut self, context: &mut CallContext<'_>, command: SessionCommand) -> Result<(), ReleaseCause> {

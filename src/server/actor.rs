@@ -12,6 +12,7 @@ use actix::{Actor, ActorFuture, Addr, AsyncContext, Context, Handler, Message};
 use super::node::{Mailbox, ParticipantQuery};
 use super::runner::CallRunner;
 use super::shard::Shard;
+use crate::call::Call;
 use crate::leg::Input;
 use crate::time::Moment;
 use crate::transport::clock::{self, DeadlineTimer};
@@ -59,6 +60,10 @@ impl CallActor {
         });
     }
 
+    fn call(&self) -> Option<&Call> {
+        self.runner.as_ref()?.state().call()
+    }
+
     fn step(&mut self, input: Input) {
         let (now, mut dispatcher) = (clock::now(), self.shard.dispatcher.borrow_mut());
         let has_ended = match &mut self.runner {
@@ -103,7 +108,7 @@ impl Handler<Envelope> for CallActor {
     type Result = ();
 
     fn handle(&mut self, envelope: Envelope, _: &mut Context<Self>) {
-        let arbitrates = self.runner.as_ref().is_some_and(|runner| runner.call().is_controlling());
+        let arbitrates = self.call().is_some_and(Call::is_controlling);
         self.step(envelope.input);
         if let Some(requested_at) = envelope.requested_at.filter(|_| arbitrates) {
             self.shard.node.observer.access_times.observe(clock::now().since(requested_at));
@@ -120,7 +125,7 @@ impl Handler<ParticipantQuery> for CallActor {
 
     fn handle(&mut self, ParticipantQuery { limit, reply }: ParticipantQuery, _: &mut Context<Self>) {
         if let Some(runner) = &self.runner {
-            let _ = reply.send(runner.call().participants(limit));
+            let _ = reply.send(runner.state().call().map(|call| call.participants(limit)).unwrap_or_default());
         }
     }
 }

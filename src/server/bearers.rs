@@ -30,7 +30,7 @@ impl Bearers {
         changed_legs.sort();
         changed_legs.dedup();
         let service = call.service();
-        let (urgency, _) = call.rank();
+        let urgency = call.urgency();
         let flow = |route: Route| IpFlow {
             server: SocketAddr::new(node.settings.media_address_for(route.peer_ip), route.port),
             device: route.peer(),

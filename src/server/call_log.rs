@@ -10,6 +10,7 @@ use crate::call::Call;
 use crate::leg::{Input, ReleaseCause};
 use crate::observe::{CallEnd, CallTrace, Counter, LadderParty, MessageDirection, MessageLabel};
 use crate::procedure::{CallKind, CallSummary, Refusal};
+use crate::server::actor_state::ActorState;
 use crate::sip::LegId;
 use crate::time::Moment;
 use crate::wire::control::{ControlMessage, ControlProtocol, MessageKind};
@@ -20,7 +21,7 @@ use crate::wire::urgency::Urgency;
 pub struct CallLogger<'a> {
     pub node: &'a Node,
     pub handle: CallHandle,
-    pub call: &'a Call,
+    pub state: &'a ActorState,
     /// `None` for a pre-established session.
     pub trace: Option<&'a Arc<CallTrace>>,
     pub now: Moment,
@@ -36,7 +37,7 @@ pub struct JoinAttempt {
 /// The state of a call before a step.
 #[derive(Clone, Copy)]
 pub struct StateBeforeStep {
-    pub was_connected: bool,
+    pub was_established: bool,
     pub urgency: Urgency,
 }
 
@@ -58,7 +59,7 @@ impl CallLogger<'_> {
             }
             Input::Join(joining) => {
                 let (request, join_request) = (&joining.invite, &joining.join_request);
-                let summary = self.call.summary(&request.message, request.source)?;
+                let summary = self.state.call()?.summary(&request.message, request.source);
                 let summary = CallSummary { from: Some(join_request.user().clone()), ..summary };
                 Some(JoinAttempt { summary, urgency: join_request.urgency, method: request.message.method() }.into())
             }
@@ -73,31 +74,31 @@ impl CallLogger<'_> {
                 dispatcher.tracer.record_sent_control(trace, self.now, leg, kind);
             }
         }
-        let Some(trace) = self.trace else { return };
-        if self.call.is_group() {
+        let (Some(call), Some(trace)) = (self.state.call(), self.trace) else { return };
+        if call.is_group() {
             let mut progress = trace.state();
             for leg in dispatcher.commands.iter().map(|(leg, _)| *leg).chain(dispatcher.changed_legs.iter().copied()) {
-                let Some(participant) = self.call.participant_on(leg) else { continue };
+                let Some(participant) = call.participant_on(leg) else { continue };
                 progress.ladder.assign_column(&participant.user, Some(leg));
                 if participant.has_joined {
                     progress.record_joined(participant.user);
                 }
             }
         }
-        let (urgency, _) = self.call.rank();
+        let urgency = call.urgency();
         if urgency != before.urgency {
             trace.set_urgency(urgency);
         }
-        if !before.was_connected && self.call.is_connected() {
+        if !before.was_established && call.is_connected() {
             let mut progress = trace.state();
             progress.connected = Some(self.now);
             self.node.observer.set_up_times[usize::from(progress.has_rung)].observe(self.now.since(trace.started));
             self.node.counters.increment(Counter::CallsConnected);
             drop(progress);
-            self.log(format_args!("connected, {}", describe_media(self.call.is_protected() == Some(true))));
+            self.log(format_args!("connected, {}", describe_media(call.is_protected() == Some(true))));
         }
         // The protection of a private call never changes once the call is connected.
-        if !before.was_connected || !self.call.is_private() {
+        if !before.was_established || !call.is_private() {
             self.record_protection(trace);
         }
     }
@@ -142,19 +143,19 @@ impl CallLogger<'_> {
                 self.log(format_args!("ended: {cause}"));
             }
         }
-        if let Some(trace) = self.trace {
-            let end = CallEnd::of(self.now, cause, self.call.is_connected());
-            let is_recorded_elsewhere = self.call.is_recorded_elsewhere(cause);
+        if let (Some(call), Some(trace)) = (self.state.call(), self.trace) {
+            let end = CallEnd::of(self.now, cause, call.is_connected());
+            let is_recorded_elsewhere = call.is_recorded_elsewhere(cause);
             self.node.observer.record_end(trace.clone(), CallEnd { is_recorded_elsewhere, ..end });
         }
     }
 
     /// Records whether the call's media is protected now, and logs a change.
     pub fn record_protection(&self, trace: &CallTrace) {
-        let Some(is_protected) = self.call.is_protected() else { return };
+        let Some(is_protected) = self.state.call().and_then(Call::is_protected) else { return };
         let mut progress = trace.state();
         if progress.is_protected.replace(is_protected) == Some(!is_protected) {
-            tracing::warn!(call = %trace.id, "{} goes on {}", self.call, describe_media(is_protected));
+            tracing::warn!(call = %trace.id, "{} goes on {}", self.state, describe_media(is_protected));
         }
         if !is_protected && progress.was_unprotected != Some(true) {
             self.node.counters.increment(Counter::CallsUnprotected);
@@ -175,7 +176,7 @@ impl CallLogger<'_> {
     }
 
     fn log(&self, what: fmt::Arguments<'_>) {
-        tracing::info!(call = %self.node.id_of(self.handle), "{} {what}", self.call);
+        tracing::info!(call = %self.node.id_of(self.handle), "{} {what}", self.state);
     }
 }
 

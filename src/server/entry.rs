@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32};
 use tokio::sync::oneshot;
 
 use super::registry::{CallHandle, Registry};
-use crate::call::ParticipantStatus;
+use crate::call::{Call, ParticipantList};
 use crate::directory::CallRules;
 use crate::leg::Input;
 use crate::observe::{CallTrace, Counter, Counters};
@@ -52,7 +52,7 @@ pub trait Mailbox: Send + Sync {
 pub struct ParticipantQuery {
     pub limit: usize,
     /// Receives up to `limit` participants, and the total number of participants.
-    pub reply: oneshot::Sender<(Vec<ParticipantStatus>, usize)>,
+    pub reply: oneshot::Sender<ParticipantList>,
 }
 
 /// A call's urgency and priority as one number, which other threads read to choose a call for pre-emption.
@@ -85,16 +85,20 @@ impl PreEmptionRank {
     /// The rank of a call that cannot be pre-empted: an emergency call, or a call that is already being pre-empted.
     pub(super) const EXEMPT: u32 = u32::MAX;
 
-    pub fn new(rank: (Urgency, Priority)) -> Self {
-        Self(Self::encode(rank).into())
+    /// `None` stands for a pre-established session. Ending a session would free no capacity for a call.
+    pub fn of(call: Option<&Call>) -> Self {
+        Self(call.map_or(Self::EXEMPT, Self::encode).into())
     }
 
-    pub fn set(&self, rank: (Urgency, Priority)) {
-        self.0.store(Self::encode(rank), Relaxed);
+    pub fn set(&self, call: &Call) {
+        self.0.store(Self::encode(call), Relaxed);
     }
 
-    fn encode((urgency, Priority(priority)): (Urgency, Priority)) -> u32 {
-        if urgency == Urgency::Emergency { Self::EXEMPT } else { (urgency.index() as u32) << 8 | u32::from(priority) }
+    fn encode(call: &Call) -> u32 {
+        match call.urgency() {
+            Urgency::Emergency => Self::EXEMPT,
+            urgency => (urgency.index() as u32) << 8 | u32::from(call.priority().0),
+        }
     }
 }
 

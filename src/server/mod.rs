@@ -2,6 +2,7 @@
 //! and stops all of the server's threads.
 
 mod actor;
+pub mod actor_state;
 mod bearers;
 mod bind;
 mod call_log;

@@ -181,7 +181,7 @@ impl Host {
 
     pub fn calls_due(&self, now: Moment) -> Vec<String> {
         let due = self.runners.values().filter(|runner| runner.deadline().is_some_and(|at| at <= now));
-        due.map(|runner| runner.call().to_string()).collect()
+        due.map(|runner| runner.state().to_string()).collect()
     }
 
     pub fn is_running(&self) -> bool {
@@ -189,7 +189,7 @@ impl Host {
     }
 
     pub fn calls(&self) -> impl Iterator<Item = &Call> {
-        self.runners.values().map(|runner| runner.call())
+        self.runners.values().filter_map(|runner| runner.state().call())
     }
 
     pub fn set_mailboxes_full(&self, is_full: bool) {

@@ -40,7 +40,7 @@ pub struct B2bua {
     pub(super) focus: RemoteFocus,
     /// Counts a group call against the user's limit of simultaneous group calls.
     pub(super) shared_permit: Option<SharedPermit>,
-    pub(super) urgency: Urgency,
+    pub urgency: Urgency,
     /// The controlling function has last stated that the media is unprotected, because a user who raised the emergency
     /// lacks the key.
     pub(super) is_clear_for_raiser: bool,
@@ -67,10 +67,6 @@ pub struct PendingReinvite {
 impl B2bua {
     pub fn is_gateway(&self) -> bool {
         matches!(self.role, B2buaRole::Gateway(_))
-    }
-
-    pub fn rank(&self) -> (Urgency, Priority) {
-        (self.urgency, self.user().map(|party| party.profile.priority).unwrap_or_default())
     }
 
     /// Passes an INFO on. All INFOs of the controlling function are passed on, and of a device only its key reports.

@@ -9,14 +9,17 @@ use super::{Dispatcher, DispatcherOutput};
 use crate::call::Call;
 use crate::leg::PreEstablishedLeg;
 use crate::observe::{CallTrace, Counter, Ladder, LadderParty};
+use crate::pre_established::PreEstablishedSession;
 use crate::procedure::emergency::Effects;
 use crate::procedure::group_call::PendingJoin;
 use crate::procedure::pre_established::{
     ReferOutcome, SessionCommand, SessionHandle, SessionRequest, SessionReservation, admit_refer,
 };
 use crate::procedure::{
-    Admitted, CALLER, CallSummary, Clause, Refusal, RequestContext, Sender, admit_invite, lack_of_resources,
+    Admitted, CALLER, CallSummary, Clause, Refusal, RequestContext, Sender, TwoSidedPlan, admit_invite,
+    lack_of_resources,
 };
+use crate::server::actor_state::ActorState;
 use crate::server::node::Node;
 use crate::server::overload::LoadClass;
 use crate::server::owner::TransactionOwner;
@@ -159,7 +162,7 @@ fn admit_call_or_session(
     let slot =
         slot.ok_or_else(|| no_capacity("the server is overloaded, or holds calls.max-pre-established sessions"))?;
     let names = TagMaker { node, shard, owner: TransactionOwner::Call(slot.handle()) };
-    let session = Call::session(invite, session_request, &names, context)?;
+    let session = ActorState::Session(PreEstablishedSession::new(invite, session_request, &names, context)?.into());
     let runner = CallRunner::new(node.clone(), slot, IndexEntry::of_invite(node, key), session, None);
     Ok(NextStep::Start { runner, affiliated: None })
 }
@@ -187,25 +190,29 @@ fn create_call(
     let affiliated = plan.affiliated();
     let slot = node.reserve_call_slot(urgency)?;
     let names = TagMaker { node, shard, owner: TransactionOwner::Call(slot.handle()) };
-    let call = Call::two_party(invite, plan, &names, context)?;
+    let call = match plan {
+        TwoSidedPlan::Private(plan) => Call::private(invite, plan, &names, context)?,
+        TwoSidedPlan::B2bua(plan) => Call::b2bua(invite, *plan, &names, context)?,
+    };
     let trace = start_trace(node, context.now, slot.handle(), &call, call.summary(&invite.message, invite.source));
-    let runner = CallRunner::new(node.clone(), slot, IndexEntry::of_invite(node, key), call, trace);
+    let runner =
+        CallRunner::new(node.clone(), slot, IndexEntry::of_invite(node, key), ActorState::Call(call), Some(trace));
     Ok(NextStep::Start { runner, affiliated })
 }
 
-/// Creates the trace of a new call. Returns `None` if the call has no summary.
+/// Creates the trace of a new call.
 pub(super) fn start_trace(
     node: &Node,
     now: Moment,
     handle: CallHandle,
     call: &Call,
-    summary: Option<CallSummary>,
-) -> Option<Arc<CallTrace>> {
-    let trace = CallTrace::new(node.id_of(handle), summary?, call.rank().0, (now, (node.wall_clock)(now)));
+    summary: CallSummary,
+) -> Arc<CallTrace> {
+    let trace = CallTrace::new(node.id_of(handle), summary, call.urgency(), (now, (node.wall_clock)(now)));
     if let Some(initiator) = trace.summary.from.clone().filter(|_| call.is_group()) {
         trace.state().ladder = Ladder::of_group(initiator);
     }
-    Some(trace.into())
+    trace.into()
 }
 
 fn invite_key(node: &Node, request: &IncomingRequest) -> u64 {

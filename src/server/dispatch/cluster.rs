@@ -13,6 +13,7 @@ use crate::leg::{Input, NodeChange};
 use crate::observe::Counter;
 use crate::procedure::emergency::{Effects, sync_group_state, sync_raised_state, sync_user};
 use crate::procedure::group_call::Reentry;
+use crate::server::actor_state::ActorState;
 use crate::server::recovery::probing_time;
 use crate::server::runner::{CallRunner, IndexEntry};
 use crate::sip::{Command, IncomingRequest, Rejection, ServerId};
@@ -109,7 +110,7 @@ impl Dispatcher {
         let Some(call) = Call::in_place_of_lost_call(&reentry, &mut self.env.request_context(now)) else {
             return;
         };
-        let slot = match node.reserve_call_slot(call.rank().0) {
+        let slot = match node.reserve_call_slot(call.urgency()) {
             Ok(slot) => slot,
             Err(refusal) => {
                 node.counters.increment(Counter::UrgentCallsFailed);
@@ -117,10 +118,11 @@ impl Dispatcher {
             }
         };
         tracing::warn!(call = %node.id_of(slot.handle()), "{call} takes the place of one that was lost with its node");
-        let summary = node.settings.listeners.first().and_then(|own| call.summary_without_request(own.address));
-        let trace = start_trace(&node, now, slot.handle(), &call, summary);
+        let summary = node.settings.listeners.first().map(|own| call.summary_without_request(own.address));
+        let trace = summary.map(|summary| start_trace(&node, now, slot.handle(), &call, summary));
         let index = IndexEntry::of_group(&node, vacancy.insert(slot.handle()).key().clone());
-        self.outputs.push_back(DispatcherOutput::Start(CallRunner::new(node.clone(), slot, index, call, trace)));
+        let runner = CallRunner::new(node.clone(), slot, index, ActorState::Call(call), trace);
+        self.outputs.push_back(DispatcherOutput::Start(runner));
     }
 
     /// Returns a 408 for another node's request that has arrived after its deadline. That node has given the request

@@ -9,6 +9,7 @@ use crate::call::Call;
 use crate::leg::Input;
 use crate::observe::{Counter, LadderParty};
 use crate::procedure::group_call::{ConferenceSubscription, JoinTarget, PendingJoin};
+use crate::server::actor_state::ActorState;
 use crate::server::registry::CallHandle;
 use crate::server::runner::{CallRunner, IndexEntry};
 use crate::server::tags;
@@ -65,17 +66,11 @@ impl Dispatcher {
                 if let Some(invite) = first {
                     self.tracer.introduce(&node, &invite.message, handle, LadderParty::CALLER);
                 }
-                let trace = first.and_then(|invite| {
-                    start_trace(&node, now, handle, &call, call.summary(&invite.message, invite.source))
-                });
+                let trace = first
+                    .map(|invite| start_trace(&node, now, handle, &call, call.summary(&invite.message, invite.source)));
                 let index = IndexEntry::of_group(&node, vacancy.insert(handle).key().clone());
-                self.outputs.push_back(DispatcherOutput::Start(CallRunner::new(
-                    node.clone(),
-                    slot,
-                    index,
-                    call,
-                    trace,
-                )));
+                let runner = CallRunner::new(node.clone(), slot, index, ActorState::Call(call), trace);
+                self.outputs.push_back(DispatcherOutput::Start(runner));
             }
             Err(joining) => self.refuse(now, &joining.invite, &joining.no_such_call(), Counter::CallsRefused),
         }

@@ -6,6 +6,7 @@ use crate::call::Call;
 use crate::leg::{CallContext, Input};
 use crate::observe::{CallTrace, CallTraceId};
 use crate::procedure::pre_established::SessionCommand;
+use crate::server::actor_state::ActorState;
 use crate::server::node::Node;
 use crate::sip::LegId;
 use crate::snapshot::{Head, Part, PartId};
@@ -79,30 +80,30 @@ impl SnapshotTracker {
 
     /// Records the changes of a step. `legs` are the legs on which the step has sent SIP, or whose streams it has
     /// changed.
-    pub fn record_step(&mut self, call: &Call, scope: DirtyScope, legs: impl Iterator<Item = LegId>) {
+    pub fn record_step(&mut self, state: &ActorState, scope: DirtyScope, legs: impl Iterator<Item = LegId>) {
         let (changes_head, own) = match scope {
             DirtyScope::Floor => (false, None),
             DirtyScope::Head(leg) => (true, leg),
             DirtyScope::Resumption => {
-                return self.resumed_legs.get_or_insert_default().extend(legs.filter(|_| call.is_group()));
+                return self.resumed_legs.get_or_insert_default().extend(legs.filter(|_| state.is_group_call()));
             }
         };
         let mut legs = legs.chain(own).peekable();
-        self.is_head_dirty |= changes_head || legs.peek().is_some() || call.session_handle().is_some();
-        if call.is_group() {
+        self.is_head_dirty |= changes_head || legs.peek().is_some() || state.session_handle().is_some();
+        if state.is_group_call() {
             self.dirty_legs.extend(legs);
         }
-        self.needs_full_snapshot |= self.is_attempt && call.is_established();
+        self.needs_full_snapshot |= self.is_attempt && state.is_established();
     }
 
-    /// Returns the parts that differ from the last snapshot. A part of `None` is to be deleted.
+    /// Refloor the parts that differ from the last snapshot. A part of `None` is to be deleted.
     pub fn take_changes(
         &mut self,
         context: &CallContext<'_>,
         node: &Node,
         id: CallTraceId,
         shard: usize,
-        call: &Call,
+        state: &ActorState,
         trace: Option<&CallTrace>,
     ) -> Vec<(PartId, Option<Part>)> {
         let saves_whole = self.state == SaveState::Unsaved || self.needs_full_snapshot;
@@ -110,24 +111,27 @@ impl SnapshotTracker {
         if saves_whole {
             (self.head_digest, self.floor_digest) = (0, 0);
         }
-        self.is_attempt = !call.is_established();
+        self.is_attempt = !state.is_established();
         let mut parts = Vec::new();
         if std::mem::take(&mut self.is_head_dirty) || saves_whole {
             legs.extend(self.resumed_legs.take().into_iter().flatten());
-            let Some(body) = call.snapshot_variant(context) else { return parts };
+            let Some(body) = state.snapshot_variant(context) else { return parts };
             let trace = trace.map(CallTrace::snapshot);
-            let head = Head { epoch: id.epoch, shard, service: call.service(), details: trace, variant: body };
+            let head = Head { epoch: id.epoch, shard, service: state.service(), details: trace, variant: body };
             if is_new(node, &mut self.head_digest, &head) {
                 parts.push((PartId::Head, Some(Part::Head(head.into()))));
             }
         }
-        if let Some(turns) = call.snapshot_floor().filter(|turns| is_new(node, &mut self.floor_digest, turns)) {
-            parts.push((PartId::Floor, Some(Part::Floor(turns))));
+        if saves_whole {
+            self.state = SaveState::Saved;
+            self.needs_full_snapshot = false;
+        }
+        let Some(call) = state.call() else { return parts };
+        if let Some(floor) = call.snapshot_floor().filter(|floor| is_new(node, &mut self.floor_digest, floor)) {
+            parts.push((PartId::Floor, Some(Part::Floor(floor))));
         }
         if saves_whole {
             legs = call.legs_to_save();
-            self.state = SaveState::Saved;
-            self.needs_full_snapshot = false;
         }
         legs.sort_unstable();
         legs.dedup();
@@ -138,7 +142,7 @@ impl SnapshotTracker {
     }
 }
 
-/// Returns whether a part's hash differs from `digest`, and updates `digest`.
+/// Refloor whether a part's hash differs from `digest`, and updates `digest`.
 fn is_new(node: &Node, digest: &mut u64, part: &impl Hash) -> bool {
     let new = node.shards.hasher.hash_one(part);
     std::mem::replace(digest, new) != new

@@ -14,6 +14,7 @@ use super::registry::{CallHandle, Slot};
 use crate::call::Call;
 use crate::observe::CallTrace;
 use crate::relay::{CallMedia, Topology};
+use crate::server::actor_state::ActorState;
 use crate::state::Permit;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
@@ -22,7 +23,7 @@ use crate::wire::service::Service;
 /// A call or a pre-established session, with its media, bearers, trace and registry slot. The call's actor drives the
 /// runner in the server, and the simulator drives it in tests.
 pub struct CallRunner {
-    call: Call,
+    state: ActorState,
     media: CallMedia,
     bearers: Bearers,
     /// `None` for a pre-established session.
@@ -59,19 +60,19 @@ impl CallRunner {
         node: Arc<Node>,
         slot: Slot<CallEntry>,
         index: IndexEntry,
-        call: Call,
+        state: ActorState,
         trace: Option<Arc<CallTrace>>,
     ) -> Box<Self> {
-        let topology = if call.is_group() {
+        let topology = if state.is_group_call() {
             Topology::Group
-        } else if call.is_at_gateway() {
+        } else if state.call().is_some_and(Call::is_at_gateway) {
             Topology::Gateway
         } else {
             Topology::Pair
         };
         let media = CallMedia::new(node.relay.clone(), slot.handle().to_bits(), topology);
         Box::new(Self {
-            call,
+            state,
             media,
             bearers: Bearers::default(),
             trace,
@@ -90,21 +91,21 @@ impl CallRunner {
     pub fn publish(&self, shard: usize, mailbox: impl Mailbox + 'static) {
         self.slot.publish(CallEntry {
             shard,
-            is_group: self.call.is_group(),
-            session_handle: self.call.session_handle().cloned(),
-            rank: PreEmptionRank::new(self.call.rank()),
+            is_group: self.state.is_group_call(),
+            session_handle: self.state.session_handle().cloned(),
+            rank: PreEmptionRank::of(self.state.call()),
             trace: self.trace.clone(),
             mailbox: Box::new(mailbox),
             has_missed_changes: false.into(),
         });
     }
 
-    pub fn call(&self) -> &Call {
-        &self.call
+    pub fn state(&self) -> &ActorState {
+        &self.state
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        self.call.deadline().filter(|_| self.snapshots.state != SaveState::Suspended)
+        self.state.deadline().filter(|_| self.snapshots.state != SaveState::Suspended)
     }
 }
 

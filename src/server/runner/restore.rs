@@ -11,6 +11,7 @@ use crate::call::Call;
 use crate::leg::{ReleaseCause, RestoreError};
 use crate::observe::{CallEnd, CallTrace, Counter, Ladder};
 use crate::relay::{CallMedia, Topology};
+use crate::server::actor_state::ActorState;
 use crate::server::bearers::Bearers;
 use crate::server::call_log::StateBeforeStep;
 use crate::server::dispatch::Dispatcher;
@@ -43,18 +44,18 @@ impl CallRunner {
         let (node, handle, service) = (dispatcher.node.clone(), slot.handle(), saved.head.service);
         let topology = match &saved.head.variant {
             CallVariant::Group(_) => Topology::Group,
-            CallVariant::B2bua(bridge) if bridge.party.is_none() => Topology::Gateway,
+            CallVariant::B2bua(b2bua) if b2bua.party.is_none() => Topology::Gateway,
             _ => Topology::Pair,
         };
         let mut media = CallMedia::new(node.relay.clone(), saved.number, topology);
-        let (call, StepEffects { effects, .. }) = with_call_context(dispatcher, now, handle, &mut media, |context| {
-            catch_unwind(AssertUnwindSafe(|| Call::restore(context, &saved, probing_time)))
+        let (state, StepEffects { effects, .. }) = with_call_context(dispatcher, now, handle, &mut media, |context| {
+            catch_unwind(AssertUnwindSafe(|| ActorState::restore(context, &saved, probing_time)))
                 .unwrap_or(Err(RestoreError::Unreadable))
         });
         let (id, clocks) = (node.id_of(handle), Clocks { now, unix_time: (node.wall_clock)(now) });
         let trace = saved.head.details.clone().map(|trace| Arc::new(CallTrace::restore(id, service, trace, clocks)));
-        let call = match call {
-            Ok(call) => call,
+        let state = match state {
+            Ok(state) => state,
             Err(error) => {
                 let cause = ReleaseCause::NotRestored(error);
                 tracing::warn!(call = %id, "a call or a pre-established session has ended: {cause}");
@@ -86,7 +87,7 @@ impl CallRunner {
                 IndexEntry::of_invite(&node, key)
             }
         };
-        let (urgency, _) = call.rank();
+        let urgency = state.urgency();
         if let Some(trace) = &trace {
             trace.set_urgency(urgency);
             node.counters.increment(Counter::CallsResumed);
@@ -95,12 +96,12 @@ impl CallRunner {
         // All saved legs count as changed, so that the legs which could not be restored are deleted from the store.
         dispatcher.changed_legs.extend(saved.legs.keys().map(|leg| LegId(*leg)));
         let mut runner =
-            Box::new(Self { call, media, bearers: Bearers::default(), trace, snapshots, index, node, slot });
+            Box::new(Self { state, media, bearers: Bearers::default(), trace, snapshots, index, node, slot });
         runner.finish_step(
             dispatcher,
             now,
             DirtyScope::Resumption,
-            StateBeforeStep { was_connected: true, urgency },
+            StateBeforeStep { was_established: true, urgency },
             effects,
         );
         if let Some(trace) = &runner.trace {

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use super::CallRunner;
 use super::dirty::{DirtyScope, SaveState};
+use crate::call::Call;
 use crate::leg::{CallContext, Input, StopCause};
 use crate::observe::Counter;
 use crate::procedure::Refusal;
@@ -31,7 +32,7 @@ impl CallRunner {
     pub fn step(&mut self, dispatcher: &mut Dispatcher, now: Moment, input: Input) -> ControlFlow<()> {
         let input = match input {
             _ if self.snapshots.state == SaveState::Suspended => return ControlFlow::Continue(()),
-            Input::Suspend if !self.call.is_established() => Input::Stop(StopCause::Shutdown),
+            Input::Suspend if !self.state.is_established() => Input::Stop(StopCause::Shutdown),
             Input::SaveWhole if self.snapshots.state == SaveState::Unsaved => return ControlFlow::Continue(()),
             Input::Save | Input::SaveWhole | Input::SaveResumed | Input::Suspend => {
                 if !matches!(input, Input::Save) {
@@ -53,20 +54,22 @@ impl CallRunner {
         };
         let join_attempt = self.logger(now).record_input(&input);
         let scope = DirtyScope::of(&input, self.snapshots.state);
-        let Self { call, media, node, slot, .. } = &mut *self;
-        let (former_rank, handle) = (call.rank(), slot.handle());
-        let before = StateBeforeStep { was_connected: call.is_connected(), urgency: former_rank.0 };
-        let was_listed_for_criteria = call.has_criteria() && !matches!(input, Input::Start);
+        let Self { state, media, node, slot, .. } = &mut *self;
+        let (former_priority, handle) = (state.call().map(Call::priority), slot.handle());
+        let before = StateBeforeStep { was_established: state.is_established(), urgency: state.urgency() };
+        let was_listed_for_criteria = state.call().is_some_and(Call::has_criteria) && !matches!(input, Input::Start);
         let (release_cause, StepEffects { refusals, effects }) =
-            with_call_context(dispatcher, now, handle, media, |context| call.handle(context, input));
-        let has_criteria = call.has_criteria();
+            with_call_context(dispatcher, now, handle, media, |context| state.handle(context, input));
+        let has_criteria = state.call().is_some_and(Call::has_criteria);
         if has_criteria && !was_listed_for_criteria {
             node.calls_with_criteria.insert(handle);
         } else if was_listed_for_criteria && !has_criteria {
             node.calls_with_criteria.remove(&handle);
         }
-        if call.rank() != former_rank {
-            node.calls.read(handle, |entry| entry.map(|entry| entry.rank.set(call.rank())));
+        if let Some(call) = state.call()
+            && (call.urgency() != before.urgency || Some(call.priority()) != former_priority)
+        {
+            node.calls.read(handle, |entry| entry.map(|entry| entry.rank.set(call)));
         }
         match &release_cause {
             None => self.finish_step(dispatcher, now, scope, before, effects),
@@ -92,23 +95,24 @@ impl CallRunner {
         before: StateBeforeStep,
         effects: Effects,
     ) {
-        let Self { call, media, bearers, snapshots: ledger, node, slot, .. } = &mut *self;
-        if call.session_handle().is_none() {
+        let Self { state, media, bearers, snapshots, node, slot, .. } = &mut *self;
+        if let Some(call) = state.call() {
             bearers.update(node, slot.handle(), call, media, &mut dispatcher.changed_legs);
         }
-        let is_saved = node.saves_calls && call.is_to_be_saved();
+        // An urgent call is saved while it still rings, so that a crash leaves a record of the attempt.
+        let urgency = state.urgency();
+        let is_saved = node.saves_calls && (state.is_established() || urgency.is_raised());
         // An urgent call goes to the store ahead of the step's SIP messages when it is first saved, when it connects,
         // and when its urgency rises.
-        let urgency = call.rank().0;
-        let has_escalated = ledger.state == SaveState::Unsaved
-            || call.is_connected() != before.was_connected
+        let has_escalated = snapshots.state == SaveState::Unsaved
+            || state.is_established() != before.was_established
             || urgency > before.urgency;
-        let saves_at_once = is_saved && call.session_handle().is_none() && urgency.is_raised() && has_escalated;
+        let saves_at_once = is_saved && urgency.is_raised() && has_escalated;
         if is_saved {
             let legs = dispatcher.commands.iter().map(|(leg, _)| *leg).chain(dispatcher.changed_legs.iter().copied());
-            ledger.record_step(call, scope, legs);
+            snapshots.record_step(state, scope, legs);
             let can_wait = matches!(scope, DirtyScope::Resumption);
-            if !saves_at_once && !can_wait && !std::mem::replace(&mut ledger.is_save_scheduled, true) {
+            if !saves_at_once && !can_wait && !std::mem::replace(&mut snapshots.is_save_scheduled, true) {
                 dispatcher.save_soon(now, slot.handle());
             }
         }
@@ -129,13 +133,13 @@ impl CallRunner {
 
     /// Hands the changed parts of the call to the store.
     fn save(&mut self, dispatcher: &mut Dispatcher, now: Moment) {
-        let Self { call, media, trace: story, snapshots: ledger, node, slot, .. } = &mut *self;
+        let Self { state, media, trace, snapshots, node, slot, .. } = &mut *self;
         let (id, shard) = (node.id_of(slot.handle()), dispatcher.shard);
-        let is_full_snapshot = ledger.needs_full_snapshot;
+        let is_full_snapshot = snapshots.needs_full_snapshot;
         let (parts, _) = with_call_context(dispatcher, now, slot.handle(), media, |context| {
-            catch_unwind(AssertUnwindSafe(|| ledger.take_changes(context, node, id, shard, call, story.as_deref())))
+            catch_unwind(AssertUnwindSafe(|| snapshots.take_changes(context, node, id, shard, state, trace.as_deref())))
         });
-        ledger.is_save_scheduled = false;
+        snapshots.is_save_scheduled = false;
         match parts {
             Ok(parts) if parts.is_empty() => {}
             Ok(parts) => {
@@ -150,8 +154,8 @@ impl CallRunner {
     }
 
     pub(super) fn logger(&self, now: Moment) -> CallLogger<'_> {
-        let Self { call, trace: story, node, slot, .. } = self;
-        CallLogger { node, handle: slot.handle(), call, trace: story.as_ref(), now }
+        let Self { state, trace, node, slot, .. } = self;
+        CallLogger { node, handle: slot.handle(), state, trace: trace.as_ref(), now }
     }
 }
 
@@ -163,7 +167,7 @@ pub(super) fn with_call_context<R>(
     media: &mut CallMedia,
     act: impl FnOnce(&mut CallContext<'_>) -> R,
 ) -> (R, StepEffects) {
-    let Dispatcher { node, env, commands, outbox, changed_legs, sent_control: spoken, shard, .. } = dispatcher;
+    let Dispatcher { node, env, commands, outbox, changed_legs, sent_control, shard, .. } = dispatcher;
     let mut step_effects = StepEffects::default();
     let outcome = act(&mut CallContext {
         now,
@@ -172,7 +176,7 @@ pub(super) fn with_call_context<R>(
         commands,
         refusals: &mut step_effects.refusals,
         effects: &mut step_effects.effects,
-        media: &mut CallMediaPlane { media, outbox, changed: changed_legs, sent_control: spoken },
+        media: &mut CallMediaPlane { media, outbox, changed: changed_legs, sent_control },
         directory: env.directory.load(),
         state: &node.state,
         session_handles: &node.session_handles,

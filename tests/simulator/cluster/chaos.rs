@@ -85,7 +85,7 @@ fn urgencies_at_the_nodes(world: &World, name: &str) -> Vec<Urgency> {
     let has_user = |call: &&callout::internals::call::Call| {
         call.participants(usize::MAX).0.iter().any(|attendee| attendee.has_joined && attendee.user == mc_id(name))
     };
-    calls.filter(has_user).map(|call| call.rank().0).collect()
+    calls.filter(has_user).map(|call| call.urgency()).collect()
 }
 
 fn fail_or_repair_at_random(world: &mut World) {

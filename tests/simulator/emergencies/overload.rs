@@ -209,7 +209,7 @@ fn a_full_mailbox_loses_no_late_entry_no_emergency_and_no_bye() {
     world.dial("carol", crew(McPtt).emergency());
     assert_eq!(world.urgency_last_shown("bob"), Some(callout::Urgency::Emergency));
     world.act_in_latest_call("carol", Action::HangUp);
-    let attendees = world.hosts.last().unwrap().calls().map(|call| call.participants(9).1);
+    let attendees = world.hosts.last().unwrap().calls().map(|call| call.participants(9).total);
     assert_eq!(Vec::from_iter(attendees), [3]);
 }
 
