@@ -64,6 +64,14 @@ mod state;
 
 mod control;
 
+mod transport;
+
+#[cfg(feature = "server")]
+mod counters;
+
+#[cfg(feature = "server")]
+mod relay;
+
 #[cfg(feature = "server")]
 mod settings;
 
@@ -80,10 +88,12 @@ mod pre_established;
 mod call;
 
 #[cfg(feature = "server")]
+mod call_media;
+
+#[cfg(feature = "server")]
 mod observe;
 
 mod keys;
-mod transport;
 
 #[cfg(feature = "server")]
 mod config;
@@ -92,9 +102,6 @@ mod config;
 mod outbound;
 #[cfg(feature = "server")]
 mod store;
-
-#[cfg(feature = "server")]
-mod relay;
 
 #[cfg(feature = "server")]
 mod server;
@@ -147,7 +154,7 @@ pub mod internals {
     }
 
     expose!(time wire snapshot security sip directory state control settings procedure leg pre_established call);
-    expose!(observe keys transport config store relay server client);
+    expose!(counters call_media observe keys transport config store relay server client);
 
     #[cfg(feature = "cli")]
     expose!(load);

@@ -5,11 +5,12 @@ use std::hint::black_box;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use callout::internals::call_media::{CallMedia, CallMediaPlane};
 use callout::internals::control::Ssrcs;
 use callout::internals::control::server::{Arbiter, ControlContext, ControlPolicy, ParticipantInfo, RelayControl};
-use callout::internals::leg::{MediaPeer, MediaPlane};
+use callout::internals::leg::MediaPlane;
 use callout::internals::procedure::{CALLEE, CALLER};
-use callout::internals::relay::{CallMedia, CallMediaPlane, Datagram, ForwardingTable, Relay, Route, Topology};
+use callout::internals::relay::{Datagram, ForwardingTable, MediaPeer, Relay, Route, Topology};
 use callout::internals::server::registry::Registry;
 use callout::internals::time::Moment;
 use callout::internals::wire::control::{ControlMessage, MessageKind};

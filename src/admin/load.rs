@@ -12,7 +12,8 @@ use utoipa::ToSchema;
 use super::Admin;
 use super::error::Problem;
 use super::metrics::PACKET_DROPS;
-use crate::observe::{Counter, timestamp};
+use crate::counters::Counter;
+use crate::observe::timestamp;
 use crate::transport::clock;
 
 const PERIOD: Duration = Duration::from_secs(1);

@@ -15,7 +15,8 @@ use prometheus_client::registry::Registry;
 use super::Admin;
 use super::error::{ApiError, Problem};
 use super::process::urgent_calls;
-use crate::observe::{CallOutcome, Counter, Fault, Histogram, LOG_LINES_LOST, RefusalKind};
+use crate::counters::{Counter, LOG_LINES_LOST};
+use crate::observe::{CallOutcome, Fault, Histogram, RefusalKind};
 use crate::server::node::Node;
 use crate::wire::warning::WarningCode;
 

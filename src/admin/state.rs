@@ -8,8 +8,8 @@ use std::time::Duration;
 use tokio::sync::{Notify, Semaphore};
 
 use super::error::ApiError;
-use crate::config::BackendChoice;
 use crate::observe::Fault;
+use crate::relay::BackendChoice;
 use crate::security::digest::Secret;
 use crate::server::Server;
 use crate::server::node::Node;

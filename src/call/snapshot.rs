@@ -1,12 +1,10 @@
 //! Saving a call of any kind, and restoring it after a restart.
 
-use std::time::Duration;
-
 use super::variant::{Call, CallVariant};
 use crate::call::b2bua::B2buaCall;
 use crate::call::group::GroupCall;
 use crate::call::private::PrivateCall;
-use crate::leg::{CallContext, LegSet, RestoreError, RestoreParameters};
+use crate::leg::{CallContext, RestoreError, RestoreParameters};
 use crate::sip::LegId;
 use crate::snapshot;
 

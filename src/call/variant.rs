@@ -5,24 +5,19 @@
 
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
 
 use crate::call::b2bua::B2buaCall;
 use crate::call::group::GroupCall;
 use crate::call::private::PrivateCall;
-use crate::leg::{CallContext, CallResult, ConnectInfo, IncomingLeg, Input, LegSet, ReleaseCause, StopCause};
+use crate::leg::{CallContext, CallResult, ConnectInfo, IncomingLeg, Input, LegSet, ReleaseCause};
 use crate::procedure::group_call::{PendingJoin, Reentry};
 use crate::procedure::interconnect::B2buaPlan;
-use crate::procedure::pre_established::{SessionHandle, SessionRequest};
 use crate::procedure::private_call::originating_clause;
-use crate::procedure::{
-    CALLEE, CALLER, CallIdentifiers, Clause, PrivateCallPlan, Refusal, RequestContext, focus_contact, lack_of_resources,
-};
-use crate::sip::{self, IncomingRequest};
+use crate::procedure::{CALLEE, CALLER, CallIdentifiers, PrivateCallPlan, Refusal, RequestContext, focus_contact};
+use crate::sip::IncomingRequest;
 use crate::time::{Moment, earliest};
 use crate::wire::control::Priority;
 use crate::wire::service::Service;
-use crate::wire::sip::Status;
 use crate::wire::urgency::Urgency;
 
 /// A running call.

@@ -26,7 +26,7 @@ mod value;
 pub use self::access::KeySource;
 pub use self::added::Definition;
 pub use self::load::add_partner_users;
-pub use self::model::{BackendChoice, Config, IoSettings, Limits, Threads};
+pub use self::model::{Config, IoSettings, Limits, Threads};
 pub use self::operation::{AdminSettings, HepSettings, LogFormat, LogSettings, OperationSettings};
 pub use self::priority::PcfSettings;
 pub use self::problem::ConfigError;

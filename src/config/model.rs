@@ -10,6 +10,7 @@ use super::profiles::Profiles;
 use super::{KeySource, OperationSettings, PcfSettings, StoreLocation};
 use crate::directory::{Alias, Group, Partners, User};
 use crate::keys::Keys;
+use crate::relay::BackendChoice;
 use crate::settings::Settings;
 use crate::sip::Endpoint;
 use crate::transport::tls::{Tls, TrustedAuthorities};
@@ -89,16 +90,6 @@ pub struct Threads {
     pub backend: BackendChoice,
     /// How long a relay worker lets packets accumulate before forwarding them as a batch.
     pub batching_window: Duration,
-}
-
-/// The kernel interface that the relay uses.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum BackendChoice {
-    /// io_uring if the host allows it, and otherwise `Mmsg`.
-    Automatic,
-    IoUring,
-    /// epoll with `recvmmsg` and `sendmmsg`.
-    Mmsg,
 }
 
 /// The files and external services that a running server uses. The cores, which do no I/O, never see these settings.

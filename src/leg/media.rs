@@ -1,48 +1,17 @@
 //! The interface through which a call sets up its media streams at the relay.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 
 use crate::control::server::RelayControl;
-use crate::procedure::pre_established::{IdleStreams, SessionMediaChannel};
+use crate::procedure::pre_established::SessionMediaChannel;
+use crate::relay::{IdleStreams, MediaPeer};
 use crate::security::hop::Srtcp;
 use crate::sip::LegId;
 use crate::snapshot;
 use crate::time::Moment;
 use crate::wire::control::session::SsrcBlock;
-use crate::wire::sdp::{Direction, Media, MediaKind};
+use crate::wire::sdp::MediaKind;
 use crate::wire::urgency::Urgency;
-
-/// The far end of one stream.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct MediaPeer {
-    pub address: SocketAddr,
-    /// The peer's RTCP address. `None` if RTCP shares the RTP port, or if the stream has no RTCP.
-    pub rtcp: Option<SocketAddr>,
-    /// The address from which the peer's SIP comes. Behind a NAT, the peer's media comes from this address too.
-    pub signalling_ip: IpAddr,
-    /// The stream's direction, as the peer sees it.
-    pub direction: Direction,
-}
-
-impl MediaPeer {
-    /// Returns the peer of an SDP media description, or `None` if the description has no address.
-    pub fn of(media: &Media, signalling: IpAddr) -> Option<Self> {
-        let address = media.address?;
-        let rtcp = media.rtcp_address().filter(|rtcp| *rtcp != address && media.kind != Some(MediaKind::Control));
-        Some(Self { address, rtcp, signalling_ip: signalling, direction: media.direction })
-    }
-
-    pub fn snapshot(self, kind: MediaKind, port: u16, latched: [Option<SocketAddr>; 2]) -> snapshot::Stream {
-        let (Self { address: peer, rtcp, signalling_ip: signalling, direction }, kind) =
-            (self, snapshot::StreamKind::of(kind));
-        snapshot::Stream { kind, port, peer, rtcp, signalling, receives: direction.receives(), latched }
-    }
-
-    pub fn restore(&snapshot::Stream { peer, rtcp, signalling, receives, .. }: &snapshot::Stream) -> Self {
-        let direction = if receives { Direction::SendReceive } else { Direction::SendOnly };
-        Self { address: peer, rtcp, signalling_ip: signalling, direction }
-    }
-}
 
 /// A call's operations on its streams, beyond the operations of its arbiter. Each leg has at most one stream of each
 /// media kind.

@@ -23,7 +23,7 @@ pub use self::call_leg::{CallLeg, LegEvent};
 pub use self::context::CallContext;
 pub use self::incoming::{IncomingLeg, ReferResponse, WaitingCaller};
 pub use self::input::{Input, NodeChange};
-pub use self::media::{MediaPeer, MediaPlane};
+pub use self::media::MediaPlane;
 pub use self::offer_answer::{
     Ports, adopt_formats, build_answer, check_reoffer, has_implicit_request, set_implicit_request, update_answer,
 };

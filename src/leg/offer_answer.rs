@@ -6,8 +6,8 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use rand::RngExt;
 
 use super::context::CallContext;
-use super::media::MediaPeer;
 use crate::procedure::{MediaError, media_ip};
+use crate::relay::MediaPeer;
 use crate::sip::LegId;
 use crate::wire::sdp::{
     ControlParameters, Description, Media, MediaContent, MediaFields, MediaKind, Origin, RtcpAddress,

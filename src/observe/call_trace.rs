@@ -9,7 +9,8 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::{Counter, Ladder, LadderEntry, LadderParty, MessageDirection, MessageLabel};
+use super::{Ladder, LadderEntry, LadderParty, MessageDirection, MessageLabel};
+use crate::counters::Counter;
 use crate::leg::ReleaseCause;
 use crate::procedure::{CallKind, CallSummary, Refusal};
 use crate::snapshot::{self, Clocks, UnixMillis};

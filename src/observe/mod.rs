@@ -1,10 +1,9 @@
-//! The server's counters, faults and call traces, which record for the operator what the server has done.
+//! The server's faults and call traces, which record for the operator what the server has done.
 //!
 //! Everything here is in memory and is bounded. Other modules write it out.
 
 mod call_record;
 mod call_trace;
-mod counters;
 mod faults;
 mod histogram;
 mod history;
@@ -14,7 +13,6 @@ mod spool;
 
 pub use self::call_record::CallRecord;
 pub use self::call_trace::{CallEnd, CallOutcome, CallTrace, CallTraceId, TraceState, timestamp};
-pub use self::counters::{Counter, Counters, LOG_LINES_LOST, LocalCounters};
 pub use self::faults::{ActiveFaults, Fault};
 pub use self::histogram::Histogram;
 pub use self::history::History;

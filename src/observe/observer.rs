@@ -6,9 +6,8 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::{
-    ActiveFaults, CallEnd, CallOutcome, CallTrace, Counter, Counters, Histogram, History, MessageDirection, Spool,
-};
+use super::{ActiveFaults, CallEnd, CallOutcome, CallTrace, Histogram, History, MessageDirection, Spool};
+use crate::counters::{Counter, Counters};
 use crate::procedure::{CallKind, Refusal};
 use crate::sip::Hop;
 use crate::wire::sip::Status;

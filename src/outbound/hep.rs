@@ -8,7 +8,8 @@ use std::time::Duration;
 
 use super::spooler::Spooler;
 use crate::config::HepSettings;
-use crate::observe::{Counter, Fault, MessageDirection, Observer, SipCapture, Spool};
+use crate::counters::Counter;
+use crate::observe::{Fault, MessageDirection, Observer, SipCapture, Spool};
 use crate::time::Moment;
 use crate::transport::clock;
 use crate::wire::redact::without_credentials;

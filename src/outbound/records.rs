@@ -13,7 +13,8 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::spooler::{FlushKind, Spooler};
-use crate::observe::{CallRecord, CallTrace, CallTraceId, Counter, Fault, Observer, Spool};
+use crate::counters::Counter;
+use crate::observe::{CallRecord, CallTrace, CallTraceId, Fault, Observer, Spool};
 use crate::wire::identity::Identity;
 
 const FLUSH_INTERVAL: Duration = Duration::from_millis(200);

@@ -5,13 +5,12 @@ use std::net::IpAddr;
 use rand::RngExt;
 
 use super::session::{LEG, PreEstablishedSession};
-use crate::leg::{
-    CallContext, MediaPeer, Ports, ReleaseCause, build_answer, has_implicit_request, set_implicit_request,
-};
+use crate::leg::{CallContext, Ports, ReleaseCause, build_answer, has_implicit_request, set_implicit_request};
 use crate::procedure::pre_established::{IdleMedia, NegotiatedMedia};
 use crate::procedure::{
     MediaError, SdpSource, common_formats, control_answer, read_first_sdp, read_info, read_sdp, require_control,
 };
+use crate::relay::MediaPeer;
 use crate::sip::{Rejection, Reoffer};
 use crate::wire::multipart::{self, Part};
 use crate::wire::rtp::Ssrc;

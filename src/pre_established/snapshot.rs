@@ -5,9 +5,10 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::session::{AttachedCall, LEG, PreEstablishedSession, Retransmission, skip_unsaved_calls};
-use crate::leg::{CallContext, MediaPeer, ReleaseCause, RestoreError, RestoreParameters, disconnect_message};
+use crate::leg::{CallContext, ReleaseCause, RestoreError, RestoreParameters, disconnect_message};
 use crate::procedure::CallParty;
 use crate::procedure::pre_established::{IdleMedia, NegotiatedMedia, SessionHandle};
+use crate::relay::MediaPeer;
 use crate::sip::LegId;
 use crate::snapshot;
 use crate::wire::control::ControlMessage;

@@ -10,7 +10,7 @@ use tokio::sync::mpsc::UnboundedSender;
 use super::route::{Route, RouteMap};
 use super::stream::{Flow, Stream, StreamId, StreamOwner};
 use super::{Datagram, Topology};
-use crate::observe::{Counter, LocalCounters};
+use crate::counters::{Counter, LocalCounters};
 use crate::time::Moment;
 use crate::wire::rtcp::{self, RtcpContent};
 use crate::wire::rtp::{self, PacketClass, Ssrc};
@@ -133,7 +133,7 @@ struct Candidates {
 }
 
 impl ForwardingTable {
-    pub(super) fn new(commands: Receiver<TableCommand>) -> Self {
+    pub fn new(commands: Receiver<TableCommand>) -> Self {
         Self {
             commands,
             sources: Vec::new(),

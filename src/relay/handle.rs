@@ -10,7 +10,7 @@ use super::forwarding_table::{ForwardingTable, TableCommand};
 use super::port_allocator::{PortAllocator, worker_of};
 
 /// A worker is woken when this many commands are queued, so that the queue of an idle worker stays short.
-pub(super) const WAKE_THRESHOLD: usize = 1024;
+pub const WAKE_THRESHOLD: usize = 1024;
 
 /// Wakes one worker.
 pub type Wake = Box<dyn Fn() + Send + Sync>;
@@ -61,12 +61,12 @@ impl Relay {
         self.0.queues.len()
     }
 
-    pub(super) fn ports(&self) -> MutexGuard<'_, PortAllocator> {
+    pub fn ports(&self) -> MutexGuard<'_, PortAllocator> {
         self.0.ports.lock()
     }
 
     /// Queues a command for the worker that receives on `port`.
-    pub(super) fn send(&self, port: u16, command: TableCommand) {
+    pub fn send(&self, port: u16, command: TableCommand) {
         let (queue, wake) = &self.0.queues[worker_of(port, self.0.queues.len())];
         // A worker that has stopped needs no commands. The test is `>=` because two shards may pass the threshold
         // together.

@@ -5,29 +5,30 @@
 //! its queued commands after it has received a batch and before it forwards any packet of the batch. So a path is open
 //! for every packet that a client sends in response to a grant.
 
-mod batch;
-mod call_media;
-mod forwarding_table;
-mod handle;
-mod kernel;
+pub(crate) mod batch;
+mod datagram;
+pub(crate) mod forwarding_table;
+pub(crate) mod handle;
+pub(crate) mod kernel;
+mod lease;
+mod peer;
 mod port_allocator;
 mod port_pool;
-mod route;
+pub(crate) mod route;
 mod segmentation;
 mod sockets;
-mod stream;
-mod worker;
+pub(crate) mod stream;
+pub(crate) mod worker;
 
-pub use self::call_media::{CallMedia, CallMediaPlane, Datagram, Topology};
+pub use self::datagram::Datagram;
 pub use self::forwarding_table::MediaEvent;
 pub use self::handle::Relay;
-pub use self::kernel::{WorkerSettings, raise_niceness};
+pub use self::kernel::{BackendChoice, WorkerSettings, raise_niceness};
+pub use self::lease::{IdleStreams, PortLease};
+pub use self::peer::MediaPeer;
 pub use self::route::Route;
 pub use self::sockets::Sockets;
-pub use self::stream::StreamOwner;
+pub use self::stream::{StreamOwner, Topology};
 pub use self::worker::Workers;
 #[cfg(feature = "internals")]
 pub use self::{forwarding_table::ForwardingTable, handle::Wake, port_allocator::worker_of};
-
-#[cfg(test)]
-mod tests;

@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 use super::port_pool::PortPool;
 use super::route::{Route, RouteMap};
 use super::stream::StreamId;
-use crate::leg::MediaPeer;
+use crate::relay::MediaPeer;
 
 /// How many of the least used pairs are searched for a pair that the peer's IP address does not use yet.
 const SEARCH_WIDTH: usize = 16;

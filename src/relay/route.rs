@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use foldhash::HashMap;
 
-use crate::leg::MediaPeer;
+use crate::relay::MediaPeer;
 
 /// One of our ports with a peer's address and port. A route identifies the stream of an incoming packet, and the
 /// destination of an outgoing packet.

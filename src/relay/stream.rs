@@ -1,12 +1,13 @@
 //! One media or control stream of one call leg. The call's actor and the relay's workers share the stream.
 
 use std::net::IpAddr;
-use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
+use super::Datagram;
 pub use super::route::Route;
-use super::{Datagram, Topology};
 use crate::control::server::RtpActivity;
-use crate::leg::MediaPeer;
+use crate::relay::MediaPeer;
 use crate::security::hop::Srtcp;
 use crate::sip::LegId;
 use crate::snapshot;
@@ -14,6 +15,18 @@ use crate::time::Moment;
 use crate::wire::control::session::SsrcBlock;
 use crate::wire::sdp::{Direction, MediaKind};
 use crate::wire::urgency::Urgency;
+
+/// The shape of a call, which decides where RTCP is forwarded.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Topology {
+    /// Two parties. RTCP is forwarded in both directions, whichever party may send.
+    Pair,
+    /// A group. RTCP is forwarded only along with RTP. A viewer's requests for a key frame go to the call's actor,
+    /// which passes few of them on.
+    Group,
+    /// Two parties at a gateway. RTCP is forwarded as for a pair, but any addresses in it are masked.
+    Gateway,
+}
 
 /// The call and leg to which a stream belongs, and to which a worker reports the stream's events.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

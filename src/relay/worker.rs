@@ -17,8 +17,8 @@ use super::kernel::{self, Backend, Received, SendFailure, WorkerSettings, Worker
 use super::port_allocator::worker_of;
 use super::segmentation::Segmentation;
 use super::{Datagram, Sockets, StreamOwner};
-use crate::config::BackendChoice;
-use crate::observe::{Counter, Counters};
+use crate::counters::{Counter, Counters};
+use crate::relay::BackendChoice;
 use crate::time::Moment;
 use crate::transport::{clock, threads};
 
@@ -89,7 +89,7 @@ fn wake_worker(wake_fd: &EventFd) {
 }
 
 /// The state of one worker thread.
-pub(super) struct Worker {
+pub struct Worker {
     pub backend: Box<dyn Backend>,
     sockets: Arc<Sockets>,
     table: ForwardingTable,

@@ -6,9 +6,10 @@ use std::sync::Arc;
 use super::node::Node;
 use super::registry::CallHandle;
 use crate::call::Call;
+use crate::call_media::CallMedia;
 use crate::leg::Input;
 use crate::outbound::pcf::{AppSession, Bearer, IpFlow};
-use crate::relay::{CallMedia, Route};
+use crate::relay::Route;
 use crate::sip::{LegId, LegMap};
 
 /// The PCF application sessions of one call, one for each leg that has streams. Dropping a session deletes it at the

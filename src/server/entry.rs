@@ -8,12 +8,12 @@ use tokio::sync::oneshot;
 
 use super::registry::{CallHandle, Registry};
 use crate::call::{Call, ParticipantList};
+use crate::counters::{Counter, Counters};
 use crate::directory::CallRules;
 use crate::leg::Input;
-use crate::observe::{CallTrace, Counter, Counters};
+use crate::observe::CallTrace;
 use crate::procedure::pre_established::SessionHandle;
 use crate::relay::{MediaEvent, StreamOwner};
-use crate::wire::control::Priority;
 use crate::wire::identity::Identity;
 use crate::wire::urgency::Urgency;
 

@@ -9,7 +9,8 @@ use tokio::sync::mpsc;
 
 use super::dispatch::{can_be_shed, classify, may_be_urgent};
 use super::node::Node;
-use crate::observe::{Counter, Fault};
+use crate::counters::Counter;
+use crate::observe::Fault;
 use crate::sip::{Hop, Inbound, ServerId, Transport};
 use crate::transport::{Inbox, SocketOperation, clock};
 use crate::wire::sip::Message;

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use callout::internals::client::core::{Action, MediaAction};
-use callout::internals::observe::Counter;
+use callout::internals::counters::Counter;
 use callout::{AnswerMode, CallKind, Event, Service, Track};
 use rand::RngExt;
 use rand::seq::IndexedRandom;

@@ -9,9 +9,9 @@ use std::time::Duration;
 
 use callout::Keys;
 use callout::internals::call::Call;
+use callout::internals::counters::Counters;
 use callout::internals::keys::StoreCipher;
 use callout::internals::leg::Input;
-use callout::internals::observe::Counters;
 use callout::internals::procedure::registration::UidCache;
 use callout::internals::relay::{ForwardingTable, MediaEvent, Relay, Route, Wake, worker_of};
 use callout::internals::server::dispatch::{
@@ -26,7 +26,7 @@ use callout::internals::sip::{Inbound, Transmit};
 use callout::internals::snapshot::{Change, Clocks, Part, PartId};
 use callout::internals::store::{SavedCalls, bindings, emergencies, position_of};
 use callout::internals::time::{Moment, earliest};
-use callout::internals::wire::sip::{Message, MessageSummary, OutgoingMessage};
+use callout::internals::wire::sip::{Message, MessageSummary, OutgoingMessage, Status};
 use callout::internals::{config_with_keys, keys_of, max_calls_of, media_ports_of, ring_of};
 use parking_lot::Mutex;
 use rand::SeedableRng;
@@ -382,7 +382,9 @@ impl Mailbox for SimulatedMailbox {
 
 /// The tracer relies on the summary that the writer of a message gives. Each summary must agree with the parser.
 fn assert_summary_is_true(sent: &OutgoingMessage) {
-    let Ok(message) = Message::parse(sent.bytes.clone()) else { return };
+    // A 400 copies the headers of a malformed request, which the parser may read in another way.
+    let parsed = Message::parse(sent.bytes.clone()).ok().filter(|_| sent.status() != Some(Status::BAD_REQUEST));
+    let Some(message) = parsed else { return };
     let own_tag = if message.status().is_some() { message.tag_of_to() } else { Some(message.tag_of_from()) };
     assert_eq!(sent.summary(), MessageSummary { own_tag, ..MessageSummary::of_received(&message) });
 }

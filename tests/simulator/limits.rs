@@ -2,7 +2,7 @@
 
 use callout::Service::McPtt;
 use callout::Transport;
-use callout::internals::observe::Counter;
+use callout::internals::counters::Counter;
 use callout::internals::sip::{Hop, Inbound, TransactionOutput, Transactions};
 use callout::internals::time::Moment;
 use rand::SeedableRng;

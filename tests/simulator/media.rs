@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use callout::Service::{McPtt, McVideo};
-use callout::internals::observe::Counter;
+use callout::internals::counters::Counter;
 use callout::internals::wire::control::{ControlMessage, MessageKind, field};
 use callout::internals::wire::rtp::Ssrc;
 

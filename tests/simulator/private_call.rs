@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use callout::Service::{McPtt, McVideo};
+use callout::internals::counters::Counter;
 use callout::internals::leg::Input;
-use callout::internals::observe::Counter;
 use callout::internals::wire::sip::Header;
 
 use crate::script::{body_of, media_address, rtp};

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use callout::Service::{McPtt, McVideo};
 use callout::internals::client::core::Agent;
-use callout::internals::observe::Counter;
+use callout::internals::counters::Counter;
 use callout::internals::wire::sip::{Header, Message};
 use callout::{AnswerMode, ClientConfig, EndReason, Event};
 use md5::{Digest, Md5};

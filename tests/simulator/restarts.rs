@@ -3,7 +3,8 @@
 use callout::Service::{self, McPtt, McVideo};
 use callout::Urgency::Emergency;
 use callout::internals::client::core::{Action, GroupAction, MediaAction};
-use callout::internals::observe::{CallOutcome, Counter};
+use callout::internals::counters::Counter;
+use callout::internals::observe::CallOutcome;
 use callout::{CallOptions, Event};
 
 use crate::clients::{FIRST_CALL, SECOND, SHORT_WAIT, private_call_to, speech_frame, video_frame};

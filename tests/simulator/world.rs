@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use callout::internals::client::core::{self as client, Action, Agent, CallNumber, Channel, Device};
 use callout::internals::client::key_check::check_keys;
-use callout::internals::observe::Counter;
+use callout::internals::counters::Counter;
 use callout::internals::server::dispatch::PendingCskUpload;
 use callout::internals::server::node::{CallEntry, Node};
 use callout::internals::server::provisioning::install_config;

@@ -21,7 +21,7 @@ impl SourceFile {
     fn parse(text: &str) -> Self {
         let text = text.split("#[cfg(test)]\nmod tests {").next().unwrap();
         let code = Vec::from_iter(text.lines().map(|line| line.split("//").next().unwrap())).join("\n");
-        let words = Vec::from_iter(code.split(|it: char| !(it.is_alphanumeric() || "_:".contains(it))));
+        let words = Vec::from_iter(words_of(&code));
         let mut file = Self::default();
         for (start, _) in code.match_indices("use ") {
             let prefix = code[..start].rsplit('\n').next().unwrap().trim_start();
@@ -36,10 +36,16 @@ impl SourceFile {
                 file.imports.insert(name, path);
             }
         }
-        let paths = words.iter().filter(|word| word.contains("::") && !word.starts_with("self::"));
+        let is_export = |line: &&str| line.starts_with("pub use ");
+        let paths = code.lines().filter(|line| !is_export(line)).flat_map(words_of).filter(|word| word.contains("::"));
         file.used_paths.extend(paths.map(|path| path.split("::").map(String::from).collect()));
         file
     }
+}
+
+/// Splits code into identifiers and paths.
+fn words_of(code: &str) -> impl Iterator<Item = &str> {
+    code.split(|it: char| !(it.is_alphanumeric() || "_:".contains(it)))
 }
 
 /// Returns each name of a `use` tree with the full path of the name.

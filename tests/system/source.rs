@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 const SOURCE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/src");
-const CORES: [&str; 16] = [
+const CORES: [&str; 17] = [
     "time.rs",
     "wire",
     "snapshot",
@@ -17,6 +17,7 @@ const CORES: [&str; 16] = [
     "leg",
     "pre_established",
     "call",
+    "counters.rs",
     "observe",
     "client/core",
     "client/media",

@@ -15,7 +15,7 @@ use crate::procedure::interconnect::{B2buaRole, RemoteFocus, hide_topology};
 use crate::procedure::{CALLEE, CALLER, CallKind, CallParty};
 use crate::sip::{IncomingRequest, LegId, Reoffer};
 use crate::state::{BarReason, Barring, SharedPermit};
-use crate::wire::control::{ControlMessage, ControlProtocol, Priority};
+use crate::wire::control::{ControlMessage, ControlProtocol};
 use crate::wire::identity::Identity;
 use crate::wire::mask::masked;
 use crate::wire::rtp::Ssrc;

@@ -2,7 +2,8 @@
 
 use std::fmt::{self, Write as _};
 use std::io::{self, Write};
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use tracing::field::Field;
 use tracing::{Event, Subscriber};
@@ -12,7 +13,8 @@ use tracing_subscriber::util::SubscriberInitExt;
 
 use super::redact::Redactor;
 use crate::config::{LogFormat, LogSettings};
-use crate::observe::{LOG_LINES_LOST, timestamp};
+use crate::counters::LOG_LINES_LOST;
+use crate::observe::timestamp;
 use crate::transport::clock;
 use crate::wire::text::printable;
 

@@ -20,7 +20,7 @@ use tokio::time::timeout;
 use super::bodies::FAILED_ALLOCATION;
 use super::client::read_body;
 use super::session::PcfContext;
-use crate::observe::Counter;
+use crate::counters::Counter;
 use crate::transport::AsyncStream;
 use crate::wire::text::printable;
 

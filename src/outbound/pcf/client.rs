@@ -2,7 +2,8 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -16,7 +17,7 @@ use tokio::time::{Instant, timeout};
 
 use super::bodies::Features;
 use crate::config::{PcfSettings, ServiceUrl};
-use crate::observe::{Counter, Counters};
+use crate::counters::{Counter, Counters};
 use crate::transport::AsyncStream;
 use crate::transport::tls::CurrentTls;
 use crate::wire::text::printable;

@@ -1,6 +1,5 @@
 //! The handle of a pre-established session: the state that the session's actor shares with calls on any thread.
 
-use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -12,6 +11,7 @@ use parking_lot::Mutex;
 use super::negotiated::NegotiatedMedia;
 use crate::procedure::party::CallParty;
 use crate::procedure::sender::Readmission;
+use crate::relay::IdleStreams;
 use crate::security::hop::SecurityContext;
 use crate::sip::{Dialog, IncomingRequest, LegId, LossCause, Rejection, SessionEvent};
 use crate::wire::control::ControlMessage;
@@ -39,9 +39,6 @@ pub enum SessionMessage {
     /// To the call: a floor or transmission control packet from the device.
     Control(LegId, Vec<u8>),
 }
-
-/// The RTP ports of a pre-established session, with their streams. Only the relay knows what is inside.
-pub type IdleStreams = Box<dyn Any + Send>;
 
 /// A command for the actor of a pre-established session. Unless stated otherwise, the command comes from the call that
 /// uses the session.

@@ -5,9 +5,10 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use nix::{errno::Errno, libc, sys::eventfd::EventFd};
+use nix::errno::Errno;
+use nix::libc;
+use nix::sys::eventfd::EventFd;
 
-use crate::config::BackendChoice;
 use crate::relay::batch::{Batch, Span};
 use crate::relay::route::{Route, SocketId};
 use crate::relay::sockets::Sockets;
@@ -83,4 +84,14 @@ pub fn route_from(port: u16, address: &[u8]) -> Option<Route> {
         _ => return None,
     };
     Some(Route { port, peer_port: u16::from_be_bytes([port_0, port_1]), peer_ip })
+}
+
+/// The kernel interface that the relay uses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum BackendChoice {
+    /// io_uring if the host allows it, and otherwise `Mmsg`.
+    Automatic,
+    IoUring,
+    /// epoll with `recvmmsg` and `sendmmsg`.
+    Mmsg,
 }

@@ -10,7 +10,7 @@ use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTime
 
 use super::backend::{ADDRESS_SIZE, BUFFER_SIZE, Backend, Received, SendFailure, WorkerSetup, route_from};
 use super::messages::{SendHeaders, zeroed_header};
-use crate::config::BackendChoice;
+use crate::relay::BackendChoice;
 use crate::relay::batch::{Batch, Span};
 use crate::relay::route::SocketId;
 

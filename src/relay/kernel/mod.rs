@@ -9,10 +9,10 @@ mod ring;
 
 use std::io;
 
-use nix::{errno::Errno, libc};
+use nix::errno::Errno;
+use nix::libc;
 
-pub use self::backend::{Backend, Received, SendFailure, WorkerSettings, WorkerSetup};
-use crate::config::BackendChoice;
+pub use self::backend::{Backend, BackendChoice, Received, SendFailure, WorkerSettings, WorkerSetup};
 
 /// Opens the configured backend. If the choice is automatic and io_uring is not available, opens the fallback.
 pub fn open(setup: WorkerSetup) -> io::Result<Box<dyn Backend>> {

@@ -5,8 +5,9 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::{Dispatcher, DispatcherOutput, ShardWork};
+use crate::counters::Counter;
 use crate::leg::Input;
-use crate::observe::{CallTrace, Counter};
+use crate::observe::CallTrace;
 use crate::procedure::emergency::{
     Departure, Effects, EmergencyNotification, EmergencyTransition, PendingNotifications, clear_by_operator,
     end_expired, handle_departure, notification_messages, redeliveries_for,

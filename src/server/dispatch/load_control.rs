@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::Dispatcher;
 use super::classify::{Classification, classify};
 use super::overload_queue::QueuedRequest;
-use crate::observe::Counter;
+use crate::counters::Counter;
 use crate::procedure::{Clause, Refusal, lack_of_resources};
 use crate::server::memory::MemoryPressure;
 use crate::server::overload::LoadClass;

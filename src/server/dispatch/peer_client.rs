@@ -1,8 +1,8 @@
 //! Running the shard's client for requests to peer servers, and handling that client's events.
 
 use super::{Dispatcher, DispatcherOutput, ShardWork};
+use crate::counters::Counter;
 use crate::directory::Directory;
-use crate::observe::Counter;
 use crate::procedure::interconnect::{PeerClient, PeerContext, PeerEvent};
 use crate::server::owner::TransactionOwner;
 use crate::server::tags::TagMaker;

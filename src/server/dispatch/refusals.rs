@@ -1,8 +1,9 @@
 //! Refusing a request that belongs to no running call, and recording the refusal.
 
 use super::{Dispatcher, may_be_urgent};
+use crate::counters::Counter;
 use crate::leg::{ReleaseCause, RestoreError};
-use crate::observe::{CallEnd, CallTrace, CallTraceId, Counter, LadderParty};
+use crate::observe::{CallEnd, CallTrace, CallTraceId, LadderParty};
 use crate::procedure::interconnect::is_controlled_by_a_node;
 use crate::procedure::{CallKind, CallSummary, Refusal, summarise_request};
 use crate::sip::{Command, Hop, IncomingRequest, LOST_IN_RESTART, Rejection};

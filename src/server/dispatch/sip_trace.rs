@@ -8,7 +8,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::observe::{CallTrace, Counter, Ladder, LadderParty, MessageDirection, MessageLabel, SipCapture};
+use crate::counters::Counter;
+use crate::observe::{CallTrace, Ladder, LadderParty, MessageDirection, MessageLabel, SipCapture};
 use crate::server::node::Node;
 use crate::server::owner::TransactionOwner;
 use crate::server::registry::CallHandle;

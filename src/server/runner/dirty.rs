@@ -2,7 +2,6 @@
 
 use std::hash::{BuildHasher, Hash};
 
-use crate::call::Call;
 use crate::leg::{CallContext, Input};
 use crate::observe::{CallTrace, CallTraceId};
 use crate::procedure::pre_established::SessionCommand;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use callout::Service::McPtt;
 use callout::internals::client::core::{Action, MediaAction};
-use callout::internals::observe::Counter;
+use callout::internals::counters::Counter;
 use callout::{AnswerMode, Urgency};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
@@ -83,7 +83,7 @@ fn run(Seed(seed): &Seed, totals: &mut Totals) {
 fn urgencies_at_the_nodes(world: &World, name: &str) -> Vec<Urgency> {
     let calls = world.hosts.iter().flat_map(|host| host.calls()).filter(|call| call.is_group() || call.is_private());
     let has_user = |call: &&callout::internals::call::Call| {
-        call.participants(usize::MAX).0.iter().any(|attendee| attendee.has_joined && attendee.user == mc_id(name))
+        call.participants(usize::MAX).listed.iter().any(|attendee| attendee.has_joined && attendee.user == mc_id(name))
     };
     calls.filter(has_user).map(|call| call.urgency()).collect()
 }

@@ -3,7 +3,7 @@
 use callout::Service::McPtt;
 use callout::Urgency::{Emergency, Normal};
 use callout::internals::client::core::{Action, MediaAction};
-use callout::internals::observe::Counter;
+use callout::internals::counters::Counter;
 use callout::{AnswerMode, Event};
 
 use super::{cluster, controlling_order_for, node_address};

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::SeqCst;
 
 use callout::internals::client::core::{Action, AlertAction, Output};
-use callout::internals::observe::Counter;
+use callout::internals::counters::Counter;
 use callout::{AlertOptions, AnswerMode, Service, Update, Urgency};
 
 use super::{LONG_HANG_TIME, cancel, emergency_world, raise, world};

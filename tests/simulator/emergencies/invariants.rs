@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use callout::internals::client::core::{Action, Agent, AlertAction, CallNumber};
-use callout::internals::observe::Counter;
+use callout::internals::counters::Counter;
 use callout::internals::state::EmergencyState;
 use callout::internals::wire::rights::EmergencyKind;
 use callout::internals::wire::xml::presence::Topic;

@@ -1,8 +1,8 @@
 //! Everyone concerned is notified of an emergency or an alert, and a participant who has lost the call is invited back.
 
 use callout::internals::client::core::{Action, AlertAction, Output};
+use callout::internals::counters::Counter;
 use callout::internals::leg::Input;
-use callout::internals::observe::Counter;
 use callout::internals::server::dispatch::ShardWork;
 use callout::internals::sip::{Endpoint, UriTarget};
 use callout::internals::wire::xml::presence::Topic;

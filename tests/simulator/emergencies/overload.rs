@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use callout::Service::McPtt;
 use callout::internals::client::core::{Action, MediaAction};
-use callout::internals::observe::Counter;
+use callout::internals::counters::Counter;
 use callout::internals::server::dispatch::can_be_shed;
 use callout::internals::wire::sip::Header;
 use callout::{AnswerMode, CallOptions, EndReason, Event};

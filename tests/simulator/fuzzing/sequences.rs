@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use callout::internals::client::core::{Action, AlertAction, GroupAction, MediaAction, Publication};
-use callout::internals::observe::Counter;
+use callout::internals::counters::Counter;
 use callout::internals::wire::xml::presence::Topic;
 use callout::{AlertOptions, AnswerMode, CallOptions, Service, Urgency};
 

@@ -6,8 +6,8 @@ use callout::internals::wire::sip::Header;
 use callout::internals::wire::xml::presence::Topic;
 use callout::{AnswerMode, CallOptions, Event};
 
-use super::adhoc::{self, ADHOC};
-use super::{CREW, DAVE_REGISTERS, mc_id, world_with_clients};
+use super::adhoc::ADHOC;
+use super::{CREW, DAVE_REGISTERS, adhoc, mc_id, world_with_clients};
 use crate::clients::{SECOND, SHORT_WAIT};
 use crate::registrar::with_password;
 use crate::script::resource_list;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use callout::Service::{self, McPtt, McVideo};
 use callout::Urgency;
-use callout::internals::observe::Counter;
+use callout::internals::counters::Counter;
 use callout::internals::wire::sip::{Header, Message};
 
 use super::Server::{Fire, Police};

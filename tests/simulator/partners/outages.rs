@@ -2,7 +2,7 @@
 
 use callout::Service::McPtt;
 use callout::internals::client::core::{Action, AlertAction};
-use callout::internals::observe::Counter;
+use callout::internals::counters::Counter;
 use callout::{AlertOptions, CallOptions};
 
 use super::Server::{Fire, Police};

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use callout::MediaProtection::{self, Off, Preferred, Required, UnlessEmergency};
 use callout::Service::{McPtt, McVideo};
 use callout::internals::client::core::{Action, MediaAction};
-use callout::internals::observe::Counter;
+use callout::internals::counters::Counter;
 use callout::internals::wire::mikey::SignedIMessage;
 use callout::internals::wire::rtp::{self, PacketClass};
 use callout::internals::wire::sdp::{Description, sdp_of};

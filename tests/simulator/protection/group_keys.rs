@@ -6,8 +6,8 @@ use std::path::PathBuf;
 
 use callout::Service::McPtt;
 use callout::internals::client::core::{Action, MediaAction};
+use callout::internals::counters::Counter;
 use callout::internals::keys::{KeyRecipients, LabKms};
-use callout::internals::observe::Counter;
 use callout::internals::security::key::KeyPurpose;
 use callout::internals::wire::rtp;
 use callout::internals::wire::sip::{Header, Message};

@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use callout::internals::client::core::{Action, MediaAction};
-use callout::internals::observe::Counter;
+use callout::internals::counters::Counter;
 use callout::internals::wire::xml::presence::Topic;
 use callout::{Event, Service, Urgency};
 use rand::RngExt;

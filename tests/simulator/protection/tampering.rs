@@ -4,7 +4,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use callout::Service::McPtt;
 use callout::Urgency;
 use callout::internals::client::core::{Action, Agent, MediaAction};
-use callout::internals::observe::Counter;
+use callout::internals::counters::Counter;
 use callout::internals::security::xml::SIGNATURES_TYPE;
 use callout::internals::wire::multipart::{self, Part};
 use callout::internals::wire::rtp::{self, PacketClass};

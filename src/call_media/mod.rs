@@ -1,7 +1,6 @@
 //! A call's ports, streams and forwarding paths. Each of them is released at the relay when its handle is dropped.
 
 mod plane;
-mod shared;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -9,15 +8,12 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 pub use self::plane::CallMediaPlane;
-pub use self::shared::{Datagram, Topology};
-use super::Relay;
-use super::forwarding_table::{Gate, PathKind, TableCommand};
-use super::route::Route;
-use super::stream::{Stream, StreamOwner};
 use crate::control::Ssrcs;
-
-use crate::leg::MediaPeer;
 use crate::procedure::pre_established::SessionMediaChannel;
+use crate::relay::forwarding_table::{Gate, PathKind, TableCommand};
+use crate::relay::route::Route;
+use crate::relay::stream::{Stream, StreamOwner};
+use crate::relay::{IdleStreams, MediaPeer, PortLease, Relay, Topology};
 use crate::security::hop::Srtcp;
 use crate::sip::{LegId, LegMap};
 use crate::wire::sdp::MediaKind;
@@ -62,17 +58,7 @@ struct ServerLeg {
 struct SessionPorts {
     media_channel: SessionMediaChannel,
     /// The session's ports that this call does not use.
-    unused: RtpLeases,
-}
-
-/// The content of `IdleStreams`: a pre-established session's RTP ports, by media kind.
-type RtpLeases = [Option<PortLease>; MediaKind::RTP.len()];
-
-/// A leased pair of ports, and the stream on that pair once the peer is known.
-struct PortLease {
-    relay: Relay,
-    port: u16,
-    stream: Option<Arc<Stream>>,
+    unused: [Option<PortLease>; MediaKind::RTP.len()],
 }
 
 /// An open forwarding path from one stream to another.
@@ -242,9 +228,8 @@ impl Drop for LegMedia {
             self.session_ports.take().map(|session_ports| *session_ports)
         {
             self.paths.clear();
-            let leases: RtpLeases =
-                MediaKind::RTP.map(|kind| self.ports[kind.index()].take().or(unused[kind.index()].take()));
-            media_channel.return_streams(Box::new(leases));
+            let leases = MediaKind::RTP.map(|kind| self.ports[kind.index()].take().or(unused[kind.index()].take()));
+            media_channel.return_streams(IdleStreams(leases.into()));
         }
     }
 }
@@ -263,24 +248,6 @@ impl Drop for CallMedia {
     }
 }
 
-impl PortLease {
-    /// Takes the stream off the port. The stream's ID is freed only after the worker has been told to remove the
-    /// stream.
-    fn vacate(&mut self) -> Option<Arc<Stream>> {
-        let stream = self.stream.take()?;
-        self.relay.send(self.port, TableCommand::Remove(stream.id));
-        self.relay.ports().unclaim(self.port, stream.id, stream.flows().map(|flow| flow.declared));
-        Some(stream)
-    }
-}
-
-impl Drop for PortLease {
-    fn drop(&mut self) {
-        self.vacate();
-        self.relay.ports().release(self.port);
-    }
-}
-
 impl Drop for Path {
     fn drop(&mut self) {
         self.relay.send(
@@ -289,3 +256,6 @@ impl Drop for Path {
         );
     }
 }
+
+#[cfg(test)]
+mod tests;

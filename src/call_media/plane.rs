@@ -5,14 +5,15 @@ use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::{CallMedia, Datagram, PortLease, RtpLeases, ServerLeg, SessionPorts};
+use super::{CallMedia, ServerLeg, SessionPorts};
 use crate::control::Ssrcs;
 use crate::control::server::{RelayControl, RtpActivity};
-use crate::leg::{MediaPeer, MediaPlane};
-use crate::procedure::pre_established::{IdleStreams, SessionMediaChannel};
+use crate::leg::MediaPlane;
+use crate::procedure::pre_established::SessionMediaChannel;
 use crate::relay::forwarding_table::TableCommand;
 use crate::relay::route::Route;
 use crate::relay::stream::{Stream, StreamOwner};
+use crate::relay::{Datagram, IdleStreams, MediaPeer, PortLease};
 use crate::security::hop::Srtcp;
 use crate::sip::LegId;
 use crate::snapshot;
@@ -92,8 +93,7 @@ impl MediaPlane for CallMediaPlane<'_> {
     }
 
     fn take_rtp_streams(&mut self, leg: LegId) -> IdleStreams {
-        let leases: RtpLeases = MediaKind::RTP.map(|kind| self.media.take_lease(leg, kind));
-        Box::new(leases)
+        IdleStreams(MediaKind::RTP.map(|kind| self.media.take_lease(leg, kind)).into())
     }
 
     fn adopt_rtp_streams(
@@ -108,7 +108,7 @@ impl MediaPlane for CallMediaPlane<'_> {
         channel.iter().for_each(|channel| channel.set_urgency(media.urgency));
         media.leg(leg).session_ports =
             channel.map(|channel| SessionPorts { media_channel: channel, unused: Default::default() }.into());
-        for mut lease in idle_streams.downcast::<RtpLeases>().into_iter().flat_map(|leases| *leases).flatten() {
+        for mut lease in (*idle_streams.0).into_iter().flatten() {
             // The new stream starts with its gate closed and without paths, whatever state the last owner has left.
             let Some(stream) = lease.stream.take().map(|former| Arc::new(former.for_new_owner(owner, ssrc_block)))
             else {
@@ -147,7 +147,7 @@ impl MediaPlane for CallMediaPlane<'_> {
     }
 
     fn snapshot_idle_streams(&self, idle_streams: &IdleStreams) -> Vec<snapshot::Stream> {
-        let leases = idle_streams.downcast_ref::<RtpLeases>().into_iter().flatten().flatten();
+        let leases = idle_streams.0.iter().flatten();
         leases.filter_map(|lease| Some(lease.stream.as_ref()?.snapshot())).collect()
     }
 
