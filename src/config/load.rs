@@ -78,7 +78,7 @@ impl Config {
         let imported_aliases = documents.services.into_iter().flatten().flat_map(|document| document.aliases);
         config.aliases = groups::read_aliases(&mut root, imported_aliases);
         config.groups = groups::read(&mut root, documents.groups);
-        add_partner_users(&mut config.users, (&config.groups, &config.aliases), &config.partners);
+        add_partner_users(&mut config.users, &config.groups, &config.aliases, &config.partners);
         config.notice_unknown_members(&diagnostics);
         (config.profiles, config.startup_values) = (profiles, restart::startup_values(&document));
         root.finish();
@@ -123,7 +123,7 @@ impl Config {
 }
 
 /// Adds to `users` each user of a partner system whom a group or an alias lists.
-pub fn add_partner_users(users: &mut Vec<Arc<User>>, (groups, aliases): (&[Group], &[Alias]), partners: &Partners) {
+pub fn add_partner_users(users: &mut Vec<Arc<User>>, groups: &[Group], aliases: &[Alias], partners: &Partners) {
     let listed = groups.iter().flat_map(|group| &group.members).chain(aliases.iter().flat_map(|alias| &alias.users));
     let mut partner_users = listed.filter_map(|id| Some(partners.home_of(id)?.unlisted_user(id))).peekable();
     if partner_users.peek().is_some() {

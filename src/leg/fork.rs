@@ -67,7 +67,7 @@ impl Fork {
         }
         for invite in &mut self.invites {
             if let Some(node) = invite.skip_lost_node(context.directory) {
-                let refusal = server_timeout(context.directory, node, (service, invite.target().request_uri()));
+                let refusal = server_timeout(context.directory, node, service, invite.target().request_uri());
                 self.best_refusal.get_or_insert((Precedence::Unreachable, refusal));
             }
             if invite.next_hop().is_some() {
@@ -150,7 +150,7 @@ impl Fork {
         let Some(invite) = self.invite_on(leg) else { return };
         let Some(hop) = invite.record_failure(context) else { return };
         let refusal = match hop.server {
-            Some(server) => server_timeout(context.directory, server, (service, invite.target().request_uri())),
+            Some(server) => server_timeout(context.directory, server, service, invite.target().request_uri()),
             None => unreachable(service, failure, hop.remote),
         };
         self.record_refusal(Precedence::Unreachable, refusal);

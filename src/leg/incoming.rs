@@ -66,7 +66,7 @@ impl IncomingLeg<'_> {
             return Ok(CallLeg::PreEstablished(caller.into()));
         }
         let tag = identifiers.tag(leg, context.random);
-        Session::incoming(leg, request, hop, &tag, contact, (context.settings.session_interval, Refresher::Remote))
+        Session::incoming(leg, request, hop, &tag, contact, context.settings.session_interval, Refresher::Remote)
             .map(CallLeg::OnDemand)
             .map_err(|rejection| Refusal::new(rejection, clause, "Session-Expires is below 90"))
     }

@@ -230,7 +230,7 @@ impl OutgoingInvite {
     fn new_session(&self, context: &mut CallContext<'_>, service: Service, leg: LegId, hop: Hop) -> Session {
         let (from, tag) =
             (service.participating_psi(&context.settings.domain), context.identifiers.tag(leg, context.random));
-        let addresses = self.target.dialog_addresses(context.identifiers.call_id(context.random), (&from, &tag), hop);
+        let addresses = self.target.dialog_addresses(context.identifiers.call_id(context.random), &from, &tag, hop);
         let contact = match self.target.function {
             Some(Function::Controlling) => participant_contact(service, hop),
             _ => focus_contact(service, hop, context.identifiers),

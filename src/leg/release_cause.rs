@@ -92,7 +92,7 @@ impl ReleaseCause {
             Self::Refused(refusal) => *refusal.rejection.clone(),
             Self::Stopped(StopCause::Shutdown) => Rejection::because(Status::SERVICE_UNAVAILABLE, self),
             Self::Barred(..) => Rejection::because(Status::FORBIDDEN, "a party has been barred"),
-            Self::PreEmpted => *lack_of_resources(Clause::sip("21.5.1"), "").rejection,
+            Self::PreEmpted => *lack_of_resources(Clause::sip("21.5.1"), "the call is pre-empted").rejection,
             Self::GroupReleased(..) | Self::BearerLost(_) | Self::Stopped(StopCause::Operator) => {
                 Rejection::because(Status::TEMPORARILY_UNAVAILABLE, self)
             }

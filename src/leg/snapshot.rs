@@ -110,7 +110,8 @@ impl CallContext<'_> {
         &mut self,
         parameters: RestoreParameters,
         saved: &snapshot::Session,
-        (user, client): (&Identity, &str),
+        user: &Identity,
+        client: &str,
     ) -> Result<Session, RestoreError> {
         self.restore_session_of(parameters, saved, KeyOwner { user, client: Some(client) })
     }
@@ -121,9 +122,10 @@ impl CallContext<'_> {
         saved: &snapshot::Session,
         owner: KeyOwner<'_>,
     ) -> Result<Session, RestoreError> {
-        let route = self.restore_route(&saved.dialog.route, parameters.service, owner)?;
+        let (hop, security) = self.restore_route(&saved.dialog.route, parameters.service, owner)?;
         let probe_at = self.time_to_probe(parameters);
-        Session::restore(saved, parameters.service, route, (self.clocks(), probe_at)).ok_or(RestoreError::Unreadable)
+        Session::restore(saved, parameters.service, hop, security, self.clocks(), probe_at)
+            .ok_or(RestoreError::Unreadable)
     }
 
     /// Restores a leg, and connects its streams on the ports that they had.
@@ -216,7 +218,8 @@ impl CallParty {
     pub fn restore(
         saved: &snapshot::Party,
         service: Service,
-        (directory, counts): (&Directory, &CallCounts),
+        directory: &Directory,
+        counts: &CallCounts,
     ) -> Result<Self, RestoreError> {
         let barred = || {
             RestoreError::Barred(

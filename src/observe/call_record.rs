@@ -111,7 +111,7 @@ impl CallRecord {
 }
 
 impl RefusalRecord {
-    fn of(Refusal { rejection, clause, reason }: &Refusal) -> Self {
+    fn of(Refusal { rejection, clause, reason, .. }: &Refusal) -> Self {
         let code = rejection.warning.as_ref().and_then(|warning| warning.code);
         Self {
             status: rejection.status.0,

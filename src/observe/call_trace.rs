@@ -92,7 +92,7 @@ pub enum CallOutcome {
 }
 
 impl CallTrace {
-    pub fn new(id: CallTraceId, summary: CallSummary, urgency: Urgency, (now, unix_time): (Moment, Duration)) -> Self {
+    pub fn new(id: CallTraceId, summary: CallSummary, urgency: Urgency, now: Moment, unix_time: Duration) -> Self {
         let clock_offset = unix_time.saturating_sub(now.since(Moment::START)).as_micros() as u64;
         let state = Mutex::new(TraceState { highest_urgency: urgency, ..TraceState::default() });
         Self { id, summary, started: now, clock_offset, urgency: (urgency.index() as u8).into(), state }
@@ -127,7 +127,7 @@ impl CallTrace {
             sip_call_id,
             source,
         };
-        let trace = Self::new(id, summary, saved.highest_urgency, (clocks.to_moment(started), started.unix_time()));
+        let trace = Self::new(id, summary, saved.highest_urgency, clocks.to_moment(started), started.unix_time());
         let mut state = trace.state();
         state.connected = saved.connected.map(|stamp| clocks.to_moment(stamp));
         state.was_unprotected = saved.has_been_clear;

@@ -25,8 +25,8 @@ impl PreEstablishedSession {
         let name = format!("{}-{}", service.names().prefix, SESSION_FUNCTION);
         let uri = format!("{};gr={}", return_hop.local_uri(&name), names.session_token());
         let (tag, contact) = (names.tag(LEG, context.random), format!("<{uri}>{}", service.contact_tags()));
-        let timer = (context.settings.session_interval, Refresher::Remote);
-        let session = Session::incoming(LEG, invite, return_hop, &tag, contact, timer)
+        let interval = context.settings.session_interval;
+        let session = Session::incoming(LEG, invite, return_hop, &tag, contact, interval, Refresher::Remote)
             .map_err(|rejection| Refusal::new(rejection, establishment_clause(), "Session-Expires is below 90"))?;
         let session_handle = Arc::new(SessionHandle::new(service, party, uri, session.dialog(), names.post()));
         context.session_handles.insert(session_handle.clone());

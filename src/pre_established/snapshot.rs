@@ -52,13 +52,13 @@ impl PreEstablishedSession {
         saved: &snapshot::PreEstablished,
     ) -> Result<Self, RestoreError> {
         let service = resuming.service;
-        let session = context.restore_session(resuming, &saved.session, (&saved.party.user, &saved.party.client))?;
+        let session = context.restore_session(resuming, &saved.session, &saved.party.user, &saved.party.client)?;
         let (hop, ours) = (session.hop(), session.local_description().cloned());
         let (ours, theirs) = ours.zip(saved.remote_sdp.restore(service)).ok_or(RestoreError::Unreadable)?;
         context.media.protect(LEG, session.dialog().security.srtcp(service));
         context.restore_streams(LEG, &all_streams(saved, &ours, &theirs, hop.remote.ip()))?;
 
-        let party = CallParty::restore(&saved.party, service, (context.directory, &context.state.private_calls))?;
+        let party = CallParty::restore(&saved.party, service, context.directory, &context.state.private_calls)?;
         let session_handle = Arc::new(SessionHandle::new(
             service,
             party,

@@ -21,6 +21,8 @@ pub struct Refusal {
     pub clause: Clause,
     /// The explanation for the operator. The explanation may name profiles, so it is never sent to the peer.
     pub reason: String,
+    /// Whether [`Self::routine`] has made this refusal.
+    pub is_routine: bool,
 }
 
 /// The place in a standard that calls for a refusal.
@@ -34,7 +36,7 @@ pub struct Clause {
 impl Refusal {
     pub fn new(rejection: Rejection, clause: Clause, reason: impl Display) -> Self {
         let reason = printable(&reason.to_string()).take(MAX_REASON_CHARACTERS).collect();
-        Self { rejection: rejection.into(), clause, reason }
+        Self { rejection: rejection.into(), clause, reason, is_routine: false }
     }
 
     /// A refusal with one of the warnings of clause 4.4.
@@ -42,7 +44,7 @@ impl Refusal {
         Self::new(Rejection::coded(status, code), clause, reason)
     }
 
-    /// Like [`Self::coded`], for a warning whose text names the service.
+    /// Like [`Self::with_warning`], for a warning whose text names the service.
     pub fn with_service_warning(
         status: Status,
         code: WarningCode,
@@ -56,7 +58,7 @@ impl Refusal {
     /// A response that is a step of an ordinary exchange, such as a digest challenge. The server neither logs nor
     /// records a routine refusal.
     pub fn routine(rejection: Rejection, clause: Clause) -> Self {
-        Self::new(rejection, clause, "")
+        Self { is_routine: true, ..Self::new(rejection, clause, "a step of an ordinary exchange") }
     }
 
     /// A refusal whose cause the sender may know. The cause goes into a Warning header as well as into the log.
@@ -67,11 +69,6 @@ impl Refusal {
     /// 400, with the cause in a Warning header.
     pub fn malformed(cause: impl Display) -> Self {
         Self::with_cause(Status::BAD_REQUEST, Clause::sip("21.4.1"), cause)
-    }
-
-    /// Whether [`Self::routine`] has made this refusal.
-    pub fn is_routine(&self) -> bool {
-        self.reason.is_empty()
     }
 
     /// The command that sends the response to `request`.

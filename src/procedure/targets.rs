@@ -13,6 +13,7 @@ use crate::procedure::interconnect::exported_client;
 use crate::procedure::registration::security_context_of;
 use crate::security::hop::SecurityContext;
 use crate::sip::{Command, Dialog, DialogAddresses, Hop, LegId, ServerId};
+use crate::state::DroppedBinding;
 use crate::state::{BarReason, Binding, BindingRoute};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
@@ -84,7 +85,7 @@ pub fn device_targets(
         let device = |client: &Arc<str>| ForkTarget {
             client_id: client.clone(),
             instance: (clients.len() > 1).then(|| exported_client(&user.id, client).into()),
-            ..ForkTarget::of_partner((partner, Function::Terminating), service, &user.public_identity, context)
+            ..ForkTarget::of_partner(partner, Function::Terminating, service, &user.public_identity, context)
         };
         return clients.iter().map(device).collect();
     }
@@ -106,7 +107,7 @@ fn all_devices(user: &User, service: Service, context: &RequestContext<'_>) -> i
     let bindings = context.state.bindings.of(&user.id, context.now).into_iter();
     let reaches_all = context.device_scope == DeviceScope::Cluster;
     let at = move |node: &Partner, public_identity: &Identity| {
-        reaches_all.then(|| ForkTarget::of_partner((node, Function::Terminating), service, public_identity, context))
+        reaches_all.then(|| ForkTarget::of_partner(node, Function::Terminating, service, public_identity, context))
     };
     let bound = bindings.filter(move |binding| binding.service == service).filter_map(move |binding| {
         let Some(holder) = context.directory.holder_of(&binding) else {
@@ -126,11 +127,11 @@ fn all_devices(user: &User, service: Service, context: &RequestContext<'_>) -> i
 /// The MESSAGE that tells a device that its binding has been removed. Without the MESSAGE, the device would learn that
 /// only at its next refresh.
 pub fn deregistration_message(
-    (user, binding, bar): &(Arc<User>, Binding, BarReason),
+    DroppedBinding { user, binding, reason }: &DroppedBinding,
     identifiers: &dyn CallIdentifiers,
     context: &mut RequestContext<'_>,
 ) -> Option<Command> {
-    let log_off = Some(if *bar == BarReason::Deregistered {
+    let log_off = Some(if *reason == BarReason::Deregistered {
         DeregistrationCause::ByOperator
     } else {
         DeregistrationCause::Barred
@@ -149,7 +150,8 @@ pub fn deregistration_message(
 impl ForkTarget {
     /// The target for a function of a partner, in a request that concerns `user`.
     pub fn of_partner(
-        (partner, function): (&Partner, Function),
+        partner: &Partner,
+        function: Function,
         service: Service,
         user: &Identity,
         context: &RequestContext<'_>,
@@ -232,7 +234,8 @@ impl ForkTarget {
         let (from, tag) = (service.participating_psi(&context.settings.domain), identifiers.tag(leg, context.random));
         Some(Dialog::before_response(self.dialog_addresses(
             identifiers.call_id(context.random),
-            (&from, &tag),
+            &from,
+            &tag,
             *self.hops.front()?,
         )))
     }
@@ -279,7 +282,8 @@ impl ForkTarget {
     pub fn dialog_addresses<'a>(
         &'a self,
         call_id: String,
-        (from, tag): (&'a str, &'a str),
+        from: &'a str,
+        tag: &'a str,
         hop: Hop,
     ) -> DialogAddresses<'a> {
         DialogAddresses {

@@ -114,7 +114,7 @@ impl CallLogger<'_> {
             None => (CallSummary { kind: CallKind::OtherRequest, ..call.summary.clone() }, Urgency::Normal),
         };
         let id = self.node.id_of(self.node.new_refusal_handle());
-        let trace = CallTrace::new(id, summary, urgency, (self.now, call.unix_time_at(self.now)));
+        let trace = CallTrace::new(id, summary, urgency, self.now, call.unix_time_at(self.now));
         if let Some(&JoinAttempt { method, .. }) = join_attempt {
             let response = MessageLabel::Response(method, refusal.rejection.status);
             for (direction, what) in
@@ -130,7 +130,7 @@ impl CallLogger<'_> {
 
     pub fn record_end(&self, cause: &ReleaseCause) {
         match cause {
-            ReleaseCause::Refused(refusal) if refusal.is_routine() => return,
+            ReleaseCause::Refused(refusal) if refusal.is_routine => return,
             // The call that replaces this call gets the call record.
             ReleaseCause::Readmitted => return self.log(format_args!("ended: {cause}")),
             ReleaseCause::Refused(refusal) => {

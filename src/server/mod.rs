@@ -328,7 +328,7 @@ fn restore(
     let provisioner = Arc::new(provisioner);
     let open = |contents| {
         let hooks = ServerStoreHooks::new(node.clone(), shards.to_vec(), &provisioner)?;
-        Store::open(contents, Arc::new(hooks), cipher, (node.observer.clone(), flush_records), resumed_and_dropped)
+        Store::open(contents, Arc::new(hooks), cipher, node.observer.clone(), flush_records, resumed_and_dropped)
     };
     let store = contents.map(open).transpose().map_err(store_error)?;
     provisioner.set_store(store.as_ref().map(Store::handle));

@@ -188,7 +188,8 @@ impl<N: NotifyContent> Notifier<N> {
         &mut self,
         leg: LegId,
         saved: &snapshot::Subscription,
-        (hop, security): (Hop, SecurityContext),
+        hop: Hop,
+        security: SecurityContext,
         clocks: Clocks,
     ) {
         /// The version jumps this far, in order to pass every notification that was sent but not saved.

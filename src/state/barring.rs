@@ -33,7 +33,15 @@ pub struct Barring {
     /// The groups that have been removed, or whose members or settings have changed.
     pub groups: BTreeSet<Identity>,
     /// The bindings that have been dropped. Each device is notified at the address in its binding.
-    pub dropped_bindings: Vec<(Arc<User>, Binding, BarReason)>,
+    pub dropped_bindings: Vec<DroppedBinding>,
+}
+
+/// A binding that has been removed. Its device is told so by MESSAGE.
+#[derive(Debug)]
+pub struct DroppedBinding {
+    pub user: Arc<User>,
+    pub binding: Binding,
+    pub reason: BarReason,
 }
 
 impl Barring {
@@ -45,7 +53,7 @@ impl Barring {
     pub fn add_devices(&mut self, user: &Arc<User>, bindings: impl IntoIterator<Item = Binding>, reason: BarReason) {
         for binding in bindings {
             self.devices.insert((user.id.clone(), binding.client_id.clone()), reason);
-            self.dropped_bindings.push((user.clone(), binding, reason));
+            self.dropped_bindings.push(DroppedBinding { user: user.clone(), binding, reason });
         }
     }
 

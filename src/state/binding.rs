@@ -174,7 +174,7 @@ impl Bindings {
     }
 
     /// Removes an affiliation or an active alias from all devices of a user.
-    pub fn release(&self, user: &Identity, now: Moment, (service, topic): (Service, Topic), id: &Identity) {
+    pub fn release(&self, user: &Identity, now: Moment, service: Service, topic: Topic, id: &Identity) {
         self.change(user, now, |bindings| {
             for binding in bindings.iter_mut().filter(|binding| binding.service == service) {
                 binding.holdings[topic.index()] =

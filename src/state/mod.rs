@@ -15,7 +15,7 @@ mod permit;
 mod reload;
 mod runtime_state;
 
-pub use self::barring::{BarReason, Barring};
+pub use self::barring::{BarReason, Barring, DroppedBinding};
 pub use self::binding::{Binding, BindingRoute, Bindings, PublishedSettings, Registration};
 pub use self::delivery::{Deliveries, DeliveryState};
 pub use self::emergency::{END_CHECK_INTERVAL, Emergencies, EmergencyEnd, EmergencyProgress, EmergencyState};

@@ -80,7 +80,7 @@ impl Backup {
         }
         let mut state = BackupState { bindings: Vec::new(), emergencies: Vec::new() };
         for (user, json) in &self.bindings {
-            let read = bindings::decode(user, &json.to_string(), (clocks, None), settings);
+            let read = bindings::decode(user, &json.to_string(), clocks, None, settings);
             let mut record = read.map_err(|error| format!("the bindings of {user}: {error}"))?;
             // An export never has keys, so a key in the file cannot have come from a client.
             record.bindings.iter_mut().for_each(|binding| binding.security = Default::default());

@@ -87,7 +87,8 @@ pub fn encode(user: &Identity, bindings: &[Binding], clocks: Clocks, cipher: Opt
 pub fn decode(
     user: &str,
     json: &str,
-    (clocks, cipher): (Clocks, Option<&StoreCipher>),
+    clocks: Clocks,
+    cipher: Option<&StoreCipher>,
     settings: &Settings,
 ) -> Result<BindingsRecord, String> {
     let stored: Vec<StoredBinding> = serde_json::from_str(json).map_err(|error| error.to_string())?;

@@ -63,11 +63,12 @@ impl Store {
         contents: StoreContents,
         hooks: Arc<dyn StoreHooks>,
         cipher: Option<StoreCipher>,
-        (observer, records_flush): (Arc<Observer>, Option<FlushHandle>),
+        observer: Arc<Observer>,
+        records_flush: Option<FlushHandle>,
         [resumed, dropped]: [Vec<u64>; 2],
     ) -> Result<Self, StoreError> {
         let (clocks, directory, state) = (clocks(), hooks.directory(), hooks.state());
-        let read = |user: &str, json: &str| bindings::decode(user, json, (clocks, cipher.as_ref()), hooks.settings());
+        let read = |user: &str, json: &str| bindings::decode(user, json, clocks, cipher.as_ref(), hooks.settings());
         let records = contents.decode_rows(Table::Bindings, read)?;
         let emergencies =
             contents.decode_rows(Table::Emergencies, |user, json| emergencies::decode(user, json, clocks))?;

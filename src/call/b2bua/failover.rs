@@ -31,8 +31,13 @@ impl B2bua {
             legs.side(CALLER).readmit(context.effects, readmission);
             return Err(ReleaseCause::Readmitted);
         }
-        let function = (&**node, Function::Controlling);
-        let target = ForkTarget::of_partner(function, self.service, &invitation.caller, &context.request_context());
+        let target = ForkTarget::of_partner(
+            node,
+            Function::Controlling,
+            self.service,
+            &invitation.caller,
+            &context.request_context(),
+        );
         setup.shared.fork.restart(target);
         (setup.first_target, self.focus) = (None, RemoteFocus::unknown(node.clone()));
         self.streams[CALLEE.index()].release(context);

@@ -195,7 +195,7 @@ impl B2bua {
             let indications = Indications::of_reinvite(service, &info, &party.user.id)?;
             let is_raising = matches!(indications, Some(Indications::Raise { .. }));
             let AuthorisedInfo { info, partial_refusal } =
-                authorise_before_forwarding(&authorisation, (indications, info), self.urgency, &request_context)?;
+                authorise_before_forwarding(&authorisation, indications, info, self.urgency, &request_context)?;
             let report = is_raising
                 .then(|| take_location_report(service, &party.user.id, &mut parts, &request_context))
                 .flatten();

@@ -156,7 +156,7 @@ impl B2bua {
                 let contacts = response.headers(Header::Contact).filter(|_| status == Status::MOVED_TEMPORARILY);
                 let content = forwarded_response_content(response).headers(Header::Contact, contacts);
                 let rejection = Rejection { content, ..Rejection::new(status) };
-                return Err(Refusal::new(rejection, self.redirection_clause(), "").into());
+                return Err(Refusal::routine(rejection, self.redirection_clause()).into());
             }
             _ if is_from_focus => setup.shared.fork.record_rejection(leg, &self.focus.partner, response)?,
             _ => setup.shared.fork.record_rejection(leg, &self.parties[CALLEE.index()], response)?,
@@ -303,9 +303,16 @@ impl B2bua {
         let info = &mut setup.shared.invitation.info;
         (info.request_uri, info.session_type) = (Some(request_uri), session_type.or(info.session_type.take()));
         self.traffic = traffic_of(info);
-        let (function, kind) = ((&**partner, Function::Controlling), (self.service, Some(self.traffic)));
-        let mut target =
-            partner_target(function, kind, &setup.shared.invitation.caller, self.urgency, &context.request_context())?;
+        let (function, caller) = (Function::Controlling, &setup.shared.invitation.caller);
+        let mut target = partner_target(
+            partner,
+            function,
+            self.service,
+            Some(self.traffic),
+            caller,
+            self.urgency,
+            &context.request_context(),
+        )?;
         target.set_request_uri(contact);
         setup.shared.fork.restart(target);
         self.focus = RemoteFocus::unknown(partner.clone());

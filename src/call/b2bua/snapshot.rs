@@ -53,7 +53,7 @@ impl B2buaCall {
             _ => &context.state.group_calls[service.index()],
         };
         let party =
-            saved.party.as_ref().map(|party| CallParty::restore(party, service, (directory, counts))).transpose()?;
+            saved.party.as_ref().map(|party| CallParty::restore(party, service, directory, counts)).transpose()?;
         let role = match (party, function) {
             (Some(party), Function::Controlling) => B2buaRole::Originating(party),
             (Some(party), Function::Terminating) => B2buaRole::Terminating(party),

@@ -144,11 +144,11 @@ impl Conference {
     pub fn restore(&mut self, context: &mut CallContext<'_>, leg: LegId, saved: &snapshot::Subscription) {
         let route =
             context.restore_route(&saved.dialog.route, self.service, KeyOwner { user: &saved.user, client: None });
-        if let Some(route) = route.ok().filter(|_| self.is_present(&saved.user)) {
+        if let Some((hop, security)) = route.ok().filter(|_| self.is_present(&saved.user)) {
             if self.notifier.count() == 0 {
                 self.apply_changes();
             }
-            self.notifier.restore(leg, saved, route, context.clocks());
+            self.notifier.restore(leg, saved, hop, security, context.clocks());
             self.notify_full_state(context, leg);
         }
     }

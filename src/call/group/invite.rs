@@ -52,7 +52,7 @@ impl GroupCall {
         };
         let home = request_context.directory.partners.home_of(id);
         if let Some(Err(refusal)) =
-            home.map(|partner| check_reachable(partner, (service, Some(traffic)), self.urgency, &request_context))
+            home.map(|partner| check_reachable(partner, service, Some(traffic), self.urgency, &request_context))
         {
             self.record_partner_failure(refusal);
             return false;
@@ -274,10 +274,6 @@ impl GroupCall {
     }
 
     fn record_unresponsive(&mut self, context: &CallContext<'_>, server: ServerId, invitee: &CallParty) {
-        self.record_partner_failure(server_timeout(
-            context.directory,
-            server,
-            (self.service, invitee.user.id.as_str()),
-        ));
+        self.record_partner_failure(server_timeout(context.directory, server, self.service, invitee.user.id.as_str()));
     }
 }

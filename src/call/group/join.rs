@@ -7,6 +7,7 @@ use crate::control::server::ParticipantInfo;
 use crate::directory::{Directory, Function};
 use crate::leg::{CallContext, CallResult, IncomingLeg, LegSet, ReferResponse, Streams, build_answer};
 use crate::procedure::emergency::EmergencyDecision;
+use crate::procedure::emergency::MissingKey;
 use crate::procedure::group_call::{
     ConferenceSubscription, GroupCallKind, JoinRequest, JoinTarget, PendingJoin, authorise_indications,
     conference_clause, emergency_authorisation, forbidden, no_such_call, too_many_group_calls,
@@ -73,7 +74,7 @@ impl GroupCall {
         self.absentees.forget(&user, &party.client_id);
         if lacks_key && self.wants_protection {
             self.keyless.insert(leg, user.clone());
-            context.effects.missing_keys.push([user.clone(), self.key_group().clone()]);
+            context.effects.missing_keys.push(MissingKey { user: user.clone(), group: self.key_group().clone() });
         }
         self.permits.extend(permit.map(|permit| (user.clone(), permit)));
         // If the device already has a leg, the device has lost that leg or was being invited on it.

@@ -7,6 +7,7 @@
 use super::absentees::Absence;
 use super::state::{GroupCall, GroupCallStage};
 use crate::leg::{CallContext, LegSet, ReleaseCause};
+use crate::procedure::emergency::MissingKey;
 use crate::procedure::group_call::JoinRequest;
 use crate::procedure::{Refusal, no_key_info, read_info};
 use crate::sip::{LegId, Rejection};
@@ -131,7 +132,10 @@ impl GroupCall {
         match info.callout.lacks_key {
             Some(true) => {
                 if self.with_outdated_key.insert(leg) {
-                    context.effects.missing_keys.push([listener.clone(), self.key_group().clone()]);
+                    context
+                        .effects
+                        .missing_keys
+                        .push(MissingKey { user: listener.clone(), group: self.key_group().clone() });
                 }
                 let senders = self.arbiter().map(|arbiter| arbiter.senders()).unwrap_or_default();
                 let named = info.request_uri.map(|sender| self.legs_of(&sender));
@@ -156,7 +160,7 @@ impl GroupCall {
     ) -> Option<Absence> {
         let lacks_key = self.info_in(response).is_some_and(|info| info.callout.media == Some(MediaStatement::NoKey));
         if lacks_key {
-            context.effects.missing_keys.push([user.clone(), self.key_group().clone()]);
+            context.effects.missing_keys.push(MissingKey { user: user.clone(), group: self.key_group().clone() });
             if self.unreported_keyless.len() < MAX_UNREPORTED {
                 self.unreported_keyless.push(user.clone());
             }

@@ -186,7 +186,7 @@ impl GroupCall {
         let owner = KeyOwner::of(party);
         let admitted = match self.bar_of(context.directory, user) {
             Some(bar) => Err(RestoreError::Barred(user.clone(), bar)),
-            None => CallParty::restore(party, self.service, (context.directory, counts)),
+            None => CallParty::restore(party, self.service, context.directory, counts),
         };
         let resumed = admitted
             .and_then(|party| Ok((context.restore_call_leg(parameters, leg, side, owner)?, party)))

@@ -60,8 +60,9 @@ impl PrivateCall {
                 }
             }
         };
-        let counts = (context.directory, &context.state.private_calls);
-        let [caller, callee] = saved.parties.each_ref().map(|party| CallParty::restore(party, service, counts));
+        let (directory, counts) = (context.directory, &context.state.private_calls);
+        let [caller, callee] =
+            saved.parties.each_ref().map(|party| CallParty::restore(party, service, directory, counts));
         let mut call = Self {
             service,
             parties: [caller?, callee?],

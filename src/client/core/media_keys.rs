@@ -127,11 +127,12 @@ impl OutgoingKey {
             },
             Some(callee) => {
                 let key = Key::new(KeyPurpose::Pck, context.random);
-                let to = (callee.as_str(), config.kms_of(options.service, callee));
+                let (to, kms) = (callee.as_str(), config.kms_of(options.service, callee));
                 let message = ring.build_i_message(
                     &key,
                     config.user.as_str(),
                     to,
+                    kms,
                     config.protection.identity_hiding(),
                     unix_time,
                     context.random,

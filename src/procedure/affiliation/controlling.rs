@@ -91,7 +91,7 @@ fn activate_alias(
     let takes_over = *takes_over && user.profile(service, None).is_some_and(|own| own.allows(Right::TakeOverAlias));
     let former_holder = check_alias_activation(service, &user.id, alias, takes_over, context)?;
     if let Some(former_holder) = &former_holder {
-        context.state.bindings.release(former_holder, context.now, (service, Topic::Aliases), alias);
+        context.state.bindings.release(former_holder, context.now, service, Topic::Aliases, alias);
     }
     set_holders(service, user, Topic::Aliases, alias, &[Binding::fixed_client()], context);
     Ok(former_holder)

@@ -182,7 +182,7 @@ fn activate(
         );
     }
     for (former_holder, id) in &takeovers {
-        context.state.bindings.release(former_holder, context.now, (*service, Topic::Aliases), id);
+        context.state.bindings.release(former_holder, context.now, *service, Topic::Aliases, id);
     }
     let set_aliases = |binding: &mut Binding| {
         binding.holdings[Topic::Aliases.index()] = ids.iter().cloned().collect();

@@ -25,9 +25,16 @@ pub struct Effects {
     pub users_to_notify: Vec<Identity>,
     pub departures: Vec<Departure>,
     /// Each entry is a user, and the group whose key that user lacks.
-    pub missing_keys: Vec<[Identity; 2]>,
+    pub missing_keys: Vec<MissingKey>,
     pub reentries: Vec<Reentry>,
     pub readmission: Option<Box<Readmission>>,
+}
+
+/// A member of a call lacks the key that the call of this group uses.
+#[derive(Debug)]
+pub struct MissingKey {
+    pub user: Identity,
+    pub group: Identity,
 }
 
 /// The end of the leg of a user in a call.

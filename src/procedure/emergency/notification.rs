@@ -165,7 +165,7 @@ fn devices_to_notify(
         (_, Some(partner)) if !partner.allows(service, Some(TrafficKind::Alerts)) => Vec::new(),
         // The info body of the receipt names the client, so the target need not.
         (Recipients::Sender, Some(partner)) => {
-            let mut device = ForkTarget::of_partner((partner, Function::Terminating), service, &user.id, context);
+            let mut device = ForkTarget::of_partner(partner, Function::Terminating, service, &user.id, context);
             device.client_id = sender.cloned().unwrap_or(device.client_id);
             vec![device]
         }

@@ -107,7 +107,7 @@ fn find_next_hop(
 
     let sender = peer_request.info.calling_user.as_ref().or(peer_request.info.calling_group.as_ref());
     let sender = sender.ok_or_else(|| Refusal::malformed("the info body has no calling-user-id"))?;
-    let mut target_server = partner_target((&partner, function), (service, traffic), sender, urgency, context)?;
+    let mut target_server = partner_target(&partner, function, service, traffic, sender, urgency, context)?;
     match &session {
         Some(session) => target_server.set_request_uri(&session.uri),
         None if Uri::parse(message.request_uri()).and_then(|uri| parse_psi_user(uri.user?)).is_none() => {

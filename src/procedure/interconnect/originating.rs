@@ -37,7 +37,8 @@ pub struct AuthorisedInfo {
 /// profiles of our users. `current` is the present urgency of the call.
 pub fn authorise_before_forwarding(
     authorisation: &EmergencyAuthorisation<'_>,
-    (claim, info): (Option<Indications>, Info),
+    claim: Option<Indications>,
+    info: Info,
     current: Urgency,
     context: &RequestContext<'_>,
 ) -> Result<AuthorisedInfo, Refusal> {
@@ -71,7 +72,8 @@ pub fn forward_invitation(
     let authorisation = EmergencyAuthorisation { called_alias: called_alias.as_ref(), ..authorisation };
     let AuthorisedInfo { info, partial_refusal } = authorise_before_forwarding(
         &authorisation,
-        (Indications::of_invite(service, &info)?, info),
+        Indications::of_invite(service, &info)?,
+        info,
         Urgency::Normal,
         context,
     )?;
@@ -81,7 +83,7 @@ pub fn forward_invitation(
     let urgency = info.urgency().max(asked.min(Urgency::ImminentPeril).min(authorisation.highest_urgency()));
 
     let mut device =
-        partner_target((&partner, Function::Controlling), (service, Some(traffic)), &party.user.id, urgency, context)?;
+        partner_target(&partner, Function::Controlling, service, Some(traffic), &party.user.id, urgency, context)?;
     if let Some(session) = &session {
         device.set_request_uri(&session.uri);
     }
@@ -140,8 +142,15 @@ pub fn forward_alert(
     let (user, scope) = (&party.user.id, scope_of_alert(&info, context));
     let target = info.request_uri.clone().unwrap_or_else(|| user.clone());
     let info = EmergencyAuthorisation::new(service, scope, party, &target).authorise_forwarded_alert(info, context)?;
-    let function = (&*controller.partner, Function::Controlling);
-    let to = partner_target(function, (service, Some(TrafficKind::Alerts)), user, Urgency::Emergency, context)?;
+    let to = partner_target(
+        &controller.partner,
+        Function::Controlling,
+        service,
+        Some(TrafficKind::Alerts),
+        user,
+        Urgency::Emergency,
+        context,
+    )?;
     let is_raising = info.indication(EmergencyKind::Alert) == Some(true);
     let has_affiliated = is_raising
         && scope == EmergencyScope::Group
@@ -169,8 +178,15 @@ pub fn forward_subscription(
     session: Arc<MappedSession>,
     context: &RequestContext<'_>,
 ) -> Result<RequestToForward, Refusal> {
-    let function = (&*session.partner, Function::Controlling);
-    let mut to = partner_target(function, (service, None), &party.user.id, Urgency::Normal, context)?;
+    let mut to = partner_target(
+        &session.partner,
+        Function::Controlling,
+        service,
+        None,
+        &party.user.id,
+        Urgency::Normal,
+        context,
+    )?;
     to.set_request_uri(&session.uri);
     let info =
         on_behalf_of(service, party, Info { request_uri: Some(session.group.clone()), ..Info::default() }, context);

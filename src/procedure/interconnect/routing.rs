@@ -74,28 +74,31 @@ pub fn find_partner<'a>(
 /// tried even if the server seems to be down.
 pub fn check_reachable(
     partner: &Partner,
-    (service, traffic): (Service, Option<TrafficKind>),
+    service: Service,
+    traffic: Option<TrafficKind>,
     urgency: Urgency,
     context: &RequestContext<'_>,
 ) -> Result<(), Refusal> {
     check_policy(partner, service, traffic, WarningCode::NOT_AUTHORISED_WITH_PARTNER)?;
     if context.directory.partners.server(partner.server).health.is_down() && !urgency.is_raised() {
         let target = partner.identity_of(Function::Controlling, service);
-        return Err(server_timeout(context.directory, partner.server, (service, target)));
+        return Err(server_timeout(context.directory, partner.server, service, target));
     }
     Ok(())
 }
 
 /// Makes the checks of [`check_reachable`], and returns the target for a function of the partner.
 pub fn partner_target(
-    (partner, function): (&Partner, Function),
-    (service, traffic): (Service, Option<TrafficKind>),
+    partner: &Partner,
+    function: Function,
+    service: Service,
+    traffic: Option<TrafficKind>,
     user: &Identity,
     urgency: Urgency,
     context: &RequestContext<'_>,
 ) -> Result<ForkTarget, Refusal> {
-    check_reachable(partner, (service, traffic), urgency, context)?;
-    Ok(ForkTarget::of_partner((partner, function), service, user, context))
+    check_reachable(partner, service, traffic, urgency, context)?;
+    Ok(ForkTarget::of_partner(partner, function, service, user, context))
 }
 
 pub fn check_policy(
@@ -115,7 +118,7 @@ pub fn check_policy(
 }
 
 /// 504 for a server that does not respond. From a 503, a client would conclude that this server is unavailable.
-pub fn server_timeout(directory: &Directory, server: ServerId, (service, target): (Service, &str)) -> Refusal {
+pub fn server_timeout(directory: &Directory, server: ServerId, service: Service, target: &str) -> Refusal {
     let (server, host) = (directory.partners.server(server), Uri::parse(target).map_or(target, |uri| uri.host));
     let rejection = Rejection::because(Status::SERVER_TIMEOUT, format_args!("the server for {host} does not respond"));
     let reason = format_args!("{server} does not respond at {}", server.route.uri);

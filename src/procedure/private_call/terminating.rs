@@ -70,8 +70,9 @@ fn route_to_partner(
     let (service, callee) = (invitation.service, &invitation.callee);
     let user = context.directory.user(callee).filter(|user| user.profile(service, None).is_some());
     let user = user.cloned().unwrap_or_else(|| partner.unlisted_user(callee));
-    let (function, kind) = ((partner, Function::Terminating), (service, Some(TrafficKind::PrivateCalls)));
-    let device = partner_target(function, kind, &user.public_identity, invitation.urgency(), context)?;
+    let (function, traffic) = (Function::Terminating, Some(TrafficKind::PrivateCalls));
+    let device =
+        partner_target(partner, function, service, traffic, &user.public_identity, invitation.urgency(), context)?;
     Ok((device.party(&user, service).expect("a visitor has a profile for each service"), vec![device]))
 }
 

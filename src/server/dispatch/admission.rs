@@ -209,7 +209,7 @@ pub(super) fn start_trace(
     call: &Call,
     summary: CallSummary,
 ) -> Arc<CallTrace> {
-    let trace = CallTrace::new(node.id_of(handle), summary, call.urgency(), (now, (node.wall_clock)(now)));
+    let trace = CallTrace::new(node.id_of(handle), summary, call.urgency(), now, (node.wall_clock)(now));
     if let Some(initiator) = trace.summary.from.clone().filter(|_| call.is_group()) {
         trace.state().ladder = Ladder::of_group(initiator);
     }

@@ -8,6 +8,7 @@ use super::{Dispatcher, DispatcherOutput, ShardWork};
 use crate::counters::Counter;
 use crate::leg::Input;
 use crate::observe::CallTrace;
+use crate::procedure::emergency::MissingKey;
 use crate::procedure::emergency::{
     Departure, Effects, EmergencyNotification, EmergencyTransition, PendingNotifications, clear_by_operator,
     end_expired, handle_departure, notification_messages, redeliveries_for,
@@ -66,7 +67,7 @@ impl Dispatcher {
                     .map(|shard| DispatcherOutput::SendWork(shard, ShardWork::EmergenciesChanged)),
             );
         }
-        for [user, group] in missing_keys {
+        for MissingKey { user, group } in missing_keys {
             tracing::warn!("{user} lacks the key that the call of {group} uses: give that user the group's keys");
             self.node.counters.increment(Counter::MissingKeys);
         }

@@ -31,7 +31,7 @@ impl Dispatcher {
         refusal: &Refusal,
         counter: Counter,
     ) {
-        if !refusal.is_routine() {
+        if !refusal.is_routine {
             self.node.counters.increment(counter);
             self.write_refusal_record(now, &request.message, request.source, refusal);
         }
@@ -45,7 +45,7 @@ impl Dispatcher {
         let urgency =
             if claimed.is_raised() && may_be_urgent(node, request, source) { claimed } else { Urgency::Normal };
         let is_recorded_elsewhere = is_controlled_by_a_node(request, source, &context);
-        let trace = CallTrace::new(node.id_of(handle), summary, urgency, (now, context.unix_time));
+        let trace = CallTrace::new(node.id_of(handle), summary, urgency, now, context.unix_time);
         tracing::info!(call = %trace.id, from = %source.remote, "{} refused with {refusal}", request.method());
         self.tracer.introduce(node, request, handle, LadderParty::CALLER);
         let end = CallEnd { request: Some(quote(request)), is_recorded_elsewhere, ..CallEnd::of_refusal(now, refusal) };
@@ -68,8 +68,7 @@ impl Dispatcher {
         if urgency.is_raised() && node.handle_of(id).is_none() && node.lost_calls.should_record(now, id) {
             let (summary, cause) =
                 (CallSummary { kind: CallKind::Unknown, ..summary }, ReleaseCause::NotRestored(RestoreError::Unsaved));
-            let trace =
-                CallTrace::new(node.id_of(node.new_refusal_handle()), summary, urgency, (now, context.unix_time));
+            let trace = CallTrace::new(node.id_of(node.new_refusal_handle()), summary, urgency, now, context.unix_time);
             tracing::warn!(call = %trace.id, from = %request.source.remote, "the {urgency} call {id} has ended: {cause}");
             node.observer.record_end(trace.into(), CallEnd::of(now, &cause, false));
         }

@@ -184,7 +184,7 @@ impl AddedDefinitions {
                 }
             }
         }
-        add_partner_users(&mut users, (&groups[files.groups.len()..], &[]), partners);
+        add_partner_users(&mut users, &groups[files.groups.len()..], &[], partners);
         MergedDefinitions { users, groups, faults }
     }
 

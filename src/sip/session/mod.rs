@@ -125,7 +125,8 @@ impl Session {
         source: Hop,
         tag: &str,
         contact: String,
-        (interval, refresher): (Duration, Refresher),
+        interval: Duration,
+        refresher: Refresher,
     ) -> Result<Self, Rejection> {
         Ok(Self {
             leg,

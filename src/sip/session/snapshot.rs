@@ -35,8 +35,10 @@ impl Session {
     pub fn restore(
         saved: &snapshot::Session,
         service: Service,
-        (hop, security): (Hop, SecurityContext),
-        (clocks, probe_at): (Clocks, Moment),
+        hop: Hop,
+        security: SecurityContext,
+        clocks: Clocks,
+        probe_at: Moment,
     ) -> Option<Self> {
         let mut local = saved.local.restore(service)?;
         local.origin.version = local.origin.version.wrapping_add(VERSION_JUMP);

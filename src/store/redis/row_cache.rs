@@ -179,8 +179,7 @@ impl RowCache {
         Ok(match self.bases.get(name).map_or(&RowContent::empty(*table), |base| &base.content) {
             RowContent::Bindings(base) => {
                 let mut theirs =
-                    bindings::decode(id.as_str(), json.unwrap_or("[]"), (clocks, None), self.hooks.settings())?
-                        .bindings;
+                    bindings::decode(id.as_str(), json.unwrap_or("[]"), clocks, None, self.hooks.settings())?.bindings;
                 // In the directory, the bindings that this node holds have no node name.
                 for binding in &mut theirs {
                     binding.node.take_if(|node| *node == self.node);

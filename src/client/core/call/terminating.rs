@@ -50,10 +50,9 @@ impl Call {
         })?;
 
         // 6.2.3.1.1 step 5: the client refreshes the session.
-        let timer = (SESSION_INTERVAL, Refresher::Local);
+        let (tag, contact) = (context.new_tag(), context.device.contact(service));
         let route = if context.device.config.registers() { context.device.hop } else { invite.source };
-        let session =
-            Session::incoming(LEG, invite, route, &context.new_tag(), context.device.contact(service), timer)?;
+        let session = Session::incoming(LEG, invite, route, &tag, contact, SESSION_INTERVAL, Refresher::Local)?;
         let phase = CallPhase::Ringing { ours: ours.into(), theirs: theirs.into(), until: context.now + RING_TIMEOUT };
         let replaces = invite.message.header(Header::Replaces).map(|value| Parameters::split_off(value).0.into());
         let keys = KeyState { preconfigured_group, stated_at: info.callout.stated_at, ..KeyState::default() };

@@ -51,7 +51,7 @@ impl PeerClient {
     /// Asks the node that hosts the call of a group, or that is to host the call, to invite a device.
     pub fn request_reentry(&mut self, outbound: &mut PeerContext<'_, '_>, node: &Partner, mut reentry: Box<Reentry>) {
         let (leg, service, context) = (self.requests.new_leg(), reentry.service, &*outbound.context);
-        let to = ForkTarget::of_partner((node, Function::Controlling), service, &reentry.user, context);
+        let to = ForkTarget::of_partner(node, Function::Controlling, service, &reentry.user, context);
         let until = context.now + context.directory.partners.server(node.server).response_time;
         let content =
             to.with_deadline(context.directory, until, with_asserted_identity(service, reentry.content(), context));

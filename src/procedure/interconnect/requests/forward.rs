@@ -66,7 +66,7 @@ impl Forwarder {
         RequestToForward { service, target: to, content, session, loop_guard }: RequestToForward,
     ) -> Option<Self> {
         let Some(onward) = to.dialog(service, leg, outbound.identifiers, outbound.context) else {
-            let refusal = server_timeout(outbound.context.directory, server, (service, to.request_uri()));
+            let refusal = server_timeout(outbound.context.directory, server, service, to.request_uri());
             outbound.commands.push((leg, refusal.response(&request, outbound.context.settings)));
             return None;
         };
@@ -174,7 +174,7 @@ impl Forwarder {
             None => {
                 let (context, target) = (&outbound.context, self.dialogs[Side::Partner as usize].remote_target());
                 context.directory.partners.server(self.server).health.suspect(context.now);
-                let rejection = server_timeout(context.directory, self.server, (self.service, target)).rejection;
+                let rejection = server_timeout(context.directory, self.server, self.service, target).rejection;
                 (rejection.status, rejection.into_content(&context.settings.domain))
             }
         };

@@ -232,15 +232,21 @@ impl PeerPublications {
                 (usable.copied().unwrap_or(Service::McPtt), None)
             }
         };
-        let function = (&*self.partner, Function::Controlling);
         let leg = requests.new_leg();
         let (method, content) = publication.write(service, outbound.context.now);
-        let sent = partner_target(function, (service, traffic), &publication.user, Urgency::Normal, outbound.context)
-            .map(|to| {
-                let content =
-                    to.add_target_headers(service, with_asserted_identity(service, content, outbound.context));
-                outbound.send(leg, &to, service, method, content)
-            });
+        let sent = partner_target(
+            &self.partner,
+            Function::Controlling,
+            service,
+            traffic,
+            &publication.user,
+            Urgency::Normal,
+            outbound.context,
+        )
+        .map(|to| {
+            let content = to.add_target_headers(service, with_asserted_identity(service, content, outbound.context));
+            outbound.send(leg, &to, service, method, content)
+        });
         match sent {
             Ok(Some(_)) => {
                 self.in_flight.insert(publication.user.clone());
@@ -271,7 +277,7 @@ impl PeerPublications {
             let has_changed = outbound.context.state.record_partner_confirmation(&user, *service, id, is_held);
             let is_refused = state.is_some() && !is_held;
             if is_refused {
-                outbound.context.state.bindings.release(&user, outbound.context.now, (*service, *topic), id);
+                outbound.context.state.bindings.release(&user, outbound.context.now, *service, *topic, id);
             }
             if has_changed || is_refused {
                 outbound.events.push(PeerEvent::UserChanged(user.clone()));
