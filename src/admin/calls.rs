@@ -256,10 +256,10 @@ fn query_participants(
     trace: &CallTrace,
     limit: usize,
 ) -> impl Future<Output = Option<ParticipantList>> + use<> {
-    let (answer, answered) = oneshot::channel();
+    let (reply, answered) = oneshot::channel();
     let deadline = Instant::now() + QUERY_TIMEOUT;
     node.calls.read(CallHandle::from_bits(trace.id.number), |entry| {
-        entry.map(|it| it.mailbox.query_participants(ParticipantQuery { limit, reply: answer }))
+        entry.map(|it| it.mailbox.query_participants(ParticipantQuery { limit, reply }))
     });
     async move { timeout_at(deadline, answered).await.ok()?.ok() }
 }

@@ -126,7 +126,7 @@ impl Status {
     fn of(admin: &Admin) -> Self {
         let (node, directory) = (&admin.node, admin.node.directory());
         let down = directory.partners.servers().filter(|(_, server)| server.health.is_down());
-        let troubles = (!admin.is_alive()).then(|| STUCK.into()).into_iter().chain(node.observer.faults.messages());
+        let faults = (!admin.is_alive()).then(|| STUCK.into()).into_iter().chain(node.observer.faults.messages());
         Self {
             version: env!("CARGO_PKG_VERSION"),
             domain: node.settings.domain.clone(),
@@ -144,7 +144,7 @@ impl Status {
             streams: node.relay.streams(),
             users: directory.users().len(),
             groups: directory.groups().len(),
-            troubles: troubles.chain(down.map(|(_, server)| format!("{server} is down"))).collect(),
+            troubles: faults.chain(down.map(|(_, server)| format!("{server} is down"))).collect(),
         }
     }
 }

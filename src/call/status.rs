@@ -46,7 +46,7 @@ impl Call {
 
     /// The initiator's INVITE, in a group call that has not handled its first input yet.
     pub fn first_request(&self) -> Option<&IncomingRequest> {
-        if let CallVariant::Group(_, Some(joining)) = &self.variant { Some(&joining.invite) } else { None }
+        if let CallVariant::Group(_, Some(pending_join)) = &self.variant { Some(&pending_join.invite) } else { None }
     }
 
     /// Lists the participants, with the senders first, and gives the total number. A group call lists at most `limit`.

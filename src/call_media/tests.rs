@@ -107,8 +107,8 @@ fn video_frames() -> Vec<Vec<u8>> {
 
 /// Gives the caller and the callee a video stream each, and lets the caller send.
 fn connect(media: &mut CallMedia, [caller, callee]: [SocketAddr; 2]) -> [Route; 2] {
-    let (outbox, changed, spoken) = (&mut VecDeque::new(), &mut Vec::new(), &mut Vec::new());
-    let mut plane = CallMediaPlane { media, outbox, changed, sent_control: spoken };
+    let (outbox, changed, sent_control) = (&mut VecDeque::new(), &mut Vec::new(), &mut Vec::new());
+    let mut plane = CallMediaPlane { media, outbox, changed, sent_control };
     let routes = [(CALLER, caller), (CALLEE, callee)].map(|(leg, address)| {
         let peer = MediaPeer { address, rtcp: None, signalling_ip: address.ip(), direction: Direction::SendReceive };
         Route::new(plane.connect(leg, MediaKind::Video, peer).unwrap(), address)

@@ -182,12 +182,11 @@ impl ClientConfig {
             config.partners.node_of_fixed_position(user).map(|it| &config.partners.server(it.server).route.target);
         let server = route.and_then(|route| Some(route.at(route.ip()?).address)).unwrap_or(server);
         let priorities = Service::ALL.map(|service| config.settings.of(service).resource_priorities.clone());
-        let crate::settings::ProtectionSettings { policy: switches, ref identity, has_keys } =
-            config.settings.protection;
+        let crate::settings::ProtectionSettings { policy, ref identity, has_keys } = config.settings.protection;
         let protection = Protection {
-            confidentiality: switches.confidentiality,
-            integrity: switches.integrity,
-            control: Some(switches.control),
+            confidentiality: policy.confidentiality,
+            integrity: policy.integrity,
+            control: Some(policy.control),
             server_identity: identity.parse().ok(),
             ..if has_keys { Protection::default() } else { Protection::off() }
         };

@@ -89,8 +89,8 @@ fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = StringRecord> {
 /// or stations. But a heading that looks like a misspelt key is an error, so that no column is lost silently.
 fn read_headings(headings: &StringRecord, offset: usize, diagnostics: &Diagnostics<'_>) -> Vec<Option<&'static str>> {
     let mut columns = Vec::new();
-    for heading in headings {
-        let key = as_key(heading);
+    for summary in headings {
+        let key = as_key(summary);
         let column = COLUMNS.into_iter().find(|known| *known == key);
         // The shortest keys are exempt, because ordinary words such as "note" are close to them.
         let near = COLUMNS.into_iter().find(|known| !matches!(*known, "id" | "node") && is_similar(&key, known));
@@ -100,10 +100,10 @@ fn read_headings(headings: &StringRecord, offset: usize, diagnostics: &Diagnosti
             }
             (None, Some(near)) => diagnostics.problem(
                 offset,
-                format_args!("the heading {heading} is not known"),
+                format_args!("the heading {summary} is not known"),
                 format_args!("did you mean {near}?"),
             ),
-            (None, None) if !heading.is_empty() => diagnostics.unused_key(format!("the column {heading}")),
+            (None, None) if !summary.is_empty() => diagnostics.unused_key(format!("the column {summary}")),
             _ => {}
         }
         columns.push(column);
@@ -112,8 +112,8 @@ fn read_headings(headings: &StringRecord, offset: usize, diagnostics: &Diagnosti
 }
 
 /// Normalises a heading: `Public Identity` becomes `public-identity`.
-fn as_key(heading: &str) -> String {
-    let words = heading.split([' ', '_', '-', '\u{a0}']).filter(|word| !word.is_empty());
+fn as_key(summary: &str) -> String {
+    let words = summary.split([' ', '_', '-', '\u{a0}']).filter(|word| !word.is_empty());
     Vec::from_iter(words).join("-").to_lowercase()
 }
 

@@ -113,11 +113,11 @@ fn read_protection(section: &mut Section<'_>, config: &Config, is_protected: boo
     let domain = section.list("domains").unwrap_or_default().into_iter().next();
     let identity = identity.or_else(|| domain.and_then(|Domain(domain)| default_server_identity(&domain).parse().ok()));
     let known_as = known_as.map_or_else(|| config.settings.protection.identity.clone(), |own| own.to_string());
-    let switches = Some(ProtectionPolicy { confidentiality: signalling, integrity: signalling, control })
+    let policy = Some(ProtectionPolicy { confidentiality: signalling, integrity: signalling, control })
         .filter(|it| it.protects_anything())?;
     match identity {
         Some(identity) if identity.as_str() != known_as => {
-            return Some(HopProtection { policy: switches, key_owner: identity.clone(), identity, known_as });
+            return Some(HopProtection { policy, key_owner: identity.clone(), identity, known_as });
         }
         Some(_) => section.reject("identity", "is this server's too", "give each server its own protection.identity"),
         None => section.check_present("identity", "\"sip:gateway@mc.example.org\", which is its protection.identity"),

@@ -36,7 +36,7 @@ pub fn read(section: &mut Section<'_>, documents: &Documents, config: &mut Confi
     };
     let confidentiality = section.get("confidentiality").unwrap_or(by_documents(|document| document.confidentiality));
     let integrity = section.get("integrity").unwrap_or(by_documents(|document| document.integrity));
-    let switches = ProtectionPolicy {
+    let policy = ProtectionPolicy {
         confidentiality,
         integrity,
         control: section.get("control").unwrap_or(confidentiality || integrity),
@@ -45,7 +45,7 @@ pub fn read(section: &mut Section<'_>, documents: &Documents, config: &mut Confi
     let identity = identity.unwrap_or_else(|| default_server_identity(&config.settings.domain));
     let named = section.path("keys");
     config.settings.protection =
-        ProtectionSettings { policy: switches, identity, has_keys: switches.protects_anything() || named.is_some() };
+        ProtectionSettings { policy, identity, has_keys: policy.protects_anything() || named.is_some() };
     config.threads.mikey_workers = section.number("threads", 1..=256).unwrap_or(config.threads.shards);
     config.limits.pending_csk_uploads =
         section.number("max-waiting", 1..=100_000).unwrap_or(256 * config.threads.mikey_workers);
@@ -125,7 +125,7 @@ struct OwnKeys {
 /// Loads the key folder, and checks that it has every key that the configuration needs.
 fn load_own_keys(config: &Config, unix_time: Duration) -> Result<OwnKeys, Box<dyn std::error::Error>> {
     let keys = Keys::load(&config.io.key_folder)?;
-    let ProtectionSettings { policy: switches, identity, has_keys } = &config.settings.protection;
+    let ProtectionSettings { policy, identity, has_keys } = &config.settings.protection;
     let in_folder = |cause: String| format!("{}: {cause}", keys.folder.display());
     let until = has_keys.then(|| keys.ring.validate_key_sets(identity, unix_time)).transpose();
     let valid_until = until.map_err(|error| in_folder(error.to_string()))?;
@@ -135,7 +135,7 @@ fn load_own_keys(config: &Config, unix_time: Duration) -> Result<OwnKeys, Box<dy
     let known = BTreeSet::from_iter(
         keys.ring.shared_keys.iter().filter(|key| key.purpose == KeyPurpose::Csk).map(|key| &key.owner),
     );
-    if let Some(user) = config.fixed_positions().find(|user| switches.protects_anything() && !known.contains(user)) {
+    if let Some(user) = config.fixed_positions().find(|user| policy.protects_anything() && !known.contains(user)) {
         return Err(in_folder(format!("there is no key for the fixed position {user}")).into());
     }
     Ok(OwnKeys { keys, valid_until })

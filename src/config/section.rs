@@ -185,12 +185,12 @@ impl<'a> Section<'a> {
         converted
     }
 
-    fn child(&self, path: String, value: Option<&'a Spanned<DeValue<'a>>>, heading: impl Display) -> Self {
+    fn child(&self, path: String, value: Option<&'a Spanned<DeValue<'a>>>, summary: impl Display) -> Self {
         let offset = value.map_or(self.offset, |value| value.span().start);
         let table = value.and_then(|value| value.get_ref().as_table());
         if value.is_some() && table.is_none() {
             let what = format_args!("{} is not a section", path.trim_end_matches('.'));
-            self.diagnostics.problem(offset, what, format_args!("begin it with a line {heading}"));
+            self.diagnostics.problem(offset, what, format_args!("begin it with a line {summary}"));
         }
         Self { diagnostics: self.diagnostics, path, offset, table, known: Vec::new() }
     }

@@ -32,7 +32,7 @@ pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
         address: SocketAddr::new(advertised_address(own.address.ip(), &sip_advertised), own.address.port()),
         ..*own
     };
-    let (keys, tokens) = access::read_tokens(root.section("tokens"));
+    let (token_keys, tokens) = access::read_tokens(root.section("tokens"));
     let mut settings = Settings {
         domain,
         trusted: sip.list("trusted").unwrap_or_default(),
@@ -72,7 +72,7 @@ pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
     let io = IoSettings {
         store: super::store::read(&mut store, &settings.domain),
         saves_calls,
-        token_keys: keys,
+        token_keys,
         tls,
         pcf,
         authorities,

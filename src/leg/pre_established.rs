@@ -136,16 +136,16 @@ impl PreEstablishedLeg {
         saved: &snapshot::PreEstablishedLeg,
         user: &Identity,
     ) -> Result<Self, RestoreError> {
-        let (leg, local) = (LegId(saved.leg), saved.local.restore(service).ok_or(RestoreError::Unreadable)?);
+        let (leg, local_sdp) = (LegId(saved.leg), saved.local.restore(service).ok_or(RestoreError::Unreadable)?);
         let reservation =
             context.session_handles.reclaim(user, (context.identifiers.number(), leg), context.identifiers.post());
-        let (session_handle, IdleMedia { idle_streams, negotiated: terms }, media_channel) =
+        let (session_handle, IdleMedia { idle_streams, negotiated }, media_channel) =
             reservation.ok_or_else(|| RestoreError::Session(user.clone()))?;
-        context.media.adopt_rtp_streams(leg, idle_streams, terms.ssrc_block, Some(media_channel));
+        context.media.adopt_rtp_streams(leg, idle_streams, negotiated.ssrc_block, Some(media_channel));
         Ok(Self {
             leg,
-            hop: terms.hop,
-            local_sdp: local,
+            hop: negotiated.hop,
+            local_sdp,
             session_handle,
             reservation: None,
             identity: saved.identity.restore(),
@@ -295,7 +295,7 @@ impl PreEstablishedLeg {
         state: LegState,
         identifiers: &dyn CallIdentifiers,
     ) -> Self {
-        let (session_handle, hop, local) = (
+        let (session_handle, hop, local_sdp) = (
             reservation.session_handle.clone(),
             reservation.negotiated().hop,
             reservation.negotiated().local_sdp.clone(),
@@ -307,7 +307,7 @@ impl PreEstablishedLeg {
         Self {
             leg,
             hop,
-            local_sdp: local,
+            local_sdp,
             session_handle,
             reservation: Some(reservation),
             identity,

@@ -195,14 +195,9 @@ fn authorise_reinvite(
     )?;
     let report = matches!(decision.granted, Some(Indications::Raise { .. }))
         .then(|| take_location_report(service, user, &mut parts, &request_context));
-    let CalloutExtension { request_id, cancellation_time: as_of, .. } = info.callout;
+    let CalloutExtension { request_id, cancellation_time, .. } = info.callout;
     Ok((
         decision,
-        EmergencyDetails {
-            report: report.flatten(),
-            request_id,
-            cancellation_time: as_of,
-            ..EmergencyDetails::default()
-        },
+        EmergencyDetails { report: report.flatten(), request_id, cancellation_time, ..EmergencyDetails::default() },
     ))
 }

@@ -66,20 +66,20 @@ pub fn start(settings: HepSettings, spool: Arc<Spool<SipCapture>>, observer: Arc
 impl Exporter {
     fn export(&mut self, capture: &SipCapture) {
         let outcome = self.send(&packet(capture, &self.settings));
-        let (Observer { counters, faults: troubles, .. }, now) = (&*self.observer, clock::now());
+        let (Observer { counters, faults, .. }, now) = (&*self.observer, clock::now());
         counters.increment(if outcome.is_ok() { Counter::HepSent } else { Counter::HepLost });
         match outcome {
             Err(error) => {
                 self.recovery = Some(Recovery { last_failure: now, sent_since: 0 });
                 let message = format!("the HEP collector at {} takes no packets: {error}", self.settings.collector);
-                troubles.report(Fault::Hep, Err(message));
+                faults.report(Fault::Hep, Err(message));
             }
             Ok(()) => {
                 let Some(Recovery { last_failure, sent_since }) = &mut self.recovery else { return };
                 *sent_since += 1;
                 if now.since(*last_failure) >= RECOVERY_TIME && *sent_since >= RECOVERY_PACKETS {
                     self.recovery = None;
-                    troubles.report(Fault::Hep, Ok(()));
+                    faults.report(Fault::Hep, Ok(()));
                 }
             }
         }

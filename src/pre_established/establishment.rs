@@ -18,24 +18,24 @@ impl PreEstablishedSession {
     pub fn new(
         invite: &IncomingRequest,
         session_request: SessionRequest,
-        names: &dyn CallIdentifiers,
+        identifiers: &dyn CallIdentifiers,
         context: &mut RequestContext<'_>,
     ) -> Result<Self, Refusal> {
         let SessionRequest { service, party, offer, return_hop } = session_request;
         let name = format!("{}-{}", service.names().prefix, SESSION_FUNCTION);
-        let uri = format!("{};gr={}", return_hop.local_uri(&name), names.session_token());
-        let (tag, contact) = (names.tag(LEG, context.random), format!("<{uri}>{}", service.contact_tags()));
+        let uri = format!("{};gr={}", return_hop.local_uri(&name), identifiers.session_token());
+        let (tag, contact) = (identifiers.tag(LEG, context.random), format!("<{uri}>{}", service.contact_tags()));
         let interval = context.settings.session_interval;
         let session = Session::incoming(LEG, invite, return_hop, &tag, contact, interval, Refresher::Remote)
             .map_err(|rejection| Refusal::new(rejection, establishment_clause(), "Session-Expires is below 90"))?;
-        let session_handle = Arc::new(SessionHandle::new(service, party, uri, session.dialog(), names.post()));
+        let session_handle = Arc::new(SessionHandle::new(service, party, uri, session.dialog(), identifiers.post()));
         context.session_handles.insert(session_handle.clone());
-        let epoch = SsrcBlock::of(Ssrc(context.random.random()));
+        let ssrc_block = SsrcBlock::of(Ssrc(context.random.random()));
         Ok(Self {
             session_handle,
             session,
             remote_sdp: offer,
-            ssrc_block: epoch,
+            ssrc_block,
             holds_idle_streams: true,
             unacknowledged: None,
             call: None,

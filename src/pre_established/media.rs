@@ -34,8 +34,8 @@ impl PreEstablishedSession {
         // If the device does not offer a header SSRC, each call on the session uses its own SSRC.
         control.header_ssrc = offered.header_ssrc.map(|_| ssrc);
         let mut answer = build_answer(context, offer, &formats, ports, control);
-        for (ours, offered) in answer.media.iter_mut().zip(&offer.media) {
-            ours.direction = offered.direction.reversed();
+        for (local_sdp, offered) in answer.media.iter_mut().zip(&offer.media) {
+            local_sdp.direction = offered.direction.reversed();
         }
         Ok(answer)
     }
@@ -45,19 +45,20 @@ impl PreEstablishedSession {
     /// This step waits while a re-INVITE of the last call is outstanding, so that the re-INVITE is not mistaken for one
     /// of the next call.
     pub(super) fn offer_idle_media(&mut self, context: &mut CallContext<'_>) -> Result<(), ReleaseCause> {
-        let Some(ours) = self
+        let Some(local_sdp) = self
             .session
             .local_description()
             .filter(|_| self.holds_idle_streams && !self.session.has_queued_reinvites())
         else {
             return Ok(());
         };
-        let (hop, ours) = (self.session.hop(), ours.clone());
-        let ports = Ports::connect(context, LEG, &self.remote_sdp, hop.remote.ip(), |kind| ours.stream(kind).is_some());
-        if ports.is_ok_and(|ports| !ports.differ_from(&ours)) {
+        let (hop, local_sdp) = (self.session.hop(), local_sdp.clone());
+        let ports =
+            Ports::connect(context, LEG, &self.remote_sdp, hop.remote.ip(), |kind| local_sdp.stream(kind).is_some());
+        if ports.is_ok_and(|ports| !ports.differ_from(&local_sdp)) {
             let negotiated = NegotiatedMedia {
                 hop,
-                local_sdp: ours,
+                local_sdp,
                 remote_sdp: self.remote_sdp.clone(),
                 ssrc_block: self.ssrc_block.next(),
             };
@@ -83,9 +84,9 @@ impl PreEstablishedSession {
             self.holds_idle_streams = true;
             match self.renegotiate(context, reoffer.sdp.as_ref(), source) {
                 Ok(answer) => {
-                    let change = |ours: &mut Description| {
+                    let change = |local_sdp: &mut Description| {
                         if let Some(answer) = answer {
-                            ours.media = answer.media;
+                            local_sdp.media = answer.media;
                         }
                     };
                     return self.session.accept_reoffer(&mut context.sip(), reoffer, Content::new(), change);

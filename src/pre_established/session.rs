@@ -138,8 +138,8 @@ impl PreEstablishedSession {
     fn close(&mut self, context: &mut CallContext<'_>, cause: &ReleaseCause) {
         context.session_handles.remove(&self.session_handle);
         self.session_handle.detach_call(Some(SessionEvent::Lost(LossCause::SessionExpired)));
-        if let Some(leave) = self.call.take().and_then(|call| call.leave_request) {
-            accept_refer(context, &leave);
+        if let Some(leave_request) = self.call.take().and_then(|call| call.leave_request) {
+            accept_refer(context, &leave_request);
         }
         if let Some((status, content)) = cause.failure_response(&context.settings.domain) {
             self.session.reject(&mut context.sip(), status, &content);
@@ -240,9 +240,8 @@ impl PreEstablishedSession {
     /// Finishes a call that has returned the RTP streams: makes the session free, answers a REFER to leave, and sends
     /// the Disconnect if one is needed.
     pub(super) fn detach(&mut self, context: &mut CallContext<'_>) -> Result<(), ReleaseCause> {
-        let Some(AttachedCall {
-            identity, is_acknowledged, pending_disconnect, leave_request: leave, is_resumed, ..
-        }) = self.call.take().map(|call| *call)
+        let Some(AttachedCall { identity, is_acknowledged, pending_disconnect, leave_request, is_resumed, .. }) =
+            self.call.take().map(|call| *call)
         else {
             return Ok(());
         };
@@ -256,14 +255,14 @@ impl PreEstablishedSession {
         context.media.set_urgency(Urgency::Normal);
         // The device may have received a Connect after it sent the REFER. Unless the REFER shows otherwise, the device
         // gets a Disconnect too.
-        let is_sure = |leave: &IncomingRequest| is_acknowledged && asks_to_leave(leave, &identity.uri);
-        let pending_disconnect = leave
-            .as_deref()
-            .map_or(pending_disconnect, |leave| (!is_sure(leave)).then(|| disconnect_message(&identity)));
+        let is_sure = |leave_request: &IncomingRequest| is_acknowledged && asks_to_leave(leave_request, &identity.uri);
+        let pending_disconnect = leave_request.as_deref().map_or(pending_disconnect, |leave_request| {
+            (!is_sure(leave_request)).then(|| disconnect_message(&identity))
+        });
         self.session_handle.set_closing(pending_disconnect.is_some());
         self.offer_idle_media(context)?;
-        if let Some(leave) = &leave {
-            accept_refer(context, leave);
+        if let Some(leave_request) = &leave_request {
+            accept_refer(context, leave_request);
         }
         if let Some(pending_disconnect) = pending_disconnect {
             self.send(context, pending_disconnect);
@@ -420,8 +419,8 @@ impl fmt::Display for PreEstablishedSession {
 
 /// Whether a REFER asks to leave the session with this URI. Only the opaque parts are compared, because a session
 /// identity may be reached at several addresses.
-fn asks_to_leave(leave: &IncomingRequest, uri: &str) -> bool {
-    let [named, own] = [session_to_leave(&leave.message), Uri::parse(uri)].map(|uri| uri?.parameters.get("gr"));
+fn asks_to_leave(leave_request: &IncomingRequest, uri: &str) -> bool {
+    let [named, own] = [session_to_leave(&leave_request.message), Uri::parse(uri)].map(|uri| uri?.parameters.get("gr"));
     named == own
 }
 

@@ -53,10 +53,11 @@ impl PreEstablishedSession {
     ) -> Result<Self, RestoreError> {
         let service = resuming.service;
         let session = context.restore_session(resuming, &saved.session, &saved.party.user, &saved.party.client)?;
-        let (hop, ours) = (session.hop(), session.local_description().cloned());
-        let (ours, theirs) = ours.zip(saved.remote_sdp.restore(service)).ok_or(RestoreError::Unreadable)?;
+        let (hop, local_sdp) = (session.hop(), session.local_description().cloned());
+        let (local_sdp, remote_sdp) =
+            local_sdp.zip(saved.remote_sdp.restore(service)).ok_or(RestoreError::Unreadable)?;
         context.media.protect(LEG, session.dialog().security.srtcp(service));
-        context.restore_streams(LEG, &all_streams(saved, &ours, &theirs, hop.remote.ip()))?;
+        context.restore_streams(LEG, &all_streams(saved, &local_sdp, &remote_sdp, hop.remote.ip()))?;
 
         let party = CallParty::restore(&saved.party, service, context.directory, &context.state.private_calls)?;
         let session_handle = Arc::new(SessionHandle::new(
@@ -87,7 +88,7 @@ impl PreEstablishedSession {
         }
         let call = saved.call.as_ref().map(|call| {
             let holder = call.call_leg.map(|(number, leg)| (number, LegId(leg)));
-            let negotiated = NegotiatedMedia { hop, local_sdp: ours, remote_sdp: theirs.clone(), ssrc_block };
+            let negotiated = NegotiatedMedia { hop, local_sdp, remote_sdp: remote_sdp.clone(), ssrc_block };
             session_handle.keep_for_resumed_call(
                 holder,
                 IdleMedia { idle_streams: context.media.take_rtp_streams(LEG), negotiated },
@@ -106,7 +107,7 @@ impl PreEstablishedSession {
         Ok(Self {
             session_handle,
             session,
-            remote_sdp: theirs,
+            remote_sdp,
             ssrc_block,
             holds_idle_streams: call.is_none(),
             unacknowledged: unacknowledged.map(Box::new),
@@ -127,13 +128,14 @@ impl PreEstablishedSession {
 /// says where those streams had latched.
 fn all_streams(
     saved: &snapshot::PreEstablished,
-    ours: &Description,
-    theirs: &Description,
+    local_sdp: &Description,
+    remote_sdp: &Description,
     signalling: IpAddr,
 ) -> Vec<snapshot::Stream> {
     let stream = |kind| {
         let described = || {
-            let (port, peer) = (ours.stream(kind)?.address?.port(), MediaPeer::of(theirs.stream(kind)?, signalling)?);
+            let (port, peer) =
+                (local_sdp.stream(kind)?.address?.port(), MediaPeer::of(remote_sdp.stream(kind)?, signalling)?);
             Some(peer.snapshot(kind, port, [None; 2]))
         };
         saved.streams.iter().find(|stream| stream.kind.restore() == kind).copied().or_else(described)

@@ -35,7 +35,7 @@ impl AcceptedRequest {
     }
 
     pub fn forwarding(forward: RequestToForward) -> Self {
-        let what = format!("a request goes on to {}", forward.target.request_uri());
-        Self { log_message: what, forward: Some(forward.into()), ..Self::default() }
+        let log_message = format!("a request goes on to {}", forward.target.request_uri());
+        Self { log_message, forward: Some(forward.into()), ..Self::default() }
     }
 }

@@ -100,8 +100,8 @@ pub fn admit_subscription(
         presence::EVENT => admit_presence_subscription(service, request, context).map(AdmittedSubscription::Presence),
         conference::EVENT => {
             let sender = authenticate_sender(request, context)?;
-            let watcher = ConferenceSubscription::admit(service, request, &sender, context)?;
-            route_conference_subscription(watcher, |_| true, context)
+            let subscription = ConferenceSubscription::admit(service, request, &sender, context)?;
+            route_conference_subscription(subscription, |_| true, context)
         }
         _ => Err(bad_event([presence::EVENT, conference::EVENT])),
     }
@@ -163,8 +163,9 @@ fn admit_peer_subscription(
         }
         (_, Function::Controlling) if event_of(&peer_request.request.message) == conference::EVENT => {
             let sender = sender_of(&peer_request, context)?;
-            let watcher = ConferenceSubscription::admit(peer_request.service, peer_request.request, &sender, context)?;
-            route_conference_subscription(watcher, |session| session.partner.node.is_some(), context)
+            let subscription =
+                ConferenceSubscription::admit(peer_request.service, peer_request.request, &sender, context)?;
+            route_conference_subscription(subscription, |session| session.partner.node.is_some(), context)
         }
         _ => Err(unknown_event(&peer_request)),
     }

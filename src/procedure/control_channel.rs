@@ -52,9 +52,9 @@ pub fn control_answer(
 }
 
 /// The implicit floor or transmission request in the offer of the caller, if there is one.
-pub fn implicit_request(member: LegId, offer: ControlParameters) -> Option<ImplicitRequest> {
+pub fn implicit_request(leg: LegId, offer: ControlParameters) -> Option<ImplicitRequest> {
     let delivery = if offer.granted { GrantDelivery::InAnswer } else { GrantDelivery::Once };
-    offer.implicit_request.then_some(ImplicitRequest { leg: member, delivery })
+    offer.implicit_request.then_some(ImplicitRequest { leg, delivery })
 }
 
 /// Describes a party to the control server, from the party's profile, role and SDP.

@@ -34,7 +34,7 @@ pub fn handle_message_bodies(
     context: &mut RequestContext<'_>,
 ) -> Result<AcceptedRequest, Refusal> {
     let clause = Clause::of(service, "18.2.4", "13.2.4");
-    let has_indication = |info: &Info| EmergencyKind::ALL.into_iter().any(|alarm| info.indication(alarm).is_some());
+    let has_indication = |info: &Info| EmergencyKind::ALL.into_iter().any(|kind| info.indication(kind).is_some());
     // Some clients put an indication of false into every request. A real cancellation also names its target.
     let is_about_alert = |info: &Info| {
         has_indication(info) && (info.request_uri.is_some() || info.adhoc_alert.is_some() || info.alert == Some(true))
@@ -51,6 +51,6 @@ pub fn handle_message_bodies(
     };
     let user = determine_sender(service, message, sender, None, clause, context)?.user.id.clone();
     store_location(&user, &report, context);
-    let what = format!("{user} has reported its location");
-    Ok(AcceptedRequest { log_message: what, located_user: Some(user), ..AcceptedRequest::default() })
+    let log_message = format!("{user} has reported its location");
+    Ok(AcceptedRequest { log_message, located_user: Some(user), ..AcceptedRequest::default() })
 }

@@ -25,8 +25,8 @@ pub struct CallParty {
 
 impl CallParty {
     /// A party without a permit.
-    pub fn new(user: Arc<User>, profile: Arc<Profile>, public_identity: Identity, client: Arc<str>) -> Self {
-        Self { user, profile, public_identity, client_id: client, permit: None }
+    pub fn new(user: Arc<User>, profile: Arc<Profile>, public_identity: Identity, client_id: Arc<str>) -> Self {
+        Self { user, profile, public_identity, client_id, permit: None }
     }
 
     /// Refuses with 403 and the warning `code` unless the profile of the party grants `right`.

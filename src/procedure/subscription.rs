@@ -19,14 +19,15 @@ pub enum AdmittedSubscription {
 /// Routes a conference subscription to the other server that has the call, if `may_forward` allows that. Otherwise the
 /// subscription is for a call in this node.
 pub fn route_conference_subscription(
-    watcher: ConferenceSubscription,
+    subscription: ConferenceSubscription,
     may_forward: impl Fn(&MappedSession) -> bool,
     context: &RequestContext<'_>,
 ) -> Result<AdmittedSubscription, Refusal> {
-    let Some(session) = context.state.sessions.find(&watcher.session).filter(|session| may_forward(session)) else {
-        return Ok(AdmittedSubscription::Conference(watcher.into()));
+    let Some(session) = context.state.sessions.find(&subscription.session).filter(|session| may_forward(session))
+    else {
+        return Ok(AdmittedSubscription::Conference(subscription.into()));
     };
-    let request = &watcher.subscribe.request.message;
-    let forward = forward_subscription(watcher.service, &watcher.party, request, session, context)?;
-    Ok(AdmittedSubscription::Forwarded(forward.into(), watcher.subscribe.notify_hop))
+    let request = &subscription.subscribe.request.message;
+    let forward = forward_subscription(subscription.service, &subscription.party, request, session, context)?;
+    Ok(AdmittedSubscription::Forwarded(forward.into(), subscription.subscribe.notify_hop))
 }

@@ -131,15 +131,12 @@ pub fn deregistration_message(
     identifiers: &dyn CallIdentifiers,
     context: &mut RequestContext<'_>,
 ) -> Option<Command> {
-    let log_off = Some(if *reason == BarReason::Deregistered {
+    let deregistration = Some(if *reason == BarReason::Deregistered {
         DeregistrationCause::ByOperator
     } else {
         DeregistrationCause::Barred
     });
-    let info = Info {
-        callout: CalloutExtension { deregistration: log_off, ..CalloutExtension::default() },
-        ..Info::default()
-    };
+    let info = Info { callout: CalloutExtension { deregistration, ..CalloutExtension::default() }, ..Info::default() };
     let mut device = ForkTarget::bound(user, binding.clone(), context)?;
     if matches!(binding.route, BindingRoute::Core { .. }) {
         device.select_by_instance();

@@ -1,7 +1,7 @@
 //! The media relay. A call's actor decides where media goes, and a worker thread forwards the packets. No RTP packet
 //! passes through a mailbox, a lock or an allocation.
 //!
-//! An actor changes a worker's [`ForwardingTable`] by queueing a command, without waking the worker. The worker applies
+//! An actor changes a worker's forwarding table by queueing a command, without waking the worker. The worker applies
 //! its queued commands after it has received a batch and before it forwards any packet of the batch. So a path is open
 //! for every packet that a client sends in response to a grant.
 

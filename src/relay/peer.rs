@@ -19,20 +19,21 @@ pub struct MediaPeer {
 
 impl MediaPeer {
     /// Returns the peer of an SDP media description, or `None` if the description has no address.
-    pub fn of(media: &Media, signalling: IpAddr) -> Option<Self> {
+    pub fn of(media: &Media, signalling_ip: IpAddr) -> Option<Self> {
         let address = media.address?;
         let rtcp = media.rtcp_address().filter(|rtcp| *rtcp != address && media.kind != Some(MediaKind::Control));
-        Some(Self { address, rtcp, signalling_ip: signalling, direction: media.direction })
+        Some(Self { address, rtcp, signalling_ip, direction: media.direction })
     }
 
     pub fn snapshot(self, kind: MediaKind, port: u16, latched: [Option<SocketAddr>; 2]) -> snapshot::Stream {
-        let (Self { address: peer, rtcp, signalling_ip: signalling, direction }, kind) =
-            (self, snapshot::StreamKind::of(kind));
-        snapshot::Stream { kind, port, peer, rtcp, signalling, receives: direction.receives(), latched }
+        let (Self { address: peer, rtcp, signalling_ip, direction }, kind) = (self, snapshot::StreamKind::of(kind));
+        snapshot::Stream { kind, port, peer, rtcp, signalling: signalling_ip, receives: direction.receives(), latched }
     }
 
-    pub fn restore(&snapshot::Stream { peer, rtcp, signalling, receives, .. }: &snapshot::Stream) -> Self {
+    pub fn restore(
+        &snapshot::Stream { peer, rtcp, signalling: signalling_ip, receives, .. }: &snapshot::Stream,
+    ) -> Self {
         let direction = if receives { Direction::SendReceive } else { Direction::SendOnly };
-        Self { address: peer, rtcp, signalling_ip: signalling, direction }
+        Self { address: peer, rtcp, signalling_ip, direction }
     }
 }

@@ -21,8 +21,8 @@ impl Algorithm {
         if self == Self::Sha256 { "SHA-256" } else { "MD5" }
     }
 
-    pub fn from_name(name: &str) -> Option<Self> {
-        Self::ALL.into_iter().find(|algorithm| algorithm.name().eq_ignore_ascii_case(name))
+    pub fn from_name(username: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|algorithm| algorithm.name().eq_ignore_ascii_case(username))
     }
 
     /// The hash of the pieces joined by colons, in hex.
@@ -67,9 +67,9 @@ pub enum Password {
 
 impl Password {
     /// H(A1), the hash of `name:realm:password`. `None` if the password is only stored for other algorithms.
-    pub fn ha1(&self, algorithm: Algorithm, name: &str, realm: &str) -> Option<String> {
+    pub fn ha1(&self, algorithm: Algorithm, username: &str, realm: &str) -> Option<String> {
         match self {
-            Self::Clear(Secret(password)) => Some(algorithm.hash(&[name, realm, password])),
+            Self::Clear(Secret(password)) => Some(algorithm.hash(&[username, realm, password])),
             Self::Hashed(hashes) => {
                 hashes.iter().find(|(known, _)| *known == algorithm).map(|(_, hash)| hash.0.clone())
             }
@@ -84,9 +84,9 @@ impl Password {
 pub struct PasswordFingerprint(pub [Option<u32>; 2]);
 
 impl PasswordFingerprint {
-    pub fn of(password: &Password, name: &str, realm: &str, salt: &str) -> Self {
+    pub fn of(password: &Password, username: &str, realm: &str, salt: &str) -> Self {
         Self(Algorithm::ALL.map(|algorithm| {
-            let hash = Secret(password.ha1(algorithm, name, realm)?);
+            let hash = Secret(password.ha1(algorithm, username, realm)?);
             let [a, b, c, d, ..] = sha256(&[hash.0.as_bytes(), salt.as_bytes()]);
             Some(u32::from_be_bytes([a, b, c, d]))
         }))
@@ -124,12 +124,12 @@ pub struct Credentials {
 
 impl Challenge {
     pub fn parse(value: &str) -> Option<Self> {
-        let get = |name| parameter(value, name);
+        let get = |username| parameter(value, username);
         Some(Self {
             realm: get("realm")?,
             nonce: get("nonce")?,
             opaque: get("opaque"),
-            algorithm: get("algorithm").map_or(Some(Algorithm::Md5), |name| Algorithm::from_name(&name))?,
+            algorithm: get("algorithm").map_or(Some(Algorithm::Md5), |username| Algorithm::from_name(&username))?,
             has_qop: get("qop").is_some_and(|options| options.split(',').any(|option| option.trim() == "auth")),
             is_stale: get("stale").is_some_and(|stale| stale.eq_ignore_ascii_case("true")),
         })
@@ -151,7 +151,7 @@ impl fmt::Display for Challenge {
 
 impl Credentials {
     pub fn parse(value: &str) -> Option<Self> {
-        let get = |name| parameter(value, name);
+        let get = |username| parameter(value, username);
         Some(Self {
             challenge: Challenge::parse(value)?,
             username: get("username")?,
@@ -209,7 +209,7 @@ impl fmt::Display for Quoted<'_> {
 fn parameter(header: &str, wanted: &str) -> Option<String> {
     let (_, parameters) = header.split_once([' ', '\t']).filter(|(scheme, _)| scheme.eq_ignore_ascii_case("Digest"))?;
     let mut pairs = split_list(parameters, b',').filter_map(|item| item.split_once('='));
-    let value = pairs.find(|(name, _)| name.trim().eq_ignore_ascii_case(wanted))?.1.trim();
+    let value = pairs.find(|(username, _)| username.trim().eq_ignore_ascii_case(wanted))?.1.trim();
     let quoted = value.strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
     Some(quoted.map_or_else(|| value.to_owned(), |quoted| quoted.replace("\\\"", "\"").replace("\\\\", "\\")))
 }
@@ -240,8 +240,8 @@ mod tests {
         let challenge =
             Challenge::parse("digest  realm=\"a, b\",nonce=n, QOP=\"auth-int, auth\", opaque=\"\"").unwrap();
         assert_eq!((&*challenge.realm, challenge.algorithm, challenge.has_qop), ("a, b", Algorithm::Md5, true));
-        let (name, uri, client_nonce, response) = ("x\", y=\\".into(), "sip:h".into(), "c".into(), "0f".into());
-        let credentials = Credentials { challenge, username: name, uri, nonce_count: 26, client_nonce, response };
+        let (username, uri, client_nonce, response) = ("x\", y=\\".into(), "sip:h".into(), "c".into(), "0f".into());
+        let credentials = Credentials { challenge, username, uri, nonce_count: 26, client_nonce, response };
         assert_eq!(Credentials::parse(&credentials.to_string()), Some(credentials));
     }
 }

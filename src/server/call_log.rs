@@ -58,8 +58,8 @@ impl CallLogger<'_> {
                 );
                 None
             }
-            Input::Join(joining) => {
-                let (request, join_request) = (&joining.invite, &joining.join_request);
+            Input::Join(pending_join) => {
+                let (request, join_request) = (&pending_join.invite, &pending_join.join_request);
                 let summary = self.state.call()?.summary(&request.message, request.source);
                 let summary = CallSummary { from: Some(join_request.user().clone()), ..summary };
                 Some(JoinAttempt { summary, urgency: join_request.urgency, method: request.message.method() }.into())

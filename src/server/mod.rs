@@ -126,7 +126,7 @@ impl Server {
             move |owner, report: crate::relay::MediaEvent<'_>| node::post_media_event(&calls, &counters, owner, report)
         };
         let worker_settings = WorkerSettings::new(threads.backend, threads.workers, threads.batching_window);
-        let (workers, relay) = Workers::start(&sockets, worker_settings, &counters, Arc::new(report))
+        let (relay_workers, relay) = Workers::start(&sockets, worker_settings, &counters, Arc::new(report))
             .map_err(failed_to("start the relay"))?;
 
         let (files, tls) = (config.clone(), CurrentTls::from(config.io.tls.clone()));
@@ -153,7 +153,7 @@ impl Server {
             work_queues,
             shards: Vec::new(),
             mikey_workers: Vec::new(),
-            relay_workers: workers,
+            relay_workers,
             store,
             _spoolers: spoolers,
             _pcf: pcf_thread,

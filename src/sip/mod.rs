@@ -1,7 +1,7 @@
 //! SIP without I/O, for both the server and the client.
 //!
 //! [`Transactions`] makes requests and responses reliable. Above that layer, a [`Session`] runs one INVITE dialog. The
-//! two layers exchange [`Command`]s and [`Event`]s, so they can live in different actors.
+//! two layers exchange [`Command`]s and [`TransactionEvent`]s, so they can live in different actors.
 
 mod dialog;
 mod hop;

@@ -67,16 +67,16 @@ pub enum Change {
 impl Call {
     /// Puts a call together from its parts. Returns `None` if the head is missing.
     pub fn from_parts(number: u64, parts: impl IntoIterator<Item = (PartId, Part)>) -> Option<Self> {
-        let (mut head, mut turns, mut legs) = (None, FloorSnapshot::default(), BTreeMap::new());
+        let (mut head, mut floor, mut legs) = (None, FloorSnapshot::default(), BTreeMap::new());
         for part in parts {
             match part {
                 (_, Part::Head(part)) => head = Some(*part),
-                (_, Part::Floor(part)) => turns = part,
+                (_, Part::Floor(part)) => floor = part,
                 (PartId::Leg(leg), Part::Leg(part)) => _ = legs.insert(leg, *part),
                 (_, Part::Leg(_)) => {}
             }
         }
-        Some(Self { number, head: head?, floor: turns, legs })
+        Some(Self { number, head: head?, floor, legs })
     }
 
     /// The call's SIP dialogs, each with the number of its leg.

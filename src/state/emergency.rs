@@ -209,7 +209,7 @@ impl Emergencies {
         if board.number_with_same_subject(cleared).is_some() {
             return None;
         }
-        let EmergencyState { service, kind: alarm, scope, since, .. } = *cleared;
+        let EmergencyState { service, kind, scope, since, .. } = *cleared;
         let progress = EmergencyProgress {
             end: Some(end),
             request_id: cleared.progress.request_id.load(Relaxed).into(),
@@ -220,7 +220,7 @@ impl Emergencies {
         let expires_at = Some(now + END_CHECK_INTERVAL);
         let record = EmergencyState {
             service,
-            kind: alarm,
+            kind,
             scope,
             user,
             target,

@@ -67,10 +67,10 @@ impl Backup {
             entry(&user, bindings::encode(&user, &bindings, clocks, None))
         });
         let outstanding = state.emergencies.all_outstanding();
-        let alarms = outstanding
+        let emergencies = outstanding
             .iter()
             .filter_map(|it| entry(&it.user, emergencies::encode(&state.emergencies.raised_by(&it.user), clocks)));
-        Self { format: FORMAT, users, groups, disabled, bindings: bindings.collect(), alarms: alarms.collect() }
+        Self { format: FORMAT, users, groups, disabled, bindings: bindings.collect(), alarms: emergencies.collect() }
     }
 
     /// Decodes the bindings and the emergency states. Changes nothing in the directory.

@@ -160,8 +160,8 @@ impl StoredBinding {
             contact: registration.map(|registration| registration.contact.clone()),
             path: registration.map(|registration| registration.path.clone()).unwrap_or_default(),
             is_registered_at_core: matches!(binding.route, BindingRoute::Core { is_registered: true, .. }),
-            at_partner: if let BindingRoute::Partner { has_registered: is_logged_on } = binding.route {
-                Some(is_logged_on)
+            at_partner: if let BindingRoute::Partner { has_registered } = binding.route {
+                Some(has_registered)
             } else {
                 None
             },
@@ -178,10 +178,10 @@ impl StoredBinding {
     }
 
     fn into_binding(self, clocks: Clocks, listeners: &[Endpoint]) -> Option<Binding> {
-        let reach = match (self.hop, self.contact) {
-            (None, _) => self
-                .at_partner
-                .map_or(BindingRoute::Fixed, |is_logged_on| BindingRoute::Partner { has_registered: is_logged_on }),
+        let route = match (self.hop, self.contact) {
+            (None, _) => {
+                self.at_partner.map_or(BindingRoute::Fixed, |has_registered| BindingRoute::Partner { has_registered })
+            }
             (Some(hop), None) => {
                 BindingRoute::Core { hop: Hop::restore(&hop, listeners)?, is_registered: self.is_registered_at_core }
             }
@@ -201,7 +201,7 @@ impl StoredBinding {
             service: Service::from_name(&self.service)?,
             client_id: self.client_id.into(),
             public_identity: self.public_identity.parse().ok()?,
-            route: reach,
+            route,
             node: self.node.map(|name| name.parse()).transpose().ok()?,
             expires_at: clocks.to_moment(self.expires),
             token_expires_at: self.token_expires.map(|expiry| clocks.to_moment(expiry)),

@@ -98,7 +98,7 @@ impl StoredEmergency {
         let end = self.ended.map(|at| EmergencyEnd { at: at.unix_time(), by: self.ended_by });
         // The store does not say which devices know of the end. So all devices are notified again before the record can
         // expire.
-        let lapses_at = match &end {
+        let expires_at = match &end {
             Some(_) => Some(clocks.now + END_CHECK_INTERVAL),
             None => self.lapses.map(|stamp| clocks.to_moment(stamp)),
         };
@@ -109,7 +109,7 @@ impl StoredEmergency {
             user: user.parse().ok()?,
             target: self.target.parse().ok()?,
             since: self.since.unix_time(),
-            expires_at: lapses_at,
+            expires_at,
             location: self.location.and_then(Location::from_codes),
             audience: self.audience.iter().map(|id| id.parse().ok()).collect::<Option<_>>()?,
             progress: EmergencyProgress::from_store(end),

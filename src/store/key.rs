@@ -33,9 +33,9 @@ impl EncryptedKey {
     }
 
     pub fn decrypt(&self, user: &str, cipher: &StoreCipher) -> Option<Key> {
-        let (id, sealed) =
+        let (id, encrypted) =
             (KeyId(self.id), EncryptedSecret { period: self.period, octets: hex::decode(&self.sealed).ok()? });
-        let decrypted = cipher.decrypt(&sealed, &associated_data(id, user))?;
+        let decrypted = cipher.decrypt(&encrypted, &associated_data(id, user))?;
         let (secret, rand) = decrypted.split_first_chunk()?;
         Some(Key { id, secret: Zeroizing::new(*secret), rand: rand.into() })
     }

@@ -126,7 +126,7 @@ impl Host {
             let Some(json) = bindings::encode(&user, &old.bindings.of(&user, now), clocks, cipher.as_ref()) else {
                 continue;
             };
-            let read = bindings::decode(user.as_str(), &json, (clocks, cipher.as_ref()), &host.node.settings).unwrap();
+            let read = bindings::decode(user.as_str(), &json, clocks, cipher.as_ref(), &host.node.settings).unwrap();
             bindings::restore(&user, read.bindings, &new, &host.node.state, clocks);
         }
         for user in BTreeSet::from_iter(old.emergencies.all_records().iter().map(|raised| raised.user.clone())) {

@@ -343,9 +343,9 @@ fn a_csk_can_be_uploaded_in_a_third_party_register() {
     let mut network = ImsNetwork::new(&[PROTECTED]);
     let (keys, token) = (network.world.keys_of("frank"), network.token(|_| ()));
     let key = Key::new(KeyPurpose::Csk, &mut network.world.random);
-    let server = ("sip:mc-server@mc.example.org", None);
+    let server = "sip:mc-server@mc.example.org";
     let message = ring_of(&keys)
-        .build_i_message(&key, FRANK, server, IdentityHiding::Off, UNIX_TIME, &mut network.world.random)
+        .build_i_message(&key, FRANK, server, None, IdentityHiding::Off, UNIX_TIME, &mut network.world.random)
         .unwrap();
     let protected_body = |parts: &[Part]| {
         let body = multipart::join(&XmlKeys::new(&key, FRANK).protect(parts, ProtectionPolicy::ON)).unwrap();

@@ -266,9 +266,7 @@ impl B2bua {
     fn apply_granted_urgency(&mut self, context: &mut CallContext<'_>, info: Option<Info>) -> Option<Info> {
         // An imminent peril does not end an emergency. A cancellation ends only the kind of state that it names.
         let stated = info.filter(|info| match info.urgency() {
-            Urgency::Normal => {
-                EmergencyKind::of(self.urgency).is_some_and(|alarm| info.indication(alarm) == Some(false))
-            }
+            Urgency::Normal => EmergencyKind::of(self.urgency).is_some_and(|kind| info.indication(kind) == Some(false)),
             raised => raised >= self.urgency,
         })?;
         self.apply_stated_urgency(context, &stated);

@@ -271,7 +271,7 @@ impl GroupCall {
     fn with_present_urgency(&self, info: Info, former: Urgency) -> Info {
         let info = Info { emergency: None, adhoc_emergency: None, imminent_peril: None, ..info };
         match EmergencyKind::of(self.urgency).or(EmergencyKind::of(former)) {
-            Some(alarm) => info.with_indication(alarm, self.kind().scope(), self.urgency.is_raised()),
+            Some(kind) => info.with_indication(kind, self.kind().scope(), self.urgency.is_raised()),
             None => info,
         }
     }

@@ -69,7 +69,7 @@ impl GroupCall {
             }
         };
         let details = join_request.emergency_details();
-        let JoinRequest { party, permit, offer, target: destination, lacks_key, .. } = join_request;
+        let JoinRequest { party, permit, offer, target, lacks_key, .. } = join_request;
         let user = party.user.id.clone();
         self.absentees.forget(&user, &party.client_id);
         if lacks_key && self.wants_protection {
@@ -99,8 +99,7 @@ impl GroupCall {
             return Ok(());
         }
         let member = self.control_participant_of(&participant.party, &offer);
-        let meant_to_start =
-            self.kind() == GroupCallKind::Prearranged && !matches!(destination, JoinTarget::Session(_));
+        let meant_to_start = self.kind() == GroupCallKind::Prearranged && !matches!(target, JoinTarget::Session(_));
         let warning = meant_to_start.then(|| WarningCode::ALREADY_RUNNING.for_service(self.service));
         let content = Content::new()
             .headers(Header::Warning, warning.as_ref().map(|warning| warning.header_value(&context.settings.domain)));
@@ -118,16 +117,16 @@ impl GroupCall {
         &mut self,
         context: &mut CallContext<'_>,
         legs: &LegSet,
-        ConferenceSubscription { service, subscribe: subscribing, party, .. }: ConferenceSubscription,
+        ConferenceSubscription { service, subscribe, party, .. }: ConferenceSubscription,
     ) {
-        let leg = self.new_leg(context, legs, Some(subscribing.request.message.call_id()));
+        let leg = self.new_leg(context, legs, Some(subscribe.request.message.call_id()));
         match self.authorise_subscriber(service, &party) {
             Ok(()) => {
-                let contact = focus_contact(self.service, subscribing.notify_hop, context.identifiers);
-                self.conference.subscribe(context, leg, subscribing, contact);
+                let contact = focus_contact(self.service, subscribe.notify_hop, context.identifiers);
+                self.conference.subscribe(context, leg, subscribe, contact);
             }
             Err(refusal) => {
-                context.commands.push((leg, refusal.response(&subscribing.request, context.settings)));
+                context.commands.push((leg, refusal.response(&subscribe.request, context.settings)));
                 context.refusals.push(refusal);
             }
         }
@@ -174,8 +173,8 @@ impl GroupCall {
             callout: self.callout_extension(context),
             ..Info::default()
         };
-        if let Some(alarm) = EmergencyKind::of(self.urgency) {
-            info = info.with_indication(alarm, self.kind().scope(), true);
+        if let Some(kind) = EmergencyKind::of(self.urgency) {
+            info = info.with_indication(kind, self.kind().scope(), true);
         }
         let leg = participant.streams.leg();
         // Step 4: P-Asserted-Identity is the public service identity of the function that the caller has addressed.
@@ -196,8 +195,8 @@ impl GroupCall {
         invite: &IncomingRequest,
         join_request: &JoinRequest,
     ) -> Result<(), Refusal> {
-        let (CallParty { user, profile, client_id: client, .. }, clause) = (&join_request.party, self.clause());
-        let former = self.devices.get(&user.id).and_then(|devices| *devices.get(client)?);
+        let (CallParty { user, profile, client_id, .. }, clause) = (&join_request.party, self.clause());
+        let former = self.devices.get(&user.id).and_then(|devices| *devices.get(client_id)?);
         if former
             .and_then(|leg| legs.get(leg)?.session())
             .is_some_and(|session| session.dialog().call_id() == invite.message.call_id())
@@ -275,10 +274,10 @@ impl GroupCall {
     /// as a new device.
     fn remove_deregistered_devices(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet, user: &Identity) {
         let bindings = context.state.bindings.of(user, context.now);
-        let is_bound = |client: &str| {
-            client == Binding::FIXED_CLIENT || bindings.iter().any(|binding| &*binding.client_id == client)
+        let is_bound = |client_id: &str| {
+            client_id == Binding::FIXED_CLIENT || bindings.iter().any(|binding| &*binding.client_id == client_id)
         };
-        self.remove_devices(context, legs, user, |client| !is_bound(client));
+        self.remove_devices(context, legs, user, |client_id| !is_bound(client_id));
     }
 
     /// Makes the caller's leg, and connects its streams.

@@ -62,12 +62,12 @@ impl GroupCall {
         &mut self,
         context: &CallContext<'_>,
         legs: &mut LegSet,
-        Reentry { user, client_id: client, .. }: Reentry,
+        Reentry { user, client_id, .. }: Reentry,
     ) {
         if context.directory.is_member(&user, &self.id) {
             self.probe_legs_of(context, legs, &user);
-            if self.devices.get(&user).and_then(|devices| *devices.get(&client)?).is_none() {
-                self.expect_reentry(context.now, DeviceKey { user, client });
+            if self.devices.get(&user).and_then(|devices| *devices.get(&client_id)?).is_none() {
+                self.expect_reentry(context.now, DeviceKey { user, client: client_id });
             }
         }
     }

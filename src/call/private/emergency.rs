@@ -41,8 +41,8 @@ impl PrivateCall {
         let (request_context, effects) = context.request_context_and_effects();
         let (notification, is_new) = authorisation.apply(indications.clone(), details, &request_context, effects);
         match indications {
-            Indications::Raise { kind: alarm, .. } => {
-                self.raised[from.index()] = alarm.urgency();
+            Indications::Raise { kind, .. } => {
+                self.raised[from.index()] = kind.urgency();
                 self.emergency_expires_at =
                     context.settings.of(self.service).private_emergency_limit.map(|limit| context.now + limit);
             }

@@ -62,20 +62,20 @@ impl PrivateSetup {
         mut content: Content,
     ) -> PrivateCallStage {
         let (invitation, header_ssrc) = (&self.shared.invitation, self.header_ssrc);
-        let (service, raised) = (invitation.service, raised_by_invitation(invitation));
+        let (service, state) = (invitation.service, raised_by_invitation(invitation));
 
         // Step 7, and 10.2.2.4.1 step 2 on a 200: start the media plane. This comes first, because the SDP answer says
         // whether the caller's implicit request was granted.
         let members = [(CALLER, &invitation.offer), (CALLEE, answer)].map(|(side, sdp)| {
             let member =
                 control_participant(&parties[side.index()], sdp, header_ssrc, private_call_role(invitation, side));
-            ParticipantInfo { urgency: raised[side.index()], ..member }
+            ParticipantInfo { urgency: state[side.index()], ..member }
         });
         let offered = invitation.offer.control().unwrap_or_default();
         let flows =
             [CALLER, CALLEE].map(|from| members[from.index()].may_send && members[opposite(from).index()].may_receive);
         let (arbiter, granted) = if ports.has(MediaKind::Control) {
-            let mut arbiter = Arbiter::new(service, raised[CALLER.index()], [CALLER, CALLEE].into_iter().zip(members));
+            let mut arbiter = Arbiter::new(service, state[CALLER.index()], [CALLER, CALLEE].into_iter().zip(members));
             let granted = arbiter
                 .start(&mut context.control(&context.settings.of(service).control), implicit_request(CALLER, offered));
             (Some(arbiter), granted)
@@ -96,10 +96,10 @@ impl PrivateSetup {
         let partial_refusal = emergency.and_then(|emergency| emergency.partial_refusal.as_deref());
         legs.side(CALLER).accept(context, ours, content, partial_refusal);
 
-        if let Some(PrivateEmergency { state: raised, notification, .. }) = emergency {
+        if let Some(PrivateEmergency { state, notification, .. }) = emergency {
             // The INVITE has notified the callee. The callee's other devices get a MESSAGE when the call ends.
             let announced =
-                notification.as_ref().map_or(std::slice::from_ref(raised), |notification| &notification.raised);
+                notification.as_ref().map_or(std::slice::from_ref(state), |notification| &notification.raised);
             for side in [CALLER, CALLEE] {
                 let other = &parties[opposite(side).index()];
                 context.confirm_notified(service, &parties[side.index()], &other.user.id, announced);

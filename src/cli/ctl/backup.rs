@@ -24,9 +24,9 @@ pub fn export(api: &Connection, file: &Path) -> Result<Value, Failure> {
     write().map_err(|error| format!("{}: {error}", file.display()))?;
     let [users, groups] = ["users", "groups"].map(|list| backup[list].as_array().map(Vec::len));
     let alarms_by_user = backup["alarms"].as_object().into_iter().flat_map(|all| all.values());
-    let alarms: usize = alarms_by_user.filter_map(|own| Some(own.as_array()?.len())).sum();
+    let emergencies: usize = alarms_by_user.filter_map(|own| Some(own.as_array()?.len())).sum();
     let log_ons = backup["bindings"].as_object().map(|all| all.len());
-    Ok(json!({ "users": users, "groups": groups, "log_ons": log_ons, "alarms": alarms }))
+    Ok(json!({ "users": users, "groups": groups, "log_ons": log_ons, "alarms": emergencies }))
 }
 
 pub fn import(api: &Connection, file: &Path) -> Result<Value, Failure> {

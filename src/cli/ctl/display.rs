@@ -49,12 +49,12 @@ pub fn alerts(page: &Value) -> String {
     table(page, &columns, "Nothing is outstanding.")
 }
 
-pub fn cleared(alarms: &Value) -> String {
+pub fn cleared(emergencies: &Value) -> String {
     let line = |alarm: &Value| {
         let [service, kind, user, target] = ["service", "kind", "user", "target"].map(|field| text(&alarm[field]));
         format!("Cleared the {service} {kind} of {user} to {target}.")
     };
-    Vec::from_iter(items(alarms).iter().map(line)).join("\n")
+    Vec::from_iter(items(emergencies).iter().map(line)).join("\n")
 }
 
 pub fn bindings(page: &Value) -> String {
@@ -159,7 +159,7 @@ fn table(page: &Value, columns: &[Column], if_empty: &str) -> String {
     }
     let rows = shown.iter().map(|item| columns.iter().map(|(_, cell)| cell(item)).collect());
     let table =
-        align([columns.iter().map(|(heading, _)| (*heading).into()).collect()].into_iter().chain(rows).collect());
+        align([columns.iter().map(|(summary, _)| (*summary).into()).collect()].into_iter().chain(rows).collect());
     match page["next"].is_null() {
         true => table,
         false => format!("{table}\n{} of {total}: add --all, or something to search for", shown.len()),

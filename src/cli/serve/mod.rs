@@ -227,9 +227,11 @@ async fn print_counters_on_signal(node: &Node, mut counters_signal: Signal) -> I
 }
 
 fn counters(node: &Node) -> String {
-    let (calls, streams, alarms) = (node.active_calls(), node.relay.streams(), node.state.emergencies.count());
+    let (calls, streams, emergencies) = (node.active_calls(), node.relay.streams(), node.state.emergencies.count());
     let (counters, sessions) = (&node.counters, node.session_handles.count());
-    format!("calls_active={calls} streams={streams} alarms_outstanding={alarms} {counters} pre_established={sessions}")
+    format!(
+        "calls_active={calls} streams={streams} alarms_outstanding={emergencies} {counters} pre_established={sessions}"
+    )
 }
 
 /// Sends states to systemd. Does nothing unless systemd started the process.

@@ -273,12 +273,12 @@ proptest! {
     fn the_control_servers_keep_their_invariants(
         service in prop::sample::select(&Service::ALL[..]),
         members in members(),
-        video_senders in 1..4usize,
+        max_transmissions in 1..4usize,
         queue_size in 0..6usize,
-        reception in prop::sample::select(&[ReceptionMode::Manual, ReceptionMode::Automatic][..]),
+        reception_mode in prop::sample::select(&[ReceptionMode::Manual, ReceptionMode::Automatic][..]),
         steps in steps(),
     ) {
-        let mut bench = Bench::new(service, members, ControlPolicy { max_transmissions: video_senders, queue_size, reception_mode: reception, ..ControlPolicy::default() });
+        let mut bench = Bench::new(service, members, ControlPolicy { max_transmissions, queue_size, reception_mode, ..ControlPolicy::default() });
         for step in &steps {
             match step {
                 Step::Wait(_) => bench.perform(step),

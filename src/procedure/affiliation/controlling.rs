@@ -42,7 +42,7 @@ pub fn handle_peer_publish(
         Vec::from_iter(usable.take(limit).map(|name| imported_client(&user.id, &name)))
     };
 
-    let mut changed = vec![user.id.clone()];
+    let mut changed_users = vec![user.id.clone()];
     match MembershipStatus::parse(document, &user.id).map_err(malformed)? {
         None => {
             let statements = presence::parse(document).map_err(malformed)?.into_iter().flatten();
@@ -54,7 +54,7 @@ pub fn handle_peer_publish(
             if status.holders.is_empty() || time.is_zero() {
                 set_holders(service, user, Topic::Aliases, &status.subject, &[], context);
             } else {
-                changed.extend(activate_alias(service, user, &status, context)?);
+                changed_users.extend(activate_alias(service, user, &status, context)?);
             }
         }
         Some(MembershipStatus { subject, holders, .. }) => {
@@ -77,8 +77,8 @@ pub fn handle_peer_publish(
     let content = Content::new()
         .header(Header::SipETag, format_args!("{:x}", context.random.random::<u64>()))
         .header(Header::Expires, time.as_secs());
-    let what = format!("{} has told us of {}", peer_request.partner, user.id);
-    Ok(AcceptedRequest { changed_users: changed, log_message: what, ..AcceptedRequest::new(content) })
+    let log_message = format!("{} has told us of {}", peer_request.partner, user.id);
+    Ok(AcceptedRequest { changed_users, log_message, ..AcceptedRequest::new(content) })
 }
 
 /// Activates a functional alias for the user of another server. Returns the user who loses the alias by a take-over.
@@ -105,13 +105,13 @@ fn record_registrations(
     context: &RequestContext<'_>,
 ) {
     let update = |binding: &mut Binding| {
-        let is_logged_on = clients.contains(&binding.client_id);
-        if is_logged_on {
+        let has_registered = clients.contains(&binding.client_id);
+        if has_registered {
             binding.expires_at = context.now + time;
         } else if binding.route == (BindingRoute::Partner { has_registered: true }) {
             binding.holdings[Topic::Groups.index()] = Arc::default();
         }
-        binding.route = BindingRoute::Partner { has_registered: is_logged_on };
+        binding.route = BindingRoute::Partner { has_registered };
     };
     change_remote_bindings(service, user, clients, update, context);
 }

@@ -66,7 +66,7 @@ pub fn publish_presence(
     }
     // A PUBLISH without a body is a refresh. With an expiry of zero, such a PUBLISH leaves all groups.
     let statements = document.clone().unwrap_or([time.is_zero().then(TopicStatus::default), None]);
-    let mut changed = vec![user.id.clone()];
+    let mut changed_users = vec![user.id.clone()];
     // The aliases come first, because only an alias can make the request fail.
     for (topic, statement) in
         Topic::ALL.into_iter().zip(statements).rev().filter_map(|(topic, statement)| Some((topic, statement?)))
@@ -75,7 +75,7 @@ pub fn publish_presence(
         let requested = RequestedSet { service, user: &user, client, ids };
         match topic {
             Topic::Groups => affiliate(&requested, context),
-            Topic::Aliases => changed.extend(activate(&requested, &party, statement.takes_over, context)?),
+            Topic::Aliases => changed_users.extend(activate(&requested, &party, statement.takes_over, context)?),
         }
         let id = statement.id.filter(|id| id.len() <= MAX_PUBLICATION_ID_LENGTH).map(Arc::from);
         change_devices(&requested, |binding| binding.publications[topic.index()] = id.clone(), context);
@@ -83,8 +83,8 @@ pub fn publish_presence(
     let content = Content::new()
         .header(Header::SipETag, format_args!("{:x}", context.random.random::<u64>()))
         .header(Header::Expires, time.min(MAX_EXPIRES).as_secs());
-    let what = format!("{} has published its groups or aliases for {service}", user.id);
-    Ok(AcceptedRequest { changed_users: changed, log_message: what, ..AcceptedRequest::new(content) })
+    let log_message = format!("{} has published its groups or aliases for {service}", user.id);
+    Ok(AcceptedRequest { changed_users, log_message, ..AcceptedRequest::new(content) })
 }
 
 /// Affiliates one device to one more group, as joining a chat call does. Returns whether the limit has allowed that.

@@ -92,8 +92,8 @@ fn presence_of(service: Service, user: &User, context: &RequestContext<'_>) -> P
         let id =
             bindings.iter().rev().find_map(|binding| binding.publications[topic.index()].as_deref()).map(str::to_owned);
         let held = clients.iter().flat_map(|(_, ids)| ids);
-        let unsettled = held.filter(|id| context.holdings().awaits_partner(&user.id, service, id)).cloned().collect();
-        Some(TopicStatus { clients, id, pending: unsettled, takes_over: false })
+        let pending = held.filter(|id| context.holdings().awaits_partner(&user.id, service, id)).cloned().collect();
+        Some(TopicStatus { clients, id, pending, takes_over: false })
     };
     presence::to_part(service, &user.id, &Topic::ALL.map(statement), true)
 }

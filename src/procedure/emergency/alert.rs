@@ -56,7 +56,7 @@ pub fn handle_alert(
         ..AcceptedRequest::default()
     };
     let mut receipt = EmergencyNotification { recipients: Recipients::Sender, ..authorisation.notification(context) };
-    let standing = match is_raising {
+    let outstanding = match is_raising {
         true => raise_alert(&authorisation, info, parts, &mut receipt, &mut accepted, context)?,
         false => cancel_by_message(&authorisation, info, &mut receipt, &mut accepted, context)?,
     };
@@ -73,7 +73,7 @@ pub fn handle_alert(
         session_type,
         client_id: info.client_id.clone(),
         callout: receipt.info.callout,
-        ..standing
+        ..outstanding
     };
     accepted.receipt = Some(EmergencyNotification { info, ..receipt });
     Ok(accepted)
@@ -147,11 +147,11 @@ fn raise_alert(
         return refusal(WarningCode::NOT_AFFILIATED, "does not have the sender as a member");
     }
     authorisation.check_not_cancelled(info, context)?;
-    let (mut notification, mut audience) = (authorisation.notification(context), BTreeSet::new());
+    let (mut notification, mut recipients) = (authorisation.notification(context), BTreeSet::new());
     if scope == EmergencyScope::Adhoc {
-        audience = AdhocMembers::of(service, &read_resource_list(&parts)?, info, user, context)?.members;
-        audience.extend(earlier_recipients(authorisation, &audience, context));
-        notification.recipients = Recipients::Users(audience.iter().chain([user]).cloned().collect());
+        recipients = AdhocMembers::of(service, &read_resource_list(&parts)?, info, user, context)?.members;
+        recipients.extend(earlier_recipients(authorisation, &recipients, context));
+        notification.recipients = Recipients::Users(recipients.iter().chain([user]).cloned().collect());
     }
     // The alert is sent even if the sender is at max-affiliations.
     if group.is_some()
@@ -164,7 +164,7 @@ fn raise_alert(
         report: take_location_report(service, user, &mut parts, context),
         request_id: info.callout.request_id,
         cancellation_time: None,
-        recipients: audience,
+        recipients,
     };
     let alert = authorisation.raise(EmergencyKind::Alert, &details, context, &mut accepted.effects);
     // The device of the sender learns of the alert from the receipt.
@@ -191,8 +191,8 @@ fn earlier_recipients(
     context: &RequestContext<'_>,
 ) -> Vec<Identity> {
     let limit = context.settings.of(authorisation.service).adhoc.as_ref().map_or(0, |rules| rules.max_participants);
-    let standing = authorisation.outstanding(context);
-    let earlier = standing.iter().flat_map(|earlier| &earlier.audience);
+    let outstanding = authorisation.outstanding(context);
+    let earlier = outstanding.iter().flat_map(|earlier| &earlier.audience);
     let reachable = earlier.filter(|id| !named.contains(*id) && context.directory.local_or_partner_user(id).is_some());
     reachable.take(limit).cloned().collect()
 }
@@ -210,7 +210,7 @@ fn cancel_by_message(
     let owner = info.originated_by.as_ref().unwrap_or(sender);
     let effects = &mut accepted.effects;
     let mut notification = authorisation.notification(context);
-    let mut standing = Info::default();
+    let mut outstanding = Info::default();
     let mut refusals = Vec::new();
     let (mut has_cleared_alert, mut has_changed_state) = (false, false);
     let (cancellation, alert) = (Cancellation::of(info), authorisation.alert_of(owner, context));
@@ -218,38 +218,34 @@ fn cancel_by_message(
     let named = Vec::from_iter(states.chain(alert.clone()).filter(|raised| asked.contains(&raised.kind)));
     authorisation.check_can_be_ordered(cancellation, &named, context)?;
     let has_newer_alert = alert.is_some_and(|alert| cancellation.precedes(sender, &alert));
-    for &alarm in &asked {
+    for &kind in &asked {
         let refusal = authorisation
-            .may_cancel(alarm)
+            .may_cancel(kind)
             .err()
-            .filter(|_| alarm == EmergencyKind::Alert || authorisation.is_outstanding(alarm, context));
+            .filter(|_| kind == EmergencyKind::Alert || authorisation.is_outstanding(kind, context));
         let is_refused = refusal.is_some();
         match refusal {
             Some(reason) => refusals.push(reason),
-            None if alarm == EmergencyKind::Alert && has_newer_alert => {}
-            None if alarm == EmergencyKind::Alert => {
+            None if kind == EmergencyKind::Alert && has_newer_alert => {}
+            None if kind == EmergencyKind::Alert => {
                 has_cleared_alert = authorisation.clear_alert(owner.clone(), &mut notification, context, effects);
                 receipt.info.callout.had_no_alert = !has_cleared_alert;
             }
             None => {
-                let cleared = authorisation.cancel_state(alarm, cancellation, context, effects);
+                let cleared = authorisation.cancel_state(kind, cancellation, context, effects);
                 has_changed_state |= !cleared.is_empty();
-                if !cleared.is_empty() && !authorisation.is_outstanding(alarm, context) {
-                    notification.info = notification.info.with_indication(alarm, authorisation.scope, false);
+                if !cleared.is_empty() && !authorisation.is_outstanding(kind, context) {
+                    notification.info = notification.info.with_indication(kind, authorisation.scope, false);
                 }
                 notification.ended.extend(cleared);
             }
         }
         let stands = is_refused
-            || if alarm == EmergencyKind::Alert {
-                has_newer_alert
-            } else {
-                authorisation.is_outstanding(alarm, context)
-            };
-        standing = standing.with_indication(alarm, authorisation.scope, stands);
+            || if kind == EmergencyKind::Alert { has_newer_alert } else { authorisation.is_outstanding(kind, context) };
+        outstanding = outstanding.with_indication(kind, authorisation.scope, stands);
     }
     if refusals.len() == asked.len() {
-        return Err(authorisation.refusal_with(standing, refusals.join("; ")));
+        return Err(authorisation.refusal_with(outstanding, refusals.join("; ")));
     }
     if receipt.info.callout.had_no_alert {
         let warning = missing_alert_warning(authorisation, owner, has_changed_state, context).map(Warning::plain);
@@ -262,7 +258,7 @@ fn cancel_by_message(
     } else if has_cleared_alert {
         effects.notifications.push(notification);
     }
-    Ok(Info { originated_by: info.originated_by.clone(), ..standing })
+    Ok(Info { originated_by: info.originated_by.clone(), ..outstanding })
 }
 
 /// The warning text for a cancellation that has found no alert. The request still gets 200. After a refusal, a device

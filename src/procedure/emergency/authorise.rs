@@ -51,8 +51,8 @@ impl EmergencyDecision {
     /// The urgency that a call has after this decision, if the call had the urgency `current` before.
     pub fn urgency(&self, current: Urgency) -> Urgency {
         match &self.granted {
-            Some(Indications::Raise { kind: alarm, .. }) => alarm.urgency().max(current),
-            Some(Indications::Cancel { kind: alarm, .. }) if alarm.urgency() == current => Urgency::Normal,
+            Some(Indications::Raise { kind, .. }) => kind.urgency().max(current),
+            Some(Indications::Cancel { kind, .. }) if kind.urgency() == current => Urgency::Normal,
             _ => current,
         }
     }
@@ -78,7 +78,7 @@ impl<'a> EmergencyAuthorisation<'a> {
         current: Urgency,
         context: &RequestContext<'_>,
     ) -> Result<EmergencyDecision, Refusal> {
-        let info_with = |alarm, value| Info::default().with_indication(alarm, self.scope, value);
+        let info_with = |kind, value| Info::default().with_indication(kind, self.scope, value);
         let partial_refusal = |info, reason| Box::new(PartialRefusal { service: self.service, info, reason });
         match indications {
             None => Ok(EmergencyDecision::default()),
@@ -87,13 +87,13 @@ impl<'a> EmergencyAuthorisation<'a> {
             {
                 Err(invalid_indications(self.service, "it claims an imminent peril in a private call"))
             }
-            Some(Indications::Raise { kind: alarm, with_alert }) => {
+            Some(Indications::Raise { kind, with_alert }) => {
                 let no_alert =
-                    (alarm == EmergencyKind::Emergency && self.scope != EmergencyScope::Adhoc).then_some(false);
-                self.may_raise(alarm, context)
-                    .map_err(|reason| self.refusal_with(Info { alert: no_alert, ..info_with(alarm, false) }, reason))?;
-                if alarm.urgency() < current {
-                    let mut info = info_with(alarm, false).with_indication(EmergencyKind::Emergency, self.scope, true);
+                    (kind == EmergencyKind::Emergency && self.scope != EmergencyScope::Adhoc).then_some(false);
+                self.may_raise(kind, context)
+                    .map_err(|reason| self.refusal_with(Info { alert: no_alert, ..info_with(kind, false) }, reason))?;
+                if kind.urgency() < current {
+                    let mut info = info_with(kind, false).with_indication(EmergencyKind::Emergency, self.scope, true);
                     info.callout.stated_at = Some(state_timestamp(context));
                     let reason = format!("{} is in an emergency already", self.target);
                     return Ok(EmergencyDecision {
@@ -107,23 +107,20 @@ impl<'a> EmergencyAuthorisation<'a> {
                     _ => self.may_raise(EmergencyKind::Alert, context).err(),
                 };
                 Ok(EmergencyDecision {
-                    granted: Some(Indications::Raise { kind: alarm, with_alert: with_alert && refusal.is_none() }),
+                    granted: Some(Indications::Raise { kind, with_alert: with_alert && refusal.is_none() }),
                     partial_refusal: refusal
-                        .map(|reason| partial_refusal(Info { alert: Some(false), ..info_with(alarm, true) }, reason)),
+                        .map(|reason| partial_refusal(Info { alert: Some(false), ..info_with(kind, true) }, reason)),
                 })
             }
-            Some(Indications::Cancel { kind: alarm, alert_of }) => {
+            Some(Indications::Cancel { kind, alert_of }) => {
                 let refusal = alert_of.as_ref().and_then(|_| self.may_cancel(EmergencyKind::Alert).err());
                 let alert = refusal.as_ref().map(|_| true);
-                if current == alarm.urgency() || self.is_outstanding(alarm, context) {
-                    self.may_cancel(alarm)
-                        .map_err(|reason| self.refusal_with(Info { alert, ..info_with(alarm, true) }, reason))?;
+                if current == kind.urgency() || self.is_outstanding(kind, context) {
+                    self.may_cancel(kind)
+                        .map_err(|reason| self.refusal_with(Info { alert, ..info_with(kind, true) }, reason))?;
                 }
                 Ok(EmergencyDecision {
-                    granted: Some(Indications::Cancel {
-                        kind: alarm,
-                        alert_of: alert_of.filter(|_| refusal.is_none()),
-                    }),
+                    granted: Some(Indications::Cancel { kind, alert_of: alert_of.filter(|_| refusal.is_none()) }),
                     partial_refusal: refusal.map(|reason| partial_refusal(Info { alert, ..Info::default() }, reason)),
                 })
             }
@@ -132,7 +129,7 @@ impl<'a> EmergencyAuthorisation<'a> {
 
     /// Refuses the retry of a request that has arrived before, if its emergency or alert has been cancelled since.
     pub fn check_not_cancelled(&self, info: &Info, context: &RequestContext<'_>) -> Result<(), Refusal> {
-        let is_claimed = |alarm| info.indication(alarm) == Some(true);
+        let is_claimed = |kind| info.indication(kind) == Some(true);
         let mut ends =
             context.state.emergencies.records_of(&self.party.user.id).into_iter().filter(|it| !it.is_outstanding());
         let is_same =
@@ -156,17 +153,17 @@ impl<'a> EmergencyAuthorisation<'a> {
         [self.target].into_iter().chain(own).flat_map(on).filter(|raised| self.covers(raised)).collect()
     }
 
-    pub fn is_outstanding(&self, alarm: EmergencyKind, context: &RequestContext<'_>) -> bool {
-        self.outstanding(context).iter().any(|raised| raised.kind == alarm)
+    pub fn is_outstanding(&self, kind: EmergencyKind, context: &RequestContext<'_>) -> bool {
+        self.outstanding(context).iter().any(|raised| raised.kind == kind)
     }
 
     /// Checks the profile and the group. An error is the reason for the log.
-    pub fn may_raise(&self, alarm: EmergencyKind, context: &RequestContext<'_>) -> Result<(), String> {
+    pub fn may_raise(&self, kind: EmergencyKind, context: &RequestContext<'_>) -> Result<(), String> {
         let names = [self.target].into_iter().chain(self.called_alias);
         self.party
             .profile
             .rights
-            .may_raise(alarm, self.scope, names)
+            .may_raise(kind, self.scope, names)
             .map_err(|missing| self.describe_missing_right(missing))?;
         if context.state.emergencies.count() >= MAX_STATES_WITH_REMOTE_USERS
             && context.directory.user(&self.party.user.id).is_none()
@@ -177,14 +174,14 @@ impl<'a> EmergencyAuthorisation<'a> {
         }
         let user = &self.party.user.id;
         let group = context.directory.group(self.target).filter(|_| self.scope == EmergencyScope::Group);
-        match group.is_none_or(|group| group.raisers[alarm as usize].includes(user)) {
+        match group.is_none_or(|group| group.raisers[kind as usize].includes(user)) {
             true => Ok(()),
-            false => Err(format!("{} does not allow {user} an {alarm}", self.target)),
+            false => Err(format!("{} does not allow {user} an {kind}", self.target)),
         }
     }
 
-    pub fn may_cancel(&self, alarm: EmergencyKind) -> Result<(), String> {
-        self.party.profile.rights.may_cancel(alarm, self.scope).map_err(|missing| self.describe_missing_right(missing))
+    pub fn may_cancel(&self, kind: EmergencyKind) -> Result<(), String> {
+        self.party.profile.rights.may_cancel(kind, self.scope).map_err(|missing| self.describe_missing_right(missing))
     }
 
     /// Authorises an alert, or a cancellation, that goes on to another server. Returns the info body without the
@@ -199,9 +196,9 @@ impl<'a> EmergencyAuthorisation<'a> {
         }
         let asked = kinds_named_in(&info);
         let (lacking, reasons): (Vec<_>, Vec<_>) =
-            asked.iter().filter_map(|alarm| Some((*alarm, self.may_cancel(*alarm).err()?))).unzip();
+            asked.iter().filter_map(|kind| Some((*kind, self.may_cancel(*kind).err()?))).unzip();
         let info_with = |info, value: Option<bool>| {
-            lacking.iter().fold(info, |info: Info, alarm| info.with_indication(*alarm, self.scope, value))
+            lacking.iter().fold(info, |info: Info, kind| info.with_indication(*kind, self.scope, value))
         };
         match lacking.len() == asked.len() {
             true => Err(self.refusal_with(info_with(Info::default(), Some(true)), reasons.join("; "))),
@@ -246,7 +243,7 @@ pub fn emergency_clause(service: Service) -> Clause {
 }
 
 pub fn kinds_named_in(info: &Info) -> Vec<EmergencyKind> {
-    EmergencyKind::ALL.into_iter().filter(|alarm| info.indication(*alarm).is_some()).collect()
+    EmergencyKind::ALL.into_iter().filter(|kind| info.indication(*kind).is_some()).collect()
 }
 
 pub fn alert_clause(service: Service) -> Clause {

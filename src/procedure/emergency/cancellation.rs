@@ -37,8 +37,8 @@ impl Cancellation {
         self.precedes_own(sender, raised).unwrap_or_else(|| match self.cancellation_time {
             None => false,
             Some(CancellationTime::Unknown) => true,
-            Some(CancellationTime::Known { last_statement: heard, asked_at }) => {
-                StatementTime::of(raised.since) > heard
+            Some(CancellationTime::Known { last_statement, asked_at }) => {
+                StatementTime::of(raised.since) > last_statement
                     || raised.renewed_at().is_some_and(|at| StatementTime::of(at) > asked_at)
             }
         })
@@ -71,8 +71,8 @@ impl EmergencyAuthorisation<'_> {
 
     /// The outstanding alert that a cancellation for `owner` names.
     pub fn alert_of(&self, owner: &Identity, context: &RequestContext<'_>) -> Option<Arc<EmergencyState>> {
-        let standing = context.state.emergencies.outstanding_on(self.service, self.target_of_alert(owner));
-        standing.into_iter().find(|raised| raised.kind == EmergencyKind::Alert && raised.user == *owner)
+        let outstanding = context.state.emergencies.outstanding_on(self.service, self.target_of_alert(owner));
+        outstanding.into_iter().find(|raised| raised.kind == EmergencyKind::Alert && raised.user == *owner)
     }
 
     /// The target of the alert of `owner`. The private alert of the other party has the sender as its target.

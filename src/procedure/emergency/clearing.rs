@@ -55,9 +55,9 @@ pub fn end_adhoc_states(
 
 /// Ends the emergency or the alert of one user. The state of another user on the same group stays. Returns whether the
 /// state was outstanding.
-pub fn clear_by_operator(alarm: &EmergencyState, effects: &mut Effects, context: &RequestContext<'_>) -> bool {
-    let is_meant = |raised: &EmergencyState| raised.has_same_subject(alarm) && raised.user == alarm.user;
-    let cleared = context.state.emergencies.clear(alarm.service, &alarm.target, is_meant);
+pub fn clear_by_operator(kind: &EmergencyState, effects: &mut Effects, context: &RequestContext<'_>) -> bool {
+    let is_meant = |raised: &EmergencyState| raised.has_same_subject(kind) && raised.user == kind.user;
+    let cleared = context.state.emergencies.clear(kind.service, &kind.target, is_meant);
     for state in
         cleared.iter().filter(|raised| raised.kind != EmergencyKind::Alert && raised.scope != EmergencyScope::Private)
     {

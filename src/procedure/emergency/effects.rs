@@ -70,15 +70,19 @@ impl Effects {
         let Self {
             transitions,
             notifications,
-            group_state_changes: for_calls,
-            users_to_store: to_store,
-            users_to_notify: to_repeat,
+            group_state_changes,
+            users_to_store,
+            users_to_notify,
             departures,
             missing_keys,
             reentries,
             readmission,
         } = self;
-        let for_alarms = transitions.len() + notifications.len() + for_calls.len() + to_store.len() + to_repeat.len();
+        let for_alarms = transitions.len()
+            + notifications.len()
+            + group_state_changes.len()
+            + users_to_store.len()
+            + users_to_notify.len();
         for_alarms + departures.len() + missing_keys.len() + reentries.len() == 0 && readmission.is_none()
     }
 }

@@ -12,7 +12,7 @@ impl Indications {
     /// Reads the indications of an INVITE. An indication of false is ignored, because an INVITE has nothing to cancel,
     /// and some clients put false into every call.
     pub fn of_invite(service: Service, info: &Info) -> Result<Option<Self>, Refusal> {
-        let [alert, peril, emergency] = EmergencyKind::ALL.map(|alarm| info.indication(alarm) == Some(true));
+        let [alert, peril, emergency] = EmergencyKind::ALL.map(|kind| info.indication(kind) == Some(true));
         if emergency && peril {
             Err(invalid_indications(service, "it claims both an emergency and an imminent peril"))
         } else if emergency {
@@ -26,7 +26,7 @@ impl Indications {
 
     /// Reads the indications of a re-INVITE, which may also cancel a state.
     pub fn of_reinvite(service: Service, info: &Info, sender: &Identity) -> Result<Option<Self>, Refusal> {
-        let [alert, peril, emergency] = EmergencyKind::ALL.map(|alarm| info.indication(alarm));
+        let [alert, peril, emergency] = EmergencyKind::ALL.map(|kind| info.indication(kind));
         match (emergency, peril, Self::of_invite(service, info)?) {
             (Some(false), Some(_), _) => {
                 Err(invalid_indications(service, "it cancels an emergency and names an imminent peril"))

@@ -67,29 +67,29 @@ pub fn users_concerned(context: &RequestContext<'_>) -> BTreeSet<Identity> {
 
 /// Builds a notification of the present state of a record.
 pub fn restate(record: &Arc<EmergencyState>, context: &RequestContext<'_>) -> EmergencyNotification {
-    let &EmergencyState { service, kind: alarm, scope, .. } = &**record;
+    let &EmergencyState { service, kind, scope, .. } = &**record;
     let mut notification = EmergencyNotification::about(service, scope, &record.target, state_timestamp(context));
     notification.info.callout.is_restatement = true;
     if record.is_outstanding() {
         let profile = context.directory.user(&record.user).and_then(|user| user.profile(service, None));
-        let organisation = profile.filter(|_| alarm == EmergencyKind::Alert).and_then(|it| it.organisation.clone());
+        let organisation = profile.filter(|_| kind == EmergencyKind::Alert).and_then(|it| it.organisation.clone());
         (notification.info.calling_user, notification.info.organisation) = (Some(record.user.clone()), organisation);
-        notification.info = notification.info.with_indication(alarm, scope, true);
+        notification.info = notification.info.with_indication(kind, scope, true);
         notification.location = record.location.map(|place| LocationReport::of_emergency(service, place).body);
         notification.raised.push(record.clone());
         return notification;
     }
     notification.info.calling_user = record.progress.end.as_ref().and_then(|end| end.by.clone());
-    notification.info = notification.info.with_indication(alarm, scope, false);
+    notification.info = notification.info.with_indication(kind, scope, false);
     notification.ended.push(record.clone());
-    if alarm == EmergencyKind::Alert {
+    if kind == EmergencyKind::Alert {
         let server = || Function::Controlling.identity_in(service, &context.settings.domain).parse().ok();
         notification.info.calling_user = notification.info.calling_user.or_else(server);
         notification.info.originated_by = Some(record.user.clone());
     } else if let Some(other) = most_urgent_remaining(record, context) {
         notification.info.calling_user = Some(other.user.clone());
         notification.info =
-            notification.info.with_indication(alarm, scope, None).with_indication(other.kind, scope, true);
+            notification.info.with_indication(kind, scope, None).with_indication(other.kind, scope, true);
     }
     notification
 }

@@ -36,15 +36,15 @@ impl EmergencyAuthorisation<'_> {
     ) -> (EmergencyNotification, bool) {
         let mut notification = self.notification(context);
         match indications {
-            Indications::Raise { kind: alarm, with_alert } => {
-                let own = |alarm| {
+            Indications::Raise { kind, with_alert } => {
+                let own = |kind| {
                     self.outstanding(context)
                         .into_iter()
-                        .find(|raised| raised.kind == alarm && raised.user == self.party.user.id)
+                        .find(|raised| raised.kind == kind && raised.user == self.party.user.id)
                 };
-                let (earlier, earlier_alert) = (own(alarm), own(EmergencyKind::Alert));
+                let (earlier, earlier_alert) = (own(kind), own(EmergencyKind::Alert));
                 let has_changed = earlier.is_none() || (with_alert && earlier_alert.is_none());
-                if alarm == EmergencyKind::Emergency {
+                if kind == EmergencyKind::Emergency {
                     notification.ended = self.clear(
                         EmergencyKind::ImminentPeril,
                         &EmergencyTransition::Superseded,
@@ -55,7 +55,7 @@ impl EmergencyAuthorisation<'_> {
                 }
                 // A repeated private emergency gets a new record, so that its time limit starts again.
                 let state = earlier.filter(|_| self.scope != EmergencyScope::Private);
-                notification.raised.push(state.unwrap_or_else(|| self.raise(alarm, &details, context, effects)));
+                notification.raised.push(state.unwrap_or_else(|| self.raise(kind, &details, context, effects)));
                 if with_alert {
                     notification.raised.push(
                         earlier_alert.unwrap_or_else(|| self.raise(EmergencyKind::Alert, &details, context, effects)),
@@ -71,18 +71,18 @@ impl EmergencyAuthorisation<'_> {
                     repeated.renew(context.unix_time);
                     effects.users_to_store.push(repeated.user.clone());
                 }
-                notification.info = notification.info.with_urgency(alarm.urgency(), self.scope, with_alert);
+                notification.info = notification.info.with_urgency(kind.urgency(), self.scope, with_alert);
                 (
                     EmergencyNotification { location: details.report.map(|report| report.body), ..notification },
                     has_changed,
                 )
             }
-            Indications::Cancel { kind: alarm, alert_of } => {
+            Indications::Cancel { kind, alert_of } => {
                 let (sender, cancellation) = (
                     &self.party.user.id,
                     Cancellation { request_id: details.request_id, cancellation_time: details.cancellation_time },
                 );
-                notification.ended = self.cancel_state(alarm, cancellation, context, effects);
+                notification.ended = self.cancel_state(kind, cancellation, context, effects);
                 if let Some(owner) = alert_of {
                     match self.alert_of(&owner, context).filter(|alert| cancellation.precedes(sender, alert)) {
                         // The 200 makes the sender believe that the alert has ended, so the sender must be notified
@@ -94,8 +94,8 @@ impl EmergencyAuthorisation<'_> {
                         None => _ = self.clear_alert(owner, &mut notification, context, effects),
                     }
                 }
-                let newer = self.outstanding(context).into_iter().find(|raised| raised.kind == alarm);
-                notification.info = notification.info.with_indication(alarm, self.scope, newer.is_some());
+                let newer = self.outstanding(context).into_iter().find(|raised| raised.kind == kind);
+                notification.info = notification.info.with_indication(kind, self.scope, newer.is_some());
                 if let Some(newer) = newer {
                     notification.info.calling_user = Some(newer.user.clone());
                 }
@@ -108,29 +108,29 @@ impl EmergencyAuthorisation<'_> {
     /// Records a new emergency, imminent peril or alert.
     pub fn raise(
         &self,
-        alarm: EmergencyKind,
+        kind: EmergencyKind,
         details: &EmergencyDetails,
         context: &RequestContext<'_>,
         effects: &mut Effects,
     ) -> Arc<EmergencyState> {
         let settings = context.settings.of(self.service);
-        let lapses_at = match (alarm, self.scope) {
+        let expires_at = match (kind, self.scope) {
             (EmergencyKind::Alert, _) => None,
             (_, EmergencyScope::Private) => settings.private_emergency_limit.map(|limit| context.now + limit),
             // TNG2 belongs to the group, and runs from the moment at which the first user raised the state.
-            _ => match self.outstanding(context).iter().find(|raised| raised.kind == alarm) {
+            _ => match self.outstanding(context).iter().find(|raised| raised.kind == kind) {
                 Some(first) => first.expires_at,
                 None => settings.group_emergency_limit.map(|limit| context.now + limit),
             },
         };
         let raised = context.state.emergencies.raise(EmergencyState {
             service: self.service,
-            kind: alarm,
+            kind,
             scope: self.scope,
             user: self.party.user.id.clone(),
             target: self.target.clone(),
             since: context.unix_time,
-            expires_at: lapses_at,
+            expires_at,
             location: details.report.as_ref().and_then(|report| report.location),
             audience: details.recipients.clone(),
             progress: Default::default(),
@@ -143,25 +143,25 @@ impl EmergencyAuthorisation<'_> {
     /// Clears an emergency or an imminent peril, whoever has raised it. Returns the records that have ended.
     pub fn cancel_state(
         &self,
-        alarm: EmergencyKind,
+        kind: EmergencyKind,
         cancellation: Cancellation,
         context: &RequestContext<'_>,
         effects: &mut Effects,
     ) -> Vec<Arc<EmergencyState>> {
         let is_meant = |raised: &EmergencyState| !cancellation.precedes(&self.party.user.id, raised);
-        self.clear(alarm, &self.cancelled(), is_meant, context, effects)
+        self.clear(kind, &self.cancelled(), is_meant, context, effects)
     }
 
     /// Clears the states for which `is_meant` holds, whoever has raised them. Returns the cleared records.
     fn clear(
         &self,
-        alarm: EmergencyKind,
+        kind: EmergencyKind,
         transition: &EmergencyTransition,
         is_meant: impl Fn(&EmergencyState) -> bool,
         context: &RequestContext<'_>,
         effects: &mut Effects,
     ) -> Vec<Arc<EmergencyState>> {
-        let is_cleared = |raised: &EmergencyState| raised.kind == alarm && self.covers(raised) && is_meant(raised);
+        let is_cleared = |raised: &EmergencyState| raised.kind == kind && self.covers(raised) && is_meant(raised);
         let cleared = [self.target, &self.party.user.id]
             .map(|target| context.state.emergencies.clear(self.service, target, is_cleared))
             .concat();

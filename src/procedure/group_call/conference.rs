@@ -26,12 +26,12 @@ impl ConferenceSubscription {
     ) -> Result<Self, Refusal> {
         let session = session_in_uri(request.message.request_uri()).unwrap_or_default().to_owned();
         let party = determine_sender(service, &request.message, sender, None, conference_clause(service), context)?;
-        let subscribing = SubscribeRequest {
+        let subscribe = SubscribeRequest {
             request: request.clone().into(),
             notify_hop: sender.return_hop(request),
             user: party.user.id.clone(),
         };
-        Ok(Self { service, session, subscribe: subscribing, party })
+        Ok(Self { service, session, subscribe, party })
     }
 
     pub fn no_such_call(&self) -> Refusal {

@@ -113,13 +113,9 @@ pub fn forward_group_call(
         forwarded: request.forwarded_headers(&caller).parts(request.other_parts),
         ..Invitation::new(service, user.clone(), group.clone().unwrap_or(user), request.info, offer)
     };
-    let CallRequest { message, return_hop: way_back, entries, sender, .. } = request;
-    let call = OriginatedCall {
-        invitation,
-        caller: CallParty { permit, ..caller.without_permit() },
-        message,
-        return_hop: way_back,
-    };
+    let CallRequest { message, return_hop, entries, sender, .. } = request;
+    let call =
+        OriginatedCall { invitation, caller: CallParty { permit, ..caller.without_permit() }, message, return_hop };
     let plan = forward_invitation(call, &entries, controller, context)?;
 
     // Joining a chat call, or starting an urgent prearranged call, affiliates the device implicitly.
@@ -154,24 +150,24 @@ impl GroupCallRequest<'_> {
     /// of that function's checks.
     pub fn into_join_request(
         self,
-        destination: JoinTarget,
-        claim: Option<Indications>,
+        target: JoinTarget,
+        indications: Option<Indications>,
         urgency: Urgency,
         location: Option<LocationReport>,
         context: &RequestContext<'_>,
     ) -> JoinRequest {
         let Self { request, caller, permit, offer, .. } = self;
-        let passed_on = request.caller_preferences().parts(request.other_parts);
+        let forwarded = request.caller_preferences().parts(request.other_parts);
         let Info { session_type, alias, broadcast, end_to_end_security, extensions, callout, .. } = request.info;
         let calling_user = Some(caller.user.id.clone());
         let alias = active_alias(request.service, &caller, alias, context);
         JoinRequest {
             service: request.service,
-            target: destination,
+            target,
             has_affiliated: false,
             urgency,
             reservation: None,
-            indications: claim,
+            indications,
             request_id: callout.request_id,
             lacks_key: callout.media == Some(MediaStatement::NoKey) && !offer.is_secure(),
             party: caller,
@@ -188,7 +184,7 @@ impl GroupCallRequest<'_> {
                 ..Info::default()
             },
             location,
-            forwarded: passed_on,
+            forwarded,
         }
     }
 }

@@ -27,8 +27,8 @@ pub struct Reentry {
 
 impl Reentry {
     pub fn of(service: Service, group: &Identity, party: &CallParty, formats: Option<Description>) -> Self {
-        let (user, client) = (party.user.id.clone(), party.client_id.clone());
-        Self { service, group: group.clone(), user, client_id: client, formats, excluded_nodes: Vec::new() }
+        let (user, client_id) = (party.user.id.clone(), party.client_id.clone());
+        Self { service, group: group.clone(), user, client_id, formats, excluded_nodes: Vec::new() }
     }
 
     /// The bodies of the MESSAGE to the node that hosts the group.

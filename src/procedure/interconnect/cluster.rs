@@ -41,24 +41,18 @@ pub fn handle_reentry_request(
     sender: Sender,
     context: &RequestContext<'_>,
 ) -> Result<AcceptedRequest, Refusal> {
-    let (Some(group), Sender::Partner { user, client }) = (peer_request.info.request_uri.clone(), sender) else {
+    let (Some(group), Sender::Partner { user, client: client_id }) = (peer_request.info.request_uri.clone(), sender)
+    else {
         return Err(Refusal::malformed("the request for a re-entry names no group"));
     };
     let (service, sdp) =
         (peer_request.service, peer_request.other_parts.iter().find(|part| part.has_type(sdp::CONTENT_TYPE)));
     let formats = sdp.map(|sdp| Description::parse(service, &sdp.content)).transpose();
     let others = context.directory.partners.nodes.values().filter(|it| !context.directory.partners.is_this_node(it));
-    let (formats, shunned) = (formats.map_err(Refusal::malformed)?, others.map(|node| node.server).collect());
+    let (formats, excluded_nodes) = (formats.map_err(Refusal::malformed)?, others.map(|node| node.server).collect());
     let mut accepted =
         AcceptedRequest { log_message: format!("{user} is to re-enter {group}"), ..AcceptedRequest::default() };
-    accepted.effects.reentries.push(Reentry {
-        service,
-        group,
-        user,
-        client_id: client,
-        formats,
-        excluded_nodes: shunned,
-    });
+    accepted.effects.reentries.push(Reentry { service, group, user, client_id, formats, excluded_nodes });
     Ok(accepted)
 }
 

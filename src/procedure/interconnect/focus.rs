@@ -27,8 +27,8 @@ impl RemoteFocus {
         let session =
             group.map(|group| MappedSession { partner: partner.clone(), uri: uri.into(), group: group.clone() });
         let name = state.sessions.name_for(&partner, uri);
-        let kept = session.and_then(|session| state.sessions.insert(session));
-        Self { partner, session_token: Some(name), mapping: kept }
+        let mapping = session.and_then(|session| state.sessions.insert(session));
+        Self { partner, session_token: Some(name), mapping }
     }
 
     pub fn group(&self) -> Option<&Identity> {

@@ -53,7 +53,7 @@ pub fn authenticate_peer<'a>(
     let traffic = match request.message.method() {
         Method::Invite => Some(traffic_of(&info)),
         Method::Message => {
-            EmergencyKind::ALL.iter().find_map(|alarm| info.indication(*alarm)).map(|_| TrafficKind::Alerts)
+            EmergencyKind::ALL.iter().find_map(|kind| info.indication(*kind)).map(|_| TrafficKind::Alerts)
         }
         _ => None,
     };

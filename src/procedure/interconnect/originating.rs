@@ -61,7 +61,7 @@ pub fn authorise_before_forwarding(
 /// In a group call, the callee of the invitation is the group. An ad hoc call has no group yet, and has the caller in
 /// that place.
 pub fn forward_invitation(
-    OriginatedCall { mut invitation, caller: party, message, return_hop: way_back }: OriginatedCall<'_>,
+    OriginatedCall { mut invitation, caller: party, message, return_hop }: OriginatedCall<'_>,
     entries: &[String],
     RemoteController { partner, session }: RemoteController,
     context: &RequestContext<'_>,
@@ -94,7 +94,7 @@ pub fn forward_invitation(
         .headers(Header::ResourcePriority, &invitation.resource_priority)
         .parts(list.into_iter().chain(invitation.location.take().map(|report| report.body)));
     let (invitation, focus) = (Invitation { info, ..invitation }, RemoteFocus::unknown(partner));
-    let plan = B2buaPlan::new(invitation, B2buaRole::Originating(party), vec![device], way_back, focus);
+    let plan = B2buaPlan::new(invitation, B2buaRole::Originating(party), vec![device], return_hop, focus);
     Ok(B2buaPlan { urgency, partial_refusal, ..plan })
 }
 
@@ -178,7 +178,7 @@ pub fn forward_subscription(
     session: Arc<MappedSession>,
     context: &RequestContext<'_>,
 ) -> Result<RequestToForward, Refusal> {
-    let mut to = partner_target(
+    let mut target = partner_target(
         &session.partner,
         Function::Controlling,
         service,
@@ -187,14 +187,14 @@ pub fn forward_subscription(
         Urgency::Normal,
         context,
     )?;
-    to.set_request_uri(&session.uri);
+    target.set_request_uri(&session.uri);
     let info =
         on_behalf_of(service, party, Info { request_uri: Some(session.group.clone()), ..Info::default() }, context);
     let copied = [Header::Event, Header::Expires, Header::Accept].into_iter();
     let content =
         copied.fold(with_max_forwards(Content::new(), request), |content, name| content.copy_header(name, request));
     let content = with_asserted_identity(service, content.parts([info.to_part(service)]), context);
-    Ok(RequestToForward { service, target: to, content, session: Some(session), loop_guard: None })
+    Ok(RequestToForward { service, target, content, session: Some(session), loop_guard: None })
 }
 
 /// Affiliates a device implicitly before its request is forwarded. Returns `None` if the device is affiliated already

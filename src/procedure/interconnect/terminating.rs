@@ -46,7 +46,7 @@ pub fn admit_terminating_invite(
     let request = peer_request.into_request(Sender::Asserted, context)?;
     let offer = read_first_sdp(service, request.sdp.as_ref(), context.settings)
         .map_err(|error| Refusal::with_cause(Status::NOT_ACCEPTABLE_HERE, clause, error))?;
-    let passed_on = Content::new()
+    let forwarded = Content::new()
         .headers(
             Header::AcceptContact,
             message.list(Header::AcceptContact).filter(|value| instance_in(value).is_none()),
@@ -59,7 +59,7 @@ pub fn admit_terminating_invite(
     let caller = request.info.calling_user.clone().or(request.info.calling_group.clone()).unwrap_or(callee.clone());
     let invitation = Invitation {
         commencement: Commencement::of(message),
-        forwarded: passed_on,
+        forwarded,
         ..Invitation::new(service, caller, callee, request.info, offer)
     };
     let (party, devices, shared_permit) = match traffic {
@@ -99,9 +99,9 @@ pub fn deliver_for_partner(
         info.client_id = None;
     }
     let location = other_parts.into_iter().find(|part| part.has_type(service.names().location_type));
-    let what = format!("{id} has had a MESSAGE from a partner");
-    let relayed = Some(EmergencyNotification::for_devices(service, id, clients, info, location).into());
-    Ok(AcceptedRequest { log_message: what, relayed_notification: relayed, ..AcceptedRequest::default() })
+    let log_message = format!("{id} has had a MESSAGE from a partner");
+    let relayed_notification = Some(EmergencyNotification::for_devices(service, id, clients, info, location).into());
+    Ok(AcceptedRequest { log_message, relayed_notification, ..AcceptedRequest::default() })
 }
 
 /// The user that a request is for, who must be a user of this server. Only a gateway forwards from one partner to

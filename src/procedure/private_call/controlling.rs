@@ -54,7 +54,7 @@ pub fn control_private_call(
 
 /// 10.2.2.4.1: invites the callee.
 fn invite_callee(
-    OriginatedCall { mut invitation, caller, return_hop: way_back, .. }: OriginatedCall<'_>,
+    OriginatedCall { mut invitation, caller, return_hop, .. }: OriginatedCall<'_>,
     claim: Option<Indications>,
     effects: &mut Effects,
     context: &RequestContext<'_>,
@@ -96,8 +96,7 @@ fn invite_callee(
     // offer needs media ports, which only a running call has.
     // Step 8: send the INVITE. `src/call/private/` does that when the server starts the call from this plan.
     // Step 9: start the private call timer. The call does that too, with the value of `max_duration` below.
-    let plan =
-        PrivateCallPlan { invitation, parties: [caller, callee], devices, return_hop: way_back, reservation: None };
+    let plan = PrivateCallPlan { invitation, parties: [caller, callee], devices, return_hop, reservation: None };
     Ok(Admitted::TwoSided(TwoSidedPlan::Private(plan)))
 }
 
@@ -129,9 +128,9 @@ fn apply_emergency(
     let details = EmergencyDetails { report, request_id, ..EmergencyDetails::default() };
     let notification = granted.map(|claim| authorisation.apply(claim, details, context, effects).0);
     let is_callers =
-        |raised: &Arc<EmergencyState>| raised.kind == EmergencyKind::Emergency && raised.user == caller.user.id;
+        |state: &Arc<EmergencyState>| state.kind == EmergencyKind::Emergency && state.user == caller.user.id;
     let passed_on = std::mem::take(&mut invitation.forwarded);
-    let Some(raised) = authorisation.outstanding(context).into_iter().find(is_callers) else {
+    let Some(state) = authorisation.outstanding(context).into_iter().find(is_callers) else {
         invitation.forwarded = passed_on.headers(Header::ResourcePriority, &invitation.resource_priority);
         return check_resource_priority(service, &invitation.resource_priority, Urgency::Normal, context.settings);
     };
@@ -143,7 +142,7 @@ fn apply_emergency(
     let priority = context.settings.of(service).resource_priorities.of(Urgency::Emergency);
     let location = notification.as_ref().and_then(|notification| notification.location.clone());
     invitation.forwarded = passed_on.header(Header::ResourcePriority, priority).parts(location);
-    invitation.emergency = Some(PrivateEmergency { state: raised, notification, partial_refusal }.into());
+    invitation.emergency = Some(PrivateEmergency { state, notification, partial_refusal }.into());
     Ok(())
 }
 

@@ -144,15 +144,15 @@ pub fn build_invitation<'a>(
         .then(|| take_location_report(request.service, &caller.user.id, &mut request.other_parts, context))
         .flatten();
     let lacks_tags = request.headers(Header::AcceptContact).next().is_none();
-    let passed_on = request
+    let forwarded = request
         .forwarded_headers(&caller)
         .headers(Header::AcceptContact, request.service.accept_contact().into_iter().filter(|_| lacks_tags))
         .parts(request.other_parts);
-    let CallRequest { service, message, return_hop: way_back, mut info, .. } = request;
+    let CallRequest { service, message, return_hop, mut info, .. } = request;
     info.alias = active_alias(service, &caller, info.alias, context);
     let invitation = Invitation::new(service, caller.user.id.clone(), callee, info, offer);
-    let invitation = Invitation { commencement, forwarded: passed_on, resource_priority, location, ..invitation };
-    OriginatedCall { invitation, caller, message, return_hop: way_back }
+    let invitation = Invitation { commencement, forwarded, resource_priority, location, ..invitation };
+    OriginatedCall { invitation, caller, message, return_hop }
 }
 
 /// Hands the call to the controlling function in the server `controller`, or in this node if that is `None`.

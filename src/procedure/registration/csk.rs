@@ -66,9 +66,10 @@ pub fn security_context_of(
         return Some(SecurityContext::default());
     }
     let uploaded =
-        binding.map(|binding| binding.security.clone()).filter(|shield| *shield != SecurityContext::default());
-    let shield = uploaded.or_else(|| context.state.configured_security.get(&user.id).map(|shield| shield.clone()));
-    shield.or((!context.settings.protection.policy.protects_anything()).then(SecurityContext::default))
+        binding.map(|binding| binding.security.clone()).filter(|security| *security != SecurityContext::default());
+    let security =
+        uploaded.or_else(|| context.state.configured_security.get(&user.id).map(|security| security.clone()));
+    security.or((!context.settings.protection.policy.protects_anything()).then(SecurityContext::default))
 }
 
 /// Verifies and decrypts the bodies of a client's REGISTER, which may use one key for each service.
@@ -77,17 +78,17 @@ pub fn unprotect_register_bodies(
     parts: Vec<Part>,
     context: &RequestContext<'_>,
 ) -> Result<Vec<ClearBody>, Refusal> {
-    let shield = match &context.uploads[..] {
+    let security = match &context.uploads[..] {
         [] => {
             let keys = security_contexts_of_sender(request, context)
                 .into_iter()
-                .filter_map(|(shield, _)| shield.sending_key());
+                .filter_map(|(security, _)| security.sending_key());
             let is_named = |key: &Arc<HopKey>| parts.iter().any(|part| key.is_named_in(&part.content));
             security_context_with(keys.filter(is_named), context)
         }
         uploads => security_context_with(uploads.iter().map(|upload| upload.key.clone()), context),
     };
-    shield
+    security
         .unprotect_parts(parts, context.settings.protection.policy)
         .map_err(|error| protection_failure(request, &error))
 }
@@ -163,15 +164,15 @@ fn security_context_for_binding(
     context: &RequestContext<'_>,
 ) -> SecurityContext {
     let mut in_use = context.state.security_in_use.entry(user.id.clone()).or_default();
-    in_use.retain(|(.., shield)| shield.upgrade().is_some());
+    in_use.retain(|(.., security)| security.upgrade().is_some());
     let former = in_use.iter().find(|(own_service, own_client, _)| (*own_service, &**own_client) == (service, client));
-    if let Some(shield) = former.and_then(|(.., shield)| shield.upgrade()) {
-        shield.switch_key(shield.key_with_id(key.key.id).filter(|held| held.key == key.key).unwrap_or(key));
-        return shield;
+    if let Some(security) = former.and_then(|(.., security)| security.upgrade()) {
+        security.switch_key(security.key_with_id(key.key.id).filter(|held| held.key == key.key).unwrap_or(key));
+        return security;
     }
-    let shield = SecurityContext::new(context.settings.protection.policy, key);
-    in_use.push((service, client.into(), shield.downgrade()));
-    shield
+    let security = SecurityContext::new(context.settings.protection.policy, key);
+    in_use.push((service, client.into(), security.downgrade()));
+    security
 }
 
 /// The identities that a request claims to come from. They have not been verified.
@@ -209,19 +210,19 @@ fn security_context_for_request(request: &IncomingRequest, context: &RequestCont
     }
     let named = key_named_in(request.message.body());
     let service = addressed_function(request, context.settings).map(|(service, _)| service);
-    let rank = |(shield, binding): &(SecurityContext, Option<Binding>)| {
+    let rank = |(security, binding): &(SecurityContext, Option<Binding>)| {
         let hop = match binding.as_ref().map(|binding| &binding.route) {
             Some(BindingRoute::Registered(registration)) => Some(registration.hop.remote),
             _ => None,
         };
-        let is_named = named.is_some_and(|id| shield.key_with_id(id).is_some());
+        let is_named = named.is_some_and(|id| security.key_with_id(id).is_some());
         let is_for_service = binding.as_ref().is_none_or(|binding| Some(binding.service) == service);
         (is_named, is_for_service, hop == Some(request.source.remote))
     };
     security_contexts_of_sender(request, context)
         .into_iter()
         .max_by_key(rank)
-        .map(|(shield, _)| shield)
+        .map(|(security, _)| security)
         .unwrap_or_default()
 }
 
@@ -229,24 +230,25 @@ fn security_contexts_of_sender(
     request: &IncomingRequest,
     context: &RequestContext<'_>,
 ) -> Vec<(SecurityContext, Option<Binding>)> {
-    let mut shields = Vec::new();
+    let mut security_contexts = Vec::new();
     for user in claimed_users(request, context) {
-        shields.extend(context.state.configured_security.get(&user.id).map(|shield| (shield.clone(), None)));
+        security_contexts
+            .extend(context.state.configured_security.get(&user.id).map(|security| (security.clone(), None)));
         let bindings = context.state.bindings.of(&user.id, context.now).into_iter();
         let with_keys = bindings.filter(|binding| binding.security != SecurityContext::default());
-        shields.extend(with_keys.map(|binding| (binding.security.clone(), Some(binding))));
+        security_contexts.extend(with_keys.map(|binding| (binding.security.clone(), Some(binding))));
     }
-    shields
+    security_contexts
 }
 
 /// A security context for one request, with up to two keys.
 fn security_context_with(mut keys: impl Iterator<Item = Arc<HopKey>>, context: &RequestContext<'_>) -> SecurityContext {
     let Some(first) = keys.next() else { return SecurityContext::default() };
-    let shield = SecurityContext::new(context.settings.protection.policy, first.clone());
+    let security = SecurityContext::new(context.settings.protection.policy, first.clone());
     if let Some(second) = keys.find(|other| !Arc::ptr_eq(other, &first)) {
-        shield.accept_key(second);
+        security.accept_key(second);
     }
-    shield
+    security
 }
 
 /// The uploaded key that has the ID `named`, or else the first uploaded key.

@@ -57,15 +57,15 @@ pub fn register(request: &IncomingRequest, context: &mut RequestContext<'_>) -> 
         Some(ContactAction::Remove(_)) => "has logged off",
         Some(ContactAction::Register { .. }) => "has registered",
     };
-    let mut changed = vec![user.id.clone()];
+    let mut changed_users = vec![user.id.clone()];
     for action in &actions {
         context.state.bindings.change(&user.id, context.now, |bindings| bindings.retain(|it| !action.removes(it)));
         for binding in action.bindings() {
-            changed.extend(bind(&user, binding.clone(), CLAUSE, context)?);
+            changed_users.extend(bind(&user, binding.clone(), CLAUSE, context)?);
             assign_key(&user, binding.service, &binding.client_id, key_of_info(&bodies, binding.service), context)?;
         }
     }
-    changed.dedup();
+    changed_users.dedup();
 
     let keep_alive_seconds = if request.source.transport == Transport::Udp { 25 } else { 90 };
     let content = Content::new()
@@ -76,11 +76,7 @@ pub fn register(request: &IncomingRequest, context: &mut RequestContext<'_>) -> 
         )
         .headers(Header::Require, is_outbound.then_some("outbound"))
         .headers(Header::FlowTimer, is_outbound.then_some(keep_alive_seconds));
-    Ok(AcceptedRequest {
-        changed_users: changed,
-        log_message: format!("{} {what}", user.id),
-        ..AcceptedRequest::new(content)
-    })
+    Ok(AcceptedRequest { changed_users, log_message: format!("{} {what}", user.id), ..AcceptedRequest::new(content) })
 }
 
 fn read_contact<'a>(

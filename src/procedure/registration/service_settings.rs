@@ -42,7 +42,7 @@ pub fn publish_settings(
 ) -> Result<AcceptedRequest, Refusal> {
     let publication = read_publication(request, context)?;
     let Publication { service, expires, .. } = publication;
-    let mut changed = match publication.info.access_token.as_deref().filter(|_| !expires.is_zero()) {
+    let mut changed_users = match publication.info.access_token.as_deref().filter(|_| !expires.is_zero()) {
         Some(token) => bind_by_token(&publication, token, context)?,
         None => Vec::new(),
     };
@@ -71,8 +71,8 @@ pub fn publish_settings(
             }
         }),
     });
-    if !changed.contains(&user.id) {
-        changed.push(user.id.clone());
+    if !changed_users.contains(&user.id) {
+        changed_users.push(user.id.clone());
     }
 
     // The client refreshes within the granted time, so that time must not outlast the token.
@@ -81,8 +81,8 @@ pub fn publish_settings(
         .header(Header::SipETag, format_args!("{:x}", published.entity_tag))
         .header(Header::Expires, granted.as_secs())
         .parts(multiple_devices(service, &user, context));
-    let what = format!("{} has logged {} for {service}", user.id, if expires.is_zero() { "off" } else { "on" });
-    Ok(AcceptedRequest { changed_users: changed, log_message: what, ..AcceptedRequest::new(content) })
+    let log_message = format!("{} has logged {} for {service}", user.id, if expires.is_zero() { "off" } else { "on" });
+    Ok(AcceptedRequest { changed_users, log_message, ..AcceptedRequest::new(content) })
 }
 
 fn read_publication<'a>(

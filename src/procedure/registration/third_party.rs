@@ -31,11 +31,10 @@ pub fn third_party_register(
     let parts = inner.as_ref().map_or(Ok(Vec::new()), multipart::parts_of).map_err(Refusal::malformed)?;
     let hop = message.uri_in(Header::Contact).map_or(request.source, |core| request.source.towards(core));
 
-    let what = format!("the core has {} {public_identity}", if time.is_zero() { "deregistered" } else { "registered" });
-    let mut accepted = AcceptedRequest {
-        log_message: what,
-        ..AcceptedRequest::new(Content::new().header(Header::Expires, time.as_secs()))
-    };
+    let log_message =
+        format!("the core has {} {public_identity}", if time.is_zero() { "deregistered" } else { "registered" });
+    let mut accepted =
+        AcceptedRequest { log_message, ..AcceptedRequest::new(Content::new().header(Header::Expires, time.as_secs())) };
     let bodies = match unprotect_register_bodies(request, parts, context) {
         Ok(bodies) => bodies,
         // The device has logged off, and its key is gone. The other devices of the identity must stay registered.

@@ -45,8 +45,8 @@ pub struct WorkerSettings {
 }
 
 impl WorkerSettings {
-    pub fn new(backend: BackendChoice, workers: usize, window: Duration) -> Self {
-        Self { backend, workers, batching_window: window, buffers: 1024, completions: 4096 }
+    pub fn new(backend: BackendChoice, workers: usize, batching_window: Duration) -> Self {
+        Self { backend, workers, batching_window, buffers: 1024, completions: 4096 }
     }
 }
 

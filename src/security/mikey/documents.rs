@@ -101,11 +101,8 @@ impl Default for KeyFileWriter {
 }
 
 impl KeyFileWriter {
-    pub fn certificate(
-        &mut self,
-        Certificate { uri, key_periods: calendar, encryption, authentication }: &Certificate,
-    ) {
-        let [period, offset] = [calendar.period.get(), calendar.offset].map(|number| number.to_string());
+    pub fn certificate(&mut self, Certificate { uri, key_periods, encryption, authentication }: &Certificate) {
+        let [period, offset] = [key_periods.period.get(), key_periods.offset].map(|number| number.to_string());
         let texts = [
             ("KmsUri", &**uri),
             ("UserIdFormat", USER_ID_FORMAT),

@@ -63,8 +63,8 @@ impl Ksak {
     pub fn issue(&self, kpak: &Kpak, id: &[u8], Ephemeral(v): &Ephemeral) -> Option<SigningKey> {
         let pvt = ProjectivePoint::GENERATOR * **v;
         let hs = reduced(kpak.hs(id, &pvt));
-        let secret = Zeroizing::new(*self.0 + hs * **v);
-        (hs != Scalar::ZERO && *secret != Scalar::ZERO).then_some(SigningKey { ssk: secret, pvt })
+        let ssk = Zeroizing::new(*self.0 + hs * **v);
+        (hs != Scalar::ZERO && *ssk != Scalar::ZERO).then_some(SigningKey { ssk, pvt })
     }
 }
 

@@ -84,13 +84,9 @@ impl Certificate {
 }
 
 impl Kms {
-    pub fn new(uri: String, calendar: KeyPeriods, decryption: sakke::KmsMasterSecret, signing: eccsi::Ksak) -> Self {
+    pub fn new(uri: String, key_periods: KeyPeriods, decryption: sakke::KmsMasterSecret, signing: eccsi::Ksak) -> Self {
         let (encryption, authentication) = (decryption.public_key(), signing.public_key());
-        Self {
-            certificate: Certificate { uri, key_periods: calendar, encryption, authentication },
-            decryption,
-            signing,
-        }
+        Self { certificate: Certificate { uri, key_periods, encryption, authentication }, decryption, signing }
     }
 
     /// Issues a key set. Returns `None` only if the UID happens to be the negative of the SAKKE master secret.

@@ -86,8 +86,8 @@ fn push_element<'a>(
 
 fn push_escaped<const N: usize>(text: &mut String, value: &str, escaped: [char; N]) {
     let mut copied = 0;
-    for (at, letter) in value.match_indices(escaped) {
-        let reference = match letter {
+    for (at, message) in value.match_indices(escaped) {
+        let reference = match message {
             "&" => "&amp;",
             "<" => "&lt;",
             ">" => "&gt;",

@@ -168,13 +168,13 @@ fn decrypt_text(keys: &[&XmlKeys], name: Option<&str>, nonce: &[u8], ciphertext:
 fn content_range(node: Node<'_, '_>) -> Option<Range<usize>> {
     let (whole, mut quote) = (node.range(), None);
     let text = node.document().input_text().get(whole.clone()).filter(|_| node.has_children())?;
-    let closes_tag = |letter| {
-        match (quote, letter) {
-            (None, '"' | '\'') => quote = Some(letter),
-            (Some(opening), _) if opening == letter => quote = None,
+    let closes_tag = |message| {
+        match (quote, message) {
+            (None, '"' | '\'') => quote = Some(message),
+            (Some(opening), _) if opening == message => quote = None,
             _ => {}
         }
-        quote.is_none() && letter == '>'
+        quote.is_none() && message == '>'
     };
     Some(whole.start + text.find(closes_tag)? + 1..whole.start + text.rfind("</")?)
 }

@@ -90,11 +90,11 @@ impl Dispatcher {
                 self.transactions.execute(now, Some(owner), Command::SetOwner(request.key));
                 self.outputs.push_back(DispatcherOutput::Start(runner));
             }
-            Some(NextStep::Join(joining)) => {
-                if joining.join_request.has_affiliated {
-                    self.announce_and_store_change(now, joining.join_request.user().clone());
+            Some(NextStep::Join(pending_join)) => {
+                if pending_join.join_request.has_affiliated {
+                    self.announce_and_store_change(now, pending_join.join_request.user().clone());
                 }
-                self.join_group_call(now, joining);
+                self.join_group_call(now, pending_join);
             }
             Some(NextStep::Leave(session_handle)) => {
                 if let Some((call, leg)) =
@@ -162,8 +162,9 @@ fn admit_call_or_session(
     let slot = node.calls.reserve().filter(has_capacity);
     let slot =
         slot.ok_or_else(|| no_capacity("the server is overloaded, or holds calls.max-pre-established sessions"))?;
-    let names = TagMaker { node, shard, owner: TransactionOwner::Call(slot.handle()) };
-    let session = ActorState::Session(PreEstablishedSession::new(invite, session_request, &names, context)?.into());
+    let identifiers = TagMaker { node, shard, owner: TransactionOwner::Call(slot.handle()) };
+    let session =
+        ActorState::Session(PreEstablishedSession::new(invite, session_request, &identifiers, context)?.into());
     let runner = CallRunner::new(node.clone(), slot, IndexEntry::of_invite(node, key), session, None);
     Ok(NextStep::Start { runner, affiliated: None })
 }
@@ -190,10 +191,10 @@ fn create_call(
     };
     let affiliated = plan.affiliated();
     let slot = node.reserve_call_slot(urgency)?;
-    let names = TagMaker { node, shard, owner: TransactionOwner::Call(slot.handle()) };
+    let identifiers = TagMaker { node, shard, owner: TransactionOwner::Call(slot.handle()) };
     let call = match plan {
-        TwoSidedPlan::Private(plan) => Call::private(invite, plan, &names, context)?,
-        TwoSidedPlan::B2bua(plan) => Call::b2bua(invite, *plan, &names, context)?,
+        TwoSidedPlan::Private(plan) => Call::private(invite, plan, &identifiers, context)?,
+        TwoSidedPlan::B2bua(plan) => Call::b2bua(invite, *plan, &identifiers, context)?,
     };
     let trace = start_trace(node, context.now, slot.handle(), &call, call.summary(&invite.message, invite.source));
     let runner =

@@ -23,9 +23,9 @@ impl Dispatcher {
         }
         self.with_watchers(now, |watchers, context, commands| watchers.terminate_barred(context, commands, barring));
 
-        let names = TagMaker { node: &node, shard, owner: TransactionOwner::Notifications };
+        let identifiers = TagMaker { node: &node, shard, owner: TransactionOwner::Notifications };
         for device in barring.dropped_bindings.iter().filter(|it| node.shards.of(it.user.id.as_str()) == shard) {
-            let notice = deregistration_message(device, &names, &mut self.env.request_context(now));
+            let notice = deregistration_message(device, &identifiers, &mut self.env.request_context(now));
             notice.into_iter().for_each(|notice| self.transactions.execute(now, None, notice));
         }
     }

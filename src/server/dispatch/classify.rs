@@ -32,7 +32,7 @@ pub fn classify(node: &Node, request: &Message, source: Hop) -> Classification {
     // This value is `None` unless the tag names a running call or pre-established session.
     let is_in_urgent_call = owner.and_then(|(owner, _)| {
         let TransactionOwner::Call(call) = owner else { return None };
-        node.calls.read(call, |entry| Some(entry?.trace.as_ref().is_some_and(|story| story.urgency().is_raised())))
+        node.calls.read(call, |entry| Some(entry?.trace.as_ref().is_some_and(|trace| trace.urgency().is_raised())))
     });
     let kind = match (method, is_in_urgent_call) {
         (Ack, _) | (Bye, Some(_)) => return Classification { rate_class: RateClass::InCall, queue: None },

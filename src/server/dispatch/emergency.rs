@@ -39,8 +39,8 @@ impl Dispatcher {
         let Effects {
             transitions,
             notifications,
-            group_state_changes: for_calls,
-            users_to_store: to_store,
+            group_state_changes,
+            users_to_store,
             users_to_notify: to_notify_again,
             departures,
             missing_keys,
@@ -71,14 +71,14 @@ impl Dispatcher {
             tracing::warn!("{user} lacks the key that the call of {group} uses: give that user the group's keys");
             self.node.counters.increment(Counter::MissingKeys);
         }
-        for_calls.into_iter().for_each(|notification| self.send_through_call(now, notification));
+        group_state_changes.into_iter().for_each(|notification| self.send_through_call(now, notification));
         notifications.iter().for_each(|notification| self.send_notification(now, notification));
         for departure in departures {
             self.process_departure(now, &departure);
             to_notify_again.insert(departure.user);
         }
         to_notify_again.iter().for_each(|user| self.redeliver_emergencies(now, user));
-        let changed = transitions.into_iter().map(|(state, _)| state.user.clone()).chain(to_store);
+        let changed = transitions.into_iter().map(|(state, _)| state.user.clone()).chain(users_to_store);
         BTreeSet::from_iter(changed).into_iter().collect()
     }
 
@@ -95,9 +95,9 @@ impl Dispatcher {
         request: Option<Box<IncomingRequest>>,
     ) {
         let node = self.node.clone();
-        let names = TagMaker { node: &node, shard: self.shard, owner: TransactionOwner::Notifications };
+        let identifiers = TagMaker { node: &node, shard: self.shard, owner: TransactionOwner::Notifications };
         self.with_notifications(now, |notifications, context, commands| {
-            let messages = notification_messages(notification, &names, context);
+            let messages = notification_messages(notification, &identifiers, context);
             match request {
                 Some(request) => notifications.relay(context, commands, messages, request),
                 None => notifications.send(context, commands, messages),

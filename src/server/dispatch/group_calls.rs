@@ -26,11 +26,12 @@ struct BusyResponse {
 
 impl Dispatcher {
     /// Passes a request to join to the group's call, or starts that call. One atomic insertion into
-    /// [`Node::group_calls`] decides which of several simultaneous requests starts the call.
-    pub(super) fn join_group_call(&mut self, now: Moment, joining: Box<PendingJoin>) {
+    /// `Node::group_calls` decides which of several simultaneous requests starts the call.
+    pub(super) fn join_group_call(&mut self, now: Moment, pending_join: Box<PendingJoin>) {
         let node = self.node.clone();
-        let key = joining.join_request.target.group().map(|group| (joining.join_request.service, group.clone()));
-        let (running, vacancy) = match (&joining.join_request.target, key.map(|key| node.group_calls.entry(key))) {
+        let key =
+            pending_join.join_request.target.group().map(|group| (pending_join.join_request.service, group.clone()));
+        let (running, vacancy) = match (&pending_join.join_request.target, key.map(|key| node.group_calls.entry(key))) {
             (_, Some(Entry::Occupied(entry))) => (Some(*entry.get()), None),
             (_, Some(Entry::Vacant(entry))) => (None, Some(entry)),
             (JoinTarget::Session(session), None) => (tags::parse_session_id(&node, session), None),
@@ -38,30 +39,30 @@ impl Dispatcher {
         };
         if let Some(call) = running {
             if let Some(trace) = node.calls.read(call, |entry| entry?.trace.clone()) {
-                let party = trace.state().ladder.assign_column(joining.join_request.user(), None);
-                self.tracer.introduce(&node, &joining.invite.message, call, party);
+                let party = trace.state().ladder.assign_column(pending_join.join_request.user(), None);
+                self.tracer.introduce(&node, &pending_join.invite.message, call, party);
             }
 
-            let busy = self.busy_response(&joining.invite);
-            return match self.offer_to_group_call(now, call, Input::Join(joining), busy) {
+            let busy = self.busy_response(&pending_join.invite);
+            return match self.offer_to_group_call(now, call, Input::Join(pending_join), busy) {
                 // The call is just starting or just ending, so the shard tries again after its other work.
-                Some(Input::Join(joining)) if joining.join_request.target.group().is_some() => {
-                    self.outputs.push_back(DispatcherOutput::SendWork(self.shard, ShardWork::Join(joining)));
+                Some(Input::Join(pending_join)) if pending_join.join_request.target.group().is_some() => {
+                    self.outputs.push_back(DispatcherOutput::SendWork(self.shard, ShardWork::Join(pending_join)));
                 }
-                Some(Input::Join(joining)) => {
-                    self.refuse(now, &joining.invite, &joining.no_such_call(), Counter::CallsRefused)
+                Some(Input::Join(pending_join)) => {
+                    self.refuse(now, &pending_join.invite, &pending_join.no_such_call(), Counter::CallsRefused)
                 }
                 _ => {}
             };
         }
         let Some(vacancy) = vacancy else {
-            return self.refuse(now, &joining.invite, &joining.no_such_call(), Counter::CallsRefused);
+            return self.refuse(now, &pending_join.invite, &pending_join.no_such_call(), Counter::CallsRefused);
         };
-        let slot = match node.reserve_call_slot(joining.join_request.urgency) {
+        let slot = match node.reserve_call_slot(pending_join.join_request.urgency) {
             Ok(slot) => slot,
-            Err(refusal) => return self.refuse(now, &joining.invite, &refusal, Counter::CallsRefused),
+            Err(refusal) => return self.refuse(now, &pending_join.invite, &refusal, Counter::CallsRefused),
         };
-        match Call::group(joining, &mut self.env.request_context(now)) {
+        match Call::group(pending_join, &mut self.env.request_context(now)) {
             Ok(call) => {
                 let (handle, first) = (slot.handle(), call.first_request());
                 if let Some(invite) = first {
@@ -73,19 +74,26 @@ impl Dispatcher {
                 let runner = CallRunner::new(node.clone(), slot, index, ActorState::Call(call), trace);
                 self.outputs.push_back(DispatcherOutput::Start(runner));
             }
-            Err(joining) => self.refuse(now, &joining.invite, &joining.no_such_call(), Counter::CallsRefused),
+            Err(pending_join) => {
+                self.refuse(now, &pending_join.invite, &pending_join.no_such_call(), Counter::CallsRefused)
+            }
         }
     }
 
     /// Passes a SUBSCRIBE for the conference event package to the call that the request names.
-    pub(super) fn subscribe_to_conference(&mut self, now: Moment, watcher: Box<ConferenceSubscription>) {
-        let busy = self.busy_response(&watcher.subscribe.request);
-        let undelivered = match tags::parse_session_id(&self.node, &watcher.session) {
-            Some(call) => self.offer_to_group_call(now, call, Input::Subscribe(watcher), busy),
-            None => Some(Input::Subscribe(watcher)),
+    pub(super) fn subscribe_to_conference(&mut self, now: Moment, subscription: Box<ConferenceSubscription>) {
+        let busy = self.busy_response(&subscription.subscribe.request);
+        let undelivered = match tags::parse_session_id(&self.node, &subscription.session) {
+            Some(call) => self.offer_to_group_call(now, call, Input::Subscribe(subscription), busy),
+            None => Some(Input::Subscribe(subscription)),
         };
-        if let Some(Input::Subscribe(watcher)) = undelivered {
-            self.refuse(now, &watcher.subscribe.request, &watcher.no_such_call(), Counter::SubscriptionsRefused);
+        if let Some(Input::Subscribe(subscription)) = undelivered {
+            self.refuse(
+                now,
+                &subscription.subscribe.request,
+                &subscription.no_such_call(),
+                Counter::SubscriptionsRefused,
+            );
         }
     }
 
@@ -102,7 +110,7 @@ impl Dispatcher {
         let undelivered = self.node.calls.read(call, |entry| {
             let Some(entry) = entry.filter(|entry| entry.is_group) else { return Some(input) };
             // An urgent request is always queued. The limit on transactions bounds the number of such requests.
-            if matches!(&input, Input::Join(joining) if joining.join_request.urgency.is_raised()) {
+            if matches!(&input, Input::Join(pending_join) if pending_join.join_request.urgency.is_raised()) {
                 entry.mailbox.post(input);
             } else {
                 is_mailbox_full = !entry.offer(input);

@@ -165,7 +165,7 @@ impl Dispatcher {
             #[cfg(feature = "internals")]
             ShardWork::Panic => panic!("a test asked this shard to panic"),
             ShardWork::Execute(owner, command) => self.transactions.execute(now, owner, command),
-            ShardWork::Join(joining) => self.join_group_call(now, joining),
+            ShardWork::Join(pending_join) => self.join_group_call(now, pending_join),
             ShardWork::Reenter(reentry) => self.reenter(now, reentry),
             ShardWork::Readmit(readmission) => {
                 self.handle_call_request(now, readmission.request, Some(readmission.sender))
@@ -204,12 +204,12 @@ impl Dispatcher {
                     self.execute_at(now, self.node.shards.of_leg(leg, self.shard), None, command);
                 }
             }
-            Input::Join(joining) => self.handle_work(now, ShardWork::Join(joining)),
+            Input::Join(pending_join) => self.handle_work(now, ShardWork::Join(pending_join)),
             Input::Reenter(reentry) => self.handle_work(now, ShardWork::Reenter(reentry)),
             Input::EmergencyNotification(notification) => {
                 self.catch_panic(|this| this.send_notification(now, &notification))
             }
-            Input::Subscribe(watcher) => self.catch_panic(|this| this.subscribe_to_conference(now, watcher)),
+            Input::Subscribe(subscription) => self.catch_panic(|this| this.subscribe_to_conference(now, subscription)),
             _ => {}
         }
     }

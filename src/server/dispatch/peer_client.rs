@@ -16,14 +16,13 @@ impl Dispatcher {
         now: Moment,
         act: impl FnOnce(&mut PeerClient, &mut PeerContext<'_, '_>),
     ) {
-        let names = &TagMaker { node: &self.node, shard: self.shard, owner: TransactionOwner::PeerClient };
+        let identifiers = &TagMaker { node: &self.node, shard: self.shard, owner: TransactionOwner::PeerClient };
         let context = &mut self.env.request_context(now);
-        let mut peer_context =
-            PeerContext { context, identifiers: names, commands: &mut self.commands, events: Vec::new() };
+        let mut peer_context = PeerContext { context, identifiers, commands: &mut self.commands, events: Vec::new() };
         act(&mut self.peer_client, &mut peer_context);
-        let news = peer_context.events;
+        let events = peer_context.events;
         self.execute(now, TransactionOwner::PeerClient);
-        news.into_iter().for_each(|news| self.handle_peer_event(now, news));
+        events.into_iter().for_each(|events| self.handle_peer_event(now, events));
     }
 
     /// Publishes the state of this shard's users again, to one peer server or to all. Each user is published by exactly
@@ -38,9 +37,9 @@ impl Dispatcher {
         earliest(probes.chain([self.peer_client.deadline()]))
     }
 
-    fn handle_peer_event(&mut self, now: Moment, news: PeerEvent) {
+    fn handle_peer_event(&mut self, now: Moment, events: PeerEvent) {
         let partners = &self.node.directory().partners;
-        match news {
+        match events {
             PeerEvent::UserChanged(user) => self.announce_and_store_change(now, user),
 
             PeerEvent::ServerDown(server) => {

@@ -67,12 +67,12 @@ impl Dispatcher {
         }) {
             Some(AdmittedSubscription::Presence(watch)) => {
                 let node = self.node.clone();
-                let names = TagMaker { node: &node, shard: self.shard, owner: TransactionOwner::Watchers };
+                let identifiers = TagMaker { node: &node, shard: self.shard, owner: TransactionOwner::Watchers };
                 self.with_watchers(now, |watchers, context, commands| {
-                    watchers.accept(context, commands, &names, request, watch)
+                    watchers.accept(context, commands, &identifiers, request, watch)
                 });
             }
-            Some(AdmittedSubscription::Conference(watcher)) => self.subscribe_to_conference(now, watcher),
+            Some(AdmittedSubscription::Conference(subscription)) => self.subscribe_to_conference(now, subscription),
             Some(AdmittedSubscription::Forwarded(forward, return_hop)) => self
                 .with_peer_client(now, |peer_client, peer_context| {
                     peer_client.forward(peer_context, request, return_hop, *forward)

@@ -1,7 +1,7 @@
-//! Telling which call each message on the wire belongs to, for its ladder and for HEP.
+//! Finds the call to which each SIP message belongs, for the call's ladder and for HEP.
 //!
-//! Within a dialog our tag says so. Anything else is known by its Call-ID, which admission introduces. A request is
-//! seen before it has been admitted, so what is seen waits until the shard has nothing more to send.
+//! Within a dialog, our tag names the call. Any other message is matched by its Call-ID, which admission registers
+//! here. A request is seen before it is admitted, so messages are matched only when the shard has nothing more to send.
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
@@ -19,17 +19,19 @@ use crate::time::Moment;
 use crate::wire::control::MessageKind;
 use crate::wire::sip::{Message, MessageSummary, Method, Status};
 
-/// A newer Call-ID takes the place of an older, whose CANCEL or ACK then goes unnoted.
+/// The size of the table of Call-IDs. A newer Call-ID can replace an older Call-ID. A CANCEL or an ACK with the older
+/// Call-ID is then missing from its ladder.
 const INTRODUCTIONS: usize = 1 << 13;
-/// What a capture weighs beside its bytes.
+/// The memory that a captured message needs in addition to its bytes.
 const CAPTURE_OVERHEAD: usize = 256;
 
+/// The tracer of one shard.
 #[derive(Default)]
 pub struct SipTracer {
     seen: Vec<TracedMessage>,
-    /// These leave after the SIP of the same moment.
+    /// The control messages that have been sent. They leave the server after the SIP messages of the same moment.
     sent_control: Vec<(Arc<CallTrace>, Moment, LegId, MessageKind)>,
-    /// By a hash of the Call-ID.
+    /// The call and the ladder column of each admitted request, indexed by a hash of the Call-ID.
     introductions: Vec<Option<(u64, CallHandle, LadderParty)>>,
 }
 
@@ -137,7 +139,7 @@ impl SipTracer {
     }
 }
 
-/// The low bits have chosen the shard.
+/// Uses the high bits of the hash, because the low bits have chosen the shard.
 fn place_of(hash: u64) -> usize {
     (hash >> 32) as usize % INTRODUCTIONS
 }

@@ -48,19 +48,21 @@ impl Provisioner {
         self.store_and_install(state, next, rows, "it")?;
 
         let [with_bindings, with_emergencies] = backup_state.restore(&self.node.directory(), &self.node.state, clocks);
-        let (log_ons, alarms) = (with_bindings.len(), with_emergencies.len());
+        let (log_ons, emergencies) = (with_bindings.len(), with_emergencies.len());
         for user in &with_bindings {
             for shard in &self.shards {
                 let _ = shard.send(ShardWork::UserChanged(user.clone()));
             }
         }
         store.save_in_background([with_bindings, with_emergencies].concat());
-        tracing::info!("an import has brought {users} users, {groups} groups, {log_ons} log-ons and {alarms} alarms");
+        tracing::info!(
+            "an import has brought {users} users, {groups} groups, {log_ons} log-ons and {emergencies} alarms"
+        );
         Ok(Imported {
             users,
             groups,
             log_ons,
-            alarms,
+            alarms: emergencies,
             notices: state.definitions.added.notices_of_overridden(&state.files),
         })
     }

@@ -87,7 +87,7 @@ impl Provisioner {
     ) -> Result<Self, StoreError> {
         let added = stored.map(|stored| AddedDefinitions::restore(stored, &files)).transpose()?.unwrap_or_default();
         let disabled = stored.map(DisabledUsers::restore).transpose()?.unwrap_or_default();
-        let (started, definitions) = (files.without_users_and_groups(), Definitions { added, disabled });
+        let (startup_config, definitions) = (files.without_users_and_groups(), Definitions { added, disabled });
         let stored = ArcSwap::from_pointee(definitions.clone()).into();
         let state = ProvisionerState {
             files: LoadedConfig::new(files),
@@ -98,7 +98,7 @@ impl Provisioner {
             faults: Vec::new(),
             awaited_keys: AwaitedKeys::default(),
         };
-        Ok(Self { node, shards, tls, startup_config: started, state: state.into(), stored })
+        Ok(Self { node, shards, tls, startup_config, state: state.into(), stored })
     }
 
     /// Installs the first complete directory. Must be called before the node has any call or binding.

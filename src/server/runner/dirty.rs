@@ -114,9 +114,9 @@ impl SnapshotTracker {
         let mut parts = Vec::new();
         if std::mem::take(&mut self.is_head_dirty) || saves_whole {
             legs.extend(self.resumed_legs.take().into_iter().flatten());
-            let Some(body) = state.snapshot_variant(context) else { return parts };
+            let Some(variant) = state.snapshot_variant(context) else { return parts };
             let trace = trace.map(CallTrace::snapshot);
-            let head = Head { epoch: id.epoch, shard, service: state.service(), details: trace, variant: body };
+            let head = Head { epoch: id.epoch, shard, service: state.service(), details: trace, variant };
             if is_new(node, &mut self.head_digest, &head) {
                 parts.push((PartId::Head, Some(Part::Head(head.into()))));
             }

@@ -75,8 +75,8 @@ impl<Owner: Copy> Transactions<Owner> {
                 let released = self.servers.handle_request(now, request, source, &mut self.outputs);
                 self.send_deferred_request(now, released);
             }
-            Inbound::Malformed(MalformedMessage { error: fault, request: Some(request) }, source) => {
-                self.reject(&request, source, Rejection::because(fault.status(), fault));
+            Inbound::Malformed(MalformedMessage { error, request: Some(request) }, source) => {
+                self.reject(&request, source, Rejection::because(error.status(), error));
             }
             Inbound::OverConnectionLimit(request, source) => {
                 self.reject(&request, source, Rejection::unavailable("too many connections"))

@@ -84,8 +84,8 @@ impl FileStore {
     fn rows_of<'a>(&self, users: impl IntoIterator<Item = &'a Identity>) -> Vec<Row> {
         let clocks = clocks();
         let rows = users.into_iter().flat_map(|user| {
-            let alarms = emergencies::encode(&self.state.emergencies.records_of(user), clocks);
-            let records = [(Table::Bindings, self.bindings_of(user, clocks)), (Table::Emergencies, alarms)];
+            let emergencies = emergencies::encode(&self.state.emergencies.records_of(user), clocks);
+            let records = [(Table::Bindings, self.bindings_of(user, clocks)), (Table::Emergencies, emergencies)];
             records.map(|(table, json)| Row { table, id: user.clone(), json })
         });
         rows.collect()

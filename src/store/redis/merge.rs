@@ -147,21 +147,10 @@ mod tests {
     }
 
     fn alert(target: &str, since: u64) -> EmergencyState {
-        let (lapses_at, location, audience, progress) = Default::default();
+        let (expires_at, location, audience, progress) = Default::default();
         let (user, target, since) = (id("alice"), id(target), Duration::from_secs(since));
-        let (service, alarm, scope) = (McPtt, EmergencyKind::Alert, EmergencyScope::Group);
-        EmergencyState {
-            service,
-            kind: alarm,
-            scope,
-            user,
-            target,
-            since,
-            expires_at: lapses_at,
-            location,
-            audience,
-            progress,
-        }
+        let (service, kind, scope) = (McPtt, EmergencyKind::Alert, EmergencyScope::Group);
+        EmergencyState { service, kind, scope, user, target, since, expires_at, location, audience, progress }
     }
 
     #[test]

@@ -42,9 +42,9 @@ impl ControlMessage {
             let mut body = Reader::new(packet.body);
             let (ssrc, name) = (Ssrc(body.u32()?), body.array()?);
             let kind = MessageKind::find(name, packet.count & !ACK_REQUIRED)?;
-            let ack_wanted = packet.count & ACK_REQUIRED != 0;
-            let message = Self { kind, ack_required: ack_wanted, fields: body.rest().to_vec() };
-            (!ack_wanted || kind.may_require_ack()).then_some((ssrc, message))
+            let ack_required = packet.count & ACK_REQUIRED != 0;
+            let message = Self { kind, ack_required, fields: body.rest().to_vec() };
+            (!ack_required || kind.may_require_ack()).then_some((ssrc, message))
         })
     }
 

@@ -104,7 +104,7 @@ impl<'a> Section<'a> {
         forwarded.text.clear();
         let mut next = None;
         for (number, line) in lines.filter(|(_, line)| !line.is_empty()) {
-            let [letter @ b'a'..=b'z', b'=', ..] = *line.as_bytes() else {
+            let [message @ b'a'..=b'z', b'=', ..] = *line.as_bytes() else {
                 return Err(SdpError::Line(number, "is not LETTER=VALUE"));
             };
             // Lines are written out again, so a carriage return within a line could inject another line.
@@ -112,7 +112,7 @@ impl<'a> Section<'a> {
                 return Err(SdpError::Line(number, "holds a carriage return"));
             }
             let value = &line[2..];
-            match letter {
+            match message {
                 b'm' => {
                     next = Some((number, value));
                     break;

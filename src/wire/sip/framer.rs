@@ -84,14 +84,14 @@ impl Framer {
         match content_length(head).map(|length| length.saturating_add(head.len())) {
             Ok(size) if size <= MAX_MESSAGE_SIZE => Ok(Some(size)),
             Ok(_) => Err(self.fail(ParseError::TooLarge)),
-            Err(fault) => Err(self.fail(fault)),
+            Err(error) => Err(self.fail(error)),
         }
     }
 
-    fn fail(&mut self, fault: ParseError) -> FramingError {
+    fn fail(&mut self, error: ParseError) -> FramingError {
         FramingError(match Message::parse(self.buffer.split().freeze()) {
-            Ok(message) => message.into_malformed(fault),
-            Err(malformed) => MalformedMessage { error: fault, ..malformed },
+            Ok(message) => message.into_malformed(error),
+            Err(malformed) => MalformedMessage { error, ..malformed },
         })
     }
 }

@@ -104,16 +104,16 @@ impl Message {
         let checked = start_line.and(headers).and(size);
         match checked.and_then(|()| message.read_mandatory_headers()).and_then(|()| message.truncate_body()) {
             Ok(()) => Ok(message),
-            Err(fault) => Err(message.into_malformed(fault)),
+            Err(error) => Err(message.into_malformed(error)),
         }
     }
 
-    pub(super) fn into_malformed(self, fault: ParseError) -> MalformedMessage {
-        let can_respond = fault != ParseError::StartLine
+    pub(super) fn into_malformed(self, error: ParseError) -> MalformedMessage {
+        let can_respond = error != ParseError::StartLine
             && self.status.is_none()
             && self.method != Method::Ack
             && self.header(Header::Via).is_some();
-        MalformedMessage { error: fault, request: can_respond.then(|| Box::new(self)) }
+        MalformedMessage { error, request: can_respond.then(|| Box::new(self)) }
     }
 
     /// `None` for a request.
@@ -380,7 +380,7 @@ mod tests {
     #[test]
     fn each_parse_error_is_named() {
         let many = format!("{}i: x", "A: b\r\n".repeat(MAX_HEADERS));
-        for (from, to, fault) in [
+        for (from, to, error) in [
             ("SIP/2.0\r\nv", "SIP/3.0\r\nv", ParseError::Version),
             ("sip:a@h SIP", "a SIP", ParseError::RequestUri),
             ("i: x\r\n", "", ParseError::Missing(Header::CallId)),
@@ -392,8 +392,8 @@ mod tests {
             ("l: 2", "l: 5", ParseError::ShortBody),
         ] {
             let malformed = parse(&OPTIONS.replace(from, to)).unwrap_err();
-            assert_eq!(malformed.error, fault);
-            assert!(malformed.request.is_some(), "{fault} can be answered");
+            assert_eq!(malformed.error, error);
+            assert!(malformed.request.is_some(), "{error} can be answered");
         }
     }
 

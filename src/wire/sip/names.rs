@@ -130,14 +130,14 @@ named! {
 impl Header {
     /// Reads a long or a compact name, in any letter case.
     pub fn parse(text: &str) -> Self {
-        let [letter] = text.as_bytes() else {
+        let [message] = text.as_bytes() else {
             // Nearly all names are spelt as in the standard, and an exact comparison is much quicker.
             return match Self::find(|name| name == text) {
                 Self::Other => Self::find(|name| name.eq_ignore_ascii_case(text)),
                 known => known,
             };
         };
-        match letter.to_ascii_lowercase() {
+        match message.to_ascii_lowercase() {
             b'a' => Self::AcceptContact,
             b'c' => Self::ContentType,
             b'e' => Self::ContentEncoding,

@@ -46,12 +46,12 @@ impl CallLoop {
             SendState::AwaitingViewer | SendState::Sending => "space: stop  ".to_owned(),
         };
         let next = if current.senders.len() > 1 { "n: next  " } else { "" };
-        let ending = match call.kind() {
+        let cause = match call.kind() {
             CallKind::Adhoc if call.is_outgoing() => "+/-: users  h: leave  e: end",
             kind if kind.is_group() => "h: leave",
             _ => "h: hang up",
         };
         let urgency = if call.urgency().is_raised() || current.is_raising { "c: cancel" } else { "!: emergency" };
-        format!(" {banner}With {peer}: {} | {space}{next}{urgency}  {ending} ", states.join(", "))
+        format!(" {banner}With {peer}: {} | {space}{next}{urgency}  {cause} ", states.join(", "))
     }
 }

@@ -126,7 +126,7 @@ impl Context<'_> {
         }
         if !(is_known && info.callout.is_restatement) {
             let state = self.device.emergencies.statements.latest(&about.state_key());
-            let is_emergency_standing = state.is_some_and(|state| state.urgency == Urgency::Emergency);
+            let is_emergency_in_progress = state.is_some_and(|state| state.urgency == Urgency::Emergency);
             self.outputs.push_back(Output::Update(Update::Alert(Box::new(Alert {
                 service: about.service,
                 user,
@@ -138,7 +138,7 @@ impl Context<'_> {
                 organisation: info.organisation.clone(),
                 location,
                 had_no_alert: info.callout.had_no_alert,
-                is_emergency_in_progress: is_emergency_standing,
+                is_emergency_in_progress,
                 reports_delivery: info.callout.is_delivered.is_some(),
             }))));
         }

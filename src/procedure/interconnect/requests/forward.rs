@@ -63,10 +63,10 @@ impl Forwarder {
         server: ServerId,
         request: Box<IncomingRequest>,
         return_hop: Hop,
-        RequestToForward { service, target: to, content, session, loop_guard }: RequestToForward,
+        RequestToForward { service, target, content, session, loop_guard }: RequestToForward,
     ) -> Option<Self> {
-        let Some(onward) = to.dialog(service, leg, outbound.identifiers, outbound.context) else {
-            let refusal = server_timeout(outbound.context.directory, server, service, to.request_uri());
+        let Some(onward) = target.dialog(service, leg, outbound.identifiers, outbound.context) else {
+            let refusal = server_timeout(outbound.context.directory, server, service, target.request_uri());
             outbound.commands.push((leg, refusal.response(&request, outbound.context.settings)));
             return None;
         };
@@ -84,7 +84,7 @@ impl Forwarder {
                 .then(|| outbound.context.now + 2 * TRANSACTION_TIMEOUT),
             _session: session,
         };
-        forwarder.send(outbound, Side::Sender, request, to.add_target_headers(service, content), loop_guard);
+        forwarder.send(outbound, Side::Sender, request, target.add_target_headers(service, content), loop_guard);
         Some(forwarder)
     }
 
@@ -200,14 +200,14 @@ impl Forwarder {
     fn read_response(
         &mut self,
         outbound: &PeerContext<'_, '_>,
-        to: Side,
+        target: Side,
         mut response: Box<Message>,
     ) -> (Status, Content) {
         let status = response.status().unwrap_or(Status::SERVER_INTERNAL_ERROR);
-        let dialog = &mut self.dialogs[to.opposite() as usize];
+        let dialog = &mut self.dialogs[target.opposite() as usize];
         // A response that fails verification loses its bodies.
         let _ = dialog.security.unprotect(&mut response);
-        if to == Side::Sender
+        if target == Side::Sender
             && status.is_success()
             && let Some(expiry) = &mut self.expires_at
         {
@@ -224,10 +224,10 @@ impl Forwarder {
         (relayed_status(status), content)
     }
 
-    fn with_contact(&self, to: Side, content: Content) -> Content {
+    fn with_contact(&self, target: Side, content: Content) -> Content {
         content.headers(
             Header::Contact,
-            self.expires_at.map(|_| participant_contact(self.service, self.dialogs[to as usize].hop())),
+            self.expires_at.map(|_| participant_contact(self.service, self.dialogs[target as usize].hop())),
         )
     }
 

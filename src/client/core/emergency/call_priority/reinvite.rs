@@ -157,9 +157,14 @@ impl CallPriority {
                     return None;
                 };
                 let options = AlertOptions::to(service, scope, Target::One(id)).and_emergency();
-                let as_of = self.cancellation.map_or(CancellationTime::NO_STATEMENT, |cancellation| cancellation.as_of);
+                let cancellation_time =
+                    self.cancellation.map_or(CancellationTime::NO_STATEMENT, |cancellation| cancellation.as_of);
                 context.emit(Event::CancellationDelayed(Delay::CallLost));
-                context.device.emergencies.deferred.push(DeferredAction::Cancel(action, options.into(), as_of));
+                context.device.emergencies.deferred.push(DeferredAction::Cancel(
+                    action,
+                    options.into(),
+                    cancellation_time,
+                ));
                 None
             }
             Some(Unacknowledged { indications, mut retry }) if *reason == EndReason::HungUp => {
@@ -184,15 +189,17 @@ impl CallPriority {
         let Counterpart { service, scope, ref id } = self.counterpart;
         let request_uri = id.clone().filter(|_| scope != EmergencyScope::Private);
         let client_id = Some(context.device.client_id.clone());
-        let (request_id, as_of) = match (indications, self.cancellation, self.own_emergency) {
-            (Indications::Cancel { .. }, Some(Cancellation { request_id, as_of }), _) => (request_id, Some(as_of)),
+        let (request_id, cancellation_time) = match (indications, self.cancellation, self.own_emergency) {
+            (Indications::Cancel { .. }, Some(Cancellation { request_id, as_of: cancellation_time }), _) => {
+                (request_id, Some(cancellation_time))
+            }
             (Indications::Raise { kind: EmergencyKind::Emergency, .. }, _, Some(own_emergency)) => {
                 (own_emergency.request_id, None)
             }
             _ => (context.next_request_id(), None),
         };
         let callout =
-            CalloutExtension { request_id: Some(request_id), cancellation_time: as_of, ..CalloutExtension::default() };
+            CalloutExtension { request_id: Some(request_id), cancellation_time, ..CalloutExtension::default() };
         let info = Info { session_type: Some(kind.session_type()), request_uri, client_id, callout, ..Info::default() };
         let (info, content) = add_indications(context, service, scope, Some(indications), urgency, info);
         let content = context.device.identity_header().merge(content).prepend_part(info.to_part(service));
@@ -228,8 +235,8 @@ impl CallPriority {
             context.emit(Event::AlertRefused);
         }
         let keys = self.counterpart.cancellation_keys(alert_of.as_ref());
-        let as_of = context.device.emergencies.statements.as_of(context.now, &keys);
-        self.cancellation = Some(Cancellation { request_id: context.next_request_id(), as_of });
+        let cancellation_time = context.device.emergencies.statements.as_of(context.now, &keys);
+        self.cancellation = Some(Cancellation { request_id: context.next_request_id(), as_of: cancellation_time });
         Ok(Indications::Cancel { kind: emergency_kind, alert_of: alert_of.filter(|_| !is_refused) })
     }
 
