@@ -3,6 +3,8 @@
 use std::time::Duration;
 
 use callout::Service::{self, McPtt, McVideo};
+use callout::Transport;
+use callout::internals::sip::{Endpoint, UriTarget};
 use callout::internals::wire::sip::{Header, Message};
 use callout::internals::wire::xml::presence::Topic;
 
@@ -303,4 +305,23 @@ fn the_preconfigured_group_is_named_when_end_to_end_security_is_asked_for() {
         let Invited { invites, .. } = world.invite_two(McVideo, (info, ""), IMPLICIT_REQUEST, &[]);
         assert_eq!(element_text(&invites[0], "preconfigured-group-id").as_deref(), expected);
     }
+}
+
+#[test]
+fn the_invitation_of_a_member_fails_over_after_100_and_503() {
+    let (mut world, mut alice) =
+        (world(&[("bob@192.0.2.11:5060", "bob@consoles.example.org")]), script("alice", McVideo));
+    let hosts = ["192.0.2.21:5060", "192.0.2.22:5060"].map(|host| Script::new("bob", host.parse().unwrap(), McVideo));
+    let found = hosts.iter().map(|host| Endpoint { transport: Transport::Udp, address: host.address });
+    world.node.state.resolved_hosts.insert(UriTarget::of("sip:consoles.example.org").unwrap(), found.collect());
+    let invite = alice.group_invite(ADHOC, "", &alice.sdp(PORT, Some(IMPLICIT_REQUEST)), &[resource_list(&["bob"])]);
+    world.send_sip(&alice, &invite);
+
+    let first = world.receive_one(&hosts[0]);
+    for status in ["100 Trying", "503 Unavailable"] {
+        world.respond(&hosts[0], &first, status, "", "");
+    }
+    let second = world.receive_one(&hosts[1]);
+    world.accept(&hosts[1], &second);
+    assert_eq!(world.receive_labels(&alice), ["200"]);
 }

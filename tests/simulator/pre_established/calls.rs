@@ -4,7 +4,7 @@ use callout::Service::{self, McPtt, McVideo};
 use callout::Urgency::Emergency;
 use callout::internals::client::core::{Action, GroupAction, MediaAction};
 use callout::internals::leg::{Input, StopCause};
-use callout::{AnswerMode, CallKind, CallOptions};
+use callout::{AnswerMode, CallKind, CallOptions, ClientConfig};
 
 use super::world;
 use crate::clients::{SECOND, SHORT_WAIT, private_call_to, speech_frame, video_frame};
@@ -245,4 +245,24 @@ fn the_grant_follows_the_connect_at_once_and_is_sent_again_if_the_connect_was_lo
     world.drop_containing = None;
     world.run(SHORT_WAIT * 2);
     assert_eq!(world.event_summary("alice"), "Connected Granted");
+}
+
+#[test]
+fn a_member_whose_session_ends_while_it_rings_is_invited_on_demand() {
+    let mut world =
+        world(&[("bob@mc.example.org'\nanswer-mode = 'automatic'", "bob@mc.example.org'")], McPtt, &[], &["alice"]);
+    let configure = |config: &mut ClientConfig| {
+        (config.pre_established, config.services, config.answer_mode) = (1, vec![McPtt], AnswerMode::Manual);
+    };
+    world.register("bob", configure).unwrap();
+    world.run(SHORT_WAIT);
+    let sessions = Vec::from_iter(world.node.calls.handles());
+    world.sent.clear();
+    world.dial("alice", adhoc(McPtt, &["bob"]));
+    assert_eq!(world.requests_of("bob"), "re-INVITE");
+
+    sessions.into_iter().for_each(|session| world.node.post(session, Input::Stop(StopCause::Operator)));
+    world.run(SHORT_WAIT);
+    world.act_in_latest_call("bob", Action::Answer);
+    assert_eq!(world.send_burst(McPtt, "alice", &["bob"]), [3]);
 }
