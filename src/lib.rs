@@ -99,7 +99,7 @@ mod keys;
 mod config;
 
 #[cfg(feature = "server")]
-mod outbound;
+mod external;
 #[cfg(feature = "server")]
 mod store;
 

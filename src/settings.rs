@@ -9,7 +9,7 @@ use ipnet::IpNet;
 use crate::control::server::ControlPolicy;
 use crate::directory::{CallRules, Contact};
 use crate::security::digest::Algorithm;
-use crate::security::hop::ProtectionPolicy;
+use crate::security::hop_protection::ProtectionPolicy;
 use crate::security::token::ExpectedClaims;
 use crate::sip::Endpoint;
 use crate::wire::identity::Identity;

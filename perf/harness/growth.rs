@@ -4,7 +4,7 @@
 use std::hint::black_box;
 use std::time::Instant;
 
-use callout::internals::security::hop::ProtectionPolicy;
+use callout::internals::security::hop_protection::ProtectionPolicy;
 use callout::internals::security::key::{Key, KeyPurpose};
 use callout::internals::security::xml::{self, XmlKeys};
 use callout::internals::wire::sdp::Description;

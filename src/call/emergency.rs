@@ -23,7 +23,7 @@ impl CallContext<'_> {
         }
     }
 
-    /// Records that a device has acknowledged all emergency notifications in its call with `counterpart`. `invited_to`
+    /// Records that a device has acknowledged all emergency notifications in its call with `counterpart`. `announced`
     /// are the emergencies and alerts that the device's invitation announced.
     pub fn confirm_notified(
         &mut self,

@@ -1,6 +1,6 @@
 //! Saving a call of any kind, and restoring it after a restart.
 
-use super::variant::{Call, CallVariant};
+use super::any_call::{Call, CallVariant};
 use crate::call::b2bua::B2buaCall;
 use crate::call::group::GroupCall;
 use crate::call::private::PrivateCall;

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use super::variant::{Call, CallVariant};
+use super::any_call::{Call, CallVariant};
 use crate::control::server::Arbiter;
 use crate::procedure::{CALLEE, CALLER, CallKind, CallSummary};
 use crate::sip::{Hop, IncomingRequest, LegId};

@@ -14,7 +14,7 @@ use crate::relay::forwarding_table::{Gate, PathKind, TableCommand};
 use crate::relay::route::Route;
 use crate::relay::stream::{Stream, StreamOwner};
 use crate::relay::{IdleStreams, MediaPeer, PortLease, Relay, Topology};
-use crate::security::hop::Srtcp;
+use crate::security::hop_protection::Srtcp;
 use crate::sip::{LegId, LegMap};
 use crate::wire::sdp::MediaKind;
 use crate::wire::urgency::Urgency;

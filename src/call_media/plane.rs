@@ -1,5 +1,5 @@
-//! The implementation of [`MediaPlane`] and [`RelayControl`], through which a call and its arbiter use the call's
-//! media.
+//! The implementation of [`MediaPlane`] and [`RelayControl`], through which a call and its floor or transmission
+//! control server use the call's media.
 
 use std::collections::VecDeque;
 use std::net::IpAddr;
@@ -14,7 +14,7 @@ use crate::relay::forwarding_table::TableCommand;
 use crate::relay::route::Route;
 use crate::relay::stream::{Stream, StreamOwner};
 use crate::relay::{Datagram, IdleStreams, MediaPeer, PortLease};
-use crate::security::hop::Srtcp;
+use crate::security::hop_protection::Srtcp;
 use crate::sip::LegId;
 use crate::snapshot;
 use crate::time::Moment;
@@ -30,7 +30,7 @@ const OUR_SSRC: Ssrc = Ssrc(u32::from_be_bytes(*b"MCsv"));
 const OUR_CNAME: &str = "server";
 const MAX_HELD_CONTROL: usize = 128;
 
-/// A call's media for the length of one step, with the buffers that receive the step's output.
+/// A call's media while the call handles one input, with the buffers that receive the output.
 pub struct CallMediaPlane<'a> {
     pub media: &'a mut CallMedia,
     pub outbox: &'a mut VecDeque<Datagram>,
@@ -45,11 +45,11 @@ impl MediaPlane for CallMediaPlane<'_> {
         self.media.leg(leg).srtcp = srtcp;
     }
 
-    fn mark_as_server(&mut self, leg: LegId) {
+    fn mark_peer_as_server(&mut self, leg: LegId) {
         self.media.leg(leg).server.get_or_insert_default();
     }
 
-    fn hold_control(&mut self, leg: LegId) {
+    fn defer_control(&mut self, leg: LegId) {
         if let Some(server) = self.media.server_leg(leg) {
             server.held_control.get_or_insert_default();
         }
@@ -109,7 +109,7 @@ impl MediaPlane for CallMediaPlane<'_> {
         media.leg(leg).session_ports =
             channel.map(|channel| SessionPorts { media_channel: channel, unused: Default::default() }.into());
         for mut lease in (*idle_streams.0).into_iter().flatten() {
-            // The new stream starts with its gate closed and without paths, whatever state the last owner has left.
+            // The new stream may not send and has no receivers, whatever state the last owner has left.
             let Some(stream) = lease.stream.take().map(|former| Arc::new(former.for_new_owner(owner, ssrc_block)))
             else {
                 continue;

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::{CommandResult, comma_separated, print_line};
 use crate::config::{AdminSettings, Config, KeySource, OperationSettings, format_unix_time};
 use crate::directory::{Partner, Partners, PeerAuthentication, PeerServer, User};
-use crate::security::hop::ProtectionPolicy;
+use crate::security::hop_protection::ProtectionPolicy;
 use crate::settings::Settings;
 use crate::transport::clock;
 

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use super::ClientError;
 use crate::keys::Keys;
 use crate::security::digest::Secret;
-use crate::security::hop::ProtectionPolicy;
+use crate::security::hop_protection::ProtectionPolicy;
 use crate::security::mikey::{IdentityHiding, default_server_identity};
 use crate::sip::Transport;
 use crate::wire::amr::Packing;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{ClientConfig, ClientError, MediaProtection};
-use crate::security::hop::{HopEnd, HopKey};
+use crate::security::hop_protection::{HopEnd, HopKey};
 use crate::security::mikey::MikeyError;
 use crate::wire::urgency::Urgency;
 

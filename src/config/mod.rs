@@ -1,7 +1,6 @@
 //! The operator's configuration: one TOML file, and the XML documents and the CSV file that the TOML file names.
 
-mod access;
-mod added;
+mod api_definitions;
 mod csv_import;
 mod documents;
 mod groups;
@@ -19,12 +18,12 @@ mod section;
 mod server;
 mod store;
 mod text;
+mod tls_and_tokens;
 mod url;
 mod users;
 mod value;
 
-pub use self::access::KeySource;
-pub use self::added::Definition;
+pub use self::api_definitions::Definition;
 pub use self::load::add_partner_users;
 pub use self::model::{Config, IoSettings, Limits, Threads};
 pub use self::operation::{AdminSettings, HepSettings, LogFormat, LogSettings, OperationSettings};
@@ -33,6 +32,7 @@ pub use self::problem::ConfigError;
 pub use self::protection::{KeyCheck, format_unix_time};
 pub use self::store::{RedisSettings, StoreLocation};
 pub use self::text::{decode, decode_xml, read_text};
+pub use self::tls_and_tokens::KeySource;
 pub use self::url::{SafeUrl, ServiceUrl};
 
 /// The configuration of the built-in lab. `callout init` writes this text, with a few changes.

@@ -9,7 +9,7 @@ use super::documents::{Documents, ServiceDocument};
 use super::section::Section;
 use crate::directory::{Function, PeerServer};
 use crate::keys::{KeyRecipients, Keys, SERVER_FOLDER};
-use crate::security::hop::ProtectionPolicy;
+use crate::security::hop_protection::ProtectionPolicy;
 use crate::security::key::KeyPurpose;
 use crate::security::mikey::default_server_identity;
 use crate::settings::ProtectionSettings;

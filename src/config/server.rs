@@ -5,9 +5,9 @@ use std::num::NonZero;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::access::{self, TlsUse};
 use super::documents::Documents;
 use super::section::Section;
+use super::tls_and_tokens::{self, TlsUse};
 use super::value::{Domain, MAX_QUEUE_SIZE, TIMER};
 use super::{Config, IoSettings, Limits, PcfSettings, Threads, operation, priority};
 use crate::directory::{CallRules, Contact};
@@ -32,7 +32,7 @@ pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
         address: SocketAddr::new(advertised_address(own.address.ip(), &sip_advertised), own.address.port()),
         ..*own
     };
-    let (token_keys, tokens) = access::read_tokens(root.section("tokens"));
+    let (token_keys, tokens) = tls_and_tokens::read_tokens(root.section("tokens"));
     let mut settings = Settings {
         domain,
         trusted: sip.list("trusted").unwrap_or_default(),
@@ -66,7 +66,7 @@ pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
     };
     let threads = read_threads(&mut sip, &mut media);
     let pcf = priority::read_pcf(root.section("pcf"));
-    let (tls, authorities) = access::read_tls(root.section("tls"), tls_use(&listeners, pcf.as_ref()));
+    let (tls, authorities) = tls_and_tokens::read_tls(root.section("tls"), tls_use(&listeners, pcf.as_ref()));
     let dns_servers = sip.list("dns-servers").unwrap_or_default();
     let saves_calls = store.get("save-calls").unwrap_or(true);
     let io = IoSettings {

@@ -20,7 +20,7 @@ use zeroize::Zeroizing;
 pub use self::lab_kms::{KeyRecipients, LabKms, write_atomically};
 #[cfg(feature = "server")]
 pub use self::store_cipher::{EncryptedSecret, StoreCipher};
-use crate::security::hop::{HopEnd, HopKey, KeyOrigin, SrtcpIndexes};
+use crate::security::hop_protection::{HopEnd, HopKey, KeyOrigin, SrtcpIndexes};
 use crate::security::key::{Key, KeyPurpose, sha256};
 use crate::security::mikey::KeyRing;
 use crate::wire::identity::Identity;

@@ -6,7 +6,7 @@ use super::release_cause::ReleaseCause;
 use crate::procedure::emergency::Effects;
 use crate::procedure::pre_established::SessionCommand;
 use crate::procedure::{CallIdentifiers, Readmission, focus_contact};
-use crate::security::hop::Srtcp;
+use crate::security::hop_protection::Srtcp;
 use crate::sip::{Hop, LegId, Rejection, Reoffer, Session, SessionEvent, SipContext, TransactionEvent};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
@@ -39,7 +39,7 @@ impl CallLeg {
     pub fn configure_relay(&self, media: &mut dyn MediaPlane, leg: LegId, service: Service) {
         media.protect(leg, self.srtcp(service));
         if self.hop().server.is_some() {
-            media.mark_as_server(leg);
+            media.mark_peer_as_server(leg);
         }
     }
 

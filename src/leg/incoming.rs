@@ -91,7 +91,7 @@ impl CallLeg {
         self.configure_relay(context.media, self.leg(), service);
         if self.hop().server.is_some() {
             // The server's ACK releases the control messages that are held.
-            context.media.hold_control(self.leg());
+            context.media.defer_control(self.leg());
             // A server gets its 100 at once, because it times our response and cannot send CANCEL before the 100.
             self.send_trying(&mut context.sip());
         }

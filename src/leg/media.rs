@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use crate::control::server::RelayControl;
 use crate::procedure::pre_established::SessionMediaChannel;
 use crate::relay::{IdleStreams, MediaPeer};
-use crate::security::hop::Srtcp;
+use crate::security::hop_protection::Srtcp;
 use crate::sip::LegId;
 use crate::snapshot;
 use crate::time::Moment;
@@ -21,11 +21,11 @@ pub trait MediaPlane: RelayControl {
 
     /// Marks the leg's peer as another server. A server has many calls at one address and is not behind a NAT, so its
     /// streams never latch.
-    fn mark_as_server(&mut self, leg: LegId);
+    fn mark_peer_as_server(&mut self, leg: LegId);
 
     /// Holds back the control messages for a server's leg. A server cannot handle a control message before it has our
     /// SDP answer, so the messages wait for its ACK.
-    fn hold_control(&mut self, leg: LegId);
+    fn defer_control(&mut self, leg: LegId);
 
     /// Sends the control messages that were held back.
     fn release_control(&mut self, leg: LegId);

@@ -13,7 +13,7 @@ use super::set::LegSet;
 use super::streams::Streams;
 use crate::directory::Directory;
 use crate::procedure::{CALLEE, CALLER, CallParty};
-use crate::security::hop::SecurityContext;
+use crate::security::hop_protection::SecurityContext;
 use crate::security::key::KeyId;
 use crate::sip::{Dialog, Hop, LegId, Session};
 use crate::snapshot::{self, Clocks};

@@ -7,11 +7,11 @@ use std::ops::RangeInclusive;
 /// The address of the first device. On Linux, all the addresses that follow are on the loopback interface too.
 const FIRST_DEVICE: Ipv4Addr = Ipv4Addr::new(127, 1, 0, 1);
 
-const CLEAR: &str = "[protection]\nconfidentiality = false\nintegrity = false\n";
+const UNPROTECTED: &str = "[protection]\nconfidentiality = false\nintegrity = false\n";
 
 /// Turns all protection on in a configuration from [`lab_config`].
 pub fn protected(lab: &str) -> String {
-    lab.replace(CLEAR, "")
+    lab.replace(UNPROTECTED, "")
 }
 
 /// The text of a server configuration without protection. Each device has its own address, and listens there on the
@@ -33,7 +33,7 @@ hang-time = "24h"
 talk-time = "24h"
 end-of-speech-time = "24h"
 
-{CLEAR}
+{UNPROTECTED}
 [adhoc]
 max-participants = 10000
 preconfigured-group = "sip:adhoc-keys@mc.example.org"

@@ -14,7 +14,7 @@ use crate::wire::rtp::Ssrc;
 use crate::wire::sip::{Content, Header};
 
 impl PreEstablishedSession {
-    /// Creates the session and publishes its handle. The INVITE is answered later, by [`Self::establish`].
+    /// Creates the session and lets calls find its handle. [`Self::establish`] responds to the INVITE later.
     pub fn new(
         invite: &IncomingRequest,
         session_request: SessionRequest,

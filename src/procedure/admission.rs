@@ -3,8 +3,8 @@
 //!
 //! The procedures make every check that needs no running call, before the server builds anything for the call.
 
-use super::accepted::AcceptedRequest;
-use super::admitted::Admitted;
+use super::accepted_request::AcceptedRequest;
+use super::admitted_call::Admitted;
 use super::call_request::CallRequest;
 use super::context::{Capacity, RequestContext};
 use super::message::{handle_message, handle_message_bodies};

@@ -8,7 +8,7 @@ use rand::rngs::StdRng;
 use super::sender::Sender;
 use crate::directory::Directory;
 use crate::procedure::pre_established::SessionHandles;
-use crate::security::hop::HopKey;
+use crate::security::hop_protection::HopKey;
 use crate::security::mikey::Fingerprint;
 use crate::settings::Settings;
 use crate::state::{Holdings, RuntimeState};

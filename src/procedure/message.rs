@@ -1,6 +1,6 @@
 //! A MESSAGE outside a call, which is a location report (TS 24.281 18.2.4) or an emergency alert (11.2).
 
-use super::accepted::AcceptedRequest;
+use super::accepted_request::AcceptedRequest;
 use super::context::RequestContext;
 use super::location::{malformed_location, store_location};
 use super::refusal::{Clause, Refusal};

@@ -4,9 +4,9 @@
 //! chooses the procedure. Each folder has the clauses of one subject. The other files have the types and the steps
 //! that several subjects share.
 
-mod accepted;
+mod accepted_request;
 mod admission;
-mod admitted;
+mod admitted_call;
 pub mod affiliation;
 mod call_request;
 mod commencement;
@@ -31,9 +31,9 @@ mod subscription;
 mod summary;
 mod targets;
 
-pub use self::accepted::AcceptedRequest;
+pub use self::accepted_request::AcceptedRequest;
 pub use self::admission::{admit_invite, admit_subscription, handle_request};
-pub use self::admitted::{Admitted, PrivateCallPlan, TwoSidedPlan};
+pub use self::admitted_call::{Admitted, PrivateCallPlan, TwoSidedPlan};
 pub use self::call_request::{CallRequest, Initiation};
 pub use self::commencement::Commencement;
 pub use self::context::{Capacity, DeviceScope, RequestContext, UploadedCsk};

@@ -11,7 +11,7 @@ use super::party::CallParty;
 use crate::directory::{Contact, Directory, Function, Partner, User};
 use crate::procedure::interconnect::exported_client;
 use crate::procedure::registration::security_context_of;
-use crate::security::hop::SecurityContext;
+use crate::security::hop_protection::SecurityContext;
 use crate::sip::{Command, Dialog, DialogAddresses, Hop, LegId, ServerId};
 use crate::state::DroppedBinding;
 use crate::state::{BarReason, Binding, BindingRoute};

@@ -8,7 +8,7 @@ use super::Datagram;
 pub use super::route::Route;
 use crate::control::server::RtpActivity;
 use crate::relay::MediaPeer;
-use crate::security::hop::Srtcp;
+use crate::security::hop_protection::Srtcp;
 use crate::sip::LegId;
 use crate::snapshot;
 use crate::time::Moment;

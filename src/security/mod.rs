@@ -3,7 +3,7 @@
 pub mod digest;
 #[cfg(feature = "server")]
 pub mod digest_verifier;
-pub mod hop;
+pub mod hop_protection;
 pub mod key;
 pub mod mikey;
 mod policy;

@@ -9,8 +9,8 @@ use std::task::{self, Poll};
 
 use actix::{Actor, ActorFuture, Addr, AsyncContext, Context, Handler, Message};
 
+use super::call_runner::CallRunner;
 use super::node::{Mailbox, ParticipantQuery};
-use super::runner::CallRunner;
 use super::shard::Shard;
 use crate::call::Call;
 use crate::leg::Input;

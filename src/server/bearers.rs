@@ -7,8 +7,8 @@ use super::node::Node;
 use super::registry::CallHandle;
 use crate::call::Call;
 use crate::call_media::CallMedia;
+use crate::external::pcf::{AppSession, Bearer, IpFlow};
 use crate::leg::Input;
-use crate::outbound::pcf::{AppSession, Bearer, IpFlow};
 use crate::relay::Route;
 use crate::sip::{LegId, LegMap};
 

@@ -3,9 +3,9 @@
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use super::entry::{CallEntry, PreEmptionRank};
 use super::node::Node;
 use super::registry::{CallHandle, Slot};
+use super::registry_entry::{CallEntry, PreEmptionRank};
 use crate::counters::Counter;
 use crate::leg::Input;
 use crate::observe::CallTrace;

@@ -12,11 +12,11 @@ use crossbeam_channel::{Receiver, Sender};
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::task::JoinError;
 
+use super::call_runner::CallRunner;
 use super::dispatch::{DeferredResponse, Dispatcher, DispatcherOutput, ShardWork};
 use super::mikey_workers;
 use super::node::Node;
 use super::recovery::RecoveredCalls;
-use super::runner::CallRunner;
 use crate::counters::Counter;
 use crate::leg::{Input, StopCause};
 use crate::relay::{Datagram, Sockets};

@@ -10,8 +10,8 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 
 use super::node::{Node, ShardMap};
-use super::owner::TransactionOwner;
 use super::registry::CallHandle;
+use super::transaction_owner::TransactionOwner;
 use crate::procedure::CallIdentifiers;
 use crate::procedure::pre_established::{Post, SessionHandle};
 use crate::sip::LegId;

@@ -4,7 +4,7 @@ use rand::rngs::StdRng;
 
 use super::transaction::{Branch, Command, RequestKind};
 use super::{Hop, IncomingRequest, Transmit};
-use crate::security::hop::SecurityContext;
+use crate::security::hop_protection::SecurityContext;
 use crate::wire::sip::{Content, Head, Header, Message, Method, NameAddr, Uri};
 
 #[cfg(feature = "server")]

@@ -5,7 +5,7 @@
 
 mod dialog;
 mod hop;
-mod leg;
+mod leg_id;
 #[cfg(feature = "server")]
 mod notifier;
 mod session;
@@ -15,7 +15,7 @@ mod uas_checks;
 
 pub use dialog::{Dialog, DialogAddresses};
 pub use hop::{ConnectionId, Endpoint, Hop, Routing, ServerId, Transmit, Transport, UriTarget};
-pub use leg::{LegId, LegMap};
+pub use leg_id::{LegId, LegMap};
 #[cfg(feature = "server")]
 pub use notifier::{Notifier, NotifyContent, SubscribeRequest};
 pub use session::{

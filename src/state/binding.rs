@@ -9,7 +9,7 @@ use dashmap::DashMap;
 
 use crate::directory::{NodeName, User};
 use crate::security::digest::PasswordFingerprint;
-use crate::security::hop::SecurityContext;
+use crate::security::hop_protection::SecurityContext;
 use crate::sip::Hop;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
@@ -46,8 +46,8 @@ pub enum BindingRoute {
     /// The device is reached by its public identity, through the IMS core at this hop.
     Core {
         hop: Hop,
-        /// A third-party REGISTER has named the hop, and sets the lifetime of the binding. Otherwise a PUBLISH does
-        /// both.
+        /// A third-party REGISTER has named the hop, and sets the lifetime of the binding. If `false`, a PUBLISH
+        /// has named the hop and sets the lifetime.
         is_registered: bool,
     },
     /// The device has registered with the built-in registrar.

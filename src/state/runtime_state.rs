@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 
 use super::{Bindings, CallCounts, Emergencies, LoopDetector, NodeStatuses, SessionMappings, SharedPermits};
 use crate::security::digest_verifier::DigestVerifier;
-use crate::security::hop::{SecurityContext, WeakSecurityContext};
+use crate::security::hop_protection::{SecurityContext, WeakSecurityContext};
 use crate::security::mikey::ReplayCache;
 use crate::security::token::JwksCache;
 use crate::sip::{Endpoint, UriTarget};

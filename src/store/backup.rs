@@ -45,7 +45,7 @@ pub struct Backup {
     alarms: BTreeMap<String, Value>,
 }
 
-/// The bindings and emergency states of a backup, decoded but not yet put into the directory.
+/// The bindings and emergency states of a backup, decoded but not yet put into memory.
 pub struct BackupState {
     bindings: Vec<(Identity, Vec<Binding>)>,
     emergencies: Vec<EmergencyState>,
@@ -73,7 +73,7 @@ impl Backup {
         Self { format: FORMAT, users, groups, disabled, bindings: bindings.collect(), alarms: emergencies.collect() }
     }
 
-    /// Decodes the bindings and the emergency states. Changes nothing in the directory.
+    /// Decodes the bindings and the emergency states. Changes nothing in memory.
     pub fn decode_state(&self, settings: &Settings, clocks: Clocks) -> Result<BackupState, String> {
         if self.format > FORMAT {
             return Err(format!("it has format {}, and this version reads up to {FORMAT}", self.format));
@@ -95,7 +95,7 @@ impl Backup {
 }
 
 impl BackupState {
-    /// Puts the bindings and emergency states into the directory. State that the server already has takes precedence.
+    /// Puts the bindings and emergency states into memory. State that the server already has takes precedence.
     ///
     /// Returns the users whose bindings were restored, and then the users whose emergency states were restored.
     pub fn restore(self, directory: &Directory, state: &RuntimeState, clocks: Clocks) -> [Vec<Identity>; 2] {

@@ -11,7 +11,7 @@ use super::key::{EncryptedKey, PlainKey};
 use crate::directory::Directory;
 use crate::keys::StoreCipher;
 use crate::security::digest::PasswordFingerprint;
-use crate::security::hop::{HopEnd, HopKey, KeyOrigin, SecurityContext, SrtcpIndexes};
+use crate::security::hop_protection::{HopEnd, HopKey, KeyOrigin, SecurityContext, SrtcpIndexes};
 use crate::security::key::Key;
 use crate::settings::Settings;
 use crate::sip::{Endpoint, Hop};
@@ -123,7 +123,7 @@ fn shared_hop_key(key: Key, user: &str, known: &mut Vec<Arc<HopKey>>) -> Arc<Hop
     })
 }
 
-/// Puts a user's stored bindings into the directory, except those that have expired or that the configuration no longer
+/// Puts a user's stored bindings into memory, except those that have expired or that the configuration no longer
 /// allows. Returns whether any binding was restored.
 pub fn restore(
     user: &Identity,

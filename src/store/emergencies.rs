@@ -57,7 +57,7 @@ pub fn decode(user: &str, json: &str, clocks: Clocks) -> Result<Vec<EmergencySta
     Ok(emergencies.collect::<Option<_>>().ok_or("a value is not of its kind")?)
 }
 
-/// Puts a stored emergency state into the directory, unless its target no longer exists. Returns whether the state was
+/// Puts a stored emergency state into memory, unless its target no longer exists. Returns whether the state was
 /// restored.
 ///
 /// The state is restored even if the user who raised it has left the configuration, because the users who were alerted

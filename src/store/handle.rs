@@ -16,9 +16,9 @@ use super::writer::{Request, StoreWriter};
 use super::{Row, StoreError, StoreHooks, Table, emergencies};
 use crate::config::StoreLocation;
 use crate::directory::Directory;
+use crate::external::FlushHandle;
 use crate::keys::StoreCipher;
 use crate::observe::{Fault, Observer};
-use crate::outbound::FlushHandle;
 use crate::snapshot::{Change, Clocks};
 use crate::state::RuntimeState;
 use crate::transport::{clock, threads};
@@ -55,7 +55,7 @@ impl StoreContents {
 }
 
 impl Store {
-    /// Restores the bindings and emergency states into the directory, and starts the writer thread.
+    /// Restores the bindings and emergency states into memory, and starts the writer thread.
     ///
     /// The directory must already have the added users. The saved calls in `dropped` are deleted, and the saved calls
     /// in `resumed` stay.
@@ -170,7 +170,7 @@ impl StoreHandle {
     }
 }
 
-/// Puts the stored bindings into the directory. Returns the users whose records must be written again, either to
+/// Puts the stored bindings into memory. Returns the users whose records must be written again, either to
 /// encrypt a key or to delete a binding that was not restored.
 fn restore_bindings(
     records: Vec<BindingsRecord>,

@@ -34,9 +34,9 @@ pub enum NodePhase {
 
 /// An event of which the store notifies the server.
 pub enum StoreEvent {
-    /// Another node has changed this user's bindings. The change is already in the directory.
+    /// Another node has changed this user's bindings. The change is already in memory.
     BindingsChanged(Identity),
-    /// Another node has raised or cleared this emergency state. The change is already in the directory.
+    /// Another node has raised or cleared this emergency state. The change is already in memory.
     EmergencyChanged(Arc<EmergencyState>),
     /// [`StoreHandle::take_definitions`](super::StoreHandle::take_definitions) has new rows.
     DefinitionsChanged,

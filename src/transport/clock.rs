@@ -1,4 +1,4 @@
-//! The process's monotonic clock, as the [`Moment`]s that the I/O-free cores take.
+//! The process's monotonic clock, as the [`Moment`]s that the modules without I/O take.
 
 use std::pin::Pin;
 use std::sync::LazyLock;
@@ -26,7 +26,7 @@ pub fn instant(moment: Moment) -> tokio::time::Instant {
     (*START + moment.since(Moment::START + INITIAL_OFFSET)).into()
 }
 
-/// One reusable timer for a core whose deadline keeps changing.
+/// One reusable timer for a call or a client whose deadline keeps changing.
 pub struct DeadlineTimer(Pin<Box<Sleep>>);
 
 impl Default for DeadlineTimer {

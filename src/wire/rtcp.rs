@@ -1,8 +1,8 @@
 //! RTCP: reports (RFC 3550 6.4) and key frame requests (RFC 4585 6.3.1, RFC 5104 4.3.1).
 
-use super::mask::mask_addresses;
 use super::reader::Reader;
 use super::rtp::Ssrc;
+use super::topology_hiding::mask_addresses;
 
 const SENDER_REPORT: u8 = 200;
 pub const RECEIVER_REPORT: u8 = 201;

@@ -14,6 +14,7 @@ use callout::internals::keys::StoreCipher;
 use callout::internals::leg::Input;
 use callout::internals::procedure::registration::UidCache;
 use callout::internals::relay::{ForwardingTable, MediaEvent, Relay, Route, Wake, worker_of};
+use callout::internals::server::call_runner::CallRunner;
 use callout::internals::server::dispatch::{
     Dispatcher, DispatcherOutput, PendingCskUpload, ShardWork, classify, is_plainly_ordinary,
 };
@@ -21,7 +22,6 @@ use callout::internals::server::node::{CallRegistry, Mailbox, Node, post_media_e
 use callout::internals::server::provisioning::install_config;
 use callout::internals::server::recovery::RecoveredCalls;
 use callout::internals::server::registry::CallHandle;
-use callout::internals::server::runner::CallRunner;
 use callout::internals::sip::{Inbound, Transmit};
 use callout::internals::snapshot::{Change, Clocks, Part, PartId};
 use callout::internals::store::{SavedCalls, bindings, emergencies, position_of};

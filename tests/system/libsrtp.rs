@@ -9,7 +9,9 @@ use std::sync::LazyLock;
 
 use callout::Service::{McPtt, McVideo};
 use callout::internals::ring_of;
-use callout::internals::security::hop::{HopEnd, HopKey, KeyOrigin, ProtectionPolicy, SecurityContext, SrtcpIndexes};
+use callout::internals::security::hop_protection::{
+    HopEnd, HopKey, KeyOrigin, ProtectionPolicy, SecurityContext, SrtcpIndexes,
+};
 use callout::internals::security::key::{Key, KeyId, KeyPurpose};
 use callout::internals::security::srtp::{MediaCipher, SenderRole};
 use callout::internals::wire::rtcp;

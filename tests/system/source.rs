@@ -42,7 +42,7 @@ const INPUT_AND_OUTPUT: [&str; 19] = [
     "redis",
     "redb",
     "crate::transport",
-    "crate::outbound",
+    "crate::external",
 ];
 
 /// Each line of code at or below `path`, with its file.

@@ -27,13 +27,13 @@ pub struct StateChange {
     /// The call's urgency before the change.
     former: Urgency,
     /// The members are to be notified even if the call's urgency has not changed.
-    is_new: bool,
+    must_notify: bool,
     /// The sender has cancelled its own state, and now believes that the call is not urgent.
     is_cancellation: bool,
 }
 
 impl GroupCall {
-    /// Records a participant's authorised indications in the directory, and updates the call's urgency.
+    /// Records a participant's authorised indications in the run-time state, and updates the call's urgency.
     pub fn apply_indications(
         &mut self,
         context: &mut CallContext<'_>,
@@ -46,7 +46,7 @@ impl GroupCall {
             details.recipients = self.members().into_iter().collect();
         }
         let (request_context, effects) = context.request_context_and_effects();
-        let (notification, is_new) = emergency_authorisation(self.service, self.kind(), party, &self.id).apply(
+        let (notification, must_notify) = emergency_authorisation(self.service, self.kind(), party, &self.id).apply(
             indications,
             details,
             &request_context,
@@ -62,7 +62,12 @@ impl GroupCall {
             self.location = notification.location.clone();
             self.alert = notification.alert().cloned();
         }
-        StateChange { notification, former: self.sync_emergency_state(context), is_new, is_cancellation: !is_raising }
+        StateChange {
+            notification,
+            former: self.sync_emergency_state(context),
+            must_notify,
+            is_cancellation: !is_raising,
+        }
     }
 
     /// Handles a change of the group's state that was made outside the call, by MESSAGE or by the expiry of TNG2.
@@ -76,12 +81,12 @@ impl GroupCall {
         self.notify_members(
             context,
             legs,
-            StateChange { notification, former, is_new: true, is_cancellation: false },
+            StateChange { notification, former, must_notify: true, is_cancellation: false },
             None,
         );
     }
 
-    /// Brings the call up to date with the group's emergency state in the directory. Returns the call's former urgency.
+    /// Brings the call up to date with the group's recorded emergency state. Returns the call's former urgency.
     pub fn sync_emergency_state(&mut self, context: &mut CallContext<'_>) -> Urgency {
         let mut states = context.state.emergencies.outstanding_on(self.service, &self.id);
         states.retain(|raised| raised.kind != EmergencyKind::Alert);
@@ -133,7 +138,7 @@ impl GroupCall {
         change: StateChange,
         from: Option<LegId>,
     ) {
-        let StateChange { mut notification, former, is_new, is_cancellation } = change;
+        let StateChange { mut notification, former, must_notify, is_cancellation } = change;
         let has_changed = self.urgency != former;
         // Together with a true emergency-ind, a false alert-ind means only that the emergency has no alert. So while
         // the call stays urgent, the end of an alert gets a notification of its own.
@@ -147,8 +152,8 @@ impl GroupCall {
             );
             context.effects.users_to_notify.extend(self.members());
         }
-        // A true indication must name a user whose state is still in progress, and not the user who has ended another
-        // emergency.
+        // An indication that says "true" must name a user whose state is still in progress, and not the user who has
+        // ended another emergency.
         if self.urgency.is_raised() && notification.raised.is_empty() && !notification.ended.is_empty() {
             notification.info.calling_user = self.info.calling_user.clone();
         }
@@ -184,7 +189,7 @@ impl GroupCall {
         if let (GroupCallKind::Adhoc, Recipients::Members) = (self.kind(), &notification.recipients) {
             notification.recipients = Recipients::Users(self.members().into_iter().collect());
         }
-        if has_changed || is_new {
+        if has_changed || must_notify {
             context.effects.notifications.push(notification);
         }
     }

@@ -1,6 +1,6 @@
 //! The handling of a group call's inputs: events on its legs, control messages, timers and changes in the directory.
 
-use super::adhoc::users_listed_in;
+use super::adhoc_modification::users_listed_in;
 use super::invite::InviteFailure;
 use super::state::{GroupCall, GroupCallStage, Participant};
 use crate::control::server::Arbiter;

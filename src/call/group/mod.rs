@@ -1,16 +1,16 @@
 //! A group call that this server controls: ad hoc (TS 24.281 22.4), prearranged (9.2.1.4) or chat (9.2.2.4).
 
 mod absentees;
-mod adhoc;
+mod adhoc_modification;
 mod barring;
 mod conference;
 mod emergency;
 mod events;
+mod failover;
 mod invite;
 mod join;
 mod late_entry;
 mod protection;
-mod reentry;
 mod release;
 mod setup;
 mod snapshot;

@@ -11,7 +11,7 @@ use ureq::http::{Method, Request, StatusCode};
 
 use crate::cli::Failure;
 use crate::config::AdminSettings;
-use crate::outbound::http_agent;
+use crate::external::http_agent;
 use crate::security::digest::Secret;
 use crate::transport::tls::TrustedAuthorities;
 

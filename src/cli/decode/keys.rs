@@ -4,7 +4,7 @@
 use std::collections::HashMap;
 
 use crate::config::Config;
-use crate::security::hop::{HopEnd, HopKey, KeyOrigin, ProtectionPolicy, SecurityContext, SrtcpIndexes};
+use crate::security::hop_protection::{HopEnd, HopKey, KeyOrigin, ProtectionPolicy, SecurityContext, SrtcpIndexes};
 use crate::security::key::{Key, KeyId, KeyPurpose};
 use crate::security::srtp::split_last_word;
 use crate::security::xml::{ProtectionError, key_named_in};

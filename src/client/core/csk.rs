@@ -8,7 +8,7 @@ use std::time::Duration;
 use rand::rngs::StdRng;
 
 use crate::client::{ClientConfig, ClientError};
-use crate::security::hop::{HopEnd, HopKey, KeyOrigin, SecurityContext, SrtcpIndexes};
+use crate::security::hop_protection::{HopEnd, HopKey, KeyOrigin, SecurityContext, SrtcpIndexes};
 use crate::security::key::{Key, KeyPurpose};
 use crate::security::mikey::ReplayCache;
 use crate::time::Moment;

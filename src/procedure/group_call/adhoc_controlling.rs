@@ -77,7 +77,7 @@ pub fn control_adhoc_call(
 // TS 24.281 22.4.2.1.1, the INVITE to each member. `src/call/group/` carries out every step, because the call also
 // invites members later, as they start to meet its criteria.
 // Step 1: generate the INVITE (6.3.3.1.2).
-// Step 2: the Request-URI is that of the terminating participating function. `each_device_of` in `targets.rs` returns
+// Step 2: the Request-URI is that of the terminating participating function. `device_targets` in `targets.rs` returns
 // that function for the user of a partner, and the devices themselves for a user of this server.
 // Step 3: P-Asserted-Identity is the public service identity of the controlling function.
 // Step 4: the info body names the member (4a), the ad hoc group (4b) and any preconfigured group (4c).

@@ -28,6 +28,8 @@ pub fn admit_adhoc_invite(
     // An INVITE to a session identity rejoins a running call. Steps 1, 6 and 9 do not refuse such an INVITE.
     let is_new_call = request.session().is_none();
 
+    // Before step 1, `admission.rs` has refused a required but unknown Resource-Priority with 417 (RFC 4412).
+    //
     // Step 1: the server has the resources for another call. Otherwise 500 with Retry-After. An emergency or an
     // imminent peril is exempt.
     if is_new_call && capacity == Capacity::Exhausted && !request.claimed_urgency.is_raised() {
@@ -35,7 +37,7 @@ pub fn admit_adhoc_invite(
     }
 
     // Step 2: determine the MC ID of the caller from the public user identity. `registration/authentication.rs` has
-    // authenticated the sender already, as for every request.
+    // authenticated the sender already, as for every request. Steps 3, 4 and 9 authorise the caller.
     // Step 3: the public user identity has a binding. Otherwise 404, warning 141.
     let caller = request.determine_caller(step("3"), context)?;
 
@@ -46,7 +48,8 @@ pub fn admit_adhoc_invite(
     let offer = validate_group_media(&request, step("5"), context.settings)?;
 
     // Step 6: the caller is below <MaxSimultaneousCallsN6>. Otherwise 486, warning 103. For a rejoin, the running call
-    // decides, because the user may be counted in that call already.
+    // decides, because the user may be counted in that call already. Beyond the clause, an emergency or an imminent
+    // peril is exempt.
     let permit = count_group_call(&request, &caller, context);
     if is_new_call && permit.is_none() {
         return Err(too_many_group_calls(service, &caller, step("6")));
@@ -63,7 +66,8 @@ pub fn admit_adhoc_invite(
 
     // Steps 10 to 17 build the outgoing INVITE, which has two forms. For another server, `forward_group_call` builds
     // the INVITE, with `forward_invitation` in `interconnect/originating.rs`. For this node, `into_join_request` builds
-    // the `JoinRequest`, after the controlling function has made its checks. Both are in `originating_steps.rs`.
+    // the `JoinRequest`, after the controlling function has made its checks. `forward_group_call`,
+    // `into_join_request` and `take_location` are in `originating_steps.rs`.
     //
     // Step 10: generate the INVITE (6.3.2.1.3). Both forms copy Accept-Contact, Reject-Contact and the other bodies.
     // Step 11: the Request-URI is the public service identity of the controlling function. Only an INVITE to another
@@ -77,7 +81,8 @@ pub fn admit_adhoc_invite(
     // Step 16: Resource-Priority is copied for another server. Our own controlling function reads the header in the
     // caller's INVITE.
     // Step 17: with an implicit request to send media, both forms have the location report of the INVITE, or else the
-    // last known location of the caller. See `take_location`.
+    // last known location of the caller. Beyond the clause, an emergency or an imminent peril has the location even
+    // without an implicit request. See `take_location`.
     //
     // Step 18: send the INVITE to the controlling function.
     let call = GroupCallRequest { request, kind: GroupCallKind::Adhoc, caller, permit, offer };
@@ -92,16 +97,17 @@ pub fn admit_adhoc_invite(
 // has the controlling function, `src/call/group/` builds one response on behalf of both functions.
 //
 // On 2xx.
-// Step 1: generate the 200 (6.3.2.1.4.2), without <MKFC-GKTPs>. Both kinds of call write a new info body, which never
+// Step 1: generate the 200 (6.3.2.1.4.2), without <MKFC-GKTPs>. In both cases the call writes a new info body, which never
 // has that element.
 // Step 2: include the SDP answer (6.3.2.1.2.1). `src/leg/` builds the answer, with the media ports of the call.
-// Step 3: include the Warning headers. `response_content` in `private_call/callee_response.rs` copies those of another
-// server. Our own controlling function writes its warnings straight into the 200.
-// Step 4: P-Asserted-Identity is the public service identity of the participating function. The call adds the header.
+// Step 3: include the Warning headers. `forwarded_response_content` in `private_call/callee_response.rs` copies those of
+// another server. Our own controlling function writes its warnings straight into the 200.
+// Step 4: P-Asserted-Identity is the public service identity of the participating function. The header is added in
+// `src/call/b2bua/setup.rs` or in `src/call/group/join.rs`.
 // Step 5: put a session identity into Contact. `identifiers.rs` writes the identity. If another server has the
 // controlling function, `interconnect/focus.rs` maps our identity to the identity in that server's Contact.
-// Step 6: include P-Answer-State. `response_content` copies the header from another server. Our own controlling
-// function copies the header from the answer of a member.
+// Step 6: include P-Answer-State. `forwarded_response_content` copies the header from another server. Our own
+// controlling function copies the header from the answer of a member.
 // Step 7: send the 200 to the caller, on the caller's leg in `src/leg/`.
 // Step 8: interact with the media plane. The call connects the streams in `src/relay/`. If this node has the
 // controlling function, the call also starts transmission or floor control in `src/control/server/`.
@@ -110,6 +116,7 @@ pub fn admit_adhoc_invite(
 // On 4xx, 5xx or 6xx.
 // Step 1: generate the response. `refusal_by_callee` in `private_call/callee_response.rs` makes a `Refusal` of the
 // response of another server. Our own controlling function returns a `Refusal` itself.
+// A 503 becomes 500. A 3xx, 401, 407 or 422 becomes 480, because the caller could not act on those responses.
 // Step 2: include the Warning headers. The `Refusal` carries them.
 // Step 3: send the response to the caller. The call does that as it ends. For a `Refusal` that this function returns,
 // `src/server/` sends the response.

@@ -16,8 +16,8 @@ use crate::procedure::{
 use crate::security::key::sha256;
 use crate::state::{LoopGuard, MappedSession};
 use crate::wire::identity::Identity;
-use crate::wire::mask::masked;
 use crate::wire::sip::{Content, Header, Message, Parameters, Status, Uri, parse_ip};
+use crate::wire::topology_hiding::masked;
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::{Warning, WarningCode};
 use crate::wire::{multipart, sdp};

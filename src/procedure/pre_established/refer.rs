@@ -20,7 +20,7 @@ use crate::procedure::{
     Admitted, CallRequest, Capacity, Clause, Initiation, Refusal, RequestContext, drop_info_bodies, no_called_party,
     session_in_uri, too_many_calls_on_server, urgency_by_header,
 };
-use crate::security::hop::ProtectionPolicy;
+use crate::security::hop_protection::ProtectionPolicy;
 use crate::sip::IncomingRequest;
 use crate::wire::multipart::{self, Part};
 use crate::wire::refer::{ReferRequest, session_to_leave};
@@ -34,7 +34,7 @@ use crate::wire::xml::info::{Info, SessionType};
 const MAX_URI_HEADERS: usize = 256;
 
 /// The outcome of a REFER that has passed the checks.
-#[expect(clippy::large_enum_variant, reason = "most are calls")]
+#[expect(clippy::large_enum_variant, reason = "most REFERs start a call")]
 pub enum ReferOutcome {
     Call(Admitted),
     /// The controlling function has refused a private call. The REFER still gets 200, because its response comes before
@@ -125,7 +125,8 @@ pub fn admit_refer(
         None => {
             let calls_alias = request.info.calls_alias == Some(true);
             let ReferredPrivateCall { call, controller } = admit_private_refer(request, caller, context)?;
-            // Step 18. A caller who calls a functional alias needs the response, since a 300 names the holder.
+            // Step 18: respond with 200. A caller who calls a functional alias needs the real response instead,
+            // because a 300 names the holder.
             match send_to_controlling_function(call, controller, effects, context) {
                 Err(refusal) if !calls_alias => return Ok(ReferOutcome::Failed(reservation, refusal)),
                 outcome => outcome?,
@@ -143,10 +144,10 @@ fn session_refusal(status: Status, cause: impl Display) -> Refusal {
 fn read_bodies(refer: &IncomingRequest, service: Service, clause: Clause) -> Result<(Info, ReferRequest), Refusal> {
     let mut referral = ReferRequest::parse(&refer.message, service).map_err(|error| no_called_party(clause, error))?;
     // The protection of the list covers the bodies in its URIs. Those bodies may have their own protection too.
-    let opened = refer.security.unprotect_parts(referral.parts, ProtectionPolicy::default());
-    let opened =
-        opened.map_err(|breach| Refusal::with_warning(Status::FORBIDDEN, breach.warning_code(), clause, breach))?;
-    referral.parts = opened.into_iter().map(|opened| opened.part).collect();
+    let unprotected = refer.security.unprotect_parts(referral.parts, ProtectionPolicy::default());
+    let unprotected =
+        unprotected.map_err(|cause| Refusal::with_warning(Status::FORBIDDEN, cause.warning_code(), clause, cause))?;
+    referral.parts = unprotected.into_iter().map(|unprotected| unprotected.part).collect();
     let info = Info::from_bodies(&referral.parts, service)
         .map_err(|error| no_called_party(clause, format_args!("malformed info body: {error}")))?;
     drop_info_bodies(&mut referral.parts);

@@ -39,23 +39,24 @@ pub fn admit_private_invite(
     // Step 1: if the INVITE requires Resource-Priority, we must know one of the values. Otherwise 417.
     check_required_priority(&request, step("1", "1"), context.settings)?;
 
-    // Step 2: the server has the resources for another call. Otherwise 500 with Retry-After. An emergency is exempt
-    // (note 1).
+    // Step 2: the server has the resources for another call. Otherwise 500 with Retry-After. An emergency or an
+    // imminent peril is exempt (note 1).
     if capacity == Capacity::Exhausted && !request.claimed_urgency.is_raised() {
         return Err(too_many_calls_on_server(step("2", "2")));
     }
 
     // Step 3: determine the MC ID of the caller from the public user identity. `registration/authentication.rs` has
-    // authenticated the sender already, as for every request.
+    // authenticated the sender already, as for every request. Steps 4, 10, 11 and 16 authorise the caller.
     // Step 4: the public user identity has a binding. Otherwise 404, warning 141.
     let mut caller = request.determine_caller(step("4", "4"), context)?;
 
     // Step 5: the session type "private" makes the call a private call. So do video push and video pull.
     // Step 6: determine the controlling function, which is in this node or in a partner.
-    // Step 7: there is such a function. Otherwise 404, warning 142.
+    // Step 7: there is such a function. Otherwise 404, warning 142. An unknown session type gets that response too.
     let controller = find_controlling_function(&request, &caller, step("7", "5"), context)?;
 
     // MCPTT step 6, which MCVideo lacks: the caller is below its limit of private calls. Otherwise 486, warning 124.
+    // An emergency or an imminent peril is exempt.
     caller.permit = count_private_call(&request, &caller, originating_clause(service).step("6"), context)?;
 
     // Step 8: the INVITE has a resource list. Otherwise 403, warning 145.
@@ -64,7 +65,8 @@ pub fn admit_private_invite(
     };
 
     // Step 9: the resource list has only one entry. Otherwise 403, warning 145.
-    if let count @ 2.. = request.entries.len() {
+    let count = request.entries.len();
+    if count > 1 {
         return Err(no_called_party(step("9", "7"), format_args!("the resource list has {count} entries")));
     }
     // An entry that is not an identity counts as a missing list (step 8).
@@ -85,7 +87,8 @@ pub fn admit_private_invite(
         None => {}
     }
 
-    // Step 11c: the <PrivateCall> list of the profile allows the callee. Otherwise 403, warning 144.
+    // Step 11c: if the profile has a <PrivateCall> list with entries, then i) the list names the callee, or ii) the
+    // profile has <allow-private-call-to-any-user>. Otherwise 403, warning 144.
     check_private_call_list(&request, &caller, &callee, step("11c", "11"), context)?;
 
     // Step 12: the SDP offer has the codec of the service. Otherwise 488.
@@ -101,7 +104,7 @@ pub fn admit_private_invite(
 
     let commencement = match request.commencement() {
         // Step 16a: "Priv-Answer-Mode: Manual" is dropped. A partner has carried this step out itself.
-        Commencement::ForcedManual(mode) if !request.is_from_partner() => Commencement::new(None, mode),
+        Commencement::ForcedManual(answer_mode) if !request.is_from_partner() => Commencement::new(None, answer_mode),
         // Step 16b: "Priv-Answer-Mode: Auto" needs <allow-force-auto-answer>. Otherwise 403, warning 143.
         // Step 16c: with that right, the header is passed on, in the place of Answer-Mode.
         Commencement::Forced => {
@@ -124,11 +127,12 @@ pub fn admit_private_invite(
 // The responses arrive after this function has returned, so the running call handles them: `src/call/private/` if
 // this node has the controlling function, and `src/call/b2bua/` if another server has that function.
 //
-// On 180 (Ringing). The call treats every provisional response but 100 in this way, and does not repeat a status.
+// On 180 (Ringing). The call treats every provisional response but 100 in this way. A response with the same
+// status as the previous response is not passed on.
 // Step 1: generate the 180 (6.3.2.1.5.1). The caller's leg does that, in `src/leg/` and `src/sip/session/`.
-// Step 2: copy P-Asserted-Identity. `Party::identify` in `party.rs` copies the header from a trusted source, and
-// otherwise writes the public user identity that this server knows for the callee.
-// Step 3: copy the Warning headers. See `response_content` in `callee_response.rs`.
+// Step 2: copy P-Asserted-Identity. `add_asserted_identity` in `party.rs` copies the header from a trusted source,
+// and otherwise writes the public user identity that this server knows for the callee.
+// Step 3: copy the Warning headers. See `forwarded_response_content` in `callee_response.rs`.
 // Step 4: send the 180 to the caller, on the caller's leg.
 //
 // On 200 (OK).
@@ -144,3 +148,4 @@ pub fn admit_private_invite(
 // Step 8: start the session timer (RFC 4028). `src/sip/session/` does that for every SIP session.
 //
 // Any other response is forwarded with its bodies. See `refusal_by_callee` in `callee_response.rs`.
+// A 503 becomes 500. A 3xx, 401, 407 or 422 becomes 480, because the caller could not act on those responses.

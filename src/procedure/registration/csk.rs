@@ -8,7 +8,7 @@ use crate::procedure::interconnect::partner_function;
 use crate::procedure::{
     Clause, Refusal, RequestContext, UploadedCsk, addressed_function, check_serves_clients, partners_only,
 };
-use crate::security::hop::{HopKey, SecurityContext};
+use crate::security::hop_protection::{HopKey, SecurityContext};
 use crate::security::key::KeyId;
 use crate::security::mikey::MikeyError;
 use crate::security::xml::{ClearBody, ProtectionError, key_named_in};

@@ -15,7 +15,7 @@ use super::service_authorisation::{address_of_record, is_third_party};
 use super::third_party::client_register;
 use crate::directory::Directory;
 use crate::procedure::{Refusal, RequestContext, UploadedCsk, event_of};
-use crate::security::hop::{HopEnd, HopKey, KeyOrigin, SrtcpIndexes};
+use crate::security::hop_protection::{HopEnd, HopKey, KeyOrigin, SrtcpIndexes};
 use crate::security::key::{Key, KeyPurpose};
 use crate::security::mikey::kms::{Certificate, Uid};
 use crate::security::mikey::{Fingerprint, KeyRing, MikeyError, precheck};

@@ -21,12 +21,12 @@ use crate::procedure::{
     lack_of_resources,
 };
 use crate::server::actor_state::ActorState;
+use crate::server::call_runner::{CallRunner, IndexEntry};
 use crate::server::node::Node;
 use crate::server::overload::LoadClass;
-use crate::server::owner::TransactionOwner;
 use crate::server::registry::CallHandle;
-use crate::server::runner::{CallRunner, IndexEntry};
 use crate::server::tags::{self, TagMaker};
+use crate::server::transaction_owner::TransactionOwner;
 use crate::sip::{Command, IncomingRequest};
 use crate::time::Moment;
 use crate::wire::identity::Identity;

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use super::Dispatcher;
 use crate::leg::Input;
 use crate::procedure::deregistration_message;
-use crate::server::owner::TransactionOwner;
 use crate::server::tags::TagMaker;
+use crate::server::transaction_owner::TransactionOwner;
 use crate::state::Barring;
 use crate::time::Moment;
 

@@ -3,9 +3,9 @@
 use crate::directory::User;
 use crate::server::node::Node;
 use crate::server::overload::LoadClass;
-use crate::server::owner::TransactionOwner;
 use crate::server::rate_limit::RateClass;
 use crate::server::tags;
+use crate::server::transaction_owner::TransactionOwner;
 use crate::sip::Hop;
 use crate::time::Moment;
 use crate::wire::identity::Identity;

@@ -14,8 +14,8 @@ use crate::procedure::emergency::{
     end_expired, handle_departure, notification_messages, redeliveries_for,
 };
 use crate::procedure::{CallKind, RequestContext};
-use crate::server::owner::TransactionOwner;
 use crate::server::tags::TagMaker;
+use crate::server::transaction_owner::TransactionOwner;
 use crate::sip::{Command, IncomingRequest, LegId};
 use crate::state::{EmergencyEnd, EmergencyState};
 use crate::time::Moment;

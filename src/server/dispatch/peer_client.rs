@@ -4,8 +4,8 @@ use super::{Dispatcher, DispatcherOutput, ShardWork};
 use crate::counters::Counter;
 use crate::directory::Directory;
 use crate::procedure::interconnect::{PeerClient, PeerContext, PeerEvent};
-use crate::server::owner::TransactionOwner;
 use crate::server::tags::TagMaker;
+use crate::server::transaction_owner::TransactionOwner;
 use crate::sip::ServerId;
 use crate::time::{Moment, earliest};
 

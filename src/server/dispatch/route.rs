@@ -2,9 +2,9 @@
 
 use super::Dispatcher;
 use crate::leg::Input;
-use crate::server::owner::TransactionOwner;
 use crate::server::registry::CallHandle;
 use crate::server::tags;
+use crate::server::transaction_owner::TransactionOwner;
 use crate::sip::{self, Command, IncomingRequest, LegId, Rejection, TransactionEvent};
 use crate::time::Moment;
 use crate::wire::sip::{Header, Method, Status};

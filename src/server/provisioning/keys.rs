@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 
 use crate::directory::{Directory, HopProtection, Partners, TouchedIds, User};
 use crate::keys::{InvalidKeys, Keys, changed_at};
-use crate::security::hop::{HopEnd, HopKey, KeyOrigin, SecurityContext, SrtcpIndexes};
+use crate::security::hop_protection::{HopEnd, HopKey, KeyOrigin, SecurityContext, SrtcpIndexes};
 use crate::security::key::KeyPurpose;
 use crate::server::node::Node;
 use crate::settings::Settings;

@@ -7,7 +7,7 @@ use super::added::{MergedDefinitions, ParsedEntry};
 use super::files::LoadedConfig;
 use super::{Definitions, EntityKind, ProvisioningError, keys};
 use crate::directory::{Directory, TouchedIds, User};
-use crate::security::hop::SecurityContext;
+use crate::security::hop_protection::SecurityContext;
 use crate::server::dispatch::ShardWork;
 use crate::server::node::Node;
 use crate::state::Barring;

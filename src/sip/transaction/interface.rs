@@ -8,7 +8,7 @@ use bytes::Bytes;
 use rand::RngExt;
 use rand::rngs::StdRng;
 
-use crate::security::hop::SecurityContext;
+use crate::security::hop_protection::SecurityContext;
 use crate::sip::{Hop, LegId, Rejection, Transmit};
 use crate::wire::sip::{Content, Head, MalformedMessage, Message, Method, OutgoingMessage, Status};
 

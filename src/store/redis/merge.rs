@@ -1,6 +1,6 @@
 //! Three-way merges of a row that another node has written with the changes that this node has made.
 //!
-//! `base` is the row as this node last read or wrote it. `ours` is the state in the directory, and `theirs` is the row
+//! `base` is the row as this node last read or wrote it. `ours` is the state in memory, and `theirs` is the row
 //! in Redis now. Each function returns the base for the next merge.
 
 use std::sync::Arc;

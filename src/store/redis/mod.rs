@@ -140,7 +140,7 @@ impl Backend for RedisStore {
 }
 
 impl RedisStore {
-    /// Reads the shared rows into the directory. First writes the keys of the `outdated` users again, which encrypts
+    /// Reads the shared rows into memory. First writes the keys of the `outdated` users again, which encrypts
     /// any keys of format 1.
     pub fn open(
         mut client: RedisClient,

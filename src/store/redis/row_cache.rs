@@ -164,7 +164,7 @@ impl RowCache {
         self.bases.get(name).map_or_else(|| RowContent::empty(name.0), |base| base.content.clone())
     }
 
-    /// Merges a newer version of a row into the directory, notifies the server, and returns the new base.
+    /// Merges a newer version of a row into memory, notifies the server, and returns the new base.
     fn merge_into_directory(
         &self,
         name @ RowName(table, id): &RowName,
@@ -180,7 +180,7 @@ impl RowCache {
             RowContent::Bindings(base) => {
                 let mut theirs =
                     bindings::decode(id.as_str(), json.unwrap_or("[]"), clocks, None, self.hooks.settings())?.bindings;
-                // In the directory, the bindings that this node holds have no node name.
+                // In memory, the bindings that this node holds have no node name.
                 for binding in &mut theirs {
                     binding.node.take_if(|node| *node == self.node);
                 }

@@ -16,12 +16,12 @@ pub use content::{MediaContent, MediaFields};
 pub use control::ControlParameters;
 pub use read::SdpError;
 
-use super::mask::masked;
 use super::multipart::{self, MultipartError, Part};
 use super::rtp::Ssrc;
 use super::service::Service;
 use super::sip::Message;
 use super::text::{before, from_base64, lines};
+use super::topology_hiding::masked;
 
 pub const CONTENT_TYPE: &str = "application/sdp";
 pub const CLEAR_RTP: &str = "RTP/AVP";

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use callout::internals::security::digest::{Challenge, Credentials};
-use callout::internals::security::hop::ProtectionPolicy;
+use callout::internals::security::hop_protection::ProtectionPolicy;
 use callout::internals::security::key::{Key, KeyPurpose};
 use callout::internals::security::mikey;
 use callout::internals::security::srtp::{Cipher, MediaCipher, SenderRole};
@@ -23,7 +23,7 @@ use callout::internals::wire::xml::location::LocationReport;
 use callout::internals::wire::xml::poc_settings::PocSettings;
 use callout::internals::wire::xml::presence::{self, MembershipStatus};
 use callout::internals::wire::xml::resource_lists;
-use callout::internals::wire::{amr, h264, mask, multipart, rtcp, rtp, stun, text};
+use callout::internals::wire::{amr, h264, multipart, rtcp, rtp, stun, text, topology_hiding};
 use callout::{Clip, Identity, Location, Packing, Service};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -83,7 +83,8 @@ fn parse_every_header(message: &Message) {
     let _ = (MessageSummary::of_received(message), message.top_via(), message.branch(), message.reason_phrase());
     let values = text::lines(message.head()).filter_map(|line| Some(line.split_once(':')?.1.trim()));
     for value in values.chain([message.request_uri()]) {
-        let _ = (Challenge::parse(value), Credentials::parse(value), sip::seconds(value), mask::masked(value));
+        let _ =
+            (Challenge::parse(value), Credentials::parse(value), sip::seconds(value), topology_hiding::masked(value));
         let _ = (value.parse::<Location>(), text::from_base64(value), NameAddr::display_name(value));
         for item in sip::split_list(value, b',') {
             let _ = (Via::parse(item), Warning::parse(item), ResourcePriority::parse(item), sip::parse_ip(item));

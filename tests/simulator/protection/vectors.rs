@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use callout::Service::McVideo;
-use callout::internals::security::hop::{HopEnd, HopKey, KeyOrigin, ProtectionPolicy, SecurityContext, SrtcpIndexes};
+use callout::internals::security::hop_protection::{
+    HopEnd, HopKey, KeyOrigin, ProtectionPolicy, SecurityContext, SrtcpIndexes,
+};
 use callout::internals::security::key::{Derivation, Key, KeyId, KeyPurpose, kdf};
 use callout::internals::security::mikey::kms::{Certificate, KeyPeriods, KeySet};
 use callout::internals::security::mikey::{KeyRing, MikeyError, eccsi, precheck, sakke};

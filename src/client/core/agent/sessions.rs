@@ -36,7 +36,8 @@ impl Agent {
         self.calls.get(&id).map(|call| &**call).or_else(on_pre_established)
     }
 
-    /// The number of the pre-established session that has this number, or that carries the call with this number.
+    /// Returns the pre-established session that `number` belongs to. `number` names either a session or a call on a
+    /// session.
     pub(super) fn session_of(&self, id: CallNumber) -> Option<CallNumber> {
         self.session_of_call.get(&id).copied().or(self.sessions.contains_key(&id).then_some(id))
     }

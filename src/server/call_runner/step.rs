@@ -14,9 +14,9 @@ use crate::procedure::Refusal;
 use crate::procedure::emergency::Effects;
 use crate::server::call_log::{CallLogger, StateBeforeStep};
 use crate::server::dispatch::Dispatcher;
-use crate::server::owner::TransactionOwner;
 use crate::server::registry::CallHandle;
 use crate::server::tags::TagMaker;
+use crate::server::transaction_owner::TransactionOwner;
 use crate::snapshot::Change;
 use crate::time::Moment;
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use rand::RngExt;
 
-use super::variant::Call;
+use super::any_call::Call;
 use crate::leg::{CallContext, CallLeg, CallResult, Input, NodeChange};
 use crate::sip::{LegId, ServerId, TransactionEvent};
 

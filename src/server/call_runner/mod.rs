@@ -8,9 +8,9 @@ use std::sync::Arc;
 
 use self::dirty::{SaveState, SnapshotTracker};
 use super::bearers::Bearers;
-use super::entry::PreEmptionRank;
 use super::node::{CallEntry, Mailbox, Node};
 use super::registry::{CallHandle, Slot};
+use super::registry_entry::PreEmptionRank;
 use crate::call::Call;
 use crate::call_media::CallMedia;
 use crate::observe::CallTrace;
