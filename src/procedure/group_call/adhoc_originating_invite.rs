@@ -97,11 +97,11 @@ pub fn admit_adhoc_invite(
 // has the controlling function, `src/call/group/` builds one response on behalf of both functions.
 //
 // On 2xx.
-// Step 1: generate the 200 (6.3.2.1.4.2), without <MKFC-GKTPs>. In both cases the call writes a new info body, which never
-// has that element.
+// Step 1: generate the 200 (6.3.2.1.4.2), without <MKFC-GKTPs>. In both cases the call writes a new info body, which
+// never has that element.
 // Step 2: include the SDP answer (6.3.2.1.2.1). `src/leg/` builds the answer, with the media ports of the call.
-// Step 3: include the Warning headers. `forwarded_response_content` in `private_call/callee_response.rs` copies those of
-// another server. Our own controlling function writes its warnings straight into the 200.
+// Step 3: include the Warning headers. `forwarded_response_content` in `private_call/callee_response.rs` copies those
+// of another server. Our own controlling function writes its warnings straight into the 200.
 // Step 4: P-Asserted-Identity is the public service identity of the participating function. The header is added in
 // `src/call/b2bua/setup.rs` or in `src/call/group/join.rs`.
 // Step 5: put a session identity into Contact. `identifiers.rs` writes the identity. If another server has the
