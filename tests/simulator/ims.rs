@@ -10,7 +10,7 @@ use callout::Service::McVideo;
 use callout::internals::ring_of;
 use callout::internals::security::hop_protection::ProtectionPolicy;
 use callout::internals::security::key::{Key, KeyPurpose};
-use callout::internals::security::mikey::IdentityHiding;
+use callout::internals::security::mikey::{IdentityHiding, Responder};
 use callout::internals::security::token::JwkSet;
 use callout::internals::security::xml::XmlKeys;
 use callout::internals::wire::multipart::{self, Part};
@@ -343,9 +343,9 @@ fn a_csk_can_be_uploaded_in_a_third_party_register() {
     let mut network = ImsNetwork::new(&[PROTECTED]);
     let (keys, token) = (network.world.keys_of("frank"), network.token(|_| ()));
     let key = Key::new(KeyPurpose::Csk, &mut network.world.random);
-    let server = "sip:mc-server@mc.example.org";
+    let server = Responder { uri: "sip:mc-server@mc.example.org", kms: None };
     let message = ring_of(&keys)
-        .build_i_message(&key, FRANK, server, None, IdentityHiding::Off, UNIX_TIME, &mut network.world.random)
+        .build_i_message(&key, FRANK, server, IdentityHiding::Off, UNIX_TIME, &mut network.world.random)
         .unwrap();
     let protected_body = |parts: &[Part]| {
         let body = multipart::join(&XmlKeys::new(&key, FRANK).protect(parts, ProtectionPolicy::ON)).unwrap();

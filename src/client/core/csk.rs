@@ -10,7 +10,7 @@ use rand::rngs::StdRng;
 use crate::client::{ClientConfig, ClientError};
 use crate::security::hop_protection::{HopEnd, HopKey, KeyOrigin, SecurityContext, SrtcpIndexes};
 use crate::security::key::{Key, KeyPurpose};
-use crate::security::mikey::ReplayCache;
+use crate::security::mikey::{ReplayCache, Responder};
 use crate::time::Moment;
 use crate::wire::mikey;
 use crate::wire::multipart::Part;
@@ -100,7 +100,8 @@ impl CskState {
         let (_, key) = self.pending_key.get_or_insert_with(|| (now, new_key(config, random))).clone();
         let server = config.server_identity();
         let (user, identity_hiding) = (config.user.as_str(), config.protection.identity_hiding());
-        let message = keys.ring.build_i_message(&key.key, user, &server, None, identity_hiding, unix_time, random);
+        let responder = Responder { uri: &server, kms: None };
+        let message = keys.ring.build_i_message(&key.key, user, responder, identity_hiding, unix_time, random);
         let body = Part::new(mikey::CONTENT_TYPE, message.map_err(ClientError::no_key)?);
         match self.is_known_to_server() {
             true => self.security.accept_key(key.clone()),

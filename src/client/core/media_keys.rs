@@ -3,7 +3,7 @@
 use super::Context;
 use crate::client::{CallKind, CallOptions, ClientConfig, EndReason, MediaProtection};
 use crate::security::key::{Key, KeyPurpose, sha256};
-use crate::security::mikey::{Fingerprint, KeyRing, MikeyError, precheck};
+use crate::security::mikey::{Fingerprint, KeyRing, MikeyError, Responder, precheck};
 use crate::security::srtp::{MediaCipher, SenderRole};
 use crate::sip::Rejection;
 use crate::wire::identity::Identity;
@@ -127,12 +127,11 @@ impl OutgoingKey {
             },
             Some(callee) => {
                 let key = Key::new(KeyPurpose::Pck, context.random);
-                let (to, kms) = (callee.as_str(), config.kms_of(options.service, callee));
+                let responder = Responder { uri: callee.as_str(), kms: config.kms_of(options.service, callee) };
                 let message = ring.build_i_message(
                     &key,
                     config.user.as_str(),
-                    to,
-                    kms,
+                    responder,
                     config.protection.identity_hiding(),
                     unix_time,
                     context.random,

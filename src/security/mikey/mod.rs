@@ -61,6 +61,14 @@ pub fn precheck(bytes: &[u8], purpose: KeyPurpose, unix_time: Duration) -> Resul
     }
 }
 
+/// The user or server to which an I_MESSAGE is sent (RFC 6509).
+#[derive(Clone, Copy)]
+pub struct Responder<'a> {
+    pub uri: &'a str,
+    /// The URI of the responder's KMS. `None` means our own KMS.
+    pub kms: Option<&'a str>,
+}
+
 impl KeyRing {
     pub fn certificate(&self, kms: &str) -> Result<&Certificate, MikeyError> {
         self.certificates.iter().find(|known| known.uri == kms).ok_or_else(|| MikeyError::NoCertificate(kms.into()))
@@ -91,14 +99,12 @@ impl KeyRing {
         own.map(|shared| &shared.key)
     }
 
-    /// Builds the signed I_MESSAGE that carries `key` to the user `to`. `kms` is the KMS of that user, and `None` means
-    /// our own KMS.
+    /// Builds the signed I_MESSAGE that carries `key` from the user `from` to a responder.
     pub fn build_i_message(
         &self,
         key: &Key,
         from: &str,
-        to: &str,
-        kms: Option<&str>,
+        Responder { uri: to, kms }: Responder<'_>,
         hiding: IdentityHiding,
         unix_time: Duration,
         random: &mut impl CryptoRng,
