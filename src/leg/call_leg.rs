@@ -204,7 +204,7 @@ impl CallLeg {
         match (self, event) {
             (Self::OnDemand(session), LegEvent::Sip(event)) => session.handle_event(context, event),
             (Self::PreEstablished(pre_established), LegEvent::PreEstablished(report)) => {
-                pre_established.to_session_event(context, *report)
+                pre_established.handle_session_event(context, *report)
             }
             (call_leg, event) => {
                 event.discard(context, call_leg.leg());

@@ -245,7 +245,11 @@ impl PreEstablishedLeg {
     }
 
     /// Turns an event from the session's actor into the event that a SIP session in this state would have given.
-    pub fn to_session_event(&mut self, context: &mut sip::SipContext<'_>, event: SessionEvent) -> Option<SessionEvent> {
+    pub fn handle_session_event(
+        &mut self,
+        context: &mut sip::SipContext<'_>,
+        event: SessionEvent,
+    ) -> Option<SessionEvent> {
         let is_last = matches!(event, SessionEvent::Bye(_) | SessionEvent::Lost(_) | SessionEvent::Rejected(_));
         let translated = match (&mut self.state, event) {
             (LegState::Calling(answer), SessionEvent::Acknowledged) => {
