@@ -154,10 +154,10 @@ pub mod internals {
     }
 
     expose!(time wire snapshot security sip directory state control settings procedure leg pre_established call);
-    expose!(counters call_media observe keys transport config store relay server client);
+    expose!(counters call_media observe keys transport config external store relay server client);
 
     #[cfg(feature = "cli")]
-    expose!(load);
+    expose!(load cli);
     #[cfg(feature = "cli")]
     pub use crate::cli::capture::{Recorder, read as read_capture};
 

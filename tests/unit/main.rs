@@ -1,0 +1,19 @@
+//! Unit tests and property tests, in modules that mirror the modules of `src/`.
+//!
+//! The tests are a crate of their own because tests inside the library would make Cargo compile the library twice.
+
+mod call_media;
+mod cli;
+mod client;
+mod config;
+mod control;
+mod external;
+mod keys;
+mod observe;
+mod relay;
+mod security;
+mod server;
+mod sip;
+mod store;
+mod transport;
+mod wire;
