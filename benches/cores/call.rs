@@ -17,7 +17,7 @@ mod layouts;
 mod shared_store;
 #[path = "../../tests/simulator/user_view.rs"]
 mod user_view;
-#[path = "../../tests/simulator/world.rs"]
+#[path = "../../tests/simulator/world/mod.rs"]
 #[expect(dead_code, reason = "the tests use the rest")]
 mod world;
 
