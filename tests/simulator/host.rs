@@ -64,6 +64,10 @@ pub struct Host {
     pub saved: BTreeMap<u64, BTreeMap<PartId, Part>>,
     pub parts_saved: usize,
     pub starts: u32,
+    /// Whether a packet or a timer has reached the server since the server was last idle.
+    pub is_woken: bool,
+    /// The next deadline, as of the moment when the server was last idle.
+    pub deadline: Option<Moment>,
     /// For each shard, when the shard can next handle an ordinary request.
     busy_until: Vec<Moment>,
     shards: Vec<Dispatcher>,
@@ -163,6 +167,8 @@ impl Host {
             saved: BTreeMap::new(),
             parts_saved: 0,
             starts: 1,
+            is_woken: true,
+            deadline: None,
             busy_until,
             shards,
             tables,
@@ -173,7 +179,7 @@ impl Host {
         (host, recovered)
     }
 
-    pub fn next_deadline(&self) -> Option<Moment> {
+    fn next_deadline(&self) -> Option<Moment> {
         let turns = self.shards.iter().zip(&self.busy_until).map(|(shard, turn)| shard.has_waiting().then_some(*turn));
         let calls = self.runners.values().map(|runner| runner.deadline());
         earliest(self.shards.iter().map(Dispatcher::deadline).chain(turns).chain(calls))
@@ -206,6 +212,7 @@ impl Host {
     }
 
     pub fn expire_timers(&mut self, now: Moment) {
+        self.is_woken = true;
         self.shards.iter_mut().for_each(|shard| shard.handle_timeout(now));
         for (call, _) in self.runners.iter().filter(|(_, runner)| runner.deadline().is_some_and(|at| at <= now)) {
             self.node.post(*call, Input::Timeout);
@@ -213,6 +220,7 @@ impl Host {
     }
 
     pub fn handle_inbound(&mut self, now: Moment, inbound: Inbound) {
+        self.is_woken = true;
         if let Inbound::Message(message, source) = &inbound {
             let never_waits = classify(&self.node, message, *source).queue.is_none();
             assert!(!(never_waits && is_plainly_ordinary(&self.node, &message.to_bytes())), "it could be shed");
@@ -221,6 +229,7 @@ impl Host {
     }
 
     pub fn relay(&mut self, now: Moment, Packet { from, to, bytes }: &Packet) {
+        self.is_woken = true;
         let (table, node, mut routes) = (&mut self.tables[worker_of(to.port(), WORKERS)], &self.node, Vec::new());
         table.apply_commands();
         let report = |owner, report: MediaEvent<'_>| post_media_event(&node.calls, &node.counters, owner, report);
@@ -265,6 +274,7 @@ impl Host {
                 None => self.shards[shard].handle_input_of_ended_call(now, input),
             }
         }
+        (self.is_woken, self.deadline) = (false, self.next_deadline());
     }
 
     pub fn send_to_all_shards(&mut self, make_work: impl Fn() -> Vec<ShardWork>) {

@@ -73,7 +73,7 @@ impl Layout {
         let is_protected = ["confidentiality", "integrity"]
             .iter()
             .any(|key| one_node_config["protection"].get(key) != Some(&false.into()));
-        if is_protected {
+        if is_protected && !folder.join("keys").exists() {
             // The lab KMS must create its folder before any other key is written there.
             config_with_keys(&folder.join("callout.toml"), text, UNIX_TIME);
         }

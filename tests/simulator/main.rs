@@ -34,3 +34,8 @@ mod refusals;
 mod registrar;
 mod restarts;
 mod sip_interop;
+
+/// The server's allocator, which is faster than the system's.
+#[cfg(test)]
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

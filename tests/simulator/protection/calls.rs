@@ -13,7 +13,7 @@ use callout::internals::wire::sip::Message;
 use callout::internals::wire::xml::presence::Topic;
 use callout::{AnswerMode, CallOptions, ClientConfig, Urgency};
 
-use super::{protected_world, world};
+use super::{protected_world, world, world_of_another_kms};
 use crate::clients::{SECOND, SHORT_WAIT, private_call_to, video_frame};
 use crate::emergencies::{emergency_world, raise};
 use crate::groups::{adhoc, crew, mc_id, station};
@@ -157,7 +157,7 @@ fn a_call_goes_in_clear_only_where_both_parties_allow_it() {
 fn a_callee_with_the_keys_of_another_kms_refuses_and_an_emergency_still_connects() {
     for sessions in [0, 1] {
         let (mut world, elsewhere) =
-            (world(&["alice", "bob"], |config| config.pre_established = sessions), protected_world(&[]));
+            (world(&["alice", "bob"], |config| config.pre_established = sessions), world_of_another_kms(&[]));
         world.with_agent("bob", |agent, now| agent.renew_keys(now, elsewhere.keys_of("bob")));
         world.dial("alice", private_call_to(McPtt, "bob"));
         let summary = world.event_summary("alice");
@@ -223,7 +223,7 @@ fn the_callees_kms_is_looked_up_in_the_profile_the_initial_configuration_and_the
 fn a_call_reaches_a_user_of_another_kms() {
     let (mut world, elsewhere) = (
         protected_world(&[]),
-        protected_world(&[("[protection]", "[protection]\nidentity = 'sip:server@partner.example.org'")]),
+        world_of_another_kms(&[("[protection]", "[protection]\nidentity = 'sip:server@partner.example.org'")]),
     );
     let folder = |world: &World, name: &str| world.folder.path().join(format!("keys/users/{name}@mc.example.org"));
     let [alices, bobs] = [folder(&world, "alice"), folder(&elsewhere, "bob")];

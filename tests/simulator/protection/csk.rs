@@ -11,7 +11,7 @@ use callout::internals::security::mikey::kms::KeyPeriods;
 use callout::internals::time::Moment;
 use callout::internals::wire::multipart::parts_of;
 
-use super::{protected_world, world};
+use super::{protected_world, world, world_of_another_kms};
 use crate::clients::{SECOND, private_call_to};
 use crate::groups::mc_id;
 use crate::registrar::{authorization, with_password};
@@ -104,7 +104,7 @@ fn calls_continue_while_a_csk_waits_to_be_decrypted_and_no_user_is_called_withou
 
 #[test]
 fn a_client_that_lacks_a_protection_or_has_the_wrong_keys_is_told_which() {
-    let elsewhere = protected_world(&[]);
+    let elsewhere = world_of_another_kms(&[]);
     let refusal = |change: &dyn Fn(&mut callout::ClientConfig)| {
         let change =
             |config: &mut _| [&with_password as &dyn Fn(&mut _), change].iter().for_each(|change| change(config));
@@ -172,7 +172,7 @@ fn a_change_of_csk_that_reaches_only_one_service_leaves_the_calls_running() {
 
 #[test]
 fn a_new_csk_that_the_server_cannot_decrypt_leaves_the_old_csk_in_use() {
-    let (mut world, elsewhere) = (world(&["alice", "carol"], |_| ()), protected_world(&[]));
+    let (mut world, elsewhere) = (world(&["alice", "carol"], |_| ()), world_of_another_kms(&[]));
     world.with_agent("alice", |agent, now| agent.renew_keys(now, elsewhere.keys_of("alice")));
     world.run(HOUR * 24 + SECOND * 1000);
     assert!(world.csk_uploads_of("alice") > 1 && world.registration_results("alice").is_empty());

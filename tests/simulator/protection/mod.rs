@@ -28,6 +28,11 @@ fn protected_world(edits: &[(&str, &str)]) -> World {
     emergency_world(0, &[&[PROTECTED, PRECONFIGURED_GROUP], &PASSWORDS[..], edits].concat())
 }
 
+/// A system with the same users as [`protected_world`], whose keys come from another KMS.
+fn world_of_another_kms(edits: &[(&str, &str)]) -> World {
+    World::with_own_kms(&[&[PROTECTED], &PASSWORDS[..], edits].concat())
+}
+
 fn world(names: &[&'static str], change: impl Fn(&mut ClientConfig)) -> World {
     let mut world = protected_world(&[]);
     names.iter().for_each(|name| world.register_protected(name, &change));

@@ -2,6 +2,7 @@
 //! them by a network whose faults come from a seeded random number generator.
 
 mod clients;
+mod common_keys;
 mod faults;
 mod network;
 
@@ -122,30 +123,48 @@ pub fn address_of(name: &str) -> SocketAddr {
     (Ipv4Addr::new(192, 0, 2, 10 + number as u8), 5060).into()
 }
 
+/// The default configuration with these edits. Each edit is a pair of texts, and replaces the first occurrence of the
+/// first text by the second text.
+fn config_text(edits: &[(&str, &str)]) -> String {
+    let mut text = CONFIG.to_owned();
+    for (name, profile) in USERS.iter().zip(PROFILES) {
+        text += &format!(
+            "[[users]]\nid = 'sip:{name}@mc.example.org'\npublic-identity = 'sip:{name}@ims.example.org'\n\
+                 profile = '{profile}'\ncontact = 'sip:{name}@{}'\n",
+            address_of(name)
+        );
+    }
+    for (from, to) in edits {
+        assert!(text.contains(from), "the configuration has no {from}");
+        text = text.replacen(from, to, 1);
+    }
+    text
+}
+
 impl World {
     pub fn new() -> Self {
         Self::with_config(0, &[])
     }
 
-    /// Starts the servers of the current layout with the default configuration. Each edit is a pair of texts, and
-    /// replaces the first occurrence of the first text by the second text.
+    /// Starts the servers of the current layout with the edited [default configuration](config_text).
     pub fn with_config(seed: u64, edits: &[(&str, &str)]) -> Self {
-        let mut text = CONFIG.to_owned();
-        for (name, profile) in USERS.iter().zip(PROFILES) {
-            text += &format!(
-                "[[users]]\nid = 'sip:{name}@mc.example.org'\npublic-identity = 'sip:{name}@ims.example.org'\n\
-                 profile = '{profile}'\ncontact = 'sip:{name}@{}'\n",
-                address_of(name)
-            );
-        }
-        for (from, to) in edits {
-            assert!(text.contains(from), "the configuration has no {from}");
-            text = text.replacen(from, to, 1);
-        }
+        let mut text = config_text(edits);
         if is_protected_seed(seed) {
             text = text.replace(PROTECTED.0, PROTECTED.1).replace(PRECONFIGURED_GROUP.0, PRECONFIGURED_GROUP.1);
         }
         let folder = TempDir::new().unwrap();
+        if !text.contains(PROTECTED.0) {
+            common_keys::write_into(folder.path());
+        }
+        Self::in_folder(folder, seed, text)
+    }
+
+    /// Like [`Self::with_config`], but the keys come from a KMS that no other simulation uses.
+    pub fn with_own_kms(edits: &[(&str, &str)]) -> Self {
+        Self::in_folder(TempDir::new().unwrap(), 0, config_text(edits))
+    }
+
+    fn in_folder(folder: TempDir, seed: u64, text: String) -> Self {
         let world =
             Self::from_sites(Layout::current().sites(folder.path(), &text), folder, StdRng::seed_from_u64(seed));
         Self { config_text: text, ..world }
@@ -227,7 +246,7 @@ impl World {
                 }
                 None => self.expire_timers(),
             }
-            self.run_until_idle();
+            self.run_woken();
         }
         self.now = until;
     }
@@ -268,7 +287,7 @@ impl World {
 
     fn next_deadline(&self) -> Option<Moment> {
         let clients = self.clients.iter().map(|client| client.agent.deadline());
-        earliest(self.hosts.iter().filter(|host| host.is_running()).map(Host::next_deadline).chain(clients).chain([
+        earliest(self.hosts.iter().filter(|host| host.is_running()).map(|host| host.deadline).chain(clients).chain([
             self.in_flight.keys().next().map(|(at, _)| *at),
             self.shared_store.as_ref().and_then(|store| store.next_sync(self.now, &self.hosts)),
         ]))
@@ -277,7 +296,7 @@ impl World {
     fn describe_due(&self) -> String {
         let is_due = |at: Option<Moment>| at.is_some_and(|at| at <= self.now);
         let clients = self.clients.iter().filter(|client| is_due(client.agent.deadline())).map(|it| it.name.to_owned());
-        let hosts = self.hosts.iter().filter(|host| host.is_running() && is_due(host.next_deadline()));
+        let hosts = self.hosts.iter().filter(|host| host.is_running() && is_due(host.deadline));
         let hosts = hosts.map(|host| format!("{} with {:?}", host.address, host.calls_due(self.now)));
         let start =
             |packet: &Packet| String::from_utf8_lossy(&packet.bytes[..packet.bytes.len().min(700)]).into_owned();
@@ -286,17 +305,27 @@ impl World {
     }
 
     fn expire_timers(&mut self) {
-        self.hosts.iter_mut().filter(|host| host.is_running()).for_each(|host| host.expire_timers(self.now));
+        // A synchronisation with the shared store can give any node work.
+        let is_due = |host: &Host| self.shared_store.is_some() || host.deadline.is_some_and(|at| at <= self.now);
+        for host in self.hosts.iter_mut().filter(|host| host.is_running() && is_due(host)) {
+            host.expire_timers(self.now);
+        }
         self.shared_store.iter_mut().for_each(|store| store.sync_nodes(self.now, &mut self.hosts));
         self.clients.iter_mut().for_each(|client| client.agent.handle_timeout(self.now));
     }
 
-    /// Does all the work that needs no virtual time.
+    /// Does all the work that needs no virtual time, including the work that a test has given a server directly.
     fn run_until_idle(&mut self) {
+        self.hosts.iter_mut().for_each(|host| host.is_woken = true);
+        self.run_woken();
+    }
+
+    /// Runs the clients, and the servers that a packet or a timer has woken, until they are idle.
+    fn run_woken(&mut self) {
         for host_index in 0..self.hosts.len() {
             let service_time = if host_index + 1 == self.hosts.len() { self.service_time } else { Duration::ZERO };
             let host = &mut self.hosts[host_index];
-            if !host.is_running() {
+            if !host.is_running() || !host.is_woken {
                 continue;
             }
             host.run_until_idle(self.now, service_time, &mut self.pending_csk_uploads);
