@@ -102,9 +102,9 @@ pub struct ClientConfig {
     pub starts_in_emergency: bool,
     /// The DSCP values with which our packets are marked.
     pub dscp: Dscp,
-    /// Whether ordinary calls are probed periodically. The load generator holds thousands of calls, and turns the
-    /// probes off to measure the cost of the calls alone.
-    pub(crate) probes_ordinary_calls: bool,
+    /// Whether calls send media keep-alives, and whether ordinary calls are probed periodically. The load generator
+    /// holds thousands of calls, and turns both off to measure the cost of the calls alone.
+    pub(crate) keeps_calls_alive: bool,
     pub(crate) documents: Documents,
 }
 
@@ -137,7 +137,7 @@ impl ClientConfig {
             location: None,
             starts_in_emergency: false,
             dscp: Dscp::default(),
-            probes_ordinary_calls: true,
+            keeps_calls_alive: true,
             documents: Documents::default(),
         }
     }

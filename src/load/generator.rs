@@ -99,7 +99,7 @@ impl Generator {
         let clients = clients.filter(|client| client.listen.is_some()).map(|client| {
             Ok(ClientConfig {
                 max_calls: usize::MAX,
-                probes_ordinary_calls: false,
+                keeps_calls_alive: false,
                 pre_established: plan.pre_established,
                 services: vec![plan.service],
                 keys: config.key_folder_of(&client.user).map(Keys::load).transpose().map_err(io::Error::other)?,

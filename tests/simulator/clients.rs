@@ -1,5 +1,6 @@
 //! Private calls between real clients through the real server, as the users of the clients see them.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use callout::Service::{self, McPtt, McVideo};
@@ -357,5 +358,29 @@ fn the_clients_180_and_200_have_the_timer_option_and_the_feature_tags() {
             );
         }
         assert_eq!(responses[1].header(Header::SessionExpires), Some("1800;refresher=uas"));
+    }
+}
+
+#[test]
+fn without_a_nat_a_client_still_opens_a_firewall_for_its_media_and_keeps_it_open() {
+    for (service, ports) in [(McVideo, 5), (McPtt, 3)] {
+        let mut world = world_with(&[("[control]", "[control]\nhang-time = '24h'")], "alice", |_| ());
+        world.start_auto_answered_call("alice", private_call_to(service, "bob"));
+        // A stateful firewall admits packets only to a port that has sent recently. Linux waits for 30 s by default.
+        for period in 0..5 {
+            for device in ["alice", "bob"].map(address_of) {
+                let sent = world.sent.iter().filter(|packet| packet.from.ip() == device.ip() && packet.from != device);
+                let open_ports = BTreeSet::from_iter(sent.map(|packet| packet.from.port()));
+                assert_eq!(open_ports.len(), ports, "{service}: {device} has opened {open_ports:?} in period {period}");
+            }
+            world.sent.clear();
+            world.run(SECOND * 15);
+        }
+        assert_eq!(
+            [world.event_summary("alice"), world.event_summary("bob")],
+            ["Connected", "Incoming(Automatic) Connected"]
+        );
+        world.act_in_latest_call("alice", Action::HangUp);
+        world.assert_nothing_is_left();
     }
 }

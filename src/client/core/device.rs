@@ -50,7 +50,6 @@ pub struct Device {
     pub(super) hop: Hop,
     /// The Service-Route of our registration (RFC 3608).
     pub(super) routes: Vec<String>,
-    pub(super) is_behind_nat: bool,
     /// The local ports, indexed by [`Channel::index`]. Each RTCP port is its RTP port plus one.
     ports: [u16; Channel::ALL.len()],
     pub(super) client_id: String,
@@ -83,7 +82,6 @@ impl Device {
             config,
             hop,
             routes: Vec::new(),
-            is_behind_nat: false,
             ports,
             client_id,
             emergencies: DeviceEmergencies::default(),

@@ -1,4 +1,4 @@
-//! Keep-alives: for the SIP flow (RFC 5626 4.4), for a call's media behind a NAT (RFC 6263), and for a call's dialog.
+//! Keep-alives: for the SIP flow (RFC 5626 4.4), for a call's media (RFC 6263), and for a call's dialog.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -23,7 +23,8 @@ const PONG_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_UNANSWERED: u8 = 5;
 
 /// The intervals between media keep-alives. The last interval repeats. The first intervals are short, because the
-/// server sends us no media until a keep-alive has arrived.
+/// server's media cannot pass a NAT or a firewall until a keep-alive has left. A NAT also needs the keep-alive to reach
+/// the server, so that the server learns our public address.
 const MEDIA_INTERVALS: [Duration; 5] = [
     Duration::from_millis(20),
     Duration::from_millis(100),
@@ -97,7 +98,7 @@ impl FlowKeepAlive {
 }
 
 /// The source address of our request as the next hop saw it, from the Via header of the response (RFC 3581).
-pub fn mapped_address(response: &Message) -> Option<SocketAddr> {
+fn mapped_address(response: &Message) -> Option<SocketAddr> {
     let parameters = response.top_via()?.parameters;
     Some(SocketAddr::new(parse_ip(parameters.get("received")?)?, parameters.get("rport")?.parse().ok()?))
 }
@@ -106,7 +107,8 @@ fn next_after(context: &mut Context<'_>, interval: Duration) -> Moment {
     context.now + interval.mul_f64(context.random.random_range(0.8..1.0))
 }
 
-/// Keeps the NAT mappings of the media ports open. The timer runs only if the device is behind a NAT.
+/// Opens the path from the server to our media ports, and keeps the path open. Every call needs this, because a client
+/// cannot detect a stateful firewall that does not translate addresses.
 #[derive(Default)]
 pub struct MediaKeepAlive {
     due: Option<Moment>,
@@ -115,7 +117,7 @@ pub struct MediaKeepAlive {
 
 impl MediaKeepAlive {
     pub fn start(&mut self, context: &mut Context<'_>, service: Service, streams: &[(Channel, SocketAddr)]) {
-        *self = Self { due: context.device.is_behind_nat.then_some(context.now), sent: 0 };
+        *self = Self { due: context.device.config.keeps_calls_alive.then_some(context.now), sent: 0 };
         self.handle_timeout(context, service, streams);
     }
 
@@ -153,7 +155,7 @@ pub fn start_probing(context: &Context<'_>, session: &mut Session, service: Serv
         let priority = config.resource_priority(service, urgency);
         let content = Content::new().header(Header::ResourcePriority, priority);
         session.probe_every(context.now, URGENT_PROBE_INTERVAL, content);
-    } else if config.probes_ordinary_calls {
+    } else if config.keeps_calls_alive {
         session.probe_every(context.now, PROBE_INTERVAL, Content::new());
     }
 }

@@ -30,7 +30,7 @@ impl Call {
         start_probing(context, &mut self.session, self.service, self.priority.urgency);
     }
 
-    /// Accepts media from the addresses in the server's SDP, and starts the NAT keep-alives towards these addresses.
+    /// Accepts media from the addresses in the server's SDP, and starts the keep-alives towards these addresses.
     pub(super) fn expect_media(&mut self, context: &mut Context<'_>, theirs: &Description) {
         self.sources = offer::sources_in(theirs);
         self.keep_alive.start(context, self.service, &self.sources);

@@ -13,7 +13,7 @@ use std::time::Duration;
 use rand::RngExt;
 
 use super::csk::Upload;
-use super::keep_alive::{FlowKeepAlive, FlowLost, mapped_address};
+use super::keep_alive::{FlowKeepAlive, FlowLost};
 use super::{Context, LEG, Output};
 use crate::client::{ClientError, Refusal};
 use crate::sip::{Branch, Command, Dialog, TransactionEvent};
@@ -267,8 +267,6 @@ impl Registration {
     fn handle_response(&mut self, context: &mut Context<'_>, response: &Message) {
         let (State::InProgress(cycle), Some(status)) = (&mut self.state, response.status()) else { return };
         let Some(&step) = cycle.steps.front().filter(|_| !status.is_provisional()) else { return };
-        context.device.is_behind_nat =
-            mapped_address(response).is_some_and(|seen| seen.ip() != context.device.hop.local.ip());
         cycle.retries += 1;
         let may_retry = cycle.retries <= MAX_RETRIES;
         match (step, status) {
