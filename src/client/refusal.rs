@@ -48,6 +48,12 @@ impl Refusal {
             .contains(&self.status())
     }
 
+    /// Whether a request other than INVITE may succeed later. For such a request a 408 is temporary too, because the
+    /// 408 means that a server did not respond. For an INVITE, a 408 means that the callee did not answer.
+    pub(super) fn is_temporary_or_timeout(&self) -> bool {
+        self.is_temporary() || self.status == Status::REQUEST_TIMEOUT.0
+    }
+
     /// Whether the server has lost our binding or our CSK, so that a new registration would help.
     pub(super) fn needs_registration(&self) -> bool {
         let codes = [WarningCode::USER_UNKNOWN, WarningCode::INTEGRITY_CHECK_FAILED, WarningCode::CANNOT_DECRYPT];

@@ -4,12 +4,13 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use callout::Service::{self, McPtt, McVideo};
-use callout::internals::client::core::{Action, CallNumber, MediaAction};
+use callout::internals::client::core::{Action, Agent, CallNumber, MediaAction};
 use callout::internals::wire::rtcp;
 use callout::internals::wire::sip::{Header, Message};
+use callout::internals::wire::xml::presence::Topic;
 use callout::{AnswerMode, CallKind, CallOptions, ClientConfig, ClientError, Event, Frame, Packing, Track};
 
-use crate::scripted::label;
+use crate::scripted::{label, script};
 use crate::world::{Impairments, SERVER, World, address_of};
 
 pub const SERVICES: [Service; 2] = [McVideo, McPtt];
@@ -382,5 +383,35 @@ fn without_a_nat_a_client_still_opens_a_firewall_for_its_media_and_keeps_it_open
         );
         world.act_in_latest_call("alice", Action::HangUp);
         world.assert_nothing_is_left();
+    }
+}
+
+#[test]
+fn a_subscription_and_a_republication_are_retried_after_a_temporary_error_only() {
+    for (status, is_retried) in [(408, true), (500, true), (502, true), (503, true), (504, true), (403, false)] {
+        for refused in ["SUBSCRIBE", "PUBLISH"] {
+            let (mut world, server) = (World::new(), script("erin", McPtt));
+            world.add_client("alice", |config| config.server = server.address);
+            world.publish_presence("alice", McPtt, Topic::Groups, &["crew"]);
+            let respond = |world: &mut World, method: &str, status: u16| {
+                let request = world.receive_one(&server);
+                assert_eq!(label(&request), method);
+                let response = server.response(&request, &format!("{status} Scripted"), "", "");
+                world.send(server.address, address_of("alice"), crate::script::to_wire(&response));
+                world.run(SHORT_WAIT);
+            };
+            respond(&mut world, "PUBLISH", 200);
+            if refused == "PUBLISH" {
+                // A fixed position publishes again after the server has responded to its OPTIONS.
+                respond(&mut world, "SUBSCRIBE", 200);
+                world.with_agent("alice", Agent::register);
+                world.run(SHORT_WAIT);
+                respond(&mut world, "OPTIONS", 200);
+            }
+            respond(&mut world, refused, status);
+            world.run(SECOND * 10);
+            let has_retried = world.receive_labels(&server).iter().any(|method| method == refused);
+            assert_eq!(has_retried, is_retried, "{refused} after {status}");
+        }
     }
 }

@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 
-use super::subscriber::{RETRY_INTERVAL, Subscriber, SubscriptionEvent, is_temporary};
+use super::subscriber::{RETRY_INTERVAL, Subscriber, SubscriptionEvent};
 use super::{Context, LEG, MAX_CHALLENGES, OperationId, Output, Publication};
 use crate::client::{ClientError, Refusal, Update};
 use crate::sip::{Branch, TransactionEvent};
@@ -14,7 +14,7 @@ use crate::wire::identity::Identity;
 use crate::wire::location::Location;
 use crate::wire::multipart::Part;
 use crate::wire::service::Service;
-use crate::wire::sip::{Header, Message, Method, Status};
+use crate::wire::sip::{Header, Message, Method};
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::LocationReport;
 use crate::wire::xml::presence::{self, Topic, TopicStatus};
@@ -170,7 +170,7 @@ impl Publisher {
     fn complete(&mut self, context: &mut Context<'_>, outcome: Result<(), ClientError>) {
         self.in_flight = None;
         let Some(PendingPublish { operation, service, publication, .. }) = self.queue.pop_front() else { return };
-        let is_final = matches!(&outcome, Err(ClientError::Refused(it)) if !is_temporary(Status(it.status())));
+        let is_final = matches!(&outcome, Err(ClientError::Refused(it)) if !it.is_temporary_or_timeout());
         if operation.is_none() && outcome.is_err() && !is_final {
             self.retry_at = Some(context.now + RETRY_INTERVAL);
         }

@@ -110,7 +110,7 @@ impl Subscriber {
                 self.dialog = context.outside_dialog(&self.target, &self.target)
             }
             _ if self.challenges <= MAX_CHALLENGES && context.accept_challenge(&response) => {}
-            status if is_temporary(status) => {
+            _ if Refusal::of(&response).is_temporary_or_timeout() => {
                 (self.challenges, self.refresh_at) = (0, Some(context.now + RETRY_INTERVAL));
                 return None;
             }
@@ -132,10 +132,6 @@ impl Subscriber {
     pub fn deadline(&self) -> Option<Moment> {
         self.refresh_at
     }
-}
-
-pub fn is_temporary(status: Status) -> bool {
-    [Status::REQUEST_TIMEOUT, Status::SERVER_INTERNAL_ERROR, Status::SERVICE_UNAVAILABLE].contains(&status)
 }
 
 /// Whether the NOTIFY terminates the subscription with a reason that allows a new subscription (RFC 6665 4.1.3).

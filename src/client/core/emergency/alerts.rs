@@ -234,7 +234,7 @@ impl Alerts {
         } else if needs_registration && request.registrations < MAX_REGISTRATIONS {
             (request.lost_registration, request.challenges) = (Some(refusal), 0);
             request.retry.iter_mut().for_each(|retry| retry.await_registration(context.now));
-        } else if refusal.is_temporary() || status == Status::REQUEST_TIMEOUT {
+        } else if refusal.is_temporary_or_timeout() {
             self.handle_failure(context, index, Delay::Refused(refusal.clone()), ClientError::Refused(refusal));
         } else {
             self.complete(context, index, Err(ClientError::Refused(refusal)));
