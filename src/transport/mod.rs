@@ -1,14 +1,14 @@
 //! The SIP transport layer (RFC 3261 18), for both the server and the client.
 
 pub mod clock;
-mod connections;
+pub mod connections;
 mod inbox;
 mod overflow_sockets;
 pub mod socket;
-mod tcp;
+pub mod tcp;
 pub mod threads;
 pub mod tls;
-mod udp;
+pub mod udp;
 
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};

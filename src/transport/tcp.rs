@@ -21,7 +21,7 @@ use crate::sip::{Endpoint, Hop, Inbound, Transport};
 use crate::wire::sip::{Framed, Framer, FramingError, Message, PING, PONG};
 use crate::wire::urgency::TrafficClass;
 
-const READ_SIZE: usize = 4096;
+pub const READ_SIZE: usize = 4096;
 /// A read that fills its buffer doubles the size of the next read, up to this size. A full read of this size shows that
 /// messages arrive faster than they are read.
 const MAX_READ_SIZE: usize = 256 << 10;
@@ -30,7 +30,7 @@ const MAX_BATCH: usize = 256;
 /// The timeout for connecting, including the TLS handshake.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// The timeout for receiving or sending one message, and for the first message on a new connection.
-const MESSAGE_TIMEOUT: Duration = Duration::from_secs(32);
+pub const MESSAGE_TIMEOUT: Duration = Duration::from_secs(32);
 /// An idle connection is closed after this time, which is longer than the interval between session refreshes.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(2 * 3600);
 const KEEPALIVE_TIME: Duration = Duration::from_secs(120);
@@ -53,13 +53,13 @@ pub struct TcpTransport {
 }
 
 /// The state of one connection's task. Dropping it removes the connection from the table.
-struct Connection {
-    tcp: Arc<TcpTransport>,
-    hop: Hop,
-    queue: Receiver<Bytes>,
-    is_over_limit: bool,
+pub struct Connection {
+    pub tcp: Arc<TcpTransport>,
+    pub hop: Hop,
+    pub queue: Receiver<Bytes>,
+    pub is_over_limit: bool,
     /// Why the connection has ended.
-    cause: String,
+    pub cause: String,
 }
 
 /// Whether a read has completed at least one message or keep-alive.
@@ -162,7 +162,7 @@ impl Connection {
     }
 
     /// Reads and writes messages until the connection ends.
-    async fn exchange(&mut self, mut stream: &mut dyn AsyncStream, idle_timeout: Duration) -> io::Result<()> {
+    pub async fn exchange(&mut self, mut stream: &mut dyn AsyncStream, idle_timeout: Duration) -> io::Result<()> {
         let mut framer = Framer::default();
         let mut is_readable = true;
         let mut timer = std::pin::pin!(sleep_until(Instant::now() + MESSAGE_TIMEOUT));
@@ -263,41 +263,5 @@ impl Drop for Connection {
         while let Ok(bytes) = self.queue.try_recv() {
             report_undeliverable(&*self.tcp.inbox, bytes);
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::wire::urgency::{Dscp, Urgency};
-
-    struct NullInbox;
-
-    impl Inbox for NullInbox {
-        fn deliver(&self, _: Bytes, _: Hop) {}
-
-        fn report(&self, _: Inbound) {}
-
-        fn host_name_at(&self, _: SocketAddr) -> Option<String> {
-            None
-        }
-    }
-
-    #[tokio::test]
-    async fn a_connection_that_has_sent_something_is_closed_after_the_idle_timeout() {
-        const SHORT_TIMEOUT: Duration = Duration::from_millis(50);
-        let (class, connections) = (Dscp::default().of_media(Urgency::Normal), Connections::new(1));
-        let (tls, inbox) = (CurrentTls::default(), Arc::new(NullInbox));
-        let tcp = Arc::new(TcpTransport { bound_addresses: Vec::new(), connections, tls, class, inbox });
-        let address = "127.0.0.1:5060".parse().unwrap();
-        let NewConnection { hop, queue, is_over_limit, .. } =
-            tcp.connections.accept(Hop::new(Transport::Tcp, address, address));
-        let mut connection = Connection { tcp, hop, queue, is_over_limit, cause: String::new() };
-        let (mut ours, mut theirs) = tokio::io::duplex(READ_SIZE);
-        theirs.write_all(PING).await.unwrap();
-        let start = Instant::now();
-        let error = connection.exchange(&mut ours, SHORT_TIMEOUT).await.unwrap_err();
-        assert_eq!(error.kind(), ErrorKind::TimedOut);
-        assert!((SHORT_TIMEOUT..MESSAGE_TIMEOUT).contains(&start.elapsed()), "it was another timer");
     }
 }

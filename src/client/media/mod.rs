@@ -2,12 +2,9 @@
 
 mod payload;
 mod receiver;
-mod reorder;
+pub mod reorder;
 mod sender;
 
 pub use self::payload::{Layout, Payload};
 pub use self::receiver::{Received, Receiver};
 pub use self::sender::Sender;
-
-#[cfg(test)]
-mod tests;

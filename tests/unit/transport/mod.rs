@@ -1,1 +1,4 @@
 //! Tests of `src/transport/`.
+
+mod tcp;
+mod udp;
