@@ -54,20 +54,16 @@ struct ServiceState {
 }
 
 impl Publisher {
-    pub fn publish(
-        &mut self,
-        context: &mut Context<'_>,
-        operation: OperationId,
-        service: Service,
-        publication: Publication,
-    ) {
+    pub fn publish(&mut self, context: &mut Context, service: Service, publication: Publication) -> OperationId {
+        let operation = context.next_operation();
         self.last_operation = operation.0;
         self.queue.push_back(PendingPublish { operation: Some(operation), service, publication, challenges: 0 });
         self.send_next(context);
+        operation
     }
 
     /// Publishes everything again, because the server may have lost its state.
-    pub fn republish(&mut self, context: &mut Context<'_>) {
+    pub fn republish(&mut self, context: &mut Context) {
         // Nothing is added while an earlier republication is queued. The next registration cycle republishes anyway.
         let is_behind = self.queue.iter().any(|pending| pending.operation.is_none());
         for (service, state) in Service::ALL.into_iter().zip(&self.services).filter(|_| !is_behind) {
@@ -88,7 +84,7 @@ impl Publisher {
 
     /// Handles a transaction event. A NOTIFY is ignored while `is_registering`, because it may describe a new binding
     /// whose groups have not been published again yet.
-    pub fn handle_event(&mut self, context: &mut Context<'_>, event: TransactionEvent, is_registering: bool) {
+    pub fn handle_event(&mut self, context: &mut Context, event: TransactionEvent, is_registering: bool) {
         let owner = Service::ALL.into_iter().find(|service| {
             self.services[service.index()].subscriber.as_ref().is_some_and(|subscriber| subscriber.owns(&event))
         });
@@ -111,7 +107,7 @@ impl Publisher {
         }
     }
 
-    pub fn handle_timeout(&mut self, context: &mut Context<'_>) {
+    pub fn handle_timeout(&mut self, context: &mut Context) {
         for subscriber in self.services.iter_mut().flat_map(|state| &mut state.subscriber) {
             subscriber.handle_timeout(context);
         }
@@ -125,10 +121,10 @@ impl Publisher {
         earliest(refreshes.chain([self.retry_at.filter(|_| self.queue.is_empty())]))
     }
 
-    fn send_next(&mut self, context: &mut Context<'_>) {
+    fn send_next(&mut self, context: &mut Context) {
         let next = self.queue.front().filter(|_| self.in_flight.is_none());
         let Some(PendingPublish { service, publication, .. }) = next else { return };
-        let (device, target) = (&*context.device, context.device.service_identity(*service));
+        let (device, target) = (&context.device, context.device.service_identity(*service));
         let content = device
             .identity_header()
             .header(Header::PPreferredService, service.names().icsi)
@@ -155,7 +151,7 @@ impl Publisher {
         self.in_flight = Some(context.send_request(&mut dialog, method, content));
     }
 
-    fn handle_response(&mut self, context: &mut Context<'_>, response: &Message) {
+    fn handle_response(&mut self, context: &mut Context, response: &Message) {
         let Some(status) = response.status().filter(|status| !status.is_provisional()) else { return };
         let Some(pending) = self.queue.front_mut() else { return };
         pending.challenges += 1;
@@ -167,7 +163,7 @@ impl Publisher {
         self.complete(context, outcome);
     }
 
-    fn complete(&mut self, context: &mut Context<'_>, outcome: Result<(), ClientError>) {
+    fn complete(&mut self, context: &mut Context, outcome: Result<(), ClientError>) {
         self.in_flight = None;
         let Some(PendingPublish { operation, service, publication, .. }) = self.queue.pop_front() else { return };
         let is_final = matches!(&outcome, Err(ClientError::Refused(it)) if !it.is_temporary_or_timeout());
@@ -201,10 +197,10 @@ impl Publisher {
     }
 
     /// Applies the presence document of a NOTIFY, and tells the user about changes.
-    fn handle_notify(&mut self, context: &mut Context<'_>, service: Service, parts: &[Part]) {
+    fn handle_notify(&mut self, context: &mut Context, service: Service, parts: &[Part]) {
         let body = parts.iter().find(|part| part.has_type(presence::CONTENT_TYPE));
         let Some(Ok(document)) = body.map(|body| presence::parse(&body.content)) else { return };
-        let (state, device) = (&mut self.services[service.index()], &*context.device);
+        let (state, device) = (&mut self.services[service.index()], &context.device);
         for (topic, statement) in Topic::ALL.into_iter().zip(document) {
             let Some(statement) = statement else { continue };
             let is_superseded = self.queue.iter().any(|pending| pending.is_about(service, Some(topic)));
@@ -238,7 +234,7 @@ impl Publication {
     }
 }
 
-fn own_info_body(context: &Context<'_>, service: Service) -> Part {
+fn own_info_body(context: &Context, service: Service) -> Part {
     let (request_uri, client_id) = (Some(context.device.config.user.clone()), Some(context.device.client_id.clone()));
     Info { request_uri, client_id, ..Info::default() }.to_part(service)
 }

@@ -31,7 +31,7 @@ pub struct ConferenceSubscription {
 }
 
 impl ConferenceSubscription {
-    pub fn subscribe(context: &mut Context<'_>, service: Service, session: &str, group: Option<Identity>) -> Self {
+    pub fn subscribe(context: &mut Context, service: Service, session: &str, group: Option<Identity>) -> Self {
         let content = context
             .device
             .identity_header()
@@ -43,7 +43,7 @@ impl ConferenceSubscription {
         Self { subscriber, participants: BTreeSet::new(), unconfirmed: BTreeSet::new(), prune_at: None }
     }
 
-    pub fn handle_event(&mut self, context: &mut Context<'_>, event: sip::TransactionEvent) {
+    pub fn handle_event(&mut self, context: &mut Context, event: sip::TransactionEvent) {
         let parts = match self.subscriber.handle_event(context, event) {
             Some(SubscriptionEvent::Notify(parts)) => parts,
             Some(SubscriptionEvent::Refusal(refusal)) => return context.emit(Event::RequestRefused(refusal)),
@@ -60,7 +60,7 @@ impl ConferenceSubscription {
         }
     }
 
-    pub fn handle_timeout(&mut self, context: &mut Context<'_>) {
+    pub fn handle_timeout(&mut self, context: &mut Context) {
         self.subscriber.handle_timeout(context);
         if context.now.take_if_expired(&mut self.prune_at) {
             for user in std::mem::take(&mut self.unconfirmed) {
@@ -77,13 +77,13 @@ impl ConferenceSubscription {
         earliest([self.subscriber.deadline(), self.prune_at])
     }
 
-    fn add_participant(&mut self, context: &mut Context<'_>, user: Identity) {
+    fn add_participant(&mut self, context: &mut Context, user: Identity) {
         if self.participants.len() < MAX_PARTICIPANTS && self.participants.insert(user.clone()) {
             context.emit(Event::Joined(user));
         }
     }
 
-    fn remove_participant(&mut self, context: &mut Context<'_>, user: Identity) {
+    fn remove_participant(&mut self, context: &mut Context, user: Identity) {
         if self.participants.remove(&user) {
             context.emit(Event::Left(user));
         }

@@ -8,7 +8,8 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 
 use super::authenticator::Authenticator;
-use super::{CallNumber, Channel, Device, LEG, Output};
+use super::ids::REGISTRATION;
+use super::{CallNumber, Channel, Device, LEG, OperationId, Output};
 use crate::client::Event;
 use crate::sip::{self, Branch, Command, Dialog, DialogAddresses, LegId, RequestKind, Session};
 use crate::time::Moment;
@@ -20,25 +21,49 @@ use crate::wire::urgency::Urgency;
 pub const SESSION_INTERVAL: Duration = Duration::from_secs(1800);
 
 /// The shared state and the output queues that a procedure may use while it handles one input.
-pub struct Context<'a> {
+pub struct Context {
     pub now: Moment,
     /// The call that is being processed. Events are reported for this call.
     pub call: CallNumber,
     /// The urgency of that call, which selects the DSCP of its packets.
     pub urgency: Urgency,
-    /// The last call number that was allocated.
-    pub last_call: &'a mut CallNumber,
-    pub device: &'a mut Device,
-    pub authenticator: &'a mut Authenticator,
-    pub random: &'a mut StdRng,
+    /// For an input to a pre-established session: whether the device has as many calls as its configuration allows.
+    pub has_max_calls: bool,
+    pub device: Device,
+    pub random: StdRng,
     /// Commands for the SIP transaction layer.
-    pub commands: &'a mut Vec<(LegId, Command)>,
-    pub outputs: &'a mut VecDeque<Output>,
+    pub commands: Vec<(LegId, Command)>,
+    pub outputs: VecDeque<Output>,
+    authenticator: Authenticator,
+    last_call: CallNumber,
+    last_operation: OperationId,
 }
 
-impl Context<'_> {
+impl Context {
+    pub fn new(device: Device, random: StdRng) -> Self {
+        Self {
+            now: Moment::START,
+            call: REGISTRATION,
+            urgency: Urgency::Normal,
+            has_max_calls: false,
+            device,
+            random,
+            commands: Vec::new(),
+            outputs: VecDeque::new(),
+            authenticator: Authenticator::default(),
+            last_call: REGISTRATION,
+            last_operation: OperationId(0),
+        }
+    }
+
+    /// Prepares the context for one input to a call, or to another owner of transactions.
+    pub fn enter(&mut self, now: Moment, call: CallNumber) -> &mut Self {
+        (self.now, self.call, self.urgency) = (now, call, Urgency::Normal);
+        self
+    }
+
     pub fn sip(&mut self) -> sip::SipContext<'_> {
-        sip::SipContext { now: self.now, random: self.random, commands: self.commands }
+        sip::SipContext { now: self.now, random: &mut self.random, commands: &mut self.commands }
     }
 
     pub fn unix_time(&self) -> Duration {
@@ -52,7 +77,12 @@ impl Context<'_> {
 
     pub fn next_call(&mut self) -> CallNumber {
         self.last_call.0 += 1;
-        *self.last_call
+        self.last_call
+    }
+
+    pub fn next_operation(&mut self) -> OperationId {
+        self.last_operation.0 += 1;
+        self.last_operation
     }
 
     /// A new SIP Call-ID.
@@ -67,7 +97,7 @@ impl Context<'_> {
 
     /// Adds digest credentials for the last challenges.
     pub fn add_credentials(&mut self, method: Method, uri: &str, content: Content) -> Content {
-        self.authenticator.add_credentials(&self.device.config, method, uri, content, self.random)
+        self.authenticator.add_credentials(&self.device.config, method, uri, content, &mut self.random)
     }
 
     /// The addressing for a request outside a dialog, or for a request that starts a dialog.
@@ -84,8 +114,8 @@ impl Context<'_> {
 
     /// Sends a request other than INVITE, with credentials. Returns the branch of its transaction.
     pub fn send_request(&mut self, dialog: &mut Dialog, method: Method, content: Content) -> Branch {
-        let (branch, content) =
-            (Branch::new(self.random), self.add_credentials(method, dialog.remote_target(), content));
+        let branch = Branch::new(&mut self.random);
+        let content = self.add_credentials(method, dialog.remote_target(), content);
         let transmit = dialog.request(method, branch, &content);
         self.commands.push((LEG, Command::Request { branch, kind: RequestKind::Other, transmit }));
         branch
@@ -105,7 +135,7 @@ impl Context<'_> {
     }
 
     fn addressing<'a>(&'a self, call_id: String, tag: &'a str, to: &'a str, target: &'a str) -> DialogAddresses<'a> {
-        let Device { config, routes, hop, csk, .. } = &*self.device;
+        let Device { config, routes, hop, csk, .. } = &self.device;
         let security = csk.security.clone();
         DialogAddresses { call_id, from: config.public_identity.as_str(), tag, to, target, routes, hop: *hop, security }
     }

@@ -53,7 +53,7 @@ pub struct FlowLost;
 
 impl FlowKeepAlive {
     /// `registered` is the 200 response to our REGISTER.
-    pub fn new(context: &mut Context<'_>, registered: &Message) -> Self {
+    pub fn new(context: &mut Context, registered: &Message) -> Self {
         let usual = if context.device.hop.transport.is_reliable() { CONNECTION_INTERVAL } else { UDP_INTERVAL };
         let interval = registered.seconds_in(Header::FlowTimer).unwrap_or(usual).max(PONG_TIMEOUT);
         let expects_pongs = registered.has_list_item(Header::Require, "outbound");
@@ -70,7 +70,7 @@ impl FlowKeepAlive {
         self.due
     }
 
-    pub fn handle_timeout(&mut self, context: &mut Context<'_>) -> Result<(), FlowLost> {
+    pub fn handle_timeout(&mut self, context: &mut Context) -> Result<(), FlowLost> {
         if self.due > context.now {
             return Ok(());
         }
@@ -88,7 +88,7 @@ impl FlowKeepAlive {
         Ok(())
     }
 
-    pub fn handle_pong(&mut self, context: &mut Context<'_>, mapped: Option<SocketAddr>) -> Result<(), FlowLost> {
+    pub fn handle_pong(&mut self, context: &mut Context, mapped: Option<SocketAddr>) -> Result<(), FlowLost> {
         if std::mem::take(&mut self.unanswered) == 0 {
             return Ok(());
         }
@@ -103,7 +103,7 @@ fn mapped_address(response: &Message) -> Option<SocketAddr> {
     Some(SocketAddr::new(parse_ip(parameters.get("received")?)?, parameters.get("rport")?.parse().ok()?))
 }
 
-fn next_after(context: &mut Context<'_>, interval: Duration) -> Moment {
+fn next_after(context: &mut Context, interval: Duration) -> Moment {
     context.now + interval.mul_f64(context.random.random_range(0.8..1.0))
 }
 
@@ -116,7 +116,7 @@ pub struct MediaKeepAlive {
 }
 
 impl MediaKeepAlive {
-    pub fn start(&mut self, context: &mut Context<'_>, service: Service, streams: &[(Channel, SocketAddr)]) {
+    pub fn start(&mut self, context: &mut Context, service: Service, streams: &[(Channel, SocketAddr)]) {
         *self = Self { due: context.device.config.keeps_calls_alive.then_some(context.now), sent: 0 };
         self.handle_timeout(context, service, streams);
     }
@@ -125,7 +125,7 @@ impl MediaKeepAlive {
         self.due
     }
 
-    pub fn handle_timeout(&mut self, context: &mut Context<'_>, service: Service, streams: &[(Channel, SocketAddr)]) {
+    pub fn handle_timeout(&mut self, context: &mut Context, service: Service, streams: &[(Channel, SocketAddr)]) {
         if !context.now.take_if_expired(&mut self.due) {
             return;
         }
@@ -149,7 +149,7 @@ impl MediaKeepAlive {
 
 /// Starts the periodic probes which find out whether the server still has a call. The probes of an urgent call carry
 /// Resource-Priority, so that a restarted server can record the loss of an urgent call that was not yet saved.
-pub fn start_probing(context: &Context<'_>, session: &mut Session, service: Service, urgency: Urgency) {
+pub fn start_probing(context: &Context, session: &mut Session, service: Service, urgency: Urgency) {
     let config = &context.device.config;
     if urgency.is_raised() {
         let priority = config.resource_priority(service, urgency);

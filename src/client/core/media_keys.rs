@@ -56,7 +56,7 @@ impl OutgoingKey {
     /// Chooses the key for an outgoing call, or falls back to clear if the policy allows. `holder` is the user behind a
     /// called functional alias.
     pub fn choose(
-        context: &mut Context<'_>,
+        context: &mut Context,
         options: &CallOptions,
         holder: Option<&Identity>,
         urgency: Urgency,
@@ -98,7 +98,7 @@ impl OutgoingKey {
     /// Creates the cipher. `preconfigured_group` is the `preconfigured-group-id` of the 200 response.
     pub fn cipher(
         &self,
-        context: &mut Context<'_>,
+        context: &mut Context,
         service: Service,
         preconfigured_group: Option<&Identity>,
     ) -> Result<Cipher, MediaKeyError> {
@@ -112,7 +112,7 @@ impl OutgoingKey {
     }
 
     fn choose_protected(
-        context: &mut Context<'_>,
+        context: &mut Context,
         options: &CallOptions,
         holder: Option<&Identity>,
     ) -> Result<Self, MediaKeyError> {
@@ -126,7 +126,7 @@ impl OutgoingKey {
                 None => Err(MediaKeyError::NoGroupKey(group.clone())),
             },
             Some(callee) => {
-                let key = Key::new(KeyPurpose::Pck, context.random);
+                let key = Key::new(KeyPurpose::Pck, &mut context.random);
                 let responder = Responder { uri: callee.as_str(), kms: config.kms_of(options.service, callee) };
                 let message = ring.build_i_message(
                     &key,
@@ -134,7 +134,7 @@ impl OutgoingKey {
                     responder,
                     config.protection.identity_hiding(),
                     unix_time,
-                    context.random,
+                    &mut context.random,
                 )?;
                 Ok(Self::Private(key, message))
             }
@@ -149,13 +149,8 @@ impl<'a> IncomingKey<'a> {
     }
 
     /// Creates the cipher. For a private call, verifies and decrypts the I_MESSAGE and rejects a replay.
-    pub fn cipher(
-        self,
-        context: &mut Context<'_>,
-        service: Service,
-        urgency: Urgency,
-    ) -> Result<Cipher, MediaKeyError> {
-        let (unix_time, device) = (context.unix_time(), &mut *context.device);
+    pub fn cipher(self, context: &mut Context, service: Service, urgency: Urgency) -> Result<Cipher, MediaKeyError> {
+        let (unix_time, device) = (context.unix_time(), &mut context.device);
         let (user, ring) = (device.config.user.as_str(), media_key_ring(&device.config).ok_or(MediaKeyError::Off));
         let cipher = match self {
             Self::Clear if device.config.protection.media.allows_clear(urgency) => return Ok(None),
@@ -163,7 +158,7 @@ impl<'a> IncomingKey<'a> {
             Self::Group(group) => {
                 let (ring, group) = (ring?, group.ok_or(MediaKeyError::NoPreconfiguredGroup)?);
                 let keys = ring.shared_keys(KeyPurpose::Gmk, group).cloned().collect();
-                MediaCipher::group(service, keys, user, context.random)
+                MediaCipher::group(service, keys, user, &mut context.random)
                     .ok_or_else(|| MediaKeyError::NoGroupKey(group.clone()))?
             }
             Self::Private { message, caller } => {

@@ -65,7 +65,7 @@ struct Stream {
 impl MediaPlane {
     /// Creates the media plane from the negotiated SDP, and tells the user that the call is connected.
     pub fn new(
-        context: &mut Context<'_>,
+        context: &mut Context,
         service: Service,
         kind: CallKind,
         ours: &Description,
@@ -91,7 +91,7 @@ impl MediaPlane {
         });
         let tracks = Track::ALL.map(|track| {
             let (ours, theirs) = ours.stream(track.kind()).zip(theirs.stream(track.kind()))?;
-            let sender = Sender::new(ours.ssrc()?, Payload::choose(track, theirs)?.0, context.random);
+            let sender = Sender::new(ours.ssrc()?, Payload::choose(track, theirs)?.0, &mut context.random);
             let may_send = ours.direction.sends() && theirs.direction.receives();
             let (rtp, rtcp) = (theirs.address?, theirs.rtcp_address());
             Some(Box::new(Stream { rtp, rtcp, may_send, sender, receivers: Vec::new() }))
@@ -130,7 +130,7 @@ impl MediaPlane {
         }
     }
 
-    pub fn act(&mut self, context: &mut Context<'_>, action: MediaAction) -> Result<(), ClientError> {
+    pub fn act(&mut self, context: &mut Context, action: MediaAction) -> Result<(), ClientError> {
         use MediaAction::*;
         match action {
             Request(_) if self.control.is_none() => self.grant_without_control(context),
@@ -149,7 +149,7 @@ impl MediaPlane {
     }
 
     /// Runs `act` on the floor or transmission participant, if the call has one, and then handles its outputs.
-    fn with_control(&mut self, context: &mut Context<'_>, act: impl FnOnce(&mut ClientParticipant, Moment)) {
+    fn with_control(&mut self, context: &mut Context, act: impl FnOnce(&mut ClientParticipant, Moment)) {
         if let Some(control) = &mut self.control {
             control.participant.set_urgency(context.urgency);
             act(&mut control.participant, context.now);
@@ -166,7 +166,7 @@ impl MediaPlane {
         }
     }
 
-    fn send_frame(&mut self, context: &mut Context<'_>, frame: &Frame) -> Result<(), ClientError> {
+    fn send_frame(&mut self, context: &mut Context, frame: &Frame) -> Result<(), ClientError> {
         let (to, _) = self.rtp_sender(frame.track)?;
         let stream = self.tracks[frame.track.index()].as_mut().ok_or(ClientError::NoTrack(frame.track))?;
         for packet in stream.sender.packetise(context.now, frame).ok_or(ClientError::MalformedFrame)? {
@@ -178,7 +178,7 @@ impl MediaPlane {
         Ok(())
     }
 
-    pub fn handle_datagram(&mut self, context: &mut Context<'_>, channel: Channel, datagram: &[u8]) {
+    pub fn handle_datagram(&mut self, context: &mut Context, channel: Channel, datagram: &[u8]) {
         match (channel, rtp::classify(datagram)) {
             (Channel::Control, _) => {
                 self.with_control(context, |participant, now| participant.handle_datagram(now, datagram))
@@ -192,14 +192,14 @@ impl MediaPlane {
     }
 
     /// Loads new group keys and decrypts the buffered packets. Returns whether the call has a new key.
-    pub fn renew_keys(&mut self, context: &mut Context<'_>) -> bool {
+    pub fn renew_keys(&mut self, context: &mut Context) -> bool {
         let Some(buffered) = self.protection.renew_keys(context) else { return false };
         buffered.into_iter().for_each(|(track, packet)| self.handle_rtp(context, track, &packet));
         true
     }
 
     /// Requests a key frame for each video stream that `needs_one` selects, unless we have just made such a request.
-    fn request_key_frames(&mut self, context: &mut Context<'_>, needs_one: impl Fn(&Receiver) -> bool) {
+    fn request_key_frames(&mut self, context: &mut Context, needs_one: impl Fn(&Receiver) -> bool) {
         let is_too_soon = self.key_frame_requested_at.is_some_and(|at| context.now.since(at) < KEY_FRAME_INTERVAL);
         let Some(stream) = self.tracks[Track::Video.index()].as_ref().filter(|_| !is_too_soon) else { return };
         let Some(to) = stream.rtcp else { return };
@@ -211,7 +211,7 @@ impl MediaPlane {
         }
     }
 
-    pub fn handle_timeout(&mut self, context: &mut Context<'_>) {
+    pub fn handle_timeout(&mut self, context: &mut Context) {
         self.with_control(context, ClientParticipant::handle_timeout);
         self.drain(context);
         if context.now.take_if_expired(&mut self.report_at) {
@@ -229,7 +229,7 @@ impl MediaPlane {
     }
 
     /// Removes the receivers whose SSRC `ends` selects, and delivers the frames that they still hold.
-    pub fn finish_receivers(&mut self, context: &mut Context<'_>, ends: impl Fn(Ssrc) -> bool) {
+    pub fn finish_receivers(&mut self, context: &mut Context, ends: impl Fn(Ssrc) -> bool) {
         for (track, stream) in Track::ALL.into_iter().zip(&mut self.tracks) {
             for receiver in
                 stream.iter_mut().flat_map(|stream| stream.receivers.extract_if(.., |receiver| ends(receiver.ssrc)))
@@ -243,7 +243,7 @@ impl MediaPlane {
 
     /// Grants a request at once in a call without control. An application can then use the same code for calls with and
     /// without control.
-    fn grant_without_control(&self, context: &mut Context<'_>) {
+    fn grant_without_control(&self, context: &mut Context) {
         if Track::ALL.into_iter().all(|track| self.rtp_sender(track).is_err()) {
             return context.emit(Event::Denied(Reason::new(None, "receive only")));
         }
@@ -253,7 +253,7 @@ impl MediaPlane {
         }
     }
 
-    fn handle_rtp(&mut self, context: &mut Context<'_>, track: Track, datagram: &[u8]) {
+    fn handle_rtp(&mut self, context: &mut Context, track: Track, datagram: &[u8]) {
         let decrypted = self.protection.decrypt(datagram);
         if decrypted.is_none() && self.protection.is_on {
             let sender = RtpHeader::parse(datagram).and_then(|(header, _)| self.senders.user_of(header.ssrc));
@@ -274,7 +274,7 @@ impl MediaPlane {
         self.start_reporting(context);
     }
 
-    fn handle_rtcp(&mut self, context: &mut Context<'_>, track: Track, datagram: &[u8]) {
+    fn handle_rtcp(&mut self, context: &mut Context, track: Track, datagram: &[u8]) {
         let Some(stream) = &mut self.tracks[track.index()] else { return };
         let mut is_key_frame_wanted = false;
         for feedback in rtcp::packets(datagram).filter_map(|packet| packet.content()) {
@@ -293,7 +293,7 @@ impl MediaPlane {
         }
     }
 
-    fn drain(&mut self, context: &mut Context<'_>) {
+    fn drain(&mut self, context: &mut Context) {
         for (track, stream) in Track::ALL.into_iter().zip(&mut self.tracks) {
             for receiver in stream.iter_mut().flat_map(|stream| &mut stream.receivers) {
                 let ssrc = receiver.ssrc;
@@ -303,12 +303,12 @@ impl MediaPlane {
         self.request_key_frames(context, Receiver::needs_key_frame);
     }
 
-    fn start_reporting(&mut self, context: &mut Context<'_>) {
+    fn start_reporting(&mut self, context: &mut Context) {
         self.report_at
             .get_or_insert_with(|| context.now + Duration::from_millis(context.random.random_range(REPORT_INTERVAL)));
     }
 
-    fn send_reports(&mut self, context: &mut Context<'_>) {
+    fn send_reports(&mut self, context: &mut Context) {
         let (now, mut has_reported) = (context.now, false);
         for (track, stream) in Track::ALL.into_iter().zip(&mut self.tracks) {
             let Some((to, stream)) = stream.as_mut().and_then(|stream| Some((stream.rtcp?, stream))) else { continue };
@@ -326,7 +326,7 @@ impl MediaPlane {
     }
 
     /// Sends the participant's control messages, and reports its notices to the user.
-    fn flush_control(&mut self, context: &mut Context<'_>) {
+    fn flush_control(&mut self, context: &mut Context) {
         while let Some(control) = &mut self.control
             && let Some(output) = control.participant.poll()
         {
@@ -343,7 +343,7 @@ impl MediaPlane {
         }
     }
 
-    fn apply_notice(&mut self, context: &mut Context<'_>, notice: ControlEvent) -> Event {
+    fn apply_notice(&mut self, context: &mut Context, notice: ControlEvent) -> Event {
         if let ControlEvent::SenderStopped(subject) | ControlEvent::ReceptionEnded(subject, _) = &notice {
             self.finish_receivers(context, |ssrc| subject.ssrcs.contains(ssrc));
         }

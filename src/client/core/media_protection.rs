@@ -46,26 +46,26 @@ pub struct MissingKey {
 }
 
 impl CallProtection {
-    pub fn new(context: &mut Context<'_>, service: Service, cipher: Cipher, group: Option<Identity>) -> Self {
+    pub fn new(context: &mut Context, service: Service, cipher: Cipher, group: Option<Identity>) -> Self {
         let mut protection =
             Self { service, is_on: cipher.is_some(), cipher, group, buffered: None, reported: VecDeque::new() };
         let _ = protection.ensure_cipher(context);
         protection
     }
 
-    pub fn turn_on(&mut self, context: &mut Context<'_>) -> Result<(), MediaKeyError> {
+    pub fn turn_on(&mut self, context: &mut Context) -> Result<(), MediaKeyError> {
         self.ensure_cipher(context).map(|()| self.is_on = true)
     }
 
     /// Encrypts an RTP packet if the protection is on. Returns `None` if the packet must not be sent.
-    pub fn encrypt(&mut self, context: &Context<'_>, packet: Vec<u8>) -> Option<Vec<u8>> {
+    pub fn encrypt(&mut self, context: &Context, packet: Vec<u8>) -> Option<Vec<u8>> {
         // The cipher runs in clear too, so that its packet index keeps up with the sequence numbers.
         let encrypted = self.cipher.as_mut().and_then(|cipher| cipher.protect(&packet));
         if self.is_on { encrypted } else { Some(packet).filter(|_| self.is_media_allowed(context)) }
     }
 
     /// Whether the policy allows media now: the media is protected, or may be in clear at the call's current urgency.
-    pub fn is_media_allowed(&self, context: &Context<'_>) -> bool {
+    pub fn is_media_allowed(&self, context: &Context) -> bool {
         self.is_on || context.device.config.protection.media.allows_clear(context.urgency)
     }
 
@@ -77,7 +77,7 @@ impl CallProtection {
 
     /// Buffers a packet that could not be decrypted, if the cause is an unknown key. Asks the driver to reload the
     /// keys.
-    pub fn buffer(&mut self, context: &mut Context<'_>, track: Track, packet: &[u8], sender: Option<&Identity>) {
+    pub fn buffer(&mut self, context: &mut Context, track: Track, packet: &[u8], sender: Option<&Identity>) {
         if !self.cipher.as_ref().is_some_and(|cipher| cipher.lacks_key_of(packet)) {
             return;
         }
@@ -90,7 +90,7 @@ impl CallProtection {
     }
 
     /// Loads the client's current group keys. If there is a new key, returns the buffered packets.
-    pub fn renew_keys(&mut self, context: &mut Context<'_>) -> Option<Vec<(Track, Vec<u8>)>> {
+    pub fn renew_keys(&mut self, context: &mut Context) -> Option<Vec<(Track, Vec<u8>)>> {
         let (known, config) = (Vec::from_iter(self.key_ids()), &context.device.config);
         let keys = Vec::from_iter(media_key_ring(config)?.shared_keys(KeyPurpose::Gmk, self.group.as_ref()?).cloned());
         if keys.iter().all(|key| known.contains(&key.id)) {
@@ -125,7 +125,7 @@ impl CallProtection {
     /// Handles a listener whose newest group key is `theirs`. Returns whether the listener still cannot decrypt our
     /// media. In an emergency we send with the listener's older key if we have that key. Being heard then matters more
     /// than shutting a former member out.
-    pub fn handle_listener_key(&mut self, context: &Context<'_>, theirs: Option<KeyId>) -> bool {
+    pub fn handle_listener_key(&mut self, context: &Context, theirs: Option<KeyId>) -> bool {
         let age = |id| self.key_ids().position(|own| Some(own) == id);
         let (Some(their_age), Some(our_age)) = (age(theirs), age(self.cipher.as_ref().and_then(|it| it.sending_key())))
         else {
@@ -139,14 +139,14 @@ impl CallProtection {
     }
 
     /// Goes back to the newest group key once the emergency has ended.
-    pub fn apply_urgency(&mut self, context: &Context<'_>) {
+    pub fn apply_urgency(&mut self, context: &Context) {
         let is_former = self.cipher.as_ref().is_some_and(|cipher| cipher.sending_key() != self.newest_key());
         if is_former && context.urgency != Urgency::Emergency {
             self.send_under(context, self.newest_key());
         }
     }
 
-    fn send_under(&mut self, context: &Context<'_>, key: Option<KeyId>) {
+    fn send_under(&mut self, context: &Context, key: Option<KeyId>) {
         if let Some((cipher, key)) = self.cipher.as_mut().zip(key) {
             cipher.use_sending_key(key, context.device.config.user.as_str());
         }
@@ -156,7 +156,7 @@ impl CallProtection {
         self.cipher.iter().flat_map(|cipher| cipher.group_keys())
     }
 
-    fn ensure_cipher(&mut self, context: &mut Context<'_>) -> Result<(), MediaKeyError> {
+    fn ensure_cipher(&mut self, context: &mut Context) -> Result<(), MediaKeyError> {
         if self.cipher.is_none() {
             self.cipher = IncomingKey::Group(self.group.as_ref()).cipher(context, self.service, Urgency::Normal)?;
         }

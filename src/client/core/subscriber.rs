@@ -34,7 +34,7 @@ pub enum SubscriptionEvent {
 }
 
 impl Subscriber {
-    pub fn start(context: &mut Context<'_>, target: String, event: &str, content: Content) -> Self {
+    pub fn start(context: &mut Context, target: String, event: &str, content: Content) -> Self {
         let content = content.header(Header::Event, event).header(Header::Expires, u32::MAX);
         let content = content.header(Header::Contact, format_args!("<{}>", context.device.own_uri()));
         let mut subscriber = Self {
@@ -50,7 +50,7 @@ impl Subscriber {
     }
 
     /// Sends a SUBSCRIBE, unless one is in progress. The notifier then sends the full state.
-    pub fn refresh(&mut self, context: &mut Context<'_>) {
+    pub fn refresh(&mut self, context: &mut Context) {
         if self.in_flight.is_none() {
             self.dialog.set_hop(context.device.hop);
             self.in_flight = Some(context.send_request(&mut self.dialog, Method::Subscribe, self.content.clone()));
@@ -71,7 +71,7 @@ impl Subscriber {
     }
 
     /// Handles an event for which [`Self::owns`] is true. A NOTIFY may arrive before the 200 response.
-    pub fn handle_event(&mut self, context: &mut Context<'_>, event: TransactionEvent) -> Option<SubscriptionEvent> {
+    pub fn handle_event(&mut self, context: &mut Context, event: TransactionEvent) -> Option<SubscriptionEvent> {
         let response = match event {
             TransactionEvent::Request(notify) if notify.message.method() == Method::Notify => {
                 context.commands.push((LEG, notify.respond(Status::OK, &Content::new())));
@@ -123,7 +123,7 @@ impl Subscriber {
         None
     }
 
-    pub fn handle_timeout(&mut self, context: &mut Context<'_>) {
+    pub fn handle_timeout(&mut self, context: &mut Context) {
         if context.now.take_if_expired(&mut self.refresh_at) {
             self.refresh(context);
         }

@@ -27,10 +27,10 @@ const EARLY_RETENTION: Duration = Duration::from_secs(2);
 impl Agent {
     pub fn handle_inbound(&mut self, now: Moment, inbound: Inbound) {
         match inbound {
-            Inbound::Pong(source, mapped) if source.remote == self.device.hop.remote => {
+            Inbound::Pong(source, mapped) if source.remote == self.context.device.hop.remote => {
                 self.with_registration(now, |registration, context| registration.handle_pong(context, mapped))
             }
-            Inbound::Closed(hop, cause) if hop.remote == self.device.hop.remote => {
+            Inbound::Closed(hop, cause) if hop.remote == self.context.device.hop.remote => {
                 self.with_registration(now, |registration, context| registration.handle_closed(context, cause))
             }
             inbound => self.transactions.handle_inbound(now, inbound),
@@ -50,18 +50,13 @@ impl Agent {
         let session = self.sessions.get(&id).map(|session| session.service);
         let service = session.or_else(|| Some(self.calls.get(&id)?.service));
         let is_rtcp = !matches!(channel, Channel::Rtp(_)) || rtp::classify(datagram) == PacketClass::Rtcp;
-        let srtcp = service.filter(|_| is_rtcp).and_then(|service| self.device.csk.security.srtcp(service));
+        let srtcp = service.filter(|_| is_rtcp).and_then(|service| self.context.device.csk.security.srtcp(service));
         let decrypted = srtcp.map(|srtcp| srtcp.unprotect(datagram));
         let Some(datagram) = decrypted.as_ref().map_or(Some(datagram), Option::as_deref) else { return };
         if session.is_some() {
-            self.with_session(now, id, |session, context, capacity| {
-                session.handle_datagram(context, channel, datagram, capacity)
-            });
+            self.with_session(now, id, |session, context| session.handle_datagram(context, channel, datagram));
         } else {
-            self.with_on_demand(now, id, |call, context| {
-                call.handle_datagram(context, channel, datagram);
-                None
-            });
+            self.with_call(now, id, |call, context| call.handle_datagram(context, channel, datagram));
         }
     }
 
@@ -88,20 +83,20 @@ impl Agent {
 
     fn check_request(&self, request: &mut IncomingRequest) -> Result<(), Rejection> {
         sip::check_request(&request.message, request.source, &[Method::Notify, Method::Message])?;
-        let is_from_other_host = request.source.remote.ip() != self.device.hop.remote.ip();
+        let is_from_other_host = request.source.remote.ip() != self.context.device.hop.remote.ip();
         match (request.message.tag_of_to(), request.message.method()) {
             (None, Method::Invite | Method::Message) if is_from_other_host => {
                 Err(Rejection::because(Status::FORBIDDEN, "calls are taken from this client's server only"))
             }
             (None, Method::Invite | Method::Message) | (_, Method::Notify) => {
-                request.decrypt_and_verify(&self.device.csk.security)
+                request.decrypt_and_verify(&self.context.device.csk.security)
             }
             _ => Ok(()),
         }
     }
 
     fn receive_message(&mut self, now: Moment, message: &Message) -> Result<(), Rejection> {
-        let notification = Notification::read(message, self.alerts.as_deref())?;
+        let notification = Notification::read(message, &self.alerts)?;
         if let Some(cause) = notification.info.callout.deregistration {
             self.with_registration(now, |registration, context| registration.handle_log_off(context, cause));
             return Ok(());
@@ -113,20 +108,20 @@ impl Agent {
         if notification.info.callout.is_restatement {
             calls.into_iter().for_each(|id| self.with_call(now, id, Call::probe_now));
         }
-        notification.apply(&mut self.context(now, ALERTS), activity.unwrap_or(CallActivity::None))
+        notification.apply(self.context.enter(now, ALERTS), activity.unwrap_or(CallActivity::None))
     }
 
     fn receive_invite(&mut self, now: Moment, invite: &IncomingRequest) -> Result<(), Rejection> {
-        let id = self.context(now, REGISTRATION).next_call();
-        let (call, call_info) = Call::receive(&mut self.context(now, id), invite)?;
+        let id = self.context.next_call();
+        let (call, call_info) = Call::receive(self.context.enter(now, id), invite)?;
         let urgency = call_info.urgency;
         self.admit_call(now, &call, urgency).inspect_err(|_| {
             if urgency.is_raised() {
-                self.context(now, id).record_missed(&call.priority.counterpart);
+                self.context.enter(now, id).record_missed(&call.priority.counterpart);
             }
         })?;
         self.calls.insert(id, call.into());
-        self.outputs.push_back(Output::NewCall(id, call_info));
+        self.context.outputs.push_back(Output::NewCall(id, call_info));
         self.with_call(now, id, |call, context| call.commence(context, urgency, &invite.message));
         Ok(())
     }
@@ -134,7 +129,7 @@ impl Agent {
     /// Decides whether the device has capacity for an incoming call. Only calls that are at least as urgent as the new
     /// call count against the limit.
     fn admit_call(&mut self, now: Moment, new: &Call, urgency: Urgency) -> Result<(), Rejection> {
-        let (is_group, max_calls) = (new.kind.is_group(), self.device.config.max_calls);
+        let (is_group, max_calls) = (new.kind.is_group(), self.context.device.config.max_calls);
         let is_full = |agent: &Self, ignored: &[CallNumber]| {
             let others = agent.calls().filter(|id| !ignored.contains(id)).filter_map(|id| agent.call(id));
             agent.has_max_calls() && others.filter(|call| call.effective_urgency() >= urgency).count() >= max_calls
@@ -181,36 +176,26 @@ impl Agent {
             )
         {
             // A response that fails verification or decryption loses its bodies, and is still processed.
-            let _ = self.device.csk.security.unprotect(response);
+            let _ = self.context.device.csk.security.unprotect(response);
         }
         if id == REGISTRATION && !matches!(event, sip::TransactionEvent::Request(_)) {
-            return self.with_registration(now, |registration, context| registration.handle_event(context, event));
-        }
-        if id == PUBLISHER && self.publisher.is_some() {
-            let is_registering = self.registration.as_ref().is_some_and(|registration| registration.is_in_progress());
-            return self
-                .with_publisher(now, |publisher, context| publisher.handle_event(context, event, is_registering));
-        }
-        if id == ALERTS {
+            self.with_registration(now, |registration, context| registration.handle_event(context, event));
+        } else if id == PUBLISHER {
+            let is_registering = self.registration.as_ref().is_some_and(Registration::is_in_progress);
+            self.with_publisher(now, |publisher, context| publisher.handle_event(context, event, is_registering));
+        } else if id == ALERTS {
             self.with_alerts(now, |alerts, context| alerts.handle_event(context, event));
-            if self.alerts.as_ref().is_some_and(|alerts| alerts.awaits_registration()) {
+            if self.alerts.awaits_registration() {
                 self.with_registration(now, Registration::renew);
             }
-            return;
-        }
-        if let Some(session) = self.session_of(id) {
-            return self.with_session(now, session, |session, context, capacity| {
-                session.handle_event(context, event, capacity)
-            });
-        }
-        if self.calls.contains_key(&id) {
+        } else if let Some(session) = self.session_of(id) {
+            self.with_session(now, session, |session, context| session.handle_event(context, event));
+        } else if self.calls.contains_key(&id) {
             self.with_on_demand(now, id, |call, context| call.handle_event(context, event));
             if self.calls.get(&id).is_some_and(|call| call.awaits_registration()) {
                 self.with_registration(now, Registration::renew);
             }
-            return;
-        }
-        if let Some(command) = event.default_command() {
+        } else if let Some(command) = event.default_command() {
             self.transactions.execute(now, None, command);
         }
     }

@@ -12,7 +12,6 @@ use rand::rngs::StdRng;
 use smallvec::SmallVec;
 
 use super::affiliation::Publisher;
-use super::authenticator::Authenticator;
 use super::call::Call;
 use super::emergency::{Alerts, Counterpart, DeferredAction, OwnEmergency};
 use super::ids::{ALERTS, PUBLISHER, REGISTRATION};
@@ -26,11 +25,10 @@ use crate::client::media::Sender;
 use crate::client::{AlertOptions, CallOptions, ClientError, EndReason, Event, Track};
 use crate::keys::Keys;
 use crate::security::digest::Secret;
-use crate::sip::{self, Command, Hop, LegId, Routing, Transactions, Transmit};
+use crate::sip::{self, Hop, Routing, Transactions, Transmit};
 use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
-use crate::wire::urgency::Urgency;
 
 const MAX_TRANSACTIONS: usize = 1 << 16;
 
@@ -38,28 +36,22 @@ type Sources = SmallVec<[(Channel, SocketAddr); Channel::ALL.len()]>;
 
 /// The SIP user agent of one device. It owns the registration, the calls and the pre-established sessions.
 pub struct Agent {
-    device: Device,
-    authenticator: Authenticator,
-    /// `registration`, `publisher` and `alerts` are `None` until first used, and while their procedure runs.
-    registration: Option<Box<Registration>>,
-    publisher: Option<Box<Publisher>>,
-    alerts: Option<Box<Alerts>>,
-    last_operation: OperationId,
-    random: StdRng,
+    context: Context,
+    /// `None` until [`Self::register`] is called.
+    registration: Option<Registration>,
+    publisher: Publisher,
+    alerts: Alerts,
     transactions: Transactions<CallNumber>,
     /// The on-demand calls.
     calls: HashMap<CallNumber, Box<Call>>,
     sessions: BTreeMap<CallNumber, Box<PreEstablishedSession>>,
     /// For each call on a pre-established session, the number of that session.
     session_of_call: HashMap<CallNumber, CallNumber>,
-    last_call: CallNumber,
     /// The next timer of each on-demand call and each pre-established session.
     deadlines: BTreeSet<(Moment, CallNumber)>,
     /// The call or session that owns each of the server's media addresses.
     by_source: HashMap<(Channel, SocketAddr), CallNumber>,
     early: VecDeque<EarlyDatagram>,
-    commands: Vec<(LegId, Command)>,
-    outputs: VecDeque<Output>,
 }
 
 /// A media packet that has arrived before the SDP which names its source.
@@ -78,59 +70,51 @@ impl Agent {
         let sessions =
             ids.zip(services).map(|(id, service)| (id, PreEstablishedSession::new(id, service).into())).collect();
         Self {
-            device,
-            authenticator: Authenticator::default(),
-            registration: None,
-            publisher: None,
-            alerts: None,
-            last_operation: OperationId(0),
             transactions: Transactions::new(MAX_TRANSACTIONS, &mut random),
-            random,
+            context: Context::new(device, random),
+            registration: None,
+            publisher: Publisher::default(),
+            alerts: Alerts::default(),
             calls: HashMap::default(),
             sessions,
             session_of_call: HashMap::default(),
-            last_call: REGISTRATION,
             deadlines: BTreeSet::new(),
             by_source: HashMap::default(),
             early: VecDeque::new(),
-            commands: Vec::new(),
-            outputs: VecDeque::new(),
         }
     }
 
     pub fn device(&self) -> &Device {
-        &self.device
+        &self.context.device
     }
 
     /// Registers, and keeps the device registered. A fixed position only checks that the server responds.
     pub fn register(&mut self, now: Moment) {
-        self.registration = Some(Registration::start(&mut self.context(now, REGISTRATION)).into());
+        self.registration = Some(Registration::start(self.context.enter(now, REGISTRATION)));
         self.execute_commands(now, REGISTRATION);
     }
 
     pub fn renew_token(&mut self, now: Moment, token: Secret) {
-        self.device.config.access_token = Some(token);
+        self.context.device.config.access_token = Some(token);
         self.with_registration(now, Registration::renew);
     }
 
     /// Updates the wall clock. Otherwise a device that sleeps, or whose clock is set, would put wrong times on its
     /// keys.
     pub fn set_wall_clock(&mut self, unix_time_at_start: Duration) {
-        self.device.unix_time_at_start = unix_time_at_start;
+        self.context.device.unix_time_at_start = unix_time_at_start;
     }
 
     pub fn renew_keys(&mut self, now: Moment, keys: Keys) {
-        self.device.config.keys = Some(keys);
+        self.context.device.config.keys = Some(keys);
         BTreeSet::from_iter(self.calls()).into_iter().for_each(|id| self.with_call(now, id, Call::renew_keys));
     }
 
     pub fn publish(&mut self, now: Moment, service: Service, publication: Publication) -> OperationId {
         if let Publication::Location(place) = publication {
-            self.device.config.location = Some(place);
+            self.context.device.config.location = Some(place);
         }
-        let operation = self.next_operation();
-        self.with_publisher(now, |publisher, context| publisher.publish(context, operation, service, publication));
-        operation
+        self.with_publisher(now, |publisher, context| publisher.publish(context, service, publication))
     }
 
     pub fn alert(&mut self, now: Moment, action: AlertAction, options: AlertOptions) -> OperationId {
@@ -144,22 +128,20 @@ impl Agent {
                 let _ = self.act(now, id, Action::Urgency(action));
             }
         }
-        let operation = self.next_operation();
-        self.with_alerts(now, |alerts, context| alerts.submit(context, operation, action, options));
-        operation
+        self.with_alerts(now, |alerts, context| alerts.submit(context, action, options))
     }
 
     pub fn clear_emergency_state(&mut self, now: Moment) {
-        self.context(now, REGISTRATION).set_emergency_state(false);
+        self.context.enter(now, REGISTRATION).set_emergency_state(false);
     }
 
     /// Hangs up every call, releases the pre-established sessions, and deregisters.
     pub fn close(&mut self, now: Moment) {
-        (self.device.config.max_calls, self.publisher) = (0, None);
+        (self.context.device.config.max_calls, self.publisher) = (0, Publisher::default());
         self.with_each_on_demand(now, |_, _| Some(EndReason::HungUp));
         self.with_each_session(now, |session, context| session.close(context, EndReason::HungUp));
         self.sessions.clear();
-        self.alerts = None;
+        self.alerts = Alerts::default();
         self.with_registration(now, Registration::deregister);
     }
 
@@ -169,7 +151,7 @@ impl Agent {
     }
 
     pub fn place(&mut self, now: Moment, options: &CallOptions) -> Result<(CallNumber, CallInfo), ClientError> {
-        let id = self.context(now, REGISTRATION).next_call();
+        let id = self.context.next_call();
         if !self.place_on_session(now, id, options) {
             self.place_on_demand(now, id, options, None)?;
         }
@@ -180,7 +162,7 @@ impl Agent {
     pub fn act(&mut self, now: Moment, id: CallNumber, action: Action) -> Result<(), ClientError> {
         let mut outcome = Err(ClientError::Ended);
         if let Some(&session) = self.session_of_call.get(&id) {
-            self.with_session(now, session, |session, context, _| outcome = session.act(context, action));
+            self.with_session(now, session, |session, context| outcome = session.act(context, action));
             return outcome;
         }
         self.with_on_demand(now, id, |call, context| {
@@ -195,15 +177,11 @@ impl Agent {
     pub fn handle_timeout(&mut self, now: Moment) {
         self.transactions.handle_timeout(now);
         self.with_registration(now, Registration::handle_timeout);
-        if self.alerts.is_some() {
-            self.with_alerts(now, Alerts::handle_timeout);
-        }
-        if self.publisher.is_some() {
-            self.with_publisher(now, Publisher::handle_timeout);
-        }
+        self.with_alerts(now, Alerts::handle_timeout);
+        self.with_publisher(now, Publisher::handle_timeout);
         while let Some(&(_, id)) = self.deadlines.first().filter(|(deadline, _)| *deadline <= now) {
             self.with_on_demand(now, id, Call::handle_timeout);
-            self.with_session(now, id, |session, context, _| session.handle_timeout(context));
+            self.with_session(now, id, |session, context| session.handle_timeout(context));
         }
     }
 
@@ -218,18 +196,13 @@ impl Agent {
                 sip::TransactionOutput::TransactionEvent(id, event) => self.route_event(now, id, event),
             }
         }
-        self.outputs.pop_front()
+        self.context.outputs.pop_front()
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        let registration = self.registration.as_ref().and_then(|registration| registration.deadline());
-        earliest([
-            self.transactions.deadline(),
-            registration,
-            self.publisher.as_ref().and_then(|publisher| publisher.deadline()),
-            self.alerts.as_ref().and_then(|alerts| alerts.deadline()),
-            self.deadlines.first().map(|(deadline, _)| *deadline),
-        ])
+        let registration = self.registration.as_ref().and_then(Registration::deadline);
+        let calls = self.deadlines.first().map(|(deadline, _)| *deadline);
+        earliest([self.transactions.deadline(), registration, self.publisher.deadline(), self.alerts.deadline(), calls])
     }
 
     pub fn calls(&self) -> impl Iterator<Item = CallNumber> {
@@ -257,7 +230,7 @@ impl Agent {
         options: &CallOptions,
         former: Option<OwnEmergency>,
     ) -> Result<(), ClientError> {
-        let call = Call::place(&mut self.context(now, id), options, former)?;
+        let call = Call::place(self.context.enter(now, id), options, former)?;
         self.deadlines.extend(call.deadline().map(|deadline| (deadline, id)));
         self.calls.insert(id, call.into());
         self.execute_commands(now, id);
@@ -268,65 +241,59 @@ impl Agent {
     /// and needs no rights. So an error is reported as a key that has expired since the first attempt.
     fn place_again(&mut self, now: Moment, id: CallNumber, options: &CallOptions, former: Option<OwnEmergency>) {
         if let Err(error) = self.place_on_demand(now, id, options, former) {
-            self.outputs.push_back(Output::Event(id, Event::Ended(EndReason::NoKey(error.to_string()))));
+            self.context.outputs.push_back(Output::Event(id, Event::Ended(EndReason::NoKey(error.to_string()))));
         }
     }
 
     /// Does the emergency work that calls have left for the agent. Once no urgent call remains, also reminds the user
     /// of missed emergencies.
     fn run_deferred(&mut self, now: Moment) {
-        while let Some(deferred) = self.device.emergencies.deferred.pop() {
+        while let Some(deferred) = self.context.device.emergencies.deferred.pop() {
             match deferred {
                 DeferredAction::Raise(id, options, emergency) => self.place_again(now, id, &options, Some(emergency)),
-                DeferredAction::Raised(about) if self.alerts.is_some() => {
+                DeferredAction::Raised(about) => {
                     self.with_alerts(now, |alerts, context| alerts.withdraw_cancellations(context, &about))
                 }
-                DeferredAction::Raised(_) => {}
                 DeferredAction::Cancel(action, options, as_of) => {
                     self.with_alerts(now, |alerts, context| alerts.take_over(context, action, *options, as_of))
                 }
             }
         }
-        if !self.device.emergencies.missed.is_empty()
+        if !self.context.device.emergencies.missed.is_empty()
             && self.all_calls().all(|call| !call.effective_urgency().is_raised())
         {
-            self.context(now, REGISTRATION).remind_of_missed();
+            self.context.enter(now, REGISTRATION).remind_of_missed();
         }
     }
 
     /// Runs `step` on the registration, and passes the outcome of a finished cycle to everything that depends on it.
-    fn with_registration(&mut self, now: Moment, step: impl FnOnce(&mut Registration, &mut Context<'_>)) {
-        let Some(mut registration) = self.registration.take() else { return };
-        step(&mut registration, &mut self.context(now, REGISTRATION));
+    fn with_registration(&mut self, now: Moment, step: impl FnOnce(&mut Registration, &mut Context)) {
+        let Some(registration) = &mut self.registration else { return };
+        step(registration, self.context.enter(now, REGISTRATION));
+        let event = registration.event.take();
         self.execute_commands(now, REGISTRATION);
-        let event = registration.take_event();
-        self.registration = Some(registration);
         let Some(event) = event else { return };
-        if !event.is_failure() && self.publisher.is_some() {
+        if !event.is_failure() {
             self.with_publisher(now, Publisher::republish);
         }
-        if self.alerts.is_some() {
-            self.with_alerts(now, |alerts, context| alerts.handle_registration(context, event));
-        }
+        self.with_alerts(now, |alerts, context| alerts.handle_registration(context, event));
         self.with_each_session(now, |session, context| session.handle_registration(context, event));
         self.with_each_on_demand(now, |call, context| call.handle_registration(context, event));
     }
 
-    fn with_publisher(&mut self, now: Moment, step: impl FnOnce(&mut Publisher, &mut Context<'_>)) {
-        let mut publisher = self.publisher.take().unwrap_or_default();
-        step(&mut publisher, &mut self.context(now, PUBLISHER));
+    fn with_publisher<R>(&mut self, now: Moment, step: impl FnOnce(&mut Publisher, &mut Context) -> R) -> R {
+        let result = step(&mut self.publisher, self.context.enter(now, PUBLISHER));
         self.execute_commands(now, PUBLISHER);
-        self.publisher = Some(publisher);
+        result
     }
 
-    fn with_alerts(&mut self, now: Moment, step: impl FnOnce(&mut Alerts, &mut Context<'_>)) {
-        let mut alerts = self.alerts.take().unwrap_or_default();
-        step(&mut alerts, &mut self.context(now, ALERTS));
+    fn with_alerts<R>(&mut self, now: Moment, step: impl FnOnce(&mut Alerts, &mut Context) -> R) -> R {
+        let result = step(&mut self.alerts, self.context.enter(now, ALERTS));
         self.execute_commands(now, ALERTS);
-        self.alerts = Some(alerts);
+        result
     }
 
-    fn with_each_on_demand(&mut self, now: Moment, step: impl Fn(&mut Call, &mut Context<'_>) -> Option<EndReason>) {
+    fn with_each_on_demand(&mut self, now: Moment, step: impl Fn(&mut Call, &mut Context) -> Option<EndReason>) {
         BTreeSet::from_iter(self.calls()).into_iter().for_each(|id| self.with_on_demand(now, id, &step));
     }
 
@@ -335,14 +302,15 @@ impl Agent {
         &mut self,
         now: Moment,
         id: CallNumber,
-        step: impl FnOnce(&mut Call, &mut Context<'_>) -> Option<EndReason>,
+        step: impl FnOnce(&mut Call, &mut Context) -> Option<EndReason>,
     ) {
         let Some(mut call) = self.calls.remove(&id) else { return };
         if let Some(deadline) = call.deadline() {
             self.deadlines.remove(&(deadline, id));
         }
         let sources = Sources::from_slice(&call.sources);
-        let context = &mut Context { urgency: call.priority.urgency, ..self.context(now, id) };
+        let context = self.context.enter(now, id);
+        context.urgency = call.priority.urgency;
         let end_reason = step(&mut call, context).or_else(|| call.automatic_end());
         let has_ended = end_reason.is_some();
         if let Some(reason) = end_reason {
@@ -391,31 +359,12 @@ impl Agent {
         true
     }
 
-    fn context(&mut self, now: Moment, call: CallNumber) -> Context<'_> {
-        Context {
-            now,
-            call,
-            urgency: Urgency::Normal,
-            last_call: &mut self.last_call,
-            device: &mut self.device,
-            authenticator: &mut self.authenticator,
-            random: &mut self.random,
-            commands: &mut self.commands,
-            outputs: &mut self.outputs,
-        }
-    }
-
     fn execute_commands(&mut self, now: Moment, id: CallNumber) {
-        self.commands.drain(..).for_each(|(_, command)| self.transactions.execute(now, Some(id), command));
+        self.context.commands.drain(..).for_each(|(_, command)| self.transactions.execute(now, Some(id), command));
     }
 
     /// Whether the device has as many calls as its configuration allows.
     fn has_max_calls(&self) -> bool {
-        self.calls.len() + self.session_of_call.len() >= self.device.config.max_calls
-    }
-
-    fn next_operation(&mut self) -> OperationId {
-        self.last_operation.0 += 1;
-        self.last_operation
+        self.calls.len() + self.session_of_call.len() >= self.context.device.config.max_calls
     }
 }

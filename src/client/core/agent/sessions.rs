@@ -3,7 +3,7 @@
 use super::{Agent, Sources};
 use crate::client::CallOptions;
 use crate::client::core::call::Call;
-use crate::client::core::pre_established::{Capacity, PreEstablishedSession};
+use crate::client::core::pre_established::PreEstablishedSession;
 use crate::client::core::{CallNumber, Context};
 use crate::time::Moment;
 
@@ -45,45 +45,39 @@ impl Agent {
     /// Tries to place a call on a free pre-established session. Returns whether a session has taken the call.
     pub(super) fn place_on_session(&mut self, now: Moment, id: CallNumber, options: &CallOptions) -> bool {
         let free = self.sessions.iter().find(|(_, session)| session.service == options.service && session.is_free());
-        let Some((&own, _)) = free else { return false };
-        if !PreEstablishedSession::can_carry(&self.context(now, id), options) {
-            return false;
-        }
-        let mut is_placed = false;
-        self.with_session(now, own, |session, context, _| {
+        let Some((&number, _)) = free else { return false };
+        let place = |session: &mut PreEstablishedSession, context: &mut Context| {
             context.call = id;
-            is_placed = session.place(context, options).is_some();
-        });
-        is_placed
+            session.place(context, options)
+        };
+        PreEstablishedSession::can_carry(&self.context, options)
+            && self.with_session(now, number, place).flatten().is_some()
     }
 
-    pub(super) fn with_each_session(
-        &mut self,
-        now: Moment,
-        step: impl Fn(&mut PreEstablishedSession, &mut Context<'_>),
-    ) {
+    pub(super) fn with_each_session(&mut self, now: Moment, step: impl Fn(&mut PreEstablishedSession, &mut Context)) {
         for id in Vec::from_iter(self.sessions.keys().copied()) {
-            self.with_session(now, id, |session, context, _| step(session, context));
+            self.with_session(now, id, &step);
         }
     }
 
     /// Runs `step` on a pre-established session, and updates the agent's indexes afterwards. The session owns the
-    /// transactions of its calls, because the dialog outlives the calls.
-    pub(super) fn with_session(
+    /// transactions of its calls, because the dialog outlives the calls. Returns `None` if there is no such session.
+    pub(super) fn with_session<R>(
         &mut self,
         now: Moment,
         id: CallNumber,
-        step: impl FnOnce(&mut PreEstablishedSession, &mut Context<'_>, Capacity),
-    ) {
-        let capacity = if self.has_max_calls() { Capacity::Full } else { Capacity::Available };
-        let Some(mut session) = self.sessions.remove(&id) else { return };
+        step: impl FnOnce(&mut PreEstablishedSession, &mut Context) -> R,
+    ) -> Option<R> {
+        let mut session = self.sessions.remove(&id)?;
+        self.context.has_max_calls = self.has_max_calls();
         if let Some(deadline) = session.deadline() {
             self.deadlines.remove(&(deadline, id));
         }
         let (sources, active) = (Sources::from_slice(&session.sources), session.active.as_ref());
         let (call, urgency) = active.map(|active| (active.id, active.call.priority.urgency)).unzip();
-        let context = &mut Context { urgency: urgency.unwrap_or_default(), ..self.context(now, call.unwrap_or(id)) };
-        step(&mut session, context, capacity);
+        let context = self.context.enter(now, call.unwrap_or(id));
+        context.urgency = urgency.unwrap_or_default();
+        let result = step(&mut session, context);
         self.execute_commands(now, id);
 
         let current = session.active.as_ref().map(|active| active.id);
@@ -101,16 +95,17 @@ impl Agent {
             self.place_again(now, handover.call, &handover.options, None);
         }
         self.run_deferred(now);
+        Some(result)
     }
 
     /// Runs `step` on a call, whether the call is on demand or on a pre-established session.
-    pub(super) fn with_call(&mut self, now: Moment, id: CallNumber, step: impl FnOnce(&mut Call, &mut Context<'_>)) {
+    pub(super) fn with_call(&mut self, now: Moment, id: CallNumber, step: impl FnOnce(&mut Call, &mut Context)) {
         match self.session_of_call.get(&id) {
-            Some(&session) => self.with_session(now, session, |session, context, _| {
-                if let Some(active) = &mut session.active {
-                    step(&mut active.call, context);
-                }
-            }),
+            Some(&session) => {
+                _ = self.with_session(now, session, |session, context| {
+                    session.active.as_mut().map(|active| step(&mut active.call, context))
+                })
+            }
             None => self.with_on_demand(now, id, |call, context| {
                 step(call, context);
                 None

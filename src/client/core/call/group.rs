@@ -13,14 +13,14 @@ use crate::wire::xml::resource_lists;
 
 impl Call {
     /// Reads the group and the session identity from the server's INVITE, or from the 200 response to our INVITE.
-    pub(super) fn read_focus(&mut self, context: &mut Context<'_>, message: &Message) {
+    pub(super) fn read_focus(&mut self, context: &mut Context, message: &Message) {
         if self.kind.is_group() {
             let group = self.group_in(message);
             self.set_focus(context, Focus { group, session: self.session.dialog().remote_target().to_owned() });
         }
     }
 
-    pub fn set_focus(&mut self, context: &mut Context<'_>, focus: Focus) {
+    pub fn set_focus(&mut self, context: &mut Context, focus: Focus) {
         if self.kind.is_group() {
             self.priority.set_group(focus.group.clone().filter(|_| matches!(self.phase, CallPhase::Waiting(_))));
             context.outputs.push_back(Output::FocusKnown(context.call, focus.clone()));
@@ -30,7 +30,7 @@ impl Call {
 
     pub(super) fn act_on_group(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut Context,
         action: GroupAction,
     ) -> Result<Option<EndReason>, ClientError> {
         let is_allowed = self.kind == CallKind::Adhoc || matches!(action, GroupAction::Subscribe);

@@ -19,7 +19,7 @@ impl Call {
     /// Starts the media of a call on a pre-established session, after the server's Connect message.
     pub fn connect_pre_established(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut Context,
         ours: &Description,
         theirs: &Description,
         implicit: ImplicitRequestOutcome,
@@ -31,14 +31,14 @@ impl Call {
     }
 
     /// Accepts media from the addresses in the server's SDP, and starts the keep-alives towards these addresses.
-    pub(super) fn expect_media(&mut self, context: &mut Context<'_>, theirs: &Description) {
+    pub(super) fn expect_media(&mut self, context: &mut Context, theirs: &Description) {
         self.sources = offer::sources_in(theirs);
         self.keep_alive.start(context, self.service, &self.sources);
     }
 
     /// Starts the media of a call that we have answered. The ACK, or any packet or SDP from the server, shows that the
     /// server has received our 200.
-    pub(super) fn connect_incoming(&mut self, context: &mut Context<'_>) {
+    pub(super) fn connect_incoming(&mut self, context: &mut Context) {
         if !matches!(self.phase, CallPhase::Answered { .. }) {
             return;
         }
@@ -59,7 +59,7 @@ impl Call {
     }
 
     /// Creates the cipher of an outgoing call from the chosen key and from the 200 response.
-    pub(super) fn create_cipher(&mut self, context: &mut Context<'_>, response: &Message) -> Result<(), MediaKeyError> {
+    pub(super) fn create_cipher(&mut self, context: &mut Context, response: &Message) -> Result<(), MediaKeyError> {
         if let CallPhase::Calling(attempt) = &self.phase {
             let info = self.kind.is_group().then(|| info_in(response, self.service)).flatten().unwrap_or_default();
             (self.keys.preconfigured_group, self.keys.stated_at) = (info.preconfigured_group, info.callout.stated_at);
@@ -72,7 +72,7 @@ impl Call {
     /// Handles a 200 response for which we have no key. This happens when the server gives an ad hoc call the key of a
     /// preconfigured group to which we do not belong. If the policy allows, the call is released and placed again in
     /// clear. Otherwise the call ends with the returned reason.
-    pub(super) fn handle_missing_key(&mut self, context: &mut Context<'_>, error: MediaKeyError) -> Option<EndReason> {
+    pub(super) fn handle_missing_key(&mut self, context: &mut Context, error: MediaKeyError) -> Option<EndReason> {
         let CallPhase::Calling(attempt) = &mut self.phase else { return Some(error.end_reason()) };
         let content = context.device.identity_header().header(Header::Reason, RELEASE_FOR_ALL);
         // A 200 whose signed body was stripped on the path names no group at all, and gives a different error.
@@ -86,7 +86,7 @@ impl Call {
     }
 
     /// Starts the media of an outgoing call from the SDP answer in the 200 response.
-    pub(super) fn connect_outgoing(&mut self, context: &mut Context<'_>, sdp: Option<Part>) -> Result<(), EndReason> {
+    pub(super) fn connect_outgoing(&mut self, context: &mut Context, sdp: Option<Part>) -> Result<(), EndReason> {
         let theirs = self.read_sdp(&sdp.ok_or(EndReason::UnusableMedia)?)?;
         self.expect_media(context, &theirs);
         let protection = self.take_protection(context);
@@ -110,7 +110,7 @@ impl Call {
     }
 
     /// Handles a re-INVITE from the server. The request may change the media addresses, the urgency and the protection.
-    pub(super) fn handle_reoffer(&mut self, context: &mut Context<'_>, reoffer: Reoffer) -> Option<EndReason> {
+    pub(super) fn handle_reoffer(&mut self, context: &mut Context, reoffer: Reoffer) -> Option<EndReason> {
         let applied = reoffer.sdp.as_ref().map(|sdp| self.apply_remote_sdp(context, sdp)).transpose();
         self.priority.handle_reinvite(context, reoffer.message());
         if let Some(Err(error)) =
@@ -136,7 +136,7 @@ impl Call {
     }
 
     /// Applies a later SDP from the server. The SDP must have as many media sections as the first SDP.
-    pub(super) fn apply_remote_sdp(&mut self, context: &mut Context<'_>, sdp: &Part) -> Result<Description, EndReason> {
+    pub(super) fn apply_remote_sdp(&mut self, context: &mut Context, sdp: &Part) -> Result<Description, EndReason> {
         let theirs = self.read_sdp(sdp)?;
         if self.session.local_description().is_none_or(|ours| ours.media.len() != theirs.media.len()) {
             return Err(EndReason::UnusableMedia);

@@ -92,7 +92,7 @@ struct KeyState {
 impl Call {
     /// Places an on-demand call. If the call replaces a lost emergency call, `former` is the emergency of that call.
     pub fn place(
-        context: &mut Context<'_>,
+        context: &mut Context,
         options: &CallOptions,
         former: Option<OwnEmergency>,
     ) -> Result<Self, ClientError> {
@@ -115,7 +115,7 @@ impl Call {
 
     /// Creates a call on a pre-established session. The call owns the SIP session until [`Self::finish`].
     pub fn on_pre_established(
-        context: &Context<'_>,
+        context: &Context,
         call_info: &CallInfo,
         session: Session,
         priority: CallPriority,
@@ -124,7 +124,7 @@ impl Call {
     }
 
     /// Carries out an action of the user. Returns a reason if the action ends the call.
-    pub fn act(&mut self, context: &mut Context<'_>, action: Action) -> Result<Option<EndReason>, ClientError> {
+    pub fn act(&mut self, context: &mut Context, action: Action) -> Result<Option<EndReason>, ClientError> {
         match (action, &mut self.phase) {
             (Action::Answer, _) => self.answer(context).map(|()| None),
             // TS 24.281 6.2.3.2.1: a declined call gets 480 with warning 110.
@@ -154,13 +154,13 @@ impl Call {
         }
     }
 
-    pub fn handle_event(&mut self, context: &mut Context<'_>, event: sip::TransactionEvent) -> Option<EndReason> {
+    pub fn handle_event(&mut self, context: &mut Context, event: sip::TransactionEvent) -> Option<EndReason> {
         let report = self.report_of(context, event)?;
         self.handle_report(context, report)
     }
 
     /// Passes a transaction event to the conference subscription or to the SIP session, whichever owns the event.
-    pub fn report_of(&mut self, context: &mut Context<'_>, event: sip::TransactionEvent) -> Option<SessionEvent> {
+    pub fn report_of(&mut self, context: &mut Context, event: sip::TransactionEvent) -> Option<SessionEvent> {
         if let Some(conference) = self.conference.as_mut().filter(|conference| conference.subscriber.owns(&event)) {
             conference.handle_event(context, event);
             return None;
@@ -172,7 +172,7 @@ impl Call {
         matches!(&self.phase, CallPhase::Calling(attempt) if attempt.awaits_registration())
     }
 
-    pub fn handle_registration(&mut self, context: &mut Context<'_>, event: RegistrationEvent) -> Option<EndReason> {
+    pub fn handle_registration(&mut self, context: &mut Context, event: RegistrationEvent) -> Option<EndReason> {
         match (&mut self.phase, event) {
             (CallPhase::Calling(attempt), _) => {
                 return attempt.handle_registration(context, &mut self.session, event);
@@ -190,14 +190,14 @@ impl Call {
         None
     }
 
-    pub fn handle_datagram(&mut self, context: &mut Context<'_>, channel: Channel, datagram: &[u8]) {
+    pub fn handle_datagram(&mut self, context: &mut Context, channel: Channel, datagram: &[u8]) {
         self.connect_incoming(context);
         if let CallPhase::Connected(plane) = &mut self.phase {
             plane.handle_datagram(context, channel, datagram);
         }
     }
 
-    pub fn handle_timeout(&mut self, context: &mut Context<'_>) -> Option<EndReason> {
+    pub fn handle_timeout(&mut self, context: &mut Context) -> Option<EndReason> {
         self.keep_alive.handle_timeout(context, self.service, &self.sources);
         if let Some(conference) = &mut self.conference {
             conference.handle_timeout(context);
@@ -270,7 +270,7 @@ impl Call {
 
     /// Checks at once that the server still has this call, and expedites any retry. Used when a message from the server
     /// suggests that the server has lost the call.
-    pub fn probe_now(&mut self, context: &mut Context<'_>) {
+    pub fn probe_now(&mut self, context: &mut Context) {
         if let CallPhase::Calling(attempt) = &mut self.phase {
             attempt.expedite_retry(context.now);
         }
@@ -289,7 +289,7 @@ impl Call {
     }
 
     /// Ends the SIP session, and then finishes the call.
-    pub fn end(&mut self, context: &mut Context<'_>, reason: EndReason) {
+    pub fn end(&mut self, context: &mut Context, reason: EndReason) {
         // A retransmitted request must not raise the emergency again after the user has cancelled the emergency.
         let is_urgent = self.effective_urgency().is_raised() || self.priority.has_pending_request();
         let urgent_request = self.session.outstanding_request().filter(|_| is_urgent);
@@ -300,7 +300,7 @@ impl Call {
     }
 
     /// Ends the call locally and tells the user. Sends no SIP request, so a pre-established session stays up.
-    pub fn finish(&mut self, context: &mut Context<'_>, reason: EndReason) {
+    pub fn finish(&mut self, context: &mut Context, reason: EndReason) {
         let is_replaced = self.schedule_replacement_call(context, &reason);
         self.session.stop_probing();
         match &mut self.phase {
@@ -337,7 +337,7 @@ impl Call {
     }
 
     /// Handles a report from the SIP session. Returns a reason if the call ends.
-    pub fn handle_report(&mut self, context: &mut Context<'_>, report: SessionEvent) -> Option<EndReason> {
+    pub fn handle_report(&mut self, context: &mut Context, report: SessionEvent) -> Option<EndReason> {
         let former = self.effective_urgency();
         let end_reason = self.apply_report(context, report).or_else(|| self.enforce_protection(context));
         let urgency = self.effective_urgency();
@@ -347,7 +347,7 @@ impl Call {
         end_reason
     }
 
-    fn apply_report(&mut self, context: &mut Context<'_>, report: SessionEvent) -> Option<EndReason> {
+    fn apply_report(&mut self, context: &mut Context, report: SessionEvent) -> Option<EndReason> {
         match report {
             SessionEvent::Provisional(response, _) => {
                 if let (CallPhase::Calling(attempt), Some(Status::RINGING)) = (&mut self.phase, response.status()) {

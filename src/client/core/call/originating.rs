@@ -60,7 +60,7 @@ const MAX_REFUSED_KEYS: u8 = 2;
 
 impl CallAttempt {
     pub fn start(
-        context: &mut Context<'_>,
+        context: &mut Context,
         options: &CallOptions,
         initial: InitialUrgency,
         key: OutgoingKey,
@@ -93,7 +93,7 @@ impl CallAttempt {
     /// Sends the INVITE again if the call was waiting for the registration. Returns a reason if the call ends.
     pub fn handle_registration(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut Context,
         session: &mut Session,
         event: RegistrationEvent,
     ) -> Option<EndReason> {
@@ -114,7 +114,7 @@ impl CallAttempt {
         self.restart(context, session)
     }
 
-    pub fn handle_ringing(&mut self, context: &mut Context<'_>) {
+    pub fn handle_ringing(&mut self, context: &mut Context) {
         if !std::mem::replace(&mut self.has_rung, true) {
             context.emit(Event::Ringing);
         }
@@ -124,7 +124,7 @@ impl CallAttempt {
 
     /// Handles a temporary failure: no response, a temporary error response, or the loss of a ringing call. An
     /// emergency call is retried later. Any other call ends with the returned reason.
-    pub fn handle_failure(&mut self, context: &mut Context<'_>, delay: Delay) -> Option<EndReason> {
+    pub fn handle_failure(&mut self, context: &mut Context, delay: Delay) -> Option<EndReason> {
         let Some(retry) = &mut self.retry else {
             let Delay::Refused(refusal) = delay else { return Some(EndReason::ServerLost) };
             return Some(EndReason::Refused(refusal));
@@ -135,7 +135,7 @@ impl CallAttempt {
     }
 
     /// Tells the user that this call replaces an emergency call which was lost.
-    pub fn report_lost_call(&mut self, context: &mut Context<'_>) {
+    pub fn report_lost_call(&mut self, context: &mut Context) {
         let delay = self.retry.as_mut().and_then(|retry| retry.report_once(Delay::CallLost));
         delay.into_iter().for_each(|delay| context.emit(Event::EmergencyDelayed(delay)));
     }
@@ -144,7 +144,7 @@ impl CallAttempt {
         self.retry.iter_mut().for_each(|retry| retry.expedite_retry(now));
     }
 
-    pub fn handle_timeout(&mut self, context: &mut Context<'_>, session: &mut Session) -> Option<EndReason> {
+    pub fn handle_timeout(&mut self, context: &mut Context, session: &mut Session) -> Option<EndReason> {
         if self.answer_by <= context.now {
             session.end(&mut context.sip(), &Content::new());
             return self.handle_failure(context, Delay::NoAnswer);
@@ -163,7 +163,7 @@ impl CallAttempt {
     /// has been sent or will be sent.
     pub fn handle_refusal(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut Context,
         session: &mut Session,
         priority: &mut CallPriority,
         response: &Message,
@@ -207,25 +207,25 @@ impl CallAttempt {
         None
     }
 
-    pub fn may_use_clear(&self, context: &Context<'_>, urgency: Urgency) -> bool {
+    pub fn may_use_clear(&self, context: &Context, urgency: Urgency) -> bool {
         self.key.is_secure() && context.device.config.protection.media.allows_clear(self.initial.urgency.max(urgency))
     }
 
-    pub fn retry_in_clear(&mut self, context: &mut Context<'_>, session: &mut Session, key: OutgoingKey) {
+    pub fn retry_in_clear(&mut self, context: &mut Context, session: &mut Session, key: OutgoingKey) {
         (self.challenges, self.key) = (0, key);
         *session = self.start_session(context);
     }
 
     /// Whether a 488 response really says that the callee lacks the key. Anyone on the path can forge a 488. When XML
     /// bodies are signed, only the server can repeat the request ID of this call.
-    fn is_authentic(&self, context: &Context<'_>, refusal: &Info) -> bool {
+    fn is_authentic(&self, context: &Context, refusal: &Info) -> bool {
         let is_signed =
             refusal.callout.media == Some(MediaStatement::NoKey) && refusal.callout.request_id == self.request_id;
         is_signed || !context.device.config.protection.integrity
     }
 
     /// Sends a new INVITE with a newly chosen key, because the callee or the urgency may have changed.
-    fn restart(&mut self, context: &mut Context<'_>, session: &mut Session) -> Option<EndReason> {
+    fn restart(&mut self, context: &mut Context, session: &mut Session) -> Option<EndReason> {
         match OutgoingKey::choose(context, &self.options, self.holder.as_ref(), self.initial.urgency) {
             Ok(key) => (self.challenges, self.key) = (0, key),
             Err(error) => return Some(error.end_reason()),
@@ -235,7 +235,7 @@ impl CallAttempt {
     }
 
     /// Sends an INVITE with a new Call-ID, and returns the new session.
-    fn start_session(&mut self, context: &mut Context<'_>) -> Session {
+    fn start_session(&mut self, context: &mut Context) -> Session {
         (self.lost_registration, self.answer_by) = (None, context.now + PROCEEDING_TIMEOUT);
         self.retry.iter_mut().for_each(|retry| retry.record_sent(context.now));
         let target = match &self.options.target {
@@ -248,8 +248,8 @@ impl CallAttempt {
         session
     }
 
-    fn send_invite(&self, context: &mut Context<'_>, session: &mut Session) {
-        let (device, options, service) = (&*context.device, &self.options, self.options.service);
+    fn send_invite(&self, context: &mut Context, session: &mut Session) {
+        let (device, options, service) = (&context.device, &self.options, self.options.service);
         let mut info = Info {
             calls_alias: (options.calls_alias && self.holder.is_none()).then_some(true),
             called_alias: self.holder.as_ref().and(options.callee().cloned()),
@@ -275,7 +275,7 @@ impl CallAttempt {
             .header(Header::PPreferredService, service.names().icsi)
             .parts([info.to_part(service)].into_iter().chain(list))
             .merge(urgency_content);
-        let offer = self.key.apply_to_offer(offer::offer(device, options, context.random));
+        let offer = self.key.apply_to_offer(offer::offer(device, options, &mut context.random));
         let content = context.add_credentials(Method::Invite, session.dialog().remote_target(), content);
         session.invite(&mut context.sip(), offer, content);
     }

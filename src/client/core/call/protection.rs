@@ -17,18 +17,14 @@ use crate::wire::xml::info::Info;
 const CLEAR_GRACE_TIME: Duration = Duration::from_secs(3);
 
 impl Call {
-    pub(super) fn take_protection(&mut self, context: &mut Context<'_>) -> CallProtection {
+    pub(super) fn take_protection(&mut self, context: &mut Context) -> CallProtection {
         let group = self.keys.preconfigured_group.clone().or_else(|| self.focus.as_ref()?.group.clone());
         CallProtection::new(context, self.service, self.cipher.take(), group.filter(|_| self.kind.is_group()))
     }
 
     /// Applies a change of the protection. Only the signed info body of a re-INVITE can change the protection. The SDP
     /// cannot, because the SDP is not signed.
-    pub(super) fn apply_protection_change(
-        &mut self,
-        context: &mut Context<'_>,
-        info: &Info,
-    ) -> Result<(), MediaKeyError> {
+    pub(super) fn apply_protection_change(&mut self, context: &mut Context, info: &Info) -> Result<(), MediaKeyError> {
         let is_current = self.kind.is_group() && info.callout.stated_at > self.keys.stated_at;
         let CallPhase::Connected(plane) = &mut self.phase else { return Ok(()) };
         let Some(statement) = info.callout.media.filter(|_| is_current) else { return Ok(()) };
@@ -49,7 +45,7 @@ impl Call {
     }
 
     /// Ends a call whose media stays in clear after the policy has stopped allowing that.
-    pub(super) fn enforce_protection(&mut self, context: &mut Context<'_>) -> Option<EndReason> {
+    pub(super) fn enforce_protection(&mut self, context: &mut Context) -> Option<EndReason> {
         let CallPhase::Connected(plane) = &mut self.phase else { return None };
         plane.protection.apply_urgency(context);
         if plane.protection.is_media_allowed(context) {
@@ -61,7 +57,7 @@ impl Call {
     }
 
     /// Tells the user and the server about a sender whose packets we cannot decrypt.
-    pub(super) fn report_missing_key(&mut self, context: &mut Context<'_>) {
+    pub(super) fn report_missing_key(&mut self, context: &mut Context) {
         let CallPhase::Connected(plane) = &mut self.phase else { return };
         if let Some(MissingKey { sender }) = plane.protection.take_missing(context.now) {
             let newest_key = plane.protection.newest_key().map(|id| id.0);
@@ -74,7 +70,7 @@ impl Call {
         }
     }
 
-    pub fn renew_keys(&mut self, context: &mut Context<'_>) {
+    pub fn renew_keys(&mut self, context: &mut Context) {
         if let CallPhase::Connected(plane) = &mut self.phase
             && plane.renew_keys(context)
             && self.keys.has_reported
@@ -84,14 +80,14 @@ impl Call {
     }
 
     /// Handles the server's INFO which says that a listener lacks our key.
-    pub(super) fn handle_listener_lacks_key(&mut self, context: &mut Context<'_>, info: Info) {
+    pub(super) fn handle_listener_lacks_key(&mut self, context: &mut Context, info: Info) {
         let (CallPhase::Connected(plane), Some(listener)) = (&mut self.phase, info.calling_user) else { return };
         if plane.protection.handle_listener_key(context, info.callout.newest_key.map(KeyId)) {
             context.emit(Event::ListenerLacksKey(listener));
         }
     }
 
-    fn report_key(&mut self, context: &mut Context<'_>, sender: Option<Identity>, callout: CalloutExtension) {
+    fn report_key(&mut self, context: &mut Context, sender: Option<Identity>, callout: CalloutExtension) {
         self.keys.has_reported = callout.lacks_key == Some(true);
         let body = Info { request_uri: sender, callout, ..Info::default() }.to_part(self.service);
         self.session.send_info(&mut context.sip(), self.service, body);

@@ -8,7 +8,7 @@ use crate::client::{CallKind, CallOptions, EndReason};
 impl Call {
     /// For a call that is ending: schedules a new call if our emergency still has to be raised. Returns whether a new
     /// call will follow. The new call keeps the call number.
-    pub(super) fn schedule_replacement_call(&mut self, context: &mut Context<'_>, reason: &EndReason) -> bool {
+    pub(super) fn schedule_replacement_call(&mut self, context: &mut Context, reason: &EndReason) -> bool {
         let Some(emergency) = self.priority.hand_over_unfinished(context, reason) else { return false };
         let Some(options) = self.options_for_new_call(context) else { return false };
         let options = if emergency.with_alert { options.emergency_with_alert() } else { options.emergency() };
@@ -18,7 +18,7 @@ impl Call {
 
     /// The options for the replacement call. An ad hoc group ends with its call, so the replacement of an ad hoc call
     /// goes to the same users.
-    fn options_for_new_call(&self, context: &Context<'_>) -> Option<CallOptions> {
+    fn options_for_new_call(&self, context: &Context) -> Option<CallOptions> {
         let placed =
             self.placed_with.as_deref().filter(|options| self.kind != CallKind::Adhoc || options.starts_adhoc_call());
         let counterpart = || self.priority.counterpart.id.clone();

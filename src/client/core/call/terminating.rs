@@ -17,13 +17,13 @@ use crate::wire::urgency::Urgency;
 
 impl Call {
     /// Checks an incoming INVITE and creates its call. The caller must then call [`Self::commence`].
-    pub fn receive(context: &mut Context<'_>, invite: &IncomingRequest) -> Result<(Self, CallInfo), Rejection> {
+    pub fn receive(context: &mut Context, invite: &IncomingRequest) -> Result<(Self, CallInfo), Rejection> {
         let unacceptable = |cause: String| Rejection::because(Status::NOT_ACCEPTABLE_HERE, cause);
         let (mut call_info, Bodies { service, info, parts }) = CallInfo::read(&context.device.config, &invite.message)?;
         let sdp = parts.iter().find(|part| part.has_type(sdp::CONTENT_TYPE));
         let sdp = sdp.ok_or_else(|| unacceptable("there is no SDP".into()))?;
         let theirs = offer::read(service, sdp).map_err(|error| unacceptable(error.to_string()))?;
-        let ours = offer::answer(context.device, service, &theirs, context.random).ok_or_else(|| {
+        let ours = offer::answer(&context.device, service, &theirs, &mut context.random).ok_or_else(|| {
             unacceptable(format!("the SDP has no usable stream with {}", Codec::required_by(service)))
         })?;
 
@@ -60,7 +60,7 @@ impl Call {
     }
 
     /// Starts automatic commencement (6.2.3.1.1) or manual commencement (6.2.3.2.1).
-    pub fn commence(&mut self, context: &mut Context<'_>, urgency: Urgency, invite: &Message) {
+    pub fn commence(&mut self, context: &mut Context, urgency: Urgency, invite: &Message) {
         self.read_focus(context, invite);
         // Priv-Answer-Mode overrides the user's setting. Otherwise the call is answered automatically only if both the
         // user's setting and the Answer-Mode header say so.
@@ -84,7 +84,7 @@ impl Call {
     }
 
     /// Sends the 200 response with our SDP answer (6.2.3.1.1 steps 1 to 8), and starts to accept media (step 10).
-    pub(super) fn answer(&mut self, context: &mut Context<'_>) -> Result<(), ClientError> {
+    pub(super) fn answer(&mut self, context: &mut Context) -> Result<(), ClientError> {
         let CallPhase::Ringing { ours, theirs, .. } = &self.phase else { return Err(ClientError::NotRinging) };
         let content = context.device.identity_header();
         self.session.accept(&mut context.sip(), Description::clone(ours), content);

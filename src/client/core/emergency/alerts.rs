@@ -55,29 +55,26 @@ struct PendingAlert {
 
 impl Alerts {
     /// Checks a request of the user against the user profile, and queues the request.
-    pub fn submit(
-        &mut self,
-        context: &mut Context<'_>,
-        operation: OperationId,
-        action: AlertAction,
-        options: AlertOptions,
-    ) {
+    pub fn submit(&mut self, context: &mut Context, action: AlertAction, options: AlertOptions) -> OperationId {
+        let operation = context.next_operation();
         let request = PendingAlert::new(context, Some(operation), action, options);
         let has_capacity = if self.requests.len() < MAX_WAITING { Ok(()) } else { Err(ClientError::TooManyRequests) };
         if let Err(error) = request.check_rights(context).and(has_capacity) {
-            return context.outputs.push_back(Output::Completed(operation, Err(error)));
+            context.outputs.push_back(Output::Completed(operation, Err(error)));
+            return operation;
         }
         if request.is_own(context) {
             context.set_emergency_state(action == AlertAction::Raise);
         }
         self.enqueue(context, request);
+        operation
     }
 
     /// Takes over the cancellation of our own emergency from a call that ended before the server accepted the
     /// cancellation. The MESSAGE is sent after a pause, so that the call's last request arrives first.
     pub fn take_over(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut Context,
         action: AlertAction,
         options: AlertOptions,
         as_of: CancellationTime,
@@ -91,7 +88,7 @@ impl Alerts {
 
     /// Withdraws our unfinished cancellations of an emergency. Such a cancellation must not end the emergency that the
     /// user is now raising again.
-    pub fn withdraw_cancellations(&mut self, context: &mut Context<'_>, about: &Counterpart) {
+    pub fn withdraw_cancellations(&mut self, context: &mut Context, about: &Counterpart) {
         let is_outdated = |request: &PendingAlert| request.cancels_emergency() && request.counterpart() == *about;
         while let Some(index) = self.requests.iter().position(is_outdated) {
             let request = &mut self.requests[index];
@@ -118,7 +115,7 @@ impl Alerts {
         self.requests.iter().any(|request| request.lost_registration.is_some())
     }
 
-    pub fn handle_registration(&mut self, context: &mut Context<'_>, event: RegistrationEvent) {
+    pub fn handle_registration(&mut self, context: &mut Context, event: RegistrationEvent) {
         for index in (0..self.requests.len()).rev() {
             let request = &mut self.requests[index];
             match (event, request.lost_registration.clone()) {
@@ -136,7 +133,7 @@ impl Alerts {
         }
     }
 
-    pub fn handle_event(&mut self, context: &mut Context<'_>, event: TransactionEvent) {
+    pub fn handle_event(&mut self, context: &mut Context, event: TransactionEvent) {
         let position = |branch| self.requests.iter().position(|request| request.in_flight == Some(branch));
         match event {
             TransactionEvent::Response { branch, response, .. } if let Some(index) = position(branch) => {
@@ -149,7 +146,7 @@ impl Alerts {
         }
     }
 
-    pub fn handle_timeout(&mut self, context: &mut Context<'_>) {
+    pub fn handle_timeout(&mut self, context: &mut Context) {
         for index in 0..self.requests.len() {
             let request = &mut self.requests[index];
             match request.retry.as_mut().and_then(|retry| retry.poll(context, request.in_flight)) {
@@ -169,10 +166,10 @@ impl Alerts {
 
     /// Queues a request. The user's latest request wins, so an opposite earlier request that is being retried is
     /// withdrawn.
-    fn enqueue(&mut self, context: &mut Context<'_>, mut request: PendingAlert) {
+    fn enqueue(&mut self, context: &mut Context, mut request: PendingAlert) {
         let about = request.counterpart();
         let is_own = request.is_own(context);
-        let is_outdated = |earlier: &PendingAlert, context: &Context<'_>| {
+        let is_outdated = |earlier: &PendingAlert, context: &Context| {
             let is_opposite = (earlier.action, request.action) == (AlertAction::Raise, AlertAction::Cancel)
                 || (earlier.action, request.action) == (AlertAction::Cancel, AlertAction::Raise);
             // A new alert does not withdraw the cancellation of an emergency.
@@ -201,14 +198,14 @@ impl Alerts {
         self.start_next(context, &about);
     }
 
-    fn start_next(&mut self, context: &mut Context<'_>, about: &Counterpart) {
+    fn start_next(&mut self, context: &mut Context, about: &Counterpart) {
         let first = self.requests.iter().position(|request| request.counterpart() == *about);
         if let Some(index) = first.filter(|index| self.requests[*index].retry.is_none()) {
             self.send(context, index);
         }
     }
 
-    fn send(&mut self, context: &mut Context<'_>, index: usize) {
+    fn send(&mut self, context: &mut Context, index: usize) {
         let request = &mut self.requests[index];
         request.retry.get_or_insert_with(|| RetryTimer::new(context.now)).record_sent(context.now);
         request.lost_registration = None;
@@ -216,7 +213,7 @@ impl Alerts {
         self.last = Some(request.counterpart());
     }
 
-    fn handle_response(&mut self, context: &mut Context<'_>, index: usize, response: &Message) {
+    fn handle_response(&mut self, context: &mut Context, index: usize, response: &Message) {
         let Some(status) = response.status().filter(|status| !status.is_provisional()) else { return };
         let (request, refusal) = (&mut self.requests[index], Refusal::of(response));
         let needs_registration = refusal.needs_registration() && context.device.config.registers();
@@ -243,7 +240,7 @@ impl Alerts {
 
     /// Handles a temporary failure. Our own request is retried later. The cancellation of another user's alert is not
     /// retried, because that user may have raised a new alert by then.
-    fn handle_failure(&mut self, context: &mut Context<'_>, index: usize, delay: Delay, error: ClientError) {
+    fn handle_failure(&mut self, context: &mut Context, index: usize, delay: Delay, error: ClientError) {
         let request = &mut self.requests[index];
         if !request.is_own(context) {
             return self.complete(context, index, Err(error));
@@ -255,7 +252,7 @@ impl Alerts {
 
     /// Removes a request, reports its outcome, and starts the next request. After an accepted cancellation, the alert
     /// state stays cancel-pending until the receipt arrives.
-    fn complete(&mut self, context: &mut Context<'_>, index: usize, outcome: Result<(), ClientError>) {
+    fn complete(&mut self, context: &mut Context, index: usize, outcome: Result<(), ClientError>) {
         let request = self.requests.remove(index);
         context.commands.extend(request.in_flight.map(|branch| (LEG, Command::Abandon(branch))));
         let about = request.counterpart();
@@ -282,12 +279,7 @@ impl Alerts {
 }
 
 impl PendingAlert {
-    fn new(
-        context: &mut Context<'_>,
-        operation: Option<OperationId>,
-        action: AlertAction,
-        options: AlertOptions,
-    ) -> Self {
+    fn new(context: &mut Context, operation: Option<OperationId>, action: AlertAction, options: AlertOptions) -> Self {
         Self {
             request_id: context.next_request_id(),
             requested_at: context.now,
@@ -317,7 +309,7 @@ impl PendingAlert {
         Some(CancellationTime::before(answered, now.since(self.requested_at)))
     }
 
-    fn send_message(&self, context: &mut Context<'_>) -> Branch {
+    fn send_message(&self, context: &mut Context) -> Branch {
         let (options @ &AlertOptions { service, scope, .. }, is_raising) =
             (&self.options, self.action == AlertAction::Raise);
         let (alias, client_id) = (options.alias.clone(), Some(context.device.client_id.clone()));
@@ -357,7 +349,7 @@ impl PendingAlert {
         context.send_request(&mut dialog, Method::Message, content)
     }
 
-    fn report_delay(&self, context: &mut Context<'_>, delay: Option<Delay>) {
+    fn report_delay(&self, context: &mut Context, delay: Option<Delay>) {
         let (Counterpart { service, id: to, .. }, is_cancellation) =
             (self.counterpart(), self.action != AlertAction::Raise);
         let update = delay.map(|delay| Update::AlertDelayed { service, to, is_cancellation, delay });
@@ -374,12 +366,12 @@ impl PendingAlert {
     }
 
     /// Whether the request is about our own user's alert or emergency.
-    fn is_own(&self, context: &Context<'_>) -> bool {
+    fn is_own(&self, context: &Context) -> bool {
         self.action == AlertAction::Raise
             || self.options.originated_by.as_ref().is_none_or(|owner| *owner == context.device.config.user)
     }
 
-    fn check_rights(&self, context: &Context<'_>) -> Result<(), ClientError> {
+    fn check_rights(&self, context: &Context) -> Result<(), ClientError> {
         let Counterpart { service, scope, id } = self.counterpart();
         context.device.config.documents.check(service, |rights| match self.action {
             AlertAction::Raise => rights.may_raise(EmergencyKind::Alert, scope, &id),
@@ -393,7 +385,7 @@ impl PendingAlert {
 
 /// The time reference for a cancellation. If the client has neither raised nor been notified of anything, the user
 /// knows of the alert by other means, such as the operator's console. The time is then unknown.
-fn as_of(context: &Context<'_>, options: &AlertOptions) -> CancellationTime {
+fn as_of(context: &Context, options: &AlertOptions) -> CancellationTime {
     let (about, statements) = (Counterpart::of(options), &context.device.emergencies.statements);
     let keys = about.cancellation_keys(options.originated_by.as_ref().or(Some(&context.device.config.user)));
     let was_notified = keys.iter().any(|key| statements.latest(key).is_some_and(|latest| latest.urgency.is_raised()));

@@ -31,15 +31,15 @@ pub enum CallActivity {
 }
 
 impl Notification {
-    pub fn read(message: &Message, alerts: Option<&Alerts>) -> Result<Self, Rejection> {
+    pub fn read(message: &Message, alerts: &Alerts) -> Result<Self, Rejection> {
         let Bodies { service, info, parts } =
             Bodies::read(message)?.ok_or_else(|| Rejection::because(Status::BAD_REQUEST, "there is no info body"))?;
-        Ok(Self { about: subject_of(service, &info, alerts.and_then(Alerts::last_target)), info, parts })
+        Ok(Self { about: subject_of(service, &info, alerts.last_target()), info, parts })
     }
 
     /// Applies the notification. A notification that cannot be put in order with other statements is rejected with 500.
     /// A Callout server then sends the current state again, so nothing is lost even if a clock was wrong.
-    pub fn apply(self, context: &mut Context<'_>, activity: CallActivity) -> Result<(), Rejection> {
+    pub fn apply(self, context: &mut Context, activity: CallActivity) -> Result<(), Rejection> {
         let Self { about, mut info, parts } = self;
         if is_receipt(&info) {
             info.calling_user = Some(context.device.config.user.clone());
@@ -68,7 +68,7 @@ impl Notification {
 }
 
 /// Applies the emergency or imminent peril state in a notification. Returns whether the statement may be stale.
-fn apply_urgency(context: &mut Context<'_>, about: &Counterpart, info: &Info, activity: CallActivity) -> bool {
+fn apply_urgency(context: &mut Context, about: &Counterpart, info: &Info, activity: CallActivity) -> bool {
     let former = context.states_of(about).urgency();
     // A Callout server reports the end of an imminent peril only if no emergency is in progress.
     let assumed = if info.callout.stated_at.is_some() { Urgency::Normal } else { former };

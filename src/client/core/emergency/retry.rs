@@ -56,7 +56,7 @@ impl RetryTimer {
 
     /// Schedules a retry after a temporary failure. Returns the delay, unless the user has already been told of a
     /// delay.
-    pub fn schedule_retry(&mut self, context: &mut Context<'_>, delay: Delay) -> Option<Delay> {
+    pub fn schedule_retry(&mut self, context: &mut Context, delay: Delay) -> Option<Delay> {
         self.due = Some(context.now + Duration::from_millis(context.random.random_range(RETRY_PAUSE)));
         self.awaits_retry = true;
         self.report_once(delay)
@@ -86,7 +86,7 @@ impl RetryTimer {
     }
 
     /// Handles an expiry of the timer. `outstanding` is the transaction that awaits its response.
-    pub fn poll(&mut self, context: &mut Context<'_>, outstanding: Option<Branch>) -> Option<RetryAction> {
+    pub fn poll(&mut self, context: &mut Context, outstanding: Option<Branch>) -> Option<RetryAction> {
         if self.due.is_none_or(|due| due > context.now) {
             return None;
         }

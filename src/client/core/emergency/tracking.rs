@@ -27,7 +27,7 @@ pub(super) enum Novelty {
     New,
 }
 
-impl Context<'_> {
+impl Context {
     pub fn next_request_id(&mut self) -> RequestId {
         let last =
             self.device.emergencies.last_request_id.unwrap_or_else(|| RequestId(self.random.random::<u16>().into()));

@@ -2,7 +2,7 @@
 //! of the call between the two messages.
 
 use super::stale_filter::ConnectKey;
-use super::{Capacity, Phase, PreEstablishedSession};
+use super::{Phase, PreEstablishedSession};
 use crate::client::call_options::Target;
 use crate::client::core::call::Call;
 use crate::client::core::emergency::CallPriority;
@@ -21,19 +21,13 @@ use crate::wire::warning::{Warning, WarningCode};
 const ANONYMOUS: &str = "sip:anonymous@anonymous.invalid";
 
 impl PreEstablishedSession {
-    pub fn handle_datagram(
-        &mut self,
-        context: &mut Context<'_>,
-        channel: Channel,
-        datagram: &[u8],
-        capacity: Capacity,
-    ) {
+    pub fn handle_datagram(&mut self, context: &mut Context, channel: Channel, datagram: &[u8]) {
         let control = (channel == Channel::Control).then(|| ControlMessage::parse_all(datagram).next()).flatten();
         if let Some((ssrc, message)) = control
             .as_ref()
             .filter(|(_, message)| matches!(message.kind, MessageKind::Connect | MessageKind::Disconnect))
         {
-            return self.handle_call_control(context, *ssrc, message, capacity);
+            return self.handle_call_control(context, *ssrc, message);
         }
         let Some(active) = &mut self.active else { return };
         let Phase::Connected(ConnectKey { epoch, .. }) = active.phase else { return };
@@ -52,13 +46,7 @@ impl PreEstablishedSession {
     }
 
     /// Handles a Connect or Disconnect message.
-    fn handle_call_control(
-        &mut self,
-        context: &mut Context<'_>,
-        ssrc: Ssrc,
-        message: &ControlMessage,
-        capacity: Capacity,
-    ) {
+    fn handle_call_control(&mut self, context: &mut Context, ssrc: Ssrc, message: &ControlMessage) {
         let Some(SessionIdentity { session_type, uri }) = message.get(session::SESSION_IDENTITY) else { return };
         let kind = session_type.as_ref().and_then(CallKind::of);
         let key = ConnectKey { identity: uri, epoch: SsrcBlock::of(ssrc) };
@@ -74,7 +62,7 @@ impl PreEstablishedSession {
         let is_of_earlier_call = connected.is_some_and(|own| is_retransmission || !(is_current || is_later_than(own)));
         // The server sends nothing else until it has the Acknowledgement. So the Acknowledgement must go before our
         // first floor or transmission request.
-        let acknowledge = |this: &Self, context: &mut Context<'_>, code| this.acknowledge(context, ssrc, message, code);
+        let acknowledge = |this: &Self, context: &mut Context, code| this.acknowledge(context, ssrc, message, code);
         match message.kind {
             // A late Disconnect needs no Acknowledgement. If the server does wait for one, the server has lost the
             // connected call in a restart. The server then releases the session when T56 expires, which ends the call
@@ -82,7 +70,7 @@ impl PreEstablishedSession {
             MessageKind::Disconnect if is_of_earlier_call => self.stale_filter.add_ended_call(context.now, key),
             _ if is_retransmission => acknowledge(self, context, code::ACCEPTED),
             MessageKind::Connect => {
-                match self.find_call(context, message, kind, capacity).and_then(|()| self.read_key(context, message)) {
+                match self.find_call(context, message, kind).and_then(|()| self.read_key(context, message)) {
                     Ok(()) => {
                         acknowledge(self, context, code::ACCEPTED);
                         self.connect(context, key, message);
@@ -111,10 +99,9 @@ impl PreEstablishedSession {
     /// code for the Acknowledgement.
     fn find_call(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut Context,
         connect: &ControlMessage,
         kind: Option<CallKind>,
-        capacity: Capacity,
     ) -> Result<(), u16> {
         let caller = connect.get(session::INVITING_USER);
         match self.active.as_ref().map(|active| &active.phase) {
@@ -124,8 +111,7 @@ impl PreEstablishedSession {
             _ if caller.is_none() => return Err(code::NOT_ACCEPTED),
             _ => {}
         }
-        let has_ended_call = self.free_for_new_call(context);
-        let has_capacity = has_ended_call || capacity == Capacity::Available;
+        let has_capacity = self.free_for_new_call(context);
         if !has_capacity || self.session.as_ref().is_none_or(|session| session.has_queued_reinvites()) {
             return Err(code::BUSY);
         }
@@ -138,7 +124,7 @@ impl PreEstablishedSession {
     }
 
     /// Creates the cipher of an incoming call. A call is protected if its pre-established session is protected.
-    fn read_key(&mut self, context: &mut Context<'_>, connect: &ControlMessage) -> Result<(), u16> {
+    fn read_key(&mut self, context: &mut Context, connect: &ControlMessage) -> Result<(), u16> {
         let active = self.active.as_mut().filter(|active| !matches!(active.phase, Phase::Referring(_)));
         let is_secure = |call: &&mut Call| call.session.local_description().is_some_and(Description::is_secure);
         let Some(call) = active.map(|active| &mut active.call).filter(is_secure) else { return Ok(()) };
@@ -151,7 +137,7 @@ impl PreEstablishedSession {
         })
     }
 
-    fn connect(&mut self, context: &mut Context<'_>, key: ConnectKey, connect: &ControlMessage) {
+    fn connect(&mut self, context: &mut Context, key: ConnectKey, connect: &ControlMessage) {
         let (Some(active), Some(mut theirs)) = (&mut self.active, self.theirs.clone()) else { return };
         let Some(mut ours) = active.call.session.local_description().cloned() else { return };
         for media in &mut ours.media {
@@ -179,7 +165,7 @@ impl PreEstablishedSession {
 
     /// Sends an Acknowledgement if the message asks for one. Unless the server's SDP names an SSRC, the Acknowledgement
     /// repeats the SSRC of the message, so that the server knows which message is meant.
-    fn acknowledge(&self, context: &mut Context<'_>, ssrc: Ssrc, message: &ControlMessage, code: u16) {
+    fn acknowledge(&self, context: &mut Context, ssrc: Ssrc, message: &ControlMessage, code: u16) {
         let server = self.theirs.as_ref().and_then(|theirs| theirs.stream(MediaKind::Control));
         if let Some((address, wanted)) =
             server.and_then(|media| Some((media.address?, media.control.header_ssrc))).filter(|_| message.ack_required)

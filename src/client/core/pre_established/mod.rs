@@ -98,13 +98,6 @@ pub struct Handover {
     pub options: CallOptions,
 }
 
-/// Whether the device can accept one more call.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Capacity {
-    Available,
-    Full,
-}
-
 impl PreEstablishedSession {
     pub fn new(id: CallNumber, service: Service) -> Self {
         Self {
@@ -137,14 +130,14 @@ impl PreEstablishedSession {
 
     /// Releases this session if its SIP Call-ID is the one that an INVITE has replaced. A session that has meanwhile
     /// got a call stays.
-    pub fn release_if_replaced(&mut self, context: &mut Context<'_>, call_id: &str) {
+    pub fn release_if_replaced(&mut self, context: &mut Context, call_id: &str) {
         if self.session.as_ref().is_some_and(|session| session.dialog().call_id() == call_id) {
             self.close_and_retry(context, EndReason::Preempted);
         }
     }
 
     /// Sends the INVITE that sets the session up, unless the session exists.
-    pub fn open(&mut self, context: &mut Context<'_>) {
+    pub fn open(&mut self, context: &mut Context) {
         if self.session().is_some() {
             return;
         }
@@ -155,7 +148,7 @@ impl PreEstablishedSession {
         self.send_invite(context);
     }
 
-    pub fn handle_registration(&mut self, context: &mut Context<'_>, event: RegistrationEvent) {
+    pub fn handle_registration(&mut self, context: &mut Context, event: RegistrationEvent) {
         match (&mut self.active, &mut self.session) {
             _ if event.is_failure() => {}
             (Some(active), _) => _ = active.call.handle_registration(context, event),
@@ -168,14 +161,14 @@ impl PreEstablishedSession {
     }
 
     /// Ends the session and its call, and schedules the set-up of a new session.
-    pub fn close_and_retry(&mut self, context: &mut Context<'_>, reason: EndReason) {
+    pub fn close_and_retry(&mut self, context: &mut Context, reason: EndReason) {
         self.close(context, reason.clone());
         self.open_at = Some(context.now + FIRST_PAUSE * (1 << self.failures.min(MAX_DOUBLINGS)));
         self.failures = self.failures.saturating_add(1);
         context.outputs.push_back(Output::Update(Update::SessionLost(self.service, reason)));
     }
 
-    pub fn close(&mut self, context: &mut Context<'_>, reason: EndReason) {
+    pub fn close(&mut self, context: &mut Context, reason: EndReason) {
         self.finish_call(context, reason);
         let content = context.device.identity_header();
         if let Some(mut session) = self.session.take() {
@@ -185,7 +178,7 @@ impl PreEstablishedSession {
         (self.theirs, self.sources, self.keep_alive, self.open_at) = Default::default();
     }
 
-    pub fn act(&mut self, context: &mut Context<'_>, action: Action) -> Result<(), ClientError> {
+    pub fn act(&mut self, context: &mut Context, action: Action) -> Result<(), ClientError> {
         let active = self.active.as_mut().ok_or(ClientError::Ended)?;
         let session = &mut active.call.session;
         match (action, &active.phase) {
@@ -220,7 +213,7 @@ impl PreEstablishedSession {
         Ok(())
     }
 
-    pub fn handle_event(&mut self, context: &mut Context<'_>, event: sip::TransactionEvent, capacity: Capacity) {
+    pub fn handle_event(&mut self, context: &mut Context, event: sip::TransactionEvent) {
         if let sip::TransactionEvent::Response { branch, .. } | sip::TransactionEvent::Failed { branch, .. } = &event
             && self.refer.as_ref().is_some_and(|refer| refer.branch == *branch)
         {
@@ -232,17 +225,17 @@ impl PreEstablishedSession {
             (None, None) => return context.commands.extend(event.default_command().map(|command| (LEG, command))),
         };
         if let Some(report) = report {
-            self.handle_report(context, report, capacity);
+            self.handle_report(context, report);
         }
     }
 
-    pub fn handle_timeout(&mut self, context: &mut Context<'_>) {
+    pub fn handle_timeout(&mut self, context: &mut Context) {
         self.keep_alive.handle_timeout(context, self.service, &self.sources);
         if context.now.take_if_expired(&mut self.open_at) {
             self.open(context);
         }
         if let Some(report) = self.session().and_then(|session| session.handle_timeout(&mut context.sip())) {
-            self.handle_report(context, report, Capacity::Full);
+            self.handle_report(context, report);
         }
         let end_reason = self.active.as_mut().and_then(|active| active.call.handle_timeout(context));
         self.leave_if_ended(context, end_reason);
@@ -257,8 +250,8 @@ impl PreEstablishedSession {
         self.active.as_mut().map(|active| &mut active.call.session).or(self.session.as_mut())
     }
 
-    fn send_invite(&mut self, context: &mut Context<'_>) {
-        let (Some(session), service, device) = (&mut self.session, self.service, &*context.device) else { return };
+    fn send_invite(&mut self, context: &mut Context) {
+        let (Some(session), service, device) = (&mut self.session, self.service, &context.device) else { return };
         let info = Info { client_id: Some(device.client_id.clone()), ..Info::default() };
         let content = device
             .identity_header()
@@ -268,14 +261,14 @@ impl PreEstablishedSession {
             .parts([info.to_part(service)]);
         // The offer carries no key. It says only whether the calls on the session are protected.
         let key = media_key_ring(&device.config).map_or(OutgoingKey::Clear, |_| OutgoingKey::Group(None));
-        let mut offer = key.apply_to_offer(offer::offer(device, &CallOptions::adhoc(service, []), context.random));
+        let mut offer = key.apply_to_offer(offer::offer(device, &CallOptions::adhoc(service, []), &mut context.random));
         // Without an SSRC in the offer, the server gives each call an SSRC of its own.
         offer.media.iter_mut().for_each(|media| media.control.header_ssrc = None);
         let content = context.add_credentials(Method::Invite, session.dialog().remote_target(), content);
         session.invite(&mut context.sip(), offer, content);
     }
 
-    fn handle_report(&mut self, context: &mut Context<'_>, report: SessionEvent, capacity: Capacity) {
+    fn handle_report(&mut self, context: &mut Context, report: SessionEvent) {
         if let SessionEvent::Answered(_, Some(sdp), _)
         | SessionEvent::Reanswered(sdp)
         | SessionEvent::ReinviteAccepted(_, Some(sdp))
@@ -306,7 +299,7 @@ impl PreEstablishedSession {
             }
             SessionEvent::ReofferCancelled => self.finish_call(context, EndReason::Cancelled),
             SessionEvent::Reoffered(reoffer) if is_invitation(&reoffer, self.service) => {
-                self.handle_call_offer(context, reoffer, capacity)
+                self.handle_call_offer(context, reoffer)
             }
             report => match (&mut self.active, &mut self.session, report) {
                 (Some(active), _, report) => {
@@ -322,7 +315,7 @@ impl PreEstablishedSession {
     }
 
     /// Applies the server's SDP. An SDP without a control channel is useless here, and is ignored.
-    fn apply_remote_sdp(&mut self, context: &mut Context<'_>, sdp: &Part) {
+    fn apply_remote_sdp(&mut self, context: &mut Context, sdp: &Part) {
         let Some(theirs) = offer::read(self.service, sdp).ok().filter(|theirs| theirs.control().is_some()) else {
             return;
         };
@@ -335,12 +328,12 @@ impl PreEstablishedSession {
     }
 
     /// Handles the re-INVITE that offers a call with manual commencement (6.3.2.2.6.3).
-    fn handle_call_offer(&mut self, context: &mut Context<'_>, reoffer: Reoffer, capacity: Capacity) {
-        let capacity = if self.free_for_new_call(context) { Capacity::Available } else { capacity };
+    fn handle_call_offer(&mut self, context: &mut Context, reoffer: Reoffer) {
+        let has_capacity = self.free_for_new_call(context);
         let read = CallInfo::read(&context.device.config, reoffer.message());
         let Some(session) = &mut self.session else { return };
         match read {
-            Ok((call_info, bodies)) if capacity == Capacity::Available => {
+            Ok((call_info, bodies)) if has_capacity => {
                 session.defer(&mut context.sip(), reoffer, Some(Status::RINGING));
                 let priority = CallPriority::incoming(&call_info, bodies.info.calling_group);
                 self.start_call(context, call_info, priority, Phase::Ringing);
@@ -352,7 +345,7 @@ impl PreEstablishedSession {
     }
 
     /// Creates the active call, which takes over the SIP session. An incoming call gets its number here.
-    fn start_call(&mut self, context: &mut Context<'_>, call_info: CallInfo, priority: CallPriority, phase: Phase) {
+    fn start_call(&mut self, context: &mut Context, call_info: CallInfo, priority: CallPriority, phase: Phase) {
         let Some(session) = self.session.take() else { return };
         let call = Call::on_pre_established(context, &call_info, session, priority);
         if !call_info.is_outgoing {
@@ -362,12 +355,13 @@ impl PreEstablishedSession {
         self.active = Some(ActiveCall { id: context.call, call, phase, identity: None }.into());
     }
 
-    /// Frees the session, because the server has given the session to another call. Returns whether a call has ended.
-    fn free_for_new_call(&mut self, context: &mut Context<'_>) -> bool {
+    /// Frees the session, because the server has given the session to another call. Returns whether the device has
+    /// capacity for that call.
+    fn free_for_new_call(&mut self, context: &mut Context) -> bool {
         self.hand_over();
-        let has_call = self.active.is_some();
+        let has_capacity = self.active.is_some() || !context.has_max_calls;
         self.finish_call(context, EndReason::RemoteHangUp);
-        has_call
+        has_capacity
     }
 
     /// Moves an outgoing call whose REFER cannot succeed out of the session, so that the agent places the call on
@@ -383,7 +377,7 @@ impl PreEstablishedSession {
     }
 
     /// Leaves the active call if the call has ended. Must run after each input to the call.
-    fn leave_if_ended(&mut self, context: &mut Context<'_>, end_reason: Option<EndReason>) {
+    fn leave_if_ended(&mut self, context: &mut Context, end_reason: Option<EndReason>) {
         if let Some(reason) = end_reason.or_else(|| self.active.as_ref()?.call.automatic_end()) {
             let content = messages::bye_reason_header(&reason);
             self.leave(context, reason, content);
@@ -391,7 +385,7 @@ impl PreEstablishedSession {
     }
 
     /// Ends the active call locally and tells the user. Sends no request to release the call.
-    fn finish_call(&mut self, context: &mut Context<'_>, reason: EndReason) {
+    fn finish_call(&mut self, context: &mut Context, reason: EndReason) {
         let Some(ActiveCall { mut call, phase, .. }) = self.active.take().map(|active| *active) else { return };
         call.finish(context, reason);
         call.session.terminate_deferred(&mut context.sip());

@@ -17,7 +17,7 @@ impl PreEstablishedSession {
     ///
     /// Connect and Disconnect cannot report the outcome of an emergency, of a call to an alias, or of a push or pull
     /// call. They also cannot say which key an ad hoc call uses, or that a call should be retried in clear.
-    pub fn can_carry(context: &Context<'_>, options: &CallOptions) -> bool {
+    pub fn can_carry(context: &Context, options: &CallOptions) -> bool {
         let is_one_way = matches!(options.kind, CallKind::VideoPush | CallKind::VideoPull);
         let config = &context.device.config;
         let is_key_unsure = media_key_ring(config).is_some()
@@ -30,7 +30,7 @@ impl PreEstablishedSession {
     }
 
     /// Starts a call by REFER. Returns `None` if the call cannot have the same protection as the session.
-    pub fn place(&mut self, context: &mut Context<'_>, options: &CallOptions) -> Option<()> {
+    pub fn place(&mut self, context: &mut Context, options: &CallOptions) -> Option<()> {
         let is_secure = media_key_ring(&context.device.config).is_some();
         let key = OutgoingKey::choose(context, options, None, Urgency::Normal).ok();
         let key = key.filter(|key| key.is_secure() == is_secure)?;
@@ -42,8 +42,9 @@ impl PreEstablishedSession {
             Target::Criteria(_) => Vec::new(),
         };
         let differs = options.has_implicit_request() || !options.has_control || matches!(key, OutgoingKey::Private(..));
-        let sdp = differs.then(|| key.apply_to_offer(offer::offer(context.device, options, context.random)).to_part());
-        let parts = sdp.into_iter().chain([common_info(options, context.device).to_part(self.service)]).collect();
+        let sdp =
+            differs.then(|| key.apply_to_offer(offer::offer(&context.device, options, &mut context.random)).to_part());
+        let parts = sdp.into_iter().chain([common_info(options, &context.device).to_part(self.service)]).collect();
         let referral = ReferRequest { targets, headers: caller_preferences(options).collect(), parts };
         let content = referral.to_content(&format!("{}@{}", context.call.0, context.device.config.domain));
         let phase = Phase::Referring(options.clone().into());
@@ -55,7 +56,7 @@ impl PreEstablishedSession {
 
     /// Leaves the call by REFER and keeps the session. If the call has no session identity yet, the REFER names the
     /// pre-established session instead.
-    pub(super) fn leave(&mut self, context: &mut Context<'_>, reason: EndReason, content: Content) {
+    pub(super) fn leave(&mut self, context: &mut Context, reason: EndReason, content: Content) {
         let identity = self.active.as_mut().and_then(|active| active.identity.take());
         let must_wait = identity.is_none()
             && self.refer.as_ref().is_some_and(|refer| refer.purpose == ReferPurpose::Start && !refer.has_progress);
@@ -76,7 +77,7 @@ impl PreEstablishedSession {
         }
     }
 
-    fn send_leave(&mut self, context: &mut Context<'_>, identity: Option<&str>, content: Content) {
+    fn send_leave(&mut self, context: &mut Context, identity: Option<&str>, content: Content) {
         self.abandon_refer(context);
         let Some(session) = self.session() else { return };
         let target = identity.unwrap_or(session.dialog().remote_target());
@@ -89,12 +90,12 @@ impl PreEstablishedSession {
         self.refer.as_ref().is_some_and(|refer| refer.purpose == ReferPurpose::Start)
     }
 
-    pub(super) fn abandon_refer(&mut self, context: &mut Context<'_>) {
+    pub(super) fn abandon_refer(&mut self, context: &mut Context) {
         context.commands.extend(self.refer.take().map(|refer| (LEG, Command::Abandon(refer.branch))));
     }
 
     /// Handles a response to our REFER, or the timeout of its transaction.
-    pub(super) fn handle_refer_response(&mut self, context: &mut Context<'_>, event: TransactionEvent) {
+    pub(super) fn handle_refer_response(&mut self, context: &mut Context, event: TransactionEvent) {
         let Some(mut refer) = self.refer.take() else { return };
         let TransactionEvent::Response { response, .. } = event else {
             // A group call may ring for longer than a REFER transaction lasts. A Connect or Disconnect will follow.
@@ -126,7 +127,7 @@ impl PreEstablishedSession {
         }
     }
 
-    fn handle_refer_accepted(&mut self, context: &mut Context<'_>, refer: &Refer, response: &Message) {
+    fn handle_refer_accepted(&mut self, context: &mut Context, refer: &Refer, response: &Message) {
         let Some(active) = self.active.as_mut().filter(|_| refer.purpose == ReferPurpose::Start) else { return };
         let own = active.call.session.dialog().remote_target();
         let identity = response.uri_in(Header::Contact).filter(|uri| *uri != own).map(str::to_owned);
@@ -136,7 +137,7 @@ impl PreEstablishedSession {
         active.call.priority.handle_reinvite(context, response);
     }
 
-    fn send_refer(&mut self, context: &mut Context<'_>, content: Content, purpose: ReferPurpose, challenges: u8) {
+    fn send_refer(&mut self, context: &mut Context, content: Content, purpose: ReferPurpose, challenges: u8) {
         let icsi = self.service.names().icsi;
         let Some(dialog) = self.session().map(|session| session.dialog()) else { return };
         let target_dialog =

@@ -49,7 +49,8 @@ pub struct Registration {
     /// The number of consecutive cycles that have failed.
     failures: u32,
     has_new_flow: bool,
-    event: Option<RegistrationEvent>,
+    /// The outcome of the latest cycle, until the agent has passed the outcome on.
+    pub event: Option<RegistrationEvent>,
 }
 
 /// The outcome of a registration cycle, for the calls and alerts that depend on the registration.
@@ -119,7 +120,7 @@ enum CycleStep {
 }
 
 impl Registration {
-    pub fn start(context: &mut Context<'_>) -> Self {
+    pub fn start(context: &mut Context) -> Self {
         let mut registration = Self {
             register_dialog: requests::register_dialog(context),
             entity_tags: Default::default(),
@@ -136,7 +137,7 @@ impl Registration {
     }
 
     /// Starts a cycle, unless a cycle is in progress.
-    pub fn renew(&mut self, context: &mut Context<'_>) {
+    pub fn renew(&mut self, context: &mut Context) {
         let (State::WaitingUntil(_) | State::LoggedOff, config) = (&self.state, &context.device.config) else {
             return;
         };
@@ -149,7 +150,7 @@ impl Registration {
     }
 
     /// Handles the server's notification that the server has removed our binding.
-    pub fn handle_log_off(&mut self, context: &mut Context<'_>, cause: DeregistrationCause) {
+    pub fn handle_log_off(&mut self, context: &mut Context, cause: DeregistrationCause) {
         match cause {
             // The rejection of the next cycle tells the user why. Later cycles find out when the bar is lifted.
             DeregistrationCause::Barred => self.renew(context),
@@ -163,7 +164,7 @@ impl Registration {
     }
 
     /// Removes the published service settings and the registration.
-    pub fn deregister(&mut self, context: &mut Context<'_>) {
+    pub fn deregister(&mut self, context: &mut Context) {
         self.abandon_cycle(context);
         // We may be registered even though no service has authorised us.
         if self.keep_alive.take().is_some() {
@@ -174,7 +175,7 @@ impl Registration {
         }
     }
 
-    pub fn handle_event(&mut self, context: &mut Context<'_>, event: TransactionEvent) {
+    pub fn handle_event(&mut self, context: &mut Context, event: TransactionEvent) {
         let State::InProgress(Cycle { branch: Some(awaited), .. }) = self.state else { return };
         match event {
             TransactionEvent::Response { branch, response, .. } if branch == awaited => {
@@ -185,14 +186,14 @@ impl Registration {
         }
     }
 
-    pub fn handle_pong(&mut self, context: &mut Context<'_>, mapped: Option<SocketAddr>) {
+    pub fn handle_pong(&mut self, context: &mut Context, mapped: Option<SocketAddr>) {
         if let Some(Err(FlowLost)) = self.keep_alive.as_mut().map(|keep_alive| keep_alive.handle_pong(context, mapped))
         {
             self.replace_flow(context);
         }
     }
 
-    pub fn handle_closed(&mut self, context: &mut Context<'_>, cause: String) {
+    pub fn handle_closed(&mut self, context: &mut Context, cause: String) {
         match self.state {
             State::InProgress(_) => self.handle_server_lost(context, Some(cause)),
             _ if self.keep_alive.is_some() => self.replace_flow(context),
@@ -200,7 +201,7 @@ impl Registration {
         }
     }
 
-    pub fn handle_timeout(&mut self, context: &mut Context<'_>) {
+    pub fn handle_timeout(&mut self, context: &mut Context) {
         match &self.state {
             State::WaitingUntil(due) if *due <= context.now => self.renew(context),
             State::InProgress(cycle) if cycle.deadline.is_some_and(|deadline| deadline <= context.now) => {
@@ -232,13 +233,9 @@ impl Registration {
         matches!(self.state, State::InProgress(_))
     }
 
-    pub fn take_event(&mut self) -> Option<RegistrationEvent> {
-        self.event.take()
-    }
-
-    fn start_cycle(&mut self, context: &mut Context<'_>, steps: VecDeque<CycleStep>) {
-        let (unix_time, device) = (context.unix_time(), &mut *context.device);
-        let upload = match device.csk.upload_if_due(&device.config, context.now, unix_time, context.random) {
+    fn start_cycle(&mut self, context: &mut Context, steps: VecDeque<CycleStep>) {
+        let (unix_time, device) = (context.unix_time(), &mut context.device);
+        let upload = match device.csk.upload_if_due(&device.config, context.now, unix_time, &mut context.random) {
             Ok(upload) => upload.map(Box::new),
             Err(error) => return self.handle_failure(context, error, None),
         };
@@ -247,7 +244,7 @@ impl Registration {
     }
 
     /// Sends the cycle's next request, or completes the cycle if no request remains.
-    fn send_next(&mut self, context: &mut Context<'_>) {
+    fn send_next(&mut self, context: &mut Context) {
         let State::InProgress(cycle) = &mut self.state else { return };
         let expires = if cycle.is_deregistering { Duration::ZERO } else { self.expires };
         cycle.branch = Some(match cycle.steps.front() {
@@ -264,7 +261,7 @@ impl Registration {
         cycle.deadline = Some(context.now + if has_fallback { FAILOVER_TIMEOUT } else { RESPONSE_TIMEOUT });
     }
 
-    fn handle_response(&mut self, context: &mut Context<'_>, response: &Message) {
+    fn handle_response(&mut self, context: &mut Context, response: &Message) {
         let (State::InProgress(cycle), Some(status)) = (&mut self.state, response.status()) else { return };
         let Some(&step) = cycle.steps.front().filter(|_| !status.is_provisional()) else { return };
         cycle.retries += 1;
@@ -326,14 +323,14 @@ impl Registration {
                 return self.handle_failure(context, error, retry_after(response));
             }
         }
-        let granted = requests::granted_expires(context.device, response).filter(|_| status.is_success());
+        let granted = requests::granted_expires(&context.device, response).filter(|_| status.is_success());
         cycle.shortest_expires = cycle.shortest_expires.into_iter().chain(granted).min();
         cycle.retries = 0;
         cycle.steps.pop_front();
         self.send_next(context);
     }
 
-    fn complete_cycle(&mut self, context: &mut Context<'_>) {
+    fn complete_cycle(&mut self, context: &mut Context) {
         let State::InProgress(cycle) = &mut self.state else { return };
         if let Some(refusal) = cycle.refusal.take().filter(|_| !cycle.has_service) {
             return self.handle_failure(context, ClientError::Refused(refusal), None);
@@ -356,13 +353,13 @@ impl Registration {
     }
 
     /// Registers again over a new flow. The short pause prevents a busy loop if the server closes every connection.
-    fn replace_flow(&mut self, context: &mut Context<'_>) {
+    fn replace_flow(&mut self, context: &mut Context) {
         (self.keep_alive, self.has_new_flow) = (None, true);
         let pause = Duration::from_millis(context.random.random_range(50..250));
         self.schedule_cycle(context, pause);
     }
 
-    fn handle_server_lost(&mut self, context: &mut Context<'_>, cause: Option<String>) {
+    fn handle_server_lost(&mut self, context: &mut Context, cause: Option<String>) {
         context.outputs.push_back(Output::Disconnect);
         (self.keep_alive, self.has_new_flow) = (None, self.is_registered.is_some());
         let server = context.device.hop.remote;
@@ -372,7 +369,7 @@ impl Registration {
 
     /// Handles a failed cycle. The next server is tried at once. Once all servers have failed, the pause between
     /// attempts grows exponentially.
-    fn handle_failure(&mut self, context: &mut Context<'_>, error: ClientError, retry_after: Option<Duration>) {
+    fn handle_failure(&mut self, context: &mut Context, error: ClientError, retry_after: Option<Duration>) {
         if matches!(self.state, State::InProgress(Cycle { is_deregistering: true, .. })) {
             return self.abandon_cycle(context);
         }
@@ -402,19 +399,19 @@ impl Registration {
 
     /// Schedules the next cycle. The pause lasts at least one millisecond, so that the driver handles the queued
     /// outputs first.
-    fn schedule_cycle(&mut self, context: &mut Context<'_>, pause: Duration) {
+    fn schedule_cycle(&mut self, context: &mut Context, pause: Duration) {
         self.abandon_cycle(context);
         self.state = State::WaitingUntil(context.now + pause.max(Duration::from_millis(1)));
     }
 
-    fn abandon_cycle(&mut self, context: &mut Context<'_>) {
+    fn abandon_cycle(&mut self, context: &mut Context) {
         let former = std::mem::replace(&mut self.state, State::Stopped);
         if let State::InProgress(Cycle { branch: Some(branch), .. }) = former {
             context.commands.push((LEG, Command::Abandon(branch)));
         }
     }
 
-    fn report_state(&mut self, context: &mut Context<'_>, outcome: Result<(), ClientError>) {
+    fn report_state(&mut self, context: &mut Context, outcome: Result<(), ClientError>) {
         if self.is_registered.replace(outcome.is_ok()) != Some(outcome.is_ok()) {
             context.outputs.push_back(Output::Registration(outcome));
         }

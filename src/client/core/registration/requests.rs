@@ -12,19 +12,19 @@ use crate::wire::xml::info::Info;
 use crate::wire::xml::poc_settings;
 
 /// The addressing that all our REGISTER requests share, because they must have one Call-ID (RFC 3261 10.2).
-pub fn register_dialog(context: &mut Context<'_>) -> Dialog {
+pub fn register_dialog(context: &mut Context) -> Dialog {
     let to = context.device.config.public_identity.clone();
-    context.outside_dialog(to.as_str(), &registrar(context.device))
+    context.outside_dialog(to.as_str(), &registrar(&context.device))
 }
 
-pub fn probe(context: &mut Context<'_>) -> Branch {
+pub fn probe(context: &mut Context) -> Branch {
     let target = format!("sip:{}", context.device.config.domain);
     let mut dialog = context.outside_dialog(&target, &target);
     context.send_request(&mut dialog, Method::Options, Content::new().header(Header::Supported, FIXED_POSITION_START))
 }
 
-pub fn register(context: &mut Context<'_>, register_dialog: &mut Dialog, expires: Duration) -> Branch {
-    let (device, services) = (&*context.device, &context.device.config.services);
+pub fn register(context: &mut Context, register_dialog: &mut Dialog, expires: Duration) -> Branch {
+    let (device, services) = (&context.device, &context.device.config.services);
     let tags = services.iter().map(|service| service.names().feature_tag).collect::<Vec<_>>().join(";");
     let icsis = services.iter().map(|service| service.names().icsi.replace(':', "%3A")).collect::<Vec<_>>().join(",");
     let contact = format!(
@@ -49,13 +49,13 @@ pub fn register(context: &mut Context<'_>, register_dialog: &mut Dialog, expires
 /// Publishes the service settings. With an access token, the PUBLISH also requests service authorisation. Its response
 /// shows whether the token was accepted, which the response to a REGISTER through an IMS core cannot show.
 pub fn publish(
-    context: &mut Context<'_>,
+    context: &mut Context,
     service: Service,
     entity_tag: Option<&str>,
     upload: Option<&Upload>,
     expires: Duration,
 ) -> Branch {
-    let device = &*context.device;
+    let device = &context.device;
     let (to, target) = (device.config.public_identity.clone(), device.service_identity(service));
     let request_uri = Some(device.config.user.clone()).filter(|_| device.config.access_token.is_none());
     let info = Info { request_uri, ..info(device) };

@@ -65,13 +65,7 @@ pub struct InitialUrgency {
 
 impl InitialUrgency {
     /// Adds the emergency indications to the info body. Also returns the headers and bodies that go with them.
-    pub fn add_indications(
-        &self,
-        context: &Context<'_>,
-        service: Service,
-        kind: CallKind,
-        info: Info,
-    ) -> (Info, Content) {
+    pub fn add_indications(&self, context: &Context, service: Service, kind: CallKind, info: Info) -> (Info, Content) {
         match self.urgency {
             Urgency::Normal => (info, Content::new()),
             urgency => add_indications(context, service, kind.scope(), self.indications.as_ref(), urgency, info),
@@ -109,7 +103,7 @@ impl CallPriority {
 
     /// Whether an outgoing call would be an ordinary call, since neither the user nor the counterpart is in an
     /// emergency or an imminent peril.
-    pub fn is_ordinary(&self, context: &Context<'_>) -> bool {
+    pub fn is_ordinary(&self, context: &Context) -> bool {
         !context.device.emergencies.is_in_emergency && !context.states_of(&self.counterpart).urgency().is_raised()
     }
 
@@ -122,7 +116,7 @@ impl CallPriority {
     /// call, `former` is the emergency of that call.
     pub fn prepare_invite(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut Context,
         options: &CallOptions,
         former: Option<OwnEmergency>,
     ) -> Result<InitialUrgency, ClientError> {
@@ -148,7 +142,7 @@ impl CallPriority {
 
     /// Drops an urgency that the user did not ask for, after the server has rejected the call. Returns whether there
     /// was such an urgency.
-    pub fn drop_inherited_urgency(&mut self, context: &mut Context<'_>, initial: &mut InitialUrgency) -> bool {
+    pub fn drop_inherited_urgency(&mut self, context: &mut Context, initial: &mut InitialUrgency) -> bool {
         let has_any = initial.is_inherited && initial.urgency.is_raised();
         if has_any {
             self.undo_request(context, std::mem::take(initial));
@@ -158,7 +152,7 @@ impl CallPriority {
     }
 
     /// Undoes the request of an outgoing call that was rejected, or was released before the answer.
-    pub fn undo_request(&mut self, context: &mut Context<'_>, initial: InitialUrgency) {
+    pub fn undo_request(&mut self, context: &mut Context, initial: InitialUrgency) {
         if let Some(indications) = initial.indications {
             context.update_states(&self.counterpart, |machines| machines.handle_rejection(&indications));
         }
@@ -169,7 +163,7 @@ impl CallPriority {
     /// to.
     pub fn handle_invite_accepted(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut Context,
         initial: InitialUrgency,
         id: Option<Identity>,
         response: &Message,
@@ -201,7 +195,7 @@ impl CallPriority {
     }
 
     /// Applies the urgency of an incoming INVITE. The user has already been told about the call and its urgency.
-    pub fn handle_invite(&mut self, context: &mut Context<'_>, urgency: Urgency, invite: &Message) {
+    pub fn handle_invite(&mut self, context: &mut Context, urgency: Urgency, invite: &Message) {
         self.urgency = urgency;
         context.urgency = urgency;
         context.update_states(&self.counterpart, |machines| machines.apply_urgency(urgency));
@@ -231,14 +225,14 @@ impl CallPriority {
         if self.unacknowledged.is_some() { Urgency::Emergency } else { self.urgency }
     }
 
-    fn record_own_emergency(&mut self, context: &mut Context<'_>, indications: &Indications) {
+    fn record_own_emergency(&mut self, context: &mut Context, indications: &Indications) {
         if let Indications::Raise { kind: EmergencyKind::Emergency, with_alert } = *indications {
             self.own_emergency = Some(OwnEmergency { request_id: context.next_request_id(), with_alert });
             context.device.emergencies.deferred.push(DeferredAction::Raised(self.counterpart.clone()));
         }
     }
 
-    pub fn handle_reinvite(&mut self, context: &mut Context<'_>, request: &Message) {
+    pub fn handle_reinvite(&mut self, context: &mut Context, request: &Message) {
         let Some((info, parts)) = self.read_bodies(request) else { return };
         // Two changes may arrive out of order. Only Resource-Priority then tells which urgency remains.
         let priorities = &context.device.config.documents.priorities[self.counterpart.service.index()];
@@ -258,7 +252,7 @@ impl CallPriority {
     }
 
     /// Handles the INFO that follows a 200 response with warning 149 (6.2.8.3.7 and 6.2.8.1.13).
-    pub fn handle_info(&mut self, context: &mut Context<'_>, request: &Message) {
+    pub fn handle_info(&mut self, context: &mut Context, request: &Message) {
         let Some((info, _)) = self.read_bodies(request) else { return };
         let urgency = context.latest_urgency(&self.counterpart, &info, Urgency::Emergency);
         self.transition(context, None, |machines| machines.handle_info(&info, urgency));
@@ -269,7 +263,7 @@ impl CallPriority {
     }
 
     /// Updates the state machines when the call is released (6.2.8.1.18).
-    pub fn release(&mut self, context: &mut Context<'_>) {
+    pub fn release(&mut self, context: &mut Context) {
         context.update_states(&self.counterpart, |machines| {
             self.reinvites.iter().flatten().for_each(|indications| machines.handle_rejection(indications));
             machines.release();
@@ -280,7 +274,7 @@ impl CallPriority {
     /// profile does not allow the alert, the emergency goes ahead without the alert.
     fn authorise_raise(
         &self,
-        context: &mut Context<'_>,
+        context: &mut Context,
         kind: EmergencyKind,
         with_alert: bool,
     ) -> Result<Indications, ClientError> {
@@ -302,7 +296,7 @@ impl CallPriority {
 
     /// Moves the state machines for a request that we send. Returns the urgency for the Resource-Priority header
     /// (6.2.8.3.3 and 6.2.8.1.12).
-    fn record_request(&mut self, context: &mut Context<'_>, indications: Option<&Indications>) -> Urgency {
+    fn record_request(&mut self, context: &mut Context, indications: Option<&Indications>) -> Urgency {
         let known = context.update_states(&self.counterpart, |machines| {
             if let Some(indications) = indications {
                 machines.send_request(indications);
@@ -317,12 +311,7 @@ impl CallPriority {
 
     /// Runs a transition of the state machines, and tells the user if the call's urgency changes. `by` caused the
     /// change.
-    fn transition(
-        &mut self,
-        context: &mut Context<'_>,
-        by: Option<Identity>,
-        step: impl FnOnce(&mut StateMachines<'_>),
-    ) {
+    fn transition(&mut self, context: &mut Context, by: Option<Identity>, step: impl FnOnce(&mut StateMachines<'_>)) {
         let urgency = context.update_states(&self.counterpart, step).urgency();
         if urgency != Urgency::Emergency && self.unacknowledged.is_none() {
             self.own_emergency = None;
@@ -341,7 +330,7 @@ impl CallPriority {
 
 /// Adds the indications of a request to the info body. Also returns the headers and bodies that go with them.
 fn add_indications(
-    context: &Context<'_>,
+    context: &Context,
     service: Service,
     scope: EmergencyScope,
     indications: Option<&Indications>,

@@ -18,7 +18,7 @@ impl CallPriority {
     /// Raises or cancels the urgency of a connected call, by re-INVITE.
     pub fn act(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut Context,
         session: &mut Session,
         kind: CallKind,
         action: UrgencyAction,
@@ -49,11 +49,7 @@ impl CallPriority {
     /// Raises or cancels the emergency of a call that is not connected yet. The call ends with the returned reason. An
     /// emergency is then raised in a new call. A cancellation is sent by MESSAGE, because the server may already have
     /// received the emergency.
-    pub fn act_unconnected(
-        &mut self,
-        context: &mut Context<'_>,
-        action: UrgencyAction,
-    ) -> Result<EndReason, ClientError> {
+    pub fn act_unconnected(&mut self, context: &mut Context, action: UrgencyAction) -> Result<EndReason, ClientError> {
         let (indications, reason) = match (action, self.own_emergency) {
             (UrgencyAction::Raise { urgency: Urgency::Emergency, with_alert }, None) => {
                 (self.authorise_raise(context, EmergencyKind::Emergency, with_alert)?, EndReason::Cancelled)
@@ -71,7 +67,7 @@ impl CallPriority {
     /// Sends a re-INVITE that does not change the urgency.
     pub fn send_reinvite(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut Context,
         session: &mut Session,
         content: Content,
     ) -> Result<(), ClientError> {
@@ -84,7 +80,7 @@ impl CallPriority {
     }
 
     /// Handles the final response to one of our re-INVITEs. Returns whether the request will be retried.
-    pub fn handle_reinvite_response(&mut self, context: &mut Context<'_>, response: &Message) -> bool {
+    pub fn handle_reinvite_response(&mut self, context: &mut Context, response: &Message) -> bool {
         let Some(Some(indications)) = self.reinvites.pop_front() else { return false };
         let (is_accepted, refusal) =
             (response.status().is_some_and(|status| status.is_success()), Refusal::of(response));
@@ -122,12 +118,12 @@ impl CallPriority {
     }
 
     /// Retransmits our unacknowledged request at once, because there is a sign that the server can be reached again.
-    pub fn retransmit_now(&self, context: &mut Context<'_>, session: &Session) {
+    pub fn retransmit_now(&self, context: &mut Context, session: &Session) {
         let outstanding = session.outstanding_request().filter(|_| self.unacknowledged.is_some());
         context.commands.extend(outstanding.map(|branch| (LEG, Command::RetransmitNow(branch))));
     }
 
-    pub fn handle_timeout(&mut self, context: &mut Context<'_>, session: &mut Session, kind: CallKind) {
+    pub fn handle_timeout(&mut self, context: &mut Context, session: &mut Session, kind: CallKind) {
         let Some(Unacknowledged { indications, retry }) = self.unacknowledged.as_deref_mut() else { return };
         let indications = indications.clone();
         match retry.poll(context, session.outstanding_request()) {
@@ -144,7 +140,7 @@ impl CallPriority {
     /// Hands over the unfinished work of a call that is ending. Returns the emergency that a new call must raise,
     /// either because the server has not acknowledged the emergency or because the call was lost. An unacknowledged
     /// cancellation is scheduled to go by MESSAGE.
-    pub fn hand_over_unfinished(&mut self, context: &mut Context<'_>, reason: &EndReason) -> Option<OwnEmergency> {
+    pub fn hand_over_unfinished(&mut self, context: &mut Context, reason: &EndReason) -> Option<OwnEmergency> {
         let Counterpart { service, scope, ref id } = self.counterpart;
         let is_lost = matches!(reason, EndReason::ServerLost | EndReason::Lost);
         match self.unacknowledged.take().map(|unacknowledged| *unacknowledged) {
@@ -179,7 +175,7 @@ impl CallPriority {
 
     fn send_request(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut Context,
         session: &mut Session,
         kind: CallKind,
         indications: &Indications,
@@ -210,7 +206,7 @@ impl CallPriority {
     /// Checks the user's right to cancel, and returns the indications to send (6.2.8.3.6 and 6.2.8.3.8).
     fn authorise_cancel(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut Context,
         alert_of: Option<Identity>,
     ) -> Result<Indications, ClientError> {
         let Counterpart { service, scope, .. } = self.counterpart;
@@ -241,7 +237,7 @@ impl CallPriority {
     }
 
     /// Removes another user's alert from a cancellation, because our state machines track only our own alert.
-    fn as_own(&self, context: &Context<'_>, indications: &Indications) -> Indications {
+    fn as_own(&self, context: &Context, indications: &Indications) -> Indications {
         match indications.clone() {
             Indications::Cancel { kind: emergency_kind, alert_of } => Indications::Cancel {
                 kind: emergency_kind,
@@ -252,7 +248,7 @@ impl CallPriority {
     }
 }
 
-fn report_delay(context: &mut Context<'_>, indications: &Indications, delay: Option<Delay>) {
+fn report_delay(context: &mut Context, indications: &Indications, delay: Option<Delay>) {
     let event = if matches!(indications, Indications::Raise { .. }) {
         Event::EmergencyDelayed
     } else {
