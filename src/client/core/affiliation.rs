@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 
 use super::subscriber::{RETRY_INTERVAL, Subscriber, SubscriptionEvent};
-use super::{Context, LEG, MAX_CHALLENGES, OperationId, Output, Publication};
+use super::{Context, LEG, OperationId, Output, Publication};
 use crate::client::{ClientError, Refusal, Update};
 use crate::sip::{Branch, TransactionEvent};
 use crate::time::{Moment, earliest};
@@ -85,13 +85,11 @@ impl Publisher {
     /// Handles a transaction event. A NOTIFY is ignored while `is_registering`, because it may describe a new binding
     /// whose groups have not been published again yet.
     pub fn handle_event(&mut self, context: &mut Context, event: TransactionEvent, is_registering: bool) {
-        let owner = Service::ALL.into_iter().find(|service| {
-            self.services[service.index()].subscriber.as_ref().is_some_and(|subscriber| subscriber.owns(&event))
-        });
-        match (owner, event) {
-            (Some(service), event) => {
-                let subscriber = self.services[service.index()].subscriber.as_mut();
-                let received = subscriber.and_then(|subscriber| subscriber.handle_event(context, event));
+        let subscribers = Service::ALL.into_iter().zip(&mut self.services);
+        let mut subscribers = subscribers.filter_map(|(service, state)| Some((service, state.subscriber.as_mut()?)));
+        match (subscribers.find(|(_, subscriber)| subscriber.owns(&event)), event) {
+            (Some((service, subscriber)), event) => {
+                let received = subscriber.handle_event(context, event);
                 let is_trusted = !is_registering && self.retry_at.is_none();
                 if is_trusted && let Some(SubscriptionEvent::Notify(parts)) = received {
                     self.handle_notify(context, service, &parts);
@@ -125,14 +123,12 @@ impl Publisher {
         let next = self.queue.front().filter(|_| self.in_flight.is_none());
         let Some(PendingPublish { service, publication, .. }) = next else { return };
         let (device, target) = (&context.device, context.device.service_identity(*service));
-        let content = device
-            .identity_header()
-            .header(Header::PPreferredService, service.names().icsi)
-            .parts([own_info_body(context, *service)]);
+        let content = device.identity_header().header(Header::PPreferredService, service.names().icsi);
+        let content = content.parts([own_info_body(context, *service)]);
         let (method, content) = match publication {
-            Publication::Location(place) => {
+            Publication::Location(location) => {
                 let content = content.headers(Header::AcceptContact, service.accept_contact());
-                (Method::Message, content.parts([LocationReport::of(*service, *place).body]))
+                (Method::Message, content.parts([LocationReport::of(*service, *location).body]))
             }
             Publication::Presence { topic, ids, takes_over } => {
                 let statement = TopicStatus {
@@ -147,15 +143,13 @@ impl Publisher {
                 (Method::Publish, content.parts([document]))
             }
         };
-        let mut dialog = context.outside_dialog(&target, &target);
-        self.in_flight = Some(context.send_request(&mut dialog, method, content));
+        self.in_flight = Some(context.send_outside_dialog(&target, method, content));
     }
 
     fn handle_response(&mut self, context: &mut Context, response: &Message) {
         let Some(status) = response.status().filter(|status| !status.is_provisional()) else { return };
         let Some(pending) = self.queue.front_mut() else { return };
-        pending.challenges += 1;
-        if pending.challenges <= MAX_CHALLENGES && context.accept_challenge(response) {
+        if context.accept_challenge(response, &mut pending.challenges) {
             self.in_flight = None;
             return self.send_next(context);
         }
@@ -172,7 +166,7 @@ impl Publisher {
         }
         let state = &mut self.services[service.index()];
         match publication {
-            Publication::Location(place) => state.location = Some(place),
+            Publication::Location(location) => state.location = Some(location),
             Publication::Presence { topic, ids, .. } => {
                 if outcome.is_ok() {
                     state.wanted[topic.index()] = Some(ids);
@@ -211,7 +205,7 @@ impl Publisher {
             let mut refused = std::mem::replace(wanted, own.flat_map(|(_, ids)| ids).collect());
             refused.retain(|id| !wanted.contains(id));
             if topic == Topic::Groups && !refused.is_empty() {
-                context.outputs.push_back(Output::Update(Update::AffiliationsRefused(service, refused)));
+                context.report(Update::AffiliationsRefused(service, refused));
             }
             let active = Vec::from_iter(wanted.iter().filter(|id| !statement.pending.contains(id)).cloned());
             if state.reported[topic.index()].replace(active.clone()).as_ref() != Some(&active) {

@@ -7,10 +7,11 @@ use std::time::Duration;
 use rand::RngExt;
 use rand::rngs::StdRng;
 
-use super::authenticator::Authenticator;
+use super::authenticator::{Authenticator, MAX_CHALLENGES};
+use super::emergency::{Counterpart, OwnEmergency, UnfinishedCancellation};
 use super::ids::REGISTRATION;
 use super::{CallNumber, Channel, Device, LEG, OperationId, Output};
-use crate::client::Event;
+use crate::client::{CallOptions, Event, Update};
 use crate::sip::{self, Branch, Command, Dialog, DialogAddresses, LegId, RequestKind, Session};
 use crate::time::Moment;
 use crate::wire::service::Service;
@@ -34,9 +35,21 @@ pub struct Context {
     /// Commands for the SIP transaction layer.
     pub commands: Vec<(LegId, Command)>,
     pub outputs: VecDeque<Output>,
-    authenticator: Authenticator,
+    /// The agent does this work after the current input, starting with the last entry.
+    pub deferred: Vec<DeferredAction>,
+    pub authenticator: Authenticator,
     last_call: CallNumber,
     last_operation: OperationId,
+}
+
+/// Work that a call or a pre-established session cannot do itself, and leaves to the agent.
+pub enum DeferredAction {
+    /// Place a call again, on demand and with the same call number. Either the call was a lost emergency call, or the
+    /// call cannot use its pre-established session after all.
+    PlaceAgain(CallNumber, Box<CallOptions>, Option<OwnEmergency>),
+    /// The user has raised an emergency again, so earlier cancellations must be withdrawn.
+    WithdrawCancellations(Counterpart),
+    CancelByMessage(Box<UnfinishedCancellation>),
 }
 
 impl Context {
@@ -50,6 +63,7 @@ impl Context {
             random,
             commands: Vec::new(),
             outputs: VecDeque::new(),
+            deferred: Vec::new(),
             authenticator: Authenticator::default(),
             last_call: REGISTRATION,
             last_operation: OperationId(0),
@@ -90,9 +104,13 @@ impl Context {
         format!("{:032x}", self.random.random::<u128>())
     }
 
-    /// Stores the challenge of a 401 or 407 response. Returns whether the request should be sent again.
-    pub fn accept_challenge(&mut self, response: &Message) -> bool {
-        self.authenticator.accept_challenge(&self.device.config, response)
+    /// Stores the challenge of a 401 or 407 response. Returns whether the request should be sent again. `challenges`
+    /// counts the challenges that the request has received.
+    pub fn accept_challenge(&mut self, response: &Message, challenges: &mut u8) -> bool {
+        let is_accepted =
+            *challenges < MAX_CHALLENGES && self.authenticator.accept_challenge(&self.device.config, response);
+        *challenges += u8::from(is_accepted);
+        is_accepted
     }
 
     /// Adds digest credentials for the last challenges.
@@ -121,9 +139,20 @@ impl Context {
         branch
     }
 
+    /// Sends a request that belongs to no dialog, and whose To header is its Request-URI.
+    pub fn send_outside_dialog(&mut self, target: &str, method: Method, content: Content) -> Branch {
+        let mut dialog = self.outside_dialog(target, target);
+        self.send_request(&mut dialog, method, content)
+    }
+
     /// Reports an event of the current call to the user.
     pub fn emit(&mut self, event: Event) {
         self.outputs.push_back(Output::Event(self.call, event));
+    }
+
+    /// Reports an update that belongs to no call.
+    pub fn report(&mut self, update: Update) {
+        self.outputs.push_back(Output::Update(update));
     }
 
     /// Sends a media or control packet. RTCP and control packets are protected here with the CSK, as SRTCP. RTP packets

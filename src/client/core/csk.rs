@@ -82,9 +82,8 @@ impl CskState {
         unix_time: Duration,
         random: &mut StdRng,
     ) -> Result<Option<Upload>, ClientError> {
-        let Some(keys) = config.keys.as_ref().filter(|_| !matches!(self.upload_state, UploadState::NotNeeded)) else {
-            return Ok(None);
-        };
+        let uploads = !matches!(self.upload_state, UploadState::NotNeeded);
+        let Some(keys) = config.keys.as_ref().filter(|_| uploads) else { return Ok(None) };
         let period = match (keys.ring.key_set(config.user.as_str(), unix_time), &self.upload_state) {
             (Ok((_, set)), UploadState::Accepted { until, period }) if set.period == *period && now < *until => {
                 if !self.security.sending_key().is_some_and(|key| key.indexes.needs_rekey()) {

@@ -43,6 +43,9 @@ impl Channel {
     }
 }
 
+/// One of our media sockets, with the server's address from which that socket receives a call's packets.
+pub type MediaSource = (Channel, SocketAddr);
+
 /// The state that all calls of one client share.
 pub struct Device {
     pub config: ClientConfig,
@@ -110,6 +113,12 @@ impl Device {
 
     pub(super) fn contact(&self, service: Service) -> String {
         format!("<{}>{}", self.own_uri(), service.contact_tags())
+    }
+
+    /// Our identity header, and the headers that route a request to an MC service.
+    pub(super) fn service_headers(&self, service: Service) -> Content {
+        let content = self.identity_header().headers(Header::AcceptContact, service.accept_contact());
+        content.header(Header::PPreferredService, service.names().icsi)
     }
 
     /// The identity header for our requests. A registered device sends P-Preferred-Identity. A fixed position is on a

@@ -6,6 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use rand::RngExt;
 
+use super::MediaSource;
 use super::{Channel, Context, Output};
 use crate::sip::{Hop, Routing, Session, URGENT_PROBE_INTERVAL};
 use crate::time::Moment;
@@ -57,13 +58,8 @@ impl FlowKeepAlive {
         let usual = if context.device.hop.transport.is_reliable() { CONNECTION_INTERVAL } else { UDP_INTERVAL };
         let interval = registered.seconds_in(Header::FlowTimer).unwrap_or(usual).max(PONG_TIMEOUT);
         let expects_pongs = registered.has_list_item(Header::Require, "outbound");
-        Self {
-            interval,
-            expects_pongs,
-            unanswered: 0,
-            mapped: mapped_address(registered),
-            due: next_after(context, interval),
-        }
+        let due = next_after(context, interval);
+        Self { interval, expects_pongs, unanswered: 0, mapped: mapped_address(registered), due }
     }
 
     pub fn deadline(&self) -> Moment {
@@ -116,7 +112,7 @@ pub struct MediaKeepAlive {
 }
 
 impl MediaKeepAlive {
-    pub fn start(&mut self, context: &mut Context, service: Service, streams: &[(Channel, SocketAddr)]) {
+    pub fn start(&mut self, context: &mut Context, service: Service, streams: &[MediaSource]) {
         *self = Self { due: context.device.config.keeps_calls_alive.then_some(context.now), sent: 0 };
         self.handle_timeout(context, service, streams);
     }
@@ -125,17 +121,15 @@ impl MediaKeepAlive {
         self.due
     }
 
-    pub fn handle_timeout(&mut self, context: &mut Context, service: Service, streams: &[(Channel, SocketAddr)]) {
+    pub fn handle_timeout(&mut self, context: &mut Context, service: Service, streams: &[MediaSource]) {
         if !context.now.take_if_expired(&mut self.due) {
             return;
         }
         let (ssrc, sequence) = (Ssrc::default(), self.sent);
+        let header = RtpHeader { payload_type: UNASSIGNED_PAYLOAD_TYPE, marker: false, sequence, timestamp: 0, ssrc };
         for &(channel, to) in streams {
             let bytes = match channel {
-                Channel::Rtp(_) => {
-                    RtpHeader { payload_type: UNASSIGNED_PAYLOAD_TYPE, marker: false, sequence, timestamp: 0, ssrc }
-                        .write(&[])
-                }
+                Channel::Rtp(_) => header.write(&[]),
                 Channel::Rtcp(_) | Channel::Control => {
                     CompoundPacket::new(ssrc, &context.device.cname, None, &[]).finish()
                 }

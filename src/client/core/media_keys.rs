@@ -128,14 +128,9 @@ impl OutgoingKey {
             Some(callee) => {
                 let key = Key::new(KeyPurpose::Pck, &mut context.random);
                 let responder = Responder { uri: callee.as_str(), kms: config.kms_of(options.service, callee) };
-                let message = ring.build_i_message(
-                    &key,
-                    config.user.as_str(),
-                    responder,
-                    config.protection.identity_hiding(),
-                    unix_time,
-                    &mut context.random,
-                )?;
+                let (user, identity_hiding) = (config.user.as_str(), config.protection.identity_hiding());
+                let message =
+                    ring.build_i_message(&key, user, responder, identity_hiding, unix_time, &mut context.random)?;
                 Ok(Self::Private(key, message))
             }
         }

@@ -55,6 +55,7 @@ struct Control {
 
 /// The state of one track: the server's addresses, our outgoing stream and the incoming streams.
 struct Stream {
+    track: Track,
     rtp: SocketAddr,
     rtcp: Option<SocketAddr>,
     may_send: bool,
@@ -75,7 +76,7 @@ impl MediaPlane {
     ) -> Self {
         let config = &context.device.config;
         let control = ours.control().zip(theirs.stream(MediaKind::Control)).and_then(|(ours, theirs)| {
-            let terms = NegotiatedControl {
+            let negotiated = NegotiatedControl {
                 service,
                 user: config.user.clone(),
                 urgency: context.urgency,
@@ -86,7 +87,7 @@ impl MediaPlane {
             };
             let header_ssrc =
                 theirs.control.header_ssrc.or(ours.header_ssrc).unwrap_or_else(|| Ssrc(context.random.random()));
-            let participant = ClientParticipant::new(context.now, terms, implicit);
+            let participant = ClientParticipant::new(context.now, negotiated, implicit);
             Some(Control { participant, server: theirs.address?, header_ssrc })
         });
         let tracks = Track::ALL.map(|track| {
@@ -94,7 +95,7 @@ impl MediaPlane {
             let sender = Sender::new(ours.ssrc()?, Payload::choose(track, theirs)?.0, &mut context.random);
             let may_send = ours.direction.sends() && theirs.direction.receives();
             let (rtp, rtcp) = (theirs.address?, theirs.rtcp_address());
-            Some(Box::new(Stream { rtp, rtcp, may_send, sender, receivers: Vec::new() }))
+            Some(Box::new(Stream { track, rtp, rtcp, may_send, sender, receivers: Vec::new() }))
         });
         if protection.is_on || context.urgency.is_raised() {
             context.outputs.push_back(super::Output::EndToEnd(context.call, protection.is_on));
@@ -122,8 +123,8 @@ impl MediaPlane {
         if let Some((control, media)) = self.control.as_mut().zip(theirs.stream(MediaKind::Control)) {
             control.server = media.address.unwrap_or(control.server);
         }
-        for (track, stream) in Track::ALL.into_iter().zip(&mut self.tracks) {
-            if let Some((stream, media)) = stream.as_mut().zip(theirs.stream(track.kind())) {
+        for stream in self.tracks.iter_mut().flatten() {
+            if let Some(media) = theirs.stream(stream.track.kind()) {
                 (stream.rtp, stream.rtcp) = (media.address.unwrap_or(stream.rtp), media.rtcp_address());
                 stream.may_send = media.direction.receives();
             }
@@ -221,22 +222,16 @@ impl MediaPlane {
 
     pub fn deadline(&self) -> Option<Moment> {
         let receivers = self.tracks.iter().flatten().flat_map(|stream| &stream.receivers).map(Receiver::deadline);
-        earliest(receivers.chain([
-            self.report_at,
-            self.protection.deadline(),
-            self.control.as_ref().and_then(|control| control.participant.deadline()),
-        ]))
+        let control = self.control.as_ref().and_then(|control| control.participant.deadline());
+        earliest(receivers.chain([self.report_at, self.protection.deadline(), control]))
     }
 
     /// Removes the receivers whose SSRC `ends` selects, and delivers the frames that they still hold.
     pub fn finish_receivers(&mut self, context: &mut Context, ends: impl Fn(Ssrc) -> bool) {
-        for (track, stream) in Track::ALL.into_iter().zip(&mut self.tracks) {
-            for receiver in
-                stream.iter_mut().flat_map(|stream| stream.receivers.extract_if(.., |receiver| ends(receiver.ssrc)))
-            {
-                let ssrc = receiver.ssrc;
-                receiver
-                    .finish(context.now, &mut |received| context.emit(self.senders.event_of(track, ssrc, received)));
+        for stream in self.tracks.iter_mut().flatten() {
+            for receiver in stream.receivers.extract_if(.., |receiver| ends(receiver.ssrc)) {
+                let (track, ssrc, now) = (stream.track, receiver.ssrc, context.now);
+                receiver.finish(now, &mut |received| context.emit(self.senders.event_of(track, ssrc, received)));
             }
         }
     }
@@ -294,9 +289,9 @@ impl MediaPlane {
     }
 
     fn drain(&mut self, context: &mut Context) {
-        for (track, stream) in Track::ALL.into_iter().zip(&mut self.tracks) {
-            for receiver in stream.iter_mut().flat_map(|stream| &mut stream.receivers) {
-                let ssrc = receiver.ssrc;
+        for stream in self.tracks.iter_mut().flatten() {
+            for receiver in &mut stream.receivers {
+                let (track, ssrc) = (stream.track, receiver.ssrc);
                 receiver.drain(context.now, &mut |received| context.emit(self.senders.event_of(track, ssrc, received)));
             }
         }
@@ -310,13 +305,13 @@ impl MediaPlane {
 
     fn send_reports(&mut self, context: &mut Context) {
         let (now, mut has_reported) = (context.now, false);
-        for (track, stream) in Track::ALL.into_iter().zip(&mut self.tracks) {
-            let Some((to, stream)) = stream.as_mut().and_then(|stream| Some((stream.rtcp?, stream))) else { continue };
+        for stream in self.tracks.iter_mut().flatten() {
+            let Some(to) = stream.rtcp else { continue };
             let sent = stream.sender.report(now, context.unix_time());
             let received: Vec<_> = stream.receivers.iter_mut().filter_map(|receiver| receiver.report(now)).collect();
             if sent.is_some() || !received.is_empty() {
                 let report = CompoundPacket::new(stream.sender.ssrc, &context.device.cname, sent, &received);
-                context.send_packet(self.service, Channel::Rtcp(track), to, report.finish());
+                context.send_packet(self.service, Channel::Rtcp(stream.track), to, report.finish());
                 has_reported = true;
             }
         }
@@ -325,7 +320,7 @@ impl MediaPlane {
         }
     }
 
-    /// Sends the participant's control messages, and reports its notices to the user.
+    /// Sends the participant's control messages, and reports its events to the user.
     fn flush_control(&mut self, context: &mut Context) {
         while let Some(control) = &mut self.control
             && let Some(output) = control.participant.poll()
@@ -335,23 +330,27 @@ impl MediaPlane {
                     let packet = message.write(control.header_ssrc);
                     context.send_packet(self.service, Channel::Control, control.server, packet);
                 }
-                ControlOutput::ControlEvent(notice) => {
-                    let event = self.apply_notice(context, notice);
+                ControlOutput::ControlEvent(event) => {
+                    let event = self.apply_control_event(context, event);
                     context.emit(event);
                 }
             }
         }
     }
 
-    fn apply_notice(&mut self, context: &mut Context, notice: ControlEvent) -> Event {
-        if let ControlEvent::SenderStopped(subject) | ControlEvent::ReceptionEnded(subject, _) = &notice {
+    fn apply_control_event(&mut self, context: &mut Context, event: ControlEvent) -> Event {
+        if let ControlEvent::SenderStopped(subject) | ControlEvent::ReceptionEnded(subject, _) = &event {
             self.finish_receivers(context, |ssrc| subject.ssrcs.contains(ssrc));
         }
-        self.senders.apply_notice(&notice);
-        self.has_released |= notice == ControlEvent::Released;
-        match notice {
+        self.senders.apply_control_event(&event);
+        self.has_released |= event == ControlEvent::Released;
+        match event {
             ControlEvent::Granted { ssrcs, duration } => {
-                self.use_granted_ssrcs(ssrcs);
+                // We send with the SSRCs that the server has assigned in its grant.
+                for stream in self.tracks.iter_mut().flatten() {
+                    let granted = if stream.track == Track::Speech { ssrcs.audio } else { ssrcs.video };
+                    stream.sender.ssrc = granted.unwrap_or(stream.sender.ssrc);
+                }
                 Event::Granted(duration)
             }
             ControlEvent::GrantOffered => Event::GrantOffered,
@@ -376,15 +375,6 @@ impl MediaPlane {
             }
         }
     }
-
-    /// Sends with the SSRCs that the server has assigned in its grant.
-    fn use_granted_ssrcs(&mut self, granted: Ssrcs) {
-        for (stream, ssrc) in self.tracks.iter_mut().zip([granted.audio, granted.video]) {
-            if let (Some(stream), Some(ssrc)) = (stream, ssrc) {
-                stream.sender.ssrc = ssrc;
-            }
-        }
-    }
 }
 
 impl Stream {
@@ -394,8 +384,8 @@ impl Stream {
 }
 
 impl Senders {
-    fn apply_notice(&mut self, notice: &ControlEvent) {
-        match (&mut self.0, notice) {
+    fn apply_control_event(&mut self, event: &ControlEvent) {
+        match (&mut self.0, event) {
             (Some(senders), ControlEvent::SenderStarted(subject)) => senders.push(subject.clone()),
             (Some(senders), ControlEvent::SenderStopped(subject)) => senders.retain(|sender| sender != subject),
             _ => {}

@@ -127,12 +127,10 @@ impl CallProtection {
     /// than shutting a former member out.
     pub fn handle_listener_key(&mut self, context: &Context, theirs: Option<KeyId>) -> bool {
         let age = |id| self.key_ids().position(|own| Some(own) == id);
-        let (Some(their_age), Some(our_age)) = (age(theirs), age(self.cipher.as_ref().and_then(|it| it.sending_key())))
-        else {
-            return true;
-        };
+        let ours = self.cipher.as_ref().and_then(|cipher| cipher.sending_key());
+        let (Some(their_age), Some(our_age)) = (age(theirs), age(ours)) else { return true };
         if their_age > our_age && context.urgency == Urgency::Emergency {
-            self.send_under(context, theirs);
+            self.use_sending_key(context, theirs);
             return false;
         }
         their_age > our_age
@@ -142,11 +140,11 @@ impl CallProtection {
     pub fn apply_urgency(&mut self, context: &Context) {
         let is_former = self.cipher.as_ref().is_some_and(|cipher| cipher.sending_key() != self.newest_key());
         if is_former && context.urgency != Urgency::Emergency {
-            self.send_under(context, self.newest_key());
+            self.use_sending_key(context, self.newest_key());
         }
     }
 
-    fn send_under(&mut self, context: &Context, key: Option<KeyId>) {
+    fn use_sending_key(&mut self, context: &Context, key: Option<KeyId>) {
         if let Some((cipher, key)) = self.cipher.as_mut().zip(key) {
             cipher.use_sending_key(key, context.device.config.user.as_str());
         }

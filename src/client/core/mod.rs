@@ -30,9 +30,9 @@ mod subscriber;
 
 pub use self::action::{Action, AlertAction, GroupAction, MediaAction, Publication, UrgencyAction};
 pub use self::agent::Agent;
-use self::authenticator::MAX_CHALLENGES;
 pub use self::call_info::{CallInfo, Focus};
-use self::context::Context;
+use self::context::{Context, DeferredAction};
+use self::device::MediaSource;
 pub use self::device::{Channel, Device};
 use self::ids::LEG;
 pub use self::ids::{CallNumber, OperationId};

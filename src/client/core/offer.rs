@@ -6,7 +6,8 @@ use std::net::SocketAddr;
 use rand::RngExt;
 use rand::rngs::StdRng;
 
-use super::{Channel, Device};
+use super::MediaSource;
+use super::{Channel, Context};
 use crate::client::media::Payload;
 use crate::client::{CallKind, CallOptions, Track};
 use crate::wire::amr::Packing;
@@ -32,8 +33,8 @@ pub fn read(service: Service, sdp: &Part) -> Result<Description, SdpError> {
     Ok(description)
 }
 
-pub fn offer(device: &Device, options: &CallOptions, random: &mut StdRng) -> Description {
-    let speech = match device.config.speech_packing {
+pub fn offer(context: &mut Context, options: &CallOptions) -> Description {
+    let speech = match context.device.config.speech_packing {
         Packing::BandwidthEfficient => "mode-change-capability=2;max-red=0",
         Packing::OctetAligned => "octet-align=1;mode-change-capability=2;max-red=0",
     };
@@ -44,7 +45,7 @@ pub fn offer(device: &Device, options: &CallOptions, random: &mut StdRng) -> Des
     };
     let mut section = |track, payload_type, parameters| {
         let format = Format { payload_type, parameters };
-        Media { direction, ..rtp_section(device, options.service, track, CLEAR_RTP, format, random) }
+        Media { direction, ..rtp_section(context, options.service, track, CLEAR_RTP, format) }
     };
     let mut media = vec![section(Track::Speech, SPEECH_TYPE, speech)];
     if options.service == Service::McVideo {
@@ -53,24 +54,24 @@ pub fn offer(device: &Device, options: &CallOptions, random: &mut StdRng) -> Des
     if options.has_control {
         let requests = options.has_implicit_request();
         let control = ControlParameters {
-            queueing: device.config.queueing,
-            priority: Some(device.config.max_priority).filter(|priority| priority.0 > 0),
+            queueing: context.device.config.queueing,
+            priority: Some(context.device.config.max_priority).filter(|priority| priority.0 > 0),
             granted: requests,
             implicit_request: requests,
-            header_ssrc: Some(Ssrc(random.random())),
+            header_ssrc: Some(Ssrc(context.random.random())),
             ..Default::default()
         };
-        media.push(Media::control_channel(options.service, device.address(Channel::Control), control));
+        media.push(Media::control_channel(options.service, context.device.address(Channel::Control), control));
     }
-    description(device, media, random)
+    description(context, media)
 }
 
 /// Builds the answer to an offer. Returns `None` if the offer lacks the service's codec in a format that we support.
-pub fn answer(device: &Device, service: Service, offer: &Description, random: &mut StdRng) -> Option<Description> {
+pub fn answer(context: &mut Context, service: Service, offer: &Description) -> Option<Description> {
     let mut accept = |kind: MediaKind, offered: &Media| {
         let Some(track) = Track::of(kind) else {
-            let control = control_answer(device, offered.control, random);
-            return Some(Media::control_channel(service, device.address(Channel::Control), control));
+            let control = control_answer(context, offered.control);
+            return Some(Media::control_channel(service, context.device.address(Channel::Control), control));
         };
         // One key protects all streams of a call, so the streams must be all SRTP or all RTP.
         let profile = if offer.is_secure() { SECURE_RTP } else { CLEAR_RTP };
@@ -80,34 +81,28 @@ pub fn answer(device: &Device, service: Service, offer: &Description, random: &m
         let kept = format.parameters.split(';').filter(|parameter| !parameter.trim().starts_with("sprop-"));
         let format = Format { parameters: &kept.collect::<Vec<_>>().join(";"), ..format };
         let direction = offered.direction.reversed();
-        Some(Media { direction, ..rtp_section(device, service, track, protocol, format, random) })
+        Some(Media { direction, ..rtp_section(context, service, track, protocol, format) })
     };
     let sections = offer
         .sections()
-        .map(|(kind, offered)| kind.and_then(|kind| accept(kind, offered)).unwrap_or_else(|| offered.rejected()));
-    let answer = description(device, sections.collect(), random);
+        .map(|(kind, offered)| kind.and_then(|kind| accept(kind, offered)).unwrap_or_else(|| offered.rejected()))
+        .collect();
+    let answer = description(context, sections);
     answer.stream(Codec::required_by(service).kind()).is_some().then_some(answer)
 }
 
-fn control_answer(device: &Device, offered: ControlParameters, random: &mut StdRng) -> ControlParameters {
-    let priority = offered.priority.map(|offered| offered.min(device.config.max_priority));
+fn control_answer(context: &mut Context, offered: ControlParameters) -> ControlParameters {
+    let priority = offered.priority.map(|offered| offered.min(context.device.config.max_priority));
     ControlParameters {
-        queueing: offered.queueing && device.config.queueing,
+        queueing: offered.queueing && context.device.config.queueing,
         priority: priority.filter(|priority| priority.0 > 0),
         reception_priority: offered.reception_priority,
-        header_ssrc: offered.header_ssrc.map(|_| Ssrc(random.random())),
+        header_ssrc: offered.header_ssrc.map(|_| Ssrc(context.random.random())),
         ..Default::default()
     }
 }
 
-fn rtp_section(
-    device: &Device,
-    service: Service,
-    track: Track,
-    protocol: &str,
-    format: Format<'_>,
-    random: &mut StdRng,
-) -> Media {
+fn rtp_section(context: &mut Context, service: Service, track: Track, protocol: &str, format: Format<'_>) -> Media {
     let Format { payload_type, parameters } = format;
     let (name, title, channels) = match (track, service) {
         (Track::Speech, Service::McPtt) => ("audio", "speech", "/1"),
@@ -124,18 +119,22 @@ fn rtp_section(
         Track::Speech => write!(lines, "a=ptime:20\r\na=maxptime:240\r\n"),
         Track::Video => write!(lines, "a=rtcp-fb:{payload_type} nack pli\r\na=rtcp-fb:{payload_type} ccm fir\r\n"),
     };
-    let _ = write!(lines, "a=ssrc:{} cname:{}\r\n", random.random::<u32>(), device.cname);
+    let _ = write!(lines, "a=ssrc:{} cname:{}\r\n", context.random.random::<u32>(), context.device.cname);
     let fields = MediaFields { name, protocol, formats: &payload_type.to_string(), title, lines: &lines };
-    Media::new(track.kind(), fields, device.address(Channel::Rtp(track)))
+    Media::new(track.kind(), fields, context.device.address(Channel::Rtp(track)))
 }
 
-fn description(device: &Device, media: Vec<Media>, random: &mut StdRng) -> Description {
-    let address = device.address(Channel::Control);
-    Description { origin: Origin { id: random.random(), version: 1, address: address.ip() }, lines: None, media }
+fn description(context: &mut Context, media: Vec<Media>) -> Description {
+    let address = context.device.address(Channel::Control);
+    Description {
+        origin: Origin { id: context.random.random(), version: 1, address: address.ip() },
+        lines: None,
+        media,
+    }
 }
 
 /// The server's address for each of our media channels. The server sends from these addresses too.
-pub fn sources_in(theirs: &Description) -> Vec<(Channel, SocketAddr)> {
+pub fn sources_in(theirs: &Description) -> Vec<MediaSource> {
     let of_stream = |(kind, media): (_, &Media)| match Track::of(kind) {
         Some(track) => [
             media.address.map(|rtp| (Channel::Rtp(track), rtp)),

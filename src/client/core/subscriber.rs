@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Context, LEG, MAX_CHALLENGES};
+use super::{Context, LEG};
 use crate::client::Refusal;
 use crate::sip::{Branch, Dialog, TransactionEvent};
 use crate::time::Moment;
@@ -37,14 +37,8 @@ impl Subscriber {
     pub fn start(context: &mut Context, target: String, event: &str, content: Content) -> Self {
         let content = content.header(Header::Event, event).header(Header::Expires, u32::MAX);
         let content = content.header(Header::Contact, format_args!("<{}>", context.device.own_uri()));
-        let mut subscriber = Self {
-            dialog: context.outside_dialog(&target, &target),
-            target,
-            content,
-            in_flight: None,
-            challenges: 0,
-            refresh_at: None,
-        };
+        let dialog = context.outside_dialog(&target, &target);
+        let mut subscriber = Self { target, content, dialog, in_flight: None, challenges: 0, refresh_at: None };
         subscriber.refresh(context);
         subscriber
     }
@@ -93,23 +87,22 @@ impl Subscriber {
                 return None;
             }
         };
-        (self.in_flight, self.challenges) = (None, self.challenges + 1);
+        self.in_flight = None;
         match response.status()? {
             status if status.is_success() => {
                 if !self.dialog.is_confirmed() {
                     self.dialog.confirm(&response);
                 }
-                (self.challenges, self.refresh_at) = (
-                    0,
-                    response.seconds_in(Header::Expires).map(|time| context.now + (time / 2).max(SHORTEST_REFRESH)),
-                );
+                let pause = response.seconds_in(Header::Expires).map(|expires| (expires / 2).max(SHORTEST_REFRESH));
+                (self.challenges, self.refresh_at) = (0, pause.map(|pause| context.now + pause));
                 return None;
             }
             // The notifier has lost the subscription, so a new dialog is needed.
             Status::DOES_NOT_EXIST if self.dialog.is_confirmed() => {
-                self.dialog = context.outside_dialog(&self.target, &self.target)
+                self.dialog = context.outside_dialog(&self.target, &self.target);
+                self.challenges += 1;
             }
-            _ if self.challenges <= MAX_CHALLENGES && context.accept_challenge(&response) => {}
+            _ if context.accept_challenge(&response, &mut self.challenges) => {}
             _ if Refusal::of(&response).is_temporary_or_timeout() => {
                 (self.challenges, self.refresh_at) = (0, Some(context.now + RETRY_INTERVAL));
                 return None;

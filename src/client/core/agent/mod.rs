@@ -11,9 +11,11 @@ use foldhash::HashMap;
 use rand::rngs::StdRng;
 use smallvec::SmallVec;
 
+use super::DeferredAction;
+use super::MediaSource;
 use super::affiliation::Publisher;
 use super::call::Call;
-use super::emergency::{Alerts, Counterpart, DeferredAction, OwnEmergency};
+use super::emergency::{Alerts, Counterpart, OwnEmergency};
 use super::ids::{ALERTS, PUBLISHER, REGISTRATION};
 use super::pre_established::PreEstablishedSession;
 use super::registration::Registration;
@@ -32,7 +34,7 @@ use crate::wire::service::Service;
 
 const MAX_TRANSACTIONS: usize = 1 << 16;
 
-type Sources = SmallVec<[(Channel, SocketAddr); Channel::ALL.len()]>;
+type Sources = SmallVec<[MediaSource; Channel::ALL.len()]>;
 
 /// The SIP user agent of one device. It owns the registration, the calls and the pre-established sessions.
 pub struct Agent {
@@ -50,7 +52,7 @@ pub struct Agent {
     /// The next timer of each on-demand call and each pre-established session.
     deadlines: BTreeSet<(Moment, CallNumber)>,
     /// The call or session that owns each of the server's media addresses.
-    by_source: HashMap<(Channel, SocketAddr), CallNumber>,
+    by_source: HashMap<MediaSource, CallNumber>,
     early: VecDeque<EarlyDatagram>,
 }
 
@@ -111,8 +113,8 @@ impl Agent {
     }
 
     pub fn publish(&mut self, now: Moment, service: Service, publication: Publication) -> OperationId {
-        if let Publication::Location(place) = publication {
-            self.context.device.config.location = Some(place);
+        if let Publication::Location(location) = publication {
+            self.context.device.config.location = Some(location);
         }
         self.with_publisher(now, |publisher, context| publisher.publish(context, service, publication))
     }
@@ -160,11 +162,11 @@ impl Agent {
     }
 
     pub fn act(&mut self, now: Moment, id: CallNumber, action: Action) -> Result<(), ClientError> {
-        let mut outcome = Err(ClientError::Ended);
         if let Some(&session) = self.session_of_call.get(&id) {
-            self.with_session(now, session, |session, context| outcome = session.act(context, action));
-            return outcome;
+            let outcome = self.with_session(now, session, |session, context| session.act(context, action));
+            return outcome.unwrap_or(Err(ClientError::Ended));
         }
+        let mut outcome = Err(ClientError::Ended);
         self.with_on_demand(now, id, |call, context| {
             let acted = call.act(context, action);
             let end_reason = acted.as_ref().ok().cloned().flatten();
@@ -245,23 +247,22 @@ impl Agent {
         }
     }
 
-    /// Does the emergency work that calls have left for the agent. Once no urgent call remains, also reminds the user
+    /// Does the work that calls and sessions have left for the agent. Once no urgent call remains, also reminds the user
     /// of missed emergencies.
     fn run_deferred(&mut self, now: Moment) {
-        while let Some(deferred) = self.context.device.emergencies.deferred.pop() {
+        while let Some(deferred) = self.context.deferred.pop() {
             match deferred {
-                DeferredAction::Raise(id, options, emergency) => self.place_again(now, id, &options, Some(emergency)),
-                DeferredAction::Raised(about) => {
+                DeferredAction::PlaceAgain(id, options, emergency) => self.place_again(now, id, &options, emergency),
+                DeferredAction::WithdrawCancellations(about) => {
                     self.with_alerts(now, |alerts, context| alerts.withdraw_cancellations(context, &about))
                 }
-                DeferredAction::Cancel(action, options, as_of) => {
-                    self.with_alerts(now, |alerts, context| alerts.take_over(context, action, *options, as_of))
+                DeferredAction::CancelByMessage(cancellation) => {
+                    self.with_alerts(now, |alerts, context| alerts.resume_cancellation(context, *cancellation))
                 }
             }
         }
-        if !self.context.device.emergencies.missed.is_empty()
-            && self.all_calls().all(|call| !call.effective_urgency().is_raised())
-        {
+        let is_urgent = |id| self.call(id).is_some_and(|call| call.effective_urgency().is_raised());
+        if !self.context.device.emergencies.missed.is_empty() && !self.calls().any(is_urgent) {
             self.context.enter(now, REGISTRATION).remind_of_missed();
         }
     }
@@ -334,12 +335,7 @@ impl Agent {
     }
 
     /// Updates the index of media sources for one call or session. Returns whether the sources have changed.
-    fn move_sources(
-        &mut self,
-        id: CallNumber,
-        former: &[(Channel, SocketAddr)],
-        current: &[(Channel, SocketAddr)],
-    ) -> bool {
+    fn move_sources(&mut self, id: CallNumber, former: &[MediaSource], current: &[MediaSource]) -> bool {
         if former == current {
             return false;
         }

@@ -26,17 +26,12 @@ impl Agent {
         self.session_of_call.contains_key(&call)
     }
 
-    /// All calls, whether on demand or on a pre-established session.
-    pub(super) fn all_calls(&self) -> impl Iterator<Item = &Call> {
-        self.calls().filter_map(|id| self.call(id))
-    }
-
     pub(super) fn call(&self, id: CallNumber) -> Option<&Call> {
         let on_pre_established = || Some(&self.sessions.get(self.session_of_call.get(&id)?)?.active.as_ref()?.call);
         self.calls.get(&id).map(|call| &**call).or_else(on_pre_established)
     }
 
-    /// Returns the pre-established session that `number` belongs to. `number` names either a session or a call on a
+    /// Returns the pre-established session that `id` belongs to. `id` names either a session or a call on a
     /// session.
     pub(super) fn session_of(&self, id: CallNumber) -> Option<CallNumber> {
         self.session_of_call.get(&id).copied().or(self.sessions.contains_key(&id).then_some(id))
@@ -89,11 +84,7 @@ impl Agent {
         }
         self.move_sources(id, &sources, &session.sources);
         self.deadlines.extend(session.deadline().map(|deadline| (deadline, id)));
-        let handover = session.handover.take();
         self.sessions.insert(id, session);
-        if let Some(handover) = handover {
-            self.place_again(now, handover.call, &handover.options, None);
-        }
         self.run_deferred(now);
         Some(result)
     }

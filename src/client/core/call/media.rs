@@ -45,15 +45,8 @@ impl Call {
         let protection = self.take_protection(context);
         if let (CallPhase::Answered { theirs }, Some(ours)) = (&self.phase, self.session.local_description()) {
             self.keep_alive.start(context, self.service, &self.sources);
-            let plane = MediaPlane::new(
-                context,
-                self.service,
-                self.kind,
-                ours,
-                theirs,
-                protection,
-                ImplicitRequestOutcome::NotRequested,
-            );
+            let implicit = ImplicitRequestOutcome::NotRequested;
+            let plane = MediaPlane::new(context, self.service, self.kind, ours, theirs, protection, implicit);
             self.phase = CallPhase::Connected(plane.into());
         }
     }
@@ -90,9 +83,8 @@ impl Call {
         let theirs = self.read_sdp(&sdp.ok_or(EndReason::UnusableMedia)?)?;
         self.expect_media(context, &theirs);
         let protection = self.take_protection(context);
-        let (CallPhase::Calling(attempt), Some(ours)) = (&self.phase, self.session.local_description()) else {
-            return Ok(());
-        };
+        let CallPhase::Calling(attempt) = &self.phase else { return Ok(()) };
+        let Some(ours) = self.session.local_description() else { return Ok(()) };
         let implicit = match theirs.control().unwrap_or_default() {
             _ if !attempt.options.has_implicit_request() => ImplicitRequestOutcome::NotRequested,
             control if control.granted => {
@@ -113,9 +105,8 @@ impl Call {
     pub(super) fn handle_reoffer(&mut self, context: &mut Context, reoffer: Reoffer) -> Option<EndReason> {
         let applied = reoffer.sdp.as_ref().map(|sdp| self.apply_remote_sdp(context, sdp)).transpose();
         self.priority.handle_reinvite(context, reoffer.message());
-        if let Some(Err(error)) =
-            info_in(reoffer.message(), self.service).map(|info| self.apply_protection_change(context, &info))
-        {
+        let info = info_in(reoffer.message(), self.service);
+        if let Some(Err(error)) = info.map(|info| self.apply_protection_change(context, &info)) {
             self.session.reject_reoffer(&mut context.sip(), reoffer, error.rejection());
             return Some(error.end_reason());
         }

@@ -11,6 +11,7 @@ mod terminating;
 use std::net::SocketAddr;
 
 use self::originating::{CallAttempt, RING_TIMEOUT};
+use super::MediaSource;
 use super::call_info::{CallInfo, Focus};
 use super::conference::ConferenceSubscription;
 use super::emergency::{CallActivity, CallPriority, OwnEmergency};
@@ -53,7 +54,7 @@ pub struct Call {
     phase: CallPhase,
     keep_alive: MediaKeepAlive,
     /// The addresses from which the server sends this call's media.
-    pub sources: Vec<(Channel, SocketAddr)>,
+    pub sources: Vec<MediaSource>,
 }
 
 /// The progress of a call's set-up.
@@ -97,14 +98,9 @@ impl Call {
         former: Option<OwnEmergency>,
     ) -> Result<Self, ClientError> {
         let mut priority = CallPriority::of(options);
-        let initial = priority.prepare_invite(context, options, former)?;
-        let key = match OutgoingKey::choose(context, options, None, initial.urgency) {
-            Ok(key) => key,
-            Err(error) => {
-                priority.undo_request(context, initial);
-                return Err(ClientError::no_key(error));
-            }
-        };
+        let mut initial = priority.prepare_invite(context, options, former)?;
+        let key = OutgoingKey::choose(context, options, None, initial.urgency).map_err(ClientError::no_key);
+        let key = key.inspect_err(|_| priority.undo_request(context, &mut initial))?;
         let (mut attempt, session) = CallAttempt::start(context, options, initial, key);
         if former.is_some() {
             attempt.report_lost_call(context);
@@ -114,13 +110,8 @@ impl Call {
     }
 
     /// Creates a call on a pre-established session. The call owns the SIP session until [`Self::finish`].
-    pub fn on_pre_established(
-        context: &Context,
-        call_info: &CallInfo,
-        session: Session,
-        priority: CallPriority,
-    ) -> Self {
-        Self::new(call_info, session, priority, CallPhase::Waiting(context.now + RING_TIMEOUT))
+    pub fn on_pre_established(now: Moment, call_info: &CallInfo, session: Session, priority: CallPriority) -> Self {
+        Self::new(call_info, session, priority, CallPhase::Waiting(now + RING_TIMEOUT))
     }
 
     /// Carries out an action of the user. Returns a reason if the action ends the call.
@@ -143,7 +134,7 @@ impl Call {
             (Action::Media(action), CallPhase::Connected(plane)) => plane.act(context, action).map(|()| None),
             (Action::Group(action), CallPhase::Connected(_)) => self.act_on_group(context, action),
             (Action::Urgency(action), CallPhase::Connected(_)) => {
-                self.priority.act(context, &mut self.session, self.kind, action)?;
+                self.priority.act(context, &mut self.session, action)?;
                 start_probing(context, &mut self.session, self.service, self.priority.effective_urgency());
                 Ok(None)
             }
@@ -174,9 +165,7 @@ impl Call {
 
     pub fn handle_registration(&mut self, context: &mut Context, event: RegistrationEvent) -> Option<EndReason> {
         match (&mut self.phase, event) {
-            (CallPhase::Calling(attempt), _) => {
-                return attempt.handle_registration(context, &mut self.session, event);
-            }
+            (CallPhase::Calling(attempt), _) => return attempt.handle_registration(context, &mut self.session, event),
             // The server learns our new flow from any request in the dialog.
             (_, RegistrationEvent::NewFlow) => {
                 self.priority.retransmit_now(context, &self.session);
@@ -202,7 +191,7 @@ impl Call {
         if let Some(conference) = &mut self.conference {
             conference.handle_timeout(context);
         }
-        self.priority.handle_timeout(context, &mut self.session, self.kind);
+        self.priority.handle_timeout(context, &mut self.session);
         self.report_missing_key(context);
         if let Some(reason) = self.enforce_protection(context) {
             return Some(reason);
@@ -247,11 +236,8 @@ impl Call {
     }
 
     pub fn activity(&self) -> CallActivity {
-        if matches!(self.phase, CallPhase::Calling(_)) || self.priority.has_pending_request() {
-            CallActivity::RequestPending
-        } else {
-            CallActivity::InCall
-        }
+        let is_pending = self.is_calling() || self.priority.has_pending_request();
+        if is_pending { CallActivity::RequestPending } else { CallActivity::InCall }
     }
 
     /// Whether our user has raised an emergency in this call that the server has not acknowledged yet.
@@ -305,7 +291,7 @@ impl Call {
         self.session.stop_probing();
         match &mut self.phase {
             CallPhase::Connected(plane) => plane.finish_receivers(context, |_| true),
-            CallPhase::Calling(attempt) => self.priority.undo_request(context, std::mem::take(&mut attempt.initial)),
+            CallPhase::Calling(attempt) => self.priority.undo_request(context, &mut attempt.initial),
             CallPhase::Ringing { .. } | CallPhase::Answered { .. } | CallPhase::Waiting(_) => {}
         }
         self.priority.release(context);
@@ -370,15 +356,14 @@ impl Call {
                 self.priority.handle_reinvite_response(context, &response);
                 return self.apply_remote_sdp(context, &sdp?).err();
             }
-            SessionEvent::ReinviteRejected(response)
-                if Refusal::of(&response).warning_text() == Some(SESSION_HAS_NO_CALL) =>
-            {
-                return Some(EndReason::Lost);
-            }
             SessionEvent::ReinviteRejected(response) => {
+                let refusal = Refusal::of(&response);
+                if refusal.warning_text() == Some(SESSION_HAS_NO_CALL) {
+                    return Some(EndReason::Lost);
+                }
                 let is_retried = self.priority.handle_reinvite_response(context, &response);
                 if !is_retried {
-                    context.emit(Event::RequestRefused(Refusal::of(&response)));
+                    context.emit(Event::RequestRefused(refusal));
                 }
             }
             SessionEvent::Info(request) => match info_in(&request.message, self.service) {

@@ -9,7 +9,7 @@ use crate::client::core::keep_alive::start_probing;
 use crate::client::core::media_keys::OutgoingKey;
 use crate::client::core::messages::{caller_preferences, common_info, info_in};
 use crate::client::core::registration::{MAX_REGISTRATIONS, RegistrationEvent};
-use crate::client::core::{Context, MAX_CHALLENGES, offer};
+use crate::client::core::{Context, offer};
 use crate::client::{CallKind, CallOptions, Delay, EndReason, Event, Refusal};
 use crate::sip::Session;
 use crate::time::{Moment, earliest};
@@ -176,8 +176,7 @@ impl CallAttempt {
         // The response states the urgency, because the group call that we would join may be an emergency call.
         let may_use_clear = self.may_use_clear(context, info.urgency()) && self.is_authentic(context, &info);
         let max_registrations = if self.retry.is_some() { MAX_REGISTRATIONS } else { 1 };
-        if self.challenges < MAX_CHALLENGES && context.accept_challenge(response) {
-            self.challenges += 1;
+        if context.accept_challenge(response, &mut self.challenges) {
             self.send_invite(context, session);
         } else if needs_registration && self.registrations < max_registrations {
             self.lost_registration = Some(refusal);
@@ -250,15 +249,12 @@ impl CallAttempt {
 
     fn send_invite(&self, context: &mut Context, session: &mut Session) {
         let (device, options, service) = (&context.device, &self.options, self.options.service);
+        let (request_id, media) = (self.request_id, self.key.statement());
         let mut info = Info {
             calls_alias: (options.calls_alias && self.holder.is_none()).then_some(true),
             called_alias: self.holder.as_ref().and(options.callee().cloned()),
             end_to_end_security: (options.kind == CallKind::Adhoc && self.key.is_secure()).then_some(true),
-            callout: CalloutExtension {
-                request_id: self.request_id,
-                media: self.key.statement(),
-                ..CalloutExtension::default()
-            },
+            callout: CalloutExtension { request_id, media, ..CalloutExtension::default() },
             ..common_info(options, device)
         };
         let mut list = None;
@@ -269,13 +265,13 @@ impl CallAttempt {
             (Target::List(users), _) => list = Some(resource_lists::to_part(users)),
             (Target::Criteria(_) | Target::Session(_), _) => {}
         }
-        let (info, urgency_content) = self.initial.add_indications(context, service, options.kind, info);
+        let info = self.initial.add_indications(context, options.kind.scope(), info);
         let content = caller_preferences(options)
             .fold(device.identity_header(), |content, (name, value)| content.header(name, value))
             .header(Header::PPreferredService, service.names().icsi)
             .parts([info.to_part(service)].into_iter().chain(list))
-            .merge(urgency_content);
-        let offer = self.key.apply_to_offer(offer::offer(device, options, &mut context.random));
+            .merge(self.initial.content(context, service));
+        let offer = self.key.apply_to_offer(offer::offer(context, options));
         let content = context.add_credentials(Method::Invite, session.dialog().remote_target(), content);
         session.invite(&mut context.sip(), offer, content);
     }

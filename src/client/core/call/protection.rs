@@ -62,19 +62,14 @@ impl Call {
         if let Some(MissingKey { sender }) = plane.protection.take_missing(context.now) {
             let newest_key = plane.protection.newest_key().map(|id| id.0);
             context.emit(Event::KeyMissing(sender.clone()));
-            self.report_key(
-                context,
-                sender,
-                CalloutExtension { lacks_key: Some(true), newest_key, ..CalloutExtension::default() },
-            );
+            let callout = CalloutExtension { lacks_key: Some(true), newest_key, ..CalloutExtension::default() };
+            self.report_key(context, sender, callout);
         }
     }
 
     pub fn renew_keys(&mut self, context: &mut Context) {
-        if let CallPhase::Connected(plane) = &mut self.phase
-            && plane.renew_keys(context)
-            && self.keys.has_reported
-        {
+        let CallPhase::Connected(plane) = &mut self.phase else { return };
+        if plane.renew_keys(context) && self.keys.has_reported {
             self.report_key(context, None, CalloutExtension { lacks_key: Some(false), ..CalloutExtension::default() });
         }
     }

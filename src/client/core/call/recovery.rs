@@ -1,18 +1,17 @@
 //! Recovery of an emergency whose call is lost: the emergency is raised again in a new call.
 
 use super::Call;
-use crate::client::core::Context;
-use crate::client::core::emergency::DeferredAction;
+use crate::client::core::{Context, DeferredAction};
 use crate::client::{CallKind, CallOptions, EndReason};
 
 impl Call {
     /// For a call that is ending: schedules a new call if our emergency still has to be raised. Returns whether a new
     /// call will follow. The new call keeps the call number.
     pub(super) fn schedule_replacement_call(&mut self, context: &mut Context, reason: &EndReason) -> bool {
-        let Some(emergency) = self.priority.hand_over_unfinished(context, reason) else { return false };
+        let Some(emergency) = self.priority.transfer_unfinished(context, reason) else { return false };
         let Some(options) = self.options_for_new_call(context) else { return false };
         let options = if emergency.with_alert { options.emergency_with_alert() } else { options.emergency() };
-        context.device.emergencies.deferred.push(DeferredAction::Raise(context.call, options.into(), emergency));
+        context.deferred.push(DeferredAction::PlaceAgain(context.call, options.into(), Some(emergency)));
         true
     }
 

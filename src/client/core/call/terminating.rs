@@ -23,7 +23,7 @@ impl Call {
         let sdp = parts.iter().find(|part| part.has_type(sdp::CONTENT_TYPE));
         let sdp = sdp.ok_or_else(|| unacceptable("there is no SDP".into()))?;
         let theirs = offer::read(service, sdp).map_err(|error| unacceptable(error.to_string()))?;
-        let ours = offer::answer(&context.device, service, &theirs, &mut context.random).ok_or_else(|| {
+        let ours = offer::answer(context, service, &theirs).ok_or_else(|| {
             unacceptable(format!("the SDP has no usable stream with {}", Codec::required_by(service)))
         })?;
 
@@ -45,7 +45,7 @@ impl Call {
             let refusal = error.refusal_of(service, &info, theirs.i_message().as_deref());
             let (group, urgency) = (info.calling_group.clone(), call_info.urgency);
             let (peer, reason) = (call_info.peer.clone(), error.end_reason());
-            context.outputs.push_back(Output::Update(Update::MissedCall { service, peer, group, urgency, reason }));
+            context.report(Update::MissedCall { service, peer, group, urgency, reason });
             refusal
         })?;
 

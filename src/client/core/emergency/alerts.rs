@@ -3,11 +3,11 @@
 //! An alert is retried until the server has accepted or finally rejected the alert. Requests about one group or user
 //! are sent one at a time, so that they arrive in order.
 
-use super::{Counterpart, RetryAction, RetryTimer};
+use super::{Counterpart, RetryAction, RetryTimer, UnfinishedCancellation};
 use crate::client::call_options::Target;
 use crate::client::core::messages::info_in;
 use crate::client::core::registration::{MAX_REGISTRATIONS, RegistrationEvent};
-use crate::client::core::{AlertAction, Context, LEG, MAX_CHALLENGES, OperationId, Output};
+use crate::client::core::{AlertAction, Context, LEG, OperationId, Output};
 use crate::client::{AlertOptions, AlertState, ClientError, Delay, EmergencyStates, Refusal, Update};
 use crate::sip::{Branch, Command, TransactionEvent};
 use crate::time::{Moment, earliest};
@@ -32,7 +32,7 @@ pub struct Alerts {
 
 /// One alert or cancellation, through all of its retries.
 struct PendingAlert {
-    /// `None` for a cancellation that was taken over from a call which has ended.
+    /// `None` for a cancellation that continues from a call which has ended.
     operation: Option<OperationId>,
     action: AlertAction,
     options: AlertOptions,
@@ -70,15 +70,10 @@ impl Alerts {
         operation
     }
 
-    /// Takes over the cancellation of our own emergency from a call that ended before the server accepted the
-    /// cancellation. The MESSAGE is sent after a pause, so that the call's last request arrives first.
-    pub fn take_over(
-        &mut self,
-        context: &mut Context,
-        action: AlertAction,
-        options: AlertOptions,
-        as_of: CancellationTime,
-    ) {
+    /// Continues the cancellation of our own emergency by MESSAGE, after its call has ended. The MESSAGE is sent after
+    /// a pause, so that the call's last request arrives first.
+    pub fn resume_cancellation(&mut self, context: &mut Context, cancellation: UnfinishedCancellation) {
+        let UnfinishedCancellation { action, options, as_of } = cancellation;
         let mut request =
             PendingAlert { is_retry: true, as_of: Some(as_of), ..PendingAlert::new(context, None, action, options) };
         // The call has already told the user about the delay, so the result is not reported.
@@ -169,19 +164,14 @@ impl Alerts {
     fn enqueue(&mut self, context: &mut Context, mut request: PendingAlert) {
         let about = request.counterpart();
         let is_own = request.is_own(context);
-        let is_outdated = |earlier: &PendingAlert, context: &Context| {
+        let is_outdated = |earlier: &PendingAlert| {
+            let is_same_alert = is_own && earlier.is_own(context) && earlier.counterpart() == about;
             let is_opposite = (earlier.action, request.action) == (AlertAction::Raise, AlertAction::Cancel)
                 || (earlier.action, request.action) == (AlertAction::Cancel, AlertAction::Raise);
             // A new alert does not withdraw the cancellation of an emergency.
-            is_opposite
-                && is_own
-                && earlier.is_own(context)
-                && earlier.counterpart() == about
-                && earlier.is_retry
-                && !earlier.cancels_emergency()
+            is_same_alert && is_opposite && earlier.is_retry && !earlier.cancels_emergency()
         };
-        let outdated = self.requests.iter().position(|earlier| is_outdated(earlier, context));
-        if let Some(index) = outdated {
+        if let Some(index) = self.requests.iter().position(is_outdated) {
             request.is_retry = true;
             self.complete(context, index, Err(ClientError::Withdrawn));
         }
@@ -225,8 +215,7 @@ impl Alerts {
         } else if let Some(as_of) = request.learn_time(context.now, response) {
             request.as_of = Some(as_of);
             self.send(context, index);
-        } else if request.challenges < MAX_CHALLENGES && context.accept_challenge(response) {
-            request.challenges += 1;
+        } else if context.accept_challenge(response, &mut request.challenges) {
             self.send(context, index);
         } else if needs_registration && request.registrations < MAX_REGISTRATIONS {
             (request.lost_registration, request.challenges) = (Some(refusal), 0);
@@ -272,7 +261,7 @@ impl Alerts {
         }
         match (request.operation, outcome) {
             (Some(operation), outcome) => context.outputs.push_back(Output::Completed(operation, outcome)),
-            (None, outcome) => context.outputs.push_back(Output::Update(Update::CancellationSettled(outcome))),
+            (None, outcome) => context.report(Update::CancellationSettled(outcome)),
         }
         self.start_next(context, &about);
     }
@@ -299,9 +288,8 @@ impl PendingAlert {
     /// Works out when the user asked, by the controlling function's clock. That function gives its time in a 412
     /// response to a cancellation with [`CancellationTime::Unknown`].
     fn learn_time(&self, now: Moment, response: &Message) -> Option<CancellationTime> {
-        if self.as_of != Some(CancellationTime::Unknown)
-            || response.status() != Some(Status::CONDITIONAL_REQUEST_FAILED)
-        {
+        let is_unknown = self.as_of == Some(CancellationTime::Unknown);
+        if !is_unknown || response.status() != Some(Status::CONDITIONAL_REQUEST_FAILED) {
             return None;
         }
         let callout = info_in(response, self.options.service)?.callout;
@@ -316,17 +304,11 @@ impl PendingAlert {
         let originated_by = options.originated_by.clone().filter(|_| !self.is_own(context));
         // The session type is needed because a server cannot tell a user of another system from a group of that system.
         let session_type = (scope == EmergencyScope::Private).then_some(SessionType::Private);
-        let callout = CalloutExtension {
-            request_id: Some(self.request_id),
-            cancellation_time: self.as_of,
-            ..CalloutExtension::default()
-        };
+        let (request_id, cancellation_time) = (Some(self.request_id), self.as_of);
+        let alert = (self.action != AlertAction::CancelEmergency).then_some(is_raising);
+        let callout = CalloutExtension { request_id, cancellation_time, ..CalloutExtension::default() };
         let mut info = Info { session_type, alias, client_id, originated_by, callout, ..Info::default() }
-            .with_indication(
-                EmergencyKind::Alert,
-                scope,
-                (self.action != AlertAction::CancelEmergency).then_some(is_raising),
-            )
+            .with_indication(EmergencyKind::Alert, scope, alert)
             .with_indication(EmergencyKind::Emergency, scope, self.cancels_emergency().then_some(false));
         let mut list = None;
         match &options.target {
@@ -338,15 +320,11 @@ impl PendingAlert {
         let priority = context.device.config.resource_priority(service, Urgency::Emergency);
         let content = context
             .device
-            .identity_header()
-            .headers(Header::AcceptContact, service.accept_contact())
-            .header(Header::PPreferredService, service.names().icsi)
+            .service_headers(service)
             .headers(Header::ResourcePriority, is_raising.then_some(priority))
             .parts([info.to_part(service)].into_iter().chain(list))
             .parts(context.location_for_emergency(service).filter(|_| is_raising));
-        let target = context.device.service_identity(service);
-        let mut dialog = context.outside_dialog(&target, &target);
-        context.send_request(&mut dialog, Method::Message, content)
+        context.send_outside_dialog(&context.device.service_identity(service), Method::Message, content)
     }
 
     fn report_delay(&self, context: &mut Context, delay: Option<Delay>) {

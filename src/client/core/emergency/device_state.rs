@@ -29,18 +29,13 @@ pub struct DeviceEmergencies {
     pub missed: Vec<Counterpart>,
     /// The users and groups that an alert of ours is known to have reached.
     pub(super) delivered: Vec<Counterpart>,
-    /// Work that calls have left for the agent. The agent does the work after the current input.
-    pub deferred: Vec<DeferredAction>,
 }
 
-/// Emergency work that a call cannot do itself, and leaves to the agent.
-pub enum DeferredAction {
-    /// Raise the emergency of a lost call in a new call, which keeps the call number.
-    Raise(CallNumber, Box<CallOptions>, OwnEmergency),
-    /// The user has raised an emergency again, so earlier cancellations must be withdrawn.
-    Raised(Counterpart),
-    /// Send the cancellation of our own emergency by MESSAGE.
-    Cancel(AlertAction, Box<AlertOptions>, CancellationTime),
+/// The cancellation of our own emergency, which the server had not acknowledged when the call ended.
+pub struct UnfinishedCancellation {
+    pub action: AlertAction,
+    pub options: AlertOptions,
+    pub as_of: CancellationTime,
 }
 
 /// An emergency that our user has raised. The value stays the same through all retries and replacement calls.

@@ -10,6 +10,6 @@ mod tracking;
 
 pub use self::alerts::Alerts;
 pub use self::call_priority::{CallPriority, InitialUrgency};
-pub use self::device_state::{Counterpart, DeferredAction, DeviceEmergencies, OwnEmergency};
+pub use self::device_state::{Counterpart, DeviceEmergencies, OwnEmergency, UnfinishedCancellation};
 pub use self::notification::{CallActivity, Notification};
 pub use self::retry::{RetryAction, RetryTimer};

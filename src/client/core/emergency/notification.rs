@@ -44,9 +44,8 @@ impl Notification {
         if is_receipt(&info) {
             info.calling_user = Some(context.device.config.user.clone());
             if about.scope == EmergencyScope::Adhoc {
-                context.update_states(&Counterpart { id: None, ..about.clone() }, |machines| {
-                    machines.alert().set_outstanding(false)
-                });
+                let unnamed = Counterpart { id: None, ..about.clone() };
+                context.update_states(&unnamed, |machines| machines.alert().set_outstanding(false));
             }
         }
         let mut may_be_stale = apply_urgency(context, &about, &info, activity);
@@ -110,14 +109,11 @@ fn subject_of(service: Service, info: &Info, last: Option<&Counterpart>) -> Coun
     let is_meant = |last: &&Counterpart| {
         last.service == service && (info.calling_group.is_none() || info.calling_group == last.id)
     };
-    match (last.filter(is_meant).filter(|_| is_receipt(info)), info.calling_group.clone()) {
-        (Some(last), _) => last.clone(),
-        (None, None) => Counterpart { service, scope: EmergencyScope::Private, id: info.calling_user.clone() },
-        (None, id) if info.session_type == Some(SessionType::Private) => {
-            Counterpart { service, scope: EmergencyScope::Private, id }
-        }
-        (None, id) => {
-            Counterpart { service, scope: if is_adhoc { EmergencyScope::Adhoc } else { EmergencyScope::Group }, id }
-        }
+    if let Some(last) = last.filter(is_meant).filter(|_| is_receipt(info)) {
+        return last.clone();
     }
+    let is_private = info.calling_group.is_none() || info.session_type == Some(SessionType::Private);
+    let group_scope = if is_adhoc { EmergencyScope::Adhoc } else { EmergencyScope::Group };
+    let scope = if is_private { EmergencyScope::Private } else { group_scope };
+    Counterpart { service, scope, id: info.calling_group.clone().or_else(|| info.calling_user.clone()) }
 }

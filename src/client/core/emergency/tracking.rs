@@ -37,7 +37,7 @@ impl Context {
 
     pub fn set_emergency_state(&mut self, is_set: bool) {
         if std::mem::replace(&mut self.device.emergencies.is_in_emergency, is_set) != is_set {
-            self.outputs.push_back(Output::Update(Update::InEmergency(is_set)));
+            self.report(Update::InEmergency(is_set));
         }
     }
 
@@ -68,7 +68,7 @@ impl Context {
         if after != EmergencyStates::default() {
             states.insert(key, after);
         }
-        self.outputs.push_back(Output::Update(Update::States(counterpart.service, counterpart.id.clone(), after)));
+        self.report(Update::States(counterpart.service, counterpart.id.clone(), after));
         after
     }
 
@@ -127,7 +127,7 @@ impl Context {
         if !(is_known && info.callout.is_restatement) {
             let state = self.device.emergencies.statements.latest(&about.state_key());
             let is_emergency_in_progress = state.is_some_and(|state| state.urgency == Urgency::Emergency);
-            self.outputs.push_back(Output::Update(Update::Alert(Box::new(Alert {
+            self.report(Update::Alert(Box::new(Alert {
                 service: about.service,
                 user,
                 group: about.id.clone().filter(|_| about.scope != EmergencyScope::Private),
@@ -140,19 +140,14 @@ impl Context {
                 had_no_alert: info.callout.had_no_alert,
                 is_emergency_in_progress,
                 reports_delivery: info.callout.is_delivered.is_some(),
-            }))));
+            })));
         }
         false
     }
 
     /// Records the state of our own alert, after the server has accepted our re-INVITE that raises or cancels the
     /// alert.
-    pub(super) fn record_own_alert(
-        &mut self,
-        about: &Counterpart,
-        indications: &Indications,
-        stamp: Option<StatementTime>,
-    ) {
+    pub(super) fn record_own_alert(&mut self, about: &Counterpart, indications: &Indications, info: &Info) {
         let urgency = match indications {
             Indications::Raise { with_alert: true, .. } => Urgency::Emergency,
             Indications::Cancel { alert_of: Some(_), .. } => Urgency::Normal,
@@ -160,7 +155,7 @@ impl Context {
         };
         let key = StatementKey { alert_of: Some(self.device.config.user.clone()), ..about.state_key() };
         let statement = Statement { urgency, by: None, location: None };
-        self.device.emergencies.statements.record(self.now, key, statement, stamp);
+        self.device.emergencies.statements.record(self.now, key, statement, info.callout.stated_at);
     }
 
     /// Tells the user, only once, that our alert has reached another user.
@@ -171,7 +166,7 @@ impl Context {
             delivered.push(about.clone());
         }
         if let Some(to) = about.id.clone().filter(|_| is_delivered && (is_receipt || !was_reported)) {
-            self.outputs.push_back(Output::Update(Update::AlertDelivered { service: about.service, to }));
+            self.report(Update::AlertDelivered { service: about.service, to });
         }
     }
 
@@ -196,15 +191,15 @@ impl Context {
 
     pub(super) fn report_urgency(&mut self, about: &Counterpart, urgency: Urgency, by: Option<Identity>) {
         let (service, Some(id)) = (about.service, about.id.clone()) else { return };
-        self.outputs.push_back(Output::Update(match about.scope {
+        self.report(match about.scope {
             EmergencyScope::Private => Update::PrivateEmergency { service, peer: id, stands: urgency.is_raised(), by },
             _ => Update::GroupUrgency { service, group: id, urgency, by },
-        }));
+        });
     }
 
     /// The location body for an emergency request (6.2.9.1). `None` if the location is unknown.
     pub(super) fn location_for_emergency(&self, service: Service) -> Option<Part> {
-        self.device.config.location.map(|place| LocationReport::of_emergency(service, place).body)
+        self.device.config.location.map(|location| LocationReport::of_emergency(service, location).body)
     }
 }
 

@@ -23,9 +23,8 @@ const ANONYMOUS: &str = "sip:anonymous@anonymous.invalid";
 impl PreEstablishedSession {
     pub fn handle_datagram(&mut self, context: &mut Context, channel: Channel, datagram: &[u8]) {
         let control = (channel == Channel::Control).then(|| ControlMessage::parse_all(datagram).next()).flatten();
-        if let Some((ssrc, message)) = control
-            .as_ref()
-            .filter(|(_, message)| matches!(message.kind, MessageKind::Connect | MessageKind::Disconnect))
+        if let Some((ssrc, message)) = &control
+            && matches!(message.kind, MessageKind::Connect | MessageKind::Disconnect)
         {
             return self.handle_call_control(context, *ssrc, message);
         }
@@ -60,29 +59,26 @@ impl PreEstablishedSession {
         // A restarted server may have lost the connected call. Its next call then has a later epoch than our call.
         let is_later_than = |own: &ConnectKey| key.epoch.is_after(own.epoch.ssrc(MediaKind::Control));
         let is_of_earlier_call = connected.is_some_and(|own| is_retransmission || !(is_current || is_later_than(own)));
-        // The server sends nothing else until it has the Acknowledgement. So the Acknowledgement must go before our
-        // first floor or transmission request.
-        let acknowledge = |this: &Self, context: &mut Context, code| this.acknowledge(context, ssrc, message, code);
         match message.kind {
             // A late Disconnect needs no Acknowledgement. If the server does wait for one, the server has lost the
             // connected call in a restart. The server then releases the session when T56 expires, which ends the call
             // here too.
             MessageKind::Disconnect if is_of_earlier_call => self.stale_filter.add_ended_call(context.now, key),
-            _ if is_retransmission => acknowledge(self, context, code::ACCEPTED),
+            _ if is_retransmission => self.acknowledge(context, ssrc, message, code::ACCEPTED),
             MessageKind::Connect => {
-                match self.find_call(context, message, kind).and_then(|()| self.read_key(context, message)) {
-                    Ok(()) => {
-                        acknowledge(self, context, code::ACCEPTED);
-                        self.connect(context, key, message);
-                    }
-                    Err(code) => acknowledge(self, context, code),
+                let outcome = self.find_call(context, message, kind).and_then(|()| self.read_key(context, message));
+                // The server sends nothing else until it has the Acknowledgement. So the Acknowledgement must go before
+                // our first floor or transmission request.
+                self.acknowledge(context, ssrc, message, outcome.err().unwrap_or(code::ACCEPTED));
+                if outcome.is_ok() {
+                    self.connect(context, key, message);
                 }
             }
             // Our REFER has no response yet, so this Disconnect may belong to an earlier call. The server will
             // retransmit the Disconnect, and by then the response will have named our call.
             _ if self.awaits_response() && !is_current => {}
             _ => {
-                acknowledge(self, context, code::ACCEPTED);
+                self.acknowledge(context, ssrc, message, code::ACCEPTED);
                 let active = self.active.as_ref().filter(|active| match &active.phase {
                     Phase::Connected(_) => true,
                     _ => active.identity.as_ref().is_none_or(|own| *own == key.identity),
@@ -130,9 +126,9 @@ impl PreEstablishedSession {
         let Some(call) = active.map(|active| &mut active.call).filter(is_secure) else { return Ok(()) };
         let offered =
             IncomingKey::secure(call.kind, call.priority.counterpart.id.as_ref(), connect.get(session::PCK_I_MESSAGE));
-        let taken = offered.cipher(context, self.service, call.priority.urgency).map(|cipher| call.cipher = cipher);
-        taken.map_err(MediaKeyError::end_reason).map_err(|reason| {
-            self.finish_call(context, reason);
+        let outcome = offered.cipher(context, self.service, call.priority.urgency).map(|cipher| call.cipher = cipher);
+        outcome.map_err(|error| {
+            self.finish_call(context, error.end_reason());
             code::I_MESSAGE_REFUSED
         })
     }
@@ -152,12 +148,11 @@ impl PreEstablishedSession {
         }
         active.identity = Some(key.identity.clone());
         active.call.set_focus(context, Focus { group: connect.get(session::GROUP), session: key.identity.clone() });
+        if matches!(active.phase, Phase::Ringing) {
+            context.emit(Event::Incoming(AnswerMode::Automatic));
+        }
         let implicit = match std::mem::replace(&mut active.phase, Phase::Connected(key)) {
-            Phase::Referring(options) => implicit_request_state(&options, connect),
-            Phase::Ringing => {
-                context.emit(Event::Incoming(AnswerMode::Automatic));
-                ImplicitRequestOutcome::NotRequested
-            }
+            Phase::Referring(options) if options.has_implicit_request() => implicit_request_state(&options, connect),
             _ => ImplicitRequestOutcome::NotRequested,
         };
         active.call.connect_pre_established(context, &ours, &theirs, implicit);
@@ -182,13 +177,7 @@ fn implicit_request_state(options: &CallOptions, connect: &ControlMessage) -> Im
     let has_joined = options.kind == CallKind::Chat
         || matches!(options.target, Target::Session(_))
         || warning_in(connect).and_then(|warning| warning.code) == Some(WarningCode::ALREADY_RUNNING);
-    if !options.has_implicit_request() {
-        ImplicitRequestOutcome::NotRequested
-    } else if has_joined {
-        ImplicitRequestOutcome::Ignored
-    } else {
-        ImplicitRequestOutcome::Pending
-    }
+    if has_joined { ImplicitRequestOutcome::Ignored } else { ImplicitRequestOutcome::Pending }
 }
 
 fn reason_for(disconnect: &ControlMessage, phase: &Phase) -> EndReason {

@@ -9,14 +9,14 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use self::stale_filter::{ConnectKey, StaleFilter};
+use super::DeferredAction;
+use super::MediaSource;
 use super::call::Call;
 use super::emergency::CallPriority;
 use super::keep_alive::MediaKeepAlive;
 use super::media_keys::{OutgoingKey, media_key_ring};
 use super::registration::RegistrationEvent;
-use super::{
-    Action, CallInfo, CallNumber, Channel, Context, GroupAction, LEG, MAX_CHALLENGES, Output, messages, offer,
-};
+use super::{Action, CallInfo, CallNumber, Channel, Context, GroupAction, LEG, Output, messages, offer};
 use crate::client::{CallKind, CallOptions, ClientError, EndReason, Event, Refusal, Update};
 use crate::sip::{self, Branch, Rejection, Reoffer, Session, SessionEvent};
 use crate::time::{Moment, earliest};
@@ -40,7 +40,7 @@ pub struct PreEstablishedSession {
     pub active: Option<Box<ActiveCall>>,
     /// The server's SDP, once the server has answered.
     theirs: Option<Description>,
-    pub sources: Vec<(Channel, SocketAddr)>,
+    pub sources: Vec<MediaSource>,
     keep_alive: MediaKeepAlive,
     /// The time at which a lost session is set up again.
     open_at: Option<Moment>,
@@ -48,8 +48,6 @@ pub struct PreEstablishedSession {
     failures: u8,
     refer: Option<Box<Refer>>,
     stale_filter: StaleFilter,
-    /// An outgoing call that cannot use this session after all. The agent places the call on demand instead.
-    pub handover: Option<Box<Handover>>,
 }
 
 /// The call that a pre-established session currently carries.
@@ -92,12 +90,6 @@ enum ReferPurpose {
     Leave,
 }
 
-/// An outgoing call that the agent must place on demand instead.
-pub struct Handover {
-    pub call: CallNumber,
-    pub options: CallOptions,
-}
-
 impl PreEstablishedSession {
     pub fn new(id: CallNumber, service: Service) -> Self {
         Self {
@@ -113,7 +105,6 @@ impl PreEstablishedSession {
             failures: 0,
             refer: None,
             stale_filter: StaleFilter::default(),
-            handover: None,
         }
     }
 
@@ -165,7 +156,7 @@ impl PreEstablishedSession {
         self.close(context, reason.clone());
         self.open_at = Some(context.now + FIRST_PAUSE * (1 << self.failures.min(MAX_DOUBLINGS)));
         self.failures = self.failures.saturating_add(1);
-        context.outputs.push_back(Output::Update(Update::SessionLost(self.service, reason)));
+        context.report(Update::SessionLost(self.service, reason));
     }
 
     pub fn close(&mut self, context: &mut Context, reason: EndReason) {
@@ -199,11 +190,8 @@ impl PreEstablishedSession {
                 self.finish_call(context, reason);
             }
             (Action::Group(GroupAction::EndForAll), Phase::Connected(_)) if active.call.kind == CallKind::Adhoc => {
-                self.leave(
-                    context,
-                    EndReason::HungUp,
-                    Content::new().header(Header::Reason, messages::RELEASE_FOR_ALL),
-                );
+                let content = Content::new().header(Header::Reason, messages::RELEASE_FOR_ALL);
+                self.leave(context, EndReason::HungUp, content);
             }
             (action, _) => {
                 let end_reason = active.call.act(context, action)?;
@@ -254,14 +242,12 @@ impl PreEstablishedSession {
         let (Some(session), service, device) = (&mut self.session, self.service, &context.device) else { return };
         let info = Info { client_id: Some(device.client_id.clone()), ..Info::default() };
         let content = device
-            .identity_header()
-            .headers(Header::AcceptContact, service.accept_contact())
-            .header(Header::PPreferredService, service.names().icsi)
+            .service_headers(service)
             .header(Header::Supported, "norefersub, replaces")
             .parts([info.to_part(service)]);
         // The offer carries no key. It says only whether the calls on the session are protected.
         let key = media_key_ring(&device.config).map_or(OutgoingKey::Clear, |_| OutgoingKey::Group(None));
-        let mut offer = key.apply_to_offer(offer::offer(device, &CallOptions::adhoc(service, []), &mut context.random));
+        let mut offer = key.apply_to_offer(offer::offer(context, &CallOptions::adhoc(service, [])));
         // Without an SSRC in the offer, the server gives each call an SSRC of its own.
         offer.media.iter_mut().for_each(|media| media.control.header_ssrc = None);
         let content = context.add_credentials(Method::Invite, session.dialog().remote_target(), content);
@@ -282,13 +268,10 @@ impl PreEstablishedSession {
             }
             SessionEvent::Answered(..) => {
                 self.failures = 0;
-                context.outputs.push_back(Output::Update(Update::SessionReady(self.service)));
+                context.report(Update::SessionReady(self.service));
             }
-            SessionEvent::Rejected(response)
-                if self.challenges < MAX_CHALLENGES && context.accept_challenge(&response) =>
-            {
-                self.challenges += 1;
-                self.send_invite(context);
+            SessionEvent::Rejected(response) if context.accept_challenge(&response, &mut self.challenges) => {
+                self.send_invite(context)
             }
             SessionEvent::Rejected(response) => {
                 self.close_and_retry(context, EndReason::Refused(Refusal::of(&response)))
@@ -316,9 +299,8 @@ impl PreEstablishedSession {
 
     /// Applies the server's SDP. An SDP without a control channel is useless here, and is ignored.
     fn apply_remote_sdp(&mut self, context: &mut Context, sdp: &Part) {
-        let Some(theirs) = offer::read(self.service, sdp).ok().filter(|theirs| theirs.control().is_some()) else {
-            return;
-        };
+        let usable = offer::read(self.service, sdp).ok().filter(|theirs| theirs.control().is_some());
+        let Some(theirs) = usable else { return };
         let sources = offer::sources_in(&theirs);
         if sources != self.sources {
             self.sources = sources;
@@ -347,7 +329,7 @@ impl PreEstablishedSession {
     /// Creates the active call, which takes over the SIP session. An incoming call gets its number here.
     fn start_call(&mut self, context: &mut Context, call_info: CallInfo, priority: CallPriority, phase: Phase) {
         let Some(session) = self.session.take() else { return };
-        let call = Call::on_pre_established(context, &call_info, session, priority);
+        let call = Call::on_pre_established(context.now, &call_info, session, priority);
         if !call_info.is_outgoing {
             context.call = context.next_call();
             context.outputs.push_back(Output::NewCall(context.call, call_info));
@@ -358,7 +340,7 @@ impl PreEstablishedSession {
     /// Frees the session, because the server has given the session to another call. Returns whether the device has
     /// capacity for that call.
     fn free_for_new_call(&mut self, context: &mut Context) -> bool {
-        self.hand_over();
+        self.fall_back_to_on_demand(context);
         let has_capacity = self.active.is_some() || !context.has_max_calls;
         self.finish_call(context, EndReason::RemoteHangUp);
         has_capacity
@@ -366,13 +348,12 @@ impl PreEstablishedSession {
 
     /// Moves an outgoing call whose REFER cannot succeed out of the session, so that the agent places the call on
     /// demand.
-    fn hand_over(&mut self) {
-        let is_referring = |active: &mut Box<ActiveCall>| matches!(active.phase, Phase::Referring(_));
-        if let Some(ActiveCall { id, call, phase: Phase::Referring(options), .. }) =
-            self.active.take_if(is_referring).map(|active| *active)
-        {
+    fn fall_back_to_on_demand(&mut self, context: &mut Context) {
+        let referring = self.active.take_if(|active| matches!(active.phase, Phase::Referring(_))).map(|active| *active);
+        if let Some(ActiveCall { id, call, phase: Phase::Referring(options), .. }) = referring {
             self.mark_refer_unwanted();
-            (self.session, self.handover) = (Some(call.session), Some(Handover { call: id, options: *options }.into()));
+            self.session = Some(call.session);
+            context.deferred.push(DeferredAction::PlaceAgain(id, options, None));
         }
     }
 

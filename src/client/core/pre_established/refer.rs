@@ -5,7 +5,7 @@ use crate::client::call_options::Target;
 use crate::client::core::emergency::CallPriority;
 use crate::client::core::media_keys::{OutgoingKey, media_key_ring};
 use crate::client::core::messages::{caller_preferences, common_info};
-use crate::client::core::{CallInfo, Context, LEG, MAX_CHALLENGES, offer};
+use crate::client::core::{CallInfo, Context, LEG, offer};
 use crate::client::{CallKind, CallOptions, EndReason, MediaProtection, Refusal};
 use crate::sip::{Command, TransactionEvent};
 use crate::wire::refer::ReferRequest;
@@ -22,11 +22,8 @@ impl PreEstablishedSession {
         let config = &context.device.config;
         let is_key_unsure = media_key_ring(config).is_some()
             && (options.kind == CallKind::Adhoc || config.protection.media == MediaProtection::Preferred);
-        !options.is_urgent()
-            && !options.calls_alias
-            && !is_one_way
-            && !is_key_unsure
-            && CallPriority::of(options).is_ordinary(context)
+        let is_ordinary = !options.is_urgent() && CallPriority::of(options).is_ordinary(context);
+        is_ordinary && !options.calls_alias && !is_one_way && !is_key_unsure
     }
 
     /// Starts a call by REFER. Returns `None` if the call cannot have the same protection as the session.
@@ -42,8 +39,7 @@ impl PreEstablishedSession {
             Target::Criteria(_) => Vec::new(),
         };
         let differs = options.has_implicit_request() || !options.has_control || matches!(key, OutgoingKey::Private(..));
-        let sdp =
-            differs.then(|| key.apply_to_offer(offer::offer(&context.device, options, &mut context.random)).to_part());
+        let sdp = differs.then(|| key.apply_to_offer(offer::offer(context, options)).to_part());
         let parts = sdp.into_iter().chain([common_info(options, &context.device).to_part(self.service)]).collect();
         let referral = ReferRequest { targets, headers: caller_preferences(options).collect(), parts };
         let content = referral.to_content(&format!("{}@{}", context.call.0, context.device.config.domain));
@@ -70,9 +66,7 @@ impl PreEstablishedSession {
     }
 
     pub(super) fn mark_refer_unwanted(&mut self) {
-        if let Some(refer) = &mut self.refer
-            && refer.purpose == ReferPurpose::Start
-        {
+        if let Some(refer) = self.refer.as_mut().filter(|refer| refer.purpose == ReferPurpose::Start) {
             refer.purpose = ReferPurpose::Unwanted;
         }
     }
@@ -115,13 +109,13 @@ impl PreEstablishedSession {
             self.refer = Some(refer);
         } else if status.is_success() {
             self.handle_refer_accepted(context, &refer, &response);
-        } else if refer.challenges < MAX_CHALLENGES && context.accept_challenge(&response) {
-            self.send_refer(context, refer.content, refer.purpose, refer.challenges + 1);
+        } else if context.accept_challenge(&response, &mut refer.challenges) {
+            self.send_refer(context, refer.content, refer.purpose, refer.challenges);
         } else if refer.purpose == ReferPurpose::Leave || is_session_useless(status, &refusal) {
-            self.hand_over();
+            self.fall_back_to_on_demand(context);
             self.close_and_retry(context, EndReason::Refused(refusal));
         } else if status == Status::BUSY_HERE && refusal.warning_code().is_none() {
-            self.hand_over();
+            self.fall_back_to_on_demand(context);
         } else {
             self.finish_call(context, EndReason::Refused(refusal));
         }
@@ -151,16 +145,13 @@ impl PreEstablishedSession {
             .header(Header::PPreferredService, icsi)
             .header(Header::Contact, format_args!("<{}>", context.device.own_uri()))
             .merge(content.clone());
-        let mut dialog = context.outside_dialog(dialog.remote_target(), dialog.remote_target());
-        let branch = context.send_request(&mut dialog, Method::Refer, whole);
+        let branch = context.send_outside_dialog(dialog.remote_target(), Method::Refer, whole);
         self.refer = Some(Refer { branch, content, challenges, purpose, has_progress: false }.into());
     }
 }
 
 /// Whether the response shows that the server has restarted, has lost our registration, or does not support REFER.
 fn is_session_useless(status: Status, refusal: &Refusal) -> bool {
-    matches!(
-        status,
-        Status::DOES_NOT_EXIST | Status::METHOD_NOT_ALLOWED | Status::BAD_EXTENSION | Status::NOT_IMPLEMENTED
-    ) || refusal.needs_registration()
+    let lacks_support = [Status::METHOD_NOT_ALLOWED, Status::BAD_EXTENSION, Status::NOT_IMPLEMENTED].contains(&status);
+    status == Status::DOES_NOT_EXIST || refusal.needs_registration() || lacks_support
 }

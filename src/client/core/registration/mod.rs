@@ -138,9 +138,8 @@ impl Registration {
 
     /// Starts a cycle, unless a cycle is in progress.
     pub fn renew(&mut self, context: &mut Context) {
-        let (State::WaitingUntil(_) | State::LoggedOff, config) = (&self.state, &context.device.config) else {
-            return;
-        };
+        let (State::WaitingUntil(_) | State::LoggedOff) = self.state else { return };
+        let config = &context.device.config;
         let publishes = config.services.iter().copied().map(CycleStep::Publish);
         let steps = match config.registers() {
             true => [CycleStep::Register].into_iter().chain(publishes).collect(),
@@ -204,12 +203,10 @@ impl Registration {
     pub fn handle_timeout(&mut self, context: &mut Context) {
         match &self.state {
             State::WaitingUntil(due) if *due <= context.now => self.renew(context),
-            State::InProgress(cycle) if cycle.deadline.is_some_and(|deadline| deadline <= context.now) => {
-                match cycle.branch {
-                    Some(_) => self.handle_server_lost(context, None),
-                    None => self.send_next(context),
-                }
-            }
+            State::InProgress(Cycle { deadline: Some(due), branch, .. }) if *due <= context.now => match branch {
+                Some(_) => self.handle_server_lost(context, None),
+                None => self.send_next(context),
+            },
             _ => {}
         }
         if let Some(Err(FlowLost)) = self.keep_alive.as_mut().map(|keep_alive| keep_alive.handle_timeout(context)) {
@@ -277,7 +274,7 @@ impl Registration {
                 self.entity_tags[service.index()] = response.header(Header::SipETag).map(str::to_owned);
             }
             _ if status.is_success() => {}
-            _ if may_retry && context.accept_challenge(response) => {
+            _ if may_retry && context.authenticator.accept_challenge(&context.device.config, response) => {
                 return self.send_next(context);
             }
             (CycleStep::Publish(service), Status::CONDITIONAL_REQUEST_FAILED)

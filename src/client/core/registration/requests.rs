@@ -14,24 +14,25 @@ use crate::wire::xml::poc_settings;
 /// The addressing that all our REGISTER requests share, because they must have one Call-ID (RFC 3261 10.2).
 pub fn register_dialog(context: &mut Context) -> Dialog {
     let to = context.device.config.public_identity.clone();
-    context.outside_dialog(to.as_str(), &registrar(&context.device))
+    let registrar = format!("sip:{}", to.domain().unwrap_or(&context.device.config.domain));
+    context.outside_dialog(to.as_str(), &registrar)
 }
 
 pub fn probe(context: &mut Context) -> Branch {
     let target = format!("sip:{}", context.device.config.domain);
-    let mut dialog = context.outside_dialog(&target, &target);
-    context.send_request(&mut dialog, Method::Options, Content::new().header(Header::Supported, FIXED_POSITION_START))
+    context.send_outside_dialog(
+        &target,
+        Method::Options,
+        Content::new().header(Header::Supported, FIXED_POSITION_START),
+    )
 }
 
 pub fn register(context: &mut Context, register_dialog: &mut Dialog, expires: Duration) -> Branch {
     let (device, services) = (&context.device, &context.device.config.services);
     let tags = services.iter().map(|service| service.names().feature_tag).collect::<Vec<_>>().join(";");
     let icsis = services.iter().map(|service| service.names().icsi.replace(':', "%3A")).collect::<Vec<_>>().join(",");
-    let contact = format!(
-        "<{}>;+sip.instance=\"<{}>\";reg-id=1;{tags};+g.3gpp.icsi-ref=\"{icsis}\"",
-        device.own_uri(),
-        device.client_id
-    );
+    let (uri, instance) = (device.own_uri(), &device.client_id);
+    let contact = format!("<{uri}>;+sip.instance=\"<{instance}>\";reg-id=1;{tags};+g.3gpp.icsi-ref=\"{icsis}\"");
     // A new CSK goes with the PUBLISH and not with the REGISTER, because only the response to the PUBLISH says whether
     // the server has accepted the key. Until then the server could not decrypt a body here.
     let has_bodies = device.config.access_token.is_some() && device.csk.is_known_to_server();
@@ -92,8 +93,4 @@ fn priority(device: &Device) -> Option<&ResourcePriority> {
 fn info(device: &Device) -> Info {
     let access_token = device.config.access_token.as_ref().map(|token| token.0.clone());
     Info { access_token, client_id: Some(device.client_id.clone()), ..Info::default() }
-}
-
-fn registrar(device: &Device) -> String {
-    format!("sip:{}", device.config.public_identity.domain().unwrap_or(&device.config.domain))
 }

@@ -6,9 +6,9 @@ mod reinvite;
 use std::collections::VecDeque;
 
 use super::tracking::Novelty;
-use super::{Counterpart, DeferredAction, OwnEmergency, RetryTimer};
-use crate::client::core::messages::location_among;
-use crate::client::core::{CallInfo, Context};
+use super::{Counterpart, OwnEmergency, RetryTimer};
+use crate::client::core::messages::{info_in, location_among};
+use crate::client::core::{CallInfo, Context, DeferredAction};
 use crate::client::emergency_states::{Acceptance, StateMachines};
 use crate::client::{CallKind, CallOptions, ClientError, Event};
 use crate::wire::identity::Identity;
@@ -24,6 +24,7 @@ use crate::wire::xml::info::Info;
 /// The urgency of one call, and our unfinished requests to change the urgency.
 pub struct CallPriority {
     pub counterpart: Counterpart,
+    kind: CallKind,
     /// The urgency that the server has confirmed.
     pub urgency: Urgency,
     /// The indications of each of our re-INVITEs that await a response, oldest first. `None` for a re-INVITE that does
@@ -64,11 +65,16 @@ pub struct InitialUrgency {
 }
 
 impl InitialUrgency {
-    /// Adds the emergency indications to the info body. Also returns the headers and bodies that go with them.
-    pub fn add_indications(&self, context: &Context, service: Service, kind: CallKind, info: Info) -> (Info, Content) {
+    /// Adds the emergency indications to the info body.
+    pub fn add_indications(&self, context: &Context, scope: EmergencyScope, info: Info) -> Info {
+        self.indications.iter().fold(info, |info, indications| add_indications(context, scope, indications, info))
+    }
+
+    /// The headers and bodies that an urgent INVITE adds.
+    pub fn content(&self, context: &Context, service: Service) -> Content {
         match self.urgency {
-            Urgency::Normal => (info, Content::new()),
-            urgency => add_indications(context, service, kind.scope(), self.indications.as_ref(), urgency, info),
+            Urgency::Normal => Content::new(),
+            urgency => priority_content(context, service, urgency, self.indications.as_ref()),
         }
     }
 
@@ -81,6 +87,7 @@ impl CallPriority {
     fn new(service: Service, kind: CallKind, id: Option<Identity>) -> Self {
         Self {
             counterpart: Counterpart { service, scope: kind.scope(), id },
+            kind,
             urgency: Urgency::Normal,
             reinvites: VecDeque::new(),
             own_emergency: None,
@@ -132,12 +139,8 @@ impl CallPriority {
         let urgency = self.record_request(context, indications.as_ref());
         indications.iter().for_each(|indications| self.record_own_emergency(context, indications));
         self.own_emergency = former.or(self.own_emergency);
-        Ok(InitialUrgency {
-            indications,
-            urgency,
-            is_inherited,
-            request_id: self.own_emergency.map(|own| own.request_id),
-        })
+        let request_id = self.own_emergency.map(|own| own.request_id);
+        Ok(InitialUrgency { indications, urgency, is_inherited, request_id })
     }
 
     /// Drops an urgency that the user did not ask for, after the server has rejected the call. Returns whether there
@@ -145,15 +148,15 @@ impl CallPriority {
     pub fn drop_inherited_urgency(&mut self, context: &mut Context, initial: &mut InitialUrgency) -> bool {
         let has_any = initial.is_inherited && initial.urgency.is_raised();
         if has_any {
-            self.undo_request(context, std::mem::take(initial));
+            self.undo_request(context, initial);
             context.update_states(&self.counterpart, |machines| machines.apply_urgency(Urgency::Normal));
         }
         has_any
     }
 
     /// Undoes the request of an outgoing call that was rejected, or was released before the answer.
-    pub fn undo_request(&mut self, context: &mut Context, initial: InitialUrgency) {
-        if let Some(indications) = initial.indications {
+    pub fn undo_request(&mut self, context: &mut Context, initial: &mut InitialUrgency) {
+        if let Some(indications) = std::mem::take(initial).indications {
             context.update_states(&self.counterpart, |machines| machines.handle_rejection(&indications));
         }
         self.own_emergency = None;
@@ -170,15 +173,14 @@ impl CallPriority {
     ) {
         let InitialUrgency { indications, urgency, .. } = initial;
         if id.is_some() && id != self.counterpart.id {
-            if let Some(indications) = &indications {
-                context.update_states(&self.counterpart, |machines| machines.handle_rejection(indications));
-            }
+            let former = self.counterpart.clone();
             self.counterpart.id = id;
             if let Some(indications) = &indications {
+                context.update_states(&former, |machines| machines.handle_rejection(indications));
                 context.update_states(&self.counterpart, |machines| machines.send_request(indications));
             }
         }
-        let info = self.read_bodies(response).map(|(info, _)| info).unwrap_or_default();
+        let info = info_in(response, self.counterpart.service).unwrap_or_default();
         // Only in a group call does the 200 come from the controlling function, and so state the call's real urgency.
         let is_stated = info.callout.stated_at.is_some() && self.counterpart.scope != EmergencyScope::Private;
         let stated = if is_stated { info.urgency() } else { urgency.max(info.urgency()) };
@@ -228,7 +230,7 @@ impl CallPriority {
     fn record_own_emergency(&mut self, context: &mut Context, indications: &Indications) {
         if let Indications::Raise { kind: EmergencyKind::Emergency, with_alert } = *indications {
             self.own_emergency = Some(OwnEmergency { request_id: context.next_request_id(), with_alert });
-            context.device.emergencies.deferred.push(DeferredAction::Raised(self.counterpart.clone()));
+            context.deferred.push(DeferredAction::WithdrawCancellations(self.counterpart.clone()));
         }
     }
 
@@ -236,9 +238,8 @@ impl CallPriority {
         let Some((info, parts)) = self.read_bodies(request) else { return };
         // Two changes may arrive out of order. Only Resource-Priority then tells which urgency remains.
         let priorities = &context.device.config.documents.priorities[self.counterpart.service.index()];
-        let by_header = request
-            .header(Header::ResourcePriority)
-            .map(|_| priorities.urgency_of(request.list(Header::ResourcePriority)));
+        let has_priority = request.header(Header::ResourcePriority).is_some();
+        let by_header = has_priority.then(|| priorities.urgency_of(request.list(Header::ResourcePriority)));
         if let Some(urgency) = info.stated_urgency(by_header.unwrap_or(self.urgency)) {
             // A 200 says only that our request was accepted, not what other users have raised. So the dialog's latest
             // re-INVITE overrides a 200, even if the 200 has a later timestamp.
@@ -253,7 +254,7 @@ impl CallPriority {
 
     /// Handles the INFO that follows a 200 response with warning 149 (6.2.8.3.7 and 6.2.8.1.13).
     pub fn handle_info(&mut self, context: &mut Context, request: &Message) {
-        let Some((info, _)) = self.read_bodies(request) else { return };
+        let Some(info) = info_in(request, self.counterpart.service) else { return };
         let urgency = context.latest_urgency(&self.counterpart, &info, Urgency::Emergency);
         self.transition(context, None, |machines| machines.handle_info(&info, urgency));
         // The server sends an INFO about the alert only if the server has rejected that part of the request.
@@ -328,34 +329,26 @@ impl CallPriority {
     }
 }
 
-/// Adds the indications of a request to the info body. Also returns the headers and bodies that go with them.
-fn add_indications(
-    context: &Context,
-    service: Service,
-    scope: EmergencyScope,
-    indications: Option<&Indications>,
-    urgency: Urgency,
-    info: Info,
-) -> (Info, Content) {
-    let content = Content::new()
-        .header(Header::ResourcePriority, context.device.config.resource_priority(service, urgency))
-        .header(Header::RecvInfo, service.names().info_package);
+/// Adds the indications of a request to the info body.
+fn add_indications(context: &Context, scope: EmergencyScope, indications: &Indications, info: Info) -> Info {
     match indications {
-        Some(Indications::Raise { kind, with_alert }) => (
-            info.with_urgency(kind.urgency(), scope, *with_alert),
-            content.parts(context.location_for_emergency(service)),
-        ),
-        Some(Indications::Cancel { kind, alert_of }) => {
+        Indications::Raise { kind, with_alert } => info.with_urgency(kind.urgency(), scope, *with_alert),
+        Indications::Cancel { kind, alert_of } => {
             let originated_by = alert_of.clone().filter(|owner| *owner != context.device.config.user);
-            let info = Info { originated_by, ..info }.with_indication(
-                EmergencyKind::Alert,
-                scope,
-                alert_of.as_ref().map(|_| false),
-            );
-            (info.with_indication(*kind, scope, false), content)
+            Info { originated_by, ..info }
+                .with_indication(EmergencyKind::Alert, scope, alert_of.as_ref().map(|_| false))
+                .with_indication(*kind, scope, false)
         }
-        None => (info, content),
     }
+}
+
+/// The headers of a request with this urgency, and our location if the request raises the urgency.
+fn priority_content(context: &Context, service: Service, urgency: Urgency, request: Option<&Indications>) -> Content {
+    let is_raising = matches!(request, Some(Indications::Raise { .. }));
+    Content::new()
+        .header(Header::ResourcePriority, context.device.config.resource_priority(service, urgency))
+        .header(Header::RecvInfo, service.names().info_package)
+        .parts(context.location_for_emergency(service).filter(|_| is_raising))
 }
 
 fn acceptance_in(response: &Message) -> Acceptance {

@@ -1,9 +1,9 @@
 //! Our own re-INVITEs that raise or cancel the urgency of a call, and their retries (TS 24.281 6.2.8).
 
-use super::{CallPriority, Cancellation, Unacknowledged, acceptance_in, add_indications};
+use super::{CallPriority, Cancellation, Unacknowledged, acceptance_in, add_indications, priority_content};
 use crate::client::call_options::Target;
-use crate::client::core::emergency::{Counterpart, DeferredAction, OwnEmergency, RetryAction, RetryTimer};
-use crate::client::core::{AlertAction, Context, LEG, Output, UrgencyAction};
+use crate::client::core::emergency::{Counterpart, OwnEmergency, RetryAction, RetryTimer, UnfinishedCancellation};
+use crate::client::core::{AlertAction, Context, DeferredAction, LEG, UrgencyAction};
 use crate::client::{AlertOptions, CallKind, ClientError, Delay, EndReason, Event, Refusal, Update};
 use crate::sip::{Command, MAX_QUEUED_REINVITES, Session};
 use crate::time::Moment;
@@ -20,7 +20,6 @@ impl CallPriority {
         &mut self,
         context: &mut Context,
         session: &mut Session,
-        kind: CallKind,
         action: UrgencyAction,
     ) -> Result<(), ClientError> {
         let indications = match action {
@@ -36,13 +35,12 @@ impl CallPriority {
             UrgencyAction::Cancel { alert_of } => self.authorise_cancel(context, alert_of)?,
         };
         self.record_own_emergency(context, &indications);
-        let (Indications::Raise { kind: emergency_kind, .. } | Indications::Cancel { kind: emergency_kind, .. }) =
-            indications;
-        if emergency_kind == EmergencyKind::Emergency && self.own_emergency.is_some() {
+        let (Indications::Raise { kind, .. } | Indications::Cancel { kind, .. }) = indications;
+        if kind == EmergencyKind::Emergency && self.own_emergency.is_some() {
             self.unacknowledged =
                 Some(Unacknowledged { indications: indications.clone(), retry: RetryTimer::new(context.now) }.into());
         }
-        self.send_request(context, session, kind, &indications);
+        self.send_request(context, session, &indications);
         Ok(())
     }
 
@@ -82,8 +80,7 @@ impl CallPriority {
     /// Handles the final response to one of our re-INVITEs. Returns whether the request will be retried.
     pub fn handle_reinvite_response(&mut self, context: &mut Context, response: &Message) -> bool {
         let Some(Some(indications)) = self.reinvites.pop_front() else { return false };
-        let (is_accepted, refusal) =
-            (response.status().is_some_and(|status| status.is_success()), Refusal::of(response));
+        let (is_accepted, refusal) = (response.status().is_some_and(Status::is_success), Refusal::of(response));
         let mut is_retried = false;
         if !self.has_pending_request()
             && let Some(Unacknowledged { indications: wanted, retry }) = self.unacknowledged.as_deref_mut()
@@ -99,15 +96,14 @@ impl CallPriority {
             }
         }
         if let Some((info, _)) = self.read_bodies(response).filter(|_| is_accepted) {
-            let (Indications::Raise { kind: emergency_kind, .. } | Indications::Cancel { kind: emergency_kind, .. }) =
-                indications;
+            let (Indications::Raise { kind, .. } | Indications::Cancel { kind, .. }) = indications;
             let is_raising = matches!(indications, Indications::Raise { .. });
             let info = Info { calling_user: Some(context.device.config.user.clone()), ..info };
-            let info = info.with_indication(emergency_kind, self.counterpart.scope, is_raising);
+            let info = info.with_indication(kind, self.counterpart.scope, is_raising);
             let urgency = info.stated_urgency(self.urgency).unwrap_or(self.urgency);
             context.record_urgency(&self.counterpart, &info, urgency);
             self.accepted_at = info.callout.stated_at;
-            context.record_own_alert(&self.counterpart, &indications, info.callout.stated_at);
+            context.record_own_alert(&self.counterpart, &indications, &info);
         }
         let by = Some(context.device.config.user.clone());
         self.transition(context, by, |machines| match is_accepted {
@@ -123,11 +119,11 @@ impl CallPriority {
         context.commands.extend(outstanding.map(|branch| (LEG, Command::RetransmitNow(branch))));
     }
 
-    pub fn handle_timeout(&mut self, context: &mut Context, session: &mut Session, kind: CallKind) {
+    pub fn handle_timeout(&mut self, context: &mut Context, session: &mut Session) {
         let Some(Unacknowledged { indications, retry }) = self.unacknowledged.as_deref_mut() else { return };
         let indications = indications.clone();
         match retry.poll(context, session.outstanding_request()) {
-            Some(RetryAction::Retry(_)) => self.send_request(context, session, kind, &indications),
+            Some(RetryAction::Retry(_)) => self.send_request(context, session, &indications),
             Some(RetryAction::Retransmitted(delay)) => report_delay(context, &indications, delay),
             None => {}
         }
@@ -137,10 +133,10 @@ impl CallPriority {
         self.unacknowledged.as_ref()?.retry.deadline()
     }
 
-    /// Hands over the unfinished work of a call that is ending. Returns the emergency that a new call must raise,
+    /// Passes on the unfinished work of a call that is ending. Returns the emergency that a new call must raise,
     /// either because the server has not acknowledged the emergency or because the call was lost. An unacknowledged
     /// cancellation is scheduled to go by MESSAGE.
-    pub fn hand_over_unfinished(&mut self, context: &mut Context, reason: &EndReason) -> Option<OwnEmergency> {
+    pub fn transfer_unfinished(&mut self, context: &mut Context, reason: &EndReason) -> Option<OwnEmergency> {
         let Counterpart { service, scope, ref id } = self.counterpart;
         let is_lost = matches!(reason, EndReason::ServerLost | EndReason::Lost);
         match self.unacknowledged.take().map(|unacknowledged| *unacknowledged) {
@@ -149,18 +145,14 @@ impl CallPriority {
                 let action = if has_alert { AlertAction::Cancel } else { AlertAction::CancelEmergency };
                 // The emergency state of an ad hoc group ends with the call, so there is nothing left to cancel.
                 let Some(id) = id.clone().filter(|_| scope != EmergencyScope::Adhoc) else {
-                    context.outputs.push_back(Output::Update(Update::CancellationSettled(Err(ClientError::Ended))));
+                    context.report(Update::CancellationSettled(Err(ClientError::Ended)));
                     return None;
                 };
                 let options = AlertOptions::to(service, scope, Target::One(id)).and_emergency();
-                let cancellation_time =
-                    self.cancellation.map_or(CancellationTime::NO_STATEMENT, |cancellation| cancellation.as_of);
+                let as_of = self.cancellation.map_or(CancellationTime::NO_STATEMENT, |cancellation| cancellation.as_of);
                 context.emit(Event::CancellationDelayed(Delay::CallLost));
-                context.device.emergencies.deferred.push(DeferredAction::Cancel(
-                    action,
-                    options.into(),
-                    cancellation_time,
-                ));
+                let cancellation = UnfinishedCancellation { action, options, as_of };
+                context.deferred.push(DeferredAction::CancelByMessage(cancellation.into()));
                 None
             }
             Some(Unacknowledged { indications, mut retry }) if *reason == EndReason::HungUp => {
@@ -173,33 +165,29 @@ impl CallPriority {
         }
     }
 
-    fn send_request(
-        &mut self,
-        context: &mut Context,
-        session: &mut Session,
-        kind: CallKind,
-        indications: &Indications,
-    ) {
-        let own = self.as_own(context, indications);
-        let urgency = self.record_request(context, Some(&own));
+    fn send_request(&mut self, context: &mut Context, session: &mut Session, indications: &Indications) {
+        // Our state machines track only our own alert, so they are not given another user's alert.
+        let mut tracked = indications.clone();
+        if let Indications::Cancel { alert_of, .. } = &mut tracked {
+            alert_of.take_if(|owner| *owner != context.device.config.user);
+        }
+        let urgency = self.record_request(context, Some(&tracked));
         let Counterpart { service, scope, ref id } = self.counterpart;
         let request_uri = id.clone().filter(|_| scope != EmergencyScope::Private);
         let client_id = Some(context.device.client_id.clone());
         let (request_id, cancellation_time) = match (indications, self.cancellation, self.own_emergency) {
-            (Indications::Cancel { .. }, Some(Cancellation { request_id, as_of: cancellation_time }), _) => {
-                (request_id, Some(cancellation_time))
-            }
-            (Indications::Raise { kind: EmergencyKind::Emergency, .. }, _, Some(own_emergency)) => {
-                (own_emergency.request_id, None)
-            }
+            (Indications::Cancel { .. }, Some(Cancellation { request_id, as_of }), _) => (request_id, Some(as_of)),
+            (Indications::Raise { kind: EmergencyKind::Emergency, .. }, _, Some(raised)) => (raised.request_id, None),
             _ => (context.next_request_id(), None),
         };
         let callout =
             CalloutExtension { request_id: Some(request_id), cancellation_time, ..CalloutExtension::default() };
-        let info = Info { session_type: Some(kind.session_type()), request_uri, client_id, callout, ..Info::default() };
-        let (info, content) = add_indications(context, service, scope, Some(indications), urgency, info);
+        let info =
+            Info { session_type: Some(self.kind.session_type()), request_uri, client_id, callout, ..Info::default() };
+        let info = add_indications(context, scope, indications, info);
+        let content = priority_content(context, service, urgency, Some(indications));
         let content = context.device.identity_header().merge(content).prepend_part(info.to_part(service));
-        self.reinvites.push_back(Some(own));
+        self.reinvites.push_back(Some(tracked));
         session.queue_reinvite(&mut context.sip(), content);
     }
 
@@ -211,48 +199,34 @@ impl CallPriority {
     ) -> Result<Indications, ClientError> {
         let Counterpart { service, scope, .. } = self.counterpart;
         let raised_by = |indications: &Indications| {
-            if let Indications::Raise { kind: emergency_kind, .. } = indications { Some(*emergency_kind) } else { None }
+            if let Indications::Raise { kind, .. } = indications { Some(*kind) } else { None }
         };
         let in_flight = self.reinvites.iter().flatten().rev().find_map(raised_by);
         let raised = self.own_emergency.map(|_| EmergencyKind::Emergency).or(in_flight);
         let own = raised.map(EmergencyKind::urgency).unwrap_or_default();
-        let emergency_kind = EmergencyKind::of(self.urgency.max(own)).ok_or(ClientError::NotUrgent)?;
+        let kind = EmergencyKind::of(self.urgency.max(own)).ok_or(ClientError::NotUrgent)?;
         let config = &context.device.config;
-        let check = |emergency_kind| config.documents.check(service, |rights| rights.may_cancel(emergency_kind, scope));
-        check(emergency_kind)?;
-        let alert_of = alert_of.filter(|_| emergency_kind == EmergencyKind::Emergency);
+        let check = |kind| config.documents.check(service, |rights| rights.may_cancel(kind, scope));
+        check(kind)?;
+        let alert_of = alert_of.filter(|_| kind == EmergencyKind::Emergency);
         let is_refused = alert_of.is_some() && check(EmergencyKind::Alert).is_err();
         let keeps_alert = context.states_of(&self.counterpart).has_alert() && alert_of.as_ref() != Some(&config.user);
         let has_raised = raised.is_some() || context.states_of(&self.counterpart).has_raised_emergency();
-        if emergency_kind == EmergencyKind::Emergency && has_raised && !keeps_alert {
+        if kind == EmergencyKind::Emergency && has_raised && !keeps_alert {
             context.set_emergency_state(false);
         }
         if is_refused {
             context.emit(Event::AlertRefused);
         }
         let keys = self.counterpart.cancellation_keys(alert_of.as_ref());
-        let cancellation_time = context.device.emergencies.statements.as_of(context.now, &keys);
-        self.cancellation = Some(Cancellation { request_id: context.next_request_id(), as_of: cancellation_time });
-        Ok(Indications::Cancel { kind: emergency_kind, alert_of: alert_of.filter(|_| !is_refused) })
-    }
-
-    /// Removes another user's alert from a cancellation, because our state machines track only our own alert.
-    fn as_own(&self, context: &Context, indications: &Indications) -> Indications {
-        match indications.clone() {
-            Indications::Cancel { kind: emergency_kind, alert_of } => Indications::Cancel {
-                kind: emergency_kind,
-                alert_of: alert_of.filter(|owner| *owner == context.device.config.user),
-            },
-            raise => raise,
-        }
+        let as_of = context.device.emergencies.statements.as_of(context.now, &keys);
+        self.cancellation = Some(Cancellation { request_id: context.next_request_id(), as_of });
+        Ok(Indications::Cancel { kind, alert_of: alert_of.filter(|_| !is_refused) })
     }
 }
 
 fn report_delay(context: &mut Context, indications: &Indications, delay: Option<Delay>) {
-    let event = if matches!(indications, Indications::Raise { .. }) {
-        Event::EmergencyDelayed
-    } else {
-        Event::CancellationDelayed
-    };
+    let is_raising = matches!(indications, Indications::Raise { .. });
+    let event = if is_raising { Event::EmergencyDelayed } else { Event::CancellationDelayed };
     delay.into_iter().for_each(|delay| context.emit(event(delay)));
 }
