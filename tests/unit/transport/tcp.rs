@@ -12,7 +12,7 @@ use callout::internals::transport::connections::{Connections, NewConnection};
 use callout::internals::transport::tcp::{Connection, MESSAGE_TIMEOUT, READ_SIZE, TcpTransport};
 use callout::internals::transport::tls::CurrentTls;
 use callout::internals::wire::sip::PING;
-use callout::internals::wire::urgency::{Dscp, Urgency};
+use callout::internals::wire::urgency::TrafficClass;
 use tokio::io::AsyncWriteExt;
 use tokio::time::Instant;
 
@@ -31,7 +31,7 @@ impl Inbox for NullInbox {
 #[tokio::test]
 async fn a_connection_that_has_sent_something_is_closed_after_the_idle_timeout() {
     const SHORT_TIMEOUT: Duration = Duration::from_millis(50);
-    let (class, connections) = (Dscp::default().of_media(Urgency::Normal), Connections::new(1));
+    let (class, connections) = (TrafficClass(0), Connections::new(1));
     let (tls, inbox) = (CurrentTls::default(), Arc::new(NullInbox));
     let tcp = Arc::new(TcpTransport { bound_addresses: Vec::new(), connections, tls, class, inbox });
     let address = "127.0.0.1:5060".parse().unwrap();
