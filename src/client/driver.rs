@@ -18,7 +18,7 @@ use super::call_handle::{Reply, Request};
 use super::core::{Agent, CallInfo, CallNumber, Channel, OperationId, Output};
 use super::event_queue::EventQueue;
 use super::sockets::{Sockets, unix_time_at_start};
-use super::{Call, Event, Update};
+use super::{Call, ClientError, Event, Update};
 use crate::keys::Keys;
 use crate::sip::{Hop, Inbound, Transport};
 use crate::time::{Moment, earliest};
@@ -99,13 +99,8 @@ impl Driver {
         let config = &agent.device().config;
         let server_name = config.tls.server_name.clone().unwrap_or_else(|| config.domain.clone());
         let tapped = TappedInbox { sender, tap: channels.tap.clone(), server_name };
-        let network = Network::new(
-            std::slice::from_ref(&sockets.sip),
-            sockets.tls,
-            config.dscp.of_signalling(),
-            MAX_CONNECTIONS,
-            tapped,
-        )?;
+        let (listeners, class) = (std::slice::from_ref(&sockets.sip), config.dscp.of_signalling());
+        let network = Network::new(listeners, sockets.tls, class, MAX_CONNECTIONS, tapped)?;
         let media = sockets.media.into_iter().map(UdpSocket::from_std).collect::<io::Result<_>>()?;
         let listener = tokio::spawn(network.clone().serve(sockets.sip));
         agent.register(clock::now());
@@ -158,16 +153,13 @@ impl Driver {
         // `connect` also waits for the pre-established sessions, so that the first call can use a session.
         let is_ready =
             (self.is_registered && !self.agent.is_opening_sessions()) || now.take_if_expired(&mut self.connect_by);
-        if let Some(connected) = self.channels.connected.take_if(|_| is_ready) {
-            let _ = connected.send(Ok(()));
-        }
+        send_reply(self.channels.connected.take_if(|_| is_ready), Ok(()));
 
-        if self.closing_until.is_some_and(|until| until <= now || !self.agent.is_awaiting()) {
+        if self.closing_until.is_some_and(|until| until <= now || !self.agent.awaits_response()) {
             return Poll::Ready(());
         }
-        if self.timer.poll(task, earliest([self.agent.deadline(), self.closing_until, self.connect_by])).is_ready()
-            || is_busy
-        {
+        let deadline = earliest([self.agent.deadline(), self.closing_until, self.connect_by]);
+        if self.timer.poll(task, deadline).is_ready() || is_busy {
             task.waker().wake_by_ref();
         }
         Poll::Pending
@@ -216,7 +208,7 @@ impl Driver {
 
     /// Reloads the key folder. Loading may fail while the folder is being written. That is harmless, because the core
     /// asks again for as long as the key is missing.
-    fn read_keys_again(&mut self, now: Moment) {
+    fn reload_keys(&mut self, now: Moment) {
         if let Some(Ok(keys)) = self.agent.device().config.keys.as_ref().map(|keys| Keys::load(&keys.folder)) {
             self.agent.renew_keys(now, keys);
         }
@@ -257,31 +249,19 @@ impl Driver {
                 Output::Registration(Err(error))
                     if self.agent.device().config.starts_in_emergency && error.is_temporary() =>
                 {
-                    self.channels.connected.take().into_iter().for_each(|connected| drop(connected.send(Ok(()))));
+                    send_reply(self.channels.connected.take(), Ok(()));
                     self.channels.event_queue.push(Update::LoggedOff(error));
                 }
-                Output::Registration(outcome) => match self.channels.connected.take() {
-                    Some(connected) => drop(connected.send(outcome)),
-                    None => {
-                        self.channels.event_queue.push(outcome.map_or_else(Update::LoggedOff, |()| Update::LoggedOn))
-                    }
+                Output::Registration(Ok(())) => self.channels.event_queue.push(Update::LoggedOn),
+                Output::Registration(Err(error)) => match self.channels.connected.take() {
+                    Some(connected) => drop(connected.send(Err(error))),
+                    None => self.channels.event_queue.push(Update::LoggedOff(error)),
                 },
-                Output::FocusKnown(id, focus) => {
-                    if let Some(call) = self.calls.get(&id) {
-                        call.set_focus(focus);
-                    }
-                }
-                Output::EndToEnd(id, is_protected) => {
-                    if let Some(call) = self.calls.get(&id) {
-                        call.set_end_to_end(is_protected);
-                    }
-                }
-                Output::KeysWanted => self.read_keys_again(now),
-                Output::Completed(operation, outcome) => {
-                    if let Some(reply) = self.replies.remove(&operation) {
-                        let _ = reply.send(outcome);
-                    }
-                }
+                Output::FocusKnown(id, focus) if let Some(call) = self.calls.get(&id) => call.set_focus(focus),
+                Output::EndToEnd(id, is_on) if let Some(call) = self.calls.get(&id) => call.set_end_to_end(is_on),
+                Output::FocusKnown(..) | Output::EndToEnd(..) => {}
+                Output::KeysWanted => self.reload_keys(now),
+                Output::Completed(operation, outcome) => send_reply(self.replies.remove(&operation), outcome),
                 Output::Presence(service, topic, ids) => self.channels.event_queue.push(match topic {
                     Topic::Groups => Update::Affiliations(service, ids),
                     Topic::Aliases => Update::Aliases(service, ids),
@@ -307,6 +287,11 @@ impl Inbox for TappedInbox {
     fn host_name_at(&self, _: SocketAddr) -> Option<String> {
         Some(self.server_name.clone())
     }
+}
+
+/// Sends an outcome to the application, if the application still waits for the outcome.
+fn send_reply(reply: Option<Reply<()>>, outcome: Result<(), ClientError>) {
+    let _ = reply.map(|reply| reply.send(outcome));
 }
 
 fn capture(tap: &Option<Tap>, transport: Transport, source: SocketAddr, destination: SocketAddr, bytes: &[u8]) {

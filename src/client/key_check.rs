@@ -12,13 +12,10 @@ use crate::wire::urgency::Urgency;
 /// the user has such a key and so uploads no CSK.
 pub fn check_keys(config: &ClientConfig, unix_time: Duration) -> Result<Option<Arc<HopKey>>, ClientError> {
     let (protects_hop, media) = (config.protection.policy().protects_anything(), config.protection.media);
-    let Some(keys) = &config.keys else {
-        let needs_any = protects_hop || !media.allows_clear(Urgency::Normal);
-        return if needs_any {
-            Err(ClientError::no_key("protection is on, and the client has been given no keys"))
-        } else {
-            Ok(None)
-        };
+    let keys = match &config.keys {
+        Some(keys) => keys,
+        None if !protects_hop && media.allows_clear(Urgency::Normal) => return Ok(None),
+        None => return Err(ClientError::no_key("protection is on, and the client has been given no keys")),
     };
     let in_folder =
         |cause: &dyn std::fmt::Display| ClientError::no_key(format_args!("{}: {cause}", keys.folder.display()));
@@ -27,9 +24,8 @@ pub fn check_keys(config: &ClientConfig, unix_time: Duration) -> Result<Option<A
     if uploads && !config.registers() {
         return Err(in_folder(&format_args!("there is no key for the fixed position {}", config.user)));
     }
-    match (uploads || media != MediaProtection::Off)
-        .then(|| keys.ring.validate_key_sets(config.user.as_str(), unix_time))
-    {
+    let needs_key_sets = uploads || media != MediaProtection::Off;
+    match needs_key_sets.then(|| keys.ring.validate_key_sets(config.user.as_str(), unix_time)) {
         // Group calls and emergency calls work without a key set for the current period.
         Some(Err(MikeyError::NoKeySet(_))) if !uploads => Ok(configured),
         Some(Err(error)) => Err(in_folder(&error)),

@@ -182,21 +182,15 @@ impl Client {
         let (server, mut random) = (config.server, rand::make_rng());
         let (device, sockets) = sockets::open(config, &mut random)?;
         let local = device.address(core::Channel::Control);
-        let (request_sender, requests) = mpsc::channel(REQUEST_QUEUE_LENGTH);
+        let (sender, requests) = mpsc::channel(REQUEST_QUEUE_LENGTH);
         let (event_queue, events) = EventQueue::new();
         let (connected, outcome) = oneshot::channel();
         let (closer, closed) = oneshot::channel();
-        let channels = Channels {
-            requests,
-            request_sender: request_sender.clone(),
-            event_queue,
-            connected: Some(connected),
-            closed,
-            tap,
-        };
+        let connected = Some(connected);
+        let channels = Channels { requests, request_sender: sender.clone(), event_queue, connected, closed, tap };
         let driver = Driver::new(Agent::new(device, random), sockets, channels)
             .map_err(|error| ClientError::Listen(local, error))?;
-        let client = Self { driver: request_sender, closer, task: tokio::spawn(driver.run()) };
+        let client = Self { driver: sender, closer, task: tokio::spawn(driver.run()) };
         match outcome.await.unwrap_or(Err(ClientError::NoServer(server))) {
             Ok(()) => Ok((client, events)),
             Err(error) => {

@@ -54,16 +54,15 @@ struct Device {
 }
 
 impl Fleet {
-    /// Opens the sockets of all devices. If there is an RTP generator, it takes over each device's RTP socket for its
-    /// track. The socket's number there is the device's number.
+    /// Opens the sockets of all devices. If there is an RTP generator, that generator gets each device's RTP socket for
+    /// its track. The socket's number there is the device's number.
     pub fn new(configs: Vec<ClientConfig>, mut rtp_generator: Option<&mut RtpGenerator>) -> io::Result<Self> {
         let (epoll, mut devices) = (Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?, Vec::new());
         for (number, config) in configs.into_iter().enumerate() {
             let mut random = rand::make_rng();
             let (device, opened) = sockets::open(config, &mut random).map_err(io::Error::other)?;
-            let Some(sip) = opened.sip.into_udp() else {
-                return Err(io::Error::other("the load generator speaks SIP over UDP only"));
-            };
+            let sip =
+                opened.sip.into_udp().ok_or_else(|| io::Error::other("the load generator speaks SIP over UDP only"))?;
             let address = sip.local_addr()?;
             let mut sockets: Vec<_> = opened.media.into_iter().chain([sip]).map(Some).collect();
             if let Some(rtp_generator) = &mut rtp_generator

@@ -145,9 +145,8 @@ impl Generator {
         for (number, (key, call)) in self.calls.iter_mut().enumerate() {
             let at = now + Duration::from_secs_f64(number as f64 / self.plan.calls_a_second.max(1000.0));
             call.hang_up_at = Some(at);
-            self.steps.extend(
-                [(at, *key, ScriptStep::StopSending), (at + TRAILING_TIME, *key, ScriptStep::HangUp)].map(Reverse),
-            );
+            self.steps.push(Reverse((at, *key, ScriptStep::StopSending)));
+            self.steps.push(Reverse((at + TRAILING_TIME, *key, ScriptStep::HangUp)));
         }
     }
 
@@ -184,7 +183,7 @@ impl Generator {
     pub fn is_finished(&self) -> bool {
         self.next_call_due().is_none()
             && self.calls.is_empty()
-            && self.fleet.agents().all(|agent| agent.calls().next().is_none() && !agent.is_awaiting())
+            && self.fleet.agents().all(|agent| agent.calls().next().is_none() && !agent.awaits_response())
     }
 
     pub fn run_until(&mut self, until: Moment) {
@@ -320,9 +319,8 @@ impl Generator {
         let is_complete = |counts: &GroupMembers| counts.caller.filter(|_| counts.connected == members);
         let was_complete = is_complete(counts).is_some();
         count(counts);
-        let Some((key, call)) = is_complete(counts).and_then(|key| Some((key, self.calls.get(&key)?))) else {
-            return;
-        };
+        let Some(key) = is_complete(counts) else { return };
+        let Some(call) = self.calls.get(&key) else { return };
         if !was_complete {
             self.statistics.last_member_joined.record(now.since(call.due));
         }
@@ -350,7 +348,7 @@ impl Generator {
         let Some(call) = self.calls.get_mut(&key) else { return };
         call.awaits_receivers_since = None;
         let hang_up_at = call.hang_up_at.unwrap_or(now).max(now);
-        let (end, step) = match self.plan.transmission_time.map(|turn| now + turn) {
+        let (end, step) = match self.plan.transmission_time.map(|time| now + time) {
             Some(end) if end < hang_up_at => (end, ScriptStep::Release),
             _ => (hang_up_at, ScriptStep::HangUp),
         };

@@ -59,7 +59,7 @@ impl Connections {
 
     pub fn accept(&self, hop: Hop) -> NewConnection {
         let mut table = self.0.lock();
-        table.make_room();
+        table.evict_until_free();
         let new_connection = table.add(hop);
         table.evictable.extend(new_connection.hop.connection);
         new_connection
@@ -80,7 +80,7 @@ impl Connections {
         let existing = [hop.connection, other].into_iter().flatten().find(|id| table.open.contains_key(id));
         let (id, new_connection) = match existing {
             Some(id) => (id, None),
-            None if is_flow || (is_response && table.open.len() >= table.limit) || !table.make_room() => {
+            None if is_flow || (is_response && table.open.len() >= table.limit) || !table.evict_until_free() => {
                 return Err(bytes);
             }
             None => {
@@ -124,11 +124,9 @@ impl Connections {
     /// Removes a connection whose task has ended. Returns whether the connection still counted as open.
     pub fn remove(&self, hop: Hop) -> bool {
         self.stop_reusing(hop);
-        let mut table = self.0.lock();
-        hop.connection.is_some_and(|id| {
-            table.evictable.remove(&id);
-            table.open.remove(&id).is_some()
-        })
+        let (Some(id), mut table) = (hop.connection, self.0.lock()) else { return false };
+        table.evictable.remove(&id);
+        table.open.remove(&id).is_some()
     }
 
     pub fn has_urgent_reserve(&self) -> bool {
@@ -152,7 +150,7 @@ impl Connections {
 
 impl ConnectionTable {
     /// Evicts unauthenticated connections until one more connection fits. Returns whether it fits.
-    fn make_room(&mut self) -> bool {
+    fn evict_until_free(&mut self) -> bool {
         while self.open.len() >= self.limit {
             let Some(oldest) = self.evictable.pop_first() else { return false };
             self.evict(oldest, "it has made way for another (sip.max-connections)");

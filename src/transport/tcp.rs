@@ -86,7 +86,7 @@ pub async fn accept(listener: std::net::TcpListener, own: Endpoint, tcp: Arc<Tcp
             Ok((stream, remote)) => {
                 let new_connection = tcp.connections.accept(Hop::new(own.transport, own.address, remote));
                 tokio::spawn(run(tcp.clone(), new_connection, Some(stream)));
-                // The connection that has made way is closed only when its task runs.
+                // An evicted connection is closed only when its task runs.
                 tokio::task::yield_now().await;
             }
             Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
@@ -107,11 +107,8 @@ pub fn send(tcp: &Arc<TcpTransport>, hop: Hop, bytes: Bytes) -> Result<(), Bytes
 }
 
 /// The task of one connection. If `accepted` is `None`, the task connects to the peer.
-async fn run(
-    tcp: Arc<TcpTransport>,
-    NewConnection { hop, queue, evicted, is_over_limit }: NewConnection,
-    accepted: Option<TcpStream>,
-) {
+async fn run(tcp: Arc<TcpTransport>, new_connection: NewConnection, accepted: Option<TcpStream>) {
+    let NewConnection { hop, queue, evicted, is_over_limit } = new_connection;
     let mut connection = Connection { tcp, hop, queue, is_over_limit, cause: "it was closed".into() };
     let outcome = tokio::select! {
         outcome = connection.serve(accepted) => outcome,

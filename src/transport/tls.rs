@@ -66,9 +66,8 @@ impl Tls {
             ClientCertificates::Required(authorities) => verifier_for(authorities).build(),
         };
         let server = ServerConfig::builder_with_provider(crypto_provider()).with_safe_default_protocol_versions();
-        let server = server
-            .map_err(|error| error.to_string())?
-            .with_client_cert_verifier(verifier.map_err(|error| error.to_string())?);
+        let verifier = verifier.map_err(|error| error.to_string())?;
+        let server = server.map_err(|error| error.to_string())?.with_client_cert_verifier(verifier);
         Ok(Self {
             server: Some(server.with_cert_resolver(resolver.clone()).into()),
             client: Some(client.with_client_cert_resolver(resolver).into()),
@@ -146,9 +145,8 @@ impl TrustedAuthorities {
 pub fn peer_has_name(stream: &TlsStream<TcpStream>, name: &str) -> bool {
     let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
     let certificate = certificate.and_then(|certificate| ParsedCertificate::try_from(certificate).ok());
-    certificate
-        .zip(ServerName::try_from(name).ok())
-        .is_some_and(|(certificate, name)| verify_server_name(&certificate, &name).is_ok())
+    let (Some(certificate), Ok(name)) = (certificate, ServerName::try_from(name)) else { return false };
+    verify_server_name(&certificate, &name).is_ok()
 }
 
 pub fn crypto_provider() -> Arc<CryptoProvider> {

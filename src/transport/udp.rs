@@ -34,13 +34,9 @@ pub fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
 }
 
 pub fn send(socket: &UdpSocket, bytes: &[u8], to: SocketAddr) -> io::Result<()> {
-    // A send may fail with the pending error of an earlier send to another peer.
-    const ATTEMPTS: usize = 3;
-    let mut sent = socket.send_to(bytes, to);
-    for _ in 1..ATTEMPTS {
-        sent = sent.or_else(|_| socket.send_to(bytes, to));
-    }
-    sent.map(drop)
+    // A send may fail with the pending error of an earlier send to another peer. So there are three attempts.
+    let attempt = || socket.send_to(bytes, to).map(drop);
+    attempt().or_else(|_| attempt()).or_else(|_| attempt())
 }
 
 pub async fn receive(socket: UdpSocket, local: SocketAddr, inbox: &dyn Inbox) -> io::Result<()> {

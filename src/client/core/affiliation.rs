@@ -205,7 +205,7 @@ impl Publisher {
             let mut refused = std::mem::replace(wanted, own.flat_map(|(_, ids)| ids).collect());
             refused.retain(|id| !wanted.contains(id));
             if topic == Topic::Groups && !refused.is_empty() {
-                context.report(Update::AffiliationsRefused(service, refused));
+                context.outputs.push_back(Output::Update(Update::AffiliationsRefused(service, refused)));
             }
             let active = Vec::from_iter(wanted.iter().filter(|id| !statement.pending.contains(id)).cloned());
             if state.reported[topic.index()].replace(active.clone()).as_ref() != Some(&active) {

@@ -21,7 +21,7 @@ use crate::wire::urgency::Urgency;
 /// The session interval that the client asks for (RFC 4028).
 pub const SESSION_INTERVAL: Duration = Duration::from_secs(1800);
 
-/// The shared state and the output queues that a procedure may use while it handles one input.
+/// The state that all procedures of one device share, their output queues, and the input that is being handled.
 pub struct Context {
     pub now: Moment,
     /// The call that is being processed. Events are reported for this call.

@@ -6,8 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use rand::RngExt;
 
-use super::MediaSource;
-use super::{Channel, Context, Output};
+use super::{Channel, Context, MediaSource, Output};
 use crate::sip::{Hop, Routing, Session, URGENT_PROBE_INTERVAL};
 use crate::time::Moment;
 use crate::wire::rtcp::CompoundPacket;

@@ -9,10 +9,10 @@ use super::media_protection::CallProtection;
 use super::{Channel, Context, MediaAction};
 use crate::client::media::{Payload, Received, Receiver, Sender};
 use crate::client::{self, CallKind, ClientError, Event, Frame, Reason, Track};
+use crate::control::Subject;
 use crate::control::client::{
     ClientParticipant, ControlEvent, ControlOutput, ImplicitRequestOutcome, NegotiatedControl,
 };
-use crate::control::{Ssrcs, Subject};
 use crate::time::{Moment, earliest};
 use crate::wire::control::QueuePosition;
 use crate::wire::identity::Identity;

@@ -1,13 +1,10 @@
 //! Builds the client's SDP offers and answers (6.2.1 and 6.2.2 of TS 24.281 and of TS 24.379).
 
 use std::fmt::Write;
-use std::net::SocketAddr;
 
 use rand::RngExt;
-use rand::rngs::StdRng;
 
-use super::MediaSource;
-use super::{Channel, Context};
+use super::{Channel, Context, MediaSource};
 use crate::client::media::Payload;
 use crate::client::{CallKind, CallOptions, Track};
 use crate::wire::amr::Packing;

@@ -24,8 +24,8 @@ pub struct Receiver {
     pub ssrc: Ssrc,
     payload: Payload,
     reorder: Reorder<(RtpHeader, Vec<u8>)>,
-    assembler: Depacketiser,
-    /// The RTP timestamp of the picture in the assembler.
+    depacketiser: Depacketiser,
+    /// The RTP timestamp of the picture in the depacketiser.
     picture: Option<u32>,
     decoding: Decoding,
     /// The last RTP timestamp, and its distance in clock ticks from the first timestamp.
@@ -63,7 +63,7 @@ impl Receiver {
             ssrc,
             payload,
             reorder: Reorder::new(),
-            assembler: Depacketiser::default(),
+            depacketiser: Depacketiser::default(),
             picture: None,
             decoding: Decoding::NotBegun,
             clock: None,
@@ -141,23 +141,23 @@ impl Receiver {
     /// picture, so a gap damages both pictures.
     fn assemble(&mut self, follows_gap: bool, header: RtpHeader, payload: &[u8], output: &mut impl FnMut(Received)) {
         if follows_gap {
-            self.assembler.mark_damaged();
+            self.depacketiser.mark_damaged();
         }
         if self.picture != Some(header.timestamp) {
             self.finish_picture(output);
         }
         if follows_gap {
-            self.assembler.mark_damaged();
+            self.depacketiser.mark_damaged();
         }
         self.picture = Some(header.timestamp);
-        self.assembler.push(payload);
+        self.depacketiser.push(payload);
         if header.marker {
             self.finish_picture(output);
         }
     }
 
     fn finish_picture(&mut self, output: &mut impl FnMut(Received)) {
-        let (Some(timestamp), picture) = (self.picture.take(), self.assembler.finish()) else { return };
+        let (Some(timestamp), picture) = (self.picture.take(), self.depacketiser.finish()) else { return };
         let Some(mut picture) = picture else {
             self.decoding = Decoding::NeedsKeyFrame;
             return;

@@ -11,8 +11,6 @@ use foldhash::HashMap;
 use rand::rngs::StdRng;
 use smallvec::SmallVec;
 
-use super::DeferredAction;
-use super::MediaSource;
 use super::affiliation::Publisher;
 use super::call::Call;
 use super::emergency::{Alerts, Counterpart, OwnEmergency};
@@ -20,8 +18,8 @@ use super::ids::{ALERTS, PUBLISHER, REGISTRATION};
 use super::pre_established::PreEstablishedSession;
 use super::registration::Registration;
 use super::{
-    Action, AlertAction, CallInfo, CallNumber, Channel, Context, Device, OperationId, Output, Publication,
-    UrgencyAction,
+    Action, AlertAction, CallInfo, CallNumber, Channel, Context, DeferredAction, Device, MediaSource, OperationId,
+    Output, Publication, UrgencyAction,
 };
 use crate::client::media::Sender;
 use crate::client::{AlertOptions, CallOptions, ClientError, EndReason, Event, Track};
@@ -148,7 +146,7 @@ impl Agent {
     }
 
     /// Whether any request that we have sent still awaits its response.
-    pub fn is_awaiting(&self) -> bool {
+    pub fn awaits_response(&self) -> bool {
         self.transactions.awaits_peer()
     }
 
@@ -247,8 +245,8 @@ impl Agent {
         }
     }
 
-    /// Does the work that calls and sessions have left for the agent. Once no urgent call remains, also reminds the user
-    /// of missed emergencies.
+    /// Does the work that calls and sessions have left for the agent. Once no urgent call remains, also reminds the
+    /// user of missed emergencies.
     fn run_deferred(&mut self, now: Moment) {
         while let Some(deferred) = self.context.deferred.pop() {
             match deferred {

@@ -31,13 +31,12 @@ impl Agent {
         self.calls.get(&id).map(|call| &**call).or_else(on_pre_established)
     }
 
-    /// Returns the pre-established session that `id` belongs to. `id` names either a session or a call on a
-    /// session.
+    /// Returns the pre-established session that `id` belongs to. `id` names either a session or a call on a session.
     pub(super) fn session_of(&self, id: CallNumber) -> Option<CallNumber> {
         self.session_of_call.get(&id).copied().or(self.sessions.contains_key(&id).then_some(id))
     }
 
-    /// Tries to place a call on a free pre-established session. Returns whether a session has taken the call.
+    /// Tries to place a call on a free pre-established session. Returns whether a session carries the call.
     pub(super) fn place_on_session(&mut self, now: Moment, id: CallNumber, options: &CallOptions) -> bool {
         let free = self.sessions.iter().find(|(_, session)| session.service == options.service && session.is_free());
         let Some((&number, _)) = free else { return false };
@@ -93,9 +92,9 @@ impl Agent {
     pub(super) fn with_call(&mut self, now: Moment, id: CallNumber, step: impl FnOnce(&mut Call, &mut Context)) {
         match self.session_of_call.get(&id) {
             Some(&session) => {
-                _ = self.with_session(now, session, |session, context| {
+                self.with_session(now, session, |session, context| {
                     session.active.as_mut().map(|active| step(&mut active.call, context))
-                })
+                });
             }
             None => self.with_on_demand(now, id, |call, context| {
                 step(call, context);

@@ -8,10 +8,7 @@ mod protection;
 mod recovery;
 mod terminating;
 
-use std::net::SocketAddr;
-
 use self::originating::{CallAttempt, RING_TIMEOUT};
-use super::MediaSource;
 use super::call_info::{CallInfo, Focus};
 use super::conference::ConferenceSubscription;
 use super::emergency::{CallActivity, CallPriority, OwnEmergency};
@@ -20,7 +17,7 @@ use super::media_keys::{Cipher, OutgoingKey};
 use super::media_plane::MediaPlane;
 use super::messages::{bye_reason_header, declined, end_reason_in, info_in};
 use super::registration::RegistrationEvent;
-use super::{Action, Channel, Context, LEG};
+use super::{Action, Channel, Context, LEG, MediaSource};
 use crate::client::{CallKind, CallOptions, ClientError, Delay, EndReason, Event, Refusal};
 use crate::sip::{self, Command, Session, SessionEvent};
 use crate::time::{Moment, earliest};
@@ -146,12 +143,12 @@ impl Call {
     }
 
     pub fn handle_event(&mut self, context: &mut Context, event: sip::TransactionEvent) -> Option<EndReason> {
-        let report = self.report_of(context, event)?;
-        self.handle_report(context, report)
+        let event = self.route_event(context, event)?;
+        self.handle_session_event(context, event)
     }
 
     /// Passes a transaction event to the conference subscription or to the SIP session, whichever owns the event.
-    pub fn report_of(&mut self, context: &mut Context, event: sip::TransactionEvent) -> Option<SessionEvent> {
+    pub fn route_event(&mut self, context: &mut Context, event: sip::TransactionEvent) -> Option<SessionEvent> {
         if let Some(conference) = self.conference.as_mut().filter(|conference| conference.subscriber.owns(&event)) {
             conference.handle_event(context, event);
             return None;
@@ -207,8 +204,8 @@ impl Call {
             CallPhase::Waiting(until) if *until <= context.now => return Some(EndReason::ServerLost),
             _ => {}
         }
-        let report = self.session.handle_timeout(&mut context.sip())?;
-        self.handle_report(context, report)
+        let event = self.session.handle_timeout(&mut context.sip())?;
+        self.handle_session_event(context, event)
     }
 
     pub fn deadline(&self) -> Option<Moment> {
@@ -322,10 +319,10 @@ impl Call {
         }
     }
 
-    /// Handles a report from the SIP session. Returns a reason if the call ends.
-    pub fn handle_report(&mut self, context: &mut Context, report: SessionEvent) -> Option<EndReason> {
+    /// Handles an event of the SIP session. Returns a reason if the call ends.
+    pub fn handle_session_event(&mut self, context: &mut Context, event: SessionEvent) -> Option<EndReason> {
         let former = self.effective_urgency();
-        let end_reason = self.apply_report(context, report).or_else(|| self.enforce_protection(context));
+        let end_reason = self.apply_session_event(context, event).or_else(|| self.enforce_protection(context));
         let urgency = self.effective_urgency();
         if urgency != former {
             start_probing(context, &mut self.session, self.service, urgency);
@@ -333,8 +330,8 @@ impl Call {
         end_reason
     }
 
-    fn apply_report(&mut self, context: &mut Context, report: SessionEvent) -> Option<EndReason> {
-        match report {
+    fn apply_session_event(&mut self, context: &mut Context, event: SessionEvent) -> Option<EndReason> {
+        match event {
             SessionEvent::Provisional(response, _) => {
                 if let (CallPhase::Calling(attempt), Some(Status::RINGING)) = (&mut self.phase, response.status()) {
                     attempt.handle_ringing(context);

@@ -8,7 +8,7 @@ use crate::client::core::emergency::CallPriority;
 use crate::client::core::keep_alive::start_probing;
 use crate::client::core::media_keys::IncomingKey;
 use crate::client::core::messages::Bodies;
-use crate::client::core::{CallInfo, Context, LEG, Output, offer};
+use crate::client::core::{CallInfo, Context, LEG, offer};
 use crate::client::{ClientError, Event, Update};
 use crate::sip::{IncomingRequest, Refresher, Rejection, Session};
 use crate::wire::sdp::{self, Codec, Description};

@@ -40,7 +40,7 @@ struct PendingAlert {
     /// The time at which the user made the request.
     requested_at: Moment,
     /// For a cancellation: tells the server when the user asked, so that a newer alert or emergency is not cancelled.
-    as_of: Option<CancellationTime>,
+    cancellation_time: Option<CancellationTime>,
     /// `None` while this request waits behind an earlier request about the same group or user.
     retry: Option<RetryTimer>,
     /// The transaction of the MESSAGE that awaits its response.
@@ -73,9 +73,9 @@ impl Alerts {
     /// Continues the cancellation of our own emergency by MESSAGE, after its call has ended. The MESSAGE is sent after
     /// a pause, so that the call's last request arrives first.
     pub fn resume_cancellation(&mut self, context: &mut Context, cancellation: UnfinishedCancellation) {
-        let UnfinishedCancellation { action, options, as_of } = cancellation;
-        let mut request =
-            PendingAlert { is_retry: true, as_of: Some(as_of), ..PendingAlert::new(context, None, action, options) };
+        let UnfinishedCancellation { action, options, cancellation_time } = cancellation;
+        let mut request = PendingAlert::new(context, None, action, options);
+        (request.is_retry, request.cancellation_time) = (true, Some(cancellation_time));
         // The call has already told the user about the delay, so the result is not reported.
         request.retry.insert(RetryTimer::new(context.now)).schedule_retry(context, Delay::CallLost);
         self.enqueue(context, request);
@@ -212,8 +212,8 @@ impl Alerts {
             // After a retry, "no such alert" is not an error, because an earlier attempt may have cancelled the alert.
             let absence = refusal.warning_text().filter(|text| text.starts_with(NO_SUCH_ALERT) && !request.is_retry);
             self.complete(context, index, absence.map_or(Ok(()), |text| Err(ClientError::NoAlert(text.to_owned()))));
-        } else if let Some(as_of) = request.learn_time(context.now, response) {
-            request.as_of = Some(as_of);
+        } else if let Some(cancellation_time) = request.learn_time(context.now, response) {
+            request.cancellation_time = Some(cancellation_time);
             self.send(context, index);
         } else if context.accept_challenge(response, &mut request.challenges) {
             self.send(context, index);
@@ -272,7 +272,7 @@ impl PendingAlert {
         Self {
             request_id: context.next_request_id(),
             requested_at: context.now,
-            as_of: (action != AlertAction::Raise).then(|| as_of(context, &options)),
+            cancellation_time: (action != AlertAction::Raise).then(|| cancellation_time(context, &options)),
             operation,
             action,
             options,
@@ -288,7 +288,7 @@ impl PendingAlert {
     /// Works out when the user asked, by the controlling function's clock. That function gives its time in a 412
     /// response to a cancellation with [`CancellationTime::Unknown`].
     fn learn_time(&self, now: Moment, response: &Message) -> Option<CancellationTime> {
-        let is_unknown = self.as_of == Some(CancellationTime::Unknown);
+        let is_unknown = self.cancellation_time == Some(CancellationTime::Unknown);
         if !is_unknown || response.status() != Some(Status::CONDITIONAL_REQUEST_FAILED) {
             return None;
         }
@@ -304,7 +304,7 @@ impl PendingAlert {
         let originated_by = options.originated_by.clone().filter(|_| !self.is_own(context));
         // The session type is needed because a server cannot tell a user of another system from a group of that system.
         let session_type = (scope == EmergencyScope::Private).then_some(SessionType::Private);
-        let (request_id, cancellation_time) = (Some(self.request_id), self.as_of);
+        let (request_id, cancellation_time) = (Some(self.request_id), self.cancellation_time);
         let alert = (self.action != AlertAction::CancelEmergency).then_some(is_raising);
         let callout = CalloutExtension { request_id, cancellation_time, ..CalloutExtension::default() };
         let mut info = Info { session_type, alias, client_id, originated_by, callout, ..Info::default() }
@@ -363,11 +363,11 @@ impl PendingAlert {
 
 /// The time reference for a cancellation. If the client has neither raised nor been notified of anything, the user
 /// knows of the alert by other means, such as the operator's console. The time is then unknown.
-fn as_of(context: &Context, options: &AlertOptions) -> CancellationTime {
+fn cancellation_time(context: &Context, options: &AlertOptions) -> CancellationTime {
     let (about, statements) = (Counterpart::of(options), &context.device.emergencies.statements);
     let keys = about.cancellation_keys(options.originated_by.as_ref().or(Some(&context.device.config.user)));
     let was_notified = keys.iter().any(|key| statements.latest(key).is_some_and(|latest| latest.urgency.is_raised()));
     let has_raised = context.states_of(&about) != EmergencyStates::default();
     let is_known = about.id.is_some() && (was_notified || has_raised);
-    if is_known { statements.as_of(context.now, &keys) } else { CancellationTime::Unknown }
+    if is_known { statements.cancellation_time(context.now, &keys) } else { CancellationTime::Unknown }
 }

@@ -4,8 +4,8 @@ use foldhash::HashMap;
 
 use super::statements::{StatementKey, StatementLog};
 use crate::client::call_options::Target;
-use crate::client::core::{AlertAction, CallNumber};
-use crate::client::{AlertOptions, CallOptions, EmergencyStates};
+use crate::client::core::AlertAction;
+use crate::client::{AlertOptions, EmergencyStates};
 use crate::wire::identity::Identity;
 use crate::wire::rights::EmergencyScope;
 use crate::wire::service::Service;
@@ -35,7 +35,7 @@ pub struct DeviceEmergencies {
 pub struct UnfinishedCancellation {
     pub action: AlertAction,
     pub options: AlertOptions,
-    pub as_of: CancellationTime,
+    pub cancellation_time: CancellationTime,
 }
 
 /// An emergency that our user has raised. The value stays the same through all retries and replacement calls.

@@ -94,7 +94,7 @@ impl StatementLog {
     }
 
     /// The time reference for a cancellation of these subjects, which the user requests now.
-    pub fn as_of(&self, now: Moment, keys: &[StatementKey]) -> CancellationTime {
+    pub fn cancellation_time(&self, now: Moment, keys: &[StatementKey]) -> CancellationTime {
         let latest = keys.iter().filter_map(|key| self.0.get(key)?.stamp).max();
         latest.map_or(CancellationTime::NO_STATEMENT, |(stamp, at)| CancellationTime::after(stamp, now.since(at)))
     }

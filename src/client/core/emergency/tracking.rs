@@ -4,7 +4,7 @@ use rand::RngExt;
 
 use super::device_state::{Counterpart, MAX_ENTRIES};
 use super::statements::{Order, Statement, StatementKey};
-use crate::client::core::{Context, Output};
+use crate::client::core::Context;
 use crate::client::emergency_states::StateMachines;
 use crate::client::{Alert, EmergencyStates, Update};
 use crate::wire::identity::Identity;
@@ -13,7 +13,7 @@ use crate::wire::multipart::Part;
 use crate::wire::rights::{EmergencyKind, EmergencyScope, Indications};
 use crate::wire::service::Service;
 use crate::wire::urgency::Urgency;
-use crate::wire::xml::extension::{RequestId, StatementTime};
+use crate::wire::xml::extension::RequestId;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::LocationReport;
 

@@ -6,7 +6,7 @@ use super::{Phase, PreEstablishedSession};
 use crate::client::call_options::Target;
 use crate::client::core::call::Call;
 use crate::client::core::emergency::CallPriority;
-use crate::client::core::media_keys::{IncomingKey, MediaKeyError};
+use crate::client::core::media_keys::IncomingKey;
 use crate::client::core::{CallInfo, Channel, Context, Focus};
 use crate::client::{CallKind, CallOptions, EndReason, Event, Refusal};
 use crate::control::client::ImplicitRequestOutcome;

@@ -5,18 +5,17 @@ mod control;
 mod refer;
 mod stale_filter;
 
-use std::net::SocketAddr;
 use std::time::Duration;
 
 use self::stale_filter::{ConnectKey, StaleFilter};
-use super::DeferredAction;
-use super::MediaSource;
 use super::call::Call;
 use super::emergency::CallPriority;
 use super::keep_alive::MediaKeepAlive;
 use super::media_keys::{OutgoingKey, media_key_ring};
 use super::registration::RegistrationEvent;
-use super::{Action, CallInfo, CallNumber, Channel, Context, GroupAction, LEG, Output, messages, offer};
+use super::{
+    Action, CallInfo, CallNumber, Context, DeferredAction, GroupAction, LEG, MediaSource, Output, messages, offer,
+};
 use crate::client::{CallKind, CallOptions, ClientError, EndReason, Event, Refusal, Update};
 use crate::sip::{self, Branch, Rejection, Reoffer, Session, SessionEvent};
 use crate::time::{Moment, earliest};
@@ -207,13 +206,13 @@ impl PreEstablishedSession {
         {
             return self.handle_refer_response(context, event);
         }
-        let report = match (&mut self.active, &mut self.session) {
-            (Some(active), _) => active.call.report_of(context, event),
+        let event = match (&mut self.active, &mut self.session) {
+            (Some(active), _) => active.call.route_event(context, event),
             (_, Some(session)) => session.handle_event(&mut context.sip(), event),
             (None, None) => return context.commands.extend(event.default_command().map(|command| (LEG, command))),
         };
-        if let Some(report) = report {
-            self.handle_report(context, report);
+        if let Some(event) = event {
+            self.handle_session_event(context, event);
         }
     }
 
@@ -222,8 +221,8 @@ impl PreEstablishedSession {
         if context.now.take_if_expired(&mut self.open_at) {
             self.open(context);
         }
-        if let Some(report) = self.session().and_then(|session| session.handle_timeout(&mut context.sip())) {
-            self.handle_report(context, report);
+        if let Some(event) = self.session().and_then(|session| session.handle_timeout(&mut context.sip())) {
+            self.handle_session_event(context, event);
         }
         let end_reason = self.active.as_mut().and_then(|active| active.call.handle_timeout(context));
         self.leave_if_ended(context, end_reason);
@@ -254,15 +253,15 @@ impl PreEstablishedSession {
         session.invite(&mut context.sip(), offer, content);
     }
 
-    fn handle_report(&mut self, context: &mut Context, report: SessionEvent) {
+    fn handle_session_event(&mut self, context: &mut Context, event: SessionEvent) {
         if let SessionEvent::Answered(_, Some(sdp), _)
         | SessionEvent::Reanswered(sdp)
         | SessionEvent::ReinviteAccepted(_, Some(sdp))
-        | SessionEvent::Reoffered(Reoffer { sdp: Some(sdp), .. }) = &report
+        | SessionEvent::Reoffered(Reoffer { sdp: Some(sdp), .. }) = &event
         {
             self.apply_remote_sdp(context, sdp);
         }
-        match report {
+        match event {
             SessionEvent::Answered(..) if self.theirs.is_none() => {
                 self.close_and_retry(context, EndReason::UnusableMedia)
             }
@@ -284,9 +283,9 @@ impl PreEstablishedSession {
             SessionEvent::Reoffered(reoffer) if is_invitation(&reoffer, self.service) => {
                 self.handle_call_offer(context, reoffer)
             }
-            report => match (&mut self.active, &mut self.session, report) {
-                (Some(active), _, report) => {
-                    let end_reason = active.call.handle_report(context, report);
+            event => match (&mut self.active, &mut self.session, event) {
+                (Some(active), _, event) => {
+                    let end_reason = active.call.handle_session_event(context, event);
                     self.leave_if_ended(context, end_reason);
                 }
                 (_, Some(session), SessionEvent::Reoffered(reoffer)) => {

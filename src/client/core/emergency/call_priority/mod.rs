@@ -50,7 +50,7 @@ struct Unacknowledged {
 #[derive(Clone, Copy)]
 struct Cancellation {
     request_id: RequestId,
-    as_of: CancellationTime,
+    time: CancellationTime,
 }
 
 /// The urgency that the initial INVITE of an outgoing call requests.

@@ -4,7 +4,7 @@ use super::{CallPriority, Cancellation, Unacknowledged, acceptance_in, add_indic
 use crate::client::call_options::Target;
 use crate::client::core::emergency::{Counterpart, OwnEmergency, RetryAction, RetryTimer, UnfinishedCancellation};
 use crate::client::core::{AlertAction, Context, DeferredAction, LEG, UrgencyAction};
-use crate::client::{AlertOptions, CallKind, ClientError, Delay, EndReason, Event, Refusal, Update};
+use crate::client::{AlertOptions, ClientError, Delay, EndReason, Event, Refusal, Update};
 use crate::sip::{Command, MAX_QUEUED_REINVITES, Session};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
@@ -149,9 +149,9 @@ impl CallPriority {
                     return None;
                 };
                 let options = AlertOptions::to(service, scope, Target::One(id)).and_emergency();
-                let as_of = self.cancellation.map_or(CancellationTime::NO_STATEMENT, |cancellation| cancellation.as_of);
+                let cancellation_time = self.cancellation.map_or(CancellationTime::NO_STATEMENT, |known| known.time);
                 context.emit(Event::CancellationDelayed(Delay::CallLost));
-                let cancellation = UnfinishedCancellation { action, options, as_of };
+                let cancellation = UnfinishedCancellation { action, options, cancellation_time };
                 context.deferred.push(DeferredAction::CancelByMessage(cancellation.into()));
                 None
             }
@@ -176,7 +176,7 @@ impl CallPriority {
         let request_uri = id.clone().filter(|_| scope != EmergencyScope::Private);
         let client_id = Some(context.device.client_id.clone());
         let (request_id, cancellation_time) = match (indications, self.cancellation, self.own_emergency) {
-            (Indications::Cancel { .. }, Some(Cancellation { request_id, as_of }), _) => (request_id, Some(as_of)),
+            (Indications::Cancel { .. }, Some(Cancellation { request_id, time }), _) => (request_id, Some(time)),
             (Indications::Raise { kind: EmergencyKind::Emergency, .. }, _, Some(raised)) => (raised.request_id, None),
             _ => (context.next_request_id(), None),
         };
@@ -219,8 +219,8 @@ impl CallPriority {
             context.emit(Event::AlertRefused);
         }
         let keys = self.counterpart.cancellation_keys(alert_of.as_ref());
-        let as_of = context.device.emergencies.statements.as_of(context.now, &keys);
-        self.cancellation = Some(Cancellation { request_id: context.next_request_id(), as_of });
+        let time = context.device.emergencies.statements.cancellation_time(context.now, &keys);
+        self.cancellation = Some(Cancellation { request_id: context.next_request_id(), time });
         Ok(Indications::Cancel { kind, alert_of: alert_of.filter(|_| !is_refused) })
     }
 }
