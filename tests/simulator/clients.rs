@@ -310,7 +310,9 @@ fn lost_video_is_reported_to_the_user_and_in_rtcp_and_a_key_frame_is_asked_for()
     world.sent.clear();
     world.run(SECOND * 8);
     let relayed = world.sent.iter().filter(|packet| packet.from.ip() == SERVER.ip() && packet.to.port() == 4003);
-    let reports: Vec<_> = relayed.map(|packet| rtcp::packets(&packet.bytes).next().unwrap()).collect();
+    let reports = relayed.map(|packet| rtcp::packets(&packet.bytes).next().unwrap());
+    // A keep-alive is a receiver report with nothing but the SSRC.
+    let reports = Vec::from_iter(reports.filter(|report| report.body.len() > 4));
     let of_type = |packet_type| reports.iter().find(|report| report.packet_type == packet_type).unwrap().body;
     assert_eq!(of_type(200)[16..20], [0, 0, 0, 12], "packets sent");
     assert_eq!(of_type(201)[8..12], [64, 0, 0, 3], "a quarter lost, three in all");
