@@ -1,14 +1,16 @@
 //! Private calls between real clients through the real server, as the users of the clients see them.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use callout::Service::{self, McPtt, McVideo};
-use callout::internals::client::core::{Action, CallNumber, MediaAction};
+use callout::internals::client::core::{Action, Agent, CallNumber, MediaAction};
 use callout::internals::wire::rtcp;
 use callout::internals::wire::sip::{Header, Message};
+use callout::internals::wire::xml::presence::Topic;
 use callout::{AnswerMode, CallKind, CallOptions, ClientConfig, ClientError, Event, Frame, Packing, Track};
 
-use crate::scripted::label;
+use crate::scripted::{label, script};
 use crate::world::{Impairments, SERVER, World, address_of};
 
 pub const SERVICES: [Service; 2] = [McVideo, McPtt];
@@ -308,7 +310,9 @@ fn lost_video_is_reported_to_the_user_and_in_rtcp_and_a_key_frame_is_asked_for()
     world.sent.clear();
     world.run(SECOND * 8);
     let relayed = world.sent.iter().filter(|packet| packet.from.ip() == SERVER.ip() && packet.to.port() == 4003);
-    let reports: Vec<_> = relayed.map(|packet| rtcp::packets(&packet.bytes).next().unwrap()).collect();
+    let reports = relayed.map(|packet| rtcp::packets(&packet.bytes).next().unwrap());
+    // A keep-alive is a receiver report with nothing but the SSRC.
+    let reports = Vec::from_iter(reports.filter(|report| report.body.len() > 4));
     let of_type = |packet_type| reports.iter().find(|report| report.packet_type == packet_type).unwrap().body;
     assert_eq!(of_type(200)[16..20], [0, 0, 0, 12], "packets sent");
     assert_eq!(of_type(201)[8..12], [64, 0, 0, 3], "a quarter lost, three in all");
@@ -357,5 +361,59 @@ fn the_clients_180_and_200_have_the_timer_option_and_the_feature_tags() {
             );
         }
         assert_eq!(responses[1].header(Header::SessionExpires), Some("1800;refresher=uas"));
+    }
+}
+
+#[test]
+fn without_a_nat_a_client_still_opens_a_firewall_for_its_media_and_keeps_it_open() {
+    for (service, ports) in [(McVideo, 5), (McPtt, 3)] {
+        let mut world = world_with(&[("[control]", "[control]\nhang-time = '24h'")], "alice", |_| ());
+        world.start_auto_answered_call("alice", private_call_to(service, "bob"));
+        // A stateful firewall admits packets only to a port that has sent recently. Linux waits for 30 s by default.
+        for period in 0..5 {
+            for device in ["alice", "bob"].map(address_of) {
+                let sent = world.sent.iter().filter(|packet| packet.from.ip() == device.ip() && packet.from != device);
+                let open_ports = BTreeSet::from_iter(sent.map(|packet| packet.from.port()));
+                assert_eq!(open_ports.len(), ports, "{service}: {device} has opened {open_ports:?} in period {period}");
+            }
+            world.sent.clear();
+            world.run(SECOND * 15);
+        }
+        assert_eq!(
+            [world.event_summary("alice"), world.event_summary("bob")],
+            ["Connected", "Incoming(Automatic) Connected"]
+        );
+        world.act_in_latest_call("alice", Action::HangUp);
+        world.assert_nothing_is_left();
+    }
+}
+
+#[test]
+fn a_subscription_and_a_republication_are_retried_after_a_temporary_error_only() {
+    for (status, is_retried) in [(408, true), (500, true), (502, true), (503, true), (504, true), (403, false)] {
+        for refused in ["SUBSCRIBE", "PUBLISH"] {
+            let (mut world, server) = (World::new(), script("erin", McPtt));
+            world.add_client("alice", |config| config.server = server.address);
+            world.publish_presence("alice", McPtt, Topic::Groups, &["crew"]);
+            let respond = |world: &mut World, method: &str, status: u16| {
+                let request = world.receive_one(&server);
+                assert_eq!(label(&request), method);
+                let response = server.response(&request, &format!("{status} Scripted"), "", "");
+                world.send(server.address, address_of("alice"), crate::script::to_wire(&response));
+                world.run(SHORT_WAIT);
+            };
+            respond(&mut world, "PUBLISH", 200);
+            if refused == "PUBLISH" {
+                // A fixed position publishes again after the server has responded to its OPTIONS.
+                respond(&mut world, "SUBSCRIBE", 200);
+                world.with_agent("alice", Agent::register);
+                world.run(SHORT_WAIT);
+                respond(&mut world, "OPTIONS", 200);
+            }
+            respond(&mut world, refused, status);
+            world.run(SECOND * 10);
+            let has_retried = world.receive_labels(&server).iter().any(|method| method == refused);
+            assert_eq!(has_retried, is_retried, "{refused} after {status}");
+        }
     }
 }

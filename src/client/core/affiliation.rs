@@ -5,8 +5,8 @@
 
 use std::collections::VecDeque;
 
-use super::subscriber::{RETRY_INTERVAL, Subscriber, SubscriptionEvent, is_temporary};
-use super::{Context, LEG, MAX_CHALLENGES, OperationId, Output, Publication};
+use super::subscriber::{RETRY_INTERVAL, Subscriber, SubscriptionEvent};
+use super::{Context, LEG, OperationId, Output, Publication};
 use crate::client::{ClientError, Refusal, Update};
 use crate::sip::{Branch, TransactionEvent};
 use crate::time::{Moment, earliest};
@@ -14,7 +14,7 @@ use crate::wire::identity::Identity;
 use crate::wire::location::Location;
 use crate::wire::multipart::Part;
 use crate::wire::service::Service;
-use crate::wire::sip::{Header, Message, Method, Status};
+use crate::wire::sip::{Header, Message, Method};
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::LocationReport;
 use crate::wire::xml::presence::{self, Topic, TopicStatus};
@@ -54,20 +54,16 @@ struct ServiceState {
 }
 
 impl Publisher {
-    pub fn publish(
-        &mut self,
-        context: &mut Context<'_>,
-        operation: OperationId,
-        service: Service,
-        publication: Publication,
-    ) {
+    pub fn publish(&mut self, context: &mut Context, service: Service, publication: Publication) -> OperationId {
+        let operation = context.next_operation();
         self.last_operation = operation.0;
         self.queue.push_back(PendingPublish { operation: Some(operation), service, publication, challenges: 0 });
         self.send_next(context);
+        operation
     }
 
     /// Publishes everything again, because the server may have lost its state.
-    pub fn republish(&mut self, context: &mut Context<'_>) {
+    pub fn republish(&mut self, context: &mut Context) {
         // Nothing is added while an earlier republication is queued. The next registration cycle republishes anyway.
         let is_behind = self.queue.iter().any(|pending| pending.operation.is_none());
         for (service, state) in Service::ALL.into_iter().zip(&self.services).filter(|_| !is_behind) {
@@ -88,14 +84,12 @@ impl Publisher {
 
     /// Handles a transaction event. A NOTIFY is ignored while `is_registering`, because it may describe a new binding
     /// whose groups have not been published again yet.
-    pub fn handle_event(&mut self, context: &mut Context<'_>, event: TransactionEvent, is_registering: bool) {
-        let owner = Service::ALL.into_iter().find(|service| {
-            self.services[service.index()].subscriber.as_ref().is_some_and(|subscriber| subscriber.owns(&event))
-        });
-        match (owner, event) {
-            (Some(service), event) => {
-                let subscriber = self.services[service.index()].subscriber.as_mut();
-                let received = subscriber.and_then(|subscriber| subscriber.handle_event(context, event));
+    pub fn handle_event(&mut self, context: &mut Context, event: TransactionEvent, is_registering: bool) {
+        let subscribers = Service::ALL.into_iter().zip(&mut self.services);
+        let mut subscribers = subscribers.filter_map(|(service, state)| Some((service, state.subscriber.as_mut()?)));
+        match (subscribers.find(|(_, subscriber)| subscriber.owns(&event)), event) {
+            (Some((service, subscriber)), event) => {
+                let received = subscriber.handle_event(context, event);
                 let is_trusted = !is_registering && self.retry_at.is_none();
                 if is_trusted && let Some(SubscriptionEvent::Notify(parts)) = received {
                     self.handle_notify(context, service, &parts);
@@ -111,7 +105,7 @@ impl Publisher {
         }
     }
 
-    pub fn handle_timeout(&mut self, context: &mut Context<'_>) {
+    pub fn handle_timeout(&mut self, context: &mut Context) {
         for subscriber in self.services.iter_mut().flat_map(|state| &mut state.subscriber) {
             subscriber.handle_timeout(context);
         }
@@ -125,18 +119,16 @@ impl Publisher {
         earliest(refreshes.chain([self.retry_at.filter(|_| self.queue.is_empty())]))
     }
 
-    fn send_next(&mut self, context: &mut Context<'_>) {
+    fn send_next(&mut self, context: &mut Context) {
         let next = self.queue.front().filter(|_| self.in_flight.is_none());
         let Some(PendingPublish { service, publication, .. }) = next else { return };
-        let (device, target) = (&*context.device, context.device.service_identity(*service));
-        let content = device
-            .identity_header()
-            .header(Header::PPreferredService, service.names().icsi)
-            .parts([own_info_body(context, *service)]);
+        let (device, target) = (&context.device, context.device.service_identity(*service));
+        let content = device.identity_header().header(Header::PPreferredService, service.names().icsi);
+        let content = content.parts([own_info_body(context, *service)]);
         let (method, content) = match publication {
-            Publication::Location(place) => {
+            Publication::Location(location) => {
                 let content = content.headers(Header::AcceptContact, service.accept_contact());
-                (Method::Message, content.parts([LocationReport::of(*service, *place).body]))
+                (Method::Message, content.parts([LocationReport::of(*service, *location).body]))
             }
             Publication::Presence { topic, ids, takes_over } => {
                 let statement = TopicStatus {
@@ -151,15 +143,13 @@ impl Publisher {
                 (Method::Publish, content.parts([document]))
             }
         };
-        let mut dialog = context.outside_dialog(&target, &target);
-        self.in_flight = Some(context.send_request(&mut dialog, method, content));
+        self.in_flight = Some(context.send_outside_dialog(&target, method, content));
     }
 
-    fn handle_response(&mut self, context: &mut Context<'_>, response: &Message) {
+    fn handle_response(&mut self, context: &mut Context, response: &Message) {
         let Some(status) = response.status().filter(|status| !status.is_provisional()) else { return };
         let Some(pending) = self.queue.front_mut() else { return };
-        pending.challenges += 1;
-        if pending.challenges <= MAX_CHALLENGES && context.accept_challenge(response) {
+        if context.accept_challenge(response, &mut pending.challenges) {
             self.in_flight = None;
             return self.send_next(context);
         }
@@ -167,16 +157,16 @@ impl Publisher {
         self.complete(context, outcome);
     }
 
-    fn complete(&mut self, context: &mut Context<'_>, outcome: Result<(), ClientError>) {
+    fn complete(&mut self, context: &mut Context, outcome: Result<(), ClientError>) {
         self.in_flight = None;
         let Some(PendingPublish { operation, service, publication, .. }) = self.queue.pop_front() else { return };
-        let is_final = matches!(&outcome, Err(ClientError::Refused(it)) if !is_temporary(Status(it.status())));
+        let is_final = matches!(&outcome, Err(ClientError::Refused(it)) if !it.is_temporary_or_timeout());
         if operation.is_none() && outcome.is_err() && !is_final {
             self.retry_at = Some(context.now + RETRY_INTERVAL);
         }
         let state = &mut self.services[service.index()];
         match publication {
-            Publication::Location(place) => state.location = Some(place),
+            Publication::Location(location) => state.location = Some(location),
             Publication::Presence { topic, ids, .. } => {
                 if outcome.is_ok() {
                     state.wanted[topic.index()] = Some(ids);
@@ -201,10 +191,10 @@ impl Publisher {
     }
 
     /// Applies the presence document of a NOTIFY, and tells the user about changes.
-    fn handle_notify(&mut self, context: &mut Context<'_>, service: Service, parts: &[Part]) {
+    fn handle_notify(&mut self, context: &mut Context, service: Service, parts: &[Part]) {
         let body = parts.iter().find(|part| part.has_type(presence::CONTENT_TYPE));
         let Some(Ok(document)) = body.map(|body| presence::parse(&body.content)) else { return };
-        let (state, device) = (&mut self.services[service.index()], &*context.device);
+        let (state, device) = (&mut self.services[service.index()], &context.device);
         for (topic, statement) in Topic::ALL.into_iter().zip(document) {
             let Some(statement) = statement else { continue };
             let is_superseded = self.queue.iter().any(|pending| pending.is_about(service, Some(topic)));
@@ -238,7 +228,7 @@ impl Publication {
     }
 }
 
-fn own_info_body(context: &Context<'_>, service: Service) -> Part {
+fn own_info_body(context: &Context, service: Service) -> Part {
     let (request_uri, client_id) = (Some(context.device.config.user.clone()), Some(context.device.client_id.clone()));
     Info { request_uri, client_id, ..Info::default() }.to_part(service)
 }

@@ -1,4 +1,4 @@
-//! Keep-alives: for the SIP flow (RFC 5626 4.4), for a call's media behind a NAT (RFC 6263), and for a call's dialog.
+//! Keep-alives: for the SIP flow (RFC 5626 4.4), for a call's media (RFC 6263), and for a call's dialog.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use rand::RngExt;
 
-use super::{Channel, Context, Output};
+use super::{Channel, Context, MediaSource, Output};
 use crate::sip::{Hop, Routing, Session, URGENT_PROBE_INTERVAL};
 use crate::time::Moment;
 use crate::wire::rtcp::CompoundPacket;
@@ -23,7 +23,8 @@ const PONG_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_UNANSWERED: u8 = 5;
 
 /// The intervals between media keep-alives. The last interval repeats. The first intervals are short, because the
-/// server sends us no media until a keep-alive has arrived.
+/// server's media cannot pass a NAT or a firewall until a keep-alive has left. A NAT also needs the keep-alive to reach
+/// the server, so that the server learns our public address.
 const MEDIA_INTERVALS: [Duration; 5] = [
     Duration::from_millis(20),
     Duration::from_millis(100),
@@ -52,24 +53,19 @@ pub struct FlowLost;
 
 impl FlowKeepAlive {
     /// `registered` is the 200 response to our REGISTER.
-    pub fn new(context: &mut Context<'_>, registered: &Message) -> Self {
+    pub fn new(context: &mut Context, registered: &Message) -> Self {
         let usual = if context.device.hop.transport.is_reliable() { CONNECTION_INTERVAL } else { UDP_INTERVAL };
         let interval = registered.seconds_in(Header::FlowTimer).unwrap_or(usual).max(PONG_TIMEOUT);
         let expects_pongs = registered.has_list_item(Header::Require, "outbound");
-        Self {
-            interval,
-            expects_pongs,
-            unanswered: 0,
-            mapped: mapped_address(registered),
-            due: next_after(context, interval),
-        }
+        let due = next_after(context, interval);
+        Self { interval, expects_pongs, unanswered: 0, mapped: mapped_address(registered), due }
     }
 
     pub fn deadline(&self) -> Moment {
         self.due
     }
 
-    pub fn handle_timeout(&mut self, context: &mut Context<'_>) -> Result<(), FlowLost> {
+    pub fn handle_timeout(&mut self, context: &mut Context) -> Result<(), FlowLost> {
         if self.due > context.now {
             return Ok(());
         }
@@ -87,7 +83,7 @@ impl FlowKeepAlive {
         Ok(())
     }
 
-    pub fn handle_pong(&mut self, context: &mut Context<'_>, mapped: Option<SocketAddr>) -> Result<(), FlowLost> {
+    pub fn handle_pong(&mut self, context: &mut Context, mapped: Option<SocketAddr>) -> Result<(), FlowLost> {
         if std::mem::take(&mut self.unanswered) == 0 {
             return Ok(());
         }
@@ -97,16 +93,17 @@ impl FlowKeepAlive {
 }
 
 /// The source address of our request as the next hop saw it, from the Via header of the response (RFC 3581).
-pub fn mapped_address(response: &Message) -> Option<SocketAddr> {
+fn mapped_address(response: &Message) -> Option<SocketAddr> {
     let parameters = response.top_via()?.parameters;
     Some(SocketAddr::new(parse_ip(parameters.get("received")?)?, parameters.get("rport")?.parse().ok()?))
 }
 
-fn next_after(context: &mut Context<'_>, interval: Duration) -> Moment {
+fn next_after(context: &mut Context, interval: Duration) -> Moment {
     context.now + interval.mul_f64(context.random.random_range(0.8..1.0))
 }
 
-/// Keeps the NAT mappings of the media ports open. The timer runs only if the device is behind a NAT.
+/// Opens the path from the server to our media ports, and keeps the path open. Every call needs this, because a client
+/// cannot detect a stateful firewall that does not translate addresses.
 #[derive(Default)]
 pub struct MediaKeepAlive {
     due: Option<Moment>,
@@ -114,8 +111,8 @@ pub struct MediaKeepAlive {
 }
 
 impl MediaKeepAlive {
-    pub fn start(&mut self, context: &mut Context<'_>, service: Service, streams: &[(Channel, SocketAddr)]) {
-        *self = Self { due: context.device.is_behind_nat.then_some(context.now), sent: 0 };
+    pub fn start(&mut self, context: &mut Context, service: Service, streams: &[MediaSource]) {
+        *self = Self { due: context.device.config.keeps_calls_alive.then_some(context.now), sent: 0 };
         self.handle_timeout(context, service, streams);
     }
 
@@ -123,17 +120,15 @@ impl MediaKeepAlive {
         self.due
     }
 
-    pub fn handle_timeout(&mut self, context: &mut Context<'_>, service: Service, streams: &[(Channel, SocketAddr)]) {
+    pub fn handle_timeout(&mut self, context: &mut Context, service: Service, streams: &[MediaSource]) {
         if !context.now.take_if_expired(&mut self.due) {
             return;
         }
         let (ssrc, sequence) = (Ssrc::default(), self.sent);
+        let header = RtpHeader { payload_type: UNASSIGNED_PAYLOAD_TYPE, marker: false, sequence, timestamp: 0, ssrc };
         for &(channel, to) in streams {
             let bytes = match channel {
-                Channel::Rtp(_) => {
-                    RtpHeader { payload_type: UNASSIGNED_PAYLOAD_TYPE, marker: false, sequence, timestamp: 0, ssrc }
-                        .write(&[])
-                }
+                Channel::Rtp(_) => header.write(&[]),
                 Channel::Rtcp(_) | Channel::Control => {
                     CompoundPacket::new(ssrc, &context.device.cname, None, &[]).finish()
                 }
@@ -147,13 +142,13 @@ impl MediaKeepAlive {
 
 /// Starts the periodic probes which find out whether the server still has a call. The probes of an urgent call carry
 /// Resource-Priority, so that a restarted server can record the loss of an urgent call that was not yet saved.
-pub fn start_probing(context: &Context<'_>, session: &mut Session, service: Service, urgency: Urgency) {
+pub fn start_probing(context: &Context, session: &mut Session, service: Service, urgency: Urgency) {
     let config = &context.device.config;
     if urgency.is_raised() {
         let priority = config.resource_priority(service, urgency);
         let content = Content::new().header(Header::ResourcePriority, priority);
         session.probe_every(context.now, URGENT_PROBE_INTERVAL, content);
-    } else if config.probes_ordinary_calls {
+    } else if config.keeps_calls_alive {
         session.probe_every(context.now, PROBE_INTERVAL, Content::new());
     }
 }

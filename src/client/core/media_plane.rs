@@ -9,10 +9,10 @@ use super::media_protection::CallProtection;
 use super::{Channel, Context, MediaAction};
 use crate::client::media::{Payload, Received, Receiver, Sender};
 use crate::client::{self, CallKind, ClientError, Event, Frame, Reason, Track};
+use crate::control::Subject;
 use crate::control::client::{
     ClientParticipant, ControlEvent, ControlOutput, ImplicitRequestOutcome, NegotiatedControl,
 };
-use crate::control::{Ssrcs, Subject};
 use crate::time::{Moment, earliest};
 use crate::wire::control::QueuePosition;
 use crate::wire::identity::Identity;
@@ -55,6 +55,7 @@ struct Control {
 
 /// The state of one track: the server's addresses, our outgoing stream and the incoming streams.
 struct Stream {
+    track: Track,
     rtp: SocketAddr,
     rtcp: Option<SocketAddr>,
     may_send: bool,
@@ -65,7 +66,7 @@ struct Stream {
 impl MediaPlane {
     /// Creates the media plane from the negotiated SDP, and tells the user that the call is connected.
     pub fn new(
-        context: &mut Context<'_>,
+        context: &mut Context,
         service: Service,
         kind: CallKind,
         ours: &Description,
@@ -75,7 +76,7 @@ impl MediaPlane {
     ) -> Self {
         let config = &context.device.config;
         let control = ours.control().zip(theirs.stream(MediaKind::Control)).and_then(|(ours, theirs)| {
-            let terms = NegotiatedControl {
+            let negotiated = NegotiatedControl {
                 service,
                 user: config.user.clone(),
                 urgency: context.urgency,
@@ -86,15 +87,15 @@ impl MediaPlane {
             };
             let header_ssrc =
                 theirs.control.header_ssrc.or(ours.header_ssrc).unwrap_or_else(|| Ssrc(context.random.random()));
-            let participant = ClientParticipant::new(context.now, terms, implicit);
+            let participant = ClientParticipant::new(context.now, negotiated, implicit);
             Some(Control { participant, server: theirs.address?, header_ssrc })
         });
         let tracks = Track::ALL.map(|track| {
             let (ours, theirs) = ours.stream(track.kind()).zip(theirs.stream(track.kind()))?;
-            let sender = Sender::new(ours.ssrc()?, Payload::choose(track, theirs)?.0, context.random);
+            let sender = Sender::new(ours.ssrc()?, Payload::choose(track, theirs)?.0, &mut context.random);
             let may_send = ours.direction.sends() && theirs.direction.receives();
             let (rtp, rtcp) = (theirs.address?, theirs.rtcp_address());
-            Some(Box::new(Stream { rtp, rtcp, may_send, sender, receivers: Vec::new() }))
+            Some(Box::new(Stream { track, rtp, rtcp, may_send, sender, receivers: Vec::new() }))
         });
         if protection.is_on || context.urgency.is_raised() {
             context.outputs.push_back(super::Output::EndToEnd(context.call, protection.is_on));
@@ -122,15 +123,15 @@ impl MediaPlane {
         if let Some((control, media)) = self.control.as_mut().zip(theirs.stream(MediaKind::Control)) {
             control.server = media.address.unwrap_or(control.server);
         }
-        for (track, stream) in Track::ALL.into_iter().zip(&mut self.tracks) {
-            if let Some((stream, media)) = stream.as_mut().zip(theirs.stream(track.kind())) {
+        for stream in self.tracks.iter_mut().flatten() {
+            if let Some(media) = theirs.stream(stream.track.kind()) {
                 (stream.rtp, stream.rtcp) = (media.address.unwrap_or(stream.rtp), media.rtcp_address());
                 stream.may_send = media.direction.receives();
             }
         }
     }
 
-    pub fn act(&mut self, context: &mut Context<'_>, action: MediaAction) -> Result<(), ClientError> {
+    pub fn act(&mut self, context: &mut Context, action: MediaAction) -> Result<(), ClientError> {
         use MediaAction::*;
         match action {
             Request(_) if self.control.is_none() => self.grant_without_control(context),
@@ -149,7 +150,7 @@ impl MediaPlane {
     }
 
     /// Runs `act` on the floor or transmission participant, if the call has one, and then handles its outputs.
-    fn with_control(&mut self, context: &mut Context<'_>, act: impl FnOnce(&mut ClientParticipant, Moment)) {
+    fn with_control(&mut self, context: &mut Context, act: impl FnOnce(&mut ClientParticipant, Moment)) {
         if let Some(control) = &mut self.control {
             control.participant.set_urgency(context.urgency);
             act(&mut control.participant, context.now);
@@ -166,7 +167,7 @@ impl MediaPlane {
         }
     }
 
-    fn send_frame(&mut self, context: &mut Context<'_>, frame: &Frame) -> Result<(), ClientError> {
+    fn send_frame(&mut self, context: &mut Context, frame: &Frame) -> Result<(), ClientError> {
         let (to, _) = self.rtp_sender(frame.track)?;
         let stream = self.tracks[frame.track.index()].as_mut().ok_or(ClientError::NoTrack(frame.track))?;
         for packet in stream.sender.packetise(context.now, frame).ok_or(ClientError::MalformedFrame)? {
@@ -178,7 +179,7 @@ impl MediaPlane {
         Ok(())
     }
 
-    pub fn handle_datagram(&mut self, context: &mut Context<'_>, channel: Channel, datagram: &[u8]) {
+    pub fn handle_datagram(&mut self, context: &mut Context, channel: Channel, datagram: &[u8]) {
         match (channel, rtp::classify(datagram)) {
             (Channel::Control, _) => {
                 self.with_control(context, |participant, now| participant.handle_datagram(now, datagram))
@@ -192,14 +193,14 @@ impl MediaPlane {
     }
 
     /// Loads new group keys and decrypts the buffered packets. Returns whether the call has a new key.
-    pub fn renew_keys(&mut self, context: &mut Context<'_>) -> bool {
+    pub fn renew_keys(&mut self, context: &mut Context) -> bool {
         let Some(buffered) = self.protection.renew_keys(context) else { return false };
         buffered.into_iter().for_each(|(track, packet)| self.handle_rtp(context, track, &packet));
         true
     }
 
     /// Requests a key frame for each video stream that `needs_one` selects, unless we have just made such a request.
-    fn request_key_frames(&mut self, context: &mut Context<'_>, needs_one: impl Fn(&Receiver) -> bool) {
+    fn request_key_frames(&mut self, context: &mut Context, needs_one: impl Fn(&Receiver) -> bool) {
         let is_too_soon = self.key_frame_requested_at.is_some_and(|at| context.now.since(at) < KEY_FRAME_INTERVAL);
         let Some(stream) = self.tracks[Track::Video.index()].as_ref().filter(|_| !is_too_soon) else { return };
         let Some(to) = stream.rtcp else { return };
@@ -211,7 +212,7 @@ impl MediaPlane {
         }
     }
 
-    pub fn handle_timeout(&mut self, context: &mut Context<'_>) {
+    pub fn handle_timeout(&mut self, context: &mut Context) {
         self.with_control(context, ClientParticipant::handle_timeout);
         self.drain(context);
         if context.now.take_if_expired(&mut self.report_at) {
@@ -221,29 +222,23 @@ impl MediaPlane {
 
     pub fn deadline(&self) -> Option<Moment> {
         let receivers = self.tracks.iter().flatten().flat_map(|stream| &stream.receivers).map(Receiver::deadline);
-        earliest(receivers.chain([
-            self.report_at,
-            self.protection.deadline(),
-            self.control.as_ref().and_then(|control| control.participant.deadline()),
-        ]))
+        let control = self.control.as_ref().and_then(|control| control.participant.deadline());
+        earliest(receivers.chain([self.report_at, self.protection.deadline(), control]))
     }
 
     /// Removes the receivers whose SSRC `ends` selects, and delivers the frames that they still hold.
-    pub fn finish_receivers(&mut self, context: &mut Context<'_>, ends: impl Fn(Ssrc) -> bool) {
-        for (track, stream) in Track::ALL.into_iter().zip(&mut self.tracks) {
-            for receiver in
-                stream.iter_mut().flat_map(|stream| stream.receivers.extract_if(.., |receiver| ends(receiver.ssrc)))
-            {
-                let ssrc = receiver.ssrc;
-                receiver
-                    .finish(context.now, &mut |received| context.emit(self.senders.event_of(track, ssrc, received)));
+    pub fn finish_receivers(&mut self, context: &mut Context, ends: impl Fn(Ssrc) -> bool) {
+        for stream in self.tracks.iter_mut().flatten() {
+            for receiver in stream.receivers.extract_if(.., |receiver| ends(receiver.ssrc)) {
+                let (track, ssrc, now) = (stream.track, receiver.ssrc, context.now);
+                receiver.finish(now, &mut |received| context.emit(self.senders.event_of(track, ssrc, received)));
             }
         }
     }
 
     /// Grants a request at once in a call without control. An application can then use the same code for calls with and
     /// without control.
-    fn grant_without_control(&self, context: &mut Context<'_>) {
+    fn grant_without_control(&self, context: &mut Context) {
         if Track::ALL.into_iter().all(|track| self.rtp_sender(track).is_err()) {
             return context.emit(Event::Denied(Reason::new(None, "receive only")));
         }
@@ -253,7 +248,7 @@ impl MediaPlane {
         }
     }
 
-    fn handle_rtp(&mut self, context: &mut Context<'_>, track: Track, datagram: &[u8]) {
+    fn handle_rtp(&mut self, context: &mut Context, track: Track, datagram: &[u8]) {
         let decrypted = self.protection.decrypt(datagram);
         if decrypted.is_none() && self.protection.is_on {
             let sender = RtpHeader::parse(datagram).and_then(|(header, _)| self.senders.user_of(header.ssrc));
@@ -274,7 +269,7 @@ impl MediaPlane {
         self.start_reporting(context);
     }
 
-    fn handle_rtcp(&mut self, context: &mut Context<'_>, track: Track, datagram: &[u8]) {
+    fn handle_rtcp(&mut self, context: &mut Context, track: Track, datagram: &[u8]) {
         let Some(stream) = &mut self.tracks[track.index()] else { return };
         let mut is_key_frame_wanted = false;
         for feedback in rtcp::packets(datagram).filter_map(|packet| packet.content()) {
@@ -293,30 +288,30 @@ impl MediaPlane {
         }
     }
 
-    fn drain(&mut self, context: &mut Context<'_>) {
-        for (track, stream) in Track::ALL.into_iter().zip(&mut self.tracks) {
-            for receiver in stream.iter_mut().flat_map(|stream| &mut stream.receivers) {
-                let ssrc = receiver.ssrc;
+    fn drain(&mut self, context: &mut Context) {
+        for stream in self.tracks.iter_mut().flatten() {
+            for receiver in &mut stream.receivers {
+                let (track, ssrc) = (stream.track, receiver.ssrc);
                 receiver.drain(context.now, &mut |received| context.emit(self.senders.event_of(track, ssrc, received)));
             }
         }
         self.request_key_frames(context, Receiver::needs_key_frame);
     }
 
-    fn start_reporting(&mut self, context: &mut Context<'_>) {
+    fn start_reporting(&mut self, context: &mut Context) {
         self.report_at
             .get_or_insert_with(|| context.now + Duration::from_millis(context.random.random_range(REPORT_INTERVAL)));
     }
 
-    fn send_reports(&mut self, context: &mut Context<'_>) {
+    fn send_reports(&mut self, context: &mut Context) {
         let (now, mut has_reported) = (context.now, false);
-        for (track, stream) in Track::ALL.into_iter().zip(&mut self.tracks) {
-            let Some((to, stream)) = stream.as_mut().and_then(|stream| Some((stream.rtcp?, stream))) else { continue };
+        for stream in self.tracks.iter_mut().flatten() {
+            let Some(to) = stream.rtcp else { continue };
             let sent = stream.sender.report(now, context.unix_time());
             let received: Vec<_> = stream.receivers.iter_mut().filter_map(|receiver| receiver.report(now)).collect();
             if sent.is_some() || !received.is_empty() {
                 let report = CompoundPacket::new(stream.sender.ssrc, &context.device.cname, sent, &received);
-                context.send_packet(self.service, Channel::Rtcp(track), to, report.finish());
+                context.send_packet(self.service, Channel::Rtcp(stream.track), to, report.finish());
                 has_reported = true;
             }
         }
@@ -325,8 +320,8 @@ impl MediaPlane {
         }
     }
 
-    /// Sends the participant's control messages, and reports its notices to the user.
-    fn flush_control(&mut self, context: &mut Context<'_>) {
+    /// Sends the participant's control messages, and reports its events to the user.
+    fn flush_control(&mut self, context: &mut Context) {
         while let Some(control) = &mut self.control
             && let Some(output) = control.participant.poll()
         {
@@ -335,23 +330,27 @@ impl MediaPlane {
                     let packet = message.write(control.header_ssrc);
                     context.send_packet(self.service, Channel::Control, control.server, packet);
                 }
-                ControlOutput::ControlEvent(notice) => {
-                    let event = self.apply_notice(context, notice);
+                ControlOutput::ControlEvent(event) => {
+                    let event = self.apply_control_event(context, event);
                     context.emit(event);
                 }
             }
         }
     }
 
-    fn apply_notice(&mut self, context: &mut Context<'_>, notice: ControlEvent) -> Event {
-        if let ControlEvent::SenderStopped(subject) | ControlEvent::ReceptionEnded(subject, _) = &notice {
+    fn apply_control_event(&mut self, context: &mut Context, event: ControlEvent) -> Event {
+        if let ControlEvent::SenderStopped(subject) | ControlEvent::ReceptionEnded(subject, _) = &event {
             self.finish_receivers(context, |ssrc| subject.ssrcs.contains(ssrc));
         }
-        self.senders.apply_notice(&notice);
-        self.has_released |= notice == ControlEvent::Released;
-        match notice {
+        self.senders.apply_control_event(&event);
+        self.has_released |= event == ControlEvent::Released;
+        match event {
             ControlEvent::Granted { ssrcs, duration } => {
-                self.use_granted_ssrcs(ssrcs);
+                // We send with the SSRCs that the server has assigned in its grant.
+                for stream in self.tracks.iter_mut().flatten() {
+                    let granted = if stream.track == Track::Speech { ssrcs.audio } else { ssrcs.video };
+                    stream.sender.ssrc = granted.unwrap_or(stream.sender.ssrc);
+                }
                 Event::Granted(duration)
             }
             ControlEvent::GrantOffered => Event::GrantOffered,
@@ -376,15 +375,6 @@ impl MediaPlane {
             }
         }
     }
-
-    /// Sends with the SSRCs that the server has assigned in its grant.
-    fn use_granted_ssrcs(&mut self, granted: Ssrcs) {
-        for (stream, ssrc) in self.tracks.iter_mut().zip([granted.audio, granted.video]) {
-            if let (Some(stream), Some(ssrc)) = (stream, ssrc) {
-                stream.sender.ssrc = ssrc;
-            }
-        }
-    }
 }
 
 impl Stream {
@@ -394,8 +384,8 @@ impl Stream {
 }
 
 impl Senders {
-    fn apply_notice(&mut self, notice: &ControlEvent) {
-        match (&mut self.0, notice) {
+    fn apply_control_event(&mut self, event: &ControlEvent) {
+        match (&mut self.0, event) {
             (Some(senders), ControlEvent::SenderStarted(subject)) => senders.push(subject.clone()),
             (Some(senders), ControlEvent::SenderStopped(subject)) => senders.retain(|sender| sender != subject),
             _ => {}

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Context, LEG, MAX_CHALLENGES};
+use super::{Context, LEG};
 use crate::client::Refusal;
 use crate::sip::{Branch, Dialog, TransactionEvent};
 use crate::time::Moment;
@@ -34,23 +34,17 @@ pub enum SubscriptionEvent {
 }
 
 impl Subscriber {
-    pub fn start(context: &mut Context<'_>, target: String, event: &str, content: Content) -> Self {
+    pub fn start(context: &mut Context, target: String, event: &str, content: Content) -> Self {
         let content = content.header(Header::Event, event).header(Header::Expires, u32::MAX);
         let content = content.header(Header::Contact, format_args!("<{}>", context.device.own_uri()));
-        let mut subscriber = Self {
-            dialog: context.outside_dialog(&target, &target),
-            target,
-            content,
-            in_flight: None,
-            challenges: 0,
-            refresh_at: None,
-        };
+        let dialog = context.outside_dialog(&target, &target);
+        let mut subscriber = Self { target, content, dialog, in_flight: None, challenges: 0, refresh_at: None };
         subscriber.refresh(context);
         subscriber
     }
 
     /// Sends a SUBSCRIBE, unless one is in progress. The notifier then sends the full state.
-    pub fn refresh(&mut self, context: &mut Context<'_>) {
+    pub fn refresh(&mut self, context: &mut Context) {
         if self.in_flight.is_none() {
             self.dialog.set_hop(context.device.hop);
             self.in_flight = Some(context.send_request(&mut self.dialog, Method::Subscribe, self.content.clone()));
@@ -71,7 +65,7 @@ impl Subscriber {
     }
 
     /// Handles an event for which [`Self::owns`] is true. A NOTIFY may arrive before the 200 response.
-    pub fn handle_event(&mut self, context: &mut Context<'_>, event: TransactionEvent) -> Option<SubscriptionEvent> {
+    pub fn handle_event(&mut self, context: &mut Context, event: TransactionEvent) -> Option<SubscriptionEvent> {
         let response = match event {
             TransactionEvent::Request(notify) if notify.message.method() == Method::Notify => {
                 context.commands.push((LEG, notify.respond(Status::OK, &Content::new())));
@@ -93,24 +87,23 @@ impl Subscriber {
                 return None;
             }
         };
-        (self.in_flight, self.challenges) = (None, self.challenges + 1);
+        self.in_flight = None;
         match response.status()? {
             status if status.is_success() => {
                 if !self.dialog.is_confirmed() {
                     self.dialog.confirm(&response);
                 }
-                (self.challenges, self.refresh_at) = (
-                    0,
-                    response.seconds_in(Header::Expires).map(|time| context.now + (time / 2).max(SHORTEST_REFRESH)),
-                );
+                let pause = response.seconds_in(Header::Expires).map(|expires| (expires / 2).max(SHORTEST_REFRESH));
+                (self.challenges, self.refresh_at) = (0, pause.map(|pause| context.now + pause));
                 return None;
             }
             // The notifier has lost the subscription, so a new dialog is needed.
             Status::DOES_NOT_EXIST if self.dialog.is_confirmed() => {
-                self.dialog = context.outside_dialog(&self.target, &self.target)
+                self.dialog = context.outside_dialog(&self.target, &self.target);
+                self.challenges += 1;
             }
-            _ if self.challenges <= MAX_CHALLENGES && context.accept_challenge(&response) => {}
-            status if is_temporary(status) => {
+            _ if context.accept_challenge(&response, &mut self.challenges) => {}
+            _ if Refusal::of(&response).is_temporary_or_timeout() => {
                 (self.challenges, self.refresh_at) = (0, Some(context.now + RETRY_INTERVAL));
                 return None;
             }
@@ -123,7 +116,7 @@ impl Subscriber {
         None
     }
 
-    pub fn handle_timeout(&mut self, context: &mut Context<'_>) {
+    pub fn handle_timeout(&mut self, context: &mut Context) {
         if context.now.take_if_expired(&mut self.refresh_at) {
             self.refresh(context);
         }
@@ -132,10 +125,6 @@ impl Subscriber {
     pub fn deadline(&self) -> Option<Moment> {
         self.refresh_at
     }
-}
-
-pub fn is_temporary(status: Status) -> bool {
-    [Status::REQUEST_TIMEOUT, Status::SERVER_INTERNAL_ERROR, Status::SERVICE_UNAVAILABLE].contains(&status)
 }
 
 /// Whether the NOTIFY terminates the subscription with a reason that allows a new subscription (RFC 6665 4.1.3).

@@ -8,8 +8,6 @@ mod protection;
 mod recovery;
 mod terminating;
 
-use std::net::SocketAddr;
-
 use self::originating::{CallAttempt, RING_TIMEOUT};
 use super::call_info::{CallInfo, Focus};
 use super::conference::ConferenceSubscription;
@@ -19,7 +17,7 @@ use super::media_keys::{Cipher, OutgoingKey};
 use super::media_plane::MediaPlane;
 use super::messages::{bye_reason_header, declined, end_reason_in, info_in};
 use super::registration::RegistrationEvent;
-use super::{Action, Channel, Context, LEG};
+use super::{Action, Channel, Context, LEG, MediaSource};
 use crate::client::{CallKind, CallOptions, ClientError, Delay, EndReason, Event, Refusal};
 use crate::sip::{self, Command, Session, SessionEvent};
 use crate::time::{Moment, earliest};
@@ -53,7 +51,7 @@ pub struct Call {
     phase: CallPhase,
     keep_alive: MediaKeepAlive,
     /// The addresses from which the server sends this call's media.
-    pub sources: Vec<(Channel, SocketAddr)>,
+    pub sources: Vec<MediaSource>,
 }
 
 /// The progress of a call's set-up.
@@ -92,19 +90,14 @@ struct KeyState {
 impl Call {
     /// Places an on-demand call. If the call replaces a lost emergency call, `former` is the emergency of that call.
     pub fn place(
-        context: &mut Context<'_>,
+        context: &mut Context,
         options: &CallOptions,
         former: Option<OwnEmergency>,
     ) -> Result<Self, ClientError> {
         let mut priority = CallPriority::of(options);
-        let initial = priority.prepare_invite(context, options, former)?;
-        let key = match OutgoingKey::choose(context, options, None, initial.urgency) {
-            Ok(key) => key,
-            Err(error) => {
-                priority.undo_request(context, initial);
-                return Err(ClientError::no_key(error));
-            }
-        };
+        let mut initial = priority.prepare_invite(context, options, former)?;
+        let key = OutgoingKey::choose(context, options, None, initial.urgency).map_err(ClientError::no_key);
+        let key = key.inspect_err(|_| priority.undo_request(context, &mut initial))?;
         let (mut attempt, session) = CallAttempt::start(context, options, initial, key);
         if former.is_some() {
             attempt.report_lost_call(context);
@@ -114,17 +107,12 @@ impl Call {
     }
 
     /// Creates a call on a pre-established session. The call owns the SIP session until [`Self::finish`].
-    pub fn on_pre_established(
-        context: &Context<'_>,
-        call_info: &CallInfo,
-        session: Session,
-        priority: CallPriority,
-    ) -> Self {
-        Self::new(call_info, session, priority, CallPhase::Waiting(context.now + RING_TIMEOUT))
+    pub fn on_pre_established(now: Moment, call_info: &CallInfo, session: Session, priority: CallPriority) -> Self {
+        Self::new(call_info, session, priority, CallPhase::Waiting(now + RING_TIMEOUT))
     }
 
     /// Carries out an action of the user. Returns a reason if the action ends the call.
-    pub fn act(&mut self, context: &mut Context<'_>, action: Action) -> Result<Option<EndReason>, ClientError> {
+    pub fn act(&mut self, context: &mut Context, action: Action) -> Result<Option<EndReason>, ClientError> {
         match (action, &mut self.phase) {
             (Action::Answer, _) => self.answer(context).map(|()| None),
             // TS 24.281 6.2.3.2.1: a declined call gets 480 with warning 110.
@@ -143,7 +131,7 @@ impl Call {
             (Action::Media(action), CallPhase::Connected(plane)) => plane.act(context, action).map(|()| None),
             (Action::Group(action), CallPhase::Connected(_)) => self.act_on_group(context, action),
             (Action::Urgency(action), CallPhase::Connected(_)) => {
-                self.priority.act(context, &mut self.session, self.kind, action)?;
+                self.priority.act(context, &mut self.session, action)?;
                 start_probing(context, &mut self.session, self.service, self.priority.effective_urgency());
                 Ok(None)
             }
@@ -154,13 +142,13 @@ impl Call {
         }
     }
 
-    pub fn handle_event(&mut self, context: &mut Context<'_>, event: sip::TransactionEvent) -> Option<EndReason> {
-        let report = self.report_of(context, event)?;
-        self.handle_report(context, report)
+    pub fn handle_event(&mut self, context: &mut Context, event: sip::TransactionEvent) -> Option<EndReason> {
+        let event = self.route_event(context, event)?;
+        self.handle_session_event(context, event)
     }
 
     /// Passes a transaction event to the conference subscription or to the SIP session, whichever owns the event.
-    pub fn report_of(&mut self, context: &mut Context<'_>, event: sip::TransactionEvent) -> Option<SessionEvent> {
+    pub fn route_event(&mut self, context: &mut Context, event: sip::TransactionEvent) -> Option<SessionEvent> {
         if let Some(conference) = self.conference.as_mut().filter(|conference| conference.subscriber.owns(&event)) {
             conference.handle_event(context, event);
             return None;
@@ -172,11 +160,9 @@ impl Call {
         matches!(&self.phase, CallPhase::Calling(attempt) if attempt.awaits_registration())
     }
 
-    pub fn handle_registration(&mut self, context: &mut Context<'_>, event: RegistrationEvent) -> Option<EndReason> {
+    pub fn handle_registration(&mut self, context: &mut Context, event: RegistrationEvent) -> Option<EndReason> {
         match (&mut self.phase, event) {
-            (CallPhase::Calling(attempt), _) => {
-                return attempt.handle_registration(context, &mut self.session, event);
-            }
+            (CallPhase::Calling(attempt), _) => return attempt.handle_registration(context, &mut self.session, event),
             // The server learns our new flow from any request in the dialog.
             (_, RegistrationEvent::NewFlow) => {
                 self.priority.retransmit_now(context, &self.session);
@@ -190,19 +176,19 @@ impl Call {
         None
     }
 
-    pub fn handle_datagram(&mut self, context: &mut Context<'_>, channel: Channel, datagram: &[u8]) {
+    pub fn handle_datagram(&mut self, context: &mut Context, channel: Channel, datagram: &[u8]) {
         self.connect_incoming(context);
         if let CallPhase::Connected(plane) = &mut self.phase {
             plane.handle_datagram(context, channel, datagram);
         }
     }
 
-    pub fn handle_timeout(&mut self, context: &mut Context<'_>) -> Option<EndReason> {
+    pub fn handle_timeout(&mut self, context: &mut Context) -> Option<EndReason> {
         self.keep_alive.handle_timeout(context, self.service, &self.sources);
         if let Some(conference) = &mut self.conference {
             conference.handle_timeout(context);
         }
-        self.priority.handle_timeout(context, &mut self.session, self.kind);
+        self.priority.handle_timeout(context, &mut self.session);
         self.report_missing_key(context);
         if let Some(reason) = self.enforce_protection(context) {
             return Some(reason);
@@ -218,8 +204,8 @@ impl Call {
             CallPhase::Waiting(until) if *until <= context.now => return Some(EndReason::ServerLost),
             _ => {}
         }
-        let report = self.session.handle_timeout(&mut context.sip())?;
-        self.handle_report(context, report)
+        let event = self.session.handle_timeout(&mut context.sip())?;
+        self.handle_session_event(context, event)
     }
 
     pub fn deadline(&self) -> Option<Moment> {
@@ -247,11 +233,8 @@ impl Call {
     }
 
     pub fn activity(&self) -> CallActivity {
-        if matches!(self.phase, CallPhase::Calling(_)) || self.priority.has_pending_request() {
-            CallActivity::RequestPending
-        } else {
-            CallActivity::InCall
-        }
+        let is_pending = self.is_calling() || self.priority.has_pending_request();
+        if is_pending { CallActivity::RequestPending } else { CallActivity::InCall }
     }
 
     /// Whether our user has raised an emergency in this call that the server has not acknowledged yet.
@@ -270,7 +253,7 @@ impl Call {
 
     /// Checks at once that the server still has this call, and expedites any retry. Used when a message from the server
     /// suggests that the server has lost the call.
-    pub fn probe_now(&mut self, context: &mut Context<'_>) {
+    pub fn probe_now(&mut self, context: &mut Context) {
         if let CallPhase::Calling(attempt) = &mut self.phase {
             attempt.expedite_retry(context.now);
         }
@@ -289,7 +272,7 @@ impl Call {
     }
 
     /// Ends the SIP session, and then finishes the call.
-    pub fn end(&mut self, context: &mut Context<'_>, reason: EndReason) {
+    pub fn end(&mut self, context: &mut Context, reason: EndReason) {
         // A retransmitted request must not raise the emergency again after the user has cancelled the emergency.
         let is_urgent = self.effective_urgency().is_raised() || self.priority.has_pending_request();
         let urgent_request = self.session.outstanding_request().filter(|_| is_urgent);
@@ -300,12 +283,12 @@ impl Call {
     }
 
     /// Ends the call locally and tells the user. Sends no SIP request, so a pre-established session stays up.
-    pub fn finish(&mut self, context: &mut Context<'_>, reason: EndReason) {
+    pub fn finish(&mut self, context: &mut Context, reason: EndReason) {
         let is_replaced = self.schedule_replacement_call(context, &reason);
         self.session.stop_probing();
         match &mut self.phase {
             CallPhase::Connected(plane) => plane.finish_receivers(context, |_| true),
-            CallPhase::Calling(attempt) => self.priority.undo_request(context, std::mem::take(&mut attempt.initial)),
+            CallPhase::Calling(attempt) => self.priority.undo_request(context, &mut attempt.initial),
             CallPhase::Ringing { .. } | CallPhase::Answered { .. } | CallPhase::Waiting(_) => {}
         }
         self.priority.release(context);
@@ -336,10 +319,10 @@ impl Call {
         }
     }
 
-    /// Handles a report from the SIP session. Returns a reason if the call ends.
-    pub fn handle_report(&mut self, context: &mut Context<'_>, report: SessionEvent) -> Option<EndReason> {
+    /// Handles an event of the SIP session. Returns a reason if the call ends.
+    pub fn handle_session_event(&mut self, context: &mut Context, event: SessionEvent) -> Option<EndReason> {
         let former = self.effective_urgency();
-        let end_reason = self.apply_report(context, report).or_else(|| self.enforce_protection(context));
+        let end_reason = self.apply_session_event(context, event).or_else(|| self.enforce_protection(context));
         let urgency = self.effective_urgency();
         if urgency != former {
             start_probing(context, &mut self.session, self.service, urgency);
@@ -347,8 +330,8 @@ impl Call {
         end_reason
     }
 
-    fn apply_report(&mut self, context: &mut Context<'_>, report: SessionEvent) -> Option<EndReason> {
-        match report {
+    fn apply_session_event(&mut self, context: &mut Context, event: SessionEvent) -> Option<EndReason> {
+        match event {
             SessionEvent::Provisional(response, _) => {
                 if let (CallPhase::Calling(attempt), Some(Status::RINGING)) = (&mut self.phase, response.status()) {
                     attempt.handle_ringing(context);
@@ -370,15 +353,14 @@ impl Call {
                 self.priority.handle_reinvite_response(context, &response);
                 return self.apply_remote_sdp(context, &sdp?).err();
             }
-            SessionEvent::ReinviteRejected(response)
-                if Refusal::of(&response).warning_text() == Some(SESSION_HAS_NO_CALL) =>
-            {
-                return Some(EndReason::Lost);
-            }
             SessionEvent::ReinviteRejected(response) => {
+                let refusal = Refusal::of(&response);
+                if refusal.warning_text() == Some(SESSION_HAS_NO_CALL) {
+                    return Some(EndReason::Lost);
+                }
                 let is_retried = self.priority.handle_reinvite_response(context, &response);
                 if !is_retried {
-                    context.emit(Event::RequestRefused(Refusal::of(&response)));
+                    context.emit(Event::RequestRefused(refusal));
                 }
             }
             SessionEvent::Info(request) => match info_in(&request.message, self.service) {

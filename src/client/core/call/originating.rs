@@ -9,7 +9,7 @@ use crate::client::core::keep_alive::start_probing;
 use crate::client::core::media_keys::OutgoingKey;
 use crate::client::core::messages::{caller_preferences, common_info, info_in};
 use crate::client::core::registration::{MAX_REGISTRATIONS, RegistrationEvent};
-use crate::client::core::{Context, MAX_CHALLENGES, offer};
+use crate::client::core::{Context, offer};
 use crate::client::{CallKind, CallOptions, Delay, EndReason, Event, Refusal};
 use crate::sip::Session;
 use crate::time::{Moment, earliest};
@@ -60,7 +60,7 @@ const MAX_REFUSED_KEYS: u8 = 2;
 
 impl CallAttempt {
     pub fn start(
-        context: &mut Context<'_>,
+        context: &mut Context,
         options: &CallOptions,
         initial: InitialUrgency,
         key: OutgoingKey,
@@ -93,7 +93,7 @@ impl CallAttempt {
     /// Sends the INVITE again if the call was waiting for the registration. Returns a reason if the call ends.
     pub fn handle_registration(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut Context,
         session: &mut Session,
         event: RegistrationEvent,
     ) -> Option<EndReason> {
@@ -114,7 +114,7 @@ impl CallAttempt {
         self.restart(context, session)
     }
 
-    pub fn handle_ringing(&mut self, context: &mut Context<'_>) {
+    pub fn handle_ringing(&mut self, context: &mut Context) {
         if !std::mem::replace(&mut self.has_rung, true) {
             context.emit(Event::Ringing);
         }
@@ -124,7 +124,7 @@ impl CallAttempt {
 
     /// Handles a temporary failure: no response, a temporary error response, or the loss of a ringing call. An
     /// emergency call is retried later. Any other call ends with the returned reason.
-    pub fn handle_failure(&mut self, context: &mut Context<'_>, delay: Delay) -> Option<EndReason> {
+    pub fn handle_failure(&mut self, context: &mut Context, delay: Delay) -> Option<EndReason> {
         let Some(retry) = &mut self.retry else {
             let Delay::Refused(refusal) = delay else { return Some(EndReason::ServerLost) };
             return Some(EndReason::Refused(refusal));
@@ -135,7 +135,7 @@ impl CallAttempt {
     }
 
     /// Tells the user that this call replaces an emergency call which was lost.
-    pub fn report_lost_call(&mut self, context: &mut Context<'_>) {
+    pub fn report_lost_call(&mut self, context: &mut Context) {
         let delay = self.retry.as_mut().and_then(|retry| retry.report_once(Delay::CallLost));
         delay.into_iter().for_each(|delay| context.emit(Event::EmergencyDelayed(delay)));
     }
@@ -144,7 +144,7 @@ impl CallAttempt {
         self.retry.iter_mut().for_each(|retry| retry.expedite_retry(now));
     }
 
-    pub fn handle_timeout(&mut self, context: &mut Context<'_>, session: &mut Session) -> Option<EndReason> {
+    pub fn handle_timeout(&mut self, context: &mut Context, session: &mut Session) -> Option<EndReason> {
         if self.answer_by <= context.now {
             session.end(&mut context.sip(), &Content::new());
             return self.handle_failure(context, Delay::NoAnswer);
@@ -163,7 +163,7 @@ impl CallAttempt {
     /// has been sent or will be sent.
     pub fn handle_refusal(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut Context,
         session: &mut Session,
         priority: &mut CallPriority,
         response: &Message,
@@ -176,8 +176,7 @@ impl CallAttempt {
         // The response states the urgency, because the group call that we would join may be an emergency call.
         let may_use_clear = self.may_use_clear(context, info.urgency()) && self.is_authentic(context, &info);
         let max_registrations = if self.retry.is_some() { MAX_REGISTRATIONS } else { 1 };
-        if self.challenges < MAX_CHALLENGES && context.accept_challenge(response) {
-            self.challenges += 1;
+        if context.accept_challenge(response, &mut self.challenges) {
             self.send_invite(context, session);
         } else if needs_registration && self.registrations < max_registrations {
             self.lost_registration = Some(refusal);
@@ -207,25 +206,25 @@ impl CallAttempt {
         None
     }
 
-    pub fn may_use_clear(&self, context: &Context<'_>, urgency: Urgency) -> bool {
+    pub fn may_use_clear(&self, context: &Context, urgency: Urgency) -> bool {
         self.key.is_secure() && context.device.config.protection.media.allows_clear(self.initial.urgency.max(urgency))
     }
 
-    pub fn retry_in_clear(&mut self, context: &mut Context<'_>, session: &mut Session, key: OutgoingKey) {
+    pub fn retry_in_clear(&mut self, context: &mut Context, session: &mut Session, key: OutgoingKey) {
         (self.challenges, self.key) = (0, key);
         *session = self.start_session(context);
     }
 
     /// Whether a 488 response really says that the callee lacks the key. Anyone on the path can forge a 488. When XML
     /// bodies are signed, only the server can repeat the request ID of this call.
-    fn is_authentic(&self, context: &Context<'_>, refusal: &Info) -> bool {
+    fn is_authentic(&self, context: &Context, refusal: &Info) -> bool {
         let is_signed =
             refusal.callout.media == Some(MediaStatement::NoKey) && refusal.callout.request_id == self.request_id;
         is_signed || !context.device.config.protection.integrity
     }
 
     /// Sends a new INVITE with a newly chosen key, because the callee or the urgency may have changed.
-    fn restart(&mut self, context: &mut Context<'_>, session: &mut Session) -> Option<EndReason> {
+    fn restart(&mut self, context: &mut Context, session: &mut Session) -> Option<EndReason> {
         match OutgoingKey::choose(context, &self.options, self.holder.as_ref(), self.initial.urgency) {
             Ok(key) => (self.challenges, self.key) = (0, key),
             Err(error) => return Some(error.end_reason()),
@@ -235,7 +234,7 @@ impl CallAttempt {
     }
 
     /// Sends an INVITE with a new Call-ID, and returns the new session.
-    fn start_session(&mut self, context: &mut Context<'_>) -> Session {
+    fn start_session(&mut self, context: &mut Context) -> Session {
         (self.lost_registration, self.answer_by) = (None, context.now + PROCEEDING_TIMEOUT);
         self.retry.iter_mut().for_each(|retry| retry.record_sent(context.now));
         let target = match &self.options.target {
@@ -248,17 +247,14 @@ impl CallAttempt {
         session
     }
 
-    fn send_invite(&self, context: &mut Context<'_>, session: &mut Session) {
-        let (device, options, service) = (&*context.device, &self.options, self.options.service);
+    fn send_invite(&self, context: &mut Context, session: &mut Session) {
+        let (device, options, service) = (&context.device, &self.options, self.options.service);
+        let (request_id, media) = (self.request_id, self.key.statement());
         let mut info = Info {
             calls_alias: (options.calls_alias && self.holder.is_none()).then_some(true),
             called_alias: self.holder.as_ref().and(options.callee().cloned()),
             end_to_end_security: (options.kind == CallKind::Adhoc && self.key.is_secure()).then_some(true),
-            callout: CalloutExtension {
-                request_id: self.request_id,
-                media: self.key.statement(),
-                ..CalloutExtension::default()
-            },
+            callout: CalloutExtension { request_id, media, ..CalloutExtension::default() },
             ..common_info(options, device)
         };
         let mut list = None;
@@ -269,13 +265,13 @@ impl CallAttempt {
             (Target::List(users), _) => list = Some(resource_lists::to_part(users)),
             (Target::Criteria(_) | Target::Session(_), _) => {}
         }
-        let (info, urgency_content) = self.initial.add_indications(context, service, options.kind, info);
+        let info = self.initial.add_indications(context, options.kind.scope(), info);
         let content = caller_preferences(options)
             .fold(device.identity_header(), |content, (name, value)| content.header(name, value))
             .header(Header::PPreferredService, service.names().icsi)
             .parts([info.to_part(service)].into_iter().chain(list))
-            .merge(urgency_content);
-        let offer = self.key.apply_to_offer(offer::offer(device, options, context.random));
+            .merge(self.initial.content(context, service));
+        let offer = self.key.apply_to_offer(offer::offer(context, options));
         let content = context.add_credentials(Method::Invite, session.dialog().remote_target(), content);
         session.invite(&mut context.sip(), offer, content);
     }

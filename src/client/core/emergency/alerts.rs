@@ -3,11 +3,11 @@
 //! An alert is retried until the server has accepted or finally rejected the alert. Requests about one group or user
 //! are sent one at a time, so that they arrive in order.
 
-use super::{Counterpart, RetryAction, RetryTimer};
+use super::{Counterpart, RetryAction, RetryTimer, UnfinishedCancellation};
 use crate::client::call_options::Target;
 use crate::client::core::messages::info_in;
 use crate::client::core::registration::{MAX_REGISTRATIONS, RegistrationEvent};
-use crate::client::core::{AlertAction, Context, LEG, MAX_CHALLENGES, OperationId, Output};
+use crate::client::core::{AlertAction, Context, LEG, OperationId, Output};
 use crate::client::{AlertOptions, AlertState, ClientError, Delay, EmergencyStates, Refusal, Update};
 use crate::sip::{Branch, Command, TransactionEvent};
 use crate::time::{Moment, earliest};
@@ -32,7 +32,7 @@ pub struct Alerts {
 
 /// One alert or cancellation, through all of its retries.
 struct PendingAlert {
-    /// `None` for a cancellation that was taken over from a call which has ended.
+    /// `None` for a cancellation that continues from a call which has ended.
     operation: Option<OperationId>,
     action: AlertAction,
     options: AlertOptions,
@@ -40,7 +40,7 @@ struct PendingAlert {
     /// The time at which the user made the request.
     requested_at: Moment,
     /// For a cancellation: tells the server when the user asked, so that a newer alert or emergency is not cancelled.
-    as_of: Option<CancellationTime>,
+    cancellation_time: Option<CancellationTime>,
     /// `None` while this request waits behind an earlier request about the same group or user.
     retry: Option<RetryTimer>,
     /// The transaction of the MESSAGE that awaits its response.
@@ -55,35 +55,27 @@ struct PendingAlert {
 
 impl Alerts {
     /// Checks a request of the user against the user profile, and queues the request.
-    pub fn submit(
-        &mut self,
-        context: &mut Context<'_>,
-        operation: OperationId,
-        action: AlertAction,
-        options: AlertOptions,
-    ) {
+    pub fn submit(&mut self, context: &mut Context, action: AlertAction, options: AlertOptions) -> OperationId {
+        let operation = context.next_operation();
         let request = PendingAlert::new(context, Some(operation), action, options);
         let has_capacity = if self.requests.len() < MAX_WAITING { Ok(()) } else { Err(ClientError::TooManyRequests) };
         if let Err(error) = request.check_rights(context).and(has_capacity) {
-            return context.outputs.push_back(Output::Completed(operation, Err(error)));
+            context.outputs.push_back(Output::Completed(operation, Err(error)));
+            return operation;
         }
         if request.is_own(context) {
             context.set_emergency_state(action == AlertAction::Raise);
         }
         self.enqueue(context, request);
+        operation
     }
 
-    /// Takes over the cancellation of our own emergency from a call that ended before the server accepted the
-    /// cancellation. The MESSAGE is sent after a pause, so that the call's last request arrives first.
-    pub fn take_over(
-        &mut self,
-        context: &mut Context<'_>,
-        action: AlertAction,
-        options: AlertOptions,
-        as_of: CancellationTime,
-    ) {
-        let mut request =
-            PendingAlert { is_retry: true, as_of: Some(as_of), ..PendingAlert::new(context, None, action, options) };
+    /// Continues the cancellation of our own emergency by MESSAGE, after its call has ended. The MESSAGE is sent after
+    /// a pause, so that the call's last request arrives first.
+    pub fn resume_cancellation(&mut self, context: &mut Context, cancellation: UnfinishedCancellation) {
+        let UnfinishedCancellation { action, options, cancellation_time } = cancellation;
+        let mut request = PendingAlert::new(context, None, action, options);
+        (request.is_retry, request.cancellation_time) = (true, Some(cancellation_time));
         // The call has already told the user about the delay, so the result is not reported.
         request.retry.insert(RetryTimer::new(context.now)).schedule_retry(context, Delay::CallLost);
         self.enqueue(context, request);
@@ -91,7 +83,7 @@ impl Alerts {
 
     /// Withdraws our unfinished cancellations of an emergency. Such a cancellation must not end the emergency that the
     /// user is now raising again.
-    pub fn withdraw_cancellations(&mut self, context: &mut Context<'_>, about: &Counterpart) {
+    pub fn withdraw_cancellations(&mut self, context: &mut Context, about: &Counterpart) {
         let is_outdated = |request: &PendingAlert| request.cancels_emergency() && request.counterpart() == *about;
         while let Some(index) = self.requests.iter().position(is_outdated) {
             let request = &mut self.requests[index];
@@ -118,7 +110,7 @@ impl Alerts {
         self.requests.iter().any(|request| request.lost_registration.is_some())
     }
 
-    pub fn handle_registration(&mut self, context: &mut Context<'_>, event: RegistrationEvent) {
+    pub fn handle_registration(&mut self, context: &mut Context, event: RegistrationEvent) {
         for index in (0..self.requests.len()).rev() {
             let request = &mut self.requests[index];
             match (event, request.lost_registration.clone()) {
@@ -136,7 +128,7 @@ impl Alerts {
         }
     }
 
-    pub fn handle_event(&mut self, context: &mut Context<'_>, event: TransactionEvent) {
+    pub fn handle_event(&mut self, context: &mut Context, event: TransactionEvent) {
         let position = |branch| self.requests.iter().position(|request| request.in_flight == Some(branch));
         match event {
             TransactionEvent::Response { branch, response, .. } if let Some(index) = position(branch) => {
@@ -149,7 +141,7 @@ impl Alerts {
         }
     }
 
-    pub fn handle_timeout(&mut self, context: &mut Context<'_>) {
+    pub fn handle_timeout(&mut self, context: &mut Context) {
         for index in 0..self.requests.len() {
             let request = &mut self.requests[index];
             match request.retry.as_mut().and_then(|retry| retry.poll(context, request.in_flight)) {
@@ -169,22 +161,17 @@ impl Alerts {
 
     /// Queues a request. The user's latest request wins, so an opposite earlier request that is being retried is
     /// withdrawn.
-    fn enqueue(&mut self, context: &mut Context<'_>, mut request: PendingAlert) {
+    fn enqueue(&mut self, context: &mut Context, mut request: PendingAlert) {
         let about = request.counterpart();
         let is_own = request.is_own(context);
-        let is_outdated = |earlier: &PendingAlert, context: &Context<'_>| {
+        let is_outdated = |earlier: &PendingAlert| {
+            let is_same_alert = is_own && earlier.is_own(context) && earlier.counterpart() == about;
             let is_opposite = (earlier.action, request.action) == (AlertAction::Raise, AlertAction::Cancel)
                 || (earlier.action, request.action) == (AlertAction::Cancel, AlertAction::Raise);
             // A new alert does not withdraw the cancellation of an emergency.
-            is_opposite
-                && is_own
-                && earlier.is_own(context)
-                && earlier.counterpart() == about
-                && earlier.is_retry
-                && !earlier.cancels_emergency()
+            is_same_alert && is_opposite && earlier.is_retry && !earlier.cancels_emergency()
         };
-        let outdated = self.requests.iter().position(|earlier| is_outdated(earlier, context));
-        if let Some(index) = outdated {
+        if let Some(index) = self.requests.iter().position(is_outdated) {
             request.is_retry = true;
             self.complete(context, index, Err(ClientError::Withdrawn));
         }
@@ -201,14 +188,14 @@ impl Alerts {
         self.start_next(context, &about);
     }
 
-    fn start_next(&mut self, context: &mut Context<'_>, about: &Counterpart) {
+    fn start_next(&mut self, context: &mut Context, about: &Counterpart) {
         let first = self.requests.iter().position(|request| request.counterpart() == *about);
         if let Some(index) = first.filter(|index| self.requests[*index].retry.is_none()) {
             self.send(context, index);
         }
     }
 
-    fn send(&mut self, context: &mut Context<'_>, index: usize) {
+    fn send(&mut self, context: &mut Context, index: usize) {
         let request = &mut self.requests[index];
         request.retry.get_or_insert_with(|| RetryTimer::new(context.now)).record_sent(context.now);
         request.lost_registration = None;
@@ -216,7 +203,7 @@ impl Alerts {
         self.last = Some(request.counterpart());
     }
 
-    fn handle_response(&mut self, context: &mut Context<'_>, index: usize, response: &Message) {
+    fn handle_response(&mut self, context: &mut Context, index: usize, response: &Message) {
         let Some(status) = response.status().filter(|status| !status.is_provisional()) else { return };
         let (request, refusal) = (&mut self.requests[index], Refusal::of(response));
         let needs_registration = refusal.needs_registration() && context.device.config.registers();
@@ -225,16 +212,15 @@ impl Alerts {
             // After a retry, "no such alert" is not an error, because an earlier attempt may have cancelled the alert.
             let absence = refusal.warning_text().filter(|text| text.starts_with(NO_SUCH_ALERT) && !request.is_retry);
             self.complete(context, index, absence.map_or(Ok(()), |text| Err(ClientError::NoAlert(text.to_owned()))));
-        } else if let Some(as_of) = request.learn_time(context.now, response) {
-            request.as_of = Some(as_of);
+        } else if let Some(cancellation_time) = request.learn_time(context.now, response) {
+            request.cancellation_time = Some(cancellation_time);
             self.send(context, index);
-        } else if request.challenges < MAX_CHALLENGES && context.accept_challenge(response) {
-            request.challenges += 1;
+        } else if context.accept_challenge(response, &mut request.challenges) {
             self.send(context, index);
         } else if needs_registration && request.registrations < MAX_REGISTRATIONS {
             (request.lost_registration, request.challenges) = (Some(refusal), 0);
             request.retry.iter_mut().for_each(|retry| retry.await_registration(context.now));
-        } else if refusal.is_temporary() || status == Status::REQUEST_TIMEOUT {
+        } else if refusal.is_temporary_or_timeout() {
             self.handle_failure(context, index, Delay::Refused(refusal.clone()), ClientError::Refused(refusal));
         } else {
             self.complete(context, index, Err(ClientError::Refused(refusal)));
@@ -243,7 +229,7 @@ impl Alerts {
 
     /// Handles a temporary failure. Our own request is retried later. The cancellation of another user's alert is not
     /// retried, because that user may have raised a new alert by then.
-    fn handle_failure(&mut self, context: &mut Context<'_>, index: usize, delay: Delay, error: ClientError) {
+    fn handle_failure(&mut self, context: &mut Context, index: usize, delay: Delay, error: ClientError) {
         let request = &mut self.requests[index];
         if !request.is_own(context) {
             return self.complete(context, index, Err(error));
@@ -255,7 +241,7 @@ impl Alerts {
 
     /// Removes a request, reports its outcome, and starts the next request. After an accepted cancellation, the alert
     /// state stays cancel-pending until the receipt arrives.
-    fn complete(&mut self, context: &mut Context<'_>, index: usize, outcome: Result<(), ClientError>) {
+    fn complete(&mut self, context: &mut Context, index: usize, outcome: Result<(), ClientError>) {
         let request = self.requests.remove(index);
         context.commands.extend(request.in_flight.map(|branch| (LEG, Command::Abandon(branch))));
         let about = request.counterpart();
@@ -275,23 +261,18 @@ impl Alerts {
         }
         match (request.operation, outcome) {
             (Some(operation), outcome) => context.outputs.push_back(Output::Completed(operation, outcome)),
-            (None, outcome) => context.outputs.push_back(Output::Update(Update::CancellationSettled(outcome))),
+            (None, outcome) => context.report(Update::CancellationSettled(outcome)),
         }
         self.start_next(context, &about);
     }
 }
 
 impl PendingAlert {
-    fn new(
-        context: &mut Context<'_>,
-        operation: Option<OperationId>,
-        action: AlertAction,
-        options: AlertOptions,
-    ) -> Self {
+    fn new(context: &mut Context, operation: Option<OperationId>, action: AlertAction, options: AlertOptions) -> Self {
         Self {
             request_id: context.next_request_id(),
             requested_at: context.now,
-            as_of: (action != AlertAction::Raise).then(|| as_of(context, &options)),
+            cancellation_time: (action != AlertAction::Raise).then(|| cancellation_time(context, &options)),
             operation,
             action,
             options,
@@ -307,9 +288,8 @@ impl PendingAlert {
     /// Works out when the user asked, by the controlling function's clock. That function gives its time in a 412
     /// response to a cancellation with [`CancellationTime::Unknown`].
     fn learn_time(&self, now: Moment, response: &Message) -> Option<CancellationTime> {
-        if self.as_of != Some(CancellationTime::Unknown)
-            || response.status() != Some(Status::CONDITIONAL_REQUEST_FAILED)
-        {
+        let is_unknown = self.cancellation_time == Some(CancellationTime::Unknown);
+        if !is_unknown || response.status() != Some(Status::CONDITIONAL_REQUEST_FAILED) {
             return None;
         }
         let callout = info_in(response, self.options.service)?.callout;
@@ -317,24 +297,18 @@ impl PendingAlert {
         Some(CancellationTime::before(answered, now.since(self.requested_at)))
     }
 
-    fn send_message(&self, context: &mut Context<'_>) -> Branch {
+    fn send_message(&self, context: &mut Context) -> Branch {
         let (options @ &AlertOptions { service, scope, .. }, is_raising) =
             (&self.options, self.action == AlertAction::Raise);
         let (alias, client_id) = (options.alias.clone(), Some(context.device.client_id.clone()));
         let originated_by = options.originated_by.clone().filter(|_| !self.is_own(context));
         // The session type is needed because a server cannot tell a user of another system from a group of that system.
         let session_type = (scope == EmergencyScope::Private).then_some(SessionType::Private);
-        let callout = CalloutExtension {
-            request_id: Some(self.request_id),
-            cancellation_time: self.as_of,
-            ..CalloutExtension::default()
-        };
+        let (request_id, cancellation_time) = (Some(self.request_id), self.cancellation_time);
+        let alert = (self.action != AlertAction::CancelEmergency).then_some(is_raising);
+        let callout = CalloutExtension { request_id, cancellation_time, ..CalloutExtension::default() };
         let mut info = Info { session_type, alias, client_id, originated_by, callout, ..Info::default() }
-            .with_indication(
-                EmergencyKind::Alert,
-                scope,
-                (self.action != AlertAction::CancelEmergency).then_some(is_raising),
-            )
+            .with_indication(EmergencyKind::Alert, scope, alert)
             .with_indication(EmergencyKind::Emergency, scope, self.cancels_emergency().then_some(false));
         let mut list = None;
         match &options.target {
@@ -346,18 +320,14 @@ impl PendingAlert {
         let priority = context.device.config.resource_priority(service, Urgency::Emergency);
         let content = context
             .device
-            .identity_header()
-            .headers(Header::AcceptContact, service.accept_contact())
-            .header(Header::PPreferredService, service.names().icsi)
+            .service_headers(service)
             .headers(Header::ResourcePriority, is_raising.then_some(priority))
             .parts([info.to_part(service)].into_iter().chain(list))
             .parts(context.location_for_emergency(service).filter(|_| is_raising));
-        let target = context.device.service_identity(service);
-        let mut dialog = context.outside_dialog(&target, &target);
-        context.send_request(&mut dialog, Method::Message, content)
+        context.send_outside_dialog(&context.device.service_identity(service), Method::Message, content)
     }
 
-    fn report_delay(&self, context: &mut Context<'_>, delay: Option<Delay>) {
+    fn report_delay(&self, context: &mut Context, delay: Option<Delay>) {
         let (Counterpart { service, id: to, .. }, is_cancellation) =
             (self.counterpart(), self.action != AlertAction::Raise);
         let update = delay.map(|delay| Update::AlertDelayed { service, to, is_cancellation, delay });
@@ -374,12 +344,12 @@ impl PendingAlert {
     }
 
     /// Whether the request is about our own user's alert or emergency.
-    fn is_own(&self, context: &Context<'_>) -> bool {
+    fn is_own(&self, context: &Context) -> bool {
         self.action == AlertAction::Raise
             || self.options.originated_by.as_ref().is_none_or(|owner| *owner == context.device.config.user)
     }
 
-    fn check_rights(&self, context: &Context<'_>) -> Result<(), ClientError> {
+    fn check_rights(&self, context: &Context) -> Result<(), ClientError> {
         let Counterpart { service, scope, id } = self.counterpart();
         context.device.config.documents.check(service, |rights| match self.action {
             AlertAction::Raise => rights.may_raise(EmergencyKind::Alert, scope, &id),
@@ -393,11 +363,11 @@ impl PendingAlert {
 
 /// The time reference for a cancellation. If the client has neither raised nor been notified of anything, the user
 /// knows of the alert by other means, such as the operator's console. The time is then unknown.
-fn as_of(context: &Context<'_>, options: &AlertOptions) -> CancellationTime {
+fn cancellation_time(context: &Context, options: &AlertOptions) -> CancellationTime {
     let (about, statements) = (Counterpart::of(options), &context.device.emergencies.statements);
     let keys = about.cancellation_keys(options.originated_by.as_ref().or(Some(&context.device.config.user)));
     let was_notified = keys.iter().any(|key| statements.latest(key).is_some_and(|latest| latest.urgency.is_raised()));
     let has_raised = context.states_of(&about) != EmergencyStates::default();
     let is_known = about.id.is_some() && (was_notified || has_raised);
-    if is_known { statements.as_of(context.now, &keys) } else { CancellationTime::Unknown }
+    if is_known { statements.cancellation_time(context.now, &keys) } else { CancellationTime::Unknown }
 }

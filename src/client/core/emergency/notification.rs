@@ -31,22 +31,21 @@ pub enum CallActivity {
 }
 
 impl Notification {
-    pub fn read(message: &Message, alerts: Option<&Alerts>) -> Result<Self, Rejection> {
+    pub fn read(message: &Message, alerts: &Alerts) -> Result<Self, Rejection> {
         let Bodies { service, info, parts } =
             Bodies::read(message)?.ok_or_else(|| Rejection::because(Status::BAD_REQUEST, "there is no info body"))?;
-        Ok(Self { about: subject_of(service, &info, alerts.and_then(Alerts::last_target)), info, parts })
+        Ok(Self { about: subject_of(service, &info, alerts.last_target()), info, parts })
     }
 
     /// Applies the notification. A notification that cannot be put in order with other statements is rejected with 500.
     /// A Callout server then sends the current state again, so nothing is lost even if a clock was wrong.
-    pub fn apply(self, context: &mut Context<'_>, activity: CallActivity) -> Result<(), Rejection> {
+    pub fn apply(self, context: &mut Context, activity: CallActivity) -> Result<(), Rejection> {
         let Self { about, mut info, parts } = self;
         if is_receipt(&info) {
             info.calling_user = Some(context.device.config.user.clone());
             if about.scope == EmergencyScope::Adhoc {
-                context.update_states(&Counterpart { id: None, ..about.clone() }, |machines| {
-                    machines.alert().set_outstanding(false)
-                });
+                let unnamed = Counterpart { id: None, ..about.clone() };
+                context.update_states(&unnamed, |machines| machines.alert().set_outstanding(false));
             }
         }
         let mut may_be_stale = apply_urgency(context, &about, &info, activity);
@@ -68,7 +67,7 @@ impl Notification {
 }
 
 /// Applies the emergency or imminent peril state in a notification. Returns whether the statement may be stale.
-fn apply_urgency(context: &mut Context<'_>, about: &Counterpart, info: &Info, activity: CallActivity) -> bool {
+fn apply_urgency(context: &mut Context, about: &Counterpart, info: &Info, activity: CallActivity) -> bool {
     let former = context.states_of(about).urgency();
     // A Callout server reports the end of an imminent peril only if no emergency is in progress.
     let assumed = if info.callout.stated_at.is_some() { Urgency::Normal } else { former };
@@ -110,14 +109,11 @@ fn subject_of(service: Service, info: &Info, last: Option<&Counterpart>) -> Coun
     let is_meant = |last: &&Counterpart| {
         last.service == service && (info.calling_group.is_none() || info.calling_group == last.id)
     };
-    match (last.filter(is_meant).filter(|_| is_receipt(info)), info.calling_group.clone()) {
-        (Some(last), _) => last.clone(),
-        (None, None) => Counterpart { service, scope: EmergencyScope::Private, id: info.calling_user.clone() },
-        (None, id) if info.session_type == Some(SessionType::Private) => {
-            Counterpart { service, scope: EmergencyScope::Private, id }
-        }
-        (None, id) => {
-            Counterpart { service, scope: if is_adhoc { EmergencyScope::Adhoc } else { EmergencyScope::Group }, id }
-        }
+    if let Some(last) = last.filter(is_meant).filter(|_| is_receipt(info)) {
+        return last.clone();
     }
+    let is_private = info.calling_group.is_none() || info.session_type == Some(SessionType::Private);
+    let group_scope = if is_adhoc { EmergencyScope::Adhoc } else { EmergencyScope::Group };
+    let scope = if is_private { EmergencyScope::Private } else { group_scope };
+    Counterpart { service, scope, id: info.calling_group.clone().or_else(|| info.calling_user.clone()) }
 }

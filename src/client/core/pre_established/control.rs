@@ -2,11 +2,11 @@
 //! of the call between the two messages.
 
 use super::stale_filter::ConnectKey;
-use super::{Capacity, Phase, PreEstablishedSession};
+use super::{Phase, PreEstablishedSession};
 use crate::client::call_options::Target;
 use crate::client::core::call::Call;
 use crate::client::core::emergency::CallPriority;
-use crate::client::core::media_keys::{IncomingKey, MediaKeyError};
+use crate::client::core::media_keys::IncomingKey;
 use crate::client::core::{CallInfo, Channel, Context, Focus};
 use crate::client::{CallKind, CallOptions, EndReason, Event, Refusal};
 use crate::control::client::ImplicitRequestOutcome;
@@ -21,19 +21,12 @@ use crate::wire::warning::{Warning, WarningCode};
 const ANONYMOUS: &str = "sip:anonymous@anonymous.invalid";
 
 impl PreEstablishedSession {
-    pub fn handle_datagram(
-        &mut self,
-        context: &mut Context<'_>,
-        channel: Channel,
-        datagram: &[u8],
-        capacity: Capacity,
-    ) {
+    pub fn handle_datagram(&mut self, context: &mut Context, channel: Channel, datagram: &[u8]) {
         let control = (channel == Channel::Control).then(|| ControlMessage::parse_all(datagram).next()).flatten();
-        if let Some((ssrc, message)) = control
-            .as_ref()
-            .filter(|(_, message)| matches!(message.kind, MessageKind::Connect | MessageKind::Disconnect))
+        if let Some((ssrc, message)) = &control
+            && matches!(message.kind, MessageKind::Connect | MessageKind::Disconnect)
         {
-            return self.handle_call_control(context, *ssrc, message, capacity);
+            return self.handle_call_control(context, *ssrc, message);
         }
         let Some(active) = &mut self.active else { return };
         let Phase::Connected(ConnectKey { epoch, .. }) = active.phase else { return };
@@ -52,13 +45,7 @@ impl PreEstablishedSession {
     }
 
     /// Handles a Connect or Disconnect message.
-    fn handle_call_control(
-        &mut self,
-        context: &mut Context<'_>,
-        ssrc: Ssrc,
-        message: &ControlMessage,
-        capacity: Capacity,
-    ) {
+    fn handle_call_control(&mut self, context: &mut Context, ssrc: Ssrc, message: &ControlMessage) {
         let Some(SessionIdentity { session_type, uri }) = message.get(session::SESSION_IDENTITY) else { return };
         let kind = session_type.as_ref().and_then(CallKind::of);
         let key = ConnectKey { identity: uri, epoch: SsrcBlock::of(ssrc) };
@@ -72,29 +59,26 @@ impl PreEstablishedSession {
         // A restarted server may have lost the connected call. Its next call then has a later epoch than our call.
         let is_later_than = |own: &ConnectKey| key.epoch.is_after(own.epoch.ssrc(MediaKind::Control));
         let is_of_earlier_call = connected.is_some_and(|own| is_retransmission || !(is_current || is_later_than(own)));
-        // The server sends nothing else until it has the Acknowledgement. So the Acknowledgement must go before our
-        // first floor or transmission request.
-        let acknowledge = |this: &Self, context: &mut Context<'_>, code| this.acknowledge(context, ssrc, message, code);
         match message.kind {
             // A late Disconnect needs no Acknowledgement. If the server does wait for one, the server has lost the
             // connected call in a restart. The server then releases the session when T56 expires, which ends the call
             // here too.
             MessageKind::Disconnect if is_of_earlier_call => self.stale_filter.add_ended_call(context.now, key),
-            _ if is_retransmission => acknowledge(self, context, code::ACCEPTED),
+            _ if is_retransmission => self.acknowledge(context, ssrc, message, code::ACCEPTED),
             MessageKind::Connect => {
-                match self.find_call(context, message, kind, capacity).and_then(|()| self.read_key(context, message)) {
-                    Ok(()) => {
-                        acknowledge(self, context, code::ACCEPTED);
-                        self.connect(context, key, message);
-                    }
-                    Err(code) => acknowledge(self, context, code),
+                let outcome = self.find_call(context, message, kind).and_then(|()| self.read_key(context, message));
+                // The server sends nothing else until it has the Acknowledgement. So the Acknowledgement must go before
+                // our first floor or transmission request.
+                self.acknowledge(context, ssrc, message, outcome.err().unwrap_or(code::ACCEPTED));
+                if outcome.is_ok() {
+                    self.connect(context, key, message);
                 }
             }
             // Our REFER has no response yet, so this Disconnect may belong to an earlier call. The server will
             // retransmit the Disconnect, and by then the response will have named our call.
             _ if self.awaits_response() && !is_current => {}
             _ => {
-                acknowledge(self, context, code::ACCEPTED);
+                self.acknowledge(context, ssrc, message, code::ACCEPTED);
                 let active = self.active.as_ref().filter(|active| match &active.phase {
                     Phase::Connected(_) => true,
                     _ => active.identity.as_ref().is_none_or(|own| *own == key.identity),
@@ -111,10 +95,9 @@ impl PreEstablishedSession {
     /// code for the Acknowledgement.
     fn find_call(
         &mut self,
-        context: &mut Context<'_>,
+        context: &mut Context,
         connect: &ControlMessage,
         kind: Option<CallKind>,
-        capacity: Capacity,
     ) -> Result<(), u16> {
         let caller = connect.get(session::INVITING_USER);
         match self.active.as_ref().map(|active| &active.phase) {
@@ -124,8 +107,7 @@ impl PreEstablishedSession {
             _ if caller.is_none() => return Err(code::NOT_ACCEPTED),
             _ => {}
         }
-        let has_ended_call = self.free_for_new_call(context);
-        let has_capacity = has_ended_call || capacity == Capacity::Available;
+        let has_capacity = self.free_for_new_call(context);
         if !has_capacity || self.session.as_ref().is_none_or(|session| session.has_queued_reinvites()) {
             return Err(code::BUSY);
         }
@@ -138,20 +120,20 @@ impl PreEstablishedSession {
     }
 
     /// Creates the cipher of an incoming call. A call is protected if its pre-established session is protected.
-    fn read_key(&mut self, context: &mut Context<'_>, connect: &ControlMessage) -> Result<(), u16> {
+    fn read_key(&mut self, context: &mut Context, connect: &ControlMessage) -> Result<(), u16> {
         let active = self.active.as_mut().filter(|active| !matches!(active.phase, Phase::Referring(_)));
         let is_secure = |call: &&mut Call| call.session.local_description().is_some_and(Description::is_secure);
         let Some(call) = active.map(|active| &mut active.call).filter(is_secure) else { return Ok(()) };
         let offered =
             IncomingKey::secure(call.kind, call.priority.counterpart.id.as_ref(), connect.get(session::PCK_I_MESSAGE));
-        let taken = offered.cipher(context, self.service, call.priority.urgency).map(|cipher| call.cipher = cipher);
-        taken.map_err(MediaKeyError::end_reason).map_err(|reason| {
-            self.finish_call(context, reason);
+        let outcome = offered.cipher(context, self.service, call.priority.urgency).map(|cipher| call.cipher = cipher);
+        outcome.map_err(|error| {
+            self.finish_call(context, error.end_reason());
             code::I_MESSAGE_REFUSED
         })
     }
 
-    fn connect(&mut self, context: &mut Context<'_>, key: ConnectKey, connect: &ControlMessage) {
+    fn connect(&mut self, context: &mut Context, key: ConnectKey, connect: &ControlMessage) {
         let (Some(active), Some(mut theirs)) = (&mut self.active, self.theirs.clone()) else { return };
         let Some(mut ours) = active.call.session.local_description().cloned() else { return };
         for media in &mut ours.media {
@@ -166,12 +148,11 @@ impl PreEstablishedSession {
         }
         active.identity = Some(key.identity.clone());
         active.call.set_focus(context, Focus { group: connect.get(session::GROUP), session: key.identity.clone() });
+        if matches!(active.phase, Phase::Ringing) {
+            context.emit(Event::Incoming(AnswerMode::Automatic));
+        }
         let implicit = match std::mem::replace(&mut active.phase, Phase::Connected(key)) {
-            Phase::Referring(options) => implicit_request_state(&options, connect),
-            Phase::Ringing => {
-                context.emit(Event::Incoming(AnswerMode::Automatic));
-                ImplicitRequestOutcome::NotRequested
-            }
+            Phase::Referring(options) if options.has_implicit_request() => implicit_request_state(&options, connect),
             _ => ImplicitRequestOutcome::NotRequested,
         };
         active.call.connect_pre_established(context, &ours, &theirs, implicit);
@@ -179,7 +160,7 @@ impl PreEstablishedSession {
 
     /// Sends an Acknowledgement if the message asks for one. Unless the server's SDP names an SSRC, the Acknowledgement
     /// repeats the SSRC of the message, so that the server knows which message is meant.
-    fn acknowledge(&self, context: &mut Context<'_>, ssrc: Ssrc, message: &ControlMessage, code: u16) {
+    fn acknowledge(&self, context: &mut Context, ssrc: Ssrc, message: &ControlMessage, code: u16) {
         let server = self.theirs.as_ref().and_then(|theirs| theirs.stream(MediaKind::Control));
         if let Some((address, wanted)) =
             server.and_then(|media| Some((media.address?, media.control.header_ssrc))).filter(|_| message.ack_required)
@@ -196,13 +177,7 @@ fn implicit_request_state(options: &CallOptions, connect: &ControlMessage) -> Im
     let has_joined = options.kind == CallKind::Chat
         || matches!(options.target, Target::Session(_))
         || warning_in(connect).and_then(|warning| warning.code) == Some(WarningCode::ALREADY_RUNNING);
-    if !options.has_implicit_request() {
-        ImplicitRequestOutcome::NotRequested
-    } else if has_joined {
-        ImplicitRequestOutcome::Ignored
-    } else {
-        ImplicitRequestOutcome::Pending
-    }
+    if has_joined { ImplicitRequestOutcome::Ignored } else { ImplicitRequestOutcome::Pending }
 }
 
 fn reason_for(disconnect: &ControlMessage, phase: &Phase) -> EndReason {

@@ -5,7 +5,6 @@ mod control;
 mod refer;
 mod stale_filter;
 
-use std::net::SocketAddr;
 use std::time::Duration;
 
 use self::stale_filter::{ConnectKey, StaleFilter};
@@ -15,7 +14,7 @@ use super::keep_alive::MediaKeepAlive;
 use super::media_keys::{OutgoingKey, media_key_ring};
 use super::registration::RegistrationEvent;
 use super::{
-    Action, CallInfo, CallNumber, Channel, Context, GroupAction, LEG, MAX_CHALLENGES, Output, messages, offer,
+    Action, CallInfo, CallNumber, Context, DeferredAction, GroupAction, LEG, MediaSource, Output, messages, offer,
 };
 use crate::client::{CallKind, CallOptions, ClientError, EndReason, Event, Refusal, Update};
 use crate::sip::{self, Branch, Rejection, Reoffer, Session, SessionEvent};
@@ -40,7 +39,7 @@ pub struct PreEstablishedSession {
     pub active: Option<Box<ActiveCall>>,
     /// The server's SDP, once the server has answered.
     theirs: Option<Description>,
-    pub sources: Vec<(Channel, SocketAddr)>,
+    pub sources: Vec<MediaSource>,
     keep_alive: MediaKeepAlive,
     /// The time at which a lost session is set up again.
     open_at: Option<Moment>,
@@ -48,8 +47,6 @@ pub struct PreEstablishedSession {
     failures: u8,
     refer: Option<Box<Refer>>,
     stale_filter: StaleFilter,
-    /// An outgoing call that cannot use this session after all. The agent places the call on demand instead.
-    pub handover: Option<Box<Handover>>,
 }
 
 /// The call that a pre-established session currently carries.
@@ -92,19 +89,6 @@ enum ReferPurpose {
     Leave,
 }
 
-/// An outgoing call that the agent must place on demand instead.
-pub struct Handover {
-    pub call: CallNumber,
-    pub options: CallOptions,
-}
-
-/// Whether the device can accept one more call.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Capacity {
-    Available,
-    Full,
-}
-
 impl PreEstablishedSession {
     pub fn new(id: CallNumber, service: Service) -> Self {
         Self {
@@ -120,7 +104,6 @@ impl PreEstablishedSession {
             failures: 0,
             refer: None,
             stale_filter: StaleFilter::default(),
-            handover: None,
         }
     }
 
@@ -137,14 +120,14 @@ impl PreEstablishedSession {
 
     /// Releases this session if its SIP Call-ID is the one that an INVITE has replaced. A session that has meanwhile
     /// got a call stays.
-    pub fn release_if_replaced(&mut self, context: &mut Context<'_>, call_id: &str) {
+    pub fn release_if_replaced(&mut self, context: &mut Context, call_id: &str) {
         if self.session.as_ref().is_some_and(|session| session.dialog().call_id() == call_id) {
             self.close_and_retry(context, EndReason::Preempted);
         }
     }
 
     /// Sends the INVITE that sets the session up, unless the session exists.
-    pub fn open(&mut self, context: &mut Context<'_>) {
+    pub fn open(&mut self, context: &mut Context) {
         if self.session().is_some() {
             return;
         }
@@ -155,7 +138,7 @@ impl PreEstablishedSession {
         self.send_invite(context);
     }
 
-    pub fn handle_registration(&mut self, context: &mut Context<'_>, event: RegistrationEvent) {
+    pub fn handle_registration(&mut self, context: &mut Context, event: RegistrationEvent) {
         match (&mut self.active, &mut self.session) {
             _ if event.is_failure() => {}
             (Some(active), _) => _ = active.call.handle_registration(context, event),
@@ -168,14 +151,14 @@ impl PreEstablishedSession {
     }
 
     /// Ends the session and its call, and schedules the set-up of a new session.
-    pub fn close_and_retry(&mut self, context: &mut Context<'_>, reason: EndReason) {
+    pub fn close_and_retry(&mut self, context: &mut Context, reason: EndReason) {
         self.close(context, reason.clone());
         self.open_at = Some(context.now + FIRST_PAUSE * (1 << self.failures.min(MAX_DOUBLINGS)));
         self.failures = self.failures.saturating_add(1);
-        context.outputs.push_back(Output::Update(Update::SessionLost(self.service, reason)));
+        context.report(Update::SessionLost(self.service, reason));
     }
 
-    pub fn close(&mut self, context: &mut Context<'_>, reason: EndReason) {
+    pub fn close(&mut self, context: &mut Context, reason: EndReason) {
         self.finish_call(context, reason);
         let content = context.device.identity_header();
         if let Some(mut session) = self.session.take() {
@@ -185,7 +168,7 @@ impl PreEstablishedSession {
         (self.theirs, self.sources, self.keep_alive, self.open_at) = Default::default();
     }
 
-    pub fn act(&mut self, context: &mut Context<'_>, action: Action) -> Result<(), ClientError> {
+    pub fn act(&mut self, context: &mut Context, action: Action) -> Result<(), ClientError> {
         let active = self.active.as_mut().ok_or(ClientError::Ended)?;
         let session = &mut active.call.session;
         match (action, &active.phase) {
@@ -206,11 +189,8 @@ impl PreEstablishedSession {
                 self.finish_call(context, reason);
             }
             (Action::Group(GroupAction::EndForAll), Phase::Connected(_)) if active.call.kind == CallKind::Adhoc => {
-                self.leave(
-                    context,
-                    EndReason::HungUp,
-                    Content::new().header(Header::Reason, messages::RELEASE_FOR_ALL),
-                );
+                let content = Content::new().header(Header::Reason, messages::RELEASE_FOR_ALL);
+                self.leave(context, EndReason::HungUp, content);
             }
             (action, _) => {
                 let end_reason = active.call.act(context, action)?;
@@ -220,29 +200,29 @@ impl PreEstablishedSession {
         Ok(())
     }
 
-    pub fn handle_event(&mut self, context: &mut Context<'_>, event: sip::TransactionEvent, capacity: Capacity) {
+    pub fn handle_event(&mut self, context: &mut Context, event: sip::TransactionEvent) {
         if let sip::TransactionEvent::Response { branch, .. } | sip::TransactionEvent::Failed { branch, .. } = &event
             && self.refer.as_ref().is_some_and(|refer| refer.branch == *branch)
         {
             return self.handle_refer_response(context, event);
         }
-        let report = match (&mut self.active, &mut self.session) {
-            (Some(active), _) => active.call.report_of(context, event),
+        let event = match (&mut self.active, &mut self.session) {
+            (Some(active), _) => active.call.route_event(context, event),
             (_, Some(session)) => session.handle_event(&mut context.sip(), event),
             (None, None) => return context.commands.extend(event.default_command().map(|command| (LEG, command))),
         };
-        if let Some(report) = report {
-            self.handle_report(context, report, capacity);
+        if let Some(event) = event {
+            self.handle_session_event(context, event);
         }
     }
 
-    pub fn handle_timeout(&mut self, context: &mut Context<'_>) {
+    pub fn handle_timeout(&mut self, context: &mut Context) {
         self.keep_alive.handle_timeout(context, self.service, &self.sources);
         if context.now.take_if_expired(&mut self.open_at) {
             self.open(context);
         }
-        if let Some(report) = self.session().and_then(|session| session.handle_timeout(&mut context.sip())) {
-            self.handle_report(context, report, Capacity::Full);
+        if let Some(event) = self.session().and_then(|session| session.handle_timeout(&mut context.sip())) {
+            self.handle_session_event(context, event);
         }
         let end_reason = self.active.as_mut().and_then(|active| active.call.handle_timeout(context));
         self.leave_if_ended(context, end_reason);
@@ -257,45 +237,40 @@ impl PreEstablishedSession {
         self.active.as_mut().map(|active| &mut active.call.session).or(self.session.as_mut())
     }
 
-    fn send_invite(&mut self, context: &mut Context<'_>) {
-        let (Some(session), service, device) = (&mut self.session, self.service, &*context.device) else { return };
+    fn send_invite(&mut self, context: &mut Context) {
+        let (Some(session), service, device) = (&mut self.session, self.service, &context.device) else { return };
         let info = Info { client_id: Some(device.client_id.clone()), ..Info::default() };
         let content = device
-            .identity_header()
-            .headers(Header::AcceptContact, service.accept_contact())
-            .header(Header::PPreferredService, service.names().icsi)
+            .service_headers(service)
             .header(Header::Supported, "norefersub, replaces")
             .parts([info.to_part(service)]);
         // The offer carries no key. It says only whether the calls on the session are protected.
         let key = media_key_ring(&device.config).map_or(OutgoingKey::Clear, |_| OutgoingKey::Group(None));
-        let mut offer = key.apply_to_offer(offer::offer(device, &CallOptions::adhoc(service, []), context.random));
+        let mut offer = key.apply_to_offer(offer::offer(context, &CallOptions::adhoc(service, [])));
         // Without an SSRC in the offer, the server gives each call an SSRC of its own.
         offer.media.iter_mut().for_each(|media| media.control.header_ssrc = None);
         let content = context.add_credentials(Method::Invite, session.dialog().remote_target(), content);
         session.invite(&mut context.sip(), offer, content);
     }
 
-    fn handle_report(&mut self, context: &mut Context<'_>, report: SessionEvent, capacity: Capacity) {
+    fn handle_session_event(&mut self, context: &mut Context, event: SessionEvent) {
         if let SessionEvent::Answered(_, Some(sdp), _)
         | SessionEvent::Reanswered(sdp)
         | SessionEvent::ReinviteAccepted(_, Some(sdp))
-        | SessionEvent::Reoffered(Reoffer { sdp: Some(sdp), .. }) = &report
+        | SessionEvent::Reoffered(Reoffer { sdp: Some(sdp), .. }) = &event
         {
             self.apply_remote_sdp(context, sdp);
         }
-        match report {
+        match event {
             SessionEvent::Answered(..) if self.theirs.is_none() => {
                 self.close_and_retry(context, EndReason::UnusableMedia)
             }
             SessionEvent::Answered(..) => {
                 self.failures = 0;
-                context.outputs.push_back(Output::Update(Update::SessionReady(self.service)));
+                context.report(Update::SessionReady(self.service));
             }
-            SessionEvent::Rejected(response)
-                if self.challenges < MAX_CHALLENGES && context.accept_challenge(&response) =>
-            {
-                self.challenges += 1;
-                self.send_invite(context);
+            SessionEvent::Rejected(response) if context.accept_challenge(&response, &mut self.challenges) => {
+                self.send_invite(context)
             }
             SessionEvent::Rejected(response) => {
                 self.close_and_retry(context, EndReason::Refused(Refusal::of(&response)))
@@ -306,11 +281,11 @@ impl PreEstablishedSession {
             }
             SessionEvent::ReofferCancelled => self.finish_call(context, EndReason::Cancelled),
             SessionEvent::Reoffered(reoffer) if is_invitation(&reoffer, self.service) => {
-                self.handle_call_offer(context, reoffer, capacity)
+                self.handle_call_offer(context, reoffer)
             }
-            report => match (&mut self.active, &mut self.session, report) {
-                (Some(active), _, report) => {
-                    let end_reason = active.call.handle_report(context, report);
+            event => match (&mut self.active, &mut self.session, event) {
+                (Some(active), _, event) => {
+                    let end_reason = active.call.handle_session_event(context, event);
                     self.leave_if_ended(context, end_reason);
                 }
                 (_, Some(session), SessionEvent::Reoffered(reoffer)) => {
@@ -322,10 +297,9 @@ impl PreEstablishedSession {
     }
 
     /// Applies the server's SDP. An SDP without a control channel is useless here, and is ignored.
-    fn apply_remote_sdp(&mut self, context: &mut Context<'_>, sdp: &Part) {
-        let Some(theirs) = offer::read(self.service, sdp).ok().filter(|theirs| theirs.control().is_some()) else {
-            return;
-        };
+    fn apply_remote_sdp(&mut self, context: &mut Context, sdp: &Part) {
+        let usable = offer::read(self.service, sdp).ok().filter(|theirs| theirs.control().is_some());
+        let Some(theirs) = usable else { return };
         let sources = offer::sources_in(&theirs);
         if sources != self.sources {
             self.sources = sources;
@@ -335,12 +309,12 @@ impl PreEstablishedSession {
     }
 
     /// Handles the re-INVITE that offers a call with manual commencement (6.3.2.2.6.3).
-    fn handle_call_offer(&mut self, context: &mut Context<'_>, reoffer: Reoffer, capacity: Capacity) {
-        let capacity = if self.free_for_new_call(context) { Capacity::Available } else { capacity };
+    fn handle_call_offer(&mut self, context: &mut Context, reoffer: Reoffer) {
+        let has_capacity = self.free_for_new_call(context);
         let read = CallInfo::read(&context.device.config, reoffer.message());
         let Some(session) = &mut self.session else { return };
         match read {
-            Ok((call_info, bodies)) if capacity == Capacity::Available => {
+            Ok((call_info, bodies)) if has_capacity => {
                 session.defer(&mut context.sip(), reoffer, Some(Status::RINGING));
                 let priority = CallPriority::incoming(&call_info, bodies.info.calling_group);
                 self.start_call(context, call_info, priority, Phase::Ringing);
@@ -352,9 +326,9 @@ impl PreEstablishedSession {
     }
 
     /// Creates the active call, which takes over the SIP session. An incoming call gets its number here.
-    fn start_call(&mut self, context: &mut Context<'_>, call_info: CallInfo, priority: CallPriority, phase: Phase) {
+    fn start_call(&mut self, context: &mut Context, call_info: CallInfo, priority: CallPriority, phase: Phase) {
         let Some(session) = self.session.take() else { return };
-        let call = Call::on_pre_established(context, &call_info, session, priority);
+        let call = Call::on_pre_established(context.now, &call_info, session, priority);
         if !call_info.is_outgoing {
             context.call = context.next_call();
             context.outputs.push_back(Output::NewCall(context.call, call_info));
@@ -362,28 +336,28 @@ impl PreEstablishedSession {
         self.active = Some(ActiveCall { id: context.call, call, phase, identity: None }.into());
     }
 
-    /// Frees the session, because the server has given the session to another call. Returns whether a call has ended.
-    fn free_for_new_call(&mut self, context: &mut Context<'_>) -> bool {
-        self.hand_over();
-        let has_call = self.active.is_some();
+    /// Frees the session, because the server has given the session to another call. Returns whether the device has
+    /// capacity for that call.
+    fn free_for_new_call(&mut self, context: &mut Context) -> bool {
+        self.fall_back_to_on_demand(context);
+        let has_capacity = self.active.is_some() || !context.has_max_calls;
         self.finish_call(context, EndReason::RemoteHangUp);
-        has_call
+        has_capacity
     }
 
     /// Moves an outgoing call whose REFER cannot succeed out of the session, so that the agent places the call on
     /// demand.
-    fn hand_over(&mut self) {
-        let is_referring = |active: &mut Box<ActiveCall>| matches!(active.phase, Phase::Referring(_));
-        if let Some(ActiveCall { id, call, phase: Phase::Referring(options), .. }) =
-            self.active.take_if(is_referring).map(|active| *active)
-        {
+    fn fall_back_to_on_demand(&mut self, context: &mut Context) {
+        let referring = self.active.take_if(|active| matches!(active.phase, Phase::Referring(_))).map(|active| *active);
+        if let Some(ActiveCall { id, call, phase: Phase::Referring(options), .. }) = referring {
             self.mark_refer_unwanted();
-            (self.session, self.handover) = (Some(call.session), Some(Handover { call: id, options: *options }.into()));
+            self.session = Some(call.session);
+            context.deferred.push(DeferredAction::PlaceAgain(id, options, None));
         }
     }
 
     /// Leaves the active call if the call has ended. Must run after each input to the call.
-    fn leave_if_ended(&mut self, context: &mut Context<'_>, end_reason: Option<EndReason>) {
+    fn leave_if_ended(&mut self, context: &mut Context, end_reason: Option<EndReason>) {
         if let Some(reason) = end_reason.or_else(|| self.active.as_ref()?.call.automatic_end()) {
             let content = messages::bye_reason_header(&reason);
             self.leave(context, reason, content);
@@ -391,7 +365,7 @@ impl PreEstablishedSession {
     }
 
     /// Ends the active call locally and tells the user. Sends no request to release the call.
-    fn finish_call(&mut self, context: &mut Context<'_>, reason: EndReason) {
+    fn finish_call(&mut self, context: &mut Context, reason: EndReason) {
         let Some(ActiveCall { mut call, phase, .. }) = self.active.take().map(|active| *active) else { return };
         call.finish(context, reason);
         call.session.terminate_deferred(&mut context.sip());
