@@ -77,7 +77,7 @@ impl CallMedia {
     /// For each media kind, returns a device's route for RTP or control and its route for RTCP, as the device's SDP
     /// declares them. A leg to another server has no routes.
     pub fn routes_of(&self, leg: LegId) -> [[Option<Route>; 2]; MediaKind::ALL.len()] {
-        let is_device = self.legs.get(leg).is_some_and(|own| own.server.is_none());
+        let is_device = self.legs.get(leg).is_some_and(|media| media.server.is_none());
         MediaKind::ALL.map(|kind| {
             let mut flows = self.stream(leg, kind).filter(|_| is_device).into_iter().flat_map(|stream| stream.flows());
             [flows.next(), flows.next()].map(|flow| Some(flow?.declared))
@@ -209,9 +209,9 @@ impl CallMedia {
             let starts_elsewhere = |path: &Path| (path.from.owner.leg, path.from.kind) != (leg, kind);
             self.legs.values_mut().for_each(|other| other.paths.retain(starts_elsewhere));
         }
-        let own = self.legs.get_mut(leg)?;
-        own.paths.retain(|path| path.to.kind != kind);
-        own.ports[kind.index()].take()
+        let media = self.legs.get_mut(leg)?;
+        media.paths.retain(|path| path.to.kind != kind);
+        media.ports[kind.index()].take()
     }
 }
 
@@ -224,13 +224,11 @@ impl LegMedia {
 
 impl Drop for LegMedia {
     fn drop(&mut self) {
-        if let Some(SessionPorts { media_channel, mut unused }) =
-            self.session_ports.take().map(|session_ports| *session_ports)
-        {
-            self.paths.clear();
-            let leases = MediaKind::RTP.map(|kind| self.ports[kind.index()].take().or(unused[kind.index()].take()));
-            media_channel.return_streams(IdleStreams(leases.into()));
-        }
+        let Some(session_ports) = self.session_ports.take() else { return };
+        let SessionPorts { media_channel, mut unused } = *session_ports;
+        self.paths.clear();
+        let leases = MediaKind::RTP.map(|kind| self.ports[kind.index()].take().or(unused[kind.index()].take()));
+        media_channel.return_streams(IdleStreams(leases.into()));
     }
 }
 
@@ -250,10 +248,8 @@ impl Drop for CallMedia {
 
 impl Drop for Path {
     fn drop(&mut self) {
-        self.relay.send(
-            self.from.port(),
-            TableCommand::ClosePath { from: self.from.id, path_kind: self.path_kind, to: self.to.clone() },
-        );
+        let close = TableCommand::ClosePath { from: self.from.id, path_kind: self.path_kind, to: self.to.clone() };
+        self.relay.send(self.from.port(), close);
     }
 }
 

@@ -108,12 +108,10 @@ impl MediaPlane for CallMediaPlane<'_> {
         channel.iter().for_each(|channel| channel.set_urgency(media.urgency));
         media.leg(leg).session_ports =
             channel.map(|channel| SessionPorts { media_channel: channel, unused: Default::default() }.into());
+        let for_this_call = |former: Arc<Stream>| Arc::new(former.for_new_owner(owner, ssrc_block));
         for mut lease in (*idle_streams.0).into_iter().flatten() {
             // The new stream may not send and has no receivers, whatever state the last owner has left.
-            let Some(stream) = lease.stream.take().map(|former| Arc::new(former.for_new_owner(owner, ssrc_block)))
-            else {
-                continue;
-            };
+            let Some(stream) = lease.stream.take().map(for_this_call) else { continue };
             stream.set_urgency(media.urgency);
             media.relay.send(lease.port, TableCommand::Remove(stream.id));
             media.relay.send(lease.port, TableCommand::Insert(stream.clone()));
@@ -213,9 +211,7 @@ impl RelayControl for CallMediaPlane<'_> {
 
     fn activity(&self, sender: LegId) -> RtpActivity {
         let activities = || self.media.rtp_streams(sender).map(|stream| stream.activity());
-        RtpActivity {
-            first: activities().filter_map(|a| a.first).min(),
-            last: activities().filter_map(|a| a.last).max(),
-        }
+        let first = activities().filter_map(|activity| activity.first).min();
+        RtpActivity { first, last: activities().filter_map(|activity| activity.last).max() }
     }
 }

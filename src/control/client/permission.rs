@@ -115,9 +115,7 @@ impl PermissionState {
                 self.deny(shared, reported_cause(message))
             }
             // Floor 6.2.4.9: the server has removed the request from the queue.
-            QueuedFloorRequests if awaits_grant && is_cancellation() => {
-                self.deny(shared, Some((FloorDeny, RejectCause::OTHER)))
-            }
+            QueuedFloorRequests if awaits_grant && is_cancellation() => self.deny(shared, denial(RejectCause::OTHER)),
             FloorQueuePositionInfo | QueuePositionInfo if awaits_grant => self.handle_queue_position(shared, message),
             FloorRevoke | TransmissionRevoked => self.handle_revoke(shared, now, message),
             // Video 6.2.4.5.7: the server ends the transmission.
@@ -192,7 +190,7 @@ impl PermissionState {
     fn handle_queue_position(&mut self, shared: &mut Shared, info: &ControlMessage) {
         match info.get(field::QUEUE_INFO).map_or(QueuePosition::UNKNOWN, |(position, _)| position) {
             QueuePosition::NOT_QUEUED if matches!(self, PendingRequest(_)) => {}
-            QueuePosition::NOT_QUEUED => self.deny(shared, Some((MessageKind::FloorDeny, RejectCause::OTHER))),
+            QueuePosition::NOT_QUEUED => self.deny(shared, denial(RejectCause::OTHER)),
             position => {
                 *self = Queued { position_request: None };
                 shared.notify(ControlEvent::Queued(position));
@@ -201,10 +199,9 @@ impl PermissionState {
     }
 
     fn handle_revoke(&mut self, shared: &mut Shared, now: Moment, revoke: &ControlMessage) {
-        let is_requeued = revoke.kind == MessageKind::TransmissionRevoked
-            && revoke
-                .get(field::REJECT_CAUSE)
-                .is_some_and(|cause| cause.code == RejectCause::QUEUE_THE_TRANSMISSION.code);
+        let cause = revoke.get(field::REJECT_CAUSE).map(|cause| cause.code);
+        let is_requeued =
+            revoke.kind == MessageKind::TransmissionRevoked && cause == Some(RejectCause::QUEUE_THE_TRANSMISSION.code);
         match self {
             // Floor 6.2.4.5.4, video 6.2.4.5.5.
             HasPermission(_) | QueuedAndGranted { .. } => shared.notify(ControlEvent::Revoked(reported_cause(revoke))),
@@ -225,18 +222,13 @@ impl PermissionState {
     fn handle_idle_or_taken(&mut self, shared: &mut Shared, now: Moment, message: &ControlMessage) {
         let has_several_talkers = || message.get(field::INDICATOR).is_some_and(Indicator::allows_several_talkers);
         // A request that can be queued, or that can pre-empt, will get a response of its own.
-        let can_wait = shared.negotiated.queueing
-            || shared.negotiated.max_priority > Priority(0)
-            || shared.negotiated.urgency.is_raised();
+        let negotiated = &shared.negotiated;
+        let can_wait = negotiated.queueing || negotiated.max_priority > Priority(0) || negotiated.urgency.is_raised();
         match (&*self, message.kind) {
             // Floor 6.2.4.4.11.
-            (PendingRequest(_), MessageKind::FloorTaken) if !can_wait => {
-                self.deny(shared, Some((MessageKind::FloorDeny, RejectCause::TAKEN)))
-            }
+            (PendingRequest(_), MessageKind::FloorTaken) if !can_wait => self.deny(shared, denial(RejectCause::TAKEN)),
             // Floor 6.2.4.9.8.
-            (Queued { .. }, MessageKind::FloorIdle) => {
-                self.deny(shared, Some((MessageKind::FloorDeny, RejectCause::OTHER)))
-            }
+            (Queued { .. }, MessageKind::FloorIdle) => self.deny(shared, denial(RejectCause::OTHER)),
             // Floor 6.2.4.6.4 and 6.2.4.6.5.
             (PendingRelease { .. }, _) => self.complete_release(shared, now),
             // Floor 6.2.4.5.7 and 6.2.4.5.8: the message is about another talker.
@@ -282,7 +274,7 @@ fn request_message(shared: &Shared, priority: Priority) -> ControlMessage {
         |kind| ControlMessage::new(kind).with_optional(field::PRIORITY, Some(&priority).filter(|p| p.0 > 0));
     match shared.negotiated.service {
         Service::McVideo => with_priority(MessageKind::TransmissionRequest)
-            .with_optional(field::INDICATOR, Some(&indicator(shared)).filter(|own| own.is_urgent())),
+            .with_optional(field::INDICATOR, Some(&indicator(shared)).filter(|value| value.is_urgent())),
         Service::McPtt => with_priority(MessageKind::FloorRequest)
             .with(field::INDICATOR, &indicator(shared))
             .with(field::LOCATION, &NoLocation),
@@ -300,6 +292,11 @@ fn release_message(shared: &Shared, kind: MessageKind, ssrcs: Option<Ssrcs>) -> 
             Subject { user: Some(shared.negotiated.user.clone()), ssrcs }.message(kind, field::VIDEO_SSRC)
         }
     }
+}
+
+/// The reason for a request that has failed without a Floor Deny or a Transmission Rejected.
+fn denial(cause: RejectCause) -> Option<ReportedCause> {
+    Some((MessageKind::FloorDeny, cause))
 }
 
 fn indicator(shared: &Shared) -> Indicator {

@@ -71,10 +71,8 @@ impl Reception {
         match message.kind {
             MessageKind::MediaTransmissionNotification => return self.handle_notification(shared, subject, message),
             MessageKind::TransmissionIdle => {
-                return self
-                    .known
-                    .drain(..)
-                    .for_each(|stream| shared.notify(ControlEvent::SenderStopped(stream.subject)));
+                self.known.drain(..).for_each(|stream| shared.notify(ControlEvent::SenderStopped(stream.subject)));
+                return;
             }
             MessageKind::MediaReceptionEndRequest => {
                 shared.send(subject.message(MessageKind::MediaReceptionEndResponse, field::VIDEO_SSRC))
@@ -177,11 +175,8 @@ impl Stream {
     /// 6.2.5.4.6 and 6.2.5.5.3: sends Media Reception End Request, and enters "U: pending reception release".
     fn release(&mut self, shared: &mut Shared, now: Moment) {
         if matches!(self.state, PendingRequestToReceive(_) | HasPermissionToReceive) {
-            self.state = PendingReceptionRelease(PendingMessage::send(
-                shared,
-                now,
-                self.message(MessageKind::MediaReceptionEndRequest),
-            ));
+            let request = self.message(MessageKind::MediaReceptionEndRequest);
+            self.state = PendingReceptionRelease(PendingMessage::send(shared, now, request));
         }
     }
 

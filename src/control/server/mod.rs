@@ -113,11 +113,8 @@ impl Arbiter {
     pub fn handle_implicit_request(&mut self, context: &mut ControlContext<'_>, from: LegId) {
         let call = &mut ControlledCall::new(&mut self.participants, context);
         if call.participants.contains(from) && call.participant(from).may_request() {
-            self.machine.logic_mut().handle_request(
-                call,
-                call.request_of(from, Priority(u8::MAX)),
-                GrantDelivery::Retransmitted,
-            );
+            let request = call.request_of(from, Priority(u8::MAX));
+            self.machine.logic_mut().handle_request(call, request, GrantDelivery::Retransmitted);
         }
     }
 
@@ -137,11 +134,8 @@ impl Arbiter {
     /// Handles a receiver's report that it has lost the picture of the transmission with this SSRC.
     pub fn handle_key_frame_request(&mut self, context: &mut ControlContext<'_>, from: LegId, ssrc: Ssrc) {
         if let Machine::Transmission(transmission) = &mut self.machine {
-            transmission.handle_key_frame_request(
-                &mut ControlledCall::new(&mut self.participants, context),
-                from,
-                ssrc,
-            );
+            let call = &mut ControlledCall::new(&mut self.participants, context);
+            transmission.handle_key_frame_request(call, from, ssrc);
         }
     }
 

@@ -44,13 +44,9 @@ impl ReceptionControl<'_> {
     /// Enters "Gr: Reception Idle" and restarts T5 if nobody receives (6.3.6.3.2). Otherwise enters "Gr: Reception
     /// accepted".
     pub fn update_state(&mut self, call: &ControlledCall<'_>) {
-        *self.state = if self.active.iter().all(|transmission| transmission.receivers.is_empty()) {
-            ReceptionState::ReceptionIdle {
-                t5: call.policy.t5_reception_inactivity.map(|duration| call.now + duration),
-            }
-        } else {
-            ReceptionState::ReceptionAccepted
-        };
+        let is_idle = self.active.iter().all(|transmission| transmission.receivers.is_empty());
+        let t5 = call.policy.t5_reception_inactivity.map(|duration| call.now + duration);
+        *self.state = if is_idle { ReceptionState::ReceptionIdle { t5 } } else { ReceptionState::ReceptionAccepted };
     }
 
     /// Notifies all participants but the sender: 6.3.6.3.3 in "Gr: Reception Idle", and 6.3.6.4 in "Gr: Reception
@@ -135,11 +131,8 @@ impl ReceptionControl<'_> {
     pub fn handle_end_request(&mut self, call: &mut ControlledCall<'_>, from: LegId, request: &ControlMessage) {
         let mut subject = Subject::of(request);
         if let Some(index) = self.find(&subject).filter(|index| self.active[*index].receivers.contains(from)) {
-            call.participants.retransmissions.stop(
-                from,
-                self.active[index].request.leg,
-                MessageKind::ReceiveMediaResponse,
-            );
+            let sender = self.active[index].request.leg;
+            call.participants.retransmissions.stop(from, sender, MessageKind::ReceiveMediaResponse);
             subject = self.active[index].subject.clone();
             self.remove_receiver(call, index, from);
         }
@@ -182,7 +175,7 @@ impl ReceptionControl<'_> {
         }
     }
 
-    /// Makes room for transmission `index` at a receiver whose C9 is at its limit. The receiver loses its
+    /// Frees a place for transmission `index` at a receiver whose C9 is at its limit. The receiver loses its
     /// lowest-ranking transmission, provided that this transmission is less urgent than the new one (6.3.7.4).
     fn end_less_urgent_reception(&mut self, call: &mut ControlledCall<'_>, index: usize, receiver: LegId) {
         let received = (0..self.active.len()).filter(|other| self.active[*other].receivers.contains(receiver));

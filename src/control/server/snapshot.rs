@@ -52,21 +52,16 @@ impl Arbiter {
     }
 
     /// Takes the place of [`Self::start`]. Senders and queued requests whose legs were not restored are left out.
-    pub fn restore(
-        &mut self,
-        context: &mut ControlContext<'_>,
-        snapshot: &snapshot::FloorSnapshot,
-        unix_time: Duration,
-    ) {
+    pub fn restore(&mut self, context: &mut ControlContext<'_>, saved: &snapshot::FloorSnapshot, unix_time: Duration) {
         let spread = (unix_time.as_millis() / SEQUENCE_TICK.as_millis() % SEQUENCE_SPREAD) as u16;
-        self.participants.sequence_number = snapshot.sequence.wrapping_add(SEQUENCE_ROUNDING + SEQUENCE_JUMP + spread);
+        self.participants.sequence_number = saved.sequence.wrapping_add(SEQUENCE_ROUNDING + SEQUENCE_JUMP + spread);
         let call = &mut ControlledCall::new(&mut self.participants, context);
-        for request in &snapshot.queue {
+        for request in &saved.queue {
             if let Some(request) = Request::restore(*request, call) {
                 call.participants.queue.insert(request);
             }
         }
-        for sender in &snapshot.senders {
+        for sender in &saved.senders {
             if let Some(request) = Request::restore(sender.request, call) {
                 self.machine.logic_mut().restore_sender(call, request, sender);
             }
