@@ -5,32 +5,27 @@
 
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Duration;
+
+use rand::RngExt;
 
 use crate::call::b2bua::B2buaCall;
 use crate::call::group::GroupCall;
 use crate::call::private::PrivateCall;
-use crate::leg::{CallContext, CallResult, ConnectInfo, IncomingLeg, Input, LegSet, ReleaseCause};
+use crate::leg::{CallContext, CallLeg, CallResult, ConnectInfo, IncomingLeg, Input, LegSet, NodeChange, ReleaseCause};
 use crate::procedure::group_call::{PendingJoin, Reentry};
 use crate::procedure::interconnect::B2buaPlan;
 use crate::procedure::private_call::originating_clause;
 use crate::procedure::{CALLEE, CALLER, CallIdentifiers, PrivateCallPlan, Refusal, RequestContext, focus_contact};
-use crate::sip::IncomingRequest;
+use crate::sip::{IncomingRequest, ServerId, TransactionEvent};
 use crate::time::{Moment, earliest};
 use crate::wire::control::Priority;
 use crate::wire::service::Service;
 use crate::wire::urgency::Urgency;
 
-/// A running call.
-pub struct Call {
-    pub(super) service: Service,
-    /// The legs are outside `variant`, so that the parties can still be sent BYE if the code of `variant` panics.
-    pub(super) legs: LegSet,
-    pub(super) variant: CallVariant,
-}
-
-/// The state that depends on the kind of call.
+/// A running call. Each kind of call owns its legs.
 #[expect(clippy::large_enum_variant, reason = "most calls are private ones")]
-pub enum CallVariant {
+pub enum Call {
     Private(PrivateCall),
     B2bua(Box<B2buaCall>),
     /// The initiator's INVITE is kept here until the call's first input.
@@ -44,9 +39,7 @@ impl Call {
         identifiers: &dyn CallIdentifiers,
         request_context: &mut RequestContext<'_>,
     ) -> Result<Self, Refusal> {
-        let service = plan.invitation.service;
-        let (caller, call) = B2buaCall::new(invite, plan, identifiers, request_context)?;
-        Ok(Self { service, legs: LegSet::with_caller(caller), variant: CallVariant::B2bua(call.into()) })
+        Ok(Self::B2bua(B2buaCall::new(invite, plan, identifiers, request_context)?.into()))
     }
 
     pub fn private(
@@ -65,8 +58,8 @@ impl Call {
             connect_info: ConnectInfo::of(&invitation.info, None),
             clause: originating_clause(service),
         };
-        let legs = LegSet::with_caller(caller.build(identifiers, request_context)?);
-        Ok(Self { service, legs, variant: CallVariant::Private(PrivateCall::new(invitation, parties, targets)) })
+        let caller = caller.build(identifiers, request_context)?;
+        Ok(Self::Private(PrivateCall::new(caller, invitation, parties, targets)))
     }
 
     /// Builds a group call. Returns the INVITE as the error if that INVITE can only join a call.
@@ -74,16 +67,14 @@ impl Call {
         initiator: Box<PendingJoin>,
         request_context: &mut RequestContext<'_>,
     ) -> Result<Self, Box<PendingJoin>> {
-        let service = initiator.join_request.service;
         let Some(call) = GroupCall::new(&initiator.join_request, request_context) else { return Err(initiator) };
-        Ok(Self { service, legs: LegSet::default(), variant: CallVariant::Group(call.into(), Some(initiator)) })
+        Ok(Self::Group(call.into(), Some(initiator)))
     }
 
     /// Builds a group call that replaces the call of a lost node. `None` unless the group is in an emergency or an
     /// imminent peril.
     pub fn in_place_of_lost_call(reentry: &Reentry, request_context: &mut RequestContext<'_>) -> Option<Self> {
-        let call = GroupCall::in_place_of_lost_call(reentry, request_context)?;
-        Some(Self { service: reentry.service, legs: LegSet::default(), variant: CallVariant::Group(call.into(), None) })
+        Some(Self::Group(GroupCall::in_place_of_lost_call(reentry, request_context)?.into(), None))
     }
 
     /// Handles one input. If the result is a release cause, the legs have been ended and the call must be dropped.
@@ -100,105 +91,147 @@ impl Call {
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        let deadline = match &self.variant {
-            CallVariant::Private(call) => call.deadline(),
-            CallVariant::B2bua(call) => call.deadline(),
-            CallVariant::Group(call, _) => call.deadline(),
+        let deadline = match self {
+            Self::Private(call) => call.deadline(),
+            Self::B2bua(call) => call.deadline(),
+            Self::Group(call, _) => call.deadline(),
         };
-        earliest([self.legs.deadline(), deadline])
+        earliest([self.legs().deadline(), deadline])
     }
 
     pub fn is_recorded_elsewhere(&self, cause: &ReleaseCause) -> bool {
-        matches!(&self.variant, CallVariant::B2bua(call) if call.is_recorded_elsewhere(cause))
+        matches!(self, Self::B2bua(call) if call.is_recorded_elsewhere(cause))
     }
 
     pub fn is_connected(&self) -> bool {
-        match &self.variant {
-            CallVariant::Private(call) => call.is_connected(),
-            CallVariant::B2bua(call) => call.is_connected(),
-            CallVariant::Group(call, _) => call.is_connected(),
+        match self {
+            Self::Private(call) => call.is_connected(),
+            Self::B2bua(call) => call.is_connected(),
+            Self::Group(call, _) => call.is_connected(),
         }
     }
 
     pub fn service(&self) -> Service {
-        self.service
+        match self {
+            Self::Private(call) => call.service,
+            Self::B2bua(call) => call.b2bua.service,
+            Self::Group(call, _) => call.service,
+        }
     }
 
     pub fn urgency(&self) -> Urgency {
-        match &self.variant {
-            CallVariant::Private(call) => call.urgency(),
-            CallVariant::B2bua(call) => call.b2bua.urgency,
-            CallVariant::Group(call, _) => call.urgency,
+        match self {
+            Self::Private(call) => call.urgency(),
+            Self::B2bua(call) => call.b2bua.urgency,
+            Self::Group(call, _) => call.urgency,
         }
     }
 
     /// Among the calls of the lowest urgency, an emergency call pre-empts the call with the lowest priority first.
     pub fn priority(&self) -> Priority {
-        match &self.variant {
-            CallVariant::Private(call) => call.priority(),
-            CallVariant::B2bua(call) => call.b2bua.user().map(|party| party.profile.priority).unwrap_or_default(),
-            CallVariant::Group(call, _) => call.priority,
+        match self {
+            Self::Private(call) => call.priority(),
+            Self::B2bua(call) => call.b2bua.user().map(|party| party.profile.priority).unwrap_or_default(),
+            Self::Group(call, _) => call.priority,
         }
     }
 
     /// Whether the media is protected from end to end. `None` until the call has connected.
     pub fn is_protected(&self) -> Option<bool> {
-        match &self.variant {
+        match self {
             _ if !self.is_connected() => None,
-            CallVariant::Private(_) | CallVariant::B2bua(_) => {
-                Some(self.legs.get(CALLER)?.local_description()?.is_secure())
-            }
-            CallVariant::Group(call, _) => Some(call.is_protected()),
+            Self::Private(_) | Self::B2bua(_) => Some(self.legs().get(CALLER)?.local_description()?.is_secure()),
+            Self::Group(call, _) => Some(call.is_protected()),
         }
     }
 
     pub fn is_private(&self) -> bool {
-        matches!(self.variant, CallVariant::Private(..))
+        matches!(self, Self::Private(..))
     }
 
     pub fn is_group(&self) -> bool {
-        matches!(self.variant, CallVariant::Group(..))
+        matches!(self, Self::Group(..))
     }
 
     pub fn is_at_gateway(&self) -> bool {
-        matches!(&self.variant, CallVariant::B2bua(call) if call.b2bua.is_gateway())
+        matches!(self, Self::B2bua(call) if call.b2bua.is_gateway())
     }
 
     /// Whether this is an ad hoc call with criteria. Such a call needs to hear of the changes of every user.
     pub fn has_criteria(&self) -> bool {
-        matches!(&self.variant, CallVariant::Group(call, _) if call.has_criteria())
+        matches!(self, Self::Group(call, _) if call.has_criteria())
     }
 
-    pub(super) fn dispatch(&mut self, context: &mut CallContext<'_>, input: Input) -> CallResult {
-        match (&mut self.variant, input) {
-            (CallVariant::Group(call, initiator), input) if initiator.is_some() => {
-                call.handle(context, &mut self.legs, initiator.take().map_or(input, Input::Join))
+    pub(super) fn legs(&self) -> &LegSet {
+        match self {
+            Self::Private(call) => &call.sides.legs,
+            Self::B2bua(call) => &call.b2bua.sides.legs,
+            Self::Group(call, _) => &call.legs,
+        }
+    }
+
+    fn legs_mut(&mut self) -> &mut LegSet {
+        match self {
+            Self::Private(call) => &mut call.sides.legs,
+            Self::B2bua(call) => &mut call.b2bua.sides.legs,
+            Self::Group(call, _) => &mut call.legs,
+        }
+    }
+
+    fn dispatch(&mut self, context: &mut CallContext<'_>, input: Input) -> CallResult {
+        // An emergency call is never pre-empted, and goes on without its bearers.
+        let is_emergency = self.urgency() == Urgency::Emergency;
+        match (self, input) {
+            (Self::Group(call, initiator), input) if initiator.is_some() => {
+                call.handle(context, initiator.take().map_or(input, Input::Join))
             }
             (_, Input::Stop(stop)) => Err(ReleaseCause::Stopped(stop)),
+            (_, Input::PreEmpt) if !is_emergency => Err(ReleaseCause::PreEmpted),
             #[cfg(feature = "internals")]
             (_, Input::Panic) => panic!("a test asked this call to panic"),
-            (CallVariant::Private(call), input) => call.handle(context, &mut self.legs, input),
-            (CallVariant::B2bua(call), input) => call.handle(context, &mut self.legs, input),
-            (CallVariant::Group(call, _), input) => call.handle(context, &mut self.legs, input),
+            (Self::Group(call, _), input) => call.handle(context, input),
+            (_, Input::BearerLost(leg)) if !is_emergency => Err(ReleaseCause::BearerLost(leg)),
+            (Self::Private(call), input) => call.handle(context, input),
+            (Self::B2bua(call), input) => call.handle(context, input),
         }
+    }
+
+    /// Handles another node of the cluster that is lost, may have restarted, or responds again.
+    fn handle_node_change(&mut self, context: &mut CallContext<'_>, node: ServerId, change: NodeChange) -> CallResult {
+        let leads_there = |call_leg: &CallLeg| (call_leg.hop().server == Some(node)).then(|| call_leg.leg());
+        match change {
+            NodeChange::Lost => {
+                for leg in Vec::from_iter(self.legs().all().filter_map(leads_there)) {
+                    self.dispatch(context, Input::Sip(leg, TransactionEvent::PeerLost))?;
+                }
+            }
+            NodeChange::InDoubt(time) => {
+                for leg in Vec::from_iter(self.legs().all().filter_map(leads_there)) {
+                    let at = context.now + context.random.random_range(Duration::ZERO..=time);
+                    self.legs_mut().with(leg, |call_leg| call_leg.probe_once(at));
+                }
+            }
+            NodeChange::Back => self.dispatch(context, Input::Node(node, change))?,
+        }
+        Ok(())
     }
 
     /// Records that the users have left the call, and ends a group call's subscriptions.
     fn record_departures(&mut self, context: &mut CallContext<'_>) {
         let had_joined = self.is_connected();
-        match &mut self.variant {
-            CallVariant::Private(call) => {
+        match self {
+            Self::Private(call) => {
                 let [caller, callee] = [CALLER, CALLEE].map(|leg| &call.party(leg).user.id);
                 context.record_departure(caller, callee, had_joined);
                 context.record_departure(callee, caller, had_joined);
             }
-            CallVariant::B2bua(call) => {
+            Self::B2bua(call) => {
                 let [caller, callee] = &call.b2bua.parties;
                 if let Some(user) = call.b2bua.user().map(|party| &party.user.id) {
                     context.record_departure(user, if user == callee { caller } else { callee }, had_joined);
                 }
             }
-            CallVariant::Group(call, _) => call.close(context),
+            Self::Group(call, _) => call.close(context),
         }
     }
 
@@ -208,24 +241,24 @@ impl Call {
             return;
         }
         let refusal = cause.failure_response(&context.settings.domain);
-        let content = cause.bye_content(self.service);
-        for call_leg in self.legs.all_mut() {
+        let content = cause.bye_content(self.service());
+        for call_leg in self.legs_mut().all_mut() {
             if let Some((status, content)) = &refusal {
-                call_leg.reject(&mut context.sip(), *status, content);
+                call_leg.reject(context, *status, content);
             }
-            call_leg.end(&mut context.sip(), &content, Some(cause));
+            call_leg.end(context, &content, Some(cause));
         }
     }
 }
 
 impl fmt::Display for Call {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.variant {
-            CallVariant::Private(call) => {
-                write!(f, "{} call from {} to {}", self.service, call.party(CALLER).user.id, call.party(CALLEE).user.id)
+        match self {
+            Self::Private(call) => {
+                write!(f, "{} call from {} to {}", call.service, call.party(CALLER).user.id, call.party(CALLEE).user.id)
             }
-            CallVariant::B2bua(call) => call.b2bua.fmt(f),
-            CallVariant::Group(call, _) => call.fmt(f),
+            Self::B2bua(call) => call.b2bua.fmt(f),
+            Self::Group(call, _) => call.fmt(f),
         }
     }
 }

@@ -15,11 +15,8 @@ impl CallContext<'_> {
     /// only if an emergency notification or another group's call can be waiting for the user.
     pub fn record_departure(&mut self, user: &Identity, counterpart: &Identity, had_joined: bool) {
         if self.state.emergencies.has_records() || (had_joined && !self.directory.groups_of(user).is_empty()) {
-            self.effects.departures.push(Departure {
-                user: user.clone(),
-                counterpart: counterpart.clone(),
-                had_joined,
-            });
+            let (user, counterpart) = (user.clone(), counterpart.clone());
+            self.effects.departures.push(Departure { user, counterpart, had_joined });
         }
     }
 

@@ -5,7 +5,6 @@ mod any_call;
 mod b2bua;
 mod emergency;
 mod group;
-mod node_failure;
 mod private;
 mod snapshot;
 mod status;

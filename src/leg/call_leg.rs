@@ -1,19 +1,21 @@
 //! One leg of a call, on demand or over a pre-established session.
 
+use super::context::CallContext;
 use super::media::MediaPlane;
 use super::pre_established::PreEstablishedLeg;
 use super::release_cause::ReleaseCause;
 use crate::procedure::emergency::Effects;
 use crate::procedure::pre_established::SessionCommand;
-use crate::procedure::{CallIdentifiers, Readmission, focus_contact};
+use crate::procedure::{CallIdentifiers, Readmission, Refusal, focus_contact};
 use crate::security::hop_protection::Srtcp;
-use crate::sip::{Hop, LegId, Rejection, Reoffer, Session, SessionEvent, SipContext, TransactionEvent};
+use crate::sip::{Hop, LegId, Rejection, Reoffer, Session};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Status};
+use crate::wire::sip::{Content, Header, Status};
+use crate::wire::urgency::Urgency;
 
 /// The signalling between a call and one device or server. Most methods do what the [`Session`] method of the same name
 /// does.
@@ -23,14 +25,6 @@ pub enum CallLeg {
     OnDemand(Session),
     /// The call uses the device's pre-established session.
     PreEstablished(Box<PreEstablishedLeg>),
-}
-
-/// An input for one leg.
-#[derive(Debug)]
-pub enum LegEvent {
-    Sip(TransactionEvent),
-    /// An event from the actor of the leg's pre-established session.
-    PreEstablished(Box<SessionEvent>),
 }
 
 impl CallLeg {
@@ -57,49 +51,61 @@ impl CallLeg {
         }
     }
 
-    pub fn send_trying(&self, context: &mut SipContext<'_>) {
+    pub fn send_trying(&self, context: &mut CallContext<'_>) {
         match self {
-            Self::OnDemand(session) => session.send_trying(context),
+            Self::OnDemand(session) => session.send_trying(&mut context.sip()),
             Self::PreEstablished(pre_established) => pre_established.send_trying(context),
         }
     }
 
     /// Sends an 18x. A caller who used REFER gets only a 100 (TS 24.281 10.2.2.3.1.2, on a provisional response).
-    pub fn send_progress(&mut self, context: &mut SipContext<'_>, status: Status, content: Content) {
+    pub fn send_progress(&mut self, context: &mut CallContext<'_>, status: Status, content: Content) {
         match self {
-            Self::OnDemand(session) => session.send_progress(context, status, content),
+            Self::OnDemand(session) => session.send_progress(&mut context.sip(), status, content),
             Self::PreEstablished(pre_established) => pre_established.send_trying(context),
         }
     }
 
-    pub fn reject(&mut self, context: &mut SipContext<'_>, status: Status, content: &Content) {
+    pub fn reject(&mut self, context: &mut CallContext<'_>, status: Status, content: &Content) {
         match self {
-            Self::OnDemand(session) => session.reject(context, status, content),
+            Self::OnDemand(session) => session.reject(&mut context.sip(), status, content),
             Self::PreEstablished(pre_established) => pre_established.reject(context, status, content),
         }
     }
 
     /// Ends the leg in the way that its state requires. `content` goes into a BYE. `cause` is set when the whole call
     /// is released, and gives the reason in a Disconnect.
-    pub fn end(&mut self, context: &mut SipContext<'_>, content: &Content, cause: Option<&ReleaseCause>) {
+    pub fn end(&mut self, context: &mut CallContext<'_>, content: &Content, cause: Option<&ReleaseCause>) {
         match self {
-            Self::OnDemand(session) => session.end(context, content),
+            Self::OnDemand(session) => session.end(&mut context.sip(), content),
             Self::PreEstablished(pre_established) => pre_established.end(context, cause),
         }
     }
 
-    pub fn send_info(&mut self, context: &mut SipContext<'_>, service: Service, body: Part) {
+    pub fn send_info(&mut self, context: &mut CallContext<'_>, service: Service, body: Part) {
         match self {
-            Self::OnDemand(session) => session.send_info(context, service, body),
+            Self::OnDemand(session) => session.send_info(&mut context.sip(), service, body),
             Self::PreEstablished(pre_established) => pre_established.send_command(SessionCommand::SendInfo(body)),
         }
     }
 
-    pub fn queue_reinvite(&mut self, context: &mut SipContext<'_>, content: Content) {
+    pub fn queue_reinvite(&mut self, context: &mut CallContext<'_>, content: Content) {
         match self {
-            Self::OnDemand(session) => session.queue_reinvite(context, content),
+            Self::OnDemand(session) => session.queue_reinvite(&mut context.sip(), content),
             Self::PreEstablished(pre_established) => pre_established.queue_reinvite(content),
         }
+    }
+
+    /// Sends a re-INVITE with these bodies, and with the Resource-Priority of the call's urgency.
+    pub fn notify_urgency(
+        &mut self,
+        context: &mut CallContext<'_>,
+        service: Service,
+        urgency: Urgency,
+        bodies: impl IntoIterator<Item = Part>,
+    ) {
+        let priority = context.settings.of(service).resource_priorities.of(urgency);
+        self.queue_reinvite(context, Content::new().header(Header::ResourcePriority, priority).parts(bodies));
     }
 
     /// Changes our SDP without sending it. The SDP of a pre-established session is not changed.
@@ -111,9 +117,9 @@ impl CallLeg {
 
     /// Postpones the response to a re-INVITE. [`Self::end_deferral`] must come before that response is sent. The actor
     /// of a pre-established session defers every re-INVITE by itself.
-    pub fn defer(&mut self, context: &mut SipContext<'_>, reoffer: &Reoffer) {
+    pub fn defer(&mut self, context: &mut CallContext<'_>, reoffer: &Reoffer) {
         if let Self::OnDemand(session) = self {
-            session.defer(context, reoffer.clone(), None);
+            session.defer(&mut context.sip(), reoffer.clone(), None);
         }
     }
 
@@ -162,9 +168,9 @@ impl CallLeg {
     }
 
     /// Changes our SDP, and sends the result as a new offer.
-    pub fn reoffer(&mut self, context: &mut SipContext<'_>, change: impl FnOnce(&mut Description)) {
+    pub fn reoffer(&mut self, context: &mut CallContext<'_>, change: impl FnOnce(&mut Description)) {
         match self {
-            Self::OnDemand(session) => session.reoffer(context, change),
+            Self::OnDemand(session) => session.reoffer(&mut context.sip(), change),
             Self::PreEstablished(pre_established) => {
                 change(&mut pre_established.local_sdp);
                 pre_established.send_command(SessionCommand::Reoffer(pre_established.local_sdp.clone()));
@@ -175,13 +181,13 @@ impl CallLeg {
     /// Responds to the peer's re-INVITE or UPDATE with 200. `change` turns our SDP into the answer.
     pub fn accept_reoffer(
         &mut self,
-        context: &mut SipContext<'_>,
+        context: &mut CallContext<'_>,
         reoffer: Reoffer,
         content: Content,
         change: impl FnOnce(&mut Description),
     ) {
         match self {
-            Self::OnDemand(session) => session.accept_reoffer(context, reoffer, content, change),
+            Self::OnDemand(session) => session.accept_reoffer(&mut context.sip(), reoffer, content, change),
             Self::PreEstablished(pre_established) => {
                 change(&mut pre_established.local_sdp);
                 pre_established
@@ -191,35 +197,19 @@ impl CallLeg {
         }
     }
 
-    pub fn reject_reoffer(&mut self, context: &mut SipContext<'_>, reoffer: Reoffer, rejection: Rejection) {
+    pub fn reject_reoffer(&mut self, context: &mut CallContext<'_>, reoffer: Reoffer, rejection: Rejection) {
         match self {
-            Self::OnDemand(session) => session.reject_reoffer(context, reoffer, rejection),
+            Self::OnDemand(session) => session.reject_reoffer(&mut context.sip(), reoffer, rejection),
             Self::PreEstablished(pre_established) => {
                 pre_established.send_command(SessionCommand::RejectReinvite(rejection))
             }
         }
     }
 
-    pub fn handle_event(&mut self, context: &mut SipContext<'_>, event: LegEvent) -> Option<SessionEvent> {
-        match (self, event) {
-            (Self::OnDemand(session), LegEvent::Sip(event)) => session.handle_event(context, event),
-            (Self::PreEstablished(pre_established), LegEvent::PreEstablished(report)) => {
-                pre_established.handle_session_event(context, *report)
-            }
-            (call_leg, event) => {
-                event.discard(context, call_leg.leg());
-                None
-            }
-        }
-    }
-
-    pub fn handle_timeout(&mut self, context: &mut SipContext<'_>) -> Option<SessionEvent> {
-        let Self::OnDemand(session) = self else { return None };
-        session.handle_timeout(context)
-    }
-
-    pub fn deadline(&self) -> Option<Moment> {
-        self.session()?.deadline()
+    /// Rejects the peer's re-INVITE or UPDATE, and logs the refusal.
+    pub fn refuse_reoffer(&mut self, context: &mut CallContext<'_>, reoffer: Reoffer, refusal: Refusal) {
+        self.reject_reoffer(context, reoffer, *refusal.rejection.clone());
+        context.refusals.push(refusal);
     }
 
     pub fn leg(&self) -> LegId {
@@ -252,14 +242,5 @@ impl CallLeg {
 
     pub fn session(&self) -> Option<&Session> {
         if let Self::OnDemand(session) = self { Some(session) } else { None }
-    }
-}
-
-impl LegEvent {
-    /// Gives the default treatment to an event for a leg that no longer exists.
-    pub fn discard(self, context: &mut SipContext<'_>, leg: LegId) {
-        if let Self::Sip(event) = self {
-            context.commands.extend(event.default_command().map(|command| (leg, command)));
-        }
     }
 }

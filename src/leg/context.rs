@@ -14,6 +14,7 @@ use crate::settings::Settings;
 use crate::sip::{self, Command, LegId};
 use crate::state::{Holdings, RuntimeState};
 use crate::time::Moment;
+use crate::wire::xml::extension::StatementTime;
 
 /// All that a call reads and writes outside its own state while it handles one input.
 pub struct CallContext<'a> {
@@ -49,22 +50,13 @@ impl<'a> CallContext<'a> {
 
     /// The same context with other identifiers. A back-to-back call uses this for its mapped session identity.
     pub fn with_identifiers<'b>(&'b mut self, identifiers: &'b dyn CallIdentifiers) -> CallContext<'b> {
-        let Self { now, unix_time, directory, state, session_handles, settings, .. } = *self;
         let Self { random, commands, refusals, effects, media, .. } = self;
-        CallContext {
-            now,
-            unix_time,
-            random,
-            commands,
-            refusals,
-            effects,
-            media: *media,
-            directory,
-            state,
-            session_handles,
-            settings,
-            identifiers,
-        }
+        CallContext { random, commands, refusals, effects, media: *media, identifiers, ..*self }
+    }
+
+    /// The timestamp for a statement of an emergency state. Each timestamp is later than the last.
+    pub fn state_timestamp(&self) -> StatementTime {
+        self.state.emergencies.next_statement_time(self.unix_time)
     }
 
     /// The context in which the functions of `procedure/` run.
@@ -74,21 +66,19 @@ impl<'a> CallContext<'a> {
 
     pub fn request_context_and_effects(&mut self) -> (RequestContext<'_>, &mut Effects) {
         let Self { now, unix_time, directory, state, session_handles, settings, .. } = *self;
-        (
-            RequestContext {
-                now,
-                unix_time,
-                random: self.random,
-                directory,
-                state,
-                session_handles,
-                settings,
-                authenticated_user: None,
-                readmitted_sender: None,
-                uploads: Vec::new(),
-                device_scope: DeviceScope::Cluster,
-            },
-            self.effects,
-        )
+        let request_context = RequestContext {
+            now,
+            unix_time,
+            random: self.random,
+            directory,
+            state,
+            session_handles,
+            settings,
+            authenticated_user: None,
+            readmitted_sender: None,
+            uploads: Vec::new(),
+            device_scope: DeviceScope::Cluster,
+        };
+        (request_context, self.effects)
     }
 }

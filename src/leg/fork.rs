@@ -6,16 +6,17 @@ use super::context::CallContext;
 use super::outgoing::{InviteParameters, OutgoingInvite};
 use super::pre_established::ConnectInfo;
 use super::set::LegSet;
-use super::streams::Streams;
+use super::sides::Sides;
 use crate::procedure::interconnect::server_timeout;
 use crate::procedure::private_call::{no_media_port, refusal_by_callee, terminating_clause};
-use crate::procedure::{CALLER, CallParty, ForkTarget, Invitation, Refusal};
+use crate::procedure::{CALLEE, CALLER, CallParty, ForkTarget, Invitation, Refusal};
+use crate::sip::TransactionFailure::{Timeout, Unreachable};
 use crate::sip::{LegId, Rejection, TransactionFailure};
 use crate::time::{Moment, earliest};
 use crate::wire::sdp::ControlParameters;
 use crate::wire::service::Service;
-use crate::wire::sip::{Header, Message, Status};
-use crate::wire::warning::{Warning, WarningCode};
+use crate::wire::sip::{Message, Status};
+use crate::wire::warning::WarningCode;
 
 /// The invitations of all targets of the callee in a private or back-to-back call.
 pub struct Fork {
@@ -54,16 +55,15 @@ impl Fork {
     pub fn send_due_invites(
         &mut self,
         context: &mut CallContext<'_>,
-        legs: &mut LegSet,
+        Sides { legs, streams }: &mut Sides,
         invitation: &Invitation,
         callee: Option<&CallParty>,
-        streams: &mut Streams,
         control: ControlParameters,
     ) -> Result<(), Refusal> {
         let (service, now) = (self.service, context.now);
         let is_overdue = |invite: &&OutgoingInvite| invite.response_deadline().is_some_and(|deadline| deadline <= now);
         while let Some(leg) = self.invites.iter().find(is_overdue).and_then(OutgoingInvite::leg) {
-            self.handle_failure(context, legs, leg, TransactionFailure::Timeout);
+            self.handle_failure(context, legs, leg, Timeout);
         }
         for invite in &mut self.invites {
             if let Some(node) = invite.skip_lost_node(context.directory) {
@@ -84,7 +84,7 @@ impl Fork {
                     control,
                 };
                 self.last_leg.0 += 1;
-                let sent = invite.send(context, legs, self.last_leg, streams, parameters);
+                let sent = invite.send(context, legs, self.last_leg, &mut streams[CALLEE.index()], parameters);
                 sent.map_err(|error| no_media_port(service, &error))?;
             }
         }
@@ -92,8 +92,7 @@ impl Fork {
         if !self.invites.is_empty() {
             return Ok(());
         }
-        let no_address =
-            || unreachable(service, TransactionFailure::Unreachable, "a host name for which DNS has given no address");
+        let no_address = || unreachable(service, Unreachable, "a host name for which DNS has given no address");
         Err(self.best_refusal.take().map_or_else(no_address, |(_, refusal)| refusal))
     }
 
@@ -103,31 +102,19 @@ impl Fork {
         }
     }
 
-    /// The target on `leg` has sent a 2xx. Cancels the other targets, and records in `callee` which device has
-    /// answered.
-    pub fn handle_success(
-        &mut self,
-        context: &mut CallContext<'_>,
-        legs: &mut LegSet,
-        leg: LegId,
-        callee: Option<&mut CallParty>,
-    ) {
-        if let Some((callee, invite)) = callee.zip(self.invite_on(leg)) {
+    /// Records in `callee` which device has answered on `leg`.
+    pub fn record_answer(&mut self, leg: LegId, callee: &mut CallParty) {
+        if let Some(invite) = self.invite_on(leg) {
             callee.public_identity = invite.target().public_identity.clone();
             callee.client_id = invite.target().client_id.clone();
         }
-        legs.keep_only_callee(context, leg);
     }
 
     /// Fails on a 6xx, or if the user has declined: a user who declines on one device has declined on all devices.
     pub fn record_rejection(&mut self, leg: LegId, callee: &dyn Display, response: &Message) -> Result<(), Refusal> {
         let status = response.status().unwrap_or(Status::SERVER_INTERNAL_ERROR);
         let refusal = refusal_by_callee(self.service, callee, response, status);
-        let has_declined = response
-            .list(Header::Warning)
-            .filter_map(Warning::parse)
-            .any(|warning| warning.code == Some(WarningCode::DECLINED));
-        if has_declined || status >= Status::BUSY_EVERYWHERE {
+        if WarningCode::DECLINED.is_in(response) || status >= Status::BUSY_EVERYWHERE {
             return Err(refusal);
         }
         if let Some(invite) = self.invite_on(leg) {
@@ -173,10 +160,8 @@ impl Fork {
 
 fn unreachable(service: Service, failure: TransactionFailure, place: impl Display) -> Refusal {
     let (status, cause) = match failure {
-        TransactionFailure::Timeout => (Status::REQUEST_TIMEOUT, "the called user's device does not respond"),
-        TransactionFailure::Unreachable => {
-            (Status::TEMPORARILY_UNAVAILABLE, "the called user's device cannot be reached")
-        }
+        Timeout => (Status::REQUEST_TIMEOUT, "the called user's device does not respond"),
+        Unreachable => (Status::TEMPORARILY_UNAVAILABLE, "the called user's device cannot be reached"),
     };
     Refusal::new(Rejection::because(status, cause), terminating_clause(service), format_args!("{cause} at {place}"))
 }

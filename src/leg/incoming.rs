@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::call_leg::CallLeg;
 use super::context::CallContext;
 use super::offer_answer::Ports;
-use super::pre_established::{ConnectInfo, PreEstablishedLeg};
+use super::pre_established::{ConnectInfo, LegState, PreEstablishedLeg};
 use super::set::LegSet;
 use crate::procedure::emergency::{PartialRefusal, emergency_clause};
 use crate::procedure::pre_established::SessionReservation;
@@ -61,8 +61,8 @@ impl IncomingLeg<'_> {
     ) -> Result<CallLeg, Refusal> {
         let Self { leg, request, hop, contact, reservation, connect_info, clause } = self;
         if let Some(reservation) = reservation {
-            let caller =
-                PreEstablishedLeg::for_caller(leg, reservation, connect_info, request, context.now, identifiers);
+            let state = LegState::called_by(request, context.now);
+            let caller = PreEstablishedLeg::new(leg, reservation, connect_info, state, identifiers);
             return Ok(CallLeg::PreEstablished(caller.into()));
         }
         let tag = identifiers.tag(leg, context.random);
@@ -85,7 +85,7 @@ impl CallLeg {
         if let Self::PreEstablished(caller) = self {
             caller.attach(context);
             if refer_response == ReferResponse::AtOnce {
-                caller.accept_refer(&mut context.sip(), Content::new());
+                caller.accept_refer(context, Content::new());
             }
         }
         self.configure_relay(context.media, self.leg(), service);
@@ -93,7 +93,7 @@ impl CallLeg {
             // The server's ACK releases the control messages that are held.
             context.media.defer_control(self.leg());
             // A server gets its 100 at once, because it times our response and cannot send CANCEL before the 100.
-            self.send_trying(&mut context.sip());
+            self.send_trying(context);
         }
         Ports::connect(context, self.leg(), offer, self.hop().remote.ip(), wanted)
     }
@@ -110,7 +110,7 @@ impl CallLeg {
         let content = PartialRefusal::add_warning(partial_refusal, content, &context.settings.domain);
         match self {
             Self::OnDemand(session) => session.accept(&mut context.sip(), answer, content),
-            Self::PreEstablished(pre_established) => pre_established.accept(&mut context.sip(), answer, content),
+            Self::PreEstablished(pre_established) => pre_established.accept(context, answer, content),
         }
         self.explain_partial_refusal(context, partial_refusal);
     }
@@ -118,13 +118,9 @@ impl CallLeg {
     /// Sends the INFO that warning 149 in a 200 has announced, and logs the refused part.
     pub fn explain_partial_refusal(&mut self, context: &mut CallContext<'_>, refusal: Option<&PartialRefusal>) {
         let Some(PartialRefusal { service, info, reason, .. }) = refusal else { return };
-        self.send_info(&mut context.sip(), *service, info.to_part(*service));
-        context.refusals.push(Refusal::with_warning(
-            Status::OK,
-            WarningCode::INFO_PENDING,
-            emergency_clause(*service),
-            reason,
-        ));
+        self.send_info(context, *service, info.to_part(*service));
+        let clause = emergency_clause(*service);
+        context.refusals.push(Refusal::with_warning(Status::OK, WarningCode::INFO_PENDING, clause, reason));
     }
 }
 
@@ -152,17 +148,17 @@ impl WaitingCaller {
     pub fn send_progress(
         &mut self,
         context: &mut CallContext<'_>,
-        legs: &mut LegSet,
+        leg: &mut CallLeg,
         status: Status,
         content: Content,
     ) {
         (self.trying_at, self.last_progress) = (None, Some(status));
-        legs.with(self.leg, |caller| caller.send_progress(&mut context.sip(), status, content));
+        leg.send_progress(context, status, content);
     }
 
     pub fn handle_timeout(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet) {
         if context.now.take_if_expired(&mut self.trying_at) {
-            legs.with(self.leg, |caller| caller.send_trying(&mut context.sip()));
+            legs.with(self.leg, |caller| caller.send_trying(context));
         }
     }
 

@@ -1,11 +1,12 @@
 //! The legs of a call: their SIP sessions, their offers and answers, and their streams.
 //!
 //! Every kind of call is built from these parts. `incoming.rs` answers a caller, `outgoing.rs` invites one target,
-//! `fork.rs` invites several targets at once, and `set.rs` holds the legs of one call.
+//! `fork.rs` invites several targets at once, and `set.rs` holds the legs of one call. Private calls and
+//! back-to-back calls also share `sides.rs` and `two_party.rs`.
 
+mod bodies;
 mod call_leg;
 mod context;
-
 mod fork;
 mod incoming;
 mod input;
@@ -15,11 +16,13 @@ mod outgoing;
 mod pre_established;
 mod release_cause;
 mod set;
+mod sides;
 mod snapshot;
 mod streams;
 mod two_party;
 
-pub use self::call_leg::{CallLeg, LegEvent};
+pub use self::bodies::{info_body_of, info_of};
+pub use self::call_leg::CallLeg;
 pub use self::context::CallContext;
 pub use self::incoming::{IncomingLeg, ReferResponse, WaitingCaller};
 pub use self::input::{Input, NodeChange};
@@ -33,6 +36,7 @@ pub use self::release_cause::{
     CallResult, GroupReleaseCause, ReleaseCause, RestoreError, StopCause, administrator_release_body,
 };
 pub use self::set::LegSet;
+pub use self::sides::{Sides, open_paths, opposite, side_of};
 pub use self::snapshot::{KeyOwner, RestoreParameters};
-pub use self::streams::{ReinviteOutcome, Streams, not_acceptable};
-pub use self::two_party::{TwoPartySetup, open_paths, opposite, side_of};
+pub use self::streams::{ReinviteOutcome, ReofferResponse, Streams, not_acceptable};
+pub use self::two_party::TwoPartySetup;

@@ -37,13 +37,11 @@ impl Ports {
     ) -> Result<Self, MediaError> {
         let mut ports = Self { ip: context.settings.media_address_for(media_ip(remote_sdp)), ..Self::default() };
         for kind in MediaKind::ALL {
-            match remote_sdp.stream(kind).filter(|_| wanted(kind)).and_then(|media| MediaPeer::of(media, signalling_ip))
-            {
-                Some(peer) => {
-                    ports.by_kind[kind.index()] =
-                        Some(context.media.connect(leg, kind, peer).ok_or(MediaError::NoPort)?)
-                }
-                None => context.media.disconnect(leg, kind),
+            let media = remote_sdp.stream(kind).filter(|_| wanted(kind));
+            if let Some(peer) = media.and_then(|media| MediaPeer::of(media, signalling_ip)) {
+                ports.by_kind[kind.index()] = Some(context.media.connect(leg, kind, peer).ok_or(MediaError::NoPort)?);
+            } else {
+                context.media.disconnect(leg, kind);
             }
         }
         Ok(ports)
@@ -75,9 +73,8 @@ impl Ports {
 
     /// Whether any stream now has another address or port than our SDP gives.
     pub fn differ_from(self, ours: &Description) -> bool {
-        MediaKind::ALL
-            .into_iter()
-            .any(|kind| self.has(kind) && self.address(kind) != ours.stream(kind).and_then(|media| media.address))
+        let described = |kind| ours.stream(kind).and_then(|media| media.address);
+        MediaKind::ALL.into_iter().any(|kind| self.has(kind) && self.address(kind) != described(kind))
     }
 
     pub fn write_into(self, ours: &mut Description) {
@@ -104,11 +101,9 @@ pub fn build_offer(
 ) -> Description {
     let ports = Ports { ip: context.settings.media_address_for(expected), ..ports };
     let mut media = Vec::with_capacity(callers.streams().count());
-    media.extend(
-        callers
-            .streams()
-            .filter_map(|(kind, media)| Some(anchored_media(media, ports.address(kind)?, media.rtcp, control))),
-    );
+    for (kind, offered) in callers.streams() {
+        media.extend(ports.address(kind).map(|address| anchored_media(offered, address, offered.rtcp, control)));
+    }
     Description { origin: origin(context, ports), lines: callers.lines.clone(), media }
 }
 
@@ -124,10 +119,8 @@ pub fn build_answer(
     let origin = origin(context, ports);
     let section = |(kind, offered): (Option<MediaKind>, &Media)| {
         let accepted = kind.and_then(|kind| callees.stream(kind).zip(ports.address(kind)));
-        accepted.map_or_else(
-            || offered.rejected(),
-            |(media, address)| anchored_media(media, address, offered.rtcp, control),
-        )
+        let Some((media, address)) = accepted else { return offered.rejected() };
+        anchored_media(media, address, offered.rtcp, control)
     };
     Description { origin, lines: callees.lines.clone(), media: offer.sections().map(section).collect() }
 }
@@ -141,11 +134,9 @@ pub fn check_reoffer(ours: &Description, offer: &Description, in_use: Ports) -> 
                 && common_formats(ours, offered).next().is_some()
         })
     };
+    let mut used = MediaKind::ALL.into_iter().filter(|kind| in_use.has(*kind));
     let is_unchanged = offer.media.len() == ours.media.len()
-        && MediaKind::ALL
-            .into_iter()
-            .filter(|kind| in_use.has(*kind))
-            .all(|kind| offer.position(kind) == ours.position(kind) && is_kept(kind));
+        && used.all(|kind| offer.position(kind) == ours.position(kind) && is_kept(kind));
     if is_unchanged { Ok(()) } else { Err(MediaError::Changed) }
 }
 

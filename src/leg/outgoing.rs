@@ -4,7 +4,7 @@
 use super::call_leg::CallLeg;
 use super::context::CallContext;
 use super::offer_answer::{Ports, build_offer};
-use super::pre_established::{ConnectInfo, PreEstablishedLeg};
+use super::pre_established::{ConnectInfo, LegState, PreEstablishedLeg};
 use super::set::LegSet;
 use super::streams::Streams;
 use crate::directory::{Directory, Function};
@@ -63,9 +63,8 @@ pub struct InviteParameters<'a> {
 /// How an attempt reaches a device.
 enum Delivery {
     /// By an INVITE, with the value of Replaces if the call takes the place of a pre-established session.
-    OnDemand {
-        replaces: Option<String>,
-    },
+    OnDemand { replaces: Option<String> },
+    /// By a Connect on the reserved session, which a re-INVITE precedes if commencement is manual.
     PreEstablished(SessionReservation, AnswerMode),
 }
 
@@ -130,7 +129,10 @@ impl OutgoingInvite {
         let call_leg = match delivery {
             // Only the first attempt at an unforked target comes here, so `leg` is also the number of the streams.
             Delivery::PreEstablished(reservation, mode) => {
-                let callee = PreEstablishedLeg::for_callee(context, leg, reservation, invite.connect_info, offer);
+                let state = LegState::Calling(reservation.negotiated().remote_sdp_for_call(Some(offer)));
+                let mut callee =
+                    PreEstablishedLeg::new(leg, reservation, invite.connect_info, state, context.identifiers);
+                callee.attach(context);
                 callee.invite(invite.caller, offer, mode, forwarded.prepend_part(info.to_part(service)));
                 streams.ports = Ports::of_pre_established(&callee.local_sdp, offer);
                 CallLeg::PreEstablished(callee.into())
@@ -205,10 +207,8 @@ impl OutgoingInvite {
         let InviteParameters { service, callee, commencement, info, offer, .. } = *invite;
         let is_first = !std::mem::replace(&mut self.target.is_on_demand, true);
         let Some(device_mode) = self.target.answer_mode.filter(|_| is_first) else { return PLAIN_INVITE };
-        let Some(reservation) = callee.and_then(|callee| context.session_handles.reserve(service, callee, offer))
-        else {
-            return PLAIN_INVITE;
-        };
+        let reservation = callee.and_then(|callee| context.session_handles.reserve(service, callee, offer));
+        let Some(reservation) = reservation else { return PLAIN_INVITE };
         // A Connect message has no fields for these properties of a call.
         let fits_connect = info.broadcast.is_none()
             && info.preconfigured_group.is_none()
@@ -228,8 +228,8 @@ impl OutgoingInvite {
     }
 
     fn new_session(&self, context: &mut CallContext<'_>, service: Service, leg: LegId, hop: Hop) -> Session {
-        let (from, tag) =
-            (service.participating_psi(&context.settings.domain), context.identifiers.tag(leg, context.random));
+        let from = service.participating_psi(&context.settings.domain);
+        let tag = context.identifiers.tag(leg, context.random);
         let addresses = self.target.dialog_addresses(context.identifiers.call_id(context.random), &from, &tag, hop);
         let contact = match self.target.function {
             Some(Function::Controlling) => participant_contact(service, hop),

@@ -50,7 +50,8 @@ pub struct PreEstablishedLeg {
     state: LegState,
 }
 
-enum LegState {
+/// The progress of a call on a pre-established session.
+pub enum LegState {
     /// The device is the caller. The REFER is kept until we have sent its final response.
     Called(Option<PendingRefer>),
     /// The device is the callee. The SDP is made from the session's, and takes the place of the device's answer.
@@ -59,53 +60,43 @@ enum LegState {
     Ended,
 }
 
-struct PendingRefer {
+pub struct PendingRefer {
     request: Box<IncomingRequest>,
     /// The time at which the device gives the REFER up.
     expires_at: Moment,
 }
 
+impl LegState {
+    /// The first state of a caller who has sent a REFER.
+    pub fn called_by(refer: &IncomingRequest, now: Moment) -> Self {
+        Self::Called(Some(PendingRefer { request: refer.clone().into(), expires_at: now + TRANSACTION_TIMEOUT }))
+    }
+}
+
 impl PreEstablishedLeg {
-    /// Makes the leg of a caller who has sent a REFER. [`Self::attach`] must follow.
-    pub fn for_caller(
+    /// Makes the leg of a caller or of a callee. [`Self::attach`] must follow.
+    pub fn new(
         leg: LegId,
         reservation: SessionReservation,
-        connect_info: ConnectInfo,
-        refer: &IncomingRequest,
-        now: Moment,
+        ConnectInfo { session_type, group }: ConnectInfo,
+        state: LegState,
         identifiers: &dyn CallIdentifiers,
     ) -> Self {
-        let refer = PendingRefer { request: refer.clone().into(), expires_at: now + TRANSACTION_TIMEOUT };
-        Self::new(leg, reservation, connect_info, LegState::Called(Some(refer)), identifiers)
+        let (session_handle, hop) = (reservation.session_handle.clone(), reservation.negotiated().hop);
+        let local_sdp = reservation.negotiated().local_sdp.clone();
+        let uri = session_identity(session_handle.service, hop, identifiers);
+        let identity = SessionIdentity { session_type: Some(session_type), uri };
+        let reservation = Some(reservation);
+        Self { leg, hop, local_sdp, session_handle, reservation, identity, group, pending_reinvites: 0, state }
     }
 
     /// Gives the session's ports to the leg.
     pub fn attach(&mut self, context: &mut CallContext<'_>) {
-        if let Some(reservation) = self.reservation.take() {
-            self.session_handle.record_call(context.identifiers.number(), self.leg);
-            let (idle_media, media_channel) =
-                reservation.attach(self.identity.clone(), Some((self.leg, context.identifiers.post())));
-            context.media.adopt_rtp_streams(
-                self.leg,
-                idle_media.idle_streams,
-                idle_media.negotiated.ssrc_block,
-                Some(media_channel),
-            );
-        }
-    }
-
-    /// Makes the leg of a callee, with the session's ports. [`Self::invite`] must follow.
-    pub fn for_callee(
-        context: &mut CallContext<'_>,
-        leg: LegId,
-        reservation: SessionReservation,
-        connect_info: ConnectInfo,
-        offer: &Description,
-    ) -> Self {
-        let answer = reservation.negotiated().remote_sdp_for_call(Some(offer));
-        let mut callee = Self::new(leg, reservation, connect_info, LegState::Calling(answer), context.identifiers);
-        callee.attach(context);
-        callee
+        let Some(reservation) = self.reservation.take() else { return };
+        self.session_handle.record_call(context.identifiers.number(), self.leg);
+        let (IdleMedia { idle_streams, negotiated }, media_channel) =
+            reservation.attach(self.identity.clone(), Some((self.leg, context.identifiers.post())));
+        context.media.adopt_rtp_streams(self.leg, idle_streams, negotiated.ssrc_block, Some(media_channel));
     }
 
     /// Connects the callee automatically (TS 24.281 6.3.2.2.5.3), or rings the callee first by a re-INVITE that carries
@@ -162,12 +153,8 @@ impl PreEstablishedLeg {
         let identity =
             SessionIdentity { session_type: Some(SessionType::Private), uri: session_handle.uri.to_string() };
         let (idle_media, media_channel) = reservation.attach(identity.clone(), None);
-        let rejection = &refusal.rejection;
-        session_handle.send_command(SessionCommand::Disconnect(rejection_disconnect(
-            &identity,
-            rejection.status,
-            rejection.warning.clone(),
-        )));
+        let disconnect = rejection_disconnect(&identity, refusal.rejection.status, refusal.rejection.warning.clone());
+        session_handle.send_command(SessionCommand::Disconnect(disconnect));
         media_channel.return_streams(idle_media.idle_streams);
     }
 
@@ -175,28 +162,28 @@ impl PreEstablishedLeg {
     /// call.
     pub fn set_session_identity(&mut self, identifiers: &dyn CallIdentifiers, group: Option<&Identity>) {
         if let LegState::Called(Some(_)) = self.state {
-            (self.identity.uri, self.group) =
-                (session_identity(self.session_handle.service, self.hop, identifiers), group.cloned());
+            self.identity.uri = session_identity(self.session_handle.service, self.hop, identifiers);
+            self.group = group.cloned();
             self.send_command(SessionCommand::SetIdentity(self.identity.clone()));
         }
     }
 
     /// Sends the 200 to the REFER, unless the REFER has had its final response. The Contact of the 200 is the session
     /// identity, which the device needs to leave the call.
-    pub fn accept_refer(&mut self, context: &mut sip::SipContext<'_>, content: Content) {
+    pub fn accept_refer(&mut self, context: &mut CallContext<'_>, content: Content) {
         let content =
             content.header(Header::ReferSub, false).header(Header::Contact, format_args!("<{}>", self.identity.uri));
         self.respond(context, Status::OK, &content);
     }
 
-    pub fn send_trying(&self, context: &mut sip::SipContext<'_>) {
+    pub fn send_trying(&self, context: &mut CallContext<'_>) {
         if let LegState::Called(Some(refer)) = &self.state {
             context.commands.push((self.leg, refer.request.respond(Status::TRYING, &Content::new())));
         }
     }
 
     /// Sends the caller Connect, and the 200 to its REFER if that is still due.
-    pub fn accept(&mut self, context: &mut sip::SipContext<'_>, answer: Description, content: Content) {
+    pub fn accept(&mut self, context: &mut CallContext<'_>, answer: Description, content: Content) {
         let LegState::Called(refer) = &self.state else { return };
         let warning = content.value_of(Header::Warning).and_then(Warning::parse).map(|warning| warning.to_string());
         let is_confirmed = content.value_of(Header::PAnswerState).map(|state| state.eq_ignore_ascii_case("Confirmed"));
@@ -215,7 +202,7 @@ impl PreEstablishedLeg {
 
     /// Rejects the REFER. Also sends Disconnect if the REFER has had its 200, or if the device may give the REFER up
     /// before the response arrives.
-    pub fn reject(&mut self, context: &mut sip::SipContext<'_>, status: Status, content: &Content) {
+    pub fn reject(&mut self, context: &mut CallContext<'_>, status: Status, content: &Content) {
         let LegState::Called(refer) = &self.state else { return };
         if refer.as_ref().is_none_or(|refer| refer.expires_at <= context.now + sip::T1 * 4) {
             let warning = content.value_of(Header::Warning).and_then(Warning::parse);
@@ -225,13 +212,12 @@ impl PreEstablishedLeg {
         self.state = LegState::Ended;
     }
 
-    pub fn end(&mut self, context: &mut sip::SipContext<'_>, cause: Option<&ReleaseCause>) {
+    pub fn end(&mut self, context: &mut CallContext<'_>, cause: Option<&ReleaseCause>) {
         self.reject(context, Status::SERVER_INTERNAL_ERROR, &Content::new());
         if !matches!(std::mem::replace(&mut self.state, LegState::Ended), LegState::Ended) {
             let cause = cause.and_then(|cause| cause.reason_cause(self.session_handle.service));
-            self.send_command(SessionCommand::Disconnect(
-                disconnect_message(&self.identity).with_optional(session::REASON_CAUSE, cause.as_ref()),
-            ));
+            let disconnect = disconnect_message(&self.identity).with_optional(session::REASON_CAUSE, cause.as_ref());
+            self.send_command(SessionCommand::Disconnect(disconnect));
         }
     }
 
@@ -245,11 +231,7 @@ impl PreEstablishedLeg {
     }
 
     /// Turns an event from the session's actor into the event that a SIP session in this state would have given.
-    pub fn handle_session_event(
-        &mut self,
-        context: &mut sip::SipContext<'_>,
-        event: SessionEvent,
-    ) -> Option<SessionEvent> {
+    pub fn handle_session_event(&mut self, context: &mut CallContext<'_>, event: SessionEvent) -> Option<SessionEvent> {
         let is_last = matches!(event, SessionEvent::Bye(_) | SessionEvent::Lost(_) | SessionEvent::Rejected(_));
         let translated = match (&mut self.state, event) {
             (LegState::Calling(answer), SessionEvent::Acknowledged) => {
@@ -259,8 +241,9 @@ impl PreEstablishedLeg {
             }
             (LegState::Calling(answer), SessionEvent::Reanswered(sdp)) => {
                 let later = Description::parse(self.session_handle.service, &sdp.content).ok()?;
-                for (own, later) in answer.media.iter_mut().zip(later.media).filter(|(own, _)| own.address.is_some()) {
-                    (own.address, own.rtcp) = (later.address, later.rtcp);
+                let media = answer.media.iter_mut().zip(later.media);
+                for (first, later) in media.filter(|(first, _)| first.address.is_some()) {
+                    (first.address, first.rtcp) = (later.address, later.rtcp);
                 }
                 None
             }
@@ -292,41 +275,11 @@ impl PreEstablishedLeg {
         translated
     }
 
-    fn new(
-        leg: LegId,
-        reservation: SessionReservation,
-        ConnectInfo { session_type, group }: ConnectInfo,
-        state: LegState,
-        identifiers: &dyn CallIdentifiers,
-    ) -> Self {
-        let (session_handle, hop, local_sdp) = (
-            reservation.session_handle.clone(),
-            reservation.negotiated().hop,
-            reservation.negotiated().local_sdp.clone(),
-        );
-        let identity = SessionIdentity {
-            session_type: Some(session_type),
-            uri: session_identity(session_handle.service, hop, identifiers),
-        };
-        Self {
-            leg,
-            hop,
-            local_sdp,
-            session_handle,
-            reservation: Some(reservation),
-            identity,
-            group,
-            pending_reinvites: 0,
-            state,
-        }
-    }
-
     /// Builds the Connect message. The message lists the media streams only if the call does not use the session's
     /// control channel.
     fn connect_message(&self, call: &Description) -> ControlMessage {
-        let main = self.local_sdp.position(Codec::required_by(self.session_handle.service).kind()).unwrap_or_default()
-            as u8
-            + 1;
+        let main_kind = Codec::required_by(self.session_handle.service).kind();
+        let main = self.local_sdp.position(main_kind).unwrap_or_default() as u8 + 1;
         let streams = call.stream(MediaKind::Control).is_none().then_some(MediaStreams { main, control: 0 });
         ControlMessage::new(MessageKind::Connect)
             .requiring_ack()
@@ -335,7 +288,7 @@ impl PreEstablishedLeg {
             .with_optional(session::MEDIA_STREAMS, streams.as_ref())
     }
 
-    fn respond(&mut self, context: &mut sip::SipContext<'_>, status: Status, content: &Content) {
+    fn respond(&mut self, context: &mut CallContext<'_>, status: Status, content: &Content) {
         if let LegState::Called(refer) = &mut self.state {
             context.commands.extend(refer.take().map(|refer| (self.leg, refer.request.respond(status, content))));
         }

@@ -75,13 +75,19 @@ pub enum RestoreError {
 }
 
 /// Why a group call is released for everyone.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum GroupReleaseCause {
+    #[error("the initiator released it for all")]
     ByInitiator,
+    #[error("the initiator left")]
     InitiatorLeft,
+    #[error("too few participants were left")]
     TooFewParticipants,
+    #[error("fewer members than min-affiliated were affiliated")]
     TooFewAffiliated,
+    #[error("it reached its max-duration")]
     Duration,
+    #[error("its group has been removed or disabled")]
     GroupGone,
 }
 
@@ -109,12 +115,10 @@ impl ReleaseCause {
             Self::GroupReleased(GroupReleaseCause::TooFewAffiliated, _) => cause::TOO_FEW_AFFILIATED,
             Self::GroupReleased(GroupReleaseCause::Duration, _) => cause::GROUP_CALL_TIMER,
             Self::PrivateCallTimer => cause::PRIVATE_CALL_TIMER,
-            // The private call timer has expired at the server that controls the call.
-            Self::HungUp(_, bye)
-                if Info::from_bodies(bye.bodies(), service).ok()??.release_reason?
-                    == ReleaseReason::PrivateCallExpiry =>
-            {
-                cause::PRIVATE_CALL_TIMER
+            // A BYE may say that the private call timer has expired at the server that controls the call.
+            Self::HungUp(_, bye) => {
+                let reason = Info::from_bodies(bye.bodies(), service).ok()??.release_reason?;
+                (reason == ReleaseReason::PrivateCallExpiry).then_some(cause::PRIVATE_CALL_TIMER)?
             }
             Self::BearerLost(_) => cause::BEARER_FAILED,
             _ => return None,
@@ -123,19 +127,18 @@ impl ReleaseCause {
 
     /// The headers and bodies of our BYE.
     pub fn bye_content(&self, service: Service) -> Content {
-        let release_reason = match self {
-            Self::HungUp(_, content) | Self::GroupReleased(_, content) => return content.clone(),
-            Self::PrivateCallTimer => ReleaseReason::PrivateCallExpiry,
+        match self {
+            Self::HungUp(_, content) | Self::GroupReleased(_, content) => content.clone(),
+            Self::PrivateCallTimer => release_reason_body(ReleaseReason::PrivateCallExpiry, service),
             Self::Stopped(StopCause::Shutdown) => {
-                return ByeReason::Shutdown.content().merge(administrator_release_body(service));
+                ByeReason::Shutdown.content().merge(administrator_release_body(service))
             }
-            Self::Stopped(StopCause::Operator) | Self::Barred(..) => return administrator_release_body(service),
-            Self::PreEmpted => return ByeReason::Preempted.content(),
-            Self::Lost(..) | Self::BearerLost(_) => return ByeReason::Timeout.content(),
-            Self::Panic | Self::NotRestored(_) | Self::Merged(_) => return ByeReason::ServerError.content(),
-            _ => return Content::new(),
-        };
-        release_reason_body(release_reason, service)
+            Self::Stopped(StopCause::Operator) | Self::Barred(..) => administrator_release_body(service),
+            Self::PreEmpted => ByeReason::Preempted.content(),
+            Self::Lost(..) | Self::BearerLost(_) => ByeReason::Timeout.content(),
+            Self::Panic | Self::NotRestored(_) | Self::Merged(_) => ByeReason::ServerError.content(),
+            _ => Content::new(),
+        }
     }
 }
 
@@ -189,21 +192,7 @@ impl fmt::Display for ReleaseCause {
 impl CallParty {
     /// Fails if a change of the directory has barred this party.
     pub fn check_barring(&self, service: Service, barring: &Barring) -> CallResult {
-        barring
-            .of(service, &self.user.id, &self.client_id)
-            .map_or(Ok(()), |bar| Err(ReleaseCause::Barred(self.user.id.clone(), bar)))
-    }
-}
-
-impl fmt::Display for GroupReleaseCause {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::ByInitiator => "the initiator released it for all",
-            Self::InitiatorLeft => "the initiator left",
-            Self::TooFewParticipants => "too few participants were left",
-            Self::TooFewAffiliated => "fewer members than min-affiliated were affiliated",
-            Self::GroupGone => "its group has been removed or disabled",
-            Self::Duration => "it reached its max-duration",
-        })
+        let bar = barring.of(service, &self.user.id, &self.client_id);
+        bar.map_or(Ok(()), |bar| Err(ReleaseCause::Barred(self.user.id.clone(), bar)))
     }
 }

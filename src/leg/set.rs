@@ -2,8 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::call_leg::{CallLeg, LegEvent};
+use super::call_leg::CallLeg;
 use super::context::CallContext;
+use super::input::Input;
 use crate::sip::{LegId, SessionEvent};
 use crate::time::Moment;
 use crate::wire::sip::Content;
@@ -32,7 +33,7 @@ struct Index {
 }
 
 impl LegSet {
-    /// The legs of a two-party call, with room for one callee.
+    /// The legs of a two-party call, with capacity for one callee.
     pub fn with_caller(caller: CallLeg) -> Self {
         let mut legs = Vec::with_capacity(2);
         legs.push(caller);
@@ -53,7 +54,7 @@ impl LegSet {
     /// Ends the leg with CANCEL or BYE, unless it has already ended, and drops it.
     pub fn remove(&mut self, context: &mut CallContext<'_>, leg: LegId) {
         let Some(position) = self.position(leg) else { return };
-        self.at_mut(position).end(&mut context.sip(), &Content::new(), None);
+        self.at_mut(position).end(context, &Content::new(), None);
         self.legs.swap_remove(position);
         if let Some(index) = &mut self.index {
             index.last_borrowed = None;
@@ -66,7 +67,7 @@ impl LegSet {
     pub fn keep_only_callee(&mut self, context: &mut CallContext<'_>, callee: LegId) {
         self.index = None;
         for mut other in self.legs.extract_if(1.., |other| other.leg() != callee) {
-            other.end(&mut context.sip(), &Content::new(), None);
+            other.end(context, &Content::new(), None);
         }
         self.legs.shrink_to_fit();
     }
@@ -100,18 +101,29 @@ impl LegSet {
         self.legs.iter_mut()
     }
 
-    pub fn handle_event(&mut self, context: &mut CallContext<'_>, leg: LegId, event: LegEvent) -> Option<SessionEvent> {
-        let Some(call_leg) = self.get_mut(leg) else {
-            event.discard(&mut context.sip(), leg);
-            return None;
+    /// Passes an [`Input::Sip`] or an [`Input::PreEstablished`] to its leg. Returns the leg's event for the call, if
+    /// there is such an event.
+    pub fn handle_input(&mut self, context: &mut CallContext<'_>, input: Input) -> Option<(LegId, SessionEvent)> {
+        let (Input::Sip(leg, _) | Input::PreEstablished(leg, _)) = input else { return None };
+        let event = match (self.get_mut(leg), input) {
+            (Some(CallLeg::OnDemand(session)), Input::Sip(_, event)) => session.handle_event(&mut context.sip(), event),
+            (Some(CallLeg::PreEstablished(pre_established)), Input::PreEstablished(_, event)) => {
+                pre_established.handle_session_event(context, *event)
+            }
+            // The leg's SIP session no longer exists, so the event gets the default treatment.
+            (_, Input::Sip(_, event)) => {
+                context.commands.extend(event.default_command().map(|command| (leg, command)));
+                None
+            }
+            _ => None,
         };
-        call_leg.handle_event(&mut context.sip(), event)
+        Some((leg, event?))
     }
 
     /// Runs the expired timers in order, and stops at the first leg that has an event for the call.
     pub fn handle_timeout(&mut self, context: &mut CallContext<'_>) -> Option<(LegId, SessionEvent)> {
         while let Some((_, leg)) = self.first_timer().filter(|(deadline, _)| *deadline <= context.now) {
-            if let Some(event) = self.get_mut(leg)?.handle_timeout(&mut context.sip()) {
+            if let Some(event) = self.get_mut(leg)?.session_mut()?.handle_timeout(&mut context.sip()) {
                 return Some((leg, event));
             }
         }
@@ -148,5 +160,5 @@ impl LegSet {
 }
 
 fn timer_of(call_leg: &CallLeg) -> Option<(Moment, LegId)> {
-    Some((call_leg.deadline()?, call_leg.leg()))
+    Some((call_leg.session()?.deadline()?, call_leg.leg()))
 }

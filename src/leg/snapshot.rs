@@ -10,13 +10,14 @@ use super::offer_answer::Ports;
 use super::pre_established::PreEstablishedLeg;
 use super::release_cause::RestoreError;
 use super::set::LegSet;
+use super::sides::Sides;
 use super::streams::Streams;
 use crate::directory::Directory;
 use crate::procedure::{CALLEE, CALLER, CallParty};
 use crate::security::hop_protection::SecurityContext;
 use crate::security::key::KeyId;
 use crate::sip::{Dialog, Hop, LegId, Session};
-use crate::snapshot::{self, Clocks};
+use crate::snapshot::{self, Clocks, Signalling};
 use crate::state::{BarReason, Binding, CallCounts};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
@@ -62,17 +63,15 @@ impl CallContext<'_> {
 
     /// `None` unless the leg is established.
     pub fn snapshot_call_leg(&self, call_leg: &CallLeg, streams: &Streams) -> Option<snapshot::CallLeg> {
-        let call_leg = match call_leg {
-            CallLeg::OnDemand(session) => snapshot::Signalling::OnDemand(self.snapshot_session(session)?),
-            CallLeg::PreEstablished(pre_established) => {
-                snapshot::Signalling::PreEstablishedLeg(pre_established.snapshot()?)
-            }
+        let signalling = match call_leg {
+            CallLeg::OnDemand(session) => Signalling::OnDemand(self.snapshot_session(session)?),
+            CallLeg::PreEstablished(pre_established) => Signalling::PreEstablishedLeg(pre_established.snapshot()?),
         };
         let Ports { by_kind: ports, ip: address } = streams.ports;
-        Some(snapshot::CallLeg { signalling: call_leg, ports, address, streams: self.media.snapshot(streams.leg()) })
+        Some(snapshot::CallLeg { signalling, ports, address, streams: self.media.snapshot(streams.leg()) })
     }
 
-    pub fn snapshot_both_sides(&self, legs: &LegSet, streams: &[Streams; 2]) -> Option<[snapshot::CallLeg; 2]> {
+    pub fn snapshot_both_sides(&self, Sides { legs, streams }: &Sides) -> Option<[snapshot::CallLeg; 2]> {
         let mut sides = legs.all().zip(streams).map(|(call_leg, streams)| self.snapshot_call_leg(call_leg, streams));
         Some([sides.next()??, sides.next()??])
     }
@@ -110,16 +109,6 @@ impl CallContext<'_> {
         &mut self,
         parameters: RestoreParameters,
         saved: &snapshot::Session,
-        user: &Identity,
-        client: &str,
-    ) -> Result<Session, RestoreError> {
-        self.restore_session_of(parameters, saved, KeyOwner { user, client: Some(client) })
-    }
-
-    fn restore_session_of(
-        &mut self,
-        parameters: RestoreParameters,
-        saved: &snapshot::Session,
         owner: KeyOwner<'_>,
     ) -> Result<Session, RestoreError> {
         let (hop, security) = self.restore_route(&saved.dialog.route, parameters.service, owner)?;
@@ -137,12 +126,10 @@ impl CallContext<'_> {
         owner: KeyOwner<'_>,
     ) -> Result<(CallLeg, Streams), RestoreError> {
         let call_leg = match &saved.signalling {
-            snapshot::Signalling::OnDemand(session) => {
-                CallLeg::OnDemand(self.restore_session_of(parameters, session, owner)?)
+            Signalling::OnDemand(session) => CallLeg::OnDemand(self.restore_session(parameters, session, owner)?),
+            Signalling::PreEstablishedLeg(saved) => {
+                CallLeg::PreEstablished(PreEstablishedLeg::restore(self, parameters.service, saved, owner.user)?.into())
             }
-            snapshot::Signalling::PreEstablishedLeg(pre_established) => CallLeg::PreEstablished(
-                PreEstablishedLeg::restore(self, parameters.service, pre_established, owner.user)?.into(),
-            ),
         };
         call_leg.configure_relay(self.media, leg, parameters.service);
         for kind in MediaKind::RTP.into_iter().filter(|kind| saved.ports[kind.index()].is_none()) {
@@ -157,26 +144,25 @@ impl CallContext<'_> {
         parameters: RestoreParameters,
         [callers, callees]: &[snapshot::CallLeg; 2],
         owners: [KeyOwner<'_>; 2],
-    ) -> Result<(LegSet, [Streams; 2]), RestoreError> {
+    ) -> Result<Sides, RestoreError> {
         let (caller, callers) = self.restore_call_leg(parameters, CALLER, callers, owners[CALLER.index()])?;
         let (callee, callees) = self.restore_call_leg(parameters, CALLEE, callees, owners[CALLEE.index()])?;
         let mut legs = LegSet::with_caller(caller);
         legs.add(callee);
-        Ok((legs, [callers, callees]))
+        Ok(Sides { legs, streams: [callers, callees] })
     }
 
     pub fn restore_streams(&mut self, leg: LegId, streams: &[snapshot::Stream]) -> Result<(), RestoreError> {
-        streams
-            .iter()
-            .try_for_each(|stream| self.media.restore(leg, stream).then_some(()).ok_or(RestoreError::Port(stream.port)))
+        let unavailable = streams.iter().find(|stream| !self.media.restore(leg, stream));
+        unavailable.map_or(Ok(()), |stream| Err(RestoreError::Port(stream.port)))
     }
 
     /// Sends BYE in a dialog that cannot be restored. The BYE has no body, and so needs no key.
     pub fn send_bye_in_saved_dialog(&mut self, leg: LegId, saved: &snapshot::Dialog) {
         if let Some(hop) = Hop::restore(&saved.route.hop, &self.settings.listeners) {
             let mut dialog = Dialog::restore(saved, hop, SecurityContext::default());
-            self.commands
-                .push((leg, dialog.request_command(Method::Bye, &ByeReason::ServerError.content(), self.random).1));
+            let (_, bye) = dialog.request_command(Method::Bye, &ByeReason::ServerError.content(), self.random);
+            self.commands.push((leg, bye));
         }
     }
 
@@ -221,12 +207,8 @@ impl CallParty {
         directory: &Directory,
         counts: &CallCounts,
     ) -> Result<Self, RestoreError> {
-        let barred = || {
-            RestoreError::Barred(
-                saved.user.clone(),
-                directory.bar_reason_of(service, &saved.user).unwrap_or(BarReason::Removed),
-            )
-        };
+        let reason = || directory.bar_reason_of(service, &saved.user).unwrap_or(BarReason::Removed);
+        let barred = || RestoreError::Barred(saved.user.clone(), reason());
         let user = directory.local_or_partner_user(&saved.user).ok_or_else(barred)?;
         let named = user.profiles[service.index()].iter().find(|profile| profile.name == saved.profile);
         Ok(Self {

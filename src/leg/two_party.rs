@@ -1,6 +1,4 @@
 //! The set-up that private calls and back-to-back calls share: one caller waits while the callee's targets are invited.
-//!
-//! Such a call has two sides, `CALLER` and `CALLEE`. An array of two holds one value for each side, in that order.
 
 use std::time::Duration;
 
@@ -9,8 +7,7 @@ use super::fork::Fork;
 use super::incoming::{ReferResponse, WaitingCaller};
 use super::offer_answer::Ports;
 use super::set::LegSet;
-use super::streams::Streams;
-use crate::control::Ssrcs;
+use super::sides::Sides;
 use crate::procedure::private_call::{no_answer, no_media_port, unusable_answer};
 use crate::procedure::{CALLEE, CALLER, ForkTarget, Invitation, Refusal, read_first_sdp};
 use crate::sip::LegId;
@@ -37,14 +34,13 @@ impl TwoPartySetup {
     pub fn start(
         &mut self,
         context: &mut CallContext<'_>,
-        legs: &mut LegSet,
-        [callers, _]: &mut [Streams; 2],
+        sides: &mut Sides,
         refer_response: ReferResponse,
         ring_time: Duration,
     ) -> Result<(), Refusal> {
         let Invitation { service, ref offer, .. } = self.invitation;
-        let ports = legs.side(CALLER).start_incoming(context, service, refer_response, offer, |_| true);
-        callers.ports = ports.map_err(|error| no_media_port(service, &error))?;
+        let ports = sides.leg(CALLER).start_incoming(context, service, refer_response, offer, |_| true);
+        sides.streams[CALLER.index()].ports = ports.map_err(|error| no_media_port(service, &error))?;
         self.caller.start(context.now);
         self.ring_until = Some(context.now + ring_time);
         Ok(())
@@ -67,8 +63,7 @@ impl TwoPartySetup {
     pub fn connect_streams(
         &self,
         context: &mut CallContext<'_>,
-        legs: &mut LegSet,
-        [callers, callees]: &mut [Streams; 2],
+        Sides { legs, streams: [callers, callees] }: &mut Sides,
         answer: &Description,
     ) -> Result<(), Refusal> {
         let unusable = |error| unusable_answer(self.invitation.service, &error);
@@ -90,23 +85,5 @@ impl TwoPartySetup {
 
     pub fn deadline(&self) -> Option<Moment> {
         earliest([self.caller.deadline(), self.ring_until, self.fork.deadline()])
-    }
-}
-
-/// The side that a leg is on. Each attempt to reach the callee has a leg of its own.
-pub fn side_of(leg: LegId) -> LegId {
-    if leg == CALLER { CALLER } else { CALLEE }
-}
-
-pub fn opposite(side: LegId) -> LegId {
-    if side == CALLER { CALLEE } else { CALLER }
-}
-
-/// Lets media cross a call in which this server does no floor or transmission control. `flows` says for each side
-/// whether the media of that side goes to the other side.
-pub fn open_paths(context: &mut CallContext<'_>, flows: [bool; 2]) {
-    for from in [CALLER, CALLEE].into_iter().filter(|side| flows[side.index()]) {
-        context.media.permit(from, Ssrcs::default());
-        context.media.open_path(from, opposite(from));
     }
 }

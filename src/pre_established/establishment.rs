@@ -5,7 +5,7 @@ use std::sync::Arc;
 use rand::RngExt;
 
 use super::session::{LEG, PreEstablishedSession};
-use crate::leg::{CallContext, ReleaseCause};
+use crate::leg::{CallContext, CallResult};
 use crate::procedure::pre_established::{SESSION_FUNCTION, SessionHandle, SessionRequest, establishment_clause};
 use crate::procedure::{CallIdentifiers, Refusal, RequestContext, lack_of_resources};
 use crate::sip::{IncomingRequest, Refresher, Session};
@@ -43,7 +43,7 @@ impl PreEstablishedSession {
     }
 
     /// Connects the session's streams, and accepts the INVITE with the SDP answer.
-    pub(super) fn establish(&mut self, context: &mut CallContext<'_>) -> Result<(), ReleaseCause> {
+    pub(super) fn establish(&mut self, context: &mut CallContext<'_>) -> CallResult {
         context.media.protect(LEG, self.session_handle.security.srtcp(self.session_handle.service));
         let answer = self.answer(context, &self.remote_sdp, self.session.hop().remote.ip());
         let answer = answer.map_err(|error| lack_of_resources(establishment_clause(), &error.to_string()))?;

@@ -5,14 +5,16 @@ use std::net::IpAddr;
 use rand::RngExt;
 
 use super::session::{LEG, PreEstablishedSession};
-use crate::leg::{CallContext, Ports, ReleaseCause, build_answer, has_implicit_request, set_implicit_request};
+use crate::leg::{
+    CallContext, CallResult, Ports, ReleaseCause, build_answer, has_implicit_request, info_of, set_implicit_request,
+};
 use crate::procedure::pre_established::{IdleMedia, NegotiatedMedia};
 use crate::procedure::{
-    MediaError, SdpSource, common_formats, control_answer, read_first_sdp, read_info, read_sdp, require_control,
+    MediaError, SdpSource, common_formats, control_answer, read_first_sdp, read_sdp, require_control,
 };
 use crate::relay::MediaPeer;
 use crate::sip::{Rejection, Reoffer};
-use crate::wire::multipart::{self, Part};
+use crate::wire::multipart::Part;
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::{Description, MediaKind};
 use crate::wire::sip::{Content, Status};
@@ -44,44 +46,37 @@ impl PreEstablishedSession {
     ///
     /// This step waits while a re-INVITE of the last call is outstanding, so that the re-INVITE is not mistaken for one
     /// of the next call.
-    pub(super) fn offer_idle_media(&mut self, context: &mut CallContext<'_>) -> Result<(), ReleaseCause> {
-        let Some(local_sdp) = self
-            .session
-            .local_description()
-            .filter(|_| self.holds_idle_streams && !self.session.has_queued_reinvites())
-        else {
-            return Ok(());
-        };
+    pub(super) fn offer_idle_media(&mut self, context: &mut CallContext<'_>) -> CallResult {
+        let is_ready = self.holds_idle_streams && !self.session.has_queued_reinvites();
+        let Some(local_sdp) = self.session.local_description().filter(|_| is_ready) else { return Ok(()) };
         let (hop, local_sdp) = (self.session.hop(), local_sdp.clone());
         let ports =
             Ports::connect(context, LEG, &self.remote_sdp, hop.remote.ip(), |kind| local_sdp.stream(kind).is_some());
-        if ports.is_ok_and(|ports| !ports.differ_from(&local_sdp)) {
-            let negotiated = NegotiatedMedia {
-                hop,
-                local_sdp,
-                remote_sdp: self.remote_sdp.clone(),
-                ssrc_block: self.ssrc_block.next(),
-            };
-            self.session_handle
-                .put_idle_media(IdleMedia { idle_streams: context.media.take_rtp_streams(LEG), negotiated });
-            self.holds_idle_streams = false;
-            return Ok(());
+        if !ports.is_ok_and(|ports| !ports.differ_from(&local_sdp)) {
+            return Err(ReleaseCause::UnusableAnswer(LEG));
         }
-        Err(ReleaseCause::UnusableAnswer(LEG))
+        let (remote_sdp, ssrc_block) = (self.remote_sdp.clone(), self.ssrc_block.next());
+        let negotiated = NegotiatedMedia { hop, local_sdp, remote_sdp, ssrc_block };
+        self.session_handle.put_idle_media(IdleMedia { idle_streams: context.media.take_rtp_streams(LEG), negotiated });
+        self.holds_idle_streams = false;
+        Ok(())
+    }
+
+    /// Takes the idle RTP streams back from the session's handle. Returns false if a call has reserved the session.
+    fn reclaim_idle_media(&mut self, context: &mut CallContext<'_>) -> bool {
+        let Some(idle_media) = self.session_handle.take_idle_media() else { return false };
+        context.media.adopt_rtp_streams(LEG, idle_media.idle_streams, self.ssrc_block, None);
+        self.holds_idle_streams = true;
+        true
     }
 
     /// Handles the device's re-INVITE between calls (8.3.2). The device may offer anything that it could offer for a
     /// new session.
     pub(super) fn handle_idle_reinvite(&mut self, context: &mut CallContext<'_>, reoffer: Reoffer) {
         let (service, source) = (self.session_handle.service, reoffer.source().remote.ip());
-        let info = multipart::parts_of(reoffer.message()).ok().and_then(|parts| read_info(&parts, service).ok()?);
-        let rejection = if info.is_some_and(|info| info.urgency().is_raised()) {
+        let rejection = if info_of(reoffer.message(), service).is_some_and(|info| info.urgency().is_raised()) {
             Rejection::because(Status::FORBIDDEN, SESSION_HAS_NO_CALL)
-        } else if let Some(IdleMedia { idle_streams, .. }) =
-            self.session_handle.take_idle_media().map(|idle_media| *idle_media)
-        {
-            context.media.adopt_rtp_streams(LEG, idle_streams, self.ssrc_block, None);
-            self.holds_idle_streams = true;
+        } else if self.reclaim_idle_media(context) {
             match self.renegotiate(context, reoffer.sdp.as_ref(), source) {
                 Ok(answer) => {
                     let change = |local_sdp: &mut Description| {
@@ -116,7 +111,7 @@ impl PreEstablishedSession {
     }
 
     /// Applies a later SDP of the device. If a call has the RTP streams, that call moves them itself.
-    pub(super) fn apply_remote_sdp(&mut self, context: &mut CallContext<'_>, sdp: &Part) -> Result<(), ReleaseCause> {
+    pub(super) fn apply_remote_sdp(&mut self, context: &mut CallContext<'_>, sdp: &Part) -> CallResult {
         let hop = self.session.hop();
         let (source, author) = (hop.remote.ip(), SdpSource::in_dialog(hop, context.directory));
         let theirs = read_sdp(self.session_handle.service, Some(sdp), context.settings, author).ok();
@@ -128,9 +123,8 @@ impl PreEstablishedSession {
             .ok_or(ReleaseCause::UnusableAnswer(LEG))?;
         let has_moved = MediaKind::RTP.into_iter().any(|kind| self.remote_sdp.stream(kind) != theirs.stream(kind));
         self.remote_sdp = theirs;
-        if has_moved && let Some(idle_media) = self.session_handle.take_idle_media() {
-            context.media.adopt_rtp_streams(LEG, idle_media.idle_streams, self.ssrc_block, None);
-            self.holds_idle_streams = true;
+        if has_moved {
+            self.reclaim_idle_media(context);
         }
         Ok(())
     }

@@ -6,7 +6,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::leg::{CallContext, Input, ReleaseCause, disconnect_message, synthetic_response};
+use crate::leg::{CallContext, CallResult, Input, ReleaseCause, disconnect_message, synthetic_response};
 use crate::procedure::pre_established::{SessionCommand, SessionHandle, SessionMessage, merge_call_sdp};
 use crate::sip::{IncomingRequest, LegId, LossCause, Session, SessionEvent};
 use crate::time::{Moment, earliest};
@@ -107,13 +107,13 @@ impl PreEstablishedSession {
         Some(cause)
     }
 
-    fn dispatch(&mut self, context: &mut CallContext<'_>, input: Input) -> Result<(), ReleaseCause> {
+    fn dispatch(&mut self, context: &mut CallContext<'_>, input: Input) -> CallResult {
         match input {
             Input::Start if self.is_established() => self.disconnect_if_unclaimed(context)?,
             Input::Start => self.establish(context)?,
             Input::Sip(_, event) => {
-                if let Some(report) = self.session.handle_event(&mut context.sip(), event) {
-                    self.handle_session_event(context, report)?;
+                if let Some(event) = self.session.handle_event(&mut context.sip(), event) {
+                    self.handle_session_event(context, event)?;
                 }
             }
             Input::Control(_, datagram) => self.handle_datagram(context, datagram),
@@ -147,7 +147,7 @@ impl PreEstablishedSession {
         self.session.end(&mut context.sip(), &cause.bye_content(self.session_handle.service));
     }
 
-    fn handle_command(&mut self, context: &mut CallContext<'_>, command: SessionCommand) -> Result<(), ReleaseCause> {
+    fn handle_command(&mut self, context: &mut CallContext<'_>, command: SessionCommand) -> CallResult {
         match (command, &mut self.call) {
             (SessionCommand::Evict, _) => return Err(ReleaseCause::Superseded),
             (SessionCommand::Leave(refer), _) => self.handle_leave(context, refer),
@@ -177,8 +177,8 @@ impl PreEstablishedSession {
                 }
             }
             (SessionCommand::Ring(content, message), Some(call)) => {
-                (call.ringing_deadline, call.connect_after_answer) =
-                    (Some(context.now + RINGING_TIMEOUT), Some(message));
+                call.ringing_deadline = Some(context.now + RINGING_TIMEOUT);
+                call.connect_after_answer = Some(message);
                 self.session.queue_reinvite(&mut context.sip(), content);
             }
             (SessionCommand::Control(bytes), Some(call)) if call.is_acknowledged => {
@@ -195,8 +195,8 @@ impl PreEstablishedSession {
             (SessionCommand::Reinvite(content), _) => {
                 // The call counts its re-INVITEs, so it must be told of the queued re-INVITE that this one displaces.
                 if self.session.is_reinvite_queue_full() {
-                    self.session_handle
-                        .send_event(SessionEvent::ReinviteRejected(synthetic_response(Status::REQUEST_TERMINATED)));
+                    let response = synthetic_response(Status::REQUEST_TERMINATED);
+                    self.session_handle.send_event(SessionEvent::ReinviteRejected(response));
                 }
                 self.session.queue_reinvite(&mut context.sip(), content);
             }
@@ -239,12 +239,9 @@ impl PreEstablishedSession {
 
     /// Finishes a call that has returned the RTP streams: makes the session free, answers a REFER to leave, and sends
     /// the Disconnect if one is needed.
-    pub(super) fn detach(&mut self, context: &mut CallContext<'_>) -> Result<(), ReleaseCause> {
-        let Some(AttachedCall { identity, is_acknowledged, pending_disconnect, leave_request, is_resumed, .. }) =
-            self.call.take().map(|call| *call)
-        else {
-            return Ok(());
-        };
+    pub(super) fn detach(&mut self, context: &mut CallContext<'_>) -> CallResult {
+        let Some(call) = self.call.take() else { return Ok(()) };
+        let AttachedCall { identity, is_acknowledged, pending_disconnect, leave_request, is_resumed, .. } = *call;
         (self.holds_idle_streams, self.unacknowledged) = (true, None);
         if is_resumed {
             self.ssrc_block = skip_unsaved_calls(self.ssrc_block);
@@ -270,23 +267,19 @@ impl PreEstablishedSession {
         Ok(())
     }
 
-    fn handle_session_event(
-        &mut self,
-        context: &mut CallContext<'_>,
-        report: SessionEvent,
-    ) -> Result<(), ReleaseCause> {
-        if let SessionEvent::Reanswered(sdp) | SessionEvent::ReinviteAccepted(_, Some(sdp)) = &report {
+    fn handle_session_event(&mut self, context: &mut CallContext<'_>, event: SessionEvent) -> CallResult {
+        if let SessionEvent::Reanswered(sdp) | SessionEvent::ReinviteAccepted(_, Some(sdp)) = &event {
             self.apply_remote_sdp(context, sdp)?;
         }
-        if let (
-            Some(call),
-            SessionEvent::Provisional(..) | SessionEvent::ReinviteAccepted(..) | SessionEvent::ReinviteRejected(_),
-        ) = (&mut self.call, &report)
-        {
+        let is_response = matches!(
+            event,
+            SessionEvent::Provisional(..) | SessionEvent::ReinviteAccepted(..) | SessionEvent::ReinviteRejected(_)
+        );
+        if is_response && let Some(call) = &mut self.call {
             call.ringing_deadline = None;
         }
         let is_ringing = self.call.as_ref().is_some_and(|call| call.connect_after_answer.is_some());
-        match report {
+        match event {
             SessionEvent::Bye(bye) => {
                 self.session_handle.detach_call(Some(SessionEvent::Bye(bye)));
                 return Err(ReleaseCause::HungUp(LEG, Content::new()));
@@ -311,7 +304,7 @@ impl PreEstablishedSession {
             }
             SessionEvent::Acknowledged => {}
             _ if self.call.is_none() => {}
-            report => self.session_handle.send_event(report),
+            event => self.session_handle.send_event(event),
         }
         Ok(())
     }
@@ -323,10 +316,8 @@ impl PreEstablishedSession {
         let is_stale = |ssrc: Ssrc| {
             self.ssrc_block.is_after(ssrc) || (is_disconnecting && ssrc == self.ssrc_block.ssrc(MediaKind::Control))
         };
-        let Some((_, message)) = ControlMessage::parse_all(&datagram).next().filter(|(ssrc, _)| !is_stale(*ssrc))
-        else {
-            return;
-        };
+        let first = ControlMessage::parse_all(&datagram).next();
+        let Some((_, message)) = first.filter(|(ssrc, _)| !is_stale(*ssrc)) else { return };
         let is_connecting = self.unacknowledged.is_some() && !is_disconnecting;
         match message.get(session::REASON_CODE).filter(|_| message.kind == MessageKind::Acknowledgement) {
             Some(_) if is_disconnecting => {
@@ -372,25 +363,20 @@ impl PreEstablishedSession {
         self.session_handle.detach_call(Some(SessionEvent::Rejected(synthetic_response(status))));
     }
 
-    fn handle_timeout(&mut self, context: &mut CallContext<'_>) -> Result<(), ReleaseCause> {
+    fn handle_timeout(&mut self, context: &mut CallContext<'_>) -> CallResult {
         if self.call.as_mut().is_some_and(|call| context.now.take_if_expired(&mut call.ringing_deadline)) {
             return Err(ReleaseCause::Lost(LEG, LossCause::NoAck));
         }
-        match self
-            .unacknowledged
-            .take_if(|retransmission| retransmission.due <= context.now)
-            .map(|retransmission| *retransmission)
-        {
-            Some(Retransmission { message, tries, .. }) if tries < MAX_TRIES => {
-                self.transmit(context, message, tries + 1)
-            }
+        if let Some(expired) = self.unacknowledged.take_if(|retransmission| retransmission.due <= context.now) {
             // The session is released, because it would fail the next call too, or leave the device in a call that is
             // over.
-            Some(_) => return Err(ReleaseCause::Lost(LEG, LossCause::NoAck)),
-            None => {}
+            if expired.tries >= MAX_TRIES {
+                return Err(ReleaseCause::Lost(LEG, LossCause::NoAck));
+            }
+            self.transmit(context, expired.message, expired.tries + 1);
         }
-        let report = self.session.handle_timeout(&mut context.sip());
-        report.map_or(Ok(()), |report| self.handle_session_event(context, report))
+        let event = self.session.handle_timeout(&mut context.sip());
+        event.map_or(Ok(()), |event| self.handle_session_event(context, event))
     }
 
     /// Sends a Connect or a Disconnect, and retransmits the message until the device acknowledges it.
@@ -400,12 +386,11 @@ impl PreEstablishedSession {
 
     /// Sends the message once. `tries` includes this transmission.
     fn transmit(&mut self, context: &mut CallContext<'_>, message: ControlMessage, tries: u8) {
-        let own = if message.kind == MessageKind::Connect {
-            self.ssrc_block.ssrc(MediaKind::Control)
-        } else {
-            self.ssrc_block.disconnect_ssrc()
+        let of_block = match message.kind {
+            MessageKind::Connect => self.ssrc_block.ssrc(MediaKind::Control),
+            _ => self.ssrc_block.disconnect_ssrc(),
         };
-        let ssrc = self.remote_sdp.control().and_then(|control| control.header_ssrc).unwrap_or(own);
+        let ssrc = self.remote_sdp.control().and_then(|control| control.header_ssrc).unwrap_or(of_block);
         context.media.send_control(LEG, message.write(ssrc));
         self.unacknowledged = Some(Retransmission { message, due: context.now + T55_T56, tries }.into());
     }
@@ -420,8 +405,9 @@ impl fmt::Display for PreEstablishedSession {
 /// Whether a REFER asks to leave the session with this URI. Only the opaque parts are compared, because a session
 /// identity may be reached at several addresses.
 fn asks_to_leave(leave_request: &IncomingRequest, uri: &str) -> bool {
-    let [named, own] = [session_to_leave(&leave_request.message), Uri::parse(uri)].map(|uri| uri?.parameters.get("gr"));
-    named == own
+    let [named, ours] =
+        [session_to_leave(&leave_request.message), Uri::parse(uri)].map(|uri| uri?.parameters.get("gr"));
+    named == ours
 }
 
 /// Responds to a REFER with 200. The REFER's transaction may live on another shard.

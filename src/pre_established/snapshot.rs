@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::session::{AttachedCall, LEG, PreEstablishedSession, Retransmission, skip_unsaved_calls};
-use crate::leg::{CallContext, ReleaseCause, RestoreError, RestoreParameters, disconnect_message};
+use crate::leg::{CallContext, CallResult, KeyOwner, RestoreError, RestoreParameters, disconnect_message};
 use crate::procedure::CallParty;
 use crate::procedure::pre_established::{IdleMedia, NegotiatedMedia, SessionHandle};
 use crate::relay::MediaPeer;
@@ -28,9 +28,8 @@ impl PreEstablishedSession {
             call_leg: self.session_handle.attached_call().map(|(number, LegId(leg))| (number, leg)),
             is_acknowledged: call.is_acknowledged,
         };
-        let idle = self
-            .session_handle
-            .with_idle_media(|idle_media| context.media.snapshot_idle_streams(&idle_media.idle_streams));
+        let idle = self.session_handle.with_idle_media(|idle| context.media.snapshot_idle_streams(&idle.idle_streams));
+        let unacknowledged = self.unacknowledged.as_ref().map(|pending| pending.message.write(Ssrc::default()));
         Some(snapshot::PreEstablished {
             party: self.session_handle.party.snapshot(),
             uri: self.session_handle.uri.to_string(),
@@ -38,10 +37,7 @@ impl PreEstablishedSession {
             remote_sdp: snapshot::Sdp::of(&self.remote_sdp),
             streams: [context.media.snapshot(LEG), idle.unwrap_or_default()].concat(),
             epoch: self.ssrc_block.ssrc(MediaKind::Control).0,
-            unacknowledged: self
-                .unacknowledged
-                .as_ref()
-                .map(|unacknowledged| hex::encode(unacknowledged.message.write(Ssrc::default()))),
+            unacknowledged: unacknowledged.map(hex::encode),
             call: self.call.as_deref().map(attached_call),
         })
     }
@@ -52,7 +48,7 @@ impl PreEstablishedSession {
         saved: &snapshot::PreEstablished,
     ) -> Result<Self, RestoreError> {
         let service = resuming.service;
-        let session = context.restore_session(resuming, &saved.session, &saved.party.user, &saved.party.client)?;
+        let session = context.restore_session(resuming, &saved.session, KeyOwner::of(&saved.party))?;
         let (hop, local_sdp) = (session.hop(), session.local_description().cloned());
         let (local_sdp, remote_sdp) =
             local_sdp.zip(saved.remote_sdp.restore(service)).ok_or(RestoreError::Unreadable)?;
@@ -60,13 +56,8 @@ impl PreEstablishedSession {
         context.restore_streams(LEG, &all_streams(saved, &local_sdp, &remote_sdp, hop.remote.ip()))?;
 
         let party = CallParty::restore(&saved.party, service, context.directory, &context.state.private_calls)?;
-        let session_handle = Arc::new(SessionHandle::new(
-            service,
-            party,
-            saved.uri.clone(),
-            session.dialog(),
-            context.identifiers.post(),
-        ));
+        let post = context.identifiers.post();
+        let session_handle = Arc::new(SessionHandle::new(service, party, saved.uri.clone(), session.dialog(), post));
         let datagram = saved.unacknowledged.as_ref().and_then(|text| hex::decode(text).ok()).unwrap_or_default();
         let message = ControlMessage::parse_all(&datagram).next().map(|(_, message)| message);
         let mut ssrc_block = SsrcBlock::of(Ssrc(saved.epoch));
@@ -76,11 +67,8 @@ impl PreEstablishedSession {
             // The device may be in a call that was never saved, so the device gets a Disconnect.
             (None, None) => {
                 let identity = SessionIdentity { session_type: Some(SessionType::Private), uri: saved.uri.clone() };
-                Some(Retransmission {
-                    message: disconnect_message(&identity),
-                    due: context.time_to_probe(resuming),
-                    tries: 0,
-                })
+                let message = disconnect_message(&identity);
+                Some(Retransmission { message, due: context.time_to_probe(resuming), tries: 0 })
             }
         };
         if saved.call.is_none() {
@@ -89,10 +77,8 @@ impl PreEstablishedSession {
         let call = saved.call.as_ref().map(|call| {
             let holder = call.call_leg.map(|(number, leg)| (number, LegId(leg)));
             let negotiated = NegotiatedMedia { hop, local_sdp, remote_sdp: remote_sdp.clone(), ssrc_block };
-            session_handle.keep_for_resumed_call(
-                holder,
-                IdleMedia { idle_streams: context.media.take_rtp_streams(LEG), negotiated },
-            );
+            let idle_streams = context.media.take_rtp_streams(LEG);
+            session_handle.keep_for_resumed_call(holder, IdleMedia { idle_streams, negotiated });
             let identity = call.identity.restore();
             let pending_disconnect = Some(disconnect_message(&identity));
             Box::new(AttachedCall {
@@ -104,20 +90,13 @@ impl PreEstablishedSession {
         });
         session_handle.set_closing(call.is_none() && saved.unacknowledged.is_some());
         context.session_handles.insert(session_handle.clone());
-        Ok(Self {
-            session_handle,
-            session,
-            remote_sdp,
-            ssrc_block,
-            holds_idle_streams: call.is_none(),
-            unacknowledged: unacknowledged.map(Box::new),
-            call,
-        })
+        let (holds_idle_streams, unacknowledged) = (call.is_none(), unacknowledged.map(Box::new));
+        Ok(Self { session_handle, session, remote_sdp, ssrc_block, holds_idle_streams, unacknowledged, call })
     }
 
     /// Must be called after every call has been resumed. If no call has claimed the session, tells the device that its
     /// call is over.
-    pub(super) fn disconnect_if_unclaimed(&mut self, context: &mut CallContext<'_>) -> Result<(), ReleaseCause> {
+    pub(super) fn disconnect_if_unclaimed(&mut self, context: &mut CallContext<'_>) -> CallResult {
         let Some(IdleMedia { idle_streams, .. }) = self.session_handle.take_kept_media() else { return Ok(()) };
         context.media.adopt_rtp_streams(LEG, idle_streams, self.ssrc_block, None);
         self.detach(context)
@@ -134,9 +113,8 @@ fn all_streams(
 ) -> Vec<snapshot::Stream> {
     let stream = |kind| {
         let described = || {
-            let (port, peer) =
-                (local_sdp.stream(kind)?.address?.port(), MediaPeer::of(remote_sdp.stream(kind)?, signalling)?);
-            Some(peer.snapshot(kind, port, [None; 2]))
+            let peer = MediaPeer::of(remote_sdp.stream(kind)?, signalling)?;
+            Some(peer.snapshot(kind, local_sdp.stream(kind)?.address?.port(), [None; 2]))
         };
         saved.streams.iter().find(|stream| stream.kind.restore() == kind).copied().or_else(described)
     };

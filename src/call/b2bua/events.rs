@@ -1,11 +1,10 @@
-//! The stages of a back-to-back call, and the handling of its inputs from the start until the release.
+//! A back-to-back call, and the handling of its inputs from the start until the release.
 
 use super::setup::B2buaSetup;
 use super::state::B2bua;
 use crate::directory::Function;
 use crate::leg::{
-    CallContext, CallLeg, CallResult, ConnectInfo, IncomingLeg, Input, LegEvent, LegSet, Ports, ReleaseCause, Streams,
-    TwoPartySetup, opposite, side_of,
+    CallContext, CallResult, ConnectInfo, IncomingLeg, Input, ReleaseCause, Sides, TwoPartySetup, opposite, side_of,
 };
 use crate::procedure::interconnect::{B2buaPlan, traffic_of};
 use crate::procedure::private_call::originating_clause;
@@ -14,7 +13,6 @@ use crate::procedure::{
 };
 use crate::sip::{Command, IncomingRequest, LegId, LossCause, SessionEvent, TransactionEvent, URGENT_PROBE_INTERVAL};
 use crate::time::Moment;
-use crate::wire::sdp::Description;
 use crate::wire::sip::{ByeReason, Content, Method, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::extension::MediaStatement;
@@ -22,23 +20,17 @@ use crate::wire::xml::extension::MediaStatement;
 /// A call that another server controls, and in which this server is a back-to-back user agent.
 pub struct B2buaCall {
     pub b2bua: B2bua,
-    pub(super) stage: B2buaStage,
-}
-
-pub enum B2buaStage {
-    /// The callee's side has not answered yet.
-    Inviting(Box<B2buaSetup>),
-    Connected,
+    /// `None` once the callee's side has answered.
+    pub(super) setup: Option<Box<B2buaSetup>>,
 }
 
 impl B2buaCall {
-    /// Returns the caller's leg and the call.
     pub fn new(
         request: &IncomingRequest,
         plan: B2buaPlan,
         identifiers: &dyn CallIdentifiers,
         request_context: &mut RequestContext<'_>,
-    ) -> Result<(CallLeg, Self), Refusal> {
+    ) -> Result<Self, Refusal> {
         let (invitation, hop) = (plan.invitation, plan.return_hop);
         let (service, info) = (invitation.service, &invitation.info);
         let caller = IncomingLeg {
@@ -65,7 +57,7 @@ impl B2buaCall {
             shared_permit: plan.shared_permit,
             urgency: plan.urgency,
             is_clear_for_raiser: info.callout.media == Some(MediaStatement::NoKey),
-            streams: [CALLER, CALLEE].map(|side| Streams::new(service, side, Ports::default())),
+            sides: Sides::new(service, caller),
             header_ssrcs: [invitation.offer.control().and_then(|control| control.header_ssrc), None],
             pending_reinvite: None,
         };
@@ -80,38 +72,32 @@ impl B2buaCall {
             silent_nodes: Some(Vec::new()),
             readmission: plan.sender.map(|sender| Readmission { request: request.clone().into(), sender }.into()),
         };
-        Ok((caller, Self { b2bua, stage: B2buaStage::Inviting(setup.into()) }))
+        Ok(Self { b2bua, setup: Some(setup.into()) })
     }
 
-    pub fn handle(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet, input: Input) -> CallResult {
-        let outcome = match (input, &mut self.stage) {
-            (Input::Start, B2buaStage::Inviting(setup)) => self.b2bua.start(context, legs, setup),
-            (Input::Sip(leg, event), _) => self.handle_leg_event(context, legs, leg, LegEvent::Sip(event)),
-            (Input::PreEstablished(leg, event), _) => {
-                self.handle_leg_event(context, legs, leg, LegEvent::PreEstablished(event))
-            }
+    pub fn handle(&mut self, context: &mut CallContext<'_>, input: Input) -> CallResult {
+        let outcome = match (input, &mut self.setup) {
+            (Input::Start, Some(setup)) => self.b2bua.start(context, setup),
+            (input @ (Input::Sip(..) | Input::PreEstablished(..)), _) => self.handle_leg_input(context, input),
             (Input::Control(leg, datagram), _) => {
                 self.b2bua.forward_control(context, leg, datagram);
                 Ok(())
             }
             (Input::Bar(barring), _) => self.b2bua.check_barring(context, &barring),
-            (Input::Timeout, _) => self.handle_timeout(context, legs),
-            (Input::PreEmpt | Input::BearerLost(_), _) if self.b2bua.urgency == Urgency::Emergency => Ok(()),
-            (Input::PreEmpt, _) => Err(ReleaseCause::PreEmpted),
-            (Input::BearerLost(leg), _) => Err(ReleaseCause::BearerLost(leg)),
+            (Input::Timeout, _) => self.handle_timeout(context),
             // The other inputs are for calls that this server controls, or for the call's actor.
             _ => Ok(()),
         };
-        self.probe_focus_in_emergency(context, legs);
+        self.probe_focus_in_emergency(context);
         outcome.map_err(|cause| self.b2bua.hide_topology_in_refusal(context, cause))
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        self.setup()?.deadline()
+        self.setup.as_ref()?.deadline()
     }
 
     pub fn is_connected(&self) -> bool {
-        matches!(self.stage, B2buaStage::Connected)
+        self.setup.is_none()
     }
 
     /// A call has one record in a cluster. The node that controls the call writes it, unless that node is silent.
@@ -119,81 +105,55 @@ impl B2buaCall {
         let focus_side = self.b2bua.focus_side();
         let is_silent = match cause {
             ReleaseCause::Lost(side, loss) => *side == focus_side && *loss != LossCause::DialogUnknown,
-            _ => focus_side == CALLEE && self.setup().is_some_and(|setup| setup.silent_nodes.is_some()),
+            _ => focus_side == CALLEE && self.setup.as_ref().is_some_and(|setup| setup.silent_nodes.is_some()),
         };
         self.b2bua.focus.partner.node.is_some() && !is_silent
     }
 
-    fn setup(&self) -> Option<&B2buaSetup> {
-        if let B2buaStage::Inviting(setup) = &self.stage { Some(setup) } else { None }
-    }
-
-    /// The caller's SDP offer, until the call has connected.
-    fn pending_offer(&self) -> Option<&Description> {
-        self.setup().map(|setup| &setup.shared.invitation.offer)
-    }
-
-    fn handle_leg_event(
-        &mut self,
-        context: &mut CallContext<'_>,
-        legs: &mut LegSet,
-        leg: LegId,
-        event: LegEvent,
-    ) -> CallResult {
+    fn handle_leg_input(&mut self, context: &mut CallContext<'_>, input: Input) -> CallResult {
         // The controlling function asks by OPTIONS whether the device still has the call. Only the device knows that.
-        if let LegEvent::Sip(TransactionEvent::Request(request)) = &event
+        if let Input::Sip(leg, TransactionEvent::Request(request)) = &input
             && request.message.method() == Method::Options
-            && leg == self.b2bua.focus_side()
+            && *leg == self.b2bua.focus_side()
             && self.is_connected()
         {
-            legs.side(opposite(leg)).probe_once(context.now);
+            self.b2bua.sides.leg(opposite(*leg)).probe_once(context.now);
         }
-        legs.handle_event(context, leg, event)
-            .map_or(Ok(()), |event| self.handle_session_event(context, legs, leg, event))
+        let event = self.b2bua.sides.legs.handle_input(context, input);
+        event.map_or(Ok(()), |(leg, event)| self.handle_session_event(context, leg, event))
     }
 
-    fn handle_session_event(
-        &mut self,
-        context: &mut CallContext<'_>,
-        legs: &mut LegSet,
-        leg: LegId,
-        event: SessionEvent,
-    ) -> CallResult {
+    fn handle_session_event(&mut self, context: &mut CallContext<'_>, leg: LegId, event: SessionEvent) -> CallResult {
         let (side, b2bua) = (side_of(leg), &mut self.b2bua);
         let is_from_focus = side == b2bua.focus_side();
-        match (event, &mut self.stage) {
-            (SessionEvent::Provisional(response, source), B2buaStage::Inviting(setup)) => {
-                b2bua.forward_provisional(context, legs, setup, leg, &response, source);
+        match (event, &mut self.setup) {
+            (SessionEvent::Provisional(response, source), Some(setup)) => {
+                b2bua.forward_provisional(context, setup, leg, &response, source);
             }
-            (SessionEvent::Answered(response, sdp, source), B2buaStage::Inviting(setup)) => {
-                let answer = b2bua.connect_callee(context, legs, setup, leg, sdp.as_ref())?;
-                b2bua.accept_caller(context, legs, setup, &response, source, &answer);
-                self.stage = B2buaStage::Connected;
+            (SessionEvent::Answered(response, sdp, source), Some(setup)) => {
+                let answer = b2bua.connect_callee(context, setup, leg, sdp.as_ref())?;
+                b2bua.accept_caller(context, setup, &response, source, &answer);
+                self.setup = None;
             }
-            (SessionEvent::Rejected(response), B2buaStage::Inviting(setup)) => {
-                b2bua.handle_rejection(context, legs, setup, leg, &response)?;
+            (SessionEvent::Rejected(response), Some(setup)) => {
+                b2bua.handle_rejection(context, setup, leg, &response)?;
             }
-            (SessionEvent::Failed(failure), B2buaStage::Inviting(setup)) => {
-                setup.shared.fork.handle_failure(context, legs, leg, failure);
-                b2bua.send_due_messages(context, legs, setup)?;
+            (SessionEvent::Failed(failure), Some(setup)) => {
+                setup.shared.fork.handle_failure(context, &mut b2bua.sides.legs, leg, failure);
+                b2bua.send_due_messages(context, setup)?;
             }
             // A connected call has no initial INVITE in progress.
-            (
-                SessionEvent::Provisional(..)
-                | SessionEvent::Answered(..)
-                | SessionEvent::Rejected(_)
-                | SessionEvent::Failed(_),
-                B2buaStage::Connected,
-            ) => {}
+            (SessionEvent::Provisional(..) | SessionEvent::Answered(..), None) => {}
+            (SessionEvent::Rejected(_) | SessionEvent::Failed(_), None) => {}
             (SessionEvent::Acknowledged, _) => context.media.release_control(side),
-            (SessionEvent::Reoffered(reoffer), _) => b2bua.handle_reoffer(context, legs, side, reoffer),
+            (SessionEvent::Reoffered(reoffer), _) => b2bua.handle_reoffer(context, side, reoffer),
             (SessionEvent::ReofferCancelled, _) => b2bua.handle_reinvite_cancel(),
-            (SessionEvent::Reanswered(sdp), _) => b2bua.apply_later_answer(context, legs, side, &sdp)?,
+            (SessionEvent::Reanswered(sdp), _) => b2bua.sides.apply_later_answer(context, side, &sdp)?,
             (SessionEvent::ReinviteAccepted(response, sdp), _) => {
                 if let Some(sdp) = &sdp {
-                    b2bua.apply_later_answer(context, legs, side, sdp)?;
+                    b2bua.sides.apply_later_answer(context, side, sdp)?;
                 }
-                b2bua.handle_reinvite_response(context, legs, side, &response);
+                b2bua.handle_reinvite_response(context, side, &response);
             }
             // The device cannot accept a change of the media protection. It gets a new INVITE once this leg has ended.
             (SessionEvent::ReinviteRejected(response), _)
@@ -201,15 +161,13 @@ impl B2buaCall {
             {
                 return Err(ReleaseCause::Lost(side, LossCause::OfferRejected));
             }
-            (SessionEvent::ReinviteRejected(response), _) => {
-                b2bua.handle_reinvite_response(context, legs, side, &response)
-            }
-            (SessionEvent::Info(request), _) => b2bua.forward_info(context, legs, side, &request.message),
+            (SessionEvent::ReinviteRejected(response), _) => b2bua.handle_reinvite_response(context, side, &response),
+            (SessionEvent::Info(request), _) => b2bua.forward_info(context, side, &request.message),
             (SessionEvent::Cancelled, _) => return Err(ReleaseCause::Cancelled),
-            (SessionEvent::Bye(bye), _) => return Err(self.handle_bye(context, legs, side, &bye)),
-            (SessionEvent::Lost(loss), _) => {
+            (SessionEvent::Bye(bye), _) => return Err(self.handle_bye(context, side, &bye)),
+            (SessionEvent::Lost(loss), setup) => {
                 if is_from_focus {
-                    self.b2bua.request_reentry(context, legs, self.pending_offer(), None);
+                    b2bua.request_reentry(context, setup.as_deref(), None);
                 }
                 return Err(ReleaseCause::Lost(side, loss));
             }
@@ -218,20 +176,14 @@ impl B2buaCall {
     }
 
     /// Passes a BYE on. The 200 to the BYE waits for the next hop's response.
-    fn handle_bye(
-        &self,
-        context: &mut CallContext<'_>,
-        legs: &mut LegSet,
-        side: LegId,
-        bye: &IncomingRequest,
-    ) -> ReleaseCause {
-        let b2bua = &self.b2bua;
+    fn handle_bye(&mut self, context: &mut CallContext<'_>, side: LegId, bye: &IncomingRequest) -> ReleaseCause {
+        let b2bua = &mut self.b2bua;
         if side == b2bua.focus_side() && ByeReason::of(&bye.message) == Some(ByeReason::Shutdown) {
-            b2bua.request_reentry(context, legs, self.pending_offer(), Some(b2bua.focus.partner.server));
+            b2bua.request_reentry(context, self.setup.as_deref(), Some(b2bua.focus.partner.server));
         }
         let content = b2bua.hide_topology_at_gateway(context, b2bua.bye_content(context, side, bye));
-        if self.is_connected()
-            && let Some(next) = legs.side(opposite(side)).session_mut()
+        if self.setup.is_none()
+            && let Some(next) = b2bua.sides.leg(opposite(side)).session_mut()
         {
             next.end(&mut context.sip(), &content);
             Command::defer_response_until_last_request(context.commands, bye.key);
@@ -239,21 +191,21 @@ impl B2buaCall {
         ReleaseCause::HungUp(side, content)
     }
 
-    fn handle_timeout(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet) -> CallResult {
-        if let B2buaStage::Inviting(setup) = &mut self.stage {
-            self.b2bua.send_due_messages(context, legs, setup)?;
+    fn handle_timeout(&mut self, context: &mut CallContext<'_>) -> CallResult {
+        if let Some(setup) = &mut self.setup {
+            self.b2bua.send_due_messages(context, setup)?;
         }
-        while let Some((leg, event)) = legs.handle_timeout(context) {
-            self.handle_session_event(context, legs, leg, event)?;
+        while let Some((leg, event)) = self.b2bua.sides.legs.handle_timeout(context) {
+            self.handle_session_event(context, leg, event)?;
         }
         Ok(())
     }
 
     /// The device's own probes end at this server. So in an emergency this server probes the controlling function, to
     /// notice when that function has lost the call.
-    fn probe_focus_in_emergency(&self, context: &CallContext<'_>, legs: &mut LegSet) {
-        let focus = legs.side(self.b2bua.focus_side()).session_mut();
-        let Some(focus) = focus.filter(|_| self.is_connected()) else { return };
+    fn probe_focus_in_emergency(&mut self, context: &CallContext<'_>) {
+        let (side, is_connected) = (self.b2bua.focus_side(), self.is_connected());
+        let Some(focus) = self.b2bua.sides.leg(side).session_mut().filter(|_| is_connected) else { return };
         match self.b2bua.urgency {
             Urgency::Emergency => focus.probe_every(context.now, URGENT_PROBE_INTERVAL, Content::new()),
             _ => focus.stop_probing(),

@@ -3,12 +3,11 @@
 use super::setup::B2buaSetup;
 use super::state::B2bua;
 use crate::directory::Function;
-use crate::leg::{CallContext, CallResult, LegSet, ReleaseCause};
+use crate::leg::{CallContext, CallResult, ReleaseCause};
 use crate::procedure::group_call::Reentry;
 use crate::procedure::interconnect::{B2buaRole, RemoteFocus};
 use crate::procedure::{CALLEE, CALLER, CallKind, ForkTarget, Refusal, common_formats};
 use crate::sip::ServerId;
-use crate::wire::sdp::Description;
 
 impl B2bua {
     /// Turns to the group's next node, because the node that was invited may have died a moment ago. Fails with
@@ -16,7 +15,6 @@ impl B2bua {
     pub fn fail_over_to_next_node(
         &mut self,
         context: &mut CallContext<'_>,
-        legs: &mut LegSet,
         setup: &mut B2buaSetup,
         refusal: Refusal,
     ) -> CallResult {
@@ -28,54 +26,43 @@ impl B2bua {
         let node = node.ok_or(refusal)?;
         if let Some(readmission) = setup.readmission.take_if(|_| context.directory.partners.is_this_node(node)) {
             context.media.remove(CALLER);
-            legs.side(CALLER).readmit(context.effects, readmission);
+            self.sides.leg(CALLER).readmit(context.effects, readmission);
             return Err(ReleaseCause::Readmitted);
         }
-        let target = ForkTarget::of_partner(
-            node,
-            Function::Controlling,
-            self.service,
-            &invitation.caller,
-            &context.request_context(),
-        );
+        let caller = &invitation.caller;
+        let target =
+            ForkTarget::of_partner(node, Function::Controlling, self.service, caller, &context.request_context());
         setup.shared.fork.restart(target);
         (setup.first_target, self.focus) = (None, RemoteFocus::unknown(node.clone()));
-        self.streams[CALLEE.index()].release(context);
+        self.sides.streams[CALLEE.index()].release(context);
         Ok(())
     }
 
     /// Asks another node to invite the user back into an urgent group call, after the controlling node has lost the
     /// call.
     ///
-    /// `pending_offer` is the caller's offer while the call has not connected. `leaving_node` is the controlling node
-    /// if that node is shutting down, and so must not get the new call.
+    /// `setup` is given while the call has not connected. `leaving_node` is the controlling node if that node is
+    /// shutting down, and so must not get the new call.
     pub fn request_reentry(
         &self,
         context: &mut CallContext<'_>,
-        legs: &mut LegSet,
-        pending_offer: Option<&Description>,
+        setup: Option<&B2buaSetup>,
         leaving_node: Option<ServerId>,
     ) {
         let goes_on_elsewhere = self.focus.partner.node.is_some()
             && self.urgency.is_raised()
             && matches!(self.kind, CallKind::Prearranged | CallKind::Chat);
-        let description = match (pending_offer, &self.role) {
-            (Some(offer), B2buaRole::Terminating(_)) => Some(offer),
-            _ => legs.side(self.focus_side()).local_description(),
+        let description = match (setup, &self.role) {
+            (Some(setup), B2buaRole::Terminating(_)) => Some(&setup.shared.invitation.offer),
+            _ => self.sides.local_sdp(self.focus_side()),
         };
-        let (true, Some(party), Some(group), Some(description)) =
-            (goes_on_elsewhere, self.user(), self.focus.group(), description)
-        else {
-            return;
-        };
+        let Some(description) = description.filter(|_| goes_on_elsewhere) else { return };
+        let Some((party, group)) = self.user().zip(self.focus.group()) else { return };
         let mut formats = common_formats(description);
         // The new call starts protected. It becomes unprotected only if the user who raised the emergency and lacks the
         // key joins it.
         formats.set_secure(description.is_secure() || self.is_clear_for_raiser);
-        let excluded_nodes = Vec::from_iter(leaving_node);
-        context
-            .effects
-            .reentries
-            .push(Reentry { excluded_nodes, ..Reentry::of(self.service, group, party, Some(formats)) });
+        let reentry = Reentry::of(self.service, group, party, Some(formats));
+        context.effects.reentries.push(Reentry { excluded_nodes: Vec::from_iter(leaving_node), ..reentry });
     }
 }

@@ -5,10 +5,10 @@
 
 use super::state::{B2bua, PendingReinvite};
 use crate::leg::{
-    CallContext, CallResult, LegSet, ReleaseCause, adopt_formats, check_reoffer, has_implicit_request, not_acceptable,
+    CallContext, ReofferResponse, adopt_formats, check_reoffer, has_implicit_request, info_of, not_acceptable,
     opposite, set_implicit_request, update_answer,
 };
-use crate::procedure::emergency::{EmergencyAuthorisation, PartialRefusal};
+use crate::procedure::emergency::EmergencyAuthorisation;
 use crate::procedure::interconnect::{AuthorisedInfo, authorise_before_forwarding};
 use crate::procedure::private_call::{forwarded_response_content, refusal_by_callee};
 use crate::procedure::{
@@ -26,49 +26,31 @@ use crate::wire::xml::extension::CalloutExtension;
 use crate::wire::xml::info::Info;
 
 impl B2bua {
-    pub fn handle_reoffer(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet, side: LegId, reoffer: Reoffer) {
+    pub fn handle_reoffer(&mut self, context: &mut CallContext<'_>, side: LegId, reoffer: Reoffer) {
         let outcome = if side == self.focus_side() {
-            self.handle_focus_reinvite(context, legs, &reoffer)
+            self.handle_focus_reinvite(context, &reoffer)
         } else {
-            self.handle_user_reinvite(context, legs, &reoffer)
+            self.handle_user_reinvite(context, &reoffer)
         };
         if let Err(refusal) = outcome {
-            legs.side(side).reject_reoffer(&mut context.sip(), reoffer, *refusal.rejection.clone());
-            context.refusals.push(refusal);
+            self.sides.leg(side).refuse_reoffer(context, reoffer, refusal);
         }
-    }
-
-    pub fn apply_later_answer(
-        &mut self,
-        context: &mut CallContext<'_>,
-        legs: &mut LegSet,
-        side: LegId,
-        sdp: &Part,
-    ) -> CallResult {
-        let applied = self.streams[side.index()].apply_later_answer(context, legs.side(side), sdp);
-        applied.map_err(|_| ReleaseCause::UnusableAnswer(side))
     }
 
     /// Handles the final response to one of our re-INVITEs. The controlling function's response decides the response to
     /// the user's pending re-INVITE.
-    pub fn handle_reinvite_response(
-        &mut self,
-        context: &mut CallContext<'_>,
-        legs: &mut LegSet,
-        from: LegId,
-        response: &Message,
-    ) {
+    pub fn handle_reinvite_response(&mut self, context: &mut CallContext<'_>, from: LegId, response: &Message) {
         if from != self.focus_side() {
             return;
         }
         let (side, status) = (opposite(from), response.status().unwrap_or(Status::SERVER_INTERNAL_ERROR));
-        if legs.side(from).has_queued_reinvites() {
+        if self.sides.leg(from).has_queued_reinvites() {
             let info = self.pending_reinvite.as_mut().and_then(|last| last.earlier.pop_front()?);
             self.apply_granted_urgency(context, info.filter(|info| is_granted(info, response)));
             return;
         }
         let Some(mut pending) = self.pending_reinvite.take() else { return };
-        legs.side(side).end_deferral();
+        self.sides.leg(side).end_deferral();
         pending.info.take_if(|info| !is_granted(info, response));
         // An offer that the controlling function has accepted although the user has cancelled it.
         let mut unwanted = None;
@@ -82,27 +64,26 @@ impl B2bua {
             (false, true) => {
                 let answer = sdp::sdp_of(response).ok().flatten();
                 let answer = answer.and_then(|sdp| Description::parse(self.service, &sdp.content).ok());
-                let may_send = answer.as_ref().is_some_and(has_implicit_request);
                 let content = self.hide_topology_at_gateway(context, forwarded_response_content(response));
                 // If we state the request's urgency to the user again, that statement has the timestamp of the 200.
                 if let Some(request) = &mut pending.info {
-                    let stated_at = self.info_of(response).and_then(|info| info.callout.stated_at);
+                    let stated_at = info_of(response, self.service).and_then(|info| info.callout.stated_at);
                     request.callout = CalloutExtension { stated_at, ..CalloutExtension::default() };
                 }
-                self.accept_user_reinvite(context, legs, *pending, content, may_send);
+                self.accept_user_reinvite(context, *pending, content, answer.as_ref());
             }
             (false, false) => {
                 let refusal = refusal_by_callee(self.service, &self.focus.partner, response, status);
                 let content = self.hide_topology_at_gateway(context, refusal.rejection.content);
                 let rejection = Rejection { content, ..*refusal.rejection };
-                legs.side(side).reject_reoffer(&mut context.sip(), pending.reoffer, rejection);
+                self.sides.leg(side).reject_reoffer(context, pending.reoffer, rejection);
             }
         }
-        let Some(agreed) = legs.side(side).local_description().cloned() else { return };
+        let Some(agreed) = self.sides.local_sdp(side).cloned() else { return };
         if unwanted.is_some_and(|offer| !keeps_directions(&agreed, &offer)) {
-            legs.side(from).reoffer(&mut context.sip(), |ours| revert_directions(ours, &agreed));
+            self.sides.leg(from).reoffer(context, |ours| revert_directions(ours, &agreed));
         } else {
-            legs.side(from).change_local_sdp(|ours| revert_directions(ours, &agreed));
+            self.sides.leg(from).change_local_sdp(|ours| revert_directions(ours, &agreed));
         }
     }
 
@@ -113,42 +94,34 @@ impl B2bua {
     }
 
     /// Accepts a re-INVITE from the controlling function, and passes it on to the user.
-    fn handle_focus_reinvite(
-        &mut self,
-        context: &mut CallContext<'_>,
-        legs: &mut LegSet,
-        reoffer: &Reoffer,
-    ) -> Result<(), Refusal> {
-        let side = self.focus_side();
+    fn handle_focus_reinvite(&mut self, context: &mut CallContext<'_>, reoffer: &Reoffer) -> Result<(), Refusal> {
+        let (side, user_side) = (self.focus_side(), opposite(self.focus_side()));
         let (info, parts) = bodies_of(reoffer.message(), self.service)?;
         // The controlling function may change the formats, to give a user who has joined a group call the formats of
         // the other participants.
-        let offer = self.read_offer(context, legs, side, reoffer, adopt_formats_and_protection)?;
-        let user = legs.side(opposite(side));
+        let offer = self.read_offer(context, side, reoffer, adopt_formats_and_protection)?;
+        let user = self.sides.leg(user_side);
         let is_secure = offer.as_ref().map(Description::is_secure);
         if !user.can_change_protection()
             && is_secure.is_some_and(|offered| user.local_description().map(Description::is_secure) != Some(offered))
         {
             return Err(not_acceptable(MediaError::Changed));
         }
-        let source = reoffer.source().remote.ip();
-        let ports = offer.as_ref().map(|offer| self.streams[side.index()].reconnect(context, offer, source));
-        let offer = offer.zip(ports.transpose().map_err(not_acceptable)?);
-        legs.side(side).accept_reoffer(&mut context.sip(), reoffer.clone(), Content::new(), |ours| {
-            if let Some((offer, ports)) = &offer {
+        self.sides.streams[side.index()].apply_reoffer(context, offer.as_ref(), reoffer.source())?;
+        let ports = self.sides.streams[side.index()].ports;
+        self.sides.leg(side).accept_reoffer(context, reoffer.clone(), Content::new(), |ours| {
+            if let Some(offer) = &offer {
                 adopt_formats_and_protection(ours, offer);
-                update_answer(ours, offer, *ports);
+                update_answer(ours, offer, ports);
             }
         });
-        let mirror = |ours: &mut Description| {
-            if let Some((offer, _)) = &offer {
-                adopt_formats_and_protection(ours, offer);
-                set_directions(ours, offer, |direction| direction);
-            }
-        };
-        let user = legs.side(opposite(side));
         if info.is_none() && parts.is_empty() {
-            user.reoffer(&mut context.sip(), mirror);
+            self.sides.leg(user_side).reoffer(context, |ours| {
+                if let Some(offer) = &offer {
+                    adopt_formats_and_protection(ours, offer);
+                    set_directions(ours, offer, |direction| direction);
+                }
+            });
             return Ok(());
         }
         if let Some(info) = &info {
@@ -156,37 +129,31 @@ impl B2bua {
         }
         let content = self.content_of(context, reoffer.message(), info.as_ref(), parts);
         if let Some(is_secure) = is_secure {
-            user.change_local_sdp(|ours| ours.set_secure(is_secure));
+            self.sides.leg(user_side).change_local_sdp(|ours| ours.set_secure(is_secure));
         }
-        user.queue_reinvite(&mut context.sip(), content);
+        self.sides.leg(user_side).queue_reinvite(context, content);
         Ok(())
     }
 
     /// Passes a re-INVITE from the user on to the controlling function. A re-INVITE that only changes the user's
     /// addresses is accepted here.
-    fn handle_user_reinvite(
-        &mut self,
-        context: &mut CallContext<'_>,
-        legs: &mut LegSet,
-        reoffer: &Reoffer,
-    ) -> Result<(), Refusal> {
+    fn handle_user_reinvite(&mut self, context: &mut CallContext<'_>, reoffer: &Reoffer) -> Result<(), Refusal> {
         let (side, request) = (opposite(self.focus_side()), reoffer.message());
-        let offer = self.read_offer(context, legs, side, reoffer, |_, _| ())?;
+        let offer = self.read_offer(context, side, reoffer, |_, _| ())?;
         let (info, mut parts) = bodies_of(request, self.service)?;
         let says_more = info.is_some() || !parts.is_empty() || request.header(Header::ResourcePriority).is_some();
-        let descriptions = legs.side(side).local_description().zip(offer.as_ref());
+        let descriptions = self.sides.local_sdp(side).zip(offer.as_ref());
         let is_only_moving = !says_more && descriptions.is_none_or(|(ours, offer)| keeps_directions(ours, offer));
         let (partial_refusal, earlier) = Default::default();
         let mut pending =
             PendingReinvite { reoffer: reoffer.clone(), offer, info, partial_refusal, is_cancelled: false, earlier };
         if is_only_moving {
-            let may_send = false;
-            self.accept_user_reinvite(context, legs, pending, Content::new(), may_send);
+            self.accept_user_reinvite(context, pending, Content::new(), None);
             return Ok(());
         }
         if let Some(party) = self.user() {
-            let (service, request_context, info) =
-                (self.service, context.request_context(), pending.info.take().unwrap_or_default());
+            let (service, request_context) = (self.service, context.request_context());
+            let info = pending.info.take().unwrap_or_default();
             let target = if side == CALLER || !self.is_private() { CALLEE } else { CALLER };
             let target = &self.parties[target.index()];
             let called_alias = self.called_alias.as_ref().filter(|_| side == CALLER);
@@ -196,22 +163,23 @@ impl B2bua {
             let is_raising = matches!(indications, Some(Indications::Raise { .. }));
             let AuthorisedInfo { info, partial_refusal } =
                 authorise_before_forwarding(&authorisation, indications, info, self.urgency, &request_context)?;
-            let report = is_raising
-                .then(|| take_location_report(service, &party.user.id, &mut parts, &request_context))
-                .flatten();
-            parts.extend(report.map(|report| report.body));
+            if is_raising
+                && let Some(report) = take_location_report(service, &party.user.id, &mut parts, &request_context)
+            {
+                parts.push(report.body);
+            }
             (pending.info, pending.partial_refusal) = (Some(info), partial_refusal);
         }
         let content = self.content_of(context, request, pending.info.as_ref(), parts);
-        let focus = legs.side(opposite(side));
+        let focus = self.sides.leg(opposite(side));
         if let Some(offer) = &pending.offer {
             focus.change_local_sdp(|ours| {
                 set_directions(ours, offer, |direction| direction);
                 set_implicit_request(ours, has_implicit_request(offer));
             });
         }
-        focus.queue_reinvite(&mut context.sip(), content);
-        legs.side(side).defer(&mut context.sip(), reoffer);
+        focus.queue_reinvite(context, content);
+        self.sides.leg(side).defer(context, reoffer);
         if let Some(former) = self.pending_reinvite.take() {
             pending.earlier = former.earlier;
             pending.earlier.push_back(former.info);
@@ -221,43 +189,32 @@ impl B2bua {
         Ok(())
     }
 
-    /// Sends the 200 to the user's re-INVITE.
+    /// Sends the 200 to the user's re-INVITE. `focus_answer` is the controlling function's SDP answer, which says
+    /// whether an implicit request is accepted.
     fn accept_user_reinvite(
         &mut self,
         context: &mut CallContext<'_>,
-        legs: &mut LegSet,
         PendingReinvite { reoffer, offer, info, partial_refusal, .. }: PendingReinvite,
         content: Content,
-        may_send: bool,
+        focus_answer: Option<&Description>,
     ) {
         let side = opposite(self.focus_side());
-        let (user, source) = (legs.side(side), reoffer.source().remote.ip());
-        let ports = offer.as_ref().map(|offer| self.streams[side.index()].reconnect(context, offer, source));
-        let offer = match ports.transpose() {
-            Ok(ports) => offer.zip(ports),
-            Err(error) => return user.reject_reoffer(&mut context.sip(), reoffer, *not_acceptable(error).rejection),
-        };
-        let content = PartialRefusal::add_warning(partial_refusal.as_deref(), content, &context.settings.domain);
-        user.accept_reoffer(&mut context.sip(), reoffer, content, |ours| {
-            if let Some((offer, ports)) = &offer {
-                update_answer(ours, offer, *ports);
-            }
-            set_implicit_request(ours, may_send);
-        });
-        user.explain_partial_refusal(context, partial_refusal.as_deref());
+        let (user, streams) = (self.sides.legs.side(side), &mut self.sides.streams[side.index()]);
+        if let Err(refusal) = streams.apply_reoffer(context, offer.as_ref(), reoffer.source()) {
+            return user.reject_reoffer(context, reoffer, *refusal.rejection);
+        }
+        let has_implicit_request = focus_answer.is_some_and(has_implicit_request);
+        let response = ReofferResponse { offer, content, partial_refusal, has_implicit_request };
+        streams.accept_reoffer(context, user, reoffer, response);
         let former = self.urgency;
         let stated = self.apply_granted_urgency(context, info);
         // An older re-INVITE that is still queued for the user would leave the user with an outdated urgency, so the
         // new urgency is sent after it.
-        if let Some(info) = stated.filter(|_| self.urgency != former && user.has_queued_reinvites()) {
-            let priority = context.settings.of(self.service).resource_priorities.of(self.urgency);
+        if let Some(info) = stated.filter(|_| self.urgency != former && self.sides.leg(side).has_queued_reinvites()) {
             let calling_group = (!self.is_private()).then(|| self.parties[CALLEE.index()].clone());
             // On a pre-established session, a re-INVITE with a session type would mean a new call.
             let info = Info { calling_group, client_id: None, session_type: None, ..info };
-            user.queue_reinvite(
-                &mut context.sip(),
-                Content::new().header(Header::ResourcePriority, priority).parts([info.to_part(self.service)]),
-            );
+            self.sides.leg(side).notify_urgency(context, self.service, self.urgency, [info.to_part(self.service)]);
         }
     }
 
@@ -278,12 +235,11 @@ impl B2bua {
     fn read_offer(
         &self,
         context: &CallContext<'_>,
-        legs: &mut LegSet,
         side: LegId,
         reoffer: &Reoffer,
         prepare: fn(&mut Description, &Description),
     ) -> Result<Option<Description>, Refusal> {
-        let Some((sdp, mut ours)) = reoffer.sdp.as_ref().zip(legs.side(side).local_description().cloned()) else {
+        let Some((sdp, mut ours)) = reoffer.sdp.as_ref().zip(self.sides.local_sdp(side).cloned()) else {
             return Ok(None);
         };
         let sdp_source = SdpSource::in_dialog(reoffer.source(), context.directory);
@@ -292,7 +248,7 @@ impl B2bua {
             offer.mask_addresses();
         }
         prepare(&mut ours, &offer);
-        check_reoffer(&ours, &offer, self.streams[side.index()].ports).map_err(not_acceptable)?;
+        check_reoffer(&ours, &offer, self.sides.streams[side.index()].ports).map_err(not_acceptable)?;
         Ok(Some(offer))
     }
 
@@ -337,14 +293,14 @@ fn revert_directions(ours: &mut Description, agreed: &Description) {
     set_implicit_request(ours, false);
 }
 
-fn set_directions(ours: &mut Description, other: &Description, turn: fn(sdp::Direction) -> sdp::Direction) {
+fn set_directions(ours: &mut Description, other: &Description, convert: fn(sdp::Direction) -> sdp::Direction) {
     for media in ours.media.iter_mut().filter(|media| media.address.is_some()) {
         media.direction =
-            media.kind.and_then(|kind| other.stream(kind)).map_or(media.direction, |other| turn(other.direction));
+            media.kind.and_then(|kind| other.stream(kind)).map_or(media.direction, |other| convert(other.direction));
     }
 }
 
 fn keeps_directions(ours: &Description, offer: &Description) -> bool {
     ours.streams()
-        .all(|(kind, own)| offer.stream(kind).is_none_or(|offered| offered.direction == own.direction.reversed()))
+        .all(|(kind, media)| offer.stream(kind).is_none_or(|offered| offered.direction == media.direction.reversed()))
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::state::B2bua;
 use crate::directory::{Function, Partner};
-use crate::leg::{CallContext, CallResult, LegSet, ReferResponse, TwoPartySetup, build_answer, open_paths};
+use crate::leg::{CallContext, CallResult, ReferResponse, TwoPartySetup, build_answer, info_of, open_paths};
 use crate::procedure::emergency::PartialRefusal;
 use crate::procedure::interconnect::{B2buaRole, RemoteFocus, partner_target, traffic_of};
 use crate::procedure::private_call::forwarded_response_content;
@@ -72,24 +72,19 @@ impl B2buaSetup {
 }
 
 impl B2bua {
-    pub fn start(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet, setup: &mut B2buaSetup) -> CallResult {
+    pub fn start(&mut self, context: &mut CallContext<'_>, setup: &mut B2buaSetup) -> CallResult {
         context.media.set_urgency(self.urgency);
         // 10.2.2.3.1.2 steps 12 and 13. A REFER to a group or to an alias gets the controlling function's response.
         let calls_user = self.is_private() && setup.shared.invitation.info.calls_alias != Some(true);
         let refer_response = if calls_user { ReferResponse::AtOnce } else { ReferResponse::WhenAccepted };
         let ring_time = context.settings.ring_time + RINGING_MARGIN;
-        setup.shared.start(context, legs, &mut self.streams, refer_response, ring_time)?;
-        self.send_due_messages(context, legs, setup)
+        setup.shared.start(context, &mut self.sides, refer_response, ring_time)?;
+        self.send_due_messages(context, setup)
     }
 
     /// Sends the 100 and the INVITEs that are due. Fails when no target is left, or when the ring time is over.
-    pub fn send_due_messages(
-        &mut self,
-        context: &mut CallContext<'_>,
-        legs: &mut LegSet,
-        setup: &mut B2buaSetup,
-    ) -> CallResult {
-        setup.shared.handle_timeout(context, legs)?;
+    pub fn send_due_messages(&mut self, context: &mut CallContext<'_>, setup: &mut B2buaSetup) -> CallResult {
+        setup.shared.handle_timeout(context, &mut self.sides.legs)?;
         if setup.retry_at.is_some() && !context.now.take_if_expired(&mut setup.retry_at) {
             return Ok(());
         }
@@ -97,19 +92,11 @@ impl B2bua {
         let control = self.forwarded_control(CALLER, &invitation.offer);
         let identifiers = self.focus.identifiers(context.identifiers);
         let callee = if let B2buaRole::Terminating(party) = &self.role { Some(party) } else { None };
-        let streams = &mut self.streams[CALLEE.index()];
+        let mapped_context = &mut context.with_identifiers(&identifiers);
         // 10.2.2.3.1.1 steps 17 and 19, and 22.3.2.1.1 steps 14 and 18: send the INVITE with our SDP offer.
-        let sent = fork.send_due_invites(
-            &mut context.with_identifiers(&identifiers),
-            legs,
-            invitation,
-            callee,
-            streams,
-            control,
-        );
-        if let Err(refusal) = sent {
-            self.fail_over_to_next_node(context, legs, setup, refusal)?;
-            return self.send_due_messages(context, legs, setup);
+        if let Err(refusal) = fork.send_due_invites(mapped_context, &mut self.sides, invitation, callee, control) {
+            self.fail_over_to_next_node(context, setup, refusal)?;
+            return self.send_due_messages(context, setup);
         }
         Ok(())
     }
@@ -118,7 +105,6 @@ impl B2bua {
     pub fn forward_provisional(
         &mut self,
         context: &mut CallContext<'_>,
-        legs: &mut LegSet,
         setup: &mut B2buaSetup,
         leg: LegId,
         response: &Message,
@@ -126,12 +112,12 @@ impl B2bua {
     ) {
         setup.silent_nodes = None;
         if let Some(status) = setup.shared.record_provisional(leg, response) {
-            self.map_session(context, legs, response);
+            self.map_session(context, response);
             // Steps 1 to 3: the response has the received P-Asserted-Identity and Warning headers.
             let content = self.with_identity(context, CALLEE, response, source, forwarded_response_content(response));
             let content = self.hide_topology_at_gateway(context, content);
             // Step 4.
-            setup.shared.caller.send_progress(context, legs, status, content);
+            setup.shared.caller.send_progress(context, self.sides.leg(CALLER), status, content);
         }
     }
 
@@ -140,13 +126,12 @@ impl B2bua {
     pub fn handle_rejection(
         &mut self,
         context: &mut CallContext<'_>,
-        legs: &mut LegSet,
         setup: &mut B2buaSetup,
         leg: LegId,
         response: &Message,
     ) -> CallResult {
         let is_from_focus = self.focus_side() == CALLEE;
-        legs.remove(context, leg);
+        self.sides.legs.remove(context, leg);
         setup.silent_nodes = None;
         match (response.status(), &self.role) {
             (Some(Status::MOVED_TEMPORARILY), B2buaRole::Originating(_)) => self.redirect(context, setup, response)?,
@@ -161,26 +146,28 @@ impl B2bua {
             _ if is_from_focus => setup.shared.fork.record_rejection(leg, &self.focus.partner, response)?,
             _ => setup.shared.fork.record_rejection(leg, &self.parties[CALLEE.index()], response)?,
         }
-        self.send_due_messages(context, legs, setup)
+        self.send_due_messages(context, setup)
     }
 
-    /// The target on `leg` has sent a 2xx. Connects the streams of both sides, and returns the SDP answer.
+    /// The target on `leg` has sent a 2xx. Cancels the other targets, connects the streams of both sides, and returns
+    /// the SDP answer.
     pub fn connect_callee(
         &mut self,
         context: &mut CallContext<'_>,
-        legs: &mut LegSet,
         setup: &mut B2buaSetup,
         leg: LegId,
         sdp: Option<&Part>,
     ) -> Result<Description, Refusal> {
         setup.silent_nodes = None;
-        let callee = if let B2buaRole::Terminating(party) = &mut self.role { Some(party) } else { None };
-        setup.shared.fork.handle_success(context, legs, leg, callee);
+        if let B2buaRole::Terminating(callee) = &mut self.role {
+            setup.shared.fork.record_answer(leg, callee);
+        }
+        self.sides.legs.keep_only_callee(context, leg);
         let mut answer = setup.shared.read_answer(context, sdp)?;
         if self.is_gateway() {
             answer.mask_addresses();
         }
-        setup.shared.connect_streams(context, legs, &mut self.streams, &answer)?;
+        setup.shared.connect_streams(context, &mut self.sides, &answer)?;
         Ok(answer)
     }
 
@@ -188,7 +175,6 @@ impl B2bua {
     pub fn accept_caller(
         &mut self,
         context: &mut CallContext<'_>,
-        legs: &mut LegSet,
         setup: &B2buaSetup,
         response: &Message,
         source: SocketAddr,
@@ -197,17 +183,17 @@ impl B2bua {
         // Step 7 (ad hoc: step 8): start the media plane.
         self.header_ssrcs[CALLEE.index()] = answer.control().and_then(|control| control.header_ssrc);
         open_paths(context, [true; 2]);
-        let info = self.info_of(response).filter(|_| self.focus_side() == CALLEE);
+        let info = info_of(response, self.service).filter(|_| self.focus_side() == CALLEE);
         self.apply_group_info(context, info.as_ref());
         // Step 5: our session identity is mapped to the one in the received Contact.
-        self.map_session(context, legs, response);
+        self.map_session(context, response);
         // Steps 1, 3 and 4 (ad hoc: also step 6): Warning, P-Asserted-Identity and P-Answer-State.
         let content = self.hide_topology_at_gateway(context, self.success_content(context, response, source, info));
         // Step 2: the SDP answer.
-        let (offer, ports) = (&setup.shared.invitation.offer, self.streams[CALLER.index()].ports);
+        let (offer, ports) = (&setup.shared.invitation.offer, self.sides.streams[CALLER.index()].ports);
         let ours = build_answer(context, offer, answer, ports, self.forwarded_control(CALLEE, answer));
         // Steps 6 and 8 (ad hoc: steps 7 and 9): send the 200, and start the session timer.
-        legs.side(CALLER).accept(context, ours, content, setup.partial_refusal.as_deref());
+        self.sides.leg(CALLER).accept(context, ours, content, setup.partial_refusal.as_deref());
     }
 
     /// The control parameters of one side's SDP, as we pass them to the other side. A user's priorities are limited to
@@ -228,21 +214,20 @@ impl B2bua {
         self.apply_stated_urgency(context, info);
         let Some(group) = info.calling_group.clone().filter(|_| !self.is_private()) else { return };
         if let (B2buaRole::Originating(party), None) = (&mut self.role, &self.shared_permit) {
-            self.shared_permit = context
-                .state
-                .shared_permits
-                .acquire((self.service, [party.user.id.clone(), group.clone()]), party.permit.take());
+            let key = (self.service, [party.user.id.clone(), group.clone()]);
+            self.shared_permit = context.state.shared_permits.acquire(key, party.permit.take());
         }
         self.parties[CALLEE.index()] = group;
     }
 
     /// Maps our session identity to the session identity in the Contact of the controlling function's response.
-    fn map_session(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet, response: &Message) {
+    fn map_session(&mut self, context: &mut CallContext<'_>, response: &Message) {
         if self.focus_side() == CALLEE {
             let is_lasting = !self.is_private() && response.status().is_some_and(Status::is_success);
             let group = is_lasting.then_some(&self.parties[CALLEE.index()]);
             self.focus = RemoteFocus::of(self.focus.partner.clone(), response, group, context.state);
-            legs.side(CALLER).set_session_identity(self.service, &self.focus.identifiers(context.identifiers), group);
+            let identifiers = self.focus.identifiers(context.identifiers);
+            self.sides.leg(CALLER).set_session_identity(self.service, &identifiers, group);
         }
     }
 
@@ -260,10 +245,8 @@ impl B2bua {
             return self.with_identity(context, CALLEE, response, source, content);
         }
         let content = content.with_bodies(Vec::from_iter(info.map(|info| info.to_part(self.service))));
-        content.header(
-            Header::PAssertedIdentity,
-            format_args!("<{}>", self.service.participating_psi(&context.settings.domain)),
-        )
+        let identity = self.service.participating_psi(&context.settings.domain);
+        content.header(Header::PAssertedIdentity, format_args!("<{identity}>"))
     }
 
     /// Follows a 302 (TS 24.281 6.3.2.1.8). The first INVITE is sent again, and already meets steps 2 to 9 and 11.
@@ -273,15 +256,13 @@ impl B2bua {
         setup: &mut B2buaSetup,
         response: &Message,
     ) -> Result<(), Refusal> {
-        let (clause, info) = (self.redirection_clause(), self.info_of(response));
+        let (clause, info) = (self.redirection_clause(), info_of(response, self.service));
         let named =
             response.uri_in(Header::Contact).zip(info.and_then(|info| Some((info.request_uri?, info.session_type))));
-        let (contact, (request_uri, session_type)) = named.ok_or_else(|| {
-            no_controlling_function(
-                clause,
-                format_args!("the 302 of {} lacks a Contact or a request-uri", self.focus.partner),
-            )
-        })?;
+        let Some((contact, (request_uri, session_type))) = named else {
+            let reason = format_args!("the 302 of {} lacks a Contact or a request-uri", self.focus.partner);
+            return Err(no_controlling_function(clause, reason));
+        };
         setup.redirections += 1;
         setup.first_target = None;
         if setup.redirections > MAX_REDIRECTIONS {
@@ -295,24 +276,17 @@ impl B2bua {
                 && (partner.identity_of(Function::Controlling, self.service) == contact
                     || UriTarget::of(contact).is_some_and(is_at))
         };
-        let partner = context.directory.partners.all.iter().find(is_there);
-        let partner = partner.ok_or_else(|| {
-            no_controlling_function(clause, format_args!("a 302 names {contact}, which is no partner"))
-        })?;
+        let Some(partner) = context.directory.partners.all.iter().find(is_there) else {
+            return Err(no_controlling_function(clause, format_args!("a 302 names {contact}, which is no partner")));
+        };
 
         let info = &mut setup.shared.invitation.info;
         (info.request_uri, info.session_type) = (Some(request_uri), session_type.or(info.session_type.take()));
         self.traffic = traffic_of(info);
         let (function, caller) = (Function::Controlling, &setup.shared.invitation.caller);
-        let mut target = partner_target(
-            partner,
-            function,
-            self.service,
-            Some(self.traffic),
-            caller,
-            self.urgency,
-            &context.request_context(),
-        )?;
+        let (traffic, request_context) = (Some(self.traffic), &context.request_context());
+        let mut target =
+            partner_target(partner, function, self.service, traffic, caller, self.urgency, request_context)?;
         target.set_request_uri(contact);
         setup.shared.fork.restart(target);
         self.focus = RemoteFocus::unknown(partner.clone());

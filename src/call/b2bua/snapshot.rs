@@ -1,16 +1,16 @@
 //! Saving a connected back-to-back call, and restoring it after a restart.
 
-use super::events::{B2buaCall, B2buaStage};
+use super::events::B2buaCall;
 use super::state::B2bua;
 use crate::directory::{Function, TrafficKind};
-use crate::leg::{CallContext, KeyOwner, LegSet, RestoreError, RestoreParameters, open_paths};
+use crate::leg::{CallContext, KeyOwner, RestoreError, RestoreParameters, open_paths};
 use crate::procedure::interconnect::{B2buaRole, RemoteFocus};
 use crate::procedure::{CallKind, CallParty};
 use crate::snapshot;
 use crate::wire::rtp::Ssrc;
 
 impl B2bua {
-    pub fn snapshot(&self, context: &CallContext<'_>, legs: &LegSet) -> Option<snapshot::B2bua> {
+    pub fn snapshot(&self, context: &CallContext<'_>) -> Option<snapshot::B2bua> {
         Some(snapshot::B2bua {
             called_function: self.role.called_function().name().into(),
             party: self.user().map(CallParty::snapshot),
@@ -21,7 +21,7 @@ impl B2bua {
             called_alias: self.called_alias.clone(),
             focus: self.focus.snapshot(),
             urgency: self.urgency,
-            legs: context.snapshot_both_sides(legs, &self.streams)?,
+            legs: context.snapshot_both_sides(&self.sides)?,
             header_ssrcs: self.header_ssrcs.map(|ssrc| Some(ssrc?.0)),
         })
     }
@@ -32,17 +32,15 @@ impl B2buaCall {
         context: &mut CallContext<'_>,
         parameters: RestoreParameters,
         saved: &snapshot::B2bua,
-    ) -> Result<(LegSet, Self), RestoreError> {
+    ) -> Result<Self, RestoreError> {
         let (service, directory) = (parameters.service, context.directory);
         let function = Function::from_name(&saved.called_function).ok_or(RestoreError::Unreadable)?;
-        let traffic = TrafficKind::ALL
-            .into_iter()
-            .find(|traffic| traffic.name() == saved.traffic)
-            .ok_or(RestoreError::Unreadable)?;
+        let traffic = TrafficKind::ALL.into_iter().find(|traffic| traffic.name() == saved.traffic);
+        let traffic = traffic.ok_or(RestoreError::Unreadable)?;
         let focus = RemoteFocus::restore(&saved.focus, context)?;
         context.media.set_urgency(saved.urgency);
         let owner = saved.party.as_ref().map_or(KeyOwner { user: &saved.parties[0], client: None }, KeyOwner::of);
-        let (legs, streams) = context.restore_both_sides(parameters, &saved.legs, [owner; 2])?;
+        let sides = context.restore_both_sides(parameters, &saved.legs, [owner; 2])?;
         open_paths(context, [true; 2]);
         let shared_permit = saved.party.as_ref().filter(|_| saved.holds_group_permit).and_then(|party| {
             let permit = context.state.group_calls[service.index()].acquire(&party.user, None);
@@ -70,11 +68,10 @@ impl B2buaCall {
             shared_permit,
             urgency: saved.urgency,
             is_clear_for_raiser: false,
-            streams,
+            sides,
             header_ssrcs: saved.header_ssrcs.map(|ssrc| ssrc.map(Ssrc)),
-
             pending_reinvite: None,
         };
-        Ok((legs, Self { b2bua, stage: B2buaStage::Connected }))
+        Ok(Self { b2bua, setup: None })
     }
 }

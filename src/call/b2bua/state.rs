@@ -9,7 +9,7 @@ use std::fmt;
 use std::net::SocketAddr;
 
 use crate::directory::{Function, TrafficKind};
-use crate::leg::{CallContext, CallResult, LegSet, ReleaseCause, Streams, opposite};
+use crate::leg::{CallContext, CallResult, ReleaseCause, Sides, info_body_of, info_of, opposite};
 use crate::procedure::emergency::PartialRefusal;
 use crate::procedure::interconnect::{B2buaRole, RemoteFocus, hide_topology};
 use crate::procedure::{CALLEE, CALLER, CallKind, CallParty};
@@ -17,6 +17,7 @@ use crate::sip::{IncomingRequest, LegId, Reoffer};
 use crate::state::{BarReason, Barring, SharedPermit};
 use crate::wire::control::{ControlMessage, ControlProtocol};
 use crate::wire::identity::Identity;
+use crate::wire::rtcp;
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::Description;
 use crate::wire::service::Service;
@@ -25,12 +26,11 @@ use crate::wire::topology_hiding::masked;
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::extension::MediaStatement;
 use crate::wire::xml::info::Info;
-use crate::wire::{multipart, rtcp};
 
 /// The state that a back-to-back call has in every stage. Each array has the value for the caller's side and then the
 /// value for the callee's side.
 pub struct B2bua {
-    pub(super) service: Service,
+    pub service: Service,
     pub(super) role: B2buaRole,
     pub(super) traffic: TrafficKind,
     pub kind: CallKind,
@@ -44,7 +44,7 @@ pub struct B2bua {
     /// The controlling function has last stated that the media is unprotected, because a user who raised the emergency
     /// lacks the key.
     pub(super) is_clear_for_raiser: bool,
-    pub(super) streams: [Streams; 2],
+    pub sides: Sides,
     /// The SSRC that each side has asked for in the header of the control messages that it receives.
     pub(super) header_ssrcs: [Option<Ssrc>; 2],
     /// The user's latest re-INVITE, until the controlling function has responded to it.
@@ -70,10 +70,10 @@ impl B2bua {
     }
 
     /// Passes an INFO on. All INFOs of the controlling function are passed on, and of a device only its key reports.
-    pub fn forward_info(&self, context: &mut CallContext<'_>, legs: &mut LegSet, from: LegId, request: &Message) {
-        let reports_key = || self.info_of(request).is_some_and(|info| info.callout.lacks_key.is_some());
-        if let Some(body) = self.info_body_of(request).filter(|_| from == self.focus_side() || reports_key()) {
-            legs.side(opposite(from)).send_info(&mut context.sip(), self.service, body);
+    pub fn forward_info(&mut self, context: &mut CallContext<'_>, from: LegId, request: &Message) {
+        let reports_key = || info_of(request, self.service).is_some_and(|info| info.callout.lacks_key.is_some());
+        if let Some(body) = info_body_of(request, self.service).filter(|_| from == self.focus_side() || reports_key()) {
+            self.sides.leg(opposite(from)).send_info(context, self.service, body);
         }
     }
 
@@ -82,10 +82,8 @@ impl B2bua {
         let (user, group) = (&party.user.id, &self.parties[CALLEE.index()]);
         // Membership is checked only for the groups of this cluster. Only a partner system knows the members of that
         // system's groups.
-        if self.focus.partner.node.is_some()
-            && barring.groups.contains(group)
-            && !context.directory.is_member(user, group)
-        {
+        let has_group_changed = self.focus.partner.node.is_some() && barring.groups.contains(group);
+        if has_group_changed && !context.directory.is_member(user, group) {
             return Err(ReleaseCause::Barred(user.clone(), BarReason::NoLongerMember));
         }
         party.check_barring(self.service, barring)
@@ -94,8 +92,8 @@ impl B2bua {
     /// Passes floor or transmission control messages on. The call control messages of a pre-established session are for
     /// one hop only, and are dropped.
     pub fn forward_control(&self, context: &mut CallContext<'_>, from: LegId, mut datagram: Vec<u8>) {
-        if ControlMessage::parse_all(&datagram).all(|(_, message)| message.kind.protocol() != ControlProtocol::Session)
-        {
+        let is_forwarded = |message: ControlMessage| message.kind.protocol() != ControlProtocol::Session;
+        if ControlMessage::parse_all(&datagram).all(|(_, message)| is_forwarded(message)) {
             let to = opposite(from);
             if let Some(ssrc) = self.header_ssrcs[to.index()] {
                 rtcp::set_app_ssrc(&mut datagram, ssrc);
@@ -107,7 +105,8 @@ impl B2bua {
     /// The content of the BYE that we pass on (TS 24.281 6.3.2.1.5 and 6.3.2.2.8.1). The Reason header says whether an
     /// ad hoc call is to end for all participants.
     pub fn bye_content(&self, context: &CallContext<'_>, side: LegId, bye: &IncomingRequest) -> Content {
-        let content = Content::new().copy_header(Header::Reason, &bye.message).parts(self.info_body_of(&bye.message));
+        let info = info_body_of(&bye.message, self.service);
+        let content = Content::new().copy_header(Header::Reason, &bye.message).parts(info);
         self.with_identity(context, side, &bye.message, bye.source.remote, content)
     }
 
@@ -150,14 +149,6 @@ impl B2bua {
         context.media.set_urgency(self.urgency);
         self.is_clear_for_raiser =
             info.callout.media.map_or(self.is_clear_for_raiser, |statement| statement == MediaStatement::NoKey);
-    }
-
-    fn info_body_of(&self, message: &Message) -> Option<multipart::Part> {
-        multipart::parts_of(message).ok()?.into_iter().find(|part| Info::is_info_body(part, self.service))
-    }
-
-    pub fn info_of(&self, message: &Message) -> Option<Info> {
-        Info::parse(self.service, &self.info_body_of(message)?.content).ok()
     }
 
     pub fn is_private(&self) -> bool {

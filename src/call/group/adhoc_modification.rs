@@ -5,10 +5,8 @@ use std::collections::BTreeSet;
 
 use super::invite::DeviceFilter;
 use super::state::{GroupCall, Membership};
-use crate::leg::{CallContext, LegSet};
-use crate::procedure::group_call::{
-    AdhocMembers, GroupCallKind, check_participant_limit, controlling_clause, forbidden,
-};
+use crate::leg::CallContext;
+use crate::procedure::group_call::{AdhocMembers, check_participant_limit, forbidden};
 use crate::procedure::{Refusal, read_info, read_resource_list};
 use crate::sip::LegId;
 use crate::wire::identity::Identity;
@@ -37,11 +35,8 @@ impl GroupCall {
         }
         let profile = &participant.party.profile;
         if !profile.allows(Right::ModifyAdhocCall) {
-            return Err(forbidden(
-                WarningCode::MAY_NOT_MODIFY,
-                controlling_clause(service, GroupCallKind::Adhoc),
-                format_args!("profile {} lacks {}", profile.name, Right::ModifyAdhocCall),
-            ));
+            let reason = format_args!("profile {} lacks {}", profile.name, Right::ModifyAdhocCall);
+            return Err(forbidden(WarningCode::MAY_NOT_MODIFY, self.clause(), reason));
         }
         let mut selection =
             selection.modified_by(service, &entries, criteria.as_deref(), &context.request_context())?;
@@ -51,37 +46,30 @@ impl GroupCall {
 
     /// Removes the users who are no longer selected, and invites the new members. The `named` users are invited even if
     /// they were members before, because they may have left or declined.
-    pub fn change_members(
-        &mut self,
-        context: &mut CallContext<'_>,
-        legs: &mut LegSet,
-        wanted: AdhocMembers,
-        named: &BTreeSet<Identity>,
-    ) {
+    pub fn change_members(&mut self, context: &mut CallContext<'_>, wanted: AdhocMembers, named: &BTreeSet<Identity>) {
         let Membership::Adhoc(selection) = &mut self.membership else { return };
         let former = std::mem::replace(selection, wanted.clone());
         for user in former.members.difference(&wanted.members) {
-            self.remove_devices(context, legs, user, |_| true);
+            self.remove_devices(context, user, |_| true);
         }
         for user in wanted.members.iter().filter(|user| named.contains(*user) || !former.members.contains(*user)) {
-            self.invite_user(context, legs, user, DeviceFilter::AllAbsent);
+            self.invite_user(context, user, DeviceFilter::AllAbsent);
         }
     }
 
     /// Invites a user who now meets the criteria, or removes a user who no longer meets them.
-    pub fn apply_criteria(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet, id: &Identity) {
-        let (Membership::Adhoc(AdhocMembers { members, criteria: Some(criteria) }), Some(user)) =
-            (&mut self.membership, context.directory.user(id))
-        else {
+    pub fn apply_criteria(&mut self, context: &mut CallContext<'_>, id: &Identity) {
+        let Membership::Adhoc(AdhocMembers { members, criteria: Some(criteria) }) = &mut self.membership else {
             return;
         };
+        let Some(user) = context.directory.user(id) else { return };
         if !criteria.are_met_by(user, self.service, &context.request_context()) {
             if members.remove(id) {
-                self.remove_devices(context, legs, id, |_| true);
+                self.remove_devices(context, id, |_| true);
             }
         } else if *id != self.initiator && (members.contains(id) || members.len() < self.rules.max_participants) {
             members.insert(id.clone());
-            self.invite_user(context, legs, id, DeviceFilter::New);
+            self.invite_user(context, id, DeviceFilter::New);
         }
     }
 }

@@ -3,31 +3,22 @@
 
 use super::state::{GroupCall, Membership};
 use crate::directory::Directory;
-use crate::leg::{CallContext, CallResult, GroupReleaseCause, LegSet, ReleaseCause, administrator_release_body};
+use crate::leg::{CallContext, CallResult, GroupReleaseCause, ReleaseCause, administrator_release_body};
 use crate::state::{BarReason, Barring};
 use crate::wire::identity::Identity;
 
 impl GroupCall {
-    pub fn handle_barring(
-        &mut self,
-        context: &mut CallContext<'_>,
-        legs: &mut LegSet,
-        barring: &Barring,
-    ) -> CallResult {
+    pub fn handle_barring(&mut self, context: &mut CallContext<'_>, barring: &Barring) -> CallResult {
         let directory = context.directory;
         let has_changed = barring.groups.contains(&self.id);
         if has_changed && let Membership::Group(group) = &mut self.membership {
-            *group = directory
-                .group(&self.id)
-                .filter(|new| !new.is_disabled && new.kind == group.kind)
-                .cloned()
-                .ok_or(GroupReleaseCause::GroupGone)?;
+            let changed = directory.group(&self.id).filter(|new| !new.is_disabled && new.kind == group.kind);
+            *group = changed.cloned().ok_or(GroupReleaseCause::GroupGone)?;
         }
         let devices = self.devices.iter().flat_map(|(user, devices)| devices.iter().map(move |device| (user, device)));
         let barred = devices.filter_map(|(user, (client, leg))| {
-            let bar = barring
-                .of(self.service, user, client)
-                .or_else(|| has_changed.then(|| self.bar_of(directory, user))?)?;
+            let by_group = || has_changed.then(|| self.bar_of(directory, user))?;
+            let bar = barring.of(self.service, user, client).or_else(by_group)?;
             Some((user.clone(), client.clone(), *leg, bar))
         });
         for (user, client, leg, bar) in Vec::from_iter(barred) {
@@ -37,10 +28,9 @@ impl GroupCall {
                     return Err(ReleaseCause::Barred(user, bar));
                 }
                 tracing::info!("{user} {bar}, and is out of the {self}");
-                legs.with(leg, |call_leg| {
-                    call_leg.end(&mut context.sip(), &administrator_release_body(self.service), None)
-                });
-                self.leave(context, legs, leg, None)?;
+                let content = administrator_release_body(self.service);
+                self.legs.with(leg, |call_leg| call_leg.end(context, &content, None));
+                self.leave(context, leg, None)?;
             }
             // The call forgets the device, so that late entry invites it when the bar is lifted. A device that an
             // operator has dropped is remembered, and is not invited again.

@@ -5,11 +5,9 @@ use std::sync::Arc;
 
 use super::invite::DeviceFilter;
 use super::state::{GroupCall, GroupCallStage, Membership};
-use crate::leg::{CallContext, CallLeg, LegSet};
+use crate::leg::{CallContext, CallLeg};
 use crate::procedure::CallParty;
-use crate::procedure::emergency::{
-    EmergencyDetails, EmergencyNotification, EmergencyTransition, Recipients, state_timestamp,
-};
+use crate::procedure::emergency::{EmergencyDetails, EmergencyNotification, EmergencyTransition, Recipients};
 use crate::procedure::group_call::{GroupCallKind, emergency_authorisation};
 use crate::sip::LegId;
 use crate::state::EmergencyState;
@@ -46,12 +44,8 @@ impl GroupCall {
             details.recipients = self.members().into_iter().collect();
         }
         let (request_context, effects) = context.request_context_and_effects();
-        let (notification, must_notify) = emergency_authorisation(self.service, self.kind(), party, &self.id).apply(
-            indications,
-            details,
-            &request_context,
-            effects,
-        );
+        let authorisation = emergency_authorisation(self.service, self.kind(), party, &self.id);
+        let (notification, must_notify) = authorisation.apply(indications, details, &request_context, effects);
         // Later invitations must say whose emergency it is.
         if is_raising {
             if self.info.calling_user != notification.info.calling_user {
@@ -62,28 +56,19 @@ impl GroupCall {
             self.location = notification.location.clone();
             self.alert = notification.alert().cloned();
         }
-        StateChange {
-            notification,
-            former: self.sync_emergency_state(context),
-            must_notify,
-            is_cancellation: !is_raising,
-        }
+        let former = self.sync_emergency_state(context);
+        StateChange { notification, former, must_notify, is_cancellation: !is_raising }
     }
 
     /// Handles a change of the group's state that was made outside the call, by MESSAGE or by the expiry of TNG2.
     pub fn handle_emergency_notification(
         &mut self,
         context: &mut CallContext<'_>,
-        legs: &mut LegSet,
         notification: EmergencyNotification,
     ) {
         let former = self.sync_emergency_state(context);
-        self.notify_members(
-            context,
-            legs,
-            StateChange { notification, former, must_notify: true, is_cancellation: false },
-            None,
-        );
+        let change = StateChange { notification, former, must_notify: true, is_cancellation: false };
+        self.notify_members(context, change, None);
     }
 
     /// Brings the call up to date with the group's recorded emergency state. Returns the call's former urgency.
@@ -131,13 +116,7 @@ impl GroupCall {
 
     /// Notifies the members of a change. The participants learn of a new urgency by re-INVITE. All other notifications
     /// go by MESSAGE. `from` is the leg that caused the change.
-    pub fn notify_members(
-        &mut self,
-        context: &mut CallContext<'_>,
-        legs: &mut LegSet,
-        change: StateChange,
-        from: Option<LegId>,
-    ) {
+    pub fn notify_members(&mut self, context: &mut CallContext<'_>, change: StateChange, from: Option<LegId>) {
         let StateChange { mut notification, former, must_notify, is_cancellation } = change;
         let has_changed = self.urgency != former;
         // Together with a true emergency-ind, a false alert-ind means only that the emergency has no alert. So while
@@ -145,11 +124,8 @@ impl GroupCall {
         if self.urgency.is_raised()
             && notification.ended.extract_if(.., |ended| ended.kind == EmergencyKind::Alert).count() > 0
         {
-            notification.info = Info { originated_by: None, ..notification.info }.with_indication(
-                EmergencyKind::Alert,
-                self.kind().scope(),
-                None,
-            );
+            let info = Info { originated_by: None, ..notification.info };
+            notification.info = info.with_indication(EmergencyKind::Alert, self.kind().scope(), None);
             context.effects.users_to_notify.extend(self.members());
         }
         // An indication that says "true" must name a user whose state is still in progress, and not the user who has
@@ -161,21 +137,21 @@ impl GroupCall {
             notification.info = self.with_present_urgency(notification.info, former);
         }
         if let Some(leg) = from.filter(|_| is_cancellation && !has_changed && self.urgency.is_raised()) {
-            self.send_urgency_to(context, legs, leg, former);
+            self.send_urgency_to(context, leg, former);
         }
         if has_changed {
             // The sender is left out, unless an older re-INVITE is still queued for the sender. That re-INVITE would
             // leave the sender with an outdated urgency.
-            let from = from.filter(|leg| legs.with(*leg, |session| session.has_queued_reinvites()) != Some(true));
-            for leg in self.participants.keys().filter(|leg| Some(**leg) != from) {
-                self.notify_by_reinvite(context, legs, *leg, &notification);
+            let from = from.filter(|leg| !self.legs.get(*leg).is_some_and(CallLeg::has_queued_reinvites));
+            for leg in Vec::from_iter(self.participants.keys().copied().filter(|leg| Some(*leg) != from)) {
+                self.notify_by_reinvite(context, leg, notification.clone());
             }
             if self.kind() == GroupCallKind::Chat
                 && self.urgency > former
                 && let Membership::Group(group) = &self.membership
             {
                 for member in &group.clone().members {
-                    self.invite_user(context, legs, member, DeviceFilter::AllAbsent);
+                    self.invite_user(context, member, DeviceFilter::AllAbsent);
                 }
             }
             if self.urgency > former {
@@ -196,28 +172,25 @@ impl GroupCall {
 
     /// Sends one participant a re-INVITE with the call's present urgency. `former` is the urgency that the participant
     /// knows.
-    pub fn send_urgency_to(&self, context: &mut CallContext<'_>, legs: &mut LegSet, leg: LegId, former: Urgency) {
-        let notification = EmergencyNotification::about(
-            self.service,
-            self.kind().scope(),
-            &self.id,
-            state_timestamp(&context.request_context()),
-        );
-        let info = Info { calling_user: self.info.calling_user.clone(), ..notification.info.clone() };
-        self.notify_by_reinvite(
-            context,
-            legs,
-            leg,
-            &EmergencyNotification { info: self.with_present_urgency(info, former), ..notification },
-        );
+    pub fn send_urgency_to(&mut self, context: &mut CallContext<'_>, leg: LegId, former: Urgency) {
+        let mut notification = self.new_notification(context);
+        notification.info = self.with_present_urgency(notification.info, former);
+        self.notify_by_reinvite(context, leg, notification);
+    }
+
+    /// A notification about the group that names the calling user, and has no indications yet.
+    pub fn new_notification(&self, context: &CallContext<'_>) -> EmergencyNotification {
+        let (scope, stated_at) = (self.kind().scope(), context.state_timestamp());
+        let mut notification = EmergencyNotification::about(self.service, scope, &self.id, stated_at);
+        notification.info.calling_user = self.info.calling_user.clone();
+        notification
     }
 
     /// Records the delivery of the emergency notifications, if the participant has responded to all our re-INVITEs.
     /// Called when the participant responds to a request or sends an ACK.
-    pub fn confirm_notified(&self, context: &mut CallContext<'_>, legs: &LegSet, leg: LegId) {
-        if let Some(participant) =
-            self.participants.get(&leg).filter(|_| legs.get(leg).is_some_and(CallLeg::is_confirmed_by_device))
-        {
+    pub fn confirm_notified(&self, context: &mut CallContext<'_>, leg: LegId) {
+        let is_confirmed = self.legs.get(leg).is_some_and(CallLeg::is_confirmed_by_device);
+        if is_confirmed && let Some(participant) = self.participants.get(&leg) {
             context.confirm_notified(self.service, &participant.party, &self.id, &[]);
         }
     }
@@ -228,15 +201,13 @@ impl GroupCall {
         states.retain(|raised| {
             raised.kind != EmergencyKind::Alert && Some(&raised.user) == self.info.calling_user.as_ref()
         });
+        states.extend(self.alert.clone().filter(|alert| alert.is_outstanding() && self.urgency == Urgency::Emergency));
         states
-            .into_iter()
-            .chain(self.alert.clone().filter(|alert| alert.is_outstanding() && self.urgency == Urgency::Emergency))
-            .collect()
     }
 
     /// Callout's own element for the info body of an invitation or a 200.
     pub fn callout_extension(&self, context: &CallContext<'_>) -> CalloutExtension {
-        let stated_at = Some(context.state.emergencies.next_statement_time(context.unix_time));
+        let stated_at = Some(context.state_timestamp());
         CalloutExtension { stated_at, media: self.media_statement(), ..CalloutExtension::default() }
     }
 
@@ -283,23 +254,15 @@ impl GroupCall {
 
     /// Notifies one participant by re-INVITE.
     fn notify_by_reinvite(
-        &self,
+        &mut self,
         context: &mut CallContext<'_>,
-        legs: &mut LegSet,
-        leg: LegId,
-        notification: &EmergencyNotification,
+        to: LegId,
+        mut notification: EmergencyNotification,
     ) {
-        let Some(participant) = self.participants.get(&leg) else { return };
-        let priority = context.settings.of(self.service).resource_priorities.of(self.urgency);
-        let mut notification = notification.clone();
-        notification.info.callout.media = self.media_statement().filter(|_| {
-            legs.get(leg)
-                .and_then(CallLeg::local_description)
-                .is_some_and(|ours| ours.is_secure() == self.is_protected())
-        });
-        let content = Content::new()
-            .header(Header::ResourcePriority, priority)
-            .parts(notification.parts_for(&participant.party.user.id));
-        legs.with(leg, |session| session.queue_reinvite(&mut context.sip(), content));
+        let Some(participant) = self.participants.get(&to) else { return };
+        notification.info.callout.media =
+            self.media_statement().filter(|_| self.is_leg_protected(to) == Some(self.is_protected()));
+        let bodies = notification.parts_for(&participant.party.user.id);
+        self.legs.with(to, |call_leg| call_leg.notify_urgency(context, self.service, self.urgency, bodies));
     }
 }

@@ -4,7 +4,7 @@
 use super::absentees::Absence;
 use super::state::{GroupCall, GroupCallStage, Invitee, Membership, Participant};
 use crate::directory::TrafficKind;
-use crate::leg::{CallContext, InviteParameters, LegSet, OutgoingInvite, Ports, Streams};
+use crate::leg::{CallContext, InviteParameters, OutgoingInvite, Ports, Streams};
 use crate::procedure::interconnect::{check_reachable, is_routing_failure, server_timeout};
 use crate::procedure::private_call::refusal_by_callee;
 use crate::procedure::{CallParty, Commencement, control_offer, device_targets, read_first_sdp};
@@ -38,21 +38,14 @@ pub enum DeviceFilter<'a> {
 
 impl GroupCall {
     /// Invites the user's devices. Returns whether any device was invited.
-    pub fn invite_user(
-        &mut self,
-        context: &mut CallContext<'_>,
-        legs: &mut LegSet,
-        id: &Identity,
-        filter: DeviceFilter<'_>,
-    ) -> bool {
+    pub fn invite_user(&mut self, context: &mut CallContext<'_>, id: &Identity, filter: DeviceFilter<'_>) -> bool {
         let (service, request_context) = (self.service, context.request_context());
         let (group, traffic) = match &self.membership {
             Membership::Adhoc(_) => (None, TrafficKind::AdhocCalls),
             Membership::Group(group) => (Some(&group.id), TrafficKind::GroupCalls),
         };
-        let home = request_context.directory.partners.home_of(id);
-        if let Some(Err(refusal)) =
-            home.map(|partner| check_reachable(partner, service, Some(traffic), self.urgency, &request_context))
+        if let Some(partner) = request_context.directory.partners.home_of(id)
+            && let Err(refusal) = check_reachable(partner, service, Some(traffic), self.urgency, &request_context)
         {
             self.record_partner_failure(refusal);
             return false;
@@ -77,18 +70,12 @@ impl GroupCall {
                 }
                 break;
             }
-            has_invited |= self.send_invite(context, legs, party, OutgoingInvite::new(device));
+            has_invited |= self.send_invite(context, party, OutgoingInvite::new(device));
         }
         has_invited
     }
 
-    pub fn handle_provisional(
-        &mut self,
-        context: &mut CallContext<'_>,
-        legs: &mut LegSet,
-        leg: LegId,
-        response: &Message,
-    ) {
+    pub fn handle_provisional(&mut self, context: &mut CallContext<'_>, leg: LegId, response: &Message) {
         let Some((invitee, status)) = self.invitees.get_mut(&leg).zip(response.status()) else { return };
         // The ring time starts with the first response, if the INVITE had a deadline for that response.
         if invitee.invite.response_deadline().is_some() {
@@ -100,28 +87,22 @@ impl GroupCall {
         // The initiator gets one 180 for all members, so that 180 has no member's identity, warnings or bodies.
         if let (GroupCallStage::Inviting(setup), Status::RINGING) = (&mut self.stage, status)
             && setup.caller.needs(status)
+            && let Some(caller) = self.legs.get_mut(setup.caller.leg)
         {
-            setup.caller.send_progress(context, legs, status, Content::new());
+            setup.caller.send_progress(context, caller, status, Content::new());
         }
     }
 
     /// 22.4.2.1.1, on a 200.
-    pub fn handle_answer(
-        &mut self,
-        context: &mut CallContext<'_>,
-        legs: &mut LegSet,
-        leg: LegId,
-        response: &Message,
-        sdp: Option<&Part>,
-    ) {
+    pub fn handle_answer(&mut self, context: &mut CallContext<'_>, leg: LegId, response: &Message, sdp: Option<&Part>) {
         let Some(invitee) = self.invitees.get(&leg) else { return };
         let mut streams = invitee.streams;
         let answer = read_first_sdp(self.service, sdp, context.settings).ok();
         let usable = answer.filter(|answer| {
-            legs.with(leg, |session| streams.apply_answer(context, session, answer).is_ok()) == Some(true)
+            self.legs.with(leg, |call_leg| streams.apply_answer(context, call_leg, answer).is_ok()) == Some(true)
         });
         let Some(answer) = usable else {
-            return self.handle_failure(context, legs, leg, InviteFailure::Rejected(Status::NOT_ACCEPTABLE_HERE, None));
+            return self.handle_failure(context, leg, InviteFailure::Rejected(Status::NOT_ACCEPTABLE_HERE, None));
         };
         let Some(Invitee { party, urgency, announced, .. }) = self.take_invitee(leg) else { return };
         if let GroupCallStage::Inviting(setup) = &mut self.stage {
@@ -135,19 +116,13 @@ impl GroupCall {
         // Steps 1 and 2: the device joins the media plane, and counts towards the answers that the initiator waits for.
         self.add_participant(context, leg, Participant::new(context.now, party, streams), member);
         if urgency != self.urgency {
-            self.send_urgency_to(context, legs, leg, urgency);
+            self.send_urgency_to(context, leg, urgency);
         }
-        self.align_protection(context, legs, leg);
+        self.align_protection(context, leg);
     }
 
-    pub fn handle_rejection(
-        &mut self,
-        context: &mut CallContext<'_>,
-        legs: &mut LegSet,
-        leg: LegId,
-        response: &Message,
-    ) {
-        let is_from_server = legs.get(leg).is_some_and(|call_leg| call_leg.hop().server.is_some());
+    pub fn handle_rejection(&mut self, context: &mut CallContext<'_>, leg: LegId, response: &Message) {
+        let is_from_server = self.legs.get(leg).is_some_and(|call_leg| call_leg.hop().server.is_some());
         if let Some(status) = response.status().filter(|_| is_from_server && is_routing_failure(response)) {
             self.record_partner_failure(refusal_by_callee(self.service, &"a partner", response, status));
         }
@@ -159,18 +134,12 @@ impl GroupCall {
             Status::BUSY_HERE | Status::REQUEST_TIMEOUT | Status(500..600) => Some(Absence::Unavailable),
             _ => None,
         };
-        self.handle_failure(context, legs, leg, InviteFailure::Rejected(status, absence));
+        self.handle_failure(context, leg, InviteFailure::Rejected(status, absence));
     }
 
     /// Ends an attempt, and tries the device's next hop if there is one. Otherwise the device may be invited again
     /// later.
-    pub fn handle_failure(
-        &mut self,
-        context: &mut CallContext<'_>,
-        legs: &mut LegSet,
-        leg: LegId,
-        failure: InviteFailure,
-    ) {
+    pub fn handle_failure(&mut self, context: &mut CallContext<'_>, leg: LegId, failure: InviteFailure) {
         let Some(Invitee { party, mut invite, .. }) = self.take_invitee(leg) else { return };
         let absence = match failure {
             InviteFailure::Rejected(_, absence) => absence,
@@ -187,12 +156,13 @@ impl GroupCall {
                 }
             }
         }
-        let is_node_lost = legs.get(leg).is_some_and(|call_leg| context.directory.partners.is_lost(call_leg.hop()));
-        self.release_leg(context, legs, leg, &party);
+        let is_node_lost =
+            self.legs.get(leg).is_some_and(|call_leg| context.directory.partners.is_lost(call_leg.hop()));
+        self.release_leg(context, leg, &party);
         let absent = party.without_permit();
         let user = &absent.user.id;
         context.record_departure(user, &self.id, false);
-        if !self.send_invite(context, legs, party, invite) {
+        if !self.send_invite(context, party, invite) {
             match absence.or(is_node_lost.then_some(Absence::Unavailable)) {
                 Some(absence) => self.record_absence(context.now, &absent, absence),
                 None => self.absentees.forget(user, &absent.client_id),
@@ -204,11 +174,11 @@ impl GroupCall {
         }
     }
 
-    pub fn handle_invite_timeouts(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet) {
+    pub fn handle_invite_timeouts(&mut self, context: &mut CallContext<'_>) {
         while let Some(&(_, leg)) = self.ring_deadlines.first().filter(|(deadline, _)| *deadline <= context.now) {
             let is_silent = self.invitees[&leg].invite.response_deadline().is_some();
             let failure = if is_silent { InviteFailure::Unreachable } else { InviteFailure::NotAnswered };
-            self.handle_failure(context, legs, leg, failure);
+            self.handle_failure(context, leg, failure);
         }
     }
 
@@ -219,13 +189,7 @@ impl GroupCall {
     }
 
     /// Invites a device on its next hop (22.4.2.1.1). Returns whether an invitation was sent.
-    fn send_invite(
-        &mut self,
-        context: &mut CallContext<'_>,
-        legs: &mut LegSet,
-        party: CallParty,
-        mut invite: OutgoingInvite,
-    ) -> bool {
+    fn send_invite(&mut self, context: &mut CallContext<'_>, party: CallParty, mut invite: OutgoingInvite) -> bool {
         if invite.next_hop().is_none() {
             return false;
         }
@@ -234,7 +198,7 @@ impl GroupCall {
             self.record_lost_node(context.now, &party);
             return false;
         }
-        let (leg, service) = (self.new_leg(context, legs, None), self.service);
+        let (leg, service) = (self.new_leg(context, None), self.service);
         // A user who has reached the limit of simultaneous group calls counts as busy, unless this call is urgent.
         let limit = party.profile.max_group_calls.filter(|_| !self.urgency.is_raised());
         let (user, counts) = (&party.user.id, &context.state.group_calls[service.index()]);
@@ -260,7 +224,7 @@ impl GroupCall {
         };
         // Steps 2, 5 and 7: send the INVITE to the target, with an SDP offer.
         let mut streams = Streams::new(service, leg, Ports::default());
-        if invite.send(context, legs, leg, &mut streams, parameters).is_err() {
+        if invite.send(context, &mut self.legs, leg, &mut streams, parameters).is_err() {
             streams.release(context);
             return false;
         }

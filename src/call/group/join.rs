@@ -5,9 +5,8 @@ use super::state::{GroupCall, GroupCallStage, Membership, Participant};
 use crate::control::Ssrcs;
 use crate::control::server::ParticipantInfo;
 use crate::directory::{Directory, Function};
-use crate::leg::{CallContext, CallResult, IncomingLeg, LegSet, ReferResponse, Streams, build_answer};
+use crate::leg::{CallContext, CallResult, IncomingLeg, ReferResponse, Streams, build_answer};
 use crate::procedure::emergency::EmergencyDecision;
-use crate::procedure::emergency::MissingKey;
 use crate::procedure::group_call::{
     ConferenceSubscription, GroupCallKind, JoinRequest, JoinTarget, PendingJoin, authorise_indications,
     conference_clause, emergency_authorisation, forbidden, no_such_call, too_many_group_calls,
@@ -30,32 +29,22 @@ use crate::wire::xml::info::Info;
 impl GroupCall {
     /// Handles an INVITE or REFER that starts, joins or rejoins the call. A refusal ends the call only if the request
     /// is the initiator's.
-    pub fn handle_join(
-        &mut self,
-        context: &mut CallContext<'_>,
-        legs: &mut LegSet,
-        PendingJoin { invite, mut join_request }: PendingJoin,
-    ) -> CallResult {
-        let leg = self.new_leg(context, legs, Some(invite.message.call_id()));
+    pub fn handle_join(&mut self, context: &mut CallContext<'_>, pending_join: PendingJoin) -> CallResult {
+        let PendingJoin { invite, mut join_request } = pending_join;
+        let leg = self.new_leg(context, Some(invite.message.call_id()));
         let is_initiator = matches!(self.stage, GroupCallStage::New);
         let reservation = join_request.reservation.take();
         let authorisation = emergency_authorisation(self.service, self.kind(), &join_request.party, &self.id);
-        let admitted = self
-            .authorise(context.directory, legs, &invite, &join_request)
-            .and_then(|()| {
-                authorise_indications(
-                    &authorisation,
-                    join_request.indications.clone(),
-                    &invite.message,
-                    &context.request_context(),
-                )
-            })
-            .and_then(|(decision, _)| {
-                if !self.fits_protection(&join_request, decision.granted.as_ref()) {
-                    return Err(self.reject_protection(context, legs, &join_request, decision.granted));
-                }
-                Ok((decision, self.add_caller_leg(context, legs, leg, reservation, &invite, &join_request)?))
-            });
+        let authorised = self.authorise(context.directory, &invite, &join_request).and_then(|()| {
+            let indications = join_request.indications.clone();
+            authorise_indications(&authorisation, indications, &invite.message, &context.request_context())
+        });
+        let admitted = authorised.and_then(|(decision, _)| {
+            if !self.fits_protection(&join_request, decision.granted.as_ref()) {
+                return Err(self.reject_protection(context, &join_request, decision.granted));
+            }
+            Ok((decision, self.add_caller_leg(context, leg, reservation, &invite, &join_request)?))
+        });
         let (EmergencyDecision { granted, partial_refusal }, streams) = match admitted {
             Ok(admitted) => admitted,
             Err(refusal) => {
@@ -74,12 +63,12 @@ impl GroupCall {
         self.absentees.forget(&user, &party.client_id);
         if lacks_key && self.wants_protection {
             self.keyless.insert(leg, user.clone());
-            context.effects.missing_keys.push(MissingKey { user: user.clone(), group: self.key_group().clone() });
+            self.record_missing_key(context, &user);
         }
         self.permits.extend(permit.map(|permit| (user.clone(), permit)));
         // If the device already has a leg, the device has lost that leg or was being invited on it.
         let former = self.devices.entry(user.clone()).or_default().insert(party.client_id.clone(), Some(leg)).flatten();
-        let change = granted.map(|claim| self.apply_indications(context, &party, claim, details));
+        let change = granted.map(|indications| self.apply_indications(context, &party, indications, details));
         if is_initiator {
             self.sync_emergency_state(context);
             let is_ordinary =
@@ -87,14 +76,14 @@ impl GroupCall {
             self.ordinary_priority =
                 invite.message.list(Header::ResourcePriority).filter(is_ordinary).map(str::to_owned).collect();
         }
-        self.update_protection(context, legs);
+        self.update_protection(context);
         let is_owed_offer = !has_formats(&offer, &self.formats);
         let participant =
             Participant { is_owed_offer, partial_refusal, ..Participant::new(context.now, party, streams) };
         if is_initiator && self.kind() != GroupCallKind::Chat {
-            self.start_setup(context, legs, leg, participant, offer);
+            self.start_setup(context, leg, participant, offer);
             if let Some(change) = change {
-                self.notify_members(context, legs, change, Some(leg));
+                self.notify_members(context, change, Some(leg));
             }
             return Ok(());
         }
@@ -103,23 +92,19 @@ impl GroupCall {
         let warning = meant_to_start.then(|| WarningCode::ALREADY_RUNNING.for_service(self.service));
         let content = Content::new()
             .headers(Header::Warning, warning.as_ref().map(|warning| warning.header_value(&context.settings.domain)));
-        self.accept_caller(context, legs, &participant, &offer, None, content);
+        self.accept_caller(context, &participant, &offer, None, content);
         self.add_participant(context, leg, participant, member);
         if let Some(change) = change {
-            self.notify_members(context, legs, change, Some(leg));
+            self.notify_members(context, change, Some(leg));
         }
-        self.remove_deregistered_devices(context, legs, &user);
-        former.map_or(Ok(()), |former| self.remove_former_leg(context, legs, former))
+        self.remove_deregistered_devices(context, &user);
+        former.map_or(Ok(()), |former| self.remove_or_cancel(context, former).map(drop))
     }
 
     /// Handles a SUBSCRIBE to the conference state (TS 24.281 9.2.3).
-    pub fn handle_subscribe(
-        &mut self,
-        context: &mut CallContext<'_>,
-        legs: &LegSet,
-        ConferenceSubscription { service, subscribe, party, .. }: ConferenceSubscription,
-    ) {
-        let leg = self.new_leg(context, legs, Some(subscribe.request.message.call_id()));
+    pub fn handle_subscribe(&mut self, context: &mut CallContext<'_>, subscription: ConferenceSubscription) {
+        let ConferenceSubscription { service, subscribe, party, .. } = subscription;
+        let leg = self.new_leg(context, Some(subscribe.request.message.call_id()));
         match self.authorise_subscriber(service, &party) {
             Ok(()) => {
                 let contact = focus_contact(self.service, subscribe.notify_hop, context.identifiers);
@@ -143,21 +128,15 @@ impl GroupCall {
     /// Sends the 200 to a caller (TS 24.281 22.3.2.1.1, on a 2xx). We write the info body ourselves, so it has no
     /// `<MKFC-GKTPs>` (step 1). `content` has the Warning and P-Answer-State headers (steps 3 and 6).
     pub fn accept_caller(
-        &self,
+        &mut self,
         context: &mut CallContext<'_>,
-        legs: &mut LegSet,
         participant: &Participant,
         offer: &Description,
         granted: Option<Ssrcs>,
         content: Content,
     ) {
-        let control = control_answer(
-            self.service,
-            &participant.party,
-            offer.control().unwrap_or_default(),
-            self.header_ssrc,
-            granted,
-        );
+        let offered = offer.control().unwrap_or_default();
+        let control = control_answer(self.service, &participant.party, offered, self.header_ssrc, granted);
         // Step 2: the SDP answer.
         let mut ours = build_answer(context, offer, &self.formats, participant.streams.ports, control);
         // The protection may have changed while the initiator waited.
@@ -178,29 +157,26 @@ impl GroupCall {
         }
         let leg = participant.streams.leg();
         // Step 4: P-Asserted-Identity is the public service identity of the function that the caller has addressed.
-        let own = match legs.get(leg).and_then(|call_leg| call_leg.hop().server) {
+        let identity = match self.legs.get(leg).and_then(|call_leg| call_leg.hop().server) {
             Some(_) => Function::Controlling.identity_in(self.service, &context.settings.domain),
             None => self.service.participating_psi(&context.settings.domain),
         };
         let content =
-            content.header(Header::PAssertedIdentity, format_args!("<{own}>")).parts([info.to_part(self.service)]);
+            content.header(Header::PAssertedIdentity, format_args!("<{identity}>")).parts([info.to_part(self.service)]);
         // Steps 7 and 9: send the 200, and start the session timer.
-        legs.with(leg, |caller| caller.accept(context, ours, content, participant.partial_refusal.as_deref()));
+        self.legs.with(leg, |caller| caller.accept(context, ours, content, participant.partial_refusal.as_deref()));
     }
 
     fn authorise(
         &self,
         directory: &Directory,
-        legs: &LegSet,
         invite: &IncomingRequest,
         join_request: &JoinRequest,
     ) -> Result<(), Refusal> {
         let (CallParty { user, profile, client_id, .. }, clause) = (&join_request.party, self.clause());
         let former = self.devices.get(&user.id).and_then(|devices| *devices.get(client_id)?);
-        if former
-            .and_then(|leg| legs.get(leg)?.session())
-            .is_some_and(|session| session.dialog().call_id() == invite.message.call_id())
-        {
+        let former_session = former.and_then(|leg| self.legs.get(leg)?.session());
+        if former_session.is_some_and(|session| session.dialog().call_id() == invite.message.call_id()) {
             return Err(Refusal::with_cause(Status::LOOP_DETECTED, Clause::sip("8.2.2.2"), "this call exists already"));
         }
         if let Some(bar) = self.bar_of(directory, &user.id).filter(|_| join_request.target.group().is_some()) {
@@ -230,12 +206,8 @@ impl GroupCall {
                 refusal(WarningCode::MAY_NOT_JOIN, "is not among the joiners of")
             }
             (Membership::Group(_), ..) if former.is_none() && join_request.indications.is_none() && self.is_full() => {
-                Err(Refusal::with_warning(
-                    Status::BUSY_HERE,
-                    WarningCode::TOO_MANY_PARTICIPANTS,
-                    clause,
-                    format_args!("{} has max-participants", self.id),
-                ))
+                let reason = format_args!("{} has max-participants", self.id);
+                Err(Refusal::with_warning(Status::BUSY_HERE, WarningCode::TOO_MANY_PARTICIPANTS, clause, reason))
             }
             (Membership::Group(_), ..) => Ok(()),
         }
@@ -247,13 +219,8 @@ impl GroupCall {
             return Err(no_such_call(clause));
         }
         if self.is_broadcast() {
-            let code = WarningCode::NO_ROSTER_IN_BROADCAST;
-            return Err(Refusal::with_warning(
-                Status::TEMPORARILY_UNAVAILABLE,
-                code,
-                clause,
-                "the call is a broadcast",
-            ));
+            let (code, reason) = (WarningCode::NO_ROSTER_IN_BROADCAST, "the call is a broadcast");
+            return Err(Refusal::with_warning(Status::TEMPORARILY_UNAVAILABLE, code, clause, reason));
         }
         let has_right = match &self.membership {
             Membership::Adhoc(_) => party.profile.allows(Right::SeeAdhocParticipants),
@@ -272,19 +239,18 @@ impl GroupCall {
 
     /// Removes the user's devices that are no longer registered. Otherwise a user could join again and again, each time
     /// as a new device.
-    fn remove_deregistered_devices(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet, user: &Identity) {
+    fn remove_deregistered_devices(&mut self, context: &mut CallContext<'_>, user: &Identity) {
         let bindings = context.state.bindings.of(user, context.now);
         let is_bound = |client_id: &str| {
             client_id == Binding::FIXED_CLIENT || bindings.iter().any(|binding| &*binding.client_id == client_id)
         };
-        self.remove_devices(context, legs, user, |client_id| !is_bound(client_id));
+        self.remove_devices(context, user, |client_id| !is_bound(client_id));
     }
 
     /// Makes the caller's leg, and connects its streams.
     fn add_caller_leg(
-        &self,
+        &mut self,
         context: &mut CallContext<'_>,
-        legs: &mut LegSet,
         leg: LegId,
         reservation: Option<SessionReservation>,
         invite: &IncomingRequest,
@@ -300,7 +266,7 @@ impl GroupCall {
             call_leg.start_incoming(context, service, ReferResponse::WhenAccepted, &join_request.offer, is_shared);
         let ports = ports.map_err(|error| lack_of_resources(clause, &error.to_string()))?;
         context.commands.push((leg, Command::SetOwner(invite.key)));
-        legs.add(call_leg);
+        self.legs.add(call_leg);
         Ok(Streams::new(service, leg, ports))
     }
 }

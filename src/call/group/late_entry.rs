@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::absentees::{Absence, DeviceKey};
 use super::invite::DeviceFilter;
 use super::state::{GroupCall, GroupCallStage};
-use crate::leg::{CallContext, LegSet};
+use crate::leg::CallContext;
 use crate::procedure::CallParty;
 use crate::time::Moment;
 
@@ -40,9 +40,9 @@ impl GroupCall {
         self.absentees.record(now, key, absence, self.urgency);
     }
 
-    pub fn invite_absentees(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet) {
+    pub fn invite_absentees(&mut self, context: &mut CallContext<'_>) {
         while let Some(key) = self.absentees.pop_due(context.now) {
-            if self.invite_user(context, legs, &key.user, DeviceFilter::One(&key.client)) {
+            if self.invite_user(context, &key.user, DeviceFilter::One(&key.client)) {
                 self.absentees.count_invitation(&key);
             }
         }

@@ -5,14 +5,12 @@ use std::time::Duration;
 use super::absentees::Absence;
 use super::invite::DeviceFilter;
 use super::state::{GroupCall, GroupCallStage, Membership};
-use crate::leg::{CallContext, CallResult, GroupReleaseCause, LegSet, ReleaseCause};
+use crate::leg::{CallContext, CallResult, GroupReleaseCause, ReleaseCause, info_body_of};
 use crate::procedure::CallParty;
 use crate::procedure::group_call::GroupCallKind;
 use crate::sip::LegId;
 use crate::wire::identity::Identity;
-use crate::wire::multipart;
 use crate::wire::sip::{Content, Header, Message, Parameters};
-use crate::wire::xml::info::Info;
 use crate::wire::xml::presence::Topic;
 
 /// The call remembers at most this many devices of one user. Beyond that, it forgets those that have no leg.
@@ -23,26 +21,14 @@ const MIN_PROBE_INTERVAL: Duration = Duration::from_secs(2);
 
 impl GroupCall {
     /// Removes a device whose leg has ended. `bye` is the device's BYE, if the device sent one.
-    pub fn leave(
-        &mut self,
-        context: &mut CallContext<'_>,
-        legs: &mut LegSet,
-        leg: LegId,
-        bye: Option<&Message>,
-    ) -> CallResult {
-        if self.waiting_caller() == Some(leg) {
-            return Err(ReleaseCause::Cancelled);
-        }
-        let Some(party) = self.remove(context, legs, leg) else { return Ok(()) };
+    pub fn leave(&mut self, context: &mut CallContext<'_>, leg: LegId, bye: Option<&Message>) -> CallResult {
+        let Some(party) = self.remove_or_cancel(context, leg)? else { return Ok(()) };
         self.apply_release_policy(&party.user.id, bye)
     }
 
     /// Removes a device whose leg has ended against its user's will, and schedules a new invitation.
-    pub fn handle_lost_leg(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet, leg: LegId) -> CallResult {
-        if self.waiting_caller() == Some(leg) {
-            return Err(ReleaseCause::Cancelled);
-        }
-        let Some(party) = self.remove(context, legs, leg) else { return Ok(()) };
+    pub fn handle_lost_leg(&mut self, context: &mut CallContext<'_>, leg: LegId) -> CallResult {
+        let Some(party) = self.remove_or_cancel(context, leg)? else { return Ok(()) };
         self.record_absence(context.now, &party, Absence::Interrupted);
         self.apply_release_policy(&party.user.id, None)
     }
@@ -50,8 +36,7 @@ impl GroupCall {
     /// Applies the release policy after a device of this user has left. Fails if the call is to end.
     fn apply_release_policy(&self, user: &Identity, bye: Option<&Message>) -> CallResult {
         // 6.3.3.2.4 step 4a: if the BYE ends the call, its info body goes on to the other participants.
-        let parts = bye.and_then(|bye| multipart::parts_of(bye).ok()).unwrap_or_default();
-        let content = Content::new().parts(parts.into_iter().find(|part| Info::is_info_body(part, self.service)));
+        let content = Content::new().parts(bye.and_then(|bye| info_body_of(bye, self.service)));
         let release = match self.kind() {
             _ if *user != self.initiator => None,
             GroupCallKind::Adhoc if bye.is_some_and(asks_for_release) => Some(GroupReleaseCause::ByInitiator),
@@ -61,18 +46,13 @@ impl GroupCall {
             }
             _ => None,
         };
-        release
-            .or(self.has_too_few_after_leaving().then_some(GroupReleaseCause::TooFewParticipants))
-            .map_or(Ok(()), |release| Err(ReleaseCause::GroupReleased(release, content)))
+        let release = release.or(self.has_too_few_after_leaving().then_some(GroupReleaseCause::TooFewParticipants));
+        release.map_or(Ok(()), |release| Err(ReleaseCause::GroupReleased(release, content)))
     }
 
-    /// Removes the former leg of a device that has joined again on a new leg.
-    pub fn remove_former_leg(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet, former: LegId) -> CallResult {
-        if self.waiting_caller() == Some(former) {
-            return Err(ReleaseCause::Cancelled);
-        }
-        self.remove(context, legs, former);
-        Ok(())
+    /// Does what [`Self::remove`] does, but cancels the call if the leg is that of the waiting initiator.
+    pub fn remove_or_cancel(&mut self, context: &mut CallContext<'_>, leg: LegId) -> CallResult<Option<CallParty>> {
+        if self.waiting_caller() == Some(leg) { Err(ReleaseCause::Cancelled) } else { Ok(self.remove(context, leg)) }
     }
 
     /// Removes and forgets the user's devices whose client ID `should_remove` selects. Those devices may be invited
@@ -80,38 +60,29 @@ impl GroupCall {
     pub fn remove_devices(
         &mut self,
         context: &mut CallContext<'_>,
-        legs: &mut LegSet,
         user: &Identity,
         should_remove: impl Fn(&str) -> bool,
     ) {
         let caller = self.waiting_caller();
         let Some(mut devices) = self.devices.remove(user) else { return };
-        let gone = Vec::from_iter(
-            devices
-                .extract_if(.., |client, leg| should_remove(client) && (leg.is_none() || *leg != caller))
-                .inspect(|(client, _)| self.absentees.forget(user, client))
-                .filter_map(|(_, leg)| leg),
-        );
+        let gone = devices.extract_if(.., |client, leg| should_remove(client) && (leg.is_none() || *leg != caller));
+        let gone = gone.inspect(|(client, _)| self.absentees.forget(user, client));
+        let gone = Vec::from_iter(gone.filter_map(|(_, leg)| leg));
         if !devices.is_empty() {
             self.devices.insert(user.clone(), devices);
         }
         for leg in gone {
-            self.remove(context, legs, leg);
+            self.remove(context, leg);
         }
     }
 
     /// Handles a user who has registered, deregistered, moved, or changed its affiliations or aliases. In a prearranged
     /// call this is late entry (TS 24.281 9.2.1.4.6).
-    pub fn handle_user_change(
-        &mut self,
-        context: &mut CallContext<'_>,
-        legs: &mut LegSet,
-        id: &Identity,
-    ) -> CallResult {
+    pub fn handle_user_change(&mut self, context: &mut CallContext<'_>, id: &Identity) -> CallResult {
         self.absentees.expedite(context.now, id);
-        self.probe_legs_of(context, legs, id);
+        self.probe_legs_of(context, id);
         let (Membership::Group(group), Some(user)) = (&self.membership, context.directory.user(id)) else {
-            self.apply_criteria(context, legs, id);
+            self.apply_criteria(context, id);
             return Ok(());
         };
         let group = group.clone();
@@ -119,18 +90,15 @@ impl GroupCall {
         let (former_size, former_participants) = (self.size(), self.participants.len());
         let is_affiliated =
             |user, client: Option<&str>| holdings.holds(user, client, service, Topic::Groups, &group.id);
-        self.remove_devices(context, legs, id, |client| !is_affiliated(user, Some(client)));
+        self.remove_devices(context, id, |client| !is_affiliated(user, Some(client)));
         let (has_left, was_participant) = (self.size() < former_size, self.participants.len() < former_participants);
         if self.kind() == GroupCallKind::Prearranged || self.urgency.is_raised() {
-            self.invite_user(context, legs, id, DeviceFilter::New);
+            self.invite_user(context, id, DeviceFilter::New);
         }
         let affiliated =
             || group.members.iter().filter_map(|id| directory.user(id)).filter(|user| is_affiliated(user, None));
-        if self
-            .rules
-            .min_affiliated
-            .is_some_and(|least| !is_affiliated(user, None) && affiliated().take(least).count() < least)
-        {
+        let has_too_few = |least| !is_affiliated(user, None) && affiliated().take(least).count() < least;
+        if self.rules.min_affiliated.is_some_and(has_too_few) {
             return Err(GroupReleaseCause::TooFewAffiliated.into());
         }
         if was_participant {
@@ -144,10 +112,10 @@ impl GroupCall {
     }
 
     /// Checks every user, because the call's mailbox was full and a change was lost.
-    pub fn handle_change_of_any_user(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet) -> CallResult {
+    pub fn handle_change_of_any_user(&mut self, context: &mut CallContext<'_>) -> CallResult {
         let all = || context.directory.users().map(|user| user.id.clone()).collect();
         let users = if self.has_criteria() { all() } else { self.members() };
-        users.iter().try_for_each(|user| self.handle_user_change(context, legs, user))
+        users.iter().try_for_each(|user| self.handle_user_change(context, user))
     }
 
     /// A prearranged call ends when it has one participant and no device rings. Any call ends when it has no
@@ -164,8 +132,8 @@ impl GroupCall {
 
     /// Ends a leg and frees its ports. After the user's last leg, also frees the user's permit and ends the user's
     /// subscriptions.
-    pub fn release_leg(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet, leg: LegId, party: &CallParty) {
-        legs.remove(context, leg);
+    pub fn release_leg(&mut self, context: &mut CallContext<'_>, leg: LegId, party: &CallParty) {
+        self.legs.remove(context, leg);
         context.media.remove(leg);
         if let Some(devices) = self.devices.get_mut(&party.user.id) {
             if let Some(current) = devices.get_mut(&party.client_id).filter(|current| **current == Some(leg)) {
@@ -200,29 +168,27 @@ impl GroupCall {
         self.is_connected() && self.kind() != GroupCallKind::Adhoc && self.has_fewer_than(2)
     }
 
-    fn has_fewer_than(&self, least: usize) -> bool {
+    /// Whether the call has fewer than `least` devices, even with the absent devices that it waits for.
+    pub fn has_fewer_than(&self, least: usize) -> bool {
         self.size() < least && self.size() + self.absentees.awaited() < least
     }
 
     /// Probes the user's legs. A device that registers may have restarted. Its old leg would still seem to exist, so
     /// the device would never be invited.
-    pub fn probe_legs_of(&mut self, context: &CallContext<'_>, legs: &mut LegSet, user: &Identity) {
+    pub fn probe_legs_of(&mut self, context: &CallContext<'_>, user: &Identity) {
         for leg in self.legs_of(user) {
-            if let Some(participant) = self
-                .participants
-                .get_mut(&leg)
-                .filter(|participant| context.now.since(participant.confirmed_at) >= MIN_PROBE_INTERVAL)
-            {
+            let Some(participant) = self.participants.get_mut(&leg) else { continue };
+            if context.now.since(participant.confirmed_at) >= MIN_PROBE_INTERVAL {
                 participant.confirmed_at = context.now;
-                legs.with(leg, |call_leg| call_leg.probe_once(context.now));
+                self.legs.with(leg, |call_leg| call_leg.probe_once(context.now));
             }
         }
     }
 
     /// Removes an invitee or a participant. Returns the party if the device had joined.
-    pub fn remove(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet, leg: LegId) -> Option<CallParty> {
+    pub fn remove(&mut self, context: &mut CallContext<'_>, leg: LegId) -> Option<CallParty> {
         if let Some(invitee) = self.take_invitee(leg) {
-            self.release_leg(context, legs, leg, &invitee.party);
+            self.release_leg(context, leg, &invitee.party);
             context.record_departure(&invitee.party.user.id, &self.id, false);
         }
         let party = self.participants.remove(&leg)?.party;
@@ -230,7 +196,7 @@ impl GroupCall {
         if let GroupCallStage::Inviting(setup) = &mut self.stage {
             setup.members.remove(&leg);
         }
-        self.release_leg(context, legs, leg, &party);
+        self.release_leg(context, leg, &party);
         self.conference.leave(&party.user.id);
         self.keyless.remove(&leg);
         self.with_outdated_key.remove(&leg);

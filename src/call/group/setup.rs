@@ -4,11 +4,13 @@
 //! be buffered.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use super::invite::DeviceFilter;
 use super::state::{GroupCall, GroupCallStage, GroupSetup, Membership, Participant};
 use crate::control::server::{Arbiter, ParticipantInfo};
-use crate::leg::{CallContext, CallResult, LegSet, WaitingCaller};
+use crate::directory::User;
+use crate::leg::{CallContext, CallResult, LegSet, ReleaseCause, WaitingCaller};
 use crate::procedure::{Refusal, implicit_request};
 use crate::sip::LegId;
 use crate::time::{Moment, earliest};
@@ -36,7 +38,6 @@ impl GroupCall {
     pub fn start_setup(
         &mut self,
         context: &mut CallContext<'_>,
-        legs: &mut LegSet,
         caller: LegId,
         participant: Participant,
         offer: Description,
@@ -54,7 +55,6 @@ impl GroupCall {
                 .filter(|_| !self.rules.required_members.is_empty()),
             has_hit_limit: false,
             answer_state: None,
-
             partner_failure: None,
         }));
         let mut users = match &self.membership {
@@ -63,14 +63,13 @@ impl GroupCall {
         };
         users.sort_by_key(|user| !self.rules.required_members.contains(user));
         for user in users {
-            let is_invited = self.invite_user(context, legs, &user, DeviceFilter::New);
+            let is_invited = self.invite_user(context, &user, DeviceFilter::New);
             // A member counts as required only while that member is affiliated.
+            let is_affiliated =
+                |user: &Arc<User>| context.holdings().holds(user, None, self.service, Topic::Groups, &self.id);
             let is_required = user != self.initiator
                 && self.rules.required_members.contains(&user)
-                && context
-                    .directory
-                    .user(&user)
-                    .is_some_and(|user| context.holdings().holds(user, None, self.service, Topic::Groups, &self.id));
+                && context.directory.user(&user).is_some_and(is_affiliated);
             if is_required && let GroupCallStage::Inviting(setup) = &mut self.stage {
                 if is_invited {
                     setup.awaited.insert(user);
@@ -89,12 +88,12 @@ impl GroupCall {
     }
 
     /// Sends a waiting initiator its 200, or fails with its refusal, as soon as the outcome is known.
-    pub fn start_if_ready(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet) -> CallResult {
+    pub fn start_if_ready(&mut self, context: &mut CallContext<'_>) -> CallResult {
         if let GroupCallStage::Inviting(setup) = &self.stage
             && self.can_start(setup)?
             && let GroupCallStage::Inviting(setup) = std::mem::replace(&mut self.stage, GroupCallStage::New)
         {
-            self.accept_initiator(context, legs, *setup);
+            self.accept_initiator(context, *setup);
         }
         Ok(())
     }
@@ -106,33 +105,25 @@ impl GroupCall {
         let is_emergency = self.urgency == Urgency::Emergency;
         let answers_to_start = if is_emergency { 1 } else { self.rules.answers_to_start };
         if setup.lacks_required && self.rules.abandons_without_required && !is_emergency {
-            return Err(Refusal::with_warning(
-                Status::TEMPORARILY_UNAVAILABLE,
-                WarningCode::ABANDONED,
-                clause,
-                "a required member has not answered",
-            )
-            .into());
+            let (status, reason) = (Status::TEMPORARILY_UNAVAILABLE, "a required member has not answered");
+            return Err(Refusal::with_warning(status, WarningCode::ABANDONED, clause, reason).into());
         }
-        if self.size() < answers_to_start && self.size() + self.absentees.awaited() < answers_to_start {
-            if let Some(cause) = self.refusal_for_keys().filter(|_| self.participants.is_empty()) {
-                return Err(cause);
-            }
-            let cause =
-                if self.participants.is_empty() { "nobody has answered" } else { "too few members have answered" };
-            let partner_failure = setup
-                .partner_failure
-                .clone()
-                .filter(|_| self.participants.is_empty() && !setup.caller.has_had_progress());
-            return Err(partner_failure
-                .unwrap_or_else(|| Refusal::with_cause(Status::TEMPORARILY_UNAVAILABLE, clause, cause))
-                .into());
+        if self.has_fewer_than(answers_to_start) {
+            let unavailable = |cause| Refusal::with_cause(Status::TEMPORARILY_UNAVAILABLE, clause, cause);
+            return Err(ReleaseCause::Refused(match &setup.partner_failure {
+                _ if !self.participants.is_empty() => unavailable("too few members have answered"),
+                _ if !self.unreported_keyless.is_empty() => {
+                    unavailable("nobody has answered, and a member lacks the group's key")
+                }
+                Some(refusal) if !setup.caller.has_had_progress() => refusal.clone(),
+                _ => unavailable("nobody has answered"),
+            }));
         }
         Ok(self.participants.len() >= answers_to_start && (setup.awaited.is_empty() || is_emergency))
     }
 
     /// Starts floor or transmission control, and sends the initiator the 200.
-    fn accept_initiator(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet, setup: GroupSetup) {
+    fn accept_initiator(&mut self, context: &mut CallContext<'_>, setup: GroupSetup) {
         let GroupSetup { participant, offer, mut members, lacks_required, has_hit_limit, answer_state, .. } = setup;
         let caller = setup.caller.leg;
         members.insert(caller, self.control_participant_of(&participant.party, &offer));
@@ -145,15 +136,13 @@ impl GroupCall {
             lacks_required.then_some(WarningCode::WITHOUT_REQUIRED_MEMBERS),
             has_hit_limit.then_some(WarningCode::TOO_MANY_PARTICIPANTS),
         ];
-        let warnings = codes
-            .into_iter()
-            .flatten()
-            .map(|code| Warning::from(code).header_value(&context.settings.domain).to_string());
+        let domain = &context.settings.domain;
+        let warnings = codes.into_iter().flatten().map(|code| Warning::from(code).header_value(domain).to_string());
         let content = Content::new().headers(Header::Warning, warnings).headers(Header::PAnswerState, answer_state);
-        self.accept_caller(context, legs, &participant, &offer, granted, content);
+        self.accept_caller(context, &participant, &offer, granted, content);
         self.conference.join(&participant.party.user.id);
         self.participants.insert(caller, participant);
-        self.align_protection(context, legs, caller);
+        self.align_protection(context, caller);
     }
 
     /// Adds a device whose leg is established to the call.

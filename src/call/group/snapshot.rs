@@ -4,9 +4,8 @@
 use super::invite::DeviceFilter;
 use super::state::{CallDefinition, GroupCall, GroupCallStage, Membership, Participant};
 use crate::control::server::{Arbiter, ParticipantInfo};
-use crate::leg::{CallContext, KeyOwner, LegSet, RestoreError, RestoreParameters};
+use crate::leg::{CallContext, KeyOwner, RestoreError, RestoreParameters};
 use crate::procedure::CallParty;
-use crate::procedure::emergency::{EmergencyNotification, state_timestamp};
 use crate::procedure::group_call::AdhocMembers;
 use crate::sip::LegId;
 use crate::snapshot::{self, GroupLeg};
@@ -60,14 +59,14 @@ impl GroupCall {
         self.participants.keys().copied().chain(self.conference.legs()).collect()
     }
 
-    pub fn snapshot_leg(&self, context: &CallContext<'_>, legs: &LegSet, leg: LegId) -> Option<GroupLeg> {
+    pub fn snapshot_leg(&self, context: &CallContext<'_>, leg: LegId) -> Option<GroupLeg> {
         let Some(Participant { party, streams, is_owed_offer, .. }) = self.participants.get(&leg) else {
             return self.conference.snapshot(context, leg).map(GroupLeg::Subscriber);
         };
         Some(GroupLeg::Participant {
             party: party.snapshot(),
             member: self.arbiter()?.snapshot_participant(leg)?,
-            call_leg: context.snapshot_call_leg(legs.get(leg)?, streams)?,
+            call_leg: context.snapshot_call_leg(self.legs.get(leg)?, streams)?,
             is_owed_offer: *is_owed_offer,
             lacks_key: self.keyless.contains_key(&leg),
         })
@@ -78,14 +77,11 @@ impl GroupCall {
         parameters: RestoreParameters,
         saved: &snapshot::Group,
         snapshot::Call { floor, legs: saved_legs, .. }: &snapshot::Call,
-    ) -> Result<(LegSet, Self), RestoreError> {
+    ) -> Result<Self, RestoreError> {
         let mut call = Self::without_members(context, parameters, saved)?;
-        let mut legs = LegSet::default();
         context.media.set_urgency(call.urgency);
-        let admitted = saved_legs
-            .iter()
-            .filter_map(|(leg, part)| call.restore_participant(context, &mut legs, parameters, LegId(*leg), part));
-        let members = Vec::from_iter(admitted);
+        let restore = |(leg, part): (&u32, _)| call.restore_participant(context, parameters, LegId(*leg), part);
+        let members = Vec::from_iter(saved_legs.iter().filter_map(restore));
         let mut arbiter = Arbiter::new(call.service, call.urgency, members);
         let unix_time = context.unix_time;
         arbiter.restore(&mut context.control(&call.policy), floor, unix_time);
@@ -98,14 +94,8 @@ impl GroupCall {
         // The group's emergency state is stored separately, and may be slightly newer or older than the call's
         // snapshot.
         if context.state.emergencies.urgency_of(call.service, &call.id) != call.urgency {
-            let mut notification = EmergencyNotification::about(
-                call.service,
-                call.kind().scope(),
-                &call.id,
-                state_timestamp(&context.request_context()),
-            );
-            notification.info.calling_user = call.info.calling_user.clone();
-            call.handle_emergency_notification(context, &mut legs, notification);
+            let notification = call.new_notification(context);
+            call.handle_emergency_notification(context, notification);
         }
         // Invite again the users whose invitations ended with the old process, and the users whose legs could not be
         // restored.
@@ -114,9 +104,9 @@ impl GroupCall {
             .filter_map(|part| if let GroupLeg::Participant { party, .. } = part { Some(&party.user) } else { None });
         let lost = Vec::from_iter(participants.filter(|user| !call.has_leg(user)));
         for user in saved.ringing.iter().chain(lost) {
-            call.invite_user(context, &mut legs, user, DeviceFilter::New);
+            call.invite_user(context, user, DeviceFilter::New);
         }
-        Ok((legs, call))
+        Ok(call)
     }
 
     fn without_members(
@@ -141,8 +131,8 @@ impl GroupCall {
             Info::from_bodies(read(&saved.info)?.bodies(), service).ok().flatten().ok_or(RestoreError::Unreadable)?;
         let mut in_progress = context.state.emergencies.outstanding_on(service, id).into_iter();
         let formats = saved.formats.restore(service).ok_or(RestoreError::Unreadable)?;
-        let (definition, initiator) =
-            (CallDefinition { service, id: id.clone(), membership, rules }, saved.initiator.clone());
+        let definition = CallDefinition { service, id: id.clone(), membership, rules };
+        let (initiator, no_headers) = (saved.initiator.clone(), Content::new());
         let mut call = Self {
             wants_protection: formats.is_secure() || saved.is_clear_for_raiser,
             forwarded: read(&saved.forwarded_headers)?,
@@ -156,14 +146,7 @@ impl GroupCall {
             header_ssrc: Ssrc(saved.header_ssrc),
             last_leg: saved.last_leg.wrapping_add(LEG_NUMBER_GAP) % LegId::MAX_NUMBER,
             expires_at: saved.expires.map(|stamp| context.clocks().to_moment(stamp)),
-            ..Self::from_definition(
-                definition,
-                initiator,
-                formats,
-                info,
-                Content::new(),
-                &mut context.request_context(),
-            )
+            ..Self::from_definition(definition, initiator, formats, info, no_headers, &mut context.request_context())
         };
         for (user, client) in &saved.absent {
             call.devices.entry(user.clone()).or_default().insert(client.as_str().into(), None);
@@ -174,7 +157,6 @@ impl GroupCall {
     fn restore_participant(
         &mut self,
         context: &mut CallContext<'_>,
-        legs: &mut LegSet,
         parameters: RestoreParameters,
         leg: LegId,
         part: &GroupLeg,
@@ -188,21 +170,20 @@ impl GroupCall {
             Some(bar) => Err(RestoreError::Barred(user.clone(), bar)),
             None => CallParty::restore(party, self.service, context.directory, counts),
         };
-        let resumed = admitted
-            .and_then(|party| Ok((context.restore_call_leg(parameters, leg, side, owner)?, party)))
-            .inspect_err(|error| {
-                tracing::warn!("{user} has been lost from the call to {} in the restart: {error}", self.id);
-                context.media.remove(leg);
-                if let Some(session) = side.session() {
-                    context.send_bye_in_saved_dialog(leg, &session.dialog);
-                }
-            });
+        let resumed = admitted.and_then(|party| Ok((context.restore_call_leg(parameters, leg, side, owner)?, party)));
+        let resumed = resumed.inspect_err(|error| {
+            tracing::warn!("{user} has been lost from the call to {} in the restart: {error}", self.id);
+            context.media.remove(leg);
+            if let Some(session) = side.session() {
+                context.send_bye_in_saved_dialog(leg, &session.dialog);
+            }
+        });
         let ((mut call_leg, streams), party) = resumed.ok()?;
         self.keyless.extend(lacks_key.then(|| (leg, user.clone())));
         if *is_owed_offer {
-            call_leg.reoffer(&mut context.sip(), |_| ());
+            call_leg.reoffer(context, |_| ());
         }
-        legs.add(call_leg);
+        self.legs.add(call_leg);
         self.devices.entry(user.clone()).or_default().insert(party.client_id.clone(), Some(leg));
         if !self.permits.contains_key(user) {
             self.permits.extend(counts.acquire(user, None).map(|permit| (user.clone(), permit)));

@@ -10,7 +10,7 @@ use rand::RngExt;
 
 use super::absentees::Absentees;
 use super::conference::Conference;
-use crate::control::server::{Arbiter, ControlPolicy, ParticipantInfo};
+use crate::control::server::{Arbiter, ControlContext, ControlPolicy, ParticipantInfo};
 use crate::directory::{CallRules, Function, Group};
 use crate::leg::{CallContext, ConnectInfo, LegSet, OutgoingInvite, Streams, WaitingCaller};
 use crate::procedure::emergency::PartialRefusal;
@@ -32,7 +32,7 @@ use crate::wire::xml::info::Info;
 
 /// An ad hoc, prearranged or chat group call that this server controls.
 pub struct GroupCall {
-    pub(super) service: Service,
+    pub service: Service,
     /// The group identity. The identity of an ad hoc group exists only as long as its call.
     pub(super) id: Identity,
     pub(super) membership: Membership,
@@ -67,6 +67,8 @@ pub struct GroupCall {
     /// The SSRC that we ask for in the header of the control messages that we receive.
     pub(super) header_ssrc: Ssrc,
 
+    /// The legs of the participants, of the invitees and of a waiting initiator.
+    pub legs: LegSet,
     pub(super) participants: BTreeMap<LegId, Participant>,
     pub(super) invitees: BTreeMap<LegId, Invitee>,
     /// The `deadline` of each invitee, in order.
@@ -223,6 +225,7 @@ impl GroupCall {
             id,
             membership,
             rules,
+            legs: LegSet::default(),
             participants: BTreeMap::new(),
             invitees: BTreeMap::new(),
             ring_deadlines: BTreeSet::new(),
@@ -258,7 +261,7 @@ impl GroupCall {
     pub(super) fn arbitrate<R>(
         &mut self,
         context: &mut CallContext<'_>,
-        action: impl FnOnce(&mut Arbiter, &mut crate::control::server::ControlContext<'_>) -> R,
+        action: impl FnOnce(&mut Arbiter, &mut ControlContext<'_>) -> R,
     ) -> Option<R> {
         let GroupCallStage::Running(arbiter) = &mut self.stage else { return None };
         Some(action(arbiter, &mut context.control(&self.policy)))
@@ -266,13 +269,12 @@ impl GroupCall {
 
     /// An unused leg number. `call_id` is the Call-ID of a dialog that a peer has started, or `None` for a dialog that
     /// we start.
-    pub(super) fn new_leg(&mut self, context: &CallContext<'_>, legs: &LegSet, call_id: Option<&str>) -> LegId {
+    pub(super) fn new_leg(&mut self, context: &CallContext<'_>, call_id: Option<&str>) -> LegId {
         loop {
             self.last_leg = self.last_leg % LegId::MAX_NUMBER + 1;
-            let leg = call_id.map_or(LegId(self.last_leg), |call_id| {
-                context.identifiers.leg_on_shard_of(LegId(self.last_leg), call_id)
-            });
-            if legs.get(leg).is_none() && !self.conference.has(leg) {
+            let number = LegId(self.last_leg);
+            let leg = call_id.map_or(number, |call_id| context.identifiers.leg_on_shard_of(number, call_id));
+            if self.legs.get(leg).is_none() && !self.conference.has(leg) {
                 return leg;
             }
         }
@@ -303,14 +305,8 @@ impl Participant {
 
 impl fmt::Display for GroupCall {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "{} {} call from {} to {}",
-            self.service,
-            self.kind().session_type().as_str(),
-            self.initiator,
-            self.id
-        )
+        let session_type = self.kind().session_type();
+        write!(f, "{} {} call from {} to {}", self.service, session_type.as_str(), self.initiator, self.id)
     }
 }
 

@@ -28,7 +28,7 @@ impl GroupCall {
     }
 
     /// The legs of the waiting initiator, of the participants and of the invitees, in that order.
-    pub fn legs(&self) -> impl Iterator<Item = LegId> {
+    pub fn listed_legs(&self) -> impl Iterator<Item = LegId> {
         self.waiting_caller().into_iter().chain(self.participants.keys().chain(self.invitees.keys()).copied())
     }
 }

@@ -3,14 +3,13 @@
 use std::collections::BTreeSet;
 
 use super::state::{PrivateCall, PrivateCallStage};
-use crate::leg::{CallContext, LegSet, ReinviteOutcome, opposite};
-use crate::procedure::emergency::{EmergencyAuthorisation, EmergencyNotification, state_timestamp};
+use crate::leg::{CallContext, ReinviteOutcome, Sides, opposite};
+use crate::procedure::emergency::{EmergencyAuthorisation, EmergencyNotification};
 use crate::procedure::{CALLEE, CALLER};
 use crate::sip::{LegId, Reoffer};
 use crate::wire::control::Priority;
 use crate::wire::identity::Identity;
 use crate::wire::rights::{EmergencyKind, EmergencyScope, Indications};
-use crate::wire::sip::{Content, Header};
 use crate::wire::urgency::Urgency;
 
 impl PrivateCall {
@@ -24,7 +23,7 @@ impl PrivateCall {
 
     /// Handles a party's re-INVITE or UPDATE. The 200 does not wait for the other party's response, so that a party who
     /// cannot be reached does not delay an emergency.
-    pub fn handle_reoffer(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet, from: LegId, reoffer: Reoffer) {
+    pub fn handle_reoffer(&mut self, context: &mut CallContext<'_>, from: LegId, reoffer: Reoffer) {
         let (to, former) = (opposite(from), self.urgency());
         let authorisation = EmergencyAuthorisation {
             service: self.service,
@@ -33,8 +32,8 @@ impl PrivateCall {
             target: &self.parties[to.index()].user.id,
             called_alias: self.called_alias.as_ref().filter(|_| from == CALLER),
         };
-        let outcome =
-            self.streams[from.index()].handle_reoffer(context, legs.side(from), reoffer, &authorisation, former);
+        let Sides { legs, streams } = &mut self.sides;
+        let outcome = streams[from.index()].handle_reoffer(context, legs.side(from), reoffer, &authorisation, former);
         let Some(ReinviteOutcome { granted: Some(indications), details, has_implicit_request }) = outcome else {
             return;
         };
@@ -57,11 +56,11 @@ impl PrivateCall {
         // is still in progress. And an older re-INVITE that is still queued for the sender would leave the sender with
         // an outdated urgency.
         let is_overtaken = matches!(indications, Indications::Cancel { .. }) && self.urgency().is_raised();
-        if is_overtaken || (self.urgency() != former && legs.side(from).has_queued_reinvites()) {
-            self.notify_by_reinvite(context, legs, from, &notification);
+        if is_overtaken || (self.urgency() != former && self.sides.leg(from).has_queued_reinvites()) {
+            self.notify_by_reinvite(context, from, &notification);
         }
         if is_new || self.urgency() != former {
-            self.notify_by_reinvite(context, legs, to, &notification);
+            self.notify_by_reinvite(context, to, &notification);
             context.effects.notifications.push(EmergencyNotification { in_call: self.users(), ..notification });
         }
         if has_implicit_request && let PrivateCallStage::Arbitrated(arbiter) = &mut self.stage {
@@ -69,18 +68,13 @@ impl PrivateCall {
         }
     }
 
-    /// The emergency has reached its time limit.
-    pub fn expire_emergency(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet) {
-        self.lower_urgency([Urgency::Normal; 2], context, legs);
-    }
-
     /// Lowers the call's urgency if a party's emergency has been cancelled outside the call, by MESSAGE or by an
     /// operator.
-    pub fn sync_emergency_state(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet) {
+    pub fn sync_emergency_state(&mut self, context: &mut CallContext<'_>) {
         let in_progress = self.in_progress(context);
         let raised = [0, 1].map(|side| self.raised[side].min(in_progress[side]));
         if self.is_connected() && raised != self.raised {
-            self.lower_urgency(raised, context, legs);
+            self.lower_urgency(context, raised);
         }
     }
 
@@ -88,23 +82,22 @@ impl PrivateCall {
     fn in_progress(&self, context: &CallContext<'_>) -> [Urgency; 2] {
         [[CALLER, CALLEE], [CALLEE, CALLER]].map(|[from, to]| {
             let in_progress = context.state.emergencies.outstanding_on(self.service, &self.party(to).user.id);
-            let own = in_progress
-                .iter()
-                .filter(|state| state.kind == EmergencyKind::Emergency && state.user == self.party(from).user.id);
-            own.map(|raised| raised.kind.urgency()).max().unwrap_or_default()
+            let mut of_party = in_progress.iter().filter(|state| state.user == self.party(from).user.id);
+            let has_emergency = of_party.any(|state| state.kind == EmergencyKind::Emergency);
+            if has_emergency { Urgency::Emergency } else { Urgency::Normal }
         })
     }
 
     /// Records the delivery of the emergency notifications, if the device on `leg` has responded to all our re-INVITEs.
-    pub fn confirm_notified(&self, context: &mut CallContext<'_>, legs: &mut LegSet, leg: LegId) {
-        if legs.side(leg).is_confirmed_by_device() {
+    pub fn confirm_notified(&mut self, context: &mut CallContext<'_>, leg: LegId) {
+        if self.sides.leg(leg).is_confirmed_by_device() {
             let other = self.party(opposite(leg));
             context.confirm_notified(self.service, self.party(leg), &other.user.id, &[]);
         }
     }
 
     /// Sets each party's urgency. If the call is then no longer urgent, both parties are notified.
-    fn lower_urgency(&mut self, raised: [Urgency; 2], context: &mut CallContext<'_>, legs: &mut LegSet) {
+    pub fn lower_urgency(&mut self, context: &mut CallContext<'_>, raised: [Urgency; 2]) {
         self.raised = raised;
         self.apply_urgency(context);
         if self.urgency().is_raised() {
@@ -112,14 +105,10 @@ impl PrivateCall {
         }
         self.emergency_expires_at = None;
         for leg in [CALLER, CALLEE] {
-            let mut notification = EmergencyNotification::about(
-                self.service,
-                EmergencyScope::Private,
-                &self.party(leg).user.id,
-                state_timestamp(&context.request_context()),
-            );
+            let (user, stated_at) = (&self.party(leg).user.id, context.state_timestamp());
+            let mut notification = EmergencyNotification::about(self.service, EmergencyScope::Private, user, stated_at);
             notification.info.emergency = Some(false);
-            self.notify_by_reinvite(context, legs, leg, &notification);
+            self.notify_by_reinvite(context, leg, &notification);
         }
     }
 
@@ -132,29 +121,16 @@ impl PrivateCall {
         context.media.set_urgency(urgency);
         if let PrivateCallStage::Arbitrated(arbiter) = &mut self.stage {
             let of_user = |user: &_| {
-                parties
-                    .clone()
-                    .filter(|(party, _)| party.user.id == *user)
-                    .map(|(_, own)| own)
-                    .max()
-                    .unwrap_or_default()
+                let matching = parties.clone().filter(|(party, _)| party.user.id == *user);
+                matching.map(|(_, raised)| raised).max().unwrap_or_default()
             };
             arbiter.set_urgency(&mut context.control(&context.settings.of(self.service).control), urgency, of_user);
         }
     }
 
     /// Notifies one party by re-INVITE.
-    fn notify_by_reinvite(
-        &self,
-        context: &mut CallContext<'_>,
-        legs: &mut LegSet,
-        leg: LegId,
-        notification: &EmergencyNotification,
-    ) {
-        let priority = context.settings.of(self.service).resource_priorities.of(self.urgency());
-        let content = Content::new()
-            .header(Header::ResourcePriority, priority)
-            .parts(notification.parts_for(&self.party(leg).user.id));
-        legs.side(leg).queue_reinvite(&mut context.sip(), content);
+    fn notify_by_reinvite(&mut self, context: &mut CallContext<'_>, side: LegId, notification: &EmergencyNotification) {
+        let (urgency, bodies) = (self.urgency(), notification.parts_for(&self.party(side).user.id));
+        self.sides.leg(side).notify_urgency(context, self.service, urgency, bodies);
     }
 }

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use super::state::{PrivateCallStage, PrivateSetup, directions, raised_by_invitation, with_identity};
 use crate::control::server::{Arbiter, ParticipantInfo};
-use crate::leg::{CallContext, LegSet, Ports, Streams, build_answer, open_paths, opposite};
+use crate::leg::{CallContext, Sides, build_answer, open_paths, opposite};
 use crate::procedure::private_call::{forwarded_response_content, private_call_role};
 use crate::procedure::{
     CALLEE, CALLER, CallParty, PrivateEmergency, Refusal, control_answer, control_offer, control_participant,
@@ -22,20 +22,19 @@ impl PrivateSetup {
     pub fn send_due_invites(
         &mut self,
         context: &mut CallContext<'_>,
-        legs: &mut LegSet,
+        sides: &mut Sides,
         callee: &CallParty,
-        [_, callees]: &mut [Streams; 2],
     ) -> Result<(), Refusal> {
         let invitation = &self.shared.invitation;
         let control = control_offer(invitation.service, callee, self.header_ssrc);
-        self.shared.fork.send_due_invites(context, legs, invitation, Some(callee), callees, control)
+        self.shared.fork.send_due_invites(context, sides, invitation, Some(callee), control)
     }
 
     /// 10.2.2.3.1.1, on a 180. Other provisional responses are passed on in the same way.
     pub fn forward_provisional(
         &mut self,
         context: &mut CallContext<'_>,
-        legs: &mut LegSet,
+        sides: &mut Sides,
         callee: &CallParty,
         leg: LegId,
         response: &Message,
@@ -45,19 +44,18 @@ impl PrivateSetup {
             // Steps 1 to 3: the response has the callee's P-Asserted-Identity and Warning headers.
             let content = with_identity(context, callee, response, source, forwarded_response_content(response));
             // Step 4.
-            self.shared.caller.send_progress(context, legs, status, content);
+            self.shared.caller.send_progress(context, sides.leg(CALLER), status, content);
         }
     }
 
     /// 10.2.2.3.1.1, on a 200: starts the media plane and sends the caller the 200. Returns the call's next stage.
     ///
-    /// `ports` are the caller's ports. `content` has the headers and bodies that come from the callee's 200.
+    /// `content` has the headers and bodies that come from the callee's 200.
     pub fn accept_caller(
         &self,
         context: &mut CallContext<'_>,
-        legs: &mut LegSet,
+        sides: &mut Sides,
         parties: &[CallParty; 2],
-        ports: Ports,
         answer: &Description,
         mut content: Content,
     ) -> PrivateCallStage {
@@ -71,7 +69,7 @@ impl PrivateSetup {
                 control_participant(&parties[side.index()], sdp, header_ssrc, private_call_role(invitation, side));
             ParticipantInfo { urgency: state[side.index()], ..member }
         });
-        let offered = invitation.offer.control().unwrap_or_default();
+        let (offered, ports) = (invitation.offer.control().unwrap_or_default(), sides.streams[CALLER.index()].ports);
         let flows =
             [CALLER, CALLEE].map(|from| members[from.index()].may_send && members[opposite(from).index()].may_receive);
         let (arbiter, granted) = if ports.has(MediaKind::Control) {
@@ -94,7 +92,7 @@ impl PrivateSetup {
         }
         // Steps 5, 6 and 8: send the 200 with our session identity in Contact, and start the session timer.
         let partial_refusal = emergency.and_then(|emergency| emergency.partial_refusal.as_deref());
-        legs.side(CALLER).accept(context, ours, content, partial_refusal);
+        sides.leg(CALLER).accept(context, ours, content, partial_refusal);
 
         if let Some(PrivateEmergency { state, notification, .. }) = emergency {
             // The INVITE has notified the callee. The callee's other devices get a MESSAGE when the call ends.
@@ -107,7 +105,7 @@ impl PrivateSetup {
         }
         let check_at = context.now + context.settings.media_timeout;
         arbiter.map_or_else(
-            || PrivateCallStage::Unarbitrated { check_at, agreed: directions(service, legs), flows },
+            || PrivateCallStage::Unarbitrated { check_at, agreed: directions(service, sides), flows },
             PrivateCallStage::Arbitrated,
         )
     }

@@ -2,13 +2,13 @@
 
 use super::state::{PrivateCall, PrivateCallStage};
 use crate::control::server::{Arbiter, ParticipantInfo};
-use crate::leg::{CallContext, KeyOwner, LegSet, RestoreError, RestoreParameters, open_paths};
+use crate::leg::{CallContext, KeyOwner, RestoreError, RestoreParameters, open_paths};
 use crate::procedure::{CALLEE, CALLER, CallParty};
 use crate::snapshot::{self, SendingMode};
 use crate::wire::sdp::Direction;
 
 impl PrivateCall {
-    pub fn snapshot(&self, context: &CallContext<'_>, legs: &LegSet) -> Option<snapshot::Private> {
+    pub fn snapshot(&self, context: &CallContext<'_>) -> Option<snapshot::Private> {
         let sending = match &self.stage {
             PrivateCallStage::Inviting(_) => return None,
             PrivateCallStage::Arbitrated(arbiter) => {
@@ -20,7 +20,7 @@ impl PrivateCall {
         };
         Some(snapshot::Private {
             parties: self.parties.each_ref().map(CallParty::snapshot),
-            legs: context.snapshot_both_sides(legs, &self.streams)?,
+            legs: context.snapshot_both_sides(&self.sides)?,
             sending,
             expires: self.expires_at.map(|at| context.clocks().to_unix_millis(at)),
             raised: self.raised,
@@ -34,11 +34,11 @@ impl PrivateCall {
         parameters: RestoreParameters,
         saved: &snapshot::Private,
         floor: &snapshot::FloorSnapshot,
-    ) -> Result<(LegSet, Self), RestoreError> {
+    ) -> Result<Self, RestoreError> {
         let (service, urgency) = (parameters.service, saved.raised[0].max(saved.raised[1]));
         context.media.set_urgency(urgency);
         let owners = saved.parties.each_ref().map(KeyOwner::of);
-        let (mut legs, streams) = context.restore_both_sides(parameters, &saved.legs, owners)?;
+        let sides = context.restore_both_sides(parameters, &saved.legs, owners)?;
         let stage = match &saved.sending {
             SendingMode::Arbitrated(members) => {
                 let member = |side: usize| {
@@ -53,11 +53,8 @@ impl PrivateCall {
             SendingMode::Free { flows, agreed } => {
                 open_paths(context, *flows);
                 let agreed = agreed.each_ref().map(|attribute| Direction::from_attribute(attribute.as_ref()?));
-                PrivateCallStage::Unarbitrated {
-                    check_at: context.now + context.settings.media_timeout,
-                    agreed,
-                    flows: *flows,
-                }
+                let check_at = context.now + context.settings.media_timeout;
+                PrivateCallStage::Unarbitrated { check_at, agreed, flows: *flows }
             }
         };
         let (directory, counts) = (context.directory, &context.state.private_calls);
@@ -66,14 +63,14 @@ impl PrivateCall {
         let mut call = Self {
             service,
             parties: [caller?, callee?],
-            streams,
+            sides,
             expires_at: saved.expires.map(|stamp| context.clocks().to_moment(stamp)),
             raised: saved.raised,
             emergency_expires_at: saved.emergency_expires.map(|stamp| context.clocks().to_moment(stamp)),
             called_alias: saved.called_alias.clone(),
             stage,
         };
-        call.sync_emergency_state(context, &mut legs);
-        Ok((legs, call))
+        call.sync_emergency_state(context);
+        Ok(call)
     }
 }

@@ -6,27 +6,24 @@ use rand::RngExt;
 
 use crate::control::server::{Arbiter, Inactive};
 use crate::leg::{
-    CallContext, CallResult, Input, LegEvent, LegSet, Ports, ReferResponse, ReleaseCause, Streams, TwoPartySetup,
-    side_of,
+    CallContext, CallLeg, CallResult, Input, ReferResponse, ReleaseCause, Sides, TwoPartySetup, info_body_of, side_of,
 };
 use crate::procedure::private_call::{forwarded_response_content, max_duration, no_answer};
 use crate::procedure::{CALLEE, CALLER, CallParty, ForkTarget, Invitation};
 use crate::sip::{IncomingRequest, LegId, SessionEvent};
 use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
-use crate::wire::multipart;
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::{Codec, Direction};
 use crate::wire::service::Service;
 use crate::wire::sip::{ByeReason, Content, Message};
 use crate::wire::urgency::Urgency;
-use crate::wire::xml::info::Info;
 
 /// A private call whose controlling function is this server. Each array has the caller's value and then the callee's.
 pub struct PrivateCall {
-    pub(super) service: Service,
+    pub service: Service,
     pub(super) parties: [CallParty; 2],
-    pub(super) streams: [Streams; 2],
+    pub sides: Sides,
     /// The private call timer.
     pub(super) expires_at: Option<Moment>,
     /// The urgency that each party has raised.
@@ -62,12 +59,12 @@ pub struct PrivateSetup {
 }
 
 impl PrivateCall {
-    pub fn new(invitation: Invitation, parties: [CallParty; 2], targets: Vec<ForkTarget>) -> Self {
+    pub fn new(caller: CallLeg, invitation: Invitation, parties: [CallParty; 2], targets: Vec<ForkTarget>) -> Self {
         let service = invitation.service;
         Self {
             service,
             parties,
-            streams: [CALLER, CALLEE].map(|side| Streams::new(service, side, Ports::default())),
+            sides: Sides::new(service, caller),
             expires_at: None,
             raised: raised_by_invitation(&invitation),
             emergency_expires_at: invitation.emergency.as_ref().and_then(|emergency| emergency.state.expires_at),
@@ -79,23 +76,24 @@ impl PrivateCall {
         }
     }
 
-    pub fn handle(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet, input: Input) -> CallResult {
+    pub fn handle(&mut self, context: &mut CallContext<'_>, input: Input) -> CallResult {
         let settings = context.settings;
         let policy = &settings.of(self.service).control;
         match (input, &mut self.stage) {
             (Input::Start, PrivateCallStage::Inviting(setup)) => {
                 context.media.set_urgency(self.raised[CALLER.index()]);
                 // 10.2.2.3.1.2 steps 12 and 13: a REFER gets its 200 before the callee is invited.
-                setup.shared.start(context, legs, &mut self.streams, ReferResponse::AtOnce, settings.ring_time)?;
+                setup.shared.start(context, &mut self.sides, ReferResponse::AtOnce, settings.ring_time)?;
                 setup.header_ssrc = Ssrc(context.random.random());
                 // 10.2.2.4.1 step 9: start the private call timer.
                 let limit = max_duration(&setup.shared.invitation, &self.parties, settings);
                 self.expires_at = limit.map(|limit| context.now + limit);
-                setup.send_due_invites(context, legs, &self.parties[CALLEE.index()], &mut self.streams)?;
+                setup.send_due_invites(context, &mut self.sides, &self.parties[CALLEE.index()])?;
             }
-            (Input::Sip(leg, event), _) => self.handle_leg_event(context, legs, leg, LegEvent::Sip(event))?,
-            (Input::PreEstablished(leg, event), _) => {
-                self.handle_leg_event(context, legs, leg, LegEvent::PreEstablished(event))?
+            (input @ (Input::Sip(..) | Input::PreEstablished(..)), _) => {
+                if let Some((leg, event)) = self.sides.legs.handle_input(context, input) {
+                    self.handle_session_event(context, leg, event)?;
+                }
             }
             (Input::Control(leg, datagram), PrivateCallStage::Arbitrated(arbiter)) => {
                 arbiter.handle_datagram(&mut context.control(policy), leg, &datagram);
@@ -103,14 +101,11 @@ impl PrivateCall {
             (Input::UnpermittedMedia(leg), PrivateCallStage::Arbitrated(arbiter)) => {
                 arbiter.handle_unpermitted_media(&mut context.control(policy), leg);
             }
-            (Input::PrivateEmergencyEnded, _) => self.sync_emergency_state(context, legs),
+            (Input::PrivateEmergencyEnded, _) => self.sync_emergency_state(context),
             (Input::Bar(barring), _) => {
                 self.parties.iter().try_for_each(|party| party.check_barring(self.service, &barring))?
             }
-            (Input::Timeout, _) => self.handle_timeout(context, legs)?,
-            (Input::PreEmpt | Input::BearerLost(_), _) if self.raised.contains(&Urgency::Emergency) => {}
-            (Input::PreEmpt, _) => return Err(ReleaseCause::PreEmpted),
-            (Input::BearerLost(leg), _) => return Err(ReleaseCause::BearerLost(leg)),
+            (Input::Timeout, _) => self.handle_timeout(context)?,
             // The other inputs are for group calls, for the call's actor, or for another stage.
             _ => {}
         }
@@ -138,66 +133,42 @@ impl PrivateCall {
         if let PrivateCallStage::Arbitrated(arbiter) = &self.stage { Some(arbiter) } else { None }
     }
 
-    fn handle_leg_event(
-        &mut self,
-        context: &mut CallContext<'_>,
-        legs: &mut LegSet,
-        leg: LegId,
-        event: LegEvent,
-    ) -> CallResult {
-        legs.handle_event(context, leg, event)
-            .map_or(Ok(()), |event| self.handle_session_event(context, legs, leg, event))
-    }
-
-    fn handle_session_event(
-        &mut self,
-        context: &mut CallContext<'_>,
-        legs: &mut LegSet,
-        leg: LegId,
-        event: SessionEvent,
-    ) -> CallResult {
-        let (side, callee) = (side_of(leg), &mut self.parties[CALLEE.index()]);
+    fn handle_session_event(&mut self, context: &mut CallContext<'_>, leg: LegId, event: SessionEvent) -> CallResult {
+        let (side, callee, sides) = (side_of(leg), &mut self.parties[CALLEE.index()], &mut self.sides);
         match (event, &mut self.stage) {
             (SessionEvent::Provisional(response, source), PrivateCallStage::Inviting(setup)) => {
-                setup.forward_provisional(context, legs, callee, leg, &response, source);
+                setup.forward_provisional(context, sides, callee, leg, &response, source);
             }
             (SessionEvent::Answered(response, sdp, source), PrivateCallStage::Inviting(setup)) => {
-                setup.shared.fork.handle_success(context, legs, leg, Some(callee));
+                setup.shared.fork.record_answer(leg, callee);
+                sides.legs.keep_only_callee(context, leg);
                 let answer = setup.shared.read_answer(context, sdp.as_ref())?;
-                setup.shared.connect_streams(context, legs, &mut self.streams, &answer)?;
+                setup.shared.connect_streams(context, sides, &answer)?;
                 // 10.2.2.3.1.1 steps 1, 3 and 4 on a 200: pass the Warning headers and the P-Asserted-Identity on.
                 let content = with_identity(context, callee, &response, source, forwarded_response_content(&response));
-                let ports = self.streams[CALLER.index()].ports;
-                self.stage = setup.accept_caller(context, legs, &self.parties, ports, &answer, content);
-                self.sync_emergency_state(context, legs);
+                self.stage = setup.accept_caller(context, sides, &self.parties, &answer, content);
+                self.sync_emergency_state(context);
             }
             (SessionEvent::Rejected(response), PrivateCallStage::Inviting(setup)) => {
-                legs.remove(context, leg);
+                sides.legs.remove(context, leg);
                 setup.shared.fork.record_rejection(leg, &callee.user.id, &response)?;
-                setup.send_due_invites(context, legs, callee, &mut self.streams)?;
+                setup.send_due_invites(context, sides, callee)?;
             }
             (SessionEvent::Failed(failure), PrivateCallStage::Inviting(setup)) => {
-                setup.shared.fork.handle_failure(context, legs, leg, failure);
-                setup.send_due_invites(context, legs, callee, &mut self.streams)?;
+                setup.shared.fork.handle_failure(context, &mut sides.legs, leg, failure);
+                setup.send_due_invites(context, sides, callee)?;
             }
             // A connected call has no initial INVITE in progress.
-            (
-                SessionEvent::Provisional(..)
-                | SessionEvent::Answered(..)
-                | SessionEvent::Rejected(_)
-                | SessionEvent::Failed(_),
-                _,
-            ) => {}
+            (SessionEvent::Provisional(..) | SessionEvent::Answered(..), _) => {}
+            (SessionEvent::Rejected(_) | SessionEvent::Failed(_), _) => {}
             (SessionEvent::Acknowledged, _) => {
                 context.media.release_control(side);
-                self.confirm_notified(context, legs, side);
+                self.confirm_notified(context, side);
             }
-            (SessionEvent::Reoffered(reoffer), _) => self.handle_reoffer(context, legs, side, reoffer),
+            (SessionEvent::Reoffered(reoffer), _) => self.handle_reoffer(context, side, reoffer),
             (SessionEvent::Reanswered(sdp) | SessionEvent::ReinviteAccepted(_, Some(sdp)), _) => {
-                self.streams[side.index()]
-                    .apply_later_answer(context, legs.side(side), &sdp)
-                    .map_err(|_| ReleaseCause::UnusableAnswer(side))?;
-                self.confirm_notified(context, legs, side);
+                sides.apply_later_answer(context, side, &sdp)?;
+                self.confirm_notified(context, side);
             }
             (SessionEvent::ReinviteAccepted(_, None) | SessionEvent::ReinviteRejected(_), _) => {}
             (SessionEvent::Info(_) | SessionEvent::ReofferCancelled, _) => {}
@@ -210,17 +181,18 @@ impl PrivateCall {
         Ok(())
     }
 
-    fn handle_timeout(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet) -> CallResult {
+    fn handle_timeout(&mut self, context: &mut CallContext<'_>) -> CallResult {
         let now = context.now;
         let has_expired = now.take_if_expired(&mut self.expires_at);
         if self.is_connected() && !has_expired && now.take_if_expired(&mut self.emergency_expires_at) {
-            self.expire_emergency(context, legs);
+            // The emergency has reached its time limit.
+            self.lower_urgency(context, [Urgency::Normal; 2]);
         }
         match &mut self.stage {
             PrivateCallStage::Inviting(_) if has_expired => return Err(no_answer(self.service).into()),
             PrivateCallStage::Inviting(setup) => {
-                setup.shared.handle_timeout(context, legs)?;
-                setup.send_due_invites(context, legs, &self.parties[CALLEE.index()], &mut self.streams)?;
+                setup.shared.handle_timeout(context, &mut self.sides.legs)?;
+                setup.send_due_invites(context, &mut self.sides, &self.parties[CALLEE.index()])?;
             }
             // 10.2.2.4.1, on expiry of the private call timer.
             _ if has_expired => return Err(ReleaseCause::PrivateCallTimer),
@@ -231,23 +203,22 @@ impl PrivateCall {
                 }
             }
             PrivateCallStage::Unarbitrated { check_at, agreed, .. } if *check_at <= now => {
-                let is_on_hold = directions(self.service, legs) != *agreed;
+                let is_on_hold = directions(self.service, &self.sides) != *agreed;
                 let last_packet = if is_on_hold { Some(now) } else { context.media.last_packet() };
                 let silent_at = last_packet.map(|last| last + context.settings.media_timeout);
                 *check_at = silent_at.filter(|silent_at| *silent_at > now).ok_or(ReleaseCause::NoMedia)?;
             }
             PrivateCallStage::Unarbitrated { .. } => {}
         }
-        while let Some((leg, event)) = legs.handle_timeout(context) {
-            self.handle_session_event(context, legs, leg, event)?;
+        while let Some((leg, event)) = self.sides.legs.handle_timeout(context) {
+            self.handle_session_event(context, leg, event)?;
         }
         Ok(())
     }
 
     /// 6.3.2.1.5 and 6.3.2.2.8.1: the sender's identity and the info body of a BYE go on to the other party.
     fn bye_content(&self, context: &CallContext<'_>, side: LegId, bye: &IncomingRequest) -> Content {
-        let parts = multipart::parts_of(&bye.message).unwrap_or_default();
-        let info = parts.into_iter().find(|part| Info::is_info_body(part, self.service));
+        let info = info_body_of(&bye.message, self.service);
         let reason = ByeReason::of(&bye.message).map(ByeReason::content).unwrap_or_default();
         with_identity(context, self.party(side), &bye.message, bye.source.remote, reason.parts(info))
     }
@@ -273,7 +244,7 @@ pub fn with_identity(
 }
 
 /// The direction of the main stream in our SDP on each side.
-pub fn directions(service: Service, legs: &mut LegSet) -> [Option<Direction>; 2] {
+pub fn directions(service: Service, sides: &Sides) -> [Option<Direction>; 2] {
     let kind = Codec::required_by(service).kind();
-    [CALLER, CALLEE].map(|side| Some(legs.side(side).local_description()?.stream(kind)?.direction))
+    [CALLER, CALLEE].map(|side| Some(sides.local_sdp(side)?.stream(kind)?.direction))
 }
