@@ -19,7 +19,7 @@ impl Call {
     }
 
     pub fn snapshot_floor(&self) -> Option<snapshot::FloorSnapshot> {
-        Some(self.arbiter()?.snapshot())
+        Some(self.control_server()?.snapshot())
     }
 
     /// The legs of a group call. Each of these legs is saved as a part of its own.

@@ -51,7 +51,7 @@ impl Call {
 
     /// Lists the participants, with the senders first, and gives the total number. A group call lists at most `limit`.
     pub fn participants(&self, limit: usize) -> ParticipantList {
-        let senders = self.arbiter().map(Arbiter::senders).unwrap_or_default();
+        let senders = self.control_server().map(Arbiter::senders).unwrap_or_default();
         if let Self::Group(call, _) = self {
             let describe = |leg| {
                 let (is_sending, address) = (senders.contains(&leg), call.legs.get(leg).map(|leg| leg.hop().remote));
@@ -94,10 +94,10 @@ impl Call {
     }
 
     /// The floor or transmission control server, if this server runs one for the call.
-    pub(super) fn arbiter(&self) -> Option<&Arbiter> {
+    pub(super) fn control_server(&self) -> Option<&Arbiter> {
         match self {
-            Self::Private(call) => call.arbiter(),
-            Self::Group(call, _) => call.arbiter(),
+            Self::Private(call) => call.control_server(),
+            Self::Group(call, _) => call.control_server(),
             Self::B2bua(_) => None,
         }
     }

@@ -74,11 +74,11 @@ pub enum Input {
     Join(Box<PendingJoin>),
     /// A SUBSCRIBE for the conference event package.
     Subscribe(Box<ConferenceSubscription>),
-    /// A viewer asks for a key frame from the sender with this SSRC.
+    /// A receiver asks for a key frame from the sender with this SSRC.
     KeyFrameRequest(LegId, Ssrc),
     /// A user's bindings or location have changed.
     UserChanged(Identity),
-    /// Any user may have changed. This input replaces every [`Input::UserChanged`] for which the mailbox had no room.
+    /// Any user may have changed. This input replaces every [`Input::UserChanged`] that found the mailbox full.
     AnyUserChanged,
     /// Panic, to simulate a bug in the call.
     #[cfg(feature = "internals")]

@@ -13,8 +13,8 @@ use crate::wire::control::session::SsrcBlock;
 use crate::wire::sdp::MediaKind;
 use crate::wire::urgency::Urgency;
 
-/// A call's operations on its streams, beyond the operations of its arbiter. Each leg has at most one stream of each
-/// media kind.
+/// A call's operations on its streams, beyond the operations of its floor or transmission control server. Each leg
+/// has at most one stream of each media kind.
 pub trait MediaPlane: RelayControl {
     /// Sets the protection for the RTCP and the control packets of the leg's streams that are connected from now on.
     fn protect(&mut self, leg: LegId, srtcp: Option<Srtcp>);

@@ -44,11 +44,11 @@ impl PreEstablishedSession {
 
     pub fn restore(
         context: &mut CallContext<'_>,
-        resuming: RestoreParameters,
+        parameters: RestoreParameters,
         saved: &snapshot::PreEstablished,
     ) -> Result<Self, RestoreError> {
-        let service = resuming.service;
-        let session = context.restore_session(resuming, &saved.session, KeyOwner::of(&saved.party))?;
+        let service = parameters.service;
+        let session = context.restore_session(parameters, &saved.session, KeyOwner::of(&saved.party))?;
         let (hop, local_sdp) = (session.hop(), session.local_description().cloned());
         let (local_sdp, remote_sdp) =
             local_sdp.zip(saved.remote_sdp.restore(service)).ok_or(RestoreError::Unreadable)?;
@@ -68,7 +68,7 @@ impl PreEstablishedSession {
             (None, None) => {
                 let identity = SessionIdentity { session_type: Some(SessionType::Private), uri: saved.uri.clone() };
                 let message = disconnect_message(&identity);
-                Some(Retransmission { message, due: context.time_to_probe(resuming), tries: 0 })
+                Some(Retransmission { message, due: context.time_to_probe(parameters), tries: 0 })
             }
         };
         if saved.call.is_none() {

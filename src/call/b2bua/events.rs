@@ -56,7 +56,7 @@ impl B2buaCall {
             focus: plan.focus,
             shared_permit: plan.shared_permit,
             urgency: plan.urgency,
-            is_clear_for_raiser: info.callout.media == Some(MediaStatement::NoKey),
+            is_clear_for_originator: info.callout.media == Some(MediaStatement::NoKey),
             sides: Sides::new(service, caller),
             header_ssrcs: [invitation.offer.control().and_then(|control| control.header_ssrc), None],
             pending_reinvite: None,

@@ -10,8 +10,8 @@ use crate::procedure::{CALLEE, CALLER, CallKind, ForkTarget, Refusal, common_for
 use crate::sip::ServerId;
 
 impl B2bua {
-    /// Turns to the group's next node, because the node that was invited may have died a moment ago. Fails with
-    /// `refusal` if that node has responded, or if no other node can take the call.
+    /// Fails over to the group's next node, because the node that was invited may have died a moment ago. Returns
+    /// `refusal` if that node has responded, or if no other node can host the call.
     pub fn fail_over_to_next_node(
         &mut self,
         context: &mut CallContext<'_>,
@@ -61,7 +61,7 @@ impl B2bua {
         let mut formats = common_formats(description);
         // The new call starts protected. It becomes unprotected only if the user who raised the emergency and lacks the
         // key joins it.
-        formats.set_secure(description.is_secure() || self.is_clear_for_raiser);
+        formats.set_secure(description.is_secure() || self.is_clear_for_originator);
         let reentry = Reentry::of(self.service, group, party, Some(formats));
         context.effects.reentries.push(Reentry { excluded_nodes: Vec::from_iter(leaving_node), ..reentry });
     }

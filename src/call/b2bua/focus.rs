@@ -13,7 +13,7 @@ use crate::state::MappedSession;
 
 /// A call's identifiers, with the mapped session identity in the place of the call's own once the mapping is known.
 pub struct MappedIdentifiers<'a> {
-    own: &'a dyn CallIdentifiers,
+    unmapped: &'a dyn CallIdentifiers,
     session: Option<&'a str>,
 }
 
@@ -32,33 +32,33 @@ impl RemoteFocus {
         Ok(Self { partner, session_token: saved.name.clone(), mapping })
     }
 
-    pub fn identifiers<'a>(&'a self, own: &'a dyn CallIdentifiers) -> MappedIdentifiers<'a> {
-        MappedIdentifiers { own, session: self.session_token.as_deref() }
+    pub fn identifiers<'a>(&'a self, unmapped: &'a dyn CallIdentifiers) -> MappedIdentifiers<'a> {
+        MappedIdentifiers { unmapped, session: self.session_token.as_deref() }
     }
 }
 
 impl CallIdentifiers for MappedIdentifiers<'_> {
     fn number(&self) -> u64 {
-        self.own.number()
+        self.unmapped.number()
     }
 
     fn session_token(&self) -> String {
-        self.session.map_or_else(|| self.own.session_token(), str::to_owned)
+        self.session.map_or_else(|| self.unmapped.session_token(), str::to_owned)
     }
 
     fn tag(&self, leg: LegId, random: &mut StdRng) -> String {
-        self.own.tag(leg, random)
+        self.unmapped.tag(leg, random)
     }
 
     fn call_id(&self, random: &mut StdRng) -> String {
-        self.own.call_id(random)
+        self.unmapped.call_id(random)
     }
 
     fn leg_on_shard_of(&self, leg: LegId, call_id: &str) -> LegId {
-        self.own.leg_on_shard_of(leg, call_id)
+        self.unmapped.leg_on_shard_of(leg, call_id)
     }
 
     fn post(&self) -> Post {
-        self.own.post()
+        self.unmapped.post()
     }
 }

@@ -67,7 +67,7 @@ impl B2buaCall {
             focus,
             shared_permit,
             urgency: saved.urgency,
-            is_clear_for_raiser: false,
+            is_clear_for_originator: false,
             sides,
             header_ssrcs: saved.header_ssrcs.map(|ssrc| ssrc.map(Ssrc)),
             pending_reinvite: None,

@@ -43,7 +43,7 @@ pub struct B2bua {
     pub urgency: Urgency,
     /// The controlling function has last stated that the media is unprotected, because a user who raised the emergency
     /// lacks the key.
-    pub(super) is_clear_for_raiser: bool,
+    pub(super) is_clear_for_originator: bool,
     pub sides: Sides,
     /// The SSRC that each side has asked for in the header of the control messages that it receives.
     pub(super) header_ssrcs: [Option<Ssrc>; 2],
@@ -147,8 +147,8 @@ impl B2bua {
     pub fn apply_stated_urgency(&mut self, context: &mut CallContext<'_>, info: &Info) {
         self.urgency = info.stated_urgency(self.urgency).unwrap_or(self.urgency);
         context.media.set_urgency(self.urgency);
-        self.is_clear_for_raiser =
-            info.callout.media.map_or(self.is_clear_for_raiser, |statement| statement == MediaStatement::NoKey);
+        self.is_clear_for_originator =
+            info.callout.media.map_or(self.is_clear_for_originator, |statement| statement == MediaStatement::NoKey);
     }
 
     pub fn is_private(&self) -> bool {

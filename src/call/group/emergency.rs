@@ -75,22 +75,22 @@ impl GroupCall {
     pub fn sync_emergency_state(&mut self, context: &mut CallContext<'_>) -> Urgency {
         let mut states = context.state.emergencies.outstanding_on(self.service, &self.id);
         states.retain(|raised| raised.kind != EmergencyKind::Alert);
-        let raisers = states.iter().map(|raised| (raised.user.clone(), raised.kind.urgency())).collect();
-        let former_raisers = std::mem::replace(&mut self.raisers, raisers);
-        let has_ended = |user| former_raisers.contains_key(user) && !self.raisers.contains_key(user);
+        let originators = states.iter().map(|raised| (raised.user.clone(), raised.kind.urgency())).collect();
+        let former_originators = std::mem::replace(&mut self.originators, originators);
+        let has_ended = |user| former_originators.contains_key(user) && !self.originators.contains_key(user);
         if self.info.calling_user.as_ref().is_some_and(has_ended) {
             self.set_calling_user(states.iter().max_by_key(|raised| raised.kind.urgency()));
         }
-        let former = std::mem::replace(&mut self.urgency, self.raisers.values().copied().max().unwrap_or_default());
+        let former = std::mem::replace(&mut self.urgency, self.originators.values().copied().max().unwrap_or_default());
         context.media.set_urgency(self.urgency);
-        let of_user = |user: &Identity| self.raisers.get(user).copied().unwrap_or_default();
+        let of_user = |user: &Identity| self.originators.get(user).copied().unwrap_or_default();
         match &mut self.stage {
             GroupCallStage::New => {}
             GroupCallStage::Inviting(setup) => {
                 setup.members.values_mut().for_each(|member| member.urgency = of_user(&member.user))
             }
-            GroupCallStage::Running(arbiter) => {
-                arbiter.set_urgency(&mut context.control(&self.policy), self.urgency, of_user)
+            GroupCallStage::Running(control_server) => {
+                control_server.set_urgency(&mut context.control(&self.policy), self.urgency, of_user)
             }
         }
         // TNG3 is stopped during an emergency, while TNG2 runs. TNG3 starts again from the beginning afterwards.

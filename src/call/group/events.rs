@@ -30,13 +30,15 @@ impl GroupCall {
                 }
             }
             Input::Control(leg, datagram) => {
-                self.arbitrate(context, |arbiter, context| arbiter.handle_datagram(context, leg, &datagram));
+                self.with_control_server(context, |server, context| server.handle_datagram(context, leg, &datagram));
             }
             Input::UnpermittedMedia(leg) => {
-                self.arbitrate(context, |arbiter, context| arbiter.handle_unpermitted_media(context, leg));
+                self.with_control_server(context, |server, context| server.handle_unpermitted_media(context, leg));
             }
             Input::KeyFrameRequest(leg, ssrc) => {
-                self.arbitrate(context, |arbiter, context| arbiter.handle_key_frame_request(context, leg, ssrc));
+                self.with_control_server(context, |server, context| {
+                    server.handle_key_frame_request(context, leg, ssrc)
+                });
             }
             Input::Timeout => self.handle_timeout(context)?,
             Input::EmergencyNotification(notification) => self.handle_emergency_notification(context, *notification),
@@ -55,7 +57,7 @@ impl GroupCall {
         let stage = match &self.stage {
             GroupCallStage::New => None,
             GroupCallStage::Inviting(setup) => setup.deadline(),
-            GroupCallStage::Running(arbiter) => arbiter.deadline(),
+            GroupCallStage::Running(control_server) => control_server.deadline(),
         };
         let ring_deadline = self.ring_deadlines.first().map(|(deadline, _)| *deadline);
         earliest([stage, self.expires_at, ring_deadline, self.absentees.deadline(), self.conference.deadline()])
@@ -116,7 +118,7 @@ impl GroupCall {
             self.notify_members(context, change, Some(leg));
         }
         if has_implicit_request {
-            self.arbitrate(context, |arbiter, context| arbiter.handle_implicit_request(context, leg));
+            self.with_control_server(context, |server, context| server.handle_implicit_request(context, leg));
         }
         if let Some((selection, named)) = new_selection {
             self.change_members(context, selection, &named);
@@ -128,7 +130,9 @@ impl GroupCall {
             return Err(GroupReleaseCause::Duration.into());
         }
         // A chat call is not released for inactivity.
-        if self.arbitrate(context, Arbiter::handle_timeout).flatten().is_some() && self.kind() != GroupCallKind::Chat {
+        if self.with_control_server(context, Arbiter::handle_timeout).flatten().is_some()
+            && self.kind() != GroupCallKind::Chat
+        {
             return Err(ReleaseCause::Inactivity);
         }
         if let GroupCallStage::Inviting(setup) = &mut self.stage {

@@ -104,7 +104,7 @@ impl GroupCall {
         let Some(answer) = usable else {
             return self.handle_failure(context, leg, InviteFailure::Rejected(Status::NOT_ACCEPTABLE_HERE, None));
         };
-        let Some(Invitee { party, urgency, announced, .. }) = self.take_invitee(leg) else { return };
+        let Some(Invitee { party, urgency, announced, .. }) = self.remove_invitee(leg) else { return };
         if let GroupCallStage::Inviting(setup) = &mut self.stage {
             setup.answer_state = response.header(Header::PAnswerState).map(str::to_owned);
         }
@@ -140,7 +140,7 @@ impl GroupCall {
     /// Ends an attempt, and tries the device's next hop if there is one. Otherwise the device may be invited again
     /// later.
     pub fn handle_failure(&mut self, context: &mut CallContext<'_>, leg: LegId, failure: InviteFailure) {
-        let Some(Invitee { party, mut invite, .. }) = self.take_invitee(leg) else { return };
+        let Some(Invitee { party, mut invite, .. }) = self.remove_invitee(leg) else { return };
         let absence = match failure {
             InviteFailure::Rejected(_, absence) => absence,
             // A user who lets the call ring has chosen not to take part.
@@ -182,7 +182,7 @@ impl GroupCall {
         }
     }
 
-    pub fn take_invitee(&mut self, leg: LegId) -> Option<Invitee> {
+    pub fn remove_invitee(&mut self, leg: LegId) -> Option<Invitee> {
         let invitee = self.invitees.remove(&leg)?;
         self.ring_deadlines.remove(&(invitee.deadline, leg));
         Some(invitee)

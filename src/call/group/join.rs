@@ -121,7 +121,7 @@ impl GroupCall {
     /// send.
     pub fn control_participant_of(&self, party: &CallParty, theirs: &Description) -> ParticipantInfo {
         let role = MediaRole { sends: !self.is_broadcast() || party.user.id == self.initiator, receives: true };
-        let urgency = self.raisers.get(&party.user.id).copied().unwrap_or_default();
+        let urgency = self.originators.get(&party.user.id).copied().unwrap_or_default();
         ParticipantInfo { urgency, ..control_participant(party, theirs, self.header_ssrc, role) }
     }
 

@@ -39,9 +39,9 @@ impl GroupCall {
 
     /// Whether the caller's offer has the protection of the call, or the call is to become unprotected for this caller.
     pub fn fits_protection(&self, join_request: &JoinRequest, granted: Option<&Indications>) -> bool {
-        let is_raiser = matches!(granted, Some(Indications::Raise { kind: EmergencyKind::Emergency, .. }))
+        let is_originator = matches!(granted, Some(Indications::Raise { kind: EmergencyKind::Emergency, .. }))
             || self.has_raised_emergency(join_request.user());
-        join_request.offer.is_secure() == self.is_protected() || (join_request.lacks_key && is_raiser)
+        join_request.offer.is_secure() == self.is_protected() || (join_request.lacks_key && is_originator)
     }
 
     /// Builds the 488 for an offer with the wrong protection. An emergency that the INVITE carries is still raised, and
@@ -117,7 +117,7 @@ impl GroupCall {
                 if self.with_outdated_key.insert(leg) {
                     self.record_missing_key(context, &listener);
                 }
-                let senders = self.arbiter().map(|arbiter| arbiter.senders()).unwrap_or_default();
+                let senders = self.control_server().map(|control_server| control_server.senders()).unwrap_or_default();
                 let named = info.request_uri.map(|sender| self.legs_of(&sender));
                 for sender in named.unwrap_or(senders) {
                     self.report_missing_key(context, sender, &listener, info.callout.newest_key);
@@ -180,7 +180,7 @@ impl GroupCall {
     }
 
     fn has_raised_emergency(&self, user: &Identity) -> bool {
-        self.raisers.get(user) == Some(&Urgency::Emergency)
+        self.originators.get(user) == Some(&Urgency::Emergency)
     }
 
     /// Records that a user lacks the key that protects the media. An ad hoc call uses the key of the preconfigured

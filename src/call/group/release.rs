@@ -40,7 +40,9 @@ impl GroupCall {
         let release = match self.kind() {
             _ if *user != self.initiator => None,
             GroupCallKind::Adhoc if bye.is_some_and(asks_for_release) => Some(GroupReleaseCause::ByInitiator),
-            _ if self.conference.is_present(user) || self.raisers.keys().any(|raiser| raiser != user) => None,
+            _ if self.conference.is_present(user) || self.originators.keys().any(|originator| originator != user) => {
+                None
+            }
             kind if self.is_broadcast() || (kind == GroupCallKind::Prearranged && self.rules.ends_with_initiator) => {
                 Some(GroupReleaseCause::InitiatorLeft)
             }
@@ -187,12 +189,12 @@ impl GroupCall {
 
     /// Removes an invitee or a participant. Returns the party if the device had joined.
     pub fn remove(&mut self, context: &mut CallContext<'_>, leg: LegId) -> Option<CallParty> {
-        if let Some(invitee) = self.take_invitee(leg) {
+        if let Some(invitee) = self.remove_invitee(leg) {
             self.release_leg(context, leg, &invitee.party);
             context.record_departure(&invitee.party.user.id, &self.id, false);
         }
         let party = self.participants.remove(&leg)?.party;
-        self.arbitrate(context, |arbiter, context| arbiter.leave(context, leg));
+        self.with_control_server(context, |server, context| server.leave(context, leg));
         if let GroupCallStage::Inviting(setup) = &mut self.stage {
             setup.members.remove(&leg);
         }

@@ -127,10 +127,10 @@ impl GroupCall {
         let GroupSetup { participant, offer, mut members, lacks_required, has_hit_limit, answer_state, .. } = setup;
         let caller = setup.caller.leg;
         members.insert(caller, self.control_participant_of(&participant.party, &offer));
-        let mut arbiter = Arbiter::new(self.service, self.urgency, members);
-        let granted = arbiter
+        let mut control_server = Arbiter::new(self.service, self.urgency, members);
+        let granted = control_server
             .start(&mut context.control(&self.policy), implicit_request(caller, offer.control().unwrap_or_default()));
-        self.stage = GroupCallStage::Running(arbiter);
+        self.stage = GroupCallStage::Running(control_server);
 
         let codes = [
             lacks_required.then_some(WarningCode::WITHOUT_REQUIRED_MEMBERS),
@@ -155,15 +155,17 @@ impl GroupCall {
     ) {
         match &mut self.stage {
             GroupCallStage::New => {
-                let mut arbiter = Arbiter::new(self.service, self.urgency, [(leg, member)]);
-                arbiter.start(&mut context.control(&self.policy), None);
-                self.stage = GroupCallStage::Running(arbiter);
+                let mut control_server = Arbiter::new(self.service, self.urgency, [(leg, member)]);
+                control_server.start(&mut context.control(&self.policy), None);
+                self.stage = GroupCallStage::Running(control_server);
             }
             GroupCallStage::Inviting(setup) => {
                 setup.awaited.remove(&participant.party.user.id);
                 setup.members.insert(leg, member);
             }
-            GroupCallStage::Running(arbiter) => arbiter.join(&mut context.control(&self.policy), leg, member),
+            GroupCallStage::Running(control_server) => {
+                control_server.join(&mut context.control(&self.policy), leg, member)
+            }
         }
         self.conference.join(&participant.party.user.id);
         self.participants.insert(leg, participant);

@@ -20,8 +20,8 @@ use crate::wire::xml::info::Info;
 const LEG_NUMBER_GAP: u32 = 1 << 16;
 
 impl GroupCall {
-    pub fn arbiter(&self) -> Option<&Arbiter> {
-        if let GroupCallStage::Running(arbiter) = &self.stage { Some(arbiter) } else { None }
+    pub fn control_server(&self) -> Option<&Arbiter> {
+        if let GroupCallStage::Running(control_server) = &self.stage { Some(control_server) } else { None }
     }
 
     pub fn snapshot(&self, context: &CallContext<'_>) -> snapshot::Group {
@@ -44,7 +44,7 @@ impl GroupCall {
             location: snapshot::Content::of_bodies(&self.location),
             ordinary_priority: self.ordinary_priority.clone(),
             alert: self.alert.as_ref().map(|alert| alert.user.clone()),
-            raisers: self.raisers.clone().into_iter().collect(),
+            raisers: self.originators.clone().into_iter().collect(),
             priority: self.priority.0,
             header_ssrc: self.header_ssrc.0,
             absent: absent.map(|(user, (client, _))| (user.clone(), client.to_string())).collect(),
@@ -65,7 +65,7 @@ impl GroupCall {
         };
         Some(GroupLeg::Participant {
             party: party.snapshot(),
-            member: self.arbiter()?.snapshot_participant(leg)?,
+            member: self.control_server()?.snapshot_participant(leg)?,
             call_leg: context.snapshot_call_leg(self.legs.get(leg)?, streams)?,
             is_owed_offer: *is_owed_offer,
             lacks_key: self.keyless.contains_key(&leg),
@@ -82,10 +82,10 @@ impl GroupCall {
         context.media.set_urgency(call.urgency);
         let restore = |(leg, part): (&u32, _)| call.restore_participant(context, parameters, LegId(*leg), part);
         let members = Vec::from_iter(saved_legs.iter().filter_map(restore));
-        let mut arbiter = Arbiter::new(call.service, call.urgency, members);
+        let mut control_server = Arbiter::new(call.service, call.urgency, members);
         let unix_time = context.unix_time;
-        arbiter.restore(&mut context.control(&call.policy), floor, unix_time);
-        call.stage = GroupCallStage::Running(arbiter);
+        control_server.restore(&mut context.control(&call.policy), floor, unix_time);
+        call.stage = GroupCallStage::Running(control_server);
         for (leg, part) in saved_legs {
             if let GroupLeg::Subscriber(subscription) = part {
                 call.conference.restore(context, LegId(*leg), subscription);
@@ -141,7 +141,7 @@ impl GroupCall {
                 .find(|raised| raised.kind == EmergencyKind::Alert && Some(&raised.user) == saved.alert.as_ref()),
             ordinary_priority: saved.ordinary_priority.clone(),
             urgency: saved.raisers.iter().map(|(_, urgency)| *urgency).max().unwrap_or_default(),
-            raisers: saved.raisers.iter().cloned().collect(),
+            originators: saved.raisers.iter().cloned().collect(),
             priority: Priority(saved.priority),
             header_ssrc: Ssrc(saved.header_ssrc),
             last_leg: saved.last_leg.wrapping_add(LEG_NUMBER_GAP) % LegId::MAX_NUMBER,
@@ -190,6 +190,9 @@ impl GroupCall {
         }
         self.conference.join(user);
         self.participants.insert(leg, Participant::new(context.now, party, streams));
-        Some((leg, ParticipantInfo::restore(member, user.clone(), self.raisers.get(user).copied().unwrap_or_default())))
+        Some((
+            leg,
+            ParticipantInfo::restore(member, user.clone(), self.originators.get(user).copied().unwrap_or_default()),
+        ))
     }
 }

@@ -61,7 +61,7 @@ pub struct GroupCall {
     pub(super) ordinary_priority: Vec<String>,
     pub urgency: Urgency,
     /// The users who have an emergency or an imminent peril in progress in the group.
-    pub(super) raisers: BTreeMap<Identity, Urgency>,
+    pub(super) originators: BTreeMap<Identity, Urgency>,
     /// The initiator's priority.
     pub priority: Priority,
     /// The SSRC that we ask for in the header of the control messages that we receive.
@@ -179,14 +179,14 @@ impl GroupCall {
         let preconfigured_group =
             request_context.settings.preconfigured_group.clone().filter(|_| uses_preconfigured_group);
         let has_key = membership.kind() != GroupCallKind::Adhoc || preconfigured_group.is_some();
-        let is_clear_for_raiser = initiator.lacks_key && initiator.urgency == Urgency::Emergency && has_key;
+        let is_clear_for_originator = initiator.lacks_key && initiator.urgency == Urgency::Emergency && has_key;
         let info = Info { broadcast: is_broadcast.then_some(true), preconfigured_group, ..initiator.info.clone() };
         let (formats, forwarded) = (common_formats(&initiator.offer), initiator.forwarded.clone());
         let definition = CallDefinition { service, id, membership, rules };
         Some(Self {
             location: initiator.location.clone().map(|report| report.body),
             priority: initiator.party.profile.priority,
-            wants_protection: initiator.offer.is_secure() || is_clear_for_raiser,
+            wants_protection: initiator.offer.is_secure() || is_clear_for_originator,
             ..Self::from_definition(definition, initiator.user().clone(), formats, info, forwarded, request_context)
         })
     }
@@ -211,7 +211,7 @@ impl GroupCall {
             alert: None,
             ordinary_priority: Vec::new(),
             urgency: Urgency::Normal,
-            raisers: BTreeMap::new(),
+            originators: BTreeMap::new(),
             priority: Priority::default(),
             wants_protection: formats.is_secure(),
             formats,
@@ -258,13 +258,13 @@ impl GroupCall {
     }
 
     /// Runs `action` on the floor or transmission control server, if the call is connected.
-    pub(super) fn arbitrate<R>(
+    pub(super) fn with_control_server<R>(
         &mut self,
         context: &mut CallContext<'_>,
         action: impl FnOnce(&mut Arbiter, &mut ControlContext<'_>) -> R,
     ) -> Option<R> {
-        let GroupCallStage::Running(arbiter) = &mut self.stage else { return None };
-        Some(action(arbiter, &mut context.control(&self.policy)))
+        let GroupCallStage::Running(control_server) = &mut self.stage else { return None };
+        Some(action(control_server, &mut context.control(&self.policy)))
     }
 
     /// An unused leg number. `call_id` is the Call-ID of a dialog that a peer has started, or `None` for a dialog that

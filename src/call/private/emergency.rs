@@ -63,8 +63,9 @@ impl PrivateCall {
             self.notify_by_reinvite(context, to, &notification);
             context.effects.notifications.push(EmergencyNotification { in_call: self.users(), ..notification });
         }
-        if has_implicit_request && let PrivateCallStage::Arbitrated(arbiter) = &mut self.stage {
-            arbiter.handle_implicit_request(&mut context.control(&context.settings.of(self.service).control), from);
+        if has_implicit_request && let PrivateCallStage::WithControl(control_server) = &mut self.stage {
+            control_server
+                .handle_implicit_request(&mut context.control(&context.settings.of(self.service).control), from);
         }
     }
 
@@ -119,12 +120,16 @@ impl PrivateCall {
     fn apply_urgency(&mut self, context: &mut CallContext<'_>) {
         let (urgency, parties) = (self.urgency(), self.parties.iter().zip(self.raised));
         context.media.set_urgency(urgency);
-        if let PrivateCallStage::Arbitrated(arbiter) = &mut self.stage {
+        if let PrivateCallStage::WithControl(control_server) = &mut self.stage {
             let of_user = |user: &_| {
                 let matching = parties.clone().filter(|(party, _)| party.user.id == *user);
                 matching.map(|(_, raised)| raised).max().unwrap_or_default()
             };
-            arbiter.set_urgency(&mut context.control(&context.settings.of(self.service).control), urgency, of_user);
+            control_server.set_urgency(
+                &mut context.control(&context.settings.of(self.service).control),
+                urgency,
+                of_user,
+            );
         }
     }
 

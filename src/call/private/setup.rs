@@ -72,11 +72,12 @@ impl PrivateSetup {
         let (offered, ports) = (invitation.offer.control().unwrap_or_default(), sides.streams[CALLER.index()].ports);
         let flows =
             [CALLER, CALLEE].map(|from| members[from.index()].may_send && members[opposite(from).index()].may_receive);
-        let (arbiter, granted) = if ports.has(MediaKind::Control) {
-            let mut arbiter = Arbiter::new(service, state[CALLER.index()], [CALLER, CALLEE].into_iter().zip(members));
-            let granted = arbiter
+        let (control_server, granted) = if ports.has(MediaKind::Control) {
+            let mut control_server =
+                Arbiter::new(service, state[CALLER.index()], [CALLER, CALLEE].into_iter().zip(members));
+            let granted = control_server
                 .start(&mut context.control(&context.settings.of(service).control), implicit_request(CALLER, offered));
-            (Some(arbiter), granted)
+            (Some(control_server), granted)
         } else {
             open_paths(context, flows);
             (None, None)
@@ -104,9 +105,9 @@ impl PrivateSetup {
             }
         }
         let check_at = context.now + context.settings.media_timeout;
-        arbiter.map_or_else(
-            || PrivateCallStage::Unarbitrated { check_at, agreed: directions(service, sides), flows },
-            PrivateCallStage::Arbitrated,
+        control_server.map_or_else(
+            || PrivateCallStage::WithoutControl { check_at, agreed: directions(service, sides), flows },
+            PrivateCallStage::WithControl,
         )
     }
 }

@@ -11,10 +11,11 @@ impl PrivateCall {
     pub fn snapshot(&self, context: &CallContext<'_>) -> Option<snapshot::Private> {
         let sending = match &self.stage {
             PrivateCallStage::Inviting(_) => return None,
-            PrivateCallStage::Arbitrated(arbiter) => {
-                SendingMode::Arbitrated([arbiter.snapshot_participant(CALLER)?, arbiter.snapshot_participant(CALLEE)?])
-            }
-            PrivateCallStage::Unarbitrated { flows, agreed, .. } => {
+            PrivateCallStage::WithControl(control_server) => SendingMode::Arbitrated([
+                control_server.snapshot_participant(CALLER)?,
+                control_server.snapshot_participant(CALLEE)?,
+            ]),
+            PrivateCallStage::WithoutControl { flows, agreed, .. } => {
                 SendingMode::Free { flows: *flows, agreed: agreed.map(|direction| Some(direction?.attribute().into())) }
             }
         };
@@ -44,17 +45,17 @@ impl PrivateCall {
                 let member = |side: usize| {
                     ParticipantInfo::restore(&members[side], owners[side].user.clone(), saved.raised[side])
                 };
-                let mut arbiter =
+                let mut control_server =
                     Arbiter::new(service, urgency, [CALLER, CALLEE].map(|leg| (leg, member(leg.index()))));
                 let unix_time = context.unix_time;
-                arbiter.restore(&mut context.control(&context.settings.of(service).control), floor, unix_time);
-                PrivateCallStage::Arbitrated(arbiter)
+                control_server.restore(&mut context.control(&context.settings.of(service).control), floor, unix_time);
+                PrivateCallStage::WithControl(control_server)
             }
             SendingMode::Free { flows, agreed } => {
                 open_paths(context, *flows);
                 let agreed = agreed.each_ref().map(|attribute| Direction::from_attribute(attribute.as_ref()?));
                 let check_at = context.now + context.settings.media_timeout;
-                PrivateCallStage::Unarbitrated { check_at, agreed, flows: *flows }
+                PrivateCallStage::WithoutControl { check_at, agreed, flows: *flows }
             }
         };
         let (directory, counts) = (context.directory, &context.state.private_calls);

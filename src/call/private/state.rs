@@ -38,9 +38,9 @@ pub enum PrivateCallStage {
     /// The callee has not answered yet.
     Inviting(Box<PrivateSetup>),
     /// Connected, with floor or transmission control.
-    Arbitrated(Arbiter),
+    WithControl(Arbiter),
     /// Connected, without floor or transmission control. Both parties send when they like.
-    Unarbitrated {
+    WithoutControl {
         /// When to check for the media timeout. Every packet postpones the timeout, so it is computed only at this
         /// time.
         check_at: Moment,
@@ -95,11 +95,11 @@ impl PrivateCall {
                     self.handle_session_event(context, leg, event)?;
                 }
             }
-            (Input::Control(leg, datagram), PrivateCallStage::Arbitrated(arbiter)) => {
-                arbiter.handle_datagram(&mut context.control(policy), leg, &datagram);
+            (Input::Control(leg, datagram), PrivateCallStage::WithControl(control_server)) => {
+                control_server.handle_datagram(&mut context.control(policy), leg, &datagram);
             }
-            (Input::UnpermittedMedia(leg), PrivateCallStage::Arbitrated(arbiter)) => {
-                arbiter.handle_unpermitted_media(&mut context.control(policy), leg);
+            (Input::UnpermittedMedia(leg), PrivateCallStage::WithControl(control_server)) => {
+                control_server.handle_unpermitted_media(&mut context.control(policy), leg);
             }
             (Input::PrivateEmergencyEnded, _) => self.sync_emergency_state(context),
             (Input::Bar(barring), _) => {
@@ -115,8 +115,8 @@ impl PrivateCall {
     pub fn deadline(&self) -> Option<Moment> {
         let stage = match &self.stage {
             PrivateCallStage::Inviting(setup) => setup.shared.deadline(),
-            PrivateCallStage::Arbitrated(arbiter) => arbiter.deadline(),
-            PrivateCallStage::Unarbitrated { check_at, .. } => Some(*check_at),
+            PrivateCallStage::WithControl(control_server) => control_server.deadline(),
+            PrivateCallStage::WithoutControl { check_at, .. } => Some(*check_at),
         };
         earliest([self.expires_at, self.emergency_expires_at.filter(|_| self.is_connected()), stage])
     }
@@ -129,8 +129,8 @@ impl PrivateCall {
         !matches!(self.stage, PrivateCallStage::Inviting(_))
     }
 
-    pub fn arbiter(&self) -> Option<&Arbiter> {
-        if let PrivateCallStage::Arbitrated(arbiter) = &self.stage { Some(arbiter) } else { None }
+    pub fn control_server(&self) -> Option<&Arbiter> {
+        if let PrivateCallStage::WithControl(control_server) = &self.stage { Some(control_server) } else { None }
     }
 
     fn handle_session_event(&mut self, context: &mut CallContext<'_>, leg: LegId, event: SessionEvent) -> CallResult {
@@ -196,19 +196,19 @@ impl PrivateCall {
             }
             // 10.2.2.4.1, on expiry of the private call timer.
             _ if has_expired => return Err(ReleaseCause::PrivateCallTimer),
-            PrivateCallStage::Arbitrated(arbiter) => {
+            PrivateCallStage::WithControl(control_server) => {
                 let policy = &context.settings.of(self.service).control;
-                if let Some(Inactive) = arbiter.handle_timeout(&mut context.control(policy)) {
+                if let Some(Inactive) = control_server.handle_timeout(&mut context.control(policy)) {
                     return Err(ReleaseCause::Inactivity);
                 }
             }
-            PrivateCallStage::Unarbitrated { check_at, agreed, .. } if *check_at <= now => {
+            PrivateCallStage::WithoutControl { check_at, agreed, .. } if *check_at <= now => {
                 let is_on_hold = directions(self.service, &self.sides) != *agreed;
                 let last_packet = if is_on_hold { Some(now) } else { context.media.last_packet() };
                 let silent_at = last_packet.map(|last| last + context.settings.media_timeout);
                 *check_at = silent_at.filter(|silent_at| *silent_at > now).ok_or(ReleaseCause::NoMedia)?;
             }
-            PrivateCallStage::Unarbitrated { .. } => {}
+            PrivateCallStage::WithoutControl { .. } => {}
         }
         while let Some((leg, event)) = self.sides.legs.handle_timeout(context) {
             self.handle_session_event(context, leg, event)?;

@@ -80,8 +80,8 @@ impl Shared {
         self.outputs.push_back(ControlOutput::Send(message));
     }
 
-    pub fn notify(&mut self, notice: ControlEvent) {
-        self.outputs.push_back(ControlOutput::ControlEvent(notice));
+    pub fn notify(&mut self, event: ControlEvent) {
+        self.outputs.push_back(ControlOutput::ControlEvent(event));
     }
 }
 

@@ -28,7 +28,7 @@ impl Listener {
 
     /// Clears the talker if the message is Floor Granted. The user thus learns that the previous talker has stopped
     /// before learning of the grant.
-    pub fn handle_own_grant(&mut self, shared: &mut Shared, now: Moment, message: &ControlMessage) {
+    pub fn handle_grant(&mut self, shared: &mut Shared, now: Moment, message: &ControlMessage) {
         if message.kind == MessageKind::FloorGranted {
             self.set_talker(shared, now, None);
         }

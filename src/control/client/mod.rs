@@ -87,7 +87,7 @@ impl ClientParticipant {
                 self.permission.handle_message(&mut self.shared, now, &message);
                 self.reception.handle_message(&mut self.shared, now, &message);
             } else if !self.listener.is_duplicate(&message) {
-                self.listener.handle_own_grant(&mut self.shared, now, &message);
+                self.listener.handle_grant(&mut self.shared, now, &message);
                 self.permission.handle_message(&mut self.shared, now, &message);
                 self.listener.handle_message(&mut self.shared, now, &message);
             }

@@ -122,7 +122,7 @@ pub struct ImplicitRequest {
     pub delivery: GrantDelivery,
 }
 
-/// The way in which a participant learns of a grant.
+/// How a participant learns of a grant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum GrantDelivery {
     /// By `mc_granted` in the SDP answer. No control message is sent.

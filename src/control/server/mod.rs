@@ -8,7 +8,7 @@
 //! | `participants.rs` | 6.3.5 | 6.3.5 |
 //! | `reception_control.rs` | | 6.3.6 and 6.3.7 |
 //!
-//! There is no "Releasing" state, because the call drops its [`Arbiter`] when the call ends.
+//! There is no "Releasing" state, because the call drops its control server when the call ends.
 
 mod arbitration;
 mod context;

@@ -48,10 +48,10 @@ impl State {
     }
 
     /// The transmission to pre-empt. Among transmissions of equal rank, the latest is chosen. Returns `None` while a
-    /// revocation is pending, because that revocation will make room.
+    /// revocation is pending, because that revocation will free a place.
     fn lowest_ranking(&mut self) -> Option<&mut Transmission> {
         let is_revoking = self.active().iter().any(|transmission| transmission.last_t3().is_some());
-        self.active_mut().iter_mut().rev().min_by_key(|it| it.request.rank()).filter(|_| !is_revoking)
+        self.active_mut().iter_mut().rev().min_by_key(|granted| granted.request.rank()).filter(|_| !is_revoking)
     }
 }
 
@@ -75,8 +75,8 @@ impl ArbitrationLogic for TransmissionControl {
         let from = request.leg;
         match self.state.sent_by(from) {
             // 6.3.4.4.8: a sender asks again, so the Transmission Granted was lost.
-            Some(own @ Transmission { state: TransmissionState::TransmitTaken, .. }) => {
-                call.send(from, &call.with_indicator(from, own.transmission_granted(call)));
+            Some(granted @ Transmission { state: TransmissionState::TransmitTaken, .. }) => {
+                call.send(from, &call.with_indicator(from, granted.transmission_granted(call)));
             }
             // 6.3.5.6: the sender must end the revoked transmission before asking again.
             Some(_) => call.deny(from, &RejectCause::OTHER),
@@ -178,12 +178,12 @@ impl ArbitrationLogic for TransmissionControl {
     }
 
     fn deadline(&self) -> Option<Moment> {
-        let own = match &self.state {
+        let of_state = match &self.state {
             State::StartStop => None,
             State::TransmitIdle(timers) => Some(timers.deadline()),
             State::TransmitTaken(active) => earliest(active.iter().map(Transmission::deadline)),
         };
-        earliest([own, self.reception_state.t5()])
+        earliest([of_state, self.reception_state.t5()])
     }
 
     fn state_towards(&self, call: &ControlledCall<'_>, leg: LegId) -> ParticipantState {
@@ -249,8 +249,8 @@ impl TransmissionControl {
 
     fn handle_end_request(&mut self, call: &mut ControlledCall<'_>, from: LegId) {
         // 6.3.4.4.6 in "G: Transmit Taken", 6.3.4.5.4 in "G: pending Transmission Revoke".
-        if let Some(own) = self.state.sent_by(from) {
-            call.send(from, &own.message(call, MessageKind::TransmissionEndResponse));
+        if let Some(granted) = self.state.sent_by(from) {
+            call.send(from, &granted.message(call, MessageKind::TransmissionEndResponse));
             return self.end_transmission(call, from);
         }
         // 6.3.5.3.7, 6.3.5.4.5 and 6.3.5.7.4: the participant has no permission. These clauses send no Transmission
