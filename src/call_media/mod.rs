@@ -252,6 +252,3 @@ impl Drop for Path {
         self.relay.send(self.from.port(), close);
     }
 }
-
-#[cfg(test)]
-mod tests;

@@ -181,6 +181,3 @@ impl Arbiter {
         self.machine.logic().senders()
     }
 }
-
-#[cfg(test)]
-mod tests;

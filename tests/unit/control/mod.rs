@@ -1,1 +1,3 @@
 //! Tests of `src/control/`.
+
+mod server;

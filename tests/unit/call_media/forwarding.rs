@@ -5,24 +5,23 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
 
+use callout::internals::call_media::{CallMedia, CallMediaPlane};
+use callout::internals::control::Ssrcs;
+use callout::internals::control::server::RelayControl;
+use callout::internals::counters::{Counter, Counters};
+use callout::internals::leg::MediaPlane;
+use callout::internals::procedure::{CALLEE, CALLER};
+use callout::internals::relay::batch::{Batch, MAX_DATAGRAM, Span};
+use callout::internals::relay::forwarding_table::TableCommand;
+use callout::internals::relay::handle::WAKE_THRESHOLD;
+use callout::internals::relay::kernel::{Backend, Received, SendFailure, WorkerSetup};
+use callout::internals::relay::worker::Worker;
+use callout::internals::relay::{BackendChoice, MediaPeer, Relay, Route, Sockets, Topology, WorkerSettings};
+use callout::internals::transport::bind_udp;
+use callout::internals::wire::sdp::{Direction, MediaKind};
+use callout::internals::wire::urgency::Dscp;
 use nix::errno::Errno;
 use nix::sys::eventfd::EventFd;
-
-use super::{CallMedia, CallMediaPlane};
-use crate::control::Ssrcs;
-use crate::control::server::RelayControl;
-use crate::counters::{Counter, Counters};
-use crate::leg::MediaPlane;
-use crate::procedure::{CALLEE, CALLER};
-use crate::relay::batch::{Batch, MAX_DATAGRAM, Span};
-use crate::relay::forwarding_table::TableCommand;
-use crate::relay::handle::WAKE_THRESHOLD;
-use crate::relay::kernel::{Backend, Received, SendFailure, WorkerSetup};
-use crate::relay::worker::Worker;
-use crate::relay::{BackendChoice, MediaPeer, *};
-use crate::transport::bind_udp;
-use crate::wire::sdp::{Direction, MediaKind};
-use crate::wire::urgency::Dscp;
 
 const BACKENDS: [BackendChoice; 2] = [BackendChoice::IoUring, BackendChoice::Mmsg];
 const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
@@ -59,7 +58,7 @@ impl Fixture {
         sink.set_nonblocking(false).unwrap();
         sink.set_read_timeout(Some(Duration::from_secs(5))).unwrap();
 
-        let mut media = CallMedia::new(relay, 0, super::Topology::Pair);
+        let mut media = CallMedia::new(relay, 0, Topology::Pair);
         let [Route { port, .. }, _] = connect(&mut media, [&source, &sink].map(|socket| socket.local_addr().unwrap()));
         source.connect((ip, port)).unwrap();
 
@@ -244,12 +243,12 @@ fn ports_that_another_program_holds_are_skipped() {
 fn rewritten_rtcp_is_limited_in_each_period() {
     const RECEIVER_REPORT: &[u8] = &[0x80, 201, 0, 1, 0, 0, 0, 7];
     let (relay, mut tables) = Relay::new([2, 4], vec![Box::new(|| ())]);
-    let mut media = CallMedia::new(relay, 0, super::Topology::Gateway);
+    let mut media = CallMedia::new(relay, 0, Topology::Gateway);
     let [from, _] = connect(&mut media, [4000, 5000].map(|port| SocketAddr::new(LOOPBACK, port)));
     let mut table = tables.remove(0);
     table.apply_commands();
     for (milliseconds, expected) in [(1, 8), (250, 8), (251, 16)] {
-        let now = crate::time::Moment::START + Duration::from_millis(milliseconds);
+        let now = callout::internals::time::Moment::START + Duration::from_millis(milliseconds);
         (0..20).for_each(|_| table.handle_packet(now, from, RECEIVER_REPORT, |_, _| panic!("unchanged"), |_, _| ()));
         assert_eq!(table.rewritten_rtcp.len(), expected);
     }

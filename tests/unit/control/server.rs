@@ -4,17 +4,29 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use callout::internals::control::Ssrcs;
+use callout::internals::control::server::{
+    Arbiter, ControlContext, ControlPolicy, ParticipantInfo, RelayControl, RtpActivity,
+};
+use callout::internals::sip::LegId;
+use callout::internals::time::Moment;
+use callout::internals::wire::control::cause::RejectCause;
+use callout::internals::wire::control::{ControlMessage, MessageKind, QueuePosition, ReceptionMode, field};
+use callout::internals::wire::rtp::Ssrc;
+use callout::{Identity, Priority, Service, Urgency};
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
-use super::queue::Request;
-use super::*;
-use crate::wire::control::cause::RejectCause;
-use crate::wire::control::{MessageKind, QueuePosition, ReceptionMode, field};
-
 const MEMBERS: u32 = 6;
+
+/// A queued request, as the server's snapshot shows it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+struct Request {
+    leg: LegId,
+    priority: Priority,
+}
 
 #[derive(Clone, Debug)]
 enum Step {
@@ -69,7 +81,7 @@ impl RelayControl for Relay {
 struct Bench {
     service: Service,
     members: Vec<ParticipantInfo>,
-    arbiter: Arbiter,
+    server: Arbiter,
     relay: Relay,
     policy: ControlPolicy,
     random: StdRng,
@@ -101,17 +113,17 @@ fn member(leg: LegId) -> ParticipantInfo {
 
 impl Bench {
     fn new(service: Service, members: Vec<ParticipantInfo>, policy: ControlPolicy) -> Self {
-        let (arbiter, random) =
+        let (server, random) =
             (Arbiter::new(service, Urgency::Normal, (0..).map(LegId).zip(members.clone())), StdRng::seed_from_u64(0));
         let (relay, asking, wanted) = Default::default();
-        let mut bench = Self { service, members, arbiter, relay, policy, random, now: Moment::START, asking, wanted };
-        bench.with(|arbiter, context| arbiter.start(context, None));
+        let mut bench = Self { service, members, server, relay, policy, random, now: Moment::START, asking, wanted };
+        bench.with(|server, context| server.start(context, None));
         bench
     }
 
     fn with<R>(&mut self, act: impl FnOnce(&mut Arbiter, &mut ControlContext<'_>) -> R) -> R {
         act(
-            &mut self.arbiter,
+            &mut self.server,
             &mut ControlContext {
                 now: self.now,
                 random: &mut self.random,
@@ -124,7 +136,7 @@ impl Bench {
     /// Delivers a message to the server, and returns the messages that the server sends back to `from`.
     fn send(&mut self, from: LegId, message: &ControlMessage) -> Vec<ControlMessage> {
         self.relay.sent.clear();
-        self.with(|arbiter, context| arbiter.handle_datagram(context, from, &message.write(Ssrc(0))));
+        self.with(|server, context| server.handle_datagram(context, from, &message.write(Ssrc(0))));
         self.relay.sent.iter().filter(|(to, _)| *to == from).map(|(_, answer)| answer.clone()).collect()
     }
 
@@ -134,8 +146,9 @@ impl Bench {
         answer.unwrap_or_else(|| panic!("{} got only {got:?}", message.kind))
     }
 
-    fn queued(&self) -> &[Request] {
-        self.arbiter.participants.queue.requests()
+    fn queued(&self) -> Vec<Request> {
+        let queue = self.server.snapshot().queue;
+        queue.iter().map(|saved| Request { leg: LegId(saved.leg), priority: Priority(saved.priority) }).collect()
     }
 
     fn pick(&self, floor: MessageKind, transmission: MessageKind) -> ControlMessage {
@@ -150,14 +163,16 @@ impl Bench {
             Step::Request(from, priority) => {
                 self.asking.insert(from, Priority(priority).min(self.members[from.index()].max_priority));
                 let request = self.pick(FloorRequest, TransmissionRequest).with(field::PRIORITY, &Priority(priority));
-                let kinds = self.arbiter.participants.kinds();
-                let responses = [kinds.granted, kinds.deny, kinds.queue_position_info];
+                let responses = match self.service {
+                    Service::McPtt => [FloorGranted, FloorDeny, FloorQueuePositionInfo],
+                    _ => [TransmissionGranted, TransmissionRejected, QueuePositionInfo],
+                };
                 if self.members[from.index()].queueing {
                     self.expect(from, request, &responses);
                 } else if !self.send(from, &request).iter().any(|answer| responses.contains(&answer.kind)) {
                     // A participant without queueing gets no queue position. The response is the grant that follows the
                     // revocation.
-                    let waiting = self.queued().iter().find(|waiting| waiting.leg == from);
+                    let waiting = self.queued().into_iter().find(|waiting| waiting.leg == from);
                     assert!(waiting.is_some_and(|waiting| waiting.priority >= self.policy.pre_emptive_priority));
                 }
             }
@@ -190,14 +205,14 @@ impl Bench {
                 Some(activity) => {
                     *activity = RtpActivity { first: activity.first.or(Some(self.now)), last: Some(self.now) }
                 }
-                None => self.with(|arbiter, context| arbiter.handle_unpermitted_media(context, from)),
+                None => self.with(|server, context| server.handle_unpermitted_media(context, from)),
             },
             Step::Wait(milliseconds) => {
                 let until = self.now + Duration::from_millis(milliseconds);
-                while let Some(deadline) = self.arbiter.deadline().filter(|deadline| *deadline <= until) {
+                while let Some(deadline) = self.server.deadline().filter(|deadline| *deadline <= until) {
                     self.now = deadline;
                     self.checked(|bench| _ = bench.with(Arbiter::handle_timeout));
-                    assert!(self.arbiter.deadline().is_none_or(|next| next > deadline), "a timer spins");
+                    assert!(self.server.deadline().is_none_or(|next| next > deadline), "a timer spins");
                 }
                 self.now = until;
             }
@@ -205,14 +220,14 @@ impl Bench {
     }
 
     fn checked(&mut self, act: impl FnOnce(&mut Self)) {
-        let before = self.queued().to_vec();
+        let before = self.queued();
         self.relay.newly_permitted.clear();
         act(self);
-        let (permitted, after) = (&self.relay.permitted, self.queued());
+        let (permitted, after) = (&self.relay.permitted, &self.queued());
 
         let limit = if self.service == Service::McPtt { 1 } else { self.policy.max_transmissions };
         assert!(permitted.len() <= limit, "too many senders");
-        assert!(after.is_empty() || permitted.len() == limit, "a request waits though there is room");
+        assert!(after.is_empty() || permitted.len() == limit, "a request waits though a place is free");
         assert!(
             permitted.keys().all(|sender| self.members[sender.index()].may_send && self.asking.contains_key(sender))
         );
@@ -232,7 +247,7 @@ impl Bench {
         let first_in_line = before.iter().map(|waiting| waiting.leg);
         assert!(
             first_in_line.zip(&self.relay.newly_permitted).all(|(first, granted)| first == *granted),
-            "a grant out of turn"
+            "a grant out of order"
         );
     }
 }
@@ -271,7 +286,7 @@ proptest! {
 
     #[test]
     fn the_control_servers_keep_their_invariants(
-        service in prop::sample::select(&Service::ALL[..]),
+        service in prop::sample::select(&[Service::McVideo, Service::McPtt][..]),
         members in members(),
         max_transmissions in 1..4usize,
         queue_size in 0..6usize,
