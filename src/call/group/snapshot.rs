@@ -4,9 +4,8 @@
 use super::invite::DeviceFilter;
 use super::state::{CallDefinition, GroupCall, GroupCallStage, Membership, Participant};
 use crate::control::server::{Arbiter, ParticipantInfo};
-use crate::leg::{CallContext, KeyOwner, LegSet, RestoreError, RestoreParameters};
+use crate::leg::{CallContext, KeyOwner, RestoreError, RestoreParameters};
 use crate::procedure::CallParty;
-use crate::procedure::emergency::{EmergencyNotification, state_timestamp};
 use crate::procedure::group_call::AdhocMembers;
 use crate::sip::LegId;
 use crate::snapshot::{self, GroupLeg};
@@ -21,8 +20,8 @@ use crate::wire::xml::info::Info;
 const LEG_NUMBER_GAP: u32 = 1 << 16;
 
 impl GroupCall {
-    pub fn arbiter(&self) -> Option<&Arbiter> {
-        if let GroupCallStage::Running(arbiter) = &self.stage { Some(arbiter) } else { None }
+    pub fn control_server(&self) -> Option<&Arbiter> {
+        if let GroupCallStage::Running(control_server) = &self.stage { Some(control_server) } else { None }
     }
 
     pub fn snapshot(&self, context: &CallContext<'_>) -> snapshot::Group {
@@ -45,7 +44,7 @@ impl GroupCall {
             location: snapshot::Content::of_bodies(&self.location),
             ordinary_priority: self.ordinary_priority.clone(),
             alert: self.alert.as_ref().map(|alert| alert.user.clone()),
-            raisers: self.raisers.clone().into_iter().collect(),
+            raisers: self.originators.clone().into_iter().collect(),
             priority: self.priority.0,
             header_ssrc: self.header_ssrc.0,
             absent: absent.map(|(user, (client, _))| (user.clone(), client.to_string())).collect(),
@@ -60,14 +59,14 @@ impl GroupCall {
         self.participants.keys().copied().chain(self.conference.legs()).collect()
     }
 
-    pub fn snapshot_leg(&self, context: &CallContext<'_>, legs: &LegSet, leg: LegId) -> Option<GroupLeg> {
+    pub fn snapshot_leg(&self, context: &CallContext<'_>, leg: LegId) -> Option<GroupLeg> {
         let Some(Participant { party, streams, is_owed_offer, .. }) = self.participants.get(&leg) else {
             return self.conference.snapshot(context, leg).map(GroupLeg::Subscriber);
         };
         Some(GroupLeg::Participant {
             party: party.snapshot(),
-            member: self.arbiter()?.snapshot_participant(leg)?,
-            call_leg: context.snapshot_call_leg(legs.get(leg)?, streams)?,
+            member: self.control_server()?.snapshot_participant(leg)?,
+            call_leg: context.snapshot_call_leg(self.legs.get(leg)?, streams)?,
             is_owed_offer: *is_owed_offer,
             lacks_key: self.keyless.contains_key(&leg),
         })
@@ -78,18 +77,15 @@ impl GroupCall {
         parameters: RestoreParameters,
         saved: &snapshot::Group,
         snapshot::Call { floor, legs: saved_legs, .. }: &snapshot::Call,
-    ) -> Result<(LegSet, Self), RestoreError> {
+    ) -> Result<Self, RestoreError> {
         let mut call = Self::without_members(context, parameters, saved)?;
-        let mut legs = LegSet::default();
         context.media.set_urgency(call.urgency);
-        let admitted = saved_legs
-            .iter()
-            .filter_map(|(leg, part)| call.restore_participant(context, &mut legs, parameters, LegId(*leg), part));
-        let members = Vec::from_iter(admitted);
-        let mut arbiter = Arbiter::new(call.service, call.urgency, members);
+        let restore = |(leg, part): (&u32, _)| call.restore_participant(context, parameters, LegId(*leg), part);
+        let members = Vec::from_iter(saved_legs.iter().filter_map(restore));
+        let mut control_server = Arbiter::new(call.service, call.urgency, members);
         let unix_time = context.unix_time;
-        arbiter.restore(&mut context.control(&call.policy), floor, unix_time);
-        call.stage = GroupCallStage::Running(arbiter);
+        control_server.restore(&mut context.control(&call.policy), floor, unix_time);
+        call.stage = GroupCallStage::Running(control_server);
         for (leg, part) in saved_legs {
             if let GroupLeg::Subscriber(subscription) = part {
                 call.conference.restore(context, LegId(*leg), subscription);
@@ -98,14 +94,8 @@ impl GroupCall {
         // The group's emergency state is stored separately, and may be slightly newer or older than the call's
         // snapshot.
         if context.state.emergencies.urgency_of(call.service, &call.id) != call.urgency {
-            let mut notification = EmergencyNotification::about(
-                call.service,
-                call.kind().scope(),
-                &call.id,
-                state_timestamp(&context.request_context()),
-            );
-            notification.info.calling_user = call.info.calling_user.clone();
-            call.handle_emergency_notification(context, &mut legs, notification);
+            let notification = call.new_notification(context);
+            call.handle_emergency_notification(context, notification);
         }
         // Invite again the users whose invitations ended with the old process, and the users whose legs could not be
         // restored.
@@ -114,9 +104,9 @@ impl GroupCall {
             .filter_map(|part| if let GroupLeg::Participant { party, .. } = part { Some(&party.user) } else { None });
         let lost = Vec::from_iter(participants.filter(|user| !call.has_leg(user)));
         for user in saved.ringing.iter().chain(lost) {
-            call.invite_user(context, &mut legs, user, DeviceFilter::New);
+            call.invite_user(context, user, DeviceFilter::New);
         }
-        Ok((legs, call))
+        Ok(call)
     }
 
     fn without_members(
@@ -141,8 +131,8 @@ impl GroupCall {
             Info::from_bodies(read(&saved.info)?.bodies(), service).ok().flatten().ok_or(RestoreError::Unreadable)?;
         let mut in_progress = context.state.emergencies.outstanding_on(service, id).into_iter();
         let formats = saved.formats.restore(service).ok_or(RestoreError::Unreadable)?;
-        let (definition, initiator) =
-            (CallDefinition { service, id: id.clone(), membership, rules }, saved.initiator.clone());
+        let definition = CallDefinition { service, id: id.clone(), membership, rules };
+        let (initiator, no_headers) = (saved.initiator.clone(), Content::new());
         let mut call = Self {
             wants_protection: formats.is_secure() || saved.is_clear_for_raiser,
             forwarded: read(&saved.forwarded_headers)?,
@@ -151,19 +141,12 @@ impl GroupCall {
                 .find(|raised| raised.kind == EmergencyKind::Alert && Some(&raised.user) == saved.alert.as_ref()),
             ordinary_priority: saved.ordinary_priority.clone(),
             urgency: saved.raisers.iter().map(|(_, urgency)| *urgency).max().unwrap_or_default(),
-            raisers: saved.raisers.iter().cloned().collect(),
+            originators: saved.raisers.iter().cloned().collect(),
             priority: Priority(saved.priority),
             header_ssrc: Ssrc(saved.header_ssrc),
             last_leg: saved.last_leg.wrapping_add(LEG_NUMBER_GAP) % LegId::MAX_NUMBER,
             expires_at: saved.expires.map(|stamp| context.clocks().to_moment(stamp)),
-            ..Self::from_definition(
-                definition,
-                initiator,
-                formats,
-                info,
-                Content::new(),
-                &mut context.request_context(),
-            )
+            ..Self::from_definition(definition, initiator, formats, info, no_headers, &mut context.request_context())
         };
         for (user, client) in &saved.absent {
             call.devices.entry(user.clone()).or_default().insert(client.as_str().into(), None);
@@ -174,7 +157,6 @@ impl GroupCall {
     fn restore_participant(
         &mut self,
         context: &mut CallContext<'_>,
-        legs: &mut LegSet,
         parameters: RestoreParameters,
         leg: LegId,
         part: &GroupLeg,
@@ -188,27 +170,29 @@ impl GroupCall {
             Some(bar) => Err(RestoreError::Barred(user.clone(), bar)),
             None => CallParty::restore(party, self.service, context.directory, counts),
         };
-        let resumed = admitted
-            .and_then(|party| Ok((context.restore_call_leg(parameters, leg, side, owner)?, party)))
-            .inspect_err(|error| {
-                tracing::warn!("{user} has been lost from the call to {} in the restart: {error}", self.id);
-                context.media.remove(leg);
-                if let Some(session) = side.session() {
-                    context.send_bye_in_saved_dialog(leg, &session.dialog);
-                }
-            });
+        let resumed = admitted.and_then(|party| Ok((context.restore_call_leg(parameters, leg, side, owner)?, party)));
+        let resumed = resumed.inspect_err(|error| {
+            tracing::warn!("{user} has been lost from the call to {} in the restart: {error}", self.id);
+            context.media.remove(leg);
+            if let Some(session) = side.session() {
+                context.send_bye_in_saved_dialog(leg, &session.dialog);
+            }
+        });
         let ((mut call_leg, streams), party) = resumed.ok()?;
         self.keyless.extend(lacks_key.then(|| (leg, user.clone())));
         if *is_owed_offer {
-            call_leg.reoffer(&mut context.sip(), |_| ());
+            call_leg.reoffer(context, |_| ());
         }
-        legs.add(call_leg);
+        self.legs.add(call_leg);
         self.devices.entry(user.clone()).or_default().insert(party.client_id.clone(), Some(leg));
         if !self.permits.contains_key(user) {
             self.permits.extend(counts.acquire(user, None).map(|permit| (user.clone(), permit)));
         }
         self.conference.join(user);
         self.participants.insert(leg, Participant::new(context.now, party, streams));
-        Some((leg, ParticipantInfo::restore(member, user.clone(), self.raisers.get(user).copied().unwrap_or_default())))
+        Some((
+            leg,
+            ParticipantInfo::restore(member, user.clone(), self.originators.get(user).copied().unwrap_or_default()),
+        ))
     }
 }

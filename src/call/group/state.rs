@@ -10,7 +10,7 @@ use rand::RngExt;
 
 use super::absentees::Absentees;
 use super::conference::Conference;
-use crate::control::server::{Arbiter, ControlPolicy, ParticipantInfo};
+use crate::control::server::{Arbiter, ControlContext, ControlPolicy, ParticipantInfo};
 use crate::directory::{CallRules, Function, Group};
 use crate::leg::{CallContext, ConnectInfo, LegSet, OutgoingInvite, Streams, WaitingCaller};
 use crate::procedure::emergency::PartialRefusal;
@@ -32,7 +32,7 @@ use crate::wire::xml::info::Info;
 
 /// An ad hoc, prearranged or chat group call that this server controls.
 pub struct GroupCall {
-    pub(super) service: Service,
+    pub service: Service,
     /// The group identity. The identity of an ad hoc group exists only as long as its call.
     pub(super) id: Identity,
     pub(super) membership: Membership,
@@ -61,12 +61,14 @@ pub struct GroupCall {
     pub(super) ordinary_priority: Vec<String>,
     pub urgency: Urgency,
     /// The users who have an emergency or an imminent peril in progress in the group.
-    pub(super) raisers: BTreeMap<Identity, Urgency>,
+    pub(super) originators: BTreeMap<Identity, Urgency>,
     /// The initiator's priority.
     pub priority: Priority,
     /// The SSRC that we ask for in the header of the control messages that we receive.
     pub(super) header_ssrc: Ssrc,
 
+    /// The legs of the participants, of the invitees and of a waiting initiator.
+    pub legs: LegSet,
     pub(super) participants: BTreeMap<LegId, Participant>,
     pub(super) invitees: BTreeMap<LegId, Invitee>,
     /// The `deadline` of each invitee, in order.
@@ -177,14 +179,14 @@ impl GroupCall {
         let preconfigured_group =
             request_context.settings.preconfigured_group.clone().filter(|_| uses_preconfigured_group);
         let has_key = membership.kind() != GroupCallKind::Adhoc || preconfigured_group.is_some();
-        let is_clear_for_raiser = initiator.lacks_key && initiator.urgency == Urgency::Emergency && has_key;
+        let is_clear_for_originator = initiator.lacks_key && initiator.urgency == Urgency::Emergency && has_key;
         let info = Info { broadcast: is_broadcast.then_some(true), preconfigured_group, ..initiator.info.clone() };
         let (formats, forwarded) = (common_formats(&initiator.offer), initiator.forwarded.clone());
         let definition = CallDefinition { service, id, membership, rules };
         Some(Self {
             location: initiator.location.clone().map(|report| report.body),
             priority: initiator.party.profile.priority,
-            wants_protection: initiator.offer.is_secure() || is_clear_for_raiser,
+            wants_protection: initiator.offer.is_secure() || is_clear_for_originator,
             ..Self::from_definition(definition, initiator.user().clone(), formats, info, forwarded, request_context)
         })
     }
@@ -209,7 +211,7 @@ impl GroupCall {
             alert: None,
             ordinary_priority: Vec::new(),
             urgency: Urgency::Normal,
-            raisers: BTreeMap::new(),
+            originators: BTreeMap::new(),
             priority: Priority::default(),
             wants_protection: formats.is_secure(),
             formats,
@@ -223,6 +225,7 @@ impl GroupCall {
             id,
             membership,
             rules,
+            legs: LegSet::default(),
             participants: BTreeMap::new(),
             invitees: BTreeMap::new(),
             ring_deadlines: BTreeSet::new(),
@@ -255,24 +258,23 @@ impl GroupCall {
     }
 
     /// Runs `action` on the floor or transmission control server, if the call is connected.
-    pub(super) fn arbitrate<R>(
+    pub(super) fn with_control_server<R>(
         &mut self,
         context: &mut CallContext<'_>,
-        action: impl FnOnce(&mut Arbiter, &mut crate::control::server::ControlContext<'_>) -> R,
+        action: impl FnOnce(&mut Arbiter, &mut ControlContext<'_>) -> R,
     ) -> Option<R> {
-        let GroupCallStage::Running(arbiter) = &mut self.stage else { return None };
-        Some(action(arbiter, &mut context.control(&self.policy)))
+        let GroupCallStage::Running(control_server) = &mut self.stage else { return None };
+        Some(action(control_server, &mut context.control(&self.policy)))
     }
 
     /// An unused leg number. `call_id` is the Call-ID of a dialog that a peer has started, or `None` for a dialog that
     /// we start.
-    pub(super) fn new_leg(&mut self, context: &CallContext<'_>, legs: &LegSet, call_id: Option<&str>) -> LegId {
+    pub(super) fn new_leg(&mut self, context: &CallContext<'_>, call_id: Option<&str>) -> LegId {
         loop {
             self.last_leg = self.last_leg % LegId::MAX_NUMBER + 1;
-            let leg = call_id.map_or(LegId(self.last_leg), |call_id| {
-                context.identifiers.leg_on_shard_of(LegId(self.last_leg), call_id)
-            });
-            if legs.get(leg).is_none() && !self.conference.has(leg) {
+            let number = LegId(self.last_leg);
+            let leg = call_id.map_or(number, |call_id| context.identifiers.leg_on_shard_of(number, call_id));
+            if self.legs.get(leg).is_none() && !self.conference.has(leg) {
                 return leg;
             }
         }
@@ -303,14 +305,8 @@ impl Participant {
 
 impl fmt::Display for GroupCall {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "{} {} call from {} to {}",
-            self.service,
-            self.kind().session_type().as_str(),
-            self.initiator,
-            self.id
-        )
+        let session_type = self.kind().session_type();
+        write!(f, "{} {} call from {} to {}", self.service, session_type.as_str(), self.initiator, self.id)
     }
 }
 
