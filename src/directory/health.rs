@@ -112,11 +112,8 @@ impl Health {
     /// Estimates the node's clock at a moment of our clock. The transit time of the probe makes the estimate late,
     /// never early.
     pub fn time_at(&self, moment: Moment) -> Option<NodeTime> {
-        self.0
-            .node
-            .lock()
-            .clock
-            .map(|(clock, sent_at)| NodeTime { moment: clock.moment + moment.since(sent_at), ..clock })
+        let (clock, sent_at) = self.0.node.lock().clock?;
+        Some(NodeTime { moment: clock.moment + moment.since(sent_at), ..clock })
     }
 }
 

@@ -21,8 +21,13 @@ impl Directory {
         self.memberships.get(user).map_or(&[], Vec::as_slice)
     }
 
+    /// Returns the members of a group, or nobody if there is no such group.
+    pub fn members_of(&self, group: &Identity) -> &[Identity] {
+        self.group(group).map_or(&[], |group| &group.members)
+    }
+
     pub fn is_member(&self, user: &Identity, group: &Identity) -> bool {
-        self.groups_of(user).iter().any(|own| own.id == *group)
+        self.groups_of(user).iter().any(|listed| listed.id == *group)
     }
 
     /// Whether the user may affiliate to this group, or activate this alias. For a partner's group or alias the result
@@ -49,7 +54,7 @@ impl Directory {
 
     fn is_listed(&self, user: &Identity, topic: Topic, id: &Identity) -> bool {
         match topic {
-            Topic::Groups => self.groups_of(user).iter().any(|own| own.id == *id && !own.is_disabled),
+            Topic::Groups => self.groups_of(user).iter().any(|listed| listed.id == *id && !listed.is_disabled),
             Topic::Aliases => self.alias(id).is_some_and(|alias| alias.users.contains(user)),
         }
     }

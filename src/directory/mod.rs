@@ -32,7 +32,7 @@ type Table<T> = rpds::HashTrieMapSync<Identity, T, FixedState>;
 
 /// The users, groups, aliases and partners that the operator has configured. These tables never change once the
 /// directory is in use. A reload or an edit builds another directory.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Directory {
     groups: Table<Arc<Group>>,
     /// The groups of each member.
@@ -55,18 +55,8 @@ impl Directory {
         aliases: Vec<Alias>,
         partners: Partners,
     ) -> Self {
-        let (by_id, by_public_identity, disabled, disabled_by_public_identity) = Default::default();
-        let mut directory = Self {
-            groups: Table::default(),
-            memberships: Table::default(),
-            aliases: Arc::new(aliases.into_iter().map(|alias| (alias.id.clone(), alias)).collect()),
-            by_id,
-            by_public_identity,
-            disabled,
-            disabled_by_public_identity,
-            users_with_passwords: 0,
-            partners: partners.into(),
-        };
+        let aliases = Arc::new(aliases.into_iter().map(|alias| (alias.id.clone(), alias)).collect());
+        let mut directory = Self { aliases, partners: partners.into(), ..Self::default() };
         for user in users {
             directory.add_user(is_disabled(&user.id), user);
         }

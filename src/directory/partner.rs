@@ -256,7 +256,7 @@ impl Partners {
 
 impl Partner {
     pub fn has_domain(&self, domain: &str) -> bool {
-        self.domains.iter().any(|own| own.eq_ignore_ascii_case(domain))
+        self.domains.iter().any(|listed| listed.eq_ignore_ascii_case(domain))
     }
 
     pub fn identity_of(&self, function: Function, service: Service) -> &str {

@@ -30,8 +30,8 @@ pub struct AcceptedRequest {
 }
 
 impl AcceptedRequest {
-    pub fn new(content: Content) -> Self {
-        Self { content, ..Self::default() }
+    pub fn new(content: Content, log_message: String) -> Self {
+        Self { content, log_message, ..Self::default() }
     }
 
     pub fn forwarding(forward: RequestToForward) -> Self {

@@ -37,28 +37,18 @@ pub fn admit_invite(
     effects: &mut Effects,
     context: &mut RequestContext<'_>,
 ) -> Result<Admitted, Refusal> {
-    if let Some(peer_request) = authenticate_peer(invite, context)? {
-        return admit_peer_invite(peer_request, capacity, effects, context);
-    }
-    let service = addressed_service(invite, context)?;
-    check_max_forwards(&invite.message)?;
-    let sender = authenticate_sender(invite, context)?;
-    let (info, parts) = read_bodies_of(&invite.message, service)?;
-    admit_call(
-        CallRequest::from_invite(invite, service, sender, info, parts, context.settings)?,
-        capacity,
-        effects,
-        context,
-    )
-}
-
-/// Chooses the procedure of the originating participating function by the session type of an INVITE.
-fn admit_call(
-    request: CallRequest<'_>,
-    capacity: Capacity,
-    effects: &mut Effects,
-    context: &mut RequestContext<'_>,
-) -> Result<Admitted, Refusal> {
+    let request = match authenticate_peer(invite, context)? {
+        None => read_client_invite(invite, context)?,
+        Some(peer_request) => match (context.directory.partners.own_role, peer_request.function) {
+            (ServerRole::Gateway, _) => return admit_gateway_invite(peer_request, context).map(Admitted::from),
+            (_, Function::Terminating) => return admit_terminating_invite(peer_request, context).map(Admitted::from),
+            (_, Function::Controlling) => {
+                let sender = sender_of(&peer_request, context)?;
+                peer_request.into_request(sender, context)?
+            }
+        },
+    };
+    // The session type selects the procedure of the originating participating function.
     let Some(kind) = request.info.session_type.as_ref().and_then(GroupCallKind::of) else {
         return admit_private_invite(request, capacity, effects, context);
     };
@@ -69,6 +59,17 @@ fn admit_call(
         GroupCallKind::Prearranged => admit_prearranged_call(request, context),
         GroupCallKind::Chat => admit_chat_call(request, context),
     }
+}
+
+fn read_client_invite<'a>(
+    invite: &'a IncomingRequest,
+    context: &mut RequestContext<'_>,
+) -> Result<CallRequest<'a>, Refusal> {
+    let service = addressed_service(invite, context)?;
+    check_max_forwards(&invite.message)?;
+    let sender = authenticate_sender(invite, context)?;
+    let (info, parts) = read_bodies_of(&invite.message, service)?;
+    CallRequest::from_invite(invite, service, sender, info, parts, context.settings)
 }
 
 /// Handles a REGISTER, a PUBLISH or a MESSAGE.
@@ -112,22 +113,6 @@ fn bad_event(known: [&str; 2]) -> Refusal {
     Refusal::new(rejection, Clause::sip("21.4"), format_args!("the event is neither {}", known.join(" nor ")))
 }
 
-fn admit_peer_invite(
-    peer_request: PeerRequest<'_>,
-    capacity: Capacity,
-    effects: &mut Effects,
-    context: &mut RequestContext<'_>,
-) -> Result<Admitted, Refusal> {
-    match (context.directory.partners.own_role, peer_request.function) {
-        (ServerRole::Gateway, _) => admit_gateway_invite(peer_request, context).map(Admitted::from),
-        (_, Function::Terminating) => admit_terminating_invite(peer_request, context).map(Admitted::from),
-        (_, Function::Controlling) => {
-            let sender = sender_of(&peer_request, context)?;
-            admit_call(peer_request.into_request(sender, context)?, capacity, effects, context)
-        }
-    }
-}
-
 /// Handles a PUBLISH or a MESSAGE from another server.
 fn handle_peer_request(
     peer_request: PeerRequest<'_>,
@@ -158,8 +143,8 @@ fn admit_peer_subscription(
 ) -> Result<AdmittedSubscription, Refusal> {
     match (context.directory.partners.own_role, peer_request.function) {
         (ServerRole::Gateway, _) => {
-            let way_back = peer_request.request.source;
-            Ok(AdmittedSubscription::Forwarded(forward_at_gateway(peer_request, context)?.into(), way_back))
+            let return_hop = peer_request.request.source;
+            Ok(AdmittedSubscription::Forwarded(forward_at_gateway(peer_request, context)?.into(), return_hop))
         }
         (_, Function::Controlling) if event_of(&peer_request.request.message) == conference::EVENT => {
             let sender = sender_of(&peer_request, context)?;
@@ -173,5 +158,5 @@ fn admit_peer_subscription(
 
 fn unknown_event(peer_request: &PeerRequest<'_>) -> Refusal {
     let reason = format_args!("the {} function has no such event", peer_request.function.name());
-    Refusal::new(Rejection::new(Status::BAD_EVENT), interconnect_clause(peer_request.service), reason)
+    Refusal::with_status(Status::BAD_EVENT, interconnect_clause(peer_request.service), reason)
 }

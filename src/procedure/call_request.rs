@@ -136,11 +136,8 @@ impl<'a> CallRequest<'a> {
 
     /// The caller preferences and the identity of the caller, for the controlling function (6.3.2.1.3).
     pub fn forwarded_headers(&self, caller: &CallParty) -> Content {
-        caller.add_asserted_identity(
-            self.message,
-            !matches!(self.sender, Sender::Authenticated(_)),
-            self.caller_preferences(),
-        )
+        let is_trusted = !matches!(self.sender, Sender::Authenticated(_));
+        caller.add_asserted_identity(self.message, is_trusted, self.caller_preferences())
     }
 
     pub fn resource_priority(&self) -> Vec<String> {

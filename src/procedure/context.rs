@@ -11,9 +11,10 @@ use crate::procedure::pre_established::SessionHandles;
 use crate::security::hop_protection::HopKey;
 use crate::security::mikey::Fingerprint;
 use crate::settings::Settings;
-use crate::state::{Holdings, RuntimeState};
+use crate::state::{Binding, Holdings, RuntimeState};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
+use crate::wire::service::Service;
 
 /// The time, the configuration and the shared state that a procedure uses, and the facts that earlier stages have
 /// learnt about the request.
@@ -38,6 +39,13 @@ pub struct RequestContext<'a> {
 impl<'a> RequestContext<'a> {
     pub fn holdings(&self) -> Holdings<'a> {
         Holdings { directory: self.directory, state: self.state, now: self.now }
+    }
+
+    /// The unexpired bindings of a user for one service.
+    pub fn bindings_of(&self, user: &Identity, service: Service) -> Vec<Binding> {
+        let mut bindings = self.state.bindings.of(user, self.now);
+        bindings.retain(|binding| binding.service == service);
+        bindings
     }
 }
 

@@ -3,7 +3,7 @@
 use rand::rngs::StdRng;
 
 use crate::procedure::pre_established::Post;
-use crate::sip::{Hop, LegId};
+use crate::sip::{Command, Hop, LegId};
 use crate::wire::service::Service;
 
 /// The leg of the caller in a call between two parties.
@@ -24,6 +24,23 @@ pub trait CallIdentifiers {
     fn leg_on_shard_of(&self, leg: LegId, call_id: &str) -> LegId;
     /// The function by which other actors send messages to this call.
     fn post(&self) -> Post;
+}
+
+/// The commands for the transaction layer, each with the leg that is to get the resulting events.
+pub type Commands = Vec<(LegId, Command)>;
+
+/// Numbers the legs of requests and subscriptions outside a call. The numbers wrap round.
+#[derive(Default)]
+pub struct LegNumbers(u32);
+
+impl LegNumbers {
+    /// Returns `None` if every number is in use.
+    pub fn next_free(&mut self, is_used: impl Fn(&LegId) -> bool) -> Option<LegId> {
+        (0..LegId::MAX_NUMBER).find_map(|_| {
+            self.0 = self.0 % LegId::MAX_NUMBER + 1;
+            Some(LegId(self.0)).filter(|leg| !is_used(leg))
+        })
+    }
 }
 
 /// Our Contact towards a controlling function.

@@ -10,7 +10,6 @@ use crate::procedure::emergency::handle_alert;
 use crate::procedure::registration::{authenticate_sender, determine_sender};
 use crate::sip::{IncomingRequest, Rejection};
 use crate::wire::multipart::{self, Part};
-use crate::wire::rights::EmergencyKind;
 use crate::wire::service::Service;
 use crate::wire::sip::{Header, Message, Status};
 use crate::wire::xml::info::Info;
@@ -34,10 +33,10 @@ pub fn handle_message_bodies(
     context: &mut RequestContext<'_>,
 ) -> Result<AcceptedRequest, Refusal> {
     let clause = Clause::of(service, "18.2.4", "13.2.4");
-    let has_indication = |info: &Info| EmergencyKind::ALL.into_iter().any(|kind| info.indication(kind).is_some());
+
     // Some clients put an indication of false into every request. A real cancellation also names its target.
     let is_about_alert = |info: &Info| {
-        has_indication(info) && (info.request_uri.is_some() || info.adhoc_alert.is_some() || info.alert == Some(true))
+        info.has_indication() && (info.request_uri.is_some() || info.adhoc_alert.is_some() || info.alert == Some(true))
     };
     if let Some(info) = info.filter(is_about_alert) {
         let party = determine_sender(service, message, sender, info.client_id.as_deref(), clause, context)?;

@@ -38,18 +38,20 @@ pub use self::call_request::{CallRequest, Initiation};
 pub use self::commencement::Commencement;
 pub use self::context::{Capacity, DeviceScope, RequestContext, UploadedCsk};
 pub use self::control_channel::{MediaRole, control_answer, control_offer, control_participant, implicit_request};
-pub use self::identifiers::{CALLEE, CALLER, CallIdentifiers, focus_contact, participant_contact, session_identity};
+pub use self::identifiers::{
+    CALLEE, CALLER, CallIdentifiers, Commands, LegNumbers, focus_contact, participant_contact, session_identity,
+};
 pub use self::invitation::{Invitation, OriginatedCall, PrivateEmergency};
 pub use self::location::{malformed_location, take_location_report};
 pub use self::party::CallParty;
 pub use self::refusal::{
     Clause, Refusal, forbidden, lack_of_resources, no_called_party, no_controlling_function, partners_only,
-    too_many_calls_on_server,
+    too_many_calls_on_server, unacceptable_media,
 };
 pub use self::request::{
     accepts_icsi, addressed_function, addressed_service, check_max_forwards, check_serves_clients,
-    check_service_hosted, claims_focus, drop_info_bodies, event_of, parse_psi_user, read_bodies_of, read_info,
-    read_resource_list, session_in_uri, urgency_by_header,
+    check_service_hosted, claims_focus, copy_headers, drop_info_bodies, event_of, find_body, parse_psi_user,
+    read_bodies_of, read_info, read_resource_list, session_in_uri, urgency_by_header,
 };
 pub use self::sdp::{
     MediaError, SdpSource, check_media_statement, common_formats, has_formats, media_ip, no_key_info, read_first_sdp,

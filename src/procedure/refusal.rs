@@ -8,6 +8,7 @@ use crate::wire::service::Service;
 use crate::wire::sip::{Header, Status};
 use crate::wire::text::printable;
 use crate::wire::warning::WarningCode;
+use crate::wire::xml::info::Info;
 
 /// The limit is needed because a reason may quote the request.
 const MAX_REASON_CHARACTERS: usize = 400;
@@ -37,6 +38,11 @@ impl Refusal {
     pub fn new(rejection: Rejection, clause: Clause, reason: impl Display) -> Self {
         let reason = printable(&reason.to_string()).take(MAX_REASON_CHARACTERS).collect();
         Self { rejection: rejection.into(), clause, reason, is_routine: false }
+    }
+
+    /// A refusal whose response has no Warning header.
+    pub fn with_status(status: Status, clause: Clause, reason: impl Display) -> Self {
+        Self::new(Rejection::new(status), clause, reason)
     }
 
     /// A refusal with one of the warnings of clause 4.4.
@@ -69,6 +75,12 @@ impl Refusal {
     /// 400, with the cause in a Warning header.
     pub fn malformed(cause: impl Display) -> Self {
         Self::with_cause(Status::BAD_REQUEST, Clause::sip("21.4.1"), cause)
+    }
+
+    /// Adds an info body to the response.
+    pub fn with_info(mut self, service: Service, info: &Info) -> Self {
+        self.rejection.content = self.rejection.content.parts([info.to_part(service)]);
+        self
     }
 
     /// The command that sends the response to `request`.
@@ -141,6 +153,11 @@ pub fn forbidden(code: WarningCode, clause: Clause, reason: impl Display) -> Ref
 /// 403 with warning 145.
 pub fn no_called_party(clause: Clause, reason: impl Display) -> Refusal {
     forbidden(WarningCode::NO_CALLED_PARTY, clause, reason)
+}
+
+/// 488, with the cause in a Warning header.
+pub fn unacceptable_media(clause: Clause, cause: impl Display) -> Refusal {
+    Refusal::with_cause(Status::NOT_ACCEPTABLE_HERE, clause, cause)
 }
 
 /// The refusal of a call for which the server has no capacity.

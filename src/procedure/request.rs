@@ -7,10 +7,14 @@ use crate::settings::Settings;
 use crate::sip::{Hop, IncomingRequest, Rejection};
 use crate::wire::multipart::{self, Part};
 use crate::wire::service::Service;
-use crate::wire::sip::{Header, Message, NameAddr, Parameters, Status, Uri, parse_ip};
+use crate::wire::sip::{Content, Header, Message, NameAddr, Parameters, Status, Uri, parse_ip};
 use crate::wire::urgency::Urgency;
+use crate::wire::xml::extension::CalloutExtension;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::resource_lists;
+
+/// The service in a public service identity, and the name of the function if the identity has one.
+pub type AddressedFunction<'a> = (Service, Option<&'a str>);
 
 /// Returns the info body, which the request must have, and the other bodies.
 pub fn read_bodies_of(request: &Message, service: Service) -> Result<(Info, Vec<Part>), Refusal> {
@@ -51,31 +55,32 @@ pub fn accepts_icsi<'a>(accept_contact: impl Iterator<Item = &'a str>, service: 
     tag_lists.any(|tags| tags.get("+g.3gpp.icsi-ref").is_some_and(is_ours))
 }
 
+/// The content of the first body that has this type.
+pub fn find_body<'a>(parts: &'a [Part], content_type: &str) -> Option<&'a [u8]> {
+    parts.iter().find(|part| part.has_type(content_type)).map(|part| &part.content[..])
+}
+
+/// Adds to `content` every line of `message` that has one of the `names`.
+pub fn copy_headers(content: Content, names: impl IntoIterator<Item = Header>, message: &Message) -> Content {
+    names.into_iter().fold(content, |content, name| content.copy_header(name, message))
+}
+
 /// The entries of the resource-lists body, or none if there is no such body.
 pub fn read_resource_list(parts: &[Part]) -> Result<Vec<String>, Refusal> {
-    let list = parts.iter().find(|part| part.has_type(resource_lists::CONTENT_TYPE));
-    list.map_or(Ok(Vec::new()), |list| resource_lists::parse(&list.content))
-        .map_err(|error| Refusal::malformed(format_args!("malformed resource-lists body: {error}")))
+    let entries = find_body(parts, resource_lists::CONTENT_TYPE).map_or(Ok(Vec::new()), resource_lists::parse);
+    entries.map_err(|error| Refusal::malformed(format_args!("malformed resource-lists body: {error}")))
 }
 
 /// Reads the service and the name of the function from the Request-URI. The public service identities are
 /// `sip:SERVICE@domain` and `sip:SERVICE-FUNCTION@domain`. Our IP address may stand for the domain, because test tools
 /// write it there.
-pub fn addressed_function<'a>(request: &'a IncomingRequest, settings: &Settings) -> Option<(Service, Option<&'a str>)> {
-    addressed_function_of(&request.message, request.source, settings)
-}
-
-pub fn addressed_function_of<'a>(
-    request: &'a Message,
-    source: Hop,
-    settings: &Settings,
-) -> Option<(Service, Option<&'a str>)> {
+pub fn addressed_function<'a>(request: &'a Message, source: Hop, settings: &Settings) -> Option<AddressedFunction<'a>> {
     let is_ours = |host: &str| host.eq_ignore_ascii_case(&settings.domain) || parse_ip(host) == Some(source.local.ip());
     parse_psi_user(Uri::parse(request.request_uri()).filter(|uri| is_ours(uri.host))?.user?)
 }
 
 /// Splits the user part of a public service identity into the service and the name of the function.
-pub fn parse_psi_user(name: &str) -> Option<(Service, Option<&str>)> {
+pub fn parse_psi_user(name: &str) -> Option<AddressedFunction<'_>> {
     let (service, function) = name.split_once('-').map_or((name, None), |(service, rest)| (service, Some(rest)));
     Some((Service::from_name(service)?, function))
 }
@@ -84,7 +89,7 @@ pub fn parse_psi_user(name: &str) -> Option<(Service, Option<&str>)> {
 pub fn addressed_service(invite: &IncomingRequest, context: &RequestContext<'_>) -> Result<Service, Refusal> {
     let (target, clause, settings) = (invite.message.request_uri(), Clause::sip("8.2.2.1"), context.settings);
     check_serves_clients(context)?;
-    match addressed_function(invite, settings) {
+    match addressed_function(&invite.message, invite.source, settings) {
         Some((service, None)) => Ok(service),
         Some((_, Some(name))) if Function::from_name(name).is_some() => Err(partners_only()),
         _ => {
@@ -115,6 +120,13 @@ pub fn event_of(request: &Message) -> &str {
 pub fn read_info(parts: &[Part], service: Service) -> Result<Option<Info>, Refusal> {
     Info::from_bodies(parts, service)
         .map_err(|error| Refusal::malformed(format_args!("malformed {}-info body: {error}", service.names().prefix)))
+}
+
+/// An info body that has nothing but Callout's extension.
+impl From<CalloutExtension> for Info {
+    fn from(callout: CalloutExtension) -> Self {
+        Self { callout, ..Self::default() }
+    }
 }
 
 /// Refuses with 404 and warning 142 if the configuration has turned the service off.

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use super::refusal::{Clause, Refusal};
+use super::refusal::{Clause, Refusal, unacceptable_media};
 use crate::directory::Directory;
 use crate::settings::Settings;
 use crate::sip::Hop;
@@ -10,7 +10,6 @@ use crate::wire::amr::Packing;
 use crate::wire::multipart::Part;
 use crate::wire::sdp::{Codec, Description, Direction, Format, Media, MediaKind, RtcpAddress, SdpError};
 use crate::wire::service::Service;
-use crate::wire::sip::Status;
 use crate::wire::xml::extension::{CalloutExtension, MediaStatement, RequestId};
 use crate::wire::xml::info::Info;
 
@@ -95,11 +94,8 @@ pub fn common_formats(offer: &Description) -> Description {
         };
         Some(Media { direction: Direction::SendReceive, rtcp: RtcpAddress::NextPort, ..media })
     };
-    Description {
-        origin: offer.origin,
-        lines: offer.lines.clone(),
-        media: offer.streams().filter_map(narrowed).collect(),
-    }
+    let media = offer.streams().filter_map(narrowed).collect();
+    Description { origin: offer.origin, lines: offer.lines.clone(), media }
 }
 
 /// Whether an offer has each of the common formats, with the same payload type and the same AMR packing.
@@ -107,17 +103,14 @@ pub fn has_formats(offer: &Description, common: &Description) -> bool {
     [Codec::H264, Codec::AmrWb].into_iter().all(|codec| {
         let Some((ours, theirs)) = common.stream(codec.kind()).zip(offer.stream(codec.kind())) else { return true };
         let format_key = |format: Format<'_>| (format.payload_type, Packing::of(&format));
-        ours.formats_of(codec)
-            .map(format_key)
-            .all(|ours| theirs.formats_of(codec).map(format_key).any(|theirs| theirs == ours))
+        let is_offered = |key| theirs.formats_of(codec).map(format_key).any(|offered| offered == key);
+        ours.formats_of(codec).map(format_key).all(is_offered)
     })
 }
 
 pub fn media_ip(description: &Description) -> IpAddr {
-    description
-        .streams()
-        .find_map(|(_, media)| media.address)
-        .map_or(Ipv4Addr::UNSPECIFIED.into(), |address| address.ip())
+    let address = description.streams().find_map(|(_, media)| media.address);
+    address.map_or(Ipv4Addr::UNSPECIFIED.into(), |address| address.ip())
 }
 
 /// Refuses an unprotected offer if the signed info body says that the media is protected. SDP is not signed, so an
@@ -127,14 +120,11 @@ pub fn check_media_statement(service: Service, info: &Info, offer: &Description)
         return Ok(());
     }
     let cause = "the SDP is in clear, but the signed body says that the media is protected";
-    Err(Refusal::with_cause(Status::NOT_ACCEPTABLE_HERE, Clause::of(service, "6.6.3", "6.6.3"), cause))
+    Err(unacceptable_media(Clause::of(service, "6.6.3", "6.6.3"), cause))
 }
 
 /// The info body of a 488 that allows the caller to try again without media protection. The body repeats the ID of the
 /// request, so that its signature ties the body to that request.
 pub fn no_key_info(request_id: Option<RequestId>) -> Info {
-    Info {
-        callout: CalloutExtension { request_id, media: Some(MediaStatement::NoKey), ..CalloutExtension::default() },
-        ..Info::default()
-    }
+    Info::from(CalloutExtension { request_id, media: Some(MediaStatement::NoKey), ..CalloutExtension::default() })
 }

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use super::context::RequestContext;
-use super::request::{addressed_function_of, event_of, read_bodies_of, read_resource_list, urgency_by_header};
+use super::request::{addressed_function, event_of, read_bodies_of, read_resource_list, urgency_by_header};
 use crate::procedure::pre_established::SESSION_FUNCTION;
 use crate::sip::Hop;
 use crate::wire::identity::Identity;
@@ -106,7 +106,7 @@ impl CallKind {
 /// Summarises as much of a request as can be read, and returns the urgency that the request claims. Nothing in the
 /// result has been verified.
 pub fn summarise_request(request: &Message, source: Hop, context: &RequestContext<'_>) -> (CallSummary, Urgency) {
-    let (service, function) = addressed_function_of(request, source, context.settings).unzip();
+    let (service, function) = addressed_function(request, source, context.settings).unzip();
     let (info, entries) = service.and_then(|service| read_bodies(request, service)).unwrap_or_default();
     let kind = match request.method() {
         Method::Invite if function == Some(Some(SESSION_FUNCTION)) => CallKind::OtherRequest,
@@ -125,10 +125,8 @@ pub fn summarise_request(request: &Message, source: Hop, context: &RequestContex
     let listed = entries.first().filter(|_| kind == CallKind::Private).and_then(|entry| entry.parse().ok());
     let to = listed.or(info.request_uri.clone()).filter(|_| kind != CallKind::Registration);
     let header_urgency = service.map(|service| urgency_by_header(request, service, context.settings));
-    (
-        CallSummary { from, to, ..CallSummary::new(request, source, service, kind) },
-        info.urgency().max(header_urgency.unwrap_or_default()),
-    )
+    let urgency = info.urgency().max(header_urgency.unwrap_or_default());
+    (CallSummary { from, to, ..CallSummary::new(request, source, service, kind) }, urgency)
 }
 
 fn read_bodies(request: &Message, service: Service) -> Option<(Info, Vec<String>)> {

@@ -13,8 +13,7 @@ use crate::procedure::interconnect::exported_client;
 use crate::procedure::registration::security_context_of;
 use crate::security::hop_protection::SecurityContext;
 use crate::sip::{Command, Dialog, DialogAddresses, Hop, LegId, ServerId};
-use crate::state::DroppedBinding;
-use crate::state::{BarReason, Binding, BindingRoute};
+use crate::state::{BarReason, Binding, BindingRoute, DroppedBinding, Registration};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
@@ -44,6 +43,13 @@ pub struct ForkTarget {
     /// If set, the target is invited on demand. Its pre-established session has been tried already, or must not be
     /// used.
     pub is_on_demand: bool,
+}
+
+/// The addresses by which a request reaches a target.
+struct Route {
+    request_uri: String,
+    route_set: Vec<String>,
+    hops: Vec<Hop>,
 }
 
 /// The targets for a call that only one device of the user is to take. `is_wanted` selects devices by client ID.
@@ -79,8 +85,8 @@ pub fn device_targets(
         known.retain(|binding| group.is_some() || binding.route == BindingRoute::Partner { has_registered: true });
         // If we know of no device, the server of the user chooses among the devices.
         let any = (user.contact.is_some() || known.is_empty()).then(Binding::fixed_client);
-        let mut clients =
-            BTreeSet::from_iter(known.into_iter().filter(|it| it.service == service).map(|it| it.client_id).chain(any));
+        let known = known.into_iter().filter(|binding| binding.service == service);
+        let mut clients = BTreeSet::from_iter(known.map(|binding| binding.client_id).chain(any));
         clients.retain(|client| is_affiliated(client));
         let device = |client: &Arc<str>| ForkTarget {
             client_id: client.clone(),
@@ -90,11 +96,11 @@ pub fn device_targets(
         return clients.iter().map(device).collect();
     }
     let mut devices = Vec::from_iter(all_devices(user, service, context));
-    for own in 0..devices.len() {
-        if devices[own].server.is_some() {
-            devices[own].instance = Some(exported_client(&user.id, &devices[own].client_id).into());
-        } else if devices.iter().filter(|other| other.has_same_route(&devices[own])).count() > 1 {
-            devices[own].select_by_instance();
+    for index in 0..devices.len() {
+        if devices[index].server.is_some() {
+            devices[index].instance = Some(exported_client(&user.id, &devices[index].client_id).into());
+        } else if devices.iter().filter(|other| other.has_same_route(&devices[index])).count() > 1 {
+            devices[index].select_by_instance();
         }
     }
     devices.retain(|device| is_affiliated(&device.client_id));
@@ -104,12 +110,11 @@ pub fn device_targets(
 /// The devices whose answer mode is known, and that have a CSK if they need one. A node checks these conditions only
 /// for its own devices.
 fn all_devices(user: &User, service: Service, context: &RequestContext<'_>) -> impl Iterator<Item = ForkTarget> {
-    let bindings = context.state.bindings.of(&user.id, context.now).into_iter();
     let reaches_all = context.device_scope == DeviceScope::Cluster;
     let at = move |node: &Partner, public_identity: &Identity| {
         reaches_all.then(|| ForkTarget::of_partner(node, Function::Terminating, service, public_identity, context))
     };
-    let bound = bindings.filter(move |binding| binding.service == service).filter_map(move |binding| {
+    let bound = context.bindings_of(&user.id, service).into_iter().filter_map(move |binding| {
         let Some(holder) = context.directory.holder_of(&binding) else {
             return (reaches_all || binding.node.is_none()).then(|| ForkTarget::bound(user, binding, context))?;
         };
@@ -131,12 +136,9 @@ pub fn deregistration_message(
     identifiers: &dyn CallIdentifiers,
     context: &mut RequestContext<'_>,
 ) -> Option<Command> {
-    let deregistration = Some(if *reason == BarReason::Deregistered {
-        DeregistrationCause::ByOperator
-    } else {
-        DeregistrationCause::Barred
-    });
-    let info = Info { callout: CalloutExtension { deregistration, ..CalloutExtension::default() }, ..Info::default() };
+    let cause =
+        if *reason == BarReason::Deregistered { DeregistrationCause::ByOperator } else { DeregistrationCause::Barred };
+    let info = Info::from(CalloutExtension { deregistration: Some(cause), ..CalloutExtension::default() });
     let mut device = ForkTarget::bound(user, binding.clone(), context)?;
     if matches!(binding.route, BindingRoute::Core { .. }) {
         device.select_by_instance();
@@ -229,12 +231,8 @@ impl ForkTarget {
         context: &mut RequestContext<'_>,
     ) -> Option<Dialog> {
         let (from, tag) = (service.participating_psi(&context.settings.domain), identifiers.tag(leg, context.random));
-        Some(Dialog::before_response(self.dialog_addresses(
-            identifiers.call_id(context.random),
-            &from,
-            &tag,
-            *self.hops.front()?,
-        )))
+        let call_id = identifiers.call_id(context.random);
+        Some(Dialog::before_response(self.dialog_addresses(call_id, &from, &tag, *self.hops.front()?)))
     }
 
     pub fn message(
@@ -245,11 +243,8 @@ impl ForkTarget {
         context: &mut RequestContext<'_>,
     ) -> Option<Command> {
         let content = self.add_target_headers(service, with_asserted_identity(service, content, context));
-        Some(
-            self.dialog(service, LegId(0), identifiers, context)?
-                .request_command(Method::Message, &content, context.random)
-                .1,
-        )
+        let mut dialog = self.dialog(service, LegId(0), identifiers, context)?;
+        Some(dialog.request_command(Method::Message, &content, context.random).1)
     }
 
     /// Adds P-Asserted-Service, and the Accept-Contact that selects one device if that is needed.
@@ -258,22 +253,30 @@ impl ForkTarget {
         content.header(Header::PAssertedService, service.names().icsi).headers(Header::AcceptContact, instance)
     }
 
-    fn at(id: ServerId, public_identity: Identity, context: &RequestContext<'_>) -> Self {
-        let server = context.directory.partners.server(id);
+    fn new(public_identity: Identity, client_id: Arc<str>, route: Route, security: SecurityContext) -> Self {
         Self {
             public_identity,
-            client_id: Binding::fixed_client(),
+            client_id,
             instance: None,
-            hops: context.state.hops_to_server(&context.directory.partners, id, &context.settings.listeners).into(),
-            request_uri: server.route.uri.clone(),
-            routes: vec![format!("<{}>", server.route.uri)],
-            security: server.security.clone(),
+            hops: route.hops.into(),
+            request_uri: route.request_uri,
+            routes: route.route_set,
+            security,
             answer_mode: None,
-            server: Some(id),
+            server: None,
             function: None,
             profile_index: None,
-            is_on_demand: true,
+            is_on_demand: false,
         }
+    }
+
+    fn at(id: ServerId, public_identity: Identity, context: &RequestContext<'_>) -> Self {
+        let server = context.directory.partners.server(id);
+        let hops = context.state.hops_to_server(&context.directory.partners, id, &context.settings.listeners);
+        let route =
+            Route { request_uri: server.route.uri.clone(), route_set: vec![format!("<{}>", server.route.uri)], hops };
+        let target = Self::new(public_identity, Binding::fixed_client(), route, server.security.clone());
+        Self { server: Some(id), is_on_demand: true, ..target }
     }
 
     pub fn dialog_addresses<'a>(
@@ -301,59 +304,43 @@ impl ForkTarget {
     }
 
     fn fixed(user: &User, contact: &Contact, context: &RequestContext<'_>) -> Option<Self> {
-        let (routes, hops) = outbound_proxy_route(context)
-            .unwrap_or_else(|| (Vec::new(), context.state.hops_to(&contact.target, &context.settings.listeners)));
-        Some(Self {
-            security: security_context_of(user, None, context)?,
-            public_identity: user.public_identity.clone(),
-            client_id: Binding::fixed_client(),
-            instance: None,
-            server: None,
-            function: None,
-            is_on_demand: false,
-            hops: hops.into(),
-            request_uri: contact.uri.clone(),
-            routes,
-            answer_mode: user.answer_mode.or(Some(AnswerMode::Manual)),
-            profile_index: None,
-        })
+        let direct_hops = || context.state.hops_to(&contact.target, &context.settings.listeners);
+        let route = Route::by_outbound_proxy_or(direct_hops, contact.uri.clone(), context);
+        let security = security_context_of(user, None, context)?;
+        let target = Self::new(user.public_identity.clone(), Binding::fixed_client(), route, security);
+        Some(Self { answer_mode: user.answer_mode.or(Some(AnswerMode::Manual)), ..target })
     }
 
     fn bound(user: &User, binding: Binding, context: &RequestContext<'_>) -> Option<Self> {
         let settings = binding.settings(context.now);
-        let (request_uri, (routes, hops)) = match &binding.route {
+        let route = match &binding.route {
             // The node of the binding is no longer in the configuration.
             BindingRoute::Registered(_) if binding.node.is_some() => return None,
             BindingRoute::Registered(registration) => {
-                (registration.contact.clone(), (registration.path.clone(), vec![registration.hop]))
+                let Registration { contact, path, hop, .. } = &**registration;
+                Route { request_uri: contact.clone(), route_set: path.clone(), hops: vec![*hop] }
             }
-            BindingRoute::Core { hop, .. } => (
-                binding.public_identity.to_string(),
-                outbound_proxy_route(context).unwrap_or_else(|| (Vec::new(), vec![*hop])),
-            ),
+            BindingRoute::Core { hop, .. } => {
+                Route::by_outbound_proxy_or(|| vec![*hop], binding.public_identity.to_string(), context)
+            }
             BindingRoute::Fixed | BindingRoute::Partner { .. } => return None,
         };
+        let security = security_context_of(user, Some(&binding), context)?;
         Some(Self {
-            security: security_context_of(user, Some(&binding), context)?,
-            public_identity: binding.public_identity,
-            client_id: binding.client_id,
-            instance: None,
-            server: None,
-            function: None,
-            is_on_demand: false,
-            hops: hops.into(),
-            request_uri,
-            routes,
             answer_mode: Some(settings.and_then(|settings| settings.answer_mode).or(user.answer_mode)?),
             profile_index: settings.and_then(|settings| settings.profile_index),
+            ..Self::new(binding.public_identity, binding.client_id, route, security)
         })
     }
 }
 
-/// The route set and the hops of the outbound proxy, if one is configured.
-fn outbound_proxy_route(context: &RequestContext<'_>) -> Option<(Vec<String>, Vec<Hop>)> {
-    let proxy = context.settings.outbound_proxy.as_ref()?;
-    Some((vec![format!("<{}>", proxy.uri)], context.state.hops_to(&proxy.target, &context.settings.listeners)))
+impl Route {
+    /// The route through the outbound proxy if one is configured, and otherwise over the `direct` hops.
+    fn by_outbound_proxy_or(direct: impl Fn() -> Vec<Hop>, request_uri: String, context: &RequestContext<'_>) -> Self {
+        let proxy = context.settings.outbound_proxy.as_ref();
+        let hops = proxy.map_or_else(direct, |proxy| context.state.hops_to(&proxy.target, &context.settings.listeners));
+        Self { request_uri, route_set: Vec::from_iter(proxy.map(|proxy| format!("<{}>", proxy.uri))), hops }
+    }
 }
 
 /// Adds our public service identity and the feature tags to a request of our own, other than an INVITE.

@@ -6,6 +6,7 @@ use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 use crate::wire::xml::presence::Topic;
+use std::collections::BTreeSet;
 
 /// The affiliations and active aliases of all users at one moment. They come from the bindings, and for a fixed
 /// position from the directory.
@@ -20,7 +21,7 @@ impl Holdings<'_> {
     /// Whether a partner controls the group or alias, and has yet to confirm it for this user.
     pub fn awaits_partner(&self, user: &Identity, service: Service, id: &Identity) -> bool {
         self.directory.partners.with_function(Function::Controlling, id).is_some()
-            && !self.state.confirmed.get(user).is_some_and(|own| own.contains(&(service, id.clone())))
+            && !self.state.confirmed.get(user).is_some_and(|confirmed| confirmed.contains(&(service, id.clone())))
     }
 
     /// Whether the user is affiliated to a group, or has activated an alias. With a client ID, only that device counts.
@@ -36,14 +37,18 @@ impl Holdings<'_> {
 
     /// Returns the users who have activated an alias, in the order in which the alias lists its users.
     pub fn holders(&self, service: Service, alias: &Identity) -> Vec<Identity> {
-        let users = self
-            .directory
-            .alias(alias)
-            .into_iter()
-            .flat_map(|alias| &alias.users)
-            .filter_map(|id| self.directory.user(id));
+        let ids = self.directory.alias(alias).into_iter().flat_map(|alias| &alias.users);
+        let users = ids.filter_map(|id| self.directory.user(id));
         let holders = users.filter(|user| self.holds(user, None, service, Topic::Aliases, alias));
         holders.map(|user| user.id.clone()).collect()
+    }
+}
+
+impl Binding {
+    /// The groups of the fixed position that has this binding: the configured groups and the published groups, sorted.
+    pub fn groups_as_fixed_position(&self, user: &User, directory: &Directory) -> Vec<Identity> {
+        let configured = directory.groups_of_fixed_position(user, self.service).into_iter();
+        Vec::from_iter(BTreeSet::from_iter(configured.chain(self.held(Topic::Groups).to_vec())))
     }
 }
 
@@ -51,7 +56,7 @@ impl RuntimeState {
     /// Records whether a partner has confirmed a user's affiliation to one of its groups, or the activation of one of
     /// its aliases. Returns whether anything has changed.
     pub fn record_partner_confirmation(&self, user: &Identity, service: Service, id: &Identity, is_held: bool) -> bool {
-        let (mut own, key) = (self.confirmed.entry(user.clone()).or_default(), (service, id.clone()));
-        if is_held { own.insert(key) } else { own.remove(&key) }
+        let (mut confirmed, key) = (self.confirmed.entry(user.clone()).or_default(), (service, id.clone()));
+        if is_held { confirmed.insert(key) } else { confirmed.remove(&key) }
     }
 }

@@ -3,6 +3,7 @@
 //! An expired binding is invisible at once, and is dropped at the next change of its user's bindings. The numbers of
 //! users and devices are limited, so expired bindings need no timer.
 
+use std::net::SocketAddr;
 use std::sync::{Arc, LazyLock};
 
 use dashmap::DashMap;
@@ -135,10 +136,20 @@ impl Binding {
         SHARED.clone()
     }
 
+    /// Whether this is the binding of the device `client` for `service`.
+    pub fn is_of(&self, service: Service, client: &str) -> bool {
+        self.service == service && &*self.client_id == client
+    }
+
     /// Whether the binding is only inferred from a request that the device's node has forwarded, because the real
     /// binding has yet to arrive through the store.
     pub fn is_presumed(&self) -> bool {
         self.node.is_some() && matches!(self.route, BindingRoute::Partner { .. })
+    }
+
+    /// The address from which the device has registered with the built-in registrar, if it has.
+    pub fn registered_source(&self) -> Option<SocketAddr> {
+        if let BindingRoute::Registered(registration) = &self.route { Some(registration.hop.remote) } else { None }
     }
 
     /// Returns the device's affiliated groups or its active aliases.

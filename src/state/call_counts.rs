@@ -1,5 +1,5 @@
-//! Counting the calls of each user or group. Each call holds a permit that is returned on drop, so no way of ending a
-//! call can leak a count. In a cluster, the node that controls a call counts it.
+//! Counting the calls of each user or group. Each call holds a permit that is returned on drop, so a call cannot leak a
+//! count, however the call ends. In a cluster, the node that controls a call counts it.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::Relaxed;
@@ -19,8 +19,8 @@ pub struct CallCounts(Arc<Counts>);
 
 #[derive(Debug, Default)]
 struct Counts {
-    own: DashMap<Identity, u32>,
-    /// In a cluster, the IDs whose count in `own` has yet to be sent to the other nodes.
+    here: DashMap<Identity, u32>,
+    /// In a cluster, the IDs whose count in `here` has yet to be sent to the other nodes.
     changed: OnceLock<Mutex<BTreeSet<Identity>>>,
     others: DashMap<Identity, Vec<(Arc<NodeStatus>, u32)>>,
 }
@@ -39,7 +39,7 @@ impl CallCounts {
         if limit == Some(0) {
             return None;
         }
-        match self.0.own.entry(user.clone()).or_default().value_mut() {
+        match self.0.here.entry(user.clone()).or_default().value_mut() {
             count if limit.is_some_and(|limit| *count >= limit) => return None,
             count => *count += 1,
         }
@@ -49,11 +49,11 @@ impl CallCounts {
 
     /// Returns the count at this node.
     pub fn here(&self, id: &Identity) -> u32 {
-        self.0.own.get(id).map_or(0, |count| *count)
+        self.0.here.get(id).map_or(0, |count| *count)
     }
 
     pub fn all_here(&self) -> Vec<Identity> {
-        self.0.own.iter().map(|entry| entry.key().clone()).collect()
+        self.0.here.iter().map(|entry| entry.key().clone()).collect()
     }
 
     /// Returns the IDs whose count has changed since the last call of this method. Changes are tracked only from the
@@ -85,7 +85,7 @@ impl CallCounts {
 
     #[cfg(feature = "internals")]
     pub fn is_empty(&self) -> bool {
-        self.0.own.is_empty()
+        self.0.here.is_empty()
     }
 
     /// Returns the sum of the other nodes' counts. A node without a recent heartbeat is left out, so that an outdated
@@ -105,7 +105,7 @@ impl CallCounts {
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        self.counts.0.own.remove_if_mut(&self.user, |_, count| {
+        self.counts.0.here.remove_if_mut(&self.user, |_, count| {
             *count -= 1;
             *count == 0
         });

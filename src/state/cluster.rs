@@ -39,9 +39,9 @@ impl RuntimeState {
         let is_live =
             |node: &Partner| !partners.server(node.server).health.is_down() && !excluded.contains(&node.server);
         let rank = |name: &NodeName, node: &Partner| {
-            let is_own = partners.is_this_node(node);
-            let has_call = if is_own { hosted.here(group) > 0 } else { hosted.is_counted_at(name, group) };
-            (has_call && is_own, has_call, self.precedence(name, group))
+            let is_this_node = partners.is_this_node(node);
+            let has_call = if is_this_node { hosted.here(group) > 0 } else { hosted.is_counted_at(name, group) };
+            (has_call && is_this_node, has_call, self.precedence(name, group))
         };
         let live = partners.nodes.iter().filter(|(_, node)| is_live(node));
         live.max_by_key(|(name, node)| rank(name, node)).map(|(_, node)| node)
@@ -59,7 +59,7 @@ impl RuntimeState {
 
     /// Whether the other node has a call of the group, and takes precedence over this node for that group.
     pub fn is_outranked_by(&self, partners: &Partners, other: &NodeName, service: Service, group: &Identity) -> bool {
-        let is_lower = |own| self.precedence(own, group) < self.precedence(other, group);
+        let is_lower = |name| self.precedence(name, group) < self.precedence(other, group);
         self.hosted[service.index()].is_counted_at(other, group)
             && self.node_statuses.named(other).has_recent_heartbeat.load(Relaxed)
             && partners.own_node.as_ref().is_some_and(is_lower)

@@ -56,10 +56,12 @@ impl Deliveries {
         devices.push((client.clone(), delivery));
     }
 
-    /// Sets each device of a user to `Due` if `is_in_doubt` returns true for the device's state.
-    pub fn make_due(&mut self, user: &Identity, is_in_doubt: impl Fn(DeliveryState) -> bool) {
+    /// Sets each device of a user to `Due` if `is_unconfirmed` returns true for the device's state.
+    pub fn make_due(&mut self, user: &Identity, is_unconfirmed: impl Fn(DeliveryState) -> bool) {
         let devices = self.devices.get_mut(user).into_iter().flatten();
-        devices.filter(|(_, delivery)| is_in_doubt(*delivery)).for_each(|(_, delivery)| *delivery = DeliveryState::Due);
+        devices
+            .filter(|(_, delivery)| is_unconfirmed(*delivery))
+            .for_each(|(_, delivery)| *delivery = DeliveryState::Due);
     }
 
     /// Returns the users with a device that has yet to acknowledge the record.

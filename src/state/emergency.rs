@@ -86,6 +86,9 @@ pub struct Emergencies {
     last_statement_time: AtomicU64,
 }
 
+/// The numbers of records, each filed under a user or a group.
+type NumbersById = BTreeSet<(Identity, u64)>;
+
 /// The records and their indexes. Each record has a number, and a later record has a higher number.
 #[derive(Default)]
 struct EmergencyIndex {
@@ -93,9 +96,9 @@ struct EmergencyIndex {
     all: BTreeMap<u64, (Arc<EmergencyState>, Option<Moment>)>,
     last_number: u64,
     outstanding: usize,
-    by_user: BTreeSet<(Identity, u64)>,
+    by_user: NumbersById,
     /// Each record under its target, and under each user of its audience.
-    by_concern: BTreeSet<(Identity, u64)>,
+    by_concern: NumbersById,
     /// Each record by the moment at which the state expires, or at which the end is next checked.
     by_timer: BTreeSet<(Moment, u64)>,
 }
@@ -115,6 +118,11 @@ impl EmergencyState {
     /// the earlier.
     pub fn has_same_subject(&self, other: &Self) -> bool {
         (self.service, self.kind, &self.target) == (other.service, other.kind, &other.target)
+    }
+
+    /// Whether this is the emergency state or the imminent peril state of a group, and not an alert or a private state.
+    pub fn is_group_state(&self) -> bool {
+        self.kind != EmergencyKind::Alert && self.scope != EmergencyScope::Private
     }
 
     /// Whether the state ends with its call. That is true for the state of an ad hoc call, because the ad hoc group
@@ -174,9 +182,9 @@ impl Emergencies {
         // Another node's clock may be ahead of ours, and no statement about a state may seem older than the state
         // itself.
         self.last_statement_time.fetch_max(StatementTime::of(raised.since).0, Relaxed);
-        let mut board = self.index.lock();
-        let raised = board.insert(raised);
-        self.publish_counts(&board);
+        let mut index = self.index.lock();
+        let raised = index.insert(raised);
+        self.publish_counts(&index);
         raised
     }
 
@@ -191,25 +199,24 @@ impl Emergencies {
         if self.count() == 0 {
             return Vec::new();
         }
-        let mut board = self.index.lock();
         let is_meant = |raised: &EmergencyState| {
             raised.is_outstanding() && raised.service == service && raised.target == *target && should_clear(raised)
         };
+        let mut index = self.index.lock();
         let numbers =
-            Vec::from_iter(numbers_under(&board.by_concern, target).filter(|number| is_meant(&board.all[number].0)));
-        let cleared = numbers.into_iter().filter_map(|number| board.remove(number)).collect();
-        self.publish_counts(&board);
+            Vec::from_iter(numbers_under(&index.by_concern, target).filter(|number| is_meant(&index.all[number].0)));
+        let cleared = numbers.into_iter().filter_map(|number| index.remove(number)).collect();
+        self.publish_counts(&index);
         cleared
     }
 
     /// Inserts the record of the end of a cleared state. Returns `None` if the state has been raised again in the
     /// meantime.
     pub fn record_end(&self, now: Moment, cleared: &EmergencyState, end: EmergencyEnd) -> Option<Arc<EmergencyState>> {
-        let mut board = self.index.lock();
-        if board.number_with_same_subject(cleared).is_some() {
+        let mut index = self.index.lock();
+        if index.number_with_same_subject(cleared).is_some() {
             return None;
         }
-        let EmergencyState { service, kind, scope, since, .. } = *cleared;
         let progress = EmergencyProgress {
             end: Some(end),
             request_id: cleared.progress.request_id.load(Relaxed).into(),
@@ -218,20 +225,9 @@ impl Emergencies {
         };
         let (user, target, audience) = (cleared.user.clone(), cleared.target.clone(), cleared.audience.clone());
         let expires_at = Some(now + END_CHECK_INTERVAL);
-        let record = EmergencyState {
-            service,
-            kind,
-            scope,
-            user,
-            target,
-            since,
-            expires_at,
-            location: None,
-            audience,
-            progress,
-        };
-        let ended = board.insert(record);
-        self.publish_counts(&board);
+        let ended =
+            index.insert(EmergencyState { user, target, audience, expires_at, location: None, progress, ..*cleared });
+        self.publish_counts(&index);
         Some(ended)
     }
 
@@ -241,17 +237,17 @@ impl Emergencies {
         if self.next_expiry().is_none_or(|next| next > now) {
             return expired;
         }
-        let mut board = self.index.lock();
-        while let Some(&(_, number)) = board.by_timer.first().filter(|(at, _)| *at <= now) {
-            let (record, _) = &board.all[&number];
+        let mut index = self.index.lock();
+        while let Some(&(_, number)) = index.by_timer.first().filter(|(at, _)| *at <= now) {
+            let (record, _) = &index.all[&number];
             let is_recent = record.progress.end.as_ref().is_some_and(|end| unix_time < end.at + END_LIFETIME);
             if is_recent && record.deliveries().pending_users().next().is_some() {
-                board.set_timer(number, Some(now + END_CHECK_INTERVAL));
+                index.set_timer(number, Some(now + END_CHECK_INTERVAL));
             } else {
-                expired.extend(board.remove(number));
+                expired.extend(index.remove(number));
             }
         }
-        self.publish_counts(&board);
+        self.publish_counts(&index);
         expired
     }
 
@@ -281,18 +277,18 @@ impl Emergencies {
 
     /// Returns the states and ends that have `id` as their target or in their audience.
     pub fn records_concerning(&self, id: &Identity) -> Vec<Arc<EmergencyState>> {
-        self.look_up(|board| &board.by_concern, id)
+        self.look_up(|index| &index.by_concern, id)
     }
 
     /// Returns the states that a user has raised, and their ends.
     pub fn records_of(&self, user: &Identity) -> Vec<Arc<EmergencyState>> {
-        self.look_up(|board| &board.by_user, user)
+        self.look_up(|index| &index.by_user, user)
     }
 
     /// Returns the record itself, or the state or end that has replaced the record.
     pub fn current(&self, record: &EmergencyState) -> Option<Arc<EmergencyState>> {
-        let board = self.index.lock();
-        board.number_with_same_subject(record).map(|number| board.all[&number].0.clone())
+        let index = self.index.lock();
+        index.number_with_same_subject(record).map(|number| index.all[&number].0.clone())
     }
 
     /// Returns the outstanding states that a user has raised.
@@ -321,38 +317,34 @@ impl Emergencies {
     /// Drops every record, without notifying anyone.
     #[cfg(feature = "internals")]
     pub fn forget_all(&self) {
-        let mut board = self.index.lock();
-        Vec::from_iter(board.all.keys().copied()).into_iter().for_each(|number| _ = board.remove(number));
-        self.publish_counts(&board);
+        let mut index = self.index.lock();
+        Vec::from_iter(index.all.keys().copied()).into_iter().for_each(|number| _ = index.remove(number));
+        self.publish_counts(&index);
     }
 
-    fn look_up(
-        &self,
-        index: fn(&EmergencyIndex) -> &BTreeSet<(Identity, u64)>,
-        id: &Identity,
-    ) -> Vec<Arc<EmergencyState>> {
+    fn look_up(&self, table: fn(&EmergencyIndex) -> &NumbersById, id: &Identity) -> Vec<Arc<EmergencyState>> {
         if !self.has_records() {
             return Vec::new();
         }
-        let board = self.index.lock();
-        numbers_under(index(&board), id).map(|number| board.all[&number].0.clone()).collect()
+        let index = self.index.lock();
+        numbers_under(table(&index), id).map(|number| index.all[&number].0.clone()).collect()
     }
 
     /// Copies the index's counts and its next timer to the fields that are read without the lock.
-    fn publish_counts(&self, board: &EmergencyIndex) {
-        self.outstanding.store(board.outstanding, Relaxed);
-        self.records.store(board.all.len(), Relaxed);
-        self.next_timer.store(board.by_timer.first().map_or(0, |(at, _)| at.to_bits()), Relaxed);
+    fn publish_counts(&self, index: &EmergencyIndex) {
+        self.outstanding.store(index.outstanding, Relaxed);
+        self.records.store(index.all.len(), Relaxed);
+        self.next_timer.store(index.by_timer.first().map_or(0, |(at, _)| at.to_bits()), Relaxed);
     }
 }
 
 impl EmergencyIndex {
     fn insert(&mut self, mut raised: EmergencyState) -> Arc<EmergencyState> {
-        let own = Vec::from_iter(numbers_under(&self.by_user, &raised.user));
+        let of_user = Vec::from_iter(numbers_under(&self.by_user, &raised.user));
         if let Some(former) = self.number_with_same_subject(&raised).and_then(|number| self.remove(number)) {
             raised.progress.deliveries = former.deliveries().for_successor().into();
-        } else if own.len() >= MAX_FOR_ONE_USER {
-            self.remove(*own.iter().find(|number| !self.all[number].0.is_outstanding()).unwrap_or(&own[0]));
+        } else if of_user.len() >= MAX_FOR_ONE_USER {
+            self.remove(*of_user.iter().find(|number| !self.all[number].0.is_outstanding()).unwrap_or(&of_user[0]));
         }
         self.last_number += 1;
         let (number, raised) = (self.last_number, Arc::new(raised));
@@ -389,6 +381,6 @@ impl EmergencyIndex {
     }
 }
 
-fn numbers_under<'a>(index: &'a BTreeSet<(Identity, u64)>, id: &Identity) -> impl Iterator<Item = u64> + use<'a> {
-    index.range((id.clone(), 0)..=(id.clone(), u64::MAX)).map(|(_, number)| *number)
+fn numbers_under<'a>(table: &'a NumbersById, id: &Identity) -> impl Iterator<Item = u64> + use<'a> {
+    table.range((id.clone(), 0)..=(id.clone(), u64::MAX)).map(|(_, number)| *number)
 }

@@ -26,9 +26,7 @@ impl RuntimeState {
     /// Returns the name that the TLS certificate of a remote address must have. That name is the host of the URI, and
     /// not the name that an SRV record has given (RFC 5922 4).
     pub fn host_name_at(&self, partners: &Partners, remote: SocketAddr) -> Option<String> {
-        for PeerServer { route: Contact { target, .. }, authentication, .. } in
-            partners.servers().map(|(_, server)| server)
-        {
+        for (_, PeerServer { route: Contact { target, .. }, authentication, .. }) in partners.servers() {
             let is_there = match target.ip() {
                 Some(ip) => target.at(ip).address == remote,
                 None => {

@@ -20,14 +20,14 @@ impl Directory {
             BindingRoute::Registered(registration) => {
                 let present = self.password_fingerprint(user, &registration.contact);
                 user.public_identity == binding.public_identity
-                    && present.is_some_and(|present| registration.password.is_none_or(|own| own.matches(present)))
+                    && present.is_some_and(|present| registration.password.is_none_or(|it| it.matches(present)))
             }
             BindingRoute::Core { .. } => true,
             BindingRoute::Fixed => user.contact.is_some(),
             BindingRoute::Partner { .. } => self.partners.home_of(id).is_some(),
         });
-        let own = bindings.iter_mut().filter(|binding| binding.node.is_none());
-        for (holding, topic) in own.flat_map(|binding| binding.holdings.iter_mut().zip(Topic::ALL)) {
+        let local = bindings.iter_mut().filter(|binding| binding.node.is_none());
+        for (holding, topic) in local.flat_map(|binding| binding.holdings.iter_mut().zip(Topic::ALL)) {
             *holding = holding.iter().filter(|held| self.may_hold(id, topic, held)).cloned().collect();
         }
     }
@@ -60,14 +60,11 @@ impl Directory {
             let must_register_again = old.zip(new).is_some_and(|(old, new)| !self.have_same_password(old, new));
             let (has_changed, dropped) = state.bindings.change(id, now, |bindings| {
                 let mut before = bindings.clone();
-                let has_password =
-                    |own: &Binding| own.node.is_none() && matches!(own.route, BindingRoute::Registered(_));
+                let has_password = |binding: &Binding| binding.node.is_none() && binding.registered_source().is_some();
                 bindings.retain(|binding| !(must_register_again && has_password(binding)));
                 self.retain_allowed(id, bindings);
                 let has_changed = *bindings != before;
-                before.retain(|old| {
-                    !bindings.iter().any(|kept| (kept.service, &kept.client_id) == (old.service, &old.client_id))
-                });
+                before.retain(|old| !bindings.iter().any(|kept| kept.is_of(old.service, &old.client_id)));
                 (has_changed, before)
             });
             if let Some(old) = old {

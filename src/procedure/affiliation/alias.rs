@@ -7,7 +7,7 @@ use crate::procedure::{CallParty, Clause, Refusal, RequestContext, no_called_par
 use crate::sip::Rejection;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Status};
+use crate::wire::sip::Status;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::presence::Topic;
 
@@ -52,8 +52,8 @@ pub fn resolve_callee(
         return Err(no_called_party(clause, format_args!("nobody holds the alias {called}")));
     };
     if info.calls_alias == Some(true) {
-        let content = Content::new().parts([Info { request_uri: Some(holder), ..Info::default() }.to_part(service)]);
-        return Err(Refusal::routine(Rejection { content, ..Rejection::new(Status::MULTIPLE_CHOICES) }, clause));
+        let info = Info { request_uri: Some(holder), ..Info::default() };
+        return Err(Refusal::routine(Rejection::new(Status::MULTIPLE_CHOICES), clause).with_info(service, &info));
     }
     info.called_alias = Some(called);
     Ok(holder)

@@ -12,7 +12,7 @@ use crate::directory::{TrafficKind, User};
 use crate::procedure::emergency::mark_deliveries_unconfirmed;
 use crate::procedure::interconnect::{PeerRequest, check_policy, imported_client};
 use crate::procedure::registration::MAX_CLIENT_ID_LENGTH;
-use crate::procedure::{AcceptedRequest, Clause, Refusal, RequestContext};
+use crate::procedure::{AcceptedRequest, Clause, Refusal, RequestContext, find_body};
 use crate::state::{Binding, BindingRoute};
 use crate::wire::identity::Identity;
 use crate::wire::rights::Right;
@@ -33,8 +33,8 @@ pub fn handle_peer_publish(
         refusal(Status::FORBIDDEN, WarningCode::NOT_A_MEMBER, "its user is in no group and no alias here".into())
     })?;
     let time = peer_request.request.message.seconds_in(Header::Expires).unwrap_or(MAX_EXPIRES);
-    let document = peer_request.other_parts.iter().find(|part| part.has_type(presence::CONTENT_TYPE));
-    let document = &document.ok_or_else(|| Refusal::malformed("the request has no PIDF body"))?.content;
+    let document = find_body(&peer_request.other_parts, presence::CONTENT_TYPE);
+    let document = document.ok_or_else(|| Refusal::malformed("the request has no PIDF body"))?;
     let malformed = |error: XmlError| Refusal::malformed(format_args!("malformed PIDF body: {error}"));
     let clients = |names: Vec<String>| {
         let usable = names.into_iter().filter(|name| !time.is_zero() && name.len() <= MAX_CLIENT_ID_LENGTH);
@@ -78,7 +78,7 @@ pub fn handle_peer_publish(
         .header(Header::SipETag, format_args!("{:x}", context.random.random::<u64>()))
         .header(Header::Expires, time.as_secs());
     let log_message = format!("{} has told us of {}", peer_request.partner, user.id);
-    Ok(AcceptedRequest { changed_users, log_message, ..AcceptedRequest::new(content) })
+    Ok(AcceptedRequest { changed_users, ..AcceptedRequest::new(content, log_message) })
 }
 
 /// Activates a functional alias for the user of another server. Returns the user who loses the alias by a take-over.
@@ -88,7 +88,8 @@ fn activate_alias(
     MembershipStatus { subject: alias, takes_over, .. }: &MembershipStatus,
     context: &RequestContext<'_>,
 ) -> Result<Option<Identity>, Refusal> {
-    let takes_over = *takes_over && user.profile(service, None).is_some_and(|own| own.allows(Right::TakeOverAlias));
+    let takes_over =
+        *takes_over && user.profile(service, None).is_some_and(|profile| profile.allows(Right::TakeOverAlias));
     let former_holder = check_alias_activation(service, &user.id, alias, takes_over, context)?;
     if let Some(former_holder) = &former_holder {
         context.state.bindings.release(former_holder, context.now, service, Topic::Aliases, alias);

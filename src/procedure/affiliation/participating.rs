@@ -9,7 +9,9 @@ use rand::RngExt;
 use super::remote_bindings::{MAX_EXPIRES, change_remote_bindings};
 use crate::directory::User;
 use crate::procedure::registration::{authenticate_sender, determine_sender};
-use crate::procedure::{AcceptedRequest, CallParty, Clause, Refusal, RequestContext, addressed_service, read_info};
+use crate::procedure::{
+    AcceptedRequest, CallParty, Clause, Refusal, RequestContext, addressed_service, find_body, read_info,
+};
 use crate::sip::{IncomingRequest, Rejection};
 use crate::state::Binding;
 use crate::wire::identity::Identity;
@@ -20,6 +22,15 @@ use crate::wire::sip::{Content, Header, Status};
 use crate::wire::xml::presence::{self, Topic, TopicStatus};
 
 const MAX_PUBLICATION_ID_LENGTH: usize = 128;
+
+/// The outcome of an attempt to affiliate a device implicitly.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum ImplicitAffiliation {
+    AlreadyAffiliated,
+    Added,
+    /// The user has as many affiliations as the profile allows.
+    OverLimit,
+}
 
 /// The groups, or the functional aliases, that one PUBLISH asks for.
 struct RequestedSet<'a> {
@@ -39,11 +50,7 @@ pub fn publish_presence(
     let sender = authenticate_sender(request, context)?;
     let parts = multipart::parts_of(message).map_err(Refusal::malformed)?;
     let info = read_info(&parts, service)?.unwrap_or_default();
-    let document = parts
-        .iter()
-        .find(|part| part.has_type(presence::CONTENT_TYPE))
-        .map(|part| presence::parse(&part.content))
-        .transpose();
+    let document = find_body(&parts, presence::CONTENT_TYPE).map(presence::parse).transpose();
     let document = document.map_err(|error| Refusal::malformed(format_args!("malformed PIDF body: {error}")))?;
     let tuples = document.iter().flatten().flatten().flat_map(|statement| &statement.clients);
     let named_client = tuples.map(|(client, _)| &**client).next();
@@ -51,12 +58,10 @@ pub fn publish_presence(
     let party =
         determine_sender(service, message, &sender, info.client_id.as_deref().or(named_client), clause, context)?;
     let user = served_user(service, &party, info.request_uri.as_ref(), context)?;
-    let time =
-        message.seconds_in(Header::Expires).filter(|time| time.is_zero() || *time >= MAX_EXPIRES).ok_or_else(|| {
-            let rejection =
-                Rejection::new(Status::INTERVAL_TOO_BRIEF).header(Header::MinExpires, MAX_EXPIRES.as_secs());
-            Refusal::new(rejection, clause, "Expires is neither 0 nor 4294967295")
-        })?;
+    let Some(time) = message.seconds_in(Header::Expires).filter(|time| time.is_zero() || *time >= MAX_EXPIRES) else {
+        let rejection = Rejection::new(Status::INTERVAL_TOO_BRIEF).header(Header::MinExpires, MAX_EXPIRES.as_secs());
+        return Err(Refusal::new(rejection, clause, "Expires is neither 0 nor 4294967295"));
+    };
 
     let bindings = context.state.bindings.of(&user.id, context.now);
     let is_bound = |client: &&str| bindings.iter().any(|binding| &*binding.client_id == *client);
@@ -68,9 +73,8 @@ pub fn publish_presence(
     let statements = document.clone().unwrap_or([time.is_zero().then(TopicStatus::default), None]);
     let mut changed_users = vec![user.id.clone()];
     // The aliases come first, because only an alias can make the request fail.
-    for (topic, statement) in
-        Topic::ALL.into_iter().zip(statements).rev().filter_map(|(topic, statement)| Some((topic, statement?)))
-    {
+    for (topic, statement) in Topic::ALL.into_iter().zip(statements).rev() {
+        let Some(statement) = statement else { continue };
         let ids = statement.clients.iter().flat_map(|(_, ids)| ids).filter(|_| !time.is_zero()).cloned().collect();
         let requested = RequestedSet { service, user: &user, client, ids };
         match topic {
@@ -84,16 +88,19 @@ pub fn publish_presence(
         .header(Header::SipETag, format_args!("{:x}", context.random.random::<u64>()))
         .header(Header::Expires, time.min(MAX_EXPIRES).as_secs());
     let log_message = format!("{} has published its groups or aliases for {service}", user.id);
-    Ok(AcceptedRequest { changed_users, log_message, ..AcceptedRequest::new(content) })
+    Ok(AcceptedRequest { changed_users, ..AcceptedRequest::new(content, log_message) })
 }
 
-/// Affiliates one device to one more group, as joining a chat call does. Returns whether the limit has allowed that.
+/// Affiliates one device to one more group, as joining a chat call does.
 pub fn affiliate_implicitly(
     service: Service,
     party: &CallParty,
     group: &Identity,
     context: &RequestContext<'_>,
-) -> bool {
+) -> ImplicitAffiliation {
+    if is_affiliated(service, party, group, context) {
+        return ImplicitAffiliation::AlreadyAffiliated;
+    }
     let (user, client) = (&*party.user, Some(&*party.client_id));
     // For the user of another server, that server has enforced the limit.
     if context.directory.partners.home_of(&user.id).is_some() {
@@ -104,14 +111,16 @@ pub fn affiliate_implicitly(
             }
         };
         change_remote_bindings(service, user, std::slice::from_ref(&party.client_id), add_group, context);
-        return true;
+        return ImplicitAffiliation::Added;
     }
-    let bindings = context.state.bindings.of(&user.id, context.now).into_iter();
-    let own = bindings
-        .filter(|binding| binding.service == service && binding.client_id == party.client_id)
-        .flat_map(|binding| binding.held(Topic::Groups).to_vec());
-    affiliate(&RequestedSet { service, user, client, ids: own.chain([group.clone()]).collect() }, context);
-    is_affiliated(service, party, group, context)
+    let bindings = context.bindings_of(&user.id, service);
+    let of_device = bindings.iter().filter(|binding| binding.client_id == party.client_id);
+    let ids = of_device.flat_map(|binding| binding.held(Topic::Groups)).chain([group]).cloned().collect();
+    affiliate(&RequestedSet { service, user, client, ids }, context);
+    match is_affiliated(service, party, group, context) {
+        true => ImplicitAffiliation::Added,
+        false => ImplicitAffiliation::OverLimit,
+    }
 }
 
 /// Whether the device of `party` is affiliated to `group`.
@@ -127,7 +136,7 @@ pub fn served_user(
     context: &RequestContext<'_>,
 ) -> Result<Arc<User>, Refusal> {
     let Some(other) = named.filter(|named| **named != sender.user.id) else { return Ok(sender.user.clone()) };
-    let refusal = |status, reason| Refusal::new(Rejection::new(status), affiliation_clause(service), reason);
+    let refusal = |status, reason| Refusal::with_status(status, affiliation_clause(service), reason);
     if !sender.profile.allows(Right::AffiliateOthers) {
         let reason = format!("profile {} lacks {}", sender.profile.name, Right::AffiliateOthers);
         return Err(refusal(Status::FORBIDDEN, reason));
@@ -140,16 +149,13 @@ pub fn served_user(
 fn affiliate(requested @ RequestedSet { service, user, ids, .. }: &RequestedSet<'_>, context: &RequestContext<'_>) {
     // This call only makes sure that a fixed position has a binding.
     change_devices(requested, |_| (), context);
-    let limit = user
-        .profile(*service, None)
-        .and_then(|profile| profile.max_affiliations)
-        .map_or(usize::MAX, |limit| limit as usize);
+    let limit = user.profile(*service, None).and_then(|profile| profile.max_affiliations);
+    let limit = limit.map_or(usize::MAX, |limit| limit as usize);
     context.state.bindings.change(&user.id, context.now, |bindings| {
         let stays = |binding: &Binding, id: &Identity| !requested.concerns(binding) || ids.contains(id);
-        let own = bindings.iter().filter(|binding| binding.service == *service);
-        let mut all = BTreeSet::from_iter(
-            own.flat_map(|binding| binding.held(Topic::Groups).iter().filter(move |id| stays(binding, id))).cloned(),
-        );
+        let of_service = bindings.iter().filter(|binding| binding.service == *service);
+        let kept = of_service.flat_map(|it| it.held(Topic::Groups).iter().filter(move |id| stays(it, id)));
+        let mut all = BTreeSet::from_iter(kept.cloned());
         let fits = |id: &&Identity| all.contains(*id) || (all.len() < limit && all.insert((*id).clone()));
         let mut allowed =
             Vec::from_iter(ids.iter().filter(|id| context.directory.may_hold(&user.id, Topic::Groups, id)));
@@ -176,10 +182,8 @@ fn activate(
     let takes_over = takes_over && sender.profile.allows(Right::TakeOverAlias);
     let mut takeovers = Vec::new();
     for id in ids.iter().filter(|id| !context.directory.is_known_only_to_partner(id)) {
-        takeovers.extend(
-            check_alias_activation(*service, &user.id, id, takes_over, context)?
-                .map(|former_holder| (former_holder, id)),
-        );
+        let former_holder = check_alias_activation(*service, &user.id, id, takes_over, context)?;
+        takeovers.extend(former_holder.map(|former_holder| (former_holder, id)));
     }
     for (former_holder, id) in &takeovers {
         context.state.bindings.release(former_holder, context.now, *service, Topic::Aliases, id);
@@ -214,9 +218,8 @@ pub fn check_alias_activation(
 /// Applies `change` to the bindings that the request concerns. A fixed position gets a binding when it first needs one.
 fn change_devices(requested: &RequestedSet<'_>, change: impl FnMut(&mut Binding), context: &RequestContext<'_>) {
     context.state.bindings.change(&requested.user.id, context.now, |bindings| {
-        if requested.client == Some(Binding::FIXED_CLIENT)
-            && !bindings.iter().any(|binding| requested.concerns(binding))
-        {
+        let is_fixed = requested.client == Some(Binding::FIXED_CLIENT);
+        if is_fixed && !bindings.iter().any(|binding| requested.concerns(binding)) {
             bindings.push(Binding::of_fixed_position(requested.service, requested.user, context.now + MAX_EXPIRES));
         }
         bindings.iter_mut().filter(|binding| requested.concerns(binding)).for_each(change);

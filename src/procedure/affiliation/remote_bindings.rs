@@ -22,9 +22,9 @@ pub fn change_remote_bindings(
 ) {
     context.state.bindings.change(&user.id, context.now, |bindings| {
         for client in clients {
-            if !bindings.iter().any(|known| (known.service, &known.client_id) == (service, client)) {
-                let (identity, reach) = (user.public_identity.clone(), BindingRoute::Partner { has_registered: false });
-                bindings.push(Binding::new(service, client.clone(), identity, reach, context.now + MAX_EXPIRES));
+            if !bindings.iter().any(|known| known.is_of(service, client)) {
+                let (identity, route) = (user.public_identity.clone(), BindingRoute::Partner { has_registered: false });
+                bindings.push(Binding::new(service, client.clone(), identity, route, context.now + MAX_EXPIRES));
             }
         }
         bindings.iter_mut().filter(|binding| binding.service == service).for_each(change);

@@ -1,21 +1,20 @@
 //! Raises or cancels an emergency alert by MESSAGE (TS 24.281 11.2.3, TS 24.379 12.1.3 and 12.1A).
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 
 use super::authorise::{EmergencyAuthorisation, alert_clause, kinds_named_in};
 use super::cancellation::Cancellation;
 use super::indications::invalid_indications;
 use super::notification::{EmergencyNotification, Recipients};
 use super::state_change::EmergencyDetails;
-use crate::procedure::affiliation::{active_alias, affiliate_implicitly, is_affiliated};
+use crate::procedure::affiliation::{ImplicitAffiliation, active_alias, affiliate_implicitly};
 use crate::procedure::group_call::{AdhocMembers, new_adhoc_group};
 use crate::procedure::interconnect::{controller_of_alert, forward_alert};
 use crate::procedure::{
-    AcceptedRequest, CallParty, Refusal, RequestContext, Sender, accepts_icsi, check_service_hosted,
+    AcceptedRequest, CallParty, Refusal, RequestContext, Sender, accepts_icsi, check_service_hosted, forbidden,
     read_resource_list, take_location_report,
 };
-use crate::state::{DeliveryState, EmergencyState};
+use crate::state::DeliveryState;
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 use crate::wire::rights::{EmergencyKind, EmergencyScope};
@@ -51,32 +50,25 @@ pub fn handle_alert(
     let info = &info;
     let (scope, target) = determine_target(service, party, info, context)?;
     let authorisation = EmergencyAuthorisation::new(service, scope, party, &target);
-    let mut accepted = AcceptedRequest {
-        log_message: format!("{} has sent an alert or its cancellation", party.user.id),
-        ..AcceptedRequest::default()
-    };
+    let log_message = format!("{} has sent an alert or its cancellation", party.user.id);
+    let mut accepted = AcceptedRequest::new(Content::new(), log_message);
     let mut receipt = EmergencyNotification { recipients: Recipients::Sender, ..authorisation.notification(context) };
     let outstanding = match is_raising {
         true => raise_alert(&authorisation, info, parts, &mut receipt, &mut accepted, context)?,
         false => cancel_by_message(&authorisation, info, &mut receipt, &mut accepted, context)?,
     };
     // Build the receipt for the sender (6.3.3.1.19).
-    let alert_received = (scope != EmergencyScope::Adhoc).then_some(true);
-    let adhoc_alert_received = (scope == EmergencyScope::Adhoc).then_some(true);
-    // For a private alert, <calling-group-id> names the other party. No other element would say which alert is meant.
-    let calling_group = Some(target.clone());
-    let session_type = (scope == EmergencyScope::Private).then_some(SessionType::Private);
-    let info = Info {
-        alert_received,
-        adhoc_alert_received,
-        calling_group,
-        session_type,
+    receipt.info = Info {
+        alert_received: (scope != EmergencyScope::Adhoc).then_some(true),
+        adhoc_alert_received: (scope == EmergencyScope::Adhoc).then_some(true),
+        // For a private alert, <calling-group-id> names the other party. No other element says which alert is meant.
+        calling_group: Some(target.clone()),
+        session_type: (scope == EmergencyScope::Private).then_some(SessionType::Private),
         client_id: info.client_id.clone(),
         callout: receipt.info.callout,
         ..outstanding
     };
-    accepted.receipt = Some(EmergencyNotification { info, ..receipt });
-    Ok(accepted)
+    Ok(AcceptedRequest { receipt: Some(receipt), ..accepted })
 }
 
 /// Determines the group or the user that an alert is for. A user has one ad hoc alert at a time, so a second ad hoc
@@ -87,29 +79,21 @@ fn determine_target(
     info: &Info,
     context: &mut RequestContext<'_>,
 ) -> Result<(EmergencyScope, Identity), Refusal> {
-    let directory = context.directory;
-    let own = context.state.emergencies.raised_by(&party.user.id).into_iter();
-    let own_adhoc = own.filter(|raised| {
-        (raised.service, raised.kind, raised.scope) == (service, EmergencyKind::Alert, EmergencyScope::Adhoc)
-    });
+    let (directory, emergencies) = (context.directory, &context.state.emergencies);
+    let is_private = info.session_type == Some(SessionType::Private);
+    let is_outstanding = |id: &Identity| !emergencies.outstanding_on(service, id).is_empty();
     match (info.adhoc_alert, info.request_uri.clone()) {
         (Some(true), _) | (Some(false), None) => {
-            let earlier = own_adhoc.map(|raised| raised.target.clone()).next();
+            let adhoc_alert = (service, EmergencyKind::Alert, EmergencyScope::Adhoc);
+            let mut raised = emergencies.raised_by(&party.user.id).into_iter();
+            let earlier = raised.find(|it| (it.service, it.kind, it.scope) == adhoc_alert).map(|it| it.target.clone());
             Ok((EmergencyScope::Adhoc, earlier.map_or_else(|| new_adhoc_group(context), Ok)?))
         }
         (_, Some(id)) if directory.group(&id).is_some() => Ok((EmergencyScope::Group, id)),
         (_, Some(id)) if directory.user(&id).is_some() => Ok((EmergencyScope::Private, id)),
-        (_, Some(id))
-            if info.session_type == Some(SessionType::Private) && directory.partners.home_of(&id).is_some() =>
-        {
-            Ok((EmergencyScope::Private, id))
-        }
+        (_, Some(id)) if is_private && directory.partners.home_of(&id).is_some() => Ok((EmergencyScope::Private, id)),
         (Some(false), Some(id)) => Ok((EmergencyScope::Adhoc, id)),
-        (_, Some(id))
-            if info.alert != Some(true) && !context.state.emergencies.outstanding_on(service, &id).is_empty() =>
-        {
-            Ok((EmergencyScope::Adhoc, id))
-        }
+        (_, Some(id)) if info.alert != Some(true) && is_outstanding(&id) => Ok((EmergencyScope::Adhoc, id)),
         (_, id) => {
             let reason =
                 format_args!("{} names no group and no user", id.as_ref().map_or("request-uri", Identity::as_str));
@@ -129,19 +113,14 @@ fn raise_alert(
 ) -> Result<Info, Refusal> {
     let &EmergencyAuthorisation { service, scope, party, target, .. } = authorisation;
     let user = &party.user.id;
-    let alert_indication = |value| Info::default().with_indication(EmergencyKind::Alert, scope, value);
-    let refusal = |code, reason| {
-        Err(Refusal::with_warning(Status::FORBIDDEN, code, alert_clause(service), format_args!("{target} {reason}")))
-    };
+    let refusal = |code, reason| Err(forbidden(code, alert_clause(service), format_args!("{target} {reason}")));
     let group = context.directory.group(target);
     match group {
         Some(group) if group.is_disabled => return refusal(WarningCode::GROUP_DISABLED, "is disabled"),
         Some(group) if group.is_preconfigured_only => {
             return refusal(WarningCode::NO_ALERT_ON_PRECONFIGURED_GROUP, "is preconfigured-only");
         }
-        _ => authorisation
-            .may_raise(EmergencyKind::Alert, context)
-            .map_err(|reason| authorisation.refusal_with(alert_indication(false), reason))?,
+        _ => authorisation.authorise_alert(context)?,
     }
     if group.is_some() && !context.directory.is_member(user, target) {
         return refusal(WarningCode::NOT_AFFILIATED, "does not have the sender as a member");
@@ -154,33 +133,21 @@ fn raise_alert(
         notification.recipients = Recipients::Users(recipients.iter().chain([user]).cloned().collect());
     }
     // The alert is sent even if the sender is at max-affiliations.
-    if group.is_some()
-        && !is_affiliated(service, party, target, context)
-        && affiliate_implicitly(service, party, target, context)
-    {
+    if group.is_some() && affiliate_implicitly(service, party, target, context) == ImplicitAffiliation::Added {
         accepted.changed_users.push(user.clone());
     }
-    let details = EmergencyDetails {
-        report: take_location_report(service, user, &mut parts, context),
-        request_id: info.callout.request_id,
-        cancellation_time: None,
-        recipients,
-    };
+    let report = take_location_report(service, user, &mut parts, context);
+    let details = EmergencyDetails { report, request_id: info.callout.request_id, cancellation_time: None, recipients };
     let alert = authorisation.raise(EmergencyKind::Alert, &details, context, &mut accepted.effects);
     // The device of the sender learns of the alert from the receipt.
     alert.deliveries().set(user, &party.client_id, DeliveryState::Sent);
     receipt.raised.push(alert.clone());
-    let organisation = party.profile.organisation.clone();
-    let alias = active_alias(service, party, info.alias.clone(), context);
-    let info =
-        Info { organisation, alias, ..notification.info.clone() }.with_indication(EmergencyKind::Alert, scope, true);
-    accepted.effects.notifications.push(EmergencyNotification {
-        info,
-        location: details.report.map(|report| report.body),
-        raised: vec![alert],
-        ..notification
-    });
-    Ok(alert_indication(true))
+    notification.info = notification.info.with_indication(EmergencyKind::Alert, scope, true);
+    notification.info.organisation = party.profile.organisation.clone();
+    notification.info.alias = active_alias(service, party, info.alias.clone(), context);
+    let location = details.report.map(|report| report.body);
+    accepted.effects.notifications.push(EmergencyNotification { location, raised: vec![alert], ..notification });
+    Ok(Info::default().with_indication(EmergencyKind::Alert, scope, true))
 }
 
 /// The earlier recipients of an ad hoc alert whom the repeated alert does not name. These users still need the
@@ -219,10 +186,8 @@ fn cancel_by_message(
     authorisation.check_can_be_ordered(cancellation, &named, context)?;
     let has_newer_alert = alert.is_some_and(|alert| cancellation.precedes(sender, &alert));
     for &kind in &asked {
-        let refusal = authorisation
-            .may_cancel(kind)
-            .err()
-            .filter(|_| kind == EmergencyKind::Alert || authorisation.is_outstanding(kind, context));
+        let needs_right = || kind == EmergencyKind::Alert || authorisation.is_outstanding(kind, context);
+        let refusal = authorisation.may_cancel(kind).err().filter(|_| needs_right());
         let is_refused = refusal.is_some();
         match refusal {
             Some(reason) => refusals.push(reason),
@@ -240,9 +205,9 @@ fn cancel_by_message(
                 notification.ended.extend(cleared);
             }
         }
-        let stands = is_refused
+        let is_outstanding = is_refused
             || if kind == EmergencyKind::Alert { has_newer_alert } else { authorisation.is_outstanding(kind, context) };
-        outstanding = outstanding.with_indication(kind, authorisation.scope, stands);
+        outstanding = outstanding.with_indication(kind, authorisation.scope, is_outstanding);
     }
     if refusals.len() == asked.len() {
         return Err(authorisation.refusal_with(outstanding, refusals.join("; ")));
@@ -269,14 +234,11 @@ fn missing_alert_warning(
     has_changed_state: bool,
     context: &RequestContext<'_>,
 ) -> Option<String> {
+    let &EmergencyAuthorisation { service, target, .. } = authorisation;
     let mut alerts = context.state.emergencies.raised_by(owner);
-    alerts.retain(|raised| raised.kind == EmergencyKind::Alert);
-    let is_in_other_service =
-        |alert: &&Arc<EmergencyState>| alert.target == *authorisation.target || alert.scope == EmergencyScope::Adhoc;
-    match alerts.iter().filter(|alert| alert.service != authorisation.service).find(is_in_other_service) {
-        Some(alert) => {
-            Some(format!("{NO_SUCH_ALERT} in {}, but one stands in {}", authorisation.service, alert.service))
-        }
+    alerts.retain(|raised| raised.kind == EmergencyKind::Alert && raised.service != service);
+    match alerts.iter().find(|alert| alert.target == *target || alert.scope == EmergencyScope::Adhoc) {
+        Some(alert) => Some(format!("{NO_SUCH_ALERT} in {service}, but one stands in {}", alert.service)),
         None => (!has_changed_state).then(|| NO_SUCH_ALERT.to_owned()),
     }
 }

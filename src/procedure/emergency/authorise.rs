@@ -79,7 +79,7 @@ impl<'a> EmergencyAuthorisation<'a> {
         context: &RequestContext<'_>,
     ) -> Result<EmergencyDecision, Refusal> {
         let info_with = |kind, value| Info::default().with_indication(kind, self.scope, value);
-        let partial_refusal = |info, reason| Box::new(PartialRefusal { service: self.service, info, reason });
+        let refuse_part = |info, reason| Box::new(PartialRefusal { service: self.service, info, reason });
         match indications {
             None => Ok(EmergencyDecision::default()),
             Some(Indications::Raise { kind: EmergencyKind::ImminentPeril, .. })
@@ -96,21 +96,16 @@ impl<'a> EmergencyAuthorisation<'a> {
                     let mut info = info_with(kind, false).with_indication(EmergencyKind::Emergency, self.scope, true);
                     info.callout.stated_at = Some(state_timestamp(context));
                     let reason = format!("{} is in an emergency already", self.target);
-                    return Ok(EmergencyDecision {
-                        granted: None,
-                        partial_refusal: Some(partial_refusal(info, reason)),
-                    });
+                    return Ok(EmergencyDecision { granted: None, partial_refusal: Some(refuse_part(info, reason)) });
                 }
                 let refusal = match self.scope {
                     _ if !with_alert => None,
                     EmergencyScope::Adhoc => Some("an ad hoc alert is sent by MESSAGE, before its call".to_owned()),
                     _ => self.may_raise(EmergencyKind::Alert, context).err(),
                 };
-                Ok(EmergencyDecision {
-                    granted: Some(Indications::Raise { kind, with_alert: with_alert && refusal.is_none() }),
-                    partial_refusal: refusal
-                        .map(|reason| partial_refusal(Info { alert: Some(false), ..info_with(kind, true) }, reason)),
-                })
+                let granted = Some(Indications::Raise { kind, with_alert: with_alert && refusal.is_none() });
+                let info = Info { alert: Some(false), ..info_with(kind, true) };
+                Ok(EmergencyDecision { granted, partial_refusal: refusal.map(|reason| refuse_part(info, reason)) })
             }
             Some(Indications::Cancel { kind, alert_of }) => {
                 let refusal = alert_of.as_ref().and_then(|_| self.may_cancel(EmergencyKind::Alert).err());
@@ -121,7 +116,7 @@ impl<'a> EmergencyAuthorisation<'a> {
                 }
                 Ok(EmergencyDecision {
                     granted: Some(Indications::Cancel { kind, alert_of: alert_of.filter(|_| refusal.is_none()) }),
-                    partial_refusal: refusal.map(|reason| partial_refusal(Info { alert, ..Info::default() }, reason)),
+                    partial_refusal: refusal.map(|reason| refuse_part(Info { alert, ..Info::default() }, reason)),
                 })
             }
         }
@@ -130,10 +125,9 @@ impl<'a> EmergencyAuthorisation<'a> {
     /// Refuses the retry of a request that has arrived before, if its emergency or alert has been cancelled since.
     pub fn check_not_cancelled(&self, info: &Info, context: &RequestContext<'_>) -> Result<(), Refusal> {
         let is_claimed = |kind| info.indication(kind) == Some(true);
-        let mut ends =
-            context.state.emergencies.records_of(&self.party.user.id).into_iter().filter(|it| !it.is_outstanding());
-        let is_same =
-            |end: &Arc<EmergencyState>| end.request_id().is_some_and(|id| Some(id) == info.callout.request_id);
+        let records = context.state.emergencies.records_of(&self.party.user.id);
+        let mut ends = records.iter().filter(|record| !record.is_outstanding());
+        let is_same = |end: &EmergencyState| end.request_id().is_some_and(|id| Some(id) == info.callout.request_id);
         let Some(end) = ends.find(|end| is_same(end) && is_claimed(end.kind) && !end.lasts_only_with_its_call()) else {
             return Ok(());
         };
@@ -149,8 +143,9 @@ impl<'a> EmergencyAuthorisation<'a> {
     /// The outstanding emergencies, imminent perils and alerts on the target. In a private call, those of both parties.
     pub fn outstanding(&self, context: &RequestContext<'_>) -> Vec<Arc<EmergencyState>> {
         let on = |target| context.state.emergencies.outstanding_on(self.service, target);
-        let own = Some(&self.party.user.id).filter(|own| self.scope == EmergencyScope::Private && *own != self.target);
-        [self.target].into_iter().chain(own).flat_map(on).filter(|raised| self.covers(raised)).collect()
+        let user =
+            Some(&self.party.user.id).filter(|user| self.scope == EmergencyScope::Private && *user != self.target);
+        [self.target].into_iter().chain(user).flat_map(on).filter(|raised| self.covers(raised)).collect()
     }
 
     pub fn is_outstanding(&self, kind: EmergencyKind, context: &RequestContext<'_>) -> bool {
@@ -159,25 +154,24 @@ impl<'a> EmergencyAuthorisation<'a> {
 
     /// Checks the profile and the group. An error is the reason for the log.
     pub fn may_raise(&self, kind: EmergencyKind, context: &RequestContext<'_>) -> Result<(), String> {
-        let names = [self.target].into_iter().chain(self.called_alias);
-        self.party
-            .profile
-            .rights
-            .may_raise(kind, self.scope, names)
-            .map_err(|missing| self.describe_missing_right(missing))?;
-        if context.state.emergencies.count() >= MAX_STATES_WITH_REMOTE_USERS
-            && context.directory.user(&self.party.user.id).is_none()
-        {
-            return Err(format!(
-                "{MAX_STATES_WITH_REMOTE_USERS} alarms stand, so those of users who are not configured are refused"
-            ));
+        let (user, names) = (&self.party.user.id, [self.target].into_iter().chain(self.called_alias));
+        let allowed = self.party.profile.rights.may_raise(kind, self.scope, names);
+        allowed.map_err(|missing| self.describe_missing_right(missing))?;
+        let limit = MAX_STATES_WITH_REMOTE_USERS;
+        if context.state.emergencies.count() >= limit && context.directory.user(user).is_none() {
+            return Err(format!("{limit} alarms stand, so those of users who are not configured are refused"));
         }
-        let user = &self.party.user.id;
         let group = context.directory.group(self.target).filter(|_| self.scope == EmergencyScope::Group);
         match group.is_none_or(|group| group.raisers[kind as usize].includes(user)) {
             true => Ok(()),
             false => Err(format!("{} does not allow {user} an {kind}", self.target)),
         }
+    }
+
+    /// Refuses with 403 unless the user may raise an alert on the target.
+    pub fn authorise_alert(&self, context: &RequestContext<'_>) -> Result<(), Refusal> {
+        let refused = || Info::default().with_indication(EmergencyKind::Alert, self.scope, false);
+        self.may_raise(EmergencyKind::Alert, context).map_err(|reason| self.refusal_with(refused(), reason))
     }
 
     pub fn may_cancel(&self, kind: EmergencyKind) -> Result<(), String> {
@@ -188,11 +182,7 @@ impl<'a> EmergencyAuthorisation<'a> {
     /// cancellations that the sender may not make.
     pub fn authorise_forwarded_alert(&self, info: Info, context: &RequestContext<'_>) -> Result<Info, Refusal> {
         if info.indication(EmergencyKind::Alert) == Some(true) {
-            let refused = Info::default().with_indication(EmergencyKind::Alert, self.scope, false);
-            return self
-                .may_raise(EmergencyKind::Alert, context)
-                .map(|()| info)
-                .map_err(|reason| self.refusal_with(refused, reason));
+            return self.authorise_alert(context).map(|()| info);
         }
         let asked = kinds_named_in(&info);
         let (lacking, reasons): (Vec<_>, Vec<_>) =
@@ -209,8 +199,7 @@ impl<'a> EmergencyAuthorisation<'a> {
     /// 403 with an info body that states the present indications (6.3.3.1.13).
     pub fn refusal_with(&self, info: Info, reason: String) -> Refusal {
         let rejection = Rejection::because(Status::FORBIDDEN, "user not authorised to raise or cancel this");
-        let content = Content::new().parts([info.to_part(self.service)]);
-        Refusal::new(Rejection { content, ..rejection }, emergency_clause(self.service), reason)
+        Refusal::new(rejection, emergency_clause(self.service), reason).with_info(self.service, &info)
     }
 
     /// A notification from this user to all other users concerned, with no indications yet.
@@ -218,17 +207,15 @@ impl<'a> EmergencyAuthorisation<'a> {
         let mut notification =
             EmergencyNotification::about(self.service, self.scope, self.target, state_timestamp(context));
         notification.info.calling_user = Some(self.party.user.id.clone());
-        EmergencyNotification {
-            sender: Some((self.party.user.id.clone(), self.party.client_id.clone())),
-            ..notification
-        }
+        notification.sender = Some((self.party.user.id.clone(), self.party.client_id.clone()));
+        notification
     }
 
     /// Whether a record concerns the group, or the two parties, of this request.
     pub(super) fn covers(&self, raised: &EmergencyState) -> bool {
-        let (own, pair) = (&self.party.user.id, (&raised.user, &raised.target));
+        let (user, pair) = (&self.party.user.id, (&raised.user, &raised.target));
         match self.scope {
-            EmergencyScope::Private => pair == (own, self.target) || pair == (self.target, own),
+            EmergencyScope::Private => pair == (user, self.target) || pair == (self.target, user),
             _ => raised.target == *self.target,
         }
     }

@@ -6,11 +6,10 @@ use std::sync::Arc;
 use super::authorise::{EmergencyAuthorisation, alert_clause};
 use super::notification::state_timestamp;
 use crate::procedure::{Refusal, RequestContext};
-use crate::sip::Rejection;
 use crate::state::EmergencyState;
 use crate::wire::identity::Identity;
 use crate::wire::rights::EmergencyKind;
-use crate::wire::sip::{Content, Status};
+use crate::wire::sip::Status;
 use crate::wire::xml::extension::{CalloutExtension, CancellationTime, RequestId, StatementTime};
 use crate::wire::xml::info::Info;
 
@@ -28,13 +27,13 @@ impl Cancellation {
     }
 
     /// Orders the two by their request IDs. Returns `None` unless the same run of the same client has raised the state.
-    fn precedes_own(&self, sender: &Identity, raised: &EmergencyState) -> Option<bool> {
+    fn precedes_by_request_id(&self, sender: &Identity, raised: &EmergencyState) -> Option<bool> {
         raised.request_id().filter(|_| raised.user == *sender)?.is_later_than(self.request_id?)
     }
 
     /// Whether the state is newer than the cancellation, and so stays.
     pub fn precedes(&self, sender: &Identity, raised: &EmergencyState) -> bool {
-        self.precedes_own(sender, raised).unwrap_or_else(|| match self.cancellation_time {
+        self.precedes_by_request_id(sender, raised).unwrap_or_else(|| match self.cancellation_time {
             None => false,
             Some(CancellationTime::Unknown) => true,
             Some(CancellationTime::Known { last_statement, asked_at }) => {
@@ -54,19 +53,16 @@ impl EmergencyAuthorisation<'_> {
         named: &[Arc<EmergencyState>],
         context: &RequestContext<'_>,
     ) -> Result<(), Refusal> {
-        let is_own = |raised: &Arc<EmergencyState>| cancellation.precedes_own(&self.party.user.id, raised).is_some();
-        if cancellation.cancellation_time != Some(CancellationTime::Unknown) || named.iter().all(is_own) {
+        let has_order =
+            |raised: &Arc<EmergencyState>| cancellation.precedes_by_request_id(&self.party.user.id, raised).is_some();
+        if cancellation.cancellation_time != Some(CancellationTime::Unknown) || named.iter().all(has_order) {
             return Ok(());
         }
-        let callout = CalloutExtension {
-            stated_at: Some(state_timestamp(context)),
-            request_id: cancellation.request_id,
-            ..CalloutExtension::default()
-        };
-        let content = Content::new().parts([Info { callout, ..Info::default() }.to_part(self.service)]);
-        let rejection = Rejection { content, ..Rejection::new(Status::CONDITIONAL_REQUEST_FAILED) };
+        let (stated_at, request_id) = (Some(state_timestamp(context)), cancellation.request_id);
+        let info = Info::from(CalloutExtension { stated_at, request_id, ..CalloutExtension::default() });
         let cause = "the client needs the server's time to order its cancellation, and will ask again";
-        Err(Refusal::new(rejection, alert_clause(self.service), cause))
+        let refusal = Refusal::with_status(Status::CONDITIONAL_REQUEST_FAILED, alert_clause(self.service), cause);
+        Err(refusal.with_info(self.service, &info))
     }
 
     /// The outstanding alert that a cancellation for `owner` names.

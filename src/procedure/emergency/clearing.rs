@@ -2,14 +2,15 @@
 //! by order of an operator.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use super::effects::{Effects, EmergencyTransition};
-use super::notification::{EmergencyNotification, state_timestamp};
+use super::notification::EmergencyNotification;
 use super::redelivery::restate;
 use crate::procedure::RequestContext;
 use crate::state::EmergencyState;
 use crate::wire::identity::Identity;
-use crate::wire::rights::{EmergencyKind, EmergencyScope};
+use crate::wire::rights::EmergencyScope;
 use crate::wire::service::Service;
 
 /// Ends the states whose time limit has passed (TS 24.281 6.3.3.1.15). A running private call has its own timer.
@@ -24,13 +25,10 @@ pub fn end_expired(effects: &mut Effects, context: &RequestContext<'_>) {
     let mut groups = BTreeSet::new();
     for raised in lapsed.iter().filter(|raised| raised.scope != EmergencyScope::Private) {
         if groups.insert((raised.service.index(), &raised.target)) {
-            let notification =
-                EmergencyNotification::about(raised.service, raised.scope, &raised.target, state_timestamp(context));
-            effects.group_state_changes.push(EmergencyNotification {
-                info: notification.info.clone().with_indication(raised.kind, raised.scope, false),
-                ended: lapsed.iter().filter(|other| other.has_same_subject(raised)).cloned().collect(),
-                ..notification
-            });
+            let mut notification = EmergencyNotification::about_target_of(raised, context);
+            notification.info = notification.info.with_indication(raised.kind, raised.scope, false);
+            notification.ended = lapsed.iter().filter(|other| other.has_same_subject(raised)).cloned().collect();
+            effects.group_state_changes.push(notification);
         }
     }
     effects.record_transitions(lapsed, &EmergencyTransition::Expired);
@@ -43,11 +41,8 @@ pub fn end_adhoc_states(
     context: &RequestContext<'_>,
 ) {
     let emergencies = &context.state.emergencies;
-    for raised in emergencies
-        .all_outstanding()
-        .iter()
-        .filter(|it| it.lasts_only_with_its_call() && !has_call(it.service, &it.target))
-    {
+    let has_lost_call = |it: &&Arc<EmergencyState>| it.lasts_only_with_its_call() && !has_call(it.service, &it.target);
+    for raised in emergencies.all_outstanding().iter().filter(has_lost_call) {
         let ended = emergencies.clear(raised.service, &raised.target, EmergencyState::lasts_only_with_its_call);
         effects.record_transitions(ended, &EmergencyTransition::CallEnded);
     }
@@ -55,13 +50,10 @@ pub fn end_adhoc_states(
 
 /// Ends the emergency or the alert of one user. The state of another user on the same group stays. Returns whether the
 /// state was outstanding.
-pub fn clear_by_operator(kind: &EmergencyState, effects: &mut Effects, context: &RequestContext<'_>) -> bool {
-    let is_meant = |raised: &EmergencyState| raised.has_same_subject(kind) && raised.user == kind.user;
-    let cleared = context.state.emergencies.clear(kind.service, &kind.target, is_meant);
-    for state in
-        cleared.iter().filter(|raised| raised.kind != EmergencyKind::Alert && raised.scope != EmergencyScope::Private)
-    {
-        effects.group_state_changes.push(restate(state, context));
-    }
+pub fn clear_by_operator(state: &EmergencyState, effects: &mut Effects, context: &RequestContext<'_>) -> bool {
+    let is_meant = |raised: &EmergencyState| raised.has_same_subject(state) && raised.user == state.user;
+    let cleared = context.state.emergencies.clear(state.service, &state.target, is_meant);
+    let group_states = cleared.iter().filter(|raised| raised.is_group_state());
+    effects.group_state_changes.extend(group_states.map(|raised| restate(raised, context)));
     effects.record_transitions(cleared, &EmergencyTransition::ClearedByOperator)
 }

@@ -1,18 +1,19 @@
 //! Reacts to the emergencies, alerts and devices that another node of the cluster has reported.
 //!
 //! The node at which an alert is raised notifies every device. The node at which a device registers notifies that
-//! device. The other nodes only record the change, unless the responsible node cannot have known of it. In doubt, a
-//! device is notified twice.
+//! device. The other nodes only record the change, unless the responsible node cannot have known of it. If that is uncertain,
+//! a device is notified twice.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::notification::{EmergencyNotification, Recipients, devices_concerned, recipients_of, state_timestamp};
+use super::notification::{EmergencyNotification, Recipients, devices_concerned, recipients_of};
 use super::redelivery::{redeliveries_for, restate};
+use crate::directory::User;
 use crate::procedure::{DeviceScope, RequestContext};
 use crate::state::{DeliveryState, EmergencyState};
 use crate::wire::identity::Identity;
-use crate::wire::rights::{EmergencyKind, EmergencyScope};
+use crate::wire::rights::EmergencyScope;
 
 /// A report that is older than this has been delayed.
 const MAX_NORMAL_DELAY: Duration = Duration::from_secs(1);
@@ -43,29 +44,22 @@ pub fn sync_raised_state(raised: &Arc<EmergencyState>, context: &mut RequestCont
         }
     }
     context.device_scope = DeviceScope::Node;
-    let served = audience
-        .into_iter()
-        .filter(|user| is_late && user.id != raised.user && context.directory.partners.serves(&user.id));
-    let to_own_devices = served.map(|user| {
-        let clients = devices_concerned(&user, raised.service, &raised.target, context)
-            .into_iter()
-            .map(|device| device.client_id);
-        EmergencyNotification {
-            recipients: Recipients::Devices(user.id.clone(), clients.collect()),
-            ..notification.clone()
-        }
+    let is_due = |user: &&Arc<User>| is_late && user.id != raised.user && context.directory.partners.serves(&user.id);
+    let to_local_devices = audience.iter().filter(is_due).map(|user| {
+        let devices = devices_concerned(user, raised.service, &raised.target, context);
+        let clients = devices.into_iter().map(|device| device.client_id).collect();
+        EmergencyNotification { recipients: Recipients::Devices(user.id.clone(), clients), ..notification.clone() }
     });
-    to_own_devices.collect()
+    to_local_devices.collect()
 }
 
 /// Returns the notification for a call in this node, when the state of its group has changed at another node. That node
 /// has notified the members outside the call.
 pub fn sync_group_state(state: &EmergencyState, context: &RequestContext<'_>) -> Option<EmergencyNotification> {
-    let mut notification =
-        EmergencyNotification::about(state.service, state.scope, &state.target, state_timestamp(context));
+    let mut notification = EmergencyNotification::about_target_of(state, context);
     notification.info.calling_user = Some(state.user.clone());
-    (state.kind != EmergencyKind::Alert && state.scope != EmergencyScope::Private)
-        .then(|| EmergencyNotification { recipients: Recipients::Users(Default::default()), ..notification })
+    notification.recipients = Recipients::Users(Default::default());
+    state.is_group_state().then_some(notification)
 }
 
 fn age_of(alert: &EmergencyState, context: &RequestContext<'_>) -> Duration {

@@ -10,8 +10,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::notification::{Addressee, OutgoingMessage};
-use crate::procedure::RequestContext;
 use crate::procedure::private_call::relayed_status;
+use crate::procedure::{Commands, LegNumbers, RequestContext};
 use crate::sip::{Branch, Command, IncomingRequest, LegId, TransactionEvent};
 use crate::state::{DeliveryState, EmergencyState};
 use crate::time::{Moment, earliest};
@@ -34,7 +34,7 @@ const DELIVERY_TIMEOUT: Duration = Duration::from_secs(3);
 #[derive(Default)]
 pub struct PendingNotifications {
     in_flight: BTreeMap<LegId, PendingMessage>,
-    last_leg: u32,
+    leg_numbers: LegNumbers,
     /// The users who are to be notified again, by the time of the retry.
     retries: BTreeSet<(Moment, Identity)>,
     delivery_checks: VecDeque<(Moment, Arc<EmergencyState>)>,
@@ -52,8 +52,6 @@ struct UpstreamRequest {
     /// The highest status so far.
     status: AtomicU16,
 }
-
-type Commands = Vec<(LegId, Command)>;
 
 impl PendingNotifications {
     pub fn send(&mut self, context: &RequestContext<'_>, commands: &mut Commands, messages: Vec<OutgoingMessage>) {
@@ -145,12 +143,8 @@ impl PendingNotifications {
         else {
             return self.handle_outcome(context, commands, addressee, upstream, Status::SERVER_INTERNAL_ERROR);
         };
-        let leg = loop {
-            self.last_leg = self.last_leg % LegId::MAX_NUMBER + 1;
-            if !self.in_flight.contains_key(&LegId(self.last_leg)) {
-                break LegId(self.last_leg);
-            }
-        };
+        let leg = self.leg_numbers.next_free(|leg| self.in_flight.contains_key(leg));
+        let leg = leg.expect("there are more legs than MAX_IN_FLIGHT");
         commands.push((leg, command));
         self.in_flight.insert(leg, PendingMessage { branch, addressee, upstream });
     }
@@ -182,21 +176,13 @@ impl PendingNotifications {
                 // This receipt said that the alert had not been delivered, but the alert has been delivered since.
                 self.retries.insert((context.now, user.clone()));
             } else if status.is_success() {
-                let notifies_raiser =
+                let notifies_originator =
                     record.record_acknowledgement(&user, &client) && record_first_delivery(&record, &user);
-                self.retries.extend(notifies_raiser.then(|| (context.now, record.user.clone())));
+                self.retries.extend(notifies_originator.then(|| (context.now, record.user.clone())));
             } else if record.deliveries().of(&user, &client) != Some(DeliveryState::Done) {
                 record.deliveries().set(&user, &client, DeliveryState::Due);
-                // An IMS core responds with 480 for a device that is out of reach. A gateway responds with 482 if the
-                // previous hop has sent a request twice across a restart. After any other refusal, the device is
-                // notified again when it next registers.
-                if matches!(
-                    status,
-                    Status::REQUEST_TIMEOUT
-                        | Status::TEMPORARILY_UNAVAILABLE
-                        | Status::LOOP_DETECTED
-                        | Status(500..600)
-                ) {
+                // Without a retry, the device is notified again when it next registers.
+                if is_worth_retrying(status) {
                     let age = record.progress.end.as_ref().map(|end| context.unix_time.saturating_sub(end.at));
                     let pause = RETRY_INTERVAL.max(age.unwrap_or_default() / END_RETRY_DIVISOR);
                     self.retries.insert((context.now + pause, user.clone()));
@@ -217,14 +203,21 @@ impl UpstreamRequest {
     }
 }
 
+/// An IMS core responds with 480 for a device that is out of reach. A gateway responds with 482 if the previous hop has
+/// sent a request twice across a restart.
+fn is_worth_retrying(status: Status) -> bool {
+    matches!(status, Status::REQUEST_TIMEOUT | Status::TEMPORARILY_UNAVAILABLE | Status::LOOP_DETECTED)
+        || (500..600).contains(&status.0)
+}
+
 /// Logs that a state has reached its first user. Returns whether the sender of an alert is now due a notification of
 /// the delivery. Only Callout's own client, which gives its requests an ID, waits for that notification.
 pub fn record_first_delivery(record: &EmergencyState, user: &Identity) -> bool {
     if record.is_outstanding() && !record.progress.is_from_store {
         tracing::info!("the {record} has reached {user}");
     }
-    let notifies_raiser =
+    let notifies_originator =
         record.is_outstanding() && record.kind == EmergencyKind::Alert && record.request_id().is_some();
-    record.deliveries().make_due(&record.user, |_| notifies_raiser);
-    notifies_raiser
+    record.deliveries().make_due(&record.user, |_| notifies_originator);
+    notifies_originator
 }

@@ -24,7 +24,7 @@ pub struct Effects {
     /// The users with a device that is due to be notified again.
     pub users_to_notify: Vec<Identity>,
     pub departures: Vec<Departure>,
-    /// Each entry is a user, and the group whose key that user lacks.
+    /// The members of calls who lack the key of their call.
     pub missing_keys: Vec<MissingKey>,
     pub reentries: Vec<Reentry>,
     pub readmission: Option<Box<Readmission>>,
@@ -78,12 +78,9 @@ impl Effects {
             reentries,
             readmission,
         } = self;
-        let for_alarms = transitions.len()
-            + notifications.len()
-            + group_state_changes.len()
-            + users_to_store.len()
-            + users_to_notify.len();
-        for_alarms + departures.len() + missing_keys.len() + reentries.len() == 0 && readmission.is_none()
+        let messages = notifications.len() + group_state_changes.len() + users_to_notify.len() + reentries.len();
+        let changes = transitions.len() + users_to_store.len() + departures.len() + missing_keys.len();
+        messages + changes == 0 && readmission.is_none()
     }
 }
 

@@ -1,10 +1,9 @@
 //! The combinations of indications that an INVITE or a re-INVITE may have (TS 24.281 6.3.3.1.16).
 
-use crate::procedure::{Clause, Refusal};
+use crate::procedure::{Clause, Refusal, forbidden};
 use crate::wire::identity::Identity;
 use crate::wire::rights::{EmergencyKind, Indications};
 use crate::wire::service::Service;
-use crate::wire::sip::Status;
 use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
 
@@ -43,7 +42,14 @@ impl Indications {
     }
 }
 
+impl Info {
+    /// Whether the body has an emergency, imminent peril or alert indication, be it true or false.
+    pub fn has_indication(&self) -> bool {
+        EmergencyKind::ALL.into_iter().any(|kind| self.indication(kind).is_some())
+    }
+}
+
 pub fn invalid_indications(service: Service, reason: &str) -> Refusal {
     let clause = Clause::of(service, "6.3.3.1.16", "6.3.3.1.17");
-    Refusal::with_warning(Status::FORBIDDEN, WarningCode::INVALID_COMBINATION, clause, reason)
+    forbidden(WarningCode::INVALID_COMBINATION, clause, reason)
 }

@@ -93,6 +93,11 @@ impl EmergencyNotification {
         Self { info, location, recipients: Recipients::Devices(user, clients), ..notification }
     }
 
+    /// A notification about the group or the user that is the target of `record`, with no indications yet.
+    pub fn about_target_of(record: &EmergencyState, context: &RequestContext<'_>) -> Self {
+        Self::about(record.service, record.scope, &record.target, state_timestamp(context))
+    }
+
     pub fn alert(&self) -> Option<&Arc<EmergencyState>> {
         self.raised.iter().find(|raised| raised.kind == EmergencyKind::Alert)
     }
@@ -138,9 +143,7 @@ pub fn notification_messages(
 pub fn recipients_of(notification: &EmergencyNotification, context: &RequestContext<'_>) -> Vec<Arc<User>> {
     let directory = context.directory;
     let users = match &notification.recipients {
-        Recipients::Members => {
-            Vec::from_iter(directory.group(&notification.target).into_iter().flat_map(|group| &group.members))
-        }
+        Recipients::Members => Vec::from_iter(directory.members_of(&notification.target)),
         Recipients::Users(users) => Vec::from_iter(users),
         Recipients::Sender => Vec::from_iter(notification.sender.iter().map(|(user, _)| user)),
         Recipients::Devices(user, _) => vec![user],
@@ -208,11 +211,10 @@ fn devices_due(
     let delivery = |record: &EmergencyState, device: &ForkTarget| record.deliveries().of(&user.id, &device.client_id);
     let is_for_all = |record: &EmergencyState| record.progress.end.is_none() || record.progress.is_from_store;
     let mut devices = devices_concerned(user, service, target, context);
+    let is_due = |record: &EmergencyState, device: &ForkTarget| delivery(record, device) == Some(DeliveryState::Due);
     let mut others = device_targets(user, service, None, context);
     others.retain(|other| devices.iter().all(|device| device.client_id != other.client_id));
-    others.retain(|other| {
-        records.iter().any(|it| !it.is_outstanding() && delivery(it, other) == Some(DeliveryState::Due))
-    });
+    others.retain(|other| records.iter().any(|record| !record.is_outstanding() && is_due(record, other)));
     devices.retain(|device| {
         records.iter().any(|record| delivery(record, device).map_or(is_for_all(record), |it| it == DeliveryState::Due))
     });

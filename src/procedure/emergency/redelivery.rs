@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::effects::Departure;
-use super::notification::{EmergencyNotification, Recipients, state_timestamp};
+use super::notification::{EmergencyNotification, Recipients};
 use crate::directory::Function;
 use crate::procedure::RequestContext;
 use crate::state::{DeliveryState, EmergencyState};
@@ -18,13 +18,12 @@ use crate::wire::xml::location::LocationReport;
 pub fn redeliveries_for(user: &Identity, context: &RequestContext<'_>) -> Vec<EmergencyNotification> {
     let address = |record: Arc<EmergencyState>| {
         let other = if record.user == *user { &record.target } else { &record.user };
-        let mut notification =
-            EmergencyNotification { recipients: Recipients::Users([user.clone()].into()), ..restate(&record, context) };
+        let mut notification = restate(&record, context);
+        notification.recipients = Recipients::Users([user.clone()].into());
         // For a private state, <calling-group-id> names the other party. No other element would say which state is
         // meant.
-        if record.scope == EmergencyScope::Private
-            && (notification.info.calling_user.as_ref() != Some(other) || other == user)
-        {
+        let names_other = notification.info.calling_user.as_ref() == Some(other) && other != user;
+        if record.scope == EmergencyScope::Private && !names_other {
             notification.info.session_type = Some(SessionType::Private);
             notification.info.calling_group = Some(other.clone());
         }
@@ -58,7 +57,7 @@ pub fn handle_departure(Departure { user, counterpart, had_joined }: &Departure,
 pub fn users_concerned(context: &RequestContext<'_>) -> BTreeSet<Identity> {
     let mut users = BTreeSet::new();
     for record in context.state.emergencies.all_records() {
-        let members = context.directory.group(&record.target).into_iter().flat_map(|group| &group.members);
+        let members = context.directory.members_of(&record.target).iter();
         let callee = Some(&record.target).filter(|_| record.scope == EmergencyScope::Private);
         users.extend(members.chain(&record.audience).chain(callee).chain([&record.user]).cloned());
     }
@@ -68,7 +67,7 @@ pub fn users_concerned(context: &RequestContext<'_>) -> BTreeSet<Identity> {
 /// Builds a notification of the present state of a record.
 pub fn restate(record: &Arc<EmergencyState>, context: &RequestContext<'_>) -> EmergencyNotification {
     let &EmergencyState { service, kind, scope, .. } = &**record;
-    let mut notification = EmergencyNotification::about(service, scope, &record.target, state_timestamp(context));
+    let mut notification = EmergencyNotification::about_target_of(record, context);
     notification.info.callout.is_restatement = true;
     if record.is_outstanding() {
         let profile = context.directory.user(&record.user).and_then(|user| user.profile(service, None));
@@ -109,7 +108,10 @@ fn records_for(user: &Identity, context: &RequestContext<'_>) -> Vec<Arc<Emergen
         return Vec::new();
     }
     let concerns = directory.groups_of(user).iter().map(|group| &group.id).chain([user]);
-    let own = emergencies.records_of(user).into_iter().filter(|record| record.scope != EmergencyScope::Group);
-    let is_own = |record: &Arc<EmergencyState>| record.user == *user && record.scope != EmergencyScope::Group;
-    concerns.flat_map(|id| emergencies.records_concerning(id)).filter(|it| !is_own(it)).chain(own).collect()
+    let raised_by_user =
+        emergencies.records_of(user).into_iter().filter(|record| record.scope != EmergencyScope::Group);
+    let is_raised_by_user =
+        |record: &Arc<EmergencyState>| record.user == *user && record.scope != EmergencyScope::Group;
+    let others = concerns.flat_map(|id| emergencies.records_concerning(id)).filter(|it| !is_raised_by_user(it));
+    others.chain(raised_by_user).collect()
 }

@@ -13,12 +13,10 @@ pub fn check_resource_priority(
     granted: Urgency,
     settings: &Settings,
 ) -> Result<(), Refusal> {
-    match settings.of(service).resource_priorities.urgency_of(values) {
-        asked if asked <= granted => Ok(()),
-        asked => Err(Refusal::with_cause(
-            Status::FORBIDDEN,
-            Clause::of(service, "6.3.3.1.18", "6.3.3.1.19"),
-            format_args!("Resource-Priority is that of an {asked}, and the call is none"),
-        )),
+    let asked = settings.of(service).resource_priorities.urgency_of(values);
+    if asked <= granted {
+        return Ok(());
     }
+    let cause = format_args!("Resource-Priority is that of an {asked}, and the call is none");
+    Err(Refusal::with_cause(Status::FORBIDDEN, Clause::of(service, "6.3.3.1.18", "6.3.3.1.19"), cause))
 }

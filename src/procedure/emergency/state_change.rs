@@ -37,29 +37,21 @@ impl EmergencyAuthorisation<'_> {
         let mut notification = self.notification(context);
         match indications {
             Indications::Raise { kind, with_alert } => {
-                let own = |kind| {
-                    self.outstanding(context)
-                        .into_iter()
-                        .find(|raised| raised.kind == kind && raised.user == self.party.user.id)
-                };
-                let (earlier, earlier_alert) = (own(kind), own(EmergencyKind::Alert));
+                let earlier = self.raised_by_party(kind, context);
+                let earlier_alert = self.raised_by_party(EmergencyKind::Alert, context);
                 let has_changed = earlier.is_none() || (with_alert && earlier_alert.is_none());
                 if kind == EmergencyKind::Emergency {
-                    notification.ended = self.clear(
-                        EmergencyKind::ImminentPeril,
-                        &EmergencyTransition::Superseded,
-                        |_| true,
-                        context,
-                        effects,
-                    );
+                    let superseded = &EmergencyTransition::Superseded;
+                    notification.ended =
+                        self.clear(EmergencyKind::ImminentPeril, superseded, |_| true, context, effects);
                 }
                 // A repeated private emergency gets a new record, so that its time limit starts again.
                 let state = earlier.filter(|_| self.scope != EmergencyScope::Private);
                 notification.raised.push(state.unwrap_or_else(|| self.raise(kind, &details, context, effects)));
                 if with_alert {
-                    notification.raised.push(
-                        earlier_alert.unwrap_or_else(|| self.raise(EmergencyKind::Alert, &details, context, effects)),
-                    );
+                    let alert =
+                        earlier_alert.unwrap_or_else(|| self.raise(EmergencyKind::Alert, &details, context, effects));
+                    notification.raised.push(alert);
                     notification.info.organisation = self.party.profile.organisation.clone();
                 }
                 // Without a request ID, a retry cannot be distinguished from a new request.
@@ -72,16 +64,12 @@ impl EmergencyAuthorisation<'_> {
                     effects.users_to_store.push(repeated.user.clone());
                 }
                 notification.info = notification.info.with_urgency(kind.urgency(), self.scope, with_alert);
-                (
-                    EmergencyNotification { location: details.report.map(|report| report.body), ..notification },
-                    has_changed,
-                )
+                notification.location = details.report.map(|report| report.body);
+                (notification, has_changed)
             }
             Indications::Cancel { kind, alert_of } => {
-                let (sender, cancellation) = (
-                    &self.party.user.id,
-                    Cancellation { request_id: details.request_id, cancellation_time: details.cancellation_time },
-                );
+                let EmergencyDetails { request_id, cancellation_time, .. } = details;
+                let (sender, cancellation) = (&self.party.user.id, Cancellation { request_id, cancellation_time });
                 notification.ended = self.cancel_state(kind, cancellation, context, effects);
                 if let Some(owner) = alert_of {
                     match self.alert_of(&owner, context).filter(|alert| cancellation.precedes(sender, alert)) {
@@ -103,6 +91,11 @@ impl EmergencyAuthorisation<'_> {
                 (notification, has_changed)
             }
         }
+    }
+
+    /// The outstanding state of this kind that the user of this request has raised on the target.
+    pub fn raised_by_party(&self, kind: EmergencyKind, context: &RequestContext<'_>) -> Option<Arc<EmergencyState>> {
+        self.outstanding(context).into_iter().find(|raised| raised.kind == kind && raised.user == self.party.user.id)
     }
 
     /// Records a new emergency, imminent peril or alert.
@@ -180,20 +173,15 @@ impl EmergencyAuthorisation<'_> {
     ) -> bool {
         let sender = &self.party.user.id;
         let target = self.target_of_alert(&owner);
-        let cleared = context
-            .state
-            .emergencies
-            .clear(self.service, target, |raised| raised.kind == EmergencyKind::Alert && raised.user == owner);
+        let is_meant = |raised: &EmergencyState| raised.kind == EmergencyKind::Alert && raised.user == owner;
+        let cleared = context.state.emergencies.clear(self.service, target, is_meant);
         if let Some(alert) = cleared.first().filter(|_| self.scope != EmergencyScope::Group) {
             let parties = [&owner].into_iter().chain((self.scope == EmergencyScope::Private).then_some(target));
             notification.recipients = Recipients::Users(alert.audience.iter().chain(parties).cloned().collect());
         }
         let originated_by = Some(owner).filter(|owner| owner != sender);
-        notification.info = Info { originated_by, ..std::mem::take(&mut notification.info) }.with_indication(
-            EmergencyKind::Alert,
-            self.scope,
-            false,
-        );
+        let info = Info { originated_by, ..std::mem::take(&mut notification.info) };
+        notification.info = info.with_indication(EmergencyKind::Alert, self.scope, false);
         notification.ended.extend(cleared.iter().cloned());
         effects.record_transitions(cleared, &self.cancelled())
     }

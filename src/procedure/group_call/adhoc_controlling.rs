@@ -9,7 +9,7 @@ use super::originating_steps::GroupCallRequest;
 use crate::procedure::{CallRequest, Refusal, RequestContext, check_media_statement, no_key_info};
 use crate::sip::Rejection;
 use crate::wire::rights::Indications;
-use crate::wire::sip::{Content, Status};
+use crate::wire::sip::Status;
 
 /// 22.4.2.2: makes the checks on a request to start or rejoin an ad hoc call that need no running call.
 pub fn control_adhoc_call(
@@ -24,14 +24,13 @@ pub fn control_adhoc_call(
     // Callout's own check: a new call with protected media needs the key of the preconfigured group. Otherwise 488,
     // with a body that allows the caller to try again without protection.
     if session.is_none() && call.offer.is_secure() && context.settings.preconfigured_group.is_none() {
-        let content = Content::new().parts([no_key_info(call.request.info.callout.request_id).to_part(service)]);
         let rejection = Rejection::because(Status::NOT_ACCEPTABLE_HERE, "there is no group key for ad hoc calls");
-        let reason = "adhoc.preconfigured-group is not set";
-        return Err(Refusal::new(Rejection { content, ..rejection }, call.controlling_clause(), reason));
+        let refusal = Refusal::new(rejection, call.controlling_clause(), "adhoc.preconfigured-group is not set");
+        return Err(refusal.with_info(service, &no_key_info(call.request.info.callout.request_id)));
     }
 
     // The last step of the participating function: take the location of the caller. A malformed report gets 400.
-    let location = call.take_location(context)?;
+    call.take_location(context)?;
 
     // Accept-Contact has the feature tag and the ICSI of the service. Otherwise 403.
     check_feature_tags(&call)?;
@@ -71,7 +70,7 @@ pub fn control_adhoc_call(
 
     // `src/call/group/` carries out the other steps, which need a running call. The call starts its timer (steps 13
     // and 14A), invites the members (steps 15 and 16), and answers the caller when a member has answered.
-    Ok(call.into_join_request(destination, claim, urgency, location, context))
+    Ok(call.into_join_request(destination, claim, urgency, context))
 }
 
 // TS 24.281 22.4.2.1.1, the INVITE to each member. `src/call/group/` carries out every step, because the call also

@@ -85,7 +85,7 @@ pub fn admit_adhoc_invite(
     // without an implicit request. See `take_location`.
     //
     // Step 18: send the INVITE to the controlling function.
-    let call = GroupCallRequest { request, kind: GroupCallKind::Adhoc, caller, permit, offer };
+    let call = GroupCallRequest { request, kind: GroupCallKind::Adhoc, caller, permit, offer, location: None };
     match controller {
         Some(controller) => forward_group_call(call, controller, context),
         None => control_adhoc_call(call, context).map(Admitted::Group),

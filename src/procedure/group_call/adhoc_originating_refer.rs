@@ -61,7 +61,7 @@ pub fn admit_adhoc_refer(
     // Step 15: Resource-Priority is passed on.
     // Step 16: with an implicit request to send media, the location of the caller is passed on.
     // Step 17: forward the INVITE to the controlling function.
-    let call = GroupCallRequest { request, kind: GroupCallKind::Adhoc, caller, permit, offer };
+    let call = GroupCallRequest { request, kind: GroupCallKind::Adhoc, caller, permit, offer, location: None };
     match controller {
         Some(controller) => forward_group_call(call, controller, context),
         None => control_adhoc_call(call, context).map(Admitted::Group),

@@ -39,9 +39,7 @@ impl AdhocMembers {
         check_participant_limit(service, entries.len(), rules.max_participants)?;
         let mut selection = match (entries, &info.participants_criteria) {
             ([], Some(criteria)) => Self::by_criteria(service, criteria, context)?,
-            (entries, None) => {
-                Self { members: expand_aliases(service, entries.iter().map(String::as_str), context)?, criteria: None }
-            }
+            (entries, None) => Self { members: expand_aliases(service, entries, context)?, criteria: None },
             (_, Some(_)) => return Err(no_participants(service, "the request has both a list and criteria")),
         };
         selection.members.remove(initiator);
@@ -70,12 +68,14 @@ impl AdhocMembers {
             outstanding.find(|raised| (raised.kind, raised.scope) == (EmergencyKind::Alert, EmergencyScope::Adhoc));
         let alert = alert.ok_or_else(|| no_participants(service, "request-uri names no outstanding ad hoc alert"))?;
         let mut members = BTreeSet::from_iter(alert.audience.iter().chain([&alert.user]).cloned());
-        match members.remove(user) {
-            true => Ok((alert.target.clone(), Self { members, criteria: None })),
-            false => {
-                Err(forbidden(WarningCode::MAY_NOT_TAKE_PART, clause, format_args!("that alert was not for {user}")))
-            }
+        if !members.remove(user) {
+            return Err(forbidden(
+                WarningCode::MAY_NOT_TAKE_PART,
+                clause,
+                format_args!("that alert was not for {user}"),
+            ));
         }
+        Ok((alert.target.clone(), Self { members, criteria: None }))
     }
 
     fn by_criteria(service: Service, text: &str, context: &RequestContext<'_>) -> Result<Self, Refusal> {
@@ -92,13 +92,8 @@ impl AdhocMembers {
         context: &RequestContext<'_>,
     ) -> Result<Self, Refusal> {
         let with_method = |wanted: &'static str| {
-            let has_method = move |entry: &&String| {
-                Uri::parse(entry)
-                    .and_then(|uri| uri.parameters.get("method"))
-                    .unwrap_or("INVITE")
-                    .eq_ignore_ascii_case(wanted)
-            };
-            expand_aliases(service, entries.iter().filter(has_method).map(String::as_str), context)
+            let entries = entries.iter().filter(|entry| method_of(entry).eq_ignore_ascii_case(wanted));
+            expand_aliases(service, entries, context)
         };
         match (criteria, with_method("INVITE")?, with_method("BYE")?) {
             (Some(criteria), ..) if entries.is_empty() => Self::by_criteria(service, criteria, context),
@@ -113,13 +108,8 @@ impl AdhocMembers {
 /// Step 10: creates the identity of a new ad hoc group.
 pub fn new_adhoc_group(context: &mut RequestContext<'_>) -> Result<Identity, Refusal> {
     let id = format!("sip:adhoc-{:016x}@{}", context.random.random::<u64>(), context.settings.domain);
-    id.parse().map_err(|_| {
-        Refusal::with_cause(
-            Status::SERVER_INTERNAL_ERROR,
-            Clause::sip("21.5.1"),
-            "the domain is too long to name a group in",
-        )
-    })
+    let cause = "the domain is too long to name a group in";
+    id.parse().map_err(|_| Refusal::with_cause(Status::SERVER_INTERNAL_ERROR, Clause::sip("21.5.1"), cause))
 }
 
 fn rules_of<'a>(service: Service, context: &RequestContext<'a>) -> Result<&'a CallRules, Refusal> {
@@ -129,14 +119,19 @@ fn rules_of<'a>(service: Service, context: &RequestContext<'a>) -> Result<&'a Ca
     context.settings.of(service).adhoc.as_ref().ok_or_else(refusal)
 }
 
+/// The "method" parameter of an entry: INVITE adds the user to the call, and BYE removes the user.
+fn method_of(entry: &str) -> &str {
+    Uri::parse(entry).and_then(|uri| uri.parameters.get("method")).unwrap_or("INVITE")
+}
+
 /// Turns entries into users. A functional alias stands for its holders. An entry that is not an identity is skipped.
 fn expand_aliases<'a>(
     service: Service,
-    entries: impl Iterator<Item = &'a str>,
+    entries: impl IntoIterator<Item = &'a String>,
     context: &RequestContext<'_>,
 ) -> Result<BTreeSet<Identity>, Refusal> {
     let mut users = BTreeSet::new();
-    for id in BTreeSet::from_iter(entries.filter_map(|entry| entry.parse::<Identity>().ok())) {
+    for id in BTreeSet::from_iter(entries.into_iter().filter_map(|entry| entry.parse::<Identity>().ok())) {
         match context.directory.alias(&id).map(|_| context.holdings().holders(service, &id)) {
             Some(holders) if holders.is_empty() => {
                 let clause = controlling_clause(service, GroupCallKind::Adhoc);

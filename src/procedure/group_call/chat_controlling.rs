@@ -14,18 +14,15 @@ pub fn control_chat_call(mut call: GroupCallRequest<'_>, context: &RequestContex
     check_media_statement(call.request.service, &call.request.info, &call.offer)?;
 
     // The last step of the participating function: take the location of the caller. A malformed report gets 400.
-    let location = call.take_location(context)?;
+    call.take_location(context)?;
 
     // Accept-Contact has the feature tag and the ICSI of the service. Otherwise 403.
     check_feature_tags(&call)?;
 
     // The Contact of an INVITE does not have "isfocus". Otherwise 403.
     if matches!(call.request.initiation, Initiation::OnDemand) && claims_focus(call.request.message) {
-        return Err(Refusal::with_cause(
-            Status::FORBIDDEN,
-            call.controlling_clause(),
-            "the caller claims to be a focus",
-        ));
+        let cause = "the caller claims to be a focus";
+        return Err(Refusal::with_cause(Status::FORBIDDEN, call.controlling_clause(), cause));
     }
 
     // The emergency, imminent peril and alert indications are a valid combination. Otherwise 403, warning 150.
@@ -42,9 +39,6 @@ pub fn control_chat_call(mut call: GroupCallRequest<'_>, context: &RequestContex
     let has_affiliated = ensure_affiliation(&call, &group, context)?;
 
     // The other steps depend on the running call, so `src/call/group/` carries them out. The call checks that the
-    // caller may join and that there is room, and answers. A chat call invites nobody.
-    Ok(JoinRequest {
-        has_affiliated,
-        ..call.into_join_request(JoinTarget::Group(group), claim, urgency, location, context)
-    })
+    // caller may join and that the call is not full, and answers. A chat call invites nobody.
+    Ok(JoinRequest { has_affiliated, ..call.into_join_request(JoinTarget::Group(group), claim, urgency, context) })
 }

@@ -26,11 +26,8 @@ impl ConferenceSubscription {
     ) -> Result<Self, Refusal> {
         let session = session_in_uri(request.message.request_uri()).unwrap_or_default().to_owned();
         let party = determine_sender(service, &request.message, sender, None, conference_clause(service), context)?;
-        let subscribe = SubscribeRequest {
-            request: request.clone().into(),
-            notify_hop: sender.return_hop(request),
-            user: party.user.id.clone(),
-        };
+        let (notify_hop, user) = (sender.return_hop(request), party.user.id.clone());
+        let subscribe = SubscribeRequest { request: request.clone().into(), notify_hop, user };
         Ok(Self { service, session, subscribe, party })
     }
 

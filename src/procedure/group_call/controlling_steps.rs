@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::kind::{GroupCallKind, emergency_authorisation};
 use super::originating_steps::{GroupCallRequest, too_many_affiliations};
 use crate::directory::{Group, GroupKind};
-use crate::procedure::affiliation::{affiliate_implicitly, is_affiliated};
+use crate::procedure::affiliation::{ImplicitAffiliation, affiliate_implicitly, is_affiliated};
 use crate::procedure::emergency::{EmergencyAuthorisation, EmergencyDecision, check_resource_priority};
 use crate::procedure::{Refusal, RequestContext, accepts_icsi, forbidden};
 use crate::wire::identity::Identity;
@@ -98,11 +98,8 @@ pub fn ensure_affiliation(
     group: &Group,
     context: &RequestContext<'_>,
 ) -> Result<bool, Refusal> {
-    if is_affiliated(call.request.service, &call.caller, &group.id, context) {
-        Ok(false)
-    } else if affiliate_implicitly(call.request.service, &call.caller, &group.id, context) {
-        Ok(true)
-    } else {
-        Err(too_many_affiliations(&call.caller, call.controlling_clause()))
+    match affiliate_implicitly(call.request.service, &call.caller, &group.id, context) {
+        ImplicitAffiliation::OverLimit => Err(too_many_affiliations(&call.caller, call.controlling_clause())),
+        outcome => Ok(outcome == ImplicitAffiliation::Added),
     }
 }

@@ -47,15 +47,16 @@ impl Criteria {
                 directory.may_hold(&user.id, *topic, id) && context.holdings().holds(user, None, service, *topic, id)
             }
             Term::Member(group) => directory.is_member(&user.id, group),
-            Term::Organisation(name) => profile.organisation.as_ref().is_some_and(|own| own.eq_ignore_ascii_case(name)),
+            Term::Organisation(name) => {
+                profile.organisation.as_ref().is_some_and(|organisation| organisation.eq_ignore_ascii_case(name))
+            }
             Term::Near(centre, metres) => {
                 context.state.locations.get(&user.id).is_some_and(|place| place.metres_to(*centre) <= *metres)
             }
         };
         profile.allows(Right::AdhocParticipation)
             && self.alternatives.iter().any(|terms| terms.iter().all(holds))
-            && (user.contact.is_some()
-                || context.state.bindings.of(&user.id, context.now).iter().any(|binding| binding.service == service))
+            && (user.contact.is_some() || !context.bindings_of(&user.id, service).is_empty())
     }
 }
 
@@ -66,11 +67,9 @@ impl FromStr for Criteria {
         if text.split(['|', ';']).count() > MAX_TERMS {
             return Err(format!("the criteria have more than {MAX_TERMS} terms"));
         }
-        let term = |text: &str| {
-            Term::parse(text).ok_or_else(|| {
-                format!("\"{}\" is not a criterion such as group:ID or near:LAT,LON,METRES", text.trim())
-            })
-        };
+        let unknown =
+            |text: &str| format!("\"{}\" is not a criterion such as group:ID or near:LAT,LON,METRES", text.trim());
+        let term = |text: &str| Term::parse(text).ok_or_else(|| unknown(text));
         let alternatives = text.split('|').map(|terms| terms.split(';').map(term).collect());
         Ok(Self { alternatives: alternatives.collect::<Result<_, _>>()?, text: text.into() })
     }

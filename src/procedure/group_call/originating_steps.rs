@@ -3,13 +3,12 @@
 
 use super::join_request::{JoinRequest, JoinTarget};
 use super::kind::{GroupCallKind, controlling_clause};
-use crate::procedure::affiliation::active_alias;
-use crate::procedure::interconnect::{
-    B2buaPlan, RemoteController, affiliate_before_forwarding, find_controller, find_host, forward_invitation,
-};
+use crate::procedure::affiliation::{ImplicitAffiliation, active_alias, affiliate_implicitly};
+use crate::procedure::interconnect::{B2buaPlan, RemoteController, find_controller, find_host, forward_invitation};
 use crate::procedure::{
     Admitted, CallParty, CallRequest, Clause, Invitation, OriginatedCall, Refusal, RequestContext,
     check_service_hosted, forbidden, malformed_location, read_first_sdp, require_control, take_location_report,
+    unacceptable_media,
 };
 use crate::settings::Settings;
 use crate::state::Permit;
@@ -23,6 +22,7 @@ use crate::wire::warning::WarningCode;
 use crate::wire::xml::extension::MediaStatement;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::LocationReport;
+use crate::wire::xml::presence::Topic;
 
 /// A request for a group call that has passed the checks of the originating participating function.
 pub struct GroupCallRequest<'a> {
@@ -32,6 +32,33 @@ pub struct GroupCallRequest<'a> {
     /// `None` if the caller is at its limit of group calls.
     pub permit: Option<Permit>,
     pub offer: Description,
+    /// The location that is passed on to the members. [`Self::take_location`] sets this field.
+    pub location: Option<LocationReport>,
+}
+
+/// Makes the first checks of a prearranged call and of a chat call, which both clauses have in the same order.
+pub fn check_caller_and_offer<'a>(
+    request: CallRequest<'a>,
+    kind: GroupCallKind,
+    clause: Clause,
+    context: &RequestContext<'_>,
+) -> Result<GroupCallRequest<'a>, Refusal> {
+    // A lack of resources is not checked here, because the call of the group may be running already. `src/server/`
+    // refuses with 500 if the request needs a new call and there is no capacity.
+
+    // The public user identity of the caller has a binding. Otherwise 404, warning 141.
+    let caller = request.determine_caller(clause, context)?;
+
+    // Local policy (`barred-calls` in the profile) allows this kind of call. Otherwise 403.
+    check_local_policy(&caller, kind, clause)?;
+
+    // The SDP offer has the codec of the service, and a control channel. Otherwise 488.
+    let offer = validate_group_media(&request, clause, context.settings)?;
+
+    // The caller is below <MaxSimultaneousCallsN6>. The refusal (486, warning 103) comes later, from the call or from
+    // `forward_group_call`, because the user may be counted in the call of this group already.
+    let permit = count_group_call(&request, &caller, context);
+    Ok(GroupCallRequest { request, kind, caller, permit, offer, location: None })
 }
 
 /// Refuses a kind of call that `barred-calls` in the profile of the caller names.
@@ -50,9 +77,8 @@ pub fn validate_group_media(
     clause: Clause,
     settings: &Settings,
 ) -> Result<Description, Refusal> {
-    read_first_sdp(request.service, request.sdp.as_ref(), settings)
-        .and_then(require_control)
-        .map_err(|error| Refusal::with_cause(Status::NOT_ACCEPTABLE_HERE, clause, error))
+    let offer = read_first_sdp(request.service, request.sdp.as_ref(), settings).and_then(require_control);
+    offer.map_err(|error| unacceptable_media(clause, error))
 }
 
 /// Counts the call against the caller's limit of group calls. Returns `None` at the limit.
@@ -90,8 +116,9 @@ pub fn forward_group_call(
     controller: RemoteController,
     context: &RequestContext<'_>,
 ) -> Result<Admitted, Refusal> {
-    let (location, clause) = (call.take_location(context)?, call.controlling_clause());
-    let GroupCallRequest { request, kind, caller, mut permit, offer } = call;
+    call.take_location(context)?;
+    let clause = call.controlling_clause();
+    let GroupCallRequest { request, kind, caller, mut permit, offer, location } = call;
     let (service, user, is_for_node) = (request.service, caller.user.id.clone(), controller.partner.node.is_some());
     let group = controller.session.as_ref().map(|session| &session.group).or(named_group(&request.info, kind)).cloned();
 
@@ -119,14 +146,13 @@ pub fn forward_group_call(
     let plan = forward_invitation(call, &entries, controller, context)?;
 
     // Joining a chat call, or starting an urgent prearranged call, affiliates the device implicitly.
-    match group.filter(|_| affiliates).and_then(|group| affiliate_before_forwarding(service, &caller, &group, context))
-    {
-        Some(false) => Err(too_many_affiliations(&caller, clause)),
-        outcome => {
-            let sender = is_for_node.then_some(sender);
-            Ok(B2buaPlan { shared_permit, has_affiliated: outcome.is_some(), sender, ..plan }.into())
-        }
+    let group = group.filter(|group| affiliates && context.directory.may_hold(&caller.user.id, Topic::Groups, group));
+    let affiliation = group.map(|group| affiliate_implicitly(service, &caller, &group, context));
+    if affiliation == Some(ImplicitAffiliation::OverLimit) {
+        return Err(too_many_affiliations(&caller, clause));
     }
+    let has_affiliated = affiliation == Some(ImplicitAffiliation::Added);
+    Ok(B2buaPlan { shared_permit, has_affiliated, sender: is_for_node.then_some(sender), ..plan }.into())
 }
 
 impl GroupCallRequest<'_> {
@@ -135,15 +161,16 @@ impl GroupCallRequest<'_> {
     }
 
     /// Removes the location report from the bodies, and stores the location. With an implicit request to send media or
-    /// in an urgent call, returns that report, or else the last known location (22.3.2.1.1 step 17).
-    pub fn take_location(&mut self, context: &RequestContext<'_>) -> Result<Option<LocationReport>, Refusal> {
+    /// in an urgent call, that report is passed on, or else the last known location (22.3.2.1.1 step 17).
+    pub fn take_location(&mut self, context: &RequestContext<'_>) -> Result<(), Refusal> {
         let Self { request, caller, offer, .. } = self;
         let is_urgent = request.info.urgency().is_raised();
         if !is_urgent {
             LocationReport::from_bodies(&request.other_parts, request.service).map_err(malformed_location)?;
         }
         let report = take_location_report(request.service, &caller.user.id, &mut request.other_parts, context);
-        Ok(report.filter(|_| is_urgent || offer.control().is_some_and(|control| control.implicit_request)))
+        self.location = report.filter(|_| is_urgent || offer.control().is_some_and(|control| control.implicit_request));
+        Ok(())
     }
 
     /// Builds the equivalent of the INVITE for the controlling function in this node (6.3.2.1.3), and adds the results
@@ -153,14 +180,14 @@ impl GroupCallRequest<'_> {
         target: JoinTarget,
         indications: Option<Indications>,
         urgency: Urgency,
-        location: Option<LocationReport>,
         context: &RequestContext<'_>,
     ) -> JoinRequest {
-        let Self { request, caller, permit, offer, .. } = self;
+        let Self { request, caller, permit, offer, location, .. } = self;
         let forwarded = request.caller_preferences().parts(request.other_parts);
         let Info { session_type, alias, broadcast, end_to_end_security, extensions, callout, .. } = request.info;
-        let calling_user = Some(caller.user.id.clone());
         let alias = active_alias(request.service, &caller, alias, context);
+        let info = Info { session_type, alias, broadcast, end_to_end_security, extensions, ..Info::default() };
+        let info = Info { calling_user: Some(caller.user.id.clone()), ..info };
         JoinRequest {
             service: request.service,
             target,
@@ -174,15 +201,7 @@ impl GroupCallRequest<'_> {
             permit,
             return_hop: request.return_hop,
             offer,
-            info: Info {
-                session_type,
-                calling_user,
-                alias,
-                broadcast,
-                end_to_end_security,
-                extensions,
-                ..Info::default()
-            },
+            info,
             location,
             forwarded,
         }

@@ -18,7 +18,7 @@ pub fn control_prearranged_call(
     check_media_statement(call.request.service, &call.request.info, &call.offer)?;
 
     // The last step of the participating function: take the location of the caller. A malformed report gets 400.
-    let location = call.take_location(context)?;
+    call.take_location(context)?;
 
     // Accept-Contact has the feature tag and the ICSI of the service. Otherwise 403.
     check_feature_tags(&call)?;
@@ -43,9 +43,6 @@ pub fn control_prearranged_call(
     };
 
     // The other steps depend on whether the call is running, so `src/call/group/` carries them out. The call checks
-    // that the caller may initiate or join and that there is room, invites the members (9.2.1.4.1), and answers.
-    Ok(JoinRequest {
-        has_affiliated,
-        ..call.into_join_request(JoinTarget::Group(group), claim, urgency, location, context)
-    })
+    // that the caller may initiate or join and that the call is not full, invites the members (9.2.1.4.1), and answers.
+    Ok(JoinRequest { has_affiliated, ..call.into_join_request(JoinTarget::Group(group), claim, urgency, context) })
 }

@@ -3,10 +3,7 @@
 
 use super::controlling_steps::{find_group, require_affiliation};
 use super::kind::GroupCallKind;
-use super::originating_steps::{
-    GroupCallRequest, check_local_policy, count_group_call, find_group_controller, forward_group_call,
-    validate_group_media,
-};
+use super::originating_steps::{check_caller_and_offer, find_group_controller, forward_group_call};
 use super::prearranged_controlling::control_prearranged_call;
 use crate::procedure::{Admitted, CallRequest, Clause, Refusal, RequestContext};
 
@@ -14,27 +11,14 @@ use crate::procedure::{Admitted, CallRequest, Clause, Refusal, RequestContext};
 pub fn admit_prearranged_call(request: CallRequest<'_>, context: &RequestContext<'_>) -> Result<Admitted, Refusal> {
     let (kind, clause) = (GroupCallKind::Prearranged, Clause::of(request.service, "9.2.1.3.1", "10.1.1.3.1"));
 
-    // A lack of resources is not checked here, because the call of the group may be running already. `src/server/`
-    // refuses with 500 if the request needs a new call and there is no capacity.
-
-    // The public user identity of the caller has a binding. Otherwise 404, warning 141.
-    let caller = request.determine_caller(clause, context)?;
-
-    // Local policy (`barred-calls` in the profile) allows prearranged calls. Otherwise 403.
-    check_local_policy(&caller, kind, clause)?;
-
-    // The SDP offer has the codec of the service, and a control channel. Otherwise 488.
-    let offer = validate_group_media(&request, clause, context.settings)?;
-
-    // The caller is below <MaxSimultaneousCallsN6>. The refusal (486, warning 103) comes later, from the call or from
-    // `forward_group_call`, because the user may be counted in the call of this group already.
-    let permit = count_group_call(&request, &caller, context);
+    // The caller has a binding (404, warning 141), local policy allows prearranged calls (403), and the SDP offer can
+    // be used (488). The call is counted against <MaxSimultaneousCallsN6>.
+    let call = check_caller_and_offer(request, kind, clause, context)?;
 
     // The group has a controlling function. Otherwise 404, warning 142.
-    let controller = find_group_controller(&request, kind, &caller, clause, context)?;
+    let controller = find_group_controller(&call.request, kind, &call.caller, clause, context)?;
 
     // Build the INVITE, as in steps 10 to 17 of `adhoc_originating_invite.rs`, and send it to that function.
-    let call = GroupCallRequest { request, kind, caller, permit, offer };
     let Some(controller) = controller else { return control_prearranged_call(call, context).map(Admitted::Group) };
     // If another node of the cluster hosts the call, this node checks the group and the affiliation, because only the
     // node of the device is sure to know the affiliation. An urgent call affiliates its caller implicitly.

@@ -8,16 +8,15 @@ use crate::wire::sip::{Header, Message, Method, Uri};
 
 /// Returns `None` for a request that is not addressed to one of the functions that servers address.
 pub fn partner_function(request: &IncomingRequest, context: &RequestContext<'_>) -> Option<(Service, Function)> {
+    let IncomingRequest { message, source, .. } = request;
     match context.directory.partners.own_role {
         _ if context.directory.partners.servers.is_empty() => None,
-        ServerRole::Gateway => function_behind_gateway(&request.message, context),
-        _ => match addressed_function(request, context.settings)? {
+        ServerRole::Gateway => function_behind_gateway(message, context),
+        _ => match addressed_function(message, *source, context.settings)? {
             (service, Some(name)) => Some((service, Function::from_name(name)?)),
-            (service, None) => request
-                .source
-                .server
-                .and(session_in_uri(request.message.request_uri()))
-                .map(|_| (service, Function::Controlling)),
+            (service, None) => {
+                source.server.and(session_in_uri(message.request_uri())).map(|_| (service, Function::Controlling))
+            }
         },
     }
 }

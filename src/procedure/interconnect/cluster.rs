@@ -4,11 +4,11 @@ use super::forward::max_forwards;
 use super::inbound::PeerRequest;
 use super::routing::RemoteController;
 use crate::procedure::group_call::Reentry;
-use crate::procedure::{AcceptedRequest, CallRequest, Refusal, RequestContext, Sender, claims_focus};
+use crate::procedure::{AcceptedRequest, CallRequest, Refusal, RequestContext, Sender, claims_focus, find_body};
 use crate::sip::Hop;
 use crate::wire::identity::Identity;
 use crate::wire::sdp::{self, Description};
-use crate::wire::sip::Message;
+use crate::wire::sip::{Content, Message};
 
 /// The Max-Forwards of an INVITE to the node of a group. That node may know of a better host and forward the INVITE,
 /// but only once.
@@ -27,11 +27,8 @@ pub fn find_host(
     }
     let may_forward =
         context.readmitted_sender.is_none() && (via.is_none() || max_forwards(request.message) >= MAX_FORWARDS_TO_NODE);
-    context
-        .state
-        .other_host_of(&context.directory.partners, service, group)
-        .filter(|_| may_forward)
-        .map(RemoteController::of)
+    let host = context.state.other_host_of(&context.directory.partners, service, group);
+    host.filter(|_| may_forward).map(RemoteController::of)
 }
 
 /// Handles the request of another node to invite a device again. That node has chosen this node, so the request is not
@@ -41,18 +38,16 @@ pub fn handle_reentry_request(
     sender: Sender,
     context: &RequestContext<'_>,
 ) -> Result<AcceptedRequest, Refusal> {
-    let (Some(group), Sender::Partner { user, client: client_id }) = (peer_request.info.request_uri.clone(), sender)
-    else {
+    let PeerRequest { service, info, other_parts, .. } = peer_request;
+    let (Some(group), Sender::Partner { user, client: client_id }) = (info.request_uri.clone(), sender) else {
         return Err(Refusal::malformed("the request for a re-entry names no group"));
     };
-    let (service, sdp) =
-        (peer_request.service, peer_request.other_parts.iter().find(|part| part.has_type(sdp::CONTENT_TYPE)));
-    let formats = sdp.map(|sdp| Description::parse(service, &sdp.content)).transpose();
+    let formats = find_body(other_parts, sdp::CONTENT_TYPE).map(|sdp| Description::parse(*service, sdp));
+    let formats = formats.transpose().map_err(Refusal::malformed)?;
     let others = context.directory.partners.nodes.values().filter(|it| !context.directory.partners.is_this_node(it));
-    let (formats, excluded_nodes) = (formats.map_err(Refusal::malformed)?, others.map(|node| node.server).collect());
-    let mut accepted =
-        AcceptedRequest { log_message: format!("{user} is to re-enter {group}"), ..AcceptedRequest::default() };
-    accepted.effects.reentries.push(Reentry { service, group, user, client_id, formats, excluded_nodes });
+    let excluded_nodes = others.map(|node| node.server).collect();
+    let mut accepted = AcceptedRequest::new(Content::new(), format!("{user} is to re-enter {group}"));
+    accepted.effects.reentries.push(Reentry { service: *service, group, user, client_id, formats, excluded_nodes });
     Ok(accepted)
 }
 

@@ -10,8 +10,8 @@ use super::inbound::PeerRequest;
 use super::routing::{RemoteController, interconnect_clause, partner_target};
 use crate::directory::{Function, Partner, Partners, TrafficKind};
 use crate::procedure::{
-    Commencement, ForkTarget, Invitation, Refusal, RequestContext, no_controlling_function, parse_psi_user,
-    read_first_sdp, session_in_uri, urgency_by_header,
+    Commencement, ForkTarget, Invitation, Refusal, RequestContext, copy_headers, no_controlling_function,
+    parse_psi_user, read_first_sdp, session_in_uri, unacceptable_media, urgency_by_header,
 };
 use crate::security::key::sha256;
 use crate::state::{LoopGuard, MappedSession};
@@ -38,7 +38,7 @@ const FORWARDED_HEADERS: [Header; 8] = [
 struct NextHop {
     partner: Arc<Partner>,
     session: Option<Arc<MappedSession>>,
-    target_server: ForkTarget,
+    target: ForkTarget,
     content: Content,
     loop_guard: LoopGuard,
 }
@@ -46,27 +46,21 @@ struct NextHop {
 pub fn admit_gateway_invite(peer_request: PeerRequest<'_>, context: &RequestContext<'_>) -> Result<B2buaPlan, Refusal> {
     let (service, message) = (peer_request.service, &peer_request.request.message);
     let urgency = peer_request.info.urgency().max(urgency_by_header(message, service, context.settings));
-    let NextHop { partner, session, target_server, content, loop_guard } =
-        find_next_hop(&peer_request, urgency, context)?;
-    let PeerRequest { request, function, info, mut other_parts, .. } = peer_request;
+    let NextHop { partner, session, target, content, loop_guard } = find_next_hop(&peer_request, urgency, context)?;
+    let PeerRequest { request, partner: sender, function, info, mut other_parts, .. } = peer_request;
     let sdp = multipart::remove_part(&mut other_parts, |part| part.has_type(sdp::CONTENT_TYPE));
     let mut offer = read_first_sdp(service, sdp.as_ref(), context.settings)
-        .map_err(|error| Refusal::with_cause(Status::NOT_ACCEPTABLE_HERE, interconnect_clause(service), error))?;
+        .map_err(|error| unacceptable_media(interconnect_clause(service), error))?;
     offer.mask_addresses();
     let focus = match function {
         Function::Controlling => RemoteFocus::unknown(partner),
-        Function::Terminating => {
-            RemoteFocus::of(peer_request.partner, message, info.calling_group.as_ref(), context.state)
-        }
+        Function::Terminating => RemoteFocus::of(sender, message, info.calling_group.as_ref(), context.state),
     };
-    let caller = target_server.public_identity.clone();
+    let caller = target.public_identity.clone();
     let callee = session.map(|session| session.group.clone()).or(info.request_uri.clone()).unwrap_or(caller.clone());
-    let invitation = Invitation {
-        commencement: Commencement::of(message),
-        forwarded: content.parts(other_parts),
-        ..Invitation::new(service, caller, callee, info, offer)
-    };
-    let plan = B2buaPlan::new(invitation, B2buaRole::Gateway(function), vec![target_server], request.source, focus);
+    let (commencement, forwarded) = (Commencement::of(message), content.parts(other_parts));
+    let invitation = Invitation { commencement, forwarded, ..Invitation::new(service, caller, callee, info, offer) };
+    let plan = B2buaPlan::new(invitation, B2buaRole::Gateway(function), vec![target], request.source, focus);
     Ok(B2buaPlan { urgency, loop_guard: Some(loop_guard), ..plan })
 }
 
@@ -75,15 +69,9 @@ pub fn forward_at_gateway(
     context: &RequestContext<'_>,
 ) -> Result<RequestToForward, Refusal> {
     let urgency = if peer_request.traffic == Some(TrafficKind::Alerts) { Urgency::Emergency } else { Urgency::Normal };
-    let NextHop { session, target_server, content, loop_guard, .. } = find_next_hop(&peer_request, urgency, context)?;
+    let NextHop { session, target, content, loop_guard, .. } = find_next_hop(&peer_request, urgency, context)?;
     let content = content.parts([peer_request.info.to_part(peer_request.service)]).parts(peer_request.other_parts);
-    Ok(RequestToForward {
-        service: peer_request.service,
-        target: target_server,
-        content,
-        session,
-        loop_guard: Some(loop_guard),
-    })
+    Ok(RequestToForward { service: peer_request.service, target, content, session, loop_guard: Some(loop_guard) })
 }
 
 fn find_next_hop(
@@ -98,42 +86,38 @@ fn find_next_hop(
         return Err(looped("it would go back to the side from which it has come"));
     }
     let id = session_id(message);
-    let target = peer_request.info.request_uri.as_ref().map_or("", Identity::as_str);
-    let marks = [&id, function.name(), message.method().as_str(), target]
-        .into_iter()
-        .chain(message.list(Header::AcceptContact));
+    let subject = peer_request.info.request_uri.as_ref().map_or("", Identity::as_str);
+    let marks = [&id, function.name(), message.method().as_str(), subject];
+    let marks = marks.into_iter().chain(message.list(Header::AcceptContact));
     let loop_guard = context.state.loop_detector.enter(sha256(&Vec::from_iter(marks.map(str::as_bytes))));
     let loop_guard = loop_guard.ok_or_else(|| looped("it has passed this gateway already"))?;
 
     let sender = peer_request.info.calling_user.as_ref().or(peer_request.info.calling_group.as_ref());
     let sender = sender.ok_or_else(|| Refusal::malformed("the info body has no calling-user-id"))?;
-    let mut target_server = partner_target(&partner, function, service, traffic, sender, urgency, context)?;
+    let mut target = partner_target(&partner, function, service, traffic, sender, urgency, context)?;
     match &session {
-        Some(session) => target_server.set_request_uri(&session.uri),
+        Some(session) => target.set_request_uri(&session.uri),
         None if Uri::parse(message.request_uri()).and_then(|uri| parse_psi_user(uri.user?)).is_none() => {
-            target_server.set_request_uri(message.request_uri())
+            target.set_request_uri(message.request_uri())
         }
         None => {}
     }
-    let content = FORWARDED_HEADERS
-        .into_iter()
-        .fold(with_max_forwards(Content::new(), message), |content, name| content.copy_header(name, message));
+    let content = copy_headers(with_max_forwards(Content::new(), message), FORWARDED_HEADERS, message);
     let content = hide_topology(&content, &context.settings.domain)
         .header(Header::SessionId, format_args!("{id};remote={:032}", 0));
-    Ok(NextHop { partner, session, target_server, content, loop_guard })
+    Ok(NextHop { partner, session, target, content, loop_guard })
 }
 
 /// Finds the next server by the Request-URI, and among several servers by the user or the group. A server on the other
 /// side of the gateway is preferred.
 fn find_next_server(peer_request: &PeerRequest<'_>, context: &RequestContext<'_>) -> Result<RemoteController, Refusal> {
     let (&PeerRequest { service, function, request, .. }, info) = (peer_request, &peer_request.info);
+    let (clause, partners) = (interconnect_clause(service), &context.directory.partners.all);
     if function == Function::Controlling
         && let Some(session) = session_in_uri(request.message.request_uri())
     {
         let reason = "the session identity is none that this gateway has given";
-        let unknown = || {
-            Refusal::with_warning(Status::NOT_FOUND, WarningCode::NO_SUCH_CALL, interconnect_clause(service), reason)
-        };
+        let unknown = || Refusal::with_warning(Status::NOT_FOUND, WarningCode::NO_SUCH_CALL, clause, reason);
         return RemoteController::of_session(session, context).ok_or_else(unknown);
     }
     let target = request.message.request_uri();
@@ -145,13 +129,12 @@ fn find_next_server(peer_request: &PeerRequest<'_>, context: &RequestContext<'_>
     };
     let subject = info.request_uri.as_ref().or(info.calling_user.as_ref());
     let on_side = |is_inside: bool| {
-        let mut meant =
-            context.directory.partners.all.iter().filter(is_meant).filter(move |it| it.is_inside == is_inside);
+        let mut meant = partners.iter().filter(is_meant).filter(move |it| it.is_inside == is_inside);
         subject.and_then(|id| Partners::best_match(meant.clone(), function, id)).or(meant.next())
     };
-    let found =
-        on_side(!peer_request.partner.is_inside).or(on_side(peer_request.partner.is_inside)).map(RemoteController::of);
-    found.ok_or_else(|| no_controlling_function(interconnect_clause(service), format_args!("no partner has {target}")))
+    let found = on_side(!peer_request.partner.is_inside).or(on_side(peer_request.partner.is_inside));
+    let unknown = || no_controlling_function(clause, format_args!("no partner has {target}"));
+    found.map(RemoteController::of).ok_or_else(unknown)
 }
 
 /// The Session-ID of a request, which is made up if there is none. Only this header stays the same from one

@@ -20,7 +20,6 @@ use crate::sip::{IncomingRequest, Rejection, ServerId};
 use crate::state::{Binding, BindingRoute};
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
-use crate::wire::rights::EmergencyKind;
 use crate::wire::service::Service;
 use crate::wire::sip::{Method, Status};
 use crate::wire::warning::WarningCode;
@@ -52,9 +51,7 @@ pub fn authenticate_peer<'a>(
     let (info, other_parts) = read_bodies_of(&request.message, service)?;
     let traffic = match request.message.method() {
         Method::Invite => Some(traffic_of(&info)),
-        Method::Message => {
-            EmergencyKind::ALL.iter().find_map(|kind| info.indication(*kind)).map(|_| TrafficKind::Alerts)
-        }
+        Method::Message if info.has_indication() => Some(TrafficKind::Alerts),
         _ => None,
     };
     let partner = match context.directory.partners.node_at(request.source) {
@@ -79,22 +76,18 @@ fn sending_partner(
     context: &RequestContext<'_>,
 ) -> Result<Arc<Partner>, Refusal> {
     let (user, group) = (info.calling_user.as_ref(), info.calling_group.as_ref());
-    let (sender, subjects) = match (function, traffic) {
-        (Function::Controlling, _) => (Function::Terminating, [user, None]),
-        (Function::Terminating, Some(TrafficKind::PrivateCalls)) => (Function::Controlling, [user, None]),
-        (Function::Terminating, Some(TrafficKind::GroupCalls | TrafficKind::AdhocCalls)) => {
-            (Function::Controlling, [group, None])
-        }
+    let sender = if function == Function::Controlling { Function::Terminating } else { Function::Controlling };
+    let subjects = match (function, traffic) {
+        (Function::Controlling, _) | (_, Some(TrafficKind::PrivateCalls)) => [user, None],
+        (_, Some(TrafficKind::GroupCalls | TrafficKind::AdhocCalls)) => [group, None],
         // The MESSAGE of a private alert names the other party as its group, and so is excluded here.
-        (Function::Terminating, _) if group.is_some_and(|group| context.directory.user(group).is_none()) => {
-            (Function::Controlling, [group, None])
-        }
-        (Function::Terminating, _) => (Function::Controlling, [user, group]),
+        _ if group.is_some_and(|group| context.directory.user(group).is_none()) => [group, None],
+        _ => [user, group],
     };
     let partners = &context.directory.partners;
     let owners = subjects.into_iter().flatten().filter_map(|id| partners.with_function(sender, id));
     // The servers inside a gateway host calls for the users of any system.
-    let found = owners.chain(partners.all.iter().filter(|own| own.is_inside)).find(|partner| partner.server == server);
+    let found = owners.chain(partners.all.iter().filter(|it| it.is_inside)).find(|partner| partner.server == server);
     found.cloned().ok_or_else(|| {
         let subject = subjects.into_iter().flatten().next().map_or("a request that names nobody", Identity::as_str);
         let rejection = Rejection::because(Status::FORBIDDEN, "a partner may speak only for its own domains");
@@ -115,15 +108,15 @@ pub fn sender_of(
         return Ok(Sender::Partner { client: client_at(node, *service, &user, claimed, context), user });
     }
     let is_for_group = info.request_uri.as_ref().is_some_and(|target| context.directory.group(target).is_some());
-    let is_logged_on = |client: &Arc<str>| {
-        let is_same_device = |binding: &Binding| (binding.service, &binding.client_id) == (*service, client);
-        let bindings = context.state.bindings.of(&user, context.now);
-        bindings
+    let is_registered = |client: &Arc<str>| {
+        let route = BindingRoute::Partner { has_registered: true };
+        context
+            .bindings_of(&user, *service)
             .iter()
-            .any(|binding| is_same_device(binding) && binding.route == BindingRoute::Partner { has_registered: true })
+            .any(|binding| binding.client_id == *client && binding.route == route)
     };
     let client =
-        claimed.map(|client| imported_client(&user, client)).filter(|client| is_for_group || is_logged_on(client));
+        claimed.map(|client| imported_client(&user, client)).filter(|client| is_for_group || is_registered(client));
     Ok(Sender::Partner { client: client.unwrap_or_else(Binding::fixed_client), user })
 }
 
@@ -149,15 +142,16 @@ fn client_at(
     let (client, limit) = (imported_client(id, claimed), context.settings.of(service).max_devices as usize);
     let user = context.directory.user(id).filter(|_| context.directory.partners.serves(id));
     context.state.bindings.change(id, context.now, |bindings| {
-        let own = || bindings.iter().filter(|binding| binding.service == service);
-        if let Some(known) = own().find(|binding| exported_client(id, &binding.client_id) == claimed) {
+        let of_service = || bindings.iter().filter(|binding| binding.service == service);
+        if let Some(known) = of_service().find(|binding| exported_client(id, &binding.client_id) == claimed) {
             return known.client_id.clone();
         }
-        let has_capacity = &*client != Binding::FIXED_CLIENT && own().filter(|it| it.is_presumed()).count() < limit;
+        let has_capacity =
+            &*client != Binding::FIXED_CLIENT && of_service().filter(|it| it.is_presumed()).count() < limit;
         if has_capacity && let Some(user) = user {
-            let (identity, reach) = (user.public_identity.clone(), BindingRoute::Partner { has_registered: true });
+            let (identity, route) = (user.public_identity.clone(), BindingRoute::Partner { has_registered: true });
             let binding =
-                Binding::new(service, client.clone(), identity, reach, context.now + PRESUMED_BINDING_LIFETIME);
+                Binding::new(service, client.clone(), identity, route, context.now + PRESUMED_BINDING_LIFETIME);
             bindings.push(Binding { node: Some(node.clone()), ..binding });
         }
         client

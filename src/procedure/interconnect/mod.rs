@@ -22,8 +22,8 @@ pub use self::forward::{RequestToForward, traffic_of};
 pub use self::gateway::{admit_gateway_invite, forward_at_gateway, hide_topology};
 pub use self::inbound::{PeerRequest, authenticate_peer, sender_of};
 pub use self::originating::{
-    AuthorisedInfo, affiliate_before_forwarding, authorise_before_forwarding, controller_of_alert, forward_alert,
-    forward_invitation, forward_subscription,
+    AuthorisedInfo, authorise_before_forwarding, controller_of_alert, forward_alert, forward_invitation,
+    forward_subscription,
 };
 pub use self::requests::{PeerClient, PeerContext, PeerEvent};
 pub use self::routing::{

@@ -9,14 +9,13 @@ use super::focus::RemoteFocus;
 use super::forward::{RequestToForward, next_max_forwards, traffic_of, with_max_forwards};
 use super::routing::{RemoteController, find_partner, partner_target};
 use crate::directory::{Function, TrafficKind};
-use crate::procedure::affiliation::{active_alias, affiliate_implicitly, is_affiliated};
+use crate::procedure::affiliation::{ImplicitAffiliation, active_alias, affiliate_implicitly};
 use crate::procedure::emergency::{EmergencyAuthorisation, EmergencyDecision, PartialRefusal};
 use crate::procedure::{
-    AcceptedRequest, CallParty, Clause, Invitation, OriginatedCall, Refusal, RequestContext, read_resource_list,
-    take_location_report, with_asserted_identity,
+    AcceptedRequest, CallParty, Clause, Invitation, OriginatedCall, Refusal, RequestContext, copy_headers,
+    read_resource_list, take_location_report, with_asserted_identity,
 };
-use crate::state::MappedSession;
-use crate::wire::identity::Identity;
+use crate::state::{EmergencyState, MappedSession};
 use crate::wire::multipart::Part;
 use crate::wire::rights::{EmergencyKind, EmergencyScope, Indications};
 use crate::wire::service::Service;
@@ -50,10 +49,8 @@ pub fn authorise_before_forwarding(
         Some(Indications::Cancel { .. }) => Info { alert: None, adhoc_alert: None, originated_by: None, ..info },
         None => info,
     };
-    Ok(AuthorisedInfo {
-        info: on_behalf_of(authorisation.service, authorisation.party, info, context),
-        partial_refusal,
-    })
+    let info = on_behalf_of(authorisation.service, authorisation.party, info, context);
+    Ok(AuthorisedInfo { info, partial_refusal })
 }
 
 /// Builds the plan for the INVITE to the controlling function (6.3.2.1.3). `entries` becomes the resource list.
@@ -70,13 +67,9 @@ pub fn forward_invitation(
     let (traffic, called_alias) = (traffic_of(&info), info.called_alias.clone());
     let authorisation = EmergencyAuthorisation::new(service, traffic.scope(), &party, &invitation.callee);
     let authorisation = EmergencyAuthorisation { called_alias: called_alias.as_ref(), ..authorisation };
-    let AuthorisedInfo { info, partial_refusal } = authorise_before_forwarding(
-        &authorisation,
-        Indications::of_invite(service, &info)?,
-        info,
-        Urgency::Normal,
-        context,
-    )?;
+    let claim = Indications::of_invite(service, &info)?;
+    let AuthorisedInfo { info, partial_refusal } =
+        authorise_before_forwarding(&authorisation, claim, info, Urgency::Normal, context)?;
     // Resource-Priority without an indication may be justified, if the group is in an emergency. Such a call may use
     // the reserved capacity, but pre-empts no other call.
     let asked = context.settings.of(service).resource_priorities.urgency_of(&invitation.resource_priority);
@@ -107,23 +100,16 @@ pub fn controller_of_alert(
     context: &RequestContext<'_>,
 ) -> Result<Option<RemoteController>, Refusal> {
     let owner = info.originated_by.as_ref().unwrap_or(&sender.user.id);
-    let emergencies = &context.state.emergencies;
-    let is_outstanding_here = || {
-        emergencies
-            .raised_by(owner)
-            .iter()
-            .any(|raised| (raised.service, raised.scope) == (service, EmergencyScope::Private))
-    };
+    let is_private =
+        |raised: &Arc<EmergencyState>| (raised.service, raised.scope) == (service, EmergencyScope::Private);
+    let is_outstanding_here = || context.state.emergencies.raised_by(owner).iter().any(is_private);
+    let (is_raising, own_role) = (info.alert == Some(true), context.directory.partners.own_role);
     let subject = match (&info.request_uri, scope_of_alert(info, context)) {
         (Some(group), EmergencyScope::Group) => group,
         (Some(group), EmergencyScope::Adhoc) if info.adhoc_alert != Some(true) => group,
-        (_, EmergencyScope::Private) if info.alert != Some(true) && is_outstanding_here() => return Ok(None),
+        (_, EmergencyScope::Private) if !is_raising && is_outstanding_here() => return Ok(None),
         // The state was raised in a call that the other party had made, so the server of that party keeps the state.
-        (Some(other), EmergencyScope::Private)
-            if info.alert != Some(true) && context.directory.partners.own_role.has(Function::Controlling) =>
-        {
-            other
-        }
+        (Some(other), EmergencyScope::Private) if !is_raising && own_role.has(Function::Controlling) => other,
         _ => owner,
     };
     Ok(find_partner(Function::Controlling, subject, clause, context)?.map(RemoteController::of))
@@ -142,19 +128,13 @@ pub fn forward_alert(
     let (user, scope) = (&party.user.id, scope_of_alert(&info, context));
     let target = info.request_uri.clone().unwrap_or_else(|| user.clone());
     let info = EmergencyAuthorisation::new(service, scope, party, &target).authorise_forwarded_alert(info, context)?;
-    let to = partner_target(
-        &controller.partner,
-        Function::Controlling,
-        service,
-        Some(TrafficKind::Alerts),
-        user,
-        Urgency::Emergency,
-        context,
-    )?;
+    let (partner, traffic) = (&controller.partner, Some(TrafficKind::Alerts));
+    let to = partner_target(partner, Function::Controlling, service, traffic, user, Urgency::Emergency, context)?;
     let is_raising = info.indication(EmergencyKind::Alert) == Some(true);
     let has_affiliated = is_raising
         && scope == EmergencyScope::Group
-        && affiliate_before_forwarding(service, party, &target, context) == Some(true);
+        && context.directory.may_hold(user, Topic::Groups, &target)
+        && affiliate_implicitly(service, party, &target, context) == ImplicitAffiliation::Added;
     let report = take_location_report(service, user, &mut parts, context).filter(|_| is_raising);
     let entries = read_resource_list(&parts)?;
     let content = with_max_forwards(Content::new(), request)
@@ -164,10 +144,8 @@ pub fn forward_alert(
         .parts(report.map(|report| report.body));
     let content = with_asserted_identity(service, content, context);
     let forward = RequestToForward { service, target: to, content, session: None, loop_guard: None };
-    Ok(AcceptedRequest {
-        changed_users: Vec::from_iter(has_affiliated.then(|| user.clone())),
-        ..AcceptedRequest::forwarding(forward)
-    })
+    let changed_users = Vec::from_iter(has_affiliated.then(|| user.clone()));
+    Ok(AcceptedRequest { changed_users, ..AcceptedRequest::forwarding(forward) })
 }
 
 /// Forwards a conference subscription to the controlling function (TS 24.281 9.2.3.3).
@@ -178,35 +156,15 @@ pub fn forward_subscription(
     session: Arc<MappedSession>,
     context: &RequestContext<'_>,
 ) -> Result<RequestToForward, Refusal> {
-    let mut target = partner_target(
-        &session.partner,
-        Function::Controlling,
-        service,
-        None,
-        &party.user.id,
-        Urgency::Normal,
-        context,
-    )?;
+    let (partner, user) = (&session.partner, &party.user.id);
+    let mut target = partner_target(partner, Function::Controlling, service, None, user, Urgency::Normal, context)?;
     target.set_request_uri(&session.uri);
     let info =
         on_behalf_of(service, party, Info { request_uri: Some(session.group.clone()), ..Info::default() }, context);
-    let copied = [Header::Event, Header::Expires, Header::Accept].into_iter();
-    let content =
-        copied.fold(with_max_forwards(Content::new(), request), |content, name| content.copy_header(name, request));
+    let copied = [Header::Event, Header::Expires, Header::Accept];
+    let content = copy_headers(with_max_forwards(Content::new(), request), copied, request);
     let content = with_asserted_identity(service, content.parts([info.to_part(service)]), context);
     Ok(RequestToForward { service, target, content, session: Some(session), loop_guard: None })
-}
-
-/// Affiliates a device implicitly before its request is forwarded. Returns `None` if the device is affiliated already
-/// or may not be, and otherwise whether the limit has allowed the affiliation.
-pub fn affiliate_before_forwarding(
-    service: Service,
-    party: &CallParty,
-    group: &Identity,
-    context: &RequestContext<'_>,
-) -> Option<bool> {
-    (!is_affiliated(service, party, group, context) && context.directory.may_hold(&party.user.id, Topic::Groups, group))
-        .then(|| affiliate_implicitly(service, party, group, context))
 }
 
 /// Prepares the info body of a client for another server: names the user, and removes the elements that only a server

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::directory::{Directory, Function, Partner, TrafficKind};
-use crate::procedure::{CallRequest, Clause, ForkTarget, Refusal, RequestContext, no_controlling_function};
+use crate::procedure::{CallRequest, Clause, ForkTarget, Refusal, RequestContext, forbidden, no_controlling_function};
 use crate::sip::{Hop, Rejection, ServerId};
 use crate::state::MappedSession;
 use crate::time::Moment;
@@ -61,13 +61,12 @@ pub fn find_partner<'a>(
     context: &RequestContext<'a>,
 ) -> Result<Option<&'a Arc<Partner>>, Refusal> {
     let partners = &context.directory.partners;
-    match partners.with_function(function, id) {
-        None if !(partners.own_role.has(function) && context.directory.covers(id)) => Err(no_controlling_function(
-            clause,
-            format_args!("no partner has the {} function of {id}", function.name()),
-        )),
-        partner => Ok(partner),
+    let partner = partners.with_function(function, id);
+    if partner.is_none() && !(partners.own_role.has(function) && context.directory.covers(id)) {
+        let reason = format_args!("no partner has the {} function of {id}", function.name());
+        return Err(no_controlling_function(clause, reason));
     }
+    Ok(partner)
 }
 
 /// Checks that policy allows a request to a partner, and that the server of the partner is up. An urgent request is
@@ -114,7 +113,7 @@ pub fn check_policy(
         Some(traffic) => format!("partners.{}.allow leaves out {}", partner.name, traffic.name()),
         None => format!("partners.{}.services leaves out {service}", partner.name),
     };
-    Err(Refusal::with_warning(Status::FORBIDDEN, code, interconnect_clause(service), reason))
+    Err(forbidden(code, interconnect_clause(service), reason))
 }
 
 /// 504 for a server that does not respond. From a 503, a client would conclude that this server is unavailable.

@@ -13,16 +13,16 @@ use crate::procedure::group_call::too_many_group_calls;
 use crate::procedure::private_call::{find_callee_targets, terminating_clause};
 use crate::procedure::{
     AcceptedRequest, CallParty, Commencement, DeviceScope, ForkTarget, Invitation, Refusal, RequestContext, Sender,
-    claims_focus, device_targets, no_controlling_function, read_first_sdp,
+    claims_focus, copy_headers, device_targets, forbidden, no_called_party, no_controlling_function, read_first_sdp,
+    unacceptable_media,
 };
-use crate::sip::Rejection;
+use crate::sip::IncomingRequest;
 use crate::state::{Binding, SharedPermit};
 use crate::wire::identity::Identity;
 use crate::wire::rights::Right;
 use crate::wire::sip::{Content, Header, Message, Parameters, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::WarningCode;
-use crate::wire::xml::info::Info;
 
 const INSTANCE: &str = "+sip.instance";
 
@@ -31,44 +31,30 @@ pub fn admit_terminating_invite(
     peer_request: PeerRequest<'_>,
     context: &RequestContext<'_>,
 ) -> Result<B2buaPlan, Refusal> {
-    let (service, message, return_hop) =
-        (peer_request.service, &peer_request.request.message, peer_request.request.source);
-    let (clause, traffic, partner) = (terminating_clause(service), peer_request.traffic, peer_request.partner.clone());
+    let PeerRequest { service, traffic, request: IncomingRequest { message, source, .. }, .. } = peer_request;
+    let (clause, partner) = (terminating_clause(service), peer_request.partner.clone());
     if !claims_focus(message) {
-        return Err(Refusal::with_warning(
-            Status::FORBIDDEN,
-            WarningCode::NOT_A_FOCUS,
-            clause,
-            "its Contact lacks isfocus",
-        ));
+        return Err(forbidden(WarningCode::NOT_A_FOCUS, clause, "its Contact lacks isfocus"));
     }
     let callee = addressee(&peer_request, context)?;
     let request = peer_request.into_request(Sender::Asserted, context)?;
-    let offer = read_first_sdp(service, request.sdp.as_ref(), context.settings)
-        .map_err(|error| Refusal::with_cause(Status::NOT_ACCEPTABLE_HERE, clause, error))?;
-    let forwarded = Content::new()
-        .headers(
-            Header::AcceptContact,
-            message.list(Header::AcceptContact).filter(|value| instance_in(value).is_none()),
-        )
-        .copy_header(Header::RejectContact, message)
-        .copy_header(Header::PAssertedIdentity, message)
-        .copy_header(Header::ResourcePriority, message)
-        .parts(request.other_parts);
+    let offer = read_first_sdp(service, request.sdp.as_ref(), context.settings);
+    let offer = offer.map_err(|error| unacceptable_media(clause, error))?;
+    let preferences = message.list(Header::AcceptContact).filter(|value| instance_in(value).is_none());
+    let forwarded = Content::new().headers(Header::AcceptContact, preferences).parts(request.other_parts);
+    let copied = [Header::RejectContact, Header::PAssertedIdentity, Header::ResourcePriority];
+    let forwarded = copy_headers(forwarded, copied, message);
     let focus = RemoteFocus::of(partner, message, request.info.calling_group.as_ref(), context.state);
     let caller = request.info.calling_user.clone().or(request.info.calling_group.clone()).unwrap_or(callee.clone());
-    let invitation = Invitation {
-        commencement: Commencement::of(message),
-        forwarded,
-        ..Invitation::new(service, caller, callee, request.info, offer)
-    };
+    let invitation = Invitation::new(service, caller, callee, request.info, offer);
+    let invitation = Invitation { commencement: Commencement::of(message), forwarded, ..invitation };
     let (party, devices, shared_permit) = match traffic {
         Some(TrafficKind::PrivateCalls) => {
             find_callee_targets(&invitation, context).map(|(party, devices)| (party, devices, None))?
         }
         _ => find_member(&invitation, message, traffic, request.claimed_urgency, context)?,
     };
-    let plan = B2buaPlan::new(invitation, B2buaRole::Terminating(party), devices, return_hop, focus);
+    let plan = B2buaPlan::new(invitation, B2buaRole::Terminating(party), devices, *source, focus);
     Ok(B2buaPlan { urgency: request.claimed_urgency, shared_permit, ..plan })
 }
 
@@ -80,10 +66,8 @@ pub fn deliver_for_partner(
 ) -> Result<AcceptedRequest, Refusal> {
     let id = addressee(&peer_request, context)?;
     let PeerRequest { service, request, mut info, other_parts, .. } = peer_request;
-    let unknown = || {
-        let reason = format_args!("{id} is not logged on");
-        Refusal::new(Rejection::new(Status::NOT_FOUND), terminating_clause(service), reason)
-    };
+    let clause = terminating_clause(service);
+    let unknown = || Refusal::with_status(Status::NOT_FOUND, clause, format_args!("{id} is not logged on"));
     let user = context.directory.user(&id).ok_or_else(unknown)?;
     let named = info.client_id.as_deref().or(instance_of(&request.message));
     // The calling group may be an ad hoc group, or the other party of a private alert. Then no device is affiliated.
@@ -106,19 +90,9 @@ pub fn deliver_for_partner(
 
 /// The user that a request is for, who must be a user of this server. Only a gateway forwards from one partner to
 /// another.
-fn addressee(
-    PeerRequest { service, info: Info { request_uri, .. }, .. }: &PeerRequest<'_>,
-    context: &RequestContext<'_>,
-) -> Result<Identity, Refusal> {
-    let clause = terminating_clause(*service);
-    let id = request_uri.clone().ok_or_else(|| {
-        Refusal::with_warning(
-            Status::FORBIDDEN,
-            WarningCode::NO_CALLED_PARTY,
-            clause,
-            "the info body has no request-uri",
-        )
-    })?;
+fn addressee(peer_request: &PeerRequest<'_>, context: &RequestContext<'_>) -> Result<Identity, Refusal> {
+    let (clause, id) = (terminating_clause(peer_request.service), peer_request.info.request_uri.clone());
+    let id = id.ok_or_else(|| no_called_party(clause, "the info body has no request-uri"))?;
     match find_partner(Function::Terminating, &id, clause, context)? {
         Some(partner) => Err(no_controlling_function(clause, format_args!("{id} is a user of {partner}"))),
         None => Ok(id),

@@ -5,13 +5,13 @@
 
 use crate::procedure::registration::{authenticate_sender, determine_sender};
 use crate::procedure::{
-    CallParty, Clause, Refusal, RequestContext, addressed_function, read_first_sdp, read_info, require_control,
+    CallParty, Clause, Refusal, RequestContext, addressed_function, forbidden, read_first_sdp, read_info,
+    require_control, unacceptable_media,
 };
 use crate::sip::{Hop, IncomingRequest};
 use crate::wire::multipart;
 use crate::wire::sdp::{Description, sdp_of};
 use crate::wire::service::Service;
-use crate::wire::sip::Status;
 use crate::wire::warning::WarningCode;
 
 /// The name of the function in the public service identity for pre-established sessions.
@@ -32,28 +32,20 @@ pub fn establishment_clause() -> Clause {
 impl SessionRequest {
     /// Returns `None` for an INVITE to any other public service identity.
     pub fn admit(invite: &IncomingRequest, context: &mut RequestContext<'_>) -> Option<Result<Self, Refusal>> {
-        let (service, _) =
-            addressed_function(invite, context.settings).filter(|(_, name)| *name == Some(SESSION_FUNCTION))?;
-        Some(Self::check(service, invite, context))
+        let (service, function) = addressed_function(&invite.message, invite.source, context.settings)?;
+        (function == Some(SESSION_FUNCTION)).then(|| Self::check(service, invite, context))
     }
 
     fn check(service: Service, invite: &IncomingRequest, context: &mut RequestContext<'_>) -> Result<Self, Refusal> {
         let (sender, message) = (authenticate_sender(invite, context)?, &invite.message);
         let parts = multipart::parts_of(message).map_err(Refusal::malformed)?;
         let client = read_info(&parts, service)?.and_then(|info| info.client_id);
-        let party = determine_sender(service, message, &sender, client.as_deref(), establishment_clause(), context)
-            .map_err(|unknown| {
-                Refusal::with_warning(
-                    Status::FORBIDDEN,
-                    WarningCode::NOT_AUTHORISED,
-                    establishment_clause(),
-                    unknown.reason,
-                )
-            })?;
+        let clause = establishment_clause();
+        let party = determine_sender(service, message, &sender, client.as_deref(), clause, context)
+            .map_err(|unknown| forbidden(WarningCode::NOT_AUTHORISED, clause, unknown.reason))?;
         // The session needs a control channel, because Connect is sent on that channel.
-        let offer = read_first_sdp(service, sdp_of(message).ok().flatten().as_ref(), context.settings)
-            .and_then(require_control)
-            .map_err(|error| Refusal::with_cause(Status::NOT_ACCEPTABLE_HERE, establishment_clause(), error))?;
+        let offer = read_first_sdp(service, sdp_of(message).ok().flatten().as_ref(), context.settings);
+        let offer = offer.and_then(require_control).map_err(|error| unacceptable_media(clause, error))?;
         Ok(Self { service, party, offer, return_hop: sender.return_hop(invite) })
     }
 }

@@ -330,9 +330,9 @@ impl SessionHandles {
             return None;
         }
         let handles = self.by_user.get(&party.user.id)?;
-        let own =
+        let of_device =
             handles.iter().filter(|handle| handle.service == service && handle.party.client_id == party.client_id);
-        own.rev().find_map(|handle| handle.reserve_for_callee(offer))
+        of_device.rev().find_map(|handle| handle.reserve_for_callee(offer))
     }
 
     /// Gives a resumed call the session of this user that was kept for the call.

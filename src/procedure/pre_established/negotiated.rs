@@ -32,16 +32,16 @@ impl NegotiatedMedia {
                     (requested_media.control.implicit_request, false);
                 return Some(media);
             };
-            let media = media
-                .with_only_payload_type(media.formats_of(codec).next()?.payload_type)
-                .with_ssrc(self.ssrc_block.ssrc(kind));
-            Some(if requested_media.is_secure() == media.is_secure() {
+            let payload_type = media.formats_of(codec).next()?.payload_type;
+            let media = media.with_only_payload_type(payload_type).with_ssrc(self.ssrc_block.ssrc(kind));
+            let has_same_protection = requested_media.is_secure() == media.is_secure();
+            Some(if has_same_protection {
                 media
             } else {
                 media.with_protocol(requested_media.content.fields().protocol)
             })
         };
-        let media = self.remote_sdp.sections().map(|own| section(own).unwrap_or_else(|| own.1.rejected())).collect();
+        let media = self.remote_sdp.sections().map(|it| section(it).unwrap_or_else(|| it.1.rejected())).collect();
         let mut description =
             Description { media, lines: self.remote_sdp.lines.clone(), origin: self.remote_sdp.origin };
         if let Some(message) = requested.and_then(Description::i_message) {
@@ -54,10 +54,10 @@ impl NegotiatedMedia {
     /// unchanged. The protection must agree too, because only the SDP of the session tells a device whether a group
     /// call is protected.
     pub fn fits_offer(&self, offer: &Description) -> bool {
-        let own = self.remote_sdp_for_call(None);
-        offer.streams().all(|(kind, _)| own.stream(kind).is_some())
-            && offer.is_secure() == own.is_secure()
-            && has_formats(offer, &own)
+        let of_session = self.remote_sdp_for_call(None);
+        offer.streams().all(|(kind, _)| of_session.stream(kind).is_some())
+            && offer.is_secure() == of_session.is_secure()
+            && has_formats(offer, &of_session)
     }
 }
 

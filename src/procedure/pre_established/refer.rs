@@ -17,8 +17,8 @@ use crate::procedure::private_call::{
 };
 use crate::procedure::registration::{authenticate_sender, determine_sender};
 use crate::procedure::{
-    Admitted, CallRequest, Capacity, Clause, Initiation, Refusal, RequestContext, drop_info_bodies, no_called_party,
-    session_in_uri, too_many_calls_on_server, urgency_by_header,
+    Admitted, CallRequest, Capacity, Clause, Initiation, Refusal, RequestContext, drop_info_bodies, forbidden,
+    no_called_party, session_in_uri, too_many_calls_on_server, urgency_by_header,
 };
 use crate::security::hop_protection::ProtectionPolicy;
 use crate::sip::IncomingRequest;
@@ -53,10 +53,9 @@ pub fn admit_refer(
     context: &mut RequestContext<'_>,
 ) -> Result<ReferOutcome, Refusal> {
     let (sender, message) = (authenticate_sender(refer, context)?, &refer.message);
+    let target_dialog = message.header(Header::TargetDialog);
     let session_handle = session_handle
-        .filter(|session_handle| {
-            message.header(Header::TargetDialog).is_none_or(|dialog| session_handle.is_dialog(dialog))
-        })
+        .filter(|session_handle| target_dialog.is_none_or(|dialog| session_handle.is_dialog(dialog)))
         .ok_or_else(|| session_refusal(Status::DOES_NOT_EXIST, "there is no such pre-established session"))?;
     let (service, is_leaving) = (session_handle.service, session_to_leave(message).is_some());
     let step = |number| refer_clause(service).step(number);
@@ -145,8 +144,7 @@ fn read_bodies(refer: &IncomingRequest, service: Service, clause: Clause) -> Res
     let mut referral = ReferRequest::parse(&refer.message, service).map_err(|error| no_called_party(clause, error))?;
     // The protection of the list covers the bodies in its URIs. Those bodies may have their own protection too.
     let unprotected = refer.security.unprotect_parts(referral.parts, ProtectionPolicy::default());
-    let unprotected =
-        unprotected.map_err(|cause| Refusal::with_warning(Status::FORBIDDEN, cause.warning_code(), clause, cause))?;
+    let unprotected = unprotected.map_err(|cause| forbidden(cause.warning_code(), clause, cause))?;
     referral.parts = unprotected.into_iter().map(|unprotected| unprotected.part).collect();
     let info = Info::from_bodies(&referral.parts, service)
         .map_err(|error| no_called_party(clause, format_args!("malformed info body: {error}")))?;

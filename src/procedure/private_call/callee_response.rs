@@ -3,7 +3,7 @@
 use std::fmt::Display;
 
 use super::terminating::terminating_clause;
-use crate::procedure::{MediaError, Refusal};
+use crate::procedure::{MediaError, Refusal, copy_headers, unacceptable_media};
 use crate::sip::Rejection;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Header, Message, Status};
@@ -14,9 +14,7 @@ use crate::wire::{multipart, sdp};
 /// except SDP.
 pub fn forwarded_response_content(response: &Message) -> Content {
     let parts = multipart::parts_of(response).unwrap_or_default();
-    Content::new()
-        .copy_header(Header::Warning, response)
-        .copy_header(Header::PAnswerState, response)
+    copy_headers(Content::new(), [Header::Warning, Header::PAnswerState], response)
         .parts(parts.into_iter().filter(|part| !part.has_type(sdp::CONTENT_TYPE)))
 }
 
@@ -48,6 +46,5 @@ pub fn no_answer(service: Service) -> Refusal {
 }
 
 pub fn unusable_answer(service: Service, error: &MediaError) -> Refusal {
-    let cause = format_args!("in the called user's answer, {error}");
-    Refusal::with_cause(Status::NOT_ACCEPTABLE_HERE, terminating_clause(service), cause)
+    unacceptable_media(terminating_clause(service), format_args!("in the called user's answer, {error}"))
 }

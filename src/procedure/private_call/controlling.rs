@@ -2,7 +2,6 @@
 //!
 //! The step numbers are those of TS 24.281 10.2.2.4.1. A refusal under 10.2.2.4.2 cites no step.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::terminating::find_callee_targets;
@@ -17,7 +16,6 @@ use crate::procedure::{
 };
 use crate::settings::Settings;
 use crate::sip::LegId;
-use crate::state::EmergencyState;
 use crate::wire::rights::{EmergencyKind, EmergencyScope, Indications};
 use crate::wire::sip::Header;
 use crate::wire::urgency::Urgency;
@@ -63,20 +61,11 @@ fn invite_callee(
     // caller, so that no unverified claim is passed on.
     let Info { session_type, alias, called_alias, end_to_end_security, callout, extensions, .. } =
         std::mem::take(&mut invitation.info);
-    let callout =
-        CalloutExtension { request_id: callout.request_id, media: callout.media, ..CalloutExtension::default() };
+    let CalloutExtension { request_id, media, .. } = callout;
+    let info = Info::from(CalloutExtension { request_id, media, ..CalloutExtension::default() });
+    let info = Info { session_type, alias, called_alias, end_to_end_security, extensions, ..info };
     let (calling_user, request_uri) = (Some(invitation.caller.clone()), Some(invitation.callee.clone()));
-    invitation.info = Info {
-        session_type,
-        calling_user,
-        request_uri,
-        alias,
-        called_alias,
-        end_to_end_security,
-        callout,
-        extensions,
-        ..Info::default()
-    };
+    invitation.info = Info { calling_user, request_uri, ..info };
 
     // Step 2: an authorised emergency sets <emergency-ind> (2a), and sets <alert-ind> to whether an alert was asked for
     // and is authorised (2b, 2c). An unauthorised emergency gets 403.
@@ -127,16 +116,16 @@ fn apply_emergency(
     let (report, request_id) = (invitation.location.take(), invitation.info.callout.request_id);
     let details = EmergencyDetails { report, request_id, ..EmergencyDetails::default() };
     let notification = granted.map(|claim| authorisation.apply(claim, details, context, effects).0);
-    let is_callers =
-        |state: &Arc<EmergencyState>| state.kind == EmergencyKind::Emergency && state.user == caller.user.id;
+
     let passed_on = std::mem::take(&mut invitation.forwarded);
-    let Some(state) = authorisation.outstanding(context).into_iter().find(is_callers) else {
+    let Some(state) = authorisation.raised_by_party(EmergencyKind::Emergency, context) else {
         invitation.forwarded = passed_on.headers(Header::ResourcePriority, &invitation.resource_priority);
         return check_resource_priority(service, &invitation.resource_priority, Urgency::Normal, context.settings);
     };
     if let Some(EmergencyNotification { info, .. }) = &notification {
-        let own = &mut invitation.info;
-        (own.emergency, own.alert, own.organisation) = (info.emergency, info.alert, info.organisation.clone());
+        invitation.info.emergency = info.emergency;
+        invitation.info.alert = info.alert;
+        invitation.info.organisation = info.organisation.clone();
     }
     invitation.info.callout.stated_at = Some(state_timestamp(context));
     let priority = context.settings.of(service).resource_priorities.of(Urgency::Emergency);

@@ -73,7 +73,7 @@ pub fn admit_private_refer<'a>(
 
     // Step 11: create no implicit subscription (RFC 4488). Callout never creates one, and says "Refer-Sub: false".
     // Steps 12 and 13: generate the 200 for the REFER, and send it. The call in `src/call/` does that as it starts,
-    // because the server must first find room for the call.
+    // because the server must first find capacity for the call.
 
     // Step 14: generate the outgoing INVITE (6.3.2.1.4), with an SDP offer that is made from the media of the session.
     // An unusable offer gets 488. Steps 14a and 14b select among several entries, so after step 5 they have nothing

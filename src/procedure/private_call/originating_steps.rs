@@ -8,7 +8,7 @@ use crate::procedure::interconnect::{RemoteController, find_controller, forward_
 use crate::procedure::{
     Admitted, CallParty, CallRequest, Clause, Commencement, Invitation, MediaError, OriginatedCall, Refusal,
     RequestContext, check_service_hosted, forbidden, lack_of_resources, no_called_party, no_controlling_function,
-    read_first_sdp, take_location_report,
+    read_first_sdp, take_location_report, unacceptable_media,
 };
 use crate::settings::Settings;
 use crate::sip::Rejection;
@@ -46,10 +46,8 @@ pub fn check_required_priority(request: &CallRequest<'_>, clause: Clause, settin
         })
     };
     let values = || request.message.list(Header::ResourcePriority);
-    if !request.message.has_list_item(Header::Require, "resource-priority")
-        || values().next().is_none()
-        || values().any(is_known)
-    {
+    let is_required = request.message.has_list_item(Header::Require, "resource-priority");
+    if !is_required || values().next().is_none() || values().any(is_known) {
         return Ok(());
     }
     let accepted = ResourcePriority::NAMESPACES
@@ -67,13 +65,10 @@ pub fn find_controlling_function(
     context: &RequestContext<'_>,
 ) -> Result<Option<RemoteController>, Refusal> {
     let CallRequest { service, info, entries, .. } = request;
-    match (&info.session_type, service) {
-        (Some(SessionType::Private), _) | (Some(SessionType::VideoPush | SessionType::VideoPull), Service::McVideo) => {
-        }
-        (other, _) => {
-            let name = other.as_ref().map_or("", SessionType::as_str);
-            return Err(no_controlling_function(clause, format_args!("{service} has no session type {name:?} here")));
-        }
+    let is_push_or_pull = matches!(info.session_type, Some(SessionType::VideoPush | SessionType::VideoPull));
+    if !(info.session_type == Some(SessionType::Private) || (is_push_or_pull && *service == Service::McVideo)) {
+        let name = info.session_type.as_ref().map_or("", SessionType::as_str);
+        return Err(no_controlling_function(clause, format_args!("{service} has no session type {name:?} here")));
     }
     check_service_hosted(*service, clause, context.settings)?;
     // A call to a functional alias goes to the system that owns the alias, because only that system knows the holder.
@@ -125,8 +120,7 @@ pub fn check_private_call_list(
 }
 
 pub fn validate_media(request: &CallRequest<'_>, clause: Clause, settings: &Settings) -> Result<Description, Refusal> {
-    read_first_sdp(request.service, request.sdp.as_ref(), settings)
-        .map_err(|error| Refusal::with_cause(Status::NOT_ACCEPTABLE_HERE, clause, error))
+    read_first_sdp(request.service, request.sdp.as_ref(), settings).map_err(|error| unacceptable_media(clause, error))
 }
 
 /// Collects the contents of the INVITE to the controlling function (6.3.2.1.3 and 6.3.2.1.4).
@@ -138,17 +132,13 @@ pub fn build_invitation<'a>(
     offer: Description,
     context: &RequestContext<'_>,
 ) -> OriginatedCall<'a> {
-    let resource_priority = request.resource_priority();
-    let is_emergency = request.info.urgency().is_raised();
-    let location = is_emergency
-        .then(|| take_location_report(request.service, &caller.user.id, &mut request.other_parts, context))
-        .flatten();
+    let (service, resource_priority) = (request.service, request.resource_priority());
+    let take_location = || take_location_report(service, &caller.user.id, &mut request.other_parts, context);
+    let location = request.info.urgency().is_raised().then(take_location).flatten();
     let lacks_tags = request.headers(Header::AcceptContact).next().is_none();
-    let forwarded = request
-        .forwarded_headers(&caller)
-        .headers(Header::AcceptContact, request.service.accept_contact().into_iter().filter(|_| lacks_tags))
-        .parts(request.other_parts);
-    let CallRequest { service, message, return_hop, mut info, .. } = request;
+    let tags = service.accept_contact().into_iter().filter(|_| lacks_tags);
+    let forwarded = request.forwarded_headers(&caller).headers(Header::AcceptContact, tags).parts(request.other_parts);
+    let CallRequest { message, return_hop, mut info, .. } = request;
     info.alias = active_alias(service, &caller, info.alias, context);
     let invitation = Invitation::new(service, caller.user.id.clone(), callee, info, offer);
     let invitation = Invitation { commencement, forwarded, resource_priority, location, ..invitation };

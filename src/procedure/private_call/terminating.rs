@@ -7,7 +7,6 @@ use crate::procedure::interconnect::{find_partner, partner_target};
 use crate::procedure::{
     CallParty, Clause, DeviceScope, ForkTarget, Invitation, Refusal, RequestContext, forbidden, private_call_targets,
 };
-use crate::sip::Rejection;
 use crate::wire::rights::Right;
 use crate::wire::service::Service;
 use crate::wire::sip::Status;
@@ -92,25 +91,19 @@ fn find_devices(
     };
     let no_binding = |reason: &str| match service {
         Service::McVideo => no_settings(reason),
-        Service::McPtt => Refusal::new(Rejection::new(Status::NOT_FOUND), clause, format_args!("{callee} {reason}")),
+        Service::McPtt => Refusal::with_status(Status::NOT_FOUND, clause, format_args!("{callee} {reason}")),
     };
     let user = context.directory.user(callee).ok_or_else(|| no_binding("is not a user"))?;
     // The call goes to the designated device if that device is available, and otherwise to all (TS 23.281 7.2.2).
-    let designated = user
-        .designated_client
-        .as_deref()
-        .map(|id| private_call_targets(user, *service, |client| client == id, context));
-    let mut devices = designated.unwrap_or_default();
+    let targets_of = |id: &str| private_call_targets(user, *service, |client| client == id, context);
+    let mut devices = user.designated_client.as_deref().map(targets_of).unwrap_or_default();
     devices.iter_mut().for_each(ForkTarget::select_by_instance);
     if devices.is_empty() {
         devices = private_call_targets(user, *service, |_| true, context);
     }
-    let first = devices.first().ok_or_else(|| {
-        if context.state.bindings.of(callee, context.now).iter().any(|binding| binding.service == *service) {
-            no_settings("has published no answer mode, or uploaded no key")
-        } else {
-            no_binding("is not logged on")
-        }
+    let first = devices.first().ok_or_else(|| match context.bindings_of(callee, *service).is_empty() {
+        true => no_binding("is not logged on"),
+        false => no_settings("has published no answer mode, or uploaded no key"),
     })?;
     Ok((first.party(user, *service).ok_or_else(|| no_binding("has no profile for this service"))?, devices))
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use rand::RngExt;
 
+use super::service_authorisation::address_of_record;
 use crate::directory::User;
 use crate::procedure::{Clause, Refusal, RequestContext, Sender};
 use crate::security::digest::{Challenge, Credentials};
@@ -36,27 +37,33 @@ pub fn authenticate_sender(request: &IncomingRequest, context: &mut RequestConte
     authenticate(request, claimed, context).map(Sender::Authenticated)
 }
 
+/// Authenticates the user whom a client's REGISTER names in To.
+pub fn authenticate_register(
+    request: &IncomingRequest,
+    context: &mut RequestContext<'_>,
+) -> Result<Arc<User>, Refusal> {
+    authenticate(request, user_with_password(&address_of_record(&request.message)?, context), context)
+}
+
 /// Finds the user of this server who has a password and whose public user identity or MC ID is `identity`.
-pub fn user_with_password(identity: &Identity, context: &RequestContext<'_>) -> Option<Arc<User>> {
-    context
-        .directory
-        .owner_of(identity)
-        .or(context.directory.user(identity))
-        .or_else(|| context.directory.disabled_owner_of(identity).or(context.directory.disabled_user(identity)))
-        .filter(|user| user.password.is_some() && context.directory.partners.home_of(&user.id).is_none())
-        .cloned()
+fn user_with_password(identity: &Identity, context: &RequestContext<'_>) -> Option<Arc<User>> {
+    let directory = context.directory;
+    let enabled = directory.owner_of(identity).or(directory.user(identity));
+    let user = enabled.or_else(|| directory.disabled_owner_of(identity).or(directory.disabled_user(identity)))?;
+    (user.password.is_some() && directory.partners.home_of(&user.id).is_none()).then(|| user.clone())
 }
 
 /// Verifies the digest of a request. An unknown user is challenged and refused in the same way as a known user.
-pub fn authenticate(
+fn authenticate(
     request: &IncomingRequest,
     claimed: Option<Arc<User>>,
     context: &mut RequestContext<'_>,
 ) -> Result<Arc<User>, Refusal> {
     let (message, source, clause) = (&request.message, request.source.remote.ip(), Clause::sip("22.4"));
-    if let Some(user) = claimed.as_ref().filter(|user| {
-        context.authenticated_user.as_ref() == Some(&user.id) && context.directory.user(&user.id).is_some()
-    }) {
+    let is_proven = |id: &Identity| context.authenticated_user.as_ref() == Some(id);
+    if let Some(user) =
+        claimed.as_ref().filter(|user| is_proven(&user.id) && context.directory.user(&user.id).is_some())
+    {
         return Ok(user.clone());
     }
     if !context.directory.has_passwords() {
@@ -79,15 +86,13 @@ pub fn authenticate(
         true => f.write_str(&credentials.username),
         false => write!(f, "{}@{}", credentials.username, context.settings.domain),
     });
-    let (rejection, reason) = match (
-        context.state.digest_verifier.verify(context.now, source, message.method(), &credentials, known),
-        user,
-    ) {
+    let verified = context.state.digest_verifier.verify(context.now, source, message.method(), &credentials, known);
+    let (rejection, reason) = match (verified, user) {
         // Only a sender who knows the password learns that the user is disabled.
-        (Ok(()), Some(user)) if context.directory.disabled_user(&user.id).is_some() => (
-            Rejection::because(Status::FORBIDDEN, "an operator has disabled this user"),
-            format!("{} is disabled", user.id),
-        ),
+        (Ok(()), Some(user)) if context.directory.disabled_user(&user.id).is_some() => {
+            let rejection = Rejection::because(Status::FORBIDDEN, "an operator has disabled this user");
+            (rejection, format!("{} is disabled", user.id))
+        }
         (Ok(()), Some(user)) => {
             context.authenticated_user = Some(user.id.clone());
             return Ok(user);
@@ -100,10 +105,8 @@ pub fn authenticate(
         }
         (Err(DigestError::BackOff(time)), _) => {
             let rejection = Rejection::because(Status::SERVICE_UNAVAILABLE, "too many wrong passwords");
-            (
-                rejection.header(Header::RetryAfter, time.as_secs() + 1),
-                format!("there have been too many wrong passwords for {name}"),
-            )
+            let reason = format!("there have been too many wrong passwords for {name}");
+            (rejection.header(Header::RetryAfter, time.as_secs() + 1), reason)
         }
         (_, user) => {
             let reason = if user.is_some() { "has given a wrong password" } else { "is not a user with a password" };

@@ -6,14 +6,14 @@ use std::sync::Arc;
 use crate::directory::User;
 use crate::procedure::interconnect::partner_function;
 use crate::procedure::{
-    Clause, Refusal, RequestContext, UploadedCsk, addressed_function, check_serves_clients, partners_only,
+    Clause, Refusal, RequestContext, UploadedCsk, addressed_function, check_serves_clients, forbidden, partners_only,
 };
 use crate::security::hop_protection::{HopKey, SecurityContext};
 use crate::security::key::KeyId;
 use crate::security::mikey::MikeyError;
 use crate::security::xml::{ClearBody, ProtectionError, key_named_in};
 use crate::sip::IncomingRequest;
-use crate::state::{Binding, BindingRoute};
+use crate::state::Binding;
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 use crate::wire::service::Service;
@@ -32,13 +32,11 @@ pub fn unprotect_request(request: &mut IncomingRequest, context: &RequestContext
         return request.security.unprotect(&mut request.message).map_err(|error| protection_failure(request, &error));
     }
     check_serves_clients(context)?;
-    let switches = context.settings.protection.policy;
+    let policy = context.settings.protection.policy;
     request.security = security_context_for_request(request, context);
-    request
-        .security
-        .unprotect_with_policy(&mut request.message, switches)
-        .map_err(|error| protection_failure(request, &error))?;
-    if switches.protects_anything() && request.security == SecurityContext::default() {
+    let unprotected = request.security.unprotect_with_policy(&mut request.message, policy);
+    unprotected.map_err(|error| protection_failure(request, &error))?;
+    if policy.protects_anything() && request.security == SecurityContext::default() {
         let reason = "its sender has no key here";
         return Err(Refusal::with_warning(Status::NOT_FOUND, WarningCode::USER_UNKNOWN, clause(request), reason));
     }
@@ -80,17 +78,15 @@ pub fn unprotect_register_bodies(
 ) -> Result<Vec<ClearBody>, Refusal> {
     let security = match &context.uploads[..] {
         [] => {
-            let keys = security_contexts_of_sender(request, context)
-                .into_iter()
-                .filter_map(|(security, _)| security.sending_key());
+            let candidates = security_contexts_of_sender(request, context);
+            let keys = candidates.iter().filter_map(|(security, _)| security.sending_key());
             let is_named = |key: &Arc<HopKey>| parts.iter().any(|part| key.is_named_in(&part.content));
             security_context_with(keys.filter(is_named), context)
         }
         uploads => security_context_with(uploads.iter().map(|upload| upload.key.clone()), context),
     };
-    security
-        .unprotect_parts(parts, context.settings.protection.policy)
-        .map_err(|error| protection_failure(request, &error))
+    let bodies = security.unprotect_parts(parts, context.settings.protection.policy);
+    bodies.map_err(|error| protection_failure(request, &error))
 }
 
 /// Checks and returns the key that a binding is to have after a request that is protected with the key `named`. `None`
@@ -102,25 +98,20 @@ pub fn check_key_for_binding(
     context: &RequestContext<'_>,
 ) -> Result<Option<Arc<HopKey>>, Refusal> {
     if let Some(upload) = upload_named(named, context) {
-        let used = context.state.used_uploads.lock();
-        let checked = if upload.user == user.id {
-            used.check(upload.fingerprint, service)
-        } else {
-            Err(MikeyError::WrongInitiator)
-        };
-        return checked.map(|()| Some(upload.key.clone())).map_err(refused_key);
+        if upload.user != user.id {
+            return Err(refused_key(MikeyError::WrongInitiator));
+        }
+        context.state.used_uploads.lock().check(upload.fingerprint, service).map_err(refused_key)?;
+        return Ok(Some(upload.key.clone()));
     }
     let Some(named) = named.filter(|_| !context.state.configured_security.contains_key(&user.id)) else {
         return Ok(None);
     };
-    let own = context.state.bindings.of(&user.id, context.now);
-    let key = own.iter().find_map(|binding| binding.security.key_with_id(named));
-    let key = key.filter(|key| !key.indexes.needs_rekey()).ok_or_else(|| {
-        let (clause, reason) =
-            (Clause::of(service, "6.6.3.2", "6.6.3.2"), "its key is another user's, or nearly used up");
-        Refusal::with_warning(Status::FORBIDDEN, WarningCode::INTEGRITY_CHECK_FAILED, clause, reason)
-    })?;
-    Ok(Some(key))
+    let bindings = context.state.bindings.of(&user.id, context.now);
+    let key = bindings.iter().find_map(|binding| binding.security.key_with_id(named));
+    let (clause, reason) = (Clause::of(service, "6.6.3.2", "6.6.3.2"), "its key is another user's, or nearly used up");
+    let refusal = || forbidden(WarningCode::INTEGRITY_CHECK_FAILED, clause, reason);
+    key.filter(|key| !key.indexes.needs_rekey()).map(Some).ok_or_else(refusal)
 }
 
 /// Gives the key of a request to the binding of a device. Calls in progress switch to the new key too.
@@ -141,8 +132,7 @@ pub fn assign_key(
         // Two shards may have decrypted the same key at once, but a key must have only one SRTCP index counter.
         let mut held = bindings.iter().filter_map(|binding| binding.security.key_with_id(key.key.id));
         let key = held.find(|held| held.key == key.key).unwrap_or(key);
-        for binding in bindings.iter_mut().filter(|binding| (binding.service, &*binding.client_id) == (service, client))
-        {
+        for binding in bindings.iter_mut().filter(|binding| binding.is_of(service, client)) {
             match binding.security.sending_key() {
                 None => binding.security = security_context_for_binding(user, service, client, key.clone(), context),
                 // This is a late request under the former key of the binding.
@@ -165,7 +155,7 @@ fn security_context_for_binding(
 ) -> SecurityContext {
     let mut in_use = context.state.security_in_use.entry(user.id.clone()).or_default();
     in_use.retain(|(.., security)| security.upgrade().is_some());
-    let former = in_use.iter().find(|(own_service, own_client, _)| (*own_service, &**own_client) == (service, client));
+    let former = in_use.iter().find(|(its_service, its_client, _)| (*its_service, &**its_client) == (service, client));
     if let Some(security) = former.and_then(|(.., security)| security.upgrade()) {
         security.switch_key(security.key_with_id(key.key.id).filter(|held| held.key == key.key).unwrap_or(key));
         return security;
@@ -178,13 +168,11 @@ fn security_context_for_binding(
 /// The identities that a request claims to come from. They have not been verified.
 pub fn claimed_identities(request: &IncomingRequest, context: &RequestContext<'_>) -> Vec<Identity> {
     let message = &request.message;
-    let name = if message.method() == Method::Register {
-        Header::To
-    } else if context.settings.trusts(request.source.remote.ip()) && message.header(Header::PAssertedIdentity).is_some()
-    {
-        Header::PAssertedIdentity
-    } else {
-        Header::From
+    let is_trusted = || context.settings.trusts(request.source.remote.ip());
+    let name = match message.method() {
+        Method::Register => Header::To,
+        _ if is_trusted() && message.header(Header::PAssertedIdentity).is_some() => Header::PAssertedIdentity,
+        _ => Header::From,
     };
     message.list(name).filter_map(|value| NameAddr::parse(value)?.uri.parse().ok()).take(2).collect()
 }
@@ -209,21 +197,14 @@ fn security_context_for_request(request: &IncomingRequest, context: &RequestCont
         return security_context_with(context.uploads.iter().map(|upload| upload.key.clone()), context);
     }
     let named = key_named_in(request.message.body());
-    let service = addressed_function(request, context.settings).map(|(service, _)| service);
+    let service = addressed_function(&request.message, request.source, context.settings).map(|(service, _)| service);
     let rank = |(security, binding): &(SecurityContext, Option<Binding>)| {
-        let hop = match binding.as_ref().map(|binding| &binding.route) {
-            Some(BindingRoute::Registered(registration)) => Some(registration.hop.remote),
-            _ => None,
-        };
         let is_named = named.is_some_and(|id| security.key_with_id(id).is_some());
         let is_for_service = binding.as_ref().is_none_or(|binding| Some(binding.service) == service);
-        (is_named, is_for_service, hop == Some(request.source.remote))
+        (is_named, is_for_service, binding.as_ref().and_then(Binding::registered_source) == Some(request.source.remote))
     };
-    security_contexts_of_sender(request, context)
-        .into_iter()
-        .max_by_key(rank)
-        .map(|(security, _)| security)
-        .unwrap_or_default()
+    let best = security_contexts_of_sender(request, context).into_iter().max_by_key(rank);
+    best.map(|(security, _)| security).unwrap_or_default()
 }
 
 fn security_contexts_of_sender(
@@ -257,7 +238,7 @@ fn upload_named<'a>(named: Option<KeyId>, context: &'a RequestContext<'_>) -> Op
 }
 
 fn protection_failure(request: &IncomingRequest, error: &ProtectionError) -> Refusal {
-    Refusal::with_warning(Status::FORBIDDEN, error.warning_code(), clause(request), error)
+    forbidden(error.warning_code(), clause(request), error)
 }
 
 /// The ID of the key that has protected the info body of a service.
@@ -271,5 +252,5 @@ fn clause(request: &IncomingRequest) -> Clause {
 }
 
 pub fn refused_key(error: MikeyError) -> Refusal {
-    Refusal::with_warning(Status::FORBIDDEN, WarningCode::KEY_MESSAGE_REFUSED, UPLOAD_CLAUSE, error)
+    forbidden(WarningCode::KEY_MESSAGE_REFUSED, UPLOAD_CLAUSE, error)
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use foldhash::HashMap;
 
-use super::authentication::{authenticate, authenticate_sender, user_with_password};
+use super::authentication::{authenticate_register, authenticate_sender};
 use super::csk::{UPLOAD_CLAUSE, claimed_identities, claimed_users, refused_key};
 use super::service_authorisation::{address_of_record, is_third_party};
 use super::third_party::client_register;
@@ -56,26 +56,21 @@ struct UidTable {
 /// Finds the I_MESSAGEs in a REGISTER or a PUBLISH. The sender is authenticated first, so that an unknown sender cannot
 /// make the server decrypt anything.
 pub fn find_upload(request: &IncomingRequest, context: &mut RequestContext<'_>) -> Result<Option<CskUpload>, Refusal> {
-    let parts = match is_third_party(request, context) {
-        true => {
-            client_register(&request.message, &address_of_record(request)?)?.map(|inner| multipart::parts_of(&inner))
-        }
-        false => Some(multipart::parts_of(&request.message)),
+    let (message, is_third_party) = (&request.message, is_third_party(request, context));
+    let parts = match is_third_party {
+        true => client_register(message, &address_of_record(message)?)?.map(|inner| multipart::parts_of(&inner)),
+        false => Some(multipart::parts_of(message)),
     };
     let mut parts = parts.and_then(Result::ok).unwrap_or_default();
     parts.retain(|part| part.has_type(mikey::CONTENT_TYPE));
     // Only a PUBLISH of service settings may upload a key. No other PUBLISH checks who owns the key.
-    if parts.is_empty()
-        || request.message.method() == Method::Publish
-            && !event_of(&request.message).eq_ignore_ascii_case(poc_settings::EVENT)
-    {
+    let is_for_settings = || event_of(message).eq_ignore_ascii_case(poc_settings::EVENT);
+    if parts.is_empty() || (message.method() == Method::Publish && !is_for_settings()) {
         return Ok(None);
     }
-    match request.message.method() {
-        Method::Register if is_third_party(request, context) => {}
-        Method::Register => {
-            _ = authenticate(request, user_with_password(&address_of_record(request)?, context), context)?
-        }
+    match message.method() {
+        Method::Register if is_third_party => {}
+        Method::Register => _ = authenticate_register(request, context)?,
         _ => _ = authenticate_sender(request, context)?,
     }
     if !context.settings.protection.has_keys {
@@ -93,12 +88,8 @@ pub fn find_upload(request: &IncomingRequest, context: &mut RequestContext<'_>) 
     let sender = claimed_identities(request, context).into_iter().next();
     let permit = sender.and_then(|sender| context.state.waiting_uploads.acquire(&sender, Some(MAX_PENDING_PER_SENDER)));
     let _permit = permit.ok_or_else(|| too_many_uploads("its sender has too many keys waiting to be opened"))?;
-    Ok(Some(CskUpload {
-        authenticated_user: context.authenticated_user.clone(),
-        messages,
-        decrypted: known.unwrap_or_default(),
-        _permit,
-    }))
+    let authenticated_user = context.authenticated_user.clone();
+    Ok(Some(CskUpload { authenticated_user, messages, decrypted: known.unwrap_or_default(), _permit }))
 }
 
 /// Puts the keys of a decrypted upload into the context.
@@ -107,12 +98,9 @@ pub fn receive_upload(upload: CskUpload, context: &mut RequestContext<'_>) -> Re
     for ((_, fingerprint), decrypted) in upload.messages.into_iter().zip(upload.decrypted) {
         let (user, key) = decrypted.map_err(refused_key)?;
         // A key that is uploaded again must keep its SRTCP index counter.
-        let own = context.state.bindings.of(&user, context.now);
-        let known_key = own
-            .iter()
-            .filter_map(|binding| binding.security.key_with_id(key.id))
-            .find(|known_key| known_key.key == key);
-        let key = known_key.unwrap_or_else(|| {
+        let bindings = context.state.bindings.of(&user, context.now);
+        let mut known_keys = bindings.iter().filter_map(|binding| binding.security.key_with_id(key.id));
+        let key = known_keys.find(|known_key| known_key.key == key).unwrap_or_else(|| {
             let indexes = SrtcpIndexes::random(HopEnd::Server, context.random);
             HopKey::new(key, user.as_str(), HopEnd::Server, KeyOrigin::Uploaded(fingerprint), indexes)
         });
@@ -124,14 +112,9 @@ pub fn receive_upload(upload: CskUpload, context: &mut RequestContext<'_>) -> Re
 /// The key that a binding of the sender has from an earlier upload of the same I_MESSAGE.
 fn known_key(request: &IncomingRequest, message: Fingerprint, context: &RequestContext<'_>) -> Option<(Identity, Key)> {
     claimed_users(request, context).into_iter().find_map(|user| {
-        let mut keys = context
-            .state
-            .bindings
-            .of(&user.id, context.now)
-            .into_iter()
-            .filter_map(|binding| binding.security.sending_key());
-        keys.find(|known_key| known_key.origin == KeyOrigin::Uploaded(message))
-            .map(|known_key| (user.id.clone(), known_key.key.clone()))
+        let bindings = context.state.bindings.of(&user.id, context.now);
+        let mut keys = bindings.iter().filter_map(|binding| binding.security.sending_key());
+        Some((user.id.clone(), keys.find(|key| key.origin == KeyOrigin::Uploaded(message))?.key.clone()))
     })
 }
 
@@ -142,14 +125,13 @@ impl CskUpload {
 
     /// Whether decryption has failed for lack of a key set or a certificate, which newer key files might provide.
     pub fn lacked_key_material(&self) -> bool {
-        self.decrypted
-            .iter()
-            .any(|decrypted| matches!(decrypted, Err(MikeyError::NoKeySet(_) | MikeyError::NoCertificate(_))))
+        let mut errors = self.decrypted.iter().filter_map(|decrypted| decrypted.as_ref().err());
+        errors.any(|error| matches!(error, MikeyError::NoKeySet(_) | MikeyError::NoCertificate(_)))
     }
 
     /// Verifies and decrypts the I_MESSAGEs. This is the slow step, which runs on a worker thread.
     pub fn decrypt(&mut self, ring: &KeyRing, directory: &Arc<Directory>, settings: &Settings, uids: &mut UidCache) {
-        let mut open = |bytes: &Bytes| {
+        let mut decrypt = |bytes: &Bytes| {
             let signed = SignedIMessage::parse(bytes).ok_or(MikeyError::Malformed)?;
             let (initiator, unix_time) = (signed.message.initiator, signed.message.unix_time);
             let user = match initiator.uri {
@@ -159,7 +141,7 @@ impl CskUpload {
             let user = user.ok_or(MikeyError::WrongInitiator)?;
             ring.verify_and_decrypt(&signed, Some(user.as_str()), &settings.protection.identity).map(|key| (user, key))
         };
-        self.decrypted = self.messages.iter().map(|(bytes, _)| open(bytes)).collect();
+        self.decrypted = self.messages.iter().map(|(bytes, _)| decrypt(bytes)).collect();
     }
 }
 

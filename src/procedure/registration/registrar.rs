@@ -6,9 +6,9 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::authentication::{authenticate, user_with_password};
+use super::authentication::authenticate_register;
 use super::csk::{assign_key, check_key_for_binding, key_of_info, unprotect_register_bodies};
-use super::service_authorisation::{address_of_record, bind, check_binding};
+use super::service_authorisation::{bind, check_binding};
 use crate::directory::User;
 use crate::procedure::{AcceptedRequest, Clause, Refusal, RequestContext};
 use crate::security::xml::ClearBody;
@@ -36,12 +36,9 @@ enum ContactAction<'a> {
 
 /// Handles a REGISTER that a client sends directly to this server.
 pub fn register(request: &IncomingRequest, context: &mut RequestContext<'_>) -> Result<AcceptedRequest, Refusal> {
-    let message = &request.message;
-    let claimed = user_with_password(&address_of_record(request)?, context);
-    let user = authenticate(request, claimed, context)?;
-    if message.headers(Header::Contact).chain(message.headers(Header::Path)).map(str::len).sum::<usize>()
-        > MAX_ADDRESS_SIZE
-    {
+    let (message, user) = (&request.message, authenticate_register(request, context)?);
+    let addresses = message.headers(Header::Contact).chain(message.headers(Header::Path));
+    if addresses.map(str::len).sum::<usize>() > MAX_ADDRESS_SIZE {
         return Err(Refusal::malformed(format_args!("Contact and Path are longer than {MAX_ADDRESS_SIZE} bytes")));
     }
     let actions = message.list(Header::Contact).map(|value| read_contact(request, &user, value, context));
@@ -68,15 +65,13 @@ pub fn register(request: &IncomingRequest, context: &mut RequestContext<'_>) -> 
     changed_users.dedup();
 
     let keep_alive_seconds = if request.source.transport == Transport::Udp { 25 } else { 90 };
+    let path = message.headers(Header::Path).filter(|_| message.has_list_item(Header::Supported, "path"));
     let content = Content::new()
         .headers(Header::Contact, contacts_of(&user, context))
-        .headers(
-            Header::Path,
-            message.headers(Header::Path).filter(|_| message.has_list_item(Header::Supported, "path")),
-        )
+        .headers(Header::Path, path)
         .headers(Header::Require, is_outbound.then_some("outbound"))
         .headers(Header::FlowTimer, is_outbound.then_some(keep_alive_seconds));
-    Ok(AcceptedRequest { changed_users, log_message: format!("{} {what}", user.id), ..AcceptedRequest::new(content) })
+    Ok(AcceptedRequest { changed_users, ..AcceptedRequest::new(content, format!("{} {what}", user.id)) })
 }
 
 fn read_contact<'a>(
@@ -108,7 +103,7 @@ fn read_contact<'a>(
         _ => request.source.as_flow(),
     };
     let password = context.directory.password_fingerprint(user, contact.uri);
-    let reach =
+    let route =
         BindingRoute::Registered(Arc::new(Registration { contact: contact.uri.to_owned(), path, hop, password }));
     let client_id = Arc::<str>::from(client_id_of(contact));
 
@@ -116,7 +111,7 @@ fn read_contact<'a>(
     let names_none = !Service::ALL.iter().any(names);
     let is_wanted = |service: &Service| (names_none || names(service)) && user.profile(*service, None).is_some();
     let bindings = Service::ALL.into_iter().filter(is_wanted).map(|service| {
-        Binding::new(service, client_id.clone(), user.public_identity.clone(), reach.clone(), context.now + expires)
+        Binding::new(service, client_id.clone(), user.public_identity.clone(), route.clone(), context.now + expires)
     });
     Ok(ContactAction::Register { contact, source: hop.remote, bindings: bindings.collect() })
 }
@@ -151,7 +146,7 @@ fn check_actions(
         for binding in action.bindings() {
             check_key_for_binding(user, binding.service, key_of_info(bodies, binding.service), context)?;
             check_binding(user, &bindings, binding, CLAUSE, context)?;
-            bindings.retain(|known| (known.service, &known.client_id) != (binding.service, &binding.client_id));
+            bindings.retain(|known| !known.is_of(binding.service, &binding.client_id));
             bindings.push(binding.clone());
         }
     }

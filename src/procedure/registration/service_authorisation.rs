@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use crate::directory::User;
-use crate::procedure::{CallParty, Clause, Refusal, RequestContext, Sender};
+use crate::procedure::{CallParty, Clause, Refusal, RequestContext, Sender, forbidden};
 use crate::security::token::TokenError;
 use crate::sip::{IncomingRequest, Rejection};
 use crate::state::Binding;
@@ -44,17 +44,14 @@ pub fn determine_sender(
     context: &RequestContext<'_>,
 ) -> Result<CallParty, Refusal> {
     if let Sender::Partner { user, client } = sender {
-        let bindings = context.state.bindings.of(user, context.now).into_iter();
-        let mut own = bindings.filter(|binding| (binding.service, &binding.client_id) == (service, client));
-        let index = own.find_map(|binding| binding.settings(context.now)?.profile_index);
-        let party = |user: Arc<User>| {
+        let mut bindings = context.bindings_of(user, service).into_iter().filter(|it| it.client_id == *client);
+        let index = bindings.find_map(|binding| binding.settings(context.now)?.profile_index);
+        let party = context.directory.local_or_partner_user(user).and_then(|user| {
             let (profile, public_identity) = (user.profile(service, index)?.clone(), user.public_identity.clone());
             Some(CallParty::new(user, profile, public_identity, client.clone()))
-        };
+        });
         let reason = format_args!("{user} has no profile for {service} here");
-        let party = context.directory.local_or_partner_user(user).and_then(party);
-        return party
-            .ok_or_else(|| Refusal::with_warning(Status::FORBIDDEN, WarningCode::NOT_AUTHORISED, clause, reason));
+        return party.ok_or_else(|| forbidden(WarningCode::NOT_AUTHORISED, clause, reason));
     }
     let identities = sender.public_identities(message);
     let mut parties = identities.iter().filter_map(|identity| bound_party(service, identity, client_id, context));
@@ -80,8 +77,8 @@ fn bound_party(
         Some(fixed_position) => (fixed_position, Binding::fixed_client(), None),
         None => {
             let (user, bindings) = bindings_to(service, public_identity, context)?;
-            let own = bindings.iter().find(|binding| Some(&*binding.client_id) == client_id).unwrap_or(&bindings[0]);
-            (user, own.client_id.clone(), own.settings(context.now).and_then(|settings| settings.profile_index))
+            let binding = bindings.iter().find(|it| Some(&*it.client_id) == client_id).unwrap_or(&bindings[0]);
+            (user, binding.client_id.clone(), binding.settings(context.now).and_then(|settings| settings.profile_index))
         }
     };
     Some(CallParty::new(user.clone(), user.profile(service, index)?.clone(), public_identity.clone(), client))
@@ -94,8 +91,8 @@ pub fn bindings_to<'a>(
     context: &RequestContext<'a>,
 ) -> Option<(&'a Arc<User>, Vec<Binding>)> {
     let user = context.directory.user(&context.state.bindings.user_of(service, public_identity)?)?;
-    let mut bindings = context.state.bindings.of(&user.id, context.now);
-    bindings.retain(|binding| binding.service == service && binding.public_identity == *public_identity);
+    let mut bindings = context.bindings_of(&user.id, service);
+    bindings.retain(|binding| binding.public_identity == *public_identity);
     (!bindings.is_empty()).then_some((user, bindings))
 }
 
@@ -106,21 +103,20 @@ pub fn authorise(
     clause: Clause,
     context: &RequestContext<'_>,
 ) -> Result<AuthorisedUser, Refusal> {
-    let failed = |reason| Refusal::with_warning(Status::FORBIDDEN, WarningCode::AUTHORISATION_FAILED, clause, reason);
-    let grant =
-        match context.state.token_keys.current().verify(token, service, &context.settings.tokens, context.unix_time) {
-            Ok(grant) => grant,
-            Err(TokenError::UnknownKey) if context.state.token_keys.request_refresh() => {
-                let rejection = Rejection::because(Status::SERVICE_UNAVAILABLE, "the issuer's keys are being fetched");
-                let reason = "the token has a key that we have yet to fetch";
-                return Err(Refusal::new(rejection.header(Header::RetryAfter, 1), clause, reason));
-            }
-            Err(error) => return Err(failed(format!("the {service} token is refused: {error}"))),
-        };
-    let user = context
-        .directory
-        .user(&grant.user)
-        .filter(|user| user.profile(service, None).is_some() && context.directory.partners.home_of(&user.id).is_none());
+    let failed = |reason| forbidden(WarningCode::AUTHORISATION_FAILED, clause, reason);
+    let keys = &context.state.token_keys;
+    let grant = match keys.current().verify(token, service, &context.settings.tokens, context.unix_time) {
+        Ok(grant) => grant,
+        Err(TokenError::UnknownKey) if keys.request_refresh() => {
+            let rejection = Rejection::because(Status::SERVICE_UNAVAILABLE, "the issuer's keys are being fetched");
+            let reason = "the token has a key that we have yet to fetch";
+            return Err(Refusal::new(rejection.header(Header::RetryAfter, 1), clause, reason));
+        }
+        Err(error) => return Err(failed(format!("the {service} token is refused: {error}"))),
+    };
+    let is_served = |user: &&Arc<User>| context.directory.partners.home_of(&user.id).is_none();
+    let user =
+        context.directory.user(&grant.user).filter(|user| user.profile(service, None).is_some() && is_served(user));
     let user = user.ok_or_else(|| failed(format!("{} is not a user of {service}", grant.user)))?;
     Ok(AuthorisedUser { user: user.clone(), until: context.now + grant.time_left })
 }
@@ -137,8 +133,8 @@ pub fn check_binding(
     if client_id.len() > MAX_CLIENT_ID_LENGTH {
         return Err(Refusal::malformed(format_args!("the client ID is longer than {MAX_CLIENT_ID_LENGTH} bytes")));
     }
-    let own_limit = user.profile(service, None).and_then(|profile| profile.max_devices);
-    let limit = own_limit.unwrap_or(context.settings.of(service).max_devices);
+    let profile_limit = user.profile(service, None).and_then(|profile| profile.max_devices);
+    let limit = profile_limit.unwrap_or(context.settings.of(service).max_devices);
     let known = || bindings.iter().filter(|known| known.service == service);
     if known().any(|known| &*known.client_id == client_id)
         || known().filter(|known| !known.is_presumed()).count() < limit as usize
@@ -168,21 +164,12 @@ pub fn bind(
     let former_user = bindings.user_of(service, &public_identity).filter(|former| *former != user.id);
     bindings.change(&user.id, context.now, |bindings| {
         check_binding(user, bindings, &binding, clause, context)?;
-        let former =
-            bindings.extract_if(.., |known| known.service == service && known.client_id == binding.client_id).last();
-        match former {
-            Some(former) => {
-                binding.settings = former.settings;
-                binding.security = former.security;
-                binding.holdings = former.holdings;
-                binding.publications = former.publications;
-            }
-            None => {
-                binding.holdings[Topic::Groups.index()] = implicit
-                    .filter(|group| context.directory.may_hold(&user.id, Topic::Groups, group))
-                    .cloned()
-                    .collect()
-            }
+        if let Some(former) = bindings.extract_if(.., |known| known.is_of(service, &binding.client_id)).last() {
+            let Binding { settings, security, holdings, publications, .. } = former;
+            binding = Binding { settings, security, holdings, publications, ..binding };
+        } else {
+            let groups = implicit.filter(|group| context.directory.may_hold(&user.id, Topic::Groups, group));
+            binding.holdings[Topic::Groups.index()] = groups.cloned().collect();
         }
         bindings.push(binding);
         Ok(())
@@ -197,12 +184,11 @@ pub fn bind(
 
 /// The info body that tells a device that its user has other devices, if there are any.
 pub fn multiple_devices(service: Service, user: &User, context: &RequestContext<'_>) -> Option<Part> {
-    let bindings = context.state.bindings.of(&user.id, context.now);
-    let count = bindings.iter().filter(|binding| binding.service == service).count();
+    let count = context.bindings_of(&user.id, service).len();
     (count > 1).then(|| Info { multiple_devices: Some(true), ..Info::default() }.to_part(service))
 }
 
-pub fn address_of_record(request: &IncomingRequest) -> Result<Identity, Refusal> {
-    let identity = request.message.uri_in(Header::To).and_then(|uri| uri.parse().ok());
+pub fn address_of_record(register: &Message) -> Result<Identity, Refusal> {
+    let identity = register.uri_in(Header::To).and_then(|uri| uri.parse().ok());
     identity.ok_or_else(|| Refusal::malformed("To is not a SIP or tel URI with a user part"))
 }

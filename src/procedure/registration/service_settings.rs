@@ -10,10 +10,12 @@ use super::authentication::authenticate_sender;
 use super::csk::{assign_key, check_key_for_binding};
 use super::service_authorisation::{authorise, bind, bindings_to, multiple_devices};
 use crate::directory::User;
-use crate::procedure::{AcceptedRequest, Clause, Refusal, RequestContext, Sender, addressed_service, read_info};
+use crate::procedure::{
+    AcceptedRequest, Clause, Refusal, RequestContext, Sender, addressed_service, find_body, forbidden, read_info,
+};
 use crate::security::key::KeyId;
 use crate::security::xml::key_named_in;
-use crate::sip::{IncomingRequest, Rejection};
+use crate::sip::IncomingRequest;
 use crate::state::{Binding, BindingRoute, PublishedSettings};
 use crate::wire::identity::Identity;
 use crate::wire::multipart;
@@ -55,13 +57,9 @@ pub fn publish_settings(
         Some(settings) => (settings.answer_mode, settings.profile_index),
         None => former.map(|former| (former.answer_mode, former.profile_index)).unwrap_or_default(),
     };
-    let published = PublishedSettings {
-        answer_mode,
-        profile_index,
-        entity_tag: context.random.random(),
-        expires_at: context.now + expires,
-    };
-    let is_meant = |known: &Binding| known.service == service && known.client_id == binding.client_id;
+    let (entity_tag, expires_at) = (context.random.random(), context.now + expires);
+    let published = PublishedSettings { answer_mode, profile_index, entity_tag, expires_at };
+    let is_meant = |known: &Binding| known.is_of(service, &binding.client_id);
     context.state.bindings.change(&user.id, context.now, |bindings| match expires.is_zero() {
         true => bindings.retain(|known| !is_meant(known)),
         false => bindings.iter_mut().filter(|known| is_meant(known)).for_each(|known| {
@@ -82,7 +80,7 @@ pub fn publish_settings(
         .header(Header::Expires, granted.as_secs())
         .parts(multiple_devices(service, &user, context));
     let log_message = format!("{} has logged {} for {service}", user.id, if expires.is_zero() { "off" } else { "on" });
-    Ok(AcceptedRequest { changed_users, log_message, ..AcceptedRequest::new(content) })
+    Ok(AcceptedRequest { changed_users, ..AcceptedRequest::new(content, log_message) })
 }
 
 fn read_publication<'a>(
@@ -92,11 +90,7 @@ fn read_publication<'a>(
     let (message, service) = (&request.message, addressed_service(request, context)?);
     let sender = authenticate_sender(request, context)?;
     let parts = multipart::parts_of(message).map_err(Refusal::malformed)?;
-    let settings = parts
-        .iter()
-        .find(|part| part.has_type(poc_settings::CONTENT_TYPE))
-        .map(|part| PocSettings::parse(&part.content))
-        .transpose();
+    let settings = find_body(&parts, poc_settings::CONTENT_TYPE).map(PocSettings::parse).transpose();
     Ok(Publication {
         request,
         service,
@@ -115,8 +109,7 @@ fn bind_by_token(
     context: &RequestContext<'_>,
 ) -> Result<Vec<Identity>, Refusal> {
     let (service, source) = (publication.service, publication.request.source);
-    let failed =
-        |reason| Refusal::with_warning(Status::FORBIDDEN, WarningCode::AUTHORISATION_FAILED, clause(service), reason);
+    let failed = |reason| forbidden(WarningCode::AUTHORISATION_FAILED, clause(service), reason);
     let authorised = authorise(service, token, clause(service), context)?;
     check_key_for_binding(&authorised.user, service, publication.key(), context)?;
     let public_identity = match (&publication.sender, publication.public_identities.first()) {
@@ -127,19 +120,16 @@ fn bind_by_token(
     };
     let client_id = publication.client_id().unwrap_or(public_identity.as_str());
     // A third-party REGISTER knows better than a PUBLISH where the IMS core takes requests, and for how long.
-    let registered = bindings_to(service, public_identity, context).and_then(|(_, bindings)| {
-        bindings.into_iter().find(|known| {
-            &*known.client_id == client_id && matches!(known.route, BindingRoute::Core { is_registered: true, .. })
-        })
-    });
-    let (reach, until) = match registered {
+    let mut known = bindings_to(service, public_identity, context).into_iter().flat_map(|(_, bindings)| bindings);
+    let is_registered = |known: &Binding| matches!(known.route, BindingRoute::Core { is_registered: true, .. });
+    let (route, until) = match known.find(|known| &*known.client_id == client_id && is_registered(known)) {
         Some(known) => (known.route, known.expires_at),
-        None => (
-            BindingRoute::Core { hop: source.for_responses(&publication.request.message), is_registered: false },
-            context.now + publication.expires,
-        ),
+        None => {
+            let hop = source.for_responses(&publication.request.message);
+            (BindingRoute::Core { hop, is_registered: false }, context.now + publication.expires)
+        }
     };
-    let binding = Binding::new(service, client_id.into(), public_identity.clone(), reach, until.min(authorised.until));
+    let binding = Binding::new(service, client_id.into(), public_identity.clone(), route, until.min(authorised.until));
     let binding = Binding { token_expires_at: Some(authorised.until), ..binding };
     bind(&authorised.user, binding, clause(service), context)
 }
@@ -153,35 +143,20 @@ fn find_publisher(
     let is_the_sender = |(user, _): &(&Arc<User>, _)| {
         publication.sender.may_be(user) && publication.info.request_uri.as_ref().is_none_or(|named| *named == user.id)
     };
-    let found = publication
-        .public_identities
-        .iter()
-        .filter_map(|identity| bindings_to(service, identity, context))
-        .find(is_the_sender);
-    let has_same_source = |binding: &Binding| match &binding.route {
-        BindingRoute::Registered(registration) => registration.hop.remote == request.source.remote,
-        _ => false,
+    let identities = publication.public_identities.iter();
+    let found = identities.filter_map(|identity| bindings_to(service, identity, context)).find(is_the_sender);
+    let has_same_source = |binding: &Binding| binding.registered_source() == Some(request.source.remote);
+    let (entity_tag, client_id) = (request.message.header(Header::SipIfMatch), publication.client_id());
+    let is_meant = |binding: &Binding| match entity_tag {
+        Some(tag) => binding.settings(context.now).is_some_and(|it| u64::from_str_radix(tag, 16) == Ok(it.entity_tag)),
+        None => has_same_source(binding) || client_id.is_none_or(|client_id| client_id == &*binding.client_id),
     };
-    let (status, is_meant): (_, &dyn Fn(&Binding) -> bool) = match request.message.header(Header::SipIfMatch) {
-        Some(tag) => (Status::CONDITIONAL_REQUEST_FAILED, &move |binding| {
-            binding
-                .settings(context.now)
-                .is_some_and(|settings| u64::from_str_radix(tag, 16) == Ok(settings.entity_tag))
-        }),
-        None => (Status::NOT_FOUND, &|binding| {
-            has_same_source(binding) || publication.client_id().is_none_or(|client_id| client_id == &*binding.client_id)
-        }),
-    };
-    let best = |bindings: Vec<Binding>| {
-        bindings
-            .into_iter()
-            .filter(is_meant)
-            .max_by_key(|binding| (publication.client_id() == Some(&binding.client_id), has_same_source(binding)))
-    };
+    let rank = |binding: &Binding| (client_id == Some(&binding.client_id), has_same_source(binding));
+    let best = |bindings: Vec<Binding>| bindings.into_iter().filter(is_meant).max_by_key(rank);
     let publisher = found.and_then(|(user, bindings)| Some((user.clone(), best(bindings)?)));
-    publisher.ok_or_else(|| {
-        Refusal::new(Rejection::new(status), clause(service), "the settings are for no binding that we have")
-    })
+    let status = if entity_tag.is_some() { Status::CONDITIONAL_REQUEST_FAILED } else { Status::NOT_FOUND };
+    publisher
+        .ok_or_else(|| Refusal::with_status(status, clause(service), "the settings are for no binding that we have"))
 }
 
 impl Publication<'_> {

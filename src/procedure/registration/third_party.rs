@@ -21,7 +21,7 @@ pub fn third_party_register(
     request: &IncomingRequest,
     context: &RequestContext<'_>,
 ) -> Result<AcceptedRequest, Refusal> {
-    let (message, public_identity) = (&request.message, address_of_record(request)?);
+    let (message, public_identity) = (&request.message, address_of_record(&request.message)?);
     // A proxy forwards a request that seems to belong to a dialog without authenticating the sender.
     if message.tag_of_to().is_some() {
         return Err(Refusal::malformed("a third-party REGISTER has no To tag"));
@@ -31,10 +31,9 @@ pub fn third_party_register(
     let parts = inner.as_ref().map_or(Ok(Vec::new()), multipart::parts_of).map_err(Refusal::malformed)?;
     let hop = message.uri_in(Header::Contact).map_or(request.source, |core| request.source.towards(core));
 
-    let log_message =
-        format!("the core has {} {public_identity}", if time.is_zero() { "deregistered" } else { "registered" });
-    let mut accepted =
-        AcceptedRequest { log_message, ..AcceptedRequest::new(Content::new().header(Header::Expires, time.as_secs())) };
+    let action = if time.is_zero() { "deregistered" } else { "registered" };
+    let content = Content::new().header(Header::Expires, time.as_secs());
+    let mut accepted = AcceptedRequest::new(content, format!("the core has {action} {public_identity}"));
     let bodies = match unprotect_register_bodies(request, parts, context) {
         Ok(bodies) => bodies,
         // The device has logged off, and its key is gone. The other devices of the identity must stay registered.
@@ -51,21 +50,14 @@ pub fn third_party_register(
         let (info, clause) = (info.unwrap_or_default(), Clause::of(service, "7.3.2", "7.3.2"));
         let Some(token) = info.access_token.filter(|_| !time.is_zero()) else {
             let client_id = info.client_id.as_deref().or(client_id.as_deref());
-            let until = context.now + time;
-            accepted.changed_users.extend(apply_registration(
-                service,
-                &public_identity,
-                client_id,
-                hop,
-                until,
-                context,
-            ));
+            let user = apply_registration(service, &public_identity, client_id, hop, context.now + time, context);
+            accepted.changed_users.extend(user);
             continue;
         };
         let bound = authorise(service, &token, clause, context).and_then(|authorised| {
             let client_id = info.client_id.as_deref().unwrap_or(public_identity.as_str());
-            let reach = BindingRoute::Core { hop, is_registered: true };
-            let binding = Binding::new(service, client_id.into(), public_identity.clone(), reach, context.now + time);
+            let route = BindingRoute::Core { hop, is_registered: true };
+            let binding = Binding::new(service, client_id.into(), public_identity.clone(), route, context.now + time);
             // The binding outlasts the token. A device registers again only when the IMS core asks for that, and tokens
             // last only for minutes.
             let binding = Binding { token_expires_at: Some(authorised.until.max(context.now + time)), ..binding };
@@ -115,11 +107,8 @@ fn apply_registration(
 /// The REGISTER of the client in the body, if its To is `public_identity`. Some IMS cores send the REGISTER of an
 /// earlier client when the right one is too large, and that REGISTER must not create a binding.
 pub fn client_register(outer: &Message, public_identity: &Identity) -> Result<Option<Message>, Refusal> {
-    let parts =
-        multipart::parts_of(outer).map_err(Refusal::malformed)?.into_iter().filter(|part| part.has_type("message/sip"));
-    let is_this_clients = |inner: &Message| {
-        inner.status().is_none()
-            && inner.uri_in(Header::To).and_then(|uri| uri.parse().ok()).as_ref() == Some(public_identity)
-    };
-    Ok(parts.filter_map(|part| Message::parse(part.content).ok()).find(is_this_clients))
+    let parts = multipart::parts_of(outer).map_err(Refusal::malformed)?;
+    let messages = parts.into_iter().filter(|part| part.has_type("message/sip"));
+    let mut requests = messages.filter_map(|part| Message::parse(part.content).ok()).filter(|it| it.status().is_none());
+    Ok(requests.find(|inner| address_of_record(inner).is_ok_and(|identity| identity == *public_identity)))
 }

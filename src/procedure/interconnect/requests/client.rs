@@ -31,20 +31,14 @@ impl PeerClient {
         forward: RequestToForward,
     ) {
         let leg = self.requests.new_leg();
-        let kind = if request.message.method() == Method::Subscribe {
-            RequestClass::Subscription
-        } else {
-            RequestClass::Transaction
+        let is_subscription = request.message.method() == Method::Subscribe;
+        let kind = if is_subscription { RequestClass::Subscription } else { RequestClass::Transaction };
+        let Some(server) = forward.target.server().filter(|server| self.requests.has_capacity(*server, kind)) else {
+            let rejection = Rejection::unavailable("too much waits for that partner");
+            return outbound.commands.push((leg, request.reject(rejection)));
         };
-        match forward.target.server().filter(|server| self.requests.has_capacity(*server, kind)) {
-            Some(server) => {
-                if let Some(forwarder) = Forwarder::start(outbound, leg, server, request, return_hop, forward) {
-                    self.requests.insert(leg, server, PendingRequest::Forwarder(forwarder.into()));
-                }
-            }
-            None => {
-                outbound.commands.push((leg, request.reject(Rejection::unavailable("too much waits for that partner"))))
-            }
+        if let Some(forwarder) = Forwarder::start(outbound, leg, server, request, return_hop, forward) {
+            self.requests.insert(leg, server, PendingRequest::Forwarder(forwarder.into()));
         }
     }
 
@@ -79,10 +73,10 @@ impl PeerClient {
         &mut self,
         context: &RequestContext<'_>,
         server: Option<ServerId>,
-        is_own: impl Fn(&Identity) -> bool,
+        is_on_shard: impl Fn(&Identity) -> bool,
     ) {
         if context.directory.partners.own_role.has(Function::Terminating) {
-            self.publisher.republish(context, server, is_own);
+            self.publisher.republish(context, server, is_on_shard);
         }
     }
 
@@ -110,9 +104,8 @@ impl PeerClient {
     }
 
     pub fn handle_timeout(&mut self, outbound: &mut PeerContext<'_, '_>) {
-        while let Some((_, leg)) =
-            self.requests.first_deadline().filter(|(deadline, _)| *deadline <= outbound.context.now)
-        {
+        let now = outbound.context.now;
+        while let Some((_, leg)) = self.requests.first_deadline().filter(|(deadline, _)| *deadline <= now) {
             let Some((server, pending)) = self.requests.remove(leg) else { continue };
             if let Some(branch) = pending.timed_request() {
                 outbound.commands.push((leg, Command::Abandon(branch)));

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use super::context::PeerContext;
 use crate::procedure::interconnect::{RequestToForward, hide_topology, server_timeout};
-use crate::procedure::participant_contact;
 use crate::procedure::private_call::{forwarded_response_content, relayed_status};
+use crate::procedure::{copy_headers, participant_contact};
 use crate::sip::{
     Branch, Command, Dialog, Hop, IncomingRequest, LegId, Rejection, ServerId, TRANSACTION_TIMEOUT, TransactionEvent,
 };
@@ -70,18 +70,18 @@ impl Forwarder {
             outbound.commands.push((leg, refusal.response(&request, outbound.context.settings)));
             return None;
         };
+        let tag = outbound.identifiers.tag(leg, outbound.context.random);
+        let dialogs = [Dialog::as_uas(&request, return_hop, &tag), onward];
+        let (is_subscription, hides_topology) = (request.message.method() == Method::Subscribe, loop_guard.is_some());
+        let expires_at = is_subscription.then(|| outbound.context.now + 2 * TRANSACTION_TIMEOUT);
         let mut forwarder = Self {
             leg,
             server,
             service,
-            dialogs: [
-                Dialog::as_uas(&request, return_hop, &outbound.identifiers.tag(leg, outbound.context.random)),
-                onward,
-            ],
+            dialogs,
             forwarded: Vec::new(),
-            hides_topology: loop_guard.is_some(),
-            expires_at: (request.message.method() == Method::Subscribe)
-                .then(|| outbound.context.now + 2 * TRANSACTION_TIMEOUT),
+            hides_topology,
+            expires_at,
             _session: session,
         };
         forwarder.send(outbound, Side::Sender, request, target.add_target_headers(service, content), loop_guard);
@@ -125,19 +125,16 @@ impl Forwarder {
             }
             Ok(from)
         });
-        match checked {
-            Ok(from) => {
-                // The bodies and the identity from a subscriber have not been checked, and so are not forwarded.
-                let names = COPIED_IN_REQUESTS
-                    .into_iter()
-                    .filter(|name| from == Side::Partner || *name != Header::PAssertedIdentity);
-                let parts = multipart::parts_of(&request.message).ok().filter(|_| from == Side::Partner);
-                let content = names.fold(Content::new(), |content, name| content.copy_header(name, &request.message));
-                let content = self.hide_topology_at_gateway(outbound, content.parts(parts.into_iter().flatten()));
-                self.send(outbound, from, request, content, None);
-            }
-            Err(rejection) => outbound.commands.push((self.leg, request.reject(rejection))),
-        }
+        let from = match checked {
+            Ok(from) => from,
+            Err(rejection) => return outbound.commands.push((self.leg, request.reject(rejection))),
+        };
+        // The bodies and the identity from a subscriber have not been checked, and so are not forwarded.
+        let is_checked = from == Side::Partner;
+        let names = COPIED_IN_REQUESTS.into_iter().filter(|name| is_checked || *name != Header::PAssertedIdentity);
+        let parts = multipart::parts_of(&request.message).ok().filter(|_| is_checked);
+        let content = copy_headers(Content::new(), names, &request.message).parts(parts.into_iter().flatten());
+        self.send(outbound, from, request, self.hide_topology_at_gateway(outbound, content), None);
     }
 
     fn send(
@@ -149,11 +146,8 @@ impl Forwarder {
         loop_guard: Option<LoopGuard>,
     ) {
         let content = self.with_contact(from.opposite(), content);
-        let (copy, command) = self.dialogs[from.opposite() as usize].request_command(
-            request.message.method(),
-            &content,
-            outbound.context.random,
-        );
+        let dialog = &mut self.dialogs[from.opposite() as usize];
+        let (copy, command) = dialog.request_command(request.message.method(), &content, outbound.context.random);
         outbound.commands.push((self.leg, command));
         self.forwarded.push(ForwardedRequest { request, from, copy, _loop_guard: loop_guard });
     }
@@ -178,15 +172,12 @@ impl Forwarder {
                 (rejection.status, rejection.into_content(&context.settings.domain))
             }
         };
-        let content = self.hide_topology_at_gateway(outbound, content);
-        let content = if status.is_success() {
-            self.with_contact(from, content).copy_header(Header::RecordRoute, &request.message)
-        } else {
-            content
-        };
-        let response = request
-            .response_head(self.dialogs[from as usize].local_tag())
-            .write_response(status, &request.security.protect(&content));
+        let mut content = self.hide_topology_at_gateway(outbound, content);
+        if status.is_success() {
+            content = self.with_contact(from, content).copy_header(Header::RecordRoute, &request.message);
+        }
+        let head = request.response_head(self.dialogs[from as usize].local_tag());
+        let response = head.write_response(status, &request.security.protect(&content));
         outbound.commands.push((self.leg, Command::Respond { key: request.key, response }));
 
         let state = Parameters::split_off(request.message.header(Header::SubscriptionState).unwrap_or_default()).0;
@@ -214,21 +205,15 @@ impl Forwarder {
             if !dialog.is_confirmed() {
                 dialog.confirm(&response);
             }
-            *expiry = outbound.context.now
-                + response.seconds_in(Header::Expires).unwrap_or(MAX_SUBSCRIPTION_TIME).min(MAX_SUBSCRIPTION_TIME)
-                + TRANSACTION_TIMEOUT;
+            let granted = response.seconds_in(Header::Expires).unwrap_or(MAX_SUBSCRIPTION_TIME);
+            *expiry = outbound.context.now + granted.min(MAX_SUBSCRIPTION_TIME) + TRANSACTION_TIMEOUT;
         }
-        let content = COPIED_IN_RESPONSES
-            .into_iter()
-            .fold(forwarded_response_content(&response), |content, name| content.copy_header(name, &response));
-        (relayed_status(status), content)
+        (relayed_status(status), copy_headers(forwarded_response_content(&response), COPIED_IN_RESPONSES, &response))
     }
 
     fn with_contact(&self, target: Side, content: Content) -> Content {
-        content.headers(
-            Header::Contact,
-            self.expires_at.map(|_| participant_contact(self.service, self.dialogs[target as usize].hop())),
-        )
+        let contact = self.expires_at.map(|_| participant_contact(self.service, self.dialogs[target as usize].hop()));
+        content.headers(Header::Contact, contact)
     }
 
     fn hide_topology_at_gateway(&self, outbound: &PeerContext<'_, '_>, content: Content) -> Content {

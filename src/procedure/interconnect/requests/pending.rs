@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::forward::Forwarder;
 use super::publication::Publication;
-use crate::procedure::ForkTarget;
 use crate::procedure::group_call::Reentry;
+use crate::procedure::{ForkTarget, LegNumbers};
 use crate::sip::{Branch, LegId, ServerId};
 use crate::time::Moment;
 
@@ -18,7 +18,7 @@ pub struct PendingRequests {
     by_leg: BTreeMap<LegId, (ServerId, PendingRequest)>,
     counts: BTreeMap<(ServerId, RequestClass), usize>,
     deadlines: BTreeSet<(Moment, LegId)>,
-    last_leg: u32,
+    leg_numbers: LegNumbers,
 }
 
 /// The class in which a pending request is counted. A subscription stays pending for much longer than a transaction.
@@ -48,12 +48,9 @@ pub struct Probe {
 
 impl PendingRequests {
     pub fn new_leg(&mut self) -> LegId {
-        loop {
-            self.last_leg = self.last_leg % LegId::MAX_NUMBER + 1;
-            if !self.by_leg.contains_key(&LegId(self.last_leg)) {
-                return LegId(self.last_leg);
-            }
-        }
+        self.leg_numbers
+            .next_free(|leg| self.by_leg.contains_key(leg))
+            .expect("`has_capacity` keeps half the legs free")
     }
 
     pub fn has_capacity(&self, server: ServerId, kind: RequestClass) -> bool {

@@ -53,9 +53,8 @@ impl Publication {
     pub fn write(&self, service: Service, now: Moment) -> (Method, Content) {
         let Self { user, subject, state, .. } = self;
         let about = |id: &Identity| {
-            let callout = CalloutExtension { has_started: self.has_started, ..CalloutExtension::default() };
-            let info =
-                Info { request_uri: Some(id.clone()), calling_user: Some(user.clone()), callout, ..Info::default() };
+            let info = Info::from(CalloutExtension { has_started: self.has_started, ..CalloutExtension::default() });
+            let info = Info { request_uri: Some(id.clone()), calling_user: Some(user.clone()), ..info };
             Content::new().parts([info.to_part(service)])
         };
         let devices = match state {
@@ -68,21 +67,17 @@ impl Publication {
         let clients = devices.iter().map(|device| exported_client(user, &device.client));
         let (content, time) = match subject {
             Subject::Membership(_, topic, id) => {
-                let holders = if *topic == Topic::Groups {
-                    clients.collect()
-                } else {
-                    Vec::from_iter(devices.first().map(|_| user.to_string()))
+                let holders = match topic {
+                    Topic::Groups => clients.collect(),
+                    Topic::Aliases => Vec::from_iter(devices.first().map(|_| user.to_string())),
                 };
                 let takes_over = *topic == Topic::Aliases && devices.iter().any(|device| device.takes_over);
-                let document =
-                    MembershipStatus { subject: id.clone(), holders, takes_over }.to_part(service, *topic, user);
-                (about(id).parts([document]), devices.first().map(|_| MAX_EXPIRES))
+                let status = MembershipStatus { subject: id.clone(), holders, takes_over };
+                (about(id).parts([status.to_part(service, *topic, user)]), devices.first().map(|_| MAX_EXPIRES))
             }
             _ => {
-                let statement = TopicStatus {
-                    clients: clients.map(|client| (client, Vec::new())).collect(),
-                    ..TopicStatus::default()
-                };
+                let clients = clients.map(|client| (client, Vec::new())).collect();
+                let statement = TopicStatus { clients, ..TopicStatus::default() };
                 let document = presence::to_part(service, user, &[Some(statement), None], false);
                 (about(user).parts([document]), devices.iter().map(|device| device.expires_at.since(now)).max())
             }

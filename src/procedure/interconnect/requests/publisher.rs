@@ -73,24 +73,17 @@ impl Publisher {
         &mut self,
         context: &RequestContext<'_>,
         server: Option<ServerId>,
-        is_own: impl Fn(&Identity) -> bool,
+        is_on_shard: impl Fn(&Identity) -> bool,
     ) {
         let partners = &context.directory.partners;
-        self.peers
-            .retain(|name, _| partners.all.iter().any(|it| it.name == *name && it.role.has(Function::Controlling)));
-        let is_meant = |partner: &&Arc<Partner>| {
-            partner.role.has(Function::Controlling) && server.is_none_or(|it| it == partner.server)
-        };
-        for partner in partners.all.iter().filter(is_meant) {
+        let controlling = || partners.all.iter().filter(|partner| partner.role.has(Function::Controlling));
+        self.peers.retain(|name, _| controlling().any(|partner| partner.name == *name));
+        for partner in controlling().filter(|partner| server.is_none_or(|server| server == partner.server)) {
             let peer = self.peers.entry(partner.name.clone()).or_insert_with(|| PeerPublications::new(partner.clone()));
             peer.partner = partner.clone();
             peer.published.values_mut().flat_map(BTreeMap::values_mut).for_each(|state| *state = None);
-            let served = context
-                .directory
-                .users()
-                .map(|user| &user.id)
-                .filter(|id| is_own(id) && partners.home_of(id).is_none());
-            peer.waiting.extend(served.cloned());
+            let users = context.directory.users().map(|user| &user.id);
+            peer.waiting.extend(users.filter(|id| is_on_shard(id) && partners.home_of(id).is_none()).cloned());
             peer.paused_until = Moment::START;
         }
     }
@@ -120,10 +113,8 @@ impl Publisher {
     ) {
         // A wrong key counts as a missing response. The operator must correct the key, and the users must not lose
         // their groups meanwhile.
-        let is_unread = response
-            .into_iter()
-            .flat_map(Warning::codes_of)
-            .any(|code| [WarningCode::INTEGRITY_CHECK_FAILED, WarningCode::CANNOT_DECRYPT].contains(&code));
+        let key_errors = [WarningCode::INTEGRITY_CHECK_FAILED, WarningCode::CANNOT_DECRYPT];
+        let is_unread = response.into_iter().flat_map(Warning::codes_of).any(|code| key_errors.contains(&code));
         if let Some(peer) = self.peers.get_mut(&publication.partner.name) {
             peer.handle_outcome(outbound, publication, response.and_then(Message::status).filter(|_| !is_unread));
         }
@@ -136,14 +127,8 @@ impl Publisher {
 
 impl PeerPublications {
     fn new(partner: Arc<Partner>) -> Self {
-        Self {
-            partner,
-            published: BTreeMap::new(),
-            waiting: BTreeSet::new(),
-            started: BTreeSet::new(),
-            in_flight: BTreeSet::new(),
-            paused_until: Moment::START,
-        }
+        let (published, waiting, started, in_flight) = Default::default();
+        Self { partner, published, waiting, started, in_flight, paused_until: Moment::START }
     }
 
     fn deadline(&self) -> Option<Moment> {
@@ -157,25 +142,15 @@ impl PeerPublications {
         let has_changed_state = |(subject, state): &(&Subject, &PublishedState)| {
             published.and_then(|published| published.get(*subject)?.as_ref()) != Some(*state)
         };
-        let new = states.iter().find(has_changed_state).map(|(subject, state)| (subject, Some(state.clone())));
-        let gone = || Some((published?.keys().find(|subject| !states.contains_key(*subject))?, None));
+        let new = states.iter().find(has_changed_state).map(|(subject, _)| subject);
+        let gone = || published?.keys().find(|subject| !states.contains_key(*subject));
         // Any PUBLISH can say that a device has started. If nothing else has changed, an earlier PUBLISH is repeated.
         let is_starting = self.started.contains(user);
-        let repeat = || {
-            states
-                .iter()
-                .find(|(subject, _)| is_starting && **subject != Subject::Location)
-                .map(|(subject, state)| (subject, Some(state.clone())))
-        };
-        let (subject, state) = new.or_else(gone).or_else(repeat)?;
-        let has_started = *subject != Subject::Location && self.started.remove(user);
-        Some(Publication {
-            partner: self.partner.clone(),
-            user: user.clone(),
-            subject: subject.clone(),
-            state,
-            has_started,
-        })
+        let repeat = || states.keys().find(|subject| is_starting && **subject != Subject::Location);
+        let subject = new.or_else(gone).or_else(repeat)?.clone();
+        let state = states.get(&subject).cloned();
+        let has_started = subject != Subject::Location && self.started.remove(user);
+        Some(Publication { partner: self.partner.clone(), user: user.clone(), subject, state, has_started })
     }
 
     fn current_states(&self, context: &RequestContext<'_>, user: &User) -> BTreeMap<Subject, PublishedState> {
@@ -185,26 +160,19 @@ impl PeerPublications {
         };
         let mut devices = BTreeMap::<Subject, Vec<DeviceState>>::new();
         for service in Service::ALL {
-            let mut bindings = context.state.bindings.of(&user.id, context.now);
-            bindings.retain(|binding| binding.service == service);
+            let mut bindings = context.bindings_of(&user.id, service);
             if user.contact.is_some() && user.profile(service, None).is_some() {
-                let own = bindings.extract_if(.., |binding| &*binding.client_id == Binding::FIXED_CLIENT).last();
-                let own = own.unwrap_or_else(|| Binding::of_fixed_position(service, user, context.now));
-                let groups = BTreeSet::from_iter(
-                    directory
-                        .groups_of_fixed_position(user, service)
-                        .into_iter()
-                        .chain(own.held(Topic::Groups).to_vec()),
-                );
-                let holdings = [groups.into_iter().collect(), own.held(Topic::Aliases).into()];
-                bindings.push(Binding { holdings, expires_at: Moment::START + MAX_EXPIRES, ..own });
+                let fixed = bindings.extract_if(.., |binding| &*binding.client_id == Binding::FIXED_CLIENT).last();
+                let fixed = fixed.unwrap_or_else(|| Binding::of_fixed_position(service, user, context.now));
+                let holdings =
+                    [fixed.groups_as_fixed_position(user, directory).into(), fixed.held(Topic::Aliases).into()];
+                bindings.push(Binding { holdings, expires_at: Moment::START + MAX_EXPIRES, ..fixed });
             }
             for binding @ Binding { client_id, expires_at, takes_over, .. } in &bindings {
-                let held =
-                    Topic::ALL.into_iter().flat_map(|topic| binding.held(topic).iter().map(move |id| (topic, id)));
-                let held = held
-                    .filter(|(_, id)| is_partners(id))
-                    .map(|(topic, id)| Subject::Membership(service, topic, id.clone()));
+                let held = Topic::ALL.into_iter().flat_map(|topic| {
+                    let ids = binding.held(topic).iter().filter(|id| is_partners(id));
+                    ids.map(move |id| Subject::Membership(service, topic, id.clone()))
+                });
                 for subject in held.chain(is_partners(&user.id).then_some(Subject::Registration(service))) {
                     let state =
                         DeviceState { client: client_id.clone(), expires_at: *expires_at, takes_over: *takes_over };
@@ -212,12 +180,8 @@ impl PeerPublications {
                 }
             }
         }
-        let place = context
-            .state
-            .locations
-            .get(&user.id)
-            .filter(|_| is_partners(&user.id))
-            .map(|place| (Subject::Location, PublishedState::Location(*place)));
+        let place = context.state.locations.get(&user.id).filter(|_| is_partners(&user.id));
+        let place = place.map(|place| (Subject::Location, PublishedState::Location(*place)));
         devices.into_iter().map(|(subject, devices)| (subject, PublishedState::Devices(devices))).chain(place).collect()
     }
 
@@ -234,16 +198,9 @@ impl PeerPublications {
         };
         let leg = requests.new_leg();
         let (method, content) = publication.write(service, outbound.context.now);
-        let sent = partner_target(
-            &self.partner,
-            Function::Controlling,
-            service,
-            traffic,
-            &publication.user,
-            Urgency::Normal,
-            outbound.context,
-        )
-        .map(|to| {
+        let (function, user) = (Function::Controlling, &publication.user);
+        let target = partner_target(&self.partner, function, service, traffic, user, Urgency::Normal, outbound.context);
+        let sent = target.map(|to| {
             let content = to.add_target_headers(service, with_asserted_identity(service, content, outbound.context));
             outbound.send(leg, &to, service, method, content)
         });
