@@ -33,7 +33,11 @@ impl Directory {
     /// Whether the user may affiliate to this group, or activate this alias. For a partner's group or alias the result
     /// is true, and the partner decides later.
     pub fn may_hold(&self, user: &Identity, topic: Topic, id: &Identity) -> bool {
-        self.is_listed(user, topic, id) || self.is_known_only_to_partner(id)
+        let is_listed = match topic {
+            Topic::Groups => self.groups_of(user).iter().any(|group| group.id == *id && !group.is_disabled),
+            Topic::Aliases => self.alias(id).is_some_and(|alias| alias.users.contains(user)),
+        };
+        is_listed || self.is_known_only_to_partner(id)
     }
 
     /// Whether the ID is a group or an alias that a partner controls, and that the local configuration does not
@@ -50,12 +54,5 @@ impl Directory {
         let implicit = user.profile(service, None).into_iter().flat_map(|profile| &profile.implicit_affiliations);
         let listed = self.groups_of(&user.id).iter().filter(|group| !group.is_disabled).map(|group| &group.id);
         listed.chain(implicit.filter(|group| self.is_known_only_to_partner(group))).cloned().collect()
-    }
-
-    fn is_listed(&self, user: &Identity, topic: Topic, id: &Identity) -> bool {
-        match topic {
-            Topic::Groups => self.groups_of(user).iter().any(|listed| listed.id == *id && !listed.is_disabled),
-            Topic::Aliases => self.alias(id).is_some_and(|alias| alias.users.contains(user)),
-        }
     }
 }

@@ -6,7 +6,7 @@ use super::location::{malformed_location, store_location};
 use super::refusal::{Clause, Refusal};
 use super::request::{addressed_service, read_info};
 use super::sender::Sender;
-use crate::procedure::emergency::handle_alert;
+use crate::procedure::emergency::{handle_alert, kinds_named_in};
 use crate::procedure::registration::{authenticate_sender, determine_sender};
 use crate::sip::{IncomingRequest, Rejection};
 use crate::wire::multipart::{self, Part};
@@ -33,10 +33,10 @@ pub fn handle_message_bodies(
     context: &mut RequestContext<'_>,
 ) -> Result<AcceptedRequest, Refusal> {
     let clause = Clause::of(service, "18.2.4", "13.2.4");
-
     // Some clients put an indication of false into every request. A real cancellation also names its target.
     let is_about_alert = |info: &Info| {
-        info.has_indication() && (info.request_uri.is_some() || info.adhoc_alert.is_some() || info.alert == Some(true))
+        let names_target = info.request_uri.is_some() || info.adhoc_alert.is_some();
+        (names_target || info.alert == Some(true)) && !kinds_named_in(info).is_empty()
     };
     if let Some(info) = info.filter(is_about_alert) {
         let party = determine_sender(service, message, sender, info.client_id.as_deref(), clause, context)?;

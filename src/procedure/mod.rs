@@ -57,7 +57,7 @@ pub use self::sdp::{
     MediaError, SdpSource, check_media_statement, common_formats, has_formats, media_ip, no_key_info, read_first_sdp,
     read_sdp, require_control,
 };
-pub use self::sender::{Readmission, Sender};
+pub use self::sender::{Readmission, Sender, identities_in};
 pub use self::subscription::AdmittedSubscription;
 pub use self::summary::{CallKind, CallSummary, summarise_request};
 pub use self::targets::{

@@ -26,13 +26,15 @@ pub struct Readmission {
     pub sender: Sender,
 }
 
+/// The identities in a header such as P-Asserted-Identity. A value that is not an identity is skipped.
+pub fn identities_in(request: &Message, name: Header) -> impl Iterator<Item = Identity> {
+    request.list(name).filter_map(|value| NameAddr::parse(value)?.uri.parse().ok())
+}
+
 impl Sender {
     pub fn public_identities(&self, request: &Message) -> Vec<Identity> {
         match self {
-            Self::Asserted => request
-                .list(Header::PAssertedIdentity)
-                .filter_map(|value| NameAddr::parse(value)?.uri.parse().ok())
-                .collect(),
+            Self::Asserted => identities_in(request, Header::PAssertedIdentity).collect(),
             Self::Authenticated(user) => vec![user.public_identity.clone()],
             Self::Partner { .. } => Vec::new(),
         }

@@ -27,7 +27,6 @@ pub fn route_conference_subscription(
     else {
         return Ok(AdmittedSubscription::Conference(subscription.into()));
     };
-    let request = &subscription.subscribe.request.message;
-    let forward = forward_subscription(subscription.service, &subscription.party, request, session, context)?;
+    let forward = forward_subscription(&subscription, session, context)?;
     Ok(AdmittedSubscription::Forwarded(forward.into(), subscription.subscribe.notify_hop))
 }

@@ -2,7 +2,6 @@
 //! an operator's order.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fmt;
 use std::sync::Arc;
 
 use super::Binding;
@@ -11,15 +10,21 @@ use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 
 /// The reason why a user or a device is barred.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum BarReason {
+    #[error("has been removed")]
     Removed,
+    #[error("has been disabled")]
     Disabled,
+    #[error("has a new password")]
     NewPassword,
+    #[error("is no longer a member")]
     NoLongerMember,
     /// An operator has deregistered the device.
+    #[error("has been logged off by an operator")]
     Deregistered,
     /// An operator has removed the user from one call.
+    #[error("has been dropped by an operator")]
     Dropped,
 }
 
@@ -77,18 +82,5 @@ impl Directory {
             None if self.disabled_user(user).is_some() => Some(BarReason::Disabled),
             found => found.is_none_or(|user| user.profile(service, None).is_none()).then_some(BarReason::Removed),
         }
-    }
-}
-
-impl fmt::Display for BarReason {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Removed => "has been removed",
-            Self::Disabled => "has been disabled",
-            Self::NewPassword => "has a new password",
-            Self::NoLongerMember => "is no longer a member",
-            Self::Deregistered => "has been logged off by an operator",
-            Self::Dropped => "has been dropped by an operator",
-        })
     }
 }

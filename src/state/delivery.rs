@@ -36,10 +36,8 @@ impl Deliveries {
     /// Returns the delivery states for the record that replaces this record. Every device that may know the old record
     /// is due to be notified of the new record.
     pub(super) fn for_successor(&self) -> Self {
-        let due = |devices: &Vec<(Arc<str>, DeliveryState)>| {
-            devices.iter().map(|(client, _)| (client.clone(), DeliveryState::Due)).collect()
-        };
-        let devices = self.devices.iter().map(|(user, devices)| (user.clone(), due(devices))).collect();
+        let mut devices = self.devices.clone();
+        devices.values_mut().flatten().for_each(|(_, delivery)| *delivery = DeliveryState::Due);
         Self { devices, reached: BTreeSet::new() }
     }
 
@@ -58,17 +56,14 @@ impl Deliveries {
 
     /// Sets each device of a user to `Due` if `is_unconfirmed` returns true for the device's state.
     pub fn make_due(&mut self, user: &Identity, is_unconfirmed: impl Fn(DeliveryState) -> bool) {
-        let devices = self.devices.get_mut(user).into_iter().flatten();
-        devices
-            .filter(|(_, delivery)| is_unconfirmed(*delivery))
-            .for_each(|(_, delivery)| *delivery = DeliveryState::Due);
+        let states = self.devices.get_mut(user).into_iter().flatten().map(|(_, state)| state);
+        states.filter(|state| is_unconfirmed(**state)).for_each(|state| *state = DeliveryState::Due);
     }
 
     /// Returns the users with a device that has yet to acknowledge the record.
     pub fn pending_users(&self) -> impl Iterator<Item = &Identity> {
-        let is_pending =
-            |devices: &Vec<(Arc<str>, DeliveryState)>| devices.iter().any(|(_, it)| *it != DeliveryState::Done);
-        self.devices.iter().filter(move |(_, devices)| is_pending(devices)).map(|(user, _)| user)
+        let pending = self.devices.iter().filter(|(_, devices)| devices.iter().any(|it| it.1 != DeliveryState::Done));
+        pending.map(|(user, _)| user)
     }
 
     /// The number of users who have acknowledged the record, apart from the originator.

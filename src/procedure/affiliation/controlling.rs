@@ -7,8 +7,8 @@ use std::time::Duration;
 use rand::RngExt;
 
 use super::participating::check_alias_activation;
-use super::remote_bindings::{MAX_EXPIRES, change_remote_bindings};
-use crate::directory::{TrafficKind, User};
+use super::remote_bindings::{MAX_EXPIRES, RemoteDevices};
+use crate::directory::TrafficKind;
 use crate::procedure::emergency::mark_deliveries_unconfirmed;
 use crate::procedure::interconnect::{PeerRequest, check_policy, imported_client};
 use crate::procedure::registration::MAX_CLIENT_ID_LENGTH;
@@ -16,7 +16,6 @@ use crate::procedure::{AcceptedRequest, Clause, Refusal, RequestContext, find_bo
 use crate::state::{Binding, BindingRoute};
 use crate::wire::identity::Identity;
 use crate::wire::rights::Right;
-use crate::wire::service::Service;
 use crate::wire::sip::{Content, Header, Status};
 use crate::wire::warning::WarningCode;
 use crate::wire::xml::XmlError;
@@ -42,19 +41,19 @@ pub fn handle_peer_publish(
         Vec::from_iter(usable.take(limit).map(|name| imported_client(&user.id, &name)))
     };
 
-    let mut changed_users = vec![user.id.clone()];
+    let (devices, mut changed_users) = (RemoteDevices { service, user, context }, vec![user.id.clone()]);
     match MembershipStatus::parse(document, &user.id).map_err(malformed)? {
         None => {
             let statements = presence::parse(document).map_err(malformed)?.into_iter().flatten();
             let names = statements.take(1).flat_map(|statement| statement.clients).map(|(client, _)| client);
-            record_registrations(service, user, &clients(names.collect()), time, context);
+            devices.record_registrations(&clients(names.collect()), time);
         }
         Some(status) if context.directory.alias(&status.subject).is_some() => {
             let _one_at_a_time = context.state.alias_lock.lock();
             if status.holders.is_empty() || time.is_zero() {
-                set_holders(service, user, Topic::Aliases, &status.subject, &[], context);
+                devices.set_holders(Topic::Aliases, &status.subject, &[]);
             } else {
-                changed_users.extend(activate_alias(service, user, &status, context)?);
+                changed_users.extend(devices.activate_alias(&status)?);
             }
         }
         Some(MembershipStatus { subject, holders, .. }) => {
@@ -68,7 +67,7 @@ pub fn handle_peer_publish(
                 let reason = format!("{subject} is disabled, or has no member {}", user.id);
                 return Err(refusal(Status::FORBIDDEN, WarningCode::NOT_A_MEMBER, reason));
             }
-            set_holders(service, user, Topic::Groups, &subject, &clients(holders), context);
+            devices.set_holders(Topic::Groups, &subject, &clients(holders));
         }
     }
     if peer_request.info.callout.has_started {
@@ -81,54 +80,39 @@ pub fn handle_peer_publish(
     Ok(AcceptedRequest { changed_users, ..AcceptedRequest::new(content, log_message) })
 }
 
-/// Activates a functional alias for the user of another server. Returns the user who loses the alias by a take-over.
-fn activate_alias(
-    service: Service,
-    user: &User,
-    MembershipStatus { subject: alias, takes_over, .. }: &MembershipStatus,
-    context: &RequestContext<'_>,
-) -> Result<Option<Identity>, Refusal> {
-    let takes_over =
-        *takes_over && user.profile(service, None).is_some_and(|profile| profile.allows(Right::TakeOverAlias));
-    let former_holder = check_alias_activation(service, &user.id, alias, takes_over, context)?;
-    if let Some(former_holder) = &former_holder {
-        context.state.bindings.release(former_holder, context.now, service, Topic::Aliases, alias);
-    }
-    set_holders(service, user, Topic::Aliases, alias, &[Binding::fixed_client()], context);
-    Ok(former_holder)
-}
-
-fn record_registrations(
-    service: Service,
-    user: &User,
-    clients: &[Arc<str>],
-    time: Duration,
-    context: &RequestContext<'_>,
-) {
-    let update = |binding: &mut Binding| {
-        let has_registered = clients.contains(&binding.client_id);
-        if has_registered {
-            binding.expires_at = context.now + time;
-        } else if binding.route == (BindingRoute::Partner { has_registered: true }) {
-            binding.holdings[Topic::Groups.index()] = Arc::default();
+impl RemoteDevices<'_> {
+    /// Activates a functional alias for the user. Returns the user who loses the alias by a take-over.
+    fn activate_alias(&self, status: &MembershipStatus) -> Result<Option<Identity>, Refusal> {
+        let (&Self { service, user, context }, alias) = (self, &status.subject);
+        let may_take_over = user.profile(service, None).is_some_and(|profile| profile.allows(Right::TakeOverAlias));
+        let takes_over = status.takes_over && may_take_over;
+        let former_holder = check_alias_activation(service, &user.id, alias, takes_over, context)?;
+        if let Some(former_holder) = &former_holder {
+            context.state.bindings.release(former_holder, context.now, service, Topic::Aliases, alias);
         }
-        binding.route = BindingRoute::Partner { has_registered };
-    };
-    change_remote_bindings(service, user, clients, update, context);
-}
+        self.set_holders(Topic::Aliases, alias, &[Binding::fixed_client()]);
+        Ok(former_holder)
+    }
 
-fn set_holders(
-    service: Service,
-    user: &User,
-    topic: Topic,
-    id: &Identity,
-    clients: &[Arc<str>],
-    context: &RequestContext<'_>,
-) {
-    let update = |binding: &mut Binding| {
-        let others = binding.held(topic).iter().filter(|held| *held != id);
-        binding.holdings[topic.index()] =
-            others.chain(clients.contains(&binding.client_id).then_some(id)).cloned().collect();
-    };
-    change_remote_bindings(service, user, clients, update, context);
+    /// Records that `clients` are registered for `time`, and that the user's other devices are not.
+    fn record_registrations(&self, clients: &[Arc<str>], time: Duration) {
+        self.change_bindings(clients, |binding| {
+            let has_registered = clients.contains(&binding.client_id);
+            if has_registered {
+                binding.expires_at = self.context.now + time;
+            } else if binding.route == (BindingRoute::Partner { has_registered: true }) {
+                binding.holdings[Topic::Groups.index()] = Arc::default();
+            }
+            binding.route = BindingRoute::Partner { has_registered };
+        });
+    }
+
+    /// Gives the group or the alias `id` to `clients`, and takes it from the user's other devices.
+    fn set_holders(&self, topic: Topic, id: &Identity, clients: &[Arc<str>]) {
+        self.change_bindings(clients, |binding| {
+            let others = binding.held(topic).iter().filter(|held| *held != id);
+            binding.holdings[topic.index()] =
+                others.chain(clients.contains(&binding.client_id).then_some(id)).cloned().collect();
+        });
+    }
 }

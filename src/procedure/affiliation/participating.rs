@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use rand::RngExt;
 
-use super::remote_bindings::{MAX_EXPIRES, change_remote_bindings};
+use super::remote_bindings::{MAX_EXPIRES, RemoteDevices};
 use crate::directory::User;
 use crate::procedure::registration::{authenticate_sender, determine_sender};
 use crate::procedure::{
@@ -110,7 +110,7 @@ pub fn affiliate_implicitly(
                     binding.held(Topic::Groups).iter().chain([group]).cloned().collect();
             }
         };
-        change_remote_bindings(service, user, std::slice::from_ref(&party.client_id), add_group, context);
+        RemoteDevices { service, user, context }.change_bindings(std::slice::from_ref(&party.client_id), add_group);
         return ImplicitAffiliation::Added;
     }
     let bindings = context.bindings_of(&user.id, service);

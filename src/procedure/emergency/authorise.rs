@@ -143,8 +143,7 @@ impl<'a> EmergencyAuthorisation<'a> {
     /// The outstanding emergencies, imminent perils and alerts on the target. In a private call, those of both parties.
     pub fn outstanding(&self, context: &RequestContext<'_>) -> Vec<Arc<EmergencyState>> {
         let on = |target| context.state.emergencies.outstanding_on(self.service, target);
-        let user =
-            Some(&self.party.user.id).filter(|user| self.scope == EmergencyScope::Private && *user != self.target);
+        let user = Some(&self.party.user.id).filter(|id| self.scope == EmergencyScope::Private && *id != self.target);
         [self.target].into_iter().chain(user).flat_map(on).filter(|raised| self.covers(raised)).collect()
     }
 
@@ -229,6 +228,7 @@ pub fn emergency_clause(service: Service) -> Clause {
     Clause::of(service, "6.3.3.1.12", "6.3.3.1.13")
 }
 
+/// The kinds for which the info body has an indication, be it true or false.
 pub fn kinds_named_in(info: &Info) -> Vec<EmergencyKind> {
     EmergencyKind::ALL.into_iter().filter(|kind| info.indication(*kind).is_some()).collect()
 }

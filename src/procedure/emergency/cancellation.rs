@@ -53,8 +53,8 @@ impl EmergencyAuthorisation<'_> {
         named: &[Arc<EmergencyState>],
         context: &RequestContext<'_>,
     ) -> Result<(), Refusal> {
-        let has_order =
-            |raised: &Arc<EmergencyState>| cancellation.precedes_by_request_id(&self.party.user.id, raised).is_some();
+        let sender = &self.party.user.id;
+        let has_order = |raised: &Arc<EmergencyState>| cancellation.precedes_by_request_id(sender, raised).is_some();
         if cancellation.cancellation_time != Some(CancellationTime::Unknown) || named.iter().all(has_order) {
             return Ok(());
         }

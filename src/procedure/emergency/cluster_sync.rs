@@ -1,8 +1,8 @@
 //! Reacts to the emergencies, alerts and devices that another node of the cluster has reported.
 //!
 //! The node at which an alert is raised notifies every device. The node at which a device registers notifies that
-//! device. The other nodes only record the change, unless the responsible node cannot have known of it. If that is uncertain,
-//! a device is notified twice.
+//! device. The other nodes only record the change, unless the responsible node cannot have known of it. If that is
+//! uncertain, a device is notified twice.
 
 use std::sync::Arc;
 use std::time::Duration;

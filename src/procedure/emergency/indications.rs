@@ -42,13 +42,6 @@ impl Indications {
     }
 }
 
-impl Info {
-    /// Whether the body has an emergency, imminent peril or alert indication, be it true or false.
-    pub fn has_indication(&self) -> bool {
-        EmergencyKind::ALL.into_iter().any(|kind| self.indication(kind).is_some())
-    }
-}
-
 pub fn invalid_indications(service: Service, reason: &str) -> Refusal {
     let clause = Clause::of(service, "6.3.3.1.16", "6.3.3.1.17");
     forbidden(WarningCode::INVALID_COMBINATION, clause, reason)

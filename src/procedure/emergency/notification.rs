@@ -82,17 +82,6 @@ impl EmergencyNotification {
         }
     }
 
-    pub fn for_devices(
-        service: Service,
-        user: Identity,
-        clients: Vec<Arc<str>>,
-        info: Info,
-        location: Option<Part>,
-    ) -> Self {
-        let notification = Self::about(service, EmergencyScope::Private, &user, StatementTime::default());
-        Self { info, location, recipients: Recipients::Devices(user, clients), ..notification }
-    }
-
     /// A notification about the group or the user that is the target of `record`, with no indications yet.
     pub fn about_target_of(record: &EmergencyState, context: &RequestContext<'_>) -> Self {
         Self::about(record.service, record.scope, &record.target, state_timestamp(context))

@@ -108,10 +108,8 @@ fn records_for(user: &Identity, context: &RequestContext<'_>) -> Vec<Arc<Emergen
         return Vec::new();
     }
     let concerns = directory.groups_of(user).iter().map(|group| &group.id).chain([user]);
-    let raised_by_user =
-        emergencies.records_of(user).into_iter().filter(|record| record.scope != EmergencyScope::Group);
-    let is_raised_by_user =
-        |record: &Arc<EmergencyState>| record.user == *user && record.scope != EmergencyScope::Group;
-    let others = concerns.flat_map(|id| emergencies.records_concerning(id)).filter(|it| !is_raised_by_user(it));
-    others.chain(raised_by_user).collect()
+    // A user's record on a group is found through the group. The user's other records are found through the user.
+    let is_by_user = |record: &Arc<EmergencyState>| record.user == *user && record.scope != EmergencyScope::Group;
+    let others = concerns.flat_map(|id| emergencies.records_concerning(id)).filter(|record| !is_by_user(record));
+    others.chain(emergencies.records_of(user).into_iter().filter(is_by_user)).collect()
 }

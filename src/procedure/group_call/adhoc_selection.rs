@@ -69,11 +69,8 @@ impl AdhocMembers {
         let alert = alert.ok_or_else(|| no_participants(service, "request-uri names no outstanding ad hoc alert"))?;
         let mut members = BTreeSet::from_iter(alert.audience.iter().chain([&alert.user]).cloned());
         if !members.remove(user) {
-            return Err(forbidden(
-                WarningCode::MAY_NOT_TAKE_PART,
-                clause,
-                format_args!("that alert was not for {user}"),
-            ));
+            let reason = format_args!("that alert was not for {user}");
+            return Err(forbidden(WarningCode::MAY_NOT_TAKE_PART, clause, reason));
         }
         Ok((alert.target.clone(), Self { members, criteria: None }))
     }

@@ -1,7 +1,7 @@
 //! The chat group call at the controlling function (TS 24.281 9.2.2.4.1.1, TS 24.379 10.1.2.4.1.1).
 //! A refusal cites the clause without a step.
 
-use super::controlling_steps::{authorise_urgency, check_feature_tags, ensure_affiliation, find_group};
+use super::controlling_steps::{authorise_urgency, check_feature_tags, find_group};
 use super::join_request::{JoinRequest, JoinTarget};
 use super::originating_steps::GroupCallRequest;
 use crate::procedure::{Initiation, Refusal, RequestContext, check_media_statement, claims_focus};
@@ -36,7 +36,7 @@ pub fn control_chat_call(mut call: GroupCallRequest<'_>, context: &RequestContex
     let urgency = authorise_urgency(&call, &group.id, claim.clone(), context)?;
 
     // Joining affiliates the device implicitly. At the limit of affiliations: 486.
-    let has_affiliated = ensure_affiliation(&call, &group, context)?;
+    let has_affiliated = call.ensure_affiliation(&group, context)?;
 
     // The other steps depend on the running call, so `src/call/group/` carries them out. The call checks that the
     // caller may join and that the call is not full, and answers. A chat call invites nobody.

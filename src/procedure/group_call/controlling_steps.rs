@@ -80,26 +80,21 @@ pub fn authorise_indications(
     Ok((decision, urgency))
 }
 
-pub fn require_affiliation(
-    call: &GroupCallRequest<'_>,
-    group: &Group,
-    context: &RequestContext<'_>,
-) -> Result<(), Refusal> {
-    if is_affiliated(call.request.service, &call.caller, &group.id, context) {
-        return Ok(());
+impl GroupCallRequest<'_> {
+    /// Refuses with 403 and warning 120 unless the device of the caller is affiliated to the group.
+    pub fn require_affiliation(&self, group: &Group, context: &RequestContext<'_>) -> Result<(), Refusal> {
+        if is_affiliated(self.request.service, &self.caller, &group.id, context) {
+            return Ok(());
+        }
+        let reason = format_args!("this device of {} is not affiliated to {}", self.caller.user.id, group.id);
+        Err(forbidden(WarningCode::NOT_AFFILIATED, self.controlling_clause(), reason))
     }
-    let reason = format_args!("this device of {} is not affiliated to {}", call.caller.user.id, group.id);
-    Err(forbidden(WarningCode::NOT_AFFILIATED, call.controlling_clause(), reason))
-}
 
-/// Affiliates the device of the caller unless the device is affiliated already. Returns whether the binding changed.
-pub fn ensure_affiliation(
-    call: &GroupCallRequest<'_>,
-    group: &Group,
-    context: &RequestContext<'_>,
-) -> Result<bool, Refusal> {
-    match affiliate_implicitly(call.request.service, &call.caller, &group.id, context) {
-        ImplicitAffiliation::OverLimit => Err(too_many_affiliations(&call.caller, call.controlling_clause())),
-        outcome => Ok(outcome == ImplicitAffiliation::Added),
+    /// Affiliates the device of the caller, unless it is affiliated already. Returns whether the binding has changed.
+    pub fn ensure_affiliation(&self, group: &Group, context: &RequestContext<'_>) -> Result<bool, Refusal> {
+        match affiliate_implicitly(self.request.service, &self.caller, &group.id, context) {
+            ImplicitAffiliation::OverLimit => Err(too_many_affiliations(&self.caller, self.controlling_clause())),
+            outcome => Ok(outcome == ImplicitAffiliation::Added),
+        }
     }
 }

@@ -47,9 +47,7 @@ impl Criteria {
                 directory.may_hold(&user.id, *topic, id) && context.holdings().holds(user, None, service, *topic, id)
             }
             Term::Member(group) => directory.is_member(&user.id, group),
-            Term::Organisation(name) => {
-                profile.organisation.as_ref().is_some_and(|organisation| organisation.eq_ignore_ascii_case(name))
-            }
+            Term::Organisation(name) => profile.organisation.as_ref().is_some_and(|it| it.eq_ignore_ascii_case(name)),
             Term::Near(centre, metres) => {
                 context.state.locations.get(&user.id).is_some_and(|place| place.metres_to(*centre) <= *metres)
             }

@@ -1,9 +1,7 @@
 //! The prearranged group call at the controlling function (TS 24.281 9.2.1.4.2, TS 24.379 10.1.1.4.2).
 //! A refusal cites the clause without a step.
 
-use super::controlling_steps::{
-    authorise_urgency, check_feature_tags, ensure_affiliation, find_group, require_affiliation,
-};
+use super::controlling_steps::{authorise_urgency, check_feature_tags, find_group};
 use super::join_request::{JoinRequest, JoinTarget};
 use super::originating_steps::GroupCallRequest;
 use crate::procedure::{Refusal, RequestContext, check_media_statement};
@@ -36,9 +34,9 @@ pub fn control_prearranged_call(
     // The device is affiliated to the group. Otherwise 403, warning 120. An emergency or an imminent peril affiliates
     // the device implicitly. So does a request from another node of the cluster, which has checked the affiliation.
     let has_affiliated = if claim.is_some() || call.request.forwarding_node(context).is_some() {
-        ensure_affiliation(&call, &group, context)?
+        call.ensure_affiliation(&group, context)?
     } else {
-        require_affiliation(&call, &group, context)?;
+        call.require_affiliation(&group, context)?;
         false
     };
 

@@ -1,7 +1,7 @@
 //! The prearranged group call at the originating participating function, on demand and on a pre-established session
 //! (TS 24.281 9.2.1.3.1, TS 24.379 10.1.1.3.1). A refusal cites the clause without a step.
 
-use super::controlling_steps::{find_group, require_affiliation};
+use super::controlling_steps::find_group;
 use super::kind::GroupCallKind;
 use super::originating_steps::{check_caller_and_offer, find_group_controller, forward_group_call};
 use super::prearranged_controlling::control_prearranged_call;
@@ -25,7 +25,7 @@ pub fn admit_prearranged_call(request: CallRequest<'_>, context: &RequestContext
     if controller.partner.node.is_some() {
         let group = find_group(&call, context)?;
         if call.request.forwarding_node(context).is_none() && !call.request.info.urgency().is_raised() {
-            require_affiliation(&call, &group, context)?;
+            call.require_affiliation(&group, context)?;
         }
     }
     forward_group_call(call, controller, context)

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::directory::TrafficKind;
-use crate::procedure::ForkTarget;
+use crate::procedure::{ForkTarget, copy_headers};
 use crate::state::{LoopGuard, MappedSession};
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Header, Message};
@@ -29,9 +29,9 @@ pub fn traffic_of(info: &Info) -> TrafficKind {
     }
 }
 
-/// Adds the Max-Forwards of a request that follows from `request`.
-pub fn with_max_forwards(content: Content, request: &Message) -> Content {
-    content.header(Header::MaxForwards, next_max_forwards(request))
+/// The first headers of a request that follows from `request`: Max-Forwards, and a copy of the headers in `names`.
+pub fn onward_headers(request: &Message, names: impl IntoIterator<Item = Header>) -> Content {
+    copy_headers(Content::new().header(Header::MaxForwards, next_max_forwards(request)), names, request)
 }
 
 /// RFC 7332: the Max-Forwards of a request that follows from this one.

@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use super::b2bua_plan::{B2buaPlan, B2buaRole};
 use super::focus::RemoteFocus;
-use super::forward::{RequestToForward, with_max_forwards};
+use super::forward::{RequestToForward, onward_headers};
 use super::inbound::PeerRequest;
 use super::routing::{RemoteController, interconnect_clause, partner_target};
 use crate::directory::{Function, Partner, Partners, TrafficKind};
 use crate::procedure::{
-    Commencement, ForkTarget, Invitation, Refusal, RequestContext, copy_headers, no_controlling_function,
-    parse_psi_user, read_first_sdp, session_in_uri, unacceptable_media, urgency_by_header,
+    Commencement, ForkTarget, Invitation, Refusal, RequestContext, no_controlling_function, parse_psi_user,
+    read_first_sdp, session_in_uri, unacceptable_media, urgency_by_header,
 };
 use crate::security::key::sha256;
 use crate::state::{LoopGuard, MappedSession};
@@ -102,8 +102,7 @@ fn find_next_hop(
         }
         None => {}
     }
-    let content = copy_headers(with_max_forwards(Content::new(), message), FORWARDED_HEADERS, message);
-    let content = hide_topology(&content, &context.settings.domain)
+    let content = hide_topology(&onward_headers(message, FORWARDED_HEADERS), &context.settings.domain)
         .header(Header::SessionId, format_args!("{id};remote={:032}", 0));
     Ok(NextHop { partner, session, target, content, loop_guard })
 }

@@ -11,6 +11,7 @@ use super::client_id::{exported_client, imported_client};
 use super::forward::traffic_of;
 use super::routing::{check_policy, interconnect_clause};
 use crate::directory::{Function, NodeName, Partner, ServerRole, TrafficKind};
+use crate::procedure::emergency::kinds_named_in;
 use crate::procedure::registration::MAX_CLIENT_ID_LENGTH;
 use crate::procedure::{
     CallRequest, DeviceScope, Refusal, RequestContext, Sender, check_max_forwards, no_controlling_function,
@@ -51,7 +52,7 @@ pub fn authenticate_peer<'a>(
     let (info, other_parts) = read_bodies_of(&request.message, service)?;
     let traffic = match request.message.method() {
         Method::Invite => Some(traffic_of(&info)),
-        Method::Message if info.has_indication() => Some(TrafficKind::Alerts),
+        Method::Message if !kinds_named_in(&info).is_empty() => Some(TrafficKind::Alerts),
         _ => None,
     };
     let partner = match context.directory.partners.node_at(request.source) {
@@ -109,11 +110,8 @@ pub fn sender_of(
     }
     let is_for_group = info.request_uri.as_ref().is_some_and(|target| context.directory.group(target).is_some());
     let is_registered = |client: &Arc<str>| {
-        let route = BindingRoute::Partner { has_registered: true };
-        context
-            .bindings_of(&user, *service)
-            .iter()
-            .any(|binding| binding.client_id == *client && binding.route == route)
+        let mut bindings = context.bindings_of(&user, *service).into_iter();
+        bindings.any(|it| it.client_id == *client && it.route == BindingRoute::Partner { has_registered: true })
     };
     let client =
         claimed.map(|client| imported_client(&user, client)).filter(|client| is_for_group || is_registered(client));

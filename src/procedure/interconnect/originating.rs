@@ -6,20 +6,21 @@ use super::b2bua_plan::{B2buaPlan, B2buaRole};
 use super::client_id::exported_client;
 use super::cluster::MAX_FORWARDS_TO_NODE;
 use super::focus::RemoteFocus;
-use super::forward::{RequestToForward, next_max_forwards, traffic_of, with_max_forwards};
+use super::forward::{RequestToForward, next_max_forwards, onward_headers, traffic_of};
 use super::routing::{RemoteController, find_partner, partner_target};
 use crate::directory::{Function, TrafficKind};
 use crate::procedure::affiliation::{ImplicitAffiliation, active_alias, affiliate_implicitly};
 use crate::procedure::emergency::{EmergencyAuthorisation, EmergencyDecision, PartialRefusal};
+use crate::procedure::group_call::ConferenceSubscription;
 use crate::procedure::{
-    AcceptedRequest, CallParty, Clause, Invitation, OriginatedCall, Refusal, RequestContext, copy_headers,
-    read_resource_list, take_location_report, with_asserted_identity,
+    AcceptedRequest, CallParty, Clause, Invitation, OriginatedCall, Refusal, RequestContext, read_resource_list,
+    take_location_report, with_asserted_identity,
 };
 use crate::state::{EmergencyState, MappedSession};
 use crate::wire::multipart::Part;
 use crate::wire::rights::{EmergencyKind, EmergencyScope, Indications};
 use crate::wire::service::Service;
-use crate::wire::sip::{Content, Header, Message};
+use crate::wire::sip::{Header, Message};
 use crate::wire::urgency::Urgency;
 use crate::wire::xml::extension::CalloutExtension;
 use crate::wire::xml::info::{Info, SessionType};
@@ -137,8 +138,7 @@ pub fn forward_alert(
         && affiliate_implicitly(service, party, &target, context) == ImplicitAffiliation::Added;
     let report = take_location_report(service, user, &mut parts, context).filter(|_| is_raising);
     let entries = read_resource_list(&parts)?;
-    let content = with_max_forwards(Content::new(), request)
-        .copy_header(Header::ResourcePriority, request)
+    let content = onward_headers(request, [Header::ResourcePriority])
         .parts([on_behalf_of(service, party, info, context).to_part(service)])
         .parts((!entries.is_empty()).then(|| resource_lists::to_part(entries)))
         .parts(report.map(|report| report.body));
@@ -150,9 +150,7 @@ pub fn forward_alert(
 
 /// Forwards a conference subscription to the controlling function (TS 24.281 9.2.3.3).
 pub fn forward_subscription(
-    service: Service,
-    party: &CallParty,
-    request: &Message,
+    &ConferenceSubscription { service, ref party, ref subscribe, .. }: &ConferenceSubscription,
     session: Arc<MappedSession>,
     context: &RequestContext<'_>,
 ) -> Result<RequestToForward, Refusal> {
@@ -161,8 +159,7 @@ pub fn forward_subscription(
     target.set_request_uri(&session.uri);
     let info =
         on_behalf_of(service, party, Info { request_uri: Some(session.group.clone()), ..Info::default() }, context);
-    let copied = [Header::Event, Header::Expires, Header::Accept];
-    let content = copy_headers(with_max_forwards(Content::new(), request), copied, request);
+    let content = onward_headers(&subscribe.request.message, [Header::Event, Header::Expires, Header::Accept]);
     let content = with_asserted_identity(service, content.parts([info.to_part(service)]), context);
     Ok(RequestToForward { service, target, content, session: Some(session), loop_guard: None })
 }

@@ -8,7 +8,7 @@ use super::focus::RemoteFocus;
 use super::inbound::PeerRequest;
 use super::routing::find_partner;
 use crate::directory::{Function, TrafficKind, User};
-use crate::procedure::emergency::EmergencyNotification;
+use crate::procedure::emergency::{EmergencyNotification, Recipients};
 use crate::procedure::group_call::too_many_group_calls;
 use crate::procedure::private_call::{find_callee_targets, terminating_clause};
 use crate::procedure::{
@@ -19,10 +19,11 @@ use crate::procedure::{
 use crate::sip::IncomingRequest;
 use crate::state::{Binding, SharedPermit};
 use crate::wire::identity::Identity;
-use crate::wire::rights::Right;
+use crate::wire::rights::{EmergencyScope, Right};
 use crate::wire::sip::{Content, Header, Message, Parameters, Status};
 use crate::wire::urgency::Urgency;
 use crate::wire::warning::WarningCode;
+use crate::wire::xml::extension::StatementTime;
 
 const INSTANCE: &str = "+sip.instance";
 
@@ -84,8 +85,9 @@ pub fn deliver_for_partner(
     }
     let location = other_parts.into_iter().find(|part| part.has_type(service.names().location_type));
     let log_message = format!("{id} has had a MESSAGE from a partner");
-    let relayed_notification = Some(EmergencyNotification::for_devices(service, id, clients, info, location).into());
-    Ok(AcceptedRequest { log_message, relayed_notification, ..AcceptedRequest::default() })
+    let blank = EmergencyNotification::about(service, EmergencyScope::Private, &id, StatementTime::default());
+    let notification = EmergencyNotification { info, location, recipients: Recipients::Devices(id, clients), ..blank };
+    Ok(AcceptedRequest { log_message, relayed_notification: Some(notification.into()), ..AcceptedRequest::default() })
 }
 
 /// The user that a request is for, who must be a user of this server. Only a gateway forwards from one partner to

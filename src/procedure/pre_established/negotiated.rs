@@ -34,12 +34,10 @@ impl NegotiatedMedia {
             };
             let payload_type = media.formats_of(codec).next()?.payload_type;
             let media = media.with_only_payload_type(payload_type).with_ssrc(self.ssrc_block.ssrc(kind));
-            let has_same_protection = requested_media.is_secure() == media.is_secure();
-            Some(if has_same_protection {
-                media
-            } else {
-                media.with_protocol(requested_media.content.fields().protocol)
-            })
+            if requested_media.is_secure() == media.is_secure() {
+                return Some(media);
+            }
+            Some(media.with_protocol(requested_media.content.fields().protocol))
         };
         let media = self.remote_sdp.sections().map(|it| section(it).unwrap_or_else(|| it.1.rejected())).collect();
         let mut description =

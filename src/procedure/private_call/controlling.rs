@@ -116,7 +116,6 @@ fn apply_emergency(
     let (report, request_id) = (invitation.location.take(), invitation.info.callout.request_id);
     let details = EmergencyDetails { report, request_id, ..EmergencyDetails::default() };
     let notification = granted.map(|claim| authorisation.apply(claim, details, context, effects).0);
-
     let passed_on = std::mem::take(&mut invitation.forwarded);
     let Some(state) = authorisation.raised_by_party(EmergencyKind::Emergency, context) else {
         invitation.forwarded = passed_on.headers(Header::ResourcePriority, &invitation.resource_priority);

@@ -60,10 +60,8 @@ fn authenticate(
     context: &mut RequestContext<'_>,
 ) -> Result<Arc<User>, Refusal> {
     let (message, source, clause) = (&request.message, request.source.remote.ip(), Clause::sip("22.4"));
-    let is_proven = |id: &Identity| context.authenticated_user.as_ref() == Some(id);
-    if let Some(user) =
-        claimed.as_ref().filter(|user| is_proven(&user.id) && context.directory.user(&user.id).is_some())
-    {
+    let proven = claimed.as_ref().filter(|user| context.authenticated_user.as_ref() == Some(&user.id));
+    if let Some(user) = proven.filter(|user| context.directory.user(&user.id).is_some()) {
         return Ok(user.clone());
     }
     if !context.directory.has_passwords() {

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use crate::directory::User;
 use crate::procedure::interconnect::partner_function;
 use crate::procedure::{
-    Clause, Refusal, RequestContext, UploadedCsk, addressed_function, check_serves_clients, forbidden, partners_only,
+    Clause, Refusal, RequestContext, UploadedCsk, addressed_function, check_serves_clients, forbidden, identities_in,
+    partners_only,
 };
 use crate::security::hop_protection::{HopKey, SecurityContext};
 use crate::security::key::KeyId;
@@ -17,7 +18,7 @@ use crate::state::Binding;
 use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 use crate::wire::service::Service;
-use crate::wire::sip::{Header, Method, NameAddr, Status};
+use crate::wire::sip::{Header, Method, Status};
 use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
 
@@ -174,7 +175,7 @@ pub fn claimed_identities(request: &IncomingRequest, context: &RequestContext<'_
         _ if is_trusted() && message.header(Header::PAssertedIdentity).is_some() => Header::PAssertedIdentity,
         _ => Header::From,
     };
-    message.list(name).filter_map(|value| NameAddr::parse(value)?.uri.parse().ok()).take(2).collect()
+    identities_in(message, name).take(2).collect()
 }
 
 pub fn claimed_users<'a>(request: &IncomingRequest, context: &RequestContext<'a>) -> Vec<&'a Arc<User>> {

@@ -114,9 +114,8 @@ pub fn authorise(
         }
         Err(error) => return Err(failed(format!("the {service} token is refused: {error}"))),
     };
-    let is_served = |user: &&Arc<User>| context.directory.partners.home_of(&user.id).is_none();
-    let user =
-        context.directory.user(&grant.user).filter(|user| user.profile(service, None).is_some() && is_served(user));
+    let user = context.directory.user(&grant.user).filter(|user| user.profile(service, None).is_some());
+    let user = user.filter(|user| context.directory.partners.home_of(&user.id).is_none());
     let user = user.ok_or_else(|| failed(format!("{} is not a user of {service}", grant.user)))?;
     Ok(AuthorisedUser { user: user.clone(), until: context.now + grant.time_left })
 }

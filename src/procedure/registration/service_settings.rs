@@ -42,13 +42,13 @@ pub fn publish_settings(
     request: &IncomingRequest,
     context: &mut RequestContext<'_>,
 ) -> Result<AcceptedRequest, Refusal> {
-    let publication = read_publication(request, context)?;
+    let publication = Publication::read(request, context)?;
     let Publication { service, expires, .. } = publication;
     let mut changed_users = match publication.info.access_token.as_deref().filter(|_| !expires.is_zero()) {
-        Some(token) => bind_by_token(&publication, token, context)?,
+        Some(token) => publication.bind_by_token(token, context)?,
         None => Vec::new(),
     };
-    let (user, binding) = find_publisher(&publication, context)?;
+    let (user, binding) = publication.find_binding(context)?;
     if !expires.is_zero() {
         assign_key(&user, service, &binding.client_id, publication.key(), context)?;
     }
@@ -83,83 +83,77 @@ pub fn publish_settings(
     Ok(AcceptedRequest { changed_users, ..AcceptedRequest::new(content, log_message) })
 }
 
-fn read_publication<'a>(
-    request: &'a IncomingRequest,
-    context: &mut RequestContext<'_>,
-) -> Result<Publication<'a>, Refusal> {
-    let (message, service) = (&request.message, addressed_service(request, context)?);
-    let sender = authenticate_sender(request, context)?;
-    let parts = multipart::parts_of(message).map_err(Refusal::malformed)?;
-    let settings = find_body(&parts, poc_settings::CONTENT_TYPE).map(PocSettings::parse).transpose();
-    Ok(Publication {
-        request,
-        service,
-        public_identities: sender.public_identities(message),
-        sender,
-        info: read_info(&parts, service)?.unwrap_or_default(),
-        settings: settings.map_err(|error| Refusal::malformed(format_args!("malformed poc-settings body: {error}")))?,
-        expires: message.seconds_in(Header::Expires).unwrap_or(DEFAULT_EXPIRES),
-    })
-}
+impl<'a> Publication<'a> {
+    fn read(request: &'a IncomingRequest, context: &mut RequestContext<'_>) -> Result<Self, Refusal> {
+        let (message, service) = (&request.message, addressed_service(request, context)?);
+        let sender = authenticate_sender(request, context)?;
+        let parts = multipart::parts_of(message).map_err(Refusal::malformed)?;
+        let settings = find_body(&parts, poc_settings::CONTENT_TYPE).map(PocSettings::parse).transpose();
+        Ok(Self {
+            request,
+            service,
+            public_identities: sender.public_identities(message),
+            sender,
+            info: read_info(&parts, service)?.unwrap_or_default(),
+            settings: settings
+                .map_err(|error| Refusal::malformed(format_args!("malformed poc-settings body: {error}")))?,
+            expires: message.seconds_in(Header::Expires).unwrap_or(DEFAULT_EXPIRES),
+        })
+    }
 
-/// 7.3.3 steps 2 to 4: verifies the token, and creates the binding. Returns the users whose bindings have changed.
-fn bind_by_token(
-    publication: &Publication<'_>,
-    token: &str,
-    context: &RequestContext<'_>,
-) -> Result<Vec<Identity>, Refusal> {
-    let (service, source) = (publication.service, publication.request.source);
-    let failed = |reason| forbidden(WarningCode::AUTHORISATION_FAILED, clause(service), reason);
-    let authorised = authorise(service, token, clause(service), context)?;
-    check_key_for_binding(&authorised.user, service, publication.key(), context)?;
-    let public_identity = match (&publication.sender, publication.public_identities.first()) {
-        // The registration with the built-in registrar has created the binding already.
-        (Sender::Authenticated(user), _) if user.id == authorised.user.id => return Ok(Vec::new()),
-        (Sender::Authenticated(_), _) => return Err(failed("the token is another user's than the password")),
-        (_, identity) => identity.ok_or_else(|| failed("the request has no P-Asserted-Identity"))?,
-    };
-    let client_id = publication.client_id().unwrap_or(public_identity.as_str());
-    // A third-party REGISTER knows better than a PUBLISH where the IMS core takes requests, and for how long.
-    let mut known = bindings_to(service, public_identity, context).into_iter().flat_map(|(_, bindings)| bindings);
-    let is_registered = |known: &Binding| matches!(known.route, BindingRoute::Core { is_registered: true, .. });
-    let (route, until) = match known.find(|known| &*known.client_id == client_id && is_registered(known)) {
-        Some(known) => (known.route, known.expires_at),
-        None => {
-            let hop = source.for_responses(&publication.request.message);
-            (BindingRoute::Core { hop, is_registered: false }, context.now + publication.expires)
-        }
-    };
-    let binding = Binding::new(service, client_id.into(), public_identity.clone(), route, until.min(authorised.until));
-    let binding = Binding { token_expires_at: Some(authorised.until), ..binding };
-    bind(&authorised.user, binding, clause(service), context)
-}
+    /// 7.3.3 steps 2 to 4: verifies the token, and creates the binding. Returns the users with changed bindings.
+    fn bind_by_token(&self, token: &str, context: &RequestContext<'_>) -> Result<Vec<Identity>, Refusal> {
+        let (service, source) = (self.service, self.request.source);
+        let failed = |reason| forbidden(WarningCode::AUTHORISATION_FAILED, clause(service), reason);
+        let authorised = authorise(service, token, clause(service), context)?;
+        check_key_for_binding(&authorised.user, service, self.key(), context)?;
+        let public_identity = match (&self.sender, self.public_identities.first()) {
+            // The registration with the built-in registrar has created the binding already.
+            (Sender::Authenticated(user), _) if user.id == authorised.user.id => return Ok(Vec::new()),
+            (Sender::Authenticated(_), _) => return Err(failed("the token is another user's than the password")),
+            (_, identity) => identity.ok_or_else(|| failed("the request has no P-Asserted-Identity"))?,
+        };
+        let client_id = self.client_id().unwrap_or(public_identity.as_str());
+        // A third-party REGISTER knows better than a PUBLISH where the IMS core takes requests, and for how long.
+        let mut known = bindings_to(service, public_identity, context).into_iter().flat_map(|(_, bindings)| bindings);
+        let is_registered = |known: &Binding| matches!(known.route, BindingRoute::Core { is_registered: true, .. });
+        let (route, until) = match known.find(|known| &*known.client_id == client_id && is_registered(known)) {
+            Some(known) => (known.route, known.expires_at),
+            None => {
+                let hop = source.for_responses(&self.request.message);
+                (BindingRoute::Core { hop, is_registered: false }, context.now + self.expires)
+            }
+        };
+        let binding =
+            Binding::new(service, client_id.into(), public_identity.clone(), route, until.min(authorised.until));
+        let binding = Binding { token_expires_at: Some(authorised.until), ..binding };
+        bind(&authorised.user, binding, clause(service), context)
+    }
 
-/// Finds the binding that a PUBLISH is about, by the entity tag, the client ID or the source address.
-fn find_publisher(
-    publication: &Publication<'_>,
-    context: &RequestContext<'_>,
-) -> Result<(Arc<User>, Binding), Refusal> {
-    let (service, request) = (publication.service, publication.request);
-    let is_the_sender = |(user, _): &(&Arc<User>, _)| {
-        publication.sender.may_be(user) && publication.info.request_uri.as_ref().is_none_or(|named| *named == user.id)
-    };
-    let identities = publication.public_identities.iter();
-    let found = identities.filter_map(|identity| bindings_to(service, identity, context)).find(is_the_sender);
-    let has_same_source = |binding: &Binding| binding.registered_source() == Some(request.source.remote);
-    let (entity_tag, client_id) = (request.message.header(Header::SipIfMatch), publication.client_id());
-    let is_meant = |binding: &Binding| match entity_tag {
-        Some(tag) => binding.settings(context.now).is_some_and(|it| u64::from_str_radix(tag, 16) == Ok(it.entity_tag)),
-        None => has_same_source(binding) || client_id.is_none_or(|client_id| client_id == &*binding.client_id),
-    };
-    let rank = |binding: &Binding| (client_id == Some(&binding.client_id), has_same_source(binding));
-    let best = |bindings: Vec<Binding>| bindings.into_iter().filter(is_meant).max_by_key(rank);
-    let publisher = found.and_then(|(user, bindings)| Some((user.clone(), best(bindings)?)));
-    let status = if entity_tag.is_some() { Status::CONDITIONAL_REQUEST_FAILED } else { Status::NOT_FOUND };
-    publisher
-        .ok_or_else(|| Refusal::with_status(status, clause(service), "the settings are for no binding that we have"))
-}
+    /// Finds the binding that the PUBLISH is about, by the entity tag, the client ID or the source address.
+    fn find_binding(&self, context: &RequestContext<'_>) -> Result<(Arc<User>, Binding), Refusal> {
+        let (service, request) = (self.service, self.request);
+        let is_the_sender = |(user, _): &(&Arc<User>, _)| {
+            self.sender.may_be(user) && self.info.request_uri.as_ref().is_none_or(|named| *named == user.id)
+        };
+        let identities = self.public_identities.iter();
+        let found = identities.filter_map(|identity| bindings_to(service, identity, context)).find(is_the_sender);
+        let has_same_source = |binding: &Binding| binding.registered_source() == Some(request.source.remote);
+        let (entity_tag, client_id) = (request.message.header(Header::SipIfMatch), self.client_id());
+        let is_meant = |binding: &Binding| match entity_tag {
+            Some(tag) => {
+                binding.settings(context.now).is_some_and(|it| u64::from_str_radix(tag, 16) == Ok(it.entity_tag))
+            }
+            None => has_same_source(binding) || client_id.is_none_or(|client_id| client_id == &*binding.client_id),
+        };
+        let rank = |binding: &Binding| (client_id == Some(&binding.client_id), has_same_source(binding));
+        let best = |bindings: Vec<Binding>| bindings.into_iter().filter(is_meant).max_by_key(rank);
+        let publisher = found.and_then(|(user, bindings)| Some((user.clone(), best(bindings)?)));
+        let status = if entity_tag.is_some() { Status::CONDITIONAL_REQUEST_FAILED } else { Status::NOT_FOUND };
+        let reason = "the settings are for no binding that we have";
+        publisher.ok_or_else(|| Refusal::with_status(status, clause(service), reason))
+    }
 
-impl Publication<'_> {
     fn key(&self) -> Option<KeyId> {
         key_named_in(self.request.message.body())
     }

@@ -48,9 +48,8 @@ pub struct Probe {
 
 impl PendingRequests {
     pub fn new_leg(&mut self) -> LegId {
-        self.leg_numbers
-            .next_free(|leg| self.by_leg.contains_key(leg))
-            .expect("`has_capacity` keeps half the legs free")
+        let leg = self.leg_numbers.next_free(|leg| self.by_leg.contains_key(leg));
+        leg.expect("`has_capacity` keeps half the legs free")
     }
 
     pub fn has_capacity(&self, server: ServerId, kind: RequestClass) -> bool {
