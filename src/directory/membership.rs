@@ -32,8 +32,8 @@ impl Directory {
 
     /// Whether the user may affiliate to this group, or activate this alias. For a partner's group or alias the result
     /// is true, and the partner decides later.
-    pub fn may_hold(&self, user: &Identity, topic: Topic, id: &Identity) -> bool {
-        let is_listed = match topic {
+    pub fn may_hold(&self, user: &Identity, kind: Topic, id: &Identity) -> bool {
+        let is_listed = match kind {
             Topic::Groups => self.groups_of(user).iter().any(|group| group.id == *id && !group.is_disabled),
             Topic::Aliases => self.alias(id).is_some_and(|alias| alias.users.contains(user)),
         };

@@ -26,12 +26,12 @@ impl Holdings<'_> {
 
     /// Whether the user is affiliated to a group, or has activated an alias. With a client ID, only that device counts.
     /// A fixed position is affiliated to all its groups.
-    pub fn holds(&self, user: &User, client: Option<&str>, service: Service, topic: Topic, id: &Identity) -> bool {
+    pub fn holds(&self, user: &User, client: Option<&str>, service: Service, kind: Topic, id: &Identity) -> bool {
         let is_meant =
             |binding: &Binding| binding.service == service && client.is_none_or(|client| client == &*binding.client_id);
         let is_fixed = user.contact.is_some() && client.is_none_or(|client| client == Binding::FIXED_CLIENT);
-        let holds_id = |binding: &Binding| is_meant(binding) && binding.held(topic).contains(id);
-        (is_fixed && topic == Topic::Groups && self.directory.groups_of_fixed_position(user, service).contains(id))
+        let holds_id = |binding: &Binding| is_meant(binding) && binding.held(kind).contains(id);
+        (is_fixed && kind == Topic::Groups && self.directory.groups_of_fixed_position(user, service).contains(id))
             || self.state.bindings.of(&user.id, self.now).iter().any(holds_id)
     }
 

@@ -35,7 +35,7 @@ pub struct Binding {
     pub security: SecurityContext,
     /// The device's affiliated groups and active aliases, indexed by [`Topic`].
     pub holdings: [Arc<[Identity]>; 2],
-    /// For each topic, the ID of the PUBLISH that last set the groups or the aliases.
+    /// The IDs of the PUBLISH that last set the groups, and of the PUBLISH that last set the aliases.
     pub publications: [Option<Arc<str>>; 2],
     /// The device has asked to take its aliases over if another user holds them.
     pub takes_over: bool,
@@ -153,8 +153,8 @@ impl Binding {
     }
 
     /// Returns the device's affiliated groups or its active aliases.
-    pub fn held(&self, topic: Topic) -> &[Identity] {
-        &self.holdings[topic.index()]
+    pub fn held(&self, kind: Topic) -> &[Identity] {
+        &self.holdings[kind.index()]
     }
 
     /// Sets the expiry of the binding, but no later than the expiry of its access token.
@@ -185,11 +185,11 @@ impl Bindings {
     }
 
     /// Removes an affiliation or an active alias from all devices of a user.
-    pub fn release(&self, user: &Identity, now: Moment, service: Service, topic: Topic, id: &Identity) {
+    pub fn release(&self, user: &Identity, now: Moment, service: Service, kind: Topic, id: &Identity) {
         self.change(user, now, |bindings| {
             for binding in bindings.iter_mut().filter(|binding| binding.service == service) {
-                binding.holdings[topic.index()] =
-                    binding.held(topic).iter().filter(|held| *held != id).cloned().collect();
+                binding.holdings[kind.index()] =
+                    binding.held(kind).iter().filter(|held| *held != id).cloned().collect();
             }
         });
     }

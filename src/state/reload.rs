@@ -27,8 +27,8 @@ impl Directory {
             BindingRoute::Partner { .. } => self.partners.home_of(id).is_some(),
         });
         let local = bindings.iter_mut().filter(|binding| binding.node.is_none());
-        for (holding, topic) in local.flat_map(|binding| binding.holdings.iter_mut().zip(Topic::ALL)) {
-            *holding = holding.iter().filter(|held| self.may_hold(id, topic, held)).cloned().collect();
+        for (holding, kind) in local.flat_map(|binding| binding.holdings.iter_mut().zip(Topic::ALL)) {
+            *holding = holding.iter().filter(|held| self.may_hold(id, kind, held)).cloned().collect();
         }
     }
 

@@ -108,10 +108,10 @@ impl RemoteDevices<'_> {
     }
 
     /// Gives the group or the alias `id` to `clients`, and takes it from the user's other devices.
-    fn set_holders(&self, topic: Topic, id: &Identity, clients: &[Arc<str>]) {
+    fn set_holders(&self, kind: Topic, id: &Identity, clients: &[Arc<str>]) {
         self.change_bindings(clients, |binding| {
-            let others = binding.held(topic).iter().filter(|held| *held != id);
-            binding.holdings[topic.index()] =
+            let others = binding.held(kind).iter().filter(|held| *held != id);
+            binding.holdings[kind.index()] =
                 others.chain(clients.contains(&binding.client_id).then_some(id)).cloned().collect();
         });
     }

@@ -73,16 +73,16 @@ pub fn publish_presence(
     let statements = document.clone().unwrap_or([time.is_zero().then(TopicStatus::default), None]);
     let mut changed_users = vec![user.id.clone()];
     // The aliases come first, because only an alias can make the request fail.
-    for (topic, statement) in Topic::ALL.into_iter().zip(statements).rev() {
+    for (kind, statement) in Topic::ALL.into_iter().zip(statements).rev() {
         let Some(statement) = statement else { continue };
         let ids = statement.clients.iter().flat_map(|(_, ids)| ids).filter(|_| !time.is_zero()).cloned().collect();
         let requested = RequestedSet { service, user: &user, client, ids };
-        match topic {
+        match kind {
             Topic::Groups => affiliate(&requested, context),
             Topic::Aliases => changed_users.extend(activate(&requested, &party, statement.takes_over, context)?),
         }
         let id = statement.id.filter(|id| id.len() <= MAX_PUBLICATION_ID_LENGTH).map(Arc::from);
-        change_devices(&requested, |binding| binding.publications[topic.index()] = id.clone(), context);
+        change_devices(&requested, |binding| binding.publications[kind.index()] = id.clone(), context);
     }
     let content = Content::new()
         .header(Header::SipETag, format_args!("{:x}", context.random.random::<u64>()))

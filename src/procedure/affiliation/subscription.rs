@@ -77,14 +77,14 @@ fn presence_of(service: Service, user: &User, context: &RequestContext<'_>) -> P
     if user.contact.is_some() && !bindings.iter().any(|binding| binding.route == BindingRoute::Fixed) {
         bindings.push(Binding::of_fixed_position(service, user, context.now));
     }
-    let statement = |topic: Topic| {
-        let of_client = |binding: &Binding| match (&binding.route, topic) {
+    let statement = |kind: Topic| {
+        let of_client = |binding: &Binding| match (&binding.route, kind) {
             (BindingRoute::Fixed, Topic::Groups) => binding.groups_as_fixed_position(user, context.directory),
-            _ => binding.held(topic).to_vec(),
+            _ => binding.held(kind).to_vec(),
         };
         let clients =
             Vec::from_iter(bindings.iter().map(|binding| (binding.client_id.to_string(), of_client(binding))));
-        let id = bindings.iter().rev().find_map(|binding| binding.publications[topic.index()].as_deref());
+        let id = bindings.iter().rev().find_map(|binding| binding.publications[kind.index()].as_deref());
         let held = clients.iter().flat_map(|(_, ids)| ids);
         let pending = held.filter(|id| context.holdings().awaits_partner(&user.id, service, id)).cloned().collect();
         Some(TopicStatus { clients, id: id.map(str::to_owned), pending, takes_over: false })

@@ -43,8 +43,8 @@ impl Criteria {
     pub fn are_met_by(&self, user: &User, service: Service, context: &RequestContext<'_>) -> bool {
         let (directory, Some(profile)) = (context.directory, user.profile(service, None)) else { return false };
         let holds = |term: &Term| match term {
-            Term::Holds(topic, id) => {
-                directory.may_hold(&user.id, *topic, id) && context.holdings().holds(user, None, service, *topic, id)
+            Term::Holds(kind, id) => {
+                directory.may_hold(&user.id, *kind, id) && context.holdings().holds(user, None, service, *kind, id)
             }
             Term::Member(group) => directory.is_member(&user.id, group),
             Term::Organisation(name) => profile.organisation.as_ref().is_some_and(|it| it.eq_ignore_ascii_case(name)),

@@ -66,14 +66,14 @@ impl Publication {
         };
         let clients = devices.iter().map(|device| exported_client(user, &device.client));
         let (content, time) = match subject {
-            Subject::Membership(_, topic, id) => {
-                let holders = match topic {
+            Subject::Membership(_, kind, id) => {
+                let holders = match kind {
                     Topic::Groups => clients.collect(),
                     Topic::Aliases => Vec::from_iter(devices.first().map(|_| user.to_string())),
                 };
-                let takes_over = *topic == Topic::Aliases && devices.iter().any(|device| device.takes_over);
+                let takes_over = *kind == Topic::Aliases && devices.iter().any(|device| device.takes_over);
                 let status = MembershipStatus { subject: id.clone(), holders, takes_over };
-                (about(id).parts([status.to_part(service, *topic, user)]), devices.first().map(|_| MAX_EXPIRES))
+                (about(id).parts([status.to_part(service, *kind, user)]), devices.first().map(|_| MAX_EXPIRES))
             }
             _ => {
                 let clients = clients.map(|client| (client, Vec::new())).collect();

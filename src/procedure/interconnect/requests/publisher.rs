@@ -169,9 +169,9 @@ impl PeerPublications {
                 bindings.push(Binding { holdings, expires_at: Moment::START + MAX_EXPIRES, ..fixed });
             }
             for binding @ Binding { client_id, expires_at, takes_over, .. } in &bindings {
-                let held = Topic::ALL.into_iter().flat_map(|topic| {
-                    let ids = binding.held(topic).iter().filter(|id| is_partners(id));
-                    ids.map(move |id| Subject::Membership(service, topic, id.clone()))
+                let held = Topic::ALL.into_iter().flat_map(|kind| {
+                    let ids = binding.held(kind).iter().filter(|id| is_partners(id));
+                    ids.map(move |id| Subject::Membership(service, kind, id.clone()))
                 });
                 for subject in held.chain(is_partners(&user.id).then_some(Subject::Registration(service))) {
                     let state =
@@ -229,12 +229,12 @@ impl PeerPublications {
             self.paused_until = outbound.context.now + RETRY_INTERVAL;
             return;
         }
-        if let Subject::Membership(service, topic, id) = &subject {
+        if let Subject::Membership(service, kind, id) = &subject {
             let is_held = state.is_some() && status.is_some_and(Status::is_success);
             let has_changed = outbound.context.state.record_partner_confirmation(&user, *service, id, is_held);
             let is_refused = state.is_some() && !is_held;
             if is_refused {
-                outbound.context.state.bindings.release(&user, outbound.context.now, *service, *topic, id);
+                outbound.context.state.bindings.release(&user, outbound.context.now, *service, *kind, id);
             }
             if has_changed || is_refused {
                 outbound.events.push(PeerEvent::UserChanged(user.clone()));
