@@ -21,7 +21,7 @@ use crate::procedure::interconnect::{
     PeerRequest, admit_gateway_invite, admit_terminating_invite, authenticate_peer, deliver_for_partner,
     forward_at_gateway, handle_reentry_request, interconnect_clause, sender_of,
 };
-use crate::procedure::private_call::{admit_private_invite, check_required_priority, originating_clause};
+use crate::procedure::private_call::{admit_private_invite, check_required_priority};
 use crate::procedure::registration::{
     authenticate_sender, is_third_party, publish_settings, register, third_party_register,
 };
@@ -53,7 +53,7 @@ pub fn admit_invite(
         return admit_private_invite(request, capacity, effects, context);
     };
     // Only the clause for private calls has a step for this check, but RFC 4412 requires the check for every call.
-    check_required_priority(&request, originating_clause(request.service).step("1"), context.settings)?;
+    check_required_priority(&request, Clause::UNKNOWN_RESOURCE_PRIORITY, context.settings)?;
     match kind {
         GroupCallKind::Adhoc => admit_adhoc_invite(request, capacity, context),
         GroupCallKind::Prearranged => admit_prearranged_call(request, context),

@@ -100,6 +100,9 @@ impl fmt::Display for Refusal {
 }
 
 impl Clause {
+    /// The section of RFC 4412 that calls for 417.
+    pub const UNKNOWN_RESOURCE_PRIORITY: Self = Self { document: "RFC 4412", number: "4.6.2", step: None };
+
     /// A section of RFC 3261.
     pub const fn sip(number: &'static str) -> Self {
         Self { document: "RFC 3261", number, step: None }

@@ -1,7 +1,9 @@
-//! Each refusal of a private call, and the refusal that takes precedence when two apply.
+//! Each refusal of a private call, and the refusal that takes precedence when two apply. Also the clauses that
+//! the refusals of a group call cite.
 
 use callout::Service::{self, McPtt, McVideo};
 use callout::internals::wire::sip::Header;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
 use crate::scripted::{PORT, label, script};
 use crate::world::World;
@@ -184,4 +186,81 @@ fn outgoing_and_incoming_calls_count_towards_the_limit_until_they_end() {
     assert_eq!(label(&world.send_request(&mut call.alice, "BYE", "", "")), "200");
     assert_eq!(attempt(&mut world, "alice", "fourth"), [""; 0]);
     assert_eq!(world.receive_labels(&script("control", McPtt)), ["INVITE"]);
+}
+
+const UNKNOWN_PRIORITY: &str = "Require: resource-priority\nResource-Priority: dsn.flash\n";
+
+/// The status of the latest refusal, and the clause that the log cites for it.
+fn status_and_clause(world: &World) -> String {
+    let refusal = world.node.observer.history.latest_refusal().unwrap();
+    format!("{} {}", &refusal[..3], refusal.rsplit_once('(').unwrap().1.trim_end_matches(')'))
+}
+
+/// Sends a REFER for a call of this session type on a new pre-established session of alice, with one fault.
+fn refused_refer(service: Service, session_type: &str, fault: Fault) -> String {
+    let mut world = World::with_config(0, &[("max-calls = 64", "max-calls = 1")]);
+    let _slots = matches!(fault, NoCallSlot).then(|| world.reserve_all_call_slots());
+    let identity = "P-Asserted-Identity: <sip:alice@ims.example.org>\n";
+    let target = format!("sip:{}-session@mc.example.org", service.to_string().to_lowercase());
+    let mut session = script("alice", service).new_dialog_to(&target, "session");
+    let invite = session.request("INVITE", identity, &session.sdp(PORT, Some("mc_queueing")));
+    world.send_sip(&session, &invite);
+    let ok = world.receive_one(&session);
+    session.enter_dialog(&ok);
+    world.send_ack(&mut session);
+
+    let info = session.info_part(&format!("<session-type>{session_type}</session-type>"));
+    let (content_type, xml) = info.strip_prefix("Content-Type: ").unwrap().split_once("\n\n").unwrap();
+    let [content_type, xml] = [content_type, xml].map(|text| utf8_percent_encode(text, NON_ALPHANUMERIC));
+    let list = format!(
+        "<resource-lists xmlns=\"urn:ietf:params:xml:ns:resource-lists\"><list>\
+         <entry uri=\"sip:crew@mc.example.org?Content-Type={content_type}&amp;body={xml}\"/></list></resource-lists>"
+    );
+    let further = if let Headers(lines) = fault { lines } else { "" };
+    let headers = format!(
+        "{identity}{further}Refer-To: <cid:list@example.org>\nContent-ID: <list@example.org>\n\
+         Content-Type: application/resource-lists+xml\n"
+    );
+    let mut refer =
+        session.new_dialog_to(ok.uri_in(Header::Contact).unwrap(), "refer").request("REFER", &headers, &list);
+    if let Request(from, to) = fault {
+        assert!(refer.contains(from), "the request has no {from}");
+        refer = refer.replace(from, to);
+    }
+    world.send_sip(&session, &refer);
+    status_and_clause(&world)
+}
+
+#[test]
+fn a_417_for_a_group_call_cites_rfc_4412() {
+    for service in [McVideo, McPtt] {
+        for session_type in ["adhoc", "prearranged", "chat"] {
+            let (mut world, mut alice) = (World::new(), script("alice", service));
+            let parameters = format!("<session-type>{session_type}</session-type>");
+            let invite = alice.group_invite(&parameters, UNKNOWN_PRIORITY, &alice.sdp(PORT, Some("mc_queueing")), &[]);
+            world.send_sip(&alice, &invite);
+            assert_eq!(status_and_clause(&world), "417 RFC 4412 4.6.2");
+            assert_eq!(refused_refer(service, session_type, Headers(UNKNOWN_PRIORITY)), "417 RFC 4412 4.6.2");
+        }
+    }
+}
+
+#[test]
+fn a_refused_refer_cites_the_clause_of_its_kind_of_call() {
+    let stranger = Request("Identity: <sip:alice@", "Identity: <sip:stranger@");
+    let two_entries = Request("</list>", "<entry uri=\"sip:carol@mc.example.org\"/></list>");
+    for (service, session_type, fault, expected) in [
+        (McVideo, "private", NoCallSlot, "500 TS 24.281 10.2.2.3.1.2 step 1"),
+        (McVideo, "private", stranger, "404 TS 24.281 10.2.2.3.1.2 step 3"),
+        (McVideo, "private", two_entries, "403 TS 24.281 10.2.2.3.1.2 step 5a"),
+        (McVideo, "adhoc", NoCallSlot, "500 TS 24.281 22.3.2.2.1 step 1"),
+        (McVideo, "adhoc", stranger, "404 TS 24.281 22.3.2.2.1 step 3"),
+        (McVideo, "prearranged", stranger, "404 TS 24.281 9.2.1.3.1"),
+        (McVideo, "prearranged", two_entries, "403 TS 24.281 9.2.1.3.1"),
+        (McVideo, "chat", two_entries, "403 TS 24.281 9.2.2.3.1"),
+        (McPtt, "adhoc", stranger, "404 TS 24.379 17.3.2.2.1 step 3"),
+        (McPtt, "chat", stranger, "404 TS 24.379 10.1.2.3.1"),
+    ] {
+        assert_eq!(refused_refer(service, session_type, fault), expected);
+    }
 }

@@ -4,12 +4,12 @@
 //! The step numbers are those of TS 24.281. The checks are those of `adhoc_originating_invite.rs`.
 
 use super::adhoc_controlling::control_adhoc_call;
-use super::kind::GroupCallKind;
+use super::kind::{GroupCallKind, group_refer_clause};
 use super::originating_steps::{
     GroupCallRequest, check_local_policy, count_group_call, find_group_controller, forward_group_call,
     too_many_group_calls, validate_group_media,
 };
-use crate::procedure::{Admitted, CallParty, CallRequest, Clause, Refusal, RequestContext};
+use crate::procedure::{Admitted, CallParty, CallRequest, Refusal, RequestContext};
 use crate::wire::rights::Right;
 use crate::wire::warning::WarningCode;
 
@@ -20,7 +20,7 @@ pub fn admit_adhoc_refer(
     context: &mut RequestContext<'_>,
 ) -> Result<Admitted, Refusal> {
     let service = request.service;
-    let step = |number| Clause::of(service, "22.3.2.2.1", "17.3.2.2.1").step(number);
+    let step = |number| group_refer_clause(service, GroupCallKind::Adhoc).step(number);
     // A REFER that names a session identity rejoins a running call. Steps 5 and 8 do not refuse such a REFER.
     let is_new_call = request.session().is_none();
 

@@ -40,6 +40,16 @@ impl From<GroupKind> for GroupCallKind {
     }
 }
 
+/// The clause of the originating participating function for a REFER on a pre-established session. For a prearranged
+/// call and for a chat call, the same clause covers the INVITE.
+pub fn group_refer_clause(service: Service, kind: GroupCallKind) -> Clause {
+    match kind {
+        GroupCallKind::Adhoc => Clause::of(service, "22.3.2.2.1", "17.3.2.2.1"),
+        GroupCallKind::Prearranged => Clause::of(service, "9.2.1.3.1", "10.1.1.3.1"),
+        GroupCallKind::Chat => Clause::of(service, "9.2.2.3.1", "10.1.2.3.1"),
+    }
+}
+
 /// The clause of the controlling function for a kind of call.
 pub fn controlling_clause(service: Service, kind: GroupCallKind) -> Clause {
     match kind {

@@ -35,7 +35,7 @@ pub use self::chat_originating::admit_chat_call;
 pub use self::conference::{ConferenceSubscription, conference_clause, no_such_call};
 pub use self::controlling_steps::authorise_indications;
 pub use self::join_request::{JoinRequest, JoinTarget, PendingJoin};
-pub use self::kind::{GroupCallKind, controlling_clause, emergency_authorisation};
+pub use self::kind::{GroupCallKind, controlling_clause, emergency_authorisation, group_refer_clause};
 pub use self::originating_steps::too_many_group_calls;
 pub use self::prearranged_originating::admit_prearranged_call;
 pub use self::reentry::Reentry;

@@ -10,7 +10,9 @@ use std::sync::Arc;
 use super::establishment::establishment_clause;
 use super::handle::{SessionHandle, SessionReservation};
 use crate::procedure::emergency::Effects;
-use crate::procedure::group_call::{GroupCallKind, admit_adhoc_refer, admit_chat_call, admit_prearranged_call};
+use crate::procedure::group_call::{
+    GroupCallKind, admit_adhoc_refer, admit_chat_call, admit_prearranged_call, group_refer_clause,
+};
 use crate::procedure::private_call::{
     ReferredPrivateCall, admit_private_refer, check_required_priority, refer_clause, refer_step,
     send_to_controlling_function,
@@ -58,13 +60,21 @@ pub fn admit_refer(
         .filter(|session_handle| target_dialog.is_none_or(|dialog| session_handle.is_dialog(dialog)))
         .ok_or_else(|| session_refusal(Status::DOES_NOT_EXIST, "there is no such pre-established session"))?;
     let (service, is_leaving) = (session_handle.service, session_to_leave(message).is_some());
-    let step = |number| refer_clause(service).step(number);
-    // Step 1 needs the urgency, so the bodies are read here. A failure to read them is reported at step 4.
-    let bodies = read_bodies(refer, service, step("4"));
+    // Step 1 needs the urgency, so the bodies are read here. A failure to read them is reported at step 4 of the
+    // private call, because the kind of call is then unknown.
+    let bodies = read_bodies(refer, service, refer_clause(service).step("4"));
     let info = bodies.as_ref().ok().map(|(info, _)| info);
     let claimed_urgency =
         info.map_or(Urgency::Normal, Info::urgency).max(urgency_by_header(message, service, context.settings));
     let kind = info.and_then(|info| GroupCallKind::of(info.session_type.as_ref()?));
+    // A refusal cites the clause for the kind of call. Only steps 1 to 3 of an ad hoc call have the same numbers.
+    let step = |number| match kind {
+        None => refer_clause(service).step(number),
+        Some(kind @ GroupCallKind::Adhoc) if matches!(number, "1" | "3") => {
+            group_refer_clause(service, kind).step(number)
+        }
+        Some(kind) => group_refer_clause(service, kind),
+    };
 
     // Step 1: the server has the resources for another call. Otherwise 500 with Retry-After. An urgent call is exempt,
     // and so is a REFER that leaves a call or that may join a running call.
@@ -114,8 +124,9 @@ pub fn admit_refer(
         sdp: Some(reservation.negotiated().remote_sdp_for_call(requested_media.as_ref()).to_part()),
         other_parts: parts,
     };
-    // The clause has no step for this check, but RFC 4412 requires the check for every call.
-    check_required_priority(&request, refer_step(service, "1"), context.settings)?;
+    // No clause for a REFER has a step for this check, but RFC 4412 requires the check for every call.
+    let clause = if kind.is_some() { Clause::UNKNOWN_RESOURCE_PRIORITY } else { refer_step(service, "1") };
+    check_required_priority(&request, clause, context.settings)?;
 
     let admitted = match kind {
         Some(GroupCallKind::Adhoc) => admit_adhoc_refer(request, caller, context)?,
