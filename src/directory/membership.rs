@@ -21,14 +21,23 @@ impl Directory {
         self.memberships.get(user).map_or(&[], Vec::as_slice)
     }
 
+    /// Returns the members of a group, or nobody if there is no such group.
+    pub fn members_of(&self, group: &Identity) -> &[Identity] {
+        self.group(group).map_or(&[], |group| &group.members)
+    }
+
     pub fn is_member(&self, user: &Identity, group: &Identity) -> bool {
-        self.groups_of(user).iter().any(|own| own.id == *group)
+        self.groups_of(user).iter().any(|listed| listed.id == *group)
     }
 
     /// Whether the user may affiliate to this group, or activate this alias. For a partner's group or alias the result
     /// is true, and the partner decides later.
-    pub fn may_hold(&self, user: &Identity, topic: Topic, id: &Identity) -> bool {
-        self.is_listed(user, topic, id) || self.is_known_only_to_partner(id)
+    pub fn may_hold(&self, user: &Identity, kind: Topic, id: &Identity) -> bool {
+        let is_listed = match kind {
+            Topic::Groups => self.groups_of(user).iter().any(|group| group.id == *id && !group.is_disabled),
+            Topic::Aliases => self.alias(id).is_some_and(|alias| alias.users.contains(user)),
+        };
+        is_listed || self.is_known_only_to_partner(id)
     }
 
     /// Whether the ID is a group or an alias that a partner controls, and that the local configuration does not
@@ -45,12 +54,5 @@ impl Directory {
         let implicit = user.profile(service, None).into_iter().flat_map(|profile| &profile.implicit_affiliations);
         let listed = self.groups_of(&user.id).iter().filter(|group| !group.is_disabled).map(|group| &group.id);
         listed.chain(implicit.filter(|group| self.is_known_only_to_partner(group))).cloned().collect()
-    }
-
-    fn is_listed(&self, user: &Identity, topic: Topic, id: &Identity) -> bool {
-        match topic {
-            Topic::Groups => self.groups_of(user).iter().any(|own| own.id == *id && !own.is_disabled),
-            Topic::Aliases => self.alias(id).is_some_and(|alias| alias.users.contains(user)),
-        }
     }
 }

@@ -3,6 +3,7 @@
 //! An expired binding is invisible at once, and is dropped at the next change of its user's bindings. The numbers of
 //! users and devices are limited, so expired bindings need no timer.
 
+use std::net::SocketAddr;
 use std::sync::{Arc, LazyLock};
 
 use dashmap::DashMap;
@@ -34,7 +35,7 @@ pub struct Binding {
     pub security: SecurityContext,
     /// The device's affiliated groups and active aliases, indexed by [`Topic`].
     pub holdings: [Arc<[Identity]>; 2],
-    /// For each topic, the ID of the PUBLISH that last set the groups or the aliases.
+    /// The IDs of the PUBLISH that last set the groups, and of the PUBLISH that last set the aliases.
     pub publications: [Option<Arc<str>>; 2],
     /// The device has asked to take its aliases over if another user holds them.
     pub takes_over: bool,
@@ -135,15 +136,25 @@ impl Binding {
         SHARED.clone()
     }
 
+    /// Whether this is the binding of the device `client` for `service`.
+    pub fn is_of(&self, service: Service, client: &str) -> bool {
+        self.service == service && &*self.client_id == client
+    }
+
     /// Whether the binding is only inferred from a request that the device's node has forwarded, because the real
     /// binding has yet to arrive through the store.
     pub fn is_presumed(&self) -> bool {
         self.node.is_some() && matches!(self.route, BindingRoute::Partner { .. })
     }
 
+    /// The address from which the device has registered with the built-in registrar, if it has.
+    pub fn registered_source(&self) -> Option<SocketAddr> {
+        if let BindingRoute::Registered(registration) = &self.route { Some(registration.hop.remote) } else { None }
+    }
+
     /// Returns the device's affiliated groups or its active aliases.
-    pub fn held(&self, topic: Topic) -> &[Identity] {
-        &self.holdings[topic.index()]
+    pub fn held(&self, kind: Topic) -> &[Identity] {
+        &self.holdings[kind.index()]
     }
 
     /// Sets the expiry of the binding, but no later than the expiry of its access token.
@@ -174,11 +185,11 @@ impl Bindings {
     }
 
     /// Removes an affiliation or an active alias from all devices of a user.
-    pub fn release(&self, user: &Identity, now: Moment, service: Service, topic: Topic, id: &Identity) {
+    pub fn release(&self, user: &Identity, now: Moment, service: Service, kind: Topic, id: &Identity) {
         self.change(user, now, |bindings| {
             for binding in bindings.iter_mut().filter(|binding| binding.service == service) {
-                binding.holdings[topic.index()] =
-                    binding.held(topic).iter().filter(|held| *held != id).cloned().collect();
+                binding.holdings[kind.index()] =
+                    binding.held(kind).iter().filter(|held| *held != id).cloned().collect();
             }
         });
     }

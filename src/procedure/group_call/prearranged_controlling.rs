@@ -1,9 +1,7 @@
 //! The prearranged group call at the controlling function (TS 24.281 9.2.1.4.2, TS 24.379 10.1.1.4.2).
 //! A refusal cites the clause without a step.
 
-use super::controlling_steps::{
-    authorise_urgency, check_feature_tags, ensure_affiliation, find_group, require_affiliation,
-};
+use super::controlling_steps::{authorise_urgency, check_feature_tags, find_group};
 use super::join_request::{JoinRequest, JoinTarget};
 use super::originating_steps::GroupCallRequest;
 use crate::procedure::{Refusal, RequestContext, check_media_statement};
@@ -18,7 +16,7 @@ pub fn control_prearranged_call(
     check_media_statement(call.request.service, &call.request.info, &call.offer)?;
 
     // The last step of the participating function: take the location of the caller. A malformed report gets 400.
-    let location = call.take_location(context)?;
+    call.take_location(context)?;
 
     // Accept-Contact has the feature tag and the ICSI of the service. Otherwise 403.
     check_feature_tags(&call)?;
@@ -36,16 +34,13 @@ pub fn control_prearranged_call(
     // The device is affiliated to the group. Otherwise 403, warning 120. An emergency or an imminent peril affiliates
     // the device implicitly. So does a request from another node of the cluster, which has checked the affiliation.
     let has_affiliated = if claim.is_some() || call.request.forwarding_node(context).is_some() {
-        ensure_affiliation(&call, &group, context)?
+        call.ensure_affiliation(&group, context)?
     } else {
-        require_affiliation(&call, &group, context)?;
+        call.require_affiliation(&group, context)?;
         false
     };
 
     // The other steps depend on whether the call is running, so `src/call/group/` carries them out. The call checks
-    // that the caller may initiate or join and that there is room, invites the members (9.2.1.4.1), and answers.
-    Ok(JoinRequest {
-        has_affiliated,
-        ..call.into_join_request(JoinTarget::Group(group), claim, urgency, location, context)
-    })
+    // that the caller may initiate or join and that the call is not full, invites the members (9.2.1.4.1), and answers.
+    Ok(JoinRequest { has_affiliated, ..call.into_join_request(JoinTarget::Group(group), claim, urgency, context) })
 }
