@@ -3,8 +3,10 @@
 use std::fmt;
 use std::str::FromStr;
 
+/// The sign bit of a coded latitude.
 const SOUTH: u32 = 1 << 23;
-const TURN: u32 = 1 << 24;
+/// The number of steps into which a coded longitude divides 360 degrees.
+const FULL_CIRCLE: u32 = 1 << 24;
 const EARTH_RADIUS_IN_METRES: f64 = 6_371_000.0;
 
 /// A latitude and a longitude, to about two metres.
@@ -20,6 +22,13 @@ pub struct Location {
     longitude: u32,
 }
 
+/// The latitude and the longitude of a [`Location`] as messages carry them, in 24 bits each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LocationCodes {
+    pub latitude: u32,
+    pub longitude: u32,
+}
+
 /// Numbers that are not a [`Location`].
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("not a latitude and a longitude in degrees, such as 48.8566,2.3522")]
@@ -33,7 +42,7 @@ impl Location {
             return Err(InvalidLocation);
         }
         let from_equator = ((latitude.abs() * f64::from(SOUTH) / 90.0) as u32).min(SOUTH - 1);
-        let longitude = (longitude * f64::from(TURN) / 360.0).floor() as i32 as u32 % TURN;
+        let longitude = (longitude * f64::from(FULL_CIRCLE) / 360.0).floor() as i32 as u32 % FULL_CIRCLE;
         Ok(Self { latitude: from_equator | if latitude < 0.0 { SOUTH } else { 0 }, longitude })
     }
 
@@ -44,26 +53,41 @@ impl Location {
 
     /// The longitude, in degrees east.
     pub fn longitude(self) -> f64 {
-        f64::from((self.longitude << 8) as i32 >> 8) * 360.0 / f64::from(TURN)
+        f64::from((self.longitude << 8) as i32 >> 8) * 360.0 / f64::from(FULL_CIRCLE)
     }
 
-    /// The distance along a great circle.
     pub(crate) fn metres_to(self, other: Self) -> f64 {
-        let haversine = |degrees: f64| (degrees.to_radians() / 2.0).sin().powi(2);
-        let narrowing = self.latitude().to_radians().cos() * other.latitude().to_radians().cos();
-        let (north, east) = (other.latitude() - self.latitude(), other.longitude() - self.longitude());
-        let chord = haversine(north) + narrowing * haversine(east);
-        2.0 * EARTH_RADIUS_IN_METRES * chord.sqrt().min(1.0).asin()
+        metres_between(self, other)
     }
 
-    /// The latitude and the longitude, 24 bits each.
     pub(crate) fn to_codes(self) -> [u32; 2] {
         [self.latitude, self.longitude]
     }
 
     pub(crate) fn from_codes([latitude, longitude]: [u32; 2]) -> Option<Self> {
-        (latitude < TURN && longitude < TURN).then_some(Self { latitude, longitude })
+        LocationCodes { latitude, longitude }.to_location()
     }
+}
+
+impl LocationCodes {
+    pub fn of(Location { latitude, longitude }: Location) -> Self {
+        Self { latitude, longitude }
+    }
+
+    /// Returns `None` if either code has more than 24 bits.
+    pub fn to_location(self) -> Option<Location> {
+        let Self { latitude, longitude } = self;
+        (latitude < FULL_CIRCLE && longitude < FULL_CIRCLE).then_some(Location { latitude, longitude })
+    }
+}
+
+/// The distance along a great circle.
+pub fn metres_between(from: Location, to: Location) -> f64 {
+    let haversine = |degrees: f64| (degrees.to_radians() / 2.0).sin().powi(2);
+    let narrowing = from.latitude().to_radians().cos() * to.latitude().to_radians().cos();
+    let (north, east) = (to.latitude() - from.latitude(), to.longitude() - from.longitude());
+    let chord = haversine(north) + narrowing * haversine(east);
+    2.0 * EARTH_RADIUS_IN_METRES * chord.sqrt().min(1.0).asin()
 }
 
 impl FromStr for Location {
@@ -79,22 +103,5 @@ impl FromStr for Location {
 impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:.5},{:.5}", self.latitude(), self.longitude())
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn places_are_coded_as_ts_23_032_says() {
-        let at = |text: &str| text.parse::<Location>().unwrap();
-        assert_eq!(
-            [at("-45,-90").to_codes(), at("48.8566, 2.3522").to_codes()],
-            [[12_582_912, 12_582_912], [4_553_765, 109_620]]
-        );
-        assert_eq!(at("-45,-90").to_string(), "-45.00000,-90.00000");
-        assert_eq!((at("48.8566,2.3522").metres_to(at("51.5074,-0.1278")) / 1000.0).round(), 344.0, "Paris to London");
-        assert!(["91,0", "0,181", "NaN,0", "1"].iter().all(|text| text.parse::<Location>().is_err()));
     }
 }

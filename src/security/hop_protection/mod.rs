@@ -3,8 +3,6 @@
 mod indexes;
 mod prefix;
 mod replay;
-#[cfg(test)]
-mod tests;
 
 use std::borrow::Cow;
 use std::fmt;

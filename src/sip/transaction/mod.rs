@@ -166,6 +166,3 @@ impl<Owner: Copy> Transactions<Owner> {
         }
     }
 }
-
-#[cfg(test)]
-mod tests;

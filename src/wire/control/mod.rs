@@ -130,6 +130,3 @@ impl ControlMessage {
         })
     }
 }
-
-#[cfg(test)]
-mod tests;

@@ -275,6 +275,3 @@ impl Media {
             .filter_map(move |line| line.strip_prefix("a=")?.strip_prefix(name)?.strip_prefix(':'))
     }
 }
-
-#[cfg(test)]
-mod tests;

@@ -13,6 +13,8 @@ mod write;
 
 pub use framer::{Framed, Framer, FramingError, PING, PONG};
 pub use header::{AnswerMode, NameAddr, Via, seconds};
+#[cfg(feature = "internals")]
+pub use message::MAX_HEADERS;
 pub use message::{MAX_MESSAGE_SIZE, MalformedMessage, Message, ParseError, end_of_head, unfold};
 pub use names::{Header, Method, Status};
 pub use outgoing::{Head, OutgoingMessage};

@@ -1,7 +1,7 @@
 //! Location reports (annex F.3 of TS 24.281 and of TS 24.379).
 
 use super::{DECLARATION, XmlError, find, text_in};
-use crate::wire::location::Location;
+use crate::wire::location::{Location, LocationCodes};
 use crate::wire::multipart::Part;
 use crate::wire::service::Service;
 
@@ -22,7 +22,7 @@ impl LocationReport {
     }
 
     fn of_type(kind: &str, service: Service, location: Location) -> Self {
-        let [latitude, longitude] = location.to_codes();
+        let LocationCodes { latitude, longitude } = LocationCodes::of(location);
         let xml = format!(
             "{DECLARATION}<location-info xmlns=\"{}\"><Report ReportType=\"{kind}\"><CurrentLocation><CurrentCoordinate>\
              <longitude type=\"Normal\"><threebytes>{longitude}</threebytes></longitude>\
@@ -39,13 +39,13 @@ impl LocationReport {
         };
         let document = super::parse(&body.content, "location-info", &namespace(service))?;
         let Some(report) = find(document.root(), "Report").next() else { return Ok(None) };
-        let location = find(report, "CurrentCoordinate").next().map(|coordinate| {
-            let [latitude, longitude] =
-                ["latitude", "longitude"].map(|name| text_in(find(coordinate, name).next()?).parse().ok());
-            Location::from_codes([latitude?, longitude?])
-        });
+        let read = |coordinate| {
+            let code = |name| text_in(find(coordinate, name).next()?).parse().ok();
+            LocationCodes { latitude: code("latitude")?, longitude: code("longitude")? }.to_location()
+        };
+        let invalid = || XmlError::Value("CurrentCoordinate".into());
         let location =
-            location.map(|location| location.ok_or(XmlError::Value("CurrentCoordinate".into()))).transpose()?;
+            find(report, "CurrentCoordinate").next().map(|node| read(node).ok_or_else(invalid)).transpose()?;
         Ok(Some(Self { body: body.clone(), location }))
     }
 }

@@ -1,1 +1,5 @@
 //! Tests of `src/security/`.
+
+mod digest;
+mod hop_protection;
+mod srtp;

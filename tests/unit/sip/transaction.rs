@@ -1,11 +1,15 @@
 //! Tests of the transaction layer alone, for cases that are hard to bring about in a whole call.
 
 use bytes::Bytes;
+use callout::internals::sip::*;
+use callout::internals::time::Moment;
+use callout::internals::wire::sip::{Content, Head, Message, Method, Status};
 use rand::SeedableRng;
+use rand::rngs::StdRng;
 
-use super::*;
-use crate::sip::{Routing, Transmit, Transport};
-use crate::wire::sip::{Content, Head, Status};
+fn branch(seed: u64) -> Branch {
+    Branch::new(&mut StdRng::seed_from_u64(seed))
+}
 
 fn hop() -> Hop {
     let hop = Hop::new(Transport::Udp, "192.0.2.1:5060".parse().unwrap(), "192.0.2.2:5060".parse().unwrap());
@@ -42,7 +46,7 @@ fn sent(transactions: &mut Transactions<()>) -> Vec<String> {
 
 #[test]
 fn a_reinvite_that_is_withdrawn_while_it_tries_tcp_is_cancelled_over_udp() {
-    let (mut transactions, branch) = (Transactions::new(16, &mut StdRng::seed_from_u64(0)), Branch(1));
+    let (mut transactions, branch) = (Transactions::new(16, &mut StdRng::seed_from_u64(0)), branch(1));
     transactions.send_large_requests_by_tcp();
     transactions.execute(Moment::START, Some(()), request("INVITE", branch, RequestKind::ReInvite, 3000));
     transactions.execute(Moment::START, Some(()), Command::CancelReinvite(branch));
@@ -55,12 +59,12 @@ fn a_reinvite_that_is_withdrawn_while_it_tries_tcp_is_cancelled_over_udp() {
 #[test]
 fn no_request_that_waits_for_an_ack_is_lost_to_a_second_or_to_a_later_invite() {
     let (mut transactions, now) = (Transactions::new(16, &mut StdRng::seed_from_u64(0)), Moment::START);
-    receive(&mut transactions, now, message("INVITE sip:a@192.0.2.1 SIP/2.0", "INVITE", Branch(1), 1));
+    receive(&mut transactions, now, message("INVITE sip:a@192.0.2.1 SIP/2.0", "INVITE", branch(1), 1));
     let Some(TransactionOutput::Request(invite)) = transactions.poll() else { panic!("the INVITE") };
     transactions.execute(now, Some(()), invite.respond(Status::OK, &Content::new()));
-    transactions.execute(now, Some(()), request("INFO", Branch(2), RequestKind::AfterAck(invite.key), 1));
+    transactions.execute(now, Some(()), request("INFO", branch(2), RequestKind::AfterAck(invite.key), 1));
     assert_eq!(sent(&mut transactions), ["SIP/2.0 UDP"]);
-    transactions.execute(now, Some(()), request("MESSAGE", Branch(3), RequestKind::AfterAck(invite.key), 1));
+    transactions.execute(now, Some(()), request("MESSAGE", branch(3), RequestKind::AfterAck(invite.key), 1));
     assert_eq!(sent(&mut transactions), ["INFO UDP"]);
     transactions.execute(now, Some(()), Command::AssumeAck(invite.key));
     assert_eq!(sent(&mut transactions), ["MESSAGE UDP"]);

@@ -1,0 +1,3 @@
+//! Tests of `src/security/srtp/`.
+
+mod window;

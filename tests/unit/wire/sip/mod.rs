@@ -1,0 +1,7 @@
+//! Tests of `src/wire/sip/`.
+
+mod framer;
+mod header;
+mod message;
+mod outgoing;
+mod uri;
