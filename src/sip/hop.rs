@@ -94,6 +94,13 @@ pub struct Endpoint {
     pub address: SocketAddr,
 }
 
+impl Endpoint {
+    /// Whether the endpoint has this transport, and the IP version of `address`.
+    fn is_like(self, transport: Transport, address: SocketAddr) -> bool {
+        self.transport == transport && self.address.is_ipv4() == address.is_ipv4()
+    }
+}
+
 impl fmt::Display for Endpoint {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}://{}", self.transport.name(), self.address)
@@ -133,12 +140,11 @@ impl UriTarget {
     /// Returns the hop from the most suitable of our listeners, or `None` if no listener has the transport and the IP
     /// version.
     pub fn hop_to(&self, Endpoint { transport, address: remote }: Endpoint, listeners: &[Endpoint]) -> Option<Hop> {
-        let usable =
-            || listeners.iter().filter(|own| own.transport == transport && own.address.is_ipv4() == remote.is_ipv4());
-        let own =
-            usable().find(|own| own.address.ip().is_loopback() == remote.ip().is_loopback()).or(usable().next())?;
+        let usable = || listeners.iter().filter(|listener| listener.is_like(transport, remote));
+        let is_as_local = |listener: &&Endpoint| listener.address.ip().is_loopback() == remote.ip().is_loopback();
+        let listener = usable().find(is_as_local).or(usable().next())?;
         let routing = if self.transport.is_some() { Routing::Explicit } else { Routing::AnyTransport };
-        Some(Hop { routing, ..Hop::new(transport, own.address, remote) })
+        Some(Hop { routing, ..Hop::new(transport, listener.address, remote) })
     }
 }
 
@@ -199,9 +205,9 @@ impl Hop {
     /// takes its place.
     pub fn restore(saved: &snapshot::Hop, listeners: &[Endpoint]) -> Option<Self> {
         let transport = Transport::named(&saved.transport)?;
-        let alike =
-            listeners.iter().filter(|own| own.transport == transport && own.address.is_ipv4() == saved.local.is_ipv4());
-        let local = alike.map(|own| own.address).max_by_key(|own| *own == saved.local).unwrap_or(saved.local);
+        let alike = listeners.iter().filter(|listener| listener.is_like(transport, saved.local));
+        let local =
+            alike.map(|listener| listener.address).max_by_key(|address| *address == saved.local).unwrap_or(saved.local);
         let routing = match saved.routing {
             snapshot::Routing::Open => Routing::AnyTransport,
             snapshot::Routing::Explicit => Routing::Explicit,

@@ -60,10 +60,10 @@ impl<N: NotifyContent> Notifier<N> {
         tag: &str,
         contact: String,
     ) {
-        let own = self.by_user.entry(user.clone()).or_default();
-        own.push(leg);
-        if own.len() > MAX_SUBSCRIPTIONS_PER_USER {
-            let oldest = own[0];
+        let legs_of_user = self.by_user.entry(user.clone()).or_default();
+        legs_of_user.push(leg);
+        if legs_of_user.len() > MAX_SUBSCRIPTIONS_PER_USER {
+            let oldest = legs_of_user[0];
             self.terminate(context, oldest, "rejected");
         }
         let subscription = Subscription {
@@ -238,11 +238,8 @@ impl<N: NotifyContent> Notifier<N> {
     }
 
     fn send_next(&mut self, context: &mut SipContext<'_>, leg: LegId) {
-        let Some(subscription) =
-            self.subscriptions.get_mut(&leg).filter(|subscription| subscription.outstanding.is_none())
-        else {
-            return;
-        };
+        let is_idle = |subscription: &&mut Subscription<N>| subscription.outstanding.is_none();
+        let Some(subscription) = self.subscriptions.get_mut(&leg).filter(is_idle) else { return };
         let Some(notification) = subscription.queued.pop_front() else { return };
         let left = subscription.expires_at.since(context.now);
         let is_last = left.is_zero() && subscription.queued.is_empty();
@@ -261,9 +258,9 @@ impl<N: NotifyContent> Notifier<N> {
     fn remove(&mut self, leg: LegId) -> Option<Subscription<N>> {
         let subscription = self.subscriptions.remove(&leg)?;
         self.expiries.remove(&(subscription.expires_at, leg));
-        let own = self.by_user.get_mut(&subscription.user)?;
-        own.retain(|other| *other != leg);
-        if own.is_empty() {
+        let legs_of_user = self.by_user.get_mut(&subscription.user)?;
+        legs_of_user.retain(|other| *other != leg);
+        if legs_of_user.is_empty() {
             self.by_user.remove(&subscription.user);
         }
         Some(subscription)

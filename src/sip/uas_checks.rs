@@ -15,18 +15,9 @@ use crate::wire::{mikey, sdp};
 pub const FIXED_POSITION_START: &str = "callout-start";
 
 pub const ALLOW: &str = "INVITE, ACK, CANCEL, BYE, OPTIONS, UPDATE, PRACK, INFO";
-const EXTENSIONS: [&str; 10] = [
-    "timer",
-    "100rel",
-    "resource-priority",
-    "recipient-list-invite",
-    "path",
-    "outbound",
-    "norefersub",
-    "multiple-refer",
-    "tdialog",
-    "replaces",
-];
+/// The option tags that we support, as the Supported header lists them.
+const EXTENSIONS: &str = "timer, 100rel, resource-priority, recipient-list-invite, path, outbound, norefersub, \
+    multiple-refer, tdialog, replaces";
 
 /// A final response that is not a success.
 #[derive(Clone, Debug)]
@@ -82,10 +73,8 @@ pub fn check_request(request: &Message, source: Hop, methods: &[Method]) -> Resu
 
 /// The headers of the response to OPTIONS.
 pub fn capabilities() -> Content {
-    Content::new()
-        .header(Header::Allow, ALLOW)
-        .header(Header::Accept, accepted_types().collect::<Vec<_>>().join(", "))
-        .header(Header::Supported, EXTENSIONS.join(", "))
+    let accept = Vec::from_iter(accepted_types()).join(", ");
+    Content::new().header(Header::Allow, ALLOW).header(Header::Accept, accept).header(Header::Supported, EXTENSIONS)
 }
 
 fn accepted_types() -> impl Iterator<Item = &'static str> {
@@ -125,7 +114,7 @@ fn check_scheme(request: &Message, source: Hop) -> Result<(), Rejection> {
 }
 
 fn check_extensions(request: &Message) -> Result<(), Rejection> {
-    let is_known = |tag: &&str| EXTENSIONS.iter().any(|known| known.eq_ignore_ascii_case(tag));
+    let is_known = |tag: &&str| EXTENSIONS.split(", ").any(|known| known.eq_ignore_ascii_case(tag));
     let unknown: Vec<_> = request.list(Header::Require).filter(|tag| !is_known(tag)).collect();
     if unknown.is_empty() {
         return Ok(());
@@ -154,12 +143,12 @@ fn check_body(request: &Message) -> Result<(), Rejection> {
 }
 
 fn check_accept(request: &Message) -> Result<(), Rejection> {
-    let takes_sdp = |range: &str| {
+    let accepts_sdp = |range: &str| {
         let (range, _) = Parameters::split_off(range);
         [sdp::CONTENT_TYPE, "application/*", "*/*"].iter().any(|sdp| sdp.eq_ignore_ascii_case(range))
     };
     let restricted = request.method() == Method::Invite && request.header(Header::Accept).is_some();
-    if restricted && !request.list(Header::Accept).any(takes_sdp) {
+    if restricted && !request.list(Header::Accept).any(accepts_sdp) {
         return Err(Rejection::because(Status::NOT_ACCEPTABLE, "Accept rules out an SDP answer"));
     }
     Ok(())

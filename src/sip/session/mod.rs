@@ -105,16 +105,12 @@ pub struct Session {
 impl Session {
     /// Makes a session that [`Self::invite`] will start.
     pub fn outgoing(leg: LegId, addresses: DialogAddresses<'_>, contact: String, interval: Duration) -> Self {
-        Self {
+        Self::new(
             leg,
-            dialog: Dialog::before_response(addresses),
-            contact: contact.into(),
-            timer: SessionTimer::new(interval, Refresher::Local),
-            local_sdp: None,
-            peer_allows_update: false,
-            probe: None,
-            state: State::Ended,
-        }
+            Dialog::before_response(addresses),
+            contact.into(),
+            SessionTimer::new(interval, Refresher::Local),
+        )
     }
 
     /// Makes a session for an INVITE that awaits our final response. Our later requests use the hop `source`.
@@ -128,16 +124,11 @@ impl Session {
         interval: Duration,
         refresher: Refresher,
     ) -> Result<Self, Rejection> {
-        Ok(Self {
-            leg,
-            timer: SessionTimer::new(interval, refresher).negotiate(&invite.message)?,
-            dialog: Dialog::as_uas(invite, source, tag),
-            contact: contact.into(),
-            local_sdp: None,
-            peer_allows_update: invite.message.has_list_item(Header::Allow, Method::Update.as_str()),
-            probe: None,
-            state: State::Called(Called::new(invite, tag).into()),
-        })
+        let timer = SessionTimer::new(interval, refresher).negotiate(&invite.message)?;
+        let mut session = Self::new(leg, Dialog::as_uas(invite, source, tag), contact.into(), timer);
+        session.peer_allows_update = invite.message.has_list_item(Header::Allow, Method::Update.as_str());
+        session.state = State::Called(Called::new(invite, tag).into());
+        Ok(session)
     }
 
     pub fn invite(&mut self, context: &mut SipContext<'_>, offer: Description, content: Content) {
@@ -224,7 +215,7 @@ impl Session {
     pub fn deadline(&self) -> Option<Moment> {
         let own = match &self.state {
             State::Established(exchanges) => earliest([self.timer.deadline(), exchanges.retry_at]),
-            State::Called(called) => called.deadline(),
+            State::Called(called) => called.unacknowledged.as_ref().map(|response| response.retransmit_at),
             State::Calling(_) | State::Ended => None,
         };
         earliest([own, self.probe_deadline()])
@@ -285,6 +276,11 @@ impl Session {
         }
     }
 
+    fn new(leg: LegId, dialog: Dialog, contact: Box<str>, timer: SessionTimer) -> Self {
+        let state = State::Ended;
+        Self { leg, dialog, contact, timer, local_sdp: None, peer_allows_update: false, probe: None, state }
+    }
+
     fn handle_invite_response(
         &mut self,
         context: &mut SipContext<'_>,
@@ -294,9 +290,8 @@ impl Session {
         let status = response.status()?;
         if status.is_provisional() {
             self.record_early_dialog(&response);
-            return self
-                .acknowledge_provisional(context, &response)
-                .then_some(SessionEvent::Provisional(response, source));
+            let is_new = self.acknowledge_provisional(context, &response);
+            return is_new.then_some(SessionEvent::Provisional(response, source));
         }
         let State::Calling(calling) = std::mem::replace(&mut self.state, State::Ended) else { return None };
         if status == Status::SESSION_INTERVAL_TOO_SMALL && self.timer.raise_interval(&response) {
@@ -383,7 +378,7 @@ impl Session {
     fn send_invite(&mut self, context: &mut SipContext<'_>, content: Content) {
         let with_timer = self.timer.add_to_request(content.clone());
         let branch = self.send(context, Method::Invite, RequestKind::InitialInvite, &with_timer);
-        self.state = State::Calling(Calling::new(branch, content).into());
+        self.state = State::Calling(Calling { branch, content, early_dialogs: Vec::new(), pracks: 0 }.into());
     }
 
     fn send(&mut self, context: &mut SipContext<'_>, method: Method, kind: RequestKind, content: &Content) -> Branch {

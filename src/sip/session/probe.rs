@@ -34,7 +34,7 @@ impl Session {
         self.probe = None;
     }
 
-    /// Sends the next probe at once. The owner calls this when it has a reason to doubt that the peer still has the
+    /// Sends the next probe at once. The owner calls this when it has a reason to suspect that the peer has lost the
     /// session.
     pub fn probe_now(&mut self, context: &mut SipContext<'_>) {
         if let Some(probe) = &mut self.probe {
@@ -76,8 +76,10 @@ impl Session {
     }
 
     pub(super) fn is_probe(&self, event: &TransactionEvent) -> bool {
-        let outstanding = self.probe.as_ref().and_then(|probe| probe.outstanding);
-        matches!(event, TransactionEvent::Response { branch, .. } | TransactionEvent::Failed { branch, .. } if outstanding == Some(*branch))
+        let (TransactionEvent::Response { branch, .. } | TransactionEvent::Failed { branch, .. }) = event else {
+            return false;
+        };
+        self.probe.as_ref().is_some_and(|probe| probe.outstanding == Some(*branch))
     }
 
     pub(super) fn handle_probe_event(
@@ -93,15 +95,15 @@ impl Session {
         self.probe.as_mut()?.outstanding = None;
         let response = response.filter(|_| status == Some(Status::DOES_NOT_EXIST))?;
         let has_restarted =
-            response.list(Header::Warning).filter_map(Warning::parse).any(|it| it.text == LOST_IN_RESTART);
-        let report = match self.state {
+            response.list(Header::Warning).filter_map(Warning::parse).any(|warning| warning.text == LOST_IN_RESTART);
+        let event = match self.state {
             State::Established(_) => SessionEvent::Lost(LossCause::DialogUnknown),
             State::Called(_) if has_restarted => SessionEvent::Lost(LossCause::DialogUnknown),
             State::Calling(_) if has_restarted => SessionEvent::Failed(TransactionFailure::Unreachable),
             _ => return None,
         };
         self.end(context, &Content::new());
-        Some(report)
+        Some(event)
     }
 
     /// Stops probing, and gives up the probe that is outstanding, because the session is ending.

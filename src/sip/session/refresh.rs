@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use rand::RngExt;
 
-use super::state::{Exchanges, OfferState, Reoffer, State};
+use super::state::{Exchanges, OfferState, OutstandingRequest, Reoffer, State};
 use super::{LossCause, Session, SessionEvent, SipContext};
 use crate::sip::session_timer::{Due, SessionTimer};
 use crate::sip::{Command, IncomingRequest, Rejection, RequestKind, TransactionEvent};
@@ -40,7 +40,7 @@ impl Session {
         if let State::Established(exchanges) = &mut self.state {
             exchanges.queued_reinvites.truncate(MAX_QUEUED_REINVITES - 1);
             exchanges.queued_reinvites.push(content);
-            if exchanges.outstanding.is_none_or(|(_, method)| method == Method::Options) {
+            if exchanges.outstanding.is_none_or(|request| request.method == Method::Options) {
                 self.send_refresh(context);
             }
         }
@@ -51,7 +51,7 @@ impl Session {
         let State::Established(exchanges) = &mut self.state else { return };
         exchanges.queued_reinvites.truncate(exchanges.is_reinvite_sent.into());
         exchanges.is_reinvite_cancelled = exchanges.is_reinvite_sent;
-        if let Some((branch, _)) = exchanges.outstanding.filter(|_| exchanges.is_reinvite_sent) {
+        if let Some(branch) = exchanges.outstanding_request().filter(|_| exchanges.is_reinvite_sent) {
             self.push(context, Command::CancelReinvite(branch));
         }
     }
@@ -165,14 +165,14 @@ impl Session {
         event: TransactionEvent,
     ) -> Option<SessionEvent> {
         let State::Established(exchanges) = &mut self.state else { return None };
-        let mut take_outstanding = |branch| exchanges.outstanding.take_if(|(ours, _)| *ours == branch);
+        let mut take_outstanding = |branch| exchanges.outstanding.take_if(|request| request.branch == branch);
         match event {
             TransactionEvent::Response { branch, response, .. } if !response.status()?.is_provisional() => {
-                let (_, method) = take_outstanding(branch)?;
+                let method = take_outstanding(branch)?.method;
                 let status = response.status()?;
-                let asks_for_retry = status == Status::REQUEST_PENDING
-                    || (status == Status::SESSION_INTERVAL_TOO_SMALL
-                        && self.timer.required_minimum(&response).is_some());
+                let is_interval_too_small =
+                    status == Status::SESSION_INTERVAL_TOO_SMALL && self.timer.required_minimum(&response).is_some();
+                let asks_for_retry = status == Status::REQUEST_PENDING || is_interval_too_small;
                 let is_finished = exchanges.complete_reinvite(asks_for_retry, context.now);
                 match self.handle_refresh_response(context, method, &response) {
                     Some(SessionEvent::Reanswered(sdp)) if is_finished => {
@@ -180,13 +180,13 @@ impl Session {
                     }
                     None if is_finished && status.is_success() => Some(SessionEvent::ReinviteAccepted(response, None)),
                     None if is_finished => Some(SessionEvent::ReinviteRejected(response)),
-                    report => report,
+                    event => event,
                 }
             }
             // A failed probe does not end the session, because an unreachable peer may be back before the session
             // expires.
-            TransactionEvent::Failed { branch, .. } => match take_outstanding(branch)? {
-                (_, Method::Options) => None,
+            TransactionEvent::Failed { branch, .. } => match take_outstanding(branch)?.method {
+                Method::Options => None,
                 _ => self.give_up(context, LossCause::RefreshFailed),
             },
             TransactionEvent::Ack(ack) => {
@@ -194,22 +194,16 @@ impl Session {
                 if std::mem::take(&mut exchanges.awaits_ack) {
                     exchanges.retry_at = Some(context.now);
                 }
-                let expected = std::mem::take(&mut exchanges.answer_comes_in_ack);
-                Some(
-                    sdp_of(&ack)
-                        .ok()
-                        .flatten()
-                        .filter(|_| expected)
-                        .map_or(SessionEvent::Acknowledged, SessionEvent::Reanswered),
-                )
+                let expects_answer = std::mem::take(&mut exchanges.answer_comes_in_ack);
+                let answer = sdp_of(&ack).ok().flatten().filter(|_| expects_answer);
+                Some(answer.map_or(SessionEvent::Acknowledged, SessionEvent::Reanswered))
             }
             TransactionEvent::Unacknowledged => self.give_up(context, LossCause::NoAck),
-            TransactionEvent::Response { branch, response, source }
-                if exchanges.outstanding.is_some_and(|(ours, _)| ours == branch) =>
-            {
-                exchanges.is_reinvite_sent.then_some(SessionEvent::Provisional(response, source))
+            TransactionEvent::Response { branch, response, source } => {
+                let is_for_reinvite = exchanges.is_reinvite_sent && exchanges.outstanding_request() == Some(branch);
+                is_for_reinvite.then_some(SessionEvent::Provisional(response, source))
             }
-            TransactionEvent::Response { .. } | TransactionEvent::Request(_) | TransactionEvent::PeerLost => None,
+            TransactionEvent::Request(_) | TransactionEvent::PeerLost => None,
         }
     }
 
@@ -220,8 +214,7 @@ impl Session {
             return Err(too_early.header(Header::RetryAfter, context.random.random_range(0..=10)));
         };
         let sdp = sdp_of(request).map_err(|error| Rejection::because(Status::BAD_REQUEST, error))?;
-        let we_are_offering =
-            matches!(exchanges.outstanding, Some((_, Method::Invite))) || exchanges.answer_comes_in_ack;
+        let we_are_offering = exchanges.has_outstanding_invite() || exchanges.answer_comes_in_ack;
         if we_are_offering && (sdp.is_some() || request.method() == Method::Invite) {
             return Err(Rejection::new(Status::REQUEST_PENDING));
         }
@@ -265,12 +258,9 @@ impl Session {
         let State::Established(exchanges) = &mut self.state else { return };
         exchanges.awaits_ack = exchanges.unacknowledged.is_some() && exchanges.has_something_to_offer();
         // The refresh does not wait for an outstanding probe, because the response to the refresh says as much.
-        exchanges.outstanding.take_if(|(_, method)| *method == Method::Options);
-        if exchanges.outstanding.is_some()
-            || exchanges.answer_comes_in_ack
-            || exchanges.awaits_ack
-            || exchanges.deferred.is_some()
-        {
+        exchanges.outstanding.take_if(|request| request.method == Method::Options);
+        let needs_ack = exchanges.answer_comes_in_ack || exchanges.awaits_ack;
+        if needs_ack || exchanges.outstanding.is_some() || exchanges.deferred.is_some() {
             exchanges.retry_at = Some(context.now + Duration::from_secs(1));
             return;
         }
@@ -281,12 +271,11 @@ impl Session {
         }
         let is_update_enough = self.peer_allows_update && !exchanges.has_something_to_offer();
         let content = self.timer.add_to_request(self.with_contact(reinvite.unwrap_or_default()));
-        let (method, kind, content) = if is_update_enough {
-            (Method::Update, RequestKind::Other, content)
+        if is_update_enough {
+            self.send_outstanding(context, Method::Update, RequestKind::Other, &content);
         } else {
-            (Method::Invite, RequestKind::ReInvite, self.with_description(content))
-        };
-        self.send_outstanding(context, method, kind, &content);
+            self.send_outstanding(context, Method::Invite, RequestKind::ReInvite, &self.with_description(content));
+        }
     }
 
     fn handle_refresh_response(
@@ -345,7 +334,7 @@ impl Session {
     fn send_outstanding(&mut self, context: &mut SipContext<'_>, method: Method, kind: RequestKind, content: &Content) {
         let branch = self.send(context, method, kind, content);
         if let State::Established(exchanges) = &mut self.state {
-            (exchanges.needs_probe, exchanges.outstanding) = (false, Some((branch, method)));
+            (exchanges.needs_probe, exchanges.outstanding) = (false, Some(OutstandingRequest { branch, method }));
         }
     }
 

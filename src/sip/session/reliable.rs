@@ -2,7 +2,7 @@
 
 use rand::RngExt;
 
-use super::state::{EarlyDialog, State, UnacknowledgedProvisional};
+use super::state::{EarlyDialog, QueuedProvisional, State, UnacknowledgedProvisional};
 use super::{LossCause, Session, SessionEvent, SipContext};
 use crate::sip::dialog::MAX_PRACKS;
 use crate::sip::{Branch, Command, IncomingRequest, RequestKind, T1, TRANSACTION_TIMEOUT};
@@ -43,18 +43,15 @@ impl Session {
             return self.respond_to_invite(context, status, &content);
         }
         if called.unacknowledged.is_some() {
-            called.next = Some((status, content));
+            called.next = Some(QueuedProvisional { status, content });
             return;
         }
         let rseq = called.last_rseq.map_or_else(|| context.random.random_range(1..1 << 30), |last| last + 1);
         called.last_rseq = Some(rseq);
         let content = content.header(Header::Require, "100rel").header(Header::RSeq, rseq);
         let response = called.head.write_response(status, &self.dialog.security.protect(&content));
-        called.unacknowledged = Some(UnacknowledgedProvisional {
-            message: response.clone(),
-            retransmit_at: context.now + T1,
-            interval: T1,
-        });
+        let (message, retransmit_at) = (response.clone(), context.now + T1);
+        called.unacknowledged = Some(UnacknowledgedProvisional { message, retransmit_at, interval: T1 });
         context.commands.push((self.leg, Command::Respond { key: called.key, response }));
     }
 
@@ -74,7 +71,7 @@ impl Session {
         let next = called.next.take_if(|_| is_expected);
         let status = if is_expected { Status::OK } else { Status::DOES_NOT_EXIST };
         self.push(context, prack.respond(status, &Content::new()));
-        if let Some((status, content)) = next {
+        if let Some(QueuedProvisional { status, content }) = next {
             self.send_provisional(context, status, content);
         }
         None

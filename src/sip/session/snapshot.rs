@@ -42,26 +42,25 @@ impl Session {
     ) -> Option<Self> {
         let mut local = saved.local.restore(service)?;
         local.origin.version = local.origin.version.wrapping_add(VERSION_JUMP);
-        let reinvites = saved.pending_reinvites.iter().map(snapshot::Content::restore).collect::<Option<Vec<_>>>()?;
-        let start_at = if hop.routing == Routing::Flow && hop.transport.is_reliable() {
+        let reinvites = saved.pending_reinvites.iter().map(snapshot::Content::restore);
+        let queued_reinvites = reinvites.collect::<Option<Vec<_>>>()?;
+        let retry_at = if hop.routing == Routing::Flow && hop.transport.is_reliable() {
             // The peer's connection has gone, so nothing can be sent until the peer refreshes the session on a new
             // connection.
             None
-        } else if saved.owes_offer || !reinvites.is_empty() {
+        } else if saved.owes_offer || !queued_reinvites.is_empty() {
             Some(clocks.now)
         } else {
             Some(probe_at)
         };
         let offer_state = if saved.owes_offer { OfferState::Unsent } else { OfferState::Agreed };
+        let exchanges = Exchanges { queued_reinvites, offer_state, needs_probe: true, retry_at, ..Default::default() };
+        let dialog = Dialog::restore(&saved.dialog, hop, security);
         Some(Self {
-            leg: LegId(saved.leg),
-            dialog: Dialog::restore(&saved.dialog, hop, security),
-            contact: saved.contact.clone(),
-            timer: SessionTimer::restore(&saved.timer, clocks),
             local_sdp: Some(local),
             peer_allows_update: saved.peer_allows_update,
-            probe: None,
-            state: State::Established(Exchanges::restore(reinvites, offer_state, start_at)),
+            state: State::Established(exchanges),
+            ..Self::new(LegId(saved.leg), dialog, saved.contact.clone(), SessionTimer::restore(&saved.timer, clocks))
         })
     }
 }

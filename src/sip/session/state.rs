@@ -44,7 +44,13 @@ pub struct Called {
     pub last_rseq: Option<u32>,
     pub unacknowledged: Option<UnacknowledgedProvisional>,
     /// The provisional response that waits for the PRACK of the previous response.
-    pub next: Option<(Status, Content)>,
+    pub next: Option<QueuedProvisional>,
+}
+
+/// A provisional response that has not been sent yet.
+pub struct QueuedProvisional {
+    pub status: Status,
+    pub content: Content,
 }
 
 /// A reliable provisional response that is retransmitted until its PRACK arrives.
@@ -55,10 +61,6 @@ pub struct UnacknowledgedProvisional {
 }
 
 impl Calling {
-    pub fn new(branch: Branch, content: Content) -> Self {
-        Self { branch, content, early_dialogs: Vec::new(), pracks: 0 }
-    }
-
     /// Returns the SDP answer that came in a reliable provisional response, in the early dialog that this 2xx confirms.
     pub fn early_answer(self, success: &Message) -> Option<Part> {
         self.early_dialogs.into_iter().find(|fork| Some(&*fork.tag) == success.tag_of_to())?.answer
@@ -77,10 +79,6 @@ impl Called {
             next: None,
         }
     }
-
-    pub fn deadline(&self) -> Option<Moment> {
-        self.unacknowledged.as_ref().map(|response| response.retransmit_at)
-    }
 }
 
 /// The state of an established session: the re-INVITE, UPDATE and offer-and-answer exchanges that are in progress.
@@ -91,7 +89,7 @@ pub struct Exchanges {
     /// Whether that 2xx carried an SDP offer.
     pub answer_comes_in_ack: bool,
     /// Our re-INVITE, UPDATE or probe that has no final response yet.
-    pub outstanding: Option<(Branch, Method)>,
+    pub outstanding: Option<OutstandingRequest>,
     /// The headers and bodies that the owner wants to send. Each entry gets a re-INVITE of its own.
     pub queued_reinvites: Vec<Content>,
     /// Whether the outstanding request is the first queued re-INVITE.
@@ -109,6 +107,13 @@ pub struct Exchanges {
     pub retry_at: Option<Moment>,
 }
 
+/// Our request in an established session that has no final response yet.
+#[derive(Clone, Copy)]
+pub struct OutstandingRequest {
+    pub branch: Branch,
+    pub method: Method,
+}
+
 /// The progress of our latest SDP through offer and answer.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum OfferState {
@@ -119,10 +124,6 @@ pub enum OfferState {
 }
 
 impl Exchanges {
-    pub fn restore(queued_reinvites: Vec<Content>, offer_state: OfferState, retry_at: Option<Moment>) -> Self {
-        Self { queued_reinvites, offer_state, needs_probe: true, retry_at, ..Self::default() }
-    }
-
     /// The queued re-INVITEs, without the one that has been cancelled.
     pub fn reinvites_to_save(&self) -> &[Content] {
         &self.queued_reinvites[usize::from(self.is_reinvite_cancelled).min(self.queued_reinvites.len())..]
@@ -131,8 +132,11 @@ impl Exchanges {
     /// Whether a restored session must send an offer. An outstanding re-INVITE counts, because its 2xx would never get
     /// an ACK after a restart, and only another re-INVITE makes up for that.
     pub fn owes_offer(&self) -> bool {
-        self.offer_state != OfferState::Agreed
-            || (matches!(self.outstanding, Some((_, Method::Invite))) && self.reinvites_to_save().is_empty())
+        self.offer_state != OfferState::Agreed || (self.has_outstanding_invite() && self.reinvites_to_save().is_empty())
+    }
+
+    pub fn has_outstanding_invite(&self) -> bool {
+        self.outstanding.is_some_and(|request| request.method == Method::Invite)
     }
 
     pub fn has_something_to_offer(&self) -> bool {
@@ -154,7 +158,7 @@ impl Exchanges {
     }
 
     pub fn outstanding_request(&self) -> Option<Branch> {
-        self.outstanding.map(|(branch, _)| branch)
+        self.outstanding.map(|request| request.branch)
     }
 
     /// The kind for a request that must not overtake our 2xx.

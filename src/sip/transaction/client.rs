@@ -1,10 +1,10 @@
 //! Client transactions (RFC 3261 17.1).
 
-use std::hash::{DefaultHasher, Hash, Hasher};
-
-use super::interface::{Branch, Outputs, RequestKind, TransactionEvent, TransactionFailure, TransactionOutput};
+use super::interface::{Branch, ClientRequest, Outputs, RequestKind, TransactionEvent, TransactionFailure, keyed_hash};
 use super::tcp_fallback::{TCP_RESPONSE_TIMEOUT, TcpFallback};
-use super::timers::{PROCEEDING_LIMIT, T2, TIMER_B, TIMER_D, TIMER_F, TIMER_M, TRANSACTION_TIMEOUT, Table, Timers};
+use super::timers::{
+    ExpiredTimer, PROCEEDING_LIMIT, T2, TIMER_B, TIMER_D, TIMER_F, TIMER_M, TRANSACTION_TIMEOUT, Table, Timers,
+};
 use crate::sip::dialog::Dialog;
 use crate::sip::{Hop, Transmit};
 use crate::time::Moment;
@@ -67,20 +67,13 @@ impl<Owner: Copy> ClientTransactions<Owner> {
         Self { table: Table::new(), secret, tcp_fallback: TcpFallback::default() }
     }
 
-    pub fn start(
-        &mut self,
-        now: Moment,
-        owner: Option<Owner>,
-        branch: Branch,
-        kind: RequestKind,
-        transmit: Transmit,
-        outputs: &mut Outputs<Owner>,
-    ) {
+    pub fn start(&mut self, now: Moment, owner: Option<Owner>, request: ClientRequest, outputs: &mut Outputs<Owner>) {
+        let ClientRequest { branch, kind, transmit } = request;
         let by_tcp = self.tcp_fallback.try_tcp(now, &transmit);
         let (may_fall_back, transmit) = (by_tcp.is_some(), by_tcp.unwrap_or(transmit));
         let transaction = Transaction { may_fall_back, ..Transaction::new(owner, kind, &transmit) };
         self.table.insert(Key::Request(branch), transaction.first_timers(now), transaction);
-        outputs.push_back(TransactionOutput::Transmit(transmit));
+        outputs.transmit(transmit);
     }
 
     pub fn handle_response(&mut self, now: Moment, response: Box<Message>, source: Hop, outputs: &mut Outputs<Owner>) {
@@ -88,7 +81,7 @@ impl<Owner: Copy> ClientTransactions<Owner> {
         let Some(transaction) = self.table.get(key) else { return };
         let (owner, is_invite) = (transaction.owner, transaction.kind.is_invite());
         if std::mem::take(&mut transaction.may_fall_back) {
-            self.table.update_timers(key, |_| Timers::timeout_only(now + TRANSACTION_TIMEOUT));
+            self.table.set_timeout(key, now + TRANSACTION_TIMEOUT);
         }
         let is_for_owner = if status.is_provisional() {
             self.handle_provisional(now, key, status, outputs)
@@ -99,11 +92,8 @@ impl<Owner: Copy> ClientTransactions<Owner> {
             // which absorbs them as timer K would.
             self.table.remove(key).is_some()
         };
-        if is_for_owner && let (Some(owner), Key::Request(branch)) = (owner, key) {
-            outputs.push_back(TransactionOutput::TransactionEvent(
-                owner,
-                TransactionEvent::Response { branch, response, source: source.remote },
-            ));
+        if is_for_owner && let Key::Request(branch) = key {
+            outputs.report(owner, TransactionEvent::Response { branch, response, source: source.remote });
         }
     }
 
@@ -119,17 +109,13 @@ impl<Owner: Copy> ClientTransactions<Owner> {
     }
 
     pub fn handle_timeout(&mut self, now: Moment, outputs: &mut Outputs<Owner>) {
-        while let Some((key, timers)) = self.table.next_due(now) {
-            // Timer B, D, F or M, or one of the other limits on waiting.
-            if timers.has_timed_out(now) {
-                self.terminate(now, key, TransactionFailure::Timeout, outputs);
-                continue;
+        while let Some(timer) = self.table.poll_expired(now) {
+            match timer {
+                // Timer A or E.
+                ExpiredTimer::Retransmission(key) => self.retransmit(key, outputs),
+                // Timer B, D, F or M, or one of the other limits on waiting.
+                ExpiredTimer::Timeout(key) => self.terminate(now, key, TransactionFailure::Timeout, outputs),
             }
-            // Timer A or E.
-            outputs.extend(
-                self.table.get(key).and_then(|transaction| transaction.request()).map(TransactionOutput::Transmit),
-            );
-            self.table.update_timers(key, |timers| timers.after_retransmission(now));
         }
     }
 
@@ -153,11 +139,11 @@ impl<Owner: Copy> ClientTransactions<Owner> {
     }
 
     pub fn retransmit_now(&mut self, branch: Branch, outputs: &mut Outputs<Owner>) {
-        if let Some(transaction @ Transaction { state: State::Calling(_) | State::Trying(_), .. }) =
-            self.table.get(Key::Request(branch))
-            && !transaction.hop.transport.is_reliable()
+        let key = Key::Request(branch);
+        if let Some(Transaction { hop, state: State::Calling(_) | State::Trying(_), .. }) = self.table.get(key)
+            && !hop.transport.is_reliable()
         {
-            outputs.extend(transaction.request().map(TransactionOutput::Transmit));
+            self.retransmit(key, outputs);
         }
     }
 
@@ -171,17 +157,23 @@ impl<Owner: Copy> ClientTransactions<Owner> {
         let Some(&mut Transaction { hop, kind: RequestKind::InitialInvite, .. }) = transaction else { return };
         let mut dialog = Dialog::as_uac(response, hop);
         let ack = dialog.request(Method::Ack, Branch(self.hash(response, Method::Ack)), &Content::new());
-        outputs.push_back(TransactionOutput::Transmit(ack));
+        outputs.transmit(ack);
         // The branch is the same for each retransmission of the 2xx, so that all of them share one BYE transaction.
         let branch = Branch(self.hash(response, Method::Bye));
         if self.table.get(Key::Request(branch)).is_none() {
-            let bye = dialog.skip_prack_cseqs().request(Method::Bye, branch, &Content::new());
-            self.start(now, None, branch, RequestKind::Other, bye, outputs);
+            let transmit = dialog.skip_prack_cseqs().request(Method::Bye, branch, &Content::new());
+            self.start(now, None, ClientRequest { branch, kind: RequestKind::Other, transmit }, outputs);
         }
     }
 
     pub fn awaits_response(&self) -> bool {
         self.table.transactions().any(Transaction::is_pending)
+    }
+
+    fn retransmit(&mut self, key: Key, outputs: &mut Outputs<Owner>) {
+        if let Some(request) = self.table.get(key).and_then(|transaction| transaction.request()) {
+            outputs.transmit(request);
+        }
     }
 
     /// Enters "Proceeding", and sends a CANCEL that had to wait. Returns whether the transaction is still pending.
@@ -190,9 +182,9 @@ impl<Owner: Copy> ClientTransactions<Owner> {
         let (is_pending, is_cancel_requested) = (transaction.is_pending(), transaction.is_cancel_requested);
         // A call on a pre-established session rings by re-INVITE, so such a re-INVITE may take as long as an initial
         // INVITE.
-        if transaction.kind == RequestKind::ReInvite && status == Status::RINGING && is_pending && !is_cancel_requested
-        {
-            self.table.update_timers(key, |_| Timers::timeout_only(now + PROCEEDING_LIMIT));
+        let is_ringing_reinvite = transaction.kind == RequestKind::ReInvite && status == Status::RINGING;
+        if is_ringing_reinvite && is_pending && !is_cancel_requested {
+            self.table.set_timeout(key, now + PROCEEDING_LIMIT);
         }
         let Some(transaction) = self.table.get(key) else { return false };
         let (State::Calling(request) | State::Trying(request)) = &transaction.state else { return is_pending };
@@ -200,9 +192,7 @@ impl<Owner: Copy> ClientTransactions<Owner> {
         match (transaction.kind, transaction.owner, key) {
             (.., Key::Request(branch)) if is_cancel_requested => self.cancel(now, branch, outputs),
             (RequestKind::InitialInvite, None, Key::Request(branch)) => self.cancel(now, branch, outputs),
-            (RequestKind::InitialInvite, ..) => {
-                self.table.update_timers(key, |_| Timers::timeout_only(now + PROCEEDING_LIMIT))
-            }
+            (RequestKind::InitialInvite, ..) => self.table.set_timeout(key, now + PROCEEDING_LIMIT),
             (RequestKind::ReInvite, ..) => self.table.update_timers(key, Timers::without_retransmissions),
             _ => self.table.update_timers(key, Timers::at_max_interval),
         }
@@ -230,7 +220,7 @@ impl<Owner: Copy> ClientTransactions<Owner> {
                 _ if is_wanted && is_first => {}
                 Some(branch) if is_wanted => {
                     let ack = Dialog::as_uac(response, hop).request(Method::Ack, branch.for_ack(), &Content::new());
-                    outputs.push_back(TransactionOutput::Transmit(ack));
+                    outputs.transmit(ack);
                 }
                 _ => self.ack_and_bye(now, response, outputs),
             }
@@ -246,50 +236,46 @@ impl<Owner: Copy> ClientTransactions<Owner> {
                     if succeeded { State::Accepted(Accepted::ReInvite { ack }) } else { State::Completed { ack } };
             }
             if let State::Completed { ack } | State::Accepted(Accepted::ReInvite { ack }) = &transaction.state {
-                outputs.push_back(TransactionOutput::Transmit(Transmit { hop, message: ack.clone() }));
+                outputs.transmit(Transmit { hop, message: ack.clone() });
             }
         }
         if is_first {
-            self.table.update_timers(key, |_| Timers::timeout_only(now + if succeeded { TIMER_M } else { TIMER_D }));
+            self.table.set_timeout(key, now + if succeeded { TIMER_M } else { TIMER_D });
         }
         is_first
     }
 
     /// Sends CANCEL if the INVITE is in "Proceeding" (9.1).
     fn cancel(&mut self, now: Moment, branch: Branch, outputs: &mut Outputs<Owner>) {
-        let Some(Transaction { hop, state: State::Proceeding(invite), .. }) = self.table.get(Key::Request(branch))
-        else {
-            return;
-        };
+        let key = Key::Request(branch);
+        let Some(Transaction { hop, state: State::Proceeding(invite), .. }) = self.table.get(key) else { return };
         let Some(message) = ack_or_cancel(invite, Method::Cancel, None, None) else { return };
         let transmit = Transmit { hop: *hop, message };
         let cancel = Transaction::new(None, RequestKind::Other, &transmit);
         self.table.insert(Key::Cancel(branch), cancel.first_timers(now), cancel);
         // 9.1: the INVITE is given up if it has no final response within 64*T1.
-        self.table.update_timers(Key::Request(branch), |_| Timers::timeout_only(now + TRANSACTION_TIMEOUT));
-        outputs.push_back(TransactionOutput::Transmit(transmit));
+        self.table.set_timeout(key, now + TRANSACTION_TIMEOUT);
+        outputs.transmit(transmit);
     }
 
     /// Terminates a transaction after a timeout or a transport error. A request that tried TCP only because of its
-    /// size starts again over UDP. The owner of any other pending request is told.
+    /// size starts again over UDP. The failure of any other pending request is reported to its owner.
     fn terminate(&mut self, now: Moment, key: Key, failure: TransactionFailure, outputs: &mut Outputs<Owner>) {
         let (Some(failed), Key::Request(branch)) = (self.table.remove(key), key) else { return };
         let Some(request) = failed.request() else { return };
         if failed.may_fall_back {
-            let by_udp = self.tcp_fallback.fall_back_to_udp(now, &request);
-            self.start(now, failed.owner, branch, failed.kind, by_udp, outputs);
+            let transmit = self.tcp_fallback.fall_back_to_udp(now, &request);
+            self.start(now, failed.owner, ClientRequest { branch, kind: failed.kind, transmit }, outputs);
             if failed.is_cancel_requested {
                 self.cancel_reinvite(now, branch, outputs);
             }
-        } else if let Some(owner) = failed.owner {
-            outputs.push_back(TransactionOutput::TransactionEvent(owner, TransactionEvent::Failed { branch, failure }));
+        } else {
+            outputs.report(failed.owner, TransactionEvent::Failed { branch, failure });
         }
     }
 
     fn hash(&self, response: &Message, purpose: Method) -> u64 {
-        let mut hasher = DefaultHasher::new();
-        (self.secret, response.branch(), response.tag_of_to(), purpose).hash(&mut hasher);
-        hasher.finish()
+        keyed_hash(self.secret, (response.branch(), response.tag_of_to(), purpose))
     }
 }
 
@@ -342,16 +328,16 @@ fn ack_or_cancel(
         // Our INVITE carries forwarded bodies and headers, so it may exceed the limits that our own parser enforces.
         Err(MalformedMessage { request, .. }) => *request?,
     };
-    let own = |name| invite.header(name).unwrap_or_default();
+    let header = |name| invite.header(name).unwrap_or_default();
     let mut head = Head::new(method);
     match (branch, invite.top_via()) {
         (Some(branch), Some(via)) => head.push(Header::Via, format_args!("{};branch={branch};rport", via.sent)),
-        _ => head.push(Header::Via, own(Header::Via)),
+        _ => head.push(Header::Via, header(Header::Via)),
     }
     head.push(Header::MaxForwards, 70);
-    head.push_own_address(Header::From, own(Header::From), invite.tag_of_from());
-    head.push(Header::To, to.unwrap_or(own(Header::To)));
-    head.push_call_id(own(Header::CallId));
-    head.push(Header::CSeq, format_args!("{} {method}", own(Header::CSeq).split(' ').next().unwrap_or_default()));
+    head.push_own_address(Header::From, header(Header::From), invite.tag_of_from());
+    head.push(Header::To, to.unwrap_or(header(Header::To)));
+    head.push_call_id(header(Header::CallId));
+    head.push(Header::CSeq, format_args!("{} {method}", header(Header::CSeq).split(' ').next().unwrap_or_default()));
     Some(head.write_request(invite.request_uri(), &Content::new().copy_header(Header::Route, &invite)))
 }

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::fmt;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 use std::net::SocketAddr;
 
 use bytes::Bytes;
@@ -105,8 +106,13 @@ impl IncomingRequest {
 
     /// Builds the command for a response that creates no dialog.
     pub fn respond(&self, status: Status, content: &Content) -> Command {
+        Command::Respond { key: self.key, response: self.write_response(status, content) }
+    }
+
+    /// Writes a response that creates no dialog.
+    pub fn write_response(&self, status: Status, content: &Content) -> OutgoingMessage {
         let head = self.response_head(&format!("{:x}", self.key.0 as u32));
-        Command::Respond { key: self.key, response: head.write_response(status, &self.security.protect(content)) }
+        head.write_response(status, &self.security.protect(content))
     }
 
     pub fn reject(&self, rejection: Rejection) -> Command {
@@ -182,20 +188,16 @@ impl RequestKind {
 /// An event that the transaction layer reports to the owner of a transaction.
 #[derive(Debug)]
 pub enum TransactionEvent {
+    /// A request within the owner's dialog, or a CANCEL of the owner's INVITE.
     Request(Box<IncomingRequest>),
     /// The ACK for our 2xx.
     Ack(Box<Message>),
     /// No ACK arrived for our 2xx within 64*T1 (RFC 3261 13.3.1.4).
     Unacknowledged,
-    Response {
-        branch: Branch,
-        response: Box<Message>,
-        source: SocketAddr,
-    },
-    Failed {
-        branch: Branch,
-        failure: TransactionFailure,
-    },
+    /// A response to our request, with the address that the response came from.
+    Response { branch: Branch, response: Box<Message>, source: SocketAddr },
+    /// Our request has ended without a final response.
+    Failed { branch: Branch, failure: TransactionFailure },
     /// The peer is gone. This event comes from the session's owner, which has learnt that by other means.
     PeerLost,
 }
@@ -234,4 +236,34 @@ pub enum TransactionOutput<Owner> {
     TransactionEvent(Owner, TransactionEvent),
 }
 
-pub type Outputs<Owner> = VecDeque<TransactionOutput<Owner>>;
+/// The outputs that wait to be polled, the oldest first.
+pub struct Outputs<Owner>(pub VecDeque<TransactionOutput<Owner>>);
+
+impl<Owner> Outputs<Owner> {
+    pub fn transmit(&mut self, transmit: Transmit) {
+        self.0.push_back(TransactionOutput::Transmit(transmit));
+    }
+
+    /// Reports an event to the owner of a transaction, if the transaction has an owner.
+    pub fn report(&mut self, owner: Option<Owner>, event: TransactionEvent) {
+        self.0.extend(owner.map(|owner| TransactionOutput::TransactionEvent(owner, event)));
+    }
+}
+
+/// A request that is to start a client transaction.
+pub struct ClientRequest {
+    pub branch: Branch,
+    pub kind: RequestKind,
+    pub transmit: Transmit,
+}
+
+/// A response that is to be sent in the server transaction `key`.
+pub struct ServerResponse {
+    pub key: ServerKey,
+    pub response: OutgoingMessage,
+}
+
+/// A hash that a peer cannot predict without the secret.
+pub fn keyed_hash(secret: u64, value: impl Hash) -> u64 {
+    BuildHasherDefault::<DefaultHasher>::new().hash_one((secret, value))
+}

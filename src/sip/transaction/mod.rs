@@ -11,17 +11,19 @@ mod server;
 mod tcp_fallback;
 mod timers;
 
+use std::collections::VecDeque;
+
 use rand::RngExt;
 use rand::rngs::StdRng;
 
 use self::client::ClientTransactions;
-use self::deferred_response::{DeferredResponse, DeferredResponses};
-use self::interface::Outputs;
+use self::deferred_response::DeferredResponses;
 pub use self::interface::{
     Branch, Command, Inbound, IncomingRequest, RequestKind, ServerKey, TransactionEvent, TransactionFailure,
     TransactionOutput,
 };
-use self::server::{DeferredRequest, ServerTransactions, reject_statelessly};
+use self::interface::{ClientRequest, Outputs, ServerResponse};
+use self::server::{ServerTransactions, stateless_response};
 pub use self::timers::{T1, TRANSACTION_TIMEOUT};
 use super::{Hop, Rejection};
 use crate::time::{Moment, earliest};
@@ -43,7 +45,7 @@ impl<Owner: Copy> Transactions<Owner> {
             servers: ServerTransactions::new(limit, random.random()),
             clients: ClientTransactions::new(random.random()),
             deferred_responses: DeferredResponses::default(),
-            outputs: Outputs::new(),
+            outputs: Outputs(VecDeque::new()),
         }
     }
 
@@ -55,7 +57,7 @@ impl<Owner: Copy> Transactions<Owner> {
     /// Rejects a request statelessly. A response or an ACK is ignored.
     pub fn reject(&mut self, request: &Message, source: Hop, rejection: Rejection) {
         if request.status().is_none() && request.method() != Method::Ack {
-            self.outputs.push_back(reject_statelessly(request, source, rejection));
+            self.outputs.transmit(stateless_response(request, source, rejection));
         }
     }
 
@@ -64,10 +66,10 @@ impl<Owner: Copy> Transactions<Owner> {
             Inbound::Message(response, source) if response.status().is_some() => {
                 if response.method() == Method::Bye
                     && response.status().is_some_and(|status| !status.is_provisional())
-                    && let Some(deferred) =
-                        Branch::of(&response).and_then(|branch| self.deferred_responses.remove(branch))
+                    && let Some(awaited) = Branch::of(&response)
+                    && let Some(deferred) = self.deferred_responses.remove(awaited)
                 {
-                    self.send_deferred_response(now, deferred);
+                    self.servers.respond(now, None, deferred, &mut self.outputs);
                 }
                 self.clients.handle_response(now, response, source, &mut self.outputs);
             }
@@ -90,20 +92,21 @@ impl<Owner: Copy> Transactions<Owner> {
     pub fn execute(&mut self, now: Moment, owner: Option<Owner>, command: Command) {
         match command {
             Command::Respond { key, response } => {
-                self.servers.respond(now, key, owner, response, &mut self.outputs);
+                self.servers.respond(now, owner, ServerResponse { key, response }, &mut self.outputs);
             }
             Command::RespondAfter { awaited, key, response } => {
-                self.deferred_responses.insert(now, awaited, key, response)
+                self.deferred_responses.insert(now, awaited, ServerResponse { key, response })
             }
             Command::Request { branch, kind: RequestKind::AfterAck(key), transmit } => {
-                let released = self.servers.defer_until_ack(key, DeferredRequest { branch, transmit });
+                let request = ClientRequest { branch, kind: RequestKind::Other, transmit };
+                let released = self.servers.defer_until_ack(key, request);
                 self.send_deferred_request(now, released);
             }
             Command::Request { branch, kind, transmit } => {
-                self.clients.start(now, owner, branch, kind, transmit, &mut self.outputs);
+                self.clients.start(now, owner, ClientRequest { branch, kind, transmit }, &mut self.outputs);
             }
             Command::SetOwner(key) => self.servers.set_owner(key, owner),
-            Command::SendAck(ack) => self.outputs.push_back(TransactionOutput::Transmit(ack)),
+            Command::SendAck(ack) => self.outputs.transmit(ack),
             Command::Abandon(branch) => self.clients.abandon(now, branch, &mut self.outputs),
             Command::CancelReinvite(branch) => self.clients.cancel_reinvite(now, branch, &mut self.outputs),
             Command::RetransmitNow(branch) => self.clients.retransmit_now(branch, &mut self.outputs),
@@ -118,18 +121,18 @@ impl<Owner: Copy> Transactions<Owner> {
     }
 
     pub fn handle_timeout(&mut self, now: Moment) {
-        while let Some((key, timers)) = self.servers.table.next_due(now) {
-            let released = self.servers.handle_timeout(now, key, timers, &mut self.outputs);
+        while let Some(timer) = self.servers.table.poll_expired(now) {
+            let released = self.servers.expire(timer, &mut self.outputs);
             self.send_deferred_request(now, released);
         }
         while let Some(deferred) = self.deferred_responses.remove_overdue(now) {
-            self.send_deferred_response(now, deferred);
+            self.servers.respond(now, None, deferred, &mut self.outputs);
         }
         self.clients.handle_timeout(now, &mut self.outputs);
     }
 
     pub fn poll(&mut self) -> Option<TransactionOutput<Owner>> {
-        self.outputs.pop_front()
+        self.outputs.0.pop_front()
     }
 
     pub fn deadline(&self) -> Option<Moment> {
@@ -156,13 +159,9 @@ impl<Owner: Copy> Transactions<Owner> {
         self.clients.awaits_response() || self.servers.awaits_ack()
     }
 
-    fn send_deferred_response(&mut self, now: Moment, DeferredResponse { key, response }: DeferredResponse) {
-        self.servers.respond(now, key, None, response, &mut self.outputs);
-    }
-
-    fn send_deferred_request(&mut self, now: Moment, request: Option<DeferredRequest>) {
-        if let Some(DeferredRequest { branch, transmit }) = request {
-            self.clients.start(now, None, branch, RequestKind::Other, transmit, &mut self.outputs);
+    fn send_deferred_request(&mut self, now: Moment, request: Option<ClientRequest>) {
+        if let Some(request) = request {
+            self.clients.start(now, None, request, &mut self.outputs);
         }
     }
 }

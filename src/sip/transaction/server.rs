@@ -1,9 +1,11 @@
 //! Server transactions (RFC 3261 17.2). A transaction keeps only its key and the bytes to retransmit.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
-
-use super::interface::{Branch, Command, IncomingRequest, Outputs, ServerKey, TransactionEvent, TransactionOutput};
-use super::timers::{PROCEEDING_LIMIT, T2, TIMER_H, TIMER_I, TIMER_J, TIMER_L, TRANSACTION_TIMEOUT, Table, Timers};
+use super::interface::{
+    ClientRequest, IncomingRequest, Outputs, ServerKey, ServerResponse, TransactionEvent, TransactionOutput, keyed_hash,
+};
+use super::timers::{
+    ExpiredTimer, PROCEEDING_LIMIT, T2, TIMER_H, TIMER_I, TIMER_J, TIMER_L, TRANSACTION_TIMEOUT, Table, Timers,
+};
 use crate::sip::{Hop, Rejection, Transmit};
 use crate::time::Moment;
 use crate::wire::sip::{Content, Head, Message, Method, OutgoingMessage, Status};
@@ -11,12 +13,6 @@ use crate::wire::sip::{Content, Head, Message, Method, OutgoingMessage, Status};
 /// The largest final response that a transaction without an owner keeps. A response copies headers from its request, so
 /// any sender can make the response large. A larger response is built anew if the request is retransmitted.
 const MAX_UNOWNED_RESPONSE_SIZE: usize = 2048;
-
-/// A request that must not be sent before the ACK for our 2xx has arrived.
-pub struct DeferredRequest {
-    pub branch: Branch,
-    pub transmit: Transmit,
-}
 
 /// All server transactions of one transaction layer.
 pub struct ServerTransactions<Owner> {
@@ -54,7 +50,8 @@ enum State {
 /// A 2xx that is retransmitted until its ACK arrives. RFC 3261 13.3.1.4 gives this duty to the UA core.
 struct Unacknowledged2xx {
     response: OutgoingMessage,
-    deferred: Option<Box<DeferredRequest>>,
+    /// The request that must not be sent before the ACK has arrived.
+    deferred: Option<Box<ClientRequest>>,
 }
 
 impl<Owner: Copy> ServerTransactions<Owner> {
@@ -70,7 +67,7 @@ impl<Owner: Copy> ServerTransactions<Owner> {
         request: Box<Message>,
         source: Hop,
         outputs: &mut Outputs<Owner>,
-    ) -> Option<DeferredRequest> {
+    ) -> Option<ClientRequest> {
         let method = request.method();
         if method == Method::Ack {
             return self.handle_ack(now, request, outputs);
@@ -84,28 +81,22 @@ impl<Owner: Copy> ServerTransactions<Owner> {
         if self.table.get(key).is_some_and(|known| known.invite_branch != invite_branch && known.was_rejected()) {
             self.table.remove(key);
         }
+        let mut reject = |rejection| outputs.transmit(stateless_response(&request, source, rejection));
         match self.table.get(key) {
             // RFC 3261 8.2.2.2: the same request has arrived by two routes.
-            Some(known) if known.invite_branch != invite_branch => {
-                outputs.push_back(reject_statelessly(&request, source, Rejection::new(Status::LOOP_DETECTED)));
-            }
+            Some(known) if known.invite_branch != invite_branch => reject(Rejection::new(Status::LOOP_DETECTED)),
             Some(known) => known.retransmit(outputs),
-            None if is_full => {
-                let rejection = Rejection::unavailable("too many transactions");
-                outputs.push_back(reject_statelessly(&request, source, rejection));
-            }
+            None if is_full => reject(Rejection::unavailable("too many transactions")),
             None => {
                 let hop = source.for_responses(&request);
                 let state = if method == Method::Invite { State::Proceeding(None) } else { State::Trying };
-                let timers = Timers::timeout_only(
-                    now + if method == Method::Invite { PROCEEDING_LIMIT } else { TRANSACTION_TIMEOUT },
-                );
-                self.table.insert(key, timers, Transaction { hop, owner: None, invite_branch, state });
-                let incoming =
-                    Box::new(IncomingRequest { key, message: *request, source, security: Default::default() });
+                let timeout = if method == Method::Invite { PROCEEDING_LIMIT } else { TRANSACTION_TIMEOUT };
+                let transaction = Transaction { hop, owner: None, invite_branch, state };
+                self.table.insert(key, Timers::timeout_only(now + timeout), transaction);
+                let incoming = IncomingRequest { key, message: *request, source, security: Default::default() };
                 match method {
-                    Method::Cancel => self.handle_cancel(now, incoming, outputs),
-                    _ => outputs.push_back(TransactionOutput::Request(incoming)),
+                    Method::Cancel => self.handle_cancel(now, incoming.into(), outputs),
+                    _ => outputs.0.push_back(TransactionOutput::Request(incoming.into())),
                 }
             }
         }
@@ -113,33 +104,26 @@ impl<Owner: Copy> ServerTransactions<Owner> {
     }
 
     /// Sends a response, unless the transaction has its final response already.
-    pub fn respond(
-        &mut self,
-        now: Moment,
-        key: ServerKey,
-        owner: Option<Owner>,
-        response: OutgoingMessage,
-        outputs: &mut Outputs<Owner>,
-    ) {
+    pub fn respond(&mut self, now: Moment, owner: Option<Owner>, reply: ServerResponse, outputs: &mut Outputs<Owner>) {
+        let ServerResponse { key, response } = reply;
         let (Some(transaction), Some(status)) = (self.table.get(key), response.status()) else { return };
         let (State::Trying | State::Proceeding(_)) = transaction.state else { return };
-        outputs.push_back(TransactionOutput::Transmit(Transmit { hop: transaction.hop, message: response.clone() }));
+        outputs.transmit(Transmit { hop: transaction.hop, message: response.clone() });
         transaction.owner = owner;
         let (is_invite, is_reliable) = (transaction.invite_branch.is_some(), transaction.hop.transport.is_reliable());
+        let may_keep = owner.is_some() || response.bytes.len() <= MAX_UNOWNED_RESPONSE_SIZE;
         if status.is_provisional() {
             transaction.state = State::Proceeding(Some(response));
         } else if is_invite && status.is_success() {
             // A 2xx is retransmitted on any transport, because a later hop may use UDP (13.3.1.4).
             transaction.state = State::Accepted(Some(Unacknowledged2xx { response, deferred: None }));
             self.table.update_timers(key, |_| Timers::retransmitting(now, T2, TIMER_L));
-        } else if (is_invite || !is_reliable) && (owner.is_some() || response.bytes.len() <= MAX_UNOWNED_RESPONSE_SIZE)
-        {
+        } else if (is_invite || !is_reliable) && may_keep {
             transaction.state = State::Completed(response);
             // Timer G runs only for an INVITE on an unreliable transport.
             let timers = Timers::retransmitting(now, T2, if is_invite { TIMER_H } else { TIMER_J });
-            self.table.update_timers(key, |_| {
-                if is_invite && !is_reliable { timers } else { timers.without_retransmissions() }
-            });
+            let timers = if is_invite && !is_reliable { timers } else { timers.without_retransmissions() };
+            self.table.update_timers(key, |_| timers);
         } else {
             // Timer J is zero on a reliable transport, and a large response without an owner is not kept.
             self.table.remove(key);
@@ -156,7 +140,7 @@ impl<Owner: Copy> ServerTransactions<Owner> {
     ///
     /// Returns the request that is to be sent at once. That is `request` itself if no ACK is awaited, and otherwise
     /// the request that has waited so far.
-    pub fn defer_until_ack(&mut self, key: ServerKey, request: DeferredRequest) -> Option<DeferredRequest> {
+    pub fn defer_until_ack(&mut self, key: ServerKey, request: ClientRequest) -> Option<ClientRequest> {
         let Some(Transaction { state: State::Accepted(Some(unacknowledged)), .. }) = self.table.get(key) else {
             return Some(request);
         };
@@ -164,34 +148,29 @@ impl<Owner: Copy> ServerTransactions<Owner> {
     }
 
     /// The transaction stays in "Accepted" until timer L expires. Returns the request that waited for the ACK.
-    pub fn stop_2xx_retransmissions(&mut self, key: ServerKey) -> Option<DeferredRequest> {
+    pub fn stop_2xx_retransmissions(&mut self, key: ServerKey) -> Option<ClientRequest> {
         let State::Accepted(unacknowledged) = &mut self.table.get(key)?.state else { return None };
         let deferred = unacknowledged.take()?.deferred;
         self.table.update_timers(key, Timers::without_retransmissions);
         deferred.map(|request| *request)
     }
 
-    /// Handles the timer that is due in one transaction. Returns the request that waited for an ACK that never came.
-    pub fn handle_timeout(
-        &mut self,
-        now: Moment,
-        key: ServerKey,
-        timers: Timers,
-        outputs: &mut Outputs<Owner>,
-    ) -> Option<DeferredRequest> {
-        // Timer G, or the timer for retransmitting a 2xx.
-        if !timers.has_timed_out(now) {
-            self.table.get(key)?.retransmit(outputs);
-            self.table.update_timers(key, |timers| timers.after_retransmission(now));
-            return None;
+    /// Handles an expired timer. Returns the request that waited for an ACK that never came.
+    pub fn expire(&mut self, timer: ExpiredTimer<ServerKey>, outputs: &mut Outputs<Owner>) -> Option<ClientRequest> {
+        match timer {
+            // Timer G, or the timer for retransmitting a 2xx.
+            ExpiredTimer::Retransmission(key) => {
+                self.table.get(key)?.retransmit(outputs);
+                None
+            }
+            // Timer H, I, J or L, or the limit on the time without a final response: the transaction terminates.
+            ExpiredTimer::Timeout(key) => {
+                let transaction = self.table.remove(key)?;
+                let State::Accepted(Some(unacknowledged)) = transaction.state else { return None };
+                outputs.report(transaction.owner, TransactionEvent::Unacknowledged);
+                unacknowledged.deferred.map(|request| *request)
+            }
         }
-        // Timer H, I, J or L, or the limit on the time without a final response: the transaction terminates.
-        let transaction = self.table.remove(key)?;
-        let State::Accepted(Some(unacknowledged)) = transaction.state else { return None };
-        outputs.extend(
-            transaction.owner.map(|owner| TransactionOutput::TransactionEvent(owner, TransactionEvent::Unacknowledged)),
-        );
-        unacknowledged.deferred.map(|request| *request)
     }
 
     pub fn contains(&mut self, request: &Message) -> bool {
@@ -211,21 +190,17 @@ impl<Owner: Copy> ServerTransactions<Owner> {
         })
     }
 
-    fn handle_ack(&mut self, now: Moment, ack: Box<Message>, outputs: &mut Outputs<Owner>) -> Option<DeferredRequest> {
+    fn handle_ack(&mut self, now: Moment, ack: Box<Message>, outputs: &mut Outputs<Owner>) -> Option<ClientRequest> {
         let key = self.invite_key(&ack);
         let transaction = self.table.get(key)?;
         match transaction.state {
             State::Completed(_) => {
                 transaction.state = State::Confirmed;
-                self.table.update_timers(key, |_| Timers::timeout_only(now + TIMER_I));
+                self.table.set_timeout(key, now + TIMER_I);
                 None
             }
             State::Accepted(Some(_)) => {
-                outputs.extend(
-                    transaction
-                        .owner
-                        .map(|owner| TransactionOutput::TransactionEvent(owner, TransactionEvent::Ack(ack))),
-                );
+                outputs.report(transaction.owner, TransactionEvent::Ack(ack));
                 self.stop_2xx_retransmissions(key)
             }
             State::Trying | State::Proceeding(_) | State::Confirmed | State::Accepted(None) => None,
@@ -238,36 +213,28 @@ impl<Owner: Copy> ServerTransactions<Owner> {
         let (key, branch) = (self.invite_key(&cancel.message), self.branch_of(&cancel.message));
         let status = match self.table.get(key).filter(|invite| invite.invite_branch == Some(branch)) {
             Some(Transaction { state: State::Proceeding(_), owner: Some(owner), .. }) => {
-                return outputs
-                    .push_back(TransactionOutput::TransactionEvent(*owner, TransactionEvent::Request(cancel)));
+                return outputs.report(Some(*owner), TransactionEvent::Request(cancel));
             }
             Some(_) => Status::OK,
             None => Status::DOES_NOT_EXIST,
         };
-        if let Command::Respond { key, response } = cancel.respond(status, &Content::new()) {
-            self.respond(now, key, None, response, outputs);
-        }
+        let response = cancel.write_response(status, &Content::new());
+        self.respond(now, None, ServerResponse { key: cancel.key, response }, outputs);
     }
 
     fn key_of(&self, request: &Message) -> ServerKey {
         match request.method() {
             Method::Invite => self.invite_key(request),
-            method => ServerKey(self.hash((self.invite_key(request), request.branch(), method))),
+            method => ServerKey(keyed_hash(self.secret, (self.invite_key(request), request.branch(), method))),
         }
     }
 
     fn invite_key(&self, request: &Message) -> ServerKey {
-        ServerKey(self.hash((request.call_id(), request.tag_of_from(), request.cseq())))
+        ServerKey(keyed_hash(self.secret, (request.call_id(), request.tag_of_from(), request.cseq())))
     }
 
     fn branch_of(&self, request: &Message) -> u32 {
-        self.hash(request.branch()) as u32
-    }
-
-    fn hash(&self, value: impl Hash) -> u64 {
-        let mut hasher = DefaultHasher::new();
-        (self.secret, value).hash(&mut hasher);
-        hasher.finish()
+        keyed_hash(self.secret, request.branch()) as u32
     }
 }
 
@@ -283,13 +250,14 @@ impl<Owner> Transaction<Owner> {
         | State::Completed(response)
         | State::Accepted(Some(Unacknowledged2xx { response, .. })) = &self.state
         {
-            outputs.push_back(TransactionOutput::Transmit(Transmit { hop: self.hop, message: response.clone() }));
+            outputs.transmit(Transmit { hop: self.hop, message: response.clone() });
         }
     }
 }
 
-pub fn reject_statelessly<Owner>(request: &Message, source: Hop, rejection: Rejection) -> TransactionOutput<Owner> {
+/// Builds a rejection that is sent without a transaction.
+pub fn stateless_response(request: &Message, source: Hop, rejection: Rejection) -> Transmit {
     let head = Head::of_response(request, source.remote, "stateless");
     let message = head.write_response(rejection.status, &rejection.into_content(source.local));
-    TransactionOutput::Transmit(Transmit { hop: source.for_responses(request), message })
+    Transmit { hop: source.for_responses(request), message }
 }

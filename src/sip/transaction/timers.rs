@@ -63,11 +63,7 @@ impl Timers {
         Self { interval_ms: self.max_interval_ms, ..self }
     }
 
-    pub fn has_timed_out(&self, now: Moment) -> bool {
-        self.timeout_at <= now
-    }
-
-    pub fn after_retransmission(self, now: Moment) -> Self {
+    fn after_retransmission(self, now: Moment) -> Self {
         let interval_ms = self.interval_ms.saturating_mul(2).min(self.max_interval_ms);
         Self { retransmit_at: Some(now + Duration::from_millis(interval_ms.into())), interval_ms, ..self }
     }
@@ -75,6 +71,14 @@ impl Timers {
     fn deadline(&self) -> Moment {
         self.retransmit_at.map_or(self.timeout_at, |retransmit_at| retransmit_at.min(self.timeout_at))
     }
+}
+
+/// A timer that has expired in the transaction with this key.
+pub enum ExpiredTimer<Key> {
+    /// The transaction's message is to be sent again. The timer has been restarted already.
+    Retransmission(Key),
+    /// The transaction's time is up. The caller must remove the transaction from the table.
+    Timeout(Key),
 }
 
 /// A table of transactions by key. Each transaction has a deadline, so no transaction can stay for ever.
@@ -108,16 +112,25 @@ impl<Key: Copy + Ord, Transaction> Table<Key, Transaction> {
         }
     }
 
+    /// Stops the retransmissions of a transaction, and sets the time at which the transaction ends.
+    pub fn set_timeout(&mut self, key: Key, timeout_at: Moment) {
+        self.update_timers(key, |_| Timers::timeout_only(timeout_at));
+    }
+
     pub fn remove(&mut self, key: Key) -> Option<Transaction> {
         let (timers, transaction) = self.entries.remove(&key)?;
         self.deadlines.remove(&(timers.deadline(), key));
         Some(transaction)
     }
 
-    /// Returns a transaction whose deadline has come. The caller must update its timers or remove it.
-    pub fn next_due(&self, now: Moment) -> Option<(Key, Timers)> {
-        let (_, key) = self.deadlines.first().filter(|(deadline, _)| *deadline <= now)?;
-        self.entries.get(key).map(|(timers, _)| (*key, *timers))
+    pub fn poll_expired(&mut self, now: Moment) -> Option<ExpiredTimer<Key>> {
+        let &(_, key) = self.deadlines.first().filter(|(deadline, _)| *deadline <= now)?;
+        let (timers, _) = self.entries.get(&key)?;
+        if timers.timeout_at <= now {
+            return Some(ExpiredTimer::Timeout(key));
+        }
+        self.update_timers(key, |timers| timers.after_retransmission(now));
+        Some(ExpiredTimer::Retransmission(key))
     }
 
     pub fn deadline(&self) -> Option<Moment> {
