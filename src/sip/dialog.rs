@@ -6,6 +6,7 @@ use super::transaction::{Branch, Command, RequestKind};
 use super::{Hop, IncomingRequest, Transmit};
 use crate::security::hop_protection::SecurityContext;
 use crate::wire::sip::{Content, Head, Header, Message, Method, NameAddr, Uri};
+use crate::wire::text::Span;
 
 #[cfg(feature = "server")]
 use crate::snapshot;
@@ -21,6 +22,8 @@ pub struct Dialog {
     /// The values of From (`local`) and To (`remote`) in our requests, with their tags.
     local: Box<str>,
     remote: Box<str>,
+    /// The position of our tag in `local`.
+    local_tag: Span,
     remote_target: Box<str>,
     routes: Box<[Box<str>]>,
     local_cseq: u32,
@@ -57,65 +60,47 @@ pub struct DialogAddresses<'a> {
 impl Dialog {
     /// Makes a dialog from the facts that are known before any response. They are enough to write the first request.
     pub fn before_response(addresses: DialogAddresses<'_>) -> Self {
+        let local = ["<", addresses.from, ">;tag=", addresses.tag].concat();
         Self {
-            call_id: addresses.call_id.into(),
-            local: ["<", addresses.from, ">;tag=", addresses.tag].concat().into(),
             remote: ["<", addresses.to, ">"].concat().into(),
             remote_target: addresses.target.into(),
             routes: addresses.routes.iter().map(|route| route.as_str().into()).collect(),
-            local_cseq: 0,
-            remote_cseq: None,
-            hop: addresses.hop,
             security: addresses.security,
-            role: Role::UacPending,
+            ..Self::with_local_side(addresses.call_id.into(), local.into(), addresses.hop, Role::UacPending)
         }
     }
 
     /// Makes the dialog that we create as UAS by responding to a request with `tag` (12.1.1).
-    pub fn as_uas(
-        IncomingRequest { message: request, security, .. }: &IncomingRequest,
-        source: Hop,
-        tag: &str,
-    ) -> Self {
+    pub fn as_uas(incoming: &IncomingRequest, source: Hop, tag: &str) -> Self {
+        let request = &incoming.message;
         let from = request.header(Header::From).unwrap_or_default();
+        let local = [request.header(Header::To).unwrap_or_default(), ";tag=", tag].concat();
         Self {
-            call_id: request.call_id().into(),
-            local: [request.header(Header::To).unwrap_or_default(), ";tag=", tag].concat().into(),
             remote: from.into(),
             remote_target: target_of(request, from).into(),
             routes: request.list(Header::RecordRoute).map(Into::into).collect(),
-            local_cseq: 0,
             remote_cseq: Some(request.cseq()),
-            hop: source,
-            security: security.clone(),
-            role: Role::Uas,
+            security: incoming.security.clone(),
+            ..Self::with_local_side(request.call_id().into(), local.into(), source, Role::Uas)
         }
     }
 
     /// Makes the dialog that `response` creates for us as UAC (12.1.2).
     pub fn as_uac(response: &Message, hop: Hop) -> Self {
-        let to = response.header(Header::To).unwrap_or_default();
-        let mut routes: Box<[_]> = response.list(Header::RecordRoute).map(Into::into).collect();
-        routes.reverse();
-        Self {
-            call_id: response.call_id().into(),
-            local: response.header(Header::From).unwrap_or_default().into(),
-            remote: to.into(),
-            remote_target: target_of(response, to).into(),
-            routes,
-            local_cseq: response.cseq(),
-            remote_cseq: None,
-            hop,
-            security: SecurityContext::default(),
-            role: Role::Uac,
-        }
+        let local = response.header(Header::From).unwrap_or_default();
+        let mut dialog = Self::with_local_side(response.call_id().into(), local.into(), hop, Role::UacPending);
+        dialog.local_cseq = response.cseq();
+        dialog.confirm(response);
+        dialog
     }
 
     /// Establishes the dialog from a response. Only the remote side is taken from the response, so the peer cannot
     /// change our own side.
     pub fn confirm(&mut self, response: &Message) {
-        let answered = Self::as_uac(response, self.hop);
-        (self.remote, self.remote_target, self.routes) = (answered.remote, answered.remote_target, answered.routes);
+        self.remote = response.header(Header::To).unwrap_or_default().into();
+        self.remote_target = target_of(response, &self.remote).into();
+        self.routes = response.list(Header::RecordRoute).map(Into::into).collect();
+        self.routes.reverse();
         self.role = Role::Uac;
     }
 
@@ -172,11 +157,11 @@ impl Dialog {
     }
 
     pub fn local_tag(&self) -> &str {
-        tag_of(&self.local)
+        self.local_tag.of(&self.local)
     }
 
     pub fn remote_tag(&self) -> &str {
-        tag_of(&self.remote)
+        NameAddr::parse(&self.remote).and_then(|address| address.tag()).unwrap_or_default()
     }
 
     pub fn routes(&self) -> impl Iterator<Item = &str> {
@@ -187,7 +172,7 @@ impl Dialog {
     pub fn matches(&self, request: &Message) -> bool {
         request.call_id() == &*self.call_id
             && request.tag_of_to() == Some(self.local_tag())
-            && request.tag_of_from() == tag_of(&self.remote)
+            && request.tag_of_from() == self.remote_tag()
     }
 
     /// Records the sequence number of a received request and returns true, unless the request is out of order (12.2.2).
@@ -241,9 +226,25 @@ impl Dialog {
         if strict.is_some() {
             head.push(Header::Route, format_args!("<{}>", self.remote_target));
         }
-        Transmit {
+        let message = head.write_request(strict.unwrap_or(&self.remote_target), &self.security.protect(content));
+        Transmit { hop, message }
+    }
+
+    /// Makes a dialog whose remote side is still empty, and finds our tag in `local`.
+    fn with_local_side(call_id: Box<str>, local: Box<str>, hop: Hop, role: Role) -> Self {
+        let tag = NameAddr::parse(&local).and_then(|address| address.tag());
+        Self {
+            call_id,
+            local_tag: tag.map_or(Span::default(), |tag| Span::within(&local, tag)),
+            local,
+            remote: Box::default(),
+            remote_target: Box::default(),
+            routes: Box::default(),
+            local_cseq: 0,
+            remote_cseq: None,
             hop,
-            message: head.write_request(strict.unwrap_or(&self.remote_target), &self.security.protect(content)),
+            security: SecurityContext::default(),
+            role,
         }
     }
 }
@@ -268,9 +269,8 @@ impl Dialog {
         /// The sequence number jumps this far, in order to pass every request that was sent but not saved. RFC 3261
         /// 12.2.2 allows the gap.
         const CSEQ_JUMP: u32 = 1000;
+        let role = if saved.is_uac { Role::Uac } else { Role::Uas };
         Self {
-            call_id: saved.call_id.clone(),
-            local: saved.local.clone(),
             remote: saved.remote.clone(),
             remote_target: saved.target.clone(),
             routes: saved.routes.clone(),
@@ -278,15 +278,10 @@ impl Dialog {
             // No transaction is left to absorb a retransmission of the peer's last request, so that request must be
             // accepted again.
             remote_cseq: saved.remote_cseq.and_then(|last| last.checked_sub(1)),
-            hop,
             security,
-            role: if saved.is_uac { Role::Uac } else { Role::Uas },
+            ..Self::with_local_side(saved.call_id.clone(), saved.local.clone(), hop, role)
         }
     }
-}
-
-fn tag_of(address: &str) -> &str {
-    NameAddr::parse(address).and_then(|address| address.tag()).unwrap_or_default()
 }
 
 fn contact_of(message: &Message) -> Option<&str> {

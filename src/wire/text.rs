@@ -61,3 +61,23 @@ pub fn from_base64(text: &str) -> Option<Vec<u8>> {
         BASE64_STANDARD_NO_PAD.decode(bare.replace('-', "+").replace('_', "/")).ok()
     })
 }
+
+/// The position of a piece within a text.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Span {
+    start: u32,
+    end: u32,
+}
+
+impl Span {
+    /// `piece` must be a slice of `text`.
+    pub fn within(text: &str, piece: &str) -> Self {
+        let start = piece.as_ptr().addr() - text.as_ptr().addr();
+        Self { start: start as u32, end: (start + piece.len()) as u32 }
+    }
+
+    #[inline]
+    pub fn of(self, text: &str) -> &str {
+        &text[self.start as usize..self.end as usize]
+    }
+}

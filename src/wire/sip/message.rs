@@ -8,7 +8,7 @@ use bytes::Bytes;
 use super::header::{is_token, seconds};
 use super::{Header, Method, NameAddr, Status, Uri, Via, split_list};
 use crate::wire::multipart::Part;
-use crate::wire::text::{find_byte, lines, split_once};
+use crate::wire::text::{Span, find_byte, lines, split_once};
 
 /// The maximum size of a message on any transport. It is also the size of the largest UDP datagram.
 pub const MAX_MESSAGE_SIZE: usize = 65_535;
@@ -332,23 +332,4 @@ pub fn unfold(head: &[u8]) -> String {
         }
     }
     String::from_utf8(text).unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into())
-}
-
-/// A piece of a message's head.
-#[derive(Clone, Copy, Debug, Default)]
-struct Span {
-    start: u32,
-    end: u32,
-}
-
-impl Span {
-    /// `piece` must be a slice of `head`.
-    fn within(head: &str, piece: &str) -> Self {
-        let start = piece.as_ptr().addr() - head.as_ptr().addr();
-        Self { start: start as u32, end: (start + piece.len()) as u32 }
-    }
-
-    fn of(self, head: &str) -> &str {
-        &head[self.start as usize..self.end as usize]
-    }
 }
