@@ -60,12 +60,8 @@ impl LabKms {
             read.map_err(|invalid| invalid_element_in(&file, invalid))?
         } else if xml_files_in(folder)?.is_empty() {
             let (uri, random) = (format!("kms.{}", recipients.server.domain().unwrap_or("invalid")), &mut rand::rng());
-            Kms::new(
-                uri,
-                KeyPeriods { period, offset: 0 },
-                sakke::KmsMasterSecret::new(random),
-                eccsi::Ksak::new(random),
-            )
+            let (decryption, signing) = (sakke::KmsMasterSecret::new(random), eccsi::Ksak::new(random));
+            Kms::new(uri, KeyPeriods { period, offset: 0 }, decryption, signing)
         } else {
             let cause = format_args!("it has the keys of another KMS, whose secrets are not in {}", file.display());
             return Err(error_in(folder)(cause));
@@ -106,25 +102,23 @@ impl LabKms {
         let is_fixed_position_key =
             |key: &SharedKey| key.purpose == KeyPurpose::Csk && fixed_positions.contains(&key.owner);
         let known = BTreeSet::from_iter(users.iter().chain(groups.iter().map(|(id, _)| id)));
-        let unlisted = Vec::from_iter(
-            self.shared.iter().filter(|key| key.purpose != KeyPurpose::Spk && !known.contains(&key.owner)),
-        );
-        self.fill_folder(servers_folder, server, periods.clone(), &unlisted, |key| {
-            is_fixed_position_key(key) || key.purpose == KeyPurpose::Spk
-        })?;
+        let is_unlisted = |key: &&SharedKey| key.purpose != KeyPurpose::Spk && !known.contains(&key.owner);
+        let unlisted = Vec::from_iter(self.shared.iter().filter(is_unlisted));
+        let is_for_server = |key: &SharedKey| is_fixed_position_key(key) || key.purpose == KeyPurpose::Spk;
+        self.fill_folder(servers_folder, server, periods.clone(), &unlisted, is_for_server)?;
         // A member may have been added to the running server and not to the configuration. Such a member's folder is
         // updated if an earlier run has made the folder.
         let listed = BTreeSet::from_iter(users);
         let added = groups.iter().flat_map(|(_, members)| members).filter(|user| !listed.contains(user));
         let added = BTreeSet::from_iter(added.filter(|user| folder_of_user(servers_folder, user).is_dir()));
         for user in users.iter().chain(added) {
-            let own =
-                BTreeSet::from_iter(groups.iter().filter(|(_, members)| members.contains(user)).map(|(id, _)| id));
-            let is_own = |key: &SharedKey| match key.purpose {
-                KeyPurpose::Gmk => own.contains(&key.owner),
+            let groups_of_user = groups.iter().filter(|(_, members)| members.contains(user));
+            let group_ids = BTreeSet::from_iter(groups_of_user.map(|(id, _)| id));
+            let is_for_user = |key: &SharedKey| match key.purpose {
+                KeyPurpose::Gmk => group_ids.contains(&key.owner),
                 _ => key.owner == *user && is_fixed_position_key(key),
             };
-            self.fill_folder(&folder_of_user(servers_folder, user), user, periods.clone(), &unlisted, is_own)?;
+            self.fill_folder(&folder_of_user(servers_folder, user), user, periods.clone(), &unlisted, is_for_user)?;
         }
         for spk in self.shared.iter().filter(|key| key.purpose == KeyPurpose::Spk) {
             let theirs = SharedKey { owner: server.clone(), ..spk.clone() };
@@ -138,7 +132,7 @@ impl LabKms {
         self.recipients.servers_folder.with_file_name("partners").join(file_name(partner) + ".xml")
     }
 
-    /// Writes the certificate, the shared keys that `is_own` selects and the key sets of `party` into `folder`.
+    /// Writes the certificate, the shared keys that `is_wanted` selects and the key sets of `party` into `folder`.
     ///
     /// The `unlisted` keys belong to owners that are not in the configuration. The folder keeps such a key if it
     /// already has a key of that owner, because the owner may have been added to the running server.
@@ -148,16 +142,15 @@ impl LabKms {
         party: &Identity,
         periods: std::ops::Range<u64>,
         unlisted: &[&SharedKey],
-        is_own: impl Fn(&SharedKey) -> bool,
+        is_wanted: impl Fn(&SharedKey) -> bool,
     ) -> Result<(), InvalidKeys> {
         let former = (!unlisted.is_empty()).then(|| Keys::load(folder).ok()).flatten();
         let had =
             |key: &SharedKey| former.iter().any(|keys| keys.ring.shared_keys(key.purpose, &key.owner).next().is_some());
-        let is_own = |key: &SharedKey| is_own(key) || (unlisted.iter().any(|one| std::ptr::eq(*one, key)) && had(key));
+        let is_kept = |key: &SharedKey| unlisted.iter().any(|other| std::ptr::eq(*other, key)) && had(key);
         write_key_file(&folder.join("certificate.xml"), |file| file.certificate(&self.kms.certificate))?;
-        write_key_file(&folder.join("shared-keys.xml"), |file| {
-            self.shared.iter().filter(|key| is_own(key)).for_each(|key| file.shared(key))
-        })?;
+        let shared = self.shared.iter().filter(|key| is_wanted(key) || is_kept(key));
+        write_key_file(&folder.join("shared-keys.xml"), |file| shared.for_each(|key| file.shared(key)))?;
         for period in periods {
             let uid = self.kms.certificate.uid(party.as_str(), period);
             let file = folder.join(format!("key-set-{period}-{}.xml", hex::encode(&uid[..4])));
@@ -186,10 +179,8 @@ fn write_key_file(file: &Path, fill: impl FnOnce(&mut KeyFileWriter)) -> Result<
     if read_text(file).is_ok_and(|present| present == text) {
         return Ok(());
     }
-    file.parent()
-        .map_or(Ok(()), make_folder)
-        .and_then(|()| write_atomically(file, OWNER_ONLY, &text))
-        .map_err(error_in(file))
+    file.parent().map_or(Ok(()), make_folder).map_err(error_in(file))?;
+    write_atomically(file, OWNER_ONLY, &text).map_err(error_in(file))
 }
 
 fn make_folder(folder: &Path) -> io::Result<()> {

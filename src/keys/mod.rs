@@ -13,7 +13,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use std::{env, fs};
 
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
-use roxmltree::{Document, Node};
+use roxmltree::Document;
 use zeroize::Zeroizing;
 
 #[cfg(feature = "server")]
@@ -138,8 +138,8 @@ fn parse<'a>(file: &Path, text: &'a str) -> Result<Document<'a>, InvalidKeys> {
 }
 
 fn invalid_element_in(file: &Path, InvalidElement(node, expected): InvalidElement<'_>) -> InvalidKeys {
-    let line = |node: Node<'_, '_>| node.document().text_pos_at(node.range().start).row;
-    error_in(file)(format_args!("line {}: <{}> should have {expected}", line(node), node.tag_name().name()))
+    let line = node.document().text_pos_at(node.range().start).row;
+    error_in(file)(format_args!("line {line}: <{}> should have {expected}", node.tag_name().name()))
 }
 
 /// Returns a function that turns an error into an [`InvalidKeys`] which names `file`.

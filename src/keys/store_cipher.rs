@@ -54,7 +54,7 @@ impl StoreCipher {
         let present = ring.key_set(&self.identity, unix_time).ok().map(|(_, set)| set);
         let set = present.or_else(|| self.key_sets(&ring).max_by_key(|set| set.period))?;
         let nonce: [u8; NONCE_LEN] = rand::random();
-        // The buffer has room for the tag, so that no reallocation leaves a copy of the secret behind.
+        // The buffer has space for the tag, so that no reallocation leaves a copy of the secret behind.
         let mut ciphertext = Zeroizing::new(Vec::with_capacity(secret.len() + AES_256_GCM_SIV.tag_len()));
         ciphertext.extend_from_slice(secret);
         let unique = Nonce::assume_unique_for_key(nonce);
@@ -63,14 +63,10 @@ impl StoreCipher {
     }
 
     /// Decrypts a secret. Returns `None` if the key set is gone or is from another KMS, or if `context` differs.
-    pub fn decrypt(
-        &self,
-        EncryptedSecret { period, octets }: &EncryptedSecret,
-        context: &[u8],
-    ) -> Option<Zeroizing<Vec<u8>>> {
-        let (ring, (nonce, ciphertext)) =
-            (self.folder.lock().keys.ring.clone(), octets.split_first_chunk::<NONCE_LEN>()?);
-        self.key_sets(&ring).filter(|set| set.period == *period).find_map(|set| {
+    pub fn decrypt(&self, encrypted: &EncryptedSecret, context: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
+        let ring = self.folder.lock().keys.ring.clone();
+        let (nonce, ciphertext) = encrypted.octets.split_first_chunk::<NONCE_LEN>()?;
+        self.key_sets(&ring).filter(|set| set.period == encrypted.period).find_map(|set| {
             let (mut secret, nonce) = (Zeroizing::new(ciphertext.to_vec()), Nonce::assume_unique_for_key(*nonce));
             let length = cipher(set).open_in_place(nonce, Aad::from(context), &mut secret).ok()?.len();
             secret.truncate(length);
@@ -82,8 +78,8 @@ impl StoreCipher {
     /// key sets with which it started.
     fn ring_at(&self, unix_time: Duration) -> Arc<KeyRing> {
         let LoadedKeys { keys, reloaded_at } = &mut *self.folder.lock();
-        if keys.ring.key_set(&self.identity, unix_time).is_err() && unix_time.abs_diff(*reloaded_at) >= RELOAD_INTERVAL
-        {
+        let lacks_key_set = keys.ring.key_set(&self.identity, unix_time).is_err();
+        if lacks_key_set && unix_time.abs_diff(*reloaded_at) >= RELOAD_INTERVAL {
             *reloaded_at = unix_time;
             // An error is ignored here, because the threads that decrypt CSK uploads report an unreadable folder.
             if let Ok(reloaded) = Keys::load(&keys.folder) {

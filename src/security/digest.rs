@@ -7,6 +7,7 @@ use md5::{Digest, Md5};
 use super::key::sha256;
 use crate::wire::sip::{Method, split_list};
 
+/// The hash function of a digest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Algorithm {
     Sha256,
@@ -21,8 +22,8 @@ impl Algorithm {
         if self == Self::Sha256 { "SHA-256" } else { "MD5" }
     }
 
-    pub fn from_name(username: &str) -> Option<Self> {
-        Self::ALL.into_iter().find(|algorithm| algorithm.name().eq_ignore_ascii_case(username))
+    pub fn from_name(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|algorithm| algorithm.name().eq_ignore_ascii_case(name))
     }
 
     /// The hash of the pieces joined by colons, in hex.
@@ -66,7 +67,7 @@ pub enum Password {
 }
 
 impl Password {
-    /// H(A1), the hash of `name:realm:password`. `None` if the password is only stored for other algorithms.
+    /// H(A1), the hash of `username:realm:password`. `None` if the password is only stored for other algorithms.
     pub fn ha1(&self, algorithm: Algorithm, username: &str, realm: &str) -> Option<String> {
         match self {
             Self::Clear(Secret(password)) => Some(algorithm.hash(&[username, realm, password])),
@@ -93,7 +94,7 @@ impl PasswordFingerprint {
     }
 
     pub fn matches(self, other: Self) -> bool {
-        self.0.into_iter().zip(other.0).any(|(own, other)| own.is_some() && own == other)
+        self.0.into_iter().zip(other.0).any(|(ours, theirs)| ours.is_some() && ours == theirs)
     }
 }
 
@@ -124,12 +125,12 @@ pub struct Credentials {
 
 impl Challenge {
     pub fn parse(value: &str) -> Option<Self> {
-        let get = |username| parameter(value, username);
+        let get = |name| parameter(value, name);
         Some(Self {
             realm: get("realm")?,
             nonce: get("nonce")?,
             opaque: get("opaque"),
-            algorithm: get("algorithm").map_or(Some(Algorithm::Md5), |username| Algorithm::from_name(&username))?,
+            algorithm: get("algorithm").map_or(Some(Algorithm::Md5), |name| Algorithm::from_name(&name))?,
             has_qop: get("qop").is_some_and(|options| options.split(',').any(|option| option.trim() == "auth")),
             is_stale: get("stale").is_some_and(|stale| stale.eq_ignore_ascii_case("true")),
         })
@@ -151,7 +152,7 @@ impl fmt::Display for Challenge {
 
 impl Credentials {
     pub fn parse(value: &str) -> Option<Self> {
-        let get = |username| parameter(value, username);
+        let get = |name| parameter(value, name);
         Some(Self {
             challenge: Challenge::parse(value)?,
             username: get("username")?,
@@ -170,27 +171,16 @@ impl Credentials {
         if !has_qop {
             return Some(algorithm.hash(&[&secret, nonce, &request]));
         }
-        Some(algorithm.hash(&[
-            &secret,
-            nonce,
-            &format!("{:08x}", self.nonce_count),
-            &self.client_nonce,
-            "auth",
-            &request,
-        ]))
+        let nonce_count = format!("{:08x}", self.nonce_count);
+        Some(algorithm.hash(&[&secret, nonce, &nonce_count, &self.client_nonce, "auth", &request]))
     }
 }
 
 impl fmt::Display for Credentials {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.challenge.write_common(f)?;
-        write!(
-            f,
-            ", username={}, uri={}, response={}",
-            Quoted(&self.username),
-            Quoted(&self.uri),
-            Quoted(&self.response)
-        )?;
+        let (username, uri, response) = (Quoted(&self.username), Quoted(&self.uri), Quoted(&self.response));
+        write!(f, ", username={username}, uri={uri}, response={response}")?;
         if self.challenge.has_qop {
             write!(f, ", qop=auth, nc={:08x}, cnonce={}", self.nonce_count, Quoted(&self.client_nonce))?;
         }
@@ -209,7 +199,7 @@ impl fmt::Display for Quoted<'_> {
 fn parameter(header: &str, wanted: &str) -> Option<String> {
     let (_, parameters) = header.split_once([' ', '\t']).filter(|(scheme, _)| scheme.eq_ignore_ascii_case("Digest"))?;
     let mut pairs = split_list(parameters, b',').filter_map(|item| item.split_once('='));
-    let value = pairs.find(|(username, _)| username.trim().eq_ignore_ascii_case(wanted))?.1.trim();
+    let value = pairs.find(|(name, _)| name.trim().eq_ignore_ascii_case(wanted))?.1.trim();
     let quoted = value.strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
     Some(quoted.map_or_else(|| value.to_owned(), |quoted| quoted.replace("\\\"", "\"").replace("\\\\", "\\")))
 }

@@ -147,11 +147,8 @@ impl UserState {
         if count > counts.highest {
             (counts.seen, counts.highest) = (counts.seen.checked_shl(count - counts.highest).unwrap_or(0), count);
         }
-        let bit = 1u64
-            .checked_shl(counts.highest - count)
-            .filter(|bit| counts.seen & bit == 0)
-            .ok_or(DigestError::Replayed)?;
-        counts.seen |= bit;
+        let unseen_bit = 1u64.checked_shl(counts.highest - count).filter(|bit| counts.seen & bit == 0);
+        counts.seen |= unseen_bit.ok_or(DigestError::Replayed)?;
         Ok(())
     }
 }

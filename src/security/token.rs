@@ -117,8 +117,8 @@ impl JwkSet {
 
     fn verify_signature(&self, token: &str) -> Result<Value, TokenError> {
         let header = jsonwebtoken::decode_header(token).map_err(|_| TokenError::Malformed)?;
-        let mut candidates =
-            self.0.iter().filter(|key| header.kid.is_none() || key.id.is_none() || key.id == header.kid).peekable();
+        let is_candidate = |key: &&VerificationKey| header.kid.is_none() || key.id.is_none() || key.id == header.kid;
+        let mut candidates = self.0.iter().filter(is_candidate).peekable();
         candidates.peek().ok_or(TokenError::UnknownKey)?;
         let verified = |key: &VerificationKey| {
             // `verify` checks the claims itself, because it must use the time that it is given and not the system

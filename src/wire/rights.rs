@@ -87,7 +87,7 @@ impl Rights {
     ) -> Result<(), MissingRight> {
         self.require(kind.right_to_raise(scope)?)?;
         let mut entries = Self::RECIPIENT_KEYS.into_iter().zip(&self.recipients);
-        match entries.find(|((own_kind, own_scope, _), _)| (*own_kind, *own_scope) == (kind, scope)) {
+        match entries.find(|((key_kind, key_scope, _), _)| (*key_kind, *key_scope) == (kind, scope)) {
             None | Some((_, Recipient::Any)) => Ok(()),
             Some((_, Recipient::Only(only))) if names.into_iter().any(|name| name == only) => Ok(()),
             Some(((.., key), _)) => Err(MissingRight::Recipient(key)),

@@ -59,9 +59,10 @@ pub fn mask_sdes(datagram: &mut [u8]) {
 
 fn for_each_body(datagram: &mut [u8], packet_type: u8, mut change: impl FnMut(&mut [u8])) {
     let mut end = 0;
-    for (own_type, length) in Vec::from_iter(packets(datagram).map(|packet| (packet.packet_type, packet.body.len()))) {
+    for (found_type, length) in Vec::from_iter(packets(datagram).map(|packet| (packet.packet_type, packet.body.len())))
+    {
         end += 4 + length;
-        if own_type == packet_type {
+        if found_type == packet_type {
             change(&mut datagram[end - length..end]);
         }
     }
@@ -90,19 +91,17 @@ impl Packet<'_> {
     pub fn content(&self) -> Option<RtcpContent> {
         let mut body = Reader::new(self.body);
         let sender = Ssrc(body.u32()?);
-        match (self.packet_type, self.count) {
-            (SENDER_REPORT, _) => {
-                Some(RtcpContent::SenderReport { sender, ntp_time: u64::from_be_bytes(body.array()?) })
-            }
-            (RECEIVER_REPORT, _) => Some(RtcpContent::ReceiverReport),
-            (GOODBYE, _) => Some(RtcpContent::Goodbye),
-            (PAYLOAD_FEEDBACK, PICTURE_LOSS) => Some(RtcpContent::KeyFrameRequest { media: Ssrc(body.u32()?) }),
+        Some(match (self.packet_type, self.count) {
+            (SENDER_REPORT, _) => RtcpContent::SenderReport { sender, ntp_time: u64::from_be_bytes(body.array()?) },
+            (RECEIVER_REPORT, _) => RtcpContent::ReceiverReport,
+            (GOODBYE, _) => RtcpContent::Goodbye,
+            (PAYLOAD_FEEDBACK, PICTURE_LOSS) => RtcpContent::KeyFrameRequest { media: Ssrc(body.u32()?) },
             (PAYLOAD_FEEDBACK, FULL_INTRA_REQUEST) => {
                 body.skip(4);
-                Some(RtcpContent::KeyFrameRequest { media: Ssrc(body.u32()?) })
+                RtcpContent::KeyFrameRequest { media: Ssrc(body.u32()?) }
             }
-            _ => None,
-        }
+            _ => return None,
+        })
     }
 }
 

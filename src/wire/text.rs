@@ -57,7 +57,7 @@ pub fn printable(text: &str) -> impl Iterator<Item = char> {
 pub fn from_base64(text: &str) -> Option<Vec<u8>> {
     use base64::prelude::{BASE64_STANDARD, BASE64_STANDARD_NO_PAD, Engine};
     BASE64_STANDARD.decode(text).ok().or_else(|| {
-        let bare = text.replace(|message: char| message.is_ascii_whitespace() || message == '=', "");
+        let bare = text.replace(|character: char| character.is_ascii_whitespace() || character == '=', "");
         BASE64_STANDARD_NO_PAD.decode(bare.replace('-', "+").replace('_', "/")).ok()
     })
 }

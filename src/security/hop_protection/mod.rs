@@ -54,7 +54,7 @@ pub enum KeyOrigin {
 
 /// The security context of one hop: its keys and its protection policy.
 ///
-/// All dialogs and streams of the hop share one context, so they all follow a change of key. The default context
+/// All dialogs and streams of the hop share one context, so a change of key applies to all of them. The default context
 /// protects nothing.
 #[derive(Clone, Default)]
 pub struct SecurityContext {
@@ -83,6 +83,17 @@ struct HopKeys {
 pub struct Srtcp {
     context: SecurityContext,
     service: Service,
+}
+
+/// An SRTCP packet that has been verified and decrypted, but not yet checked for replay.
+struct DecryptedRtcp {
+    /// The key that the MKI names.
+    key: Arc<HopKey>,
+    /// The packet, without its prefix.
+    clear: Vec<u8>,
+    index: u32,
+    /// The SSRC in the prefix, if the packet had a prefix.
+    run_ssrc: Option<Ssrc>,
 }
 
 impl HopKey {
@@ -146,16 +157,17 @@ impl SecurityContext {
 
     /// Accepts `key` for receiving, before we start to send with it.
     pub fn accept_key(&self, key: Arc<HopKey>) {
-        self.update_keys(|keys| keys.alternate = key);
+        if let Some(inner) = &self.inner {
+            inner.keys.write().alternate = key;
+        }
     }
 
     /// Starts to send with `key`. The previous key is still accepted, for messages that are in transit.
     pub fn switch_key(&self, key: Arc<HopKey>) {
-        self.update_keys(|keys| {
-            if !Arc::ptr_eq(&keys.sending, &key) {
-                keys.alternate = std::mem::replace(&mut keys.sending, key);
-            }
-        });
+        let Some(mut keys) = self.inner.as_ref().map(|inner| inner.keys.write()) else { return };
+        if !Arc::ptr_eq(&keys.sending, &key) {
+            keys.alternate = std::mem::replace(&mut keys.sending, key);
+        }
     }
 
     /// `None` if the policy does not protect control messages.
@@ -211,12 +223,6 @@ impl SecurityContext {
     fn keys(&self) -> Option<HopKeys> {
         Some(self.inner.as_ref()?.keys.read().clone())
     }
-
-    fn update_keys(&self, update: impl FnOnce(&mut HopKeys)) {
-        if let Some(inner) = &self.inner {
-            update(&mut inner.keys.write());
-        }
-    }
 }
 
 impl WeakSecurityContext {
@@ -239,35 +245,33 @@ impl Srtcp {
 
     /// Verifies and decrypts a packet. Returns `None` if the packet is forged, damaged or replayed.
     pub fn unprotect(&self, packet: &[u8]) -> Option<Vec<u8>> {
-        let (key, mut clear, index) = self.decrypt(packet)?;
-        let run_ssrc = prefix::remove(&mut clear, key.key.id);
+        let DecryptedRtcp { key, clear, index, run_ssrc } = self.decrypt(packet)?;
         key.check_replay(run_ssrc, (self.service, rtcp_ssrc(&clear)?), index).then_some(clear)
     }
 
     /// Verifies and decrypts a packet for display, without the replay check.
     pub fn decrypt_for_display(&self, packet: &[u8]) -> Option<Vec<u8>> {
-        let (key, mut clear, _) = self.decrypt(packet)?;
-        prefix::remove(&mut clear, key.key.id);
-        Some(clear)
+        Some(self.decrypt(packet)?.clear)
     }
 
     /// Whether another run of the key may have sent under the packet's own SSRC, which could repeat a nonce.
     fn needs_prefix(&self, key: &HopKey, packet: &[u8]) -> bool {
-        self.context.is_restored
-            || match key.origin {
-                KeyOrigin::Generated | KeyOrigin::Uploaded(_) => false,
-                // A new call's control messages have a new SSRC, so they need no prefix. A peer may also find the call
-                // by the first SSRC of the datagram (`mc_floor_ssrc`, TS 24.380 clause 14).
-                KeyOrigin::Configured | KeyOrigin::Stored => !prefix::is_control(packet),
-                KeyOrigin::Cluster => true,
-            }
+        match key.origin {
+            _ if self.context.is_restored => true,
+            KeyOrigin::Generated | KeyOrigin::Uploaded(_) => false,
+            // A new call's control messages have a new SSRC, so they need no prefix. A peer may also find the call
+            // by the first SSRC of the datagram (`mc_floor_ssrc`, TS 24.380 clause 14).
+            KeyOrigin::Configured | KeyOrigin::Stored => !prefix::is_control(packet),
+            KeyOrigin::Cluster => true,
+        }
     }
 
-    /// Returns the key that the MKI names, the clear packet and its SRTCP index.
-    fn decrypt(&self, packet: &[u8]) -> Option<(Arc<HopKey>, Vec<u8>, u32)> {
+    fn decrypt(&self, packet: &[u8]) -> Option<DecryptedRtcp> {
         let (protected, mki) = split_last_word(packet)?;
         let key = self.context.key_with_id(KeyId(mki))?;
-        key.cipher(self.service).unprotect_rtcp(protected).map(|(clear, index)| (key, clear, index))
+        let (mut clear, index) = key.cipher(self.service).unprotect_rtcp(protected)?;
+        let run_ssrc = prefix::remove(&mut clear, key.key.id);
+        Some(DecryptedRtcp { key, clear, index, run_ssrc })
     }
 }
 

@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 
 use super::indexes::COUNTED_BY_KEY;
-use crate::security::srtp::{ReplayWindows, WideReplayWindow};
+use crate::security::srtp::{ReplayWindow, ReplayWindows, WideReplayWindow};
 use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
 
@@ -16,6 +16,7 @@ const MAX_REORDERING: u32 = 1 << 10;
 /// After a larger gap in the indexes, the packets that follow count as another run.
 const MAX_GAP: u32 = 1 << 16;
 
+/// The sender of a packet under a hop's key. The two services number their SSRCs independently.
 pub type Source = (Service, Ssrc);
 
 /// The SRTCP indexes that have been received under one key.
@@ -69,8 +70,8 @@ impl ReplayState {
             RunWindows::ByKey(window) => window.check_and_record(index),
             RunWindows::BySource { windows, evicted } => {
                 let was_evicted = u64::from(index) <= *evicted && windows.get(&source).is_none();
-                !was_evicted
-                    && windows.check_and_record(source, index.into(), |old| *evicted = old.highest.max(*evicted))
+                let on_evict = |window: ReplayWindow| *evicted = window.highest.max(*evicted);
+                !was_evicted && windows.check_and_record(source, index.into(), on_evict)
             }
         }
     }

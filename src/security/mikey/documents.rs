@@ -63,9 +63,8 @@ impl KeyRing {
         let kms =
             read_text_child(node, "KmsUri", "a KmsUri whose certificate is at hand", |uri| self.certificate(uri).ok())?;
         let user = read_text_child(node, "UserUri", "a UserUri", Some)?;
-        let period =
-            read_text_child(node, "KeyPeriodNo", "a number as its KeyPeriodNo", |text| text.parse::<u32>().ok())?
-                .into();
+        let number = |text: &str| text.parse::<u32>().map(u64::from).ok();
+        let period = read_text_child(node, "KeyPeriodNo", "a number as its KeyPeriodNo", number)?;
         let uid = kms.uid(user, period);
         let decryption = octets(node, "UserDecryptKey", "a UserDecryptKey: a point of 257 octets, in hex", |octets| {
             sakke::ReceiverSecretKey::from_octets(octets, &kms.encryption, &uid)
@@ -123,7 +122,7 @@ impl KeyFileWriter {
     }
 
     pub fn shared(&mut self, SharedKey { purpose, owner, key }: &SharedKey) {
-        for (_, name, owner_element) in SHARED_KEY_ELEMENTS.into_iter().filter(|(own, ..)| own == purpose) {
+        for (_, name, owner_element) in SHARED_KEY_ELEMENTS.into_iter().filter(|(known, ..)| known == purpose) {
             let values = [("KeyId", &key.id.octets()[..]), ("Key", &*key.secret), ("Rand", &key.rand)];
             self.element(name, &[(owner_element, owner.as_str())], &values);
         }
@@ -185,11 +184,8 @@ fn read_text_child<'a, T>(
     expected: &'static str,
     read: impl FnOnce(&'a str) -> Option<T>,
 ) -> Result<T, InvalidElement<'a>> {
-    find_path(parent, &[name])
-        .map(text_in)
-        .filter(|text| !text.is_empty())
-        .and_then(read)
-        .ok_or(InvalidElement(parent, expected))
+    let text = find_path(parent, &[name]).map(text_in).filter(|text| !text.is_empty());
+    text.and_then(read).ok_or(InvalidElement(parent, expected))
 }
 
 /// Reads the element `name` below `parent` as hex, in which white space is ignored.

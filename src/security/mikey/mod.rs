@@ -76,9 +76,9 @@ impl KeyRing {
 
     /// The key set of `user` for the key period at `unix_time`, with the certificate of its KMS.
     pub fn key_set(&self, user: &str, unix_time: Duration) -> Result<(&Certificate, &KeySet), MikeyError> {
-        let own = self.key_sets.iter().filter(|set| set.user == user);
-        let mut own = own.filter_map(|set| Some((self.certificate(&set.kms).ok()?, set)));
-        let current = own.find(|(certificate, set)| certificate.key_periods.period_at(unix_time) == set.period);
+        let of_user = self.key_sets.iter().filter(|set| set.user == user);
+        let mut certified = of_user.filter_map(|set| Some((self.certificate(&set.kms).ok()?, set)));
+        let current = certified.find(|(certificate, set)| certificate.key_periods.period_at(unix_time) == set.period);
         current.ok_or_else(|| MikeyError::NoKeySet(user.into()))
     }
 
@@ -94,9 +94,8 @@ impl KeyRing {
 
     /// The shared keys of `owner` for one purpose. The newest key comes first.
     pub fn shared_keys<'a>(&'a self, purpose: KeyPurpose, owner: &Identity) -> impl Iterator<Item = &'a Key> {
-        let own =
-            self.shared_keys.iter().rev().filter(move |shared| (shared.purpose, &shared.owner) == (purpose, owner));
-        own.map(|shared| &shared.key)
+        let is_wanted = move |shared: &&SharedKey| (shared.purpose, &shared.owner) == (purpose, owner);
+        self.shared_keys.iter().rev().filter(is_wanted).map(|shared| &shared.key)
     }
 
     /// Builds the signed I_MESSAGE that carries `key` from the user `from` to a responder.
@@ -149,7 +148,7 @@ impl KeyRing {
         let their_uid = named.or_else(|| initiator.uid?.try_into().ok()).ok_or(MikeyError::WrongInitiator)?;
         let matches_uid = |party: MikeyIdentity<'_>, certificate: &Certificate, uid: &[u8]| {
             party.uri.is_none_or(|uri| certificate.uid_at(uri, unix_time) == uid)
-                && party.uid.is_none_or(|own| own == uid)
+                && party.uid.is_none_or(|given| given == uid)
         };
         if !matches_uid(initiator, theirs, &their_uid) {
             return Err(MikeyError::WrongInitiator);

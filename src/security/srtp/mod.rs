@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use rand::{CryptoRng, RngExt};
 
 pub use self::cipher::{Cipher, PacketType, aes_gcm, rtcp_ssrc};
-pub use self::window::{ReplayWindows, WideReplayWindow};
+pub use self::window::{ReplayWindow, ReplayWindows, WideReplayWindow};
 use super::key::{Key, KeyId, KeyPurpose};
 use crate::wire::rtp::Ssrc;
 use crate::wire::service::Service;
@@ -30,11 +30,11 @@ pub enum SenderRole {
 impl SenderRole {
     /// The ID of the crypto session (CS-ID), from TS 33.180 table E.1.3-1.
     pub fn cs_id(self, service: Service) -> u8 {
-        let [mcptt, mcvideo] = match self {
-            Self::Caller => [0, 2],
-            Self::Callee => [1, 3],
-            Self::Member => [4, 5],
-            Self::Hop => [6, 8],
+        let (mcptt, mcvideo) = match self {
+            Self::Caller => (0, 2),
+            Self::Callee => (1, 3),
+            Self::Member => (4, 5),
+            Self::Hop => (6, 8),
         };
         if service == Service::McPtt { mcptt } else { mcvideo }
     }
@@ -121,7 +121,7 @@ impl MediaCipher {
     pub fn lacks_key_of(&self, packet: &[u8]) -> bool {
         let named = || split_last_word(split_last_word(split_last_word(packet)?.0)?.0).map(|(_, group)| KeyId(group));
         matches!(self.senders, Senders::Members { .. })
-            && named().is_some_and(|id| id.is_for(KeyPurpose::Gmk) && self.group_keys().all(|own| own != id))
+            && named().is_some_and(|id| id.is_for(KeyPurpose::Gmk) && self.group_keys().all(|known| known != id))
     }
 
     /// Turns RTP into SRTP. Returns `None` if the packet is malformed, or if its index is not higher than the last.

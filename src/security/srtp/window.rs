@@ -34,25 +34,22 @@ impl<S: PartialEq> ReplayWindows<S> {
     }
 
     /// Records an authenticated packet, and returns whether the packet is new. If another source's window is evicted to
-    /// make room, `on_evict` is called with that window.
+    /// make space, `on_evict` is called with that window.
     pub fn check_and_record(&mut self, source: S, index: u64, on_evict: impl FnOnce(ReplayWindow)) -> bool {
-        match self.0.iter().position(|(known, _)| *known == source) {
-            Some(position) if !self.0[position].1.check_and_record(index) => return false,
-            Some(position) => {
-                if let Some(entry) = self.0.remove(position) {
-                    self.0.push_front(entry);
-                }
+        let Some(position) = self.0.iter().position(|(known, _)| *known == source) else {
+            if self.0.len() >= Self::MAX_SOURCES
+                && let Some((_, oldest)) = self.0.pop_back()
+            {
+                on_evict(oldest);
             }
-            None => {
-                if self.0.len() >= Self::MAX_SOURCES
-                    && let Some((_, oldest)) = self.0.pop_back()
-                {
-                    on_evict(oldest);
-                }
-                self.0.push_front((source, ReplayWindow { highest: index, seen: 1 }));
-            }
+            self.0.push_front((source, ReplayWindow { highest: index, seen: 1 }));
+            return true;
+        };
+        let is_new = self.0[position].1.check_and_record(index);
+        if is_new && let Some(entry) = self.0.remove(position) {
+            self.0.push_front(entry);
         }
-        true
+        is_new
     }
 }
 

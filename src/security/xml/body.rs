@@ -15,7 +15,7 @@ pub enum ProtectionError {
     Confidentiality(String, &'static str),
 }
 
-/// A body on its way through verification and decryption, with the ID of the key that signed or encrypted it.
+/// A body during or after verification and decryption, with the ID of the key that signed or encrypted it.
 #[derive(Debug)]
 pub struct ClearBody {
     pub part: Part,

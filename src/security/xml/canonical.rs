@@ -47,7 +47,7 @@ fn push_element<'a>(
 ) -> Option<()> {
     let tag = node.document().input_text().get(node.range().start + 1..)?;
     let name = tag.split([' ', '\t', '\r', '\n', '/', '>']).next()?;
-    let own_prefix = name.split_once(':').map_or("", |(prefix, _)| prefix);
+    let element_prefix = name.split_once(':').map_or("", |(prefix, _)| prefix);
     let is_within_subset = node.tag_name().namespace() == Some(DSIG_NAMESPACE)
         && node.namespaces().len() <= MAX_NAMESPACES
         && node.attributes().all(|attribute| attribute.namespace().is_none());
@@ -55,9 +55,9 @@ fn push_element<'a>(
         return None;
     }
     let in_scope = node.namespaces().map(|declared| (declared.name().unwrap_or(""), declared.uri()));
-    let mut declarations = Vec::from_iter(in_scope.filter(|own @ (prefix, _)| {
-        let is_wanted = *prefix != "xml" && (form == Canonicalization::Inclusive || *prefix == own_prefix);
-        is_wanted && outer.iter().find(|(known, _)| known == prefix) != Some(own)
+    let mut declarations = Vec::from_iter(in_scope.filter(|declaration @ (prefix, _)| {
+        let is_wanted = *prefix != "xml" && (form == Canonicalization::Inclusive || *prefix == element_prefix);
+        is_wanted && outer.iter().find(|(known, _)| known == prefix) != Some(declaration)
     }));
     let mut attributes = Vec::from_iter(node.attributes().map(|attribute| (attribute.name(), attribute.value())));
     declarations.sort_unstable();
@@ -86,8 +86,8 @@ fn push_element<'a>(
 
 fn push_escaped<const N: usize>(text: &mut String, value: &str, escaped: [char; N]) {
     let mut copied = 0;
-    for (at, message) in value.match_indices(escaped) {
-        let reference = match message {
+    for (at, character) in value.match_indices(escaped) {
+        let reference = match character {
             "&" => "&amp;",
             "<" => "&lt;",
             ">" => "&gt;",

@@ -11,11 +11,12 @@ use memchr::memmem::Finder;
 use quick_xml::escape::escape;
 use roxmltree::{Attribute, Node};
 
-use super::body::ProtectionError;
+use super::body::{ClearBody, ProtectionError};
 use super::keys::{DSIG_NAMESPACE, XmlKeys, child, key_name_in, keys_named};
 use super::sensitive::{self, Confidentiality};
 use crate::security::key::KeyId;
 use crate::security::policy::ProtectionPolicy;
+use crate::wire::multipart::Part;
 use crate::wire::text::from_base64;
 use crate::wire::xml::{parse_any, text_in};
 
@@ -69,19 +70,16 @@ pub fn encrypt(keys: &XmlKeys, xml: &[u8]) -> Option<Bytes> {
     Some(editor.finish())
 }
 
-/// Decrypts every encrypted element and URI, and returns the document with the ID of the key that was used.
+/// Decrypts every encrypted element and URI. A body that no key has signed gets the ID of the key that decrypts it.
 ///
 /// If the policy requires confidentiality, a value that must be encrypted and is in clear is an error. The code that
 /// parses the result applies the usual limits to it.
-pub fn decrypt(
-    keys: &[&XmlKeys],
-    xml: &Bytes,
-    policy: ProtectionPolicy,
-) -> Result<(Bytes, Option<KeyId>), ProtectionError> {
+pub fn decrypt(keys: &[&XmlKeys], body: ClearBody, policy: ProtectionPolicy) -> Result<ClearBody, ProtectionError> {
+    let xml = &body.part.content;
     // A document that cannot be parsed is returned unchanged. The code that reads it later refuses it, and gives the
     // cause.
     let Some(Ok(document)) = (policy.confidentiality || has_ciphertext(xml)).then(|| parse_any(xml)) else {
-        return Ok((xml.clone(), None));
+        return Ok(body);
     };
     let (mut editor, mut key) = (DocumentEditor::new(document.input_text()), None);
     for node in document.descendants().filter(Node::is_element) {
@@ -116,7 +114,7 @@ pub fn decrypt(
             }
         }
     }
-    Ok((editor.finish(), key))
+    Ok(ClearBody { part: Part { content: editor.finish(), ..body.part }, key: body.key.or(key) })
 }
 
 fn is_encrypted_data(node: Node<'_, '_>) -> bool {
@@ -168,13 +166,13 @@ fn decrypt_text(keys: &[&XmlKeys], name: Option<&str>, nonce: &[u8], ciphertext:
 fn content_range(node: Node<'_, '_>) -> Option<Range<usize>> {
     let (whole, mut quote) = (node.range(), None);
     let text = node.document().input_text().get(whole.clone()).filter(|_| node.has_children())?;
-    let closes_tag = |message| {
-        match (quote, message) {
-            (None, '"' | '\'') => quote = Some(message),
-            (Some(opening), _) if opening == message => quote = None,
+    let closes_tag = |character| {
+        match (quote, character) {
+            (None, '"' | '\'') => quote = Some(character),
+            (Some(opening), _) if opening == character => quote = None,
             _ => {}
         }
-        quote.is_none() && message == '>'
+        quote.is_none() && character == '>'
     };
     Some(whole.start + text.find(closes_tag)? + 1..whole.start + text.rfind("</")?)
 }

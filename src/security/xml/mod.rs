@@ -19,6 +19,9 @@ use super::key::KeyId;
 use super::policy::ProtectionPolicy;
 use crate::wire::multipart::{self, MULTIPART, Part};
 
+const UNREADABLE_MULTIPART: ProtectionError =
+    ProtectionError::Integrity("a multipart body within another cannot be read");
+
 impl XmlKeys {
     /// Encrypts and signs the XML bodies among `parts`, as far as the policy requires.
     ///
@@ -29,13 +32,11 @@ impl XmlKeys {
             true => multipart::parts_in(&part.content_type, &part.content).unwrap_or_default(),
             false => vec![part.clone()],
         });
-        let encrypted = flat.filter(|part| !part.has_type(MULTIPART)).filter_map(|part| {
-            match is_xml(&part) && policy.confidentiality {
-                true => Some(Part { content: encryption::encrypt(self, &part.content)?, ..part }),
-                false => Some(part),
-            }
-        });
-        let mut parts = Vec::from_iter(encrypted);
+        let encrypt = |part: Part| match is_xml(&part) && policy.confidentiality {
+            true => Some(Part { content: encryption::encrypt(self, &part.content)?, ..part }),
+            false => Some(part),
+        };
+        let mut parts = Vec::from_iter(flat.filter(|part| !part.has_type(MULTIPART)).filter_map(encrypt));
         if policy.integrity {
             signature::sign(self, &mut parts);
         }
@@ -50,7 +51,11 @@ pub fn unprotect(
     keys: &[&XmlKeys],
     policy: ProtectionPolicy,
 ) -> Result<Vec<ClearBody>, ProtectionError> {
-    unprotect_at_depth(parts, keys, policy, 0)
+    let unprotect_body = |body: ClearBody| match body.part.has_type(MULTIPART) {
+        true => unprotect_inner(body, keys, policy),
+        false => decrypt_body(body, keys, policy),
+    };
+    signature::verify(keys, parts)?.into_iter().map(unprotect_body).collect()
 }
 
 /// Whether `body` may be signed or encrypted. The body is not parsed.
@@ -67,31 +72,23 @@ pub fn key_named_in(body: &[u8]) -> Option<KeyId> {
     })
 }
 
-fn unprotect_at_depth(
-    parts: Vec<Part>,
-    keys: &[&XmlKeys],
-    policy: ProtectionPolicy,
-    depth: u8,
-) -> Result<Vec<ClearBody>, ProtectionError> {
-    let unprotect_part = |ClearBody { part, key: signer }| {
-        if part.has_type(MULTIPART) {
-            // A REFER may have its bodies inside a nested multipart body.
-            let inner = multipart::parts_in(&part.content_type, &part.content).ok().filter(|_| depth == 0);
-            let inner = inner.ok_or(ProtectionError::Integrity("a multipart body within another cannot be read"))?;
-            let policy = ProtectionPolicy { integrity: policy.integrity && signer.is_none(), ..policy };
-            let inner = Vec::from_iter(unprotect_at_depth(inner, keys, policy, 1)?.into_iter().map(|body| body.part));
-            let joined =
-                multipart::join(&inner).map(|joined| Part { other_headers: part.other_headers.clone(), ..joined });
-            return Ok(ClearBody { part: joined.unwrap_or(part), key: signer });
-        }
-        if !is_xml(&part) {
-            return Ok(ClearBody { part, key: signer });
-        }
-        if policy.integrity && signer.is_none() {
-            return Err(ProtectionError::Integrity("an XML body has no signature"));
-        }
-        let (content, key) = encryption::decrypt(keys, &part.content, policy)?;
-        Ok(ClearBody { part: Part { content, ..part }, key: signer.or(key) })
-    };
-    signature::verify(keys, parts)?.into_iter().map(unprotect_part).collect()
+/// Verifies and decrypts the parts of a multipart body within the message's multipart body, as a REFER may have.
+fn unprotect_inner(body: ClearBody, keys: &[&XmlKeys], policy: ProtectionPolicy) -> Result<ClearBody, ProtectionError> {
+    let ClearBody { part, key: signer } = body;
+    let inner = multipart::parts_in(&part.content_type, &part.content).map_err(|_| UNREADABLE_MULTIPART)?;
+    let policy = ProtectionPolicy { integrity: policy.integrity && signer.is_none(), ..policy };
+    let inner = signature::verify(keys, inner)?.into_iter().map(|body| Ok(decrypt_body(body, keys, policy)?.part));
+    let joined = multipart::join(&inner.collect::<Result<Vec<_>, _>>()?);
+    let joined = joined.map(|joined| Part { other_headers: part.other_headers.clone(), ..joined });
+    Ok(ClearBody { part: joined.unwrap_or(part), key: signer })
+}
+
+/// Decrypts one body whose signature, if it has one, has been verified. A further level of multipart is refused.
+fn decrypt_body(body: ClearBody, keys: &[&XmlKeys], policy: ProtectionPolicy) -> Result<ClearBody, ProtectionError> {
+    match &body.part {
+        part if part.has_type(MULTIPART) => Err(UNREADABLE_MULTIPART),
+        part if !is_xml(part) => Ok(body),
+        _ if policy.integrity && body.key.is_none() => Err(ProtectionError::Integrity("an XML body has no signature")),
+        _ => encryption::decrypt(keys, body, policy),
+    }
 }

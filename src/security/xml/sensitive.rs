@@ -26,7 +26,7 @@ pub fn of_element(node: Node<'_, '_>) -> Option<Confidentiality> {
         "CurrentServingNcgi" | "NeighbouringNcgi" => Some(Optional),
         "functional-alias-URI" | "called-functional-alias-URI" => Some(Optional),
         "partner-mcvideo-id" | "primary-mcvideo-id" | "partner-mcptt-id" | "primary-mcptt-id" => Some(Optional),
-        // The schema types of these elements have no room for ciphertext, but the elements name groups and places.
+        // The schema types of these elements have no space for ciphertext, but the elements name groups and places.
         "associated-group-id" | "preconfigured-group-id" => Some(Optional),
         "call-participants-criteria" | "call-participants-criterias" => Some(Optional),
         "required" | "alert-ind-rcvd" | "multiple-devices-ind" | "req-type" | "resp-type" => None,

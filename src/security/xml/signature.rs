@@ -53,8 +53,8 @@ pub fn verify(keys: &[&XmlKeys], mut parts: Vec<Part>) -> Result<Vec<ClearBody>,
     let mut parts = Vec::from_iter(parts.into_iter().map(|part| ClearBody { part, key: None }));
     let Some(signatures) = signatures else { return Ok(parts) };
     let document = parse_any(&signatures.content).map_err(|_| MALFORMED)?;
-    for signature in document.root_element().children().filter(|node| node.has_tag_name((DSIG_NAMESPACE, "Signature")))
-    {
+    let is_signature = |node: &Node<'_, '_>| node.has_tag_name((DSIG_NAMESPACE, "Signature"));
+    for signature in document.root_element().children().filter(is_signature) {
         let signed_info = child(signature, "SignedInfo").ok_or(MALFORMED)?;
         let key = verify_hmac(keys, signature, signed_info)?;
         for reference in signed_info.children().filter(|node| node.tag_name().name() == "Reference") {

@@ -118,17 +118,10 @@ impl MessageKind {
 
     /// Whether a message of this kind may ask for an acknowledgement.
     pub(super) fn may_require_ack(self) -> bool {
-        !matches!(
-            self,
-            Self::TransmissionAck
-                | Self::FloorRequest
-                | Self::FloorRevoke
-                | Self::FloorRevokeRequest
-                | Self::FloorQueuePositionRequest
-                | Self::FloorAck
-                | Self::FloorReleaseMultiTalker
-                | Self::Acknowledgement
-        )
+        use MessageKind::*;
+        let is_acknowledgement = matches!(self, TransmissionAck | FloorAck | Acknowledgement);
+        let is_floor_request = matches!(self, FloorRequest | FloorRevokeRequest | FloorQueuePositionRequest);
+        !is_acknowledgement && !is_floor_request && !matches!(self, FloorRevoke | FloorReleaseMultiTalker)
     }
 }
 

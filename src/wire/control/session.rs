@@ -117,7 +117,7 @@ impl FieldValue for MediaStreams {
 impl FieldValue for SessionIdentity {
     fn read(value: &[u8]) -> Option<Self> {
         let (number, uri) = value.split_first()?;
-        let session_type = SESSION_TYPES.into_iter().find(|(own, _)| own == number).map(|(_, kind)| kind);
+        let session_type = SESSION_TYPES.into_iter().find(|(known, _)| known == number).map(|(_, kind)| kind);
         // The URI must be valid, because it is later copied into Refer-To.
         let uri = String::read(uri).filter(|uri| crate::wire::sip::Uri::parse(uri).is_some())?;
         Some(Self { session_type, uri })

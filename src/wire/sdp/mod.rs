@@ -224,12 +224,8 @@ impl Media {
     }
 
     pub fn control_channel(service: Service, address: SocketAddr, control: ControlParameters) -> Self {
-        let fields = MediaFields {
-            name: "application",
-            protocol: "udp",
-            formats: service.names().title,
-            ..MediaFields::default()
-        };
+        let formats = service.names().title;
+        let fields = MediaFields { name: "application", protocol: "udp", formats, ..MediaFields::default() };
         Self { control, ..Self::new(MediaKind::Control, fields, address) }
     }
 

@@ -87,12 +87,8 @@ impl<'a> Section<'a> {
             _ => None,
         };
         let port = before(ports, b'/').parse().ok()?;
-        Some(Self {
-            fields: MediaFields { name, protocol, formats, ..MediaFields::default() },
-            kind,
-            port,
-            ..Self::default()
-        })
+        let fields = MediaFields { name, protocol, formats, ..MediaFields::default() };
+        Some(Self { fields, kind, port, ..Self::default() })
     }
 
     /// Reads up to the next `m=` line, and returns the line number and the value of that line.
@@ -104,7 +100,7 @@ impl<'a> Section<'a> {
         forwarded.text.clear();
         let mut next = None;
         for (number, line) in lines.filter(|(_, line)| !line.is_empty()) {
-            let [message @ b'a'..=b'z', b'=', ..] = *line.as_bytes() else {
+            let [line_type @ b'a'..=b'z', b'=', ..] = *line.as_bytes() else {
                 return Err(SdpError::Line(number, "is not LETTER=VALUE"));
             };
             // Lines are written out again, so a carriage return within a line could inject another line.
@@ -112,7 +108,7 @@ impl<'a> Section<'a> {
                 return Err(SdpError::Line(number, "holds a carriage return"));
             }
             let value = &line[2..];
-            match message {
+            match line_type {
                 b'm' => {
                     next = Some((number, value));
                     break;
@@ -162,17 +158,12 @@ impl<'a> Section<'a> {
             let ip: IpAddr = words.nth(2).map_or(Some(address?.ip()), |ip| ip.parse().ok())?;
             Some(RtcpAddress::At(ip, port))
         };
-        Ok(Media {
-            kind: self.kind,
-            address,
-            rtcp: if self.is_multiplexed {
-                RtcpAddress::Multiplexed
-            } else {
-                explicit_rtcp().unwrap_or(RtcpAddress::NextPort)
-            },
-            direction: self.direction.or(session.direction).unwrap_or(Direction::SendReceive),
-            control: self.control,
-            content: MediaContent::new(MediaFields { lines, ..self.fields }),
-        })
+        let rtcp = match self.is_multiplexed {
+            true => RtcpAddress::Multiplexed,
+            false => explicit_rtcp().unwrap_or(RtcpAddress::NextPort),
+        };
+        let direction = self.direction.or(session.direction).unwrap_or(Direction::SendReceive);
+        let content = MediaContent::new(MediaFields { lines, ..self.fields });
+        Ok(Media { kind: self.kind, content, address, rtcp, direction, control: self.control })
     }
 }

@@ -41,13 +41,13 @@ fn write_section(f: &mut String, media: &Media, session: IpAddr) -> fmt::Result 
     if !content.title.is_empty() {
         f.extend(["i=", content.title, "\r\n"]);
     }
-    if let Some(own) = media.address.map(|address| address.ip()).filter(|own| *own != session) {
-        write!(f, "c=IN {} {own}\r\n", family_of(own))?;
+    if let Some(ip) = media.address.map(|address| address.ip()).filter(|ip| *ip != session) {
+        write!(f, "c=IN {} {ip}\r\n", family_of(ip))?;
     }
     f.write_str(content.lines)?;
     match media.rtcp {
         RtcpAddress::NextPort => {}
-        RtcpAddress::At(ip, port) if media.address.is_some_and(|own| own.ip() != ip) => {
+        RtcpAddress::At(ip, port) if media.address.is_some_and(|rtp| rtp.ip() != ip) => {
             write!(f, "a=rtcp:{port} IN {} {ip}\r\n", family_of(ip))?
         }
         RtcpAddress::At(_, port) => write!(f, "a=rtcp:{port}\r\n")?,

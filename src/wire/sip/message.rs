@@ -15,7 +15,7 @@ pub const MAX_MESSAGE_SIZE: usize = 65_535;
 pub const MAX_HEADERS: usize = 256;
 
 /// A received SIP request or response.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Message {
     /// The start line and the headers, unfolded.
     head: String,
@@ -84,20 +84,8 @@ impl Message {
     pub fn parse(bytes: Bytes) -> Result<Self, MalformedMessage> {
         let bytes = bytes.slice_ref(bytes.trim_ascii_start());
         let body_start = end_of_head(&bytes).unwrap_or(bytes.len());
-        let mut message = Self {
-            head: unfold(&bytes[..body_start]),
-            body: bytes.slice(body_start..),
-            replaced_bodies: None,
-            headers: Vec::with_capacity(24),
-            status: None,
-            method: Method::Other,
-            uri_or_phrase: Span::default(),
-            cseq: 0,
-            call_id: Span::default(),
-            from_tag: Span::default(),
-            to_tag: Span::default(),
-            branch: Span::default(),
-        };
+        let (head, body) = (unfold(&bytes[..body_start]), bytes.slice(body_start..));
+        let mut message = Self { head, body, headers: Vec::with_capacity(24), ..Self::default() };
         // Both steps run, so that a request with a bad start line can still get a response.
         let (start_line, headers) = (message.read_start_line(), message.index_headers());
         let size = if bytes.len() > MAX_MESSAGE_SIZE { Err(ParseError::TooLarge) } else { Ok(()) };
@@ -109,10 +97,8 @@ impl Message {
     }
 
     pub(super) fn into_malformed(self, error: ParseError) -> MalformedMessage {
-        let can_respond = error != ParseError::StartLine
-            && self.status.is_none()
-            && self.method != Method::Ack
-            && self.header(Header::Via).is_some();
+        let is_request = error != ParseError::StartLine && self.status.is_none();
+        let can_respond = is_request && self.method != Method::Ack && self.header(Header::Via).is_some();
         MalformedMessage { error, request: can_respond.then(|| Box::new(self)) }
     }
 

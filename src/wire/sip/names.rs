@@ -5,9 +5,10 @@ use std::fmt;
 macro_rules! named {
     ($(#[$doc:meta])* $kind:ident { $($variant:ident = $text:literal,)* }) => {
         $(#[$doc])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
         pub enum $kind {
             $($variant,)*
+            #[default]
             Other,
         }
 
@@ -130,14 +131,14 @@ named! {
 impl Header {
     /// Reads a long or a compact name, in any letter case.
     pub fn parse(text: &str) -> Self {
-        let [message] = text.as_bytes() else {
+        let [compact] = text.as_bytes() else {
             // Nearly all names are spelt as in the standard, and an exact comparison is much quicker.
             return match Self::find(|name| name == text) {
                 Self::Other => Self::find(|name| name.eq_ignore_ascii_case(text)),
                 known => known,
             };
         };
-        match message.to_ascii_lowercase() {
+        match compact.to_ascii_lowercase() {
             b'a' => Self::AcceptContact,
             b'c' => Self::ContentType,
             b'e' => Self::ContentEncoding,

@@ -86,24 +86,23 @@ impl Head {
     }
 
     pub fn write_request(&self, request_uri: &str, content: &Content) -> OutgoingMessage {
-        self.write([self.method.as_str(), " ", request_uri, " SIP/2.0", "\r\n"], None, content)
+        self.write(&[self.method.as_str(), " ", request_uri, " SIP/2.0\r\n", &self.lines], None, content)
     }
 
     pub fn write_response(&self, status: Status, content: &Content) -> OutgoingMessage {
-        self.write(["SIP/2.0 ", &status.0.to_string(), " ", status.phrase(), "\r\n"], Some(status), content)
+        self.write(
+            &["SIP/2.0 ", &status.0.to_string(), " ", status.phrase(), "\r\n", &self.lines],
+            Some(status),
+            content,
+        )
     }
 
-    fn write(&self, start_line: [&str; 5], status: Option<Status>, content: &Content) -> OutgoingMessage {
-        let offset = start_line.iter().map(|piece| piece.len() as u32).sum::<u32>();
+    /// `head` has the pieces of the start line, and then `self.lines`.
+    fn write(&self, head: &[&str], status: Option<Status>, content: &Content) -> OutgoingMessage {
+        let offset = (head.iter().map(|piece| piece.len()).sum::<usize>() - self.lines.len()) as u32;
         let shifted = |at: &Range<u32>| at.start + offset..at.end + offset;
-        let [first, second, third, fourth, fifth] = start_line;
-        OutgoingMessage {
-            bytes: content.to_message(&[first, second, third, fourth, fifth, &self.lines]),
-            method: self.method,
-            status,
-            call_id: shifted(&self.call_id),
-            own_tag: self.own_tag.as_ref().map(shifted),
-        }
+        let (call_id, own_tag) = (shifted(&self.call_id), self.own_tag.as_ref().map(shifted));
+        OutgoingMessage { bytes: content.to_message(head), method: self.method, status, call_id, own_tag }
     }
 
     /// `text` nearly always ends the last line, and that case needs no search.

@@ -27,8 +27,8 @@ pub struct InvalidElement<'a>(pub Node<'a, 'a>, pub &'static str);
 
 /// Finds the kind and the service of a document from its root element. The name of the file does not matter.
 pub fn recognise(root: Node<'_, '_>) -> Option<(DocumentKind, Service)> {
-    let [name, namespace] =
-        [Some(root.tag_name().name()), root.tag_name().namespace()].map(|text| text.unwrap_or_default().to_lowercase());
+    let name = root.tag_name().name().to_lowercase();
+    let namespace = root.tag_name().namespace().unwrap_or_default().to_lowercase();
     let is_named =
         |service: &Service| namespace.contains(service.names().prefix) || name.starts_with(service.names().prefix);
     let kind = match &*name {
@@ -56,8 +56,8 @@ pub fn attribute<'a>(node: Node<'a, 'a>, name: &str) -> Option<&'a str> {
 pub fn rights<'a>(profile: Node<'a, 'a>, service: Service) -> Result<Rights, InvalidElement<'a>> {
     let mut rights = Rights::default();
     for right in Right::ALL {
-        for found in descendants_named(profile, "actions").flat_map(|actions| descendants_named(actions, right.name()))
-        {
+        let actions = descendants_named(profile, "actions");
+        for found in actions.flat_map(|actions| descendants_named(actions, right.name())) {
             if boolean(text_in(found)).ok_or(InvalidElement(found, BOOLEAN))? {
                 rights.granted.insert(*right);
             }
@@ -81,10 +81,8 @@ pub fn rights<'a>(profile: Node<'a, 'a>, service: Service) -> Result<Rights, Inv
 pub fn resource_priorities<'a>(configuration: Node<'a, 'a>) -> Result<ResourcePriorities, InvalidElement<'a>> {
     let mut priorities = ResourcePriorities::default();
     for (urgency, priority) in Urgency::ALL.into_iter().zip(&mut priorities.0) {
-        let Some(found) = find_path(configuration, &["on-network", &format!("{}-resource-priority", urgency.name())])
-        else {
-            continue;
-        };
+        let name = format!("{}-resource-priority", urgency.name());
+        let Some(found) = find_path(configuration, &["on-network", &name]) else { continue };
         let parts = ["resource-priority-namespace", "resource-priority-priority"]
             .map(|name| find_path(found, &[name]).map_or("", text_in));
         *priority = ResourcePriority::parse(&parts.join("."))
@@ -110,8 +108,8 @@ pub fn kms_of_contacts<'a>(profile: Node<'a, 'a>) -> impl Iterator<Item = (Ident
     let is_named = |node: &Node<'_, '_>, name: &str| node.tag_name().name().eq_ignore_ascii_case(name);
     let uri_in = |entry| text_in(find_path(entry, &["uri-entry"]).unwrap_or(entry));
     descendants_named(profile, CONTACT).filter_map(move |contact| {
-        let own = contact.next_siblings().take_while(|node| *node == contact || !is_named(node, CONTACT));
-        let kms = own.flat_map(|node| node.descendants()).find(|node| is_named(node, "PrivateCallKMSURI"));
+        let entry = contact.next_siblings().take_while(|node| *node == contact || !is_named(node, CONTACT));
+        let kms = entry.flat_map(|node| node.descendants()).find(|node| is_named(node, "PrivateCallKMSURI"));
         let kms = kms.map(uri_in).filter(|uri| !uri.is_empty())?;
         Some((Identity::parse_loosely(uri_in(contact)).ok()?, kms.to_owned()))
     })

@@ -41,9 +41,9 @@ impl Info {
     pub fn with_urgency(self, urgency: Urgency, scope: EmergencyScope, with_alert: bool) -> Self {
         let alert =
             (urgency == Urgency::Emergency && (with_alert || scope != EmergencyScope::Adhoc)).then_some(with_alert);
-        EmergencyKind::of(urgency)
-            .into_iter()
-            .fold(Self { alert, ..self }, |info, kind| info.with_indication(kind, scope, true))
+        let info = Self { alert, ..self };
+        let Some(kind) = EmergencyKind::of(urgency) else { return info };
+        info.with_indication(kind, scope, true)
     }
 
     pub fn urgency(&self) -> Urgency {

@@ -106,11 +106,8 @@ impl Info {
 
     /// Finds and parses this service's info body among a message's bodies.
     pub fn from_bodies(parts: &[Part], service: Service) -> Result<Option<Self>, XmlError> {
-        parts
-            .iter()
-            .find(|part| Self::is_info_body(part, service))
-            .map(|part| Self::parse(service, &part.content))
-            .transpose()
+        let body = parts.iter().find(|part| Self::is_info_body(part, service));
+        body.map(|body| Self::parse(service, &body.content)).transpose()
     }
 
     pub fn parse(service: Service, bytes: &[u8]) -> Result<Self, XmlError> {

@@ -99,8 +99,8 @@ impl MembershipStatus {
         let root = document.root_element();
         let identity = |text: Option<&str>| Identity::parse_loosely(text?).ok();
         let subject = identity(root.attribute("entity")).ok_or(XmlError::Value("presence".into()))?;
-        let own = find(root, "tuple").filter(|tuple| identity(tuple.attribute("id")).as_ref() == Some(user));
-        let holders = own.flat_map(|tuple| {
+        let tuples = find(root, "tuple").filter(|tuple| identity(tuple.attribute("id")).as_ref() == Some(user));
+        let holders = tuples.flat_map(|tuple| {
             Topic::ALL.map(Topic::names).into_iter().flat_map(move |names| {
                 find(tuple, names.element).map(move |node| node.attribute(names.holder).unwrap_or_default().to_owned())
             })
@@ -141,33 +141,33 @@ pub fn parse(bytes: &[u8]) -> Result<Presence, XmlError> {
 /// Writes a user's presence document. With `with_status` the document reports the present state, and without it the
 /// document asks for a state.
 pub fn to_part(service: Service, user: &Identity, presence: &Presence, with_status: bool) -> Part {
-    let statements = || {
+    let extensions = || {
         let by_topic = Topic::ALL.into_iter().zip(presence);
-        by_topic.filter_map(|(topic, statement)| Some((topic.index(), topic.names(), statement.as_ref()?)))
+        by_topic.filter_map(|(topic, extension)| Some((topic.index(), topic.names(), extension.as_ref()?)))
     };
     let mut xml = format!("{DECLARATION}<presence xmlns=\"{NAMESPACE}\" entity=\"{}\"", escape(user.as_str()));
     // Writing to a String cannot fail.
-    for (n, names, _) in statements() {
+    for (n, names, _) in extensions() {
         let _ = write!(xml, " xmlns:x{n}=\"urn:3gpp:ns:{}{}:1.0\"", service.names().prefix, names.namespace);
     }
     xml.push('>');
-    for (client, _) in statements().take(1).flat_map(|(.., statement)| &statement.clients) {
+    for (client, _) in extensions().take(1).flat_map(|(.., extension)| &extension.clients) {
         let _ = write!(xml, "<tuple id=\"{}\"><status>", escape(client));
-        for (n, XmlNames { element, attribute, confirmed, pending, .. }, statement) in statements() {
+        for (n, XmlNames { element, attribute, confirmed, pending, .. }, extension) in extensions() {
             let status = |id| match with_status {
-                true => format!(" status=\"{}\"", if statement.pending.contains(id) { pending } else { confirmed }),
+                true => format!(" status=\"{}\"", if extension.pending.contains(id) { pending } else { confirmed }),
                 false => String::new(),
             };
-            let own = statement.clients.iter().filter(|(other, _)| other == client).flat_map(|(_, ids)| ids);
-            for id in own {
+            let of_client = extension.clients.iter().filter(|(other, _)| other == client).flat_map(|(_, ids)| ids);
+            for id in of_client {
                 let _ = write!(xml, "<x{n}:{element} {attribute}=\"{}\"{}/>", escape(id.as_str()), status(id));
             }
         }
         xml.push_str("</status></tuple>");
     }
-    for (n, names, statement) in statements() {
-        let _ = write!(xml, "<x{n}:{0}>{1}</x{n}:{0}>", names.id, escape(statement.id.as_deref().unwrap_or_default()));
-        xml.extend(statement.takes_over.then(|| format!("<x{n}:take-over>true</x{n}:take-over>")));
+    for (n, names, extension) in extensions() {
+        let _ = write!(xml, "<x{n}:{0}>{1}</x{n}:{0}>", names.id, escape(extension.id.as_deref().unwrap_or_default()));
+        xml.extend(extension.takes_over.then(|| format!("<x{n}:take-over>true</x{n}:take-over>")));
     }
     Part::new(CONTENT_TYPE, xml + "</presence>")
 }

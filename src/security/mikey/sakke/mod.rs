@@ -36,7 +36,14 @@ pub struct ReceiverSecretKey {
     id: Vec<u8>,
     /// The tables for decryption. They are computed on first use, since most keys are for other key periods. The value
     /// is `None` if the key is degenerate.
-    tables: OnceLock<Option<(MillerLines, Comb<Point>)>>,
+    tables: OnceLock<Option<DecryptionTables>>,
+}
+
+struct DecryptionTables {
+    /// The lines of Miller's loop over the RSK.
+    lines: MillerLines,
+    /// The multiples of the receiver's point `[b]P + Z`.
+    multiples: Comb<Point>,
 }
 
 impl KmsMasterSecret {
@@ -117,7 +124,7 @@ impl ReceiverSecretKey {
 
     /// Validates the RSK (RFC 6508 6.1.2).
     pub fn is_valid(&self) -> bool {
-        let paired = || self.tables()?.0.pair_with(&self.public.receiver_point(&self.id)?.to_affine()?).value();
+        let paired = || self.tables()?.lines.pair_with(&self.public.receiver_point(&self.id)?.to_affine()?).value();
         paired() == Ratio::base().value()
     }
 
@@ -125,17 +132,20 @@ impl ReceiverSecretKey {
     /// the last comparison, like any other R that was not made from this SSV.
     pub fn decapsulate(&self, data: &[u8]) -> Option<Secret128> {
         let (point, hint) = data.split_at_checked(POINT_SIZE)?;
-        let (point, hint, (lines, own)) = (Affine::from_octets(point)?, hint.try_into().ok()?, self.tables()?);
-        let ssv = xor_mask(hint, &lines.pair_with(&point))?;
-        (own.times(&derive_r(&ssv, &self.id)).to_affine()? == point).then_some(ssv)
+        let (point, hint, tables) = (Affine::from_octets(point)?, hint.try_into().ok()?, self.tables()?);
+        let ssv = xor_mask(hint, &tables.lines.pair_with(&point))?;
+        (tables.multiples.times(&derive_r(&ssv, &self.id)).to_affine()? == point).then_some(ssv)
     }
 
     fn new(point: Affine, public: &KmsPublicKey, id: &[u8]) -> Self {
         Self { point: point.into(), public: public.clone(), id: id.into(), tables: OnceLock::new() }
     }
 
-    fn tables(&self) -> Option<&(MillerLines, Comb<Point>)> {
-        let compute = || Some((MillerLines::new(&self.point)?, Comb::new(self.public.receiver_point(&self.id)?)));
+    fn tables(&self) -> Option<&DecryptionTables> {
+        let compute = || {
+            let lines = MillerLines::new(&self.point)?;
+            Some(DecryptionTables { lines, multiples: Comb::new(self.public.receiver_point(&self.id)?) })
+        };
         self.tables.get_or_init(compute).as_ref()
     }
 }

@@ -20,15 +20,15 @@ enum MillerStep {
 }
 
 impl MillerLines {
-    /// Runs Miller's loop over `own`. Returns `None` for a point of small order.
-    pub fn new(own: &Affine) -> Option<Self> {
-        let (start, count) = (Point::from(*own), steps().count());
+    /// Runs Miller's loop over `rsk`. Returns `None` for a point of small order.
+    pub fn new(rsk: &Affine) -> Option<Self> {
+        let (start, count) = (Point::from(*rsk), steps().count());
         // These are the slopes of the RFC, with z multiplied in. One inversion serves all the denominators.
         let (mut lines, mut denominators) = (zeroizing_vec(count), zeroizing_vec(count));
         steps().fold(start, |point @ Point { x, y, z }, step| {
             let (rise, run, next) = match step {
                 MillerStep::Double => (triple(x.square() - z.square()), (y * z).double(), point.twice()),
-                MillerStep::Add => (y - own.y * z, x - own.x * z, point.combine(&start)),
+                MillerStep::Add => (y - rsk.y * z, x - rsk.x * z, point.combine(&start)),
             };
             lines.push([rise * z, rise * x - y * run]);
             denominators.push(run * z);
@@ -41,8 +41,8 @@ impl MillerLines {
         });
         let mut inverse = product.invert().into_option()?;
         for ((line, denominator), earlier) in lines.iter_mut().zip(&*denominators).zip(&*products).rev() {
-            let own = inverse * earlier;
-            (*line, inverse) = (line.map(|term| term * own), inverse * denominator);
+            let scale = inverse * earlier;
+            (*line, inverse) = (line.map(|term| term * scale), inverse * denominator);
         }
         Some(Self(lines))
     }
