@@ -14,6 +14,6 @@ fn spellings_of_one_identity_are_equal() {
 fn other_text_is_refused() {
     let long = format!("sip:{}@example.org", "a".repeat(250));
     for text in ["alice", "sip:example.org", "http://a@b", "sip:a b@c", "sip:a%4@c", "sip:a>@c", &long] {
-        assert_eq!(text.parse::<Identity>(), Err(InvalidIdentity), "{text}");
+        assert!(matches!(text.parse::<Identity>(), Err(InvalidIdentity { .. })), "{text}");
     }
 }

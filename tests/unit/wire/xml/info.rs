@@ -3,7 +3,7 @@
 use callout::internals::wire::multipart::Part;
 use callout::internals::wire::service::Service;
 use callout::internals::wire::xml::extension::{
-    CancellationTime, DeregistrationCause, MediaStatement, RequestId, StatementTime,
+    CalloutExtension, CancellationTime, DeregistrationCause, MediaStatement, RequestId, StatementTime,
 };
 use callout::internals::wire::xml::info::*;
 
