@@ -1,4 +1,4 @@
-//! Key files on the disk. The server and each user have a folder of their own.
+//! The key folder: the files from which a server or a user loads its keys. The server and each user have one folder.
 
 #[cfg(feature = "server")]
 mod lab_kms;

@@ -14,15 +14,15 @@ pub const CONTENT_TYPE: &str = "application/pidf+xml";
 pub const EVENT: &str = "presence";
 const NAMESPACE: &str = "urn:ietf:params:xml:ns:pidf";
 
-/// The subject of a PIDF extension: affiliations to groups, or functional aliases. Both extensions have the same
-/// layout.
+/// The two kinds of membership that a presence document reports: affiliations to groups, and functional aliases. Each
+/// kind has its own PIDF extension, and both extensions have the same layout.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Topic {
     Groups,
     Aliases,
 }
 
-/// The names and status values that the extension for one topic uses.
+/// The names and status values that the extension for one kind of membership uses.
 struct XmlNames {
     namespace: &'static str,
     element: &'static str,
@@ -34,7 +34,7 @@ struct XmlNames {
     id: &'static str,
 }
 
-/// The content of a user's presence document on one topic.
+/// The memberships of one kind that a user's presence document lists for each client.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct TopicStatus {
     /// Each client ID with its groups or aliases. A PUBLISH lists those that the client wants, and a NOTIFY those that
@@ -122,8 +122,8 @@ impl MembershipStatus {
     }
 }
 
-/// Parses a user's presence document. An empty set has no element. So if the document has no element of either topic, a
-/// topic counts as present when its namespace is declared.
+/// Parses a user's presence document. An empty set has no element. So if the document has no element of either kind, a
+/// kind counts as present when its namespace is declared.
 pub fn parse(bytes: &[u8]) -> Result<Presence, XmlError> {
     let document = super::parse(bytes, "presence", NAMESPACE)?;
     let root = document.root_element();
