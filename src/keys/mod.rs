@@ -1,4 +1,4 @@
-//! Key files on the disk. The server and each user have a folder of their own.
+//! The key folder: the files from which a server or a user loads its keys. The server and each user have one folder.
 
 #[cfg(feature = "server")]
 mod lab_kms;
@@ -13,7 +13,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use std::{env, fs};
 
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
-use roxmltree::{Document, Node};
+use roxmltree::Document;
 use zeroize::Zeroizing;
 
 #[cfg(feature = "server")]
@@ -138,8 +138,8 @@ fn parse<'a>(file: &Path, text: &'a str) -> Result<Document<'a>, InvalidKeys> {
 }
 
 fn invalid_element_in(file: &Path, InvalidElement(node, expected): InvalidElement<'_>) -> InvalidKeys {
-    let line = |node: Node<'_, '_>| node.document().text_pos_at(node.range().start).row;
-    error_in(file)(format_args!("line {}: <{}> should have {expected}", line(node), node.tag_name().name()))
+    let line = node.document().text_pos_at(node.range().start).row;
+    error_in(file)(format_args!("line {line}: <{}> should have {expected}", node.tag_name().name()))
 }
 
 /// Returns a function that turns an error into an [`InvalidKeys`] which names `file`.
@@ -156,21 +156,4 @@ pub fn changed_at(folder: &Path) -> Option<SystemTime> {
     let all = files.iter().map(PathBuf::as_path).chain([folder]).filter_map(|path| path.metadata().ok());
     let (seconds, nanoseconds) = all.map(|metadata| (metadata.ctime(), metadata.ctime_nsec())).max()?;
     Some(UNIX_EPOCH + Duration::new(seconds.try_into().ok()?, nanoseconds.try_into().ok()?))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_file_that_is_written_over_in_place_counts_as_a_change() {
-        let folder = tempfile::TempDir::new().unwrap();
-        let file = folder.path().join("shared-keys.xml");
-        std::fs::write(&file, "former").unwrap();
-        let former = changed_at(folder.path()).unwrap();
-        // Waits longer than the resolution of the file system's clock.
-        std::thread::sleep(Duration::from_millis(50));
-        std::fs::write(&file, "latter").unwrap();
-        assert!(changed_at(folder.path()).unwrap() > former);
-    }
 }

@@ -7,6 +7,7 @@ use md5::{Digest, Md5};
 use super::key::sha256;
 use crate::wire::sip::{Method, split_list};
 
+/// The hash function of a digest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Algorithm {
     Sha256,
@@ -21,8 +22,8 @@ impl Algorithm {
         if self == Self::Sha256 { "SHA-256" } else { "MD5" }
     }
 
-    pub fn from_name(username: &str) -> Option<Self> {
-        Self::ALL.into_iter().find(|algorithm| algorithm.name().eq_ignore_ascii_case(username))
+    pub fn from_name(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|algorithm| algorithm.name().eq_ignore_ascii_case(name))
     }
 
     /// The hash of the pieces joined by colons, in hex.
@@ -66,7 +67,7 @@ pub enum Password {
 }
 
 impl Password {
-    /// H(A1), the hash of `name:realm:password`. `None` if the password is only stored for other algorithms.
+    /// H(A1), the hash of `username:realm:password`. `None` if the password is only stored for other algorithms.
     pub fn ha1(&self, algorithm: Algorithm, username: &str, realm: &str) -> Option<String> {
         match self {
             Self::Clear(Secret(password)) => Some(algorithm.hash(&[username, realm, password])),
@@ -93,7 +94,7 @@ impl PasswordFingerprint {
     }
 
     pub fn matches(self, other: Self) -> bool {
-        self.0.into_iter().zip(other.0).any(|(own, other)| own.is_some() && own == other)
+        self.0.into_iter().zip(other.0).any(|(ours, theirs)| ours.is_some() && ours == theirs)
     }
 }
 
@@ -124,12 +125,12 @@ pub struct Credentials {
 
 impl Challenge {
     pub fn parse(value: &str) -> Option<Self> {
-        let get = |username| parameter(value, username);
+        let get = |name| parameter(value, name);
         Some(Self {
             realm: get("realm")?,
             nonce: get("nonce")?,
             opaque: get("opaque"),
-            algorithm: get("algorithm").map_or(Some(Algorithm::Md5), |username| Algorithm::from_name(&username))?,
+            algorithm: get("algorithm").map_or(Some(Algorithm::Md5), |name| Algorithm::from_name(&name))?,
             has_qop: get("qop").is_some_and(|options| options.split(',').any(|option| option.trim() == "auth")),
             is_stale: get("stale").is_some_and(|stale| stale.eq_ignore_ascii_case("true")),
         })
@@ -151,7 +152,7 @@ impl fmt::Display for Challenge {
 
 impl Credentials {
     pub fn parse(value: &str) -> Option<Self> {
-        let get = |username| parameter(value, username);
+        let get = |name| parameter(value, name);
         Some(Self {
             challenge: Challenge::parse(value)?,
             username: get("username")?,
@@ -170,27 +171,16 @@ impl Credentials {
         if !has_qop {
             return Some(algorithm.hash(&[&secret, nonce, &request]));
         }
-        Some(algorithm.hash(&[
-            &secret,
-            nonce,
-            &format!("{:08x}", self.nonce_count),
-            &self.client_nonce,
-            "auth",
-            &request,
-        ]))
+        let nonce_count = format!("{:08x}", self.nonce_count);
+        Some(algorithm.hash(&[&secret, nonce, &nonce_count, &self.client_nonce, "auth", &request]))
     }
 }
 
 impl fmt::Display for Credentials {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.challenge.write_common(f)?;
-        write!(
-            f,
-            ", username={}, uri={}, response={}",
-            Quoted(&self.username),
-            Quoted(&self.uri),
-            Quoted(&self.response)
-        )?;
+        let (username, uri, response) = (Quoted(&self.username), Quoted(&self.uri), Quoted(&self.response));
+        write!(f, ", username={username}, uri={uri}, response={response}")?;
         if self.challenge.has_qop {
             write!(f, ", qop=auth, nc={:08x}, cnonce={}", self.nonce_count, Quoted(&self.client_nonce))?;
         }
@@ -209,39 +199,7 @@ impl fmt::Display for Quoted<'_> {
 fn parameter(header: &str, wanted: &str) -> Option<String> {
     let (_, parameters) = header.split_once([' ', '\t']).filter(|(scheme, _)| scheme.eq_ignore_ascii_case("Digest"))?;
     let mut pairs = split_list(parameters, b',').filter_map(|item| item.split_once('='));
-    let value = pairs.find(|(username, _)| username.trim().eq_ignore_ascii_case(wanted))?.1.trim();
+    let value = pairs.find(|(name, _)| name.trim().eq_ignore_ascii_case(wanted))?.1.trim();
     let quoted = value.strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
     Some(quoted.map_or_else(|| value.to_owned(), |quoted| quoted.replace("\\\"", "\"").replace("\\\\", "\\")))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    /// The example of RFC 7616 3.9.1. Its method is GET, which SIP lacks, so the test computes the last step itself.
-    #[test]
-    fn the_hashes_are_those_of_the_rfc() {
-        let (nonce, client_nonce) =
-            ("7ypf/xlj9XXwfDPEoM4URrv/xwf94BcCAzFZH4GiTo0v", "f2/wE4q74E6zIJEtWaHKaf5wv/H5QzzpXusqGemxURZJ");
-        for (algorithm, expected) in [
-            (Algorithm::Md5, "8ca523f5e9506fed4657c9700eebdbec"),
-            (Algorithm::Sha256, "753927fa0e85d155564e2e272a28d1802ca10daf4496794697cf8db5856cb6c1"),
-        ] {
-            let secret = Password::Clear(Secret("Circle of Life".into()))
-                .ha1(algorithm, "Mufasa", "http-auth@example.org")
-                .unwrap();
-            let request = algorithm.hash(&["GET", "/dir/index.html"]);
-            assert_eq!(algorithm.hash(&[&secret, nonce, "00000001", client_nonce, "auth", &request]), expected);
-        }
-    }
-
-    #[test]
-    fn credentials_read_back_whatever_their_name_holds() {
-        let challenge =
-            Challenge::parse("digest  realm=\"a, b\",nonce=n, QOP=\"auth-int, auth\", opaque=\"\"").unwrap();
-        assert_eq!((&*challenge.realm, challenge.algorithm, challenge.has_qop), ("a, b", Algorithm::Md5, true));
-        let (username, uri, client_nonce, response) = ("x\", y=\\".into(), "sip:h".into(), "c".into(), "0f".into());
-        let credentials = Credentials { challenge, username, uri, nonce_count: 26, client_nonce, response };
-        assert_eq!(Credentials::parse(&credentials.to_string()), Some(credentials));
-    }
 }

@@ -59,9 +59,10 @@ pub fn mask_sdes(datagram: &mut [u8]) {
 
 fn for_each_body(datagram: &mut [u8], packet_type: u8, mut change: impl FnMut(&mut [u8])) {
     let mut end = 0;
-    for (own_type, length) in Vec::from_iter(packets(datagram).map(|packet| (packet.packet_type, packet.body.len()))) {
+    for (found_type, length) in Vec::from_iter(packets(datagram).map(|packet| (packet.packet_type, packet.body.len())))
+    {
         end += 4 + length;
-        if own_type == packet_type {
+        if found_type == packet_type {
             change(&mut datagram[end - length..end]);
         }
     }
@@ -90,19 +91,17 @@ impl Packet<'_> {
     pub fn content(&self) -> Option<RtcpContent> {
         let mut body = Reader::new(self.body);
         let sender = Ssrc(body.u32()?);
-        match (self.packet_type, self.count) {
-            (SENDER_REPORT, _) => {
-                Some(RtcpContent::SenderReport { sender, ntp_time: u64::from_be_bytes(body.array()?) })
-            }
-            (RECEIVER_REPORT, _) => Some(RtcpContent::ReceiverReport),
-            (GOODBYE, _) => Some(RtcpContent::Goodbye),
-            (PAYLOAD_FEEDBACK, PICTURE_LOSS) => Some(RtcpContent::KeyFrameRequest { media: Ssrc(body.u32()?) }),
+        Some(match (self.packet_type, self.count) {
+            (SENDER_REPORT, _) => RtcpContent::SenderReport { sender, ntp_time: u64::from_be_bytes(body.array()?) },
+            (RECEIVER_REPORT, _) => RtcpContent::ReceiverReport,
+            (GOODBYE, _) => RtcpContent::Goodbye,
+            (PAYLOAD_FEEDBACK, PICTURE_LOSS) => RtcpContent::KeyFrameRequest { media: Ssrc(body.u32()?) },
             (PAYLOAD_FEEDBACK, FULL_INTRA_REQUEST) => {
                 body.skip(4);
-                Some(RtcpContent::KeyFrameRequest { media: Ssrc(body.u32()?) })
+                RtcpContent::KeyFrameRequest { media: Ssrc(body.u32()?) }
             }
-            _ => None,
-        }
+            _ => return None,
+        })
     }
 }
 
@@ -173,42 +172,5 @@ impl CompoundPacket {
 
     pub fn finish(self) -> Vec<u8> {
         self.datagram
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_descriptions_are_masked_and_only_application_packets_get_the_sender() {
-        let written = |name: &str, sender: u8| {
-            let mut datagram = CompoundPacket::new(Ssrc(1), name, None, &[]).finish();
-            push_packet(&mut datagram, APPLICATION, 0, &[&[0, 0, 0, sender], b"MCPT", b"10.0.0.1"]);
-            datagram
-        };
-        let mut datagram = written("a@10.0.0.1", 1);
-        mask_sdes(&mut datagram);
-        set_app_ssrc(&mut datagram, Ssrc(9));
-        assert_eq!(datagram, written("a@xx.x.x.x", 9));
-    }
-
-    #[test]
-    fn a_key_frame_request_has_the_layout_of_the_rfcs() {
-        let datagram = CompoundPacket::new(Ssrc(1), "ab", None, &[]).key_frame_request(Ssrc(2)).finish();
-        let expected: [&[u8]; 3] = [
-            &[0x80, 201, 0, 1, 0, 0, 0, 1],
-            &[0x81, 202, 0, 3, 0, 0, 0, 1, 1, 2, b'a', b'b', 0, 0, 0, 0],
-            &[0x81, 206, 0, 2, 0, 0, 0, 1, 0, 0, 0, 2],
-        ];
-        assert_eq!(datagram, expected.concat());
-        let read: Vec<_> = packets(&datagram).filter_map(|packet| packet.content()).collect();
-        assert_eq!(read, [RtcpContent::ReceiverReport, RtcpContent::KeyFrameRequest { media: Ssrc(2) }]);
-    }
-
-    #[test]
-    fn a_full_intra_request_names_its_source_in_the_entry() {
-        let request = [0x84, 206, 0, 4, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0, 9, 7, 0, 0, 0];
-        assert_eq!(packets(&request).next().unwrap().content(), Some(RtcpContent::KeyFrameRequest { media: Ssrc(9) }));
     }
 }

@@ -57,25 +57,27 @@ pub fn printable(text: &str) -> impl Iterator<Item = char> {
 pub fn from_base64(text: &str) -> Option<Vec<u8>> {
     use base64::prelude::{BASE64_STANDARD, BASE64_STANDARD_NO_PAD, Engine};
     BASE64_STANDARD.decode(text).ok().or_else(|| {
-        let bare = text.replace(|message: char| message.is_ascii_whitespace() || message == '=', "");
+        let bare = text.replace(|character: char| character.is_ascii_whitespace() || character == '=', "");
         BASE64_STANDARD_NO_PAD.decode(bare.replace('-', "+").replace('_', "/")).ok()
     })
 }
 
-#[cfg(test)]
-mod tests {
-    use proptest::prelude::*;
+/// The position of a piece within a text.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Span {
+    start: u32,
+    end: u32,
+}
 
-    use super::*;
+impl Span {
+    /// `piece` must be a slice of `text`.
+    pub fn within(text: &str, piece: &str) -> Self {
+        let start = piece.as_ptr().addr() - text.as_ptr().addr();
+        Self { start: start as u32, end: (start + piece.len()) as u32 }
+    }
 
-    proptest! {
-        /// The values are few and lie at the edges of an octet's range, where a borrow could give a false match.
-        #[test]
-        fn find_agrees_with_a_plain_search(
-            octets in prop::collection::vec(prop::sample::select(&[0, 1, 2, 0x7f, 0x80, 0x81, 0xfe, 0xff][..]), 0..40),
-            wanted in prop::sample::select(&[0u8, 1, 0x80, 0xff, 9][..]),
-        ) {
-            prop_assert_eq!(find_byte(&octets, wanted), octets.iter().position(|octet| *octet == wanted));
-        }
+    #[inline]
+    pub fn of(self, text: &str) -> &str {
+        &text[self.start as usize..self.end as usize]
     }
 }

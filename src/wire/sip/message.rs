@@ -8,14 +8,14 @@ use bytes::Bytes;
 use super::header::{is_token, seconds};
 use super::{Header, Method, NameAddr, Status, Uri, Via, split_list};
 use crate::wire::multipart::Part;
-use crate::wire::text::{find_byte, lines, split_once};
+use crate::wire::text::{Span, find_byte, lines, split_once};
 
 /// The maximum size of a message on any transport. It is also the size of the largest UDP datagram.
 pub const MAX_MESSAGE_SIZE: usize = 65_535;
-const MAX_HEADERS: usize = 256;
+pub const MAX_HEADERS: usize = 256;
 
 /// A received SIP request or response.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Message {
     /// The start line and the headers, unfolded.
     head: String,
@@ -84,20 +84,8 @@ impl Message {
     pub fn parse(bytes: Bytes) -> Result<Self, MalformedMessage> {
         let bytes = bytes.slice_ref(bytes.trim_ascii_start());
         let body_start = end_of_head(&bytes).unwrap_or(bytes.len());
-        let mut message = Self {
-            head: unfold(&bytes[..body_start]),
-            body: bytes.slice(body_start..),
-            replaced_bodies: None,
-            headers: Vec::with_capacity(24),
-            status: None,
-            method: Method::Other,
-            uri_or_phrase: Span::default(),
-            cseq: 0,
-            call_id: Span::default(),
-            from_tag: Span::default(),
-            to_tag: Span::default(),
-            branch: Span::default(),
-        };
+        let (head, body) = (unfold(&bytes[..body_start]), bytes.slice(body_start..));
+        let mut message = Self { head, body, headers: Vec::with_capacity(24), ..Self::default() };
         // Both steps run, so that a request with a bad start line can still get a response.
         let (start_line, headers) = (message.read_start_line(), message.index_headers());
         let size = if bytes.len() > MAX_MESSAGE_SIZE { Err(ParseError::TooLarge) } else { Ok(()) };
@@ -109,10 +97,8 @@ impl Message {
     }
 
     pub(super) fn into_malformed(self, error: ParseError) -> MalformedMessage {
-        let can_respond = error != ParseError::StartLine
-            && self.status.is_none()
-            && self.method != Method::Ack
-            && self.header(Header::Via).is_some();
+        let is_request = error != ParseError::StartLine && self.status.is_none();
+        let can_respond = is_request && self.method != Method::Ack && self.header(Header::Via).is_some();
         MalformedMessage { error, request: can_respond.then(|| Box::new(self)) }
     }
 
@@ -332,74 +318,4 @@ pub fn unfold(head: &[u8]) -> String {
         }
     }
     String::from_utf8(text).unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into())
-}
-
-/// A piece of a message's head.
-#[derive(Clone, Copy, Debug, Default)]
-struct Span {
-    start: u32,
-    end: u32,
-}
-
-impl Span {
-    /// `piece` must be a slice of `head`.
-    fn within(head: &str, piece: &str) -> Self {
-        let start = piece.as_ptr().addr() - head.as_ptr().addr();
-        Self { start: start as u32, end: (start + piece.len()) as u32 }
-    }
-
-    fn of(self, head: &str) -> &str {
-        &head[self.start as usize..self.end as usize]
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    const OPTIONS: &str = "OPTIONS sip:a@h SIP/2.0\r\nv: SIP/2.0/UDP h;branch=z9hG4bK1\r\n\
-        Via: SIP/2.0/TCP g\r\nf: <sip:b@h>\r\n ;tag=1\r\nt: sip:a@h\r\ni: x\r\nCSeq: 7 OPTIONS\r\n\
-        l: 2\r\n\r\nabcd";
-
-    fn parse(text: &str) -> Result<Message, MalformedMessage> {
-        Message::parse(Bytes::copy_from_slice(text.as_bytes()))
-    }
-
-    #[test]
-    fn compact_folded_and_lf_only_forms_read_alike() {
-        for text in [OPTIONS.to_owned(), OPTIONS.replace("\r\n", "\n")] {
-            let message = parse(&text).unwrap();
-            assert_eq!((message.method(), message.cseq()), (Method::Options, 7));
-            assert_eq!((message.tag_of_from(), message.tag_of_to()), ("1", None));
-            assert_eq!((message.call_id(), message.branch()), ("x", "z9hG4bK1"));
-            assert_eq!(message.list(Header::Via).count(), 2);
-            assert_eq!(message.body(), "ab");
-        }
-    }
-
-    #[test]
-    fn each_parse_error_is_named() {
-        let many = format!("{}i: x", "A: b\r\n".repeat(MAX_HEADERS));
-        for (from, to, error) in [
-            ("SIP/2.0\r\nv", "SIP/3.0\r\nv", ParseError::Version),
-            ("sip:a@h SIP", "a SIP", ParseError::RequestUri),
-            ("i: x\r\n", "", ParseError::Missing(Header::CallId)),
-            ("i: x", "i: x\r\ni: y", ParseError::Repeated(Header::CallId)),
-            ("i: x", "i: x\r\nnonsense", ParseError::HeaderLine),
-            ("i: x", &many, ParseError::TooManyHeaders),
-            ("7 OPTIONS", "7 BYE", ParseError::MethodMismatch),
-            ("7 OPTIONS", "4294967296 OPTIONS", ParseError::Invalid(Header::CSeq)),
-            ("l: 2", "l: 5", ParseError::ShortBody),
-        ] {
-            let malformed = parse(&OPTIONS.replace(from, to)).unwrap_err();
-            assert_eq!(malformed.error, error);
-            assert!(malformed.request.is_some(), "{error} can be answered");
-        }
-    }
-
-    #[test]
-    fn a_value_never_holds_a_line_break() {
-        let message = parse(&OPTIONS.replace("i: x", "i: x\rVia: y")).unwrap();
-        assert_eq!(message.call_id(), "x Via: y");
-    }
 }

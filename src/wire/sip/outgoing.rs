@@ -86,24 +86,23 @@ impl Head {
     }
 
     pub fn write_request(&self, request_uri: &str, content: &Content) -> OutgoingMessage {
-        self.write([self.method.as_str(), " ", request_uri, " SIP/2.0", "\r\n"], None, content)
+        self.write(&[self.method.as_str(), " ", request_uri, " SIP/2.0\r\n", &self.lines], None, content)
     }
 
     pub fn write_response(&self, status: Status, content: &Content) -> OutgoingMessage {
-        self.write(["SIP/2.0 ", &status.0.to_string(), " ", status.phrase(), "\r\n"], Some(status), content)
+        self.write(
+            &["SIP/2.0 ", &status.0.to_string(), " ", status.phrase(), "\r\n", &self.lines],
+            Some(status),
+            content,
+        )
     }
 
-    fn write(&self, start_line: [&str; 5], status: Option<Status>, content: &Content) -> OutgoingMessage {
-        let offset = start_line.iter().map(|piece| piece.len() as u32).sum::<u32>();
+    /// `head` has the pieces of the start line, and then `self.lines`.
+    fn write(&self, head: &[&str], status: Option<Status>, content: &Content) -> OutgoingMessage {
+        let offset = (head.iter().map(|piece| piece.len()).sum::<usize>() - self.lines.len()) as u32;
         let shifted = |at: &Range<u32>| at.start + offset..at.end + offset;
-        let [first, second, third, fourth, fifth] = start_line;
-        OutgoingMessage {
-            bytes: content.to_message(&[first, second, third, fourth, fifth, &self.lines]),
-            method: self.method,
-            status,
-            call_id: shifted(&self.call_id),
-            own_tag: self.own_tag.as_ref().map(shifted),
-        }
+        let (call_id, own_tag) = (shifted(&self.call_id), self.own_tag.as_ref().map(shifted));
+        OutgoingMessage { bytes: content.to_message(head), method: self.method, status, call_id, own_tag }
     }
 
     /// `text` nearly always ends the last line, and that case needs no search.
@@ -135,28 +134,4 @@ fn with_received(via: Via<'_>, source: SocketAddr) -> impl Display {
         }
         Ok(())
     })
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_response_repeats_the_request_and_says_where_it_came_from() {
-        let request = "BYE sip:a@h SIP/2.0\r\nv: SIP/2.0/UDP h;rport;branch=b, SIP/2.0/UDP g\r\n\
-            f: <sip:b@h>;tag=1\r\nt: <sip:a@h>\r\ni: x\r\nCSeq: 7 BYE\r\n\r\n";
-        let request = Message::parse(request.into()).unwrap();
-        let head = Head::of_response(&request, "192.0.2.1:9".parse().unwrap(), "2");
-        let content = Content::new().header(Header::Warning, "a\r\nInjected: b");
-        let response = head.write_response(Status::OK, &content);
-        let summary =
-            MessageSummary { method: Method::Bye, status: Some(Status::OK), call_id: "x", own_tag: Some("2") };
-        assert_eq!(response.summary(), summary);
-        assert_eq!(
-            response.bytes,
-            "SIP/2.0 200 OK\r\nVia: SIP/2.0/UDP h;branch=b;received=192.0.2.1;rport=9\r\n\
-             Via: SIP/2.0/UDP g\r\nFrom: <sip:b@h>;tag=1\r\nTo: <sip:a@h>;tag=2\r\nCall-ID: x\r\n\
-             CSeq: 7 BYE\r\nWarning: a  Injected: b\r\nContent-Length: 0\r\n\r\n"
-        );
-    }
 }

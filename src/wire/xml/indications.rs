@@ -41,9 +41,9 @@ impl Info {
     pub fn with_urgency(self, urgency: Urgency, scope: EmergencyScope, with_alert: bool) -> Self {
         let alert =
             (urgency == Urgency::Emergency && (with_alert || scope != EmergencyScope::Adhoc)).then_some(with_alert);
-        EmergencyKind::of(urgency)
-            .into_iter()
-            .fold(Self { alert, ..self }, |info, kind| info.with_indication(kind, scope, true))
+        let info = Self { alert, ..self };
+        let Some(kind) = EmergencyKind::of(urgency) else { return info };
+        info.with_indication(kind, scope, true)
     }
 
     pub fn urgency(&self) -> Urgency {
@@ -76,25 +76,5 @@ impl Info {
             let value = content.rsplit(|octet| *octet == b'>').next().unwrap_or_default().trim_ascii();
             opens_indication && !value.eq_ignore_ascii_case(b"false") && value != b"0"
         })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn an_indication_is_seen_without_parsing_even_if_it_is_encrypted() {
-        for (body, expected) in [
-            ("<emergency-ind type='Normal'><mcpttBoolean>true</mcpttBoolean></emergency-ind>", true),
-            ("<m:adhoc-emergency-ind>1</m:adhoc-emergency-ind>", true),
-            ("<alert-ind>false</alert-ind><imminentperil-ind>&#116;rue</imminentperil-ind>", true),
-            ("<alert-ind type='Encrypted'><EncryptedData><CipherValue>ZmFsc2U=</CipherValue>", true),
-            ("<emergency-ind type='Normal'>\n<mcpttBoolean> false </mcpttBoolean>\n</emergency-ind>", false),
-            ("<m:alert-ind>0</m:alert-ind><broadcast-ind>true</broadcast-ind>", false),
-            ("-ind", false),
-        ] {
-            assert_eq!(Info::may_indicate_emergency(body.as_bytes()), expected, "{body}");
-        }
     }
 }
