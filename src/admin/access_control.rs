@@ -57,11 +57,10 @@ pub async fn limit_time_and_add_headers(request: Request, next: Next) -> Respons
 
 /// Compares the request's bearer token with `token`, in constant time.
 fn has_bearer_token(headers: &HeaderMap, token: &Secret) -> bool {
-    let presented = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-    let presented = presented
-        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("Bearer"))
-        .map_or("", |(_, presented)| presented.trim());
-    verify_slices_are_equal(&sha256(&[presented.as_bytes()]), &sha256(&[token.0.as_bytes()])).is_ok()
+    let authorization = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
+    let Some((scheme, presented)) = authorization else { return false };
+    let [presented, expected] = [presented.trim(), &token.0].map(|text| sha256(&[text.as_bytes()]));
+    scheme.eq_ignore_ascii_case("Bearer") && verify_slices_are_equal(&presented, &expected).is_ok()
 }
 
 /// Whether the request comes from a local program or from the console on a loopback address.

@@ -61,15 +61,11 @@ pub struct AlertFilter {
 pub async fn list(State(admin): State<Arc<Admin>>, paging: QueryResult<Paging>) -> JsonResult<Page<Alert>> {
     let paging = paging?.0;
     let work = move |admin: &Admin| {
-        let (all, search) = (admin.node.state.emergencies.all_outstanding(), paging.search());
-        let found =
-            all.iter().filter(|emergency| search.is_in_any([emergency.user.as_str(), emergency.target.as_str()]));
-        let keyed = found.map(|emergency| ((!(emergency.since.as_micros() as u64), emergency.to_string()), emergency));
-        Ok(Json(
-            paging
-                .select_page(keyed.collect())?
-                .map(|found| found.into_iter().map(|emergency| Alert::of(emergency)).collect()),
-        ))
+        let (mut found, search) = (admin.node.state.emergencies.all_outstanding(), paging.search());
+        found.retain(|emergency| search.is_in_any([emergency.user.as_str(), emergency.target.as_str()]));
+        let newest_first = |emergency: &EmergencyState| (!(emergency.since.as_micros() as u64), emergency.to_string());
+        let page = paging.select_page(found.iter().map(|emergency| (newest_first(emergency), emergency)).collect())?;
+        Ok(Json(page.map(|found| found.into_iter().map(|emergency| Alert::of(emergency)).collect())))
     };
     admin.run_scan(work).await?
 }
@@ -83,14 +79,12 @@ pub async fn list(State(admin): State<Arc<Admin>>, paging: QueryResult<Paging>) 
 pub async fn clear(State(admin): State<Arc<Admin>>, query: QueryResult<AlertFilter>) -> JsonResult<Vec<Alert>> {
     let Query(AlertFilter { user, target, kind, service }) = query?;
     let (user, target) = (identity(&user)?, target.as_deref().map(identity).transpose()?);
-    let (outstanding, mut cleared) = (admin.node.state.emergencies.raised_by(&user), Vec::new());
-    for emergency in
-        outstanding.into_iter().filter(|emergency| target.as_ref().is_none_or(|target| *target == emergency.target))
-    {
+    let mut cleared = Vec::new();
+    for emergency in admin.node.state.emergencies.raised_by(&user) {
         let shown = Alert::of(&emergency);
-        let matches_filter = [(&kind, shown.kind), (&service, shown.service)]
-            .iter()
-            .all(|(wanted, own)| wanted.as_ref().is_none_or(|it| it == own));
+        let matches_filter = target.as_ref().is_none_or(|target| *target == emergency.target)
+            && kind.as_ref().is_none_or(|kind| kind == shown.kind)
+            && service.as_ref().is_none_or(|service| service == shown.service);
         if matches_filter && admin.provisioner.clear_emergency(emergency).await {
             cleared.push(shown);
         }

@@ -4,14 +4,13 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
-use axum::extract::rejection::JsonRejection;
 
 use super::Admin;
-use super::error::{JsonResult, Problem};
+use super::error::{BodyResult, JsonResult, Problem};
 use crate::server::provisioning::Imported;
 use crate::store::Backup;
 
-/// The largest import, in bytes. The limit has room for a million users with their bindings.
+/// The largest import, in bytes. The limit allows for a million users with their bindings.
 pub const MAX_SIZE: usize = 1 << 30;
 
 /// Exports the added users and groups, the disabled users, the log-ons, and the outstanding alerts and emergencies
@@ -30,10 +29,7 @@ pub async fn export(State(admin): State<Arc<Admin>>) -> JsonResult<Backup> {
 #[utoipa::path(post, path = "/api/v1/store", operation_id = "import_store", tag = "store", request_body = Backup, responses(
     (status = OK, body = Imported), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
-pub async fn import(
-    State(admin): State<Arc<Admin>>,
-    body: Result<Json<Backup>, JsonRejection>,
-) -> JsonResult<Imported> {
+pub async fn import(State(admin): State<Arc<Admin>>, body: BodyResult<Backup>) -> JsonResult<Imported> {
     let Json(backup) = body?;
     Ok(Json(admin.run_blocking(move |admin| admin.provisioner.import(backup)).await??))
 }

@@ -72,7 +72,7 @@ impl Binding {
             BindingRoute::Fixed => ("fixed", None),
             BindingRoute::Partner { .. } => ("partner", None),
         };
-        let [groups, aliases] = Topic::ALL.map(|topic| binding.held(topic).iter().map(Identity::to_string).collect());
+        let held = |kind| binding.held(kind).iter().map(Identity::to_string).collect();
         Self {
             user: user.to_string(),
             service: binding.service.names().prefix,
@@ -82,8 +82,8 @@ impl Binding {
             node: binding.node.as_ref().map(ToString::to_string),
             address: hop.map(|hop| hop.remote.to_string()),
             expires: timestamp(unix_time.saturating_add(binding.expires_at.since(now))),
-            groups,
-            aliases,
+            groups: held(Topic::Groups),
+            aliases: held(Topic::Aliases),
         }
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Json;
-use axum::extract::rejection::PathRejection;
+
 use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
@@ -13,7 +13,7 @@ use tokio::time::{Instant, timeout_at};
 use utoipa::{IntoParams, ToSchema};
 
 use super::Admin;
-use super::error::{ApiError, JsonResult, Problem, QueryResult};
+use super::error::{ApiError, JsonResult, PathResult, Problem, QueryResult};
 use super::page::{Page, Paging, Search};
 use super::users_and_groups::identity;
 use crate::call::{ParticipantList, ParticipantStatus};
@@ -67,7 +67,7 @@ pub struct Call {
     participants: Vec<Participant>,
 }
 
-#[derive(Serialize, ToSchema)]
+#[derive(Default, Serialize, ToSchema)]
 struct Participant {
     user: String,
     /// `ringing`, `joined`, or `left` once the call has ended.
@@ -129,11 +129,10 @@ pub async fn list(
 ) -> JsonResult<Page<Call>> {
     let (state, Query(paging)) = (query?.state.unwrap_or_default(), paging?);
     let page = admin.run_scan(move |admin| paging.select_page(find(&admin.node, state, &paging.search()))).await??;
-    let queries =
-        Vec::from_iter(page.items.iter().map(|trace| query_participants(&admin.node, trace, PARTICIPANTS_IN_A_LIST)));
+    let query = |trace: &Arc<CallTrace>| query_participants(&admin.node, trace, PARTICIPANTS_IN_A_LIST);
     let mut calls = Vec::new();
-    for (trace, participant_list) in page.items.iter().zip(queries) {
-        let participant_list = participant_list.await;
+    for (trace, query) in page.items.iter().zip(Vec::from_iter(page.items.iter().map(query))) {
+        let participant_list = query.await;
         calls.push(Call::of(trace, &trace.state(), participant_list, PARTICIPANTS_IN_A_LIST));
     }
     Ok(Json(page.map(|_| calls)))
@@ -143,17 +142,14 @@ pub async fn list(
 #[utoipa::path(get, path = "/api/v1/calls/{id}", operation_id = "get_call", tag = "calls", params(("id" = String, Path)), responses(
     (status = OK, body = CallInDetail), (status = "4XX", body = Problem),
 ))]
-pub async fn inspect(
-    State(admin): State<Arc<Admin>>,
-    id: Result<Path<String>, PathRejection>,
-) -> JsonResult<CallInDetail> {
+pub async fn inspect(State(admin): State<Arc<Admin>>, id: PathResult<String>) -> JsonResult<CallInDetail> {
     let trace = trace_by_id(&admin.node, &id?)?;
     let participant_list = query_participants(&admin.node, &trace, CallRules::MAX_PARTICIPANTS).await;
-    let progress = trace.state();
+    let state = trace.state();
     Ok(Json(CallInDetail {
-        call: Call::of(&trace, &progress, participant_list, usize::MAX),
-        ladder: Ladder::of(&trace, &progress),
-        request: progress.end.as_ref().and_then(|end| end.request.clone()),
+        call: Call::of(&trace, &state, participant_list, usize::MAX),
+        ladder: Ladder::of(&trace, &state),
+        request: state.end.as_ref().and_then(|end| end.request.clone()),
     }))
 }
 
@@ -165,14 +161,11 @@ pub async fn inspect(
 ))]
 pub async fn end(
     State(admin): State<Arc<Admin>>,
-    id: Result<Path<String>, PathRejection>,
+    id: PathResult<String>,
     force: QueryResult<ForceParameter>,
 ) -> Result<StatusCode, ApiError> {
     let trace = running_call(&admin.node, &id?, &force?.0, "is ended")?;
-    admin.node.post(CallHandle::from_bits(trace.id.number), Input::Stop(StopCause::Operator));
-    // The query is behind the stop in the call's mailbox, so the response waits until the call has handled the stop.
-    query_participants(&admin.node, &trace, 0).await;
-    Ok(StatusCode::NO_CONTENT)
+    Ok(post_and_wait(&admin.node, &trace, Input::Stop(StopCause::Operator)).await)
 }
 
 /// Removes one user from a call
@@ -186,7 +179,7 @@ pub async fn end(
 ))]
 pub async fn drop_participant(
     State(admin): State<Arc<Admin>>,
-    path: Result<Path<(String, String)>, PathRejection>,
+    path: PathResult<(String, String)>,
     force: QueryResult<ForceParameter>,
 ) -> Result<StatusCode, ApiError> {
     let Path((call, user)) = path?;
@@ -196,12 +189,15 @@ pub async fn drop_participant(
         return Err(ApiError::new(StatusCode::NOT_FOUND, format_args!("{user} is not in the call {}", trace.id)));
     }
     tracing::warn!("an operator drops {user} from the call {}", trace.id);
-    admin
-        .node
-        .post(CallHandle::from_bits(trace.id.number), Input::Bar(Barring::of_user(&user, BarReason::Dropped).into()));
-    // The query is behind the removal in the call's mailbox, so the response waits until the user has been removed.
-    query_participants(&admin.node, &trace, 0).await;
-    Ok(StatusCode::NO_CONTENT)
+    Ok(post_and_wait(&admin.node, &trace, Input::Bar(Barring::of_user(&user, BarReason::Dropped).into())).await)
+}
+
+/// Posts an input to a call, and waits until the call has handled the input.
+async fn post_and_wait(node: &Node, trace: &CallTrace, input: Input) -> StatusCode {
+    node.post(CallHandle::from_bits(trace.id.number), input);
+    // The query is behind the input in the call's mailbox.
+    query_participants(node, trace, 0).await;
+    StatusCode::NO_CONTENT
 }
 
 /// Finds a running call on which the operator may act. An urgent call needs `force`. `effect` names the action in the
@@ -229,12 +225,9 @@ fn find(node: &Node, state: CallState, search: &Search) -> Vec<([u64; 3], Arc<Ca
     let is_wanted = |trace: &&Arc<CallTrace>| {
         let summary = &trace.summary;
         let identities = [&summary.from, &summary.to].into_iter().flatten().map(Identity::as_str);
-        let has_joined = |progress: &TraceState| {
-            progress.joined.as_ref().is_some_and(|joined| search.is_in_any(joined.0.iter().map(Identity::as_str)))
-        };
         search.is_in_any(identities.chain(summary.from_name.as_deref()).chain([&*summary.sip_call_id]))
             || search.is_in_any([&*trace.id.to_string()])
-            || has_joined(&trace.state())
+            || search.is_in_any(trace.state().joined.iter().flat_map(|joined| &joined.0).map(Identity::as_str))
     };
     if state == CallState::Active {
         return node.calls.collect(|entry| {
@@ -265,32 +258,24 @@ fn query_participants(
 }
 
 impl Call {
-    fn of(trace: &CallTrace, progress: &TraceState, participant_list: Option<ParticipantList>, limit: usize) -> Self {
-        let state = match (&progress.end, progress.connected) {
+    fn of(trace: &CallTrace, state: &TraceState, participant_list: Option<ParticipantList>, limit: usize) -> Self {
+        let stage = match (&state.end, state.connected) {
             (Some(end), _) if end.outcome == CallOutcome::Refused => "refused",
             (Some(_), _) => "ended",
             (None, Some(_)) => "connected",
             (None, None) => "ringing",
         };
         let (participants, participant_count) = match participant_list {
-            _ if progress.end.is_some() => {
-                let left = |user: &Identity| Participant {
-                    user: user.to_string(),
-                    state: "left",
-                    is_sending: false,
-                    lacks_key: false,
-                    address: None,
-                };
-                let users = trace.participants(progress);
+            _ if state.end.is_some() => {
+                let left = |id: &Identity| Participant { user: id.to_string(), state: "left", ..Default::default() };
+                let users = trace.participants(state);
                 (users.iter().take(limit).map(left).collect(), users.len())
             }
-            Some(ParticipantList { listed: attendees, total: count }) => {
-                (attendees.into_iter().map(Participant::of).collect(), count)
-            }
+            Some(list) => (list.listed.into_iter().map(Participant::of).collect(), list.total),
             None => Default::default(),
         };
-        let is_protected = progress.is_protected.filter(|_| progress.end.is_none());
-        Self { record: CallRecord::of(trace, progress), state, is_protected, participant_count, participants }
+        let is_protected = state.is_protected.filter(|_| state.end.is_none());
+        Self { record: CallRecord::of(trace, state), state: stage, is_protected, participant_count, participants }
     }
 }
 
@@ -303,21 +288,18 @@ impl Participant {
 }
 
 impl Ladder {
-    fn of(trace: &CallTrace, progress: &TraceState) -> Self {
-        let (summary, ladder) = (&trace.summary, &progress.ladder);
+    fn of(trace: &CallTrace, state: &TraceState) -> Self {
+        let (summary, ladder) = (&trace.summary, &state.ladder);
         let has = |party| ladder.entries().iter().any(|step| step.party == party);
-        let parties = match ladder.members() {
-            Some(members) => members
-                .iter()
-                .map(Identity::to_string)
-                .chain(has(LadderParty::OTHERS).then(|| "others".into()))
-                .collect(),
-            None => {
-                let caller = summary.from.as_ref().map_or_else(|| summary.source.to_string(), Identity::to_string);
-                let callee = summary.to.as_ref().map_or("the callee", Identity::as_str);
-                [caller].into_iter().chain(has(LadderParty::CALLEE).then(|| callee.into())).collect()
-            }
-        };
+        let mut parties = Vec::new();
+        if let Some(members) = ladder.members() {
+            parties.extend(members.iter().map(Identity::to_string));
+            parties.extend(has(LadderParty::OTHERS).then(|| "others".into()));
+        } else {
+            let callee = summary.to.as_ref().map_or("the callee", Identity::as_str);
+            parties.push(summary.from.as_ref().map_or_else(|| summary.source.to_string(), Identity::to_string));
+            parties.extend(has(LadderParty::CALLEE).then(|| callee.into()));
+        }
         let steps = ladder.entries().iter().map(|step| Step {
             at_ms: (f64::from(step.seconds) * 1e6).round() / 1e3,
             party: step.party.0.into(),

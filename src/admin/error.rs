@@ -1,8 +1,8 @@
 //! The error responses of the admin API.
 
 use axum::Json;
-use axum::extract::Query;
 use axum::extract::rejection::{JsonRejection, PathRejection, QueryRejection};
+use axum::extract::{Path, Query};
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
@@ -12,6 +12,10 @@ use crate::server::provisioning::ProvisioningError;
 
 /// The query parameters of a request, or the reason why they cannot be parsed.
 pub type QueryResult<T> = Result<Query<T>, QueryRejection>;
+/// The path parameters of a request, or the reason why they cannot be parsed.
+pub type PathResult<T> = Result<Path<T>, PathRejection>;
+/// The JSON body of a request, or the reason why the body cannot be parsed.
+pub type BodyResult<T> = Result<Json<T>, JsonRejection>;
 /// The JSON body of a successful response, or the error to respond with.
 pub type JsonResult<T> = Result<Json<T>, ApiError>;
 
@@ -41,14 +45,14 @@ impl IntoResponse for ApiError {
 }
 
 impl From<ProvisioningError> for ApiError {
-    fn from(rejected: ProvisioningError) -> Self {
-        let status = match rejected {
+    fn from(error: ProvisioningError) -> Self {
+        let status = match error {
             ProvisioningError::File(_) | ProvisioningError::Invalid(_) => StatusCode::UNPROCESSABLE_ENTITY,
             ProvisioningError::Conflict(_) => StatusCode::CONFLICT,
             ProvisioningError::Unknown(..) | ProvisioningError::NoDevice(..) => StatusCode::NOT_FOUND,
             ProvisioningError::Store(_) => StatusCode::INSUFFICIENT_STORAGE,
         };
-        Self::new(status, rejected)
+        Self::new(status, error)
     }
 }
 

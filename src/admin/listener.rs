@@ -29,7 +29,8 @@ pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
 
 pub async fn serve(listener: TcpListener, admin: Arc<Admin>) {
     const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
-    let samples = load::start_sampling(admin.clone());
+    let samples = Arc::default();
+    tokio::spawn(load::sample_forever(admin.clone(), Arc::clone(&samples)));
     let (router, mut open) = (router::router(admin).layer(Extension(samples)), VecDeque::<AbortHandle>::new());
     loop {
         let Ok((stream, _)) = listener.accept().await else {

@@ -48,39 +48,26 @@ pub async fn samples(Extension(load): Extension<Arc<Mutex<Load>>>) -> Json<Load>
     Json(load.lock().clone())
 }
 
-/// Starts a task that adds one sample a second to the returned history.
-pub fn start_sampling(admin: Arc<Admin>) -> Arc<Mutex<Load>> {
-    let load = Arc::default();
-    tokio::spawn(sample_forever(admin, Arc::clone(&load)));
-    load
-}
-
-async fn sample_forever(admin: Arc<Admin>, load: Arc<Mutex<Load>>) {
-    let (node, mut before) = (&admin.node, [0; 6]);
+/// Adds one sample a second to `load`.
+pub async fn sample_forever(admin: Arc<Admin>, load: Arc<Mutex<Load>>) {
+    let (node, delays) = (&admin.node, &admin.node.observer.queue_delays);
+    // The totals at the time of the previous sample.
+    let (mut connected, mut refused, mut forwarded, mut dropped, mut waits, mut waited) = Default::default();
+    let increase = |previous: &mut u64, total: u64| total.saturating_sub(std::mem::replace(previous, total));
+    let count = |counter| node.counters.get(counter);
     loop {
         tokio::time::sleep(PERIOD).await;
-        let (count, delays) = (|counter| node.counters.get(counter), &node.observer.queue_delays);
-        let totals = [
-            count(Counter::CallsConnected),
-            count(Counter::CallsRefused) + count(Counter::RequestsOverdue),
-            count(Counter::PacketsForwarded),
-            PACKET_DROPS.iter().map(|(_, counter)| count(*counter)).sum(),
-            delays.count(),
-            delays.sum().as_micros() as u64,
-        ];
-        let [calls_connected, calls_refused, packets_forwarded, packets_dropped, waits, waited] =
-            std::array::from_fn(|index| totals[index].saturating_sub(before[index]));
-        before = totals;
+        let requests = increase(&mut waits, delays.count()).max(1);
         let samples = &mut load.lock().samples;
         samples.drain(..samples.len().saturating_sub(MAX_SAMPLES - 1));
         samples.push_back(Sample {
             time: timestamp(clock::unix_time()),
             calls_active: node.active_calls(),
-            calls_connected,
-            calls_refused,
-            packets_forwarded,
-            packets_dropped,
-            queue_delay_ms: (waited / waits.max(1)) as f64 / 1e3,
+            calls_connected: increase(&mut connected, count(Counter::CallsConnected)),
+            calls_refused: increase(&mut refused, count(Counter::CallsRefused) + count(Counter::RequestsOverdue)),
+            packets_forwarded: increase(&mut forwarded, count(Counter::PacketsForwarded)),
+            packets_dropped: increase(&mut dropped, PACKET_DROPS.iter().map(|(_, counter)| count(*counter)).sum()),
+            queue_delay_ms: (increase(&mut waited, delays.sum().as_micros() as u64) / requests) as f64 / 1e3,
         });
     }
 }

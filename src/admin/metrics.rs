@@ -64,24 +64,11 @@ const PLAIN_COUNTERS: [(&str, Counter, &str); 13] = [
 
 type Labels = Vec<(&'static str, String)>;
 
-/// The values of one scrape.
-#[derive(Debug, Default)]
-struct Scrape(Vec<Family>);
+/// The source of the metrics, which reads each value while the metrics are encoded.
+struct Metrics(Arc<Admin>);
 
-/// One metric, with a value for each set of labels.
-#[derive(Debug)]
-struct Family {
-    name: String,
-    help: &'static str,
-    kind: MetricType,
-    series: Vec<(Labels, Value)>,
-}
-
-#[derive(Debug)]
-enum Value {
-    Count(u64),
-    Histogram { seconds: f64, buckets: Vec<(f64, u64)> },
-}
+/// A writer of metrics, which puts the prefix `callout_` before each name.
+struct MetricWriter<'a>(DescriptorEncoder<'a>);
 
 /// Returns the metrics in the Prometheus text format
 #[utoipa::path(get, path = "/metrics", operation_id = "get_metrics", tag = "probes", responses(
@@ -89,41 +76,45 @@ enum Value {
 ))]
 pub async fn scrape(State(admin): State<Arc<Admin>>) -> Result<impl IntoResponse, ApiError> {
     let (mut registry, mut text) = (Registry::default(), String::new());
-    registry.register_collector(Box::new(admin.run_scan(Scrape::of).await?));
-    prometheus_text::encode(&mut text, &registry).map_err(|_| ApiError::internal())?;
+    registry.register_collector(Box::new(Metrics(admin.clone())));
+    let encode = move |_: &Admin| prometheus_text::encode(&mut text, &registry).map(|()| text);
+    let text = admin.run_scan(encode).await?.map_err(|_| ApiError::internal())?;
     Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text))
 }
 
-impl Scrape {
-    fn of(admin: &Admin) -> Self {
-        let mut scrape = Self::default();
-        scrape.add_gauges(admin);
-        scrape.add_counters(admin);
-        let observer = &admin.node.observer;
-        let set_up =
-            ["false", "true"].into_iter().zip(&observer.set_up_times).map(|(rang, times)| (label("rang", rang), times));
-        scrape.histograms("call_setup_seconds", "From a call's admission until it connects.", set_up);
-        let help = "From the arrival of a request to talk or send until its answer has left.";
-        scrape.histograms("access_seconds", help, [(Labels::new(), &observer.access_times)]);
-        let help = "How long ordinary requests have waited for their turn.";
-        scrape.histograms("queue_delay_seconds", help, [(Labels::new(), &observer.queue_delays)]);
-        scrape
+impl fmt::Debug for Metrics {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Metrics")
     }
+}
 
-    fn add_gauges(&mut self, admin: &Admin) {
+impl Collector for Metrics {
+    fn encode(&self, encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        let (mut writer, observer) = (MetricWriter(encoder), &self.0.node.observer);
+        writer.write_gauges(&self.0)?;
+        writer.write_counters(&self.0.node)?;
+        let [at_once, after_ringing] = &observer.set_up_times;
+        let set_up_times = [(label("rang", "false"), at_once), (label("rang", "true"), after_ringing)];
+        writer.histogram("call_setup_seconds", "From a call's admission until it connects.", &set_up_times)?;
+        let help = "From the arrival of a request to talk or send until its answer has left.";
+        writer.histogram("access_seconds", help, &[(Labels::new(), &observer.access_times)])?;
+        let help = "How long ordinary requests have waited for their turn.";
+        writer.histogram("queue_delay_seconds", help, &[(Labels::new(), &observer.queue_delays)])
+    }
+}
+
+impl MetricWriter<'_> {
+    fn write_gauges(&mut self, admin: &Admin) -> fmt::Result {
         let (node, directory) = (&admin.node, admin.node.directory());
         let ([used_pairs, pairs], faults) = (node.relay.port_pairs(), &node.observer.faults);
+        let emergencies = node.state.emergencies.count();
         for (name, value, help) in [
             ("calls_active", node.active_calls(), "Calls that are ringing or connected."),
             ("calls_urgent", urgent_calls(node), "Emergency and imminent peril calls among them."),
             ("calls_clear", unencrypted_calls(node), "Connected calls whose media is in clear."),
             ("calls_limit", node.limits.calls, "The setting calls.max-calls."),
             ("pre_established_sessions", node.session_handles.count(), "Pre-established sessions."),
-            (
-                "alerts_outstanding",
-                node.state.emergencies.count(),
-                "Alerts, imminent perils and emergencies that stand.",
-            ),
+            ("alerts_outstanding", emergencies, "Alerts, imminent perils and emergencies that stand."),
             ("media_streams", node.relay.streams(), "Streams that hold a port."),
             ("media_port_pairs", pairs, "Pairs of media ports that are bound."),
             ("media_port_pairs_used", used_pairs, "Those that have a stream. Once all have, streams share them."),
@@ -132,95 +123,67 @@ impl Scrape {
             ("start_time_seconds", admin.started.as_secs() as usize, "When it started, in Unix time."),
             ("config_last_reload_successful", (!faults.is_active(Fault::Reload)).into(), "0 after a refused reload."),
         ] {
-            self.add(MetricType::Gauge, name, help, [(Labels::new(), value as u64)]);
+            self.gauge(name, help, [(Labels::new(), value as u64)])?;
         }
-        for (kind, help) in
-            [("partner", "Whether a partner server answers."), ("node", "Whether a node of the cluster does.")]
-        {
-            let servers = directory.partners.servers().filter(|(_, it)| it.node.is_some() == (kind == "node"));
-            let servers = servers.map(|(_, it)| (label(kind, &it.name), (!it.health.is_down()).into()));
-            self.add(MetricType::Gauge, &format!("{kind}_up"), help, servers);
-        }
+        let servers_up = |kind| {
+            let servers = directory.partners.servers().filter(move |(_, it)| it.node.is_some() == (kind == "node"));
+            servers.map(move |(_, server)| (label(kind, &server.name), (!server.health.is_down()).into()))
+        };
+        self.gauge("partner_up", "Whether a partner server answers.", servers_up("partner"))?;
+        self.gauge("node_up", "Whether a node of the cluster does.", servers_up("node"))?;
+        let by = |key| move |(name, fault)| (label(key, name), faults.is_active(fault).into());
         let outputs = [("store", Fault::Store), ("records", Fault::Records), ("hep", Fault::Hep)];
-        let outputs = outputs.map(|(name, fault)| (label("output", name), faults.is_active(fault).into()));
-        self.add(MetricType::Gauge, "output_failing", "Whether the last writes to an output have failed.", outputs);
-        let kinds = Fault::ALL.map(|fault| (label("kind", fault.name()), faults.is_active(fault).into()));
-        self.add(MetricType::Gauge, "trouble", "Whether this is wrong now. The status has the words.", kinds);
-        let backend = [(label("backend", admin.backend), 1)];
-        self.add(MetricType::Gauge, "relay_backend_info", "What moves the media.", backend);
-        self.add(MetricType::Gauge, "build_info", "The version.", [(label("version", env!("CARGO_PKG_VERSION")), 1)]);
+        self.gauge("output_failing", "Whether the last writes to an output have failed.", outputs.map(by("output")))?;
+        self.gauge("trouble", "Whether this is wrong now. The status has the words.", Fault::NAMED.map(by("kind")))?;
+        self.gauge("relay_backend_info", "What moves the media.", [(label("backend", admin.backend), 1)])?;
+        self.gauge("build_info", "The version.", [(label("version", env!("CARGO_PKG_VERSION")), 1)])
     }
 
-    fn add_counters(&mut self, admin: &Admin) {
-        let (count, kind) = (|counter| admin.node.counters.get(counter), MetricType::Counter);
+    fn write_counters(&mut self, node: &Node) -> fmt::Result {
         for (name, counter, help) in PLAIN_COUNTERS {
-            self.add(kind, name, help, [(Labels::new(), count(counter))]);
+            self.counter(name, help, [(Labels::new(), node.counters.get(counter))])?;
         }
-        let by = |key| move |(name, counter)| (label(key, name), count(counter));
+        let by = |key| move |(name, counter)| (label(key, name), node.counters.get(counter));
         let outcomes = CallOutcome::ALL.map(|outcome| (outcome.name(), outcome.counter()));
-        self.add(kind, "calls_ended", "Calls that have ended or were refused.", outcomes.map(by("outcome")));
-        self.add(kind, "packets_dropped", "Media and control packets dropped.", PACKET_DROPS.map(by("cause")));
-        self.add(kind, "sip_dropped", "SIP messages turned away unread.", SIP_DROPS.map(by("cause")));
+        self.counter("calls_ended", "Calls that have ended or were refused.", outcomes.map(by("outcome")))?;
+        self.counter("packets_dropped", "Media and control packets dropped.", PACKET_DROPS.map(by("cause")))?;
+        self.counter("sip_dropped", "SIP messages turned away unread.", SIP_DROPS.map(by("cause")))?;
         let written = [("records", Counter::RecordsWritten), ("hep", Counter::HepSent)];
-        self.add(kind, "output_written", "Call records written, and HEP packets sent.", written.map(by("output")));
+        self.counter("output_written", "Call records written, and HEP packets sent.", written.map(by("output")))?;
         let failures = [("store", Counter::StoreFailures), ("records", Counter::RecordsFailures)];
-        self.add(kind, "output_failures", "Writes that have failed. They are tried again.", failures.map(by("output")));
+        self.counter("output_failures", "Writes that have failed. They are tried again.", failures.map(by("output")))?;
         let lost = [("records", Counter::RecordsLost), ("hep", Counter::HepLost)].map(by("output"));
         let lost = lost.into_iter().chain([(label("output", "log"), LOG_LINES_LOST.load(Relaxed))]);
-        self.add(kind, "output_lost", "Records, HEP packets and log lines that could not be written.", lost);
-        let refusals =
-            admin.node.observer.refusals().into_iter().map(|(RefusalKind { request, status, warning }, count)| {
-                let warning = warning.map_or("none".into(), |WarningCode(code)| code.to_string());
-                (vec![("request", request.into()), ("status", status.to_string()), ("warning", warning)], count)
-            });
-        self.add(kind, "refusals", "Requests refused, by SIP status and 3GPP warning.", refusals);
+        self.counter("output_lost", "Records, HEP packets and log lines that could not be written.", lost)?;
+        let refusals = node.observer.refusals().into_iter().map(|(RefusalKind { request, status, warning }, count)| {
+            let warning = warning.map_or("none".into(), |WarningCode(code)| code.to_string());
+            (vec![("request", request.into()), ("status", status.to_string()), ("warning", warning)], count)
+        });
+        self.counter("refusals", "Requests refused, by SIP status and 3GPP warning.", refusals)
     }
 
-    fn add(
-        &mut self,
-        kind: MetricType,
-        name: &str,
-        help: &'static str,
-        series: impl IntoIterator<Item = (Labels, u64)>,
-    ) {
-        let series = series.into_iter().map(|(labels, count)| (labels, Value::Count(count))).collect();
-        self.0.push(Family { name: format!("callout_{name}"), help, kind, series });
+    fn gauge(&mut self, name: &str, help: &str, series: impl IntoIterator<Item = (Labels, u64)>) -> fmt::Result {
+        let name = format!("callout_{name}");
+        let mut family = self.0.encode_descriptor(&name, help, None, MetricType::Gauge)?;
+        series.into_iter().try_for_each(|(labels, value)| family.encode_family(&labels)?.encode_gauge(&value))
     }
 
-    fn histograms<'a>(
-        &mut self,
-        name: &str,
-        help: &'static str,
-        series: impl IntoIterator<Item = (Labels, &'a Histogram)>,
-    ) {
-        let value = |times: &Histogram| Value::Histogram {
-            seconds: times.sum().as_secs_f64(),
-            buckets: times.buckets().into(),
-        };
-        let series = series.into_iter().map(|(labels, times)| (labels, value(times))).collect();
-        self.0.push(Family { name: format!("callout_{name}"), help, kind: MetricType::Histogram, series });
+    fn counter(&mut self, name: &str, help: &str, series: impl IntoIterator<Item = (Labels, u64)>) -> fmt::Result {
+        let name = format!("callout_{name}");
+        let mut family = self.0.encode_descriptor(&name, help, None, MetricType::Counter)?;
+        for (labels, count) in series {
+            family.encode_family(&labels)?.encode_counter::<NoLabelSet, _, u64>(&count, None)?;
+        }
+        Ok(())
     }
-}
 
-impl Collector for Scrape {
-    fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
-        for Family { name, help, kind, series } in &self.0 {
-            let mut family = encoder.encode_descriptor(name, help, None, *kind)?;
-            for (labels, value) in series {
-                let mut metric = family.encode_family(labels)?;
-                match (value, kind) {
-                    (Value::Count(count), MetricType::Counter) => {
-                        metric.encode_counter::<NoLabelSet, _, u64>(count, None)
-                    }
-                    (Value::Count(count), _) => metric.encode_gauge(count),
-                    (Value::Histogram { seconds, buckets }, _) => metric.encode_histogram::<NoLabelSet>(
-                        *seconds,
-                        buckets.iter().map(|(_, count)| count).sum(),
-                        buckets,
-                        None,
-                    ),
-                }?;
-            }
+    fn histogram(&mut self, name: &str, help: &str, series: &[(Labels, &Histogram)]) -> fmt::Result {
+        let name = format!("callout_{name}");
+        let mut family = self.0.encode_descriptor(&name, help, None, MetricType::Histogram)?;
+        for (labels, times) in series {
+            let (seconds, buckets) = (times.sum().as_secs_f64(), times.buckets());
+            let count = buckets.iter().map(|(_, count)| count).sum();
+            family.encode_family(labels)?.encode_histogram::<NoLabelSet>(seconds, count, &buckets, None)?;
         }
         Ok(())
     }

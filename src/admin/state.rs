@@ -37,7 +37,7 @@ pub struct Admin {
     last_heartbeat: AtomicU64,
     scans: Arc<Semaphore>,
     /// Serialises the edits of users and groups. An edit that waits for this semaphore holds no thread.
-    edits: Arc<Semaphore>,
+    pub(super) edits: Arc<Semaphore>,
     drain_requested: Notify,
     suspension_requested: Notify,
 }
@@ -115,26 +115,19 @@ impl Admin {
         self.run_with_permit(&self.scans, work).await
     }
 
-    /// Like [`Self::run_blocking`], but first waits until no other edit of a user or a group runs.
-    pub(super) async fn run_edit<T: Send + 'static>(
-        self: &Arc<Self>,
-        work: impl FnOnce(&Self) -> T + Send + 'static,
-    ) -> Result<T, ApiError> {
-        self.run_with_permit(&self.edits, work).await
-    }
-
-    async fn run_with_permit<T: Send + 'static>(
+    /// Like [`Self::run_blocking`], but first waits for a permit of `semaphore`.
+    pub(super) async fn run_with_permit<T: Send + 'static>(
         self: &Arc<Self>,
         semaphore: &Arc<Semaphore>,
         work: impl FnOnce(&Self) -> T + Send + 'static,
     ) -> Result<T, ApiError> {
         let permit = semaphore.clone().acquire_owned().await;
-        self.run_blocking(move |admin| {
-            // The work owns the permit, because the work continues even if the client abandons the request.
+        // The work owns the permit, because the work continues even if the client abandons the request.
+        let work_with_permit = move |admin: &Self| {
             let _permit = permit;
             work(admin)
-        })
-        .await
+        };
+        self.run_blocking(work_with_permit).await
     }
 
     /// Runs `work` on another thread, so that health checks are answered in the meantime.

@@ -5,14 +5,14 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use axum::Json;
-use axum::extract::rejection::{JsonRejection, PathRejection};
+
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::Admin;
-use super::error::{ApiError, JsonResult, Problem, QueryResult};
+use super::error::{ApiError, BodyResult, JsonResult, PathResult, Problem, QueryResult};
 use super::page::{Page, Paging};
 use crate::config::Definition;
 use crate::directory::{Directory, GroupKind};
@@ -22,9 +22,9 @@ use crate::transport::clock;
 use crate::wire::identity::Identity;
 use crate::wire::sip::AnswerMode;
 
-type IdPath = Result<Path<Id>, PathRejection>;
-type UserAndDevice = Result<Path<(String, String)>, PathRejection>;
-type Body = Result<Json<Definition>, JsonRejection>;
+type IdPath = PathResult<Id>;
+type UserAndDevice = PathResult<(String, String)>;
+type Body = BodyResult<Definition>;
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Path)]
@@ -86,6 +86,7 @@ impl Resource for User {
 
     fn of(directory: &Directory, state: &RuntimeState, id: &Identity, definition: Option<Definition>) -> Option<Self> {
         let user = directory.user(id).or(directory.disabled_user(id))?;
+        let mode_name = |mode| if mode == AnswerMode::Automatic { "automatic" } else { "manual" };
         let profiles = BTreeSet::from_iter(user.profiles.iter().flatten().map(|profile| profile.name.clone()));
         Some(Self {
             id: id.to_string(),
@@ -95,9 +96,7 @@ impl Resource for User {
             has_password: user.password.is_some(),
             is_disabled: directory.disabled_user(id).is_some(),
             contact: user.contact.as_ref().map(|contact| contact.uri.clone()),
-            answer_mode: user
-                .answer_mode
-                .map(|mode| if mode == AnswerMode::Automatic { "automatic" } else { "manual" }),
+            answer_mode: user.answer_mode.map(mode_name),
             designated_client: user.designated_client.clone(),
             binding_count: state.bindings.of(id, clock::now()).len(),
             groups: directory.groups_of(id).iter().map(|group| group.id.to_string()).collect(),
@@ -166,7 +165,7 @@ pub async fn change_user(State(admin): State<Arc<Admin>>, id: IdPath, body: Body
     (status = NO_CONTENT, description = "The user has been removed"), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
 pub async fn remove_user(State(admin): State<Arc<Admin>>, id: IdPath) -> Result<StatusCode, ApiError> {
-    remove(&admin, EntityKind::User, identity(&id?.id)?).await
+    apply_edit(&admin, EntityKind::User, identity(&id?.id)?, Edit::Remove).await.map(|()| StatusCode::NO_CONTENT)
 }
 
 /// Disables a user, whether the user comes from a file or from the API
@@ -243,7 +242,7 @@ pub async fn change_group(State(admin): State<Arc<Admin>>, id: IdPath, body: Bod
     (status = NO_CONTENT, description = "The group has been removed"), (status = "4XX", body = Problem), (status = "5XX", body = Problem),
 ))]
 pub async fn remove_group(State(admin): State<Arc<Admin>>, id: IdPath) -> Result<StatusCode, ApiError> {
-    remove(&admin, EntityKind::Group, identity(&id?.id)?).await
+    apply_edit(&admin, EntityKind::Group, identity(&id?.id)?, Edit::Remove).await.map(|()| StatusCode::NO_CONTENT)
 }
 
 async fn list<T: Resource>(admin: &Arc<Admin>, paging: Paging) -> JsonResult<Page<T>> {
@@ -269,14 +268,12 @@ async fn add<T: Resource>(admin: &Arc<Admin>, definition: Definition) -> JsonRes
 }
 
 async fn edit_and_show<T: Resource>(admin: &Arc<Admin>, id: Identity, edit: Edit) -> JsonResult<T> {
-    let edited = id.clone();
-    admin.run_edit(move |admin| admin.provisioner.edit(T::ENTITY, &edited, edit)).await??;
+    apply_edit(admin, T::ENTITY, id.clone(), edit).await?;
     show(admin, id).await
 }
 
-async fn remove(admin: &Arc<Admin>, entity: EntityKind, id: Identity) -> Result<StatusCode, ApiError> {
-    admin.run_edit(move |admin| admin.provisioner.edit(entity, &id, Edit::Remove)).await??;
-    Ok(StatusCode::NO_CONTENT)
+async fn apply_edit(admin: &Arc<Admin>, entity: EntityKind, id: Identity, edit: Edit) -> Result<(), ApiError> {
+    Ok(admin.run_with_permit(&admin.edits, move |admin| admin.provisioner.edit(entity, &id, edit)).await??)
 }
 
 async fn set_disabled(admin: &Arc<Admin>, id: IdPath, is_disabled: bool) -> JsonResult<User> {
@@ -288,10 +285,8 @@ async fn set_disabled(admin: &Arc<Admin>, id: IdPath, is_disabled: bool) -> Json
 
 fn describe<T: Resource>(admin: &Admin, directory: &Directory, ids: &[&Identity]) -> Vec<T> {
     let definitions = admin.provisioner.definitions(T::ENTITY, ids.iter().copied());
-    ids.iter()
-        .zip(definitions)
-        .filter_map(|(id, definition)| T::of(directory, &admin.node.state, id, definition))
-        .collect()
+    let state = &admin.node.state;
+    ids.iter().zip(definitions).filter_map(|(id, definition)| T::of(directory, state, id, definition)).collect()
 }
 
 pub fn identity(text: &str) -> Result<Identity, ApiError> {

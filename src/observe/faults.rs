@@ -21,7 +21,7 @@ pub enum Fault {
     /// A thread has died by a panic.
     Thread,
     Listener,
-    /// A SIP socket or its network device has no room.
+    /// The send queue of a SIP socket, or of its network device, is full.
     SipBlocked,
     SipUnsent,
     MediaUnsent,
@@ -42,42 +42,23 @@ struct ActiveFault {
 }
 
 impl Fault {
-    pub const ALL: [Self; 14] = [
-        Self::Store,
-        Self::Records,
-        Self::Hep,
-        Self::Reload,
-        Self::StoreRewritten,
-        Self::Address,
-        Self::Thread,
-        Self::Listener,
-        Self::SipBlocked,
-        Self::SipUnsent,
-        Self::MediaUnsent,
-        Self::Memory,
-        Self::Descriptors,
-        Self::PcfPriority,
+    /// Every fault, with its label in the metrics.
+    pub const NAMED: [(&str, Self); 14] = [
+        ("store", Self::Store),
+        ("records", Self::Records),
+        ("hep", Self::Hep),
+        ("reload", Self::Reload),
+        ("store-rewritten", Self::StoreRewritten),
+        ("address", Self::Address),
+        ("thread", Self::Thread),
+        ("listener", Self::Listener),
+        ("sip-blocked", Self::SipBlocked),
+        ("sip-unsent", Self::SipUnsent),
+        ("media-unsent", Self::MediaUnsent),
+        ("memory", Self::Memory),
+        ("descriptors", Self::Descriptors),
+        ("pcf-priority", Self::PcfPriority),
     ];
-
-    /// The fault's label in the metrics.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Store => "store",
-            Self::Records => "records",
-            Self::Hep => "hep",
-            Self::Reload => "reload",
-            Self::StoreRewritten => "store-rewritten",
-            Self::Address => "address",
-            Self::Thread => "thread",
-            Self::Listener => "listener",
-            Self::SipBlocked => "sip-blocked",
-            Self::SipUnsent => "sip-unsent",
-            Self::MediaUnsent => "media-unsent",
-            Self::Memory => "memory",
-            Self::Descriptors => "descriptors",
-            Self::PcfPriority => "pcf-priority",
-        }
-    }
 
     /// Whether another server should take new calls while this fault is active. A single unreachable peer must not have
     /// that effect.
