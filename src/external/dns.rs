@@ -1,5 +1,6 @@
 //! Locates SIP servers by name (RFC 3263): NAPTR records, then SRV records, then addresses.
 
+use std::collections::HashSet;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::{Arc, mpsc};
@@ -12,17 +13,18 @@ use hickory_resolver::net::runtime::TokioRuntimeProvider;
 use hickory_resolver::proto::rr::rdata::SRV;
 use hickory_resolver::proto::rr::{RData, RecordType};
 use rand::RngExt;
-use tokio::sync::{Semaphore, oneshot};
+use tokio::sync::Semaphore;
+use tokio::sync::oneshot::{self, Sender};
 
 use crate::sip::{Endpoint, Transport, UriTarget};
 use crate::state::RuntimeState;
 use crate::transport::threads;
 
 /// The NAPTR service and the SRV prefix of each transport, in order of preference.
-const SERVICES: [(Transport, &str, &str); 3] = [
-    (Transport::Tls, "SIPS+D2T", "_sips._tcp"),
-    (Transport::Tcp, "SIP+D2T", "_sip._tcp"),
-    (Transport::Udp, "SIP+D2U", "_sip._udp"),
+const SERVICES: [(Transport, &[u8], &str); 3] = [
+    (Transport::Tls, b"SIPS+D2T", "_sips._tcp"),
+    (Transport::Tcp, b"SIP+D2T", "_sip._tcp"),
+    (Transport::Udp, b"SIP+D2U", "_sip._udp"),
 ];
 const MAX_ENDPOINTS: usize = 16;
 const QUERY_TIMEOUT: Duration = Duration::from_secs(2);
@@ -38,6 +40,8 @@ pub struct Locator {
     resolver: TokioResolver,
     /// The transports that this process can use.
     transports: Vec<Transport>,
+    /// Limits the number of targets that are resolved at one time.
+    permits: Semaphore,
 }
 
 /// The result of resolving one target.
@@ -56,20 +60,14 @@ struct NamedServer {
 
 /// Starts a thread that keeps the addresses of `targets` up to date in the state. The thread stops when the
 /// returned sender is dropped.
-pub fn spawn(
-    targets: Vec<UriTarget>,
-    servers: &[SocketAddr],
-    transports: Vec<Transport>,
-    state: Arc<RuntimeState>,
-) -> io::Result<oneshot::Sender<()>> {
+pub fn spawn(targets: &HashSet<UriTarget>, locator: Locator, state: &Arc<RuntimeState>) -> io::Result<Sender<()>> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let locator = Arc::new(Locator::new(servers, transports)?);
-    let permits = Arc::new(Semaphore::new(MAX_CONCURRENT_LOOKUPS));
+    let locator = Arc::new(locator);
     let (stopper, stop) = oneshot::channel();
     // Nothing is sent on this channel. It closes when every name has been tried once.
     let (untried, all_tried) = mpsc::channel();
     for target in targets {
-        runtime.spawn(refresh_target(target, locator.clone(), permits.clone(), state.clone(), untried.clone()));
+        runtime.spawn(refresh_target(target.clone(), locator.clone(), state.clone(), untried.clone()));
     }
     drop(untried);
     threads::spawn("dns", move || runtime.block_on(stop))?;
@@ -78,17 +76,10 @@ pub fn spawn(
 }
 
 /// Resolves one target again whenever its records expire. Drops `untried` after the first attempt.
-async fn refresh_target(
-    target: UriTarget,
-    locator: Arc<Locator>,
-    permits: Arc<Semaphore>,
-    state: Arc<RuntimeState>,
-    untried: mpsc::Sender<()>,
-) {
+async fn refresh_target(target: UriTarget, locator: Arc<Locator>, state: Arc<RuntimeState>, untried: mpsc::Sender<()>) {
     let mut untried = Some(untried);
     let mut is_failing = false;
     loop {
-        let permit = permits.acquire().await;
         let ttl = match locator.locate(&target).await {
             Ok(Located { endpoints, valid_until }) => {
                 is_failing = false;
@@ -103,7 +94,7 @@ async fn refresh_target(
                 RETRY_DELAY
             }
         };
-        drop((permit, untried.take()));
+        drop(untried.take());
         tokio::time::sleep(ttl).await;
     }
 }
@@ -116,19 +107,19 @@ impl Locator {
             config.connections.iter_mut().for_each(|connection| connection.port = server.port());
             config
         };
+        let config = ResolverConfig::from_name_servers(servers.iter().map(configure).collect());
         let mut builder = match servers {
             [] => TokioResolver::builder_tokio().map_err(io::Error::other)?,
-            _ => TokioResolver::builder_with_config(
-                ResolverConfig::from_name_servers(servers.iter().map(configure).collect()),
-                TokioRuntimeProvider::default(),
-            ),
+            _ => TokioResolver::builder_with_config(config, TokioRuntimeProvider::default()),
         };
         builder.options_mut().timeout = QUERY_TIMEOUT;
         builder.options_mut().ip_strategy = LookupIpStrategy::Ipv4AndIpv6;
-        Ok(Self { resolver: builder.build().map_err(io::Error::other)?, transports })
+        let resolver = builder.build().map_err(io::Error::other)?;
+        Ok(Self { resolver, transports, permits: Semaphore::new(MAX_CONCURRENT_LOOKUPS) })
     }
 
     pub async fn locate(&self, target: &UriTarget) -> Result<Located, String> {
+        let _permit = self.permits.acquire().await;
         let mut located = Located { endpoints: Vec::new(), valid_until: Instant::now() + MAX_TTL };
         let mut hosts = self.look_up_servers(target, &mut located).await.map_err(|error| error.to_string())?;
         if hosts.is_empty() {
@@ -160,19 +151,16 @@ impl Locator {
         if target.port.is_some() {
             return Ok(Vec::new());
         }
-        let usable = || {
-            SERVICES.into_iter().filter(|(transport, ..)| {
-                target.transport.map_or(self.transports.contains(transport), |named| named == *transport)
-            })
-        };
+        let transports = if target.transport.is_some() { target.transport.as_slice() } else { &self.transports };
+        let usable = || SERVICES.into_iter().filter(|(transport, ..)| transports.contains(transport));
         let mut names = Vec::new();
         if target.transport.is_none() {
             for record in self.records(&target.host, RecordType::NAPTR, located).await? {
-                let RData::NAPTR(naptr) = record else { continue };
-                let service = usable().find(|(_, service, _)| {
-                    naptr.services.eq_ignore_ascii_case(service.as_bytes()) && naptr.flags.eq_ignore_ascii_case(b"s")
-                });
-                if let Some((transport, ..)) = service {
+                if let RData::NAPTR(naptr) = record
+                    && naptr.flags.eq_ignore_ascii_case(b"s")
+                    && let Some((transport, ..)) =
+                        usable().find(|(_, name, _)| naptr.services.eq_ignore_ascii_case(name))
+                {
                     names.push(((naptr.order, naptr.preference), transport, naptr.replacement.to_ascii()));
                 }
             }
@@ -185,8 +173,7 @@ impl Locator {
         let mut hosts = Vec::new();
         for (_, transport, name) in names.into_iter().take(MAX_ENDPOINTS) {
             let records = self.records(&name, RecordType::SRV, located).await?.into_iter();
-            let servers =
-                records.filter_map(|record| if let RData::SRV(server) = record { Some(server) } else { None });
+            let servers = records.filter_map(|record| if let RData::SRV(srv) = record { Some(srv) } else { None });
             for server in sort_srv_records(servers.collect()) {
                 hosts.push(NamedServer { transport, host: server.target.to_ascii(), port: server.port });
             }

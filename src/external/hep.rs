@@ -59,7 +59,7 @@ struct Recovery {
 
 pub fn start(settings: HepSettings, spool: Arc<Spool<SipCapture>>, observer: Arc<Observer>) -> io::Result<Spooler> {
     let mut exporter = Exporter { settings, socket: None, spool, observer, recovery: None };
-    let flush = move |_| exporter.spool.take().iter().for_each(|capture| exporter.export(capture));
+    let flush = move |_| exporter.spool.take_all().iter().for_each(|capture| exporter.export(capture));
     Spooler::start("hep", FLUSH_INTERVAL, flush)
 }
 
@@ -68,39 +68,29 @@ impl Exporter {
         let outcome = self.send(&packet(capture, &self.settings));
         let (Observer { counters, faults, .. }, now) = (&*self.observer, clock::now());
         counters.increment(if outcome.is_ok() { Counter::HepSent } else { Counter::HepLost });
-        match outcome {
-            Err(error) => {
-                self.recovery = Some(Recovery { last_failure: now, sent_since: 0 });
-                let message = format!("the HEP collector at {} takes no packets: {error}", self.settings.collector);
-                faults.report(Fault::Hep, Err(message));
-            }
-            Ok(()) => {
-                let Some(Recovery { last_failure, sent_since }) = &mut self.recovery else { return };
-                *sent_since += 1;
-                if now.since(*last_failure) >= RECOVERY_TIME && *sent_since >= RECOVERY_PACKETS {
-                    self.recovery = None;
-                    faults.report(Fault::Hep, Ok(()));
-                }
+        if let Err(error) = outcome {
+            self.recovery = Some(Recovery { last_failure: now, sent_since: 0 });
+            let message = format!("the HEP collector at {} takes no packets: {error}", self.settings.collector);
+            faults.report(Fault::Hep, Err(message));
+        } else if let Some(Recovery { last_failure, sent_since }) = &mut self.recovery {
+            *sent_since += 1;
+            if now.since(*last_failure) >= RECOVERY_TIME && *sent_since >= RECOVERY_PACKETS {
+                self.recovery = None;
+                faults.report(Fault::Hep, Ok(()));
             }
         }
     }
 
     /// The socket is connected, so that the kernel reports ICMP errors on it.
     fn send(&mut self, packet: &[u8]) -> io::Result<()> {
-        let socket = match &mut self.socket {
-            Some(socket) => socket,
-            none => {
-                let collector = self.settings.collector;
-                let any = match collector {
-                    SocketAddr::V4(_) => IpAddr::from(Ipv4Addr::UNSPECIFIED),
-                    SocketAddr::V6(_) => IpAddr::from(Ipv6Addr::UNSPECIFIED),
-                };
-                let socket = UdpSocket::bind((any, 0))?;
-                socket.connect(collector)?;
-                none.insert(socket)
-            }
-        };
-        socket.send(packet).map(drop)
+        if let Some(socket) = &self.socket {
+            return socket.send(packet).map(drop);
+        }
+        let collector = self.settings.collector;
+        let any: IpAddr = if collector.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+        let socket = UdpSocket::bind((any, 0))?;
+        socket.connect(collector)?;
+        self.socket.insert(socket).send(packet).map(drop)
     }
 }
 

@@ -34,14 +34,12 @@ struct JwksRefresher {
     last_error: Option<String>,
 }
 
-/// Starts the thread that reloads the keys. The thread stops when the returned sender is dropped.
-pub fn spawn(
-    source: KeySource,
-    authorities: &TrustedAuthorities,
-    state: Arc<RuntimeState>,
-) -> io::Result<mpsc::Sender<()>> {
-    let mut refresher =
-        JwksRefresher { source, authorities: authorities.clone(), last_attempt: None, last_error: None };
+/// A sender on which nothing is sent. Dropping the sender stops the thread that reloads the keys.
+pub type Stopper = mpsc::Sender<()>;
+
+/// Starts the thread that reloads the keys.
+pub fn spawn(source: KeySource, authorities: TrustedAuthorities, state: Arc<RuntimeState>) -> io::Result<Stopper> {
+    let mut refresher = JwksRefresher { source, authorities, last_attempt: None, last_error: None };
     match refresher.source {
         KeySource::File(_) => refresher.refresh_if_due(&state.token_keys),
         KeySource::Issuer(_) => state.token_keys.can_refresh.store(true, Relaxed),
@@ -58,13 +56,13 @@ pub fn spawn(
 
 impl JwksRefresher {
     /// Reloads the keys if a reload is due.
-    fn refresh_if_due(&mut self, ring: &JwksCache) {
+    fn refresh_if_due(&mut self, cache: &JwksCache) {
         let age = self.last_attempt.map_or(Duration::MAX, |last| last.elapsed());
         let keys = match &self.source {
             KeySource::File(file) if age >= FILE_INTERVAL => KeySource::read_file(file),
             KeySource::Issuer(issuer) if age >= MIN_ISSUER_INTERVAL => {
-                ring.can_refresh.store(true, Relaxed);
-                if age < ISSUER_INTERVAL && self.last_error.is_none() && !ring.refresh_requested.load(Relaxed) {
+                cache.can_refresh.store(true, Relaxed);
+                if age < ISSUER_INTERVAL && self.last_error.is_none() && !cache.refresh_requested.load(Relaxed) {
                     return;
                 }
                 self.fetch(issuer)
@@ -74,9 +72,9 @@ impl JwksRefresher {
         self.last_attempt = Some(Instant::now());
         match keys {
             Ok(keys) => {
-                ring.replace(keys);
-                ring.can_refresh.store(false, Relaxed);
-                ring.refresh_requested.store(false, Relaxed);
+                cache.replace(keys);
+                cache.can_refresh.store(false, Relaxed);
+                cache.refresh_requested.store(false, Relaxed);
                 if self.last_error.take().is_some() {
                     tracing::info!("the keys for access tokens can be read again");
                 }
@@ -92,33 +90,27 @@ impl JwksRefresher {
     /// OpenID Connect Discovery 1.0, section 4.
     fn fetch(&self, issuer: &SafeUrl) -> Result<JwkSet, String> {
         let base = issuer.as_str().trim_end_matches('/');
-        let document = self.get(&format!("{base}/.well-known/openid-configuration"))?;
-        let document: Value =
-            serde_json::from_str(&document).map_err(|_| format!("the configuration of {base} is not JSON"))?;
+        let text = self.get(&format!("{base}/.well-known/openid-configuration"))?;
+        let document: Value = text.parse().map_err(|_| format!("the configuration of {base} is not JSON"))?;
         if document["issuer"] != issuer.as_str() {
             return Err(format!("{base} calls itself {}: write that as tokens.issuer", document["issuer"]));
         }
-        let url =
-            document["jwks_uri"].as_str().ok_or_else(|| format!("the configuration of {base} has no jwks_uri"))?;
+        let url = document["jwks_uri"].as_str().ok_or(format!("the configuration of {base} has no jwks_uri"))?;
         JwkSet::parse(&self.get(url)?).map_err(|error| format!("{url}: {error}"))
     }
 
     fn get(&self, url: &str) -> Result<String, String> {
         let safe = SafeUrl::parse(url).ok_or_else(|| format!("{url} is not https"))?;
         let proxy = ureq::Proxy::try_from_env().filter(|_| !safe.is_loopback());
-        let response = http_agent(&self.authorities, FETCH_TIMEOUT).proxy(proxy).build().new_agent().get(url).call();
-        let text = response
-            .and_then(|mut response| response.body_mut().with_config().limit(MAX_DOCUMENT_SIZE).read_to_string());
-        text.map_err(|error| format!("{url}: {error}"))
+        let agent = http_agent(&self.authorities, FETCH_TIMEOUT).proxy(proxy).build().new_agent();
+        let read = || agent.get(url).call()?.body_mut().with_config().limit(MAX_DOCUMENT_SIZE).read_to_string();
+        read().map_err(|error| format!("{url}: {error}"))
     }
 }
 
 /// The configuration of an HTTP client that trusts `authorities` and follows no redirects.
 pub fn http_agent(authorities: &TrustedAuthorities, timeout: Duration) -> ConfigBuilder<AgentScope> {
-    let roots =
-        authorities.certificates().into_iter().map(|certificate| Certificate::from_der(&certificate).to_owned());
-    let tls = TlsConfig::builder()
-        .root_certs(RootCerts::from(roots))
-        .unversioned_rustls_crypto_provider(tls::crypto_provider());
+    let roots = RootCerts::from(authorities.certificates().iter().map(|der| Certificate::from_der(der).to_owned()));
+    let tls = TlsConfig::builder().root_certs(roots).unversioned_rustls_crypto_provider(tls::crypto_provider());
     ureq::Agent::config_builder().tls_config(tls.build()).max_redirects(0).timeout_global(Some(timeout))
 }

@@ -14,10 +14,11 @@ mod spooler;
 use std::collections::HashSet;
 use std::io;
 use std::net::SocketAddr;
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
 
 use tokio::sync::oneshot;
 
+use self::dns::Locator;
 pub use self::jwks::http_agent;
 pub use self::spooler::{FlushHandle, Spooler};
 use crate::config::IoSettings;
@@ -27,7 +28,7 @@ use crate::state::RuntimeState;
 /// The threads that keep the token keys and the DNS results up to date. The threads stop soon after this value is
 /// dropped.
 pub struct Refreshers {
-    _keys_stopper: Option<mpsc::Sender<()>>,
+    _keys_stopper: Option<jwks::Stopper>,
     dns_stopper: Option<oneshot::Sender<()>>,
     dns_targets: HashSet<UriTarget>,
     dns_servers: Vec<SocketAddr>,
@@ -38,7 +39,7 @@ pub struct Refreshers {
 impl Refreshers {
     /// Starts to refresh the token keys. No names are resolved until [`Self::set_dns_targets`] is called.
     pub fn start(settings: &IoSettings, state: &Arc<RuntimeState>, listeners: &[Endpoint]) -> io::Result<Self> {
-        let refresh_keys = |source| jwks::spawn(source, &settings.authorities, state.clone());
+        let refresh_keys = |source| jwks::spawn(source, settings.authorities.clone(), state.clone());
         Ok(Self {
             _keys_stopper: settings.token_keys.clone().map(refresh_keys).transpose()?,
             dns_stopper: None,
@@ -52,8 +53,7 @@ impl Refreshers {
     /// Replaces the set of names that are kept resolved. Waits briefly for the first DNS responses.
     pub fn set_dns_targets(&mut self, names: HashSet<UriTarget>) -> io::Result<()> {
         if names != self.dns_targets {
-            let (wanted, transports) = (Vec::from_iter(names.iter().cloned()), self.transports.clone());
-            let refresh = || dns::spawn(wanted, &self.dns_servers, transports, self.state.clone());
+            let refresh = || dns::spawn(&names, Locator::new(&self.dns_servers, self.transports.clone())?, &self.state);
             self.dns_stopper = (!names.is_empty()).then(refresh).transpose()?;
             self.state.resolved_hosts.retain(|name, _| names.contains(name));
             self.dns_targets = names;

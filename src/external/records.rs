@@ -24,10 +24,10 @@ const MODE: u32 = 0o640;
 
 /// One line of the file.
 #[derive(Serialize)]
-struct Line<'a> {
+struct Line {
     #[serde(flatten)]
     call: CallRecord,
-    participants: Vec<&'a str>,
+    participants: Vec<Identity>,
 }
 
 /// The state of the thread that writes the records.
@@ -63,14 +63,14 @@ pub fn recently_recorded_calls(path: &Path) -> io::Result<HashSet<CallTraceId>> 
 impl RecordWriter {
     fn write(&mut self, flush: FlushKind) {
         let outcome = self.write_unwritten().and_then(|()| {
-            self.unwritten = self.spool.take().into();
+            self.unwritten = self.spool.take_all().into();
             self.write_unwritten()
         });
         let describe = |error| format!("call records cannot be written to {}: {error}", self.path.display());
         self.observer.counters.add(Counter::RecordsFailures, outcome.is_err().into());
         self.observer.faults.report(Fault::Records, outcome.map_err(describe));
         if flush == FlushKind::Last && !self.unwritten.is_empty() {
-            let lost = self.unwritten.len() + self.spool.take().len();
+            let lost = self.unwritten.len() + self.spool.take_all().len();
             self.observer.counters.add(Counter::RecordsLost, lost);
             tracing::error!("{lost} call records are lost, since the server stops before they can be written");
         }
@@ -89,11 +89,9 @@ impl RecordWriter {
 }
 
 fn push_line(lines: &mut Vec<u8>, trace: &CallTrace) -> io::Result<()> {
-    let (call, participants) = {
-        let state = trace.state();
-        (CallRecord::of(trace, &state), trace.participants(&state))
-    };
-    let line = Line { call, participants: participants.iter().map(Identity::as_str).collect() };
+    let state = trace.state();
+    let line = Line { call: CallRecord::of(trace, &state), participants: trace.participants(&state) };
+    drop(state);
     serde_json::to_writer(&mut *lines, &line)?;
     lines.push(b'\n');
     Ok(())

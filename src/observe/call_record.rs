@@ -9,8 +9,10 @@ use super::{CallOutcome, CallTrace, TraceState, timestamp};
 use crate::procedure::Refusal;
 use crate::wire::identity::Identity;
 use crate::wire::rights::MissingRight;
+use crate::wire::text::printable;
 use crate::wire::warning::WarningCode;
 
+/// A peer may have written the text of a warning, so a record has only this many printable characters of the text.
 const MAX_WARNING_CHARACTERS: usize = 200;
 
 /// What is known of a call, or of another request that was refused.
@@ -105,27 +107,23 @@ impl CallRecord {
             reason: end.map(|end| end.reason.clone()),
             refusal: end.and_then(|end| end.refusal.as_ref()).map(RefusalRecord::of),
             part_of: end.and_then(|end| end.part_of).map(|call| call.to_string()),
-            protected: state.was_unprotected.map(|has_been_clear| !has_been_clear),
+            protected: state.was_unprotected.map(|was_unprotected| !was_unprotected),
         }
     }
 }
 
 impl RefusalRecord {
     fn of(Refusal { rejection, clause, reason, .. }: &Refusal) -> Self {
-        let code = rejection.warning.as_ref().and_then(|warning| warning.code);
+        let warning = rejection.warning.as_ref();
+        let code = warning.and_then(|warning| warning.code);
         Self {
             status: rejection.status.0,
             phrase: rejection.status.phrase(),
             warning: code.map(|WarningCode(code)| code),
-            warning_text: rejection.warning.as_ref().map(|warning| sanitise(&warning.text)),
+            warning_text: warning.map(|warning| printable(&warning.text).take(MAX_WARNING_CHARACTERS).collect()),
             meaning: code.and_then(WarningCode::explanation),
             clause: clause.to_string(),
             right: MissingRight::right_in(reason).map(|right| right.name()),
         }
     }
-}
-
-/// Makes a peer's text safe to show: only printable characters, and a limited length.
-fn sanitise(text: &str) -> String {
-    crate::wire::text::printable(text).take(MAX_WARNING_CHARACTERS).collect()
 }

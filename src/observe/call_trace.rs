@@ -21,7 +21,7 @@ use crate::wire::sip::{Method, Status};
 use crate::wire::text::{before, split_once};
 use crate::wire::urgency::Urgency;
 
-/// How long after a call's end its trace still takes messages, such as the response to the last BYE.
+/// How long after a call's end its trace still records messages, such as the response to the last BYE.
 const LATE_MESSAGE_TIME: Duration = Duration::from_secs(5);
 const MAX_JOINED: usize = 20_000;
 
@@ -117,22 +117,14 @@ impl CallTrace {
 
     /// Restores the trace of a saved call. The ladder starts empty.
     pub fn restore(id: CallTraceId, service: Service, saved: snapshot::CallDetails, clocks: Clocks) -> Self {
-        let snapshot::CallDetails { kind, from, from_name, to, sip_call_id, source, started, .. } = saved;
-        let summary = CallSummary {
-            service: Some(service),
-            kind: CallKind::from_name(&kind),
-            from,
-            from_name,
-            to,
-            sip_call_id,
-            source,
-        };
-        let trace = Self::new(id, summary, saved.highest_urgency, clocks.to_moment(started), started.unix_time());
-        let mut state = trace.state();
+        let snapshot::CallDetails { from, from_name, to, sip_call_id, source, started, .. } = saved;
+        let kind = CallKind::from_name(&saved.kind);
+        let summary = CallSummary { service: Some(service), kind, from, from_name, to, sip_call_id, source };
+        let mut trace = Self::new(id, summary, saved.highest_urgency, clocks.to_moment(started), started.unix_time());
+        let state = trace.state.get_mut();
         state.connected = saved.connected.map(|stamp| clocks.to_moment(stamp));
         state.was_unprotected = saved.has_been_clear;
         saved.joined.into_iter().for_each(|user| state.record_joined(user));
-        drop(state);
         trace
     }
 

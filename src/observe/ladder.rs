@@ -111,12 +111,10 @@ impl Ladder {
 
     /// The column of a leg. Returns `None` for a leg that belongs to no member, such as a subscription to a group call.
     pub fn column_of(&self, leg: LegId) -> Option<LadderParty> {
-        match &self.group {
-            Some(group) => {
-                group.legs.get(leg).copied().or((group.users.len() == MAX_USERS).then_some(LadderParty::OTHERS))
-            }
-            None => Some(if leg == CALLER { LadderParty::CALLER } else { LadderParty::CALLEE }),
-        }
+        let Some(GroupColumns { users, legs }) = self.group.as_deref() else {
+            return Some(if leg == CALLER { LadderParty::CALLER } else { LadderParty::CALLEE });
+        };
+        legs.get(leg).copied().or((users.len() == MAX_USERS).then_some(LadderParty::OTHERS))
     }
 
     /// The users of a group call, in the order of their columns. `None` for any other call.

@@ -54,7 +54,7 @@ pub struct SipCapture {
 
 impl Observer {
     pub fn new(counters: Arc<Counters>, keeps_records: bool, captures: bool) -> Self {
-        /// A record takes about a kilobyte while it waits.
+        /// A record uses about a kilobyte while it waits.
         const WAITING_RECORDS: usize = 100_000;
         const WAITING_CAPTURE_BYTES: usize = 16 << 20;
         Self {
@@ -98,8 +98,8 @@ impl Observer {
         };
         let (Status(status), mut counts) = (rejection.status, self.refusals.lock());
         let exact = RefusalKind { request, status, warning: rejection.warning.as_ref().and_then(|it| it.code) };
-        let has_room = counts.len() < MAX_REFUSAL_KINDS || counts.contains_key(&exact);
-        let kind = if has_room { exact } else { RefusalKind { request, status: status / 100 * 100, warning: None } };
+        let fits = counts.len() < MAX_REFUSAL_KINDS || counts.contains_key(&exact);
+        let kind = if fits { exact } else { RefusalKind { request, status: status / 100 * 100, warning: None } };
         *counts.entry(kind).or_default() += 1;
     }
 }

@@ -6,28 +6,32 @@ use parking_lot::Mutex;
 /// all items at once.
 pub struct Spool<T> {
     capacity: usize,
-    /// The items, and the sum of their weights.
-    waiting: Mutex<(Vec<T>, usize)>,
+    waiting: Mutex<Waiting<T>>,
+}
+
+struct Waiting<T> {
+    items: Vec<T>,
+    total_weight: usize,
 }
 
 impl<T> Spool<T> {
     pub fn new(capacity: usize) -> Self {
-        Self { capacity, waiting: Mutex::default() }
+        Self { capacity, waiting: Mutex::new(Waiting { items: Vec::new(), total_weight: 0 }) }
     }
 
-    /// Adds an item if there is room. Returns whether there was room.
+    /// Adds an item, unless the total weight would exceed the capacity. Returns whether the item was added.
     pub fn push(&self, item: T, weight: usize) -> bool {
-        let (items, load) = &mut *self.waiting.lock();
-        let has_room = *load + weight <= self.capacity;
-        if has_room {
+        let Waiting { items, total_weight } = &mut *self.waiting.lock();
+        let fits = *total_weight + weight <= self.capacity;
+        if fits {
             items.push(item);
-            *load += weight;
+            *total_weight += weight;
         }
-        has_room
+        fits
     }
 
-    pub fn take(&self) -> Vec<T> {
-        std::mem::take(&mut *self.waiting.lock()).0
+    pub fn take_all(&self) -> Vec<T> {
+        std::mem::replace(&mut *self.waiting.lock(), Waiting { items: Vec::new(), total_weight: 0 }).items
     }
 }
 
@@ -39,7 +43,7 @@ mod tests {
     fn items_beyond_the_capacity_are_refused_until_the_spool_is_emptied() {
         let spool = Spool::new(10);
         assert_eq!([4, 7, 6, 1].map(|weight| spool.push(weight, weight)), [true, false, true, false]);
-        assert_eq!(spool.take(), [4, 6]);
+        assert_eq!(spool.take_all(), [4, 6]);
         assert!(spool.push(10, 10));
     }
 }

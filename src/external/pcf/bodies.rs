@@ -1,7 +1,5 @@
 //! The JSON bodies of Npcf_PolicyAuthorization (TS 29.514 5.6).
 
-use std::net::IpAddr;
-
 use serde_json::{Map, Value, json};
 
 use super::bearer::{Bearer, IpFlow};
@@ -21,7 +19,7 @@ const CONTROL_KILOBITS: u32 = 16;
 
 pub const FAILED_ALLOCATION: &str = "FAILED_RESOURCES_ALLOCATION";
 
-/// One way to ask for a bearer. Several are tried, because a PCF refuses the whole request if it does not accept one
+/// One form of the request for a bearer. Several are tried, because a PCF refuses the whole request if it does not accept one
 /// component.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RequestVariant {
@@ -77,10 +75,7 @@ impl Features {
 /// The AppSessionContext that creates a session.
 pub fn create_body(bearer: &Bearer, variant: RequestVariant, notification_uri: &str, settings: &PcfSettings) -> Value {
     let mut data = description(bearer, variant, settings);
-    match bearer.device {
-        IpAddr::V4(ip) => data["ueIpv4"] = ip.to_string().into(),
-        IpAddr::V6(ip) => data["ueIpv6"] = ip.to_string().into(),
-    }
+    data[if bearer.device.is_ipv4() { "ueIpv4" } else { "ueIpv6" }] = bearer.device.to_string().into();
     data["notifUri"] = notification_uri.into();
     data["evSubsc"] = json!({ "events": [{ "event": FAILED_ALLOCATION }], "notifUri": notification_uri });
     let features = [IMS_SBI, MCPTT, MCVIDEO, MCPTT_PREEMPTION, PATCH_CORRECTION].map(|number| 1_u64 << (number - 1));

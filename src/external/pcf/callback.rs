@@ -54,15 +54,12 @@ async fn serve_connection(tcp: TcpStream, context: &Arc<PcfContext>) -> io::Resu
         true => Box::new(timeout(TIMEOUT, context.tls.get().for_http2().accept(tcp)).await??),
         false => Box::new(tcp),
     };
-    let handshake = h2::server::Builder::new()
-        .max_concurrent_streams(MAX_STREAMS)
-        .max_header_list_size(MAX_HEADERS_SIZE)
-        .handshake(stream);
-    let mut connection = timeout(TIMEOUT, handshake).await?.map_err(io::Error::other)?;
+    let mut builder = h2::server::Builder::new();
+    builder.max_concurrent_streams(MAX_STREAMS).max_header_list_size(MAX_HEADERS_SIZE);
+    let mut connection = timeout(TIMEOUT, builder.handshake(stream)).await?.map_err(io::Error::other)?;
     let mut requests = JoinSet::new();
-    while let Some((request, responder)) =
-        timeout(IDLE_TIMEOUT, connection.accept()).await?.transpose().map_err(io::Error::other)?
-    {
+    while let Some(accepted) = timeout(IDLE_TIMEOUT, connection.accept()).await? {
+        let (request, responder) = accepted.map_err(io::Error::other)?;
         while requests.try_join_next().is_some() {}
         requests.spawn(respond(request, responder, context.clone()));
     }
@@ -75,7 +72,7 @@ async fn respond(
     context: Arc<PcfContext>,
 ) -> Result<(), h2::Error> {
     let mut response = Response::new(());
-    let Err((status, detail)) = handle_request(request, &context).await else {
+    let Err(ProblemDetails(status, detail)) = handle_request(request, &context).await else {
         *response.status_mut() = StatusCode::NO_CONTENT;
         return responder.send_response(response, true).map(drop);
     };
@@ -85,17 +82,20 @@ async fn respond(
     responder.send_response(response, false)?.send_data(problem.to_string().into(), true)
 }
 
-/// Handles a notification or a termination request. The error is the status and the detail for the response.
-async fn handle_request(request: Request<RecvStream>, context: &PcfContext) -> Result<(), (StatusCode, &'static str)> {
+/// The status and the `detail` of an error response.
+struct ProblemDetails(StatusCode, &'static str);
+
+/// Handles a notification or a termination request.
+async fn handle_request(request: Request<RecvStream>, context: &PcfContext) -> Result<(), ProblemDetails> {
     let (head, body) = request.into_parts();
     let body = timeout(TIMEOUT, read_body(body)).await.ok().and_then(Result::ok).unwrap_or_default();
     // free5GC posts to the notification URI without a suffix, so the body determines the kind of request.
     let path = head.uri.path().trim_end_matches("/terminate").trim_end_matches("/notify");
     let token = path.rsplit('/').next().and_then(|token| u128::from_str_radix(token, 16).ok());
     let session = token.and_then(|token| context.terminations.get(&token)).map(|session| session.clone());
-    let session = session.ok_or((StatusCode::NOT_FOUND, "no session has this URI"))?;
+    let session = session.ok_or(ProblemDetails(StatusCode::NOT_FOUND, "no session has this URI"))?;
     if head.method != Method::POST {
-        return Err((StatusCode::METHOD_NOT_ALLOWED, "it takes POST"));
+        return Err(ProblemDetails(StatusCode::METHOD_NOT_ALLOWED, "it takes POST"));
     }
     let info: Value = serde_json::from_slice(&body).unwrap_or_default();
     if let Some(events) = info["evNotifs"].as_array() {
@@ -105,9 +105,8 @@ async fn handle_request(request: Request<RecvStream>, context: &PcfContext) -> R
         }
         return Ok(());
     }
-    let cause = info["termCause"].as_str();
-    let cause =
-        cause.ok_or((StatusCode::BAD_REQUEST, "the body is neither an EventsNotification nor a TerminationInfo"))?;
+    let detail = "the body is neither an EventsNotification nor a TerminationInfo";
+    let cause = info["termCause"].as_str().ok_or(ProblemDetails(StatusCode::BAD_REQUEST, detail))?;
     tracing::info!("the PCF has ended a session: {}", printable(cause).take(100).collect::<String>());
     session.notify_one();
     Ok(())

@@ -81,8 +81,8 @@ pub struct CreatedSession {
 struct PcfRequest {
     method: Method,
     path: String,
-    /// The content type and the body.
-    body: Option<(&'static str, Bytes)>,
+    /// The JSON body. In a PATCH request, the body is a merge patch.
+    body: Option<Bytes>,
 }
 
 type Response = http::Response<Bytes>;
@@ -116,8 +116,7 @@ impl PcfClient {
     /// whatever host the PCF names.
     pub async fn create(self: &Arc<Self>, body: &Value) -> Result<CreatedSession, PcfError> {
         let path = format!("{}/npcf-policyauthorization/v1/app-sessions", self.url.path);
-        let body = Some(("application/json", body.to_string().into()));
-        let request = PcfRequest { method: Method::POST, path, body };
+        let request = PcfRequest { method: Method::POST, path, body: Some(body.to_string().into()) };
         let client = self.clone();
         let mut exchange = Box::pin(async move { client.exchange(&request).await });
         let Ok(response) = timeout(REQUEST_TIMEOUT, &mut exchange).await else {
@@ -133,7 +132,7 @@ impl PcfClient {
     }
 
     pub async fn update(&self, session: &str, body: &Value) -> Result<(), PcfError> {
-        let body = Some(("application/merge-patch+json", body.to_string().into()));
+        let body = Some(body.to_string().into());
         self.request(&PcfRequest { method: Method::PATCH, path: session.into(), body }).await
     }
 
@@ -141,17 +140,17 @@ impl PcfClient {
         self.request(&PcfRequest { method: Method::POST, path: format!("{session}/delete"), body: None }).await
     }
 
-    /// Logs and counts the outcome of a whole attempt, which may have consisted of several requests.
-    pub fn report(&self, outcome: &Result<(), &PcfError>) {
-        let was_failing = self.is_failing.swap(outcome.is_err(), Relaxed);
-        self.counters.add(Counter::PcfFailures, outcome.is_err().into());
-        match outcome {
-            Ok(()) if was_failing => tracing::info!("the PCF grants requests again"),
-            Ok(()) => {}
-            Err(PcfError { cause, .. }) if was_failing => tracing::debug!("a request to the PCF has failed: {cause}"),
-            Err(PcfError { cause, .. }) => {
-                tracing::warn!("calls go on without bearer priority from the PCF at {}: {cause}", self.url.origin)
-            }
+    /// Logs and counts the outcome of a whole attempt, which may have consisted of several requests. `failure` is `None`
+    /// if the attempt has succeeded.
+    pub fn report(&self, failure: Option<&PcfError>) {
+        let was_failing = self.is_failing.swap(failure.is_some(), Relaxed);
+        self.counters.add(Counter::PcfFailures, failure.is_some().into());
+        let origin = &self.url.origin;
+        match failure.map(|failure| &failure.cause) {
+            None if was_failing => tracing::info!("the PCF grants requests again"),
+            None => {}
+            Some(cause) if was_failing => tracing::debug!("a request to the PCF has failed: {cause}"),
+            Some(cause) => tracing::warn!("calls go on without bearer priority from the PCF at {origin}: {cause}"),
         }
     }
 
@@ -201,26 +200,24 @@ impl PcfClient {
             true => Box::new(self.tls.get().for_http2().connect(tcp, url.host.clone()).await?),
             false => Box::new(tcp),
         };
-        let (sender, connection) =
-            h2::client::Builder::new().enable_push(false).handshake(stream).await.map_err(io::Error::other)?;
+        let handshake = h2::client::Builder::new().enable_push(false).handshake(stream);
+        let (sender, connection) = handshake.await.map_err(io::Error::other)?;
         tokio::spawn(connection);
         sender.ready().await.map_err(io::Error::other)
     }
 }
 
-async fn send(
-    mut connection: SendRequest<Bytes>,
-    origin: &str,
-    PcfRequest { method, path, body }: &PcfRequest,
-) -> io::Result<Response> {
+async fn send(mut connection: SendRequest<Bytes>, origin: &str, request: &PcfRequest) -> io::Result<Response> {
+    let PcfRequest { method, path, body } = request;
     // TS 29.500 5.2.2.2: User-Agent begins with the type of the network function.
     let mut request = Request::builder().method(method).uri(format!("{origin}{path}")).header(USER_AGENT, "AF-callout");
-    if let Some((kind, _)) = body {
-        request = request.header(CONTENT_TYPE, *kind);
+    if body.is_some() {
+        let kind = if method == Method::PATCH { "application/merge-patch+json" } else { "application/json" };
+        request = request.header(CONTENT_TYPE, kind);
     }
     let request = request.body(()).map_err(io::Error::other)?;
     let (response, mut stream) = connection.send_request(request, body.is_none()).map_err(io::Error::other)?;
-    if let Some((_, json)) = body {
+    if let Some(json) = body {
         stream.send_data(json.clone(), true).map_err(io::Error::other)?;
     }
     let (head, body) = response.await.map_err(io::Error::other)?.into_parts();

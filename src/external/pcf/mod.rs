@@ -16,7 +16,8 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
+use tokio::sync::{oneshot, watch};
 use tokio::task::JoinSet;
 
 pub use self::bearer::{Bearer, IpFlow};
@@ -31,7 +32,7 @@ const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The handle through which calls open application sessions. The queue is bounded by the number of calls.
 pub struct Pcf {
-    requests: mpsc::UnboundedSender<OpenRequest>,
+    requests: UnboundedSender<OpenRequest>,
     devices: Option<Vec<IpNet>>,
 }
 
@@ -39,7 +40,10 @@ pub struct Pcf {
 pub struct AppSession(watch::Sender<Bearer>);
 
 /// The PCF thread. Dropping this value stops the thread.
-pub struct PcfThread(Option<(oneshot::Sender<()>, JoinHandle<()>)>);
+pub struct PcfThread {
+    stopper: Option<oneshot::Sender<()>>,
+    thread: Option<JoinHandle<()>>,
+}
 
 impl Pcf {
     pub fn start(
@@ -68,7 +72,7 @@ impl Pcf {
             runtime.block_on(run(context, requests, stop));
             runtime.shutdown_background();
         })?;
-        Ok((Self { requests: sender, devices }, PcfThread(Some((stopper, thread)))))
+        Ok((Self { requests: sender, devices }, PcfThread { stopper: Some(stopper), thread: Some(thread) }))
     }
 
     /// Whether to ask the PCF for this device's bearers. A wired position has no PDU session, so the PCF would refuse
@@ -97,18 +101,14 @@ impl AppSession {
 
 impl Drop for PcfThread {
     fn drop(&mut self) {
-        if let Some((stopper, thread)) = self.0.take() {
-            drop(stopper);
+        drop(self.stopper.take());
+        if let Some(thread) = self.thread.take() {
             let _ = thread.join();
         }
     }
 }
 
-async fn run(
-    context: Arc<PcfContext>,
-    mut queue: mpsc::UnboundedReceiver<OpenRequest>,
-    mut stop: oneshot::Receiver<()>,
-) {
+async fn run(context: Arc<PcfContext>, mut queue: UnboundedReceiver<OpenRequest>, mut stop: oneshot::Receiver<()>) {
     let mut sessions = JoinSet::new();
     loop {
         tokio::select! {

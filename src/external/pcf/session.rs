@@ -83,7 +83,7 @@ pub(super) async fn maintain(context: Arc<PcfContext>, OpenRequest { mut wanted,
         };
         let outcome = session.reconcile(bearer).await;
         drop(permit);
-        context.client.report(&outcome.as_ref().map(drop));
+        context.client.report(outcome.as_ref().err());
         let min_delay = match outcome.as_ref().map_err(|failure| failure.kind) {
             Err(PcfErrorKind::Transient(pause)) => Some(pause),
             // The device's PDU session may be about to be established.
@@ -154,16 +154,15 @@ impl Session {
     /// Reports a fault if the PCF would give an emergency no priority. The first routine call already shows that.
     fn check_priority_support(&self, ActiveSession { created, bearer, variant }: &ActiveSession) {
         let PcfContext { settings, observer, .. } = &*self.context;
-        let [usual, in_emergency] = [Urgency::Normal, Urgency::Emergency]
-            .map(|urgency| Bearer { urgency, ..bearer.clone() }.references(settings));
-        let (pcf, service) = (&settings.url.origin, bearer.service);
+        let references_at = |urgency| Bearer { urgency, ..bearer.clone() }.references(settings);
+        let (usual, in_emergency) = (references_at(Urgency::Normal), references_at(Urgency::Emergency));
+        let (pcf, Bearer { service, urgency, device, .. }) = (&settings.url.origin, bearer);
         let message = if !variant.has_references && bearer.references(settings).iter().any(Option::is_some) {
             format!(
-                "the PCF at {pcf} has refused the QoS references of pcf.{}, so {} has had a routine bearer",
-                bearer.urgency.name(),
-                bearer.device
+                "the PCF at {pcf} has refused the QoS references of pcf.{}, so {device} has had a routine bearer",
+                urgency.name()
             )
-        } else if !created.features.has_priority_for(service) && usual == in_emergency {
+        } else if !created.features.has_priority_for(*service) && usual == in_emergency {
             format!(
                 "the PCF at {pcf} does not read the priority of {service} calls, so an emergency gets a routine bearer: name \
                  a QoS profile of the PCF in pcf.emergency"
@@ -187,7 +186,7 @@ async fn delete(PcfContext { client, .. }: &PcfContext, active: ActiveSession) {
         let _permit = client.permit(Urgency::Normal).await;
         let outcome = client.delete(&active.created.path).await;
         let failure = outcome.as_ref().err().filter(|failure| failure.kind != PcfErrorKind::Gone);
-        client.report(&failure.map_or(Ok(()), Err));
+        client.report(failure);
         if !failure.is_some_and(|failure| matches!(failure.kind, PcfErrorKind::Transient(_))) {
             break;
         }
