@@ -40,10 +40,8 @@ pub fn read(file: &Path, mut read_row: impl FnMut(Section<'_>)) -> Result<Vec<St
         Some((headings, rows))
     };
     let remedy = format_args!("put a row of headings above the users, from: {}", COLUMNS.join(", "));
-    let (headings, rows) = DELIMITERS
-        .into_iter()
-        .find_map(find_headings)
-        .ok_or_else(|| ConfigError::of_file(file, "has no column headed id", remedy))?;
+    let no_headings = || ConfigError::of_file(file, "has no column headed id", remedy);
+    let (headings, rows) = DELIMITERS.into_iter().find_map(find_headings).ok_or_else(no_headings)?;
 
     let diagnostics = Diagnostics::without_quotes(file, &text);
     let columns = read_headings(&headings, offset_of(&headings, &text), &diagnostics);
@@ -51,11 +49,10 @@ pub fn read(file: &Path, mut read_row: impl FnMut(Section<'_>)) -> Result<Vec<St
         let (offset, mut table) = (offset_of(&row, &text), DeTable::new());
         for (position, cell) in row.iter().enumerate().filter(|(_, cell)| !cell.is_empty()) {
             match columns.get(position) {
-                None => diagnostics.problem(
-                    offset,
-                    "the row has more cells than there are headings",
-                    "put quotes around a cell that holds the separator",
-                ),
+                None => {
+                    let remedy = "put quotes around a cell that holds the separator";
+                    diagnostics.problem(offset, "the row has more cells than there are headings", remedy);
+                }
                 Some(None) => {}
                 Some(Some(key)) if cell.contains(char::REPLACEMENT_CHARACTER) => {
                     let what = format_args!("{key} is in a Windows code page, not UTF-8");
@@ -75,12 +72,9 @@ pub fn read(file: &Path, mut read_row: impl FnMut(Section<'_>)) -> Result<Vec<St
 }
 
 fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = StringRecord> {
-    let reader = ReaderBuilder::new()
-        .delimiter(delimiter)
-        .has_headers(false)
-        .flexible(true)
-        .trim(Trim::All)
-        .from_reader(text.as_bytes());
+    let mut builder = ReaderBuilder::new();
+    let reader =
+        builder.delimiter(delimiter).has_headers(false).flexible(true).trim(Trim::All).from_reader(text.as_bytes());
     // Flexible reading of text in memory cannot fail.
     reader.into_records().map_while(Result::ok).filter(|row| row.iter().any(|cell| !cell.is_empty()))
 }
@@ -89,8 +83,8 @@ fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = StringRecord> {
 /// or stations. But a heading that looks like a misspelt key is an error, so that no column is lost silently.
 fn read_headings(headings: &StringRecord, offset: usize, diagnostics: &Diagnostics<'_>) -> Vec<Option<&'static str>> {
     let mut columns = Vec::new();
-    for summary in headings {
-        let key = as_key(summary);
+    for heading in headings {
+        let key = as_key(heading);
         let column = COLUMNS.into_iter().find(|known| *known == key);
         // The shortest keys are exempt, because ordinary words such as "note" are close to them.
         let near = COLUMNS.into_iter().find(|known| !matches!(*known, "id" | "node") && is_similar(&key, known));
@@ -98,12 +92,11 @@ fn read_headings(headings: &StringRecord, offset: usize, diagnostics: &Diagnosti
             (Some(_), _) if columns.contains(&column) => {
                 diagnostics.problem(offset, format_args!("two columns are headed {key}"), "remove one")
             }
-            (None, Some(near)) => diagnostics.problem(
-                offset,
-                format_args!("the heading {summary} is not known"),
-                format_args!("did you mean {near}?"),
-            ),
-            (None, None) if !summary.is_empty() => diagnostics.unused_key(format!("the column {summary}")),
+            (None, Some(near)) => {
+                let what = format_args!("the heading {heading} is not known");
+                diagnostics.problem(offset, what, format_args!("did you mean {near}?"));
+            }
+            (None, None) if !heading.is_empty() => diagnostics.unused_key(format!("the column {heading}")),
             _ => {}
         }
         columns.push(column);
@@ -112,8 +105,8 @@ fn read_headings(headings: &StringRecord, offset: usize, diagnostics: &Diagnosti
 }
 
 /// Normalises a heading: `Public Identity` becomes `public-identity`.
-fn as_key(summary: &str) -> String {
-    let words = summary.split([' ', '_', '-', '\u{a0}']).filter(|word| !word.is_empty());
+fn as_key(heading: &str) -> String {
+    let words = heading.split([' ', '_', '-', '\u{a0}']).filter(|word| !word.is_empty());
     Vec::from_iter(words).join("-").to_lowercase()
 }
 

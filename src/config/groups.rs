@@ -29,9 +29,8 @@ pub fn read_aliases(root: &mut Section<'_>, imported: impl Iterator<Item = Alias
         let users = without_duplicates(section.list("users").unwrap_or_default());
         let max_holders = section.number("max-holders", 1..=CallRules::MAX_PARTICIPANTS);
         let may_be_taken_over = section.get("allow-takeover").unwrap_or(false);
-        if let Some(duplicate) =
-            id.and_then(|id| aliases.insert(id.clone(), Alias { id, users, max_holders, may_be_taken_over }))
-        {
+        let alias = id.map(|id| Alias { id, users, max_holders, may_be_taken_over });
+        if let Some(duplicate) = alias.and_then(|alias| aliases.insert(alias.id.clone(), alias)) {
             section.reject("id", format_args!("{} is another alias's too", duplicate.id), "give each alias its own");
         }
         section.finish();
@@ -58,35 +57,28 @@ pub fn read_group(section: &mut Section<'_>) -> Option<Group> {
     let raisers = ["alerters", "imminent-peril-callers", "emergency-callers"].map(allowed);
     let required_members = some_members("required-members").unwrap_or_default();
     let default = CallRules::default();
-    let counts = 1..=CallRules::MAX_PARTICIPANTS;
+    let most = CallRules::MAX_PARTICIPANTS;
+    let actions = [("proceed", false), ("abandon", true)];
     let rules = CallRules {
         required_members,
         required_time: section.duration("required-time", TIMER).unwrap_or(default.required_time),
-        abandons_without_required: section
-            .choice("without-required", &[("proceed", false), ("abandon", true)])
-            .unwrap_or(false),
-        answers_to_start: section.number("answers-to-start", counts.clone()).unwrap_or(default.answers_to_start),
-        min_affiliated: section.number("min-affiliated", counts),
-        max_participants: section
-            .number("max-participants", 2..=CallRules::MAX_PARTICIPANTS)
-            .unwrap_or(default.max_participants),
+        abandons_without_required: section.choice("without-required", &actions).unwrap_or(false),
+        answers_to_start: section.number("answers-to-start", 1..=most).unwrap_or(default.answers_to_start),
+        min_affiliated: section.number("min-affiliated", 1..=most),
+        max_participants: section.number("max-participants", 2..=most).unwrap_or(default.max_participants),
         ends_with_initiator: section.get("ends-with-initiator").unwrap_or(false),
         max_duration: section.duration("max-duration", TIMER),
         hang_time: section.duration("hang-time", TIMER),
         reception_hang_time: section.duration("reception-hang-time", TIMER),
         video_senders: section.number("video-senders", 1..=64),
     };
-    let kind = section
-        .choice("kind", &[("prearranged", GroupKind::Prearranged), ("chat", GroupKind::Chat)])
-        .unwrap_or(GroupKind::Prearranged);
-    let [is_disabled, is_preconfigured_only] =
-        ["disabled", "preconfigured-only"].map(|key| section.get(key).unwrap_or(false));
+    let kinds = [("prearranged", GroupKind::Prearranged), ("chat", GroupKind::Chat)];
     Some(Group {
+        kind: section.choice("kind", &kinds).unwrap_or(GroupKind::Prearranged),
+        is_disabled: section.get("disabled").unwrap_or(false),
+        is_preconfigured_only: section.get("preconfigured-only").unwrap_or(false),
         id: id?,
-        kind,
         members,
-        is_disabled,
-        is_preconfigured_only,
         initiators,
         joiners,
         watchers,

@@ -55,8 +55,8 @@ impl Config {
         let document = diagnostics.parse_toml()?;
         let mut root = Section::root(&diagnostics, &document);
         let mut import = root.section("import");
-        let mut documents =
-            import.path("documents").map(|folder| Documents::read(&folder, &diagnostics)).unwrap_or_default();
+        let folder = import.path("documents");
+        let mut documents = folder.map(|folder| Documents::read(&folder, &diagnostics)).unwrap_or_default();
         let csv_file = import.path("users");
         import.finish();
 
@@ -89,13 +89,9 @@ impl Config {
     /// Adds a notice if a group or an alias lists a user whom the files do not define.
     fn notice_unknown_members(&self, diagnostics: &Diagnostics<'_>) {
         let users = HashSet::<_>::from_iter(self.users.iter().map(|user| &user.id));
-        let lists = self
-            .groups
-            .iter()
-            .map(|group| (&group.id, &group.members))
-            .chain(self.aliases.iter().map(|alias| (&alias.id, &alias.users)));
-        let mut unknown = lists
-            .flat_map(|(id, listed)| listed.iter().filter(|user| !users.contains(user)).map(move |user| (id, user)));
+        let in_groups = self.groups.iter().flat_map(|group| group.members.iter().map(|user| (&group.id, user)));
+        let in_aliases = self.aliases.iter().flat_map(|alias| alias.users.iter().map(|user| (&alias.id, user)));
+        let mut unknown = in_groups.chain(in_aliases).filter(|(_, user)| !users.contains(user));
         if let Some((id, user)) = unknown.next() {
             diagnostics.notice(format!(
                 "{id} lists {user}, who is not a user of the files, and counts only once added to the server; groups and aliases have {} such entries",
@@ -104,19 +100,16 @@ impl Config {
         }
     }
 
-    /// Adds a notice if some users have no way to authenticate.
+    /// Adds a notice if some users cannot authenticate.
     fn notice_users_without_credentials(&self, diagnostics: &Diagnostics<'_>) {
         let accepts_tokens = self.io.token_keys.is_some() && !self.settings.trusted.is_empty();
-        let lacks_credentials =
-            |user: &&Arc<User>| user.password.is_none() && user.contact.is_none() && !accepts_tokens;
-        if let count @ 1.. = self.served_users().filter(lacks_credentials).count() {
+        let without_password = || self.served_users().filter(|user| user.password.is_none());
+        if let count @ 1.. = without_password().filter(|user| user.contact.is_none() && !accepts_tokens).count() {
             diagnostics.notice(format!(
                 "users without a password or a contact can log on only with [tokens] and sip.trusted: there are {count}"
             ));
         }
-        if self.settings.trusted.is_empty()
-            && self.served_users().any(|user| user.contact.is_some() && user.password.is_none())
-        {
+        if self.settings.trusted.is_empty() && without_password().any(|user| user.contact.is_some()) {
             diagnostics.notice("sip.trusted is empty, so fixed positions without a password cannot call".into());
         }
     }

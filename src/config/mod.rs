@@ -31,7 +31,7 @@ pub use self::priority::PcfSettings;
 pub use self::problem::ConfigError;
 pub use self::protection::{KeyCheck, format_unix_time};
 pub use self::store::{RedisSettings, StoreLocation};
-pub use self::text::{decode, decode_xml, read_text};
+pub use self::text::{decode, decode_xml, read_secret, read_text};
 pub use self::tls_and_tokens::KeySource;
 pub use self::url::{SafeUrl, ServiceUrl};
 

@@ -20,23 +20,24 @@ const DEFAULT_RESUME_TIME: Duration = Duration::from_secs(3);
 /// Adds the nodes to `partners`, which must already hold the partner systems. `is_protected` says whether the hops
 /// between nodes are protected.
 pub fn read(root: &mut Section<'_>, config: &Config, partners: &mut Partners, is_protected: bool) {
-    let own = config.io.store.as_ref().and_then(StoreLocation::redis).map(|redis| redis.node.clone());
+    let this_node = config.io.store.as_ref().and_then(StoreLocation::redis).map(|redis| redis.node.clone());
     for (name, mut section) in root.named_sections("nodes") {
         let server = read_server(name, &mut section, config, DEFAULT_RESPONSE_TIME);
         let resume_time = section.duration("resume-time", Duration::ZERO..=Duration::from_secs(600));
-        let node = name.parse::<NodeName>().inspect_err(|error| {
-            section.reject("route", format_args!("belongs to \"{name}\", which is {error}"), "rename the node")
-        });
+        let node = name.parse::<NodeName>();
+        if let Err(error) = &node {
+            section.reject("route", format_args!("belongs to \"{name}\", which is {error}"), "rename the node");
+        }
         if partners.all.iter().any(|partner| partner.name == name) {
             section.reject("route", "belongs to a node with the name of a partner", "rename one of the two");
         }
         if let (Some(server), Ok(node)) = (server, node) {
-            let other = own.as_ref().filter(|own| is_protected && **own != node);
-            let protection = other.and_then(|own| protection_between(own, &node, &config.settings.domain));
+            let other = this_node.as_ref().filter(|this_node| is_protected && **this_node != node);
+            let protection = other.and_then(|this_node| protection_between(this_node, &node, &config.settings.domain));
             let resume_time = resume_time.unwrap_or(DEFAULT_RESUME_TIME);
             let server = PeerServer { protection, resume_time, node: Some(node.clone()), ..server };
             check_server(&section, &server, partners, config);
-            if own.as_ref() == Some(&node) {
+            if this_node.as_ref() == Some(&node) {
                 check_own_route(&section, &server, config);
             }
             let id = ServerId(partners.servers.len().try_into().unwrap_or(u8::MAX));
@@ -45,18 +46,18 @@ pub fn read(root: &mut Section<'_>, config: &Config, partners: &mut Partners, is
         }
         section.finish();
     }
-    match &own {
-        _ if partners.nodes.is_empty() => {}
-        None => root.reject("nodes", "need a store that they share", "set store.url and store.node"),
-        Some(own) if !partners.nodes.contains_key(own) => {
-            root.reject("nodes", format_args!("lack {own}, which is store.node"), format_args!("add [nodes.{own}]"))
+    if !partners.nodes.is_empty() {
+        match &this_node {
+            None => root.reject("nodes", "need a store that they share", "set store.url and store.node"),
+            Some(node) if !partners.nodes.contains_key(node) => {
+                let remedy = format_args!("add [nodes.{node}]");
+                root.reject("nodes", format_args!("lack {node}, which is store.node"), remedy);
+            }
+            Some(_) if partners.own_role == ServerRole::Both => {}
+            Some(_) => root.reject("role", "must be both in a cluster", "remove it"),
         }
-        Some(_) if partners.own_role != ServerRole::Both => {
-            root.reject("role", "must be both in a cluster", "remove it")
-        }
-        Some(_) => {}
     }
-    partners.own_node = own;
+    partners.own_node = this_node;
 }
 
 impl Config {
@@ -80,20 +81,20 @@ impl Config {
     }
 }
 
-fn protection_between(own: &NodeName, other: &NodeName, domain: &str) -> Option<HopProtection> {
+fn protection_between(this_node: &NodeName, other: &NodeName, domain: &str) -> Option<HopProtection> {
     let identity = |node: &NodeName| format!("sip:node-{node}@{domain}");
     Some(HopProtection {
         policy: ProtectionPolicy::ON,
         identity: identity(other).parse().ok()?,
-        known_as: identity(own),
+        known_as: identity(this_node),
         key_owner: format!("sip:cluster@{domain}").parse().ok()?,
     })
 }
 
 /// Checks that this node's route leads to one of its own listeners. Otherwise a file that was copied from another node
 /// would take that node's calls away.
-fn check_own_route(section: &Section<'_>, own: &PeerServer, config: &Config) {
-    let target = &own.route.target;
+fn check_own_route(section: &Section<'_>, server: &PeerServer, config: &Config) {
+    let target = &server.route.target;
     let mut listeners = config.listeners.iter().chain(&config.settings.listeners);
     if target.ip().is_some_and(|ip| !listeners.any(|listener| listener.address == target.at(ip).address)) {
         section.reject("route", "is this node's by store.node, and is not in sip.listen", "correct one of the three");

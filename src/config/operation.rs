@@ -4,21 +4,18 @@ use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use tracing::Level;
 use tracing::level_filters::LevelFilter;
 
 use super::problem::Diagnostics;
 use super::section::Section;
 use super::value::{SocketAddress, TIMER};
-use super::{ConfigError, decode, read_text};
+use super::{ConfigError, read_secret, read_text};
 use crate::security::digest::Secret;
 
 const MIN_TOKEN_LENGTH: usize = 16;
-const LEVELS: [(&str, LevelFilter); 4] = [
-    ("error", LevelFilter::ERROR),
-    ("warn", LevelFilter::WARN),
-    ("info", LevelFilter::INFO),
-    ("debug", LevelFilter::DEBUG),
-];
+const LEVELS: [(&str, Level); 4] =
+    [("error", Level::ERROR), ("warn", Level::WARN), ("info", Level::INFO), ("debug", Level::DEBUG)];
 
 /// The settings for operating a server: its admin listener, its outputs and its shutdown.
 #[derive(Clone, Debug)]
@@ -78,12 +75,6 @@ impl AdminSettings {
         let settings = read_admin(Section::root(&diagnostics, &document).section("admin"));
         diagnostics.finish().map(|_| settings)
     }
-
-    /// Reads a token or a password from a file, without the white space around the value.
-    pub fn read_token(file: &Path) -> Result<Secret, String> {
-        let bytes = std::fs::read(file).map_err(|error| format!("{}: {error}", file.display()))?;
-        Ok(decode(&bytes).map_err(|error| format!("{}: {error}", file.display()))?.trim().into())
-    }
 }
 
 pub fn read(root: &mut Section<'_>, calls: &mut Section<'_>) -> OperationSettings {
@@ -93,7 +84,7 @@ pub fn read(root: &mut Section<'_>, calls: &mut Section<'_>) -> OperationSetting
     let operation = OperationSettings {
         admin: read_admin(admin),
         log: LogSettings {
-            level: log.choice("level", &LEVELS).unwrap_or(LevelFilter::INFO),
+            level: log.choice("level", &LEVELS).unwrap_or(Level::INFO).into(),
             format: log.choice("format", &formats).unwrap_or(LogFormat::Text),
             redacts: log.get("redact").unwrap_or(false),
         },
@@ -112,22 +103,20 @@ fn read_admin(mut section: Section<'_>) -> AdminSettings {
     let key = if file.is_some() { "token-file" } else { "token" };
     let token = match (written, &file) {
         (Some(_), Some(_)) => Err("is given beside a token".into()),
-        (None, Some(file)) => AdminSettings::read_token(file).map(Some).map_err(|it| format!("cannot be used: {it}")),
+        (None, Some(file)) => read_secret(file).map(Some).map_err(|it| format!("cannot be used: {it}")),
         (written, None) => Ok(written),
     };
     let is_valid = |token: &str| token.len() >= MIN_TOKEN_LENGTH && token.bytes().all(|it| it.is_ascii_graphic());
     match &token {
         Err(fault) => section.reject(key, fault, "give one token, here or in a file that this user can read"),
-        Ok(Some(token)) if !is_valid(&token.0) => section.reject(
-            key,
-            format_args!("needs {MIN_TOKEN_LENGTH} or more ASCII characters and no space"),
-            TOKEN_REMEDY,
-        ),
-        Ok(None) if listen.is_some_and(|address| !address.ip().is_loopback()) => section.reject(
-            "listen",
-            "is not on loopback, and there is no token",
-            format_args!("add admin.token or admin.token-file; {TOKEN_REMEDY}"),
-        ),
+        Ok(Some(token)) if !is_valid(&token.0) => {
+            let what = format_args!("needs {MIN_TOKEN_LENGTH} or more ASCII characters and no space");
+            section.reject(key, what, TOKEN_REMEDY);
+        }
+        Ok(None) if listen.is_some_and(|address| !address.ip().is_loopback()) => {
+            let remedy = format_args!("add admin.token or admin.token-file; {TOKEN_REMEDY}");
+            section.reject("listen", "is not on loopback, and there is no token", remedy);
+        }
         Ok(_) => {}
     }
     let is_enabled = section.get("enabled").unwrap_or(true);

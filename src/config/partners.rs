@@ -71,12 +71,12 @@ pub fn read_server(
 ) -> Option<PeerServer> {
     section.check_present("route", "\"sip:192.0.2.50:5060\", or for a partner behind a gateway via = \"NAME\"");
     let route = read_contact(section, "route", &config.settings.listeners);
-    let proof = read_proof(section, route.as_ref());
+    let authentication = read_authentication(section, route.as_ref());
     let response_time = section.duration("response-time", Duration::from_millis(500)..=Duration::from_secs(32));
     Some(PeerServer {
         name: name.to_owned(),
         route: route?.into_loose_route(),
-        authentication: proof?,
+        authentication: authentication?,
         response_time: response_time.unwrap_or(default_response_time),
         resume_time: Duration::ZERO,
         protection: None,
@@ -88,7 +88,7 @@ pub fn read_server(
 }
 
 /// Reads how the server authenticates itself: by its certificate, or by its source addresses.
-fn read_proof(section: &mut Section<'_>, route: Option<&Contact>) -> Option<PeerAuthentication> {
+fn read_authentication(section: &mut Section<'_>, route: Option<&Contact>) -> Option<PeerAuthentication> {
     let (addresses, name) = (section.list::<IpNet>("addresses"), section.get("certificate-name"));
     let target = &route?.target;
     match (name, addresses, target.ip()) {
@@ -112,10 +112,10 @@ fn read_protection(section: &mut Section<'_>, config: &Config, is_protected: boo
     let (identity, known_as) = (section.get::<Identity>("identity"), section.get::<Identity>("known-as"));
     let domain = section.list("domains").unwrap_or_default().into_iter().next();
     let identity = identity.or_else(|| domain.and_then(|Domain(domain)| default_server_identity(&domain).parse().ok()));
-    let known_as = known_as.map_or_else(|| config.settings.protection.identity.clone(), |own| own.to_string());
-    let policy = Some(ProtectionPolicy { confidentiality: signalling, integrity: signalling, control })
-        .filter(|it| it.protects_anything())?;
+    let known_as = known_as.map_or_else(|| config.settings.protection.identity.clone(), |id| id.to_string());
+    let policy = ProtectionPolicy { confidentiality: signalling, integrity: signalling, control };
     match identity {
+        _ if !policy.protects_anything() => {}
         Some(identity) if identity.as_str() != known_as => {
             return Some(HopProtection { policy, key_owner: identity.clone(), identity, known_as });
         }
@@ -128,8 +128,8 @@ fn read_protection(section: &mut Section<'_>, config: &Config, is_protected: boo
 /// Checks that the server can be authenticated, and told apart from the IMS core and from the servers in `earlier`.
 pub fn check_server(section: &Section<'_>, server: &PeerServer, earlier: &Partners, config: &Config) {
     let overlaps = |others: &[IpNet]| {
-        let PeerAuthentication::Addresses(own) = &server.authentication else { return false };
-        own.iter().any(|own| others.iter().any(|other| own.contains(other) || other.contains(own)))
+        let PeerAuthentication::Addresses(networks) = &server.authentication else { return false };
+        networks.iter().any(|network| others.iter().any(|other| network.contains(other) || other.contains(network)))
     };
     if overlaps(&config.settings.trusted) {
         let what = "has an address within sip.trusted, so a user behind the core could pass for this partner";
@@ -141,11 +141,11 @@ pub fn check_server(section: &Section<'_>, server: &PeerServer, earlier: &Partne
     let key_of = |server: &PeerServer| server.protection.as_ref().map(|protection| protection.identity.clone());
     for other in &earlier.servers {
         let is_duplicate = match (&other.authentication, &server.authentication) {
-            (PeerAuthentication::Certificate(theirs), PeerAuthentication::Certificate(own)) => theirs == own,
+            (PeerAuthentication::Certificate(theirs), PeerAuthentication::Certificate(name)) => theirs == name,
             (PeerAuthentication::Addresses(theirs), _) => overlaps(theirs),
             _ => false,
         };
-        if is_duplicate || key_of(server).is_some_and(|own| Some(own) == key_of(other)) {
+        if is_duplicate || key_of(server).is_some_and(|key| Some(key) == key_of(other)) {
             let list = if other.node.is_some() { "nodes" } else { "partners" };
             let what = format_args!("has the address, certificate-name or identity of {list}.{}", other.name);
             let remedy = match server.node {
@@ -217,6 +217,7 @@ fn check_partner(section: &Section<'_>, partner: &Partner, earlier: &Partners) {
 /// Checks that a partner provides each function that this server's role lacks.
 fn check_role(root: &Section<'_>, Partners { own_role, own_domain, all, .. }: &Partners) {
     let has = |function| all.iter().any(|partner| partner.role.has(function) && partner.has_domain(own_domain));
+    let inside = all.iter().filter(|partner| partner.is_inside).count();
     let remedy = match own_role {
         ServerRole::Participating if !has(Function::Controlling) => {
             format!("add [partners.NAME] with role = \"controlling\" and domains = \"{own_domain}\"")
@@ -224,9 +225,7 @@ fn check_role(root: &Section<'_>, Partners { own_role, own_domain, all, .. }: &P
         ServerRole::Controlling if !all.iter().any(|partner| partner.role.has(Function::Terminating)) => {
             "add [partners.NAME] with role = \"participating\"".into()
         }
-        ServerRole::Gateway
-            if all.iter().all(|partner| partner.is_inside) || all.iter().all(|partner| !partner.is_inside) =>
-        {
+        ServerRole::Gateway if inside == 0 || inside == all.len() => {
             "add [partners.NAME] for each side, with inside = true for your own servers".into()
         }
         _ => return,

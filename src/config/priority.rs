@@ -32,13 +32,13 @@ pub struct PcfSettings {
 /// Applies `[emergency]` to both services, and returns the number of reserved calls. A key in this section overrides
 /// the service configuration documents.
 pub fn read_emergency(mut section: Section<'_>, services: &mut [ServiceSettings; 2]) -> usize {
-    let values = ["normal-resource-priority", "imminent-peril-resource-priority", "emergency-resource-priority"]
-        .map(|key| section.get(key));
-    let [group_limit, private_limit] =
-        ["group-time-limit", "private-time-limit"].map(|key| section.duration(key, TIMER));
+    let keys = ["normal-resource-priority", "imminent-peril-resource-priority", "emergency-resource-priority"];
+    let values = keys.map(|key| section.get(key));
+    let group_limit = section.duration("group-time-limit", TIMER);
+    let private_limit = section.duration("private-time-limit", TIMER);
     for service in services {
-        for (own, value) in service.resource_priorities.0.iter_mut().zip(values.clone()) {
-            *own = value.unwrap_or_else(|| own.clone());
+        for (priority, value) in service.resource_priorities.0.iter_mut().zip(values.clone()) {
+            *priority = value.unwrap_or_else(|| priority.clone());
         }
         service.group_emergency_limit = group_limit.or(service.group_emergency_limit);
         service.private_emergency_limit = private_limit.or(service.private_emergency_limit);
@@ -51,9 +51,9 @@ pub fn read_emergency(mut section: Section<'_>, services: &mut [ServiceSettings;
 pub fn read_dscp(mut section: Section<'_>) -> Dscp {
     let mut dscp = Dscp::default();
     let keys = Urgency::ALL.map(Urgency::name).into_iter().chain(["signalling"]);
-    for (key, own) in keys.zip([&mut dscp.normal, &mut dscp.imminent_peril, &mut dscp.emergency, &mut dscp.signalling])
-    {
-        *own = section.number(key, 0..=Dscp::HIGHEST).unwrap_or(*own);
+    let values = [&mut dscp.normal, &mut dscp.imminent_peril, &mut dscp.emergency, &mut dscp.signalling];
+    for (key, value) in keys.zip(values) {
+        *value = section.number(key, 0..=Dscp::HIGHEST).unwrap_or(*value);
     }
     section.finish();
     dscp
@@ -65,11 +65,11 @@ pub fn read_pcf(mut section: Section<'_>) -> Option<PcfSettings> {
     }
     let url = section.require("url", "\"http://pcf.example.org:7777\"");
     let notify_url: Option<ServiceUrl> = section.require("notify-url", "\"http://192.0.2.10:7778\"");
-    let own = notify_url.as_ref().and_then(|url| Some(SocketAddr::new(parse_ip(&url.host)?, url.port)));
-    if notify_url.is_some() && own.is_none() {
+    let notify_address = notify_url.as_ref().and_then(|url| Some(SocketAddr::new(parse_ip(&url.host)?, url.port)));
+    if notify_url.is_some() && notify_address.is_none() {
         section.check_present("listen", "\"192.0.2.10:7778\"");
     }
-    let listen = section.get("listen").map(|SocketAddress(address)| address).or(own);
+    let listen = section.get("listen").map(|SocketAddress(address)| address).or(notify_address);
     let (dnn, video_kilobits) = (section.get("dnn"), section.number("video-kilobits", 1..=1_000_000).unwrap_or(2500));
     let devices = section.list("devices");
     let qos_references = Urgency::ALL.map(|urgency| {
@@ -79,13 +79,6 @@ pub fn read_pcf(mut section: Section<'_>) -> Option<PcfSettings> {
         by_kind
     });
     section.finish();
-    Some(PcfSettings {
-        url: url?,
-        notify_url: notify_url?,
-        listen: listen?,
-        dnn,
-        video_kilobits,
-        devices,
-        qos_references,
-    })
+    let (url, notify_url, listen) = (url?, notify_url?, listen?);
+    Some(PcfSettings { url, notify_url, listen, dnn, video_kilobits, devices, qos_references })
 }

@@ -13,7 +13,7 @@ use crate::wire::text::printable;
 const MAX_SHOWN: usize = 20;
 
 /// The reason why a configuration cannot be used. The error displays as one entry for each mistake.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub struct ConfigError {
     problems: Vec<Problem>,
     not_shown: usize,
@@ -64,8 +64,6 @@ impl fmt::Display for ConfigError {
         f.write_str(&lines.iter().map(|line| printable(line).collect()).collect::<Vec<String>>().join("\n"))
     }
 }
-
-impl std::error::Error for ConfigError {}
 
 /// A collector of the problems and notices that are found while one file is read.
 pub struct Diagnostics<'a> {
@@ -118,14 +116,14 @@ impl<'a> Diagnostics<'a> {
     }
 
     fn syntax_error(&self, error: &toml::de::Error) -> ConfigError {
+        const TYPOGRAPHIC: [char; 6] = ['“', '”', '‘', '’', '\u{a0}', '\u{200b}'];
         let remedy =
             "write key = \"text\", key = 5, key = true or key = [\"a\", \"b\"], each key once in its [section]";
         let mut problem = Problem::new(self.file, None, format_args!("this is not TOML: {}", error.message()), remedy);
         if let Some(span) = error.span() {
             problem = self.locate(problem, span.start);
         }
-        if problem.quote.as_ref().is_some_and(|line| line.contains(['“', '”', '‘', '’', '\u{a0}', '\u{200b}']))
-        {
+        if problem.quote.as_ref().is_some_and(|line| line.contains(TYPOGRAPHIC)) {
             problem.remedy = "replace the curly quotes or special spaces on this line with plain ones".into();
         }
         ConfigError { problems: vec![problem], not_shown: 0 }
@@ -141,8 +139,9 @@ impl<'a> Diagnostics<'a> {
         }
         found.sort_by_key(|(offset, ..)| *offset);
         let count = found.len() + merged.iter().map(|error| error.problems.len() + error.not_shown).sum::<usize>();
-        let own = found.into_iter().map(|(offset, problem)| self.locate(problem, offset));
-        let problems = Vec::from_iter(merged.into_iter().flat_map(|error| error.problems).chain(own).take(MAX_SHOWN));
+        let located = found.into_iter().map(|(offset, problem)| self.locate(problem, offset));
+        let problems =
+            Vec::from_iter(merged.into_iter().flat_map(|error| error.problems).chain(located).take(MAX_SHOWN));
         Err(ConfigError { not_shown: count - problems.len(), problems })
     }
 

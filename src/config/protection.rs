@@ -1,13 +1,15 @@
 //! The `[protection]` section, and the loading of the keys that the server needs.
 
 use std::collections::BTreeSet;
-use std::path::{Path, PathBuf};
+use std::error::Error;
+use std::path::PathBuf;
 use std::time::{Duration, UNIX_EPOCH};
 
 use super::Config;
 use super::documents::{Documents, ServiceDocument};
+use super::problem::Diagnostics;
 use super::section::Section;
-use crate::directory::{Function, PeerServer};
+use crate::directory::{Function, Group, PeerServer};
 use crate::keys::{KeyRecipients, Keys, SERVER_FOLDER};
 use crate::security::hop_protection::ProtectionPolicy;
 use crate::security::key::KeyPurpose;
@@ -36,11 +38,8 @@ pub fn read(section: &mut Section<'_>, documents: &Documents, config: &mut Confi
     };
     let confidentiality = section.get("confidentiality").unwrap_or(by_documents(|document| document.confidentiality));
     let integrity = section.get("integrity").unwrap_or(by_documents(|document| document.integrity));
-    let policy = ProtectionPolicy {
-        confidentiality,
-        integrity,
-        control: section.get("control").unwrap_or(confidentiality || integrity),
-    };
+    let control = section.get("control").unwrap_or(confidentiality || integrity);
+    let policy = ProtectionPolicy { confidentiality, integrity, control };
     let identity = section.get::<Identity>("identity").map(|identity| identity.to_string());
     let identity = identity.unwrap_or_else(|| default_server_identity(&config.settings.domain));
     let named = section.path("keys");
@@ -59,18 +58,9 @@ pub fn read_keys(section: Section<'_>, config: &mut Config, check: KeyCheck) {
     if let KeyCheck::At(unix_time) = check
         && (config.settings.protection.has_keys || has_spks)
     {
-        match load_own_keys(config, unix_time) {
-            Ok(OwnKeys { keys, valid_until }) => {
-                if let Some(until) = valid_until.filter(|until| *until < unix_time + EXPIRY_NOTICE_TIME) {
-                    let notice =
-                        format!("the server's last key set ends at {}: get the next ones", format_unix_time(until));
-                    section.diagnostics.notice(notice);
-                }
-                config.io.own_keys = Some(keys);
-            }
-            Err(cause) => {
-                section.reject_unusable("keys", cause, remedy_for_missing_keys(section.diagnostics.file, config))
-            }
+        match load_own_keys(config, unix_time, section.diagnostics) {
+            Ok(keys) => config.io.own_keys = Some(keys),
+            Err(cause) => section.reject_unusable("keys", cause, remedy_for_missing_keys(&section, config)),
         }
     }
     section.finish();
@@ -89,14 +79,12 @@ impl Config {
     /// If the preconfigured group is not among the configured groups, every user gets its keys.
     pub(crate) fn key_recipients(&self) -> Option<KeyRecipients> {
         let users = Vec::from_iter(self.users.iter().map(|user| user.id.clone()));
-        let mut groups =
-            Vec::from_iter(self.groups.iter().map(|group| (group.id.clone(), group.members.iter().cloned().collect())));
-        let preconfigured = self
-            .settings
-            .preconfigured_group
-            .clone()
-            .filter(|preconfigured| groups.iter().all(|(id, _)| id != preconfigured));
-        groups.extend(preconfigured.map(|id| (id, BTreeSet::from_iter(users.iter().cloned()))));
+        let with_members = |group: &Group| (group.id.clone(), group.members.iter().cloned().collect());
+        let mut groups = Vec::from_iter(self.groups.iter().map(with_members));
+        let preconfigured = self.settings.preconfigured_group.as_ref();
+        if let Some(id) = preconfigured.filter(|id| self.groups.iter().all(|group| group.id != **id)) {
+            groups.push((id.clone(), BTreeSet::from_iter(users.iter().cloned())));
+        }
         Some(KeyRecipients {
             servers_folder: self.io.key_folder.clone(),
             server: self.settings.protection.identity.parse().ok()?,
@@ -116,14 +104,9 @@ impl Config {
     }
 }
 
-struct OwnKeys {
-    keys: Keys,
-    /// When the last key set ends. `None` if the server has no clients that need its key sets.
-    valid_until: Option<Duration>,
-}
-
-/// Loads the key folder, and checks that it has every key that the configuration needs.
-fn load_own_keys(config: &Config, unix_time: Duration) -> Result<OwnKeys, Box<dyn std::error::Error>> {
+/// Loads the key folder, and checks that it has every key that the configuration needs. Adds a notice if the last key
+/// set ends soon.
+fn load_own_keys(config: &Config, unix_time: Duration, diagnostics: &Diagnostics<'_>) -> Result<Keys, Box<dyn Error>> {
     let keys = Keys::load(&config.io.key_folder)?;
     let ProtectionSettings { policy, identity, has_keys } = &config.settings.protection;
     let in_folder = |cause: String| format!("{}: {cause}", keys.folder.display());
@@ -132,13 +115,15 @@ fn load_own_keys(config: &Config, unix_time: Duration) -> Result<OwnKeys, Box<dy
     if let Some(partner) = partner_without_key(config, Some(&keys)) {
         return Err(in_folder(format!("there is no SPK for {partner}")).into());
     }
-    let known = BTreeSet::from_iter(
-        keys.ring.shared_keys.iter().filter(|key| key.purpose == KeyPurpose::Csk).map(|key| &key.owner),
-    );
+    let csks = keys.ring.shared_keys.iter().filter(|key| key.purpose == KeyPurpose::Csk);
+    let known = BTreeSet::from_iter(csks.map(|key| &key.owner));
     if let Some(user) = config.fixed_positions().find(|user| policy.protects_anything() && !known.contains(user)) {
         return Err(in_folder(format!("there is no key for the fixed position {user}")).into());
     }
-    Ok(OwnKeys { keys, valid_until })
+    if let Some(until) = valid_until.filter(|until| *until < unix_time + EXPIRY_NOTICE_TIME) {
+        diagnostics.notice(format!("the server's last key set ends at {}: get the next ones", format_unix_time(until)));
+    }
+    Ok(keys)
 }
 
 /// Finds a partner server, or the cluster, for which `keys` has no SPK.
@@ -151,25 +136,21 @@ fn key_owner_of(server: &PeerServer) -> Option<&Identity> {
     Some(&server.protection.as_ref()?.key_owner)
 }
 
-fn remedy_for_missing_keys(file: &Path, config: &Config) -> String {
-    if let Some(partner) = partner_without_key(config, Keys::load(&config.io.key_folder).ok().as_ref()) {
-        if config.partners.nodes.values().any(|node| key_owner_of(config.partners.server(node.server)) == Some(partner))
-        {
-            return format!(
-                "make it at one node with: callout keys spk {partner} --config {}, and copy the folder to the others \
-                 (to run in clear between them, write under [protection]: between-nodes = false)",
-                file.display()
-            );
-        }
-        return format!(
-            "put the SPK that {partner} has made for you there, or make one with: callout keys spk {partner} --config {} \
-             (to run that hop in clear, write under its partner: protect-signalling = false)",
-            file.display()
-        );
+fn remedy_for_missing_keys(section: &Section<'_>, config: &Config) -> String {
+    let (file, partners) = (section.diagnostics.file.display(), &config.partners);
+    let is_cluster = |id| partners.nodes.values().any(|node| key_owner_of(partners.server(node.server)) == Some(id));
+    match partner_without_key(config, Keys::load(&config.io.key_folder).ok().as_ref()) {
+        Some(cluster) if is_cluster(cluster) => format!(
+            "make it at one node with: callout keys spk {cluster} --config {file}, and copy the folder to the others \
+             (to run in clear between them, write under [protection]: between-nodes = false)"
+        ),
+        Some(partner) => format!(
+            "put the SPK that {partner} has made for you there, or make one with: callout keys spk {partner} \
+             --config {file} (to run that hop in clear, write under its partner: protect-signalling = false)"
+        ),
+        None => format!(
+            "put the files of your KMS there, or make keys for a lab with: callout keys issue --config {file} \
+             (to run in clear, write under [protection]: confidentiality = false and integrity = false)"
+        ),
     }
-    format!(
-        "put the files of your KMS there, or make keys for a lab with: callout keys issue --config {} \
-         (to run in clear, write under [protection]: confidentiality = false and integrity = false)",
-        file.display()
-    )
 }

@@ -135,10 +135,8 @@ impl<'a> Section<'a> {
         if value.is_some() && array.is_none() {
             self.reject(key, "is not a list of tables", format_args!("begin each with [[{key}]], in double brackets"));
         }
-        array
-            .into_iter()
-            .flatten()
-            .map(move |item| self.child(format!("{key}."), Some(item), format_args!("[[{key}]]")))
+        let items = array.into_iter().flatten();
+        items.map(move |item| self.child(format!("{key}."), Some(item), format_args!("[[{key}]]")))
     }
 
     /// Reports a problem with a key's value.
@@ -150,6 +148,11 @@ impl<'a> Section<'a> {
     /// Reports that the file or service that a key names cannot be used.
     pub fn reject_unusable(&self, key: &str, cause: impl Display, remedy: impl Display) {
         self.reject(key, format_args!("cannot be used: {cause}"), remedy);
+    }
+
+    /// Returns what was loaded from the file that a key names. If loading has failed, reports the cause.
+    pub fn usable<T>(&self, key: &str, loaded: Result<T, impl Display>, remedy: &str) -> Option<T> {
+        loaded.map_err(|cause| self.reject_unusable(key, cause, remedy)).ok()
     }
 
     /// Reports each key that no reader has asked for, with the nearest known key as a hint.
@@ -185,12 +188,12 @@ impl<'a> Section<'a> {
         converted
     }
 
-    fn child(&self, path: String, value: Option<&'a Spanned<DeValue<'a>>>, summary: impl Display) -> Self {
+    fn child(&self, path: String, value: Option<&'a Spanned<DeValue<'a>>>, header: impl Display) -> Self {
         let offset = value.map_or(self.offset, |value| value.span().start);
         let table = value.and_then(|value| value.get_ref().as_table());
         if value.is_some() && table.is_none() {
             let what = format_args!("{} is not a section", path.trim_end_matches('.'));
-            self.diagnostics.problem(offset, what, format_args!("begin it with a line {summary}"));
+            self.diagnostics.problem(offset, what, format_args!("begin it with a line {header}"));
         }
         Self { diagnostics: self.diagnostics, path, offset, table, known: Vec::new() }
     }

@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use super::documents::Documents;
 use super::section::Section;
-use super::tls_and_tokens::{self, TlsUse};
+use super::tls_and_tokens;
 use super::value::{Domain, MAX_QUEUE_SIZE, TIMER};
-use super::{Config, IoSettings, Limits, PcfSettings, Threads, operation, priority};
+use super::{Config, IoSettings, Limits, Threads, operation, priority};
 use crate::directory::{CallRules, Contact};
 use crate::relay::BackendChoice;
 use crate::security::digest::Algorithm;
@@ -19,6 +19,7 @@ use crate::wire::control::{Priority, ReceptionMode, field};
 use crate::wire::service::Service;
 
 const SECOND: Duration = Duration::from_secs(1);
+const MILLISECOND: Duration = Duration::from_millis(1);
 const THREADS: RangeInclusive<usize> = 1..=256;
 
 /// Reads everything except the users, groups, aliases, partners and protection. The fields for those are left empty or
@@ -28,17 +29,17 @@ pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
     let [mut sip, mut media, mut calls, mut adhoc, mut store] =
         ["sip", "media", "calls", "adhoc", "store"].map(|key| root.section(key));
     let (listeners, sip_advertised) = (read_listeners(&mut sip), read_addresses(&mut sip, "advertise"));
-    let advertise = |own: &Endpoint| Endpoint {
-        address: SocketAddr::new(advertised_address(own.address.ip(), &sip_advertised), own.address.port()),
-        ..*own
+    let advertise = |local: &Endpoint| Endpoint {
+        address: SocketAddr::new(advertised_address(local.address.ip(), &sip_advertised), local.address.port()),
+        ..*local
     };
-    let (token_keys, tokens) = tls_and_tokens::read_tokens(root.section("tokens"));
+    let mut io = IoSettings::default();
+    let tokens = tls_and_tokens::read_tokens(root.section("tokens"), &mut io);
+    let session_intervals = MIN_SESSION_INTERVAL..=*TIMER.end();
     let mut settings = Settings {
         domain,
         trusted: sip.list("trusted").unwrap_or_default(),
-        session_interval: sip
-            .duration("session-interval", MIN_SESSION_INTERVAL..=*TIMER.end())
-            .unwrap_or(1800 * SECOND),
+        session_interval: sip.duration("session-interval", session_intervals).unwrap_or(1800 * SECOND),
         listeners: listeners.iter().map(advertise).collect(),
         outbound_proxy: read_contact(&mut sip, "outbound-proxy", &listeners).map(Contact::into_loose_route),
         digest_algorithms: sip.list("digest").filter(|list| !list.is_empty()).unwrap_or(Algorithm::ALL.into()),
@@ -57,28 +58,17 @@ pub fn read(root: &mut Section<'_>, documents: &Documents) -> Config {
         calls: calls.number("max-calls", 1..=10_000_000).unwrap_or(200_000),
         pre_established: calls.number("max-pre-established", 0..=10_000_000).unwrap_or(200_000),
         reserved_calls: priority::read_emergency(root.section("emergency"), &mut settings.services),
-        queue_delay: sip
-            .duration("max-queue-delay", Duration::from_millis(1)..=30 * SECOND)
-            .unwrap_or(Duration::from_millis(200)),
+        queue_delay: sip.duration("max-queue-delay", MILLISECOND..=30 * SECOND).unwrap_or(200 * MILLISECOND),
         connections: sip.number("max-connections", 1..=1_000_000).unwrap_or(10_000),
         requests_per_second: sip.number("max-request-rate", 1..=1_000_000).unwrap_or(500),
         pending_csk_uploads: 0,
     };
     let threads = read_threads(&mut sip, &mut media);
-    let pcf = priority::read_pcf(root.section("pcf"));
-    let (tls, authorities) = tls_and_tokens::read_tls(root.section("tls"), tls_use(&listeners, pcf.as_ref()));
-    let dns_servers = sip.list("dns-servers").unwrap_or_default();
-    let saves_calls = store.get("save-calls").unwrap_or(true);
-    let io = IoSettings {
-        store: super::store::read(&mut store, &settings.domain),
-        saves_calls,
-        token_keys,
-        tls,
-        pcf,
-        authorities,
-        dns_servers,
-        ..IoSettings::default()
-    };
+    io.pcf = priority::read_pcf(root.section("pcf"));
+    tls_and_tokens::read_tls(root.section("tls"), &listeners, &mut io);
+    io.dns_servers = sip.list("dns-servers").unwrap_or_default();
+    io.saves_calls = store.get("save-calls").unwrap_or(true);
+    io.store = super::store::read(&mut store, &settings.domain);
     let operation = operation::read(root, &mut calls);
     [sip, media, calls, adhoc, store].into_iter().for_each(Section::finish);
     Config {
@@ -105,7 +95,7 @@ pub fn read_contact(section: &mut Section<'_>, key: &'static str, listeners: &[E
     let (ip, host) = (contact.target.ip(), &contact.target.host);
     let Some(transport) = contact.target.transport.or(ip.map(|_| Transport::Udp)) else { return Some(contact) };
     let reaches =
-        |own: &Endpoint| own.transport == transport && ip.is_none_or(|ip| ip.is_ipv4() == own.address.is_ipv4());
+        |local: &Endpoint| local.transport == transport && ip.is_none_or(|ip| ip.is_ipv4() == local.address.is_ipv4());
     if !listeners.is_empty() && !listeners.iter().any(reaches) {
         let remedy = format_args!("add a {}:// address of the same IP version to sip.listen", transport.name());
         section.reject(key, format_args!("needs {transport} to {host}, and no listener has that"), remedy);
@@ -113,28 +103,17 @@ pub fn read_contact(section: &mut Section<'_>, key: &'static str, listeners: &[E
     Some(contact)
 }
 
-fn tls_use(listeners: &[Endpoint], pcf: Option<&PcfSettings>) -> TlsUse {
-    if listeners.iter().any(|own| own.transport == Transport::Tls) || pcf.is_some_and(|pcf| pcf.notify_url.is_secure) {
-        TlsUse::Listens
-    } else if pcf.is_some_and(|pcf| pcf.url.is_secure) {
-        TlsUse::Connects
-    } else {
-        TlsUse::None
-    }
-}
-
 fn read_threads(sip: &mut Section<'_>, media: &mut Section<'_>) -> Threads {
     let half_the_cores = (std::thread::available_parallelism().map_or(1, NonZero::get) / 2).clamp(1, 8);
     let backends =
         [("auto", BackendChoice::Automatic), ("io_uring", BackendChoice::IoUring), ("mmsg", BackendChoice::Mmsg)];
+    let batching_window = media.duration("batching-window", Duration::ZERO..=10 * MILLISECOND);
     Threads {
         shards: sip.number("shards", THREADS).unwrap_or(half_the_cores),
         workers: media.number("workers", THREADS).unwrap_or(half_the_cores),
         mikey_workers: 0,
         backend: media.choice("backend", &backends).unwrap_or(BackendChoice::Automatic),
-        batching_window: media
-            .duration("batching-window", Duration::ZERO..=Duration::from_millis(10))
-            .unwrap_or(Duration::from_micros(200)),
+        batching_window: batching_window.unwrap_or(Duration::from_micros(200)),
     }
 }
 
@@ -172,11 +151,12 @@ fn one_of_each_version(addresses: impl Iterator<Item = IpAddr> + Clone) -> Vec<I
     addresses.clone().find(IpAddr::is_ipv4).into_iter().chain(addresses.clone().find(IpAddr::is_ipv6)).collect()
 }
 
-/// Chooses the address to advertise for the local address `own`. A loopback address cannot be reached from outside, so
+/// Chooses the address to advertise for the local address `local`. A loopback address cannot be reached from outside, so
 /// only another loopback address can stand for it.
-fn advertised_address(own: IpAddr, advertised: &[IpAddr]) -> IpAddr {
-    let can_replace = |other: &IpAddr| other.is_ipv4() == own.is_ipv4() && (other.is_loopback() || !own.is_loopback());
-    advertised.iter().copied().find(can_replace).unwrap_or(own)
+fn advertised_address(local: IpAddr, advertised: &[IpAddr]) -> IpAddr {
+    let can_replace =
+        |other: &IpAddr| other.is_ipv4() == local.is_ipv4() && (other.is_loopback() || !local.is_loopback());
+    advertised.iter().copied().find(can_replace).unwrap_or(local)
 }
 
 /// Reads the addresses for media. By default, media uses the same local and advertised addresses as SIP.
@@ -186,13 +166,13 @@ fn read_media_addresses(
     sip_advertised: &[IpAddr],
 ) -> Vec<MediaAddress> {
     let (mut bound, advertised) = (read_addresses(media, "address"), read_addresses(media, "advertise"));
-    let sip_addresses = || listeners.iter().map(|own| own.address.ip());
+    let sip_addresses = || listeners.iter().map(|local| local.address.ip());
     if bound.is_empty() {
         bound = one_of_each_version(sip_addresses().chain(listeners.is_empty().then_some(Ipv4Addr::LOCALHOST.into())));
     }
     let address = |bound| {
         let inherited =
-            if sip_addresses().any(|own| own == bound) { advertised_address(bound, sip_advertised) } else { bound };
+            if sip_addresses().any(|local| local == bound) { advertised_address(bound, sip_advertised) } else { bound };
         let named = advertised.iter().copied().find(|other| other.is_ipv4() == bound.is_ipv4());
         MediaAddress { bound, advertised: named.unwrap_or(inherited) }
     };
@@ -207,10 +187,8 @@ fn read_services(
     adhoc: &mut Section<'_>,
     documents: &Documents,
 ) -> [ServiceSettings; 2] {
-    let mut services = documents
-        .services
-        .each_ref()
-        .map(|document| document.as_ref().map(|document| document.settings.clone()).unwrap_or_default());
+    let imported = documents.services.each_ref().map(|document| Some(document.as_ref()?.settings.clone()));
+    let mut services = imported.map(Option::unwrap_or_default);
     macro_rules! set {
         ($($($field:ident).+ = $value:expr;)*) => {$(
             if let Some(value) = $value {

@@ -8,7 +8,7 @@ use redis::{
     Client, ClientTlsConfig, ConnectionAddr, ConnectionInfo, IntoConnectionInfo, RedisResult, TlsCertificates,
 };
 
-use super::operation::AdminSettings;
+use super::read_secret;
 use super::section::Section;
 use super::value::HostAndPort;
 use crate::directory::NodeName;
@@ -83,8 +83,10 @@ impl RedisSettings {
 
 pub fn read(section: &mut Section<'_>, domain: &str) -> Option<StoreLocation> {
     let (path, url, node) = (section.path("path"), section.get::<Secret>("url"), section.get::<NodeName>("node"));
-    let [password, sentinel_password] =
-        ["password-file", "sentinel-password-file"].map(|key| read_password(section, key));
+    let [password, sentinel_password] = ["password-file", "sentinel-password-file"].map(|key| {
+        let file = section.path(key)?;
+        section.usable(key, read_secret(&file), "name a file with the password")
+    });
     let (sentinels, certificates) = (section.list::<HostAndPort>("sentinels"), read_certificates(section));
     let Some(url) = url else {
         let has_password = password.is_some() || sentinel_password.is_some();
@@ -123,18 +125,11 @@ pub fn read(section: &mut Section<'_>, domain: &str) -> Option<StoreLocation> {
     Some(StoreLocation::Redis(settings.into()))
 }
 
-fn read_password(section: &mut Section<'_>, key: &'static str) -> Option<Secret> {
-    let file = section.path(key)?;
-    let refuse = |fault: &_| section.reject_unusable(key, fault, "name a file with the password");
-    AdminSettings::read_token(&file).inspect_err(refuse).ok()
-}
-
 fn read_certificates(section: &mut Section<'_>) -> Option<TlsCertificates> {
     let [root_cert, certificate, key] = ["ca", "certificate", "key"].map(|key| {
         let file = section.path(key)?;
-        let refuse =
-            |error: &_| section.reject(key, format_args!("cannot be read: {error}"), "name a file in PEM form");
-        std::fs::read(file).inspect_err(refuse).ok()
+        let reject = |error| section.reject(key, format_args!("cannot be read: {error}"), "name a file in PEM form");
+        std::fs::read(file).map_err(reject).ok()
     });
     if certificate.is_some() != key.is_some() {
         section.check_present("certificate", "\"node.pem\"");

@@ -5,6 +5,7 @@ use std::path::Path;
 use encoding_rs::{Encoding, UTF_8};
 
 use super::problem::ConfigError;
+use crate::security::digest::Secret;
 
 const CAUSE: &str = "the text is neither UTF-8 nor UTF-16 with a byte-order mark";
 const REMEDY: &str = "save the file as UTF-8";
@@ -56,6 +57,17 @@ fn decode_as(encoding: &'static Encoding, bytes: &[u8]) -> Result<String, Undeco
 pub fn read_text(path: &Path) -> Result<String, ConfigError> {
     let remedy = format_args!("check the path, or write a starting file with: callout init {}", path.display());
     decode(&read_bytes(path, remedy)?).map_err(|error| error.in_file(path))
+}
+
+/// Reads and decodes a file. The error begins with the name of the file.
+pub(super) fn read_decoded(file: &Path) -> Result<String, String> {
+    let bytes = std::fs::read(file).map_err(|error| format!("{}: {error}", file.display()))?;
+    decode(&bytes).map_err(|error| format!("{}: {error}", file.display()))
+}
+
+/// Reads a token or a password from a file, without the white space around the value.
+pub fn read_secret(file: &Path) -> Result<Secret, String> {
+    Ok(read_decoded(file)?.trim().into())
 }
 
 pub(super) fn read_bytes(path: &Path, remedy: impl std::fmt::Display) -> Result<Vec<u8>, ConfigError> {

@@ -3,8 +3,10 @@
 use std::path::{Path, PathBuf};
 
 use super::section::Section;
-use super::{SafeUrl, decode};
+use super::text::read_decoded;
+use super::{IoSettings, SafeUrl};
 use crate::security::token::{ExpectedClaims, JwkSet};
+use crate::sip::{Endpoint, Transport};
 use crate::transport::tls::{ClientCertificates, OwnCertificate, Tls, TrustedAuthorities};
 
 /// The source of the public keys that verify access tokens.
@@ -16,30 +18,19 @@ pub enum KeySource {
     Issuer(SafeUrl),
 }
 
-/// What the server needs TLS for. A server that listens for TLS must have a certificate.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum TlsUse {
-    None,
-    Connects,
-    Listens,
-}
-
 impl KeySource {
     pub fn read_file(file: &Path) -> Result<JwkSet, String> {
-        let bytes = std::fs::read(file).map_err(|error| error.to_string());
-        let keys = bytes.and_then(|bytes| JwkSet::parse(&decode(&bytes).map_err(|error| error.to_string())?));
-        keys.map_err(|error| format!("{}: {error}", file.display()))
+        JwkSet::parse(&read_decoded(file)?).map_err(|error| format!("{}: {error}", file.display()))
     }
 }
 
-pub fn read_tokens(mut tokens: Section<'_>) -> (Option<KeySource>, ExpectedClaims) {
+/// Reads `[tokens]`. Puts the source of the keys into `io`, and returns the claims that a token must have.
+pub fn read_tokens(mut tokens: Section<'_>, io: &mut IoSettings) -> ExpectedClaims {
     let expectations = ExpectedClaims { issuer: tokens.get("issuer"), audience: tokens.get("audience") };
-    let source = match (tokens.path("keys"), &expectations.issuer) {
+    io.token_keys = match (tokens.path("keys"), &expectations.issuer) {
         (Some(file), _) => {
-            if let Err(error) = KeySource::read_file(&file) {
-                let remedy = "name a JWK Set, or make one for a lab with: callout keys signer";
-                tokens.reject_unusable("keys", error, remedy);
-            }
+            let remedy = "name a JWK Set, or make one for a lab with: callout keys signer";
+            tokens.usable("keys", KeySource::read_file(&file), remedy);
             Some(KeySource::File(file))
         }
         (None, Some(issuer)) => SafeUrl::parse(issuer).map(KeySource::Issuer).or_else(|| {
@@ -50,45 +41,41 @@ pub fn read_tokens(mut tokens: Section<'_>) -> (Option<KeySource>, ExpectedClaim
         (None, None) => None,
     };
     tokens.finish();
-    (source, expectations)
+    expectations
 }
 
-/// Reads `[tls]`. Also returns the CAs that verify the servers to which this server connects.
-pub fn read_tls(mut section: Section<'_>, usage: TlsUse) -> (Tls, TrustedAuthorities) {
-    if usage == TlsUse::Listens {
+/// Reads `[tls]` into `io`, which must already hold the PCF's settings. A server that listens for TLS must have a
+/// certificate.
+pub fn read_tls(mut section: Section<'_>, listeners: &[Endpoint], io: &mut IoSettings) {
+    let listens = listeners.iter().any(|listener| listener.transport == Transport::Tls)
+        || io.pcf.as_ref().is_some_and(|pcf| pcf.notify_url.is_secure);
+    if listens {
         section.check_present("certificate", "\"server.pem\"");
         section.check_present("key", "\"server.key\"");
     }
-    let own = section.path("certificate").zip(section.path("key")).and_then(|(chain, key)| {
+    let certificate = section.path("certificate").zip(section.path("key")).and_then(|(chain, key)| {
         let remedy = "name the certificate chain and its private key, both in PEM form";
-        OwnCertificate::load(&chain, &key)
-            .inspect_err(|error| section.reject_unusable("certificate", error, remedy))
-            .ok()
+        section.usable("certificate", OwnCertificate::load(&chain, &key), remedy)
     });
-    let servers = read_authorities(&mut section, "ca").unwrap_or_default();
+    io.authorities = read_authorities(&mut section, "ca").unwrap_or_default();
     let clients = read_authorities(&mut section, "client-ca");
     let clients = match (clients, section.get("require-client-certificate")) {
         (Some(authorities), Some(true)) => ClientCertificates::Required(authorities),
         (Some(authorities), _) => ClientCertificates::Optional(authorities),
-        (None, is_required) => {
-            if is_required == Some(true) {
-                section.check_present("client-ca", "\"clients.pem\"");
-            }
+        (None, Some(true)) => {
+            section.check_present("client-ca", "\"clients.pem\"");
             ClientCertificates::NotAsked
         }
+        (None, _) => ClientCertificates::NotAsked,
     };
-    let tls = if usage == TlsUse::None { Ok(Tls::default()) } else { Tls::new(own, &servers, &clients) };
-    let tls = tls
-        .inspect_err(|error| section.reject_unusable("client-ca", error, "name CA certificates"))
-        .unwrap_or_default();
+    if listens || io.pcf.as_ref().is_some_and(|pcf| pcf.url.is_secure) {
+        let tls = Tls::new(certificate, &io.authorities, &clients);
+        io.tls = section.usable("client-ca", tls, "name CA certificates").unwrap_or_default();
+    }
     section.finish();
-    (tls, servers)
 }
 
 fn read_authorities(section: &mut Section<'_>, key: &'static str) -> Option<TrustedAuthorities> {
-    let authorities = TrustedAuthorities::load(&section.path(key)?).unwrap_or_else(|error| {
-        section.reject_unusable(key, error, "name a file of CA certificates in PEM form");
-        TrustedAuthorities::default()
-    });
-    Some(authorities)
+    let authorities = TrustedAuthorities::load(&section.path(key)?);
+    Some(section.usable(key, authorities, "name a file of CA certificates in PEM form").unwrap_or_default())
 }

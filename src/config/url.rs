@@ -12,10 +12,10 @@ pub struct SafeUrl {
 impl SafeUrl {
     pub fn parse(text: &str) -> Option<Self> {
         let url: http::Uri = text.parse().ok()?;
-        let is_loopback =
-            url.host().is_some_and(|host| host == "localhost" || parse_ip(host).is_some_and(|ip| ip.is_loopback()));
-        matches!((url.scheme_str()?, is_loopback), ("https", _) | ("http", true))
-            .then(|| Self { text: text.into(), is_loopback })
+        let host = url.host()?;
+        let is_loopback = host == "localhost" || parse_ip(host).is_some_and(|ip| ip.is_loopback());
+        let is_safe = matches!((url.scheme_str()?, is_loopback), ("https", _) | ("http", true));
+        is_safe.then(|| Self { text: text.into(), is_loopback })
     }
 
     pub fn as_str(&self) -> &str {

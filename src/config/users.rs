@@ -23,7 +23,7 @@ struct UserReader<'a> {
     settings: &'a Settings,
     named_profiles: &'a Profiles,
     /// The profile documents of the users who have not been read yet.
-    documents: &'a mut BTreeMap<Identity, UserProfiles>,
+    documents: BTreeMap<Identity, UserProfiles>,
     ids: HashSet<Identity>,
     public_identities: HashSet<Identity>,
     users: Vec<Arc<User>>,
@@ -36,7 +36,7 @@ pub fn read(
     settings: &Settings,
     named_profiles: &Profiles,
 ) -> Vec<Arc<User>> {
-    let mut reader = UserReader::new(settings, named_profiles, &mut documents.profiles);
+    let mut reader = UserReader::new(settings, named_profiles, std::mem::take(&mut documents.profiles));
     for section in root.repeated_sections("users") {
         reader.add(section);
     }
@@ -47,20 +47,16 @@ pub fn read(
         |(id, profiles): (Identity, UserProfiles)| Arc::new(User::bare(id, profiles.map(Option::unwrap_or_default)));
     // The users who have only a document come first. So, if two users have the same public identity, the identity stays
     // with the user whose `public-identity` key names it.
-    std::mem::take(reader.documents).into_iter().map(from_documents_only).chain(reader.users).collect()
+    reader.documents.into_iter().map(from_documents_only).chain(reader.users).collect()
 }
 
 /// Reads one user that the API has added.
 pub fn read_added_user(section: &mut Section<'_>, settings: &Settings, named_profiles: &Profiles) -> Option<User> {
-    UserReader::new(settings, named_profiles, &mut BTreeMap::new()).read_user(section)
+    UserReader::new(settings, named_profiles, BTreeMap::new()).read_user(section)
 }
 
 impl<'a> UserReader<'a> {
-    fn new(
-        settings: &'a Settings,
-        named_profiles: &'a Profiles,
-        documents: &'a mut BTreeMap<Identity, UserProfiles>,
-    ) -> Self {
+    fn new(settings: &'a Settings, named_profiles: &'a Profiles, documents: BTreeMap<Identity, UserProfiles>) -> Self {
         let (ids, public_identities, users) = Default::default();
         Self { settings, named_profiles, documents, ids, public_identities, users }
     }
@@ -86,22 +82,15 @@ impl<'a> UserReader<'a> {
             section.check_present("profile", "\"responder\"");
         }
         let named = section.get::<String>("profile").and_then(|name| find_profile(self.named_profiles, section, &name));
-        let profiles = documents.unwrap_or_default().map(|own| own.unwrap_or_else(|| Vec::from_iter(named.clone())));
+        let by_name = || Vec::from_iter(named.clone());
+        let profiles = documents.unwrap_or_default().map(|imported| imported.unwrap_or_else(by_name));
         let password = self.read_password(section);
         let contact = read_contact(section, "contact", &self.settings.listeners);
         let modes = [("automatic", AnswerMode::Automatic), ("manual", AnswerMode::Manual)];
         let answer_mode = section.choice("answer-mode", &modes);
-        let designated_client = section.get("designated-client");
-        Some(User {
-            node: section.get("node"),
-            id: id?,
-            public_identity: public_identity?,
-            profiles,
-            password,
-            contact,
-            answer_mode,
-            designated_client,
-        })
+        let (designated_client, node) = (section.get("designated-client"), section.get("node"));
+        let (id, public_identity) = (id?, public_identity?);
+        Some(User { id, public_identity, profiles, password, contact, answer_mode, designated_client, node })
     }
 
     fn read_password(&self, section: &mut Section<'_>) -> Option<Password> {
@@ -110,9 +99,8 @@ impl<'a> UserReader<'a> {
         if clear.is_some() {
             section.reject("password-hash", "is given beside a password", "keep one of the two");
         }
-        if let Some(lacking) =
-            self.settings.digest_algorithms.iter().find(|offered| hashed.ha1(**offered, "", "").is_none())
-        {
+        let offered = &self.settings.digest_algorithms;
+        if let Some(lacking) = offered.iter().find(|algorithm| hashed.ha1(**algorithm, "", "").is_none()) {
             let what = format_args!("has none for {}, which sip.digest offers", lacking.name());
             let remedy = "make both with callout keys hash, or offer only the other algorithm";
             section.reject("password-hash", what, remedy);

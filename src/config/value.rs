@@ -117,17 +117,13 @@ fn domain(text: &str) -> Option<Domain> {
 }
 
 fn recipient(text: &str) -> Option<Recipient> {
-    if text.eq_ignore_ascii_case("any") {
-        Some(Recipient::Any)
-    } else {
-        Identity::parse_loosely(text).ok().map(Recipient::Only)
-    }
+    let is_any = text.eq_ignore_ascii_case("any");
+    if is_any { Some(Recipient::Any) } else { Identity::parse_loosely(text).ok().map(Recipient::Only) }
 }
 
 fn group_call(text: &str) -> Option<SessionType> {
-    [SessionType::Adhoc, SessionType::Prearranged, SessionType::Chat]
-        .into_iter()
-        .find(|kind| kind.as_str().eq_ignore_ascii_case(text))
+    let kinds = [SessionType::Adhoc, SessionType::Prearranged, SessionType::Chat];
+    kinds.into_iter().find(|kind| kind.as_str().eq_ignore_ascii_case(text))
 }
 
 fn contact(text: &str) -> Option<Contact> {

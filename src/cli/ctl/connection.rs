@@ -1,6 +1,5 @@
 //! Finds a server's admin API, and sends requests to the API.
 
-use std::io::ErrorKind;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -10,7 +9,7 @@ use serde_json::Value;
 use ureq::http::{Method, Request, StatusCode};
 
 use crate::cli::Failure;
-use crate::config::AdminSettings;
+use crate::config::{AdminSettings, read_secret};
 use crate::external::http_agent;
 use crate::security::digest::Secret;
 use crate::transport::tls::TrustedAuthorities;
@@ -19,10 +18,10 @@ const DEFAULT_CONFIG_FILES: [&str; 2] = [crate::cli::DEFAULT_CONFIG_FILE, "/etc/
 const TOKEN_VARIABLE: &str = "CALLOUT_ADMIN_TOKEN";
 /// The timeout of a request. It is longer than the server's own time limit.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(70);
-/// The largest response, in bytes. The limit has room for a page of a thousand large groups.
+/// The largest response, in bytes. The limit allows for a page of a thousand large groups.
 const MAX_RESPONSE_SIZE: u64 = 1 << 30;
 
-#[derive(clap::Args)]
+#[derive(Default, clap::Args)]
 pub struct ServerArguments {
     /// The server's configuration, whose [admin] section gives the address and the token [default: callout.toml or
     /// /etc/callout/callout.toml, if one exists]
@@ -48,35 +47,15 @@ pub struct Connection {
 #[error("no server answers at {url}: {cause}. Name it with --config or --url")]
 pub struct NoResponse {
     url: String,
-    cause: ureq::Error,
-}
-
-/// The way in which a request failed to get a response.
-pub enum FailureKind {
-    /// The connection was refused. Only this case proves that nothing listens at the address.
-    Refused,
-    /// The connection was closed, or failed in another way.
-    Closed,
-    TimedOut,
-}
-
-impl NoResponse {
-    pub fn kind(&self) -> FailureKind {
-        match &self.cause {
-            ureq::Error::Io(error) if error.kind() == ErrorKind::ConnectionRefused => FailureKind::Refused,
-            ureq::Error::Timeout(_) => FailureKind::TimedOut,
-            _ => FailureKind::Closed,
-        }
-    }
-}
-
-impl ServerArguments {
-    pub fn of(config: &Path) -> Self {
-        Self { config: Some(config.into()), url: None, token_file: None }
-    }
+    pub cause: ureq::Error,
 }
 
 impl Connection {
+    /// Connects to the server that runs with this configuration file.
+    pub fn to_server_of(config: &Path) -> Result<Self, Failure> {
+        Self::to(ServerArguments { config: Some(config.into()), ..Default::default() })
+    }
+
     pub fn to(ServerArguments { config, url, token_file }: ServerArguments) -> Result<Self, Failure> {
         let find_default = || DEFAULT_CONFIG_FILES.into_iter().map(PathBuf::from).find(|file| Path::exists(file));
         let file = config.or_else(find_default).filter(|_| url.is_none());
@@ -90,7 +69,7 @@ impl Connection {
             Some(address) => format!("http://{address}"),
             None => format!("http://{}", reachable(listen.unwrap_or(AdminSettings::DEFAULT_ADDRESS))),
         };
-        let given = token_file.as_deref().map(AdminSettings::read_token).transpose()?;
+        let given = token_file.as_deref().map(read_secret).transpose()?;
         let token = given.or_else(|| std::env::var(TOKEN_VARIABLE).ok().map(Secret::from)).or(configured);
         let agent = http_agent(&TrustedAuthorities::default(), REQUEST_TIMEOUT).proxy(None).http_status_as_error(false);
         Ok(Self { agent: agent.build().new_agent(), url, token })
@@ -106,17 +85,17 @@ impl Connection {
         if let Some(token) = &self.token {
             request = request.header("authorization", format!("Bearer {}", token.0));
         }
-        let request =
-            request.header("content-type", "application/json").body(body.map(Value::to_string).unwrap_or_default());
+        let body = body.map(Value::to_string).unwrap_or_default();
+        let request = request.header("content-type", "application/json").body(body);
+        let request = request.map_err(|error| format!("{}: {error}", self.url))?;
         let unreachable = |cause| NoResponse { url: self.url.clone(), cause };
-        let mut response =
-            self.agent.run(request.map_err(|error| format!("{}: {error}", self.url))?).map_err(unreachable)?;
+        let mut response = self.agent.run(request).map_err(unreachable)?;
         let text = response.body_mut().with_config().limit(MAX_RESPONSE_SIZE).read_to_string().map_err(unreachable)?;
         match (response.status(), serde_json::from_str::<Value>(&text)) {
             (StatusCode::NO_CONTENT, _) => Ok(Value::Null),
             (StatusCode::UNAUTHORIZED, _) => {
-                Err(format!("the token is missing or wrong: give it with --config, --token-file or {TOKEN_VARIABLE}")
-                    .into())
+                let remedy = format!("give it with --config, --token-file or {TOKEN_VARIABLE}");
+                Err(format!("the token is missing or wrong: {remedy}").into())
             }
             (status, Ok(json)) if status.is_success() => Ok(json),
             (_, Ok(json)) if json["error"].is_string() => Err(json["error"].as_str().unwrap_or_default().into()),

@@ -19,18 +19,19 @@ const CALL_COLUMNS: [Column; 5] =
     [("ID", field!("id")), ("URGENCY", urgency), ("KIND", kind), ("FROM", field!("from")), ("TO", field!("to"))];
 
 pub fn calls(page: &Value) -> String {
-    let own: [Column; 4] = [
+    let columns: [Column; 4] = [
         ("STATE", field!("state")),
         ("AGE", |call| age(&call["started"])),
         ("PARTIES", field!("participant_count")),
         ("SENDING", senders),
     ];
-    table(page, &[&CALL_COLUMNS[..], &own].concat(), "No call is running.")
+    table(page, &[&CALL_COLUMNS[..], &columns].concat(), "No call is running.")
 }
 
 pub fn past_calls(page: &Value) -> String {
-    let own: [Column; 3] = [("AGO", |call| age(&call["ended"])), ("OUTCOME", outcome), ("REASON", field!("reason"))];
-    table(page, &[&CALL_COLUMNS[..], &own].concat(), "There are none.")
+    let columns: [Column; 3] =
+        [("AGO", |call| age(&call["ended"])), ("OUTCOME", outcome), ("REASON", field!("reason"))];
+    table(page, &[&CALL_COLUMNS[..], &columns].concat(), "There are none.")
 }
 
 pub fn alerts(page: &Value) -> String {
@@ -50,8 +51,8 @@ pub fn alerts(page: &Value) -> String {
 }
 
 pub fn cleared(emergencies: &Value) -> String {
-    let line = |alarm: &Value| {
-        let [service, kind, user, target] = ["service", "kind", "user", "target"].map(|field| text(&alarm[field]));
+    let line = |emergency: &Value| {
+        let [service, kind, user, target] = ["service", "kind", "user", "target"].map(|field| text(&emergency[field]));
         format!("Cleared the {service} {kind} of {user} to {target}.")
     };
     Vec::from_iter(items(emergencies).iter().map(line)).join("\n")
@@ -158,12 +159,10 @@ fn table(page: &Value, columns: &[Column], if_empty: &str) -> String {
         return if_empty.into();
     }
     let rows = shown.iter().map(|item| columns.iter().map(|(_, cell)| cell(item)).collect());
-    let table =
-        align([columns.iter().map(|(summary, _)| (*summary).into()).collect()].into_iter().chain(rows).collect());
-    match page["next"].is_null() {
-        true => table,
-        false => format!("{table}\n{} of {total}: add --all, or something to search for", shown.len()),
-    }
+    let names = columns.iter().map(|(name, _)| (*name).into()).collect();
+    let table = align([names].into_iter().chain(rows).collect());
+    let hint = format!("{} of {total}: add --all, or something to search for", shown.len());
+    if page["next"].is_null() { table } else { format!("{table}\n{hint}") }
 }
 
 /// Pads the cells so that the columns line up.
@@ -193,7 +192,8 @@ fn text(value: &Value) -> String {
     }
 }
 
-fn items(value: &Value) -> &[Value] {
+/// The items of a JSON array. Any other value has no items.
+pub fn items(value: &Value) -> &[Value] {
     value.as_array().map_or(&[], Vec::as_slice)
 }
 

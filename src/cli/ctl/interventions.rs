@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 use ureq::http::Method;
 
 use super::connection::{Connection, percent_encoded};
+use super::display::items;
 use super::edit::Name;
 use super::list::ListArguments;
 use crate::cli::{Failure, identity};
@@ -90,14 +91,13 @@ fn identity_on_server(api: &Connection, name: &str) -> Result<Identity, Failure>
 
 fn only_device_of(api: &Connection, user: &Identity) -> Result<String, Failure> {
     let page = ListArguments::all_matching(Some(user.to_string())).fetch(api, "bindings?")?;
-    let own = page["items"].as_array().into_iter().flatten().filter(|binding| binding["user"] == user.as_str());
-    let clients = Vec::from_iter(BTreeSet::from_iter(own.filter_map(|binding| binding["client_id"].as_str())));
-    match clients[..] {
-        [] => Err(format!("{user} is not logged on").into()),
-        [only] => Ok(only.into()),
-        _ => {
-            Err(format!("{user} has {} devices, so name one: `callout ctl bindings {user}` lists them", clients.len())
-                .into())
+    let bindings = items(&page["items"]).iter().filter(|binding| binding["user"] == user.as_str());
+    let clients = BTreeSet::from_iter(bindings.filter_map(|binding| binding["client_id"].as_str()));
+    match (clients.first(), clients.len()) {
+        (None, _) => Err(format!("{user} is not logged on").into()),
+        (Some(only), 1) => Ok((*only).into()),
+        (_, count) => {
+            Err(format!("{user} has {count} devices, so name one: `callout ctl bindings {user}` lists them").into())
         }
     }
 }

@@ -7,6 +7,7 @@ mod edit;
 mod interventions;
 mod list;
 
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
@@ -15,9 +16,10 @@ use clap::Subcommand;
 use serde_json::Value;
 use ureq::http::Method;
 
-use self::connection::{Connection, FailureKind, NoResponse, ServerArguments, percent_encoded};
+use self::connection::{Connection, NoResponse, ServerArguments, percent_encoded};
+use self::display::items;
 use self::edit::Edit;
-use self::interventions::{AccessAction, ClearArguments};
+use self::interventions::{AccessAction, ClearArguments, drop_participant};
 use self::list::ListArguments;
 use super::{CommandResult, Failure, print_line};
 use crate::config::Config;
@@ -129,9 +131,7 @@ pub fn run(Arguments { server, json, action }: Arguments) -> CommandResult {
             interventions::delete(&api, &path, force)?;
             (api.get(&path)?, |_| "The call has ended.".into())
         }
-        Action::Drop { id, user, force } => {
-            (interventions::drop_participant(&api, &id, &user, force)?, display::fields)
-        }
+        Action::Drop { id, user, force } => (drop_participant(&api, &id, &user, force)?, display::fields),
         Action::Clear(arguments) => (arguments.run(&api)?, display::cleared),
         Action::Alerts(list) => (list.fetch(&api, "alerts?")?, display::alerts),
         Action::Bindings(list) => (list.fetch(&api, "bindings?")?, display::bindings),
@@ -158,14 +158,17 @@ fn suspend(api: &Connection) -> Result<Value, Failure> {
     const MAX_CLOSED_CONNECTIONS: u32 = 20;
     let (status, mut closed_connections) = (api.request(Method::POST, "suspend", None)?, 0);
     loop {
-        match api.get("status").map_err(|error| error.downcast_ref().map(NoResponse::kind)) {
+        let outcome = api.get("status");
+        match outcome.as_ref().map_err(|error| error.downcast_ref().map(|NoResponse { cause, .. }| cause)) {
             Ok(now) if now["started"] == status["started"] => {}
-            // An exiting server closes its connections before it closes its port.
-            Err(Some(FailureKind::Closed)) if closed_connections < MAX_CLOSED_CONNECTIONS => closed_connections += 1,
-            Err(Some(FailureKind::TimedOut)) => {
+            // Only a refused connection proves that nothing listens at the address.
+            Err(Some(ureq::Error::Io(error))) if error.kind() == ErrorKind::ConnectionRefused => return Ok(status),
+            Err(Some(ureq::Error::Timeout(_))) => {
                 return Err("the server has stopped answering, but has not exited".into());
             }
-            // Either the port is closed, or a service manager has already started the next server.
+            // An exiting server closes its connections before it closes its port.
+            Err(Some(_)) if closed_connections < MAX_CLOSED_CONNECTIONS => closed_connections += 1,
+            // Either the server is gone, or a service manager has already started the next server.
             _ => return Ok(status),
         }
         std::thread::sleep(CHECK_PERIOD);
@@ -175,18 +178,16 @@ fn suspend(api: &Connection) -> Result<Value, Failure> {
 /// Fetches the users and groups that the API has added to the running server, and adds them to `config`. A user gets
 /// only the fields that matter for issuing keys.
 pub fn fetch_added_users_and_groups(file: &Path, config: &mut Config) -> Result<(), Failure> {
-    let (api, all) = (Connection::to(ServerArguments::of(file))?, ListArguments::all_matching(None));
+    let (api, all) = (Connection::to_server_of(file)?, ListArguments::all_matching(None));
     let [users, groups] = [all.fetch(&api, "users?")?, all.fetch(&api, "groups?")?];
-    let added = |page: &Value| {
-        Vec::from_iter(page["items"].as_array().into_iter().flatten().filter(|it| it["source"] == "api").cloned())
-    };
-    for user in added(&users) {
-        let contact =
-            user["contact"].as_str().and_then(|uri| Some(Contact { uri: uri.into(), target: UriTarget::of(uri)? }));
+    let is_added = |item: &&Value| item["source"] == "api";
+    for user in items(&users["items"]).iter().filter(is_added) {
+        let uri = user["contact"].as_str();
+        let contact = uri.and_then(|uri| Some(Contact { uri: uri.into(), target: UriTarget::of(uri)? }));
         let bare = User::bare(user["id"].as_str().unwrap_or_default().parse()?, Default::default());
         config.users.push(User { contact, ..bare }.into());
     }
-    for group in added(&groups) {
+    for group in items(&groups["items"]).iter().filter(is_added) {
         config.groups.push(Config::read_group(&serde_json::from_value(group["definition"].clone())?)?);
     }
     Ok(())

@@ -47,8 +47,8 @@ impl<'a> Element<'a> {
     /// Reads the element with a function that the client also uses. On an error, reports the error and returns the
     /// default.
     pub fn read<T: Default>(self, read: impl FnOnce(Node<'a, 'a>) -> Result<T, InvalidElement<'a>>) -> T {
-        read(self.node)
-            .unwrap_or_else(|InvalidElement(node, kind)| Self { node, ..self }.expect(None, kind).unwrap_or_default())
+        let report = |InvalidElement(node, kind)| Self { node, ..self }.expect(None, kind).unwrap_or_default();
+        read(self.node).unwrap_or_else(report)
     }
 
     pub fn text(self) -> &'a str {
@@ -79,7 +79,17 @@ impl<'a> Element<'a> {
         self.duration().filter(|duration| !duration.is_zero())
     }
 
-    pub fn identity(self, text: &str) -> Option<Identity> {
+    /// Reads the element's text as an identity.
+    pub fn identity(self) -> Option<Identity> {
+        self.parse_identity(self.text())
+    }
+
+    /// Reads one of the element's attributes as an identity.
+    pub fn identity_in(self, attribute: &str) -> Option<Identity> {
+        self.parse_identity(self.attribute(attribute).unwrap_or_default())
+    }
+
+    fn parse_identity(self, text: &str) -> Option<Identity> {
         self.expect(Identity::parse_loosely(text).ok(), documents::IDENTITY)
     }
 
@@ -102,10 +112,9 @@ fn parse_duration(text: &str) -> Option<Duration> {
     let text = text.to_ascii_uppercase();
     let rest = text.strip_prefix('P').filter(|rest| rest.ends_with(['Y', 'M', 'D', 'H', 'S']))?;
     let (date, time) = rest.split_once('T').unwrap_or((rest, ""));
+    let date_units = [('Y', f64::MAX), ('M', f64::MAX), ('D', 86_400.0)];
     let mut seconds = 0.0;
-    for (mut rest, units) in
-        [(date, [('Y', f64::MAX), ('M', f64::MAX), ('D', 86_400.0)]), (time, [('H', 3600.0), ('M', 60.0), ('S', 1.0)])]
-    {
+    for (mut rest, units) in [(date, date_units), (time, [('H', 3600.0), ('M', 60.0), ('S', 1.0)])] {
         for (unit, length) in units {
             let Some((number, after)) = rest.split_once(unit) else { continue };
             seconds += number.parse::<f64>().ok()? * length;

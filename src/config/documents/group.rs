@@ -23,7 +23,7 @@ fn read_group(group: Element<'_>) -> Option<Group> {
     let (mut members, mut required_members) = (Vec::new(), BTreeSet::new());
     for entry in group.all("list").flat_map(|list| list.all("entry")) {
         let named = entry.at(&["mcvideo-mcvideo-id"]).unwrap_or(entry);
-        let id = named.identity(named.attribute("uri").unwrap_or_default());
+        let id = named.identity_in("uri");
         required_members.extend(id.clone().filter(|_| entry.at(&["on-network-required"]).is_some_and(Element::flag)));
         members.extend(id);
     }
@@ -62,7 +62,7 @@ fn read_group(group: Element<'_>) -> Option<Group> {
             allowed(group, &["allow-MCPTT-emergency-call", "allow-MCVideo-emergency-call", "allow-emergency-call"]),
         ],
         rules,
-        id: group.identity(group.attribute("uri").unwrap_or_default())?,
+        id: group.identity_in("uri")?,
     })
 }
 
@@ -76,7 +76,7 @@ fn allowed(group: Element<'_>, action: &[&str]) -> Allowed {
     let mut users = BTreeSet::new();
     for rule in group.all("rule").filter(grants) {
         let Some(named) = rule.at(&["identity"]) else { return Allowed::Members };
-        users.extend(named.all("one").filter_map(|one| one.identity(one.attribute("id").unwrap_or_default())));
+        users.extend(named.all("one").filter_map(|one| one.identity_in("id")));
     }
     Allowed::Only(users)
 }

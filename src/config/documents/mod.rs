@@ -65,12 +65,10 @@ impl Documents {
         let root = Element::root(&document, start, &diagnostics);
         match recognise(document.root_element()) {
             Some((DocumentKind::UserProfile, service)) => profile::read(root, service, &mut self.profiles),
-            Some((DocumentKind::ServiceConfiguration, service)) if self.services[service.index()].is_some() => {
-                root.reject(format_args!("is a second one for {service}"), "keep one of the two files");
-            }
-            Some((DocumentKind::ServiceConfiguration, service)) => {
-                self.services[service.index()] = Some(service::read(root, service))
-            }
+            Some((DocumentKind::ServiceConfiguration, service)) => match &mut self.services[service.index()] {
+                Some(_) => root.reject(format_args!("is a second one for {service}"), "keep one of the two files"),
+                vacant => *vacant = Some(service::read(root, service)),
+            },
             None if root.name() == "group" => group::read(root, &mut self.groups),
             _ => diagnostics.notice(format!(
                 "{} is no user profile, service configuration or group of MCVideo or MCPTT, and is passed over",

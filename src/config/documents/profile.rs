@@ -16,20 +16,14 @@ pub type UserProfiles = [Option<Vec<Arc<Profile>>>; 2];
 
 pub fn read(root: Element<'_>, service: Service, users: &mut BTreeMap<Identity, UserProfiles>) {
     let named = root.at(&[&format!("{service}UserID"), "uri-entry"]);
-    let id = named.map_or_else(
-        || root.identity(root.attribute("XUI-URI").unwrap_or_default()),
-        |entry| entry.identity(entry.text()),
-    );
-    let index = root
-        .attribute("user-profile-index")
-        .map_or(Some(0), |index| root.expect(index.parse().ok(), "a user-profile-index from 0 to 255"));
+    let id = named.map_or_else(|| root.identity_in("XUI-URI"), Element::identity);
+    let index = root.attribute("user-profile-index").unwrap_or("0");
+    let index = root.expect(index.parse().ok(), "a user-profile-index from 0 to 255");
     let (Some(id), Some(index)) = (id, index) else { return };
     let profiles = users.entry(id.clone()).or_default()[service.index()].get_or_insert_default();
     if profiles.iter().any(|known| known.index == Some(index)) {
-        return root.reject(
-            format_args!("is a second one for {id} with the index {index}"),
-            "remove one, or give it another user-profile-index",
-        );
+        let what = format_args!("is a second one for {id} with the index {index}");
+        return root.reject(what, "remove one, or give it another user-profile-index");
     }
     let profile = read_profile(root, service, index);
     if root.at(&["Status"]).and_then(Element::boolean) != Some(false) {
@@ -41,6 +35,8 @@ pub fn read(root: Element<'_>, service: Service, users: &mut BTreeMap<Identity, 
 fn read_profile(root: Element<'_>, service: Service, index: u8) -> Profile {
     let limit = |name| root.at(&[name])?.number(0..=u32::MAX);
     let name = root.at(&["ProfileName"]).map(Element::text).filter(|name| !name.is_empty());
+    let implicit_affiliations = root.all("ImplicitAffiliations").flat_map(|list| list.all("uri-entry"));
+    let priority = root.at(&[&format!("{service}-group-call"), "Priority"]);
     Profile {
         name: name.map_or_else(|| format!("{service} {index}"), str::to_owned),
         index: Some(index),
@@ -49,27 +45,17 @@ fn read_profile(root: Element<'_>, service: Service, index: u8) -> Profile {
         incoming_private_call_list: users_in(root.at(&["IncomingPrivateCallList"])),
         max_group_calls: limit("MaxSimultaneousCallsN6"),
         max_affiliations: limit("MaxAffiliationsN2"),
-        implicit_affiliations: root
-            .all("ImplicitAffiliations")
-            .flat_map(|list| list.all("uri-entry"))
-            .filter_map(|entry| entry.identity(entry.text()))
-            .collect(),
+        implicit_affiliations: implicit_affiliations.filter_map(Element::identity).collect(),
         organisation: root.at(&["MissionCriticalOrganization"]).map(|name| name.text().to_owned()),
         max_devices: limit("user-max-simultaneous-authorizations"),
         max_video_streams: limit("MaxSimultaneousVideoStreams"),
-        priority: root
-            .at(&[&format!("{service}-group-call"), "Priority"])
-            .and_then(|found| found.number(0..=255))
-            .map(Priority)
-            .unwrap_or_default(),
+        priority: priority.and_then(|found| found.number(0..=255)).map(Priority).unwrap_or_default(),
         ..Profile::default()
     }
 }
 
 fn users_in(list: Option<Element<'_>>) -> BTreeSet<Identity> {
-    let entries = list
-        .into_iter()
-        .flat_map(|list| list.all("PrivateCallURI"))
-        .map(|found| found.at(&["uri-entry"]).unwrap_or(found));
-    entries.filter(|entry| !entry.text().is_empty()).filter_map(|entry| entry.identity(entry.text())).collect()
+    let uris = list.into_iter().flat_map(|list| list.all("PrivateCallURI"));
+    let entries = uris.map(|uri| uri.at(&["uri-entry"]).unwrap_or(uri));
+    entries.filter(|entry| !entry.text().is_empty()).filter_map(Element::identity).collect()
 }

@@ -25,36 +25,33 @@ pub struct ServiceDocument {
 pub fn read(root: Element<'_>, service: Service) -> ServiceDocument {
     let find = |path: &[&str]| root.at(&["on-network"])?.at(path);
     let timer = |path: &[&str]| find(path)?.timer();
-    let default = ServiceSettings::default();
-    let hang_time = if service == Service::McPtt {
-        timer(&["private-call", "hang-time"])
-    } else {
-        timer(&["private-call-hang-timer"])
+    let count = |path: &[&str], range| find(path)?.number::<usize>(range);
+    let boolean = |name| find(&[name])?.boolean();
+    let ServiceSettings { control, adhoc, max_devices, .. } = ServiceSettings::default();
+    let hang_time = match service {
+        Service::McPtt => timer(&["private-call", "hang-time"]),
+        Service::McVideo => timer(&["private-call-hang-timer"]),
     };
+    let grace_time = find(&["T3-stop-talking-grace"]).and_then(Element::duration);
     let control = ControlPolicy {
-        hang_time: hang_time.unwrap_or(default.control.hang_time),
+        hang_time: hang_time.unwrap_or(control.hang_time),
         t5_reception_inactivity: timer(&["reception-hang-time"]),
-        t11_stream_reception_idle: timer(&["T11-stream-reception-idle"])
-            .unwrap_or(default.control.t11_stream_reception_idle),
-        t1_end_of_rtp_media: timer(&["T1-end-of-rtp-media"]).unwrap_or(default.control.t1_end_of_rtp_media),
-        t2_stop_talking: timer(&["transmit-time", "time-limit"]).unwrap_or(default.control.t2_stop_talking),
-        t3_stop_talking_grace: find(&["T3-stop-talking-grace"])
-            .and_then(Element::duration)
-            .unwrap_or(default.control.t3_stop_talking_grace),
-        queue_size: find(&["floor-control-queue", "depth"])
-            .and_then(|depth| depth.number(0..=MAX_QUEUE_SIZE))
-            .unwrap_or(default.control.queue_size),
-        ..default.control
+        t11_stream_reception_idle: timer(&["T11-stream-reception-idle"]).unwrap_or(control.t11_stream_reception_idle),
+        t1_end_of_rtp_media: timer(&["T1-end-of-rtp-media"]).unwrap_or(control.t1_end_of_rtp_media),
+        t2_stop_talking: timer(&["transmit-time", "time-limit"]).unwrap_or(control.t2_stop_talking),
+        t3_stop_talking_grace: grace_time.unwrap_or(control.t3_stop_talking_grace),
+        queue_size: count(&["floor-control-queue", "depth"], 0..=MAX_QUEUE_SIZE).unwrap_or(control.queue_size),
+        ..control
     };
-    let has_adhoc = find(&["allow-adhoc-group-call-support"]).and_then(Element::boolean) == Some(true);
-    let adhoc = default.adhoc.filter(|_| has_adhoc).map(|default| CallRules {
-        max_participants: find(&["max-no-participants"])
-            .and_then(|limit| limit.number(1..=CallRules::MAX_PARTICIPANTS))
+    let has_adhoc = boolean("allow-adhoc-group-call-support") == Some(true);
+    let adhoc = adhoc.filter(|_| has_adhoc).map(|default| CallRules {
+        max_participants: count(&["max-no-participants"], 1..=CallRules::MAX_PARTICIPANTS)
             .unwrap_or(default.max_participants),
         max_duration: timer(&["adhoc-group-call", "max-duration-of-call"]),
         hang_time: timer(&["adhoc-group-call", "hang-time"]),
         ..default
     });
+    let device_limit = find(&["max-simultaneous-authorizations"]).and_then(|limit| limit.number(1..=u32::MAX));
     let aliases = root.all("functional-alias-entry").filter_map(read_alias).collect();
     let settings = ServiceSettings {
         adhoc,
@@ -64,24 +61,21 @@ pub fn read(root: Element<'_>, service: Service) -> ServiceDocument {
         resource_priorities: root.read(documents::resource_priorities),
         group_emergency_limit: timer(&["emergency-call", "group-time-limit"]),
         private_emergency_limit: timer(&["emergency-call", "private-cancel-timeout"]),
-        max_devices: find(&["max-simultaneous-authorizations"])
-            .and_then(|limit| limit.number(1..=u32::MAX))
-            .unwrap_or(default.max_devices),
+        max_devices: device_limit.unwrap_or(max_devices),
     };
-    let [confidentiality, integrity] = ["confidentiality-protection", "integrity-protection"]
-        .map(|name| find(&[name]).and_then(Element::boolean).unwrap_or(true));
-    let protects_servers = find(&["allow-signalling-protection"]).and_then(Element::boolean);
+    let confidentiality = boolean("confidentiality-protection").unwrap_or(true);
+    let integrity = boolean("integrity-protection").unwrap_or(true);
+    let protects_servers = boolean("allow-signalling-protection");
     ServiceDocument { settings, aliases, confidentiality, integrity, protects_servers }
 }
 
 fn read_alias(entry: Element<'_>) -> Option<Alias> {
     let name = entry.expect(entry.at(&["functional-alias"]), "a <functional-alias>")?;
+    let max_holders = entry.at(&["max-simultaneous-activations"]);
     Some(Alias {
-        users: without_duplicates(entry.all("uri-entry").filter_map(|user| user.identity(user.text()))),
-        max_holders: entry
-            .at(&["max-simultaneous-activations"])
-            .and_then(|limit| limit.number(1..=CallRules::MAX_PARTICIPANTS)),
+        users: without_duplicates(entry.all("uri-entry").filter_map(Element::identity)),
+        max_holders: max_holders.and_then(|limit| limit.number(1..=CallRules::MAX_PARTICIPANTS)),
         may_be_taken_over: entry.at(&["allow-takeover"]).and_then(Element::boolean) == Some(true),
-        id: name.identity(name.text())?,
+        id: name.identity()?,
     })
 }
