@@ -21,20 +21,18 @@ pub struct Arguments {
 pub async fn run(arguments: Arguments) -> CommandResult {
     let mut device = Device::prepare(&arguments.device, "bob").await?;
     if device.config.listen.is_none() && !device.config.registers() {
-        return Err(
-            "give --password or --token-file to log on; or, as a fixed position, your contact with --listen".into()
-        );
+        let advice = "give --password or --token-file to log on; or, as a fixed position, your contact with --listen";
+        return Err(advice.into());
     }
     let answer_policy = if arguments.decline {
+        device.config.answer_mode = crate::AnswerMode::Manual;
         AnswerPolicy::Decline
     } else if arguments.auto || !device.is_interactive() {
         AnswerPolicy::Answer
     } else {
         AnswerPolicy::Ask
     };
-    if answer_policy == AnswerPolicy::Decline {
-        device.config.answer_mode = crate::AnswerMode::Manual;
-    }
+
     let (role, services) = (Role::Callee { answer_policy, once: arguments.once }, device.config.services.clone());
     device.run(Task { alert: None, role: Some(role), services }).await
 }

@@ -103,9 +103,9 @@ pub async fn run(arguments: Arguments) -> CommandResult {
     let has_alert_command = arguments.cancel_alert || (arguments.alert && (is_adhoc || !arguments.emergency));
     let alert = has_alert_command.then(|| arguments.alert_command(&options, &device)).transpose()?;
     if arguments.imminent_peril && !options.call_kind().is_group() {
-        return Err(
-            "only a group call can be an imminent peril: name several users, or give --adhoc, --group or --chat".into(),
-        );
+        let advice =
+            "only a group call can be an imminent peril: name several users, or give --adhoc, --group or --chat";
+        return Err(advice.into());
     }
     type Choice = fn(CallOptions) -> CallOptions;
     let choices: [(bool, Choice); 9] = [
@@ -125,40 +125,43 @@ pub async fn run(arguments: Arguments) -> CommandResult {
         options = options.as_alias(alias.clone());
     }
     device.config.starts_in_emergency = arguments.alert || (arguments.emergency && !arguments.cancel_alert);
-    let makes_call = !arguments.cancel_alert && (arguments.emergency || !arguments.alert);
-    let role = makes_call.then_some(Role::Caller { options, ends_for_all: arguments.end_for_all });
+    let role = arguments.makes_call().then_some(Role::Caller { options, ends_for_all: arguments.end_for_all });
     device.run(Task { alert, role, services: vec![service] }).await
 }
 
 impl Arguments {
+    fn makes_call(&self) -> bool {
+        !self.cancel_alert && (self.emergency || !self.alert)
+    }
+
     /// Builds the alert, or the cancellation, that is sent on its own to the target of `call`.
     fn alert_command(&self, call: &CallOptions, device: &Device<'_>) -> Result<AlertCommand, Failure> {
         if self.to_alias.is_some() {
             return Err("an alert without a call goes to a user or a group, not to an alias; add --emergency".into());
         }
-        let owner = self.originated_by.as_ref().map(|name| identity(name, &device.config.domain)).transpose()?;
-        let owner = owner.unwrap_or_else(|| device.config.user.clone());
-        let mut options = AlertOptions::for_call(call).originated_by(owner.clone());
+        let originator = self.originated_by.as_ref().map(|name| identity(name, &device.config.domain)).transpose()?;
+        let originator = originator.unwrap_or_else(|| device.config.user.clone());
+        let mut options = AlertOptions::for_call(call).originated_by(originator.clone());
         if let Some(alias) = device.affiliations.aliases.first() {
             options = options.as_alias(alias.clone());
         }
         if self.emergency {
             options = options.and_emergency();
         }
-        Ok(AlertCommand { action: if self.alert { AlertAction::Raise } else { AlertAction::Cancel }, options, owner })
+        let action = if self.alert { AlertAction::Raise } else { AlertAction::Cancel };
+        Ok(AlertCommand { action, options, originator, awaits_delivery: !self.makes_call() })
     }
 
     /// Decides the target and the kind of the call. A prearranged group is also added to the groups to affiliate to.
     fn target(&self, service: Service, device: &mut Device<'_>) -> Result<CallOptions, Failure> {
         let identity = |name: &String| identity(name, &device.config.domain);
         let callees = self.callees.iter().map(identity).collect::<Result<Vec<_>, _>>()?;
-        let [group, chat, alias] =
-            [&self.group, &self.chat, &self.to_alias].map(|name| name.as_ref().map(identity).transpose());
+        let optional = |name: &Option<String>| name.as_ref().map(identity).transpose();
         if let Some(group) = &self.alert_group {
             return Ok(CallOptions::to_alert_group(service, identity(group)?));
         }
         let one_way = self.push.then_some(CallKind::VideoPush).or(self.pull.then_some(CallKind::VideoPull));
-        let private = match (group?, chat?, alias?, &callees[..]) {
+        let private = match (optional(&self.group)?, optional(&self.chat)?, optional(&self.to_alias)?, &callees[..]) {
             (Some(group), ..) => {
                 device.affiliations.groups.push(group.clone());
                 return Ok(CallOptions::new(service, group).kind(CallKind::Prearranged));
@@ -178,12 +181,10 @@ impl Arguments {
     }
 
     fn adhoc_target(&self, service: Service, callees: Vec<Identity>) -> Result<CallOptions, Failure> {
-        Ok(match (&self.rejoin, &self.criteria) {
-            (Some(session), _) => {
-                CallOptions::rejoin(service, session).ok_or("--rejoin takes a session, which begins with sip:")?
-            }
-            (_, Some(criteria)) => CallOptions::adhoc_by_criteria(service, criteria),
-            _ => CallOptions::adhoc(service, callees),
-        })
+        if let Some(session) = &self.rejoin {
+            return Ok(CallOptions::rejoin(service, session).ok_or("--rejoin takes a session, which begins with sip:")?);
+        }
+        let by_criteria = self.criteria.as_ref().map(|criteria| CallOptions::adhoc_by_criteria(service, criteria));
+        Ok(by_criteria.unwrap_or_else(|| CallOptions::adhoc(service, callees)))
     }
 }

@@ -49,12 +49,12 @@ pub fn write(file: &Path, configuration: &str) -> CommandResult {
 fn create(file: &Path, configuration: &str, write_named_files: impl FnOnce() -> Result<(), Failure>) -> CommandResult {
     // Only the owner may read the file, because the file holds passwords.
     let created = OpenOptions::new().write(true).create_new(true).mode(OWNER_ONLY).open(file);
-    match created.and_then(|mut created| created.write_all(configuration.as_bytes())) {
-        Err(error) if error.kind() == ErrorKind::AlreadyExists => {
-            Err(file_error(file)("it exists already; name another file"))
+    created.and_then(|mut created| created.write_all(configuration.as_bytes())).map_err(|error| {
+        match error.kind() {
+            ErrorKind::AlreadyExists => file_error(file)("it exists already; name another file"),
+            _ => file_error(file)(error),
         }
-        written => written.map_err(file_error(file)),
-    }?;
+    })?;
     // On failure the file is removed. Otherwise a second attempt would refuse to overwrite the file.
     let config = write_named_files()
         .and_then(|()| Config::with_lab_keys(file, configuration, clock::unix_time(), PERIODS_AHEAD))

@@ -13,6 +13,7 @@ use rustls::pki_types::PrivatePkcs8KeyDer;
 use rustls::pki_types::pem::PemObject;
 use serde_json::{Value, json};
 
+use super::kms::Renewal;
 use super::{CommandResult, Failure, file_error, identity, kms, print_line};
 use crate::keys::write_atomically;
 use crate::security::digest;
@@ -90,11 +91,12 @@ pub struct TokenArguments {
 }
 
 pub fn run(command: Command) -> CommandResult {
+    let renewal = |purpose, owner| Some(Renewal { purpose, owner });
     match command {
         Command::Issue(arguments) => kms::issue(&arguments, None)?,
-        Command::Group { group, kms } => kms::issue(&kms, Some((KeyPurpose::Gmk, &group)))?,
-        Command::Fixed { user, kms } => kms::issue(&kms, Some((KeyPurpose::Csk, &user)))?,
-        Command::Spk { partner, kms } => kms::issue(&kms, Some((KeyPurpose::Spk, &partner)))?,
+        Command::Group { group, kms } => kms::issue(&kms, renewal(KeyPurpose::Gmk, group))?,
+        Command::Fixed { user, kms } => kms::issue(&kms, renewal(KeyPurpose::Csk, user))?,
+        Command::Spk { partner, kms } => kms::issue(&kms, renewal(KeyPurpose::Spk, partner))?,
         Command::Signer { folder, rotate } => make_signer(&folder.join(SIGNING_KEY), &folder.join(KEY_SET), rotate)?,
         Command::Token(arguments) => print_line(token(arguments)?),
         Command::Hash { name, domain } => hash(&name, &domain.to_ascii_lowercase())?,
@@ -116,22 +118,14 @@ fn make_signer(key_file: &Path, set_file: &Path, rotate: bool) -> Result<(), Fai
     let encoded = BASE64_STANDARD.encode(key.to_pkcs8v1()?);
     let lines: Vec<_> = encoded.as_bytes().chunks(64).map(String::from_utf8_lossy).collect();
     // The key set is written first, so that no token is ever signed by a key that the server cannot know.
-    replace(set_file, 0o644, &format!("{set:#}\n"))?;
+    write_atomically(set_file, 0o644, &format!("{set:#}\n")).map_err(file_error(set_file))?;
     let pem = format!("-----BEGIN PRIVATE KEY-----\n{}\n-----END PRIVATE KEY-----\n", lines.join("\n"));
-    replace(key_file, 0o600, &pem)?;
-    print_line(format_args!(
-        "Wrote {} and {}. The server's configuration needs:\n",
-        key_file.display(),
-        set_file.display()
-    ));
-    print_line(format_args!(
-        "[tokens]\nkeys = \"{KEY_SET}\"\n\nMake a token with: callout keys token alice > alice.jwt"
-    ));
+    write_atomically(key_file, 0o600, &pem).map_err(file_error(key_file))?;
+    let (key_file, set_file) = (key_file.display(), set_file.display());
+    print_line(format_args!("Wrote {key_file} and {set_file}. The server's configuration needs:\n"));
+    print_line(format_args!("[tokens]\nkeys = \"{KEY_SET}\"\n"));
+    print_line("Make a token with: callout keys token alice > alice.jwt");
     Ok(())
-}
-
-fn replace(file: &Path, mode: u32, text: &str) -> Result<(), Failure> {
-    write_atomically(file, mode, text).map_err(file_error(file))
 }
 
 /// Returns the public key as a JWK. The key ID is a hash of the key.
@@ -149,11 +143,10 @@ fn token(TokenArguments { user, key: file, valid, issuer, audience }: TokenArgum
     let (user, now) = (identity(&user, LAB_DOMAIN)?.to_string(), clock::unix_time());
     let scope = Service::ALL.map(|service| service.names().scope).join(" ");
     let mut claims = json!({ "iat": now.as_secs(), "exp": now.saturating_add(valid).as_secs(), "scope": scope, "client_id": "callout" });
-    let ids = Service::ALL.map(|service| (service.names().id_claim, Some(user.clone())));
-    for (name, value) in ids.into_iter().chain([("iss", issuer), ("aud", audience)]) {
-        if let Some(value) = value {
-            claims[name] = value.into();
-        }
+    let ids = Service::ALL.map(|service| (service.names().id_claim, user.clone()));
+    let optional = [("iss", issuer), ("aud", audience)].into_iter().filter_map(|(name, value)| Some((name, value?)));
+    for (name, value) in ids.into_iter().chain(optional) {
+        claims[name] = value.into();
     }
     let header = Header { kid: public_key(&key)["kid"].as_str().map(str::to_owned), ..Header::new(Algorithm::ES256) };
     Ok(jsonwebtoken::encode(&header, &claims, &EncodingKey::from_ec_der(der.secret_pkcs8_der()))?)

@@ -25,8 +25,15 @@ pub struct Arguments {
     added: bool,
 }
 
-/// Issues any missing keys. If `renewal` gives the purpose and the owner of a key, first replaces that key.
-pub fn issue(arguments: &Arguments, renewal: Option<(KeyPurpose, &str)>) -> Result<(), Failure> {
+/// A shared key to replace.
+pub struct Renewal {
+    pub purpose: KeyPurpose,
+    /// The group, the fixed position or the partner, as the user has written the name.
+    pub owner: String,
+}
+
+/// Issues any missing keys. If a `renewal` is given, first replaces that key.
+pub fn issue(arguments: &Arguments, renewal: Option<Renewal>) -> Result<(), Failure> {
     let file = &arguments.config;
     let mut config = Config::load_with(file, KeyCheck::Skipped)?;
     if arguments.added {
@@ -34,9 +41,9 @@ pub fn issue(arguments: &Arguments, renewal: Option<(KeyPurpose, &str)>) -> Resu
     }
     let recipients =
         config.key_recipients().ok_or_else(|| file_error(file)("protection.identity is not an identity"))?;
-    let renewal = renewal
-        .map(|(purpose, name)| identity(name, &config.settings.domain).map(|owner| (purpose, owner)))
-        .transpose()?;
+    let purpose = renewal.as_ref().map(|renewal| renewal.purpose);
+    let owner = renewal.map(|renewal| identity(&renewal.owner, &config.settings.domain)).transpose()?;
+    let renewal = purpose.zip(owner);
     let KeyRecipients { servers_folder, users, groups, fixed_positions, .. } = recipients.clone();
     match &renewal {
         Some((KeyPurpose::Gmk, id)) if groups.iter().all(|(known, _)| known != id) => {
@@ -50,10 +57,8 @@ pub fn issue(arguments: &Arguments, renewal: Option<(KeyPurpose, &str)>) -> Resu
     let mut kms = LabKms::open(recipients, arguments.period.unwrap_or(LabKms::DEFAULT_KEY_PERIOD))?;
     let period = kms.key_periods().period;
     if arguments.period.is_some_and(|wanted| wanted != period) {
-        return Err(format!(
-            "this KMS has a key period of {period} s, which cannot change: remove its folder for a new one"
-        )
-        .into());
+        let remedy = "remove its folder for a new one";
+        return Err(format!("this KMS has a key period of {period} s, which cannot change: {remedy}").into());
     }
     if let Some((purpose, owner)) = &renewal {
         kms.renew_key(*purpose, owner);
@@ -63,21 +68,15 @@ pub fn issue(arguments: &Arguments, renewal: Option<(KeyPurpose, &str)>) -> Resu
     print_line(format_args!("  the server  {}", servers_folder.display()));
     let (count, folder) = (format!("{} users", users.len()), servers_folder.with_file_name("users"));
     print_line(format_args!("  {count:<10}  {}, a folder each", folder.display()));
-    match renewal {
-        Some((KeyPurpose::Spk, owner)) if owner.name() == "cluster" && !config.partners.nodes.is_empty() => {
-            print_line("The cluster has a new key. Give every node the server's folder, and reload them.")
+    let Some((purpose, owner)) = renewal else { return Ok(()) };
+    print_line(match purpose {
+        KeyPurpose::Spk if owner.name() == "cluster" && !config.partners.nodes.is_empty() => {
+            "The cluster has a new key. Give every node the server's folder, and reload them.".into()
         }
-        Some((KeyPurpose::Spk, partner)) => {
-            print_line(format_args!("Give {partner} the file {}", kms.file_for_partner(&partner).display()))
-        }
-        Some((KeyPurpose::Gmk, group)) => {
-            print_line(format_args!("{group} has a new key. Give each member its folder again."))
-        }
-        Some((_, user)) => print_line(format_args!(
-            "{user} has a new key. Give it its folder again, restart it, and reload the server."
-        )),
-        None => {}
-    }
+        KeyPurpose::Spk => format!("Give {owner} the file {}", kms.file_for_partner(&owner).display()),
+        KeyPurpose::Gmk => format!("{owner} has a new key. Give each member its folder again."),
+        _ => format!("{owner} has a new key. Give it its folder again, restart it, and reload the server."),
+    });
     Ok(())
 }
 

@@ -35,17 +35,16 @@ pub fn completions(mut command: clap::Command, shell: Shell) -> CommandResult {
 }
 
 fn describe(command: &clap::Command, page: &mut Vec<u8>) -> std::io::Result<()> {
-    let (man, mut own) = (Man::new(command.clone()), Vec::new());
-    man.render_synopsis_section(&mut own)?;
-    man.render_description_section(&mut own)?;
-    man.render_options_section(&mut own)?;
+    let (man, mut sections) = (Man::new(command.clone()), Vec::new());
+    man.render_synopsis_section(&mut sections)?;
+    man.render_description_section(&mut sections)?;
+    man.render_options_section(&mut sections)?;
     writeln!(page, ".SH \"{}\"", command.get_bin_name().unwrap_or_default().to_uppercase())?;
     // The subcommand's own sections become paragraphs. The quoting preamble is dropped, because the page already has
     // one.
-    for line in
-        String::from_utf8_lossy(&own).lines().filter(|line| !line.starts_with(".ie ") && !line.starts_with(".el "))
-    {
-        if line != ".SH SYNOPSIS" && line != ".SH OPTIONS" {
+    for line in String::from_utf8_lossy(&sections).lines() {
+        let is_preamble = line.starts_with(".ie ") || line.starts_with(".el ");
+        if !is_preamble && line != ".SH SYNOPSIS" && line != ".SH OPTIONS" {
             writeln!(page, "{}", if line.starts_with(".SH ") { ".PP" } else { line })?;
         }
     }

@@ -50,9 +50,8 @@ pub fn read(mut file: BufReader<impl std::io::Read>, on_packet: impl FnMut(Packe
                 (Block::SimplePacket(packet), state) => (0, Duration::ZERO, packet.data, state),
                 _ => continue,
             };
-            let link =
-                state.interfaces().get(interface as usize).ok_or("a packet names an unknown interface")?.linktype;
-            reassembler.handle(link, time, &data)?;
+            let interface = state.interfaces().get(interface as usize).ok_or("a packet names an unknown interface")?;
+            reassembler.handle(interface.linktype, time, &data)?;
         }
         return Ok(());
     }
@@ -101,12 +100,8 @@ impl<F: FnMut(Packet)> Reassembler<F> {
     /// Handles one IP packet. Returns `None` if the packet is skipped, for example because it is neither UDP nor TCP.
     fn handle_ip(&mut self, time: Duration, sliced: &SlicedPacket<'_>) -> Option<()> {
         let (from, to, payload): (IpAddr, IpAddr, _) = match sliced.net.as_ref()? {
-            NetSlice::Ipv4(ip) => {
-                (ip.header().source_addr().into(), ip.header().destination_addr().into(), ip.payload())
-            }
-            NetSlice::Ipv6(ip) => {
-                (ip.header().source_addr().into(), ip.header().destination_addr().into(), ip.payload())
-            }
+            NetSlice::Ipv4(ip) => (ip.header().source().into(), ip.header().destination().into(), ip.payload()),
+            NetSlice::Ipv6(ip) => (ip.header().source().into(), ip.header().destination().into(), ip.payload()),
             NetSlice::Arp(_) => return None,
         };
         let whole =
@@ -121,9 +116,8 @@ impl<F: FnMut(Packet)> Reassembler<F> {
             on_packet(Transport::Udp, ends, Bytes::copy_from_slice(udp.payload()));
             return Some(());
         }
-        let tcp = TcpSlice::from_slice(segment)
-            .ok()
-            .filter(|tcp| payload.ip_number == IpNumber::TCP && !tcp.payload().is_empty())?;
+        let tcp = TcpSlice::from_slice(segment).ok().filter(|_| payload.ip_number == IpNumber::TCP);
+        let tcp = tcp.filter(|tcp| !tcp.payload().is_empty())?;
         let ends = (SocketAddr::new(from, tcp.source_port()), SocketAddr::new(to, tcp.destination_port()));
         let new_stream = || TcpStream { next_sequence_number: tcp.sequence_number(), framer: Framer::default() };
         let TcpStream { next_sequence_number: next, framer } = self.streams.entry(ends).or_insert_with(new_stream);

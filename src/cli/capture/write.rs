@@ -2,8 +2,8 @@
 
 use std::collections::HashMap;
 use std::fs::File;
-use std::io::BufWriter;
-use std::net::SocketAddr;
+use std::io::{BufWriter, Write};
+use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
@@ -51,13 +51,10 @@ impl Recorder {
     }
 }
 
-fn write_all(
-    mut writer: PcapWriter<BufWriter<File>>,
-    packets: &mpsc::Receiver<Option<Captured>>,
-) -> Result<(), WriteError> {
+fn write_all(mut writer: PcapWriter<impl Write>, packets: &mpsc::Receiver<Option<Captured>>) -> Result<(), WriteError> {
     let (start, mut sent) = (unix_time_at_start(), HashMap::new());
     while let Ok(Some(captured)) = packets.recv() {
-        // A message of nearly 64 kB leaves no room for the headers, and is skipped.
+        // A message of nearly 64 kB leaves no space for the headers, and is skipped.
         let Some(packet) = with_headers(&captured, &mut sent) else { continue };
         let time = start + captured.at.since(Moment::START);
         writer.write_packet(&PcapPacket::new(time, packet.len() as u32, &packet[..])?)?;
@@ -70,13 +67,9 @@ fn write_all(
 /// Wraps a payload in IP and UDP or TCP headers. `sent` holds the next sequence number of each TCP stream.
 fn with_headers(captured: &Captured, sent: &mut HashMap<(SocketAddr, SocketAddr), u32>) -> Option<Vec<u8>> {
     let Captured { source, destination, bytes, .. } = captured;
-    let ip = match (source, destination) {
-        (SocketAddr::V4(from), SocketAddr::V4(to)) => {
-            PacketBuilder::ipv4(from.ip().octets(), to.ip().octets(), HOP_LIMIT)
-        }
-        (SocketAddr::V6(from), SocketAddr::V6(to)) => {
-            PacketBuilder::ipv6(from.ip().octets(), to.ip().octets(), HOP_LIMIT)
-        }
+    let ip = match (source.ip(), destination.ip()) {
+        (IpAddr::V4(from), IpAddr::V4(to)) => PacketBuilder::ipv4(from.octets(), to.octets(), HOP_LIMIT),
+        (IpAddr::V6(from), IpAddr::V6(to)) => PacketBuilder::ipv6(from.octets(), to.octets(), HOP_LIMIT),
         _ => return None,
     };
     let mut packet = Vec::with_capacity(bytes.len() + 60);

@@ -8,7 +8,7 @@ use tempfile::NamedTempFile;
 use ureq::http::Method;
 
 use super::connection::Connection;
-use crate::cli::Failure;
+use crate::cli::{Failure, file_error};
 use crate::config::read_text;
 
 /// Writes the export to `file`, and returns the counts of its contents. An earlier file is replaced only when the new
@@ -21,10 +21,10 @@ pub fn export(api: &Connection, file: &Path) -> Result<Value, Failure> {
         unfinished.as_file().sync_all()?;
         unfinished.persist(file).map_err(|failed| failed.error)
     };
-    write().map_err(|error| format!("{}: {error}", file.display()))?;
+    write().map_err(file_error(file))?;
     let [users, groups] = ["users", "groups"].map(|list| backup[list].as_array().map(Vec::len));
-    let alarms_by_user = backup["alarms"].as_object().into_iter().flat_map(|all| all.values());
-    let emergencies: usize = alarms_by_user.filter_map(|own| Some(own.as_array()?.len())).sum();
+    let emergencies_by_user = backup["alarms"].as_object().into_iter().flat_map(|all| all.values());
+    let emergencies: usize = emergencies_by_user.filter_map(|raised| Some(raised.as_array()?.len())).sum();
     let log_ons = backup["bindings"].as_object().map(|all| all.len());
     Ok(json!({ "users": users, "groups": groups, "log_ons": log_ons, "alarms": emergencies }))
 }

@@ -1,6 +1,6 @@
 //! The subcommands that show, add, change and remove a user or a group. `KEY=VALUE` arguments become the JSON body.
 
-use std::str::FromStr;
+use std::io::stdin;
 
 use clap::Subcommand;
 use serde_json::{Map, Value, json};
@@ -45,7 +45,7 @@ pub struct Change {
     name: Name,
     /// Keys of the configuration, such as profile=responder or members=alice,bob. KEY= removes a key, and password=-
     /// reads the password from standard input
-    #[arg(value_name = "KEY=VALUE")]
+    #[arg(value_name = "KEY=VALUE", value_parser = parse_setting)]
     settings: Vec<Setting>,
 }
 
@@ -76,13 +76,9 @@ struct Setting {
     value: String,
 }
 
-impl FromStr for Setting {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let (key, value) = text.split_once('=').ok_or("write it like profile=responder")?;
-        Ok(Self { key: key.trim().into(), value: value.into() })
-    }
+fn parse_setting(text: &str) -> Result<Setting, &'static str> {
+    let (key, value) = text.split_once('=').ok_or("write it like profile=responder")?;
+    Ok(Setting { key: key.trim().into(), value: value.into() })
 }
 
 /// Builds the JSON definition of a user or a group. For a group, `group_domain` completes the members' names. For a
@@ -92,9 +88,7 @@ fn definition(id: &Identity, settings: &[Setting], group_domain: Option<&str>) -
     for Setting { key, value } in settings {
         let value = match (key.as_str(), value.as_str(), group_domain) {
             (_, "", _) => Value::Null,
-            ("password", "-", _) => {
-                std::io::stdin().lines().next().ok_or("no password came on standard input")??.into()
-            }
+            ("password", "-", _) => stdin().lines().next().ok_or("no password came on standard input")??.into(),
             (_, names, Some(domain)) if LISTS_OF_USERS.contains(&key.as_str()) => {
                 let names = names.split(',').map(str::trim).filter(|name| !name.is_empty());
                 names.map(|name| Ok(identity(name, domain)?.to_string())).collect::<Result<_, Failure>>()?

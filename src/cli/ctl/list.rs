@@ -29,8 +29,8 @@ impl ListArguments {
 
     /// Fetches as many pages as needed, and merges them into one page. `path` must end with `?` or `&`.
     pub fn fetch(&self, api: &Connection, path: &str) -> Result<Value, Failure> {
-        let (limit, mut items, mut after) =
-            (if self.all { usize::MAX } else { self.limit.get() }, Vec::new(), String::new());
+        let limit = if self.all { usize::MAX } else { self.limit.get() };
+        let (mut items, mut after) = (Vec::new(), String::new());
         let search = percent_encoded(self.search.as_deref().unwrap_or_default());
         loop {
             let mut page =

@@ -20,9 +20,8 @@ pub fn describe_rtcp(datagram: &[u8], shows_reports: bool) -> Vec<String> {
     if let Some((key, index)) = srtcp_trailer(datagram) {
         let is_control = datagram.get(1) == Some(&rtcp::APPLICATION);
         let what = if is_control { "control message" } else { "report" };
-        return Vec::from_iter(
-            (is_control || shows_reports).then(|| format!("SRTCP {what}, encrypted under key {key}, index {index}")),
-        );
+        let title = format!("SRTCP {what}, encrypted under key {key}, index {index}");
+        return if is_control || shows_reports { vec![title] } else { Vec::new() };
     }
     let mut lines = Vec::new();
     for (ssrc, message) in ControlMessage::parse_all(datagram) {
@@ -32,18 +31,18 @@ pub fn describe_rtcp(datagram: &[u8], shows_reports: bool) -> Vec<String> {
     }
     let is_control = !lines.is_empty();
     for packet in rtcp::packets(datagram) {
-        lines.extend(match packet.content() {
-            Some(RtcpContent::KeyFrameRequest { media }) => Some(format!("RTCP key frame request for {media}")),
-            Some(RtcpContent::Goodbye) => Some("RTCP BYE".to_owned()),
+        lines.push(match packet.content() {
+            Some(RtcpContent::KeyFrameRequest { media }) => format!("RTCP key frame request for {media}"),
+            Some(RtcpContent::Goodbye) => "RTCP BYE".to_owned(),
             Some(RtcpContent::SenderReport { sender, .. }) if shows_reports => {
-                Some(format!("RTCP sender report of {sender}"))
+                format!("RTCP sender report of {sender}")
             }
-            Some(RtcpContent::ReceiverReport) if shows_reports => Some("RTCP receiver report".to_owned()),
+            Some(RtcpContent::ReceiverReport) if shows_reports => "RTCP receiver report".to_owned(),
             None if packet.packet_type == rtcp::APPLICATION && !is_control => {
                 let name = packet.body.get(4..8).unwrap_or_default().escape_ascii();
-                Some(format!("RTCP APP {name}, subtype {}: not a known control message", packet.count))
+                format!("RTCP APP {name}, subtype {}: not a known control message", packet.count)
             }
-            _ => None,
+            _ => continue,
         });
     }
     lines

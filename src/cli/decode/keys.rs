@@ -25,9 +25,9 @@ impl Decryptor {
     pub fn new(config: Config) -> Self {
         let mut decryptor = Self::default();
         let configured = config.io.own_keys.iter().flat_map(|keys| &keys.ring.shared_keys);
-        configured
-            .filter(|shared| shared.purpose == KeyPurpose::Csk)
-            .for_each(|shared| decryptor.add_key(shared.key.clone(), &shared.owner));
+        for shared in configured.filter(|shared| shared.purpose == KeyPurpose::Csk) {
+            decryptor.add_key(shared.key.clone(), &shared.owner);
+        }
         Self { config: Some(config), ..decryptor }
     }
 
@@ -53,14 +53,11 @@ impl Decryptor {
         let (config, signed) = (self.config.as_ref()?, SignedIMessage::parse(bytes)?);
         let (ring, sender) = (&config.io.own_keys.as_ref()?.ring, signed.message.initiator);
         let kms = ring.certificate(sender.kms).ok()?;
-        let user = config.users.iter().map(|user| &user.id).find(|user| {
-            sender.uri == Some(user.as_str())
-                || sender.uid == Some(&kms.uid_at(user.as_str(), signed.message.unix_time))
-        })?;
-        Some((
-            ring.verify_and_decrypt(&signed, Some(user.as_str()), &config.settings.protection.identity).ok()?,
-            user.clone(),
-        ))
+        let has_uid = |user: &str| sender.uid == Some(&kms.uid_at(user, signed.message.unix_time));
+        let mut users = config.users.iter().map(|user| &user.id);
+        let user = users.find(|user| sender.uri == Some(user.as_str()) || has_uid(user.as_str()))?;
+        let key = ring.verify_and_decrypt(&signed, Some(user.as_str()), &config.settings.protection.identity).ok()?;
+        Some((key, user.clone()))
     }
 
     fn add_key(&mut self, key: Key, user: &Identity) {

@@ -89,13 +89,12 @@ impl Printer {
                 if self.shows_all || totals.packets == 1 { vec![line] } else { Vec::new() }
             }
             _ => match Message::parse(bytes.clone()) {
-                Ok(message) => match self.decryptor.decrypt_bodies(&message) {
-                    Some(Ok(decrypted)) => sip::describe(&decrypted),
-                    Some(Err(error)) => {
-                        [sip::describe(&message), vec![format!("= It cannot be opened: {error}")]].concat()
-                    }
-                    None => sip::describe(&message),
-                },
+                Ok(message) => {
+                    let decrypted = self.decryptor.decrypt_bodies(&message).transpose();
+                    let mut lines = sip::describe(decrypted.as_ref().ok().and_then(Option::as_ref).unwrap_or(&message));
+                    lines.extend(decrypted.err().map(|error| format!("= It cannot be opened: {error}")));
+                    lines
+                }
                 Err(MalformedMessage { error: ParseError::StartLine, .. }) => return self.others += 1,
                 Err(MalformedMessage { error: fault, .. }) => {
                     let text = String::from_utf8_lossy(bytes);

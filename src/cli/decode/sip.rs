@@ -2,6 +2,7 @@
 
 use roxmltree::{Document, Node};
 
+use crate::cli::comma_separated;
 use crate::security::key::KeyId;
 use crate::security::xml::{is_xml, key_named_in};
 use crate::wire::mikey::{self, SignedIMessage};
@@ -82,9 +83,7 @@ fn meaning_of(part: &Part) -> Option<String> {
     }
     if part.has_type(sdp::CONTENT_TYPE) {
         return Service::ALL.into_iter().find_map(|service| match Description::parse(service, &part.content) {
-            Ok(description) => {
-                description.control().map(|control| format!("{service} control: {}", describe_control(control)))
-            }
+            Ok(sdp) => sdp.control().map(|control| format!("{service} control: {}", describe_control(control))),
             Err(error) => Some(error.to_string()),
         });
     }
@@ -99,5 +98,5 @@ fn describe_control(control: ControlParameters) -> String {
         control.implicit_request.then(|| "an implicit request to send".to_owned()),
         control.granted.then(|| "with the grant in the answer".to_owned()),
     ];
-    terms.into_iter().flatten().collect::<Vec<_>>().join(", ")
+    comma_separated(terms.into_iter().flatten())
 }

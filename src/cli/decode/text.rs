@@ -31,9 +31,7 @@ pub fn decode(bytes: &[u8]) -> Result<(), Failure> {
 }
 
 fn from_hex(text: &str) -> Option<Vec<u8>> {
-    let digits = text.replace("0x", "").replace([' ', '\t', '\r', '\n', ':', ','], "");
-    let octet = |pair| u8::from_str_radix(str::from_utf8(pair).ok()?, 16).ok();
-    digits.len().is_multiple_of(2).then(|| digits.as_bytes().chunks(2).map(octet).collect())?
+    hex::decode(text.replace("0x", "").replace([' ', '\t', '\r', '\n', ':', ','], "")).ok()
 }
 
 /// Parses consecutive messages that are exactly as they were on the wire, with a correct Content-Length.
@@ -41,8 +39,8 @@ fn exact_messages(bytes: &[u8]) -> Option<Vec<Message>> {
     let mut rest = Bytes::copy_from_slice(bytes.trim_ascii_start());
     let mut messages = Vec::new();
     while !rest.is_empty() {
-        let message =
-            Message::parse(rest.clone()).ok().filter(|message| message.header(Header::ContentLength).is_some())?;
+        let message = Message::parse(rest.clone()).ok()?;
+        message.header(Header::ContentLength)?;
         let end = end_of_head(&rest).unwrap_or(rest.len()) + message.body().len();
         rest = rest.slice_ref(rest[end..].trim_ascii_start());
         messages.push(message);

@@ -1,6 +1,9 @@
 //! Draws a ladder diagram of the messages between two clients and their server.
 
+use bytes::Bytes;
+
 use crate::client::Captured;
+use crate::observe::MessageDirection;
 use crate::time::Moment;
 use crate::wire::control::ControlMessage;
 use crate::wire::rtcp::{self, RtcpContent};
@@ -18,17 +21,11 @@ pub enum Side {
     Right,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Direction {
-    ToServer,
-    FromServer,
-}
-
 /// One arrow of the ladder.
 struct Arrow {
     at: Moment,
     side: Side,
-    direction: Direction,
+    direction: MessageDirection,
     label: Label,
 }
 
@@ -45,7 +42,7 @@ enum Label {
 pub struct Ladder(Vec<Arrow>);
 
 impl Ladder {
-    pub fn add(&mut self, side: Side, direction: Direction, Captured { at, bytes, clear, .. }: &Captured) {
+    pub fn add(&mut self, side: Side, direction: MessageDirection, Captured { at, bytes, clear, .. }: &Captured) {
         let mut add = |label| self.0.push(Arrow { at: *at, side, direction, label });
         match rtp::classify(bytes) {
             PacketClass::Media(_) => {
@@ -61,17 +58,13 @@ impl Ladder {
                 let bytes = clear.as_deref().unwrap_or(bytes);
                 let messages = ControlMessage::parse_all(bytes).filter(|(_, message)| message.acknowledged().is_none());
                 messages.for_each(|(_, message)| add(Label::Message(message.kind.to_string())));
-                if rtcp::packets(bytes)
-                    .any(|packet| matches!(packet.content(), Some(RtcpContent::KeyFrameRequest { .. })))
-                {
+                let mut contents = rtcp::packets(bytes).filter_map(|packet| packet.content());
+                if contents.any(|content| matches!(content, RtcpContent::KeyFrameRequest { .. })) {
                     add(Label::Message("RTCP: key frame, please".into()));
                 }
             }
-            _ => {
-                if let Some(text) = Message::parse(bytes.clone()).ok().as_ref().and_then(sip_label) {
-                    add(Label::Message(text));
-                }
-            }
+            _ if let Some(text) = sip_label(bytes) => add(Label::Message(text)),
+            _ => {}
         }
     }
 
@@ -86,7 +79,7 @@ impl Ladder {
                 Label::Media { packets, size } => (format!("RTP: {packets} packets, {} kB", size / 1000), "="),
             };
             let shaft = format!("{stroke} {text} {}", stroke.repeat(WIDTH.saturating_sub(text.len() + 4)));
-            let points_right = (side == Side::Left) == (direction == Direction::ToServer);
+            let points_right = (side == Side::Left) == (direction == MessageDirection::In);
             let arrow = if points_right { format!("{shaft}>") } else { format!("<{shaft}") };
             let (left, right) = if side == Side::Left { (&*arrow, "") } else { ("", &*arrow) };
             lines.push(format!("{:>8.1}  |{left:<WIDTH$}|{right:<WIDTH$}|", at.since(start).as_secs_f64() * 1000.0));
@@ -95,7 +88,8 @@ impl Ladder {
     }
 }
 
-fn sip_label(message: &Message) -> Option<String> {
+fn sip_label(bytes: &Bytes) -> Option<String> {
+    let message = Message::parse(bytes.clone()).ok()?;
     let warning = message.header(Header::Warning).and_then(|value| Warning::parse(value)?.code);
     match (message.status(), warning) {
         _ if message.method() == Method::Options => None,

@@ -2,7 +2,6 @@
 
 mod ladder;
 
-use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -10,13 +9,14 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use self::ladder::{Direction, Ladder, Side};
+use self::ladder::{Ladder, Side};
 use super::capture::Recorder;
-use super::device::client_config_from_server_config;
+use super::device::config_of_user;
 use super::{CommandResult, Failure, print_line};
 use crate::client::{CallOptions, Captured, Client, Clip, EndReason, Event, Events, Frame};
 use crate::config::{self, Config};
 use crate::keys::Keys;
+use crate::observe::MessageDirection;
 use crate::server::Server;
 use crate::sip::Transport;
 use crate::transport::clock;
@@ -80,25 +80,22 @@ impl Demo {
         let server = Server::start(config.clone())?;
         let address = server.sip_address(Transport::Udp).ok_or("the lab has no UDP listener")?;
         config.settings.listeners = server.listeners().to_vec();
-        print_line(format_args!(
-            "The server listens on {address}, and relays media with {}.",
-            server.relay_backend().1
-        ));
+        let backend = server.relay_backend().1;
+        print_line(format_args!("The server listens on {address}, and relays media with {backend}."));
 
         let ladder = Arc::<Mutex<Ladder>>::default();
         let connect = async |name, side| {
-            let (ladder, pcap, ports) =
-                (ladder.clone(), recorder.map(Recorder::tap), config.settings.media_ports.clone());
+            let (ladder, pcap) = (ladder.clone(), recorder.map(Recorder::tap));
+            let ports = config.settings.media_ports.clone();
             let tap = move |captured: Captured| {
-                let is_server = |end: SocketAddr| end == address || ports.contains(&end.port());
-                let direction =
-                    if is_server(captured.destination) { Direction::ToServer } else { Direction::FromServer };
+                let is_to_server = captured.destination == address || ports.contains(&captured.destination.port());
+                let direction = if is_to_server { MessageDirection::In } else { MessageDirection::Out };
                 ladder.lock().add(side, direction, &captured);
                 if let Some(pcap) = &pcap {
                     pcap(captured);
                 }
             };
-            let mut client = client_config_from_server_config(&config, name, None)?;
+            let mut client = config_of_user(&config, name, None)?;
             client.keys = config.key_folder_of(&client.user).map(Keys::load).transpose()?;
             let (client, events) = Client::connect_with_tap(client, Some(Arc::new(tap))).await?;
             Ok::<_, Failure>(User { client, events })
@@ -117,9 +114,8 @@ impl Demo {
     async fn video_call(&mut self) -> Result<bool, Failure> {
         let clip = Clip::h264(CLIP, Duration::from_secs(1) / FRAMES_A_SECOND)?;
         print_line(format_args!("\n1. alice calls bob, and sends him {:.0?} of H.264 video.\n", clip.duration()));
-        let options =
-            CallOptions::new(Service::McVideo, BOB.parse()?).answer_mode(AnswerMode::Manual).request_to_send();
-        self.alice.client.call(options).await?;
+        let options = CallOptions::new(Service::McVideo, BOB.parse()?).answer_mode(AnswerMode::Manual);
+        self.alice.client.call(options.request_to_send()).await?;
         let (sent, received) = tokio::join!(send(&mut self.alice.events, &clip), receive(&mut self.bob.events));
         sent?;
         self.show_ladder().await;
@@ -190,8 +186,7 @@ async fn receive(events: &mut Events) -> Result<Vec<Frame>, Failure> {
 /// The lab's configuration on other ports, so that the demo can run beside any other server, including the lab.
 fn lab_on_free_ports(folder: &Path) -> Result<Config, Failure> {
     let first_media_port: u16 = rand::random_range(21_000..32_000);
-    let lab = config::LAB
-        .replace(":5060", ":0")
-        .replace("20000-20999", &format!("{first_media_port}-{}", first_media_port + 40));
+    let media_ports = format!("{first_media_port}-{}", first_media_port + 40);
+    let lab = config::LAB.replace(":5060", ":0").replace("20000-20999", &media_ports);
     Config::with_lab_keys(&folder.join("lab.toml"), &lab, clock::unix_time(), 1)
 }

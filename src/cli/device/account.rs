@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 
 use crate::cli::{DEFAULT_CONFIG_FILE, Failure, comma_separated, file_error, lab_lock, load_config};
 use crate::client::{ClientConfig, MediaProtection, Protection};
-use crate::config::{Config, KeyCheck, decode, decode_xml};
+use crate::config::{Config, KeyCheck, decode_xml, read_secret};
 use crate::external::dns::Locator;
 use crate::keys::Keys;
 use crate::security::digest::Secret;
@@ -90,10 +90,10 @@ impl Account {
         let user = self.user.as_deref().unwrap_or(default_user);
         let transport = self.tcp.then_some(Transport::Tcp).or(self.tls.then_some(Transport::Tls));
         let (mut config, issued) = match &self.server {
-            Some(server) => (client_config_for_address(user, server, transport.unwrap_or(Transport::Udp)).await?, None),
+            Some(server) => (config_for_address(user, server, transport.unwrap_or(Transport::Udp)).await?, None),
             None => {
                 let servers = load_config(self.config_file().map(PathBuf::as_path), KeyCheck::Skipped)?;
-                let config = client_config_from_server_config(&servers, user, transport)?;
+                let config = config_of_user(&servers, user, transport)?;
                 let issued = servers.key_folder_of(&config.user);
                 (config, issued)
             }
@@ -147,11 +147,7 @@ impl Account {
 }
 
 /// Builds the client configuration for a user from the server's configuration.
-pub fn client_config_from_server_config(
-    config: &Config,
-    name: &str,
-    transport: Option<Transport>,
-) -> Result<ClientConfig, Failure> {
+pub fn config_of_user(config: &Config, name: &str, transport: Option<Transport>) -> Result<ClientConfig, Failure> {
     const NAMES_SHOWN: usize = 10;
     let id = name.parse::<Identity>().ok();
     let is_named = |user: &Identity| id.as_ref().map_or(user.name() == name, |id| user == id);
@@ -161,7 +157,7 @@ pub fn client_config_from_server_config(
     };
     let mut client = ClientConfig::of_user(config, user).ok_or("the configuration has no listener")?;
     if let Some(transport) = transport.filter(|wanted| *wanted != client.transport) {
-        let listener = config.settings.listeners.iter().find(|own| own.transport == transport);
+        let listener = config.settings.listeners.iter().find(|listener| listener.transport == transport);
         client.server = listener.ok_or(format!("the configuration has no {transport} listener"))?.address;
         client.transport = transport;
     }
@@ -169,21 +165,20 @@ pub fn client_config_from_server_config(
 }
 
 pub fn read_token(file: &Path) -> Result<Secret, Failure> {
-    let text = decode(&std::fs::read(file).map_err(file_error(file))?).map_err(file_error(file))?;
-    let token =
-        Some(text.trim()).filter(|token| !token.is_empty() && token.bytes().all(|octet| octet.is_ascii_graphic()));
-    token.map(Secret::from).ok_or_else(|| file_error(file)("it holds no token; make one with: callout keys token USER"))
+    let token = read_secret(file)?;
+    if token.0.is_empty() || !token.0.bytes().all(|octet| octet.is_ascii_graphic()) {
+        return Err(file_error(file)("it holds no token; make one with: callout keys token USER"));
+    }
+    Ok(token)
 }
 
 /// Builds the client configuration for `--server`, and resolves the server's name.
-async fn client_config_for_address(user: &str, server: &str, transport: Transport) -> Result<ClientConfig, Failure> {
+async fn config_for_address(user: &str, server: &str, transport: Transport) -> Result<ClientConfig, Failure> {
     let user = Identity::parse_loosely(user)
         .map_err(|_| "with --server, --user is a whole MC ID such as sip:alice@mc.example.org")?;
     let target = [format!("sip:{server}"), format!("sip:[{server}]")].into_iter().find_map(|uri| UriTarget::of(&uri));
-    let target = UriTarget {
-        transport: Some(transport),
-        ..target.ok_or_else(|| format!("--server {server} is not a host with or without a port"))?
-    };
+    let mut target = target.ok_or_else(|| format!("--server {server} is not a host with or without a port"))?;
+    target.transport = Some(transport);
     let endpoints = match target.ip() {
         Some(ip) => vec![target.at(ip)],
         None => {

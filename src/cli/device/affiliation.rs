@@ -53,11 +53,9 @@ impl Affiliations {
             client.affiliate(service, self.groups.clone()).await.map_err(option_error("affiliating"))?;
         }
         if !self.aliases.is_empty() {
-            let aliases = self.aliases.clone();
-            let outcome = if self.takes_over {
-                client.take_over_aliases(service, aliases).await
-            } else {
-                client.activate_aliases(service, aliases).await
+            let outcome = match self.takes_over {
+                true => client.take_over_aliases(service, self.aliases.clone()).await,
+                false => client.activate_aliases(service, self.aliases.clone()).await,
             };
             outcome.map_err(option_error("--alias"))?;
         }

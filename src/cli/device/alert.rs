@@ -3,12 +3,11 @@
 use std::pin::{Pin, pin};
 use std::time::Duration;
 
-use serde_json::json;
 use tokio::time::sleep;
 
 use super::report::EventReport;
 use super::screen::{Key, Screen};
-use crate::cli::{Failure, StopSignals};
+use crate::cli::StopSignals;
 use crate::client::core::AlertAction;
 use crate::{AlertOptions, Client, ClientError, Event, Events, Identity, Update};
 
@@ -23,7 +22,9 @@ pub struct AlertCommand {
     pub action: AlertAction,
     pub options: AlertOptions,
     /// The user who originates, or originated, the alert.
-    pub owner: Identity,
+    pub originator: Identity,
+    /// Whether an alert succeeds only when another device has received the alert.
+    pub awaits_delivery: bool,
 }
 
 /// The result of an [`AlertCommand`]. The result has already been shown to the user.
@@ -31,46 +32,27 @@ pub enum AlertOutcome {
     /// The server accepted the request. The value is the group that the receipt names.
     Accepted(Option<Identity>),
     Failed,
-    Interrupted,
 }
 
 impl AlertCommand {
-    /// Sends the request and waits for the result. With `awaits_delivery`, an alert succeeds only when another device
-    /// has received the alert.
-    pub async fn run(
-        &self,
-        client: &Client,
-        events: &mut Events,
-        screen: &mut Screen,
-        awaits_delivery: bool,
-    ) -> Result<AlertOutcome, Failure> {
-        let mut waiter = Waiter { events, screen, stop_signals: StopSignals::listen()? };
-        Ok(self.send_and_wait(client, &mut waiter, awaits_delivery).await.unwrap_or(AlertOutcome::Interrupted))
-    }
-
-    /// Returns `None` if the user interrupts the command.
-    async fn send_and_wait(
-        &self,
-        client: &Client,
-        waiter: &mut Waiter<'_>,
-        awaits_delivery: bool,
-    ) -> Option<AlertOutcome> {
-        let (is_raising, options) = (self.action == AlertAction::Raise, self.options.clone());
+    /// Sends the request and waits for the result. Returns `None` if the user interrupts the command.
+    pub async fn run(self, client: &Client, mut waiter: Waiter<'_>) -> Option<AlertOutcome> {
+        let Self { action, options, originator, awaits_delivery } = self;
+        let (is_raising, cancels_emergency) = (action == AlertAction::Raise, options.cancels_emergency);
         // Only the receipt counts. If an earlier alert that is still outstanding were mistaken for the new alert, the
         // call would go to the earlier alert's group.
         let is_receipt =
-            |update: &Update| matches!(update, Update::Alert(alert) if alert.is_receipt && alert.user == self.owner);
-        let request =
-            async { if is_raising { client.alert(options).await } else { client.cancel_alert(options).await } };
+            |update: &Update| matches!(update, Update::Alert(alert) if alert.is_receipt && alert.user == originator);
+        let mut request =
+            pin!(async { if is_raising { client.alert(options).await } else { client.cancel_alert(options).await } });
         // The receipt can overtake the response.
         let mut receipt = None;
-        let mut request = pin!(request);
         let outcome = loop {
             match waiter.until(request.as_mut(), is_receipt).await {
                 Some(WaitResult::Completed(outcome)) => break outcome,
                 Some(WaitResult::Update(update)) => receipt = Some(update),
                 None => {
-                    waiter.screen.show(EventReport::notice("Stopped. The server has not acknowledged the request"));
+                    waiter.screen.show_notice("Stopped. The server has not acknowledged the request");
                     return None;
                 }
             }
@@ -83,16 +65,16 @@ impl AlertCommand {
             receipt = waiter.until(pin!(sleep(RECEIPT_TIMEOUT)), is_receipt).await?.update();
         }
         let Some(ref update @ Update::Alert(ref alert)) = receipt else {
-            waiter.screen.show(EventReport::notice("The server has accepted it, but has sent no receipt for it"));
+            waiter.screen.show_notice("The server has accepted it, but has sent no receipt for it");
             return Some(AlertOutcome::Accepted(None));
         };
         match alert.had_no_alert {
-            true => waiter.screen.show(EventReport::notice("The server has no such alert any more")),
-            false => waiter.show(update),
+            true => waiter.screen.show_notice("The server has no such alert any more"),
+            false => waiter.screen.show_update(update),
         }
         // The server accepts a cancellation if any part of the cancellation is allowed. The server also keeps anything
         // that was raised later. So the receipt must be checked.
-        let has_left_emergency = self.options.cancels_emergency && alert.is_emergency_in_progress;
+        let has_left_emergency = cancels_emergency && alert.is_emergency_in_progress;
         if !is_raising && (alert.cancelled_by.is_none() || has_left_emergency) {
             let left = if alert.cancelled_by.is_none() { "alert" } else { "emergency" };
             let error = ClientError::NotAllowed(format!("the server has not cancelled the {left}"));
@@ -103,20 +85,20 @@ impl AlertCommand {
             let is_delivery = |update: &Update| matches!(update, Update::AlertDelivered { to, .. } if alert.group.as_ref().is_none_or(|group| group == to));
             let Some(delivery) = waiter.until(pin!(sleep(DELIVERY_TIMEOUT)), is_delivery).await?.update() else {
                 let text = "NOT YET DELIVERED: nobody has the alert. The server keeps it, and tells each user who comes into reach";
-                waiter.screen.show(EventReport::new("alert-undelivered", text.to_owned(), json!({})));
+                waiter.screen.show(EventReport::plain("alert-undelivered", text));
                 return Some(AlertOutcome::Failed);
             };
-            waiter.show(&delivery);
+            waiter.screen.show_update(&delivery);
         }
         Some(AlertOutcome::Accepted(alert.group.clone()))
     }
 }
 
 /// A helper that shows the client's events while the command waits.
-struct Waiter<'a> {
-    events: &'a mut Events,
-    screen: &'a mut Screen,
-    stop_signals: StopSignals,
+pub struct Waiter<'a> {
+    pub events: &'a mut Events,
+    pub screen: &'a mut Screen,
+    pub stop_signals: StopSignals,
 }
 
 /// What ended a wait.
@@ -154,14 +136,8 @@ impl Waiter<'_> {
                     self.screen.show(EventReport::of(&call, &event));
                     call.make_way().await;
                 }
-                update => self.show(&update),
+                update => self.screen.show_update(&update),
             }
-        }
-    }
-
-    fn show(&mut self, update: &Update) {
-        if let Some(report) = EventReport::of_client(update) {
-            self.screen.show(report);
         }
     }
 }

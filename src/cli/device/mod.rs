@@ -16,17 +16,17 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use self::account::Account;
-pub use self::account::client_config_from_server_config;
+pub use self::account::config_of_user;
 use self::affiliation::{AffiliationArguments, Affiliations};
 pub use self::alert::AlertCommand;
-use self::alert::AlertOutcome;
+use self::alert::{AlertOutcome, Waiter};
 pub use self::call_loop::{AnswerPolicy, Role};
 use self::call_loop::{CALL_FAILED, CallLoop};
 use self::screen::{Screen, Style};
 use self::sink::{SinkArguments, Sinks};
 use self::source::Source;
 use super::capture::Recorder;
-use super::{CommandResult, Failure, sanitise};
+use super::{CommandResult, Failure, StopSignals, sanitise};
 use crate::client::{Client, ClientConfig, ClientError, Events, Track};
 use crate::keys::{Keys, changed_at};
 use crate::wire::service::Service;
@@ -160,10 +160,10 @@ impl<'a> Device<'a> {
         let foreground = async {
             let (sinks, mut screen) = (Sinks::create(&arguments.sinks)?, Screen::open(style)?);
             if let Some(alert) = alert {
-                let awaits_delivery = role.is_none();
-                match (alert.run(client, &mut events, &mut screen, awaits_delivery).await?, &mut role) {
-                    (AlertOutcome::Interrupted, _) | (AlertOutcome::Failed, None) => return Ok(CALL_FAILED.into()),
-                    (AlertOutcome::Accepted(Some(group)), Some(Role::Caller { options, .. })) => {
+                let waiter = Waiter { events: &mut events, screen: &mut screen, stop_signals: StopSignals::listen()? };
+                match (alert.run(client, waiter).await, &mut role) {
+                    (None, _) | (Some(AlertOutcome::Failed), None) => return Ok(CALL_FAILED.into()),
+                    (Some(AlertOutcome::Accepted(Some(group))), Some(Role::Caller { options, .. })) => {
                         *options = options.clone().with_alert_group(group)
                     }
                     _ => {}
@@ -229,19 +229,16 @@ fn parse_frame_rate(text: &str) -> Result<f64, &'static str> {
 
 /// Adds advice for the user of the command line to an error from connecting.
 fn with_remedy(error: ClientError) -> Failure {
-    match &error {
-        ClientError::NoServer(_) => format!("{error}. Start one with: callout serve").into(),
+    let remedy = match &error {
+        ClientError::NoServer(_) => "Start one with: callout serve",
         ClientError::Listen(_, cause) if cause.kind() == std::io::ErrorKind::AddrInUse => {
-            format!("{error}. Is this user's client running already? Choose another with --user").into()
+            "Is this user's client running already? Choose another with --user"
         }
-        ClientError::Connection(_, cause) if cause.contains("refused") => {
-            format!("{error}. Start a server with: callout serve").into()
-        }
-        ClientError::Connection(_, cause) if cause.contains("UnknownIssuer") => {
-            format!("{error}. Name its CA with --ca").into()
-        }
-        ClientError::NoKey(_) => format!("{error}. {}", account::KEYS_REMEDY).into(),
-        ClientError::Refused(_) => format!("logging on was {error}").into(),
-        _ => error.into(),
-    }
+        ClientError::Connection(_, cause) if cause.contains("refused") => "Start a server with: callout serve",
+        ClientError::Connection(_, cause) if cause.contains("UnknownIssuer") => "Name its CA with --ca",
+        ClientError::NoKey(_) => account::KEYS_REMEDY,
+        ClientError::Refused(_) => return format!("logging on was {error}").into(),
+        _ => return error.into(),
+    };
+    format!("{error}. {remedy}").into()
 }

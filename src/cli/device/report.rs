@@ -26,8 +26,9 @@ impl EventReport {
         Self { text: text.into(), json }
     }
 
-    pub fn notice(text: &str) -> Self {
-        Self::new("notice", text.to_owned(), json!({ "text": text }))
+    /// Reports an event that has no JSON fields apart from its name.
+    pub fn plain(event: &str, text: &str) -> Self {
+        Self::new(event, text.to_owned(), json!({}))
     }
 
     /// Reports a local failure.
@@ -50,72 +51,59 @@ impl EventReport {
     /// Reports an update that does not belong to a call.
     pub fn of_client(update: &Update) -> Option<Self> {
         let listing = |event, title: &str, service: &Service, ids: &[Identity]| {
-            let text =
-                format!("{title} for {service}: {}", if ids.is_empty() { "none".into() } else { comma_separated(ids) });
-            let ids = Vec::from_iter(ids.iter().map(Identity::as_str));
-            Self::new(event, text, json!({ "service": service.names().prefix, "ids": ids }))
+            let names = if ids.is_empty() { "none".into() } else { comma_separated(ids) };
+            Self::new(event, format!("{title} for {service}: {names}"), json!({ "service": service, "ids": ids }))
         };
         Some(match update {
             Update::Call(..) | Update::States(..) => return None,
             Update::Alert(alert) => alerted(alert),
             Update::GroupUrgency { service, group, urgency, by } => {
-                let mut report = urgency_changed("group-urgency", group.as_str(), *urgency, by.as_ref());
-                (report.json["service"], report.json["group"]) = (service.names().prefix.into(), group.as_str().into());
-                report
+                let json = json!({ "service": service, "group": group, "urgency": urgency, "by": by });
+                Self::new("group-urgency", describe_urgency_change(group.as_str(), *urgency, by.as_ref()), json)
             }
             Update::PrivateEmergency { service, peer, stands, by } => {
                 let text = match stands {
                     true => format!("EMERGENCY: {peer} has raised a private emergency to you ({service})"),
                     false => format!("The private emergency with {peer} is over"),
                 };
-                let json = json!({ "service": service.names().prefix, "peer": peer.as_str(), "stands": stands, "by": by.as_ref().map(Identity::as_str) });
+                let json = json!({ "service": service, "peer": peer, "stands": stands, "by": by });
                 Self::new("private-emergency", text, json)
             }
-            Update::AlertDelayed { is_cancellation, delay, .. } => {
-                delayed(if *is_cancellation { "cancellation" } else { "alert" }, delay)
+            Update::AlertDelayed { is_cancellation: true, delay, .. } => delayed("cancellation", delay),
+            Update::AlertDelayed { delay, .. } => delayed("alert", delay),
+            Update::AlertDelivered { service, to } => {
+                let text = format!("The alert to {to} has been delivered");
+                Self::new("alert-delivered", text, json!({ "service": service, "to": to }))
             }
-            Update::AlertDelivered { service, to } => Self::new(
-                "alert-delivered",
-                format!("The alert to {to} has been delivered"),
-                json!({ "service": service.names().prefix, "to": to.as_str() }),
-            ),
             Update::CancellationSettled(Ok(())) => {
-                Self::new("emergency-cancelled", "The emergency has been cancelled".to_owned(), json!({}))
+                Self::plain("emergency-cancelled", "The emergency has been cancelled")
             }
             Update::CancellationSettled(Err(error)) => Self::failure("The emergency may still stand", error),
             Update::MissedCall { service, peer, group, urgency, reason } => {
-                let to = group.as_ref().map(|group| format!(" to {group}")).unwrap_or_default();
-                let from = name_of(peer.as_ref());
+                let (from, to, reason) = (name_of(peer.as_ref()), phrase(" to ", group.as_ref()), reason.to_string());
                 let text = format!("{}A call from {from}{to} could not be taken: {reason}", banner(*urgency));
-                let [peer, group] = [peer, group].map(|id| id.as_ref().map(Identity::as_str));
-                Self::new(
-                    "missed-call",
-                    text,
-                    json!({ "service": service.names().prefix, "peer": peer, "group": group, "urgency": urgency.name(), "reason": reason.to_string() }),
-                )
+                let json =
+                    json!({ "service": service, "peer": peer, "group": group, "urgency": urgency, "reason": reason });
+                Self::new("missed-call", text, json)
             }
-            Update::AffiliationsRefused(service, groups) => listing(
-                "affiliations-refused",
-                "Not affiliated, as there is no such group, you are no member or you have too many groups,",
-                service,
-                groups,
-            ),
-            Update::SessionReady(service) => Self::new(
-                "session-ready",
-                format!("A pre-established {service} session is ready"),
-                json!({ "service": service.names().prefix }),
-            ),
-            Update::SessionLost(service, reason) => Self::new(
-                "session-lost",
-                format!("No pre-established {service} session, and trying again: {reason}"),
-                json!({ "service": service.names().prefix, "reason": reason.to_string() }),
-            ),
+            Update::AffiliationsRefused(service, groups) => {
+                let title = "Not affiliated, as there is no such group, you are no member or you have too many groups,";
+                listing("affiliations-refused", title, service, groups)
+            }
+            Update::SessionReady(service) => {
+                let text = format!("A pre-established {service} session is ready");
+                Self::new("session-ready", text, json!({ "service": service }))
+            }
+            Update::SessionLost(service, reason) => {
+                let text = format!("No pre-established {service} session, and trying again: {reason}");
+                Self::new("session-lost", text, json!({ "service": service, "reason": reason.to_string() }))
+            }
             Update::InEmergency(is_set) => Self::new("emergency-state", None, json!({ "set": is_set })),
             Update::LoggedOff(error) => {
                 let retry = if matches!(error, ClientError::LoggedOffByOperator) { "" } else { ", and trying again" };
                 Self::new("logged-off", format!("Logged off{retry}: {error}"), json!({ "reason": error.to_string() }))
             }
-            Update::LoggedOn => Self::new("logged-on", "Logged on again".to_owned(), json!({})),
+            Update::LoggedOn => Self::plain("logged-on", "Logged on again"),
             Update::Affiliations(service, groups) => listing("affiliations", "Your groups", service, groups),
             Update::Aliases(service, aliases) => listing("aliases", "Your aliases", service, aliases),
         })
@@ -123,77 +111,74 @@ impl EventReport {
 
     pub fn of(call: &Call, event: &Event) -> Self {
         let verb = verb_of(call);
-        let user_field = |sender: &Sender| json!({ "user": sender.user().map(Identity::as_str) });
+        let user_field = |sender: &Sender| json!({ "user": sender.user() });
         let cause = |reason: &Reason| json!({ "cause": reason.code(), "reason": reason.to_string() });
-        let plain = |event, text: &str| Self::new(event, text.to_owned(), json!({}));
+
         let mut report = match event {
             Event::Incoming(mode) => {
                 let mut json = call_fields(call);
-                let alias = call.caller_alias().map(|alias| format!(" as {alias}")).unwrap_or_default();
-                let place = call.caller_location().map(|place| format!(" at {place}")).unwrap_or_default();
-                let group = call.group().filter(|_| call.kind() != CallKind::Adhoc);
-                let group = group.map(|group| format!(" {group}")).unwrap_or_default();
-                json["alias"] = call.caller_alias().map(Identity::as_str).into();
+                let (alias, place) = (phrase(" as ", call.caller_alias()), phrase(" at ", call.caller_location()));
+                let group = phrase(" ", call.group().filter(|_| call.kind() != CallKind::Adhoc));
+                json["alias"] = json!(call.caller_alias());
                 json["location"] = degrees(call.caller_location());
-                json["urgency"] = call.urgency().name().into();
+                json["urgency"] = json!(call.urgency());
                 json["ringing"] = (*mode == AnswerMode::Manual).into();
                 let (banner, caller, kind) = (banner(call.urgency()), name_of(call.peer()), kind_of(call));
                 Self::new("incoming", format!("{banner}{caller}{alias}{place} is calling{group} ({kind})"), json)
             }
-            Event::Ringing => plain("ringing", "Ringing"),
+            Event::Ringing => Self::plain("ringing", "Ringing"),
             Event::Connected => {
                 let session = call.session().filter(|_| call.kind() == CallKind::Adhoc);
                 let rejoin_hint = session.map(|session| format!(". To come back later: --rejoin '{session}'"));
                 let protection = if call.is_end_to_end() { "encrypted from end to end" } else { "with media in clear" };
-                Self::new(
-                    "connected",
-                    format!("Connected, {protection}{}", rejoin_hint.unwrap_or_default()),
-                    json!({ "group": call.group().map(Identity::as_str), "session": call.session(), "end-to-end": call.is_end_to_end() }),
-                )
+                let json =
+                    json!({ "group": call.group(), "session": call.session(), "end-to-end": call.is_end_to_end() });
+                Self::new("connected", format!("Connected, {protection}{}", rejoin_hint.unwrap_or_default()), json)
             }
-            Event::Joined(user) => {
-                Self::new("joined", format!("{user} is in the call"), json!({ "user": user.as_str() }))
+            Event::Joined(user) => Self::new("joined", format!("{user} is in the call"), json!({ "user": user })),
+            Event::Left(user) => Self::new("left", format!("{user} has left"), json!({ "user": user })),
+            Event::UrgencyChanged(urgency, by) => {
+                let text = describe_urgency_change("the call", *urgency, by.as_ref());
+                Self::new("urgency", text, json!({ "urgency": urgency, "by": by }))
             }
-            Event::Left(user) => Self::new("left", format!("{user} has left"), json!({ "user": user.as_str() })),
-            Event::UrgencyChanged(urgency, by) => urgency_changed("urgency", "the call", *urgency, by.as_ref()),
             Event::EmergencyDelayed(delay) => delayed("emergency", delay),
             Event::CancellationDelayed(delay) => delayed("cancellation", delay),
             Event::ProtectionChanged(is_on) => {
-                let text = if *is_on {
-                    "The media is encrypted from end to end again"
-                } else {
-                    "THE MEDIA IS NOW IN CLEAR: the user in the emergency lacks the group's key"
+                let text = match is_on {
+                    true => "The media is encrypted from end to end again",
+                    false => "THE MEDIA IS NOW IN CLEAR: the user in the emergency lacks the group's key",
                 };
                 Self::new("protection", text.to_owned(), json!({ "end-to-end": is_on }))
             }
-            Event::KeyMissing(sender) => Self::new(
-                "key-missing",
-                format!("What {} sends cannot be opened: you lack the group's newest key", name_of(sender.as_ref())),
-                json!({ "user": sender.as_ref().map(Identity::as_str) }),
-            ),
-            Event::ListenerLacksKey(user) => Self::new(
-                "listener-lacks-key",
-                format!("{user} gets nothing of what you send: that user lacks the group's key"),
-                json!({ "user": user.as_str() }),
-            ),
-            Event::AlertRefused => plain("alert-refused", "The alert stays as it was: you have no right to change it"),
+            Event::KeyMissing(sender) => {
+                let name = name_of(sender.as_ref());
+                let text = format!("What {name} sends cannot be opened: you lack the group's newest key");
+                Self::new("key-missing", text, json!({ "user": sender }))
+            }
+            Event::ListenerLacksKey(user) => {
+                let text = format!("{user} gets nothing of what you send: that user lacks the group's key");
+                Self::new("listener-lacks-key", text, json!({ "user": user }))
+            }
+            Event::AlertRefused => {
+                Self::plain("alert-refused", "The alert stays as it was: you have no right to change it")
+            }
             Event::RequestRefused(refusal) => refused("request-refused", "A request was refused", refusal),
             Event::Granted(limit) => {
                 let seconds = limit.map(|limit| limit.as_secs());
                 let text = seconds.map(|seconds| format!(" for up to {seconds} s")).unwrap_or_default();
                 Self::new("granted", format!("You may {verb}{text}"), json!({ "seconds": seconds }))
             }
-            Event::GrantOffered => plain("grant-offered", "It is your turn"),
+            Event::GrantOffered => Self::plain("grant-offered", "It is your turn"),
             Event::Queued(position) => {
-                let text = position.map(|position| format!(" at position {position}")).unwrap_or_default();
+                let text = phrase(" at position ", *position);
                 Self::new("queued", format!("You are in the queue{text}"), json!({ "position": position }))
             }
             Event::Denied(reason) => Self::new("denied", format!("You may not {verb}: {reason}"), cause(reason)),
             Event::Revoked(reason) => Self::new("revoked", format!("You must stop: {reason}"), cause(reason)),
-            Event::Released => plain("released", "You have stopped"),
+            Event::Released => Self::plain("released", "You have stopped"),
             Event::Watched(user) => {
                 let text = user.as_ref().map(|user| format!("{user} is watching"));
-                Self::new("watched", text, json!({ "user": user.as_ref().map(Identity::as_str) }))
+                Self::new("watched", text, json!({ "user": user }))
             }
             Event::SenderStarted(sender) => {
                 Self::new("sender-started", format!("{} is {verb}ing", name_of(sender.user())), user_field(sender))
@@ -203,18 +188,15 @@ impl EventReport {
             }
             Event::Receiving(sender) => Self::new("receiving", None, user_field(sender)),
             Event::ReceptionEnded(sender, reason) => {
-                let (name, mut json) = (name_of(sender.user()), user_field(sender));
-                json["reason"] = reason.as_ref().map(ToString::to_string).into();
-                let why = reason.as_ref().map(|reason| format!(": {reason}")).unwrap_or_default();
+                let (name, why) = (name_of(sender.user()), phrase(": ", reason.as_ref()));
+                let json = json!({ "user": sender.user(), "reason": reason.as_ref().map(ToString::to_string) });
                 Self::new("reception-ended", format!("You are not sent the video of {name}{why}"), json)
             }
-            Event::Frame(frame) => {
-                let json =
-                    json!({ "track": track_name(frame.track), "bytes": frame.data.len(), "key": frame.is_key_frame() });
-                Self::new("frame", None, json)
-            }
+            // A frame goes to the sinks, and is never shown.
+            Event::Frame(_) => Self::new("frame", None, json!({})),
             Event::Loss(track, packets) => {
-                Self::new("loss", None, json!({ "track": track_name(*track), "packets": packets }))
+                let track = if *track == Track::Video { "video" } else { "speech" };
+                Self::new("loss", None, json!({ "track": track, "packets": packets }))
             }
             Event::KeyFrameRequested => Self::new("key-frame-requested", None, json!({})),
             Event::Lagged(events) => {
@@ -232,14 +214,18 @@ pub fn banner(urgency: Urgency) -> String {
     if urgency.is_raised() { format!("{}: ", urgency.to_string().to_uppercase()) } else { String::new() }
 }
 
-fn urgency_changed(event: &str, subject: &str, urgency: Urgency, by: Option<&Identity>) -> EventReport {
-    let text = match (urgency, by) {
+/// The value after `prefix`, or nothing if there is no value.
+fn phrase(prefix: &str, value: Option<impl Display>) -> String {
+    value.map(|value| format!("{prefix}{value}")).unwrap_or_default()
+}
+
+fn describe_urgency_change(subject: &str, urgency: Urgency, by: Option<&Identity>) -> String {
+    match (urgency, by) {
         (Urgency::Normal, Some(user)) => format!("{user} has made {subject} ordinary again"),
         (Urgency::Normal, None) => format!("The server has made {subject} ordinary again"),
         (_, Some(user)) => format!("{}{user} has raised {subject}", banner(urgency)),
         (_, None) => format!("{}{subject} has been raised", banner(urgency)),
-    };
-    EventReport::new(event, text, json!({ "urgency": urgency.name(), "by": by.map(Identity::as_str) }))
+    }
 }
 
 fn delayed(what: &str, delay: &Delay) -> EventReport {
@@ -249,21 +235,15 @@ fn delayed(what: &str, delay: &Delay) -> EventReport {
 
 fn alerted(alert: &Alert) -> EventReport {
     let Alert { service, user, group, cancelled_by, alias, organisation, location, .. } = alert;
-    let phrase = |word: &str, what: Option<String>| what.map(|what| format!(" {word} {what}")).unwrap_or_default();
-    let to = phrase("to", group.as_ref().map(Identity::to_string));
+    let (as_alias, of) = (phrase(" as ", alias.as_ref()), phrase(" of ", organisation.as_ref()));
+    let (at, to) = (phrase(" at ", *location), phrase(" to ", group.as_ref()));
     let text = match cancelled_by {
         Some(canceller) => format!("{canceller} has cancelled the alert of {user}{to}"),
-        None => format!(
-            "ALERT from {user}{}{}{}{to} ({service})",
-            phrase("as", alias.as_ref().map(Identity::to_string)),
-            phrase("of", organisation.clone()),
-            phrase("at", location.map(|place| place.to_string())),
-        ),
+        None => format!("ALERT from {user}{as_alias}{of}{at}{to} ({service})"),
     };
-    let [group, cancelled_by, alias] = [group, cancelled_by, alias].map(|id| id.as_ref().map(Identity::as_str));
     let json = json!({
-        "service": service.names().prefix,
-        "user": user.as_str(),
+        "service": service,
+        "user": user,
         "group": group,
         "cancelled-by": cancelled_by,
         "alias": alias,
@@ -295,7 +275,7 @@ fn ended(reason: &EndReason) -> EventReport {
 }
 
 fn refused(event: &str, title: &str, refusal: &Refusal) -> EventReport {
-    let meaning = refusal.meaning().map(|meaning| format!("\n{meaning}")).unwrap_or_default();
+    let meaning = phrase("\n", refusal.meaning());
     let json = json!({
         "reason": "refused",
         "status": refusal.status(),
@@ -338,14 +318,10 @@ fn kind_name(kind: CallKind) -> &'static str {
 fn call_fields(call: &Call) -> Value {
     json!({
         "call": call.id(),
-        "peer": call.peer().map(Identity::as_str),
-        "service": call.service().names().prefix,
+        "peer": call.peer(),
+        "service": call.service(),
         "kind": kind_name(call.kind()),
-        "group": call.group().map(Identity::as_str),
+        "group": call.group(),
         "broadcast": call.is_broadcast(),
     })
-}
-
-fn track_name(track: Track) -> &'static str {
-    if track == Track::Video { "video" } else { "speech" }
 }

@@ -6,10 +6,12 @@ use std::time::Instant;
 use crossterm::event::{self, KeyCode, KeyEventKind, KeyModifiers};
 use crossterm::style::Stylize;
 use crossterm::terminal::{self, Clear, ClearType};
+use serde_json::json;
 use tokio::sync::mpsc;
 
 use super::report::EventReport;
 use crate::cli::{print_line, sanitise};
+use crate::client::Update;
 
 /// How events are printed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -81,6 +83,17 @@ impl Screen {
             (Style::Terminal, Some(lines)) => self.redraw(&format!("{}\r\n", lines.replace('\n', "\r\n"))),
             (_, None) => {}
         }
+    }
+
+    /// Shows an update that does not belong to a call.
+    pub fn show_update(&mut self, update: &Update) {
+        if let Some(report) = EventReport::of_client(update) {
+            self.show(report);
+        }
+    }
+
+    pub fn show_notice(&mut self, text: &str) {
+        self.show(EventReport::new("notice", text.to_owned(), json!({ "text": text })));
     }
 
     pub fn set_status(&mut self, status: String) {

@@ -72,11 +72,11 @@ impl Sinks {
             file.write_all(if track == Track::Speech { amr::FILE_MAGIC } else { &[] }).map_err(file_error(path))?;
             sinks.files.push(Recording { track, path: path.clone(), file });
         }
-        let outputs = [(Track::Video, &arguments.video_out, 0), (Track::Speech, &arguments.speech_out, 2)];
-        for (track, sdp, offset) in outputs {
-            if let Some(sdp) = sdp {
-                sinks.players.push(Player::create(track, sdp, arguments.out_port + offset)?);
-            }
+        if let Some(sdp) = &arguments.video_out {
+            sinks.players.push(Player::create(Track::Video, sdp, arguments.out_port)?);
+        }
+        if let Some(sdp) = &arguments.speech_out {
+            sinks.players.push(Player::create(Track::Speech, sdp, arguments.out_port + 2)?);
         }
         Ok(sinks)
     }
@@ -113,18 +113,15 @@ impl Sinks {
 impl Player {
     fn create(track: Track, sdp: &Path, port: u16) -> Result<Self, Failure> {
         const PAYLOAD_TYPE: u8 = 96;
+        let video_layout = Layout::Video { may_fragment: true, parameter_sets: Vec::new() };
         let (name, parameters, layout) = match track {
-            Track::Video => {
-                ("video", "packetization-mode=1", Layout::Video { may_fragment: true, parameter_sets: Vec::new() })
-            }
+            Track::Video => ("video", "packetization-mode=1", video_layout),
             Track::Speech => ("audio", "octet-align=1", Layout::Speech(Packing::OctetAligned)),
         };
-        let (codec, ip) = (track.codec(), Ipv4Addr::LOCALHOST);
+        let (encoding, clock_rate, ip) = (track.codec().encoding(), track.codec().clock_rate(), Ipv4Addr::LOCALHOST);
         let text = format!(
             "v=0\no=- 0 0 IN IP4 {ip}\ns=Callout\nc=IN IP4 {ip}\nt=0 0\nm={name} {port} RTP/AVP {PAYLOAD_TYPE}\n\
-             a=rtpmap:{PAYLOAD_TYPE} {}/{}\na=fmtp:{PAYLOAD_TYPE} {parameters}\n",
-            codec.encoding(),
-            codec.clock_rate(),
+             a=rtpmap:{PAYLOAD_TYPE} {encoding}/{clock_rate}\na=fmtp:{PAYLOAD_TYPE} {parameters}\n"
         );
         std::fs::write(sdp, text).map_err(file_error(sdp))?;
         let sender =

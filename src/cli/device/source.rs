@@ -2,7 +2,7 @@
 
 use std::future::poll_fn;
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -45,7 +45,7 @@ impl Source {
             let has_extension = |wanted| file.extension().is_some_and(|extension| extension == wanted);
             let is_speech = bytes.starts_with(b"#!AMR") || has_extension("awb");
             let next = match config::decode(&bytes) {
-                Ok(sdp) if sdp.lines().any(|line| line.trim() == "v=0") => listen(file, &sdp)?,
+                Ok(sdp) if sdp.lines().any(|line| line.trim() == "v=0") => listen(&sdp).map_err(file_error(file))?,
                 Err(error) if has_extension("sdp") => return Err(file_error(file)(error)),
                 _ if is_speech => Self::Clip(Clip::amr_wb(&bytes).map_err(file_error(file))?.into()),
                 _ => Self::Clip(Clip::h264(&bytes, frame_time).map_err(file_error(file))?.into()),
@@ -80,20 +80,19 @@ impl Source {
 }
 
 /// Binds the addresses in an encoder's SDP, and starts a task that receives each stream.
-fn listen(file: &Path, sdp: &str) -> Result<Source, Failure> {
+fn listen(sdp: &str) -> Result<Source, Failure> {
     // ffmpeg prints a title before the description.
     let lines = sdp.lines().map(str::trim).skip_while(|line| *line != "v=0").filter(|line| !line.is_empty());
-    let description = Description::parse(Service::McVideo, lines.collect::<Vec<_>>().join("\n").as_bytes())
-        .map_err(file_error(file))?;
+    let sdp = Vec::from_iter(lines).join("\n");
+    let description = Description::parse(Service::McVideo, sdp.as_bytes())?;
     let (sender, frames) = mpsc::channel(QUEUE_LENGTH);
     let mut tracks = Vec::new();
     for (track, media) in description.streams().filter_map(|(kind, media)| Some((Track::of(kind)?, media))) {
-        let (payload, _) = Payload::choose(track, media)
-            .ok_or_else(|| file_error(file)(format!("its {} is not {}", media.content.fields().name, track.codec())))?;
+        let wrong_codec = || format!("its {} is not {}", media.content.fields().name, track.codec());
+        let (payload, _) = Payload::choose(track, media).ok_or_else(wrong_codec)?;
         let bind = |address: SocketAddr| {
-            bind_udp(address)
-                .and_then(UdpSocket::from_std)
-                .map_err(|error| file_error(file)(format!("cannot listen on {address}: {error}")))
+            let socket = bind_udp(address).and_then(UdpSocket::from_std);
+            socket.map_err(|error| format!("cannot listen on {address}: {error}"))
         };
         let rtcp = media.rtcp_address().filter(|rtcp| Some(*rtcp) != media.address).map(bind).transpose()?;
         if let Some(rtp) = media.address.map(bind).transpose()? {
@@ -102,7 +101,7 @@ fn listen(file: &Path, sdp: &str) -> Result<Source, Failure> {
         }
     }
     if tracks.is_empty() {
-        return Err(file_error(file)("it describes no RTP stream at an IP address"));
+        return Err("it describes no RTP stream at an IP address".into());
     }
     Ok(Source::Live(tracks, frames))
 }
@@ -112,13 +111,10 @@ async fn receive(payload: Payload, rtp: UdpSocket, rtcp: Option<UdpSocket>, fram
     // The current stream, with the time at which it began. The time keeps the timestamps rising if the encoder
     // restarts.
     let mut stream: Option<(Receiver, Duration)> = None;
-    let forward = |began| {
-        let frames = &frames;
-        move |received| {
-            if let Received::Frame(frame) = received {
-                // The queue is full only while the call loop is not taking frames, and then the frame is dropped.
-                let _ = frames.try_send(Live::Frame(Frame { time: frame.time + began, ..frame }));
-            }
+    let forward = |received, began| {
+        if let Received::Frame(frame) = received {
+            // The queue is full only while the call loop is not reading frames, and then the frame is dropped.
+            let _ = frames.try_send(Live::Frame(Frame { time: frame.time + began, ..frame }));
         }
     };
     loop {
@@ -136,12 +132,12 @@ async fn receive(payload: Payload, rtp: UdpSocket, rtcp: Option<UdpSocket>, fram
             stream.get_or_insert_with(begin).0.push(now, header, data);
         } else if rtcp::packets(datagram).any(|packet| packet.content() == Some(RtcpContent::Goodbye)) {
             if let Some((receiver, began)) = stream.take() {
-                receiver.finish(now, &mut forward(began));
+                receiver.finish(now, &mut |received| forward(received, began));
             }
             let _ = frames.send(Live::End).await;
         }
         if let Some((receiver, began)) = &mut stream {
-            receiver.drain(now, &mut forward(*began));
+            receiver.drain(now, &mut |received| forward(received, *began));
         }
     }
 }

@@ -107,8 +107,8 @@ pub async fn run(arguments: Arguments) -> CommandResult {
     }
     let server = child_server.as_ref().map(|server| server.process.id()).or(arguments.server_pid);
     let mut generator = Generator::new(plan.clone(), &config)?;
-    let own_cpu = || usage::cpu(std::process::id());
-    let (start, own_cpu_before, server_cpu_before) = (clock::now(), own_cpu(), server.map(usage::cpu));
+    let generator_cpu = || usage::cpu(std::process::id());
+    let (start, generator_cpu_before, server_cpu_before) = (clock::now(), generator_cpu(), server.map(usage::cpu));
     let (mut shown_at, mut placing_time, mut interruptions) = (start, None, 0);
     let mut give_up_at = start + plan.longest_time();
     while !generator.is_finished() && interruptions < 2 {
@@ -139,17 +139,17 @@ pub async fn run(arguments: Arguments) -> CommandResult {
             show_progress(now.since(start), &generator, &plan);
         }
     }
-    if let Some(pump) = &mut generator.rtp_generator {
-        pump.read();
+    if let Some(rtp) = &mut generator.rtp_generator {
+        rtp.read();
     }
     let elapsed = clock::now().since(start);
     let report = LoadReport {
         plan: &plan,
         calls: &generator.statistics,
-        media: generator.rtp_generator.as_ref().map(|pump| &pump.statistics),
+        media: generator.rtp_generator.as_ref().map(|rtp| &rtp.statistics),
         elapsed,
         placing_time: placing_time.unwrap_or(elapsed),
-        own_cpu: own_cpu().saturating_sub(own_cpu_before),
+        generator_cpu: generator_cpu().saturating_sub(generator_cpu_before),
         server_cpu: server.zip(server_cpu_before).map(|(server, before)| usage::cpu(server).saturating_sub(before)),
     };
     end_progress();
@@ -174,11 +174,10 @@ impl Arguments {
         if self.ring && self.group_size > 2 {
             return Err("--ring is for private calls: in a group call, each member's own answer mode holds".into());
         }
-        let calls = self.calls.unwrap_or((self.duration.as_secs_f64() * self.rate).ceil() as u64);
         Ok(Plan {
             service,
             calls_a_second: self.rate,
-            calls,
+            calls: self.calls.unwrap_or((self.duration.as_secs_f64() * self.rate).ceil() as u64),
             group_size: self.group_size.into(),
             hold: self.hold,
             media: self.media,
@@ -234,30 +233,20 @@ fn sessions_for(plan: &Plan, config: &Config) -> Result<usize, Failure> {
     let at_once = (plan.calls_a_second * (plan.hold + SLACK).as_secs_f64()).min(plan.calls as f64);
     match (at_once / callers as f64).ceil() as usize + 1 {
         sessions @ ..=MAX_SESSIONS_OF_ONE_USER => Ok(sessions),
-        sessions => Err(format!(
-            "each device would need {sessions} sessions, and may have {MAX_SESSIONS_OF_ONE_USER}: give more --devices"
-        )
-        .into()),
+        sessions => {
+            let need = format!("each device would need {sessions} sessions");
+            Err(format!("{need}, and may have {MAX_SESSIONS_OF_ONE_USER}: give more --devices").into())
+        }
     }
 }
 
 fn show_progress(elapsed: Duration, generator: &Generator, plan: &Plan) {
-    let statistics = &generator.statistics;
+    let (seconds, calls, active) = (elapsed.as_secs(), plan.calls, generator.active_calls());
+    let (offered, failed) = (generator.statistics.offered, generator.statistics.failed());
     let (start, end) = if std::io::stderr().is_terminal() { ("\r\x1b[K", "") } else { ("", "\n") };
-    let packets = generator
-        .rtp_generator
-        .as_ref()
-        .map(|pump| format!(", {} packets", pump.statistics.received))
-        .unwrap_or_default();
-    let _ = write!(
-        std::io::stderr(),
-        "{start}{:4} s: {} of {} calls placed, {} up, {} failed{packets}{end}",
-        elapsed.as_secs(),
-        statistics.offered,
-        plan.calls,
-        generator.active_calls(),
-        statistics.failed(),
-    );
+    let packets = generator.rtp_generator.as_ref().map(|rtp| format!(", {} packets", rtp.statistics.received));
+    let line = format!("{seconds:4} s: {offered} of {calls} calls placed, {active} up, {failed} failed");
+    let _ = write!(std::io::stderr(), "{start}{line}{}{end}", packets.unwrap_or_default());
 }
 
 fn end_progress() {

@@ -19,7 +19,7 @@ pub struct LoadReport<'a> {
     pub elapsed: Duration,
     /// The time from the start until the last call had connected or failed.
     pub placing_time: Duration,
-    pub own_cpu: Duration,
+    pub generator_cpu: Duration,
     pub server_cpu: Option<Duration>,
 }
 
@@ -39,15 +39,11 @@ impl LoadReport<'_> {
 
     pub fn to_json(&self) -> Value {
         let latency = |row: Row<'_>| {
-            let mut values: Map<_, _> = PERCENTILES
-                .iter()
-                .map(|p| (format!("p{p}_ms"), json!(row.latency.percentile(*p).map(milliseconds))))
-                .collect();
-            values.extend([
-                ("budget_ms".into(), json!(row.budget.map(milliseconds))),
-                ("within_budget".into(), json!(row.is_within_budget())),
-            ]);
-            (row.name.replace([' ', '-'], "_"), Value::from(values))
+            let [p50, p95, p99] = PERCENTILES.map(|percent| row.latency.percentile(percent).map(milliseconds));
+            let (budget, is_met) = (row.budget.map(milliseconds), row.is_within_budget());
+            let values =
+                json!({ "p50_ms": p50, "p95_ms": p95, "p99_ms": p99, "budget_ms": budget, "within_budget": is_met });
+            (row.name.replace([' ', '-'], "_"), values)
         };
         json!({
             "service": self.plan.service.names().prefix,
@@ -62,7 +58,7 @@ impl LoadReport<'_> {
             },
             "packets": self.media.map(|media| json!({ "sent": media.sent, "received": media.received, "lost": media.lost() })),
             "latency": self.rows().map(latency).collect::<Map<_, _>>(),
-            "cpu_seconds": { "generator": self.own_cpu.as_secs_f64(), "server": self.server_cpu.map(|cpu| cpu.as_secs_f64()) },
+            "cpu_seconds": { "generator": self.generator_cpu.as_secs_f64(), "server": self.server_cpu.map(|cpu| cpu.as_secs_f64()) },
             "generator_was_the_limit": self.lateness() > MAX_LATENESS,
         })
     }
@@ -74,8 +70,8 @@ impl LoadReport<'_> {
             row("access", &self.calls.access, Some(300)),
             row("end-to-end access", &self.calls.end_to_end_access, Some(1000)),
         ];
-        let gathering = (self.plan.group_size > 2).then(|| row("all joined", &self.calls.last_member_joined, None));
-        rows.into_iter().chain(gathering).chain(self.media.map(|media| row("relay delay", &media.delay, None)))
+        let all_joined = (self.plan.group_size > 2).then(|| row("all joined", &self.calls.last_member_joined, None));
+        rows.into_iter().chain(all_joined).chain(self.media.map(|media| row("relay delay", &media.delay, None)))
     }
 
     fn calls_a_second(&self) -> f64 {
@@ -107,26 +103,22 @@ impl fmt::Display for LoadReport<'_> {
         }
         writeln!(f, "\n{:<18}{:>10}{:>10}{:>10}   TS 22.179 budget at p95", "milliseconds", "p50", "p95", "p99")?;
         for row in self.rows() {
-            let cell = |percent| {
-                row.latency.percentile(percent).map_or("-".into(), |value| format!("{:.3}", milliseconds(value)))
-            };
-            let [p50, p95, p99] = PERCENTILES.map(cell);
-            let verdict = |(budget, is_within)| {
-                format!("   {}, {}", milliseconds(budget), if is_within { "met" } else { "MISSED" })
-            };
-            let verdict = row.budget.zip(row.is_within_budget()).map(verdict).unwrap_or_default();
-            writeln!(f, "{:<18}{p50:>10}{p95:>10}{p99:>10}{verdict}", row.name)?;
+            let values = PERCENTILES.map(|percent| row.latency.percentile(percent).map(milliseconds));
+            let [p50, p95, p99] = values.map(|value| value.map_or("-".into(), |value| format!("{value:.3}")));
+            write!(f, "{:<18}{p50:>10}{p95:>10}{p99:>10}", row.name)?;
+            if let Some((budget, is_met)) = row.budget.zip(row.is_within_budget()) {
+                write!(f, "   {}, {}", milliseconds(budget), if is_met { "met" } else { "MISSED" })?;
+            }
+            writeln!(f)?;
         }
         let share = |cpu: Duration| format!("{:.0}%", 100.0 * cpu.div_duration_f64(self.elapsed));
         let server = self.server_cpu.map(|cpu| format!(", server {}", share(cpu))).unwrap_or_default();
-        write!(f, "\nCPU, of one core: generator {}{server}. ", share(self.own_cpu))?;
-        match self.lateness() {
-            late if late > MAX_LATENESS => {
-                let late = milliseconds(late);
-                write!(f, "THE GENERATOR WAS THE LIMIT: it ran {late:.0} ms late at p95, and that is in the figures.")
-            }
-            _ => write!(f, "The generator kept up."),
+        write!(f, "\nCPU, of one core: generator {}{server}. ", share(self.generator_cpu))?;
+        if self.lateness() <= MAX_LATENESS {
+            return write!(f, "The generator kept up.");
         }
+        let late = milliseconds(self.lateness());
+        write!(f, "THE GENERATOR WAS THE LIMIT: it ran {late:.0} ms late at p95, and that is in the figures.")
     }
 }
 

@@ -95,9 +95,8 @@ fn listen(settings: &AdminSettings) -> Result<Option<TcpListener>, Failure> {
     let address = settings.listen.unwrap_or(AdminSettings::DEFAULT_ADDRESS);
     match settings.is_enabled.then(|| admin::bind(address)).transpose() {
         Err(error) if settings.listen.is_none() => {
-            tracing::warn!(
-                "there is no console, API or metrics, since {address} cannot be had ({error}): set admin.listen"
-            );
+            let cause = format!("{address} cannot be had ({error})");
+            tracing::warn!("there is no console, API or metrics, since {cause}: set admin.listen");
             Ok(None)
         }
         bound => Ok(bound.map_err(failed_to(format!("listen on {address} (admin.listen)")))?),
@@ -114,13 +113,8 @@ fn print_banner(server: &Server, listener: Option<&TcpListener>, admin: &AdminSe
     };
     let address = listener.map(TcpListener::local_addr).transpose()?;
     let console = address.map(|address| format!("\n  console  http://{address}/{sign_in}"));
-    print_line(format_args!(
-        "Serving {}\n  SIP      {}\n  media    {}{}",
-        settings.domain,
-        comma_separated(server.listeners()),
-        media_of(settings),
-        console.unwrap_or_default(),
-    ));
+    let (sip, media, console) = (comma_separated(server.listeners()), media_of(settings), console.unwrap_or_default());
+    print_line(format_args!("Serving {}\n  SIP      {sip}\n  media    {media}{console}", settings.domain));
     Ok(())
 }
 
@@ -128,9 +122,8 @@ fn print_lab_hints() {
     print_line("This is the built-in lab, with the users alice, bob, carol and control.\nIn two other terminals, try:");
     print_line("    callout answer --user bob\n    callout call bob --user alice");
     if Path::new(DEFAULT_CONFIG_FILE).exists() {
-        print_line(format_args!(
-            "{DEFAULT_CONFIG_FILE} has not been read. To run that: callout serve --config {DEFAULT_CONFIG_FILE}"
-        ));
+        let file = DEFAULT_CONFIG_FILE;
+        print_line(format_args!("{file} has not been read. To run that: callout serve --config {file}"));
     }
 }
 
@@ -143,11 +136,8 @@ async fn drain(node: &Node, admin: &Admin, mut terminate: Signal, time: Duration
         _ = terminate.recv() => admin.drain(),
         () = admin.wait_for_drain() => {}
     }
-    let longest = humantime::format_duration(time);
-    tracing::info!(
-        "draining: {} calls have up to {longest} to end, and only emergencies are taken",
-        node.active_calls()
-    );
+    let (calls, longest) = (node.active_calls(), humantime::format_duration(time));
+    tracing::info!("draining: {calls} calls have up to {longest} to end, and only emergencies are taken");
     let extension = format!("EXTEND_TIMEOUT_USEC={}", (time + CLOSING_TIME).as_micros());
     notify(&[NotifyState::Stopping, NotifyState::Custom(&extension)]);
     let until_idle = async {
@@ -227,11 +217,9 @@ async fn print_counters_on_signal(node: &Node, mut counters_signal: Signal) -> I
 }
 
 fn counters(node: &Node) -> String {
-    let (calls, streams, emergencies) = (node.active_calls(), node.relay.streams(), node.state.emergencies.count());
+    let (calls, streams, alarms) = (node.active_calls(), node.relay.streams(), node.state.emergencies.count());
     let (counters, sessions) = (&node.counters, node.session_handles.count());
-    format!(
-        "calls_active={calls} streams={streams} alarms_outstanding={emergencies} {counters} pre_established={sessions}"
-    )
+    format!("calls_active={calls} streams={streams} alarms_outstanding={alarms} {counters} pre_established={sessions}")
 }
 
 /// Sends states to systemd. Does nothing unless systemd started the process.

@@ -19,8 +19,8 @@ impl CallLoop {
             _ if !is_new => return false,
             // This client's INVITE to the group has crossed the incoming INVITE. The server keeps the client's own leg,
             // and ends the other leg.
-            Some(CurrentCall { call: own, is_connected: false, .. })
-                if own.is_outgoing() && own.service() == call.service() && is_of_group(own.peer()) =>
+            Some(CurrentCall { call: outgoing, is_connected: false, .. })
+                if outgoing.is_outgoing() && outgoing.service() == call.service() && is_of_group(outgoing.peer()) =>
             {
                 return false;
             }
@@ -42,8 +42,7 @@ impl CallLoop {
             None if matches!(self.role, Role::Callee { .. }) || call.urgency().is_raised() => {}
             _ => {
                 self.screen.show(EventReport::of(call, event));
-                self.screen
-                    .show(EventReport::notice("That call has been refused, since this program has room for one"));
+                self.screen.show_notice("That call has been refused, since this program has room for one");
                 call.make_way().await;
                 return false;
             }
@@ -96,7 +95,7 @@ impl CallLoop {
         let outcome = match (&key, alert_originator) {
             (Key::Emergency, _) => call.raise_emergency().await,
             (Key::ImminentPeril, _) => call.raise_imminent_peril().await,
-            (_, Some(owner)) => call.cancel_emergency_and_alert(owner.clone()).await,
+            (_, Some(originator)) => call.cancel_emergency_and_alert(originator.clone()).await,
             (_, None) => call.cancel_urgency().await,
         };
         match outcome {
@@ -109,14 +108,12 @@ impl CallLoop {
 impl CurrentCall {
     /// Switches to the media of the user who made the call urgent. Returns whether the received sender has changed.
     pub(super) async fn switch_to_urgency_originator(&mut self) -> bool {
-        let urgency_originator = self
-            .senders
-            .iter()
-            .position(|sender| self.urgency_originator.is_some() && sender.user() == self.urgency_originator.as_ref());
-        let Some(index @ 1..) = urgency_originator else { return false };
+        let Some(originator) = &self.urgency_originator else { return false };
+        let position = self.senders.iter().position(|sender| sender.user() == Some(originator));
+        let Some(index @ 1..) = position else { return false };
         let _ = self.call.stop_receiving(&self.senders[0]).await;
         self.senders.swap(0, index);
-        self.watch_first().await;
+        self.receive_first_sender().await;
         true
     }
 }

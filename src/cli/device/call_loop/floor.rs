@@ -69,20 +69,16 @@ impl CallLoop {
     /// Starts sending, but in a group call only after a short delay. The members answer one after another, and a member
     /// who is a moment late should also get the start of the media.
     pub(super) async fn start_soon(&mut self) {
-        let current = self.current.as_mut().filter(|current| current.send_state == SendState::AwaitingViewer);
-        match current.filter(|current| current.call.kind().is_group()) {
-            Some(current) => {
-                current.send_deadline = current.send_deadline.min(Some(Instant::now() + MORE_VIEWERS_DELAY))
-            }
-            None => self.start_sending().await,
+        let Some(current) = self.current.as_mut().filter(|current| current.awaits_viewer()) else { return };
+        if current.call.kind().is_group() {
+            current.send_deadline = current.send_deadline.min(Some(Instant::now() + MORE_VIEWERS_DELAY));
+        } else {
+            self.start_sending().await;
         }
     }
 
     async fn start_sending(&mut self) {
-        let Some(current) = self.current.as_mut().filter(|current| current.send_state == SendState::AwaitingViewer)
-        else {
-            return;
-        };
+        let Some(current) = self.current.as_mut().filter(|current| current.awaits_viewer()) else { return };
         (current.send_state, current.send_deadline) = (SendState::Sending, None);
         match &self.source {
             Source::Clip(clip) => {
@@ -97,8 +93,7 @@ impl CallLoop {
                 current.send_deadline = (!self.screen.has_keyboard()).then(|| Instant::now() + delay);
             }
             Source::None => {
-                let text = "You have the turn but nothing to send: name a file or a stream with --send";
-                self.screen.show(EventReport::notice(text));
+                self.screen.show_notice("You have the turn but nothing to send: name a file or a stream with --send")
             }
         }
     }

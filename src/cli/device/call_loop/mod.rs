@@ -68,6 +68,8 @@ pub struct CallLoop {
     lost_group_call: Option<LostGroupCall>,
     /// Whether the cancellation of this user's emergency has yet to reach the server.
     is_cancelling: bool,
+    /// Whether the program exits when the current call and any cancellation have ended.
+    is_quitting: bool,
 }
 
 struct LostGroupCall {
@@ -133,6 +135,7 @@ impl CallLoop {
             typing: String::new(),
             lost_group_call: None,
             is_cancelling: false,
+            is_quitting: false,
         }
     }
 
@@ -148,64 +151,37 @@ impl CallLoop {
                     ..CurrentCall::new(call)
                 });
             }
-            Role::Callee { .. } => self.screen.show(EventReport::new(
-                "ready",
-                format!("{user} is waiting for calls"),
-                json!({ "user": user.as_str() }),
-            )),
+            Role::Callee { .. } => {
+                let text = format!("{user} is waiting for calls");
+                self.screen.show(EventReport::new("ready", text, json!({ "user": user })));
+            }
         }
-        let mut is_quitting = false;
-        while !is_quitting || self.current.is_some() || self.is_cancelling || self.lost_group_call.is_some() {
+        while !self.is_quitting || self.current.is_some() || self.is_cancelling || self.lost_group_call.is_some() {
             self.screen.set_status(self.status());
             let deadline = self.current.as_ref().and_then(|current| {
                 current.send_deadline.into_iter().chain(current.hang_up_at.filter(|_| !current.is_raising)).min()
             });
             let return_by = self.lost_group_call.as_ref().and_then(|lost_group_call| lost_group_call.until);
-            let key = tokio::select! {
-                event = events.next() => {
-                    let update = event.ok_or("the client has stopped")?;
-                    let Update::Call(call, event) = update else {
+            tokio::select! {
+                update = events.next() => match update.ok_or("the client has stopped")? {
+                    Update::Call(call, event) => if self.admit(&call, &event).await {
+                        self.handle_event(call, event).await?;
+                    },
+                    update => {
                         self.apply_update(&update, user);
-                        if let Some(report) = EventReport::of_client(&update) {
-                            self.screen.show(report);
-                        }
-                        continue;
-                    };
-                    if !self.admit(&call, &event).await {
-                        continue;
+                        self.screen.show_update(&update);
                     }
-                    is_quitting |= matches!(event, Event::Ended(_)) && !matches!(self.role, Role::Callee { once: false, .. });
-                    self.handle_event(call, event).await?;
-                    continue;
-                }
-                Some(live) = self.source.next() => {
-                    self.handle_live(live).await;
-                    continue;
-                }
-                Some(Ok(played)) = self.playback.join_next() => {
-                    self.finish_playback(played).await;
-                    continue;
-                }
-                Some(()) = async { sleep_until(deadline?).await; Some(()) } => {
-                    self.handle_deadline().await;
-                    continue;
-                }
+                },
+                Some(live) = self.source.next() => self.handle_live(live).await,
+                Some(Ok(played)) = self.playback.join_next() => self.finish_playback(played).await,
+                Some(()) = async { sleep_until(deadline?).await; Some(()) } => self.handle_deadline().await,
                 Some(()) = async { sleep_until(return_by?).await; Some(()) } => {
-                    self.screen.show(EventReport::notice("The group's call has not invited you back"));
+                    self.screen.show_notice("The group's call has not invited you back");
                     (self.lost_group_call, self.has_failed) = (None, true);
-                    continue;
                 }
-                key = self.screen.key() => key,
-                () = stop_signals.wait() => Key::Quit,
-            };
-            is_quitting |= key == Key::Quit;
-            if key == Key::Quit && self.current.is_none() {
-                self.has_failed |= std::mem::take(&mut self.is_cancelling);
+                key = self.screen.key() => self.handle_key(key, user).await,
+                () = stop_signals.wait() => self.handle_key(Key::Quit, user).await,
             }
-            if matches!(key, Key::Quit | Key::HangUp) {
-                self.lost_group_call = None;
-            }
-            self.handle_key(key, user).await;
         }
         let has_failed = self.has_failed && matches!(self.role, Role::Caller { .. });
         Ok(if has_failed { CALL_FAILED.into() } else { ExitCode::SUCCESS })
@@ -216,13 +192,9 @@ impl CallLoop {
     async fn handle_event(&mut self, call: Call, event: Event) -> Result<(), Failure> {
         let answer_policy = self.answer_policy();
         let Some(current) = &mut self.current else { return Ok(()) };
+        let first_sender = current.senders.first().and_then(Sender::user);
         match &event {
-            Event::Frame(frame)
-                if frame.sender.is_some()
-                    && frame.sender.as_ref() != current.senders.first().and_then(Sender::user) =>
-            {
-                return Ok(());
-            }
+            Event::Frame(frame) if frame.sender.is_some() && frame.sender.as_ref() != first_sender => return Ok(()),
             Event::Frame(frame) => {
                 current.received[frame.track.index()] += 1;
                 return self.sinks.write(frame);
@@ -235,9 +207,8 @@ impl CallLoop {
             _ => {}
         }
         let mut report = EventReport::of(&call, &event);
-        let hang_up_reason = current
-            .hang_up_reason
-            .or((call.is_broadcast() && call.is_outgoing() && current.is_done).then_some("the broadcast is over"));
+        let is_broadcast_over = call.is_broadcast() && call.is_outgoing() && current.is_done;
+        let hang_up_reason = current.hang_up_reason.or(is_broadcast_over.then_some("the broadcast is over"));
         if let (Event::Ended(EndReason::HungUp), Some(cause)) = (&event, hang_up_reason) {
             report.text = Some(format!("The call has ended: {cause}"));
         }
@@ -275,8 +246,8 @@ impl CallLoop {
                 }
             }
             Event::Granted(_) if matches!(current.send_state, SendState::Requesting | SendState::Queued(_)) => {
-                (current.send_state, current.send_deadline) =
-                    (SendState::AwaitingViewer, Some(Instant::now() + FIRST_VIEWER_TIMEOUT));
+                current.send_state = SendState::AwaitingViewer;
+                current.send_deadline = Some(Instant::now() + FIRST_VIEWER_TIMEOUT);
                 if call.service() == Service::McPtt {
                     self.start_soon().await;
                 }
@@ -298,7 +269,7 @@ impl CallLoop {
                 if current.switch_to_urgency_originator().await {
                     self.sinks.end_stream();
                 }
-                current.watch_first().await;
+                current.receive_first_sender().await;
             }
             Event::SenderStopped(sender) => {
                 if current.senders.first() == Some(&sender) {
@@ -306,20 +277,20 @@ impl CallLoop {
                 }
                 current.senders.retain(|other| *other != sender);
                 current.is_done |= !may_send(&call);
-                current.watch_first().await;
+                current.receive_first_sender().await;
             }
             Event::Loss(track, packets) => {
                 current.lost += u64::from(packets);
                 self.sinks.write_loss(track, packets)?;
             }
             Event::Ended(reason) => {
-                let is_lost = matches!(reason, EndReason::ServerLost | EndReason::Lost);
-                let has_failed = matches!(
+                self.is_quitting |= !matches!(self.role, Role::Callee { once: false, .. });
+                self.has_failed |= matches!(
                     reason,
                     EndReason::Refused(_) | EndReason::UnusableMedia | EndReason::Preempted | EndReason::NoKey(_)
                 );
-                self.has_failed |= has_failed || (current.is_raising && call.urgency() != Urgency::Emergency);
-                if is_lost {
+                self.has_failed |= current.is_raising && call.urgency() != Urgency::Emergency;
+                if matches!(reason, EndReason::ServerLost | EndReason::Lost) {
                     self.handle_lost_call(&call);
                 }
                 self.lost_group_call.iter_mut().for_each(|it| it.until = Some(Instant::now() + INVITED_BACK_TIMEOUT));
@@ -334,13 +305,18 @@ impl CallLoop {
     }
 
     async fn handle_key(&mut self, key: Key, user: &Identity) {
+        self.is_quitting |= key == Key::Quit;
+        if key == Key::Quit && self.current.is_none() {
+            self.has_failed |= std::mem::take(&mut self.is_cancelling);
+        }
+        if matches!(key, Key::Quit | Key::HangUp) {
+            self.lost_group_call = None;
+        }
         self.typing = if let Key::Typing(line) = &key { line.clone() } else { String::new() };
         let Some(current) = &mut self.current else {
             if matches!(key, Key::Emergency | Key::ImminentPeril) {
-                self.screen.show(EventReport::failure(
-                    "Nothing has been raised",
-                    "there is no call; use callout call --emergency",
-                ));
+                let cause = "there is no call; use callout call --emergency";
+                self.screen.show(EventReport::failure("Nothing has been raised", cause));
             }
             return;
         };
@@ -353,7 +329,7 @@ impl CallLoop {
                 let _ = current.call.stop_receiving(&current.senders[0]).await;
                 current.senders.rotate_left(1);
                 self.sinks.end_stream();
-                current.watch_first().await;
+                current.receive_first_sender().await;
             }
             (Key::NextSender | Key::Typing(_), _) => {}
             (Key::Typed(line), _) => {
@@ -410,15 +386,19 @@ impl CurrentCall {
         }
     }
 
+    fn awaits_viewer(&self) -> bool {
+        self.send_state == SendState::AwaitingViewer
+    }
+
     /// Resets the state for a call that was lost, and that the client sets up again under the same handle.
     fn disconnect(&mut self) {
-        (self.is_connected, self.send_state, self.send_deadline, self.hang_up_at) =
-            (false, SendState::Idle, None, None);
+        (self.is_connected, self.hang_up_at) = (false, None);
+        (self.send_state, self.send_deadline) = (SendState::Idle, None);
         self.senders.clear();
     }
 
     /// Asks to receive the first sender. A repeated request does no harm.
-    async fn watch_first(&self) {
+    async fn receive_first_sender(&self) {
         if let Some(sender) = self.senders.first() {
             let _ = self.call.start_receiving(sender).await;
         }

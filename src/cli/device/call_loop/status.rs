@@ -1,7 +1,7 @@
 //! Builds the status line at the bottom of the terminal.
 
 use super::{CallLoop, SendState, may_send};
-use crate::cli::device::report::{banner, name_of, verb_of};
+use crate::cli::device::report::{banner, verb_of};
 use crate::client::CallKind;
 use crate::wire::identity::Identity;
 
@@ -27,11 +27,8 @@ impl CallLoop {
                 format!(" {banner}{peer} is calling | a: answer  d: decline  q: quit ")
             };
         }
-        let mut states: Vec<_> = current
-            .senders
-            .iter()
-            .map(|sender| format!("{} is {verb}ing", sender.user().map_or(name_of(None), Identity::name)))
-            .collect();
+        let senders = current.senders.iter().map(|sender| sender.user().map_or("someone", Identity::name));
+        let mut states = Vec::from_iter(senders.map(|name| format!("{name} is {verb}ing")));
         states.extend(match current.send_state {
             SendState::Idle | SendState::Releasing => states.is_empty().then(|| format!("nobody is {verb}ing")),
             SendState::Requesting => Some("asking".to_owned()),
@@ -46,12 +43,12 @@ impl CallLoop {
             SendState::AwaitingViewer | SendState::Sending => "space: stop  ".to_owned(),
         };
         let next = if current.senders.len() > 1 { "n: next  " } else { "" };
-        let cause = match call.kind() {
+        let leaving = match call.kind() {
             CallKind::Adhoc if call.is_outgoing() => "+/-: users  h: leave  e: end",
             kind if kind.is_group() => "h: leave",
             _ => "h: hang up",
         };
         let urgency = if call.urgency().is_raised() || current.is_raising { "c: cancel" } else { "!: emergency" };
-        format!(" {banner}With {peer}: {} | {space}{next}{urgency}  {cause} ", states.join(", "))
+        format!(" {banner}With {peer}: {} | {space}{next}{urgency}  {leaving} ", states.join(", "))
     }
 }
