@@ -17,7 +17,7 @@ mod lab_lock;
 mod load;
 mod manual;
 mod output;
-mod serve;
+pub mod serve;
 
 pub use self::command::main;
 pub use self::common::{

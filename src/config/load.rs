@@ -22,12 +22,12 @@ impl Config {
     }
 
     pub(crate) fn load_with(path: &Path, check: KeyCheck) -> Result<Self, ConfigError> {
-        Ok(Self { file: Some(path.into()), ..Self::read(path, &read_text(path)?, check)? })
+        Ok(Self { file: Some(path.into()), ..Self::read(Diagnostics::new(path, &read_text(path)?), check)? })
     }
 
     /// Checks a configuration that is given as TOML text. Relative paths start from the current folder.
     pub fn from_toml(text: &str) -> Result<Self, ConfigError> {
-        Self::read(Path::new("configuration"), text, KeyCheck::At(clock::unix_time()))
+        Self::read(Diagnostics::new(Path::new("configuration"), text), KeyCheck::At(clock::unix_time()))
     }
 
     /// Makes the lab's KMS issue any keys that the configuration needs and lacks, and then reads the configuration.
@@ -37,11 +37,11 @@ impl Config {
         unix_time: Duration,
         periods_ahead: u32,
     ) -> Result<Self, Box<dyn std::error::Error>> {
-        let bare = Self::read(file, text, KeyCheck::Skipped)?;
+        let bare = Self::read(Diagnostics::new(file, text), KeyCheck::Skipped)?;
         if let Some(recipients) = bare.key_recipients().filter(|_| bare.settings.protection.has_keys) {
             LabKms::open(recipients, LabKms::DEFAULT_KEY_PERIOD)?.issue(unix_time, periods_ahead)?;
         }
-        Ok(Self::read(file, text, KeyCheck::At(unix_time))?)
+        Ok(Self::read(Diagnostics::new(file, text), KeyCheck::At(unix_time))?)
     }
 
     /// Warnings about the configuration that do not stop the server from running. Each notice is one line.
@@ -49,9 +49,9 @@ impl Config {
         self.notices.iter().map(String::as_str)
     }
 
-    /// Reads and checks `text`. Relative paths in the text start from the folder of `file`.
-    pub(crate) fn read(file: &Path, text: &str, check: KeyCheck) -> Result<Self, ConfigError> {
-        let diagnostics = Diagnostics::new(file, text);
+    /// Reads and checks the text for which `diagnostics` collects the problems. Relative paths in the text start from the
+    /// folder of the text's file.
+    pub(super) fn read(diagnostics: Diagnostics<'_>, check: KeyCheck) -> Result<Self, ConfigError> {
         let document = diagnostics.parse_toml()?;
         let mut root = Section::root(&diagnostics, &document);
         let mut import = root.section("import");

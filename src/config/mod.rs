@@ -4,6 +4,8 @@ mod api_definitions;
 mod csv_import;
 mod documents;
 mod groups;
+#[cfg(feature = "internals")]
+pub mod inspect;
 mod load;
 mod model;
 mod nodes;
@@ -37,6 +39,3 @@ pub use self::url::{SafeUrl, ServiceUrl};
 
 /// The configuration of the built-in lab. `callout init` writes this text, with a few changes.
 pub const LAB: &str = include_str!("lab.toml");
-
-#[cfg(test)]
-mod tests;

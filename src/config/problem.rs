@@ -1,7 +1,7 @@
 //! Mistakes in a configuration, each with its file, line and remedy.
 
 use std::cell::RefCell;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::path::Path;
 
@@ -65,9 +65,14 @@ impl fmt::Display for ConfigError {
     }
 }
 
+/// The keys that the readers have asked for. A number or a time has its range, in the form `1 to 256`.
+pub type KnownKeys = BTreeMap<String, Option<String>>;
+
 /// A collector of the problems and notices that are found while one file is read.
 pub struct Diagnostics<'a> {
     pub file: &'a Path,
+    /// Set only by the test that compares the keys with the manual.
+    pub known_keys: Option<&'a RefCell<KnownKeys>>,
     text: &'a str,
     quotes_lines: bool,
     /// The errors in the files that this file names.
@@ -87,7 +92,7 @@ impl<'a> Diagnostics<'a> {
     /// long.
     pub fn without_quotes(file: &'a Path, text: &'a str) -> Self {
         let (merged, problems, unused_keys, notices) = Default::default();
-        Self { file, text, quotes_lines: false, merged, problems, unused_keys, notices }
+        Self { file, text, known_keys: None, quotes_lines: false, merged, problems, unused_keys, notices }
     }
 
     /// Adds the notices or the error that came from reading another file.

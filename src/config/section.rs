@@ -1,6 +1,7 @@
 //! Reads typed values from the tables of a TOML file, and reports the keys that no reader has asked for.
 
-use std::fmt::Display;
+use std::cell::RefCell;
+use std::fmt::{self, Display};
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -84,8 +85,7 @@ impl<'a> Section<'a> {
         key: &'static str,
         range: RangeInclusive<T>,
     ) -> Option<T> {
-        #[cfg(test)]
-        super::tests::record_key(&self.path, key, Some([range.start(), range.end()].map(T::to_string)));
+        self.record_key(key, Some(format_args!("{} to {}", range.start(), range.end())));
         let number = T::try_from(self.get::<i64>(key)?).ok().filter(|number| range.contains(number));
         if number.is_none() {
             let remedy = format_args!("write a number from {} to {}", range.start(), range.end());
@@ -95,8 +95,7 @@ impl<'a> Section<'a> {
     }
 
     pub fn duration(&mut self, key: &'static str, range: RangeInclusive<Duration>) -> Option<Duration> {
-        #[cfg(test)]
-        super::tests::record_key(&self.path, key, Some([range.start(), range.end()].map(|limit| format!("{limit:?}"))));
+        self.record_key(key, Some(format_args!("{:?} to {:?}", range.start(), range.end())));
         let duration = Some(self.get(key)?).filter(|duration| range.contains(duration));
         if duration.is_none() {
             let [least, most] = [range.start(), range.end()].map(|limit| humantime::format_duration(*limit));
@@ -173,10 +172,15 @@ impl<'a> Section<'a> {
     }
 
     fn value(&mut self, key: &'static str) -> Option<&'a Spanned<DeValue<'a>>> {
-        #[cfg(test)]
-        super::tests::record_key(&self.path, key, None);
+        self.record_key(key, None);
         self.known.push(key);
         self.table?.get(key)
+    }
+
+    fn record_key(&self, key: &str, range: Option<fmt::Arguments<'_>>) {
+        if let Some(mut keys) = self.diagnostics.known_keys.map(RefCell::borrow_mut) {
+            keys.entry(format!("{}{key}", self.path)).or_insert(range.map(|range| range.to_string()));
+        }
     }
 
     fn convert<T: Value>(&self, key: &str, value: &Spanned<DeValue<'_>>) -> Option<T> {

@@ -19,7 +19,7 @@ const FLUSH_INTERVAL: Duration = Duration::from_millis(20);
 /// and [`RECOVERY_TIME`] without a failure.
 const RECOVERY_PACKETS: u32 = 16;
 const RECOVERY_TIME: Duration = Duration::from_secs(5);
-const MAX_PACKET_SIZE: usize = 65_507;
+pub const MAX_PACKET_SIZE: usize = 65_507;
 const CHUNK_HEADER_SIZE: usize = 6;
 
 /// The generic chunk types of HEP3, which have vendor ID 0.
@@ -94,7 +94,8 @@ impl Exporter {
     }
 }
 
-fn packet(SipCapture { unix_time, direction, hop, bytes, call }: &SipCapture, settings: &HepSettings) -> Vec<u8> {
+/// Encodes a SIP message as one HEP3 packet.
+pub fn packet(SipCapture { unix_time, direction, hop, bytes, call }: &SipCapture, settings: &HepSettings) -> Vec<u8> {
     const SIP: u8 = 1;
     let (source, destination) =
         if *direction == MessageDirection::In { (hop.remote, hop.local) } else { (hop.local, hop.remote) };
@@ -137,39 +138,4 @@ fn packet(SipCapture { unix_time, direction, hop, bytes, call }: &SipCapture, se
     let length = (packet.len() as u16).to_be_bytes();
     packet[4..6].copy_from_slice(&length);
     packet
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::sip::{Hop, Transport};
-
-    fn packet_between(remote: &str, local: &str, bytes: &[u8]) -> Vec<u8> {
-        let capture = SipCapture {
-            unix_time: Duration::from_millis(1_313_440_459_120),
-            direction: MessageDirection::In,
-            hop: Hop::new(Transport::Udp, local.parse().unwrap(), remote.parse().unwrap()),
-            bytes: bytes.to_vec().into(),
-            call: None,
-        };
-        packet(&capture, &HepSettings { collector: capture.hop.local, agent: 228, password: None })
-    }
-
-    /// The example is from revision 37 of the HEP3 specification. Chunks may come in any order, and Callout writes each
-    /// port after its address.
-    #[test]
-    fn the_example_of_the_specification_is_reproduced() {
-        let example = "48455033 0071 00000001000702 00000002000711 00000003000ad4ca0001 0000000700082eea \
-            00000004000a527400d3 00000008000813c4 00000009000a4e4982cb 0000000a000a0001d4c0 0000000b000701 \
-            0000000c000a000000e4 0000000f0014494e56495445207369703a626f62";
-        let packet = packet_between("212.202.0.1:12010", "82.116.0.211:5060", b"INVITE sip:bob");
-        assert_eq!(hex::encode(packet), example.replace(' ', ""));
-    }
-
-    #[test]
-    fn the_largest_message_over_ipv6_still_fits_a_datagram() {
-        let packet = packet_between("[2001:db8::1]:1", "[2001:db8::2]:2", &[b'x'; 65_535]);
-        let start = "48455033 ffe3 0000000100070a 00000002000711 00000005001620010db8000000000000000000000001";
-        assert!(packet.len() == MAX_PACKET_SIZE && hex::encode(packet).starts_with(&start.replace(' ', "")));
-    }
 }

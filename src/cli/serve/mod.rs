@@ -1,7 +1,7 @@
 //! `callout serve`: runs the server, with its signal handlers, its admin listener and its notifications to systemd.
 
 mod log;
-mod redact;
+pub mod redact;
 
 use std::convert::Infallible;
 use std::path::{Path, PathBuf};

@@ -108,7 +108,7 @@ impl<'a> Element<'a> {
 }
 
 /// Parses an `xs:duration`. Years and months have no fixed length, so they must be zero.
-fn parse_duration(text: &str) -> Option<Duration> {
+pub fn parse_duration(text: &str) -> Option<Duration> {
     let text = text.to_ascii_uppercase();
     let rest = text.strip_prefix('P').filter(|rest| rest.ends_with(['Y', 'M', 'D', 'H', 'S']))?;
     let (date, time) = rest.split_once('T').unwrap_or((rest, ""));
@@ -125,21 +125,4 @@ fn parse_duration(text: &str) -> Option<Duration> {
         }
     }
     Duration::try_from_secs_f64(seconds).ok()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn durations_are_read_as_the_schema_writes_them() {
-        for (text, milliseconds) in
-            [("PT30S", 30_000), ("pt0.5s", 500), ("P0Y0M0DT1H2M3.000S", 3_723_000), ("P1D", 86_400_000)]
-        {
-            assert_eq!(parse_duration(text), Some(Duration::from_millis(milliseconds)), "{text}");
-        }
-        for text in ["30", "P", "PT", "P1M", "PT-1S", "PT1S2M", "P30S"] {
-            assert_eq!(parse_duration(text), None, "{text}");
-        }
-    }
 }

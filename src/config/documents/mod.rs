@@ -1,7 +1,7 @@
 //! Imports a folder of the XML documents that operators already have: user profiles and service configuration (TS
 //! 24.484), and groups (TS 24.481). The root element decides the kind of a document. The file name does not.
 
-mod element;
+pub mod element;
 mod group;
 mod profile;
 mod service;

@@ -1,1 +1,3 @@
 //! Tests of `src/external/`.
+
+mod hep;

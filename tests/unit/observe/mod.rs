@@ -1,1 +1,3 @@
 //! Tests of `src/observe/`.
+
+mod spool;

@@ -1,10 +1,10 @@
 //! Checks the keys, ranges and defaults in docs/configuration.md against the code that reads a configuration.
 
+use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
-use super::known_keys::{KNOWN_KEYS, Range};
-use crate::config::{Config, KeyCheck};
+use callout::internals::config::inspect::{KnownKeys, describe, read_without_keys};
 
 const MANUAL: &str = include_str!("../../../docs/configuration.md");
 /// A configuration with every optional section, because the reader asks for a section's keys only if the section
@@ -25,7 +25,7 @@ aliases = [{ id = 'sip:chief@mc.example.org' }]
 
 struct Documented {
     default: String,
-    range: Option<Range>,
+    range: Option<String>,
 }
 
 /// Parses the table of keys. A row may have several keys. Each cell then has one entry for all keys, or one for each
@@ -45,7 +45,9 @@ fn documented() -> BTreeMap<String, Documented> {
             split.into_iter().find(|entries| entries.len() == names.len()).map_or(cell, |it| it[position]).to_owned()
         };
         for (position, name) in names.iter().enumerate() {
-            let range = entry(cells[2], position).split_once(" to ").map(|(least, most)| [least, most].map(as_in_code));
+            let range = entry(cells[2], position)
+                .split_once(" to ")
+                .map(|(least, most)| [least, most].map(as_in_code).join(" to "));
             let known =
                 keys.insert(format!("{section}{name}"), Documented { default: entry(cells[1], position), range });
             assert!(known.is_none(), "{section}{name} is there twice");
@@ -61,15 +63,16 @@ fn as_in_code(limit: &str) -> String {
     }
 }
 
-fn read(table: &toml::Table) -> String {
-    let config = Config::read(Path::new("full.toml"), &table.to_string(), KeyCheck::Skipped);
-    format!("{:?}", Config { startup_values: Default::default(), ..config.unwrap_or_else(|error| panic!("{error}")) })
+fn read(table: &toml::Table, known_keys: &RefCell<KnownKeys>) -> String {
+    let config = read_without_keys(Path::new("full.toml"), &table.to_string(), known_keys);
+    describe(config.unwrap_or_else(|error| panic!("{error}")))
 }
 
 #[test]
 fn the_manual_has_every_key_with_its_range_and_no_other() {
-    read(&FULL.parse().unwrap());
-    let asked = KNOWN_KEYS.take().into_iter().map(|(key, range)| (key.replace("nodes.a.", "nodes.NAME."), range));
+    let known_keys = RefCell::default();
+    read(&FULL.parse().unwrap(), &known_keys);
+    let asked = known_keys.take().into_iter().map(|(key, range)| (key.replace("nodes.a.", "nodes.NAME."), range));
     let (mut asked, documented) = (BTreeMap::from_iter(asked), documented());
     let sections =
         BTreeSet::from_iter(asked.keys().flat_map(|key| key.match_indices('.').map(|(end, _)| key[..end].to_owned())));
@@ -96,6 +99,7 @@ fn writing_a_default_as_it_is_given_changes_nothing() {
             if value.is_array() { &mut value[0] } else { value }.as_table_mut().unwrap()
         });
         section.insert(name.into(), value);
+        let read = |table| read(table, &RefCell::default());
         assert!(read(&changed) == read(&full), "{key} is not {default} by default");
         checked += 1;
     }

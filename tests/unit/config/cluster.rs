@@ -8,8 +8,8 @@ const CLUSTER: &str = "[store]\nurl = 'redis://:s3cret@192.0.2.21'\nnode = 'a'\n
 #[test]
 fn a_mistake_about_the_store_or_the_nodes_is_reported_with_its_remedy_and_without_the_password() {
     let right = LAB.replace("127.0.0.1/32", "127.0.0.9").replace("contact =", "node = 'b'\ncontact =") + CLUSTER;
-    let read = |text: &str| Config::read(Path::new("lab.toml"), text, KeyCheck::Skipped);
-    assert!(!format!("{:?}", read(&right).unwrap().io).contains("s3cret"));
+
+    assert!(!format!("{:?}", parts_of(read(&right).unwrap()).io).contains("s3cret"));
     for (from, to, what, remedy) in [
         ("redis://", "http://", "store.url is no Redis URL", "rediss:// for TLS"),
         ("redis://", "", "store.url is no Redis URL", "rediss:// for TLS"),

@@ -6,25 +6,27 @@ use std::sync::Arc;
 use tempfile::TempDir;
 
 use super::*;
-use crate::directory::GroupKind;
-use crate::wire::control::Priority;
+use callout::internals::config::inspect::ConfigParts;
+use callout::internals::directory::GroupKind;
+use callout::internals::wire::control::Priority;
 
 const BASE: &str = "domain = 'mc.example.org'\n[sip]\nlisten = 'udp://127.0.0.1:5060'\n[profiles.responder]\nallow-private-call = true\n";
 const SHEET: &str = "id,public-identity,profile,password,answer-mode\n\
     sip:alice@mc.example.org,sip:alice@ims.example.org,responder,\"pä,s;s\",automatic\n\
     sip:bob@mc.example.org,,responder,secret,\n";
 
-const PROFILE: &str = include_str!("../../../tests/common/documents/profile.xml");
-const SERVICE: &str = include_str!("../../../tests/common/documents/service.xml");
-const GROUP: &str = include_str!("../../../tests/common/documents/group.xml");
+const PROFILE: &str = include_str!("../../common/documents/profile.xml");
+const SERVICE: &str = include_str!("../../common/documents/service.xml");
+const GROUP: &str = include_str!("../../common/documents/group.xml");
 
-fn load(settings: &str, files: &[(&str, &[u8])]) -> Result<Config, String> {
+fn load(settings: &str, files: &[(&str, &[u8])]) -> Result<ConfigParts, String> {
     let folder = TempDir::new().unwrap();
     std::fs::create_dir(folder.path().join("xml")).unwrap();
     for (name, bytes) in files.iter().chain([&("callout.toml", [BASE, settings].concat().as_bytes())]) {
         std::fs::write(folder.path().join(name), bytes).unwrap();
     }
-    Config::load_with(&folder.path().join("callout.toml"), crate::config::KeyCheck::Skipped)
+    load_without_keys(&folder.path().join("callout.toml"))
+        .map(parts_of)
         .map_err(|error| error.to_string().replace(&format!("{}/", folder.path().display()), ""))
 }
 
@@ -32,7 +34,7 @@ fn sheet(bytes: impl AsRef<[u8]>) -> Result<Vec<Arc<User>>, String> {
     load("[import]\nusers = 'users.csv'", &[("users.csv", bytes.as_ref())]).map(|config| config.users)
 }
 
-fn document(bytes: impl AsRef<[u8]>) -> Result<Config, String> {
+fn document(bytes: impl AsRef<[u8]>) -> Result<ConfigParts, String> {
     load("[import]\ndocuments = 'xml'", &[("xml/a.XML", bytes.as_ref()), ("xml/._a.xml", b"\0\x05")])
 }
 
@@ -162,7 +164,7 @@ fn a_service_document_gives_the_same_aliases_and_ad_hoc_rules_as_toml() {
         </functional-alias-list></anyExt></on-network>";
     let toml = "[adhoc]\nmax-participants = 20\nmax-duration = '2h'\n[[aliases]]\nid = 'sip:chief@mc.example.org'\n\
         users = 'sip:zoe@mc.example.org'\nmax-holders = 1\nallow-takeover = true";
-    let of_groups = |config: Config| (config.settings.of(Service::McPtt).adhoc.clone(), config.aliases);
+    let of_groups = |config: ConfigParts| (config.settings.of(Service::McPtt).adhoc.clone(), config.aliases);
     assert_eq!(
         of_groups(document(SERVICE.replace("</on-network>", extension)).unwrap()),
         of_groups(load(toml, &[]).unwrap())
@@ -192,7 +194,7 @@ fn a_mistake_in_a_document_is_reported_with_its_file_and_line() {
         (PROFILE.replace("</Common>", "").into(), "xml/a.XML:33: this is not XML"),
         (SERVICE.replace("PT45S", "45").into(), "xml/a.XML:3: <hang-time> does not hold a time"),
     ] {
-        let error = document(bytes).unwrap_err();
+        let error = document(bytes).map(drop).unwrap_err();
         assert!(error.starts_with(expected), "{error}");
     }
 }
