@@ -144,6 +144,30 @@ fn ctl_and_the_clients_find_the_secrets_of_init_and_still_find_the_built_in_lab(
 }
 
 #[test]
+#[ignore = "needs iproute2 and namespaces"]
+fn the_advice_to_start_a_server_is_given_only_for_a_loopback_address() {
+    if !enter_network_namespace() {
+        return;
+    }
+    let folder = TempDir::new().unwrap();
+    // Nothing listens at this address, and the namespace has no route to any other address.
+    start_in(folder.path(), "ip address add 192.0.2.10/32 dev lo").finish(0);
+    let call = |options: &str| {
+        let account = "--user sip:alice@mc.example.org --password secret --clear";
+        start_in(folder.path(), &format!("callout call bob {account} {options}")).finish(1)
+    };
+    for transport in ["", "--tcp"] {
+        let output = call(&format!("--server 127.0.0.1:5060 {transport}"));
+        assert!(output.contains("with: callout serve") && !output.contains("firewall"), "{output}");
+        for host in ["192.0.2.10", "192.0.2.11"] {
+            let output = call(&format!("--server {host}:5060 {transport}"));
+            let advice = format!("runs on {host}, that it listens on {host}:5060, and that no firewall is in between");
+            assert!(output.contains(&advice) && !output.contains("callout serve"), "{output}");
+        }
+    }
+}
+
+#[test]
 fn video_goes_from_call_to_answer_over_udp_and_tcp_with_one_json_event_a_line() {
     for edits in [&[][..], &[(":5071", ":5071;transport=tcp"), (":5072", ":5072;transport=tcp")]] {
         let lab = Lab::start_fixed(edits);

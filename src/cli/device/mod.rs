@@ -10,6 +10,7 @@ mod sink;
 mod source;
 
 use std::io::IsTerminal;
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::pin::pin;
 use std::process::ExitCode;
@@ -229,7 +230,12 @@ fn parse_frame_rate(text: &str) -> Result<f64, &'static str> {
 
 /// Adds advice for the user of the command line to an error from connecting.
 fn with_remedy(error: ClientError) -> Failure {
+    let is_loopback = |server: &SocketAddr| server.ip().to_canonical().is_loopback();
     let remedy = match &error {
+        ClientError::NoServer(server) if !is_loopback(server) => &remedy_for_other_host(server),
+        ClientError::Connection(server, cause) if cause.contains("refused") && !is_loopback(server) => {
+            &remedy_for_other_host(server)
+        }
         ClientError::NoServer(_) => "Start one with: callout serve",
         ClientError::Listen(_, cause) if cause.kind() == std::io::ErrorKind::AddrInUse => {
             "Is this user's client running already? Choose another with --user"
@@ -241,4 +247,10 @@ fn with_remedy(error: ClientError) -> Failure {
         _ => return error.into(),
     };
     format!("{error}. {remedy}").into()
+}
+
+/// The advice for a server on another host, where `callout serve` on this host would not help.
+fn remedy_for_other_host(server: &SocketAddr) -> String {
+    let host = server.ip();
+    format!("Check that the server runs on {host}, that it listens on {server}, and that no firewall is in between")
 }
