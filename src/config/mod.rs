@@ -27,14 +27,13 @@ mod value;
 
 pub use self::api_definitions::Definition;
 pub use self::load::add_partner_users;
-pub use self::model::{Config, IoSettings, Limits, Threads};
+pub use self::model::{Config, IoSettings, KeySource, Limits, Threads};
 pub use self::operation::{AdminSettings, HepSettings, LogFormat, LogSettings, OperationSettings};
 pub use self::priority::PcfSettings;
 pub use self::problem::ConfigError;
 pub use self::protection::{KeyCheck, format_unix_time};
 pub use self::store::{RedisSettings, StoreLocation};
 pub use self::text::{decode, decode_xml, read_secret, read_text};
-pub use self::tls_and_tokens::KeySource;
 pub use self::url::{SafeUrl, ServiceUrl};
 
 /// The configuration of the built-in lab. `callout init` writes this text, with a few changes.

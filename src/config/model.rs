@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::profiles::Profiles;
-use super::{KeySource, OperationSettings, PcfSettings, StoreLocation};
+use super::{OperationSettings, PcfSettings, SafeUrl, StoreLocation};
 use crate::directory::{Alias, Group, Partners, User};
 use crate::keys::Keys;
 use crate::relay::BackendChoice;
@@ -108,4 +108,13 @@ pub struct IoSettings {
     /// The CAs that verify the servers to which this server connects.
     pub authorities: TrustedAuthorities,
     pub dns_servers: Vec<SocketAddr>,
+}
+
+/// The source of the public keys that verify access tokens.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum KeySource {
+    /// A JWK Set in a file.
+    File(PathBuf),
+    /// The token issuer, from which the server fetches the keys.
+    Issuer(SafeUrl),
 }

@@ -1,22 +1,13 @@
 //! The sections about authentication: `[tls]` and `[tokens]`.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use super::section::Section;
 use super::text::read_decoded;
-use super::{IoSettings, SafeUrl};
+use super::{IoSettings, KeySource, SafeUrl};
 use crate::security::token::{ExpectedClaims, JwkSet};
 use crate::sip::{Endpoint, Transport};
 use crate::transport::tls::{ClientCertificates, OwnCertificate, Tls, TrustedAuthorities};
-
-/// The source of the public keys that verify access tokens.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum KeySource {
-    /// A JWK Set in a file.
-    File(PathBuf),
-    /// The token issuer, from which the server fetches the keys.
-    Issuer(SafeUrl),
-}
 
 impl KeySource {
     pub fn read_file(file: &Path) -> Result<JwkSet, String> {
