@@ -49,8 +49,8 @@ impl Config {
         self.notices.iter().map(String::as_str)
     }
 
-    /// Reads and checks the text for which `diagnostics` collects the problems. Relative paths in the text start from the
-    /// folder of the text's file.
+    /// Reads and checks the text for which `diagnostics` collects the problems. Relative paths in the text start from
+    /// the folder of the text's file.
     pub(super) fn read(diagnostics: Diagnostics<'_>, check: KeyCheck) -> Result<Self, ConfigError> {
         let document = diagnostics.parse_toml()?;
         let mut root = Section::root(&diagnostics, &document);

@@ -151,8 +151,8 @@ fn one_of_each_version(addresses: impl Iterator<Item = IpAddr> + Clone) -> Vec<I
     addresses.clone().find(IpAddr::is_ipv4).into_iter().chain(addresses.clone().find(IpAddr::is_ipv6)).collect()
 }
 
-/// Chooses the address to advertise for the local address `local`. A loopback address cannot be reached from outside, so
-/// only another loopback address can stand for it.
+/// Chooses the address to advertise for the local address `local`. A loopback address cannot be reached from outside,
+/// so only another loopback address can stand for it.
 fn advertised_address(local: IpAddr, advertised: &[IpAddr]) -> IpAddr {
     let can_replace =
         |other: &IpAddr| other.is_ipv4() == local.is_ipv4() && (other.is_loopback() || !local.is_loopback());

@@ -19,8 +19,8 @@ const CONTROL_KILOBITS: u32 = 16;
 
 pub const FAILED_ALLOCATION: &str = "FAILED_RESOURCES_ALLOCATION";
 
-/// One form of the request for a bearer. Several are tried, because a PCF refuses the whole request if it does not accept one
-/// component.
+/// One form of the request for a bearer. Several are tried, because a PCF refuses the whole request if it does not
+/// accept one component.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RequestVariant {
     /// The media type of floor or transmission control. `None` leaves that component out.

@@ -140,8 +140,8 @@ impl PcfClient {
         self.request(&PcfRequest { method: Method::POST, path: format!("{session}/delete"), body: None }).await
     }
 
-    /// Logs and counts the outcome of a whole attempt, which may have consisted of several requests. `failure` is `None`
-    /// if the attempt has succeeded.
+    /// Logs and counts the outcome of a whole attempt, which may have consisted of several requests. `failure` is
+    /// `None` if the attempt has succeeded.
     pub fn report(&self, failure: Option<&PcfError>) {
         let was_failing = self.is_failing.swap(failure.is_some(), Relaxed);
         self.counters.add(Counter::PcfFailures, failure.is_some().into());
