@@ -1,6 +1,7 @@
 //! Reads typed values from the tables of a TOML file, and reports the keys that no reader has asked for.
 
-use std::fmt::Display;
+use std::cell::RefCell;
+use std::fmt::{self, Display};
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -84,8 +85,7 @@ impl<'a> Section<'a> {
         key: &'static str,
         range: RangeInclusive<T>,
     ) -> Option<T> {
-        #[cfg(test)]
-        super::tests::record_key(&self.path, key, Some([range.start(), range.end()].map(T::to_string)));
+        self.record_key(key, Some(format_args!("{} to {}", range.start(), range.end())));
         let number = T::try_from(self.get::<i64>(key)?).ok().filter(|number| range.contains(number));
         if number.is_none() {
             let remedy = format_args!("write a number from {} to {}", range.start(), range.end());
@@ -95,8 +95,7 @@ impl<'a> Section<'a> {
     }
 
     pub fn duration(&mut self, key: &'static str, range: RangeInclusive<Duration>) -> Option<Duration> {
-        #[cfg(test)]
-        super::tests::record_key(&self.path, key, Some([range.start(), range.end()].map(|limit| format!("{limit:?}"))));
+        self.record_key(key, Some(format_args!("{:?} to {:?}", range.start(), range.end())));
         let duration = Some(self.get(key)?).filter(|duration| range.contains(duration));
         if duration.is_none() {
             let [least, most] = [range.start(), range.end()].map(|limit| humantime::format_duration(*limit));
@@ -135,10 +134,8 @@ impl<'a> Section<'a> {
         if value.is_some() && array.is_none() {
             self.reject(key, "is not a list of tables", format_args!("begin each with [[{key}]], in double brackets"));
         }
-        array
-            .into_iter()
-            .flatten()
-            .map(move |item| self.child(format!("{key}."), Some(item), format_args!("[[{key}]]")))
+        let items = array.into_iter().flatten();
+        items.map(move |item| self.child(format!("{key}."), Some(item), format_args!("[[{key}]]")))
     }
 
     /// Reports a problem with a key's value.
@@ -150,6 +147,11 @@ impl<'a> Section<'a> {
     /// Reports that the file or service that a key names cannot be used.
     pub fn reject_unusable(&self, key: &str, cause: impl Display, remedy: impl Display) {
         self.reject(key, format_args!("cannot be used: {cause}"), remedy);
+    }
+
+    /// Returns what was loaded from the file that a key names. If loading has failed, reports the cause.
+    pub fn usable<T>(&self, key: &str, loaded: Result<T, impl Display>, remedy: &str) -> Option<T> {
+        loaded.map_err(|cause| self.reject_unusable(key, cause, remedy)).ok()
     }
 
     /// Reports each key that no reader has asked for, with the nearest known key as a hint.
@@ -170,10 +172,15 @@ impl<'a> Section<'a> {
     }
 
     fn value(&mut self, key: &'static str) -> Option<&'a Spanned<DeValue<'a>>> {
-        #[cfg(test)]
-        super::tests::record_key(&self.path, key, None);
+        self.record_key(key, None);
         self.known.push(key);
         self.table?.get(key)
+    }
+
+    fn record_key(&self, key: &str, range: Option<fmt::Arguments<'_>>) {
+        if let Some(mut keys) = self.diagnostics.known_keys.map(RefCell::borrow_mut) {
+            keys.entry(format!("{}{key}", self.path)).or_insert(range.map(|range| range.to_string()));
+        }
     }
 
     fn convert<T: Value>(&self, key: &str, value: &Spanned<DeValue<'_>>) -> Option<T> {
@@ -185,12 +192,12 @@ impl<'a> Section<'a> {
         converted
     }
 
-    fn child(&self, path: String, value: Option<&'a Spanned<DeValue<'a>>>, summary: impl Display) -> Self {
+    fn child(&self, path: String, value: Option<&'a Spanned<DeValue<'a>>>, header: impl Display) -> Self {
         let offset = value.map_or(self.offset, |value| value.span().start);
         let table = value.and_then(|value| value.get_ref().as_table());
         if value.is_some() && table.is_none() {
             let what = format_args!("{} is not a section", path.trim_end_matches('.'));
-            self.diagnostics.problem(offset, what, format_args!("begin it with a line {summary}"));
+            self.diagnostics.problem(offset, what, format_args!("begin it with a line {header}"));
         }
         Self { diagnostics: self.diagnostics, path, offset, table, known: Vec::new() }
     }

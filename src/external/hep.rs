@@ -19,7 +19,7 @@ const FLUSH_INTERVAL: Duration = Duration::from_millis(20);
 /// and [`RECOVERY_TIME`] without a failure.
 const RECOVERY_PACKETS: u32 = 16;
 const RECOVERY_TIME: Duration = Duration::from_secs(5);
-const MAX_PACKET_SIZE: usize = 65_507;
+pub const MAX_PACKET_SIZE: usize = 65_507;
 const CHUNK_HEADER_SIZE: usize = 6;
 
 /// The generic chunk types of HEP3, which have vendor ID 0.
@@ -59,7 +59,7 @@ struct Recovery {
 
 pub fn start(settings: HepSettings, spool: Arc<Spool<SipCapture>>, observer: Arc<Observer>) -> io::Result<Spooler> {
     let mut exporter = Exporter { settings, socket: None, spool, observer, recovery: None };
-    let flush = move |_| exporter.spool.take().iter().for_each(|capture| exporter.export(capture));
+    let flush = move |_| exporter.spool.take_all().iter().for_each(|capture| exporter.export(capture));
     Spooler::start("hep", FLUSH_INTERVAL, flush)
 }
 
@@ -68,43 +68,34 @@ impl Exporter {
         let outcome = self.send(&packet(capture, &self.settings));
         let (Observer { counters, faults, .. }, now) = (&*self.observer, clock::now());
         counters.increment(if outcome.is_ok() { Counter::HepSent } else { Counter::HepLost });
-        match outcome {
-            Err(error) => {
-                self.recovery = Some(Recovery { last_failure: now, sent_since: 0 });
-                let message = format!("the HEP collector at {} takes no packets: {error}", self.settings.collector);
-                faults.report(Fault::Hep, Err(message));
-            }
-            Ok(()) => {
-                let Some(Recovery { last_failure, sent_since }) = &mut self.recovery else { return };
-                *sent_since += 1;
-                if now.since(*last_failure) >= RECOVERY_TIME && *sent_since >= RECOVERY_PACKETS {
-                    self.recovery = None;
-                    faults.report(Fault::Hep, Ok(()));
-                }
+        if let Err(error) = outcome {
+            self.recovery = Some(Recovery { last_failure: now, sent_since: 0 });
+            let message = format!("the HEP collector at {} takes no packets: {error}", self.settings.collector);
+            faults.report(Fault::Hep, Err(message));
+        } else if let Some(Recovery { last_failure, sent_since }) = &mut self.recovery {
+            *sent_since += 1;
+            if now.since(*last_failure) >= RECOVERY_TIME && *sent_since >= RECOVERY_PACKETS {
+                self.recovery = None;
+                faults.report(Fault::Hep, Ok(()));
             }
         }
     }
 
     /// The socket is connected, so that the kernel reports ICMP errors on it.
     fn send(&mut self, packet: &[u8]) -> io::Result<()> {
-        let socket = match &mut self.socket {
-            Some(socket) => socket,
-            none => {
-                let collector = self.settings.collector;
-                let any = match collector {
-                    SocketAddr::V4(_) => IpAddr::from(Ipv4Addr::UNSPECIFIED),
-                    SocketAddr::V6(_) => IpAddr::from(Ipv6Addr::UNSPECIFIED),
-                };
-                let socket = UdpSocket::bind((any, 0))?;
-                socket.connect(collector)?;
-                none.insert(socket)
-            }
-        };
-        socket.send(packet).map(drop)
+        if let Some(socket) = &self.socket {
+            return socket.send(packet).map(drop);
+        }
+        let collector = self.settings.collector;
+        let any: IpAddr = if collector.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+        let socket = UdpSocket::bind((any, 0))?;
+        socket.connect(collector)?;
+        self.socket.insert(socket).send(packet).map(drop)
     }
 }
 
-fn packet(SipCapture { unix_time, direction, hop, bytes, call }: &SipCapture, settings: &HepSettings) -> Vec<u8> {
+/// Encodes a SIP message as one HEP3 packet.
+pub fn packet(SipCapture { unix_time, direction, hop, bytes, call }: &SipCapture, settings: &HepSettings) -> Vec<u8> {
     const SIP: u8 = 1;
     let (source, destination) =
         if *direction == MessageDirection::In { (hop.remote, hop.local) } else { (hop.local, hop.remote) };
@@ -147,39 +138,4 @@ fn packet(SipCapture { unix_time, direction, hop, bytes, call }: &SipCapture, se
     let length = (packet.len() as u16).to_be_bytes();
     packet[4..6].copy_from_slice(&length);
     packet
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::sip::{Hop, Transport};
-
-    fn packet_between(remote: &str, local: &str, bytes: &[u8]) -> Vec<u8> {
-        let capture = SipCapture {
-            unix_time: Duration::from_millis(1_313_440_459_120),
-            direction: MessageDirection::In,
-            hop: Hop::new(Transport::Udp, local.parse().unwrap(), remote.parse().unwrap()),
-            bytes: bytes.to_vec().into(),
-            call: None,
-        };
-        packet(&capture, &HepSettings { collector: capture.hop.local, agent: 228, password: None })
-    }
-
-    /// The example is from revision 37 of the HEP3 specification. Chunks may come in any order, and Callout writes each
-    /// port after its address.
-    #[test]
-    fn the_example_of_the_specification_is_reproduced() {
-        let example = "48455033 0071 00000001000702 00000002000711 00000003000ad4ca0001 0000000700082eea \
-            00000004000a527400d3 00000008000813c4 00000009000a4e4982cb 0000000a000a0001d4c0 0000000b000701 \
-            0000000c000a000000e4 0000000f0014494e56495445207369703a626f62";
-        let packet = packet_between("212.202.0.1:12010", "82.116.0.211:5060", b"INVITE sip:bob");
-        assert_eq!(hex::encode(packet), example.replace(' ', ""));
-    }
-
-    #[test]
-    fn the_largest_message_over_ipv6_still_fits_a_datagram() {
-        let packet = packet_between("[2001:db8::1]:1", "[2001:db8::2]:2", &[b'x'; 65_535]);
-        let start = "48455033 ffe3 0000000100070a 00000002000711 00000005001620010db8000000000000000000000001";
-        assert!(packet.len() == MAX_PACKET_SIZE && hex::encode(packet).starts_with(&start.replace(' ', "")));
-    }
 }
