@@ -5,20 +5,20 @@
 //! its queued commands after it has received a batch and before it forwards any packet of the batch. So a path is open
 //! for every packet that a client sends in response to a grant.
 
-pub(crate) mod batch;
+pub mod batch;
 mod datagram;
-pub(crate) mod forwarding_table;
-pub(crate) mod handle;
-pub(crate) mod kernel;
+pub mod forwarding_table;
+pub mod handle;
+pub mod kernel;
 mod lease;
 mod peer;
 mod port_allocator;
-mod port_pool;
-pub(crate) mod route;
-mod segmentation;
+pub mod port_pool;
+pub mod route;
+pub mod segmentation;
 mod sockets;
-pub(crate) mod stream;
-pub(crate) mod worker;
+pub mod stream;
+pub mod worker;
 
 pub use self::datagram::Datagram;
 pub use self::forwarding_table::MediaEvent;

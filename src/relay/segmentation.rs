@@ -10,7 +10,7 @@ use foldhash::HashSet;
 use crate::time::Moment;
 
 /// IP routes change, so a refusal is forgotten after this time. Discovering the refusal again costs one failed send.
-const REFUSAL_TTL: Duration = Duration::from_secs(60);
+pub const REFUSAL_TTL: Duration = Duration::from_secs(60);
 /// Once this many peers have been refused, no send is segmented until the refusals are forgotten.
 const MAX_PEERS: usize = 1024;
 
@@ -48,21 +48,5 @@ impl Segmentation {
         if now.take_if_expired(&mut self.expires_at) {
             self.refused.clear();
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_refusal_concerns_one_peer_and_is_forgotten() {
-        let mut segmentation = Segmentation::new();
-        let [tunnelled, other] = [1, 2].map(|last| IpAddr::from([192, 0, 2, last]));
-        segmentation.record_refusal(Moment::START, tunnelled);
-        segmentation.expire(Moment::START + REFUSAL_TTL / 2);
-        assert_eq!([tunnelled, other].map(|peer| segmentation.is_allowed_to(peer)), [false, true]);
-        segmentation.expire(Moment::START + REFUSAL_TTL);
-        assert!(segmentation.is_allowed_to(tunnelled));
     }
 }

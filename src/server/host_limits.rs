@@ -118,7 +118,7 @@ fn soft_limit(resource: Resource) -> Option<u64> {
 
 /// Returns the lowest memory limit of the process's cgroup and its ancestors, in cgroup version 1 or 2. `cgroups` is
 /// the text of /proc/self/cgroup.
-fn limit_of_cgroups(cgroups: &str, mount: &Path) -> Option<u64> {
+pub fn limit_of_cgroups(cgroups: &str, mount: &Path) -> Option<u64> {
     let files_of = |line: &str| {
         let (controllers, path) = line.split_once(':')?.1.split_once(':')?;
         let (root, names) = match controllers {
@@ -131,28 +131,4 @@ fn limit_of_cgroups(cgroups: &str, mount: &Path) -> Option<u64> {
     };
     let files = cgroups.lines().filter_map(files_of).flatten();
     files.filter_map(|file| fs::read_to_string(file).ok()?.trim().parse().ok()).min()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_lowest_limit_above_a_cgroup_counts() {
-        let mount = tempfile::tempdir().unwrap();
-        for (file, limit) in [
-            ("system.slice/callout.service/memory.max", "max\n"),
-            ("system.slice/memory.max", "700\n"),
-            ("system.slice/memory.high", "600\n"),
-            ("user.slice/memory.max", "5\n"),
-            ("memory/memory.limit_in_bytes", "800\n"),
-        ] {
-            let file = mount.path().join(file);
-            fs::create_dir_all(file.parent().unwrap()).and_then(|()| fs::write(file, limit)).unwrap();
-        }
-        let limit = |cgroups| limit_of_cgroups(cgroups, mount.path());
-        assert_eq!(limit("0::/system.slice/callout.service\n"), Some(600));
-        assert_eq!(limit("5:cpu:/user.slice\n4:memory:/docker/not-mounted-here\n"), Some(800));
-        assert_eq!(limit("0::/\n"), None);
-    }
 }

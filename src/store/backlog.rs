@@ -112,32 +112,3 @@ pub fn to_json(parts: Vec<(PartId, Option<Part>)>) -> Parts {
     // in the backlog with such a buffer.
     parts.iter().map(|(place, part)| (*place, part.as_ref().map(|part| part.to_json().into()))).collect()
 }
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::snapshot::FloorSnapshot;
-
-    fn floor_change(sequence: u16) -> Parts {
-        to_json(vec![(PartId::Floor, Some(Part::Floor(FloorSnapshot { sequence, ..FloorSnapshot::default() })))])
-    }
-
-    #[test]
-    fn while_writes_fail_ended_calls_leave_nothing_and_the_latest_state_is_kept() {
-        let mut backlog = Backlog::new([1, 2]);
-        backlog.record_end(1);
-        for number in 10..1000 {
-            [2, number].into_iter().for_each(|number| backlog.record_parts(number, floor_change(0)));
-            let batch = backlog.take_batch();
-            backlog.record_end(number);
-            backlog.record_parts(2, floor_change(number as u16));
-            backlog.requeue(batch);
-        }
-        let batch = backlog.take_batch();
-        let deletions = Vec::from_iter(batch.iter().map(|(number, change)| (*number, change.deletes_call)));
-        assert_eq!(deletions, [(1, true), (2, false)]);
-        assert_eq!(batch[&2].parts, floor_change(999));
-        backlog.confirm(&batch);
-        assert_eq!(Vec::from_iter(backlog.written), [2]);
-    }
-}

@@ -7,7 +7,7 @@ use std::alloc::{Layout, handle_alloc_error};
 
 use memmap2::MmapMut;
 
-const BLOCK_SIZE: usize = 128 << 10;
+pub const BLOCK_SIZE: usize = 128 << 10;
 
 /// A list of byte strings that are added one by one, read in the same order, and freed together.
 #[derive(Default)]
@@ -43,20 +43,5 @@ impl MappedMemory {
                 Some(string)
             })
         })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn strings_that_fill_cross_and_exceed_a_block_are_read_back() {
-        let fills_a_block = BLOCK_SIZE - size_of::<usize>();
-        let sizes = [fills_a_block, 0, fills_a_block - 1, 1, 1, BLOCK_SIZE, 3 * BLOCK_SIZE, 0, 700];
-        let strings = Vec::from_iter(sizes.into_iter().zip(1..).map(|(size, byte)| vec![byte; size]));
-        let mut memory = MappedMemory::default();
-        strings.iter().for_each(|string| memory.push(string));
-        assert!(memory.iter().eq(&strings));
     }
 }

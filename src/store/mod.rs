@@ -5,20 +5,20 @@
 //! for that thread.
 
 mod backend;
-mod backlog;
+pub mod backlog;
 mod backup;
 pub mod bindings;
 mod calls;
 mod contents;
 pub mod emergencies;
 mod error;
-mod file;
+pub mod file;
 mod handle;
 mod hooks;
-mod journal;
+pub mod journal;
 mod key;
-mod mapped_memory;
-mod redis;
+pub mod mapped_memory;
+pub mod redis;
 mod table;
 mod writer;
 

@@ -7,8 +7,8 @@ use crate::wire::identity::Identity;
 /// The added users and groups, and the disabled users. A clone is cheap, because it shares all unchanged entries.
 #[derive(Clone, Default)]
 pub struct Definitions {
-    pub(super) added: AddedDefinitions,
-    pub(super) disabled: DisabledUsers,
+    pub added: AddedDefinitions,
+    pub disabled: DisabledUsers,
 }
 
 /// The disabled users, whether from the files or added. The store has an empty row for each of them.

@@ -9,9 +9,9 @@ mod backup;
 mod definitions;
 mod deregistration;
 mod edit;
-mod files;
+pub mod files;
 mod keys;
-mod next_directory;
+pub mod next_directory;
 mod operator;
 
 use std::collections::HashSet;
@@ -293,7 +293,8 @@ impl Provisioner {
     }
 }
 
-fn touched_by(rows: &[Row]) -> TouchedIds {
+/// The users and groups that the rows change.
+pub fn touched_by(rows: &[Row]) -> TouchedIds {
     let ids = |is_group| {
         rows.iter().filter(|row| (row.table == Table::Groups) == is_group).map(|row| row.id.clone()).collect()
     };

@@ -2,7 +2,7 @@
 
 mod database;
 mod monitor;
-mod overlay;
+pub mod overlay;
 
 use std::collections::BTreeSet;
 use std::fs::{self, File, Permissions, TryLockError};
@@ -62,7 +62,7 @@ impl Backend for FileStore {
 
 impl FileStore {
     /// Opens the file for writing, and migrates it if it has an earlier format.
-    pub fn open(
+    pub(super) fn open(
         source: FileSource,
         hooks: Arc<dyn StoreHooks>,
         cipher: Option<StoreCipher>,

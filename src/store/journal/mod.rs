@@ -22,13 +22,13 @@ pub const SEGMENTS: TableDefinition<u64, &[u8]> = TableDefinition::new("calls");
 const SEGMENT_SIZE: usize = 128 << 10;
 /// The journal may exceed twice the size of its live lines by this many bytes before it is compacted. Any commit may
 /// also copy this many bytes for compaction.
-const COMPACTION_SLACK: usize = 1 << 20;
+pub const COMPACTION_SLACK: usize = 1 << 20;
 /// The highest compression ratio of the LZ4 block format.
 const MAX_COMPRESSION: usize = 255;
 
 /// The in-memory state of the journal. After a failed commit it no longer matches the file, and must be loaded again.
 #[derive(Default)]
-pub struct Journal(Index);
+pub struct Journal(pub Index);
 
 /// Appends to the journal during one commit.
 struct Appender<'a> {
@@ -114,7 +114,7 @@ impl Appender<'_> {
     }
 }
 
-fn build_index(table: &impl ReadableTable<u64, &'static [u8]>) -> Result<Index, redb::Error> {
+pub fn build_index(table: &impl ReadableTable<u64, &'static [u8]>) -> Result<Index, redb::Error> {
     let mut index = Index::starting_at(table.first()?.map_or(0, |(number, _)| number.value()));
     for row in table.iter()? {
         let (number, segment) = row?;
@@ -126,11 +126,11 @@ fn build_index(table: &impl ReadableTable<u64, &'static [u8]>) -> Result<Index, 
     Ok(index)
 }
 
-fn compress(text: &str) -> Vec<u8> {
+pub fn compress(text: &str) -> Vec<u8> {
     lz4_flex::compress_prepend_size(text.as_bytes())
 }
 
-fn decompress(segment: &[u8]) -> Result<String, redb::Error> {
+pub fn decompress(segment: &[u8]) -> Result<String, redb::Error> {
     let sized = lz4_flex::block::uncompressed_size(segment).ok();
     let plausible = sized.filter(|(size, block)| *size <= MAX_COMPRESSION * block.len());
     let text = plausible.and_then(|(size, block)| String::from_utf8(lz4_flex::decompress(block, size).ok()?).ok());
@@ -150,6 +150,3 @@ impl From<InvalidLine> for redb::Error {
         corrupted("a line is not one")
     }
 }
-
-#[cfg(test)]
-mod tests;

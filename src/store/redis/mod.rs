@@ -12,7 +12,7 @@ mod connect;
 mod heartbeat;
 pub mod layout;
 mod master;
-mod merge;
+pub mod merge;
 mod node_state;
 pub mod row_cache;
 

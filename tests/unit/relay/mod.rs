@@ -1,1 +1,4 @@
 //! Tests of `src/relay/`.
+
+mod port_pool;
+mod segmentation;

@@ -1,1 +1,6 @@
 //! Tests of `src/server/`.
+
+mod host_limits;
+mod memory;
+mod provisioning;
+mod registry;

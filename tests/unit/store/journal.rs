@@ -2,14 +2,16 @@
 
 use std::collections::BTreeMap;
 
+use callout::internals::snapshot::{FloorSnapshot, Part, PartId, Request};
+use callout::internals::store::backlog::{Backlog, to_json};
+use callout::internals::store::journal::{
+    COMPACTION_SLACK, Journal, SEGMENTS, build_index, compress, decompress, read,
+};
+use callout::internals::store::position_of;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use redb::backends::InMemoryBackend;
-use redb::{Database, ReadableDatabase};
-
-use super::*;
-use crate::snapshot::{FloorSnapshot, Part, PartId, Request};
-use crate::store::backlog::{Backlog, to_json};
+use redb::{Database, ReadableDatabase, ReadableTable};
 
 /// The JSON of each part, by call and position.
 type Parts = BTreeMap<(u64, u64), String>;
@@ -39,7 +41,7 @@ fn any_changes_read_back_as_they_were_left_and_the_file_keeps_to_its_bound() {
     for round in 0..400 {
         for step in 0..QUIET_CALLS {
             let call = if round == 0 { step } else { QUIET_CALLS + random.random_range(0..100) };
-            let place = PartId::Leg(random.random_range(0..3));
+            let part_id = PartId::Leg(random.random_range(0..3));
             let queue = vec![Request { leg: round, priority: 0 }; random.random_range(0..100)];
             let part = Some(Part::Floor(FloorSnapshot { queue, ..FloorSnapshot::default() }))
                 .filter(|_| random.random_bool(0.8));
@@ -48,9 +50,9 @@ fn any_changes_read_back_as_they_were_left_and_the_file_keeps_to_its_bound() {
                 expected.retain(|(number, _), _| *number != call);
                 continue;
             }
-            expected.remove(&(call, position_of(place)));
-            expected.extend(part.as_ref().map(|part| ((call, position_of(place)), part.to_json())));
-            backlog.record_parts(call, to_json(vec![(place, part)]));
+            expected.remove(&(call, position_of(part_id)));
+            expected.extend(part.as_ref().map(|part| ((call, position_of(part_id)), part.to_json())));
+            backlog.record_parts(call, to_json(vec![(part_id, part)]));
         }
         let (batch, transaction) = (backlog.take_batch(), database.begin_write().unwrap());
         if round % 50 == 49 {

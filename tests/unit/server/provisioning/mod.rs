@@ -1,0 +1,3 @@
+//! Tests of `src/server/provisioning/`.
+
+mod next_directory;

@@ -1,0 +1,3 @@
+//! Tests of `src/store/redis/`.
+
+mod merge;
