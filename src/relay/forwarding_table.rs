@@ -237,7 +237,8 @@ impl ForwardingTable {
             (self.may_latch && candidates.count == 1 && from.peer_port != 0).then_some(StreamId(candidates.sum_of_ids))
         };
         let id = known.or_else(sole_candidate).ok_or(Counter::DroppedUnknownSource)?;
-        let stream = &self.source(id).ok_or(Counter::DroppedUnknownSource)?.stream;
+        let source = self.sources.get(id.0 as usize).and_then(Option::as_ref);
+        let stream = &source.ok_or(Counter::DroppedUnknownSource)?.stream;
         let flow = stream.flow_on(from.port);
         let carries_rtp = from.port == stream.port() && stream.kind != MediaKind::Control;
         let is_valid = match class {
@@ -276,9 +277,8 @@ impl ForwardingTable {
                 stream.flows().for_each(|flow| self.add_routes(&stream, flow));
                 let index = stream.id.0 as usize;
                 self.sources.resize_with(self.sources.len().max(index + 1), || None);
-                let paths = Default::default();
-                let source = StreamEntry { stream, gate: Gate::Closed, paths, throttle: Throttle::NEW };
-                self.sources[index] = Some(source);
+                let (paths, throttle) = (Default::default(), Throttle::NEW);
+                self.sources[index] = Some(StreamEntry { stream, gate: Gate::Closed, paths, throttle });
             }
             TableCommand::Remove(id) => {
                 if let Some(StreamEntry { stream, .. }) = self.sources.get_mut(id.0 as usize).and_then(Option::take) {
@@ -296,10 +296,6 @@ impl ForwardingTable {
                 self.change(from, |source| source.paths[path_kind as usize].retain(|open| !Arc::ptr_eq(open, &to)));
             }
         }
-    }
-
-    fn source(&self, id: StreamId) -> Option<&StreamEntry> {
-        self.sources.get(id.0 as usize)?.as_ref()
     }
 
     fn change(&mut self, id: StreamId, change: impl FnOnce(&mut StreamEntry)) {

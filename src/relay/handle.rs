@@ -46,8 +46,16 @@ impl Relay {
         self.ports().pairs()
     }
 
-    /// Turns latching on or off. Latching is off while saved calls are resumed, because a packet for a stream that has
-    /// not been restored yet could latch another stream.
+    /// Keeps all streams from latching while saved calls are resumed, because a packet for a stream that has not been
+    /// restored yet could latch another stream.
+    pub fn pause_latching(&self) {
+        self.set_latching(false);
+    }
+
+    pub fn resume_latching(&self) {
+        self.set_latching(true);
+    }
+
     pub fn set_latching(&self, may_latch: bool) {
         self.0.queues.iter().for_each(|(queue, _)| _ = queue.send(TableCommand::SetLatching(may_latch)));
     }

@@ -30,10 +30,8 @@ impl MediaPeer {
         snapshot::Stream { kind, port, peer, rtcp, signalling: signalling_ip, receives: direction.receives(), latched }
     }
 
-    pub fn restore(
-        &snapshot::Stream { peer, rtcp, signalling: signalling_ip, receives, .. }: &snapshot::Stream,
-    ) -> Self {
-        let direction = if receives { Direction::SendReceive } else { Direction::SendOnly };
-        Self { address: peer, rtcp, signalling_ip, direction }
+    pub fn restore(saved: &snapshot::Stream) -> Self {
+        let direction = if saved.receives { Direction::SendReceive } else { Direction::SendOnly };
+        Self { address: saved.peer, rtcp: saved.rtcp, signalling_ip: saved.signalling, direction }
     }
 }

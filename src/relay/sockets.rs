@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::datagram::Datagram;
 use super::route::{Route, SocketId};
 use crate::transport::SpareSockets;
 use crate::transport::socket::{bind_marked, send_marked};
@@ -93,6 +94,10 @@ impl Sockets {
         sent.inspect_err(|error| *self.last_failure.lock() = Some((route.peer(), error.raw_os_error())))
     }
 
+    pub fn send_datagram(&self, datagram: &Datagram) -> io::Result<()> {
+        self.send(datagram.route, self.class_of(datagram.urgency), &datagram.bytes)
+    }
+
     /// The peer and the error of the last send that has failed since the previous call of this method.
     pub fn take_failure(&self) -> Option<(SocketAddr, io::Error)> {
         let (peer, code) = self.last_failure.lock().take()?;
@@ -105,9 +110,8 @@ impl Sockets {
         let class = self.dscp.of_media(Urgency::Normal);
         let pairs = self.sockets.chunks_mut(2 * addresses.len()).zip((self.first_port..=u16::MAX).step_by(2));
         for (pair, even) in pairs.filter(|(pair, _)| pair[0].is_none()) {
-            let wanted = [even, even + 1]
-                .into_iter()
-                .flat_map(|port| addresses.iter().map(move |ip| SocketAddr::new(*ip, port)));
+            let on_each_address = |port| addresses.iter().map(move |ip| SocketAddr::new(*ip, port));
+            let wanted = [even, even + 1].into_iter().flat_map(on_each_address);
             match wanted.map(|address| bind_marked(address, class)).collect::<io::Result<Vec<_>>>() {
                 Ok(bound) => pair.iter_mut().zip(bound).for_each(|(slot, socket)| *slot = Some(socket)),
                 Err(error) if error.kind() == ErrorKind::AddrInUse => is_complete = false,

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
 use super::Datagram;
-pub use super::route::Route;
+use super::route::Route;
 use crate::control::server::RtpActivity;
 use crate::relay::MediaPeer;
 use crate::security::hop_protection::Srtcp;

@@ -10,7 +10,7 @@ use std::time::Duration;
 use nix::errno::Errno;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
-use super::batch::Batch;
+use super::batch::{Batch, OutgoingPacket};
 use super::forwarding_table::{ForwardingTable, MediaEvent};
 use super::handle::{Relay, Wake};
 use super::kernel::{self, Backend, Received, SendFailure, WorkerSettings, WorkerSetup};
@@ -29,7 +29,8 @@ pub type EventCallback = Arc<dyn Fn(StreamOwner, MediaEvent<'_>) + Send + Sync>;
 pub struct Workers {
     threads: Vec<(JoinHandle<()>, Arc<EventFd>)>,
     stop: Arc<AtomicBool>,
-    backend: BackendChoice,
+    /// The backend in use. Never the automatic choice.
+    pub backend: BackendChoice,
 }
 
 impl Workers {
@@ -51,13 +52,12 @@ impl Workers {
             let (counters, report, stop) = (counters.clone(), report.clone(), workers.stop.clone());
             let (ready, readiness) = std::sync::mpsc::channel();
             // An io_uring belongs to the thread that created it, so the worker is built on its own thread.
-            let thread =
-                threads::spawn(format!("relay-{number}"), move || match Worker::new(setup, table, counters, report) {
-                    Ok(worker) if ready.send(Ok(worker.backend.kind())).is_ok() => worker.run(&stop),
-                    Ok(_) => {}
-                    Err(error) => drop(ready.send(Err(error))),
-                })?;
-            workers.threads.push((thread, wake_fd));
+            let run = move || match Worker::new(setup, table, counters, report) {
+                Ok(worker) if ready.send(Ok(worker.backend.kind())).is_ok() => worker.run(&stop),
+                Ok(_) => {}
+                Err(error) => drop(ready.send(Err(error))),
+            };
+            workers.threads.push((threads::spawn(format!("relay-{number}"), run)?, wake_fd));
             workers.backend = readiness.recv().map_err(io::Error::other)??;
             // After one worker has fallen back, the others start with the fallback and do not repeat the warning.
             if workers.backend == BackendChoice::Mmsg {
@@ -65,11 +65,6 @@ impl Workers {
             }
         }
         Ok((workers, relay))
-    }
-
-    /// The backend in use, and its name for the operator.
-    pub fn backend(&self) -> (BackendChoice, &'static str) {
-        (self.backend, if self.backend == BackendChoice::Mmsg { "recvmmsg/sendmmsg" } else { "io_uring" })
     }
 }
 
@@ -140,13 +135,12 @@ impl Worker {
         self.batch.clear();
         let now = clock::now();
         for &Received { route, span } in &self.received {
-            match span {
-                Some(span) => {
-                    let forward = |to, urgency| self.batch.push(to, self.sockets.class_of(urgency), span);
-                    self.table.handle_packet(now, route, self.backend.bytes(span), forward, &*self.report);
-                }
-                None => self.table.counters.add(Counter::DroppedOversized, 1),
-            }
+            let Some(span) = span else {
+                self.table.counters.add(Counter::DroppedOversized, 1);
+                continue;
+            };
+            let forward = |to, urgency| self.batch.push(to, self.sockets.class_of(urgency), span);
+            self.table.handle_packet(now, route, self.backend.bytes(span), forward, &*self.report);
         }
         self.segmentation.expire(now);
         self.batch.group(|route| self.segmentation.is_allowed_to(route.peer_ip));
@@ -155,8 +149,8 @@ impl Worker {
         let unsent = self.resend_failed_runs(now);
         self.table.counters.add(Counter::DroppedUnsent, unsent);
         self.table.counters.add(Counter::PacketsForwarded, self.batch.packets().len() - unsent);
-        for Datagram { route, urgency, bytes } in self.table.rewritten_rtcp.drain(..) {
-            let is_sent = self.sockets.send(route, self.sockets.class_of(urgency), &bytes).is_ok();
+        for datagram in self.table.rewritten_rtcp.drain(..) {
+            let is_sent = self.sockets.send_datagram(&datagram).is_ok();
             self.table.counters.add(if is_sent { Counter::PacketsForwarded } else { Counter::DroppedUnsent }, 1);
         }
         self.counters.merge(&mut self.table.counters);
@@ -172,9 +166,10 @@ impl Worker {
             if errno == Errno::EIO && run.len() > 1 {
                 self.segmentation.record_refusal(now, run[0].route.peer_ip);
             }
-            let results =
-                run.iter().map(|packet| self.sockets.send(packet.route, packet.class, self.backend.bytes(packet.span)));
-            unsent += results.filter(Result::is_err).count();
+            let send = |packet: &OutgoingPacket| {
+                self.sockets.send(packet.route, packet.class, self.backend.bytes(packet.span))
+            };
+            unsent += run.iter().map(send).filter(Result::is_err).count();
         }
         unsent
     }

@@ -45,7 +45,7 @@ pub use self::error::StartError;
 use self::monitor::Monitor;
 use self::node::{CallRegistry, Node};
 use self::provisioning::Provisioner;
-use self::recovery::{RecoveredCalls, RecoveryOutcome};
+use self::recovery::RecoveredCalls;
 use self::router::{INBOX_LENGTH, Router};
 use self::shard::{Shard, ShardSetup, StartBarrier};
 use self::store_hooks::ServerStoreHooks;
@@ -57,7 +57,7 @@ use crate::keys::{Keys, StoreCipher};
 use crate::observe::Observer;
 use crate::relay::{BackendChoice, Sockets, WorkerSettings, Workers};
 use crate::sip::{Endpoint, Transport};
-use crate::store::{Partition, Store, StoreContents, StoreError};
+use crate::store::{Partition, RecoveryOutcome, Store, StoreContents, StoreError};
 use crate::transport::tls::CurrentTls;
 use crate::transport::{Listener, Network, clock, threads};
 
@@ -140,12 +140,12 @@ impl Server {
         node.pcf = pcf;
         node.saves_calls = io_settings.store.is_some() && io_settings.saves_calls;
         // Latching stays off until the saved calls have their streams back.
-        node.relay.set_latching(false);
-        let (recovered, numbers) = recover_saved_calls(&mut node, saved, files.operation.records.as_deref());
+        node.relay.pause_latching();
+        let (recovered, outcome) = recover_saved_calls(&mut node, saved, files.operation.records.as_deref());
         let node = Arc::new(node);
         let (spoolers, flush_records) = start_spoolers(&files.operation, &node.observer)?;
         let (work_queues, work): (Vec<_>, Vec<_>) = (0..node.shards.count).map(|_| mpsc::unbounded_channel()).unzip();
-        let (provisioner, store) = restore(&node, &work_queues, files, tls.clone(), contents, flush_records, numbers)?;
+        let (provisioner, store) = restore(&node, &work_queues, files, tls.clone(), contents, flush_records, outcome)?;
         let mut server = Self {
             node,
             provisioner,
@@ -196,7 +196,7 @@ impl Server {
     }
 
     pub(crate) fn relay_backend(&self) -> (BackendChoice, &'static str) {
-        self.relay_workers.backend()
+        (self.relay_workers.backend, self.relay_workers.backend.name())
     }
 
     pub(crate) fn provisioner(&self) -> &Arc<Provisioner> {
@@ -283,25 +283,24 @@ impl Drop for Server {
     }
 }
 
-/// Returns each shard's share of the saved calls, with the numbers of the resumed calls and of the dropped calls.
+/// Returns each shard's share of the saved calls, with the outcome for each call.
 fn recover_saved_calls(
     node: &mut Node,
     saved: Vec<Partition>,
     records: Option<&Path>,
-) -> (Vec<RecoveredCalls>, [Vec<u64>; 2]) {
+) -> (Vec<RecoveredCalls>, RecoveryOutcome) {
     // A call that has a call record has ended, although the store had no time to delete the call.
     let recorded =
         LazyCell::new(|| records.and_then(|path| records::recently_recorded_calls(path).ok()).unwrap_or_default());
     let saves_calls = node.saves_calls;
-    let (shares, RecoveryOutcome { resumed, unwanted, unreadable }) =
-        node.recover_calls(saved, |id| saves_calls && !recorded.contains(&id));
-    if !unreadable.is_empty() {
-        tracing::error!("{} saved calls cannot be read, and are lost", unreadable.len());
+    let (shares, outcome) = node.recover_calls(saved, |id| saves_calls && !recorded.contains(&id));
+    if !outcome.unreadable.is_empty() {
+        tracing::error!("{} saved calls cannot be read, and are lost", outcome.unreadable.len());
     }
-    if !resumed.is_empty() {
-        tracing::info!("{} calls and pre-established sessions are resumed", resumed.len());
+    if !outcome.resumed.is_empty() {
+        tracing::info!("{} calls and pre-established sessions are resumed", outcome.resumed.len());
     }
-    (shares, [resumed, [unwanted, unreadable].concat()])
+    (shares, outcome)
 }
 
 /// Gives the node its keys, and restores everything from the store except the calls.
@@ -312,7 +311,7 @@ fn restore(
     tls: CurrentTls,
     contents: Option<StoreContents>,
     flush_records: Option<FlushHandle>,
-    resumed_and_dropped: [Vec<u64>; 2],
+    outcome: RecoveryOutcome,
 ) -> Result<(Arc<Provisioner>, Option<Store>), StartError> {
     let store_error = store_error(files.io.store.as_ref());
     let refreshers = Refreshers::start(&files.io, &node.state, &node.settings.listeners)
@@ -328,7 +327,7 @@ fn restore(
     let provisioner = Arc::new(provisioner);
     let open = |contents| {
         let hooks = ServerStoreHooks::new(node.clone(), shards.to_vec(), &provisioner)?;
-        Store::open(contents, Arc::new(hooks), cipher, node.observer.clone(), flush_records, resumed_and_dropped)
+        Store::open(contents, Arc::new(hooks), cipher, node.observer.clone(), flush_records, outcome)
     };
     let store = contents.map(open).transpose().map_err(store_error)?;
     provisioner.set_store(store.as_ref().map(Store::handle));

@@ -11,7 +11,7 @@ use super::registry::{CallHandle, Slot};
 use crate::observe::CallTraceId;
 use crate::sip::LegId;
 use crate::snapshot::{self, CallVariant};
-use crate::store::Partition;
+use crate::store::{Partition, RecoveryOutcome};
 
 /// The probes of many calls are spread over this time for each call, so that they do not arrive as a flood.
 const PROBING_TIME: Duration = Duration::from_millis(1);
@@ -42,16 +42,6 @@ pub struct CallsToResume {
 pub struct RecoveredCalls {
     pub sessions: CallsToResume,
     pub calls: CallsToResume,
-}
-
-/// The numbers of the saved calls, sorted by the outcome of their recovery.
-#[derive(Default)]
-pub struct RecoveryOutcome {
-    pub resumed: Vec<u64>,
-    /// Calls that have already ended, or all calls if the server no longer saves calls.
-    pub unwanted: Vec<u64>,
-    /// Calls that cannot be decoded. Such calls must not keep the server from starting.
-    pub unreadable: Vec<u64>,
 }
 
 /// The facts about a saved call that are kept from reading all calls until sharing them out among the shards.

@@ -65,7 +65,7 @@ impl StoreHooks for ServerStoreHooks {
     fn phase(&self) -> NodePhase {
         let Node { has_resumed, is_suspending, is_draining, is_stopping, .. } = &*self.node;
         if !has_resumed.load(SeqCst) || is_suspending.load(SeqCst) {
-            NodePhase::HandingOver
+            NodePhase::Restarting
         } else if is_draining.load(SeqCst) || is_stopping.load(SeqCst) {
             NodePhase::Draining
         } else {

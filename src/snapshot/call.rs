@@ -43,7 +43,7 @@ pub struct CallDetails {
     #[serde(default, skip_serializing_if = "is_default")]
     pub joined: Vec<Identity>,
     /// Whether the media has ever been unprotected. `None` in format 1, and before the call has connected.
-    #[serde(default, skip_serializing_if = "is_default")]
+    #[serde(rename = "has_been_clear", default, skip_serializing_if = "is_default")]
     pub has_been_clear: Option<bool>,
 }
 
@@ -84,6 +84,7 @@ pub struct Private {
 #[serde(rename_all = "kebab-case")]
 pub enum SendingMode {
     /// With floor control or transmission control.
+    #[serde(rename = "arbitrated")]
     Arbitrated([ControlParticipant; 2]),
     /// Without floor control or transmission control.
     Free {
@@ -146,6 +147,7 @@ pub struct Group {
     /// The user whose emergency alert the INVITEs report.
     pub alert: Option<Identity>,
     /// The users who have raised an emergency or an imminent peril.
+    #[serde(rename = "raisers")]
     pub raisers: Vec<(Identity, Urgency)>,
     pub priority: u8,
     pub header_ssrc: u32,
@@ -157,7 +159,7 @@ pub struct Group {
     pub expires: Option<UnixMillis>,
     /// The media is unprotected because a user who has raised an emergency lacks the GMK. The media is protected again
     /// once no such user lacks the key.
-    #[serde(default, skip_serializing_if = "is_default")]
+    #[serde(rename = "is_clear_for_raiser", default, skip_serializing_if = "is_default")]
     pub is_clear_for_raiser: bool,
 }
 
@@ -229,13 +231,13 @@ pub struct Party {
 
 impl Head {
     pub(super) fn dialogs(&self) -> impl Iterator<Item = (u32, &Dialog)> {
-        let (sides, own) = match &self.variant {
+        let (legs, pre_established) = match &self.variant {
             CallVariant::Private(call) => (&call.legs[..], None),
             CallVariant::B2bua(call) => (&call.legs[..], None),
             CallVariant::Group(_) | CallVariant::Attempt => (&[][..], None),
-            CallVariant::PreEstablished(own) => (&[][..], Some(&own.session)),
+            CallVariant::PreEstablished(saved) => (&[][..], Some(&saved.session)),
         };
-        sides.iter().filter_map(CallLeg::session).chain(own).map(|session| (session.leg, &session.dialog))
+        legs.iter().filter_map(CallLeg::session).chain(pre_established).map(|session| (session.leg, &session.dialog))
     }
 }
 

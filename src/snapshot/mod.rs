@@ -87,13 +87,10 @@ impl Call {
 
     /// Every place where the call or its details hold the MC ID of a participant.
     pub fn user_ids_mut(&mut self) -> impl Iterator<Item = &mut Identity> {
-        let of_record = self
-            .head
-            .details
-            .iter_mut()
-            .flat_map(|call| call.from.iter_mut().chain(&mut call.to).chain(&mut call.joined));
-        let of_private =
-            if let CallVariant::Private(call) = &mut self.head.variant { &mut call.parties[..] } else { &mut [] };
+        let Head { details, variant, .. } = &mut self.head;
+        let of_record =
+            details.iter_mut().flat_map(|call| call.from.iter_mut().chain(&mut call.to).chain(&mut call.joined));
+        let of_private = if let CallVariant::Private(call) = variant { &mut call.parties[..] } else { &mut [] };
         let of_group = self.legs.values_mut().filter_map(|leg| match leg {
             GroupLeg::Participant { party, .. } => Some(party),
             GroupLeg::Subscriber(_) => None,

@@ -13,7 +13,7 @@ use crate::wire::identity::Identity;
 
 /// One kind of store: a file or Redis. The methods block.
 pub trait Backend: Send {
-    /// Writes the bindings and emergency states that the directory now has for `users`, and the changes to `calls`.
+    /// Writes the bindings and emergency states that the memory now has for `users`, and the changes to `calls`.
     fn save(&mut self, users: &BTreeSet<Identity>, calls: &CallBatch) -> Result<(), StoreError>;
 
     /// Writes all of the rows or none of them.

@@ -34,6 +34,13 @@ pub struct CallChange {
     was_written: bool,
 }
 
+impl CallChange {
+    /// Whether the change deletes the call and writes nothing in its place.
+    fn is_end(&self) -> bool {
+        self.deletes_call && self.parts.is_empty()
+    }
+}
+
 impl Backlog {
     /// `written` has the numbers of the calls that are on the disk at startup.
     pub fn new(written: impl IntoIterator<Item = u64>) -> Self {
@@ -53,8 +60,8 @@ impl Backlog {
         // The sort is stable, so the latest change to each part comes first and survives `dedup_by_key`.
         let earlier = std::mem::replace(pending, parts);
         pending.extend(earlier);
-        pending.sort_by_key(|(place, _)| *place);
-        pending.dedup_by_key(|(place, _)| *place);
+        pending.sort_by_key(|(part_id, _)| *part_id);
+        pending.dedup_by_key(|(part_id, _)| *part_id);
         if !self.written.contains(&number) {
             pending.retain(|(_, json)| json.is_some());
         }
@@ -70,7 +77,7 @@ impl Backlog {
     /// The numbers of the calls that wait to be deleted, in the backlog or in the batch `taken`.
     pub fn ended_calls<'a>(&'a self, taken: &'a CallBatch) -> impl Iterator<Item = u64> {
         let all = self.pending.iter().chain(taken.iter().filter(|(number, _)| !self.pending.contains_key(number)));
-        all.filter(|(_, change)| change.deletes_call && change.parts.is_empty()).map(|(number, _)| *number)
+        all.filter(|(_, change)| change.is_end()).map(|(number, _)| *number)
     }
 
     /// Takes all pending changes for one commit. The caller must then call [`Self::confirm`] or [`Self::requeue`].
@@ -83,8 +90,7 @@ impl Backlog {
 
     /// Records that a batch has been committed.
     pub fn confirm(&mut self, batch: &CallBatch) {
-        let emptied = batch.iter().filter(|(_, change)| change.deletes_call && change.parts.is_empty());
-        emptied.for_each(|(number, _)| _ = self.written.remove(number));
+        batch.iter().filter(|(_, change)| change.is_end()).for_each(|(number, _)| _ = self.written.remove(number));
     }
 
     /// Takes back a batch that could not be written. Changes that have arrived since then are applied on top.
@@ -110,5 +116,5 @@ impl Backlog {
 pub fn to_json(parts: Vec<(PartId, Option<Part>)>) -> Parts {
     // `into_iter` would reuse the far larger buffer of the unserialised parts. After a restart, every call would wait
     // in the backlog with such a buffer.
-    parts.iter().map(|(place, part)| (*place, part.as_ref().map(|part| part.to_json().into()))).collect()
+    parts.iter().map(|(part_id, part)| (*part_id, part.as_ref().map(|part| part.to_json().into()))).collect()
 }

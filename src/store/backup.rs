@@ -51,13 +51,17 @@ pub struct BackupState {
     emergencies: Vec<EmergencyState>,
 }
 
+/// The users whose state an import has put into memory.
+#[derive(Default)]
+pub struct RestoredUsers {
+    pub with_bindings: Vec<Identity>,
+    /// A user occurs once for each restored emergency state.
+    pub with_emergencies: Vec<Identity>,
+}
+
 impl Backup {
-    pub fn of(
-        [users, groups]: [Vec<Definition>; 2],
-        disabled: Vec<Identity>,
-        state: &RuntimeState,
-        clocks: Clocks,
-    ) -> Self {
+    /// A backup of the bindings and the emergency states. The caller fills in the users and the groups.
+    pub fn of(state: &RuntimeState, clocks: Clocks) -> Self {
         let entry =
             |user: &Identity, json: Option<String>| Some((user.to_string(), serde_json::from_str(&json?).ok()?));
         let bindings = state.bindings.users().into_iter().filter_map(|user| {
@@ -67,10 +71,10 @@ impl Backup {
             entry(&user, bindings::encode(&user, &bindings, clocks, None))
         });
         let outstanding = state.emergencies.all_outstanding();
-        let emergencies = outstanding
-            .iter()
-            .filter_map(|it| entry(&it.user, emergencies::encode(&state.emergencies.raised_by(&it.user), clocks)));
-        Self { format: FORMAT, users, groups, disabled, bindings: bindings.collect(), alarms: emergencies.collect() }
+        let raised_by = |user| entry(user, emergencies::encode(&state.emergencies.raised_by(user), clocks));
+        let alarms = outstanding.iter().filter_map(|emergency| raised_by(&emergency.user)).collect();
+        let (users, groups, disabled) = Default::default();
+        Self { format: FORMAT, users, groups, disabled, bindings: bindings.collect(), alarms }
     }
 
     /// Decodes the bindings and the emergency states. Changes nothing in memory.
@@ -96,22 +100,22 @@ impl Backup {
 
 impl BackupState {
     /// Puts the bindings and emergency states into memory. State that the server already has takes precedence.
-    ///
-    /// Returns the users whose bindings were restored, and then the users whose emergency states were restored.
-    pub fn restore(self, directory: &Directory, state: &RuntimeState, clocks: Clocks) -> [Vec<Identity>; 2] {
-        let (mut with_bindings, mut with_emergencies) = (Vec::new(), Vec::new());
+    pub fn restore(self, directory: &Directory, state: &RuntimeState, clocks: Clocks) -> RestoredUsers {
+        let mut restored = RestoredUsers::default();
         for (user, bindings) in self.bindings {
             let is_unknown = state.bindings.of(&user, clocks.now).is_empty();
-            with_bindings
-                .extend((is_unknown && bindings::restore(&user, bindings, directory, state, clocks)).then_some(user));
+            if is_unknown && bindings::restore(&user, bindings, directory, state, clocks) {
+                restored.with_bindings.push(user);
+            }
         }
         for emergency in self.emergencies.into_iter().filter(|emergency| !emergency.lasts_only_with_its_call()) {
-            let is_like = |known: &EmergencyState| (known.kind, &known.user) == (emergency.kind, &emergency.user);
-            let is_unknown =
-                !state.emergencies.outstanding_on(emergency.service, &emergency.target).iter().any(|it| is_like(it));
-            let user = emergency.user.clone();
-            with_emergencies.extend((is_unknown && emergencies::restore(emergency, directory, state)).then_some(user));
+            let (user, outstanding) =
+                (emergency.user.clone(), state.emergencies.outstanding_on(emergency.service, &emergency.target));
+            let is_known = outstanding.iter().any(|known| known.kind == emergency.kind && known.user == user);
+            if !is_known && emergencies::restore(emergency, directory, state) {
+                restored.with_emergencies.push(user);
+            }
         }
-        [with_bindings, with_emergencies]
+        restored
     }
 }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::error::Decoded;
 use super::key::{EncryptedKey, PlainKey};
 use crate::directory::Directory;
 use crate::keys::StoreCipher;
@@ -45,10 +46,10 @@ struct StoredBinding {
     settings: Option<StoredSettings>,
     groups: Vec<String>,
     aliases: Vec<String>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    sealed_key: Option<EncryptedKey>,
+    #[serde(rename = "sealed_key", default, skip_serializing_if = "Option::is_none")]
+    encrypted_key: Option<EncryptedKey>,
     #[serde(default, rename = "key", skip_serializing)]
-    clear_key: Option<PlainKey>,
+    plain_key: Option<PlainKey>,
     /// Only for a registration with this server. Format 1 has no fingerprint.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     password_fingerprint: Option<[Option<u32>; 2]>,
@@ -78,7 +79,7 @@ pub struct BindingsRecord {
 pub fn encode(user: &Identity, bindings: &[Binding], clocks: Clocks, cipher: Option<&StoreCipher>) -> Option<String> {
     let stored = Vec::from_iter(bindings.iter().map(|binding| {
         let encrypt = |cipher| EncryptedKey::of(&binding.security.sending_key()?.key, user.as_str(), cipher, clocks);
-        StoredBinding { sealed_key: cipher.and_then(encrypt), ..StoredBinding::of(binding, clocks) }
+        StoredBinding { encrypted_key: cipher.and_then(encrypt), ..StoredBinding::of(binding, clocks) }
     }));
     (!stored.is_empty()).then(|| serde_json::to_string(&stored).expect("it has no map and no number that JSON lacks"))
 }
@@ -90,14 +91,14 @@ pub fn decode(
     clocks: Clocks,
     cipher: Option<&StoreCipher>,
     settings: &Settings,
-) -> Result<BindingsRecord, String> {
-    let stored: Vec<StoredBinding> = serde_json::from_str(json).map_err(|error| error.to_string())?;
-    let has_plain_keys = stored.iter().any(|stored| stored.clear_key.is_some());
+) -> Decoded<BindingsRecord> {
+    let stored: Vec<StoredBinding> = serde_json::from_str(json)?;
+    let has_plain_keys = stored.iter().any(|stored| stored.plain_key.is_some());
     let (mut keys, mut has_lost_keys) = (Vec::new(), false);
     let bindings = stored.into_iter().map(|stored| {
-        let decrypted = stored.sealed_key.as_ref().map(|key| key.decrypt(user, cipher?));
+        let decrypted = stored.encrypted_key.as_ref().map(|key| key.decrypt(user, cipher?));
         has_lost_keys |= matches!(decrypted, Some(None));
-        let key = decrypted.flatten().or_else(|| stored.clear_key.as_ref()?.read());
+        let key = decrypted.flatten().or_else(|| stored.plain_key.as_ref()?.read());
         let security =
             key.map(|key| SecurityContext::new(settings.protection.policy, shared_hop_key(key, user, &mut keys)));
         Some(Binding { security: security.unwrap_or_default(), ..stored.into_binding(clocks, &settings.listeners)? })
@@ -111,13 +112,8 @@ pub fn decode(
 /// bindings.
 fn shared_hop_key(key: Key, user: &str, known: &mut Vec<Arc<HopKey>>) -> Arc<HopKey> {
     known.iter().find(|other| other.key == key).cloned().unwrap_or_else(|| {
-        let key = HopKey::new(
-            key,
-            user,
-            HopEnd::Server,
-            KeyOrigin::Stored,
-            SrtcpIndexes::random(HopEnd::Server, &mut rand::rng()),
-        );
+        let indexes = SrtcpIndexes::random(HopEnd::Server, &mut rand::rng());
+        let key = HopKey::new(key, user, HopEnd::Server, KeyOrigin::Stored, indexes);
         known.push(key.clone());
         key
     })
@@ -142,29 +138,26 @@ pub fn restore(
 impl StoredBinding {
     fn of(binding: &Binding, clocks: Clocks) -> Self {
         let held = |topic| binding.held(topic).iter().map(Identity::to_string).collect();
-        let (hop, registration) = match &binding.route {
-            BindingRoute::Core { hop, .. } => (Some(*hop), None),
-            BindingRoute::Fixed | BindingRoute::Partner { .. } => (None, None),
-            BindingRoute::Registered(registration) => (Some(registration.hop), Some(registration)),
+        let (hop, registration, at_partner) = match &binding.route {
+            BindingRoute::Core { hop, .. } => (Some(*hop), None, None),
+            BindingRoute::Fixed => (None, None, None),
+            BindingRoute::Partner { has_registered } => (None, None, Some(*has_registered)),
+            BindingRoute::Registered(registration) => (Some(registration.hop), Some(registration), None),
         };
         Self {
             service: binding.service.names().prefix.into(),
             client_id: binding.client_id.to_string(),
             public_identity: binding.public_identity.to_string(),
             hop: hop.map(Hop::snapshot),
-            sealed_key: None,
-            clear_key: None,
+            encrypted_key: None,
+            plain_key: None,
             password_fingerprint: registration.and_then(|registration| Some(registration.password?.0)),
             groups: held(Topic::Groups),
             aliases: held(Topic::Aliases),
             contact: registration.map(|registration| registration.contact.clone()),
             path: registration.map(|registration| registration.path.clone()).unwrap_or_default(),
             is_registered_at_core: matches!(binding.route, BindingRoute::Core { is_registered: true, .. }),
-            at_partner: if let BindingRoute::Partner { has_registered } = binding.route {
-                Some(has_registered)
-            } else {
-                None
-            },
+            at_partner,
             node: binding.node.as_ref().map(ToString::to_string),
             expires: clocks.to_unix_millis(binding.expires_at),
             token_expires: binding.token_expires_at.map(|expiry| clocks.to_unix_millis(expiry)),
@@ -178,32 +171,25 @@ impl StoredBinding {
     }
 
     fn into_binding(self, clocks: Clocks, listeners: &[Endpoint]) -> Option<Binding> {
-        let route = match (self.hop, self.contact) {
-            (None, _) => {
-                self.at_partner.map_or(BindingRoute::Fixed, |has_registered| BindingRoute::Partner { has_registered })
-            }
-            (Some(hop), None) => {
-                BindingRoute::Core { hop: Hop::restore(&hop, listeners)?, is_registered: self.is_registered_at_core }
-            }
-            (Some(hop), Some(contact)) => {
-                let (hop, password) =
-                    (Hop::restore(&hop, listeners)?, self.password_fingerprint.map(PasswordFingerprint));
-                BindingRoute::Registered(Registration { contact, path: self.path, hop, password }.into())
+        let hop = match &self.hop {
+            Some(hop) => Some(Hop::restore(hop, listeners)?),
+            None => None,
+        };
+        let (path, password) = (self.path, self.password_fingerprint.map(PasswordFingerprint));
+        let route = match (hop, self.contact, self.at_partner) {
+            (None, _, None) => BindingRoute::Fixed,
+            (None, _, Some(has_registered)) => BindingRoute::Partner { has_registered },
+            (Some(hop), None, _) => BindingRoute::Core { hop, is_registered: self.is_registered_at_core },
+            (Some(hop), Some(contact), _) => {
+                BindingRoute::Registered(Registration { contact, path, hop, password }.into())
             }
         };
         let [groups, aliases] =
             [self.groups, self.aliases].map(|ids| ids.iter().map(|id| id.parse().ok()).collect::<Option<_>>());
+        let (service, public_identity) = (Service::from_name(&self.service)?, self.public_identity.parse().ok()?);
         Some(Binding {
             holdings: [groups?, aliases?],
-            publications: Default::default(),
-            takes_over: false,
-            security: SecurityContext::default(),
-            service: Service::from_name(&self.service)?,
-            client_id: self.client_id.into(),
-            public_identity: self.public_identity.parse().ok()?,
-            route,
             node: self.node.map(|name| name.parse()).transpose().ok()?,
-            expires_at: clocks.to_moment(self.expires),
             token_expires_at: self.token_expires.map(|expiry| clocks.to_moment(expiry)),
             settings: self.settings.map(|settings| PublishedSettings {
                 answer_mode: settings.answer_mode.as_deref().and_then(AnswerMode::parse),
@@ -211,6 +197,7 @@ impl StoredBinding {
                 entity_tag: settings.entity_tag,
                 expires_at: clocks.to_moment(settings.expires),
             }),
+            ..Binding::new(service, self.client_id.into(), public_identity, route, clocks.to_moment(self.expires))
         })
     }
 }

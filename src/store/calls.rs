@@ -40,6 +40,16 @@ pub struct CompressedCall<'a> {
     dictionary: &'a [u8],
 }
 
+/// The numbers of the saved calls, sorted by the outcome of their recovery.
+#[derive(Default)]
+pub struct RecoveryOutcome {
+    pub resumed: Vec<u64>,
+    /// Calls that have already ended, or all calls if the server no longer saves calls.
+    pub unwanted: Vec<u64>,
+    /// Calls that cannot be decoded. Such calls must not keep the server from starting.
+    pub unreadable: Vec<u64>,
+}
+
 impl SavedCalls {
     pub fn add_part(&mut self, number: u64, position: u64, json: &[u8]) {
         let dictionary = self.dictionary.get_or_insert_with(|| json.into());
@@ -73,7 +83,7 @@ impl Partition {
         let mut calls = BTreeMap::new();
         for (number, part) in self.memory.iter().filter_map(split_number) {
             let empty = CompressedCall { number, parts: Vec::new(), dictionary: &self.dictionary };
-            let part = split_number(part).map(|(position, compressed)| (place_at(position), compressed));
+            let part = split_number(part).map(|(position, compressed)| (part_at(position), compressed));
             calls.entry(number).or_insert(empty).parts.extend(part);
         }
         calls
@@ -84,9 +94,9 @@ impl CompressedCall<'_> {
     /// Decompresses and parses the call. Returns `None` if the call has no head, or has a part that cannot be read.
     pub fn decompress(&self) -> Option<Call> {
         let mut parts = Vec::with_capacity(self.parts.len());
-        for &(place, compressed) in &self.parts {
+        for &(part_id, compressed) in &self.parts {
             let json = lz4_flex::block::decompress_size_prepended_with_dict(compressed, self.dictionary).ok()?;
-            parts.push((place, Part::parse(place, str::from_utf8(&json).ok()?).ok()?));
+            parts.push((part_id, Part::parse(part_id, str::from_utf8(&json).ok()?).ok()?));
         }
         Call::from_parts(self.number, parts)
     }
@@ -97,15 +107,15 @@ fn split_number(bytes: &[u8]) -> Option<(u64, &[u8])> {
 }
 
 /// The number under which a part of a call is stored. These numbers are part of the stored format.
-pub fn position_of(place: PartId) -> u64 {
-    match place {
+pub fn position_of(part_id: PartId) -> u64 {
+    match part_id {
         PartId::Head => 0,
         PartId::Floor => 1,
         PartId::Leg(leg) => FIRST_LEG + u64::from(leg),
     }
 }
 
-fn place_at(position: u64) -> PartId {
+fn part_at(position: u64) -> PartId {
     match position {
         0 => PartId::Head,
         1 => PartId::Floor,

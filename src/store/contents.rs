@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::calls::SavedCalls;
-use super::error::{StoreError, damaged};
+use super::error::{Decoded, StoreError, damaged};
 use super::journal::Journal;
 use super::redis::client::RedisClient;
 use super::table::{StoredRows, Table};
@@ -35,10 +35,10 @@ impl StoreContents {
     pub fn decode_rows<T>(
         &self,
         table: Table,
-        mut decode: impl FnMut(&str, &str) -> Result<T, String>,
+        decode: impl Fn(&str, &str) -> Decoded<T>,
     ) -> Result<Vec<T>, StoreError> {
-        let rows = self.rows[table as usize].iter();
-        rows.map(|(id, json)| decode(id, json).map_err(|error| damaged(format_args!("the record of {id}: {error}"))))
-            .collect()
+        let decode_row =
+            |id, json| decode(id, json).map_err(|error| damaged(format_args!("the record of {id}: {error}")));
+        self.rows[table as usize].iter().map(|(id, json)| decode_row(id, json)).collect()
     }
 }

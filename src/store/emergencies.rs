@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::error::Decoded;
 use crate::directory::Directory;
 use crate::snapshot::{Clocks, UnixMillis};
 use crate::state::{END_CHECK_INTERVAL, EmergencyEnd, EmergencyProgress, EmergencyState, RuntimeState};
@@ -25,11 +26,13 @@ const SCOPES: [(EmergencyScope, &str); 3] =
 #[derive(Serialize, Deserialize)]
 struct StoredEmergency {
     service: String,
-    alarm: String,
+    #[serde(rename = "alarm")]
+    kind: String,
     scope: String,
     target: String,
     since: UnixMillis,
-    lapses: Option<UnixMillis>,
+    #[serde(rename = "lapses")]
+    expires: Option<UnixMillis>,
     /// The latitude and the longitude, coded as in TS 23.032.
     location: Option<[u32; 2]>,
     audience: Vec<String>,
@@ -51,8 +54,8 @@ pub fn encode(emergencies: &[Arc<EmergencyState>], clocks: Clocks) -> Option<Str
 }
 
 /// Decodes the JSON that [`encode`] has made for `user`.
-pub fn decode(user: &str, json: &str, clocks: Clocks) -> Result<Vec<EmergencyState>, String> {
-    let stored: Vec<StoredEmergency> = serde_json::from_str(json).map_err(|error| error.to_string())?;
+pub fn decode(user: &str, json: &str, clocks: Clocks) -> Decoded<Vec<EmergencyState>> {
+    let stored: Vec<StoredEmergency> = serde_json::from_str(json)?;
     let emergencies = stored.into_iter().map(|stored| stored.into_state(user, clocks));
     Ok(emergencies.collect::<Option<_>>().ok_or("a value is not of its kind")?)
 }
@@ -80,11 +83,11 @@ impl StoredEmergency {
         let end = emergency.progress.end.as_ref();
         Self {
             service: emergency.service.names().prefix.into(),
-            alarm: name_of(KINDS, emergency.kind),
+            kind: name_of(KINDS, emergency.kind),
             scope: name_of(SCOPES, emergency.scope),
             target: emergency.target.to_string(),
             since: UnixMillis::from_unix_time(emergency.since),
-            lapses: emergency.expires_at.map(|at| clocks.to_unix_millis(at)),
+            expires: emergency.expires_at.map(|at| clocks.to_unix_millis(at)),
             location: emergency.location.map(Location::to_codes),
             audience: emergency.audience.iter().map(Identity::to_string).collect(),
             request: emergency.request_id().map(|id| id.0),
@@ -100,11 +103,11 @@ impl StoredEmergency {
         // expire.
         let expires_at = match &end {
             Some(_) => Some(clocks.now + END_CHECK_INTERVAL),
-            None => self.lapses.map(|stamp| clocks.to_moment(stamp)),
+            None => self.expires.map(|stamp| clocks.to_moment(stamp)),
         };
         let emergency = EmergencyState {
             service: Service::from_name(&self.service)?,
-            kind: value_named(KINDS, &self.alarm)?,
+            kind: value_named(KINDS, &self.kind)?,
             scope: value_named(SCOPES, &self.scope)?,
             user: user.parse().ok()?,
             target: self.target.parse().ok()?,
@@ -121,9 +124,9 @@ impl StoredEmergency {
 }
 
 fn name_of<T: PartialEq>(names: [(T, &str); 3], value: T) -> String {
-    names.into_iter().filter(|(own, _)| *own == value).map(|(_, name)| name).collect()
+    names.into_iter().filter(|(known, _)| *known == value).map(|(_, name)| name).collect()
 }
 
 fn value_named<T>(names: [(T, &str); 3], name: &str) -> Option<T> {
-    names.into_iter().find(|(_, own)| *own == name).map(|(value, _)| value)
+    names.into_iter().find(|(_, known)| *known == name).map(|(value, _)| value)
 }

@@ -32,6 +32,9 @@ pub enum StoreError {
     Io(#[from] io::Error),
 }
 
+/// The result of decoding a row. The error says why the row cannot be read.
+pub type Decoded<T> = Result<T, Box<dyn std::error::Error>>;
+
 pub fn damaged(cause: impl ToString) -> StoreError {
     StoreError::Damaged(cause.to_string())
 }

@@ -13,7 +13,7 @@ use super::contents::{Source, StoreContents};
 use super::file::{self, FileStore};
 use super::redis::{self, RedisStore};
 use super::writer::{Request, StoreWriter};
-use super::{Row, StoreError, StoreHooks, Table, emergencies};
+use super::{RecoveryOutcome, Row, StoreError, StoreHooks, Table, emergencies};
 use crate::config::StoreLocation;
 use crate::directory::Directory;
 use crate::external::FlushHandle;
@@ -46,8 +46,8 @@ pub struct StoreHandle {
 
 impl StoreContents {
     /// Reads the configured store. A missing file is created. In Redis, this also claims the node's name.
-    pub fn read(place: &StoreLocation) -> Result<Self, StoreError> {
-        match place {
+    pub fn read(location: &StoreLocation) -> Result<Self, StoreError> {
+        match location {
             StoreLocation::File(path) => file::read_or_create(path),
             StoreLocation::Redis(settings) => redis::claim_and_read(settings.clone()),
         }
@@ -57,24 +57,24 @@ impl StoreContents {
 impl Store {
     /// Restores the bindings and emergency states into memory, and starts the writer thread.
     ///
-    /// The directory must already have the added users. The saved calls in `dropped` are deleted, and the saved calls
-    /// in `resumed` stay.
+    /// The directory must already have the added users. The saved calls that are not resumed are deleted.
     pub fn open(
         contents: StoreContents,
         hooks: Arc<dyn StoreHooks>,
         cipher: Option<StoreCipher>,
         observer: Arc<Observer>,
         records_flush: Option<FlushHandle>,
-        [resumed, dropped]: [Vec<u64>; 2],
+        RecoveryOutcome { resumed, unwanted, unreadable }: RecoveryOutcome,
     ) -> Result<Self, StoreError> {
         let (clocks, directory, state) = (clocks(), hooks.directory(), hooks.state());
         let read = |user: &str, json: &str| bindings::decode(user, json, clocks, cipher.as_ref(), hooks.settings());
         let records = contents.decode_rows(Table::Bindings, read)?;
         let emergencies =
             contents.decode_rows(Table::Emergencies, |user, json| emergencies::decode(user, json, clocks))?;
-        let outdated = restore_bindings(records, &directory, state, clocks);
+        let outdated = restore_bindings(records, &*hooks, clocks);
         emergencies.into_iter().flatten().for_each(|emergency| _ = emergencies::restore(emergency, &directory, state));
 
+        let dropped = [unwanted, unreadable].concat();
         let backlog = Backlog::new(resumed.into_iter().chain(dropped.iter().copied())).into();
         let pending = Arc::new(PendingWrites { backlog, ..PendingWrites::default() });
         let is_shared = matches!(contents.source, Source::Redis(_));
@@ -82,13 +82,14 @@ impl Store {
             Source::Redis(client) => Box::new(RedisStore::open(*client, hooks, pending.clone(), cipher, &outdated)?),
             Source::File(file) => Box::new(FileStore::open(file, hooks, cipher)?),
         };
-        let (sender, requests) = mpsc::channel();
-        let writer = StoreHandle { requests: sender, pending: pending.clone(), observer: observer.clone(), is_shared };
-        dropped.into_iter().for_each(|number| writer.save_call(number, Change::Ended));
-        writer.save_in_background(outdated);
-        let store_writer = StoreWriter::new(backend, pending, observer, records_flush);
-        let thread = threads::spawn("store", move || store_writer.run(&requests))?;
-        Ok(Self { handle: Some(writer), thread: Some(thread) })
+        let (requests, receiver) = mpsc::channel();
+        let handle = StoreHandle { requests, pending: pending.clone(), observer: observer.clone(), is_shared };
+        dropped.into_iter().for_each(|number| handle.save_call(number, Change::Ended));
+        handle.save_in_background(outdated);
+        let (unsaved, calls_due) = Default::default();
+        let writer = StoreWriter { backend, observer, pending, records_flush, unsaved, calls_due };
+        let thread = threads::spawn("store", move || writer.run(&receiver))?;
+        Ok(Self { handle: Some(handle), thread: Some(thread) })
     }
 
     pub fn handle(&self) -> StoreHandle {
@@ -133,12 +134,15 @@ impl StoreHandle {
     }
 
     pub fn save_call(&self, number: u64, change: Change) {
-        match change {
-            Change::Parts(parts) => {
-                let parts = backlog::to_json(parts);
-                self.change_backlog(|backlog| backlog.record_parts(number, parts));
-            }
-            Change::Ended => self.change_backlog(|backlog| backlog.record_end(number)),
+        let parts = if let Change::Parts(parts) = change { Some(backlog::to_json(parts)) } else { None };
+        let mut backlog = self.pending.backlog.lock();
+        let was_empty = backlog.is_empty();
+        match parts {
+            Some(parts) => backlog.record_parts(number, parts),
+            None => backlog.record_end(number),
+        }
+        if was_empty && !backlog.is_empty() {
+            let _ = self.requests.send(Request::Calls(clock::now()));
         }
     }
 
@@ -159,25 +163,12 @@ impl StoreHandle {
         let definitions = std::mem::take(&mut *self.pending.definitions.lock());
         definitions.into_iter().map(|((table, id), json)| Row { table, id, json }).collect()
     }
-
-    fn change_backlog(&self, change: impl FnOnce(&mut Backlog)) {
-        let mut backlog = self.pending.backlog.lock();
-        let was_empty = backlog.is_empty();
-        change(&mut backlog);
-        if was_empty && !backlog.is_empty() {
-            let _ = self.requests.send(Request::Calls(clock::now()));
-        }
-    }
 }
 
 /// Puts the stored bindings into memory. Returns the users whose records must be written again, either to
 /// encrypt a key or to delete a binding that was not restored.
-fn restore_bindings(
-    records: Vec<BindingsRecord>,
-    directory: &Directory,
-    state: &RuntimeState,
-    clocks: Clocks,
-) -> Vec<Identity> {
+fn restore_bindings(records: Vec<BindingsRecord>, hooks: &dyn StoreHooks, clocks: Clocks) -> Vec<Identity> {
+    let (directory, state) = (&hooks.directory(), hooks.state());
     let lost = records.iter().filter(|record| record.has_lost_keys).count();
     if lost > 0 {
         tracing::warn!(

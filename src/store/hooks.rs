@@ -25,9 +25,9 @@ pub trait StoreHooks: Send + Sync {
 /// The stage of a node's life, which determines what its heartbeat tells the other nodes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum NodePhase {
-    /// The node's calls are passing from one process to the next. What the other nodes know of these calls must stay
-    /// valid.
-    HandingOver,
+    /// The node is suspending its calls for the next process, or is resuming the calls of the last process. The node
+    /// sends no heartbeat, so the other nodes keep their counts of these calls.
+    Restarting,
     Serving,
     Draining,
 }

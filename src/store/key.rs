@@ -13,7 +13,8 @@ pub struct EncryptedKey {
     id: u32,
     period: u64,
     /// The secret followed by the RAND, encrypted, in hex.
-    sealed: String,
+    #[serde(rename = "sealed")]
+    ciphertext: String,
 }
 
 /// An unencrypted key of format 1, which is read but never written. The octets are in hex.
@@ -29,12 +30,12 @@ impl EncryptedKey {
         let secret = Zeroizing::new([key.secret.as_slice(), &key.rand].concat());
         let EncryptedSecret { period, octets } =
             cipher.encrypt(&secret, &associated_data(key.id, user), clocks.unix_time)?;
-        Some(Self { id: key.id.0, period, sealed: hex::encode(octets) })
+        Some(Self { id: key.id.0, period, ciphertext: hex::encode(octets) })
     }
 
     pub fn decrypt(&self, user: &str, cipher: &StoreCipher) -> Option<Key> {
-        let (id, encrypted) =
-            (KeyId(self.id), EncryptedSecret { period: self.period, octets: hex::decode(&self.sealed).ok()? });
+        let (id, octets) = (KeyId(self.id), hex::decode(&self.ciphertext).ok()?);
+        let encrypted = EncryptedSecret { period: self.period, octets };
         let decrypted = cipher.decrypt(&encrypted, &associated_data(id, user))?;
         let (secret, rand) = decrypted.split_first_chunk()?;
         Some(Key { id, secret: Zeroizing::new(*secret), rand: rand.into() })

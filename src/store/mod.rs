@@ -24,7 +24,7 @@ mod writer;
 
 pub use self::backend::clocks;
 pub use self::backup::Backup;
-pub use self::calls::Partition;
+pub use self::calls::{Partition, RecoveryOutcome};
 pub use self::contents::StoreContents;
 pub use self::error::StoreError;
 pub use self::handle::{Store, StoreHandle};

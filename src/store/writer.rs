@@ -37,25 +37,17 @@ pub enum Request {
 
 /// The state of the writer thread.
 pub struct StoreWriter {
-    backend: Box<dyn Backend>,
-    observer: Arc<Observer>,
+    pub backend: Box<dyn Backend>,
+    pub observer: Arc<Observer>,
+    pub pending: Arc<PendingWrites>,
+    pub records_flush: Option<FlushHandle>,
     /// The users who wait to be saved. After a failed commit they stay here for the next commit.
-    unsaved: BTreeSet<Identity>,
-    pending: Arc<PendingWrites>,
-    calls_due: Option<Moment>,
-    records: Option<FlushHandle>,
+    pub unsaved: BTreeSet<Identity>,
+    /// When the backlog of calls is next committed.
+    pub calls_due: Option<Moment>,
 }
 
 impl StoreWriter {
-    pub fn new(
-        backend: Box<dyn Backend>,
-        pending: Arc<PendingWrites>,
-        observer: Arc<Observer>,
-        records: Option<FlushHandle>,
-    ) -> Self {
-        Self { backend, observer, unsaved: BTreeSet::new(), pending, calls_due: None, records }
-    }
-
     /// Serves requests until every sender has been dropped, and then commits one last time.
     pub fn run(mut self, requests: &Receiver<Request>) {
         loop {
@@ -83,15 +75,13 @@ impl StoreWriter {
             let are_calls_due = clock::now().take_if_expired(&mut self.calls_due);
             let is_poll_due = self.backend.next_poll().is_some_and(|due| due <= clock::now());
             if are_calls_due || is_poll_due || !waiting.is_empty() {
-                let is_saved = self.commit(are_calls_due.then(|| self.take_calls()));
+                let calls = are_calls_due.then(|| self.pending.backlog.lock().take_batch());
+                let is_saved = self.commit(calls);
                 waiting.into_iter().for_each(|done| _ = done.send(is_saved));
             }
         }
-        self.commit(Some(self.take_calls()));
-    }
-
-    fn take_calls(&self) -> CallBatch {
-        self.pending.backlog.lock().take_batch()
+        let calls = self.pending.backlog.lock().take_batch();
+        self.commit(Some(calls));
     }
 
     /// Commits the unsaved users, and `calls` if given. Returns whether the commit succeeded.
@@ -102,7 +92,7 @@ impl StoreWriter {
         }
         // A call's record is written before the saved call is deleted, so that no crash can lose both.
         if batch.values().any(|change| change.deletes_call) {
-            self.records.iter().for_each(FlushHandle::flush_and_wait);
+            self.records_flush.iter().for_each(FlushHandle::flush_and_wait);
         }
         let outcome = self.backend.save(&self.unsaved, &batch);
         self.report(&outcome);

@@ -16,7 +16,7 @@ use crate::relay::sockets::Sockets;
 pub const BUFFER_SIZE: usize = 2048;
 pub const ADDRESS_SIZE: usize = size_of::<libc::sockaddr_in6>();
 
-/// One way to receive and send batches of datagrams.
+/// A kernel interface that receives and sends batches of datagrams.
 pub trait Backend {
     /// Which backend this is. Never the automatic choice.
     fn kind(&self) -> BackendChoice;
@@ -94,4 +94,11 @@ pub enum BackendChoice {
     IoUring,
     /// epoll with `recvmmsg` and `sendmmsg`.
     Mmsg,
+}
+
+impl BackendChoice {
+    /// The name of a backend that is in use, for the log.
+    pub fn name(self) -> &'static str {
+        if self == Self::Mmsg { "recvmmsg/sendmmsg" } else { "io_uring" }
+    }
 }

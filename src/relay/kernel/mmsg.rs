@@ -79,21 +79,14 @@ impl Backend for MmsgBackend {
         };
         let mut used = 0;
         for id in self.ready[..ready].iter().map(|event| SocketId::from_bits(event.data())) {
-            let (Some(socket), room @ 1..) = (self.setup.sockets.get(id), self.iovecs.len() - used) else {
+            let (Some(socket), free_buffers @ 1..) = (self.setup.sockets.get(id), self.iovecs.len() - used) else {
                 continue;
             };
-            let headers = &mut self.headers[used..][..room.min(MAX_BURST)];
+            let headers = &mut self.headers[used..][..free_buffers.min(MAX_BURST)];
+            let (socket, capacity, flags) = (socket.as_raw_fd(), headers.len() as _, libc::MSG_DONTWAIT as _);
             // SAFETY: each header points at its own address, iovec and buffer, which have the sizes that the header
             // states. Those vectors never grow, and `&mut self` shows that nothing borrows them.
-            let count = unsafe {
-                libc::recvmmsg(
-                    socket.as_raw_fd(),
-                    headers.as_mut_ptr(),
-                    headers.len() as _,
-                    libc::MSG_DONTWAIT as _,
-                    null_mut(),
-                )
-            };
+            let count = unsafe { libc::recvmmsg(socket, headers.as_mut_ptr(), capacity, flags, null_mut()) };
             for header in &mut headers[..count.max(0) as usize] {
                 header.msg_hdr.msg_namelen = ADDRESS_SIZE as _;
                 let span = Span::new(used * BUFFER_SIZE, header.msg_len as usize);

@@ -37,7 +37,7 @@ impl Dispatcher {
     /// Completes the start of the node. Must be called on one shard, after all shards have resumed their calls.
     pub fn finish_resuming(&mut self, now: Moment) {
         let (node, mut effects) = (&self.node, Effects::default());
-        node.relay.set_latching(true);
+        node.relay.resume_latching();
         node.has_resumed.store(true, SeqCst);
         let directory = node.directory();
         let has_call = |service: Service, group: &Identity| {

@@ -45,11 +45,8 @@ impl AddedDefinitions {
     pub fn restore(stored: &StoreContents, files: &Config) -> Result<Self, StoreError> {
         let [users, groups] = EntityKind::ALL.map(|entity| {
             stored.decode_rows(entity.table(), |id, json| {
-                let definition = serde_json::from_str(json).map_err(|error| error.to_string())?;
-                Ok((
-                    id.parse::<Identity>().map_err(|error| error.to_string())?,
-                    AddedEntry::parse(entity, definition, files),
-                ))
+                let definition = serde_json::from_str(json)?;
+                Ok((id.parse::<Identity>()?, AddedEntry::parse(entity, definition, files)))
             })
         });
         Ok(Self([users?, groups?].map(RedBlackTreeMapSync::from_iter)))

@@ -3,7 +3,7 @@
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::{EntityKind, Provisioner, ProvisioningError, no_store};
+use super::{Definitions, EntityKind, Provisioner, ProvisioningError, no_store};
 use crate::server::dispatch::ShardWork;
 use crate::store::{Backup, clocks};
 
@@ -20,13 +20,11 @@ pub struct Imported {
 
 impl Provisioner {
     pub fn export(&self) -> Backup {
-        let state = self.state.lock();
-        Backup::of(
-            EntityKind::ALL.map(|entity| state.definitions.added.all(entity)),
-            Vec::from_iter(state.definitions.disabled.0.iter().cloned()),
-            &self.node.state,
-            clocks(),
-        )
+        let Definitions { added, disabled } = &self.state.lock().definitions;
+        let mut backup = Backup::of(&self.node.state, clocks());
+        (backup.users, backup.groups) = (added.all(EntityKind::User), added.all(EntityKind::Group));
+        backup.disabled = disabled.0.iter().cloned().collect();
+        backup
     }
 
     pub fn import(&self, backup: Backup) -> Result<Imported, ProvisioningError> {
@@ -42,28 +40,17 @@ impl Provisioner {
             }
         }
         for user in backup.disabled {
-            next.disabled.set(&user, true);
+            next.disabled.0.insert_mut(user.clone());
             rows.push(next.disabled.row(user));
         }
         self.store_and_install(state, next, rows, "it")?;
 
-        let [with_bindings, with_emergencies] = backup_state.restore(&self.node.directory(), &self.node.state, clocks);
-        let (log_ons, emergencies) = (with_bindings.len(), with_emergencies.len());
-        for user in &with_bindings {
-            for shard in &self.shards {
-                let _ = shard.send(ShardWork::UserChanged(user.clone()));
-            }
-        }
-        store.save_in_background([with_bindings, with_emergencies].concat());
-        tracing::info!(
-            "an import has brought {users} users, {groups} groups, {log_ons} log-ons and {emergencies} alarms"
-        );
-        Ok(Imported {
-            users,
-            groups,
-            log_ons,
-            alarms: emergencies,
-            notices: state.definitions.added.notices_of_overridden(&state.files),
-        })
+        let restored = backup_state.restore(&self.node.directory(), &self.node.state, clocks);
+        let (log_ons, alarms) = (restored.with_bindings.len(), restored.with_emergencies.len());
+        self.send_to_all_shards(|| restored.with_bindings.iter().cloned().map(ShardWork::UserChanged).collect());
+        store.save_in_background([restored.with_bindings, restored.with_emergencies].concat());
+        tracing::info!("an import has brought {users} users, {groups} groups, {log_ons} log-ons and {alarms} alarms");
+        let notices = state.definitions.added.notices_of_overridden(&state.files);
+        Ok(Imported { users, groups, log_ons, alarms, notices })
     }
 }

@@ -24,8 +24,7 @@ impl Definitions {
 
 impl DisabledUsers {
     pub fn restore(stored: &StoreContents) -> Result<Self, StoreError> {
-        let ids =
-            stored.decode_rows(Table::Disabled, |id, _| id.parse::<Identity>().map_err(|error| error.to_string()))?;
+        let ids = stored.decode_rows(Table::Disabled, |id, _| Ok(id.parse::<Identity>()?))?;
         Ok(Self(ids.into_iter().collect()))
     }
 

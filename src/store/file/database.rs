@@ -37,8 +37,8 @@ pub fn read_or_create(path: &Path) -> Result<StoreContents, StoreError> {
 
 fn read(database: &impl ReadableDatabase, path: &Path) -> Result<StoreContents, StoreError> {
     let transaction = database.begin_read().map_err(damaged)?;
-    let about = transaction.open_table(METADATA).map_err(damaged)?;
-    let format = about.get(FORMAT_KEY).map_err(damaged)?.ok_or_else(|| damaged("it has no format version"))?.value();
+    let metadata = transaction.open_table(METADATA).map_err(damaged)?;
+    let format = metadata.get(FORMAT_KEY).map_err(damaged)?.ok_or_else(|| damaged("it has no format version"))?.value();
     if format > FORMAT {
         return Err(StoreError::Newer(format));
     }

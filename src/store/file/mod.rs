@@ -11,7 +11,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use redb::{Database, ReadTransaction, ReadableDatabase, WriteTransaction};
+use redb::{Database, DatabaseError, ReadTransaction, ReadableDatabase, WriteTransaction};
 
 pub use self::database::read_or_create;
 use self::database::{OWNER_ONLY, builder, copy_table, create_database, definition_of, sync_folder_of, write_rows};
@@ -38,7 +38,6 @@ pub struct FileStore {
     /// `None` after a failed commit. The next commit of calls loads the journal again.
     journal: Option<Journal>,
     format: u32,
-    state: Arc<RuntimeState>,
     cipher: Option<StoreCipher>,
     hooks: Arc<dyn StoreHooks>,
     monitor: FileMonitor,
@@ -70,8 +69,8 @@ impl FileStore {
         let FileSource { path, journal, format } = source;
         fs::set_permissions(&path, Permissions::from_mode(OWNER_ONLY))?;
         let database = Some(builder().open(&path)?);
-        let (state, monitor) = (hooks.state().clone(), FileMonitor::new());
-        let mut file = Self { database, journal: Some(journal), path, format, state, cipher, hooks, monitor };
+        let mut file =
+            Self { database, journal: Some(journal), path, format, cipher, hooks, monitor: FileMonitor::new() };
         // A full disk must not prevent startup. Every write tries the migration again, and reports any failure.
         if let Err(error) = file.migrate() {
             tracing::error!("the store cannot be rewritten in format {FORMAT} yet, which seals its keys: {error}");
@@ -84,7 +83,7 @@ impl FileStore {
     fn rows_of<'a>(&self, users: impl IntoIterator<Item = &'a Identity>) -> Vec<Row> {
         let clocks = clocks();
         let rows = users.into_iter().flat_map(|user| {
-            let emergencies = emergencies::encode(&self.state.emergencies.records_of(user), clocks);
+            let emergencies = emergencies::encode(&self.hooks.state().emergencies.records_of(user), clocks);
             let records = [(Table::Bindings, self.bindings_of(user, clocks)), (Table::Emergencies, emergencies)];
             records.map(|(table, json)| Row { table, id: user.clone(), json })
         });
@@ -92,7 +91,7 @@ impl FileStore {
     }
 
     fn bindings_of(&self, user: &Identity, clocks: Clocks) -> Option<String> {
-        bindings::encode(user, &self.state.bindings.of(user, clocks.now), clocks, self.cipher.as_ref())
+        bindings::encode(user, &self.hooks.state().bindings.of(user, clocks.now), clocks, self.cipher.as_ref())
     }
 
     /// Rewrites a file of an earlier format.
@@ -103,7 +102,7 @@ impl FileStore {
         if self.format == FORMAT {
             return Ok(());
         }
-        let old = self.database.take().map_or_else(|| builder().open(&self.path), Ok)?;
+        let old = self.take_database()?;
         let old = self.database.insert(old).begin_read()?;
         // If the path is a symbolic link, the link's target holds the keys and must be replaced.
         let path = self.path.canonicalize()?;
@@ -122,7 +121,7 @@ impl FileStore {
         }
         copy_table(journal::SEGMENTS, old, new)?;
         let (mut bindings, clocks) = (new.open_table(definition_of(Table::Bindings))?, clocks());
-        for user in self.state.bindings.users() {
+        for user in self.hooks.state().bindings.users() {
             if let Some(json) = self.bindings_of(&user, clocks) {
                 bindings.insert(user.as_str(), json.as_str())?;
             }
@@ -132,29 +131,25 @@ impl FileStore {
 
     fn commit(&mut self, rows: Vec<Row>, batch: &CallBatch) -> Result<(), redb::Error> {
         let mut journal = self.journal.take();
-        self.write(|transaction| {
-            write_rows(transaction, rows)?;
-            if batch.is_empty() {
-                return Ok(());
-            }
-            let loaded = journal.take().map_or_else(|| Journal::load(transaction), Ok)?;
-            journal.insert(loaded).write(transaction, batch)
-        })?;
-        self.journal = journal;
-        Ok(())
-    }
-
-    fn write(&mut self, change: impl FnOnce(&WriteTransaction) -> Result<(), redb::Error>) -> Result<(), redb::Error> {
         self.migrate()?;
-        let database = self.database.take().map_or_else(|| builder().open(&self.path), Ok)?;
+        let database = self.take_database()?;
         let mut transaction = database.begin_write()?;
         // Without two-phase commit, a repair would mistake damage to the last commit for a crash during that commit,
         // and would silently roll the commit back.
         transaction.set_two_phase_commit(true);
-        change(&transaction)?;
+        write_rows(&transaction, rows)?;
+        if !batch.is_empty() {
+            let loaded = journal.take().map_or_else(|| Journal::load(&transaction), Ok)?;
+            journal.insert(loaded).write(&transaction, batch)?;
+        }
         transaction.commit()?;
-        self.database = Some(database);
+        (self.database, self.journal) = (Some(database), journal);
         Ok(())
+    }
+
+    /// Takes the open database, or opens the database again after a failed write.
+    fn take_database(&mut self) -> Result<Database, DatabaseError> {
+        self.database.take().map_or_else(|| builder().open(&self.path), Ok)
     }
 
     /// Runs `write` on a file that is as this process last left it, because redb may panic on any other file. If the
@@ -170,10 +165,7 @@ impl FileStore {
             match catch_unwind(AssertUnwindSafe(|| write(self).and_then(|()| self.record_own_write()))) {
                 Ok(Err(error)) if is_damage(&error) => self.monitor.damage = Some(format!("is damaged ({error})")),
                 Err(_) => self.monitor.damage = Some("is damaged".into()),
-                Ok(outcome) => {
-                    self.monitor.record_failed_write(&self.path, &outcome);
-                    return Ok(outcome?);
-                }
+                Ok(outcome) => return Ok(outcome.inspect_err(|_| self.monitor.record_failed_write(&self.path))?),
             }
         }
         self.rewrite()?;
@@ -208,8 +200,9 @@ impl FileStore {
             return Err(StoreError::InUse);
         }
         path.parent().into_iter().try_for_each(fs::create_dir_all)?;
-        let emergency_users = self.state.emergencies.all_records().into_iter().map(|state| state.user.clone());
-        let users = BTreeSet::from_iter(self.state.bindings.users().into_iter().chain(emergency_users));
+        let state = self.hooks.state();
+        let emergency_users = state.emergencies.all_records().into_iter().map(|state| state.user.clone());
+        let users = BTreeSet::from_iter(state.bindings.users().into_iter().chain(emergency_users));
         let rows = [self.rows_of(&users), self.hooks.definitions()].concat();
         let temporary = path.with_added_extension("rewriting");
         let new = create_database(&temporary, |new| write_rows(new, rows))

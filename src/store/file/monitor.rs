@@ -42,11 +42,9 @@ impl FileMonitor {
     }
 
     /// Records the file's state after a failed write, which may also have changed the file.
-    pub fn record_failed_write(&mut self, path: &Path, outcome: &Result<(), redb::Error>) {
+    pub fn record_failed_write(&mut self, path: &Path) {
         let is_same_file = |state: &FileState| self.state.is_some_and(|known| known.inode == state.inode);
-        if let Some(state) = FileState::of(path).filter(|state| outcome.is_err() && is_same_file(state)) {
-            self.state = Some(state);
-        }
+        self.state = FileState::of(path).filter(is_same_file).or(self.state);
     }
 }
 

@@ -69,8 +69,8 @@ impl Journal {
             if change.deletes_call {
                 appender.push(Line { call, position: None, json: None })?;
             }
-            for (place, json) in &change.parts {
-                appender.push(Line { call, position: Some(position_of(*place)), json: json.as_deref() })?;
+            for (part_id, json) in &change.parts {
+                appender.push(Line { call, position: Some(position_of(*part_id)), json: json.as_deref() })?;
             }
         }
         appender.end_segment()?;

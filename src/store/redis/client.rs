@@ -31,6 +31,15 @@ pub struct RedisClient {
     /// The version with which this process claimed the node's name.
     claimed: Version,
     connection: Option<Master>,
+    pub(super) position: StreamPosition,
+}
+
+/// This node's position in the stream of changes. Both fields are IDs of stream entries.
+#[derive(Default)]
+pub(super) struct StreamPosition {
+    /// `None` until this node has read all rows.
+    pub last_read: Option<String>,
+    pub last_written: String,
 }
 
 pub type Values = Vec<Option<Vec<u8>>>;
@@ -39,7 +48,8 @@ impl RedisClient {
     /// Connects, and claims the node's name from any process that holds it.
     pub fn claim(settings: Arc<RedisSettings>) -> Result<Self, StoreError> {
         let (layout, connection) = (KeyLayout::of(&settings), Some(Master::connect(&settings)?));
-        let mut client = Self { settings, layout, format: FORMAT, claimed: Version::default(), connection };
+        let (claimed, position) = Default::default();
+        let mut client = Self { settings, layout, format: FORMAT, claimed, connection, position };
         let next = |claimed: Version| Ok(claimed.next(clock::unix_time()));
         match client.write_claim(next) {
             Err(StoreError::RedisFull) => client.free_memory(&[]).and_then(|()| client.write_claim(next))?,
@@ -56,13 +66,13 @@ impl RedisClient {
     pub fn free_memory(&mut self, ended_calls: &[u64]) -> Result<(), StoreError> {
         self.connection = Some(Master::connect(&self.settings)?);
         let ((seconds, _), claimed): ((u64, u64), Option<u64>) =
-            self.query(pipe().cmd("TIME").hget(self.layout.own("claim"), "claimed"))?;
+            self.query(pipe().cmd("TIME").hget(self.layout.private("claim"), "claimed"))?;
         let oldest = Duration::from_secs(seconds).saturating_sub(RETENTION_WHEN_FULL).as_millis() as u64;
         let mut commands = pipe();
         commands.cmd("XTRIM").arg(self.layout.shared("changes")).arg("MINID").arg(oldest).ignore();
         // If this process has been replaced, the calls belong to its successor and must not be deleted.
         for number in ended_calls.iter().filter(|_| claimed == Some(self.claimed.0)) {
-            commands.srem(self.layout.own("calls"), number).ignore().del(self.layout.call(*number)).ignore();
+            commands.srem(self.layout.private("calls"), number).ignore().del(self.layout.call(*number)).ignore();
         }
         self.query(&commands)
     }
@@ -70,8 +80,8 @@ impl RedisClient {
     /// Connects again, and writes the claim again because Redis may have lost it.
     pub fn reconnect(&mut self) -> Result<(), StoreError> {
         self.connection = Some(Master::connect(&self.settings)?);
-        let own_claim = self.claimed;
-        self.write_claim(|claimed| if claimed > own_claim { Err(StoreError::Replaced) } else { Ok(own_claim) })
+        let held = self.claimed;
+        self.write_claim(|claimed| if claimed > held { Err(StoreError::Replaced) } else { Ok(held) })
     }
 
     /// Raises the format number in Redis if every node has been upgraded.
@@ -116,15 +126,13 @@ impl RedisClient {
         if keys.is_empty() { Ok(Vec::new()) } else { Ok(cmd("MGET").arg(keys).query(self.connection()?)?) }
     }
 
-    /// Returns the next page of the shared keys that begin with `start`, or `None` after the last page. A key may be
+    /// Returns the next page of the shared keys that begin with `prefix`, or `None` after the last page. A key may be
     /// returned twice. `cursor` must be `Some(0)` for the first page.
     pub fn scan(&mut self, prefix: &str, cursor: &mut Option<u64>) -> Result<Option<Vec<String>>, StoreError> {
-        let (Some(position), pattern) = (*cursor, self.layout.shared(format_args!("{prefix}*"))) else {
-            return Ok(None);
-        };
-        let mut scan = cmd("SCAN");
+        let Some(position) = *cursor else { return Ok(None) };
+        let (pattern, connection) = (self.layout.shared(format_args!("{prefix}*")), self.connection()?);
         let (next, keys) =
-            scan.arg(position).arg("MATCH").arg(pattern).arg("COUNT").arg(SCAN_COUNT).query(self.connection()?)?;
+            cmd("SCAN").arg(position).arg("MATCH").arg(pattern).arg("COUNT").arg(SCAN_COUNT).query(connection)?;
         *cursor = Some(next).filter(|next| *next != 0);
         Ok(Some(keys))
     }
@@ -132,7 +140,7 @@ impl RedisClient {
     /// Begins a transaction that watches `keys` and the claim, and returns the values of `keys`. The caller must then
     /// call [`Self::commit`].
     pub fn watch(&mut self, keys: &[String]) -> Result<Values, StoreError> {
-        let claim = self.layout.own("claim");
+        let claim = self.layout.private("claim");
         let (claimed,) = self.query(pipe().cmd("WATCH").arg(&claim).arg(keys).ignore().hget(&claim, "claimed"))?;
         self.check_claim(claimed)?;
         self.get(keys)
@@ -160,7 +168,7 @@ impl RedisClient {
     }
 
     fn write_claim(&mut self, next: impl Fn(Version) -> Result<Version, StoreError>) -> Result<(), StoreError> {
-        let (claim, format) = (self.layout.own("claim"), self.layout.shared("format"));
+        let (claim, format) = (self.layout.private("claim"), self.layout.shared("format"));
         for _ in 0..MAX_ATTEMPTS {
             let mut read = pipe();
             read.cmd("WATCH").arg(&claim).ignore().get(&format).hget(&claim, "claimed");

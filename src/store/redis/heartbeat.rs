@@ -10,7 +10,6 @@ use std::time::Duration;
 use foldhash::HashSet;
 use redis::pipe;
 
-use super::changes::ChangeStream;
 use super::client::RedisClient;
 use super::layout::HEARTBEAT_PREFIX;
 use crate::directory::{Directory, NodeName};
@@ -33,7 +32,9 @@ const RESET: &str = "anew";
 pub struct Heartbeats {
     /// The fields in which Redis has counts of this node. `None` if that is unknown.
     written: Option<HashSet<String>>,
-    last_sent: Option<(Moment, NodePhase)>,
+    last_sent: Option<Moment>,
+    /// Whether the last heartbeat said that the node is draining.
+    was_draining: bool,
     last_heard: BTreeMap<NodeName, Moment>,
 }
 
@@ -44,14 +45,9 @@ impl Heartbeats {
     }
 
     /// Writes the counts that have changed, and the node's state if that has changed or a heartbeat is due.
-    pub fn write(
-        &mut self,
-        client: &mut RedisClient,
-        changes: &mut ChangeStream,
-        hooks: &dyn StoreHooks,
-    ) -> Result<(), StoreError> {
+    pub fn write(&mut self, client: &mut RedisClient, hooks: &dyn StoreHooks) -> Result<(), StoreError> {
         let (directory, state, phase) = (&hooks.directory(), hooks.state(), hooks.phase());
-        if phase == NodePhase::HandingOver {
+        if phase == NodePhase::Restarting {
             return Ok(());
         }
         let (now, node) = (clock::now(), client.settings.node.clone());
@@ -72,10 +68,11 @@ impl Heartbeats {
                 }
             }
         }
-        if is_reset || self.last_sent.is_none_or(|(at, former)| now.since(at) >= INTERVAL || former != phase) {
-            self.last_sent = Some((now, phase));
-            state.node_statuses.named(&node).is_draining.store(phase == NodePhase::Draining, Relaxed);
-            fields.push((STATE.into(), if phase == NodePhase::Draining { DRAINING } else { "serving" }.into()));
+        let is_draining = phase == NodePhase::Draining;
+        if is_reset || is_draining != self.was_draining || self.last_sent.is_none_or(|at| now.since(at) >= INTERVAL) {
+            (self.last_sent, self.was_draining) = (Some(now), is_draining);
+            state.node_statuses.named(&node).is_draining.store(is_draining, Relaxed);
+            fields.push((STATE.into(), if is_draining { DRAINING } else { "serving" }.into()));
         }
         if !fields.is_empty() {
             let (key, mut commands) = (client.layout.shared(format_args!("{HEARTBEAT_PREFIX}{node}")), pipe());
@@ -88,7 +85,7 @@ impl Heartbeats {
             let updates = is_reset.then(|| (RESET.into(), String::new())).into_iter().chain(fields);
             let updates =
                 Vec::from_iter(updates.map(|(field, value)| (format!("{HEARTBEAT_PREFIX}{node}:{field}"), value)));
-            changes.write(client, &mut commands, &updates)?;
+            client.write_and_announce(&mut commands, &updates)?;
         }
         self.written = Some(written);
         Ok(())

@@ -26,7 +26,7 @@ pub const HEARTBEAT_PREFIX: &str = "tally:";
 #[derive(Clone)]
 pub struct KeyLayout {
     prefix: String,
-    own: String,
+    node_prefix: String,
 }
 
 /// The name of a shared row: its table and its MC ID.
@@ -41,7 +41,7 @@ pub struct Version(pub u64);
 impl KeyLayout {
     pub fn of(settings: &RedisSettings) -> Self {
         let prefix = format!("callout:{}:", settings.domain);
-        Self { own: format!("{prefix}node:{}:", settings.node), prefix }
+        Self { node_prefix: format!("{prefix}node:{}:", settings.node), prefix }
     }
 
     /// A key that all nodes use.
@@ -50,8 +50,8 @@ impl KeyLayout {
     }
 
     /// A key that only this node uses.
-    pub fn own(&self, name: impl Display) -> String {
-        format!("{}{name}", self.own)
+    pub fn private(&self, name: impl Display) -> String {
+        format!("{}{name}", self.node_prefix)
     }
 
     /// The inverse of [`Self::shared`].
@@ -60,7 +60,7 @@ impl KeyLayout {
     }
 
     pub fn call(&self, number: u64) -> String {
-        self.own(format_args!("call:{number}"))
+        self.private(format_args!("call:{number}"))
     }
 }
 

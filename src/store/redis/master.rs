@@ -31,16 +31,14 @@ struct MasterWatch(Arc<OnceLock<String>>);
 struct SentinelPoll {
     /// The number of configured sentinels.
     size: usize,
-    /// The master that each replying sentinel has named.
-    named: Vec<ConnectionAddr>,
-    /// Whether any replying sentinel knows a replica that could be promoted.
-    knows_replica: bool,
+    replies: Vec<SentinelReply>,
     errors: Vec<String>,
 }
 
 /// The reply of one sentinel.
 struct SentinelReply {
     master: ConnectionAddr,
+    /// Whether the sentinel knows a replica that could be promoted.
     knows_replica: bool,
 }
 
@@ -50,7 +48,7 @@ impl Master {
             return Ok(Self { connection: open(settings, settings.server.clone())?, watch: None });
         }
         let poll = SentinelPoll::query_all(settings);
-        let most_named = poll.named.iter().max_by_key(|master| poll.votes_for(master));
+        let most_named = poll.replies.iter().map(|reply| &reply.master).max_by_key(|master| poll.votes_for(master));
         let address = most_named.ok_or_else(|| StoreError::Redis(poll.errors.join("; ")))?.clone();
         let connection = poll.connect_if_master(settings, &address)?;
         Ok(Self { connection, watch: Some(MasterWatch::start(settings.clone(), address)?) })
@@ -87,17 +85,13 @@ impl MasterWatch {
 impl SentinelPoll {
     /// Queries all sentinels in parallel, because the query to an unreachable sentinel takes a second to fail.
     fn query_all(settings: &RedisSettings) -> Self {
-        let mut poll =
-            Self { size: settings.sentinels.len(), named: Vec::new(), knows_replica: false, errors: Vec::new() };
+        let mut poll = Self { size: settings.sentinels.len(), replies: Vec::new(), errors: Vec::new() };
         std::thread::scope(|scope| {
             let queries =
                 Vec::from_iter(settings.sentinels.iter().map(|it| (it, scope.spawn(|| query_sentinel(settings, it)))));
             for (sentinel, reply) in queries.into_iter().filter_map(|(it, thread)| Some((it, thread.join().ok()?))) {
                 match reply {
-                    Ok(SentinelReply { master, knows_replica }) => {
-                        poll.named.push(master);
-                        poll.knows_replica |= knows_replica;
-                    }
+                    Ok(reply) => poll.replies.push(reply),
                     Err(error) => poll.errors.push(format!("by the sentinel {}: {error}", sentinel.addr())),
                 }
             }
@@ -110,7 +104,7 @@ impl SentinelPoll {
     }
 
     fn votes_for(&self, master: &ConnectionAddr) -> usize {
-        self.named.iter().filter(|named| *named == master).count()
+        self.replies.iter().filter(|reply| reply.master == *master).count()
     }
 
     /// Connects to `address`, and checks that the server there is still the master.
@@ -121,7 +115,8 @@ impl SentinelPoll {
     fn connect_if_master(&self, settings: &RedisSettings, address: &ConnectionAddr) -> Result<Connection, StoreError> {
         let refusal = |cause: &str| Err(StoreError::Redis(format!("{address} {cause}")));
         let has_majority = self.has_majority_for(address);
-        if !has_majority && self.named.iter().any(|named| named != address) {
+        let may_have_replica = self.replies.is_empty() || self.replies.iter().any(|reply| reply.knows_replica);
+        if !has_majority && self.votes_for(address) < self.replies.len() {
             return refusal("is not the master that the sentinels name");
         }
         let mut master = open(settings, settings.server.clone().set_addr(address.clone()))?;
@@ -129,7 +124,7 @@ impl SentinelPoll {
         if !replication.contains("role:master") {
             // A sentinel that is behind may still name a former master.
             refusal("is a replica")
-        } else if !has_majority && (self.knows_replica || self.named.is_empty()) && !has_live_replica(&replication) {
+        } else if !has_majority && may_have_replica && !has_live_replica(&replication) {
             refusal("may have been deposed: most sentinels do not answer, and no replica follows it")
         } else {
             Ok(master)

@@ -21,21 +21,21 @@ pub struct MergedEmergencies {
 pub fn bindings(base: &[Binding], ours: &mut Vec<Binding>, mut theirs: Vec<Binding>, now: Moment) -> Vec<Binding> {
     let mut merged = Vec::new();
     for their in &mut theirs {
-        let (before, own) = (same_device(base, their), same_device(ours, their).filter(|own| !own.is_presumed()));
+        let (before, our) = (same_device(base, their), same_device(ours, their).filter(|our| !our.is_presumed()));
         // The shared row has neither the connection nor the key, so those come from our binding.
-        if let Some(own) = own.filter(|own| own.node.is_none() && their.node.is_none()) {
-            (their.route, their.security) = (own.route.clone(), own.security.clone());
-            (their.publications, their.takes_over) = (own.publications.clone(), own.takes_over);
+        if let Some(our) = our.filter(|our| our.node.is_none() && their.node.is_none()) {
+            (their.route, their.security) = (our.route.clone(), our.security.clone());
+            (their.publications, their.takes_over) = (our.publications.clone(), our.takes_over);
         }
-        merged.extend(match (before, own) {
+        merged.extend(match (before, our) {
             (Some(before), None) if before.expires_at > now && before.node == their.node => None,
-            (_, Some(own)) if before != Some(own) => Some(resolve_conflict(before, own, their)),
+            (_, Some(our)) if before != Some(our) => Some(resolve_conflict(before, our, their)),
             _ => Some(their.clone()),
         });
     }
     // A binding that its own node has removed stays removed, whatever this node has changed in it.
-    let is_new_here = |own: &&Binding| own.is_presumed() || (own.node.is_none() && same_device(base, own) != Some(own));
-    merged.extend(ours.iter().filter(|own| same_device(&theirs, own).is_none()).filter(is_new_here).cloned());
+    let is_new_here = |our: &&Binding| our.is_presumed() || (our.node.is_none() && same_device(base, our) != Some(our));
+    merged.extend(ours.iter().filter(|our| same_device(&theirs, our).is_none()).filter(is_new_here).cloned());
     merged.retain(|binding| binding.expires_at > now);
     *ours = merged;
     theirs
@@ -58,7 +58,7 @@ pub fn emergencies(
             return known.clone();
         }
         let is_superseded =
-            ours.iter().any(|own| own.is_outstanding() && own.has_same_subject(&their) && own.since > their.since);
+            ours.iter().any(|our| our.is_outstanding() && our.has_same_subject(&their) && our.since > their.since);
         if is_superseded || their.expires_at.zip(now).is_some_and(|(at, now)| at <= now) {
             return their.into();
         }
@@ -71,18 +71,18 @@ pub fn emergencies(
 
 /// Merges a binding that both sides have changed. The node at which the device registered last wins, except for the
 /// affiliations, aliases and settings, which any node may change.
-fn resolve_conflict(before: Option<&Binding>, own: &Binding, their: &Binding) -> Binding {
-    let mut merged = match own.node {
-        None if their.node.is_some() && their.expires_at > own.expires_at => their.clone(),
-        None => own.clone(),
-        Some(_) => Binding { holdings: own.holdings.clone(), settings: own.settings, ..their.clone() },
+fn resolve_conflict(before: Option<&Binding>, our: &Binding, their: &Binding) -> Binding {
+    let mut merged = match our.node {
+        None if their.node.is_some() && their.expires_at > our.expires_at => their.clone(),
+        None => our.clone(),
+        Some(_) => Binding { holdings: our.holdings.clone(), settings: our.settings, ..their.clone() },
     };
     // Joining a chat group affiliates the user at the group's node, so two nodes may each add a group at the same time.
-    if let Some(before) = before.filter(|_| own.node == their.node) {
+    if let Some(before) = before.filter(|_| our.node == their.node) {
         merged.holdings = std::array::from_fn(|topic| {
-            let [before, own, theirs] = [before, own, their].map(|binding| &binding.holdings[topic]);
-            let kept = own.iter().filter(|id| theirs.contains(id) || !before.contains(id));
-            kept.chain(theirs.iter().filter(|id| !own.contains(id) && !before.contains(id))).cloned().collect()
+            let [before, our, theirs] = [before, our, their].map(|binding| &binding.holdings[topic]);
+            let kept = our.iter().filter(|id| theirs.contains(id) || !before.contains(id));
+            kept.chain(theirs.iter().filter(|id| !our.contains(id) && !before.contains(id))).cloned().collect()
         });
     }
     merged

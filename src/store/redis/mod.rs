@@ -23,7 +23,7 @@ use std::time::Duration;
 use foldhash::HashSet;
 use redis::{Pipeline, pipe};
 
-use self::changes::{ChangeStream, Page, Updates};
+use self::changes::{Page, Update};
 use self::client::{RETENTION_WHEN_FULL, RedisClient};
 use self::connect::{MAX_ATTEMPTS, contention_error};
 use self::heartbeat::Heartbeats;
@@ -55,7 +55,6 @@ pub struct RedisStore {
     hooks: Arc<dyn StoreHooks>,
     pending: Arc<PendingWrites>,
     cipher: Option<StoreCipher>,
-    changes: ChangeStream,
     cache: RowCache,
     heartbeats: Heartbeats,
     /// The users whose client keys and ended emergencies Redis may have lost.
@@ -108,7 +107,7 @@ impl Backend for RedisStore {
             let changed = rows.filter(|name| store.cache.needs_write(name));
             let names = Vec::from_iter(BTreeSet::from_iter(changed.chain(store.cache.lost.iter().cloned())));
             names.chunks(CHUNK_SIZE).try_for_each(|names| store.write_rows(names))?;
-            store.heartbeats.write(&mut store.client, &mut store.changes, &*store.hooks)?;
+            store.heartbeats.write(&mut store.client, &*store.hooks)?;
             node_state::write_calls(&mut store.client, calls)?;
             store.read_changes()
         })
@@ -117,14 +116,14 @@ impl Backend for RedisStore {
     fn write_definitions(&mut self, rows: Vec<Row>) -> Result<(), StoreError> {
         self.with_connection(&CallBatch::new(), |store| {
             store.read_changes()?;
-            let (mut commands, mut updates, mut names) = (pipe(), Updates::new(), Vec::new());
+            let (mut commands, mut updates, mut names) = (pipe(), Vec::new(), Vec::new());
             for Row { table, id, json } in rows {
                 let name = RowName(table, id);
                 store.propose(&name, RowContent::Definition(json), &mut commands, &mut updates);
                 names.push(name);
             }
             store.client.set_read_timeout((names.len() > CHUNK_SIZE).then_some(IMPORT_TIMEOUT))?;
-            store.changes.write(&mut store.client, &mut commands, &updates)?;
+            store.client.write_and_announce(&mut commands, &updates)?;
             names.iter().for_each(|name| store.cache.confirm(name));
             // Any version of these rows that the provisioner has not applied yet is now outdated.
             for RowName(table, id) in names {
@@ -160,7 +159,6 @@ impl RedisStore {
             hooks,
             pending,
             cipher,
-            changes: ChangeStream::default(),
             cache,
             heartbeats: Heartbeats::default(),
             lost_users: BTreeSet::new(),
@@ -222,7 +220,7 @@ impl RedisStore {
             return Ok(());
         }
         self.client.reconnect()?;
-        if !self.changes.is_intact(&mut self.client)? {
+        if !self.client.is_stream_intact()? {
             tracing::warn!("the store has lost writes, or this node has missed some, so it compares everything");
             self.read_everything()?;
             self.lost_users
@@ -235,27 +233,24 @@ impl RedisStore {
     }
 
     fn read_everything(&mut self) -> Result<(), StoreError> {
-        self.changes = ChangeStream::default();
-        let (changes, mut cursor) = (ChangeStream::start(&mut self.client)?, Some(0));
+        let (end_of_stream, mut cursor) = (self.client.find_end_of_stream()?, Some(0));
         let mut unseen = HashSet::from_iter(self.cache.names().cloned());
         while let Some(keys) = self.client.scan(ROW_PREFIX, &mut cursor)? {
-            let names =
-                Vec::from_iter(keys.iter().filter_map(|key| RowName::parse(self.client.layout.shared_name_of(key)?)));
-            for name in &names {
-                unseen.remove(name);
-            }
+            let parse = |key: &String| RowName::parse(self.client.layout.shared_name_of(key)?);
+            let names = Vec::from_iter(keys.iter().filter_map(parse));
+            names.iter().for_each(|name| _ = unseen.remove(name));
             self.read_rows(&names)?;
         }
         unseen.iter().for_each(|name| self.cache.apply_stored(name, None));
         Heartbeats::read_all(&mut self.client, &*self.hooks)?;
-        self.changes = changes;
+        self.client.position.last_read = Some(end_of_stream);
         Ok(())
     }
 
     /// Applies the next page of the stream. Reads only one page, so that a node that is behind still does its own
     /// writes.
     fn read_changes(&mut self) -> Result<(), StoreError> {
-        let Page { updates, last_id, has_more } = self.changes.read(&mut self.client)?;
+        let Page { updates, last_id, has_more } = self.client.read_page()?;
         let mut names = BTreeSet::new();
         for (name, value) in &updates {
             match RowName::parse(name) {
@@ -265,12 +260,10 @@ impl RedisStore {
             }
         }
         Vec::from_iter(names).chunks(CHUNK_SIZE).try_for_each(|names| self.read_rows(names))?;
-        if let Some(id) = last_id {
-            self.changes.advance_to(id);
-        }
+        self.client.position.last_read = last_id.or(self.client.position.last_read.take());
         if has_more {
             // A node that is behind must not skip entries that were trimmed from a full Redis.
-            if !self.changes.is_intact(&mut self.client)? {
+            if !self.client.is_stream_intact()? {
                 return Err(StoreError::Redis("the stream has gone on without this node".into()));
             }
             self.next_poll = clock::now();
@@ -288,12 +281,12 @@ impl RedisStore {
     fn write_rows(&mut self, names: &[RowName]) -> Result<(), StoreError> {
         for _ in 0..MAX_ATTEMPTS {
             let values = self.client.watch(&self.keys_of(names))?;
-            let (mut commands, mut updates) = (pipe(), Updates::new());
+            let (mut commands, mut updates) = (pipe(), Vec::new());
             names.iter().zip(values).for_each(|(name, value)| self.cache.apply_stored(name, value.as_deref()));
             let due = Vec::from_iter(names.iter().filter(|name| self.cache.needs_write(name)));
             due.iter()
                 .for_each(|name| self.propose(name, self.cache.current_content(name), &mut commands, &mut updates));
-            if self.changes.commit(&mut self.client, &mut commands, &updates)? {
+            if self.client.commit_and_announce(&mut commands, &updates)? {
                 due.iter().for_each(|name| self.cache.confirm(name));
                 return Ok(());
             }
@@ -303,7 +296,7 @@ impl RedisStore {
     }
 
     /// Adds the write of one row to `commands`, and its announcement to `updates`.
-    fn propose(&mut self, name: &RowName, content: RowContent, commands: &mut Pipeline, updates: &mut Updates) {
+    fn propose(&mut self, name: &RowName, content: RowContent, commands: &mut Pipeline, updates: &mut Vec<Update>) {
         let (version, json) = self.cache.propose(name, content);
         let key = self.client.layout.shared(name);
         match json {

@@ -38,7 +38,7 @@ pub fn read_calls(client: &mut RedisClient) -> Result<SavedCalls, StoreError> {
 /// Reads the hash [`KEYS`] or [`ENDS`]. The values have the same form as a user's bindings or emergency states in the
 /// file.
 pub fn read_by_user(client: &mut RedisClient, name: &str) -> Result<StoredRows, StoreError> {
-    let (key, mut cursor, mut rows) = (client.layout.own(name), 0_u64, BTreeMap::new());
+    let (key, mut cursor, mut rows) = (client.layout.private(name), 0_u64, BTreeMap::new());
     loop {
         let ((next, found),): ((u64, BTreeMap<String, String>),) =
             client.query(pipe().cmd("HSCAN").arg(&key).arg(cursor).arg("COUNT").arg(CHUNK_SIZE))?;
@@ -56,7 +56,7 @@ pub fn write_keys(
     state: &RuntimeState,
     cipher: Option<&StoreCipher>,
 ) -> Result<(), StoreError> {
-    let key = client.layout.own(KEYS);
+    let key = client.layout.private(KEYS);
     for users in users.chunks(CHUNK_SIZE) {
         let (clocks, mut commands) = (clocks(), pipe());
         for user in users {
@@ -80,7 +80,7 @@ pub fn write_ends(
     state: &RuntimeState,
     with_ends: &mut BTreeSet<Identity>,
 ) -> Result<(), StoreError> {
-    let (key, clocks) = (client.layout.own(ENDS), clocks());
+    let (key, clocks) = (client.layout.private(ENDS), clocks());
     for &user in users {
         let mut ends = state.emergencies.records_of(user);
         ends.retain(|record| record.progress.end.is_some());
@@ -100,7 +100,7 @@ pub fn write_ends(
 }
 
 pub fn write_calls(client: &mut RedisClient, batch: &CallBatch) -> Result<(), StoreError> {
-    let index = client.layout.own("calls");
+    let index = client.layout.private("calls");
     for calls in Vec::from_iter(batch).chunks(CHUNK_SIZE) {
         let mut commands = pipe();
         for &(&number, change) in calls {
@@ -108,10 +108,10 @@ pub fn write_calls(client: &mut RedisClient, batch: &CallBatch) -> Result<(), St
             if change.deletes_call {
                 commands.del(&key).ignore().srem(&index, number).ignore();
             }
-            for (place, json) in &change.parts {
+            for (part_id, json) in &change.parts {
                 match json {
-                    Some(json) => commands.hset(&key, position_of(*place), &**json).ignore(),
-                    None => commands.hdel(&key, position_of(*place)).ignore(),
+                    Some(json) => commands.hset(&key, position_of(*part_id), &**json).ignore(),
+                    None => commands.hdel(&key, position_of(*part_id)).ignore(),
                 };
             }
             if !change.parts.is_empty() {
@@ -126,7 +126,7 @@ pub fn write_calls(client: &mut RedisClient, batch: &CallBatch) -> Result<(), St
 /// Deletes the calls that are in Redis only because a deletion was lost, or because a write that seemed to fail
 /// succeeded.
 pub fn remove_orphaned_calls(client: &mut RedisClient, is_known: impl Fn(u64) -> bool) -> Result<(), StoreError> {
-    let (index, mut orphans) = (client.layout.own("calls"), call_numbers(client)?);
+    let (index, mut orphans) = (client.layout.private("calls"), call_numbers(client)?);
     orphans.retain(|number| !is_known(*number));
     for numbers in orphans.chunks(CHUNK_SIZE) {
         let keys = Vec::from_iter(numbers.iter().map(|number| client.layout.call(*number)));
@@ -136,6 +136,6 @@ pub fn remove_orphaned_calls(client: &mut RedisClient, is_known: impl Fn(u64) ->
 }
 
 fn call_numbers(client: &mut RedisClient) -> Result<Vec<u64>, StoreError> {
-    let (numbers,) = client.query(pipe().smembers(client.layout.own("calls")))?;
+    let (numbers,) = client.query(pipe().smembers(client.layout.private("calls")))?;
     Ok(numbers)
 }

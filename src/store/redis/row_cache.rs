@@ -1,6 +1,6 @@
 //! This node's copy of the rows that all nodes share.
 //!
-//! The directory has the current state. This cache has each row as Redis last had it. Comparing the two shows which
+//! The node's memory has the current state. This cache has each row as Redis last had it. Comparing the two shows which
 //! side has changed what.
 
 use std::collections::BTreeSet;
@@ -14,6 +14,7 @@ use super::merge;
 use crate::directory::NodeName;
 use crate::state::{Binding, EmergencyState};
 use crate::store::backend::PendingWrites;
+use crate::store::error::Decoded;
 use crate::store::{StoreEvent, StoreHooks, Table, bindings, emergencies};
 
 /// How long a deleted row stays in Redis as a tombstone, so that a failover cannot bring the row back.
@@ -50,15 +51,14 @@ pub enum RowContent {
 }
 
 impl RowCache {
-    /// At this point the directory has only the bindings that this node stored privately for their keys. These bindings
+    /// At this point the memory has only the bindings that this node stored privately for their keys. These bindings
     /// count as unchanged.
     pub fn new(hooks: Arc<dyn StoreHooks>, pending: Arc<PendingWrites>, node: NodeName) -> Self {
         let (bases, unconfirmed, lost) = Default::default();
         let mut cache = Self { hooks, pending, node, bases, unconfirmed, lost, is_starting: true };
         for name in cache.hooks.state().bindings.users().into_iter().map(|user| RowName(Table::Bindings, user)) {
-            cache
-                .bases
-                .insert(name.clone(), Base { version: Version::default(), content: cache.current_content(&name) });
+            let content = cache.current_content(&name);
+            cache.bases.insert(name, Base { version: Version::default(), content });
         }
         cache
     }
@@ -69,8 +69,9 @@ impl RowCache {
         let (state, now) = (self.hooks.state(), self.hooks.clocks().now);
         for (name, base) in &self.bases {
             let RowContent::Bindings(stored) = &base.content else { continue };
-            let count_own = |all: &[Binding]| all.iter().filter(|it| it.node.is_none() && it.expires_at > now).count();
-            if count_own(stored) > 0 && count_own(stored) > count_own(&state.bindings.of(&name.1, now)) {
+            let count_local =
+                |all: &[Binding]| all.iter().filter(|it| it.node.is_none() && it.expires_at > now).count();
+            if count_local(stored) > 0 && count_local(stored) > count_local(&state.bindings.of(&name.1, now)) {
                 self.lost.insert(name.clone());
             }
         }
@@ -107,7 +108,7 @@ impl RowCache {
                 self.lost.insert(name.clone());
             }
         } else if version > self.version_of(name) {
-            let content = self.merge_into_directory(name, json).unwrap_or_else(|error| {
+            let content = self.merge_into_memory(name, json).unwrap_or_else(|error| {
                 tracing::error!("the store's {name} cannot be read, and is passed over: {error}");
                 self.base_content(name)
             });
@@ -165,11 +166,7 @@ impl RowCache {
     }
 
     /// Merges a newer version of a row into memory, notifies the server, and returns the new base.
-    fn merge_into_directory(
-        &self,
-        name @ RowName(table, id): &RowName,
-        json: Option<&str>,
-    ) -> Result<RowContent, String> {
+    fn merge_into_memory(&self, name @ RowName(table, id): &RowName, json: Option<&str>) -> Decoded<RowContent> {
         let (clocks, directory, state) = (self.hooks.clocks(), self.hooks.directory(), self.hooks.state());
         let notify = |event| {
             if !self.is_starting {
@@ -248,11 +245,11 @@ impl RowContent {
 
     fn is_same(&self, other: &Self) -> bool {
         match (self, other) {
-            (Self::Bindings(own), Self::Bindings(other)) => own == other,
-            (Self::Emergencies(own), Self::Emergencies(other)) => {
-                own.iter().map(Arc::as_ptr).eq(other.iter().map(Arc::as_ptr))
+            (Self::Bindings(ours), Self::Bindings(other)) => ours == other,
+            (Self::Emergencies(ours), Self::Emergencies(other)) => {
+                ours.iter().map(Arc::as_ptr).eq(other.iter().map(Arc::as_ptr))
             }
-            (Self::Definition(own), Self::Definition(other)) => own == other,
+            (Self::Definition(ours), Self::Definition(other)) => ours == other,
             _ => false,
         }
     }
