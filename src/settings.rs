@@ -118,13 +118,13 @@ impl Settings {
         let ip = peer.ip();
         let is_unicast =
             !ip.is_unspecified() && !ip.is_multicast() && ip != IpAddr::from([255; 4]) && ip == ip.to_canonical();
-        self.media_address_like(ip).is_some_and(|own| {
-            let is_ours = [own.bound, own.advertised].contains(&ip) && self.media_ports.contains(&peer.port());
-            is_unicast && !is_ours && (!ip.is_loopback() || own.bound.is_loopback())
+        self.media_address_like(ip).is_some_and(|local| {
+            let is_ours = [local.bound, local.advertised].contains(&ip) && self.media_ports.contains(&peer.port());
+            is_unicast && !is_ours && (!ip.is_loopback() || local.bound.is_loopback())
         })
     }
 
     fn media_address_like(&self, peer: IpAddr) -> Option<&MediaAddress> {
-        self.media_addresses.iter().find(|own| own.bound.is_ipv4() == peer.is_ipv4())
+        self.media_addresses.iter().find(|local| local.bound.is_ipv4() == peer.is_ipv4())
     }
 }

@@ -92,10 +92,9 @@ impl Actor for CallActor {
 
 impl Envelope {
     fn new(input: Input, offer_guard: Option<OfferGuard>) -> Self {
-        let kind =
-            if let Input::Control(_, datagram) = &input { ControlMessage::first_kind_in(datagram) } else { None };
-        let requested_at =
-            matches!(kind, Some(MessageKind::FloorRequest | MessageKind::TransmissionRequest)).then(clock::now);
+        let kind = if let Input::Control(_, packet) = &input { ControlMessage::first_kind_in(packet) } else { None };
+        let is_request = matches!(kind, Some(MessageKind::FloorRequest | MessageKind::TransmissionRequest));
+        let requested_at = is_request.then(clock::now);
         Self { input, requested_at, _offer_guard: offer_guard }
     }
 }
@@ -108,10 +107,10 @@ impl Handler<Envelope> for CallActor {
     type Result = ();
 
     fn handle(&mut self, envelope: Envelope, _: &mut Context<Self>) {
-        let arbitrates = self.call().is_some_and(Call::is_controlling);
+        let is_controlling = self.call().is_some_and(Call::is_controlling);
         self.step(envelope.input);
-        if let Some(requested_at) = envelope.requested_at.filter(|_| arbitrates) {
-            self.shard.node.observer.access_times.observe(clock::now().since(requested_at));
+        if let Some(requested_at) = envelope.requested_at.filter(|_| is_controlling) {
+            self.shard.resources.node.observer.access_times.observe(clock::now().since(requested_at));
         }
     }
 }
@@ -152,17 +151,17 @@ impl Mailbox for ActorMailbox {
         self.actor.do_send(Envelope::new(input, None));
     }
 
-    fn query_participants(&self, inquiry: ParticipantQuery) {
-        self.actor.do_send(inquiry);
+    fn query_participants(&self, query: ParticipantQuery) {
+        self.actor.do_send(query);
     }
 
     fn offer(&self, input: Input, limit: u32) -> bool {
-        let has_room = self.offered.fetch_add(1, Relaxed) < limit;
+        let has_capacity = self.offered.fetch_add(1, Relaxed) < limit;
         let offer_guard = OfferGuard(self.offered.clone());
-        if has_room {
+        if has_capacity {
             self.actor.do_send(Envelope::new(input, Some(offer_guard)));
         }
-        has_room
+        has_capacity
     }
 }
 

@@ -11,6 +11,7 @@ use crate::external::pcf::{AppSession, Bearer, IpFlow};
 use crate::leg::Input;
 use crate::relay::Route;
 use crate::sip::{LegId, LegMap};
+use crate::wire::identity::Identity;
 
 /// The PCF application sessions of one call, one for each leg that has streams. Dropping a session deletes it at the
 /// PCF.
@@ -18,30 +19,20 @@ use crate::sip::{LegId, LegMap};
 pub struct Bearers(LegMap<AppSession>);
 
 impl Bearers {
-    /// Creates, updates or deletes the application session of each leg in `changed`.
-    pub fn update(
-        &mut self,
-        node: &Node,
-        handle: CallHandle,
-        call: &Call,
-        media: &CallMedia,
-        changed_legs: &mut Vec<LegId>,
-    ) {
+    /// Creates, updates or deletes the application session of each of `legs`.
+    pub fn update(&mut self, node: &Node, handle: CallHandle, call: &Call, media: &CallMedia, legs: &mut Vec<LegId>) {
         let Some(pcf) = &node.pcf else { return };
-        changed_legs.sort();
-        changed_legs.dedup();
-        let service = call.service();
-        let urgency = call.urgency();
+        legs.sort();
+        legs.dedup();
+        let (service, urgency) = (call.service(), call.urgency());
         let flow = |route: Route| IpFlow {
             server: SocketAddr::new(node.settings.media_address_for(route.peer_ip), route.port),
             device: route.peer(),
         };
-        for &leg in &*changed_legs {
+        for &leg in &*legs {
             let flows = media.routes_of(leg).map(|routes| routes.map(|route| route.map(flow)));
-            let is_fixed_position = || {
-                call.user_on(leg)
-                    .is_some_and(|id| node.directory().user(&id).is_some_and(|user| user.contact.is_some()))
-            };
+            let has_contact = |id: Identity| node.directory().user(&id).is_some_and(|user| user.contact.is_some());
+            let is_fixed_position = || call.user_on(leg).is_some_and(has_contact);
             let device = flows.iter().flatten().flatten().next().map(|first| first.device.ip());
             let Some(device) = device.filter(|device| pcf.serves(*device, is_fixed_position)) else {
                 self.0.remove(leg);

@@ -23,12 +23,13 @@ impl BoundSockets {
     pub fn new(mut config: Config) -> Result<Self, StartError> {
         raise_descriptor_limit();
         let settings = &config.settings;
-        let bind_sip = |(own, advertised): (&Endpoint, &Endpoint)| {
-            Listener::bind(*own, advertised.address.ip()).map_err(failed_to(format!("listen on {own} (sip.listen)")))
+        let bind_sip = |(local, advertised): (&Endpoint, &Endpoint)| {
+            Listener::bind(*local, advertised.address.ip())
+                .map_err(failed_to(format!("listen on {local} (sip.listen)")))
         };
-        let listeners =
-            config.listeners.iter().zip(&settings.listeners).map(bind_sip).collect::<Result<Vec<_>, _>>()?;
-        let addresses = Vec::from_iter(settings.media_addresses.iter().map(|own| own.bound));
+        let listeners: Vec<_> =
+            config.listeners.iter().zip(&settings.listeners).map(bind_sip).collect::<Result<_, _>>()?;
+        let addresses = Vec::from_iter(settings.media_addresses.iter().map(|address| address.bound));
         let ports = &settings.media_ports;
         let what =
             format!("bind ports {}-{} on {addresses:?} (media.address, media.ports)", ports.start(), ports.end());

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::node::Node;
 use super::registry::{CallHandle, Slot};
-use super::registry_entry::{CallEntry, PreEmptionRank};
+use super::registry_entry::{CallEntry, EXEMPT};
 use crate::counters::Counter;
 use crate::leg::Input;
 use crate::observe::CallTrace;
@@ -68,13 +68,9 @@ impl Node {
     fn pre_empt_lowest(&self) -> bool {
         while let Some((rank, call)) = self.lowest_ranked_call() {
             // Another shard may be trying to pre-empt the same call.
-            let is_ours = |entry: &&CallEntry| {
-                entry.rank.0.compare_exchange(rank, PreEmptionRank::EXEMPT, Relaxed, Relaxed).is_ok()
-            };
             let is_pre_empted = self.calls.read(call, |entry| {
-                let Some(entry) = entry.filter(is_ours) else { return false };
-                entry.mailbox.post(Input::PreEmpt);
-                true
+                let claim = |entry: &&CallEntry| entry.rank.0.compare_exchange(rank, EXEMPT, Relaxed, Relaxed).is_ok();
+                entry.filter(claim).inspect(|entry| entry.mailbox.post(Input::PreEmpt)).is_some()
             });
             if is_pre_empted {
                 self.counters.increment(Counter::CallsPreEmpted);
@@ -87,9 +83,8 @@ impl Node {
     fn lowest_ranked_call(&self) -> Option<(u32, CallHandle)> {
         let mut lowest = None;
         for call in self.calls.handles() {
-            let rank =
-                self.calls.read(call, |entry| entry.map_or(PreEmptionRank::EXEMPT, |entry| entry.rank.0.load(Relaxed)));
-            if rank < lowest.map_or(PreEmptionRank::EXEMPT, |(lowest, _)| lowest) {
+            let rank = self.calls.read(call, |entry| entry.map_or(EXEMPT, |entry| entry.rank.0.load(Relaxed)));
+            if rank < lowest.map_or(EXEMPT, |(lowest, _)| lowest) {
                 lowest = Some((rank, call));
             }
             if rank == 0 {

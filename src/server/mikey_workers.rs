@@ -40,6 +40,9 @@ struct MikeyWorker {
     uids: UidCache,
 }
 
+/// The receiving end of one of the two queues.
+type Uploads = Receiver<Box<PendingCskUpload>>;
+
 /// Starts `count` workers. Without keys no worker starts, and the queue accepts nothing.
 pub fn start(
     node: &Arc<Node>,
@@ -68,12 +71,7 @@ impl MikeyQueue {
 }
 
 impl MikeyWorker {
-    fn run(
-        mut self,
-        urgent: &Receiver<Box<PendingCskUpload>>,
-        ordinary: &Receiver<Box<PendingCskUpload>>,
-        shards: &[UnboundedSender<ShardWork>],
-    ) {
+    fn run(mut self, urgent: &Uploads, ordinary: &Uploads, shards: &[UnboundedSender<ShardWork>]) {
         crate::relay::raise_niceness(NICENESS);
         while let Ok(mut pending) = select_biased!(recv(urgent) -> next => next, recv(ordinary) -> next => next) {
             let shard = &shards[pending.shard];

@@ -28,7 +28,7 @@ mod store_hooks;
 mod tags;
 mod transaction_owner;
 
-use std::cell::LazyCell;
+use std::cell::{Cell, LazyCell};
 use std::io;
 use std::mem::take;
 use std::net::SocketAddr;
@@ -47,7 +47,7 @@ use self::node::{CallRegistry, Node};
 use self::provisioning::Provisioner;
 use self::recovery::RecoveredCalls;
 use self::router::{INBOX_LENGTH, Router};
-use self::shard::{Shard, ShardSetup, StartBarrier};
+use self::shard::{Shard, ShardInputs, ShardResources, StartBarrier, StartBarriers};
 use self::store_hooks::ServerStoreHooks;
 use crate::config::{Config, OperationSettings, StoreLocation};
 use crate::counters::Counters;
@@ -55,7 +55,7 @@ use crate::external::pcf::{Pcf, PcfThread};
 use crate::external::{FlushHandle, Refreshers, Spooler, hep, records};
 use crate::keys::{Keys, StoreCipher};
 use crate::observe::Observer;
-use crate::relay::{BackendChoice, Sockets, WorkerSettings, Workers};
+use crate::relay::{BackendChoice, MediaEvent, Sockets, WorkerSettings, Workers};
 use crate::sip::{Endpoint, Transport};
 use crate::store::{Partition, RecoveryOutcome, Store, StoreContents, StoreError};
 use crate::transport::tls::CurrentTls;
@@ -91,19 +91,6 @@ pub struct Server {
     monitor: Option<Monitor>,
 }
 
-/// The resources that are handed to the shards when they start, and that [`Server`] does not keep.
-struct ShardResources {
-    listeners: Vec<Listener>,
-    /// The receiving end of each shard's work queue.
-    work: Vec<mpsc::UnboundedReceiver<ShardWork>>,
-    /// Each shard's share of the saved calls.
-    recovered: Vec<RecoveredCalls>,
-    tls: CurrentTls,
-    own_keys: Option<Keys>,
-    max_connections: usize,
-    mikey_worker_count: usize,
-}
-
 impl Server {
     /// Binds every socket and starts the threads. Also raises the process's limit on open files as far as the host
     /// allows.
@@ -111,19 +98,18 @@ impl Server {
         Self::start_on(BoundSockets::new(config)?)
     }
 
-    pub(crate) fn start_on(
-        BoundSockets { mut config, listeners, sockets, pcf_listener }: BoundSockets,
-    ) -> Result<Self, StartError> {
+    pub(crate) fn start_on(bound: BoundSockets) -> Result<Self, StartError> {
+        let BoundSockets { mut config, listeners, sockets, pcf_listener } = bound;
         let threads = config.threads;
         let max_connections = host_limits::connections_allowed(config.limits.connections, threads);
-        let place = config.io.store.as_ref();
-        let mut contents = place.map(StoreContents::read).transpose().map_err(store_error(place))?;
+        let location = config.io.store.as_ref();
+        let mut contents = location.map(StoreContents::read).transpose().map_err(store_error(location))?;
         let saved = contents.as_mut().map(|contents| take(&mut contents.calls).into_partitions()).unwrap_or_default();
         let slots = config.limits.slots().max(recovery::slots_needed(&saved));
         let (calls, counters) = (CallRegistry::new(slots), Arc::<Counters>::default());
         let report = {
             let (calls, counters) = (calls.clone(), counters.clone());
-            move |owner, report: crate::relay::MediaEvent<'_>| node::post_media_event(&calls, &counters, owner, report)
+            move |owner, event: MediaEvent<'_>| node::post_media_event(&calls, &counters, owner, event)
         };
         let worker_settings = WorkerSettings::new(threads.backend, threads.workers, threads.batching_window);
         let (relay_workers, relay) = Workers::start(&sockets, worker_settings, &counters, Arc::new(report))
@@ -132,11 +118,9 @@ impl Server {
         let (files, tls) = (config.clone(), CurrentTls::from(config.io.tls.clone()));
         let io_settings = take(&mut config.io);
         let mut node = Node::new(config, calls, relay, counters, |_| clock::unix_time(), &mut rand::make_rng());
-        let start_pcf = |(settings, listener)| {
-            Pcf::start(settings, listener, tls.clone(), node.observer.clone())
-                .map_err(failed_to("start the PCF's thread"))
-        };
-        let (pcf, pcf_thread) = io_settings.pcf.zip(pcf_listener).map(start_pcf).transpose()?.unzip();
+        let start_pcf = |(settings, listener)| Pcf::start(settings, listener, tls.clone(), node.observer.clone());
+        let pcf = io_settings.pcf.zip(pcf_listener).map(start_pcf).transpose();
+        let (pcf, pcf_thread) = pcf.map_err(failed_to("start the PCF's thread"))?.unzip();
         node.pcf = pcf;
         node.saves_calls = io_settings.store.is_some() && io_settings.saves_calls;
         // Latching stays off until the saved calls have their streams back.
@@ -147,10 +131,10 @@ impl Server {
         let (work_queues, work): (Vec<_>, Vec<_>) = (0..node.shards.count).map(|_| mpsc::unbounded_channel()).unzip();
         let (provisioner, store) = restore(&node, &work_queues, files, tls.clone(), contents, flush_records, outcome)?;
         let mut server = Self {
-            node,
+            node: node.clone(),
             provisioner,
             listeners: listeners.iter().map(|listener| listener.bound).collect(),
-            work_queues,
+            work_queues: work_queues.clone(),
             shards: Vec::new(),
             mikey_workers: Vec::new(),
             relay_workers,
@@ -159,16 +143,28 @@ impl Server {
             _pcf: pcf_thread,
             monitor: None,
         };
-        let resources = ShardResources {
-            listeners,
-            work,
-            recovered,
-            tls,
-            own_keys: io_settings.own_keys,
-            max_connections,
-            mikey_worker_count: threads.mikey_workers,
+
+        // From here on, an early return drops `server`, which stops the threads that have started.
+        let failure = || failed_to("start the signalling threads");
+        let inputs_of_shard = |(index, (work, recovered))| {
+            let (sender, inbox) = mpsc::channel(INBOX_LENGTH);
+            (sender, ShardInputs { index, listeners: Vec::new(), inbox, work, recovered })
         };
-        server.start_shards(resources, &sockets).map_err(failed_to("start the signalling threads"))?;
+        let (inboxes, mut inputs): (_, Vec<_>) =
+            work.into_iter().zip(recovered).enumerate().map(inputs_of_shard).unzip();
+        let (router, class) = (Router { node: node.clone(), inboxes }, node.settings.dscp.of_signalling());
+        let network = Network::new(&listeners, tls, class, max_connections, router).map_err(failure())?;
+        let started = mikey_workers::start(&node, io_settings.own_keys.as_ref(), threads.mikey_workers, &work_queues);
+        let mikey_queue;
+        (mikey_queue, server.mikey_workers) = started.map_err(failure())?;
+        let (store, spawn_actor) = (server.store.as_ref().map(Store::handle), CallActor::spawn);
+        let resources =
+            ShardResources { node, network, sockets: sockets.clone(), store, mikey_queue, work_queues, spawn_actor };
+        // The listeners are spread over the shards.
+        for (shard, listener) in (0..inputs.len()).cycle().zip(listeners) {
+            inputs[shard].listeners.push(listener);
+        }
+        server.start_shards(resources, inputs).map_err(failure())?;
         let sip_addresses = server.listeners.iter().map(|listener| listener.address.ip()).collect();
         let limit = host_limits::MemoryLimit::of_this_process(threads);
         let monitor = Monitor::start(server.node.clone(), sockets, sip_addresses, limit);
@@ -218,54 +214,21 @@ impl Server {
         missing == 0
     }
 
-    fn start_shards(&mut self, resources: ShardResources, sockets: &Arc<Sockets>) -> io::Result<()> {
-        let ShardResources { listeners, work, recovered, tls, own_keys, max_connections, mikey_worker_count } =
-            resources;
-        let (node, count) = (&self.node, self.node.shards.count);
-        let (inboxes, receivers): (_, Vec<_>) = (0..count).map(|_| mpsc::channel(INBOX_LENGTH)).unzip();
-        let router = Router { node: node.clone(), inboxes };
-        let network = Network::new(&listeners, tls, node.settings.dscp.of_signalling(), max_connections, router)?;
-        let mut shares: Vec<Vec<_>> = (0..count).map(|_| Vec::new()).collect();
-        for (number, listener) in listeners.into_iter().enumerate() {
-            shares[number % count].push(listener);
-        }
-
-        let (mikey_workers, threads) =
-            mikey_workers::start(node, own_keys.as_ref(), mikey_worker_count, &self.work_queues)?;
-        self.mikey_workers = threads;
-        let (sessions_resumed, calls_resumed) = (StartBarrier::new(), StartBarrier::new());
-        let shares = shares.into_iter().zip(recovered);
-        for (index, ((inbox, work), (listeners, recovered))) in receivers.into_iter().zip(work).zip(shares).enumerate()
-        {
-            let (stopper, stop) = oneshot::channel();
-            let plan = ShardSetup {
-                index,
-                node: node.clone(),
-                network: network.clone(),
-                sockets: sockets.clone(),
-                store: self.store.as_ref().map(Store::handle),
-                mikey_workers: mikey_workers.clone(),
-                listeners,
-                inbox,
-                work,
-                work_queues: self.work_queues.clone(),
-                stop,
-                recovered,
-                sessions_resumed: sessions_resumed.clone(),
-                calls_resumed: calls_resumed.clone(),
-                spawn_actor: CallActor::spawn,
-            };
-            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-            let thread = threads::spawn(format!("shard-{index}"), move || {
-                let runtime = std::cell::Cell::new(Some(runtime));
-                actix::System::with_tokio_rt(|| runtime.take().expect("it is asked for once"))
-                    .block_on(Shard::run(plan));
+    fn start_shards(&mut self, resources: ShardResources, inputs: Vec<ShardInputs>) -> io::Result<()> {
+        let barriers = StartBarriers { sessions_resumed: StartBarrier::new(), calls_resumed: StartBarrier::new() };
+        for inputs in inputs {
+            let (name, (stopper, stop)) = (format!("shard-{}", inputs.index), oneshot::channel());
+            let (resources, barriers) = (resources.clone(), barriers.clone());
+            let runtime = Cell::new(Some(tokio::runtime::Builder::new_current_thread().enable_all().build()?));
+            let thread = threads::spawn(name, move || {
+                let system = actix::System::with_tokio_rt(|| runtime.take().expect("it is asked for once"));
+                system.block_on(Shard::run(resources, inputs, barriers, stop));
             })?;
             self.shards.push((stopper, thread));
         }
         // The server counts as started only once all shards have resumed their calls.
-        sessions_resumed.wait();
-        calls_resumed.wait();
+        barriers.sessions_resumed.wait();
+        barriers.calls_resumed.wait();
         Ok(())
     }
 }
@@ -320,10 +283,8 @@ fn restore(
         files.io.own_keys.clone().map(|keys| StoreCipher::new(keys, node.settings.protection.identity.clone()));
     let provisioner = Provisioner::new(node.clone(), shards.to_vec(), files, contents.as_ref(), tls, refreshers)
         .map_err(&store_error)?;
-    provisioner
-        .install_first_directory()
-        .map_err(io::Error::other)
-        .map_err(failed_to("take up the users and the partners"))?;
+    let installed = provisioner.install_first_directory().map_err(io::Error::other);
+    installed.map_err(failed_to("take up the users and the partners"))?;
     let provisioner = Arc::new(provisioner);
     let open = |contents| {
         let hooks = ServerStoreHooks::new(node.clone(), shards.to_vec(), &provisioner)?;
@@ -336,7 +297,7 @@ fn restore(
 }
 
 fn store_error(store: Option<&StoreLocation>) -> impl Fn(StoreError) -> StartError + use<> {
-    let what = store.map(|place| format!("use the store {place} (store.{})", place.key())).unwrap_or_default();
+    let what = store.map(|location| format!("use the store {location} (store.{})", location.key())).unwrap_or_default();
     move |error| failed_to(what.clone())(io::Error::other(error))
 }
 

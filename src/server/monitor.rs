@@ -41,7 +41,8 @@ impl Monitor {
         sip_addresses: Vec<IpAddr>,
         limit: MemoryLimit,
     ) -> io::Result<Self> {
-        let addresses = node.settings.media_addresses.iter().map(|own| own.bound).chain(sip_addresses).collect();
+        let addresses =
+            node.settings.media_addresses.iter().map(|address| address.bound).chain(sip_addresses).collect();
         let (stop, stopped) = crossbeam_channel::bounded::<()>(0);
         tracing::info!("the memory is {limit}: that allows about {} more calls", limit.additional_calls());
         let checks = Checks { node, sockets, addresses, limit };

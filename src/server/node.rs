@@ -60,7 +60,7 @@ pub struct Node {
     /// The set detects merged requests (RFC 3261 8.2.2.2).
     pub invite_keys: DashSet<u64>,
     /// The running call of each group.
-    pub group_calls: DashMap<(Service, Identity), CallHandle>,
+    pub group_calls: DashMap<GroupCallKey, CallHandle>,
     /// The ad hoc group calls that select their participants by criteria.
     pub calls_with_criteria: DashSet<CallHandle>,
     pub counters: Arc<Counters>,
@@ -83,6 +83,9 @@ pub struct Node {
     /// The counter from which refused requests get their IDs.
     next_refusal_number: AtomicU32,
 }
+
+/// The key of a group's call. A group has at most one call of each service.
+pub type GroupCallKey = (Service, Identity);
 
 impl Node {
     pub fn new(
@@ -174,6 +177,16 @@ impl Node {
     pub fn last_call_on_session(&self, session: CallHandle) -> Option<(Arc<CallTrace>, LegId)> {
         let (number, leg) = self.calls.read(session, |entry| entry?.session_handle.as_ref()?.last_call())?;
         Some((self.trace_of(CallHandle::from_bits(number))?, leg))
+    }
+
+    /// Returns the group's running call of one service.
+    pub(super) fn group_call(&self, service: Service, group: &Identity) -> Option<CallHandle> {
+        self.group_calls.get(&(service, group.clone())).map(|call| *call)
+    }
+
+    /// Returns the group's running calls of all services.
+    pub(super) fn calls_of_group(&self, group: &Identity) -> impl Iterator<Item = CallHandle> {
+        Service::ALL.into_iter().filter_map(move |service| self.group_call(service, group))
     }
 
     /// The number of calls. The registry also holds the pre-established sessions, which are not counted.

@@ -58,8 +58,9 @@ impl CallsToResume {
         for (partition, slots) in self.partitions {
             let calls = partition.calls();
             for slot in slots {
-                let saved =
-                    calls[&slot.handle().to_bits()].decompress().expect("`inherit` has unpacked the same bytes");
+                let saved = calls[&slot.handle().to_bits()]
+                    .decompress()
+                    .expect("`recover_calls` has decompressed the same bytes");
                 resume(RecoveredCall { slot, saved, probing_time: self.probing_time });
             }
         }
@@ -96,12 +97,8 @@ impl Node {
                     self.shards.assign(&dialog.call_id, self.shards.of_leg(LegId(leg), home));
                 }
                 let is_session = matches!(call.head.variant, CallVariant::PreEstablished(_));
-                outlines.push(SavedCallOutline {
-                    epoch: call.head.epoch,
-                    partition: index,
-                    shard: home as u16,
-                    is_session,
-                });
+                let (epoch, shard) = (call.head.epoch, home as u16);
+                outlines.push(SavedCallOutline { epoch, partition: index, shard, is_session });
                 outcome.resumed.push(number);
             }
         }

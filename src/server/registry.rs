@@ -77,11 +77,8 @@ impl<T> Registry<T> {
     /// `None` for a slot that is out of range or that an earlier handle has taken.
     pub fn reserve_handles(self: &Arc<Self>, handles: impl Iterator<Item = CallHandle>) -> Vec<Option<Slot<T>>> {
         let mut taken = BTreeSet::new();
-        let mut take = |handle: CallHandle| {
-            (handle.slot() < self.slots.len() && taken.insert(handle.slot))
-                .then(|| Slot { registry: self.clone(), handle })
-        };
-        let slots = handles.map(&mut take).collect();
+        let mut is_free = |handle: &CallHandle| handle.slot() < self.slots.len() && taken.insert(handle.slot);
+        let slots = handles.map(|handle| is_free(&handle).then(|| Slot { registry: self.clone(), handle })).collect();
         let used = taken.last().map_or(0, |last| last + 1);
         let between = (0..used).rev().filter(|slot| !taken.contains(slot));
         *self.free_slots.lock() =

@@ -63,6 +63,11 @@ impl CallRegistry {
     pub(super) fn post(&self, call: CallHandle, input: Input) {
         self.read(call, |entry| entry.map(|entry| entry.mailbox.post(input)));
     }
+
+    /// Posts an input to each call or pre-established session whose entry matches.
+    pub(super) fn post_to_matching(&self, matches: impl Fn(&CallEntry) -> bool, input: impl Fn() -> Input) {
+        self.collect(|entry| matches(entry).then(|| entry.mailbox.post(input())));
+    }
 }
 
 impl CallEntry {
@@ -81,13 +86,13 @@ impl CallEntry {
     }
 }
 
-impl PreEmptionRank {
-    /// The rank of a call that cannot be pre-empted: an emergency call, or a call that is already being pre-empted.
-    pub(super) const EXEMPT: u32 = u32::MAX;
+/// The rank of a call that cannot be pre-empted: an emergency call, or a call that is already being pre-empted.
+pub(super) const EXEMPT: u32 = u32::MAX;
 
+impl PreEmptionRank {
     /// `None` stands for a pre-established session. Ending a session would free no capacity for a call.
     pub fn of(call: Option<&Call>) -> Self {
-        Self(call.map_or(Self::EXEMPT, Self::encode).into())
+        Self(call.map_or(EXEMPT, Self::encode).into())
     }
 
     pub fn set(&self, call: &Call) {
@@ -96,19 +101,15 @@ impl PreEmptionRank {
 
     fn encode(call: &Call) -> u32 {
         match call.urgency() {
-            Urgency::Emergency => Self::EXEMPT,
+            Urgency::Emergency => EXEMPT,
             urgency => (urgency.index() as u32) << 8 | u32::from(call.priority().0),
         }
     }
 }
 
 /// Passes an event from a relay worker to the call's actor.
-pub fn post_media_event(
-    calls: &CallRegistry,
-    counters: &Counters,
-    StreamOwner { call, leg, .. }: StreamOwner,
-    event: MediaEvent<'_>,
-) {
+pub fn post_media_event(calls: &CallRegistry, counters: &Counters, owner: StreamOwner, event: MediaEvent<'_>) {
+    let StreamOwner { call, leg, .. } = owner;
     let input = match event {
         MediaEvent::Control(datagram) => Input::Control(leg, datagram.to_vec()),
         MediaEvent::Latched => Input::Latched(leg),

@@ -12,7 +12,7 @@ use super::node::Node;
 use crate::counters::Counter;
 use crate::observe::Fault;
 use crate::sip::{Hop, Inbound, ServerId, Transport};
-use crate::transport::{Inbox, SocketOperation, clock};
+use crate::transport::{Inbox, SocketOperation, clock, is_buffer_full};
 use crate::wire::sip::Message;
 
 pub const INBOX_LENGTH: usize = 4096;
@@ -66,22 +66,20 @@ impl Inbox for Router {
         may_be_urgent(&self.node, request, source)
     }
 
-    fn report_failure(&self, operation: SocketOperation, own: SocketAddr, error: &io::Error) {
-        let faults = &self.node.observer.faults;
+    fn report_failure(&self, operation: SocketOperation, local: SocketAddr, error: &io::Error) {
+        let (faults, now) = (&self.node.observer.faults, clock::now());
         match operation {
             SocketOperation::Send(remote) => {
                 self.node.counters.increment(Counter::SipUnsent);
-                let active_fault =
-                    if crate::transport::is_buffer_full(error) { Fault::SipBlocked } else { Fault::SipUnsent };
-                faults.report_transient(active_fault, clock::now(), || {
-                    format!("SIP from {own} cannot be sent to {remote}: {error}")
-                });
+                let fault = if is_buffer_full(error) { Fault::SipBlocked } else { Fault::SipUnsent };
+                faults.report_transient(fault, now, || format!("SIP from {local} cannot be sent to {remote}: {error}"));
             }
-            SocketOperation::Accept => faults.report_transient(Fault::Descriptors, clock::now(), || {
-                format!("connections to {own} cannot be accepted: {error}")
-            }),
+            SocketOperation::Accept => {
+                let describe = || format!("connections to {local} cannot be accepted: {error}");
+                faults.report_transient(Fault::Descriptors, now, describe);
+            }
             SocketOperation::Listen => {
-                faults.report(Fault::Listener, Err(format!("the SIP listener {own} has failed: {error}")))
+                faults.report(Fault::Listener, Err(format!("the SIP listener {local} has failed: {error}")))
             }
         }
     }

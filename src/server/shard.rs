@@ -14,7 +14,7 @@ use tokio::task::JoinError;
 
 use super::call_runner::CallRunner;
 use super::dispatch::{DeferredResponse, Dispatcher, DispatcherOutput, ShardWork};
-use super::mikey_workers;
+use super::mikey_workers::MikeyQueue;
 use super::node::Node;
 use super::recovery::RecoveredCalls;
 use crate::counters::Counter;
@@ -43,29 +43,35 @@ const SUSPEND_TIMEOUT: Duration = Duration::from_millis(50);
 /// How much longer a suspending server waits until all of its calls are saved.
 const SAVE_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Everything that a shard's thread is started with.
-pub struct ShardSetup {
-    pub index: usize,
+/// The resources that all shards use.
+#[derive(Clone)]
+pub struct ShardResources {
     pub node: Arc<Node>,
     pub network: Arc<Network>,
     pub sockets: Arc<Sockets>,
     pub store: Option<StoreHandle>,
-    pub mikey_workers: mikey_workers::MikeyQueue,
-    pub listeners: Vec<Listener>,
-    pub inbox: mpsc::Receiver<Inbound>,
-    /// The shard's own work queue. It needs no limit, because the transactions that the work serves are limited.
-    pub work: mpsc::UnboundedReceiver<ShardWork>,
+    pub mikey_queue: MikeyQueue,
     /// The work queue of each shard, by index.
     pub work_queues: Vec<mpsc::UnboundedSender<ShardWork>>,
-    /// Stops the shard when its sender is dropped.
-    pub stop: oneshot::Receiver<()>,
-    pub recovered: RecoveredCalls,
-    /// All shards pass this barrier when they have resumed their pre-established sessions.
-    pub sessions_resumed: StartBarrier,
-    /// All shards pass this barrier when they have resumed their calls.
-    pub calls_resumed: StartBarrier,
-    /// Starts the actor of a call on this shard.
+    /// Starts the actor of a call on a shard.
     pub spawn_actor: fn(&Rc<Shard>, Box<CallRunner>),
+}
+
+/// The inputs of one shard.
+pub struct ShardInputs {
+    pub index: usize,
+    pub listeners: Vec<Listener>,
+    pub inbox: mpsc::Receiver<Inbound>,
+    /// The shard's work queue. It needs no limit, because the transactions that the work serves are limited.
+    pub work: mpsc::UnboundedReceiver<ShardWork>,
+    pub recovered: RecoveredCalls,
+}
+
+/// The two barriers of a start. All shards resume their pre-established sessions before any shard resumes a call.
+#[derive(Clone)]
+pub struct StartBarriers {
+    pub sessions_resumed: StartBarrier,
+    pub calls_resumed: StartBarrier,
 }
 
 /// A barrier that every shard must reach before any shard goes on. Unlike [`std::sync::Barrier`], it does not wait for
@@ -93,59 +99,48 @@ impl StartBarrier {
 pub struct Shard {
     pub index: usize,
     pub dispatcher: RefCell<Dispatcher>,
-    pub node: Arc<Node>,
-    network: Arc<Network>,
-    sockets: Arc<Sockets>,
-    store: Option<StoreHandle>,
-    mikey_workers: mikey_workers::MikeyQueue,
-    work_queues: Vec<mpsc::UnboundedSender<ShardWork>>,
+    pub resources: ShardResources,
     /// When the shard's timer next expires.
     timer_deadline: Cell<Option<Moment>>,
     /// Wakes the shard's task when `timer_deadline` has moved to an earlier moment.
     rearm: Notify,
-    spawn_actor: fn(&Rc<Self>, Box<CallRunner>),
 }
 
 impl Shard {
-    /// Resumes the saved calls, serves until `setup.stop` fires, and then ends or suspends the shard's calls.
-    pub async fn run(setup: ShardSetup) {
-        let dispatcher = Dispatcher::new(setup.node.clone(), setup.index, rand::make_rng()).into();
-        for listener in setup.listeners {
-            actix::spawn(setup.network.clone().serve(listener));
+    /// Resumes the saved calls, serves until the sender of `stop` is dropped, and then ends or suspends the shard's
+    /// calls.
+    pub async fn run(
+        resources: ShardResources,
+        inputs: ShardInputs,
+        start: StartBarriers,
+        stop: oneshot::Receiver<()>,
+    ) {
+        let ShardInputs { index, listeners, inbox, work, recovered } = inputs;
+        let dispatcher = Dispatcher::new(resources.node.clone(), index, rand::make_rng()).into();
+        for listener in listeners {
+            actix::spawn(resources.network.clone().serve(listener));
         }
-        let shard = Rc::new(Self {
-            index: setup.index,
-            dispatcher,
-            node: setup.node,
-            network: setup.network,
-            sockets: setup.sockets,
-            store: setup.store,
-            mikey_workers: setup.mikey_workers,
-            work_queues: setup.work_queues,
-            timer_deadline: Cell::new(None),
-            rearm: Notify::new(),
-            spawn_actor: setup.spawn_actor,
-        });
+        let shard = Rc::new(Self { index, dispatcher, resources, timer_deadline: None.into(), rearm: Notify::new() });
         // No other task runs until this task awaits, so no message is handled until every call has been resumed.
         let resume = |recovered_call| {
             shard.dispatcher.borrow_mut().resume(clock::now(), recovered_call);
             shard.flush(clock::now());
         };
-        setup.recovered.sessions.for_each(resume);
-        setup.sessions_resumed.wait();
-        setup.recovered.calls.for_each(resume);
-        setup.calls_resumed.wait();
+        recovered.sessions.for_each(resume);
+        start.sessions_resumed.wait();
+        recovered.calls.for_each(resume);
+        start.calls_resumed.wait();
         if shard.index == 0 {
             shard.dispatcher.borrow_mut().finish_resuming(clock::now());
         }
-        actix::spawn(shard.clone().serve(setup.inbox, setup.work));
+        actix::spawn(shard.clone().serve(inbox, work));
         // The wait has a task of its own, because the root future is polled whenever any other task runs.
         let end = actix::spawn(async move {
             tokio::select! {
                 biased;
                 // The calls now belong to another process, so they get no BYE and no call record.
-                () = shard.node.wait_until_replaced() => {}
-                _ = setup.stop => shard.shut_down().await,
+                () = shard.resources.node.wait_until_replaced() => {}
+                _ = stop => shard.shut_down().await,
             }
         });
         if let Err(Ok(panic)) = end.await.map_err(JoinError::try_into_panic) {
@@ -155,44 +150,35 @@ impl Shard {
 
     /// Carries out all outputs of the dispatcher: sends its messages, and starts the calls that it has admitted.
     pub fn flush(self: &Rc<Self>, now: Moment) {
-        loop {
-            let output = self.dispatcher.borrow_mut().poll(now);
+        let ShardResources { node, network, sockets, store, mikey_queue, work_queues, spawn_actor } = &self.resources;
+        // The dispatcher is borrowed only while it is polled, because some outputs borrow the dispatcher again.
+        for output in std::iter::from_fn(|| self.dispatcher.borrow_mut().poll(now)) {
             match output {
-                Some(DispatcherOutput::Sip(transmit)) => self.network.send(transmit.hop, transmit.message.bytes),
-                Some(DispatcherOutput::Media(Datagram { route, urgency, bytes })) => {
-                    if self.sockets.send(route, self.sockets.class_of(urgency), &bytes).is_err() {
-                        self.node.counters.increment(Counter::DroppedUnsent);
+                DispatcherOutput::Sip(transmit) => network.send(transmit.hop, transmit.message.bytes),
+                DispatcherOutput::Media(datagram) => {
+                    if sockets.send_datagram(&datagram).is_err() {
+                        node.counters.increment(Counter::DroppedUnsent);
                     }
                 }
-                Some(DispatcherOutput::Start(runner)) => (self.spawn_actor)(self, runner),
+                DispatcherOutput::Start(runner) => spawn_actor(self, runner),
                 // The write is queued at once, so that the store has an emergency state no later than the call that
                 // follows from that state.
-                Some(DispatcherOutput::StoreUsers(users, None)) => {
-                    if let Some(store) = &self.store {
-                        store.save_in_background(users);
-                    }
-                }
-                Some(DispatcherOutput::StoreUsers(users, Some(response))) => {
+                DispatcherOutput::StoreUsers(users, None) if let Some(store) = store => store.save_in_background(users),
+                DispatcherOutput::SaveCall(call, change) if let Some(store) = store => store.save_call(call, change),
+                DispatcherOutput::StoreUsers(_, None) | DispatcherOutput::SaveCall(..) => {}
+                DispatcherOutput::StoreUsers(users, Some(response)) => {
                     drop(actix::spawn(self.clone().store(users, response)))
                 }
-                Some(DispatcherOutput::CommitCalls) => self.store.iter().for_each(StoreHandle::commit_calls),
-                Some(DispatcherOutput::SaveCall(call, change)) => {
-                    if let Some(store) = &self.store {
-                        store.save_call(call, change);
-                    }
-                }
+                DispatcherOutput::CommitCalls => store.iter().for_each(StoreHandle::commit_calls),
                 // Sending fails only if the shard has stopped, and then the work is no longer needed.
-                Some(DispatcherOutput::SendWork(shard, work)) => _ = self.work_queues[shard].send(work),
-                Some(DispatcherOutput::DecryptUpload(pending)) => {
-                    if let Err(refused) = self.mikey_workers.push(pending) {
+                DispatcherOutput::SendWork(shard, work) => _ = work_queues[shard].send(work),
+                DispatcherOutput::DecryptUpload(pending) => {
+                    if let Err(refused) = mikey_queue.push(pending) {
                         self.dispatcher.borrow_mut().handle_work(now, ShardWork::ResumeRegistration(refused));
                     }
                 }
-                Some(DispatcherOutput::MarkAuthenticated(connection, user)) => {
-                    self.network.mark_authenticated(connection, user)
-                }
-                Some(DispatcherOutput::Disconnect(remote)) => self.network.disconnect(remote),
-                None => break,
+                DispatcherOutput::MarkAuthenticated(connection, user) => network.mark_authenticated(connection, user),
+                DispatcherOutput::Disconnect(remote) => network.disconnect(remote),
             }
         }
         let deadline = self.dispatcher.borrow().deadline().map(|deadline| deadline.rounded_up_to(TIMER_STEP));
@@ -236,7 +222,7 @@ impl Shard {
 
     /// Waits until the store has written the users' records, and then sends the deferred 200.
     async fn store(self: Rc<Self>, users: Vec<Identity>, response: DeferredResponse) {
-        let is_stored = match self.store.as_ref().filter(|_| !users.is_empty()) {
+        let is_stored = match self.resources.store.as_ref().filter(|_| !users.is_empty()) {
             Some(store) => store.save(users).await,
             None => true,
         };
@@ -247,10 +233,12 @@ impl Shard {
     /// Ends or suspends the shard's calls, and waits for the outstanding responses.
     async fn shut_down(&self) {
         const CHECK_INTERVAL: Duration = Duration::from_millis(5);
-        let (calls, suspends) = (&self.node.calls, self.node.is_suspending.load(SeqCst));
-        let is_own = |call: &_| calls.read(*call, |entry| entry.is_some_and(|entry| entry.shard == self.index));
-        for call in calls.handles().filter(is_own) {
-            self.node.post(call, if suspends { Input::Suspend } else { Input::Stop(StopCause::Shutdown) });
+        let node = &self.resources.node;
+        let (calls, suspends) = (&node.calls, node.is_suspending.load(SeqCst));
+        let is_on_this_shard =
+            |call: &_| calls.read(*call, |entry| entry.is_some_and(|entry| entry.shard == self.index));
+        for call in calls.handles().filter(is_on_this_shard) {
+            node.post(call, if suspends { Input::Suspend } else { Input::Stop(StopCause::Shutdown) });
         }
         // The responses for another shard may arrive through this shard's listener, so every shard waits for all calls.
         let until = clock::now() + if suspends { SUSPEND_TIMEOUT } else { SHUTDOWN_TIMEOUT };
@@ -258,7 +246,7 @@ impl Shard {
             tokio::time::sleep(CHECK_INTERVAL).await;
             // A shard that has exited has removed its suspended calls from the registry, so the registry can hold fewer
             // calls than were suspended.
-            let are_all_done = calls.count() <= self.node.suspended_calls.load(SeqCst);
+            let are_all_done = calls.count() <= node.suspended_calls.load(SeqCst);
             let is_late = clock::now() >= if are_all_done || !suspends { until } else { until + SAVE_TIMEOUT };
             if is_late && suspends && !are_all_done {
                 tracing::error!("shard {} has given up waiting for the calls to be saved", self.index);

@@ -11,7 +11,7 @@ use rand::rngs::StdRng;
 
 use super::node::{Node, ShardMap};
 use super::registry::CallHandle;
-use super::transaction_owner::TransactionOwner;
+use super::transaction_owner::{TransactionOwner, TransactionUser};
 use crate::procedure::CallIdentifiers;
 use crate::procedure::pre_established::{Post, SessionHandle};
 use crate::sip::LegId;
@@ -75,11 +75,11 @@ pub fn parse_session_id(node: &Node, session: &str) -> Option<CallHandle> {
 }
 
 /// Returns the owner and the leg that one of our tags names. `None` if the tag is not ours.
-pub fn parse_tag(node: &Node, tag: &str) -> Option<(TransactionOwner, LegId)> {
+pub fn parse_tag(node: &Node, tag: &str) -> Option<TransactionUser> {
     let (_epoch, rest) = split_once(tag, b'.')?;
     let (_number, rest) = split_once(rest, b'.')?;
     let owner = TransactionOwner::from_number(parse_session_id(node, tag)?.to_bits());
-    Some((owner, LegId(u32::from_str_radix(before(rest, b'.'), 16).ok()?)))
+    Some(TransactionUser { owner, leg: LegId(u32::from_str_radix(before(rest, b'.'), 16).ok()?) })
 }
 
 /// Returns the handle of the pre-established session to which a REFER is addressed.

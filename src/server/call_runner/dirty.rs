@@ -80,14 +80,14 @@ impl SnapshotTracker {
     /// Records the changes of a step. `legs` are the legs on which the step has sent SIP, or whose streams it has
     /// changed.
     pub fn record_step(&mut self, state: &ActorState, scope: DirtyScope, legs: impl Iterator<Item = LegId>) {
-        let (changes_head, own) = match scope {
+        let (changes_head, leg_of_input) = match scope {
             DirtyScope::Floor => (false, None),
             DirtyScope::Head(leg) => (true, leg),
             DirtyScope::Resumption => {
                 return self.resumed_legs.get_or_insert_default().extend(legs.filter(|_| state.is_group_call()));
             }
         };
-        let mut legs = legs.chain(own).peekable();
+        let mut legs = legs.chain(leg_of_input).peekable();
         self.is_head_dirty |= changes_head || legs.peek().is_some() || state.session_handle().is_some();
         if state.is_group_call() {
             self.dirty_legs.extend(legs);
@@ -95,7 +95,7 @@ impl SnapshotTracker {
         self.needs_full_snapshot |= self.is_attempt && state.is_established();
     }
 
-    /// Refloor the parts that differ from the last snapshot. A part of `None` is to be deleted.
+    /// Returns the parts that differ from the last snapshot. A part of `None` is to be deleted.
     pub fn take_changes(
         &mut self,
         context: &CallContext<'_>,
@@ -115,8 +115,8 @@ impl SnapshotTracker {
         if std::mem::take(&mut self.is_head_dirty) || saves_whole {
             legs.extend(self.resumed_legs.take().into_iter().flatten());
             let Some(variant) = state.snapshot_variant(context) else { return parts };
-            let trace = trace.map(CallTrace::snapshot);
-            let head = Head { epoch: id.epoch, shard, service: state.service(), details: trace, variant };
+            let details = trace.map(CallTrace::snapshot);
+            let head = Head { epoch: id.epoch, shard, service: state.service(), details, variant };
             if is_new(node, &mut self.head_digest, &head) {
                 parts.push((PartId::Head, Some(Part::Head(head.into()))));
             }
@@ -141,7 +141,7 @@ impl SnapshotTracker {
     }
 }
 
-/// Refloor whether a part's hash differs from `digest`, and updates `digest`.
+/// Returns whether a part's hash differs from `digest`, and updates `digest`.
 fn is_new(node: &Node, digest: &mut u64, part: &impl Hash) -> bool {
     let new = node.shards.hasher.hash_one(part);
     std::mem::replace(digest, new) != new

@@ -6,9 +6,11 @@ mod step;
 
 use std::sync::Arc;
 
-use self::dirty::{SaveState, SnapshotTracker};
+use dashmap::Entry;
+
+use self::dirty::{DirtyScope, SaveState, SnapshotTracker};
 use super::bearers::Bearers;
-use super::node::{CallEntry, Mailbox, Node};
+use super::node::{CallEntry, GroupCallKey, Mailbox, Node};
 use super::registry::{CallHandle, Slot};
 use super::registry_entry::PreEmptionRank;
 use crate::call::Call;
@@ -20,20 +22,30 @@ use crate::state::Permit;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
+use crate::wire::urgency::Urgency;
 
 /// A call or a pre-established session, with its media, bearers, trace and registry slot. The call's actor drives the
 /// runner in the server, and the simulator drives it in tests.
 pub struct CallRunner {
-    state: ActorState,
+    pub(super) state: ActorState,
     media: CallMedia,
     bearers: Bearers,
     /// `None` for a pre-established session.
-    trace: Option<Arc<CallTrace>>,
+    pub(super) trace: Option<Arc<CallTrace>>,
     snapshots: SnapshotTracker,
     index: IndexEntry,
-    node: Arc<Node>,
+    pub(super) node: Arc<Node>,
     /// This field is dropped last, so that a call which is no longer counted holds no other resource either.
     slot: Slot<CallEntry>,
+}
+
+/// The start of a step: its time, the parts that its input can change, and the call's state before the step.
+#[derive(Clone, Copy)]
+pub(super) struct StepStart {
+    pub now: Moment,
+    scope: DirtyScope,
+    pub was_established: bool,
+    pub urgency: Urgency,
 }
 
 /// The index of the node that lists a call, apart from the registry.
@@ -43,7 +55,7 @@ pub enum IndexEntry {
     /// The call's REFER came within the dialog of a pre-established session, and that session already has the key.
     Unlisted,
     /// The call is listed in [`Node::group_calls`], and also in [`Node::calls_with_criteria`] while it has criteria.
-    Group { key: (Service, Identity), _hosting: Option<Permit> },
+    Group { key: GroupCallKey, _hosting: Option<Permit> },
 }
 
 impl IndexEntry {
@@ -51,8 +63,11 @@ impl IndexEntry {
         if node.invite_keys.insert(key) { Self::Invite(key) } else { Self::Unlisted }
     }
 
-    pub fn of_group(node: &Node, key: (Service, Identity)) -> Self {
-        Self::Group { _hosting: node.state.hosted[key.0.index()].acquire(&key.1, None), key }
+    /// Enters a call into [`Node::group_calls`], and counts the group as hosted on this node.
+    pub fn of_group(node: &Node, entry: Entry<'_, GroupCallKey, CallHandle>, call: CallHandle) -> Self {
+        let listed = entry.insert(call);
+        let key @ (service, group) = listed.key();
+        Self::Group { _hosting: node.state.hosted[service.index()].acquire(group, None), key: key.clone() }
     }
 }
 
@@ -72,16 +87,8 @@ impl CallRunner {
             Topology::Pair
         };
         let media = CallMedia::new(node.relay.clone(), slot.handle().to_bits(), topology);
-        Box::new(Self {
-            state,
-            media,
-            bearers: Bearers::default(),
-            trace,
-            snapshots: SnapshotTracker::default(),
-            index,
-            node,
-            slot,
-        })
+        let (bearers, snapshots) = Default::default();
+        Box::new(Self { state, media, bearers, trace, snapshots, index, node, slot })
     }
 
     pub fn handle(&self) -> CallHandle {

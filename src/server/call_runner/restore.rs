@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::dirty::{DirtyScope, SnapshotTracker};
 use super::step::{StepEffects, with_call_context};
-use super::{CallRunner, IndexEntry};
+use super::{CallRunner, IndexEntry, StepStart};
 use crate::call_media::CallMedia;
 use crate::counters::Counter;
 use crate::leg::{ReleaseCause, RestoreError};
@@ -14,9 +14,9 @@ use crate::observe::{CallEnd, CallTrace, Ladder};
 use crate::relay::Topology;
 use crate::server::actor_state::ActorState;
 use crate::server::bearers::Bearers;
-use crate::server::call_log::StateBeforeStep;
 use crate::server::dispatch::Dispatcher;
-use crate::server::node::CallEntry;
+use crate::server::node::{CallEntry, GroupCallKey};
+use crate::server::recovery::RecoveredCall;
 use crate::server::registry::Slot;
 use crate::server::transaction_owner::TransactionOwner;
 use crate::sip::LegId;
@@ -27,13 +27,8 @@ use crate::wire::sip::NameAddr;
 impl CallRunner {
     /// Returns `None` if the call cannot be restored. The call's dialogs have then been released, and its call record
     /// has been written.
-    pub(in crate::server) fn restore(
-        dispatcher: &mut Dispatcher,
-        now: Moment,
-        slot: Slot<CallEntry>,
-        mut saved: snapshot::Call,
-        probing_time: Duration,
-    ) -> Option<Box<Self>> {
+    pub fn restore(dispatcher: &mut Dispatcher, now: Moment, call: RecoveredCall) -> Option<Box<Self>> {
+        let RecoveredCall { slot, mut saved, probing_time } = call;
         let directory = dispatcher.env.directory.load();
         // A new call shares the directory's copy of each user's ID. A resumed call does the same, so that it needs no
         // more memory than a new call.
@@ -75,10 +70,7 @@ impl CallRunner {
                 if let Some(trace) = &trace {
                     trace.state().ladder = Ladder::of_group(group.initiator.clone());
                 }
-                IndexEntry::of_group(
-                    &node,
-                    node.group_calls.entry((service, group.id.clone())).insert(handle).key().clone(),
-                )
+                IndexEntry::of_group(&node, node.group_calls.entry((service, group.id.clone())), handle)
             }
             _ => {
                 let first = saved.dialogs().next().map(|(_, dialog)| dialog);
@@ -93,20 +85,14 @@ impl CallRunner {
             trace.set_urgency(urgency);
             node.counters.increment(Counter::CallsResumed);
         }
-        let snapshots = SnapshotTracker::of_resumed();
+        let (bearers, snapshots) = (Bearers::default(), SnapshotTracker::of_resumed());
         // All saved legs count as changed, so that the legs which could not be restored are deleted from the store.
         dispatcher.changed_legs.extend(saved.legs.keys().map(|leg| LegId(*leg)));
-        let mut runner =
-            Box::new(Self { state, media, bearers: Bearers::default(), trace, snapshots, index, node, slot });
-        runner.finish_step(
-            dispatcher,
-            now,
-            DirtyScope::Resumption,
-            StateBeforeStep { was_established: true, urgency },
-            effects,
-        );
+        let mut runner = Box::new(Self { state, media, bearers, trace, snapshots, index, node, slot });
+        let start = StepStart { now, scope: DirtyScope::Resumption, was_established: true, urgency };
+        runner.finish_step(dispatcher, start, effects);
         if let Some(trace) = &runner.trace {
-            runner.logger(now).record_protection(trace);
+            runner.record_protection(trace);
         }
         Some(runner)
     }

@@ -4,15 +4,14 @@ use std::ops::ControlFlow;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::CallRunner;
 use super::dirty::{DirtyScope, SaveState};
+use super::{CallRunner, StepStart};
 use crate::call::Call;
 use crate::call_media::{CallMedia, CallMediaPlane};
 use crate::counters::Counter;
 use crate::leg::{CallContext, Input, StopCause};
 use crate::procedure::Refusal;
 use crate::procedure::emergency::Effects;
-use crate::server::call_log::{CallLogger, StateBeforeStep};
 use crate::server::dispatch::Dispatcher;
 use crate::server::registry::CallHandle;
 use crate::server::tags::TagMaker;
@@ -52,11 +51,11 @@ impl CallRunner {
             }
             other => other,
         };
-        let join_attempt = self.logger(now).record_input(&input);
+        let join_attempt = self.record_input(now, &input);
         let scope = DirtyScope::of(&input, self.snapshots.state);
         let Self { state, media, node, slot, .. } = &mut *self;
         let (former_priority, handle) = (state.call().map(Call::priority), slot.handle());
-        let before = StateBeforeStep { was_established: state.is_established(), urgency: state.urgency() };
+        let before = StepStart { now, scope, was_established: state.is_established(), urgency: state.urgency() };
         let was_listed_for_criteria = state.call().is_some_and(Call::has_criteria) && !matches!(input, Input::Start);
         let (release_cause, StepEffects { refusals, effects }) =
             with_call_context(dispatcher, now, handle, media, |context| state.handle(context, input));
@@ -72,13 +71,12 @@ impl CallRunner {
             node.calls.read(handle, |entry| entry.map(|entry| entry.rank.set(call)));
         }
         match &release_cause {
-            None => self.finish_step(dispatcher, now, scope, before, effects),
-            Some(_) => self.emit_output(dispatcher, now, before, effects),
+            None => self.finish_step(dispatcher, before, effects),
+            Some(_) => self.emit_output(dispatcher, before, effects),
         }
-        let logger = self.logger(now);
-        refusals.iter().for_each(|refusal| logger.record_refusal(refusal, join_attempt.as_deref()));
+        refusals.iter().for_each(|refusal| self.record_refusal(now, refusal, join_attempt.as_deref()));
         let Some(release_cause) = release_cause else { return ControlFlow::Continue(()) };
-        logger.record_end(&release_cause);
+        self.record_end(now, &release_cause);
         if self.snapshots.state == SaveState::Saved {
             dispatcher.save(handle, Change::Ended);
         }
@@ -87,14 +85,8 @@ impl CallRunner {
 
     /// Completes a step after which the call goes on: updates the bearers, schedules the snapshot, and sends the
     /// output.
-    pub(super) fn finish_step(
-        &mut self,
-        dispatcher: &mut Dispatcher,
-        now: Moment,
-        scope: DirtyScope,
-        before: StateBeforeStep,
-        effects: Effects,
-    ) {
+    pub(super) fn finish_step(&mut self, dispatcher: &mut Dispatcher, before: StepStart, effects: Effects) {
+        let StepStart { now, scope, .. } = before;
         let Self { state, media, bearers, snapshots, node, slot, .. } = &mut *self;
         if let Some(call) = state.call() {
             bearers.update(node, slot.handle(), call, media, &mut dispatcher.changed_legs);
@@ -116,7 +108,7 @@ impl CallRunner {
                 dispatcher.save_soon(now, slot.handle());
             }
         }
-        self.emit_output(dispatcher, now, before, effects);
+        self.emit_output(dispatcher, before, effects);
         if saves_at_once {
             self.save(dispatcher, now);
             dispatcher.commit();
@@ -124,11 +116,11 @@ impl CallRunner {
     }
 
     /// Logs a step, and hands its SIP commands and emergency effects to the dispatcher.
-    fn emit_output(&self, dispatcher: &mut Dispatcher, now: Moment, before: StateBeforeStep, effects: Effects) {
-        self.logger(now).record_step(dispatcher, before);
+    fn emit_output(&self, dispatcher: &mut Dispatcher, before: StepStart, effects: Effects) {
+        self.record_step(dispatcher, before);
         dispatcher.changed_legs.clear();
-        dispatcher.execute(now, TransactionOwner::Call(self.handle()));
-        dispatcher.apply_effects(now, effects);
+        dispatcher.execute(before.now, TransactionOwner::Call(self.handle()));
+        dispatcher.apply_effects(before.now, effects);
     }
 
     /// Hands the changed parts of the call to the store.
@@ -151,11 +143,6 @@ impl CallRunner {
             }
             Err(_) => node.counters.increment(Counter::CallsPanicked),
         }
-    }
-
-    pub(super) fn logger(&self, now: Moment) -> CallLogger<'_> {
-        let Self { state, trace, node, slot, .. } = self;
-        CallLogger { node, handle: slot.handle(), state, trace: trace.as_ref(), now }
     }
 }
 

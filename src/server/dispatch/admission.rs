@@ -26,21 +26,21 @@ use crate::server::node::Node;
 use crate::server::overload::LoadClass;
 use crate::server::registry::CallHandle;
 use crate::server::tags::{self, TagMaker};
-use crate::server::transaction_owner::TransactionOwner;
+use crate::server::transaction_owner::{TransactionOwner, TransactionUser};
 use crate::sip::{Command, IncomingRequest};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::sip::{Content, Header, Method, Status};
 use crate::wire::urgency::Urgency;
 
-/// How a request has passed the overload queue.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Queueing {
-    /// The request has waited for its turn, or the server is not overloaded.
-    InTurn,
+/// An INVITE or a REFER during its admission on one shard.
+struct Admission<'a> {
+    node: &'a Arc<Node>,
+    shard: usize,
+    request: &'a IncomingRequest,
     /// The request has bypassed the queue of an overloaded server because it looked urgent. The request is refused
     /// unless it proves to be urgent.
-    Jumped,
+    has_bypassed_queue: bool,
 }
 
 /// The dispatcher's next step for an INVITE or a REFER that has passed its checks.
@@ -67,16 +67,16 @@ impl Dispatcher {
     ) {
         let (shard, mut effects) = (self.shard, Effects::default());
         let is_overloaded = self.node.overload.is_overloaded_with(now, LoadClass::Call);
-        let has_jumped = is_overloaded && may_be_urgent(&self.node, &request.message, request.source);
-        let queueing = if has_jumped { Queueing::Jumped } else { Queueing::InTurn };
-        let next_step = self.run_procedure(now, &request, Counter::CallsRefused, |node, context| {
+        let has_bypassed_queue = is_overloaded && may_be_urgent(&self.node, &request.message, request.source);
+        let next_step = self.run_procedure(now, &request, |node, context| {
+            let admission = Admission { node, shard, request: &request, has_bypassed_queue };
             context.readmitted_sender = readmitted;
             if request.message.method() != Method::Refer {
-                return admit_call_or_session(node, shard, &request, queueing, context, &mut effects);
+                return admission.admit_invite(context, &mut effects);
             }
             let session_handle = tags::session_handle_of(node, &request.message);
             match admit_refer(&request, session_handle, node.capacity(), &mut effects, context)? {
-                ReferOutcome::Call(admitted) => create_call(node, shard, &request, queueing, admitted, context),
+                ReferOutcome::Call(admitted) => admission.create_call(admitted, context),
                 ReferOutcome::Leave(session_handle) => Ok(NextStep::Leave(session_handle)),
                 ReferOutcome::Failed(reservation, refusal) => Ok(NextStep::Fail(reservation, refusal)),
             }
@@ -85,9 +85,9 @@ impl Dispatcher {
         match next_step {
             Some(NextStep::Start { runner, affiliated }) => {
                 affiliated.into_iter().for_each(|user| self.announce_and_store_change(now, user));
-                self.tracer.introduce(&self.node, &request.message, runner.handle(), LadderParty::CALLER);
-                let owner = (TransactionOwner::Call(runner.handle()), CALLER);
-                self.transactions.execute(now, Some(owner), Command::SetOwner(request.key));
+                self.tracer.assign_call_id(&self.node, &request.message, runner.handle(), LadderParty::CALLER);
+                let user = TransactionUser { owner: TransactionOwner::Call(runner.handle()), leg: CALLER };
+                self.transactions.execute(now, Some(user), Command::SetOwner(request.key));
                 self.outputs.push_back(DispatcherOutput::Start(runner));
             }
             Some(NextStep::Join(pending_join)) => {
@@ -101,12 +101,12 @@ impl Dispatcher {
                     session_handle.last_call().map(|(number, leg)| (CallHandle::from_bits(number), leg))
                     && let Some(party) = self.node.trace_of(call).and_then(|trace| trace.state().ladder.column_of(leg))
                 {
-                    self.tracer.introduce(&self.node, &request.message, call, party);
+                    self.tracer.assign_call_id(&self.node, &request.message, call, party);
                 }
                 session_handle.send_command(SessionCommand::Leave(request));
             }
             Some(NextStep::Fail(reservation, refusal)) => {
-                self.record_refusal(now, &request, &refusal, Counter::CallsRefused);
+                self.record_refusal(now, &request, &refusal);
                 let accepted = request.respond(Status::OK, &Content::new().header(Header::ReferSub, false));
                 self.transactions.execute(now, None, accepted);
                 PreEstablishedLeg::disconnect_refused_call(reservation, &refusal);
@@ -121,7 +121,6 @@ impl Dispatcher {
         &mut self,
         now: Moment,
         request: &IncomingRequest,
-        refusals: Counter,
         procedure: impl FnOnce(&Arc<Node>, &mut RequestContext<'_>) -> Result<T, Refusal>,
     ) -> Option<T> {
         let node = &self.node;
@@ -135,90 +134,73 @@ impl Dispatcher {
         {
             self.outputs.push_back(DispatcherOutput::MarkAuthenticated(connection, context.authenticated_user));
         }
-        outcome.inspect_err(|refusal| self.refuse(now, request, refusal, refusals)).ok()
+        outcome.inspect_err(|refusal| self.refuse(now, request, refusal)).ok()
     }
 }
 
-/// Admits an INVITE for a call or for a pre-established session.
-fn admit_call_or_session(
-    node: &Arc<Node>,
-    shard: usize,
-    invite: &IncomingRequest,
-    queueing: Queueing,
-    context: &mut RequestContext<'_>,
-    effects: &mut Effects,
-) -> Result<NextStep, Refusal> {
-    let key = invite_key(node, invite);
-    if node.invite_keys.contains(&key) {
-        return Err(Refusal::with_cause(Status::LOOP_DETECTED, Clause::sip("8.2.2.2"), "this call exists already"));
-    }
-    let Some(session_request) = SessionRequest::admit(invite, context).transpose()? else {
-        let admitted = admit_invite(invite, node.capacity(), effects, context)?;
-        return create_call(node, shard, invite, queueing, admitted, context);
-    };
-    node.check_admitting(Urgency::Normal)?;
-    let has_capacity =
-        |_: &_| node.session_handles.count() < node.limits.pre_established && queueing == Queueing::InTurn;
-    let slot = node.calls.reserve().filter(has_capacity);
-    let slot =
-        slot.ok_or_else(|| no_capacity("the server is overloaded, or holds calls.max-pre-established sessions"))?;
-    let identifiers = TagMaker { node, shard, owner: TransactionOwner::Call(slot.handle()) };
-    let session =
-        ActorState::Session(PreEstablishedSession::new(invite, session_request, &identifiers, context)?.into());
-    let runner = CallRunner::new(node.clone(), slot, IndexEntry::of_invite(node, key), session, None);
-    Ok(NextStep::Start { runner, affiliated: None })
-}
-
-/// Reserves a slot for an admitted two-sided call, and creates the call. A group call gets its slot later, and only if
-/// the group has no call yet.
-fn create_call(
-    node: &Arc<Node>,
-    shard: usize,
-    invite: &IncomingRequest,
-    queueing: Queueing,
-    admitted: Admitted,
-    context: &mut RequestContext<'_>,
-) -> Result<NextStep, Refusal> {
-    let (urgency, key) = (admitted.urgency(), invite_key(node, invite));
-    if queueing == Queueing::Jumped && !urgency.is_raised() {
-        return Err(no_capacity("the server is overloaded, and the call only looked like an emergency"));
-    }
-    let plan = match admitted {
-        Admitted::Group(join_request) => {
-            return Ok(NextStep::Join(PendingJoin { invite: invite.clone().into(), join_request }.into()));
+impl Admission<'_> {
+    /// Admits an INVITE for a call or for a pre-established session.
+    fn admit_invite(&self, context: &mut RequestContext<'_>, effects: &mut Effects) -> Result<NextStep, Refusal> {
+        let (node, shard, invite, key) = (self.node, self.shard, self.request, self.key());
+        if node.invite_keys.contains(&key) {
+            return Err(Refusal::with_cause(Status::LOOP_DETECTED, Clause::sip("8.2.2.2"), "this call exists already"));
         }
-        Admitted::TwoSided(plan) => plan,
-    };
-    let affiliated = plan.affiliated();
-    let slot = node.reserve_call_slot(urgency)?;
-    let identifiers = TagMaker { node, shard, owner: TransactionOwner::Call(slot.handle()) };
-    let call = match plan {
-        TwoSidedPlan::Private(plan) => Call::private(invite, plan, &identifiers, context)?,
-        TwoSidedPlan::B2bua(plan) => Call::b2bua(invite, *plan, &identifiers, context)?,
-    };
-    let trace = start_trace(node, context.now, slot.handle(), &call, call.summary(&invite.message, invite.source));
-    let runner =
-        CallRunner::new(node.clone(), slot, IndexEntry::of_invite(node, key), ActorState::Call(call), Some(trace));
-    Ok(NextStep::Start { runner, affiliated })
+        let Some(session_request) = SessionRequest::admit(invite, context).transpose()? else {
+            let admitted = admit_invite(invite, node.capacity(), effects, context)?;
+            return self.create_call(admitted, context);
+        };
+        node.check_admitting(Urgency::Normal)?;
+        let has_capacity =
+            |_: &_| node.session_handles.count() < node.limits.pre_established && !self.has_bypassed_queue;
+        let Some(slot) = node.calls.reserve().filter(has_capacity) else {
+            return Err(no_capacity("the server is overloaded, or holds calls.max-pre-established sessions"));
+        };
+        let identifiers = TagMaker { node, shard, owner: TransactionOwner::Call(slot.handle()) };
+        let session = PreEstablishedSession::new(invite, session_request, &identifiers, context)?;
+        let index = IndexEntry::of_invite(node, key);
+        let runner = CallRunner::new(node.clone(), slot, index, ActorState::Session(session.into()), None);
+        Ok(NextStep::Start { runner, affiliated: None })
+    }
+
+    /// Reserves a slot for an admitted two-sided call, and creates the call. A group call gets its slot later, and
+    /// only if the group has no call yet.
+    fn create_call(&self, admitted: Admitted, context: &mut RequestContext<'_>) -> Result<NextStep, Refusal> {
+        let (node, shard, invite, urgency) = (self.node, self.shard, self.request, admitted.urgency());
+        if self.has_bypassed_queue && !urgency.is_raised() {
+            return Err(no_capacity("the server is overloaded, and the call only looked like an emergency"));
+        }
+        let plan = match admitted {
+            Admitted::Group(join_request) => {
+                return Ok(NextStep::Join(PendingJoin { invite: invite.clone().into(), join_request }.into()));
+            }
+            Admitted::TwoSided(plan) => plan,
+        };
+        let affiliated = plan.affiliated();
+        let slot = node.reserve_call_slot(urgency)?;
+        let identifiers = TagMaker { node, shard, owner: TransactionOwner::Call(slot.handle()) };
+        let call = match plan {
+            TwoSidedPlan::Private(plan) => Call::private(invite, plan, &identifiers, context)?,
+            TwoSidedPlan::B2bua(plan) => Call::b2bua(invite, *plan, &identifiers, context)?,
+        };
+        let summary = call.summary(&invite.message, invite.source);
+        let trace = start_trace(node, context.now, slot.handle(), &call, summary);
+        let index = IndexEntry::of_invite(node, self.key());
+        let runner = CallRunner::new(node.clone(), slot, index, ActorState::Call(call), Some(trace));
+        Ok(NextStep::Start { runner, affiliated })
+    }
+
+    fn key(&self) -> u64 {
+        self.node.key_of_invite(self.request.message.call_id(), self.request.message.tag_of_from())
+    }
 }
 
 /// Creates the trace of a new call.
-pub(super) fn start_trace(
-    node: &Node,
-    now: Moment,
-    handle: CallHandle,
-    call: &Call,
-    summary: CallSummary,
-) -> Arc<CallTrace> {
+pub fn start_trace(node: &Node, now: Moment, handle: CallHandle, call: &Call, summary: CallSummary) -> Arc<CallTrace> {
     let trace = CallTrace::new(node.id_of(handle), summary, call.urgency(), now, (node.wall_clock)(now));
     if let Some(initiator) = trace.summary.from.clone().filter(|_| call.is_group()) {
         trace.state().ladder = Ladder::of_group(initiator);
     }
     trace.into()
-}
-
-fn invite_key(node: &Node, request: &IncomingRequest) -> u64 {
-    node.key_of_invite(request.message.call_id(), request.message.tag_of_from())
 }
 
 fn no_capacity(reason: &str) -> Refusal {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::Dispatcher;
 use crate::leg::Input;
 use crate::procedure::deregistration_message;
+use crate::server::node::CallEntry;
 use crate::server::tags::TagMaker;
 use crate::server::transaction_owner::TransactionOwner;
 use crate::state::Barring;
@@ -16,12 +17,10 @@ impl Dispatcher {
     pub(super) fn apply_barring(&mut self, now: Moment, barring: &Arc<Barring>) {
         let (node, shard, names_anyone) = (self.node.clone(), self.shard, barring.bars_anyone());
         if names_anyone || !barring.groups.is_empty() {
-            node.calls.collect(|entry| {
-                (entry.shard == shard && (names_anyone || entry.is_group))
-                    .then(|| entry.mailbox.post(Input::Bar(barring.clone())))
-            });
+            let is_concerned = |entry: &CallEntry| entry.shard == shard && (names_anyone || entry.is_group);
+            node.calls.post_to_matching(is_concerned, || Input::Bar(barring.clone()));
         }
-        self.with_watchers(now, |watchers, context, commands| watchers.terminate_barred(context, commands, barring));
+        self.with_presence(now, |presence, context, commands| presence.terminate_barred(context, commands, barring));
 
         let identifiers = TagMaker { node: &node, shard, owner: TransactionOwner::Notifications };
         for device in barring.dropped_bindings.iter().filter(|it| node.shards.of(it.user.id.as_str()) == shard) {

@@ -27,34 +27,29 @@ pub struct Classification {
 /// REGISTER with any tag is a registration.
 pub fn classify(node: &Node, request: &Message, source: Hop) -> Classification {
     use Method::{Ack, Bye, Invite, Options, Publish, Refer, Register, Subscribe};
+    use RateClass::{InCall, Ordinary, Urgent};
     let (tag, method) = (request.tag_of_to(), request.method());
-    let owner = tag.and_then(|tag| tags::parse_tag(node, tag));
+    let owner = tag.and_then(|tag| tags::parse_tag(node, tag)).map(|user| user.owner);
     // This value is `None` unless the tag names a running call or pre-established session.
-    let is_in_urgent_call = owner.and_then(|(owner, _)| {
+    let is_in_urgent_call = owner.and_then(|owner| {
         let TransactionOwner::Call(call) = owner else { return None };
         node.calls.read(call, |entry| Some(entry?.trace.as_ref().is_some_and(|trace| trace.urgency().is_raised())))
     });
-    let kind = match (method, is_in_urgent_call) {
-        (Ack, _) | (Bye, Some(_)) => return Classification { rate_class: RateClass::InCall, queue: None },
-        _ if is_leaving(node, request) => return Classification { rate_class: RateClass::InCall, queue: None },
-        _ if may_be_urgent(node, request, source) => {
-            return Classification { rate_class: RateClass::Urgent, queue: None };
-        }
-        (Refer, _) => LoadClass::Call,
-        (Register | Publish, _) => LoadClass::Registration,
-        (_, Some(true)) => return Classification { rate_class: RateClass::InCall, queue: None },
-        (_, Some(false)) => {
-            return Classification { rate_class: RateClass::InCall, queue: Some(LoadClass::Maintenance) };
-        }
-        (Invite, _) if tag.is_none() => LoadClass::Call,
-        (Subscribe | Method::Message, _) if owner.is_none() => LoadClass::SubscribeOrMessage,
+    let (rate_class, queue) = match (method, is_in_urgent_call) {
+        (Ack, _) | (Bye, Some(_)) => (InCall, None),
+        _ if is_leaving(node, request) => (InCall, None),
+        _ if may_be_urgent(node, request, source) => (Urgent, None),
+        (Refer, _) => (Ordinary, Some(LoadClass::Call)),
+        (Register | Publish, _) => (Ordinary, Some(LoadClass::Registration)),
+        (_, Some(true)) => (InCall, None),
+        (_, Some(false)) => (InCall, Some(LoadClass::Maintenance)),
+        (Invite, _) if tag.is_none() => (Ordinary, Some(LoadClass::Call)),
+        (Subscribe | Method::Message, _) if owner.is_none() => (Ordinary, Some(LoadClass::SubscribeOrMessage)),
         // If a node's probe had to wait, that node would conclude that this node is down.
-        (Options, _) if tag.is_none() && node.directory().partners.recognise(source).is_some() => {
-            return Classification { rate_class: RateClass::Ordinary, queue: None };
-        }
-        _ => LoadClass::Maintenance,
+        (Options, _) if tag.is_none() && node.directory().partners.recognise(source).is_some() => (Ordinary, None),
+        _ => (Ordinary, Some(LoadClass::Maintenance)),
     };
-    Classification { rate_class: RateClass::Ordinary, queue: Some(kind) }
+    Classification { rate_class, queue }
 }
 
 /// Whether a request looks urgent. The request must claim urgency by Resource-Priority or in its body, and must come
@@ -68,13 +63,12 @@ pub fn may_be_urgent(node: &Node, request: &Message, source: Hop) -> bool {
         Method::Register | Method::Publish => has_priority(),
         _ => false,
     };
-    let is_asserted =
-        || node.settings.trusts(source.remote.ip()) && request.header(Header::PAssertedIdentity).is_some();
     let may_claim = || {
-        let values = request.list(if is_asserted() { Header::PAssertedIdentity } else { Header::From });
-        values
-            .filter_map(|value| NameAddr::parse(value)?.uri.parse().ok())
-            .any(|identity| has_emergency_right(node, &identity))
+        let is_asserted =
+            node.settings.trusts(source.remote.ip()) && request.header(Header::PAssertedIdentity).is_some();
+        let values = request.list(if is_asserted { Header::PAssertedIdentity } else { Header::From });
+        let mut senders = values.filter_map(|value| NameAddr::parse(value)?.uri.parse().ok());
+        senders.any(|identity| has_emergency_right(node, &identity))
     };
     claims && (node.directory().partners.recognise(source).is_some() || may_claim())
 }
@@ -91,18 +85,15 @@ pub fn can_be_shed(node: &Node, now: Moment, bytes: &[u8]) -> bool {
 pub fn is_plainly_ordinary(node: &Node, bytes: &[u8]) -> bool {
     let (head, body) = bytes.split_at(end_of_head(bytes).unwrap_or(bytes.len()));
     let starts_whatever_its_tag = bytes.starts_with(b"RE") || bytes.starts_with(b"PUBLISH");
-    let is_ordinary = |line: &str| match split_once(line, b':')
-        .map(|(name, value)| (Header::parse(name.trim_ascii()), value))
-    {
-        Some((Header::To, value)) => {
-            starts_whatever_its_tag || NameAddr::parse(value).is_some_and(|address| address.tag().is_none())
-        }
-        Some((Header::ResourcePriority, value)) => !claims_priority(node, value),
+    let is_ordinary = |(name, value): (&str, &str)| match Header::parse(name.trim_ascii()) {
+        Header::To => starts_whatever_its_tag || NameAddr::parse(value).is_some_and(|address| address.tag().is_none()),
+        Header::ResourcePriority => !claims_priority(node, value),
         // A Refer-To that does not name a body part may ask to leave a call.
-        Some((Header::ReferTo, value)) => NameAddr::parse(value).is_some_and(|address| address.uri.starts_with("cid:")),
+        Header::ReferTo => NameAddr::parse(value).is_some_and(|address| address.uri.starts_with("cid:")),
         _ => true,
     };
-    kind_by_method(bytes).is_some() && lines(&unfold(head)).all(is_ordinary) && !Info::may_indicate_emergency(body)
+    let has_ordinary_headers = || lines(&unfold(head)).filter_map(|line| split_once(line, b':')).all(is_ordinary);
+    kind_by_method(bytes).is_some() && has_ordinary_headers() && !Info::may_indicate_emergency(body)
 }
 
 fn kind_by_method(bytes: &[u8]) -> Option<LoadClass> {
@@ -123,11 +114,10 @@ fn claims_priority(node: &Node, value: &str) -> bool {
 /// Whether the request is a REFER that leaves the call on a pre-established session. The Target-Dialog cannot be
 /// guessed, so a stranger cannot use such a REFER to bypass the queue.
 fn is_leaving(node: &Node, request: &Message) -> bool {
-    let is_own =
-        |dialog| tags::session_handle_of(node, request).is_some_and(|session_handle| session_handle.is_dialog(dialog));
+    let is_session_dialog = |dialog| tags::session_handle_of(node, request).is_some_and(|it| it.is_dialog(dialog));
     request.method() == Method::Refer
         && session_to_leave(request).is_some()
-        && request.header(Header::TargetDialog).is_some_and(is_own)
+        && request.header(Header::TargetDialog).is_some_and(is_session_dialog)
 }
 
 /// Whether a user with this MC ID or public identity may raise any emergency state.

@@ -15,6 +15,7 @@ use crate::procedure::emergency::{Effects, sync_group_state, sync_raised_state, 
 use crate::procedure::group_call::Reentry;
 use crate::server::actor_state::ActorState;
 use crate::server::call_runner::{CallRunner, IndexEntry};
+use crate::server::node::{CallEntry, GroupCallKey};
 use crate::server::recovery::probing_time;
 use crate::sip::{Command, IncomingRequest, Rejection, ServerId};
 use crate::state::EmergencyState;
@@ -33,7 +34,7 @@ impl Dispatcher {
     /// Handles an emergency state that another node has raised or cleared.
     pub(super) fn handle_remote_emergency_change(&mut self, now: Moment, state: Arc<EmergencyState>) {
         let mut context = self.env.request_context(now);
-        let call = self.node.group_calls.get(&(state.service, state.target.clone())).map(|call| *call);
+        let call = self.node.group_call(state.service, &state.target);
         if let Some((call, notification)) = call.zip(sync_group_state(&state, &context)) {
             self.node.post(call, Input::EmergencyNotification(notification.into()));
         }
@@ -76,12 +77,10 @@ impl Dispatcher {
     pub(super) fn yield_group_calls_to(&self, id: ServerId) {
         let directory = self.node.directory();
         let Some(other) = &directory.partners.server(id).node else { return };
-        let outranked = self
-            .node
-            .group_calls
-            .iter()
-            .filter(|it| self.node.state.is_outranked_by(&directory.partners, other, it.key().0, &it.key().1));
-        let calls = Vec::from_iter(outranked.map(|call| *call));
+        let is_outranked = |(service, group): &GroupCallKey| {
+            self.node.state.is_outranked_by(&directory.partners, other, *service, group)
+        };
+        let calls = Vec::from_iter(self.node.group_calls.iter().filter(|it| is_outranked(it.key())).map(|call| *call));
         calls.into_iter().for_each(|call| self.node.post(call, Input::YieldTo(other.clone())));
     }
 
@@ -90,26 +89,19 @@ impl Dispatcher {
     /// necessary.
     pub(super) fn reenter(&mut self, now: Moment, reentry: Box<Reentry>) {
         let (node, directory) = (self.node.clone(), self.node.directory().clone());
-        let host =
-            self.node.state.host_of(&directory.partners, reentry.service, &reentry.group, &reentry.excluded_nodes);
+        let host = node.state.host_of(&directory.partners, reentry.service, &reentry.group, &reentry.excluded_nodes);
         if let Some(host) = host.filter(|host| !directory.partners.is_this_node(host)) {
-            return self.with_peer_client(now, |peer_client, peer_context| {
-                peer_client.request_reentry(peer_context, host, reentry)
+            return self.with_peer_client(now, |client, context| client.request_reentry(context, host, reentry));
+        }
+        let group_entry = node.group_calls.entry((reentry.service, reentry.group.clone()));
+        if let Entry::Occupied(running) = &group_entry {
+            return node.calls.read(*running.get(), |entry| match entry {
+                Some(entry) => entry.mailbox.post(Input::Reenter(reentry)),
+                // The call is just starting or just ending, so the shard tries again after its other work.
+                None => self.send_work(self.shard, ShardWork::Reenter(reentry)),
             });
         }
-        let vacancy = match node.group_calls.entry((reentry.service, reentry.group.clone())) {
-            Entry::Vacant(vacancy) => vacancy,
-            Entry::Occupied(running) => {
-                return node.calls.read(*running.get(), |entry| match entry {
-                    Some(entry) => entry.mailbox.post(Input::Reenter(reentry)),
-                    // The call is just starting or just ending, so the shard tries again after its other work.
-                    None => self.outputs.push_back(DispatcherOutput::SendWork(self.shard, ShardWork::Reenter(reentry))),
-                });
-            }
-        };
-        let Some(call) = Call::in_place_of_lost_call(&reentry, &mut self.env.request_context(now)) else {
-            return;
-        };
+        let Some(call) = Call::in_place_of_lost_call(&reentry, &mut self.env.request_context(now)) else { return };
         let slot = match node.reserve_call_slot(call.urgency()) {
             Ok(slot) => slot,
             Err(refusal) => {
@@ -118,9 +110,9 @@ impl Dispatcher {
             }
         };
         tracing::warn!(call = %node.id_of(slot.handle()), "{call} takes the place of one that was lost with its node");
-        let summary = node.settings.listeners.first().map(|own| call.summary_without_request(own.address));
+        let summary = node.settings.listeners.first().map(|local| call.summary_without_request(local.address));
         let trace = summary.map(|summary| start_trace(&node, now, slot.handle(), &call, summary));
-        let index = IndexEntry::of_group(&node, vacancy.insert(slot.handle()).key().clone());
+        let index = IndexEntry::of_group(&node, group_entry, slot.handle());
         let runner = CallRunner::new(node.clone(), slot, index, ActorState::Call(call), trace);
         self.outputs.push_back(DispatcherOutput::Start(runner));
     }
@@ -135,7 +127,6 @@ impl Dispatcher {
     }
 
     fn notify_all_calls(&self, node: ServerId, change: NodeChange) {
-        let calls = &self.node.calls;
-        calls.collect(|entry| entry.session_handle.is_none().then(|| entry.mailbox.post(Input::Node(node, change))));
+        self.node.calls.post_to_matching(|entry| entry.session_handle.is_none(), || Input::Node(node, change));
     }
 }

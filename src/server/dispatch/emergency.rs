@@ -8,12 +8,12 @@ use super::{Dispatcher, DispatcherOutput, ShardWork};
 use crate::counters::Counter;
 use crate::leg::Input;
 use crate::observe::CallTrace;
-use crate::procedure::emergency::MissingKey;
 use crate::procedure::emergency::{
-    Departure, Effects, EmergencyNotification, EmergencyTransition, PendingNotifications, clear_by_operator,
-    end_expired, handle_departure, notification_messages, redeliveries_for,
+    Departure, Effects, EmergencyNotification, EmergencyTransition, MissingKey, PendingNotifications,
+    clear_by_operator, end_expired, handle_departure, notification_messages, redeliveries_for,
 };
 use crate::procedure::{CallKind, RequestContext};
+use crate::server::node::CallEntry;
 use crate::server::tags::TagMaker;
 use crate::server::transaction_owner::TransactionOwner;
 use crate::sip::{Command, IncomingRequest, LegId};
@@ -41,7 +41,7 @@ impl Dispatcher {
             notifications,
             group_state_changes,
             users_to_store,
-            users_to_notify: to_notify_again,
+            users_to_notify,
             departures,
             missing_keys,
             reentries,
@@ -49,23 +49,18 @@ impl Dispatcher {
         } = effects;
         // These requests go through the shard's work queue, because the call that makes them has yet to leave the
         // registry.
-        self.outputs.extend(
-            reentries.into_iter().map(|it| DispatcherOutput::SendWork(self.shard, ShardWork::Reenter(it.into()))),
-        );
+        reentries.into_iter().for_each(|reentry| self.send_work(self.shard, ShardWork::Reenter(reentry.into())));
         if let Some(readmission) = readmission {
             let shard = self.node.shards.of(readmission.request.message.call_id());
-            self.outputs.push_back(DispatcherOutput::SendWork(shard, ShardWork::Readmit(readmission)));
+            self.send_work(shard, ShardWork::Readmit(readmission));
         }
-        let mut to_notify_again = BTreeSet::from_iter(to_notify_again);
+        let mut to_notify_again = BTreeSet::from_iter(users_to_notify);
         for (state, transition) in &transitions {
             tracing::warn!("the {state} {transition}");
             to_notify_again.extend(self.handle_transition(now, state, transition));
         }
         if !transitions.is_empty() {
-            self.outputs.extend(
-                (0..self.node.shards.count)
-                    .map(|shard| DispatcherOutput::SendWork(shard, ShardWork::EmergenciesChanged)),
-            );
+            self.send_to_all_shards(|| ShardWork::EmergenciesChanged);
         }
         for MissingKey { user, group } in missing_keys {
             tracing::warn!("{user} lacks the key that the call of {group} uses: give that user the group's keys");
@@ -153,12 +148,11 @@ impl Dispatcher {
         let node = &self.node;
         if (cleared.scope, cleared.kind) == (EmergencyScope::Private, EmergencyKind::Emergency) {
             let parties = [Some(&cleared.user), Some(&cleared.target)];
-            let is_theirs = |trace: &CallTrace| {
-                trace.summary.kind == CallKind::Private && parties.contains(&trace.summary.from.as_ref())
+            let is_their_call = |entry: &CallEntry| {
+                let summary = entry.trace.as_ref().map(|trace| &trace.summary);
+                summary.is_some_and(|call| call.kind == CallKind::Private && parties.contains(&call.from.as_ref()))
             };
-            node.calls.collect(|entry| {
-                is_theirs(entry.trace.as_ref()?).then(|| entry.mailbox.post(Input::PrivateEmergencyEnded))
-            });
+            node.calls.post_to_matching(is_their_call, || Input::PrivateEmergencyEnded);
         }
         node.state.emergencies.record_end(now, cleared, EmergencyEnd { at: (node.wall_clock)(now), by })
     }
@@ -193,18 +187,14 @@ impl Dispatcher {
 
     /// Passes a notification to the group's call. If the group has no call here, sends the notification by MESSAGE.
     fn send_through_call(&mut self, now: Moment, notification: EmergencyNotification) {
-        let call = self.node.group_calls.get(&(notification.service, notification.target.clone())).map(|call| *call);
-        let Some(call) = call else { return self.send_notification(now, &notification) };
-        let unposted = self.node.calls.read(call, |entry| match entry {
-            Some(entry) => {
-                entry.mailbox.post(Input::EmergencyNotification(notification.into()));
-                None
-            }
-            None => Some(notification),
+        let node = self.node.clone();
+        let Some(call) = node.group_call(notification.service, &notification.target) else {
+            return self.send_notification(now, &notification);
+        };
+        node.calls.read(call, |entry| match entry {
+            Some(entry) => entry.mailbox.post(Input::EmergencyNotification(notification.into())),
+            None => self.send_notification(now, &notification),
         });
-        if let Some(notification) = &unposted {
-            self.send_notification(now, notification);
-        }
     }
 
     /// Handles a user's departure from a call. The calls of the user's other groups are notified, because they may be
@@ -212,10 +202,9 @@ impl Dispatcher {
     fn process_departure(&mut self, now: Moment, departure: &Departure) {
         handle_departure(departure, &self.env.request_context(now));
         let Departure { user, counterpart, had_joined } = departure;
-        let groups =
-            self.env.directory.load().groups_of(user).iter().filter(|group| *had_joined && group.id != *counterpart);
-        for key in groups.flat_map(|group| Service::ALL.map(|service| (service, group.id.clone()))) {
-            let Some(call) = self.node.group_calls.get(&key).map(|call| *call) else { continue };
+        let groups = self.env.directory.load().groups_of(user).iter();
+        let other_groups = groups.filter(|group| *had_joined && group.id != *counterpart);
+        for call in other_groups.flat_map(|group| self.node.calls_of_group(&group.id)) {
             self.node.calls.read(call, |entry| entry.map(|entry| entry.notify_user_changed(user)));
         }
     }

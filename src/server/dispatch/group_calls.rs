@@ -12,16 +12,17 @@ use crate::observe::LadderParty;
 use crate::procedure::group_call::{ConferenceSubscription, JoinTarget, PendingJoin};
 use crate::server::actor_state::ActorState;
 use crate::server::call_runner::{CallRunner, IndexEntry};
+use crate::server::node::GroupCallKey;
 use crate::server::registry::CallHandle;
 use crate::server::tags;
 use crate::sip::{Command, IncomingRequest, Rejection};
 use crate::time::Moment;
 
 /// The 503 for a request that finds the mailbox of a group call full.
-struct BusyResponse {
+struct Busy {
     /// The shard that has the request's transaction.
     shard: usize,
-    command: Command,
+    response: Command,
 }
 
 impl Dispatcher {
@@ -29,55 +30,56 @@ impl Dispatcher {
     /// `Node::group_calls` decides which of several simultaneous requests starts the call.
     pub(super) fn join_group_call(&mut self, now: Moment, pending_join: Box<PendingJoin>) {
         let node = self.node.clone();
-        let key =
-            pending_join.join_request.target.group().map(|group| (pending_join.join_request.service, group.clone()));
-        let (running, vacancy) = match (&pending_join.join_request.target, key.map(|key| node.group_calls.entry(key))) {
-            (_, Some(Entry::Occupied(entry))) => (Some(*entry.get()), None),
-            (_, Some(Entry::Vacant(entry))) => (None, Some(entry)),
-            (JoinTarget::Session(session), None) => (tags::parse_session_id(&node, session), None),
-            (_, None) => (None, None),
-        };
-        if let Some(call) = running {
-            if let Some(trace) = node.calls.read(call, |entry| entry?.trace.clone()) {
-                let party = trace.state().ladder.assign_column(pending_join.join_request.user(), None);
-                self.tracer.introduce(&node, &pending_join.invite.message, call, party);
+        let request = &pending_join.join_request;
+        let key = request.target.group().map(|group| (request.service, group.clone()));
+        let group_entry = match (&request.target, key.map(|key| node.group_calls.entry(key))) {
+            (_, Some(vacancy @ Entry::Vacant(_))) => vacancy,
+            (_, Some(Entry::Occupied(running))) => {
+                // The entry locks a part of the map, so the entry is dropped first.
+                let call = *running.get();
+                drop(running);
+                return self.join_running_call(now, call, pending_join);
             }
-
-            let busy = self.busy_response(&pending_join.invite);
-            return match self.offer_to_group_call(now, call, Input::Join(pending_join), busy) {
-                // The call is just starting or just ending, so the shard tries again after its other work.
-                Some(Input::Join(pending_join)) if pending_join.join_request.target.group().is_some() => {
-                    self.outputs.push_back(DispatcherOutput::SendWork(self.shard, ShardWork::Join(pending_join)));
-                }
-                Some(Input::Join(pending_join)) => {
-                    self.refuse(now, &pending_join.invite, &pending_join.no_such_call(), Counter::CallsRefused)
-                }
-                _ => {}
-            };
-        }
-        let Some(vacancy) = vacancy else {
-            return self.refuse(now, &pending_join.invite, &pending_join.no_such_call(), Counter::CallsRefused);
+            (JoinTarget::Session(session), None) if let Some(call) = tags::parse_session_id(&node, session) => {
+                return self.join_running_call(now, call, pending_join);
+            }
+            (_, None) => return self.refuse_for_no_such_call(now, &pending_join),
         };
-        let slot = match node.reserve_call_slot(pending_join.join_request.urgency) {
+        let slot = match node.reserve_call_slot(request.urgency) {
             Ok(slot) => slot,
-            Err(refusal) => return self.refuse(now, &pending_join.invite, &refusal, Counter::CallsRefused),
+            Err(refusal) => return self.refuse(now, &pending_join.invite, &refusal),
         };
-        match Call::group(pending_join, &mut self.env.request_context(now)) {
-            Ok(call) => {
-                let (handle, first) = (slot.handle(), call.first_request());
-                if let Some(invite) = first {
-                    self.tracer.introduce(&node, &invite.message, handle, LadderParty::CALLER);
-                }
-                let trace = first
-                    .map(|invite| start_trace(&node, now, handle, &call, call.summary(&invite.message, invite.source)));
-                let index = IndexEntry::of_group(&node, vacancy.insert(handle).key().clone());
-                let runner = CallRunner::new(node.clone(), slot, index, ActorState::Call(call), trace);
-                self.outputs.push_back(DispatcherOutput::Start(runner));
-            }
-            Err(pending_join) => {
-                self.refuse(now, &pending_join.invite, &pending_join.no_such_call(), Counter::CallsRefused)
-            }
+        let call = match Call::group(pending_join, &mut self.env.request_context(now)) {
+            Ok(call) => call,
+            Err(pending_join) => return self.refuse_for_no_such_call(now, &pending_join),
+        };
+        let trace = call.first_request().map(|invite| {
+            self.tracer.assign_call_id(&node, &invite.message, slot.handle(), LadderParty::CALLER);
+            start_trace(&node, now, slot.handle(), &call, call.summary(&invite.message, invite.source))
+        });
+        let index = IndexEntry::of_group(&node, group_entry, slot.handle());
+        let runner = CallRunner::new(node.clone(), slot, index, ActorState::Call(call), trace);
+        self.outputs.push_back(DispatcherOutput::Start(runner));
+    }
+
+    fn join_running_call(&mut self, now: Moment, call: CallHandle, pending_join: Box<PendingJoin>) {
+        if let Some(trace) = self.node.calls.read(call, |entry| entry?.trace.clone()) {
+            let party = trace.state().ladder.assign_column(pending_join.join_request.user(), None);
+            self.tracer.assign_call_id(&self.node, &pending_join.invite.message, call, party);
         }
+        let busy = self.busy_response(&pending_join.invite);
+        match self.offer_to_group_call(now, call, Input::Join(pending_join), busy) {
+            // The call is just starting or just ending, so the shard tries again after its other work.
+            Some(Input::Join(pending_join)) if pending_join.join_request.target.group().is_some() => {
+                self.send_work(self.shard, ShardWork::Join(pending_join));
+            }
+            Some(Input::Join(pending_join)) => self.refuse_for_no_such_call(now, &pending_join),
+            _ => {}
+        }
+    }
+
+    fn refuse_for_no_such_call(&mut self, now: Moment, pending_join: &PendingJoin) {
+        self.refuse(now, &pending_join.invite, &pending_join.no_such_call());
     }
 
     /// Passes a SUBSCRIBE for the conference event package to the call that the request names.
@@ -88,24 +90,13 @@ impl Dispatcher {
             None => Some(Input::Subscribe(subscription)),
         };
         if let Some(Input::Subscribe(subscription)) = undelivered {
-            self.refuse(
-                now,
-                &subscription.subscribe.request,
-                &subscription.no_such_call(),
-                Counter::SubscriptionsRefused,
-            );
+            self.refuse(now, &subscription.subscribe.request, &subscription.no_such_call());
         }
     }
 
     /// Offers a request to a group call, and sends `busy` if the call's mailbox is full. Returns the input if there is
     /// no such group call.
-    fn offer_to_group_call(
-        &mut self,
-        now: Moment,
-        call: CallHandle,
-        input: Input,
-        busy: BusyResponse,
-    ) -> Option<Input> {
+    fn offer_to_group_call(&mut self, now: Moment, call: CallHandle, input: Input, busy: Busy) -> Option<Input> {
         let mut is_mailbox_full = false;
         let undelivered = self.node.calls.read(call, |entry| {
             let Some(entry) = entry.filter(|entry| entry.is_group) else { return Some(input) };
@@ -118,13 +109,13 @@ impl Dispatcher {
             None
         });
         if is_mailbox_full {
-            self.execute_at(now, busy.shard, None, busy.command);
+            self.execute_at(now, busy.shard, None, busy.response);
         }
         undelivered
     }
 
-    fn busy_response(&self, request: &IncomingRequest) -> BusyResponse {
-        let command = request.reject(Rejection::unavailable("the call is too busy"));
-        BusyResponse { shard: self.node.shards.of(request.message.call_id()), command }
+    fn busy_response(&self, request: &IncomingRequest) -> Busy {
+        let response = request.reject(Rejection::unavailable("the call is too busy"));
+        Busy { shard: self.node.shards.of(request.message.call_id()), response }
     }
 }

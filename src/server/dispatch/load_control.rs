@@ -73,15 +73,14 @@ impl Dispatcher {
         }
     }
 
-    /// Handles an ordinary request whose turn has come, unless memory or transactions are short.
+    /// Handles an ordinary request that has left the queue, unless memory or transactions are short.
     fn handle_queued(&mut self, now: Moment, queued: QueuedRequest) {
-        let lacks_memory = match (self.node.memory.pressure(), queued.kind) {
-            (MemoryPressure::None, _) | (MemoryPressure::High, LoadClass::Registration | LoadClass::Maintenance) => {
-                false
-            }
-            _ => self.node.memory.refuses_calls(self.node.calls.count()),
+        let is_spared = match self.node.memory.pressure() {
+            MemoryPressure::None => true,
+            MemoryPressure::High => matches!(queued.kind, LoadClass::Registration | LoadClass::Maintenance),
+            MemoryPressure::Critical => false,
         };
-        if lacks_memory {
+        if !is_spared && self.node.memory.refuses_calls(self.node.calls.count()) {
             self.refuse_ordinary(now, queued, "the server is near its limit of memory");
         } else if self.transactions.is_nearly_full() {
             self.shed(now, queued);
@@ -117,12 +116,8 @@ impl Dispatcher {
 
     /// Refuses a request statelessly, so that the refusal leaves no transaction behind. A retransmission of an accepted
     /// request goes to its transaction instead.
-    fn refuse_ordinary(
-        &mut self,
-        now: Moment,
-        QueuedRequest { request, source, kind, .. }: QueuedRequest,
-        cause: &str,
-    ) {
+    fn refuse_ordinary(&mut self, now: Moment, queued: QueuedRequest, cause: &str) {
+        let QueuedRequest { request, source, kind, .. } = queued;
         if self.transactions.has_transaction_for(&request) {
             return self.pass_to_transactions(now, request, source);
         }

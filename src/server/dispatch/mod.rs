@@ -3,7 +3,6 @@
 
 mod admission;
 mod barring;
-
 mod classify;
 mod cluster;
 mod emergency;
@@ -33,7 +32,7 @@ use self::overload_queue::OverloadQueue;
 use self::sip_trace::SipTracer;
 use super::node::Node;
 use super::registry::CallHandle;
-use super::transaction_owner::TransactionOwner;
+use super::transaction_owner::{TransactionOwner, TransactionUser};
 use crate::counters::Counter;
 use crate::leg::Input;
 use crate::procedure::RequestContext;
@@ -44,6 +43,7 @@ use crate::relay::Datagram;
 use crate::sip::{self, Command, LegId, Transactions, Transport};
 use crate::time::{Moment, earliest};
 use crate::wire::control::MessageKind;
+use crate::wire::identity::Identity;
 use crate::wire::sip::{Header, Status};
 use crate::wire::warning::Warning;
 
@@ -63,7 +63,7 @@ pub struct Dispatcher {
     last_sample: Option<Moment>,
     pub(super) shard: usize,
 
-    transactions: Transactions<(TransactionOwner, LegId)>,
+    transactions: Transactions<TransactionUser>,
     /// The SIP commands of the current step, of a call or of another owner.
     pub(super) commands: Vec<(LegId, Command)>,
     /// The control packets and RTCP that the calls have sent.
@@ -75,8 +75,7 @@ pub struct Dispatcher {
     outputs: VecDeque<DispatcherOutput>,
     overload_queue: OverloadQueue,
 
-    /// The presence subscriptions.
-    watchers: PresenceSubscriptions,
+    presence: PresenceSubscriptions,
     peer_client: PeerClient,
     notifications: PendingNotifications,
     /// The calls that have changed since they were last saved.
@@ -106,7 +105,7 @@ impl Dispatcher {
             commands: Vec::new(),
             outbox: VecDeque::new(),
             outputs: VecDeque::new(),
-            watchers: PresenceSubscriptions::default(),
+            presence: PresenceSubscriptions::default(),
             peer_client: PeerClient::default(),
             notifications: PendingNotifications::default(),
             unsaved: Vec::new(),
@@ -121,16 +120,11 @@ impl Dispatcher {
     ///
     /// A registration or an alert that could not be stored is still accepted, and holds until the server stops. A full
     /// disk must not keep users from calling.
-    pub fn send_deferred_response(
-        &mut self,
-        now: Moment,
-        DeferredResponse { request, content, changed, receipt }: DeferredResponse,
-        is_stored: bool,
-    ) {
+    pub fn send_deferred_response(&mut self, now: Moment, response: DeferredResponse, is_stored: bool) {
+        let DeferredResponse { request, content, changed, receipt } = response;
         let warning = (!is_stored).then(|| Warning::plain("this will not survive a restart"));
-        let content = content
-            .headers(Header::Warning, warning.as_ref().map(|warning| warning.header_value(&self.node.settings.domain)));
-        self.transactions.execute(now, None, request.respond(Status::OK, &content));
+        let warning = warning.as_ref().map(|warning| warning.header_value(&self.node.settings.domain));
+        self.transactions.execute(now, None, request.respond(Status::OK, &content.headers(Header::Warning, warning)));
         // The announcements follow the 200, so that a client is registered by the time it is invited.
         self.catch_panic(|this| {
             changed.iter().for_each(|user| this.announce_change(now, user));
@@ -158,13 +152,11 @@ impl Dispatcher {
             }
             ShardWork::ClearEmergency(emergency, reply) => _ = reply.send(self.clear_by_operator(now, &emergency)),
             ShardWork::Bar(barring) => self.apply_barring(now, &barring),
-            ShardWork::UserReconfigured(user) if self.node.shards.of(user.as_str()) == self.shard => {
-                self.announce_change(now, &user)
-            }
+            ShardWork::UserReconfigured(user) if self.is_shard_of(&user) => self.announce_change(now, &user),
             ShardWork::UserReconfigured(_) => {}
             #[cfg(feature = "internals")]
             ShardWork::Panic => panic!("a test asked this shard to panic"),
-            ShardWork::Execute(owner, command) => self.transactions.execute(now, owner, command),
+            ShardWork::Execute(user, command) => self.transactions.execute(now, user, command),
             ShardWork::Join(pending_join) => self.join_group_call(now, pending_join),
             ShardWork::Reenter(reentry) => self.reenter(now, reentry),
             ShardWork::Readmit(readmission) => {
@@ -172,9 +164,9 @@ impl Dispatcher {
             }
             ShardWork::ResumeRegistration(pending) => self.resume_registration(now, *pending),
             ShardWork::UserChanged(user) => {
-                self.with_watchers(now, |watchers, context, commands| watchers.notify_change(context, commands, &user));
-                if self.node.shards.of(user.as_str()) == self.shard {
-                    self.with_peer_client(now, |peer_client, round| peer_client.publish_changes(round, &user));
+                self.with_presence(now, |presence, context, commands| presence.notify_change(context, commands, &user));
+                if self.is_shard_of(&user) {
+                    self.with_peer_client(now, |peer_client, context| peer_client.publish_changes(context, &user));
                 }
             }
             ShardWork::DeviceStarted(user) => {
@@ -190,7 +182,7 @@ impl Dispatcher {
 
     pub fn handle_timeout(&mut self, now: Moment) {
         self.transactions.handle_timeout(now);
-        self.catch_panic(|this| this.with_watchers(now, PresenceSubscriptions::handle_timeout));
+        self.catch_panic(|this| this.with_presence(now, PresenceSubscriptions::handle_timeout));
         self.catch_panic(|this| this.with_peer_client(now, PeerClient::handle_timeout));
         self.catch_panic(|this| this.handle_emergency_timers(now));
         self.request_due_snapshots(now);
@@ -226,8 +218,8 @@ impl Dispatcher {
                     self.tracer.record_sent(&self.node, now, &transmit);
                     return Some(DispatcherOutput::Sip(transmit));
                 }
-                Some(sip::TransactionOutput::TransactionEvent((owner, leg), event)) => {
-                    self.catch_panic(|this| this.deliver(now, owner, leg, event))
+                Some(sip::TransactionOutput::TransactionEvent(user, event)) => {
+                    self.catch_panic(|this| this.deliver(now, user, event))
                 }
                 Some(sip::TransactionOutput::Request(request)) => self.catch_panic(|this| this.dispatch(now, request)),
                 None if self.outbox.is_empty() => {
@@ -240,18 +232,17 @@ impl Dispatcher {
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        let directory = self.node.directory();
         earliest([
             self.transactions.deadline(),
-            self.watchers.deadline(),
+            self.presence.deadline(),
             self.notifications.deadline(),
             self.node.state.emergencies.next_expiry(),
-            self.peer_client_deadline(&directory),
+            self.peer_client_deadline(),
             self.save_at,
         ])
     }
 
-    pub fn transactions(&self) -> &Transactions<(TransactionOwner, LegId)> {
+    pub fn transactions(&self) -> &Transactions<TransactionUser> {
         &self.transactions
     }
 
@@ -259,26 +250,41 @@ impl Dispatcher {
     pub(super) fn execute(&mut self, now: Moment, owner: TransactionOwner) {
         let mut commands = std::mem::take(&mut self.commands);
         for (leg, command) in commands.drain(..) {
-            self.execute_at(now, self.node.shards.of_leg(leg, self.shard), Some((owner, leg)), command);
+            let user = TransactionUser { owner, leg };
+            self.execute_at(now, self.node.shards.of_leg(leg, self.shard), Some(user), command);
         }
         self.commands = commands;
     }
 
-    fn execute_at(&mut self, now: Moment, shard: usize, owner: Option<(TransactionOwner, LegId)>, command: Command) {
+    /// Executes a command on the shard that has the command's transaction. `user` gets the transaction's later events.
+    fn execute_at(&mut self, now: Moment, shard: usize, user: Option<TransactionUser>, command: Command) {
         if shard == self.shard {
-            self.transactions.execute(now, owner, command);
+            self.transactions.execute(now, user, command);
         } else {
-            self.outputs.push_back(DispatcherOutput::SendWork(shard, ShardWork::Execute(owner, command)));
+            self.send_work(shard, ShardWork::Execute(user, command));
         }
     }
 
+    fn send_work(&mut self, shard: usize, work: ShardWork) {
+        self.outputs.push_back(DispatcherOutput::SendWork(shard, work));
+    }
+
+    fn send_to_all_shards(&mut self, make_work: impl Fn() -> ShardWork) {
+        (0..self.node.shards.count).for_each(|shard| self.send_work(shard, make_work()));
+    }
+
+    /// Whether this shard is the one shard that acts on the user.
+    fn is_shard_of(&self, user: &Identity) -> bool {
+        self.node.shards.of(user.as_str()) == self.shard
+    }
+
     /// Runs `act` on the presence subscriptions, and executes the resulting SIP commands.
-    fn with_watchers(
+    fn with_presence(
         &mut self,
         now: Moment,
         act: impl FnOnce(&mut PresenceSubscriptions, &mut RequestContext<'_>, &mut Vec<(LegId, Command)>),
     ) {
-        act(&mut self.watchers, &mut self.env.request_context(now), &mut self.commands);
-        self.execute(now, TransactionOwner::Watchers);
+        act(&mut self.presence, &mut self.env.request_context(now), &mut self.commands);
+        self.execute(now, TransactionOwner::Presence);
     }
 }

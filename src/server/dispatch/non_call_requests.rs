@@ -28,28 +28,21 @@ impl Dispatcher {
         }
         let unprotected = unprotect_unless_register(&mut request, &context);
         let (proven, uploads) = (context.authenticated_user, context.uploads);
-        let Some(accepted) = self.run_procedure(now, &request, Counter::RegistrationsRefused, |_, context| {
+        let accepted = self.run_procedure(now, &request, |_, context| {
             (context.authenticated_user, context.uploads) = (proven, uploads);
             unprotected.and_then(|()| handle_request(&request, context))
-        }) else {
-            return;
-        };
+        });
+        let Some(accepted) = accepted else { return };
         tracing::debug!(from = %request.source.remote, "{}", accepted.log_message);
-        accepted
-            .suppressed_refusals
-            .iter()
-            .for_each(|refusal| self.record_refusal(now, &request, refusal, Counter::RegistrationsRefused));
+        accepted.suppressed_refusals.iter().for_each(|refusal| self.record_refusal(now, &request, refusal));
         if let Some(notification) = &accepted.relayed_notification {
             return self.relay_notification(now, notification, Some(request));
         }
         if let Some(forward) = accepted.forward {
-            for user in accepted.changed_users {
-                self.announce_and_store_change(now, user);
-            }
+            accepted.changed_users.into_iter().for_each(|user| self.announce_and_store_change(now, user));
             let return_hop = request.source;
-            return self.with_peer_client(now, |peer_client, peer_context| {
-                peer_client.forward(peer_context, request, return_hop, *forward)
-            });
+            return self
+                .with_peer_client(now, |client, context| client.forward(context, request, return_hop, *forward));
         }
         if request.message.method() == Method::Register {
             accepted.changed_users.iter().for_each(|user| self.handle_device_restart(now, user));
@@ -62,21 +55,18 @@ impl Dispatcher {
     }
 
     pub(super) fn handle_subscribe(&mut self, now: Moment, request: Box<IncomingRequest>) {
-        match self.run_procedure(now, &request, Counter::SubscriptionsRefused, |_, context| {
-            admit_subscription(&request, context)
-        }) {
-            Some(AdmittedSubscription::Presence(watch)) => {
+        match self.run_procedure(now, &request, |_, context| admit_subscription(&request, context)) {
+            Some(AdmittedSubscription::Presence(subscription)) => {
                 let node = self.node.clone();
-                let identifiers = TagMaker { node: &node, shard: self.shard, owner: TransactionOwner::Watchers };
-                self.with_watchers(now, |watchers, context, commands| {
-                    watchers.accept(context, commands, &identifiers, request, watch)
+                let identifiers = TagMaker { node: &node, shard: self.shard, owner: TransactionOwner::Presence };
+                self.with_presence(now, |presence, context, commands| {
+                    presence.accept(context, commands, &identifiers, request, subscription)
                 });
             }
             Some(AdmittedSubscription::Conference(subscription)) => self.subscribe_to_conference(now, subscription),
-            Some(AdmittedSubscription::Forwarded(forward, return_hop)) => self
-                .with_peer_client(now, |peer_client, peer_context| {
-                    peer_client.forward(peer_context, request, return_hop, *forward)
-                }),
+            Some(AdmittedSubscription::Forwarded(forward, return_hop)) => {
+                self.with_peer_client(now, |client, context| client.forward(context, request, return_hop, *forward))
+            }
             None => {}
         }
     }
@@ -88,9 +78,8 @@ impl Dispatcher {
         let has_started = message.has_list_item(Header::Supported, FIXED_POSITION_START)
             && self.node.settings.trusts(options.source.remote.ip());
         let identity = message.uri_in(Header::From).filter(|_| has_started).and_then(|uri| uri.parse().ok());
-        if let Some(user) =
-            identity.and_then(|identity| directory.owner_of(&identity)).filter(|user| user.contact.is_some())
-        {
+        let user = identity.and_then(|identity| directory.owner_of(&identity));
+        if let Some(user) = user.filter(|user| user.contact.is_some()) {
             self.handle_device_restart(now, &user.id);
             self.announce_change(now, &user.id);
         }
@@ -101,10 +90,7 @@ impl Dispatcher {
     fn handle_device_restart(&mut self, now: Moment, user: &Identity) {
         mark_deliveries_unconfirmed(user, &self.env.request_context(now));
         if !self.node.directory().partners.all.is_empty() {
-            self.outputs.push_back(DispatcherOutput::SendWork(
-                self.node.shards.of(user.as_str()),
-                ShardWork::DeviceStarted(user.clone()),
-            ));
+            self.send_work(self.node.shards.of(user.as_str()), ShardWork::DeviceStarted(user.clone()));
         }
     }
 
@@ -125,15 +111,12 @@ impl Dispatcher {
     pub(super) fn notify_calls_and_subscribers(&mut self, user: &Identity) {
         let node = &self.node;
         let directory = node.directory();
-        let groups = directory.groups_of(user).iter();
-        let keys = groups.flat_map(|group| crate::Service::ALL.map(|service| (service, group.id.clone())));
-        let mut calls = Vec::from_iter(keys.filter_map(|key| node.group_calls.get(&key).map(|call| *call)));
+        let mut calls =
+            Vec::from_iter(directory.groups_of(user).iter().flat_map(|group| node.calls_of_group(&group.id)));
         calls.extend(node.calls_with_criteria.iter().map(|call| *call));
         for call in calls {
             node.calls.read(call, |entry| entry.map(|entry| entry.notify_user_changed(user)));
         }
-        self.outputs.extend(
-            (0..node.shards.count).map(|shard| DispatcherOutput::SendWork(shard, ShardWork::UserChanged(user.clone()))),
-        );
+        self.send_to_all_shards(|| ShardWork::UserChanged(user.clone()));
     }
 }

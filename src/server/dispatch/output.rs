@@ -13,7 +13,7 @@ use crate::procedure::group_call::{PendingJoin, Reentry};
 use crate::procedure::registration::CskUpload;
 use crate::relay::Datagram;
 use crate::server::call_runner::CallRunner;
-use crate::server::transaction_owner::TransactionOwner;
+use crate::server::transaction_owner::TransactionUser;
 use crate::sip::{Command, ConnectionId, IncomingRequest, LegId, ServerId, Transmit};
 use crate::snapshot::Change;
 use crate::state::{Barring, EmergencyState};
@@ -49,7 +49,7 @@ pub enum DispatcherOutput {
 /// A task for a shard, from another shard, from another thread or from the shard itself.
 pub enum ShardWork {
     /// Execute a command for a transaction that lives on the receiving shard.
-    Execute(Option<(TransactionOwner, LegId)>, Command),
+    Execute(Option<TransactionUser>, Command),
     /// Try again to join a group call.
     Join(Box<PendingJoin>),
     /// Bring a user back into a group call that was lost with its node.

@@ -22,7 +22,7 @@ impl Dispatcher {
         act(&mut self.peer_client, &mut peer_context);
         let events = peer_context.events;
         self.execute(now, TransactionOwner::PeerClient);
-        events.into_iter().for_each(|events| self.handle_peer_event(now, events));
+        events.into_iter().for_each(|event| self.handle_peer_event(now, event));
     }
 
     /// Publishes the state of this shard's users again, to one peer server or to all. Each user is published by exactly
@@ -32,16 +32,16 @@ impl Dispatcher {
         self.peer_client.republish(&context, server, |user| shards.of(user.as_str()) == self.shard);
     }
 
-    pub(super) fn peer_client_deadline(&self, directory: &Directory) -> Option<Moment> {
+    pub(super) fn peer_client_deadline(&self) -> Option<Moment> {
+        let directory = self.node.directory();
         let probes = directory.partners.servers().map(|(_, server)| server.health.next_probe());
         earliest(probes.chain([self.peer_client.deadline()]))
     }
 
-    fn handle_peer_event(&mut self, now: Moment, events: PeerEvent) {
+    fn handle_peer_event(&mut self, now: Moment, event: PeerEvent) {
         let partners = &self.node.directory().partners;
-        match events {
+        match event {
             PeerEvent::UserChanged(user) => self.announce_and_store_change(now, user),
-
             PeerEvent::ServerDown(server) => {
                 match partners.server(server) {
                     node if node.node.is_some() => tracing::warn!("{node} is down: its groups go to the others"),
@@ -54,10 +54,7 @@ impl Dispatcher {
                 if partners.server(server).node.is_some() {
                     self.notify_group_calls_node_is_back(server);
                 }
-                self.outputs.extend(
-                    (0..self.node.shards.count)
-                        .map(|shard| DispatcherOutput::SendWork(shard, ShardWork::PartnerBack(server))),
-                );
+                self.send_to_all_shards(|| ShardWork::PartnerBack(server));
             }
             PeerEvent::NodeLost(node) => self.handle_node_lost(node),
             PeerEvent::NodeStillLost(node) => self.disconnect_from(node),

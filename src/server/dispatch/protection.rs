@@ -11,19 +11,14 @@ use crate::time::Moment;
 use crate::wire::sip::{Method, Status};
 
 impl Dispatcher {
-    /// Decrypts and verifies a request. If that fails, refuses the request and returns `None`.
-    pub(super) fn unprotect_or_refuse(
-        &mut self,
-        now: Moment,
-        mut request: Box<IncomingRequest>,
-    ) -> Option<Box<IncomingRequest>> {
+    /// Decrypts and verifies an INVITE, a REFER or a SUBSCRIBE, and then handles or refuses the request.
+    pub(super) fn unprotect_and_handle(&mut self, now: Moment, mut request: Box<IncomingRequest>) {
         let result = unprotect_request(&mut request, &self.env.request_context(now));
-        let counter = match request.message.method() {
-            Method::Invite | Method::Refer => Counter::CallsRefused,
-            Method::Subscribe => Counter::SubscriptionsRefused,
-            _ => Counter::RegistrationsRefused,
-        };
-        result.inspect_err(|refusal| self.refuse(now, &request, refusal, counter)).ok().map(|()| request)
+        match result {
+            Ok(()) if request.message.method() == Method::Subscribe => self.handle_subscribe(now, request),
+            Ok(()) => self.handle_call_request(now, request, None),
+            Err(refusal) => self.refuse(now, &request, &refusal),
+        }
     }
 
     /// Handles a REGISTER or a PUBLISH. A request that uploads a new key first waits for a MIKEY worker.
@@ -43,11 +38,8 @@ impl Dispatcher {
 
     /// Goes on with a request that has come back from the MIKEY workers. If its key is still encrypted, the workers had
     /// no time for it.
-    pub(super) fn resume_registration(
-        &mut self,
-        now: Moment,
-        PendingCskUpload { upload, request, .. }: PendingCskUpload,
-    ) {
+    pub(super) fn resume_registration(&mut self, now: Moment, pending: PendingCskUpload) {
+        let PendingCskUpload { upload, request, .. } = pending;
         if upload.is_decrypted() {
             self.handle_standalone_request(now, request, Some(upload));
         } else {
@@ -59,9 +51,9 @@ impl Dispatcher {
     /// so such a REGISTER goes on without its key instead of getting a 403.
     pub(super) fn refuse_upload(&mut self, now: Moment, request: Box<IncomingRequest>, refusal: &Refusal) {
         if refusal.rejection.status == Status::FORBIDDEN && is_third_party(&request, &self.env.request_context(now)) {
-            self.record_refusal(now, &request, refusal, Counter::RegistrationsRefused);
+            self.record_refusal(now, &request, refusal);
             return self.handle_standalone_request(now, request, None);
         }
-        self.refuse(now, &request, refusal, Counter::RegistrationsRefused);
+        self.refuse(now, &request, refusal);
     }
 }

@@ -17,22 +17,20 @@ const MAX_QUOTED_BYTES: usize = 4096;
 
 impl Dispatcher {
     /// Records a refusal, and sends its response through the shard of the request's transaction.
-    pub(super) fn refuse(&mut self, now: Moment, request: &IncomingRequest, refusal: &Refusal, counter: Counter) {
-        self.record_refusal(now, request, refusal, counter);
+    pub(super) fn refuse(&mut self, now: Moment, request: &IncomingRequest, refusal: &Refusal) {
+        self.record_refusal(now, request, refusal);
         let shard = self.node.shards.of(request.message.call_id());
         self.execute_at(now, shard, None, refusal.response(request, &self.node.settings));
     }
 
     /// Counts and records a refusal, unless the refusal is routine.
-    pub(super) fn record_refusal(
-        &mut self,
-        now: Moment,
-        request: &IncomingRequest,
-        refusal: &Refusal,
-        counter: Counter,
-    ) {
+    pub(super) fn record_refusal(&mut self, now: Moment, request: &IncomingRequest, refusal: &Refusal) {
         if !refusal.is_routine {
-            self.node.counters.increment(counter);
+            self.node.counters.increment(match request.message.method() {
+                Method::Invite | Method::Refer => Counter::CallsRefused,
+                Method::Subscribe => Counter::SubscriptionsRefused,
+                _ => Counter::RegistrationsRefused,
+            });
             self.write_refusal_record(now, &request.message, request.source, refusal);
         }
     }
@@ -47,7 +45,7 @@ impl Dispatcher {
         let is_recorded_elsewhere = is_controlled_by_a_node(request, source, &context);
         let trace = CallTrace::new(node.id_of(handle), summary, urgency, now, context.unix_time);
         tracing::info!(call = %trace.id, from = %source.remote, "{} refused with {refusal}", request.method());
-        self.tracer.introduce(node, request, handle, LadderParty::CALLER);
+        self.tracer.assign_call_id(node, request, handle, LadderParty::CALLER);
         let end = CallEnd { request: Some(quote(request)), is_recorded_elsewhere, ..CallEnd::of_refusal(now, refusal) };
         node.observer.record_end(trace.into(), end);
     }
@@ -56,12 +54,8 @@ impl Dispatcher {
     pub(super) fn refuse_for_lost_call(&mut self, now: Moment, request: &IncomingRequest) -> Option<Command> {
         let (node, message) = (&self.node, &request.message);
         let is_of_call = matches!(message.method(), Method::Options | Method::Bye | Method::Invite | Method::Update);
-        let id = message
-            .tag_of_to()
-            .filter(|_| is_of_call)?
-            .parse::<CallTraceId>()
-            .ok()
-            .filter(|id| node.is_lost_call(*id))?;
+        let tag = message.tag_of_to().filter(|_| is_of_call)?;
+        let id = tag.parse::<CallTraceId>().ok().filter(|id| node.is_lost_call(*id))?;
         let context = self.env.request_context(now);
         let (summary, urgency) = summarise_request(message, request.source, &context);
         // A call that had been saved already has a call record, from the attempt to resume it.

@@ -4,7 +4,7 @@ use super::Dispatcher;
 use crate::leg::Input;
 use crate::server::registry::CallHandle;
 use crate::server::tags;
-use crate::server::transaction_owner::TransactionOwner;
+use crate::server::transaction_owner::{TransactionOwner, TransactionUser};
 use crate::sip::{self, Command, IncomingRequest, LegId, Rejection, TransactionEvent};
 use crate::time::Moment;
 use crate::wire::sip::{Header, Method, Status};
@@ -18,23 +18,19 @@ impl Dispatcher {
         }
         let (message, to_tag) = (&request.message, request.message.tag_of_to());
         // A request with a To tag that is not ours has no owner either.
-        let owner = to_tag.and_then(|tag| tags::parse_tag(&self.node, tag));
-        let allowed_methods: &[_] = match owner {
-            Some((TransactionOwner::PeerClient, _)) => &[Subscribe, Method::Notify],
+        let user = to_tag.and_then(|tag| tags::parse_tag(&self.node, tag));
+        let allowed_methods: &[_] = match user.map(|user| user.owner) {
+            Some(TransactionOwner::PeerClient) => &[Subscribe, Method::Notify],
             _ => &[Register, Publish, Subscribe, Method::Message, Refer],
         };
         if let Err(rejection) = sip::check_request(message, request.source, allowed_methods) {
             return self.transactions.execute(now, None, request.reject(rejection));
         }
-        match (message.method(), to_tag, owner) {
+        match (message.method(), to_tag, user) {
             (Register | Publish, ..) => self.handle_registration(now, request),
             (Method::Message, None, _) => self.handle_standalone_request(now, request, None),
-            (Refer, ..) | (Invite | Subscribe, None, _) => match self.unprotect_or_refuse(now, request) {
-                Some(request) if request.message.method() == Subscribe => self.handle_subscribe(now, request),
-                Some(request) => self.handle_call_request(now, request, None),
-                None => {}
-            },
-            (_, _, Some((owner, leg))) => self.deliver(now, owner, leg, TransactionEvent::Request(request)),
+            (Refer, ..) | (Invite | Subscribe, None, _) => self.unprotect_and_handle(now, request),
+            (_, _, Some(user)) => self.deliver(now, user, TransactionEvent::Request(request)),
             (Options, None, _) => {
                 self.detect_fixed_position_restart(now, &request);
                 let clock = self.node.directory().partners.node_at(request.source).map(|_| self.node.time(now));
@@ -46,7 +42,8 @@ impl Dispatcher {
     }
 
     /// Gives a transaction's event, or a request within a dialog, to its owner.
-    pub(super) fn deliver(&mut self, now: Moment, owner: TransactionOwner, leg: LegId, event: TransactionEvent) {
+    pub(super) fn deliver(&mut self, now: Moment, user: TransactionUser, event: TransactionEvent) {
+        let TransactionUser { owner, leg } = user;
         match owner {
             TransactionOwner::Notifications => self.with_notifications(now, |notifications, context, commands| {
                 notifications.handle_event(context, commands, leg, event)
@@ -59,8 +56,8 @@ impl Dispatcher {
             _ if leg.0 > LegId::MAX_NUMBER => {
                 event.default_command().into_iter().for_each(|command| self.transactions.execute(now, None, command))
             }
-            TransactionOwner::Watchers => self
-                .with_watchers(now, |watchers, context, commands| watchers.handle_event(context, commands, leg, event)),
+            TransactionOwner::Presence => self
+                .with_presence(now, |presence, context, commands| presence.handle_event(context, commands, leg, event)),
             TransactionOwner::PeerClient => {
                 self.with_peer_client(now, |client, context| client.handle_event(context, leg, event))
             }

@@ -13,7 +13,7 @@ use crate::observe::{CallTrace, Ladder, LadderParty, MessageDirection, MessageLa
 use crate::server::node::Node;
 use crate::server::registry::CallHandle;
 use crate::server::tags;
-use crate::server::transaction_owner::TransactionOwner;
+use crate::server::transaction_owner::{TransactionOwner, TransactionUser};
 use crate::sip::{Hop, LegId, Transmit};
 use crate::time::Moment;
 use crate::wire::control::MessageKind;
@@ -21,7 +21,7 @@ use crate::wire::sip::{Message, MessageSummary, Method, Status};
 
 /// The size of the table of Call-IDs. A newer Call-ID can replace an older Call-ID. A CANCEL or an ACK with the older
 /// Call-ID is then missing from its ladder.
-const INTRODUCTIONS: usize = 1 << 13;
+const CALL_ID_SLOTS: usize = 1 << 13;
 /// The memory that a captured message needs in addition to its bytes.
 const CAPTURE_OVERHEAD: usize = 256;
 
@@ -32,15 +32,15 @@ pub struct SipTracer {
     /// The control messages that have been sent. They leave the server after the SIP messages of the same moment.
     sent_control: Vec<(Arc<CallTrace>, Moment, LegId, MessageKind)>,
     /// The call and the ladder column of each admitted request, indexed by a hash of the Call-ID.
-    introductions: Vec<Option<(u64, CallHandle, LadderParty)>>,
+    call_ids: Vec<Option<(u64, CallHandle, LadderParty)>>,
 }
 
 struct TracedMessage {
     at: Moment,
     direction: MessageDirection,
-    what: MessageLabel,
+    label: MessageLabel,
     call_id: u64,
-    by_tag: Option<(TransactionOwner, LegId)>,
+    by_tag: Option<TransactionUser>,
     copy: Option<(Hop, Bytes)>,
 }
 
@@ -50,16 +50,16 @@ enum LadderColumn {
 }
 
 impl SipTracer {
-    pub fn introduce(&mut self, node: &Node, request: &Message, call: CallHandle, party: LadderParty) {
+    /// Records that the messages with the request's Call-ID belong to this call and to this column of its ladder.
+    pub fn assign_call_id(&mut self, node: &Node, request: &Message, call: CallHandle, party: LadderParty) {
         let hash = node.shards.hasher.hash_one(request.call_id());
-        self.introductions.resize(INTRODUCTIONS, None);
-        self.introductions[place_of(hash)] = Some((hash, call, party));
+        self.call_ids.resize(CALL_ID_SLOTS, None);
+        self.call_ids[slot_of(hash)] = Some((hash, call, party));
     }
 
     pub fn record_received(&mut self, node: &Node, now: Moment, message: &Message, source: Hop) {
-        self.record(node, now, MessageDirection::In, MessageSummary::of_received(message), || {
-            (source, message.to_bytes())
-        });
+        let summary = MessageSummary::of_received(message);
+        self.record(node, now, MessageDirection::In, summary, || (source, message.to_bytes()));
     }
 
     pub fn record_sent(&mut self, node: &Node, now: Moment, Transmit { hop, message }: &Transmit) {
@@ -82,11 +82,10 @@ impl SipTracer {
                     LadderColumn::OnLeg(leg) => ladder.column_of(leg),
                 };
                 // A client's probes would crowd everything else out of a long call's ladder.
-                let is_probe = matches!(
-                    traced.what,
-                    MessageLabel::Request(Method::Options) | MessageLabel::Response(Method::Options, Status::OK)
-                );
-                (is_probe || trace.record_message(traced.at, party, traced.direction, traced.what)).then_some(trace)
+                let probes =
+                    [MessageLabel::Request(Method::Options), MessageLabel::Response(Method::Options, Status::OK)];
+                let is_probe = probes.contains(&traced.label);
+                (is_probe || trace.record_message(traced.at, party, traced.direction, traced.label)).then_some(trace)
             });
             if let Some((spool, (hop, bytes))) = node.observer.captures.as_ref().zip(traced.copy) {
                 let (weight, unix_time) = (bytes.len() + CAPTURE_OVERHEAD, (node.wall_clock)(traced.at));
@@ -97,12 +96,8 @@ impl SipTracer {
         }
         self.seen = seen;
         for (trace, at, leg, kind) in self.sent_control.drain(..) {
-            trace.record_message(
-                at,
-                |ladder| ladder.column_of(leg),
-                MessageDirection::Out,
-                MessageLabel::Control(kind),
-            );
+            let label = MessageLabel::Control(kind);
+            trace.record_message(at, |ladder| ladder.column_of(leg), MessageDirection::Out, label);
         }
     }
 
@@ -118,7 +113,7 @@ impl SipTracer {
         self.seen.push(TracedMessage {
             at,
             direction,
-            what: status.map_or(MessageLabel::Request(method), |status| MessageLabel::Response(method, status)),
+            label: status.map_or(MessageLabel::Request(method), |status| MessageLabel::Response(method, status)),
             call_id: node.shards.hasher.hash_one(call_id),
             // A REFER may come within the dialog of a pre-established session, but it starts another call.
             by_tag: own_tag.filter(|_| method != Method::Refer).and_then(|tag| tags::parse_tag(node, tag)),
@@ -127,12 +122,12 @@ impl SipTracer {
     }
 
     fn find(&self, node: &Node, traced: &TracedMessage) -> Option<(Arc<CallTrace>, LadderColumn)> {
-        let by_tag = traced.by_tag.and_then(|(owner, leg)| {
+        let by_tag = traced.by_tag.and_then(|TransactionUser { owner, leg }| {
             let TransactionOwner::Call(call) = owner else { return None };
             node.trace_of(call).map(|trace| (trace, leg)).or_else(|| node.last_call_on_session(call))
         });
         by_tag.map(|(trace, leg)| (trace, LadderColumn::OnLeg(leg))).or_else(|| {
-            let known = self.introductions.get(place_of(traced.call_id))?.as_ref();
+            let known = self.call_ids.get(slot_of(traced.call_id))?.as_ref();
             let (_, call, party) = known.filter(|(hash, ..)| *hash == traced.call_id)?;
             Some((node.trace_of(*call)?, LadderColumn::Known(*party)))
         })
@@ -140,6 +135,6 @@ impl SipTracer {
 }
 
 /// Uses the high bits of the hash, because the low bits have chosen the shard.
-fn place_of(hash: u64) -> usize {
-    (hash >> 32) as usize % INTRODUCTIONS
+fn slot_of(hash: u64) -> usize {
+    (hash >> 32) as usize % CALL_ID_SLOTS
 }

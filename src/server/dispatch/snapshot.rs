@@ -21,10 +21,10 @@ const SAVE_DELAY: Duration = Duration::from_millis(30);
 const RESUMED_CALLS_TO_SAVE: usize = 16;
 
 impl Dispatcher {
-    /// Resumes a saved call. As for a new call, the result is an [`DispatcherOutput::Start`].
-    pub fn resume(&mut self, now: Moment, RecoveredCall { slot, saved, probing_time }: RecoveredCall) {
-        let call = slot.handle();
-        match CallRunner::restore(self, now, slot, saved, probing_time) {
+    /// Resumes a saved call. As for a new call, the result is a [`DispatcherOutput::Start`].
+    pub fn resume(&mut self, now: Moment, recovered: RecoveredCall) {
+        let call = recovered.slot.handle();
+        match CallRunner::restore(self, now, recovered) {
             Some(runner) => {
                 self.resumed_unsaved.push(call);
                 self.save_at.get_or_insert(now + SAVE_DELAY);

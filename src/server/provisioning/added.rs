@@ -8,6 +8,7 @@ use foldhash::HashSet;
 use rpds::RedBlackTreeMapSync;
 use serde_json::Value;
 
+use super::edit::ProvisioningError::{Conflict, Invalid};
 use super::edit::{Edit, EntityKind, ProvisioningError};
 use super::files::LoadedConfig;
 use crate::config::{Config, Definition, add_partner_users};
@@ -55,10 +56,8 @@ impl AddedDefinitions {
     /// Parses every definition again, against reloaded configuration files.
     pub fn reparse(&self, files: &Config) -> Self {
         Self(EntityKind::ALL.map(|entity| {
-            let entries = self.0[entity as usize].iter();
-            entries
-                .map(|(id, entry)| (id.clone(), AddedEntry::parse(entity, entry.definition.clone(), files)))
-                .collect()
+            let parse = |entry: &AddedEntry| AddedEntry::parse(entity, entry.definition.clone(), files);
+            self.0[entity as usize].iter().map(|(id, entry)| (id.clone(), parse(entry))).collect()
         }))
     }
 
@@ -72,9 +71,8 @@ impl AddedDefinitions {
     }
 
     pub fn rows(&self) -> impl Iterator<Item = Row> {
-        EntityKind::ALL
-            .into_iter()
-            .flat_map(move |entity| self.0[entity as usize].keys().map(move |id| self.row(entity, id.clone())))
+        let rows_of = move |entity| self.0[entity as usize].keys().map(move |id| self.row(entity, id.clone()));
+        EntityKind::ALL.into_iter().flat_map(rows_of)
     }
 
     pub fn all(&self, entity: EntityKind) -> Vec<Definition> {
@@ -114,10 +112,10 @@ impl AddedDefinitions {
         files: &Config,
     ) -> Result<Identity, ProvisioningError> {
         let named = definition.get("id").and_then(Value::as_str).unwrap_or_default().to_owned();
-        let about = |fault: &dyn fmt::Display| ProvisioningError::Invalid(format!("the {entity} \"{named}\": {fault}"));
+        let about = |fault: &dyn fmt::Display| Invalid(format!("the {entity} \"{named}\": {fault}"));
         let id = Identity::parse_loosely(&named).map_err(|error| about(&format_args!("id is {error}")))?;
-        self.0[entity as usize]
-            .insert_mut(id.clone(), AddedEntry::validate(entity, definition, files).map_err(|it| about(&it))?);
+        let entry = AddedEntry::validate(entity, definition, files).map_err(|error| about(&error))?;
+        self.0[entity as usize].insert_mut(id.clone(), entry);
         Ok(id)
     }
 
@@ -137,11 +135,9 @@ impl AddedDefinitions {
             }
             _ if is_in_files => {
                 let message = format!("the {entity} {id} is from the files: change it there, and reload");
-                return Err(ProvisioningError::Conflict(message));
+                return Err(Conflict(message));
             }
-            (Edit::Add(_), Some(_)) => {
-                return Err(ProvisioningError::Conflict(format!("the {entity} {id} exists already")));
-            }
+            (Edit::Add(_), Some(_)) => return Err(Conflict(format!("the {entity} {id} exists already"))),
             (Edit::Add(definition), None) => definition,
             (Edit::Change(changes), Some(known)) => merge(known, changes),
             (Edit::Change(_) | Edit::Remove, None) => return Err(ProvisioningError::Unknown(entity, id.clone())),
@@ -150,14 +146,12 @@ impl AddedDefinitions {
         let named = definition.insert("id".into(), id.as_str().into());
         let named_id = named.as_ref().and_then(Value::as_str).and_then(|text| Identity::parse_loosely(text).ok());
         if named.is_some() && named_id.as_ref() != Some(id) {
-            return Err(ProvisioningError::Invalid(format!(
-                "id cannot change: add the new {entity}, and remove the old"
-            )));
+            return Err(Invalid(format!("id cannot change: add the new {entity}, and remove the old")));
         }
         let entry = AddedEntry::validate(entity, definition, files)?;
         if self.0[entity as usize].get(id).is_some_and(|former| entry.has_outdated_hash_of(former)) {
             let words = "a password's hash is made from the name in public-identity, so give the password again";
-            return Err(ProvisioningError::Invalid(words.into()));
+            return Err(Invalid(words.into()));
         }
         self.0[entity as usize].insert_mut(id.clone(), entry);
         Ok(())
@@ -207,7 +201,7 @@ impl AddedEntry {
     /// Parses a new definition, which must be valid. Replaces a password in the definition by its hashes.
     fn validate(entity: EntityKind, mut definition: Definition, files: &Config) -> Result<Self, ProvisioningError> {
         let entry = Self::parse(entity, definition.clone(), files);
-        let user = match entry.parsed.as_ref().map_err(|fault| ProvisioningError::Invalid(fault.clone()))? {
+        let user = match entry.parsed.as_ref().map_err(|fault| Invalid(fault.clone()))? {
             ParsedEntry::User(user) if definition.remove("password").is_some() => user,
             _ => return Ok(entry),
         };
@@ -223,9 +217,8 @@ impl AddedEntry {
         let (Ok(ParsedEntry::User(new)), Ok(ParsedEntry::User(old))) = (&self.parsed, &former.parsed) else {
             return false;
         };
-        new.password.is_some()
-            && new.password == old.password
-            && new.public_identity.name() != old.public_identity.name()
+        let has_same_hash = new.password.is_some() && new.password == old.password;
+        has_same_hash && new.public_identity.name() != old.public_identity.name()
     }
 }
 

@@ -62,9 +62,8 @@ impl AwaitedKeys {
         let Ok(keys) = Keys::load(folder) else { return };
         self.users.retain(|user| {
             let Some(key) = keys.configured_csk(user, HopEnd::Server) else { return true };
-            node.state
-                .configured_security
-                .insert(user.clone(), SecurityContext::new(node.settings.protection.policy, key));
+            let security = SecurityContext::new(node.settings.protection.policy, key);
+            node.state.configured_security.insert(user.clone(), security);
             tracing::info!("the key of the fixed position {user} has been taken up");
             false
         });
@@ -77,7 +76,7 @@ pub(super) fn install_spks(keys: &Keys, partners: &mut Partners) -> Result<(), I
         let Some(HopProtection { policy, identity, known_as, key_owner }) = &server.protection else { continue };
         let identities = [known_as, identity.as_str()];
         let key = keys.spk_between(identities, key_owner)?;
-        if server.security.sending_key().is_none_or(|own| own.key != key) {
+        if server.security.sending_key().is_none_or(|current| current.key != key) {
             let origin = if key_owner == identity { KeyOrigin::Configured } else { KeyOrigin::Cluster };
             let indexes = SrtcpIndexes::random(HopEnd::between(identities), &mut rand::rng());
             server.security = SecurityContext::new(*policy, HopKey::between_servers(key, identities, origin, indexes));
@@ -96,7 +95,7 @@ pub(super) fn new_security_contexts(
 ) -> Vec<(Identity, SecurityContext)> {
     let owners =
         keys.ring.shared_keys.iter().filter(|shared| shared.purpose == KeyPurpose::Csk).map(|shared| &shared.owner);
-    let is_current = |user| state.configured_security.get(user).is_some_and(|own| has_latest(&own, keys, user));
+    let is_current = |user| state.configured_security.get(user).is_some_and(|current| has_latest(&current, keys, user));
     let owners = owners.filter(|id| touched.users.contains(id));
     let due = owners.filter(|id| directory.user(id).is_some_and(|user| is_here(directory, user)) && !is_current(id));
     let security =
@@ -110,5 +109,7 @@ fn is_here(directory: &Directory, user: &User) -> bool {
 }
 
 fn has_latest(security: &SecurityContext, keys: &Keys, owner: &Identity) -> bool {
-    security.sending_key().is_some_and(|own| Some(&own.key) == keys.ring.shared_keys(KeyPurpose::Csk, owner).next())
+    security
+        .sending_key()
+        .is_some_and(|current| Some(&current.key) == keys.ring.shared_keys(KeyPurpose::Csk, owner).next())
 }

@@ -26,6 +26,7 @@ pub use self::backup::Imported;
 pub use self::definitions::Definitions;
 use self::definitions::DisabledUsers;
 use self::deregistration::Deregistrations;
+use self::edit::ProvisioningError::Conflict;
 pub use self::edit::{Edit, EntityKind, ProvisioningError};
 use self::files::LoadedConfig;
 use self::keys::AwaitedKeys;
@@ -145,7 +146,7 @@ impl Provisioner {
         let is_forgotten = entity == EntityKind::User && matches!(edit, Edit::Remove) && !state.files.has(entity, id);
         next.added.edit(entity, id, edit, &state.files)?;
         // Removing a user also enables the ID, so that a later user with the same ID does not start out disabled.
-        let enabling = (is_forgotten && next.disabled.set(id, false)).then(|| next.disabled.row(id.clone()));
+        let enabling = (is_forgotten && next.disabled.0.remove_mut(id)).then(|| next.disabled.row(id.clone()));
         let rows = [next.added.row(entity, id.clone())].into_iter().chain(enabling).collect();
         self.store_and_install(state, next, rows, format_args!("a {entity}"))?;
         tracing::info!("the {entity} {id} has been {verb}");
@@ -159,15 +160,11 @@ impl Provisioner {
         let rows = state.store.as_ref().map(StoreHandle::take_definitions).unwrap_or_default();
         let (mut next, mut changed) = (state.definitions.clone(), Vec::new());
         for row in rows {
-            let is_change = match row.table {
-                Table::Deregistrations => {
-                    self.apply_remote_deregistrations(state, &row);
-                    false
-                }
-                Table::Disabled => next.disabled.set(&row.id, row.json.is_some()),
-                _ => next.added.apply_row(&row, &state.files),
-            };
-            changed.extend(is_change.then_some(row));
+            match row.table {
+                Table::Deregistrations => self.apply_remote_deregistrations(state, &row),
+                Table::Disabled => changed.extend(next.disabled.set(&row.id, row.json.is_some()).then_some(row)),
+                _ => changed.extend(next.added.apply_row(&row, &state.files).then_some(row)),
+            }
         }
         if changed.is_empty() {
             return;
@@ -207,15 +204,12 @@ impl Provisioner {
 
     fn reload_files(&self) -> Result<Reloaded, ProvisioningError> {
         let state = &mut *self.state.lock();
-        let file = self.startup_config.file.as_ref();
-        let files = Config::load(
-            file.ok_or_else(|| ProvisioningError::Conflict("this server was started without a file".into()))?,
-        )?;
+        let Some(file) = &self.startup_config.file else {
+            return Err(Conflict("this server was started without a file".into()));
+        };
+        let files = Config::load(file)?;
         let needs_restart = files.settings_needing_restart(&self.startup_config).map_err(|premises| {
-            ProvisioningError::Conflict(format!(
-                "the rest depends on {}, which needs a restart",
-                premises.join(" and ")
-            ))
+            Conflict(format!("the rest depends on {}, which needs a restart", premises.join(" and ")))
         })?;
         let files = LoadedConfig::new(files);
         let next = Definitions { added: state.definitions.added.reparse(&files), ..state.definitions.clone() };
@@ -254,15 +248,10 @@ impl Provisioner {
         state.faults.clone_from(&next_directory.faults);
         let (former, touched) = (self.node.directory().clone(), next_directory.touched.users.clone());
         let has_host_name = |user: &Arc<User>| user.contact.as_ref().is_some_and(|it| it.target.ip().is_none());
-        let may_change_names = !Arc::ptr_eq(&former.partners, &next_directory.directory.partners)
-            || touched
-                .iter()
-                .flat_map(|id| [former.user(id), next_directory.directory.user(id)])
-                .flatten()
-                .any(has_host_name);
-        if may_change_names
-            && let Err(error) = state.refreshers.set_dns_targets(self.host_names(&next_directory.directory))
-        {
+        let next = &next_directory.directory;
+        let changes_host_name = |id| former.user(id).into_iter().chain(next.user(id)).any(has_host_name);
+        let may_change_names = !Arc::ptr_eq(&former.partners, &next.partners) || touched.iter().any(changes_host_name);
+        if may_change_names && let Err(error) = state.refreshers.set_dns_targets(self.host_names(next)) {
             tracing::error!("{}", cannot_look_up(error));
         }
         let change = next_directory.swap_in(&self.node, clock::now());
@@ -311,11 +300,9 @@ pub fn install_config(node: &Node, files: &Config, now: crate::time::Moment) -> 
 }
 
 fn no_store(what: impl std::fmt::Display) -> ProvisioningError {
-    ProvisioningError::Conflict(format!(
-        "this server has no store to keep {what} in: set store.path or store.url, and restart"
-    ))
+    Conflict(format!("this server has no store to keep {what} in: set store.path or store.url, and restart"))
 }
 
 fn cannot_look_up(error: std::io::Error) -> ProvisioningError {
-    ProvisioningError::Conflict(format!("host names cannot be looked up: {error}"))
+    Conflict(format!("host names cannot be looked up: {error}"))
 }

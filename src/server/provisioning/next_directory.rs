@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use super::ProvisioningError::Conflict;
 use super::added::{MergedDefinitions, ParsedEntry};
 use super::files::LoadedConfig;
 use super::{Definitions, EntityKind, ProvisioningError, keys};
@@ -47,17 +48,14 @@ impl NextDirectory {
     pub fn from_scratch(
         node: &Node,
         files: &LoadedConfig,
-        Definitions { added, disabled }: &Definitions,
+        definitions: &Definitions,
     ) -> Result<Self, ProvisioningError> {
-        let former = node.directory();
-        let mut partners = files
-            .partners
-            .clone()
-            .with_ids_of(&former.partners)
-            .map_err(|it| ProvisioningError::Conflict(it.to_string()))?;
+        let (Definitions { added, disabled }, former) = (definitions, node.directory());
+        let partners = files.partners.clone().with_ids_of(&former.partners);
+        let mut partners = partners.map_err(|error| Conflict(error.to_string()))?;
         let MergedDefinitions { users, groups, faults } = added.merge_with_files(files, &partners);
         if let Some(keys) = &files.io.own_keys {
-            keys::install_spks(keys, &mut partners).map_err(|error| ProvisioningError::Conflict(error.to_string()))?;
+            keys::install_spks(keys, &mut partners).map_err(|error| Conflict(error.to_string()))?;
         }
         let aliases = files.aliases.clone();
         let directory = Directory::new(users, |id| disabled.0.contains(id), groups, aliases, partners);
@@ -87,7 +85,7 @@ impl NextDirectory {
     /// Rejects the directory if it has a fault that is not among the `known` faults.
     pub fn without_new_faults(self, known: &[String]) -> Result<Self, ProvisioningError> {
         match self.faults.iter().find(|fault| !known.contains(fault)) {
-            Some(fault) => Err(ProvisioningError::Conflict(fault.clone())),
+            Some(fault) => Err(Conflict(fault.clone())),
             None => Ok(self),
         }
     }
@@ -108,12 +106,9 @@ impl NextDirectory {
     }
 
     fn new(node: &Node, files: &LoadedConfig, directory: Directory, touched: TouchedIds, faults: Vec<String>) -> Self {
-        let security_contexts = files
-            .io
-            .own_keys
-            .as_ref()
-            .map(|keys| keys::new_security_contexts(keys, &directory, &node.state, &touched, &node.settings));
-        Self { directory, touched, security_contexts: security_contexts.unwrap_or_default(), faults }
+        let contexts_with = |keys| keys::new_security_contexts(keys, &directory, &node.state, &touched, &node.settings);
+        let security_contexts = files.io.own_keys.as_ref().map(contexts_with).unwrap_or_default();
+        Self { directory, touched, security_contexts, faults }
     }
 }
 
@@ -128,9 +123,8 @@ fn revise(
     let mut directory = former.clone();
     for id in touched.groups.iter().filter(|id| !files.has(EntityKind::Group, id)) {
         directory.remove_group(id);
-        if let Some(ParsedEntry::Group(group)) =
-            definitions.added.parsed(EntityKind::Group, id).map(Result::as_ref).transpose().ok()?
-        {
+        let parsed = definitions.added.parsed(EntityKind::Group, id).map(Result::as_ref).transpose().ok()?;
+        if let Some(ParsedEntry::Group(group)) = parsed {
             directory.add_group(group.clone());
         }
         let versions = [former.group(id), directory.group(id)].into_iter().flatten();

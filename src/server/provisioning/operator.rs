@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use tokio::sync::oneshot;
 
+use super::ProvisioningError::Conflict;
 use super::{EntityKind, Provisioner, ProvisionerState, ProvisioningError};
 use crate::server::dispatch::ShardWork;
 use crate::state::{BarReason, Barring, Binding, EmergencyState};
@@ -38,9 +39,7 @@ impl Provisioner {
             return Err(ProvisioningError::NoDevice(user.clone(), client.into()));
         }
         if !bindings.iter().any(|binding| binding.route.is_local_registration()) {
-            return Err(ProvisioningError::Conflict(format!(
-                "that device of {user} has not logged on here: disable the user"
-            )));
+            return Err(Conflict(format!("that device of {user} has not logged on here: disable the user")));
         }
         if let Some(store) = state.store.as_ref().filter(|store| store.is_shared()) {
             store.write_definitions(vec![state.deregistrations.add(user, client)]).map_err(ProvisioningError::Store)?;
