@@ -16,7 +16,7 @@ use super::handle::{Relay, Wake};
 use super::kernel::{self, Backend, Received, SendFailure, WorkerSettings, WorkerSetup};
 use super::port_allocator::worker_of;
 use super::segmentation::Segmentation;
-use super::{Datagram, Sockets, StreamOwner};
+use super::{Sockets, StreamOwner};
 use crate::counters::{Counter, Counters};
 use crate::relay::BackendChoice;
 use crate::time::Moment;

@@ -4,15 +4,12 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::call_runner::{CallRunner, StepStart};
-use super::dispatch::Dispatcher;
-use super::node::Node;
-use super::registry::CallHandle;
+use super::dispatch::{Dispatcher, SentControl};
 use crate::call::Call;
 use crate::counters::Counter;
 use crate::leg::{Input, ReleaseCause};
 use crate::observe::{CallEnd, CallTrace, LadderParty, MessageDirection, MessageLabel};
 use crate::procedure::{CallKind, CallSummary, Refusal};
-use crate::server::actor_state::ActorState;
 use crate::sip::LegId;
 use crate::time::Moment;
 use crate::wire::control::{ControlMessage, ControlProtocol, MessageKind};
@@ -53,7 +50,7 @@ impl CallRunner {
         let now = before.now;
         for (leg, kind) in dispatcher.sent_control.drain(..) {
             if let Some((trace, leg)) = self.trace_for_control(leg, kind) {
-                dispatcher.tracer.record_sent_control(trace, now, leg, kind);
+                dispatcher.tracer.sent_control.push(SentControl { trace, at: now, leg, kind });
             }
         }
         let (Some(call), Some(trace)) = (self.state.call(), &self.trace) else { return };

@@ -53,13 +53,13 @@ use crate::config::{Config, OperationSettings, StoreLocation};
 use crate::counters::Counters;
 use crate::external::pcf::{Pcf, PcfThread};
 use crate::external::{FlushHandle, Refreshers, Spooler, hep, records};
-use crate::keys::{Keys, StoreCipher};
+use crate::keys::StoreCipher;
 use crate::observe::Observer;
-use crate::relay::{BackendChoice, MediaEvent, Sockets, WorkerSettings, Workers};
+use crate::relay::{BackendChoice, MediaEvent, WorkerSettings, Workers};
 use crate::sip::{Endpoint, Transport};
 use crate::store::{Partition, RecoveryOutcome, Store, StoreContents, StoreError};
 use crate::transport::tls::CurrentTls;
-use crate::transport::{Listener, Network, clock, threads};
+use crate::transport::{Network, clock, threads};
 
 pub(crate) use self::bind::BoundSockets;
 pub(crate) use self::error::failed_to;
@@ -165,9 +165,7 @@ impl Server {
             inputs[shard].listeners.push(listener);
         }
         server.start_shards(resources, inputs).map_err(failure())?;
-        let sip_addresses = server.listeners.iter().map(|listener| listener.address.ip()).collect();
-        let limit = host_limits::MemoryLimit::of_this_process(threads);
-        let monitor = Monitor::start(server.node.clone(), sockets, sip_addresses, limit);
+        let monitor = Monitor::start(server.node.clone(), sockets, &server.listeners, threads);
         server.monitor = Some(monitor.map_err(failed_to("start the monitor's thread"))?);
         Ok(server)
     }
@@ -287,7 +285,7 @@ fn restore(
     installed.map_err(failed_to("take up the users and the partners"))?;
     let provisioner = Arc::new(provisioner);
     let open = |contents| {
-        let hooks = ServerStoreHooks::new(node.clone(), shards.to_vec(), &provisioner)?;
+        let hooks = ServerStoreHooks::new(&provisioner)?;
         Store::open(contents, Arc::new(hooks), cipher, node.observer.clone(), flush_records, outcome)
     };
     let store = contents.map(open).transpose().map_err(store_error)?;

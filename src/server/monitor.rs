@@ -12,8 +12,10 @@ use crossbeam_channel::{RecvTimeoutError, Sender};
 
 use super::host_limits::{MemoryLimit, ProcessMemory};
 use super::node::Node;
+use crate::config::Threads;
 use crate::observe::Fault;
 use crate::relay::Sockets;
+use crate::sip::Endpoint;
 use crate::transport::{clock, threads};
 
 /// The time between two checks of the memory. At ten thousand new calls a second, memory grows by about 2 MB in this
@@ -35,14 +37,11 @@ struct Checks {
 }
 
 impl Monitor {
-    pub fn start(
-        node: Arc<Node>,
-        sockets: Arc<Sockets>,
-        sip_addresses: Vec<IpAddr>,
-        limit: MemoryLimit,
-    ) -> io::Result<Self> {
-        let addresses =
-            node.settings.media_addresses.iter().map(|address| address.bound).chain(sip_addresses).collect();
+    /// Must be called once all other threads are running, because their memory counts against the limit.
+    pub fn start(node: Arc<Node>, sockets: Arc<Sockets>, sip: &[Endpoint], threads: Threads) -> io::Result<Self> {
+        let media_addresses = node.settings.media_addresses.iter().map(|address| address.bound);
+        let addresses = media_addresses.chain(sip.iter().map(|listener| listener.address.ip())).collect();
+        let limit = MemoryLimit::of_this_process(threads);
         let (stop, stopped) = crossbeam_channel::bounded::<()>(0);
         tracing::info!("the memory is {limit}: that allows about {} more calls", limit.additional_calls());
         let checks = Checks { node, sockets, addresses, limit };

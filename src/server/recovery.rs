@@ -58,9 +58,8 @@ impl CallsToResume {
         for (partition, slots) in self.partitions {
             let calls = partition.calls();
             for slot in slots {
-                let saved = calls[&slot.handle().to_bits()]
-                    .decompress()
-                    .expect("`recover_calls` has decompressed the same bytes");
+                let compressed = &calls[&slot.handle().to_bits()];
+                let saved = compressed.decompress().expect("`recover_calls` has decompressed the same bytes");
                 resume(RecoveredCall { slot, saved, probing_time: self.probing_time });
             }
         }

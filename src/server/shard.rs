@@ -19,7 +19,7 @@ use super::node::Node;
 use super::recovery::RecoveredCalls;
 use crate::counters::Counter;
 use crate::leg::{Input, StopCause};
-use crate::relay::{Datagram, Sockets};
+use crate::relay::Sockets;
 use crate::sip::Inbound;
 use crate::store::StoreHandle;
 use crate::time::Moment;

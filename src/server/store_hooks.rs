@@ -32,12 +32,9 @@ pub struct ServerStoreHooks {
 impl ServerStoreHooks {
     /// Starts a thread on which the provisioner applies the changes of other nodes. The store's thread cannot do that
     /// work, because the work is slow and the provisioner may itself be waiting for the store.
-    pub fn new(
-        node: Arc<Node>,
-        shards: Vec<UnboundedSender<ShardWork>>,
-        provisioner: &Arc<Provisioner>,
-    ) -> io::Result<Self> {
-        let (stored, provisioner) = (provisioner.stored(), Arc::downgrade(provisioner));
+    pub fn new(provisioner: &Arc<Provisioner>) -> io::Result<Self> {
+        let (node, shards) = (provisioner.node.clone(), provisioner.shards.clone());
+        let (stored, provisioner) = (provisioner.stored.clone(), Arc::downgrade(provisioner));
         let (wake, wake_ups) = crossbeam_channel::bounded(1);
         let apply_changes = move || {
             for provisioner in wake_ups.iter().map_while(|()| provisioner.upgrade()) {

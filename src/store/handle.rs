@@ -15,12 +15,10 @@ use super::redis::{self, RedisStore};
 use super::writer::{Request, StoreWriter};
 use super::{RecoveryOutcome, Row, StoreError, StoreHooks, Table, emergencies};
 use crate::config::StoreLocation;
-use crate::directory::Directory;
 use crate::external::FlushHandle;
 use crate::keys::StoreCipher;
 use crate::observe::{Fault, Observer};
 use crate::snapshot::{Change, Clocks};
-use crate::state::RuntimeState;
 use crate::transport::{clock, threads};
 use crate::wire::identity::Identity;
 

@@ -20,8 +20,6 @@ use crate::relay::Topology;
 use crate::server::actor_state::ActorState;
 use crate::state::Permit;
 use crate::time::Moment;
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
 use crate::wire::urgency::Urgency;
 
 /// A call or a pre-established session, with its media, bearers, trace and registry slot. The call's actor drives the

@@ -2,7 +2,6 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::dirty::{DirtyScope, SnapshotTracker};
 use super::step::{StepEffects, with_call_context};
@@ -15,12 +14,10 @@ use crate::relay::Topology;
 use crate::server::actor_state::ActorState;
 use crate::server::bearers::Bearers;
 use crate::server::dispatch::Dispatcher;
-use crate::server::node::{CallEntry, GroupCallKey};
 use crate::server::recovery::RecoveredCall;
-use crate::server::registry::Slot;
 use crate::server::transaction_owner::TransactionOwner;
 use crate::sip::LegId;
-use crate::snapshot::{self, CallVariant, Clocks};
+use crate::snapshot::{CallVariant, Clocks};
 use crate::time::Moment;
 use crate::wire::sip::NameAddr;
 

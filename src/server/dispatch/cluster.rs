@@ -15,7 +15,7 @@ use crate::procedure::emergency::{Effects, sync_group_state, sync_raised_state, 
 use crate::procedure::group_call::Reentry;
 use crate::server::actor_state::ActorState;
 use crate::server::call_runner::{CallRunner, IndexEntry};
-use crate::server::node::{CallEntry, GroupCallKey};
+use crate::server::node::GroupCallKey;
 use crate::server::recovery::probing_time;
 use crate::sip::{Command, IncomingRequest, Rejection, ServerId};
 use crate::state::EmergencyState;

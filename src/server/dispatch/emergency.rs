@@ -7,7 +7,6 @@ use std::sync::Arc;
 use super::{Dispatcher, DispatcherOutput, ShardWork};
 use crate::counters::Counter;
 use crate::leg::Input;
-use crate::observe::CallTrace;
 use crate::procedure::emergency::{
     Departure, Effects, EmergencyNotification, EmergencyTransition, MissingKey, PendingNotifications,
     clear_by_operator, end_expired, handle_departure, notification_messages, redeliveries_for,
@@ -21,7 +20,6 @@ use crate::state::{EmergencyEnd, EmergencyState};
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 use crate::wire::rights::{EmergencyKind, EmergencyScope};
-use crate::wire::service::Service;
 
 impl Dispatcher {
     /// Carries out the effects, and stores the changed records in the background.

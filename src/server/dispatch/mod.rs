@@ -29,6 +29,7 @@ pub use self::classify::{can_be_shed, classify, may_be_urgent};
 use self::environment::Environment;
 pub use self::output::{DeferredResponse, DispatcherOutput, PendingCskUpload, ShardWork};
 use self::overload_queue::OverloadQueue;
+pub(super) use self::sip_trace::SentControl;
 use self::sip_trace::SipTracer;
 use super::node::Node;
 use super::registry::CallHandle;

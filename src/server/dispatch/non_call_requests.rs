@@ -2,7 +2,6 @@
 //! changes of a user's bindings.
 
 use super::{DeferredResponse, Dispatcher, DispatcherOutput, ShardWork};
-use crate::counters::Counter;
 use crate::procedure::emergency::mark_deliveries_unconfirmed;
 use crate::procedure::registration::{CskUpload, receive_upload, unprotect_unless_register};
 use crate::procedure::{AdmittedSubscription, admit_subscription, handle_request};

@@ -14,7 +14,7 @@ use crate::procedure::registration::CskUpload;
 use crate::relay::Datagram;
 use crate::server::call_runner::CallRunner;
 use crate::server::transaction_owner::TransactionUser;
-use crate::sip::{Command, ConnectionId, IncomingRequest, LegId, ServerId, Transmit};
+use crate::sip::{Command, ConnectionId, IncomingRequest, ServerId, Transmit};
 use crate::snapshot::Change;
 use crate::state::{Barring, EmergencyState};
 use crate::time::Moment;
@@ -58,7 +58,7 @@ pub enum ShardWork {
     Readmit(Box<Readmission>),
     /// For every shard: a user's bindings, affiliations, aliases or location have changed.
     UserChanged(Identity),
-    /// For the user's shard: tell the user's controlling functions that a device may have restarted.
+    /// For the user's shard: notify the user's controlling functions that a device may have restarted.
     DeviceStarted(Identity),
     /// For the user's shard: another node has changed the user's bindings.
     RemoteUserChanged(Identity),

@@ -1,8 +1,7 @@
 //! Running the shard's client for requests to peer servers, and handling that client's events.
 
-use super::{Dispatcher, DispatcherOutput, ShardWork};
+use super::{Dispatcher, ShardWork};
 use crate::counters::Counter;
-use crate::directory::Directory;
 use crate::procedure::interconnect::{PeerClient, PeerContext, PeerEvent};
 use crate::server::tags::TagMaker;
 use crate::server::transaction_owner::TransactionOwner;

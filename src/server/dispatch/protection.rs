@@ -3,7 +3,6 @@
 
 use super::classify::may_be_urgent;
 use super::{Dispatcher, DispatcherOutput, PendingCskUpload};
-use crate::counters::Counter;
 use crate::procedure::Refusal;
 use crate::procedure::registration::{find_upload, is_third_party, too_many_uploads, unprotect_request};
 use crate::sip::IncomingRequest;

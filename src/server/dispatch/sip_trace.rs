@@ -30,9 +30,25 @@ const CAPTURE_OVERHEAD: usize = 256;
 pub struct SipTracer {
     seen: Vec<TracedMessage>,
     /// The control messages that have been sent. They leave the server after the SIP messages of the same moment.
-    sent_control: Vec<(Arc<CallTrace>, Moment, LegId, MessageKind)>,
+    pub sent_control: Vec<SentControl>,
     /// The call and the ladder column of each admitted request, indexed by a hash of the Call-ID.
-    call_ids: Vec<Option<(u64, CallHandle, LadderParty)>>,
+    call_ids: Vec<Option<KnownCallId>>,
+}
+
+/// A control message that has yet to be added to its call's ladder.
+pub struct SentControl {
+    pub trace: Arc<CallTrace>,
+    pub at: Moment,
+    pub leg: LegId,
+    pub kind: MessageKind,
+}
+
+/// The Call-ID of an admitted request.
+#[derive(Clone, Copy)]
+struct KnownCallId {
+    hash: u64,
+    call: CallHandle,
+    party: LadderParty,
 }
 
 struct TracedMessage {
@@ -54,7 +70,7 @@ impl SipTracer {
     pub fn assign_call_id(&mut self, node: &Node, request: &Message, call: CallHandle, party: LadderParty) {
         let hash = node.shards.hasher.hash_one(request.call_id());
         self.call_ids.resize(CALL_ID_SLOTS, None);
-        self.call_ids[slot_of(hash)] = Some((hash, call, party));
+        self.call_ids[slot_of(hash)] = Some(KnownCallId { hash, call, party });
     }
 
     pub fn record_received(&mut self, node: &Node, now: Moment, message: &Message, source: Hop) {
@@ -64,10 +80,6 @@ impl SipTracer {
 
     pub fn record_sent(&mut self, node: &Node, now: Moment, Transmit { hop, message }: &Transmit) {
         self.record(node, now, MessageDirection::Out, message.summary(), || (*hop, message.bytes.clone()));
-    }
-
-    pub fn record_sent_control(&mut self, trace: Arc<CallTrace>, now: Moment, leg: LegId, kind: MessageKind) {
-        self.sent_control.push((trace, now, leg, kind));
     }
 
     pub fn flush(&mut self, node: &Node) {
@@ -95,7 +107,7 @@ impl SipTracer {
             }
         }
         self.seen = seen;
-        for (trace, at, leg, kind) in self.sent_control.drain(..) {
+        for SentControl { trace, at, leg, kind } in self.sent_control.drain(..) {
             let label = MessageLabel::Control(kind);
             trace.record_message(at, |ladder| ladder.column_of(leg), MessageDirection::Out, label);
         }
@@ -127,9 +139,8 @@ impl SipTracer {
             node.trace_of(call).map(|trace| (trace, leg)).or_else(|| node.last_call_on_session(call))
         });
         by_tag.map(|(trace, leg)| (trace, LadderColumn::OnLeg(leg))).or_else(|| {
-            let known = self.call_ids.get(slot_of(traced.call_id))?.as_ref();
-            let (_, call, party) = known.filter(|(hash, ..)| *hash == traced.call_id)?;
-            Some((node.trace_of(*call)?, LadderColumn::Known(*party)))
+            let known = self.call_ids.get(slot_of(traced.call_id))?.filter(|known| known.hash == traced.call_id)?;
+            Some((node.trace_of(known.call)?, LadderColumn::Known(known.party)))
         })
     }
 }

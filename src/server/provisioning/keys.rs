@@ -11,8 +11,6 @@ use crate::keys::{InvalidKeys, Keys, changed_at};
 use crate::security::hop_protection::{HopEnd, HopKey, KeyOrigin, SecurityContext, SrtcpIndexes};
 use crate::security::key::KeyPurpose;
 use crate::server::node::Node;
-use crate::settings::Settings;
-use crate::state::RuntimeState;
 use crate::wire::identity::Identity;
 
 /// A second change within this time may leave a folder's modification time unchanged.
@@ -89,10 +87,10 @@ pub(super) fn install_spks(keys: &Keys, partners: &mut Partners) -> Result<(), I
 pub(super) fn new_security_contexts(
     keys: &Keys,
     directory: &Directory,
-    state: &RuntimeState,
     touched: &TouchedIds,
-    settings: &Settings,
+    node: &Node,
 ) -> Vec<(Identity, SecurityContext)> {
+    let Node { state, settings, .. } = node;
     let owners =
         keys.ring.shared_keys.iter().filter(|shared| shared.purpose == KeyPurpose::Csk).map(|shared| &shared.owner);
     let is_current = |user| state.configured_security.get(user).is_some_and(|current| has_latest(&current, keys, user));
@@ -109,7 +107,6 @@ fn is_here(directory: &Directory, user: &User) -> bool {
 }
 
 fn has_latest(security: &SecurityContext, keys: &Keys, owner: &Identity) -> bool {
-    security
-        .sending_key()
-        .is_some_and(|current| Some(&current.key) == keys.ring.shared_keys(KeyPurpose::Csk, owner).next())
+    let latest = keys.ring.shared_keys(KeyPurpose::Csk, owner).next();
+    security.sending_key().is_some_and(|current| Some(&current.key) == latest)
 }

@@ -30,7 +30,7 @@ use self::edit::ProvisioningError::Conflict;
 pub use self::edit::{Edit, EntityKind, ProvisioningError};
 use self::files::LoadedConfig;
 use self::keys::AwaitedKeys;
-use self::next_directory::NextDirectory;
+use self::next_directory::{DirectoryBuilder, NextDirectory};
 use super::dispatch::ShardWork;
 use super::node::Node;
 use crate::config::{Config, Definition};
@@ -46,15 +46,16 @@ use crate::wire::identity::Identity;
 /// The owner of the server's configuration at run time. It applies reloads, edits and an operator's orders, one at a
 /// time.
 pub struct Provisioner {
-    node: Arc<Node>,
-    shards: Vec<UnboundedSender<ShardWork>>,
+    pub(super) node: Arc<Node>,
+    /// The work queue of each shard.
+    pub(super) shards: Vec<UnboundedSender<ShardWork>>,
     tls: CurrentTls,
     /// The configuration with which the server started, without its users and groups.
     startup_config: Config,
     state: Mutex<ProvisionerState>,
     /// A copy of the definitions for the store's thread. That thread cannot lock `state`, because an edit holds the
     /// lock while waiting for the store.
-    stored: Arc<ArcSwap<Definitions>>,
+    pub(super) stored: Arc<ArcSwap<Definitions>>,
 }
 
 struct ProvisionerState {
@@ -105,7 +106,7 @@ impl Provisioner {
     /// Installs the first complete directory. Must be called before the node has any call or binding.
     pub(super) fn install_first_directory(&self) -> Result<(), ProvisioningError> {
         let state = &mut *self.state.lock();
-        let next_directory = NextDirectory::from_scratch(&self.node, &state.files, &state.definitions)?;
+        let next_directory = self.builder(&state.files, &state.definitions).build_from_scratch()?;
         next_directory.faults.iter().for_each(|fault| tracing::warn!("{fault}, so it is left out"));
         state.faults.clone_from(&next_directory.faults);
         state.refreshers.set_dns_targets(self.host_names(&next_directory.directory)).map_err(cannot_look_up)?;
@@ -113,10 +114,6 @@ impl Provisioner {
         let _ = next_directory.swap_in(&self.node, clock::now());
         state.awaited_keys.update(&touched, &self.node);
         Ok(())
-    }
-
-    pub(super) fn stored(&self) -> Arc<ArcSwap<Definitions>> {
-        self.stored.clone()
     }
 
     /// Sets the store to which changes are written. `None` drops the handle, so that the store can close.
@@ -170,8 +167,7 @@ impl Provisioner {
             return;
         }
         state.definitions = next;
-        match NextDirectory::revised(&self.node, &state.files, &state.definitions, touched_by(&changed), &state.faults)
-        {
+        match self.builder(&state.files, &state.definitions).build_revised(touched_by(&changed), &state.faults) {
             Ok(next_directory) => {
                 let new = next_directory.faults.iter().filter(|fault| !state.faults.contains(fault));
                 new.for_each(|fault| tracing::warn!("{fault}, so it is left out"));
@@ -213,8 +209,7 @@ impl Provisioner {
         })?;
         let files = LoadedConfig::new(files);
         let next = Definitions { added: state.definitions.added.reparse(&files), ..state.definitions.clone() };
-        let next_directory =
-            NextDirectory::from_scratch(&self.node, &files, &next)?.without_new_faults(&state.faults)?;
+        let next_directory = self.builder(&files, &next).build_from_scratch()?.without_new_faults(&state.faults)?;
         let notices = files.notices().map(str::to_owned).chain(next.added.notices_of_overridden(&files)).collect();
         self.tls.replace(files.io.tls.clone());
         (state.files, state.definitions) = (files, next);
@@ -232,7 +227,7 @@ impl Provisioner {
         what: impl std::fmt::Display,
     ) -> Result<(), ProvisioningError> {
         let store = state.store.clone().ok_or_else(|| no_store(what))?;
-        let next_directory = NextDirectory::revised(&self.node, &state.files, &next, touched_by(&rows), &state.faults)?;
+        let next_directory = self.builder(&state.files, &next).build_revised(touched_by(&rows), &state.faults)?;
         let next_directory = next_directory.without_new_faults(&state.faults)?;
         // The shared copy is swapped first. If the store rewrites its file right after these rows, the new file then
         // has them too.
@@ -262,6 +257,10 @@ impl Provisioner {
         {
             store.save_in_background(change.changed_users);
         }
+    }
+
+    fn builder<'a>(&'a self, files: &'a LoadedConfig, definitions: &'a Definitions) -> DirectoryBuilder<'a> {
+        DirectoryBuilder { node: &self.node, files, definitions }
     }
 
     fn send_to_all_shards(&self, make_work: impl Fn() -> Vec<ShardWork>) {
@@ -294,8 +293,9 @@ pub fn touched_by(rows: &[Row]) -> TouchedIds {
 /// for each shard.
 #[cfg(feature = "internals")]
 pub fn install_config(node: &Node, files: &Config, now: crate::time::Moment) -> impl Fn() -> Vec<ShardWork> + use<> {
-    let next_directory = NextDirectory::from_scratch(node, &LoadedConfig::new(files.clone()), &Definitions::default());
-    let change = next_directory.expect("its keys can be used").swap_in(node, now);
+    let builder =
+        DirectoryBuilder { node, files: &LoadedConfig::new(files.clone()), definitions: &Definitions::default() };
+    let change = builder.build_from_scratch().expect("its keys can be used").swap_in(node, now);
     move || change.work()
 }
 

@@ -15,6 +15,14 @@ use crate::state::Barring;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
 
+/// The sources from which a directory is built.
+#[derive(Clone, Copy)]
+pub struct DirectoryBuilder<'a> {
+    pub node: &'a Node,
+    pub files: &'a LoadedConfig,
+    pub definitions: &'a Definitions,
+}
+
 /// A new directory that is not yet in use.
 pub struct NextDirectory {
     pub directory: Directory,
@@ -43,14 +51,10 @@ impl DirectoryChange {
     }
 }
 
-impl NextDirectory {
+impl DirectoryBuilder<'_> {
     /// Builds a directory from all users and groups.
-    pub fn from_scratch(
-        node: &Node,
-        files: &LoadedConfig,
-        definitions: &Definitions,
-    ) -> Result<Self, ProvisioningError> {
-        let (Definitions { added, disabled }, former) = (definitions, node.directory());
+    pub fn build_from_scratch(self) -> Result<NextDirectory, ProvisioningError> {
+        let (Self { files, definitions: Definitions { added, disabled }, .. }, former) = (self, self.node.directory());
         let partners = files.partners.clone().with_ids_of(&former.partners);
         let mut partners = partners.map_err(|error| Conflict(error.to_string()))?;
         let MergedDefinitions { users, groups, faults } = added.merge_with_files(files, &partners);
@@ -60,28 +64,30 @@ impl NextDirectory {
         let aliases = files.aliases.clone();
         let directory = Directory::new(users, |id| disabled.0.contains(id), groups, aliases, partners);
         let touched = TouchedIds::everything_in([&former, &directory]);
-        Ok(Self::new(node, files, directory, touched, faults))
+        Ok(self.finish(directory, touched, faults))
     }
 
-    /// Returns the same result as [`Self::from_scratch`], at a cost in proportion to the size of `touched`. `faults`
-    /// are the faults of the current directory.
-    pub fn revised(
-        node: &Node,
-        files: &LoadedConfig,
-        definitions: &Definitions,
-        mut touched: TouchedIds,
-        faults: &[String],
-    ) -> Result<Self, ProvisioningError> {
-        let former = node.directory();
-        match revise(&former, files, definitions, &mut touched) {
+    /// Returns the same result as [`Self::build_from_scratch`], at a cost in proportion to the size of `touched`.
+    /// `faults` are the faults of the current directory.
+    pub fn build_revised(self, mut touched: TouchedIds, faults: &[String]) -> Result<NextDirectory, ProvisioningError> {
+        let former = self.node.directory();
+        match revise(self, &former, &mut touched) {
             // Only a build from scratch can say which users and groups are left out, and why.
             Some(directory) if faults.is_empty() || !may_fix_a_fault(&former, &directory, &touched, faults) => {
-                Ok(Self::new(node, files, directory, touched, faults.into()))
+                Ok(self.finish(directory, touched, faults.into()))
             }
-            _ => Self::from_scratch(node, files, definitions),
+            _ => self.build_from_scratch(),
         }
     }
 
+    fn finish(self, directory: Directory, touched: TouchedIds, faults: Vec<String>) -> NextDirectory {
+        let contexts_with = |keys| keys::new_security_contexts(keys, &directory, &touched, self.node);
+        let security_contexts = self.files.io.own_keys.as_ref().map(contexts_with).unwrap_or_default();
+        NextDirectory { directory, touched, security_contexts, faults }
+    }
+}
+
+impl NextDirectory {
     /// Rejects the directory if it has a fault that is not among the `known` faults.
     pub fn without_new_faults(self, known: &[String]) -> Result<Self, ProvisioningError> {
         match self.faults.iter().find(|fault| !known.contains(fault)) {
@@ -104,23 +110,12 @@ impl NextDirectory {
         let has_new_partners = !directory.partners.has_same_routes(&former.partners);
         DirectoryChange { changed_users, barring: barring.into(), has_new_partners }
     }
-
-    fn new(node: &Node, files: &LoadedConfig, directory: Directory, touched: TouchedIds, faults: Vec<String>) -> Self {
-        let contexts_with = |keys| keys::new_security_contexts(keys, &directory, &node.state, &touched, &node.settings);
-        let security_contexts = files.io.own_keys.as_ref().map(contexts_with).unwrap_or_default();
-        Self { directory, touched, security_contexts, faults }
-    }
 }
 
 /// Applies the touched users and groups to a copy of `former`, and adds the members of the touched groups to `touched`.
 /// Returns `None` if a user or a group does not fit.
-fn revise(
-    former: &Directory,
-    files: &LoadedConfig,
-    definitions: &Definitions,
-    touched: &mut TouchedIds,
-) -> Option<Directory> {
-    let mut directory = former.clone();
+fn revise(sources: DirectoryBuilder<'_>, former: &Directory, touched: &mut TouchedIds) -> Option<Directory> {
+    let (DirectoryBuilder { files, definitions, .. }, mut directory) = (sources, former.clone());
     for id in touched.groups.iter().filter(|id| !files.has(EntityKind::Group, id)) {
         directory.remove_group(id);
         let parsed = definitions.added.parsed(EntityKind::Group, id).map(Result::as_ref).transpose().ok()?;

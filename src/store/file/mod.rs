@@ -24,7 +24,6 @@ use super::table::{FORMAT, Row, Table};
 use super::{StoreError, StoreEvent, StoreHooks, bindings, emergencies};
 use crate::keys::StoreCipher;
 use crate::snapshot::Clocks;
-use crate::state::RuntimeState;
 use crate::time::Moment;
 use crate::transport::clock;
 use crate::wire::identity::Identity;

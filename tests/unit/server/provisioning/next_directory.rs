@@ -7,7 +7,7 @@ use callout::internals::directory::User;
 use callout::internals::relay::Relay;
 use callout::internals::server::node::{CallRegistry, Node};
 use callout::internals::server::provisioning::files::LoadedConfig;
-use callout::internals::server::provisioning::next_directory::{NextDirectory, owner_of};
+use callout::internals::server::provisioning::next_directory::{DirectoryBuilder, NextDirectory, owner_of};
 use callout::internals::server::provisioning::{Definitions, Edit, EntityKind, touched_by};
 use callout::internals::time::Moment;
 use rand::rngs::StdRng;
@@ -61,8 +61,9 @@ fn a_revised_directory_equals_one_built_from_scratch() {
                 definitions.disabled.row(user.parse().unwrap())
             }
         };
-        let revised = NextDirectory::revised(&node, &files, &definitions, touched_by(&[row]), &faults).unwrap();
-        assert_eq!(describe(&revised), describe(&NextDirectory::from_scratch(&node, &files, &definitions).unwrap()));
+        let builder = DirectoryBuilder { node: &node, files: &files, definitions: &definitions };
+        let revised = builder.build_revised(touched_by(&[row]), &faults).unwrap();
+        assert_eq!(describe(&revised), describe(&builder.build_from_scratch().unwrap()));
         partial_builds += usize::from(Arc::ptr_eq(&revised.directory.partners, &node.directory().partners));
         faults.clone_from(&revised.faults);
         let _ = revised.swap_in(&node, Moment::START);
