@@ -10,9 +10,9 @@ pub mod call_runner;
 mod capacity;
 pub mod dispatch;
 mod error;
-mod host_limits;
+pub mod host_limits;
 mod lost_calls;
-mod memory;
+pub mod memory;
 mod mikey_workers;
 mod monitor;
 pub mod node;
@@ -28,7 +28,7 @@ mod store_hooks;
 mod tags;
 mod transaction_owner;
 
-use std::cell::LazyCell;
+use std::cell::{Cell, LazyCell};
 use std::io;
 use std::mem::take;
 use std::net::SocketAddr;
@@ -45,21 +45,21 @@ pub use self::error::StartError;
 use self::monitor::Monitor;
 use self::node::{CallRegistry, Node};
 use self::provisioning::Provisioner;
-use self::recovery::{RecoveredCalls, RecoveryOutcome};
+use self::recovery::RecoveredCalls;
 use self::router::{INBOX_LENGTH, Router};
-use self::shard::{Shard, ShardSetup, StartBarrier};
+use self::shard::{Shard, ShardInputs, ShardResources, StartBarrier, StartBarriers};
 use self::store_hooks::ServerStoreHooks;
 use crate::config::{Config, OperationSettings, StoreLocation};
 use crate::counters::Counters;
 use crate::external::pcf::{Pcf, PcfThread};
 use crate::external::{FlushHandle, Refreshers, Spooler, hep, records};
-use crate::keys::{Keys, StoreCipher};
+use crate::keys::StoreCipher;
 use crate::observe::Observer;
-use crate::relay::{BackendChoice, Sockets, WorkerSettings, Workers};
+use crate::relay::{BackendChoice, MediaEvent, WorkerSettings, Workers};
 use crate::sip::{Endpoint, Transport};
-use crate::store::{Partition, Store, StoreContents, StoreError};
+use crate::store::{Partition, RecoveryOutcome, Store, StoreContents, StoreError};
 use crate::transport::tls::CurrentTls;
-use crate::transport::{Listener, Network, clock, threads};
+use crate::transport::{Network, clock, threads};
 
 pub(crate) use self::bind::BoundSockets;
 pub(crate) use self::error::failed_to;
@@ -91,19 +91,6 @@ pub struct Server {
     monitor: Option<Monitor>,
 }
 
-/// The resources that are handed to the shards when they start, and that [`Server`] does not keep.
-struct ShardResources {
-    listeners: Vec<Listener>,
-    /// The receiving end of each shard's work queue.
-    work: Vec<mpsc::UnboundedReceiver<ShardWork>>,
-    /// Each shard's share of the saved calls.
-    recovered: Vec<RecoveredCalls>,
-    tls: CurrentTls,
-    own_keys: Option<Keys>,
-    max_connections: usize,
-    mikey_worker_count: usize,
-}
-
 impl Server {
     /// Binds every socket and starts the threads. Also raises the process's limit on open files as far as the host
     /// allows.
@@ -111,19 +98,18 @@ impl Server {
         Self::start_on(BoundSockets::new(config)?)
     }
 
-    pub(crate) fn start_on(
-        BoundSockets { mut config, listeners, sockets, pcf_listener }: BoundSockets,
-    ) -> Result<Self, StartError> {
+    pub(crate) fn start_on(bound: BoundSockets) -> Result<Self, StartError> {
+        let BoundSockets { mut config, listeners, sockets, pcf_listener } = bound;
         let threads = config.threads;
         let max_connections = host_limits::connections_allowed(config.limits.connections, threads);
-        let place = config.io.store.as_ref();
-        let mut contents = place.map(StoreContents::read).transpose().map_err(store_error(place))?;
+        let location = config.io.store.as_ref();
+        let mut contents = location.map(StoreContents::read).transpose().map_err(store_error(location))?;
         let saved = contents.as_mut().map(|contents| take(&mut contents.calls).into_partitions()).unwrap_or_default();
         let slots = config.limits.slots().max(recovery::slots_needed(&saved));
         let (calls, counters) = (CallRegistry::new(slots), Arc::<Counters>::default());
         let report = {
             let (calls, counters) = (calls.clone(), counters.clone());
-            move |owner, report: crate::relay::MediaEvent<'_>| node::post_media_event(&calls, &counters, owner, report)
+            move |owner, event: MediaEvent<'_>| node::post_media_event(&calls, &counters, owner, event)
         };
         let worker_settings = WorkerSettings::new(threads.backend, threads.workers, threads.batching_window);
         let (relay_workers, relay) = Workers::start(&sockets, worker_settings, &counters, Arc::new(report))
@@ -132,25 +118,23 @@ impl Server {
         let (files, tls) = (config.clone(), CurrentTls::from(config.io.tls.clone()));
         let io_settings = take(&mut config.io);
         let mut node = Node::new(config, calls, relay, counters, |_| clock::unix_time(), &mut rand::make_rng());
-        let start_pcf = |(settings, listener)| {
-            Pcf::start(settings, listener, tls.clone(), node.observer.clone())
-                .map_err(failed_to("start the PCF's thread"))
-        };
-        let (pcf, pcf_thread) = io_settings.pcf.zip(pcf_listener).map(start_pcf).transpose()?.unzip();
+        let start_pcf = |(settings, listener)| Pcf::start(settings, listener, tls.clone(), node.observer.clone());
+        let pcf = io_settings.pcf.zip(pcf_listener).map(start_pcf).transpose();
+        let (pcf, pcf_thread) = pcf.map_err(failed_to("start the PCF's thread"))?.unzip();
         node.pcf = pcf;
         node.saves_calls = io_settings.store.is_some() && io_settings.saves_calls;
         // Latching stays off until the saved calls have their streams back.
-        node.relay.set_latching(false);
-        let (recovered, numbers) = recover_saved_calls(&mut node, saved, files.operation.records.as_deref());
+        node.relay.pause_latching();
+        let (recovered, outcome) = recover_saved_calls(&mut node, saved, files.operation.records.as_deref());
         let node = Arc::new(node);
         let (spoolers, flush_records) = start_spoolers(&files.operation, &node.observer)?;
         let (work_queues, work): (Vec<_>, Vec<_>) = (0..node.shards.count).map(|_| mpsc::unbounded_channel()).unzip();
-        let (provisioner, store) = restore(&node, &work_queues, files, tls.clone(), contents, flush_records, numbers)?;
+        let (provisioner, store) = restore(&node, &work_queues, files, tls.clone(), contents, flush_records, outcome)?;
         let mut server = Self {
-            node,
+            node: node.clone(),
             provisioner,
             listeners: listeners.iter().map(|listener| listener.bound).collect(),
-            work_queues,
+            work_queues: work_queues.clone(),
             shards: Vec::new(),
             mikey_workers: Vec::new(),
             relay_workers,
@@ -159,19 +143,29 @@ impl Server {
             _pcf: pcf_thread,
             monitor: None,
         };
-        let resources = ShardResources {
-            listeners,
-            work,
-            recovered,
-            tls,
-            own_keys: io_settings.own_keys,
-            max_connections,
-            mikey_worker_count: threads.mikey_workers,
+
+        // From here on, an early return drops `server`, which stops the threads that have started.
+        let failure = || failed_to("start the signalling threads");
+        let inputs_of_shard = |(index, (work, recovered))| {
+            let (sender, inbox) = mpsc::channel(INBOX_LENGTH);
+            (sender, ShardInputs { index, listeners: Vec::new(), inbox, work, recovered })
         };
-        server.start_shards(resources, &sockets).map_err(failed_to("start the signalling threads"))?;
-        let sip_addresses = server.listeners.iter().map(|listener| listener.address.ip()).collect();
-        let limit = host_limits::MemoryLimit::of_this_process(threads);
-        let monitor = Monitor::start(server.node.clone(), sockets, sip_addresses, limit);
+        let (inboxes, mut inputs): (_, Vec<_>) =
+            work.into_iter().zip(recovered).enumerate().map(inputs_of_shard).unzip();
+        let (router, class) = (Router { node: node.clone(), inboxes }, node.settings.dscp.of_signalling());
+        let network = Network::new(&listeners, tls, class, max_connections, router).map_err(failure())?;
+        let started = mikey_workers::start(&node, io_settings.own_keys.as_ref(), threads.mikey_workers, &work_queues);
+        let mikey_queue;
+        (mikey_queue, server.mikey_workers) = started.map_err(failure())?;
+        let (store, spawn_actor) = (server.store.as_ref().map(Store::handle), CallActor::spawn);
+        let resources =
+            ShardResources { node, network, sockets: sockets.clone(), store, mikey_queue, work_queues, spawn_actor };
+        // The listeners are spread over the shards.
+        for (shard, listener) in (0..inputs.len()).cycle().zip(listeners) {
+            inputs[shard].listeners.push(listener);
+        }
+        server.start_shards(resources, inputs).map_err(failure())?;
+        let monitor = Monitor::start(server.node.clone(), sockets, &server.listeners, threads);
         server.monitor = Some(monitor.map_err(failed_to("start the monitor's thread"))?);
         Ok(server)
     }
@@ -196,7 +190,7 @@ impl Server {
     }
 
     pub(crate) fn relay_backend(&self) -> (BackendChoice, &'static str) {
-        self.relay_workers.backend()
+        (self.relay_workers.backend, self.relay_workers.backend.name())
     }
 
     pub(crate) fn provisioner(&self) -> &Arc<Provisioner> {
@@ -218,54 +212,21 @@ impl Server {
         missing == 0
     }
 
-    fn start_shards(&mut self, resources: ShardResources, sockets: &Arc<Sockets>) -> io::Result<()> {
-        let ShardResources { listeners, work, recovered, tls, own_keys, max_connections, mikey_worker_count } =
-            resources;
-        let (node, count) = (&self.node, self.node.shards.count);
-        let (inboxes, receivers): (_, Vec<_>) = (0..count).map(|_| mpsc::channel(INBOX_LENGTH)).unzip();
-        let router = Router { node: node.clone(), inboxes };
-        let network = Network::new(&listeners, tls, node.settings.dscp.of_signalling(), max_connections, router)?;
-        let mut shares: Vec<Vec<_>> = (0..count).map(|_| Vec::new()).collect();
-        for (number, listener) in listeners.into_iter().enumerate() {
-            shares[number % count].push(listener);
-        }
-
-        let (mikey_workers, threads) =
-            mikey_workers::start(node, own_keys.as_ref(), mikey_worker_count, &self.work_queues)?;
-        self.mikey_workers = threads;
-        let (sessions_resumed, calls_resumed) = (StartBarrier::new(), StartBarrier::new());
-        let shares = shares.into_iter().zip(recovered);
-        for (index, ((inbox, work), (listeners, recovered))) in receivers.into_iter().zip(work).zip(shares).enumerate()
-        {
-            let (stopper, stop) = oneshot::channel();
-            let plan = ShardSetup {
-                index,
-                node: node.clone(),
-                network: network.clone(),
-                sockets: sockets.clone(),
-                store: self.store.as_ref().map(Store::handle),
-                mikey_workers: mikey_workers.clone(),
-                listeners,
-                inbox,
-                work,
-                work_queues: self.work_queues.clone(),
-                stop,
-                recovered,
-                sessions_resumed: sessions_resumed.clone(),
-                calls_resumed: calls_resumed.clone(),
-                spawn_actor: CallActor::spawn,
-            };
-            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-            let thread = threads::spawn(format!("shard-{index}"), move || {
-                let runtime = std::cell::Cell::new(Some(runtime));
-                actix::System::with_tokio_rt(|| runtime.take().expect("it is asked for once"))
-                    .block_on(Shard::run(plan));
+    fn start_shards(&mut self, resources: ShardResources, inputs: Vec<ShardInputs>) -> io::Result<()> {
+        let barriers = StartBarriers { sessions_resumed: StartBarrier::new(), calls_resumed: StartBarrier::new() };
+        for inputs in inputs {
+            let (name, (stopper, stop)) = (format!("shard-{}", inputs.index), oneshot::channel());
+            let (resources, barriers) = (resources.clone(), barriers.clone());
+            let runtime = Cell::new(Some(tokio::runtime::Builder::new_current_thread().enable_all().build()?));
+            let thread = threads::spawn(name, move || {
+                let system = actix::System::with_tokio_rt(|| runtime.take().expect("it is asked for once"));
+                system.block_on(Shard::run(resources, inputs, barriers, stop));
             })?;
             self.shards.push((stopper, thread));
         }
         // The server counts as started only once all shards have resumed their calls.
-        sessions_resumed.wait();
-        calls_resumed.wait();
+        barriers.sessions_resumed.wait();
+        barriers.calls_resumed.wait();
         Ok(())
     }
 }
@@ -283,25 +244,24 @@ impl Drop for Server {
     }
 }
 
-/// Returns each shard's share of the saved calls, with the numbers of the resumed calls and of the dropped calls.
+/// Returns each shard's share of the saved calls, with the outcome for each call.
 fn recover_saved_calls(
     node: &mut Node,
     saved: Vec<Partition>,
     records: Option<&Path>,
-) -> (Vec<RecoveredCalls>, [Vec<u64>; 2]) {
+) -> (Vec<RecoveredCalls>, RecoveryOutcome) {
     // A call that has a call record has ended, although the store had no time to delete the call.
     let recorded =
         LazyCell::new(|| records.and_then(|path| records::recently_recorded_calls(path).ok()).unwrap_or_default());
     let saves_calls = node.saves_calls;
-    let (shares, RecoveryOutcome { resumed, unwanted, unreadable }) =
-        node.recover_calls(saved, |id| saves_calls && !recorded.contains(&id));
-    if !unreadable.is_empty() {
-        tracing::error!("{} saved calls cannot be read, and are lost", unreadable.len());
+    let (shares, outcome) = node.recover_calls(saved, |id| saves_calls && !recorded.contains(&id));
+    if !outcome.unreadable.is_empty() {
+        tracing::error!("{} saved calls cannot be read, and are lost", outcome.unreadable.len());
     }
-    if !resumed.is_empty() {
-        tracing::info!("{} calls and pre-established sessions are resumed", resumed.len());
+    if !outcome.resumed.is_empty() {
+        tracing::info!("{} calls and pre-established sessions are resumed", outcome.resumed.len());
     }
-    (shares, [resumed, [unwanted, unreadable].concat()])
+    (shares, outcome)
 }
 
 /// Gives the node its keys, and restores everything from the store except the calls.
@@ -312,7 +272,7 @@ fn restore(
     tls: CurrentTls,
     contents: Option<StoreContents>,
     flush_records: Option<FlushHandle>,
-    resumed_and_dropped: [Vec<u64>; 2],
+    outcome: RecoveryOutcome,
 ) -> Result<(Arc<Provisioner>, Option<Store>), StartError> {
     let store_error = store_error(files.io.store.as_ref());
     let refreshers = Refreshers::start(&files.io, &node.state, &node.settings.listeners)
@@ -321,14 +281,12 @@ fn restore(
         files.io.own_keys.clone().map(|keys| StoreCipher::new(keys, node.settings.protection.identity.clone()));
     let provisioner = Provisioner::new(node.clone(), shards.to_vec(), files, contents.as_ref(), tls, refreshers)
         .map_err(&store_error)?;
-    provisioner
-        .install_first_directory()
-        .map_err(io::Error::other)
-        .map_err(failed_to("take up the users and the partners"))?;
+    let installed = provisioner.install_first_directory().map_err(io::Error::other);
+    installed.map_err(failed_to("take up the users and the partners"))?;
     let provisioner = Arc::new(provisioner);
     let open = |contents| {
-        let hooks = ServerStoreHooks::new(node.clone(), shards.to_vec(), &provisioner)?;
-        Store::open(contents, Arc::new(hooks), cipher, node.observer.clone(), flush_records, resumed_and_dropped)
+        let hooks = ServerStoreHooks::new(&provisioner)?;
+        Store::open(contents, Arc::new(hooks), cipher, node.observer.clone(), flush_records, outcome)
     };
     let store = contents.map(open).transpose().map_err(store_error)?;
     provisioner.set_store(store.as_ref().map(Store::handle));
@@ -337,7 +295,7 @@ fn restore(
 }
 
 fn store_error(store: Option<&StoreLocation>) -> impl Fn(StoreError) -> StartError + use<> {
-    let what = store.map(|place| format!("use the store {place} (store.{})", place.key())).unwrap_or_default();
+    let what = store.map(|location| format!("use the store {location} (store.{})", location.key())).unwrap_or_default();
     move |error| failed_to(what.clone())(io::Error::other(error))
 }
 

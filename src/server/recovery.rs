@@ -11,7 +11,7 @@ use super::registry::{CallHandle, Slot};
 use crate::observe::CallTraceId;
 use crate::sip::LegId;
 use crate::snapshot::{self, CallVariant};
-use crate::store::Partition;
+use crate::store::{Partition, RecoveryOutcome};
 
 /// The probes of many calls are spread over this time for each call, so that they do not arrive as a flood.
 const PROBING_TIME: Duration = Duration::from_millis(1);
@@ -44,16 +44,6 @@ pub struct RecoveredCalls {
     pub calls: CallsToResume,
 }
 
-/// The numbers of the saved calls, sorted by the outcome of their recovery.
-#[derive(Default)]
-pub struct RecoveryOutcome {
-    pub resumed: Vec<u64>,
-    /// Calls that have already ended, or all calls if the server no longer saves calls.
-    pub unwanted: Vec<u64>,
-    /// Calls that cannot be decoded. Such calls must not keep the server from starting.
-    pub unreadable: Vec<u64>,
-}
-
 /// The facts about a saved call that are kept from reading all calls until sharing them out among the shards.
 struct SavedCallOutline {
     epoch: u32,
@@ -68,8 +58,8 @@ impl CallsToResume {
         for (partition, slots) in self.partitions {
             let calls = partition.calls();
             for slot in slots {
-                let saved =
-                    calls[&slot.handle().to_bits()].decompress().expect("`inherit` has unpacked the same bytes");
+                let compressed = &calls[&slot.handle().to_bits()];
+                let saved = compressed.decompress().expect("`recover_calls` has decompressed the same bytes");
                 resume(RecoveredCall { slot, saved, probing_time: self.probing_time });
             }
         }
@@ -106,12 +96,8 @@ impl Node {
                     self.shards.assign(&dialog.call_id, self.shards.of_leg(LegId(leg), home));
                 }
                 let is_session = matches!(call.head.variant, CallVariant::PreEstablished(_));
-                outlines.push(SavedCallOutline {
-                    epoch: call.head.epoch,
-                    partition: index,
-                    shard: home as u16,
-                    is_session,
-                });
+                let (epoch, shard) = (call.head.epoch, home as u16);
+                outlines.push(SavedCallOutline { epoch, partition: index, shard, is_session });
                 outcome.resumed.push(number);
             }
         }

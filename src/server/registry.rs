@@ -77,11 +77,8 @@ impl<T> Registry<T> {
     /// `None` for a slot that is out of range or that an earlier handle has taken.
     pub fn reserve_handles(self: &Arc<Self>, handles: impl Iterator<Item = CallHandle>) -> Vec<Option<Slot<T>>> {
         let mut taken = BTreeSet::new();
-        let mut take = |handle: CallHandle| {
-            (handle.slot() < self.slots.len() && taken.insert(handle.slot))
-                .then(|| Slot { registry: self.clone(), handle })
-        };
-        let slots = handles.map(&mut take).collect();
+        let mut is_free = |handle: &CallHandle| handle.slot() < self.slots.len() && taken.insert(handle.slot);
+        let slots = handles.map(|handle| is_free(&handle).then(|| Slot { registry: self.clone(), handle })).collect();
         let used = taken.last().map_or(0, |last| last + 1);
         let between = (0..used).rev().filter(|slot| !taken.contains(slot));
         *self.free_slots.lock() =
@@ -128,26 +125,5 @@ impl<T> Drop for Slot<T> {
     fn drop(&mut self) {
         self.registry.slots[self.handle.slot as usize].store(None);
         self.registry.free_slots.lock().returned.push(self.handle);
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_past_calls_handle_does_not_find_the_slots_next_call() {
-        let registry = Registry::new(1);
-        let first = registry.reserve().unwrap();
-        first.publish("first");
-        assert!(registry.reserve().is_none());
-        let stale = first.handle();
-        drop(first);
-
-        let second = registry.reserve().unwrap();
-        second.publish("second");
-        let read = |handle| registry.read(handle, |value| value.copied());
-        assert_eq!((read(stale), read(second.handle())), (None, Some("second")));
-        assert_eq!(read(CallHandle::from_bits(u64::MAX)), None);
     }
 }

@@ -13,8 +13,8 @@ use crate::procedure::group_call::{PendingJoin, Reentry};
 use crate::procedure::registration::CskUpload;
 use crate::relay::Datagram;
 use crate::server::call_runner::CallRunner;
-use crate::server::transaction_owner::TransactionOwner;
-use crate::sip::{Command, ConnectionId, IncomingRequest, LegId, ServerId, Transmit};
+use crate::server::transaction_owner::TransactionUser;
+use crate::sip::{Command, ConnectionId, IncomingRequest, ServerId, Transmit};
 use crate::snapshot::Change;
 use crate::state::{Barring, EmergencyState};
 use crate::time::Moment;
@@ -49,7 +49,7 @@ pub enum DispatcherOutput {
 /// A task for a shard, from another shard, from another thread or from the shard itself.
 pub enum ShardWork {
     /// Execute a command for a transaction that lives on the receiving shard.
-    Execute(Option<(TransactionOwner, LegId)>, Command),
+    Execute(Option<TransactionUser>, Command),
     /// Try again to join a group call.
     Join(Box<PendingJoin>),
     /// Bring a user back into a group call that was lost with its node.
@@ -58,7 +58,7 @@ pub enum ShardWork {
     Readmit(Box<Readmission>),
     /// For every shard: a user's bindings, affiliations, aliases or location have changed.
     UserChanged(Identity),
-    /// For the user's shard: tell the user's controlling functions that a device may have restarted.
+    /// For the user's shard: notify the user's controlling functions that a device may have restarted.
     DeviceStarted(Identity),
     /// For the user's shard: another node has changed the user's bindings.
     RemoteUserChanged(Identity),

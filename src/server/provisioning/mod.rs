@@ -9,9 +9,9 @@ mod backup;
 mod definitions;
 mod deregistration;
 mod edit;
-mod files;
+pub mod files;
 mod keys;
-mod next_directory;
+pub mod next_directory;
 mod operator;
 
 use std::collections::HashSet;
@@ -26,10 +26,11 @@ pub use self::backup::Imported;
 pub use self::definitions::Definitions;
 use self::definitions::DisabledUsers;
 use self::deregistration::Deregistrations;
+use self::edit::ProvisioningError::Conflict;
 pub use self::edit::{Edit, EntityKind, ProvisioningError};
 use self::files::LoadedConfig;
 use self::keys::AwaitedKeys;
-use self::next_directory::NextDirectory;
+use self::next_directory::{DirectoryBuilder, NextDirectory};
 use super::dispatch::ShardWork;
 use super::node::Node;
 use crate::config::{Config, Definition};
@@ -45,15 +46,16 @@ use crate::wire::identity::Identity;
 /// The owner of the server's configuration at run time. It applies reloads, edits and an operator's orders, one at a
 /// time.
 pub struct Provisioner {
-    node: Arc<Node>,
-    shards: Vec<UnboundedSender<ShardWork>>,
+    pub(super) node: Arc<Node>,
+    /// The work queue of each shard.
+    pub(super) shards: Vec<UnboundedSender<ShardWork>>,
     tls: CurrentTls,
     /// The configuration with which the server started, without its users and groups.
     startup_config: Config,
     state: Mutex<ProvisionerState>,
     /// A copy of the definitions for the store's thread. That thread cannot lock `state`, because an edit holds the
     /// lock while waiting for the store.
-    stored: Arc<ArcSwap<Definitions>>,
+    pub(super) stored: Arc<ArcSwap<Definitions>>,
 }
 
 struct ProvisionerState {
@@ -104,7 +106,7 @@ impl Provisioner {
     /// Installs the first complete directory. Must be called before the node has any call or binding.
     pub(super) fn install_first_directory(&self) -> Result<(), ProvisioningError> {
         let state = &mut *self.state.lock();
-        let next_directory = NextDirectory::from_scratch(&self.node, &state.files, &state.definitions)?;
+        let next_directory = self.builder(&state.files, &state.definitions).build_from_scratch()?;
         next_directory.faults.iter().for_each(|fault| tracing::warn!("{fault}, so it is left out"));
         state.faults.clone_from(&next_directory.faults);
         state.refreshers.set_dns_targets(self.host_names(&next_directory.directory)).map_err(cannot_look_up)?;
@@ -112,10 +114,6 @@ impl Provisioner {
         let _ = next_directory.swap_in(&self.node, clock::now());
         state.awaited_keys.update(&touched, &self.node);
         Ok(())
-    }
-
-    pub(super) fn stored(&self) -> Arc<ArcSwap<Definitions>> {
-        self.stored.clone()
     }
 
     /// Sets the store to which changes are written. `None` drops the handle, so that the store can close.
@@ -145,7 +143,7 @@ impl Provisioner {
         let is_forgotten = entity == EntityKind::User && matches!(edit, Edit::Remove) && !state.files.has(entity, id);
         next.added.edit(entity, id, edit, &state.files)?;
         // Removing a user also enables the ID, so that a later user with the same ID does not start out disabled.
-        let enabling = (is_forgotten && next.disabled.set(id, false)).then(|| next.disabled.row(id.clone()));
+        let enabling = (is_forgotten && next.disabled.0.remove_mut(id)).then(|| next.disabled.row(id.clone()));
         let rows = [next.added.row(entity, id.clone())].into_iter().chain(enabling).collect();
         self.store_and_install(state, next, rows, format_args!("a {entity}"))?;
         tracing::info!("the {entity} {id} has been {verb}");
@@ -159,22 +157,17 @@ impl Provisioner {
         let rows = state.store.as_ref().map(StoreHandle::take_definitions).unwrap_or_default();
         let (mut next, mut changed) = (state.definitions.clone(), Vec::new());
         for row in rows {
-            let is_change = match row.table {
-                Table::Deregistrations => {
-                    self.apply_remote_deregistrations(state, &row);
-                    false
-                }
-                Table::Disabled => next.disabled.set(&row.id, row.json.is_some()),
-                _ => next.added.apply_row(&row, &state.files),
-            };
-            changed.extend(is_change.then_some(row));
+            match row.table {
+                Table::Deregistrations => self.apply_remote_deregistrations(state, &row),
+                Table::Disabled => changed.extend(next.disabled.set(&row.id, row.json.is_some()).then_some(row)),
+                _ => changed.extend(next.added.apply_row(&row, &state.files).then_some(row)),
+            }
         }
         if changed.is_empty() {
             return;
         }
         state.definitions = next;
-        match NextDirectory::revised(&self.node, &state.files, &state.definitions, touched_by(&changed), &state.faults)
-        {
+        match self.builder(&state.files, &state.definitions).build_revised(touched_by(&changed), &state.faults) {
             Ok(next_directory) => {
                 let new = next_directory.faults.iter().filter(|fault| !state.faults.contains(fault));
                 new.for_each(|fault| tracing::warn!("{fault}, so it is left out"));
@@ -207,20 +200,16 @@ impl Provisioner {
 
     fn reload_files(&self) -> Result<Reloaded, ProvisioningError> {
         let state = &mut *self.state.lock();
-        let file = self.startup_config.file.as_ref();
-        let files = Config::load(
-            file.ok_or_else(|| ProvisioningError::Conflict("this server was started without a file".into()))?,
-        )?;
+        let Some(file) = &self.startup_config.file else {
+            return Err(Conflict("this server was started without a file".into()));
+        };
+        let files = Config::load(file)?;
         let needs_restart = files.settings_needing_restart(&self.startup_config).map_err(|premises| {
-            ProvisioningError::Conflict(format!(
-                "the rest depends on {}, which needs a restart",
-                premises.join(" and ")
-            ))
+            Conflict(format!("the rest depends on {}, which needs a restart", premises.join(" and ")))
         })?;
         let files = LoadedConfig::new(files);
         let next = Definitions { added: state.definitions.added.reparse(&files), ..state.definitions.clone() };
-        let next_directory =
-            NextDirectory::from_scratch(&self.node, &files, &next)?.without_new_faults(&state.faults)?;
+        let next_directory = self.builder(&files, &next).build_from_scratch()?.without_new_faults(&state.faults)?;
         let notices = files.notices().map(str::to_owned).chain(next.added.notices_of_overridden(&files)).collect();
         self.tls.replace(files.io.tls.clone());
         (state.files, state.definitions) = (files, next);
@@ -238,7 +227,7 @@ impl Provisioner {
         what: impl std::fmt::Display,
     ) -> Result<(), ProvisioningError> {
         let store = state.store.clone().ok_or_else(|| no_store(what))?;
-        let next_directory = NextDirectory::revised(&self.node, &state.files, &next, touched_by(&rows), &state.faults)?;
+        let next_directory = self.builder(&state.files, &next).build_revised(touched_by(&rows), &state.faults)?;
         let next_directory = next_directory.without_new_faults(&state.faults)?;
         // The shared copy is swapped first. If the store rewrites its file right after these rows, the new file then
         // has them too.
@@ -254,15 +243,10 @@ impl Provisioner {
         state.faults.clone_from(&next_directory.faults);
         let (former, touched) = (self.node.directory().clone(), next_directory.touched.users.clone());
         let has_host_name = |user: &Arc<User>| user.contact.as_ref().is_some_and(|it| it.target.ip().is_none());
-        let may_change_names = !Arc::ptr_eq(&former.partners, &next_directory.directory.partners)
-            || touched
-                .iter()
-                .flat_map(|id| [former.user(id), next_directory.directory.user(id)])
-                .flatten()
-                .any(has_host_name);
-        if may_change_names
-            && let Err(error) = state.refreshers.set_dns_targets(self.host_names(&next_directory.directory))
-        {
+        let next = &next_directory.directory;
+        let changes_host_name = |id| former.user(id).into_iter().chain(next.user(id)).any(has_host_name);
+        let may_change_names = !Arc::ptr_eq(&former.partners, &next.partners) || touched.iter().any(changes_host_name);
+        if may_change_names && let Err(error) = state.refreshers.set_dns_targets(self.host_names(next)) {
             tracing::error!("{}", cannot_look_up(error));
         }
         let change = next_directory.swap_in(&self.node, clock::now());
@@ -273,6 +257,10 @@ impl Provisioner {
         {
             store.save_in_background(change.changed_users);
         }
+    }
+
+    fn builder<'a>(&'a self, files: &'a LoadedConfig, definitions: &'a Definitions) -> DirectoryBuilder<'a> {
+        DirectoryBuilder { node: &self.node, files, definitions }
     }
 
     fn send_to_all_shards(&self, make_work: impl Fn() -> Vec<ShardWork>) {
@@ -293,7 +281,8 @@ impl Provisioner {
     }
 }
 
-fn touched_by(rows: &[Row]) -> TouchedIds {
+/// The users and groups that the rows change.
+pub fn touched_by(rows: &[Row]) -> TouchedIds {
     let ids = |is_group| {
         rows.iter().filter(|row| (row.table == Table::Groups) == is_group).map(|row| row.id.clone()).collect()
     };
@@ -304,17 +293,16 @@ fn touched_by(rows: &[Row]) -> TouchedIds {
 /// for each shard.
 #[cfg(feature = "internals")]
 pub fn install_config(node: &Node, files: &Config, now: crate::time::Moment) -> impl Fn() -> Vec<ShardWork> + use<> {
-    let next_directory = NextDirectory::from_scratch(node, &LoadedConfig::new(files.clone()), &Definitions::default());
-    let change = next_directory.expect("its keys can be used").swap_in(node, now);
+    let builder =
+        DirectoryBuilder { node, files: &LoadedConfig::new(files.clone()), definitions: &Definitions::default() };
+    let change = builder.build_from_scratch().expect("its keys can be used").swap_in(node, now);
     move || change.work()
 }
 
 fn no_store(what: impl std::fmt::Display) -> ProvisioningError {
-    ProvisioningError::Conflict(format!(
-        "this server has no store to keep {what} in: set store.path or store.url, and restart"
-    ))
+    Conflict(format!("this server has no store to keep {what} in: set store.path or store.url, and restart"))
 }
 
 fn cannot_look_up(error: std::io::Error) -> ProvisioningError {
-    ProvisioningError::Conflict(format!("host names cannot be looked up: {error}"))
+    Conflict(format!("host names cannot be looked up: {error}"))
 }

@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use super::ProvisioningError::Conflict;
 use super::added::{MergedDefinitions, ParsedEntry};
 use super::files::LoadedConfig;
 use super::{Definitions, EntityKind, ProvisioningError, keys};
@@ -13,6 +14,14 @@ use crate::server::node::Node;
 use crate::state::Barring;
 use crate::time::Moment;
 use crate::wire::identity::Identity;
+
+/// The sources from which a directory is built.
+#[derive(Clone, Copy)]
+pub struct DirectoryBuilder<'a> {
+    pub node: &'a Node,
+    pub files: &'a LoadedConfig,
+    pub definitions: &'a Definitions,
+}
 
 /// A new directory that is not yet in use.
 pub struct NextDirectory {
@@ -42,52 +51,47 @@ impl DirectoryChange {
     }
 }
 
-impl NextDirectory {
+impl DirectoryBuilder<'_> {
     /// Builds a directory from all users and groups.
-    pub fn from_scratch(
-        node: &Node,
-        files: &LoadedConfig,
-        Definitions { added, disabled }: &Definitions,
-    ) -> Result<Self, ProvisioningError> {
-        let former = node.directory();
-        let mut partners = files
-            .partners
-            .clone()
-            .with_ids_of(&former.partners)
-            .map_err(|it| ProvisioningError::Conflict(it.to_string()))?;
+    pub fn build_from_scratch(self) -> Result<NextDirectory, ProvisioningError> {
+        let (Self { files, definitions: Definitions { added, disabled }, .. }, former) = (self, self.node.directory());
+        let partners = files.partners.clone().with_ids_of(&former.partners);
+        let mut partners = partners.map_err(|error| Conflict(error.to_string()))?;
         let MergedDefinitions { users, groups, faults } = added.merge_with_files(files, &partners);
         if let Some(keys) = &files.io.own_keys {
-            keys::install_spks(keys, &mut partners).map_err(|error| ProvisioningError::Conflict(error.to_string()))?;
+            keys::install_spks(keys, &mut partners).map_err(|error| Conflict(error.to_string()))?;
         }
         let aliases = files.aliases.clone();
         let directory = Directory::new(users, |id| disabled.0.contains(id), groups, aliases, partners);
         let touched = TouchedIds::everything_in([&former, &directory]);
-        Ok(Self::new(node, files, directory, touched, faults))
+        Ok(self.finish(directory, touched, faults))
     }
 
-    /// Returns the same result as [`Self::from_scratch`], at a cost in proportion to the size of `touched`. `faults`
-    /// are the faults of the current directory.
-    pub fn revised(
-        node: &Node,
-        files: &LoadedConfig,
-        definitions: &Definitions,
-        mut touched: TouchedIds,
-        faults: &[String],
-    ) -> Result<Self, ProvisioningError> {
-        let former = node.directory();
-        match revise(&former, files, definitions, &mut touched) {
+    /// Returns the same result as [`Self::build_from_scratch`], at a cost in proportion to the size of `touched`.
+    /// `faults` are the faults of the current directory.
+    pub fn build_revised(self, mut touched: TouchedIds, faults: &[String]) -> Result<NextDirectory, ProvisioningError> {
+        let former = self.node.directory();
+        match revise(self, &former, &mut touched) {
             // Only a build from scratch can say which users and groups are left out, and why.
             Some(directory) if faults.is_empty() || !may_fix_a_fault(&former, &directory, &touched, faults) => {
-                Ok(Self::new(node, files, directory, touched, faults.into()))
+                Ok(self.finish(directory, touched, faults.into()))
             }
-            _ => Self::from_scratch(node, files, definitions),
+            _ => self.build_from_scratch(),
         }
     }
 
+    fn finish(self, directory: Directory, touched: TouchedIds, faults: Vec<String>) -> NextDirectory {
+        let contexts_with = |keys| keys::new_security_contexts(keys, &directory, &touched, self.node);
+        let security_contexts = self.files.io.own_keys.as_ref().map(contexts_with).unwrap_or_default();
+        NextDirectory { directory, touched, security_contexts, faults }
+    }
+}
+
+impl NextDirectory {
     /// Rejects the directory if it has a fault that is not among the `known` faults.
     pub fn without_new_faults(self, known: &[String]) -> Result<Self, ProvisioningError> {
         match self.faults.iter().find(|fault| !known.contains(fault)) {
-            Some(fault) => Err(ProvisioningError::Conflict(fault.clone())),
+            Some(fault) => Err(Conflict(fault.clone())),
             None => Ok(self),
         }
     }
@@ -106,31 +110,16 @@ impl NextDirectory {
         let has_new_partners = !directory.partners.has_same_routes(&former.partners);
         DirectoryChange { changed_users, barring: barring.into(), has_new_partners }
     }
-
-    fn new(node: &Node, files: &LoadedConfig, directory: Directory, touched: TouchedIds, faults: Vec<String>) -> Self {
-        let security_contexts = files
-            .io
-            .own_keys
-            .as_ref()
-            .map(|keys| keys::new_security_contexts(keys, &directory, &node.state, &touched, &node.settings));
-        Self { directory, touched, security_contexts: security_contexts.unwrap_or_default(), faults }
-    }
 }
 
 /// Applies the touched users and groups to a copy of `former`, and adds the members of the touched groups to `touched`.
 /// Returns `None` if a user or a group does not fit.
-fn revise(
-    former: &Directory,
-    files: &LoadedConfig,
-    definitions: &Definitions,
-    touched: &mut TouchedIds,
-) -> Option<Directory> {
-    let mut directory = former.clone();
+fn revise(sources: DirectoryBuilder<'_>, former: &Directory, touched: &mut TouchedIds) -> Option<Directory> {
+    let (DirectoryBuilder { files, definitions, .. }, mut directory) = (sources, former.clone());
     for id in touched.groups.iter().filter(|id| !files.has(EntityKind::Group, id)) {
         directory.remove_group(id);
-        if let Some(ParsedEntry::Group(group)) =
-            definitions.added.parsed(EntityKind::Group, id).map(Result::as_ref).transpose().ok()?
-        {
+        let parsed = definitions.added.parsed(EntityKind::Group, id).map(Result::as_ref).transpose().ok()?;
+        if let Some(ParsedEntry::Group(group)) = parsed {
             directory.add_group(group.clone());
         }
         let versions = [former.group(id), directory.group(id)].into_iter().flatten();
@@ -154,7 +143,8 @@ fn revise(
     Some(directory)
 }
 
-fn owner_of<'a>(directory: &'a Directory, user: &User) -> Option<&'a Arc<User>> {
+/// The user, enabled or disabled, who has the same public identity as `user`.
+pub fn owner_of<'a>(directory: &'a Directory, user: &User) -> Option<&'a Arc<User>> {
     directory.owner_of(&user.public_identity).or(directory.disabled_owner_of(&user.public_identity))
 }
 
@@ -165,76 +155,4 @@ fn may_fix_a_fault(former: &Directory, next: &Directory, touched: &TouchedIds, f
     let frees_identity =
         |id| former.user(id).or(former.disabled_user(id)).is_some_and(|old| owner_of(next, old).is_none());
     touched.groups.iter().chain(&touched.users).any(is_named) || touched.users.iter().any(frees_identity)
-}
-
-#[cfg(test)]
-mod tests {
-    use rand::rngs::StdRng;
-    use rand::seq::IndexedRandom;
-    use rand::{RngExt, SeedableRng};
-    use serde_json::json;
-
-    use super::*;
-    use crate::config::Config;
-    use crate::relay::Relay;
-    use crate::server::node::CallRegistry;
-    use crate::server::provisioning::{Edit, touched_by};
-
-    const CONFIG: &str = "domain = 'mc.example.org'\n[sip]\nlisten = 'udp://192.0.2.1:5060'\n[protection]\n\
-        confidentiality = false\nintegrity = false\n[profiles.all]\n[[users]]\nid = 'u0@mc.example.org'\nprofile = 'all'\n\
-        [partners.police]\ndomains = 'police.example.org'\nroute = 'sip:192.0.2.50'\n";
-
-    fn describe(NextDirectory { directory, faults, .. }: &NextDirectory) -> Vec<String> {
-        let user = |user: &Arc<User>| {
-            let groups = Vec::from_iter(directory.groups_of(&user.id).iter().map(|group| (&group.id, &group.members)));
-            let is_enabled = directory.user(&user.id).is_some();
-            format!("{} {is_enabled} {:?} {groups:?}", user.id, owner_of(directory, user).map(|owner| &owner.id))
-        };
-        let mut lines = Vec::from_iter(directory.users().chain(directory.disabled_users()).map(user));
-        lines.extend(directory.groups().map(|group| group.id.to_string()).chain(faults.iter().cloned()));
-        lines.sort();
-        lines
-    }
-
-    #[test]
-    fn a_revised_directory_equals_one_built_from_scratch() {
-        let (config, mut random) = (Config::from_toml(CONFIG).unwrap(), StdRng::seed_from_u64(0));
-        let (files, relay) = (LoadedConfig::new(config.clone()), Relay::new([], vec![Box::new(|| ())]).0);
-        let node = Node::new(config, CallRegistry::new(1), relay, Arc::default(), |_| Default::default(), &mut random);
-        let users =
-            ["u0@mc", "u1@mc", "u2@mc", "u3@mc", "v0@police", "v1@police"].map(|it| format!("sip:{it}.example.org"));
-        let (mut definitions, mut faults, mut partial_builds) = (Definitions::default(), Vec::new(), 0);
-        for _ in 0..2000 {
-            let (user, group) =
-                (users.choose(&mut random).unwrap(), format!("sip:g{}@mc.example.org", random.random_range(0..3)));
-            let (entity, id, definition) = match random.random_bool(0.5) {
-                true => (EntityKind::Group, &group, json!({ "members": Vec::from_iter(users.sample(&mut random, 3)) })),
-                false => (
-                    EntityKind::User,
-                    user,
-                    json!({ "profile": "all", "public-identity": format!("sip:p{}@ims", random.random_range(0..9)) }),
-                ),
-            };
-            let (id, definition) = (id.parse().unwrap(), definition.as_object().unwrap().clone());
-            let edit = [Edit::Add(definition.clone()), Edit::Change(definition), Edit::Remove]
-                .into_iter()
-                .nth(random.random_range(0..3));
-            let row = match definitions.added.edit(entity, &id, edit.unwrap(), &files) {
-                Ok(()) => definitions.added.row(entity, id),
-                Err(_) => {
-                    definitions.disabled.set(&user.parse().unwrap(), random.random_bool(0.3));
-                    definitions.disabled.row(user.parse().unwrap())
-                }
-            };
-            let revised = NextDirectory::revised(&node, &files, &definitions, touched_by(&[row]), &faults).unwrap();
-            assert_eq!(
-                describe(&revised),
-                describe(&NextDirectory::from_scratch(&node, &files, &definitions).unwrap())
-            );
-            partial_builds += usize::from(Arc::ptr_eq(&revised.directory.partners, &node.directory().partners));
-            faults.clone_from(&revised.faults);
-            let _ = revised.swap_in(&node, Moment::START);
-        }
-        assert!(partial_builds > 1000, "{partial_builds}");
-    }
 }

@@ -21,21 +21,21 @@ pub struct MergedEmergencies {
 pub fn bindings(base: &[Binding], ours: &mut Vec<Binding>, mut theirs: Vec<Binding>, now: Moment) -> Vec<Binding> {
     let mut merged = Vec::new();
     for their in &mut theirs {
-        let (before, own) = (same_device(base, their), same_device(ours, their).filter(|own| !own.is_presumed()));
+        let (before, our) = (same_device(base, their), same_device(ours, their).filter(|our| !our.is_presumed()));
         // The shared row has neither the connection nor the key, so those come from our binding.
-        if let Some(own) = own.filter(|own| own.node.is_none() && their.node.is_none()) {
-            (their.route, their.security) = (own.route.clone(), own.security.clone());
-            (their.publications, their.takes_over) = (own.publications.clone(), own.takes_over);
+        if let Some(our) = our.filter(|our| our.node.is_none() && their.node.is_none()) {
+            (their.route, their.security) = (our.route.clone(), our.security.clone());
+            (their.publications, their.takes_over) = (our.publications.clone(), our.takes_over);
         }
-        merged.extend(match (before, own) {
+        merged.extend(match (before, our) {
             (Some(before), None) if before.expires_at > now && before.node == their.node => None,
-            (_, Some(own)) if before != Some(own) => Some(resolve_conflict(before, own, their)),
+            (_, Some(our)) if before != Some(our) => Some(resolve_conflict(before, our, their)),
             _ => Some(their.clone()),
         });
     }
     // A binding that its own node has removed stays removed, whatever this node has changed in it.
-    let is_new_here = |own: &&Binding| own.is_presumed() || (own.node.is_none() && same_device(base, own) != Some(own));
-    merged.extend(ours.iter().filter(|own| same_device(&theirs, own).is_none()).filter(is_new_here).cloned());
+    let is_new_here = |our: &&Binding| our.is_presumed() || (our.node.is_none() && same_device(base, our) != Some(our));
+    merged.extend(ours.iter().filter(|our| same_device(&theirs, our).is_none()).filter(is_new_here).cloned());
     merged.retain(|binding| binding.expires_at > now);
     *ours = merged;
     theirs
@@ -58,7 +58,7 @@ pub fn emergencies(
             return known.clone();
         }
         let is_superseded =
-            ours.iter().any(|own| own.is_outstanding() && own.has_same_subject(&their) && own.since > their.since);
+            ours.iter().any(|our| our.is_outstanding() && our.has_same_subject(&their) && our.since > their.since);
         if is_superseded || their.expires_at.zip(now).is_some_and(|(at, now)| at <= now) {
             return their.into();
         }
@@ -71,18 +71,18 @@ pub fn emergencies(
 
 /// Merges a binding that both sides have changed. The node at which the device registered last wins, except for the
 /// affiliations, aliases and settings, which any node may change.
-fn resolve_conflict(before: Option<&Binding>, own: &Binding, their: &Binding) -> Binding {
-    let mut merged = match own.node {
-        None if their.node.is_some() && their.expires_at > own.expires_at => their.clone(),
-        None => own.clone(),
-        Some(_) => Binding { holdings: own.holdings.clone(), settings: own.settings, ..their.clone() },
+fn resolve_conflict(before: Option<&Binding>, our: &Binding, their: &Binding) -> Binding {
+    let mut merged = match our.node {
+        None if their.node.is_some() && their.expires_at > our.expires_at => their.clone(),
+        None => our.clone(),
+        Some(_) => Binding { holdings: our.holdings.clone(), settings: our.settings, ..their.clone() },
     };
     // Joining a chat group affiliates the user at the group's node, so two nodes may each add a group at the same time.
-    if let Some(before) = before.filter(|_| own.node == their.node) {
+    if let Some(before) = before.filter(|_| our.node == their.node) {
         merged.holdings = std::array::from_fn(|topic| {
-            let [before, own, theirs] = [before, own, their].map(|binding| &binding.holdings[topic]);
-            let kept = own.iter().filter(|id| theirs.contains(id) || !before.contains(id));
-            kept.chain(theirs.iter().filter(|id| !own.contains(id) && !before.contains(id))).cloned().collect()
+            let [before, our, theirs] = [before, our, their].map(|binding| &binding.holdings[topic]);
+            let kept = our.iter().filter(|id| theirs.contains(id) || !before.contains(id));
+            kept.chain(theirs.iter().filter(|id| !our.contains(id) && !before.contains(id))).cloned().collect()
         });
     }
     merged
@@ -95,76 +95,4 @@ fn same_device<'a>(among: &'a [Binding], binding: &Binding) -> Option<&'a Bindin
 /// Compares in milliseconds, because that is the precision of a stored timestamp.
 fn is_same(one: &EmergencyState, other: &EmergencyState) -> bool {
     one.has_same_subject(other) && one.since.as_millis() == other.since.as_millis()
-}
-
-#[cfg(test)]
-mod tests {
-    use std::time::Duration;
-
-    use super::*;
-    use crate::state::BindingRoute;
-    use crate::wire::rights::{EmergencyKind, EmergencyScope};
-    use crate::wire::service::Service::McPtt;
-
-    fn id(name: &str) -> Identity {
-        format!("sip:{name}@mc.example.org").parse().unwrap()
-    }
-
-    /// Each word is `CLIENT@NODE:EXPIRY`, with an optional `+GROUP` for each affiliation. For this node, `NODE` is
-    /// empty.
-    fn devices(text: &str) -> Vec<Binding> {
-        let device = |word: &str| {
-            let parts = Vec::from_iter(word.split(['@', ':', '+']));
-            let expiry = Moment::START + Duration::from_secs(parts[2].parse().unwrap());
-            let mut binding = Binding::new(McPtt, parts[0].into(), id("alice"), BindingRoute::Fixed, expiry);
-            (binding.node, binding.holdings[0]) = (parts[1].parse().ok(), parts[3..].iter().map(|it| id(it)).collect());
-            binding
-        };
-        text.split_whitespace().map(device).collect()
-    }
-
-    #[test]
-    fn no_node_undoes_another_nodes_change_to_a_users_devices() {
-        for (what, base, ours, theirs, merged) in [
-            ("two log on at once", "", "x@:90", "y@b:90", "y@b:90 x@:90"),
-            ("one logs off there", "x@:90 y@b:90", "x@:90 y@b:90", "x@:90", "x@:90"),
-            ("one logs off here", "x@:90", "", "x@:90 y@b:90", "y@b:90"),
-            ("it has only expired here", "y@b:5", "", "y@b:90", "y@b:90"),
-            ("it moves there", "x@:90", "x@:90", "x@b:95", "x@b:95"),
-            ("it moves there after a refresh here", "x@:80", "x@:90", "x@b:95", "x@b:95"),
-            ("it moves here after a refresh there", "x@b:80", "x@:95", "x@b:90", "x@:95"),
-            ("it logs off here and on there", "x@:90", "", "x@b:95", "x@b:95"),
-            ("it affiliates here and refreshes there", "y@b:80", "y@b:80+crew", "y@b:90", "y@b:90+crew"),
-            ("it affiliates here and logs off there", "y@b:80", "y@b:80+crew", "", ""),
-            ("two nodes each affiliate ours", "x@:90", "x@:90+east", "x@:90+west", "x@:90+east+west"),
-            ("one joins and one leaves", "y@b:90+old", "y@b:90+old+east", "y@b:90+west", "y@b:90+east+west"),
-            ("another affiliates ours", "x@:90", "x@:90", "x@:90+crew", "x@:90+crew"),
-        ] {
-            let mut ours = devices(ours);
-            bindings(&devices(base), &mut ours, devices(theirs), Moment::START + Duration::from_secs(10));
-            assert_eq!(ours, devices(merged), "{what}");
-        }
-    }
-
-    fn alert(target: &str, since: u64) -> EmergencyState {
-        let (expires_at, location, audience, progress) = Default::default();
-        let (user, target, since) = (id("alice"), id(target), Duration::from_secs(since));
-        let (service, kind, scope) = (McPtt, EmergencyKind::Alert, EmergencyScope::Group);
-        EmergencyState { service, kind, scope, user, target, since, expires_at, location, audience, progress }
-    }
-
-    #[test]
-    fn an_emergency_is_removed_only_if_a_node_that_knew_of_it_has_cleared_it() {
-        let emergencies = Emergencies::default();
-        let base = ["kept", "cleared-here", "cleared-there", "again"].map(|group| emergencies.raise(alert(group, 1)));
-        emergencies.clear(McPtt, &id("cleared-here"), |_| true);
-        ["new-here", "again"].into_iter().for_each(|group| _ = emergencies.raise(alert(group, 2)));
-        let theirs = vec![alert("kept", 1), alert("cleared-here", 1), alert("new-there", 3)];
-        let changed = self::emergencies(&base, &emergencies, &id("alice"), theirs, None).changed;
-        let names = |all: &[Arc<EmergencyState>]| {
-            Vec::from_iter(all.iter().map(|emergency| emergency.target.name().to_owned()))
-        };
-        assert_eq!(names(&emergencies.all_outstanding()), ["kept", "new-here", "again", "new-there"]);
-        assert_eq!(names(&changed), ["cleared-there", "new-there"]);
-    }
 }
