@@ -308,7 +308,6 @@ impl Ladder {
             label: step.label.to_string(),
             is_failure: step.label.is_failure(),
         });
-        let (omitted, omitted_at) = ladder.omitted_entries();
-        Self { parties, steps: steps.collect(), omitted, omitted_at }
+        Self { parties, steps: steps.collect(), omitted: ladder.omitted, omitted_at: ladder.omitted_at() }
     }
 }

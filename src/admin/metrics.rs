@@ -93,7 +93,7 @@ impl Collector for Metrics {
         let (mut writer, observer) = (MetricWriter(encoder), &self.0.node.observer);
         writer.write_gauges(&self.0)?;
         writer.write_counters(&self.0.node)?;
-        let [at_once, after_ringing] = &observer.set_up_times;
+        let (at_once, after_ringing) = (&observer.set_up_times_without_ringing, &observer.set_up_times_with_ringing);
         let set_up_times = [(label("rang", "false"), at_once), (label("rang", "true"), after_ringing)];
         writer.histogram("call_setup_seconds", "From a call's admission until it connects.", &set_up_times)?;
         let help = "From the arrival of a request to talk or send until its answer has left.";
@@ -106,7 +106,7 @@ impl Collector for Metrics {
 impl MetricWriter<'_> {
     fn write_gauges(&mut self, admin: &Admin) -> fmt::Result {
         let (node, directory) = (&admin.node, admin.node.directory());
-        let ([used_pairs, pairs], faults) = (node.relay.port_pairs(), &node.observer.faults);
+        let (pairs, faults) = (node.relay.port_pairs(), &node.observer.faults);
         let emergencies = node.state.emergencies.count();
         for (name, value, help) in [
             ("calls_active", node.active_calls(), "Calls that are ringing or connected."),
@@ -116,8 +116,8 @@ impl MetricWriter<'_> {
             ("pre_established_sessions", node.session_handles.count(), "Pre-established sessions."),
             ("alerts_outstanding", emergencies, "Alerts, imminent perils and emergencies that stand."),
             ("media_streams", node.relay.streams(), "Streams that hold a port."),
-            ("media_port_pairs", pairs, "Pairs of media ports that are bound."),
-            ("media_port_pairs_used", used_pairs, "Those that have a stream. Once all have, streams share them."),
+            ("media_port_pairs", pairs.bound, "Pairs of media ports that are bound."),
+            ("media_port_pairs_used", pairs.used, "Those that have a stream. Once all have, streams share them."),
             ("users", directory.users().len(), "Users, from the files and the API."),
             ("ready", admin.not_ready_reason().is_none().into(), "Whether it takes ordinary calls."),
             ("start_time_seconds", admin.started.as_secs() as usize, "When it started, in Unix time."),

@@ -48,7 +48,7 @@ impl Admin {
             node: server.node().clone(),
             provisioner: server.provisioner().clone(),
             token,
-            backend: if server.relay_backend().0 == BackendChoice::Mmsg { "mmsg" } else { "io_uring" },
+            backend: if server.relay_backend() == BackendChoice::Mmsg { "mmsg" } else { "io_uring" },
             started: clock::unix_time(),
             last_heartbeat: clock::now().to_bits().into(),
             scans: Semaphore::new(MAX_CONCURRENT_SCANS).into(),

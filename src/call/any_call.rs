@@ -62,13 +62,9 @@ impl Call {
         Ok(Self::Private(PrivateCall::new(caller, invitation, parties, targets)))
     }
 
-    /// Builds a group call. Returns the INVITE as the error if that INVITE can only join a call.
-    pub fn group(
-        initiator: Box<PendingJoin>,
-        request_context: &mut RequestContext<'_>,
-    ) -> Result<Self, Box<PendingJoin>> {
-        let Some(call) = GroupCall::new(&initiator.join_request, request_context) else { return Err(initiator) };
-        Ok(Self::Group(call.into(), Some(initiator)))
+    /// Makes a running call of a new group call. The initiator's INVITE becomes the call's first input.
+    pub fn group(call: GroupCall, initiator: Box<PendingJoin>) -> Self {
+        Self::Group(call.into(), Some(initiator))
     }
 
     /// Builds a group call that replaces the call of a lost node. `None` unless the group is in an emergency or an

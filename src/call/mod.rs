@@ -10,4 +10,5 @@ mod snapshot;
 mod status;
 
 pub use self::any_call::Call;
+pub use self::group::GroupCall;
 pub use self::status::{ParticipantList, ParticipantStatus};

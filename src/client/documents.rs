@@ -32,7 +32,8 @@ impl ClientConfig {
             }
             Some((DocumentKind::ServiceConfiguration, service)) => {
                 self.documents.priorities[service.index()] = documents::resource_priorities(root).map_err(explain)?;
-                let [confidentiality, integrity] = documents::protection(root).map_err(explain)?;
+                let documents::ProtectionSettings { confidentiality, integrity } =
+                    documents::protection(root).map_err(explain)?;
                 self.protection.confidentiality = confidentiality.unwrap_or(self.protection.confidentiality);
                 self.protection.integrity = integrity.unwrap_or(self.protection.integrity);
             }

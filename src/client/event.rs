@@ -123,7 +123,7 @@ impl Reason {
         reason.map_or_else(|| Self { code: None, text: otherwise.to_owned() }, Self::of)
     }
 
-    pub(super) fn of((kind, cause): control::ReportedCause) -> Self {
+    pub(super) fn of(control::ReportedCause { kind, cause }: control::ReportedCause) -> Self {
         let phrase = if cause.phrase.is_empty() { String::new() } else { format!(" ({})", cause.phrase) };
         Self { code: Some(cause.code), text: format!("{}{phrase}", cause.meaning(kind)) }
     }

@@ -71,8 +71,8 @@ impl Config {
         let mut partners = partners::read(&mut root, &config, &profiles, between_servers);
         nodes::read(&mut root, &config, &mut partners, protection.get("between-nodes").unwrap_or(between_servers));
         config.partners = partners;
-        if let Some((fault, remedy)) = config.users.iter().find_map(|user| config.check_node_of_user(user).err()) {
-            root.reject("users", format_args!("do not fit the nodes: {fault}"), remedy);
+        if let Some(mismatch) = config.users.iter().find_map(|user| config.check_node_of_user(user).err()) {
+            root.reject("users", format_args!("do not fit the nodes: {}", mismatch.what), mismatch.remedy);
         }
         protection::read_keys(protection, &mut config, check);
         let imported_aliases = documents.services.into_iter().flatten().flat_map(|document| document.aliases);

@@ -60,24 +60,33 @@ pub fn read(root: &mut Section<'_>, config: &Config, partners: &mut Partners, is
     partners.own_node = this_node;
 }
 
+/// A mistake in a user's `node` key.
+#[derive(Debug, thiserror::Error)]
+#[error("{what}: {remedy}")]
+pub struct NodeMismatch {
+    pub what: String,
+    pub remedy: &'static str,
+}
+
 impl Config {
-    /// Checks the user's `node` key. The error holds the mistake and the remedy.
+    /// Checks the user's `node` key.
     ///
     /// A fixed position accepts calls from one address only, and a single node must keep the replay windows of the
     /// position's key. So a fixed position with a key must name its node.
-    pub(crate) fn check_node_of_user(&self, user: &User) -> Result<(), (String, &'static str)> {
+    pub(crate) fn check_node_of_user(&self, user: &User) -> Result<(), NodeMismatch> {
         let (partners, id) = (&self.partners, &user.id);
         let needs_node = self.settings.protection.has_keys && partners.nodes.len() > 1 && partners.serves(id);
-        match (&user.node, &user.contact) {
-            (Some(_), None) => Err((format!("{id} has a node, and is no fixed position"), "remove its node")),
+        let (what, remedy) = match (&user.node, &user.contact) {
+            (Some(_), None) => (format!("{id} has a node, and is no fixed position"), "remove its node"),
             (Some(node), _) if !partners.nodes.contains_key(node) => {
-                Err((format!("{id} has the node {node}, which is not listed"), "name one of the [nodes.NAME]"))
+                (format!("{id} has the node {node}, which is not listed"), "name one of the [nodes.NAME]")
             }
             (None, Some(_)) if needs_node => {
-                Err((format!("the fixed position {id} has a key, and no node"), "give it the node that it talks to"))
+                (format!("the fixed position {id} has a key, and no node"), "give it the node that it talks to")
             }
-            _ => Ok(()),
-        }
+            _ => return Ok(()),
+        };
+        Err(NodeMismatch { what, remedy })
     }
 }
 

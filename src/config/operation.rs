@@ -11,6 +11,7 @@ use super::problem::Diagnostics;
 use super::section::Section;
 use super::value::{SocketAddress, TIMER};
 use super::{ConfigError, read_secret, read_text};
+use crate::observe::Exports;
 use crate::security::digest::Secret;
 
 const MIN_TOKEN_LENGTH: usize = 16;
@@ -62,6 +63,12 @@ pub struct HepSettings {
     pub collector: SocketAddr,
     pub agent: u32,
     pub password: Option<Secret>,
+}
+
+impl OperationSettings {
+    pub fn exports(&self) -> Exports {
+        Exports { records: self.records.is_some(), hep: self.hep.is_some() }
+    }
 }
 
 impl AdminSettings {

@@ -20,7 +20,7 @@ use zeroize::Zeroizing;
 pub use self::lab_kms::{KeyRecipients, LabKms, write_atomically};
 #[cfg(feature = "server")]
 pub use self::store_cipher::{EncryptedSecret, StoreCipher};
-use crate::security::hop_protection::{HopEnd, HopKey, KeyOrigin, SrtcpIndexes};
+use crate::security::hop_protection::{HopEnd, HopKey, KeyOrigin, ServerPair, SrtcpIndexes};
 use crate::security::key::{Key, KeyPurpose, sha256};
 use crate::security::mikey::KeyRing;
 use crate::wire::identity::Identity;
@@ -80,24 +80,21 @@ impl Keys {
         Some(HopKey::new(key, user.as_str(), end, KeyOrigin::Configured, SrtcpIndexes::random(end, &mut rand::rng())))
     }
 
-    /// The SPK between two servers. `identities` has our identity and then the other server's.
+    /// The SPK between two servers.
     ///
     /// A cluster has one configured key, whose `owner` is not the other server. Each pair of nodes derives its own SPK
     /// from that key.
-    pub(crate) fn spk_between(&self, identities: [&str; 2], owner: &Identity) -> Result<Key, InvalidKeys> {
+    pub(crate) fn spk_between(&self, servers: ServerPair<'_>, owner: &Identity) -> Result<Key, InvalidKeys> {
         let key = self.ring.shared_keys(KeyPurpose::Spk, owner).next().cloned();
         let mut key = key.ok_or_else(|| error_in(&self.folder)(format_args!("there is no SPK for {owner}")))?;
-        if owner.as_str() != identities[1] {
-            let digest = Zeroizing::new(sha256(&[key.secret.as_slice(), sorted_pair(identities).as_bytes()]));
+        if owner.as_str() != servers.theirs {
+            // The identities are sorted, so that both nodes derive the same key.
+            let pair = format!("{} {}", servers.ours.min(servers.theirs), servers.ours.max(servers.theirs));
+            let digest = Zeroizing::new(sha256(&[key.secret.as_slice(), pair.as_bytes()]));
             key.secret.copy_from_slice(&digest[..16]);
         }
         Ok(key)
     }
-}
-
-/// The two identities in sorted order, so that both servers get the same text.
-fn sorted_pair([ours, theirs]: [&str; 2]) -> String {
-    format!("{} {}", ours.min(theirs), ours.max(theirs))
 }
 
 /// The folder that the built-in lab uses in place of the folder of a configuration file.

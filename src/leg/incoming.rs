@@ -8,7 +8,7 @@ use super::context::CallContext;
 use super::offer_answer::Ports;
 use super::pre_established::{ConnectInfo, LegState, PreEstablishedLeg};
 use super::set::LegSet;
-use crate::procedure::emergency::{PartialRefusal, emergency_clause};
+use crate::procedure::emergency::PartialRefusal;
 use crate::procedure::pre_established::SessionReservation;
 use crate::procedure::{CallIdentifiers, Clause, MediaError, Refusal, RequestContext};
 use crate::sip::{Hop, IncomingRequest, LegId, Refresher, Session};
@@ -16,7 +16,6 @@ use crate::time::Moment;
 use crate::wire::sdp::{Description, MediaKind};
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Status};
-use crate::wire::warning::WarningCode;
 
 /// RFC 3261 17.2.1: no 100 is needed if another response is sent within this time.
 const TRYING_DELAY: Duration = Duration::from_millis(200);
@@ -117,10 +116,9 @@ impl CallLeg {
 
     /// Sends the INFO that warning 149 in a 200 has announced, and logs the refused part.
     pub fn explain_partial_refusal(&mut self, context: &mut CallContext<'_>, refusal: Option<&PartialRefusal>) {
-        let Some(PartialRefusal { service, info, reason, .. }) = refusal else { return };
+        let Some(refusal @ PartialRefusal { service, info, .. }) = refusal else { return };
         self.send_info(context, *service, info.to_part(*service));
-        let clause = emergency_clause(*service);
-        context.refusals.push(Refusal::with_warning(Status::OK, WarningCode::INFO_PENDING, clause, reason));
+        context.refusals.push(refusal.for_log());
     }
 }
 

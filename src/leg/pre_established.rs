@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use super::context::CallContext;
 use super::release_cause::{ReleaseCause, RestoreError};
-use crate::procedure::pre_established::{IdleMedia, SessionCommand, SessionHandle, SessionReservation};
+use crate::procedure::pre_established::{
+    CallAddress, CallLegId, IdleMedia, SessionCommand, SessionHandle, SessionReservation,
+};
 use crate::procedure::{CallIdentifiers, Refusal, session_identity};
 use crate::sip::{self, Hop, IncomingRequest, LegId, LossCause, SessionEvent, TRANSACTION_TIMEOUT};
 use crate::snapshot;
@@ -93,9 +95,10 @@ impl PreEstablishedLeg {
     /// Gives the session's ports to the leg.
     pub fn attach(&mut self, context: &mut CallContext<'_>) {
         let Some(reservation) = self.reservation.take() else { return };
-        self.session_handle.record_call(context.identifiers.number(), self.leg);
+        self.session_handle.record_call(CallLegId { call: context.identifiers.number(), leg: self.leg });
+        let address = CallAddress { leg: self.leg, post: context.identifiers.post() };
         let (IdleMedia { idle_streams, negotiated }, media_channel) =
-            reservation.attach(self.identity.clone(), Some((self.leg, context.identifiers.post())));
+            reservation.attach(self.identity.clone(), Some(address));
         context.media.adopt_rtp_streams(self.leg, idle_streams, negotiated.ssrc_block, Some(media_channel));
     }
 
@@ -128,10 +131,11 @@ impl PreEstablishedLeg {
         user: &Identity,
     ) -> Result<Self, RestoreError> {
         let (leg, local_sdp) = (LegId(saved.leg), saved.local.restore(service).ok_or(RestoreError::Unreadable)?);
-        let reservation =
-            context.session_handles.reclaim(user, (context.identifiers.number(), leg), context.identifiers.post());
-        let (session_handle, IdleMedia { idle_streams, negotiated }, media_channel) =
-            reservation.ok_or_else(|| RestoreError::Session(user.clone()))?;
+        let call = CallLegId { call: context.identifiers.number(), leg };
+        let reclaimed = context.session_handles.reclaim(user, call, context.identifiers.post());
+        let (IdleMedia { idle_streams, negotiated }, media_channel) =
+            reclaimed.ok_or_else(|| RestoreError::Session(user.clone()))?;
+        let session_handle = media_channel.session_handle.clone();
         context.media.adopt_rtp_streams(leg, idle_streams, negotiated.ssrc_block, Some(media_channel));
         Ok(Self {
             leg,

@@ -19,7 +19,7 @@ const MAX_LEGS: usize = 4 * MAX_USERS;
 pub struct Ladder {
     entries: Vec<LadderEntry>,
     /// The number of entries that were dropped from the middle.
-    omitted: u32,
+    pub omitted: u32,
     /// `None` for a call with two parties.
     group: Option<Box<GroupColumns>>,
 }
@@ -126,9 +126,9 @@ impl Ladder {
         &self.entries
     }
 
-    /// The number of omitted entries, and the index of the entry before which they were omitted.
-    pub fn omitted_entries(&self) -> (u32, usize) {
-        (self.omitted, KEPT_AT_EACH_END.min(self.entries.len()))
+    /// The index of the entry that follows the omitted entries.
+    pub fn omitted_at(&self) -> usize {
+        KEPT_AT_EACH_END.min(self.entries.len())
     }
 }
 

@@ -17,5 +17,5 @@ pub use self::faults::{ActiveFaults, Fault};
 pub use self::histogram::Histogram;
 pub use self::history::History;
 pub use self::ladder::{Ladder, LadderEntry, LadderParty, MessageDirection, MessageLabel};
-pub use self::observer::{Observer, RefusalKind, SipCapture};
+pub use self::observer::{Exports, Observer, RefusalKind, SipCapture};
 pub use self::spool::Spool;

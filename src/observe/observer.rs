@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::{ActiveFaults, CallEnd, CallOutcome, CallTrace, Histogram, History, MessageDirection, Spool};
+use super::{ActiveFaults, CallEnd, CallOutcome, CallTrace, Histogram, History, MessageDirection, Spool, TraceState};
 use crate::counters::{Counter, Counters};
 use crate::procedure::{CallKind, Refusal};
 use crate::sip::Hop;
@@ -23,8 +23,8 @@ pub struct Observer {
     pub counters: Arc<Counters>,
     pub history: History,
     pub faults: ActiveFaults,
-    /// The set-up times of the calls that were answered at once, and then of the calls that rang.
-    pub set_up_times: [Histogram; 2],
+    pub set_up_times_without_ringing: Histogram,
+    pub set_up_times_with_ringing: Histogram,
     pub access_times: Histogram,
     pub queue_delays: Histogram,
     /// The ended calls whose records wait to be written. `None` unless call records are configured.
@@ -32,6 +32,12 @@ pub struct Observer {
     /// The SIP messages that wait to be sent by HEP. `None` unless HEP is configured.
     pub captures: Option<Arc<Spool<SipCapture>>>,
     refusals: Mutex<BTreeMap<RefusalKind, u64>>,
+}
+
+/// The outputs for which an [`Observer`] queues data.
+pub struct Exports {
+    pub records: bool,
+    pub hep: bool,
 }
 
 /// The labels by which refusals are counted.
@@ -53,14 +59,14 @@ pub struct SipCapture {
 }
 
 impl Observer {
-    pub fn new(counters: Arc<Counters>, keeps_records: bool, captures: bool) -> Self {
+    pub fn new(counters: Arc<Counters>, exports: Exports) -> Self {
         /// A record uses about a kilobyte while it waits.
         const WAITING_RECORDS: usize = 100_000;
         const WAITING_CAPTURE_BYTES: usize = 16 << 20;
         Self {
             counters,
-            records: keeps_records.then(|| Spool::new(WAITING_RECORDS).into()),
-            captures: captures.then(|| Spool::new(WAITING_CAPTURE_BYTES).into()),
+            records: exports.records.then(|| Spool::new(WAITING_RECORDS).into()),
+            captures: exports.hep.then(|| Spool::new(WAITING_CAPTURE_BYTES).into()),
             ..Self::default()
         }
     }
@@ -84,6 +90,11 @@ impl Observer {
             }
         }
         self.history.insert(trace, outcome);
+    }
+
+    pub fn record_set_up_time(&self, call: &TraceState, time: Duration) {
+        let times = if call.has_rung { &self.set_up_times_with_ringing } else { &self.set_up_times_without_ringing };
+        times.observe(time);
     }
 
     pub fn refusals(&self) -> Vec<(RefusalKind, u64)> {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::session::{AttachedCall, LEG, PreEstablishedSession, Retransmission, skip_unsaved_calls};
 use crate::leg::{CallContext, CallResult, KeyOwner, RestoreError, RestoreParameters, disconnect_message};
 use crate::procedure::CallParty;
-use crate::procedure::pre_established::{IdleMedia, NegotiatedMedia, SessionHandle};
+use crate::procedure::pre_established::{CallLegId, IdleMedia, NegotiatedMedia, SessionHandle};
 use crate::relay::MediaPeer;
 use crate::sip::LegId;
 use crate::snapshot;
@@ -25,7 +25,7 @@ impl PreEstablishedSession {
     pub fn snapshot(&self, context: &CallContext<'_>) -> Option<snapshot::PreEstablished> {
         let attached_call = |call: &AttachedCall| snapshot::AttachedCall {
             identity: snapshot::SessionIdentity::of(&call.identity),
-            call_leg: self.session_handle.attached_call().map(|(number, LegId(leg))| (number, leg)),
+            call_leg: self.session_handle.attached_call().map(|CallLegId { call, leg }| (call, leg.0)),
             is_acknowledged: call.is_acknowledged,
         };
         let idle = self.session_handle.with_idle_media(|idle| context.media.snapshot_idle_streams(&idle.idle_streams));
@@ -75,7 +75,7 @@ impl PreEstablishedSession {
             ssrc_block = skip_unsaved_calls(ssrc_block);
         }
         let call = saved.call.as_ref().map(|call| {
-            let holder = call.call_leg.map(|(number, leg)| (number, LegId(leg)));
+            let holder = call.call_leg.map(|(call, leg)| CallLegId { call, leg: LegId(leg) });
             let negotiated = NegotiatedMedia { hop, local_sdp, remote_sdp: remote_sdp.clone(), ssrc_block };
             let idle_streams = context.media.take_rtp_streams(LEG);
             session_handle.keep_for_resumed_call(holder, IdleMedia { idle_streams, negotiated });

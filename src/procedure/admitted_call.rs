@@ -12,16 +12,10 @@ use crate::wire::urgency::Urgency;
 
 /// A request for a call that has passed all checks.
 pub enum Admitted {
-    TwoSided(TwoSidedPlan),
-    Group(JoinRequest),
-}
-
-/// The plan of a call that one request creates, and that nobody joins later.
-#[expect(clippy::large_enum_variant, reason = "most are private calls")]
-pub enum TwoSidedPlan {
     Private(PrivateCallPlan),
     /// A call whose next function is at another server.
     B2bua(Box<B2buaPlan>),
+    Group(JoinRequest),
 }
 
 /// The plan of a private call that this server controls.
@@ -40,37 +34,33 @@ pub struct PrivateCallPlan {
 impl Admitted {
     pub fn urgency(&self) -> Urgency {
         match self {
-            Self::TwoSided(TwoSidedPlan::Private(plan)) if plan.invitation.emergency.is_some() => Urgency::Emergency,
-            Self::TwoSided(TwoSidedPlan::Private(_)) => Urgency::Normal,
+            Self::Private(plan) if plan.invitation.emergency.is_some() => Urgency::Emergency,
+            Self::Private(_) => Urgency::Normal,
             Self::Group(join_request) => join_request.urgency,
-            Self::TwoSided(TwoSidedPlan::B2bua(plan)) => plan.urgency,
+            Self::B2bua(plan) => plan.urgency,
         }
     }
 
     /// Attaches the caller's pre-established session, for a call that was made by REFER.
     pub fn with_reservation(mut self, reservation: SessionReservation) -> Self {
         let place = match &mut self {
-            Self::TwoSided(TwoSidedPlan::Private(plan)) => &mut plan.reservation,
+            Self::Private(plan) => &mut plan.reservation,
             Self::Group(join_request) => &mut join_request.reservation,
-            Self::TwoSided(TwoSidedPlan::B2bua(plan)) => &mut plan.reservation,
+            Self::B2bua(plan) => &mut plan.reservation,
         };
         *place = Some(reservation);
         self
     }
-}
 
-impl TwoSidedPlan {
-    /// Returns the caller, if the request has affiliated the caller to a group implicitly.
+    /// Returns the caller of a back-to-back call, if the request has affiliated the caller to a group implicitly.
     pub fn affiliated(&self) -> Option<Identity> {
-        match self {
-            Self::Private(_) => None,
-            Self::B2bua(plan) => plan.has_affiliated.then(|| plan.invitation.caller.clone()),
-        }
+        let Self::B2bua(plan) = self else { return None };
+        plan.has_affiliated.then(|| plan.invitation.caller.clone())
     }
 }
 
 impl From<B2buaPlan> for Admitted {
     fn from(plan: B2buaPlan) -> Self {
-        Self::TwoSided(TwoSidedPlan::B2bua(plan.into()))
+        Self::B2bua(plan.into())
     }
 }

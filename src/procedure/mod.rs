@@ -33,7 +33,7 @@ mod targets;
 
 pub use self::accepted_request::AcceptedRequest;
 pub use self::admission::{admit_invite, admit_subscription, handle_request};
-pub use self::admitted_call::{Admitted, PrivateCallPlan, TwoSidedPlan};
+pub use self::admitted_call::{Admitted, PrivateCallPlan};
 pub use self::call_request::{CallRequest, Initiation};
 pub use self::commencement::Commencement;
 pub use self::context::{Capacity, DeviceScope, RequestContext, UploadedCsk};

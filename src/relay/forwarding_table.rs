@@ -35,7 +35,8 @@ pub enum TableCommand {
     Remove(StreamId),
     Ping(UnboundedSender<()>),
     SetGate(StreamId, Gate),
-    SetLatching(bool),
+    PauseLatching,
+    ResumeLatching,
     OpenPath {
         from: StreamId,
         path_kind: PathKind,
@@ -286,7 +287,8 @@ impl ForwardingTable {
                 }
             }
             TableCommand::Ping(reply) => _ = reply.send(()),
-            TableCommand::SetLatching(may_latch) => self.may_latch = may_latch,
+            TableCommand::PauseLatching => self.may_latch = false,
+            TableCommand::ResumeLatching => self.may_latch = true,
             TableCommand::SetGate(id, gate) => self.change(id, |source| source.gate = gate),
             TableCommand::OpenPath { from, path_kind, to } => {
                 self.change(from, |source| source.paths[path_kind as usize].push(to))

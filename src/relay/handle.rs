@@ -7,7 +7,7 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::mpsc::UnboundedSender;
 
 use super::forwarding_table::{ForwardingTable, TableCommand};
-use super::port_allocator::{PortAllocator, worker_of};
+use super::port_allocator::{PortAllocator, PortUsage, worker_of};
 
 /// A worker is woken when this many commands are queued, so that the queue of an idle worker stays short.
 pub const WAKE_THRESHOLD: usize = 1024;
@@ -41,23 +41,18 @@ impl Relay {
         self.ports().leases()
     }
 
-    /// The number of port pairs that have a stream, and the number of all port pairs.
-    pub fn port_pairs(&self) -> [usize; 2] {
+    pub fn port_pairs(&self) -> PortUsage {
         self.ports().pairs()
     }
 
     /// Keeps all streams from latching while saved calls are resumed, because a packet for a stream that has not been
     /// restored yet could latch another stream.
     pub fn pause_latching(&self) {
-        self.set_latching(false);
+        self.0.queues.iter().for_each(|(queue, _)| _ = queue.send(TableCommand::PauseLatching));
     }
 
     pub fn resume_latching(&self) {
-        self.set_latching(true);
-    }
-
-    pub fn set_latching(&self, may_latch: bool) {
-        self.0.queues.iter().for_each(|(queue, _)| _ = queue.send(TableCommand::SetLatching(may_latch)));
+        self.0.queues.iter().for_each(|(queue, _)| _ = queue.send(TableCommand::ResumeLatching));
     }
 
     /// Asks each worker to reply once on `reply`. Returns the number of workers.

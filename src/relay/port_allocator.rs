@@ -31,6 +31,12 @@ struct StreamIds {
     issued: u32,
 }
 
+/// The number of port pairs that have a stream, and the number of all port pairs.
+pub struct PortUsage {
+    pub used: usize,
+    pub bound: usize,
+}
+
 impl PortAllocator {
     pub fn new(pairs: impl IntoIterator<Item = u16>, workers: usize) -> Self {
         Self { pool: PortPool::new(pairs), claims: RouteMap::default(), ids: vec![StreamIds::default(); workers] }
@@ -91,8 +97,8 @@ impl PortAllocator {
         self.pool.leases().map(|leases| leases as usize).sum()
     }
 
-    pub fn pairs(&self) -> [usize; 2] {
-        [self.pool.leases().filter(|leases| *leases > 0).count(), self.pool.leases().len()]
+    pub fn pairs(&self) -> PortUsage {
+        PortUsage { used: self.pool.leases().filter(|leases| *leases > 0).count(), bound: self.pool.leases().len() }
     }
 
     fn ids_for(&mut self, port: u16) -> &mut StreamIds {

@@ -26,6 +26,12 @@ pub struct DigestVerifier {
     users: DashMap<Identity, UserState>,
 }
 
+/// The user whom credentials claim to be, with that user's password.
+pub struct Account<'a> {
+    pub id: &'a Identity,
+    pub password: &'a Password,
+}
+
 /// The reason why credentials are not accepted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DigestError {
@@ -85,7 +91,7 @@ impl DigestVerifier {
         format!("{content}.{}", hex::encode(&mac.as_ref()[..16]))
     }
 
-    /// Verifies credentials. `user` is `None` if the user does not exist, which gives the same error as a wrong
+    /// Verifies credentials. `account` is `None` if the user does not exist, which gives the same error as a wrong
     /// password.
     pub fn verify(
         &self,
@@ -93,11 +99,11 @@ impl DigestVerifier {
         source: IpAddr,
         method: Method,
         credentials: &Credentials,
-        user: Option<(&Identity, &Password)>,
+        account: Option<Account<'_>>,
     ) -> Result<(), DigestError> {
         let Challenge { nonce, has_qop, .. } = &credentials.challenge;
         let nonce = self.verify_nonce(now, nonce, source).filter(|_| *has_qop).ok_or(DigestError::StaleNonce)?;
-        let (id, password) = user.ok_or(DigestError::WrongCredentials)?;
+        let Account { id, password } = account.ok_or(DigestError::WrongCredentials)?;
         let mut state = self.users.entry(id.clone()).or_default();
         let failures = state.failures_from(source);
         if let Some(until) = failures.blocked_until.filter(|until| *until > now) {

@@ -34,6 +34,13 @@ pub struct Key {
     pub rand: Vec<u8>,
 }
 
+/// An SRTP master key with its master salt.
+#[derive(Default)]
+pub struct SrtpMaster {
+    pub key: Secret128,
+    pub salt: Zeroizing<[u8; 12]>,
+}
+
 /// The function code (FC) that tells the uses of the KDF apart (TS 33.220 annex B).
 #[derive(Clone, Copy, Debug)]
 pub enum Derivation {
@@ -74,7 +81,7 @@ impl Key {
 
     /// The SRTP master key and master salt of one crypto session (RFC 3830 4.1.3). `csb_id` identifies the crypto
     /// session bundle.
-    pub fn srtp_master(&self, cs_id: u8, csb_id: KeyId) -> (Secret128, Zeroizing<[u8; 12]>) {
+    pub fn srtp_master(&self, cs_id: u8, csb_id: KeyId) -> SrtpMaster {
         const TEK: u32 = 0x2AD0_1C64;
         const SALT: u32 = 0x39A2_C14B;
         let key = hmac::Key::new(hmac::HMAC_SHA256, &*self.secret);
@@ -83,10 +90,10 @@ impl Key {
             let input = Zeroizing::new([hmac::sign(&key, &label).as_ref(), &label].concat());
             output.copy_from_slice(&hmac::sign(&key, &input).as_ref()[..output.len()]);
         };
-        let (mut master, mut salt) = (Secret128::default(), Zeroizing::new([0; 12]));
-        prf(TEK, &mut *master);
-        prf(SALT, &mut *salt);
-        (master, salt)
+        let mut master = SrtpMaster::default();
+        prf(TEK, &mut *master.key);
+        prf(SALT, &mut *master.salt);
+        master
     }
 }
 

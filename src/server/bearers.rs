@@ -7,7 +7,7 @@ use super::node::Node;
 use super::registry::CallHandle;
 use crate::call::Call;
 use crate::call_media::CallMedia;
-use crate::external::pcf::{AppSession, Bearer, IpFlow};
+use crate::external::pcf::{AppSession, Bearer, IpFlow, MediaFlows};
 use crate::leg::Input;
 use crate::relay::Route;
 use crate::sip::{LegId, LegMap};
@@ -39,6 +39,7 @@ impl Bearers {
                 continue;
             };
             let priority = node.settings.of(service).resource_priorities.of(urgency).clone();
+            let flows = flows.map(|[main, rtcp]| Some(MediaFlows { main: main?, rtcp }));
             let bearer = Bearer { service, urgency, priority, device, flows };
             if let Some(session) = self.0.get(leg) {
                 session.update(bearer);

@@ -71,7 +71,7 @@ impl CallRunner {
         if !before.was_established && call.is_connected() {
             let mut trace_state = trace.state();
             trace_state.connected = Some(now);
-            self.node.observer.set_up_times[usize::from(trace_state.has_rung)].observe(now.since(trace.started));
+            self.node.observer.record_set_up_time(&trace_state, now.since(trace.started));
             self.node.counters.increment(Counter::CallsConnected);
             drop(trace_state);
             self.log(format_args!("connected, {}", describe_media(call.is_protected() == Some(true))));

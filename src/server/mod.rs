@@ -189,8 +189,8 @@ impl Server {
         &self.listeners
     }
 
-    pub(crate) fn relay_backend(&self) -> (BackendChoice, &'static str) {
-        (self.relay_workers.backend, self.relay_workers.backend.name())
+    pub(crate) fn relay_backend(&self) -> BackendChoice {
+        self.relay_workers.backend
     }
 
     pub(crate) fn provisioner(&self) -> &Arc<Provisioner> {

@@ -96,8 +96,7 @@ impl Node {
         wall_clock: fn(Moment) -> Duration,
         random: &mut StdRng,
     ) -> Self {
-        let observer =
-            Observer::new(counters.clone(), config.operation.records.is_some(), config.operation.hep.is_some());
+        let observer = Observer::new(counters.clone(), config.operation.exports());
         let hasher = FixedState::with_seed(random.random());
         let epoch = random.random();
         let state = Arc::new(RuntimeState::new(&random.random()));
@@ -175,8 +174,8 @@ impl Node {
     /// Returns the trace of the call that uses a pre-established session or used it last, and the session's leg in that
     /// call.
     pub fn last_call_on_session(&self, session: CallHandle) -> Option<(Arc<CallTrace>, LegId)> {
-        let (number, leg) = self.calls.read(session, |entry| entry?.session_handle.as_ref()?.last_call())?;
-        Some((self.trace_of(CallHandle::from_bits(number))?, leg))
+        let last = self.calls.read(session, |entry| entry?.session_handle.as_ref()?.last_call())?;
+        Some((self.trace_of(CallHandle::from_bits(last.call))?, last.leg))
     }
 
     /// Returns the group's running call of one service.

@@ -9,7 +9,7 @@ use crate::directory::Directory;
 use crate::snapshot::{Clocks, UnixMillis};
 use crate::state::{END_CHECK_INTERVAL, EmergencyEnd, EmergencyProgress, EmergencyState, RuntimeState};
 use crate::wire::identity::Identity;
-use crate::wire::location::Location;
+use crate::wire::location::LocationCodes;
 use crate::wire::rights::{EmergencyKind, EmergencyScope};
 use crate::wire::service::Service;
 use crate::wire::xml::extension::RequestId;
@@ -88,7 +88,7 @@ impl StoredEmergency {
             target: emergency.target.to_string(),
             since: UnixMillis::from_unix_time(emergency.since),
             expires: emergency.expires_at.map(|at| clocks.to_unix_millis(at)),
-            location: emergency.location.map(Location::to_codes),
+            location: emergency.location.map(LocationCodes::of).map(|codes| [codes.latitude, codes.longitude]),
             audience: emergency.audience.iter().map(Identity::to_string).collect(),
             request: emergency.request_id().map(|id| id.0),
             renewed: emergency.renewed_at().map(UnixMillis::from_unix_time),
@@ -113,7 +113,9 @@ impl StoredEmergency {
             target: self.target.parse().ok()?,
             since: self.since.unix_time(),
             expires_at,
-            location: self.location.and_then(Location::from_codes),
+            location: self
+                .location
+                .and_then(|[latitude, longitude]| LocationCodes { latitude, longitude }.to_location()),
             audience: self.audience.iter().map(|id| id.parse().ok()).collect::<Option<_>>()?,
             progress: EmergencyProgress::from_store(end),
         };

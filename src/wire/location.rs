@@ -55,18 +55,6 @@ impl Location {
     pub fn longitude(self) -> f64 {
         f64::from((self.longitude << 8) as i32 >> 8) * 360.0 / f64::from(FULL_CIRCLE)
     }
-
-    pub(crate) fn metres_to(self, other: Self) -> f64 {
-        metres_between(self, other)
-    }
-
-    pub(crate) fn to_codes(self) -> [u32; 2] {
-        [self.latitude, self.longitude]
-    }
-
-    pub(crate) fn from_codes([latitude, longitude]: [u32; 2]) -> Option<Self> {
-        LocationCodes { latitude, longitude }.to_location()
-    }
 }
 
 impl LocationCodes {

@@ -140,7 +140,7 @@ fn a_ladder_and_the_history_are_bounded_and_successful_calls_evict_no_failed_cal
     ["carol", "bob", "alice"].into_iter().for_each(|name| world.act_in_latest_call(name, Action::HangUp));
     let long = world.ended_traces().pop().unwrap();
     let length = long.state().ladder.entries().len();
-    let (omitted, _) = long.state().ladder.omitted_entries();
+    let omitted = long.state().ladder.omitted;
     assert!(length == 96 && omitted > 600, "{length} and {omitted}");
     assert!(
         ladder_column(&long, LadderParty::CALLER).starts_with(">INVITE")

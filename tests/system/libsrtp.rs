@@ -12,6 +12,7 @@ use callout::internals::ring_of;
 use callout::internals::security::hop_protection::{
     HopEnd, HopKey, KeyOrigin, ProtectionPolicy, SecurityContext, SrtcpIndexes,
 };
+use callout::internals::security::key::SrtpMaster;
 use callout::internals::security::key::{Key, KeyId, KeyPurpose};
 use callout::internals::security::srtp::{MediaCipher, SenderRole};
 use callout::internals::wire::rtcp;
@@ -68,7 +69,7 @@ unsafe fn function<F>(name: &str) -> Symbol<'static, F> {
 impl Session {
     fn new(key: &Key, crypto_session: u8, bundle: KeyId, mki: &[u8], ssrc: u32) -> Self {
         const SPECIFIC: c_uint = 1;
-        let (master, salt) = key.srtp_master(crypto_session, bundle);
+        let SrtpMaster { key: master, salt } = key.srtp_master(crypto_session, bundle);
         let (both, mut gcm, mut session) = ([&master[..], &salt[..]].concat(), [0; 6], null_mut());
         let key = MasterKey(both.as_ptr(), mki.as_ptr(), mki.len() as c_uint);
         let keys = [&raw const key];

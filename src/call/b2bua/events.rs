@@ -11,7 +11,7 @@ use crate::procedure::private_call::originating_clause;
 use crate::procedure::{
     CALLEE, CALLER, CallIdentifiers, CallKind, Readmission, Refusal, RequestContext, focus_contact, participant_contact,
 };
-use crate::sip::{Command, IncomingRequest, LegId, LossCause, SessionEvent, TransactionEvent, URGENT_PROBE_INTERVAL};
+use crate::sip::{IncomingRequest, LegId, LossCause, SessionEvent, TransactionEvent, URGENT_PROBE_INTERVAL};
 use crate::time::Moment;
 use crate::wire::sip::{ByeReason, Content, Method, Status};
 use crate::wire::urgency::Urgency;
@@ -119,6 +119,14 @@ impl B2buaCall {
         {
             self.b2bua.sides.leg(opposite(*leg)).probe_once(context.now);
         }
+        // Between two SIP sessions, `handle_bye` responds to a BYE.
+        if let Input::Sip(leg, _) = input
+            && self.is_connected()
+            && self.b2bua.sides.leg(opposite(leg)).session().is_some()
+            && let Some(session) = self.b2bua.sides.leg(side_of(leg)).session_mut()
+        {
+            session.defer_bye_response();
+        }
         let event = self.b2bua.sides.legs.handle_input(context, input);
         event.map_or(Ok(()), |(leg, event)| self.handle_session_event(context, leg, event))
     }
@@ -182,11 +190,15 @@ impl B2buaCall {
             b2bua.request_reentry(context, self.setup.as_deref(), Some(b2bua.focus.partner.server));
         }
         let content = b2bua.hide_topology_at_gateway(context, b2bua.bye_content(context, side, bye));
+        let from = b2bua.sides.leg(side).session().map(|session| session.leg());
         if self.setup.is_none()
             && let Some(next) = b2bua.sides.leg(opposite(side)).session_mut()
         {
-            next.end(&mut context.sip(), &content);
-            Command::defer_response_until_last_request(context.commands, bye.key);
+            match from {
+                Some(from) => next.forward_bye(&mut context.sip(), from, bye, &content),
+                // A pre-established session has responded to its BYE or REFER already.
+                None => next.end(&mut context.sip(), &content),
+            }
         }
         ReleaseCause::HungUp(side, content)
     }

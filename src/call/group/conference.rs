@@ -14,6 +14,7 @@ use crate::time::{Moment, earliest};
 use crate::wire::identity::Identity;
 use crate::wire::service::Service;
 use crate::wire::sip::{Content, Header};
+use crate::wire::xml::conference::RosterEntry;
 use crate::wire::xml::conference::{Roster, SerialisedRoster};
 use crate::wire::xml::info::Info;
 
@@ -196,14 +197,14 @@ impl Conference {
 
     /// Brings `notified` up to date. Returns each user whose state has changed, and whether that user is now in the
     /// call.
-    fn apply_changes(&mut self) -> Vec<(Identity, bool)> {
+    fn apply_changes(&mut self) -> Vec<RosterEntry> {
         self.full_state = None;
         let mut changes = Vec::new();
         for user in std::mem::take(&mut self.changed) {
             let is_present = self.present.contains_key(&user);
             let is_new = if is_present { self.notified.insert(user.clone()) } else { self.notified.remove(&user) };
             if is_new {
-                changes.push((user, is_present));
+                changes.push(RosterEntry { user, is_present });
             }
         }
         changes
@@ -211,7 +212,8 @@ impl Conference {
 
     fn notify_full_state(&mut self, context: &mut CallContext<'_>, leg: LegId) {
         let pages = self.full_state.take().unwrap_or_else(|| {
-            let all_present = Vec::from_iter(self.notified.iter().map(|user| (user.clone(), true)));
+            let all_present =
+                Vec::from_iter(self.notified.iter().map(|user| RosterEntry { user: user.clone(), is_present: true }));
             self.write_pages(&all_present, RosterState::Full)
         });
         self.notifier.notify_full_state(&mut context.sip(), leg, self.full_state.insert(pages).iter().cloned());
@@ -219,10 +221,10 @@ impl Conference {
 
     /// Splits the users into pages. The full state has one page even if it is empty. Its later pages are partial states
     /// that add to the first page.
-    fn write_pages(&self, users: &[(Identity, bool)], extent: RosterState) -> Vec<Arc<Page>> {
+    fn write_pages(&self, users: &[RosterEntry], extent: RosterState) -> Vec<Arc<Page>> {
         let is_full_state = extent == RosterState::Full;
         let chunks = users.chunks(USERS_PER_PAGE).chain((is_full_state && users.is_empty()).then_some(users));
-        let page = |(number, users): (usize, &[(Identity, bool)])| {
+        let page = |(number, users): (usize, &[RosterEntry])| {
             let roster = Roster { is_full: is_full_state && number == 0, users: users.to_vec() }.write(&self.group);
             Arc::new(Page { service: self.service, group: self.group.clone(), focus: self.focus.clone(), roster })
         };

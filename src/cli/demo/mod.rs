@@ -80,7 +80,7 @@ impl Demo {
         let server = Server::start(config.clone())?;
         let address = server.sip_address(Transport::Udp).ok_or("the lab has no UDP listener")?;
         config.settings.listeners = server.listeners().to_vec();
-        let backend = server.relay_backend().1;
+        let backend = server.relay_backend().name();
         print_line(format_args!("The server listens on {address}, and relays media with {backend}."));
 
         let ladder = Arc::<Mutex<Ladder>>::default();

@@ -57,7 +57,7 @@ pub async fn run(arguments: Arguments) -> CommandResult {
     let server = Server::start_on(bound)?;
     let (node, admin) = (server.node().clone(), Admin::new(&server, settings.token.clone()));
     let _lab_lock = arguments.config.is_none().then(lab_lock::hold);
-    tracing::info!("the relay runs on {}", server.relay_backend().1);
+    tracing::info!("the relay runs on {}", server.relay_backend().name());
     print_banner(&server, listener.as_ref(), &settings)?;
     if arguments.config.is_none() {
         print_lab_hints();

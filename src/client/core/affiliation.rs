@@ -138,7 +138,8 @@ impl Publisher {
                     pending: Vec::new(),
                 };
                 let statements = Topic::ALL.map(|other| (other == *topic).then(|| statement.clone()));
-                let document = presence::to_part(*service, &device.config.user, &statements, false);
+                let document =
+                    presence::to_part(*service, &device.config.user, &statements, presence::Purpose::Publish);
                 let content = content.header(Header::Event, presence::EVENT).header(Header::Expires, u32::MAX);
                 (Method::Publish, content.parts([document]))
             }

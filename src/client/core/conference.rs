@@ -54,7 +54,7 @@ impl ConferenceSubscription {
         if roster.is_full && !self.participants.is_empty() {
             (self.unconfirmed, self.prune_at) = (self.participants.clone(), Some(context.now + PAGING_TIME));
         }
-        for (user, is_present) in roster.users {
+        for conference::RosterEntry { user, is_present } in roster.users {
             self.unconfirmed.remove(&user);
             if is_present { self.add_participant(context, user) } else { self.remove_participant(context, user) }
         }

@@ -36,7 +36,11 @@ pub enum ImplicitRequestOutcome {
 }
 
 /// A Reject Cause with the kind of message that carried it. The meaning of a cause depends on the kind of message.
-pub type ReportedCause = (MessageKind, RejectCause);
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ReportedCause {
+    pub kind: MessageKind,
+    pub cause: RejectCause,
+}
 
 /// An event that the participant reports to the user.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -87,5 +91,5 @@ impl Shared {
 
 /// Reads the Reject Cause. A message without that field counts as "other reason".
 pub fn reported_cause(message: &ControlMessage) -> Option<ReportedCause> {
-    Some((message.kind, message.get(field::REJECT_CAUSE).unwrap_or(RejectCause::OTHER)))
+    Some(ReportedCause { kind: message.kind, cause: message.get(field::REJECT_CAUSE).unwrap_or(RejectCause::OTHER) })
 }

@@ -188,7 +188,7 @@ impl PermissionState {
 
     /// Floor 6.2.4.4.9 and 6.2.4.9.7, video 6.2.4.4.5 and 6.2.4.9.2.
     fn handle_queue_position(&mut self, shared: &mut Shared, info: &ControlMessage) {
-        match info.get(field::QUEUE_INFO).map_or(QueuePosition::UNKNOWN, |(position, _)| position) {
+        match info.get(field::QUEUE_INFO).map_or(QueuePosition::UNKNOWN, |queue_info| queue_info.position) {
             QueuePosition::NOT_QUEUED if matches!(self, PendingRequest(_)) => {}
             QueuePosition::NOT_QUEUED => self.deny(shared, denial(RejectCause::OTHER)),
             position => {
@@ -296,7 +296,7 @@ fn release_message(shared: &Shared, kind: MessageKind, ssrcs: Option<Ssrcs>) -> 
 
 /// The reason for a request that has failed without a Floor Deny or a Transmission Rejected.
 fn denial(cause: RejectCause) -> Option<ReportedCause> {
-    Some((MessageKind::FloorDeny, cause))
+    Some(ReportedCause { kind: MessageKind::FloorDeny, cause })
 }
 
 fn indicator(shared: &Shared) -> Indicator {

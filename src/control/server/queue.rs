@@ -2,6 +2,7 @@
 
 use super::context::ControlPolicy;
 use crate::sip::LegId;
+use crate::wire::control::QueueInfo;
 use crate::wire::control::{Priority, QueuePosition};
 use crate::wire::urgency::Urgency;
 
@@ -50,10 +51,10 @@ impl Queue {
     }
 
     /// The value of the Queue Info field for this participant.
-    pub fn queue_info(&self, leg: LegId) -> (QueuePosition, Priority) {
+    pub fn queue_info(&self, leg: LegId) -> QueueInfo {
         match self.0.iter().zip(1..=u8::MAX).find(|(queued, _)| queued.leg == leg) {
-            Some((queued, position)) => (QueuePosition(position), queued.priority),
-            None => (QueuePosition::NOT_QUEUED, Priority(0)),
+            Some((queued, position)) => QueueInfo { position: QueuePosition(position), priority: queued.priority },
+            None => QueueInfo { position: QueuePosition::NOT_QUEUED, priority: Priority(0) },
         }
     }
 

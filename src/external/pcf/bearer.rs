@@ -14,8 +14,16 @@ pub struct Bearer {
     pub urgency: Urgency,
     pub priority: ResourcePriority,
     pub device: IpAddr,
-    /// For each media kind: the flow of RTP or control packets, and then the flow of RTCP.
-    pub flows: [[Option<IpFlow>; 2]; MediaKind::ALL.len()],
+    /// The flows of each kind of media that the leg has.
+    pub flows: [Option<MediaFlows>; MediaKind::ALL.len()],
+}
+
+/// The flows of one kind of media.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct MediaFlows {
+    /// The flow of RTP, or of control packets.
+    pub main: IpFlow,
+    pub rtcp: Option<IpFlow>,
 }
 
 /// The two ends of one UDP flow.
@@ -29,6 +37,6 @@ impl Bearer {
     /// The configured QoS reference for each media kind that the bearer has.
     pub(super) fn references<'a>(&self, settings: &'a PcfSettings) -> [Option<&'a str>; MediaKind::ALL.len()] {
         let configured = &settings.qos_references[self.urgency.index()];
-        MediaKind::ALL.map(|kind| configured[kind.index()].as_deref().filter(|_| self.flows[kind.index()][0].is_some()))
+        MediaKind::ALL.map(|kind| configured[kind.index()].as_deref().filter(|_| self.flows[kind.index()].is_some()))
     }
 }

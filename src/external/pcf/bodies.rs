@@ -41,7 +41,7 @@ impl RequestVariant {
     /// The variants for a bearer, in order of preference.
     pub fn all_for(bearer: &Bearer, settings: &PcfSettings) -> Vec<Self> {
         let controls = [None, Some("CONTROL"), Some(Self::APPLICATION)];
-        let controls = &controls[..if bearer.flows[MediaKind::Control.index()][0].is_some() { 3 } else { 1 }];
+        let controls = &controls[..if bearer.flows[MediaKind::Control.index()].is_some() { 3 } else { 1 }];
         let has_any = bearer.references(settings).iter().any(Option::is_some);
         let with = |has_references| controls.iter().rev().map(move |&control| Self { control, has_references });
         with(true).filter(|_| has_any).chain(with(false)).collect()
@@ -105,16 +105,17 @@ fn description(bearer: &Bearer, variant: RequestVariant, settings: &PcfSettings)
 }
 
 fn component(bearer: &Bearer, kind: MediaKind, variant: RequestVariant, settings: &PcfSettings) -> Option<Value> {
-    let flows = Some(bearer.flows[kind.index()]).filter(|flows| flows[0].is_some())?;
+    let flows = bearer.flows[kind.index()]?;
     let (name, kilobits) = match kind {
         MediaKind::Audio => ("AUDIO", SPEECH_KILOBITS),
         MediaKind::Video => ("VIDEO", settings.video_kilobits),
         MediaKind::Control => (variant.control?, CONTROL_KILOBITS),
     };
-    let part = |((flow, usage), number): ((Option<IpFlow>, &str), u8)| {
-        Some((number.to_string(), json!({ "fNum": number, "fDescs": filters(flow?), "flowUsage": usage })))
-    };
-    let parts = Map::from_iter(flows.into_iter().zip(["NO_INFO", "RTCP"]).zip(1..).filter_map(part));
+    let part = |number: u8, flow, usage| json!({ "fNum": number, "fDescs": filters(flow), "flowUsage": usage });
+    let mut parts = json!({ "1": part(1, flows.main, "NO_INFO") });
+    if let Some(rtcp) = flows.rtcp {
+        parts["2"] = part(2, rtcp, "RTCP");
+    }
     let (is_urgent, rate) = (bearer.urgency.is_raised(), format!("{kilobits} Kbps"));
     let mut component = json!({
         "medCompN": kind.index() + 1,

@@ -20,7 +20,7 @@ use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 use tokio::sync::{oneshot, watch};
 use tokio::task::JoinSet;
 
-pub use self::bearer::{Bearer, IpFlow};
+pub use self::bearer::{Bearer, IpFlow, MediaFlows};
 use self::client::PcfClient;
 use self::session::{OpenRequest, PcfContext};
 use crate::config::PcfSettings;

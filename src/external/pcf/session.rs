@@ -107,8 +107,9 @@ impl Session {
         let PcfContext { client, settings, .. } = &*self.context;
         // Open5GS removes no rule on an update, neither for a flow that has gone nor for a former QoS reference. Such a
         // change needs a new session.
-        let shape =
-            |it: &Bearer| (it.device, it.flows.map(|flows| flows.map(|flow| flow.is_some())), it.references(settings));
+        let shape = |it: &Bearer| {
+            (it.device, it.flows.map(|flows| flows.map(|flows| flows.rtcp.is_some())), it.references(settings))
+        };
         if let Some(active) = &mut self.active
             && active.created.features.has_updates()
             && shape(&active.bearer) == shape(&bearer)

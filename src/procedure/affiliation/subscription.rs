@@ -89,7 +89,7 @@ fn presence_of(service: Service, user: &User, context: &RequestContext<'_>) -> P
         let pending = held.filter(|id| context.holdings().awaits_partner(&user.id, service, id)).cloned().collect();
         Some(TopicStatus { clients, id: id.map(str::to_owned), pending, takes_over: false })
     };
-    presence::to_part(service, &user.id, &Topic::ALL.map(statement), true)
+    presence::to_part(service, &user.id, &Topic::ALL.map(statement), presence::Purpose::Notify)
 }
 
 impl PresenceSubscriptions {

@@ -59,6 +59,12 @@ impl EmergencyDecision {
 }
 
 impl PartialRefusal {
+    /// The form in which the server logs, counts and records the refused part. The status and the warning are those
+    /// that the request has got: 200 with warning 149. The result is never sent.
+    pub fn for_log(&self) -> Refusal {
+        Refusal::with_warning(Status::OK, WarningCode::INFO_PENDING, emergency_clause(self.service), &self.reason)
+    }
+
     /// Adds warning 149 to the content of the 200, if there is a partial refusal.
     pub fn add_warning(this: Option<&Self>, content: Content, domain: &str) -> Content {
         let warning = this.map(|_| Warning::from(WarningCode::INFO_PENDING));

@@ -7,6 +7,7 @@ use crate::directory::User;
 use crate::procedure::RequestContext;
 use crate::wire::identity::Identity;
 use crate::wire::location::Location;
+use crate::wire::location::metres_between;
 use crate::wire::rights::Right;
 use crate::wire::service::Service;
 use crate::wire::xml::presence::Topic;
@@ -49,7 +50,7 @@ impl Criteria {
             Term::Member(group) => directory.is_member(&user.id, group),
             Term::Organisation(name) => profile.organisation.as_ref().is_some_and(|it| it.eq_ignore_ascii_case(name)),
             Term::Near(centre, metres) => {
-                context.state.locations.get(&user.id).is_some_and(|place| place.metres_to(*centre) <= *metres)
+                context.state.locations.get(&user.id).is_some_and(|place| metres_between(*place, *centre) <= *metres)
             }
         };
         profile.allows(Right::AdhocParticipation)

@@ -105,11 +105,25 @@ struct SharedState {
     /// The session has been released.
     is_released: bool,
     /// The leg and the mailbox of the call that uses the session.
-    attached_call: Option<(LegId, Post)>,
+    attached_call: Option<CallAddress>,
     /// The number and the leg of the call that uses the session, or that used it last.
-    last_call: Option<(u64, LegId)>,
+    last_call: Option<CallLegId>,
     /// After a restart, the media that only the call in `last_call` may take.
     kept_for_resumed_call: Option<Box<IdleMedia>>,
+}
+
+/// One leg of one call.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct CallLegId {
+    /// The number of the call in the registry.
+    pub call: u64,
+    pub leg: LegId,
+}
+
+/// The address at which a session's actor reaches the call that uses the session.
+pub struct CallAddress {
+    pub leg: LegId,
+    pub post: Post,
 }
 
 /// The RTP streams of a session that has no call, and the SDP that was negotiated for them.
@@ -127,7 +141,7 @@ pub struct SessionReservation {
 /// The channel from a call's media to the pre-established session whose RTP streams the call uses.
 pub struct SessionMediaChannel {
     pub control_port: Option<u16>,
-    session_handle: Arc<SessionHandle>,
+    pub session_handle: Arc<SessionHandle>,
 }
 
 /// The handles of all pre-established sessions of a node.
@@ -186,12 +200,12 @@ impl SessionHandle {
     }
 
     /// The number and the leg of the call that uses the session, or that used it last.
-    pub fn last_call(&self) -> Option<(u64, LegId)> {
+    pub fn last_call(&self) -> Option<CallLegId> {
         self.state.lock().last_call
     }
 
-    pub fn record_call(&self, number: u64, leg: LegId) {
-        self.state.lock().last_call = Some((number, leg));
+    pub fn record_call(&self, call: CallLegId) {
+        self.state.lock().last_call = Some(call);
     }
 
     /// Makes the session's media available to the next call.
@@ -209,13 +223,13 @@ impl SessionHandle {
     }
 
     /// The number and the leg of the call that uses the session now.
-    pub fn attached_call(&self) -> Option<(u64, LegId)> {
+    pub fn attached_call(&self) -> Option<CallLegId> {
         let state = self.state.lock();
         state.last_call.filter(|_| state.attached_call.is_some())
     }
 
     /// After a restart, keeps the media for the saved call that was using the session.
-    pub fn keep_for_resumed_call(&self, call: Option<(u64, LegId)>, idle_media: IdleMedia) {
+    pub fn keep_for_resumed_call(&self, call: Option<CallLegId>, idle_media: IdleMedia) {
         let mut state = self.state.lock();
         (state.last_call, state.kept_for_resumed_call) = (call, Some(idle_media.into()));
     }
@@ -230,7 +244,7 @@ impl SessionHandle {
 
     /// Sends a message to the call that uses the session, if there is such a call.
     pub fn send_to_call(&self, input: impl FnOnce(LegId) -> SessionMessage) {
-        if let Some((leg, post)) = &self.state.lock().attached_call {
+        if let Some(CallAddress { leg, post }) = &self.state.lock().attached_call {
             post(input(*leg));
         }
     }
@@ -242,7 +256,7 @@ impl SessionHandle {
     /// Detaches the call from the session. `event` is the last event that the call receives from the device.
     pub fn detach_call(&self, event: Option<SessionEvent>) {
         let attached_call = self.state.lock().attached_call.take();
-        if let (Some((leg, post)), Some(event)) = (attached_call, event) {
+        if let (Some(CallAddress { leg, post }), Some(event)) = (attached_call, event) {
             post(SessionMessage::Event(leg, event.into()));
         }
     }
@@ -266,7 +280,7 @@ impl SessionReservation {
     pub fn attach(
         mut self,
         identity: SessionIdentity,
-        attached_call: Option<(LegId, Post)>,
+        attached_call: Option<CallAddress>,
     ) -> (IdleMedia, SessionMediaChannel) {
         let (idle_media, session_handle) =
             (*self.idle_media.take().expect("only `attach` and `drop` take the media"), self.session_handle.clone());
@@ -336,17 +350,12 @@ impl SessionHandles {
     }
 
     /// Gives a resumed call the session of this user that was kept for the call.
-    pub fn reclaim(
-        &self,
-        user: &Identity,
-        call: (u64, LegId),
-        post: Post,
-    ) -> Option<(Arc<SessionHandle>, IdleMedia, SessionMediaChannel)> {
+    pub fn reclaim(&self, user: &Identity, call: CallLegId, post: Post) -> Option<(IdleMedia, SessionMediaChannel)> {
         let handle = self.by_user.get(user)?.iter().find(|handle| handle.last_call() == Some(call))?.clone();
         let idle_media = handle.take_kept_media()?;
-        handle.state.lock().attached_call = Some((call.1, post));
-        let media_channel = SessionMediaChannel::new(handle.clone(), &idle_media.negotiated);
-        Some((handle, idle_media, media_channel))
+        handle.state.lock().attached_call = Some(CallAddress { leg: call.leg, post });
+        let media_channel = SessionMediaChannel::new(handle, &idle_media.negotiated);
+        Some((idle_media, media_channel))
     }
 
     pub fn insert(&self, handle: Arc<SessionHandle>) {

@@ -12,7 +12,7 @@ use crate::procedure::emergency::{
 };
 use crate::procedure::{
     Admitted, CALLER, CallParty, Invitation, MediaRole, OriginatedCall, PrivateCallPlan, PrivateEmergency, Refusal,
-    RequestContext, TwoSidedPlan, check_media_statement,
+    RequestContext, check_media_statement,
 };
 use crate::settings::Settings;
 use crate::sip::LegId;
@@ -86,7 +86,7 @@ fn invite_callee(
     // Step 8: send the INVITE. `src/call/private/` does that when the server starts the call from this plan.
     // Step 9: start the private call timer. The call does that too, with the value of `max_duration` below.
     let plan = PrivateCallPlan { invitation, parties: [caller, callee], devices, return_hop, reservation: None };
-    Ok(Admitted::TwoSided(TwoSidedPlan::Private(plan)))
+    Ok(Admitted::Private(plan))
 }
 
 // On 200 (OK), which `src/call/private/` handles.

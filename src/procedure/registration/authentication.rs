@@ -9,6 +9,7 @@ use super::service_authorisation::address_of_record;
 use crate::directory::User;
 use crate::procedure::{Clause, Refusal, RequestContext, Sender};
 use crate::security::digest::{Challenge, Credentials};
+use crate::security::digest_verifier::Account;
 use crate::security::digest_verifier::DigestError;
 use crate::sip::{IncomingRequest, Rejection};
 use crate::wire::identity::Identity;
@@ -78,7 +79,7 @@ fn authenticate(
         return Err(Refusal::routine(challenge(request, ChallengeCause::Missing, context), clause));
     };
     let user = claimed.filter(|user| is_name_of(user, &credentials.username));
-    let known = user.as_ref().and_then(|user| Some((&user.id, user.password.as_ref()?)));
+    let known = user.as_ref().and_then(|user| Some(Account { id: &user.id, password: user.password.as_ref()? }));
     // The name always has a domain, so that a log which hides identities recognises the name as an identity.
     let name = std::fmt::from_fn(|f| match credentials.username.contains('@') {
         true => f.write_str(&credentials.username),

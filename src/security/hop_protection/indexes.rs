@@ -26,6 +26,13 @@ pub enum HopEnd {
     Server,
 }
 
+/// The identities of the two servers at the ends of a hop.
+#[derive(Clone, Copy)]
+pub struct ServerPair<'a> {
+    pub ours: &'a str,
+    pub theirs: &'a str,
+}
+
 /// The SRTCP index counter of one run. One counter serves all packets under a key, because peers choose most SSRCs and
 /// may choose the same SSRC twice.
 pub struct SrtcpIndexes {
@@ -46,7 +53,7 @@ pub struct AllocatedIndex {
 
 impl HopEnd {
     /// Our end of a hop between two servers. The server whose identity sorts first takes the client's range.
-    pub fn between([ours, theirs]: [&str; 2]) -> Self {
+    pub fn between(ServerPair { ours, theirs }: ServerPair<'_>) -> Self {
         if ours < theirs { Self::Client } else { Self::Server }
     }
 

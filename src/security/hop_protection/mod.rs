@@ -11,7 +11,7 @@ use std::sync::{Arc, OnceLock, Weak};
 use parking_lot::{Mutex, RwLock};
 
 use self::indexes::AllocatedIndex;
-pub use self::indexes::{HopEnd, SrtcpIndexes};
+pub use self::indexes::{HopEnd, ServerPair, SrtcpIndexes};
 use self::replay::{ReplayScope, ReplayState, Source};
 use super::key::{Key, KeyId};
 use super::mikey::Fingerprint;
@@ -103,10 +103,10 @@ impl HopKey {
         Self { key, origin, indexes, end, xml, peer_xml: None, ciphers: Default::default(), replays }.into()
     }
 
-    /// Wraps an SPK. `identities` has our identity and then the other server's.
-    pub fn between_servers(key: Key, identities: [&str; 2], origin: KeyOrigin, indexes: SrtcpIndexes) -> Arc<Self> {
-        let [xml, theirs] = identities.map(|sender| XmlKeys::new(&key, sender));
-        let (end, peer_xml) = (HopEnd::between(identities), Some(theirs.into()));
+    /// Wraps an SPK.
+    pub fn between_servers(key: Key, servers: ServerPair<'_>, origin: KeyOrigin, indexes: SrtcpIndexes) -> Arc<Self> {
+        let (xml, peer_xml) = (XmlKeys::new(&key, servers.ours), Some(XmlKeys::new(&key, servers.theirs).into()));
+        let end = HopEnd::between(servers);
         let replays = ReplayState::new(ReplayScope::PerKey).into();
         Self { key, origin, indexes, end, xml, peer_xml, ciphers: Default::default(), replays }.into()
     }

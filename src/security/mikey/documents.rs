@@ -113,7 +113,8 @@ impl KeyFileWriter {
     }
 
     pub fn key_set(&mut self, kms: &Certificate, set: &KeySet) {
-        let (uid, (ssk, pvt)) = (hex::encode(kms.uid(&set.user, set.period)), set.signing.octets());
+        let uid = hex::encode(kms.uid(&set.user, set.period));
+        let (ssk, pvt) = (set.signing.ssk_octets(), set.signing.pvt_octets());
         self.element(
             "KmsKeySet",
             &[("KmsUri", &set.kms), ("UserUri", &set.user), ("UserID", &uid), ("KeyPeriodNo", &set.period.to_string())],

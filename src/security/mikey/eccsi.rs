@@ -104,9 +104,12 @@ impl SigningKey {
         Some(Self { ssk: secret(ssk)?, pvt: point(pvt)? })
     }
 
-    /// The SSK and the PVT.
-    pub fn octets(&self) -> (Zeroizing<Vec<u8>>, Vec<u8>) {
-        (self.ssk.to_repr().to_vec().into(), encoded(&self.pvt))
+    pub fn ssk_octets(&self) -> Zeroizing<Vec<u8>> {
+        self.ssk.to_repr().to_vec().into()
+    }
+
+    pub fn pvt_octets(&self) -> Vec<u8> {
+        encoded(&self.pvt)
     }
 
     /// Signs a message (RFC 6507 5.2.1). Returns `None` if another j must be chosen.

@@ -34,12 +34,12 @@ impl Cipher {
 
     /// Derives the session key and salt of one crypto session (TS 33.180 table E.1.3-1).
     pub fn derive(key: &Key, cs_id: u8, csb_id: KeyId, packet_type: PacketType) -> Self {
-        let (master, master_salt) = key.srtp_master(cs_id, csb_id);
+        let master = key.srtp_master(cs_id, csb_id);
         let counter_mode =
-            UnboundCipherKey::new(&AES_128, &*master).and_then(EncryptingKey::ctr).expect("it has 128 bits");
+            UnboundCipherKey::new(&AES_128, &*master.key).and_then(EncryptingKey::ctr).expect("it has 128 bits");
         let key_stream = |label: u8, output: &mut [u8]| {
             let mut block = [0; 16];
-            block[..12].copy_from_slice(&*master_salt);
+            block[..12].copy_from_slice(&*master.salt);
             block[7] ^= label;
             let iv = EncryptionContext::Iv128(block.into());
             counter_mode.less_safe_encrypt(output, iv).expect("CTR takes any length");

@@ -17,8 +17,7 @@ use crate::procedure::pre_established::{
     ReferOutcome, SessionCommand, SessionHandle, SessionRequest, SessionReservation, admit_refer,
 };
 use crate::procedure::{
-    Admitted, CALLER, CallSummary, Clause, Refusal, RequestContext, Sender, TwoSidedPlan, admit_invite,
-    lack_of_resources,
+    Admitted, CALLER, CallSummary, Clause, Refusal, RequestContext, Sender, admit_invite, lack_of_resources,
 };
 use crate::server::actor_state::ActorState;
 use crate::server::call_runner::{CallRunner, IndexEntry};
@@ -98,7 +97,7 @@ impl Dispatcher {
             }
             Some(NextStep::Leave(session_handle)) => {
                 if let Some((call, leg)) =
-                    session_handle.last_call().map(|(number, leg)| (CallHandle::from_bits(number), leg))
+                    session_handle.last_call().map(|last| (CallHandle::from_bits(last.call), last.leg))
                     && let Some(party) = self.node.trace_of(call).and_then(|trace| trace.state().ladder.column_of(leg))
                 {
                     self.tracer.assign_call_id(&self.node, &request.message, call, party);
@@ -169,18 +168,16 @@ impl Admission<'_> {
         if self.has_bypassed_queue && !urgency.is_raised() {
             return Err(no_capacity("the server is overloaded, and the call only looked like an emergency"));
         }
-        let plan = match admitted {
-            Admitted::Group(join_request) => {
-                return Ok(NextStep::Join(PendingJoin { invite: invite.clone().into(), join_request }.into()));
-            }
-            Admitted::TwoSided(plan) => plan,
-        };
-        let affiliated = plan.affiliated();
+        if let Admitted::Group(join_request) = admitted {
+            return Ok(NextStep::Join(PendingJoin { invite: invite.clone().into(), join_request }.into()));
+        }
+        let affiliated = admitted.affiliated();
         let slot = node.reserve_call_slot(urgency)?;
         let identifiers = TagMaker { node, shard, owner: TransactionOwner::Call(slot.handle()) };
-        let call = match plan {
-            TwoSidedPlan::Private(plan) => Call::private(invite, plan, &identifiers, context)?,
-            TwoSidedPlan::B2bua(plan) => Call::b2bua(invite, *plan, &identifiers, context)?,
+        let call = match admitted {
+            Admitted::Group(_) => unreachable!("a group call has been passed on above"),
+            Admitted::Private(plan) => Call::private(invite, plan, &identifiers, context)?,
+            Admitted::B2bua(plan) => Call::b2bua(invite, *plan, &identifiers, context)?,
         };
         let summary = call.summary(&invite.message, invite.source);
         let trace = start_trace(node, context.now, slot.handle(), &call, summary);

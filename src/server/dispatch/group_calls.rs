@@ -5,7 +5,7 @@ use dashmap::Entry;
 
 use super::admission::start_trace;
 use super::{Dispatcher, DispatcherOutput, ShardWork};
-use crate::call::Call;
+use crate::call::{Call, GroupCall};
 use crate::leg::Input;
 use crate::observe::LadderParty;
 use crate::procedure::group_call::{ConferenceSubscription, JoinTarget, PendingJoin};
@@ -47,10 +47,11 @@ impl Dispatcher {
             Ok(slot) => slot,
             Err(refusal) => return self.refuse(now, &pending_join.invite, &refusal),
         };
-        let call = match Call::group(pending_join, &mut self.env.request_context(now)) {
-            Ok(call) => call,
-            Err(pending_join) => return self.refuse_for_no_such_call(now, &pending_join),
+        let Some(call) = GroupCall::new(&pending_join.join_request, &mut self.env.request_context(now)) else {
+            return self.refuse_for_no_such_call(now, &pending_join);
         };
+        let call = Call::group(call, pending_join);
+
         let trace = call.first_request().map(|invite| {
             self.tracer.assign_call_id(&node, &invite.message, slot.handle(), LadderParty::CALLER);
             start_trace(&node, now, slot.handle(), &call, call.summary(&invite.message, invite.source))

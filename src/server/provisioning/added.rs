@@ -224,7 +224,7 @@ impl AddedEntry {
 
 fn read_user(definition: &Definition, files: &Config) -> Result<User, String> {
     let user = files.read_user(definition)?;
-    files.check_node_of_user(&user).map_err(|(fault, remedy)| format!("{fault}: {remedy}"))?;
+    files.check_node_of_user(&user).map_err(|mismatch| mismatch.to_string())?;
     Ok(user)
 }
 

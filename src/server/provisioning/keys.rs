@@ -8,6 +8,7 @@ use std::time::{Duration, SystemTime};
 
 use crate::directory::{Directory, HopProtection, Partners, TouchedIds, User};
 use crate::keys::{InvalidKeys, Keys, changed_at};
+use crate::security::hop_protection::ServerPair;
 use crate::security::hop_protection::{HopEnd, HopKey, KeyOrigin, SecurityContext, SrtcpIndexes};
 use crate::security::key::KeyPurpose;
 use crate::server::node::Node;
@@ -72,7 +73,7 @@ impl AwaitedKeys {
 pub(super) fn install_spks(keys: &Keys, partners: &mut Partners) -> Result<(), InvalidKeys> {
     for server in partners.servers.iter_mut().filter(|server| !server.is_retired) {
         let Some(HopProtection { policy, identity, known_as, key_owner }) = &server.protection else { continue };
-        let identities = [known_as, identity.as_str()];
+        let identities = ServerPair { ours: known_as, theirs: identity.as_str() };
         let key = keys.spk_between(identities, key_owner)?;
         if server.security.sending_key().is_none_or(|current| current.key != key) {
             let origin = if key_owner == identity { KeyOrigin::Configured } else { KeyOrigin::Cluster };

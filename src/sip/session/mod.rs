@@ -167,14 +167,26 @@ impl Session {
 
     /// Ends the session by a final response, by CANCEL or by BYE, as its state requires. `content` goes into the BYE.
     pub fn end(&mut self, context: &mut SipContext<'_>, content: &Content) {
-        self.reject(context, Status::SERVER_INTERNAL_ERROR, &Content::new());
-        self.abandon_probe(context);
-        self.terminate_deferred(context);
-        match std::mem::replace(&mut self.state, State::Ended) {
-            State::Calling(calling) => self.push(context, Command::Abandon(calling.branch)),
-            State::Established(exchanges) => _ = self.send(context, Method::Bye, exchanges.after_ack(), content),
-            State::Called(..) | State::Ended => {}
+        self.release(context, content);
+    }
+
+    /// Makes an established session report the peer's BYE without responding. The owner must then pass the BYE to
+    /// [`Self::forward_bye`] of the next hop's session.
+    pub fn defer_bye_response(&mut self) {
+        if let State::Established(exchanges) = &mut self.state {
+            exchanges.defers_bye_response = true;
         }
+    }
+
+    /// Ends the session because of a BYE that has arrived on the leg `from`. The 200 to that BYE waits for the response
+    /// to our own BYE, or is sent at once if this session ends without a BYE.
+    pub fn forward_bye(&mut self, context: &mut SipContext<'_>, from: LegId, bye: &IncomingRequest, content: &Content) {
+        let (key, response) = (bye.key, bye.write_response(Status::OK, &Content::new()));
+        let command = match self.release(context, content) {
+            Some(awaited) => Command::RespondAfter { awaited, key, response },
+            None => Command::Respond { key, response },
+        };
+        context.commands.push((from, command));
     }
 
     /// Sends an INFO once our last 2xx has been acknowledged.
@@ -349,7 +361,9 @@ impl Session {
     }
 
     fn handle_bye(&mut self, context: &mut SipContext<'_>, bye: Box<IncomingRequest>) -> SessionEvent {
-        self.push(context, bye.respond(Status::OK, &Content::new()));
+        if !matches!(self.state, State::Established(Exchanges { defers_bye_response: true, .. })) {
+            self.push(context, bye.respond(Status::OK, &Content::new()));
+        }
         if let Some(cancelled) = self.terminate_invite(context) {
             return cancelled;
         }
@@ -359,6 +373,21 @@ impl Session {
         }
         self.state = State::Ended;
         SessionEvent::Bye(bye)
+    }
+
+    /// Ends the session. Returns the branch of the BYE, if the session ends by BYE.
+    fn release(&mut self, context: &mut SipContext<'_>, content: &Content) -> Option<Branch> {
+        self.reject(context, Status::SERVER_INTERNAL_ERROR, &Content::new());
+        self.abandon_probe(context);
+        self.terminate_deferred(context);
+        match std::mem::replace(&mut self.state, State::Ended) {
+            State::Established(exchanges) => {
+                return Some(self.send(context, Method::Bye, exchanges.after_ack(), content));
+            }
+            State::Calling(calling) => self.push(context, Command::Abandon(calling.branch)),
+            State::Called(..) | State::Ended => {}
+        }
+        None
     }
 
     fn terminate_invite(&mut self, context: &mut SipContext<'_>) -> Option<SessionEvent> {

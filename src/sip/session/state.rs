@@ -103,6 +103,8 @@ pub struct Exchanges {
     pub offer_state: OfferState,
     /// Whether the peer is still to be asked if it has the session, for example after a restart.
     pub needs_probe: bool,
+    /// Whether the response to the peer's BYE is left to the session of the next hop.
+    pub defers_bye_response: bool,
     /// When to try again to send a re-INVITE, UPDATE or probe.
     pub retry_at: Option<Moment>,
 }

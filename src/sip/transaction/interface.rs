@@ -10,7 +10,7 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 
 use crate::security::hop_protection::SecurityContext;
-use crate::sip::{Hop, LegId, Rejection, Transmit};
+use crate::sip::{Hop, Rejection, Transmit};
 use crate::wire::sip::{Content, Head, MalformedMessage, Message, Method, OutgoingMessage, Status};
 
 /// The start of every branch parameter (RFC 3261 8.1.1.7).
@@ -151,21 +151,6 @@ pub enum Command {
     /// Stops retransmitting the 2xx of this transaction, because the dialog has ended. A request that waited for the
     /// ACK is discarded.
     StopAwaitingAck(ServerKey),
-}
-
-impl Command {
-    /// If the last of `commands` sends a request, makes the queued 200 of the transaction `key` wait for the final
-    /// response to that request.
-    pub fn defer_response_until_last_request(commands: &mut [(LegId, Self)], key: ServerKey) {
-        let Some(&(_, Self::Request { branch: awaited, .. })) = commands.last() else { return };
-        for (_, command) in commands {
-            if let Self::Respond { key: own, response } = command
-                && *own == key
-            {
-                *command = Self::RespondAfter { awaited, key, response: response.clone() };
-            }
-        }
-    }
 }
 
 /// The distinctions between requests that matter to a client transaction.

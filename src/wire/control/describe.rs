@@ -1,7 +1,7 @@
 //! Describes control messages as text for people.
 
 use super::cause::RejectCause;
-use super::{ControlMessage, ControlProtocol, FieldValue, MessageKind, Priority, QueuePosition};
+use super::{ControlMessage, ControlProtocol, FieldValue, MessageKind, Priority, QueueInfo, QueuePosition};
 use crate::wire::reader::Reader;
 use crate::wire::rtp::Ssrc;
 
@@ -149,11 +149,14 @@ impl Layout {
                 let cause = RejectCause::read(value)?;
                 format!("{} ({}) {}", cause.code, cause.meaning(kind), cause.phrase).trim_end().to_owned()
             }
-            Self::QueueInfo => match FieldValue::read(value)? {
-                (QueuePosition::NOT_QUEUED, _) => "not queued".to_owned(),
-                (QueuePosition::UNKNOWN, Priority(priority)) => format!("position unknown, priority {priority}"),
-                (QueuePosition(position), Priority(priority)) => format!("position {position}, priority {priority}"),
-            },
+            Self::QueueInfo => {
+                let QueueInfo { position, priority: Priority(priority) } = QueueInfo::read(value)?;
+                match position {
+                    QueuePosition::NOT_QUEUED => "not queued".to_owned(),
+                    QueuePosition::UNKNOWN => format!("position unknown, priority {priority}"),
+                    QueuePosition(position) => format!("position {position}, priority {priority}"),
+                }
+            }
             Self::Indicator => indicator(reader.u16()?),
             Self::Location => {
                 format!("{} {}", choice(LOCATIONS, reader.u8()?.into()), hex::encode(reader.rest())).trim_end().into()

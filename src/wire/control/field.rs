@@ -13,7 +13,7 @@ pub const PRIORITY: Field<Priority> = Field::new(0);
 /// The Duration field, in seconds.
 pub const DURATION: Field<u16> = Field::new(1);
 pub const REJECT_CAUSE: Field<RejectCause> = Field::new(2);
-pub const QUEUE_INFO: Field<(QueuePosition, Priority)> = Field::new(3);
+pub const QUEUE_INFO: Field<QueueInfo> = Field::new(3);
 /// The Granted Party's Identity field of floor control, or the transmitting user's ID in transmission control.
 pub const SENDER: Field<Identity> = Field::new(4);
 pub const PERMISSION_TO_REQUEST: Field<bool> = Field::new(5);
@@ -76,6 +76,13 @@ pub struct QueuePosition(pub u8);
 impl QueuePosition {
     pub const NOT_QUEUED: Self = Self(254);
     pub const UNKNOWN: Self = Self(255);
+}
+
+/// The value of the Queue Info field.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct QueueInfo {
+    pub position: QueuePosition,
+    pub priority: Priority,
 }
 
 /// The value of the Source field, which says who has sent a message.
@@ -187,13 +194,14 @@ impl FieldValue for [u8; 4] {
     }
 }
 
-impl FieldValue for (QueuePosition, Priority) {
+impl FieldValue for QueueInfo {
     fn read(value: &[u8]) -> Option<Self> {
-        Reader::new(value).array().map(|[position, priority]| (QueuePosition(position), Priority(priority)))
+        let [position, priority] = Reader::new(value).array()?;
+        Some(Self { position: QueuePosition(position), priority: Priority(priority) })
     }
 
     fn write(&self, value: &mut Vec<u8>) {
-        value.extend([self.0.0, self.1.0]);
+        value.extend([self.position.0, self.priority.0]);
     }
 }
 

@@ -7,7 +7,7 @@ pub mod field;
 mod kind;
 pub mod session;
 
-pub use field::{Field, FieldValue, Priority, QueuePosition, ReceptionMode, Source};
+pub use field::{Field, FieldValue, Priority, QueueInfo, QueuePosition, ReceptionMode, Source};
 pub use kind::{ControlProtocol, MessageKind};
 
 use super::reader::Reader;

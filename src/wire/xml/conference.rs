@@ -15,8 +15,15 @@ const NAMESPACE: &str = "urn:ietf:params:xml:ns:conference-info";
 pub struct Roster {
     /// Whether the roster is the full state. A partial roster lists only changes.
     pub is_full: bool,
-    /// Each user, with whether the user is in the call.
-    pub users: Vec<(Identity, bool)>,
+    pub users: Vec<RosterEntry>,
+}
+
+/// One `<user>` element.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct RosterEntry {
+    pub user: Identity,
+    /// Whether the user is in the call.
+    pub is_present: bool,
 }
 
 /// A roster that is serialised once, and then sent to every subscriber with that subscriber's version number.
@@ -32,7 +39,7 @@ impl Roster {
             let mut statuses = find(user, "status").map(text_in).peekable();
             let is_present = user.attribute("state") != Some("deleted")
                 && (statuses.peek().is_none() || statuses.any(|status| status == "connected"));
-            Some((Identity::parse_loosely(user.attribute("entity")?).ok()?, is_present))
+            Some(RosterEntry { user: Identity::parse_loosely(user.attribute("entity")?).ok()?, is_present })
         });
         Ok(Self { is_full: document.root_element().attribute("state") != Some("partial"), users: users.collect() })
     }
@@ -43,7 +50,7 @@ impl Roster {
             "{DECLARATION}<conference-info xmlns=\"{NAMESPACE}\" entity=\"{}\" state=\"{state}\" version=\"",
             escape(group.as_str())
         );
-        let user = |(user, is_present): &(Identity, bool)| match (escape(user.as_str()), is_present) {
+        let user = |entry: &RosterEntry| match (escape(entry.user.as_str()), entry.is_present) {
             (user, true) => format!(
                 "<user entity=\"{user}\"><endpoint entity=\"{user}\"><status>connected</status></endpoint></user>"
             ),

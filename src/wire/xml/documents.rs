@@ -22,6 +22,12 @@ pub enum DocumentKind {
     ServiceConfiguration,
 }
 
+/// The protection of XML that a service configuration asks for. A setting that the document leaves out is `None`.
+pub struct ProtectionSettings {
+    pub confidentiality: Option<bool>,
+    pub integrity: Option<bool>,
+}
+
 /// An element that is not valid, and a description of what the element should hold.
 pub struct InvalidElement<'a>(pub Node<'a, 'a>, pub &'static str);
 
@@ -91,14 +97,13 @@ pub fn resource_priorities<'a>(configuration: Node<'a, 'a>) -> Result<ResourcePr
     Ok(priorities)
 }
 
-/// Reads the settings for confidentiality and for integrity, in that order. A setting that the document leaves out is
-/// `None`.
-pub fn protection<'a>(configuration: Node<'a, 'a>) -> Result<[Option<bool>; 2], InvalidElement<'a>> {
+pub fn protection<'a>(configuration: Node<'a, 'a>) -> Result<ProtectionSettings, InvalidElement<'a>> {
     let read = |name| {
         let found = find_path(configuration, &["on-network", name]);
         found.map(|found| boolean(text_in(found)).ok_or(InvalidElement(found, BOOLEAN))).transpose()
     };
-    Ok([read("confidentiality-protection")?, read("integrity-protection")?])
+    let (confidentiality, integrity) = (read("confidentiality-protection")?, read("integrity-protection")?);
+    Ok(ProtectionSettings { confidentiality, integrity })
 }
 
 /// Reads the KMS of each private call contact. Depending on the release, a contact's `PrivateCallKMSURI` is inside its

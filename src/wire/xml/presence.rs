@@ -61,6 +61,15 @@ pub struct MembershipStatus {
 /// A user's presence document, indexed by [`Topic`].
 pub type Presence = [Option<TopicStatus>; 2];
 
+/// The request for which a presence document is written.
+#[derive(Clone, Copy)]
+pub enum Purpose {
+    /// The document asks for a state, so its elements have no status.
+    Publish,
+    /// The document reports the present state, with a status in each element.
+    Notify,
+}
+
 impl Topic {
     pub const ALL: [Self; 2] = [Self::Groups, Self::Aliases];
 
@@ -138,9 +147,8 @@ pub fn parse(bytes: &[u8]) -> Result<Presence, XmlError> {
     Ok([groups.transpose()?, aliases.transpose()?])
 }
 
-/// Writes a user's presence document. With `with_status` the document reports the present state, and without it the
-/// document asks for a state.
-pub fn to_part(service: Service, user: &Identity, presence: &Presence, with_status: bool) -> Part {
+/// Writes a user's presence document.
+pub fn to_part(service: Service, user: &Identity, presence: &Presence, purpose: Purpose) -> Part {
     let extensions = || {
         let by_topic = Topic::ALL.into_iter().zip(presence);
         by_topic.filter_map(|(topic, extension)| Some((topic.index(), topic.names(), extension.as_ref()?)))
@@ -154,9 +162,11 @@ pub fn to_part(service: Service, user: &Identity, presence: &Presence, with_stat
     for (client, _) in extensions().take(1).flat_map(|(.., extension)| &extension.clients) {
         let _ = write!(xml, "<tuple id=\"{}\"><status>", escape(client));
         for (n, XmlNames { element, attribute, confirmed, pending, .. }, extension) in extensions() {
-            let status = |id| match with_status {
-                true => format!(" status=\"{}\"", if extension.pending.contains(id) { pending } else { confirmed }),
-                false => String::new(),
+            let status = |id| match purpose {
+                Purpose::Notify => {
+                    format!(" status=\"{}\"", if extension.pending.contains(id) { pending } else { confirmed })
+                }
+                Purpose::Publish => String::new(),
             };
             let of_client = extension.clients.iter().filter(|(other, _)| other == client).flat_map(|(_, ids)| ids);
             for id in of_client {

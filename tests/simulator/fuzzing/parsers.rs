@@ -135,7 +135,7 @@ pub fn xml(input: &[u8]) {
             assert_eq!((again.urgency(), &again.calling_user), (info.urgency(), &info.calling_user));
         }
         if let Ok(read) = presence::parse(input) {
-            presence::parse(&presence::to_part(service, &mc_id("alice"), &read, true).content)
+            presence::parse(&presence::to_part(service, &mc_id("alice"), &read, presence::Purpose::Notify).content)
                 .expect("we can read our own");
         }
         let mut part = LocationReport::of(service, Location::new(0.0, 0.0).unwrap()).body;

@@ -6,6 +6,7 @@ use callout::Service::McVideo;
 use callout::internals::security::hop_protection::{
     HopEnd, HopKey, KeyOrigin, ProtectionPolicy, SecurityContext, SrtcpIndexes,
 };
+use callout::internals::security::key::SrtpMaster;
 use callout::internals::security::key::{Derivation, Key, KeyId, KeyPurpose, kdf};
 use callout::internals::security::mikey::kms::{Certificate, KeyPeriods, KeySet};
 use callout::internals::security::mikey::{KeyRing, MikeyError, eccsi, precheck, sakke};
@@ -68,7 +69,7 @@ fn conformance_eccsi_gives_the_values_of_rfc_6507() {
     let public = master.public_key();
     assert_eq!(public.octets(), octets(&rfc["KPAK"]));
     let key = master.issue(&public, &id, &v).unwrap();
-    assert_eq!(key.octets(), (octets(&rfc["SSK"]).into(), octets(&rfc["PVT"])));
+    assert_eq!((key.ssk_octets(), key.pvt_octets()), (octets(&rfc["SSK"]).into(), octets(&rfc["PVT"])));
     assert!(public.is_valid_signing_key(&id, &key) && !public.is_valid_signing_key(b"another", &key));
     assert_eq!(key.sign(&public, &id, &message, &j).unwrap(), signature);
     assert!(public.verify(&id, &message, &signature) && !public.verify(&id, b"another", &signature));
@@ -124,7 +125,7 @@ fn conformance_uids_and_derived_keys_are_those_of_ts_33180() {
     let derived = vector_file("ts33180-key-derivation");
     for case in items(&derived["srtp_master"], 11) {
         let key = key(&case["csb_id"], &case["tgk"], &case["rand"]);
-        let (master, salt) = key.srtp_master(number(&case["cs_id"]) as u8, key.id);
+        let SrtpMaster { key: master, salt } = key.srtp_master(number(&case["cs_id"]) as u8, key.id);
         assert_eq!((*master, *salt), (array(&case["master_key"]), array(&case["master_salt"])));
     }
     for case in items(&derived["guk_id"], 3) {

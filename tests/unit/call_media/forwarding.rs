@@ -261,7 +261,7 @@ fn a_worker_is_woken_though_two_shards_have_passed_the_threshold_together() {
     let wake = Box::new(move || _ = counted.fetch_add(1, std::sync::atomic::Ordering::Relaxed));
     let (relay, _tables) = Relay::new([20_000], vec![wake]);
     // These stand for the commands of another shard, which checked the queue's length before it reached the threshold.
-    (0..WAKE_THRESHOLD).for_each(|_| relay.set_latching(true));
-    relay.send(20_000, TableCommand::SetLatching(true));
+    (0..WAKE_THRESHOLD).for_each(|_| relay.resume_latching());
+    relay.send(20_000, TableCommand::ResumeLatching);
     assert_eq!(wakes.load(std::sync::atomic::Ordering::Relaxed), 1);
 }

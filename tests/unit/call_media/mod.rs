@@ -1,1 +1,3 @@
 //! Tests of `src/call_media/`.
+
+mod forwarding;

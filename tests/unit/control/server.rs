@@ -183,10 +183,11 @@ impl Bench {
             }
             Step::AskPosition(from) => {
                 let request = self.pick(FloorQueuePositionRequest, QueuePositionRequest);
-                let (told, _) = self
+                let told = self
                     .expect(from, request, &[FloorQueuePositionInfo, QueuePositionInfo])
                     .get(field::QUEUE_INFO)
-                    .unwrap();
+                    .unwrap()
+                    .position;
                 let place = self.queued().iter().position(|waiting| waiting.leg == from);
                 assert_eq!(told, place.map_or(QueuePosition::NOT_QUEUED, |place| QueuePosition(place as u8 + 1)));
             }

@@ -29,7 +29,12 @@ fn receivers(key: &Key) -> [Srtcp; 2] {
     let indexes = || SrtcpIndexes::random(HopEnd::Client, &mut rand::rng());
     [
         HopKey::new(key.clone(), "sip:a@b", HopEnd::Client, KeyOrigin::Generated, indexes()),
-        HopKey::between_servers(key.clone(), ["sip:a@b", "sip:c@d"], KeyOrigin::Configured, indexes()),
+        HopKey::between_servers(
+            key.clone(),
+            ServerPair { ours: "sip:a@b", theirs: "sip:c@d" },
+            KeyOrigin::Configured,
+            indexes(),
+        ),
     ]
     .map(|key| srtcp(&SecurityContext::new(ProtectionPolicy::ON, key)))
 }

@@ -71,7 +71,8 @@ fn transmission_control_matches_the_worked_examples() {
     let rejected = new(MessageKind::TransmissionRejected)
         .with(REJECT_CAUSE, &RejectCause { phrase: "limit".into(), ..RejectCause::TAKEN });
     check(rejected, TO_CLIENT, "81cc0005 22222222 4d435631 02070001 6c696d69 74000000");
-    let position = new(MessageKind::QueuePositionInfo).with(QUEUE_INFO, &(QueuePosition(2), Priority(5)));
+    let position = new(MessageKind::QueuePositionInfo)
+        .with(QUEUE_INFO, &QueueInfo { position: QueuePosition(2), priority: Priority(5) });
     check(position, TO_CLIENT, "85cc0003 22222222 4d435631 03020205");
     let revoked = new(MessageKind::TransmissionRevoked).with(REJECT_CAUSE, &RejectCause::PRE_EMPTED);
     check(revoked, TO_CLIENT, "84cc0003 22222222 4d435631 02020004");
@@ -103,7 +104,8 @@ fn floor_control_matches_the_worked_examples() {
     let deny =
         new(MessageKind::FloorDeny).with(REJECT_CAUSE, &RejectCause { phrase: "busy".into(), ..RejectCause::TAKEN });
     check(deny, TO_CLIENT, "83cc0004 22222222 4d435054 02060001 62757379");
-    let position = new(MessageKind::FloorQueuePositionInfo).with(QUEUE_INFO, &(QueuePosition(2), Priority(5)));
+    let position = new(MessageKind::FloorQueuePositionInfo)
+        .with(QUEUE_INFO, &QueueInfo { position: QueuePosition(2), priority: Priority(5) });
     check(position, TO_CLIENT, "89cc0003 22222222 4d435054 03020205");
     check(
         new(MessageKind::FloorRevoke).with(REJECT_CAUSE, &RejectCause::PRE_EMPTED),

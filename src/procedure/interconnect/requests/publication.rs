@@ -78,7 +78,7 @@ impl Publication {
             _ => {
                 let clients = clients.map(|client| (client, Vec::new())).collect();
                 let statement = TopicStatus { clients, ..TopicStatus::default() };
-                let document = presence::to_part(service, user, &[Some(statement), None], false);
+                let document = presence::to_part(service, user, &[Some(statement), None], presence::Purpose::Publish);
                 (about(user).parts([document]), devices.iter().map(|device| device.expires_at.since(now)).max())
             }
         };
