@@ -62,7 +62,7 @@ mod directory;
 #[cfg(feature = "server")]
 mod state;
 
-mod control;
+mod media_plane_control;
 
 mod transport;
 
@@ -73,7 +73,7 @@ mod counters;
 mod relay;
 
 #[cfg(feature = "server")]
-mod settings;
+mod procedure_settings;
 
 #[cfg(feature = "server")]
 mod procedure;
@@ -93,7 +93,7 @@ mod call_media;
 #[cfg(feature = "server")]
 mod observe;
 
-mod keys;
+mod key_folder;
 
 #[cfg(feature = "server")]
 mod config;
@@ -128,18 +128,21 @@ pub use client::{
 };
 #[cfg(feature = "server")]
 pub use config::{Config, ConfigError};
-pub use keys::{InvalidKeys, Keys};
+pub use key_folder::{InvalidKeys, Keys};
 pub use security::digest::Secret;
 #[cfg(feature = "server")]
 pub use server::{Server, StartError};
 pub use sip::Transport;
+pub use wire::Dscp;
+pub use wire::Identity;
+pub use wire::InvalidIdentity;
+pub use wire::InvalidLocation;
+pub use wire::Location;
+pub use wire::Service;
+pub use wire::Urgency;
 pub use wire::amr::Packing;
 pub use wire::control::Priority;
-pub use wire::identity::{Identity, InvalidIdentity};
-pub use wire::location::{InvalidLocation, Location};
-pub use wire::service::Service;
 pub use wire::sip::AnswerMode;
-pub use wire::urgency::{Dscp, Urgency};
 
 /// The private modules, for this package's own tests and benchmarks. Anything here may change.
 #[cfg(feature = "internals")]
@@ -153,8 +156,9 @@ pub mod internals {
         )*};
     }
 
-    expose!(time wire snapshot security sip directory state control settings procedure leg pre_established call);
-    expose!(counters call_media observe keys transport config external store relay server client);
+    expose!(time wire snapshot security sip directory state media_plane_control transport counters relay);
+    expose!(procedure_settings procedure leg pre_established call call_media observe key_folder config external);
+    expose!(store server client);
 
     #[cfg(feature = "cli")]
     expose!(load cli);

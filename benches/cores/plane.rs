@@ -6,12 +6,14 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use callout::internals::call_media::{CallMedia, CallMediaPlane};
-use callout::internals::control::Ssrcs;
-use callout::internals::control::server::{Arbiter, ControlContext, ControlPolicy, ParticipantInfo, RelayControl};
 use callout::internals::leg::MediaPlane;
+use callout::internals::media_plane_control::Ssrcs;
+use callout::internals::media_plane_control::server::{
+    ControlContext, ControlPolicy, ControlServer, ParticipantInfo, RelayControl,
+};
 use callout::internals::procedure::{CALLEE, CALLER};
 use callout::internals::relay::{Datagram, ForwardingTable, MediaPeer, Relay, Route, Topology};
-use callout::internals::server::registry::Registry;
+use callout::internals::server::call_registry::Registry;
 use callout::internals::time::Moment;
 use callout::internals::wire::control::{ControlMessage, MessageKind};
 use callout::internals::wire::rtp::{RtpHeader, Ssrc};
@@ -91,7 +93,7 @@ pub fn arbitration(criterion: &mut Criterion) {
         let (relay, mut table) = relay();
         let ((mut media, _), mut outbox, mut random) = (call(&relay, 0), VecDeque::new(), StdRng::seed_from_u64(0));
         let (mut arbiter, policy) = (
-            Arbiter::new(service, Urgency::Normal, [CALLER, CALLEE].map(|leg| (leg, member.clone()))),
+            ControlServer::new(service, Urgency::Normal, [CALLER, CALLEE].map(|leg| (leg, member.clone()))),
             ControlPolicy::default(),
         );
         let datagrams = kinds.map(|kind| ControlMessage::new(kind).write(Ssrc(1)));

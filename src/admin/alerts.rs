@@ -14,8 +14,7 @@ use super::page::{Page, Paging};
 use super::users_and_groups::identity;
 use crate::observe::timestamp;
 use crate::state::EmergencyState;
-use crate::wire::location::Location;
-use crate::wire::rights::{EmergencyKind, EmergencyScope};
+use crate::wire::{EmergencyKind, EmergencyScope, Location};
 
 /// An alert, an imminent peril or an emergency that has been raised and not cancelled.
 #[derive(Serialize, ToSchema)]

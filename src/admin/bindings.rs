@@ -15,8 +15,8 @@ use crate::observe::timestamp;
 use crate::state::{self, BindingRoute};
 use crate::time::Moment;
 use crate::transport::clock;
-use crate::wire::identity::Identity;
-use crate::wire::xml::presence::Topic;
+use crate::wire::Identity;
+use crate::wire::xml::presence::MembershipKind;
 
 /// One device of a user, for one service.
 #[derive(Serialize, ToSchema)]
@@ -82,8 +82,8 @@ impl Binding {
             node: binding.node.as_ref().map(ToString::to_string),
             address: hop.map(|hop| hop.remote.to_string()),
             expires: timestamp(unix_time.saturating_add(binding.expires_at.since(now))),
-            groups: held(Topic::Groups),
-            aliases: held(Topic::Aliases),
+            groups: held(MembershipKind::Groups),
+            aliases: held(MembershipKind::Aliases),
         }
     }
 }

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Json;
-
 use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
@@ -20,10 +19,10 @@ use crate::call::{ParticipantList, ParticipantStatus};
 use crate::directory::CallRules;
 use crate::leg::{Input, StopCause};
 use crate::observe::{CallOutcome, CallRecord, CallTrace, LadderParty, MessageDirection, MessageLabel, TraceState};
+use crate::server::call_registry::CallHandle;
 use crate::server::node::{Node, ParticipantQuery};
-use crate::server::registry::CallHandle;
 use crate::state::{BarReason, Barring};
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 const PARTICIPANTS_IN_A_LIST: usize = 6;
 /// How long to wait for a call's actor to list the participants. After this time the call is shown without them.

@@ -18,7 +18,7 @@ use super::process::urgent_calls;
 use crate::counters::{Counter, LOG_LINES_LOST};
 use crate::observe::{CallOutcome, Fault, Histogram, RefusalKind};
 use crate::server::node::Node;
-use crate::wire::warning::WarningCode;
+use crate::wire::WarningCode;
 
 /// The counters of dropped media packets, each with its value of the label `cause`.
 pub const PACKET_DROPS: [(&str, Counter); 7] = [

@@ -130,8 +130,8 @@ impl Status {
         Self {
             version: env!("CARGO_PKG_VERSION"),
             domain: node.settings.domain.clone(),
-            role: directory.partners.own_role.name(),
-            node: directory.partners.own_node.as_ref().map(ToString::to_string),
+            role: directory.partners.local_role.name(),
+            node: directory.partners.local_node.as_ref().map(ToString::to_string),
             state: if admin.is_draining() { "draining" } else { "serving" },
             started: timestamp(admin.started),
             now: timestamp(clock::unix_time()),

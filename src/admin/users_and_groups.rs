@@ -5,7 +5,6 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use axum::Json;
-
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
@@ -19,7 +18,7 @@ use crate::directory::{Directory, GroupKind};
 use crate::server::provisioning::{Edit, EntityKind, ProvisioningError};
 use crate::state::RuntimeState;
 use crate::transport::clock;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 use crate::wire::sip::AnswerMode;
 
 type IdPath = PathResult<Id>;

@@ -20,8 +20,7 @@ use crate::procedure::{CALLEE, CALLER, CallIdentifiers, PrivateCallPlan, Refusal
 use crate::sip::{IncomingRequest, ServerId, TransactionEvent};
 use crate::time::{Moment, earliest};
 use crate::wire::control::Priority;
-use crate::wire::service::Service;
-use crate::wire::urgency::Urgency;
+use crate::wire::{Service, Urgency};
 
 /// A running call. Each kind of call owns its legs.
 #[expect(clippy::large_enum_variant, reason = "most calls are private ones")]
@@ -201,13 +200,13 @@ impl Call {
                     self.dispatch(context, Input::Sip(leg, TransactionEvent::PeerLost))?;
                 }
             }
-            NodeChange::InDoubt(time) => {
+            NodeChange::MayHaveRestarted(time) => {
                 for leg in Vec::from_iter(self.legs().all().filter_map(leads_there)) {
                     let at = context.now + context.random.random_range(Duration::ZERO..=time);
                     self.legs_mut().with(leg, |call_leg| call_leg.probe_once(at));
                 }
             }
-            NodeChange::Back => self.dispatch(context, Input::Node(node, change))?,
+            NodeChange::Recovered => self.dispatch(context, Input::Node(node, change))?,
         }
         Ok(())
     }

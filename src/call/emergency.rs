@@ -6,9 +6,7 @@ use crate::leg::CallContext;
 use crate::procedure::CallParty;
 use crate::procedure::emergency::{Departure, record_first_delivery};
 use crate::state::{DeliveryState, EmergencyState};
-use crate::wire::identity::Identity;
-use crate::wire::rights::EmergencyScope;
-use crate::wire::service::Service;
+use crate::wire::{EmergencyScope, Identity, Service};
 
 impl CallContext<'_> {
     /// Records that a user has left a call with `counterpart`, or was invited and did not join. The record is needed

@@ -3,10 +3,10 @@
 use std::net::SocketAddr;
 
 use super::any_call::Call;
-use crate::control::server::Arbiter;
+use crate::media_plane_control::server::ControlServer;
 use crate::procedure::{CALLEE, CALLER, CallKind, CallSummary};
 use crate::sip::{Hop, IncomingRequest, LegId};
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 use crate::wire::sip::Message;
 
 /// One device in a call, as an operator sees it.
@@ -51,7 +51,7 @@ impl Call {
 
     /// Lists the participants, with the senders first, and gives the total number. A group call lists at most `limit`.
     pub fn participants(&self, limit: usize) -> ParticipantList {
-        let senders = self.control_server().map(Arbiter::senders).unwrap_or_default();
+        let senders = self.control_server().map(ControlServer::senders).unwrap_or_default();
         if let Self::Group(call, _) = self {
             let describe = |leg| {
                 let (is_sending, address) = (senders.contains(&leg), call.legs.get(leg).map(|leg| leg.hop().remote));
@@ -94,7 +94,7 @@ impl Call {
     }
 
     /// The floor or transmission control server, if this server runs one for the call.
-    pub(super) fn control_server(&self) -> Option<&Arbiter> {
+    pub(super) fn control_server(&self) -> Option<&ControlServer> {
         match self {
             Self::Private(call) => call.control_server(),
             Self::Group(call, _) => call.control_server(),

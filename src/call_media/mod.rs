@@ -8,7 +8,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 pub use self::plane::CallMediaPlane;
-use crate::control::Ssrcs;
+use crate::media_plane_control::Ssrcs;
 use crate::procedure::pre_established::SessionMediaChannel;
 use crate::relay::forwarding_table::{Gate, PathKind, TableCommand};
 use crate::relay::route::Route;
@@ -16,8 +16,8 @@ use crate::relay::stream::{Stream, StreamOwner};
 use crate::relay::{IdleStreams, MediaPeer, PortLease, Relay, Topology};
 use crate::security::hop_protection::Srtcp;
 use crate::sip::{LegId, LegMap};
+use crate::wire::Urgency;
 use crate::wire::sdp::MediaKind;
-use crate::wire::urgency::Urgency;
 
 /// The media resources of one call at the relay.
 pub struct CallMedia {

@@ -6,9 +6,9 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::{CallMedia, ServerLeg, SessionPorts};
-use crate::control::Ssrcs;
-use crate::control::server::{RelayControl, RtpActivity};
 use crate::leg::MediaPlane;
+use crate::media_plane_control::Ssrcs;
+use crate::media_plane_control::server::{RelayControl, RtpActivity};
 use crate::procedure::pre_established::SessionMediaChannel;
 use crate::relay::forwarding_table::TableCommand;
 use crate::relay::route::Route;
@@ -18,12 +18,12 @@ use crate::security::hop_protection::Srtcp;
 use crate::sip::LegId;
 use crate::snapshot;
 use crate::time::Moment;
+use crate::wire::Urgency;
 use crate::wire::control::session::SsrcBlock;
 use crate::wire::control::{ControlMessage, MessageKind};
 use crate::wire::rtcp::CompoundPacket;
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::MediaKind;
-use crate::wire::urgency::Urgency;
 
 /// The SSRC of the RTCP packets that the server itself sends.
 const OUR_SSRC: Ssrc = Ssrc(u32::from_be_bytes(*b"MCsv"));

@@ -4,9 +4,8 @@ use super::device::{self, AlertCommand, Device, Role, Task};
 use super::{CommandResult, Failure, identity, parse_service};
 use crate::client::core::AlertAction;
 use crate::client::{AlertOptions, CallKind, CallOptions};
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
 use crate::wire::sip::AnswerMode;
+use crate::wire::{Identity, Service};
 
 #[derive(clap::Args)]
 pub struct Arguments {

@@ -8,8 +8,8 @@ use std::sync::Arc;
 use super::{CommandResult, comma_separated, print_line};
 use crate::config::{AdminSettings, Config, KeySource, OperationSettings, format_unix_time};
 use crate::directory::{Partner, Partners, PeerAuthentication, PeerServer, User};
+use crate::procedure_settings::Settings;
 use crate::security::hop_protection::ProtectionPolicy;
-use crate::settings::Settings;
 use crate::transport::clock;
 
 const PROFILES_SHOWN: usize = 20;
@@ -38,7 +38,7 @@ pub fn run(Arguments { file }: &Arguments) -> CommandResult {
     let store = io.store.as_ref().map_or("none, so a restart logs everyone off".into(), ToString::to_string);
     print_line(format_args!("{} is valid.", file.display()));
     print_row("domain", domain);
-    print_row("role", partners.own_role.name());
+    print_row("role", partners.local_role.name());
     print_row("SIP", comma_separated(&settings.listeners));
     print_row("trusted", comma_separated(&settings.trusted));
     print_row("media", media_of(settings));

@@ -7,10 +7,9 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::Failure;
 use crate::config::{self, Config, KeyCheck};
-use crate::keys::lab_folder;
+use crate::key_folder::lab_folder;
 use crate::transport::clock;
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
+use crate::wire::{Identity, Service};
 
 pub const DEFAULT_CONFIG_FILE: &str = "callout.toml";
 /// For how many future key periods the lab's KMS issues keys. With the default period, this is about a year.

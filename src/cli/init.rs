@@ -9,7 +9,7 @@ use std::process::ExitCode;
 
 use super::{CommandResult, Failure, PERIODS_AHEAD, file_error, print_line};
 use crate::config::{self, Config};
-use crate::keys::write_atomically;
+use crate::key_folder::write_atomically;
 use crate::transport::clock;
 
 const OWNER_ONLY: u32 = 0o600;

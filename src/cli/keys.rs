@@ -13,13 +13,13 @@ use rustls::pki_types::PrivatePkcs8KeyDer;
 use rustls::pki_types::pem::PemObject;
 use serde_json::{Value, json};
 
-use super::kms::Renewal;
-use super::{CommandResult, Failure, file_error, identity, kms, print_line};
-use crate::keys::write_atomically;
+use super::kms::{self, Renewal};
+use super::{CommandResult, Failure, file_error, identity, print_line};
+use crate::key_folder::write_atomically;
 use crate::security::digest;
 use crate::security::key::KeyPurpose;
 use crate::transport::clock;
-use crate::wire::service::Service;
+use crate::wire::Service;
 
 const SIGNING_KEY: &str = "token-key.pem";
 const KEY_SET: &str = "token-keys.json";

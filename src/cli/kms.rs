@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use super::{Failure, PERIODS_AHEAD, ctl, file_error, identity, print_line};
 use crate::config::{Config, KeyCheck, format_unix_time};
-use crate::keys::{KeyRecipients, LabKms};
+use crate::key_folder::{KeyRecipients, LabKms};
 use crate::security::key::KeyPurpose;
 use crate::transport::clock;
 
@@ -44,7 +44,7 @@ pub fn issue(arguments: &Arguments, renewal: Option<Renewal>) -> Result<(), Fail
     let purpose = renewal.as_ref().map(|renewal| renewal.purpose);
     let owner = renewal.map(|renewal| identity(&renewal.owner, &config.settings.domain)).transpose()?;
     let renewal = purpose.zip(owner);
-    let KeyRecipients { servers_folder, users, groups, fixed_positions, .. } = recipients.clone();
+    let KeyRecipients { server_folder: servers_folder, users, groups, fixed_positions, .. } = recipients.clone();
     match &renewal {
         Some((KeyPurpose::Gmk, id)) if groups.iter().all(|(known, _)| known != id) => {
             return Err(file_error(file)(format_args!("it has no group {id}")));

@@ -6,7 +6,7 @@
 
 use std::fs::{File, TryLockError};
 
-use crate::keys::lab_folder;
+use crate::key_folder::lab_folder;
 
 const FILE: &str = "serving.lock";
 

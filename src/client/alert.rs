@@ -1,10 +1,7 @@
 //! The public types for emergency alerts: the options of an outgoing alert, and a received alert.
 
 use super::call_options::{CallOptions, Target};
-use crate::wire::identity::Identity;
-use crate::wire::location::Location;
-use crate::wire::rights::EmergencyScope;
-use crate::wire::service::Service;
+use crate::wire::{EmergencyScope, Identity, Location, Service};
 
 /// The recipients and options of an emergency alert.
 ///

@@ -1,6 +1,7 @@
 //! The handle through which an application controls one call, and the requests that handles send to the driver.
 
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
 use tokio::sync::{mpsc, oneshot};
@@ -10,13 +11,10 @@ use super::core::{
     Action, AlertAction, CallInfo, CallNumber, Focus, GroupAction, MediaAction, Publication, UrgencyAction,
 };
 use super::{AlertOptions, CallKind, CallOptions, ClientError, Clip, Frame, Sender};
-use crate::keys::Keys;
+use crate::key_folder::Keys;
 use crate::security::digest::Secret;
 use crate::wire::control::Priority;
-use crate::wire::identity::Identity;
-use crate::wire::location::Location;
-use crate::wire::service::Service;
-use crate::wire::urgency::Urgency;
+use crate::wire::{Identity, Location, Service, Urgency};
 
 /// A handle to one call. Clones refer to the same call. Dropping all handles does not end the call.
 ///

@@ -1,11 +1,8 @@
 //! The options of an outgoing call.
 
-use crate::wire::identity::Identity;
-use crate::wire::rights::EmergencyScope;
-use crate::wire::service::Service;
 use crate::wire::sip::{AnswerMode, Uri};
-use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::SessionType;
+use crate::wire::{EmergencyScope, Identity, Service, Urgency};
 
 /// The kind of a call, which decides who takes part and who may send.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -5,19 +5,17 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use super::ClientError;
-use crate::keys::Keys;
+use crate::key_folder::Keys;
 use crate::security::digest::Secret;
 use crate::security::hop_protection::ProtectionPolicy;
 use crate::security::mikey::{IdentityHiding, default_server_identity};
 use crate::sip::Transport;
 use crate::wire::amr::Packing;
 use crate::wire::control::Priority;
-use crate::wire::identity::Identity;
-use crate::wire::location::Location;
-use crate::wire::rights::{MissingRight, Rights};
-use crate::wire::service::Service;
 use crate::wire::sip::AnswerMode;
-use crate::wire::urgency::{Dscp, ResourcePriorities, ResourcePriority, Urgency};
+use crate::wire::{
+    Dscp, Identity, Location, MissingRight, ResourcePriorities, ResourcePriority, Rights, Service, Urgency,
+};
 
 /// The configuration of a [`Client`](super::Client): the user, the server, and the client's behaviour. Start with
 /// [`ClientConfig::new`], and then set the fields that differ from the defaults.
@@ -182,7 +180,8 @@ impl ClientConfig {
             config.partners.node_of_fixed_position(user).map(|it| &config.partners.server(it.server).route.target);
         let server = route.and_then(|route| Some(route.at(route.ip()?).address)).unwrap_or(server);
         let priorities = Service::ALL.map(|service| config.settings.of(service).resource_priorities.clone());
-        let crate::settings::ProtectionSettings { policy, ref identity, has_keys } = config.settings.protection;
+        let crate::procedure_settings::ProtectionSettings { policy, ref identity, has_keys } =
+            config.settings.protection;
         let protection = Protection {
             confidentiality: policy.confidentiality,
             integrity: policy.integrity,

@@ -19,13 +19,13 @@ use super::core::{Agent, CallInfo, CallNumber, Channel, OperationId, Output};
 use super::event_queue::EventQueue;
 use super::sockets::{Sockets, unix_time_at_start};
 use super::{Call, ClientError, Event, Update};
-use crate::keys::Keys;
+use crate::key_folder::Keys;
 use crate::sip::{Hop, Inbound, Transport};
 use crate::time::{Moment, earliest};
 use crate::transport::clock::{self, DeadlineTimer};
 use crate::transport::socket::send_marked;
 use crate::transport::{Inbox, Network};
-use crate::wire::xml::presence::Topic;
+use crate::wire::xml::presence::MembershipKind;
 
 const INBOX_LENGTH: usize = 1024;
 const MAX_CONNECTIONS: usize = 16;
@@ -263,8 +263,8 @@ impl Driver {
                 Output::KeysWanted => self.reload_keys(now),
                 Output::Completed(operation, outcome) => send_reply(self.replies.remove(&operation), outcome),
                 Output::Presence(service, topic, ids) => self.channels.event_queue.push(match topic {
-                    Topic::Groups => Update::Affiliations(service, ids),
-                    Topic::Aliases => Update::Aliases(service, ids),
+                    MembershipKind::Groups => Update::Affiliations(service, ids),
+                    MembershipKind::Aliases => Update::Aliases(service, ids),
                 }),
                 Output::Update(update) => self.channels.event_queue.push(update),
                 Output::Disconnect => self.network.close(),

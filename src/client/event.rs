@@ -4,11 +4,10 @@ use std::fmt;
 use std::time::Duration;
 
 use super::{Frame, Refusal, Track};
-use crate::control::{Subject, client as control};
-use crate::wire::identity::Identity;
+use crate::media_plane_control::{Subject, client as control};
 use crate::wire::rtp::Ssrc;
 use crate::wire::sip::AnswerMode;
-use crate::wire::urgency::Urgency;
+use crate::wire::{Identity, Urgency};
 
 /// Something that has happened in a call. [`Event::Ended`] is always the last event of a call.
 ///

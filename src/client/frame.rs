@@ -4,9 +4,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::wire::h264;
-use crate::wire::identity::Identity;
 use crate::wire::sdp::{Codec, MediaKind};
+use crate::wire::{Identity, h264};
 
 /// The kind of media in a stream or a [`Frame`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::{ClientConfig, ClientError, MediaProtection};
 use crate::security::hop_protection::{HopEnd, HopKey};
 use crate::security::mikey::MikeyError;
-use crate::wire::urgency::Urgency;
+use crate::wire::Urgency;
 
 /// Checks the keys, so that a fault shows at the start and not in each call. Returns the configured key of the hop, if
 /// the user has such a key and so uploads no CSK.

@@ -40,12 +40,10 @@ pub use self::event_queue::Events;
 pub use self::frame::{Frame, Track};
 pub use self::refusal::Refusal;
 pub use self::update::Update;
-use crate::keys::Keys;
+use crate::key_folder::Keys;
 use crate::security::digest::Secret;
-use crate::wire::identity::Identity;
-use crate::wire::location::Location;
-use crate::wire::service::Service;
-use crate::wire::xml::presence::Topic;
+use crate::wire::xml::presence::MembershipKind;
+use crate::wire::{Identity, Location, Service};
 
 const REQUEST_QUEUE_LENGTH: usize = 64;
 
@@ -122,7 +120,7 @@ impl Client {
         groups: impl IntoIterator<Item = Identity>,
     ) -> Result<(), ClientError> {
         let ids = groups.into_iter().collect();
-        self.publish(service, Publication::Presence { topic: Topic::Groups, ids, takes_over: false }).await
+        self.publish(service, Publication::Presence { topic: MembershipKind::Groups, ids, takes_over: false }).await
     }
 
     /// Replaces the list of this device's active functional aliases. If the user may not have one of the aliases,
@@ -133,7 +131,7 @@ impl Client {
         aliases: impl IntoIterator<Item = Identity>,
     ) -> Result<(), ClientError> {
         let ids = aliases.into_iter().collect();
-        self.publish(service, Publication::Presence { topic: Topic::Aliases, ids, takes_over: false }).await
+        self.publish(service, Publication::Presence { topic: MembershipKind::Aliases, ids, takes_over: false }).await
     }
 
     /// Like [`Self::activate_aliases`], and also takes an alias over from another user where that is allowed.
@@ -143,7 +141,7 @@ impl Client {
         aliases: impl IntoIterator<Item = Identity>,
     ) -> Result<(), ClientError> {
         let ids = aliases.into_iter().collect();
-        self.publish(service, Publication::Presence { topic: Topic::Aliases, ids, takes_over: true }).await
+        self.publish(service, Publication::Presence { topic: MembershipKind::Aliases, ids, takes_over: true }).await
     }
 
     /// Reports our location to the server. The location is used for our alerts, for the group calls that we make, and

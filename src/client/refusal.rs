@@ -3,7 +3,7 @@
 use std::fmt;
 
 use crate::wire::sip::{Header, Message, Status};
-use crate::wire::warning::{Warning, WarningCode};
+use crate::wire::{Warning, WarningCode};
 
 /// A final SIP error response to one of our requests.
 #[derive(Clone, Debug, PartialEq, Eq)]

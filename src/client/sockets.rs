@@ -14,7 +14,7 @@ use crate::time::Moment;
 use crate::transport::socket::set_traffic_class;
 use crate::transport::tls::{ClientCertificates, OwnCertificate, Tls, TrustedAuthorities};
 use crate::transport::{Listener, bind_udp, clock};
-use crate::wire::urgency::Urgency;
+use crate::wire::Urgency;
 
 /// The bound sockets of one device.
 pub struct Sockets {

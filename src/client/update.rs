@@ -1,9 +1,7 @@
 //! The updates that a client reports to the application.
 
 use super::{Alert, Call, ClientError, Delay, EmergencyStates, EndReason, Event};
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
-use crate::wire::urgency::Urgency;
+use crate::wire::{Identity, Service, Urgency};
 
 /// Something that has happened to a client. [`Events::next`](super::Events::next) returns the updates in order.
 #[derive(Debug)]

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::section::Section;
 use super::value::TIMER;
 use crate::directory::{Alias, Allowed, CallRules, Group, GroupKind};
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 /// Reads `[[groups]]`, and appends the result to `groups`, which holds the groups from the XML documents.
 pub fn read(root: &mut Section<'_>, mut groups: Vec<Group>) -> Vec<Group> {
@@ -81,8 +81,8 @@ pub fn read_group(section: &mut Section<'_>) -> Option<Group> {
         members,
         initiators,
         joiners,
-        watchers,
-        raisers,
+        conference_subscribers: watchers,
+        emergency_originators: raisers,
         rules,
     })
 }

@@ -7,9 +7,10 @@ use std::sync::Arc;
 pub use super::documents::element::parse_duration;
 use super::problem::Diagnostics;
 pub use super::problem::KnownKeys;
+pub use super::restart::ReloadBlocked;
 use super::{Config, ConfigError, IoSettings, KeyCheck, OperationSettings};
 use crate::directory::{Alias, Group, Partners, User};
-use crate::settings::Settings;
+use crate::procedure_settings::Settings;
 use crate::sip::Endpoint;
 
 /// The fields of a [`Config`] that the tests read.
@@ -45,6 +46,6 @@ pub fn describe(config: Config) -> String {
     format!("{:?}", Config { startup_values: Default::default(), ..config })
 }
 
-pub fn settings_needing_restart(config: &Config, started: &Config) -> Result<Vec<String>, Vec<String>> {
+pub fn settings_needing_restart(config: &Config, started: &Config) -> Result<Vec<String>, ReloadBlocked> {
     config.settings_needing_restart(started)
 }

@@ -11,7 +11,7 @@ use super::section::Section;
 use super::{Config, ConfigError, KeyCheck, read_text};
 use super::{groups, nodes, partners, profiles, protection, restart, server, users};
 use crate::directory::{Alias, Group, Partners, User};
-use crate::keys::LabKms;
+use crate::key_folder::LabKms;
 use crate::transport::clock;
 
 impl Config {

@@ -9,9 +9,9 @@ use std::time::Duration;
 use super::profiles::Profiles;
 use super::{OperationSettings, PcfSettings, SafeUrl, StoreLocation};
 use crate::directory::{Alias, Group, Partners, User};
-use crate::keys::Keys;
+use crate::key_folder::Keys;
+use crate::procedure_settings::Settings;
 use crate::relay::BackendChoice;
-use crate::settings::Settings;
 use crate::sip::Endpoint;
 use crate::transport::tls::{Tls, TrustedAuthorities};
 

@@ -10,7 +10,7 @@ use crate::directory::{
 };
 use crate::security::hop_protection::ProtectionPolicy;
 use crate::sip::ServerId;
-use crate::wire::service::Service;
+use crate::wire::Service;
 
 const DEFAULT_RESPONSE_TIME: Duration = Duration::from_secs(2);
 /// The default of `resume-time`. It is long enough for a restart, and for a standby to take over with the
@@ -53,11 +53,11 @@ pub fn read(root: &mut Section<'_>, config: &Config, partners: &mut Partners, is
                 let remedy = format_args!("add [nodes.{node}]");
                 root.reject("nodes", format_args!("lack {node}, which is store.node"), remedy);
             }
-            Some(_) if partners.own_role == ServerRole::Both => {}
+            Some(_) if partners.local_role == ServerRole::Both => {}
             Some(_) => root.reject("role", "must be both in a cluster", "remove it"),
         }
     }
-    partners.own_node = this_node;
+    partners.local_node = this_node;
 }
 
 /// A mistake in a user's `node` key.

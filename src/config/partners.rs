@@ -18,9 +18,7 @@ use crate::directory::{
 use crate::security::hop_protection::ProtectionPolicy;
 use crate::security::mikey::default_server_identity;
 use crate::sip::{ServerId, Transport};
-use crate::wire::identity::Identity;
-use crate::wire::rights::{Right, Rights};
-use crate::wire::service::Service;
+use crate::wire::{Identity, Right, Rights, Service};
 
 const MAX_SERVERS: usize = 255;
 const DEFAULT_RESPONSE_TIME: Duration = Duration::from_secs(4);
@@ -35,7 +33,8 @@ const WITHHELD_RIGHTS: [Right; 4] =
 /// Reads the partners. `is_protected` is the default for a partner whose section lacks `protect-signalling`.
 pub fn read(root: &mut Section<'_>, config: &Config, profiles: &Profiles, is_protected: bool) -> Partners {
     let own_role = root.choice("role", &ServerRole::NAMED).unwrap_or_default();
-    let mut partners = Partners { own_role, own_domain: config.settings.domain.clone(), ..Partners::default() };
+    let mut partners =
+        Partners { local_role: own_role, local_domain: config.settings.domain.clone(), ..Partners::default() };
     let (mut sections, mut servers) = (root.named_sections("partners"), BTreeMap::new());
     let gateways = Vec::from_iter(sections.iter_mut().map(|(_, section)| section.get::<String>("via")));
     for ((name, section), _) in sections.iter_mut().zip(&gateways).filter(|(_, via)| via.is_none()) {
@@ -197,7 +196,7 @@ pub fn default_profile(partner: &str) -> Arc<Profile> {
 
 /// Checks that no identity or domain would be routed both to this partner and to a partner in `earlier`.
 fn check_partner(section: &Section<'_>, partner: &Partner, earlier: &Partners) {
-    if partner.is_inside && earlier.own_role != ServerRole::Gateway {
+    if partner.is_inside && earlier.local_role != ServerRole::Gateway {
         section.reject("inside", "is for a gateway's partners", "remove it, or write at the top: role = \"gateway\"");
     }
     let shares_function =
@@ -215,7 +214,7 @@ fn check_partner(section: &Section<'_>, partner: &Partner, earlier: &Partners) {
 }
 
 /// Checks that a partner provides each function that this server's role lacks.
-fn check_role(root: &Section<'_>, Partners { own_role, own_domain, all, .. }: &Partners) {
+fn check_role(root: &Section<'_>, Partners { local_role: own_role, local_domain: own_domain, all, .. }: &Partners) {
     let has = |function| all.iter().any(|partner| partner.role.has(function) && partner.has_domain(own_domain));
     let inside = all.iter().filter(|partner| partner.is_inside).count();
     let remedy = match own_role {

@@ -7,10 +7,10 @@ use ipnet::IpNet;
 use super::section::Section;
 use super::url::ServiceUrl;
 use super::value::{SocketAddress, TIMER};
-use crate::settings::ServiceSettings;
+use crate::procedure_settings::ServiceSettings;
 use crate::wire::sdp::MediaKind;
 use crate::wire::sip::parse_ip;
-use crate::wire::urgency::{Dscp, Urgency};
+use crate::wire::{Dscp, Urgency};
 
 /// The `[pcf]` section: how the server asks the 5G Policy Control Function for bearers.
 #[derive(Clone, Debug)]

@@ -7,8 +7,7 @@ use super::section::{Section, nearest};
 use super::value::TIMER;
 use crate::directory::Profile;
 use crate::wire::control::Priority;
-use crate::wire::identity::Identity;
-use crate::wire::rights::{Right, Rights};
+use crate::wire::{Identity, Right, Rights};
 
 /// The profiles, by name.
 pub type Profiles = BTreeMap<String, Arc<Profile>>;

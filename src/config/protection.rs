@@ -10,12 +10,12 @@ use super::documents::{Documents, ServiceDocument};
 use super::problem::Diagnostics;
 use super::section::Section;
 use crate::directory::{Function, Group, PeerServer};
-use crate::keys::{KeyRecipients, Keys, SERVER_FOLDER};
+use crate::key_folder::{KeyRecipients, Keys, SERVER_FOLDER};
+use crate::procedure_settings::ProtectionSettings;
 use crate::security::hop_protection::ProtectionPolicy;
 use crate::security::key::KeyPurpose;
 use crate::security::mikey::default_server_identity;
-use crate::settings::ProtectionSettings;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 /// A notice is given this long before the server's last key set expires.
 const EXPIRY_NOTICE_TIME: Duration = Duration::from_secs(14 * 24 * 3600);
@@ -54,7 +54,7 @@ pub fn read(section: &mut Section<'_>, documents: &Documents, config: &mut Confi
 /// Loads the server's keys. The users and the partners must have been read, because they decide which keys are needed.
 pub fn read_keys(section: Section<'_>, config: &mut Config, check: KeyCheck) {
     let has_spks = config.partners.servers.iter().any(|server| server.protection.is_some());
-    config.settings.protection.has_keys &= config.partners.own_role.has(Function::Terminating);
+    config.settings.protection.has_keys &= config.partners.local_role.has(Function::Terminating);
     if let KeyCheck::At(unix_time) = check
         && (config.settings.protection.has_keys || has_spks)
     {
@@ -86,7 +86,7 @@ impl Config {
             groups.push((id.clone(), BTreeSet::from_iter(users.iter().cloned())));
         }
         Some(KeyRecipients {
-            servers_folder: self.io.key_folder.clone(),
+            server_folder: self.io.key_folder.clone(),
             server: self.settings.protection.identity.parse().ok()?,
             fixed_positions: self.fixed_positions().cloned().collect(),
             users,
@@ -96,7 +96,7 @@ impl Config {
 
     /// The folder in which the lab's KMS puts a user's keys. `None` if the server uses no keys with its clients.
     pub(crate) fn key_folder_of(&self, user: &Identity) -> Option<PathBuf> {
-        self.settings.protection.has_keys.then(|| crate::keys::folder_of_user(&self.io.key_folder, user))
+        self.settings.protection.has_keys.then(|| crate::key_folder::folder_of_user(&self.io.key_folder, user))
     }
 
     fn fixed_positions(&self) -> impl Iterator<Item = &Identity> {

@@ -12,6 +12,11 @@ const RELOADABLE_SECTIONS: [&str; 8] = ["aliases", "groups", "import", "nodes", 
 /// and partners were checked against values that the server does not have, so the reload is refused.
 const RELOAD_BLOCKING_KEYS: [&str; 6] = ["domain", "role", "sip.trusted", "protection.", "store.url", "store.node"];
 
+/// The changed keys that make a reload impossible.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the rest depends on {}, which needs a restart", .0.join(" and "))]
+pub struct ReloadBlocked(pub Vec<String>);
+
 /// Collects the value of every key in the file that a reload cannot change.
 pub fn startup_values(root: &DeTable<'_>) -> BTreeMap<String, String> {
     let mut values = BTreeMap::new();
@@ -36,7 +41,7 @@ impl Config {
     ///
     /// If any of the settings is among the [`RELOAD_BLOCKING_KEYS`], nothing can be reloaded, and the error names those
     /// keys.
-    pub(crate) fn settings_needing_restart(&self, started: &Self) -> Result<Vec<String>, Vec<String>> {
+    pub(crate) fn settings_needing_restart(&self, started: &Self) -> Result<Vec<String>, ReloadBlocked> {
         let (new, old) = (&self.startup_values, &started.startup_values);
         let keys = new.keys().chain(old.keys()).filter(|key| new.get(*key) != old.get(*key));
         let mut names = BTreeSet::from_iter(keys.cloned());
@@ -51,7 +56,7 @@ impl Config {
         }
         match Vec::from_iter(names.iter().filter(|name| blocks_reload(name)).cloned()) {
             blocking if blocking.is_empty() => Ok(names.into_iter().collect()),
-            blocking => Err(blocking),
+            blocking => Err(ReloadBlocked(blocking)),
         }
     }
 }

@@ -7,16 +7,15 @@ use std::time::Duration;
 
 use super::documents::Documents;
 use super::section::Section;
-use super::tls_and_tokens;
 use super::value::{Domain, MAX_QUEUE_SIZE, TIMER};
-use super::{Config, IoSettings, Limits, Threads, operation, priority};
+use super::{Config, IoSettings, Limits, Threads, operation, priority, tls_and_tokens};
 use crate::directory::{CallRules, Contact};
+use crate::procedure_settings::{MediaAddress, ServiceSettings, Settings};
 use crate::relay::BackendChoice;
 use crate::security::digest::Algorithm;
-use crate::settings::{MediaAddress, ServiceSettings, Settings};
 use crate::sip::{Endpoint, MIN_SESSION_INTERVAL, Transport};
+use crate::wire::Service;
 use crate::wire::control::{Priority, ReceptionMode, field};
-use crate::wire::service::Service;
 
 const SECOND: Duration = Duration::from_secs(1);
 const MILLISECOND: Duration = Duration::from_millis(1);

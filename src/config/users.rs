@@ -13,9 +13,9 @@ use super::section::Section;
 use super::server::read_contact;
 use super::value::PasswordHashes;
 use crate::directory::User;
+use crate::procedure_settings::Settings;
 use crate::security::digest::Password;
-use crate::settings::Settings;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 use crate::wire::sip::AnswerMode;
 
 /// A collector of users, which checks that no two users share an identity.

@@ -11,12 +11,9 @@ use super::ServiceUrl;
 use crate::directory::{Contact, NodeName, TrafficKind};
 use crate::security::digest::{Algorithm, Password, Secret};
 use crate::sip::{Endpoint, Transport, UriTarget};
-use crate::wire::identity::Identity;
-use crate::wire::rights::Recipient;
-use crate::wire::service::Service;
 use crate::wire::sip::{Uri, parse_ip};
-use crate::wire::urgency::ResourcePriority;
 use crate::wire::xml::info::SessionType;
+use crate::wire::{Identity, Recipient, ResourcePriority, Service};
 
 /// The range of an ordinary timer: from one second to one day.
 pub const TIMER: RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_secs(24 * 3600);

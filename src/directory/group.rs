@@ -3,8 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use crate::wire::identity::Identity;
-use crate::wire::rights::EmergencyKind;
+use crate::wire::{EmergencyKind, Identity};
 
 /// A configured group.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -20,9 +19,9 @@ pub struct Group {
     /// The members who may join a call.
     pub joiners: Allowed,
     /// The members who may subscribe to the list of a call's participants.
-    pub watchers: Allowed,
+    pub conference_subscribers: Allowed,
     /// The members who may raise each kind of emergency state, in the order of `EmergencyKind::ALL`.
-    pub raisers: [Allowed; EmergencyKind::ALL.len()],
+    pub emergency_originators: [Allowed; EmergencyKind::ALL.len()],
     pub rules: CallRules,
 }
 

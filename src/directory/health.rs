@@ -105,7 +105,7 @@ impl Health {
     }
 
     /// Records that this process has been stalled, so that the node may have given up its dialogs with us.
-    pub fn record_own_stall(&self) {
+    pub fn record_local_stall(&self) {
         self.0.node.lock().may_have_forgotten = true;
     }
 

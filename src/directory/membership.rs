@@ -3,9 +3,8 @@
 use std::sync::Arc;
 
 use super::{Alias, Directory, Function, Group, User};
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
-use crate::wire::xml::presence::Topic;
+use crate::wire::xml::presence::MembershipKind;
+use crate::wire::{Identity, Service};
 
 impl Directory {
     pub fn group(&self, id: &Identity) -> Option<&Arc<Group>> {
@@ -32,10 +31,10 @@ impl Directory {
 
     /// Whether the user may affiliate to this group, or activate this alias. For a partner's group or alias the result
     /// is true, and the partner decides later.
-    pub fn may_hold(&self, user: &Identity, kind: Topic, id: &Identity) -> bool {
+    pub fn may_hold(&self, user: &Identity, kind: MembershipKind, id: &Identity) -> bool {
         let is_listed = match kind {
-            Topic::Groups => self.groups_of(user).iter().any(|group| group.id == *id && !group.is_disabled),
-            Topic::Aliases => self.alias(id).is_some_and(|alias| alias.users.contains(user)),
+            MembershipKind::Groups => self.groups_of(user).iter().any(|group| group.id == *id && !group.is_disabled),
+            MembershipKind::Aliases => self.alias(id).is_some_and(|alias| alias.users.contains(user)),
         };
         is_listed || self.is_known_only_to_partner(id)
     }

@@ -24,7 +24,7 @@ pub use self::partner::{
 pub use self::profile::Profile;
 pub use self::revision::TouchedIds;
 pub use self::user::{Contact, User};
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 /// A persistent map. A clone shares all unchanged entries, so the cost of an edit does not depend on the size of the
 /// directory. A fixed hash seed is safe, because only the operator chooses the keys.
@@ -102,7 +102,7 @@ impl Directory {
     /// Whether this directory is responsible for an ID: the ID is in our domain, has no domain, or is in the
     /// configuration.
     pub fn covers(&self, id: &Identity) -> bool {
-        id.domain().is_none_or(|domain| domain == self.partners.own_domain)
+        id.domain().is_none_or(|domain| domain == self.partners.local_domain)
             || self.user(id).is_some()
             || self.group(id).is_some()
             || self.alias(id).is_some()

@@ -13,9 +13,7 @@ use super::{Contact, NodeName, Profile, User};
 use crate::security::hop_protection::{ProtectionPolicy, SecurityContext};
 use crate::sip::{Hop, ServerId};
 use crate::time::Moment;
-use crate::wire::identity::Identity;
-use crate::wire::rights::EmergencyScope;
-use crate::wire::service::Service;
+use crate::wire::{EmergencyScope, Identity, Service};
 
 /// The time between the probes of a partner's server that is down.
 const PROBE_INTERVAL: Duration = Duration::from_secs(2);
@@ -52,11 +50,11 @@ pub enum TrafficKind {
 /// All partners and cluster nodes of this node, and the servers through which they are reached.
 #[derive(Clone, Debug, Default)]
 pub struct Partners {
-    pub own_role: ServerRole,
-    pub own_domain: String,
+    pub local_role: ServerRole,
+    pub local_domain: String,
     /// The partners, without the cluster nodes.
     pub all: Vec<Arc<Partner>>,
-    pub own_node: Option<NodeName>,
+    pub local_node: Option<NodeName>,
     /// The nodes of the cluster, including this node. The nodes share all users and groups, so no user or group belongs
     /// to one node.
     pub nodes: BTreeMap<NodeName, Arc<Partner>>,
@@ -185,7 +183,7 @@ impl Partners {
     /// Returns the partner that performs this function for a user or a group. `None` if this node performs the
     /// function, or if nobody does.
     pub fn with_function(&self, function: Function, id: &Identity) -> Option<&Arc<Partner>> {
-        let is_ours = self.own_role.has(function) && id.domain() == Some(&self.own_domain);
+        let is_ours = self.local_role.has(function) && id.domain() == Some(&self.local_domain);
         Self::best_match(self.all.iter(), function, id).filter(|partner| !is_ours || partner.identities.contains(id))
     }
 
@@ -207,7 +205,7 @@ impl Partners {
 
     /// Whether this node is the user's participating function.
     pub fn serves(&self, user: &Identity) -> bool {
-        self.own_role.has(Function::Terminating) && self.home_of(user).is_none()
+        self.local_role.has(Function::Terminating) && self.home_of(user).is_none()
     }
 
     pub fn all_and_nodes(&self) -> impl Iterator<Item = &Arc<Partner>> {
@@ -225,7 +223,7 @@ impl Partners {
     }
 
     pub fn is_this_node(&self, partner: &Partner) -> bool {
-        partner.node.is_some() && partner.node == self.own_node
+        partner.node.is_some() && partner.node == self.local_node
     }
 
     /// Returns the node to which a fixed position is assigned, unless that node is this node.

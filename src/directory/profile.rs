@@ -4,9 +4,8 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use crate::wire::control::Priority;
-use crate::wire::identity::Identity;
-use crate::wire::rights::{Right, Rights};
 use crate::wire::xml::info::SessionType;
+use crate::wire::{Identity, Right, Rights};
 
 /// A user profile for one service: the user's rights and limits.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -18,14 +18,14 @@ impl Directory {
     /// Returns the fingerprint of a user's password, salted with a registration's contact. `None` if the user has no
     /// password.
     pub fn password_fingerprint(&self, user: &User, contact: &str) -> Option<PasswordFingerprint> {
-        let (name, realm) = (user.public_identity.name(), &self.partners.own_domain);
+        let (name, realm) = (user.public_identity.name(), &self.partners.local_domain);
         Some(PasswordFingerprint::of(user.password.as_ref()?, name, realm, contact))
     }
 
     /// Whether two versions of a user have the same password, even if one version has only the password's hashes.
     pub fn have_same_password(&self, old: &User, new: &User) -> bool {
         let hash = |user: &User, algorithm| {
-            user.password.as_ref()?.ha1(algorithm, user.public_identity.name(), &self.partners.own_domain)
+            user.password.as_ref()?.ha1(algorithm, user.public_identity.name(), &self.partners.local_domain)
         };
         let agree = |algorithm| hash(old, algorithm).is_some_and(|old| Some(old) == hash(new, algorithm));
         old.password == new.password || Algorithm::ALL.into_iter().any(agree)

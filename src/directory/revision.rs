@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::{Directory, Group, User};
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 /// The users and groups in which a directory may differ from the previous directory.
 #[derive(Default)]

@@ -5,9 +5,8 @@ use std::sync::Arc;
 use super::{NodeName, Profile};
 use crate::security::digest::Password;
 use crate::sip::UriTarget;
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
 use crate::wire::sip::{AnswerMode, Uri};
+use crate::wire::{Identity, Service};
 
 /// An MC user.
 #[derive(Clone, Debug, PartialEq, Eq)]

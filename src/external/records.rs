@@ -15,7 +15,7 @@ use serde::Serialize;
 use super::spooler::{FlushKind, Spooler};
 use crate::counters::Counter;
 use crate::observe::{CallRecord, CallTrace, CallTraceId, Fault, Observer, Spool};
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 const FLUSH_INTERVAL: Duration = Duration::from_millis(200);
 const RECORDS_PER_WRITE: usize = 256;

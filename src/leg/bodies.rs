@@ -1,7 +1,7 @@
 //! Reading the info body of a message within a call. A body that cannot be read counts as absent.
 
+use crate::wire::Service;
 use crate::wire::multipart::{self, Part};
-use crate::wire::service::Service;
 use crate::wire::sip::Message;
 use crate::wire::xml::info::Info;
 

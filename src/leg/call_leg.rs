@@ -10,12 +10,10 @@ use crate::procedure::{CallIdentifiers, Readmission, Refusal, focus_contact};
 use crate::security::hop_protection::Srtcp;
 use crate::sip::{Hop, LegId, Rejection, Reoffer, Session};
 use crate::time::Moment;
-use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 use crate::wire::sdp::Description;
-use crate::wire::service::Service;
 use crate::wire::sip::{Content, Header, Status};
-use crate::wire::urgency::Urgency;
+use crate::wire::{Identity, Service, Urgency};
 
 /// The signalling between a call and one device or server. Most methods do what the [`Session`] method of the same name
 /// does.

@@ -5,12 +5,12 @@ use std::time::Duration;
 use rand::rngs::StdRng;
 
 use super::media::MediaPlane;
-use crate::control::server::{ControlContext, ControlPolicy};
 use crate::directory::Directory;
+use crate::media_plane_control::server::{ControlContext, ControlPolicy};
 use crate::procedure::emergency::Effects;
 use crate::procedure::pre_established::SessionHandles;
 use crate::procedure::{CallIdentifiers, DeviceScope, Refusal, RequestContext};
-use crate::settings::Settings;
+use crate::procedure_settings::Settings;
 use crate::sip::{self, Command, LegId};
 use crate::state::{Holdings, RuntimeState};
 use crate::time::Moment;

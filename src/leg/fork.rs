@@ -10,13 +10,12 @@ use super::sides::Sides;
 use crate::procedure::interconnect::server_timeout;
 use crate::procedure::private_call::{no_media_port, refusal_by_callee, terminating_clause};
 use crate::procedure::{CALLEE, CALLER, CallParty, ForkTarget, Invitation, Refusal};
-use crate::sip::TransactionFailure::{Timeout, Unreachable};
-use crate::sip::{LegId, Rejection, TransactionFailure};
+use crate::sip::TransactionFailure::{self, Timeout, Unreachable};
+use crate::sip::{LegId, Rejection};
 use crate::time::{Moment, earliest};
 use crate::wire::sdp::ControlParameters;
-use crate::wire::service::Service;
 use crate::wire::sip::{Message, Status};
-use crate::wire::warning::WarningCode;
+use crate::wire::{Service, WarningCode};
 
 /// The invitations of all targets of the callee in a private or back-to-back call.
 pub struct Fork {

@@ -13,8 +13,8 @@ use crate::procedure::pre_established::SessionReservation;
 use crate::procedure::{CallIdentifiers, Clause, MediaError, Refusal, RequestContext};
 use crate::sip::{Hop, IncomingRequest, LegId, Refresher, Session};
 use crate::time::Moment;
+use crate::wire::Service;
 use crate::wire::sdp::{Description, MediaKind};
-use crate::wire::service::Service;
 use crate::wire::sip::{Content, Status};
 
 /// RFC 3261 17.2.1: no 100 is needed if another response is sent within this time.

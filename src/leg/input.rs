@@ -10,7 +10,7 @@ use crate::procedure::group_call::{ConferenceSubscription, PendingJoin, Reentry}
 use crate::procedure::pre_established::{SessionCommand, SessionMessage};
 use crate::sip::{LegId, ServerId, SessionEvent, TransactionEvent};
 use crate::state::Barring;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 use crate::wire::rtp::Ssrc;
 
 /// A change in the state of another cluster node.
@@ -20,9 +20,9 @@ pub enum NodeChange {
     Lost,
     /// The node may no longer have its dialogs with us. Each dialog is probed within this time, so that the probes of
     /// many calls are not a flood.
-    InDoubt(Duration),
+    MayHaveRestarted(Duration),
     /// The node was down, and responds again.
-    Back,
+    Recovered,
 }
 
 /// One message in the mailbox of a call or a pre-established session.

@@ -2,16 +2,16 @@
 
 use std::net::IpAddr;
 
-use crate::control::server::RelayControl;
+use crate::media_plane_control::server::RelayControl;
 use crate::procedure::pre_established::SessionMediaChannel;
 use crate::relay::{IdleStreams, MediaPeer};
 use crate::security::hop_protection::Srtcp;
 use crate::sip::LegId;
 use crate::snapshot;
 use crate::time::Moment;
+use crate::wire::Urgency;
 use crate::wire::control::session::SsrcBlock;
 use crate::wire::sdp::MediaKind;
-use crate::wire::urgency::Urgency;
 
 /// A call's operations on its streams, beyond the operations of its floor or transmission control server. Each leg
 /// has at most one stream of each media kind.

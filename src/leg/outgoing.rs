@@ -14,12 +14,10 @@ use crate::procedure::{CallParty, Commencement, ForkTarget, MediaError, focus_co
 use crate::sip::{Hop, LegId, ServerId, Session};
 use crate::time::Moment;
 use crate::wire::control::MAX_LONG_FIELD_LENGTH;
-use crate::wire::identity::Identity;
 use crate::wire::sdp::{ControlParameters, Description};
-use crate::wire::service::Service;
 use crate::wire::sip::{AnswerMode, Content, Header, Status};
-use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::{Info, SessionType};
+use crate::wire::{Identity, Service, Urgency};
 
 /// The invitation of one target. It makes one attempt at a time, and each attempt is a leg of its own.
 ///

@@ -14,12 +14,10 @@ use crate::snapshot;
 use crate::time::Moment;
 use crate::wire::control::session::{self, MediaStreams, SessionIdentity, cause};
 use crate::wire::control::{ControlMessage, MessageKind};
-use crate::wire::identity::Identity;
 use crate::wire::sdp::{Codec, Description, MediaKind};
-use crate::wire::service::Service;
 use crate::wire::sip::{AnswerMode, Content, Header, Message, Method, Status};
-use crate::wire::warning::Warning;
 use crate::wire::xml::info::{Info, SessionType};
+use crate::wire::{Identity, Service, Warning};
 
 /// The session type and the group of a call, as a Connect message states them.
 #[derive(Clone, Debug)]

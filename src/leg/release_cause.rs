@@ -7,10 +7,9 @@ use crate::procedure::{CALLER, CallParty, Clause, Refusal, lack_of_resources};
 use crate::sip::{LegId, LossCause, Rejection};
 use crate::state::{BarReason, Barring};
 use crate::wire::control::session::cause;
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
 use crate::wire::sip::{ByeReason, Content, Status};
 use crate::wire::xml::info::{Info, ReleaseReason};
+use crate::wire::{Identity, Service};
 
 /// The result of handling an input. An error means that the call ends.
 pub type CallResult<T = ()> = Result<T, ReleaseCause>;

@@ -8,12 +8,12 @@ use super::offer_answer::Ports;
 use super::release_cause::{CallResult, ReleaseCause};
 use super::set::LegSet;
 use super::streams::Streams;
-use crate::control::Ssrcs;
+use crate::media_plane_control::Ssrcs;
 use crate::procedure::{CALLEE, CALLER};
 use crate::sip::LegId;
+use crate::wire::Service;
 use crate::wire::multipart::Part;
 use crate::wire::sdp::Description;
-use crate::wire::service::Service;
 
 /// The legs and the streams of a two-party call. While the callee is invited, the callee's side may have several legs.
 pub struct Sides {

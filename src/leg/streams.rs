@@ -3,20 +3,17 @@
 use super::call_leg::CallLeg;
 use super::context::CallContext;
 use super::offer_answer::{Ports, check_reoffer, has_implicit_request, set_implicit_request, update_answer};
-
 use crate::procedure::emergency::{
     EmergencyAuthorisation, EmergencyDecision, EmergencyDetails, PartialRefusal, check_resource_priority,
 };
 use crate::procedure::{Clause, MediaError, Refusal, SdpSource, read_info, read_sdp, take_location_report};
 use crate::sip::{Hop, LegId, Reoffer};
 use crate::wire::multipart::{self, Part};
-use crate::wire::rights::Indications;
 use crate::wire::sdp::Description;
-use crate::wire::service::Service;
 use crate::wire::sip::{Content, Header, Message, Status};
-use crate::wire::urgency::Urgency;
 use crate::wire::xml::extension::CalloutExtension;
 use crate::wire::xml::info::Info;
+use crate::wire::{Indications, Service, Urgency};
 
 /// A peer that keeps answering with an address that another stream already has gets at most this many new offers.
 const MAX_PORT_CHANGES: u8 = 8;

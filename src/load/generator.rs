@@ -12,12 +12,11 @@ use super::{FlowTarget, Plan, RtpGenerator, Statistics};
 use crate::client::core::{Action, GroupAction, MediaAction};
 use crate::client::{CallOptions, ClientConfig, EndReason, Event, MediaProtection, Protection};
 use crate::config::Config;
-use crate::keys::Keys;
+use crate::key_folder::Keys;
 use crate::time::{Moment, earliest};
 use crate::transport::clock;
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
 use crate::wire::sip::AnswerMode;
+use crate::wire::{Identity, Service};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const RECEIVER_TIMEOUT: Duration = Duration::from_secs(8);

@@ -7,10 +7,8 @@ use utoipa::ToSchema;
 
 use super::{CallOutcome, CallTrace, TraceState, timestamp};
 use crate::procedure::Refusal;
-use crate::wire::identity::Identity;
-use crate::wire::rights::MissingRight;
 use crate::wire::text::printable;
-use crate::wire::warning::WarningCode;
+use crate::wire::{Identity, MissingRight, WarningCode};
 
 /// A peer may have written the text of a warning, so a record has only this many printable characters of the text.
 const MAX_WARNING_CHARACTERS: usize = 200;

@@ -15,11 +15,9 @@ use crate::leg::ReleaseCause;
 use crate::procedure::{CallKind, CallSummary, Refusal};
 use crate::snapshot::{self, Clocks, UnixMillis};
 use crate::time::Moment;
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
 use crate::wire::sip::{Method, Status};
 use crate::wire::text::{before, split_once};
-use crate::wire::urgency::Urgency;
+use crate::wire::{Identity, Service, Urgency};
 
 /// How long after a call's end its trace still records messages, such as the response to the last BYE.
 const LATE_MESSAGE_TIME: Duration = Duration::from_secs(5);
@@ -110,7 +108,7 @@ impl CallTrace {
             started: UnixMillis::from_unix_time(self.unix_time_at(self.started)),
             connected: state.connected.map(|at| UnixMillis::from_unix_time(self.unix_time_at(at))),
             highest_urgency: state.highest_urgency,
-            has_been_clear: state.was_unprotected,
+            was_unprotected: state.was_unprotected,
             joined: state.joined.iter().flat_map(|joined| joined.0.iter().cloned()).collect(),
         }
     }
@@ -123,7 +121,7 @@ impl CallTrace {
         let mut trace = Self::new(id, summary, saved.highest_urgency, clocks.to_moment(started), started.unix_time());
         let state = trace.state.get_mut();
         state.connected = saved.connected.map(|stamp| clocks.to_moment(stamp));
-        state.was_unprotected = saved.has_been_clear;
+        state.was_unprotected = saved.was_unprotected;
         saved.joined.into_iter().for_each(|user| state.record_joined(user));
         trace
     }

@@ -5,8 +5,8 @@ use std::fmt;
 
 use crate::procedure::CALLER;
 use crate::sip::{LegId, LegMap};
+use crate::wire::Identity;
 use crate::wire::control::MessageKind;
-use crate::wire::identity::Identity;
 use crate::wire::sip::{Method, Status};
 
 /// A ladder keeps this many of the first entries and this many of the last entries.

@@ -10,8 +10,8 @@ use super::{ActiveFaults, CallEnd, CallOutcome, CallTrace, Histogram, History, M
 use crate::counters::{Counter, Counters};
 use crate::procedure::{CallKind, Refusal};
 use crate::sip::Hop;
+use crate::wire::WarningCode;
 use crate::wire::sip::Status;
-use crate::wire::warning::WarningCode;
 
 /// The peer chooses the status with which it refuses a call. Without a limit, a peer could create any number of metric
 /// series.

@@ -3,7 +3,7 @@
 use super::refusal::Refusal;
 use crate::procedure::emergency::{Effects, EmergencyNotification};
 use crate::procedure::interconnect::RequestToForward;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 use crate::wire::sip::Content;
 
 /// An accepted request. The server answers with 200 after it has stored the changes.

@@ -39,7 +39,7 @@ pub fn admit_invite(
 ) -> Result<Admitted, Refusal> {
     let request = match authenticate_peer(invite, context)? {
         None => read_client_invite(invite, context)?,
-        Some(peer_request) => match (context.directory.partners.own_role, peer_request.function) {
+        Some(peer_request) => match (context.directory.partners.local_role, peer_request.function) {
             (ServerRole::Gateway, _) => return admit_gateway_invite(peer_request, context).map(Admitted::from),
             (_, Function::Terminating) => return admit_terminating_invite(peer_request, context).map(Admitted::from),
             (_, Function::Controlling) => {
@@ -119,7 +119,7 @@ fn handle_peer_request(
     context: &mut RequestContext<'_>,
 ) -> Result<AcceptedRequest, Refusal> {
     let message = &peer_request.request.message;
-    match (context.directory.partners.own_role, peer_request.function, message.method()) {
+    match (context.directory.partners.local_role, peer_request.function, message.method()) {
         (ServerRole::Gateway, ..) => Ok(AcceptedRequest::forwarding(forward_at_gateway(peer_request, context)?)),
         (_, Function::Terminating, Method::Message) => deliver_for_partner(peer_request, context),
         (_, Function::Controlling, Method::Message) => {
@@ -141,7 +141,7 @@ fn admit_peer_subscription(
     peer_request: PeerRequest<'_>,
     context: &mut RequestContext<'_>,
 ) -> Result<AdmittedSubscription, Refusal> {
-    match (context.directory.partners.own_role, peer_request.function) {
+    match (context.directory.partners.local_role, peer_request.function) {
         (ServerRole::Gateway, _) => {
             let return_hop = peer_request.request.source;
             Ok(AdmittedSubscription::Forwarded(forward_at_gateway(peer_request, context)?.into(), return_hop))

@@ -7,8 +7,7 @@ use crate::procedure::group_call::JoinRequest;
 use crate::procedure::interconnect::B2buaPlan;
 use crate::procedure::pre_established::SessionReservation;
 use crate::sip::Hop;
-use crate::wire::identity::Identity;
-use crate::wire::urgency::Urgency;
+use crate::wire::{Identity, Urgency};
 
 /// A request for a call that has passed all checks.
 pub enum Admitted {

@@ -10,15 +10,13 @@ use super::request::{read_resource_list, session_in_uri, urgency_by_header};
 use super::sender::Sender;
 use crate::directory::Partner;
 use crate::procedure::registration::determine_sender;
-use crate::settings::Settings;
+use crate::procedure_settings::Settings;
 use crate::sip::{Hop, IncomingRequest};
 use crate::wire::multipart::{self, Part};
-use crate::wire::sdp;
-use crate::wire::service::Service;
 use crate::wire::sip::{AnswerMode, Content, Header, Message};
-use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::resource_lists;
+use crate::wire::{Service, Urgency, sdp};
 
 /// A request for a call: the "SIP INVITE request for originating participating function", or the REFER that stands
 /// for such an INVITE (TS 24.281 6.3.2.1.4).

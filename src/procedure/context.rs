@@ -8,13 +8,12 @@ use rand::rngs::StdRng;
 use super::sender::Sender;
 use crate::directory::Directory;
 use crate::procedure::pre_established::SessionHandles;
+use crate::procedure_settings::Settings;
 use crate::security::hop_protection::HopKey;
 use crate::security::mikey::Fingerprint;
-use crate::settings::Settings;
 use crate::state::{Binding, Holdings, RuntimeState};
 use crate::time::Moment;
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
+use crate::wire::{Identity, Service};
 
 /// The time, the configuration and the shared state that a procedure uses, and the facts that earlier stages have
 /// learnt about the request.

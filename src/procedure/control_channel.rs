@@ -1,15 +1,13 @@
 //! Negotiates the floor or transmission control channel in SDP (clause 14 of TS 24.380 and of TS 24.581).
 
 use super::party::CallParty;
-use crate::control::Ssrcs;
-use crate::control::server::{GrantDelivery, ImplicitRequest, ParticipantInfo};
+use crate::media_plane_control::Ssrcs;
+use crate::media_plane_control::server::{GrantDelivery, ImplicitRequest, ParticipantInfo};
 use crate::sip::LegId;
 use crate::wire::control::Priority;
-use crate::wire::rights::Right;
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::{Codec, ControlParameters, Description, Direction, MediaKind};
-use crate::wire::service::Service;
-use crate::wire::urgency::Urgency;
+use crate::wire::{Right, Service, Urgency};
 
 /// The directions in which the kind of call lets a party use media.
 #[derive(Clone, Copy)]

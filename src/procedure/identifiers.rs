@@ -4,7 +4,7 @@ use rand::rngs::StdRng;
 
 use crate::procedure::pre_established::Post;
 use crate::sip::{Command, Hop, LegId};
-use crate::wire::service::Service;
+use crate::wire::Service;
 
 /// The leg of the caller in a call between two parties.
 pub const CALLER: LegId = LegId(0);

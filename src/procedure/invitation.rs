@@ -8,13 +8,11 @@ use super::party::CallParty;
 use crate::procedure::emergency::{EmergencyNotification, PartialRefusal};
 use crate::sip::Hop;
 use crate::state::EmergencyState;
-use crate::wire::identity::Identity;
 use crate::wire::sdp::Description;
-use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message};
-use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::LocationReport;
+use crate::wire::{Identity, Service, Urgency};
 
 /// The contents of an INVITE between two functions.
 #[derive(Debug)]

@@ -5,10 +5,8 @@ use std::sync::Arc;
 use super::refusal::{Clause, Refusal, forbidden};
 use crate::directory::{Profile, User};
 use crate::state::Permit;
-use crate::wire::identity::Identity;
-use crate::wire::rights::Right;
 use crate::wire::sip::{Content, Header, Message};
-use crate::wire::warning::WarningCode;
+use crate::wire::{Identity, Right, WarningCode};
 
 /// A user in a call, as the participating function of the user knows them.
 #[derive(Debug)]

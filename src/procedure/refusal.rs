@@ -2,13 +2,12 @@
 
 use std::fmt::{self, Display};
 
-use crate::settings::Settings;
+use crate::procedure_settings::Settings;
 use crate::sip::{Command, IncomingRequest, Rejection};
-use crate::wire::service::Service;
 use crate::wire::sip::{Header, Status};
 use crate::wire::text::printable;
-use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
+use crate::wire::{Service, WarningCode};
 
 /// The limit is needed because a reason may quote the request.
 const MAX_REASON_CHARACTERS: usize = 400;

@@ -3,15 +3,14 @@
 use super::context::RequestContext;
 use super::refusal::{Clause, Refusal, no_controlling_function, partners_only};
 use crate::directory::Function;
-use crate::settings::Settings;
+use crate::procedure_settings::Settings;
 use crate::sip::{Hop, IncomingRequest, Rejection};
 use crate::wire::multipart::{self, Part};
-use crate::wire::service::Service;
 use crate::wire::sip::{Content, Header, Message, NameAddr, Parameters, Status, Uri, parse_ip};
-use crate::wire::urgency::Urgency;
 use crate::wire::xml::extension::CalloutExtension;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::resource_lists;
+use crate::wire::{Service, Urgency};
 
 /// The service in a public service identity, and the name of the function if the identity has one.
 pub type AddressedFunction<'a> = (Service, Option<&'a str>);
@@ -101,7 +100,7 @@ pub fn addressed_service(invite: &IncomingRequest, context: &RequestContext<'_>)
 
 /// Refuses the request of a client unless this node has a participating function.
 pub fn check_serves_clients(context: &RequestContext<'_>) -> Result<(), Refusal> {
-    if context.directory.partners.own_role.has(Function::Terminating) { Ok(()) } else { Err(partners_only()) }
+    if context.directory.partners.local_role.has(Function::Terminating) { Ok(()) } else { Err(partners_only()) }
 }
 
 /// Refuses a request whose Max-Forwards is 0. A back-to-back user agent takes part in loop detection (RFC 7332).

@@ -4,12 +4,12 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use super::refusal::{Clause, Refusal, unacceptable_media};
 use crate::directory::Directory;
-use crate::settings::Settings;
+use crate::procedure_settings::Settings;
 use crate::sip::Hop;
+use crate::wire::Service;
 use crate::wire::amr::Packing;
 use crate::wire::multipart::Part;
 use crate::wire::sdp::{Codec, Description, Direction, Format, Media, MediaKind, RtcpAddress, SdpError};
-use crate::wire::service::Service;
 use crate::wire::xml::extension::{CalloutExtension, MediaStatement, RequestId};
 use crate::wire::xml::info::Info;
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::directory::User;
 use crate::sip::{Hop, IncomingRequest};
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 use crate::wire::sip::{Header, Message, NameAddr};
 
 /// The reason why the server believes who has sent a request.

@@ -6,14 +6,12 @@ use super::context::RequestContext;
 use super::request::{addressed_function, event_of, read_bodies_of, read_resource_list, urgency_by_header};
 use crate::procedure::pre_established::SESSION_FUNCTION;
 use crate::sip::Hop;
-use crate::wire::identity::Identity;
 use crate::wire::refer::ReferRequest;
-use crate::wire::service::Service;
 use crate::wire::sip::{Header, Message, Method, NameAddr};
 use crate::wire::text::printable;
-use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::{Info, SessionType};
 use crate::wire::xml::poc_settings;
+use crate::wire::{Identity, Service, Urgency};
 
 const MAX_NAME_CHARACTERS: usize = 80;
 

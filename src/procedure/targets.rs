@@ -15,12 +15,11 @@ use crate::security::hop_protection::SecurityContext;
 use crate::sip::{Command, Dialog, DialogAddresses, Hop, LegId, ServerId};
 use crate::state::{BarReason, Binding, BindingRoute, DroppedBinding, Registration};
 use crate::time::Moment;
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
 use crate::wire::sip::{AnswerMode, Content, Header, Method};
 use crate::wire::xml::extension::{CalloutExtension, DeregistrationCause};
 use crate::wire::xml::info::Info;
-use crate::wire::xml::presence::Topic;
+use crate::wire::xml::presence::MembershipKind;
+use crate::wire::{Identity, Service};
 
 /// One target of a request. A target is one device, or all devices that an IMS core knows by one public user identity,
 /// or the function of another server that stands for the devices.
@@ -78,7 +77,7 @@ pub fn device_targets(
     context: &RequestContext<'_>,
 ) -> Vec<ForkTarget> {
     let is_affiliated = |client: &str| {
-        group.is_none_or(|group| context.holdings().holds(user, Some(client), service, Topic::Groups, group))
+        group.is_none_or(|group| context.holdings().holds(user, Some(client), service, MembershipKind::Groups, group))
     };
     if let Some(partner) = context.directory.partners.home_of(&user.id) {
         let mut known = context.state.bindings.of(&user.id, context.now);

@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use super::route::Route;
-use crate::wire::urgency::TrafficClass;
+use crate::wire::TrafficClass;
 
 /// The largest datagram that is relayed.
 pub const MAX_DATAGRAM: usize = 2000;

@@ -1,7 +1,7 @@
 //! A packet that a call sends through the relay's sockets.
 
 use crate::relay::route::Route;
-use crate::wire::urgency::Urgency;
+use crate::wire::Urgency;
 
 /// A packet that the server itself sends: a control message or RTCP.
 #[derive(Debug)]

@@ -11,7 +11,7 @@ use super::datagram::Datagram;
 use super::route::{Route, SocketId};
 use crate::transport::SpareSockets;
 use crate::transport::socket::{bind_marked, send_marked};
-use crate::wire::urgency::{Dscp, TrafficClass, Urgency};
+use crate::wire::{Dscp, TrafficClass, Urgency};
 
 /// Binding is retried, because the io_uring of a dead process releases its sockets a moment after the process has
 /// exited.

@@ -6,15 +6,15 @@ use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
 use super::Datagram;
 use super::route::Route;
-use crate::control::server::RtpActivity;
+use crate::media_plane_control::server::RtpActivity;
 use crate::relay::MediaPeer;
 use crate::security::hop_protection::Srtcp;
 use crate::sip::LegId;
 use crate::snapshot;
 use crate::time::Moment;
+use crate::wire::Urgency;
 use crate::wire::control::session::SsrcBlock;
 use crate::wire::sdp::{Direction, MediaKind};
-use crate::wire::urgency::Urgency;
 
 /// The shape of a call, which decides where RTCP is forwarded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -36,19 +36,19 @@ pub struct Workers {
 impl Workers {
     pub fn start(
         sockets: &Arc<Sockets>,
-        mut tuning: WorkerSettings,
+        mut settings: WorkerSettings,
         counters: &Arc<Counters>,
         report: EventCallback,
     ) -> io::Result<(Self, Relay)> {
         let new_wake_fd = |_| Ok(Arc::new(EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?));
-        let wake_fds = (0..tuning.workers).map(new_wake_fd).collect::<io::Result<Vec<_>>>()?;
+        let wake_fds = (0..settings.workers).map(new_wake_fd).collect::<io::Result<Vec<_>>>()?;
         let wakes = wake_fds.iter().cloned().map(|wake_fd| Box::new(move || wake_worker(&wake_fd)) as Wake);
         let (relay, tables) = Relay::new(sockets.pairs(), wakes.collect());
 
-        let mut workers = Self { threads: Vec::new(), stop: Arc::default(), backend: tuning.backend };
+        let mut workers = Self { threads: Vec::new(), stop: Arc::default(), backend: settings.backend };
         for (number, (table, wake_fd)) in tables.into_iter().zip(wake_fds).enumerate() {
-            let receiving = sockets.ids().filter(|id| worker_of(id.port, tuning.workers) == number).collect();
-            let setup = WorkerSetup { sockets: sockets.clone(), receiving, wake_fd: wake_fd.clone(), tuning };
+            let receiving = sockets.ids().filter(|id| worker_of(id.port, settings.workers) == number).collect();
+            let setup = WorkerSetup { sockets: sockets.clone(), receiving, wake_fd: wake_fd.clone(), settings };
             let (counters, report, stop) = (counters.clone(), report.clone(), workers.stop.clone());
             let (ready, readiness) = std::sync::mpsc::channel();
             // An io_uring belongs to the thread that created it, so the worker is built on its own thread.
@@ -61,7 +61,7 @@ impl Workers {
             workers.backend = readiness.recv().map_err(io::Error::other)??;
             // After one worker has fallen back, the others start with the fallback and do not repeat the warning.
             if workers.backend == BackendChoice::Mmsg {
-                tuning.backend = BackendChoice::Mmsg;
+                settings.backend = BackendChoice::Mmsg;
             }
         }
         Ok((workers, relay))
@@ -103,7 +103,7 @@ impl Worker {
         counters: Arc<Counters>,
         report: EventCallback,
     ) -> io::Result<Self> {
-        let (sockets, capacity) = (setup.sockets.clone(), usize::from(setup.tuning.buffers));
+        let (sockets, capacity) = (setup.sockets.clone(), usize::from(setup.settings.buffers));
         Ok(Self {
             backend: kernel::open(setup)?,
             sockets,

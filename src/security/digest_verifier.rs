@@ -10,7 +10,7 @@ use dashmap::DashMap;
 
 use super::digest::{Challenge, Credentials, Password};
 use crate::time::Moment;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 use crate::wire::sip::Method;
 
 const NONCE_LIFETIME: Duration = Duration::from_secs(3600);

@@ -1,7 +1,8 @@
 //! Verifies access tokens (TS 33.180 annex B). A token is a JWT, and another thread keeps the issuer's keys up to date.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -9,8 +10,7 @@ use jsonwebtoken::jwk::{AlgorithmParameters, EllipticCurve, Jwk, PublicKeyUse};
 use jsonwebtoken::{Algorithm, DecodingKey, Validation};
 use serde_json::Value;
 
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
+use crate::wire::{Identity, Service};
 
 /// The allowance for the difference between the issuer's clock and ours.
 const LEEWAY: Duration = Duration::from_secs(30);

@@ -11,8 +11,7 @@ use crate::procedure::pre_established::SessionHandle;
 use crate::sip::LegId;
 use crate::snapshot::{self, CallVariant, GroupLeg};
 use crate::time::Moment;
-use crate::wire::service::Service;
-use crate::wire::urgency::Urgency;
+use crate::wire::{Service, Urgency};
 
 /// The core of one actor. Both kinds share the registry, the mailbox, the media ports and the store.
 #[expect(clippy::large_enum_variant, reason = "most actors are calls")]

@@ -3,15 +3,15 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use super::call_registry::CallHandle;
 use super::node::Node;
-use super::registry::CallHandle;
 use crate::call::Call;
 use crate::call_media::CallMedia;
 use crate::external::pcf::{AppSession, Bearer, IpFlow, MediaFlows};
 use crate::leg::Input;
 use crate::relay::Route;
 use crate::sip::{LegId, LegMap};
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 /// The PCF application sessions of one call, one for each leg that has streams. Dropping a session deletes it at the
 /// PCF.

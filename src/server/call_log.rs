@@ -12,9 +12,9 @@ use crate::observe::{CallEnd, CallTrace, LadderParty, MessageDirection, MessageL
 use crate::procedure::{CallKind, CallSummary, Refusal};
 use crate::sip::LegId;
 use crate::time::Moment;
+use crate::wire::Urgency;
 use crate::wire::control::{ControlMessage, ControlProtocol, MessageKind};
 use crate::wire::sip::Method;
-use crate::wire::urgency::Urgency;
 
 /// A request to join a group call. If the request is refused, it is recorded as a failed call of its own.
 pub struct JoinAttempt {

@@ -3,15 +3,15 @@
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
+use super::call_entry::{CallEntry, EXEMPT};
+use super::call_registry::{CallHandle, Slot};
 use super::node::Node;
-use super::registry::{CallHandle, Slot};
-use super::registry_entry::{CallEntry, EXEMPT};
 use crate::counters::Counter;
 use crate::leg::Input;
 use crate::observe::CallTrace;
 use crate::procedure::{Capacity, Clause, Refusal, lack_of_resources};
+use crate::wire::Urgency;
 use crate::wire::sip::Status;
-use crate::wire::urgency::Urgency;
 
 impl Node {
     pub fn capacity(&self) -> Capacity {

@@ -12,7 +12,7 @@ use tokio::sync::mpsc::UnboundedSender;
 
 use super::dispatch::{PendingCskUpload, ShardWork};
 use super::node::Node;
-use crate::keys::Keys;
+use crate::key_folder::Keys;
 use crate::procedure::registration::UidCache;
 use crate::time::Moment;
 use crate::transport::{clock, threads};

@@ -14,12 +14,12 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 use tokio::sync::watch;
 
+pub use super::call_entry::{CallEntry, CallRegistry, Mailbox, ParticipantQuery, post_media_event};
+use super::call_registry::CallHandle;
 use super::lost_calls::LostCalls;
 use super::memory::MemoryGauge;
 use super::overload::Overload;
 use super::rate_limit::RateLimiter;
-use super::registry::CallHandle;
-pub use super::registry_entry::{CallEntry, CallRegistry, Mailbox, ParticipantQuery, post_media_event};
 use crate::config::{Config, Limits};
 use crate::counters::Counters;
 use crate::directory::{Directory, NodeTime};
@@ -27,13 +27,12 @@ use crate::external::pcf::Pcf;
 use crate::leg::Input;
 use crate::observe::{CallTrace, CallTraceId, Observer};
 use crate::procedure::pre_established::SessionHandles;
+use crate::procedure_settings::Settings;
 use crate::relay::Relay;
-use crate::settings::Settings;
 use crate::sip::LegId;
 use crate::state::RuntimeState;
 use crate::time::Moment;
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
+use crate::wire::{Identity, Service};
 
 /// The shared state of one server process: its settings, its directory, the registry of its calls, and its load.
 pub struct Node {

@@ -6,8 +6,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::call_registry::{CallHandle, Slot};
 use super::node::{CallEntry, Node};
-use super::registry::{CallHandle, Slot};
 use crate::observe::CallTraceId;
 use crate::sip::LegId;
 use crate::snapshot::{self, CallVariant};

@@ -25,7 +25,7 @@ use crate::store::StoreHandle;
 use crate::time::Moment;
 use crate::transport::clock::{self, DeadlineTimer};
 use crate::transport::{Listener, Network};
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 /// The most messages, and the most items of work, that a shard reads in one round.
 const ROUND_LENGTH: usize = 1024;

@@ -14,7 +14,7 @@ use super::provisioning::{Definitions, Provisioner};
 use crate::directory::Directory;
 use crate::leg::Input;
 use crate::observe::Fault;
-use crate::settings::Settings;
+use crate::procedure_settings::Settings;
 use crate::snapshot::Clocks;
 use crate::state::RuntimeState;
 use crate::store::{NodePhase, Row, StoreEvent, StoreHooks};

@@ -9,8 +9,8 @@ use std::sync::Arc;
 use rand::RngExt;
 use rand::rngs::StdRng;
 
+use super::call_registry::CallHandle;
 use super::node::{Node, ShardMap};
-use super::registry::CallHandle;
 use super::transaction_owner::{TransactionOwner, TransactionUser};
 use crate::procedure::CallIdentifiers;
 use crate::procedure::pre_established::{Post, SessionHandle};

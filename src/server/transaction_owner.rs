@@ -1,6 +1,6 @@
 //! The owners of a shard's SIP transactions and dialogs.
 
-use super::registry::CallHandle;
+use super::call_registry::CallHandle;
 use crate::sip::LegId;
 
 /// The part of a shard that receives the events of a SIP transaction or dialog.

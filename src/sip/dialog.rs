@@ -218,7 +218,7 @@ impl Dialog {
         if self.hop.server.is_none() || content.value_of(Header::MaxForwards).is_none() {
             head.push(Header::MaxForwards, 70);
         }
-        head.push_own_address(Header::From, &self.local, self.local_tag());
+        head.push_local_address(Header::From, &self.local, self.local_tag());
         head.push(Header::To, &self.remote);
         head.push_call_id(&self.call_id);
         head.push(Header::CSeq, format_args!("{} {method}", self.local_cseq));

@@ -8,7 +8,7 @@ use super::{Branch, Command, Dialog, Hop, IncomingRequest, LegId, SipContext, Tr
 use crate::security::hop_protection::SecurityContext;
 use crate::snapshot::{self, Clocks};
 use crate::time::Moment;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 use crate::wire::sip::{Content, Header, Method, Status};
 
 /// The longest time for which a subscription is granted.

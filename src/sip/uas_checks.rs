@@ -5,11 +5,9 @@ use std::fmt::Display;
 use super::{Hop, Transport};
 use crate::security::xml::SIGNATURES_TYPE;
 use crate::wire::multipart::MULTIPART;
-use crate::wire::service::Service;
 use crate::wire::sip::{Content, Header, Message, Method, Parameters, Scheme, Status, Uri};
-use crate::wire::warning::{Warning, WarningCode};
 use crate::wire::xml::{conference, poc_settings, presence, resource_lists};
-use crate::wire::{mikey, sdp};
+use crate::wire::{Service, Warning, WarningCode, mikey, sdp};
 
 /// An option tag in the Supported header of the OPTIONS that our fixed-position client sends when it starts.
 pub const FIXED_POSITION_START: &str = "callout-start";

@@ -8,9 +8,7 @@ use super::text::is_default;
 use super::{
     CallLeg, Content, ControlParticipant, Dialog, Sdp, Session, SessionIdentity, Stream, Subscription, UnixMillis,
 };
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
-use crate::wire::urgency::Urgency;
+use crate::wire::{Identity, Service, Urgency};
 
 /// The main part of a snapshot: everything but the floor state and the legs of a group call.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
@@ -44,7 +42,7 @@ pub struct CallDetails {
     pub joined: Vec<Identity>,
     /// Whether the media has ever been unprotected. `None` in format 1, and before the call has connected.
     #[serde(rename = "has_been_clear", default, skip_serializing_if = "is_default")]
-    pub has_been_clear: Option<bool>,
+    pub was_unprotected: Option<bool>,
 }
 
 /// The state that depends on the kind of call.
@@ -85,7 +83,7 @@ pub struct Private {
 pub enum SendingMode {
     /// With floor control or transmission control.
     #[serde(rename = "arbitrated")]
-    Arbitrated([ControlParticipant; 2]),
+    Controlled([ControlParticipant; 2]),
     /// Without floor control or transmission control.
     Free {
         /// For each party, whether its media is forwarded to the other party.
@@ -148,7 +146,7 @@ pub struct Group {
     pub alert: Option<Identity>,
     /// The users who have raised an emergency or an imminent peril.
     #[serde(rename = "raisers")]
-    pub raisers: Vec<(Identity, Urgency)>,
+    pub emergency_users: Vec<(Identity, Urgency)>,
     pub priority: u8,
     pub header_ssrc: u32,
     /// The devices that have declined or left, by user and client ID.
@@ -160,7 +158,7 @@ pub struct Group {
     /// The media is unprotected because a user who has raised an emergency lacks the GMK. The media is protected again
     /// once no such user lacks the key.
     #[serde(rename = "is_clear_for_raiser", default, skip_serializing_if = "is_default")]
-    pub is_clear_for_raiser: bool,
+    pub is_unprotected_for_emergency: bool,
 }
 
 /// The users of an ad hoc group call, as a list or by criteria.

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::text::is_default;
 use super::{Content, Sdp, SessionIdentity, StreamKind, UnixMillis};
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 /// One leg of a call: a participant's signalling and media.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]

@@ -17,8 +17,10 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-pub use self::call::{AdhocSelection, CallDetails, PreEstablished, Private, SendingMode};
-pub use self::call::{AttachedCall, B2bua, CallVariant, Focus, Group, GroupLeg, Head, Party};
+pub use self::call::{
+    AdhocSelection, AttachedCall, B2bua, CallDetails, CallVariant, Focus, Group, GroupLeg, Head, Party, PreEstablished,
+    Private, SendingMode,
+};
 pub use self::clocks::{Clocks, UnixMillis};
 pub use self::control::{ControlParticipant, FloorSnapshot, Request, Sender};
 pub use self::leg::{
@@ -26,7 +28,7 @@ pub use self::leg::{
     Subscription,
 };
 pub use self::text::{Content, Sdp, SessionIdentity, StreamKind};
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 /// The whole snapshot of one call or pre-established session.
 #[derive(Clone, Debug)]

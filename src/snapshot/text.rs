@@ -5,13 +5,10 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::wire::control::session;
-use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 use crate::wire::sdp::{Description, MediaKind, Origin};
-use crate::wire::service::Service;
-use crate::wire::sip;
-use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::SessionType;
+use crate::wire::{Identity, Service, Urgency, sip};
 
 /// A session description as text.
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]

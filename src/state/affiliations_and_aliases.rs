@@ -1,12 +1,12 @@
 //! The groups to which a user is affiliated, and the functional aliases that a user has activated.
 
+use std::collections::BTreeSet;
+
 use super::{Binding, RuntimeState};
 use crate::directory::{Directory, Function, User};
 use crate::time::Moment;
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
-use crate::wire::xml::presence::Topic;
-use std::collections::BTreeSet;
+use crate::wire::xml::presence::MembershipKind;
+use crate::wire::{Identity, Service};
 
 /// The affiliations and active aliases of all users at one moment. They come from the bindings, and for a fixed
 /// position from the directory.
@@ -26,12 +26,21 @@ impl Holdings<'_> {
 
     /// Whether the user is affiliated to a group, or has activated an alias. With a client ID, only that device counts.
     /// A fixed position is affiliated to all its groups.
-    pub fn holds(&self, user: &User, client: Option<&str>, service: Service, kind: Topic, id: &Identity) -> bool {
+    pub fn holds(
+        &self,
+        user: &User,
+        client: Option<&str>,
+        service: Service,
+        kind: MembershipKind,
+        id: &Identity,
+    ) -> bool {
         let is_meant =
             |binding: &Binding| binding.service == service && client.is_none_or(|client| client == &*binding.client_id);
         let is_fixed = user.contact.is_some() && client.is_none_or(|client| client == Binding::FIXED_CLIENT);
         let holds_id = |binding: &Binding| is_meant(binding) && binding.held(kind).contains(id);
-        (is_fixed && kind == Topic::Groups && self.directory.groups_of_fixed_position(user, service).contains(id))
+        (is_fixed
+            && kind == MembershipKind::Groups
+            && self.directory.groups_of_fixed_position(user, service).contains(id))
             || self.state.bindings.of(&user.id, self.now).iter().any(holds_id)
     }
 
@@ -39,7 +48,7 @@ impl Holdings<'_> {
     pub fn holders(&self, service: Service, alias: &Identity) -> Vec<Identity> {
         let ids = self.directory.alias(alias).into_iter().flat_map(|alias| &alias.users);
         let users = ids.filter_map(|id| self.directory.user(id));
-        let holders = users.filter(|user| self.holds(user, None, service, Topic::Aliases, alias));
+        let holders = users.filter(|user| self.holds(user, None, service, MembershipKind::Aliases, alias));
         holders.map(|user| user.id.clone()).collect()
     }
 }
@@ -48,7 +57,7 @@ impl Binding {
     /// The groups of the fixed position that has this binding: the configured groups and the published groups, sorted.
     pub fn groups_as_fixed_position(&self, user: &User, directory: &Directory) -> Vec<Identity> {
         let configured = directory.groups_of_fixed_position(user, self.service).into_iter();
-        Vec::from_iter(BTreeSet::from_iter(configured.chain(self.held(Topic::Groups).to_vec())))
+        Vec::from_iter(BTreeSet::from_iter(configured.chain(self.held(MembershipKind::Groups).to_vec())))
     }
 }
 

@@ -6,8 +6,7 @@ use std::sync::Arc;
 
 use super::Binding;
 use crate::directory::{Directory, User};
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
+use crate::wire::{Identity, Service};
 
 /// The reason why a user or a device is barred.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

@@ -13,10 +13,9 @@ use crate::security::digest::PasswordFingerprint;
 use crate::security::hop_protection::SecurityContext;
 use crate::sip::Hop;
 use crate::time::Moment;
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
 use crate::wire::sip::AnswerMode;
-use crate::wire::xml::presence::Topic;
+use crate::wire::xml::presence::MembershipKind;
+use crate::wire::{Identity, Service};
 
 /// The binding of one device of a user, for one service.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -33,7 +32,7 @@ pub struct Binding {
     pub settings: Option<PublishedSettings>,
     /// The security context with the key (CSK) that the device has uploaded.
     pub security: SecurityContext,
-    /// The device's affiliated groups and active aliases, indexed by [`Topic`].
+    /// The device's affiliated groups and active aliases, indexed by [`MembershipKind`].
     pub holdings: [Arc<[Identity]>; 2],
     /// The IDs of the PUBLISH that last set the groups, and of the PUBLISH that last set the aliases.
     pub publications: [Option<Arc<str>>; 2],
@@ -153,7 +152,7 @@ impl Binding {
     }
 
     /// Returns the device's affiliated groups or its active aliases.
-    pub fn held(&self, kind: Topic) -> &[Identity] {
+    pub fn held(&self, kind: MembershipKind) -> &[Identity] {
         &self.holdings[kind.index()]
     }
 
@@ -185,7 +184,7 @@ impl Bindings {
     }
 
     /// Removes an affiliation or an active alias from all devices of a user.
-    pub fn release(&self, user: &Identity, now: Moment, service: Service, kind: Topic, id: &Identity) {
+    pub fn release(&self, user: &Identity, now: Moment, service: Service, kind: MembershipKind, id: &Identity) {
         self.change(user, now, |bindings| {
             for binding in bindings.iter_mut().filter(|binding| binding.service == service) {
                 binding.holdings[kind.index()] =

@@ -10,8 +10,7 @@ use parking_lot::Mutex;
 
 use super::NodeStatus;
 use crate::directory::NodeName;
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
+use crate::wire::{Identity, Service};
 
 /// The number of calls of each user or group, at this node and at the other nodes. Clones share the counts.
 #[derive(Clone, Debug, Default)]

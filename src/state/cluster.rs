@@ -7,8 +7,7 @@ use super::{Binding, BindingRoute, CallCounts, RuntimeState};
 use crate::directory::{Directory, NodeName, Partner, Partners};
 use crate::security::key::sha256;
 use crate::sip::ServerId;
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
+use crate::wire::{Identity, Service};
 
 impl RuntimeState {
     /// The call counts that the nodes share, each with its name in the store.
@@ -62,7 +61,7 @@ impl RuntimeState {
         let is_lower = |name| self.precedence(name, group) < self.precedence(other, group);
         self.hosted[service.index()].is_counted_at(other, group)
             && self.node_statuses.named(other).has_recent_heartbeat.load(Relaxed)
-            && partners.own_node.as_ref().is_some_and(is_lower)
+            && partners.local_node.as_ref().is_some_and(is_lower)
     }
 
     /// Returns a node's precedence for a group. Every node computes the same order, in which draining nodes come last.

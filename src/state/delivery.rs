@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 /// The most devices that are tracked for one user. A client may take a new client ID at each start, so beyond this
 /// limit the oldest device is forgotten.

@@ -14,12 +14,8 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::{Deliveries, DeliveryState};
 use crate::time::Moment;
-use crate::wire::identity::Identity;
-use crate::wire::location::Location;
-use crate::wire::rights::{EmergencyKind, EmergencyScope};
-use crate::wire::service::Service;
-use crate::wire::urgency::Urgency;
 use crate::wire::xml::extension::{RequestId, StatementTime};
+use crate::wire::{EmergencyKind, EmergencyScope, Identity, Location, Service, Urgency};
 
 /// The most records of one user. A further record replaces the user's oldest record of an end, or else the user's
 /// oldest record.

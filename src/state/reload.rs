@@ -6,9 +6,8 @@ use std::sync::Arc;
 use super::{BarReason, Barring, Binding, BindingRoute, RuntimeState};
 use crate::directory::{Directory, TouchedIds, User};
 use crate::time::Moment;
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
-use crate::wire::xml::presence::Topic;
+use crate::wire::xml::presence::MembershipKind;
+use crate::wire::{Identity, Service};
 
 impl Directory {
     /// Drops those of a user's bindings, affiliations and aliases that this configuration does not allow. The bindings
@@ -27,7 +26,7 @@ impl Directory {
             BindingRoute::Partner { .. } => self.partners.home_of(id).is_some(),
         });
         let local = bindings.iter_mut().filter(|binding| binding.node.is_none());
-        for (holding, kind) in local.flat_map(|binding| binding.holdings.iter_mut().zip(Topic::ALL)) {
+        for (holding, kind) in local.flat_map(|binding| binding.holdings.iter_mut().zip(MembershipKind::ALL)) {
             *holding = holding.iter().filter(|held| self.may_hold(id, kind, held)).cloned().collect();
         }
     }

@@ -11,9 +11,7 @@ use crate::security::hop_protection::{SecurityContext, WeakSecurityContext};
 use crate::security::mikey::ReplayCache;
 use crate::security::token::JwksCache;
 use crate::sip::{Endpoint, UriTarget};
-use crate::wire::identity::Identity;
-use crate::wire::location::Location;
-use crate::wire::service::Service;
+use crate::wire::{Identity, Location, Service};
 
 /// The mutable state that all shards of a node share. The state is kept across a reload of the configuration.
 pub struct RuntimeState {

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use crate::directory::Partner;
 use crate::security::key::sha256;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 /// Beyond this many mappings, the oldest mappings that no call holds are dropped.
 const MAX_KEPT: usize = 1 << 16;

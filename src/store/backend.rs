@@ -9,7 +9,7 @@ use super::{Row, StoreError, Table};
 use crate::snapshot::Clocks;
 use crate::time::Moment;
 use crate::transport::clock;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 /// One kind of store: a file or Redis. The methods block.
 pub trait Backend: Send {

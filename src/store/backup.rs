@@ -11,10 +11,10 @@ use utoipa::ToSchema;
 use super::{bindings, emergencies};
 use crate::config::Definition;
 use crate::directory::Directory;
-use crate::settings::Settings;
+use crate::procedure_settings::Settings;
 use crate::snapshot::Clocks;
 use crate::state::{Binding, EmergencyState, RuntimeState};
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 /// The version of the backup format. Raise it, and add a migration, with any change that an earlier version of Callout
 /// could not read.

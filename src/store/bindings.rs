@@ -10,18 +10,17 @@ use serde::{Deserialize, Serialize};
 use super::error::Decoded;
 use super::key::{EncryptedKey, PlainKey};
 use crate::directory::Directory;
-use crate::keys::StoreCipher;
+use crate::key_folder::StoreCipher;
+use crate::procedure_settings::Settings;
 use crate::security::digest::PasswordFingerprint;
 use crate::security::hop_protection::{HopEnd, HopKey, KeyOrigin, SecurityContext, SrtcpIndexes};
 use crate::security::key::Key;
-use crate::settings::Settings;
 use crate::sip::{Endpoint, Hop};
 use crate::snapshot::{self, Clocks, UnixMillis};
 use crate::state::{Binding, BindingRoute, PublishedSettings, Registration, RuntimeState};
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
 use crate::wire::sip::AnswerMode;
-use crate::wire::xml::presence::Topic;
+use crate::wire::xml::presence::MembershipKind;
+use crate::wire::{Identity, Service};
 
 /// One binding as JSON. The field names are part of the stored format.
 #[derive(Serialize, Deserialize)]
@@ -152,8 +151,8 @@ impl StoredBinding {
             encrypted_key: None,
             plain_key: None,
             password_fingerprint: registration.and_then(|registration| Some(registration.password?.0)),
-            groups: held(Topic::Groups),
-            aliases: held(Topic::Aliases),
+            groups: held(MembershipKind::Groups),
+            aliases: held(MembershipKind::Aliases),
             contact: registration.map(|registration| registration.contact.clone()),
             path: registration.map(|registration| registration.path.clone()).unwrap_or_default(),
             is_registered_at_core: matches!(binding.route, BindingRoute::Core { is_registered: true, .. }),

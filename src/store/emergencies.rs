@@ -8,11 +8,8 @@ use super::error::Decoded;
 use crate::directory::Directory;
 use crate::snapshot::{Clocks, UnixMillis};
 use crate::state::{END_CHECK_INTERVAL, EmergencyEnd, EmergencyProgress, EmergencyState, RuntimeState};
-use crate::wire::identity::Identity;
-use crate::wire::location::LocationCodes;
-use crate::wire::rights::{EmergencyKind, EmergencyScope};
-use crate::wire::service::Service;
 use crate::wire::xml::extension::RequestId;
+use crate::wire::{EmergencyKind, EmergencyScope, Identity, LocationCodes, Service};
 
 const KINDS: [(EmergencyKind, &str); 3] = [
     (EmergencyKind::Alert, "alert"),

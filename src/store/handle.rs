@@ -16,11 +16,11 @@ use super::writer::{Request, StoreWriter};
 use super::{RecoveryOutcome, Row, StoreError, StoreHooks, Table, emergencies};
 use crate::config::StoreLocation;
 use crate::external::FlushHandle;
-use crate::keys::StoreCipher;
+use crate::key_folder::StoreCipher;
 use crate::observe::{Fault, Observer};
 use crate::snapshot::{Change, Clocks};
 use crate::transport::{clock, threads};
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 /// How long a registration waits for a shared store. SIP would retransmit the request after 500 ms.
 const SHARED_STORE_TIMEOUT: Duration = Duration::from_millis(400);

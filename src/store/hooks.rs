@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use super::Row;
 use crate::directory::Directory;
-use crate::settings::Settings;
+use crate::procedure_settings::Settings;
 use crate::snapshot::Clocks;
 use crate::state::{EmergencyState, RuntimeState};
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 /// The server's callbacks for the store.
 pub trait StoreHooks: Send + Sync {

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use crate::keys::{EncryptedSecret, StoreCipher};
+use crate::key_folder::{EncryptedSecret, StoreCipher};
 use crate::security::key::{Key, KeyId};
 use crate::snapshot::Clocks;
 

@@ -2,7 +2,7 @@
 
 use zeroize::Zeroizing;
 
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 /// The version of the stored format. Raise it, and add a migration, with any change that an earlier version of Callout
 /// could not read.

@@ -15,7 +15,7 @@ use crate::external::FlushHandle;
 use crate::observe::{Fault, Observer};
 use crate::time::{Moment, earliest};
 use crate::transport::clock;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 /// The most requests in one commit.
 const MAX_BATCH: usize = 4096;

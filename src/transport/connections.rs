@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::sip::{ConnectionId, Hop, Routing, Transport};
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 /// The most messages that wait to be written on one connection. A SIP core may carry thousands of calls on one
 /// connection.

@@ -26,8 +26,7 @@ use self::tcp::TcpTransport;
 pub use self::tcp::{AsyncStream, listen};
 use self::tls::CurrentTls;
 use crate::sip::{ConnectionId, Endpoint, Hop, Transport};
-use crate::wire::identity::Identity;
-use crate::wire::urgency::TrafficClass;
+use crate::wire::{Identity, TrafficClass};
 
 /// A bound SIP socket that is not receiving yet.
 pub struct Listener {

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use socket2::{Domain, SockRef, Socket, Type};
 
 use super::socket::{self, SOCKET_BUFFER};
-use crate::wire::urgency::TrafficClass;
+use crate::wire::TrafficClass;
 
 /// The open spare sockets, each with its address. At the limit, the oldest is closed to make room for a new one.
 #[derive(Default)]

@@ -7,7 +7,7 @@ use std::os::fd::{AsFd, AsRawFd};
 use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrStorage, sendmsg};
 use socket2::{Domain, SockRef, Socket, Type};
 
-use crate::wire::urgency::TrafficClass;
+use crate::wire::TrafficClass;
 
 /// The size of a UDP socket's receive buffer and of its send buffer.
 ///

@@ -18,8 +18,8 @@ use super::inbox::{Inbox, SocketOperation, report_undeliverable};
 use super::socket;
 use super::tls::{CurrentTls, peer_has_name};
 use crate::sip::{Endpoint, Hop, Inbound, Transport};
+use crate::wire::TrafficClass;
 use crate::wire::sip::{Framed, Framer, FramingError, Message, PING, PONG};
-use crate::wire::urgency::TrafficClass;
 
 pub const READ_SIZE: usize = 4096;
 /// A read that fills its buffer doubles the size of the next read, up to this size. A full read of this size shows that

@@ -7,7 +7,7 @@ use callout::Urgency;
 use callout::internals::client::core::{Action, MediaAction};
 use callout::internals::server::dispatch::ShardWork;
 use callout::internals::state::{BarReason, Barring};
-use callout::internals::wire::xml::presence::Topic;
+use callout::internals::wire::xml::presence::MembershipKind;
 
 use crate::clients::{SECOND, SERVICES, private_call_to};
 use crate::emergencies::{LONG_HANG_TIME, emergency_world, raise};
@@ -30,7 +30,7 @@ fn world(service: Service, uses_sessions: bool) -> World {
     world.register("bob", |config| config.password = Some("bob".into())).unwrap();
     ["alice", "bob"]
         .into_iter()
-        .for_each(|name| world.publish_presence(name, service, Topic::Groups, &["crew", "station"]));
+        .for_each(|name| world.publish_presence(name, service, MembershipKind::Groups, &["crew", "station"]));
     ["carol", "dave"].into_iter().for_each(|name| world.add_client(name, |_| ()));
     world.run(SECOND);
     world

@@ -7,7 +7,7 @@ use callout::Service::{self, McPtt, McVideo};
 use callout::internals::client::core::{Action, Agent, CallNumber, MediaAction};
 use callout::internals::wire::rtcp;
 use callout::internals::wire::sip::{Header, Message};
-use callout::internals::wire::xml::presence::Topic;
+use callout::internals::wire::xml::presence::MembershipKind;
 use callout::{AnswerMode, CallKind, CallOptions, ClientConfig, ClientError, Event, Frame, Packing, Track};
 
 use crate::scripted::{label, script};
@@ -394,7 +394,7 @@ fn a_subscription_and_a_republication_are_retried_after_a_temporary_error_only()
         for refused in ["SUBSCRIBE", "PUBLISH"] {
             let (mut world, server) = (World::new(), script("erin", McPtt));
             world.add_client("alice", |config| config.server = server.address);
-            world.publish_presence("alice", McPtt, Topic::Groups, &["crew"]);
+            world.publish_presence("alice", McPtt, MembershipKind::Groups, &["crew"]);
             let respond = |world: &mut World, method: &str, status: u16| {
                 let request = world.receive_one(&server);
                 assert_eq!(label(&request), method);

@@ -10,10 +10,11 @@ use std::time::Duration;
 use callout::Keys;
 use callout::internals::call::Call;
 use callout::internals::counters::Counters;
-use callout::internals::keys::StoreCipher;
+use callout::internals::key_folder::StoreCipher;
 use callout::internals::leg::Input;
 use callout::internals::procedure::registration::UidCache;
 use callout::internals::relay::{ForwardingTable, MediaEvent, Relay, Route, Wake, worker_of};
+use callout::internals::server::call_registry::CallHandle;
 use callout::internals::server::call_runner::CallRunner;
 use callout::internals::server::dispatch::{
     Dispatcher, DispatcherOutput, PendingCskUpload, ShardWork, classify, is_plainly_ordinary,
@@ -21,7 +22,6 @@ use callout::internals::server::dispatch::{
 use callout::internals::server::node::{CallRegistry, Mailbox, Node, post_media_event};
 use callout::internals::server::provisioning::install_config;
 use callout::internals::server::recovery::RecoveredCalls;
-use callout::internals::server::registry::CallHandle;
 use callout::internals::sip::{Inbound, Transmit};
 use callout::internals::snapshot::{Change, Clocks, Part, PartId};
 use callout::internals::store::{SavedCalls, bindings, emergencies, position_of};
@@ -397,6 +397,6 @@ fn assert_summary_is_true(sent: &OutgoingMessage) {
     let Some(message) = parsed else { return };
     let own_tag = if message.status().is_some() { message.tag_of_to() } else { Some(message.tag_of_from()) };
     // A request with a corrupted To header is refused, and the parser may find no tag in the copy of that header.
-    let own_tag = own_tag.or(sent.summary().own_tag.filter(|_| message.status().is_some_and(|it| it.0 >= 400)));
-    assert_eq!(sent.summary(), MessageSummary { own_tag, ..MessageSummary::of_received(&message) });
+    let own_tag = own_tag.or(sent.summary().local_tag.filter(|_| message.status().is_some_and(|it| it.0 >= 400)));
+    assert_eq!(sent.summary(), MessageSummary { local_tag: own_tag, ..MessageSummary::of_received(&message) });
 }

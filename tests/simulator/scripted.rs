@@ -3,8 +3,8 @@
 use std::net::SocketAddr;
 
 use callout::Service;
+use callout::internals::wire::Warning;
 use callout::internals::wire::sip::{Header, Message, Method};
-use callout::internals::wire::warning::Warning;
 
 use crate::script::{Script, to_wire};
 use crate::world::{SERVER, TICK, World, address_of};

@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use callout::Identity;
 use callout::internals::directory::{Directory, NodeName};
+use callout::internals::procedure_settings::Settings;
 use callout::internals::server::dispatch::ShardWork;
 use callout::internals::server::node::Node;
-use callout::internals::settings::Settings;
 use callout::internals::snapshot::Clocks;
 use callout::internals::state::RuntimeState;
 use callout::internals::store::{NodePhase, Row, RowCache, RowName, StoreEvent, StoreHooks, Table};
@@ -52,7 +52,7 @@ impl SharedStore {
     /// Connects a node whose process is starting. The node's last report of its calls stays valid until the node's
     /// first synchronisation.
     pub fn join(&mut self, now: Moment, host_index: usize, host: &mut Host) {
-        let name = host.node.directory().partners.own_node.clone().unwrap();
+        let name = host.node.directory().partners.local_node.clone().unwrap();
         let hooks = Arc::new(NodeHooks { node: host.node.clone(), now: now.into(), events: Mutex::default() });
         let mut row_cache = RowCache::new(hooks.clone(), Arc::default(), name.clone());
         self.rows.iter().for_each(|(row, value)| row_cache.apply_stored(row, Some(value.as_bytes())));

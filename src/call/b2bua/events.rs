@@ -13,8 +13,8 @@ use crate::procedure::{
 };
 use crate::sip::{IncomingRequest, LegId, LossCause, SessionEvent, TransactionEvent, URGENT_PROBE_INTERVAL};
 use crate::time::Moment;
+use crate::wire::Urgency;
 use crate::wire::sip::{ByeReason, Content, Method, Status};
-use crate::wire::urgency::Urgency;
 use crate::wire::xml::extension::MediaStatement;
 
 /// A call that another server controls, and in which this server is a back-to-back user agent.

@@ -16,14 +16,11 @@ use crate::procedure::{
 };
 use crate::sip::{LegId, MAX_QUEUED_REINVITES, Rejection, Reoffer};
 use crate::wire::multipart::{self, Part};
-use crate::wire::rights::{EmergencyKind, Indications};
 use crate::wire::sdp::{self, Description};
-use crate::wire::service::Service;
 use crate::wire::sip::{Content, Header, Message, Status};
-use crate::wire::urgency::Urgency;
-use crate::wire::warning::WarningCode;
 use crate::wire::xml::extension::CalloutExtension;
 use crate::wire::xml::info::Info;
+use crate::wire::{EmergencyKind, Indications, Service, Urgency, WarningCode};
 
 impl B2bua {
     pub fn handle_reoffer(&mut self, context: &mut CallContext<'_>, side: LegId, reoffer: Reoffer) {

@@ -17,12 +17,12 @@ use crate::procedure::{CALLEE, CALLER, CallParty, Clause, ForkTarget, Readmissio
 use crate::sip::{LegId, Rejection, ServerId, UriTarget};
 use crate::state::LoopGuard;
 use crate::time::{Moment, earliest};
+use crate::wire::WarningCode;
 use crate::wire::multipart::Part;
 use crate::wire::sdp::{ControlParameters, Description};
 use crate::wire::sip::{Content, Header, Message, Status};
-use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
-use crate::wire::xml::presence::Topic;
+use crate::wire::xml::presence::MembershipKind;
 
 const MAX_REDIRECTIONS: u8 = 3;
 
@@ -61,7 +61,13 @@ impl B2buaSetup {
     fn retry_after_affiliation(&mut self, context: &CallContext<'_>, party: &CallParty, response: &Message) -> bool {
         let (invitation, client) = (&self.shared.invitation, Some(&*party.client_id));
         let is_early = WarningCode::NOT_AFFILIATED.is_in(response)
-            && context.holdings().holds(&party.user, client, invitation.service, Topic::Groups, &invitation.callee);
+            && context.holdings().holds(
+                &party.user,
+                client,
+                invitation.service,
+                MembershipKind::Groups,
+                &invitation.callee,
+            );
         let delay = AFFILIATION_RETRY_DELAYS.get(self.affiliation_retries).filter(|_| is_early);
         let (Some(target), Some(delay)) = (&self.first_target, delay) else { return false };
         self.shared.fork.restart(target.clone());

@@ -16,16 +16,13 @@ use crate::procedure::{CALLEE, CALLER, CallKind, CallParty};
 use crate::sip::{IncomingRequest, LegId, Reoffer};
 use crate::state::{BarReason, Barring, SharedPermit};
 use crate::wire::control::{ControlMessage, ControlProtocol};
-use crate::wire::identity::Identity;
-use crate::wire::rtcp;
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::Description;
-use crate::wire::service::Service;
 use crate::wire::sip::{Content, Header, Message};
 use crate::wire::topology_hiding::masked;
-use crate::wire::urgency::Urgency;
 use crate::wire::xml::extension::MediaStatement;
 use crate::wire::xml::info::Info;
+use crate::wire::{Identity, Service, Urgency, rtcp};
 
 /// The state that a back-to-back call has in every stage. Each array has the value for the caller's side and then the
 /// value for the callee's side.

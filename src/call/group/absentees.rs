@@ -6,8 +6,7 @@ use std::time::Duration;
 
 use crate::procedure::CallParty;
 use crate::time::Moment;
-use crate::wire::identity::Identity;
-use crate::wire::urgency::Urgency;
+use crate::wire::{Identity, Urgency};
 
 /// The delay before the first new invitation. The delay doubles with each invitation. No event brings an invitation
 /// sooner than this, so no device can cause a loop.

@@ -9,11 +9,8 @@ use crate::leg::CallContext;
 use crate::procedure::group_call::{AdhocMembers, check_participant_limit, forbidden};
 use crate::procedure::{Refusal, read_info, read_resource_list};
 use crate::sip::LegId;
-use crate::wire::identity::Identity;
-use crate::wire::multipart;
-use crate::wire::rights::Right;
 use crate::wire::sip::Message;
-use crate::wire::warning::WarningCode;
+use crate::wire::{Identity, Right, WarningCode, multipart};
 
 impl GroupCall {
     /// The new selection of members that a participant's re-INVITE asks for, if it asks for a change.

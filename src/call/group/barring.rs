@@ -5,7 +5,7 @@ use super::state::{GroupCall, Membership};
 use crate::directory::Directory;
 use crate::leg::{CallContext, CallResult, GroupReleaseCause, ReleaseCause, administrator_release_body};
 use crate::state::{BarReason, Barring};
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 impl GroupCall {
     pub fn handle_barring(&mut self, context: &mut CallContext<'_>, barring: &Barring) -> CallResult {

@@ -11,12 +11,10 @@ use crate::leg::{CallContext, KeyOwner};
 use crate::sip::{LegId, Notifier, NotifyContent, SubscribeRequest, TransactionEvent};
 use crate::snapshot;
 use crate::time::{Moment, earliest};
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
 use crate::wire::sip::{Content, Header};
-use crate::wire::xml::conference::RosterEntry;
-use crate::wire::xml::conference::{Roster, SerialisedRoster};
+use crate::wire::xml::conference::{Roster, RosterEntry, SerialisedRoster};
 use crate::wire::xml::info::Info;
+use crate::wire::{Identity, Service};
 
 /// The shortest time between two rounds of notifications.
 const NOTIFY_INTERVAL: Duration = Duration::from_secs(1);

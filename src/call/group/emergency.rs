@@ -11,13 +11,11 @@ use crate::procedure::emergency::{EmergencyDetails, EmergencyNotification, Emerg
 use crate::procedure::group_call::{GroupCallKind, emergency_authorisation};
 use crate::sip::LegId;
 use crate::state::EmergencyState;
-use crate::wire::identity::Identity;
-use crate::wire::rights::{EmergencyKind, Indications};
 use crate::wire::sip::{Content, Header};
-use crate::wire::urgency::Urgency;
 use crate::wire::xml::extension::CalloutExtension;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::LocationReport;
+use crate::wire::{EmergencyKind, Identity, Indications, Urgency};
 
 /// A change of the group's emergency state, of which the members have not been notified yet.
 pub struct StateChange {

@@ -3,13 +3,13 @@
 use super::adhoc_modification::users_listed_in;
 use super::invite::InviteFailure;
 use super::state::{GroupCall, GroupCallStage, Participant};
-use crate::control::server::Arbiter;
 use crate::leg::{CallContext, CallResult, GroupReleaseCause, Input, ReinviteOutcome, ReleaseCause};
+use crate::media_plane_control::server::ControlServer;
 use crate::procedure::group_call::{GroupCallKind, emergency_authorisation};
 use crate::sip::{LegId, Reoffer, SessionEvent};
 use crate::time::{Moment, earliest};
+use crate::wire::Urgency;
 use crate::wire::sip::ByeReason;
-use crate::wire::urgency::Urgency;
 
 impl GroupCall {
     pub fn handle(&mut self, context: &mut CallContext<'_>, input: Input) -> CallResult {
@@ -130,7 +130,7 @@ impl GroupCall {
             return Err(GroupReleaseCause::Duration.into());
         }
         // A chat call is not released for inactivity.
-        if self.with_control_server(context, Arbiter::handle_timeout).flatten().is_some()
+        if self.with_control_server(context, ControlServer::handle_timeout).flatten().is_some()
             && self.kind() != GroupCallKind::Chat
         {
             return Err(ReleaseCause::Inactivity);

@@ -9,7 +9,7 @@ use crate::directory::NodeName;
 use crate::leg::{CallContext, CallResult, ReleaseCause};
 use crate::procedure::RequestContext;
 use crate::procedure::group_call::Reentry;
-use crate::wire::rights::EmergencyKind;
+use crate::wire::EmergencyKind;
 use crate::wire::sip::{Content, Header};
 use crate::wire::xml::info::Info;
 

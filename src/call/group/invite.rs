@@ -9,10 +9,9 @@ use crate::procedure::interconnect::{check_reachable, is_routing_failure, server
 use crate::procedure::private_call::refusal_by_callee;
 use crate::procedure::{CallParty, Commencement, control_offer, device_targets, read_first_sdp};
 use crate::sip::{LegId, ServerId};
-use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
-use crate::wire::rights::Right;
 use crate::wire::sip::{Content, Header, Message, Status};
+use crate::wire::{Identity, Right};
 
 /// Why an attempt to invite a device has ended without the device joining.
 #[derive(Clone, Copy)]

@@ -2,10 +2,10 @@
 //! conference state.
 
 use super::state::{GroupCall, GroupCallStage, Membership, Participant};
-use crate::control::Ssrcs;
-use crate::control::server::ParticipantInfo;
 use crate::directory::{Directory, Function};
 use crate::leg::{CallContext, CallResult, IncomingLeg, ReferResponse, Streams, build_answer};
+use crate::media_plane_control::Ssrcs;
+use crate::media_plane_control::server::ParticipantInfo;
 use crate::procedure::emergency::EmergencyDecision;
 use crate::procedure::group_call::{
     ConferenceSubscription, GroupCallKind, JoinRequest, JoinTarget, PendingJoin, authorise_indications,
@@ -18,13 +18,10 @@ use crate::procedure::{
 };
 use crate::sip::{Command, IncomingRequest, LegId};
 use crate::state::Binding;
-use crate::wire::identity::Identity;
-use crate::wire::rights::{EmergencyKind, Right};
 use crate::wire::sdp::Description;
-use crate::wire::service::Service;
 use crate::wire::sip::{Content, Header, Status};
-use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
+use crate::wire::{EmergencyKind, Identity, Right, Service, WarningCode};
 
 impl GroupCall {
     /// Handles an INVITE or REFER that starts, joins or rejoins the call. A refusal ends the call only if the request
@@ -224,7 +221,7 @@ impl GroupCall {
         }
         let has_right = match &self.membership {
             Membership::Adhoc(_) => party.profile.allows(Right::SeeAdhocParticipants),
-            Membership::Group(group) => group.watchers.includes(user),
+            Membership::Group(group) => group.conference_subscribers.includes(user),
         };
         if !has_right {
             let reason = format_args!("{user} may not see who is in {}", self.id);

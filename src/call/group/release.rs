@@ -9,9 +9,9 @@ use crate::leg::{CallContext, CallResult, GroupReleaseCause, ReleaseCause, info_
 use crate::procedure::CallParty;
 use crate::procedure::group_call::GroupCallKind;
 use crate::sip::LegId;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 use crate::wire::sip::{Content, Header, Message, Parameters};
-use crate::wire::xml::presence::Topic;
+use crate::wire::xml::presence::MembershipKind;
 
 /// The call remembers at most this many devices of one user. Beyond that, it forgets those that have no leg.
 const MAX_ABSENT_DEVICES: usize = 32;
@@ -91,7 +91,7 @@ impl GroupCall {
         let (directory, holdings, service) = (context.directory, context.holdings(), self.service);
         let (former_size, former_participants) = (self.size(), self.participants.len());
         let is_affiliated =
-            |user, client: Option<&str>| holdings.holds(user, client, service, Topic::Groups, &group.id);
+            |user, client: Option<&str>| holdings.holds(user, client, service, MembershipKind::Groups, &group.id);
         self.remove_devices(context, id, |client| !is_affiliated(user, Some(client)));
         let (has_left, was_participant) = (self.size() < former_size, self.participants.len() < former_participants);
         if self.kind() == GroupCallKind::Prearranged || self.urgency.is_raised() {

@@ -8,17 +8,16 @@ use std::sync::Arc;
 
 use super::invite::DeviceFilter;
 use super::state::{GroupCall, GroupCallStage, GroupSetup, Membership, Participant};
-use crate::control::server::{Arbiter, ParticipantInfo};
 use crate::directory::User;
 use crate::leg::{CallContext, CallResult, LegSet, ReleaseCause, WaitingCaller};
+use crate::media_plane_control::server::{ControlServer, ParticipantInfo};
 use crate::procedure::{Refusal, implicit_request};
 use crate::sip::LegId;
 use crate::time::{Moment, earliest};
 use crate::wire::sdp::Description;
 use crate::wire::sip::{Content, Header, Status};
-use crate::wire::urgency::Urgency;
-use crate::wire::warning::{Warning, WarningCode};
-use crate::wire::xml::presence::Topic;
+use crate::wire::xml::presence::MembershipKind;
+use crate::wire::{Urgency, Warning, WarningCode};
 
 impl GroupSetup {
     pub fn handle_timeout(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet) {
@@ -66,7 +65,7 @@ impl GroupCall {
             let is_invited = self.invite_user(context, &user, DeviceFilter::New);
             // A member counts as required only while that member is affiliated.
             let is_affiliated =
-                |user: &Arc<User>| context.holdings().holds(user, None, self.service, Topic::Groups, &self.id);
+                |user: &Arc<User>| context.holdings().holds(user, None, self.service, MembershipKind::Groups, &self.id);
             let is_required = user != self.initiator
                 && self.rules.required_members.contains(&user)
                 && context.directory.user(&user).is_some_and(is_affiliated);
@@ -127,7 +126,7 @@ impl GroupCall {
         let GroupSetup { participant, offer, mut members, lacks_required, has_hit_limit, answer_state, .. } = setup;
         let caller = setup.caller.leg;
         members.insert(caller, self.control_participant_of(&participant.party, &offer));
-        let mut control_server = Arbiter::new(self.service, self.urgency, members);
+        let mut control_server = ControlServer::new(self.service, self.urgency, members);
         let granted = control_server
             .start(&mut context.control(&self.policy), implicit_request(caller, offer.control().unwrap_or_default()));
         self.stage = GroupCallStage::Running(control_server);
@@ -155,7 +154,7 @@ impl GroupCall {
     ) {
         match &mut self.stage {
             GroupCallStage::New => {
-                let mut control_server = Arbiter::new(self.service, self.urgency, [(leg, member)]);
+                let mut control_server = ControlServer::new(self.service, self.urgency, [(leg, member)]);
                 control_server.start(&mut context.control(&self.policy), None);
                 self.stage = GroupCallStage::Running(control_server);
             }

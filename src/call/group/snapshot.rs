@@ -3,14 +3,14 @@
 
 use super::invite::DeviceFilter;
 use super::state::{CallDefinition, GroupCall, GroupCallStage, Membership, Participant};
-use crate::control::server::{Arbiter, ParticipantInfo};
 use crate::leg::{CallContext, KeyOwner, RestoreError, RestoreParameters};
+use crate::media_plane_control::server::{ControlServer, ParticipantInfo};
 use crate::procedure::CallParty;
 use crate::procedure::group_call::AdhocMembers;
 use crate::sip::LegId;
 use crate::snapshot::{self, GroupLeg};
+use crate::wire::EmergencyKind;
 use crate::wire::control::Priority;
-use crate::wire::rights::EmergencyKind;
 use crate::wire::rtp::Ssrc;
 use crate::wire::sip::Content;
 use crate::wire::xml::info::Info;
@@ -20,7 +20,7 @@ use crate::wire::xml::info::Info;
 const LEG_NUMBER_GAP: u32 = 1 << 16;
 
 impl GroupCall {
-    pub fn control_server(&self) -> Option<&Arbiter> {
+    pub fn control_server(&self) -> Option<&ControlServer> {
         if let GroupCallStage::Running(control_server) = &self.stage { Some(control_server) } else { None }
     }
 
@@ -44,12 +44,12 @@ impl GroupCall {
             location: snapshot::Content::of_bodies(&self.location),
             ordinary_priority: self.ordinary_priority.clone(),
             alert: self.alert.as_ref().map(|alert| alert.user.clone()),
-            raisers: self.originators.clone().into_iter().collect(),
+            emergency_users: self.originators.clone().into_iter().collect(),
             priority: self.priority.0,
             header_ssrc: self.header_ssrc.0,
             absent: absent.map(|(user, (client, _))| (user.clone(), client.to_string())).collect(),
             ringing: ringing.chain(self.absentees.users_due()).cloned().collect(),
-            is_clear_for_raiser: self.wants_protection && !self.is_protected(),
+            is_unprotected_for_emergency: self.wants_protection && !self.is_protected(),
             last_leg: self.last_leg,
             expires: self.expires_at.map(|at| context.clocks().to_unix_millis(at)),
         }
@@ -82,7 +82,7 @@ impl GroupCall {
         context.media.set_urgency(call.urgency);
         let restore = |(leg, part): (&u32, _)| call.restore_participant(context, parameters, LegId(*leg), part);
         let members = Vec::from_iter(saved_legs.iter().filter_map(restore));
-        let mut control_server = Arbiter::new(call.service, call.urgency, members);
+        let mut control_server = ControlServer::new(call.service, call.urgency, members);
         let unix_time = context.unix_time;
         control_server.restore(&mut context.control(&call.policy), floor, unix_time);
         call.stage = GroupCallStage::Running(control_server);
@@ -134,14 +134,14 @@ impl GroupCall {
         let definition = CallDefinition { service, id: id.clone(), membership, rules };
         let (initiator, no_headers) = (saved.initiator.clone(), Content::new());
         let mut call = Self {
-            wants_protection: formats.is_secure() || saved.is_clear_for_raiser,
+            wants_protection: formats.is_secure() || saved.is_unprotected_for_emergency,
             forwarded: read(&saved.forwarded_headers)?,
             location: read(&saved.location)?.bodies().first().cloned(),
             alert: in_progress
                 .find(|raised| raised.kind == EmergencyKind::Alert && Some(&raised.user) == saved.alert.as_ref()),
             ordinary_priority: saved.ordinary_priority.clone(),
-            urgency: saved.raisers.iter().map(|(_, urgency)| *urgency).max().unwrap_or_default(),
-            originators: saved.raisers.iter().cloned().collect(),
+            urgency: saved.emergency_users.iter().map(|(_, urgency)| *urgency).max().unwrap_or_default(),
+            originators: saved.emergency_users.iter().cloned().collect(),
             priority: Priority(saved.priority),
             header_ssrc: Ssrc(saved.header_ssrc),
             last_leg: saved.last_leg.wrapping_add(LEG_NUMBER_GAP) % LegId::MAX_NUMBER,

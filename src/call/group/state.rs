@@ -10,9 +10,9 @@ use rand::RngExt;
 
 use super::absentees::Absentees;
 use super::conference::Conference;
-use crate::control::server::{Arbiter, ControlContext, ControlPolicy, ParticipantInfo};
 use crate::directory::{CallRules, Function, Group};
 use crate::leg::{CallContext, ConnectInfo, LegSet, OutgoingInvite, Streams, WaitingCaller};
+use crate::media_plane_control::server::{ControlContext, ControlPolicy, ControlServer, ParticipantInfo};
 use crate::procedure::emergency::PartialRefusal;
 use crate::procedure::group_call::{AdhocMembers, GroupCallKind, JoinRequest, JoinTarget, controlling_clause};
 use crate::procedure::{CallParty, Clause, Refusal, RequestContext, common_formats};
@@ -21,14 +21,12 @@ use crate::state::{EmergencyState, Permit};
 use crate::time::Moment;
 use crate::wire::control::field::Indicator;
 use crate::wire::control::{Priority, ReceptionMode};
-use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::Description;
-use crate::wire::service::Service;
 use crate::wire::sip::{Content, Header};
-use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::Info;
+use crate::wire::{Identity, Service, Urgency};
 
 /// An ad hoc, prearranged or chat group call that this server controls.
 pub struct GroupCall {
@@ -108,7 +106,7 @@ pub enum GroupCallStage {
     /// The initiator waits for its 200 while the members are invited.
     Inviting(Box<GroupSetup>),
     /// The call is connected, and floor or transmission control runs.
-    Running(Arbiter),
+    Running(ControlServer),
 }
 
 /// The state of a group call while the initiator waits for its 200.
@@ -261,7 +259,7 @@ impl GroupCall {
     pub(super) fn with_control_server<R>(
         &mut self,
         context: &mut CallContext<'_>,
-        action: impl FnOnce(&mut Arbiter, &mut ControlContext<'_>) -> R,
+        action: impl FnOnce(&mut ControlServer, &mut ControlContext<'_>) -> R,
     ) -> Option<R> {
         let GroupCallStage::Running(control_server) = &mut self.stage else { return None };
         Some(action(control_server, &mut context.control(&self.policy)))

@@ -4,7 +4,7 @@ use super::state::{GroupCall, GroupCallStage};
 use crate::call::status::ParticipantStatus;
 use crate::procedure::CallKind;
 use crate::sip::LegId;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 impl GroupCall {
     /// The kind of call, and the identities of the initiator and of the group.

@@ -8,9 +8,7 @@ use crate::procedure::emergency::{EmergencyAuthorisation, EmergencyNotification}
 use crate::procedure::{CALLEE, CALLER};
 use crate::sip::{LegId, Reoffer};
 use crate::wire::control::Priority;
-use crate::wire::identity::Identity;
-use crate::wire::rights::{EmergencyKind, EmergencyScope, Indications};
-use crate::wire::urgency::Urgency;
+use crate::wire::{EmergencyKind, EmergencyScope, Identity, Indications, Urgency};
 
 impl PrivateCall {
     pub fn urgency(&self) -> Urgency {

@@ -4,8 +4,8 @@
 use std::net::SocketAddr;
 
 use super::state::{PrivateCallStage, PrivateSetup, directions, raised_by_invitation, with_identity};
-use crate::control::server::{Arbiter, ParticipantInfo};
 use crate::leg::{CallContext, Sides, build_answer, open_paths, opposite};
+use crate::media_plane_control::server::{ControlServer, ParticipantInfo};
 use crate::procedure::private_call::{forwarded_response_content, private_call_role};
 use crate::procedure::{
     CALLEE, CALLER, CallParty, PrivateEmergency, Refusal, control_answer, control_offer, control_participant,
@@ -74,7 +74,7 @@ impl PrivateSetup {
             [CALLER, CALLEE].map(|from| members[from.index()].may_send && members[opposite(from).index()].may_receive);
         let (control_server, granted) = if ports.has(MediaKind::Control) {
             let mut control_server =
-                Arbiter::new(service, state[CALLER.index()], [CALLER, CALLEE].into_iter().zip(members));
+                ControlServer::new(service, state[CALLER.index()], [CALLER, CALLEE].into_iter().zip(members));
             let granted = control_server
                 .start(&mut context.control(&context.settings.of(service).control), implicit_request(CALLER, offered));
             (Some(control_server), granted)

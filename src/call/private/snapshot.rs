@@ -1,8 +1,8 @@
 //! Saving a connected private call, and restoring it after a restart.
 
 use super::state::{PrivateCall, PrivateCallStage};
-use crate::control::server::{Arbiter, ParticipantInfo};
 use crate::leg::{CallContext, KeyOwner, RestoreError, RestoreParameters, open_paths};
+use crate::media_plane_control::server::{ControlServer, ParticipantInfo};
 use crate::procedure::{CALLEE, CALLER, CallParty};
 use crate::snapshot::{self, SendingMode};
 use crate::wire::sdp::Direction;
@@ -11,7 +11,7 @@ impl PrivateCall {
     pub fn snapshot(&self, context: &CallContext<'_>) -> Option<snapshot::Private> {
         let sending = match &self.stage {
             PrivateCallStage::Inviting(_) => return None,
-            PrivateCallStage::WithControl(control_server) => SendingMode::Arbitrated([
+            PrivateCallStage::WithControl(control_server) => SendingMode::Controlled([
                 control_server.snapshot_participant(CALLER)?,
                 control_server.snapshot_participant(CALLEE)?,
             ]),
@@ -41,12 +41,12 @@ impl PrivateCall {
         let owners = saved.parties.each_ref().map(KeyOwner::of);
         let sides = context.restore_both_sides(parameters, &saved.legs, owners)?;
         let stage = match &saved.sending {
-            SendingMode::Arbitrated(members) => {
+            SendingMode::Controlled(members) => {
                 let member = |side: usize| {
                     ParticipantInfo::restore(&members[side], owners[side].user.clone(), saved.raised[side])
                 };
                 let mut control_server =
-                    Arbiter::new(service, urgency, [CALLER, CALLEE].map(|leg| (leg, member(leg.index()))));
+                    ControlServer::new(service, urgency, [CALLER, CALLEE].map(|leg| (leg, member(leg.index()))));
                 let unix_time = context.unix_time;
                 control_server.restore(&mut context.control(&context.settings.of(service).control), floor, unix_time);
                 PrivateCallStage::WithControl(control_server)

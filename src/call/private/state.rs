@@ -4,20 +4,18 @@ use std::net::SocketAddr;
 
 use rand::RngExt;
 
-use crate::control::server::{Arbiter, Inactive};
 use crate::leg::{
     CallContext, CallLeg, CallResult, Input, ReferResponse, ReleaseCause, Sides, TwoPartySetup, info_body_of, side_of,
 };
+use crate::media_plane_control::server::{ControlServer, Inactive};
 use crate::procedure::private_call::{forwarded_response_content, max_duration, no_answer};
 use crate::procedure::{CALLEE, CALLER, CallParty, ForkTarget, Invitation};
 use crate::sip::{IncomingRequest, LegId, SessionEvent};
 use crate::time::{Moment, earliest};
-use crate::wire::identity::Identity;
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::{Codec, Direction};
-use crate::wire::service::Service;
 use crate::wire::sip::{ByeReason, Content, Message};
-use crate::wire::urgency::Urgency;
+use crate::wire::{Identity, Service, Urgency};
 
 /// A private call whose controlling function is this server. Each array has the caller's value and then the callee's.
 pub struct PrivateCall {
@@ -38,7 +36,7 @@ pub enum PrivateCallStage {
     /// The callee has not answered yet.
     Inviting(Box<PrivateSetup>),
     /// Connected, with floor or transmission control.
-    WithControl(Arbiter),
+    WithControl(ControlServer),
     /// Connected, without floor or transmission control. Both parties send when they like.
     WithoutControl {
         /// When to check for the media timeout. Every packet postpones the timeout, so it is computed only at this
@@ -129,7 +127,7 @@ impl PrivateCall {
         !matches!(self.stage, PrivateCallStage::Inviting(_))
     }
 
-    pub fn control_server(&self) -> Option<&Arbiter> {
+    pub fn control_server(&self) -> Option<&ControlServer> {
         if let PrivateCallStage::WithControl(control_server) = &self.stage { Some(control_server) } else { None }
     }
 

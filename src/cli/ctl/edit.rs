@@ -8,7 +8,7 @@ use ureq::http::Method;
 
 use super::connection::{Connection, percent_encoded};
 use crate::cli::{Failure, identity};
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 const LISTS_OF_USERS: [&str; 8] = [
     "members",

@@ -12,7 +12,7 @@ use super::display::items;
 use super::edit::Name;
 use super::list::ListArguments;
 use crate::cli::{Failure, identity};
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 #[derive(Subcommand)]
 pub enum AccessAction {

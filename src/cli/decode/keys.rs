@@ -8,11 +8,9 @@ use crate::security::hop_protection::{HopEnd, HopKey, KeyOrigin, ProtectionPolic
 use crate::security::key::{Key, KeyId, KeyPurpose};
 use crate::security::srtp::split_last_word;
 use crate::security::xml::{ProtectionError, key_named_in};
-use crate::wire::identity::Identity;
 use crate::wire::mikey::{self, SignedIMessage};
-use crate::wire::multipart;
-use crate::wire::service::Service;
 use crate::wire::sip::Message;
+use crate::wire::{Identity, Service, multipart};
 
 /// A decryptor that knows the configured CSKs, and learns the CSKs that clients upload in the capture.
 #[derive(Default)]

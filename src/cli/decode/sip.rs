@@ -8,11 +8,10 @@ use crate::security::xml::{is_xml, key_named_in};
 use crate::wire::mikey::{self, SignedIMessage};
 use crate::wire::multipart::{self, Part};
 use crate::wire::sdp::{self, ControlParameters, Description};
-use crate::wire::service::Service;
 use crate::wire::sip::{Header, Message};
-use crate::wire::warning::Warning;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::resource_lists;
+use crate::wire::{Service, Warning};
 
 /// Returns the lines to print. The first line is the start line of the message.
 pub fn describe(message: &Message) -> Vec<String> {

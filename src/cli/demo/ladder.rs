@@ -5,11 +5,11 @@ use bytes::Bytes;
 use crate::client::Captured;
 use crate::observe::MessageDirection;
 use crate::time::Moment;
+use crate::wire::Warning;
 use crate::wire::control::ControlMessage;
 use crate::wire::rtcp::{self, RtcpContent};
 use crate::wire::rtp::{self, PacketClass};
 use crate::wire::sip::{Header, Message, Method};
-use crate::wire::warning::Warning;
 
 /// The number of characters between two neighbouring vertical lines.
 const WIDTH: usize = 38;

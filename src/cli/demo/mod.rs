@@ -15,12 +15,12 @@ use super::device::config_of_user;
 use super::{CommandResult, Failure, print_line};
 use crate::client::{CallOptions, Captured, Client, Clip, EndReason, Event, Events, Frame};
 use crate::config::{self, Config};
-use crate::keys::Keys;
+use crate::key_folder::Keys;
 use crate::observe::MessageDirection;
 use crate::server::Server;
 use crate::sip::Transport;
 use crate::transport::clock;
-use crate::wire::service::Service;
+use crate::wire::Service;
 use crate::wire::sip::AnswerMode;
 
 /// The video that alice sends. It was made with ffmpeg 5.1:

@@ -8,11 +8,11 @@ use crate::cli::{DEFAULT_CONFIG_FILE, Failure, comma_separated, file_error, lab_
 use crate::client::{ClientConfig, MediaProtection, Protection};
 use crate::config::{Config, KeyCheck, decode_xml, read_secret};
 use crate::external::dns::Locator;
-use crate::keys::Keys;
+use crate::key_folder::Keys;
 use crate::security::digest::Secret;
 use crate::sip::{Transport, UriTarget};
+use crate::wire::Identity;
 use crate::wire::control::Priority;
-use crate::wire::identity::Identity;
 
 pub const KEYS_REMEDY: &str =
     "Name your keys with --keys; `callout keys issue` makes them for a lab. For a server in clear, give --clear";

@@ -2,9 +2,7 @@
 
 use crate::cli::{Failure, identity};
 use crate::client::{Client, ClientError};
-use crate::wire::identity::Identity;
-use crate::wire::location::Location;
-use crate::wire::service::Service;
+use crate::wire::{Identity, Location, Service};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Groups")]

@@ -29,8 +29,8 @@ use self::source::Source;
 use super::capture::Recorder;
 use super::{CommandResult, Failure, StopSignals, sanitise};
 use crate::client::{Client, ClientConfig, ClientError, Events, Track};
-use crate::keys::{Keys, changed_at};
-use crate::wire::service::Service;
+use crate::key_folder::{Keys, changed_at};
+use crate::wire::Service;
 
 /// How long an emergency waits for the server to accept the client's affiliations, aliases and location. After this
 /// time the emergency starts, and those requests continue in the background.

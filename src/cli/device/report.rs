@@ -7,11 +7,8 @@ use serde_json::{Value, json};
 use crate::Delay;
 use crate::cli::comma_separated;
 use crate::client::{Alert, Call, CallKind, ClientError, EndReason, Event, Reason, Refusal, Sender, Track, Update};
-use crate::wire::identity::Identity;
-use crate::wire::location::Location;
-use crate::wire::service::Service;
 use crate::wire::sip::AnswerMode;
-use crate::wire::urgency::Urgency;
+use crate::wire::{Identity, Location, Service, Urgency};
 
 /// One event to show to the user.
 pub struct EventReport {

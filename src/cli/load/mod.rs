@@ -18,7 +18,7 @@ use crate::config::{Config, KeyCheck};
 use crate::load::{Generator, Plan, Profile, lab_config, protected, usage};
 use crate::procedure::pre_established::MAX_SESSIONS_OF_ONE_USER;
 use crate::transport::clock;
-use crate::wire::service::Service;
+use crate::wire::Service;
 use crate::wire::sip::DEFAULT_PORT;
 
 /// The exit status when calls failed or packets were lost.

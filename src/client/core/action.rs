@@ -2,11 +2,9 @@
 
 use crate::client::Frame;
 use crate::wire::control::Priority;
-use crate::wire::identity::Identity;
-use crate::wire::location::Location;
 use crate::wire::rtp::Ssrc;
-use crate::wire::urgency::Urgency;
-use crate::wire::xml::presence::Topic;
+use crate::wire::xml::presence::MembershipKind;
+use crate::wire::{Identity, Location, Urgency};
 
 /// A request of the user in one call.
 #[derive(Debug)]
@@ -77,7 +75,7 @@ pub enum AlertAction {
 pub enum Publication {
     /// The complete list of the groups to affiliate to, or of the functional aliases to activate.
     Presence {
-        topic: Topic,
+        topic: MembershipKind,
         ids: Vec<Identity>,
         takes_over: bool,
     },

@@ -10,14 +10,12 @@ use super::{Context, LEG, OperationId, Output, Publication};
 use crate::client::{ClientError, Refusal, Update};
 use crate::sip::{Branch, TransactionEvent};
 use crate::time::{Moment, earliest};
-use crate::wire::identity::Identity;
-use crate::wire::location::Location;
 use crate::wire::multipart::Part;
-use crate::wire::service::Service;
 use crate::wire::sip::{Header, Message, Method};
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::LocationReport;
-use crate::wire::xml::presence::{self, Topic, TopicStatus};
+use crate::wire::xml::presence::{self, ClientMemberships, MembershipKind};
+use crate::wire::{Identity, Location, Service};
 
 /// Sends the user's publications, and sends them again after each registration.
 #[derive(Default)]
@@ -46,9 +44,9 @@ struct PendingPublish {
 #[derive(Default)]
 struct ServiceState {
     /// For each topic, the list to publish again after a registration. `None` until the user has published a list.
-    wanted: [Option<Vec<Identity>>; Topic::ALL.len()],
+    wanted: [Option<Vec<Identity>>; MembershipKind::ALL.len()],
     /// For each topic, the list that was last reported to the user.
-    reported: [Option<Vec<Identity>>; Topic::ALL.len()],
+    reported: [Option<Vec<Identity>>; MembershipKind::ALL.len()],
     location: Option<Location>,
     subscriber: Option<Subscriber>,
 }
@@ -67,7 +65,7 @@ impl Publisher {
         // Nothing is added while an earlier republication is queued. The next registration cycle republishes anyway.
         let is_behind = self.queue.iter().any(|pending| pending.operation.is_none());
         for (service, state) in Service::ALL.into_iter().zip(&self.services).filter(|_| !is_behind) {
-            let lists = Topic::ALL
+            let lists = MembershipKind::ALL
                 .into_iter()
                 .zip(state.wanted.clone())
                 .filter_map(|(topic, ids)| Some(Publication::Presence { topic, ids: ids?, takes_over: false }));
@@ -131,13 +129,13 @@ impl Publisher {
                 (Method::Message, content.parts([LocationReport::of(*service, *location).body]))
             }
             Publication::Presence { topic, ids, takes_over } => {
-                let statement = TopicStatus {
+                let statement = ClientMemberships {
                     clients: vec![(device.client_id.clone(), ids.clone())],
                     id: Some(self.last_operation.to_string()),
                     takes_over: *takes_over,
                     pending: Vec::new(),
                 };
-                let statements = Topic::ALL.map(|other| (other == *topic).then(|| statement.clone()));
+                let statements = MembershipKind::ALL.map(|other| (other == *topic).then(|| statement.clone()));
                 let document =
                     presence::to_part(*service, &device.config.user, &statements, presence::Purpose::Publish);
                 let content = content.header(Header::Event, presence::EVENT).header(Header::Expires, u32::MAX);
@@ -196,7 +194,7 @@ impl Publisher {
         let body = parts.iter().find(|part| part.has_type(presence::CONTENT_TYPE));
         let Some(Ok(document)) = body.map(|body| presence::parse(&body.content)) else { return };
         let (state, device) = (&mut self.services[service.index()], &context.device);
-        for (topic, statement) in Topic::ALL.into_iter().zip(document) {
+        for (topic, statement) in MembershipKind::ALL.into_iter().zip(document) {
             let Some(statement) = statement else { continue };
             let is_superseded = self.queue.iter().any(|pending| pending.is_about(service, Some(topic)));
             let Some(wanted) = state.wanted[topic.index()].as_mut().filter(|_| !is_superseded) else { continue };
@@ -205,7 +203,7 @@ impl Publisher {
             let own = statement.clients.into_iter().filter(|(client, _)| is_own(client));
             let mut refused = std::mem::replace(wanted, own.flat_map(|(_, ids)| ids).collect());
             refused.retain(|id| !wanted.contains(id));
-            if topic == Topic::Groups && !refused.is_empty() {
+            if topic == MembershipKind::Groups && !refused.is_empty() {
                 context.outputs.push_back(Output::Update(Update::AffiliationsRefused(service, refused)));
             }
             let active = Vec::from_iter(wanted.iter().filter(|id| !statement.pending.contains(id)).cloned());
@@ -217,14 +215,14 @@ impl Publisher {
 }
 
 impl PendingPublish {
-    fn is_about(&self, service: Service, topic: Option<Topic>) -> bool {
+    fn is_about(&self, service: Service, topic: Option<MembershipKind>) -> bool {
         self.service == service && self.publication.topic() == topic
     }
 }
 
 impl Publication {
     /// `None` for a location report.
-    fn topic(&self) -> Option<Topic> {
+    fn topic(&self) -> Option<MembershipKind> {
         if let Self::Presence { topic, .. } = self { Some(*topic) } else { None }
     }
 }

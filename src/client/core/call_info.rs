@@ -3,11 +3,8 @@
 use super::messages::{Bodies, location_among};
 use crate::client::{CallKind, CallOptions, ClientConfig};
 use crate::sip::Rejection;
-use crate::wire::identity::Identity;
-use crate::wire::location::Location;
-use crate::wire::service::Service;
 use crate::wire::sip::{Header, Message, Status};
-use crate::wire::urgency::Urgency;
+use crate::wire::{Identity, Location, Service, Urgency};
 
 /// The facts about a call that do not change during the call.
 #[derive(Clone, Debug, PartialEq, Eq)]

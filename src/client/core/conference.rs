@@ -8,11 +8,10 @@ use super::subscriber::{Subscriber, SubscriptionEvent};
 use crate::client::Event;
 use crate::sip;
 use crate::time::{Moment, earliest};
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
 use crate::wire::sip::Header;
 use crate::wire::xml::conference;
 use crate::wire::xml::info::Info;
+use crate::wire::{Identity, Service};
 
 /// Limits the memory that a server can make the client use.
 const MAX_PARTICIPANTS: usize = 20_000;

@@ -14,9 +14,8 @@ use super::{CallNumber, Channel, Device, LEG, OperationId, Output};
 use crate::client::{CallOptions, Event, Update};
 use crate::sip::{self, Branch, Command, Dialog, DialogAddresses, LegId, RequestKind, Session};
 use crate::time::Moment;
-use crate::wire::service::Service;
 use crate::wire::sip::{Content, Message, Method};
-use crate::wire::urgency::Urgency;
+use crate::wire::{Service, Urgency};
 
 /// The session interval that the client asks for (RFC 4028).
 pub const SESSION_INTERVAL: Duration = Duration::from_secs(1800);

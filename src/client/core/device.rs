@@ -12,7 +12,7 @@ use super::emergency::DeviceEmergencies;
 use crate::client::{ClientConfig, Track};
 use crate::security::hop_protection::HopKey;
 use crate::sip::Hop;
-use crate::wire::service::Service;
+use crate::wire::Service;
 use crate::wire::sip::{Content, Header};
 
 /// One of a device's media sockets.

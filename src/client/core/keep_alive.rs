@@ -11,10 +11,8 @@ use crate::sip::{Hop, Routing, Session, URGENT_PROBE_INTERVAL};
 use crate::time::Moment;
 use crate::wire::rtcp::CompoundPacket;
 use crate::wire::rtp::{RtpHeader, Ssrc};
-use crate::wire::service::Service;
 use crate::wire::sip::{Content, Header, Message, PING, parse_ip};
-use crate::wire::stun;
-use crate::wire::urgency::Urgency;
+use crate::wire::{Service, Urgency, stun};
 
 const UDP_INTERVAL: Duration = Duration::from_secs(25);
 const CONNECTION_INTERVAL: Duration = Duration::from_secs(90);

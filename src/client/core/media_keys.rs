@@ -6,14 +6,11 @@ use crate::security::key::{Key, KeyPurpose, sha256};
 use crate::security::mikey::{Fingerprint, KeyRing, MikeyError, Responder, precheck};
 use crate::security::srtp::{MediaCipher, SenderRole};
 use crate::sip::Rejection;
-use crate::wire::identity::Identity;
 use crate::wire::sdp::{Description, MediaKind, SECURE_RTP};
-use crate::wire::service::Service;
 use crate::wire::sip::{Content, Status};
-use crate::wire::urgency::Urgency;
-use crate::wire::warning::WarningCode;
 use crate::wire::xml::extension::{CalloutExtension, MediaStatement};
 use crate::wire::xml::info::Info;
+use crate::wire::{Identity, Service, Urgency, WarningCode};
 
 /// The end-to-end cipher of a call. `None` for a call in clear.
 pub type Cipher = Option<Box<MediaCipher>>;

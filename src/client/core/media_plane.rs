@@ -9,17 +9,16 @@ use super::media_protection::CallProtection;
 use super::{Channel, Context, MediaAction};
 use crate::client::media::{Payload, Received, Receiver, Sender};
 use crate::client::{self, CallKind, ClientError, Event, Frame, Reason, Track};
-use crate::control::Subject;
-use crate::control::client::{
+use crate::media_plane_control::Subject;
+use crate::media_plane_control::client::{
     ClientParticipant, ControlEvent, ControlOutput, ImplicitRequestOutcome, NegotiatedControl,
 };
 use crate::time::{Moment, earliest};
 use crate::wire::control::QueuePosition;
-use crate::wire::identity::Identity;
 use crate::wire::rtcp::{self, CompoundPacket, RtcpContent};
 use crate::wire::rtp::{self, PacketClass, RtpHeader, Ssrc};
 use crate::wire::sdp::{Description, MediaKind};
-use crate::wire::service::Service;
+use crate::wire::{Identity, Service};
 
 /// The interval between RTCP reports, in milliseconds. RFC 3550 6.3.1 randomises the interval around five seconds.
 const REPORT_INTERVAL: std::ops::Range<u64> = 2500..7500;
@@ -330,7 +329,7 @@ impl MediaPlane {
                     let packet = message.write(control.header_ssrc);
                     context.send_packet(self.service, Channel::Control, control.server, packet);
                 }
-                ControlOutput::ControlEvent(event) => {
+                ControlOutput::Event(event) => {
                     let event = self.apply_control_event(context, event);
                     context.emit(event);
                 }
@@ -358,7 +357,7 @@ impl MediaPlane {
             ControlEvent::Denied(reason) => Event::Denied(Reason::new(reason, "the server did not answer")),
             ControlEvent::Revoked(reason) => Event::Revoked(Reason::new(reason, "the server has ended the turn")),
             ControlEvent::Released => Event::Released,
-            ControlEvent::Watched(user) => Event::Watched(user),
+            ControlEvent::ReceptionNotified(user) => Event::Watched(user),
             ControlEvent::SenderStarted(subject) => {
                 let sender = client::Sender(subject);
                 if context.device.config.receive_all

@@ -8,9 +8,7 @@ use super::{Context, Output};
 use crate::client::Track;
 use crate::security::key::{KeyId, KeyPurpose};
 use crate::time::Moment;
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
-use crate::wire::urgency::Urgency;
+use crate::wire::{Identity, Service, Urgency};
 
 /// The time for which packets with an unknown key are buffered, in case the key folder already has the key.
 const BUFFER_TIME: Duration = Duration::from_millis(500);

@@ -7,6 +7,7 @@ use rand::RngExt;
 use super::{Channel, Context, MediaSource};
 use crate::client::media::Payload;
 use crate::client::{CallKind, CallOptions, Track};
+use crate::wire::Service;
 use crate::wire::amr::Packing;
 use crate::wire::multipart::Part;
 use crate::wire::rtp::Ssrc;
@@ -14,7 +15,6 @@ use crate::wire::sdp::{
     CLEAR_RTP, Codec, ControlParameters, Description, Direction, Format, Media, MediaFields, MediaKind, Origin,
     RtcpAddress, SECURE_RTP, SdpError,
 };
-use crate::wire::service::Service;
 
 const SPEECH_TYPE: u8 = 96;
 const VIDEO_TYPE: u8 = 97;

@@ -7,10 +7,8 @@ use bytes::Bytes;
 use super::{CallInfo, CallNumber, Channel, Focus, OperationId};
 use crate::client::{ClientError, Event, Update};
 use crate::sip::Hop;
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
-use crate::wire::urgency::Urgency;
-use crate::wire::xml::presence::Topic;
+use crate::wire::xml::presence::MembershipKind;
+use crate::wire::{Identity, Service, Urgency};
 
 /// A result of the core, which the driver must send or report.
 #[derive(Debug)]
@@ -38,7 +36,7 @@ pub enum Output {
     /// The outcome of a publication or an alert.
     Completed(OperationId, Result<(), ClientError>),
     /// The affiliated groups or the active functional aliases, as the server has confirmed them.
-    Presence(Service, Topic, Vec<Identity>),
+    Presence(Service, MembershipKind, Vec<Identity>),
     /// An update about an alert, an emergency state or a pre-established session.
     Update(Update),
     /// The outcome of [`Agent::register`](super::Agent::register), and later each change of the registration state.

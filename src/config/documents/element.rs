@@ -9,7 +9,7 @@ use roxmltree::{Document, Node};
 
 use crate::config::problem::Diagnostics;
 use crate::config::value::TIMER;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 use crate::wire::xml::documents::{self, InvalidElement};
 use crate::wire::xml::{boolean, text_in};
 

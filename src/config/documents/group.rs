@@ -55,8 +55,8 @@ fn read_group(group: Element<'_>) -> Option<Group> {
         is_preconfigured_only: setting("preconfigured-group-use-only").is_some_and(Element::flag),
         initiators: allowed(group, &["allow-initiate-conference"]),
         joiners: allowed(group, &["join-handling"]),
-        watchers: allowed(group, &["on-network-allow-conference-state"]),
-        raisers: [
+        conference_subscribers: allowed(group, &["on-network-allow-conference-state"]),
+        emergency_originators: [
             allowed(group, &["allow-MCPTT-emergency-alert", "allow-MCVideo-emergency-alert", "allow-emergency-alert"]),
             allowed(group, &["allow-imminent-peril-call"]),
             allowed(group, &["allow-MCPTT-emergency-call", "allow-MCVideo-emergency-call", "allow-emergency-call"]),

@@ -19,7 +19,7 @@ use super::ConfigError;
 use super::problem::Diagnostics;
 use super::text::{decode_xml, read_bytes};
 use crate::directory::Group;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 use crate::wire::xml::documents::{DocumentKind, recognise};
 
 /// How deep to search the subfolders. The limit also ends a loop of symbolic links.

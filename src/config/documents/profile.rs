@@ -6,9 +6,8 @@ use std::sync::Arc;
 use super::element::Element;
 use crate::directory::Profile;
 use crate::wire::control::Priority;
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
 use crate::wire::xml::documents;
+use crate::wire::{Identity, Service};
 
 /// One user's enabled profiles, indexed by service, with the default profile first. `None` for a service for which the
 /// user has no document.

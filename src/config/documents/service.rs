@@ -3,10 +3,10 @@
 use super::element::Element;
 use crate::config::groups::without_duplicates;
 use crate::config::value::MAX_QUEUE_SIZE;
-use crate::control::server::ControlPolicy;
 use crate::directory::{Alias, CallRules};
-use crate::settings::ServiceSettings;
-use crate::wire::service::Service;
+use crate::media_plane_control::server::ControlPolicy;
+use crate::procedure_settings::ServiceSettings;
+use crate::wire::Service;
 use crate::wire::xml::documents;
 
 /// The contents of one service configuration document.

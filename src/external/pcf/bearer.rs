@@ -4,8 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use crate::config::PcfSettings;
 use crate::wire::sdp::MediaKind;
-use crate::wire::service::Service;
-use crate::wire::urgency::{ResourcePriority, Urgency};
+use crate::wire::{ResourcePriority, Service, Urgency};
 
 /// The bearer that one leg of a call wants.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -4,8 +4,8 @@ use serde_json::{Map, Value, json};
 
 use super::bearer::{Bearer, IpFlow};
 use crate::config::PcfSettings;
+use crate::wire::Service;
 use crate::wire::sdp::MediaKind;
-use crate::wire::service::Service;
 
 /// The feature numbers of TS 29.514 5.8.
 const IMS_SBI: u32 = 5;

@@ -20,8 +20,8 @@ use crate::config::{PcfSettings, ServiceUrl};
 use crate::counters::{Counter, Counters};
 use crate::transport::AsyncStream;
 use crate::transport::tls::CurrentTls;
+use crate::wire::Urgency;
 use crate::wire::text::printable;
-use crate::wire::urgency::Urgency;
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long to keep waiting for the response to a create request that has timed out. A session that is created late

@@ -1,7 +1,8 @@
 //! The life cycle of one application session: create, update and delete (TS 29.514 4.2.2 to 4.2.4).
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use dashmap::DashMap;
@@ -13,8 +14,9 @@ use super::bodies::{self, RequestVariant};
 use super::client::{CreatedSession, PcfClient, PcfError, PcfErrorKind};
 use crate::config::PcfSettings;
 use crate::observe::{Fault, Observer};
-use crate::transport::{clock, tls::CurrentTls};
-use crate::wire::urgency::Urgency;
+use crate::transport::clock;
+use crate::transport::tls::CurrentTls;
+use crate::wire::Urgency;
 
 const MIN_RETRY_DELAY: Duration = Duration::from_secs(1);
 const MAX_RETRY_DELAY: Duration = Duration::from_secs(32);

@@ -5,11 +5,10 @@ use std::sync::Arc;
 use crate::directory::Function;
 use crate::procedure::{CallParty, Clause, Refusal, RequestContext, no_called_party};
 use crate::sip::Rejection;
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
 use crate::wire::sip::Status;
 use crate::wire::xml::info::Info;
-use crate::wire::xml::presence::Topic;
+use crate::wire::xml::presence::MembershipKind;
+use crate::wire::{Identity, Service};
 
 /// Returns the functional alias that a user claims, if the alias is active for that user.
 pub fn active_alias(
@@ -25,7 +24,7 @@ pub fn active_alias(
             .is_some_and(|(home, owner)| Arc::ptr_eq(home, owner))
     };
     let is_held = |alias: &Identity| {
-        context.holdings().holds(&party.user, None, service, Topic::Aliases, alias)
+        context.holdings().holds(&party.user, None, service, MembershipKind::Aliases, alias)
             && !(context.directory.is_known_only_to_partner(alias)
                 && context.holdings().awaits_partner(&party.user.id, service, alias))
     };

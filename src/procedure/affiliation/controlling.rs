@@ -14,12 +14,10 @@ use crate::procedure::interconnect::{PeerRequest, check_policy, imported_client}
 use crate::procedure::registration::MAX_CLIENT_ID_LENGTH;
 use crate::procedure::{AcceptedRequest, Clause, Refusal, RequestContext, find_body};
 use crate::state::{Binding, BindingRoute};
-use crate::wire::identity::Identity;
-use crate::wire::rights::Right;
 use crate::wire::sip::{Content, Header, Status};
-use crate::wire::warning::WarningCode;
 use crate::wire::xml::XmlError;
-use crate::wire::xml::presence::{self, MembershipStatus, Topic};
+use crate::wire::xml::presence::{self, MembershipKind, MembershipStatus};
+use crate::wire::{Identity, Right, WarningCode};
 
 /// Handles a PUBLISH of the presence event from another server.
 pub fn handle_peer_publish(
@@ -51,7 +49,7 @@ pub fn handle_peer_publish(
         Some(status) if context.directory.alias(&status.subject).is_some() => {
             let _one_at_a_time = context.state.alias_lock.lock();
             if status.holders.is_empty() || time.is_zero() {
-                devices.set_holders(Topic::Aliases, &status.subject, &[]);
+                devices.set_holders(MembershipKind::Aliases, &status.subject, &[]);
             } else {
                 changed_users.extend(devices.activate_alias(&status)?);
             }
@@ -63,11 +61,11 @@ pub fn handle_peer_publish(
                 let reason = format!("{subject} names no group");
                 return Err(refusal(Status::NOT_FOUND, WarningCode::NO_SUCH_GROUP, reason));
             }
-            if !context.directory.may_hold(&user.id, Topic::Groups, &subject) {
+            if !context.directory.may_hold(&user.id, MembershipKind::Groups, &subject) {
                 let reason = format!("{subject} is disabled, or has no member {}", user.id);
                 return Err(refusal(Status::FORBIDDEN, WarningCode::NOT_A_MEMBER, reason));
             }
-            devices.set_holders(Topic::Groups, &subject, &clients(holders));
+            devices.set_holders(MembershipKind::Groups, &subject, &clients(holders));
         }
     }
     if peer_request.info.callout.has_started {
@@ -88,9 +86,9 @@ impl RemoteDevices<'_> {
         let takes_over = status.takes_over && may_take_over;
         let former_holder = check_alias_activation(service, &user.id, alias, takes_over, context)?;
         if let Some(former_holder) = &former_holder {
-            context.state.bindings.release(former_holder, context.now, service, Topic::Aliases, alias);
+            context.state.bindings.release(former_holder, context.now, service, MembershipKind::Aliases, alias);
         }
-        self.set_holders(Topic::Aliases, alias, &[Binding::fixed_client()]);
+        self.set_holders(MembershipKind::Aliases, alias, &[Binding::fixed_client()]);
         Ok(former_holder)
     }
 
@@ -101,14 +99,14 @@ impl RemoteDevices<'_> {
             if has_registered {
                 binding.expires_at = self.context.now + time;
             } else if binding.route == (BindingRoute::Partner { has_registered: true }) {
-                binding.holdings[Topic::Groups.index()] = Arc::default();
+                binding.holdings[MembershipKind::Groups.index()] = Arc::default();
             }
             binding.route = BindingRoute::Partner { has_registered };
         });
     }
 
     /// Gives the group or the alias `id` to `clients`, and takes it from the user's other devices.
-    fn set_holders(&self, kind: Topic, id: &Identity, clients: &[Arc<str>]) {
+    fn set_holders(&self, kind: MembershipKind, id: &Identity, clients: &[Arc<str>]) {
         self.change_bindings(clients, |binding| {
             let others = binding.held(kind).iter().filter(|held| *held != id);
             binding.holdings[kind.index()] =

@@ -14,12 +14,9 @@ use crate::procedure::{
 };
 use crate::sip::{IncomingRequest, Rejection};
 use crate::state::Binding;
-use crate::wire::identity::Identity;
-use crate::wire::multipart;
-use crate::wire::rights::Right;
-use crate::wire::service::Service;
 use crate::wire::sip::{Content, Header, Status};
-use crate::wire::xml::presence::{self, Topic, TopicStatus};
+use crate::wire::xml::presence::{self, ClientMemberships, MembershipKind};
+use crate::wire::{Identity, Right, Service, multipart};
 
 const MAX_PUBLICATION_ID_LENGTH: usize = 128;
 
@@ -70,16 +67,18 @@ pub fn publish_presence(
         return Err(Refusal::with_cause(Status::NOT_FOUND, clause, "the tuple names no client of that user"));
     }
     // A PUBLISH without a body is a refresh. With an expiry of zero, such a PUBLISH leaves all groups.
-    let statements = document.clone().unwrap_or([time.is_zero().then(TopicStatus::default), None]);
+    let statements = document.clone().unwrap_or([time.is_zero().then(ClientMemberships::default), None]);
     let mut changed_users = vec![user.id.clone()];
     // The aliases come first, because only an alias can make the request fail.
-    for (kind, statement) in Topic::ALL.into_iter().zip(statements).rev() {
+    for (kind, statement) in MembershipKind::ALL.into_iter().zip(statements).rev() {
         let Some(statement) = statement else { continue };
         let ids = statement.clients.iter().flat_map(|(_, ids)| ids).filter(|_| !time.is_zero()).cloned().collect();
         let requested = RequestedSet { service, user: &user, client, ids };
         match kind {
-            Topic::Groups => affiliate(&requested, context),
-            Topic::Aliases => changed_users.extend(activate(&requested, &party, statement.takes_over, context)?),
+            MembershipKind::Groups => affiliate(&requested, context),
+            MembershipKind::Aliases => {
+                changed_users.extend(activate(&requested, &party, statement.takes_over, context)?)
+            }
         }
         let id = statement.id.filter(|id| id.len() <= MAX_PUBLICATION_ID_LENGTH).map(Arc::from);
         change_devices(&requested, |binding| binding.publications[kind.index()] = id.clone(), context);
@@ -106,8 +105,8 @@ pub fn affiliate_implicitly(
     if context.directory.partners.home_of(&user.id).is_some() {
         let add_group = |binding: &mut Binding| {
             if binding.client_id == party.client_id {
-                binding.holdings[Topic::Groups.index()] =
-                    binding.held(Topic::Groups).iter().chain([group]).cloned().collect();
+                binding.holdings[MembershipKind::Groups.index()] =
+                    binding.held(MembershipKind::Groups).iter().chain([group]).cloned().collect();
             }
         };
         RemoteDevices { service, user, context }.change_bindings(std::slice::from_ref(&party.client_id), add_group);
@@ -115,7 +114,7 @@ pub fn affiliate_implicitly(
     }
     let bindings = context.bindings_of(&user.id, service);
     let of_device = bindings.iter().filter(|binding| binding.client_id == party.client_id);
-    let ids = of_device.flat_map(|binding| binding.held(Topic::Groups)).chain([group]).cloned().collect();
+    let ids = of_device.flat_map(|binding| binding.held(MembershipKind::Groups)).chain([group]).cloned().collect();
     affiliate(&RequestedSet { service, user, client, ids }, context);
     match is_affiliated(service, party, group, context) {
         true => ImplicitAffiliation::Added,
@@ -125,7 +124,7 @@ pub fn affiliate_implicitly(
 
 /// Whether the device of `party` is affiliated to `group`.
 pub fn is_affiliated(service: Service, party: &CallParty, group: &Identity, context: &RequestContext<'_>) -> bool {
-    context.holdings().holds(&party.user, Some(&party.client_id), service, Topic::Groups, group)
+    context.holdings().holds(&party.user, Some(&party.client_id), service, MembershipKind::Groups, group)
 }
 
 /// The user that a request is about. This is the sender, unless the sender names another user and may act for others.
@@ -154,16 +153,16 @@ fn affiliate(requested @ RequestedSet { service, user, ids, .. }: &RequestedSet<
     context.state.bindings.change(&user.id, context.now, |bindings| {
         let stays = |binding: &Binding, id: &Identity| !requested.concerns(binding) || ids.contains(id);
         let of_service = bindings.iter().filter(|binding| binding.service == *service);
-        let kept = of_service.flat_map(|it| it.held(Topic::Groups).iter().filter(move |id| stays(it, id)));
+        let kept = of_service.flat_map(|it| it.held(MembershipKind::Groups).iter().filter(move |id| stays(it, id)));
         let mut all = BTreeSet::from_iter(kept.cloned());
         let fits = |id: &&Identity| all.contains(*id) || (all.len() < limit && all.insert((*id).clone()));
         let mut allowed =
-            Vec::from_iter(ids.iter().filter(|id| context.directory.may_hold(&user.id, Topic::Groups, id)));
+            Vec::from_iter(ids.iter().filter(|id| context.directory.may_hold(&user.id, MembershipKind::Groups, id)));
         // The groups that a partner may still refuse come last.
         allowed.sort_by_key(|id| context.directory.is_known_only_to_partner(id));
         let granted: Arc<[_]> = allowed.into_iter().filter(fits).cloned().collect();
         for binding in bindings.iter_mut().filter(|binding| requested.concerns(binding)) {
-            binding.holdings[Topic::Groups.index()] = granted.clone();
+            binding.holdings[MembershipKind::Groups.index()] = granted.clone();
         }
     });
 }
@@ -186,10 +185,10 @@ fn activate(
         takeovers.extend(former_holder.map(|former_holder| (former_holder, id)));
     }
     for (former_holder, id) in &takeovers {
-        context.state.bindings.release(former_holder, context.now, *service, Topic::Aliases, id);
+        context.state.bindings.release(former_holder, context.now, *service, MembershipKind::Aliases, id);
     }
     let set_aliases = |binding: &mut Binding| {
-        binding.holdings[Topic::Aliases.index()] = ids.iter().cloned().collect();
+        binding.holdings[MembershipKind::Aliases.index()] = ids.iter().cloned().collect();
         binding.takes_over = takes_over;
     };
     change_devices(requested, set_aliases, context);

@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::directory::User;
 use crate::procedure::RequestContext;
 use crate::state::{Binding, BindingRoute};
-use crate::wire::service::Service;
+use crate::wire::Service;
 
 /// The Expires of an affiliation, which is the largest value that SIP allows.
 pub const MAX_EXPIRES: Duration = Duration::from_secs(u32::MAX as u64);

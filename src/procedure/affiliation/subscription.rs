@@ -12,11 +12,10 @@ use crate::sip::{
 };
 use crate::state::{Barring, Binding, BindingRoute};
 use crate::time::Moment;
-use crate::wire::identity::Identity;
 use crate::wire::multipart::{self, Part};
-use crate::wire::service::Service;
 use crate::wire::sip::Content;
-use crate::wire::xml::presence::{self, Topic, TopicStatus};
+use crate::wire::xml::presence::{self, ClientMemberships, MembershipKind};
+use crate::wire::{Identity, Service};
 
 /// The subscriptions of one shard to affiliations and functional aliases.
 #[derive(Default)]
@@ -77,9 +76,9 @@ fn presence_of(service: Service, user: &User, context: &RequestContext<'_>) -> P
     if user.contact.is_some() && !bindings.iter().any(|binding| binding.route == BindingRoute::Fixed) {
         bindings.push(Binding::of_fixed_position(service, user, context.now));
     }
-    let statement = |kind: Topic| {
+    let statement = |kind: MembershipKind| {
         let of_client = |binding: &Binding| match (&binding.route, kind) {
-            (BindingRoute::Fixed, Topic::Groups) => binding.groups_as_fixed_position(user, context.directory),
+            (BindingRoute::Fixed, MembershipKind::Groups) => binding.groups_as_fixed_position(user, context.directory),
             _ => binding.held(kind).to_vec(),
         };
         let clients =
@@ -87,9 +86,9 @@ fn presence_of(service: Service, user: &User, context: &RequestContext<'_>) -> P
         let id = bindings.iter().rev().find_map(|binding| binding.publications[kind.index()].as_deref());
         let held = clients.iter().flat_map(|(_, ids)| ids);
         let pending = held.filter(|id| context.holdings().awaits_partner(&user.id, service, id)).cloned().collect();
-        Some(TopicStatus { clients, id: id.map(str::to_owned), pending, takes_over: false })
+        Some(ClientMemberships { clients, id: id.map(str::to_owned), pending, takes_over: false })
     };
-    presence::to_part(service, &user.id, &Topic::ALL.map(statement), presence::Purpose::Notify)
+    presence::to_part(service, &user.id, &MembershipKind::ALL.map(statement), presence::Purpose::Notify)
 }
 
 impl PresenceSubscriptions {

@@ -15,13 +15,10 @@ use crate::procedure::{
     read_resource_list, take_location_report,
 };
 use crate::state::DeliveryState;
-use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
-use crate::wire::rights::{EmergencyKind, EmergencyScope};
-use crate::wire::service::Service;
 use crate::wire::sip::{Content, Header, Message, Status};
-use crate::wire::warning::{NO_SUCH_ALERT, Warning, WarningCode};
 use crate::wire::xml::info::{Info, SessionType};
+use crate::wire::{EmergencyKind, EmergencyScope, Identity, NO_SUCH_ALERT, Service, Warning, WarningCode};
 
 /// Handles a MESSAGE whose info body has an alert, emergency or imminent peril indication.
 pub fn handle_alert(

@@ -8,13 +8,11 @@ use super::notification::{EmergencyNotification, state_timestamp};
 use crate::procedure::{CallParty, Clause, Refusal, RequestContext};
 use crate::sip::Rejection;
 use crate::state::EmergencyState;
-use crate::wire::identity::Identity;
-use crate::wire::rights::{EmergencyKind, EmergencyScope, Indications, MissingRight};
-use crate::wire::service::Service;
 use crate::wire::sip::{Content, Header, Status};
-use crate::wire::urgency::Urgency;
-use crate::wire::warning::{Warning, WarningCode};
 use crate::wire::xml::info::Info;
+use crate::wire::{
+    EmergencyKind, EmergencyScope, Identity, Indications, MissingRight, Service, Urgency, Warning, WarningCode,
+};
 
 /// Once this many states are outstanding, only configured users may raise more. A partner can name any number of users,
 /// and each of them could raise some.
@@ -167,7 +165,7 @@ impl<'a> EmergencyAuthorisation<'a> {
             return Err(format!("{limit} alarms stand, so those of users who are not configured are refused"));
         }
         let group = context.directory.group(self.target).filter(|_| self.scope == EmergencyScope::Group);
-        match group.is_none_or(|group| group.raisers[kind as usize].includes(user)) {
+        match group.is_none_or(|group| group.emergency_originators[kind as usize].includes(user)) {
             true => Ok(()),
             false => Err(format!("{} does not allow {user} an {kind}", self.target)),
         }

@@ -7,11 +7,10 @@ use super::authorise::{EmergencyAuthorisation, alert_clause};
 use super::notification::state_timestamp;
 use crate::procedure::{Refusal, RequestContext};
 use crate::state::EmergencyState;
-use crate::wire::identity::Identity;
-use crate::wire::rights::EmergencyKind;
 use crate::wire::sip::Status;
 use crate::wire::xml::extension::{CalloutExtension, CancellationTime, RequestId, StatementTime};
 use crate::wire::xml::info::Info;
+use crate::wire::{EmergencyKind, Identity};
 
 /// The facts by which a cancellation is ordered against the states that it names. Both fields are `None` for the device
 /// of another maker, whose cancellation ends every outstanding state (TS 24.281 11.2.3).

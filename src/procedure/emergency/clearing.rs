@@ -9,9 +9,7 @@ use super::notification::EmergencyNotification;
 use super::redelivery::restate;
 use crate::procedure::RequestContext;
 use crate::state::EmergencyState;
-use crate::wire::identity::Identity;
-use crate::wire::rights::EmergencyScope;
-use crate::wire::service::Service;
+use crate::wire::{EmergencyScope, Identity, Service};
 
 /// Ends the states whose time limit has passed (TS 24.281 6.3.3.1.15). A running private call has its own timer.
 pub fn end_expired(effects: &mut Effects, context: &RequestContext<'_>) {

@@ -12,8 +12,7 @@ use super::redelivery::{redeliveries_for, restate};
 use crate::directory::User;
 use crate::procedure::{DeviceScope, RequestContext};
 use crate::state::{DeliveryState, EmergencyState};
-use crate::wire::identity::Identity;
-use crate::wire::rights::EmergencyScope;
+use crate::wire::{EmergencyScope, Identity};
 
 /// A report that is older than this has been delayed.
 const MAX_NORMAL_DELAY: Duration = Duration::from_secs(1);

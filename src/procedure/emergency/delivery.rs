@@ -15,9 +15,8 @@ use crate::procedure::{Commands, LegNumbers, RequestContext};
 use crate::sip::{Branch, Command, IncomingRequest, LegId, TransactionEvent};
 use crate::state::{DeliveryState, EmergencyState};
 use crate::time::{Moment, earliest};
-use crate::wire::identity::Identity;
-use crate::wire::rights::EmergencyKind;
 use crate::wire::sip::{Content, Status};
+use crate::wire::{EmergencyKind, Identity};
 
 /// Beyond this many pending MESSAGEs, a new MESSAGE is not sent, and its device becomes due again.
 const MAX_IN_FLIGHT: usize = 1 << 18;

@@ -8,7 +8,7 @@ use super::notification::EmergencyNotification;
 use crate::procedure::Readmission;
 use crate::procedure::group_call::Reentry;
 use crate::state::EmergencyState;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 /// The work that is left for the server after a procedure has returned. No procedure waits for this work.
 #[derive(Debug, Default)]

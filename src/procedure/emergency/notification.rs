@@ -9,13 +9,11 @@ use crate::directory::{Function, TrafficKind, User};
 use crate::procedure::{CallIdentifiers, ForkTarget, RequestContext, device_targets};
 use crate::sip::{Command, ServerId};
 use crate::state::{DeliveryState, EmergencyState};
-use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
-use crate::wire::rights::{EmergencyKind, EmergencyScope};
-use crate::wire::service::Service;
 use crate::wire::sip::Content;
 use crate::wire::xml::extension::{CalloutExtension, StatementTime};
 use crate::wire::xml::info::Info;
+use crate::wire::{EmergencyKind, EmergencyScope, Identity, Service};
 
 /// A notification of an emergency, an imminent peril or an alert, with its recipients.
 #[derive(Clone, Debug)]

@@ -1,10 +1,9 @@
 //! Checks Resource-Priority against the urgency of a call (TS 24.281 6.3.3.1.18, TS 24.379 6.3.3.1.19).
 
 use crate::procedure::{Clause, Refusal};
-use crate::settings::Settings;
-use crate::wire::service::Service;
+use crate::procedure_settings::Settings;
 use crate::wire::sip::Status;
-use crate::wire::urgency::Urgency;
+use crate::wire::{Service, Urgency};
 
 /// Refuses a Resource-Priority that asks for more urgency than the call has been granted.
 pub fn check_resource_priority(

@@ -9,11 +9,10 @@ use super::effects::{Effects, EmergencyTransition};
 use super::notification::{EmergencyNotification, Recipients};
 use crate::procedure::RequestContext;
 use crate::state::EmergencyState;
-use crate::wire::identity::Identity;
-use crate::wire::rights::{EmergencyKind, EmergencyScope, Indications};
 use crate::wire::xml::extension::{CancellationTime, RequestId};
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::LocationReport;
+use crate::wire::{EmergencyKind, EmergencyScope, Identity, Indications};
 
 /// The facts that go into the record of an emergency or an alert, besides the indications.
 #[derive(Default)]

@@ -8,7 +8,7 @@ use super::join_request::{JoinRequest, JoinTarget};
 use super::originating_steps::GroupCallRequest;
 use crate::procedure::{CallRequest, Refusal, RequestContext, check_media_statement, no_key_info};
 use crate::sip::Rejection;
-use crate::wire::rights::Indications;
+use crate::wire::Indications;
 use crate::wire::sip::Status;
 
 /// 22.4.2.2: makes the checks on a request to start or rejoin an ad hoc call that need no running call.

@@ -14,8 +14,7 @@ use super::originating_steps::{
     too_many_group_calls, validate_group_media,
 };
 use crate::procedure::{Admitted, CallRequest, Capacity, Clause, Refusal, RequestContext, too_many_calls_on_server};
-use crate::wire::rights::Right;
-use crate::wire::warning::WarningCode;
+use crate::wire::{Right, WarningCode};
 
 /// Carries out the steps for an INVITE whose session type is "adhoc".
 pub fn admit_adhoc_invite(
@@ -110,7 +109,7 @@ pub fn admit_adhoc_invite(
 // controlling function copies the header from the answer of a member.
 // Step 7: send the 200 to the caller, on the caller's leg in `src/leg/`.
 // Step 8: interact with the media plane. The call connects the streams in `src/relay/`. If this node has the
-// controlling function, the call also starts transmission or floor control in `src/control/server/`.
+// controlling function, the call also starts transmission or floor control in `src/media_plane_control/server/`.
 // Step 9: start the session timer (RFC 4028). `src/sip/session/` does that for every SIP session.
 //
 // On 4xx, 5xx or 6xx.

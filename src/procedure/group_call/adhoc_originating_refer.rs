@@ -10,8 +10,7 @@ use super::originating_steps::{
     too_many_group_calls, validate_group_media,
 };
 use crate::procedure::{Admitted, CallParty, CallRequest, Refusal, RequestContext};
-use crate::wire::rights::Right;
-use crate::wire::warning::WarningCode;
+use crate::wire::{Right, WarningCode};
 
 /// Carries out the steps for a REFER whose session type is "adhoc".
 pub fn admit_adhoc_refer(

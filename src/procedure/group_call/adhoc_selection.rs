@@ -10,12 +10,9 @@ use super::kind::{GroupCallKind, controlling_clause};
 use crate::directory::CallRules;
 use crate::procedure::{CallParty, Clause, Refusal, RequestContext, forbidden, no_called_party};
 use crate::sip::Rejection;
-use crate::wire::identity::Identity;
-use crate::wire::rights::{EmergencyKind, EmergencyScope, Right};
-use crate::wire::service::Service;
 use crate::wire::sip::{Status, Uri};
-use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
+use crate::wire::{EmergencyKind, EmergencyScope, Identity, Right, Service, WarningCode};
 
 /// The members of an ad hoc call, and the criteria that have selected them.
 #[derive(Clone, Debug)]

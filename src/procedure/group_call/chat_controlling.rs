@@ -5,7 +5,7 @@ use super::controlling_steps::{authorise_urgency, check_feature_tags, find_group
 use super::join_request::{JoinRequest, JoinTarget};
 use super::originating_steps::GroupCallRequest;
 use crate::procedure::{Initiation, Refusal, RequestContext, check_media_statement, claims_focus};
-use crate::wire::rights::Indications;
+use crate::wire::Indications;
 use crate::wire::sip::Status;
 
 /// Makes the checks on a request to start or join a chat call that need no running call.

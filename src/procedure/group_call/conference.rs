@@ -3,9 +3,8 @@
 use crate::procedure::registration::determine_sender;
 use crate::procedure::{CallParty, Clause, Refusal, RequestContext, Sender, session_in_uri};
 use crate::sip::{IncomingRequest, SubscribeRequest};
-use crate::wire::service::Service;
 use crate::wire::sip::Status;
-use crate::wire::warning::WarningCode;
+use crate::wire::{Service, WarningCode};
 
 /// A SUBSCRIBE to the list of the participants in a call.
 #[derive(Debug)]

@@ -9,11 +9,8 @@ use crate::directory::{Group, GroupKind};
 use crate::procedure::affiliation::{ImplicitAffiliation, affiliate_implicitly, is_affiliated};
 use crate::procedure::emergency::{EmergencyAuthorisation, EmergencyDecision, check_resource_priority};
 use crate::procedure::{Refusal, RequestContext, accepts_icsi, forbidden};
-use crate::wire::identity::Identity;
-use crate::wire::rights::Indications;
 use crate::wire::sip::{Header, Message, Parameters, Status, split_list};
-use crate::wire::urgency::Urgency;
-use crate::wire::warning::WarningCode;
+use crate::wire::{Identity, Indications, Urgency, WarningCode};
 
 pub fn check_feature_tags(call: &GroupCallRequest<'_>) -> Result<(), Refusal> {
     let service = call.request.service;

@@ -5,12 +5,8 @@ use std::str::FromStr;
 
 use crate::directory::User;
 use crate::procedure::RequestContext;
-use crate::wire::identity::Identity;
-use crate::wire::location::Location;
-use crate::wire::location::metres_between;
-use crate::wire::rights::Right;
-use crate::wire::service::Service;
-use crate::wire::xml::presence::Topic;
+use crate::wire::xml::presence::MembershipKind;
+use crate::wire::{Identity, Location, Right, Service, metres_between};
 
 const MAX_TERMS: usize = 16;
 
@@ -23,7 +19,7 @@ pub struct Criteria {
 
 #[derive(Clone, Debug)]
 enum Term {
-    Holds(Topic, Identity),
+    Holds(MembershipKind, Identity),
     Member(Identity),
     Organisation(String),
     Near(Location, f64),
@@ -79,8 +75,8 @@ impl Term {
         let (name, value) = text.split_once(':')?;
         let identity = || Identity::parse_loosely(value).ok();
         Some(match &*name.trim().to_ascii_lowercase() {
-            "group" | "affiliated" => Self::Holds(Topic::Groups, identity()?),
-            "alias" => Self::Holds(Topic::Aliases, identity()?),
+            "group" | "affiliated" => Self::Holds(MembershipKind::Groups, identity()?),
+            "alias" => Self::Holds(MembershipKind::Aliases, identity()?),
             "member" => Self::Member(identity()?),
             "organisation" | "organization" => Self::Organisation(value.trim().to_owned()),
             "near" => {

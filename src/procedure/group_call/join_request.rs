@@ -11,15 +11,12 @@ use crate::procedure::pre_established::SessionReservation;
 use crate::procedure::{CallParty, Refusal};
 use crate::sip::{Hop, IncomingRequest};
 use crate::state::Permit;
-use crate::wire::identity::Identity;
-use crate::wire::rights::Indications;
 use crate::wire::sdp::Description;
-use crate::wire::service::Service;
 use crate::wire::sip::Content;
-use crate::wire::urgency::Urgency;
 use crate::wire::xml::extension::RequestId;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::LocationReport;
+use crate::wire::{Identity, Indications, Service, Urgency};
 
 /// The request of a user who may start a group call or join one.
 #[derive(Debug)]

@@ -3,10 +3,8 @@
 use crate::directory::GroupKind;
 use crate::procedure::emergency::EmergencyAuthorisation;
 use crate::procedure::{CallParty, Clause};
-use crate::wire::identity::Identity;
-use crate::wire::rights::EmergencyScope;
-use crate::wire::service::Service;
 use crate::wire::xml::info::SessionType;
+use crate::wire::{EmergencyScope, Identity, Service};
 
 /// The kind of a group call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

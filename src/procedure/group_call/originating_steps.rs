@@ -10,19 +10,15 @@ use crate::procedure::{
     check_service_hosted, forbidden, malformed_location, read_first_sdp, require_control, take_location_report,
     unacceptable_media,
 };
-use crate::settings::Settings;
+use crate::procedure_settings::Settings;
 use crate::state::Permit;
-use crate::wire::identity::Identity;
-use crate::wire::rights::Indications;
 use crate::wire::sdp::Description;
-use crate::wire::service::Service;
 use crate::wire::sip::Status;
-use crate::wire::urgency::Urgency;
-use crate::wire::warning::WarningCode;
 use crate::wire::xml::extension::MediaStatement;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::LocationReport;
-use crate::wire::xml::presence::Topic;
+use crate::wire::xml::presence::MembershipKind;
+use crate::wire::{Identity, Indications, Service, Urgency, WarningCode};
 
 /// A request for a group call that has passed the checks of the originating participating function.
 pub struct GroupCallRequest<'a> {
@@ -146,7 +142,8 @@ pub fn forward_group_call(
     let plan = forward_invitation(call, &entries, controller, context)?;
 
     // Joining a chat call, or starting an urgent prearranged call, affiliates the device implicitly.
-    let group = group.filter(|group| affiliates && context.directory.may_hold(&caller.user.id, Topic::Groups, group));
+    let group =
+        group.filter(|group| affiliates && context.directory.may_hold(&caller.user.id, MembershipKind::Groups, group));
     let affiliation = group.map(|group| affiliate_implicitly(service, &caller, &group, context));
     if affiliation == Some(ImplicitAffiliation::OverLimit) {
         return Err(too_many_affiliations(&caller, clause));

@@ -5,7 +5,7 @@ use super::controlling_steps::{authorise_urgency, check_feature_tags, find_group
 use super::join_request::{JoinRequest, JoinTarget};
 use super::originating_steps::GroupCallRequest;
 use crate::procedure::{Refusal, RequestContext, check_media_statement};
-use crate::wire::rights::Indications;
+use crate::wire::Indications;
 
 /// Makes the checks on a request to start or join a prearranged call that need no running call.
 pub fn control_prearranged_call(

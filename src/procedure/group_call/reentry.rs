@@ -5,12 +5,11 @@ use std::sync::Arc;
 use crate::procedure::CallParty;
 use crate::procedure::interconnect::exported_client;
 use crate::sip::ServerId;
-use crate::wire::identity::Identity;
 use crate::wire::sdp::Description;
-use crate::wire::service::Service;
 use crate::wire::sip::Content;
 use crate::wire::xml::extension::CalloutExtension;
 use crate::wire::xml::info::Info;
+use crate::wire::{Identity, Service};
 
 /// A device that has lost its leg in a group call, and that is to be invited to the call which replaces the lost call.
 #[derive(Debug)]

@@ -3,13 +3,13 @@
 use crate::directory::{Function, ServerRole};
 use crate::procedure::{RequestContext, addressed_function, claims_focus, parse_psi_user, session_in_uri};
 use crate::sip::IncomingRequest;
-use crate::wire::service::Service;
+use crate::wire::Service;
 use crate::wire::sip::{Header, Message, Method, Uri};
 
 /// Returns `None` for a request that is not addressed to one of the functions that servers address.
 pub fn partner_function(request: &IncomingRequest, context: &RequestContext<'_>) -> Option<(Service, Function)> {
     let IncomingRequest { message, source, .. } = request;
-    match context.directory.partners.own_role {
+    match context.directory.partners.local_role {
         _ if context.directory.partners.servers.is_empty() => None,
         ServerRole::Gateway => function_behind_gateway(message, context),
         _ => match addressed_function(message, *source, context.settings)? {

@@ -7,7 +7,7 @@ use crate::procedure::pre_established::SessionReservation;
 use crate::procedure::{CallParty, ForkTarget, Invitation, Sender};
 use crate::sip::Hop;
 use crate::state::{LoopGuard, SharedPermit};
-use crate::wire::urgency::Urgency;
+use crate::wire::Urgency;
 
 /// An admitted INVITE that goes on to another server, or that has come from one.
 pub struct B2buaPlan {

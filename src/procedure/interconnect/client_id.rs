@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::security::key::sha256;
 use crate::state::Binding;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 /// The client ID that other servers are told. An ID that is not a URN may be a Contact, which reveals an address, so
 /// such an ID is replaced by a hash.

@@ -6,7 +6,7 @@ use super::routing::RemoteController;
 use crate::procedure::group_call::Reentry;
 use crate::procedure::{AcceptedRequest, CallRequest, Refusal, RequestContext, Sender, claims_focus, find_body};
 use crate::sip::Hop;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 use crate::wire::sdp::{self, Description};
 use crate::wire::sip::{Content, Message};
 

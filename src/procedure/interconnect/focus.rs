@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::directory::Partner;
 use crate::state::{MappedSession, RuntimeState};
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 use crate::wire::sip::{Header, Message};
 
 /// The controlling function of a call in another server, and the session identity that stands for it here.

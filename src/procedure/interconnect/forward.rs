@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::directory::TrafficKind;
 use crate::procedure::{ForkTarget, copy_headers};
 use crate::state::{LoopGuard, MappedSession};
-use crate::wire::service::Service;
+use crate::wire::Service;
 use crate::wire::sip::{Content, Header, Message};
 use crate::wire::xml::info::{Info, SessionType};
 

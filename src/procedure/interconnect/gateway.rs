@@ -15,12 +15,9 @@ use crate::procedure::{
 };
 use crate::security::key::sha256;
 use crate::state::{LoopGuard, MappedSession};
-use crate::wire::identity::Identity;
 use crate::wire::sip::{Content, Header, Message, Parameters, Status, Uri, parse_ip};
 use crate::wire::topology_hiding::masked;
-use crate::wire::urgency::Urgency;
-use crate::wire::warning::{Warning, WarningCode};
-use crate::wire::{multipart, sdp};
+use crate::wire::{Identity, Urgency, Warning, WarningCode, multipart, sdp};
 
 /// The headers that a gateway forwards. Every other header is dropped.
 const FORWARDED_HEADERS: [Header; 8] = [

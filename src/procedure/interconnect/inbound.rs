@@ -19,12 +19,10 @@ use crate::procedure::{
 };
 use crate::sip::{IncomingRequest, Rejection, ServerId};
 use crate::state::{Binding, BindingRoute};
-use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
-use crate::wire::service::Service;
 use crate::wire::sip::{Method, Status};
-use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
+use crate::wire::{Identity, Service, WarningCode};
 
 /// An authenticated request from another server.
 pub struct PeerRequest<'a> {
@@ -43,7 +41,7 @@ pub fn authenticate_peer<'a>(
     context: &mut RequestContext<'_>,
 ) -> Result<Option<PeerRequest<'a>>, Refusal> {
     let Some((service, function)) = partner_function(request, context) else { return Ok(None) };
-    let (server, role) = (request.source.server.ok_or_else(partners_only)?, context.directory.partners.own_role);
+    let (server, role) = (request.source.server.ok_or_else(partners_only)?, context.directory.partners.local_role);
     check_max_forwards(&request.message)?;
     if role != ServerRole::Gateway && !role.has(function) {
         let reason = format_args!("the role of this node is {}", role.name());

@@ -18,14 +18,12 @@ use crate::procedure::{
 };
 use crate::state::{EmergencyState, MappedSession};
 use crate::wire::multipart::Part;
-use crate::wire::rights::{EmergencyKind, EmergencyScope, Indications};
-use crate::wire::service::Service;
 use crate::wire::sip::{Header, Message};
-use crate::wire::urgency::Urgency;
 use crate::wire::xml::extension::CalloutExtension;
 use crate::wire::xml::info::{Info, SessionType};
-use crate::wire::xml::presence::Topic;
+use crate::wire::xml::presence::MembershipKind;
 use crate::wire::xml::resource_lists;
+use crate::wire::{EmergencyKind, EmergencyScope, Indications, Service, Urgency};
 
 /// The info body of a request, with only those indications that the profile of the sender allows.
 pub struct AuthorisedInfo {
@@ -104,7 +102,7 @@ pub fn controller_of_alert(
     let is_private =
         |raised: &Arc<EmergencyState>| (raised.service, raised.scope) == (service, EmergencyScope::Private);
     let is_outstanding_here = || context.state.emergencies.raised_by(owner).iter().any(is_private);
-    let (is_raising, own_role) = (info.alert == Some(true), context.directory.partners.own_role);
+    let (is_raising, own_role) = (info.alert == Some(true), context.directory.partners.local_role);
     let subject = match (&info.request_uri, scope_of_alert(info, context)) {
         (Some(group), EmergencyScope::Group) => group,
         (Some(group), EmergencyScope::Adhoc) if info.adhoc_alert != Some(true) => group,
@@ -134,7 +132,7 @@ pub fn forward_alert(
     let is_raising = info.indication(EmergencyKind::Alert) == Some(true);
     let has_affiliated = is_raising
         && scope == EmergencyScope::Group
-        && context.directory.may_hold(user, Topic::Groups, &target)
+        && context.directory.may_hold(user, MembershipKind::Groups, &target)
         && affiliate_implicitly(service, party, &target, context) == ImplicitAffiliation::Added;
     let report = take_location_report(service, user, &mut parts, context).filter(|_| is_raising);
     let entries = read_resource_list(&parts)?;

@@ -8,11 +8,8 @@ use crate::procedure::{CallRequest, Clause, ForkTarget, Refusal, RequestContext,
 use crate::sip::{Hop, Rejection, ServerId};
 use crate::state::MappedSession;
 use crate::time::Moment;
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
 use crate::wire::sip::{Message, Status, Uri};
-use crate::wire::urgency::Urgency;
-use crate::wire::warning::{Warning, WarningCode};
+use crate::wire::{Identity, Service, Urgency, Warning, WarningCode};
 
 /// If there is another hop to try, a hop is given up after this time without a response. SIP's own timeout of 32 s
 /// would lose the call.
@@ -62,7 +59,7 @@ pub fn find_partner<'a>(
 ) -> Result<Option<&'a Arc<Partner>>, Refusal> {
     let partners = &context.directory.partners;
     let partner = partners.with_function(function, id);
-    if partner.is_none() && !(partners.own_role.has(function) && context.directory.covers(id)) {
+    if partner.is_none() && !(partners.local_role.has(function) && context.directory.covers(id)) {
         let reason = format_args!("no partner has the {} function of {id}", function.name());
         return Err(no_controlling_function(clause, reason));
     }

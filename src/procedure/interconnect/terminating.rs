@@ -18,12 +18,9 @@ use crate::procedure::{
 };
 use crate::sip::IncomingRequest;
 use crate::state::{Binding, SharedPermit};
-use crate::wire::identity::Identity;
-use crate::wire::rights::{EmergencyScope, Right};
 use crate::wire::sip::{Content, Header, Message, Parameters, Status};
-use crate::wire::urgency::Urgency;
-use crate::wire::warning::WarningCode;
 use crate::wire::xml::extension::StatementTime;
+use crate::wire::{EmergencyScope, Identity, Right, Urgency, WarningCode};
 
 const INSTANCE: &str = "+sip.instance";
 

@@ -9,10 +9,8 @@ use crate::procedure::{
     require_control, unacceptable_media,
 };
 use crate::sip::{Hop, IncomingRequest};
-use crate::wire::multipart;
 use crate::wire::sdp::{Description, sdp_of};
-use crate::wire::service::Service;
-use crate::wire::warning::WarningCode;
+use crate::wire::{Service, WarningCode, multipart};
 
 /// The name of the function in the public service identity for pre-established sessions.
 pub const SESSION_FUNCTION: &str = "session";

@@ -5,10 +5,8 @@ use std::fmt::Display;
 use super::terminating::terminating_clause;
 use crate::procedure::{MediaError, Refusal, copy_headers, unacceptable_media};
 use crate::sip::Rejection;
-use crate::wire::service::Service;
 use crate::wire::sip::{Content, Header, Message, Status};
-use crate::wire::warning::Warning;
-use crate::wire::{multipart, sdp};
+use crate::wire::{Service, Warning, multipart, sdp};
 
 /// The headers and bodies that pass from the response of the callee into ours: Warning, P-Answer-State, and every body
 /// except SDP.

@@ -14,13 +14,12 @@ use crate::procedure::{
     Admitted, CALLER, CallParty, Invitation, MediaRole, OriginatedCall, PrivateCallPlan, PrivateEmergency, Refusal,
     RequestContext, check_media_statement,
 };
-use crate::settings::Settings;
+use crate::procedure_settings::Settings;
 use crate::sip::LegId;
-use crate::wire::rights::{EmergencyKind, EmergencyScope, Indications};
 use crate::wire::sip::Header;
-use crate::wire::urgency::Urgency;
 use crate::wire::xml::extension::CalloutExtension;
 use crate::wire::xml::info::{Info, SessionType};
+use crate::wire::{EmergencyKind, EmergencyScope, Indications, Urgency};
 
 /// 10.2.2.4.2: receives the invitation of the originating participating function.
 pub fn control_private_call(

@@ -17,10 +17,8 @@ use crate::procedure::emergency::Effects;
 use crate::procedure::{
     Admitted, CallRequest, Capacity, Commencement, Refusal, RequestContext, no_called_party, too_many_calls_on_server,
 };
-use crate::wire::rights::Right;
-use crate::wire::service::Service;
 use crate::wire::sip::{AnswerMode, Header};
-use crate::wire::warning::WarningCode;
+use crate::wire::{Right, Service, WarningCode};
 
 /// Carries out the steps for an INVITE whose session type is not that of a group call.
 ///
@@ -144,7 +142,7 @@ pub fn admit_private_invite(
 // controlling function, `interconnect/focus.rs` maps our identity to the identity in that server's Contact.
 // Step 6: send the 200 to the caller, on the caller's leg.
 // Step 7: interact with the media plane. The call connects the streams in `src/relay/`. If this node has the
-// controlling function, the call also starts transmission or floor control in `src/control/server/`.
+// controlling function, the call also starts transmission or floor control in `src/media_plane_control/server/`.
 // Step 8: start the session timer (RFC 4028). `src/sip/session/` does that for every SIP session.
 //
 // Any other response is forwarded with its bodies. See `refusal_by_callee` in `callee_response.rs`.

@@ -9,9 +9,8 @@ use super::originating_steps::{
 };
 use crate::procedure::interconnect::RemoteController;
 use crate::procedure::{CallParty, CallRequest, Commencement, OriginatedCall, Refusal, RequestContext};
-use crate::wire::rights::Right;
 use crate::wire::sip::{AnswerMode, Header};
-use crate::wire::warning::WarningCode;
+use crate::wire::{Right, WarningCode};
 
 /// A private call whose REFER has passed the checks, and so gets 200 whatever the controlling function decides.
 pub struct ReferredPrivateCall<'a> {

@@ -10,17 +10,13 @@ use crate::procedure::{
     RequestContext, check_service_hosted, forbidden, lack_of_resources, no_called_party, no_controlling_function,
     read_first_sdp, take_location_report, unacceptable_media,
 };
-use crate::settings::Settings;
+use crate::procedure_settings::Settings;
 use crate::sip::Rejection;
 use crate::state::Permit;
-use crate::wire::identity::Identity;
-use crate::wire::rights::Right;
 use crate::wire::sdp::Description;
-use crate::wire::service::Service;
 use crate::wire::sip::{Header, Status};
-use crate::wire::urgency::ResourcePriority;
-use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::SessionType;
+use crate::wire::{Identity, ResourcePriority, Right, Service, WarningCode};
 
 /// The clause of the on-demand private call.
 pub fn originating_clause(service: Service) -> Clause {

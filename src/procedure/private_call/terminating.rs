@@ -7,10 +7,8 @@ use crate::procedure::interconnect::{find_partner, partner_target};
 use crate::procedure::{
     CallParty, Clause, DeviceScope, ForkTarget, Invitation, Refusal, RequestContext, forbidden, private_call_targets,
 };
-use crate::wire::rights::Right;
-use crate::wire::service::Service;
 use crate::wire::sip::Status;
-use crate::wire::warning::WarningCode;
+use crate::wire::{Right, Service, WarningCode};
 
 /// Checks that the callee can take the call. Returns the callee and the devices to invite.
 pub fn find_callee_targets(

@@ -9,10 +9,9 @@ use super::service_authorisation::address_of_record;
 use crate::directory::User;
 use crate::procedure::{Clause, Refusal, RequestContext, Sender};
 use crate::security::digest::{Challenge, Credentials};
-use crate::security::digest_verifier::Account;
-use crate::security::digest_verifier::DigestError;
+use crate::security::digest_verifier::{Account, DigestError};
 use crate::sip::{IncomingRequest, Rejection};
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 use crate::wire::sip::{Header, Status};
 
 /// Why a request is challenged.

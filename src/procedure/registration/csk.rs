@@ -15,12 +15,10 @@ use crate::security::mikey::MikeyError;
 use crate::security::xml::{ClearBody, ProtectionError, key_named_in};
 use crate::sip::IncomingRequest;
 use crate::state::Binding;
-use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
-use crate::wire::service::Service;
 use crate::wire::sip::{Header, Method, Status};
-use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
+use crate::wire::{Identity, Service, WarningCode};
 
 /// The clause on the upload of a CSK.
 pub const UPLOAD_CLAUSE: Clause = Clause::security("5.4");

@@ -15,19 +15,17 @@ use super::service_authorisation::{address_of_record, is_third_party};
 use super::third_party::client_register;
 use crate::directory::Directory;
 use crate::procedure::{Refusal, RequestContext, UploadedCsk, event_of};
+use crate::procedure_settings::Settings;
 use crate::security::hop_protection::{HopEnd, HopKey, KeyOrigin, SrtcpIndexes};
 use crate::security::key::{Key, KeyPurpose};
 use crate::security::mikey::kms::{Certificate, Uid};
 use crate::security::mikey::{Fingerprint, KeyRing, MikeyError, precheck};
-use crate::settings::Settings;
 use crate::sip::{IncomingRequest, Rejection};
 use crate::state::Permit;
-use crate::wire::identity::Identity;
 use crate::wire::mikey::{self, SignedIMessage};
-use crate::wire::multipart;
-use crate::wire::service::Service;
 use crate::wire::sip::{Header, Method, Status};
 use crate::wire::xml::poc_settings;
+use crate::wire::{Identity, Service, multipart};
 
 /// This limit keeps one user from filling the queue.
 const MAX_PENDING_PER_SENDER: u32 = 4;

@@ -14,9 +14,8 @@ use crate::procedure::{AcceptedRequest, Clause, Refusal, RequestContext};
 use crate::security::xml::ClearBody;
 use crate::sip::{IncomingRequest, Rejection, Transport};
 use crate::state::{Binding, BindingRoute, Registration};
-use crate::wire::multipart;
-use crate::wire::service::Service;
 use crate::wire::sip::{Content, Header, NameAddr, Status, Uri, seconds};
+use crate::wire::{Service, multipart};
 
 const MIN_EXPIRES: Duration = Duration::from_secs(60);
 

@@ -9,13 +9,11 @@ use crate::security::token::TokenError;
 use crate::sip::{IncomingRequest, Rejection};
 use crate::state::Binding;
 use crate::time::Moment;
-use crate::wire::identity::Identity;
 use crate::wire::multipart::Part;
-use crate::wire::service::Service;
 use crate::wire::sip::{Header, Message, Method, Status};
-use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
-use crate::wire::xml::presence::Topic;
+use crate::wire::xml::presence::MembershipKind;
+use crate::wire::{Identity, Service, WarningCode};
 
 /// This limit bounds the size of a binding.
 pub const MAX_CLIENT_ID_LENGTH: usize = 512;
@@ -167,8 +165,8 @@ pub fn bind(
             let Binding { settings, security, holdings, publications, .. } = former;
             binding = Binding { settings, security, holdings, publications, ..binding };
         } else {
-            let groups = implicit.filter(|group| context.directory.may_hold(&user.id, Topic::Groups, group));
-            binding.holdings[Topic::Groups.index()] = groups.cloned().collect();
+            let groups = implicit.filter(|group| context.directory.may_hold(&user.id, MembershipKind::Groups, group));
+            binding.holdings[MembershipKind::Groups.index()] = groups.cloned().collect();
         }
         bindings.push(binding);
         Ok(())

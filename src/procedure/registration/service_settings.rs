@@ -17,13 +17,10 @@ use crate::security::key::KeyId;
 use crate::security::xml::key_named_in;
 use crate::sip::IncomingRequest;
 use crate::state::{Binding, BindingRoute, PublishedSettings};
-use crate::wire::identity::Identity;
-use crate::wire::multipart;
-use crate::wire::service::Service;
 use crate::wire::sip::{Content, Header, Status};
-use crate::wire::warning::WarningCode;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::poc_settings::{self, PocSettings};
+use crate::wire::{Identity, Service, WarningCode, multipart};
 
 const DEFAULT_EXPIRES: Duration = Duration::from_secs(3600);
 

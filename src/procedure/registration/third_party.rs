@@ -9,10 +9,8 @@ use crate::procedure::{AcceptedRequest, Clause, Refusal, RequestContext, read_in
 use crate::sip::{Hop, IncomingRequest};
 use crate::state::{Binding, BindingRoute};
 use crate::time::Moment;
-use crate::wire::identity::Identity;
-use crate::wire::multipart;
-use crate::wire::service::Service;
 use crate::wire::sip::{Content, Header, Message, Status};
+use crate::wire::{Identity, Service, multipart};
 
 /// The default of RFC 3261 10.2.1.1.
 const DEFAULT_EXPIRES: Duration = Duration::from_secs(3600);

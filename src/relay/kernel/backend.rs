@@ -57,7 +57,7 @@ pub struct WorkerSetup {
     pub receiving: Vec<SocketId>,
     /// Other threads write to this eventfd to wake the worker.
     pub wake_fd: Arc<EventFd>,
-    pub tuning: WorkerSettings,
+    pub settings: WorkerSettings,
 }
 
 /// A datagram that a backend has received.

@@ -43,7 +43,7 @@ impl MmsgBackend {
         for (id, socket) in setup.receiving.iter().filter_map(|id| Some((*id, setup.sockets.get(*id)?))) {
             epoll.add(socket, EpollEvent::new(EpollFlags::EPOLLIN, id.to_bits()))?;
         }
-        let buffers = usize::from(setup.tuning.buffers);
+        let buffers = usize::from(setup.settings.buffers);
         let mut memory = vec![0; buffers * BUFFER_SIZE];
         let mut addresses = vec![[0; ADDRESS_SIZE]; buffers];
         let (memory_at, addresses_at) = (memory.as_mut_ptr(), addresses.as_mut_ptr());
@@ -71,7 +71,7 @@ impl Backend for MmsgBackend {
 
     fn receive(&mut self, received: &mut Vec<Received>) -> io::Result<()> {
         if self.should_batch {
-            std::thread::sleep(self.setup.tuning.batching_window);
+            std::thread::sleep(self.setup.settings.batching_window);
         }
         let ready = match self.epoll.wait(&mut self.ready, EpollTimeout::NONE) {
             Err(Errno::EINTR) => 0,

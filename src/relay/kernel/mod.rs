@@ -16,7 +16,7 @@ pub use self::backend::{Backend, BackendChoice, Received, SendFailure, WorkerSet
 
 /// Opens the configured backend. If the choice is automatic and io_uring is not available, opens the fallback.
 pub fn open(setup: WorkerSetup) -> io::Result<Box<dyn Backend>> {
-    if setup.tuning.backend != BackendChoice::Mmsg {
+    if setup.settings.backend != BackendChoice::Mmsg {
         let with_hint = |error: io::Error| {
             let hint = match error.raw_os_error().map(Errno::from_raw) {
                 Some(Errno::EPERM | Errno::EACCES) => "a seccomp profile or kernel.io_uring_disabled forbids it",
@@ -27,7 +27,7 @@ pub fn open(setup: WorkerSetup) -> io::Result<Box<dyn Backend>> {
         };
         match ring::UringBackend::new(&setup).map_err(with_hint) {
             Ok(ring) => return Ok(Box::new(ring)),
-            Err(error) if setup.tuning.backend == BackendChoice::IoUring => return Err(error),
+            Err(error) if setup.settings.backend == BackendChoice::IoUring => return Err(error),
             Err(error) => tracing::warn!("{error}. The relay uses recvmmsg and sendmmsg instead"),
         }
     }

@@ -65,14 +65,14 @@ pub struct UringBackend {
 
 impl UringBackend {
     pub fn new(setup: &WorkerSetup) -> io::Result<Self> {
-        let WorkerSetup { sockets, receiving, wake_fd, tuning } = setup;
-        let buffers = tuning.buffers.min(MAX_BUFFERS as u16);
+        let WorkerSetup { sockets, receiving, wake_fd, settings } = setup;
+        let buffers = settings.buffers.min(MAX_BUFFERS as u16);
         let ring = IoUring::builder()
             .setup_single_issuer()
             .setup_defer_taskrun()
             .setup_submit_all()
-            .setup_cqsize(tuning.completions)
-            .build(SUBMISSIONS.min(tuning.completions))?;
+            .setup_cqsize(settings.completions)
+            .build(SUBMISSIONS.min(settings.completions))?;
         let descriptors: Vec<_> = sockets.by_index().map(|socket| socket.map_or(-1, AsRawFd::as_raw_fd)).collect();
         ring.submitter().register_files(&descriptors)?;
 
@@ -86,7 +86,7 @@ impl UringBackend {
             ring,
             sockets: sockets.clone(),
             wake_fd: wake_fd.clone(),
-            window: tuning.batching_window,
+            window: settings.batching_window,
             memory: vec![0; usize::from(buffers) * BUFFER_SIZE],
             entries,
             mask: buffers - 1,
@@ -94,7 +94,7 @@ impl UringBackend {
             header_template: vec![header_template],
             used_buffers: (0..buffers).collect(),
             disarmed,
-            early_receives: Vec::with_capacity(tuning.completions as usize),
+            early_receives: Vec::with_capacity(settings.completions as usize),
             messages: SendHeaders::with_capacity(buffers.into()),
             has_forwarded: false,
         };

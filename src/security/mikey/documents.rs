@@ -12,7 +12,7 @@ use zeroize::Zeroizing;
 use super::kms::{Certificate, KeyPeriods, KeySet, Kms};
 use super::{KeyRing, SharedKey, eccsi, sakke};
 use crate::security::key::{Key, KeyId, KeyPurpose};
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 use crate::wire::xml::documents::{IDENTITY, InvalidElement, descendants_named, find_path};
 use crate::wire::xml::text_in;
 

@@ -17,7 +17,7 @@ pub use self::error::MikeyError;
 use self::kms::{Certificate, KeySet};
 pub use self::replay_cache::{Fingerprint, ReplayCache};
 use super::key::{Key, KeyId, KeyPurpose};
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 use crate::wire::mikey::{IMessage, MikeyIdentity, SignedIMessage};
 
 /// All the keys that one user or server has been given.

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use super::MikeyError;
 use crate::security::key::sha256;
+use crate::wire::Service;
 use crate::wire::mikey::SignedIMessage;
-use crate::wire::service::Service;
 
 pub const MAX_CLOCK_SKEW: Duration = Duration::from_secs(300);
 const CAPACITY: usize = 1 << 20;

@@ -10,9 +10,9 @@ use dashmap::Entry;
 
 use self::dirty::{DirtyScope, SaveState, SnapshotTracker};
 use super::bearers::Bearers;
+use super::call_entry::PreEmptionRank;
+use super::call_registry::{CallHandle, Slot};
 use super::node::{CallEntry, GroupCallKey, Mailbox, Node};
-use super::registry::{CallHandle, Slot};
-use super::registry_entry::PreEmptionRank;
 use crate::call::Call;
 use crate::call_media::CallMedia;
 use crate::observe::CallTrace;
@@ -20,7 +20,7 @@ use crate::relay::Topology;
 use crate::server::actor_state::ActorState;
 use crate::state::Permit;
 use crate::time::Moment;
-use crate::wire::urgency::Urgency;
+use crate::wire::Urgency;
 
 /// A call or a pre-established session, with its media, bearers, trace and registry slot. The call's actor drives the
 /// runner in the server, and the simulator drives it in tests.

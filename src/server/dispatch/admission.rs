@@ -20,17 +20,16 @@ use crate::procedure::{
     Admitted, CALLER, CallSummary, Clause, Refusal, RequestContext, Sender, admit_invite, lack_of_resources,
 };
 use crate::server::actor_state::ActorState;
+use crate::server::call_registry::CallHandle;
 use crate::server::call_runner::{CallRunner, IndexEntry};
 use crate::server::node::Node;
 use crate::server::overload::LoadClass;
-use crate::server::registry::CallHandle;
 use crate::server::tags::{self, TagMaker};
 use crate::server::transaction_owner::{TransactionOwner, TransactionUser};
 use crate::sip::{Command, IncomingRequest};
 use crate::time::Moment;
-use crate::wire::identity::Identity;
 use crate::wire::sip::{Content, Header, Method, Status};
-use crate::wire::urgency::Urgency;
+use crate::wire::{Identity, Urgency};
 
 /// An INVITE or a REFER during its admission on one shard.
 struct Admission<'a> {

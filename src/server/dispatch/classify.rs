@@ -8,12 +8,11 @@ use crate::server::tags;
 use crate::server::transaction_owner::TransactionOwner;
 use crate::sip::Hop;
 use crate::time::Moment;
-use crate::wire::identity::Identity;
 use crate::wire::refer::session_to_leave;
-use crate::wire::service::Service;
 use crate::wire::sip::{Header, Message, Method, NameAddr, end_of_head, split_list, unfold};
 use crate::wire::text::{lines, split_once};
 use crate::wire::xml::info::Info;
+use crate::wire::{Identity, Service};
 
 /// How a request is treated under load.
 pub struct Classification {

@@ -20,7 +20,7 @@ use crate::server::recovery::probing_time;
 use crate::sip::{Command, IncomingRequest, Rejection, ServerId};
 use crate::state::EmergencyState;
 use crate::time::Moment;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 use crate::wire::sip::{Header, Status};
 
 impl Dispatcher {
@@ -64,12 +64,12 @@ impl Dispatcher {
 
     /// Has every call probe its dialogs with a node that may have forgotten them.
     pub(super) fn probe_dialogs_with(&mut self, node: ServerId) {
-        self.notify_all_calls(node, NodeChange::InDoubt(probing_time(self.node.calls.count())));
+        self.notify_all_calls(node, NodeChange::MayHaveRestarted(probing_time(self.node.calls.count())));
     }
 
     pub(super) fn notify_group_calls_node_is_back(&self, node: ServerId) {
         let calls = Vec::from_iter(self.node.group_calls.iter().map(|call| *call));
-        calls.into_iter().for_each(|call| self.node.post(call, Input::Node(node, NodeChange::Back)));
+        calls.into_iter().for_each(|call| self.node.post(call, Input::Node(node, NodeChange::Recovered)));
     }
 
     /// Resolves the groups that have a call both here and at the other node. Both nodes see both calls in the store,

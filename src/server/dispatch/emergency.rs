@@ -18,8 +18,7 @@ use crate::server::transaction_owner::TransactionOwner;
 use crate::sip::{Command, IncomingRequest, LegId};
 use crate::state::{EmergencyEnd, EmergencyState};
 use crate::time::Moment;
-use crate::wire::identity::Identity;
-use crate::wire::rights::{EmergencyKind, EmergencyScope};
+use crate::wire::{EmergencyKind, EmergencyScope, Identity};
 
 impl Dispatcher {
     /// Carries out the effects, and stores the changed records in the background.

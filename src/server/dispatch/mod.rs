@@ -29,10 +29,9 @@ pub use self::classify::{can_be_shed, classify, may_be_urgent};
 use self::environment::Environment;
 pub use self::output::{DeferredResponse, DispatcherOutput, PendingCskUpload, ShardWork};
 use self::overload_queue::OverloadQueue;
-pub(super) use self::sip_trace::SentControl;
 use self::sip_trace::SipTracer;
+use super::call_registry::CallHandle;
 use super::node::Node;
-use super::registry::CallHandle;
 use super::transaction_owner::{TransactionOwner, TransactionUser};
 use crate::counters::Counter;
 use crate::leg::Input;
@@ -44,9 +43,10 @@ use crate::relay::Datagram;
 use crate::sip::{self, Command, LegId, Transactions, Transport};
 use crate::time::{Moment, earliest};
 use crate::wire::control::MessageKind;
-use crate::wire::identity::Identity;
 use crate::wire::sip::{Header, Status};
-use crate::wire::warning::Warning;
+use crate::wire::{Identity, Warning};
+
+pub(super) use self::sip_trace::SentControl;
 
 #[cfg(feature = "internals")]
 pub use self::classify::is_plainly_ordinary;

@@ -9,7 +9,7 @@ use crate::server::tags::TagMaker;
 use crate::server::transaction_owner::TransactionOwner;
 use crate::sip::{FIXED_POSITION_START, IncomingRequest};
 use crate::time::Moment;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 use crate::wire::sip::{Header, Method};
 
 impl Dispatcher {

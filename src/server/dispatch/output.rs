@@ -18,7 +18,7 @@ use crate::sip::{Command, ConnectionId, IncomingRequest, ServerId, Transmit};
 use crate::snapshot::Change;
 use crate::state::{Barring, EmergencyState};
 use crate::time::Moment;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 use crate::wire::sip::Content;
 
 /// An action that the dispatcher asks its host to perform.

@@ -8,10 +8,10 @@ use crate::procedure::interconnect::is_controlled_by_a_node;
 use crate::procedure::{CallKind, CallSummary, Refusal, summarise_request};
 use crate::sip::{Command, Hop, IncomingRequest, LOST_IN_RESTART, Rejection};
 use crate::time::Moment;
+use crate::wire::Urgency;
 use crate::wire::redact::without_credentials;
 use crate::wire::sip::{Message, Method, Status};
 use crate::wire::text::{lines, printable, split_once};
-use crate::wire::urgency::Urgency;
 
 const MAX_QUOTED_BYTES: usize = 4096;
 

@@ -2,7 +2,7 @@
 
 use super::Dispatcher;
 use crate::leg::Input;
-use crate::server::registry::CallHandle;
+use crate::server::call_registry::CallHandle;
 use crate::server::tags;
 use crate::server::transaction_owner::{TransactionOwner, TransactionUser};
 use crate::sip::{self, Command, IncomingRequest, LegId, Rejection, TransactionEvent};

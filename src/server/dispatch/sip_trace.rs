@@ -10,8 +10,8 @@ use bytes::Bytes;
 
 use crate::counters::Counter;
 use crate::observe::{CallTrace, Ladder, LadderParty, MessageDirection, MessageLabel, SipCapture};
+use crate::server::call_registry::CallHandle;
 use crate::server::node::Node;
-use crate::server::registry::CallHandle;
 use crate::server::tags;
 use crate::server::transaction_owner::{TransactionOwner, TransactionUser};
 use crate::sip::{Hop, LegId, Transmit};
@@ -121,7 +121,7 @@ impl SipTracer {
         summary: MessageSummary<'_>,
         copy: impl FnOnce() -> (Hop, Bytes),
     ) {
-        let MessageSummary { method, status, call_id, own_tag } = summary;
+        let MessageSummary { method, status, call_id, local_tag: own_tag } = summary;
         self.seen.push(TracedMessage {
             at,
             direction,

@@ -6,13 +6,12 @@ use std::time::Duration;
 use super::{Dispatcher, DispatcherOutput};
 use crate::leg::Input;
 use crate::procedure::emergency::{Effects, end_adhoc_states, users_concerned};
+use crate::server::call_registry::CallHandle;
 use crate::server::call_runner::CallRunner;
 use crate::server::recovery::RecoveredCall;
-use crate::server::registry::CallHandle;
 use crate::snapshot::Change;
 use crate::time::Moment;
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
+use crate::wire::{Identity, Service};
 
 /// A changed call is saved after this delay, so that a burst of messages causes only one snapshot.
 const SAVE_DELAY: Duration = Duration::from_millis(30);

@@ -8,14 +8,14 @@ use foldhash::HashSet;
 use rpds::RedBlackTreeMapSync;
 use serde_json::Value;
 
-use super::edit::ProvisioningError::{Conflict, Invalid};
-use super::edit::{Edit, EntityKind, ProvisioningError};
+use super::edit::ProvisioningError::{self, Conflict, Invalid};
+use super::edit::{Edit, EntityKind};
 use super::files::LoadedConfig;
 use crate::config::{Config, Definition, add_partner_users};
 use crate::directory::{Group, Partners, User};
 use crate::security::digest::Algorithm;
 use crate::store::{Row, StoreContents, StoreError, Table};
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 /// The added users and the added groups, indexed by [`EntityKind`].
 #[derive(Clone, Default)]

@@ -2,7 +2,7 @@
 
 use super::added::AddedDefinitions;
 use crate::store::{Row, StoreContents, StoreError, Table};
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 /// The added users and groups, and the disabled users. A clone is cheap, because it shares all unchanged entries.
 #[derive(Clone, Default)]

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::snapshot::UnixMillis;
 use crate::store::{Row, Table};
 use crate::transport::clock;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 /// The other nodes may read a row only after several writes, so a user's row keeps this many of the latest orders.
 const MAX_ORDERS_IN_A_ROW: usize = 16;

@@ -4,7 +4,7 @@ use std::fmt;
 
 use crate::config::{ConfigError, Definition};
 use crate::store::Table;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 /// The kind of thing that the API can add.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

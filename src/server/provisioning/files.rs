@@ -8,7 +8,7 @@ use foldhash::{HashMap, HashSet};
 use super::EntityKind;
 use crate::config::Config;
 use crate::directory::User;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 /// A configuration with an index of its users and groups.
 pub struct LoadedConfig {

@@ -7,12 +7,11 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use crate::directory::{Directory, HopProtection, Partners, TouchedIds, User};
-use crate::keys::{InvalidKeys, Keys, changed_at};
-use crate::security::hop_protection::ServerPair;
-use crate::security::hop_protection::{HopEnd, HopKey, KeyOrigin, SecurityContext, SrtcpIndexes};
+use crate::key_folder::{InvalidKeys, Keys, changed_at};
+use crate::security::hop_protection::{HopEnd, HopKey, KeyOrigin, SecurityContext, ServerPair, SrtcpIndexes};
 use crate::security::key::KeyPurpose;
 use crate::server::node::Node;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 /// A second change within this time may leave a folder's modification time unchanged.
 const TIMESTAMP_GRANULARITY: Duration = Duration::from_secs(2);

@@ -41,7 +41,7 @@ use crate::sip::UriTarget;
 use crate::store::{Row, StoreContents, StoreError, StoreHandle, Table};
 use crate::transport::clock;
 use crate::transport::tls::CurrentTls;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 /// The owner of the server's configuration at run time. It applies reloads, edits and an operator's orders, one at a
 /// time.
@@ -204,9 +204,8 @@ impl Provisioner {
             return Err(Conflict("this server was started without a file".into()));
         };
         let files = Config::load(file)?;
-        let needs_restart = files.settings_needing_restart(&self.startup_config).map_err(|premises| {
-            Conflict(format!("the rest depends on {}, which needs a restart", premises.join(" and ")))
-        })?;
+        let needs_restart =
+            files.settings_needing_restart(&self.startup_config).map_err(|blocked| Conflict(blocked.to_string()))?;
         let files = LoadedConfig::new(files);
         let next = Definitions { added: state.definitions.added.reparse(&files), ..state.definitions.clone() };
         let next_directory = self.builder(&files, &next).build_from_scratch()?.without_new_faults(&state.faults)?;

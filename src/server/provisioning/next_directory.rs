@@ -3,17 +3,17 @@
 
 use std::sync::Arc;
 
-use super::ProvisioningError::Conflict;
+use super::ProvisioningError::{self, Conflict};
 use super::added::{MergedDefinitions, ParsedEntry};
 use super::files::LoadedConfig;
-use super::{Definitions, EntityKind, ProvisioningError, keys};
+use super::{Definitions, EntityKind, keys};
 use crate::directory::{Directory, TouchedIds, User};
 use crate::security::hop_protection::SecurityContext;
 use crate::server::dispatch::ShardWork;
 use crate::server::node::Node;
 use crate::state::Barring;
 use crate::time::Moment;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 /// The sources from which a directory is built.
 #[derive(Clone, Copy)]

@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use tokio::sync::oneshot;
 
-use super::ProvisioningError::Conflict;
-use super::{EntityKind, Provisioner, ProvisionerState, ProvisioningError};
+use super::ProvisioningError::{self, Conflict};
+use super::{EntityKind, Provisioner, ProvisionerState};
 use crate::server::dispatch::ShardWork;
 use crate::state::{BarReason, Barring, Binding, EmergencyState};
 use crate::store::Row;
 use crate::transport::clock;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 impl Provisioner {
     /// Disables or enables a user. The order is stored before it takes effect, so that no restart undoes it.

@@ -25,9 +25,9 @@ use super::{
     capabilities,
 };
 use crate::time::{Moment, earliest};
+use crate::wire::Service;
 use crate::wire::multipart::Part;
 use crate::wire::sdp::{Description, sdp_of};
-use crate::wire::service::Service;
 use crate::wire::sip::{Content, Header, Message, Method, Parameters, Status};
 
 /// The surroundings that a session needs in order to handle one event.

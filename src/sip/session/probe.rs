@@ -9,8 +9,8 @@ use super::state::{Probe, State};
 use super::{LossCause, Session, SessionEvent, SipContext};
 use crate::sip::{Branch, Command, RequestKind, TransactionEvent, TransactionFailure};
 use crate::time::Moment;
+use crate::wire::Warning;
 use crate::wire::sip::{Content, Header, Message, Method, Status};
-use crate::wire::warning::Warning;
 
 /// The Warning text in a 481 from a server that has lost a call in a restart. Some servers respond with 481 to any
 /// OPTIONS in an early dialog, so only a 481 with this text ends a call that is still ringing.

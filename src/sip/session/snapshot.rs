@@ -9,7 +9,7 @@ use crate::sip::session_timer::SessionTimer;
 use crate::sip::{Hop, LegId, Routing};
 use crate::snapshot::{self, Clocks};
 use crate::time::Moment;
-use crate::wire::service::Service;
+use crate::wire::Service;
 
 /// The SDP version of a restored session jumps this far, in order to pass every version that was sent but not saved.
 const VERSION_JUMP: u32 = 64;

@@ -335,7 +335,7 @@ fn ack_or_cancel(
         _ => head.push(Header::Via, header(Header::Via)),
     }
     head.push(Header::MaxForwards, 70);
-    head.push_own_address(Header::From, header(Header::From), invite.tag_of_from());
+    head.push_local_address(Header::From, header(Header::From), invite.tag_of_from());
     head.push(Header::To, to.unwrap_or(header(Header::To)));
     head.push_call_id(header(Header::CallId));
     head.push(Header::CSeq, format_args!("{} {method}", header(Header::CSeq).split(' ').next().unwrap_or_default()));

@@ -22,11 +22,11 @@ use super::contents::FileSource;
 use super::journal::{self, Journal};
 use super::table::{FORMAT, Row, Table};
 use super::{StoreError, StoreEvent, StoreHooks, bindings, emergencies};
-use crate::keys::StoreCipher;
+use crate::key_folder::StoreCipher;
 use crate::snapshot::Clocks;
 use crate::time::Moment;
 use crate::transport::clock;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 /// The [`Backend`] that writes to a redb file.
 pub struct FileStore {

@@ -17,7 +17,7 @@ use crate::state::RuntimeState;
 use crate::store::{NodePhase, StoreError, StoreHooks};
 use crate::time::Moment;
 use crate::transport::clock;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// After this long without a heartbeat from a node, that node's counts no longer cause any call to be refused.
@@ -143,7 +143,7 @@ fn apply_field(state: &RuntimeState, node: &NodeName, field: &str, value: &str) 
 }
 
 fn other_node(directory: &Directory, name: &str) -> Option<NodeName> {
-    name.parse().ok().filter(|node| directory.partners.own_node.as_ref() != Some(node))
+    name.parse().ok().filter(|node| directory.partners.local_node.as_ref() != Some(node))
 }
 
 /// Whether `id` is a user without call limits, whose counts no node needs. False for a group.

@@ -17,7 +17,7 @@ use std::time::Duration;
 
 use crate::config::RedisSettings;
 use crate::store::Table;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 pub const ROW_PREFIX: &str = "row:";
 pub const HEARTBEAT_PREFIX: &str = "tally:";

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use crate::state::{Binding, Emergencies, EmergencyState};
 use crate::time::Moment;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 /// The result of merging a user's emergency states.
 pub struct MergedEmergencies {

@@ -36,10 +36,10 @@ use super::error::{StoreError, damaged};
 use super::table::{Row, StoredRows, Table};
 use super::{StoreEvent, StoreHooks};
 use crate::config::RedisSettings;
-use crate::keys::StoreCipher;
+use crate::key_folder::StoreCipher;
 use crate::time::Moment;
 use crate::transport::clock;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 /// How often a node reads the other nodes' writes.
 pub const POLL_INTERVAL: Duration = Duration::from_millis(10);

@@ -6,13 +6,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use redis::pipe;
 
 use super::client::RedisClient;
-use crate::keys::StoreCipher;
+use crate::key_folder::StoreCipher;
 use crate::state::RuntimeState;
 use crate::store::backlog::CallBatch;
 use crate::store::calls::{SavedCalls, position_of};
 use crate::store::table::StoredRows;
 use crate::store::{StoreError, bindings, clocks, emergencies};
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 /// The most calls or users in one request, so that no other node waits long for Redis.
 const CHUNK_SIZE: usize = 256;

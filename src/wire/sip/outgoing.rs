@@ -18,7 +18,7 @@ pub struct OutgoingMessage {
     method: Method,
     status: Option<Status>,
     call_id: Range<u32>,
-    own_tag: Option<Range<u32>>,
+    local_tag: Option<Range<u32>>,
 }
 
 /// The headers that identify a message: Via, From, To, Call-ID, CSeq and the like.
@@ -27,7 +27,7 @@ pub struct Head {
     lines: String,
     method: Method,
     call_id: Range<u32>,
-    own_tag: Option<Range<u32>>,
+    local_tag: Option<Range<u32>>,
 }
 
 impl OutgoingMessage {
@@ -39,13 +39,13 @@ impl OutgoingMessage {
         let text =
             |at: &Range<u32>| str::from_utf8(&self.bytes[at.start as usize..at.end as usize]).unwrap_or_default();
         let Self { method, status, .. } = *self;
-        MessageSummary { method, status, call_id: text(&self.call_id), own_tag: self.own_tag.as_ref().map(text) }
+        MessageSummary { method, status, call_id: text(&self.call_id), local_tag: self.local_tag.as_ref().map(text) }
     }
 }
 
 impl Head {
     pub fn new(method: Method) -> Self {
-        Self { lines: String::with_capacity(384), method, call_id: 0..0, own_tag: None }
+        Self { lines: String::with_capacity(384), method, call_id: 0..0, local_tag: None }
     }
 
     /// The headers that every response copies from its request (RFC 3261 8.2.6.2). `tag` is added to To, unless the
@@ -61,8 +61,8 @@ impl Head {
         for name in [Header::From, Header::To, Header::CallId, Header::CSeq] {
             let Some(value) = request.header(name) else { continue };
             match (name, request.tag_of_to()) {
-                (Header::To, Some(tag)) => head.push_own_address(name, value, tag),
-                (Header::To, None) => head.push_own_address(name, format_args!("{value};tag={tag}"), tag),
+                (Header::To, Some(tag)) => head.push_local_address(name, value, tag),
+                (Header::To, None) => head.push_local_address(name, format_args!("{value};tag={tag}"), tag),
                 (Header::CallId, _) => head.push_call_id(value),
                 _ => head.push(name, value),
             }
@@ -80,9 +80,9 @@ impl Head {
     }
 
     /// Adds the From of a request or the To of a response. `value` contains `tag`.
-    pub fn push_own_address(&mut self, name: Header, value: impl Display, tag: &str) {
+    pub fn push_local_address(&mut self, name: Header, value: impl Display, tag: &str) {
         self.push(name, value);
-        self.own_tag = self.last_position_of(tag);
+        self.local_tag = self.last_position_of(tag);
     }
 
     pub fn write_request(&self, request_uri: &str, content: &Content) -> OutgoingMessage {
@@ -101,8 +101,8 @@ impl Head {
     fn write(&self, head: &[&str], status: Option<Status>, content: &Content) -> OutgoingMessage {
         let offset = (head.iter().map(|piece| piece.len()).sum::<usize>() - self.lines.len()) as u32;
         let shifted = |at: &Range<u32>| at.start + offset..at.end + offset;
-        let (call_id, own_tag) = (shifted(&self.call_id), self.own_tag.as_ref().map(shifted));
-        OutgoingMessage { bytes: content.to_message(head), method: self.method, status, call_id, own_tag }
+        let (call_id, local_tag) = (shifted(&self.call_id), self.local_tag.as_ref().map(shifted));
+        OutgoingMessage { bytes: content.to_message(head), method: self.method, status, call_id, local_tag }
     }
 
     /// `text` nearly always ends the last line, and that case needs no search.

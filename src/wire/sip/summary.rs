@@ -10,13 +10,13 @@ pub struct MessageSummary<'a> {
     pub status: Option<Status>,
     pub call_id: &'a str,
     /// The tag of our end of the dialog, if the message has that tag.
-    pub own_tag: Option<&'a str>,
+    pub local_tag: Option<&'a str>,
 }
 
 impl<'a> MessageSummary<'a> {
     pub fn of_received(message: &'a Message) -> Self {
         let (method, status, call_id) = (message.method(), message.status(), message.call_id());
-        let own_tag = if status.is_none() { message.tag_of_to() } else { Some(message.tag_of_from()) };
-        Self { method, status, call_id, own_tag }
+        let local_tag = if status.is_none() { message.tag_of_to() } else { Some(message.tag_of_from()) };
+        Self { method, status, call_id, local_tag }
     }
 }

@@ -17,7 +17,7 @@ const NAMESPACE: &str = "urn:ietf:params:xml:ns:pidf";
 /// The two kinds of membership that a presence document reports: affiliations to groups, and functional aliases. Each
 /// kind has its own PIDF extension, and both extensions have the same layout.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Topic {
+pub enum MembershipKind {
     Groups,
     Aliases,
 }
@@ -36,7 +36,7 @@ struct XmlNames {
 
 /// The memberships of one kind that a user's presence document lists for each client.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct TopicStatus {
+pub struct ClientMemberships {
     /// Each client ID with its groups or aliases. A PUBLISH lists those that the client wants, and a NOTIFY those that
     /// the client has.
     pub clients: Vec<(String, Vec<Identity>)>,
@@ -58,8 +58,8 @@ pub struct MembershipStatus {
     pub takes_over: bool,
 }
 
-/// A user's presence document, indexed by [`Topic`].
-pub type Presence = [Option<TopicStatus>; 2];
+/// A user's presence document, indexed by [`MembershipKind`].
+pub type Presence = [Option<ClientMemberships>; 2];
 
 /// The request for which a presence document is written.
 #[derive(Clone, Copy)]
@@ -70,7 +70,7 @@ pub enum Purpose {
     Notify,
 }
 
-impl Topic {
+impl MembershipKind {
     pub const ALL: [Self; 2] = [Self::Groups, Self::Aliases];
 
     pub fn index(self) -> usize {
@@ -110,15 +110,15 @@ impl MembershipStatus {
         let subject = identity(root.attribute("entity")).ok_or(XmlError::Value("presence".into()))?;
         let tuples = find(root, "tuple").filter(|tuple| identity(tuple.attribute("id")).as_ref() == Some(user));
         let holders = tuples.flat_map(|tuple| {
-            Topic::ALL.map(Topic::names).into_iter().flat_map(move |names| {
+            MembershipKind::ALL.map(MembershipKind::names).into_iter().flat_map(move |names| {
                 find(tuple, names.element).map(move |node| node.attribute(names.holder).unwrap_or_default().to_owned())
             })
         });
         Ok((subject != *user).then(|| Self { subject, holders: holders.collect(), takes_over: takes_over(root) }))
     }
 
-    pub fn to_part(&self, service: Service, topic: Topic, user: &Identity) -> Part {
-        let (XmlNames { namespace, element, holder, .. }, prefix) = (topic.names(), service.names().prefix);
+    pub fn to_part(&self, service: Service, kind: MembershipKind, user: &Identity) -> Part {
+        let (XmlNames { namespace, element, holder, .. }, prefix) = (kind.names(), service.names().prefix);
         let mut xml = format!(
             "{DECLARATION}<presence xmlns=\"{NAMESPACE}\" xmlns:x=\"urn:3gpp:ns:{prefix}{namespace}:1.0\" entity=\"{}\">\
              <tuple id=\"{}\"><status>",
@@ -140,9 +140,9 @@ pub fn parse(bytes: &[u8]) -> Result<Presence, XmlError> {
     let is_declared = |names: XmlNames| {
         root.namespaces().any(|declared| declared.uri().ends_with(&format!("{}:1.0", names.namespace)))
     };
-    let uses_none = !Topic::ALL.into_iter().any(|topic| is_used(topic.names()));
-    let [groups, aliases] = Topic::ALL.map(|topic| {
-        (is_used(topic.names()) || (uses_none && is_declared(topic.names()))).then(|| read(root, &topic.names()))
+    let uses_none = !MembershipKind::ALL.into_iter().any(|kind| is_used(kind.names()));
+    let [groups, aliases] = MembershipKind::ALL.map(|kind| {
+        (is_used(kind.names()) || (uses_none && is_declared(kind.names()))).then(|| read(root, &kind.names()))
     });
     Ok([groups.transpose()?, aliases.transpose()?])
 }
@@ -150,8 +150,8 @@ pub fn parse(bytes: &[u8]) -> Result<Presence, XmlError> {
 /// Writes a user's presence document.
 pub fn to_part(service: Service, user: &Identity, presence: &Presence, purpose: Purpose) -> Part {
     let extensions = || {
-        let by_topic = Topic::ALL.into_iter().zip(presence);
-        by_topic.filter_map(|(topic, extension)| Some((topic.index(), topic.names(), extension.as_ref()?)))
+        let by_kind = MembershipKind::ALL.into_iter().zip(presence);
+        by_kind.filter_map(|(kind, extension)| Some((kind.index(), kind.names(), extension.as_ref()?)))
     };
     let mut xml = format!("{DECLARATION}<presence xmlns=\"{NAMESPACE}\" entity=\"{}\"", escape(user.as_str()));
     // Writing to a String cannot fail.
@@ -182,7 +182,7 @@ pub fn to_part(service: Service, user: &Identity, presence: &Presence, purpose: 
     Part::new(CONTENT_TYPE, xml + "</presence>")
 }
 
-fn read(root: Node<'_, '_>, names: &XmlNames) -> Result<TopicStatus, XmlError> {
+fn read(root: Node<'_, '_>, names: &XmlNames) -> Result<ClientMemberships, XmlError> {
     let id_in = |node: Node<'_, '_>| {
         Identity::parse_loosely(node.attribute(names.attribute).unwrap_or_default())
             .map_err(|_| XmlError::Value(names.element.into()))
@@ -194,7 +194,7 @@ fn read(root: Node<'_, '_>, names: &XmlNames) -> Result<TopicStatus, XmlError> {
         Ok((tuple.attribute("id").unwrap_or_default().to_owned(), ids.collect::<Result<_, _>>()?))
     };
     let tuples = root.children().filter(|node| node.tag_name().name() == "tuple");
-    Ok(TopicStatus {
+    Ok(ClientMemberships {
         clients: tuples.map(read_tuple).collect::<Result<_, _>>()?,
         id: find(root, names.id).next().map(text_in).filter(|id| !id.is_empty()).map(str::to_owned),
         pending: unsettled.map(id_in).collect::<Result<_, _>>()?,

@@ -175,7 +175,12 @@ fn the_fallback_node_admits_its_own_users_call_locally_by_invite_and_by_refer() 
             (config.server, config.password) = (node_address(second), Some("secret".into()));
         });
         logged_on.unwrap();
-        world.publish_presence("dave", McPtt, callout::internals::wire::xml::presence::Topic::Groups, &["crew"]);
+        world.publish_presence(
+            "dave",
+            McPtt,
+            callout::internals::wire::xml::presence::MembershipKind::Groups,
+            &["crew"],
+        );
         world.kill(first);
         world.sent.clear();
         world.place_call("dave", crew(McPtt));

@@ -3,7 +3,7 @@
 use callout::Service::{self, McPtt, McVideo};
 use callout::internals::client::core::AlertAction::{Cancel, Raise};
 use callout::internals::client::core::Output;
-use callout::internals::wire::xml::presence::Topic;
+use callout::internals::wire::xml::presence::MembershipKind;
 use callout::{Alert, AlertOptions, CallOptions, Update};
 
 use super::{LOCATION, world, world_without_right};
@@ -116,14 +116,14 @@ fn an_alert_is_notified_once_to_a_member_who_affiliates_later_and_to_its_restart
         |world: &mut World| world.register("dave", |config| config.password = Some("secret".into())).unwrap();
     register(&mut world);
     assert_eq!(world.update_summary("dave"), [""; 0]);
-    (0..2).for_each(|_| world.publish_presence("dave", McPtt, Topic::Groups, &["crew"]));
+    (0..2).for_each(|_| world.publish_presence("dave", McPtt, MembershipKind::Groups, &["crew"]));
     assert_eq!(world.update_summary("dave"), ["alert of alice with place"]);
 
     world.alert("alice", Cancel, alert_to_crew(McPtt));
     world.alert("dave", Raise, alert_to_crew(McPtt));
     world.remove_client("dave");
     register(&mut world);
-    world.publish_presence("dave", McPtt, Topic::Groups, &["crew"]);
+    world.publish_presence("dave", McPtt, MembershipKind::Groups, &["crew"]);
     assert_eq!(world.update_summary("dave"), ["MVEA3", "alert of dave"]);
 }
 

@@ -7,8 +7,8 @@ use std::time::Duration;
 use callout::internals::client::core::{Action, Agent, AlertAction, CallNumber};
 use callout::internals::counters::Counter;
 use callout::internals::state::EmergencyState;
-use callout::internals::wire::rights::EmergencyKind;
-use callout::internals::wire::xml::presence::Topic;
+use callout::internals::wire::EmergencyKind;
+use callout::internals::wire::xml::presence::MembershipKind;
 use callout::{AlertOptions, CallOptions, Identity, Service, Urgency};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
@@ -66,7 +66,7 @@ fn run(Seed(seed): &Seed) -> [usize; 4] {
                 config.max_calls = 1;
             })
             .unwrap();
-        world.publish_presence(name, service, Topic::Groups, groups);
+        world.publish_presence(name, service, MembershipKind::Groups, groups);
     }
     world.add_client("carol", |config| config.max_calls = 1);
     world.add_client("dave", |_| ());

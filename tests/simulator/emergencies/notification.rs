@@ -5,7 +5,7 @@ use callout::internals::counters::Counter;
 use callout::internals::leg::Input;
 use callout::internals::server::dispatch::ShardWork;
 use callout::internals::sip::{Endpoint, UriTarget};
-use callout::internals::wire::xml::presence::Topic;
+use callout::internals::wire::xml::presence::MembershipKind;
 use callout::{AlertOptions, Service, Transport, Update, Urgency};
 
 use super::{LONG_HANG_TIME, NIGHT_GROUP, cancel, emergency_world, night, world};
@@ -81,7 +81,7 @@ fn a_user_who_registers_later_is_notified_of_the_emergencies_whose_calls_have_en
         world.run(SECOND * 600);
         assert_eq!(world.users_in_calls(&["alice", "bob"]), "");
         world.register("dave", with_password).unwrap();
-        world.publish_presence("dave", service, Topic::Groups, &["crew"]);
+        world.publish_presence("dave", service, MembershipKind::Groups, &["crew"]);
         world.run(SECOND * 10);
         assert_eq!(world.user_view("dave").groups_in_emergency, [mc_id("crew")].into());
         assert_eq!(world.user_view("dave").private_emergencies, [mc_id("alice")].into());
@@ -139,8 +139,11 @@ fn a_member_whose_invite_crosses_its_invitation_has_one_leg_which_stays() {
         world.dial("alice", crew(service).emergency());
         world.register("dave", with_password).unwrap();
         let ids = vec![mc_id("crew")];
-        let publication =
-            callout::internals::client::core::Publication::Presence { topic: Topic::Groups, ids, takes_over: false };
+        let publication = callout::internals::client::core::Publication::Presence {
+            topic: MembershipKind::Groups,
+            ids,
+            takes_over: false,
+        };
         world.with_agent("dave", |agent, now| _ = agent.publish(now, service, publication));
         world.run(SHORT_WAIT / 100 * (2 + head_start));
         let own = world.place_call("dave", crew(service));
@@ -269,7 +272,7 @@ fn the_client_reports_each_group_whose_affiliation_the_server_has_refused() {
     let mut world =
         world(&[DAVE_REGISTERS, ("[[aliases]]", "[[groups]]\nid = 'sip:closed@mc.example.org'\n[[aliases]]")], &[]);
     world.register("dave", with_password).unwrap();
-    world.publish_presence("dave", Service::McPtt, Topic::Groups, &["closed", "crew", "nowhere"]);
+    world.publish_presence("dave", Service::McPtt, MembershipKind::Groups, &["closed", "crew", "nowhere"]);
     world.run(SECOND);
     let refused =
         |output| if let Output::Update(Update::AffiliationsRefused(_, groups)) = output { groups } else { Vec::new() };

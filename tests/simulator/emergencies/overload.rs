@@ -202,7 +202,7 @@ fn a_full_mailbox_loses_no_late_entry_no_emergency_and_no_bye() {
     world.dial("alice", crew(McPtt));
     world.hosts.last().unwrap().set_mailboxes_full(true);
     world.register("dave", |config| config.password = Some("secret".into())).unwrap();
-    world.publish_presence("dave", McPtt, callout::internals::wire::xml::presence::Topic::Groups, &["crew"]);
+    world.publish_presence("dave", McPtt, callout::internals::wire::xml::presence::MembershipKind::Groups, &["crew"]);
     assert_eq!(world.users_in_calls(&["dave"]), "dave");
 
     world.act_in_latest_call("carol", Action::HangUp);

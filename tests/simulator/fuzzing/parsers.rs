@@ -15,15 +15,15 @@ use callout::internals::wire::control::ControlMessage;
 use callout::internals::wire::refer::{self, ReferRequest};
 use callout::internals::wire::sdp::{Codec, Description};
 use callout::internals::wire::sip::{self, Framed, Framer, Message, MessageSummary, NameAddr, Uri, Via};
-use callout::internals::wire::urgency::ResourcePriority;
-use callout::internals::wire::warning::Warning;
 use callout::internals::wire::xml::conference::Roster;
 use callout::internals::wire::xml::info::Info;
 use callout::internals::wire::xml::location::LocationReport;
 use callout::internals::wire::xml::poc_settings::PocSettings;
 use callout::internals::wire::xml::presence::{self, MembershipStatus};
 use callout::internals::wire::xml::resource_lists;
-use callout::internals::wire::{amr, h264, multipart, rtcp, rtp, stun, text, topology_hiding};
+use callout::internals::wire::{
+    ResourcePriority, Warning, amr, h264, multipart, rtcp, rtp, stun, text, topology_hiding,
+};
 use callout::{Clip, Identity, Location, Packing, Service};
 use rand::SeedableRng;
 use rand::rngs::StdRng;

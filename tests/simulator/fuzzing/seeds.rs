@@ -9,7 +9,7 @@ use callout::internals::config::LAB;
 use callout::internals::wire::multipart::{self, Part};
 use callout::internals::wire::sdp::Description;
 use callout::internals::wire::sip::{Content, Message};
-use callout::internals::wire::xml::presence::Topic;
+use callout::internals::wire::xml::presence::MembershipKind;
 use callout::internals::wire::{rtp, stun};
 use callout::{AlertOptions, Service, Transport};
 use rand::rngs::StdRng;
@@ -77,7 +77,7 @@ fn world_with_traffic(seed: u64) -> World {
         world.publish(
             "dave",
             service,
-            Publication::Presence { topic: Topic::Groups, ids: vec![mc_id("crew")], takes_over: false },
+            Publication::Presence { topic: MembershipKind::Groups, ids: vec![mc_id("crew")], takes_over: false },
         );
         for options in [private_call_to(service, "dave").emergency_with_alert(), adhoc(service, &["bob", "dave"])] {
             let call = world.dial("alice", options.request_to_send());

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use callout::internals::client::core::{Action, AlertAction, GroupAction, MediaAction, Publication};
 use callout::internals::counters::Counter;
-use callout::internals::wire::xml::presence::Topic;
+use callout::internals::wire::xml::presence::MembershipKind;
 use callout::{AlertOptions, AnswerMode, CallOptions, Service, Urgency};
 
 use super::SERVICES;
@@ -68,9 +68,9 @@ fn step(world: &mut World, choices: &mut Choices<'_>) {
         }
         10 => {
             let (topic, ids) = choices.pick([
-                (Topic::Groups, vec![mc_id("crew")]),
-                (Topic::Groups, vec![]),
-                (Topic::Aliases, vec![mc_id("chief")]),
+                (MembershipKind::Groups, vec![mc_id("crew")]),
+                (MembershipKind::Groups, vec![]),
+                (MembershipKind::Aliases, vec![mc_id("chief")]),
             ]);
             let publication = choices.pick([
                 Publication::Presence { topic, ids, takes_over: false },

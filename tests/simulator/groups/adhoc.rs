@@ -6,7 +6,7 @@ use callout::Service::{self, McPtt, McVideo};
 use callout::Transport;
 use callout::internals::sip::{Endpoint, UriTarget};
 use callout::internals::wire::sip::{Header, Message};
-use callout::internals::wire::xml::presence::Topic;
+use callout::internals::wire::xml::presence::MembershipKind;
 
 use super::world;
 use crate::script::{Script, body_of, media_address, multipart, resource_list};
@@ -281,7 +281,7 @@ fn a_functional_alias_is_passed_on_only_while_it_is_active() {
         world.add_client("alice", |_| ());
         [&["chief"], held]
             .into_iter()
-            .for_each(|names| world.publish_presence("alice", McVideo, Topic::Aliases, names));
+            .for_each(|names| world.publish_presence("alice", McVideo, MembershipKind::Aliases, names));
         world.remove_client("alice");
         let Invited { invites, .. } = world.invite_two(McVideo, (claimed_identity, ""), IMPLICIT_REQUEST, &[]);
         assert_eq!(element_text(&invites[0], "functional-alias-URI").as_deref(), expected);

@@ -3,7 +3,7 @@
 use callout::Service::{McPtt, McVideo};
 use callout::internals::client::core::{Action, GroupAction, Publication};
 use callout::internals::wire::sip::Header;
-use callout::internals::wire::xml::presence::Topic;
+use callout::internals::wire::xml::presence::MembershipKind;
 use callout::{AnswerMode, CallOptions, Event};
 
 use super::adhoc::ADHOC;
@@ -186,7 +186,7 @@ fn each_kind_of_criterion_finds_its_users() {
         let edits = [DAVE_REGISTERS, ("responder = { ", "responder = { organisation = 'fire', ")];
         let mut world = world_with_clients(&edits, &USERS[..4], |_| ());
         world.register("dave", with_password).unwrap();
-        world.publish_presence("bob", McVideo, Topic::Aliases, &["chief"]);
+        world.publish_presence("bob", McVideo, MembershipKind::Aliases, &["chief"]);
         world.publish("alice", McVideo, location("48.8600,2.2950"));
         world.publish("carol", McVideo, location("48.8606,2.3376"));
         world.dial("control", CallOptions::adhoc_by_criteria(McVideo, criteria));

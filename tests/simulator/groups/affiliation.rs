@@ -3,7 +3,7 @@
 use callout::Service::{McPtt, McVideo};
 use callout::internals::client::core::{Agent, Output, Publication};
 use callout::internals::wire::sip::Header;
-use callout::internals::wire::xml::presence::Topic;
+use callout::internals::wire::xml::presence::MembershipKind;
 use callout::{CallOptions, Identity};
 
 use super::{CREW, DAVE_REGISTERS, adhoc, crew, mc_id, world, world_with_clients};
@@ -15,7 +15,7 @@ use crate::world::World;
 
 impl World {
     /// The affiliations or functional aliases of which the client was last notified.
-    pub fn last_notified(&mut self, name: &str, wanted: Topic) -> Option<Vec<Identity>> {
+    pub fn last_notified(&mut self, name: &str, wanted: MembershipKind) -> Option<Vec<Identity>> {
         self.take_outputs(name).into_iter().rev().find_map(|output| match output {
             Output::Presence(_, topic, ids) if topic == wanted => Some(ids),
             _ => None,
@@ -35,11 +35,15 @@ fn a_device_is_affiliated_only_to_its_groups_within_its_limit_and_until_it_dereg
         |_| (),
     );
     world.register("dave", with_password).unwrap();
-    world.publish_presence("dave", McPtt, Topic::Groups, &["station", "nothing"]);
-    assert_eq!(world.last_notified("dave", Topic::Groups), Some(vec![mc_id("station")]));
-    world.publish_presence("dave", McPtt, Topic::Groups, &["crew", "station"]);
-    assert_eq!(world.last_notified("dave", Topic::Groups), Some(vec![mc_id("station")]), "what it has comes first");
-    world.publish_presence("dave", McPtt, Topic::Groups, &["crew"]);
+    world.publish_presence("dave", McPtt, MembershipKind::Groups, &["station", "nothing"]);
+    assert_eq!(world.last_notified("dave", MembershipKind::Groups), Some(vec![mc_id("station")]));
+    world.publish_presence("dave", McPtt, MembershipKind::Groups, &["crew", "station"]);
+    assert_eq!(
+        world.last_notified("dave", MembershipKind::Groups),
+        Some(vec![mc_id("station")]),
+        "what it has comes first"
+    );
+    world.publish_presence("dave", McPtt, MembershipKind::Groups, &["crew"]);
     world.dial("alice", crew(McVideo));
     assert_eq!(world.calls_of("dave").len(), 0, "each service has its own");
 
@@ -106,7 +110,7 @@ fn a_call_to_an_alias_reaches_whoever_holds_it() {
         let mut world = world_with_clients(&[], &CREW, |_| ());
         world.dial("carol", options.clone());
         assert!(world.event_summary("carol").contains("403 Forbidden, warning \"145"));
-        world.publish_presence("bob", McPtt, Topic::Aliases, &["chief"]);
+        world.publish_presence("bob", McPtt, MembershipKind::Aliases, &["chief"]);
         world.dial("carol", options);
         assert_eq!(world.users_in_calls(&CREW), "bob carol");
     }
@@ -119,16 +123,16 @@ fn only_listed_users_activate_an_alias_and_a_takeover_needs_the_right() {
     for (edits, is_taken) in [(&[open, right][..], true), (&[open], false), (&[held, right], false)] {
         let mut world = world_with_clients(edits, &CREW, |_| ());
         for (name, is_refused) in [("carol", true), ("alice", false), ("bob", true)] {
-            world.publish_presence(name, McPtt, Topic::Aliases, &["chief"]);
+            world.publish_presence(name, McPtt, MembershipKind::Aliases, &["chief"]);
             assert_eq!(world.is_refused(name), is_refused, "{name}");
         }
         world.publish(
             "bob",
             McPtt,
-            Publication::Presence { topic: Topic::Aliases, ids: vec![mc_id("chief")], takes_over: true },
+            Publication::Presence { topic: MembershipKind::Aliases, ids: vec![mc_id("chief")], takes_over: true },
         );
         assert_eq!(world.is_refused("bob"), !is_taken);
-        assert_eq!(world.last_notified("alice", Topic::Aliases), is_taken.then(Vec::new));
+        assert_eq!(world.last_notified("alice", MembershipKind::Aliases), is_taken.then(Vec::new));
     }
 }
 
@@ -136,7 +140,7 @@ fn only_listed_users_activate_an_alias_and_a_takeover_needs_the_right() {
 fn a_client_restores_its_affiliations_although_its_first_publish_is_lost() {
     let mut world = world_with_clients(&[DAVE_REGISTERS], &["alice", "bob"], |_| ());
     world.register("dave", with_password).unwrap();
-    world.publish_presence("dave", McPtt, Topic::Groups, &["crew"]);
+    world.publish_presence("dave", McPtt, MembershipKind::Groups, &["crew"]);
     // The server loses dave's binding. dave's client learns of the loss from a response with warning 141.
     world.node.state.bindings.change(&mc_id("dave"), world.now, |bindings| bindings.clear());
     world.drop_containing = Some("x0:affiliation group");

@@ -2,7 +2,7 @@
 
 use callout::Service::{McPtt, McVideo};
 use callout::internals::client::core::{Action, GroupAction, MediaAction, Publication};
-use callout::internals::wire::xml::presence::Topic;
+use callout::internals::wire::xml::presence::MembershipKind;
 use callout::{AnswerMode, CallKind, CallOptions};
 
 use super::{CREW, DAVE_REGISTERS, crew, mc_id, station, world_with_clients};
@@ -64,14 +64,14 @@ fn affiliated_members_are_invited_and_a_member_who_affiliates_later_gets_late_en
         let mut world = world(&[]);
         world.dial("alice", crew(service).request_to_send());
         assert_eq!(world.users_in_calls(&CREW), "alice bob carol");
-        world.publish_presence("dave", service, Topic::Groups, &["crew"]);
+        world.publish_presence("dave", service, MembershipKind::Groups, &["crew"]);
         assert!(world.event_summary("dave").starts_with("Incoming(Automatic) Connected SenderStarted"));
-        world.publish_presence("dave", service, Topic::Groups, &[]);
+        world.publish_presence("dave", service, MembershipKind::Groups, &[]);
         assert_eq!(world.users_in_calls(&CREW), "alice bob carol");
 
         // The server does not invite a member who has left the call, but the member may join again.
         world.act_in_latest_call("bob", Action::HangUp);
-        world.publish_presence("bob", service, Topic::Aliases, &["chief"]);
+        world.publish_presence("bob", service, MembershipKind::Aliases, &["chief"]);
         assert_eq!(world.users_in_calls(&CREW), "alice carol");
         world.dial("bob", crew(service));
         assert_eq!((world.users_in_calls(&CREW), world.controller.calls.count()), ("alice bob carol".into(), 1));
@@ -100,10 +100,10 @@ fn the_release_policy_ends_the_call() {
         assert_eq!(world.users_in_calls(&CREW), expected, "{setting} {leavers:?}");
     }
     let mut world = world(&[("# crew", "min-affiliated = 4")]);
-    world.publish_presence("dave", McPtt, Topic::Groups, &["crew"]);
+    world.publish_presence("dave", McPtt, MembershipKind::Groups, &["crew"]);
     world.dial("alice", crew(McPtt));
     assert_eq!(world.users_in_calls(&CREW), "alice bob carol dave");
-    world.publish_presence("dave", McPtt, Topic::Groups, &[]);
+    world.publish_presence("dave", McPtt, MembershipKind::Groups, &[]);
     assert_eq!(world.users_in_calls(&CREW), "");
 }
 
@@ -116,10 +116,10 @@ fn an_initiator_whose_affiliation_ends_has_left_by_the_release_policy() {
         ("ends-with-initiator = true", crew(McPtt), ""),
     ] {
         let mut world = world(&[("# crew", setting)]);
-        world.publish_presence("dave", McPtt, Topic::Groups, &["crew"]);
+        world.publish_presence("dave", McPtt, MembershipKind::Groups, &["crew"]);
         world.dial("dave", options);
         assert_eq!(world.users_in_calls(&CREW), "alice bob carol dave");
-        world.publish_presence("dave", McPtt, Topic::Groups, &[]);
+        world.publish_presence("dave", McPtt, MembershipKind::Groups, &[]);
         assert_eq!(world.users_in_calls(&CREW), expected, "{setting}");
     }
 }

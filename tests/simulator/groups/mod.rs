@@ -9,7 +9,7 @@ mod large_groups;
 mod media;
 
 use callout::internals::client::core::{Action, CallNumber, GroupAction, Output, Publication};
-use callout::internals::wire::xml::presence::Topic;
+use callout::internals::wire::xml::presence::MembershipKind;
 use callout::{CallKind, CallOptions, ClientConfig, Identity, Service};
 
 use crate::clients::{SHORT_WAIT, private_call_to};
@@ -117,7 +117,7 @@ impl World {
     }
 
     /// Publishes the complete set of a user's affiliations or functional aliases, as `topic` selects.
-    pub fn publish_presence(&mut self, name: &str, service: Service, topic: Topic, names: &[&str]) {
+    pub fn publish_presence(&mut self, name: &str, service: Service, topic: MembershipKind, names: &[&str]) {
         let ids = names.iter().map(|name| mc_id(name)).collect();
         self.publish(name, service, Publication::Presence { topic, ids, takes_over: false });
     }

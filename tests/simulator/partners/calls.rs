@@ -11,7 +11,7 @@ use crate::clients::{SECOND, speech_frame, video_frame};
 use crate::emergencies::{cancel, raise};
 use crate::groups::crew;
 use crate::world::World;
-use callout::internals::wire::xml::presence::Topic;
+use callout::internals::wire::xml::presence::MembershipKind;
 
 /// Takes the frames that the user has received, each with its sender.
 fn frames_with_senders(world: &mut World, name: &str) -> Vec<(Identity, Bytes)> {
@@ -95,7 +95,7 @@ fn a_member_affiliates_to_the_other_systems_group_and_a_stranger_cannot() {
         assert_eq!(world.users_in_calls(&EVERYONE), "alice carol");
         ["bob", "dave"].into_iter().for_each(|name| world.affiliate_to_crew(name, McPtt));
         assert_eq!(
-            ["bob", "dave"].map(|name| world.last_notified(name, Topic::Groups).map_or(0, |ids| ids.len())),
+            ["bob", "dave"].map(|name| world.last_notified(name, MembershipKind::Groups).map_or(0, |ids| ids.len())),
             [1, 0],
             "{topology:?}"
         );

@@ -9,7 +9,7 @@ mod reloads;
 use std::collections::BTreeSet;
 
 use callout::internals::client::core::{Action, Publication};
-use callout::internals::wire::xml::presence::Topic;
+use callout::internals::wire::xml::presence::MembershipKind;
 use callout::{CallOptions, Identity, Service};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -167,7 +167,7 @@ impl World {
 
     fn affiliate_to_crew(&mut self, name: &str, service: Service) {
         let ids = vec![mc_id("crew")];
-        self.publish(name, service, Publication::Presence { topic: Topic::Groups, ids, takes_over: false });
+        self.publish(name, service, Publication::Presence { topic: MembershipKind::Groups, ids, takes_over: false });
     }
 
     /// Hangs up every call, and checks that no state is left in the servers. A subscription to affiliations may remain.

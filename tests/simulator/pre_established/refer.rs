@@ -186,7 +186,7 @@ fn the_invite_has_the_mode_headers_the_priority_and_an_active_alias() {
         world.publish_presence(
             "alice",
             McVideo,
-            callout::internals::wire::xml::presence::Topic::Aliases,
+            callout::internals::wire::xml::presence::MembershipKind::Aliases,
             &["chief"][..is_active.into()],
         );
         world.remove_client("alice");

@@ -10,7 +10,7 @@ use callout::internals::wire::mikey::SignedIMessage;
 use callout::internals::wire::rtp::{self, PacketClass};
 use callout::internals::wire::sdp::{Description, sdp_of};
 use callout::internals::wire::sip::Message;
-use callout::internals::wire::xml::presence::Topic;
+use callout::internals::wire::xml::presence::MembershipKind;
 use callout::{AnswerMode, CallOptions, ClientConfig, Urgency};
 
 use super::{protected_world, world, world_of_another_kms};
@@ -51,8 +51,8 @@ fn every_kind_of_call_is_protected_from_end_to_end_on_demand_and_on_sessions() {
         let mut world = world(&names, |config| config.pre_established = sessions);
         ["alice", "bob"]
             .into_iter()
-            .for_each(|name| world.publish_presence(name, service, Topic::Groups, &["crew", "station"]));
-        world.publish_presence("bob", service, Topic::Aliases, &["chief"]);
+            .for_each(|name| world.publish_presence(name, service, MembershipKind::Groups, &["crew", "station"]));
+        world.publish_presence("bob", service, MembershipKind::Aliases, &["chief"]);
         for (options, others, is_pre_established) in [
             (private_call_to(service, "bob"), &["bob"][..], true),
             (private_call_to(service, "carol").answer_mode(AnswerMode::Manual), &["carol"], true),

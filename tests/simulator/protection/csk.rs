@@ -6,7 +6,7 @@ use callout::Protection;
 use callout::Service::{McPtt, McVideo};
 use callout::internals::client::core::Agent;
 use callout::internals::counters::Counter;
-use callout::internals::keys::LabKms;
+use callout::internals::key_folder::LabKms;
 use callout::internals::security::mikey::kms::KeyPeriods;
 use callout::internals::time::Moment;
 use callout::internals::wire::multipart::parts_of;

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use callout::Service::McPtt;
 use callout::internals::client::core::{Action, MediaAction};
 use callout::internals::counters::Counter;
-use callout::internals::keys::{KeyRecipients, LabKms};
+use callout::internals::key_folder::{KeyRecipients, LabKms};
 use callout::internals::security::key::KeyPurpose;
 use callout::internals::wire::rtp;
 use callout::internals::wire::sip::{Header, Message};
@@ -23,7 +23,7 @@ impl World {
     /// Issues a new group key, as `callout keys group` does. No device has the key before [`Self::copy_keys_to`].
     pub(super) fn change_group_key(&mut self, group: &str) {
         let recipients = KeyRecipients {
-            servers_folder: self.folder.path().join("keys/server"),
+            server_folder: self.folder.path().join("keys/server"),
             server: mc_id("mc-server"),
             users: Vec::new(),
             fixed_positions: [].into(),

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use callout::internals::client::core::{Action, MediaAction};
 use callout::internals::counters::Counter;
-use callout::internals::wire::xml::presence::Topic;
+use callout::internals::wire::xml::presence::MembershipKind;
 use callout::{Event, Service, Urgency};
 use rand::RngExt;
 use rand::seq::{IndexedRandom, IteratorRandom};
@@ -122,7 +122,7 @@ impl Run<'_> {
     }
 
     fn affiliate(&mut self, name: &str) {
-        self.world.publish_presence(name, self.service, Topic::Groups, &["crew"]);
+        self.world.publish_presence(name, self.service, MembershipKind::Groups, &["crew"]);
     }
 
     fn write_members(&mut self) {

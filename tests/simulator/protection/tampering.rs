@@ -9,7 +9,7 @@ use callout::internals::security::xml::SIGNATURES_TYPE;
 use callout::internals::wire::multipart::{self, Part};
 use callout::internals::wire::rtp::{self, PacketClass};
 use callout::internals::wire::sip::Message;
-use callout::internals::wire::xml::presence::Topic;
+use callout::internals::wire::xml::presence::MembershipKind;
 
 use super::{protected_world, world};
 use crate::clients::{SECOND, SHORT_WAIT, private_call_to, speech_frame};
@@ -251,7 +251,9 @@ fn a_csk_that_comes_with_a_presence_document_is_not_used_to_verify_the_document(
     let parts_in = |packet: Packet| multipart::parts_of(&Message::parse(packet.bytes.into()).unwrap()).unwrap();
     let mut upload = parts_in(world.last_sent("alice", "PUBLISH"));
     upload.retain(|part| part.has_type("application/mikey"));
-    ["alice", "carol"].into_iter().for_each(|name| world.publish_presence(name, McPtt, Topic::Groups, &["crew"]));
+    ["alice", "carol"]
+        .into_iter()
+        .for_each(|name| world.publish_presence(name, McPtt, MembershipKind::Groups, &["crew"]));
     let alices = [parts_in(world.last_sent("alice", "PUBLISH")), upload].concat();
     assert_eq!(world.forge(&world.last_sent("carol", "PUBLISH"), |parts| *parts = alices), "403/139");
 }

@@ -13,10 +13,10 @@ use std::time::Duration;
 
 use callout::internals::config_with_keys;
 use callout::internals::counters::Counter;
+use callout::internals::server::call_registry::Slot;
 use callout::internals::server::dispatch::PendingCskUpload;
 use callout::internals::server::node::{CallEntry, Node};
 use callout::internals::server::provisioning::install_config;
-use callout::internals::server::registry::Slot;
 use callout::internals::time::{Moment, earliest};
 use rand::SeedableRng;
 use rand::rngs::StdRng;

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use callout::internals::call_media::{CallMedia, CallMediaPlane};
-use callout::internals::control::Ssrcs;
-use callout::internals::control::server::RelayControl;
 use callout::internals::counters::{Counter, Counters};
 use callout::internals::leg::MediaPlane;
+use callout::internals::media_plane_control::Ssrcs;
+use callout::internals::media_plane_control::server::RelayControl;
 use callout::internals::procedure::{CALLEE, CALLER};
 use callout::internals::relay::batch::{Batch, MAX_DATAGRAM, Span};
 use callout::internals::relay::forwarding_table::TableCommand;
@@ -18,8 +18,8 @@ use callout::internals::relay::kernel::{Backend, Received, SendFailure, WorkerSe
 use callout::internals::relay::worker::Worker;
 use callout::internals::relay::{BackendChoice, MediaPeer, Relay, Route, Sockets, Topology, WorkerSettings};
 use callout::internals::transport::bind_udp;
+use callout::internals::wire::Dscp;
 use callout::internals::wire::sdp::{Direction, MediaKind};
-use callout::internals::wire::urgency::Dscp;
 use nix::errno::Errno;
 use nix::sys::eventfd::EventFd;
 
@@ -63,7 +63,7 @@ impl Fixture {
         source.connect((ip, port)).unwrap();
 
         let receiving = sockets.ids().collect();
-        let setup = WorkerSetup { sockets, receiving, wake_fd: EventFd::new().unwrap().into(), tuning };
+        let setup = WorkerSetup { sockets, receiving, wake_fd: EventFd::new().unwrap().into(), settings: tuning };
         let counters = Arc::<Counters>::default();
         let worker = Worker::new(setup, tables.remove(0), counters.clone(), Arc::new(|_, _| ())).unwrap();
         Self { worker, counters, source, sink, _media: media }

@@ -6,8 +6,7 @@ use std::time::Duration;
 use callout::internals::config::LAB;
 use callout::internals::config::inspect::{load_without_keys, parts_of, read_without_keys};
 use callout::internals::directory::{Profile, User};
-use callout::internals::wire::rights::Right;
-use callout::internals::wire::service::Service;
+use callout::internals::wire::{Right, Service};
 use callout::{Config, ConfigError};
 
 mod cluster;

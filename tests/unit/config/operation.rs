@@ -1,6 +1,6 @@
 //! Tests of `[admin]`, and of which changes need a restart.
 
-use callout::internals::config::inspect::settings_needing_restart;
+use callout::internals::config::inspect::{ReloadBlocked, settings_needing_restart};
 
 use super::*;
 
@@ -37,7 +37,7 @@ fn only_a_changed_value_of_a_startup_setting_needs_a_restart() {
         needs("hang-time = \"2m\"", "queue-size = 3"),
         Ok(vec!["control.hang-time".into(), "control.queue-size".into()])
     );
-    assert_eq!(needs("127.0.0.1/32", "127.0.0.0/8"), Err(vec!["sip.trusted".into()]));
+    assert_eq!(needs("127.0.0.1/32", "127.0.0.0/8"), Err(ReloadBlocked(vec!["sip.trusted".into()])));
 }
 
 #[test]

@@ -3,10 +3,9 @@
 use std::collections::BTreeSet;
 
 use callout::internals::security::hop_protection::*;
-
 use callout::internals::security::key::{Key, KeyPurpose};
+use callout::internals::wire::Service;
 use callout::internals::wire::rtp::Ssrc;
-use callout::internals::wire::service::Service;
 
 const REPORT: &[u8] = b"\x80\xc9\x00\x01\x00\x00\x00\x07";
 const FIRST: u32 = 1 << 28;

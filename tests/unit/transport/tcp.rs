@@ -11,8 +11,8 @@ use callout::internals::transport::Inbox;
 use callout::internals::transport::connections::{Connections, NewConnection};
 use callout::internals::transport::tcp::{Connection, MESSAGE_TIMEOUT, READ_SIZE, TcpTransport};
 use callout::internals::transport::tls::CurrentTls;
+use callout::internals::wire::TrafficClass;
 use callout::internals::wire::sip::PING;
-use callout::internals::wire::urgency::TrafficClass;
 use tokio::io::AsyncWriteExt;
 use tokio::time::Instant;
 

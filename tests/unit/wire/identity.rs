@@ -1,6 +1,6 @@
 //! Tests of `src/wire/identity.rs`.
 
-use callout::internals::wire::identity::*;
+use callout::internals::wire::{Identity, InvalidIdentity};
 
 #[test]
 fn spellings_of_one_identity_are_equal() {

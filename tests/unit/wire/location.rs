@@ -1,6 +1,6 @@
 //! Tests of `src/wire/location.rs`.
 
-use callout::internals::wire::location::*;
+use callout::internals::wire::{Location, LocationCodes, metres_between};
 
 #[test]
 fn places_are_coded_as_ts_23_032_says() {

@@ -1,6 +1,6 @@
 //! Tests of `src/wire/urgency.rs`.
 
-use callout::internals::wire::urgency::*;
+use callout::internals::wire::{ResourcePriorities, Urgency};
 
 #[test]
 fn a_header_asks_for_the_highest_class_that_it_names() {

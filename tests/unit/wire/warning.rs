@@ -1,6 +1,6 @@
 //! Tests of `src/wire/warning.rs`.
 
-use callout::internals::wire::warning::*;
+use callout::internals::wire::{Warning, WarningCode};
 
 #[test]
 fn a_code_travels_inside_the_text() {

@@ -4,7 +4,7 @@ use super::{AnswerPolicy, CallLoop, CurrentCall, LostGroupCall, Role};
 use crate::cli::device::report::EventReport;
 use crate::cli::device::screen::Key;
 use crate::client::{Alert, Call, Event};
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 use crate::{EndReason, Update, Urgency};
 
 impl CallLoop {

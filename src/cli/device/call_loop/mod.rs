@@ -21,10 +21,8 @@ use crate::cli::{CommandResult, Failure, StopSignals, identity};
 use crate::client::{
     Call, CallKind, CallOptions, Client, ClientError, EndReason, Event, Events, Frame, Sender, Track, Update,
 };
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
 use crate::wire::sip::AnswerMode;
-use crate::wire::warning::WarningCode;
+use crate::wire::{Identity, Service, WarningCode};
 use crate::{Delay, Urgency};
 
 /// The exit status when a call was refused or lost, or was not allowed to send its media.

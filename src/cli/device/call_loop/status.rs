@@ -3,7 +3,7 @@
 use super::{CallLoop, SendState, may_send};
 use crate::cli::device::report::{banner, verb_of};
 use crate::client::CallKind;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 impl CallLoop {
     pub(super) fn status(&self) -> String {

@@ -15,9 +15,9 @@ use crate::client::core::registration::Registration;
 use crate::client::core::{CallNumber, Channel, Output};
 use crate::sip::{self, Inbound, IncomingRequest, Rejection};
 use crate::time::Moment;
+use crate::wire::Urgency;
 use crate::wire::rtp::{self, PacketClass};
 use crate::wire::sip::{Content, Header, Message, Method, Status};
-use crate::wire::urgency::Urgency;
 
 /// Media can arrive before the 200 response that names its source. This many such packets are kept.
 const MAX_EARLY_DATAGRAMS: usize = 64;

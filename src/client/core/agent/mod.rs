@@ -23,12 +23,11 @@ use super::{
 };
 use crate::client::media::Sender;
 use crate::client::{AlertOptions, CallOptions, ClientError, EndReason, Event, Track};
-use crate::keys::Keys;
+use crate::key_folder::Keys;
 use crate::security::digest::Secret;
 use crate::sip::{self, Hop, Routing, Transactions, Transmit};
 use crate::time::{Moment, earliest};
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
+use crate::wire::{Identity, Service};
 
 const MAX_TRANSACTIONS: usize = 1 << 16;
 

@@ -6,7 +6,7 @@ use crate::client::core::conference::ConferenceSubscription;
 use crate::client::core::messages::{RELEASE_FOR_ALL, info_in};
 use crate::client::core::{Context, Focus, GroupAction, Output};
 use crate::client::{CallKind, ClientError, EndReason};
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 use crate::wire::sip::{Header, Message};
 use crate::wire::xml::info::Info;
 use crate::wire::xml::resource_lists;

@@ -7,13 +7,13 @@ use crate::client::core::media_keys::{MediaKeyError, OutgoingKey};
 use crate::client::core::media_plane::MediaPlane;
 use crate::client::core::messages::{RELEASE_FOR_ALL, info_in};
 use crate::client::core::{Context, offer};
-use crate::control::Ssrcs;
-use crate::control::client::ImplicitRequestOutcome;
+use crate::media_plane_control::Ssrcs;
+use crate::media_plane_control::client::ImplicitRequestOutcome;
 use crate::sip::{Rejection, Reoffer};
+use crate::wire::Urgency;
 use crate::wire::multipart::Part;
 use crate::wire::sdp::{Codec, Description};
 use crate::wire::sip::{Content, Header, Message, Status};
-use crate::wire::urgency::Urgency;
 
 impl Call {
     /// Starts the media of a call on a pre-established session, after the server's Connect message.

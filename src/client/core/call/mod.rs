@@ -21,13 +21,10 @@ use super::{Action, Channel, Context, LEG, MediaSource};
 use crate::client::{CallKind, CallOptions, ClientError, Delay, EndReason, Event, Refusal};
 use crate::sip::{self, Command, Session, SessionEvent};
 use crate::time::{Moment, earliest};
-use crate::wire::identity::Identity;
 use crate::wire::sdp::Description;
-use crate::wire::service::Service;
 use crate::wire::sip::{Content, Status};
-use crate::wire::urgency::Urgency;
-use crate::wire::warning::SESSION_HAS_NO_CALL;
 use crate::wire::xml::extension::StatementTime;
+use crate::wire::{Identity, SESSION_HAS_NO_CALL, Service, Urgency};
 
 /// The state of one private or group call, whether on demand or on a pre-established session.
 pub struct Call {

@@ -13,13 +13,11 @@ use crate::client::core::{Context, offer};
 use crate::client::{CallKind, CallOptions, Delay, EndReason, Event, Refusal};
 use crate::sip::Session;
 use crate::time::{Moment, earliest};
-use crate::wire::identity::Identity;
 use crate::wire::sip::{Content, Header, Message, Method, Status};
-use crate::wire::urgency::Urgency;
-use crate::wire::warning::WarningCode;
 use crate::wire::xml::extension::{CalloutExtension, MediaStatement, RequestId};
 use crate::wire::xml::info::Info;
 use crate::wire::xml::resource_lists;
+use crate::wire::{Identity, Urgency, WarningCode};
 
 /// The longest time that a call may ring. The server gives up much earlier, so this matters only if the server is gone.
 pub const RING_TIMEOUT: Duration = Duration::from_secs(11 * 60);

@@ -8,7 +8,7 @@ use crate::client::core::media_protection::{CallProtection, MissingKey};
 use crate::client::core::{Context, Output};
 use crate::client::{EndReason, Event};
 use crate::security::key::KeyId;
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 use crate::wire::xml::extension::{CalloutExtension, MediaStatement};
 use crate::wire::xml::info::Info;
 

@@ -11,13 +11,11 @@ use crate::client::core::{AlertAction, Context, LEG, OperationId, Output};
 use crate::client::{AlertOptions, AlertState, ClientError, Delay, EmergencyStates, Refusal, Update};
 use crate::sip::{Branch, Command, TransactionEvent};
 use crate::time::{Moment, earliest};
-use crate::wire::rights::{EmergencyKind, EmergencyScope};
 use crate::wire::sip::{Header, Message, Method, Status};
-use crate::wire::urgency::Urgency;
-use crate::wire::warning::NO_SUCH_ALERT;
 use crate::wire::xml::extension::{CalloutExtension, CancellationTime, RequestId};
 use crate::wire::xml::info::{Info, SessionType};
 use crate::wire::xml::resource_lists;
+use crate::wire::{EmergencyKind, EmergencyScope, NO_SUCH_ALERT, Urgency};
 
 /// The most requests that may wait for the server. A further request fails.
 const MAX_WAITING: usize = 256;

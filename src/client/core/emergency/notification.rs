@@ -8,11 +8,9 @@ use crate::client::core::Context;
 use crate::client::core::messages::{Bodies, location_among};
 use crate::sip::Rejection;
 use crate::wire::multipart::Part;
-use crate::wire::rights::{EmergencyKind, EmergencyScope};
-use crate::wire::service::Service;
 use crate::wire::sip::{Message, Status};
-use crate::wire::urgency::Urgency;
 use crate::wire::xml::info::{Info, SessionType};
+use crate::wire::{EmergencyKind, EmergencyScope, Service, Urgency};
 
 /// A parsed MESSAGE from the server.
 pub struct Notification {

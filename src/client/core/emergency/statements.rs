@@ -8,11 +8,8 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use crate::time::Moment;
-use crate::wire::identity::Identity;
-use crate::wire::location::Location;
-use crate::wire::service::Service;
-use crate::wire::urgency::Urgency;
 use crate::wire::xml::extension::{CancellationTime, StatementTime};
+use crate::wire::{Identity, Location, Service, Urgency};
 
 /// The most statements that are kept. Beyond this number the oldest statement is dropped. Statements about an alert or
 /// emergency that has ended are dropped first.

@@ -7,15 +7,11 @@ use super::statements::{Order, Statement, StatementKey};
 use crate::client::core::Context;
 use crate::client::emergency_states::StateMachines;
 use crate::client::{Alert, EmergencyStates, Update};
-use crate::wire::identity::Identity;
-use crate::wire::location::Location;
 use crate::wire::multipart::Part;
-use crate::wire::rights::{EmergencyKind, EmergencyScope, Indications};
-use crate::wire::service::Service;
-use crate::wire::urgency::Urgency;
 use crate::wire::xml::extension::RequestId;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::LocationReport;
+use crate::wire::{EmergencyKind, EmergencyScope, Identity, Indications, Location, Service, Urgency};
 
 /// How a statement about an urgency relates to the earlier statements.
 #[derive(Clone, Copy, PartialEq, Eq)]

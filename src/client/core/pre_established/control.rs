@@ -9,13 +9,13 @@ use crate::client::core::emergency::CallPriority;
 use crate::client::core::media_keys::IncomingKey;
 use crate::client::core::{CallInfo, Channel, Context, Focus};
 use crate::client::{CallKind, CallOptions, EndReason, Event, Refusal};
-use crate::control::client::ImplicitRequestOutcome;
+use crate::media_plane_control::client::ImplicitRequestOutcome;
 use crate::wire::control::session::{self, SessionIdentity, SsrcBlock, cause, code};
 use crate::wire::control::{ControlMessage, MessageKind, field};
 use crate::wire::rtp::{self, PacketClass, Ssrc};
 use crate::wire::sdp::{Description, MediaKind};
 use crate::wire::sip::{AnswerMode, Status};
-use crate::wire::warning::{Warning, WarningCode};
+use crate::wire::{Warning, WarningCode};
 
 /// The identity that the server sends for a caller who is withheld.
 const ANONYMOUS: &str = "sip:anonymous@anonymous.invalid";

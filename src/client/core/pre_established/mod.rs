@@ -19,9 +19,9 @@ use super::{
 use crate::client::{CallKind, CallOptions, ClientError, EndReason, Event, Refusal, Update};
 use crate::sip::{self, Branch, Rejection, Reoffer, Session, SessionEvent};
 use crate::time::{Moment, earliest};
+use crate::wire::Service;
 use crate::wire::multipart::Part;
 use crate::wire::sdp::Description;
-use crate::wire::service::Service;
 use crate::wire::sip::{AnswerMode, Content, Header, Method, Status};
 use crate::wire::xml::info::Info;
 

@@ -8,9 +8,9 @@ use crate::client::core::messages::{caller_preferences, common_info};
 use crate::client::core::{CallInfo, Context, LEG, offer};
 use crate::client::{CallKind, CallOptions, EndReason, MediaProtection, Refusal};
 use crate::sip::{Command, TransactionEvent};
+use crate::wire::Urgency;
 use crate::wire::refer::ReferRequest;
 use crate::wire::sip::{Content, Header, Message, Method, Status};
-use crate::wire::urgency::Urgency;
 
 impl PreEstablishedSession {
     /// Whether a call can use a pre-established session.

@@ -18,10 +18,9 @@ use super::{Context, LEG, Output};
 use crate::client::{ClientError, Refusal};
 use crate::sip::{Branch, Command, Dialog, TransactionEvent};
 use crate::time::{Moment, earliest};
-use crate::wire::service::Service;
 use crate::wire::sip::{Header, Message, Parameters, Status, seconds};
-use crate::wire::warning::WarningCode;
 use crate::wire::xml::extension::DeregistrationCause;
+use crate::wire::{Service, WarningCode};
 
 const DEFAULT_EXPIRES: Duration = Duration::from_secs(600);
 /// The wait for a response. It allows three retransmissions over UDP.

@@ -12,7 +12,7 @@ use crate::procedure::interconnect::RequestToForward;
 use crate::procedure::{ForkTarget, RequestContext, with_asserted_identity};
 use crate::sip::{Command, Hop, IncomingRequest, LegId, Rejection, ServerId, TransactionEvent};
 use crate::time::{Moment, earliest};
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 use crate::wire::sip::{Message, Method, Status};
 
 /// The user agent client for the requests of one shard to other servers outside any call.
@@ -75,7 +75,7 @@ impl PeerClient {
         server: Option<ServerId>,
         is_on_shard: impl Fn(&Identity) -> bool,
     ) {
-        if context.directory.partners.own_role.has(Function::Terminating) {
+        if context.directory.partners.local_role.has(Function::Terminating) {
             self.publisher.republish(context, server, is_on_shard);
         }
     }

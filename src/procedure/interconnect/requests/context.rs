@@ -3,9 +3,8 @@
 use crate::procedure::group_call::Reentry;
 use crate::procedure::{CallIdentifiers, ForkTarget, RequestContext};
 use crate::sip::{Branch, Command, LegId, ServerId};
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
 use crate::wire::sip::{Content, Method};
+use crate::wire::{Identity, Service};
 
 /// The inputs of the peer client, and the buffers for its commands and events.
 pub struct PeerContext<'a, 'b> {

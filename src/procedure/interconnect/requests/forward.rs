@@ -14,9 +14,8 @@ use crate::sip::{
 };
 use crate::state::{LoopGuard, MappedSession};
 use crate::time::Moment;
-use crate::wire::multipart;
-use crate::wire::service::Service;
 use crate::wire::sip::{Content, Header, Message, Method, Parameters, Status};
+use crate::wire::{Service, multipart};
 
 const MAX_SUBSCRIPTION_TIME: Duration = Duration::from_secs(24 * 3600);
 

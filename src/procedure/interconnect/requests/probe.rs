@@ -8,7 +8,7 @@ use crate::directory::NodeTime;
 use crate::procedure::ForkTarget;
 use crate::sip::ServerId;
 use crate::time::Moment;
-use crate::wire::service::Service;
+use crate::wire::Service;
 use crate::wire::sip::{Content, Header, Message, Method, Status};
 
 /// A timer that fires later than this shows that this process has stalled.
@@ -23,7 +23,7 @@ pub fn send_due_probes(outbound: &mut PeerContext<'_, '_>, requests: &mut Pendin
     for (id, server) in partners.servers() {
         let Some(due) = server.health.take_probe(now) else { continue };
         if now.since(due) > STALL_THRESHOLD {
-            server.health.record_own_stall();
+            server.health.record_local_stall();
         }
         send_probe(outbound, requests, id, ForkTarget::of_server(id, outbound.context));
     }
@@ -39,7 +39,7 @@ pub fn handle_probe_outcome(
     // This process has stalled. The response may be waiting in the socket, so the timeout says nothing about the
     // server.
     if outbound.context.now.since(probe.until) > STALL_THRESHOLD {
-        outbound.context.directory.partners.server(server).health.record_own_stall();
+        outbound.context.directory.partners.server(server).health.record_local_stall();
         return send_probe(outbound, requests, server, ForkTarget::of_server(server, outbound.context));
     }
     match response.filter(|response| response.status() != Some(Status::SERVICE_UNAVAILABLE)) {

@@ -6,20 +6,18 @@ use crate::directory::Partner;
 use crate::procedure::affiliation::MAX_EXPIRES;
 use crate::procedure::interconnect::exported_client;
 use crate::time::Moment;
-use crate::wire::identity::Identity;
-use crate::wire::location::Location;
-use crate::wire::service::Service;
 use crate::wire::sip::{Content, Header, Method};
 use crate::wire::xml::extension::CalloutExtension;
 use crate::wire::xml::info::Info;
 use crate::wire::xml::location::LocationReport;
-use crate::wire::xml::presence::{self, MembershipStatus, Topic, TopicStatus};
+use crate::wire::xml::presence::{self, ClientMemberships, MembershipKind, MembershipStatus};
+use crate::wire::{Identity, Location, Service};
 
 /// The aspect of a user that a publication is about.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Subject {
     Registration(Service),
-    Membership(Service, Topic, Identity),
+    Membership(Service, MembershipKind, Identity),
     Location,
 }
 
@@ -68,16 +66,16 @@ impl Publication {
         let (content, time) = match subject {
             Subject::Membership(_, kind, id) => {
                 let holders = match kind {
-                    Topic::Groups => clients.collect(),
-                    Topic::Aliases => Vec::from_iter(devices.first().map(|_| user.to_string())),
+                    MembershipKind::Groups => clients.collect(),
+                    MembershipKind::Aliases => Vec::from_iter(devices.first().map(|_| user.to_string())),
                 };
-                let takes_over = *kind == Topic::Aliases && devices.iter().any(|device| device.takes_over);
+                let takes_over = *kind == MembershipKind::Aliases && devices.iter().any(|device| device.takes_over);
                 let status = MembershipStatus { subject: id.clone(), holders, takes_over };
                 (about(id).parts([status.to_part(service, *kind, user)]), devices.first().map(|_| MAX_EXPIRES))
             }
             _ => {
                 let clients = clients.map(|client| (client, Vec::new())).collect();
-                let statement = TopicStatus { clients, ..TopicStatus::default() };
+                let statement = ClientMemberships { clients, ..ClientMemberships::default() };
                 let document = presence::to_part(service, user, &[Some(statement), None], presence::Purpose::Publish);
                 (about(user).parts([document]), devices.iter().map(|device| device.expires_at.since(now)).max())
             }

@@ -19,12 +19,9 @@ use crate::procedure::{RequestContext, with_asserted_identity};
 use crate::sip::ServerId;
 use crate::state::Binding;
 use crate::time::{Moment, earliest};
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
 use crate::wire::sip::{Message, Status};
-use crate::wire::urgency::Urgency;
-use crate::wire::warning::{Warning, WarningCode};
-use crate::wire::xml::presence::Topic;
+use crate::wire::xml::presence::MembershipKind;
+use crate::wire::{Identity, Service, Urgency, Warning, WarningCode};
 
 /// The limit on the users with a pending request to one partner. Each user has one request at a time.
 const MAX_USERS_IN_FLIGHT: usize = 32;
@@ -164,12 +161,14 @@ impl PeerPublications {
             if user.contact.is_some() && user.profile(service, None).is_some() {
                 let fixed = bindings.extract_if(.., |binding| &*binding.client_id == Binding::FIXED_CLIENT).last();
                 let fixed = fixed.unwrap_or_else(|| Binding::of_fixed_position(service, user, context.now));
-                let holdings =
-                    [fixed.groups_as_fixed_position(user, directory).into(), fixed.held(Topic::Aliases).into()];
+                let holdings = [
+                    fixed.groups_as_fixed_position(user, directory).into(),
+                    fixed.held(MembershipKind::Aliases).into(),
+                ];
                 bindings.push(Binding { holdings, expires_at: Moment::START + MAX_EXPIRES, ..fixed });
             }
             for binding @ Binding { client_id, expires_at, takes_over, .. } in &bindings {
-                let held = Topic::ALL.into_iter().flat_map(|kind| {
+                let held = MembershipKind::ALL.into_iter().flat_map(|kind| {
                     let ids = binding.held(kind).iter().filter(|id| is_partners(id));
                     ids.map(move |id| Subject::Membership(service, kind, id.clone()))
                 });
@@ -187,7 +186,7 @@ impl PeerPublications {
 
     fn send(&mut self, outbound: &mut PeerContext<'_, '_>, requests: &mut PendingRequests, publication: Publication) {
         let (service, traffic) = match publication.subject {
-            Subject::Membership(service, Topic::Groups, _) => (service, Some(TrafficKind::GroupCalls)),
+            Subject::Membership(service, MembershipKind::Groups, _) => (service, Some(TrafficKind::GroupCalls)),
             Subject::Registration(service) | Subject::Membership(service, ..) => (service, None),
             Subject::Location => {
                 let user = outbound.context.directory.user(&publication.user);

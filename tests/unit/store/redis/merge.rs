@@ -6,9 +6,8 @@ use std::time::Duration;
 use callout::internals::state::{Binding, BindingRoute, Emergencies, EmergencyState};
 use callout::internals::store::redis::merge;
 use callout::internals::time::Moment;
-use callout::internals::wire::identity::Identity;
-use callout::internals::wire::rights::{EmergencyKind, EmergencyScope};
-use callout::internals::wire::service::Service::McPtt;
+use callout::internals::wire::Service::McPtt;
+use callout::internals::wire::{EmergencyKind, EmergencyScope, Identity};
 
 fn id(name: &str) -> Identity {
     format!("sip:{name}@mc.example.org").parse().unwrap()

@@ -10,7 +10,7 @@ fn a_response_repeats_the_request_and_says_where_it_came_from() {
     let head = Head::of_response(&request, "192.0.2.1:9".parse().unwrap(), "2");
     let content = Content::new().header(Header::Warning, "a\r\nInjected: b");
     let response = head.write_response(Status::OK, &content);
-    let summary = MessageSummary { method: Method::Bye, status: Some(Status::OK), call_id: "x", own_tag: Some("2") };
+    let summary = MessageSummary { method: Method::Bye, status: Some(Status::OK), call_id: "x", local_tag: Some("2") };
     assert_eq!(response.summary(), summary);
     assert_eq!(
         response.bytes,

@@ -1,7 +1,7 @@
 //! Tests of `src/wire/xml/info.rs`.
 
+use callout::internals::wire::Service;
 use callout::internals::wire::multipart::Part;
-use callout::internals::wire::service::Service;
 use callout::internals::wire::xml::extension::{
     CalloutExtension, CancellationTime, DeregistrationCause, MediaStatement, RequestId, StatementTime,
 };

@@ -1,6 +1,6 @@
 //! Tests of `src/wire/xml/resource_lists.rs`.
 
-use callout::internals::wire::identity::Identity;
+use callout::internals::wire::Identity;
 use callout::internals::wire::xml::XmlError;
 use callout::internals::wire::xml::resource_lists::*;
 

@@ -11,15 +11,11 @@ use crate::client::core::messages::{info_in, location_among};
 use crate::client::core::{CallInfo, Context, DeferredAction};
 use crate::client::emergency_states::{Acceptance, StateMachines};
 use crate::client::{CallKind, CallOptions, ClientError, Event};
-use crate::wire::identity::Identity;
 use crate::wire::multipart::{self, Part};
-use crate::wire::rights::{EmergencyKind, EmergencyScope, Indications};
-use crate::wire::service::Service;
 use crate::wire::sip::{Content, Header, Message};
-use crate::wire::urgency::Urgency;
-use crate::wire::warning::WarningCode;
 use crate::wire::xml::extension::{CancellationTime, RequestId, StatementTime};
 use crate::wire::xml::info::Info;
+use crate::wire::{EmergencyKind, EmergencyScope, Identity, Indications, Service, Urgency, WarningCode};
 
 /// The urgency of one call, and our unfinished requests to change the urgency.
 pub struct CallPriority {

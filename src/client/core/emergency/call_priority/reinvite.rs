@@ -7,12 +7,10 @@ use crate::client::core::{AlertAction, Context, DeferredAction, LEG, UrgencyActi
 use crate::client::{AlertOptions, ClientError, Delay, EndReason, Event, Refusal, Update};
 use crate::sip::{Command, MAX_QUEUED_REINVITES, Session};
 use crate::time::Moment;
-use crate::wire::identity::Identity;
-use crate::wire::rights::{EmergencyKind, EmergencyScope, Indications};
 use crate::wire::sip::{Content, Message, Status};
-use crate::wire::urgency::Urgency;
 use crate::wire::xml::extension::{CalloutExtension, CancellationTime};
 use crate::wire::xml::info::Info;
+use crate::wire::{EmergencyKind, EmergencyScope, Identity, Indications, Urgency};
 
 impl CallPriority {
     /// Raises or cancels the urgency of a connected call, by re-INVITE.

@@ -8,12 +8,12 @@ use std::time::Duration;
 use self::PermissionState::{HasNoPermission, HasPermission, PendingRelease, PendingRequest, Queued, QueuedAndGranted};
 use super::interface::{ControlEvent, ImplicitRequestOutcome, ReportedCause, Shared, reported_cause};
 use super::retransmit::PendingMessage;
-use crate::control::{Ssrcs, Subject};
+use crate::media_plane_control::{Ssrcs, Subject};
 use crate::time::Moment;
+use crate::wire::Service;
 use crate::wire::control::cause::RejectCause;
 use crate::wire::control::field::{self, Indicator, NoLocation};
 use crate::wire::control::{ControlMessage, MessageKind, Priority, QueuePosition};
-use crate::wire::service::Service;
 
 /// T132 (Queued granted user action) of TS 24.380.
 const T132: Duration = Duration::from_secs(2);
@@ -128,7 +128,7 @@ impl PermissionState {
             TransmissionEndResponse => self.complete_release(shared, now),
             FloorIdle | FloorTaken => self.handle_idle_or_taken(shared, now, message),
             // Video 6.2.4.5.6.
-            MediaReceptionNotification => shared.notify(ControlEvent::Watched(message.get(field::USER_ID))),
+            MediaReceptionNotification => shared.notify(ControlEvent::ReceptionNotified(message.get(field::USER_ID))),
             _ => {}
         }
     }

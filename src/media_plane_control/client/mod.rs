@@ -14,8 +14,7 @@ use self::reception::Reception;
 use crate::time::{Moment, earliest};
 use crate::wire::control::{ControlMessage, ControlProtocol, Priority, Source};
 use crate::wire::rtp::Ssrc;
-use crate::wire::service::Service;
-use crate::wire::urgency::Urgency;
+use crate::wire::{Service, Urgency};
 
 /// The client's side of floor control, or of transmission and reception control, in one call.
 pub struct ClientParticipant {

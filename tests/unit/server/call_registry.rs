@@ -1,6 +1,6 @@
 //! Tests of `src/server/registry.rs`.
 
-use callout::internals::server::registry::{CallHandle, Registry};
+use callout::internals::server::call_registry::{CallHandle, Registry};
 
 #[test]
 fn a_past_calls_handle_does_not_find_the_slots_next_call() {

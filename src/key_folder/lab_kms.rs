@@ -16,7 +16,7 @@ use crate::security::key::{Key, KeyPurpose};
 use crate::security::mikey::documents::KeyFileWriter;
 use crate::security::mikey::kms::{KeyPeriods, Kms};
 use crate::security::mikey::{KeyRing, SharedKey, eccsi, sakke};
-use crate::wire::identity::Identity;
+use crate::wire::Identity;
 
 const SECRETS_FILE: &str = "kms.xml";
 const OWNER_ONLY: u32 = 0o600;
@@ -25,7 +25,7 @@ const OWNER_ONLY: u32 = 0o600;
 #[derive(Clone, Debug)]
 pub struct KeyRecipients {
     /// The server's key folder. The KMS's secrets and the users' folders are placed beside this folder.
-    pub servers_folder: PathBuf,
+    pub server_folder: PathBuf,
     pub server: Identity,
     pub users: Vec<Identity>,
     /// The users who have a configured CSK and so upload none.
@@ -49,7 +49,7 @@ impl LabKms {
     /// Loads the KMS from its secrets file. If the file does not exist, creates a KMS whose key period is `period`
     /// seconds.
     pub fn open(recipients: KeyRecipients, period: NonZero<u64>) -> Result<Self, InvalidKeys> {
-        let (folder, file) = (&recipients.servers_folder, recipients.servers_folder.with_file_name(SECRETS_FILE));
+        let (folder, file) = (&recipients.server_folder, recipients.server_folder.with_file_name(SECRETS_FILE));
         let lock = make_folder(folder).and_then(|()| File::open(folder)).and_then(|lock| lock.lock().map(|()| lock));
         let lock = lock.map_err(error_in(folder))?;
         let mut ring = KeyRing::default();
@@ -91,14 +91,14 @@ impl LabKms {
             self.shared.push(SharedKey { purpose, owner, key: Key::new(purpose, &mut rand::rng()) });
         }
         // The secrets are written first, so that the KMS never hands out a key which it has not saved.
-        write_key_file(&self.recipients.servers_folder.with_file_name(SECRETS_FILE), |file| {
+        write_key_file(&self.recipients.server_folder.with_file_name(SECRETS_FILE), |file| {
             file.kms(&self.kms);
             self.shared.iter().for_each(|key| file.shared(key));
         })?;
 
         let present = self.key_periods().period_at(unix_time);
         let periods = present.saturating_sub(1)..present + u64::from(periods_ahead) + 1;
-        let KeyRecipients { servers_folder, server, users, fixed_positions, groups } = &self.recipients;
+        let KeyRecipients { server_folder: servers_folder, server, users, fixed_positions, groups } = &self.recipients;
         let is_fixed_position_key =
             |key: &SharedKey| key.purpose == KeyPurpose::Csk && fixed_positions.contains(&key.owner);
         let known = BTreeSet::from_iter(users.iter().chain(groups.iter().map(|(id, _)| id)));
@@ -129,7 +129,7 @@ impl LabKms {
 
     /// The path of the file that holds the SPK in the form in which the partner server needs it.
     pub fn file_for_partner(&self, partner: &Identity) -> PathBuf {
-        self.recipients.servers_folder.with_file_name("partners").join(file_name(partner) + ".xml")
+        self.recipients.server_folder.with_file_name("partners").join(file_name(partner) + ".xml")
     }
 
     /// Writes the certificate, the shared keys that `is_wanted` selects and the key sets of `party` into `folder`.

@@ -9,14 +9,13 @@ use super::arbitration::IdleTimers;
 use super::context::{ControlContext, GrantDelivery, ParticipantInfo};
 use super::participants::ControlledCall;
 use super::queue::Request;
-use super::{Arbiter, Machine};
-use crate::control::Ssrcs;
+use super::{ControlServer, Machine};
+use crate::media_plane_control::Ssrcs;
 use crate::sip::LegId;
 use crate::snapshot;
 use crate::wire::control::Priority;
-use crate::wire::identity::Identity;
 use crate::wire::rtp::Ssrc;
-use crate::wire::urgency::Urgency;
+use crate::wire::{Identity, Urgency};
 
 /// The snapshot rounds the sequence number down to a multiple of this value, so that few messages change the snapshot.
 const SEQUENCE_ROUNDING: u16 = 64;
@@ -28,7 +27,7 @@ const SEQUENCE_SPREAD: u128 = 16384;
 /// The jump grows by one in this time, which is faster than a call uses sequence numbers.
 const SEQUENCE_TICK: Duration = Duration::from_millis(16);
 
-impl Arbiter {
+impl ControlServer {
     pub fn snapshot_participant(&self, leg: LegId) -> Option<snapshot::ControlParticipant> {
         let info = self.participants.get(leg)?;
         Some(snapshot::ControlParticipant {

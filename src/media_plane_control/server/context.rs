@@ -4,14 +4,13 @@ use std::time::Duration;
 
 use rand::rngs::StdRng;
 
-use crate::control::Ssrcs;
+use crate::media_plane_control::Ssrcs;
 use crate::sip::LegId;
 use crate::time::Moment;
-use crate::wire::control::field::Indicator;
-use crate::wire::control::{Field, Priority, ReceptionMode, field};
-use crate::wire::identity::Identity;
+use crate::wire::control::field::{self, Indicator};
+use crate::wire::control::{Field, Priority, ReceptionMode};
 use crate::wire::rtp::Ssrc;
-use crate::wire::urgency::Urgency;
+use crate::wire::{Identity, Urgency};
 
 /// The operator's choices, where the standard leaves them to configuration or local policy.
 #[derive(Clone, Debug, PartialEq, Eq)]

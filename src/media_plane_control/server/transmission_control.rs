@@ -6,7 +6,7 @@ use super::participants::{ControlledCall, ParticipantState, QueueOutcome};
 use super::queue::Request;
 use super::reception_control::{self, ReceptionControl, ReceptionState};
 use super::transmission::{Transmission, TransmissionState};
-use crate::control::Ssrcs;
+use crate::media_plane_control::Ssrcs;
 use crate::sip::LegId;
 use crate::snapshot;
 use crate::time::{Moment, earliest};

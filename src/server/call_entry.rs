@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32};
 
 use tokio::sync::oneshot;
 
-use super::registry::{CallHandle, Registry};
+use super::call_registry::{CallHandle, Registry};
 use crate::call::{Call, ParticipantList};
 use crate::counters::{Counter, Counters};
 use crate::directory::CallRules;
@@ -14,8 +14,7 @@ use crate::leg::Input;
 use crate::observe::CallTrace;
 use crate::procedure::pre_established::SessionHandle;
 use crate::relay::{MediaEvent, StreamOwner};
-use crate::wire::identity::Identity;
-use crate::wire::urgency::Urgency;
+use crate::wire::{Identity, Urgency};
 
 /// The registry of a node's calls and pre-established sessions.
 pub type CallRegistry = Registry<CallEntry>;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::interface::{ControlEvent, Shared};
-use crate::control::Subject;
+use crate::media_plane_control::Subject;
 use crate::time::Moment;
 use crate::wire::control::{ControlMessage, MessageKind, field};
 

@@ -6,15 +6,13 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use crate::control::server::ControlPolicy;
 use crate::directory::{CallRules, Contact};
+use crate::media_plane_control::server::ControlPolicy;
 use crate::security::digest::Algorithm;
 use crate::security::hop_protection::ProtectionPolicy;
 use crate::security::token::ExpectedClaims;
 use crate::sip::Endpoint;
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
-use crate::wire::urgency::{Dscp, ResourcePriorities};
+use crate::wire::{Dscp, Identity, ResourcePriorities, Service};
 
 /// The settings of the server, other than its users, groups and partners.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -1,8 +1,8 @@
-//! Tests of `src/keys/mod.rs`.
+//! Tests of `src/key_folder/mod.rs`.
 
 use std::time::Duration;
 
-use callout::internals::keys::changed_at;
+use callout::internals::key_folder::changed_at;
 
 #[test]
 fn a_file_that_is_written_over_in_place_counts_as_a_change() {

@@ -9,7 +9,7 @@
 use super::context::Inactive;
 use super::participants::ControlledCall;
 use super::transmission::Transmission;
-use crate::control::Subject;
+use crate::media_plane_control::Subject;
 use crate::sip::LegId;
 use crate::time::Moment;
 use crate::wire::control::cause::RejectCause;

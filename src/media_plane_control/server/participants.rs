@@ -10,15 +10,14 @@ use rand::rngs::StdRng;
 use super::context::{ControlContext, ControlPolicy, GrantDelivery, ParticipantInfo, RelayControl};
 use super::queue::{Queue, Request};
 use super::retransmit::Retransmissions;
-use crate::control::Ssrcs;
+use crate::media_plane_control::Ssrcs;
 use crate::sip::{LegId, LegMap};
 use crate::time::Moment;
 use crate::wire::control::cause::RejectCause;
 use crate::wire::control::field::{self, Indicator};
 use crate::wire::control::{ControlMessage, ControlProtocol, MessageKind, Priority};
-use crate::wire::identity::Identity;
 use crate::wire::rtp::Ssrc;
-use crate::wire::urgency::Urgency;
+use crate::wire::{Identity, Urgency};
 
 /// How often a grant is sent in all: the limit of C20 of TS 24.380, and of C4 and C6 of TS 24.581. Every other
 /// message that asks for an Ack has the same limit.

@@ -3,12 +3,10 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use crate::control::{Ssrcs, Subject};
+use crate::media_plane_control::{Ssrcs, Subject};
 use crate::wire::control::cause::RejectCause;
 use crate::wire::control::{ControlMessage, MessageKind, Priority, QueuePosition, field};
-use crate::wire::identity::Identity;
-use crate::wire::service::Service;
-use crate::wire::urgency::Urgency;
+use crate::wire::{Identity, Service, Urgency};
 
 /// The parameters of floor or transmission control that SIP signalling has negotiated.
 #[derive(Clone, Debug)]
@@ -58,7 +56,7 @@ pub enum ControlEvent {
     /// The server knows that the permission has ended, or the participant has stopped waiting for confirmation.
     Released,
     /// Another user has started to receive this user's video (Media Reception Notification).
-    Watched(Option<Identity>),
+    ReceptionNotified(Option<Identity>),
     SenderStarted(Subject),
     SenderStopped(Subject),
     Receiving(Subject),
@@ -70,7 +68,7 @@ pub enum ControlEvent {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum ControlOutput {
     Send(ControlMessage),
-    ControlEvent(ControlEvent),
+    Event(ControlEvent),
 }
 
 /// The data that the state machines of one participant share.
@@ -85,7 +83,7 @@ impl Shared {
     }
 
     pub fn notify(&mut self, event: ControlEvent) {
-        self.outputs.push_back(ControlOutput::ControlEvent(event));
+        self.outputs.push_back(ControlOutput::Event(event));
     }
 }
 

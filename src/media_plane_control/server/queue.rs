@@ -2,9 +2,8 @@
 
 use super::context::ControlPolicy;
 use crate::sip::LegId;
-use crate::wire::control::QueueInfo;
-use crate::wire::control::{Priority, QueuePosition};
-use crate::wire::urgency::Urgency;
+use crate::wire::Urgency;
+use crate::wire::control::{Priority, QueueInfo, QueuePosition};
 
 /// A participant's request for permission to send.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -16,15 +16,16 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use roxmltree::Document;
 use zeroize::Zeroizing;
 
+use crate::security::hop_protection::{HopEnd, HopKey, KeyOrigin, ServerPair, SrtcpIndexes};
+use crate::security::key::{Key, KeyPurpose, sha256};
+use crate::security::mikey::KeyRing;
+use crate::wire::Identity;
+use crate::wire::xml::documents::InvalidElement;
+
 #[cfg(feature = "server")]
 pub use self::lab_kms::{KeyRecipients, LabKms, write_atomically};
 #[cfg(feature = "server")]
 pub use self::store_cipher::{EncryptedSecret, StoreCipher};
-use crate::security::hop_protection::{HopEnd, HopKey, KeyOrigin, ServerPair, SrtcpIndexes};
-use crate::security::key::{Key, KeyPurpose, sha256};
-use crate::security::mikey::KeyRing;
-use crate::wire::identity::Identity;
-use crate::wire::xml::documents::InvalidElement;
 
 /// The default folder of a server's keys, relative to the server's configuration file.
 pub const SERVER_FOLDER: &str = "keys/server";

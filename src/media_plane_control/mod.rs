@@ -5,8 +5,8 @@ pub mod client;
 #[cfg(feature = "server")]
 pub mod server;
 
+use crate::wire::Identity;
 use crate::wire::control::{ControlMessage, Field, MessageKind, field};
-use crate::wire::identity::Identity;
 use crate::wire::rtp::Ssrc;
 
 /// The SSRCs of one user's talk burst or transmission.

@@ -3,7 +3,7 @@
 use self::State::{HasPermissionToReceive, PendingReceptionRelease, PendingRequestToReceive, Terminated};
 use super::interface::{ControlEvent, ReportedCause, Shared, reported_cause};
 use super::retransmit::PendingMessage;
-use crate::control::Subject;
+use crate::media_plane_control::Subject;
 use crate::time::{Moment, earliest};
 use crate::wire::control::field::Indicator;
 use crate::wire::control::{ControlMessage, MessageKind, ReceptionMode, field};

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::participants::{ControlledCall, REVOKE_COUNTER_LIMIT};
 use super::queue::Request;
 use super::retransmit::RETRANSMIT_INTERVAL;
-use crate::control::{Ssrcs, Subject};
+use crate::media_plane_control::{Ssrcs, Subject};
 use crate::sip::LegMap;
 use crate::time::{Moment, earliest};
 use crate::wire::control::{ControlMessage, MessageKind, field};

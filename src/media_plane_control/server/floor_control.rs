@@ -7,7 +7,7 @@ use super::arbitration::{ArbitrationLogic, IdleTimers};
 use super::context::{GrantDelivery, Inactive};
 use super::participants::{ControlledCall, ParticipantState, QueueOutcome};
 use super::queue::Request;
-use crate::control::Ssrcs;
+use crate::media_plane_control::Ssrcs;
 use crate::sip::LegId;
 use crate::snapshot;
 use crate::time::Moment;

@@ -4,9 +4,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use callout::internals::control::Ssrcs;
-use callout::internals::control::server::{
-    Arbiter, ControlContext, ControlPolicy, ParticipantInfo, RelayControl, RtpActivity,
+use callout::internals::media_plane_control::Ssrcs;
+use callout::internals::media_plane_control::server::{
+    ControlContext, ControlPolicy, ControlServer, ParticipantInfo, RelayControl, RtpActivity,
 };
 use callout::internals::sip::LegId;
 use callout::internals::time::Moment;
@@ -81,7 +81,7 @@ impl RelayControl for Relay {
 struct Bench {
     service: Service,
     members: Vec<ParticipantInfo>,
-    server: Arbiter,
+    server: ControlServer,
     relay: Relay,
     policy: ControlPolicy,
     random: StdRng,
@@ -113,15 +113,17 @@ fn member(leg: LegId) -> ParticipantInfo {
 
 impl Bench {
     fn new(service: Service, members: Vec<ParticipantInfo>, policy: ControlPolicy) -> Self {
-        let (server, random) =
-            (Arbiter::new(service, Urgency::Normal, (0..).map(LegId).zip(members.clone())), StdRng::seed_from_u64(0));
+        let (server, random) = (
+            ControlServer::new(service, Urgency::Normal, (0..).map(LegId).zip(members.clone())),
+            StdRng::seed_from_u64(0),
+        );
         let (relay, asking, wanted) = Default::default();
         let mut bench = Self { service, members, server, relay, policy, random, now: Moment::START, asking, wanted };
         bench.with(|server, context| server.start(context, None));
         bench
     }
 
-    fn with<R>(&mut self, act: impl FnOnce(&mut Arbiter, &mut ControlContext<'_>) -> R) -> R {
+    fn with<R>(&mut self, act: impl FnOnce(&mut ControlServer, &mut ControlContext<'_>) -> R) -> R {
         act(
             &mut self.server,
             &mut ControlContext {
@@ -212,7 +214,7 @@ impl Bench {
                 let until = self.now + Duration::from_millis(milliseconds);
                 while let Some(deadline) = self.server.deadline().filter(|deadline| *deadline <= until) {
                     self.now = deadline;
-                    self.checked(|bench| _ = bench.with(Arbiter::handle_timeout));
+                    self.checked(|bench| _ = bench.with(ControlServer::handle_timeout));
                     assert!(self.server.deadline().is_none_or(|next| next > deadline), "a timer spins");
                 }
                 self.now = until;

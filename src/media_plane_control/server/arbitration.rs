@@ -4,7 +4,7 @@ use super::context::{GrantDelivery, Inactive};
 use super::participants::{ControlledCall, ParticipantState};
 use super::queue::Request;
 use super::retransmit::RETRANSMIT_INTERVAL;
-use crate::control::Ssrcs;
+use crate::media_plane_control::Ssrcs;
 use crate::sip::LegId;
 use crate::snapshot;
 use crate::time::Moment;

@@ -32,13 +32,11 @@ use super::Ssrcs;
 use crate::sip::LegId;
 use crate::time::{Moment, earliest};
 use crate::wire::control::{ControlMessage, ControlProtocol, Priority, Source};
-use crate::wire::identity::Identity;
 use crate::wire::rtp::Ssrc;
-use crate::wire::service::Service;
-use crate::wire::urgency::Urgency;
+use crate::wire::{Identity, Service, Urgency};
 
 /// The floor control server or the transmission control server of one call.
-pub struct Arbiter {
+pub struct ControlServer {
     participants: Participants,
     machine: Machine,
 }
@@ -65,7 +63,7 @@ impl Machine {
     }
 }
 
-impl Arbiter {
+impl ControlServer {
     /// Makes a server in the state "Start-stop". The caller must then start the server, or restore a snapshot.
     pub fn new(
         service: Service,

@@ -1,0 +1,3 @@
+//! Tests of `src/media_plane_control/`.
+
+mod server;
