@@ -7,8 +7,7 @@ use callout::Service::McVideo;
 use callout::internals::wire::multipart::parts_of;
 use callout::internals::wire::sdp::Description;
 use callout::internals::wire::sip::{Content, Head, Message, Status};
-use callout::internals::wire::xml::info::Info;
-use callout::internals::wire::xml::resource_lists;
+use callout::internals::wire::xml::{Info, resource_lists};
 use criterion::Criterion;
 
 use crate::call::invite;

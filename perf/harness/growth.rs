@@ -9,8 +9,7 @@ use callout::internals::security::key::{Key, KeyPurpose};
 use callout::internals::security::xml::{self, XmlKeys};
 use callout::internals::wire::sdp::Description;
 use callout::internals::wire::sip::{Framer, Header, Message};
-use callout::internals::wire::xml::info::Info;
-use callout::internals::wire::xml::resource_lists;
+use callout::internals::wire::xml::{Info, resource_lists};
 use callout::internals::wire::{h264, multipart};
 use callout::{Config, Service};
 

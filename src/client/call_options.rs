@@ -1,7 +1,7 @@
 //! The options of an outgoing call.
 
 use crate::wire::sip::{AnswerMode, Uri};
-use crate::wire::xml::info::SessionType;
+use crate::wire::xml::SessionType;
 use crate::wire::{EmergencyScope, Identity, Service, Urgency};
 
 /// The kind of a call, which decides who takes part and who may send.

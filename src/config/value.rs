@@ -12,7 +12,7 @@ use crate::directory::{Contact, NodeName, TrafficKind};
 use crate::security::digest::{Algorithm, Password, Secret};
 use crate::sip::{Endpoint, Transport, UriTarget};
 use crate::wire::sip::{Uri, parse_ip};
-use crate::wire::xml::info::SessionType;
+use crate::wire::xml::SessionType;
 use crate::wire::{Identity, Recipient, ResourcePriority, Service};
 
 /// The range of an ordinary timer: from one second to one day.

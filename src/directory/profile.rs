@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use crate::wire::control::Priority;
-use crate::wire::xml::info::SessionType;
+use crate::wire::xml::SessionType;
 use crate::wire::{Identity, Right, Rights};
 
 /// A user profile for one service: the user's rights and limits.

@@ -3,7 +3,7 @@
 use crate::wire::Service;
 use crate::wire::multipart::{self, Part};
 use crate::wire::sip::Message;
-use crate::wire::xml::info::Info;
+use crate::wire::xml::Info;
 
 /// The info body as it was received, to be passed on unchanged.
 pub fn info_body_of(message: &Message, service: Service) -> Option<Part> {

@@ -14,7 +14,7 @@ use crate::procedure_settings::Settings;
 use crate::sip::{self, Command, LegId};
 use crate::state::{Holdings, RuntimeState};
 use crate::time::Moment;
-use crate::wire::xml::extension::StatementTime;
+use crate::wire::xml::StatementTime;
 
 /// All that a call reads and writes outside its own state while it handles one input.
 pub struct CallContext<'a> {

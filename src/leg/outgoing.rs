@@ -16,7 +16,7 @@ use crate::time::Moment;
 use crate::wire::control::MAX_LONG_FIELD_LENGTH;
 use crate::wire::sdp::{ControlParameters, Description};
 use crate::wire::sip::{AnswerMode, Content, Header, Status};
-use crate::wire::xml::info::{Info, SessionType};
+use crate::wire::xml::{Info, SessionType};
 use crate::wire::{Identity, Service, Urgency};
 
 /// The invitation of one target. It makes one attempt at a time, and each attempt is a leg of its own.

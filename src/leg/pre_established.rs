@@ -16,7 +16,7 @@ use crate::wire::control::session::{self, MediaStreams, SessionIdentity, cause};
 use crate::wire::control::{ControlMessage, MessageKind};
 use crate::wire::sdp::{Codec, Description, MediaKind};
 use crate::wire::sip::{AnswerMode, Content, Header, Message, Method, Status};
-use crate::wire::xml::info::{Info, SessionType};
+use crate::wire::xml::{Info, SessionType};
 use crate::wire::{Identity, Service, Warning};
 
 /// The session type and the group of a call, as a Connect message states them.

@@ -8,7 +8,7 @@ use crate::sip::{LegId, LossCause, Rejection};
 use crate::state::{BarReason, Barring};
 use crate::wire::control::session::cause;
 use crate::wire::sip::{ByeReason, Content, Status};
-use crate::wire::xml::info::{Info, ReleaseReason};
+use crate::wire::xml::{Info, ReleaseReason};
 use crate::wire::{Identity, Service};
 
 /// The result of handling an input. An error means that the call ends.

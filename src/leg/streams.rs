@@ -11,8 +11,7 @@ use crate::sip::{Hop, LegId, Reoffer};
 use crate::wire::multipart::{self, Part};
 use crate::wire::sdp::Description;
 use crate::wire::sip::{Content, Header, Message, Status};
-use crate::wire::xml::extension::CalloutExtension;
-use crate::wire::xml::info::Info;
+use crate::wire::xml::{CalloutExtension, Info};
 use crate::wire::{Indications, Service, Urgency};
 
 /// A peer that keeps answering with an address that another stream already has gets at most this many new offers.

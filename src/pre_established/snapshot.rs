@@ -15,7 +15,7 @@ use crate::wire::control::ControlMessage;
 use crate::wire::control::session::{SessionIdentity, SsrcBlock};
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::{Description, MediaKind};
-use crate::wire::xml::info::SessionType;
+use crate::wire::xml::SessionType;
 
 impl PreEstablishedSession {
     pub fn is_established(&self) -> bool {

@@ -14,8 +14,7 @@ use crate::procedure_settings::Settings;
 use crate::sip::{Hop, IncomingRequest};
 use crate::wire::multipart::{self, Part};
 use crate::wire::sip::{AnswerMode, Content, Header, Message};
-use crate::wire::xml::info::Info;
-use crate::wire::xml::resource_lists;
+use crate::wire::xml::{Info, resource_lists};
 use crate::wire::{Service, Urgency, sdp};
 
 /// A request for a call: the "SIP INVITE request for originating participating function", or the REFER that stands

@@ -10,7 +10,7 @@ use crate::sip::Hop;
 use crate::state::EmergencyState;
 use crate::wire::sdp::Description;
 use crate::wire::sip::{Content, Message};
-use crate::wire::xml::info::Info;
+use crate::wire::xml::Info;
 use crate::wire::xml::location::LocationReport;
 use crate::wire::{Identity, Service, Urgency};
 

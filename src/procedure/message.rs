@@ -12,7 +12,7 @@ use crate::sip::{IncomingRequest, Rejection};
 use crate::wire::Service;
 use crate::wire::multipart::{self, Part};
 use crate::wire::sip::{Header, Message, Status};
-use crate::wire::xml::info::Info;
+use crate::wire::xml::Info;
 use crate::wire::xml::location::LocationReport;
 
 /// Handles the MESSAGE of a client.

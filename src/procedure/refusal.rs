@@ -6,7 +6,7 @@ use crate::procedure_settings::Settings;
 use crate::sip::{Command, IncomingRequest, Rejection};
 use crate::wire::sip::{Header, Status};
 use crate::wire::text::printable;
-use crate::wire::xml::info::Info;
+use crate::wire::xml::Info;
 use crate::wire::{Service, WarningCode};
 
 /// The limit is needed because a reason may quote the request.

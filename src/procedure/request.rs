@@ -7,9 +7,7 @@ use crate::procedure_settings::Settings;
 use crate::sip::{Hop, IncomingRequest, Rejection};
 use crate::wire::multipart::{self, Part};
 use crate::wire::sip::{Content, Header, Message, NameAddr, Parameters, Status, Uri, parse_ip};
-use crate::wire::xml::extension::CalloutExtension;
-use crate::wire::xml::info::Info;
-use crate::wire::xml::resource_lists;
+use crate::wire::xml::{CalloutExtension, Info, resource_lists};
 use crate::wire::{Service, Urgency};
 
 /// The service in a public service identity, and the name of the function if the identity has one.

@@ -10,8 +10,7 @@ use crate::wire::Service;
 use crate::wire::amr::Packing;
 use crate::wire::multipart::Part;
 use crate::wire::sdp::{Codec, Description, Direction, Format, Media, MediaKind, RtcpAddress, SdpError};
-use crate::wire::xml::extension::{CalloutExtension, MediaStatement, RequestId};
-use crate::wire::xml::info::Info;
+use crate::wire::xml::{CalloutExtension, Info, MediaStatement, RequestId};
 
 /// The reason why an SDP offer or answer cannot be used.
 #[derive(Debug, thiserror::Error)]

@@ -16,9 +16,8 @@ use crate::sip::{Command, Dialog, DialogAddresses, Hop, LegId, ServerId};
 use crate::state::{BarReason, Binding, BindingRoute, DroppedBinding, Registration};
 use crate::time::Moment;
 use crate::wire::sip::{AnswerMode, Content, Header, Method};
-use crate::wire::xml::extension::{CalloutExtension, DeregistrationCause};
-use crate::wire::xml::info::Info;
 use crate::wire::xml::presence::MembershipKind;
+use crate::wire::xml::{CalloutExtension, DeregistrationCause, Info};
 use crate::wire::{Identity, Service};
 
 /// One target of a request. A target is one device, or all devices that an IMS core knows by one public user identity,

@@ -7,7 +7,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use crate::wire::control::session;
 use crate::wire::multipart::Part;
 use crate::wire::sdp::{Description, MediaKind, Origin};
-use crate::wire::xml::info::SessionType;
+use crate::wire::xml::SessionType;
 use crate::wire::{Identity, Service, Urgency, sip};
 
 /// A session description as text.

@@ -14,7 +14,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::{Deliveries, DeliveryState};
 use crate::time::Moment;
-use crate::wire::xml::extension::{RequestId, StatementTime};
+use crate::wire::xml::{RequestId, StatementTime};
 use crate::wire::{EmergencyKind, EmergencyScope, Identity, Location, Service, Urgency};
 
 /// The most records of one user. A further record replaces the user's oldest record of an end, or else the user's

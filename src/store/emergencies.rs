@@ -8,7 +8,7 @@ use super::error::Decoded;
 use crate::directory::Directory;
 use crate::snapshot::{Clocks, UnixMillis};
 use crate::state::{END_CHECK_INTERVAL, EmergencyEnd, EmergencyProgress, EmergencyState, RuntimeState};
-use crate::wire::xml::extension::RequestId;
+use crate::wire::xml::RequestId;
 use crate::wire::{EmergencyKind, EmergencyScope, Identity, LocationCodes, Service};
 
 const KINDS: [(EmergencyKind, &str); 3] = [

@@ -15,7 +15,7 @@ use crate::sip::{IncomingRequest, LegId, LossCause, SessionEvent, TransactionEve
 use crate::time::Moment;
 use crate::wire::Urgency;
 use crate::wire::sip::{ByeReason, Content, Method, Status};
-use crate::wire::xml::extension::MediaStatement;
+use crate::wire::xml::MediaStatement;
 
 /// A call that another server controls, and in which this server is a back-to-back user agent.
 pub struct B2buaCall {

@@ -18,8 +18,7 @@ use crate::sip::{LegId, MAX_QUEUED_REINVITES, Rejection, Reoffer};
 use crate::wire::multipart::{self, Part};
 use crate::wire::sdp::{self, Description};
 use crate::wire::sip::{Content, Header, Message, Status};
-use crate::wire::xml::extension::CalloutExtension;
-use crate::wire::xml::info::Info;
+use crate::wire::xml::{CalloutExtension, Info};
 use crate::wire::{EmergencyKind, Indications, Service, Urgency, WarningCode};
 
 impl B2bua {

@@ -21,7 +21,7 @@ use crate::wire::WarningCode;
 use crate::wire::multipart::Part;
 use crate::wire::sdp::{ControlParameters, Description};
 use crate::wire::sip::{Content, Header, Message, Status};
-use crate::wire::xml::info::Info;
+use crate::wire::xml::Info;
 use crate::wire::xml::presence::MembershipKind;
 
 const MAX_REDIRECTIONS: u8 = 3;

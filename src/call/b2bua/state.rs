@@ -20,8 +20,7 @@ use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::Description;
 use crate::wire::sip::{Content, Header, Message};
 use crate::wire::topology_hiding::masked;
-use crate::wire::xml::extension::MediaStatement;
-use crate::wire::xml::info::Info;
+use crate::wire::xml::{Info, MediaStatement};
 use crate::wire::{Identity, Service, Urgency, rtcp};
 
 /// The state that a back-to-back call has in every stage. Each array has the value for the caller's side and then the

@@ -12,8 +12,8 @@ use crate::sip::{LegId, Notifier, NotifyContent, SubscribeRequest, TransactionEv
 use crate::snapshot;
 use crate::time::{Moment, earliest};
 use crate::wire::sip::{Content, Header};
+use crate::wire::xml::Info;
 use crate::wire::xml::conference::{Roster, RosterEntry, SerialisedRoster};
-use crate::wire::xml::info::Info;
 use crate::wire::{Identity, Service};
 
 /// The shortest time between two rounds of notifications.

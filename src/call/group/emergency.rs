@@ -12,9 +12,8 @@ use crate::procedure::group_call::{GroupCallKind, emergency_authorisation};
 use crate::sip::LegId;
 use crate::state::EmergencyState;
 use crate::wire::sip::{Content, Header};
-use crate::wire::xml::extension::CalloutExtension;
-use crate::wire::xml::info::Info;
 use crate::wire::xml::location::LocationReport;
+use crate::wire::xml::{CalloutExtension, Info};
 use crate::wire::{EmergencyKind, Identity, Indications, Urgency};
 
 /// A change of the group's emergency state, of which the members have not been notified yet.

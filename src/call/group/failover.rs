@@ -11,7 +11,7 @@ use crate::procedure::RequestContext;
 use crate::procedure::group_call::Reentry;
 use crate::wire::EmergencyKind;
 use crate::wire::sip::{Content, Header};
-use crate::wire::xml::info::Info;
+use crate::wire::xml::Info;
 
 impl GroupCall {
     /// Builds a call without an initiator's INVITE, in the name of the user who raised the group's state. `None` unless

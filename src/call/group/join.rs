@@ -20,7 +20,7 @@ use crate::sip::{Command, IncomingRequest, LegId};
 use crate::state::Binding;
 use crate::wire::sdp::Description;
 use crate::wire::sip::{Content, Header, Status};
-use crate::wire::xml::info::Info;
+use crate::wire::xml::Info;
 use crate::wire::{EmergencyKind, Identity, Right, Service, WarningCode};
 
 impl GroupCall {

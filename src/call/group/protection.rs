@@ -12,8 +12,7 @@ use crate::procedure::group_call::JoinRequest;
 use crate::procedure::{Refusal, no_key_info};
 use crate::sip::{LegId, Rejection};
 use crate::wire::sip::{ByeReason, Content, Message, Status};
-use crate::wire::xml::extension::{CalloutExtension, MediaStatement};
-use crate::wire::xml::info::Info;
+use crate::wire::xml::{CalloutExtension, Info, MediaStatement};
 use crate::wire::{EmergencyKind, Identity, Indications, Urgency};
 
 /// The initiator is told of at most this many members who rejected their invitation for lack of the key.

@@ -13,7 +13,7 @@ use crate::wire::EmergencyKind;
 use crate::wire::control::Priority;
 use crate::wire::rtp::Ssrc;
 use crate::wire::sip::Content;
-use crate::wire::xml::info::Info;
+use crate::wire::xml::Info;
 
 /// After a restart, leg numbers continue this far beyond the saved number. That skips the legs that were made but not
 /// saved: a call may invite all its members at once.

@@ -25,7 +25,7 @@ use crate::wire::multipart::Part;
 use crate::wire::rtp::Ssrc;
 use crate::wire::sdp::Description;
 use crate::wire::sip::{Content, Header};
-use crate::wire::xml::info::Info;
+use crate::wire::xml::Info;
 use crate::wire::{Identity, Service, Urgency};
 
 /// An ad hoc, prearranged or chat group call that this server controls.

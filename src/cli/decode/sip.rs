@@ -9,8 +9,7 @@ use crate::wire::mikey::{self, SignedIMessage};
 use crate::wire::multipart::{self, Part};
 use crate::wire::sdp::{self, ControlParameters, Description};
 use crate::wire::sip::{Header, Message};
-use crate::wire::xml::info::Info;
-use crate::wire::xml::resource_lists;
+use crate::wire::xml::{Info, resource_lists};
 use crate::wire::{Service, Warning};
 
 /// Returns the lines to print. The first line is the start line of the message.

@@ -12,7 +12,7 @@ use crate::sip::{Branch, TransactionEvent};
 use crate::time::{Moment, earliest};
 use crate::wire::multipart::Part;
 use crate::wire::sip::{Header, Message, Method};
-use crate::wire::xml::info::Info;
+use crate::wire::xml::Info;
 use crate::wire::xml::location::LocationReport;
 use crate::wire::xml::presence::{self, ClientMemberships, MembershipKind};
 use crate::wire::{Identity, Location, Service};

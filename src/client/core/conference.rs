@@ -9,8 +9,7 @@ use crate::client::Event;
 use crate::sip;
 use crate::time::{Moment, earliest};
 use crate::wire::sip::Header;
-use crate::wire::xml::conference;
-use crate::wire::xml::info::Info;
+use crate::wire::xml::{Info, conference};
 use crate::wire::{Identity, Service};
 
 /// Limits the memory that a server can make the client use.

@@ -8,8 +8,7 @@ use crate::security::srtp::{MediaCipher, SenderRole};
 use crate::sip::Rejection;
 use crate::wire::sdp::{Description, MediaKind, SECURE_RTP};
 use crate::wire::sip::{Content, Status};
-use crate::wire::xml::extension::{CalloutExtension, MediaStatement};
-use crate::wire::xml::info::Info;
+use crate::wire::xml::{CalloutExtension, Info, MediaStatement};
 use crate::wire::{Identity, Service, Urgency, WarningCode};
 
 /// The end-to-end cipher of a call. `None` for a call in clear.

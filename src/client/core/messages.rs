@@ -6,8 +6,8 @@ use crate::client::{CallOptions, EndReason};
 use crate::sip::Rejection;
 use crate::wire::multipart::{self, Part};
 use crate::wire::sip::{AnswerMode, ByeReason, Content, Header, Message, Status};
-use crate::wire::xml::info::{Info, ReleaseReason};
 use crate::wire::xml::location::LocationReport;
+use crate::wire::xml::{Info, ReleaseReason};
 use crate::wire::{Location, Service, WarningCode};
 
 /// The value of the Reason header with which the initiator releases an ad hoc group call for all participants.

@@ -6,7 +6,7 @@ use crate::directory::Function;
 use crate::procedure::{CallParty, Clause, Refusal, RequestContext, no_called_party};
 use crate::sip::Rejection;
 use crate::wire::sip::Status;
-use crate::wire::xml::info::Info;
+use crate::wire::xml::Info;
 use crate::wire::xml::presence::MembershipKind;
 use crate::wire::{Identity, Service};
 

@@ -17,7 +17,7 @@ use crate::procedure::{
 use crate::state::DeliveryState;
 use crate::wire::multipart::Part;
 use crate::wire::sip::{Content, Header, Message, Status};
-use crate::wire::xml::info::{Info, SessionType};
+use crate::wire::xml::{Info, SessionType};
 use crate::wire::{EmergencyKind, EmergencyScope, Identity, NO_SUCH_ALERT, Service, Warning, WarningCode};
 
 /// Handles a MESSAGE whose info body has an alert, emergency or imminent peril indication.

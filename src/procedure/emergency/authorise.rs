@@ -9,7 +9,7 @@ use crate::procedure::{CallParty, Clause, Refusal, RequestContext};
 use crate::sip::Rejection;
 use crate::state::EmergencyState;
 use crate::wire::sip::{Content, Header, Status};
-use crate::wire::xml::info::Info;
+use crate::wire::xml::Info;
 use crate::wire::{
     EmergencyKind, EmergencyScope, Identity, Indications, MissingRight, Service, Urgency, Warning, WarningCode,
 };

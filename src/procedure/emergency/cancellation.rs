@@ -8,8 +8,7 @@ use super::notification::state_timestamp;
 use crate::procedure::{Refusal, RequestContext};
 use crate::state::EmergencyState;
 use crate::wire::sip::Status;
-use crate::wire::xml::extension::{CalloutExtension, CancellationTime, RequestId, StatementTime};
-use crate::wire::xml::info::Info;
+use crate::wire::xml::{CalloutExtension, CancellationTime, Info, RequestId, StatementTime};
 use crate::wire::{EmergencyKind, Identity};
 
 /// The facts by which a cancellation is ordered against the states that it names. Both fields are `None` for the device

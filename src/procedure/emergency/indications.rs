@@ -1,7 +1,7 @@
 //! The combinations of indications that an INVITE or a re-INVITE may have (TS 24.281 6.3.3.1.16).
 
 use crate::procedure::{Clause, Refusal, forbidden};
-use crate::wire::xml::info::Info;
+use crate::wire::xml::Info;
 use crate::wire::{EmergencyKind, Identity, Indications, Service, WarningCode};
 
 impl Indications {

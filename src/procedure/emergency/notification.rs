@@ -11,8 +11,7 @@ use crate::sip::{Command, ServerId};
 use crate::state::{DeliveryState, EmergencyState};
 use crate::wire::multipart::Part;
 use crate::wire::sip::Content;
-use crate::wire::xml::extension::{CalloutExtension, StatementTime};
-use crate::wire::xml::info::Info;
+use crate::wire::xml::{CalloutExtension, Info, StatementTime};
 use crate::wire::{EmergencyKind, EmergencyScope, Identity, Service};
 
 /// A notification of an emergency, an imminent peril or an alert, with its recipients.

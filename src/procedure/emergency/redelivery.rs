@@ -8,7 +8,7 @@ use super::notification::{EmergencyNotification, Recipients};
 use crate::directory::Function;
 use crate::procedure::RequestContext;
 use crate::state::{DeliveryState, EmergencyState};
-use crate::wire::xml::info::SessionType;
+use crate::wire::xml::SessionType;
 use crate::wire::xml::location::LocationReport;
 use crate::wire::{EmergencyKind, EmergencyScope, Identity};
 

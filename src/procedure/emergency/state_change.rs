@@ -9,9 +9,8 @@ use super::effects::{Effects, EmergencyTransition};
 use super::notification::{EmergencyNotification, Recipients};
 use crate::procedure::RequestContext;
 use crate::state::EmergencyState;
-use crate::wire::xml::extension::{CancellationTime, RequestId};
-use crate::wire::xml::info::Info;
 use crate::wire::xml::location::LocationReport;
+use crate::wire::xml::{CancellationTime, Info, RequestId};
 use crate::wire::{EmergencyKind, EmergencyScope, Identity, Indications};
 
 /// The facts that go into the record of an emergency or an alert, besides the indications.

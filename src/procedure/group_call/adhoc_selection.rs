@@ -11,7 +11,7 @@ use crate::directory::CallRules;
 use crate::procedure::{CallParty, Clause, Refusal, RequestContext, forbidden, no_called_party};
 use crate::sip::Rejection;
 use crate::wire::sip::{Status, Uri};
-use crate::wire::xml::info::Info;
+use crate::wire::xml::Info;
 use crate::wire::{EmergencyKind, EmergencyScope, Identity, Right, Service, WarningCode};
 
 /// The members of an ad hoc call, and the criteria that have selected them.

@@ -13,9 +13,8 @@ use crate::sip::{Hop, IncomingRequest};
 use crate::state::Permit;
 use crate::wire::sdp::Description;
 use crate::wire::sip::Content;
-use crate::wire::xml::extension::RequestId;
-use crate::wire::xml::info::Info;
 use crate::wire::xml::location::LocationReport;
+use crate::wire::xml::{Info, RequestId};
 use crate::wire::{Identity, Indications, Service, Urgency};
 
 /// The request of a user who may start a group call or join one.

@@ -3,7 +3,7 @@
 use crate::directory::GroupKind;
 use crate::procedure::emergency::EmergencyAuthorisation;
 use crate::procedure::{CallParty, Clause};
-use crate::wire::xml::info::SessionType;
+use crate::wire::xml::SessionType;
 use crate::wire::{EmergencyScope, Identity, Service};
 
 /// The kind of a group call.

@@ -14,10 +14,9 @@ use crate::procedure_settings::Settings;
 use crate::state::Permit;
 use crate::wire::sdp::Description;
 use crate::wire::sip::Status;
-use crate::wire::xml::extension::MediaStatement;
-use crate::wire::xml::info::Info;
 use crate::wire::xml::location::LocationReport;
 use crate::wire::xml::presence::MembershipKind;
+use crate::wire::xml::{Info, MediaStatement};
 use crate::wire::{Identity, Indications, Service, Urgency, WarningCode};
 
 /// A request for a group call that has passed the checks of the originating participating function.

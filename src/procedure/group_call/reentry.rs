@@ -7,8 +7,7 @@ use crate::procedure::interconnect::exported_client;
 use crate::sip::ServerId;
 use crate::wire::sdp::Description;
 use crate::wire::sip::Content;
-use crate::wire::xml::extension::CalloutExtension;
-use crate::wire::xml::info::Info;
+use crate::wire::xml::{CalloutExtension, Info};
 use crate::wire::{Identity, Service};
 
 /// A device that has lost its leg in a group call, and that is to be invited to the call which replaces the lost call.

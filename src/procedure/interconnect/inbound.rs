@@ -21,7 +21,7 @@ use crate::sip::{IncomingRequest, Rejection, ServerId};
 use crate::state::{Binding, BindingRoute};
 use crate::wire::multipart::Part;
 use crate::wire::sip::{Method, Status};
-use crate::wire::xml::info::Info;
+use crate::wire::xml::Info;
 use crate::wire::{Identity, Service, WarningCode};
 
 /// An authenticated request from another server.

@@ -19,10 +19,8 @@ use crate::procedure::{
 use crate::state::{EmergencyState, MappedSession};
 use crate::wire::multipart::Part;
 use crate::wire::sip::{Header, Message};
-use crate::wire::xml::extension::CalloutExtension;
-use crate::wire::xml::info::{Info, SessionType};
 use crate::wire::xml::presence::MembershipKind;
-use crate::wire::xml::resource_lists;
+use crate::wire::xml::{CalloutExtension, Info, SessionType, resource_lists};
 use crate::wire::{EmergencyKind, EmergencyScope, Indications, Service, Urgency};
 
 /// The info body of a request, with only those indications that the profile of the sender allows.

@@ -19,7 +19,7 @@ use crate::procedure::{
 use crate::sip::IncomingRequest;
 use crate::state::{Binding, SharedPermit};
 use crate::wire::sip::{Content, Header, Message, Parameters, Status};
-use crate::wire::xml::extension::StatementTime;
+use crate::wire::xml::StatementTime;
 use crate::wire::{EmergencyScope, Identity, Right, Urgency, WarningCode};
 
 const INSTANCE: &str = "+sip.instance";

@@ -28,7 +28,7 @@ use crate::wire::multipart::{self, Part};
 use crate::wire::refer::{ReferRequest, session_to_leave};
 use crate::wire::sdp::{self, Description, MediaKind, SdpError};
 use crate::wire::sip::{Header, Status};
-use crate::wire::xml::info::{Info, SessionType};
+use crate::wire::xml::{Info, SessionType};
 use crate::wire::{Service, Urgency};
 
 /// The headers in the URI of an entry go into an INVITE, and the SIP parser takes no message with more than this many.

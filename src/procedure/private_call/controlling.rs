@@ -17,8 +17,7 @@ use crate::procedure::{
 use crate::procedure_settings::Settings;
 use crate::sip::LegId;
 use crate::wire::sip::Header;
-use crate::wire::xml::extension::CalloutExtension;
-use crate::wire::xml::info::{Info, SessionType};
+use crate::wire::xml::{CalloutExtension, Info, SessionType};
 use crate::wire::{EmergencyKind, EmergencyScope, Indications, Urgency};
 
 /// 10.2.2.4.2: receives the invitation of the originating participating function.

@@ -15,7 +15,7 @@ use crate::sip::Rejection;
 use crate::state::Permit;
 use crate::wire::sdp::Description;
 use crate::wire::sip::{Header, Status};
-use crate::wire::xml::info::SessionType;
+use crate::wire::xml::SessionType;
 use crate::wire::{Identity, ResourcePriority, Right, Service, WarningCode};
 
 /// The clause of the on-demand private call.

@@ -17,7 +17,7 @@ use crate::sip::IncomingRequest;
 use crate::state::Binding;
 use crate::wire::multipart::Part;
 use crate::wire::sip::{Header, Method, Status};
-use crate::wire::xml::info::Info;
+use crate::wire::xml::Info;
 use crate::wire::{Identity, Service, WarningCode};
 
 /// The clause on the upload of a CSK.

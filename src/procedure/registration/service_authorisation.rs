@@ -11,7 +11,7 @@ use crate::state::Binding;
 use crate::time::Moment;
 use crate::wire::multipart::Part;
 use crate::wire::sip::{Header, Message, Method, Status};
-use crate::wire::xml::info::Info;
+use crate::wire::xml::Info;
 use crate::wire::xml::presence::MembershipKind;
 use crate::wire::{Identity, Service, WarningCode};
 

@@ -18,7 +18,7 @@ use crate::security::xml::key_named_in;
 use crate::sip::IncomingRequest;
 use crate::state::{Binding, BindingRoute, PublishedSettings};
 use crate::wire::sip::{Content, Header, Status};
-use crate::wire::xml::info::Info;
+use crate::wire::xml::Info;
 use crate::wire::xml::poc_settings::{self, PocSettings};
 use crate::wire::{Identity, Service, WarningCode, multipart};
 

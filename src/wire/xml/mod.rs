@@ -2,13 +2,18 @@
 
 pub mod conference;
 pub mod documents;
-pub mod extension;
+mod extension;
 mod indications;
-pub mod info;
+mod info;
 pub mod location;
 pub mod poc_settings;
 pub mod presence;
 pub mod resource_lists;
+
+pub use self::extension::{
+    CalloutExtension, CancellationTime, DeregistrationCause, MediaStatement, RequestId, StatementTime,
+};
+pub use self::info::{Info, ReleaseReason, SessionType};
 
 use quick_xml::escape::escape;
 use roxmltree::{Document, Node, ParsingOptions};

@@ -16,11 +16,10 @@ use callout::internals::wire::refer::{self, ReferRequest};
 use callout::internals::wire::sdp::{Codec, Description};
 use callout::internals::wire::sip::{self, Framed, Framer, Message, MessageSummary, NameAddr, Uri, Via};
 use callout::internals::wire::xml::conference::Roster;
-use callout::internals::wire::xml::info::Info;
 use callout::internals::wire::xml::location::LocationReport;
 use callout::internals::wire::xml::poc_settings::PocSettings;
 use callout::internals::wire::xml::presence::{self, MembershipStatus};
-use callout::internals::wire::xml::resource_lists;
+use callout::internals::wire::xml::{Info, resource_lists};
 use callout::internals::wire::{
     ResourcePriority, Warning, amr, h264, multipart, rtcp, rtp, stun, text, topology_hiding,
 };

@@ -8,8 +8,7 @@ use crate::client::core::{Context, Focus, GroupAction, Output};
 use crate::client::{CallKind, ClientError, EndReason};
 use crate::wire::Identity;
 use crate::wire::sip::{Header, Message};
-use crate::wire::xml::info::Info;
-use crate::wire::xml::resource_lists;
+use crate::wire::xml::{Info, resource_lists};
 
 impl Call {
     /// Reads the group and the session identity from the server's INVITE, or from the 200 response to our INVITE.

@@ -23,7 +23,7 @@ use crate::sip::{self, Command, Session, SessionEvent};
 use crate::time::{Moment, earliest};
 use crate::wire::sdp::Description;
 use crate::wire::sip::{Content, Status};
-use crate::wire::xml::extension::StatementTime;
+use crate::wire::xml::StatementTime;
 use crate::wire::{Identity, SESSION_HAS_NO_CALL, Service, Urgency};
 
 /// The state of one private or group call, whether on demand or on a pre-established session.

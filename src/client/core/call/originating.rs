@@ -14,9 +14,7 @@ use crate::client::{CallKind, CallOptions, Delay, EndReason, Event, Refusal};
 use crate::sip::Session;
 use crate::time::{Moment, earliest};
 use crate::wire::sip::{Content, Header, Message, Method, Status};
-use crate::wire::xml::extension::{CalloutExtension, MediaStatement, RequestId};
-use crate::wire::xml::info::Info;
-use crate::wire::xml::resource_lists;
+use crate::wire::xml::{CalloutExtension, Info, MediaStatement, RequestId, resource_lists};
 use crate::wire::{Identity, Urgency, WarningCode};
 
 /// The longest time that a call may ring. The server gives up much earlier, so this matters only if the server is gone.

@@ -9,8 +9,7 @@ use crate::client::core::{Context, Output};
 use crate::client::{EndReason, Event};
 use crate::security::key::KeyId;
 use crate::wire::Identity;
-use crate::wire::xml::extension::{CalloutExtension, MediaStatement};
-use crate::wire::xml::info::Info;
+use crate::wire::xml::{CalloutExtension, Info, MediaStatement};
 
 /// The time that a call in clear waits for the server to turn the protection on, after the emergency has ended. The
 /// call sends no media during this time.

@@ -12,9 +12,7 @@ use crate::client::{AlertOptions, AlertState, ClientError, Delay, EmergencyState
 use crate::sip::{Branch, Command, TransactionEvent};
 use crate::time::{Moment, earliest};
 use crate::wire::sip::{Header, Message, Method, Status};
-use crate::wire::xml::extension::{CalloutExtension, CancellationTime, RequestId};
-use crate::wire::xml::info::{Info, SessionType};
-use crate::wire::xml::resource_lists;
+use crate::wire::xml::{CalloutExtension, CancellationTime, Info, RequestId, SessionType, resource_lists};
 use crate::wire::{EmergencyKind, EmergencyScope, NO_SUCH_ALERT, Urgency};
 
 /// The most requests that may wait for the server. A further request fails.

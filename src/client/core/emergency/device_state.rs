@@ -6,7 +6,7 @@ use super::statements::{StatementKey, StatementLog};
 use crate::client::call_options::Target;
 use crate::client::core::AlertAction;
 use crate::client::{AlertOptions, EmergencyStates};
-use crate::wire::xml::extension::{CancellationTime, RequestId};
+use crate::wire::xml::{CancellationTime, RequestId};
 use crate::wire::{EmergencyScope, Identity, Service};
 
 /// The most users and groups whose states are kept. Beyond this number an entry is dropped, preferably an entry without

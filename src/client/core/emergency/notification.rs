@@ -9,7 +9,7 @@ use crate::client::core::messages::{Bodies, location_among};
 use crate::sip::Rejection;
 use crate::wire::multipart::Part;
 use crate::wire::sip::{Message, Status};
-use crate::wire::xml::info::{Info, SessionType};
+use crate::wire::xml::{Info, SessionType};
 use crate::wire::{EmergencyKind, EmergencyScope, Service, Urgency};
 
 /// A parsed MESSAGE from the server.

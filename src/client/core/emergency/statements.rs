@@ -8,7 +8,7 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use crate::time::Moment;
-use crate::wire::xml::extension::{CancellationTime, StatementTime};
+use crate::wire::xml::{CancellationTime, StatementTime};
 use crate::wire::{Identity, Location, Service, Urgency};
 
 /// The most statements that are kept. Beyond this number the oldest statement is dropped. Statements about an alert or

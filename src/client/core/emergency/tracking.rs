@@ -8,9 +8,8 @@ use crate::client::core::Context;
 use crate::client::emergency_states::StateMachines;
 use crate::client::{Alert, EmergencyStates, Update};
 use crate::wire::multipart::Part;
-use crate::wire::xml::extension::RequestId;
-use crate::wire::xml::info::Info;
 use crate::wire::xml::location::LocationReport;
+use crate::wire::xml::{Info, RequestId};
 use crate::wire::{EmergencyKind, EmergencyScope, Identity, Indications, Location, Service, Urgency};
 
 /// How a statement about an urgency relates to the earlier statements.

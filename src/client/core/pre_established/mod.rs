@@ -23,7 +23,7 @@ use crate::wire::Service;
 use crate::wire::multipart::Part;
 use crate::wire::sdp::Description;
 use crate::wire::sip::{AnswerMode, Content, Header, Method, Status};
-use crate::wire::xml::info::Info;
+use crate::wire::xml::Info;
 
 /// The pause before a lost session is set up again. The pause doubles with each consecutive failure.
 const FIRST_PAUSE: Duration = Duration::from_millis(250);

@@ -19,7 +19,7 @@ use crate::client::{ClientError, Refusal};
 use crate::sip::{Branch, Command, Dialog, TransactionEvent};
 use crate::time::{Moment, earliest};
 use crate::wire::sip::{Header, Message, Parameters, Status, seconds};
-use crate::wire::xml::extension::DeregistrationCause;
+use crate::wire::xml::DeregistrationCause;
 use crate::wire::{Service, WarningCode};
 
 const DEFAULT_EXPIRES: Duration = Duration::from_secs(600);

@@ -2,10 +2,9 @@
 
 use callout::internals::wire::Service;
 use callout::internals::wire::multipart::Part;
-use callout::internals::wire::xml::extension::{
-    CalloutExtension, CancellationTime, DeregistrationCause, MediaStatement, RequestId, StatementTime,
+use callout::internals::wire::xml::{
+    CalloutExtension, CancellationTime, DeregistrationCause, MediaStatement, RequestId, StatementTime, *,
 };
-use callout::internals::wire::xml::info::*;
 
 #[test]
 fn what_is_written_reads_back() {

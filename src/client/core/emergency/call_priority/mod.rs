@@ -13,8 +13,7 @@ use crate::client::emergency_states::{Acceptance, StateMachines};
 use crate::client::{CallKind, CallOptions, ClientError, Event};
 use crate::wire::multipart::{self, Part};
 use crate::wire::sip::{Content, Header, Message};
-use crate::wire::xml::extension::{CancellationTime, RequestId, StatementTime};
-use crate::wire::xml::info::Info;
+use crate::wire::xml::{CancellationTime, Info, RequestId, StatementTime};
 use crate::wire::{EmergencyKind, EmergencyScope, Identity, Indications, Service, Urgency, WarningCode};
 
 /// The urgency of one call, and our unfinished requests to change the urgency.

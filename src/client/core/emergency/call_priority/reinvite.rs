@@ -8,8 +8,7 @@ use crate::client::{AlertOptions, ClientError, Delay, EndReason, Event, Refusal,
 use crate::sip::{Command, MAX_QUEUED_REINVITES, Session};
 use crate::time::Moment;
 use crate::wire::sip::{Content, Message, Status};
-use crate::wire::xml::extension::{CalloutExtension, CancellationTime};
-use crate::wire::xml::info::Info;
+use crate::wire::xml::{CalloutExtension, CancellationTime, Info};
 use crate::wire::{EmergencyKind, EmergencyScope, Identity, Indications, Urgency};
 
 impl CallPriority {
