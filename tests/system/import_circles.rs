@@ -19,7 +19,6 @@ struct Crate(BTreeMap<Module, SourceFile>);
 
 impl SourceFile {
     fn parse(text: &str) -> Self {
-        let text = text.split("#[cfg(test)]\nmod tests {").next().unwrap();
         let code = Vec::from_iter(text.lines().map(|line| line.split("//").next().unwrap())).join("\n");
         let words = Vec::from_iter(words_of(&code));
         let mut file = Self::default();
@@ -79,7 +78,7 @@ impl Crate {
             let module = if name == "mod" { parent.to_vec() } else { [parent, &[name.into()]].concat() };
             if path.is_dir() {
                 self.read_folder(&path, &module);
-            } else if path.extension().is_some_and(|it| it == "rs") && !["lib", "main", "tests"].contains(&name) {
+            } else if path.extension().is_some_and(|it| it == "rs") && !["lib", "main"].contains(&name) {
                 self.0.insert(module, SourceFile::parse(&std::fs::read_to_string(&path).unwrap()));
             }
         }

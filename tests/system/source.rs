@@ -76,6 +76,15 @@ fn a_module_imports_only_from_those_that_come_before_it() {
     }
 }
 
+/// Cargo.toml turns the library's test target off, so a test in the library would never run.
+#[test]
+fn the_library_contains_no_tests() {
+    let mut code = code_in(SOURCE.as_ref());
+    assert!(code.len() > 10_000);
+    code.retain(|(_, line)| ["cfg(test)", "#[test]", "::test]"].iter().any(|mark| line.contains(mark)));
+    assert_eq!(code, []);
+}
+
 #[test]
 fn each_test_that_is_named_for_a_clause_exists() {
     let table = include_str!("../../docs/conformance.md")
@@ -85,10 +94,10 @@ fn each_test_that_is_named_for_a_clause_exists() {
     let rows = table.lines().filter(|line| line.starts_with('|'));
     let mut names = Vec::from_iter(rows.flat_map(|row| row.split('`').skip(1).step_by(2)));
     assert!(names.len() > 25);
-    let code =
-        ["simulator", "system"].iter().flat_map(|tests| code_in(&Path::new(SOURCE).join("../tests").join(tests)));
-    let functions =
-        Vec::from_iter(code.chain(code_in(SOURCE.as_ref())).map(|(_, line)| line).filter(|line| line.contains("fn ")));
+    let code = ["simulator", "system", "unit"]
+        .iter()
+        .flat_map(|tests| code_in(&Path::new(SOURCE).join("../tests").join(tests)));
+    let functions = Vec::from_iter(code.map(|(_, line)| line).filter(|line| line.contains("fn ")));
     names.retain(|name| !functions.iter().any(|line| line.contains(&format!("fn {name}()"))));
     assert_eq!(names, [""; 0]);
 }
