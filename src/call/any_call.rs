@@ -12,12 +12,12 @@ use rand::RngExt;
 use crate::call::b2bua::B2buaCall;
 use crate::call::group::GroupCall;
 use crate::call::private::PrivateCall;
-use crate::leg::{CallContext, CallLeg, CallResult, ConnectInfo, IncomingLeg, Input, LegSet, NodeChange, ReleaseCause};
-use crate::procedure::group_call::{PendingJoin, Reentry};
-use crate::procedure::interconnect::B2buaPlan;
-use crate::procedure::private_call::originating_clause;
-use crate::procedure::{CALLEE, CALLER, CallIdentifiers, PrivateCallPlan, Refusal, RequestContext, focus_contact};
-use crate::sip::{IncomingRequest, ServerId, TransactionEvent};
+use crate::leg::{
+    CallContext, CallLeg, CallResult, Input, LegSet, NodeChange, ReleaseCause, RestoreError, RestoreParameters,
+};
+use crate::procedure::{CALLEE, CALLER, PendingJoin};
+use crate::sip::{ServerId, TransactionEvent};
+use crate::snapshot::{self, CallVariant as SavedCall};
 use crate::time::{Moment, earliest};
 use crate::wire::control::Priority;
 use crate::wire::{Service, Urgency};
@@ -32,46 +32,6 @@ pub enum Call {
 }
 
 impl Call {
-    pub fn b2bua(
-        invite: &IncomingRequest,
-        plan: B2buaPlan,
-        identifiers: &dyn CallIdentifiers,
-        request_context: &mut RequestContext<'_>,
-    ) -> Result<Self, Refusal> {
-        Ok(Self::B2bua(B2buaCall::new(invite, plan, identifiers, request_context)?.into()))
-    }
-
-    pub fn private(
-        invite: &IncomingRequest,
-        PrivateCallPlan { invitation, parties, devices: targets, return_hop, reservation }: PrivateCallPlan,
-        identifiers: &dyn CallIdentifiers,
-        request_context: &mut RequestContext<'_>,
-    ) -> Result<Self, Refusal> {
-        let service = invitation.service;
-        let caller = IncomingLeg {
-            leg: CALLER,
-            request: invite,
-            hop: return_hop,
-            contact: focus_contact(service, return_hop, identifiers),
-            reservation,
-            connect_info: ConnectInfo::of(&invitation.info, None),
-            clause: originating_clause(service),
-        };
-        let caller = caller.build(identifiers, request_context)?;
-        Ok(Self::Private(PrivateCall::new(caller, invitation, parties, targets)))
-    }
-
-    /// Makes a running call of a new group call. The initiator's INVITE becomes the call's first input.
-    pub fn group(call: GroupCall, initiator: Box<PendingJoin>) -> Self {
-        Self::Group(call.into(), Some(initiator))
-    }
-
-    /// Builds a group call that replaces the call of a lost node. `None` unless the group is in an emergency or an
-    /// imminent peril.
-    pub fn in_place_of_lost_call(reentry: &Reentry, request_context: &mut RequestContext<'_>) -> Option<Self> {
-        Some(Self::Group(GroupCall::in_place_of_lost_call(reentry, request_context)?.into(), None))
-    }
-
     /// Handles one input. If the result is a release cause, the legs have been ended and the call must be dropped.
     pub fn handle(&mut self, context: &mut CallContext<'_>, input: Input) -> Option<ReleaseCause> {
         let step = AssertUnwindSafe(|| match input {
@@ -140,21 +100,36 @@ impl Call {
         }
     }
 
-    pub fn is_private(&self) -> bool {
-        matches!(self, Self::Private(..))
-    }
-
     pub fn is_group(&self) -> bool {
         matches!(self, Self::Group(..))
-    }
-
-    pub fn is_at_gateway(&self) -> bool {
-        matches!(self, Self::B2bua(call) if call.b2bua.is_gateway())
     }
 
     /// Whether this is an ad hoc call with criteria. Such a call needs to hear of the changes of every user.
     pub fn has_criteria(&self) -> bool {
         matches!(self, Self::Group(call, _) if call.has_criteria())
+    }
+
+    pub fn snapshot_variant(&self, context: &CallContext<'_>) -> Option<SavedCall> {
+        Some(match self {
+            _ if !self.is_connected() => SavedCall::Attempt,
+            Self::Private(call) => SavedCall::Private(call.snapshot(context)?.into()),
+            Self::B2bua(call) => SavedCall::B2bua(call.b2bua.snapshot(context)?.into()),
+            Self::Group(call, _) => SavedCall::Group(call.snapshot(context).into()),
+        })
+    }
+
+    /// Restores a saved call. All pre-established sessions must be restored before any call.
+    pub fn restore(
+        context: &mut CallContext<'_>,
+        parameters: RestoreParameters,
+        saved: &snapshot::Call,
+    ) -> Result<Self, RestoreError> {
+        Ok(match &saved.head.variant {
+            SavedCall::Private(call) => Self::Private(PrivateCall::restore(context, parameters, call, &saved.floor)?),
+            SavedCall::B2bua(call) => Self::B2bua(B2buaCall::restore(context, parameters, call)?.into()),
+            SavedCall::Group(call) => Self::Group(GroupCall::restore(context, parameters, call, saved)?.into(), None),
+            SavedCall::Attempt | SavedCall::PreEstablished(_) => return Err(RestoreError::NotConnected),
+        })
     }
 
     pub(super) fn legs(&self) -> &LegSet {

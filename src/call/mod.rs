@@ -3,12 +3,12 @@
 
 mod any_call;
 mod b2bua;
-mod emergency;
 mod group;
 mod private;
-mod snapshot;
 mod status;
 
 pub use self::any_call::Call;
+pub use self::b2bua::B2buaCall;
 pub use self::group::GroupCall;
+pub use self::private::PrivateCall;
 pub use self::status::{ParticipantList, ParticipantStatus};

@@ -74,11 +74,6 @@ impl Call {
         ParticipantList { listed, total: 2 }
     }
 
-    /// `None` unless this is a group call that has the leg.
-    pub fn participant_on(&self, leg: LegId) -> Option<ParticipantStatus> {
-        if let Self::Group(call, _) = self { call.participant_status(leg) } else { None }
-    }
-
     /// The user on a leg whose streams lead to a device.
     pub fn user_on(&self, leg: LegId) -> Option<Identity> {
         match self {
@@ -94,7 +89,7 @@ impl Call {
     }
 
     /// The floor or transmission control server, if this server runs one for the call.
-    pub(super) fn control_server(&self) -> Option<&ControlServer> {
+    pub fn control_server(&self) -> Option<&ControlServer> {
         match self {
             Self::Private(call) => call.control_server(),
             Self::Group(call, _) => call.control_server(),

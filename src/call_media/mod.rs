@@ -10,10 +10,9 @@ use smallvec::SmallVec;
 pub use self::plane::CallMediaPlane;
 use crate::media_plane_control::Ssrcs;
 use crate::procedure::pre_established::SessionMediaChannel;
-use crate::relay::forwarding_table::{Gate, PathKind, TableCommand};
-use crate::relay::route::Route;
-use crate::relay::stream::{Stream, StreamOwner};
-use crate::relay::{IdleStreams, MediaPeer, PortLease, Relay, Topology};
+use crate::relay::{
+    Gate, IdleStreams, MediaPeer, PathKind, PortLease, Relay, Route, Stream, StreamOwner, TableCommand, Topology,
+};
 use crate::security::hop_protection::Srtcp;
 use crate::sip::{LegId, LegMap};
 use crate::wire::Urgency;

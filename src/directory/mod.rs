@@ -5,7 +5,6 @@ mod health;
 mod membership;
 mod node;
 mod partner;
-mod profile;
 mod reload;
 mod revision;
 mod user;
@@ -21,9 +20,8 @@ pub use self::node::NodeName;
 pub use self::partner::{
     Function, HopProtection, Partner, Partners, PeerAuthentication, PeerServer, ServerRole, TrafficKind,
 };
-pub use self::profile::Profile;
 pub use self::revision::TouchedIds;
-pub use self::user::{Contact, User};
+pub use self::user::{Contact, Profile, User};
 use crate::wire::Identity;
 
 /// A persistent map. A clone shares all unchanged entries, so the cost of an edit does not depend on the size of the

@@ -1,12 +1,17 @@
-//! A user as the configuration describes the user, and the contact address of a fixed position or a server.
+//! A user and the user's profiles (TS 24.484 8.3 and 9.3) as the configuration describes them, and the contact address
+//! of a fixed position or a server.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
-use super::{NodeName, Profile};
+use super::NodeName;
 use crate::security::digest::Password;
 use crate::sip::UriTarget;
+use crate::wire::control::Priority;
 use crate::wire::sip::{AnswerMode, Uri};
-use crate::wire::{Identity, Service};
+use crate::wire::xml::SessionType;
+use crate::wire::{Identity, Right, Rights, Service};
 
 /// An MC user.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -55,5 +60,38 @@ impl Contact {
     pub fn into_loose_route(self) -> Self {
         let is_loose = Uri::parse(&self.uri).is_some_and(|uri| uri.parameters.get("lr").is_some());
         if is_loose { self } else { Self { uri: self.uri + ";lr", ..self } }
+    }
+}
+
+/// A user profile for one service: the user's rights and limits.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Profile {
+    pub name: String,
+    /// The index by which a device chooses among its user's profiles.
+    pub index: Option<u8>,
+    pub rights: Rights,
+    /// The users whom this user may call. An empty list restricts nothing.
+    pub private_call_list: BTreeSet<Identity>,
+    /// The users who may call this user. An empty list restricts nothing.
+    pub incoming_private_call_list: BTreeSet<Identity>,
+    pub max_private_call_duration: Option<Duration>,
+    pub max_private_calls: Option<u32>,
+    pub max_group_calls: Option<u32>,
+    pub max_affiliations: Option<u32>,
+    /// The groups to which each device is affiliated when it registers.
+    pub implicit_affiliations: BTreeSet<Identity>,
+    /// The kinds of group call that local policy forbids.
+    pub barred_calls: Vec<SessionType>,
+    pub organisation: Option<String>,
+    /// The most devices that may be registered at once, for each service.
+    pub max_devices: Option<u32>,
+    pub max_video_streams: Option<u32>,
+    pub priority: Priority,
+    pub reception_priority: Priority,
+}
+
+impl Profile {
+    pub fn allows(&self, right: Right) -> bool {
+        self.rights.require(right).is_ok()
     }
 }

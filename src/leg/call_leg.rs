@@ -4,9 +4,7 @@ use super::context::CallContext;
 use super::media::MediaPlane;
 use super::pre_established::PreEstablishedLeg;
 use super::release_cause::ReleaseCause;
-use crate::procedure::emergency::Effects;
-use crate::procedure::pre_established::SessionCommand;
-use crate::procedure::{CallIdentifiers, Readmission, Refusal, focus_contact};
+use crate::procedure::{Effects, Readmission, Refusal, SessionCommand, focus_contact};
 use crate::security::hop_protection::Srtcp;
 use crate::sip::{Hop, LegId, Rejection, Reoffer, Session};
 use crate::time::Moment;
@@ -37,15 +35,10 @@ impl CallLeg {
 
     /// Changes the session identity and the group that the caller's responses will name. The caller must not have had
     /// its final response yet.
-    pub fn set_session_identity(
-        &mut self,
-        service: Service,
-        identifiers: &dyn CallIdentifiers,
-        group: Option<&Identity>,
-    ) {
+    pub fn set_session_identity(&mut self, service: Service, session_token: &str, group: Option<&Identity>) {
         match self {
-            Self::OnDemand(session) => session.set_contact(focus_contact(service, session.hop(), identifiers)),
-            Self::PreEstablished(pre_established) => pre_established.set_session_identity(identifiers, group),
+            Self::OnDemand(session) => session.set_contact(focus_contact(service, session.hop(), session_token)),
+            Self::PreEstablished(pre_established) => pre_established.set_session_identity(session_token, group),
         }
     }
 

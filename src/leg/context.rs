@@ -1,5 +1,7 @@
-//! The surroundings that a call is given for each input.
+//! The surroundings that a call is given for each input, and the records that a call keeps there for the delivery of
+//! emergency notifications.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use rand::rngs::StdRng;
@@ -7,14 +9,14 @@ use rand::rngs::StdRng;
 use super::media::MediaPlane;
 use crate::directory::Directory;
 use crate::media_plane_control::server::{ControlContext, ControlPolicy};
-use crate::procedure::emergency::Effects;
-use crate::procedure::pre_established::SessionHandles;
-use crate::procedure::{CallIdentifiers, DeviceScope, Refusal, RequestContext};
+use crate::procedure::emergency::{Departure, record_first_delivery};
+use crate::procedure::{CallIdentifiers, CallParty, DeviceScope, Effects, Refusal, RequestContext, SessionHandles};
 use crate::procedure_settings::Settings;
 use crate::sip::{self, Command, LegId};
-use crate::state::{Holdings, RuntimeState};
+use crate::state::{DeliveryState, EmergencyState, Holdings, RuntimeState};
 use crate::time::Moment;
 use crate::wire::xml::StatementTime;
+use crate::wire::{EmergencyScope, Identity, Service};
 
 /// All that a call reads and writes outside its own state while it handles one input.
 pub struct CallContext<'a> {
@@ -48,10 +50,15 @@ impl<'a> CallContext<'a> {
         ControlContext { now: self.now, random: self.random, plane: self.media, policy }
     }
 
-    /// The same context with other identifiers. A back-to-back call uses this for its mapped session identity.
-    pub fn with_identifiers<'b>(&'b mut self, identifiers: &'b dyn CallIdentifiers) -> CallContext<'b> {
-        let Self { random, commands, refusals, effects, media, .. } = self;
-        CallContext { random, commands, refusals, effects, media: *media, identifiers, ..*self }
+    /// Like [`Self::control`], with the policy of the service.
+    pub fn control_of(&mut self, service: Service) -> ControlContext<'_> {
+        self.control(&self.settings.of(service).control)
+    }
+
+    /// The opaque part of our session identity. `mapped` is the part that a back-to-back call has mapped to the session
+    /// identity of its controlling function.
+    pub fn session_token(&self, mapped: Option<&str>) -> String {
+        mapped.map_or_else(|| self.identifiers.session_token(), str::to_owned)
     }
 
     /// The timestamp for a statement of an emergency state. Each timestamp is later than the last.
@@ -80,5 +87,38 @@ impl<'a> CallContext<'a> {
             device_scope: DeviceScope::Cluster,
         };
         (request_context, self.effects)
+    }
+    /// Records that a user has left a call with `counterpart`, or was invited and did not join. The record is needed
+    /// only if an emergency notification or another group's call can be waiting for the user.
+    pub fn record_departure(&mut self, user: &Identity, counterpart: &Identity, had_joined: bool) {
+        if self.state.emergencies.has_records() || (had_joined && !self.directory.groups_of(user).is_empty()) {
+            let (user, counterpart) = (user.clone(), counterpart.clone());
+            self.effects.departures.push(Departure { user, counterpart, had_joined });
+        }
+    }
+
+    /// Records that a device has acknowledged all emergency notifications in its call with `counterpart`. `announced`
+    /// are the emergencies and alerts that the device's invitation announced.
+    pub fn confirm_notified(
+        &mut self,
+        service: Service,
+        party: &CallParty,
+        counterpart: &Identity,
+        announced: &[Arc<EmergencyState>],
+    ) {
+        let (user, emergencies) = (&party.user.id, &self.state.emergencies);
+        let is_of_call = |record: &Arc<EmergencyState>| {
+            let is_pair = record.scope == EmergencyScope::Private && record.user == *counterpart;
+            record.service == service
+                && (record.target == *counterpart || is_pair)
+                && record.deliveries().of(user, &party.client_id) == Some(DeliveryState::InCall)
+        };
+        let notified =
+            [counterpart, user].into_iter().flat_map(|id| emergencies.records_concerning(id)).filter(is_of_call);
+        for record in notified.chain(announced.iter().cloned()) {
+            if record.record_acknowledgement(user, &party.client_id) && record_first_delivery(&record, user) {
+                self.effects.users_to_notify.push(record.user.clone());
+            }
+        }
     }
 }

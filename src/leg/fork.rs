@@ -57,6 +57,7 @@ impl Fork {
         Sides { legs, streams }: &mut Sides,
         invitation: &Invitation,
         callee: Option<&CallParty>,
+        mapped_session: Option<&str>,
         control: ControlParameters,
     ) -> Result<(), Refusal> {
         let (service, now) = (self.service, context.now);
@@ -66,7 +67,7 @@ impl Fork {
         }
         for invite in &mut self.invites {
             if let Some(node) = invite.skip_lost_node(context.directory) {
-                let refusal = server_timeout(context.directory, node, service, invite.target().request_uri());
+                let refusal = server_timeout(context.directory, node, service, &invite.target.request_uri);
                 self.best_refusal.get_or_insert((Precedence::Unreachable, refusal));
             }
             if invite.next_hop().is_some() {
@@ -75,6 +76,7 @@ impl Fork {
                     caller: &invitation.caller,
                     callee,
                     connect_info: ConnectInfo::of(&invitation.info, invitation.info.calling_group.as_ref()),
+                    mapped_session,
                     commencement: invitation.commencement,
                     urgency: invitation.urgency(),
                     info: &invitation.info,
@@ -95,17 +97,11 @@ impl Fork {
         Err(self.best_refusal.take().map_or_else(no_address, |(_, refusal)| refusal))
     }
 
-    pub fn record_provisional(&mut self, leg: LegId, status: Status) {
-        if let Some(invite) = self.invite_on(leg) {
-            invite.record_provisional(status);
-        }
-    }
-
     /// Records in `callee` which device has answered on `leg`.
     pub fn record_answer(&mut self, leg: LegId, callee: &mut CallParty) {
         if let Some(invite) = self.invite_on(leg) {
-            callee.public_identity = invite.target().public_identity.clone();
-            callee.client_id = invite.target().client_id.clone();
+            callee.public_identity = invite.target.public_identity.clone();
+            callee.client_id = invite.target.client_id.clone();
         }
     }
 
@@ -136,7 +132,7 @@ impl Fork {
         let Some(invite) = self.invite_on(leg) else { return };
         let Some(hop) = invite.record_failure(context) else { return };
         let refusal = match hop.server {
-            Some(server) => server_timeout(context.directory, server, service, invite.target().request_uri()),
+            Some(server) => server_timeout(context.directory, server, service, &invite.target.request_uri),
             None => unreachable(service, failure, hop.remote),
         };
         self.record_refusal(Precedence::Unreachable, refusal);
@@ -152,7 +148,7 @@ impl Fork {
         }
     }
 
-    fn invite_on(&mut self, leg: LegId) -> Option<&mut OutgoingInvite> {
+    pub fn invite_on(&mut self, leg: LegId) -> Option<&mut OutgoingInvite> {
         self.invites.iter_mut().find(|invite| invite.leg() == Some(leg))
     }
 }

@@ -8,9 +8,9 @@ use super::context::CallContext;
 use super::offer_answer::Ports;
 use super::pre_established::{ConnectInfo, LegState, PreEstablishedLeg};
 use super::set::LegSet;
-use crate::procedure::emergency::PartialRefusal;
-use crate::procedure::pre_established::SessionReservation;
-use crate::procedure::{CallIdentifiers, Clause, MediaError, Refusal, RequestContext};
+use crate::procedure::{
+    CallIdentifiers, Clause, MediaError, PartialRefusal, Refusal, RequestContext, SessionReservation,
+};
 use crate::sip::{Hop, IncomingRequest, LegId, Refresher, Session};
 use crate::time::Moment;
 use crate::wire::Service;
@@ -61,7 +61,7 @@ impl IncomingLeg<'_> {
         let Self { leg, request, hop, contact, reservation, connect_info, clause } = self;
         if let Some(reservation) = reservation {
             let state = LegState::called_by(request, context.now);
-            let caller = PreEstablishedLeg::new(leg, reservation, connect_info, state, identifiers);
+            let caller = PreEstablishedLeg::new(leg, reservation, connect_info, state, &identifiers.session_token());
             return Ok(CallLeg::PreEstablished(caller.into()));
         }
         let tag = identifiers.tag(leg, context.random);

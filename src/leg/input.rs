@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use super::release_cause::StopCause;
 use crate::directory::NodeName;
-use crate::procedure::emergency::EmergencyNotification;
-use crate::procedure::group_call::{ConferenceSubscription, PendingJoin, Reentry};
-use crate::procedure::pre_established::{SessionCommand, SessionMessage};
+use crate::procedure::group_call::ConferenceSubscription;
+use crate::procedure::pre_established::SessionMessage;
+use crate::procedure::{EmergencyNotification, PendingJoin, Reentry, SessionCommand};
 use crate::sip::{LegId, ServerId, SessionEvent, TransactionEvent};
 use crate::state::Barring;
 use crate::wire::Identity;

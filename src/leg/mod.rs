@@ -4,7 +4,6 @@
 //! `fork.rs` invites several targets at once, and `set.rs` holds the legs of one call. Private calls and
 //! back-to-back calls also share `sides.rs` and `two_party.rs`.
 
-mod bodies;
 mod call_leg;
 mod context;
 mod fork;
@@ -21,7 +20,6 @@ mod snapshot;
 mod streams;
 mod two_party;
 
-pub use self::bodies::{info_body_of, info_of};
 pub use self::call_leg::CallLeg;
 pub use self::context::CallContext;
 pub use self::incoming::{IncomingLeg, ReferResponse, WaitingCaller};

@@ -8,9 +8,10 @@ use super::pre_established::{ConnectInfo, LegState, PreEstablishedLeg};
 use super::set::LegSet;
 use super::streams::Streams;
 use crate::directory::{Directory, Function};
-use crate::procedure::interconnect::{mark_server_suspect, response_timeout};
-use crate::procedure::pre_established::SessionReservation;
-use crate::procedure::{CallParty, Commencement, ForkTarget, MediaError, focus_contact, participant_contact};
+use crate::procedure::interconnect::response_timeout;
+use crate::procedure::{
+    CallParty, Commencement, ForkTarget, MediaError, SessionReservation, focus_contact, participant_contact,
+};
 use crate::sip::{Hop, LegId, ServerId, Session};
 use crate::time::Moment;
 use crate::wire::control::MAX_LONG_FIELD_LENGTH;
@@ -24,7 +25,7 @@ use crate::wire::{Identity, Service, Urgency};
 /// When an attempt has ended, [`Self::next_hop`] says whether another attempt is to be made.
 pub struct OutgoingInvite {
     /// The target's `hops` are the hops that are still to be tried.
-    target: ForkTarget,
+    pub target: ForkTarget,
     attempt: Option<Attempt>,
     /// The last attempt used or replaced a pre-established session. If that attempt fails, a plain INVITE follows on
     /// the same hop.
@@ -48,6 +49,8 @@ pub struct InviteParameters<'a> {
     /// The invited user, if this server may use that user's pre-established sessions.
     pub callee: Option<&'a CallParty>,
     pub connect_info: ConnectInfo,
+    /// The argument for [`CallContext::session_token`].
+    pub mapped_session: Option<&'a str>,
     pub commencement: Commencement,
     pub urgency: Urgency,
     pub info: &'a Info,
@@ -71,10 +74,6 @@ impl OutgoingInvite {
         Self { target, attempt: None, has_fallback: false }
     }
 
-    pub fn target(&self) -> &ForkTarget {
-        &self.target
-    }
-
     /// The leg of the attempt that is in progress.
     pub fn leg(&self) -> Option<LegId> {
         self.attempt.as_ref().map(|attempt| attempt.leg)
@@ -96,7 +95,7 @@ impl OutgoingInvite {
 
     /// Gives the target up if its next hop leads to a cluster node that is lost. Returns that node.
     pub fn skip_lost_node(&mut self, directory: &Directory) -> Option<ServerId> {
-        let server = self.target.server().or(self.next_hop().and_then(|hop| hop.server));
+        let server = self.target.server.or(self.next_hop().and_then(|hop| hop.server));
         let node = server.filter(|id| self.attempt.is_none() && directory.partners.server(*id).health.is_lost())?;
         self.target.hops.clear();
         Some(node)
@@ -128,8 +127,8 @@ impl OutgoingInvite {
             // Only the first attempt at an unforked target comes here, so `leg` is also the number of the streams.
             Delivery::PreEstablished(reservation, mode) => {
                 let state = LegState::Calling(reservation.negotiated().remote_sdp_for_call(Some(offer)));
-                let mut callee =
-                    PreEstablishedLeg::new(leg, reservation, invite.connect_info, state, context.identifiers);
+                let session_token = context.session_token(invite.mapped_session);
+                let mut callee = PreEstablishedLeg::new(leg, reservation, invite.connect_info, state, &session_token);
                 callee.attach(context);
                 callee.invite(invite.caller, offer, mode, forwarded.prepend_part(info.to_part(service)));
                 streams.ports = Ports::of_pre_established(&callee.local_sdp, offer);
@@ -137,7 +136,7 @@ impl OutgoingInvite {
             }
             Delivery::OnDemand { replaces } => {
                 if streams.ports == Ports::default() {
-                    streams.ports = Ports::reserve(context, streams.leg(), hop.remote.ip(), offer)?;
+                    streams.ports = Ports::reserve(context, streams.leg, hop.remote.ip(), offer)?;
                 }
                 let can_fail_over = (!self.target.hops.is_empty() && !self.has_fallback)
                     || self.target.has_standby_node(context.directory);
@@ -151,7 +150,7 @@ impl OutgoingInvite {
                 // TS 24.281 10.2.2.4.1 steps 7 and 8, and 22.4.2.1.1 steps 5 and 7: send the INVITE with an SDP offer
                 // that is based on the caller's offer.
                 let offer = build_offer(context, streams.ports, hop.remote.ip(), offer, invite.control);
-                let mut session = self.new_session(context, service, leg, hop);
+                let mut session = self.new_session(context, service, leg, hop, invite.mapped_session);
                 session.invite(&mut context.sip(), offer, content);
                 CallLeg::OnDemand(session)
             }
@@ -183,7 +182,9 @@ impl OutgoingInvite {
     /// 4.3). Returns the hop that has failed.
     pub fn record_failure(&mut self, context: &CallContext<'_>) -> Option<Hop> {
         let hop = self.attempt.take()?.hop;
-        mark_server_suspect(context.directory, context.now, hop);
+        if let Some(server) = hop.server {
+            context.directory.partners.server(server).health.suspect(context.now);
+        }
         Some(hop)
     }
 
@@ -225,13 +226,20 @@ impl OutgoingInvite {
         }
     }
 
-    fn new_session(&self, context: &mut CallContext<'_>, service: Service, leg: LegId, hop: Hop) -> Session {
+    fn new_session(
+        &self,
+        context: &mut CallContext<'_>,
+        service: Service,
+        leg: LegId,
+        hop: Hop,
+        mapped_session: Option<&str>,
+    ) -> Session {
         let from = service.participating_psi(&context.settings.domain);
         let tag = context.identifiers.tag(leg, context.random);
         let addresses = self.target.dialog_addresses(context.identifiers.call_id(context.random), &from, &tag, hop);
         let contact = match self.target.function {
             Some(Function::Controlling) => participant_contact(service, hop),
-            _ => focus_contact(service, hop, context.identifiers),
+            _ => focus_contact(service, hop, &context.session_token(mapped_session)),
         };
         Session::outgoing(leg, addresses, contact, context.settings.session_interval)
     }

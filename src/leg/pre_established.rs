@@ -5,10 +5,8 @@ use std::sync::Arc;
 
 use super::context::CallContext;
 use super::release_cause::{ReleaseCause, RestoreError};
-use crate::procedure::pre_established::{
-    CallAddress, CallLegId, IdleMedia, SessionCommand, SessionHandle, SessionReservation,
-};
-use crate::procedure::{CallIdentifiers, Refusal, session_identity};
+use crate::procedure::pre_established::{CallAddress, CallLegId, IdleMedia};
+use crate::procedure::{Refusal, SessionCommand, SessionHandle, SessionReservation, session_identity};
 use crate::sip::{self, Hop, IncomingRequest, LegId, LossCause, SessionEvent, TRANSACTION_TIMEOUT};
 use crate::snapshot;
 use crate::time::Moment;
@@ -80,11 +78,11 @@ impl PreEstablishedLeg {
         reservation: SessionReservation,
         ConnectInfo { session_type, group }: ConnectInfo,
         state: LegState,
-        identifiers: &dyn CallIdentifiers,
+        session_token: &str,
     ) -> Self {
         let (session_handle, hop) = (reservation.session_handle.clone(), reservation.negotiated().hop);
         let local_sdp = reservation.negotiated().local_sdp.clone();
-        let uri = session_identity(session_handle.service, hop, identifiers);
+        let uri = session_identity(session_handle.service, hop, session_token);
         let identity = SessionIdentity { session_type: Some(session_type), uri };
         let reservation = Some(reservation);
         Self { leg, hop, local_sdp, session_handle, reservation, identity, group, pending_reinvites: 0, state }
@@ -162,9 +160,9 @@ impl PreEstablishedLeg {
 
     /// Changes the session identity and the group. This has no effect once the REFER has had its 200, which names the
     /// call.
-    pub fn set_session_identity(&mut self, identifiers: &dyn CallIdentifiers, group: Option<&Identity>) {
+    pub fn set_session_identity(&mut self, session_token: &str, group: Option<&Identity>) {
         if let LegState::Called(Some(_)) = self.state {
-            self.identity.uri = session_identity(self.session_handle.service, self.hop, identifiers);
+            self.identity.uri = session_identity(self.session_handle.service, self.hop, session_token);
             self.group = group.cloned();
             self.send_command(SessionCommand::SetIdentity(self.identity.clone()));
         }

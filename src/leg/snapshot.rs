@@ -67,7 +67,7 @@ impl CallContext<'_> {
             CallLeg::PreEstablished(pre_established) => Signalling::PreEstablishedLeg(pre_established.snapshot()?),
         };
         let Ports { by_kind: ports, ip: address } = streams.ports;
-        Some(snapshot::CallLeg { signalling, ports, address, streams: self.media.snapshot(streams.leg()) })
+        Some(snapshot::CallLeg { signalling, ports, address, streams: self.media.snapshot(streams.leg) })
     }
 
     pub fn snapshot_both_sides(&self, Sides { legs, streams }: &Sides) -> Option<[snapshot::CallLeg; 2]> {

@@ -3,10 +3,11 @@
 use super::call_leg::CallLeg;
 use super::context::CallContext;
 use super::offer_answer::{Ports, check_reoffer, has_implicit_request, set_implicit_request, update_answer};
-use crate::procedure::emergency::{
-    EmergencyAuthorisation, EmergencyDecision, EmergencyDetails, PartialRefusal, check_resource_priority,
+use crate::procedure::emergency::{EmergencyDecision, EmergencyDetails, check_resource_priority};
+use crate::procedure::{
+    Clause, EmergencyAuthorisation, MediaError, PartialRefusal, Refusal, SdpSource, read_info, read_sdp,
+    take_location_report,
 };
-use crate::procedure::{Clause, MediaError, Refusal, SdpSource, read_info, read_sdp, take_location_report};
 use crate::sip::{Hop, LegId, Reoffer};
 use crate::wire::multipart::{self, Part};
 use crate::wire::sdp::Description;
@@ -21,7 +22,7 @@ const MAX_PORT_CHANGES: u8 = 8;
 #[derive(Clone, Copy, Debug)]
 pub struct Streams {
     pub ports: Ports,
-    leg: LegId,
+    pub leg: LegId,
     service: Service,
     port_changes: u8,
 }
@@ -47,10 +48,6 @@ pub struct ReofferResponse {
 impl Streams {
     pub fn new(service: Service, leg: LegId, ports: Ports) -> Self {
         Self { ports, leg, service, port_changes: 0 }
-    }
-
-    pub fn leg(&self) -> LegId {
-        self.leg
     }
 
     /// Gives the ports back to the relay.

@@ -49,7 +49,9 @@ impl TwoPartySetup {
     /// Records a provisional response from the target on `leg`. Returns the status if the caller is to get it too.
     pub fn record_provisional(&mut self, leg: LegId, response: &Message) -> Option<Status> {
         let status = response.status()?;
-        self.fork.record_provisional(leg, status);
+        if let Some(invite) = self.fork.invite_on(leg) {
+            invite.record_provisional(status);
+        }
         self.caller.needs(status).then_some(status)
     }
 

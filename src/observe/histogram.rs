@@ -1,6 +1,7 @@
 //! Histograms of durations.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 /// The upper bounds of the buckets, in microseconds. They include the budgets of TS 22.179, 300 ms and 1 s.

@@ -6,8 +6,8 @@ use rand::RngExt;
 
 use super::session::{LEG, PreEstablishedSession};
 use crate::leg::{CallContext, CallResult};
-use crate::procedure::pre_established::{SESSION_FUNCTION, SessionHandle, SessionRequest, establishment_clause};
-use crate::procedure::{CallIdentifiers, Refusal, RequestContext, lack_of_resources};
+use crate::procedure::pre_established::{SESSION_FUNCTION, SessionRequest, establishment_clause};
+use crate::procedure::{CallIdentifiers, Refusal, RequestContext, SessionHandle, lack_of_resources};
 use crate::sip::{IncomingRequest, Refresher, Session};
 use crate::wire::control::session::SsrcBlock;
 use crate::wire::rtp::Ssrc;

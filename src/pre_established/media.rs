@@ -6,11 +6,11 @@ use rand::RngExt;
 
 use super::session::{LEG, PreEstablishedSession};
 use crate::leg::{
-    CallContext, CallResult, Ports, ReleaseCause, build_answer, has_implicit_request, info_of, set_implicit_request,
+    CallContext, CallResult, Ports, ReleaseCause, build_answer, has_implicit_request, set_implicit_request,
 };
 use crate::procedure::pre_established::{IdleMedia, NegotiatedMedia};
 use crate::procedure::{
-    MediaError, SdpSource, common_formats, control_answer, read_first_sdp, read_sdp, require_control,
+    MediaError, SdpSource, common_formats, control_answer, info_of, read_first_sdp, read_sdp, require_control,
 };
 use crate::relay::MediaPeer;
 use crate::sip::{Rejection, Reoffer};

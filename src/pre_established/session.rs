@@ -7,7 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::leg::{CallContext, CallResult, Input, ReleaseCause, disconnect_message, synthetic_response};
-use crate::procedure::pre_established::{SessionCommand, SessionHandle, SessionMessage, merge_call_sdp};
+use crate::procedure::pre_established::{SessionMessage, merge_call_sdp};
+use crate::procedure::{SessionCommand, SessionHandle};
 use crate::sip::{IncomingRequest, LegId, LossCause, Session, SessionEvent};
 use crate::time::{Moment, earliest};
 use crate::wire::Urgency;

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use super::session::{AttachedCall, LEG, PreEstablishedSession, Retransmission, skip_unsaved_calls};
 use crate::leg::{CallContext, CallResult, KeyOwner, RestoreError, RestoreParameters, disconnect_message};
-use crate::procedure::CallParty;
-use crate::procedure::pre_established::{CallLegId, IdleMedia, NegotiatedMedia, SessionHandle};
+use crate::procedure::pre_established::{CallLegId, IdleMedia, NegotiatedMedia};
+use crate::procedure::{CallParty, SessionHandle};
 use crate::relay::MediaPeer;
 use crate::sip::LegId;
 use crate::snapshot;

@@ -1,10 +1,13 @@
 //! The result of a REGISTER, PUBLISH or MESSAGE that the server accepts.
 
 use super::refusal::Refusal;
-use crate::procedure::emergency::{Effects, EmergencyNotification};
 use crate::procedure::interconnect::RequestToForward;
+use crate::procedure::{Effects, EmergencyNotification};
 use crate::wire::Identity;
 use crate::wire::sip::Content;
+
+/// The result of handling a REGISTER, a PUBLISH or a MESSAGE.
+pub type RequestResult = Result<AcceptedRequest, Refusal>;
 
 /// An accepted request. The server answers with 200 after it has stored the changes.
 #[derive(Default)]
@@ -35,7 +38,7 @@ impl AcceptedRequest {
     }
 
     pub fn forwarding(forward: RequestToForward) -> Self {
-        let log_message = format!("a request goes on to {}", forward.target.request_uri());
+        let log_message = format!("a request goes on to {}", forward.target.request_uri);
         Self { log_message, forward: Some(forward.into()), ..Self::default() }
     }
 }

@@ -3,29 +3,32 @@
 //!
 //! The procedures make every check that needs no running call, before the server builds anything for the call.
 
-use super::accepted_request::AcceptedRequest;
+use super::accepted_request::{AcceptedRequest, RequestResult};
 use super::admitted_call::Admitted;
 use super::call_request::CallRequest;
 use super::context::{Capacity, RequestContext};
 use super::message::{handle_message, handle_message_bodies};
 use super::refusal::{Clause, Refusal};
 use super::request::{addressed_service, check_max_forwards, check_serves_clients, event_of, read_bodies_of};
-use super::subscription::{AdmittedSubscription, route_conference_subscription};
 use crate::directory::{Function, ServerRole};
-use crate::procedure::affiliation::{admit_presence_subscription, handle_peer_publish, publish_presence};
-use crate::procedure::emergency::Effects;
+use crate::procedure::affiliation::{
+    PresenceSubscription, admit_presence_subscription, handle_peer_publish, publish_presence,
+};
 use crate::procedure::group_call::{
-    ConferenceSubscription, GroupCallKind, admit_adhoc_invite, admit_chat_call, admit_prearranged_call,
+    ConferenceSubscription, admit_adhoc_invite, admit_chat_call, admit_prearranged_call,
 };
 use crate::procedure::interconnect::{
-    PeerRequest, admit_gateway_invite, admit_terminating_invite, authenticate_peer, deliver_for_partner,
-    forward_at_gateway, handle_reentry_request, interconnect_clause, sender_of,
+    PeerRequest, RequestToForward, admit_gateway_invite, admit_terminating_invite, authenticate_peer,
+    deliver_for_partner, forward_at_gateway, forward_subscription, handle_reentry_request, interconnect_clause,
+    sender_of,
 };
 use crate::procedure::private_call::{admit_private_invite, check_required_priority};
 use crate::procedure::registration::{
     authenticate_sender, is_third_party, publish_settings, register, third_party_register,
 };
-use crate::sip::{IncomingRequest, Rejection};
+use crate::procedure::{Effects, GroupCallKind};
+use crate::sip::{Hop, IncomingRequest, Rejection};
+use crate::state::MappedSession;
 use crate::wire::sip::{Header, Method, Status};
 use crate::wire::xml::{conference, poc_settings, presence};
 
@@ -73,7 +76,7 @@ fn read_client_invite<'a>(
 }
 
 /// Handles a REGISTER, a PUBLISH or a MESSAGE.
-pub fn handle_request(request: &IncomingRequest, context: &mut RequestContext<'_>) -> Result<AcceptedRequest, Refusal> {
+pub fn handle_request(request: &IncomingRequest, context: &mut RequestContext<'_>) -> RequestResult {
     if let Some(peer_request) = authenticate_peer(request, context)? {
         return handle_peer_request(peer_request, context);
     }
@@ -114,10 +117,7 @@ fn bad_event(known: [&str; 2]) -> Refusal {
 }
 
 /// Handles a PUBLISH or a MESSAGE from another server.
-fn handle_peer_request(
-    peer_request: PeerRequest<'_>,
-    context: &mut RequestContext<'_>,
-) -> Result<AcceptedRequest, Refusal> {
+fn handle_peer_request(peer_request: PeerRequest<'_>, context: &mut RequestContext<'_>) -> RequestResult {
     let message = &peer_request.request.message;
     match (context.directory.partners.local_role, peer_request.function, message.method()) {
         (ServerRole::Gateway, ..) => Ok(AcceptedRequest::forwarding(forward_at_gateway(peer_request, context)?)),
@@ -159,4 +159,27 @@ fn admit_peer_subscription(
 fn unknown_event(peer_request: &PeerRequest<'_>) -> Refusal {
     let reason = format_args!("the {} function has no such event", peer_request.function.name());
     Refusal::with_status(Status::BAD_EVENT, interconnect_clause(peer_request.service), reason)
+}
+
+/// A SUBSCRIBE that has passed the checks.
+pub enum AdmittedSubscription {
+    Presence(PresenceSubscription),
+    Conference(Box<ConferenceSubscription>),
+    /// The SUBSCRIBE goes on to another server. The hop leads back to the subscriber.
+    Forwarded(Box<RequestToForward>, Hop),
+}
+
+/// Routes a conference subscription to the other server that has the call, if `may_forward` allows that. Otherwise the
+/// subscription is for a call in this node.
+fn route_conference_subscription(
+    subscription: ConferenceSubscription,
+    may_forward: impl Fn(&MappedSession) -> bool,
+    context: &RequestContext<'_>,
+) -> Result<AdmittedSubscription, Refusal> {
+    let Some(session) = context.state.sessions.find(&subscription.session).filter(|session| may_forward(session))
+    else {
+        return Ok(AdmittedSubscription::Conference(subscription.into()));
+    };
+    let forward = forward_subscription(&subscription, session, context)?;
+    Ok(AdmittedSubscription::Forwarded(forward.into(), subscription.subscribe.notify_hop))
 }

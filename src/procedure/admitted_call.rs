@@ -3,9 +3,9 @@
 use super::invitation::Invitation;
 use super::party::CallParty;
 use super::targets::ForkTarget;
+use crate::procedure::SessionReservation;
 use crate::procedure::group_call::JoinRequest;
 use crate::procedure::interconnect::B2buaPlan;
-use crate::procedure::pre_established::SessionReservation;
 use crate::sip::Hop;
 use crate::wire::{Identity, Urgency};
 

@@ -7,7 +7,7 @@ use rand::rngs::StdRng;
 
 use super::sender::Sender;
 use crate::directory::Directory;
-use crate::procedure::pre_established::SessionHandles;
+use crate::procedure::SessionHandles;
 use crate::procedure_settings::Settings;
 use crate::security::hop_protection::HopKey;
 use crate::security::mikey::Fingerprint;

@@ -49,11 +49,11 @@ pub fn participant_contact(service: Service, hop: Hop) -> String {
 }
 
 /// Our Contact towards a client or a participating function: the session identity, with "isfocus".
-pub fn focus_contact(service: Service, hop: Hop, identifiers: &dyn CallIdentifiers) -> String {
-    format!("<{}>{};isfocus", session_identity(service, hop, identifiers), service.contact_tags())
+pub fn focus_contact(service: Service, hop: Hop, session_token: &str) -> String {
+    format!("<{}>{};isfocus", session_identity(service, hop, session_token), service.contact_tags())
 }
 
 /// The session identity of the call, with the address at which the peer on `hop` reaches us.
-pub fn session_identity(service: Service, hop: Hop, identifiers: &dyn CallIdentifiers) -> String {
-    format!("{};gr={}", hop.local_uri(service.names().prefix), identifiers.session_token())
+pub fn session_identity(service: Service, hop: Hop, session_token: &str) -> String {
+    format!("{};gr={session_token}", hop.local_uri(service.names().prefix))
 }

@@ -3,9 +3,9 @@
 
 use std::sync::Arc;
 
-use super::commencement::Commencement;
+use super::call_request::Commencement;
 use super::party::CallParty;
-use crate::procedure::emergency::{EmergencyNotification, PartialRefusal};
+use crate::procedure::{EmergencyNotification, PartialRefusal};
 use crate::sip::Hop;
 use crate::state::EmergencyState;
 use crate::wire::sdp::Description;

@@ -1,6 +1,6 @@
 //! A MESSAGE outside a call, which is a location report (TS 24.281 18.2.4) or an emergency alert (11.2).
 
-use super::accepted_request::AcceptedRequest;
+use super::accepted_request::{AcceptedRequest, RequestResult};
 use super::context::RequestContext;
 use super::location::{malformed_location, store_location};
 use super::refusal::{Clause, Refusal};
@@ -16,7 +16,7 @@ use crate::wire::xml::Info;
 use crate::wire::xml::location::LocationReport;
 
 /// Handles the MESSAGE of a client.
-pub fn handle_message(request: &IncomingRequest, context: &mut RequestContext<'_>) -> Result<AcceptedRequest, Refusal> {
+pub fn handle_message(request: &IncomingRequest, context: &mut RequestContext<'_>) -> RequestResult {
     let service = addressed_service(request, context)?;
     let sender = authenticate_sender(request, context)?;
     let parts = multipart::parts_of(&request.message).map_err(Refusal::malformed)?;
@@ -31,7 +31,7 @@ pub fn handle_message_bodies(
     info: Option<Info>,
     parts: Vec<Part>,
     context: &mut RequestContext<'_>,
-) -> Result<AcceptedRequest, Refusal> {
+) -> RequestResult {
     let clause = Clause::of(service, "18.2.4", "13.2.4");
     // Some clients put an indication of false into every request. A real cancellation also names its target.
     let is_about_alert = |info: &Info| {

@@ -7,7 +7,7 @@ use crate::sip::{Command, IncomingRequest, Rejection};
 use crate::wire::sip::{Header, Status};
 use crate::wire::text::printable;
 use crate::wire::xml::Info;
-use crate::wire::{Service, WarningCode};
+use crate::wire::{Service, Warning, WarningCode};
 
 /// The limit is needed because a reason may quote the request.
 const MAX_REASON_CHARACTERS: usize = 400;
@@ -45,19 +45,8 @@ impl Refusal {
     }
 
     /// A refusal with one of the warnings of clause 4.4.
-    pub fn with_warning(status: Status, code: WarningCode, clause: Clause, reason: impl Display) -> Self {
-        Self::new(Rejection::coded(status, code), clause, reason)
-    }
-
-    /// Like [`Self::with_warning`], for a warning whose text names the service.
-    pub fn with_service_warning(
-        status: Status,
-        code: WarningCode,
-        service: Service,
-        clause: Clause,
-        reason: impl Display,
-    ) -> Self {
-        Self::new(Rejection { warning: Some(code.for_service(service)), ..Rejection::new(status) }, clause, reason)
+    pub fn with_warning(status: Status, warning: impl Into<Warning>, clause: Clause, reason: impl Display) -> Self {
+        Self::new(Rejection { warning: Some(warning.into()), ..Rejection::new(status) }, clause, reason)
     }
 
     /// A response that is a step of an ordinary exchange, such as a digest challenge. The server neither logs nor

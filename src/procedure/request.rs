@@ -133,3 +133,13 @@ pub fn check_service_hosted(service: Service, clause: Clause, settings: &Setting
         false => Err(no_controlling_function(clause, format_args!("calls.services leaves out {service}"))),
     }
 }
+
+/// The info body as it was received, to be passed on unchanged. A body that cannot be read counts as absent.
+pub fn info_body_of(message: &Message, service: Service) -> Option<Part> {
+    multipart::parts_of(message).ok()?.into_iter().find(|part| Info::is_info_body(part, service))
+}
+
+/// The info body of a message within a call. A body that cannot be read counts as absent.
+pub fn info_of(message: &Message, service: Service) -> Option<Info> {
+    Info::parse(service, &info_body_of(message, service)?.content).ok()
+}

@@ -4,7 +4,7 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
-use super::commencement::Commencement;
+use super::call_request::Commencement;
 use super::context::{DeviceScope, RequestContext};
 use super::identifiers::CallIdentifiers;
 use super::party::CallParty;
@@ -30,12 +30,12 @@ pub struct ForkTarget {
     instance: Option<Arc<str>>,
     /// The next hops, in the order in which to try them (RFC 3263).
     pub hops: VecDeque<Hop>,
-    request_uri: String,
+    pub request_uri: String,
     routes: Vec<String>,
     security: SecurityContext,
     /// `None` for a server.
     pub answer_mode: Option<AnswerMode>,
-    server: Option<ServerId>,
+    pub server: Option<ServerId>,
     pub function: Option<Function>,
     profile_index: Option<u8>,
     /// If set, the target is invited on demand. Its pre-established session has been tried already, or must not be
@@ -163,10 +163,6 @@ impl ForkTarget {
         Some(Self { routes: Vec::new(), ..device })
     }
 
-    pub fn server(&self) -> Option<ServerId> {
-        self.server
-    }
-
     /// Whether another node of the cluster can take the place of this target if the target does not respond.
     pub fn has_standby_node(&self, directory: &Directory) -> bool {
         self.function == Some(Function::Controlling)
@@ -178,15 +174,6 @@ impl ForkTarget {
     pub fn with_deadline(&self, directory: &Directory, until: Moment, content: Content) -> Content {
         let deadline = self.server.and_then(|server| directory.partners.server(server).health.time_at(until));
         content.headers(Header::CalloutDeadline, deadline)
-    }
-
-    pub fn request_uri(&self) -> &str {
-        &self.request_uri
-    }
-
-    /// Changes the Request-URI. The hops stay the same.
-    pub fn set_request_uri(&mut self, uri: &str) {
-        uri.clone_into(&mut self.request_uri);
     }
 
     /// Makes requests name the client ID, so that an IMS core delivers them only to this device.

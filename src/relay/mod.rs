@@ -6,7 +6,6 @@
 //! for every packet that a client sends in response to a grant.
 
 pub mod batch;
-mod datagram;
 pub mod forwarding_table;
 pub mod handle;
 pub mod kernel;
@@ -20,15 +19,14 @@ mod sockets;
 pub mod stream;
 pub mod worker;
 
-pub use self::datagram::Datagram;
-pub use self::forwarding_table::MediaEvent;
+pub use self::forwarding_table::{Gate, MediaEvent, PathKind, TableCommand};
 pub use self::handle::Relay;
 pub use self::kernel::{BackendChoice, WorkerSettings, raise_niceness};
 pub use self::lease::{IdleStreams, PortLease};
 pub use self::peer::MediaPeer;
-pub use self::route::Route;
+pub use self::route::{Datagram, Route};
 pub use self::sockets::Sockets;
-pub use self::stream::{StreamOwner, Topology};
+pub use self::stream::{Stream, StreamOwner, Topology};
 pub use self::worker::Workers;
 #[cfg(feature = "internals")]
 pub use self::{forwarding_table::ForwardingTable, handle::Wake, port_allocator::worker_of};

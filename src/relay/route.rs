@@ -1,4 +1,4 @@
-//! The route of a media packet, and a map with routes as keys.
+//! The route of a media packet, a packet that the server sends on a route, and a map with routes as keys.
 
 use std::collections::hash_map::Entry;
 use std::hash::Hash;
@@ -7,6 +7,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use foldhash::HashMap;
 
 use crate::relay::MediaPeer;
+use crate::wire::Urgency;
 
 /// One of our ports with a peer's address and port. A route identifies the stream of an incoming packet, and the
 /// destination of an outgoing packet.
@@ -101,4 +102,12 @@ fn remove_if<K: Eq + Hash, V>(map: &mut HashMap<K, V>, key: K, should_remove: im
     {
         entry.remove();
     }
+}
+
+/// A packet that the server itself sends: a control message or RTCP.
+#[derive(Debug)]
+pub struct Datagram {
+    pub route: Route,
+    pub urgency: Urgency,
+    pub bytes: Vec<u8>,
 }

@@ -7,8 +7,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::datagram::Datagram;
-use super::route::{Route, SocketId};
+use super::route::{Datagram, Route, SocketId};
 use crate::transport::SpareSockets;
 use crate::transport::socket::{bind_marked, send_marked};
 use crate::wire::{Dscp, TrafficClass, Urgency};

@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::call::Call;
 use crate::leg::{CallContext, Input, ReleaseCause, RestoreError, RestoreParameters};
 use crate::pre_established::PreEstablishedSession;
-use crate::procedure::pre_established::SessionHandle;
+use crate::procedure::SessionHandle;
 use crate::sip::LegId;
 use crate::snapshot::{self, CallVariant, GroupLeg};
 use crate::time::Moment;

@@ -12,7 +12,7 @@ use crate::counters::{Counter, Counters};
 use crate::directory::CallRules;
 use crate::leg::Input;
 use crate::observe::CallTrace;
-use crate::procedure::pre_established::SessionHandle;
+use crate::procedure::SessionHandle;
 use crate::relay::{MediaEvent, StreamOwner};
 use crate::wire::{Identity, Urgency};
 

@@ -54,10 +54,10 @@ impl CallRunner {
             }
         }
         let (Some(call), Some(trace)) = (self.state.call(), &self.trace) else { return };
-        if call.is_group() {
+        if let Call::Group(call, _) = call {
             let mut trace_state = trace.state();
             for leg in dispatcher.commands.iter().map(|(leg, _)| *leg).chain(dispatcher.changed_legs.iter().copied()) {
-                let Some(participant) = call.participant_on(leg) else { continue };
+                let Some(participant) = call.participant_status(leg) else { continue };
                 trace_state.ladder.assign_column(&participant.user, Some(leg));
                 if participant.has_joined {
                     trace_state.record_joined(participant.user);
@@ -77,7 +77,7 @@ impl CallRunner {
             self.log(format_args!("connected, {}", describe_media(call.is_protected() == Some(true))));
         }
         // The protection of a private call never changes once the call is connected.
-        if !before.was_established || !call.is_private() {
+        if !before.was_established || !matches!(call, Call::Private(_)) {
             self.record_protection(trace);
         }
     }

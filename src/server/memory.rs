@@ -1,6 +1,7 @@
 //! How close the server is to its memory limit, and which requests it refuses as a result.
 
-use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU8, AtomicUsize};
 
 /// The percentage of the limit at which the pressure becomes high.
 ///

@@ -26,7 +26,7 @@ use crate::directory::{Directory, NodeTime};
 use crate::external::pcf::Pcf;
 use crate::leg::Input;
 use crate::observe::{CallTrace, CallTraceId, Observer};
-use crate::procedure::pre_established::SessionHandles;
+use crate::procedure::SessionHandles;
 use crate::procedure_settings::Settings;
 use crate::relay::Relay;
 use crate::sip::LegId;

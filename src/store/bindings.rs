@@ -136,7 +136,7 @@ pub fn restore(
 
 impl StoredBinding {
     fn of(binding: &Binding, clocks: Clocks) -> Self {
-        let held = |topic| binding.held(topic).iter().map(Identity::to_string).collect();
+        let held = |kind| binding.held(kind).iter().map(Identity::to_string).collect();
         let (hop, registration, at_partner) = match &binding.route {
             BindingRoute::Core { hop, .. } => (Some(*hop), None, None),
             BindingRoute::Fixed => (None, None, None),

@@ -39,7 +39,7 @@ pub struct StoreHandle {
     requests: mpsc::Sender<Request>,
     pending: Arc<PendingWrites>,
     observer: Arc<Observer>,
-    is_shared: bool,
+    pub is_shared: bool,
 }
 
 impl StoreContents {
@@ -120,10 +120,6 @@ impl StoreHandle {
         // Gives the other nodes time to read the write, so that any node can call a client that has received its 200.
         tokio::time::sleep(2 * redis::POLL_INTERVAL).await;
         true
-    }
-
-    pub fn is_shared(&self) -> bool {
-        self.is_shared
     }
 
     /// Like [`Self::save`], but does not wait for the result.

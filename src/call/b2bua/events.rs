@@ -38,7 +38,7 @@ impl B2buaCall {
             request,
             hop,
             contact: match plan.role.called_function() {
-                Function::Controlling => focus_contact(service, hop, identifiers),
+                Function::Controlling => focus_contact(service, hop, &identifiers.session_token()),
                 Function::Terminating => participant_contact(service, hop),
             },
             reservation: plan.reservation,

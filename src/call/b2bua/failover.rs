@@ -4,9 +4,8 @@ use super::setup::B2buaSetup;
 use super::state::B2bua;
 use crate::directory::Function;
 use crate::leg::{CallContext, CallResult, ReleaseCause};
-use crate::procedure::group_call::Reentry;
 use crate::procedure::interconnect::{B2buaRole, RemoteFocus};
-use crate::procedure::{CALLEE, CALLER, CallKind, ForkTarget, Refusal, common_formats};
+use crate::procedure::{CALLEE, CALLER, CallKind, ForkTarget, Reentry, Refusal, common_formats};
 use crate::sip::ServerId;
 
 impl B2bua {
@@ -57,12 +56,12 @@ impl B2bua {
             _ => self.sides.local_sdp(self.focus_side()),
         };
         let Some(description) = description.filter(|_| goes_on_elsewhere) else { return };
-        let Some((party, group)) = self.user().zip(self.focus.group()) else { return };
+        let Some((party, session)) = self.user().zip(self.focus.mapping.as_ref()) else { return };
         let mut formats = common_formats(description);
         // The new call starts protected. It becomes unprotected only if the user who raised the emergency and lacks the
         // key joins it.
         formats.set_secure(description.is_secure() || self.is_clear_for_originator);
-        let reentry = Reentry::of(self.service, group, party, Some(formats));
+        let reentry = Reentry::of(self.service, &session.group, party, Some(formats));
         context.effects.reentries.push(Reentry { excluded_nodes: Vec::from_iter(leaving_node), ..reentry });
     }
 }

@@ -3,7 +3,6 @@
 
 mod events;
 mod failover;
-mod focus;
 mod reinvite;
 mod setup;
 mod snapshot;

@@ -5,14 +5,14 @@
 
 use super::state::{B2bua, PendingReinvite};
 use crate::leg::{
-    CallContext, ReofferResponse, adopt_formats, check_reoffer, has_implicit_request, info_of, not_acceptable,
-    opposite, set_implicit_request, update_answer,
+    CallContext, ReofferResponse, adopt_formats, check_reoffer, has_implicit_request, not_acceptable, opposite,
+    set_implicit_request, update_answer,
 };
-use crate::procedure::emergency::EmergencyAuthorisation;
 use crate::procedure::interconnect::{AuthorisedInfo, authorise_before_forwarding};
 use crate::procedure::private_call::{forwarded_response_content, refusal_by_callee};
 use crate::procedure::{
-    CALLEE, CALLER, MediaError, Refusal, SdpSource, drop_info_bodies, read_info, read_sdp, take_location_report,
+    CALLEE, CALLER, EmergencyAuthorisation, MediaError, Refusal, SdpSource, drop_info_bodies, info_of, read_info,
+    read_sdp, take_location_report,
 };
 use crate::sip::{LegId, MAX_QUEUED_REINVITES, Rejection, Reoffer};
 use crate::wire::multipart::{self, Part};

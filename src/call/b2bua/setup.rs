@@ -9,11 +9,14 @@ use std::time::Duration;
 
 use super::state::B2bua;
 use crate::directory::{Function, Partner};
-use crate::leg::{CallContext, CallResult, ReferResponse, TwoPartySetup, build_answer, info_of, open_paths};
-use crate::procedure::emergency::PartialRefusal;
+use crate::leg::{CallContext, CallResult, ReferResponse, TwoPartySetup, build_answer, open_paths};
+use crate::procedure::affiliation::is_affiliated;
 use crate::procedure::interconnect::{B2buaRole, RemoteFocus, partner_target, traffic_of};
 use crate::procedure::private_call::forwarded_response_content;
-use crate::procedure::{CALLEE, CALLER, CallParty, Clause, ForkTarget, Readmission, Refusal, no_controlling_function};
+use crate::procedure::{
+    CALLEE, CALLER, CallParty, Clause, ForkTarget, PartialRefusal, Readmission, Refusal, RequestContext, info_of,
+    no_controlling_function,
+};
 use crate::sip::{LegId, Rejection, ServerId, UriTarget};
 use crate::state::LoopGuard;
 use crate::time::{Moment, earliest};
@@ -22,7 +25,6 @@ use crate::wire::multipart::Part;
 use crate::wire::sdp::{ControlParameters, Description};
 use crate::wire::sip::{Content, Header, Message, Status};
 use crate::wire::xml::Info;
-use crate::wire::xml::presence::MembershipKind;
 
 const MAX_REDIRECTIONS: u8 = 3;
 
@@ -58,16 +60,9 @@ impl B2buaSetup {
 
     /// A client may call as soon as we have accepted its affiliation, but the affiliation reaches the group's server in
     /// a request of its own. Returns whether the INVITE was rejected for that reason and will be sent again.
-    fn retry_after_affiliation(&mut self, context: &CallContext<'_>, party: &CallParty, response: &Message) -> bool {
-        let (invitation, client) = (&self.shared.invitation, Some(&*party.client_id));
-        let is_early = WarningCode::NOT_AFFILIATED.is_in(response)
-            && context.holdings().holds(
-                &party.user,
-                client,
-                invitation.service,
-                MembershipKind::Groups,
-                &invitation.callee,
-            );
+    fn retry_after_affiliation(&mut self, context: &RequestContext<'_>, party: &CallParty, response: &Message) -> bool {
+        let (service, group) = (self.shared.invitation.service, &self.shared.invitation.callee);
+        let is_early = WarningCode::NOT_AFFILIATED.is_in(response) && is_affiliated(service, party, group, context);
         let delay = AFFILIATION_RETRY_DELAYS.get(self.affiliation_retries).filter(|_| is_early);
         let (Some(target), Some(delay)) = (&self.first_target, delay) else { return false };
         self.shared.fork.restart(target.clone());
@@ -96,11 +91,12 @@ impl B2bua {
         }
         let TwoPartySetup { invitation, fork, .. } = &mut setup.shared;
         let control = self.forwarded_control(CALLER, &invitation.offer);
-        let identifiers = self.focus.identifiers(context.identifiers);
         let callee = if let B2buaRole::Terminating(party) = &self.role { Some(party) } else { None };
-        let mapped_context = &mut context.with_identifiers(&identifiers);
+        let mapped_session = self.focus.session_token.as_deref();
         // 10.2.2.3.1.1 steps 17 and 19, and 22.3.2.1.1 steps 14 and 18: send the INVITE with our SDP offer.
-        if let Err(refusal) = fork.send_due_invites(mapped_context, &mut self.sides, invitation, callee, control) {
+        if let Err(refusal) =
+            fork.send_due_invites(context, &mut self.sides, invitation, callee, mapped_session, control)
+        {
             self.fail_over_to_next_node(context, setup, refusal)?;
             return self.send_due_messages(context, setup);
         }
@@ -141,7 +137,8 @@ impl B2bua {
         setup.silent_nodes = None;
         match (response.status(), &self.role) {
             (Some(Status::MOVED_TEMPORARILY), B2buaRole::Originating(_)) => self.redirect(context, setup, response)?,
-            (_, B2buaRole::Originating(party)) if setup.retry_after_affiliation(context, party, response) => {}
+            (_, B2buaRole::Originating(party))
+                if setup.retry_after_affiliation(&context.request_context(), party, response) => {}
             // A 300 tells the caller who holds an alias. A 302 is for the caller's participating function to follow.
             (Some(status @ (Status::MULTIPLE_CHOICES | Status::MOVED_TEMPORARILY)), _) if is_from_focus => {
                 let contacts = response.headers(Header::Contact).filter(|_| status == Status::MOVED_TEMPORARILY);
@@ -232,8 +229,8 @@ impl B2bua {
             let is_lasting = !self.is_private() && response.status().is_some_and(Status::is_success);
             let group = is_lasting.then_some(&self.parties[CALLEE.index()]);
             self.focus = RemoteFocus::of(self.focus.partner.clone(), response, group, context.state);
-            let identifiers = self.focus.identifiers(context.identifiers);
-            self.sides.leg(CALLER).set_session_identity(self.service, &identifiers, group);
+            let session_token = context.session_token(self.focus.session_token.as_deref());
+            self.sides.leg(CALLER).set_session_identity(self.service, &session_token, group);
         }
     }
 
@@ -293,7 +290,7 @@ impl B2bua {
         let (traffic, request_context) = (Some(self.traffic), &context.request_context());
         let mut target =
             partner_target(partner, function, self.service, traffic, caller, self.urgency, request_context)?;
-        target.set_request_uri(contact);
+        target.request_uri = contact.into();
         setup.shared.fork.restart(target);
         self.focus = RemoteFocus::unknown(partner.clone());
         Ok(())

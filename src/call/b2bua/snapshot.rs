@@ -7,6 +7,7 @@ use crate::leg::{CallContext, KeyOwner, RestoreError, RestoreParameters, open_pa
 use crate::procedure::interconnect::{B2buaRole, RemoteFocus};
 use crate::procedure::{CallKind, CallParty};
 use crate::snapshot;
+use crate::state::MappedSession;
 use crate::wire::rtp::Ssrc;
 
 impl B2bua {
@@ -73,5 +74,21 @@ impl B2buaCall {
             pending_reinvite: None,
         };
         Ok(Self { b2bua, setup: None })
+    }
+}
+
+impl RemoteFocus {
+    fn snapshot(&self) -> snapshot::Focus {
+        let mapped = self.mapping.as_ref().map(|session| (session.uri.clone(), session.group.clone()));
+        snapshot::Focus { partner: self.partner.name.clone(), name: self.session_token.clone(), mapped }
+    }
+
+    fn restore(saved: &snapshot::Focus, context: &CallContext<'_>) -> Result<Self, RestoreError> {
+        let partner = context.directory.partners.all_and_nodes().find(|partner| partner.name == saved.partner).cloned();
+        let partner = partner.ok_or_else(|| RestoreError::Gone(format!("partner {}", saved.partner)))?;
+        let mapping = saved.name.clone().zip(saved.mapped.clone()).map(|(name, (uri, group))| {
+            context.state.sessions.insert_as(name, MappedSession { partner: partner.clone(), uri, group })
+        });
+        Ok(Self { partner, session_token: saved.name.clone(), mapping })
     }
 }

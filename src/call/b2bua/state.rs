@@ -9,10 +9,9 @@ use std::fmt;
 use std::net::SocketAddr;
 
 use crate::directory::{Function, TrafficKind};
-use crate::leg::{CallContext, CallResult, ReleaseCause, Sides, info_body_of, info_of, opposite};
-use crate::procedure::emergency::PartialRefusal;
+use crate::leg::{CallContext, CallResult, ReleaseCause, Sides, opposite};
 use crate::procedure::interconnect::{B2buaRole, RemoteFocus, hide_topology};
-use crate::procedure::{CALLEE, CALLER, CallKind, CallParty};
+use crate::procedure::{CALLEE, CALLER, CallKind, CallParty, PartialRefusal, info_body_of, info_of};
 use crate::sip::{IncomingRequest, LegId, Reoffer};
 use crate::state::{BarReason, Barring, SharedPermit};
 use crate::wire::control::{ControlMessage, ControlProtocol};

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::leg::{CallContext, KeyOwner};
+use crate::procedure::focus_contact;
 use crate::sip::{LegId, Notifier, NotifyContent, SubscribeRequest, TransactionEvent};
 use crate::snapshot;
 use crate::time::{Moment, earliest};
@@ -115,13 +116,8 @@ impl Conference {
         }
     }
 
-    pub fn subscribe(
-        &mut self,
-        context: &mut CallContext<'_>,
-        leg: LegId,
-        subscribe: SubscribeRequest,
-        contact: String,
-    ) {
+    pub fn subscribe(&mut self, context: &mut CallContext<'_>, leg: LegId, subscribe: SubscribeRequest) {
+        let contact = focus_contact(self.service, subscribe.notify_hop, &context.identifiers.session_token());
         if self.notifier.count() == 0 {
             self.apply_changes();
         }

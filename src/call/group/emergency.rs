@@ -6,9 +6,8 @@ use std::sync::Arc;
 use super::invite::DeviceFilter;
 use super::state::{GroupCall, GroupCallStage, Membership};
 use crate::leg::{CallContext, CallLeg};
-use crate::procedure::CallParty;
-use crate::procedure::emergency::{EmergencyDetails, EmergencyNotification, EmergencyTransition, Recipients};
-use crate::procedure::group_call::{GroupCallKind, emergency_authorisation};
+use crate::procedure::emergency::{EmergencyDetails, EmergencyTransition, Recipients};
+use crate::procedure::{CallParty, EmergencyAuthorisation, EmergencyNotification, GroupCallKind};
 use crate::sip::LegId;
 use crate::state::EmergencyState;
 use crate::wire::sip::{Content, Header};
@@ -41,7 +40,7 @@ impl GroupCall {
             details.recipients = self.members().into_iter().collect();
         }
         let (request_context, effects) = context.request_context_and_effects();
-        let authorisation = emergency_authorisation(self.service, self.kind(), party, &self.id);
+        let authorisation = EmergencyAuthorisation::new(self.service, self.kind().scope(), party, &self.id);
         let (notification, must_notify) = authorisation.apply(indications, details, &request_context, effects);
         // Later invitations must say whose emergency it is.
         if is_raising {

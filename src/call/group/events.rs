@@ -5,7 +5,7 @@ use super::invite::InviteFailure;
 use super::state::{GroupCall, GroupCallStage, Participant};
 use crate::leg::{CallContext, CallResult, GroupReleaseCause, Input, ReinviteOutcome, ReleaseCause};
 use crate::media_plane_control::server::ControlServer;
-use crate::procedure::group_call::{GroupCallKind, emergency_authorisation};
+use crate::procedure::{EmergencyAuthorisation, GroupCallKind};
 use crate::sip::{LegId, Reoffer, SessionEvent};
 use crate::time::{Moment, earliest};
 use crate::wire::Urgency;
@@ -107,7 +107,7 @@ impl GroupCall {
         };
         let kind = self.kind();
         let Some(Participant { party, streams, .. }) = self.participants.get_mut(&leg) else { return };
-        let authorisation = emergency_authorisation(self.service, kind, party, &self.id);
+        let authorisation = EmergencyAuthorisation::new(self.service, kind.scope(), party, &self.id);
         let Some(call_leg) = self.legs.get_mut(leg) else { return };
         let outcome = streams.handle_reoffer(context, call_leg, reoffer, &authorisation, self.urgency);
         let Some(ReinviteOutcome { granted, details, has_implicit_request }) = outcome else { return };

@@ -1,7 +1,12 @@
 //! Inviting the members of a group call, at the start and later (TS 24.281 22.4.2.1.1 and 9.2.1.4.1). The step numbers
 //! are those of 22.4.2.1.1.
+//!
+//! A device that is absent against its user's will (out of reach, busy, or pre-empted by an emergency) is invited
+//! again. That goes beyond 9.2.1.4.6, which has late entry only for a user who affiliates.
 
-use super::absentees::Absence;
+use std::time::Duration;
+
+use super::absentees::{Absence, DeviceKey};
 use super::state::{GroupCall, GroupCallStage, Invitee, Membership, Participant};
 use crate::directory::TrafficKind;
 use crate::leg::{CallContext, InviteParameters, OutgoingInvite, Ports, Streams};
@@ -9,9 +14,13 @@ use crate::procedure::interconnect::{check_reachable, is_routing_failure, server
 use crate::procedure::private_call::refusal_by_callee;
 use crate::procedure::{CallParty, Commencement, control_offer, device_targets, read_first_sdp};
 use crate::sip::{LegId, ServerId};
+use crate::time::Moment;
 use crate::wire::multipart::Part;
 use crate::wire::sip::{Content, Header, Message, Status};
 use crate::wire::{Identity, Right};
+
+/// The time that the BYE of a device's former leg gets to reach the device before the new INVITE does.
+const REENTRY_DELAY: Duration = Duration::from_millis(200);
 
 /// Why an attempt to invite a device has ended without the device joining.
 #[derive(Clone, Copy)]
@@ -113,7 +122,7 @@ impl GroupCall {
             context.confirm_notified(self.service, &party, &self.id, &announced);
         }
         // Steps 1 and 2: the device joins the media plane, and counts towards the answers that the initiator waits for.
-        self.add_participant(context, leg, Participant::new(context.now, party, streams), member);
+        self.add_participant(context, Participant::new(context.now, party, streams), member);
         if urgency != self.urgency {
             self.send_urgency_to(context, leg, urgency);
         }
@@ -214,6 +223,7 @@ impl GroupCall {
             caller: info.calling_user.as_ref().unwrap_or(&self.initiator),
             callee: Some(&party),
             connect_info: self.connect_info(),
+            mapped_session: None,
             commencement: Commencement::Unspecified,
             urgency: self.urgency,
             info: &info,
@@ -238,5 +248,38 @@ impl GroupCall {
 
     fn record_unresponsive(&mut self, context: &CallContext<'_>, server: ServerId, invitee: &CallParty) {
         self.record_partner_failure(server_timeout(context.directory, server, self.service, invitee.user.id.as_str()));
+    }
+    /// Records the absence of a device whose leg has ended.
+    pub fn record_absence(&mut self, now: Moment, party: &CallParty, absence: Absence) {
+        self.absentees.record(now, DeviceKey::of(party), absence, self.urgency);
+    }
+
+    /// Schedules an invitation for a device that has lost its leg in another call of the group. The BYE of that leg
+    /// should arrive before the invitation.
+    pub fn expect_reentry(&mut self, now: Moment, key: DeviceKey) {
+        self.absentees.record(now, key.clone(), Absence::Interrupted, self.urgency);
+        self.absentees.set_due(&key, Some(now + REENTRY_DELAY));
+    }
+
+    /// Records that a device cannot be invited because its node is lost. An urgent call that is connected waits for
+    /// that node without limit.
+    pub fn record_lost_node(&mut self, now: Moment, party: &CallParty) {
+        let key = DeviceKey::of(party);
+        let is_awaited = self.urgency.is_raised() && !matches!(self.stage, GroupCallStage::Inviting(_));
+        if is_awaited && self.is_connected() {
+            self.absentees.reset_invitations(&key);
+        } else {
+            self.absentees.count_invitation(&key);
+        }
+        let absence = if is_awaited { Absence::Interrupted } else { Absence::Unavailable };
+        self.absentees.record(now, key, absence, self.urgency);
+    }
+
+    pub fn invite_absentees(&mut self, context: &mut CallContext<'_>) {
+        while let Some(key) = self.absentees.pop_due(context.now) {
+            if self.invite_user(context, &key.user, DeviceFilter::One(&key.client)) {
+                self.absentees.count_invitation(&key);
+            }
+        }
     }
 }

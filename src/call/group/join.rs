@@ -8,13 +8,12 @@ use crate::media_plane_control::Ssrcs;
 use crate::media_plane_control::server::ParticipantInfo;
 use crate::procedure::emergency::EmergencyDecision;
 use crate::procedure::group_call::{
-    ConferenceSubscription, GroupCallKind, JoinRequest, JoinTarget, PendingJoin, authorise_indications,
-    conference_clause, emergency_authorisation, forbidden, no_such_call, too_many_group_calls,
+    ConferenceSubscription, JoinRequest, JoinTarget, authorise_indications, conference_clause, no_such_call,
+    too_many_group_calls,
 };
-use crate::procedure::pre_established::SessionReservation;
 use crate::procedure::{
-    CallParty, Clause, MediaRole, Refusal, common_formats, control_answer, control_participant, focus_contact,
-    has_formats, lack_of_resources,
+    CallParty, Clause, EmergencyAuthorisation, GroupCallKind, MediaRole, PendingJoin, Refusal, SessionReservation,
+    common_formats, control_answer, control_participant, focus_contact, forbidden, has_formats, lack_of_resources,
 };
 use crate::sip::{Command, IncomingRequest, LegId};
 use crate::state::Binding;
@@ -31,8 +30,9 @@ impl GroupCall {
         let leg = self.new_leg(context, Some(invite.message.call_id()));
         let is_initiator = matches!(self.stage, GroupCallStage::New);
         let reservation = join_request.reservation.take();
-        let authorisation = emergency_authorisation(self.service, self.kind(), &join_request.party, &self.id);
-        let authorised = self.authorise(context.directory, &invite, &join_request).and_then(|()| {
+        let authorisation =
+            EmergencyAuthorisation::new(self.service, self.kind().scope(), &join_request.party, &self.id);
+        let authorised = self.authorise(context.directory, invite.message.call_id(), &join_request).and_then(|()| {
             let indications = join_request.indications.clone();
             authorise_indications(&authorisation, indications, &invite.message, &context.request_context())
         });
@@ -78,7 +78,7 @@ impl GroupCall {
         let participant =
             Participant { is_owed_offer, partial_refusal, ..Participant::new(context.now, party, streams) };
         if is_initiator && self.kind() != GroupCallKind::Chat {
-            self.start_setup(context, leg, participant, offer);
+            self.start_setup(context, participant, offer);
             if let Some(change) = change {
                 self.notify_members(context, change, Some(leg));
             }
@@ -90,7 +90,7 @@ impl GroupCall {
         let content = Content::new()
             .headers(Header::Warning, warning.as_ref().map(|warning| warning.header_value(&context.settings.domain)));
         self.accept_caller(context, &participant, &offer, None, content);
-        self.add_participant(context, leg, participant, member);
+        self.add_participant(context, participant, member);
         if let Some(change) = change {
             self.notify_members(context, change, Some(leg));
         }
@@ -103,10 +103,7 @@ impl GroupCall {
         let ConferenceSubscription { service, subscribe, party, .. } = subscription;
         let leg = self.new_leg(context, Some(subscribe.request.message.call_id()));
         match self.authorise_subscriber(service, &party) {
-            Ok(()) => {
-                let contact = focus_contact(self.service, subscribe.notify_hop, context.identifiers);
-                self.conference.subscribe(context, leg, subscribe, contact);
-            }
+            Ok(()) => self.conference.subscribe(context, leg, subscribe),
             Err(refusal) => {
                 context.commands.push((leg, refusal.response(&subscribe.request, context.settings)));
                 context.refusals.push(refusal);
@@ -152,7 +149,7 @@ impl GroupCall {
         if let Some(kind) = EmergencyKind::of(self.urgency) {
             info = info.with_indication(kind, self.kind().scope(), true);
         }
-        let leg = participant.streams.leg();
+        let leg = participant.streams.leg;
         // Step 4: P-Asserted-Identity is the public service identity of the function that the caller has addressed.
         let identity = match self.legs.get(leg).and_then(|call_leg| call_leg.hop().server) {
             Some(_) => Function::Controlling.identity_in(self.service, &context.settings.domain),
@@ -164,16 +161,11 @@ impl GroupCall {
         self.legs.with(leg, |caller| caller.accept(context, ours, content, participant.partial_refusal.as_deref()));
     }
 
-    fn authorise(
-        &self,
-        directory: &Directory,
-        invite: &IncomingRequest,
-        join_request: &JoinRequest,
-    ) -> Result<(), Refusal> {
+    fn authorise(&self, directory: &Directory, call_id: &str, join_request: &JoinRequest) -> Result<(), Refusal> {
         let (CallParty { user, profile, client_id, .. }, clause) = (&join_request.party, self.clause());
         let former = self.devices.get(&user.id).and_then(|devices| *devices.get(client_id)?);
         let former_session = former.and_then(|leg| self.legs.get(leg)?.session());
-        if former_session.is_some_and(|session| session.dialog().call_id() == invite.message.call_id()) {
+        if former_session.is_some_and(|session| session.dialog().call_id() == call_id) {
             return Err(Refusal::with_cause(Status::LOOP_DETECTED, Clause::sip("8.2.2.2"), "this call exists already"));
         }
         if let Some(bar) = self.bar_of(directory, &user.id).filter(|_| join_request.target.group().is_some()) {
@@ -254,7 +246,8 @@ impl GroupCall {
         join_request: &JoinRequest,
     ) -> Result<Streams, Refusal> {
         let (service, hop, clause) = (self.service, join_request.return_hop, self.clause());
-        let (contact, connect_info) = (focus_contact(service, hop, context.identifiers), self.connect_info());
+        let (contact, connect_info) =
+            (focus_contact(service, hop, &context.identifiers.session_token()), self.connect_info());
         let incoming = IncomingLeg { leg, request: invite, hop, contact, reservation, connect_info, clause };
         let mut call_leg = incoming.build(context.identifiers, &mut context.request_context())?;
         let offered = common_formats(&join_request.offer);

@@ -2,14 +2,12 @@
 
 mod absentees;
 mod adhoc_modification;
-mod barring;
 mod conference;
 mod emergency;
 mod events;
 mod failover;
 mod invite;
 mod join;
-mod late_entry;
 mod protection;
 mod release;
 mod setup;

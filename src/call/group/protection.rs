@@ -6,10 +6,10 @@
 
 use super::absentees::Absence;
 use super::state::{GroupCall, GroupCallStage};
-use crate::leg::{CallContext, info_of};
+use crate::leg::CallContext;
 use crate::procedure::emergency::MissingKey;
 use crate::procedure::group_call::JoinRequest;
-use crate::procedure::{Refusal, no_key_info};
+use crate::procedure::{Refusal, info_of, no_key_info};
 use crate::sip::{LegId, Rejection};
 use crate::wire::sip::{ByeReason, Content, Message, Status};
 use crate::wire::xml::{CalloutExtension, Info, MediaStatement};

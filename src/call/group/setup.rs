@@ -12,7 +12,6 @@ use crate::directory::User;
 use crate::leg::{CallContext, CallResult, LegSet, ReleaseCause, WaitingCaller};
 use crate::media_plane_control::server::{ControlServer, ParticipantInfo};
 use crate::procedure::{Refusal, implicit_request};
-use crate::sip::LegId;
 use crate::time::{Moment, earliest};
 use crate::wire::sdp::Description;
 use crate::wire::sip::{Content, Header, Status};
@@ -34,14 +33,8 @@ impl GroupSetup {
 
 impl GroupCall {
     /// Invites the members, starting with the required members.
-    pub fn start_setup(
-        &mut self,
-        context: &mut CallContext<'_>,
-        caller: LegId,
-        participant: Participant,
-        offer: Description,
-    ) {
-        let mut caller = WaitingCaller::new(caller);
+    pub fn start_setup(&mut self, context: &mut CallContext<'_>, participant: Participant, offer: Description) {
+        let mut caller = WaitingCaller::new(participant.streams.leg);
         caller.start(context.now);
         self.stage = GroupCallStage::Inviting(Box::new(GroupSetup {
             caller,
@@ -145,25 +138,20 @@ impl GroupCall {
     }
 
     /// Adds a device whose leg is established to the call.
-    pub fn add_participant(
-        &mut self,
-        context: &mut CallContext<'_>,
-        leg: LegId,
-        participant: Participant,
-        member: ParticipantInfo,
-    ) {
+    pub fn add_participant(&mut self, context: &mut CallContext<'_>, participant: Participant, info: ParticipantInfo) {
+        let leg = participant.streams.leg;
         match &mut self.stage {
             GroupCallStage::New => {
-                let mut control_server = ControlServer::new(self.service, self.urgency, [(leg, member)]);
+                let mut control_server = ControlServer::new(self.service, self.urgency, [(leg, info)]);
                 control_server.start(&mut context.control(&self.policy), None);
                 self.stage = GroupCallStage::Running(control_server);
             }
             GroupCallStage::Inviting(setup) => {
                 setup.awaited.remove(&participant.party.user.id);
-                setup.members.insert(leg, member);
+                setup.members.insert(leg, info);
             }
             GroupCallStage::Running(control_server) => {
-                control_server.join(&mut context.control(&self.policy), leg, member)
+                control_server.join(&mut context.control(&self.policy), leg, info)
             }
         }
         self.conference.join(&participant.party.user.id);

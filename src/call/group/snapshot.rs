@@ -33,7 +33,7 @@ impl GroupCall {
             adhoc: match &self.membership {
                 Membership::Adhoc(AdhocMembers { members, criteria }) => Some(snapshot::AdhocSelection {
                     members: members.iter().cloned().collect(),
-                    criteria: criteria.as_ref().map(|criteria| criteria.text().into()),
+                    criteria: criteria.as_ref().map(|criteria| criteria.text.to_string()),
                 }),
                 Membership::Group(_) => None,
             },
@@ -55,10 +55,12 @@ impl GroupCall {
         }
     }
 
+    /// Each of these legs is saved as a part of its own.
     pub fn legs_to_save(&self) -> Vec<LegId> {
         self.participants.keys().copied().chain(self.conference.legs()).collect()
     }
 
+    /// `None` for a leg that has ended, or that has not joined yet.
     pub fn snapshot_leg(&self, context: &CallContext<'_>, leg: LegId) -> Option<GroupLeg> {
         let Some(Participant { party, streams, is_owed_offer, .. }) = self.participants.get(&leg) else {
             return self.conference.snapshot(context, leg).map(GroupLeg::Subscriber);
@@ -190,9 +192,7 @@ impl GroupCall {
         }
         self.conference.join(user);
         self.participants.insert(leg, Participant::new(context.now, party, streams));
-        Some((
-            leg,
-            ParticipantInfo::restore(member, user.clone(), self.originators.get(user).copied().unwrap_or_default()),
-        ))
+        let urgency = self.originators.get(user).copied().unwrap_or_default();
+        Some((leg, ParticipantInfo::restore(member, user.clone(), urgency)))
     }
 }

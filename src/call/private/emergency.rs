@@ -4,8 +4,7 @@ use std::collections::BTreeSet;
 
 use super::state::{PrivateCall, PrivateCallStage};
 use crate::leg::{CallContext, ReinviteOutcome, Sides, opposite};
-use crate::procedure::emergency::{EmergencyAuthorisation, EmergencyNotification};
-use crate::procedure::{CALLEE, CALLER};
+use crate::procedure::{CALLEE, CALLER, EmergencyAuthorisation, EmergencyNotification};
 use crate::sip::{LegId, Reoffer};
 use crate::wire::control::Priority;
 use crate::wire::{EmergencyKind, EmergencyScope, Identity, Indications, Urgency};
@@ -62,8 +61,7 @@ impl PrivateCall {
             context.effects.notifications.push(EmergencyNotification { in_call: self.users(), ..notification });
         }
         if has_implicit_request && let PrivateCallStage::WithControl(control_server) = &mut self.stage {
-            control_server
-                .handle_implicit_request(&mut context.control(&context.settings.of(self.service).control), from);
+            control_server.handle_implicit_request(&mut context.control_of(self.service), from);
         }
     }
 
@@ -123,11 +121,7 @@ impl PrivateCall {
                 let matching = parties.clone().filter(|(party, _)| party.user.id == *user);
                 matching.map(|(_, raised)| raised).max().unwrap_or_default()
             };
-            control_server.set_urgency(
-                &mut context.control(&context.settings.of(self.service).control),
-                urgency,
-                of_user,
-            );
+            control_server.set_urgency(&mut context.control_of(self.service), urgency, of_user);
         }
     }
 

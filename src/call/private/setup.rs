@@ -26,7 +26,7 @@ impl PrivateSetup {
     ) -> Result<(), Refusal> {
         let invitation = &self.shared.invitation;
         let control = control_offer(invitation.service, callee, self.header_ssrc);
-        self.shared.fork.send_due_invites(context, sides, invitation, Some(callee), control)
+        self.shared.fork.send_due_invites(context, sides, invitation, Some(callee), None, control)
     }
 
     /// 10.2.2.3.1.1, on a 180. Other provisional responses are passed on in the same way.
@@ -74,8 +74,7 @@ impl PrivateSetup {
         let (control_server, granted) = if ports.has(MediaKind::Control) {
             let mut control_server =
                 ControlServer::new(service, state[CALLER.index()], [CALLER, CALLEE].into_iter().zip(members));
-            let granted = control_server
-                .start(&mut context.control(&context.settings.of(service).control), implicit_request(CALLER, offered));
+            let granted = control_server.start(&mut context.control_of(service), implicit_request(CALLER, offered));
             (Some(control_server), granted)
         } else {
             open_paths(context, flows);

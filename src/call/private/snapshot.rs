@@ -48,7 +48,7 @@ impl PrivateCall {
                 let mut control_server =
                     ControlServer::new(service, urgency, [CALLER, CALLEE].map(|leg| (leg, member(leg.index()))));
                 let unix_time = context.unix_time;
-                control_server.restore(&mut context.control(&context.settings.of(service).control), floor, unix_time);
+                control_server.restore(&mut context.control_of(service), floor, unix_time);
                 PrivateCallStage::WithControl(control_server)
             }
             SendingMode::Free { flows, agreed } => {

@@ -5,11 +5,15 @@ use std::net::SocketAddr;
 use rand::RngExt;
 
 use crate::leg::{
-    CallContext, CallLeg, CallResult, Input, ReferResponse, ReleaseCause, Sides, TwoPartySetup, info_body_of, side_of,
+    CallContext, CallResult, ConnectInfo, IncomingLeg, Input, ReferResponse, ReleaseCause, Sides, TwoPartySetup,
+    side_of,
 };
 use crate::media_plane_control::server::{ControlServer, Inactive};
-use crate::procedure::private_call::{forwarded_response_content, max_duration, no_answer};
-use crate::procedure::{CALLEE, CALLER, CallParty, ForkTarget, Invitation};
+use crate::procedure::private_call::{forwarded_response_content, max_duration, no_answer, originating_clause};
+use crate::procedure::{
+    CALLEE, CALLER, CallIdentifiers, CallParty, Invitation, PrivateCallPlan, Refusal, RequestContext, focus_contact,
+    info_body_of,
+};
 use crate::sip::{IncomingRequest, LegId, SessionEvent};
 use crate::time::{Moment, earliest};
 use crate::wire::rtp::Ssrc;
@@ -57,9 +61,19 @@ pub struct PrivateSetup {
 }
 
 impl PrivateCall {
-    pub fn new(caller: CallLeg, invitation: Invitation, parties: [CallParty; 2], targets: Vec<ForkTarget>) -> Self {
-        let service = invitation.service;
-        Self {
+    pub fn new(
+        request: &IncomingRequest,
+        plan: PrivateCallPlan,
+        identifiers: &dyn CallIdentifiers,
+        request_context: &mut RequestContext<'_>,
+    ) -> Result<Self, Refusal> {
+        let PrivateCallPlan { invitation, parties, devices, return_hop: hop, reservation } = plan;
+        let (service, connect_info) = (invitation.service, ConnectInfo::of(&invitation.info, None));
+        let (contact, clause) =
+            (focus_contact(service, hop, &identifiers.session_token()), originating_clause(service));
+        let caller = IncomingLeg { leg: CALLER, request, hop, contact, reservation, connect_info, clause };
+        let caller = caller.build(identifiers, request_context)?;
+        Ok(Self {
             service,
             parties,
             sides: Sides::new(service, caller),
@@ -68,15 +82,15 @@ impl PrivateCall {
             emergency_expires_at: invitation.emergency.as_ref().and_then(|emergency| emergency.state.expires_at),
             called_alias: invitation.info.called_alias.clone(),
             stage: PrivateCallStage::Inviting(Box::new(PrivateSetup {
-                shared: TwoPartySetup::new(invitation, targets),
+                shared: TwoPartySetup::new(invitation, devices),
                 header_ssrc: Ssrc::default(),
             })),
-        }
+        })
     }
 
     pub fn handle(&mut self, context: &mut CallContext<'_>, input: Input) -> CallResult {
         let settings = context.settings;
-        let policy = &settings.of(self.service).control;
+
         match (input, &mut self.stage) {
             (Input::Start, PrivateCallStage::Inviting(setup)) => {
                 context.media.set_urgency(self.raised[CALLER.index()]);
@@ -94,10 +108,10 @@ impl PrivateCall {
                 }
             }
             (Input::Control(leg, datagram), PrivateCallStage::WithControl(control_server)) => {
-                control_server.handle_datagram(&mut context.control(policy), leg, &datagram);
+                control_server.handle_datagram(&mut context.control_of(self.service), leg, &datagram);
             }
             (Input::UnpermittedMedia(leg), PrivateCallStage::WithControl(control_server)) => {
-                control_server.handle_unpermitted_media(&mut context.control(policy), leg);
+                control_server.handle_unpermitted_media(&mut context.control_of(self.service), leg);
             }
             (Input::PrivateEmergencyEnded, _) => self.sync_emergency_state(context),
             (Input::Bar(barring), _) => {
@@ -195,8 +209,7 @@ impl PrivateCall {
             // 10.2.2.4.1, on expiry of the private call timer.
             _ if has_expired => return Err(ReleaseCause::PrivateCallTimer),
             PrivateCallStage::WithControl(control_server) => {
-                let policy = &context.settings.of(self.service).control;
-                if let Some(Inactive) = control_server.handle_timeout(&mut context.control(policy)) {
+                if let Some(Inactive) = control_server.handle_timeout(&mut context.control_of(self.service)) {
                     return Err(ReleaseCause::Inactivity);
                 }
             }

@@ -12,7 +12,7 @@ use crate::directory::TrafficKind;
 use crate::procedure::emergency::mark_deliveries_unconfirmed;
 use crate::procedure::interconnect::{PeerRequest, check_policy, imported_client};
 use crate::procedure::registration::MAX_CLIENT_ID_LENGTH;
-use crate::procedure::{AcceptedRequest, Clause, Refusal, RequestContext, find_body};
+use crate::procedure::{AcceptedRequest, Clause, Refusal, RequestContext, RequestResult, find_body};
 use crate::state::{Binding, BindingRoute};
 use crate::wire::sip::{Content, Header, Status};
 use crate::wire::xml::XmlError;
@@ -20,12 +20,11 @@ use crate::wire::xml::presence::{self, MembershipKind, MembershipStatus};
 use crate::wire::{Identity, Right, WarningCode};
 
 /// Handles a PUBLISH of the presence event from another server.
-pub fn handle_peer_publish(
-    peer_request: PeerRequest<'_>,
-    context: &mut RequestContext<'_>,
-) -> Result<AcceptedRequest, Refusal> {
+pub fn handle_peer_publish(peer_request: PeerRequest<'_>, context: &mut RequestContext<'_>) -> RequestResult {
     let (service, clause) = (peer_request.service, Clause::of(peer_request.service, "8.2.2.3.3", "9.2.2.3.3"));
-    let refusal = |status, code, reason: String| Refusal::with_service_warning(status, code, service, clause, reason);
+    let refusal = |status, code: WarningCode, reason: String| {
+        Refusal::with_warning(status, code.for_service(service), clause, reason)
+    };
     let user = peer_request.info.calling_user.as_ref().and_then(|id| context.directory.user(id)).ok_or_else(|| {
         refusal(Status::FORBIDDEN, WarningCode::NOT_A_MEMBER, "its user is in no group and no alias here".into())
     })?;

@@ -10,7 +10,7 @@ use super::remote_bindings::{MAX_EXPIRES, RemoteDevices};
 use crate::directory::User;
 use crate::procedure::registration::{authenticate_sender, determine_sender};
 use crate::procedure::{
-    AcceptedRequest, CallParty, Clause, Refusal, RequestContext, addressed_service, find_body, read_info,
+    AcceptedRequest, CallParty, Clause, Refusal, RequestContext, RequestResult, addressed_service, find_body, read_info,
 };
 use crate::sip::{IncomingRequest, Rejection};
 use crate::state::Binding;
@@ -39,10 +39,7 @@ struct RequestedSet<'a> {
 }
 
 /// Handles the PUBLISH of the presence event from a client.
-pub fn publish_presence(
-    request: &IncomingRequest,
-    context: &mut RequestContext<'_>,
-) -> Result<AcceptedRequest, Refusal> {
+pub fn publish_presence(request: &IncomingRequest, context: &mut RequestContext<'_>) -> RequestResult {
     let (message, service) = (&request.message, addressed_service(request, context)?);
     let sender = authenticate_sender(request, context)?;
     let parts = multipart::parts_of(message).map_err(Refusal::malformed)?;

@@ -11,8 +11,8 @@ use crate::procedure::affiliation::{ImplicitAffiliation, active_alias, affiliate
 use crate::procedure::group_call::{AdhocMembers, new_adhoc_group};
 use crate::procedure::interconnect::{controller_of_alert, forward_alert};
 use crate::procedure::{
-    AcceptedRequest, CallParty, Refusal, RequestContext, Sender, accepts_icsi, check_service_hosted, forbidden,
-    read_resource_list, take_location_report,
+    AcceptedRequest, CallParty, Refusal, RequestContext, RequestResult, Sender, accepts_icsi, check_service_hosted,
+    forbidden, read_resource_list, take_location_report,
 };
 use crate::state::DeliveryState;
 use crate::wire::multipart::Part;
@@ -29,7 +29,7 @@ pub fn handle_alert(
     info: Info,
     parts: Vec<Part>,
     context: &mut RequestContext<'_>,
-) -> Result<AcceptedRequest, Refusal> {
+) -> RequestResult {
     let clause = alert_clause(service);
     check_service_hosted(service, clause, context.settings)?;
     if !accepts_icsi(message.list(Header::AcceptContact), service) {

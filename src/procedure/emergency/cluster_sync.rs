@@ -7,7 +7,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::notification::{EmergencyNotification, Recipients, devices_concerned, recipients_of};
+use super::notification::{EmergencyNotification, Recipients, recipients_of};
 use super::redelivery::{redeliveries_for, restate};
 use crate::directory::User;
 use crate::procedure::{DeviceScope, RequestContext};
@@ -38,14 +38,14 @@ pub fn sync_raised_state(raised: &Arc<EmergencyState>, context: &mut RequestCont
     }
     let audience = recipients_of(&notification, context);
     for user in &audience {
-        for device in devices_concerned(user, raised.service, &raised.target, context) {
+        for device in notification.devices_concerned(user, context) {
             raised.deliveries().set(&user.id, &device.client_id, DeliveryState::Done);
         }
     }
     context.device_scope = DeviceScope::Node;
     let is_due = |user: &&Arc<User>| is_late && user.id != raised.user && context.directory.partners.serves(&user.id);
     let to_local_devices = audience.iter().filter(is_due).map(|user| {
-        let devices = devices_concerned(user, raised.service, &raised.target, context);
+        let devices = notification.devices_concerned(user, context);
         let clients = devices.into_iter().map(|device| device.client_id).collect();
         EmergencyNotification { recipients: Recipients::Devices(user.id.clone(), clients), ..notification.clone() }
     });

@@ -53,22 +53,20 @@ struct UpstreamRequest {
 }
 
 impl PendingNotifications {
-    pub fn send(&mut self, context: &RequestContext<'_>, commands: &mut Commands, messages: Vec<OutgoingMessage>) {
-        messages.into_iter().for_each(|message| self.start(context, commands, message, None));
-    }
-
-    /// Sends the MESSAGEs that pass the `request` of another server on to the devices.
-    pub fn relay(
+    /// Sends the MESSAGEs. `request` is given if they pass the request of another server on to the devices.
+    pub fn send(
         &mut self,
         context: &RequestContext<'_>,
         commands: &mut Commands,
         messages: Vec<OutgoingMessage>,
-        request: Box<IncomingRequest>,
+        request: Option<Box<IncomingRequest>>,
     ) {
         let status = if messages.is_empty() { Status::NOT_FOUND } else { Status::OK };
-        let upstream = Arc::new(UpstreamRequest { request, status: status.0.into() });
-        messages.into_iter().for_each(|message| self.start(context, commands, message, Some(upstream.clone())));
-        UpstreamRequest::handle_outcome(upstream, Status::OK, commands);
+        let upstream = request.map(|request| Arc::new(UpstreamRequest { request, status: status.0.into() }));
+        messages.into_iter().for_each(|message| self.start(context, commands, message, upstream.clone()));
+        if let Some(upstream) = upstream {
+            UpstreamRequest::handle_outcome(upstream, Status::OK, commands);
+        }
     }
 
     pub fn handle_event(

@@ -5,8 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::notification::EmergencyNotification;
-use crate::procedure::Readmission;
-use crate::procedure::group_call::Reentry;
+use crate::procedure::{Readmission, Reentry};
 use crate::state::EmergencyState;
 use crate::wire::Identity;
 

@@ -14,9 +14,7 @@ mod resource_priority;
 mod state_change;
 
 pub use self::alert::handle_alert;
-pub use self::authorise::{
-    EmergencyAuthorisation, EmergencyDecision, PartialRefusal, emergency_clause, kinds_named_in,
-};
+pub use self::authorise::{EmergencyAuthorisation, EmergencyDecision, PartialRefusal, kinds_named_in};
 pub use self::clearing::{clear_by_operator, end_adhoc_states, end_expired};
 pub use self::cluster_sync::{sync_group_state, sync_raised_state, sync_user};
 pub use self::delivery::{PendingNotifications, record_first_delivery};

@@ -88,6 +88,11 @@ impl EmergencyNotification {
         self.raised.iter().find(|raised| raised.kind == EmergencyKind::Alert)
     }
 
+    /// For a group, the devices of the user that are affiliated to the group. For any other target, all devices.
+    pub fn devices_concerned(&self, user: &User, context: &RequestContext<'_>) -> Vec<ForkTarget> {
+        device_targets(user, self.service, context.directory.group(&self.target).map(|group| &group.id), context)
+    }
+
     /// The bodies of the MESSAGE to one user.
     pub fn parts_for(&self, user: &Identity) -> impl Iterator<Item = Part> + use<> {
         let mut info = Info { request_uri: Some(user.clone()), ..self.info.clone() };
@@ -118,7 +123,7 @@ pub fn notification_messages(
             }
             let command =
                 device.message(service, Content::new().parts(notification.parts_for(&user.id)), identifiers, context);
-            let (server, records) = (device.server(), records.clone());
+            let (server, records) = (device.server, records.clone());
             let addressee = Addressee { user: user.id.clone(), client: device.client_id, server, records };
             messages.push(OutgoingMessage { command, addressee });
         }
@@ -162,8 +167,8 @@ fn devices_to_notify(
         (Recipients::Devices(_, clients), _) => all().filter(|device| clients.contains(&device.client_id)).collect(),
         (Recipients::Members | Recipients::Users(_), _) => {
             let mut devices = match notification.info.callout.is_restatement {
-                true => devices_due(records, user, service, &notification.target, context),
-                false => devices_concerned(user, service, &notification.target, context),
+                true => devices_due(notification, records, user, context),
+                false => notification.devices_concerned(user, context),
             };
             let is_in_call =
                 |device: &mut ForkTarget| Some(&device.client_id) == sender || notification.in_call.contains(&user.id);
@@ -175,30 +180,19 @@ fn devices_to_notify(
     devices
 }
 
-/// For a group, the devices of the user that are affiliated to the group. For any other target, all devices.
-pub fn devices_concerned(
-    user: &User,
-    service: Service,
-    target: &Identity,
-    context: &RequestContext<'_>,
-) -> Vec<ForkTarget> {
-    device_targets(user, service, context.directory.group(target).map(|group| &group.id), context)
-}
-
 /// The devices that are due to be notified again. The end of a state goes only to the devices that may know of the
 /// state, even if those devices are no longer affiliated.
 fn devices_due(
+    notification: &EmergencyNotification,
     records: &[Arc<EmergencyState>],
     user: &User,
-    service: Service,
-    target: &Identity,
     context: &RequestContext<'_>,
 ) -> Vec<ForkTarget> {
     let delivery = |record: &EmergencyState, device: &ForkTarget| record.deliveries().of(&user.id, &device.client_id);
     let is_for_all = |record: &EmergencyState| record.progress.end.is_none() || record.progress.is_from_store;
-    let mut devices = devices_concerned(user, service, target, context);
+    let mut devices = notification.devices_concerned(user, context);
     let is_due = |record: &EmergencyState, device: &ForkTarget| delivery(record, device) == Some(DeliveryState::Due);
-    let mut others = device_targets(user, service, None, context);
+    let mut others = device_targets(user, notification.service, None, context);
     others.retain(|other| devices.iter().all(|device| device.client_id != other.client_id));
     others.retain(|other| records.iter().any(|record| !record.is_outstanding() && is_due(record, other)));
     devices.retain(|device| {

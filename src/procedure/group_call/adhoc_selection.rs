@@ -109,7 +109,7 @@ pub fn new_adhoc_group(context: &mut RequestContext<'_>) -> Result<Identity, Ref
 fn rules_of<'a>(service: Service, context: &RequestContext<'a>) -> Result<&'a CallRules, Refusal> {
     let (code, clause) = (WarningCode::ADHOC_CALLS_UNSUPPORTED, controlling_clause(service, GroupCallKind::Adhoc));
     let refusal =
-        || Refusal::with_service_warning(Status::FORBIDDEN, code, service, clause, "ad hoc calls are turned off");
+        || Refusal::with_warning(Status::FORBIDDEN, code.for_service(service), clause, "ad hoc calls are turned off");
     context.settings.of(service).adhoc.as_ref().ok_or_else(refusal)
 }
 

@@ -29,10 +29,6 @@ impl ConferenceSubscription {
         let subscribe = SubscribeRequest { request: request.clone().into(), notify_hop, user };
         Ok(Self { service, session, subscribe, party })
     }
-
-    pub fn no_such_call(&self) -> Refusal {
-        no_such_call(conference_clause(self.service))
-    }
 }
 
 pub fn no_such_call(clause: Clause) -> Refusal {

@@ -3,12 +3,12 @@
 
 use std::sync::Arc;
 
-use super::kind::{GroupCallKind, emergency_authorisation};
+use super::kind::GroupCallKind;
 use super::originating_steps::{GroupCallRequest, too_many_affiliations};
 use crate::directory::{Group, GroupKind};
 use crate::procedure::affiliation::{ImplicitAffiliation, affiliate_implicitly, is_affiliated};
-use crate::procedure::emergency::{EmergencyAuthorisation, EmergencyDecision, check_resource_priority};
-use crate::procedure::{Refusal, RequestContext, accepts_icsi, forbidden};
+use crate::procedure::emergency::{EmergencyDecision, check_resource_priority};
+use crate::procedure::{EmergencyAuthorisation, Refusal, RequestContext, accepts_icsi, forbidden};
 use crate::wire::sip::{Header, Message, Parameters, Status, split_list};
 use crate::wire::{Identity, Indications, Urgency, WarningCode};
 
@@ -28,8 +28,8 @@ pub fn find_group(call: &GroupCallRequest<'_>, context: &RequestContext<'_>) -> 
     let (GroupCallRequest { request, caller, .. }, kind, clause) = (call, call.kind, call.controlling_clause());
     let (service, id) = (request.service, request.info.request_uri.as_ref());
     let name = id.map_or("a request without request-uri", Identity::as_str);
-    let refusal = |status, code, reason: &str| {
-        Err(Refusal::with_service_warning(status, code, service, clause, format_args!("{name} {reason}")))
+    let refusal = |status, code: WarningCode, reason: &str| {
+        Err(Refusal::with_warning(status, code.for_service(service), clause, format_args!("{name} {reason}")))
     };
     match id.and_then(|id| context.directory.group(id)) {
         None => refusal(Status::NOT_FOUND, WarningCode::NO_SUCH_GROUP, "names no group"),
@@ -57,7 +57,7 @@ pub fn authorise_urgency(
     claim: Option<Indications>,
     context: &RequestContext<'_>,
 ) -> Result<Urgency, Refusal> {
-    let authorisation = emergency_authorisation(request.service, *kind, caller, group);
+    let authorisation = EmergencyAuthorisation::new(request.service, kind.scope(), caller, group);
     authorisation.check_not_cancelled(&request.info, context)?;
     authorise_indications(&authorisation, claim, request.message, context).map(|(_, urgency)| urgency)
 }

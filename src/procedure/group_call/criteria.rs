@@ -14,7 +14,7 @@ const MAX_TERMS: usize = 16;
 #[derive(Clone, Debug)]
 pub struct Criteria {
     alternatives: Vec<Vec<Term>>,
-    text: Box<str>,
+    pub text: Box<str>,
 }
 
 #[derive(Clone, Debug)]
@@ -26,10 +26,6 @@ enum Term {
 }
 
 impl Criteria {
-    pub fn text(&self) -> &str {
-        &self.text
-    }
-
     /// The users who meet the criteria.
     pub fn matching_users(&self, service: Service, context: &RequestContext<'_>) -> Vec<Identity> {
         let users = context.directory.users().filter(|user| self.are_met_by(user, service, context));

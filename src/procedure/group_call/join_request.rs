@@ -3,12 +3,9 @@
 use std::sync::Arc;
 
 use super::adhoc_selection::AdhocMembers;
-use super::conference::no_such_call;
-use super::kind::{GroupCallKind, controlling_clause};
 use crate::directory::Group;
 use crate::procedure::emergency::EmergencyDetails;
-use crate::procedure::pre_established::SessionReservation;
-use crate::procedure::{CallParty, Refusal};
+use crate::procedure::{CallParty, SessionReservation};
 use crate::sip::{Hop, IncomingRequest};
 use crate::state::Permit;
 use crate::wire::sdp::Description;
@@ -79,12 +76,5 @@ impl JoinRequest {
 
     pub fn emergency_details(&self) -> EmergencyDetails {
         EmergencyDetails { report: self.location.clone(), request_id: self.request_id, ..EmergencyDetails::default() }
-    }
-}
-
-impl PendingJoin {
-    /// The refusal for a request whose call is not running.
-    pub fn no_such_call(&self) -> Refusal {
-        no_such_call(controlling_clause(self.join_request.service, GroupCallKind::Adhoc))
     }
 }

@@ -1,10 +1,9 @@
 //! The three kinds of group call, and the clause of each kind.
 
 use crate::directory::GroupKind;
-use crate::procedure::emergency::EmergencyAuthorisation;
-use crate::procedure::{CallParty, Clause};
+use crate::procedure::Clause;
 use crate::wire::xml::SessionType;
-use crate::wire::{EmergencyScope, Identity, Service};
+use crate::wire::{EmergencyScope, Service};
 
 /// The kind of a group call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,14 +54,4 @@ pub fn controlling_clause(service: Service, kind: GroupCallKind) -> Clause {
         GroupCallKind::Prearranged => Clause::of(service, "9.2.1.4.2", "10.1.1.4.2"),
         GroupCallKind::Chat => Clause::of(service, "9.2.2.4.1.1", "10.1.2.4.1.1"),
     }
-}
-
-/// The authorisation of the emergency claims of `party` in the call of `group`.
-pub fn emergency_authorisation<'a>(
-    service: Service,
-    kind: GroupCallKind,
-    party: &'a CallParty,
-    group: &'a Identity,
-) -> EmergencyAuthorisation<'a> {
-    EmergencyAuthorisation::new(service, kind.scope(), party, group)
 }

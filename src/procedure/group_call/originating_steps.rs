@@ -207,7 +207,7 @@ impl GroupCallRequest<'_> {
 /// The refusal of a user who is in as many group calls as the profile allows.
 pub fn too_many_group_calls(service: Service, party: &CallParty, clause: Clause) -> Refusal {
     let reason = format_args!("{} has reached max-group-calls of profile {}", party.user.id, party.profile.name);
-    Refusal::with_service_warning(Status::BUSY_HERE, WarningCode::TOO_MANY_GROUP_CALLS, service, clause, reason)
+    Refusal::with_warning(Status::BUSY_HERE, WarningCode::TOO_MANY_GROUP_CALLS.for_service(service), clause, reason)
 }
 
 pub fn too_many_affiliations(party: &CallParty, clause: Clause) -> Refusal {

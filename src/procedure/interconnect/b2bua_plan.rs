@@ -2,9 +2,7 @@
 
 use super::focus::RemoteFocus;
 use crate::directory::Function;
-use crate::procedure::emergency::PartialRefusal;
-use crate::procedure::pre_established::SessionReservation;
-use crate::procedure::{CallParty, ForkTarget, Invitation, Sender};
+use crate::procedure::{CallParty, ForkTarget, Invitation, PartialRefusal, Sender, SessionReservation};
 use crate::sip::Hop;
 use crate::state::{LoopGuard, SharedPermit};
 use crate::wire::Urgency;

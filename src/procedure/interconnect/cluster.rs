@@ -3,8 +3,9 @@
 use super::forward::max_forwards;
 use super::inbound::PeerRequest;
 use super::routing::RemoteController;
-use crate::procedure::group_call::Reentry;
-use crate::procedure::{AcceptedRequest, CallRequest, Refusal, RequestContext, Sender, claims_focus, find_body};
+use crate::procedure::{
+    AcceptedRequest, CallRequest, Reentry, Refusal, RequestContext, RequestResult, Sender, claims_focus, find_body,
+};
 use crate::sip::Hop;
 use crate::wire::Identity;
 use crate::wire::sdp::{self, Description};
@@ -37,7 +38,7 @@ pub fn handle_reentry_request(
     peer_request: &PeerRequest<'_>,
     sender: Sender,
     context: &RequestContext<'_>,
-) -> Result<AcceptedRequest, Refusal> {
+) -> RequestResult {
     let PeerRequest { service, info, other_parts, .. } = peer_request;
     let (Some(group), Sender::Partner { user, client: client_id }) = (info.request_uri.clone(), sender) else {
         return Err(Refusal::malformed("the request for a re-entry names no group"));

@@ -30,8 +30,4 @@ impl RemoteFocus {
         let mapping = session.and_then(|session| state.sessions.insert(session));
         Self { partner, session_token: Some(name), mapping }
     }
-
-    pub fn group(&self) -> Option<&Identity> {
-        self.mapping.as_ref().map(|session| &session.group)
-    }
 }

@@ -93,9 +93,9 @@ fn find_next_hop(
     let sender = sender.ok_or_else(|| Refusal::malformed("the info body has no calling-user-id"))?;
     let mut target = partner_target(&partner, function, service, traffic, sender, urgency, context)?;
     match &session {
-        Some(session) => target.set_request_uri(&session.uri),
+        Some(session) => target.request_uri.clone_from(&session.uri),
         None if Uri::parse(message.request_uri()).and_then(|uri| parse_psi_user(uri.user?)).is_none() => {
-            target.set_request_uri(message.request_uri())
+            target.request_uri = message.request_uri().into()
         }
         None => {}
     }

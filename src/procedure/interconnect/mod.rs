@@ -28,6 +28,6 @@ pub use self::originating::{
 pub use self::requests::{PeerClient, PeerContext, PeerEvent};
 pub use self::routing::{
     RemoteController, check_policy, check_reachable, find_controller, find_partner, interconnect_clause,
-    is_routing_failure, mark_server_suspect, partner_target, response_timeout, server_timeout,
+    is_routing_failure, partner_target, response_timeout, server_timeout,
 };
 pub use self::terminating::{admit_terminating_invite, deliver_for_partner};

@@ -10,11 +10,11 @@ use super::forward::{RequestToForward, next_max_forwards, onward_headers, traffi
 use super::routing::{RemoteController, find_partner, partner_target};
 use crate::directory::{Function, TrafficKind};
 use crate::procedure::affiliation::{ImplicitAffiliation, active_alias, affiliate_implicitly};
-use crate::procedure::emergency::{EmergencyAuthorisation, EmergencyDecision, PartialRefusal};
+use crate::procedure::emergency::EmergencyDecision;
 use crate::procedure::group_call::ConferenceSubscription;
 use crate::procedure::{
-    AcceptedRequest, CallParty, Clause, Invitation, OriginatedCall, Refusal, RequestContext, read_resource_list,
-    take_location_report, with_asserted_identity,
+    AcceptedRequest, CallParty, Clause, EmergencyAuthorisation, Invitation, OriginatedCall, PartialRefusal, Refusal,
+    RequestContext, RequestResult, read_resource_list, take_location_report, with_asserted_identity,
 };
 use crate::state::{EmergencyState, MappedSession};
 use crate::wire::multipart::Part;
@@ -75,7 +75,7 @@ pub fn forward_invitation(
     let mut device =
         partner_target(&partner, Function::Controlling, service, Some(traffic), &party.user.id, urgency, context)?;
     if let Some(session) = &session {
-        device.set_request_uri(&session.uri);
+        device.request_uri.clone_from(&session.uri);
     }
     let list = (!entries.is_empty()).then(|| resource_lists::to_part(entries));
     let limit = if partner.node.is_some() { MAX_FORWARDS_TO_NODE } else { u32::MAX };
@@ -121,7 +121,7 @@ pub fn forward_alert(
     mut parts: Vec<Part>,
     controller: &RemoteController,
     context: &RequestContext<'_>,
-) -> Result<AcceptedRequest, Refusal> {
+) -> RequestResult {
     let (user, scope) = (&party.user.id, scope_of_alert(&info, context));
     let target = info.request_uri.clone().unwrap_or_else(|| user.clone());
     let info = EmergencyAuthorisation::new(service, scope, party, &target).authorise_forwarded_alert(info, context)?;
@@ -152,7 +152,7 @@ pub fn forward_subscription(
 ) -> Result<RequestToForward, Refusal> {
     let (partner, user) = (&session.partner, &party.user.id);
     let mut target = partner_target(partner, Function::Controlling, service, None, user, Urgency::Normal, context)?;
-    target.set_request_uri(&session.uri);
+    target.request_uri.clone_from(&session.uri);
     let info =
         on_behalf_of(service, party, Info { request_uri: Some(session.group.clone()), ..Info::default() }, context);
     let content = onward_headers(&subscribe.request.message, [Header::Event, Header::Expires, Header::Accept]);

@@ -7,7 +7,6 @@ use crate::directory::{Directory, Function, Partner, TrafficKind};
 use crate::procedure::{CallRequest, Clause, ForkTarget, Refusal, RequestContext, forbidden, no_controlling_function};
 use crate::sip::{Hop, Rejection, ServerId};
 use crate::state::MappedSession;
-use crate::time::Moment;
 use crate::wire::sip::{Message, Status, Uri};
 use crate::wire::{Identity, Service, Urgency, Warning, WarningCode};
 
@@ -140,13 +139,6 @@ pub fn response_timeout(directory: &Directory, hop: Hop, has_next_hop: bool, urg
         _ => server.node.is_some().then(|| server.response_time + server.resume_time),
     });
     of_server.into_iter().chain(has_next_hop.then_some(FAILOVER_TIMEOUT)).min()
-}
-
-/// Marks the server on `hop` as possibly down, after a request has had no response.
-pub fn mark_server_suspect(directory: &Directory, now: Moment, hop: Hop) {
-    if let Some(server) = hop.server {
-        directory.partners.server(server).health.suspect(now);
-    }
 }
 
 pub fn interconnect_clause(service: Service) -> Clause {

@@ -8,13 +8,13 @@ use super::focus::RemoteFocus;
 use super::inbound::PeerRequest;
 use super::routing::find_partner;
 use crate::directory::{Function, TrafficKind, User};
-use crate::procedure::emergency::{EmergencyNotification, Recipients};
+use crate::procedure::emergency::Recipients;
 use crate::procedure::group_call::too_many_group_calls;
 use crate::procedure::private_call::{find_callee_targets, terminating_clause};
 use crate::procedure::{
-    AcceptedRequest, CallParty, Commencement, DeviceScope, ForkTarget, Invitation, Refusal, RequestContext, Sender,
-    claims_focus, copy_headers, device_targets, forbidden, no_called_party, no_controlling_function, read_first_sdp,
-    unacceptable_media,
+    AcceptedRequest, CallParty, Commencement, DeviceScope, EmergencyNotification, ForkTarget, Invitation, Refusal,
+    RequestContext, RequestResult, Sender, claims_focus, copy_headers, device_targets, forbidden, no_called_party,
+    no_controlling_function, read_first_sdp, unacceptable_media,
 };
 use crate::sip::IncomingRequest;
 use crate::state::{Binding, SharedPermit};
@@ -58,10 +58,7 @@ pub fn admit_terminating_invite(
 
 /// Delivers the MESSAGE of another server, with an alert, a receipt or the state of a group. The response of the
 /// devices becomes our response.
-pub fn deliver_for_partner(
-    peer_request: PeerRequest<'_>,
-    context: &RequestContext<'_>,
-) -> Result<AcceptedRequest, Refusal> {
+pub fn deliver_for_partner(peer_request: PeerRequest<'_>, context: &RequestContext<'_>) -> RequestResult {
     let id = addressee(&peer_request, context)?;
     let PeerRequest { service, request, mut info, other_parts, .. } = peer_request;
     let clause = terminating_clause(service);

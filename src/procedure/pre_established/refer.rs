@@ -9,18 +9,15 @@ use std::sync::Arc;
 
 use super::establishment::establishment_clause;
 use super::handle::{SessionHandle, SessionReservation};
-use crate::procedure::emergency::Effects;
-use crate::procedure::group_call::{
-    GroupCallKind, admit_adhoc_refer, admit_chat_call, admit_prearranged_call, group_refer_clause,
-};
+use crate::procedure::group_call::{admit_adhoc_refer, admit_chat_call, admit_prearranged_call, group_refer_clause};
 use crate::procedure::private_call::{
     ReferredPrivateCall, admit_private_refer, check_required_priority, refer_clause, refer_step,
     send_to_controlling_function,
 };
 use crate::procedure::registration::{authenticate_sender, determine_sender};
 use crate::procedure::{
-    Admitted, CallRequest, Capacity, Clause, Initiation, Refusal, RequestContext, drop_info_bodies, forbidden,
-    no_called_party, session_in_uri, too_many_calls_on_server, urgency_by_header,
+    Admitted, CallRequest, Capacity, Clause, Effects, GroupCallKind, Initiation, Refusal, RequestContext,
+    drop_info_bodies, forbidden, no_called_party, session_in_uri, too_many_calls_on_server, urgency_by_header,
 };
 use crate::security::hop_protection::ProtectionPolicy;
 use crate::sip::IncomingRequest;

@@ -6,13 +6,10 @@ use std::time::Duration;
 
 use super::terminating::find_callee_targets;
 use crate::procedure::affiliation::resolve_callee;
-use crate::procedure::emergency::{
-    Effects, EmergencyAuthorisation, EmergencyDecision, EmergencyDetails, EmergencyNotification,
-    check_resource_priority, state_timestamp,
-};
+use crate::procedure::emergency::{EmergencyDecision, EmergencyDetails, check_resource_priority, state_timestamp};
 use crate::procedure::{
-    Admitted, CALLER, CallParty, Invitation, MediaRole, OriginatedCall, PrivateCallPlan, PrivateEmergency, Refusal,
-    RequestContext, check_media_statement,
+    Admitted, CALLER, CallParty, Effects, EmergencyAuthorisation, EmergencyNotification, Invitation, MediaRole,
+    OriginatedCall, PrivateCallPlan, PrivateEmergency, Refusal, RequestContext, check_media_statement,
 };
 use crate::procedure_settings::Settings;
 use crate::sip::LegId;

@@ -13,9 +13,9 @@ use super::originating_steps::{
     build_invitation, check_private_call_list, check_required_priority, count_private_call, find_controlling_function,
     originating_clause, parse_callee, send_to_controlling_function, validate_media,
 };
-use crate::procedure::emergency::Effects;
 use crate::procedure::{
-    Admitted, CallRequest, Capacity, Commencement, Refusal, RequestContext, no_called_party, too_many_calls_on_server,
+    Admitted, CallRequest, Capacity, Commencement, Effects, Refusal, RequestContext, no_called_party,
+    too_many_calls_on_server,
 };
 use crate::wire::sip::{AnswerMode, Header};
 use crate::wire::{Right, Service, WarningCode};

@@ -3,10 +3,9 @@
 
 use super::controlling::control_private_call;
 use crate::procedure::affiliation::active_alias;
-use crate::procedure::emergency::Effects;
 use crate::procedure::interconnect::{RemoteController, find_controller, forward_invitation};
 use crate::procedure::{
-    Admitted, CallParty, CallRequest, Clause, Commencement, Invitation, MediaError, OriginatedCall, Refusal,
+    Admitted, CallParty, CallRequest, Clause, Commencement, Effects, Invitation, MediaError, OriginatedCall, Refusal,
     RequestContext, check_service_hosted, forbidden, lack_of_resources, no_called_party, no_controlling_function,
     read_first_sdp, take_location_report, unacceptable_media,
 };

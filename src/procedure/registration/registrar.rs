@@ -10,7 +10,7 @@ use super::authentication::authenticate_register;
 use super::csk::{assign_key, check_key_for_binding, key_of_info, unprotect_register_bodies};
 use super::service_authorisation::{bind, check_binding};
 use crate::directory::User;
-use crate::procedure::{AcceptedRequest, Clause, Refusal, RequestContext};
+use crate::procedure::{AcceptedRequest, Clause, Refusal, RequestContext, RequestResult};
 use crate::security::xml::ClearBody;
 use crate::sip::{IncomingRequest, Rejection, Transport};
 use crate::state::{Binding, BindingRoute, Registration};
@@ -34,7 +34,7 @@ enum ContactAction<'a> {
 }
 
 /// Handles a REGISTER that a client sends directly to this server.
-pub fn register(request: &IncomingRequest, context: &mut RequestContext<'_>) -> Result<AcceptedRequest, Refusal> {
+pub fn register(request: &IncomingRequest, context: &mut RequestContext<'_>) -> RequestResult {
     let (message, user) = (&request.message, authenticate_register(request, context)?);
     let addresses = message.headers(Header::Contact).chain(message.headers(Header::Path));
     if addresses.map(str::len).sum::<usize>() > MAX_ADDRESS_SIZE {

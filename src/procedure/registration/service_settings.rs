@@ -11,7 +11,8 @@ use super::csk::{assign_key, check_key_for_binding};
 use super::service_authorisation::{authorise, bind, bindings_to, multiple_devices};
 use crate::directory::User;
 use crate::procedure::{
-    AcceptedRequest, Clause, Refusal, RequestContext, Sender, addressed_service, find_body, forbidden, read_info,
+    AcceptedRequest, Clause, Refusal, RequestContext, RequestResult, Sender, addressed_service, find_body, forbidden,
+    read_info,
 };
 use crate::security::key::KeyId;
 use crate::security::xml::key_named_in;
@@ -35,10 +36,7 @@ struct Publication<'a> {
     expires: Duration,
 }
 
-pub fn publish_settings(
-    request: &IncomingRequest,
-    context: &mut RequestContext<'_>,
-) -> Result<AcceptedRequest, Refusal> {
+pub fn publish_settings(request: &IncomingRequest, context: &mut RequestContext<'_>) -> RequestResult {
     let publication = Publication::read(request, context)?;
     let Publication { service, expires, .. } = publication;
     let mut changed_users = match publication.info.access_token.as_deref().filter(|_| !expires.is_zero()) {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::csk::{assign_key, check_key_for_binding, key_of_info, unprotect_register_bodies};
 use super::service_authorisation::{address_of_record, authorise, bind, bindings_to, multiple_devices};
-use crate::procedure::{AcceptedRequest, Clause, Refusal, RequestContext, read_info};
+use crate::procedure::{AcceptedRequest, Clause, Refusal, RequestContext, RequestResult, read_info};
 use crate::sip::{Hop, IncomingRequest};
 use crate::state::{Binding, BindingRoute};
 use crate::time::Moment;
@@ -15,10 +15,7 @@ use crate::wire::{Identity, Service, multipart};
 /// The default of RFC 3261 10.2.1.1.
 const DEFAULT_EXPIRES: Duration = Duration::from_secs(3600);
 
-pub fn third_party_register(
-    request: &IncomingRequest,
-    context: &RequestContext<'_>,
-) -> Result<AcceptedRequest, Refusal> {
+pub fn third_party_register(request: &IncomingRequest, context: &RequestContext<'_>) -> RequestResult {
     let (message, public_identity) = (&request.message, address_of_record(&request.message)?);
     // A proxy forwards a request that seems to belong to a dialog without authenticating the sender.
     if message.tag_of_to().is_some() {

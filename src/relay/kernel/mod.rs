@@ -9,10 +9,9 @@ mod ring;
 
 use std::io;
 
+pub use self::backend::{Backend, BackendChoice, Received, SendFailure, WorkerSettings, WorkerSetup};
 use nix::errno::Errno;
 use nix::libc;
-
-pub use self::backend::{Backend, BackendChoice, Received, SendFailure, WorkerSettings, WorkerSetup};
 
 /// Opens the configured backend. If the choice is automatic and io_uring is not available, opens the fallback.
 pub fn open(setup: WorkerSetup) -> io::Result<Box<dyn Backend>> {

@@ -16,10 +16,9 @@ use nix::sys::eventfd::EventFd;
 
 use super::backend::{ADDRESS_SIZE, BUFFER_SIZE, Backend, Received, SendFailure, WorkerSetup, route_from};
 use super::messages::{SendHeaders, zeroed_header};
-use crate::relay::BackendChoice;
 use crate::relay::batch::{Batch, Span};
 use crate::relay::route::SocketId;
-use crate::relay::sockets::Sockets;
+use crate::relay::{BackendChoice, Sockets};
 
 const SUBMISSIONS: u32 = 512;
 const MAX_BUFFERS: usize = 4096;

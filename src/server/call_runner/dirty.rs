@@ -2,11 +2,11 @@
 
 use std::hash::{BuildHasher, Hash};
 
+use crate::call::Call;
 use crate::leg::{CallContext, Input};
 use crate::observe::{CallTrace, CallTraceId};
-use crate::procedure::pre_established::SessionCommand;
-use crate::server::actor_state::ActorState;
-use crate::server::node::Node;
+use crate::procedure::SessionCommand;
+use crate::server::{ActorState, Node};
 use crate::sip::LegId;
 use crate::snapshot::{Head, Part, PartId};
 
@@ -126,9 +126,11 @@ impl SnapshotTracker {
             self.needs_full_snapshot = false;
         }
         let Some(call) = state.call() else { return parts };
-        if let Some(floor) = call.snapshot_floor().filter(|floor| is_new(node, &mut self.floor_digest, floor)) {
+        let floor = call.control_server().map(|control_server| control_server.snapshot());
+        if let Some(floor) = floor.filter(|floor| is_new(node, &mut self.floor_digest, floor)) {
             parts.push((PartId::Floor, Some(Part::Floor(floor))));
         }
+        let Call::Group(call, _) = call else { return parts };
         if saves_whole {
             legs = call.legs_to_save();
         }

@@ -17,7 +17,7 @@ use crate::call::Call;
 use crate::call_media::CallMedia;
 use crate::observe::CallTrace;
 use crate::relay::Topology;
-use crate::server::actor_state::ActorState;
+use crate::server::ActorState;
 use crate::state::Permit;
 use crate::time::Moment;
 use crate::wire::Urgency;
@@ -77,12 +77,10 @@ impl CallRunner {
         state: ActorState,
         trace: Option<Arc<CallTrace>>,
     ) -> Box<Self> {
-        let topology = if state.is_group_call() {
-            Topology::Group
-        } else if state.call().is_some_and(Call::is_at_gateway) {
-            Topology::Gateway
-        } else {
-            Topology::Pair
+        let topology = match state.call() {
+            Some(Call::Group(..)) => Topology::Group,
+            Some(Call::B2bua(call)) if call.b2bua.is_gateway() => Topology::Gateway,
+            _ => Topology::Pair,
         };
         let media = CallMedia::new(node.relay.clone(), slot.handle().to_bits(), topology);
         let (bearers, snapshots) = Default::default();

@@ -10,12 +10,9 @@ use crate::call::Call;
 use crate::call_media::{CallMedia, CallMediaPlane};
 use crate::counters::Counter;
 use crate::leg::{CallContext, Input, StopCause};
-use crate::procedure::Refusal;
-use crate::procedure::emergency::Effects;
-use crate::server::call_registry::CallHandle;
+use crate::procedure::{Effects, Refusal};
 use crate::server::dispatch::Dispatcher;
-use crate::server::tags::TagMaker;
-use crate::server::transaction_owner::TransactionOwner;
+use crate::server::{CallHandle, TagMaker, TransactionOwner};
 use crate::snapshot::Change;
 use crate::time::Moment;
 

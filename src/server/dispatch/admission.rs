@@ -6,26 +6,20 @@ use std::sync::Arc;
 
 use super::classify::may_be_urgent;
 use super::{Dispatcher, DispatcherOutput};
-use crate::call::Call;
+use crate::call::{B2buaCall, Call, PrivateCall};
 use crate::counters::Counter;
 use crate::leg::PreEstablishedLeg;
 use crate::observe::{CallTrace, Ladder, LadderParty};
 use crate::pre_established::PreEstablishedSession;
-use crate::procedure::emergency::Effects;
-use crate::procedure::group_call::PendingJoin;
-use crate::procedure::pre_established::{
-    ReferOutcome, SessionCommand, SessionHandle, SessionRequest, SessionReservation, admit_refer,
-};
+use crate::procedure::pre_established::{ReferOutcome, SessionRequest, admit_refer};
 use crate::procedure::{
-    Admitted, CALLER, CallSummary, Clause, Refusal, RequestContext, Sender, admit_invite, lack_of_resources,
+    Admitted, CALLER, CallSummary, Clause, Effects, PendingJoin, Refusal, RequestContext, Sender, SessionCommand,
+    SessionHandle, SessionReservation, admit_invite, lack_of_resources,
 };
-use crate::server::actor_state::ActorState;
-use crate::server::call_registry::CallHandle;
-use crate::server::call_runner::{CallRunner, IndexEntry};
-use crate::server::node::Node;
 use crate::server::overload::LoadClass;
-use crate::server::tags::{self, TagMaker};
-use crate::server::transaction_owner::{TransactionOwner, TransactionUser};
+use crate::server::{
+    ActorState, CallHandle, CallRunner, IndexEntry, Node, TagMaker, TransactionOwner, TransactionUser, tags,
+};
 use crate::sip::{Command, IncomingRequest};
 use crate::time::Moment;
 use crate::wire::sip::{Content, Header, Method, Status};
@@ -175,8 +169,8 @@ impl Admission<'_> {
         let identifiers = TagMaker { node, shard, owner: TransactionOwner::Call(slot.handle()) };
         let call = match admitted {
             Admitted::Group(_) => unreachable!("a group call has been passed on above"),
-            Admitted::Private(plan) => Call::private(invite, plan, &identifiers, context)?,
-            Admitted::B2bua(plan) => Call::b2bua(invite, *plan, &identifiers, context)?,
+            Admitted::Private(plan) => Call::Private(PrivateCall::new(invite, plan, &identifiers, context)?),
+            Admitted::B2bua(plan) => Call::B2bua(B2buaCall::new(invite, *plan, &identifiers, context)?.into()),
         };
         let summary = call.summary(&invite.message, invite.source);
         let trace = start_trace(node, context.now, slot.handle(), &call, summary);

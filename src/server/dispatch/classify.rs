@@ -1,11 +1,9 @@
 //! Classifying a request before its body is parsed: which kind of work it would start, and whether it may be urgent.
 
 use crate::directory::User;
-use crate::server::node::Node;
 use crate::server::overload::LoadClass;
 use crate::server::rate_limit::RateClass;
-use crate::server::tags;
-use crate::server::transaction_owner::TransactionOwner;
+use crate::server::{Node, TransactionOwner, tags};
 use crate::sip::Hop;
 use crate::time::Moment;
 use crate::wire::refer::session_to_leave;

@@ -7,16 +7,15 @@ use dashmap::Entry;
 
 use super::admission::start_trace;
 use super::{Dispatcher, DispatcherOutput, ShardWork};
-use crate::call::Call;
+use crate::call::{Call, GroupCall};
 use crate::counters::Counter;
 use crate::directory::NodeTime;
 use crate::leg::{Input, NodeChange};
-use crate::procedure::emergency::{Effects, sync_group_state, sync_raised_state, sync_user};
-use crate::procedure::group_call::Reentry;
-use crate::server::actor_state::ActorState;
-use crate::server::call_runner::{CallRunner, IndexEntry};
+use crate::procedure::emergency::{sync_group_state, sync_raised_state, sync_user};
+use crate::procedure::{Effects, Reentry};
 use crate::server::node::GroupCallKey;
 use crate::server::recovery::probing_time;
+use crate::server::{ActorState, CallRunner, IndexEntry};
 use crate::sip::{Command, IncomingRequest, Rejection, ServerId};
 use crate::state::EmergencyState;
 use crate::time::Moment;
@@ -101,7 +100,8 @@ impl Dispatcher {
                 None => self.send_work(self.shard, ShardWork::Reenter(reentry)),
             });
         }
-        let Some(call) = Call::in_place_of_lost_call(&reentry, &mut self.env.request_context(now)) else { return };
+        let Some(call) = GroupCall::in_place_of_lost_call(&reentry, &mut self.env.request_context(now)) else { return };
+        let call = Call::Group(call.into(), None);
         let slot = match node.reserve_call_slot(call.urgency()) {
             Ok(slot) => slot,
             Err(refusal) => {

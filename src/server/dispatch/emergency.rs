@@ -8,13 +8,11 @@ use super::{Dispatcher, DispatcherOutput, ShardWork};
 use crate::counters::Counter;
 use crate::leg::Input;
 use crate::procedure::emergency::{
-    Departure, Effects, EmergencyNotification, EmergencyTransition, MissingKey, PendingNotifications,
-    clear_by_operator, end_expired, handle_departure, notification_messages, redeliveries_for,
+    Departure, EmergencyTransition, MissingKey, PendingNotifications, clear_by_operator, end_expired, handle_departure,
+    notification_messages, redeliveries_for,
 };
-use crate::procedure::{CallKind, RequestContext};
-use crate::server::node::CallEntry;
-use crate::server::tags::TagMaker;
-use crate::server::transaction_owner::TransactionOwner;
+use crate::procedure::{CallKind, Effects, EmergencyNotification, RequestContext};
+use crate::server::{CallEntry, TagMaker, TransactionOwner};
 use crate::sip::{Command, IncomingRequest, LegId};
 use crate::state::{EmergencyEnd, EmergencyState};
 use crate::time::Moment;
@@ -33,25 +31,15 @@ impl Dispatcher {
 
     /// Carries out the effects, and returns the users whose records the caller must store.
     pub(super) fn apply_effects_without_storing(&mut self, now: Moment, effects: Effects) -> Vec<Identity> {
-        let Effects {
-            transitions,
-            notifications,
-            group_state_changes,
-            users_to_store,
-            users_to_notify,
-            departures,
-            missing_keys,
-            reentries,
-            readmission,
-        } = effects;
+        let Effects { transitions, notifications, group_state_changes, reentries, .. } = effects;
         // These requests go through the shard's work queue, because the call that makes them has yet to leave the
         // registry.
         reentries.into_iter().for_each(|reentry| self.send_work(self.shard, ShardWork::Reenter(reentry.into())));
-        if let Some(readmission) = readmission {
+        if let Some(readmission) = effects.readmission {
             let shard = self.node.shards.of(readmission.request.message.call_id());
             self.send_work(shard, ShardWork::Readmit(readmission));
         }
-        let mut to_notify_again = BTreeSet::from_iter(users_to_notify);
+        let mut to_notify_again = BTreeSet::from_iter(effects.users_to_notify);
         for (state, transition) in &transitions {
             tracing::warn!("the {state} {transition}");
             to_notify_again.extend(self.handle_transition(now, state, transition));
@@ -59,18 +47,18 @@ impl Dispatcher {
         if !transitions.is_empty() {
             self.send_to_all_shards(|| ShardWork::EmergenciesChanged);
         }
-        for MissingKey { user, group } in missing_keys {
+        for MissingKey { user, group } in effects.missing_keys {
             tracing::warn!("{user} lacks the key that the call of {group} uses: give that user the group's keys");
             self.node.counters.increment(Counter::MissingKeys);
         }
         group_state_changes.into_iter().for_each(|notification| self.send_through_call(now, notification));
         notifications.iter().for_each(|notification| self.send_notification(now, notification));
-        for departure in departures {
+        for departure in effects.departures {
             self.process_departure(now, &departure);
             to_notify_again.insert(departure.user);
         }
         to_notify_again.iter().for_each(|user| self.redeliver_emergencies(now, user));
-        let changed = transitions.into_iter().map(|(state, _)| state.user.clone()).chain(users_to_store);
+        let changed = transitions.into_iter().map(|(state, _)| state.user.clone()).chain(effects.users_to_store);
         BTreeSet::from_iter(changed).into_iter().collect()
     }
 
@@ -90,10 +78,7 @@ impl Dispatcher {
         let identifiers = TagMaker { node: &node, shard: self.shard, owner: TransactionOwner::Notifications };
         self.with_notifications(now, |notifications, context, commands| {
             let messages = notification_messages(notification, &identifiers, context);
-            match request {
-                Some(request) => notifications.relay(context, commands, messages, request),
-                None => notifications.send(context, commands, messages),
-            }
+            notifications.send(context, commands, messages, request);
         });
     }
 

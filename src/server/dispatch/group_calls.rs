@@ -8,11 +8,11 @@ use super::{Dispatcher, DispatcherOutput, ShardWork};
 use crate::call::{Call, GroupCall};
 use crate::leg::Input;
 use crate::observe::LadderParty;
-use crate::procedure::group_call::{ConferenceSubscription, JoinTarget, PendingJoin};
-use crate::server::actor_state::ActorState;
-use crate::server::call_registry::CallHandle;
-use crate::server::call_runner::{CallRunner, IndexEntry};
-use crate::server::tags;
+use crate::procedure::group_call::{
+    ConferenceSubscription, JoinTarget, conference_clause, controlling_clause, no_such_call,
+};
+use crate::procedure::{GroupCallKind, PendingJoin};
+use crate::server::{ActorState, CallHandle, CallRunner, IndexEntry, tags};
 use crate::sip::{Command, IncomingRequest, Rejection};
 use crate::time::Moment;
 
@@ -50,7 +50,7 @@ impl Dispatcher {
         let Some(call) = GroupCall::new(&pending_join.join_request, &mut self.env.request_context(now)) else {
             return self.refuse_for_no_such_call(now, &pending_join);
         };
-        let call = Call::group(call, pending_join);
+        let call = Call::Group(call.into(), Some(pending_join));
 
         let trace = call.first_request().map(|invite| {
             self.tracer.assign_call_id(&node, &invite.message, slot.handle(), LadderParty::CALLER);
@@ -78,7 +78,8 @@ impl Dispatcher {
     }
 
     fn refuse_for_no_such_call(&mut self, now: Moment, pending_join: &PendingJoin) {
-        self.refuse(now, &pending_join.invite, &pending_join.no_such_call());
+        let clause = controlling_clause(pending_join.join_request.service, GroupCallKind::Adhoc);
+        self.refuse(now, &pending_join.invite, &no_such_call(clause));
     }
 
     /// Passes a SUBSCRIBE for the conference event package to the call that the request names.
@@ -89,7 +90,7 @@ impl Dispatcher {
             None => Some(Input::Subscribe(subscription)),
         };
         if let Some(Input::Subscribe(subscription)) = undelivered {
-            self.refuse(now, &subscription.subscribe.request, &subscription.no_such_call());
+            self.refuse(now, &subscription.subscribe.request, &no_such_call(conference_clause(subscription.service)));
         }
     }
 

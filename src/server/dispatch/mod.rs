@@ -2,11 +2,9 @@
 //! procedures for requests outside a call, and passes every other message to its call.
 
 mod admission;
-mod barring;
 mod classify;
 mod cluster;
 mod emergency;
-mod environment;
 mod group_calls;
 mod load_control;
 mod non_call_requests;
@@ -23,22 +21,23 @@ use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
+use arc_swap::{ArcSwap, Cache};
 use rand::rngs::StdRng;
 
 pub use self::classify::{can_be_shed, classify, may_be_urgent};
-use self::environment::Environment;
 pub use self::output::{DeferredResponse, DispatcherOutput, PendingCskUpload, ShardWork};
 use self::overload_queue::OverloadQueue;
 use self::sip_trace::SipTracer;
 use super::call_registry::CallHandle;
 use super::node::Node;
-use super::transaction_owner::{TransactionOwner, TransactionUser};
+use super::tags::{TransactionOwner, TransactionUser};
 use crate::counters::Counter;
+use crate::directory::Directory;
 use crate::leg::Input;
-use crate::procedure::RequestContext;
 use crate::procedure::affiliation::PresenceSubscriptions;
 use crate::procedure::emergency::PendingNotifications;
 use crate::procedure::interconnect::PeerClient;
+use crate::procedure::{DeviceScope, RequestContext};
 use crate::relay::Datagram;
 use crate::sip::{self, Command, LegId, Transactions, Transport};
 use crate::time::{Moment, earliest};
@@ -170,9 +169,7 @@ impl Dispatcher {
                     self.with_peer_client(now, |peer_client, context| peer_client.publish_changes(context, &user));
                 }
             }
-            ShardWork::DeviceStarted(user) => {
-                self.with_peer_client(now, |peer_client, _| peer_client.record_device_start(&user))
-            }
+            ShardWork::DeviceStarted(user) => self.peer_client.publisher.record_device_start(&user),
             ShardWork::RemoteUserChanged(user) => self.handle_remote_user_change(now, &user),
             ShardWork::RemoteEmergencyChanged(state) => self.handle_remote_emergency_change(now, state),
             ShardWork::Ping(reply) => _ = reply.send(()),
@@ -287,5 +284,38 @@ impl Dispatcher {
     ) {
         act(&mut self.presence, &mut self.env.request_context(now), &mut self.commands);
         self.execute(now, TransactionOwner::Presence);
+    }
+}
+
+/// A shard's view of the node, with the shard's own random number generator.
+///
+/// These fields are separate from the rest of the dispatcher, so that the dispatcher stays usable while a
+/// [`RequestContext`] borrows them.
+pub struct Environment {
+    node: Arc<Node>,
+    /// A cached pointer to the node's current directory. The pointer is refreshed only after a reload or an edit.
+    pub directory: Cache<Arc<ArcSwap<Directory>>, Arc<Directory>>,
+    pub random: StdRng,
+}
+
+impl Environment {
+    pub fn new(node: Arc<Node>, random: StdRng) -> Self {
+        Self { directory: Cache::new(node.directory.clone()), node, random }
+    }
+
+    pub fn request_context(&mut self, now: Moment) -> RequestContext<'_> {
+        RequestContext {
+            now,
+            unix_time: (self.node.wall_clock)(now),
+            random: &mut self.random,
+            directory: self.directory.load(),
+            state: &self.node.state,
+            session_handles: &self.node.session_handles,
+            settings: &self.node.settings,
+            authenticated_user: None,
+            readmitted_sender: None,
+            uploads: Vec::new(),
+            device_scope: DeviceScope::Cluster,
+        }
     }
 }

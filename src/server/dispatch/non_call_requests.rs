@@ -1,13 +1,16 @@
 //! Running the procedures for REGISTER, PUBLISH, MESSAGE and SUBSCRIBE outside a call, and announcing the resulting
-//! changes of a user's bindings.
+//! changes of a user's bindings. A barring is announced here too.
+
+use std::sync::Arc;
 
 use super::{DeferredResponse, Dispatcher, DispatcherOutput, ShardWork};
+use crate::leg::Input;
 use crate::procedure::emergency::mark_deliveries_unconfirmed;
 use crate::procedure::registration::{CskUpload, receive_upload, unprotect_unless_register};
-use crate::procedure::{AdmittedSubscription, admit_subscription, handle_request};
-use crate::server::tags::TagMaker;
-use crate::server::transaction_owner::TransactionOwner;
+use crate::procedure::{AdmittedSubscription, admit_subscription, deregistration_message, handle_request};
+use crate::server::{CallEntry, TagMaker, TransactionOwner};
 use crate::sip::{FIXED_POSITION_START, IncomingRequest};
+use crate::state::Barring;
 use crate::time::Moment;
 use crate::wire::Identity;
 use crate::wire::sip::{Header, Method};
@@ -117,5 +120,23 @@ impl Dispatcher {
             node.calls.read(call, |entry| entry.map(|entry| entry.notify_user_changed(user)));
         }
         self.send_to_all_shards(|| ShardWork::UserChanged(user.clone()));
+    }
+    /// Applies a barring to this shard's calls, pre-established sessions and subscriptions.
+    ///
+    /// Each shard notifies its own calls, because only that shard can be sure that a call which it has just admitted is
+    /// already in the registry.
+    pub(super) fn apply_barring(&mut self, now: Moment, barring: &Arc<Barring>) {
+        let (node, shard, names_anyone) = (self.node.clone(), self.shard, barring.bars_anyone());
+        if names_anyone || !barring.groups.is_empty() {
+            let is_concerned = |entry: &CallEntry| entry.shard == shard && (names_anyone || entry.is_group);
+            node.calls.post_to_matching(is_concerned, || Input::Bar(barring.clone()));
+        }
+        self.with_presence(now, |presence, context, commands| presence.terminate_barred(context, commands, barring));
+
+        let identifiers = TagMaker { node: &node, shard, owner: TransactionOwner::Notifications };
+        for device in barring.dropped_bindings.iter().filter(|it| node.shards.of(it.user.id.as_str()) == shard) {
+            let notice = deregistration_message(device, &identifiers, &mut self.env.request_context(now));
+            notice.into_iter().for_each(|notice| self.transactions.execute(now, None, notice));
+        }
     }
 }

@@ -7,13 +7,10 @@ use std::sync::Arc;
 use tokio::sync::mpsc::UnboundedSender;
 use tokio::sync::oneshot;
 
-use crate::procedure::Readmission;
-use crate::procedure::emergency::EmergencyNotification;
-use crate::procedure::group_call::{PendingJoin, Reentry};
 use crate::procedure::registration::CskUpload;
+use crate::procedure::{EmergencyNotification, PendingJoin, Readmission, Reentry};
 use crate::relay::Datagram;
-use crate::server::call_runner::CallRunner;
-use crate::server::transaction_owner::TransactionUser;
+use crate::server::{CallRunner, TransactionUser};
 use crate::sip::{Command, ConnectionId, IncomingRequest, ServerId, Transmit};
 use crate::snapshot::Change;
 use crate::state::{Barring, EmergencyState};

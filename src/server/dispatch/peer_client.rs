@@ -3,8 +3,7 @@
 use super::{Dispatcher, ShardWork};
 use crate::counters::Counter;
 use crate::procedure::interconnect::{PeerClient, PeerContext, PeerEvent};
-use crate::server::tags::TagMaker;
-use crate::server::transaction_owner::TransactionOwner;
+use crate::server::{TagMaker, TransactionOwner};
 use crate::sip::ServerId;
 use crate::time::{Moment, earliest};
 
@@ -28,7 +27,7 @@ impl Dispatcher {
     /// one shard.
     pub(super) fn republish(&mut self, now: Moment, server: Option<ServerId>) {
         let (context, shards) = (self.env.request_context(now), &self.node.shards);
-        self.peer_client.republish(&context, server, |user| shards.of(user.as_str()) == self.shard);
+        self.peer_client.publisher.republish(&context, server, |user| shards.of(user.as_str()) == self.shard);
     }
 
     pub(super) fn peer_client_deadline(&self) -> Option<Moment> {

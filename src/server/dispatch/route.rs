@@ -2,9 +2,7 @@
 
 use super::Dispatcher;
 use crate::leg::Input;
-use crate::server::call_registry::CallHandle;
-use crate::server::tags;
-use crate::server::transaction_owner::{TransactionOwner, TransactionUser};
+use crate::server::{CallHandle, TransactionOwner, TransactionUser, tags};
 use crate::sip::{self, Command, IncomingRequest, LegId, Rejection, TransactionEvent};
 use crate::time::Moment;
 use crate::wire::sip::{Header, Method, Status};

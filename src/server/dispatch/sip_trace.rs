@@ -10,10 +10,7 @@ use bytes::Bytes;
 
 use crate::counters::Counter;
 use crate::observe::{CallTrace, Ladder, LadderParty, MessageDirection, MessageLabel, SipCapture};
-use crate::server::call_registry::CallHandle;
-use crate::server::node::Node;
-use crate::server::tags;
-use crate::server::transaction_owner::{TransactionOwner, TransactionUser};
+use crate::server::{CallHandle, Node, TransactionOwner, TransactionUser, tags};
 use crate::sip::{Hop, LegId, Transmit};
 use crate::time::Moment;
 use crate::wire::control::MessageKind;

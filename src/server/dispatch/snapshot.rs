@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use super::{Dispatcher, DispatcherOutput};
 use crate::leg::Input;
-use crate::procedure::emergency::{Effects, end_adhoc_states, users_concerned};
-use crate::server::call_registry::CallHandle;
-use crate::server::call_runner::CallRunner;
+use crate::procedure::Effects;
+use crate::procedure::emergency::{end_adhoc_states, users_concerned};
 use crate::server::recovery::RecoveredCall;
+use crate::server::{CallHandle, CallRunner};
 use crate::snapshot::Change;
 use crate::time::Moment;
 use crate::wire::{Identity, Service};

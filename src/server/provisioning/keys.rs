@@ -10,7 +10,7 @@ use crate::directory::{Directory, HopProtection, Partners, TouchedIds, User};
 use crate::key_folder::{InvalidKeys, Keys, changed_at};
 use crate::security::hop_protection::{HopEnd, HopKey, KeyOrigin, SecurityContext, ServerPair, SrtcpIndexes};
 use crate::security::key::KeyPurpose;
-use crate::server::node::Node;
+use crate::server::Node;
 use crate::wire::Identity;
 
 /// A second change within this time may leave a folder's modification time unchanged.

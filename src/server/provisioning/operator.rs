@@ -41,7 +41,7 @@ impl Provisioner {
         if !bindings.iter().any(|binding| binding.route.is_local_registration()) {
             return Err(Conflict(format!("that device of {user} has not logged on here: disable the user")));
         }
-        if let Some(store) = state.store.as_ref().filter(|store| store.is_shared()) {
+        if let Some(store) = state.store.as_ref().filter(|store| store.is_shared) {
             store.write_definitions(vec![state.deregistrations.add(user, client)]).map_err(ProvisioningError::Store)?;
         }
         tracing::warn!("an operator has logged off the device {client} of {user}");

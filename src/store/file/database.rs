@@ -5,14 +5,16 @@ use std::io;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
-use redb::{Builder, Database, DatabaseError, ReadableDatabase, ReadableTable, TableDefinition, TableError};
-use redb::{ReadTransaction, WriteTransaction};
+use redb::{
+    Builder, Database, DatabaseError, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition, TableError,
+    WriteTransaction,
+};
 
 use super::overlay::OverlayFile;
-use crate::store::contents::{FileSource, Source, StoreContents};
-use crate::store::error::{StoreError, damaged};
-use crate::store::journal;
-use crate::store::table::{FORMAT, Row, Table};
+use crate::store::contents::{FileSource, Source};
+use crate::store::error::damaged;
+use crate::store::table::FORMAT;
+use crate::store::{Row, StoreContents, StoreError, Table, journal};
 
 const FORMAT_KEY: &str = "format";
 const METADATA: TableDefinition<&str, u32> = TableDefinition::new("about");

@@ -8,9 +8,8 @@ use std::time::Duration;
 
 use redis::{Connection, FromRedisValue, Pipeline, cmd, pipe};
 
-use super::connect::{MAX_ATTEMPTS, TIMEOUT, contention_error};
 use super::layout::{KeyLayout, Version};
-use super::master::Master;
+use super::master::{Master, TIMEOUT};
 use crate::config::RedisSettings;
 use crate::store::StoreError;
 use crate::store::table::FORMAT;
@@ -19,6 +18,9 @@ use crate::transport::clock;
 /// How long the stream of changes keeps an entry when Redis has reached its memory limit.
 pub const RETENTION_WHEN_FULL: Duration = Duration::from_secs(5);
 const SCAN_COUNT: usize = 1000;
+
+/// How often a transaction is tried while other nodes keep changing its watched keys.
+pub const MAX_ATTEMPTS: usize = 16;
 /// Only a process that uses format 1 writes this field in its claim.
 const FORMAT_1_FIELD: &str = "starts";
 
@@ -195,4 +197,8 @@ impl RedisClient {
 /// The next connection finds out whether the claim was lost or taken.
 pub fn claim_changed_error() -> StoreError {
     StoreError::Redis("this node's claim has changed".into())
+}
+
+pub fn contention_error() -> StoreError {
+    StoreError::Redis(format!("other nodes have changed the same keys {MAX_ATTEMPTS} times in a row"))
 }

@@ -9,10 +9,12 @@ use std::time::Duration;
 
 use redis::{Connection, ConnectionAddr, ConnectionInfo, cmd};
 
-use super::connect::open;
 use crate::config::RedisSettings;
 use crate::store::StoreError;
 use crate::transport::threads;
+
+/// The timeout for connecting, and for each read and write. A Redis that is slower counts as unavailable.
+pub const TIMEOUT: Duration = Duration::from_secs(1);
 
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -151,4 +153,12 @@ fn has_live_replica(replication: &str) -> bool {
     let mut lags =
         replication.lines().filter(|line| line.contains("state=online")).filter_map(|it| it.rsplit_once("lag="));
     lags.any(|(_, lag)| lag.parse().is_ok_and(|lag: u32| lag <= MAX_LAG_SECONDS))
+}
+
+fn open(settings: &RedisSettings, info: ConnectionInfo) -> Result<Connection, StoreError> {
+    let info = info.clone().set_tcp_settings(info.tcp_settings().clone().set_nodelay(true));
+    let connection = settings.client_for(info)?.get_connection_with_timeout(TIMEOUT)?;
+    connection.set_read_timeout(Some(TIMEOUT))?;
+    connection.set_write_timeout(Some(TIMEOUT))?;
+    Ok(connection)
 }

@@ -79,8 +79,8 @@ fn resolve_conflict(before: Option<&Binding>, our: &Binding, their: &Binding) ->
     };
     // Joining a chat group affiliates the user at the group's node, so two nodes may each add a group at the same time.
     if let Some(before) = before.filter(|_| our.node == their.node) {
-        merged.holdings = std::array::from_fn(|topic| {
-            let [before, our, theirs] = [before, our, their].map(|binding| &binding.holdings[topic]);
+        merged.holdings = std::array::from_fn(|kind| {
+            let [before, our, theirs] = [before, our, their].map(|binding| &binding.holdings[kind]);
             let kept = our.iter().filter(|id| theirs.contains(id) || !before.contains(id));
             kept.chain(theirs.iter().filter(|id| !our.contains(id) && !before.contains(id))).cloned().collect()
         });

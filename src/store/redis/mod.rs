@@ -8,7 +8,6 @@
 
 mod changes;
 pub mod client;
-mod connect;
 mod heartbeat;
 pub mod layout;
 mod master;
@@ -24,8 +23,7 @@ use foldhash::HashSet;
 use redis::{Pipeline, pipe};
 
 use self::changes::{Page, Update};
-use self::client::{RETENTION_WHEN_FULL, RedisClient};
-use self::connect::{MAX_ATTEMPTS, contention_error};
+use self::client::{MAX_ATTEMPTS, RETENTION_WHEN_FULL, RedisClient, contention_error};
 use self::heartbeat::Heartbeats;
 use self::layout::{ROW_PREFIX, RowName, Version};
 use self::row_cache::{RowCache, RowContent, TOMBSTONE_TTL};

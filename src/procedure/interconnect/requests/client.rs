@@ -7,9 +7,8 @@ use super::pending::{PendingRequest, PendingRequests, RequestClass};
 use super::probe::{handle_probe_outcome, send_due_probes};
 use super::publisher::Publisher;
 use crate::directory::{Function, Partner};
-use crate::procedure::group_call::Reentry;
 use crate::procedure::interconnect::RequestToForward;
-use crate::procedure::{ForkTarget, RequestContext, with_asserted_identity};
+use crate::procedure::{ForkTarget, Reentry, with_asserted_identity};
 use crate::sip::{Command, Hop, IncomingRequest, LegId, Rejection, ServerId, TransactionEvent};
 use crate::time::{Moment, earliest};
 use crate::wire::Identity;
@@ -19,7 +18,7 @@ use crate::wire::sip::{Message, Method, Status};
 #[derive(Default)]
 pub struct PeerClient {
     requests: PendingRequests,
-    publisher: Publisher,
+    pub publisher: Publisher,
 }
 
 impl PeerClient {
@@ -33,7 +32,7 @@ impl PeerClient {
         let leg = self.requests.new_leg();
         let is_subscription = request.message.method() == Method::Subscribe;
         let kind = if is_subscription { RequestClass::Subscription } else { RequestClass::Transaction };
-        let Some(server) = forward.target.server().filter(|server| self.requests.has_capacity(*server, kind)) else {
+        let Some(server) = forward.target.server.filter(|server| self.requests.has_capacity(*server, kind)) else {
             let rejection = Rejection::unavailable("too much waits for that partner");
             return outbound.commands.push((leg, request.reject(rejection)));
         };
@@ -61,23 +60,6 @@ impl PeerClient {
     pub fn publish_changes(&mut self, outbound: &mut PeerContext<'_, '_>, user: &Identity) {
         self.publisher.mark_changed(outbound.context, user);
         self.publisher.send_due(outbound, &mut self.requests);
-    }
-
-    /// Records that a device of the user may have restarted. A call of [`Self::publish_changes`] must follow.
-    pub fn record_device_start(&mut self, user: &Identity) {
-        self.publisher.record_device_start(user);
-    }
-
-    /// Publishes everything again: to all servers at the start, or to one server that may have restarted.
-    pub fn republish(
-        &mut self,
-        context: &RequestContext<'_>,
-        server: Option<ServerId>,
-        is_on_shard: impl Fn(&Identity) -> bool,
-    ) {
-        if context.directory.partners.local_role.has(Function::Terminating) {
-            self.publisher.republish(context, server, is_on_shard);
-        }
     }
 
     pub fn handle_event(&mut self, outbound: &mut PeerContext<'_, '_>, leg: LegId, event: TransactionEvent) {

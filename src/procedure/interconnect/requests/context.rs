@@ -1,7 +1,6 @@
 //! The context in which requests to other servers are sent and their responses are handled.
 
-use crate::procedure::group_call::Reentry;
-use crate::procedure::{CallIdentifiers, ForkTarget, RequestContext};
+use crate::procedure::{CallIdentifiers, ForkTarget, Reentry, RequestContext};
 use crate::sip::{Branch, Command, LegId, ServerId};
 use crate::wire::sip::{Content, Method};
 use crate::wire::{Identity, Service};
@@ -20,7 +19,7 @@ pub enum PeerEvent {
     UserChanged(Identity),
     /// A server has stopped responding.
     ServerDown(ServerId),
-    /// A server responds again. Every shard must call `PeerClient::republish`.
+    /// A server responds again. Every shard must call `Publisher::republish`.
     ServerUp(ServerId),
     /// A node of the cluster has now been down for its resume-time.
     NodeLost(ServerId),

@@ -65,7 +65,7 @@ impl Forwarder {
         RequestToForward { service, target, content, session, loop_guard }: RequestToForward,
     ) -> Option<Self> {
         let Some(onward) = target.dialog(service, leg, outbound.identifiers, outbound.context) else {
-            let refusal = server_timeout(outbound.context.directory, server, service, target.request_uri());
+            let refusal = server_timeout(outbound.context.directory, server, service, &target.request_uri);
             outbound.commands.push((leg, refusal.response(&request, outbound.context.settings)));
             return None;
         };

@@ -4,8 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::forward::Forwarder;
 use super::publication::Publication;
-use crate::procedure::group_call::Reentry;
-use crate::procedure::{ForkTarget, LegNumbers};
+use crate::procedure::{ForkTarget, LegNumbers, Reentry};
 use crate::sip::{Branch, LegId, ServerId};
 use crate::time::Moment;
 

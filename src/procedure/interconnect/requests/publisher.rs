@@ -60,12 +60,14 @@ impl Publisher {
         }
     }
 
+    /// Records that a device of the user may have restarted. A call of `PeerClient::publish_changes` must follow.
     pub fn record_device_start(&mut self, user: &Identity) {
         for peer in self.peers.values_mut() {
             peer.started.insert(user.clone());
         }
     }
 
+    /// Publishes everything again: to all servers at the start, or to one server that may have restarted.
     pub fn republish(
         &mut self,
         context: &RequestContext<'_>,
@@ -73,6 +75,9 @@ impl Publisher {
         is_on_shard: impl Fn(&Identity) -> bool,
     ) {
         let partners = &context.directory.partners;
+        if !partners.local_role.has(Function::Terminating) {
+            return;
+        }
         let controlling = || partners.all.iter().filter(|partner| partner.role.has(Function::Controlling));
         self.peers.retain(|name, _| controlling().any(|partner| partner.name == *name));
         for partner in controlling().filter(|partner| server.is_none_or(|server| server == partner.server)) {
