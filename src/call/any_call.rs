@@ -54,10 +54,6 @@ impl Call {
         earliest([self.legs().deadline(), deadline])
     }
 
-    pub fn is_recorded_elsewhere(&self, cause: &ReleaseCause) -> bool {
-        matches!(self, Self::B2bua(call) if call.is_recorded_elsewhere(cause))
-    }
-
     pub fn is_connected(&self) -> bool {
         match self {
             Self::Private(call) => call.is_connected(),

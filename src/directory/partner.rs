@@ -133,10 +133,8 @@ impl ServerRole {
     ];
 
     pub fn has(self, function: Function) -> bool {
-        matches!(
-            (self, function),
-            (Self::Both, _) | (Self::Participating, Function::Terminating) | (Self::Controlling, Function::Controlling)
-        )
+        let single_role = if function == Function::Controlling { Self::Controlling } else { Self::Participating };
+        self == Self::Both || self == single_role
     }
 
     pub fn name(self) -> &'static str {

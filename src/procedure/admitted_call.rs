@@ -7,7 +7,7 @@ use crate::procedure::SessionReservation;
 use crate::procedure::group_call::JoinRequest;
 use crate::procedure::interconnect::B2buaPlan;
 use crate::sip::Hop;
-use crate::wire::{Identity, Urgency};
+use crate::wire::Urgency;
 
 /// A request for a call that has passed all checks.
 pub enum Admitted {
@@ -49,12 +49,6 @@ impl Admitted {
         };
         *place = Some(reservation);
         self
-    }
-
-    /// Returns the caller of a back-to-back call, if the request has affiliated the caller to a group implicitly.
-    pub fn affiliated(&self) -> Option<Identity> {
-        let Self::B2bua(plan) = self else { return None };
-        plan.has_affiliated.then(|| plan.invitation.caller.clone())
     }
 }
 

@@ -119,7 +119,7 @@ impl CallRunner {
         }
         if let (Some(call), Some(trace)) = (self.state.call(), &self.trace) {
             let end = CallEnd::of(now, cause, call.is_connected());
-            let is_recorded_elsewhere = call.is_recorded_elsewhere(cause);
+            let is_recorded_elsewhere = matches!(call, Call::B2bua(call) if call.is_recorded_elsewhere(cause));
             self.node.observer.record_end(trace.clone(), CallEnd { is_recorded_elsewhere, ..end });
         }
     }

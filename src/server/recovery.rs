@@ -105,7 +105,7 @@ impl Node {
         self.resumed_epochs
             .extend(outcome.resumed.iter().zip(&outlines).map(|(number, outline)| (*number, outline.epoch)));
 
-        let probing_time = total_probing_time(PROBING_TIME_WHEN_RESUMED, outlines.len());
+        let probing_time = MIN_PROBING_TIME.max(PROBING_TIME_WHEN_RESUMED * outlines.len() as u32);
         let empty = || CallsToResume { partitions: Vec::new(), probing_time };
         let mut shares =
             Vec::from_iter((0..self.shards.count).map(|_| RecoveredCalls { sessions: empty(), calls: empty() }));
@@ -133,9 +133,5 @@ fn slots_for(number: u64) -> Option<usize> {
 
 /// Returns the time over which the probes of this many calls are spread.
 pub fn probing_time(calls: usize) -> Duration {
-    total_probing_time(PROBING_TIME, calls)
-}
-
-fn total_probing_time(time_for_each: Duration, calls: usize) -> Duration {
-    MIN_PROBING_TIME.max(time_for_each * calls as u32)
+    MIN_PROBING_TIME.max(PROBING_TIME * calls as u32)
 }

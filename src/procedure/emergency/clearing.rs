@@ -33,17 +33,14 @@ pub fn end_expired(effects: &mut Effects, context: &RequestContext<'_>) {
 }
 
 /// After a restart, ends the states of the ad hoc calls that have not survived.
-pub fn end_adhoc_states(
-    has_call: impl Fn(Service, &Identity) -> bool,
-    effects: &mut Effects,
-    context: &RequestContext<'_>,
-) {
-    let emergencies = &context.state.emergencies;
+pub fn end_adhoc_states(has_call: impl Fn(Service, &Identity) -> bool, context: &RequestContext<'_>) -> Effects {
+    let (emergencies, mut effects) = (&context.state.emergencies, Effects::default());
     let has_lost_call = |it: &&Arc<EmergencyState>| it.lasts_only_with_its_call() && !has_call(it.service, &it.target);
     for raised in emergencies.all_outstanding().iter().filter(has_lost_call) {
         let ended = emergencies.clear(raised.service, &raised.target, EmergencyState::lasts_only_with_its_call);
         effects.record_transitions(ended, &EmergencyTransition::CallEnded);
     }
+    effects
 }
 
 /// Ends the emergency or the alert of one user. The state of another user on the same group stays. Returns whether the

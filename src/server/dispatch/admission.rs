@@ -164,13 +164,16 @@ impl Admission<'_> {
         if let Admitted::Group(join_request) = admitted {
             return Ok(NextStep::Join(PendingJoin { invite: invite.clone().into(), join_request }.into()));
         }
-        let affiliated = admitted.affiliated();
+
         let slot = node.reserve_call_slot(urgency)?;
         let identifiers = TagMaker { node, shard, owner: TransactionOwner::Call(slot.handle()) };
-        let call = match admitted {
+        let (call, affiliated) = match admitted {
             Admitted::Group(_) => unreachable!("a group call has been passed on above"),
-            Admitted::Private(plan) => Call::Private(PrivateCall::new(invite, plan, &identifiers, context)?),
-            Admitted::B2bua(plan) => Call::B2bua(B2buaCall::new(invite, *plan, &identifiers, context)?.into()),
+            Admitted::Private(plan) => (Call::Private(PrivateCall::new(invite, plan, &identifiers, context)?), None),
+            Admitted::B2bua(plan) => {
+                let affiliated = plan.has_affiliated.then(|| plan.invitation.caller.clone());
+                (Call::B2bua(B2buaCall::new(invite, *plan, &identifiers, context)?.into()), affiliated)
+            }
         };
         let summary = call.summary(&invite.message, invite.source);
         let trace = start_trace(node, context.now, slot.handle(), &call, summary);

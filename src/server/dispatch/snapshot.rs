@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use super::{Dispatcher, DispatcherOutput};
 use crate::leg::Input;
-use crate::procedure::Effects;
 use crate::procedure::emergency::{end_adhoc_states, users_concerned};
 use crate::server::recovery::RecoveredCall;
 use crate::server::{CallHandle, CallRunner};
@@ -35,7 +34,7 @@ impl Dispatcher {
 
     /// Completes the start of the node. Must be called on one shard, after all shards have resumed their calls.
     pub fn finish_resuming(&mut self, now: Moment) {
-        let (node, mut effects) = (&self.node, Effects::default());
+        let node = &self.node;
         node.relay.resume_latching();
         node.has_resumed.store(true, SeqCst);
         let directory = node.directory();
@@ -43,7 +42,7 @@ impl Dispatcher {
             let hosted = &self.node.state.hosted[service.index()];
             hosted.here(group) > 0 || directory.partners.nodes.keys().any(|other| hosted.is_counted_at(other, group))
         };
-        end_adhoc_states(has_call, &mut effects, &self.env.request_context(now));
+        let mut effects = end_adhoc_states(has_call, &self.env.request_context(now));
         // The store does not say which devices the earlier process had notified, so all users concerned are notified
         // again.
         effects.users_to_notify.extend(users_concerned(&self.env.request_context(now)));
