@@ -8,8 +8,8 @@ use super::pre_established::ConnectInfo;
 use super::set::LegSet;
 use super::sides::Sides;
 use crate::procedure::interconnect::server_timeout;
-use crate::procedure::private_call::{no_media_port, refusal_by_callee, terminating_clause};
-use crate::procedure::{CALLEE, CALLER, CallParty, ForkTarget, Invitation, Refusal};
+use crate::procedure::private_call::{no_media_port, refusal_by_callee};
+use crate::procedure::{CALLEE, CALLER, CallParty, Clause, ForkTarget, Invitation, Refusal};
 use crate::sip::TransactionFailure::{self, Timeout, Unreachable};
 use crate::sip::{LegId, Rejection};
 use crate::time::{Moment, earliest};
@@ -20,6 +20,8 @@ use crate::wire::{Service, WarningCode};
 /// The invitations of all targets of the callee in a private or back-to-back call.
 pub struct Fork {
     service: Service,
+    /// The clause of the terminating participating function, which a refusal cites.
+    pub clause: Clause,
     invites: Vec<OutgoingInvite>,
     last_leg: LegId,
     /// The caller's final response if no target answers.
@@ -34,19 +36,20 @@ enum Precedence {
 }
 
 impl Fork {
-    pub fn new(service: Service, targets: Vec<ForkTarget>) -> Self {
+    pub fn new(service: Service, clause: Clause, targets: Vec<ForkTarget>) -> Self {
         // Targets that ring together share our ports, so none of them can use the ports of a pre-established session.
         let is_on_demand = targets.len() > 1;
         let invite = |mut target: ForkTarget| {
             target.is_on_demand = is_on_demand;
             OutgoingInvite::new(target)
         };
-        Self { service, invites: targets.into_iter().map(invite).collect(), last_leg: CALLER, best_refusal: None }
+        let invites = targets.into_iter().map(invite).collect();
+        Self { service, clause, invites, last_leg: CALLER, best_refusal: None }
     }
 
     /// Forgets the earlier targets and their responses, for example after a redirection.
     pub fn restart(&mut self, target: ForkTarget) {
-        *self = Self { last_leg: self.last_leg, ..Self::new(self.service, vec![target]) };
+        *self = Self { last_leg: self.last_leg, ..Self::new(self.service, self.clause, vec![target]) };
     }
 
     /// Gives up the hops that have not responded in time, and invites each target for which an attempt is due. Fails
@@ -86,14 +89,14 @@ impl Fork {
                 };
                 self.last_leg.0 += 1;
                 let sent = invite.send(context, legs, self.last_leg, &mut streams[CALLEE.index()], parameters);
-                sent.map_err(|error| no_media_port(service, &error))?;
+                sent.map_err(|error| no_media_port(invitation, &error))?;
             }
         }
         self.invites.retain(|invite| invite.leg().is_some());
         if !self.invites.is_empty() {
             return Ok(());
         }
-        let no_address = || unreachable(service, Unreachable, "a host name for which DNS has given no address");
+        let no_address = || unreachable(self.clause, Unreachable, "a host name for which DNS has given no address");
         Err(self.best_refusal.take().map_or_else(no_address, |(_, refusal)| refusal))
     }
 
@@ -108,7 +111,7 @@ impl Fork {
     /// Fails on a 6xx, or if the user has declined: a user who declines on one device has declined on all devices.
     pub fn record_rejection(&mut self, leg: LegId, callee: &dyn Display, response: &Message) -> Result<(), Refusal> {
         let status = response.status().unwrap_or(Status::SERVER_INTERNAL_ERROR);
-        let refusal = refusal_by_callee(self.service, callee, response, status);
+        let refusal = refusal_by_callee(self.clause, callee, response, status);
         if WarningCode::DECLINED.is_in(response) || status >= Status::BUSY_EVERYWHERE {
             return Err(refusal);
         }
@@ -128,12 +131,12 @@ impl Fork {
         failure: TransactionFailure,
     ) {
         legs.remove(context, leg);
-        let service = self.service;
+        let (service, clause) = (self.service, self.clause);
         let Some(invite) = self.invite_on(leg) else { return };
         let Some(hop) = invite.record_failure(context) else { return };
         let refusal = match hop.server {
             Some(server) => server_timeout(context.directory, server, service, &invite.target.request_uri),
-            None => unreachable(service, failure, hop.remote),
+            None => unreachable(clause, failure, hop.remote),
         };
         self.record_refusal(Precedence::Unreachable, refusal);
     }
@@ -153,10 +156,10 @@ impl Fork {
     }
 }
 
-fn unreachable(service: Service, failure: TransactionFailure, place: impl Display) -> Refusal {
+fn unreachable(clause: Clause, failure: TransactionFailure, place: impl Display) -> Refusal {
     let (status, cause) = match failure {
         Timeout => (Status::REQUEST_TIMEOUT, "the called user's device does not respond"),
         Unreachable => (Status::TEMPORARILY_UNAVAILABLE, "the called user's device cannot be reached"),
     };
-    Refusal::new(Rejection::because(status, cause), terminating_clause(service), format_args!("{cause} at {place}"))
+    Refusal::new(Rejection::because(status, cause), clause, format_args!("{cause} at {place}"))
 }

@@ -26,7 +26,7 @@ pub struct TwoPartySetup {
 
 impl TwoPartySetup {
     pub fn new(invitation: Invitation, targets: Vec<ForkTarget>) -> Self {
-        let fork = Fork::new(invitation.service, targets);
+        let fork = Fork::new(invitation.service, invitation.terminating_clause(), targets);
         Self { invitation, caller: WaitingCaller::new(CALLER), fork, ring_until: None }
     }
 
@@ -40,7 +40,7 @@ impl TwoPartySetup {
     ) -> Result<(), Refusal> {
         let Invitation { service, ref offer, .. } = self.invitation;
         let ports = sides.leg(CALLER).start_incoming(context, service, refer_response, offer, |_| true);
-        sides.streams[CALLER.index()].ports = ports.map_err(|error| no_media_port(service, &error))?;
+        sides.streams[CALLER.index()].ports = ports.map_err(|error| no_media_port(&self.invitation, &error))?;
         self.caller.start(context.now);
         self.ring_until = Some(context.now + ring_time);
         Ok(())
@@ -58,7 +58,7 @@ impl TwoPartySetup {
     /// Parses and checks the SDP answer in the callee's 2xx.
     pub fn read_answer(&self, context: &CallContext<'_>, sdp: Option<&Part>) -> Result<Description, Refusal> {
         let service = self.invitation.service;
-        read_first_sdp(service, sdp, context.settings).map_err(|error| unusable_answer(service, &error))
+        read_first_sdp(service, sdp, context.settings).map_err(|error| unusable_answer(self.fork.clause, &error))
     }
 
     /// Connects the streams that the callee has accepted, and disconnects the caller's other streams.
@@ -68,7 +68,7 @@ impl TwoPartySetup {
         Sides { legs, streams: [callers, callees] }: &mut Sides,
         answer: &Description,
     ) -> Result<(), Refusal> {
-        let unusable = |error| unusable_answer(self.invitation.service, &error);
+        let unusable = |error| unusable_answer(self.fork.clause, &error);
         callees.apply_answer(context, legs.side(CALLEE), answer).map_err(unusable)?;
         let (offer, signalling) = (&self.invitation.offer, legs.side(CALLER).hop().remote.ip());
         callers.ports =
@@ -79,7 +79,7 @@ impl TwoPartySetup {
     /// Sends the 100 when it is due. Fails when the ring time is over.
     pub fn handle_timeout(&mut self, context: &mut CallContext<'_>, legs: &mut LegSet) -> Result<(), Refusal> {
         if context.now.take_if_expired(&mut self.ring_until) {
-            return Err(no_answer(self.invitation.service));
+            return Err(no_answer(self.fork.clause));
         }
         self.caller.handle_timeout(context, legs);
         Ok(())

@@ -5,6 +5,8 @@ use std::sync::Arc;
 
 use super::call_request::Commencement;
 use super::party::CallParty;
+use super::refusal::Clause;
+use super::summary::CallKind;
 use crate::procedure::{EmergencyNotification, PartialRefusal};
 use crate::sip::Hop;
 use crate::state::EmergencyState;
@@ -67,6 +69,10 @@ impl Invitation {
             location: None,
             emergency: None,
         }
+    }
+
+    pub fn terminating_clause(&self) -> Clause {
+        CallKind::of_info(&self.info).terminating_clause(self.service)
     }
 
     pub fn urgency(&self) -> Urgency {

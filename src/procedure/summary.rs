@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 
 use super::context::RequestContext;
+use super::refusal::Clause;
 use super::request::{addressed_function, event_of, read_bodies_of, read_resource_list, urgency_by_header};
 use crate::procedure::pre_established::SESSION_FUNCTION;
 use crate::sip::Hop;
@@ -77,6 +78,32 @@ impl CallKind {
         }
     }
 
+    /// The kind of the call that an info body describes.
+    pub fn of_info(info: &Info) -> Self {
+        info.session_type.as_ref().map_or(Self::Unknown, Self::of)
+    }
+
+    /// The clause of the originating participating function for an on-demand call of this kind.
+    pub fn originating_clause(self, service: Service) -> Clause {
+        match self {
+            Self::Adhoc => Clause::of(service, "22.3.2.1.1", "17.3.2.1.1"),
+            Self::Prearranged => Clause::of(service, "9.2.1.3.1", "10.1.1.3.1"),
+            Self::Chat => Clause::of(service, "9.2.2.3.1", "10.1.2.3.1"),
+            _ => Clause::of(service, "10.2.2.3.1.1", "11.1.1.3.1.1"),
+        }
+    }
+
+    /// The clause of the terminating participating function for a call of this kind. For a chat call and for every MCPTT
+    /// group call, this is the enclosing clause, which covers the originating function too.
+    pub fn terminating_clause(self, service: Service) -> Clause {
+        match self {
+            Self::Adhoc => Clause::of(service, "22.3.2.1.2", "17.3.2.1"),
+            Self::Prearranged => Clause::of(service, "9.2.1.3.2", "10.1.1.3"),
+            Self::Chat => Clause::of(service, "9.2.2.3", "10.1.2.3"),
+            _ => Clause::of(service, "10.2.2.3.2", "11.1.1.3.2"),
+        }
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Private => "private",
@@ -107,7 +134,7 @@ pub fn summarise_request(request: &Message, source: Hop, context: &RequestContex
     let (info, entries) = service.and_then(|service| read_bodies(request, service)).unwrap_or_default();
     let kind = match request.method() {
         Method::Invite if function == Some(Some(SESSION_FUNCTION)) => CallKind::OtherRequest,
-        Method::Invite | Method::Refer => info.session_type.as_ref().map_or(CallKind::Unknown, CallKind::of),
+        Method::Invite | Method::Refer => CallKind::of_info(&info),
         Method::Register => CallKind::Registration,
         Method::Publish if event_of(request) == poc_settings::EVENT => CallKind::Registration,
         _ => CallKind::OtherRequest,

@@ -7,7 +7,6 @@ use crate::leg::{
     CallContext, CallResult, ConnectInfo, IncomingLeg, Input, ReleaseCause, Sides, TwoPartySetup, opposite, side_of,
 };
 use crate::procedure::interconnect::{B2buaPlan, traffic_of};
-use crate::procedure::private_call::originating_clause;
 use crate::procedure::{
     CALLEE, CALLER, CallIdentifiers, CallKind, Readmission, Refusal, RequestContext, focus_contact, participant_contact,
 };
@@ -33,6 +32,7 @@ impl B2buaCall {
     ) -> Result<Self, Refusal> {
         let (invitation, hop) = (plan.invitation, plan.return_hop);
         let (service, info) = (invitation.service, &invitation.info);
+        let kind = CallKind::of_info(info);
         let caller = IncomingLeg {
             leg: CALLER,
             request,
@@ -43,14 +43,14 @@ impl B2buaCall {
             },
             reservation: plan.reservation,
             connect_info: ConnectInfo::of(info, info.request_uri.as_ref()),
-            clause: originating_clause(service),
+            clause: kind.originating_clause(service),
         };
         let caller = caller.build(identifiers, request_context)?;
         let b2bua = B2bua {
             service,
             role: plan.role,
             traffic: traffic_of(info),
-            kind: info.session_type.as_ref().map_or(CallKind::Unknown, CallKind::of),
+            kind,
             parties: [invitation.caller.clone(), invitation.callee.clone()],
             called_alias: info.called_alias.clone(),
             focus: plan.focus,

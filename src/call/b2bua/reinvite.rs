@@ -69,7 +69,8 @@ impl B2bua {
                 self.accept_user_reinvite(context, *pending, content, answer.as_ref());
             }
             (false, false) => {
-                let refusal = refusal_by_callee(self.service, &self.focus.partner, response, status);
+                let clause = self.kind.terminating_clause(self.service);
+                let refusal = refusal_by_callee(clause, &self.focus.partner, response, status);
                 let content = self.hide_topology_at_gateway(context, refusal.rejection.content);
                 let rejection = Rejection { content, ..*refusal.rejection };
                 self.sides.leg(side).reject_reoffer(context, pending.reoffer, rejection);

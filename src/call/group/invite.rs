@@ -12,7 +12,7 @@ use crate::directory::TrafficKind;
 use crate::leg::{CallContext, InviteParameters, OutgoingInvite, Ports, Streams};
 use crate::procedure::interconnect::{check_reachable, is_routing_failure, server_timeout};
 use crate::procedure::private_call::refusal_by_callee;
-use crate::procedure::{CallParty, Commencement, control_offer, device_targets, read_first_sdp};
+use crate::procedure::{CallKind, CallParty, Commencement, control_offer, device_targets, read_first_sdp};
 use crate::sip::{LegId, ServerId};
 use crate::time::Moment;
 use crate::wire::multipart::Part;
@@ -132,7 +132,8 @@ impl GroupCall {
     pub fn handle_rejection(&mut self, context: &mut CallContext<'_>, leg: LegId, response: &Message) {
         let is_from_server = self.legs.get(leg).is_some_and(|call_leg| call_leg.hop().server.is_some());
         if let Some(status) = response.status().filter(|_| is_from_server && is_routing_failure(response)) {
-            self.record_partner_failure(refusal_by_callee(self.service, &"a partner", response, status));
+            let clause = CallKind::of(&self.kind().session_type()).terminating_clause(self.service);
+            self.record_partner_failure(refusal_by_callee(clause, &"a partner", response, status));
         }
         let Some(user) = self.invitees.get(&leg).map(|invitee| invitee.party.user.id.clone()) else { return };
         let status = response.status().unwrap_or(Status::SERVER_INTERNAL_ERROR);

@@ -9,10 +9,10 @@ use crate::leg::{
     side_of,
 };
 use crate::media_plane_control::server::{ControlServer, Inactive};
-use crate::procedure::private_call::{forwarded_response_content, max_duration, no_answer, originating_clause};
+use crate::procedure::private_call::{forwarded_response_content, max_duration, no_answer};
 use crate::procedure::{
-    CALLEE, CALLER, CallIdentifiers, CallParty, Invitation, PrivateCallPlan, Refusal, RequestContext, focus_contact,
-    info_body_of,
+    CALLEE, CALLER, CallIdentifiers, CallKind, CallParty, Invitation, PrivateCallPlan, Refusal, RequestContext,
+    focus_contact, info_body_of,
 };
 use crate::sip::{IncomingRequest, LegId, SessionEvent};
 use crate::time::{Moment, earliest};
@@ -69,8 +69,8 @@ impl PrivateCall {
     ) -> Result<Self, Refusal> {
         let PrivateCallPlan { invitation, parties, devices, return_hop: hop, reservation } = plan;
         let (service, connect_info) = (invitation.service, ConnectInfo::of(&invitation.info, None));
-        let (contact, clause) =
-            (focus_contact(service, hop, &identifiers.session_token()), originating_clause(service));
+        let contact = focus_contact(service, hop, &identifiers.session_token());
+        let clause = CallKind::Private.originating_clause(service);
         let caller = IncomingLeg { leg: CALLER, request, hop, contact, reservation, connect_info, clause };
         let caller = caller.build(identifiers, request_context)?;
         Ok(Self {
@@ -201,7 +201,7 @@ impl PrivateCall {
             self.lower_urgency(context, [Urgency::Normal; 2]);
         }
         match &mut self.stage {
-            PrivateCallStage::Inviting(_) if has_expired => return Err(no_answer(self.service).into()),
+            PrivateCallStage::Inviting(setup) if has_expired => return Err(no_answer(setup.shared.fork.clause).into()),
             PrivateCallStage::Inviting(setup) => {
                 setup.shared.handle_timeout(context, &mut self.sides.legs)?;
                 setup.send_due_invites(context, &mut self.sides, &self.parties[CALLEE.index()])?;

@@ -13,7 +13,7 @@ use super::originating_steps::{
     GroupCallRequest, check_local_policy, count_group_call, find_group_controller, forward_group_call,
     too_many_group_calls, validate_group_media,
 };
-use crate::procedure::{Admitted, CallRequest, Capacity, Clause, Refusal, RequestContext, too_many_calls_on_server};
+use crate::procedure::{Admitted, CallKind, CallRequest, Capacity, Refusal, RequestContext, too_many_calls_on_server};
 use crate::wire::{Right, WarningCode};
 
 /// Carries out the steps for an INVITE whose session type is "adhoc".
@@ -23,7 +23,7 @@ pub fn admit_adhoc_invite(
     context: &mut RequestContext<'_>,
 ) -> Result<Admitted, Refusal> {
     let service = request.service;
-    let step = |number| Clause::of(service, "22.3.2.1.1", "17.3.2.1.1").step(number);
+    let step = |number| CallKind::Adhoc.originating_clause(service).step(number);
     // An INVITE to a session identity rejoins a running call. Steps 1, 6 and 9 do not refuse such an INVITE.
     let is_new_call = request.session().is_none();
 

@@ -10,11 +10,11 @@ use super::routing::find_partner;
 use crate::directory::{Function, TrafficKind, User};
 use crate::procedure::emergency::Recipients;
 use crate::procedure::group_call::too_many_group_calls;
-use crate::procedure::private_call::{find_callee_targets, terminating_clause};
+use crate::procedure::private_call::find_callee_targets;
 use crate::procedure::{
-    AcceptedRequest, CallParty, Commencement, DeviceScope, EmergencyNotification, ForkTarget, Invitation, Refusal,
-    RequestContext, RequestResult, Sender, claims_focus, copy_headers, device_targets, forbidden, no_called_party,
-    no_controlling_function, read_first_sdp, unacceptable_media,
+    AcceptedRequest, CallKind, CallParty, Clause, Commencement, DeviceScope, EmergencyNotification, ForkTarget,
+    Invitation, Refusal, RequestContext, RequestResult, Sender, claims_focus, copy_headers, device_targets, forbidden,
+    no_called_party, no_controlling_function, read_first_sdp, unacceptable_media,
 };
 use crate::sip::IncomingRequest;
 use crate::state::{Binding, SharedPermit};
@@ -30,7 +30,7 @@ pub fn admit_terminating_invite(
     context: &RequestContext<'_>,
 ) -> Result<B2buaPlan, Refusal> {
     let PeerRequest { service, traffic, request: IncomingRequest { message, source, .. }, .. } = peer_request;
-    let (clause, partner) = (terminating_clause(service), peer_request.partner.clone());
+    let (clause, partner) = (clause_of(&peer_request), peer_request.partner.clone());
     if !claims_focus(message) {
         return Err(forbidden(WarningCode::NOT_A_FOCUS, clause, "its Contact lacks isfocus"));
     }
@@ -59,9 +59,9 @@ pub fn admit_terminating_invite(
 /// Delivers the MESSAGE of another server, with an alert, a receipt or the state of a group. The response of the
 /// devices becomes our response.
 pub fn deliver_for_partner(peer_request: PeerRequest<'_>, context: &RequestContext<'_>) -> RequestResult {
-    let id = addressee(&peer_request, context)?;
+    let (id, clause) = (addressee(&peer_request, context)?, clause_of(&peer_request));
     let PeerRequest { service, request, mut info, other_parts, .. } = peer_request;
-    let clause = terminating_clause(service);
+
     let unknown = || Refusal::with_status(Status::NOT_FOUND, clause, format_args!("{id} is not logged on"));
     let user = context.directory.user(&id).ok_or_else(unknown)?;
     let named = info.client_id.as_deref().or(instance_of(&request.message));
@@ -87,7 +87,7 @@ pub fn deliver_for_partner(peer_request: PeerRequest<'_>, context: &RequestConte
 /// The user that a request is for, who must be a user of this server. Only a gateway forwards from one partner to
 /// another.
 fn addressee(peer_request: &PeerRequest<'_>, context: &RequestContext<'_>) -> Result<Identity, Refusal> {
-    let (clause, id) = (terminating_clause(peer_request.service), peer_request.info.request_uri.clone());
+    let (clause, id) = (clause_of(peer_request), peer_request.info.request_uri.clone());
     let id = id.ok_or_else(|| no_called_party(clause, "the info body has no request-uri"))?;
     match find_partner(Function::Terminating, &id, clause, context)? {
         Some(partner) => Err(no_controlling_function(clause, format_args!("{id} is a user of {partner}"))),
@@ -103,7 +103,7 @@ fn find_member(
     urgency: Urgency,
     context: &RequestContext<'_>,
 ) -> Result<(CallParty, Vec<ForkTarget>, Option<SharedPermit>), Refusal> {
-    let (service, clause) = (*service, terminating_clause(*service));
+    let (service, clause) = (*service, CallKind::of_info(info).terminating_clause(*service));
     let is_adhoc = traffic == Some(TrafficKind::AdhocCalls);
     let absent = || {
         let reason = format_args!("{callee} has no device that is logged on for this group");
@@ -130,6 +130,10 @@ fn find_member(
 fn only_named(mut devices: Vec<ForkTarget>, user: &User, named: Option<&str>) -> Vec<ForkTarget> {
     devices.retain(|device| named.is_none_or(|named| named == exported_client(&user.id, &device.client_id)));
     devices
+}
+
+fn clause_of(peer_request: &PeerRequest<'_>) -> Clause {
+    CallKind::of_info(&peer_request.info).terminating_clause(peer_request.service)
 }
 
 fn instance_of(request: &Message) -> Option<&str> {

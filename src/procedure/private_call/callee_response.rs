@@ -2,11 +2,10 @@
 
 use std::fmt::Display;
 
-use super::terminating::terminating_clause;
-use crate::procedure::{MediaError, Refusal, copy_headers, unacceptable_media};
+use crate::procedure::{Clause, MediaError, Refusal, copy_headers, unacceptable_media};
 use crate::sip::Rejection;
 use crate::wire::sip::{Content, Header, Message, Status};
-use crate::wire::{Service, Warning, multipart, sdp};
+use crate::wire::{Warning, multipart, sdp};
 
 /// The headers and bodies that pass from the response of the callee into ours: Warning, P-Answer-State, and every body
 /// except SDP.
@@ -17,12 +16,12 @@ pub fn forwarded_response_content(response: &Message) -> Content {
 }
 
 /// Turns the failure response of the callee into the refusal for the caller.
-pub fn refusal_by_callee(service: Service, callee: &dyn Display, response: &Message, status: Status) -> Refusal {
+pub fn refusal_by_callee(clause: Clause, callee: &dyn Display, response: &Message, status: Status) -> Refusal {
     let warning = response.list(Header::Warning).find_map(Warning::parse);
     let warning = warning.map(|warning| format!(" \"{warning}\"")).unwrap_or_default();
     let content = forwarded_response_content(response).copy_header(Header::RetryAfter, response);
     let reason = format!("{callee} answered {}{warning}", status.0);
-    Refusal::new(Rejection { content, ..Rejection::new(relayed_status(status)) }, terminating_clause(service), reason)
+    Refusal::new(Rejection { content, ..Rejection::new(relayed_status(status)) }, clause, reason)
 }
 
 /// The status that the caller gets for a status of the callee.
@@ -39,10 +38,10 @@ pub fn relayed_status(status: Status) -> Status {
     }
 }
 
-pub fn no_answer(service: Service) -> Refusal {
-    Refusal::with_cause(Status::TEMPORARILY_UNAVAILABLE, terminating_clause(service), "the called user did not answer")
+pub fn no_answer(clause: Clause) -> Refusal {
+    Refusal::with_cause(Status::TEMPORARILY_UNAVAILABLE, clause, "the called user did not answer")
 }
 
-pub fn unusable_answer(service: Service, error: &MediaError) -> Refusal {
-    unacceptable_media(terminating_clause(service), format_args!("in the called user's answer, {error}"))
+pub fn unusable_answer(clause: Clause, error: &MediaError) -> Refusal {
+    unacceptable_media(clause, format_args!("in the called user's answer, {error}"))
 }

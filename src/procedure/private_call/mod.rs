@@ -24,6 +24,6 @@ pub use self::controlling::{max_duration, private_call_role};
 pub use self::originating_invite::admit_private_invite;
 pub use self::originating_refer::{ReferredPrivateCall, admit_private_refer};
 pub use self::originating_steps::{
-    check_required_priority, no_media_port, originating_clause, refer_clause, refer_step, send_to_controlling_function,
+    check_required_priority, no_media_port, refer_clause, refer_step, send_to_controlling_function,
 };
-pub use self::terminating::{find_callee_targets, terminating_clause};
+pub use self::terminating::find_callee_targets;

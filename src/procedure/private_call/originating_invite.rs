@@ -11,10 +11,10 @@
 
 use super::originating_steps::{
     build_invitation, check_private_call_list, check_required_priority, count_private_call, find_controlling_function,
-    originating_clause, parse_callee, send_to_controlling_function, validate_media,
+    parse_callee, send_to_controlling_function, validate_media,
 };
 use crate::procedure::{
-    Admitted, CallRequest, Capacity, Commencement, Effects, Refusal, RequestContext, no_called_party,
+    Admitted, CallKind, CallRequest, Capacity, Commencement, Effects, Refusal, RequestContext, no_called_party,
     too_many_calls_on_server,
 };
 use crate::wire::sip::{AnswerMode, Header};
@@ -31,8 +31,8 @@ pub fn admit_private_invite(
     context: &RequestContext<'_>,
 ) -> Result<Admitted, Refusal> {
     let service = request.service;
-    let step =
-        |mcvideo, mcptt| originating_clause(service).step(if service == Service::McVideo { mcvideo } else { mcptt });
+    let clause = CallKind::Private.originating_clause(service);
+    let step = |mcvideo, mcptt| clause.step(if service == Service::McVideo { mcvideo } else { mcptt });
 
     // Step 1: if the INVITE requires Resource-Priority, we must know one of the values. Otherwise 417.
     check_required_priority(&request, step("1", "1"), context.settings)?;
@@ -55,7 +55,7 @@ pub fn admit_private_invite(
 
     // MCPTT step 6, which MCVideo lacks: the caller is below its limit of private calls. Otherwise 486, warning 124.
     // An emergency or an imminent peril is exempt.
-    caller.permit = count_private_call(&request, &caller, originating_clause(service).step("6"), context)?;
+    caller.permit = count_private_call(&request, &caller, clause.step("6"), context)?;
 
     // Step 8: the INVITE has a resource list. Otherwise 403, warning 145.
     let Some(entry) = request.entries.first() else {

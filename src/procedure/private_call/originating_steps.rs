@@ -5,9 +5,9 @@ use super::controlling::control_private_call;
 use crate::procedure::affiliation::active_alias;
 use crate::procedure::interconnect::{RemoteController, find_controller, forward_invitation};
 use crate::procedure::{
-    Admitted, CallParty, CallRequest, Clause, Commencement, Effects, Invitation, MediaError, OriginatedCall, Refusal,
-    RequestContext, check_service_hosted, forbidden, lack_of_resources, no_called_party, no_controlling_function,
-    read_first_sdp, take_location_report, unacceptable_media,
+    Admitted, CallKind, CallParty, CallRequest, Clause, Commencement, Effects, Invitation, MediaError, OriginatedCall,
+    Refusal, RequestContext, check_service_hosted, forbidden, lack_of_resources, no_called_party,
+    no_controlling_function, read_first_sdp, take_location_report, unacceptable_media,
 };
 use crate::procedure_settings::Settings;
 use crate::sip::Rejection;
@@ -16,11 +16,6 @@ use crate::wire::sdp::Description;
 use crate::wire::sip::{Header, Status};
 use crate::wire::xml::SessionType;
 use crate::wire::{Identity, ResourcePriority, Right, Service, WarningCode};
-
-/// The clause of the on-demand private call.
-pub fn originating_clause(service: Service) -> Clause {
-    Clause::of(service, "10.2.2.3.1.1", "11.1.1.3.1.1")
-}
 
 /// The clause of the private call on a pre-established session.
 pub fn refer_clause(service: Service) -> Clause {
@@ -152,7 +147,14 @@ pub fn send_to_controlling_function(
     forward_invitation(call, &entries, controller, context).map(Admitted::from)
 }
 
-/// The refusal of a call for which the relay has no media port. That is a lack of resources (step 2).
-pub fn no_media_port(service: Service, error: &MediaError) -> Refusal {
-    lack_of_resources(originating_clause(service).step("2"), &error.to_string())
+/// The refusal of a call for which the relay has no media port. That is a lack of resources: step 2 of a private
+/// call, and step 1 of an ad hoc call.
+pub fn no_media_port(invitation: &Invitation, error: &MediaError) -> Refusal {
+    let kind = CallKind::of_info(&invitation.info);
+    let clause = match (kind, kind.originating_clause(invitation.service)) {
+        (CallKind::Prearranged | CallKind::Chat, clause) => clause,
+        (CallKind::Adhoc, clause) => clause.step("1"),
+        (_, clause) => clause.step("2"),
+    };
+    lack_of_resources(clause, &error.to_string())
 }

@@ -5,7 +5,7 @@
 use crate::directory::{Function, Partner, TrafficKind};
 use crate::procedure::interconnect::{find_partner, partner_target};
 use crate::procedure::{
-    CallParty, Clause, DeviceScope, ForkTarget, Invitation, Refusal, RequestContext, forbidden, private_call_targets,
+    CallParty, DeviceScope, ForkTarget, Invitation, Refusal, RequestContext, forbidden, private_call_targets,
 };
 use crate::wire::sip::Status;
 use crate::wire::{Right, Service, WarningCode};
@@ -15,7 +15,7 @@ pub fn find_callee_targets(
     invitation: &Invitation,
     context: &RequestContext<'_>,
 ) -> Result<(CallParty, Vec<ForkTarget>), Refusal> {
-    let clause = terminating_clause(invitation.service);
+    let clause = invitation.terminating_clause();
 
     // If a partner serves the callee, that partner carries this clause out.
     if let Some(partner) = find_partner(Function::Terminating, &invitation.callee, clause, context)? {
@@ -54,10 +54,6 @@ pub fn find_callee_targets(
     Ok((callee, devices))
 }
 
-pub fn terminating_clause(service: Service) -> Clause {
-    Clause::of(service, "10.2.2.3.2", "11.1.1.3.2")
-}
-
 /// Makes the terminating participating function of a partner the only target (10.2.2.4.1 step 4).
 fn route_to_partner(
     invitation: &Invitation,
@@ -82,7 +78,7 @@ fn find_devices(
     context: &RequestContext<'_>,
 ) -> Result<(CallParty, Vec<ForkTarget>), Refusal> {
     let Invitation { service, callee, .. } = invitation;
-    let clause = terminating_clause(*service);
+    let clause = invitation.terminating_clause();
     let no_settings = |reason: &str| {
         let code = WarningCode::NO_SERVICE_SETTINGS;
         Refusal::with_warning(Status::TEMPORARILY_UNAVAILABLE, code, clause, format_args!("{callee} {reason}"))
