@@ -96,6 +96,10 @@ impl Call {
         }
     }
 
+    pub fn is_private(&self) -> bool {
+        matches!(self, Self::Private(..))
+    }
+
     pub fn is_group(&self) -> bool {
         matches!(self, Self::Group(..))
     }

@@ -88,6 +88,7 @@ impl<'a> CallContext<'a> {
         };
         (request_context, self.effects)
     }
+
     /// Records that a user has left a call with `counterpart`, or was invited and did not join. The record is needed
     /// only if an emergency notification or another group's call can be waiting for the user.
     pub fn record_departure(&mut self, user: &Identity, counterpart: &Identity, had_joined: bool) {

@@ -93,8 +93,8 @@ impl CallKind {
         }
     }
 
-    /// The clause of the terminating participating function for a call of this kind. For a chat call and for every MCPTT
-    /// group call, this is the enclosing clause, which covers the originating function too.
+    /// The clause of the terminating participating function for a call of this kind. For a chat call and for every
+    /// MCPTT group call, this is the enclosing clause, which covers the originating function too.
     pub fn terminating_clause(self, service: Service) -> Clause {
         match self {
             Self::Adhoc => Clause::of(service, "22.3.2.1.2", "17.3.2.1"),

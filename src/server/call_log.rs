@@ -77,7 +77,7 @@ impl CallRunner {
             self.log(format_args!("connected, {}", describe_media(call.is_protected() == Some(true))));
         }
         // The protection of a private call never changes once the call is connected.
-        if !before.was_established || !matches!(call, Call::Private(_)) {
+        if !before.was_established || !call.is_private() {
             self.record_protection(trace);
         }
     }

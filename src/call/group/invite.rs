@@ -250,6 +250,7 @@ impl GroupCall {
     fn record_unresponsive(&mut self, context: &CallContext<'_>, server: ServerId, invitee: &CallParty) {
         self.record_partner_failure(server_timeout(context.directory, server, self.service, invitee.user.id.as_str()));
     }
+
     /// Records the absence of a device whose leg has ended.
     pub fn record_absence(&mut self, now: Moment, party: &CallParty, absence: Absence) {
         self.absentees.record(now, DeviceKey::of(party), absence, self.urgency);

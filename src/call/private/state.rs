@@ -90,7 +90,6 @@ impl PrivateCall {
 
     pub fn handle(&mut self, context: &mut CallContext<'_>, input: Input) -> CallResult {
         let settings = context.settings;
-
         match (input, &mut self.stage) {
             (Input::Start, PrivateCallStage::Inviting(setup)) => {
                 context.media.set_urgency(self.raised[CALLER.index()]);

@@ -121,6 +121,7 @@ impl Dispatcher {
         }
         self.send_to_all_shards(|| ShardWork::UserChanged(user.clone()));
     }
+
     /// Applies a barring to this shard's calls, pre-established sessions and subscriptions.
     ///
     /// Each shard notifies its own calls, because only that shard can be sure that a call which it has just admitted is
