@@ -3,9 +3,11 @@
 
 use std::sync::Arc;
 
-use super::commencement::Commencement;
+use super::call_request::Commencement;
 use super::party::CallParty;
-use crate::procedure::emergency::{EmergencyNotification, PartialRefusal};
+use super::refusal::Clause;
+use super::summary::CallKind;
+use crate::procedure::{EmergencyNotification, PartialRefusal};
 use crate::sip::Hop;
 use crate::state::EmergencyState;
 use crate::wire::sdp::Description;
@@ -67,6 +69,10 @@ impl Invitation {
             location: None,
             emergency: None,
         }
+    }
+
+    pub fn terminating_clause(&self) -> Clause {
+        CallKind::of_info(&self.info).terminating_clause(self.service)
     }
 
     pub fn urgency(&self) -> Urgency {

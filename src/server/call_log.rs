@@ -54,10 +54,10 @@ impl CallRunner {
             }
         }
         let (Some(call), Some(trace)) = (self.state.call(), &self.trace) else { return };
-        if call.is_group() {
+        if let Call::Group(call, _) = call {
             let mut trace_state = trace.state();
             for leg in dispatcher.commands.iter().map(|(leg, _)| *leg).chain(dispatcher.changed_legs.iter().copied()) {
-                let Some(participant) = call.participant_on(leg) else { continue };
+                let Some(participant) = call.participant_status(leg) else { continue };
                 trace_state.ladder.assign_column(&participant.user, Some(leg));
                 if participant.has_joined {
                     trace_state.record_joined(participant.user);
@@ -119,7 +119,7 @@ impl CallRunner {
         }
         if let (Some(call), Some(trace)) = (self.state.call(), &self.trace) {
             let end = CallEnd::of(now, cause, call.is_connected());
-            let is_recorded_elsewhere = call.is_recorded_elsewhere(cause);
+            let is_recorded_elsewhere = matches!(call, Call::B2bua(call) if call.is_recorded_elsewhere(cause));
             self.node.observer.record_end(trace.clone(), CallEnd { is_recorded_elsewhere, ..end });
         }
     }

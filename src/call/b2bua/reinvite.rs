@@ -5,14 +5,14 @@
 
 use super::state::{B2bua, PendingReinvite};
 use crate::leg::{
-    CallContext, ReofferResponse, adopt_formats, check_reoffer, has_implicit_request, info_of, not_acceptable,
-    opposite, set_implicit_request, update_answer,
+    CallContext, ReofferResponse, adopt_formats, check_reoffer, has_implicit_request, not_acceptable, opposite,
+    set_implicit_request, update_answer,
 };
-use crate::procedure::emergency::EmergencyAuthorisation;
 use crate::procedure::interconnect::{AuthorisedInfo, authorise_before_forwarding};
 use crate::procedure::private_call::{forwarded_response_content, refusal_by_callee};
 use crate::procedure::{
-    CALLEE, CALLER, MediaError, Refusal, SdpSource, drop_info_bodies, read_info, read_sdp, take_location_report,
+    CALLEE, CALLER, EmergencyAuthorisation, MediaError, Refusal, SdpSource, drop_info_bodies, info_of, read_info,
+    read_sdp, take_location_report,
 };
 use crate::sip::{LegId, MAX_QUEUED_REINVITES, Rejection, Reoffer};
 use crate::wire::multipart::{self, Part};
@@ -69,7 +69,8 @@ impl B2bua {
                 self.accept_user_reinvite(context, *pending, content, answer.as_ref());
             }
             (false, false) => {
-                let refusal = refusal_by_callee(self.service, &self.focus.partner, response, status);
+                let clause = self.kind.terminating_clause(self.service);
+                let refusal = refusal_by_callee(clause, &self.focus.partner, response, status);
                 let content = self.hide_topology_at_gateway(context, refusal.rejection.content);
                 let rejection = Rejection { content, ..*refusal.rejection };
                 self.sides.leg(side).reject_reoffer(context, pending.reoffer, rejection);
