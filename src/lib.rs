@@ -112,7 +112,7 @@ mod admin;
 mod client;
 
 #[cfg(feature = "cli")]
-#[cfg_attr(not(feature = "internals"), expect(dead_code, reason = "the harness in perf/ uses the rest"))]
+#[cfg_attr(not(feature = "internals"), expect(dead_code, reason = "the tests and the harness in perf/ use the rest"))]
 mod load;
 
 #[cfg(feature = "cli")]

@@ -187,7 +187,7 @@ fn ceilings(table: &mut Table, effort: Effort) -> Result<()> {
             table.add_note(format!("{work}: for {name}, the generator was the limit in at least one round."));
         }
         let [ours_rate, their_rate] =
-            [&ours, &theirs].map(|ceiling| f64::from(ceiling.flows) * profile.packets_a_second() / 1000.0);
+            [&ours, &theirs].map(|ceiling| f64::from(ceiling.flows) * media::packets_a_second(profile) / 1000.0);
         table.add(heading(work, "k packets/s", RTPENGINE, AtLeast(1.8)), ours_rate, their_rate);
 
         let mut relay = LoadedRelay::new(IO_URING, profile, Some(effort.time(2.0)))?;

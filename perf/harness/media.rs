@@ -1,4 +1,4 @@
-//! Measures a media relay. The same packet generator (`Pump`) drives Callout, rtpengine and the plain relay.
+//! Measures a media relay. The same packet generator (`RtpGenerator`) drives Callout, rtpengine and the plain relay.
 
 use std::time::Duration;
 
@@ -172,7 +172,12 @@ impl LoadedRelay {
     fn run_until(&mut self, until: Moment) {
         match &mut self.driver {
             Driver::Callout(generator, _) => generator.run_until(until),
-            Driver::Rtpengine(pump, _) | Driver::Plain(pump, _) => pump.run_until(until),
+            Driver::Rtpengine(pump, _) | Driver::Plain(pump, _) => {
+                while clock::now() < until {
+                    let next = pump.process(clock::now());
+                    std::thread::sleep(next.since(clock::now()));
+                }
+            }
         }
     }
 
@@ -221,7 +226,7 @@ pub fn ceiling(relay: Relay, profile: Profile, effort: Effort) -> Result<Ceiling
     const STEP: f64 = 1.1;
     const BUSY: f64 = 0.95;
     let mut loaded = LoadedRelay::new(relay, profile, None)?;
-    let (mut flows, duration) = (effort.count((40_000.0 / profile.packets_a_second()) as u32), effort.time(1.0));
+    let (mut flows, duration) = (effort.count((40_000.0 / packets_a_second(profile)) as u32), effort.time(1.0));
     let mut best = 0;
     for step in 0..effort.count(40) {
         loaded.grow_to(flows)?;
@@ -239,4 +244,8 @@ pub fn ceiling(relay: Relay, profile: Profile, effort: Effort) -> Result<Ceiling
         (best, flows) = (flows, (f64::from(flows) * step).ceil() as u32);
     }
     Ok(Ceiling { flows: best, is_lower_bound: true })
+}
+
+pub fn packets_a_second(profile: Profile) -> f64 {
+    profile.sizes().len() as f64 / profile.frame_time().as_secs_f64()
 }

@@ -127,7 +127,7 @@ impl Meter {
     }
 
     pub fn memory(&self) -> u64 {
-        self.processes.iter().map(|id| usage::memory(*id)).sum()
+        self.processes.iter().map(|id| memory_of(*id)).sum()
     }
 }
 
@@ -153,4 +153,12 @@ pub fn stolen_time() -> Duration {
     const TICK: Duration = Duration::from_millis(10);
     let totals = std::fs::read_to_string("/proc/stat").unwrap_or_default();
     TICK * totals.split_whitespace().nth(8).and_then(|ticks| ticks.parse().ok()).unwrap_or(0)
+}
+
+/// The proportional set size of the process, in bytes. Shared memory is divided among the processes that share it.
+fn memory_of(process: u32) -> u64 {
+    let totals = std::fs::read_to_string(format!("/proc/{process}/smaps_rollup")).unwrap_or_default();
+    let kilobytes =
+        totals.lines().find_map(|line| line.strip_prefix("Pss:")?.trim().strip_suffix(" kB")?.parse::<u64>().ok());
+    kilobytes.unwrap_or(0) * 1024
 }

@@ -60,8 +60,9 @@ fn idle_memory(sessions: u32) -> Result<f64> {
     let plan = Plan { service: Service::McVideo, pre_established: SESSIONS_OF_ONE_DEVICE as usize, ..Plan::default() };
     let generator = Generator::new(plan, &server.config)?;
     let held = devices * SESSIONS_OF_ONE_DEVICE;
-    if generator.free_sessions() != held as usize {
-        return Err(format!("the server holds {} sessions of {held}", generator.free_sessions()).into());
+    let free: usize = generator.fleet.agents().map(|agent| agent.free_sessions()).sum();
+    if free != held as usize {
+        return Err(format!("the server holds {free} sessions of {held}").into());
     }
     Ok(meter.memory().saturating_sub(before) as f64 / 1000.0 / f64::from(held))
 }

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::fleet::{CallKey, Fleet};
-use super::{FlowTarget, Plan, RtpGenerator, Statistics};
+use super::fleet::CallKey;
+use super::{Fleet, FlowTarget, Plan, RtpGenerator, Statistics};
 use crate::client::core::{Action, GroupAction, MediaAction};
 use crate::client::{CallOptions, ClientConfig, EndReason, Event, MediaProtection, Protection};
 use crate::config::Config;
@@ -29,7 +29,7 @@ const MAX_CALLS_AT_ONCE: usize = 32;
 /// Places calls according to a [`Plan`], and measures them.
 pub struct Generator {
     pub plan: Plan,
-    fleet: Fleet,
+    pub fleet: Fleet,
     pub rtp_generator: Option<RtpGenerator>,
     pub statistics: Statistics,
     /// The reference point of the schedule. Later calls follow at the plan's rate.
@@ -168,10 +168,6 @@ impl Generator {
             self.fleet.with(clock::now(), device, |agent| agent.close(clock::now()));
             self.run_until(clock::now() + pause);
         }
-    }
-
-    pub fn free_sessions(&self) -> usize {
-        self.fleet.agents().map(|agent| agent.free_sessions()).sum()
     }
 
     pub fn active_calls(&self) -> usize {

@@ -12,14 +12,12 @@ pub mod usage;
 
 use std::time::Duration;
 
+pub use self::fleet::Fleet;
 pub use self::generator::Generator;
 pub use self::lab::{lab_config, protected};
 pub use self::rtp_generator::{FlowTarget, Profile, RtpGenerator};
 pub use self::statistics::{Latency, MediaStatistics, Statistics};
 use crate::wire::Service;
-
-#[cfg(feature = "internals")]
-pub use self::fleet::Fleet;
 
 /// The description of the load to offer.
 #[derive(Clone, Debug)]

@@ -46,16 +46,12 @@ impl Profile {
         if self == Self::Voice { Track::Speech } else { Track::Video }
     }
 
-    pub fn packets_a_second(self) -> f64 {
-        self.sizes().len() as f64 / self.frame_time().as_secs_f64()
-    }
-
-    fn frame_time(self) -> Duration {
+    pub fn frame_time(self) -> Duration {
         Duration::from_secs(1) / if self == Self::Voice { 50 } else { 30 }
     }
 
     /// The sizes of the packets of one frame.
-    fn sizes(self) -> &'static [usize] {
+    pub fn sizes(self) -> &'static [usize] {
         if self == Self::Voice { &[73] } else { &[1200, 1200, 1200, 1200, 1200, 1200, 1200, 1200, 600] }
     }
 }
@@ -162,14 +158,6 @@ impl RtpGenerator {
             self.read_at = now + READ_INTERVAL;
         }
         self.schedule.peek().map_or(self.read_at, |Reverse((due, _))| self.read_at.min(*due))
-    }
-
-    /// Runs the generator on its own, without a fleet of clients.
-    pub fn run_until(&mut self, until: Moment) {
-        while clock::now() < until {
-            let next = self.process(clock::now());
-            std::thread::sleep(next.since(clock::now()));
-        }
     }
 
     pub fn read(&mut self) {

@@ -1,4 +1,4 @@
-//! Reads the CPU and memory use of a process from Linux's /proc. A process that has exited counts as zero.
+//! Reads the CPU use of a process from Linux's /proc. A process that has exited counts as zero.
 
 use std::time::Duration;
 
@@ -9,12 +9,4 @@ pub fn cpu(process: u32) -> Duration {
         std::fs::read_to_string(thread.path().join("schedstat")).ok()?.split(' ').next()?.parse().ok()
     };
     threads.filter_map(nanoseconds).map(Duration::from_nanos).sum()
-}
-
-/// The proportional set size of the process, in bytes. Shared memory is divided among the processes that share it.
-pub fn memory(process: u32) -> u64 {
-    let totals = std::fs::read_to_string(format!("/proc/{process}/smaps_rollup")).unwrap_or_default();
-    let kilobytes =
-        totals.lines().find_map(|line| line.strip_prefix("Pss:")?.trim().strip_suffix(" kB")?.parse::<u64>().ok());
-    kilobytes.unwrap_or(0) * 1024
 }
